@@ -1,0 +1,22 @@
+"""EEG brain-computer-interface experiments, scored honestly and fast."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bciexp.errors import BciexpError
+
+if TYPE_CHECKING:
+    from bciexp.experiment.run import run_experiment
+    from bciexp.reporting.results import Results
+
+__version__ = "0.1.0"
+__all__ = ["BciexpError", "Results", "run_experiment"]
+
+# Imported on first use, so that `bciexp --help` does not wait for SciPy.
+_DEFERRED = {"run_experiment": "bciexp.experiment.run", "Results": "bciexp.reporting.results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _DEFERRED:
+        return getattr(import_module(_DEFERRED[name]), name)
+    raise AttributeError(f"module 'bciexp' has no attribute {name!r}")

@@ -1,0 +1,72 @@
+"""The command line: parse, call, print.
+
+Commands import what they need when they run, so that ``--help`` answers at once.
+"""
+
+import logging
+import signal
+import sys
+from types import FrameType
+
+import typer
+
+from bciexp import __version__
+from bciexp.cli import datasets, init, pipelines, run, ui
+from bciexp.errors import BciexpError, SettingError, WorkerDied
+
+app = typer.Typer(
+    help="EEG brain-computer-interface experiments: every pipeline on the same splits.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+app.command()(init.init)
+app.command()(run.run)
+app.command()(ui.ui)
+app.command()(pipelines.pipelines)
+app.add_typer(datasets.app, name="datasets")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"bciexp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    pass
+
+
+class _Messages(logging.Handler):
+    """Writes to whatever the standard error is now, as a progress bar replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = "error" if record.levelno >= logging.ERROR else "warning"
+        print(f"{kind}: {record.getMessage()}", file=sys.stderr)
+
+
+def _terminate(number: int, _: FrameType | None) -> None:
+    """Leave through the ``finally`` blocks, which end workers and servers."""
+    sys.exit(128 + number)
+
+
+def main() -> None:
+    """Exit with 0 when done, 1 when some folds failed, and 2 for a bad experiment or bad data."""
+    log = logging.getLogger("bciexp")
+    log.handlers, log.propagate = [_Messages()], False
+    for name in ("SIGTERM", "SIGHUP"):
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), _terminate)
+    try:
+        app(prog_name="bciexp")
+    except BciexpError as error:
+        for problem in error.problems if isinstance(error, SettingError) else [error]:
+            log.error(str(problem))
+        sys.exit(1 if isinstance(error, WorkerDied) else 2)

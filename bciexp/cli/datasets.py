@@ -1,0 +1,131 @@
+"""``bciexp datasets``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bciexp.cli import options
+from bciexp.cli.reference import headline, print_settings
+from bciexp.errors import BciexpError, DataError, listing
+
+if TYPE_CHECKING:
+    from bciexp.datasets import Dataset
+
+app = typer.Typer(help="List, describe, download and check datasets.", no_args_is_help=True)
+
+Name = Annotated[str, typer.Argument(help="The dataset.", show_default=False, metavar="NAME")]
+Subjects = Annotated[str | None, typer.Option(metavar="IDS", help="Such as 1-16 or 1,3,7.")]
+Classes = Annotated[
+    str | None, typer.Option(metavar="NAMES", help="Only the runs of these, such as hands,feet.")
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="A setting of the dataset: executed=true."),
+]
+
+
+@app.command("list")
+def list_datasets() -> None:
+    """List the datasets."""
+    from bciexp.datasets import DATASETS
+    from bciexp.reporting.console import new_table, plain_console
+
+    table = new_table("dataset", "what it holds")
+    for name in DATASETS:
+        table.add_row(name, headline(DATASETS[name]))
+    plain_console().print(table)
+
+
+@app.command()
+def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
+    """Show a dataset's classes, subjects, licence and settings."""
+    from bciexp.datasets.base import subject_ranges
+    from bciexp.reporting.console import plain_console
+
+    dataset, console = _open(name, data, settings), plain_console()
+    try:
+        here = subject_ranges(dataset.subjects())
+    except DataError as error:
+        here = f"none; {error}"
+    facts = {
+        "classes": listing(dataset.classes),
+        "window": f"{dataset.window[0]:g} to {dataset.window[1]:g} s by default",
+        "subjects": subject_ranges(dataset.known_subjects()),
+        "here": here,
+        "licence": dataset.licence,
+        "cite": dataset.citation,
+    }
+    console.print(f"{dataset.name}: {headline(type(dataset))}\n", style="bold")
+    for key, text in facts.items():
+        if text:
+            console.print(f"{key:9} {text}", soft_wrap=True)
+    console.print("settings")
+    print_settings(console, type(dataset))
+
+
+@app.command()
+def fetch(
+    name: Name,
+    subjects: Subjects = None,
+    classes: Classes = None,
+    data: options.Data = None,
+    settings: Settings = None,
+) -> None:
+    """Download the files that are missing or damaged, and verify their checksums."""
+    from bciexp.datasets.download import download
+    from bciexp.datasets.folder import FolderDataset
+
+    dataset = _open(name, data, settings)
+    if not isinstance(dataset, FolderDataset):
+        print(f"{dataset.name} has no files, so there is nothing to download.")
+        return
+    chosen = dataset.known_subjects() if subjects is None else dataset.select_subjects(subjects)
+    files = dataset.remote_files(chosen, _classes(dataset, classes))
+    fetched = download(files)
+    print(f"{len(files)} files are in {dataset.root} and verified; {fetched} were downloaded.")
+    print(f"Licence: {dataset.licence}\nCite: {dataset.citation}")
+
+
+@app.command()
+def check(
+    name: Name,
+    subjects: Subjects = None,
+    classes: Classes = None,
+    data: options.Data = None,
+    settings: Settings = None,
+) -> None:
+    """Read the recordings, verify their checksums, and show what they hold."""
+    from bciexp.paradigms.inspection import inspect_dataset
+    from bciexp.reporting.console import new_table, plain_console
+
+    dataset, console = _open(name, data, settings), plain_console()
+    chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+    found = inspect_dataset(dataset, chosen, _classes(dataset, classes))
+    if dataset.simulated:
+        console.print("SIMULATED DATA")
+    table = new_table(*found.table, numbers_from=1)
+    for row in found.table.astype(str).to_numpy():
+        table.add_row(*row)
+    console.print(table)
+    for note in found.notes:
+        console.print(f"note: {note}", soft_wrap=True)
+    if found.faults:
+        raise BciexpError("\nerror: ".join(found.faults))
+    console.print("No damaged file was found.")
+
+
+def _open(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
+    from bciexp.datasets import DATASETS, get_dataset
+    from bciexp.experiment.source import load
+    from bciexp.settings import settings_of
+
+    source = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
+    if data is not None and "root" in settings_of(DATASETS[name]):
+        source.values["root"] = data
+    with source.locating():
+        return get_dataset(name, **source.values)
+
+
+def _classes(dataset: "Dataset", names: str | None) -> list[str]:
+    return [dataset.class_named(n) for n in names.split(",")] if names else list(dataset.classes)

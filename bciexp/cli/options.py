@@ -1,0 +1,28 @@
+"""Options that several commands take."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+File = Annotated[Path, Argument(help="The experiment file.", show_default=False, metavar="FILE")]
+Data = Annotated[
+    Path | None, Option(metavar="DIR", help="The dataset's folder. [default: datasets/NAME]")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Also write the tables to this folder.")]
+Tracking = Annotated[
+    str | None,
+    Option(
+        metavar="URI",
+        help="An MLflow server, database or folder. "
+        "[default: MLFLOW_TRACKING_URI, else mlruns/mlflow.db]",
+    ),
+]
+Jobs = Annotated[int | None, Option(metavar="N", help="Worker processes. [default: all cores]")]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a setting, as in dataset.subjects=1-4."),
+]
+DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the work, and stop.")]
+NoCache = Annotated[bool, Option("--no-cache", help="Neither use nor keep work across launches.")]
+Offline = Annotated[bool, Option("--offline", help="Never download. --data implies it.")]

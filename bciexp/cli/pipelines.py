@@ -1,0 +1,32 @@
+"""``bciexp pipelines``."""
+
+from bciexp.cli.reference import headline, print_settings
+
+
+def pipelines() -> None:
+    """List the presets, and the steps with their settings."""
+    from rich.text import Text
+
+    from bciexp.reporting.console import new_table, plain_console
+    from bciexp.steps import STEPS
+    from bciexp.steps.presets import PRESETS
+
+    console = plain_console()
+    table = new_table("preset", "steps")
+    for name, preset in PRESETS.items():
+        table.add_row(name, " > ".join(map(_brief, preset["steps"])))
+    console.print(table)
+    console.print("\nSteps, with their scope and the defaults of their settings\n", style="bold")
+    for name in STEPS:
+        step = STEPS[name]
+        console.print(Text.assemble((name, "bold"), (f" [{step.scope}] ", "dim"), headline(step)))
+        print_settings(console, step)
+
+
+def _brief(step: object) -> str:
+    if not isinstance(step, dict):
+        return str(step)
+    [(name, settings)] = step.items()
+    return f"{name}({', '.join(f'{key}: {value}' for key, value in settings.items())})".replace(
+        "'", ""
+    )

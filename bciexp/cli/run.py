@@ -1,0 +1,86 @@
+"""``bciexp run``."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bciexp.cli import options
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def run(
+    file: options.File,
+    data: options.Data = None,
+    out: options.Out = None,
+    tracking: options.Tracking = None,
+    jobs: options.Jobs = None,
+    overrides: options.Overrides = None,
+    dry_run: options.DryRun = False,
+    no_cache: options.NoCache = False,
+    plain: Annotated[
+        bool, typer.Option("--plain", help="Share nothing between folds. Slow; for checks.")
+    ] = False,
+    offline: options.Offline = False,
+) -> None:
+    """Score every pipeline of an experiment on the same splits."""
+    from bciexp.experiment.run import run_experiment
+    from bciexp.reporting.console import plain_console, print_results
+
+    console = plain_console()
+    if dry_run:
+        _print_work(console, file, overrides or [], data, jobs)
+        return
+    results = run_experiment(
+        file,
+        data=data,
+        out=out,
+        tracking=tracking,
+        jobs=jobs,
+        overrides=overrides or (),
+        cache=not no_cache,
+        plain=plain,
+        offline=offline,
+    )
+    print_results(results, console)
+    if n_reused := results.about["n_reused"]:
+        total = results.summary["n_folds"].sum()
+        console.print(
+            f"{n_reused} of {total} folds came from the cache, times included.", style="dim"
+        )
+    print_whereabouts(console, out, tracking, logged=bool(results.run_ids))
+    if results.tracebacks:
+        raise typer.Exit(1)
+
+
+def print_whereabouts(
+    console: "Console", out: Path | None, tracking: str | None, *, logged: bool
+) -> None:
+    from bciexp.tracking.store import Store
+
+    if out:
+        console.print(f"Tables: {out}", soft_wrap=True)
+    if logged:
+        store = Store.at(tracking)
+        flag = f" --tracking {shlex.quote(str(store))}" if tracking else ""
+        cure = "" if store.is_server else f" (browse them: bciexp ui{flag})"
+        console.print(f"Runs:   {store}{cure}", soft_wrap=True)
+
+
+def _print_work(
+    console: "Console", file: Path, overrides: list[str], data: Path | None, jobs: int | None
+) -> None:
+    from bciexp.experiment.launch import launched
+    from bciexp.reporting.console import describe, new_table
+
+    with launched(file, overrides, data, jobs, offline=True) as (setup, _):
+        console.print(describe(setup.about()), end="\n\n", soft_wrap=True)
+        table = new_table("pipeline", "steps", "fits", numbers_from=2)
+        for pipeline in setup.experiment.pipelines:
+            steps = " > ".join(step.name for step in pipeline.steps)
+            table.add_row(pipeline.name, steps, str(len(setup.splits)))
+        console.print(table)
+        console.print("\nThe experiment and its data passed all checks. Nothing was fitted.")

@@ -1,0 +1,137 @@
+"""What every dataset provides."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from bciexp.dsp import Array
+from bciexp.errors import Problems, SettingError, listing, unknown
+
+Subject = int | str
+
+
+class Run(NamedTuple):
+    """The address of one continuous recording."""
+
+    subject: Subject
+    session: int | str = 1
+    run: int | str = 1
+    path: Path | None = None
+
+    def __str__(self) -> str:
+        return str(self.path or f"subject {self.subject}, session {self.session}, run {self.run}")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """One continuous run.
+
+    Attributes
+    ----------
+    signals : (n_channels, n_samples), in microvolts
+    sfreq : the sampling rate in Hz
+    channels : the channels' names
+    cues : for each trial, the sample at which its task starts, counted from 0
+    labels : for each trial, its class
+    """
+
+    signals: Array
+    sfreq: float
+    channels: Sequence[str]
+    cues: Sequence[int]
+    labels: Sequence[str]
+
+
+class Dataset(ABC):
+    """A source of recordings. Subclass it to bring your own data.
+
+    Attributes
+    ----------
+    classes : every label that the recordings use
+    default_classes : the classes of an experiment that names none; all of them if empty
+    window : the default window, in seconds from the cue
+    simulated : whether results must be marked as simulated
+    """
+
+    name: str = "custom"
+    classes: Sequence[str] = ()
+    default_classes: Sequence[str] = ()
+    window: tuple[float, float] = (0.0, 1.0)
+    simulated: bool = False
+    citation: str = ""
+    licence: str = ""
+
+    @abstractmethod
+    def subjects(self) -> list[Subject]:
+        """The subjects whose data is here."""
+
+    @abstractmethod
+    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
+        """The runs of a subject that hold trials of these classes, in the order of recording."""
+
+    @abstractmethod
+    def read(self, run: Run) -> Recording:
+        """Read one run."""
+
+    def known_subjects(self) -> list[Subject]:
+        """The subjects of the full dataset, here or not."""
+        return self.subjects()
+
+    def class_named(self, name: str) -> str:
+        """Our label for a class name in any letter case, with spaces or underscores."""
+        for label in self.classes:
+            if _plain(label) == _plain(name):
+                return label
+        raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
+
+    def select_subjects(self, wanted: Subject | Iterable[Subject]) -> list[Subject]:
+        """Resolve ids, lists of ids and ranges such as ``"1-4, 7"``, in the dataset's order."""
+        known = self.known_subjects()
+        position = {_subject_key(subject): index for index, subject in enumerate(known)}
+        items = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+        chosen: set[int] = set()
+        problems = Problems()
+        for word in (word.strip() for item in items for word in str(item).split(",")):
+            ends = [word] if _subject_key(word) in position else re.split("[-–]", word, maxsplit=1)
+            found = [position[key] for end in ends if (key := _subject_key(end)) in position]
+            if len(found) < len(ends):
+                absent = next(end for end in ends if _subject_key(end) not in position) or word
+                problems.add(
+                    f"{self.name} has no subject {absent.strip()!r}. "
+                    f"Its subjects are {subject_ranges(known)}"
+                )
+            elif found[0] > found[-1]:
+                problems.add(f"the range {word!r} runs backwards. Put the lower subject first")
+            else:
+                chosen.update(range(found[0], found[-1] + 1))
+        problems.raise_any()
+        if not chosen:
+            raise SettingError("names no subject. Leave it out to use all of them")
+        return [known[index] for index in sorted(chosen)]
+
+
+def subject_ranges(subjects: Sequence[Subject]) -> str:
+    """Spell subjects briefly, in a form that `Dataset.select_subjects` reads.
+
+    >>> subject_ranges([1, 2, 3, 7, 9, 10])
+    '1-3,7,9-10'
+    """
+    numbers = [subject for subject in subjects if isinstance(subject, int)]
+    if len(numbers) < len(subjects):
+        return listing(subjects, 50)
+    present = set(numbers)
+    starts = sorted(n for n in present if n - 1 not in present)
+    ends = sorted(n for n in present if n + 1 not in present)
+    return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True))
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
+
+
+def _subject_key(subject: Subject) -> str:
+    """``S001``, ``s1`` and ``1`` are one subject."""
+    return re.sub(r"^s?0*(?=\d+$)", "", str(subject).strip().casefold())

@@ -1,0 +1,65 @@
+"""EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
+
+import warnings
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from bciexp.datasets.base import Recording
+from bciexp.errors import DataError
+
+_MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
+
+
+def read_edf(path: Path, cure: str) -> Recording:
+    """Read a file whose annotations are its cues. ``cure`` ends the message if it is damaged."""
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise DataError(f"{path} cannot be read: {error.strerror}. {cure}") from None
+    try:
+        _require_whole(content)
+        with warnings.catch_warnings(action="error"):
+            return _decode(edfio.read_edf(content, header_encoding="latin-1"))
+    except DataError as error:
+        raise DataError(f"{path} {error}. {cure}") from None
+    except Exception as error:  # edfio has no error type of its own
+        raise DataError(f"{path} is not a valid EDF file ({error}). {cure}") from None
+
+
+def _require_whole(content: bytes) -> None:
+    """Readers accept a cut-off file, and its last trials would go missing unnoticed."""
+    if content[:8].strip() not in (b"0", b""):
+        raise DataError("is not an EDF file")
+    if len(content) < 256 or len(content) < 256 * (1 + int(content[252:256])):
+        raise DataError(f"ends inside its header, after {len(content)} bytes")
+    n_records, n_signals = int(content[236:244]), int(content[252:256])
+    lengths = content[256 + 216 * n_signals : 256 + 224 * n_signals]
+    record_bytes = 2 * sum(int(lengths[at : at + 8]) for at in range(0, len(lengths), 8))
+    present = (len(content) - 256 * (1 + n_signals)) // record_bytes
+    if present < n_records:
+        raise DataError(f"ends after {present} of its {n_records} records")
+
+
+def _decode(edf: edfio.Edf) -> Recording:
+    rates = {signal.sampling_frequency for signal in edf.signals}
+    if len(rates) != 1 or min(rates) <= 0:
+        raise DataError(f"has channels at {sorted(rates)} Hz, where one rate is expected")
+    if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
+        raise DataError("has gaps between its records")
+    sfreq = rates.pop()
+    signals = np.empty((len(edf.signals), len(edf.signals[0].digital)))
+    for row, signal in zip(signals, edf.signals, strict=True):
+        unit = signal.physical_dimension
+        if unit.lower() not in _MICROVOLTS:
+            raise DataError(f"gives channel {signal.label} in {unit!r}, which is not a voltage")
+        np.multiply(signal.data, _MICROVOLTS[unit.lower()], out=row)
+    annotations = edf.annotations
+    return Recording(
+        signals,
+        sfreq,
+        channels=edf.labels,
+        cues=[round(annotation.onset * sfreq) for annotation in annotations],
+        labels=[annotation.text for annotation in annotations],
+    )

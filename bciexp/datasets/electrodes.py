@@ -1,0 +1,60 @@
+"""Names and positions of electrodes in the 10-05 system."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import Problems, SettingError, listing, unknown
+
+_TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
+
+
+def standard_name(name: str) -> str:
+    """The usual spelling of an electrode. Other names only lose their padding.
+
+    >>> [standard_name(name) for name in ("Fc5.", "FPZ", "ccp3H", " EOG left")]
+    ['FC5', 'Fpz', 'CCP3h', 'EOG left']
+    """
+    name = name.strip().rstrip(".")
+    if match := _TEN_FIVE.fullmatch(name):
+        return match[1].upper().replace("FP", "Fp") + match[2].lower()
+    return name
+
+
+def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
+    """Where each wanted name stands in ``channels``, whatever its letter case."""
+    position = {name.casefold(): index for index, name in enumerate(channels)}
+    indices: list[int] = []
+    problems = Problems()
+    for name in wanted:
+        key = name.casefold()
+        index = position[key] if key in position else position.get(standard_name(name).casefold())
+        if index is None:
+            problems.add(unknown("channel", name, channels))
+        elif index in indices:
+            problems.add(f"the channel {name!r} is listed twice. Remove one")
+        else:
+            indices.append(index)
+    problems.raise_any()
+    return indices
+
+
+def has_position(name: str) -> bool:
+    return standard_name(name) in _montage()
+
+
+def positions(channels: Sequence[str]) -> Array:
+    """Positions ``(n_channels, 3)`` in metres on MNE's template head: x right, y front, z up."""
+    if unplaced := [name for name in channels if not has_position(name)]:
+        raise SettingError(f"no position is known for {listing(unplaced)}. Use 10-05 names")
+    return np.array([_montage()[standard_name(name)] for name in channels])
+
+
+@cache
+def _montage() -> dict[str, Array]:
+    from mne.channels import make_standard_montage
+
+    return dict(make_standard_montage("colin27_1005").get_positions()["ch_pos"])

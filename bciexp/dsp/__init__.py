@@ -1,0 +1,7 @@
+"""Array maths with no state and no I/O. Internal: use it through `bciexp.steps`."""
+
+from typing import Any
+
+from numpy.typing import NDArray
+
+Array = NDArray[Any]

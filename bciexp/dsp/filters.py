@@ -1,0 +1,49 @@
+"""Zero-phase filters and resampling, along the last axis."""
+
+from fractions import Fraction
+from math import ceil
+
+from scipy import signal
+
+from bciexp.dsp import Array
+
+
+def butterworth(
+    signals: Array, sfreq: float, low: float | None, high: float | None, order: int = 4
+) -> Array:
+    """Butterworth filter, run forwards and backwards. An edge of None is left open."""
+    if low is None:
+        sections = signal.butter(order, high, "lowpass", fs=sfreq, output="sos")
+    elif high is None:
+        sections = signal.butter(order, low, "highpass", fs=sfreq, output="sos")
+    else:
+        sections = signal.butter(order, (low, high), "bandpass", fs=sfreq, output="sos")
+    return signal.sosfiltfilt(sections, signals)
+
+
+def notch(signals: Array, sfreq: float, frequencies: list[float], quality: float) -> Array:
+    """Second-order notches, each ``frequency / quality`` Hz wide, run forwards and backwards."""
+    for frequency in frequencies:
+        signals = signal.filtfilt(*signal.iirnotch(frequency, quality, fs=sfreq), signals)
+    return signals
+
+
+def resample(signals: Array, sfreq: float, target: float) -> Array:
+    """Polyphase resampling with an anti-alias filter. Sample 0 keeps its time."""
+    if target == sfreq:
+        return signals
+    ratio = Fraction(target / sfreq).limit_denominator(100_000)
+    # The filter's phases differ slightly in gain, which would turn an offset into a tone.
+    offset = signals.mean(axis=-1, keepdims=True)
+    return offset + signal.resample_poly(
+        signals - offset, ratio.numerator, ratio.denominator, axis=-1, padtype="line"
+    )
+
+
+def sample_range(window: tuple[float, float], sfreq: float) -> range:
+    """The samples ``k`` with ``start <= k / sfreq < end``.
+
+    >>> sample_range((0, 3), 160), sample_range((-0.1, 0.7), 10)
+    (range(0, 480), range(-1, 7))
+    """
+    return range(*(ceil(round(seconds * sfreq, 6)) for seconds in window))

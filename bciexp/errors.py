@@ -1,0 +1,116 @@
+"""Errors that a user can cure, and the means to say where they are."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+from typing import NamedTuple
+
+Place = tuple[str | int, ...]
+"""The keys that lead to a value of an experiment, such as ``("pipelines", "mine", "steps", 2)``."""
+
+
+class BciexpError(Exception):
+    """Bad input. The message names the file, the place and the cure."""
+
+
+class DataError(BciexpError):
+    """A recording is missing, damaged or unfit for the request."""
+
+
+class InstallError(BciexpError):
+    """A library that the experiment needs does not import."""
+
+
+class WorkerDied(BciexpError):
+    """A worker process ended in the middle of a task."""
+
+
+class Problem(NamedTuple):
+    """One fault in the settings."""
+
+    place: Place
+    message: str
+    origin: str = ""
+
+    def __str__(self) -> str:
+        return ": ".join(filter(None, [self.origin, dotted(self.place), self.message]))
+
+
+class SettingError(BciexpError, ValueError):
+    """Settings that are wrong, or that cannot work on this data."""
+
+    def __init__(self, message: str = "", *place: str | int, more: Iterable[Problem] = ()) -> None:
+        super().__init__(message, *place)
+        self.problems = [Problem(place, message)] if message else []
+        self.problems += more
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.problems))
+
+
+@contextmanager
+def under(*place: str | int) -> Iterator[None]:
+    """Put ``place`` in front of the place of any `SettingError` raised inside."""
+    try:
+        yield
+    except SettingError as error:
+        error.problems = [p._replace(place=(*place, *p.place)) for p in error.problems]
+        raise
+
+
+class Problems:
+    """Gathers faults, so that a user sees them all in one go."""
+
+    def __init__(self) -> None:
+        self._found: list[Problem] = []
+
+    def add(self, message: str, *place: str | int) -> None:
+        self._found.append(Problem(place, message))
+
+    @contextmanager
+    def under(self, *place: str | int) -> Iterator[None]:
+        """Record a `SettingError` raised inside, and go on after the block."""
+        try:
+            with under(*place):
+                yield
+        except SettingError as error:
+            self._found += error.problems
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise SettingError(more=dict.fromkeys(self._found))
+
+
+def dotted(place: Place) -> str:
+    """Spell a place as ``--set`` does.
+
+    >>> dotted(("pipelines", "mine", "steps", 2))
+    'pipelines.mine.steps[2]'
+    """
+    return "".join(f"[{k}]" if isinstance(k, int) else f".{k}" for k in place).removeprefix(".")
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Join items for a message, cutting a long list short.
+
+    >>> listing(range(5), most=3)
+    '0, 1, 2 and 2 more'
+    """
+    names = [str(item) for item in items]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+    """Say that a name is unknown, and offer the nearest one or else all of them.
+
+    >>> unknown("step", "cps", ["csp", "lda"])
+    "no step named 'cps'. Did you mean 'csp'?"
+    """
+    options = {str(option).casefold(): str(option) for option in known}
+    nearest = get_close_matches(str(name).casefold(), options, n=1)
+    if nearest:
+        cure = f"Did you mean {options[nearest[0]]!r}?"
+    else:
+        cure = f"Choose from: {listing(options.values(), 30)}" if options else "There are none."
+    return f"no {kind} named {str(name)!r}. {cure}"

@@ -1,0 +1,16 @@
+"""Evaluations: the splits of an experiment, the running of a fold, and its metrics."""
+
+from bciexp.evaluation.splits import Evaluation, Split
+from bciexp.registry import Registry
+
+__all__ = ["Evaluation", "Split"]
+
+EVALUATIONS: Registry[type[Evaluation]] = Registry(
+    "evaluation",
+    within_subject="bciexp.evaluation.within:WithinSubject",
+    within_session="bciexp.evaluation.within:WithinSession",
+    subsampling="bciexp.evaluation.within:Subsampling",
+    cross_session="bciexp.evaluation.across:CrossSession",
+    loso="bciexp.evaluation.across:LeaveOneSubjectOut",
+    cross_subject="bciexp.evaluation.across:CrossSubject",
+)

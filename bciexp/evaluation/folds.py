@@ -1,0 +1,66 @@
+"""Running a pipeline on a fold, the plain way: from the files, sharing nothing."""
+
+from bciexp.dsp import Array
+from bciexp.evaluation.blocks import (
+    Block,
+    Prediction,
+    apply_step,
+    by_subject,
+    classify,
+    cut_trials,
+    fit_step,
+    join,
+)
+from bciexp.evaluation.splits import Split, group_codes
+from bciexp.paradigms.trials import Trials
+from bciexp.steps.pipeline import Pipeline
+from bciexp.steps.recipe import Recipe
+
+
+class FoldRunner:
+    """The reference that the fast engine is held to."""
+
+    def __init__(self, trials: Trials, seed: int) -> None:
+        self.trials = trials
+        self.seed = seed
+        self._groups: dict[tuple[str, ...], Array] = {}
+
+    def predict(self, pipeline: Pipeline, split: Split) -> Prediction:
+        """Fit on the split's training trials, and predict its test trials."""
+        train, test = self.before_classifier(pipeline, split)
+        known = self._known(split)
+        return classify(pipeline.steps[-1], train, test, *known, self.seed, self.trials.classes)
+
+    def before_classifier(self, pipeline: Pipeline, split: Split) -> tuple[Block, Block]:
+        """Both sides of a split, after all steps but the last."""
+        sides = self._cut(pipeline, split.train), self._cut(pipeline, split.test)
+        for recipe in pipeline.steps[pipeline.n_continuous : -1]:
+            sides = self.advance(recipe, *sides, split)
+        return sides
+
+    def advance(
+        self, recipe: Recipe, train: Block, test: Block, split: Split
+    ) -> tuple[Block, Block]:
+        """Take both sides of a split through one step."""
+        if recipe.scope == "fitted":
+            return fit_step(recipe, train, test, *self._known(split), self.seed)
+        return (
+            apply_step(recipe, train, self.trials, self.seed),
+            apply_step(recipe, test, self.trials, self.seed),
+        )
+
+    def _known(self, split: Split) -> tuple[Array, Array | None]:
+        """The labels and the groups of the training trials: all that fitting may know."""
+        if split.unit and split.unit not in self._groups:
+            self._groups[split.unit] = group_codes(self.trials.table, split.unit)
+        groups = self._groups[split.unit][split.train] if split.unit else None
+        return self.trials.labels[split.train], groups
+
+    def _cut(self, pipeline: Pipeline, rows: Array) -> Block:
+        trials = self.trials
+        return join(
+            [
+                cut_trials(trials, subject, trials.load(subject), pipeline, self.seed).take(own)
+                for subject, own in by_subject(trials, rows)
+            ]
+        )

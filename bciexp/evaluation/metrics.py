@@ -1,0 +1,48 @@
+"""Metrics of one subject's test trials.
+
+They equal scikit-learn's. Its input checks cost more than a whole CSP fold, so these skip them.
+"""
+
+import numpy as np
+
+from bciexp.dsp import Array
+
+METRICS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa")
+
+
+def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
+    """All of `METRICS`. One that these trials leave undefined is NaN.
+
+    Parameters
+    ----------
+    truth, predicted : (n_trials,), column numbers of ``scores``
+    scores : (n_trials, n_classes)
+    """
+    size = scores.shape[1]
+    confusion = np.bincount(truth * size + predicted, minlength=size**2).reshape(size, size)
+    hits, actual, claimed = np.diag(confusion), confusion.sum(axis=1), confusion.sum(axis=0)
+    present, involved = actual > 0, actual + claimed > 0
+    accuracy, by_luck = hits.sum() / len(truth), actual @ claimed / len(truth) ** 2
+    return {
+        "accuracy": float(accuracy),
+        "balanced_accuracy": float(np.mean(hits[present] / actual[present])),
+        "roc_auc": roc_auc(truth, scores),
+        "f1_macro": float(np.mean(2 * hits[involved] / (actual + claimed)[involved])),
+        "kappa": float((accuracy - by_luck) / (1 - by_luck)) if by_luck < 1 else np.nan,
+    }
+
+
+def roc_auc(truth: Array, scores: Array) -> float:
+    """The area under the ROC curve of each class against the rest, averaged over the classes."""
+    present = np.unique(truth)
+    if len(present) < 2 or np.isnan(scores[:, present]).any():
+        return np.nan
+    return float(np.mean([_area(scores[truth == c, c], scores[truth != c, c]) for c in present]))
+
+
+def _area(positives: Array, negatives: Array) -> float:
+    ordered = np.sort(negatives)
+    below = np.searchsorted(ordered, positives, "left") + np.searchsorted(
+        ordered, positives, "right"
+    )
+    return float(below.sum() / (2 * len(positives) * len(negatives)))

@@ -1,0 +1,41 @@
+"""How a fold ended."""
+
+import traceback
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from bciexp.errors import DataError, InstallError
+from bciexp.evaluation.blocks import Prediction
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One pipeline on one fold: a prediction, or else the error that took its place."""
+
+    prediction: Prediction | None = None
+    error: str = ""
+    traceback: str = ""
+    warnings: tuple[str, ...] = ()
+
+
+def attempt(work: Callable[[], Outcome]) -> Outcome:
+    """Run a fold. A pipeline's failure ends only that fold, and its warnings are kept."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for category in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
+            warnings.simplefilter("ignore", category)
+        # torch tells of a padded copy in every network with an even kernel; users cannot act on it.
+        warnings.filterwarnings("ignore", "Using padding='same'")
+        try:
+            outcome = work()
+        except (DataError, InstallError):
+            raise
+        except Exception as error:
+            outcome = Outcome(error=described(error), traceback=traceback.format_exc())
+    messages = (str(warning.message).strip().partition("\n")[0].rstrip(":") for warning in caught)
+    return replace(outcome, warnings=tuple(dict.fromkeys([*outcome.warnings, *messages])))
+
+
+def described(error: BaseException) -> str:
+    """An error on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"

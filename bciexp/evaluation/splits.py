@@ -1,0 +1,105 @@
+"""Splits. They depend on the trial table, the evaluation and the seed, and never on a pipeline."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from bciexp.dsp import Array
+from bciexp.errors import SettingError, listing
+from bciexp.hashing import digest
+from bciexp.paradigms.trials import IDENTITY
+from bciexp.settings import check_fields
+
+Folds = Annotated[int, Field(ge=2)]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """One fold.
+
+    Attributes
+    ----------
+    fold : its number from 0, among the folds of its subject or session where it has one
+    train, test : rising row numbers of the trial table
+    unit : the columns whose values no two sides share, such as ``("subject",)``.
+        Any split inside the training fold keeps them whole too.
+    id : a hash of the training and the test trials
+    """
+
+    fold: int
+    train: Array
+    test: Array
+    unit: tuple[str, ...] = ()
+    id: str = ""
+
+    @cached_property
+    def key(self) -> str:
+        """Identifies the rows, within one trial table."""
+        return digest(self.train, self.test, self.unit)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation(ABC):
+    """A way to split trials. Subclasses are frozen dataclasses whose fields are their settings."""
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    @abstractmethod
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        """The folds. Raises `SettingError` if this table does not allow them."""
+
+    def splits(self, table: pd.DataFrame, seed: int) -> list[Split]:
+        """The folds, each with its id, and with no copy of a test trial left to train on."""
+        copies = pd.factorize(table["digest"])[0]
+        labels = table["label"].to_numpy(dtype=str)
+        rows = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
+        hashes = np.array([digest(row) for row in rows], dtype="S32")
+        splits = []
+        for proposed in self.propose(table, seed):
+            split = without_copies(proposed, copies)
+            _require_classes(split, labels, table, len(proposed.train) - len(split.train))
+            splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
+        return splits
+
+
+def without_copies(split: Split, copies: Array) -> Split:
+    """Drop the training trials that equal a test trial. ``copies`` numbers equal trials alike."""
+    train, test = np.sort(split.train), np.sort(split.test)
+    return replace(split, train=train[~np.isin(copies[train], copies[test])], test=test)
+
+
+def group_codes(table: pd.DataFrame, columns: tuple[str, ...]) -> Array:
+    """Number the rows' groups from 0, in order of appearance."""
+    return table.groupby(list(columns), sort=False).ngroup().to_numpy()
+
+
+def groups_of(table: pd.DataFrame, *columns: str) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Each group's rows, with a name for messages such as ``subject 3, session 1``."""
+    for values, rows in table.groupby(list(columns), sort=False):
+        yield ", ".join(f"{c} {v}" for c, v in zip(columns, values, strict=True)), rows
+
+
+def hold_out(rows: pd.DataFrame, folds: Array, unit: tuple[str, ...] = ()) -> Iterator[Split]:
+    """One split for each value of ``folds``, which numbers the rows from 0."""
+    index = rows.index.to_numpy()
+    for fold in range(folds.max() + 1):
+        yield Split(fold, index[folds != fold], index[folds == fold], unit)
+
+
+def _require_classes(split: Split, labels: Array, table: pd.DataFrame, n_copies: int) -> None:
+    trained = set(np.unique(labels[split.train]).tolist())
+    untrained = sorted(set(np.unique(labels[split.test]).tolist()) - trained)
+    if untrained or len(trained) < 2:
+        where = (
+            f"fold {split.fold} of subject {listing(table['subject'].iloc[split.test].unique())}"
+        )
+        lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
+        cause = f", once {n_copies} copies of its test trials are gone" if n_copies else ""
+        raise SettingError(f"{where} has {lack} to train on{cause}. Choose another evaluation")

@@ -1,0 +1,89 @@
+"""The content-addressed store on disk.
+
+An entry is an ``.npz`` file of numeric arrays and one JSON text, so nothing is ever unpickled,
+and the archive's checksums reveal damage. Keys hold the code version: no entry is ever migrated.
+"""
+
+import json
+import logging
+import os
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from platformdirs import user_cache_path
+
+from bciexp.dsp import Array
+from bciexp.errors import BciexpError
+from bciexp.hashing import code_version, digest
+
+FORMAT = 1
+
+_log = logging.getLogger("bciexp")
+
+
+class Entry(NamedTuple):
+    arrays: Mapping[str, Array]
+    facts: Mapping[str, Any]
+
+
+def cache_folder() -> Path:
+    """``BCIEXP_CACHE``, or else the user's cache folder."""
+    chosen = os.environ.get("BCIEXP_CACHE")
+    return Path(chosen).expanduser().absolute() if chosen else user_cache_path("bciexp")
+
+
+@dataclass
+class Cache:
+    """Entries by key. Any number of processes may share a folder."""
+
+    folder: Path
+    version: str = field(default_factory=code_version)
+    _complained: bool = field(default=False, init=False)
+
+    def __post_init__(self) -> None:
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise BciexpError(
+                f"the cache folder {self.folder} cannot be made: {error.strerror}. "
+                "Set BCIEXP_CACHE to another folder, or pass --no-cache"
+            ) from None
+
+    def __contains__(self, key: str) -> bool:
+        return self._path(key).exists()
+
+    def get(self, key: str) -> Entry | None:
+        """The entry, or None if it is absent or damaged."""
+        try:
+            with self._path(key).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+                arrays = dict(file)
+            stored_key, facts = json.loads(arrays.pop("facts").tobytes())
+        except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
+            return None
+        return Entry(arrays, facts) if stored_key == key else None
+
+    def put(self, key: str, entry: Entry) -> None:
+        """Store an entry whole or not at all. A failure costs time, never a result."""
+        path = self._path(key)
+        draft = path.with_suffix(f".{uuid.uuid4().hex}.part")
+        facts = np.frombuffer(json.dumps([key, entry.facts]).encode(), np.uint8)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with draft.open("wb") as stream:
+                np.savez(stream, allow_pickle=False, facts=facts, **entry.arrays)
+            draft.replace(path)
+        except OSError as error:
+            if not self._complained:
+                _log.warning(f"cannot write to the cache in {self.folder}: {error.strerror}")
+            self._complained = True
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+    def _path(self, key: str) -> Path:
+        return self.folder / f"v{FORMAT}" / f"{digest(self.version, key)}.npz"

@@ -1,0 +1,138 @@
+"""The fast way to run a fold: nothing is computed twice."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from typing import Any
+
+from cachetools import LRUCache
+
+from bciexp.datasets.base import Subject
+from bciexp.dsp import Array
+from bciexp.evaluation.blocks import Block, apply_step, by_subject, cut_trials, join
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.splits import Split
+from bciexp.execution.cache import Cache, Entry
+from bciexp.execution.plan import Plan, chained, plan
+from bciexp.hashing import digest
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.trials import Trials
+from bciexp.steps.pipeline import Pipeline
+from bciexp.steps.recipe import Recipe
+
+_MEGABYTE = 2**20
+
+
+class Engine(FoldRunner):
+    """Runs folds with shared prefixes. Each process has its own, and they share the disk cache.
+
+    Every block carries the cost of making it, so sharing never shortens a reported time.
+    """
+
+    def __init__(self, trials: Trials, seed: int, cache: Cache) -> None:
+        super().__init__(trials, seed)
+        self.cache = cache
+        self._plans: LRUCache[str, Plan] = LRUCache(64)
+        self._stored = _Memory(256 * _MEGABYTE)
+        self._derived = _Memory(64 * _MEGABYTE)
+
+    def prepare(self, pipelines: Sequence[Pipeline], subject: Subject) -> None:
+        """Store what these pipelines need of a subject, reading and filtering its runs once."""
+        plans = {p.stored_key: p for p in map(plan, pipelines) if p.storable}.values()
+        missing = [p for p in plans if self._key(p, subject) not in self.cache]
+        runs = self.trials.load(subject) if missing else []
+        made: dict[str, Block] = {}
+        for parts in sorted(missing, key=lambda parts: parts.source.key):
+            # Whatever fails here fails again in its fold, which reports it.
+            with suppress(Exception):
+                key = parts.source.key
+                if key not in made:
+                    made = {key: cut_trials(self.trials, subject, runs, parts.source, self.seed)}
+                for recipe in parts.stored:
+                    before, key = made[key], chained(key, [recipe])
+                    if key not in made:
+                        made[key] = self._through([recipe], before)
+                self._save(self._key(parts, subject), made[key])
+
+    def before_classifier(self, pipeline: Pipeline, split: Split) -> tuple[Block, Block]:
+        if pipeline.key not in self._plans:
+            self._plans[pipeline.key] = plan(pipeline)
+        parts = self._plans[pipeline.key]
+        keys = [chained(parts.stored_key, parts.per_trial + parts.per_side)]
+        for recipe in parts.per_fold:
+            keys.append(chained(keys[-1], [recipe]))
+        done = max(
+            (n for n, key in enumerate(keys) if (key, split.key) in self._derived), default=0
+        )
+        sides: tuple[Block, Block]
+        if done:
+            sides = self._derived[keys[done], split.key]
+        else:
+            sides = self._side(parts, split.train), self._side(parts, split.test)
+        for recipe, key in zip(parts.per_fold[done:], keys[done + 1 :], strict=True):
+            sides = self._derived[key, split.key] = self.advance(recipe, *sides, split)
+        return sides
+
+    def _side(self, parts: Plan, rows: Array) -> Block:
+        """One side of a split after its label-free steps."""
+        trial_key = chained(parts.stored_key, parts.per_trial)
+        side_key = chained(trial_key, parts.per_side)
+        blocks = []
+        for subject, own in by_subject(self.trials, rows):
+            block = self._derived.get((trial_key, subject))
+            if block is None:
+                block = self._through(parts.per_trial, self._load(parts, subject))
+                if parts.per_trial:
+                    self._derived[trial_key, subject] = block
+            if not parts.per_side:
+                blocks.append(block.take(own))
+                continue
+            seen = (side_key, own.tobytes())
+            if (side := self._derived.get(seen)) is None:
+                side = self._derived[seen] = self._through(parts.per_side, block.take(own))
+            blocks.append(side)
+        return join(blocks)
+
+    def _load(self, parts: Plan, subject: Subject) -> Block:
+        """All of a subject's trials after the stored steps: from memory, the disk or the files."""
+        key = self._key(parts, subject)
+        if (block := self._stored.get(key)) is not None:
+            return block
+        if parts.storable and (entry := self.cache.get(key)):
+            layout = Layout(**entry.facts["layout"])
+            layout = replace(layout, channels=tuple(layout.channels))
+            rows = self.trials.rows[subject]
+            block = Block(entry.arrays["data"], layout, rows, entry.facts["seconds"])
+        else:
+            runs = self.trials.load(subject)
+            block = cut_trials(self.trials, subject, runs, parts.source, self.seed)
+            block = self._through(parts.stored, block)
+            if parts.storable:
+                self._save(key, block)
+        self._stored[key] = block
+        return block
+
+    def _through(self, steps: Sequence[Recipe], block: Block) -> Block:
+        for recipe in steps:
+            block = apply_step(recipe, block, self.trials, self.seed)
+        return block
+
+    def _key(self, parts: Plan, subject: Subject) -> str:
+        return digest(parts.stored_key, str(subject), self.trials.fingerprints[subject])
+
+    def _save(self, key: str, block: Block) -> None:
+        facts = {"layout": asdict(block.layout), "seconds": block.seconds}
+        self.cache.put(key, Entry({"data": block.data}, facts))
+
+
+class _Memory(LRUCache[Hashable, Any]):
+    """Blocks or pairs of them, up to a size in bytes. One that is too large is not kept."""
+
+    def __setitem__(self, key: Hashable, value: Any) -> None:
+        if self.getsizeof(value) <= self.maxsize:
+            super().__setitem__(key, value)
+
+    @staticmethod
+    def getsizeof(value: Any) -> int:
+        blocks = value if isinstance(value, tuple) else (value,)
+        return sum(block.data.nbytes + 2048 for block in blocks)

@@ -1,0 +1,154 @@
+"""Local worker processes, each with one BLAS thread."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager
+from typing import Any, Self, TypeVar
+
+import cloudpickle
+import loky
+from threadpoolctl import threadpool_limits
+
+from bciexp.errors import BciexpError, WorkerDied
+
+C = TypeVar("C")
+T = TypeVar("T")
+R = TypeVar("R")
+
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+# In a worker: the context that it last unpacked, which keeps its memory between tasks.
+_context: tuple[str, Any] = ("", None)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, within any container or scheduler limit."""
+    return int(loky.cpu_count())
+
+
+class Pool:
+    """Maps functions over items in ``jobs`` processes, or in this one if ``jobs`` is 1.
+
+    Every task runs on one thread either way, so the number of jobs cannot change a result.
+    """
+
+    def __init__(self, jobs: int) -> None:
+        self.jobs = jobs
+        self._executor: Executor | None = None
+        self._workers: set[Any] = set()
+        self._packed: tuple[Any, str, bytes] | None = None
+
+    def __enter__(self) -> Self:
+        if self.jobs > 1:
+            others = set(multiprocessing.active_children())
+            self._executor = _start(self.jobs)
+            self._workers = set(multiprocessing.active_children()) - others
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if self._executor is not None:
+            for worker in self._workers if error_type else ():
+                worker.terminate()
+            self._executor.shutdown()
+
+    def map(
+        self, function: Callable[[C, T], R], context: C, items: Sequence[T]
+    ) -> Iterator[tuple[int, R]]:
+        """Yield ``(index, function(context, item))`` as the items finish.
+
+        A worker unpacks a context once, so whatever that remembers serves later tasks.
+        """
+        if self._executor is None:
+            with one_thread():
+                yield from enumerate(function(context, item) for item in items)
+            return
+        token, packed = self._pack(context)
+        try:
+            futures = {
+                self._executor.submit(_call, function, token, packed, item): index
+                for index, item in enumerate(items)
+            }
+            for future in as_completed(futures):
+                yield futures.pop(future), future.result()
+        except BrokenExecutor:
+            raise WorkerDied(
+                "a worker process died, most often for lack of memory. Finished folds are kept: "
+                "run the same command again, with fewer --jobs"
+            ) from None
+
+    def _pack(self, context: Any) -> tuple[str, bytes]:
+        if self._packed is None or self._packed[0] is not context:
+            try:
+                self._packed = context, uuid.uuid4().hex, cloudpickle.dumps(context)
+            except Exception as error:
+                raise BciexpError(
+                    f"the experiment cannot be sent to worker processes ({error}). Use jobs=1"
+                ) from error
+        return self._packed[1:]
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Limit BLAS, OpenMP and torch to one thread inside the block."""
+    torch = sys.modules.get("torch")
+    with ExitStack() as stack:
+        if torch is not None:
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)
+        stack.enter_context(threadpool_limits(1))
+        yield
+
+
+def _start(jobs: int) -> Executor:
+    """Fork where that is safe, which spares each worker its imports and their memory.
+
+    Elsewhere loky starts new interpreters, without running the user's script again.
+    """
+    executor: Executor
+    if sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules:
+        fork = multiprocessing.get_context("fork")
+        executor = ProcessPoolExecutor(jobs, fork, _enter_worker, (os.getpid(),))
+    else:
+        # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
+        env = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+        executor = loky.ProcessPoolExecutor(
+            jobs, initializer=_enter_worker, initargs=(os.getpid(),), env=env
+        )
+    # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        executor.submit(int)
+    return executor
+
+
+def _enter_worker(parent: int) -> None:
+    os.environ.update(_ONE_THREAD)
+    threadpool_limits(1)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if os.name == "posix":
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
+def _end_with(parent: int) -> None:
+    """End this worker once its parent is gone, even after ``kill -9``."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _call(function: Callable[[Any, T], R], token: str, packed: bytes, item: T) -> R:
+    global _context
+    if _context[0] != token:
+        _context = token, pickle.loads(packed)  # from the parent's memory, never from a file
+    return function(_context[1], item)

@@ -1,0 +1,76 @@
+"""The function that runs an experiment."""
+
+import logging
+from collections.abc import Sequence
+from typing import Literal
+
+from bciexp.execution.schedule import new_work, run_folds
+from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
+from bciexp.experiment.records import run_records
+from bciexp.reporting.console import failure_lines
+from bciexp.reporting.results import Results, gather, output_folder
+from bciexp.tracking.store import Store
+from bciexp.tracking.tracker import Tracker
+
+_log = logging.getLogger("bciexp")
+
+
+def run_experiment(
+    experiment: Spec,
+    *,
+    data: PathLike | None = None,
+    out: PathLike | None = None,
+    tracking: PathLike | Literal[False] | None = None,
+    jobs: int | None = None,
+    overrides: Sequence[str] = (),
+    cache: bool = True,
+    plain: bool = False,
+    offline: bool = False,
+) -> Results:
+    """Score every pipeline of an experiment on the same splits.
+
+    A fold that fails does not raise: it has an ``error`` in ``scores``, and is logged.
+
+    Parameters
+    ----------
+    experiment : an experiment file, or a mapping of the same shape. A mapping may hold
+        scikit-learn estimators as steps or as pipelines, and a `Dataset` as the dataset.
+    data : the dataset's folder. With it, nothing is downloaded.
+    out : a folder for the tables
+    tracking : an MLflow URI, or a folder for an embedded store; by default
+        ``MLFLOW_TRACKING_URI``, else ``mlruns``. False logs nothing.
+    jobs : worker processes; by default one per core. Scores do not depend on it.
+    overrides : changes to the experiment, such as ``["dataset.subjects=1-4"]``
+    cache : whether to use and to keep work across launches
+    plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
+    offline : never download
+
+    Raises
+    ------
+    BciexpError : for a bad experiment or bad data
+    """
+    store = None if tracking is False else Store.at(tracking)
+    with launched(experiment, overrides, data, jobs, offline) as (setup, pool):
+        spec, trials, splits = setup.experiment, setup.trials, setup.splits
+        folder = None if out is None else output_folder(out)
+        tracker = Tracker(store, spec.name) if store else None
+        if tracker and pool.jobs == 1:
+            tracker.wait()  # or its imports would be timed with the first folds
+        with opened_cache(cache and not plain) as opened:
+            work = new_work(trials, spec.pipelines, splits, spec.seed, None if plain else opened)
+            outcomes, n_reused = run_folds(pool, work)
+
+    about = setup.about() | {"n_reused": n_reused}
+    results = gather(trials, spec.pipelines, splits, outcomes, setup.notes, about)
+    for note in results.notes[len(setup.notes) :]:
+        _log.warning(note)
+    for line in failure_lines(results):
+        _log.error(line)
+    try:
+        if folder:
+            results.save(folder)
+    finally:
+        if tracker:
+            records = run_records(setup, results, repeatable=cache and not plain)
+            results.run_ids.update(tracker.log(records))
+    return results

@@ -1,0 +1,147 @@
+"""Meeting the data: everything that can be checked before the first fit."""
+
+import logging
+import subprocess
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bciexp import __version__
+from bciexp.datasets.base import Run
+from bciexp.datasets.download import download
+from bciexp.datasets.folder import FolderDataset
+from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.splits import Split
+from bciexp.execution.pool import Pool
+from bciexp.execution.schedule import read_runs
+from bciexp.experiment.spec import Experiment
+from bciexp.hashing import code_version, package_versions
+from bciexp.paradigms.trials import Trials
+from bciexp.steps.pipeline import Pipeline
+from bciexp.steps.spatial import FEWEST_SUBJECT_TRIALS
+
+_log = logging.getLogger("bciexp")
+_FEW_SUBJECT_TRIALS = 20
+
+
+@dataclass(frozen=True)
+class Setup:
+    """An experiment with its trials and its splits, known to be able to run."""
+
+    experiment: Experiment
+    trials: Trials
+    splits: list[Split]
+    notes: list[str] = field(default_factory=list)
+
+    def about(self) -> dict[str, Any]:
+        """What a reader needs to repeat the experiment."""
+        trials = self.trials
+        python = sys.version.split()[0]
+        return {
+            "experiment": self.experiment.resolved(list(trials.rows)),
+            "simulated": trials.dataset.simulated,
+            "n_subjects": len(trials.rows),
+            "n_trials": len(trials.table),
+            "n_folds": len(self.splits),
+            "channels": list(trials.layout.channels),
+            "sfreq": trials.layout.sfreq,
+            "data_fingerprint": trials.fingerprint,
+            "code_fingerprint": code_version(),
+            "versions": {"python": python, "bciexp": __version__, **package_versions()},
+            **_git_state(),
+        }
+
+
+def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
+    """The runs to read. Missing files of subjects that are named are downloaded, if allowed."""
+    dataset, subjects = experiment.dataset, experiment.subjects
+    if may_download and subjects and isinstance(dataset, FolderDataset):
+        files = dataset.remote_files(subjects, experiment.paradigm.classes or ())
+        if missing := [file for file in files if not file.path.exists()]:
+            _log.warning(f"downloading {len(missing)} files of {dataset.name} to {dataset.root}")
+            download(missing)
+            dataset.rescan()
+    return experiment.paradigm.runs(dataset, subjects or dataset.subjects())
+
+
+def set_up(experiment: Experiment, runs: list[Run], pool: Pool) -> Setup:
+    """Read the recordings, make the splits, and check every pipeline against both."""
+    trials = experiment.paradigm.trials(
+        experiment.dataset, read_runs(pool, experiment.dataset, runs)
+    )
+    problems, notes, splits = Problems(), list(trials.notes), []
+    with problems.under("evaluation"):
+        splits = experiment.evaluation.splits(trials.table, experiment.seed)
+    placed = list(zip(experiment.places, experiment.pipelines, strict=True))
+    for place, pipeline in placed:
+        with problems.under():
+            _check_pipeline(experiment, place, pipeline, trials)
+        with problems.under(*place):
+            notes += _subject_scope_notes(pipeline, trials, splits)
+    problems.raise_any()
+    for _ in pool.map(_load_libraries, None, placed):
+        pass
+    longest = max(p.window[1] - p.window[0] for p in experiment.pipelines)
+    if longest > (gap := trials.shortest_gap()) + 1e-9:
+        notes.append(
+            f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
+            "neighbouring trials share samples. Unless whole runs are held out, scores may be high"
+        )
+    for note in notes:
+        _log.warning(note)
+    return Setup(experiment, trials, splits, notes)
+
+
+def _check_pipeline(
+    experiment: Experiment, place: Place, pipeline: Pipeline, trials: Trials
+) -> None:
+    try:
+        pipeline.check_data(trials)
+    except SettingError as error:
+        # A band or a window that comes from the paradigm is wrong there, and only once.
+        inherited = [
+            (key,)
+            for key in ("band", "window")
+            if getattr(pipeline, key) == getattr(experiment.paradigm, key)
+        ]
+        with under(*(("paradigm",) if error.problems[0].place in inherited else place)):
+            raise
+
+
+def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]) -> list[str]:
+    if not pipeline.uses_test_trials or not splits:
+        return []
+    sides = (side for split in splits for side in (split.train, split.test))
+    parts = (part for side in sides for part in by_subject(trials, side))
+    subject, rows = min(parts, key=lambda part: len(part[1]))
+    step = next(step.name for step in pipeline.steps if step.scope == "subject")
+    if len(rows) < FEWEST_SUBJECT_TRIALS:
+        raise SettingError(
+            f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "
+            f"but a fold has {len(rows)} of subject {subject}. Use fewer folds"
+        )
+    if len(rows) < _FEW_SUBJECT_TRIALS:
+        return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
+    return []
+
+
+def _load_libraries(_: None, placed: tuple[Place, Pipeline]) -> None:
+    with under(*placed[0]):
+        placed[1].load_libraries()
+
+
+def _git_state() -> dict[str, Any]:
+    """The commit of the working directory, or else of a checkout of bciexp, if there is one."""
+    checkout = Path(__file__).parents[2]
+    for folder in [Path.cwd(), *([checkout] if (checkout / ".git").exists() else [])]:
+        command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+        try:
+            found = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=5)
+        except (OSError, subprocess.TimeoutExpired):
+            break
+        if found.returncode == 0:
+            commit, _, dirty = found.stdout.strip().partition("-")
+            return {"git_commit": commit, "git_dirty": bool(dirty)}
+    return {"git_commit": None, "git_dirty": None}

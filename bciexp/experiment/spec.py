@@ -1,0 +1,177 @@
+"""An experiment, checked as far as it can be without its data."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field
+
+from bciexp.datasets import DATASETS
+from bciexp.datasets.base import Dataset, Subject
+from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation import EVALUATIONS, Evaluation
+from bciexp.experiment.pipelines import parse_pipelines, unparse_pipeline
+from bciexp.paradigms import PARADIGMS
+from bciexp.paradigms.base import Paradigm
+from bciexp.registry import Registry
+from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
+from bciexp.steps.pipeline import Pipeline
+from bciexp.tracking.store import without_secrets
+
+T = TypeVar("T")
+
+FORMAT = 1
+_Name = Annotated[
+    str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
+]
+_SECTIONS = {
+    "format": Setting(Annotated[Literal[1], Field(description="1, or bciexp needs an upgrade")], 1),
+    "name": Setting(_Name),
+    "dataset": Setting(Any, None),
+    "paradigm": Setting(Any, "motor_imagery"),
+    "evaluation": Setting(Any, "within_subject"),
+    "seed": Setting(Seed, 0),
+    "pipelines": Setting(Any, None),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What to run.
+
+    Attributes
+    ----------
+    subjects : None for all that are there
+    places : where each pipeline stands in the file
+    sections : the name and the settings of the dataset, the paradigm and the evaluation
+    """
+
+    name: str
+    dataset: Dataset
+    subjects: list[Subject] | None
+    paradigm: Paradigm
+    evaluation: Evaluation
+    seed: int
+    pipelines: tuple[Pipeline, ...]
+    places: tuple[Place, ...]
+    sections: Mapping[str, Mapping[str, Any]]
+
+    def resolved(self, subjects: list[Subject]) -> dict[str, Any]:
+        """The experiment as plain values with every default spelled out, ready to run again."""
+        values = {
+            "format": FORMAT,
+            "name": self.name,
+            **self.sections,
+            "dataset": {**self.sections["dataset"], "subjects": subjects},
+            "seed": self.seed,
+            "pipelines": {p.name: unparse_pipeline(p) for p in self.pipelines},
+        }
+        return dict(_plain(values))
+
+
+def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -> Experiment:
+    """Check an experiment whole, and raise one `SettingError` with all its faults."""
+    if not isinstance(values, Mapping):
+        found = "is empty" if values is None else f"holds {shown(values)}"
+        raise SettingError(f"{found}, not `key: value` lines. `bciexp init` writes an example")
+    problems = Problems()
+    top = {key: setting.default for key, setting in _SECTIONS.items()}
+    top["name"] = default_name
+    for key, value in values.items():
+        with problems.under(key):
+            name = match_key(key, _SECTIONS, "section")
+            top[name] = _SECTIONS[name].check(value)
+
+    sections: dict[str, dict[str, Any]] = {}
+    dataset = paradigm = evaluation = subjects = None
+    with problems.under("dataset"):
+        dataset, wanted, sections["dataset"] = _parse_dataset(top["dataset"], data)
+        with under("subjects"):
+            subjects = None if wanted is None else dataset.select_subjects(wanted)
+    with problems.under("paradigm"):
+        name, paradigm = _parse_section(PARADIGMS, top["paradigm"], Paradigm)
+        if dataset is not None:
+            paradigm = paradigm.resolved(dataset)
+            if len(paradigm.classes or ()) < 2:
+                raise SettingError("needs 2 classes or more to tell apart", "classes")
+        sections["paradigm"] = {"name": name, **vars(paradigm)}
+    with problems.under("evaluation"):
+        name, evaluation = _parse_section(EVALUATIONS, top["evaluation"], Evaluation)
+        sections["evaluation"] = {"name": name, **vars(evaluation)}
+    with problems.under("pipelines"):
+        band, window = (paradigm.band, paradigm.window) if paradigm else (None, None)
+        pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1))
+    problems.raise_any()
+    assert dataset is not None and paradigm is not None and evaluation is not None
+    return Experiment(
+        name=top["name"],
+        dataset=dataset,
+        subjects=subjects,
+        paradigm=paradigm,
+        evaluation=evaluation,
+        seed=top["seed"],
+        pipelines=tuple(pipelines.values()),
+        places=tuple(("pipelines", *place) for place in pipelines),
+        sections=sections,
+    )
+
+
+def _parse_dataset(
+    section: Any, data: str | os.PathLike[str] | None
+) -> tuple[Dataset, Any, dict[str, Any]]:
+    """The dataset, the subjects as written, and the settings."""
+    given = _as_mapping(section, "dataset")
+    wanted = given.pop("subjects", None)
+    wanted = None if isinstance(wanted, str) and wanted.casefold() == "all" else wanted
+    if isinstance(dataset := given["name"], Dataset):
+        check_settings({"name": Setting(Any), "subjects": Setting(Any, None)}, given)
+        return dataset, wanted, {"name": dataset.name}
+    name, cls = _look_up(DATASETS, given.pop("name"))
+    known = settings_of(cls)
+    if data is not None and "root" in known:
+        given["root"] = Path(data)
+    settings = check_settings(known | {"subjects": Setting(Any, None)}, given)
+    del settings["subjects"]
+    return cls(**settings), wanted, {"name": name, **settings}
+
+
+def _parse_section(registry: Registry[type[T]], section: Any, base: type[Any]) -> tuple[str, T]:
+    if isinstance(section, base):
+        return registry.name_of(type(section)) or type(section).__name__, section
+    given = _as_mapping(section, registry.kind)
+    name, cls = _look_up(registry, given.pop("name"))
+    return name, cls(**check_settings(settings_of(cls), given))
+
+
+def _look_up(registry: Registry[T], name: Any) -> tuple[str, T]:
+    with under("name"):
+        return registry.canonical(name), registry[name]
+
+
+def _as_mapping(section: Any, kind: str) -> dict[str, Any]:
+    """A section as a new mapping with a ``name``, which a bare name is short for."""
+    if not isinstance(section, Mapping):
+        section = {"name": section}
+    fixed = ("name", "subjects", "root")
+    given = {k.lower() if str(k).lower() in fixed else k: v for k, v in section.items()}
+    if kind == "paradigm":
+        given.setdefault("name", "motor_imagery")
+    if given.get("name") is None:
+        raise SettingError(f"needs a name, as in `{kind}: {{name: ...}}`")
+    return given
+
+
+def _plain(value: Any) -> Any:
+    """Only what JSON and YAML can hold, and no password."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str | Path):
+        return without_secrets(str(value))
+    if value is None or isinstance(value, bool | int | float):
+        return json.loads(json.dumps(value))
+    return repr(value)

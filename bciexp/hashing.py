@@ -1,0 +1,43 @@
+"""Content hashes: the keys of the cache, and the identity of trials and splits."""
+
+import json
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import numpy as np
+import xxhash
+
+NUMERICAL_PACKAGES = ("numpy", "scipy", "scikit-learn", "mne", "optuna", "torch", "braindecode")
+
+
+def digest(*parts: object) -> str:
+    """Hash numeric arrays, bytes and JSON values to 32 hex digits, the same in every process."""
+    hasher = xxhash.xxh3_128()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hasher.update(f"{part.dtype.str}{part.shape}".encode())
+            hasher.update(np.ascontiguousarray(part).data)
+        else:
+            text = part if isinstance(part, bytes) else json.dumps(part, sort_keys=True).encode()
+            hasher.update(b"%d:%b" % (len(text), text))
+    return hasher.hexdigest()
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """The installed versions of the packages that scores depend on, without importing them."""
+    versions = {}
+    for name in NUMERICAL_PACKAGES:
+        try:
+            versions[name] = version(name)
+        except PackageNotFoundError:
+            continue
+    return versions
+
+
+@cache
+def code_version() -> str:
+    """A hash of bciexp's source and of its numerical libraries' versions."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return digest(package_versions(), *(path.read_bytes() for path in sources))

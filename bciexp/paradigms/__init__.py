@@ -1,0 +1,11 @@
+"""Paradigms: from recordings to labelled trials."""
+
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.motor_imagery import MotorImagery
+from bciexp.registry import Registry
+
+__all__ = ["MotorImagery"]
+
+PARADIGMS: Registry[type[Paradigm]] = Registry(
+    "paradigm", motor_imagery="bciexp.paradigms.motor_imagery:MotorImagery"
+)

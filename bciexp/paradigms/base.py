@@ -1,0 +1,87 @@
+"""What every paradigm does."""
+
+import logging
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bciexp.datasets.base import Dataset, Run, Subject
+from bciexp.dsp import Array
+from bciexp.errors import Problems, SettingError
+from bciexp.paradigms.survey import Survey, survey_run
+from bciexp.paradigms.trials import IDENTITY, Trials, trial_layout
+from bciexp.settings import Band, Names, Window, check_fields
+
+_log = logging.getLogger("bciexp")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paradigm:
+    """The classes, the band and the window that turn recordings into trials."""
+
+    classes: Names | None = None
+    band: Band | None = None
+    window: Window | None = None
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+    def get_data(
+        self, dataset: Dataset, subjects: Subject | Iterable[Subject] | None = None
+    ) -> tuple[Array, Array, pd.DataFrame]:
+        """Filter and cut the recordings of some subjects, by default of all that are here.
+
+        Returns
+        -------
+        X : (n_trials, n_channels, n_samples), in microvolts
+        y : (n_trials,), the labels as strings
+        metadata : a row per trial, with ``subject, session, run, trial``.
+            Its ``attrs`` hold ``channels``, ``sfreq``, ``tmin`` and ``simulated``.
+        """
+        paradigm = self.resolved(dataset)
+        assert paradigm.window is not None
+        chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+        surveys = [survey_run(dataset, run) for run in paradigm.runs(dataset, chosen)]
+        trials = paradigm.trials(dataset, surveys)
+        trials.check_band(paradigm.band)
+        trials.check_window(paradigm.window)
+        for note in trials.notes:
+            _log.warning(note)
+        layout = trial_layout(trials.layout, paradigm.window)
+        X = np.empty((len(trials.table), len(layout.channels), layout.n_samples))
+        for subject, rows in trials.rows.items():
+            runs = trials.filter(trials.load(subject), paradigm.band)
+            X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
+        metadata = trials.table[IDENTITY].copy()
+        metadata.attrs = {
+            "channels": list(layout.channels),
+            "sfreq": layout.sfreq,
+            "tmin": layout.tmin,
+            "simulated": dataset.simulated,
+        }
+        return X, trials.labels, metadata
+
+    def resolved(self, dataset: Dataset) -> Self:
+        """This paradigm with the dataset's defaults and its spelling of the classes."""
+        problems = Problems()
+        classes = []
+        for index, name in enumerate(self.classes or dataset.default_classes or dataset.classes):
+            with problems.under("classes", index):
+                if (label := dataset.class_named(name)) in classes:
+                    raise SettingError(f"{label!r} is listed twice. Remove one")
+                classes.append(label)
+        problems.raise_any()
+        return replace(self, classes=classes, window=self.window or dataset.window)
+
+    def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
+        """The runs that a resolved paradigm reads."""
+        return [run for subject in subjects for run in dataset.runs(subject, self.classes or ())]
+
+    def trials(self, dataset: Dataset, surveys: Sequence[Survey]) -> Trials:
+        """The trials that a resolved paradigm finds in those runs."""
+        trials = Trials(dataset, self.classes or (), surveys)
+        trials.require_every_class()
+        return trials

@@ -1,0 +1,93 @@
+"""A health check of a dataset's files."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from bciexp.datasets.base import Dataset, Run, Subject, subject_ranges
+from bciexp.datasets.folder import FolderDataset
+from bciexp.errors import DataError, listing
+from bciexp.paradigms.survey import Survey, survey_run
+from bciexp.paradigms.trials import Trials
+from bciexp.progress import progress_bar
+
+
+class Inspection(NamedTuple):
+    """A row per subject, things worth knowing, and files that are damaged."""
+
+    table: pd.DataFrame
+    notes: list[str]
+    faults: list[str]
+
+
+def inspect_dataset(
+    dataset: Dataset, subjects: Sequence[Subject], classes: Sequence[str]
+) -> Inspection:
+    """Read every run that is here. A fault in one does not hide the others."""
+    surveys: list[Survey] = []
+    faults: list[str] = []
+    lacking: dict[str, list[Subject]] = defaultdict(list)
+    with progress_bar("Checking subjects", len(subjects)) as advance:
+        for subject in subjects:
+            runs, absent, cause = _runs_here(dataset, subject, classes)
+            if not runs:
+                faults.append(cause)
+            elif absent := [name for name in absent if name != "rest"]:
+                lacking[listing(absent)].append(subject)
+            unreadable = []
+            for run in runs:
+                try:
+                    surveys.append(survey_run(dataset, run))
+                except DataError as error:
+                    faults.append(str(error))
+                    unreadable.append(run.path)
+            if isinstance(dataset, FolderDataset):
+                faults += [
+                    f"{file.path} differs from the published file. Download it again: "
+                    f"{dataset.fetch_command([subject])}"
+                    for file in dataset.remote_files([subject], classes)
+                    if file.path.exists() and file.path not in unreadable and not file.is_intact()
+                ]
+            advance()
+    notes = [
+        f"subject {subject_ranges(who)}: runs for {what} are missing"
+        for what, who in lacking.items()
+    ]
+    if surveys:
+        notes += Trials(dataset, classes, surveys).notes
+    return Inspection(_table(surveys, classes), notes, faults)
+
+
+def _runs_here(
+    dataset: Dataset, subject: Subject, classes: Sequence[str]
+) -> tuple[list[Run], list[str], str]:
+    """The runs of the classes that are complete, the other classes, and why the first is not."""
+    runs: dict[Run, None] = {}
+    absent, cause = [], ""
+    for name in classes:
+        try:
+            runs |= dict.fromkeys(dataset.runs(subject, [name]))
+        except DataError as error:
+            absent.append(name)
+            cause = cause or str(error)
+    return list(runs), absent, cause
+
+
+def _table(surveys: Sequence[Survey], classes: Sequence[str]) -> pd.DataFrame:
+    rows = []
+    for subject in dict.fromkeys(survey.run.subject for survey in surveys):
+        own = [survey for survey in surveys if survey.run.subject == subject]
+        counts = Counter(label for survey in own for label in survey.labels)
+        rows.append(
+            {
+                "subject": subject,
+                "sessions": len({survey.run.session for survey in own}),
+                "runs": len(own),
+                "channels": listing(sorted({len(survey.channels) for survey in own})),
+                "Hz": listing(f"{rate:g}" for rate in sorted({survey.sfreq for survey in own})),
+                **{name: counts[name] for name in classes},
+            }
+        )
+    return pd.DataFrame(rows)

@@ -1,0 +1,25 @@
+"""What the axes of an array of trials mean."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Kind = Literal["signals", "covariances", "features", "labels"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The description that travels with the data from step to step.
+
+    Attributes
+    ----------
+    kind : ``signals`` are (n_trials, n_channels, n_samples), ``covariances`` are
+        (n_trials, n_channels, n_channels), and ``features`` are (n_trials, n_features)
+    tmin : the time of a trial's first sample, in seconds from the cue
+    n_samples : samples per trial; covariances remember how many they were made from
+    """
+
+    channels: tuple[str, ...]
+    sfreq: float
+    tmin: float = 0.0
+    n_samples: int = 0
+    kind: Kind = "signals"

@@ -1,0 +1,28 @@
+"""Motor imagery, and any other cued mental task."""
+
+from dataclasses import dataclass
+
+from bciexp.paradigms.base import Paradigm
+from bciexp.settings import Band
+
+
+@dataclass(frozen=True, kw_only=True)
+class MotorImagery(Paradigm):
+    """Trials of a cued mental task.
+
+    Parameters
+    ----------
+    classes : the labels to keep; by default the dataset's usual ones
+    band : a zero-phase Butterworth filter of order 4 on the continuous run; None for unfiltered
+    window : seconds from the cue, without the end; by default the dataset's
+
+    Examples
+    --------
+    >>> from bciexp.datasets import get_dataset
+    >>> paradigm = MotorImagery(classes=["left_hand", "feet"], band=(8, 32), window=(0, 3))
+    >>> X, y, metadata = paradigm.get_data(get_dataset("simulated_mi"), subjects=[1])
+    >>> X.shape, sorted(set(y.tolist())), list(metadata)
+    ((80, 22, 384), ['feet', 'left_hand'], ['subject', 'session', 'run', 'trial'])
+    """
+
+    band: Band | None = (8.0, 32.0)

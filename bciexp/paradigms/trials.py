@@ -1,0 +1,211 @@
+"""The trials of an experiment: a table of them, and the way to their samples."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bciexp.datasets.base import Dataset, Subject, subject_ranges
+from bciexp.datasets.electrodes import channel_indices
+from bciexp.dsp import Array
+from bciexp.dsp.filters import butterworth, resample, sample_range
+from bciexp.errors import DataError, SettingError, listing
+from bciexp.hashing import digest
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.survey import Survey, fingerprint
+
+IDENTITY = ["subject", "session", "run", "trial"]
+
+Span = tuple[float, float]
+
+
+class Trials:
+    """The trials of some classes in some runs, on common channels and at a common rate.
+
+    Attributes
+    ----------
+    table : one row per trial, with ``subject, session, run, trial, label, digest``.
+        ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
+    layout : the channels and the rate of every run, once loaded
+    rows : for each subject, its rows of the table, which are consecutive
+    notes : what a user should know about this data
+    """
+
+    def __init__(self, dataset: Dataset, classes: Sequence[str], surveys: Sequence[Survey]) -> None:
+        self.dataset = dataset
+        self.classes = tuple(classes)
+        self.notes: list[str] = []
+        self._surveys: dict[Subject, list[Survey]] = defaultdict(list)
+        for survey in surveys:
+            self._surveys[survey.run.subject] += [survey] if self._kept(survey) else []
+        if not self._all_surveys():
+            raise DataError(f"{dataset.name} has no trial of {listing(classes)} in these runs")
+        self.table = pd.DataFrame(
+            [
+                (*survey.run[:3], index + 1, survey.labels[index], survey.digests[index])
+                for survey in self._all_surveys()
+                for index in self._kept(survey)
+            ],
+            columns=[*IDENTITY, "label", "digest"],
+        )
+        self.labels: Array = self.table["label"].to_numpy(dtype=str)
+        subjects = self.table["subject"].to_numpy()
+        self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._surveys}
+        self.layout = Layout(self._common_channels(), self._common_rate())
+        self._note_flat_channels()
+        self._note_copies()
+
+    @cached_property
+    def fingerprints(self) -> dict[Subject, str]:
+        """For each subject, a hash of everything that `load` depends on but its arguments."""
+        shared = (sorted(self.classes), self.layout.channels, self.layout.sfreq)
+        return {
+            subject: digest(shared, [survey.fingerprint for survey in surveys])
+            for subject, surveys in self._surveys.items()
+        }
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all the data."""
+        return digest([(str(subject), key) for subject, key in self.fingerprints.items()])
+
+    def load(self, subject: Subject) -> list[Array]:
+        """A subject's continuous runs, each ``(n_channels, n_samples)`` as `layout` says."""
+        runs = []
+        for survey in self._surveys[subject]:
+            recording = self.dataset.read(survey.run)
+            if fingerprint(recording) != survey.fingerprint:
+                raise DataError(f"{survey.run} changed while it was in use. Start again")
+            signals = np.asarray(recording.signals, float)
+            if survey.channels != self.layout.channels:
+                signals = signals[channel_indices(self.layout.channels, survey.channels)]
+            runs.append(resample(signals, survey.sfreq, self.layout.sfreq))
+        return runs
+
+    def filter(self, runs: list[Array], band: Span | None) -> list[Array]:
+        """Apply a paradigm's band to loaded runs."""
+        return runs if band is None else [butterworth(r, self.layout.sfreq, *band) for r in runs]
+
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
+        """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
+        span = sample_range(window, sfreq)
+        pieces = []
+        for survey, signals in zip(self._surveys[subject], runs, strict=True):
+            for index in self._kept(survey):
+                start = round(survey.cues[index] * sfreq / survey.sfreq) + span.start
+                # Resampling can round a window that `check_window` passed one sample too far.
+                start = min(max(start, 0), signals.shape[-1] - len(span))
+                pieces.append(signals[:, start : start + len(span)])
+        return np.stack(pieces)
+
+    def check_band(self, band: Span | None) -> None:
+        slowest = min(self._all_surveys(), key=lambda survey: survey.sfreq)
+        if band is not None and band[1] >= slowest.sfreq / 2:
+            raise SettingError(
+                f"{band[1]:g} Hz is too high for {slowest.run}, which is sampled at "
+                f"{slowest.sfreq:g} Hz. Keep the band below {slowest.sfreq / 2:g} Hz",
+                "band",
+            )
+
+    def check_window(self, window: Span) -> None:
+        """Refuse a window that reaches outside a run. No trial is ever dropped for it."""
+        before, after, outside = np.inf, np.inf, None
+        for survey in self._all_surveys():
+            span = sample_range(window, survey.sfreq)
+            for index in self._kept(survey):
+                cue = survey.cues[index]
+                before = min(before, cue / survey.sfreq)
+                after = min(after, (survey.n_samples - cue) / survey.sfreq)
+                if not outside and (cue + span.start < 0 or cue + span.stop > survey.n_samples):
+                    outside = (
+                        f"{survey.run} lasts {survey.n_samples / survey.sfreq:g} s, and the cue "
+                        f"of its trial {index + 1} is at {cue / survey.sfreq:g} s"
+                    )
+        if outside:
+            raise SettingError(
+                f"the window [{window[0]:g}, {window[1]:g}] reaches outside the recording: "
+                f"{outside}. Keep it within [{0 - before:g}, {after:g}]",
+                "window",
+            )
+
+    def shortest_gap(self) -> float:
+        """The least time in seconds between two trials' cues. Longer windows share samples."""
+        gaps = (
+            np.diff(np.sort(np.take(survey.cues, self._kept(survey)))) / survey.sfreq
+            for survey in self._all_surveys()
+        )
+        return float(min(gap.min(initial=np.inf) for gap in gaps))
+
+    def _kept(self, survey: Survey) -> list[int]:
+        return [index for index, label in enumerate(survey.labels) if label in self.classes]
+
+    def _all_surveys(self) -> list[Survey]:
+        return [survey for surveys in self._surveys.values() for survey in surveys]
+
+    def require_every_class(self) -> None:
+        present = set(zip(self.table["subject"], self.table["label"], strict=True))
+        for subject in self._surveys:
+            if absent := [name for name in self.classes if (subject, name) not in present]:
+                raise DataError(
+                    f"subject {subject} of {self.dataset.name} has no trial of {listing(absent)}. "
+                    "Leave out the subject or the class"
+                )
+
+    def _common_channels(self) -> tuple[str, ...]:
+        surveys = self._all_surveys()
+        spelling = {name.casefold(): name for s in reversed(surveys) for name in s.channels}
+        held = [{name.casefold() for name in survey.channels} for survey in surveys]
+        common = set.intersection(*held)
+        lacking = defaultdict(list)
+        for key in sorted(spelling.keys() - common):
+            runs = tuple(s.run for s, names in zip(surveys, held, strict=True) if key not in names)
+            lacking[runs].append(spelling[key])
+        gaps = [
+            f"{listing(names)} missing from {listing(runs, 2)}" for runs, names in lacking.items()
+        ]
+        if not common:
+            raise DataError(f"no channel is in every run: {'; '.join(gaps)}. Leave those out")
+        self.notes += [f"{gap}; left out for every subject" for gap in gaps]
+        return tuple(name for name in surveys[0].channels if name.casefold() in common)
+
+    def _common_rate(self) -> float:
+        counts = Counter(survey.sfreq for survey in self._all_surveys())
+        common = max(counts, key=lambda rate: (counts[rate], rate))
+        for rate in sorted(counts.keys() - {common}):
+            who = subject_ranges(
+                list({s.run.subject: 0 for s in self._all_surveys() if s.sfreq == rate})
+            )
+            self.notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
+        return common
+
+    def _note_flat_channels(self) -> None:
+        flat = [
+            f"{listing(s.flat_channels)} in {s.run}" for s in self._all_surveys() if s.flat_channels
+        ]
+        if flat:
+            self.notes.append(f"flat channels: {listing(flat, 4)}")
+
+    def _note_copies(self) -> None:
+        copies = self.table[self.table["digest"].duplicated(keep=False)]
+        places = [f"subject {s} session {d} run {r}" for s, d, r in copies[IDENTITY[:3]].to_numpy()]
+        groups = pd.Series(places, dtype=object).groupby(copies["digest"].to_numpy(), sort=False)
+        for runs, count in Counter(tuple(dict.fromkeys(group)) for _, group in groups).items():
+            self.notes.append(
+                f"duplicate trials: {count} recur with the same samples in {' and '.join(runs)}. "
+                "A copy of a test trial never trains"
+            )
+
+
+def trial_layout(layout: Layout, window: Span) -> Layout:
+    """The layout of trials cut from runs of the given layout."""
+    span = sample_range(window, layout.sfreq)
+    if len(span) < 2:
+        raise SettingError(
+            f"the window [{window[0]:g}, {window[1]:g}] holds fewer than 2 samples at "
+            f"{layout.sfreq:g} Hz. Widen it; times are in seconds",
+            "window",
+        )
+    return replace(layout, tmin=span.start / layout.sfreq, n_samples=len(span))

@@ -1,0 +1,113 @@
+"""The comparison that ends a run."""
+
+import math
+import sys
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from bciexp.errors import listing
+
+if TYPE_CHECKING:
+    from bciexp.reporting.results import Results
+
+
+def plain_console() -> Console:
+    """A console that prints users' text as it is, and does not wrap it in a pipe."""
+    width = None if sys.stdout.isatty() else 200
+    return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def new_table(*headers: str, numbers_from: int | None = None) -> Table:
+    """A light table whose columns from ``numbers_from`` on are aligned to the right."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    for index, header in enumerate(headers):
+        if numbers_from is not None and index >= numbers_from:
+            table.add_column(header, justify="right", no_wrap=True)
+        else:
+            table.add_column(header, overflow="fold")
+    return table
+
+
+def print_results(results: "Results", console: Console) -> None:
+    summary = results.summary.sort_values("accuracy", ascending=False, kind="stable")
+    rows, experiment = summary.to_dict("records"), results.about["experiment"]
+    first = rows[0]
+    console.print(experiment["name"], style="bold")
+    console.print(describe(results.about), soft_wrap=True)
+    console.print()
+    table = new_table(
+        "pipeline", "accuracy", "95% interval", "ROC AUC", "kappa", "fit", "predict", numbers_from=1
+    )
+    for row in rows:
+        name = row["pipeline"] + " *" * row["uses_unlabelled_test"]
+        table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
+    table.add_row("chance", _number(first["chance"]), "", "0.500", "0.000", style="dim")
+    console.print(table)
+    console.print()
+    over = "subjects" if first["n_subjects"] > 1 else "the folds of one subject"
+    lines = [
+        f"Means over {over}; times per fold. Always naming a subject's commonest class "
+        f"scores {first['majority']:.3f}."
+    ]
+    if summary["uses_unlabelled_test"].any():
+        lines.append("* Uses the test subject's unlabelled trials.")
+    for line in lines:
+        console.print(line, style="dim", soft_wrap=True)
+
+
+def describe(about: dict[str, Any]) -> str:
+    """The data and the evaluation, in two lines."""
+    experiment = about["experiment"]
+    paradigm, band = experiment["paradigm"], experiment["paradigm"]["band"]
+    return (
+        f"{experiment['dataset']['name']}{' (SIMULATED DATA)' * about['simulated']}: "
+        f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
+        f"{listing(paradigm['classes'])}\n"
+        f"{'unfiltered' if band is None else f'{band[0]:g}-{band[1]:g} Hz'}, "
+        f"{paradigm['window'][0]:g} to {paradigm['window'][1]:g} s; "
+        f"{experiment['evaluation']['name']}, {counted(about['n_folds'], 'fold')}"
+    )
+
+
+def failure_lines(results: "Results") -> list[str]:
+    """One line for each pipeline and distinct error."""
+    failed = results.scores[results.scores["error"] != ""]
+    return [
+        f"{name} failed on {counted(rows['split_id'].nunique(), 'fold')} "
+        f"(test subject {listing(rows['subject'].unique())}): {error}"
+        for (name, error), rows in failed.groupby(["pipeline", "error"], sort=False)
+    ]
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    """
+    >>> [duration(s) for s in (0.00042, 0.25, 12.34, 600)]
+    ['0.4 ms', '250 ms', '12.3 s', '600 s']
+    """
+    value, unit = (seconds * 1000, "ms") if seconds < 1 else (seconds, "s")
+    return f"{value:.{int(value < 100)}f} {unit}"
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    if row["n_failed"]:
+        return ["failed", f"in {row['n_failed']} of {row['n_folds']}"]
+    low, high = row["accuracy_low"], row["accuracy_high"]
+    return [
+        _number(row["accuracy"]),
+        "-" if math.isnan(low) else f"{low:.3f}-{high:.3f}",
+        _number(row["roc_auc"]),
+        _number(row["kappa"]),
+        duration(row["fit_s"]),
+        duration(row["predict_s"]),
+    ]
+
+
+def _number(value: float) -> str:
+    return "-" if math.isnan(value) else f"{value:.3f}"

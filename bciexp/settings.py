@@ -1,0 +1,161 @@
+"""Check settings against the typed constructor of the class that takes them."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, get_type_hints
+
+from cachetools import cached
+from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
+
+from bciexp.errors import Problems, SettingError, unknown
+
+CONTEXT = object()
+"""Marks, in ``Annotated``, a constructor argument that bciexp fills in and files cannot set."""
+
+
+def _increasing(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] >= pair[1]:
+        raise ValueError("must increase")
+    return pair
+
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Seed = Annotated[int, Field(ge=0, le=2**32 - 1)]
+Names = Annotated[list[str], Field(min_length=1, description="a list of names")]
+Band = Annotated[
+    tuple[Positive, Positive],
+    AfterValidator(_increasing),
+    Field(description="[low, high] in Hz, with 0 < low < high"),
+]
+Window = Annotated[
+    tuple[float, float],
+    AfterValidator(_increasing),
+    Field(description="[start, end] in seconds from the cue, with start < end"),
+]
+
+_CONFIG = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, arbitrary_types_allowed=True)
+_BOUNDS = {"exclusiveMinimum": ">", "minimum": ">=", "exclusiveMaximum": "<", "maximum": "<="}
+_NOUNS = {
+    "integer": "a whole number",
+    "number": "a number",
+    "boolean": "true or false",
+    "string": "text",
+    "null": "null",
+    "array": "a list",
+    "object": "a mapping",
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The type and the default of one setting."""
+
+    annotation: Any
+    default: Any = inspect.Parameter.empty
+
+    @property
+    def required(self) -> bool:
+        return self.default is inspect.Parameter.empty
+
+    @cached_property
+    def _adapter(self) -> TypeAdapter[Any]:
+        return TypeAdapter(self.annotation, config=_CONFIG)
+
+    @cached_property
+    def expected(self) -> str:
+        """The allowed values, in words."""
+        return _in_words(self._adapter.json_schema())
+
+    def check(self, value: Any) -> Any:
+        """The value, converted to the setting's type."""
+        try:
+            checked = self._adapter.validate_python(value)
+            # pydantic reads `true` as 1, which no one means.
+            if isinstance(value, bool) == isinstance(checked, bool):
+                return checked
+        except ValidationError:
+            pass
+        raise SettingError(f"must be {self.expected}, not {shown(value)}")
+
+
+def shown(value: Any) -> str:
+    """A value as an experiment file spells it, cut short."""
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    text = repr(list(value) if isinstance(value, tuple) else value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+@cached({})
+def settings_of(cls: type) -> dict[str, Setting]:
+    """The settings that a class takes, by name."""
+    hints = _hints(cls)
+    return {
+        name: Setting(hints.get(name, Any), parameter.default)
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+        and name not in context_of(cls)
+    }
+
+
+@cached({})
+def context_of(cls: type) -> frozenset[str]:
+    """The constructor arguments marked with `CONTEXT`."""
+    marked = _hints(cls).items()
+    return frozenset(name for name, hint in marked if CONTEXT in getattr(hint, "__metadata__", ()))
+
+
+def check_settings(known: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str, Any]:
+    """All settings, checked and with defaults filled in. Reports every fault at once."""
+    problems = Problems()
+    checked = {name: setting.default for name, setting in known.items()}
+    for key, value in given.items():
+        with problems.under(key):
+            name = match_key(key, known)
+            checked[name] = None
+            checked[name] = known[name].check(value)
+    for name, value in checked.items():
+        if value is inspect.Parameter.empty:
+            problems.add(f"needs the setting {name!r}: {known[name].expected}")
+    problems.raise_any()
+    return checked
+
+
+def match_key(key: object, known: Mapping[str, object], kind: str = "setting") -> str:
+    """The key of ``known`` that ``key`` spells, in any letter case."""
+    if isinstance(key, str) and key in known:
+        return key
+    for name in known:
+        if name.casefold() == str(key).strip().casefold():
+            return name
+    raise SettingError(unknown(kind, key, known))
+
+
+def check_fields(instance: Any) -> None:
+    """Check and convert the fields of a frozen dataclass in place."""
+    known = settings_of(type(instance))
+    checked = check_settings(known, {name: getattr(instance, name) for name in known})
+    for name, value in checked.items():
+        object.__setattr__(instance, name, value)
+
+
+def _hints(cls: Any) -> dict[str, Any]:
+    if hasattr(cls, "__dataclass_fields__"):
+        return get_type_hints(cls, include_extras=True)
+    return get_type_hints(cls.__init__, include_extras=True)
+
+
+def _in_words(schema: Mapping[str, Any]) -> str:
+    if "description" in schema:
+        return str(schema["description"])
+    if "anyOf" in schema:
+        return " or ".join(dict.fromkeys(map(_in_words, schema["anyOf"])))
+    if "enum" in schema or "const" in schema:
+        return " or ".join(map(shown, schema.get("enum", [schema.get("const")])))
+    bounds = [f" {sign} {schema[key]:.10g}" for key, sign in _BOUNDS.items() if key in schema]
+    return _NOUNS.get(schema.get("type", ""), "any value") + " and".join(bounds)

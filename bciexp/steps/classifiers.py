@@ -1,0 +1,129 @@
+"""scikit-learn's classifiers, with its defaults and with checked settings."""
+
+from typing import Any, ClassVar, Literal, Self
+
+from sklearn.base import ClassifierMixin
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.svm import SVC
+from sklearn.utils.metaestimators import available_if
+
+from bciexp.dsp import Array
+from bciexp.paradigms.layout import Kind
+from bciexp.settings import Count, Fraction, Positive
+from bciexp.steps.base import Step
+
+
+class Classifier(ClassifierMixin, Step):
+    """A step that hands the work to a scikit-learn classifier, which is ``model_`` once fitted."""
+
+    takes: ClassVar[tuple[Kind, ...]] = ("features",)
+    gives = "labels"
+
+    def fit(self, X: Array, y: Array) -> Self:
+        self.model_ = self._model().fit(X, y)
+        self.classes_ = self.model_.classes_
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return self.model_.predict(X)
+
+    @available_if(lambda self: hasattr(self._model(), "predict_proba"))
+    def predict_proba(self, X: Array) -> Array:
+        return self.model_.predict_proba(X)
+
+    @available_if(lambda self: hasattr(self._model(), "decision_function"))
+    def decision_function(self, X: Array) -> Array:
+        return self.model_.decision_function(X)
+
+    def _model(self) -> Any:
+        raise NotImplementedError
+
+
+class LDA(Classifier):
+    """Linear discriminant analysis.
+
+    Parameters
+    ----------
+    shrinkage : of the class covariance; auto is Ledoit-Wolf
+    """
+
+    def __init__(self, *, shrinkage: Fraction | Literal["auto"] | None = None) -> None:
+        self.shrinkage = shrinkage
+
+    def _model(self) -> Any:
+        solver = "svd" if self.shrinkage is None else "lsqr"
+        return LinearDiscriminantAnalysis(solver=solver, shrinkage=self.shrinkage)
+
+
+class SVM(Classifier):
+    """Support vector machine. Its class scores are decision values, not probabilities.
+
+    Parameters
+    ----------
+    C : the inverse strength of regularisation
+    kernel : the kernel
+    gamma : the kernel's coefficient
+    class_weight : balanced weighs classes by their rarity in the training fold
+    """
+
+    def __init__(
+        self,
+        *,
+        C: Positive = 1.0,
+        kernel: Literal["rbf", "linear", "poly", "sigmoid"] = "rbf",
+        gamma: Positive | Literal["scale", "auto"] = "scale",
+        class_weight: Literal["balanced"] | None = None,
+    ) -> None:
+        self.C = C
+        self.kernel = kernel
+        self.gamma = gamma
+        self.class_weight = class_weight
+
+    def _model(self) -> Any:
+        return SVC(C=self.C, kernel=self.kernel, gamma=self.gamma, class_weight=self.class_weight)
+
+
+class KNN(Classifier):
+    """Nearest neighbours, by Euclidean distance.
+
+    Parameters
+    ----------
+    n_neighbors : how many neighbours vote
+    weights : distance gives nearer neighbours more say
+    """
+
+    def __init__(
+        self, *, n_neighbors: Count = 5, weights: Literal["uniform", "distance"] = "uniform"
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+
+    def _model(self) -> Any:
+        return KNeighborsClassifier(self.n_neighbors, weights=self.weights)
+
+
+class Logistic(Classifier):
+    """Logistic regression with an L2 penalty.
+
+    Parameters
+    ----------
+    C : the inverse strength of regularisation
+    max_iter : the solver's most iterations
+    class_weight : balanced weighs classes by their rarity in the training fold
+    """
+
+    def __init__(
+        self,
+        *,
+        C: Positive = 1.0,
+        max_iter: Count = 100,
+        class_weight: Literal["balanced"] | None = None,
+    ) -> None:
+        self.C = C
+        self.max_iter = max_iter
+        self.class_weight = class_weight
+
+    def _model(self) -> Any:
+        return LogisticRegression(C=self.C, max_iter=self.max_iter, class_weight=self.class_weight)

@@ -1,0 +1,12 @@
+"""Ready pipelines, written as in an experiment file."""
+
+from typing import Any
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "csp_lda": {"steps": ["covariance", "csp", "lda"]},
+    "csp_svm": {"steps": ["covariance", "csp", "svm"]},
+    "csp_knn": {"steps": ["covariance", "csp", "knn"]},
+    "aligned_csp_lda": {"steps": ["covariance", "align", "csp", "lda"]},
+    "ts_lr": {"steps": ["covariance", "tangent_space", "logistic_regression"]},
+    "eegnet": {"steps": [{"network": {"model": "EEGNet"}}]},
+}

@@ -1,0 +1,102 @@
+"""Label-free steps across channels: picking, referencing and alignment."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import ClassVar
+
+from bciexp.datasets.electrodes import channel_indices
+from bciexp.dsp import Array, spatial
+from bciexp.dsp.covariance import sample_covariance
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.errors import SettingError, under
+from bciexp.paradigms.layout import Kind, Layout
+from bciexp.settings import Names
+from bciexp.steps.base import Given, LabelFreeStep
+
+FEWEST_SUBJECT_TRIALS = 4
+"""Subject-scope steps refuse smaller batches. One trial would align to the identity."""
+
+
+class SpatialStep(LabelFreeStep):
+    """A matrix applied to the channels, of signals or of covariances."""
+
+    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    mixes_channels = True
+
+    def __init__(self, *, kind: Given[Kind] = "signals") -> None:
+        self.kind = kind
+
+    def transform(self, X: Array) -> Array:
+        return spatial.mix(X, self._matrix(X), covariances=self.kind == "covariances")
+
+    def _matrix(self, X: Array) -> Array:
+        raise NotImplementedError
+
+
+class PickChannels(SpatialStep):
+    """Keep or drop channels by name, in any letter case.
+
+    Parameters
+    ----------
+    keep : the channels to keep, in this order; null keeps all
+    drop : the channels to leave out
+    """
+
+    def __init__(
+        self,
+        *,
+        keep: Names | None = None,
+        drop: Names | None = None,
+        channels: Given[Sequence[str] | None] = None,
+        kind: Given[Kind] = "signals",
+    ) -> None:
+        self.keep = keep
+        self.drop = drop
+        self.channels = channels
+        self.kind = kind
+
+    def layout_after(self, layout: Layout) -> Layout:
+        return replace(layout, channels=tuple(layout.channels[i] for i in self._indices()))
+
+    def transform(self, X: Array) -> Array:
+        return spatial.pick(X, self._indices(), covariances=self.kind == "covariances")
+
+    def _indices(self) -> list[int]:
+        channels = self._given("channels")
+        with under("keep"):
+            kept = channel_indices(self.keep or channels, channels)
+        with under("drop"):
+            dropped = channel_indices(self.drop, channels) if self.drop else []
+            if set(kept) <= set(dropped):
+                raise SettingError("leaves no channel. Drop fewer")
+        return [index for index in kept if index not in dropped]
+
+
+class CommonAverage(SpatialStep):
+    """Common average reference: subtract the mean of all channels. It costs one rank."""
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if len(layout.channels) < 2:
+            raise SettingError("needs 2 channels or more. Put it before the channels are picked")
+        return layout
+
+    def _matrix(self, X: Array) -> Array:
+        return spatial.common_average(X.shape[1])
+
+
+class EuclideanAlignment(SpatialStep):
+    """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
+
+    It uses the test subject's unlabelled trials, and results say so.
+    """
+
+    scope = "subject"
+
+    def _matrix(self, X: Array) -> Array:
+        if len(X) < FEWEST_SUBJECT_TRIALS:
+            raise ValueError(
+                f"alignment needs {FEWEST_SUBJECT_TRIALS} trials or more of one subject, "
+                f"and got {len(X)}"
+            )
+        covariances = X if self.kind == "covariances" else sample_covariance(X)
+        return inverse_sqrt(covariances.mean(axis=0))

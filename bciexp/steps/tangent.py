@@ -1,0 +1,39 @@
+"""The Riemannian tangent space."""
+
+from typing import Self
+
+from sklearn.base import TransformerMixin
+
+from bciexp.dsp import Array
+from bciexp.dsp.riemann import riemannian_mean, tangent_vectors
+from bciexp.dsp.symmetric import occupied_space
+from bciexp.steps.base import Step
+
+
+class TangentSpace(TransformerMixin, Step):
+    """Covariances as vectors in the tangent space at the training fold's Riemannian mean.
+
+    Attributes
+    ----------
+    basis_ : (n_channels, rank), the directions that carry power; None at full rank
+    whitener_ : (rank, rank), the inverse square root of the mean
+    """
+
+    takes = ("covariances",)
+    gives = "features"
+
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Array, y: Array | None = None) -> Array:
+        _, basis = occupied_space(X.mean(axis=0))
+        self.basis_ = basis if basis.shape[1] < X.shape[1] else None
+        self.whitener_, vectors = riemannian_mean(self._reduced(X))
+        return vectors
+
+    def transform(self, X: Array) -> Array:
+        return tangent_vectors(self._reduced(X), self.whitener_)
+
+    def _reduced(self, X: Array) -> Array:
+        return X if self.basis_ is None else self.basis_.T @ X @ self.basis_

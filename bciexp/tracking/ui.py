@@ -1,0 +1,90 @@
+"""The MLflow UI over a store, on loopback."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from urllib.parse import urlencode
+from urllib.request import ProxyHandler, build_opener
+
+from bciexp.errors import BciexpError
+from bciexp.tracking.store import ENVIRONMENT, Store, without_secrets
+
+_HOST = "127.0.0.1"
+_COLUMNS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa", "fit_s", "predict_s")
+
+
+def serve(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
+    """Run the UI until interrupted. ``on_ready`` gets the address of the latest runs."""
+    if store.file is not None and not store.file.is_file():
+        raise BciexpError(
+            f"there is no MLflow store at {store}. Run an experiment from this folder first, "
+            "or name the store with --tracking"
+        )
+    _require_free(port)
+    command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
+    command += ["--workers", "1", "--allowed-hosts", f"{_HOST}:{port},localhost:{port}"]
+    command += ["--no-serve-artifacts", "--default-artifact-root", store.artifacts.as_uri()]
+    # Other users can read a command line, and the store's URL may hold a password.
+    ours = {"MLFLOW_BACKEND_STORE_URI": store.uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    environment = ENVIRONMENT | dict(os.environ) | ours
+    with tempfile.TemporaryFile("w+", errors="replace") as log:
+        server = subprocess.Popen(
+            command, env=environment, stdout=log, stderr=log, start_new_session=True
+        )
+        try:
+            if address := _wait_for(server, f"http://{_HOST}:{port}"):
+                on_ready(address)
+                server.wait()
+        finally:
+            _stop(server)
+        log.seek(0)
+        cause = without_secrets("".join(log.readlines()[-5:]))
+        raise BciexpError(f"the MLflow UI over {store} stopped:\n{cause}")
+
+
+def _require_free(port: int) -> None:
+    try:
+        socket.create_server((_HOST, port)).close()
+    except OSError as error:
+        raise BciexpError(
+            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another --port"
+        ) from None
+
+
+def _wait_for(server: subprocess.Popen[bytes], base: str) -> str | None:
+    query = urlencode({"max_results": 1, "order_by": "last_update_time DESC"})
+    opener = build_opener(ProxyHandler({}))
+    while server.poll() is None:
+        try:
+            with opener.open(f"{base}/api/2.0/mlflow/experiments/search?{query}", timeout=5) as got:
+                experiments = json.load(got).get("experiments")
+        except OSError as error:
+            if hasattr(error, "status"):  # it answers, so let the user see what it says
+                return base
+            time.sleep(0.25)
+        else:
+            return _runs_page(base, experiments[0]["experiment_id"]) if experiments else base
+    return None
+
+
+def _runs_page(base: str, experiment_id: str) -> str:
+    columns = ",".join(f"metrics.`{name}`" for name in _COLUMNS)
+    view = urlencode({"selectedColumns": columns})
+    return f"{base}/#/experiments/{experiment_id}/runs?{view}"
+
+
+def _stop(server: subprocess.Popen[bytes]) -> None:
+    """End the server and the workers that it started, which share its process group."""
+    with suppress(ProcessLookupError):
+        if sys.platform == "win32":
+            server.terminate()
+        else:
+            os.killpg(server.pid, signal.SIGTERM)
+    server.wait()

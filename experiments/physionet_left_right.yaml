@@ -1,0 +1,15 @@
+# Imagined left against right fist, on subjects that training never saw.
+# EEGNet takes nearly all the time: a few minutes on two cores.
+name: physionet-left-right
+dataset: {name: physionet, subjects: 1-16}
+paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0, 3]}
+evaluation: {name: loso}
+seed: 0
+pipelines:
+  csp_lda: csp_lda
+  aligned_csp_lda: aligned_csp_lda
+  ts_lr: ts_lr
+  eegnet:
+    steps:
+      - resample: {to: 80}  # holds the whole band in half the samples
+      - network: {model: EEGNet, options: {kernel_length: 40}}  # half a second, as in the paper
