@@ -30,12 +30,12 @@ Names = Annotated[list[str], Field(min_length=1, description="a list of names")]
 Band = Annotated[
     tuple[Positive, Positive],
     AfterValidator(_increasing),
-    Field(description="[low, high] in Hz, with 0 < low < high"),
+    Field(description="[low, high] in Hz (0 < low < high)"),
 ]
 Window = Annotated[
     tuple[float, float],
     AfterValidator(_increasing),
-    Field(description="[start, end] in seconds from the cue, with start < end"),
+    Field(description="[start, end] in seconds from the cue (start < end)"),
 ]
 
 _CONFIG = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True, arbitrary_types_allowed=True)

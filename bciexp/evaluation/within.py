@@ -110,7 +110,7 @@ def stratified(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
 
 def _require_trials(name: str, rows: pd.DataFrame, needed: int, purpose: str, key: str) -> None:
     counts = rows["label"].value_counts()
-    if (fewest := counts.min()) < needed:
+    if (fewest := int(counts.min())) < needed:
         cure = (
             f"Use {fewest} folds or fewer" if fewest > 1 else "Leave out the subject or the class"
         )

@@ -50,7 +50,7 @@ def _checked_options(cls: type, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _import_braindecode() -> Any:
     try:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        with warnings.catch_warnings(action="ignore"):
             # torch's optimisers import the compiler on first use, which would be timed as training.
             import_module("torch._dynamo")
             return import_module("braindecode.models")

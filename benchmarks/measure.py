@@ -1,0 +1,45 @@
+"""Wall time and peak memory of a whole process tree."""
+
+import platform
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Cost(NamedTuple):
+    """Memory is the peak of the sum over all processes. PSS counts shared pages once, RSS not."""
+
+    seconds: float
+    pss_mb: float
+    rss_mb: float
+
+
+def measure(command: list[str], folder: Path, environment: dict[str, str]) -> Cost:
+    pss = rss = 0
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
+        while True:
+            with suppress(psutil.Error):
+                sizes = [p.memory_full_info() for p in [process, *process.children(recursive=True)]]
+                rss = max(rss, sum(size.rss for size in sizes))
+                pss = max(pss, sum(getattr(size, "pss", size.rss) for size in sizes))
+            with suppress(psutil.TimeoutExpired):
+                status = process.wait(0.25)
+                break
+        seconds = time.perf_counter() - start
+        if status:
+            log.seek(0)
+            raise subprocess.SubprocessError(f"{command} failed:\n{log.read()[-3000:]}")
+    return Cost(seconds, pss / 1e6, rss / 1e6)
+
+
+def hardware() -> str:
+    return f"{psutil.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}"

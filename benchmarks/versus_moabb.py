@@ -1,0 +1,73 @@
+"""bciexp beside MOABB on PhysioNet: whole processes, with nothing cached and a new MLflow store.
+
+python benchmarks/versus_moabb.py --data datasets/physionet
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from measure import ONE_THREAD, Cost, hardware, measure
+
+from bciexp.datasets import get_dataset
+
+HERE = Path(__file__).resolve().parent
+PIPELINES = ["csp_lda", "csp_svm", "csp_knn", "ts_lr"]
+
+
+def run_moabb(evaluation: str, options: argparse.Namespace, folder: Path) -> tuple[Cost, pd.Series]:
+    # MOABB downloads any file that it does not find in its own layout.
+    dataset = get_dataset("physionet", root=options.data)
+    for subject in range(1, options.subjects + 1):
+        own = folder / f"MNE-eegbci-data/files/eegmmidb/1.0.0/S{subject:03}"
+        own.mkdir(parents=True)
+        for run in dataset.runs(subject, ["left_hand", "right_hand"]):
+            (own / f"S{subject:03}R{run.run:02}.edf").symlink_to(run.path.resolve())
+    places = ("HOME", "MNE_DATA", "MNE_DATASETS_EEGBCI_PATH", "MOABB_RESULTS")
+    # MOABB is several times slower with BLAS threads left on.
+    environment = os.environ | ONE_THREAD | dict.fromkeys(places, str(folder))
+    environment["MOABB_DOWNLOAD_PROVIDER"] = "upstream"
+    arguments = [HERE / "moabb_peer.py", evaluation, options.subjects, options.jobs]
+    cost = measure([sys.executable, *map(str, arguments)], folder, environment)
+    return cost, pd.read_csv(folder / "moabb.csv").groupby("pipeline")["score"].mean()
+
+
+def run_bciexp(
+    evaluation: str, options: argparse.Namespace, folder: Path
+) -> tuple[Cost, pd.Series]:
+    arguments = ["run", HERE.parent / "experiments/physionet_left_right.yaml", "--out", "out"]
+    arguments += ["--data", options.data.resolve(), "--jobs", options.jobs, "--tracking", "mlruns"]
+    arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={PIPELINES}"]
+    arguments += ["--set", f"dataset.subjects=1-{options.subjects}"]
+    environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache")}
+    cost = measure([sys.executable, "-m", "bciexp", *map(str, arguments)], folder, environment)
+    return cost, pd.read_csv(folder / "out/summary.csv", index_col="pipeline")["roc_auc"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("datasets/physionet"))
+    parser.add_argument("--subjects", type=int, default=16, help="how many, from the first")
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    print(hardware())
+    for evaluation in ("within_subject", "loso"):
+        with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+            runs = {
+                "MOABB": run_moabb(evaluation, options, Path(theirs)),
+                "bciexp, cold": run_bciexp(evaluation, options, Path(ours)),
+                "bciexp, again": run_bciexp(evaluation, options, Path(ours)),
+            }
+        rows = {
+            name: {"speed-up": runs["MOABB"][0].seconds / cost.seconds, **cost._asdict(), **auc}
+            for name, (cost, auc) in runs.items()
+        }
+        print(f"\n{evaluation} (ROC AUC for each pipeline)")
+        print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+import logging
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from bciexp.cli import main
+from bciexp.tracking.store import ENVIRONMENT
+
+_STARTED_IN = Path.cwd()
+
+os.environ.update(ENVIRONMENT)
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _one_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _isolated(tmp_path, monkeypatch):
+    """Every test has its own working directory, and with it its own store and cache."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("BCIEXP_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+
+
+def _real(name):
+    if not os.environ.get("BCIEXP_TEST_DATA"):
+        pytest.skip("needs real recordings: set BCIEXP_TEST_DATA (see docs/development.md)")
+    return _STARTED_IN / os.environ["BCIEXP_TEST_DATA"] / name
+
+
+@pytest.fixture(scope="session")
+def physionet():
+    return _real("physionet")
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """Runs the command line in this process, and returns its status and output."""
+    log = logging.getLogger("bciexp")
+    monkeypatch.setattr(log, "handlers", [])
+    monkeypatch.setattr(log, "propagate", True)
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["bciexp", *map(str, arguments)])
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main()
+        out, err = capsys.readouterr()
+        return subprocess.CompletedProcess(arguments, ended.value.code or 0, out, err)
+
+    yield call
+    for number, handler in handlers.items():
+        signal.signal(number, handler)

@@ -1,0 +1,106 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.model_selection import StratifiedKFold
+
+from bciexp import BciexpError
+from bciexp.evaluation import EVALUATIONS
+from tests.support import Recordings, recording, run, spec
+
+CASES = [
+    ("within_subject", {}, "subject", None),
+    ("within_subject", {"by": "run"}, "subject", ["session", "run"]),
+    ("within_subject", {"by": "run", "folds": 2}, "subject", ["session", "run"]),
+    ("within_session", {"folds": 3}, ["subject", "session"], None),
+    ("cross_session", {}, "subject", ["session"]),
+    ("loso", {}, None, ["subject"]),
+    ("cross_subject", {"folds": 2}, None, ["subject"]),
+    ("subsampling", {"repeats": 4, "test_size": 0.25}, "subject", None),
+]
+
+
+def table(subjects=(1, 2, 3), sessions=2, trials=6):
+    rows = itertools.product(subjects, range(sessions), range(2), range(trials))
+    frame = pd.DataFrame(rows, columns=["subject", "session", "run", "trial"])
+    digests = [str(row) for row in frame.to_numpy().tolist()]
+    return frame.assign(label=np.where(frame["trial"] % 2, "a", "b"), digest=digests)
+
+
+def values(frame, rows, columns):
+    return set(pd.DataFrame(frame.iloc[rows][columns]).itertuples(index=False))
+
+
+@pytest.mark.parametrize(("name", "settings", "inside", "apart"), CASES)
+@given(seed=st.integers(0, 2**32 - 1))
+def test_every_evaluation_keeps_its_promises(name, settings, inside, apart, seed):
+    frame, evaluation = table(), EVALUATIONS[name](**settings)
+    splits = evaluation.splits(frame, seed)
+    assert [s.id for s in splits] == [s.id for s in evaluation.splits(frame, seed)]
+    for split in splits:
+        assert not set(split.train) & set(split.test)
+        if inside:
+            assert len(values(frame, [*split.train, *split.test], inside)) == 1
+        if apart:
+            assert not values(frame, split.train, apart) & values(frame, split.test, apart)
+    if name == "subsampling":
+        assert [len(split.test) for split in splits] == [6] * 12
+    else:
+        assert sorted(np.concatenate([split.test for split in splits])) == list(frame.index)
+
+
+def test_within_subject_folds_are_scikit_learns_and_outlast_added_subjects():
+    evaluation, alone = EVALUATIONS["within_subject"](), table([3])
+    expected = StratifiedKFold(5, shuffle=True, random_state=7).split(alone, alone["label"])
+    splits = evaluation.splits(alone, 7)
+    assert [s.test.tolist() for s in splits] == [test.tolist() for _, test in expected]
+    assert [s.id for s in splits] == [s.id for s in evaluation.splits(table(), 7)[-5:]]
+    assert not {s.id for s in splits} & {s.id for s in evaluation.splits(alone, 8)}
+
+
+@pytest.mark.parametrize("column", ["label", "digest"])
+def test_the_split_id_follows_the_content(column):
+    evaluation, frame = EVALUATIONS["loso"](), table()
+    before = {split.id for split in evaluation.splits(frame, 0)}
+    frame.loc[0, column] = "a"
+    assert not before & {split.id for split in evaluation.splits(frame, 0)}
+
+
+def test_pipelines_with_other_bands_and_windows_share_the_splits():
+    other = {"preset": "csp_lda", "band": [4, 12], "window": [0, 1]}
+    together = run(
+        spec(evaluation="subsampling", pipelines={"csp_lda": None, "other": other})
+    ).scores
+    alone = run(spec(evaluation="subsampling", pipelines=["ts_lr"])).scores
+    for _, rows in together.groupby("pipeline"):
+        assert rows["split_id"].tolist() == alone["split_id"].tolist()
+
+
+def test_a_copy_of_a_test_trial_never_trains():
+    runs = {(1, 1, 1): recording(1, gain=1), (2, 1, 1): recording(2, gain=1)}
+    dataset = Recordings(runs | {(3, 1, 1): runs[1, 1, 1]})
+    memorise = ["covariance", "tangent_space", {"knn": {"n_neighbors": 1}}]
+    results = run(spec(dataset=dataset, pipelines={"memory": memorise}))
+    assert results.scores["n_train"].tolist() == [20, 40, 20]
+    assert results.scores["accuracy"].max() < 0.8
+    assert "subject 1 session 1 run 1 and subject 3 session 1 run 1" in results.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings", "frame", "cause"),
+    [
+        ("cross_session", {}, table(sessions=1), "subject 1 has only one session"),
+        ("within_subject", {"folds": 13}, table(), "12 trials of ., too few for 13 folds"),
+        ("within_session", {"by": "run", "folds": 3}, table(), "2 runs, too few for 3 folds"),
+        ("loso", {}, table([1]), "only one subject"),
+        ("cross_subject", {}, table(), "3 subjects are too few for 5 folds"),
+        ("subsampling", {"test_size": 0.01}, table(), "each side needs all 2 classes"),
+        ("cross_session", {}, table().assign(label=lambda t: t["session"].astype(str)), "no trial"),
+    ],
+)
+def test_an_impossible_evaluation_says_why(name, settings, frame, cause):
+    with pytest.raises(BciexpError, match=cause):
+        EVALUATIONS[name](**settings).splits(frame, 0)

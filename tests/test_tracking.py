@@ -1,0 +1,149 @@
+"""The real MLflow: an embedded store, a server and the UI."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import requests
+from mlflow import MlflowClient
+
+from bciexp import BciexpError
+from bciexp.tracking.store import Store
+from tests.support import BCIEXP, ROOT, assert_same_predictions, free_port, run, spec, write
+from tests.test_engine import Indices
+
+AWKWARD = "CSP+LDA <b>"
+
+
+def runs_in(client, name="experiment"):
+    return client.search_runs([client.get_experiment_by_name(name).experiment_id])
+
+
+def test_a_run_holds_everything_and_is_logged_once():
+    subprocess.run(["git", "init", "-q"], check=True)
+    identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    subprocess.run(["git", *identity, "commit", "-qm", "x", "--allow-empty"], check=True)
+    commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True).strip()
+    experiment = spec(pipelines={AWKWARD: "csp_lda", "ts_lr": None})
+    results = run(experiment, tracking=None)
+    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
+    assert sorted(r.info.run_name for r in runs_in(client)) == [AWKWARD, "ts_lr"]
+
+    logged = client.get_run(results.run_ids[AWKWARD])
+    assert logged.info.status == "FINISHED"
+    for metric in ("accuracy", "accuracy_low", "roc_auc", "kappa", "fit_s", "predict_s"):
+        assert logged.data.metrics[metric] == pytest.approx(results.summary[metric][0])
+    expected = {"csp.n_filters": "6", "evaluation": "loso", "band": "[8.0, 32.0]", "seed": "0"}
+    assert expected.items() <= logged.data.params.items()
+    tags = logged.data.tags
+    assert (tags["simulated"], tags["mlflow.source.git.commit"]) == ("true", commit)
+    assert tags["data_fingerprint"] == logged.inputs.dataset_inputs[0].dataset.digest
+    assert "version.scikit-learn" in tags
+
+    folder = Path(client.download_artifacts(logged.info.run_id, "", "."))
+    assert pd.read_csv(folder / "subjects.csv")["subject"].tolist() == [1, 2, 3]
+    assert len(pd.read_csv(folder / "predictions.csv")) == 120
+    first = json.loads((folder / "splits.json").read_text())["splits"][0]
+    assert set(pd.read_csv(folder / "trials.csv")["subject"][first["test"]]) == {1}
+    assert first["split_id"] == results.scores["split_id"][0]
+    assert_same_predictions(results, run(folder / "experiment.yaml", cache=False))
+
+    assert run(experiment, tracking=None).run_ids == results.run_ids
+    run(spec(pipelines={"ts_lr": None, "broken": Indices()}), tracking=None)
+    assert len(runs_in(client)) == 3
+    [failed] = [r for r in runs_in(client) if r.info.status == "FAILED"]
+    assert "accuracy" not in failed.data.metrics and failed.data.metrics["n_failed"] == 3
+
+    client.delete_experiment(logged.info.experiment_id)
+    assert len(run(spec(), tracking=None).run_ids) == len(runs_in(client)) == 1
+
+
+@contextmanager
+def started(*arguments, **options):
+    process = subprocess.Popen(arguments, start_new_session=True, text=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGTERM)
+        process.communicate(timeout=60)
+
+
+def test_a_server_that_is_down_costs_no_result_and_gets_the_runs_later(caplog, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    port = free_port()
+    uri = f"http://127.0.0.1:{port}"
+    results = run(tracking=uri.replace("//", "//ada:hunter2@"), out="out")
+    assert not results.run_ids and Path("out/scores.csv").exists()
+    assert caplog.text.count("MLflow at") == 1 and "hunter2" not in caplog.text
+
+    server = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port)]
+    with started(
+        *server, "--workers", "1", "--backend-store-uri", "sqlite:///server.db"
+    ) as process:
+        while process.poll() is None:
+            with suppress(requests.ConnectionError):
+                requests.get(f"{uri}/health")
+                break
+            time.sleep(0.2)
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+        again = run(tracking=None)
+        client = MlflowClient(uri)
+        assert again.about["n_reused"] == 3 and not Path("mlruns/mlflow.db").exists()
+        assert "scores.csv" in [a.path for a in client.list_artifacts(again.run_ids["csp_lda"])]
+
+
+def test_launches_that_open_one_new_store_together_all_succeed_and_the_ui_serves_it():
+    file = write(spec(name="together"))
+    launches = [
+        subprocess.Popen([*BCIEXP, "run", file, "--jobs", "1", "--set", f"seed={seed}"])
+        for seed in range(3)
+    ]
+    assert [launch.wait() for launch in launches] == [0, 0, 0]
+    port = free_port()
+    with started(*BCIEXP, "ui", "--port", str(port), stdout=subprocess.PIPE) as ui:
+        address = next(line for line in ui.stdout if "http://" in line).strip()
+        assert address.startswith(f"http://127.0.0.1:{port}/#/experiments/1/runs")
+        base = f"http://127.0.0.1:{port}"
+        found = requests.post(f"{base}/api/2.0/mlflow/runs/search", json={"experiment_ids": ["1"]})
+        runs = found.json()["runs"]
+        assert [r["info"]["status"] for r in runs] == ["FINISHED"] * 3
+        query = {"run_uuid": runs[0]["info"]["run_id"], "path": "scores.csv"}
+        assert requests.get(f"{base}/get-artifact", query).text.startswith("dataset,pipeline")
+    with pytest.raises(requests.ConnectionError):
+        requests.get(base)
+
+
+def test_ui_without_a_store_says_so(cli):
+    ended = cli("ui")
+    assert ended.returncode == 2 and "no MLflow store at mlruns/mlflow.db" in ended.stderr
+
+
+def test_telemetry_is_switched_off(tmp_path):
+    code = (
+        "from bciexp.tracking.store import Store\n"
+        f"Store.at({str(tmp_path)!r}).open_experiment('x')\n"
+        "import os, mlflow.telemetry as t\n"
+        "print(os.environ['MLFLOW_DISABLE_TELEMETRY'], t.get_telemetry_client())"
+    )
+    clean = {k: v for k, v in os.environ.items() if not k.startswith("MLFLOW")}
+    # From the repository's root, where the datasets folder looks like a package.
+    printed = subprocess.check_output([sys.executable, "-c", code], env=clean, text=True, cwd=ROOT)
+    assert printed.split() == ["true", "None"]
+
+
+def test_ways_to_name_a_store():
+    here = Path.cwd()
+    assert Store.at("runs").file == here / "runs/mlflow.db"
+    assert Store.at("a.db").file == Store.at("sqlite:///a.db").file == here / "a.db"
+    assert str(Store.at("postgresql+psycopg://ada:pw@localhost/x")).endswith("://***@localhost/x")
+    with pytest.raises(BciexpError, match="cannot track to file:///x"):
+        Store.at("file:///x")
