@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 from filelock import FileLock
 
 from bciexp.errors import BciexpError
+from bciexp.tracking.view import experiment_tags
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -90,11 +91,9 @@ class Store:
         from mlflow import MlflowException
 
         if (found := client.get_experiment_by_name(name)) is None:
-            # Without this tag the UI opens the experiment on its pages for language models.
-            tags = {"mlflow.experimentKind": "custom_model_development"}
             location = None if self.is_server else self.artifacts.as_uri()
             try:
-                return client, client.create_experiment(name, location, tags)
+                return client, client.create_experiment(name, location, experiment_tags())
             except MlflowException:
                 if (found := client.get_experiment_by_name(name)) is None:
                     raise

@@ -15,9 +15,9 @@ from urllib.request import ProxyHandler, build_opener
 
 from bciexp.errors import BciexpError
 from bciexp.tracking.store import ENVIRONMENT, Store, without_secrets
+from bciexp.tracking.view import runs_page
 
 _HOST = "127.0.0.1"
-_COLUMNS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa", "fit_s", "predict_s")
 
 
 def serve(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
@@ -70,14 +70,8 @@ def _wait_for(server: subprocess.Popen[bytes], base: str) -> str | None:
                 return base
             time.sleep(0.25)
         else:
-            return _runs_page(base, experiments[0]["experiment_id"]) if experiments else base
+            return runs_page(base, experiments[0]["experiment_id"]) if experiments else base
     return None
-
-
-def _runs_page(base: str, experiment_id: str) -> str:
-    columns = ",".join(f"metrics.`{name}`" for name in _COLUMNS)
-    view = urlencode({"selectedColumns": columns})
-    return f"{base}/#/experiments/{experiment_id}/runs?{view}"
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:

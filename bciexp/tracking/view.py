@@ -1,0 +1,22 @@
+"""The view of an experiment that `bciexp ui` opens. MLflow's own hides every metric."""
+
+import json
+
+_NAME = "bciexp"
+_METRICS = ("accuracy", "roc_auc", "kappa", "selection_score", "n_channels", "fit_s", "predict_s")
+_PARAMS = ("evaluation", "band", "steps")
+
+
+def experiment_tags() -> dict[str, str]:
+    columns = [f"metrics.`{name}`" for name in _METRICS] + [f"params.`{name}`" for name in _PARAMS]
+    state = {"selectedColumns": columns, "orderByKey": "metrics.`accuracy`", "orderByAsc": False}
+    view = {"name": "Scores", "createdAt": 0, "state": json.dumps(state)}
+    return {
+        "mlflow.experimentKind": "custom_model_development",
+        f"mlflow.sharedViewState.{_NAME}": json.dumps(view),
+    }
+
+
+def runs_page(base: str, experiment_id: str) -> str:
+    query = f"workflowType=machine_learning&viewStateShareKey={_NAME}"
+    return f"{base}/#/experiments/{experiment_id}/runs?{query}"

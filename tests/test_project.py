@@ -1,0 +1,51 @@
+"""The docs' examples, and the shape of the package."""
+
+import ast
+import re
+
+import pytest
+
+from bciexp.datasets import DATASETS
+from bciexp.evaluation import EVALUATIONS
+from bciexp.steps import STEPS
+from bciexp.steps.presets import PRESETS
+from tests.support import ROOT, run, write
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "yaml")], ids=lambda p: p.name)
+def test_yaml_examples_run(page):
+    for example in examples(page, "yaml"):
+        assert run(write(example)).summary["accuracy"].notna().all()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, caplog):
+    exec("\n".join(examples(page, "python")), {"__name__": "__main__"})
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_every_name_is_in_the_docs():
+    text = "".join(page.read_text() for page in PAGES)
+    assert not [n for n in [*DATASETS, *STEPS, *PRESETS, *EVALUATIONS] if f"`{n}`" not in text]
+
+
+def test_imports_point_up_the_layout():
+    layout = (ROOT / "docs/development.md").read_text().partition("## Layout")[2].partition("##")[0]
+    order = re.findall(r"^\| `(\w+)` \|", layout, re.MULTILINE)
+    for path in (ROOT / "bciexp").glob("*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("bciexp."):
+                below = order[order.index(path.parent.name) + 1 :]
+                assert node.module.split(".")[1] not in below, (path, node.module)
