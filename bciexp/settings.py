@@ -11,7 +11,7 @@ from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationE
 
 from bciexp.errors import Problems, SettingError, unknown
 
-CONTEXT = object()
+CONTEXT = "bciexp.context"
 """Marks, in ``Annotated``, a constructor argument that bciexp fills in and files cannot set."""
 
 

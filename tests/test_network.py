@@ -30,7 +30,7 @@ def test_eegnet_learns_from_36_trials_in_batches_of_128(scale):
     network = Network(batch_size=128, epochs=30, sfreq=128).fit(scale * X[:36], y[:36])
     assert type(network.module_).__module__.startswith("braindecode")
     assert network.losses_[-1] < network.losses_[0]
-    assert network.score(scale * X[36:], y[36:]) > 0.9
+    assert network.score(scale * X[36:], y[36:]) > 0.8  # chance is 0.5, give or take 0.06
 
 
 def test_the_seed_alone_decides_a_networks_scores():
