@@ -68,6 +68,7 @@ class Pool:
         """Yield ``(index, function(context, item))`` as the items finish.
 
         A worker unpacks a context once, so whatever that remembers serves later tasks.
+        Only the context may hold classes that a script or a notebook defines.
         """
         if self._executor is None:
             with one_thread():

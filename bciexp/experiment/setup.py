@@ -81,7 +81,7 @@ def set_up(experiment: Experiment, runs: list[Run], pool: Pool) -> Setup:
         with problems.under(*place):
             notes += _subject_scope_notes(pipeline, trials, splits)
     problems.raise_any()
-    for _ in pool.map(_load_libraries, None, placed):
+    for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
     longest = max(p.window[1] - p.window[0] for p in experiment.pipelines)
     if longest > (gap := trials.shortest_gap()) + 1e-9:
@@ -127,9 +127,10 @@ def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]
     return []
 
 
-def _load_libraries(_: None, placed: tuple[Place, Pipeline]) -> None:
-    with under(*placed[0]):
-        placed[1].load_libraries()
+def _load_libraries(placed: list[tuple[Place, Pipeline]], index: int) -> None:
+    place, pipeline = placed[index]
+    with under(*place):
+        pipeline.load_libraries()
 
 
 def _git_state() -> dict[str, Any]:
