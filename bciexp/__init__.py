@@ -7,13 +7,20 @@ from bciexp.errors import BciexpError
 
 if TYPE_CHECKING:
     from bciexp.experiment.run import run_experiment
+    from bciexp.experiment.tune import tune_experiment
     from bciexp.reporting.results import Results
+    from bciexp.reporting.winners import Winners
 
 __version__ = "0.1.0"
-__all__ = ["BciexpError", "Results", "run_experiment"]
+__all__ = ["BciexpError", "Results", "Winners", "run_experiment", "tune_experiment"]
 
 # Imported on first use, so that `bciexp --help` does not wait for SciPy.
-_DEFERRED = {"run_experiment": "bciexp.experiment.run", "Results": "bciexp.reporting.results"}
+_DEFERRED = {
+    "run_experiment": "bciexp.experiment.run",
+    "tune_experiment": "bciexp.experiment.tune",
+    "Results": "bciexp.reporting.results",
+    "Winners": "bciexp.reporting.winners",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """Errors that a user can cure, and the means to say where they are."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -19,6 +20,14 @@ class DataError(BciexpError):
 
 class InstallError(BciexpError):
     """A library that the experiment needs does not import."""
+
+
+class StorageError(BciexpError):
+    """The place where studies persist cannot be used."""
+
+
+FATAL = (DataError, InstallError, StorageError)
+"""These end a launch. Any other error ends only its fold or its trial."""
 
 
 class WorkerDied(BciexpError):
@@ -114,3 +123,13 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     else:
         cure = f"Choose from: {listing(options.values(), 30)}" if options else "There are none."
     return f"no {kind} named {str(name)!r}. {cure}"
+
+
+def without_secrets(text: str) -> str:
+    """Hide the passwords and tokens of any URLs in a text.
+
+    >>> without_secrets("postgresql://ada:p@ss@localhost/runs?password=x&ssl=1")
+    'postgresql://***@localhost/runs?password=***&ssl=1'
+    """
+    text = re.sub(r"://\S*@", "://***@", text)
+    return re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)

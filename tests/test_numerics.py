@@ -12,6 +12,7 @@ from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
 from scipy import stats
 from sklearn import metrics as reference
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
@@ -205,3 +206,15 @@ def test_intervals():
     )
     # By hand: 3.1824 * sqrt((1/4 + 1/3) * 0.029167) = 0.4151
     assert mean_interval(values, overlap=1 / 3).high == pytest.approx(0.675 + 0.4151, abs=1e-4)
+
+
+@given(st.integers(0, 99), st.integers(2, 4), st.integers(1, 40), st.sampled_from([None, 0.3]))
+def test_lda_is_scikit_learns(seed, n_classes, n_features, shrinkage):
+    rng = np.random.default_rng(seed)
+    y = np.concatenate([np.arange(2 * n_classes) // 2, rng.integers(n_classes, size=22)])
+    X = rng.normal(size=(len(y), n_features)) + 0.5 * y[:, None] + 10
+    X, new = np.hstack([X, X[:, :1], 0 * X[:, :1]]), rng.normal(10, 1, (9, n_features + 2))
+    peer = LinearDiscriminantAnalysis("lsqr" if shrinkage else "svd", shrinkage).fit(X, y)
+    ours = steps.LDA(shrinkage=shrinkage).fit(X, y)
+    np.testing.assert_allclose(ours.predict_proba(new), peer.predict_proba(new), atol=1e-6)
+    assert ours.predict(new).tolist() == peer.predict(new).tolist()

@@ -18,6 +18,7 @@ from bciexp import BciexpError
 from bciexp.tracking.store import Store
 from tests.support import BCIEXP, ROOT, assert_same_predictions, free_port, run, spec, write
 from tests.test_engine import Indices
+from tests.test_tuning import FILTERS, SVM, searching, subset, tune
 
 AWKWARD = "CSP+LDA <b>"
 
@@ -147,3 +148,35 @@ def test_ways_to_name_a_store():
     assert str(Store.at("postgresql+psycopg://ada:pw@localhost/x")).endswith("://***@localhost/x")
     with pytest.raises(BciexpError, match="cannot track to file:///x"):
         Store.at("file:///x")
+
+
+def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
+    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
+    parents = set()
+    for budget in (3, 12, 12):
+        found = tune(searching([*subset()[:2], FILTERS, SVM], budget), tracking=None)
+        parents |= set(found.run_ids.values())
+        assert len(runs_in(client)) == budget + 1
+    [parent] = map(client.get_run, parents)
+    assert parent.data.metrics["selection_score"] == found.search["selection_score"].max()
+    assert "accuracy" not in parent.data.metrics
+    files = {file.path for file in client.list_artifacts(parent.info.run_id)}
+    assert {"best.yaml", "search.csv", "history.png", "importance.png"} <= files
+    children = {run.info.run_name: run.data for run in runs_in(client)}
+    for row in found.search.to_dict("records"):
+        child = children[f"trial {row['trial']}"]
+        assert child.tags["mlflow.parentRunId"] == parent.info.run_id
+        assert float(child.params["svm.C"]) == row["param_svm.C"]
+        assert child.metrics["accuracy"] == row["selection_score"] and child.metrics["fit_s"] > 0
+
+
+def test_a_nested_run_holds_its_trials_and_figures():
+    steps = [*subset(max=5)[:3], {"search": "choice", "of": ["lda", SVM]}]
+    results = run(searching(steps, 12), tracking=None)
+    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
+    [logged] = runs_in(client)
+    assert logged.data.metrics["optimism"] == pytest.approx(results.scores["optimism"].mean())
+    assert logged.data.params["steps"] == "channels > covariance > csp > choice"
+    folder = Path(client.download_artifacts(logged.info.run_id, "", "."))
+    assert len(pd.read_csv(folder / "search.csv")) == 36
+    assert (folder / "channels.png").read_bytes().startswith(b"\x89PNG")

@@ -11,7 +11,7 @@ from types import FrameType
 import typer
 
 from bciexp import __version__
-from bciexp.cli import datasets, init, pipelines, run, ui
+from bciexp.cli import datasets, init, pipelines, run, tune, ui
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ app = typer.Typer(
 )
 app.command()(init.init)
 app.command()(run.run)
+app.command()(tune.tune)
 app.command()(ui.ui)
 app.command()(pipelines.pipelines)
 app.add_typer(datasets.app, name="datasets")

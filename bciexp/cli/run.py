@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bciexp.cli import options
+from bciexp.cli.dry_run import print_work
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -26,13 +27,13 @@ def run(
     ] = False,
     offline: options.Offline = False,
 ) -> None:
-    """Score every pipeline of an experiment on the same splits."""
+    """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     from bciexp.experiment.run import run_experiment
     from bciexp.reporting.console import plain_console, print_results
 
     console = plain_console()
     if dry_run:
-        _print_work(console, file, overrides or [], data, jobs)
+        print_work(console, file, overrides or [], data, jobs, nested=True)
         return
     results = run_experiment(
         file,
@@ -68,19 +69,3 @@ def print_whereabouts(
         flag = f" --tracking {shlex.quote(str(store))}" if tracking else ""
         cure = "" if store.is_server else f" (browse them: bciexp ui{flag})"
         console.print(f"Runs:   {store}{cure}", soft_wrap=True)
-
-
-def _print_work(
-    console: "Console", file: Path, overrides: list[str], data: Path | None, jobs: int | None
-) -> None:
-    from bciexp.experiment.launch import launched
-    from bciexp.reporting.console import describe, new_table
-
-    with launched(file, overrides, data, jobs, offline=True) as (setup, _):
-        console.print(describe(setup.about()), end="\n\n", soft_wrap=True)
-        table = new_table("pipeline", "steps", "fits", numbers_from=2)
-        for pipeline in setup.experiment.pipelines:
-            steps = " > ".join(step.name for step in pipeline.steps)
-            table.add_row(pipeline.name, steps, str(len(setup.splits)))
-        console.print(table)
-        console.print("\nThe experiment and its data passed all checks. Nothing was fitted.")

@@ -9,6 +9,10 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError, listing, unknown
 
+CENTRE = np.array([0.0, -0.018, 0.005])
+"""Of the template head, in metres."""
+MOTOR_STRIP = ("C3", "Cz", "C4")
+
 _TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 
 
@@ -51,6 +55,17 @@ def positions(channels: Sequence[str]) -> Array:
     if unplaced := [name for name in channels if not has_position(name)]:
         raise SettingError(f"no position is known for {listing(unplaced)}. Use 10-05 names")
     return np.array([_montage()[standard_name(name)] for name in channels])
+
+
+def directions(channels: Sequence[str]) -> Array:
+    """Unit vectors ``(n_channels, 3)`` from the centre of the head."""
+    offsets = positions(channels) - CENTRE
+    return offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+
+
+def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
+    """Straight-line distances ``(n_channels, n_others)`` in metres."""
+    return np.linalg.norm(positions(channels)[:, None] - positions(others), axis=-1)
 
 
 @cache

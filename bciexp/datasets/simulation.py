@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.random import Generator
 
-from bciexp.datasets.electrodes import positions
+from bciexp.datasets.electrodes import CENTRE, positions
 from bciexp.dsp import Array
 
 CAPS = {
@@ -15,7 +15,6 @@ CAPS = {
     "Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FT8 T7 T8 T9 T10 TP7 TP8 P7 P5 P3 "
     "P1 Pz P2 P4 P6 P8 PO7 PO3 POz PO4 PO8 O1 Oz O2 Iz",
 }
-_CENTRE = np.array([0.0, -0.018, 0.005])  # of the template head, in metres
 _BACKGROUND_SOURCES = 40
 
 
@@ -27,7 +26,7 @@ class Head:
     """
 
     def __init__(self, below: Sequence[str], rng: Generator) -> None:
-        named = (positions(below) - _CENTRE) * 0.68 + rng.normal(0, 0.006, (len(below), 3))
+        named = (positions(below) - CENTRE) * 0.68 + rng.normal(0, 0.006, (len(below), 3))
         scattered = _unit(rng.normal(size=(_BACKGROUND_SOURCES, 3)))
         scattered[:, 2] = np.abs(scattered[:, 2])
         scattered *= rng.uniform(0.03, 0.065, (_BACKGROUND_SOURCES, 1))
@@ -45,7 +44,7 @@ class Head:
         return gains * self._field(positions(channels) + shift) / peaks
 
     def _field(self, electrodes: Array) -> Array:
-        offsets = electrodes[:, None] - _CENTRE - self._sources
+        offsets = electrodes[:, None] - CENTRE - self._sources
         return (offsets * self._moments).sum(axis=-1) / np.linalg.norm(offsets, axis=-1) ** 3
 
 

@@ -27,12 +27,14 @@ class Block:
     ----------
     rows : their rising rows of the trial table
     seconds : what it took to make them from raw samples, whoever did the work and whenever
+    fitted : the fitted steps that they have passed
     """
 
     data: Array
     layout: Layout
     rows: Array
     seconds: float = 0.0
+    fitted: tuple[Any, ...] = ()
 
     def take(self, rows: Array) -> Self:
         """Some of the rows, with their share of the cost."""
@@ -50,6 +52,7 @@ def join(blocks: Sequence[Block]) -> Block:
         blocks[0].layout,
         np.concatenate([block.rows for block in blocks]),
         sum(block.seconds for block in blocks),
+        blocks[0].fitted,
     )
 
 
@@ -106,7 +109,8 @@ def fit_step(
         output = step.transform(_guarded(recipe, train.data))
     train = _after(step, train, output, start)
     start = perf_counter()
-    return train, _after(step, test, step.transform(_guarded(recipe, test.data)), start)
+    test = _after(step, test, step.transform(_guarded(recipe, test.data)), start)
+    return replace(train, fitted=(*train.fitted, step)), test
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +122,7 @@ class Prediction:
     predicted : (n_test,), positions in the experiment's classes
     scores : (n_test, n_classes), probabilities or decision values; NaN where there are none
     channels : the channels that reached the last step
+    fitted : the fitted steps, with the classifier last; they stay in the process that fitted them
     """
 
     predicted: Array
@@ -125,6 +130,7 @@ class Prediction:
     fit_s: float
     predict_s: float
     channels: tuple[str, ...]
+    fitted: tuple[Any, ...] = ()
 
 
 def classify(
@@ -150,7 +156,8 @@ def classify(
             f"{len(test.rows)} trials, but gave {predicted.size} values like {predicted.flat[0]}"
         )
     scores = _class_scores(model, _guarded(recipe, test.data), labels, classes)
-    return Prediction(matches.argmax(axis=1), scores, fit_s, predict_s, test.layout.channels)
+    channels, steps = test.layout.channels, (*train.fitted, model)
+    return Prediction(matches.argmax(axis=1), scores, fit_s, predict_s, channels, steps)
 
 
 def _class_scores(model: Any, X: Array, labels: Array, classes: Sequence[str]) -> Array:
@@ -184,4 +191,4 @@ def _after(step: Any, before: Block, output: Any, start: float) -> Block:
             f"{data.shape}. A step must return one row per trial"
         )
     layout = layout_after(step, before.layout, data)
-    return Block(data, layout, before.rows, before.seconds + perf_counter() - start)
+    return Block(data, layout, before.rows, before.seconds + perf_counter() - start, before.fitted)

@@ -38,6 +38,11 @@ class FoldRunner:
             sides = self.advance(recipe, *sides, split)
         return sides
 
+    def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
+        """Some training trials after all steps but the last."""
+        first = by_subject(self.trials, rows)[0][1]
+        return self.before_classifier(pipeline, Split(0, rows, first, unit))[0]
+
     def advance(
         self, recipe: Recipe, train: Block, test: Block, split: Split
     ) -> tuple[Block, Block]:

@@ -5,8 +5,9 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from bciexp.errors import DataError, InstallError
+from bciexp.errors import FATAL
 from bciexp.evaluation.blocks import Prediction
+from bciexp.evaluation.history import History
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Outcome:
     error: str = ""
     traceback: str = ""
     warnings: tuple[str, ...] = ()
+    search: History | None = None
 
 
 def attempt(work: Callable[[], Outcome]) -> Outcome:
@@ -28,7 +30,7 @@ def attempt(work: Callable[[], Outcome]) -> Outcome:
         warnings.filterwarnings("ignore", "Using padding='same'")
         try:
             outcome = work()
-        except (DataError, InstallError):
+        except FATAL:
             raise
         except Exception as error:
             outcome = Outcome(error=described(error), traceback=traceback.format_exc())

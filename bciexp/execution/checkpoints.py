@@ -1,6 +1,9 @@
 """Finished folds, kept in the cache so that no launch repeats them."""
 
+from dataclasses import asdict
+
 from bciexp.evaluation.blocks import Prediction
+from bciexp.evaluation.history import History
 from bciexp.evaluation.outcome import Outcome
 from bciexp.execution.cache import Cache, Entry
 
@@ -15,6 +18,7 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
         "predict_s": prediction.predict_s,
         "channels": prediction.channels,
         "warnings": outcome.warnings,
+        "search": outcome.search and asdict(outcome.search),
     }
     cache.put(key, Entry(arrays, facts))
 
@@ -30,4 +34,5 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
         facts["predict_s"],
         tuple(facts["channels"]),
     )
-    return Outcome(prediction, warnings=tuple(facts["warnings"]))
+    search = facts["search"] and History.from_json(facts["search"])
+    return Outcome(prediction, warnings=tuple(facts["warnings"]), search=search)

@@ -38,7 +38,8 @@ class Engine(FoldRunner):
 
     def prepare(self, pipelines: Sequence[Pipeline], subject: Subject) -> None:
         """Store what these pipelines need of a subject, reading and filtering its runs once."""
-        plans = {p.stored_key: p for p in map(plan, pipelines) if p.storable}.values()
+        variants = (variant for pipeline in pipelines for variant in pipeline.variants())
+        plans = {p.stored_key: p for p in map(plan, variants) if p.storable}.values()
         missing = [p for p in plans if self._key(p, subject) not in self.cache]
         runs = self.trials.load(subject) if missing else []
         made: dict[str, Block] = {}
@@ -107,7 +108,8 @@ class Engine(FoldRunner):
             runs = self.trials.load(subject)
             block = cut_trials(self.trials, subject, runs, parts.source, self.seed)
             block = self._through(parts.stored, block)
-            if parts.storable:
+            # Only damage is repaired here, or a search over bands would fill the disk.
+            if parts.storable and key in self.cache:
                 self._save(key, block)
         self._stored[key] = block
         return block

@@ -1,7 +1,7 @@
 """Dividing a pipeline into the parts that can be shared."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 
@@ -43,7 +43,7 @@ class Plan:
 
 def plan(pipeline: Pipeline) -> Plan:
     """Divide a pipeline, moving its covariance as far up as it can go."""
-    source = replace(pipeline, steps=pipeline.steps[: pipeline.n_continuous])
+    source = Pipeline("", pipeline.steps[: pipeline.n_continuous], pipeline.band, pipeline.window)
     steps = list(pipeline.steps[pipeline.n_continuous : -1])
     if (first := _covariance_start(steps)) is not None:
         steps.insert(first, _PLAIN_COVARIANCE)

@@ -1,44 +1,20 @@
-"""Every pipeline on every fold, over a pool of processes."""
+"""Every pipeline on every fold, and every study, over a pool of processes."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from bciexp.datasets.base import Dataset, Run, Subject
-from bciexp.evaluation.blocks import by_subject
-from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.outcome import Outcome, attempt
 from bciexp.evaluation.splits import Split
-from bciexp.execution.cache import Cache
 from bciexp.execution.checkpoints import load_outcome, save_outcome
-from bciexp.execution.engine import Engine
 from bciexp.execution.plan import plan
-from bciexp.execution.pool import Pool
-from bciexp.hashing import digest
+from bciexp.execution.pool import Pool, one_thread
+from bciexp.execution.work import Work
 from bciexp.paradigms.survey import Survey, survey_run
-from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
-from bciexp.steps.pipeline import Pipeline
-
-
-@dataclass(frozen=True)
-class Work:
-    """What every task of one launch needs. Without a cache, folds take the plain path."""
-
-    runner: FoldRunner
-    pipelines: Sequence[Pipeline]
-    splits: Sequence[Split]
-    cache: Cache | None
-
-    def fold_key(self, pipeline: Pipeline, split: Split) -> str | None:
-        """A hash of all that a fold's outcome depends on, or None if that cannot be known."""
-        if not pipeline.built_in:
-            return None
-        trials = self.runner.trials
-        sides = [*by_subject(trials, split.train), *by_subject(trials, split.test)]
-        data = [trials.fingerprints[subject] for subject, _ in sides]
-        return digest(pipeline.key, split.id, split.unit, data, trials.classes, self.runner.seed)
+from bciexp.tuning.space import TunedPipeline
 
 
 def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[Survey]:
@@ -51,35 +27,23 @@ def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[Survey]
     return [surveys[index] for index in range(len(runs))]
 
 
-def new_work(
-    trials: Trials,
-    pipelines: Sequence[Pipeline],
-    splits: Sequence[Split],
-    seed: int,
-    cache: Cache | None,
-) -> Work:
-    runner = FoldRunner(trials, seed) if cache is None else Engine(trials, seed, cache)
-    return Work(runner, pipelines, splits, cache)
-
-
 def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
     """The outcomes by pipeline and split, and how many of them an earlier launch had finished."""
     cells = [(p, s) for s in range(len(work.splits)) for p in range(len(work.pipelines))]
     outcomes = {cell: outcome for cell in cells if (outcome := _finished(work, *cell))}
     n_reused = len(outcomes)
     # Pipelines that start from the same trials go to one worker together, to share their steps.
-    roots = [plan(pipeline).stored_key for pipeline in work.pipelines]
+    # A study is a task of its own.
+    roots = [
+        index if isinstance(pipeline, TunedPipeline) else plan(pipeline).stored_key
+        for index, pipeline in enumerate(work.pipelines)
+    ]
     groups = defaultdict(list)
     for p, s in (cell for cell in cells if cell not in outcomes):
         groups[s, roots[p]].append(p)
     tasks = [(s, members) for (s, _), members in groups.items()]
 
-    if work.cache is not None and tasks:
-        needed = sorted({p for _, members in tasks for p in members})
-        subjects = [(subject, needed) for subject in work.runner.trials.rows]
-        with progress_bar("Filtering", len(subjects)) as advance:
-            for _ in pool.map(_prepare, work, subjects):
-                advance()
+    _prepare(pool, work, sorted({p for _, members in tasks for p in members}))
     with progress_bar("Scoring folds", len(cells) - n_reused) as advance:
         for index, results in pool.map(_run_task, work, tasks):
             s, members = tasks[index]
@@ -90,25 +54,57 @@ def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
     return [[outcomes[p, s] for s in range(n_splits)] for p in range(len(roots))], n_reused
 
 
+class StudyTask(NamedTuple):
+    """A pipeline, by its position, to tune on the splits of one subject or of all."""
+
+    pipeline: int
+    subject: Subject | None
+    splits: Sequence[Split]
+
+
+def run_studies(pool: Pool, work: Work, tasks: Sequence[StudyTask]) -> list[Outcome]:
+    """Each study's outcome, which has a search and no prediction."""
+    _prepare(pool, work, sorted({task.pipeline for task in tasks}))
+    if len(tasks) == 1 and work.tuning.most_trials:
+        with progress_bar("Trials", work.tuning.most_trials) as advance, one_thread():
+            return [_run_study(work, tasks[0], on_trial=advance)]
+    outcomes = {}
+    with progress_bar("Studies", len(tasks)) as advance:
+        for index, outcome in pool.map(_run_study, work, tasks):
+            outcomes[index] = outcome
+            advance()
+    return [outcomes[index] for index in range(len(tasks))]
+
+
+def _prepare(pool: Pool, work: Work, needed: list[int]) -> None:
+    if work.cache is not None and needed:
+        subjects = [(subject, needed) for subject in work.runner.trials.rows]
+        with progress_bar("Filtering", len(subjects)) as advance:
+            for _ in pool.map(Work.prepare, work, subjects):
+                advance()
+
+
 def _finished(work: Work, p: int, s: int) -> Outcome | None:
     key = work.fold_key(work.pipelines[p], work.splits[s])
     return load_outcome(work.cache, key) if work.cache and key else None
 
 
-def _prepare(work: Work, task: tuple[Subject, list[int]]) -> None:
-    assert isinstance(work.runner, Engine)
-    work.runner.prepare([work.pipelines[p] for p in task[1]], task[0])
-
-
 def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
     split, outcomes = work.splits[task[0]], []
     for pipeline in (work.pipelines[p] for p in task[1]):
-        outcomes.append(attempt(partial(_run_fold, work, pipeline, split)))
+        outcomes.append(attempt(partial(work.run_fold, pipeline, split)))
         if work.cache and (key := work.fold_key(pipeline, split)):
             save_outcome(work.cache, key, outcomes[-1])
     return outcomes
 
 
-def _run_fold(work: Work, pipeline: Pipeline, split: Split) -> Outcome:
-    pipeline.load_libraries()
-    return Outcome(work.runner.predict(pipeline, split))
+def _run_study(work: Work, task: StudyTask, on_trial: Callable[[], None] = lambda: None) -> Outcome:
+    def search() -> Outcome:
+        pipeline = work.pipelines[task.pipeline]
+        assert isinstance(pipeline, TunedPipeline)
+        pipeline.load_libraries()
+        part = "all subjects" if task.subject is None else f"subject {task.subject}"
+        history = work.search(pipeline, task.splits, part, on_trial)
+        return Outcome(error=history.failure, traceback=history.failure, search=history)
+
+    return attempt(search)

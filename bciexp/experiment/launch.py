@@ -4,10 +4,11 @@ import os
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bciexp.errors import BciexpError
+from bciexp.errors import BciexpError, SettingError
 from bciexp.execution.cache import Cache, cache_folder
 from bciexp.execution.pool import Pool, available_cores
 from bciexp.experiment.setup import Setup, find_runs, set_up
@@ -20,7 +21,13 @@ Spec = PathLike | Mapping[str, Any]
 
 @contextmanager
 def launched(
-    spec: Spec, overrides: Sequence[str], data: PathLike | None, jobs: int | None, offline: bool
+    spec: Spec,
+    overrides: Sequence[str],
+    data: PathLike | None,
+    jobs: int | None,
+    offline: bool,
+    *,
+    nested: bool = True,
 ) -> Iterator[tuple[Setup, Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
     if jobs is not None and jobs < 1 and jobs != -1:
@@ -28,9 +35,17 @@ def launched(
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     with source.locating():
         experiment = parse(source.values, Path(source.name).stem or "experiment", data)
+        if not nested and not experiment.tuned:
+            raise SettingError(
+                "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
+                "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
+                "pipelines",
+            )
+        if nested:
+            experiment = replace(experiment, tuning=experiment.tuning.for_folds())
         runs = find_runs(experiment, may_download=data is None and not offline)
         with Pool(available_cores() if jobs in (None, -1) else int(jobs or 1)) as pool:
-            yield set_up(experiment, runs, pool), pool
+            yield set_up(experiment, runs, pool, nested=nested), pool
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """The ``pipelines`` section of an experiment."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
 from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.experiment.searches import SearchFinder
 from bciexp.paradigms.trials import Span
 from bciexp.settings import Band, Setting, Window, check_settings, match_key, settings_of, shown
 from bciexp.steps import STEPS
@@ -14,8 +16,10 @@ from bciexp.steps.base import Step
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.presets import PRESETS
 from bciexp.steps.recipe import Recipe
+from bciexp.tuning.space import Space, TunedPipeline, as_written, searches_in
 
 _LONGEST_NAME = 200
+_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
 
 
 def parse_pipelines(section: Any, band: Span | None, window: Span) -> dict[Place, Pipeline]:
@@ -35,38 +39,62 @@ def parse_pipelines(section: Any, band: Span | None, window: Span) -> dict[Place
 
 def parse_pipeline(name: str, entry: Any, band: Span | None, window: Span) -> Pipeline:
     """From a preset's name, a list of steps, an estimator, or a mapping with one of those."""
+    tree = SearchFinder().tree(_expanded(name, entry, band, window), band, window)
+    space = Space(tree, partial(_make, name))
+    if not space.searches:
+        return _make(name, tree)
+    untuned = space.variants[0]
+    return TunedPipeline(name, untuned.steps, untuned.band, untuned.window, space)
+
+
+def unparse_pipeline(pipeline: Pipeline) -> dict[str, Any]:
+    """A pipeline as a file would give it. Outside its searches, every default is spelled out."""
+    if not isinstance(pipeline, TunedPipeline):
+        steps = list(map(_unparse_step, pipeline.steps))
+        return {"band": pipeline.band, "window": pipeline.window, "steps": steps}
+    tree = pipeline.space.tree
+    steps = [
+        as_written(step) if any(searches_in(step)) else _unparse_step(_parse_step(step))
+        for step in tree["steps"]
+        if step is not None
+    ]
+    return {**as_written(tree), "steps": steps}
+
+
+def _expanded(name: str, entry: Any, band: Span | None, window: Span) -> dict[str, Any]:
+    """An entry's ``band``, ``window`` and ``steps``, with the preset's and the paradigm's added."""
     if entry is None or isinstance(entry, str):
         entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
-    known = {
-        "preset": Setting(str | None, None),
-        "steps": Setting(Any, None),
-        "band": Setting(Band | None, band),
-        "window": Setting(Window, window),
-    }
-    settings = check_settings(known, entry)
-    if (settings["preset"] is None) == (settings["steps"] is None):
+    known = dict.fromkeys(("steps", "band", "window"), Setting(Any, ...))
+    own = check_settings({"preset": Setting(str | None, None), **known}, entry)
+    own = {key: value for key, value in own.items() if value is not ...}
+    preset = own.pop("preset")
+    if (preset is None) == (own.get("steps") is None):
         raise SettingError("needs either 'steps' or 'preset'")
-    if settings["preset"] is not None:
+    if preset is not None:
         with under("preset"):
-            preset = PRESETS[match_key(settings["preset"], PRESETS, "preset")]
-        own = {match_key(key, known): value for key, value in entry.items()}
-        settings = check_settings(known, preset | own | {"steps": preset["steps"]})
-    with under("steps"):
-        steps = _parse_steps(settings["steps"])
-    pipeline = Pipeline(name, steps, settings["band"], settings["window"])
+            preset = PRESETS[match_key(preset, PRESETS, "preset")]
+        own = preset | own | {"steps": preset["steps"]}
+    return {"band": band, "window": window} | own
+
+
+def _make(name: str, entry: Mapping[str, Any]) -> Pipeline:
+    """From an expanded entry with no search in it."""
+    problems = Problems()
+    with problems.under():
+        spans = check_settings(_SPANS, {key: entry[key] for key in _SPANS})
+    with problems.under("steps"):
+        steps = _parse_steps(entry["steps"])
+    problems.raise_any()
+    pipeline = Pipeline(name, steps, spans["band"], spans["window"])
     pipeline.check_order()
     return pipeline
 
 
-def unparse_pipeline(pipeline: Pipeline) -> dict[str, Any]:
-    """A pipeline as a file would give it, with every default spelled out."""
-    steps = [
-        {step.name: dict(step.settings) if step.is_step else _parameters(step.source)}
-        for step in pipeline.steps
-    ]
-    return {"band": pipeline.band, "window": pipeline.window, "steps": steps}
+def _unparse_step(step: Recipe) -> dict[str, Any]:
+    return {step.name: dict(step.settings) if step.is_step else _parameters(step.source)}
 
 
 def _entries(section: Any) -> list[tuple[Place, str, Any]]:

@@ -11,10 +11,11 @@ from bciexp.experiment.source import to_yaml
 from bciexp.hashing import digest
 from bciexp.reporting.console import describe
 from bciexp.reporting.files import csv_text
-from bciexp.reporting.results import FORMAT, Results
+from bciexp.reporting.results import FORMAT, Results, rows_of
 from bciexp.reporting.tables import subject_means
 from bciexp.steps.pipeline import Pipeline
 from bciexp.tracking.tracker import Record
+from bciexp.tuning.space import TunedPipeline
 
 
 def run_records(setup: Setup, results: Results, *, repeatable: bool) -> list[Record]:
@@ -34,18 +35,21 @@ def _record(
     setup: Setup, results: Results, pipeline: Pipeline, shared: Mapping[str, str], repeatable: bool
 ) -> Record:
     about, name = results.about, pipeline.name
-    scores = results.scores[results.scores["pipeline"] == name]
-    summary = results.summary[results.summary["pipeline"] == name]
+    scores, summary = rows_of(results.scores, name), rows_of(results.summary, name)
     subjects = subject_means(scores)
     splits = digest([split.id for split in setup.splits])[:16]
-    params = pipeline_params(about["experiment"], name)
-    files = {
+    params = pipeline_params(about["experiment"], pipeline)
+    files: dict[str, str | bytes] = {
         **shared,
         "summary.csv": csv_text(summary),
         "subjects.csv": csv_text(subjects.reset_index()),
         "scores.csv": csv_text(scores),
-        "predictions.csv": csv_text(results.predictions[results.predictions["pipeline"] == name]),
+        "predictions.csv": csv_text(rows_of(results.predictions, name)),
     }
+    for table in ("search", "importance", "channels"):
+        if len(rows := rows_of(getattr(results, table), name)):
+            files[f"{table}.csv"] = csv_text(rows)
+    files |= results._figures.get(name, {})
     if name in results.tracebacks:
         files["traceback.txt"] = results.tracebacks[name]
     identity = (
@@ -78,6 +82,8 @@ def common_files(about: Mapping[str, Any], notes: list[str]) -> dict[str, str]:
 
 def common_tags(about: dict[str, Any], pipeline: Pipeline) -> dict[str, str]:
     note = describe(about).replace("\n", "; ") + "."
+    if about["experiment"].get("chosen_on"):
+        note += " Its settings were tuned; on the data that chose them, its scores are too high."
     if pipeline.uses_test_trials:
         note += " Uses the test subject's unlabelled trials."
     tags = {
@@ -94,23 +100,28 @@ def common_tags(about: dict[str, Any], pipeline: Pipeline) -> dict[str, str]:
     return {key: as_text(value) for key, value in tags.items() if value is not None}
 
 
-def pipeline_params(experiment: Mapping[str, Any], name: str) -> dict[str, str]:
+def pipeline_params(experiment: Mapping[str, Any], pipeline: Pipeline) -> dict[str, str]:
     """The settings of a resolved experiment that concern one pipeline, flattened."""
-    pipeline = experiment["pipelines"][name]
-    params = {"pipeline": name, "seed": experiment["seed"]}
+    entry = experiment["pipelines"][pipeline.name]
+    params = {"pipeline": pipeline.name, "seed": experiment["seed"]}
     for section in ("dataset", "paradigm", "evaluation"):
         for key, value in experiment[section].items():
             params[section if key == "name" else f"{section}.{key}"] = value
     for key in ("dataset.root", "dataset.url", "paradigm.band", "paradigm.window"):
         params.pop(key, None)
     params["dataset.subjects"] = subject_ranges(params["dataset.subjects"])
-    params |= {"band": pipeline["band"], "window": pipeline["window"]}
-    params["steps"] = " > ".join(key for step in pipeline["steps"] for key in step)
+    params |= {"band": entry["band"], "window": entry["window"]}
+    steps = [
+        next(iter(step.items())) if len(step) == 1 else ("choice", step) for step in entry["steps"]
+    ]
+    params["steps"] = " > ".join(step for step, _ in steps)
     seen: Counter[str] = Counter()
-    for step, settings in (item for entry in pipeline["steps"] for item in entry.items()):
+    for step, settings in steps:
         seen[step] += 1
         prefix = step if seen[step] == 1 else f"{step}_{seen[step]}"
         params |= {f"{prefix}.{key}": value for key, value in settings.items()}
+    if isinstance(pipeline, TunedPipeline):
+        params |= {f"tuning.{k}": v for k, v in experiment["tuning"].items() if k != "storage"}
     return {key: as_text(value) for key, value in params.items()}
 
 

@@ -4,11 +4,12 @@ import logging
 from collections.abc import Sequence
 from typing import Literal
 
-from bciexp.execution.schedule import new_work, run_folds
+from bciexp.execution.schedule import run_folds
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.records import run_records
 from bciexp.reporting.console import failure_lines
-from bciexp.reporting.results import Results, gather, output_folder
+from bciexp.reporting.files import output_folder
+from bciexp.reporting.results import Results, gather
 from bciexp.tracking.store import Store
 from bciexp.tracking.tracker import Tracker
 
@@ -57,8 +58,7 @@ def run_experiment(
         if tracker and pool.jobs == 1:
             tracker.wait()  # or its imports would be timed with the first folds
         with opened_cache(cache and not plain) as opened:
-            work = new_work(trials, spec.pipelines, splits, spec.seed, None if plain else opened)
-            outcomes, n_reused = run_folds(pool, work)
+            outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
 
     about = setup.about() | {"n_reused": n_reused}
     results = gather(trials, spec.pipelines, splits, outcomes, setup.notes, about)

@@ -8,19 +8,25 @@ from pathlib import Path
 from typing import Any
 
 from bciexp import __version__
-from bciexp.datasets.base import Run
+from bciexp.datasets.base import Run, Subject, subject_ranges
 from bciexp.datasets.download import download
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.evaluation.splits import Split
+from bciexp.execution.cache import Cache
+from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
+from bciexp.execution.work import Work
 from bciexp.experiment.spec import Experiment
 from bciexp.hashing import code_version, package_versions
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.spatial import FEWEST_SUBJECT_TRIALS
+from bciexp.tuning.space import TunedPipeline
 
 _log = logging.getLogger("bciexp")
 _FEW_SUBJECT_TRIALS = 20
@@ -34,6 +40,16 @@ class Setup:
     trials: Trials
     splits: list[Split]
     notes: list[str] = field(default_factory=list)
+
+    def work(self, cache: Cache | None) -> Work:
+        """What the workers need. Without a cache, they take the plain path."""
+        experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
+        runner = FoldRunner(trials, seed) if cache is None else Engine(trials, seed, cache)
+        return Work(runner, experiment.pipelines, self.splits, experiment.tuning, cache)
+
+    def mark(self, subject: Subject) -> str:
+        """From the hash of a subject's first trial: how a tuned file knows its data again."""
+        return "x" + self.trials.table["digest"].iloc[self.trials.rows[subject][0]][:8]
 
     def about(self) -> dict[str, Any]:
         """What a reader needs to repeat the experiment."""
@@ -66,32 +82,63 @@ def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
     return experiment.paradigm.runs(dataset, subjects or dataset.subjects())
 
 
-def set_up(experiment: Experiment, runs: list[Run], pool: Pool) -> Setup:
-    """Read the recordings, make the splits, and check every pipeline against both."""
+def set_up(experiment: Experiment, runs: list[Run], pool: Pool, *, nested: bool = True) -> Setup:
+    """Read the recordings, make the splits, and check every pipeline against both.
+
+    ``nested`` says whether searches run inside the folds, or once over all the data.
+    """
     trials = experiment.paradigm.trials(
         experiment.dataset, read_runs(pool, experiment.dataset, runs)
     )
     problems, notes, splits = Problems(), list(trials.notes), []
     with problems.under("evaluation"):
         splits = experiment.evaluation.splits(trials.table, experiment.seed)
+    inner: list[Split] = []
+    if experiment.tuned and splits:
+        with problems.under("tuning"):
+            inner = tuning_splits(experiment, trials, splits, nested=nested)
     placed = list(zip(experiment.places, experiment.pipelines, strict=True))
     for place, pipeline in placed:
         with problems.under():
             _check_pipeline(experiment, place, pipeline, trials)
+            if isinstance(pipeline, TunedPipeline):
+                with under(*place):
+                    pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
         with problems.under(*place):
-            notes += _subject_scope_notes(pipeline, trials, splits)
+            own = splits + inner if isinstance(pipeline, TunedPipeline) else splits
+            notes += _subject_scope_notes(pipeline, trials, own)
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
-    longest = max(p.window[1] - p.window[0] for p in experiment.pipelines)
+    longest = max(v.window[1] - v.window[0] for p in experiment.pipelines for v in p.variants())
     if longest > (gap := trials.shortest_gap()) + 1e-9:
         notes.append(
             f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
             "neighbouring trials share samples. Unless whole runs are held out, scores may be high"
         )
+    marked = ("x" + trials.table["digest"].str[:8]).isin(experiment.chosen_on)
+    if seen := trials.table["subject"][marked].unique().tolist():
+        notes.append(
+            f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
+            "too high. For a held-out score, run the file with the search in it"
+        )
     for note in notes:
         _log.warning(note)
     return Setup(experiment, trials, splits, notes)
+
+
+def tuning_splits(
+    experiment: Experiment, trials: Trials, splits: list[Split], *, nested: bool
+) -> list[Split]:
+    """All the splits that score trials. Raises `SettingError` if the data does not allow them."""
+    table, tuning = trials.table, experiment.tuning
+    how = tuning.inner_folds, experiment.seed
+    if nested:
+        return [inner for s in splits for inner in inner_splits(table, s.train, s.unit, *how)]
+    if tuning.per_subject and "subject" in splits[0].unit:
+        cause = "needs an evaluation inside each subject, such as within_subject"
+        raise SettingError(cause, "per_subject")
+    return whole_splits(table, splits, *how)
 
 
 def _check_pipeline(
@@ -116,7 +163,7 @@ def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]
     sides = (side for split in splits for side in (split.train, split.test))
     parts = (part for side in sides for part in by_subject(trials, side))
     subject, rows = min(parts, key=lambda part: len(part[1]))
-    step = next(step.name for step in pipeline.steps if step.scope == "subject")
+    step = next(step.name for step in pipeline.all_steps if step.scope == "subject")
     if len(rows) < FEWEST_SUBJECT_TRIALS:
         raise SettingError(
             f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "

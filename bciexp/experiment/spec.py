@@ -11,7 +11,7 @@ from pydantic import Field
 
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset, Subject
-from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.errors import Place, Problems, SettingError, under, without_secrets
 from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.experiment.pipelines import parse_pipelines, unparse_pipeline
 from bciexp.paradigms import PARADIGMS
@@ -19,7 +19,8 @@ from bciexp.paradigms.base import Paradigm
 from bciexp.registry import Registry
 from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
 from bciexp.steps.pipeline import Pipeline
-from bciexp.tracking.store import without_secrets
+from bciexp.tuning.options import Tuning
+from bciexp.tuning.space import TunedPipeline
 
 T = TypeVar("T")
 
@@ -35,6 +36,8 @@ _SECTIONS = {
     "evaluation": Setting(Any, "within_subject"),
     "seed": Setting(Seed, 0),
     "pipelines": Setting(Any, None),
+    "tuning": Setting(dict[str, Any] | None, None),
+    "chosen_on": Setting(list[str], []),
 }
 
 
@@ -45,6 +48,7 @@ class Experiment:
     Attributes
     ----------
     subjects : None for all that are there
+    chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
     sections : the name and the settings of the dataset, the paradigm and the evaluation
     """
@@ -56,6 +60,8 @@ class Experiment:
     evaluation: Evaluation
     seed: int
     pipelines: tuple[Pipeline, ...]
+    tuning: Tuning
+    chosen_on: list[str]
     places: tuple[Place, ...]
     sections: Mapping[str, Mapping[str, Any]]
 
@@ -69,7 +75,15 @@ class Experiment:
             "seed": self.seed,
             "pipelines": {p.name: unparse_pipeline(p) for p in self.pipelines},
         }
-        return dict(_plain(values))
+        if self.tuned:
+            values["tuning"] = vars(self.tuning) | {"trials": self.tuning.most_trials}
+        if self.chosen_on:
+            values["chosen_on"] = self.chosen_on
+        return dict(plain(values))
+
+    @property
+    def tuned(self) -> list[TunedPipeline]:
+        return [pipeline for pipeline in self.pipelines if isinstance(pipeline, TunedPipeline)]
 
 
 def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -> Experiment:
@@ -104,6 +118,8 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
     with problems.under("pipelines"):
         band, window = (paradigm.band, paradigm.window) if paradigm else (None, None)
         pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1))
+    with problems.under("tuning"):
+        tuning = Tuning(**check_settings(settings_of(Tuning), top["tuning"] or {}))
     problems.raise_any()
     assert dataset is not None and paradigm is not None and evaluation is not None
     return Experiment(
@@ -114,6 +130,8 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         evaluation=evaluation,
         seed=top["seed"],
         pipelines=tuple(pipelines.values()),
+        tuning=tuning,
+        chosen_on=top["chosen_on"],
         places=tuple(("pipelines", *place) for place in pipelines),
         sections=sections,
     )
@@ -164,12 +182,12 @@ def _as_mapping(section: Any, kind: str) -> dict[str, Any]:
     return given
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Only what JSON and YAML can hold, and no password."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, str | Path):
         return without_secrets(str(value))
     if value is None or isinstance(value, bool | int | float):

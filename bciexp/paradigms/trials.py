@@ -29,6 +29,7 @@ class Trials:
     ----------
     table : one row per trial, with ``subject, session, run, trial, label, digest``.
         ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
+    labels, codes : each trial's class, and its position in ``classes``
     layout : the channels and the rate of every run, once loaded
     rows : for each subject, its rows of the table, which are consecutive
     notes : what a user should know about this data
@@ -52,6 +53,7 @@ class Trials:
             columns=[*IDENTITY, "label", "digest"],
         )
         self.labels: Array = self.table["label"].to_numpy(dtype=str)
+        self.codes: Array = pd.Index(self.classes).get_indexer(self.labels)
         subjects = self.table["subject"].to_numpy()
         self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._surveys}
         self.layout = Layout(self._common_channels(), self._common_rate())

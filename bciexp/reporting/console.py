@@ -12,6 +12,7 @@ from bciexp.errors import listing
 
 if TYPE_CHECKING:
     from bciexp.reporting.results import Results
+    from bciexp.reporting.winners import Winners
 
 
 def plain_console() -> Console:
@@ -47,6 +48,21 @@ def print_results(results: "Results", console: Console) -> None:
     table.add_row("chance", _number(first["chance"]), "", "0.500", "0.000", style="dim")
     console.print(table)
     console.print()
+    if tuned := [row for row in rows if not math.isnan(row["selection_score"])]:
+        metric = experiment["tuning"]["objectives"][0]
+        headers = f"held-out {metric}", "selection score", "optimism", "channels", "search"
+        table = new_table("tuned in each fold", *headers, numbers_from=1)
+        for row in tuned:
+            scores = (
+                _number(row[metric]),
+                _number(row["selection_score"]),
+                f"{row['optimism']:+.3f}",
+            )
+            table.add_row(
+                row["pipeline"], *scores, f"{row['n_channels']:.1f}", duration(row["tune_s"])
+            )
+        console.print(table)
+        console.print()
     over = "subjects" if first["n_subjects"] > 1 else "the folds of one subject"
     lines = [
         f"Means over {over}; times per fold. Always naming a subject's commonest class "
@@ -56,6 +72,39 @@ def print_results(results: "Results", console: Console) -> None:
         lines.append("* Uses the test subject's unlabelled trials.")
     for line in lines:
         console.print(line, style="dim", soft_wrap=True)
+
+
+def print_winners(winners: "Winners", console: Console) -> None:
+    about, tuning = winners.about, winners.about["experiment"]["tuning"]
+    console.print(about["experiment"]["name"], style="bold")
+    console.print(describe(about).rpartition(",")[0], end="\n\n", soft_wrap=True)
+    timed = "latency" in tuning["objectives"]
+    headers = "subject", "trial", "selection score", "channels", *["latency"] * timed, "settings"
+    table = new_table("pipeline", *headers)
+    for _, front in winners.front.groupby("study", sort=False):
+        for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
+            cells = [row["pipeline"], row["subject"], row["trial"], _number(row["selection_score"])]
+            cells += [int(row["n_channels"]), *([duration(row["latency_s"])] if timed else [])]
+            style = None if row["chosen"] else "dim"
+            table.add_row(*map(str, cells), _settings(row, len(about["channels"])), style=style)
+    console.print(table)
+    lines = [
+        f"\nA selection score ({tuning['objectives'][0]}) is the best of many tries, so it is too "
+        "high. `bciexp run` on the same file gives the held-out score."
+    ]
+    if len(tuning["objectives"]) > 1:
+        lines.append("The rows are the Pareto front: no other trial is both better and cheaper.")
+    for line in lines:
+        console.print(line, style="dim", soft_wrap=True)
+
+
+def _settings(row: dict[str, Any], n_channels: int) -> str:
+    parts = [
+        f"{key.removeprefix('param_')}={f'{value:.4g}' if isinstance(value, float) else value}"
+        for key, value in row.items()
+        if key.startswith("param_") and not key.startswith("param_channels.") and value == value
+    ]
+    return ", ".join([*parts, row["channels"]] if row["n_channels"] < n_channels else parts)
 
 
 def describe(about: dict[str, Any]) -> str:

@@ -1,10 +1,17 @@
-"""Writing tables that open safely in a spreadsheet."""
+"""Writing result files: whole or not at all, and safe to open in a spreadsheet."""
 
+import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+
+from bciexp.errors import BciexpError
+from bciexp.hashing import digest
+
+Files = Mapping[str, str | bytes]
 
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 
@@ -22,11 +29,53 @@ def csv_text(table: pd.DataFrame) -> str:
     return str(safe.to_csv(index=False, lineterminator="\n"))
 
 
-def write_text(path: Path, text: str) -> None:
+def output_folder(folder: str | os.PathLike[str]) -> Path:
+    """Make the folder, or say why results could not go there."""
+    path = Path(folder).expanduser()
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        cause = "" if os.access(path, os.W_OK) else "it is read-only"
+    except FileExistsError:
+        cause = "it is a file"
+    except OSError as error:
+        cause = str(error.strerror)
+    if cause:
+        raise BciexpError(f"cannot write results to {path}: {cause}. Choose another --out")
+    return path
+
+
+def write_files(folder: str | os.PathLike[str], files: Files) -> None:
+    """Write files by their relative paths."""
+    root = output_folder(folder)
+    for name, content in files.items():
+        try:
+            replace_file(root / name, content)
+        except OSError as error:
+            raise BciexpError(
+                f"cannot write {root / name}: {error.strerror}. Close it if it is open, "
+                "or choose another --out"
+            ) from None
+
+
+def file_stem(name: object) -> str:
+    """A user's name, fit for any file system. Names that differ get stems that differ.
+
+    >>> file_stem("csp_lda"), file_stem("CSP+LDA <b>")[:9]
+    ('csp_lda', 'CSP_LDA_b')
+    """
+    text = str(name)
+    if re.fullmatch(r"[a-z0-9_][a-z0-9_-]{0,59}", text):
+        return text
+    words = re.findall(r"[^\W_]+", text, re.ASCII)
+    return f"{'_'.join(words)[:50]}-{digest(text)[:6]}".lstrip("-")
+
+
+def replace_file(path: Path, content: str | bytes) -> None:
     """Replace a file in one step, so that a failure leaves the old one whole."""
     draft = path.with_name(f".{path.name}.part")
     try:
-        draft.write_text(text, encoding="utf-8", newline="")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

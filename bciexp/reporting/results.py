@@ -5,21 +5,22 @@ import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from bciexp.errors import BciexpError
 from bciexp.evaluation.outcome import Outcome
 from bciexp.evaluation.splits import Split
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting import tables
-from bciexp.reporting.files import csv_text, write_text
+from bciexp.reporting.files import csv_text, file_stem, write_files
+from bciexp.reporting.searches import importance_table, nested_search_table, stacked
 from bciexp.steps.pipeline import Pipeline
 
 FORMAT = 1
 """The version of the result files and of what a run holds in MLflow."""
+TABLES = ("scores", "predictions", "summary", "search", "importance", "channels")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -31,6 +32,9 @@ class Results:
     scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
     predictions : a row per pipeline, fold and test trial
     summary : a row per pipeline, with means over subjects and their 95% intervals
+    search : a row per tuned pipeline, fold and trial of its study
+    importance : a row per tuned pipeline and searched param
+    channels : a row per channel and pipeline that leaves some out, with how often it was kept
     notes : what a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of the first
     about : the resolved experiment, the data fingerprint, package versions and the git commit
@@ -40,6 +44,9 @@ class Results:
     scores: pd.DataFrame
     predictions: pd.DataFrame
     summary: pd.DataFrame
+    search: pd.DataFrame
+    importance: pd.DataFrame
+    channels: pd.DataFrame
     notes: list[str]
     tracebacks: dict[str, str]
     about: dict[str, Any]
@@ -52,38 +59,39 @@ class Results:
         return f"Results of {self.about['experiment']['name']}{simulated}\n{table}"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write ``scores.csv``, ``predictions.csv``, ``summary.csv`` and ``about.json``."""
+        """Write the tables as CSV, ``about.json``, and any figures."""
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        texts = {
-            "scores.csv": csv_text(self.scores),
-            "predictions.csv": csv_text(self.predictions),
-            "summary.csv": csv_text(self.summary),
-            "about.json": json.dumps(about, indent=2, ensure_ascii=False) + "\n",
+        files: dict[str, str | bytes] = {
+            f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES
         }
-        folder = output_folder(folder)
-        for name, text in texts.items():
-            try:
-                write_text(folder / name, text)
-            except OSError as error:
-                raise BciexpError(
-                    f"cannot write {folder / name}: {error.strerror}. Close it if it is open, "
-                    "or choose another --out"
-                ) from None
+        files["about.json"] = json.dumps(about, indent=2, ensure_ascii=False) + "\n"
+        for name, figures in self._figures.items():
+            files |= {f"figures/{file_stem(name)}.{file}": data for file, data in figures.items()}
+        write_files(folder, files)
+
+    @cached_property
+    def _figures(self) -> dict[str, dict[str, bytes]]:
+        """For each pipeline that searched or chose channels, its figures' files."""
+        chose = self.channels["pipeline"][self.channels["share"].between(0, 1, "neither")]
+        if not (names := list(dict.fromkeys([*self.search["pipeline"], *chose]))):
+            return {}
+        from bciexp.reporting.figures.search import search_files
+
+        metric = self.about["experiment"].get("tuning", {}).get("objectives", ["accuracy"])[0]
+        held_out = self.summary.set_index("pipeline")[metric]
+        return {
+            name: search_files(
+                name + " (simulated data)" * self.about["simulated"],
+                (metric,),
+                *(rows_of(t, name) for t in (self.search, self.importance, self.channels)),
+                held_out=held_out[name],
+            )
+            for name in names
+        }
 
 
-def output_folder(folder: str | os.PathLike[str]) -> Path:
-    """Make the folder, or say why results could not go there."""
-    path = Path(folder).expanduser()
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-        cause = "" if os.access(path, os.W_OK) else "it is read-only"
-    except FileExistsError:
-        cause = "it is a file"
-    except OSError as error:
-        cause = str(error.strerror)
-    if cause:
-        raise BciexpError(f"cannot write results to {path}: {cause}. Choose another --out")
-    return path
+def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
+    return table[table["pipeline"] == pipeline]
 
 
 def gather(
@@ -96,10 +104,15 @@ def gather(
 ) -> Results:
     """Make the tables from each pipeline's outcome on each split."""
     scores, predictions, summary, tracebacks, notes = [], [], [], {}, list(notes)
+    search, importance, channels = [], [], []
     chance = tables.chance_levels(trials)
     for pipeline, own in zip(pipelines, outcomes, strict=True):
         scores.append(tables.score_table(pipeline.name, trials, splits, own))
         predictions.append(tables.prediction_table(pipeline.name, trials, splits, own))
+        search.append(nested_search_table(pipeline.name, trials, splits, own))
+        importance.append(importance_table(pipeline.name, [o.search for o in own if o.search]))
+        used = [outcome.prediction.channels for outcome in own if outcome.prediction]
+        channels.append(tables.channel_table(pipeline.name, trials, used))
         flags = {
             "uses_unlabelled_test": pipeline.uses_test_trials,
             "simulated": trials.dataset.simulated,
@@ -107,14 +120,29 @@ def gather(
         summary.append(tables.summary_row(scores[-1]) | chance | flags)
         if failed := [outcome.traceback for outcome in own if outcome.error]:
             tracebacks[pipeline.name] = failed[0]
-        warned = Counter(message for outcome in own for message in outcome.warnings)
-        for message, count in warned.most_common(3):
-            notes.append(f"{pipeline.name}, in {count} of {len(own)} folds: {message}")
+        notes += outcome_notes(pipeline.name, own, "folds")
     return Results(
         scores=pd.concat(scores, ignore_index=True),
-        predictions=pd.concat([t for t in predictions if len(t)] or predictions, ignore_index=True),
+        predictions=stacked(predictions),
+        search=stacked(search),
+        importance=stacked(importance),
+        channels=stacked(channels),
         summary=pd.DataFrame(summary),
         notes=notes,
         tracebacks=tracebacks,
         about=about,
     )
+
+
+def outcome_notes(name: str, outcomes: Sequence[Outcome], unit: str) -> list[str]:
+    """A pipeline's commonest warnings, and the trials that failed in studies that went on."""
+    warned = Counter(message for outcome in outcomes for message in outcome.warnings)
+    notes = [
+        f"{name}, in {n} of {len(outcomes)} {unit}: {text}" for text, n in warned.most_common(3)
+    ]
+    attempts = [a for o in outcomes if o.search and not o.error for a in o.search.attempts]
+    if failed := [attempt.error for attempt in attempts if attempt.error]:
+        notes.append(
+            f"{name}: {len(failed)} of {len(attempts)} trials failed, the first with {failed[0]}"
+        )
+    return notes

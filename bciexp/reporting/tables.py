@@ -14,7 +14,13 @@ from bciexp.evaluation.statistics import Estimate, mean_interval
 from bciexp.paradigms.trials import IDENTITY, Trials
 
 TIMES = ("fit_s", "predict_s")
-_RANGES = {"kappa": (-1, 1), **dict.fromkeys(TIMES, (0, np.inf))}
+NUMBERS = (*METRICS, *TIMES, "n_channels", "selection_score", "optimism", "tune_s")
+_RANGES = {
+    "kappa": (-1, 1),
+    "selection_score": (-1, 1),
+    "optimism": (-2, 2),
+    **dict.fromkeys((*TIMES, "tune_s", "n_channels"), (0, np.inf)),
+}
 
 
 def score_table(
@@ -27,16 +33,20 @@ def score_table(
 def _score_rows(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> Iterator[dict[str, Any]]:
-    truth = pd.Index(trials.classes).get_indexer(trials.labels)
     sessions = trials.table["session"].to_numpy()
     for split, outcome in zip(splits, outcomes, strict=True):
         for subject, rows in by_subject(trials, split.test):
-            numbers: dict[str, float] = dict.fromkeys([*METRICS, *TIMES], np.nan)
+            numbers: dict[str, float] = dict.fromkeys(NUMBERS, np.nan)
             if (found := outcome.prediction) is not None:
                 own = np.searchsorted(split.test, rows)
-                numbers |= metrics(truth[rows], found.predicted[own], found.scores[own])
+                numbers |= metrics(trials.codes[rows], found.predicted[own], found.scores[own])
                 numbers["fit_s"] = found.fit_s
                 numbers["predict_s"] = found.predict_s * len(rows) / len(split.test)
+                numbers["n_channels"] = len(found.channels)
+                if (search := outcome.search) is not None:
+                    numbers["selection_score"] = selected = search.best.selection_score or 0.0
+                    numbers["optimism"] = selected - numbers[search.objectives[0]]
+                    numbers["tune_s"] = search.seconds
             yield {
                 "dataset": trials.dataset.name,
                 "pipeline": name,
@@ -74,9 +84,23 @@ def prediction_table(
     )
 
 
+def channel_table(name: str, trials: Trials, used: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """How many of the ``used`` sets hold each channel. Empty if all hold all."""
+    counts = np.array([sum(c in fold for fold in used) for c in trials.layout.channels])
+    table = pd.DataFrame(
+        {
+            "pipeline": name,
+            "channel": trials.layout.channels,
+            "n_chosen": counts,
+            "share": counts / max(len(used), 1),
+        }
+    )
+    return table if counts.any() and counts.min() < len(used) else table[:0]
+
+
 def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
     """One pipeline's mean over folds, for each subject. A subject with a failed fold has none."""
-    means = scores.groupby("subject", sort=False)[[*METRICS, *TIMES]].mean()
+    means = scores.groupby("subject", sort=False)[list(NUMBERS)].mean()
     means.loc[scores.loc[scores["error"] != "", "subject"].unique()] = np.nan
     return means
 

@@ -6,6 +6,7 @@ from bciexp.steps.classifiers import KNN, LDA, SVM, Logistic
 from bciexp.steps.covariance import Covariance
 from bciexp.steps.csp import CSP
 from bciexp.steps.scaler import Scaler
+from bciexp.steps.selection import AnatomicalSelection, BackwardSelection, HistogramSelection
 from bciexp.steps.spatial import CommonAverage, EuclideanAlignment, PickChannels
 from bciexp.steps.tangent import TangentSpace
 from bciexp.steps.temporal import BandPass, Crop, Notch, Resample
@@ -15,12 +16,15 @@ __all__ = [
     "KNN",
     "LDA",
     "SVM",
+    "AnatomicalSelection",
+    "BackwardSelection",
     "BandPass",
     "CommonAverage",
     "Covariance",
     "Crop",
     "EuclideanAlignment",
     "Given",
+    "HistogramSelection",
     "LabelFreeStep",
     "Logistic",
     "Notch",
@@ -38,6 +42,9 @@ STEPS: Registry[type[Step]] = Registry(
     resample="bciexp.steps.temporal:Resample",
     crop="bciexp.steps.temporal:Crop",
     channels="bciexp.steps.spatial:PickChannels",
+    anatomical_channels="bciexp.steps.selection:AnatomicalSelection",
+    backward_channels="bciexp.steps.selection:BackwardSelection",
+    histogram_channels="bciexp.steps.selection:HistogramSelection",
     car="bciexp.steps.spatial:CommonAverage",
     covariance="bciexp.steps.covariance:Covariance",
     align="bciexp.steps.spatial:EuclideanAlignment",

@@ -1,7 +1,9 @@
-"""scikit-learn's classifiers, with its defaults and with checked settings."""
+"""Classifiers with scikit-learn's defaults, and with checked settings."""
 
 from typing import Any, ClassVar, Literal, Self
 
+import numpy as np
+from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
@@ -10,6 +12,7 @@ from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
 
 from bciexp.dsp import Array
+from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.paradigms.layout import Kind
 from bciexp.settings import Count, Fraction, Positive
 from bciexp.steps.base import Step
@@ -41,20 +44,46 @@ class Classifier(ClassifierMixin, Step):
         raise NotImplementedError
 
 
-class LDA(Classifier):
+class LDA(ClassifierMixin, Step):
     """Linear discriminant analysis.
 
     Parameters
     ----------
     shrinkage : of the class covariance; auto is Ledoit-Wolf
+
+    Attributes
+    ----------
+    weights_ : (n_features, n_classes)
+    offsets_ : (n_classes,)
     """
+
+    takes = ("features",)
+    gives = "labels"
 
     def __init__(self, *, shrinkage: Fraction | Literal["auto"] | None = None) -> None:
         self.shrinkage = shrinkage
 
-    def _model(self) -> Any:
-        solver = "svd" if self.shrinkage is None else "lsqr"
-        return LinearDiscriminantAnalysis(solver=solver, shrinkage=self.shrinkage)
+    def fit(self, X: Array, y: Array) -> Self:
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        if not 1 < len(self.classes_) < len(codes):
+            raise ValueError("LDA needs two classes or more, and more trials than classes")
+        if self.shrinkage is None:
+            self.weights_, self.offsets_ = linear_discriminant(_finite(X), codes)
+            return self
+        model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
+        # For two classes, scikit-learn keeps only the second's lead over the first.
+        halves = np.array([-0.5, 0.5]) if len(self.classes_) == 2 else 1
+        self.weights_, self.offsets_ = model.coef_.T * halves, model.intercept_ * halves
+        return self
+
+    def predict(self, X: Array) -> Array:
+        return self.classes_[self._logits(X).argmax(axis=1)]
+
+    def predict_proba(self, X: Array) -> Array:
+        return np.asarray(softmax(self._logits(X), axis=1))
+
+    def _logits(self, X: Array) -> Array:
+        return _finite(X) @ self.weights_ + self.offsets_
 
 
 class SVM(Classifier):
@@ -127,3 +156,10 @@ class Logistic(Classifier):
 
     def _model(self) -> Any:
         return LogisticRegression(C=self.C, max_iter=self.max_iter, class_weight=self.class_weight)
+
+
+def _finite(X: Array) -> Array:
+    features = np.asarray(X, float)
+    if features.ndim != 2 or not np.isfinite(features).all():
+        raise ValueError("features must be one row per trial, with no NaN or infinity")
+    return features

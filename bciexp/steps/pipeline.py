@@ -23,14 +23,22 @@ class Pipeline:
     def key(self) -> str:
         return digest(self.band, self.window, [step.key for step in self.steps])
 
+    def variants(self) -> list["Pipeline"]:
+        """Pipelines that, between them, hold every step that this one can run."""
+        return [self]
+
+    @property
+    def all_steps(self) -> list[Recipe]:
+        return [step for variant in self.variants() for step in variant.steps]
+
     @property
     def built_in(self) -> bool:
-        return all(step.built_in for step in self.steps)
+        return all(step.built_in for step in self.all_steps)
 
     @property
     def uses_test_trials(self) -> bool:
         """Whether a step looks at the test subject's unlabelled trials together."""
-        return any(step.scope == "subject" for step in self.steps)
+        return any(step.scope == "subject" for step in self.all_steps)
 
     @cached_property
     def n_continuous(self) -> int:
@@ -71,14 +79,14 @@ class Pipeline:
                 with under("steps", index, step.name):
                     step.source(**step.settings).load_libraries()
 
-    def layouts(self, layout: Layout) -> list[Layout]:
+    def layouts(self, layout: Layout, *, check_last: bool = True) -> list[Layout]:
         """What each step will be given, up to the first estimator that is not a `Step`."""
         layouts = []
         for index, step in enumerate(self.steps):
             if index == self.n_continuous:
                 layout = trial_layout(layout, self.window)
             layouts.append(layout)
-            if not step.is_step:
+            if not step.is_step or (index == len(self.steps) - 1 and not check_last):
                 break
             with under("steps", index):
                 estimator = step.build(layout, 0)

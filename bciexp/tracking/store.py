@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Self
 
 from filelock import FileLock
 
-from bciexp.errors import BciexpError
+from bciexp.errors import BciexpError, without_secrets
 from bciexp.tracking.view import experiment_tags
 
 if TYPE_CHECKING:
@@ -103,16 +103,6 @@ class Store:
             for run in runs:  # restoring brings them back, but the user had deleted them
                 client.delete_run(run.info.run_id)
         return client, found.experiment_id
-
-
-def without_secrets(text: str) -> str:
-    """Hide the passwords and tokens of any URLs in a text.
-
-    >>> without_secrets("postgresql://ada:p@ss@localhost/runs?password=x&ssl=1")
-    'postgresql://***@localhost/runs?password=***&ssl=1'
-    """
-    text = re.sub(r"://\S*@", "://***@", text)
-    return re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)
 
 
 def _scheme(text: str) -> str:

@@ -6,17 +6,20 @@ import tempfile
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bciexp.tracking.store import Store, without_secrets
+from bciexp.errors import without_secrets
+from bciexp.progress import progress_bar
+from bciexp.tracking.store import Store
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 _log = logging.getLogger("bciexp")
 _KEY_TAG = "bciexp.key"
+_PARENT_TAG = "mlflow.parentRunId"
 _LONGEST_PARAM = 6000
 
 
@@ -30,6 +33,7 @@ class Record:
     series : metrics with a value per step; NaN is left out
     files : artifacts, by name
     dataset : its name and its fingerprint
+    children : runs nested in it. If a later record of the same key has more, they are added.
     """
 
     name: str
@@ -41,6 +45,7 @@ class Record:
     files: Mapping[str, str | bytes] = field(default_factory=dict)
     dataset: tuple[str, str] | None = None
     failed: bool = False
+    children: Sequence["Record"] = ()
 
 
 class Tracker:
@@ -68,7 +73,7 @@ class Tracker:
         run_ids = {}
         try:
             for record in records if self._client else ():
-                run_ids[record.name] = self._logged_before(record) or self._write(record)
+                run_ids[record.name] = self._log(record)
         except Exception as error:
             self._report(error)
         return run_ids
@@ -86,6 +91,29 @@ class Tracker:
             "Once the store is back, run the same command to log the runs"
         )
 
+    def _log(self, record: Record) -> str:
+        assert self._client is not None
+        if (run_id := self._logged_before(record)) is None:
+            run_id, missing = self._write(record), list(record.children)
+        elif missing := self._missing_children(record, run_id):
+            for key, value in record.tags.items():
+                self._client.set_tag(run_id, _legal(key), value)
+            _fill(self._client, run_id, record)
+        with progress_bar("Logging trials", len(missing)) as advance:
+            for child in missing:
+                self._write(replace(child, tags={**child.tags, _PARENT_TAG: run_id}))
+                advance()
+        return run_id
+
+    def _missing_children(self, record: Record, run_id: str) -> list[Record]:
+        assert self._client is not None
+        if not record.children:
+            return []
+        query = f"tags.`{_PARENT_TAG}` = '{run_id}' and attributes.status != 'KILLED'"
+        runs = self._client.search_runs([self._experiment_id], query, max_results=50_000)
+        logged = {run.data.tags.get(_KEY_TAG) for run in runs}
+        return [child for child in record.children if child.key not in logged]
+
     def _logged_before(self, record: Record) -> str | None:
         assert self._client is not None
         if record.key is None:
@@ -97,7 +125,10 @@ class Tracker:
     def _write(self, record: Record) -> str:
         client = self._client
         assert client is not None
-        tags = {**record.tags, **({_KEY_TAG: record.key} if record.key else {})}
+        tags = {
+            **{_legal(key): value for key, value in record.tags.items()},
+            **({_KEY_TAG: record.key} if record.key else {}),
+        }
         run_id = client.create_run(
             self._experiment_id, self._started, tags, record.name
         ).info.run_id

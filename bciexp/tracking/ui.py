@@ -13,8 +13,8 @@ from contextlib import suppress
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
-from bciexp.errors import BciexpError
-from bciexp.tracking.store import ENVIRONMENT, Store, without_secrets
+from bciexp.errors import BciexpError, without_secrets
+from bciexp.tracking.store import ENVIRONMENT, Store
 from bciexp.tracking.view import runs_page
 
 _HOST = "127.0.0.1"

@@ -1,0 +1,59 @@
+"""``bciexp tune``."""
+
+from itertools import count
+from pathlib import Path
+
+import typer
+
+from bciexp.cli import options
+from bciexp.cli.dry_run import print_work
+from bciexp.cli.run import print_whereabouts
+
+
+def tune(
+    file: options.File,
+    data: options.Data = None,
+    out: options.Out = None,
+    tracking: options.Tracking = None,
+    jobs: options.Jobs = None,
+    overrides: options.Overrides = None,
+    dry_run: options.DryRun = False,
+    no_cache: options.NoCache = False,
+    offline: options.Offline = False,
+) -> None:
+    """Choose the settings to deploy, by one study over all the data."""
+    from bciexp.experiment.tune import tune_experiment
+    from bciexp.reporting.console import plain_console, print_winners
+    from bciexp.reporting.files import write_files
+
+    console = plain_console()
+    if dry_run:
+        print_work(console, file, overrides or [], data, jobs, nested=False)
+        return
+    winners = tune_experiment(
+        file,
+        data=data,
+        out=out,
+        tracking=tracking,
+        jobs=jobs,
+        overrides=overrides or (),
+        cache=not no_cache,
+        offline=offline,
+    )
+    print_winners(winners, console)
+    for name, text in winners.experiments.items():
+        path = out / name if out else _free_path(f"{file.stem}.{name}", text)
+        if not out:
+            write_files(".", {path.name: text})
+        console.print(f"Winner: {path}", soft_wrap=True)
+    print_whereabouts(console, out, tracking, logged=bool(winners.run_ids))
+    if winners.errors:
+        raise typer.Exit(1)
+
+
+def _free_path(name: str, text: str) -> Path:
+    """A name in the working directory that holds nothing else, as a user may have edited one."""
+    paths = (Path(name).with_suffix(f".{n}.yaml" if n > 1 else ".yaml") for n in count(1))
+    return next(
+        p for p in paths if not p.exists() or (p.is_file() and p.read_bytes() == text.encode())
+    )

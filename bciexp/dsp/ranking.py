@@ -1,0 +1,52 @@
+"""How much each channel tells of the classes."""
+
+from itertools import combinations
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.dsp.csp import contrast
+from bciexp.dsp.symmetric import RANK_TOLERANCE
+
+
+def log_powers(covariances: Array) -> Array:
+    """Each channel's log-variance, ``(n_trials, n_channels)``. Finite for flat channels too."""
+    powers = np.einsum("nii->ni", covariances)
+    return np.log(np.maximum(powers, RANK_TOLERANCE * powers.max()))
+
+
+def fisher_scores(features: Array, labels: Array) -> Array:
+    """For each column, the variance of the class means over the variance within classes."""
+    groups = [features[labels == label] for label in np.unique(labels)]
+    between = np.var([group.mean(axis=0) for group in groups], axis=0)
+    return between / np.maximum(np.mean([group.var(axis=0) for group in groups], axis=0), 1e-12)
+
+
+def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
+    """For each column, the Hellinger distance between classes' histograms, averaged over pairs."""
+    low, spread = features.min(axis=0), np.maximum(np.ptp(features, axis=0), 1e-12)
+    bins = np.minimum(((features - low) / spread * n_bins).astype(int), n_bins - 1)
+    shares = [
+        (bins[labels == label, :, None] == np.arange(n_bins)).mean(axis=0)
+        for label in np.unique(labels)
+    ]
+    overlaps = [np.sqrt(a * b).sum(axis=1) for a, b in combinations(shares, 2)]
+    return np.sqrt(np.maximum(1 - np.array(overlaps), 0)).mean(axis=0)
+
+
+def csp_order(class_means: Array, n_filters: int = 4) -> list[int]:
+    """The channels, best first, by dropping the one that the best CSP filters would miss least.
+
+    Forcing weight ``i`` of a filter ``w`` to zero costs a share ``w_i² / (C⁻¹)_ii`` of its power.
+    """
+    left, dropped = list(range(class_means.shape[-1])), []
+    while len(left) > 1:
+        means = class_means[:, left][:, :, left]
+        losses = np.zeros(len(left))
+        for index in range(len(means) if len(means) > 2 else 1):
+            values, filters = contrast(means[index], np.delete(means, index, axis=0).mean(axis=0))
+            best = np.argsort(-np.abs(values - 0.5), kind="stable")[:n_filters]
+            precision = np.maximum((filters**2).sum(axis=1), 1e-300)
+            losses += filters[:, best] ** 2 @ (values[best] - 0.5) ** 2 / precision
+        dropped.append(left.pop(int(losses.argmin())))
+    return left + dropped[::-1]

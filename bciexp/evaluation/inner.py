@@ -1,0 +1,56 @@
+"""Splits inside a training fold, which mirror the outer split."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bciexp.dsp import Array
+from bciexp.errors import SettingError
+from bciexp.evaluation.across import dealt
+from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
+from bciexp.evaluation.within import stratified
+
+
+def inner_splits(
+    table: pd.DataFrame, rows: Array, unit: tuple[str, ...], n_folds: int, seed: int
+) -> list[Split]:
+    """Split some rows, looking at no others.
+
+    The outer split's ``unit`` is kept whole if the rows hold two of them or more, in as many
+    folds as that allows. Otherwise the folds are stratified trials.
+    """
+    own = table.iloc[rows]
+    groups = group_codes(own, unit) if unit else np.zeros(len(own), int)
+    if groups.max() > 0:
+        proposed = hold_out(own, dealt(groups, min(n_folds, groups.max() + 1), seed), unit)
+    else:
+        counts = own["label"].value_counts()
+        if counts.min() < n_folds:
+            raise SettingError(
+                f"subject {own['subject'].iloc[0]} has {counts.min()} trials of {counts.idxmin()} "
+                f"to tune on, too few for {n_folds} inner folds. Use fewer",
+                "inner_folds",
+            )
+        proposed = hold_out(own, stratified(own, n_folds, seed))
+    copies = np.full(len(table), -1)
+    copies[rows] = pd.factorize(own["digest"])[0]
+    return [without_copies(split, copies) for split in proposed]
+
+
+def whole_splits(
+    table: pd.DataFrame, outer: Sequence[Split], n_folds: int, seed: int
+) -> list[Split]:
+    """Split all the rows that some outer split trains on, in the way that those split them."""
+    rows, unit = np.unique(np.concatenate([split.train for split in outer])), outer[0].unit
+    if "subject" in unit:
+        return inner_splits(table, rows, unit, n_folds, seed)
+    # An evaluation that never leaves a session, or a subject, is mirrored inside each.
+    sessions = group_codes(table, ("subject", "session"))
+    inside = all(np.ptp(sessions[np.concatenate([s.train, s.test])]) == 0 for s in outer)
+    parts = (sessions if inside else group_codes(table, ("subject",)))[rows]
+    return [
+        split
+        for part in np.unique(parts)
+        for split in inner_splits(table, rows[parts == part], unit, n_folds, seed)
+    ]

@@ -1,0 +1,47 @@
+"""What all figures share: their look, and their files."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+INK, FAINT, ACCENT, WARM = "#1f2933", "#9aa5b1", "#1f6fb2", "#d1552b"
+
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # a user's `$` is text
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": FAINT,
+    "axes.formatter.use_mathtext": False,
+    "legend.frameon": False,
+    "svg.hashsalt": "bciexp",
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Figures are made and saved inside this block, which leaves a user's own style alone."""
+    with matplotlib.rc_context(_STYLE):
+        yield
+
+
+def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
+    """A figure apart from pyplot, which would keep it and might open a window."""
+    figure = Figure((width, height), layout="constrained")
+    figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
+    return figure
+
+
+def rendered(figure: Figure, suffix: str) -> bytes:
+    """The content of a ``png`` or an ``svg`` file."""
+    stream = io.BytesIO()
+    figure.savefig(
+        stream, format=suffix, dpi=130, metadata={"Date": None} if suffix == "svg" else {}
+    )
+    return stream.getvalue()

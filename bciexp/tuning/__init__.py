@@ -1,0 +1,1 @@
+"""Search spaces and Optuna studies. Importing this package does not import Optuna. Internal."""

@@ -1,0 +1,128 @@
+"""Choosing a study's next settings: never the same twice, and the same after any break."""
+
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+import optuna
+from optuna import samplers
+from optuna.trial import FrozenTrial, TrialState
+
+from bciexp.tuning.channels import ChannelSampler
+from bciexp.tuning.dimensions import Range
+from bciexp.tuning.space import MOST_GRID_POINTS, UNSET, Search, Settings, Space, fill
+
+_POPULATION = 20
+
+
+class Proposer:
+    """Asks a study in memory for trials.
+
+    Optuna does not store a sampler's random state. So each trial gets a new sampler, seeded by
+    the trial's number, and depends on nothing but the trials before it.
+    """
+
+    def __init__(
+        self,
+        study: optuna.Study,
+        space: Space,
+        channels: ChannelSampler | None,
+        sampler: str,
+        seed: int,
+    ) -> None:
+        self._study = study
+        self._space = space
+        self._channels = channels
+        self._sampler = sampler
+        self._seed = seed
+        self._seen: set[str] = set()
+
+    def mark(self, settings: Settings) -> None:
+        self._seen.add(_key(settings))
+
+    def propose(self) -> tuple[optuna.Trial, Settings] | None:
+        """A trial with new settings, or None if there are none left."""
+        for trial, settings in self._draws(len(self._seen)):
+            if _key(settings) not in self._seen:
+                return trial, settings
+            self._study.tell(trial, state=TrialState.FAIL)  # which samplers ignore
+        return None
+
+    def _draws(self, number: int) -> Iterator[tuple[optuna.Trial, Settings]]:
+        if number == 0:
+            yield self._ask("random", [0, 0], self._untuned())
+        for attempt in range(3 if self._sampler != "grid" else 0):
+            yield self._ask(self._sampler, [number, attempt])
+        if self._grid is None:
+            yield from (self._ask("random", [number, attempt]) for attempt in range(3, 60))
+        elif point := next((point for key, point in self._grid if key not in self._seen), None):
+            yield self._ask("random", [number, 0], point)
+
+    def _untuned(self) -> Settings:
+        given = {s.name: s.untuned for s in self._space.searches if s.untuned is not UNSET}
+        if self._channels and self._space.subset:
+            name = self._space.subset.name
+            given[f"{name}.size"] = self._channels.candidates.sizes[-1]
+        return given
+
+    def _ask(
+        self, sampler: str, seeds: list[int], given: Settings | None = None
+    ) -> tuple[optuna.Trial, Settings]:
+        seed = int(np.random.SeedSequence([self._seed, *seeds]).generate_state(1)[0])
+        self._study.sampler = _SAMPLERS[sampler](seed)
+        fixed = dict(given or {})
+        subset = self._space.subset
+        channels = fixed.pop(subset.name, None) if subset else None
+        if fixed:
+            self._study.enqueue_trial(fixed)
+        trial, settings = self._study.ask(), {}
+
+        def suggest(search: Search) -> object:
+            if isinstance(search.dimension, Range):
+                value = search.dimension.suggest(trial, search.name)
+            elif search.options:
+                value = trial.suggest_categorical(search.name, list(search.options))
+            else:
+                assert self._channels is not None
+                value = channels or self._channels.suggest(trial, search.name)
+            settings[search.name] = value
+            return value
+
+        fill(self._space.tree, suggest)
+        return trial, settings
+
+    @cached_property
+    def _grid(self) -> list[tuple[str, Settings]] | None:
+        """All points in a seeded order, if they are few enough to list."""
+        candidates = self._channels.candidates if self._channels else None
+        if self._space.size(candidates) > (MOST_GRID_POINTS if self._sampler == "grid" else 5000):
+            return None
+        points = self._space.grid(candidates)
+        order = np.random.default_rng(self._seed).permutation(len(points))
+        return [(_key(points[index]), points[index]) for index in order]
+
+
+def _tpe(seed: int) -> samplers.BaseSampler:
+    with warnings.catch_warnings(action="ignore"):
+        return samplers.TPESampler(seed=seed, constant_liar=False, warn_independent_sampling=False)
+
+
+class _NSGA2(samplers.NSGAIISampler):
+    """Optuna orders new parents otherwise than remembered ones, which a resumed study lacks."""
+
+    def get_parent_population(self, study: optuna.Study, generation: int) -> list[FrozenTrial]:
+        return sorted(super().get_parent_population(study, generation), key=lambda t: t.number)
+
+
+_SAMPLERS: dict[str, Callable[[int], samplers.BaseSampler]] = {
+    "tpe": _tpe,
+    "random": samplers.RandomSampler,
+    "nsga2": lambda seed: _NSGA2(population_size=_POPULATION, seed=seed),
+}
+
+
+def _key(settings: Settings) -> str:
+    """Equal for equal settings, whether a number is written as 8 or as 8.0."""
+    return json.dumps(json.loads(json.dumps(settings), parse_int=float), sort_keys=True)

@@ -1,0 +1,191 @@
+"""One Optuna study over some splits."""
+
+import math
+import uuid
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import optuna
+from optuna.study import StudyDirection
+from optuna.trial import TrialState
+
+from bciexp.datasets.base import Subject
+from bciexp.dsp import Array
+from bciexp.errors import FATAL
+from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.history import Attempt, History
+from bciexp.evaluation.latency import latency
+from bciexp.evaluation.metrics import metrics
+from bciexp.evaluation.outcome import described
+from bciexp.evaluation.splits import Split
+from bciexp.hashing import code_version, digest
+from bciexp.tuning.channels import ChannelSampler
+from bciexp.tuning.dimensions import Subset
+from bciexp.tuning.options import Tuning
+from bciexp.tuning.proposals import Proposer
+from bciexp.tuning.space import Settings, TunedPipeline
+from bciexp.tuning.storage import stored_study
+
+_STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
+
+
+@dataclass(frozen=True)
+class Study:
+    """A search that sees the trials of ``splits``, and no others."""
+
+    runner: FoldRunner
+    pipeline: TunedPipeline
+    splits: Sequence[Split]
+    tuning: Tuning
+    title: str
+
+    def run(self, storage: str | None, on_trial: Callable[[], None] = lambda: None) -> History:
+        """Search until the budget is spent, going on from the trials in ``storage``."""
+        optuna.logging.set_verbosity(optuna.logging.ERROR)
+        directions = [StudyDirection.MAXIMIZE]
+        directions += [StudyDirection.MINIMIZE] * (len(self.tuning.objectives) - 1)
+        # Sampling makes a dozen calls a trial, so it works in memory; storage gets one call.
+        live = optuna.create_study(directions=directions, pruner=self._pruner())
+        proposer = Proposer(
+            live, self.pipeline.space, self._channels(), self.tuning.sampler, self.runner.seed
+        )
+        attempts: list[Attempt] = []
+        with stored_study(storage, self.name, directions) as stored:
+            earlier = [t for t in stored.get_trials(deepcopy=False) if "attempt" in t.user_attrs]
+            while not self._spent(attempts):
+                if len(attempts) < len(earlier):
+                    live.add_trial(earlier[len(attempts)])
+                    attempt = Attempt(**earlier[len(attempts)].user_attrs["attempt"])
+                elif new := self._next(live, proposer, stored, len(attempts)):
+                    attempt = new
+                else:
+                    break
+                attempts.append(attempt)
+                proposer.mark(attempt.settings)
+                on_trial()
+        return History(self.name, self.tuning.objectives, attempts, _importance(live))
+
+    @cached_property
+    def name(self) -> str:
+        """It ends in a hash of all that the trials depend on, so no stale study is resumed."""
+        trials = self.runner.trials
+        sides = [
+            np.searchsorted(self._rows, side) for s in self.splits for side in (s.train, s.test)
+        ]
+        key = digest(
+            self.pipeline.key if self.pipeline.built_in else uuid.uuid4().hex,
+            self.tuning.method,
+            [trials.fingerprints[subject] for subject, _ in by_subject(trials, self._rows)],
+            trials.table.iloc[self._rows].astype(str).to_numpy().tolist(),
+            *sides,
+            self.splits[0].unit,
+            self.runner.seed,
+            code_version(),
+        )
+        return f"{self.title} {key[:16]}"
+
+    def _spent(self, attempts: Sequence[Attempt]) -> bool:
+        if len(attempts) >= (self.tuning.most_trials or math.inf):
+            return True
+        return sum(attempt.seconds for attempt in attempts) >= (self.tuning.seconds or math.inf)
+
+    def _next(
+        self, live: optuna.Study, proposer: Proposer, stored: optuna.Study, number: int
+    ) -> Attempt | None:
+        start = perf_counter()
+        if (proposal := proposer.propose()) is None:
+            return None
+        trial, settings = proposal
+        try:
+            found = self._evaluate(trial, settings)
+        except FATAL:
+            raise
+        except Exception as error:
+            found = {"state": "failed", "error": described(error)}
+        attempt = Attempt(number, settings=settings, seconds=0, params=trial.params, **found)
+        attempt = replace(attempt, seconds=perf_counter() - start)
+        trial.set_user_attr("attempt", asdict(attempt))
+        values = None
+        if attempt.state == "complete":
+            values = [found["selection_score"], *attempt.costs(self.tuning.objectives)[1:]]
+        stored.add_trial(live.tell(trial, values, _STATES[attempt.state]))
+        return attempt
+
+    def _evaluate(self, trial: optuna.Trial, settings: Settings) -> dict[str, Any]:
+        trials, pipeline = self.runner.trials, self.pipeline.space.pipeline(settings)
+        if (pipeline.band, pipeline.window) != (self.pipeline.band, self.pipeline.window):
+            pipeline.check_data(trials)
+        scores: dict[Subject, list[float]] = defaultdict(list)
+        predictions = []
+        for step, split in enumerate(self.splits):
+            predictions.append(found := self.runner.predict(pipeline, split))
+            in_fold = []
+            for subject, rows in by_subject(trials, split.test):
+                own = np.searchsorted(split.test, rows)
+                measured = metrics(trials.codes[rows], found.predicted[own], found.scores[own])
+                if math.isnan(value := measured[self.tuning.metric]):
+                    raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
+                scores[subject].append(value)
+                in_fold.append(value)
+            # Rounded, so that equal scores tie whatever order they were summed in.
+            score = round(float(np.mean([sum(v) / len(v) for v in scores.values()])), 12)
+            if self.tuning.pruner:
+                paired = self.tuning.pruner == "wilcoxon"
+                trial.report(float(np.mean(in_fold)) if paired else score, step)
+                if step + 1 < len(self.splits) and trial.should_prune():
+                    return {"state": "pruned"}
+        timed = "latency" in self.tuning.objectives
+        return {
+            "state": "complete",
+            "selection_score": score,
+            "channels": list(found.channels),
+            "n_channels": max(len(prediction.channels) for prediction in predictions),
+            "fit_s": float(np.mean([prediction.fit_s for prediction in predictions])),
+            "predict_s": float(np.mean([prediction.predict_s for prediction in predictions])),
+            "latency": latency(pipeline, found.fitted, trials, self._raw) if timed else None,
+        }
+
+    def _channels(self) -> ChannelSampler | None:
+        space, trials = self.pipeline.space, self.runner.trials
+        if space.subset is None or (candidates := space.candidates(trials.layout)) is None:
+            return None
+        assert isinstance(space.subset.dimension, Subset)
+        training = self.runner.training_block(
+            space.before_subset(), self._rows, self.splits[0].unit
+        )
+        return ChannelSampler(candidates, space.subset.dimension.encoding, training, trials)
+
+    def _pruner(self) -> optuna.pruners.BasePruner:
+        with warnings.catch_warnings(action="ignore"):
+            if self.tuning.pruner == "wilcoxon":
+                return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
+        return optuna.pruners.MedianPruner(n_warmup_steps=1)
+
+    @cached_property
+    def _rows(self) -> Array:
+        return np.unique(np.concatenate([split.test for split in self.splits]))
+
+    @cached_property
+    def _raw(self) -> Array:
+        trials = self.runner.trials
+        return trials.load(by_subject(trials, self._rows)[0][0])[0]
+
+
+def _importance(study: optuna.Study) -> dict[str, float]:
+    """Each param's share in making the best trials the best, by PED-ANOVA."""
+    complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+    if len(complete) < 10 or len({trial.values[0] for trial in complete}) < 2:
+        return {}
+    with warnings.catch_warnings(action="ignore"):
+        evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
+        found = optuna.importance.get_param_importances(
+            study, evaluator=evaluator, target=lambda trial: -trial.values[0]
+        )
+    return {name: float(share) for name, share in found.items()}

@@ -1,0 +1,333 @@
+"""Searches inside folds and over all the data, with the real Optuna."""
+
+import json
+import signal
+import subprocess
+import time
+from dataclasses import replace
+from pathlib import Path
+from wsgiref.util import setup_testing_defaults
+
+import numpy as np
+import optuna
+import optuna_dashboard
+import pandas as pd
+import pytest
+from optuna.storages.journal import JournalFileBackend
+from pyriemann.estimation import Covariances
+from pyriemann.spatialfilters import CSP
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
+from sklearn.pipeline import make_pipeline
+
+from bciexp import BciexpError, tune_experiment
+from bciexp.datasets import get_dataset
+from bciexp.datasets.simulation import CAPS
+from bciexp.evaluation import EVALUATIONS
+from bciexp.evaluation.inner import inner_splits, whole_splits
+from bciexp.paradigms import MotorImagery
+from tests.support import (
+    BCIEXP,
+    SMALL,
+    Recordings,
+    assert_same_predictions,
+    noise_dataset,
+    recording,
+    run,
+    spec,
+    write,
+)
+
+FILTERS = {"csp": {"n_filters": {"search": "int", "low": 1, "high": 8}}}
+SVM = {"svm": {"C": {"search": "log", "low": 0.01, "high": 100}}}
+TRIAL = ["trial", "state", "selection_score", "channels"]
+
+
+def subset(**options):
+    return [{"channels": {"keep": {"search": "subset", **options}}}, "covariance", "csp", "lda"]
+
+
+def searching(steps, trials=8, **changes):
+    tuning = {"trials": trials, **changes.pop("tuning", {})}
+    return spec(pipelines={"mine": steps}, tuning=tuning, **changes)
+
+
+def tune(experiment, *, jobs=1, tracking=False, **options):
+    return tune_experiment(experiment, jobs=jobs, tracking=tracking, **options)
+
+
+def trials_of(found):
+    return found.search[[*TRIAL, *found.search.filter(like="param_")]]
+
+
+def test_scores_are_those_of_a_nested_search_by_hand():
+    X, y, metadata = MotorImagery().get_data(get_dataset(**SMALL))
+    subjects = metadata["subject"].to_numpy()
+    results = run(searching(["covariance", FILTERS, "lda"], 50))
+    for row in results.scores.itertuples():
+        train = subjects != row.subject
+        models = {
+            n: make_pipeline(Covariances("oas"), CSP(n), LinearDiscriminantAnalysis())
+            for n in range(1, 9)
+        }
+        arguments = {"groups": subjects[train], "cv": LeaveOneGroupOut()}
+        inner = {
+            n: cross_val_score(model, X[train], y[train], **arguments).mean()
+            for n, model in models.items()
+        }
+        own = results.search[results.search["fold"] == row.fold].set_index("param_csp.n_filters")
+        assert len(own) == 8 and own["selection_score"].to_dict() == pytest.approx(inner)
+        assert own.index[0] == 6, "the first trial is the untuned setting"
+        assert row.selection_score == pytest.approx(max(inner.values()))
+        winner = models[own["chosen"].idxmax()].fit(X[train], y[train])
+        assert row.accuracy == pytest.approx(winner.score(X[~train], y[~train]))
+        assert row.optimism == pytest.approx(row.selection_score - row.accuracy)
+
+
+EVERYTHING = {
+    "band": [{"search": "choice", "of": [6, 8]}, 32],
+    "window": [0.5, {"search": "float", "low": 2.5, "high": 3.5, "step": 0.5}],
+    "steps": [
+        "car",
+        subset(min=3, max=6, required=["c3"])[0],
+        {"search": "choice", "of": [None, "align"]},
+        "covariance",
+        FILTERS,
+        {"search": "choice", "of": ["lda", SVM, {"knn": {"n_neighbors": 3}}]},
+    ],
+}
+
+
+def test_the_engine_and_any_number_of_jobs_search_as_the_plain_path_does():
+    dataset = SMALL | {"subjects": "1-2", "sessions": 1}
+    experiment = searching(EVERYTHING, 4, dataset=dataset, tuning={"inner_folds": 2})
+    fast = run(experiment)
+    assert fast.summary["uses_unlabelled_test"][0]
+    for other in (
+        run(experiment, plain=True),
+        run(experiment, jobs=2, cache=False),
+        run(experiment),
+    ):
+        assert_same_predictions(fast, other, 1e-7)
+        assert trials_of(fast).equals(trials_of(other))
+    again = run(fast.about["experiment"], cache=False)
+    assert trials_of(fast).equals(trials_of(again)), "the resolved file is the same search"
+
+
+@pytest.mark.parametrize("encoding", ["guided", "ranked", "pairs", "regions", "coins", "uniform"])
+def test_subsets_keep_to_their_bounds(encoding):
+    steps = subset(min=2, max=4, required=["CZ"], pool=["C3", "C4", "Pz", "FC3"], encoding=encoding)
+    found = tune(searching(steps, 50, dataset=SMALL | {"sessions": 1})).search
+    subsets = [frozenset(text.split()) for text in found["channels"]]
+    assert len(set(subsets)) == len(subsets) == 4 + 6 + 4
+    assert all({"Cz"} < own <= {"Cz", "C3", "C4", "Pz", "FC3"} for own in subsets)
+
+
+def test_it_finds_planted_channels_and_ties_go_to_fewer():
+    names = CAPS[64].split()
+    names = ["P7", "AF4", *(name for name in names if name not in ("P7", "AF4"))]
+    dataset = Recordings({(s, 1, 1): recording(s, 40, channels=names, gain=1.25) for s in range(4)})
+    # OAS would shrink white noise to the identity.
+    steps = [subset(min=2, max=24)[0], {"covariance": {"estimator": "plain"}}, "csp", "lda"]
+    results = run(searching(steps, 30, dataset=dataset, paradigm={"band": None}))
+    shares = results.channels.set_index("channel")["share"]
+    assert shares[["P7", "AF4"]].min() == 1 and shares.drop(["P7", "AF4"]).mean() < 0.15
+    for _, study in results.search.groupby("fold"):
+        top = study[study["selection_score"] == study["selection_score"].max()]
+        assert study["n_channels"][study["chosen"]].tolist() == [top["n_channels"].min()]
+
+
+def test_a_folds_test_trials_and_labels_change_no_setting():
+    dataset = noise_dataset(gain=1.15)
+    experiment = searching([*subset()[:2], FILTERS, SVM], 15, dataset=dataset)
+    before = run(experiment)
+    dataset.recordings[3, 1, 1] = recording(99, 30, gain=3)
+    after = run(experiment, cache=False)
+    own = before.search["subject"] == "3"
+    assert trials_of(before)[own].equals(trials_of(after)[own])
+    assert not trials_of(before)[~own].equals(trials_of(after)[~own])
+
+
+def test_a_search_on_shuffled_labels_is_at_chance_though_it_selects_high():
+    names = CAPS[22].split()
+    dataset = noise_dataset(8, n_trials=40, channels=names, gain=1)
+    evaluation = {"name": "within_subject", "folds": 2}
+    experiment = searching(subset(), 15, dataset=dataset, evaluation=evaluation)
+    summary = run(experiment, overrides=["tuning.inner_folds=3"]).summary.iloc[0]
+    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.75
+
+
+@pytest.mark.parametrize(
+    ("evaluation", "sessions", "whole", "count"),
+    [
+        ("loso", 1, ["subject"], 3),
+        ("cross_session", 4, ["session"], 3),
+        ("cross_session", 2, [], 5),
+        ("within_subject", 2, [], 5),
+    ],
+)
+def test_inner_splits_mirror_the_outer_one(evaluation, sessions, whole, count):
+    rows = [(s, d, 1, t, "ab"[t % 2]) for s in range(4) for d in range(sessions) for t in range(20)]
+    table = pd.DataFrame(rows, columns=["subject", "session", "run", "trial", "label"])
+    table["digest"] = table.index.astype(str)
+    outer = EVALUATIONS[evaluation]().splits(table, 0)
+    inner = inner_splits(table, outer[0].train, outer[0].unit, 5, 0)
+    assert len(inner) == count
+    assert sorted(np.concatenate([split.test for split in inner])) == outer[0].train.tolist()
+    for split in inner:
+        assert sorted([*split.train, *split.test]) == outer[0].train.tolist()
+        for column in whole:
+            assert not set(table[column][split.train]) & set(table[column][split.test])
+    over_all = whole_splits(table, outer, 5, 0)
+    assert sorted(np.concatenate([split.test for split in over_all])) == table.index.tolist()
+    assert (table["subject"][over_all[0].train].nunique() > 1) == (evaluation == "loso")
+
+
+@pytest.mark.parametrize(
+    "tuning",
+    [
+        {"sampler": "tpe", "pruner": "median"},
+        {"sampler": "random", "storage": "sqlite:///studies.db"},
+        {"sampler": "nsga2", "objectives": ["roc_auc", "n_channels"]},
+        {"sampler": "grid"},
+    ],
+    ids=lambda tuning: tuning["sampler"],
+)
+def test_a_resumed_study_has_the_trials_of_an_unbroken_one(tuning):
+    steps, dataset = [*subset()[:2], FILTERS, "lda"], noise_dataset(4, gain=1.15)
+    first = tune(searching(steps, 23, dataset=dataset, tuning=tuning))
+    longer = searching(steps, 45, dataset=dataset, tuning=tuning)
+    resumed, unbroken = tune(longer), tune(longer, cache=False, overrides=["tuning.storage=null"])
+    assert resumed.search["trial_s"][:23].equals(first.search["trial_s"]), "none ran again"
+    assert len(resumed.search) == 45 and trials_of(resumed).equals(trials_of(unbroken))
+    pruned = resumed.search[resumed.search["state"] == "pruned"]
+    assert len(pruned) > 0 if "pruner" in tuning else pruned.empty
+    assert pruned["selection_score"].isna().all() and not pruned["chosen"].any()
+
+
+def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
+    file = write(searching(["covariance", FILTERS, SVM], 60, tuning={"storage": "studies"}))
+    with subprocess.Popen([*BCIEXP, "tune", file, "--jobs", "1"]) as process:
+        while sum(len(path.read_text()) for path in Path().glob("studies/*.log")) < 5000:
+            assert process.poll() is None
+            time.sleep(0.01)
+        process.send_signal(signal.SIGKILL)
+    [journal] = Path().glob("studies/*.log")
+    with journal.open("a") as stream:
+        stream.write('{"op_code": 4, "cut sho')
+    resumed = tune(file)
+    assert trials_of(resumed).equals(trials_of(tune(file, overrides=["tuning.storage=other"])))
+    storage = optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
+    study = optuna.load_study(study_name=None, storage=storage)
+    assert [trial.value for trial in study.trials] == resumed.search["selection_score"].tolist()
+    assert study.best_trial.params["svm.C"] == resumed.best["param_svm.C"].iloc[0]
+    request = {"PATH_INFO": "/api/studies/0"}
+    setup_testing_defaults(request)
+    page = b"".join(optuna_dashboard.wsgi(storage)(request, lambda *_: None))
+    assert len(json.loads(page)["trials"]) == 60
+
+
+def test_another_space_or_other_data_starts_another_study():
+    dataset = noise_dataset(gain=1.15)
+    experiments = [searching(subset(max=n), dataset=dataset) for n in (3, 4, 3)]
+    for experiment in [*experiments, experiments[0] | {"seed": 1}]:
+        assert trials_of(tune(experiment)).equals(trials_of(tune(experiment, cache=False)))
+    last = dataset.recordings[3, 1, 1]
+    dataset.recordings[3, 1, 1] = replace(last, signals=last.signals[::-1])
+    assert trials_of(tune(experiments[0])).equals(trials_of(tune(experiments[0], cache=False)))
+
+
+@pytest.mark.parametrize("sampler", ["tpe", "random", "grid", "nsga2"])
+def test_a_small_space_is_evaluated_once(sampler):
+    options = ["lda", {"knn": {"n_neighbors": {"search": "choice", "of": [1, 3, 5]}}}]
+    steps = ["covariance", "csp", {"search": "choice", "of": options}]
+    found = tune(searching(steps, 50, tuning={"sampler": sampler})).search
+    assert sorted(found["param_knn.n_neighbors"].fillna(0)) == [0, 1, 3, 5]
+
+
+def test_a_budget_of_time():
+    found = tune(searching(["covariance", "csp", SVM], None, tuning={"seconds": 0.3})).search
+    assert found["trial_s"][:-1].sum() < 0.3 <= found["trial_s"].sum()
+
+
+def test_a_failed_trial_is_recorded_and_if_all_fail_the_first_cause_is_shown(cli):
+    def neighbours(*counts):
+        steps = ["covariance", "csp", {"knn": {"n_neighbors": {"search": "choice", "of": counts}}}]
+        return write(searching(steps))
+
+    results = run(neighbours(500, 3))
+    assert sorted(results.search["state"]) == ["complete"] * 3 + ["failed"] * 3
+    assert results.summary["n_failed"][0] == 0 and "3 of 6 trials failed" in results.notes[0]
+    for command in ("run", "tune"):
+        ended = cli(command, neighbours(500, 600), "--jobs", 1)
+        assert ended.returncode == 1
+        assert "all 2 trials failed, the first with ValueError: Expected n_neigh" in ended.stderr
+
+
+def csp(**search):
+    return ["covariance", {"csp": {"n_filters": search}}, "lda"]
+
+
+@pytest.mark.parametrize(
+    ("steps", "tuning", "cause"),
+    [
+        (
+            csp(search="int", low=5, high=2),
+            {},
+            r"line \d+: pipelines.mine.steps.1..csp.n_filters: is empty",
+        ),
+        (csp(search="int", low=0, high=2), {}, "n_filters: must be a whole number >= 1"),
+        (csp(search="float", low=1, high=4), {}, "n_filters: must be a whole number"),
+        (csp(search="choice", of=[]), {}, "one option or more"),
+        (csp(search="lgo", low=1, high=2), {}, "Did you mean 'log'"),
+        (csp(search="log", low=0, high=2), {}, "above 0 on a log scale"),
+        (subset(min=5, max=3), {}, "is empty: min"),
+        (subset(min=9), {}, "only 8 channels"),
+        (subset(max=2, required=["C3", "C4", "Cz"]), {}, "more than max"),
+        (subset(pool=["C3", "C9"]), {}, "no channel named 'C9'"),
+        (["covariance", "csp", SVM], {"sampler": "grid"}, "no end of settings"),
+        (subset(), {"objectives": ["n_channels"]}, "must start with one of accuracy"),
+        (subset(), {"per_subject": True}, "needs an evaluation inside each subject"),
+        (subset(), {"storage": "postgresql://ada:secret@/none"}, r"cannot open .*://\*\*\*@"),
+        ({"band": [8, {"search": "int", "low": 20, "high": 70}], "preset": "csp_lda"}, {}, "64 Hz"),
+        (["covariance", {"search": "choice", "of": ["csp", "car"]}, "lda"], {}, "takes features"),
+        ("csp_lda", {}, "nothing to tune"),
+    ],
+)
+def test_a_bad_search_is_refused(steps, tuning, cause):
+    with pytest.raises(BciexpError, match=cause):
+        tune(write(searching(steps, tuning=tuning)))
+    assert not list(Path().glob("cache/studies/*"))
+
+
+def test_too_many_inner_folds_are_refused():
+    with pytest.raises(BciexpError, match="too few for 30 inner folds"):
+        run(searching(subset(), evaluation="within_subject", tuning={"inner_folds": 30}))
+
+
+def test_the_pareto_front_is_optunas():
+    objectives = {"objectives": ["accuracy", "n_channels", "latency"], "storage": "sqlite:///s.db"}
+    steps = ["car", subset()[0], {"histogram_channels": {"n": 7}}, "align", *subset()[1:]]
+    found = tune(searching(steps, 20, tuning=objectives), out="out")
+    study = optuna.load_study(study_name=None, storage="sqlite:///s.db")
+    assert set(found.front["trial"]) == {trial.number for trial in study.best_trials}
+    assert found.search["latency_s"].between(1e-5, 1).all()
+    assert {"mine.pareto.png", "mine.history.svg"} <= {
+        p.name for p in Path("out/figures").iterdir()
+    }
+
+
+def test_the_winner_runs_and_says_where_its_score_is_too_high(cli):
+    file = write(searching([*subset()[:2], FILTERS, SVM], evaluation="within_subject"))
+    ended = cli("tune", file, "--jobs", 1, "--set", "dataset.subjects=1-2")
+    assert ended.returncode == 0 and "selection score" in ended.stdout
+    winner = Path("study.best.yaml")
+    results = run(winner)
+    assert f"selection score {results.summary['accuracy'][0]:.3f}" in winner.read_text()
+    assert "chosen on subject 1-2, so scores there are too high" in results.notes[0]
+    assert not run(winner, overrides=["dataset.subjects=3"]).notes
+    winner.write_text("edited")
+    cli("tune", file, "--jobs", 1, "--set", "tuning.per_subject=true")
+    cli("tune", file, "--jobs", 1)
+    assert winner.read_text() == "edited" and Path("study.best.2.yaml").exists()
+    assert run("study.best-3.yaml").scores["subject"].unique().tolist() == [3]
