@@ -49,16 +49,16 @@ def server(tmp_path, monkeypatch):
 
 
 def remote(server):
-    return RemoteFile(
-        f"{server.url}/a.edf", Path("data/a.edf"), hashlib.sha256(CONTENT).hexdigest()
-    )
+    path = Path("data/a.edf")
+    return RemoteFile(f"{server.url}/a.edf", path, hashlib.sha256(CONTENT).hexdigest(), File(path))
 
 
-def test_faults_are_retried_and_an_intact_file_is_left_alone(server):
+def test_faults_are_retried(server):
     server.faults = [503, "cut"]
-    assert download([remote(server)]) == 1
+    assert not remote(server).is_intact()
+    download([remote(server)])
     assert Path("data/a.edf").read_bytes() == CONTENT
-    assert download([remote(server)]) == 0
+    assert remote(server).is_intact()
     assert len(server.requests) == 3
 
 

@@ -12,7 +12,9 @@ from bciexp.errors import BciexpError, DataError, listing
 if TYPE_CHECKING:
     from bciexp.datasets import Dataset
 
-app = typer.Typer(help="List, describe, download and check datasets.", no_args_is_help=True)
+app = typer.Typer(
+    help="List, describe, download, check and simulate datasets.", no_args_is_help=True
+)
 
 Name = Annotated[str, typer.Argument(help="The dataset.", show_default=False, metavar="NAME")]
 Subjects = Annotated[str | None, typer.Option(metavar="IDS", help="Such as 1-16 or 1,3,7.")]
@@ -34,6 +36,9 @@ def list_datasets() -> None:
     table = new_table("dataset", "what it holds")
     for name in DATASETS:
         table.add_row(name, headline(DATASETS[name]))
+    table.add_row(
+        "moabb:<Class>", "Any imagery or SSVEP dataset of MOABB, such as moabb:BNCI2014_001."
+    )
     plain_console().print(table)
 
 
@@ -73,18 +78,40 @@ def fetch(
     settings: Settings = None,
 ) -> None:
     """Download the files that are missing or damaged, and verify their checksums."""
-    from bciexp.datasets.download import download
     from bciexp.datasets.folder import FolderDataset
 
     dataset = _open(name, data, settings)
-    if not isinstance(dataset, FolderDataset):
+    if not hasattr(dataset, "root"):
         print(f"{dataset.name} has no files, so there is nothing to download.")
         return
     chosen = dataset.known_subjects() if subjects is None else dataset.select_subjects(subjects)
-    files = dataset.remote_files(chosen, _classes(dataset, classes))
-    fetched = download(files)
-    print(f"{len(files)} files are in {dataset.root} and verified; {fetched} were downloaded.")
-    print(f"Licence: {dataset.licence}\nCite: {dataset.citation}")
+    wanted = _classes(dataset, classes)
+    fetched = dataset.fetch(chosen, wanted, verify=True)
+    if isinstance(dataset, FolderDataset):
+        files = dataset.remote_files(chosen, wanted)
+        print(f"{len(files)} files are in {dataset.root}; {fetched} were downloaded.")
+        if all(file.sha256 for file in files):
+            print("All match their published checksums.")
+        else:
+            print(f"No checksums are published. To read them all: bciexp datasets check {name}")
+    for key, text in (("Licence", dataset.licence), ("Cite", dataset.citation)):
+        if text:
+            print(f"{key}: {text}")
+
+
+@app.command()
+def simulate(
+    name: Name,
+    folder: Annotated[
+        Path, typer.Argument(help="A new folder.", metavar="DIR", show_default=False)
+    ],
+    seed: Annotated[int, typer.Option(min=0, metavar="N", help="Chooses the signals.")] = 0,
+) -> None:
+    """Write a small simulated stand-in in the dataset's own format, with a planted effect."""
+    from bciexp.datasets.stand_ins import write_stand_in
+
+    count = write_stand_in(name, folder, seed)
+    print(f"Wrote {count} files of SIMULATED DATA. Try them: bciexp run FILE --data {folder}")
 
 
 @app.command()

@@ -3,15 +3,45 @@
 from typing import Any
 
 from bciexp.datasets.base import Dataset, Recording, Run
+from bciexp.datasets.for_moabb import to_moabb
 from bciexp.registry import Registry
 from bciexp.settings import check_settings, settings_of
 
-__all__ = ["Dataset", "Recording", "Run", "get_dataset"]
+__all__ = ["Dataset", "Recording", "Run", "get_dataset", "to_moabb"]
 
-DATASETS: Registry[type[Dataset]] = Registry(
+
+class _Datasets(Registry[type[Dataset]]):
+    """The registered names, and ``moabb:<Class>``."""
+
+    def __getitem__(self, name: str) -> type[Dataset]:
+        return self._moabb(name) or super().__getitem__(name)
+
+    def canonical(self, name: object) -> str:
+        return cls.name if (cls := self._moabb(name)) else super().canonical(name)
+
+    def _moabb(self, name: object) -> type[Dataset] | None:
+        family, colon, source = str(name).strip().partition(":")
+        if not colon or family.lower() != "moabb":
+            return None
+        from bciexp.datasets.from_moabb import moabb_class
+
+        return moabb_class(source)
+
+
+DATASETS = _Datasets(
     "dataset",
     physionet="bciexp.datasets.physionet:PhysioNet",
+    bcic4_1="bciexp.datasets.bcic4_1:BerlinCalibration",
+    bcic3_1="bciexp.datasets.bcic3_1:Tuebingen",
+    bcic3_4a="bciexp.datasets.bcic3_4:BerlinIVa",
+    bcic3_4b="bciexp.datasets.bcic3_4:BerlinIVb",
+    bcic3_4c="bciexp.datasets.bcic3_4:BerlinIVc",
+    bnci2015_004="bciexp.datasets.bnci2015_004:MentalTasks",
+    mtc_aic3_mi="bciexp.datasets.mtc_aic3:MotorImageryTask",
+    mtc_aic3_ssvep="bciexp.datasets.mtc_aic3:FlickerTask",
+    kalunga2016="bciexp.datasets.kalunga2016:Kalunga",
     simulated_mi="bciexp.datasets.simulated_mi:SimulatedMotorImagery",
+    simulated_ssvep="bciexp.datasets.simulated_ssvep:SimulatedSSVEP",
 )
 
 

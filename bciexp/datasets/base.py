@@ -2,15 +2,18 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Literal, NamedTuple
 
+from bciexp.datasets.archive import File
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError, listing, unknown
 
 Subject = int | str
+Part = Literal["train", "validation", "test"]
 
 
 class Run(NamedTuple):
@@ -19,7 +22,7 @@ class Run(NamedTuple):
     subject: Subject
     session: int | str = 1
     run: int | str = 1
-    path: Path | None = None
+    path: Path | File | None = None
 
     def __str__(self) -> str:
         return str(self.path or f"subject {self.subject}, session {self.session}, run {self.run}")
@@ -31,11 +34,15 @@ class Recording:
 
     Attributes
     ----------
-    signals : (n_channels, n_samples), in microvolts
+    signals : (n_channels, n_samples), in microvolts. For trials that were stored cut, it is
+        (n_trials, n_channels, n_samples), and each cue counts from its own trial's start.
     sfreq : the sampling rate in Hz
     channels : the channels' names
     cues : for each trial, the sample at which its task starts, counted from 0
-    labels : for each trial, its class
+    labels : for each trial, its class; empty if it is unknown
+    parts : for each trial, its part of an official split: train, validation or test
+    runs : for each trial, its run, if several were stored as one
+    auxiliary : other channels at the same rate, such as motion, by name
     """
 
     signals: Array
@@ -43,6 +50,10 @@ class Recording:
     channels: Sequence[str]
     cues: Sequence[int]
     labels: Sequence[str]
+    _: KW_ONLY
+    parts: Sequence[str] | None = None
+    runs: Sequence[int] | None = None
+    auxiliary: Mapping[str, Array] = field(default_factory=dict)
 
 
 class Dataset(ABC):
@@ -52,15 +63,25 @@ class Dataset(ABC):
     ----------
     classes : every label that the recordings use
     default_classes : the classes of an experiment that names none; all of them if empty
+    spellings : the files' own names for classes, each with its label
+    classes_vary : whether a subject may lack some of the classes
+    paradigm : the paradigm of an experiment that names none
+    frequencies : for SSVEP, each flickering class's frequency in Hz
     window : the default window, in seconds from the cue
     simulated : whether results must be marked as simulated
+    simulated_subjects : those of a real dataset whose recordings are artificial
     """
 
     name: str = "custom"
     classes: Sequence[str] = ()
     default_classes: Sequence[str] = ()
+    spellings: Mapping[str, str] = MappingProxyType({})
+    classes_vary: bool = False
+    paradigm: str = "motor_imagery"
+    frequencies: Mapping[str, float] = MappingProxyType({})
     window: tuple[float, float] = (0.0, 1.0)
     simulated: bool = False
+    simulated_subjects: Sequence[Subject] = ()
     citation: str = ""
     licence: str = ""
 
@@ -80,10 +101,21 @@ class Dataset(ABC):
         """The subjects of the full dataset, here or not."""
         return self.subjects()
 
+    def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        """What a user should know of these subjects' files, such as what is missing."""
+        return []
+
+    def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
+        """Download what is missing, with ``verify`` also what is damaged, and count the files."""
+        return 0
+
     def class_named(self, name: str) -> str:
         """Our label for a class name in any letter case, with spaces or underscores."""
-        for label in self.classes:
-            if _plain(label) == _plain(name):
+        for spelling, label in [
+            *zip(self.classes, self.classes, strict=True),
+            *self.spellings.items(),
+        ]:
+            if _plain(spelling) == _plain(name) and label in self.classes:
                 return label
         raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
 
@@ -121,7 +153,7 @@ def subject_ranges(subjects: Sequence[Subject]) -> str:
     """
     numbers = [subject for subject in subjects if isinstance(subject, int)]
     if len(numbers) < len(subjects):
-        return listing(subjects, 50)
+        return listing(subjects, 1000)
     present = set(numbers)
     starts = sorted(n for n in present if n - 1 not in present)
     ends = sorted(n for n in present if n + 1 not in present)
@@ -129,7 +161,9 @@ def subject_ranges(subjects: Sequence[Subject]) -> str:
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", str(name).strip().casefold())
+    """``Left hand`` is ``left_hand``, and ``13.0 Hz`` is ``13``."""
+    text = re.sub(r"^(\d+)(\.0+)?\s*(hz)?$", r"\1", str(name).strip().casefold())
+    return re.sub(r"[\s_-]+", "_", text)
 
 
 def _subject_key(subject: Subject) -> str:

@@ -1,44 +1,47 @@
 """Verified downloads."""
 
 import hashlib
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from bciexp.datasets.archive import File
 from bciexp.errors import DataError
 from bciexp.progress import progress_bar
 
 RETRIES = 3
 _TIMEOUT_S = 30
+_log = logging.getLogger("bciexp")
 
 
 class RemoteFile(NamedTuple):
-    """A file on a server, the place for it here, and its published checksum."""
+    """A file on a server, the place for it here, any published checksum, and any copy found."""
 
     url: str
     path: Path
-    sha256: str
+    sha256: str | None
+    here: File | None
 
     def is_intact(self) -> bool:
-        """Whether the file is here and has the published checksum."""
-        if not self.path.is_file():
+        """Whether the file is here, and has the published checksum if there is one."""
+        if self.here is None or self.sha256 is None:
+            return self.here is not None
+        try:
+            return hashlib.sha256(self.here.read()).hexdigest() == self.sha256
+        except DataError:
             return False
-        with self.path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest() == self.sha256
 
 
-def download(files: Sequence[RemoteFile]) -> int:
-    """Fetch the files that are missing or damaged, and return how many those were.
-
-    A file takes its place only once its checksum matches, so a broken download loses nothing.
-    """
-    wanted = [file for file in files if not file.is_intact()]
-    with progress_bar("Downloading", len(wanted)) as advance:
-        for file in wanted:
+def download(files: Sequence[RemoteFile]) -> None:
+    """Fetch files. Each takes its place only once it is whole, so a break loses nothing."""
+    if files:
+        _log.warning(f"downloading {len(files)} files from {urlsplit(files[0].url).hostname}")
+    with progress_bar("Downloading", len(files)) as advance:
+        for file in files:
             _download_one(file)
             advance()
-    return len(wanted)
 
 
 def _download_one(file: RemoteFile) -> None:
@@ -49,7 +52,7 @@ def _download_one(file: RemoteFile) -> None:
     fetcher = pooch.create(
         file.path.parent,
         base_url="",
-        registry={file.path.name: f"sha256:{file.sha256}"},
+        registry={file.path.name: file.sha256 and f"sha256:{file.sha256}"},
         urls={file.path.name: file.url},
         retry_if_failed=RETRIES,
     )
@@ -69,7 +72,11 @@ def _download_one(file: RemoteFile) -> None:
     except OSError as error:
         cause = f"{error.strerror or error}. Choose another folder with --data"
     else:
-        return
+        with file.path.open("rb") as stream:
+            if not stream.read(200).lstrip().lower().startswith((b"<!doctype", b"<html")):
+                return
+        file.path.unlink()
+        cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
     raise DataError(
         f"could not download {file.path} from {urlsplit(file.url).hostname}: {cause}. "
         "Finished files are kept; the same command goes on from here"

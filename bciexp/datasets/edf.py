@@ -1,23 +1,20 @@
 """EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
 
 import warnings
-from pathlib import Path
 
 import edfio
 import numpy as np
 
+from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording
 from bciexp.errors import DataError
 
 _MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
 
 
-def read_edf(path: Path, cure: str) -> Recording:
+def read_edf(path: File, cure: str) -> Recording:
     """Read a file whose annotations are its cues. ``cure`` ends the message if it is damaged."""
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"{path} cannot be read: {error.strerror}. {cure}") from None
+    content = path.read(cure)
     try:
         _require_whole(content)
         with warnings.catch_warnings(action="error"):

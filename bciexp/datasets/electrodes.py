@@ -14,6 +14,25 @@ CENTRE = np.array([0.0, -0.018, 0.005])
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 _TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
+_OLD_NAMES = {
+    **dict(zip(("T3", "T4", "T5", "T6"), ("T7", "T8", "P7", "P8"), strict=True)),
+    # As the Berlin group's caps were labelled.
+    **{
+        f"{old}{n}": f"{new}{n}h"
+        for old, new, numbers in [
+            ("CFC", "FCC", "123456"),
+            ("CFC", "FTT", "78"),
+            ("CCP", "TTP", "78"),
+            ("PCP", "CPP", "123456"),
+            ("PCP", "TPP", "78"),
+            ("FFC", "FFT", "78"),
+            ("FAF", "AFF", "1256"),
+        ]
+        for n in numbers
+    },
+    "OPO1": "POO1",
+    "OPO2": "POO2",
+}
 
 
 def standard_name(name: str) -> str:
@@ -35,7 +54,9 @@ def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]
     problems = Problems()
     for name in wanted:
         key = name.casefold()
-        index = position[key] if key in position else position.get(standard_name(name).casefold())
+        index = position.get(key)
+        if index is None:
+            index = next((i for i, own in enumerate(channels) if _site(own) == _site(name)), None)
         if index is None:
             problems.add(unknown("channel", name, channels))
         elif index in indices:
@@ -47,14 +68,14 @@ def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]
 
 
 def has_position(name: str) -> bool:
-    return standard_name(name) in _montage()
+    return _site(name) in _montage()
 
 
 def positions(channels: Sequence[str]) -> Array:
     """Positions ``(n_channels, 3)`` in metres on MNE's template head: x right, y front, z up."""
     if unplaced := [name for name in channels if not has_position(name)]:
         raise SettingError(f"no position is known for {listing(unplaced)}. Use 10-05 names")
-    return np.array([_montage()[standard_name(name)] for name in channels])
+    return np.array([_montage()[_site(name)] for name in channels])
 
 
 def directions(channels: Sequence[str]) -> Array:
@@ -66,6 +87,12 @@ def directions(channels: Sequence[str]) -> Array:
 def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
     """Straight-line distances ``(n_channels, n_others)`` in metres."""
     return np.linalg.norm(positions(channels)[:, None] - positions(others), axis=-1)
+
+
+def _site(name: str) -> str:
+    """The 10-05 name of an electrode, which may have an older one."""
+    name = standard_name(name)
+    return _OLD_NAMES.get(name, name)
 
 
 @cache

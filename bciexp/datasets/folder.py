@@ -1,28 +1,57 @@
 """Datasets that live in a folder of files."""
 
-import os
-from abc import abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+from bciexp.datasets.archive import File, walk
 from bciexp.datasets.base import Dataset, Subject, subject_ranges
-from bciexp.datasets.download import RemoteFile
+from bciexp.datasets.download import RemoteFile, download
 from bciexp.errors import DataError
 
-_DEEPEST = 6  # MOABB keeps PhysioNet's files five folders down
+STAND_IN_MARK = "SIMULATED.txt"
+"""A folder with this file in it holds a simulated stand-in."""
 
 
 class FolderDataset(Dataset):
-    """A dataset whose files lie anywhere below ``root``, with names in any letter case."""
+    """A dataset whose files lie anywhere below ``root``, zipped or not, in any letter case.
+
+    Attributes
+    ----------
+    homepage : where users get what is not openly served
+    """
+
+    homepage = ""
 
     def __init__(self, root: Path | None = None) -> None:
         self.root = Path("datasets", self.name) if root is None else Path(root).expanduser()
+        self._damaged: list[str] = []
 
-    @abstractmethod
+    @property
+    def simulated(self) -> bool:  # type: ignore[override]
+        return self.find(STAND_IN_MARK) is not None
+
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         """Where the files for these subjects and classes are served, and where they go."""
+        return []
+
+    def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
+        files = self.remote_files(subjects, classes)
+        if verify and self.simulated:
+            raise DataError(f"{self.root} holds a simulated stand-in. Choose another --data")
+        if verify and not files:
+            raise DataError(f"{self.name} cannot be downloaded from here. {self.cure()}")
+        wanted = [f for f in files if not (f.is_intact() if verify else f.here or self.simulated)]
+        download(wanted)
+        self.__dict__.pop("files", None)
+        return len(wanted)
+
+    def cure(self, subjects: Sequence[Subject] = ()) -> str:
+        """How to get these subjects' files."""
+        if not self.remote_files(subjects or self.known_subjects()[:1], self.classes):
+            return f"Get it from {self.homepage}, and put it in {self.root}, zipped or not"
+        return f"Download it: {self.fetch_command(subjects)}"
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
         """The command that downloads these subjects to this dataset's folder."""
@@ -33,29 +62,36 @@ class FolderDataset(Dataset):
             command += f' --data "{self.root}"' if " " in str(self.root) else f" --data {self.root}"
         return command
 
-    def require_root(self, subjects: Sequence[Subject] = ()) -> None:
-        if not self.root.is_dir():
-            state = "is not a folder" if self.root.exists() else "does not exist"
-            raise DataError(
-                f"the data folder {self.root} {state}. Point --data at the folder of "
-                f"{self.name}, or download it: {self.fetch_command(subjects)}"
-            )
+    def lacking(self, what: str, subjects: Sequence[Subject] = ()) -> DataError:
+        """The error for files that are not there."""
+        if not self.root.exists():
+            state = f"the data folder {self.root} does not exist. Point --data at the folder of "
+            state += self.name
+        else:
+            state = "; ".join([f"{self.root} lacks {what}", *self._damaged[:3]])
+        return DataError(f"{state}. {self.cure(subjects)}")
 
-    def find(self, name: str) -> Path | None:
-        """The file of this name. Of several copies, the one nearest to the root."""
-        return next(iter(self.files.get(name.casefold(), [])), None)
+    def find(self, name: str) -> File | None:
+        """The file of this name. Of several copies, an unpacked one nearest to the root."""
+        return next(iter(self.find_all(name)), None)
 
-    def rescan(self) -> None:
-        """Forget which files were there."""
-        self.__dict__.pop("files", None)
+    def find_all(self, name: str) -> list[File]:
+        return self.files.get(name.casefold().removesuffix(".gz"), [])
+
+    def remote(self, url: str, *names: str, sha256: str | None = None) -> RemoteFile:
+        """A download, which counts as here if it is, or if one of the files ``names`` is."""
+        own = url.rpartition("/")[2]
+        here = next(filter(None, map(self.find, (*names, own))), None)
+        return RemoteFile(url, self.root / own, sha256, here)
 
     @cached_property
-    def files(self) -> dict[str, list[Path]]:
+    def files(self) -> dict[str, list[File]]:
         """Every file below the root, by lower-case name."""
         found = defaultdict(list)
-        for folder, subfolders, names in os.walk(self.root, followlinks=True):
-            too_deep = len(Path(folder).parts) - len(self.root.parts) >= _DEEPEST
-            subfolders[:] = [] if too_deep else [s for s in subfolders if s[0] != "."]
-            for name in names:
-                found[name.casefold()].append(Path(folder, name))
-        return {name: sorted(found[name], key=lambda p: (len(p.parts), p)) for name in found}
+        self._damaged.clear()
+        for file in walk(self.root, self._damaged):
+            found[file.parts[-1]].append(file)
+        return {
+            name: sorted(files, key=lambda file: (bool(file.member), len(file.parts), file))
+            for name, files in found.items()
+        }

@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
+from types import MappingProxyType
 
+from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording, Run, Subject
 from bciexp.datasets.download import RemoteFile
 from bciexp.datasets.edf import read_edf
@@ -30,6 +32,7 @@ class PhysioNet(FolderDataset):
     name = "physionet"
     classes = ("left_hand", "right_hand", "hands", "feet", "rest")
     default_classes = ("left_hand", "right_hand")
+    spellings = MappingProxyType({"T0": "rest"})
     window = (0.0, 3.0)
     licence = "ODC-By 1.0"
     citation = (
@@ -52,29 +55,21 @@ class PhysioNet(FolderDataset):
         return list(range(1, 110))
 
     def subjects(self) -> list[Subject]:
-        self.require_root()
         matches = (re.fullmatch(r"s(\d{3})r\d\d\.edf", name) for name in self.files)
         present = sorted({int(match[1]) for match in matches if match})
         if not present:
-            raise DataError(
-                f"{self.root} holds no PhysioNet recording, such as S001/S001R04.edf. Point "
-                f"--data at their folder, or download them: {self.fetch_command()}"
-            )
+            raise self.lacking("PhysioNet's recordings, such as S001/S001R04.edf")
         return list(present)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        self.require_root([subject])
         runs = [Run(subject, 1, n, self.find(_name(subject, n))) for n in self._numbers(classes)]
         if missing := [_name(subject, run.run) for run in runs if run.path is None]:
-            raise DataError(
-                f"{self.root} lacks {listing(missing)}, which subject {subject} needs for "
-                f"{listing(classes)}. Leave the subject out, or download what is missing: "
-                f"{self.fetch_command([subject])}"
-            )
+            what = f"{listing(missing)}, which subject {subject} needs for {listing(classes)}"
+            raise self.lacking(what, [subject])
         return runs
 
     def read(self, run: Run) -> Recording:
-        assert run.path is not None
+        assert isinstance(run.path, File)
         cure = f"Download it again: {self.fetch_command([run.subject])}"
         raw = read_edf(run.path, cure)
         pair = next(pair for pair in _TASKS if run.run in self._numbers(pair))
@@ -100,10 +95,11 @@ class PhysioNet(FolderDataset):
         return [
             RemoteFile(
                 f"{self.url.rstrip('/')}/{name[:4]}/{name}",
-                self.find(name) or self.root / name[:4] / name,
+                here.path if here and not here.member else self.root / name[:4] / name,
                 checksums[f"{name[:4]}/{name}"],
+                here,
             )
-            for name in names
+            for name, here in zip(names, map(self.find, names), strict=True)
         ]
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:

@@ -9,8 +9,7 @@ from numpy.random import default_rng
 from pydantic import Field
 
 from bciexp.datasets.base import Dataset, Recording, Run, Subject
-from bciexp.datasets.simulation import CAPS, Head, coloured_noise, on_scalp
-from bciexp.dsp import Array
+from bciexp.datasets.simulation import CAPS, Head, imagery_sources, on_scalp
 from bciexp.settings import Fraction, Seed
 
 # The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
@@ -65,24 +64,13 @@ class SimulatedMotorImagery(Dataset):
         address = int(run.subject), int(run.session), int(run.run)
         person, fitting, rng = (default_rng([self.seed, *address[:depth]]) for depth in (1, 2, 3))
         head = Head(list(_RHYTHMS), person)
-        peak, skill = person.uniform(9, 12.5), person.uniform(0.4, 1.6)
-        levels = person.lognormal(np.log(5), 0.3, (len(_RHYTHMS), 1))
-
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
-        cues = (_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq
-        n_samples = (2 * _MARGIN_S + _TRIAL_S * len(labels)) * self.sfreq
-
-        def spectrum(f: Array) -> Array:
-            return np.exp(-(((f - peak) / 1.5) ** 2)) + 0.4 * np.exp(-(((f - 2 * peak) / 3) ** 2))
-
-        rhythms = levels * coloured_noise(rng, (len(_RHYTHMS), n_samples), self.sfreq, spectrum)
-        time = np.arange(_TASK_S * self.sfreq) / self.sfreq
-        ramp = np.clip(np.minimum(time, _TASK_S - time) / 0.5, 0, 1)
-        for cue, label in zip(cues, labels, strict=True):
-            gains = rng.lognormal(0, 0.15, (len(_RHYTHMS), 1))
-            gains[list(_RHYTHMS.values()).index(label)] *= max(1 - self.effect * skill, 0)
-            rhythms[:, cue : cue + len(ramp)] *= 1 + (gains - 1) * ramp
-
+        cues = ((_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq).tolist()
+        shape = len(_RHYTHMS), (2 * _MARGIN_S + _TRIAL_S * len(labels)) * self.sfreq
+        weakened = [list(_RHYTHMS.values()).index(label) for label in labels]
+        rhythms = imagery_sources(
+            weakened, cues, shape, _TASK_S, self.sfreq, self.effect, person, rng
+        )
         channels = CAPS[self.n_channels].split()
         signals = on_scalp(rhythms, head.mixing(channels, fitting), self.sfreq, rng)
-        return Recording(signals, self.sfreq, channels, cues.tolist(), labels)
+        return Recording(signals, self.sfreq, channels, cues, labels)

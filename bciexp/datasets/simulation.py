@@ -57,6 +57,62 @@ def coloured_noise(
     return noise / noise.std(axis=1, keepdims=True)
 
 
+def imagery_sources(
+    weakened: Sequence[int],
+    cues: Sequence[int],
+    shape: tuple[int, int],
+    task_s: float,
+    sfreq: int,
+    effect: float,
+    person: Generator,
+    rng: Generator,
+) -> Array:
+    """Mu and beta rhythms, ``(n_sources, n_samples)``. After each cue, one of them weakens."""
+    peak, skill = person.uniform(9, 12.5), person.uniform(0.4, 1.6)
+    levels = person.lognormal(np.log(5), 0.3, (shape[0], 1))
+
+    def spectrum(f: Array) -> Array:
+        return np.exp(-(((f - peak) / 1.5) ** 2)) + 0.4 * np.exp(-(((f - 2 * peak) / 3) ** 2))
+
+    rhythms, ramp = levels * coloured_noise(rng, shape, sfreq, spectrum), _ramp(task_s, sfreq)
+    for cue, source in zip(cues, weakened, strict=True):
+        gains = rng.lognormal(0, 0.15, (shape[0], 1))
+        gains[source] *= max(1 - effect * skill, 0)
+        rhythms[:, cue : cue + len(ramp)] *= 1 + (gains - 1) * ramp
+    return rhythms
+
+
+def flicker_sources(
+    frequencies: Sequence[float],
+    cues: Sequence[int],
+    n_samples: int,
+    task_s: float,
+    sfreq: int,
+    microvolts: float,
+    person: Generator,
+    rng: Generator,
+) -> Array:
+    """A response with three harmonics, locked to each cue, and alpha: ``(2, n_samples)``.
+
+    A frequency of 0 gives no response.
+    """
+    delay, peak = person.uniform(0.1, 0.14), person.uniform(9, 11.5)
+    level = microvolts * person.uniform(0.5, 1.5)
+    sources = 5 * coloured_noise(rng, (2, n_samples), sfreq, lambda f: np.exp(-((f - peak) ** 2)))
+    sources[0], ramp = 0, _ramp(task_s, sfreq)
+    time = np.arange(len(ramp)) / sfreq - delay
+    for cue, frequency in zip(cues, frequencies, strict=True):
+        harmonics = (k for k in (1, 2, 3) if k * frequency < sfreq / 2)
+        wave = sum(np.sin(2 * np.pi * k * frequency * time) / k for k in harmonics)
+        sources[0, cue : cue + len(ramp)] = level * rng.lognormal(0, 0.2) * ramp * wave
+    return sources
+
+
+def _ramp(task_s: float, sfreq: int) -> Array:
+    time = np.arange(round(task_s * sfreq)) / sfreq
+    return np.clip(np.minimum(time, task_s - time) / 0.5, 0, 1)
+
+
 def on_scalp(named: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:
     """Mix the named sources with 1/f background sources and sensor noise, in microvolts."""
     n_samples = named.shape[1]

@@ -1,61 +1,125 @@
-"""Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000)."""
+"""Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000), and their kin.
 
-import numpy as np
+Leading axes are batches, such as bands. Where the rank runs out, filters are zero.
+"""
 
-from bciexp.dsp import Array
-from bciexp.dsp.symmetric import RANK_TOLERANCE, occupied_space
+import math
+
+from bciexp.dsp import AnyArray
+from bciexp.dsp.arrays import (
+    RANK_TOLERANCE,
+    identity,
+    indices,
+    namespace,
+    rank_tolerance,
+    safe_divide,
+)
+from bciexp.dsp.covariance import trace
+from bciexp.dsp.symmetric import whitening
 
 
-def contrast(first: Array, second: Array) -> tuple[Array, Array]:
+def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
+    """From ``(n_trials, ..., n, n)`` and classes from 0, the means ``(..., n_classes, n, n)``."""
+    xp = namespace(covariances)
+    members = xp.astype(codes == indices(n_classes, codes)[:, None], covariances.dtype)
+    means = safe_divide(members, xp.sum(members, axis=1, keepdims=True)) @ covariances.reshape(
+        len(covariances), -1
+    )
+    return xp.moveaxis(means.reshape(n_classes, *covariances.shape[1:]), 0, -3)
+
+
+def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Solve ``first w = λ (first + second) w`` in the rank that the two have together.
 
     Returns
     -------
-    values : (rank,), rising, within 0 to 1
-    filters : (n_channels, rank), with ``wᵀ (first + second) w = 1``
+    values : (..., n), rising, within 0 to 1; -1 for each rank that is lost
+    filters : (..., n, n), in columns, with ``wᵀ (first + second) w = 1``
     """
-    power, directions = occupied_space(first + second)
-    whitener = directions * power**-0.5
-    values, rotation = np.linalg.eigh(whitener.T @ first @ whitener)
-    return values, whitener @ rotation
+    xp = namespace(first)
+    directions, gains = whitening(first + second)
+    whitener, lost = directions * gains[..., None, :], identity(first) * (gains == 0)[..., None]
+    values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - lost)
+    return values, whitener @ rotation * (values > -0.5)[..., None, :]
 
 
-def csp_filters(class_means: Array, n_filters: int) -> Array:
-    """The filters whose eigenvalues lie furthest from 0.5.
+def csp_filters(means: AnyArray, n_filters: int, ends: bool = False) -> AnyArray:
+    """The filters whose eigenvalues lie furthest from 0.5, or with ``ends`` at each end in turn.
 
     With more than two classes, each is set against the mean of the others, and the classes
     take turns to add their next best filter.
 
     Parameters
     ----------
-    class_means : (n_classes, n_channels, n_channels)
+    means : (..., n_classes, n_channels, n_channels)
 
     Returns
     -------
-    (n_channels, n_filters), or fewer filters where the rank is lower
+    (..., n_channels, n_filters)
     """
-    ranked = []
-    for index in range(len(class_means) if len(class_means) > 2 else 1):
-        others = np.delete(class_means, index, axis=0).mean(axis=0)
-        values, filters = contrast(class_means[index], others)
-        ranked.append(filters[:, np.argsort(-np.abs(values - 0.5), kind="stable")])
-    rank = min(filters.shape[1] for filters in ranked)
-    in_turns = np.stack([filters[:, :rank] for filters in ranked], axis=-1)
-    return in_turns.reshape(len(in_turns), -1)[:, :n_filters]
+    xp, size, count = namespace(means), means.shape[-1], n_contrasts(means.shape[-3])
+    values, filters = contrast(means[..., :count, :, :], _others(means)[..., :count, :, :])
+    lost, costs = values < -0.5, -xp.abs(values - 0.5)
+    if ends:
+        places = xp.astype(indices(size, values), values.dtype)
+        from_below = places - xp.sum(lost, axis=-1, keepdims=True)
+        costs = xp.minimum(2 * (size - 1 - places), 2 * from_below + 1)
+    order = xp.argsort(xp.where(lost, math.inf, costs), axis=-1, stable=True)
+    return _in_turns(xp.take_along_axis(filters, order[..., None, :], axis=-1), n_filters)
 
 
-def log_variance(covariances: Array, filters: Array) -> Array:
-    """Log power of each spatially filtered trial.
+def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
+    """Tikhonov-regularised CSP (Lotte and Guan, 2011): leading eigenvectors of ``(B + αI)⁻¹ A``.
+
+    Each class is ``A`` in turn. ``alpha`` is a share of the mean trace, and the filters are scaled
+    like those of `csp_filters`.
+    """
+    xp, others = namespace(means), _others(means)
+    ridge = alpha * xp.mean(trace(means), axis=-3, keepdims=True) * identity(means)
+    # B + αI and A + B + αI give the same eigenvectors in the same order.
+    values, filters = contrast(means, others + ridge)
+    power = xp.sum(filters * ((means + others) @ filters), axis=-2, keepdims=True)
+    kept = values[..., None, :] > 100 * rank_tolerance(values)
+    scaled = xp.where(kept, filters * xp.where(kept, power, 1) ** -0.5, 0)
+    return _in_turns(xp.flip(scaled, axis=-1), n_filters)
+
+
+def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = False) -> AnyArray:
+    """Log power of each spatially filtered trial, or the log of its share of the summed power.
 
     Parameters
     ----------
-    covariances : (n_trials, n_channels, n_channels)
-    filters : (n_channels, n_filters), scaled so that training trials have a power near 1
+    covariances : (n_trials, ..., n_channels, n_channels)
+    filters : (..., n_channels, n_filters), scaled so that training trials have a power near 1
 
     Returns
     -------
-    (n_trials, n_filters)
+    (n_trials, ..., n_filters)
     """
-    projectors = (filters[:, None, :] * filters[None, :, :]).reshape(-1, filters.shape[1])
-    power = covariances.reshape(len(covariances), -1) @ projectors
-    return np.log(np.maximum(power, RANK_TOLERANCE))
+    xp = namespace(covariances)
+    products = filters[..., :, None, :] * filters[..., None, :, :]
+    projectors = products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
+    entries = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
+    return log_power(xp.moveaxis(entries @ projectors, -2, 0), relative)
+
+
+def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
+    """Finite for no power too. ``relative`` takes shares along the last axis."""
+    xp = namespace(power)
+    power = xp.where(power > RANK_TOLERANCE, power, RANK_TOLERANCE)
+    return xp.log(power / xp.sum(power, axis=-1, keepdims=True) if relative else power)
+
+
+def n_contrasts(n_classes: int) -> int:
+    return n_classes if n_classes > 2 else 1
+
+
+def _others(means: AnyArray) -> AnyArray:
+    total = namespace(means).sum(means, axis=-3, keepdims=True)
+    return (total - means) / (means.shape[-3] - 1)
+
+
+def _in_turns(filters: AnyArray, count: int) -> AnyArray:
+    """From ``(..., n_contrasts, n_channels, n)``, each contrast's first, then each one's second."""
+    mixed = namespace(filters).moveaxis(filters[..., :count], -3, -1)
+    return mixed.reshape(*mixed.shape[:-2], -1)[..., :count]

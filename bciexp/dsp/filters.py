@@ -1,24 +1,35 @@
 """Zero-phase filters and resampling, along the last axis."""
 
 from fractions import Fraction
+from functools import lru_cache
 from math import ceil
 
+import numpy as np
 from scipy import signal
 
 from bciexp.dsp import Array
+
+_CHUNK = 2**19
 
 
 def butterworth(
     signals: Array, sfreq: float, low: float | None, high: float | None, order: int = 4
 ) -> Array:
     """Butterworth filter, run forwards and backwards. An edge of None is left open."""
-    if low is None:
-        sections = signal.butter(order, high, "lowpass", fs=sfreq, output="sos")
-    elif high is None:
-        sections = signal.butter(order, low, "highpass", fs=sfreq, output="sos")
-    else:
-        sections = signal.butter(order, (low, high), "bandpass", fs=sfreq, output="sos")
-    return signal.sosfiltfilt(sections, signals)
+    sections, rows = design(sfreq, low, high, order).copy(), signals.reshape(-1, signals.shape[-1])
+    # SciPy makes several copies of what it filters, so it gets a part at a time.
+    filtered, step = np.empty(rows.shape), max(_CHUNK // rows.shape[1], 1)
+    for start in range(0, len(rows), step):
+        filtered[start : start + step] = signal.sosfiltfilt(sections, rows[start : start + step])
+    return filtered.reshape(signals.shape)
+
+
+@lru_cache(256)
+def design(sfreq: float, low: float | None, high: float | None, order: int) -> Array:
+    """A Butterworth filter's second-order sections."""
+    kind = "lowpass" if low is None else "highpass" if high is None else "bandpass"
+    edges = (low, high) if kind == "bandpass" else low or high
+    return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
 
 
 def notch(signals: Array, sfreq: float, frequencies: list[float], quality: float) -> Array:

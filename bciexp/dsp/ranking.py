@@ -5,8 +5,8 @@ from itertools import combinations
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import RANK_TOLERANCE
 from bciexp.dsp.csp import contrast
-from bciexp.dsp.symmetric import RANK_TOLERANCE
 
 
 def log_powers(covariances: Array) -> Array:
@@ -45,8 +45,9 @@ def csp_order(class_means: Array, n_filters: int = 4) -> list[int]:
         losses = np.zeros(len(left))
         for index in range(len(means) if len(means) > 2 else 1):
             values, filters = contrast(means[index], np.delete(means, index, axis=0).mean(axis=0))
-            best = np.argsort(-np.abs(values - 0.5), kind="stable")[:n_filters]
+            merits = np.where(values > -0.5, np.abs(values - 0.5), 0)
+            best = np.argsort(-merits, kind="stable")[:n_filters]
             precision = np.maximum((filters**2).sum(axis=1), 1e-300)
-            losses += filters[:, best] ** 2 @ (values[best] - 0.5) ** 2 / precision
+            losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
         dropped.append(left.pop(int(losses.argmin())))
     return left + dropped[::-1]

@@ -10,7 +10,8 @@ import warnings
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.symmetric import RANK_TOLERANCE, compose, matrix_function
+from bciexp.dsp.arrays import RANK_TOLERANCE
+from bciexp.dsp.symmetric import compose, matrix_function
 
 TOLERANCE = 1e-4
 """The norm of the gradient at which to stop. It bounds the distance to the exact mean."""

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bciexp.dsp import Array
+from bciexp.dsp import AnyArray, Array
 
 
-def mix(data: Array, matrix: Array, *, covariances: bool) -> Array:
+def mix(data: AnyArray, matrix: AnyArray, *, covariances: bool) -> AnyArray:
     """``A X`` for signals, and ``A C Aᵀ`` for their covariances."""
-    return matrix @ data @ matrix.T if covariances else matrix @ data
+    return matrix @ data @ matrix.mT if covariances else matrix @ data
 
 
 def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
@@ -23,3 +23,12 @@ def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
 def common_average(n_channels: int) -> Array:
     """The matrix that subtracts the mean of all channels from each."""
     return np.eye(n_channels) - 1 / n_channels
+
+
+def laplacian(distances: Array, n_neighbours: int) -> Array:
+    """The matrix that subtracts each channel's nearest neighbours, weighted by 1 / distance."""
+    apart = np.maximum(distances, 1e-6) + np.diag(np.full(len(distances), np.inf))
+    nearest = np.argsort(apart, axis=1, kind="stable")[:, :n_neighbours]
+    weights = np.zeros_like(apart)
+    np.put_along_axis(weights, nearest, 1 / np.take_along_axis(apart, nearest, 1), 1)
+    return np.eye(len(apart)) - weights / weights.sum(axis=1, keepdims=True)

@@ -4,13 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bciexp.dsp import Array
+from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import RANK_TOLERANCE, namespace, rank_tolerance
 
-RANK_TOLERANCE = 1e-11
-"""Power below this share of the largest counts as none.
-
-Rounding leaves about 1e-14 in a direction that was removed from single-precision samples.
-"""
+ALL_FLAT = "every channel is flat in these trials, so their covariance has rank 0"
 
 
 def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
@@ -19,7 +16,7 @@ def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Arra
     return compose(vectors, function(values))
 
 
-def compose(vectors: Array, values: Array) -> Array:
+def compose(vectors: AnyArray, values: AnyArray) -> AnyArray:
     """``V diag(values) Vᵀ``."""
     return (vectors * values[..., None, :]) @ vectors.mT
 
@@ -29,11 +26,21 @@ def occupied_space(covariance: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(covariance)
     keep = values > RANK_TOLERANCE * max(values[-1], 0)
     if not keep.any():
-        raise ValueError("every channel is flat in these trials, so their covariance has rank 0")
+        raise ValueError(ALL_FLAT)
     return values[keep], vectors[:, keep]
 
 
-def inverse_sqrt(covariance: Array) -> Array:
+def whitening(covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The eigenvectors of ``(..., n, n)`` matrices, and the gains that give them a power of 1.
+
+    A direction that carries no power has a gain of 0.
+    """
+    xp = namespace(covariances)
+    values, vectors = xp.linalg.eigh(covariances)
+    kept = (values > rank_tolerance(values) * values[..., -1:]) & (values > 0)
+    return vectors, xp.where(kept, xp.where(kept, values, 1) ** -0.5, 0)
+
+
+def inverse_sqrt(covariances: AnyArray) -> AnyArray:
     """``C^-1/2`` in the directions that carry power, and zero in the others."""
-    values, vectors = occupied_space(covariance)
-    return compose(vectors, values**-0.5)
+    return compose(*whitening(covariances))

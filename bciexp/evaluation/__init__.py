@@ -13,4 +13,5 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     cross_session="bciexp.evaluation.across:CrossSession",
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",
+    holdout="bciexp.evaluation.holdout:Holdout",
 )

@@ -40,8 +40,28 @@ class Block:
         """Some of the rows, with their share of the cost."""
         if len(rows) == len(self.rows):
             return self
-        data, share = self.data[np.searchsorted(self.rows, rows)], len(rows) / len(self.rows)
-        return replace(self, data=data, rows=rows, seconds=self.seconds * share)
+        own = np.searchsorted(self.rows, rows)[:, None] * self.pieces + np.arange(self.pieces)
+        seconds = self.seconds * len(rows) / len(self.rows)
+        return replace(self, data=self.data[own.ravel()], rows=rows, seconds=seconds)
+
+    @property
+    def pieces(self) -> int:
+        """The consecutive rows of ``data`` that each trial has."""
+        return len(self.data) // len(self.rows)
+
+    def by_trial(self, values: Array) -> Array:
+        """From a value for each piece, the mean of each trial."""
+        if self.pieces == 1:
+            return values
+        return np.asarray(values.reshape(len(self.rows), self.pieces, *values.shape[1:]).mean(1))
+
+    def by_piece(self, labels: Array, groups: Array | None) -> tuple[Array, Array | None]:
+        """Each piece's label and group. Where nothing else groups them, their trial does."""
+        if self.pieces == 1:
+            return labels, groups
+        return labels.repeat(self.pieces), (self.rows if groups is None else groups).repeat(
+            self.pieces
+        )
 
 
 def join(blocks: Sequence[Block]) -> Block:
@@ -67,12 +87,17 @@ def cut_trials(
     trials: Trials, subject: Subject, runs: list[Array], pipeline: Pipeline, seed: int
 ) -> Block:
     """Take a subject's loaded runs through the band and the continuous steps, and cut them."""
-    start, layout = perf_counter(), trials.layout
+    start, layout = perf_counter(), replace(trials.layout, band=pipeline.band)
     runs = trials.filter(runs, pipeline.band)
     for recipe in pipeline.steps[: pipeline.n_continuous]:
         step = recipe.build(layout, seed)
-        runs = [step.transform(_guarded(recipe, run[None]))[0] for run in runs]
-        layout = layout_after(step, layout, runs[0][None])
+        batches = [
+            step.transform(_guarded(recipe, run.reshape(-1, *run.shape[-2:]))) for run in runs
+        ]
+        runs = [
+            batch[0] if run.ndim == 2 else batch for run, batch in zip(runs, batches, strict=True)
+        ]
+        layout = layout_after(step, layout, batches[0])
     data = trials.cut(subject, runs, layout.sfreq, pipeline.window)
     layout = trial_layout(layout, pipeline.window)
     return Block(data, layout, trials.rows[subject], perf_counter() - start)
@@ -86,7 +111,10 @@ def apply_step(recipe: Recipe, block: Block, trials: Trials, seed: int) -> Block
     step = recipe.build(block.layout, seed)
     result = _after(step, block, step.transform(_guarded(recipe, block.data)), start)
     if recipe.scope == "trial" and not recipe.built_in:
-        alone, among = np.asarray(step.transform(block.data[-1:].copy())), result.data[-1:]
+        alone, among = (
+            np.asarray(step.transform(block.data[-1:].copy())),
+            result.data[-result.pieces // block.pieces :],
+        )
         if not np.allclose(alone, among, rtol=1e-4, atol=1e-5 * np.abs(among).max()):
             raise ValueError(
                 f"{recipe.name} says that its scope is 'trial', but what it gives for a trial "
@@ -101,6 +129,7 @@ def fit_step(
     """Fit a transformer on the training block, and apply it to both."""
     step = recipe.build(train.layout, seed)
     start = perf_counter()
+    labels, groups = train.by_piece(labels, groups)
     arguments, keywords = (_guarded(recipe, train.data), labels), _groups(step, groups)
     if hasattr(step, "fit_transform"):
         output = step.fit_transform(*arguments, **keywords)
@@ -122,6 +151,7 @@ class Prediction:
     predicted : (n_test,), positions in the experiment's classes
     scores : (n_test, n_classes), probabilities or decision values; NaN where there are none
     channels : the channels that reached the last step
+    n_train : the training trials that no step rejected
     fitted : the fitted steps, with the classifier last; they stay in the process that fitted them
     """
 
@@ -130,6 +160,7 @@ class Prediction:
     fit_s: float
     predict_s: float
     channels: tuple[str, ...]
+    n_train: int
     fitted: tuple[Any, ...] = ()
 
 
@@ -145,19 +176,25 @@ def classify(
     """Fit the last step on the training block, and predict the test block."""
     model = recipe.build(train.layout, seed)
     start = perf_counter()
+    labels, groups = train.by_piece(labels, groups)
     model.fit(_guarded(recipe, train.data), labels, **_groups(model, groups))
     fitted = perf_counter()
     predicted = np.asarray(model.predict(_guarded(recipe, test.data)))
     fit_s, predict_s = train.seconds + fitted - start, test.seconds + perf_counter() - fitted
     matches = predicted.astype(str).reshape(-1, 1) == np.asarray(classes)
-    if predicted.shape != test.rows.shape or not matches.any(axis=1).all():
+    if predicted.shape != test.data.shape[:1] or not matches.any(axis=1).all():
         raise ValueError(
             f"{recipe.name} must predict one of the labels {list(classes)} for each of "
-            f"{len(test.rows)} trials, but gave {predicted.size} values like {predicted.flat[0]}"
+            f"{len(test.data)} trials, but gave {predicted.size} values like {predicted.flat[0]}"
         )
     scores = _class_scores(model, _guarded(recipe, test.data), labels, classes)
+    votes, scores = test.by_trial(matches), test.by_trial(scores)
+    if test.pieces > 1 and not np.isnan(scores).all():
+        votes = np.nan_to_num(scores, nan=-np.inf)
     channels, steps = test.layout.channels, (*train.fitted, model)
-    return Prediction(matches.argmax(axis=1), scores, fit_s, predict_s, channels, steps)
+    return Prediction(
+        votes.argmax(axis=1), scores, fit_s, predict_s, channels, len(train.rows), steps
+    )
 
 
 def _class_scores(model: Any, X: Array, labels: Array, classes: Sequence[str]) -> Array:
@@ -185,9 +222,10 @@ def _groups(step: Any, groups: Array | None) -> dict[str, Array | None]:
 
 def _after(step: Any, before: Block, output: Any, start: float) -> Block:
     data = np.asarray(output)
-    if data.shape[:1] != before.rows.shape:
+    count, several = len(before.data), isinstance(step, Step) and step.multiplies
+    if data.shape[:1] != (count,) and not (several and len(data) and len(data) % count == 0):
         raise ValueError(
-            f"{type(step).__name__} turned {len(before.rows)} trials into an array of shape "
+            f"{type(step).__name__} turned {count} trials into an array of shape "
             f"{data.shape}. A step must return one row per trial"
         )
     layout = layout_after(step, before.layout, data)

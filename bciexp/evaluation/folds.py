@@ -1,5 +1,7 @@
 """Running a pipeline on a fold, the plain way: from the files, sharing nothing."""
 
+from dataclasses import replace
+
 from bciexp.dsp import Array
 from bciexp.evaluation.blocks import (
     Block,
@@ -13,6 +15,7 @@ from bciexp.evaluation.blocks import (
 )
 from bciexp.evaluation.splits import Split, group_codes
 from bciexp.paradigms.trials import Trials
+from bciexp.steps.cleaning import Rejection
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.recipe import Recipe
 
@@ -27,6 +30,11 @@ class FoldRunner:
 
     def predict(self, pipeline: Pipeline, split: Split) -> Prediction:
         """Fit on the split's training trials, and predict its test trials."""
+        for recipe in pipeline.steps:
+            if recipe.is_step and issubclass(recipe.source, Rejection):
+                auxiliary = self.trials.auxiliary.iloc[split.train]
+                kept = recipe.build(self.trials.layout, self.seed).keeps(auxiliary)
+                split = replace(split, train=split.train[kept])
         train, test = self.before_classifier(pipeline, split)
         known = self._known(split)
         return classify(pipeline.steps[-1], train, test, *known, self.seed, self.trials.classes)

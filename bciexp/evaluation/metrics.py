@@ -4,6 +4,7 @@ They equal scikit-learn's. Its input checks cost more than a whole CSP fold, so 
 """
 
 import numpy as np
+from scipy.special import xlogy
 
 from bciexp.dsp import Array
 
@@ -46,3 +47,25 @@ def _area(positives: Array, negatives: Array) -> float:
         ordered, positives, "right"
     )
     return float(below.sum() / (2 * len(positives) * len(negatives)))
+
+
+def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float:
+    """The absolute error of class probabilities over that of the training priors.
+
+    It is NaN for scores that are not probabilities.
+    """
+    shares, targets = np.nan_to_num(scores), np.eye(len(priors))[truth]
+    if shares.min() < 0 or np.abs(shares.sum(axis=1) - 1).max() > 1e-5:
+        return np.nan
+    return float(np.abs(shares - targets).sum() / np.abs(priors - targets).sum())
+
+
+def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
+    """Wolpaw's information in one choice among equally likely classes. It is 0 up to chance.
+
+    >>> bits_per_choice(np.array([1, 0.25, 0.1, 0.7]), 4).round(3)
+    array([2.   , 0.   , 0.   , 0.643])
+    """
+    right = np.maximum(accuracy, 1 / n_classes)
+    nats = xlogy(right, right) + xlogy(1 - right, (1 - right) / (n_classes - 1))
+    return np.asarray(np.maximum(np.log2(n_classes) + nats / np.log(2), 0))

@@ -1,10 +1,10 @@
 """Splits. They depend on the trial table, the evaluation and the seed, and never on a pipeline."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from bciexp.hashing import digest
 from bciexp.paradigms.trials import IDENTITY
 from bciexp.settings import check_fields
 
+Pair = tuple[str, str]
 Folds = Annotated[int, Field(ge=2)]
 
 
@@ -30,6 +31,7 @@ class Split:
     unit : the columns whose values no two sides share, such as ``("subject",)``.
         Any split inside the training fold keeps them whole too.
     id : a hash of the training and the test trials
+    condition : what sets it apart from folds that it must not be averaged with, by column
     """
 
     fold: int
@@ -37,6 +39,7 @@ class Split:
     test: Array
     unit: tuple[str, ...] = ()
     id: str = ""
+    condition: Mapping[str, Any] = field(default_factory=dict)
 
     @cached_property
     def key(self) -> str:
@@ -55,18 +58,28 @@ class Evaluation(ABC):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         """The folds. Raises `SettingError` if this table does not allow them."""
 
-    def splits(self, table: pd.DataFrame, seed: int) -> list[Split]:
-        """The folds, each with its id, and with no copy of a test trial left to train on."""
+    def splits(self, table: pd.DataFrame, seed: int, pairs: Sequence[Pair] = ()) -> list[Split]:
+        """The folds, each with its id, and with no copy of a test trial left to train on.
+
+        With ``pairs`` of classes, each gets the folds that it would have on its own.
+        """
         copies = pd.factorize(table["digest"])[0]
         labels = table["label"].to_numpy(dtype=str)
         rows = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
         hashes = np.array([digest(row) for row in rows], dtype="S32")
         splits = []
-        for proposed in self.propose(table, seed):
+        for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
             split = without_copies(proposed, copies)
             _require_classes(split, labels, table, len(proposed.train) - len(split.train))
             splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
         return splits
+
+    def _for_pairs(self, table: pd.DataFrame, seed: int, pairs: Sequence[Pair]) -> Iterator[Split]:
+        for pair in pairs:
+            own = table[table["label"].isin(pair)]
+            own = own[own.groupby("subject")["label"].transform("nunique") == 2]
+            for split in self.propose(own, seed) if len(own) else ():
+                yield replace(split, condition={"classes": " vs ".join(pair), **split.condition})
 
 
 def without_copies(split: Split, copies: Array) -> Split:

@@ -17,6 +17,7 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
         "fit_s": prediction.fit_s,
         "predict_s": prediction.predict_s,
         "channels": prediction.channels,
+        "n_train": prediction.n_train,
         "warnings": outcome.warnings,
         "search": outcome.search and asdict(outcome.search),
     }
@@ -33,6 +34,7 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
         facts["fit_s"],
         facts["predict_s"],
         tuple(facts["channels"]),
+        facts["n_train"],
     )
     search = facts["search"] and History.from_json(facts["search"])
     return Outcome(prediction, warnings=tuple(facts["warnings"]), search=search)

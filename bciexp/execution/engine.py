@@ -2,10 +2,11 @@
 
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 from cachetools import LRUCache
+from pydantic import TypeAdapter
 
 from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
@@ -21,6 +22,7 @@ from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.recipe import Recipe
 
 _MEGABYTE = 2**20
+_LAYOUT = TypeAdapter(Layout)
 
 
 class Engine(FoldRunner):
@@ -100,8 +102,7 @@ class Engine(FoldRunner):
         if (block := self._stored.get(key)) is not None:
             return block
         if parts.storable and (entry := self.cache.get(key)):
-            layout = Layout(**entry.facts["layout"])
-            layout = replace(layout, channels=tuple(layout.channels))
+            layout = _LAYOUT.validate_python(entry.facts["layout"])
             rows = self.trials.rows[subject]
             block = Block(entry.arrays["data"], layout, rows, entry.facts["seconds"])
         else:

@@ -3,7 +3,10 @@
 import json
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
+
+import pandas as pd
 
 from bciexp.datasets.base import subject_ranges
 from bciexp.experiment.setup import Setup
@@ -11,65 +14,81 @@ from bciexp.experiment.source import to_yaml
 from bciexp.hashing import digest
 from bciexp.reporting.console import describe
 from bciexp.reporting.files import csv_text
-from bciexp.reporting.results import FORMAT, Results, rows_of
-from bciexp.reporting.tables import subject_means
+from bciexp.reporting.results import FORMAT, TABLES, Results
+from bciexp.reporting.tables import (
+    CONDITIONS,
+    by_condition,
+    condition_name,
+    in_condition,
+    subject_means,
+)
 from bciexp.steps.pipeline import Pipeline
 from bciexp.tracking.tracker import Record
 from bciexp.tuning.space import TunedPipeline
 
 
 def run_records(setup: Setup, results: Results, *, repeatable: bool) -> list[Record]:
-    """One record per pipeline. A ``repeatable`` one is not logged again by a later launch."""
-    splits = [
-        {"split_id": s.id, "fold": s.fold, "train": s.train.tolist(), "test": s.test.tolist()}
-        for s in setup.splits
-    ]
-    files = common_files(results.about, results.notes) | {
-        "trials.csv": csv_text(setup.trials.table.reset_index(names="row")),
-        "splits.json": json.dumps({"format": FORMAT, "splits": splits}, separators=(",", ":")),
-    }
-    return [_record(setup, results, p, files, repeatable) for p in setup.experiment.pipelines]
+    """One record per row of the summary. A ``repeatable`` one is not logged again."""
+    common = common_files(results.about, results.notes)
+    common["trials.csv"] = csv_text(setup.trials.table.reset_index(names="row"))
+    pipelines = {pipeline.name: pipeline for pipeline in setup.experiment.pipelines}
+    tables = {name: _divided(getattr(results, name)) for name in TABLES}
+    records = []
+    for condition, summary in by_condition(results.summary):
+        splits = [
+            {"split_id": s.id, "fold": s.fold, "train": s.train.tolist(), "test": s.test.tolist()}
+            for s in in_condition(setup.splits, condition)
+        ]
+        text = json.dumps({"format": FORMAT, "splits": splits}, separators=(",", ":"))
+        paired = digest([split["split_id"] for split in splits])[:16]
+        for name in summary["pipeline"]:
+            own = {
+                table: rows
+                for table, parts in tables.items()
+                if (rows := parts.get((name, *condition.values()), parts.get((name,)))) is not None
+            }
+            files = common | {"splits.json": text}
+            record = _record(results, pipelines[name], condition, own, files, paired)
+            records.append(record if repeatable else replace(record, key=None))
+    return records
+
+
+def _divided(table: pd.DataFrame) -> dict[tuple[Any, ...], pd.DataFrame]:
+    columns = [column for column in ("pipeline", *CONDITIONS) if column in table]
+    return dict(list(table.groupby(columns, sort=False)))
 
 
 def _record(
-    setup: Setup, results: Results, pipeline: Pipeline, shared: Mapping[str, str], repeatable: bool
+    results: Results,
+    pipeline: Pipeline,
+    condition: Mapping[str, Any],
+    tables: Mapping[str, pd.DataFrame],
+    shared: Mapping[str, str],
+    splits: str,
 ) -> Record:
     about, name = results.about, pipeline.name
-    scores, summary = rows_of(results.scores, name), rows_of(results.summary, name)
-    subjects = subject_means(scores)
-    splits = digest([split.id for split in setup.splits])[:16]
+    subjects, summary = subject_means(tables["scores"]), tables["summary"]
     params = pipeline_params(about["experiment"], pipeline)
+    params |= {key: str(value) for key, value in condition.items()}
     files: dict[str, str | bytes] = {
         **shared,
-        "summary.csv": csv_text(summary),
+        **{f"{table}.csv": csv_text(rows) for table, rows in tables.items()},
         "subjects.csv": csv_text(subjects.reset_index()),
-        "scores.csv": csv_text(scores),
-        "predictions.csv": csv_text(rows_of(results.predictions, name)),
+        **results._figures.get(name, {}),
     }
-    for table in ("search", "importance", "channels"):
-        if len(rows := rows_of(getattr(results, table), name)):
-            files[f"{table}.csv"] = csv_text(rows)
-    files |= results._figures.get(name, {})
-    if name in results.tracebacks:
+    if failed := bool(summary["n_failed"].any()):
         files["traceback.txt"] = results.tracebacks[name]
-    identity = (
-        name,
-        params,
-        pipeline.key,
-        splits,
-        about["data_fingerprint"],
-        about["code_fingerprint"],
-    )
+    identity = params, pipeline.key, splits, about["data_fingerprint"], about["code_fingerprint"]
     return Record(
-        name=name,
-        key=digest(*identity) if repeatable and pipeline.built_in else None,
+        name=f"{name}: {condition_name(condition)}" if condition else name,
+        key=digest(*identity) if pipeline.built_in else None,
         params=params,
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),
         series={"subject_accuracy": subjects["accuracy"].tolist()},
         tags=common_tags(about, pipeline) | {"splits": splits},
         files=files,
-        dataset=(setup.trials.dataset.name, about["data_fingerprint"]),
-        failed=name in results.tracebacks,
+        dataset=(about["experiment"]["dataset"]["name"], about["data_fingerprint"]),
+        failed=failed,
     )
 
 

@@ -61,7 +61,7 @@ def run_experiment(
             outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
 
     about = setup.about() | {"n_reused": n_reused}
-    results = gather(trials, spec.pipelines, splits, outcomes, setup.notes, about)
+    results = gather(trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about)
     for note in results.notes[len(setup.notes) :]:
         _log.warning(note)
     for line in failure_lines(results):

@@ -4,13 +4,12 @@ import logging
 import subprocess
 import sys
 from dataclasses import dataclass, field
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from bciexp import __version__
 from bciexp.datasets.base import Run, Subject, subject_ranges
-from bciexp.datasets.download import download
-from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.folds import FoldRunner
@@ -60,6 +59,7 @@ class Setup:
             "simulated": trials.dataset.simulated,
             "n_subjects": len(trials.rows),
             "n_trials": len(trials.table),
+            "classes": list(trials.classes),
             "n_folds": len(self.splits),
             "channels": list(trials.layout.channels),
             "sfreq": trials.layout.sfreq,
@@ -73,12 +73,8 @@ class Setup:
 def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
     """The runs to read. Missing files of subjects that are named are downloaded, if allowed."""
     dataset, subjects = experiment.dataset, experiment.subjects
-    if may_download and subjects and isinstance(dataset, FolderDataset):
-        files = dataset.remote_files(subjects, experiment.paradigm.classes or ())
-        if missing := [file for file in files if not file.path.exists()]:
-            _log.warning(f"downloading {len(missing)} files of {dataset.name} to {dataset.root}")
-            download(missing)
-            dataset.rescan()
+    if may_download and subjects:
+        dataset.fetch(subjects, experiment.paradigm.classes or (), verify=False)
     return experiment.paradigm.runs(dataset, subjects or dataset.subjects())
 
 
@@ -92,7 +88,8 @@ def set_up(experiment: Experiment, runs: list[Run], pool: Pool, *, nested: bool 
     )
     problems, notes, splits = Problems(), list(trials.notes), []
     with problems.under("evaluation"):
-        splits = experiment.evaluation.splits(trials.table, experiment.seed)
+        pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
+        splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
     inner: list[Split] = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
@@ -135,6 +132,10 @@ def tuning_splits(
     how = tuning.inner_folds, experiment.seed
     if nested:
         return [inner for s in splits for inner in inner_splits(table, s.train, s.unit, *how)]
+    if splits[0].condition:
+        raise SettingError(
+            "`bciexp tune` needs one set of classes and of trials, not pairs or a curve"
+        )
     if tuning.per_subject and "subject" in splits[0].unit:
         cause = "needs an evaluation inside each subject, such as within_subject"
         raise SettingError(cause, "per_subject")

@@ -1,6 +1,5 @@
 """Reading an experiment file, and remembering the line that each value came from."""
 
-import codecs
 import io
 import os
 import re
@@ -15,6 +14,7 @@ from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
 from bciexp.errors import BciexpError, Place, SettingError, dotted
+from bciexp.text import decode
 
 MOST_BYTES, MOST_VALUES, MOST_DEPTH = 1_000_000, 100_000, 30
 
@@ -89,20 +89,7 @@ def _read(path: Path) -> str:
         raise BciexpError(f"cannot read the experiment {path}: {error.strerror}. {cure}") from None
     if len(content) > MOST_BYTES:
         raise BciexpError(f"{path} is over {MOST_BYTES:,} bytes. Is it an experiment file?")
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in content[:2]:
-        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return content.decode(encoding).replace("\xa0", " ")
-        except UnicodeError:
-            continue
-    raise BciexpError(f"{path} is not text in a known encoding. Save it as UTF-8")
+    return decode(content, path)
 
 
 def _parse(text: str, name: str) -> Source:

@@ -17,6 +17,7 @@ from bciexp.experiment.pipelines import parse_pipelines, unparse_pipeline
 from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.base import Paradigm
 from bciexp.registry import Registry
+from bciexp.reporting.published import Published
 from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
 from bciexp.steps.pipeline import Pipeline
 from bciexp.tuning.options import Tuning
@@ -32,11 +33,12 @@ _SECTIONS = {
     "format": Setting(Annotated[Literal[1], Field(description="1, or bciexp needs an upgrade")], 1),
     "name": Setting(_Name),
     "dataset": Setting(Any, None),
-    "paradigm": Setting(Any, "motor_imagery"),
+    "paradigm": Setting(Any, None),
     "evaluation": Setting(Any, "within_subject"),
     "seed": Setting(Seed, 0),
     "pipelines": Setting(Any, None),
     "tuning": Setting(dict[str, Any] | None, None),
+    "published": Setting(dict[str, Any] | None, None),
     "chosen_on": Setting(list[str], []),
 }
 
@@ -61,6 +63,7 @@ class Experiment:
     seed: int
     pipelines: tuple[Pipeline, ...]
     tuning: Tuning
+    published: Published | None
     chosen_on: list[str]
     places: tuple[Place, ...]
     sections: Mapping[str, Mapping[str, Any]]
@@ -77,6 +80,8 @@ class Experiment:
         }
         if self.tuned:
             values["tuning"] = vars(self.tuning) | {"trials": self.tuning.most_trials}
+        if self.published:
+            values["published"] = vars(self.published)
         if self.chosen_on:
             values["chosen_on"] = self.chosen_on
         return dict(plain(values))
@@ -106,7 +111,10 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         with under("subjects"):
             subjects = None if wanted is None else dataset.select_subjects(wanted)
     with problems.under("paradigm"):
-        name, paradigm = _parse_section(PARADIGMS, top["paradigm"], Paradigm)
+        given = top["paradigm"] or {}
+        if isinstance(given, Mapping) and "name" not in (str(key).lower() for key in given):
+            given = {"name": dataset.paradigm if dataset else "motor_imagery", **given}
+        name, paradigm = _parse_section(PARADIGMS, given, Paradigm)
         if dataset is not None:
             paradigm = paradigm.resolved(dataset)
             if len(paradigm.classes or ()) < 2:
@@ -120,6 +128,9 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1))
     with problems.under("tuning"):
         tuning = Tuning(**check_settings(settings_of(Tuning), top["tuning"] or {}))
+    with problems.under("published"):
+        given = top["published"]
+        published = Published(**check_settings(settings_of(Published), given)) if given else None
     problems.raise_any()
     assert dataset is not None and paradigm is not None and evaluation is not None
     return Experiment(
@@ -131,6 +142,7 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         seed=top["seed"],
         pipelines=tuple(pipelines.values()),
         tuning=tuning,
+        published=published,
         chosen_on=top["chosen_on"],
         places=tuple(("pipelines", *place) for place in pipelines),
         sections=sections,
@@ -175,8 +187,6 @@ def _as_mapping(section: Any, kind: str) -> dict[str, Any]:
         section = {"name": section}
     fixed = ("name", "subjects", "root")
     given = {k.lower() if str(k).lower() in fixed else k: v for k, v in section.items()}
-    if kind == "paradigm":
-        given.setdefault("name", "motor_imagery")
     if given.get("name") is None:
         raise SettingError(f"needs a name, as in `{kind}: {{name: ...}}`")
     return given

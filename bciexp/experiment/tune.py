@@ -131,6 +131,7 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[TunedPipeline,
     subjects = list(setup.trials.rows) if subject is None else [subject]
     values: dict[str, Any] = setup.experiment.resolved(subjects)
     del values["tuning"]
+    values.pop("published", None)
     values["pipelines"] = {
         pipeline.name: plain(unparse_pipeline(pipeline.space.pipeline(history.best.settings)))
         for pipeline, history in won.items()

@@ -2,10 +2,13 @@
 
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.motor_imagery import MotorImagery
+from bciexp.paradigms.ssvep import SSVEP
 from bciexp.registry import Registry
 
-__all__ = ["MotorImagery"]
+__all__ = ["SSVEP", "MotorImagery"]
 
 PARADIGMS: Registry[type[Paradigm]] = Registry(
-    "paradigm", motor_imagery="bciexp.paradigms.motor_imagery:MotorImagery"
+    "paradigm",
+    motor_imagery="bciexp.paradigms.motor_imagery:MotorImagery",
+    ssvep="bciexp.paradigms.ssvep:SSVEP",
 )

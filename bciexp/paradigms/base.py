@@ -1,7 +1,7 @@
 """What every paradigm does."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from bciexp.datasets.base import Dataset, Run, Subject
+from bciexp.datasets.electrodes import has_position, positions
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError
 from bciexp.paradigms.survey import Survey, survey_run
-from bciexp.paradigms.trials import IDENTITY, Trials, trial_layout
+from bciexp.paradigms.trials import IDENTITY, Span, Trials, trial_layout
 from bciexp.settings import Band, Names, Window, check_fields
 
 _log = logging.getLogger("bciexp")
@@ -25,6 +26,7 @@ class Paradigm:
     classes: Names | None = None
     band: Band | None = None
     window: Window | None = None
+    pairs: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -39,7 +41,9 @@ class Paradigm:
         X : (n_trials, n_channels, n_samples), in microvolts
         y : (n_trials,), the labels as strings
         metadata : a row per trial, with ``subject, session, run, trial``.
-            Its ``attrs`` hold ``channels``, ``sfreq``, ``tmin`` and ``simulated``.
+            It has the ``part`` of an official split and the means of motion channels too, where
+            there are any. Its ``attrs`` hold ``channels``, ``positions`` (in metres, by name),
+            ``sfreq``, ``tmin`` and ``simulated``.
         """
         paradigm = self.resolved(dataset)
         assert paradigm.window is not None
@@ -55,9 +59,13 @@ class Paradigm:
         for subject, rows in trials.rows.items():
             runs = trials.filter(trials.load(subject), paradigm.band)
             X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
-        metadata = trials.table[IDENTITY].copy()
+        parts = ["part"] * bool(trials.table["part"].ne("").any())
+        metadata = trials.table[IDENTITY + parts].join(trials.auxiliary)
         metadata.attrs = {
             "channels": list(layout.channels),
+            "positions": {
+                c: positions([c])[0].tolist() for c in layout.channels if has_position(c)
+            },
             "sfreq": layout.sfreq,
             "tmin": layout.tmin,
             "simulated": dataset.simulated,
@@ -76,12 +84,20 @@ class Paradigm:
         problems.raise_any()
         return replace(self, classes=classes, window=self.window or dataset.window)
 
+    def flickers(self) -> Mapping[str, float]:
+        """The frequency of each class that has one."""
+        return {}
+
+    def selection_s(self, window: Span) -> float | None:
+        """The time that one choice takes, where an information transfer rate means something."""
+        return None
+
     def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
         """The runs that a resolved paradigm reads."""
         return [run for subject in subjects for run in dataset.runs(subject, self.classes or ())]
 
     def trials(self, dataset: Dataset, surveys: Sequence[Survey]) -> Trials:
         """The trials that a resolved paradigm finds in those runs."""
-        trials = Trials(dataset, self.classes or (), surveys)
+        trials = Trials(dataset, self.classes or (), surveys, self.flickers())
         trials.require_every_class()
         return trials

@@ -43,19 +43,19 @@ def inspect_dataset(
                 except DataError as error:
                     faults.append(str(error))
                     unreadable.append(run.path)
-            if isinstance(dataset, FolderDataset):
+            if isinstance(dataset, FolderDataset) and not dataset.simulated:
                 faults += [
-                    f"{file.path} differs from the published file. Download it again: "
+                    f"{file.here} differs from the published file. Download it again: "
                     f"{dataset.fetch_command([subject])}"
                     for file in dataset.remote_files([subject], classes)
-                    if file.path.exists() and file.path not in unreadable and not file.is_intact()
+                    if file.here and file.here not in unreadable and not file.is_intact()
                 ]
             advance()
     notes = [
         f"subject {subject_ranges(who)}: runs for {what} are missing"
         for what, who in lacking.items()
     ]
-    if surveys:
+    if any(label in classes for survey in surveys for label in survey.labels):
         notes += Trials(dataset, classes, surveys).notes
     return Inspection(_table(surveys, classes), notes, faults)
 
@@ -88,6 +88,12 @@ def _table(surveys: Sequence[Survey], classes: Sequence[str]) -> pd.DataFrame:
                 "channels": listing(sorted({len(survey.channels) for survey in own})),
                 "Hz": listing(f"{rate:g}" for rate in sorted({survey.sfreq for survey in own})),
                 **{name: counts[name] for name in classes},
+                "unlabelled": counts[""],
+                "dropouts": f"{sum(s.n_held for s in own) / sum(map(_n_samples, own)):.1%}",
             }
         )
     return pd.DataFrame(rows)
+
+
+def _n_samples(survey: Survey) -> int:
+    return survey.n_samples * (len(survey.cues) if survey.is_cut else 1)

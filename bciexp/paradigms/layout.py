@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
-Kind = Literal["signals", "covariances", "features", "labels"]
+Kind = Literal["signals", "covariances", "band covariances", "features", "labels"]
 
 
 @dataclass(frozen=True)
@@ -13,9 +13,13 @@ class Layout:
     Attributes
     ----------
     kind : ``signals`` are (n_trials, n_channels, n_samples), ``covariances`` are
-        (n_trials, n_channels, n_channels), and ``features`` are (n_trials, n_features)
+        (n_trials, n_channels, n_channels), ``band covariances`` are
+        (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features)
     tmin : the time of a trial's first sample, in seconds from the cue
     n_samples : samples per trial; covariances remember how many they were made from
+    band : the pass band so far, if it has two edges
+    frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
+    auxiliary : the names of the channels that are not signals, such as motion
     """
 
     channels: tuple[str, ...]
@@ -23,3 +27,6 @@ class Layout:
     tmin: float = 0.0
     n_samples: int = 0
     kind: Kind = "signals"
+    band: tuple[float, float] | None = None
+    frequencies: tuple[tuple[str, float], ...] = ()
+    auxiliary: tuple[str, ...] = ()

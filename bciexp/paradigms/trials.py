@@ -1,7 +1,7 @@
 """The trials of an experiment: a table of them, and the way to their samples."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -27,43 +27,67 @@ class Trials:
 
     Attributes
     ----------
-    table : one row per trial, with ``subject, session, run, trial, label, digest``.
+    table : one row per trial, with ``subject, session, run, trial, label, part, digest``.
         ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
     labels, codes : each trial's class, and its position in ``classes``
+    auxiliary : one row per trial, with the means of channels such as motion
     layout : the channels and the rate of every run, once loaded
     rows : for each subject, its rows of the table, which are consecutive
     notes : what a user should know about this data
     """
 
-    def __init__(self, dataset: Dataset, classes: Sequence[str], surveys: Sequence[Survey]) -> None:
+    def __init__(
+        self,
+        dataset: Dataset,
+        classes: Sequence[str],
+        surveys: Sequence[Survey],
+        frequencies: Mapping[str, float] | None = None,
+    ) -> None:
         self.dataset = dataset
-        self.classes = tuple(classes)
-        self.notes: list[str] = []
+        self.classes = self._asked = tuple(classes)
         self._surveys: dict[Subject, list[Survey]] = defaultdict(list)
         for survey in surveys:
             self._surveys[survey.run.subject] += [survey] if self._kept(survey) else []
+        self.notes = list(dataset.notes(list(self._surveys)))
+        if made := [s for s in self._surveys if s in dataset.simulated_subjects]:
+            self.notes.append(f"subject {listing(made)}: artificial data, which is reported apart")
         if not self._all_surveys():
             raise DataError(f"{dataset.name} has no trial of {listing(classes)} in these runs")
         self.table = pd.DataFrame(
             [
-                (*survey.run[:3], index + 1, survey.labels[index], survey.digests[index])
-                for survey in self._all_surveys()
-                for index in self._kept(survey)
+                (*s.run[:2], s.runs[i], i + 1, s.labels[i], s.parts[i], s.digests[i])
+                for s in self._all_surveys()
+                for i in self._kept(s)
             ],
-            columns=[*IDENTITY, "label", "digest"],
+            columns=[*IDENTITY, "label", "part", "digest"],
         )
+        if dataset.classes_vary:
+            self.classes = tuple(c for c in classes if (self.table["label"] == c).any())
+        self.auxiliary = pd.DataFrame(
+            {name: values[index] for name, values in survey.auxiliary.items()}
+            for survey in self._all_surveys()
+            for index in self._kept(survey)
+        ).dropna(axis=1)
         self.labels: Array = self.table["label"].to_numpy(dtype=str)
         self.codes: Array = pd.Index(self.classes).get_indexer(self.labels)
         subjects = self.table["subject"].to_numpy()
         self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._surveys}
-        self.layout = Layout(self._common_channels(), self._common_rate())
+        flickers = (
+            [(name, frequencies.get(name, 0.0)) for name in self.classes] if frequencies else []
+        )
+        self.layout = Layout(
+            self._common_channels(),
+            self._common_rate(),
+            frequencies=tuple(sorted(flickers, key=lambda pair: pair[::-1])),
+            auxiliary=tuple(self.auxiliary),
+        )
         self._note_flat_channels()
         self._note_copies()
 
     @cached_property
     def fingerprints(self) -> dict[Subject, str]:
         """For each subject, a hash of everything that `load` depends on but its arguments."""
-        shared = (sorted(self.classes), self.layout.channels, self.layout.sfreq)
+        shared = (sorted(self.classes), repr(self.layout))
         return {
             subject: digest(shared, [survey.fingerprint for survey in surveys])
             for subject, surveys in self._surveys.items()
@@ -75,7 +99,7 @@ class Trials:
         return digest([(str(subject), key) for subject, key in self.fingerprints.items()])
 
     def load(self, subject: Subject) -> list[Array]:
-        """A subject's continuous runs, each ``(n_channels, n_samples)`` as `layout` says."""
+        """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says."""
         runs = []
         for survey in self._surveys[subject]:
             recording = self.dataset.read(survey.run)
@@ -83,7 +107,7 @@ class Trials:
                 raise DataError(f"{survey.run} changed while it was in use. Start again")
             signals = np.asarray(recording.signals, float)
             if survey.channels != self.layout.channels:
-                signals = signals[channel_indices(self.layout.channels, survey.channels)]
+                signals = signals[..., channel_indices(self.layout.channels, survey.channels), :]
             runs.append(resample(signals, survey.sfreq, self.layout.sfreq))
         return runs
 
@@ -100,7 +124,9 @@ class Trials:
                 start = round(survey.cues[index] * sfreq / survey.sfreq) + span.start
                 # Resampling can round a window that `check_window` passed one sample too far.
                 start = min(max(start, 0), signals.shape[-1] - len(span))
-                pieces.append(signals[:, start : start + len(span)])
+                pieces.append(
+                    (signals[index] if survey.is_cut else signals)[:, start : start + len(span)]
+                )
         return np.stack(pieces)
 
     def check_band(self, band: Span | None) -> None:
@@ -138,8 +164,9 @@ class Trials:
         gaps = (
             np.diff(np.sort(np.take(survey.cues, self._kept(survey)))) / survey.sfreq
             for survey in self._all_surveys()
+            if not survey.is_cut
         )
-        return float(min(gap.min(initial=np.inf) for gap in gaps))
+        return float(min((gap.min(initial=np.inf) for gap in gaps), default=np.inf))
 
     def _kept(self, survey: Survey) -> list[int]:
         return [index for index, label in enumerate(survey.labels) if label in self.classes]
@@ -147,10 +174,14 @@ class Trials:
     def _all_surveys(self) -> list[Survey]:
         return [survey for surveys in self._surveys.values() for survey in surveys]
 
+    def is_simulated(self, subject: Subject) -> bool:
+        return self.dataset.simulated or subject in self.dataset.simulated_subjects
+
     def require_every_class(self) -> None:
         present = set(zip(self.table["subject"], self.table["label"], strict=True))
         for subject in self._surveys:
-            if absent := [name for name in self.classes if (subject, name) not in present]:
+            absent = [name for name in self._asked if (subject, name) not in present]
+            if absent and not (self.dataset.classes_vary and len(self._asked) - len(absent) > 1):
                 raise DataError(
                     f"subject {subject} of {self.dataset.name} has no trial of {listing(absent)}. "
                     "Leave out the subject or the class"

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from bciexp.reporting.winners import Winners
 
 
+Rows = list[dict[str, Any]]
+
+
 def plain_console() -> Console:
     """A console that prints users' text as it is, and does not wrap it in a pipe."""
     width = None if sys.stdout.isatty() else 200
@@ -33,45 +36,72 @@ def new_table(*headers: str, numbers_from: int | None = None) -> Table:
 
 
 def print_results(results: "Results", console: Console) -> None:
-    summary = results.summary.sort_values("accuracy", ascending=False, kind="stable")
-    rows, experiment = summary.to_dict("records"), results.about["experiment"]
-    first = rows[0]
+    from bciexp.reporting.tables import by_condition, condition_name
+
+    experiment, summary = results.about["experiment"], results.summary
     console.print(experiment["name"], style="bold")
-    console.print(describe(results.about), soft_wrap=True)
-    console.print()
-    table = new_table(
-        "pipeline", "accuracy", "95% interval", "ROC AUC", "kappa", "fit", "predict", numbers_from=1
-    )
-    for row in rows:
-        name = row["pipeline"] + " *" * row["uses_unlabelled_test"]
-        table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
-    table.add_row("chance", _number(first["chance"]), "", "0.500", "0.000", style="dim")
-    console.print(table)
-    console.print()
-    if tuned := [row for row in rows if not math.isnan(row["selection_score"])]:
-        metric = experiment["tuning"]["objectives"][0]
-        headers = f"held-out {metric}", "selection score", "optimism", "channels", "search"
-        table = new_table("tuned in each fold", *headers, numbers_from=1)
-        for row in tuned:
-            scores = (
-                _number(row[metric]),
-                _number(row["selection_score"]),
-                f"{row['optimism']:+.3f}",
-            )
-            table.add_row(
-                row["pipeline"], *scores, f"{row['n_channels']:.1f}", duration(row["tune_s"])
-            )
-        console.print(table)
-        console.print()
-    over = "subjects" if first["n_subjects"] > 1 else "the folds of one subject"
+    console.print(describe(results.about), end="\n\n", soft_wrap=True)
+    for condition, own in by_condition(summary):
+        rows = own.sort_values("accuracy", ascending=False, kind="stable").to_dict("records")
+        if condition:
+            console.print(condition_name(condition), style="bold")
+        extras = _tuned(rows, experiment), _apart(rows), _published(rows)
+        for table in [_comparison(rows), *(table for table in extras if table.rows)]:
+            console.print(table)
+            console.print()
+    over = "subjects" if summary["n_subjects"].max() > 1 else "the folds of one subject"
     lines = [
         f"Means over {over}; times per fold. Always naming a subject's commonest class "
-        f"scores {first['majority']:.3f}."
+        f"scores {summary['majority'].mean():.3f}."
     ]
     if summary["uses_unlabelled_test"].any():
         lines.append("* Uses the test subject's unlabelled trials.")
+    if summary.columns.str.startswith("published_").any() and experiment["published"]["note"]:
+        lines.append(f"Published figures: {experiment['published']['note']}")
     for line in lines:
         console.print(line, style="dim", soft_wrap=True)
+
+
+def _comparison(rows: Rows) -> Table:
+    other = "bit/min" if "itr" in rows[0] else "kappa"
+    headers = "accuracy", "95% interval", "ROC AUC", other, "fit", "predict"
+    table = new_table("pipeline", *headers, numbers_from=1)
+    for row in rows:
+        name = row["pipeline"] + " *" * row["uses_unlabelled_test"]
+        table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
+    table.add_row("chance", _number(rows[0]["chance"]), "", "0.500", "0", style="dim")
+    return table
+
+
+def _tuned(rows: Rows, experiment: dict[str, Any]) -> Table:
+    metric = experiment.get("tuning", {}).get("objectives", [""])[0]
+    headers = f"held-out {metric}", "selection", "optimism", "channels", "search"
+    table = new_table("tuned in each fold", *headers, numbers_from=1)
+    for row in (row for row in rows if not math.isnan(row["selection_score"])):
+        scores = _number(row[metric]), _number(row["selection_score"]), f"{row['optimism']:+.3f}"
+        table.add_row(row["pipeline"], *scores, f"{row['n_channels']:.1f}", duration(row["tune_s"]))
+    return table
+
+
+def _apart(rows: Rows) -> Table:
+    table = new_table("accuracy", "real subjects", "artificial subjects", numbers_from=1)
+    for row in (row for row in rows if "accuracy_real" in row):
+        table.add_row(
+            row["pipeline"], _number(row["accuracy_real"]), _number(row["accuracy_artificial"])
+        )
+    return table
+
+
+def _published(rows: Rows) -> Table:
+    table = new_table("pipeline", "figure", "published", "measured", numbers_from=2)
+    for row in rows:
+        for key, value in row.items():
+            if key.startswith("published_") and value == value:
+                name = key.removeprefix("published_")
+                theirs = value if isinstance(value, str) else f"{value:g}"
+                ours = row.get(name) if isinstance(row.get(name), float) else math.nan
+                table.add_row(row["pipeline"], name, theirs, _number(ours or 0.0))
+    return table
 
 
 def print_winners(winners: "Winners", console: Console) -> None:
@@ -114,7 +144,7 @@ def describe(about: dict[str, Any]) -> str:
     return (
         f"{experiment['dataset']['name']}{' (SIMULATED DATA)' * about['simulated']}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
-        f"{listing(paradigm['classes'])}\n"
+        f"{listing(about['classes'])}\n"
         f"{'unfiltered' if band is None else f'{band[0]:g}-{band[1]:g} Hz'}, "
         f"{paradigm['window'][0]:g} to {paradigm['window'][1]:g} s; "
         f"{experiment['evaluation']['name']}, {counted(about['n_folds'], 'fold')}"
@@ -152,7 +182,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
         _number(row["accuracy"]),
         "-" if math.isnan(low) else f"{low:.3f}-{high:.3f}",
         _number(row["roc_auc"]),
-        _number(row["kappa"]),
+        f"{row['itr']:.1f}" if "itr" in row else _number(row["kappa"]),
         duration(row["fit_s"]),
         duration(row["predict_s"]),
     ]

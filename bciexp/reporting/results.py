@@ -12,9 +12,11 @@ import pandas as pd
 
 from bciexp.evaluation.outcome import Outcome
 from bciexp.evaluation.splits import Split
+from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting import tables
 from bciexp.reporting.files import csv_text, file_stem, write_files
+from bciexp.reporting.published import published_columns
 from bciexp.reporting.searches import importance_table, nested_search_table, stacked
 from bciexp.steps.pipeline import Pipeline
 
@@ -31,7 +33,7 @@ class Results:
     ----------
     scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
     predictions : a row per pipeline, fold and test trial
-    summary : a row per pipeline, with means over subjects and their 95% intervals
+    summary : a row per pipeline (and class pair or training size), with means over subjects
     search : a row per tuned pipeline, fold and trial of its study
     importance : a row per tuned pipeline and searched param
     channels : a row per channel and pipeline that leaves some out, with how often it was kept
@@ -53,7 +55,8 @@ class Results:
     run_ids: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        columns = ["pipeline", "accuracy", "accuracy_low", "accuracy_high", "roc_auc", "n_failed"]
+        columns = [column for column in ("pipeline", *tables.CONDITIONS) if column in self.summary]
+        columns += ["accuracy", "accuracy_low", "accuracy_high", "roc_auc", "n_failed"]
         simulated = " (simulated data)" if self.summary["simulated"].any() else ""
         table = self.summary[columns].round(3).to_string(index=False)
         return f"Results of {self.about['experiment']['name']}{simulated}\n{table}"
@@ -78,7 +81,7 @@ class Results:
         from bciexp.reporting.figures.search import search_files
 
         metric = self.about["experiment"].get("tuning", {}).get("objectives", ["accuracy"])[0]
-        held_out = self.summary.set_index("pipeline")[metric]
+        held_out = self.summary.groupby("pipeline")[metric].mean()
         return {
             name: search_files(
                 name + " (simulated data)" * self.about["simulated"],
@@ -96,6 +99,7 @@ def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
 
 def gather(
     trials: Trials,
+    paradigm: Paradigm,
     pipelines: Sequence[Pipeline],
     splits: Sequence[Split],
     outcomes: Sequence[Sequence[Outcome]],
@@ -105,7 +109,6 @@ def gather(
     """Make the tables from each pipeline's outcome on each split."""
     scores, predictions, summary, tracebacks, notes = [], [], [], {}, list(notes)
     search, importance, channels = [], [], []
-    chance = tables.chance_levels(trials)
     for pipeline, own in zip(pipelines, outcomes, strict=True):
         scores.append(tables.score_table(pipeline.name, trials, splits, own))
         predictions.append(tables.prediction_table(pipeline.name, trials, splits, own))
@@ -117,7 +120,11 @@ def gather(
             "uses_unlabelled_test": pipeline.uses_test_trials,
             "simulated": trials.dataset.simulated,
         }
-        summary.append(tables.summary_row(scores[-1]) | chance | flags)
+        seconds = max(paradigm.selection_s(variant.window) or 0 for variant in pipeline.variants())
+        for condition, rows in tables.by_condition(scores[-1]):
+            chance = tables.chance_levels(trials, tables.in_condition(splits, condition))
+            row = tables.summary_row(rows, chance["chance"], seconds) | chance | flags
+            summary.append(row | published_columns(about, row))
         if failed := [outcome.traceback for outcome in own if outcome.error]:
             tracebacks[pipeline.name] = failed[0]
         notes += outcome_notes(pipeline.name, own, "folds")

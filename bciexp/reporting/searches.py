@@ -48,6 +48,7 @@ def nested_search_table(
                 subject=" ".join(str(subject) for subject, _ in by_subject(trials, split.test)),
                 fold=split.fold,
                 split_id=split.id,
+                **split.condition,
                 simulated=trials.dataset.simulated,
             )
             for split, outcome in zip(splits, outcomes, strict=True)

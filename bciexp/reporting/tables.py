@@ -1,25 +1,38 @@
 """From the outcomes of folds to the tables of scores, predictions and means."""
 
-from collections.abc import Iterator, Sequence
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bciexp.evaluation.blocks import by_subject
-from bciexp.evaluation.metrics import METRICS, metrics
+from bciexp.evaluation.metrics import METRICS, bits_per_choice, metrics, relative_absolute_error
 from bciexp.evaluation.outcome import Outcome
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.statistics import Estimate, mean_interval
 from bciexp.paradigms.trials import IDENTITY, Trials
 
+CONDITIONS = ("classes", "train_size")
+"""Rows that differ in these columns are never averaged together."""
 TIMES = ("fit_s", "predict_s")
-NUMBERS = (*METRICS, *TIMES, "n_channels", "selection_score", "optimism", "tune_s")
+NUMBERS = (
+    *METRICS,
+    "relative_absolute_error",
+    *TIMES,
+    "n_channels",
+    "selection_score",
+    "optimism",
+    "tune_s",
+)
 _RANGES = {
     "kappa": (-1, 1),
     "selection_score": (-1, 1),
     "optimism": (-2, 2),
-    **dict.fromkeys((*TIMES, "tune_s", "n_channels"), (0, np.inf)),
+    **dict.fromkeys(
+        (*TIMES, "tune_s", "n_channels", "relative_absolute_error", "itr"), (0, np.inf)
+    ),
 }
 
 
@@ -40,6 +53,10 @@ def _score_rows(
             if (found := outcome.prediction) is not None:
                 own = np.searchsorted(split.test, rows)
                 numbers |= metrics(trials.codes[rows], found.predicted[own], found.scores[own])
+                priors = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
+                numbers["relative_absolute_error"] = relative_absolute_error(
+                    trials.codes[rows], found.scores[own], priors / len(split.train)
+                )
                 numbers["fit_s"] = found.fit_s
                 numbers["predict_s"] = found.predict_s * len(rows) / len(split.test)
                 numbers["n_channels"] = len(found.channels)
@@ -54,10 +71,11 @@ def _score_rows(
                 "session": str(sessions[rows[0]]) if len(set(sessions[rows])) == 1 else "all",
                 "fold": split.fold,
                 "split_id": split.id,
-                "n_train": len(split.train),
+                **split.condition,
+                "n_train": found.n_train if found else len(split.train),
                 "n_test": len(rows),
                 **numbers,
-                "simulated": trials.dataset.simulated,
+                "simulated": trials.is_simulated(subject),
                 "error": outcome.error,
             }
 
@@ -80,7 +98,11 @@ def prediction_table(
         predicted=np.asarray(trials.classes)[predicted],
         **{f"score_{label}": scores[:, index] for index, label in enumerate(trials.classes)},
         split_id=np.repeat(np.array([split.id for split, _ in done], str), sizes),
-        simulated=trials.dataset.simulated,
+        **{
+            key: np.repeat([s.condition[key] for s, _ in done], sizes)
+            for key in splits[0].condition
+        },
+        simulated=table["subject"].isin(list(filter(trials.is_simulated, trials.rows))),
     )
 
 
@@ -105,24 +127,32 @@ def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
     return means
 
 
-def summary_row(scores: pd.DataFrame) -> dict[str, Any]:
-    """One pipeline's means over subjects.
+def summary_row(scores: pd.DataFrame, chance: float, selection_s: float | None) -> dict[str, Any]:
+    """One pipeline's means over subjects, in one condition.
 
     If a fold failed there are none, as the rest could not be compared with another pipeline's.
     """
     failed = scores["error"] != ""
     means = subject_means(scores)
     row = {"dataset": scores["dataset"].iloc[0], "pipeline": scores["pipeline"].iloc[0]}
+    row |= {column: scores[column].iloc[0] for column in CONDITIONS if column in scores}
+    if selection_s:
+        # From each subject's mean: the formula is convex, so a mean over small folds would flatter.
+        means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
     for column in means:
         if failed.any():
             estimate = Estimate(np.nan)
-        elif len(means) > 1:
+        elif len(means) > 1 or column == "itr":
             estimate = mean_interval(means[column].dropna().to_numpy())
         else:
             overlap = scores["n_test"].sum() / scores["n_train"].sum()
             estimate = mean_interval(scores[column].dropna().to_numpy(), overlap)
         low, high = np.clip(estimate[1:], *_RANGES.get(column, (0, 1)))
         row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
+    made = scores.groupby("subject", sort=False)["simulated"].first()
+    if made.nunique() > 1 and not failed.any():
+        row["accuracy_real"] = means["accuracy"][~made].mean()
+        row["accuracy_artificial"] = means["accuracy"][made].mean()
     folds = scores[["split_id", "fold"]]
     return row | {
         "n_subjects": len(means),
@@ -131,10 +161,27 @@ def summary_row(scores: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def chance_levels(trials: Trials) -> dict[str, float]:
-    """The accuracy of guessing, and of always naming each subject's commonest class."""
-    shares = [
-        np.unique(trials.labels[rows], return_counts=True)[1].max() / len(rows)
-        for rows in trials.rows.values()
-    ]
-    return {"chance": 1 / len(trials.classes), "majority": float(np.mean(shares))}
+def chance_levels(trials: Trials, splits: Sequence[Split]) -> dict[str, float]:
+    """The accuracy of guessing a trained class, and of naming each subject's commonest class."""
+    guesses = [1 / np.count_nonzero(np.bincount(trials.codes[split.train])) for split in splits]
+    tested = by_subject(trials, np.unique(np.concatenate([split.test for split in splits])))
+    shares = [np.bincount(trials.codes[rows]).max() / len(rows) for _, rows in tested]
+    return {"chance": statistics.mean(guesses), "majority": float(np.mean(shares))}
+
+
+def by_condition(table: pd.DataFrame) -> list[tuple[dict[str, Any], pd.DataFrame]]:
+    """The rows of each condition, with the values that make it."""
+    if not (columns := [column for column in CONDITIONS if column in table]):
+        return [({}, table)]
+    groups = table.groupby(columns, sort=False)
+    return [(dict(zip(columns, values, strict=True)), rows) for values, rows in groups]
+
+
+def condition_name(condition: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{v} training trials" if k == "train_size" else v for k, v in condition.items()
+    )
+
+
+def in_condition(splits: Sequence[Split], condition: Mapping[str, Any]) -> list[Split]:
+    return [split for split in splits if condition.items() <= split.condition.items()]

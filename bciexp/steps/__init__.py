@@ -1,38 +1,68 @@
 """Steps: scikit-learn estimators that declare what they look at."""
 
 from bciexp.registry import Registry
+from bciexp.steps.anfc import ANFC
 from bciexp.steps.base import Given, LabelFreeStep, Step
-from bciexp.steps.classifiers import KNN, LDA, SVM, Logistic
+from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
+from bciexp.steps.cleaning import RejectMotion, Spencer, SuppressOutliers, ZScore
 from bciexp.steps.covariance import Covariance
-from bciexp.steps.csp import CSP
+from bciexp.steps.csp import CSP, FBCSP, TRCSP
+from bciexp.steps.features import DCTEnergy, EntropyFeatures, Welch
+from bciexp.steps.filter_bank import FilterBank
+from bciexp.steps.ica import ICA, WaveletICA
+from bciexp.steps.pieces import NoisyCopies, Windows
 from bciexp.steps.scaler import Scaler
 from bciexp.steps.selection import AnatomicalSelection, BackwardSelection, HistogramSelection
-from bciexp.steps.spatial import CommonAverage, EuclideanAlignment, PickChannels
+from bciexp.steps.spatial import CommonAverage, EuclideanAlignment, Laplacian, PickChannels
+from bciexp.steps.ssvep import CCA, FBCCA, TRCA, Strongest
 from bciexp.steps.tangent import TangentSpace
-from bciexp.steps.temporal import BandPass, Crop, Notch, Resample
+from bciexp.steps.temporal import BandPass, Baseline, Crop, Notch, Resample
 
 __all__ = [
+    "ANFC",
+    "CCA",
     "CSP",
+    "FBCCA",
+    "FBCSP",
+    "ICA",
     "KNN",
     "LDA",
     "SVM",
+    "TRCA",
+    "TRCSP",
+    "AdaBoost",
     "AnatomicalSelection",
     "BackwardSelection",
     "BandPass",
+    "Baseline",
     "CommonAverage",
     "Covariance",
     "Crop",
+    "DCTEnergy",
+    "EntropyFeatures",
     "EuclideanAlignment",
+    "FilterBank",
     "Given",
     "HistogramSelection",
     "LabelFreeStep",
+    "Laplacian",
     "Logistic",
+    "NaiveBayes",
+    "NoisyCopies",
     "Notch",
     "PickChannels",
+    "RejectMotion",
     "Resample",
     "Scaler",
+    "Spencer",
     "Step",
+    "Strongest",
+    "SuppressOutliers",
     "TangentSpace",
+    "WaveletICA",
+    "Welch",
+    "Windows",
+    "ZScore",
 ]
 
 STEPS: Registry[type[Step]] = Registry(
@@ -41,19 +71,42 @@ STEPS: Registry[type[Step]] = Registry(
     notch="bciexp.steps.temporal:Notch",
     resample="bciexp.steps.temporal:Resample",
     crop="bciexp.steps.temporal:Crop",
+    baseline="bciexp.steps.temporal:Baseline",
+    zscore="bciexp.steps.cleaning:ZScore",
+    suppress_outliers="bciexp.steps.cleaning:SuppressOutliers",
+    spencer="bciexp.steps.cleaning:Spencer",
+    reject_motion="bciexp.steps.cleaning:RejectMotion",
+    ica="bciexp.steps.ica:ICA",
+    wavelet_ica="bciexp.steps.ica:WaveletICA",
+    windows="bciexp.steps.pieces:Windows",
+    noisy_copies="bciexp.steps.pieces:NoisyCopies",
     channels="bciexp.steps.spatial:PickChannels",
+    car="bciexp.steps.spatial:CommonAverage",
+    laplacian="bciexp.steps.spatial:Laplacian",
+    align="bciexp.steps.spatial:EuclideanAlignment",
     anatomical_channels="bciexp.steps.selection:AnatomicalSelection",
     backward_channels="bciexp.steps.selection:BackwardSelection",
     histogram_channels="bciexp.steps.selection:HistogramSelection",
-    car="bciexp.steps.spatial:CommonAverage",
     covariance="bciexp.steps.covariance:Covariance",
-    align="bciexp.steps.spatial:EuclideanAlignment",
+    filter_bank="bciexp.steps.filter_bank:FilterBank",
     csp="bciexp.steps.csp:CSP",
+    trcsp="bciexp.steps.csp:TRCSP",
+    fbcsp="bciexp.steps.csp:FBCSP",
     tangent_space="bciexp.steps.tangent:TangentSpace",
+    welch="bciexp.steps.features:Welch",
+    dct_energy="bciexp.steps.features:DCTEnergy",
+    entropy_features="bciexp.steps.features:EntropyFeatures",
+    cca="bciexp.steps.ssvep:CCA",
+    fbcca="bciexp.steps.ssvep:FBCCA",
+    strongest="bciexp.steps.ssvep:Strongest",
+    trca="bciexp.steps.ssvep:TRCA",
     scaler="bciexp.steps.scaler:Scaler",
     lda="bciexp.steps.classifiers:LDA",
     svm="bciexp.steps.classifiers:SVM",
     knn="bciexp.steps.classifiers:KNN",
     logistic_regression="bciexp.steps.classifiers:Logistic",
+    naive_bayes="bciexp.steps.classifiers:NaiveBayes",
+    adaboost="bciexp.steps.classifiers:AdaBoost",
+    anfc="bciexp.steps.anfc:ANFC",
     network="bciexp.neural.network:Network",
 )

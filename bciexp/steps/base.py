@@ -30,6 +30,8 @@ class Step(BaseEstimator):
     mixes_channels : whether it only multiplies each trial by a matrix, which it can find from
         plain covariances too. The engine then runs it on those, and spares the samples.
     takes_groups : whether ``fit`` takes ``groups``, the units that an inner split keeps whole
+    multiplies : whether it may return several consecutive rows for each trial. They stay on the
+        trial's side of every split, and their class scores are averaged.
     """
 
     scope: ClassVar[Scope] = "fitted"
@@ -37,6 +39,7 @@ class Step(BaseEstimator):
     gives: ClassVar[Kind | None] = None
     mixes_channels: ClassVar[bool] = False
     takes_groups: ClassVar[bool] = False
+    multiplies: ClassVar[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
         """The layout of the output. Raises `SettingError` if the settings do not suit the input.

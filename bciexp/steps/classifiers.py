@@ -7,6 +7,7 @@ from scipy.special import softmax
 from sklearn.base import ClassifierMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
@@ -15,7 +16,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.paradigms.layout import Kind
 from bciexp.settings import Count, Fraction, Positive
-from bciexp.steps.base import Step
+from bciexp.steps.base import Given, Step
 
 
 class Classifier(ClassifierMixin, Step):
@@ -156,6 +157,42 @@ class Logistic(Classifier):
 
     def _model(self) -> Any:
         return LogisticRegression(C=self.C, max_iter=self.max_iter, class_weight=self.class_weight)
+
+
+class NaiveBayes(Classifier):
+    """Gaussian naive Bayes."""
+
+    def _model(self) -> Any:
+        return GaussianNB()
+
+
+class AdaBoost(Classifier):
+    """Boosted decision stumps.
+
+    Parameters
+    ----------
+    n_estimators : the most stumps
+    learning_rate : the weight of each
+    """
+
+    def __init__(
+        self,
+        *,
+        n_estimators: Count = 50,
+        learning_rate: Positive = 1.0,
+        random_state: Given[int] = 0,
+    ) -> None:
+        self.n_estimators = n_estimators
+        self.learning_rate = learning_rate
+        self.random_state = random_state
+
+    def load_libraries(self) -> None:
+        self._model()
+
+    def _model(self) -> Any:
+        from sklearn.ensemble import AdaBoostClassifier
+
+        return AdaBoostClassifier(**self.get_params())
 
 
 def _finite(X: Array) -> Array:

@@ -3,9 +3,11 @@
 from typing import Literal
 
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import oracle_shrink, sample_covariance, trace_normalise
+from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.paradigms.layout import Kind
 from bciexp.steps.base import Given, LabelFreeStep
+
+Estimator = Literal["oas", "plain", "trace"]
 
 
 class Covariance(LabelFreeStep):
@@ -22,7 +24,7 @@ class Covariance(LabelFreeStep):
     def __init__(
         self,
         *,
-        estimator: Literal["oas", "plain", "trace"] = "oas",
+        estimator: Estimator = "oas",
         kind: Given[Kind] = "signals",
         n_samples: Given[int | None] = None,
     ) -> None:
@@ -33,6 +35,7 @@ class Covariance(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         signals = self.kind == "signals"
         plain = sample_covariance(X) if signals else X
-        if self.estimator == "oas":
-            return oracle_shrink(plain, X.shape[-1] if signals else self._given("n_samples"))
-        return trace_normalise(plain) if self.estimator == "trace" else plain
+        shrinks_late = self.estimator == "oas" and not signals
+        return estimated(
+            plain, self.estimator, self._given("n_samples") if shrinks_late else X.shape[-1]
+        )

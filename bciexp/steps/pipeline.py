@@ -1,6 +1,6 @@
 """A pipeline: a band, a window and recipes for its steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from bciexp.errors import SettingError, under
@@ -81,7 +81,7 @@ class Pipeline:
 
     def layouts(self, layout: Layout, *, check_last: bool = True) -> list[Layout]:
         """What each step will be given, up to the first estimator that is not a `Step`."""
-        layouts = []
+        layouts, layout = [], replace(layout, band=self.band)
         for index, step in enumerate(self.steps):
             if index == self.n_continuous:
                 layout = trial_layout(layout, self.window)

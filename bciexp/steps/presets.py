@@ -2,15 +2,46 @@
 
 from typing import Any
 
+_DCT = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
+
 PRESETS: dict[str, dict[str, Any]] = {
     "csp_lda": {"steps": ["covariance", "csp", "lda"]},
     "csp_svm": {"steps": ["covariance", "csp", "svm"]},
     "csp_knn": {"steps": ["covariance", "csp", "knn"]},
     "aligned_csp_lda": {"steps": ["covariance", "align", "csp", "lda"]},
     "ts_lr": {"steps": ["covariance", "tangent_space", "logistic_regression"]},
+    "trcsp_lda": {"steps": [{"covariance": {"estimator": "trace"}}, "trcsp", "lda"]},
+    "fbcsp_lda": {"steps": ["filter_bank", "fbcsp", "lda"]},
+    "psd_adaboost": {
+        "band": [8, 30],
+        "steps": ["zscore", "welch", "scaler", {"adaboost": {"n_estimators": 100}}],
+    },
+    "dct_nb": {"band": None, "steps": [*_DCT, "naive_bayes"]},
+    "dct_knn": {
+        "band": None,
+        "steps": [*_DCT, {"scaler": {"method": "minmax"}}, {"knn": {"n_neighbors": 1}}],
+    },
+    "entropy_anfc": {
+        "band": None,
+        "steps": [
+            {"bandpass": {"high": 30, "order": 10}},
+            "wavelet_ica",
+            "entropy_features",
+            "anfc",
+        ],
+    },
+    "cca": {"steps": ["cca", "strongest"]},
+    "fbcca": {"steps": ["fbcca", "strongest"]},
+    "fbcca_svm": {
+        "steps": [
+            {"fbcca": {"features": "extended"}},
+            "scaler",
+            {"svm": {"kernel": "linear", "class_weight": "balanced"}},
+        ]
+    },
     "tuned_channels_csp_lda": {
         "steps": [
-            {"channels": {"keep": {"search": "subset", "min": 4, "max": 24}}},
+            {"channels": {"keep": {"search": "subset", "min": 4, "max": 24, "encoding": "pairs"}}},
             "covariance",
             "csp",
             "lda",

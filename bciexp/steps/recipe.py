@@ -95,5 +95,9 @@ _CURES = {
     ("signals", "covariances"): "Put 'covariance' before it",
     ("signals", "features"): "Put steps that make features before it, such as 'covariance', 'csp'",
     ("covariances", "features"): "Put 'csp' or 'tangent_space' before it",
+    ("signals", "band covariances"): "Put 'filter_bank' before it",
+    ("covariances", "band covariances"): "Put 'filter_bank' in place of 'covariance'",
+    ("band covariances", "features"): "Put 'fbcsp' before it",
+    ("band covariances", "covariances"): "After 'filter_bank', use 'fbcsp'",
     ("labels", "features"): "A classifier must be the last step",
 }

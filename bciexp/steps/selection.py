@@ -12,14 +12,14 @@ from sklearn.model_selection import GroupKFold, StratifiedKFold
 from bciexp.datasets.electrodes import MOTOR_STRIP, distances, has_position
 from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance, trace_normalise
-from bciexp.dsp.csp import csp_filters, log_variance
+from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.ranking import histogram_distances, log_powers
 from bciexp.errors import SettingError, under
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.settings import Count, Fraction, Names
 from bciexp.steps.base import Given, Step
 from bciexp.steps.classifiers import LDA
-from bciexp.steps.csp import class_means
+from bciexp.steps.csp import coded
 from bciexp.steps.spatial import PickChannels
 
 
@@ -120,7 +120,9 @@ class BackwardSelection(Selection):
         """The trials classified right. Ties are common, and go to the more confident subset."""
         hits, confidence = 0, 0.0
         for train, test in folds:
-            features = log_variance(C, csp_filters(class_means(C[train], y[train]), self.n_filters))
+            features = log_variance(
+                C, csp_filters(class_means(C[train], *coded(y[train])), self.n_filters)
+            )
             model = LDA().fit(features[train], y[train])
             shares, truth = model.predict_proba(features[test]), y[test, None] == model.classes_
             hits += int(truth[np.arange(len(test)), shares.argmax(axis=1)].sum())

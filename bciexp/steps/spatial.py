@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
-from bciexp.datasets.electrodes import channel_indices
+from bciexp.datasets.electrodes import channel_indices, distances, positions
 from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance
 from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.errors import SettingError, under
 from bciexp.paradigms.layout import Kind, Layout
-from bciexp.settings import Names
+from bciexp.settings import Count, Names
 from bciexp.steps.base import Given, LabelFreeStep
 
 FEWEST_SUBJECT_TRIALS = 4
@@ -82,6 +82,36 @@ class CommonAverage(SpatialStep):
 
     def _matrix(self, X: Array) -> Array:
         return spatial.common_average(X.shape[1])
+
+
+class Laplacian(SpatialStep):
+    """Subtract from each channel its nearest neighbours, weighted by 1 / distance.
+
+    Parameters
+    ----------
+    neighbours : how many
+    """
+
+    def __init__(
+        self,
+        *,
+        neighbours: Count = 4,
+        channels: Given[Sequence[str] | None] = None,
+        kind: Given[Kind] = "signals",
+    ) -> None:
+        self.neighbours = neighbours
+        self.channels = channels
+        self.kind = kind
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if len(positions(layout.channels)) <= self.neighbours:
+            cause = f"must be fewer than the {len(layout.channels)} channels"
+            raise SettingError(cause, "neighbours")
+        return layout
+
+    def _matrix(self, X: Array) -> Array:
+        channels = self._given("channels")
+        return spatial.laplacian(distances(channels, channels), self.neighbours)
 
 
 class EuclideanAlignment(SpatialStep):

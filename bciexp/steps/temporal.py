@@ -1,5 +1,6 @@
 """Steps along time: filters, resampling and cropping."""
 
+import math
 from dataclasses import replace
 from typing import Annotated
 
@@ -50,7 +51,9 @@ class BandPass(LabelFreeStep):
         if self.low is not None and self.high is not None and self.low >= self.high:
             raise SettingError(f"must be above low ({self.low:g} Hz), not {self.high:g}", "high")
         require_below_nyquist(self.high or self.low or 0, layout, "high" if self.high else "low")
-        return layout
+        low, high = layout.band or (0, math.inf)
+        low, high = max(low, self.low or 0), min(high, self.high or math.inf)
+        return replace(layout, band=(low, high) if 0 < low < high < math.inf else layout.band)
 
     def transform(self, X: Array) -> Array:
         return filters.butterworth(X, self._given("sfreq"), self.low, self.high, self.order)
@@ -141,6 +144,22 @@ class Crop(LabelFreeStep):
                 "window",
             )
         return slice(span.start - first, span.stop - first)
+
+
+class Baseline(Crop):
+    """Subtract from each channel its mean over a part of the trial.
+
+    Parameters
+    ----------
+    window : that part, in seconds from the cue and without its end
+    """
+
+    def layout_after(self, layout: Layout) -> Layout:
+        super().layout_after(layout)
+        return layout
+
+    def transform(self, X: Array) -> Array:
+        return X - super().transform(X).mean(axis=-1, keepdims=True)
 
 
 def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> None:

@@ -13,10 +13,11 @@ from scipy.stats import rankdata
 from bciexp.datasets.electrodes import MOTOR_STRIP, directions, distances, has_position
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, trace_normalise
+from bciexp.dsp.csp import class_means
 from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
 from bciexp.evaluation.blocks import Block, by_subject
 from bciexp.paradigms.trials import Trials
-from bciexp.steps.csp import class_means
+from bciexp.steps.csp import coded
 from bciexp.tuning.dimensions import Candidates, Encoding
 
 if TYPE_CHECKING:
@@ -61,9 +62,11 @@ class ChannelSampler:
 
     def _pairs(self, trial: "Trial", name: str) -> Array:
         """As ``ranked``, with each channel tied to its twin over the other hemisphere."""
+        costs = self._ranked(trial, name)
+        if not self._placed:
+            return costs
         places = self._places
         twins = np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(axis=1)
-        costs = self._ranked(trial, name)
         return costs + costs[twins]
 
     def _regions(self, trial: "Trial", name: str) -> Array:
@@ -83,15 +86,16 @@ class ChannelSampler:
     def _rankings(self) -> dict[str, Array]:
         """Places from 0 (best) to 1, by power, by CSP, and by the distance from the motor strip."""
         block, labels = self._training, self._trials.labels[self._training.rows]
-        powers = log_powers(block.data)
+        covariances = block.by_trial(block.data)
+        powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
         for _, rows in by_subject(self._trials, block.rows):
             own = np.searchsorted(block.rows, rows)
             powers[own] -= powers[own].mean(axis=0)
-        shrunk = trace_normalise(oracle_shrink(block.data, block.layout.n_samples))
+        shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
         rankings = {
             "power": _ranks(-fisher_scores(powers, labels)),
-            "csp": _ranks(np.argsort(csp_order(class_means(shrunk, labels)))),
+            "csp": _ranks(np.argsort(csp_order(class_means(shrunk, *coded(labels))))),
         }
         if self._placed:
             rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))

@@ -126,7 +126,7 @@ class Subset:
             required = channel_indices(self.required or (), channels)
         with under("pool"):
             pool = channel_indices(self.pool or channels, channels)
-        if self.encoding in ("pairs", "regions"):
+        if self.encoding == "regions":
             with under("encoding"):
                 positions(channels)
         free = sorted(set(pool) - set(required))

@@ -1,0 +1,28 @@
+"""Refusing at once what could never fit in memory."""
+
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import psutil
+
+_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def total_memory() -> int:
+    """The machine's bytes, within any container's limit."""
+    sizes = [psutil.virtual_memory().total]
+    for path in _LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(path).read_text()))
+    return int(min(sizes))
+
+
+def size_text(n_bytes: float) -> str:
+    """
+    >>> size_text(12e3), size_text(345e6), size_text(6.78e12)
+    ('0.0 MB', '345 MB', '6,780 GB')
+    """
+    value, unit = (n_bytes / 1e6, "MB") if n_bytes < 1e9 else (n_bytes / 1e9, "GB")
+    return f"{value:,.{int(value < 100)}f} {unit}"

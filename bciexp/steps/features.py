@@ -1,0 +1,90 @@
+"""Label-free features of each channel."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from bciexp.dsp import Array, spectra, waveform
+from bciexp.errors import SettingError
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.trials import Span
+from bciexp.settings import Band, Count, Positive
+from bciexp.steps.base import Given, LabelFreeStep
+
+
+class Welch(LabelFreeStep):
+    """Each channel's power spectral density, by Welch's method.
+
+    Parameters
+    ----------
+    within : keep the bins in this band, edges included; null for the pipeline's band
+    segment : the seconds of each Hann segment; they overlap by half
+    """
+
+    gives = "features"
+
+    def __init__(
+        self,
+        *,
+        within: Band | None = None,
+        segment: Positive = 1.0,
+        band: Given[Span | None] = None,
+        sfreq: Given[float | None] = None,
+    ) -> None:
+        self.within = within
+        self.segment = segment
+        self.band = band
+        self.sfreq = sfreq
+
+    def layout_after(self, layout: Layout) -> Layout:
+        self._plan(layout.n_samples)
+        return super().layout_after(layout)
+
+    def transform(self, X: Array) -> Array:
+        density = spectra.welch(X, self._given("sfreq"), *self._plan(X.shape[-1]))
+        return np.asarray(density.reshape(len(X), -1))
+
+    def _plan(self, n_samples: int) -> tuple[int, slice]:
+        sfreq = self._given("sfreq")
+        if not 2 <= (length := round(self.segment * sfreq)) <= n_samples:
+            cause = f"must be from {2 / sfreq:g} s to the {n_samples / sfreq:g} s of a trial"
+            raise SettingError(cause, "segment")
+        bins = spectra.bins_within(self.within or self.band, length, sfreq)
+        if bins.start == bins.stop:
+            raise SettingError("gives no bin in the band. Make it longer", "segment")
+        return length, bins
+
+
+class DCTEnergy(LabelFreeStep):
+    """Each channel's greatest and mean energy among the coefficients of its DCT."""
+
+    gives = "features"
+
+    def transform(self, X: Array) -> Array:
+        return spectra.dct_energies(X).reshape(len(X), -1)
+
+
+class EntropyFeatures(LabelFreeStep):
+    """Each channel's permutation entropy, form factor and crest factor.
+
+    Parameters
+    ----------
+    order : the samples in an ordering
+    delay : the step between them, in samples
+    """
+
+    gives = "features"
+
+    def __init__(self, *, order: Annotated[int, Field(ge=2, le=6)] = 3, delay: Count = 1) -> None:
+        self.order = order
+        self.delay = delay
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if (self.order - 1) * self.delay >= layout.n_samples:
+            raise SettingError(f"is too long for trials of {layout.n_samples} samples", "delay")
+        return super().layout_after(layout)
+
+    def transform(self, X: Array) -> Array:
+        entropy = waveform.permutation_entropy(X, self.order, self.delay)
+        return np.stack([entropy, *waveform.form_and_crest(X)], axis=-1).reshape(len(X), -1)

@@ -1,0 +1,75 @@
+"""Filter banks. They come after the pipeline's band, on the cut trials."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from bciexp.dsp import Array
+from bciexp.dsp.covariance import estimated, sample_covariance
+from bciexp.dsp.filters import butterworth
+from bciexp.errors import SettingError
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.trials import Span
+from bciexp.settings import Band
+from bciexp.steps.base import Given, LabelFreeStep
+from bciexp.steps.covariance import Estimator
+from bciexp.steps.temporal import require_below_nyquist
+
+Bands = Annotated[
+    list[Band], Field(min_length=1, max_length=100, description="a list of [low, high] in Hz")
+]
+_SHORTEST = 28  # samples: a band-pass of order 4 pads each end with 27
+
+
+class FilterBank(LabelFreeStep):
+    """Each trial's spatial covariance in each of several bands.
+
+    Parameters
+    ----------
+    bands : zero-phase Butterworth bands of order 4; null divides the pipeline's band, or 4-40 Hz
+    width : of those parts, in Hz
+    estimator : as for the covariance step
+    """
+
+    gives = "band covariances"
+
+    def __init__(
+        self,
+        *,
+        bands: Bands | None = None,
+        width: Annotated[float, Field(ge=0.5)] = 4.0,
+        estimator: Estimator = "trace",
+        band: Given[Span | None] = None,
+        sfreq: Given[float | None] = None,
+    ) -> None:
+        self.bands = bands
+        self.width = width
+        self.estimator = estimator
+        self.band = band
+        self.sfreq = sfreq
+
+    def layout_after(self, layout: Layout) -> Layout:
+        check_bank(self.edges(), layout)
+        return super().layout_after(layout)
+
+    def edges(self) -> Sequence[Span]:
+        """The bands. A last part of less than half the width joins the one before."""
+        if self.bands:
+            return self.bands
+        low, high = self.band or (4.0, min(40.0, 0.45 * self._given("sfreq")))
+        starts = [low + self.width * i for i in range(max(int((high - low) / self.width + 0.5), 1))]
+        return list(zip(starts, [*starts[1:], high], strict=True))
+
+    def transform(self, X: Array) -> Array:
+        sfreq = self._given("sfreq")
+        plain = [sample_covariance(butterworth(X, sfreq, *band)) for band in self.edges()]
+        return estimated(np.stack(plain, axis=1), self.estimator, X.shape[-1])
+
+
+def check_bank(bands: Sequence[Span], layout: Layout) -> None:
+    require_below_nyquist(max(high for _, high in bands), layout, "bands")
+    if layout.n_samples < _SHORTEST:
+        cause = f"needs trials of {_SHORTEST} samples or more, and gets {layout.n_samples}"
+        raise SettingError(f"{cause}. Widen the window")
