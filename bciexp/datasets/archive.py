@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import lzma
 import os
 import zipfile
 import zlib
@@ -15,7 +16,15 @@ from bciexp.memory import size_text, total_memory
 
 _DEEPEST = 8
 _LARGEST = 4 * 2**30  # unpacked; the largest published file is a fifth of this
-_DAMAGE = (OSError, EOFError, RuntimeError, ValueError, KeyError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (
+    *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
+    *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
+)
+
+
+def most_unpacked() -> int:
+    """The bytes that one file may unpack to."""
+    return min(_LARGEST, total_memory() // 4)
 
 
 @dataclass(frozen=True, order=True)
@@ -48,12 +57,12 @@ class File:
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._limited(unzipped)
         except _DAMAGE as error:
-            cause = getattr(error, "strerror", None) or error
+            cause = getattr(error, "strerror", None) or str(error) or "it is cut off"
             raise DataError(f"{self} cannot be read: {cause}. {cure}") from None
         return content
 
     def _limited(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
-        most, content = min(_LARGEST, total_memory() // 4), io.BytesIO()
+        most, content = most_unpacked(), io.BytesIO()
         while chunk := stream.read(2**24):
             content.write(chunk)
             if content.tell() > most:
@@ -61,6 +70,15 @@ class File:
                     f"{self} unpacks to more than {size_text(most)}. Is it a recording?"
                 )
         return content.getvalue()
+
+
+def is_whole_archive(path: Path) -> bool:
+    """Whether every member of a zip archive matches its checksum."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return archive.testzip() is None
+    except _DAMAGE:
+        return False
 
 
 def walk(root: Path, damaged: list[str]) -> Iterator[File]:

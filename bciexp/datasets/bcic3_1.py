@@ -66,6 +66,10 @@ class Tuebingen(FolderDataset):
             trials = rows.reshape(-1, _N_CHANNELS, rows.shape[1])
         if file is None and part == "train":
             raise self.lacking("Competition_train_lab.txt")
+        if part == "test":
+            # IVb's and IVc's labels come in files of the same name.
+            others = self.find_all("true_labels.txt")
+            file = next((f for f in others if read_matrix(f).size == len(trials)), file)
         if codes is None:
             codes = read_matrix(file).ravel() if file else np.full(len(trials), np.nan)
         return Recording(
@@ -79,9 +83,12 @@ class Tuebingen(FolderDataset):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         if self._signals("test") and self.find("true_labels.txt"):
-            return []
+            return super().notes(subjects)
         cause = "Competition_test.mat.gz or true_labels.txt is missing"
-        return [f"{cause}, so only training trials are used. {self.cure()}"]
+        return [
+            *super().notes(subjects),
+            f"{cause}, so only training trials are used. {self.cure()}",
+        ]
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         signals = f"{SITE}/download/competition_iii/tuebingen/Competition"

@@ -1,5 +1,6 @@
 """BCI Competition III, data sets IVa, IVb and IVc."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from types import MappingProxyType
@@ -54,6 +55,7 @@ class BerlinIVa(_BerlinIV):
 
     name = "bcic3_4a"
     classes = ("right_hand", "feet")
+    n_markers = (280,)
 
     def known_subjects(self) -> list[Subject]:
         return ["aa", "al", "av", "aw", "ay"]
@@ -88,7 +90,8 @@ class BerlinIVa(_BerlinIV):
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         without = [subject for subject in subjects if self._labels_file(subject) is None]
         cause = f"true_labels_*.mat is missing for subject {subject_ranges(without)}"
-        return [f"{cause}, so only training trials are used. {self.cure(without)}"] * bool(without)
+        note = f"{cause}, so only training trials are used. {self.cure(without)}"
+        return super().notes(subjects) + [note] * bool(without)
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         signals = f"{SITE}/download/competition_iii/berlin/{self.rate or 100}Hz/data_set_IVa"
@@ -116,6 +119,7 @@ class BerlinIVb(_BerlinIV):
 
     name = "bcic3_4b"
     classes: Sequence[str] = ("left_hand", "feet")
+    n_markers = (210, 420)  # the second is IVc's test part
 
     def known_subjects(self) -> list[Subject]:
         return ["al"]
@@ -168,6 +172,11 @@ class BerlinIVc(BerlinIVb):
             # IVb's labels, one for each sample, come in a file of the same name.
             codes = {file: self._true_codes(file) for file in files}
             file = next((file for file in files if len(codes[file]) == count), files[0])
+            if len(codes[file]) > 10 * count:
+                raise DataError(
+                    f"{file} has {len(codes[file])} labels for {count} trials, like IVb's file of "
+                    f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
+                )
             labels = labels_of(codes[file], meanings, count, file)
         parts = ["test"] * count
         return Recording(
@@ -176,9 +185,15 @@ class BerlinIVc(BerlinIVb):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         if self._labels_files() and self.locate("data_set_IVc_al_test"):
-            return []
+            return super().notes(subjects)
         cause = "data_set_IVc_al_test.mat or its true_labels.mat is missing"
-        return [f"{cause}, so only training trials are used. {self.cure()}"]
+        return [
+            *super().notes(subjects),
+            f"{cause}, so only training trials are used. {self.cure()}",
+        ]
 
     def _labels_files(self) -> list[File]:
-        return self.find_all("true_labels.mat") + self.find_all("true_labels.txt")
+        """With the numbered names that browsers give the second of two equal ones."""
+        pattern = r"true_labels( ?\(\d+\)|[ -]\d+)?\.(mat|txt)"
+        names = sorted(name for name in self.files if re.fullmatch(pattern, name))
+        return [file for name in names for file in self.files[name]]

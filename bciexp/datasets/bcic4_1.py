@@ -27,6 +27,7 @@ class BerlinCalibration(BerlinDataset):
     spellings = MappingProxyType({"left": "left_hand", "right": "right_hand", "foot": "feet"})
     classes_vary = True
     window = (0.0, 4.0)
+    n_markers = (200,)
     simulated_subjects = ("c", "d", "e")
     citation = "Blankertz, Dornhege, Krauledat, Müller and Curio, NeuroImage 37(2):539-550, 2007"
 

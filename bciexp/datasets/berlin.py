@@ -1,10 +1,13 @@
 """The files of the Berlin group's competition sets: one MAT file, or three ASCII ones."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from bciexp.datasets.archive import File
+from bciexp.datasets.base import Subject
 from bciexp.datasets.delimited import read_matrix
 from bciexp.datasets.electrodes import standard_name
 from bciexp.datasets.folder import FolderDataset
@@ -33,10 +36,29 @@ class BerlinRun:
 
 
 class BerlinDataset(FolderDataset):
-    """Finds and reads these files, which come at 100 and at 1000 Hz."""
+    """Finds and reads these files, which come at 100 and at 1000 Hz.
+
+    Attributes
+    ----------
+    n_markers : the trials of each session in the published files
+    """
 
     licence = TERMS
     rate: int | None = None
+    n_markers: Sequence[int]
+
+    def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        """A text file that is cut between two lines looks whole, so its markers are counted."""
+        notes = super().notes(subjects)
+        for subject in [] if self.simulated else subjects:
+            for run in self.runs(subject, self.classes):
+                if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
+                    with suppress(DataError):  # reported when the run is read
+                        file = self._sibling(run.path, "mrk")
+                        found, full = len(read_matrix(file)), self.n_markers[int(run.session) - 1]
+                        cause = f"{file} has {found} markers, where the published file has {full}"
+                        notes += [f"{cause}. If it is cut off, download it again"] * (found < full)
+        return notes
 
     def locate(self, stem: str) -> File | None:
         """The file at the wanted rate, by default the lower. Both may have the same name."""
@@ -44,19 +66,15 @@ class BerlinDataset(FolderDataset):
         files = [file for name in names for file in self.find_all(name)]
         if self.rate is None and len(files) < 2:
             return next(iter(files), None)
-        files.sort(
-            key=lambda file: (
-                any("1000hz" in part for part in file.parts[-2:]) != (self.rate == 1000)
-            )
-        )
-        wanted = next((file for file in files if self._rate_of(file) == (self.rate or 100)), None)
+        files.sort(key=lambda file: _named_rate(file) != (self.rate or 100))
+        wanted = next((file for file in files if self._may_be_at(file, self.rate or 100)), None)
         return wanted or (None if self.rate else files[0])
 
     def load(self, file: File) -> BerlinRun:
         if file.parts[-1].endswith(".mat"):
             content = Struct.read(file, self.name)
-            counts, [markers] = content.numbers("cnt", 2), content.structs("mrk")
-            [facts], positions = content.structs("nfo"), markers.numbers("pos")
+            counts, markers = content.numbers("cnt", 2), content.struct("mrk")
+            facts, positions = content.struct("nfo"), markers.numbers("pos")
             codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
         else:
             counts, table = read_matrix(file), read_matrix(self._sibling(file, "mrk"))
@@ -68,7 +86,7 @@ class BerlinDataset(FolderDataset):
         if sfreq not in (100, 1000):
             raise facts.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
         # Whole numbers are steps of 0.1 µV. Some of the ASCII exports are in microvolts already.
-        in_steps = counts.dtype.kind != "f" or not (counts % 1).any()
+        in_steps = counts.dtype.kind != "f" or bool((counts == np.round(counts)).all())
         return BerlinRun(
             np.divide(counts.T, 10 if in_steps else 1, order="C", dtype=float),
             sfreq,
@@ -78,9 +96,16 @@ class BerlinDataset(FolderDataset):
             facts.texts("classes") if "classes" in facts else [],
         )
 
+    def _may_be_at(self, file: File, rate: int) -> bool:
+        """A damaged file goes by its name, and is reported when it is read."""
+        try:
+            return self._rate_of(file) == rate
+        except DataError:
+            return _named_rate(file) == rate
+
     def _rate_of(self, file: File) -> float:
         if file.parts[-1].endswith(".mat"):
-            [facts] = Struct.read(file, self.name, ["nfo"]).structs("nfo")
+            facts = Struct.read(file, self.name, ["nfo"]).struct("nfo")
         else:
             facts = self._facts(file)
         return float(facts.numbers("fs")[0])
@@ -101,3 +126,7 @@ class BerlinDataset(FolderDataset):
             if file.parts[:-1] == signal.parts[:-1]:
                 return file
         raise DataError(f"{signal} has no {name} beside it. Unpack the whole download")
+
+
+def _named_rate(file: File) -> int:
+    return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100

@@ -106,12 +106,11 @@ def read_matrix(file: File) -> Array:
     text = decode(file.read(), file)
     if ";" in text[:100_000] or re.search(r"\d[ \t]+[-\d]", text[:100_000]):
         text = text.replace(",", ".")
+    text = text.replace(";", " ").replace(",", " ")
     try:
         if not text.strip():
             raise ValueError("it is empty")
-        return np.loadtxt(
-            io.StringIO(text.replace(";", " ").replace(",", " "), newline=None), ndmin=2
-        )
+        return np.loadtxt(io.StringIO(text, newline=None), comments=None, ndmin=2)
     except ValueError as error:
         cause = str(error).partition(";")[0]
         raise DataError(

@@ -2,12 +2,16 @@
 
 import hashlib
 import logging
+import os
+import struct
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from bciexp.datasets.archive import File
+from bciexp.datasets.archive import File, is_whole_archive, most_unpacked
+from bciexp.datasets.mat_layout import checked
 from bciexp.errors import DataError
 from bciexp.progress import progress_bar
 
@@ -25,13 +29,27 @@ class RemoteFile(NamedTuple):
     here: File | None
 
     def is_intact(self) -> bool:
-        """Whether the file is here, and has the published checksum if there is one."""
-        if self.here is None or self.sha256 is None:
-            return self.here is not None
+        """Whether the file is here, with the published checksum or else with a whole structure."""
+        if self.here is None:
+            return False
         try:
+            if self.sha256 is None:
+                return _is_whole(self.here)
             return hashlib.sha256(self.here.read()).hexdigest() == self.sha256
         except DataError:
             return False
+
+
+def _is_whole(file: File) -> bool:
+    if file.path.suffix.lower() == ".zip":
+        return is_whole_archive(file.path)
+    content = file.read()
+    if file.parts[-1].endswith(".mat") and not content.startswith(b"MATLAB 7.3"):
+        try:
+            checked(content, most_unpacked())
+        except (ValueError, struct.error, zlib.error):
+            return False
+    return bool(content)
 
 
 def download(files: Sequence[RemoteFile]) -> None:
@@ -49,15 +67,17 @@ def _download_one(file: RemoteFile) -> None:
     import requests
 
     pooch.get_logger().setLevel("WARNING")
+    # Without a checksum, pooch would take a damaged file of the final name for the download.
+    fresh = file.path.with_name(f".{file.path.name}.{os.getpid()}.part")
     fetcher = pooch.create(
         file.path.parent,
         base_url="",
-        registry={file.path.name: file.sha256 and f"sha256:{file.sha256}"},
-        urls={file.path.name: file.url},
+        registry={fresh.name: file.sha256 and f"sha256:{file.sha256}"},
+        urls={fresh.name: file.url},
         retry_if_failed=RETRIES,
     )
     try:
-        fetcher.fetch(file.path.name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_S))
+        fetcher.fetch(fresh.name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_S))
     except requests.exceptions.SSLError:
         cause = (
             "the server's TLS certificate is not trusted. Behind a proxy that inspects TLS, "
@@ -72,10 +92,12 @@ def _download_one(file: RemoteFile) -> None:
     except OSError as error:
         cause = f"{error.strerror or error}. Choose another folder with --data"
     else:
-        with file.path.open("rb") as stream:
-            if not stream.read(200).lstrip().lower().startswith((b"<!doctype", b"<html")):
-                return
-        file.path.unlink()
+        with fresh.open("rb") as stream:
+            start = stream.read(200).lstrip().lower()
+        if not start.startswith((b"<!doctype", b"<html")):
+            fresh.replace(file.path)
+            return
+        fresh.unlink()
         cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
     raise DataError(
         f"could not download {file.path} from {urlsplit(file.url).hostname}: {cause}. "

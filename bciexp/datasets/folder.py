@@ -32,6 +32,14 @@ class FolderDataset(Dataset):
     def simulated(self) -> bool:  # type: ignore[override]
         return self.find(STAND_IN_MARK) is not None
 
+    def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        return self.damaged_archives()
+
+    def damaged_archives(self) -> list[str]:
+        """A message for each archive that cannot be opened, and may hide subjects or sessions."""
+        damaged = self._damaged if self.files else []
+        return [f"{cause}, so its files are left out. Download it again" for cause in damaged]
+
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         """Where the files for these subjects and classes are served, and where they go."""
         return []
@@ -45,7 +53,19 @@ class FolderDataset(Dataset):
         wanted = [f for f in files if not (f.is_intact() if verify else f.here or self.simulated)]
         download(wanted)
         self.__dict__.pop("files", None)
+        if verify and wanted:
+            self._refuse_damaged_copies(wanted, subjects, classes)
         return len(wanted)
+
+    def _refuse_damaged_copies(
+        self, fetched: Sequence[RemoteFile], subjects: Sequence[Subject], classes: Sequence[str]
+    ) -> None:
+        """An unpacked copy is read in preference to the download, and is not ours to remove."""
+        urls = {file.url for file in fetched}
+        for file in self.remote_files(subjects, classes):
+            elsewhere = file.url in urls and file.here and file.here.path != file.path
+            if elsewhere and not file.is_intact():
+                raise DataError(f"{file.here} is damaged. Remove it, and {file.path} will be read")
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         """How to get these subjects' files."""

@@ -34,7 +34,8 @@ class MoabbDataset(Dataset):
 
     Parameters
     ----------
-    root : what MOABB knows as MNE_DATA; by default MOABB's own choice
+    root : what MOABB knows as MNE_DATA; by default the folder that MNE is set to use, or
+        else datasets/moabb
     options : the arguments of MOABB's class
     """
 
@@ -73,8 +74,8 @@ class MoabbDataset(Dataset):
         return [f"MOABB's {self.source} {_FAULTS[self.source]}"] if self.source in _FAULTS else []
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        if self.root is not None:
-            self.root.mkdir(parents=True, exist_ok=True)
+        if not self.simulated:
+            _folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
             self._recordings(subject, offline=False)
         return 0
@@ -96,7 +97,8 @@ class MoabbDataset(Dataset):
                     sessions = theirs.get_data([subject])[subject]
             except (_Offline, Exception) as error:
                 where = f" --data {self.root}" if self.root else ""
-                cause = "its files are not here" if isinstance(error, _Offline) else error
+                absent = isinstance(error, _Offline) or not _folder(self.root).is_dir()
+                cause = "its files are not here" if absent and not self.simulated else error
                 raise DataError(
                     f"MOABB cannot read subject {subject} of {self.source}: {cause}. Download it: "
                     f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
@@ -130,21 +132,34 @@ class _Offline(BaseException):
     """Not an `Exception`, which MOABB's downloader would catch and try again."""
 
 
+def _folder(root: Path | None) -> Path:
+    """Left to itself, MOABB would make a folder and a settings file in the user's home."""
+    import mne
+
+    usual = Path.home() / "mne_data"
+    default = usual if usual.is_dir() else Path("datasets", "moabb")
+    return Path(root or mne.get_config("MNE_DATA") or default).expanduser().absolute()
+
+
 @contextmanager
 def _configured(root: Path | None, offline: bool) -> Iterator[None]:
     """MOABB has no switch against downloads, so this thread's connections are refused."""
-    before = dict(os.environ)
+    import mne
+
+    # A setting for one dataset would override MNE_DATA, and with it the root that was asked for.
+    own = [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
+    changes = dict.fromkeys(["MNE_DATA", *own * bool(root)], str(_folder(root)))
     # Its default provider goes to the network even when the files are here.
-    os.environ.setdefault("MOABB_DOWNLOAD_PROVIDER", "upstream")
-    if root is not None:
-        os.environ["MNE_DATA"] = str(root.expanduser().absolute())
+    changes["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
+    before = dict(os.environ)
+    os.environ.update(changes)
     _watch_sockets()
     _offline.on = offline
     try:
         yield
     finally:
         _offline.on = False
-        for name in ("MOABB_DOWNLOAD_PROVIDER", "MNE_DATA"):
+        for name in changes:
             os.environ.pop(name, None)
             os.environ.update({name: before[name]} if name in before else {})
 

@@ -66,7 +66,8 @@ class Kalunga(FolderDataset):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         absent = [name for subject in subjects for name in _names(subject) if not self.find(name)]
-        return [f"{self.root} lacks {listing(absent, 4)}; the other runs are used"] * bool(absent)
+        note = f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
+        return super().notes(subjects) + [note] * bool(absent)
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         names = (name for subject in subjects for name in _names(subject))

@@ -9,7 +9,8 @@ from typing import Any, Self
 import numpy as np
 from scipy.io import loadmat
 
-from bciexp.datasets.archive import File
+from bciexp.datasets.archive import File, most_unpacked
+from bciexp.datasets.mat_layout import checked
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 
@@ -29,12 +30,13 @@ class Struct:
         if content.startswith(b"MATLAB 7.3"):
             raise DataError(f"{file} is a MAT 7.3 file. Use the published one, or save it with -v7")
         try:
+            content = checked(content, most_unpacked())
             with warnings.catch_warnings(action="error"):
                 found = loadmat(io.BytesIO(content), simplify_cells=True, variable_names=only)
         except Exception as error:  # SciPy raises many kinds
             cause = str(error) or type(error).__name__
             raise DataError(
-                f"{file} is cut off or no MAT file ({cause}). Download it again"
+                f"{file} is cut off, damaged or no MAT file ({cause}). Download it again"
             ) from None
         return cls({k: v for k, v in found.items() if not k.startswith("__")}, file, dataset)
 
@@ -52,16 +54,25 @@ class Struct:
             raise self.wrong(f"has no struct in {self.prefix}{name}")
         return [Struct(item, self.file, self.dataset, f"{self.prefix}{name}.") for item in items]
 
+    def struct(self, name: str) -> "Struct":
+        if len(found := self.structs(name)) > 1:
+            raise self.wrong(f"has {len(found)} structs in {self.prefix}{name}, not one")
+        return found[0]
+
     def numbers(self, name: str, ndim: int = 1) -> Array:
         """An array in its stored type, which may be a small integer one."""
-        array = np.atleast_1d(self._get(name))
+        array = self._array(name)
         if array.dtype.kind not in "iuf" or array.ndim != ndim or not array.size:
             cause = f"of shape {array.shape}, where numbers in {ndim} dimensions are expected"
             raise self.wrong(f"has {self.prefix}{name} {cause}")
         return array
 
     def texts(self, name: str) -> list[str]:
-        return [str(item).strip() for item in np.atleast_1d(self._get(name))]
+        return [str(item).strip() for item in self._array(name)]
+
+    def _array(self, name: str) -> Array:
+        value = self._get(name)
+        return np.fromiter(value, object) if isinstance(value, list) else np.atleast_1d(value)
 
     def _get(self, name: str) -> Any:
         if name not in self.fields:
@@ -73,7 +84,7 @@ class Struct:
 def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
     """Samples counted from 0, from MATLAB's positions."""
     cues = np.asarray(positions, float) - 1
-    right = (cues == np.round(cues)) & (np.diff(cues, prepend=-1) > 0) & (cues < n_samples)
+    right = (cues == np.round(cues)) & (cues > np.append(-1, cues[:-1])) & (cues < n_samples)
     if not right.all():
         index = int(np.argmin(right))
         raise DataError(

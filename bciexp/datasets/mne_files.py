@@ -1,5 +1,6 @@
 """Recordings that MNE reads."""
 
+import struct
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,6 +17,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError
 
 BRAIN = ("eeg", "ecog", "seeg")
+_BLOCK_START, _BLOCK_END = 104, 105
 _CUT_OFF = "(?s).*(Invalid tag|does not match the file size|is truncated|Omitted .* outside data)"
 
 
@@ -26,10 +28,12 @@ def reading(file: File, cure: str) -> Iterator[Path]:
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         path = file.path
-        if file.member or path.suffix.lower() == ".gz":
+        if file.member or path.suffix == ".gz" or path.suffix != path.suffix.lower():
             path = Path(folder, Path(file.parts[-1]).name)
             path.write_bytes(file.read(cure))
         try:
+            if file.parts[-1].endswith(".fif"):
+                _require_whole_fif(path)
             with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
                 # MNE reads what there is of a cut-off file, and its last trials would go missing.
                 warnings.filterwarnings("error", _CUT_OFF)
@@ -39,6 +43,21 @@ def reading(file: File, cure: str) -> Iterator[Path]:
         except Exception as error:  # MNE raises many kinds
             cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
             raise DataError(f"{file} is cut off or damaged ({cause}). {cure}") from None
+
+
+def _require_whole_fif(path: Path) -> None:
+    """MNE follows a file's chain of tags without a check, even in a circle."""
+    length, at, depth = path.stat().st_size, 0, 0
+    with path.open("rb") as stream:
+        while 0 <= at < length:
+            stream.seek(at)
+            kind, _, size, following = struct.unpack(">4i", stream.read(16).ljust(16, b"\xff"))
+            if not 0 <= size <= length - at - 16 or 0 < following <= at:
+                raise ValueError(f"the tag at byte {at} is broken")
+            depth += (kind == _BLOCK_START) - (kind == _BLOCK_END)
+            at = following or at + 16 + size
+    if depth:
+        raise ValueError("it ends inside a block")
 
 
 def trigger_events(raw: Any) -> list[tuple[int, str]]:

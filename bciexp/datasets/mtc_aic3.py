@@ -21,6 +21,7 @@ from bciexp.errors import DataError, SettingError, listing
 EEG = ("FZ", "C3", "CZ", "C4", "PZ", "PO7", "OZ", "PO8")
 MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
 SFREQ = 250  # the Time column is the host's clock, and too bursty to tell the rate
+_TRIALS = 10  # in a session
 _INDEX = ("id", "subject_id", "task", "trial_session", "trial")
 
 
@@ -97,11 +98,28 @@ class _Competition(FolderDataset):
         return self._index[str(run.subject), int(run.session)]
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        notes = super().notes(subjects)
         labelled = [key for key, rows in self._index.items() if rows[0].label]
-        if not (absent := ["{}/{}".format(*key) for key in labelled if not self._file(*key)]):
-            return []
-        count = f"{len(absent)} of the {len(labelled)} labelled {self.task} sessions"
-        return [f"{count} in the index are not in {self.root}: {listing(absent, 4)}"]
+        if absent := ["{}/{}".format(*key) for key in labelled if not self._file(*key)]:
+            count = f"{len(absent)} of the {len(labelled)} labelled {self.task} sessions"
+            notes.append(f"{count} in the index are not in {self.root}: {listing(absent, 4)}")
+        for part in self.parts or ("train", "validation"):
+            if unlisted := self._unlisted(part):
+                notes.append(
+                    f"{part}.csv lacks trials of the {self.task} sessions {listing(unlisted, 4)}, "
+                    "so they are left out. If it is missing or cut off, unpack it again"
+                )
+        return notes
+
+    def _unlisted(self, part: str) -> list[str]:
+        """An index that is cut between two lines looks whole, but the recordings outnumber it."""
+        counts = {(s.lower(), str(n)): len(rows) for (s, n), rows in self._index.items()}
+        return [
+            f"{subject.upper()}/{session}"
+            for (task, subject, session), file in sorted(self._signal_files.items())
+            if (task, file.parts[-4]) == (self.task.lower(), part)
+            and counts.get((subject, session), 0) < _TRIALS
+        ]
 
     def _file(self, subject: str, session: int) -> File | None:
         return self._signal_files.get((self.task.lower(), subject.lower(), str(session)))
@@ -148,8 +166,10 @@ class _Competition(FolderDataset):
                 raise table.wrong(line, cause)
             try:
                 label = self.class_named(label) if label or part != "test" else ""
-            except SettingError as error:
-                raise table.wrong(line, f"unknown label: {error}") from None
+            except SettingError:
+                known = listing(name.title() for name in self.spellings or self.classes)
+                cause = f"unknown label {label!r}. For {self.task} it must be one of {known}"
+                raise table.wrong(line, cause) from None
             trials[int(trial)] = Listed(int(trial), number, label, part)
 
 

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bciexp.datasets.archive import File
 from bciexp.datasets.base import Dataset, Run, Subject, subject_ranges
 from bciexp.datasets.folder import FolderDataset
+from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.paradigms.survey import Survey, survey_run
 from bciexp.paradigms.trials import Trials
@@ -40,6 +42,8 @@ def inspect_dataset(
             for run in runs:
                 try:
                     surveys.append(survey_run(dataset, run))
+                    if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
+                        _require_last_trial(surveys[-1], dataset)
                 except DataError as error:
                     faults.append(str(error))
                     unreadable.append(run.path)
@@ -48,7 +52,7 @@ def inspect_dataset(
                     f"{file.here} differs from the published file. Download it again: "
                     f"{dataset.fetch_command([subject])}"
                     for file in dataset.remote_files([subject], classes)
-                    if file.here and file.here not in unreadable and not file.is_intact()
+                    if file.sha256 and file.here not in (None, *unreadable) and not file.is_intact()
                 ]
             advance()
     notes = [
@@ -57,7 +61,24 @@ def inspect_dataset(
     ]
     if any(label in classes for survey in surveys for label in survey.labels):
         notes += Trials(dataset, classes, surveys).notes
-    return Inspection(_table(surveys, classes), notes, faults)
+    if isinstance(dataset, FolderDataset):
+        faults += dataset.damaged_archives()
+    notes = [note for note in notes if note not in faults]
+    return Inspection(_table(surveys, classes), notes, list(dict.fromkeys(faults)))
+
+
+def _require_last_trial(survey: Survey, dataset: Dataset) -> None:
+    """A text file that is cut between two lines looks whole."""
+    cues = [cue for cue, label in zip(survey.cues, survey.labels, strict=True) if label]
+    last = max(cues, default=None)
+    if (
+        last is not None
+        and last + sample_range(dataset.window, survey.sfreq).stop > survey.n_samples
+    ):
+        raise DataError(
+            f"{survey.run} ends at {survey.n_samples / survey.sfreq:g} s, inside the trial that "
+            f"starts at {last / survey.sfreq:g} s. If it is cut off, download it again"
+        )
 
 
 def _runs_here(
