@@ -44,6 +44,11 @@ def physionet():
     return _real("physionet")
 
 
+@pytest.fixture(scope="session")
+def kalunga():
+    return _real("kalunga2016")
+
+
 @pytest.fixture
 def cli(capsys, monkeypatch):
     """Runs the command line in this process, and returns its status and output."""

@@ -11,6 +11,7 @@ import trustme
 
 from bciexp import BciexpError
 from bciexp.datasets import download as downloads
+from bciexp.datasets.archive import File
 from bciexp.datasets.download import RemoteFile, download
 from tests.support import run, spec
 

@@ -19,6 +19,9 @@ Tracking = Annotated[
     ),
 ]
 Jobs = Annotated[int | None, Option(metavar="N", help="Worker processes. [default: all cores]")]
+Device = Annotated[
+    str, Option(metavar="NAME", help="For torch: auto, cpu, cuda (all GPUs), cuda:N or mps.")
+]
 Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a setting, as in dataset.subjects=1-4."),

@@ -19,6 +19,7 @@ def run(
     out: options.Out = None,
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
+    device: options.Device = "auto",
     overrides: options.Overrides = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
@@ -33,7 +34,7 @@ def run(
 
     console = plain_console()
     if dry_run:
-        print_work(console, file, overrides or [], data, jobs, nested=True)
+        print_work(console, file, overrides or [], data, jobs, device, nested=True)
         return
     results = run_experiment(
         file,
@@ -41,6 +42,7 @@ def run(
         out=out,
         tracking=tracking,
         jobs=jobs,
+        device=device,
         overrides=overrides or (),
         cache=not no_cache,
         plain=plain,
@@ -48,10 +50,7 @@ def run(
     )
     print_results(results, console)
     if n_reused := results.about["n_reused"]:
-        total = results.summary["n_folds"].sum()
-        console.print(
-            f"{n_reused} of {total} folds came from the cache, times included.", style="dim"
-        )
+        console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
     print_whereabouts(console, out, tracking, logged=bool(results.run_ids))
     if results.tracebacks:
         raise typer.Exit(1)

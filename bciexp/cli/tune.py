@@ -16,6 +16,7 @@ def tune(
     out: options.Out = None,
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
+    device: options.Device = "auto",
     overrides: options.Overrides = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
@@ -28,7 +29,7 @@ def tune(
 
     console = plain_console()
     if dry_run:
-        print_work(console, file, overrides or [], data, jobs, nested=False)
+        print_work(console, file, overrides or [], data, jobs, device, nested=False)
         return
     winners = tune_experiment(
         file,
@@ -36,6 +37,7 @@ def tune(
         out=out,
         tracking=tracking,
         jobs=jobs,
+        device=device,
         overrides=overrides or (),
         cache=not no_cache,
         offline=offline,

@@ -19,13 +19,18 @@ from bciexp.dsp.symmetric import whitening
 
 
 def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
-    """From ``(n_trials, ..., n, n)`` and classes from 0, the means ``(..., n_classes, n, n)``."""
+    """From ``(n_trials, ..., n, n)`` and classes from 0, the means ``(..., n_classes, n, n)``.
+
+    With ``codes`` of shape ``(n_folds, n_trials)``, and -1 for the trials that a fold does not
+    train on, the means have a first axis of folds.
+    """
     xp = namespace(covariances)
-    members = xp.astype(codes == indices(n_classes, codes)[:, None], covariances.dtype)
-    means = safe_divide(members, xp.sum(members, axis=1, keepdims=True)) @ covariances.reshape(
-        len(covariances), -1
+    members = xp.astype(
+        codes[..., None, :] == indices(n_classes, codes)[:, None], covariances.dtype
     )
-    return xp.moveaxis(means.reshape(n_classes, *covariances.shape[1:]), 0, -3)
+    weights = safe_divide(members, xp.sum(members, axis=-1, keepdims=True))
+    means = weights @ covariances.reshape(len(covariances), -1)
+    return xp.moveaxis(means.reshape(*means.shape[:-1], *covariances.shape[1:]), codes.ndim - 1, -3)
 
 
 def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:

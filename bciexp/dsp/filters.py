@@ -32,6 +32,37 @@ def design(sfreq: float, low: float | None, high: float | None, order: int) -> A
     return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
 
 
+def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]:
+    """A band-pass run forwards and backwards over ``length`` samples, without recursion.
+
+    On an endless signal the two passes are one convolution with the impulse response's
+    autocorrelation. On a finite one, the backward pass misses the forward pass's tail, which has
+    the rank of the filter's state, and starts from that pass's last value, which has rank 1.
+
+    Returns
+    -------
+    lags : the autocorrelation from lag 0, as far as it matters
+    left, right : (length, rank) and (rank, length). ``x @ left @ right`` is to be subtracted.
+    """
+    response = np.ones(512)
+    while np.abs(response[len(response) // 2 :]).max() > 1e-18:
+        response = signal.sosfilt(sections.copy(), signal.unit_impulse(2 * len(response)))
+    alive = int(np.flatnonzero(np.abs(response) > 1e-18)[-1]) + 1
+    response = np.pad(response[:alive], (0, length))
+    lags = signal.fftconvolve(response, response[::-1])[len(response) - 1 :][: min(alive, length)]
+
+    def hankel(columns: Array) -> Array:
+        """Row ``i`` is the sum over ``j`` of ``response[1 + i + j] * columns[j]``."""
+        return np.asarray(signal.fftconvolve(response[1:, None], columns[::-1], "valid", axes=0))
+
+    probes = np.random.default_rng(0).normal(size=(alive, 2 * len(sections) + 4))
+    basis = np.linalg.qr(hankel(probes))[0]
+    tails = hankel(basis)
+    left = np.column_stack([basis, response[:length]])
+    right = np.vstack([tails.T @ tails @ basis.T, response[:length].cumsum()])
+    return lags, left[::-1], right[:, ::-1]
+
+
 def notch(signals: Array, sfreq: float, frequencies: list[float], quality: float) -> Array:
     """Second-order notches, each ``frequency / quality`` Hz wide, run forwards and backwards."""
     for frequency in frequencies:

@@ -59,9 +59,9 @@ class Block:
         """Each piece's label and group. Where nothing else groups them, their trial does."""
         if self.pieces == 1:
             return labels, groups
-        return labels.repeat(self.pieces), (self.rows if groups is None else groups).repeat(
-            self.pieces
-        )
+        return labels.repeat(self.pieces), (
+            self.rows if groups is None or np.ptp(groups) == 0 else groups
+        ).repeat(self.pieces)
 
 
 def join(blocks: Sequence[Block]) -> Block:

@@ -37,7 +37,9 @@ class FoldRunner:
                 split = replace(split, train=split.train[kept])
         train, test = self.before_classifier(pipeline, split)
         known = self._known(split)
-        return classify(pipeline.steps[-1], train, test, *known, self.seed, self.trials.classes)
+        return classify(
+            pipeline.steps[-1], train, test, *known, self.seed_of(split), self.trials.classes
+        )
 
     def before_classifier(self, pipeline: Pipeline, split: Split) -> tuple[Block, Block]:
         """Both sides of a split, after all steps but the last."""
@@ -56,11 +58,14 @@ class FoldRunner:
     ) -> tuple[Block, Block]:
         """Take both sides of a split through one step."""
         if recipe.scope == "fitted":
-            return fit_step(recipe, train, test, *self._known(split), self.seed)
+            return fit_step(recipe, train, test, *self._known(split), self.seed_of(split))
         return (
             apply_step(recipe, train, self.trials, self.seed),
             apply_step(recipe, test, self.trials, self.seed),
         )
+
+    def seed_of(self, split: Split) -> int:
+        return (self.seed + split.repeat) % 2**32
 
     def _known(self, split: Split) -> tuple[Array, Array | None]:
         """The labels and the groups of the training trials: all that fitting may know."""

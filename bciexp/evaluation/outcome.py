@@ -2,8 +2,8 @@
 
 import traceback
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from bciexp.errors import FATAL
 from bciexp.evaluation.blocks import Prediction
@@ -12,13 +12,20 @@ from bciexp.evaluation.history import History
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One pipeline on one fold: a prediction, or else the error that took its place."""
+    """One pipeline on one fold: a prediction, or else the error that took its place.
+
+    Attributes
+    ----------
+    curves : for a network, values by epoch
+    """
 
     prediction: Prediction | None = None
     error: str = ""
     traceback: str = ""
     warnings: tuple[str, ...] = ()
     search: History | None = None
+    device: str = "cpu"
+    curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
 
 def attempt(work: Callable[[], Outcome]) -> Outcome:

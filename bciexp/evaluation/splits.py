@@ -32,6 +32,7 @@ class Split:
         Any split inside the training fold keeps them whole too.
     id : a hash of the training and the test trials
     condition : what sets it apart from folds that it must not be averaged with, by column
+    repeat : what is added to the seed of the fitted steps
     """
 
     fold: int
@@ -40,11 +41,12 @@ class Split:
     unit: tuple[str, ...] = ()
     id: str = ""
     condition: Mapping[str, Any] = field(default_factory=dict)
+    repeat: int = 0
 
     @cached_property
     def key(self) -> str:
         """Identifies the rows, within one trial table."""
-        return digest(self.train, self.test, self.unit)
+        return digest(self.train, self.test, self.unit, self.repeat)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +82,10 @@ class Evaluation(ABC):
             own = own[own.groupby("subject")["label"].transform("nunique") == 2]
             for split in self.propose(own, seed) if len(own) else ():
                 yield replace(split, condition={"classes": " vs ".join(pair), **split.condition})
+
+
+def repeated(splits: Sequence[Split], times: int) -> list[Split]:
+    return [replace(split, repeat=n) if n else split for n in range(times) for split in splits]
 
 
 def without_copies(split: Split, copies: Array) -> Split:

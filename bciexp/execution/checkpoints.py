@@ -19,6 +19,8 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
         "channels": prediction.channels,
         "n_train": prediction.n_train,
         "warnings": outcome.warnings,
+        "device": outcome.device,
+        "curves": outcome.curves,
         "search": outcome.search and asdict(outcome.search),
     }
     cache.put(key, Entry(arrays, facts))
@@ -37,4 +39,10 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
         facts["n_train"],
     )
     search = facts["search"] and History.from_json(facts["search"])
-    return Outcome(prediction, warnings=tuple(facts["warnings"]), search=search)
+    return Outcome(
+        prediction,
+        warnings=tuple(facts["warnings"]),
+        search=search,
+        device=facts["device"],
+        curves=facts["curves"],
+    )

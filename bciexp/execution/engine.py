@@ -20,6 +20,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.recipe import Recipe
+from bciexp.steps.surroundings import surroundings
 
 _MEGABYTE = 2**20
 _LAYOUT = TypeAdapter(Layout)
@@ -121,7 +122,9 @@ class Engine(FoldRunner):
         return block
 
     def _key(self, parts: Plan, subject: Subject) -> str:
-        return digest(parts.stored_key, str(subject), self.trials.fingerprints[subject])
+        on_device = any(step.uses_device for step in parts.stored)
+        kind = surroundings().device.partition(":")[0] if on_device else "cpu"
+        return digest(parts.stored_key, kind, str(subject), self.trials.fingerprints[subject])
 
     def _save(self, key: str, block: Block) -> None:
         facts = {"layout": asdict(block.layout), "seconds": block.seconds}

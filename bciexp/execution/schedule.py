@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from bciexp.execution.pool import Pool, one_thread
 from bciexp.execution.work import Work
 from bciexp.paradigms.survey import Survey, survey_run
 from bciexp.progress import progress_bar
+from bciexp.steps.surroundings import surrounded
 from bciexp.tuning.space import TunedPipeline
 
 
@@ -28,15 +30,16 @@ def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[Survey]
 
 
 def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
-    """The outcomes by pipeline and split, and how many of them an earlier launch had finished."""
-    cells = [(p, s) for s in range(len(work.splits)) for p in range(len(work.pipelines))]
+    """Each pipeline's outcomes on its `repeated` splits, and how many were there already."""
+    counts = [len(work.splits) * pipeline.seeds for pipeline in work.pipelines]
+    cells = [(p, s) for s in range(max(counts)) for p, count in enumerate(counts) if s < count]
     outcomes = {cell: outcome for cell in cells if (outcome := _finished(work, *cell))}
     n_reused = len(outcomes)
     # Pipelines that start from the same trials go to one worker together, to share their steps.
-    # A study is a task of its own.
+    # A study or a network is a task of its own.
     roots = [
-        index if isinstance(pipeline, TunedPipeline) else plan(pipeline).stored_key
-        for index, pipeline in enumerate(work.pipelines)
+        index if isinstance(p, TunedPipeline) or p.uses_device else plan(p).stored_key
+        for index, p in enumerate(work.pipelines)
     ]
     groups = defaultdict(list)
     for p, s in (cell for cell in cells if cell not in outcomes):
@@ -50,8 +53,7 @@ def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
             for p, outcome in zip(members, results, strict=True):
                 outcomes[p, s] = outcome
                 advance()
-    n_splits = len(work.splits)
-    return [[outcomes[p, s] for s in range(n_splits)] for p in range(len(roots))], n_reused
+    return [[outcomes[p, s] for s in range(count)] for p, count in enumerate(counts)], n_reused
 
 
 class StudyTask(NamedTuple):
@@ -85,14 +87,17 @@ def _prepare(pool: Pool, work: Work, needed: list[int]) -> None:
 
 
 def _finished(work: Work, p: int, s: int) -> Outcome | None:
-    key = work.fold_key(work.pipelines[p], work.splits[s])
+    key = work.fold_key(work.pipelines[p], work.split(s))
     return load_outcome(work.cache, key) if work.cache and key else None
 
 
 def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
-    split, outcomes = work.splits[task[0]], []
+    split, outcomes = work.split(task[0]), []
     for pipeline in (work.pipelines[p] for p in task[1]):
-        outcomes.append(attempt(partial(work.run_fold, pipeline, split)))
+        device = work.device_of(pipeline, task[0])
+        with surrounded(device=device):
+            outcome = attempt(partial(work.run_fold, pipeline, split))
+        outcomes.append(replace(outcome, device=device))
         if work.cache and (key := work.fold_key(pipeline, split)):
             save_outcome(work.cache, key, outcomes[-1])
     return outcomes
@@ -104,7 +109,9 @@ def _run_study(work: Work, task: StudyTask, on_trial: Callable[[], None] = lambd
         assert isinstance(pipeline, TunedPipeline)
         pipeline.load_libraries()
         part = "all subjects" if task.subject is None else f"subject {task.subject}"
-        history = work.search(pipeline, task.splits, part, on_trial)
+        turn = 0 if task.subject is None else list(work.runner.trials.rows).index(task.subject)
+        with surrounded(device=work.device_of(pipeline, task.pipeline + turn)):
+            history = work.search(pipeline, task.splits, part, on_trial)
         return Outcome(error=history.failure, traceback=history.failure, search=history)
 
     return attempt(search)

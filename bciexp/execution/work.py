@@ -15,7 +15,9 @@ from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
 from bciexp.execution.engine import Engine
 from bciexp.hashing import digest
+from bciexp.neural import Network
 from bciexp.steps.pipeline import Pipeline
+from bciexp.steps.surroundings import surrounded
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import TunedPipeline
 
@@ -29,6 +31,7 @@ class Work:
     splits: Sequence[Split]
     tuning: Tuning
     cache: Cache | None
+    devices: Sequence[str]
 
     @property
     def storage(self) -> str | None:
@@ -36,6 +39,15 @@ class Work:
         if self.tuning.storage or self.cache is None:
             return self.tuning.storage
         return os.fspath(self.cache.folder / "studies")
+
+    def split(self, index: int) -> Split:
+        """Past the last split, they come again with the next seed."""
+        repeat, own = divmod(index, len(self.splits))
+        return replace(self.splits[own], repeat=repeat) if repeat else self.splits[own]
+
+    def device_of(self, pipeline: Pipeline, turn: int) -> str:
+        """Tasks take the devices in turn."""
+        return self.devices[turn % len(self.devices)] if pipeline.uses_device else "cpu"
 
     def fold_key(self, pipeline: Pipeline, split: Split) -> str | None:
         """A hash of all that a fold's outcome depends on, or None if that cannot be known."""
@@ -45,14 +57,16 @@ class Work:
         sides = [*by_subject(trials, split.train), *by_subject(trials, split.test)]
         data = [trials.fingerprints[subject] for subject, _ in sides]
         search = repr(self.tuning) if isinstance(pipeline, TunedPipeline) else None
-        return digest(
-            pipeline.key, search, split.id, split.unit, data, trials.classes, self.runner.seed
-        )
+        how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
+        return digest(pipeline.key, how, split.id, split.unit, data, trials.classes)
 
     def prepare(self, task: tuple[Subject, Sequence[int]]) -> None:
         """Store what some pipelines need of a subject."""
         assert isinstance(self.runner, Engine)
-        self.runner.prepare([self.pipelines[index] for index in task[1]], task[0])
+        subject, pipelines = task[0], [self.pipelines[index] for index in task[1]]
+        turn = list(self.runner.trials.rows).index(subject)
+        with surrounded(device=self.devices[turn % len(self.devices)]):
+            self.runner.prepare(pipelines, subject)
 
     def run_fold(self, pipeline: Pipeline, split: Split) -> Outcome:
         """Fit and predict, after a search inside the training fold if the pipeline has one."""
@@ -66,7 +80,11 @@ class Work:
             if history.failure:
                 return Outcome(error=history.failure, traceback=history.failure, search=history)
             pipeline = pipeline.space.pipeline(history.best.settings)
-        return Outcome(replace(self.runner.predict(pipeline, split), fitted=()), search=history)
+        prediction = self.runner.predict(pipeline, split)
+        curves = (
+            prediction.fitted[-1].curves() if isinstance(prediction.fitted[-1], Network) else {}
+        )
+        return Outcome(replace(prediction, fitted=()), search=history, curves=curves)
 
     def search(
         self,

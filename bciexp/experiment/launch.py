@@ -14,6 +14,7 @@ from bciexp.execution.pool import Pool, available_cores
 from bciexp.experiment.setup import Setup, find_runs, set_up
 from bciexp.experiment.source import load
 from bciexp.experiment.spec import parse
+from bciexp.neural.devices import check_spelling
 
 PathLike = str | os.PathLike[str]
 Spec = PathLike | Mapping[str, Any]
@@ -28,10 +29,12 @@ def launched(
     offline: bool,
     *,
     nested: bool = True,
+    device: str = "auto",
 ) -> Iterator[tuple[Setup, Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
     if jobs is not None and jobs < 1 and jobs != -1:
         raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
+    device = check_spelling(device)
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     with source.locating():
         experiment = parse(source.values, Path(source.name).stem or "experiment", data)
@@ -45,7 +48,7 @@ def launched(
             experiment = replace(experiment, tuning=experiment.tuning.for_folds())
         runs = find_runs(experiment, may_download=data is None and not offline)
         with Pool(available_cores() if jobs in (None, -1) else int(jobs or 1)) as pool:
-            yield set_up(experiment, runs, pool, nested=nested), pool
+            yield set_up(experiment, runs, pool, nested=nested, device=device), pool
 
 
 @contextmanager

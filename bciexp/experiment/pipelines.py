@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Annotated, Any
 
+from pydantic import Field
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.experiment.searches import SearchFinder
+from bciexp.neural import Network
+from bciexp.neural.models import is_module
 from bciexp.paradigms.trials import Span
 from bciexp.settings import Band, Setting, Window, check_settings, match_key, settings_of, shown
 from bciexp.steps import STEPS
@@ -19,6 +22,7 @@ from bciexp.steps.recipe import Recipe
 from bciexp.tuning.space import Space, TunedPipeline, as_written, searches_in
 
 _LONGEST_NAME = 200
+_SEEDS = Setting(Annotated[int, Field(ge=1, le=1000)], 1)
 _SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
 
 
@@ -39,26 +43,30 @@ def parse_pipelines(section: Any, band: Span | None, window: Span) -> dict[Place
 
 def parse_pipeline(name: str, entry: Any, band: Span | None, window: Span) -> Pipeline:
     """From a preset's name, a list of steps, an estimator, or a mapping with one of those."""
-    tree = SearchFinder().tree(_expanded(name, entry, band, window), band, window)
-    space = Space(tree, partial(_make, name))
+    entry = _expanded(name, entry, band, window)
+    tree = SearchFinder().tree(entry, band, window)
+    space = Space(tree, partial(_make, name, entry["seeds"]))
     if not space.searches:
-        return _make(name, tree)
+        return space.make(tree)
     untuned = space.variants[0]
-    return TunedPipeline(name, untuned.steps, untuned.band, untuned.window, space)
+    return TunedPipeline(
+        name, untuned.steps, untuned.band, untuned.window, space, seeds=untuned.seeds
+    )
 
 
 def unparse_pipeline(pipeline: Pipeline) -> dict[str, Any]:
     """A pipeline as a file would give it. Outside its searches, every default is spelled out."""
+    seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     if not isinstance(pipeline, TunedPipeline):
         steps = list(map(_unparse_step, pipeline.steps))
-        return {"band": pipeline.band, "window": pipeline.window, "steps": steps}
+        return {"band": pipeline.band, "window": pipeline.window, **seeds, "steps": steps}
     tree = pipeline.space.tree
     steps = [
         as_written(step) if any(searches_in(step)) else _unparse_step(_parse_step(step))
         for step in tree["steps"]
         if step is not None
     ]
-    return {**as_written(tree), "steps": steps}
+    return {**as_written(tree), **seeds, "steps": steps}
 
 
 def _expanded(name: str, entry: Any, band: Span | None, window: Span) -> dict[str, Any]:
@@ -68,7 +76,7 @@ def _expanded(name: str, entry: Any, band: Span | None, window: Span) -> dict[st
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
     known = dict.fromkeys(("steps", "band", "window"), Setting(Any, ...))
-    own = check_settings({"preset": Setting(str | None, None), **known}, entry)
+    own = check_settings({"preset": Setting(str | None, None), "seeds": _SEEDS, **known}, entry)
     own = {key: value for key, value in own.items() if value is not ...}
     preset = own.pop("preset")
     if (preset is None) == (own.get("steps") is None):
@@ -80,7 +88,7 @@ def _expanded(name: str, entry: Any, band: Span | None, window: Span) -> dict[st
     return {"band": band, "window": window} | own
 
 
-def _make(name: str, entry: Mapping[str, Any]) -> Pipeline:
+def _make(name: str, seeds: int, entry: Mapping[str, Any]) -> Pipeline:
     """From an expanded entry with no search in it."""
     problems = Problems()
     with problems.under():
@@ -88,7 +96,7 @@ def _make(name: str, entry: Mapping[str, Any]) -> Pipeline:
     with problems.under("steps"):
         steps = _parse_steps(entry["steps"])
     problems.raise_any()
-    pipeline = Pipeline(name, steps, spans["band"], spans["window"])
+    pipeline = Pipeline(name, steps, spans["band"], spans["window"], seeds=seeds)
     pipeline.check_order()
     return pipeline
 
@@ -121,7 +129,7 @@ def _entries(section: Any) -> list[tuple[Place, str, Any]]:
 def _parse_steps(steps: Any) -> tuple[Recipe, ...]:
     if type(steps) is SklearnPipeline:
         steps = [step for _, step in steps.steps if step not in (None, "passthrough")]
-    elif hasattr(steps, "fit"):
+    elif hasattr(steps, "fit") or is_module(steps):
         steps = [steps]
     if not isinstance(steps, list | tuple) or not steps:
         raise SettingError(f"must be a list such as [covariance, csp, lda], not {shown(steps)}")
@@ -135,6 +143,8 @@ def _parse_steps(steps: Any) -> tuple[Recipe, ...]:
 
 
 def _parse_step(step: Any) -> Recipe:
+    if is_module(step):
+        step = Network(model=step)
     if isinstance(step, type):
         raise SettingError(f"is a class. Pass an instance: {step.__name__}()")
     if isinstance(step, Step):

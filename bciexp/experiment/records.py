@@ -78,18 +78,34 @@ def _record(
     }
     if failed := bool(summary["n_failed"].any()):
         files["traceback.txt"] = results.tracebacks[name]
-    identity = params, pipeline.key, splits, about["data_fingerprint"], about["code_fingerprint"]
+    identity = (
+        params,
+        list(tables["scores"]["device"].unique()),
+        pipeline.key,
+        splits,
+        about["data_fingerprint"],
+        about["code_fingerprint"],
+    )
     return Record(
         name=f"{name}: {condition_name(condition)}" if condition else name,
         key=digest(*identity) if pipeline.built_in else None,
         params=params,
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),
-        series={"subject_accuracy": subjects["accuracy"].tolist()},
-        tags=common_tags(about, pipeline) | {"splits": splits},
+        series={"subject_accuracy": subjects["accuracy"].tolist(), **_mean_curves(tables)},
+        tags=common_tags(about, pipeline)
+        | {"splits": splits, "device": " ".join(tables["scores"]["device"].unique())},
         files=files,
         dataset=(about["experiment"]["dataset"]["name"], about["data_fingerprint"]),
         failed=failed,
     )
+
+
+def _mean_curves(tables: Mapping[str, pd.DataFrame]) -> dict[str, list[float]]:
+    """For each epoch, the mean over the folds that trained so long."""
+    if "curves" not in tables:
+        return {}
+    means = tables["curves"].filter(regex="^(epoch|train_loss|validation_)").groupby("epoch").mean()
+    return {str(name): values.tolist() for name, values in means.items()}
 
 
 def common_files(about: Mapping[str, Any], notes: list[str]) -> dict[str, str]:
@@ -129,7 +145,7 @@ def pipeline_params(experiment: Mapping[str, Any], pipeline: Pipeline) -> dict[s
     for key in ("dataset.root", "dataset.url", "paradigm.band", "paradigm.window"):
         params.pop(key, None)
     params["dataset.subjects"] = subject_ranges(params["dataset.subjects"])
-    params |= {"band": entry["band"], "window": entry["window"]}
+    params |= {"band": entry["band"], "window": entry["window"], "seeds": pipeline.seeds}
     steps = [
         next(iter(step.items())) if len(step) == 1 else ("choice", step) for step in entry["steps"]
     ]

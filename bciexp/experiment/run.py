@@ -23,6 +23,7 @@ def run_experiment(
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
+    device: str = "auto",
     overrides: Sequence[str] = (),
     cache: bool = True,
     plain: bool = False,
@@ -41,6 +42,7 @@ def run_experiment(
     tracking : an MLflow URI, or a folder for an embedded store; by default
         ``MLFLOW_TRACKING_URI``, else ``mlruns``. False logs nothing.
     jobs : worker processes; by default one per core. Scores do not depend on it.
+    device : for torch: ``auto``, ``cpu``, ``cuda`` (all GPUs), ``cuda:N``, ``mps``
     overrides : changes to the experiment, such as ``["dataset.subjects=1-4"]``
     cache : whether to use and to keep work across launches
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
@@ -51,7 +53,7 @@ def run_experiment(
     BciexpError : for a bad experiment or bad data
     """
     store = None if tracking is False else Store.at(tracking)
-    with launched(experiment, overrides, data, jobs, offline) as (setup, pool):
+    with launched(experiment, overrides, data, jobs, offline, device=device) as (setup, pool):
         spec, trials, splits = setup.experiment, setup.trials, setup.splits
         folder = None if out is None else output_folder(out)
         tracker = Tracker(store, spec.name) if store else None

@@ -22,6 +22,7 @@ from bciexp.execution.schedule import read_runs
 from bciexp.execution.work import Work
 from bciexp.experiment.spec import Experiment
 from bciexp.hashing import code_version, package_versions
+from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.spatial import FEWEST_SUBJECT_TRIALS
@@ -38,13 +39,16 @@ class Setup:
     experiment: Experiment
     trials: Trials
     splits: list[Split]
+    devices: list[str]
     notes: list[str] = field(default_factory=list)
 
     def work(self, cache: Cache | None) -> Work:
         """What the workers need. Without a cache, they take the plain path."""
         experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
         runner = FoldRunner(trials, seed) if cache is None else Engine(trials, seed, cache)
-        return Work(runner, experiment.pipelines, self.splits, experiment.tuning, cache)
+        return Work(
+            runner, experiment.pipelines, self.splits, experiment.tuning, cache, self.devices
+        )
 
     def mark(self, subject: Subject) -> str:
         """From the hash of a subject's first trial: how a tuned file knows its data again."""
@@ -78,11 +82,21 @@ def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
     return experiment.paradigm.runs(dataset, subjects or dataset.subjects())
 
 
-def set_up(experiment: Experiment, runs: list[Run], pool: Pool, *, nested: bool = True) -> Setup:
+def set_up(
+    experiment: Experiment,
+    runs: list[Run],
+    pool: Pool,
+    *,
+    nested: bool = True,
+    device: str = "auto",
+) -> Setup:
     """Read the recordings, make the splits, and check every pipeline against both.
 
     ``nested`` says whether searches run inside the folds, or once over all the data.
     """
+    devices = ["cpu"]
+    if device != "cpu" and (device != "auto" or any(p.uses_device for p in experiment.pipelines)):
+        [(_, devices)] = pool.map(_find_devices, None, [device])
     trials = experiment.paradigm.trials(
         experiment.dataset, read_runs(pool, experiment.dataset, runs)
     )
@@ -121,7 +135,7 @@ def set_up(experiment: Experiment, runs: list[Run], pool: Pool, *, nested: bool 
         )
     for note in notes:
         _log.warning(note)
-    return Setup(experiment, trials, splits, notes)
+    return Setup(experiment, trials, splits, devices, notes)
 
 
 def tuning_splits(
@@ -173,6 +187,11 @@ def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]
     if len(rows) < _FEW_SUBJECT_TRIALS:
         return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
     return []
+
+
+def _find_devices(_: None, wanted: str) -> list[str]:
+    """In a worker, which spares the parent torch's import and its memory."""
+    return find_devices(wanted)
 
 
 def _load_libraries(placed: list[tuple[Place, Pipeline]], index: int) -> None:

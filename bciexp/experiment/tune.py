@@ -37,6 +37,7 @@ def tune_experiment(
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
+    device: str = "auto",
     overrides: Sequence[str] = (),
     cache: bool = True,
     offline: bool = False,
@@ -46,7 +47,10 @@ def tune_experiment(
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
     store = None if tracking is False else Store.at(tracking)
-    with launched(experiment, overrides, data, jobs, offline, nested=False) as (setup, pool):
+    with launched(experiment, overrides, data, jobs, offline, device=device, nested=False) as (
+        setup,
+        pool,
+    ):
         folder = None if out is None else output_folder(out)
         tracker = Tracker(store, setup.experiment.name) if store else None
         tasks = study_tasks(setup)

@@ -1,80 +1,180 @@
 """The training loop."""
 
+import copy
 import math
-from collections.abc import Iterator
+import random
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.functional import cross_entropy
+from torch.optim import lr_scheduler
 
 from bciexp.dsp import Array
+from bciexp.neural.modules import CSPNet
+
+_MOST_RESIDENT = 2**27  # values; a larger set stays where it is, and is scaled batch by batch
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed torch inside the block, and give the caller's random state back after it."""
-    with torch.random.fork_rng(devices=[]):
+    """Seed all that a model may draw from, and give the caller's random states back after."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(
+        devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
+    ):
         torch.manual_seed(seed)
-        yield
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])  # noqa: NPY002
 
 
-def train(
-    module: nn.Module,
-    trials: Array,
-    targets: Array,
-    *,
-    epochs: int,
-    batch_size: int,
-    learning_rate: float,
-    weight_decay: float,
-) -> list[float]:
-    """Train on every trial in every epoch, and return each epoch's mean loss.
+class Batches:
+    """Some rows of an array, which may be a memory map, as scaled float32 tensors on a device."""
 
-    Batches are of nearly equal size, so that batch normalisation never meets a stray trial.
+    def __init__(
+        self, trials: Array, rows: Array, scale: Callable[[Array], Array], device: str
+    ) -> None:
+        self.device = device
+        self._read = lambda index: torch.from_numpy(scale(trials[rows[index]])).to(device)
+        self._count, self._resident = len(rows), None
+        if 0 < len(rows) * trials[0].size <= _MOST_RESIDENT:
+            self._resident = torch.empty(len(rows), *trials.shape[1:], device=device)
+            for start in range(0, len(rows), 16):
+                self._resident[start : start + 16] = self._read(slice(start, start + 16))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Tensor) -> Tensor:
+        if self._resident is None:
+            return self._read(index.numpy())
+        return self._resident.index_select(0, index.to(self.device))
+
+
+@dataclass
+class Trainer:
+    """AdamW on every trial in every epoch.
+
+    Attributes
+    ----------
+    weights : each class's weight in the loss
+    curves : a value per epoch, by name
     """
-    inputs, labels = torch.from_numpy(trials), torch.from_numpy(targets)
-    n_batches = math.ceil(len(inputs) / batch_size)
-    optimiser = torch.optim.AdamW(module.parameters(), learning_rate, weight_decay=weight_decay)
-    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs * n_batches)
-    losses = []
-    module.train()
-    for epoch in range(epochs):
-        total = 0.0
-        for batch in torch.randperm(len(inputs)).tensor_split(n_batches):
-            optimiser.zero_grad()
-            loss = nn.functional.cross_entropy(module(inputs[batch]), labels[batch])
-            loss.backward()
-            optimiser.step()
-            schedule.step()
-            total += loss.item() * len(batch)
-        if not math.isfinite(total):
-            raise ValueError(f"training diverged in epoch {epoch + 1}. Lower learning_rate")
-        losses.append(total / len(inputs))
-    _settle_batch_norm(module, inputs, n_batches)
-    return losses
+
+    module: nn.Module
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    weight_decay: float
+    schedule: str = "cosine"
+    weights: Tensor | None = None
+    augmentations: Sequence[Any] = ()
+    curves: dict[str, list[float]] = field(default_factory=dict)
+
+    def fit(
+        self,
+        train: tuple[Batches, Tensor],
+        validation: tuple[Batches, Tensor],
+        patience: int,
+        on_epoch: Callable[[int, float], None] | None,
+    ) -> int:
+        """Train, and return the epoch whose weights are kept: that of the least validation loss."""
+        best_loss, best_epoch, best_state = math.inf, self.epochs, None
+        if len(validation[0]) and isinstance(self.module, CSPNet):  # its start is a candidate too
+            best_loss, best_epoch = self._validate(*validation)[0], 0
+            best_state = copy.deepcopy(self.module.state_dict())
+        for epoch, loss in enumerate(self.run_epochs(*train), 1):
+            if not math.isfinite(loss.item()):
+                raise ValueError(f"training diverged in epoch {epoch}. Lower learning_rate")
+            self.curves.setdefault("train_loss", []).append(loss.item())
+            if not len(validation[0]):
+                continue
+            held_loss, accuracy = self._validate(*validation)
+            self.curves.setdefault("validation_loss", []).append(held_loss)
+            self.curves.setdefault("validation_accuracy", []).append(accuracy)
+            if on_epoch:
+                on_epoch(epoch, accuracy)
+            if held_loss < best_loss:
+                best_loss, best_epoch = held_loss, epoch
+                best_state = copy.deepcopy(self.module.state_dict())
+            elif epoch - best_epoch >= patience:
+                break
+        if best_state is not None:
+            self.module.load_state_dict(best_state)
+        return best_epoch
+
+    def run_epochs(self, inputs: Batches, targets: Tensor) -> Iterator[Tensor]:
+        """Yield each epoch's mean loss. Nothing here waits for the device.
+
+        Batches are of nearly equal size, so that batch normalisation never meets a stray trial.
+        """
+        n_batches = math.ceil(len(inputs) / self.batch_size)
+        optimiser = torch.optim.AdamW(
+            self.module.parameters(), self.learning_rate, weight_decay=self.weight_decay
+        )
+        steps = max(self.epochs * n_batches, 1)
+        schedule = lr_scheduler.LambdaLR(optimiser, lambda n: _SCHEDULES[self.schedule](n / steps))
+        norms = [m for m in self.module.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
+        for _ in range(self.epochs):
+            self.module.train()
+            total = torch.zeros((), device=inputs.device)
+            for index, batch in enumerate(torch.randperm(len(inputs)).tensor_split(n_batches)):
+                # Their statistics become the plain mean over this epoch. EEGNet's own move by 1% a
+                # batch, so on a small set it would predict with statistics it never trained on.
+                for layer in norms:
+                    layer.momentum = 1 / (index + 1)
+                optimiser.zero_grad()
+                loss = self._loss(inputs[batch], targets[batch].to(inputs.device))
+                loss.backward()
+                optimiser.step()
+                schedule.step()
+                total += loss.detach() * len(batch)
+            yield total / len(inputs)
+
+    def _loss(self, batch: Tensor, labels: Any) -> Tensor:
+        for augment in self.augmentations:
+            batch, labels = augment(batch, labels)
+        output = _logits(self.module, batch.float())
+        if isinstance(labels, Tensor):
+            return cross_entropy(output, labels, self.weights)
+        first, second = (
+            cross_entropy(output, y, self.weights, reduction="none") for y in labels[:2]
+        )
+        return (labels[2] * first + (1 - labels[2]) * second).mean()  # Mixup
+
+    def _validate(self, inputs: Batches, targets: Tensor) -> tuple[float, float]:
+        output, labels = logits(self.module, inputs, self.batch_size), targets.to(inputs.device)
+        hits = output.argmax(dim=1) == labels
+        return cross_entropy(output, labels, self.weights).item(), hits.float().mean().item()
+
+
+_SCHEDULES: dict[str, Callable[[float], float]] = {
+    "constant": lambda done: 1.0,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+    "warmup_cosine": lambda done: min(0.04 + done / 0.1, 1) * _SCHEDULES["cosine"](done),
+}
 
 
 @torch.no_grad()
-def probabilities(module: nn.Module, trials: Array, batch_size: int) -> Array:
-    """Class probabilities, ``(n_trials, n_classes)``."""
+def logits(module: nn.Module, inputs: Batches, batch_size: int) -> Tensor:
+    """``(n_trials, n_classes)``, in evaluation mode."""
     module.eval()
-    logits = torch.cat([module(batch) for batch in torch.from_numpy(trials).split(batch_size)])
-    return logits.double().softmax(dim=1).numpy()
+    return torch.cat(
+        [_logits(module, inputs[b]) for b in torch.arange(len(inputs)).split(batch_size)]
+    )
 
 
-@torch.no_grad()
-def _settle_batch_norm(module: nn.Module, inputs: torch.Tensor, n_batches: int) -> None:
-    """Replace batch normalisation's running statistics by those of the training fold.
-
-    EEGNet's move by 1% a batch. After the few batches of a small training set they are still near
-    their initial values, and the network would predict with statistics that it never trained on.
-    """
-    module.eval()
-    for layer in module.modules():
-        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-            layer.reset_running_stats()
-            layer.momentum = None  # a plain mean over batches
-            layer.train()
-    for batch in torch.randperm(len(inputs)).tensor_split(n_batches):
-        module(inputs[batch])
-    module.eval()
+def _logits(module: nn.Module, batch: Tensor) -> Tensor:
+    """A model may give several outputs, or logits for each of several moments."""
+    output = module(batch)
+    output = output if isinstance(output, Tensor) else output[0]
+    return output.flatten(2).mean(dim=2) if output.ndim > 2 else output

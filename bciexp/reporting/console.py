@@ -54,6 +54,12 @@ def print_results(results: "Results", console: Console) -> None:
         f"Means over {over}; times per fold. Always naming a subject's commonest class "
         f"scores {summary['majority'].mean():.3f}."
     ]
+    for row in summary.to_dict("records"):
+        if row.get("n_seeds", 0) > 1:
+            spread = f"a standard deviation of {row['accuracy_seed_sd']:.3f} in accuracy"
+            lines.append(
+                f"{row['pipeline']}: the mean of {row['n_seeds']:.0f} seeds, with {spread}."
+            )
     if summary["uses_unlabelled_test"].any():
         lines.append("* Uses the test subject's unlabelled trials.")
     if summary.columns.str.startswith("published_").any() and experiment["published"]["note"]:

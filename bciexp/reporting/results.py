@@ -4,14 +4,14 @@ import json
 import os
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from bciexp.evaluation.outcome import Outcome
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import Split, repeated
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting import tables
@@ -22,7 +22,7 @@ from bciexp.steps.pipeline import Pipeline
 
 FORMAT = 1
 """The version of the result files and of what a run holds in MLflow."""
-TABLES = ("scores", "predictions", "summary", "search", "importance", "channels")
+TABLES = ("scores", "predictions", "summary", "search", "importance", "channels", "curves")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +37,7 @@ class Results:
     search : a row per tuned pipeline, fold and trial of its study
     importance : a row per tuned pipeline and searched param
     channels : a row per channel and pipeline that leaves some out, with how often it was kept
+    curves : a row per network, fold and epoch, with its losses
     notes : what a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of the first
     about : the resolved experiment, the data fingerprint, package versions and the git commit
@@ -49,6 +50,7 @@ class Results:
     search: pd.DataFrame
     importance: pd.DataFrame
     channels: pd.DataFrame
+    curves: pd.DataFrame
     notes: list[str]
     tracebacks: dict[str, str]
     about: dict[str, Any]
@@ -108,12 +110,19 @@ def gather(
 ) -> Results:
     """Make the tables from each pipeline's outcome on each split."""
     scores, predictions, summary, tracebacks, notes = [], [], [], {}, list(notes)
-    search, importance, channels = [], [], []
+    search, importance, channels, curves = [], [], [], []
+    several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
     for pipeline, own in zip(pipelines, outcomes, strict=True):
-        scores.append(tables.score_table(pipeline.name, trials, splits, own))
-        predictions.append(tables.prediction_table(pipeline.name, trials, splits, own))
-        search.append(nested_search_table(pipeline.name, trials, splits, own))
-        importance.append(importance_table(pipeline.name, [o.search for o in own if o.search]))
+        folds = repeated(splits, pipeline.seeds)
+        if several_seeds:
+            seed = about["experiment"]["seed"]
+            folds = [replace(s, condition={**s.condition, "seed": seed + s.repeat}) for s in folds]
+        scores.append(tables.score_table(pipeline.name, trials, folds, own))
+        predictions.append(tables.prediction_table(pipeline.name, trials, folds, own))
+        curves.append(tables.curve_table(pipeline.name, folds, own))
+        once = own[: len(splits)]  # further seeds share the first one's study
+        search.append(nested_search_table(pipeline.name, trials, splits, once))
+        importance.append(importance_table(pipeline.name, [o.search for o in once if o.search]))
         used = [outcome.prediction.channels for outcome in own if outcome.prediction]
         channels.append(tables.channel_table(pipeline.name, trials, used))
         flags = {
@@ -134,6 +143,7 @@ def gather(
         search=stacked(search),
         importance=stacked(importance),
         channels=stacked(channels),
+        curves=stacked(curves),
         summary=pd.DataFrame(summary),
         notes=notes,
         tracebacks=tracebacks,

@@ -75,6 +75,7 @@ def _score_rows(
                 "n_train": found.n_train if found else len(split.train),
                 "n_test": len(rows),
                 **numbers,
+                "device": outcome.device,
                 "simulated": trials.is_simulated(subject),
                 "error": outcome.error,
             }
@@ -104,6 +105,17 @@ def prediction_table(
         },
         simulated=table["subject"].isin(list(filter(trials.is_simulated, trials.rows))),
     )
+
+
+def curve_table(name: str, splits: Sequence[Split], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """A network's row for each epoch of each fold."""
+    rows = [
+        {"pipeline": name, "fold": split.fold, "split_id": split.id, **split.condition}
+        | {"epoch": epoch, **dict(zip(outcome.curves, values, strict=True))}
+        for split, outcome in zip(splits, outcomes, strict=True)
+        for epoch, values in enumerate(zip(*outcome.curves.values(), strict=True), 1)
+    ]
+    return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 
 
 def channel_table(name: str, trials: Trials, used: Sequence[Sequence[str]]) -> pd.DataFrame:
@@ -146,9 +158,13 @@ def summary_row(scores: pd.DataFrame, chance: float, selection_s: float | None) 
             estimate = mean_interval(means[column].dropna().to_numpy())
         else:
             overlap = scores["n_test"].sum() / scores["n_train"].sum()
-            estimate = mean_interval(scores[column].dropna().to_numpy(), overlap)
+            by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # seeds are no new folds
+            estimate = mean_interval(by_fold.dropna().to_numpy(), overlap)
         low, high = np.clip(estimate[1:], *_RANGES.get(column, (0, 1)))
         row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
+    if "seed" in scores and scores["seed"].nunique() > 1 and not failed.any():
+        by_seed = scores.groupby(["seed", "subject"])["accuracy"].mean().groupby("seed").mean()
+        row |= {"n_seeds": len(by_seed), "accuracy_seed_sd": by_seed.std()}
     made = scores.groupby("subject", sort=False)["simulated"].first()
     if made.nunique() > 1 and not failed.any():
         row["accuracy_real"] = means["accuracy"][~made].mean()

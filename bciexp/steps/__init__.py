@@ -108,5 +108,10 @@ STEPS: Registry[type[Step]] = Registry(
     naive_bayes="bciexp.steps.classifiers:NaiveBayes",
     adaboost="bciexp.steps.classifiers:AdaBoost",
     anfc="bciexp.steps.anfc:ANFC",
+    torch_covariance="bciexp.neural.twins:TorchCovariance",
+    torch_filter_bank="bciexp.neural.twins:TorchFilterBank",
+    torch_csp="bciexp.neural.twins:TorchCSP",
+    torch_fbcsp="bciexp.neural.twins:TorchFBCSP",
+    torch_fbcca="bciexp.neural.twins:TorchFBCCA",
     network="bciexp.neural.network:Network",
 )

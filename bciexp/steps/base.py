@@ -14,7 +14,9 @@ Scope = Literal["recording", "trial", "subject", "fitted"]
 
 T = TypeVar("T")
 Given = Annotated[T, CONTEXT]
-"""A constructor argument that an experiment fills in: a field of `Layout`, or ``random_state``."""
+"""A constructor argument that an experiment fills in: a field of `Layout`, ``device`` or
+``random_state``.
+"""
 
 
 class Step(BaseEstimator):

@@ -69,7 +69,9 @@ class LDA(ClassifierMixin, Step):
         if not 1 < len(self.classes_) < len(codes):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
         if self.shrinkage is None:
-            self.weights_, self.offsets_ = linear_discriminant(_finite(X), codes)
+            self.weights_, self.offsets_ = linear_discriminant(
+                _finite(X), codes, len(self.classes_)
+            )
             return self
         model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
         # For two classes, scikit-learn keeps only the second's lead over the first.

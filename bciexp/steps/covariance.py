@@ -1,6 +1,6 @@
 """From signals to spatial covariances."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import estimated, sample_covariance
@@ -18,7 +18,7 @@ class Covariance(LabelFreeStep):
     estimator : oas is shrunk as by scikit-learn, trace is scaled to a trace of 1, plain is neither
     """
 
-    takes = ("signals", "covariances")
+    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     gives = "covariances"
 
     def __init__(

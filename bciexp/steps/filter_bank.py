@@ -20,6 +20,7 @@ from bciexp.steps.temporal import require_below_nyquist
 Bands = Annotated[
     list[Band], Field(min_length=1, max_length=100, description="a list of [low, high] in Hz")
 ]
+Width = Annotated[float, Field(ge=0.5)]
 _SHORTEST = 28  # samples: a band-pass of order 4 pads each end with 27
 
 
@@ -39,7 +40,7 @@ class FilterBank(LabelFreeStep):
         self,
         *,
         bands: Bands | None = None,
-        width: Annotated[float, Field(ge=0.5)] = 4.0,
+        width: Width = 4.0,
         estimator: Estimator = "trace",
         band: Given[Span | None] = None,
         sfreq: Given[float | None] = None,

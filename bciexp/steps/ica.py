@@ -64,7 +64,7 @@ class ICA(Unmixing):
 
     Parameters
     ----------
-    exclude : their numbers from 0, or auto for those with bursts, at most a third of all
+    exclude : their numbers from 0, or auto for those with bursts, at most half of all
     kurtosis : for auto, the excess kurtosis above which a component is an artifact
     n_components : the most to unmix; null for all. The remaining rank passes unchanged.
 
@@ -98,7 +98,7 @@ class ICA(Unmixing):
         self._check_numbers(len(sources))
         if isinstance(self.exclude, str):
             peaked = kurtosis(sources, axis=1)
-            worst = np.argsort(-peaked)[: len(sources) // 3].tolist()
+            worst = np.argsort(-peaked)[: len(sources) // 2].tolist()
             self.excluded_ = sorted(index for index in worst if peaked[index] > self.kurtosis)
         else:
             self.excluded_ = sorted(set(self.exclude))

@@ -1,6 +1,6 @@
 """A pipeline: a band, a window and recipes for its steps."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from bciexp.errors import SettingError, under
@@ -12,12 +12,18 @@ from bciexp.steps.recipe import Recipe
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """Everything between a continuous run and a predicted label."""
+    """Everything between a continuous run and a predicted label.
+
+    Attributes
+    ----------
+    seeds : how many times each fold is fitted, with the experiment's seed and those after it
+    """
 
     name: str
     steps: tuple[Recipe, ...]
     band: Span | None
     window: Span
+    seeds: int = field(default=1, kw_only=True)
 
     @cached_property
     def key(self) -> str:
@@ -34,6 +40,10 @@ class Pipeline:
     @property
     def built_in(self) -> bool:
         return all(step.built_in for step in self.all_steps)
+
+    @property
+    def uses_device(self) -> bool:
+        return any(step.uses_device for step in self.all_steps)
 
     @property
     def uses_test_trials(self) -> bool:

@@ -47,5 +47,15 @@ PRESETS: dict[str, dict[str, Any]] = {
             "lda",
         ]
     },
+    "torch_csp_lda": {"steps": ["torch_covariance", "torch_csp", "lda"]},
+    "torch_fbcsp_lda": {"steps": ["torch_filter_bank", "torch_fbcsp", "lda"]},
+    "torch_fbcca": {"steps": ["torch_fbcca", "strongest"]},
+    "csp_net": {"steps": ["covariance", {"network": {"model": "CSPNet"}}]},
+    "fbcsp_net": {"steps": ["filter_bank", {"network": {"model": "CSPNet"}}]},
     "eegnet": {"steps": [{"network": {"model": "EEGNet"}}]},
+    "fast_eegnet": {"steps": ["align", {"network": {"model": "FastEEGNet"}}]},
+    # The learning rate of braindecode's examples for this model.
+    "shallow_convnet": {
+        "steps": [{"network": {"model": "ShallowFBCSPNet", "learning_rate": 0.000625}}]
+    },
 }

@@ -16,6 +16,7 @@ from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.settings import context_of
 from bciexp.steps.base import Scope, Step
+from bciexp.steps.surroundings import surroundings
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +40,15 @@ class Recipe:
         """Whether it is a `Step`, which declares its input and output."""
         return isinstance(self.source, type)
 
-    @property
+    @cached_property
     def built_in(self) -> bool:
         """Whether the cache can tell when its code changes, and so may store what it computes."""
-        return self.is_step and self.source.__module__.startswith("bciexp.")
+        ours = self.is_step and self.source.__module__.startswith("bciexp.")
+        return ours and _is_plain(self.settings)
+
+    @property
+    def uses_device(self) -> bool:
+        return self.is_step and "device" in context_of(self.source)
 
     @property
     def mixes_channels(self) -> bool:
@@ -73,7 +79,7 @@ class Recipe:
                 f"{self.name} takes {' or '.join(self.source.takes)}, but gets {layout.kind}. "
                 + _CURES.get((layout.kind, self.source.takes[0]), "Move it further up")
             )
-        context = vars(layout) | {"random_state": seed}
+        context = vars(layout) | vars(surroundings()) | {"random_state": seed}
         return self.source(**self.settings, **{n: context[n] for n in context_of(self.source)})
 
 
@@ -89,6 +95,13 @@ def layout_after(estimator: Any, layout: Layout, output: Array) -> Layout:
     if first.shape == first.T.shape and np.abs(first - first.T).max() <= 1e-5 * np.abs(first).max():
         return replace(layout, kind="covariances")
     return replace(layout, kind="signals", n_samples=output.shape[2])
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether it is only data, with no code of a user's in it."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    return value is None or isinstance(value, str | int | float)
 
 
 _CURES = {

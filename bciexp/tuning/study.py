@@ -26,6 +26,7 @@ from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.outcome import described
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
+from bciexp.steps.surroundings import surrounded, surroundings
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.dimensions import Subset
 from bciexp.tuning.options import Tuning
@@ -34,6 +35,8 @@ from bciexp.tuning.space import Settings, TunedPipeline
 from bciexp.tuning.storage import stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
+_STEPS = 10_000  # Optuna's steps for each fold: one for each epoch, and the last for its score
+_GRACE_EPOCHS = 5
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class Study:
         key = digest(
             self.pipeline.key if self.pipeline.built_in else uuid.uuid4().hex,
             self.tuning.method,
+            surroundings().device.partition(":")[0],
             [trials.fingerprints[subject] for subject, _ in by_subject(trials, self._rows)],
             trials.table.iloc[self._rows].astype(str).to_numpy().tolist(),
             *sides,
@@ -125,7 +129,11 @@ class Study:
         scores: dict[Subject, list[float]] = defaultdict(list)
         predictions = []
         for step, split in enumerate(self.splits):
-            predictions.append(found := self.runner.predict(pipeline, split))
+            try:
+                with surrounded(on_epoch=self._epoch_pruner(trial, step)):
+                    predictions.append(found := self.runner.predict(pipeline, split))
+            except optuna.TrialPruned:
+                return {"state": "pruned"}
             in_fold = []
             for subject, rows in by_subject(trials, split.test):
                 own = np.searchsorted(split.test, rows)
@@ -138,8 +146,8 @@ class Study:
             score = round(float(np.mean([sum(v) / len(v) for v in scores.values()])), 12)
             if self.tuning.pruner:
                 paired = self.tuning.pruner == "wilcoxon"
-                trial.report(float(np.mean(in_fold)) if paired else score, step)
-                if step + 1 < len(self.splits) and trial.should_prune():
+                trial.report(float(np.mean(in_fold)) if paired else score, (step + 1) * _STEPS - 1)
+                if 0 < step < len(self.splits) - 1 and trial.should_prune():
                     return {"state": "pruned"}
         timed = "latency" in self.tuning.objectives
         return {
@@ -151,6 +159,16 @@ class Study:
             "predict_s": float(np.mean([prediction.predict_s for prediction in predictions])),
             "latency": latency(pipeline, found.fitted, trials, self._raw) if timed else None,
         }
+
+    def _epoch_pruner(self, trial: optuna.Trial, fold: int) -> Callable[[int, float], None] | None:
+        """Epochs are no independent cases, so only the median pruner can judge by them."""
+
+        def on_epoch(epoch: int, accuracy: float) -> None:
+            trial.report(accuracy, fold * _STEPS + min(epoch, _STEPS - 2))
+            if epoch >= _GRACE_EPOCHS and trial.should_prune():
+                raise optuna.TrialPruned
+
+        return on_epoch if self.tuning.pruner == "median" else None
 
     def _channels(self) -> ChannelSampler | None:
         space, trials = self.pipeline.space, self.runner.trials
@@ -166,7 +184,7 @@ class Study:
         with warnings.catch_warnings(action="ignore"):
             if self.tuning.pruner == "wilcoxon":
                 return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
-        return optuna.pruners.MedianPruner(n_warmup_steps=1)
+        return optuna.pruners.MedianPruner()
 
     @cached_property
     def _rows(self) -> Array:

@@ -83,10 +83,11 @@ def mtc_aic3(seed: int) -> Files:
 
 def _imagery(*seeds: int) -> tuple[list[str], Array]:
     labels = shuffled(["left", "right"], 5, *seeds).tolist()
-    run = imagery(labels, EEG, Timing(250, 3.5, 9, 4, tail=1.5), *seeds)
-    # Three artifacts outweigh the brain, as the published recipe assumes.
-    bursts = coloured_noise(default_rng(seeds), (3, run.shape[1]), 250, np.ones_like) ** 3
-    return labels, run + 40 * default_rng(seeds[0]).normal(size=(len(EEG), 3)) @ bursts
+    run = imagery(labels, EEG, Timing(250, 3.5, 9, 4, tail=1.5), seeds[0], 0, *seeds[1:])
+    # The published recipe needs subjects who are alike, and three artifacts above the brain.
+    rng, shape = default_rng(seeds), (3, run.shape[1])
+    bursts = rng.normal(size=shape) * coloured_noise(rng, shape, 250, lambda f: f < 1) ** 2
+    return labels, run + 100 * default_rng(seeds[0]).normal(size=(len(EEG), 3)) @ bursts
 
 
 def _flicker(*seeds: int) -> tuple[list[str], Array]:

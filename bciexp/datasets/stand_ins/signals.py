@@ -14,7 +14,7 @@ _SITES = {
     "left": "C4",
     "right": "C3",
     "foot": "Cz",
-    "both": "CP3",
+    "both": "Fz",
     "word": "F3",
     "sub": "P3",
     "nav": "P4",
@@ -50,7 +50,11 @@ def imagery(tasks: Sequence[str], channels: Sequence[str], timing: Timing, *seed
     weakened, cues = [list(_SITES).index(task) for task in tasks], timing.cues(len(tasks))
     shape = len(_SITES), timing.n_samples(len(tasks))
     sources = imagery_sources(weakened, cues, shape, timing.task, timing.sfreq, 1, person, rng)
-    return on_scalp(4 * sources, head.mixing(channels, person), timing.sfreq, rng)
+    # The rhythms of the mental tasks would blur those of the movements, so they are faint without.
+    gains = [
+        [4 if "word" in tasks or site not in ("F3", "P3", "P4") else 1] for site in _SITES.values()
+    ]
+    return on_scalp(np.array(gains) * sources, head.mixing(channels, person), timing.sfreq, rng)
 
 
 def flicker(shown: Sequence[float], channels: Sequence[str], timing: Timing, *seeds: int) -> Array:

@@ -1,0 +1,40 @@
+"""Where torch computes."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bciexp.errors import BciexpError, listing
+
+
+def check_spelling(device: str) -> str:
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", wanted := str(device).strip().lower()):
+        raise BciexpError(f"--device must be auto, cpu, cuda, cuda:N or mps, not {device!r}")
+    return wanted
+
+
+def find_devices(wanted: str) -> list[str]:
+    """The devices that folds take in turn: for ``auto`` and ``cuda``, every GPU."""
+    import torch
+
+    found = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    found += ["mps"] * torch.backends.mps.is_available()
+    if wanted == "auto":
+        return found or ["cpu"]
+    if chosen := [name for name in [*found, "cpu"] if wanted in (name, name.partition(":")[0])]:
+        return chosen
+    raise BciexpError(
+        f"--device {wanted}: torch {torch.__version__} finds no such device here. "
+        f"Choose from: {listing([*found, 'cpu', 'auto'])}"
+    )
+
+
+@contextmanager
+def memory_advice(device: str, cure: str) -> Iterator[None]:
+    """Say what to lower when memory runs out. Each kind of device raises its own error for that."""
+    try:
+        yield
+    except (RuntimeError, MemoryError) as error:
+        if isinstance(error, MemoryError) or re.search("out of memory|allocate memory", str(error)):
+            raise MemoryError(f"out of memory on {device}. {cure}") from error
+        raise

@@ -1,0 +1,34 @@
+"""The classical steps as ``nn.Module`` classes, and two networks.
+
+All are batched and differentiable, in float32 and float64, on any device. They compute in the type
+of their input, and share their formulas with the classical steps.
+"""
+
+from bciexp.neural.modules.eegnet import FastEEGNet
+from bciexp.neural.modules.fitted import CSP, FBCSP, TRCSP
+from bciexp.neural.modules.hybrid import CSPNet
+from bciexp.neural.modules.spatial import (
+    Alignment,
+    CommonAverage,
+    Covariance,
+    Laplacian,
+    LogVariance,
+)
+from bciexp.neural.modules.spectral import CCA, FBCCA, FilterBank, Welch
+
+__all__ = [
+    "CCA",
+    "CSP",
+    "FBCCA",
+    "FBCSP",
+    "TRCSP",
+    "Alignment",
+    "CSPNet",
+    "CommonAverage",
+    "Covariance",
+    "FastEEGNet",
+    "FilterBank",
+    "Laplacian",
+    "LogVariance",
+    "Welch",
+]

@@ -1,0 +1,67 @@
+"""A network that starts as CSP or FBCSP with LDA."""
+
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from bciexp.dsp.csp import log_variance
+from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.neural.modules.fitted import CSP, FBCSP
+
+
+class CSPNet(nn.Module):
+    """Class logits from covariances, or from band covariances.
+
+    `fit` makes it the closed-form pipeline. Its parameters are changes to that, the filters' in
+    whitened units. So one learning rate suits any data, and weight decay pulls towards the start.
+
+    Parameters
+    ----------
+    n_filters : by default 6, or 4 in each band
+    n_features : for band covariances, as in `FBCSP`
+    """
+
+    filters: Tensor
+    whitener: Tensor
+    selected: Tensor
+    weights: Tensor
+    offsets: Tensor
+    centre: Tensor
+
+    def __init__(
+        self, n_outputs: int, n_filters: int | None = None, n_features: int | None = 4
+    ) -> None:
+        super().__init__()
+        self.n_outputs = n_outputs
+        self.n_filters = n_filters
+        self.n_features = n_features
+
+    @torch.no_grad()
+    def fit(self, covariances: Tensor, codes: Tensor) -> Self:
+        start: CSP | FBCSP = CSP(self.n_filters or 6, n_classes=self.n_outputs)
+        if covariances.ndim == 4:
+            start = FBCSP(self.n_filters or 4, self.n_features, n_classes=self.n_outputs)
+        features = start.fit(covariances, codes)(covariances)
+        weights, offsets = linear_discriminant(features, codes, self.n_outputs)
+        fixed = {
+            "filters": start.filters.detach(),
+            "whitener": inverse_sqrt(covariances.mean(dim=0)) / covariances.shape[-1] ** 0.5,
+            "selected": start.selected if isinstance(start, FBCSP) else start.filters.any(dim=0),
+            "centre": features.mean(dim=0),
+            "weights": weights,
+            "offsets": offsets + features.mean(dim=0) @ weights,
+        }
+        for name, value in fixed.items():
+            self.register_buffer(name, value)
+        self.filter_change = nn.Parameter(torch.zeros_like(self.filters))
+        self.weight_change = nn.Parameter(torch.zeros_like(weights))
+        self.offset_change = nn.Parameter(torch.zeros_like(offsets))
+        return self
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        filters = self.filters + self.whitener @ self.filter_change
+        features = log_variance(covariances, filters, relative=covariances.ndim == 4).flatten(1)
+        features = (features - self.centre) * self.selected
+        return features @ (self.weights + self.weight_change) + self.offsets + self.offset_change

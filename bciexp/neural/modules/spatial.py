@@ -1,0 +1,90 @@
+"""Label-free modules across channels. Signals are ``(..., n_channels, n_samples)``."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from bciexp.datasets.electrodes import distances
+from bciexp.dsp import spatial
+from bciexp.dsp.arrays import centred, like
+from bciexp.dsp.covariance import estimated, sample_covariance
+from bciexp.dsp.csp import log_power
+from bciexp.dsp.symmetric import compose, whitening
+
+
+class CommonAverage(nn.Module):
+    """Subtract the mean of all channels."""
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return centred(signals.mT).mT
+
+
+class Laplacian(nn.Module):
+    """Subtract from each channel its nearest neighbours. ``channels`` are 10-05 names."""
+
+    def __init__(self, channels: Sequence[str], neighbours: int = 4) -> None:
+        super().__init__()
+        self._matrix = spatial.laplacian(distances(channels, channels), neighbours)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return like(self._matrix, signals) @ signals
+
+
+class Covariance(nn.Module):
+    """Spatial covariances, by the estimator ``oas``, ``trace`` or ``plain``."""
+
+    def __init__(self, estimator: str = "oas") -> None:
+        super().__init__()
+        if estimator not in ("oas", "trace", "plain"):
+            raise ValueError(f"estimator must be 'oas', 'trace' or 'plain', not {estimator!r}")
+        self.estimator = estimator
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return estimated(sample_covariance(signals), self.estimator, signals.shape[-1])
+
+
+class Alignment(nn.Module):
+    """Whiten a batch of one subject's trials, or of their covariances, by their mean covariance."""
+
+    def __init__(self, *, covariances: bool = False) -> None:
+        super().__init__()
+        self.covariances = covariances
+
+    def forward(self, trials: Tensor) -> Tensor:
+        reference = (trials if self.covariances else sample_covariance(trials)).mean(dim=0)
+        return spatial.mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
+
+
+class LogVariance(nn.Module):
+    """Each channel's log-variance, or with ``relative`` the log of its share of the sum."""
+
+    def __init__(self, *, relative: bool = False) -> None:
+        super().__init__()
+        self.relative = relative
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return log_power(signals.var(dim=-1, correction=0), self.relative)
+
+
+class _InverseSqrt(torch.autograd.Function):
+    """torch's own gradient divides by gaps between eigenvalues, which lost rank makes zero.
+
+    This is the Daleckii-Krein formula, with the divided differences of ``x^-1/2`` in closed form.
+    """
+
+    @staticmethod
+    def forward(context: Any, matrices: Tensor) -> Tensor:
+        vectors, gains = whitening(matrices)
+        context.save_for_backward(vectors, gains)
+        return compose(vectors, gains)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        vectors, gains = context.saved_tensors
+        a, b = gains[..., :, None], gains[..., None, :]
+        both = (a > 0) & (b > 0)
+        slopes = torch.where(both, -((a * b) ** 2) / torch.where(both, a + b, 1), (a + b) ** 3)
+        return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT

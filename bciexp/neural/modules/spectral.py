@@ -1,0 +1,103 @@
+"""Label-free modules along time. Signals are ``(n_trials, n_channels, n_samples)``."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor, nn
+
+from bciexp.dsp import Array, spectra
+from bciexp.dsp.arrays import like
+from bciexp.dsp.cca import canonical_correlations, over_bands, references
+from bciexp.dsp.filters import design, zero_phase_parts
+
+Band = tuple[float, float]
+
+
+class FilterBank(nn.Module):
+    """Zero-phase Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
+
+    It equals SciPy's ``sosfiltfilt``, at the edges too, by one FFT convolution for each band and
+    a correction of low rank. See `zero_phase_parts`.
+    """
+
+    def __init__(self, bands: Sequence[Band], sfreq: float, order: int = 4) -> None:
+        super().__init__()
+        self.bands = tuple((float(low), float(high)) for low, high in bands)
+        self.sfreq = sfreq
+        self.order = order
+
+    def forward(self, signals: Tensor) -> Tensor:
+        pad = 3 * (2 * self.order + 1)
+        if signals.shape[-1] <= pad:
+            raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
+        before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
+        after = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
+        # SciPy starts as if the first value had always been there; a band-pass blocks that.
+        padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
+        length = padded.shape[-1]
+        size, *parts = _parts(self.bands, self.sfreq, self.order, length)
+        gains, left, right = (like(part, signals) for part in parts)
+        endless = torch.fft.irfft(torch.fft.rfft(padded, size) * gains[:, None], size)
+        return endless[..., pad : length - pad] - padded @ left @ right[..., pad:-pad]
+
+
+class Welch(nn.Module):
+    """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half."""
+
+    def __init__(self, sfreq: float, segment: float = 1.0, within: Band | None = None) -> None:
+        super().__init__()
+        self.sfreq = sfreq
+        self._length = round(segment * sfreq)
+        self._bins = spectra.bins_within(within, self._length, sfreq)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return spectra.welch(signals, self.sfreq, self._length, self._bins)
+
+
+class CCA(nn.Module):
+    """The largest canonical correlation with each frequency, ``(..., n_frequencies)``."""
+
+    def __init__(self, frequencies: Sequence[float], sfreq: float, harmonics: int = 3) -> None:
+        super().__init__()
+        self.frequencies = tuple(frequencies)
+        self.sfreq = sfreq
+        self.harmonics = harmonics
+
+    def forward(self, signals: Tensor) -> Tensor:
+        bases = references(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
+        return canonical_correlations(signals, like(bases, signals))
+
+
+class FBCCA(nn.Module):
+    """CCA in each band: weighted sums of squares, or with ``extended`` all values and squares."""
+
+    def __init__(
+        self,
+        frequencies: Sequence[float],
+        bands: Sequence[Band],
+        sfreq: float,
+        harmonics: int = 3,
+        *,
+        extended: bool = False,
+    ) -> None:
+        super().__init__()
+        self.bank = FilterBank(bands, sfreq)
+        self.cca = CCA(frequencies, sfreq, harmonics)
+        self.extended = extended
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return over_bands(self.cca(self.bank(signals)), self.extended)
+
+
+@lru_cache(16)
+def _parts(
+    bands: tuple[Band, ...], sfreq: float, order: int, length: int
+) -> tuple[int, Array, Array, Array]:
+    """An FFT size with no wrap-around, and for each band its gains and its correction's factors."""
+    found = [zero_phase_parts(design(sfreq, *band, order), length) for band in bands]
+    size = fft.next_fast_len(length + max(len(lags) for lags, *_ in found), real=True)
+    gains = [2 * fft.rfft(lags, size).real - lags[0] for lags, *_ in found]
+    return size, np.array(gains), np.array([p[1] for p in found]), np.array([p[2] for p in found])

@@ -1,0 +1,91 @@
+"""Every shipped experiment, cut down, on its dataset's simulated stand-in."""
+
+from pathlib import Path
+
+import pytest
+from filelock import FileLock
+
+from bciexp.datasets.stand_ins import write_stand_in
+from bciexp.experiment.source import load
+from bciexp.steps.presets import PRESETS
+from tests.support import ROOT, run
+
+FILES = sorted((ROOT / "experiments").rglob("*.yaml"))
+CUTS = {
+    "within_subject": "evaluation.folds=2",
+    "cross_subject": "evaluation.folds=2",
+    "subsampling": "evaluation.repeats=2",
+}
+SUBJECTS = {"physionet": "1-3", "kalunga2016": "1-3", "bcic4_1": "a,c", "bnci2015_004": "A"}
+FURTHER = {
+    "neuro_fuzzy": ["evaluation.test_size=0.4"],
+    **dict.fromkeys(
+        ["braindecode_models", "classical_vs_neural"],
+        ("dataset.subjects=1", "evaluation.name=within_subject"),
+    ),
+}
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory, worker_id):
+    base = tmp_path_factory.getbasetemp()
+    shared = base if worker_id == "master" else base.parent
+
+    def folder(name):
+        path = shared / name.replace("ssvep", "mi")
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                write_stand_in(name, path)
+        return path
+
+    return folder
+
+
+def quick(pipeline):
+    """Networks get one epoch and one seed, which is too little to find anything."""
+    if isinstance(pipeline, str) and "network" in str(PRESETS.get(pipeline)):
+        pipeline = PRESETS[pipeline]
+    if isinstance(pipeline, dict) and "preset" in pipeline:
+        pipeline = PRESETS[pipeline["preset"]] | {
+            k: v for k, v in pipeline.items() if k != "preset"
+        }
+    if isinstance(pipeline, dict):
+        own = {key: quick(value) for key, value in pipeline.items() if key != "seeds"}
+        return own | {"network": own["network"] | {"epochs": 1}} if "network" in own else own
+    return list(map(quick, pipeline)) if isinstance(pipeline, list) else pipeline
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+def test_it_runs_and_finds_the_planted_effect(file, stand_in):
+    values = load(file, []).values
+    name, evaluation = values["dataset"]["name"], values["evaluation"]["name"]
+    cuts = [
+        CUTS.get(evaluation, "seed=0"),
+        "tuning={trials: 2, inner_folds: 2}",
+    ]
+    cuts += [f"dataset.subjects={SUBJECTS[name]}"] if name in SUBJECTS else []
+    cuts += FURTHER.get(file.stem, [])
+    data = None if name.startswith("simulated") else stand_in(name)
+    results = run(quick(values), data=data, overrides=cuts)
+    summary = results.summary.set_index("pipeline")
+    assert not results.tracebacks and results.scores["simulated"].all()
+    assert set(values.get("published", {}).get("figures", {})) <= set(summary.index)
+    assert summary.filter(like="published_").columns.empty
+    resolved = results.about["experiment"]["pipelines"]
+    trained = [name for name in summary.index if "network" not in str(resolved[name])]
+    lead = (summary["accuracy"] - summary["chance"]).loc[trained]
+    assert lead.min() > (0.1 if data else 0.05), lead.to_dict()
+
+
+def test_published_figures_stand_beside_the_studys_own_data_only(physionet, cli):
+    file = ROOT / "experiments/papers/neuro_fuzzy.yaml"
+    arguments = "run", file, "--data", physionet, "--jobs", 1, "--set", "dataset.subjects=1"
+    ended = cli(*arguments, "--set", "evaluation.repeats=2", "--out", "out")
+    assert "0.88" in ended.stdout and "published_accuracy" in Path("out/summary.csv").read_text()
+    assert "0.88" not in cli(*arguments, "--set", "evaluation=within_subject").stdout
+
+
+def test_cca_on_kalunga_gives_the_reference_score(kalunga):
+    file = ROOT / "experiments/kalunga_ssvep.yaml"
+    scores = run(file, data=kalunga, overrides=["pipelines=[cca]"]).scores["accuracy"]
+    assert scores.tolist() == pytest.approx([0.94, 0.40, 0.98, 0.96, 0.88, 0.67], abs=0.006)
