@@ -6,18 +6,33 @@ from typing import TYPE_CHECKING, Any
 from bciexp.errors import BciexpError
 
 if TYPE_CHECKING:
+    from bciexp.experiment.fit import fit_model
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
+    from bciexp.models.file import load_model
+    from bciexp.models.model import Model
     from bciexp.reporting.results import Results
     from bciexp.reporting.winners import Winners
 
 __version__ = "0.1.0"
-__all__ = ["BciexpError", "Results", "Winners", "run_experiment", "tune_experiment"]
+__all__ = [
+    "BciexpError",
+    "Model",
+    "Results",
+    "Winners",
+    "fit_model",
+    "load_model",
+    "run_experiment",
+    "tune_experiment",
+]
 
 # Imported on first use, so that `bciexp --help` does not wait for SciPy.
 _DEFERRED = {
     "run_experiment": "bciexp.experiment.run",
     "tune_experiment": "bciexp.experiment.tune",
+    "fit_model": "bciexp.experiment.fit",
+    "load_model": "bciexp.models.file",
+    "Model": "bciexp.models.model",
     "Results": "bciexp.reporting.results",
     "Winners": "bciexp.reporting.winners",
 }

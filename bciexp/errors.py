@@ -18,12 +18,16 @@ class DataError(BciexpError):
     """A recording is missing, damaged or unfit for the request."""
 
 
+class MissingFiles(DataError):
+    """A dataset's folder lacks what is asked for."""
+
+
 class InstallError(BciexpError):
     """A library that the experiment needs does not import."""
 
 
 class StorageError(BciexpError):
-    """The place where studies persist cannot be used."""
+    """A place for studies or for a fold's trials cannot be used."""
 
 
 FATAL = (DataError, InstallError, StorageError)

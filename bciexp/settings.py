@@ -1,6 +1,7 @@
 """Check settings against the typed constructor of the class that takes them."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -32,8 +33,9 @@ Band = Annotated[
     AfterValidator(_increasing),
     Field(description="[low, high] in Hz (0 < low < high)"),
 ]
+_Seconds = Annotated[float, Field(ge=-1e9, le=1e9)]
 Window = Annotated[
-    tuple[float, float],
+    tuple[_Seconds, _Seconds],
     AfterValidator(_increasing),
     Field(description="[start, end] in seconds from the cue (start < end)"),
 ]
@@ -69,7 +71,11 @@ class Setting:
     @cached_property
     def expected(self) -> str:
         """The allowed values, in words."""
-        return _in_words(self._adapter.json_schema())
+        return _in_words(self.schema)
+
+    @property
+    def schema(self) -> dict[str, Any]:
+        return self._adapter.json_schema()
 
     def check(self, value: Any) -> Any:
         """The value, converted to the setting's type."""
@@ -108,6 +114,17 @@ def context_of(cls: type) -> frozenset[str]:
     """The constructor arguments marked with `CONTEXT`."""
     marked = _hints(cls).items()
     return frozenset(name for name, hint in marked if CONTEXT in getattr(hint, "__metadata__", ()))
+
+
+def headline(cls: type) -> str:
+    """The first line of the docstring."""
+    return (inspect.getdoc(cls) or "").partition("\n")[0].replace("``", "`")
+
+
+def meanings(cls: type) -> dict[str, str]:
+    """What each setting does, from lines of the docstring such as ``order : the order``."""
+    pairs = re.findall(r"^(\w+) : (.+(?:\n {4}.+)*)", inspect.getdoc(cls) or "", re.MULTILINE)
+    return {name: " ".join(text.replace("``", "`").split()) for name, text in pairs}
 
 
 def check_settings(known: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,11 +13,10 @@ import pandas as pd
 import psutil
 import pytest
 
-from bciexp.cli.reference import meanings
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.reporting.files import csv_text
-from bciexp.settings import settings_of
+from bciexp.settings import meanings, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 from tests.support import (

@@ -102,7 +102,7 @@ def test_units_change_nothing(scale):
 @pytest.fixture
 def calls(monkeypatch):
     """Counts the real work that is done in this process."""
-    from bciexp.paradigms import trials
+    from bciexp.evaluation import blocks
     from bciexp.steps import covariance, csp, spatial
 
     counts = Counter()
@@ -111,7 +111,7 @@ def calls(monkeypatch):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: (counts.update([name]), function(*a))[1])
 
-    count(trials, "butterworth")
+    count(blocks, "butterworth")
     count(covariance, "sample_covariance")
     count(spatial, "inverse_sqrt")
     count(csp, "csp_filters")

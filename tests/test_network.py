@@ -84,9 +84,12 @@ def test_training_stops_early_and_restores_the_best_weights():
         X, y
     )
     losses = network.curves_["validation_loss"]
-    assert len(losses) == network.best_epoch_ + 3 == np.argmin(losses) + 4
+    best = np.lexsort([losses, -np.array(network.curves_["validation_accuracy"])])[0]
+    assert len(losses) == network.best_epoch_ + 3 == best + 4
     held = validation_mask(y, None, 0.5, 0)
-    assert log_loss(y[held], network.predict_proba(X[held])) == pytest.approx(min(losses), rel=1e-4)
+    assert log_loss(y[held], network.predict_proba(X[held])) == pytest.approx(
+        losses[best], rel=1e-4
+    )
 
 
 def test_class_weights_offset_rarity():

@@ -161,7 +161,7 @@ def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
     assert parent.data.metrics["selection_score"] == found.search["selection_score"].max()
     assert "accuracy" not in parent.data.metrics
     files = {file.path for file in client.list_artifacts(parent.info.run_id)}
-    assert {"best.yaml", "search.csv", "history.png", "importance.png"} <= files
+    assert {"best.yaml", "search.csv", "history.svg", "importance.svg"} <= files
     children = {run.info.run_name: run.data for run in runs_in(client)}
     for row in found.search.to_dict("records"):
         child = children[f"trial {row['trial']}"]
@@ -179,4 +179,4 @@ def test_a_nested_run_holds_its_trials_and_figures():
     assert logged.data.params["steps"] == "channels > covariance > csp > choice"
     folder = Path(client.download_artifacts(logged.info.run_id, "", "."))
     assert len(pd.read_csv(folder / "search.csv")) == 36
-    assert (folder / "channels.png").read_bytes().startswith(b"\x89PNG")
+    assert ">Cz</text>" in (folder / "channels.svg").read_text()

@@ -288,7 +288,7 @@ def csp(**search):
         (["covariance", "csp", SVM], {"sampler": "grid"}, "no end of settings"),
         (subset(), {"objectives": ["n_channels"]}, "must start with one of accuracy"),
         (subset(), {"per_subject": True}, "needs an evaluation inside each subject"),
-        (subset(), {"storage": "postgresql://ada:secret@/none"}, r"cannot open .*://\*\*\*@"),
+        (subset(), {"storage": "postgresql://ada:secret@/none"}, r"cannot use .*://\*\*\*@"),
         ({"band": [8, {"search": "int", "low": 20, "high": 70}], "preset": "csp_lda"}, {}, "64 Hz"),
         (["covariance", {"search": "choice", "of": ["csp", "car"]}, "lda"], {}, "takes features"),
         ("csp_lda", {}, "nothing to tune"),
@@ -312,7 +312,7 @@ def test_the_pareto_front_is_optunas():
     study = optuna.load_study(study_name=None, storage="sqlite:///s.db")
     assert set(found.front["trial"]) == {trial.number for trial in study.best_trials}
     assert found.search["latency_s"].between(1e-5, 1).all()
-    assert {"mine.pareto.png", "mine.history.svg"} <= {
+    assert {"mine.pareto.svg", "mine.history.svg"} <= {
         p.name for p in Path("out/figures").iterdir()
     }
 

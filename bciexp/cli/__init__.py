@@ -11,7 +11,7 @@ from types import FrameType
 import typer
 
 from bciexp import __version__
-from bciexp.cli import datasets, init, pipelines, run, tune, ui
+from bciexp.cli import cache, datasets, init, models, pipelines, run, store, tune, ui
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 
 app = typer.Typer(
@@ -26,8 +26,14 @@ app.command()(init.init)
 app.command()(run.run)
 app.command()(tune.tune)
 app.command()(ui.ui)
+app.command()(store.report)
+app.command()(models.fit)
+app.command()(models.predict)
 app.command()(pipelines.pipelines)
+app.command()(init.schema)
+app.command()(store.sync)
 app.add_typer(datasets.app, name="datasets")
+app.add_typer(cache.app, name="cache")
 
 
 def _print_version(wanted: bool) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bciexp.cli import options
-from bciexp.cli.reference import headline, print_settings
+from bciexp.cli.reference import print_settings
 from bciexp.errors import BciexpError, DataError, listing
 
 if TYPE_CHECKING:
@@ -32,6 +32,7 @@ def list_datasets() -> None:
     """List the datasets."""
     from bciexp.datasets import DATASETS
     from bciexp.reporting.console import new_table, plain_console
+    from bciexp.settings import headline
 
     table = new_table("dataset", "what it holds")
     for name in DATASETS:
@@ -47,6 +48,7 @@ def show(name: Name, data: options.Data = None, settings: Settings = None) -> No
     """Show a dataset's classes, subjects, licence and settings."""
     from bciexp.datasets.base import subject_ranges
     from bciexp.reporting.console import plain_console
+    from bciexp.settings import headline
 
     dataset, console = _open(name, data, settings), plain_console()
     try:

@@ -9,7 +9,9 @@ File = Annotated[Path, Argument(help="The experiment file.", show_default=False,
 Data = Annotated[
     Path | None, Option(metavar="DIR", help="The dataset's folder. [default: datasets/NAME]")
 ]
-Out = Annotated[Path | None, Option(metavar="DIR", help="Also write the tables to this folder.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Also write the tables and figures to this folder.")
+]
 Tracking = Annotated[
     str | None,
     Option(
@@ -21,6 +23,9 @@ Tracking = Annotated[
 Jobs = Annotated[int | None, Option(metavar="N", help="Worker processes. [default: all cores]")]
 Device = Annotated[
     str, Option(metavar="NAME", help="For torch: auto, cpu, cuda (all GPUs), cuda:N or mps.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster, in place of --jobs.")
 ]
 Overrides = Annotated[
     list[str] | None,

@@ -1,6 +1,6 @@
 """``bciexp pipelines``."""
 
-from bciexp.cli.reference import headline, print_settings
+from bciexp.cli.reference import print_settings
 
 
 def pipelines() -> None:
@@ -8,6 +8,7 @@ def pipelines() -> None:
     from rich.text import Text
 
     from bciexp.reporting.console import new_table, plain_console
+    from bciexp.settings import headline
     from bciexp.steps import STEPS
     from bciexp.steps.presets import PRESETS
 

@@ -20,6 +20,7 @@ def run(
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
     device: options.Device = "auto",
+    scheduler: options.Scheduler = None,
     overrides: options.Overrides = None,
     dry_run: options.DryRun = False,
     no_cache: options.NoCache = False,
@@ -27,14 +28,20 @@ def run(
         bool, typer.Option("--plain", help="Share nothing between folds. Slow; for checks.")
     ] = False,
     offline: options.Offline = False,
+    shuffle_labels: Annotated[
+        bool, typer.Option("--shuffle-labels", help="A control: scores must fall to chance.")
+    ] = False,
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     from bciexp.experiment.run import run_experiment
     from bciexp.reporting.console import plain_console, print_results
 
-    console = plain_console()
+    console, overrides = (
+        plain_console(),
+        [*(overrides or []), *["shuffle_labels=true"] * shuffle_labels],
+    )
     if dry_run:
-        print_work(console, file, overrides or [], data, jobs, device, nested=True)
+        print_work(console, file, overrides, data, jobs, device, nested=True)
         return
     results = run_experiment(
         file,
@@ -43,7 +50,8 @@ def run(
         tracking=tracking,
         jobs=jobs,
         device=device,
-        overrides=overrides or (),
+        scheduler=scheduler,
+        overrides=overrides,
         cache=not no_cache,
         plain=plain,
         offline=offline,
@@ -51,6 +59,8 @@ def run(
     print_results(results, console)
     if n_reused := results.about["n_reused"]:
         console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
+    if out:
+        console.print(f"Report: {out / 'report.html'}", soft_wrap=True)
     print_whereabouts(console, out, tracking, logged=bool(results.run_ids))
     if results.tracebacks:
         raise typer.Exit(1)

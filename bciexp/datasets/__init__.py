@@ -4,10 +4,11 @@ from typing import Any
 
 from bciexp.datasets.base import Dataset, Recording, Run
 from bciexp.datasets.for_moabb import to_moabb
+from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.registry import Registry
 from bciexp.settings import check_settings, settings_of
 
-__all__ = ["Dataset", "Recording", "Run", "get_dataset", "to_moabb"]
+__all__ = ["Dataset", "Recording", "Run", "from_arrays", "from_mne", "get_dataset", "to_moabb"]
 
 
 class _Datasets(Registry[type[Dataset]]):
@@ -40,6 +41,7 @@ DATASETS = _Datasets(
     mtc_aic3_mi="bciexp.datasets.mtc_aic3:MotorImageryTask",
     mtc_aic3_ssvep="bciexp.datasets.mtc_aic3:FlickerTask",
     kalunga2016="bciexp.datasets.kalunga2016:Kalunga",
+    files="bciexp.datasets.files:Files",
     simulated_mi="bciexp.datasets.simulated_mi:SimulatedMotorImagery",
     simulated_ssvep="bciexp.datasets.simulated_ssvep:SimulatedSSVEP",
 )

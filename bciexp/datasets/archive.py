@@ -38,6 +38,12 @@ class File:
         return f"{self.path}/{self.member}" if self.member else str(self.path)
 
     @property
+    def name(self) -> str:
+        """In its own letter case, without ``.gz``."""
+        name = self.member.replace("\\", "/").rpartition("/")[2] or self.path.name
+        return name[:-3] if name.lower().endswith(".gz") else name
+
+    @property
     def parts(self) -> tuple[str, ...]:
         """Its folders and its name, in lower case and without ``.gz``."""
         inside = PurePosixPath(self.member.replace("\\", "/")).parts

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bciexp.text import decode
 
 _SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES = 30
+_NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,11 @@ class Table:
 
 
 def read_table(file: File, needs: Sequence[str]) -> Table:
-    """Read from the first line that names the ``needs`` columns. Empty rows are left out."""
+    """Read from the first line that names the ``needs`` columns, or with none from the names above
+    the first numbers. Empty rows are left out.
+    """
     text = decode(file.read(), file)
-    line, separator, names = _header(text, needs, file)
+    line, separator, names = _header(text, needs, file) if needs else _any_header(text, file)
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             rows = pd.read_csv(
@@ -130,6 +133,18 @@ def _header(text: str, needs: Sequence[str], file: File) -> tuple[int, str, list
             nearest = max(nearest, found, key=len)
     missing = [name for name in needs if _key(name) not in nearest]
     raise DataError(f"{file} has no column named {listing(missing)}. Is it the right file?")
+
+
+def _any_header(text: str, file: File) -> tuple[int, str, list[str]]:
+    lines = enumerate(islice(io.StringIO(text[:1_000_000], None), _MOST_TITLE_LINES), 1)
+    filled = [(number, line[:100_000]) for number, line in lines if line.strip(_SEPARATORS + " \n")]
+    for (number, line), (_, below) in pairwise(filled):
+        separator = max(_SEPARATORS, key=line.count)
+        names, cells = (next(csv.reader([own], delimiter=separator)) for own in (line, below))
+        numeric = [sum(bool(_NUMBER.fullmatch(c.strip())) for c in own) for own in (names, cells)]
+        if len(names) > 1 and not numeric[0] and 2 * numeric[1] >= sum(map(bool, cells)):
+            return number, separator, [name.strip() for name in names]
+    raise DataError(f"{file} has no row of column names above rows of numbers. Add one")
 
 
 def _key(name: object) -> str:

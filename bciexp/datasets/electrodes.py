@@ -13,6 +13,12 @@ CENTRE = np.array([0.0, -0.018, 0.005])
 """Of the template head, in metres."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
+NOT_BRAIN = re.compile(
+    r"(?i)[hvlr]?(eog|emg|ecg|ekg|exg|gsr|resp|acc|gyro|aux|batt|count|valid|time|sample|index|"
+    r"unnamed|packet|status|sti|trig|mark|event|label|class|target|trial|epoch|subject|session|run)|$"
+)
+"""Matches the names of channels that would add artifacts or give the labels away."""
+
 _TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 _OLD_NAMES = {
     **dict(zip(("T3", "T4", "T5", "T6"), ("T7", "T8", "P7", "P8"), strict=True)),

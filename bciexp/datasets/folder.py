@@ -1,14 +1,16 @@
 """Datasets that live in a folder of files."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
 from bciexp.datasets.archive import File, walk
-from bciexp.datasets.base import Dataset, Subject, subject_ranges
+from bciexp.datasets.base import Dataset, Run, Subject, subject_ranges
 from bciexp.datasets.download import RemoteFile, download
-from bciexp.errors import DataError
+from bciexp.errors import DataError, MissingFiles
 
 STAND_IN_MARK = "SIMULATED.txt"
 """A folder with this file in it holds a simulated stand-in."""
@@ -20,9 +22,13 @@ class FolderDataset(Dataset):
     Attributes
     ----------
     homepage : where users get what is not openly served
+    own_files : matches the names of its recordings
+    companions_up : how many folders above a recording its index or labels may lie
     """
 
     homepage = ""
+    own_files = re.compile(r"(?i).*(\.mat|_cnt\.txt)(\.gz)?")
+    companions_up = 1
 
     def __init__(self, root: Path | None = None) -> None:
         self.root = Path("datasets", self.name) if root is None else Path(root).expanduser()
@@ -52,7 +58,7 @@ class FolderDataset(Dataset):
             raise DataError(f"{self.name} cannot be downloaded from here. {self.cure()}")
         wanted = [f for f in files if not (f.is_intact() if verify else f.here or self.simulated)]
         download(wanted)
-        self.__dict__.pop("files", None)
+        self.rescan()
         if verify and wanted:
             self._refuse_damaged_copies(wanted, subjects, classes)
         return len(wanted)
@@ -66,6 +72,28 @@ class FolderDataset(Dataset):
             elsewhere = file.url in urls and file.here and file.here.path != file.path
             if elsewhere and not file.is_intact():
                 raise DataError(f"{file.here} is damaged. Remove it, and {file.path} will be read")
+
+    def all_subjects(self) -> list[Subject]:
+        """The subjects that are here, with labels or without."""
+        return self.subjects()
+
+    def runs_in(self, path: Path) -> list[Run]:
+        """The runs of one file, if it is this dataset's. It moves the root to where they lie."""
+        if not self.own_files.fullmatch(path.name):
+            return []
+        self.root = list(path.absolute().parents)[: self.companions_up][-1]
+        self.rescan()
+        with suppress(MissingFiles):
+            runs = [r for s in self.all_subjects() for r in self.runs(s, self.classes)]
+            return [run for run in runs if run.path == File(path.absolute())]
+        return []
+
+    def rescan(self) -> None:
+        """Forget what was found below the root."""
+        for name in [
+            n for n in vars(self) if isinstance(getattr(type(self), n, 0), cached_property)
+        ]:
+            delattr(self, name)
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         """How to get these subjects' files."""
@@ -89,7 +117,7 @@ class FolderDataset(Dataset):
             state += self.name
         else:
             state = "; ".join([f"{self.root} lacks {what}", *self._damaged[:3]])
-        return DataError(f"{state}. {self.cure(subjects)}")
+        return MissingFiles(f"{state}. {self.cure(subjects)}")
 
     def find(self, name: str) -> File | None:
         """The file of this name. Of several copies, an unpacked one nearest to the root."""

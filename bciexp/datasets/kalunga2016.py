@@ -1,5 +1,6 @@
 """The SSVEP recordings of Kalunga and others."""
 
+import re
 from collections.abc import Sequence
 from types import MappingProxyType
 
@@ -28,6 +29,7 @@ class Kalunga(FolderDataset):
     default_classes = ("13", "17", "21")
     frequencies = MappingProxyType({"13": 13.0, "17": 17.0, "21": 21.0})
     window = (1.0, 5.0)  # the previous response lingers for a second
+    own_files = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
     licence = "CC0 1.0"
     citation = (
         "Kalunga, Chevallier, Barthélemy, Djouani, Monacelli and Hamam, Neurocomputing, 2016; "

@@ -18,6 +18,7 @@ from bciexp.errors import DataError
 
 BRAIN = ("eeg", "ecog", "seeg")
 _BLOCK_START, _BLOCK_END = 104, 105
+_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
 _CUT_OFF = "(?s).*(Invalid tag|does not match the file size|is truncated|Omitted .* outside data)"
 
 
@@ -67,7 +68,13 @@ def trigger_events(raw: Any) -> list[tuple[int, str]]:
     if "stim" not in raw.get_channel_types():
         return []
     found = mne.find_events(
-        raw, shortest_event=1, initial_event=True, consecutive=True, verbose="error"
+        raw,
+        mask=_TRIGGER_BITS,
+        mask_type="and",
+        shortest_event=1,
+        initial_event=True,
+        consecutive=True,
+        verbose="error",
     )
     return [(int(sample - raw.first_samp), str(code)) for sample, _, code in found]
 
@@ -101,3 +108,15 @@ def to_recording(
     return Recording(
         signals, raw.info["sfreq"], channels, [c for c, _ in cues], [n for _, n in cues]
     )
+
+
+def any_recording(instance: Any) -> Recording:
+    """A raw or epochs object, with the names of its own events as labels."""
+    signals, channels = brain_signals(instance)
+    sfreq = instance.info["sfreq"]
+    if signals.ndim == 3:
+        names = {code: name for name, code in instance.event_id.items()}
+        events = [(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
+    else:
+        events = sorted({*annotated_events(instance), *trigger_events(instance)})
+    return Recording(signals, sfreq, channels, [c for c, _ in events], [n for _, n in events])

@@ -34,13 +34,17 @@ class Listed(NamedTuple):
     part: str
 
 
-class _Competition(FolderDataset):
+class Competition(FolderDataset):
+    """What the two tasks share."""
+
     task: str
     trial_samples: int
     cue_sample: int
 
     classes_vary = True  # a validation subject has 10 trials, and may lack a class
     window = (0.0, 4.0)
+    own_files = re.compile(r"(?i)eegdata\.csv(\.gz)?")
+    companions_up = 5
     homepage = "https://www.kaggle.com/competitions/mtcaic3"
     licence = "No open licence: the rules of the Kaggle competition apply"
     citation = "MTC-AIC3 BCI competition, Kaggle (mtcaic3)"
@@ -92,6 +96,17 @@ class _Competition(FolderDataset):
             parts=[row.part for row in listed],
             auxiliary={name: table.numbers(name) for name in MOTION if name in table},
         )
+
+    def all_subjects(self) -> list[Subject]:
+        if subjects := list(dict.fromkeys(key[0] for key in self._index if self._file(*key))):
+            return list(subjects)
+        raise self.lacking(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
+
+    def test_ids(self) -> list[str]:
+        """The ids of both tasks' test trials, in the order of their index."""
+        if (file := self.find("test.csv")) is None:
+            raise self.lacking("test.csv")
+        return read_table(file, _INDEX).texts("id")
 
     def listed(self, run: Run) -> list[Listed]:
         """A run's rows of the index, in the order of its trials."""
@@ -173,7 +188,7 @@ class _Competition(FolderDataset):
             trials[int(trial)] = Listed(int(trial), number, label, part)
 
 
-class MotorImageryTask(_Competition):
+class MotorImageryTask(Competition):
     """MTC-AIC3 left against right hand: 8 channels and motion sensors, with an official split.
 
     Parameters
@@ -188,7 +203,7 @@ class MotorImageryTask(_Competition):
     spellings = MappingProxyType({"Left": "left_hand", "Right": "right_hand"})
 
 
-class FlickerTask(_Competition):
+class FlickerTask(Competition):
     """MTC-AIC3 SSVEP at 7, 8, 10 and 13 Hz: 8 channels and motion sensors, with an official split.
 
     Parameters

@@ -68,6 +68,12 @@ class PhysioNet(FolderDataset):
             raise self.lacking(what, [subject])
         return runs
 
+    def runs_in(self, path: Path) -> list[Run]:
+        match = re.fullmatch(r"(?i)s(\d{3})r(\d\d)\.edf(\.gz)?", path.name)
+        if match is None or int(match[2]) not in self._numbers(self.classes):
+            return []
+        return [Run(int(match[1]), 1, int(match[2]), File(path))]
+
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         cure = f"Download it again: {self.fetch_command([run.subject])}"

@@ -14,4 +14,5 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",
     holdout="bciexp.evaluation.holdout:Holdout",
+    learning_curve="bciexp.evaluation.learning_curve:LearningCurve",
 )

@@ -1,6 +1,6 @@
 """Trials on their way through a pipeline, and the one place where a step meets them.
 
-Scopes are enforced here: only `fit_step` and `classify` hand out labels, and only training labels.
+Scopes are enforced here. Only `fit_step` and `classify` hand out labels, and only training labels.
 """
 
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ import numpy as np
 
 from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
+from bciexp.dsp.filters import butterworth
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.steps.base import Step
@@ -87,29 +88,40 @@ def cut_trials(
     trials: Trials, subject: Subject, runs: list[Array], pipeline: Pipeline, seed: int
 ) -> Block:
     """Take a subject's loaded runs through the band and the continuous steps, and cut them."""
-    start, layout = perf_counter(), replace(trials.layout, band=pipeline.band)
-    runs = trials.filter(runs, pipeline.band)
-    for recipe in pipeline.steps[: pipeline.n_continuous]:
-        step = recipe.build(layout, seed)
-        batches = [
-            step.transform(_guarded(recipe, run.reshape(-1, *run.shape[-2:]))) for run in runs
-        ]
-        runs = [
-            batch[0] if run.ndim == 2 else batch for run, batch in zip(runs, batches, strict=True)
-        ]
-        layout = layout_after(step, layout, batches[0])
+    start = perf_counter()
+    runs, layout = continuous(runs, trials.layout, pipeline, seed)
     data = trials.cut(subject, runs, layout.sfreq, pipeline.window)
     layout = trial_layout(layout, pipeline.window)
     return Block(data, layout, trials.rows[subject], perf_counter() - start)
+
+
+def continuous(
+    runs: list[Array], layout: Layout, pipeline: Pipeline, seed: int
+) -> tuple[list[Array], Layout]:
+    """Runs after a pipeline's band and its continuous steps."""
+    layout = replace(layout, band=pipeline.band)
+    if pipeline.band is not None:
+        runs = [butterworth(run, layout.sfreq, *pipeline.band) for run in runs]
+    for recipe in pipeline.steps[: pipeline.n_continuous]:
+        step = recipe.build(layout, seed)
+        batches = [step.transform(guarded(recipe, r.reshape(-1, *r.shape[-2:]))) for r in runs]
+        runs = [b[0] if run.ndim == 2 else b for run, b in zip(runs, batches, strict=True)]
+        layout = layout_after(step, layout, batches[0])
+    return runs, layout
+
+
+def transformed(recipe: Recipe, step: Any, block: Block) -> Block:
+    """A block after a step that needs no fitting, or that has had it."""
+    start = perf_counter()
+    return _after(step, block, step.transform(guarded(recipe, block.data)), start)
 
 
 def apply_step(recipe: Recipe, block: Block, trials: Trials, seed: int) -> Block:
     """Run a label-free step. A subject-scope one gets each subject's trials on their own."""
     if recipe.scope == "subject" and len(parts := by_subject(trials, block.rows)) > 1:
         return join([apply_step(recipe, block.take(rows), trials, seed) for _, rows in parts])
-    start = perf_counter()
     step = recipe.build(block.layout, seed)
-    result = _after(step, block, step.transform(_guarded(recipe, block.data)), start)
+    result = transformed(recipe, step, block)
     if recipe.scope == "trial" and not recipe.built_in:
         alone, among = (
             np.asarray(step.transform(block.data[-1:].copy())),
@@ -130,93 +142,22 @@ def fit_step(
     step = recipe.build(train.layout, seed)
     start = perf_counter()
     labels, groups = train.by_piece(labels, groups)
-    arguments, keywords = (_guarded(recipe, train.data), labels), _groups(step, groups)
+    arguments, keywords = (guarded(recipe, train.data), labels), group_keywords(step, groups)
     if hasattr(step, "fit_transform"):
         output = step.fit_transform(*arguments, **keywords)
     else:
         step.fit(*arguments, **keywords)
-        output = step.transform(_guarded(recipe, train.data))
+        output = step.transform(guarded(recipe, train.data))
     train = _after(step, train, output, start)
-    start = perf_counter()
-    test = _after(step, test, step.transform(_guarded(recipe, test.data)), start)
-    return replace(train, fitted=(*train.fitted, step)), test
+    return replace(train, fitted=(*train.fitted, step)), transformed(recipe, step, test)
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """What a pipeline says of a fold's test trials.
-
-    Attributes
-    ----------
-    predicted : (n_test,), positions in the experiment's classes
-    scores : (n_test, n_classes), probabilities or decision values; NaN where there are none
-    channels : the channels that reached the last step
-    n_train : the training trials that no step rejected
-    fitted : the fitted steps, with the classifier last; they stay in the process that fitted them
-    """
-
-    predicted: Array
-    scores: Array
-    fit_s: float
-    predict_s: float
-    channels: tuple[str, ...]
-    n_train: int
-    fitted: tuple[Any, ...] = ()
-
-
-def classify(
-    recipe: Recipe,
-    train: Block,
-    test: Block,
-    labels: Array,
-    groups: Array | None,
-    seed: int,
-    classes: Sequence[str],
-) -> Prediction:
-    """Fit the last step on the training block, and predict the test block."""
-    model = recipe.build(train.layout, seed)
-    start = perf_counter()
-    labels, groups = train.by_piece(labels, groups)
-    model.fit(_guarded(recipe, train.data), labels, **_groups(model, groups))
-    fitted = perf_counter()
-    predicted = np.asarray(model.predict(_guarded(recipe, test.data)))
-    fit_s, predict_s = train.seconds + fitted - start, test.seconds + perf_counter() - fitted
-    matches = predicted.astype(str).reshape(-1, 1) == np.asarray(classes)
-    if predicted.shape != test.data.shape[:1] or not matches.any(axis=1).all():
-        raise ValueError(
-            f"{recipe.name} must predict one of the labels {list(classes)} for each of "
-            f"{len(test.data)} trials, but gave {predicted.size} values like {predicted.flat[0]}"
-        )
-    scores = _class_scores(model, _guarded(recipe, test.data), labels, classes)
-    votes, scores = test.by_trial(matches), test.by_trial(scores)
-    if test.pieces > 1 and not np.isnan(scores).all():
-        votes = np.nan_to_num(scores, nan=-np.inf)
-    channels, steps = test.layout.channels, (*train.fitted, model)
-    return Prediction(
-        votes.argmax(axis=1), scores, fit_s, predict_s, channels, len(train.rows), steps
-    )
-
-
-def _class_scores(model: Any, X: Array, labels: Array, classes: Sequence[str]) -> Array:
-    scores = np.full((len(X), len(classes)), np.nan)
-    if hasattr(model, "predict_proba"):
-        known = np.asarray(model.predict_proba(X))
-    elif hasattr(model, "decision_function"):
-        known = np.asarray(model.decision_function(X))
-        known = np.stack([-known, known], axis=1) if known.ndim == 1 else known
-    else:
-        return scores
-    order = model.classes_ if hasattr(model, "classes_") else np.unique(labels)
-    scores[:, [list(classes).index(str(label)) for label in order]] = known
-    return scores
-
-
-def _guarded(recipe: Recipe, data: Array) -> Array:
+def guarded(recipe: Recipe, data: Array) -> Array:
     """Other folds share this array, and a user's estimator may work in place."""
-    return data if recipe.built_in else data.copy()
+    return data if recipe.is_ours else data.copy()
 
 
-def _groups(step: Any, groups: Array | None) -> dict[str, Array | None]:
+def group_keywords(step: Any, groups: Array | None) -> dict[str, Array | None]:
     return {"groups": groups} if isinstance(step, Step) and step.takes_groups else {}
 
 

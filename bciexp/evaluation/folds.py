@@ -5,14 +5,14 @@ from dataclasses import replace
 from bciexp.dsp import Array
 from bciexp.evaluation.blocks import (
     Block,
-    Prediction,
     apply_step,
     by_subject,
-    classify,
     cut_trials,
     fit_step,
     join,
 )
+from bciexp.evaluation.chain import Chain
+from bciexp.evaluation.prediction import Prediction, classify
 from bciexp.evaluation.splits import Split, group_codes
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.cleaning import Rejection
@@ -63,6 +63,10 @@ class FoldRunner:
             apply_step(recipe, train, self.trials, self.seed),
             apply_step(recipe, test, self.trials, self.seed),
         )
+
+    def chain(self, pipeline: Pipeline, prediction: Prediction) -> Chain:
+        """The pipeline as that prediction fitted it."""
+        return Chain(pipeline, self.trials.layout, self.trials.classes, prediction.fitted)
 
     def seed_of(self, split: Split) -> int:
         return (self.seed + split.repeat) % 2**32

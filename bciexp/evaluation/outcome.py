@@ -4,10 +4,11 @@ import traceback
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from bciexp.errors import FATAL
-from bciexp.evaluation.blocks import Prediction
 from bciexp.evaluation.history import History
+from bciexp.evaluation.prediction import Prediction
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +18,7 @@ class Outcome:
     Attributes
     ----------
     curves : for a network, values by epoch
+    details : for an experiment's first fold, what `details` found
     """
 
     prediction: Prediction | None = None
@@ -26,6 +28,7 @@ class Outcome:
     search: History | None = None
     device: str = "cpu"
     curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    details: Mapping[str, Any] | None = None
 
 
 def attempt(work: Callable[[], Outcome]) -> Outcome:

@@ -7,7 +7,6 @@ and the archive's checksums reveal damage. Keys hold the code version: no entry 
 import json
 import logging
 import os
-import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from platformdirs import user_cache_path
 
+from bciexp.atomic import replacing
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
 from bciexp.hashing import code_version, digest
@@ -65,25 +65,20 @@ class Cache:
             stored_key, facts = json.loads(arrays.pop("facts").tobytes())
         except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
             return None
+        with suppress(OSError):
+            os.utime(self._path(key))  # the least recently used entries go first
         return Entry(arrays, facts) if stored_key == key else None
 
     def put(self, key: str, entry: Entry) -> None:
         """Store an entry whole or not at all. A failure costs time, never a result."""
-        path = self._path(key)
-        draft = path.with_suffix(f".{uuid.uuid4().hex}.part")
         facts = np.frombuffer(json.dumps([key, entry.facts]).encode(), np.uint8)
         try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with draft.open("wb") as stream:
+            with replacing(self._path(key)) as stream:
                 np.savez(stream, allow_pickle=False, facts=facts, **entry.arrays)
-            draft.replace(path)
         except OSError as error:
             if not self._complained:
                 _log.warning(f"cannot write to the cache in {self.folder}: {error.strerror}")
             self._complained = True
-        finally:
-            with suppress(OSError):
-                draft.unlink()
 
     def _path(self, key: str) -> Path:
         return self.folder / f"v{FORMAT}" / f"{digest(self.version, key)}.npz"

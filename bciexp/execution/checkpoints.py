@@ -2,9 +2,9 @@
 
 from dataclasses import asdict
 
-from bciexp.evaluation.blocks import Prediction
 from bciexp.evaluation.history import History
 from bciexp.evaluation.outcome import Outcome
+from bciexp.evaluation.prediction import Prediction
 from bciexp.execution.cache import Cache, Entry
 
 
@@ -21,6 +21,7 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
         "warnings": outcome.warnings,
         "device": outcome.device,
         "curves": outcome.curves,
+        "details": outcome.details,
         "search": outcome.search and asdict(outcome.search),
     }
     cache.put(key, Entry(arrays, facts))
@@ -45,4 +46,5 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
         search=search,
         device=facts["device"],
         curves=facts["curves"],
+        details=facts["details"],
     )

@@ -1,6 +1,6 @@
 """The fast way to run a fold: nothing is computed twice."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -10,10 +10,11 @@ from pydantic import TypeAdapter
 
 from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
-from bciexp.evaluation.blocks import Block, apply_step, by_subject, cut_trials, join
+from bciexp.evaluation.blocks import Block, apply_step, by_subject, cut_trials
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache, Entry
+from bciexp.execution.gathering import gathered
 from bciexp.execution.plan import Plan, chained, plan
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
@@ -21,6 +22,7 @@ from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.recipe import Recipe
 from bciexp.steps.surroundings import surroundings
+from bciexp.tuning.space import TunedPipeline
 
 _MEGABYTE = 2**20
 _LAYOUT = TypeAdapter(Layout)
@@ -32,11 +34,19 @@ class Engine(FoldRunner):
     Every block carries the cost of making it, so sharing never shortens a reported time.
     """
 
-    def __init__(self, trials: Trials, seed: int, cache: Cache) -> None:
+    def __init__(
+        self, trials: Trials, seed: int, cache: Cache, pipelines: Sequence[Pipeline]
+    ) -> None:
         super().__init__(trials, seed)
         self.cache = cache
         self._plans: LRUCache[str, Plan] = LRUCache(64)
-        self._stored = _Memory(256 * _MEGABYTE)
+        variants = [variant for pipeline in pipelines for variant in pipeline.variants()]
+        # Other bands and windows come from searches, and would fill the disk.
+        self._kept = {parts.stored_key for parts in map(plan, variants) if parts.storable}
+        # A study goes through the same blocks for every trial; folds can read them from the disk.
+        self._stored = _Memory(
+            (256 if any(isinstance(p, TunedPipeline) for p in pipelines) else 48) * _MEGABYTE
+        )
         self._derived = _Memory(64 * _MEGABYTE)
 
     def prepare(self, pipelines: Sequence[Pipeline], subject: Subject) -> None:
@@ -79,9 +89,11 @@ class Engine(FoldRunner):
 
     def _side(self, parts: Plan, rows: Array) -> Block:
         """One side of a split after its label-free steps."""
+        return gathered(self._by_subject(parts, rows), rows, self.cache.folder)
+
+    def _by_subject(self, parts: Plan, rows: Array) -> Iterator[Block]:
         trial_key = chained(parts.stored_key, parts.per_trial)
         side_key = chained(trial_key, parts.per_side)
-        blocks = []
         for subject, own in by_subject(self.trials, rows):
             block = self._derived.get((trial_key, subject))
             if block is None:
@@ -89,13 +101,12 @@ class Engine(FoldRunner):
                 if parts.per_trial:
                     self._derived[trial_key, subject] = block
             if not parts.per_side:
-                blocks.append(block.take(own))
+                yield block.take(own)
                 continue
             seen = (side_key, own.tobytes())
             if (side := self._derived.get(seen)) is None:
                 side = self._derived[seen] = self._through(parts.per_side, block.take(own))
-            blocks.append(side)
-        return join(blocks)
+            yield side
 
     def _load(self, parts: Plan, subject: Subject) -> Block:
         """All of a subject's trials after the stored steps: from memory, the disk or the files."""
@@ -110,8 +121,7 @@ class Engine(FoldRunner):
             runs = self.trials.load(subject)
             block = cut_trials(self.trials, subject, runs, parts.source, self.seed)
             block = self._through(parts.stored, block)
-            # Only damage is repaired here, or a search over bands would fill the disk.
-            if parts.storable and key in self.cache:
+            if parts.stored_key in self._kept:
                 self._save(key, block)
         self._stored[key] = block
         return block

@@ -43,6 +43,8 @@ class Pool:
     Every task runs on one thread either way, so the number of jobs cannot change a result.
     """
 
+    is_local = True
+
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
         self._executor: Executor | None = None
@@ -77,7 +79,7 @@ class Pool:
         token, packed = self._pack(context)
         try:
             futures = {
-                self._executor.submit(_call, function, token, packed, item): index
+                self._executor.submit(call_packed, function, token, packed, item): index
                 for index, item in enumerate(items)
             }
             for future in as_completed(futures):
@@ -148,8 +150,9 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _call(function: Callable[[Any, T], R], token: str, packed: bytes, item: T) -> R:
+def call_packed(function: Callable[[Any, T], R], token: str, packed: bytes, item: T) -> R:
     global _context
     if _context[0] != token:
+        _context = "", None  # frees the old one's memory first
         _context = token, pickle.loads(packed)  # from the parent's memory, never from a file
     return function(_context[1], item)

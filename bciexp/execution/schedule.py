@@ -15,6 +15,7 @@ from bciexp.execution.pool import Pool, one_thread
 from bciexp.execution.work import Work
 from bciexp.paradigms.survey import Survey, survey_run
 from bciexp.progress import progress_bar
+from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.surroundings import surrounded
 from bciexp.tuning.space import TunedPipeline
 
@@ -46,12 +47,14 @@ def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
         groups[s, roots[p]].append(p)
     tasks = [(s, members) for (s, _), members in groups.items()]
 
-    _prepare(pool, work, sorted({p for _, members in tasks for p in members}))
+    prepare(pool, work, sorted({p for _, members in tasks for p in members}))
     with progress_bar("Scoring folds", len(cells) - n_reused) as advance:
         for index, results in pool.map(_run_task, work, tasks):
             s, members = tasks[index]
             for p, outcome in zip(members, results, strict=True):
                 outcomes[p, s] = outcome
+                if not pool.is_local:  # whose workers may have another disk
+                    _save(work, work.pipelines[p], work.split(s), outcome)
                 advance()
     return [[outcomes[p, s] for s in range(count)] for p, count in enumerate(counts)], n_reused
 
@@ -66,8 +69,8 @@ class StudyTask(NamedTuple):
 
 def run_studies(pool: Pool, work: Work, tasks: Sequence[StudyTask]) -> list[Outcome]:
     """Each study's outcome, which has a search and no prediction."""
-    _prepare(pool, work, sorted({task.pipeline for task in tasks}))
-    if len(tasks) == 1 and work.tuning.most_trials:
+    prepare(pool, work, sorted({task.pipeline for task in tasks}))
+    if pool.is_local and len(tasks) == 1 and work.tuning.most_trials:
         with progress_bar("Trials", work.tuning.most_trials) as advance, one_thread():
             return [_run_study(work, tasks[0], on_trial=advance)]
     outcomes = {}
@@ -78,7 +81,8 @@ def run_studies(pool: Pool, work: Work, tasks: Sequence[StudyTask]) -> list[Outc
     return [outcomes[index] for index in range(len(tasks))]
 
 
-def _prepare(pool: Pool, work: Work, needed: list[int]) -> None:
+def prepare(pool: Pool, work: Work, needed: list[int]) -> None:
+    """Store what the pipelines at these positions need of every subject."""
     if work.cache is not None and needed:
         subjects = [(subject, needed) for subject in work.runner.trials.rows]
         with progress_bar("Filtering", len(subjects)) as advance:
@@ -88,7 +92,9 @@ def _prepare(pool: Pool, work: Work, needed: list[int]) -> None:
 
 def _finished(work: Work, p: int, s: int) -> Outcome | None:
     key = work.fold_key(work.pipelines[p], work.split(s))
-    return load_outcome(work.cache, key) if work.cache and key else None
+    outcome = load_outcome(work.cache, key) if work.cache and key else None
+    # The first fold has more to tell, which it lacks if it came later in another experiment.
+    return None if outcome and s == 0 and outcome.details is None else outcome
 
 
 def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
@@ -98,9 +104,13 @@ def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
         with surrounded(device=device):
             outcome = attempt(partial(work.run_fold, pipeline, split))
         outcomes.append(replace(outcome, device=device))
-        if work.cache and (key := work.fold_key(pipeline, split)):
-            save_outcome(work.cache, key, outcomes[-1])
+        _save(work, pipeline, split, outcomes[-1])
     return outcomes
+
+
+def _save(work: Work, pipeline: Pipeline, split: Split, outcome: Outcome) -> None:
+    if work.cache and (key := work.fold_key(pipeline, split)):
+        save_outcome(work.cache, key, outcome)
 
 
 def _run_study(work: Work, task: StudyTask, on_trial: Callable[[], None] = lambda: None) -> Outcome:

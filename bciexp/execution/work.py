@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from bciexp.datasets.base import Subject
 from bciexp.errors import listing
 from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.details import details
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.history import History
 from bciexp.evaluation.inner import inner_splits
@@ -84,7 +85,12 @@ class Work:
         curves = (
             prediction.fitted[-1].curves() if isinstance(prediction.fitted[-1], Network) else {}
         )
-        return Outcome(replace(prediction, fitted=()), search=history, curves=curves)
+        outcome = Outcome(replace(prediction, fitted=()), search=history, curves=curves)
+        if split is not self.splits[0]:
+            return outcome
+        run = self.runner.trials.load(by_subject(self.runner.trials, split.test)[0][0])[0]
+        chain = self.runner.chain(pipeline, prediction)
+        return replace(outcome, details=details(chain, prediction.channels, run))
 
     def search(
         self,

@@ -1,4 +1,4 @@
-"""What running, tuning and a dry run have in common: the options, and the way to the data."""
+"""What running, tuning and fitting have in common: the options, and the way to the data."""
 
 import os
 import tempfile
@@ -8,13 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bciexp.errors import BciexpError, SettingError
+from bciexp.errors import BciexpError, SettingError, listing
 from bciexp.execution.cache import Cache, cache_folder
+from bciexp.execution.eviction import size_limit, trim
 from bciexp.execution.pool import Pool, available_cores
-from bciexp.experiment.setup import Setup, find_runs, set_up
+from bciexp.experiment.pipelines import parse_pipeline
+from bciexp.experiment.setup import Purpose, Setup, find_runs, set_up
 from bciexp.experiment.source import load
-from bciexp.experiment.spec import parse
+from bciexp.experiment.spec import Experiment, parse
 from bciexp.neural.devices import check_spelling
+from bciexp.settings import match_key
+from bciexp.steps.presets import PRESETS
 
 PathLike = str | os.PathLike[str]
 Spec = PathLike | Mapping[str, Any]
@@ -28,8 +32,10 @@ def launched(
     jobs: int | None,
     offline: bool,
     *,
-    nested: bool = True,
     device: str = "auto",
+    scheduler: str | None = None,
+    purpose: Purpose = "run",
+    only: str | None = None,
 ) -> Iterator[tuple[Setup, Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
     if jobs is not None and jobs < 1 and jobs != -1:
@@ -38,24 +44,58 @@ def launched(
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     with source.locating():
         experiment = parse(source.values, Path(source.name).stem or "experiment", data)
-        if not nested and not experiment.tuned:
+        experiment = _suited(experiment, purpose, only)
+        runs = find_runs(experiment, may_download=data is None and not offline)
+        with _new_pool(jobs, scheduler) as pool:
+            yield set_up(experiment, runs, pool, purpose, device), pool
+
+
+@contextmanager
+def opened_cache(persistent: bool) -> Iterator[Cache]:
+    """The user's cache, which is cut down to its limit afterwards, or one just for the block."""
+    if persistent:
+        limit, cache = size_limit(), Cache(cache_folder())
+        yield cache
+        trim(cache.folder, limit)
+    else:
+        with tempfile.TemporaryDirectory(prefix="bciexp-", ignore_cleanup_errors=True) as folder:
+            yield Cache(Path(folder))
+
+
+def _new_pool(jobs: int | None, scheduler: str | None) -> Pool:
+    if scheduler is None:
+        return Pool(available_cores() if jobs in (None, -1) else int(jobs or 1))
+    from bciexp.execution.cluster import Cluster
+
+    return Cluster(scheduler)
+
+
+def _suited(experiment: Experiment, purpose: Purpose, only: str | None) -> Experiment:
+    if purpose == "tune":
+        if not experiment.tuned:
             raise SettingError(
                 "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
                 "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
                 "pipelines",
             )
-        if nested:
-            experiment = replace(experiment, tuning=experiment.tuning.for_folds())
-        runs = find_runs(experiment, may_download=data is None and not offline)
-        with Pool(available_cores() if jobs in (None, -1) else int(jobs or 1)) as pool:
-            yield set_up(experiment, runs, pool, nested=nested, device=device), pool
+        return experiment
+    experiment = replace(experiment, tuning=experiment.tuning.for_folds())
+    return _with_one(experiment, only) if purpose == "fit" else experiment
 
 
-@contextmanager
-def opened_cache(persistent: bool) -> Iterator[Cache]:
-    """The user's cache, or one that lasts only for the block."""
-    if persistent:
-        yield Cache(cache_folder())
-    else:
-        with tempfile.TemporaryDirectory(prefix="bciexp-", ignore_cleanup_errors=True) as folder:
-            yield Cache(Path(folder))
+def _with_one(experiment: Experiment, name: str | None) -> Experiment:
+    placed = {
+        p.name: (p, at) for p, at in zip(experiment.pipelines, experiment.places, strict=True)
+    }
+    if name is None and len(placed) > 1:
+        raise SettingError(f"has {listing(placed)}. Choose one with --pipeline", "pipelines")
+    name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
+    paradigm = experiment.paradigm
+    assert paradigm.window is not None
+    pipeline, place = placed.get(name) or (
+        parse_pipeline(name, None, paradigm.band, paradigm.window),
+        (),
+    )
+    return replace(
+        experiment, pipelines=(pipeline,), places=(place,), paradigm=replace(paradigm, pairs=False)
+    )

@@ -1,6 +1,7 @@
 """What each pipeline's MLflow run holds."""
 
 import json
+import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -13,7 +14,7 @@ from bciexp.experiment.setup import Setup
 from bciexp.experiment.source import to_yaml
 from bciexp.hashing import digest
 from bciexp.reporting.console import describe
-from bciexp.reporting.files import csv_text
+from bciexp.reporting.files import csv_text, file_stem
 from bciexp.reporting.results import FORMAT, TABLES, Results
 from bciexp.reporting.tables import (
     CONDITIONS,
@@ -23,7 +24,7 @@ from bciexp.reporting.tables import (
     subject_means,
 )
 from bciexp.steps.pipeline import Pipeline
-from bciexp.tracking.tracker import Record
+from bciexp.tracking.record import Record
 from bciexp.tuning.space import TunedPipeline
 
 
@@ -33,6 +34,10 @@ def run_records(setup: Setup, results: Results, *, repeatable: bool) -> list[Rec
     common["trials.csv"] = csv_text(setup.trials.table.reset_index(names="row"))
     pipelines = {pipeline.name: pipeline for pipeline in setup.experiment.pipelines}
     tables = {name: _divided(getattr(results, name)) for name in TABLES}
+    design = digest([split.id for split in setup.splits], results.about["data_fingerprint"])
+    launch = {"bciexp.design": design[:16], "bciexp.launched": f"{time.time():.3f}"}
+    shared: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
+    shared |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
     records = []
     for condition, summary in by_condition(results.summary):
         splits = [
@@ -49,6 +54,7 @@ def run_records(setup: Setup, results: Results, *, repeatable: bool) -> list[Rec
             }
             files = common | {"splits.json": text}
             record = _record(results, pipelines[name], condition, own, files, paired)
+            record = replace(record, launch_tags=launch, launch_files=shared)
             records.append(record if repeatable else replace(record, key=None))
     return records
 
@@ -74,7 +80,7 @@ def _record(
         **shared,
         **{f"{table}.csv": csv_text(rows) for table, rows in tables.items()},
         "subjects.csv": csv_text(subjects.reset_index()),
-        **results._figures.get(name, {}),
+        **own_figures(results.figures, name),
     }
     if failed := bool(summary["n_failed"].any()):
         files["traceback.txt"] = results.tracebacks[name]
@@ -87,17 +93,30 @@ def _record(
         about["code_fingerprint"],
     )
     return Record(
-        name=f"{name}: {condition_name(condition)}" if condition else name,
+        name=(f"{name}: {condition_name(condition)}" if condition else name)
+        + " (shuffled labels)" * about["experiment"]["shuffle_labels"],
         key=digest(*identity) if pipeline.built_in else None,
         params=params,
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),
         series={"subject_accuracy": subjects["accuracy"].tolist(), **_mean_curves(tables)},
         tags=common_tags(about, pipeline)
-        | {"splits": splits, "device": " ".join(tables["scores"]["device"].unique())},
+        | {
+            "bciexp.kind": "pipeline",
+            "splits": splits,
+            "device": " ".join(tables["scores"]["device"].unique()),
+        },
         files=files,
         dataset=(about["experiment"]["dataset"]["name"], about["data_fingerprint"]),
         failed=failed,
     )
+
+
+def own_figures(figures: Mapping[str, bytes], pipeline: str) -> dict[str, bytes]:
+    prefix = f"{file_stem(pipeline)}."
+    own = {
+        name.removeprefix(prefix): svg for name, svg in figures.items() if name.startswith(prefix)
+    }
+    return {name: svg for name, svg in own.items() if name != "svg"}
 
 
 def _mean_curves(tables: Mapping[str, pd.DataFrame]) -> dict[str, list[float]]:
@@ -124,6 +143,7 @@ def common_tags(about: dict[str, Any], pipeline: Pipeline) -> dict[str, str]:
     tags = {
         "bciexp.format": FORMAT,
         "simulated": about["simulated"],
+        "shuffled_labels": about["experiment"]["shuffle_labels"],
         "uses_unlabelled_test": pipeline.uses_test_trials,
         "data_fingerprint": about["data_fingerprint"],
         "mlflow.note.content": note,
@@ -139,6 +159,7 @@ def pipeline_params(experiment: Mapping[str, Any], pipeline: Pipeline) -> dict[s
     """The settings of a resolved experiment that concern one pipeline, flattened."""
     entry = experiment["pipelines"][pipeline.name]
     params = {"pipeline": pipeline.name, "seed": experiment["seed"]}
+    params |= {"shuffle_labels": True} if experiment["shuffle_labels"] else {}
     for section in ("dataset", "paradigm", "evaluation"):
         for key, value in experiment[section].items():
             params[section if key == "name" else f"{section}.{key}"] = value

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Literal
+from contextlib import ExitStack
+from typing import Any, Literal
 
 from bciexp.execution.schedule import run_folds
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
@@ -24,6 +25,7 @@ def run_experiment(
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
     device: str = "auto",
+    scheduler: str | None = None,
     overrides: Sequence[str] = (),
     cache: bool = True,
     plain: bool = False,
@@ -38,11 +40,12 @@ def run_experiment(
     experiment : an experiment file, or a mapping of the same shape. A mapping may hold
         scikit-learn estimators as steps or as pipelines, and a `Dataset` as the dataset.
     data : the dataset's folder. With it, nothing is downloaded.
-    out : a folder for the tables
+    out : a folder for the tables and the report
     tracking : an MLflow URI, or a folder for an embedded store; by default
         ``MLFLOW_TRACKING_URI``, else ``mlruns``. False logs nothing.
     jobs : worker processes; by default one per core. Scores do not depend on it.
     device : for torch: ``auto``, ``cpu``, ``cuda`` (all GPUs), ``cuda:N``, ``mps``
+    scheduler : a Dask scheduler's address or ``.json`` file, in place of local processes
     overrides : changes to the experiment, such as ``["dataset.subjects=1-4"]``
     cache : whether to use and to keep work across launches
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
@@ -53,26 +56,30 @@ def run_experiment(
     BciexpError : for a bad experiment or bad data
     """
     store = None if tracking is False else Store.at(tracking)
-    with launched(experiment, overrides, data, jobs, offline, device=device) as (setup, pool):
-        spec, trials, splits = setup.experiment, setup.trials, setup.splits
-        folder = None if out is None else output_folder(out)
-        tracker = Tracker(store, spec.name) if store else None
-        if tracker and pool.jobs == 1:
-            tracker.wait()  # or its imports would be timed with the first folds
-        with opened_cache(cache and not plain) as opened:
-            outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
+    where: dict[str, Any] = {"device": device, "scheduler": scheduler}
+    with ExitStack() as tracked:
+        with launched(experiment, overrides, data, jobs, offline, **where) as (setup, pool):
+            spec, trials, splits = setup.experiment, setup.trials, setup.splits
+            folder = None if out is None else output_folder(out)
+            tracker = tracked.enter_context(Tracker(store, spec.name))
+            if pool.is_local and pool.jobs == 1:
+                tracker.wait()  # or its imports would be timed with the first folds
+            with opened_cache(cache and not plain) as opened:
+                outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
 
-    about = setup.about() | {"n_reused": n_reused}
-    results = gather(trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about)
-    for note in results.notes[len(setup.notes) :]:
-        _log.warning(note)
-    for line in failure_lines(results):
-        _log.error(line)
-    try:
-        if folder:
-            results.save(folder)
-    finally:
-        if tracker:
-            records = run_records(setup, results, repeatable=cache and not plain)
-            results.run_ids.update(tracker.log(records))
+        about = setup.about() | {"n_reused": n_reused}
+        results = gather(
+            trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about
+        )
+        for note in results.notes[len(setup.notes) :]:
+            _log.warning(note)
+        for line in failure_lines(results):
+            _log.error(line)
+        try:
+            if folder:
+                results.save(folder)
+        finally:
+            if store:
+                records = run_records(setup, results, repeatable=cache and not plain)
+                results.run_ids.update(tracker.log(records))
     return results

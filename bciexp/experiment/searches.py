@@ -12,7 +12,7 @@ from bciexp.steps import STEPS
 from bciexp.tuning.dimensions import Choice, IntRange, LogRange, Range, Subset, label
 from bciexp.tuning.space import UNSET, Search
 
-_KINDS: dict[str, type[Range | Choice | Subset]] = {
+KINDS: dict[str, type[Range | Choice | Subset]] = {
     "int": IntRange,
     "float": Range,
     "log": LogRange,
@@ -111,7 +111,7 @@ def _is_search(node: Any) -> bool:
 def _dimension(node: Mapping[str, Any]) -> Range | Choice | Subset:
     given = {str(key).casefold(): value for key, value in node.items()}
     with under("search"):
-        cls = _KINDS[match_key(given.pop("search"), _KINDS, "kind of search")]
+        cls = KINDS[match_key(given.pop("search"), KINDS, "kind of search")]
     return cls(**check_settings(settings_of(cls), given))
 
 

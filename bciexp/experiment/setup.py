@@ -3,10 +3,13 @@
 import logging
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from bciexp import __version__
 from bciexp.datasets.base import Run, Subject, subject_ranges
@@ -17,6 +20,7 @@ from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
 from bciexp.execution.engine import Engine
+from bciexp.execution.footprint import check_memory
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.work import Work
@@ -25,11 +29,12 @@ from bciexp.hashing import code_version, package_versions
 from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.spatial import FEWEST_SUBJECT_TRIALS
+from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS
 from bciexp.tuning.space import TunedPipeline
 
 _log = logging.getLogger("bciexp")
-_FEW_SUBJECT_TRIALS = 20
+Purpose = Literal["run", "tune", "fit"]
+_IMBALANCE = 1.2  # the commonest class's share over an equal share
 
 
 @dataclass(frozen=True)
@@ -45,7 +50,11 @@ class Setup:
     def work(self, cache: Cache | None) -> Work:
         """What the workers need. Without a cache, they take the plain path."""
         experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
-        runner = FoldRunner(trials, seed) if cache is None else Engine(trials, seed, cache)
+        runner = (
+            FoldRunner(trials, seed)
+            if cache is None
+            else Engine(trials, seed, cache, experiment.pipelines)
+        )
         return Work(
             runner, experiment.pipelines, self.splits, experiment.tuning, cache, self.devices
         )
@@ -64,6 +73,7 @@ class Setup:
             "n_subjects": len(trials.rows),
             "n_trials": len(trials.table),
             "classes": list(trials.classes),
+            "citation": trials.dataset.citation,
             "n_folds": len(self.splits),
             "channels": list(trials.layout.channels),
             "sfreq": trials.layout.sfreq,
@@ -83,31 +93,27 @@ def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
 
 
 def set_up(
-    experiment: Experiment,
-    runs: list[Run],
-    pool: Pool,
-    *,
-    nested: bool = True,
-    device: str = "auto",
+    experiment: Experiment, runs: list[Run], pool: Pool, purpose: Purpose, device: str
 ) -> Setup:
-    """Read the recordings, make the splits, and check every pipeline against both.
-
-    ``nested`` says whether searches run inside the folds, or once over all the data.
-    """
+    """Read the recordings, make the splits, and check every pipeline against both."""
     devices = ["cpu"]
     if device != "cpu" and (device != "auto" or any(p.uses_device for p in experiment.pipelines)):
         [(_, devices)] = pool.map(_find_devices, None, [device])
     trials = experiment.paradigm.trials(
         experiment.dataset, read_runs(pool, experiment.dataset, runs)
     )
+    if experiment.shuffle_labels:
+        trials.shuffle_labels(experiment.seed)
+    # A model is fitted on everything, so it can do without the evaluation's folds.
+    lenient = purpose == "fit" and not experiment.tuned
     problems, notes, splits = Problems(), list(trials.notes), []
-    with problems.under("evaluation"):
+    with problems.under("evaluation"), suppress(*[SettingError] * lenient):
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
     inner: list[Split] = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
-            inner = tuning_splits(experiment, trials, splits, nested=nested)
+            inner = tuning_splits(experiment, trials, splits, nested=purpose == "run")
     placed = list(zip(experiment.places, experiment.pipelines, strict=True))
     for place, pipeline in placed:
         with problems.under():
@@ -117,7 +123,8 @@ def set_up(
                     pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
         with problems.under(*place):
             own = splits + inner if isinstance(pipeline, TunedPipeline) else splits
-            notes += _subject_scope_notes(pipeline, trials, own)
+            notes += _subject_scope_notes(pipeline, trials, [] if lenient else own)
+            check_memory(pipeline, trials)
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
@@ -132,6 +139,15 @@ def set_up(
         notes.append(
             f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
             "too high. For a held-out score, run the file with the search in it"
+        )
+    shares = np.array(
+        [np.bincount(trials.codes[rows]).max() / len(rows) for rows in trials.rows.values()]
+    )
+    present = np.array([len(np.unique(trials.codes[rows])) for rows in trials.rows.values()])
+    if np.mean(shares * present) > _IMBALANCE:
+        notes.append(
+            f"the classes are imbalanced: naming each subject's commonest one scores "
+            f"{shares.mean():.3f}. Read balanced_accuracy beside accuracy"
         )
     for note in notes:
         _log.warning(note)
@@ -184,7 +200,7 @@ def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]
             f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "
             f"but a fold has {len(rows)} of subject {subject}. Use fewer folds"
         )
-    if len(rows) < _FEW_SUBJECT_TRIALS:
+    if len(rows) < FEW_SUBJECT_TRIALS:
         return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
     return []
 

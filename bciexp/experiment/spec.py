@@ -29,13 +29,14 @@ FORMAT = 1
 _Name = Annotated[
     str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
 ]
-_SECTIONS = {
+SECTIONS = {
     "format": Setting(Annotated[Literal[1], Field(description="1, or bciexp needs an upgrade")], 1),
     "name": Setting(_Name),
     "dataset": Setting(Any, None),
     "paradigm": Setting(Any, None),
     "evaluation": Setting(Any, "within_subject"),
     "seed": Setting(Seed, 0),
+    "shuffle_labels": Setting(bool, False),
     "pipelines": Setting(Any, None),
     "tuning": Setting(dict[str, Any] | None, None),
     "published": Setting(dict[str, Any] | None, None),
@@ -61,6 +62,7 @@ class Experiment:
     paradigm: Paradigm
     evaluation: Evaluation
     seed: int
+    shuffle_labels: bool
     pipelines: tuple[Pipeline, ...]
     tuning: Tuning
     published: Published | None
@@ -76,6 +78,7 @@ class Experiment:
             **self.sections,
             "dataset": {**self.sections["dataset"], "subjects": subjects},
             "seed": self.seed,
+            "shuffle_labels": self.shuffle_labels,
             "pipelines": {p.name: unparse_pipeline(p) for p in self.pipelines},
         }
         if self.tuned:
@@ -97,12 +100,12 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         found = "is empty" if values is None else f"holds {shown(values)}"
         raise SettingError(f"{found}, not `key: value` lines. `bciexp init` writes an example")
     problems = Problems()
-    top = {key: setting.default for key, setting in _SECTIONS.items()}
+    top = {key: setting.default for key, setting in SECTIONS.items()}
     top["name"] = default_name
     for key, value in values.items():
         with problems.under(key):
-            name = match_key(key, _SECTIONS, "section")
-            top[name] = _SECTIONS[name].check(value)
+            name = match_key(key, SECTIONS, "section")
+            top[name] = SECTIONS[name].check(value)
 
     sections: dict[str, dict[str, Any]] = {}
     dataset = paradigm = evaluation = subjects = None
@@ -140,6 +143,7 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         paradigm=paradigm,
         evaluation=evaluation,
         seed=top["seed"],
+        shuffle_labels=top["shuffle_labels"],
         pipelines=tuple(pipelines.values()),
         tuning=tuning,
         published=published,

@@ -2,13 +2,19 @@
 
 from bciexp.evaluation.history import Attempt, History
 from bciexp.execution.schedule import StudyTask
-from bciexp.experiment.records import as_text, common_files, common_tags, pipeline_params
+from bciexp.experiment.records import (
+    as_text,
+    common_files,
+    common_tags,
+    own_figures,
+    pipeline_params,
+)
 from bciexp.experiment.setup import Setup
 from bciexp.hashing import digest
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.searches import numbers_of, params_of
 from bciexp.reporting.winners import Winners
-from bciexp.tracking.tracker import Record
+from bciexp.tracking.record import Record
 
 _WARNING = " Scores here are selection scores, not held-out ones."
 
@@ -26,7 +32,7 @@ def study_record(
     tags["mlflow.note.content"] += _WARNING
     files: dict[str, str | bytes] = {
         **common_files(about, winners.notes),
-        **winners._figures[pipeline.name],
+        **own_figures(winners.figures, pipeline.name),
         "search.csv": csv_text(winners.search[winners.search["study"] == history.study]),
     }
     metrics = {"tune_s": history.seconds, "n_trials": len(history.attempts)}

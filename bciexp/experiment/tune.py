@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any, Literal
 
 from bciexp.datasets.base import Subject
@@ -38,6 +39,7 @@ def tune_experiment(
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
     device: str = "auto",
+    scheduler: str | None = None,
     overrides: Sequence[str] = (),
     cache: bool = True,
     offline: bool = False,
@@ -47,34 +49,33 @@ def tune_experiment(
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
     store = None if tracking is False else Store.at(tracking)
-    with launched(experiment, overrides, data, jobs, offline, device=device, nested=False) as (
-        setup,
-        pool,
-    ):
-        folder = None if out is None else output_folder(out)
-        tracker = Tracker(store, setup.experiment.name) if store else None
-        tasks = study_tasks(setup)
-        if tracker and (pool.jobs == 1 or len(tasks) == 1):
-            tracker.wait()  # or its imports would be timed with the first trials
-        with opened_cache(cache) as opened:
-            outcomes = run_studies(pool, setup.work(opened), tasks)
+    where: dict[str, Any] = {"device": device, "scheduler": scheduler, "purpose": "tune"}
+    with ExitStack() as tracked:
+        with launched(experiment, overrides, data, jobs, offline, **where) as (setup, pool):
+            folder = None if out is None else output_folder(out)
+            tracker = tracked.enter_context(Tracker(store, setup.experiment.name))
+            tasks = study_tasks(setup)
+            if pool.is_local and 1 in (pool.jobs, len(tasks)):
+                tracker.wait()  # or its imports would be timed with the first trials
+            with opened_cache(cache) as opened:
+                outcomes = run_studies(pool, setup.work(opened), tasks)
 
-    studies = [(task, o.search) for task, o in zip(tasks, outcomes, strict=True) if o.search]
-    winners = _gather(setup, tasks, outcomes)
-    for note in winners.notes[len(setup.notes) :]:
-        _log.warning(note)
-    for name, cause in winners.errors.items():
-        _log.error(f"{name}: {cause}")
-    try:
-        if folder:
-            winners.save(folder)
-    finally:
-        if tracker:
-            records = [
-                study_record(setup, winners, task, history, _file_name(task.subject))
-                for task, history in studies
-            ]
-            winners.run_ids.update(tracker.log(records))
+        winners = _gather(setup, tasks, outcomes)
+        for note in winners.notes[len(setup.notes) :]:
+            _log.warning(note)
+        for name, cause in winners.errors.items():
+            _log.error(f"{name}: {cause}")
+        try:
+            if folder:
+                winners.save(folder)
+        finally:
+            if store:
+                records = [
+                    study_record(setup, winners, task, outcome.search, _file_name(task.subject))
+                    for task, outcome in zip(tasks, outcomes, strict=True)
+                    if outcome.search
+                ]
+                winners.run_ids.update(tracker.log(records))
     return winners
 
 

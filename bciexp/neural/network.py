@@ -40,7 +40,7 @@ class Network(ClassifierMixin, Step):
     schedule : of the learning rate over all the epochs
     validation : the share of the training fold that only tells when to stop, in whole subjects or
         sessions where the evaluation has them; auto is 0.2 if that makes 50 trials, and else none
-    patience : the epochs without a lower validation loss after which training stops
+    patience : the epochs without a higher validation accuracy after which training stops
     class_weight : balanced weighs classes by their rarity
     augment : braindecode's augmentations, by default each with a probability of 0.5
 
@@ -66,7 +66,7 @@ class Network(ClassifierMixin, Step):
         weight_decay: NonNegative = 0.01,
         schedule: Literal["cosine", "warmup_cosine", "constant"] = "cosine",
         validation: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] | None = "auto",
-        patience: Count = 10,
+        patience: Count = 15,
         class_weight: Literal["balanced"] | None = "balanced",
         augment: _Augment | None = None,
         kind: Given[Kind] = "signals",

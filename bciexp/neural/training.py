@@ -87,10 +87,15 @@ class Trainer:
         patience: int,
         on_epoch: Callable[[int, float], None] | None,
     ) -> int:
-        """Train, and return the epoch whose weights are kept: that of the least validation loss."""
-        best_loss, best_epoch, best_state = math.inf, self.epochs, None
+        """Train, and return the epoch whose weights are kept.
+
+        That is the one of the highest validation accuracy, and of equals the least loss. The loss
+        alone would often keep the untrained network: it can rise while accuracy still climbs.
+        """
+        best, best_epoch, best_state = (math.inf, math.inf), self.epochs, None
         if len(validation[0]) and isinstance(self.module, CSPNet):  # its start is a candidate too
-            best_loss, best_epoch = self._validate(*validation)[0], 0
+            held_loss, accuracy = self._validate(*validation)
+            best, best_epoch = (-accuracy, held_loss), 0
             best_state = copy.deepcopy(self.module.state_dict())
         for epoch, loss in enumerate(self.run_epochs(*train), 1):
             if not math.isfinite(loss.item()):
@@ -103,8 +108,8 @@ class Trainer:
             self.curves.setdefault("validation_accuracy", []).append(accuracy)
             if on_epoch:
                 on_epoch(epoch, accuracy)
-            if held_loss < best_loss:
-                best_loss, best_epoch = held_loss, epoch
+            if (-accuracy, held_loss) < best:
+                best, best_epoch = (-accuracy, held_loss), epoch
                 best_state = copy.deepcopy(self.module.state_dict())
             elif epoch - best_epoch >= patience:
                 break
@@ -154,7 +159,9 @@ class Trainer:
     def _validate(self, inputs: Batches, targets: Tensor) -> tuple[float, float]:
         output, labels = logits(self.module, inputs, self.batch_size), targets.to(inputs.device)
         hits = output.argmax(dim=1) == labels
-        return cross_entropy(output, labels, self.weights).item(), hits.float().mean().item()
+        weights = torch.ones_like(hits) if self.weights is None else self.weights[labels]
+        accuracy = round(((weights * hits).sum() / weights.sum()).item(), 6)
+        return cross_entropy(output, labels, self.weights).item(), accuracy
 
 
 _SCHEDULES: dict[str, Callable[[float], float]] = {

@@ -157,6 +157,7 @@ class TorchCSP(_OnDevice, CSP):
         module = _modules().CSP(self.n_filters, ends=self.pick == "ends", n_classes=n_classes)
         filters = self._fitted(module, X, codes).filters.numpy(force=True)
         self.filters_ = filters[:, filters.any(axis=0)]
+        self.patterns_ = X.mean(axis=0) @ self.filters_
         return self
 
     def transform(self, X: Array) -> Array:

@@ -11,7 +11,9 @@ import pandas as pd
 from bciexp.datasets.base import Dataset, Run, Subject
 from bciexp.datasets.electrodes import has_position, positions
 from bciexp.dsp import Array
+from bciexp.dsp.filters import butterworth
 from bciexp.errors import Problems, SettingError
+from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.survey import Survey, survey_run
 from bciexp.paradigms.trials import IDENTITY, Span, Trials, trial_layout
 from bciexp.settings import Band, Names, Window, check_fields
@@ -52,12 +54,19 @@ class Paradigm:
         trials = paradigm.trials(dataset, surveys)
         trials.check_band(paradigm.band)
         trials.check_window(paradigm.window)
+        if (size := trials.window_bytes(paradigm.window)) > total_memory():
+            raise SettingError(
+                f"these trials would need {size_text(size)}, and this machine has "
+                f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
+            )
         for note in trials.notes:
             _log.warning(note)
         layout = trial_layout(trials.layout, paradigm.window)
         X = np.empty((len(trials.table), len(layout.channels), layout.n_samples))
         for subject, rows in trials.rows.items():
-            runs = trials.filter(trials.load(subject), paradigm.band)
+            runs = trials.load(subject)
+            if paradigm.band is not None:
+                runs = [butterworth(run, layout.sfreq, *paradigm.band) for run in runs]
             X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
         parts = ["part"] * bool(trials.table["part"].ne("").any())
         metadata = trials.table[IDENTITY + parts].join(trials.auxiliary)

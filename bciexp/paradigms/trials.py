@@ -11,9 +11,10 @@ import pandas as pd
 from bciexp.datasets.base import Dataset, Subject, subject_ranges
 from bciexp.datasets.electrodes import channel_indices
 from bciexp.dsp import Array
-from bciexp.dsp.filters import butterworth, resample, sample_range
+from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.hashing import digest
+from bciexp.memory import size_text
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.survey import Survey, fingerprint
 
@@ -111,10 +112,6 @@ class Trials:
             runs.append(resample(signals, survey.sfreq, self.layout.sfreq))
         return runs
 
-    def filter(self, runs: list[Array], band: Span | None) -> list[Array]:
-        """Apply a paradigm's band to loaded runs."""
-        return runs if band is None else [butterworth(r, self.layout.sfreq, *band) for r in runs]
-
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
         span = sample_range(window, sfreq)
@@ -153,11 +150,32 @@ class Trials:
                         f"of its trial {index + 1} is at {cue / survey.sfreq:g} s"
                     )
         if outside:
+            size = self.window_bytes(window)
+            huge = f" would need {size_text(size)} for {len(self.table):,} trials, and" * (
+                size > 1e9
+            )
             raise SettingError(
-                f"the window [{window[0]:g}, {window[1]:g}] reaches outside the recording: "
+                f"the window [{window[0]:g}, {window[1]:g}]{huge} reaches outside the recording: "
                 f"{outside}. Keep it within [{0 - before:g}, {after:g}]",
                 "window",
             )
+
+    def largest_bytes(self) -> int:
+        """Of one subject's runs, once loaded."""
+        return max(
+            sum(8 * len(s.channels) * s.n_samples * (len(s.cues) if s.is_cut else 1) for s in own)
+            for own in self._surveys.values()
+        )
+
+    def window_bytes(self, window: Span) -> float:
+        """Of all trials, cut to a window."""
+        return (
+            8
+            * len(self.table)
+            * len(self.layout.channels)
+            * (window[1] - window[0])
+            * self.layout.sfreq
+        )
 
     def shortest_gap(self) -> float:
         """The least time in seconds between two trials' cues. Longer windows share samples."""
@@ -173,6 +191,14 @@ class Trials:
 
     def _all_surveys(self) -> list[Survey]:
         return [survey for surveys in self._surveys.values() for survey in surveys]
+
+    def shuffle_labels(self, seed: int) -> None:
+        """Permute the labels inside each session and part, before any split is made."""
+        rng, order = np.random.default_rng(seed), np.arange(len(self.table))
+        for rows in self.table.groupby(["subject", "session", "part"], sort=False).indices.values():
+            order[rows] = rng.permutation(rows)
+        self.labels, self.codes = self.labels[order], self.codes[order]
+        self.table["label"] = self.labels
 
     def is_simulated(self, subject: Subject) -> bool:
         return self.dataset.simulated or subject in self.dataset.simulated_subjects

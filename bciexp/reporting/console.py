@@ -45,14 +45,21 @@ def print_results(results: "Results", console: Console) -> None:
         rows = own.sort_values("accuracy", ascending=False, kind="stable").to_dict("records")
         if condition:
             console.print(condition_name(condition), style="bold")
-        extras = _tuned(rows, experiment), _apart(rows), _published(rows)
-        for table in [_comparison(rows), *(table for table in extras if table.rows)]:
+        extras = [
+            (
+                [tuned_row(r, results.about) for r in rows if not math.isnan(r["selection_score"])],
+                1,
+            ),
+            ([_apart(row) for row in rows if "accuracy_real" in row], 1),
+            ([own for row in rows for own in published_rows(row)], 2),
+        ]
+        for table in [_comparison(rows), *(_table(*extra) for extra in extras if extra[0])]:
             console.print(table)
             console.print()
     over = "subjects" if summary["n_subjects"].max() > 1 else "the folds of one subject"
     lines = [
-        f"Means over {over}; times per fold. Always naming a subject's commonest class "
-        f"scores {summary['majority'].mean():.3f}."
+        f"Means over {over}; fit is per fold, latency per trial. Always naming a subject's "
+        f"commonest class scores {summary['majority'].mean():.3f}."
     ]
     for row in summary.to_dict("records"):
         if row.get("n_seeds", 0) > 1:
@@ -70,43 +77,54 @@ def print_results(results: "Results", console: Console) -> None:
 
 def _comparison(rows: Rows) -> Table:
     other = "bit/min" if "itr" in rows[0] else "kappa"
-    headers = "accuracy", "95% interval", "ROC AUC", other, "fit", "predict"
+    headers = "accuracy", "95% interval", "ROC AUC", other, "fit", "latency"
     table = new_table("pipeline", *headers, numbers_from=1)
     for row in rows:
         name = row["pipeline"] + " *" * row["uses_unlabelled_test"]
         table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
-    table.add_row("chance", _number(rows[0]["chance"]), "", "0.500", "0", style="dim")
+    table.add_row("chance", number(rows[0]["chance"]), "", "0.500", "0", style="dim")
     return table
 
 
-def _tuned(rows: Rows, experiment: dict[str, Any]) -> Table:
-    metric = experiment.get("tuning", {}).get("objectives", [""])[0]
-    headers = f"held-out {metric}", "selection", "optimism", "channels", "search"
-    table = new_table("tuned in each fold", *headers, numbers_from=1)
-    for row in (row for row in rows if not math.isnan(row["selection_score"])):
-        scores = _number(row[metric]), _number(row["selection_score"]), f"{row['optimism']:+.3f}"
-        table.add_row(row["pipeline"], *scores, f"{row['n_channels']:.1f}", duration(row["tune_s"]))
-    return table
+def tuned_row(row: dict[str, Any], about: dict[str, Any]) -> dict[str, str]:
+    metric = about["experiment"]["tuning"]["objectives"][0]
+    return {
+        "tuned in each fold": row["pipeline"],
+        f"held-out {metric}": number(row[metric]),
+        "selection": number(row["selection_score"]),
+        "optimism": f"{row['optimism']:+.3f}",
+        "channels": f"{row['n_channels']:.1f}",
+        "search": duration(row["tune_s"]),
+    }
 
 
-def _apart(rows: Rows) -> Table:
-    table = new_table("accuracy", "real subjects", "artificial subjects", numbers_from=1)
-    for row in (row for row in rows if "accuracy_real" in row):
-        table.add_row(
-            row["pipeline"], _number(row["accuracy_real"]), _number(row["accuracy_artificial"])
-        )
-    return table
+def _apart(row: dict[str, Any]) -> dict[str, str]:
+    return {
+        "accuracy": row["pipeline"],
+        "real subjects": number(row["accuracy_real"]),
+        "artificial subjects": number(row["accuracy_artificial"]),
+    }
 
 
-def _published(rows: Rows) -> Table:
-    table = new_table("pipeline", "figure", "published", "measured", numbers_from=2)
+def published_rows(row: dict[str, Any]) -> list[dict[str, str]]:
+    own = {k.removeprefix("published_"): v for k, v in row.items() if k.startswith("published_")}
+    measured = row | {"seconds": (row["fit_s"] + row["predict_s"]) * row["n_folds"]}
+    return [
+        {
+            "pipeline": row["pipeline"] + (f", {row['classes']}" if "classes" in row else ""),
+            "figure": name,
+            "published": value if isinstance(value, str) else f"{value:g}",
+            "measured": number(measured[name]) if isinstance(measured.get(name), float) else "-",
+        }
+        for name, value in own.items()
+        if value == value
+    ]
+
+
+def _table(rows: list[dict[str, str]], n_left: int) -> Table:
+    table = new_table(*rows[0], numbers_from=n_left)
     for row in rows:
-        for key, value in row.items():
-            if key.startswith("published_") and value == value:
-                name = key.removeprefix("published_")
-                theirs = value if isinstance(value, str) else f"{value:g}"
-                ours = row.get(name) if isinstance(row.get(name), float) else math.nan
-                table.add_row(row["pipeline"], name, theirs, _number(ours or 0.0))
+        table.add_row(*row.values())
     return table
 
 
@@ -119,7 +137,7 @@ def print_winners(winners: "Winners", console: Console) -> None:
     table = new_table("pipeline", *headers)
     for _, front in winners.front.groupby("study", sort=False):
         for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
-            cells = [row["pipeline"], row["subject"], row["trial"], _number(row["selection_score"])]
+            cells = [row["pipeline"], row["subject"], row["trial"], number(row["selection_score"])]
             cells += [int(row["n_channels"]), *([duration(row["latency_s"])] if timed else [])]
             style = None if row["chosen"] else "dim"
             table.add_row(*map(str, cells), _settings(row, len(about["channels"])), style=style)
@@ -143,12 +161,18 @@ def _settings(row: dict[str, Any], n_channels: int) -> str:
     return ", ".join([*parts, row["channels"]] if row["n_channels"] < n_channels else parts)
 
 
+def marks(about: dict[str, Any]) -> str:
+    """What must never be overlooked, for the end of a title."""
+    shuffled = about["experiment"]["shuffle_labels"]
+    return str(" (SIMULATED DATA)" * about["simulated"] + " (SHUFFLED LABELS)" * shuffled)
+
+
 def describe(about: dict[str, Any]) -> str:
     """The data and the evaluation, in two lines."""
     experiment = about["experiment"]
     paradigm, band = experiment["paradigm"], experiment["paradigm"]["band"]
     return (
-        f"{experiment['dataset']['name']}{' (SIMULATED DATA)' * about['simulated']}: "
+        f"{experiment['dataset']['name']}{marks(about)}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
         f"{listing(about['classes'])}\n"
         f"{'unfiltered' if band is None else f'{band[0]:g}-{band[1]:g} Hz'}, "
@@ -176,6 +200,8 @@ def duration(seconds: float) -> str:
     >>> [duration(s) for s in (0.00042, 0.25, 12.34, 600)]
     ['0.4 ms', '250 ms', '12.3 s', '600 s']
     """
+    if math.isnan(seconds):
+        return "-"
     value, unit = (seconds * 1000, "ms") if seconds < 1 else (seconds, "s")
     return f"{value:.{int(value < 100)}f} {unit}"
 
@@ -185,14 +211,14 @@ def _cells(row: dict[str, Any]) -> list[str]:
         return ["failed", f"in {row['n_failed']} of {row['n_folds']}"]
     low, high = row["accuracy_low"], row["accuracy_high"]
     return [
-        _number(row["accuracy"]),
+        number(row["accuracy"]),
         "-" if math.isnan(low) else f"{low:.3f}-{high:.3f}",
-        _number(row["roc_auc"]),
-        f"{row['itr']:.1f}" if "itr" in row else _number(row["kappa"]),
+        number(row["roc_auc"]),
+        f"{row['itr']:.1f}" if "itr" in row else number(row["kappa"]),
         duration(row["fit_s"]),
-        duration(row["predict_s"]),
+        duration(row["latency_s"]),
     ]
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return "-" if math.isnan(value) else f"{value:.3f}"

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from bciexp.atomic import replace_file
 from bciexp.errors import BciexpError
 from bciexp.hashing import digest
 
@@ -27,6 +28,11 @@ def csv_text(table: pd.DataFrame) -> str:
         if risky := {v: f"'{v}" for v in table[column].unique() if _is_formula(v)}:
             safe[column] = table[column].replace(risky)
     return str(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def unguarded(text: str) -> str:
+    """Without the apostrophe that `csv_text` may have put first."""
+    return text[1:] if text.startswith("'") and _is_formula(text[1:]) else text
 
 
 def output_folder(folder: str | os.PathLike[str]) -> Path:
@@ -68,17 +74,6 @@ def file_stem(name: object) -> str:
         return text
     words = re.findall(r"[^\W_]+", text, re.ASCII)
     return f"{'_'.join(words)[:50]}-{digest(text)[:6]}".lstrip("-")
-
-
-def replace_file(path: Path, content: str | bytes) -> None:
-    """Replace a file in one step, so that a failure leaves the old one whole."""
-    draft = path.with_name(f".{path.name}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _is_formula(value: Any) -> bool:

@@ -36,7 +36,11 @@ class Published:
 def published_columns(about: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:
     """The ``published_*`` cells of a row of the summary."""
     experiment = about["experiment"]
-    if not (published := experiment.get("published")) or about["simulated"]:
+    if (
+        not (published := experiment.get("published"))
+        or about["simulated"]
+        or experiment["shuffle_labels"]
+    ):
         return {}
     if published["dataset"].lower() != experiment["dataset"]["name"].lower():
         return {}

@@ -1,6 +1,7 @@
 """What an experiment returns."""
 
 import json
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -15,14 +16,25 @@ from bciexp.evaluation.splits import Split, repeated
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting import tables
-from bciexp.reporting.files import csv_text, file_stem, write_files
+from bciexp.reporting.comparisons import Comparison
+from bciexp.reporting.console import marks
+from bciexp.reporting.files import csv_text, write_files
 from bciexp.reporting.published import published_columns
 from bciexp.reporting.searches import importance_table, nested_search_table, stacked
 from bciexp.steps.pipeline import Pipeline
 
 FORMAT = 1
 """The version of the result files and of what a run holds in MLflow."""
-TABLES = ("scores", "predictions", "summary", "search", "importance", "channels", "curves")
+TABLES = (
+    "scores",
+    "predictions",
+    "summary",
+    "search",
+    "importance",
+    "channels",
+    "curves",
+    "patterns",
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +50,7 @@ class Results:
     importance : a row per tuned pipeline and searched param
     channels : a row per channel and pipeline that leaves some out, with how often it was kept
     curves : a row per network, fold and epoch, with its losses
+    patterns : a row per pipeline with CSP and channel, with the first fold's patterns
     notes : what a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of the first
     about : the resolved experiment, the data fingerprint, package versions and the git commit
@@ -51,6 +64,7 @@ class Results:
     importance: pd.DataFrame
     channels: pd.DataFrame
     curves: pd.DataFrame
+    patterns: pd.DataFrame
     notes: list[str]
     tracebacks: dict[str, str]
     about: dict[str, Any]
@@ -59,44 +73,38 @@ class Results:
     def __repr__(self) -> str:
         columns = [column for column in ("pipeline", *tables.CONDITIONS) if column in self.summary]
         columns += ["accuracy", "accuracy_low", "accuracy_high", "roc_auc", "n_failed"]
-        simulated = " (simulated data)" if self.summary["simulated"].any() else ""
         table = self.summary[columns].round(3).to_string(index=False)
-        return f"Results of {self.about['experiment']['name']}{simulated}\n{table}"
+        return f"Results of {self.about['experiment']['name']}{marks(self.about).lower()}\n{table}"
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables as CSV, ``about.json``, and any figures."""
-        about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        files: dict[str, str | bytes] = {
-            f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES
-        }
-        files["about.json"] = json.dumps(about, indent=2, ensure_ascii=False) + "\n"
-        for name, figures in self._figures.items():
-            files |= {f"figures/{file_stem(name)}.{file}": data for file, data in figures.items()}
-        write_files(folder, files)
+    def _repr_html_(self) -> str:
+        columns = self.summary.columns.intersection(["pipeline", *tables.CONDITIONS]).tolist()
+        columns += ["accuracy", "accuracy_low", "accuracy_high", "roc_auc", "fit_s", "simulated"]
+        return str(self.summary[columns].round(3).to_html(index=False))
 
     @cached_property
-    def _figures(self) -> dict[str, dict[str, bytes]]:
-        """For each pipeline that searched or chose channels, its figures' files."""
-        chose = self.channels["pipeline"][self.channels["share"].between(0, 1, "neither")]
-        if not (names := list(dict.fromkeys([*self.search["pipeline"], *chose]))):
-            return {}
-        from bciexp.reporting.figures.search import search_files
+    def figures(self) -> dict[str, bytes]:
+        """The report's figures as SVG, by file name."""
+        from bciexp.reporting.figures.gallery import result_figures
 
-        metric = self.about["experiment"].get("tuning", {}).get("objectives", ["accuracy"])[0]
-        held_out = self.summary.groupby("pipeline")[metric].mean()
-        return {
-            name: search_files(
-                name + " (simulated data)" * self.about["simulated"],
-                (metric,),
-                *(rows_of(t, name) for t in (self.search, self.importance, self.channels)),
-                held_out=held_out[name],
-            )
-            for name in names
-        }
+        return result_figures(self)
 
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, ``about.json``, the report and its figures."""
+        about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
+        write_files(folder, {f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES})
+        write_files(folder, {"about.json": json.dumps(about, indent=2, ensure_ascii=False) + "\n"})
+        write_files(folder, {f"figures/{name}": svg for name, svg in self.figures.items()})
+        write_files(folder, self._report)
 
-def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
-    return table[table["pipeline"] == pipeline]
+    @cached_property
+    def _report(self) -> dict[str, str]:
+        from bciexp.reporting.report import report_files
+
+        return report_files(self)
+
+    @cached_property
+    def _comparison(self) -> Comparison:
+        return Comparison(self.scores, self.predictions, float(self.summary["chance"].mean()))
 
 
 def gather(
@@ -110,7 +118,7 @@ def gather(
 ) -> Results:
     """Make the tables from each pipeline's outcome on each split."""
     scores, predictions, summary, tracebacks, notes = [], [], [], {}, list(notes)
-    search, importance, channels, curves = [], [], [], []
+    search, importance, channels, curves, patterns = [], [], [], [], []
     several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
     for pipeline, own in zip(pipelines, outcomes, strict=True):
         folds = repeated(splits, pipeline.seeds)
@@ -125,7 +133,10 @@ def gather(
         importance.append(importance_table(pipeline.name, [o.search for o in once if o.search]))
         used = [outcome.prediction.channels for outcome in own if outcome.prediction]
         channels.append(tables.channel_table(pipeline.name, trials, used))
+        details = own[0].details or {}
+        patterns.append(tables.pattern_table(pipeline.name, details.get("patterns", {})))
         flags = {
+            **{name: details.get(name, math.nan) for name in ("latency_s", "latency_p99_s")},
             "uses_unlabelled_test": pipeline.uses_test_trials,
             "simulated": trials.dataset.simulated,
         }
@@ -144,6 +155,7 @@ def gather(
         importance=stacked(importance),
         channels=stacked(channels),
         curves=stacked(curves),
+        patterns=stacked(patterns),
         summary=pd.DataFrame(summary),
         notes=notes,
         tracebacks=tracebacks,

@@ -118,6 +118,15 @@ def curve_table(name: str, splits: Sequence[Split], outcomes: Sequence[Outcome])
     return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
 
 
+def pattern_table(name: str, patterns: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+    table = pd.DataFrame(list(patterns.values())).rename(columns=lambda n: f"pattern_{n + 1}")
+    return pd.DataFrame({"pipeline": name, "channel": list(patterns)}).join(table)
+
+
+def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
+    return table[table["pipeline"] == pipeline]
+
+
 def channel_table(name: str, trials: Trials, used: Sequence[Sequence[str]]) -> pd.DataFrame:
     """How many of the ``used`` sets hold each channel. Empty if all hold all."""
     counts = np.array([sum(c in fold for fold in used) for c in trials.layout.channels])

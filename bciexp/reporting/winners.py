@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.reporting.files import csv_text, file_stem, write_files
-from bciexp.reporting.results import FORMAT, rows_of
+from bciexp.reporting.files import csv_text, write_files
+from bciexp.reporting.results import FORMAT
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,19 +63,11 @@ class Winners:
             "channels.csv": csv_text(self.channels),
             "about.json": json.dumps(about, indent=2, ensure_ascii=False) + "\n",
         }
-        for name, figures in self._figures.items():
-            files |= {f"figures/{file_stem(name)}.{file}": data for file, data in figures.items()}
-        write_files(folder, files)
+        write_files(folder, files | {f"figures/{name}": svg for name, svg in self.figures.items()})
 
     @cached_property
-    def _figures(self) -> dict[str, dict[str, bytes]]:
-        from bciexp.reporting.figures.search import search_files
+    def figures(self) -> dict[str, bytes]:
+        """The figures as SVG, by file name."""
+        from bciexp.reporting.figures.gallery import winner_figures
 
-        return {
-            name: search_files(
-                name + " (simulated data)" * self.about["simulated"],
-                tuple(self.about["experiment"]["tuning"]["objectives"]),
-                *(rows_of(t, name) for t in (self.search, self.importance, self.channels)),
-            )
-            for name in self.search["pipeline"].unique()
-        }
+        return winner_figures(self)

@@ -63,6 +63,9 @@ class FilterBank(LabelFreeStep):
         starts = [low + self.width * i for i in range(max(int((high - low) / self.width + 0.5), 1))]
         return list(zip(starts, [*starts[1:], high], strict=True))
 
+    def n_copies(self, layout: Layout) -> int:
+        return len(self.edges())
+
     def transform(self, X: Array) -> Array:
         sfreq = self._given("sfreq")
         plain = [sample_covariance(butterworth(X, sfreq, *band)) for band in self.edges()]

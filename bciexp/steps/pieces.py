@@ -36,13 +36,13 @@ class Windows(LabelFreeStep):
         self.sfreq = sfreq
 
     def layout_after(self, layout: Layout) -> Layout:
-        length, stride = self._samples()
+        length, _ = self._samples()
         if not 2 <= length <= layout.n_samples:
             cause = (
                 f"must be from 2 samples to the {layout.n_samples / layout.sfreq:g} s of a trial"
             )
             raise SettingError(cause, "length")
-        if (layout.n_samples - length) // stride >= _MOST_PIECES:
+        if self.n_copies(layout) > _MOST_PIECES:
             raise SettingError(f"gives over {_MOST_PIECES} windows a trial. Raise it", "stride")
         return replace(layout, n_samples=length)
 
@@ -50,6 +50,10 @@ class Windows(LabelFreeStep):
         length, stride = self._samples()
         windows = sliding_window_view(X, length, axis=-1)[:, :, ::stride]
         return windows.swapaxes(1, 2).reshape(-1, X.shape[1], length).copy()
+
+    def n_copies(self, layout: Layout) -> int:
+        length, stride = self._samples()
+        return (layout.n_samples - length) // stride + 1
 
     def _samples(self) -> tuple[int, int]:
         sfreq = self._given("sfreq")
@@ -77,6 +81,9 @@ class NoisyCopies(TransformerMixin, Step):
         self.copies = copies
         self.noise = noise
         self.random_state = random_state
+
+    def n_copies(self, layout: Layout) -> int:
+        return self.copies + 1
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
         return self

@@ -40,11 +40,14 @@ class Recipe:
         """Whether it is a `Step`, which declares its input and output."""
         return isinstance(self.source, type)
 
+    @property
+    def is_ours(self) -> bool:
+        return self.is_step and self.source.__module__.startswith("bciexp.")
+
     @cached_property
     def built_in(self) -> bool:
         """Whether the cache can tell when its code changes, and so may store what it computes."""
-        ours = self.is_step and self.source.__module__.startswith("bciexp.")
-        return ours and _is_plain(self.settings)
+        return self.is_ours and is_plain(self.settings)
 
     @property
     def uses_device(self) -> bool:
@@ -97,10 +100,10 @@ def layout_after(estimator: Any, layout: Layout, output: Array) -> Layout:
     return replace(layout, kind="signals", n_samples=output.shape[2])
 
 
-def _is_plain(value: Any) -> bool:
+def is_plain(value: Any) -> bool:
     """Whether it is only data, with no code of a user's in it."""
     if isinstance(value, Mapping | list | tuple):
-        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+        return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
     return value is None or isinstance(value, str | int | float)
 
 

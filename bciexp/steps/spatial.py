@@ -15,6 +15,8 @@ from bciexp.steps.base import Given, LabelFreeStep
 
 FEWEST_SUBJECT_TRIALS = 4
 """Subject-scope steps refuse smaller batches. One trial would align to the identity."""
+FEW_SUBJECT_TRIALS = 20
+"""Below this, their estimates are noisy."""
 
 
 class SpatialStep(LabelFreeStep):
@@ -123,6 +125,9 @@ class EuclideanAlignment(SpatialStep):
     scope = "subject"
 
     def _matrix(self, X: Array) -> Array:
+        return self.whitener(X)
+
+    def whitener(self, X: Array) -> Array:
         if len(X) < FEWEST_SUBJECT_TRIALS:
             raise ValueError(
                 f"alignment needs {FEWEST_SUBJECT_TRIALS} trials or more of one subject, "

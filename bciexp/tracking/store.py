@@ -3,13 +3,16 @@
 import logging
 import os
 import re
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
 from bciexp.errors import BciexpError, without_secrets
+from bciexp.tracking.database import create_database
 from bciexp.tracking.view import experiment_tags
 
 if TYPE_CHECKING:
@@ -23,6 +26,7 @@ ENVIRONMENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "30",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
 }
 """Defaults for MLflow, which must be set before it is imported. A user's own values win."""
 
@@ -73,19 +77,28 @@ class Store:
         """Where artifacts go when no server takes care of them."""
         return (self.file.parent if self.file else Path("mlruns").absolute()) / "artifacts"
 
+    def client(self) -> "MlflowClient":
+        client: MlflowClient = quiet_mlflow().MlflowClient(self.uri)
+        return client
+
     def open_experiment(self, name: str) -> tuple["MlflowClient", str]:
         """A client, and the id of the experiment, which is made or restored if need be."""
-        for variable, value in ENVIRONMENT.items():
-            os.environ.setdefault(variable, value)
-        from mlflow import MlflowClient
-
-        logging.getLogger("mlflow.store.db.utils").setLevel(logging.WARNING)
-        if self.file is None:
-            return self._experiment(MlflowClient(self.uri), name)
-        self.file.parent.mkdir(parents=True, exist_ok=True)
+        quiet_mlflow()
         # Launches that open a new store together would race to make its tables.
-        with FileLock(f"{self.file}.lock", timeout=120):
-            return self._experiment(MlflowClient(self.uri), name)
+        with self._locked("lock"):
+            if self.file is not None and not self.file.exists():
+                create_database(self.file)
+            return self._experiment(self.client(), name)
+
+    def writing(self) -> AbstractContextManager[object]:
+        """Keeps launches on one embedded store from logging the same run side by side."""
+        return self._locked("writing")
+
+    def _locked(self, suffix: str) -> AbstractContextManager[object]:
+        if self.file is None:
+            return nullcontext()
+        self.file.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(f"{self.file}.{suffix}", timeout=120)
 
     def _experiment(self, client: "MlflowClient", name: str) -> tuple["MlflowClient", str]:
         from mlflow import MlflowException
@@ -103,6 +116,15 @@ class Store:
             for run in runs:  # restoring brings them back, but the user had deleted them
                 client.delete_run(run.info.run_id)
         return client, found.experiment_id
+
+
+def quiet_mlflow() -> Any:
+    """Import MLflow, with no telemetry and no chatter."""
+    for variable, value in ENVIRONMENT.items():
+        os.environ.setdefault(variable, value)
+    mlflow = import_module("mlflow")
+    logging.getLogger("mlflow.store.db.utils").setLevel(logging.ERROR)
+    return mlflow
 
 
 def _scheme(text: str) -> str:

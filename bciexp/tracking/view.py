@@ -3,8 +3,12 @@
 import json
 
 _NAME = "bciexp"
-_METRICS = ("accuracy", "roc_auc", "kappa", "selection_score", "n_channels", "fit_s", "predict_s")
+_METRICS = ("accuracy", "roc_auc", "kappa", "selection_score", "n_channels", "fit_s", "latency_s")
 _PARAMS = ("evaluation", "band", "steps")
+_ABOUT = (
+    "A run for each pipeline of `bciexp run`, with held-out means over subjects. Each has the "
+    "whole comparison as the artifact `report.html`. Runs with the same `splits` tag can be paired."
+)
 
 
 def experiment_tags() -> dict[str, str]:
@@ -12,6 +16,7 @@ def experiment_tags() -> dict[str, str]:
     state = {"selectedColumns": columns, "orderByKey": "metrics.`accuracy`", "orderByAsc": False}
     view = {"name": "Scores", "createdAt": 0, "state": json.dumps(state)}
     return {
+        "mlflow.note.content": _ABOUT,
         "mlflow.experimentKind": "custom_model_development",
         f"mlflow.sharedViewState.{_NAME}": json.dumps(view),
     }

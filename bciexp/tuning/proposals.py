@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -39,25 +39,30 @@ class Proposer:
         self._seed = seed
         self._seen: set[str] = set()
 
-    def mark(self, settings: Settings) -> None:
-        self._seen.add(_key(settings))
+    def mark(self, settings: Settings) -> bool:
+        """Note that some settings have been tried, and say whether they are new."""
+        count = len(self._seen)
+        self._seen.add(key_of(settings))
+        return len(self._seen) > count
 
-    def propose(self) -> tuple[optuna.Trial, Settings] | None:
-        """A trial with new settings, or None if there are none left."""
-        for trial, settings in self._draws(len(self._seen)):
-            if _key(settings) not in self._seen:
+    def propose(self, busy: Iterable[str]) -> tuple[optuna.Trial, Settings] | None:
+        """A trial whose settings are new and not ``busy``, or None if there are none left."""
+        taken = self._seen.union(busy)
+        for trial, settings in self._draws(taken):
+            if key_of(settings) not in taken:
                 return trial, settings
             self._study.tell(trial, state=TrialState.FAIL)  # which samplers ignore
         return None
 
-    def _draws(self, number: int) -> Iterator[tuple[optuna.Trial, Settings]]:
+    def _draws(self, taken: set[str]) -> Iterator[tuple[optuna.Trial, Settings]]:
+        number = len(taken)
         if number == 0:
             yield self._ask("random", [0, 0], self._untuned())
         for attempt in range(3 if self._sampler != "grid" else 0):
             yield self._ask(self._sampler, [number, attempt])
         if self._grid is None:
             yield from (self._ask("random", [number, attempt]) for attempt in range(3, 60))
-        elif point := next((point for key, point in self._grid if key not in self._seen), None):
+        elif point := next((point for key, point in self._grid if key not in taken), None):
             yield self._ask("random", [number, 0], point)
 
     def _untuned(self) -> Settings:
@@ -101,7 +106,7 @@ class Proposer:
             return None
         points = self._space.grid(candidates)
         order = np.random.default_rng(self._seed).permutation(len(points))
-        return [(_key(points[index]), points[index]) for index in order]
+        return [(key_of(points[index]), points[index]) for index in order]
 
 
 def _tpe(seed: int) -> samplers.BaseSampler:
@@ -123,6 +128,6 @@ _SAMPLERS: dict[str, Callable[[int], samplers.BaseSampler]] = {
 }
 
 
-def _key(settings: Settings) -> str:
+def key_of(settings: Settings) -> str:
     """Equal for equal settings, whether a number is written as 8 or as 8.0."""
     return json.dumps(json.loads(json.dumps(settings), parse_int=float), sort_keys=True)

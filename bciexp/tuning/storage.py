@@ -1,57 +1,127 @@
-"""Where studies persist."""
+"""Where studies persist, and how several processes share one."""
 
+import json
+import os
 import re
+import socket
+import time
+import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import optuna
+import psutil
+import sqlalchemy
 from filelock import FileLock
 from optuna.storages.journal import JournalFileBackend
+from optuna.trial import FrozenTrial
 
 from bciexp.errors import StorageError, without_secrets
 
 FORMAT = 1
+_CLAIM = "bciexp.claim."
+
+
+class StoredStudy:
+    """Trials are added only once they have finished, so a killed one leaves no trace.
+
+    In a database, each process says which settings it is working on, and the others avoid those.
+    A journal has one process at a time.
+    """
+
+    def __init__(self, study: optuna.Study, where: str, *, shared: bool) -> None:
+        self._study = study
+        self._where = where
+        self._shared = shared
+        self._owner = uuid.uuid4().hex
+
+    def finished(self) -> list[FrozenTrial]:
+        with _failing(self._where):
+            trials = self._study.get_trials(deepcopy=False)
+        return [trial for trial in trials if "attempt" in trial.user_attrs]
+
+    def add(self, trial: FrozenTrial) -> None:
+        with _failing(self._where):
+            self._study.add_trial(trial)
+
+    def claimed(self) -> dict[str, str]:
+        """The settings that other processes work on, as keys, each with its owner."""
+        if not self._shared:
+            return {}
+        with _failing(self._where):
+            claims = {k: v for k, v in self._study.user_attrs.items() if k.startswith(_CLAIM)}
+        return {
+            claim["settings"]: name
+            for name, claim in sorted(claims.items(), reverse=True)
+            if name != _CLAIM + self._owner and not _is_dead(claim)
+        }
+
+    def claim(self, settings: str) -> bool:
+        """Whether these settings are ours. Of two that claim them at once, one gives way."""
+        if not self._shared:
+            return True
+        claim = {"settings": settings, "host": socket.gethostname(), "pid": os.getpid()}
+        with _failing(self._where):
+            self._study.set_user_attr(_CLAIM + self._owner, claim)
+        return self.claimed().get(settings, "~") > _CLAIM + self._owner
 
 
 @contextmanager
 def stored_study(
     storage: str | None, name: str, directions: Sequence[optuna.study.StudyDirection]
-) -> Iterator[optuna.Study]:
-    """Open or make a study: at a URL, in its own journal in a folder, or for None in memory.
-
-    Trials are added only once they have finished, so a killed one leaves no trace.
-    """
+) -> Iterator[StoredStudy]:
+    """Open or make a study: at a URL, in its own journal in a folder, or for None in memory."""
+    is_url = "://" in str(storage)
+    where = str(storage if is_url or storage is None else journal_path(storage, name))
     with ExitStack() as stack:
-        try:
-            backend: Any = storage
-            if storage is not None and "://" not in storage:
-                backend = _journal(journal_path(storage, name), stack)
-            with ExitStack() as creating:
-                if storage is not None and storage.startswith("sqlite:///"):
-                    # Workers that open a new database together would race to make its tables.
-                    creating.enter_context(FileLock(storage.removeprefix("sqlite:///") + ".lock"))
-                if isinstance(backend, str):
-                    backend = optuna.storages.RDBStorage(backend)
-                    stack.callback(backend.engine.dispose)
-                study = optuna.create_study(
-                    storage=backend, study_name=name, directions=directions, load_if_exists=True
-                )
+        with _failing(where):
+            backend: Any = None
+            if storage is not None:
+                backend = _database(storage, stack) if is_url else _journal(Path(where), stack)
+            study = optuna.create_study(
+                storage=backend, study_name=name, directions=directions, load_if_exists=True
+            )
             if "bciexp.format" not in study.user_attrs:
                 study.set_user_attr("bciexp.format", FORMAT)
-        except Exception as error:
-            where = storage if "://" in str(storage) else journal_path(str(storage), name)
-            cause = str(error).strip().partition("\n")[0]
-            raise StorageError(
-                without_secrets(f"cannot open the study at {where} ({cause}). ")
-                + "Repair or remove it, or choose another tuning.storage"
-            ) from None
-        yield study
+        yield StoredStudy(study, where, shared=is_url)
 
 
 def journal_path(folder: str, name: str) -> Path:
-    return Path(folder).expanduser() / (re.sub(r"[^\w-]+", "_", name)[-100:] + ".log")
+    return Path(folder).expanduser() / (
+        re.sub(r"[^\w-]+", "_", name, flags=re.ASCII)[-100:] + ".log"
+    )
+
+
+@contextmanager
+def _failing(where: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each back end has its own kinds
+        cause = str(error).strip().partition("\n")[0]
+        raise StorageError(
+            f"cannot use the study at {without_secrets(where)} ({without_secrets(cause)}). "
+            "Its finished trials are kept: repair it, or choose another tuning.storage"
+        ) from None
+
+
+def _database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
+    """Processes that open a new database together race to make its tables."""
+    file = url.removeprefix("sqlite:///")
+    with FileLock(f"{file}.lock") if file != url else nullcontext():
+        for wait in (0.5, 1, 2):
+            try:
+                storage = optuna.storages.RDBStorage(url)
+                break
+            except (sqlalchemy.exc.DBAPIError, RuntimeError, AssertionError):
+                time.sleep(wait * (1 + os.getpid() % 7 / 7))
+        else:
+            storage = optuna.storages.RDBStorage(url)
+    stack.callback(storage.engine.dispose)
+    stack.callback(storage.remove_session)
+    return storage
 
 
 def _journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
@@ -61,8 +131,26 @@ def _journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
     lock: Any = _Held()
     with path.open("a+b") as stream:
         stream.seek(0)
-        stream.truncate(stream.read().rfind(b"\n") + 1)  # a line that a kill cut short
+        lines = stream.readlines()
+        # Trials are a line each and repeatable, so those from a cut or damaged line on run again.
+        if len(whole := list(takewhile(_is_whole, lines))) < len(lines) - 1:
+            path.with_suffix(".damaged").write_bytes(b"".join(lines))
+        stream.truncate(sum(map(len, whole)))
     return optuna.storages.JournalStorage(JournalFileBackend(str(path), lock))
+
+
+def _is_whole(line: bytes) -> bool:
+    try:
+        return line.endswith(b"\n") and "op_code" in json.loads(line)
+    except (ValueError, TypeError):
+        return False
+
+
+def _is_dead(claim: dict[str, Any]) -> bool:
+    """Only a process on this machine can be known to be gone."""
+    if claim["host"] != socket.gethostname():
+        return False
+    return claim["pid"] == os.getpid() or not psutil.pid_exists(claim["pid"])
 
 
 class _Held:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import optuna
 from optuna.study import StudyDirection
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
@@ -21,7 +21,6 @@ from bciexp.errors import FATAL
 from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.history import Attempt, History
-from bciexp.evaluation.latency import latency
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.outcome import described
 from bciexp.evaluation.splits import Split
@@ -30,9 +29,9 @@ from bciexp.steps.surroundings import surrounded, surroundings
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.dimensions import Subset
 from bciexp.tuning.options import Tuning
-from bciexp.tuning.proposals import Proposer
+from bciexp.tuning.proposals import Proposer, key_of
 from bciexp.tuning.space import Settings, TunedPipeline
-from bciexp.tuning.storage import stored_study
+from bciexp.tuning.storage import StoredStudy, stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 _STEPS = 10_000  # Optuna's steps for each fold: one for each epoch, and the last for its score
@@ -60,19 +59,27 @@ class Study:
             live, self.pipeline.space, self._channels(), self.tuning.sampler, self.runner.seed
         )
         attempts: list[Attempt] = []
+        own: set[str] = set()
         with stored_study(storage, self.name, directions) as stored:
-            earlier = [t for t in stored.get_trials(deepcopy=False) if "attempt" in t.user_attrs]
-            while not self._spent(attempts):
-                if len(attempts) < len(earlier):
-                    live.add_trial(earlier[len(attempts)])
-                    attempt = Attempt(**earlier[len(attempts)].user_attrs["attempt"])
-                elif new := self._next(live, proposer, stored, len(attempts)):
-                    attempt = new
-                else:
+            n_read = 0
+            while True:
+                # Ours come back from the storage too, so every process counts the same trials.
+                for trial in stored.finished()[n_read:]:
+                    n_read, attempt = n_read + 1, Attempt(**trial.user_attrs["attempt"])
+                    if not self._spent(attempts) and proposer.mark(attempt.settings):
+                        attempts.append(replace(attempt, number=len(attempts)))
+                        if key_of(attempt.settings) not in own:
+                            live.add_trial(trial)
+                        on_trial()
+                if self._spent(attempts) or not (
+                    new := self._next(live, proposer, stored, len(attempts))
+                ):
                     break
-                attempts.append(attempt)
-                proposer.mark(attempt.settings)
-                on_trial()
+                own.add(key_of(new.user_attrs["attempt"]["settings"]))
+                if len(stored.finished()) - n_read + len(attempts) < (
+                    self.tuning.most_trials or math.inf
+                ):
+                    stored.add(new)
         return History(self.name, self.tuning.objectives, attempts, _importance(live))
 
     @cached_property
@@ -101,10 +108,15 @@ class Study:
         return sum(attempt.seconds for attempt in attempts) >= (self.tuning.seconds or math.inf)
 
     def _next(
-        self, live: optuna.Study, proposer: Proposer, stored: optuna.Study, number: int
-    ) -> Attempt | None:
+        self, live: optuna.Study, proposer: Proposer, stored: StoredStudy, number: int
+    ) -> FrozenTrial | None:
         start = perf_counter()
-        if (proposal := proposer.propose()) is None:
+        while proposal := proposer.propose(stored.claimed()):
+            if stored.claim(key_of(proposal[1])):
+                break
+            live.tell(proposal[0], state=TrialState.FAIL)
+        # What is left may be claimed by a process that has died.
+        if (proposal := proposal or proposer.propose(())) is None:
             return None
         trial, settings = proposal
         try:
@@ -119,8 +131,7 @@ class Study:
         values = None
         if attempt.state == "complete":
             values = [found["selection_score"], *attempt.costs(self.tuning.objectives)[1:]]
-        stored.add_trial(live.tell(trial, values, _STATES[attempt.state]))
-        return attempt
+        return live.tell(trial, values, _STATES[attempt.state])
 
     def _evaluate(self, trial: optuna.Trial, settings: Settings) -> dict[str, Any]:
         trials, pipeline = self.runner.trials, self.pipeline.space.pipeline(settings)
@@ -149,7 +160,9 @@ class Study:
                 trial.report(float(np.mean(in_fold)) if paired else score, (step + 1) * _STEPS - 1)
                 if 0 < step < len(self.splits) - 1 and trial.should_prune():
                     return {"state": "pruned"}
-        timed = "latency" in self.tuning.objectives
+        latency = None
+        if "latency" in self.tuning.objectives:
+            latency = float(np.median(self.runner.chain(pipeline, found).latencies(self._raw, 15)))
         return {
             "state": "complete",
             "selection_score": score,
@@ -157,7 +170,7 @@ class Study:
             "n_channels": max(len(prediction.channels) for prediction in predictions),
             "fit_s": float(np.mean([prediction.fit_s for prediction in predictions])),
             "predict_s": float(np.mean([prediction.predict_s for prediction in predictions])),
-            "latency": latency(pipeline, found.fitted, trials, self._raw) if timed else None,
+            "latency": latency,
         }
 
     def _epoch_pruner(self, trial: optuna.Trial, fold: int) -> Callable[[int, float], None] | None:

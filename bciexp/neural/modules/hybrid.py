@@ -1,6 +1,7 @@
 """A network that starts as CSP or FBCSP with LDA."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -53,12 +54,21 @@ class CSPNet(nn.Module):
             "weights": weights,
             "offsets": offsets + features.mean(dim=0) @ weights,
         }
-        for name, value in fixed.items():
-            self.register_buffer(name, value)
-        self.filter_change = nn.Parameter(torch.zeros_like(self.filters))
-        self.weight_change = nn.Parameter(torch.zeros_like(weights))
-        self.offset_change = nn.Parameter(torch.zeros_like(offsets))
+        self._start_from(fixed)
         return self
+
+    def _start_from(self, fixed: Mapping[str, Tensor]) -> None:
+        for name in ("filters", "whitener", "selected", "centre", "weights", "offsets"):
+            self.register_buffer(name, fixed[name].clone())
+        self.filter_change = nn.Parameter(torch.zeros_like(self.filters))
+        self.weight_change = nn.Parameter(torch.zeros_like(self.weights))
+        self.offset_change = nn.Parameter(torch.zeros_like(self.offsets))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
+        """An unfitted module takes the shapes of a fitted one's state."""
+        if not hasattr(self, "filters"):
+            self._start_from({name.removeprefix(prefix): value for name, value in state.items()})
+        super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, covariances: Tensor) -> Tensor:
         filters = self.filters + self.whitener @ self.filter_change

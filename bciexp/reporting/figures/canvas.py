@@ -1,6 +1,7 @@
 """What all figures share: their look, and their files."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -21,13 +22,16 @@ _STYLE: dict[Any, Any] = {
     "axes.formatter.use_mathtext": False,
     "legend.frameon": False,
     "svg.hashsalt": "bciexp",
+    "svg.fonttype": "none",  # text stays text, for editing and for any script
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     """Figures are made and saved inside this block, which leaves a user's own style alone."""
-    with matplotlib.rc_context(_STYLE):
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         yield
 
 
@@ -36,6 +40,12 @@ def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
     return figure
+
+
+def short(name: object, most: int = 36) -> str:
+    """A user's name for an axis or a legend, where a leading underscore would hide it."""
+    text = str(name) if len(str(name)) <= most else f"{str(name)[: most - 1]}…"
+    return f" {text}" if text.startswith("_") else text
 
 
 def rendered(figure: Figure, suffix: str) -> bytes:

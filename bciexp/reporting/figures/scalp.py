@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
+from scipy.interpolate import RBFInterpolator
 
 from bciexp.datasets.electrodes import directions, has_position
 from bciexp.dsp import Array
@@ -33,6 +34,24 @@ def channel_map(shares: pd.Series, title: str, meaning: str) -> Figure:
             x[i], y[i], name, ha="center", va="center", fontsize=size**0.5 / 3.1, color=colour
         )
     figure.colorbar(dots, shrink=0.55, label=meaning)
+    return figure
+
+
+def pattern_maps(patterns: pd.DataFrame, title: str) -> Figure:
+    """A map for each column, from its value at each channel. Sign and scale mean nothing."""
+    figure = new_figure(title, max(1.25 * patterns.shape[1], 5), 1.9)
+    points, steps = flattened(list(patterns.index)), np.linspace(-1.2, 1.2, 61)
+    grid = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    nearest = np.linalg.norm(grid[:, None] - points, axis=-1).min(axis=1)
+    fields = RBFInterpolator(points, patterns, kernel="linear", smoothing=1e-6)(grid)
+    fields[(nearest > 0.35) | (np.hypot(*grid.T) > 1.2)] = np.nan  # no electrode knows these
+    for index, axes in enumerate(figure.subplots(1, patterns.shape[1], squeeze=False)[0]):
+        own = patterns.iloc[:, index].to_numpy()
+        field = fields[:, index].reshape(len(steps), -1) / own[np.abs(own).argmax()]
+        axes.imshow(field, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=(-1.2, 1.2, -1.2, 1.2))
+        axes.plot(points[:, 0], points[:, 1], ".", c=INK, markersize=1)
+        draw_head(axes)
+        axes.set_title(f"filter {index + 1}", size=8, pad=0)
     return figure
 
 

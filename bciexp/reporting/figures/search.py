@@ -4,7 +4,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bciexp.reporting.figures.canvas import ACCENT, FAINT, WARM, new_figure, rendered, styled
+from bciexp.reporting.figures.canvas import ACCENT, FAINT, WARM, new_figure
 from bciexp.reporting.figures.scalp import channel_map
 
 _COSTS = {
@@ -13,7 +13,7 @@ _COSTS = {
 }
 
 
-def search_files(
+def search_figures(
     title: str,
     objectives: tuple[str, ...],
     search: pd.DataFrame,
@@ -21,25 +21,8 @@ def search_files(
     channels: pd.DataFrame,
     *,
     held_out: float | None = None,
-) -> dict[str, bytes]:
-    """The figures that these rows allow, as PNG and SVG files by name."""
-    with styled():
-        figures = search_figures(title, objectives, search, importance, channels, held_out)
-        return {
-            f"{name}.{suffix}": rendered(figure, suffix)
-            for name, figure in figures.items()
-            for suffix in ("png", "svg")
-        }
-
-
-def search_figures(
-    title: str,
-    objectives: tuple[str, ...],
-    search: pd.DataFrame,
-    importance: pd.DataFrame,
-    channels: pd.DataFrame,
-    held_out: float | None,
 ) -> dict[str, Figure]:
+    """The figures that these rows allow, by name."""
     figures = {}
     if len(search) and len(scored := search[search["state"] == "complete"]):
         figures["history"] = _history(title, objectives[0], scored, held_out)

@@ -1,0 +1,48 @@
+"""``bciexp cache``."""
+
+from typing import Annotated
+
+import typer
+
+app = typer.Typer(help="Inspect or clear the cache.", invoke_without_command=True)
+
+_KINDS = {
+    "entries": "filtered trials and finished folds",
+    "studies": "journals of searches",
+    "outbox": "launches that an MLflow store is owed: bciexp sync",
+}
+
+
+@app.callback()
+def _default(context: typer.Context) -> None:
+    if context.invoked_subcommand is None:
+        info()
+
+
+@app.command()
+def info() -> None:
+    """Show where the cache is, and what it holds."""
+    from bciexp.execution.cache import cache_folder
+    from bciexp.execution.eviction import size_limit, stored
+    from bciexp.memory import size_text
+
+    print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
+    for kind, meaning in _KINDS.items():
+        sizes = [own.size for own in stored(cache_folder(), kind)]
+        print(f"{kind:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {meaning}")
+
+
+@app.command()
+def clear(
+    studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
+) -> None:
+    """Remove filtered trials and finished folds. Runs that are owed always stay."""
+    from bciexp.execution.cache import cache_folder
+    from bciexp.execution.eviction import stored
+    from bciexp.memory import size_text
+
+    kinds = ["entries", *["studies"] * studies]
+    found = [own for kind in kinds for own in stored(cache_folder(), kind)]
+    for own in found:
+        own.path.unlink(missing_ok=True)
+    print(f"Removed {len(found):,} files, {size_text(sum(own.size for own in found))}.")

@@ -1,0 +1,103 @@
+"""``bciexp fit`` and ``bciexp predict``."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bciexp.cli import options
+from bciexp.errors import BciexpError
+
+
+def fit(
+    file: options.File,
+    model: Annotated[Path, Option(metavar="PATH", help="Where to save it.", show_default=False)],
+    pipeline: Annotated[
+        str | None, Option(metavar="NAME", help="One of the file's pipelines, or a preset.")
+    ] = None,
+    data: options.Data = None,
+    tracking: options.Tracking = None,
+    jobs: options.Jobs = None,
+    device: options.Device = "auto",
+    overrides: options.Overrides = None,
+    no_cache: options.NoCache = False,
+    offline: options.Offline = False,
+) -> None:
+    """Train a pipeline on all labelled trials, and save the model."""
+    from bciexp.experiment.fit import fit_model
+    from bciexp.reporting.console import duration
+    from bciexp.reporting.files import output_folder
+
+    if model.is_dir():
+        raise BciexpError(f"{model} is a folder. Give --model a file, such as {model / 'my.model'}")
+    output_folder(model.parent)
+    fitted = fit_model(
+        file,
+        pipeline,
+        path=model,
+        data=data,
+        tracking=tracking,
+        jobs=jobs,
+        device=device,
+        overrides=overrides or (),
+        cache=not no_cache,
+        offline=offline,
+    )
+    measured = fitted.about["measured"]
+    print(
+        f"{fitted}\nTrained on {measured['n_train']} trials. `bciexp run` gives its held-out score."
+    )
+    if "latency_s" in measured:
+        slow = duration(measured["latency_p99_s"])
+        print(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
+    print(f"Model:  {model}")
+    if run_id := fitted.about.get("run_id"):
+        print(f"MLflow: runs:/{run_id}/model")
+
+
+def predict(
+    model: Annotated[Path, Argument(help="A file from `bciexp fit`.", metavar="MODEL")],
+    source: Annotated[Path, Argument(help="A recording, or a dataset's folder.", metavar="INPUT")],
+    out: Annotated[Path, Option(metavar="CSV", help="Where to write.", show_default=False)],
+    calibration: Annotated[
+        Path | None, Option(metavar="INPUT", help="Trials by which to align each subject.")
+    ] = None,
+    events: Annotated[
+        str | None, Option(metavar="CODES", help="The events that are cues, such as T1,T2.")
+    ] = None,
+    every: Annotated[
+        float | None, Option(metavar="SECONDS", help="Label a window at each such step instead.")
+    ] = None,
+    submission: Annotated[
+        Path | None,
+        Option(metavar="MODEL", help="The other task's model: write an MTC-AIC3 submission."),
+    ] = None,
+    device: options.Device = "cpu",
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Of the reader: sfreq=250.")
+    ] = None,
+) -> None:
+    """Label the trials of new recordings."""
+    from bciexp.experiment.source import load
+    from bciexp.models import labelling
+    from bciexp.models.file import load_model
+    from bciexp.models.inputs import open_input
+    from bciexp.reporting.files import csv_text, write_files
+
+    if submission and (calibration or events or every):
+        raise BciexpError(
+            "--submission takes the competition's own cues. Leave out the other flags"
+        )
+    models = [load_model(path, device=device) for path in (model, submission) if path]
+    given = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
+    how = given.values, events.split(",") if events else [], every
+    with given.locating():
+        sources = [open_input(own, source, *how) for own in models]
+        if submission:
+            table = labelling.submission(models, sources)
+        else:
+            reference = open_input(models[0], calibration, *how) if calibration else None
+            table = labelling.label_trials(models[0], sources[0], reference)
+    write_files(out.parent, {out.name: csv_text(table)})
+    simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)
+    print(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' * simulated}.")

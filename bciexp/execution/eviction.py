@@ -1,0 +1,53 @@
+"""Keeping the cache within its size."""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from bciexp.errors import BciexpError
+
+_USUAL_LIMIT = "20 GB"
+_SMALL = 2**18  # bytes. Smaller entries are mostly finished folds, which cost most for their size.
+_PATTERNS = {
+    "entries": ("v[0-9]*/*.npz", "v[0-9]*/.*.part"),
+    "studies": ("studies/*.log",),
+    "outbox": ("outbox/*/*.zip",),
+}
+
+
+class Stored(NamedTuple):
+    path: Path
+    size: int
+    used: float
+
+
+def size_limit() -> int:
+    """``BCIEXP_CACHE_LIMIT`` in bytes."""
+    text = os.environ.get("BCIEXP_CACHE_LIMIT") or _USUAL_LIMIT
+    if not (match := re.fullmatch(r"(?i)\s*(\d+(?:\.\d+)?)\s*([kmgt]?)i?b?\s*", text)):
+        raise BciexpError(f"BCIEXP_CACHE_LIMIT must be a size such as 20GB or 500MB, not {text!r}")
+    return int(float(match[1]) * 1000 ** ["", *"kmgt"].index(match[2].lower()))
+
+
+def stored(folder: Path, kind: str) -> Iterator[Stored]:
+    """Our files of one kind. Nothing else in the folder is ever counted or removed."""
+    for path in (path for pattern in _PATTERNS[kind] for path in folder.glob(pattern)):
+        if kind != "entries" or re.fullmatch(r"\.?[0-9a-f]{32}\.\w+", path.name):
+            with suppress(OSError):
+                status = path.stat()
+                yield Stored(path, status.st_size, status.st_mtime)
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Remove large entries and then small ones, the least recently used first."""
+    entries = sorted(stored(folder, "entries"), key=lambda entry: (entry.size < _SMALL, entry.used))
+    excess, stale = sum(entry.size for entry in entries) - limit, time.time() - 3600
+    for entry in entries:
+        if entry.used < stale if entry.path.suffix == ".part" else excess > 0:
+            with suppress(OSError):
+                entry.path.unlink()
+                excess -= entry.size

@@ -1,0 +1,133 @@
+"""Drafting an experiment from a look at a folder."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bciexp.datasets import DATASETS, bids
+from bciexp.datasets.base import Dataset, Recording
+from bciexp.datasets.files import Files
+from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.in_memory import usual_window
+from bciexp.datasets.readers import suffix_of
+from bciexp.errors import BciexpError, listing
+
+_WORDS = {
+    "subject": r"s|p|vp|sub|subj|subject|participant|patient|user",
+    "session": r"d|t|day|ses|sess|session|visit",
+    "run": r"r|run|block",
+}
+_FEWEST_EVENTS, _MOST_READ = 5, 8
+
+
+def draft(folder: Path, sfreq: float | None = None) -> str:
+    """The text of an experiment file, with comments on what was guessed."""
+    if (known := _known_dataset(folder)) is not None:
+        pipelines = "[cca, fbcca, fbcca_svm]" if known.paradigm == "ssvep" else "[csp_lda, ts_lr]"
+        return _text(
+            folder,
+            [f"name: {known.name}"],
+            ["band: [8, 32]"] * (known.paradigm != "ssvep"),
+            5,
+            pipelines,
+        )
+    files = Files(folder, sfreq=sfreq)
+    found = files.recordings()
+    kinds = Counter(map(suffix_of, found)).most_common(1)
+    own = [file for file in found if suffix_of(file) == kinds[0][0]]
+    pattern = None if not own or bids.entities(own[0]) else _pattern(list(map(files.relative, own)))
+    files = Files(folder, pattern=pattern, sfreq=sfreq)
+    runs = files.runs(files.subjects()[0], ())[:_MOST_READ]
+    recordings = [files.as_stored(run) for run in runs]
+    counts = Counter(label for recording in recordings for label in recording.labels)
+    usable = {label for run in runs for label in files.read(run).labels}
+    chosen = [c for c in sorted(counts) if counts[c] >= _FEWEST_EVENTS and c.casefold() in usable]
+    lines = ["name: files", *([f"pattern: {_quoted(pattern)}"] if pattern else [])]
+    lines[-1] += f"   # subjects {_comment(listing(files.subjects(), 8))}"
+    lines += [f"sfreq: {sfreq:g}"] if sfreq else []
+    lines.append("events:   # code: label. Name your classes, and remove the other lines.")
+    for code, count in sorted(counts.most_common(40)):
+        line = f"{_quoted(code)}: {_quoted(code.lower())}   # {count} in the first subject"
+        lines.append(f"  {line}" if code in chosen else f"  # {line}")
+    first = recordings[0]
+    names = _comment(listing(first.channels))
+    lines.append(f"# {len(first.channels)} channels at {first.sfreq:g} Hz: {names}")
+    window = _window(recordings, chosen)
+    paradigm = [
+        f"band: [8, {min(32, int(0.45 * first.sfreq))}]   # Hz; a usual band for motor imagery",
+        f"window: [{window[0]:.10g}, {window[1]:.10g}]   # seconds from each event; a guess",
+    ]
+    folds = min([5, *(counts[code] for code in chosen)])
+    return _text(folder, lines, paradigm, folds, "[csp_lda, ts_lr]")
+
+
+def _known_dataset(folder: Path) -> Dataset | None:
+    for name in DATASETS:
+        if issubclass(cls := DATASETS[name], FolderDataset) and cls is not Files:
+            with suppress(BciexpError):
+                if (dataset := cls(folder)).subjects():
+                    return dataset
+    return None
+
+
+def _pattern(paths: Sequence[str]) -> str | None:
+    """Fields where the paths differ, named by the words before them or else by their order."""
+    rows = [re.findall(r"\d+|[^\W\d_]+|.", path) for path in paths]
+    if len(rows) < 2 or len({len(row) for row in rows}) > 1:
+        depths = {path.count("/") for path in paths}
+        return f"{{subject}}/**/*.{paths[0].rpartition('.')[2]}" if min(depths) > 0 else None
+    pieces: list[str] = []
+    fields: dict[tuple[str, ...], str] = {}
+    for column in zip(*rows, strict=True):
+        if len({text.casefold() for text in column}) == 1:
+            pieces.append(column[0])
+            continue
+        before = "".join(pieces[-2:]).strip("-_ ").lower()
+        free = [field for field in ("subject", "run", "session") if field not in fields.values()]
+        worded = [f for f in free if re.search(rf"(?<![a-z])({_WORDS[f]})$", before)]
+        if column not in fields and free:
+            fields[column] = (worded or free)[0]
+        pieces.append(f"{{{fields[column]}}}" if column in fields else "*")
+    return "".join(pieces)
+
+
+def _window(recordings: Sequence[Recording], codes: Sequence[str]) -> tuple[float, float]:
+    """Up to 4 s that end before the next event and before the end of every run."""
+    if recordings[0].signals.ndim == 3:
+        return usual_window(recordings[0])
+    room = [4.0]
+    for own in recordings:
+        cues = sorted(
+            {cue for cue, code in zip(own.cues, own.labels, strict=True) if code in codes}
+        )
+        room += (np.diff([*cues, own.signals.shape[-1]]) / own.sfreq).tolist()
+    return 0, max(np.floor(2 * min(room)) / 2, 0.5)
+
+
+def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str) -> str:
+    dataset.insert(1, f"root: {_quoted(folder.as_posix())}")
+    lines = [
+        "# Drafted by `bciexp init --from`. Check it, then try `bciexp run --dry-run`.",
+        f"name: {_quoted(folder.resolve().name or 'experiment')}",
+        "dataset:",
+        *(f"  {line}" for line in dataset),
+        *["paradigm:"] * bool(paradigm),
+        *(f"  {line}" for line in paradigm),
+        f"evaluation: {{name: within_subject, folds: {folds}}}   # or loso, for new subjects",
+        f"pipelines: {pipelines}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _quoted(text: Any) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _comment(text: str) -> str:
+    return _quoted(text)[1:-1]

@@ -1,0 +1,118 @@
+"""The function that fits one pipeline on all labelled trials."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from bciexp.errors import BciexpError
+from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.details import details
+from bciexp.evaluation.inner import whole_splits
+from bciexp.evaluation.outcome import Outcome, attempt
+from bciexp.evaluation.splits import Split
+from bciexp.execution.pool import one_thread
+from bciexp.execution.schedule import prepare
+from bciexp.execution.work import Work
+from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
+from bciexp.experiment.pipelines import unparse_pipeline
+from bciexp.experiment.records import common_files, common_tags, pipeline_params
+from bciexp.experiment.setup import Setup
+from bciexp.experiment.spec import plain
+from bciexp.models.model import Model
+from bciexp.models.pyfunc import pyfunc_files
+from bciexp.progress import progress_bar
+from bciexp.steps.surroundings import surrounded
+from bciexp.tracking.record import Record
+from bciexp.tracking.store import Store
+from bciexp.tracking.tracker import Tracker
+from bciexp.tuning.space import TunedPipeline
+
+_log = logging.getLogger("bciexp")
+
+
+def fit_model(
+    experiment: Spec,
+    pipeline: str | None = None,
+    *,
+    path: PathLike | None = None,
+    data: PathLike | None = None,
+    tracking: PathLike | Literal[False] | None = None,
+    jobs: int | None = None,
+    device: str = "auto",
+    overrides: Sequence[str] = (),
+    cache: bool = True,
+    offline: bool = False,
+) -> Model:
+    """Fit a pipeline on all labelled trials, after a study over them if it has a search.
+
+    Parameters
+    ----------
+    pipeline : a name in the experiment, or a preset. It may be left out if there is only one.
+    path : where to save the model
+
+    The other arguments are those of `run_experiment`. ``about["run_id"]`` is its MLflow run.
+    """
+    store = None if tracking is False else Store.at(tracking)
+    options: dict[str, Any] = {"device": device, "purpose": "fit", "only": pipeline}
+    with (
+        launched(experiment, overrides, data, jobs, offline, **options) as (setup, pool),
+        opened_cache(cache) as opened,
+    ):
+        work = setup.work(opened)
+        prepare(pool, work, [0])
+        with one_thread(), surrounded(device=work.device_of(work.pipelines[0], 0)):
+            model, outcome = _fit(setup, work)
+
+    for message in outcome.warnings[:3]:
+        _log.warning(message)
+    if path is not None:
+        model.save(path)
+    if store:
+        name, chosen = f"fit {work.pipelines[0].name}", model._chain.pipeline
+        resolved = model.about["experiment"] | {"pipelines": {chosen.name: model.about["pipeline"]}}
+        record = Record(
+            name=name,
+            key=None,
+            params=pipeline_params(resolved, chosen),
+            metrics=model.about["measured"],
+            tags=common_tags(model.about, chosen) | {"bciexp.kind": "model"},
+            files={**common_files(model.about, setup.notes), **pyfunc_files(model)},
+            dataset=(setup.trials.dataset.name, setup.trials.fingerprint),
+        )
+        with Tracker(store, setup.experiment.name) as tracker:
+            model.about["run_id"] = tracker.log([record]).get(name)
+    return model
+
+
+def _fit(setup: Setup, work: Work) -> tuple[Model, Outcome]:
+    trials, [pipeline], measured = setup.trials, work.pipelines, {}
+    rows = np.arange(len(trials.table))
+    everything = Split(
+        0, rows, by_subject(trials, rows)[0][1], setup.splits[0].unit if setup.splits else ()
+    )
+
+    def fit() -> Outcome:
+        nonlocal pipeline
+        pipeline.load_libraries()
+        if isinstance(pipeline, TunedPipeline):
+            inner = whole_splits(
+                trials.table, setup.splits, work.tuning.inner_folds, work.runner.seed
+            )
+            with progress_bar("Trials", work.tuning.most_trials or 0) as advance:
+                history = work.search(pipeline, inner, "all subjects", advance)
+            if history.failure:
+                return Outcome(error=history.failure)
+            pipeline = pipeline.space.pipeline(history.best.settings)
+            measured["selection_score"] = history.best.selection_score
+        return Outcome(work.runner.predict(pipeline, everything))
+
+    if (prediction := (outcome := attempt(fit)).prediction) is None:
+        raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
+    chain = work.runner.chain(pipeline, prediction)
+    found = details(chain, prediction.channels, trials.load(next(iter(trials.rows)))[0])
+    found.pop("patterns", None)
+    measured |= {"fit_s": prediction.fit_s, "n_train": prediction.n_train, **found}
+    about = setup.about() | {"pipeline": plain(unparse_pipeline(pipeline)), "measured": measured}
+    return Model(chain, about), outcome

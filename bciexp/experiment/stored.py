@@ -1,0 +1,139 @@
+"""An experiment's results, read back from its MLflow runs."""
+
+import io
+import json
+import logging
+import tempfile
+from collections import ChainMap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import BciexpError, listing, unknown, without_secrets
+from bciexp.reporting.files import unguarded
+from bciexp.reporting.results import FORMAT, TABLES, Results
+from bciexp.reporting.searches import stacked
+from bciexp.tracking.store import Store
+
+_log = logging.getLogger("bciexp")
+_TEXTS = "dataset pipeline subject session run split_id label predicted error channel classes study"
+
+
+def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Results:
+    """The named runs, or else the newest of each pipeline on the splits of the latest launch."""
+    if store.file is not None and not store.file.is_file():
+        raise BciexpError(f"there is no MLflow store at {store}. Name it with --tracking")
+    try:
+        client = store.client()
+        if (experiment := client.get_experiment_by_name(name)) is None:
+            known = [e.name for e in client.search_experiments() if e.name != "Default"]
+            raise BciexpError(f"{store} has {unknown('experiment', name, known)}")
+        query = "tags.`bciexp.kind` = 'pipeline'"
+        runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
+        ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
+        ended.sort(key=lambda run: -float(run.data.tags["bciexp.launched"]))
+        chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
+        return _results(client, chosen, notes, _controls(ended, chosen))
+    except BciexpError:
+        raise
+    except Exception as error:  # MLflow passes on the errors of its many back ends
+        cause = without_secrets(str(error).strip().partition("\n")[0])[:200]
+        raise BciexpError(f"cannot read {name} from {store} ({cause}). Check the store") from None
+
+
+def _named(runs: Sequence[Any], run_ids: Sequence[str]) -> list[Any]:
+    known = {run.info.run_id: run for run in runs}
+    if absent := [run_id for run_id in run_ids if run_id not in known]:
+        raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
+    chosen = [known[run_id] for run_id in dict.fromkeys(run_ids)]
+    if len({run.data.tags["bciexp.design"] for run in chosen}) > 1:
+        splits = (f"{run.info.run_name} ({run.data.tags['splits']})" for run in chosen)
+        raise BciexpError(
+            f"these runs differ in their splits, so they cannot be paired: {listing(splits)}. "
+            "Run them in one experiment file"
+        )
+    if len({run.info.run_name for run in chosen}) < len(chosen):
+        raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
+    return chosen
+
+
+def _latest(runs: Sequence[Any], name: str) -> tuple[list[Any], list[str]]:
+    real = [run for run in runs if run.data.tags["shuffled_labels"] == "false"] or runs
+    if not real:
+        raise BciexpError(f"{name} has no finished run of `bciexp run` to report on")
+    design = real[0].data.tags["bciexp.design"]
+    same = [run for run in real if run.data.tags["bciexp.design"] == design]
+    newest = {_identity(run): run for run in reversed(same)}
+    notes = []
+    if others := [run for run in real if run.data.tags["bciexp.design"] != design]:
+        names = listing(dict.fromkeys(run.info.run_name for run in others))
+        notes.append(
+            f"earlier runs of {names} have other splits, so they are not paired with these"
+        )
+        _log.warning(notes[0])
+    return sorted(newest.values(), key=lambda run: (run.info.start_time, run.info.end_time)), notes
+
+
+def _identity(run: Any) -> tuple[str | None, ...]:
+    return tuple(run.data.params.get(key) for key in ("pipeline", "classes", "train_size"))
+
+
+def _controls(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
+    """For each chosen run, the accuracy of the newest that differs only in shuffled labels."""
+    return [
+        next(
+            (
+                other.data.metrics.get("accuracy", float("nan"))
+                for other in runs
+                if other.data.params == run.data.params | {"shuffle_labels": "true"}
+                and other.data.tags["data_fingerprint"] == run.data.tags["data_fingerprint"]
+                and other is not run
+            ),
+            float("nan"),
+        )
+        for run in chosen
+    ]
+
+
+def _results(client: Any, runs: Sequence[Any], notes: list[str], controls: list[float]) -> Results:
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
+    abouts, pipelines, tracebacks = [], {}, {}
+    for run in runs:
+        name = run.data.params["pipeline"]
+        if int(run.data.tags["bciexp.format"]) > FORMAT:
+            raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(client.download_artifacts(run.info.run_id, "", folder))
+            abouts.append(json.loads((path / "about.json").read_bytes()))
+            for table in TABLES:
+                if (path / f"{table}.csv").exists():
+                    parts[table].append(_table((path / f"{table}.csv").read_bytes()))
+            if (path / "traceback.txt").exists():
+                tracebacks[name] = (path / "traceback.txt").read_text("utf-8")
+        pipelines[name] = abouts[-1]["experiment"]["pipelines"][name]
+    tables = {name: stacked(own) for name, own in parts.items()}
+    for name in ("importance", "channels", "patterns"):  # each condition's run holds a copy
+        tables[name] = tables[name].drop_duplicates()
+    if not pd.isna(controls).all():
+        tables["summary"]["accuracy_shuffled"] = controls
+    about = abouts[-1]
+    sections = ChainMap(*(own["experiment"] for own in reversed(abouts)))  # some lack `tuning`
+    about["experiment"] = {**sections, "pipelines": pipelines}
+    notes = [*dict.fromkeys(note for own in abouts for note in own.pop("notes")), *notes]
+    run_ids = {run.info.run_name: run.info.run_id for run in runs}
+    return Results(**tables, notes=notes, tracebacks=tracebacks, about=about, run_ids=run_ids)
+
+
+def _table(content: bytes) -> pd.DataFrame:
+    table = pd.read_csv(
+        io.BytesIO(content),
+        dtype=dict.fromkeys(_TEXTS.split(), str),
+        keep_default_na=False,
+        na_values=[""],
+        float_precision="round_trip",
+    )
+    for column in table.columns.intersection(_TEXTS.split()):
+        table[column] = table[column].fillna("").map(unguarded)
+    return table

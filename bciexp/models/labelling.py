@@ -1,0 +1,110 @@
+"""Labelling every trial of a recording or a folder."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+
+import pandas as pd
+
+from bciexp.datasets.base import Recording, Run
+from bciexp.datasets.mtc_aic3 import Competition
+from bciexp.errors import BciexpError, DataError, listing
+from bciexp.models.inputs import Input
+from bciexp.models.model import Model
+from bciexp.progress import progress_bar
+
+
+def label_trials(model: Model, source: Input, calibration: Input | None = None) -> pd.DataFrame:
+    """A row for each cue whose class is one of the model's, or is unknown."""
+    subjects = [list(runs) for _, runs in groupby(source.runs, lambda run: run.subject)]
+    if calibration is not None and not model._chain.pipeline.uses_test_trials:
+        raise BciexpError("this model aligns nothing, so it needs no --calibration. Leave it out")
+    tables = []
+    with progress_bar("Predicting", len(subjects)) as advance:
+        for runs in subjects:
+            if found := _wanted(model, source, runs):
+                ready = model
+                if calibration is not None:
+                    own = _calibration_runs(calibration, runs[0], alone=len(subjects) == 1)
+                    trials = _wanted(model, calibration, own)
+                    ready = model._calibrated(model._cut([(run, r) for run, r, _ in trials]))
+                tables.append(_label_subject(ready, found, source))
+            advance()
+    if not tables:
+        raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)} to label")
+    return pd.concat(tables, ignore_index=True)
+
+
+def submission(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFrame:
+    """MTC-AIC3's ``id,label`` table of both tasks' test trials."""
+    names = sorted(source.dataset.name for source in sources)
+    if names != ["mtc_aic3_mi", "mtc_aic3_ssvep"]:
+        raise BciexpError(
+            "--submission needs the competition's folder, a model of mtc_aic3_mi and one of "
+            f"mtc_aic3_ssvep. These read it as {listing(names)}"
+        )
+    labels: dict[str, str] = {}
+    for model, source in zip(models, sources, strict=True):
+        dataset = source.dataset
+        assert isinstance(dataset, Competition)
+        ids = dataset.test_ids()
+        if runs := [run for run in source.runs if dataset.listed(run)[0].part == "test"]:
+            table = label_trials(model, replace(source, runs=runs))
+            spelled = table["predicted"].str.removesuffix("_hand").str.title()
+            labels |= dict(zip(table["id"], spelled, strict=True))
+    if missing := [number for number in ids if number not in labels]:
+        raise DataError(
+            f"{dataset.root} lacks the sessions of the test ids {listing(missing, 4)}. "
+            "Unpack the whole download"
+        )
+    return pd.DataFrame([(n, labels[n]) for n in ids], columns=["id", "label"])
+
+
+Wanted = list[tuple[Run, Recording, list[int]]]
+
+
+def _wanted(model: Model, source: Input, runs: Sequence[Run]) -> Wanted:
+    """Each run with only the cues to label, and their positions among all of its cues."""
+    found = []
+    for run in runs:
+        own = source.read(run)
+        if kept := [i for i, label in enumerate(own.labels) if label in ("", *model.classes)]:
+            found.append((run, _only(own, kept), kept))
+    return found
+
+
+def _only(recording: Recording, kept: Sequence[int]) -> Recording:
+    return replace(
+        recording,
+        signals=recording.signals[kept] if recording.signals.ndim == 3 else recording.signals,
+        cues=[recording.cues[index] for index in kept],
+        labels=[recording.labels[index] for index in kept],
+        runs=recording.runs and [recording.runs[index] for index in kept],
+    )
+
+
+def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]:
+    if own := [other for other in calibration.runs if other.subject == run.subject]:
+        return own
+    if alone and len({other.subject for other in calibration.runs}) == 1:
+        return list(calibration.runs)  # one file each, whose names need not agree
+    raise DataError(
+        f"{calibration.dataset.root} has no calibration trials of subject {run.subject}"
+    )
+
+
+def _label_subject(model: Model, found: Wanted, source: Input) -> pd.DataFrame:
+    predicted, scores = model._label(model._cut([(run, own) for run, own, _ in found]))
+    rows = []
+    for run, own, kept in found:
+        for place, index in enumerate(kept):
+            row = {"subject": run.subject, "session": run.session}
+            row |= {"run": own.runs[place] if own.runs else run.run, "trial": index + 1}
+            if isinstance(source.dataset, Competition) and own.parts:
+                row["id"] = source.dataset.listed(run)[index].id
+            rows.append(row | {"cue_s": own.cues[place] / own.sfreq, "label": own.labels[place]})
+    return pd.DataFrame(rows).assign(
+        predicted=predicted,
+        **{f"score_{name}": scores[:, index] for index, name in enumerate(model.classes)},
+        simulated=source.dataset.simulated or model.about["simulated"],
+    )

@@ -1,0 +1,93 @@
+"""A fitted estimator as plain values, arrays and skops archives. Nothing is pickled."""
+
+import io
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bciexp.errors import BciexpError, listing
+from bciexp.neural import Network
+from bciexp.steps.base import Step
+from bciexp.steps.recipe import is_plain
+
+Parts = dict[str, bytes]
+
+# Beyond what skops trusts by itself. These hold arrays, and run no code when they are rebuilt.
+_TRUSTED = (
+    "sklearn.neighbors._kd_tree.KDTree",
+    "sklearn.neighbors._ball_tree.BallTree",
+    "sklearn.metrics._dist_metrics.EuclideanDistance64",
+    "sklearn.tree._tree.Tree",
+)
+
+
+def fitted_state(estimator: Any, prefix: str, parts: Parts) -> Any:
+    """What fitting added, as JSON values. Whatever is larger goes into ``parts``."""
+    if not isinstance(estimator, Step):
+        return _encoded(estimator, prefix, parts)
+    fitted = {name: value for name, value in vars(estimator).items() if name.endswith("_")}
+    if isinstance(estimator, Network):
+        weights = estimator.module_.state_dict().items()
+        fitted["module_"] = {name: tensor.numpy(force=True) for name, tensor in weights}
+    return _encoded(fitted, prefix, parts)
+
+
+def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: list[str]) -> Any:
+    """``unfitted`` is a new `Step`, or None for any other estimator."""
+    fitted = _decoded(state, parts, trusted)
+    if unfitted is None:
+        return fitted
+    vars(unfitted).update({name: value for name, value in fitted.items() if name.endswith("_")})
+    if isinstance(unfitted, Network):
+        import torch
+
+        from bciexp.neural.training import seeded
+
+        with seeded(unfitted.random_state), warnings.catch_warnings(action="ignore"):
+            unfitted.module_ = unfitted.new_module()
+        unfitted.module_.load_state_dict({k: torch.tensor(v) for k, v in fitted["module_"].items()})
+    return unfitted
+
+
+def _encoded(value: Any, name: str, parts: Parts) -> Any:
+    if is_plain(value):
+        return {"value": value}
+    if isinstance(value, Mapping):
+        return {"items": {key: _encoded(v, f"{name}/{key}", parts) for key, v in value.items()}}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        stream = io.BytesIO()
+        np.save(stream, value, allow_pickle=False)
+        parts[f"{name}.npy"] = stream.getvalue()
+        return {"array": f"{name}.npy"}
+    import skops.io
+
+    try:
+        parts[f"{name}.skops"] = skops.io.dumps(value)
+    except Exception as error:
+        cause = f"{type(value).__name__} cannot be saved without pickle ({error})"
+        raise BciexpError(f"{cause}. Use another estimator") from error
+    return {"skops": f"{name}.skops"}
+
+
+def _decoded(state: Mapping[str, Any], parts: Mapping[str, bytes], trusted: list[str]) -> Any:
+    if "value" in state:
+        return state["value"]
+    if "items" in state:
+        return {key: _decoded(item, parts, trusted) for key, item in state["items"].items()}
+    if "array" in state:
+        return np.load(io.BytesIO(parts[state["array"]]), allow_pickle=False)
+    import skops.io
+
+    content = parts[state["skops"]]
+    if unknown := set(skops.io.get_untrusted_types(data=content)) - {*_TRUSTED, *trusted}:
+        raise needs_code(sorted(unknown))
+    return skops.io.loads(content, trusted=[*_TRUSTED, *trusted])
+
+
+def needs_code(names: list[str]) -> BciexpError:
+    return BciexpError(
+        f"uses {listing(names)}, and a model file holds no code. From Python, pass that to "
+        "load_model(path, own=[...])"
+    )

@@ -1,0 +1,64 @@
+"""The report's opening, in plain words."""
+
+from collections.abc import Collection
+
+from bciexp.errors import listing
+from bciexp.reporting.comparisons import ALPHA, Comparison
+from bciexp.reporting.console import counted
+
+
+def answer(comparison: Comparison, aligning: Collection[str], shuffled: bool) -> list[str]:
+    """A headline, and the sentences that support it. ``aligning`` use unlabelled test trials."""
+    if comparison.scores.empty:
+        return ["No pipeline finished all its folds, so there is nothing to compare."]
+    leader, units = comparison.by_subject.columns[0], comparison.units
+    mean, low, high = comparison.estimate(units[leader])
+    basis = counted(len(units), "fold" if comparison.one_subject else "subject")
+    interval = f" (95% interval {max(low, 0):.1%} to {min(high, 1):.1%})" if len(units) > 1 else ""
+    beats = comparison.beats_chance(leader)
+    level = (
+        f"{leader} labels {mean:.1%} of the test trials right{interval}, over {basis}. "
+        f"Chance is {comparison.chance:.1%}"
+    )
+    level += "." if beats or len(units) < 2 else ", and this is not clearly above it."
+    if shuffled:
+        verdict = (
+            "beats chance: look for a leak" if beats else "is clearly above chance, as it should be"
+        )
+        return [f"With shuffled labels, {leader if beats else 'no pipeline'} {verdict}.", level]
+    note = [f"{leader} uses the test subject's unlabelled trials."] * (leader in aligning)
+    if units.shape[1] == 1:
+        return [f"{leader} scores {mean:.1%}.", level, *note]
+    headline, *details = _lead(comparison, leader)
+    return [headline, level, *details, *note]
+
+
+def _lead(comparison: Comparison, leader: str) -> list[str]:
+    own = comparison.pairs[comparison.pairs["first"] == leader]
+    next_best, clear = own.iloc[0], own["p_holm"] < ALPHA
+    gap, rival = f"{100 * next_best['difference']:.1f} points", next_best["second"]
+    if next_best["n"] < 2:
+        return [f"{leader} leads {rival} by {gap}, on one fold, which allows no test."]
+    if next_best["difference"] < 1e-9:
+        headline = f"{leader} and {rival} tie."
+    elif clear.iloc[0]:
+        headline = f"{leader} leads {rival} by {gap}, and the difference is unlikely to be chance."
+    else:
+        headline = f"{leader} leads {rival} by {gap}, but the difference may well be chance."
+    unit = "folds" if comparison.one_subject else "subjects"
+    sentences = [
+        f"It is better than {rival} in {next_best['wins']} of {next_best['n']} {unit} and worse in "
+        f"{next_best['losses']}. The difference lies between {100 * next_best['low']:+.1f} and "
+        f"{100 * next_best['high']:+.1f} points "
+        f"(95% interval; corrected p = {p_text(next_best['p_holm'])})."
+    ]
+    if len(own) > 1:
+        beaten = listing(own["second"][clear], 8) or "none of the other pipelines"
+        sentences.append(f"After correction for all comparisons, it clearly beats {beaten}.")
+    if comparison.one_subject:
+        sentences.append("This is one subject, so it says nothing of other people.")
+    return [headline, *sentences]
+
+
+def p_text(value: float) -> str:
+    return "-" if value != value else f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"

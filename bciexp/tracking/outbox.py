@@ -1,0 +1,74 @@
+"""Runs that a store is owed. A launch's are kept here until the store has all of them.
+
+Each is a zip archive of ``launch.json`` and of the artifacts, by the hash of their content.
+"""
+
+import io
+import json
+import uuid
+import zipfile
+from dataclasses import fields
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from bciexp.atomic import replace_file
+from bciexp.errors import without_secrets
+from bciexp.execution.cache import cache_folder
+from bciexp.hashing import digest
+from bciexp.tracking.record import Launch, Record
+from bciexp.tracking.store import Store
+
+FORMAT = 1
+_FILES = ("files", "launch_files")
+
+
+def folder_of(store: Store) -> Path:
+    """No password is kept, so a later command must name the store again."""
+    return cache_folder() / "outbox" / digest(without_secrets(store.uri).replace("***@", ""))[:16]
+
+
+def owed(store: Store) -> list[Path]:
+    return sorted(folder_of(store).glob("*.zip"))
+
+
+def keep(store: Store, launch: Launch) -> Path:
+    contents: dict[str, bytes] = {}
+    records = [_encoded(record, contents) for record in launch.records]
+    manifest = {"format": FORMAT, **vars(launch), "records": records}
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        for name, content in {"launch.json": json.dumps(manifest).encode(), **contents}.items():
+            archive.writestr(name, content)
+    replace_file(
+        path := folder_of(store) / f"{launch.started}-{uuid.uuid4().hex}.zip", stream.getvalue()
+    )
+    return path
+
+
+def read(path: Path) -> Launch:
+    with zipfile.ZipFile(path) as archive:
+        contents = {name: archive.read(name) for name in archive.namelist()}
+    manifest = json.loads(contents["launch.json"])
+    if manifest["format"] > FORMAT:
+        raise ValueError("a newer bciexp wrote it")
+    records = [_decoded(record, contents) for record in manifest["records"]]
+    return Launch(manifest["experiment"], manifest["started"], records)
+
+
+def _encoded(record: Record, contents: dict[str, bytes]) -> dict[str, Any]:
+    values = {field.name: getattr(record, field.name) for field in fields(record)}
+    for kind in _FILES:
+        values[kind] = {}
+        for name, content in getattr(record, kind).items():
+            data = content.encode() if isinstance(content, str) else content
+            contents.setdefault(values[kind].setdefault(name, digest(data)), data)
+    return values | {"children": [_encoded(child, contents) for child in record.children]}
+
+
+def _decoded(values: dict[str, Any], contents: dict[str, bytes]) -> Record:
+    for kind in _FILES:
+        if any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in values[kind]):
+            raise ValueError("it names a file outside its run")
+        values[kind] = {name: contents[key] for name, key in values[kind].items()}
+    values["children"] = [_decoded(child, contents) for child in values["children"]]
+    return Record(**values)
