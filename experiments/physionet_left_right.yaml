@@ -12,4 +12,6 @@ pipelines:
   eegnet:
     steps:
       - resample: {to: 80}  # holds the whole band in half the samples
-      - network: {model: EEGNet, options: {kernel_length: 40}}  # half a second, as in the paper
+      - network:
+          model: EEGNet  # as in its paper: kernels of half a second, and a limited last layer
+          options: {kernel_length: 40, final_layer_with_constraint: true}

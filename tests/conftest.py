@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from bciexp.cli import main
+from bciexp.datasets.stand_ins import write_stand_in
 from bciexp.tracking.store import ENVIRONMENT
 
 _STARTED_IN = Path.cwd()
@@ -47,6 +49,21 @@ def physionet():
 @pytest.fixture(scope="session")
 def kalunga():
     return _real("kalunga2016")
+
+
+@pytest.fixture(scope="session")
+def stand_in(tmp_path_factory, worker_id):
+    base = tmp_path_factory.getbasetemp()
+    shared = base if worker_id == "master" else base.parent
+
+    def folder(name):
+        path = shared / name.replace("ssvep", "mi")
+        with FileLock(f"{path}.lock"):
+            if not path.exists():
+                write_stand_in(name, path)
+        return path
+
+    return folder
 
 
 @pytest.fixture

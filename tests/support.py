@@ -1,11 +1,16 @@
 """Small datasets, files and experiments for the tests."""
 
+import os
+import signal
 import socket
 import subprocess
 import sys
+import time
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from bciexp import run_experiment
 from bciexp.datasets import Dataset, Recording, Run
@@ -71,6 +76,32 @@ def command(*arguments, **options):
     return subprocess.run(
         [*BCIEXP, *map(str, arguments)], capture_output=True, text=True, **options
     )
+
+
+@contextmanager
+def started(*arguments, **options):
+    process = subprocess.Popen(arguments, start_new_session=True, text=True, **options)
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGTERM)
+        process.communicate(timeout=60)
+
+
+def wait_for(condition, process, seconds=180):
+    """Poll while a process lives."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline
+        time.sleep(0.03)
+
+
+def require(tool, found):
+    """A program from the system, which BCIEXP_TEST_ALL makes a must."""
+    if not found:
+        (pytest.fail if os.environ.get("BCIEXP_TEST_ALL") else pytest.skip)(f"needs {tool}")
+    return found
 
 
 def class_scores(results):

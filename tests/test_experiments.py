@@ -3,9 +3,7 @@
 from pathlib import Path
 
 import pytest
-from filelock import FileLock
 
-from bciexp.datasets.stand_ins import write_stand_in
 from bciexp.experiment.source import load
 from bciexp.steps.presets import PRESETS
 from tests.support import ROOT, run
@@ -24,21 +22,6 @@ FURTHER = {
         ("dataset.subjects=1", "evaluation.name=within_subject"),
     ),
 }
-
-
-@pytest.fixture(scope="session")
-def stand_in(tmp_path_factory, worker_id):
-    base = tmp_path_factory.getbasetemp()
-    shared = base if worker_id == "master" else base.parent
-
-    def folder(name):
-        path = shared / name.replace("ssvep", "mi")
-        with FileLock(f"{path}.lock"):
-            if not path.exists():
-                write_stand_in(name, path)
-        return path
-
-    return folder
 
 
 def quick(pipeline):

@@ -1,15 +1,20 @@
 """The docs' examples, and the shape of the package."""
 
 import ast
+import json
 import re
 
+import jsonschema
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
+from bciexp.experiment.source import load
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
-from tests.support import ROOT, run, write
+from tests.support import ROOT, run, spec, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -49,3 +54,24 @@ def test_imports_point_up_the_layout():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("bciexp."):
                 below = order[order.index(path.parent.name) + 1 :]
                 assert node.module.split(".")[1] not in below, (path, node.module)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+def test_notebooks_run(path):
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": "."}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/svg+xml" in output.get("data", {}) for output in outputs)
+    assert " failed " not in str([output.get("text") for output in outputs])
+
+
+def test_the_schema_takes_the_shipped_files_and_refuses_a_typo(cli):
+    shipped = json.loads((ROOT / "docs/experiment.schema.json").read_text())
+    current = json.loads(cli("schema").stdout)
+    names = [set(re.findall(r"\w+", json.dumps(schema))) for schema in (shipped, current)]
+    assert names[0] == names[1], "run: bciexp schema > docs/experiment.schema.json"
+    validator = jsonschema.Draft7Validator(shipped)
+    texts = [path.read_text() for path in ROOT.glob("experiments/**/*.yaml")]
+    for text in [*texts, *(example for page in PAGES for example in examples(page, "yaml"))]:
+        validator.validate(load(write(text), []).values)
+    assert not validator.is_valid(spec(pipelines={"a": [{"csp": {"n_filter": 2}}]}))

@@ -2,11 +2,8 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
-import time
-from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -16,7 +13,16 @@ from mlflow import MlflowClient
 
 from bciexp import BciexpError
 from bciexp.tracking.store import Store
-from tests.support import BCIEXP, ROOT, assert_same_predictions, free_port, run, spec, write
+from tests.support import (
+    BCIEXP,
+    ROOT,
+    assert_same_predictions,
+    free_port,
+    run,
+    spec,
+    started,
+    write,
+)
 from tests.test_engine import Indices
 from tests.test_tuning import FILTERS, SVM, searching, subset, tune
 
@@ -64,42 +70,6 @@ def test_a_run_holds_everything_and_is_logged_once():
 
     client.delete_experiment(logged.info.experiment_id)
     assert len(run(spec(), tracking=None).run_ids) == len(runs_in(client)) == 1
-
-
-@contextmanager
-def started(*arguments, **options):
-    process = subprocess.Popen(arguments, start_new_session=True, text=True, **options)
-    try:
-        yield process
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGTERM)
-        process.communicate(timeout=60)
-
-
-def test_a_server_that_is_down_costs_no_result_and_gets_the_runs_later(caplog, monkeypatch):
-    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
-    monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
-    port = free_port()
-    uri = f"http://127.0.0.1:{port}"
-    results = run(tracking=uri.replace("//", "//ada:hunter2@"), out="out")
-    assert not results.run_ids and Path("out/scores.csv").exists()
-    assert caplog.text.count("MLflow at") == 1 and "hunter2" not in caplog.text
-
-    server = [sys.executable, "-m", "mlflow", "server", "--host", "127.0.0.1", "--port", str(port)]
-    with started(
-        *server, "--workers", "1", "--backend-store-uri", "sqlite:///server.db"
-    ) as process:
-        while process.poll() is None:
-            with suppress(requests.ConnectionError):
-                requests.get(f"{uri}/health")
-                break
-            time.sleep(0.2)
-        monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
-        again = run(tracking=None)
-        client = MlflowClient(uri)
-        assert again.about["n_reused"] == 3 and not Path("mlruns/mlflow.db").exists()
-        assert "scores.csv" in [a.path for a in client.list_artifacts(again.run_ids["csp_lda"])]
 
 
 def test_launches_that_open_one_new_store_together_all_succeed_and_the_ui_serves_it():

@@ -132,7 +132,6 @@ def _table(content: bytes) -> pd.DataFrame:
         dtype=dict.fromkeys(_TEXTS.split(), str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
     )
     for column in table.columns.intersection(_TEXTS.split()):
         table[column] = table[column].fillna("").map(unguarded)

@@ -4,6 +4,8 @@ from typing import Any
 
 _DCT = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
+_AS_PUBLISHED = {"final_layer_with_constraint": True}  # EEGNet's limit on its last layer's norm
+
 PRESETS: dict[str, dict[str, Any]] = {
     "csp_lda": {"steps": ["covariance", "csp", "lda"]},
     "csp_svm": {"steps": ["covariance", "csp", "svm"]},
@@ -52,7 +54,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "torch_fbcca": {"steps": ["torch_fbcca", "strongest"]},
     "csp_net": {"steps": ["covariance", {"network": {"model": "CSPNet"}}]},
     "fbcsp_net": {"steps": ["filter_bank", {"network": {"model": "CSPNet"}}]},
-    "eegnet": {"steps": [{"network": {"model": "EEGNet"}}]},
+    "eegnet": {"steps": [{"network": {"model": "EEGNet", "options": _AS_PUBLISHED}}]},
     "fast_eegnet": {"steps": ["align", {"network": {"model": "FastEEGNet"}}]},
     # The learning rate of braindecode's examples for this model.
     "shallow_convnet": {

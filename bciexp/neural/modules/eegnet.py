@@ -12,7 +12,10 @@ class FastEEGNet(nn.Module):
 
     The temporal and the spatial convolution are linear and commute, and the batch norm after both
     absorbs the one between them. So the temporal kernels run over ``F1 D`` signals in place of
-    ``F1 n_chans``. Each is still shared by ``D`` spatial filters. The arguments are braindecode's.
+    ``F1 n_chans``. Each is still shared by ``D`` spatial filters.
+
+    The arguments are braindecode's. As in the paper, and unlike there, the last layer's norm is
+    limited by default. Without that limit, it learns the noise of a few hundred trials by heart.
     """
 
     def __init__(
@@ -31,7 +34,7 @@ class FastEEGNet(nn.Module):
         conv_spatial_max_norm: float = 1.0,
         batch_norm_eps: float = 1e-3,
         drop_prob: float = 0.25,
-        final_layer_with_constraint: bool = False,
+        final_layer_with_constraint: bool = True,
         norm_rate: float = 0.25,
     ) -> None:
         super().__init__()
@@ -69,7 +72,11 @@ class FastEEGNet(nn.Module):
         between, spatial = eegnet.bnorm_temporal, eegnet.conv_spatial.weight
         gains = between.weight / torch.sqrt(between.running_var + between.eps)
         shifts = between.bias - gains * between.running_mean
-        last = eegnet.final_layer[0 if self.final_norm is None else 1]
+        limited = hasattr(eegnet.final_layer, "linearconstraint")
+        self.final_norm, last = (
+            eegnet.norm_rate if limited else None,
+            eegnet.final_layer[int(limited)],
+        )
         for ours, theirs in (
             (self.temporal, eegnet.conv_temporal.weight.flatten(1) * gains[:, None]),
             (self.spatial, spatial),

@@ -1,0 +1,241 @@
+"""Users' own files, arrays and MNE objects."""
+
+import struct
+from pathlib import Path
+
+import edfio
+import mne
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bciexp import BciexpError
+from bciexp.datasets import from_arrays, from_mne, get_dataset
+from bciexp.paradigms import MotorImagery
+from tests.support import recording, run, spec, write_edf
+
+NAMES, CUES, CODES = ["C3", "Cz", "C4"], [200, 500, 800, 1100], ["1", "2", "2", "1"]
+EVENTS = {1: "left", 2: "right"}
+
+
+def signals():
+    """At 100 Hz, with an impulse of 100 µV on Cz, 30 samples after each cue."""
+    data = np.zeros((3, 1500))
+    data[1, np.add(CUES, 30)] = 100
+    return data
+
+
+def raw(first_samp=0):
+    made = mne.io.RawArray(
+        signals() * 1e-6, mne.create_info(NAMES, 100, "eeg"), first_samp, verbose=0
+    )
+    return made.set_annotations(mne.Annotations(np.divide(CUES, 100), 0, CODES))
+
+
+def triggers():
+    line = np.zeros(1500, int)
+    line[CUES] = CODES
+    return line
+
+
+def table():
+    columns = {"Time (s)": np.arange(1500) / 100, **dict(zip(NAMES, signals() + 0.0, strict=True))}
+    return pd.DataFrame(columns | {"hint": triggers(), "Marker": triggers()})
+
+
+def write_bdf(path):
+    def channel(values, label, unit):
+        limits = (-8388608, 8388607)
+        return edfio.BdfSignal(
+            values, 100, label=label, physical_dimension=unit, physical_range=limits
+        )
+
+    rows = [channel(row, name, "uV") for row, name in zip(signals(), NAMES, strict=True)]
+    edfio.Bdf(
+        [
+            *rows,
+            channel(signals()[1], "EOG1", "uV"),
+            channel(triggers() + 2.0**20, "Status", "Boolean"),
+        ]
+    ).write(path)
+
+
+def write_gdf(path):
+    """Version 1.25, from the format's byte layout."""
+
+    def each(code, value):
+        return struct.pack(f"<3{code}", *[value] * 3)
+
+    content = b"GDF 1.25" + b"X X".ljust(160) + b"2020010100000000" + struct.pack("<q", 1024)
+    content += bytes(44) + struct.pack("<q3I", 15, 1, 1, 3)
+    content += b"".join(name.encode().ljust(16) for name in NAMES) + b" " * 240 + b"uV".ljust(8) * 3
+    content += each("d", -1000) + each("d", 1000) + each("q", -1000) + each("q", 1000) + b" " * 240
+    content += each("I", 100) + each("I", 3) + bytes(96)
+    content += signals().reshape(3, 15, 100).swapaxes(0, 1).astype("<i2").tobytes()
+    content += struct.pack("<4BI4I4H", 1, 100, 0, 0, 4, *np.add(CUES, 1), *map(int, CODES))
+    path.write_bytes(content)
+
+
+def write_npz(path):
+    X = np.stack([signals()[:, cue - 50 : cue + 100] for cue in CUES])
+    np.savez(path, X=X, y=list(map(float, CODES)), sfreq=100, channels=NAMES, tmin=-0.5)
+
+
+def exported(path):
+    made = raw()
+    if path.suffix == ".vhdr":
+        made.annotations.rename({code: f"Stimulus/S  {code}" for code in CODES})
+    with pytest.warns(RuntimeWarning) if path.suffix == ".vhdr" else mne.use_log_level("error"):
+        made.export(path)
+
+
+WRITERS = {
+    "a.edf": lambda p: write_edf(p, signals(), zip_events(), 100, ("EEG C3-REF", "cz", "C4")),
+    "a.BDF": write_bdf,
+    "a.gdf": write_gdf,
+    "a_raw.fif": lambda p: raw(777).save(p, verbose=0),
+    "a-epo.fif": lambda p: mne.Epochs(raw(), tmin=-0.5, tmax=1, baseline=None, verbose=0).save(
+        p, verbose=0
+    ),
+    "a.vhdr": exported,
+    "a.set": exported,
+    "a.csv": lambda p: table().to_csv(p, index=False),
+    "a.npz": write_npz,
+}
+
+
+def zip_events():
+    return [(cue / 100, code) for cue, code in zip(CUES, CODES, strict=True)]
+
+
+def assert_right(dataset, subjects=None):
+    X, y, metadata = MotorImagery(band=None, window=(0, 1)).get_data(dataset, subjects)
+    expected = np.zeros((4, 3, 100))
+    expected[:, 1, 30] = 100
+    np.testing.assert_allclose(X, expected, atol=0.01)
+    assert y.tolist() == ["left", "right", "right", "left"] and metadata.attrs["channels"] == NAMES
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_an_impulse_lands_on_its_sample_in_microvolts(name):
+    (folder := Path("mes données/sujet 07")).mkdir(parents=True)
+    WRITERS[name](folder / name)
+    dataset = get_dataset(
+        "files", root="mes données", pattern=f"Sujet {{subject}}/{name}", events=EVENTS
+    )
+    assert dataset.subjects() == [7]
+    assert_right(dataset)
+
+
+@pytest.mark.parametrize("name", ["a.edf", "a.BDF", "a.gdf", "a.set", "a.csv", "a.npz"])
+def test_a_cut_or_altered_file_gives_an_error_or_all_its_trials(name):
+    WRITERS[name](path := Path(name))
+    content = path.read_bytes()
+
+    @given(st.integers(0, len(content) - 1), st.none() | st.integers(0, 255))
+    def damaged(index, byte):
+        index = index if byte is None else index % 1200
+        path.write_bytes(
+            content[:index] + (b"" if byte is None else bytes([byte]) + content[index + 1 :])
+        )
+        try:
+            _, y, _ = MotorImagery(band=None, window=(0, 1)).get_data(
+                get_dataset("files", root=".", events=EVENTS)
+            )
+        except BciexpError:
+            return
+        assert len(y) == 4 or byte is not None or name == "a.csv"
+
+    damaged()
+
+
+@pytest.mark.parametrize(
+    ("encoding", "options", "title"),
+    [
+        ("utf-8-sig", {"lineterminator": "\r\n"}, ""),
+        ("utf-16", {"sep": "\t"}, ""),
+        ("cp1252", {"sep": ";", "decimal": ","}, "Séance 1;;;;;\n;;;;;\n"),
+        (
+            "utf-8",
+            {"decimal": ",", "header": ["time", "c3", "CZ", "c4", "hint", "MARKER"]},
+            "Export, v2\n",
+        ),
+    ],
+    ids=str,
+)
+def test_a_csv_as_people_save_it(encoding, options, title):
+    Path("a.csv").write_bytes((title + table().to_csv(index=False, **options)).encode(encoding))
+    assert_right(get_dataset("files", root="a.csv", events=EVENTS))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda t: t.drop(columns="Time (s)"), "no column of times. Set the dataset's sfreq"),
+        (lambda t: t.drop(index=range(300, 320)), "line 302: Time .s. jumps"),
+        (lambda t: t.assign(label=1), "may have its events in Marker, label. Set event_column"),
+        (lambda t: t.assign(C3=t["C3"].where(t.index != 5)), "line 7: C3 is empty"),
+    ],
+)
+def test_an_ambiguous_csv_is_refused(change, cause):
+    change(table()).to_csv("a.csv", index=False)
+    with pytest.raises(BciexpError, match=f"a.csv.*{cause}"):
+        assert_right(get_dataset("files", root=".", events=EVENTS))
+
+
+def test_an_npz_with_objects_is_never_unpickled():
+    np.savez("a.npz", X=np.zeros((2, 1, 9)), y=np.array(["a", "b"], object), sfreq=9)
+    with pytest.raises(BciexpError, match="no archive of plain arrays"):
+        get_dataset("files", root=".").subjects()
+
+
+def test_bids_as_mne_bids_writes_it():
+    import mne_bids
+
+    for subject, task in (("01", "imagery"), ("01", "rest"), ("02", "imagery")):
+        made = raw().add_channels([raw().pick("Cz").rename_channels({"Cz": "A9"})])
+        made.set_channel_types({"A9": "eog"}).annotations.rename({"1": "Left", "2": "Right"})
+        path = mne_bids.BIDSPath(subject, "pre", task, root="bids", datatype="eeg")
+        mne_bids.write_raw_bids(
+            made, path, allow_preload=True, format="BrainVision", verbose="error"
+        )
+    dataset = get_dataset("files", root="bids", task="Imagery")
+    assert dataset.subjects() == [1, 2] and dataset.runs(1, ())[0][:3] == (1, "pre", 1)
+    assert_right(dataset, 1)
+
+
+def test_arrays_and_mne_objects():
+    assert_right(from_mne({"s": {"day": [raw(50)]}}, events=EVENTS))
+    X, y, _ = MotorImagery(band=None, window=(-1, 2)).get_data(from_mne(raw(), events=EVENTS))
+    assert_right(from_arrays(X * 1e-6, y, sfreq=100, channels=NAMES, tmin=-1, unit="V"))
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 3, 100)), np.arange(60) % 2
+    X[y == 0, 0] *= 3
+    results = run(spec(dataset=from_arrays(X, y, sfreq=100, subjects=np.arange(60) % 3)))
+    assert results.scores["accuracy"].min() > 0.9 and results.scores["subject"].tolist() == [
+        0,
+        1,
+        2,
+    ]
+
+
+def test_init_drafts_an_experiment_that_runs(cli, stand_in):
+    for subject, day in np.ndindex(2, 2):
+        own = recording(2 * subject + day)
+        events = [
+            (0, "start"),
+            *((cue / 100, label.upper()) for cue, label in zip(own.cues, own.labels, strict=True)),
+        ]
+        path = Path(f"my study/P{subject + 9}/P{subject + 9}_day{day + 1}.edf")
+        write_edf(path, 50 * own.signals, events, 100, own.channels)
+    assert cli("init", "--from", "my study").returncode == 0
+    assert '"P{subject}/P{subject}_day{session}.edf"' in Path("experiment.yaml").read_text()
+    results = run("experiment.yaml")
+    assert results.about["classes"] == ["a", "b"] and results.summary["accuracy"].min() > 0.8
+    assert set(results.predictions["subject"]) == {9, 10}
+    cli("init", "known.yaml", "--from", stand_in("kalunga2016"))
+    assert run("known.yaml").about["experiment"]["dataset"]["name"] == "kalunga2016"
+    Path("empty").mkdir()
+    assert cli("init", "none.yaml", "--from", "empty").returncode == 2

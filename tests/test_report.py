@@ -1,0 +1,202 @@
+"""The report, its statistics against SciPy, and the controls."""
+
+import re
+import time
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mne.stats import bonferroni_correction
+from scipy import stats
+
+from bciexp import BciexpError
+from bciexp.evaluation.statistics import chance_threshold, paired_p
+from bciexp.reporting.answer import answer
+from bciexp.reporting.comparisons import Comparison
+from bciexp.steps import covariance
+from tests.support import SMALL, noise_dataset, run, spec, write
+from tests.test_engine import Indices
+from tests.test_tuning import subset
+
+AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
+
+
+def comparison_of(accuracies, one_subject=False):
+    rows = [
+        {"pipeline": name, "subject": 1 if one_subject else unit, "fold": unit, "accuracy": value}
+        | {"session": "1", "split_id": str(unit), "error": "", "n_train": 40, "n_test": 10}
+        for name, values in accuracies.items()
+        for unit, value in enumerate(values)
+    ]
+    return Comparison(pd.DataFrame(rows), pd.DataFrame(), 0.5)
+
+
+@given(st.integers(0, 999), st.integers(2, 30))
+def test_paired_comparisons_are_scipys(seed, count):
+    scores = dict(zip("abcd", np.random.default_rng(seed).random((4, count)), strict=True))
+    pairs = comparison_of(scores).pairs
+    assert len(pairs) == 6 and (pairs["difference"] >= 0).all()
+    for row in pairs.itertuples():
+        test = stats.ttest_rel(scores[row.first], scores[row.second])
+        assert (row.p, row.low, row.high) == pytest.approx(
+            (test.pvalue, *test.confidence_interval())
+        )
+    rising = pairs.sort_values("p")
+    by_steps = [bonferroni_correction(rising["p"].to_numpy()[i:])[1][0] for i in range(6)]
+    assert rising["p_holm"].tolist() == pytest.approx(np.maximum.accumulate(by_steps))
+
+
+def test_one_subject_gets_the_corrected_resampled_test():
+    a, b = np.random.default_rng(0).random((2, 10))
+    t = stats.ttest_rel(a, b).statistic * np.sqrt(0.1 / (0.1 + 10 / 40))
+    found = comparison_of({"a": a, "b": b}, one_subject=True).pairs["p"][0]
+    assert found == pytest.approx(2 * stats.t.sf(abs(t), 9))
+    assert paired_p(np.full(2, 0.1)) == 0.5 and paired_p(np.zeros(9)) == 1
+
+
+@given(st.integers(5, 500), st.sampled_from([0.25, 0.5, 0.6]))
+def test_the_chance_threshold_is_where_the_binomial_test_turns(count, chance):
+    hits = round(float(chance_threshold(np.array(count), np.array(chance))) * count)
+    tails = stats.binom.sf([hits, hits - 1], count, chance)
+    assert tails[0] <= 0.05 + 1e-12 < tails[1]
+
+
+def test_the_answer_says_whether_a_difference_is_real():
+    base = np.linspace(0.6, 0.8, 10)
+    wobble = np.tile([0.05, -0.05], 5)
+    clear = answer(comparison_of({"low": base, "high": base + 0.1 + wobble / 5}), [], False)
+    assert clear[0] == "high leads low by 10.0 points, and the difference is unlikely to be chance."
+    assert (
+        "may well be chance"
+        in answer(comparison_of({"a": base + 0.01 + wobble, "b": base}), [], False)[0]
+    )
+    assert answer(comparison_of({"a": base, "b": base}), [], False)[0] == "a and b tie."
+    assert "not clearly above" in answer(comparison_of({"a": 0.51 + wobble}), [], False)[1]
+    assert "look for a leak" in answer(comparison_of({"a": base}), [], True)[0]
+    with pytest.raises(BciexpError, match="cannot be paired"):
+        answer(comparison_of({"a": base, "b": base[:-1]}), [], False)
+
+
+def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(cli):
+    pipelines = dict(zip(AWKWARD, ["aligned_csp_lda", "ts_lr", subset(max=5)], strict=True))
+    pipelines["broken"] = Indices()
+    run(spec(name="a <i>", pipelines=pipelines, tuning={"trials": 3}), out="out", tracking=None)
+    page = Path("out/report.html").read_text()
+    assert (
+        "CSP+LDA &lt;b&gt;" in page
+        and "<b>" not in page
+        and "<i>" not in page
+        and "{{7*7}}" in page
+    )
+    assert not re.findall(r"""(?:src|href)=["'](?!data:)""", page)
+    for text in (
+        "SIMULATED",
+        "Selection optimism",
+        "broken failed on 3 folds",
+        "unlabelled",
+        "He and Wu",
+        "leaving out one subject",
+    ):
+        assert text in page
+    figures = {path.name: ElementTree.parse(path) for path in Path("out/figures").iterdir()}
+    kinds = {
+        "accuracy",
+        "subjects",
+        "differences",
+        "time",
+        "confusion",
+        "patterns",
+        "channels",
+        "history",
+    }
+    assert {name.split(".")[-2] for name in figures} == kinds
+    assert set(AWKWARD) <= {text.strip() for text in figures["accuracy.svg"].getroot().itertext()}
+    assert r"\_50\% \$x\$ \& \textbackslash{}y" in Path("out/summary.tex").read_text()
+    assert "'=1+1" in Path("out/comparisons.csv").read_text()
+
+    assert cli("report", "a <i>", "--out", "again").returncode == 0
+    for name in ("report.html", "scores.csv", "comparisons.csv", "summary.tex"):
+        assert Path("again", name).read_text() == Path("out", name).read_text(), name
+    assert "Did you mean 'a <i>'" in cli("report", "a <b>").stderr
+
+
+def test_runs_with_other_splits_are_never_paired(cli):
+    first = run(spec(pipelines=["csp_lda"]), tracking=None)
+    other = run(spec(pipelines=["csp_svm"], evaluation="cross_session"), tracking=None)
+    run(spec(pipelines=["ts_lr"]), tracking=None)
+    assert (
+        cli("run", write(spec(name="experiment")), "--shuffle-labels", "--jobs", 1).returncode == 0
+    )
+    ended = cli("report", "experiment")
+    assert "csp_svm have other splits" in ended.stderr
+    summary = pd.read_csv("reports/experiment/summary.csv", index_col="pipeline")
+    assert summary["accuracy_shuffled"].notna().to_dict() == {"csp_lda": True, "ts_lr": False}
+    ended = cli(
+        "report", "experiment", "--run", first.run_ids["csp_lda"], "--run", other.run_ids["csp_svm"]
+    )
+    assert ended.returncode == 2 and "cannot be paired" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"dataset": SMALL | {"subjects": 1}, "evaluation": "within_subject"},
+        {"paradigm": {"classes": ["left_hand", "right_hand", "feet"], "pairs": True}},
+        {"evaluation": {"name": "learning_curve", "of": "loso", "sizes": [20, 1]}},
+        {"dataset": SMALL | {"subjects": 1}, "evaluation": {"name": "subsampling", "repeats": 1}},
+        {"pipelines": {"broken": Indices()}},
+    ],
+    ids=["one subject", "pairs", "curve", "one fold", "all failed"],
+)
+def test_every_shape_of_experiment_has_a_report(changes, cli):
+    run(spec(pipelines=["csp_lda", "csp_knn"]) | changes, out="out", tracking=None)
+    text = re.sub("<[^>]*>", " ", Path("out/report.html").read_text())
+    assert not re.search(r"\bnan\b", text) and "We used" in text
+    assert cli("report", "experiment", "--out", "again").returncode == 0
+    assert pd.read_csv("again/summary.csv").shape == pd.read_csv("out/summary.csv").shape
+
+
+def test_shuffled_labels_fall_to_chance_and_say_so():
+    experiment = spec(dataset=noise_dataset(6, n_trials=60), evaluation="within_subject")
+    control = run(experiment | {"shuffle_labels": True})
+    assert (
+        run(experiment).summary["accuracy"][0]
+        > 0.95
+        > 0.07
+        > abs(control.summary["accuracy"][0] - 0.5)
+    )
+    assert "shuffled labels" in repr(control)
+
+
+def test_a_learning_curve_grows_on_the_same_test_trials():
+    evaluation = {"name": "learning_curve", "folds": 2, "sizes": [0.2, 12, 1]}
+    results = run(spec(dataset=noise_dataset(n_trials=60, gain=1.3), evaluation=evaluation))
+    assert results.summary["train_size"].tolist() == [6, 12, 30]
+    assert results.summary["accuracy"].is_monotonic_increasing
+    assert results.scores["n_train"].equals(results.scores["train_size"])
+    tested = results.predictions.groupby("train_size")[["subject", "fold", "trial"]]
+    assert len({own.to_numpy().tobytes() for _, own in tested}) == 1
+    with pytest.raises(BciexpError, match="must give 4 to 30 training trials"):
+        run(spec(dataset=noise_dataset(n_trials=60), evaluation=evaluation | {"sizes": [31]}))
+
+
+def test_imbalance_is_a_warning():
+    dataset = noise_dataset()
+    for own in dataset.recordings.values():
+        own.labels[:12] = ["a"] * 12
+    assert "imbalanced" in run(spec(dataset=dataset)).notes[0]
+
+
+def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
+    function = covariance.sample_covariance
+    monkeypatch.setattr(
+        covariance, "sample_covariance", lambda X: (time.sleep(0.004), function(X))[1]
+    )
+    summary = run(spec(pipelines=["csp_lda", "aligned_csp_lda"])).summary
+    assert (summary["latency_s"] >= 0.004).all() and (
+        summary["latency_p99_s"] >= summary["latency_s"]
+    ).all()
