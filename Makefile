@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint package install
 
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
@@ -13,6 +13,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+package: install
+	.ci/package $(BIN)/python
 
 install: .venv/installed
 

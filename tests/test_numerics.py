@@ -10,6 +10,7 @@ from pyriemann import spatialfilters, tangentspace
 from pyriemann.estimation import Covariances
 from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
+from pyriemann.geometry.tangentspace import tangent_space
 from scipy import stats
 from sklearn import metrics as reference
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
@@ -218,3 +219,15 @@ def test_lda_is_scikit_learns(seed, n_classes, n_features, shrinkage):
     ours = steps.LDA(shrinkage=shrinkage).fit(X, y)
     np.testing.assert_allclose(ours.predict_proba(new), peer.predict_proba(new), atol=1e-6)
     assert ours.predict(new).tolist() == peer.predict(new).tolist()
+
+
+@pytest.mark.parametrize("spread", [0.3, 1, 2])
+def test_the_training_vectors_are_those_at_the_mean_that_is_returned(spread):
+    rng = np.random.default_rng(0)
+    factors = np.exp(spread * rng.normal(size=(200, 12, 1)) / 2) * rng.normal(size=(200, 12, 30))
+    covariances = factors @ factors.mT
+    whitener, vectors = riemannian_mean(covariances)
+    mean = np.linalg.inv(whitener @ whitener)
+    expected = tangent_space(covariances, mean)
+    assert np.linalg.norm(vectors - expected, axis=1).max() < TOLERANCE
+    assert distance_riemann(mean, mean_riemann(covariances, tol=1e-10, maxiter=500)) < TOLERANCE

@@ -3,6 +3,8 @@
 Commands import what they need when they run, so that ``--help`` answers at once.
 """
 
+import atexit
+import gc
 import logging
 import signal
 import sys
@@ -71,6 +73,10 @@ def main() -> None:
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)
+    # The libraries make a million objects that last. Looking for garbage among them, during their
+    # import and again at the exit, is time wasted.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="bciexp")
     except BciexpError as error:

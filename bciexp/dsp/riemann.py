@@ -1,13 +1,15 @@
 """The affine-invariant mean of covariances, and the tangent space there (Barachant et al., 2012).
 
 The usual fixed-point iteration needs ten or more eigendecompositions of every matrix, which is
-nearly all the time of a tangent-space pipeline. Newton's method from a good start needs two or
-three, and the last one also gives the training trials' tangent vectors.
+nearly all the time of a tangent-space pipeline. Newton's method from a good start needs two: one
+in single precision, and one that also gives the training trials' tangent vectors.
 """
 
 import warnings
+from functools import cache
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE
@@ -16,6 +18,8 @@ from bciexp.dsp.symmetric import compose, matrix_function
 TOLERANCE = 1e-4
 """The norm of the gradient at which to stop. It bounds the distance to the exact mean."""
 
+_NEAR = 0.02  # a step this short is followed to first order, with an error below the tolerance
+_WIDEST = 13.0  # the range of log eigenvalues up to which the shortcuts hold
 _MOST_ITERATIONS = 60
 _CHUNK = 16  # matrices at a time, so that intermediate results stay in the processor's cache
 
@@ -34,19 +38,28 @@ def riemannian_mean(covariances: Array, tolerance: float = TOLERANCE) -> tuple[A
     """
     whitener = _first_guess(covariances)
     last_norm, last_whitener, step = np.inf, whitener, np.zeros_like(whitener)
-    for _ in range(_MOST_ITERATIONS):
-        logs, bases, vectors = _decompose(covariances, whitener)
+    for iteration in range(_MOST_ITERATIONS):
+        logs = bases = vectors = np.empty(0)  # frees the last iteration's memory first
+        rough = iteration == 0
+        logs, bases, vectors = _decompose(covariances, whitener, single=rough)
+        regular = np.ptp(logs, axis=1).max() < _WIDEST
+        if rough and not regular:
+            continue
         mean_vector = vectors.mean(axis=0)
         norm = float(np.linalg.norm(mean_vector))
-        if norm <= tolerance:
+        if norm <= tolerance and not rough:
             return whitener, vectors
-        if norm < last_norm:
-            last_norm, last_whitener = norm, whitener
-            step = _newton_step(logs, bases, _unflatten(mean_vector, len(whitener)))
+        if better := norm < last_norm:
+            last_norm, last_whitener = np.inf if rough and norm < _NEAR else norm, whitener
+            gains = _curvatures(logs)
+            step = _newton_step(gains, bases, _unflatten(mean_vector, len(whitener)))
         else:
             step = step / 2
-        moved = last_whitener @ matrix_function(-step, np.exp) @ last_whitener
-        whitener = matrix_function(moved, np.sqrt)
+        half = matrix_function(-step / 2, np.exp) @ last_whitener
+        whitener = matrix_function(half.T @ half, np.sqrt)
+        if better and regular and not rough and norm**2 <= _NEAR**2 * tolerance / TOLERANCE:
+            return whitener, _moved(vectors, gains, bases, step, whitener @ np.linalg.inv(half))
+        gains = np.empty(0)
     warnings.warn(
         "the Riemannian mean did not converge, as some trials have lost rank that others have. "
         "Use `covariance: {estimator: oas}`",
@@ -75,45 +88,68 @@ def _first_guess(covariances: Array) -> Array:
     inverses = np.zeros((size, size))
     for part in _chunks(len(covariances)):
         whitened = whitener @ covariances[part] @ whitener / powers[part, None, None]
-        inverses += np.linalg.inv(whitened + 1e-6 * np.eye(size)).sum(axis=0)
+        for matrix in (whitened + 1e-4 * np.eye(size)).astype(np.float32):
+            factor, failed = lapack.spotrf(matrix.T, clean=True)
+            inverses += np.eye(size) if failed else lapack.spotri(factor)[0]
+    inverses += np.triu(inverses, 1).T
     inverse = whitener @ matrix_function(inverses / len(covariances), np.sqrt) @ whitener
     return matrix_function(inverse, np.sqrt) * np.exp(-np.log(powers).mean() / 2)
 
 
-def _decompose(covariances: Array, whitener: Array) -> tuple[Array, Array, Array]:
+def _decompose(
+    covariances: Array, whitener: Array, *, single: bool = False
+) -> tuple[Array, Array, Array]:
     """Log eigenvalues, eigenvectors and tangent vectors of the whitened matrices."""
     count, size = covariances.shape[:2]
-    rows, columns = np.triu_indices(size)
     logs = np.empty((count, size), np.float32)
     bases = np.empty((count, size, size), np.float32)
-    vectors = np.empty((count, len(rows)))
+    vectors = np.empty((count, size * (size + 1) // 2))
     for part in _chunks(count):
-        values, basis = np.linalg.eigh(whitener @ covariances[part] @ whitener)
+        whitened = whitener @ covariances[part] @ whitener
+        if single:  # NumPy's eigh always computes in double precision
+            found = [lapack.ssyevd(matrix.T)[:2] for matrix in whitened.astype(np.float32)]
+            values, basis = map(np.array, zip(*found, strict=True))
+        else:
+            values, basis = np.linalg.eigh(whitened)
         floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
         log = np.log(np.maximum(values, floor))
-        logs[part], bases[part] = log, basis
-        vectors[part] = compose(basis, log)[:, rows, columns]
-    vectors *= np.where(rows == columns, 1, np.sqrt(2))
+        logs[part], bases[part], vectors[part] = log, basis, _flatten(compose(basis, log))
     return logs, bases, vectors
 
 
-def _newton_step(logs: Array, bases: Array, gradient: Array) -> Array:
-    """Solve ``Hessian(step) = gradient`` by conjugate gradients.
+def _curvatures(logs: Array) -> Array:
+    """In a matrix's eigenbasis, its Hessian scales entry (i, j) by ``d / tanh(d)``.
 
-    In a matrix's eigenbasis, its Hessian scales entry (i, j) by ``d / tanh(d)``, where ``d`` is
-    half the gap between the log eigenvalues. Single precision is enough for a search direction.
+    ``d`` is half the gap between the log eigenvalues.
     """
-    gains = np.abs(logs[:, :, None] - logs[:, None, :])
-    for part in _chunks(len(gains)):
-        gaps = np.maximum(gains[part] / 2, 1e-4)
+    gains = np.empty((*logs.shape, logs.shape[1]), np.float32)
+    for part in _chunks(len(logs)):
+        gaps = np.maximum(np.abs(logs[part, :, None] - logs[part, None, :]) / 2, 1e-4)
         gains[part] = gaps / np.tanh(gaps)
+    return gains
+
+
+def _hessians(gains: Array, bases: Array, direction: Array) -> Array:
+    """Each matrix's Hessian times a direction. Single precision is enough for a small change."""
+    return np.asarray(
+        bases @ (gains * (bases.mT @ direction.astype(np.float32) @ bases)) @ bases.mT
+    )
+
+
+def _moved(vectors: Array, gains: Array, bases: Array, step: Array, rotation: Array) -> Array:
+    """The tangent vectors after a short step, in place and without another decomposition."""
+    for part in _chunks(len(vectors)):
+        logs = _unflatten(vectors[part], len(step)) - _hessians(gains[part], bases[part], step)
+        vectors[part] = _flatten(rotation @ logs @ rotation.T)
+    return vectors
+
+
+def _newton_step(gains: Array, bases: Array, gradient: Array) -> Array:
+    """Solve ``Hessian(step) = gradient`` by conjugate gradients."""
 
     def hessian(direction: Array) -> Array:
-        single, total = direction.astype(np.float32), np.zeros_like(direction)
-        for part in _chunks(len(bases)):
-            basis = bases[part]
-            total += (basis @ (gains[part] * (basis.mT @ single @ basis)) @ basis.mT).sum(axis=0)
-        return total / len(bases)
+        parts = (_hessians(gains[part], bases[part], direction) for part in _chunks(len(bases)))
+        return np.asarray(sum(own.sum(axis=0).astype(float) for own in parts)) / len(bases)
 
     # The identity is an eigenvector of the Hessian, with eigenvalue 1.
     step = np.eye(len(gradient)) * np.trace(gradient) / len(gradient)
@@ -131,13 +167,23 @@ def _newton_step(logs: Array, bases: Array, gradient: Array) -> Array:
     return (step + step.T) / 2
 
 
-def _unflatten(vector: Array, size: int) -> Array:
+def _flatten(matrices: Array) -> Array:
+    upper, _, weights = _triangle(matrices.shape[-1])
+    return np.asarray(matrices.reshape(len(matrices), -1).take(upper, axis=1) * weights)
+
+
+def _unflatten(vectors: Array, size: int) -> Array:
+    _, places, weights = _triangle(size)
+    return np.asarray((vectors / weights).take(places, axis=-1))
+
+
+@cache
+def _triangle(size: int) -> tuple[Array, Array, Array]:
+    """The upper entries of a flat matrix, each entry's place among those, and their weights."""
     rows, columns = np.triu_indices(size)
-    matrix = np.empty((size, size))
-    matrix[rows, columns] = matrix[columns, rows] = vector / np.where(
-        rows == columns, 1, np.sqrt(2)
-    )
-    return matrix
+    places = np.empty((size, size), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows * size + columns, places, np.where(rows == columns, 1, np.sqrt(2))
 
 
 def _chunks(count: int) -> list[slice]:

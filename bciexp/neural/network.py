@@ -19,7 +19,10 @@ from bciexp.steps.base import Given, Step
 
 _Augment = Annotated[
     dict[str, dict[str, Any] | None],
-    BeforeValidator(lambda v: dict.fromkeys(map(str, v)) if isinstance(v, list) else v),
+    BeforeValidator(
+        lambda v: dict.fromkeys(map(str, v)) if isinstance(v, list) else v,
+        list[str] | dict[str, Any],
+    ),
     Field(description="a list of names, or a mapping from names to arguments"),
 ]
 

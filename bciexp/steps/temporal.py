@@ -15,7 +15,9 @@ from bciexp.steps.base import Given, LabelFreeStep
 
 Frequencies = Annotated[
     list[Positive],
-    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value]),
+    BeforeValidator(
+        lambda value: value if isinstance(value, list | tuple) else [value], float | list[float]
+    ),
     Field(min_length=1, description="a frequency in Hz, or a list of them"),
 ]
 

@@ -16,7 +16,7 @@ COSTS = ("n_channels", "latency")
 _USUAL_TRIALS = 50
 _Objectives = Annotated[
     tuple[str, ...],
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value, str | list[str]),
     Field(min_length=1, description="a list such as [accuracy, n_channels]"),
 ]
 
