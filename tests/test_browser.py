@@ -25,22 +25,20 @@ def test_a_user_finds_scores_trials_figures_and_the_report():
     ):
         address = next(line for line in ui.stdout if "http://" in line).strip()
         page = playwright.chromium.launch(executable_path=chromium).new_page(
-            viewport={"width": 2000, "height": 1000}
+            viewport={"width": 2400, "height": 1000}
         )
         page.route(re.compile(r"^https?://(?!127\.0\.0\.1:)"), lambda route: route.abort())
-        page.set_default_timeout(90_000)
-        expect.set_options(timeout=90_000)
+        page.set_default_timeout(60_000)
+        expect.set_options(timeout=60_000)
         page.goto(address)
         for row in results.summary.itertuples():
             link = page.get_by_role("link", name=row.pipeline, exact=True)
             index = page.get_by_role("row").filter(has=link).get_attribute("row-index")
-            cell = page.locator(f'[row-index="{index}"] [col-id$="-accuracy"]')
-            assert abs(float(cell.inner_text().rstrip(".…")) - row.accuracy) < 1e-3
+            cell = page.locator(f'[row-index="{index}"] [col-id="metrics.`accuracy`"]')
+            assert abs(float(cell.inner_text()) - row.accuracy) < 1e-3
 
         study = page.get_by_role("row").filter(has=page.get_by_role("link", name="tune few"))
-        study.locator(
-            '[id^="ExperimentViewRunsTableExpand"], [id^="ExperimentRunExpand"], button'
-        ).last.click()
+        study.locator('[col-id*="Name"]').get_by_role("button").click()
         page.get_by_role("link", name="trial 2", exact=True).click()
         expect(page.get_by_text("channels.size").first).to_be_visible()
 
@@ -51,6 +49,4 @@ def test_a_user_finds_scores_trials_figures_and_the_report():
         expect(report.get_by_role("cell", name=AWKWARD).first).to_be_visible()
         expect(report.locator("img").first).not_to_have_js_property("naturalWidth", 0)
         page.get_by_text("channels.svg").click()
-        expect(
-            page.locator('img[src^="blob:"], img[src^="data:image"]').last
-        ).not_to_have_js_property("naturalWidth", 0)
+        expect(page.locator('img[src^="blob:"]').last).not_to_have_js_property("naturalWidth", 0)

@@ -204,6 +204,9 @@ def test_bids_as_mne_bids_writes_it():
     dataset = get_dataset("files", root="bids", task="Imagery")
     assert dataset.subjects() == [1, 2] and dataset.runs(1, ())[0][:3] == (1, "pre", 1)
     assert_right(dataset, 1)
+    assert_right(get_dataset("files", root=next(Path("bids/sub-02").rglob("*.vhdr"))))
+    with pytest.raises(BciexpError, match="holds the tasks imagery, rest"):
+        get_dataset("files", root="bids").subjects()
 
 
 def test_arrays_and_mne_objects():
@@ -239,3 +242,25 @@ def test_init_drafts_an_experiment_that_runs(cli, stand_in):
     assert run("known.yaml").about["experiment"]["dataset"]["name"] == "kalunga2016"
     Path("empty").mkdir()
     assert cli("init", "none.yaml", "--from", "empty").returncode == 2
+
+
+@pytest.mark.parametrize("name", ["a.edf", "a.npz", "a_raw.fif"])
+def test_settings_never_overrule_what_a_file_says(name):
+    WRITERS[name](Path(name))
+    assert_right(get_dataset("files", root=".", events=EVENTS, sfreq=250, unit="uV"))
+
+
+def test_a_unit_and_names_that_a_file_lacks_or_pads():
+    write_edf(Path("a.edf"), signals(), zip_events(), 100, NAMES, unit="")
+    assert_right(get_dataset("files", root="a.edf", events=EVENTS, unit="uV"))
+    table().rename(columns={"C3": "EEG C3", "C4": "C4-REF"}).to_csv("a.csv", index=False)
+    assert_right(get_dataset("files", root="a.csv", events=EVENTS, channels=["c3", "Cz", "C4-REF"]))
+    with pytest.raises(BciexpError, match="has times at 100 Hz, but sfreq is 250"):
+        assert_right(get_dataset("files", root="a.csv", events=EVENTS, sfreq=250))
+
+
+def test_fields_that_touch_keep_people_apart(cli):
+    for name in ("A01T", "A01E", "A02T", "A02E"):
+        WRITERS["a.edf"](Path(f"data/{name}.edf"))
+    cli("init", "--from", "data")
+    assert "# subjects 1, 2" in Path("experiment.yaml").read_text()

@@ -200,3 +200,8 @@ def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
     assert (summary["latency_s"] >= 0.004).all() and (
         summary["latency_p99_s"] >= summary["latency_s"]
     ).all()
+
+
+def test_a_perfect_score_is_above_chance():
+    results = run(spec(dataset=noise_dataset(1, gain=9), evaluation="within_subject"))
+    assert (results.scores["accuracy"] == 1).all() and results._comparison.beats_chance("csp_lda")

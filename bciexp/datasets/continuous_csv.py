@@ -8,7 +8,7 @@ import numpy as np
 from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording
 from bciexp.datasets.delimited import Table, read_table
-from bciexp.datasets.electrodes import NOT_BRAIN, has_position
+from bciexp.datasets.electrodes import NOT_BRAIN, bare_name, has_position
 from bciexp.datasets.events import code_text
 from bciexp.errors import DataError, listing
 
@@ -31,19 +31,36 @@ def read_continuous(
         for n in names
         if n.casefold() != (event_column or "").casefold() and not _TIME.fullmatch(n)
     ]
-    # A stray column could give the labels away, so names of electrodes are preferred.
-    channels = (
-        channels
-        or list(filter(has_position, others))
-        or [n for n in others if not NOT_BRAIN.match(n)]
-    )
+    if channels:
+        spelled = {bare_name(name).casefold(): name for name in others}
+        channels = [spelled.get(bare_name(name).casefold(), name) for name in channels]
+    else:
+        channels = [name for name in others if not NOT_BRAIN.match(name)]
+        # A stray column could give the labels away, so electrodes win where they are the rule.
+        electrodes = [name for name in channels if has_position(bare_name(name))]
+        channels = electrodes if 2 * len(electrodes) > len(channels) else channels
     if not channels or len(table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(names)}. Is it a recording?")
     codes = list(map(code_text, table.texts(event_column))) if event_column else []
     changes = enumerate(pairwise(["", *codes]))
     cues = [index for index, (before, code) in changes if code not in ("", before)]
     signals = np.array([table.numbers(name) for name in channels])
-    return Recording(signals, sfreq or _rate(table), channels, cues, [codes[cue] for cue in cues])
+    return Recording(
+        signals, _agreed_rate(table, sfreq), channels, cues, [codes[cue] for cue in cues]
+    )
+
+
+def _agreed_rate(table: Table, sfreq: float | None) -> float:
+    try:
+        own = _rate(table)
+    except DataError:
+        if sfreq is None:
+            raise
+        return sfreq
+    if sfreq is not None and abs(own / sfreq - 1) > 0.02:
+        cause = f"{table.file} has times at {own:g} Hz, but sfreq is {sfreq:g}"
+        raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
+    return sfreq or own
 
 
 def _rate(table: Table) -> float:

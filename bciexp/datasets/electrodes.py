@@ -53,6 +53,15 @@ def standard_name(name: str) -> str:
     return name
 
 
+def bare_name(name: str) -> str:
+    """Without the type and the reference that some recorders add.
+
+    >>> bare_name("EEG c3-REF"), bare_name("EEG 001")
+    ('C3', 'EEG 001')
+    """
+    return standard_name(re.sub(r"(?i)^eeg[ _.-]+(?=[a-z])|-(ref|le|avg)$", "", name.strip()))
+
+
 def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
     """Where each wanted name stands in ``channels``, whatever its letter case."""
     position = {name.casefold(): index for index, name in enumerate(channels)}

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Annotated
 
@@ -88,7 +88,9 @@ class Files(FolderDataset):
         recording = self.reader.read(run.path)[self._runs[run]]
         if bids.entities(run.path) is None:
             return recording
-        return bids.with_sidecars(recording, run.path, self.find, self.reader.event_column)
+        return bids.with_sidecars(
+            recording, run.path, partial(self._beside, run.path), self.reader.event_column
+        )
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         notes, first = super().notes(subjects), next(iter(self._runs))
@@ -121,6 +123,7 @@ class Files(FolderDataset):
     @cached_property
     def _runs(self) -> dict[Run, Run]:
         """Each run, with its address inside its file."""
+        self._require_one_task()
         runs: dict[Run, Run] = {}
         counts: Counter[tuple[Subject, ...]] = Counter()
         seen: dict[tuple[Subject, ...], File] = {}
@@ -148,6 +151,17 @@ class Files(FolderDataset):
             )
             raise self.lacking(what)
         return runs
+
+    def _beside(self, file: File, name: str) -> File | None:
+        path = file.path.with_name(name)
+        return File(path) if not file.member and path.is_file() else self.find(name)
+
+    def _require_one_task(self) -> None:
+        """Imagined and executed movements must not be pooled unasked."""
+        tasks = {own.get("task") for file in self.recordings() if (own := bids.entities(file))}
+        if len(tasks) > 1 and not (self.task or self.pattern):
+            cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
+            raise DataError(f"{cause}. Choose one with the dataset's `task`")
 
     def _named(self, file: File) -> dict[str, Subject] | None:
         """What a file's path says of it, or None if it is not wanted."""
@@ -177,7 +191,13 @@ def _compiled(pattern: str) -> re.Pattern[str]:
         elif (field := piece[1:-1].partition(":")[0].lower()) not in _FIELDS:
             raise SettingError(unknown("field", field, _FIELDS), "pattern")
         else:
-            parts.append(f"(?P={field})" if field in used else f"(?P<{field}>[^/]+?)")
+            # Where two fields touch, each is a whole number or a whole word.
+            touching = any(
+                0 < other < len(pieces) and pieces[other][0] == "{" and not pieces[between]
+                for between, other in ((index - 1, index - 2), (index + 1, index + 2))
+            )
+            value = r"\d++|[^\W\d_]++" if touching else "[^/]+?"
+            parts.append(f"(?P={field})" if field in used else f"(?P<{field}>{value})")
             used.add(field)
     return re.compile("".join(parts), re.IGNORECASE)
 

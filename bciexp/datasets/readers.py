@@ -10,7 +10,7 @@ import numpy as np
 from bciexp.datasets.archive import File, most_unpacked
 from bciexp.datasets.base import Recording, Run
 from bciexp.datasets.continuous_csv import read_continuous
-from bciexp.datasets.electrodes import NOT_BRAIN, channel_indices, standard_name
+from bciexp.datasets.electrodes import NOT_BRAIN, bare_name, channel_indices
 from bciexp.datasets.in_memory import MICROVOLTS, Unit, cut_recordings
 from bciexp.datasets.mat_layout import checked
 from bciexp.datasets.mne_files import any_recording, reading
@@ -19,6 +19,7 @@ from bciexp.memory import size_text
 
 TEXT = (".csv", ".tsv", ".txt")
 SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz", *TEXT)
+_EDF = (".edf", ".bdf")
 _CURE = "Export it again, or leave it out"
 
 
@@ -59,10 +60,11 @@ class Reader:
             if re.search(r"[-_]epo\.fif$", file.parts[-1]):
                 instance = mne.read_epochs(path)
             else:
-                options = {"infer_types": True} if suffix in (".edf", ".bdf") else {}
+                options = {"infer_types": True} if suffix in _EDF else {}
                 instance = mne.io.read_raw(path, preload=True, **options)
             recording = any_recording(instance)
-        if self.unit is None:
+        units = set(getattr(instance, "_orig_units", {}).values()) if suffix in _EDF else set()
+        if self.unit is None or units != {"n/a"}:
             return recording
         # MNE takes the numbers of a file that names no unit for volts.
         return replace(recording, signals=recording.signals * MICROVOLTS[self.unit] / 1e6)
@@ -73,7 +75,7 @@ class Reader:
                 if (size := sum(item.file_size for item in archive.zip.filelist)) > most_unpacked():
                     raise ValueError(f"it unpacks to {size_text(size)}")
                 arrays = {name.lower(): array for name, array in archive.items()}
-            sfreq = float(self.sfreq or np.ravel(_first(arrays, "sfreq", "fs", default=0))[0])
+            sfreq = float(np.ravel(_first(arrays, "sfreq", "fs", default=self.sfreq or 0))[0])
             tmin = float(np.ravel(arrays.get("tmin", 0))[0])
         except DataError:
             raise
@@ -98,17 +100,18 @@ class Reader:
         return cut_recordings(X, y, sfreq, names, addresses, tmin, self.unit or "uV", file)
 
     def _picked(self, recording: Recording, file: File) -> Recording:
-        names = [
-            standard_name(re.sub(r"(?i)^eeg[ _-]+(?=[a-z])|-(ref|le|avg)$", "", n))
-            for n in recording.channels
-        ]
+        names = list(map(bare_name, recording.channels))
         if len(names) != recording.signals.shape[-2]:
             raise DataError(
                 f"{file} names {len(names)} channels, but has {recording.signals.shape[-2]}"
             )
         try:
             own = [index for index, name in enumerate(names) if not NOT_BRAIN.match(name)]
-            kept = channel_indices(self.channels, names) if self.channels else own
+            kept = (
+                channel_indices(list(map(bare_name, self.channels)), names)
+                if self.channels
+                else own
+            )
         except SettingError as error:
             raise DataError(f"{file} has {error}") from None
         signals = recording.signals[..., kept, :]

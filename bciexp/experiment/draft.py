@@ -12,6 +12,7 @@ import numpy as np
 
 from bciexp.datasets import DATASETS, bids
 from bciexp.datasets.base import Dataset, Recording
+from bciexp.datasets.events import code_text
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.in_memory import usual_window
@@ -42,14 +43,21 @@ def draft(folder: Path, sfreq: float | None = None) -> str:
     kinds = Counter(map(suffix_of, found)).most_common(1)
     own = [file for file in found if suffix_of(file) == kinds[0][0]]
     pattern = None if not own or bids.entities(own[0]) else _pattern(list(map(files.relative, own)))
-    files = Files(folder, pattern=pattern, sfreq=sfreq)
+    tasks = Counter(named.get("task") for file in own if (named := bids.entities(file)))
+    task = tasks.most_common(1)[0][0] if len(tasks) > 1 else None
+    files = Files(folder, pattern=pattern, sfreq=sfreq, task=task)
     runs = files.runs(files.subjects()[0], ())[:_MOST_READ]
     recordings = [files.as_stored(run) for run in runs]
     counts = Counter(label for recording in recordings for label in recording.labels)
     usable = {label for run in runs for label in files.read(run).labels}
-    chosen = [c for c in sorted(counts) if counts[c] >= _FEWEST_EVENTS and c.casefold() in usable]
+    chosen = [
+        c
+        for c in sorted(counts)
+        if counts[c] >= _FEWEST_EVENTS and code_text(c).casefold() in usable
+    ]
     lines = ["name: files", *([f"pattern: {_quoted(pattern)}"] if pattern else [])]
     lines[-1] += f"   # subjects {_comment(listing(files.subjects(), 8))}"
+    lines += [f"task: {_quoted(task)}   # of {listing(tasks)}"] if task else []
     lines += [f"sfreq: {sfreq:g}"] if sfreq else []
     lines.append("events:   # code: label. Name your classes, and remove the other lines.")
     for code, count in sorted(counts.most_common(40)):

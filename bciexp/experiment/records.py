@@ -1,7 +1,6 @@
 """What each pipeline's MLflow run holds."""
 
 import json
-import time
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -35,7 +34,7 @@ def run_records(setup: Setup, results: Results, *, repeatable: bool) -> list[Rec
     pipelines = {pipeline.name: pipeline for pipeline in setup.experiment.pipelines}
     tables = {name: _divided(getattr(results, name)) for name in TABLES}
     design = digest([split.id for split in setup.splits], results.about["data_fingerprint"])
-    launch = {"bciexp.design": design[:16], "bciexp.launched": f"{time.time():.3f}"}
+    launch = {"bciexp.design": design[:16]}
     shared: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
     shared |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
     records = []

@@ -1,20 +1,13 @@
 """Meeting the data: everything that can be checked before the first fit."""
 
 import logging
-import subprocess
-import sys
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import combinations
-from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
-from bciexp import __version__
-from bciexp.datasets.base import Run, Subject, subject_ranges
+from bciexp.datasets.base import Run
 from bciexp.errors import Place, Problems, SettingError, under
-from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.evaluation.splits import Split
@@ -24,17 +17,16 @@ from bciexp.execution.footprint import check_memory
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.work import Work
+from bciexp.experiment.cautions import data_notes, subject_scope_notes
+from bciexp.experiment.provenance import provenance
 from bciexp.experiment.spec import Experiment
-from bciexp.hashing import code_version, package_versions
 from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS
 from bciexp.tuning.space import TunedPipeline
 
 _log = logging.getLogger("bciexp")
 Purpose = Literal["run", "tune", "fit"]
-_IMBALANCE = 1.2  # the commonest class's share over an equal share
 
 
 @dataclass(frozen=True)
@@ -59,14 +51,9 @@ class Setup:
             runner, experiment.pipelines, self.splits, experiment.tuning, cache, self.devices
         )
 
-    def mark(self, subject: Subject) -> str:
-        """From the hash of a subject's first trial: how a tuned file knows its data again."""
-        return "x" + self.trials.table["digest"].iloc[self.trials.rows[subject][0]][:8]
-
     def about(self) -> dict[str, Any]:
         """What a reader needs to repeat the experiment."""
         trials = self.trials
-        python = sys.version.split()[0]
         return {
             "experiment": self.experiment.resolved(list(trials.rows)),
             "simulated": trials.dataset.simulated,
@@ -78,9 +65,7 @@ class Setup:
             "channels": list(trials.layout.channels),
             "sfreq": trials.layout.sfreq,
             "data_fingerprint": trials.fingerprint,
-            "code_fingerprint": code_version(),
-            "versions": {"python": python, "bciexp": __version__, **package_versions()},
-            **_git_state(),
+            **provenance(),
         }
 
 
@@ -118,37 +103,18 @@ def set_up(
     for place, pipeline in placed:
         with problems.under():
             _check_pipeline(experiment, place, pipeline, trials)
+            with under(*place):
+                check_memory(pipeline, trials)
             if isinstance(pipeline, TunedPipeline):
                 with under(*place):
                     pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
         with problems.under(*place):
             own = splits + inner if isinstance(pipeline, TunedPipeline) else splits
-            notes += _subject_scope_notes(pipeline, trials, [] if lenient else own)
-            check_memory(pipeline, trials)
+            notes += subject_scope_notes(pipeline, trials, [] if lenient else own)
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
-    longest = max(v.window[1] - v.window[0] for p in experiment.pipelines for v in p.variants())
-    if longest > (gap := trials.shortest_gap()) + 1e-9:
-        notes.append(
-            f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
-            "neighbouring trials share samples. Unless whole runs are held out, scores may be high"
-        )
-    marked = ("x" + trials.table["digest"].str[:8]).isin(experiment.chosen_on)
-    if seen := trials.table["subject"][marked].unique().tolist():
-        notes.append(
-            f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
-            "too high. For a held-out score, run the file with the search in it"
-        )
-    shares = np.array(
-        [np.bincount(trials.codes[rows]).max() / len(rows) for rows in trials.rows.values()]
-    )
-    present = np.array([len(np.unique(trials.codes[rows])) for rows in trials.rows.values()])
-    if np.mean(shares * present) > _IMBALANCE:
-        notes.append(
-            f"the classes are imbalanced: naming each subject's commonest one scores "
-            f"{shares.mean():.3f}. Read balanced_accuracy beside accuracy"
-        )
+    notes += data_notes(experiment, trials)
     for note in notes:
         _log.warning(note)
     return Setup(experiment, trials, splits, devices, notes)
@@ -188,23 +154,6 @@ def _check_pipeline(
             raise
 
 
-def _subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]) -> list[str]:
-    if not pipeline.uses_test_trials or not splits:
-        return []
-    sides = (side for split in splits for side in (split.train, split.test))
-    parts = (part for side in sides for part in by_subject(trials, side))
-    subject, rows = min(parts, key=lambda part: len(part[1]))
-    step = next(step.name for step in pipeline.all_steps if step.scope == "subject")
-    if len(rows) < FEWEST_SUBJECT_TRIALS:
-        raise SettingError(
-            f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "
-            f"but a fold has {len(rows)} of subject {subject}. Use fewer folds"
-        )
-    if len(rows) < FEW_SUBJECT_TRIALS:
-        return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
-    return []
-
-
 def _find_devices(_: None, wanted: str) -> list[str]:
     """In a worker, which spares the parent torch's import and its memory."""
     return find_devices(wanted)
@@ -214,18 +163,3 @@ def _load_libraries(placed: list[tuple[Place, Pipeline]], index: int) -> None:
     place, pipeline = placed[index]
     with under(*place):
         pipeline.load_libraries()
-
-
-def _git_state() -> dict[str, Any]:
-    """The commit of the working directory, or else of a checkout of bciexp, if there is one."""
-    checkout = Path(__file__).parents[2]
-    for folder in [Path.cwd(), *([checkout] if (checkout / ".git").exists() else [])]:
-        command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
-        try:
-            found = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=5)
-        except (OSError, subprocess.TimeoutExpired):
-            break
-        if found.returncode == 0:
-            commit, _, dirty = found.stdout.strip().partition("-")
-            return {"git_commit": commit, "git_dirty": bool(dirty)}
-    return {"git_commit": None, "git_dirty": None}

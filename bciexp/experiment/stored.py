@@ -15,6 +15,7 @@ from bciexp.errors import BciexpError, listing, unknown, without_secrets
 from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import FORMAT, TABLES, Results
 from bciexp.reporting.searches import stacked
+from bciexp.tracking.record import LAUNCHED_TAG
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
@@ -33,7 +34,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         query = "tags.`bciexp.kind` = 'pipeline'"
         runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
-        ended.sort(key=lambda run: -float(run.data.tags["bciexp.launched"]))
+        ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
         chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
         return _results(client, chosen, notes, _controls(ended, chosen))
     except BciexpError:

@@ -13,6 +13,7 @@ from bciexp.evaluation.history import History
 from bciexp.evaluation.outcome import Outcome
 from bciexp.evaluation.splits import Split
 from bciexp.execution.schedule import StudyTask, run_studies
+from bciexp.experiment.cautions import subject_mark
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.pipelines import unparse_pipeline
 from bciexp.experiment.setup import Setup, tuning_splits
@@ -135,13 +136,16 @@ def _file_name(subject: Subject | None) -> str:
 def _winner_file(setup: Setup, subject: Subject | None, won: dict[TunedPipeline, History]) -> str:
     subjects = list(setup.trials.rows) if subject is None else [subject]
     values: dict[str, Any] = setup.experiment.resolved(subjects)
+    values["name"] = f"{values['name'][:190]}-best"  # or its runs would displace the held-out ones
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
         pipeline.name: plain(unparse_pipeline(pipeline.space.pipeline(history.best.settings)))
         for pipeline, history in won.items()
     }
-    values["chosen_on"] = [*setup.experiment.chosen_on, *map(setup.mark, subjects)]
+    values["chosen_on"] = setup.experiment.chosen_on + [
+        subject_mark(setup.trials, s) for s in subjects
+    ]
     lines = [
         f"Chosen by `bciexp tune`{' on SIMULATED DATA' * setup.trials.dataset.simulated}.",
         *(

@@ -20,7 +20,7 @@ def answer(comparison: Comparison, aligning: Collection[str], shuffled: bool) ->
         f"{leader} labels {mean:.1%} of the test trials right{interval}, over {basis}. "
         f"Chance is {comparison.chance:.1%}"
     )
-    level += "." if beats or len(units) < 2 else ", and this is not clearly above it."
+    level += "." if beats else ", and this is not clearly above it."
     if shuffled:
         verdict = (
             "beats chance: look for a leak" if beats else "is clearly above chance, as it should be"

@@ -57,8 +57,13 @@ class Comparison:
         return mean_interval(values.to_numpy(), self._overlap)
 
     def beats_chance(self, pipeline: str) -> bool:
-        """Corrected for its being the best of the pipelines."""
+        """Corrected for its being the best of the pipelines.
+
+        Scores that do not vary allow no t-test, so they are held to the subjects' thresholds.
+        """
         lead = self.units[pipeline].to_numpy() - self.chance
+        if np.ptp(lead) < 1e-9:
+            return bool((self.by_subject[pipeline] > self.thresholds + 1e-9).all())
         return bool(lead.mean() > 0 and paired_p(lead, self._overlap) * self.units.shape[1] < ALPHA)
 
     @cached_property

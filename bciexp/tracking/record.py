@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 Files = Mapping[str, str | bytes]
+LAUNCHED_TAG = "bciexp.launched"
+"""When the latest launch that gave a run started, in milliseconds since 1970."""
 
 
 @dataclass(frozen=True, kw_only=True)

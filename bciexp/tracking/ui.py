@@ -10,10 +10,11 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from urllib.parse import urlencode
-from urllib.request import ProxyHandler, build_opener
+from typing import Any
+from urllib.request import ProxyHandler, Request, build_opener
 
 from bciexp.errors import BciexpError, without_secrets
+from bciexp.tracking.record import LAUNCHED_TAG
 from bciexp.tracking.store import ENVIRONMENT, Store
 from bciexp.tracking.view import runs_page
 
@@ -59,19 +60,27 @@ def _require_free(port: int) -> None:
 
 
 def _wait_for(server: subprocess.Popen[bytes], base: str) -> str | None:
-    query = urlencode({"max_results": 1, "order_by": "last_update_time DESC"})
-    opener = build_opener(ProxyHandler({}))
+    """Once the server answers, the page of the experiment that was launched last."""
     while server.poll() is None:
         try:
-            with opener.open(f"{base}/api/2.0/mlflow/experiments/search?{query}", timeout=5) as got:
-                experiments = json.load(got).get("experiments")
+            experiments = _search(base, "experiments", max_results=1000)
+            ids = [experiment["experiment_id"] for experiment in experiments]
+            newest = [f"tags.`{LAUNCHED_TAG}` DESC"]
+            runs = _search(base, "runs", experiment_ids=ids, order_by=newest, max_results=1)
         except OSError as error:
             if hasattr(error, "status"):  # it answers, so let the user see what it says
                 return base
             time.sleep(0.25)
         else:
-            return runs_page(base, experiments[0]["experiment_id"]) if experiments else base
+            return runs_page(base, runs[0]["info"]["experiment_id"]) if runs else base
     return None
+
+
+def _search(base: str, kind: str, **query: Any) -> list[Any]:
+    url, headers = f"{base}/api/2.0/mlflow/{kind}/search", {"Content-Type": "application/json"}
+    request = Request(url, json.dumps(query).encode(), headers)
+    with build_opener(ProxyHandler({})).open(request, timeout=30) as answer:
+        return list(json.load(answer).get(kind, []))
 
 
 def _stop(server: subprocess.Popen[bytes]) -> None:

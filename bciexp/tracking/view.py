@@ -6,14 +6,15 @@ _NAME = "bciexp"
 _METRICS = ("accuracy", "roc_auc", "kappa", "selection_score", "n_channels", "fit_s", "latency_s")
 _PARAMS = ("evaluation", "band", "steps")
 _ABOUT = (
-    "A run for each pipeline of `bciexp run`, with held-out means over subjects. Each has the "
-    "whole comparison as the artifact `report.html`. Runs with the same `splits` tag can be paired."
+    "Pipelines have held-out scores, and `report.html` among their artifacts. "
+    "Trials have selection scores."
 )
 
 
 def experiment_tags() -> dict[str, str]:
     columns = [f"metrics.`{name}`" for name in _METRICS] + [f"params.`{name}`" for name in _PARAMS]
-    state = {"selectedColumns": columns, "orderByKey": "metrics.`accuracy`", "orderByAsc": False}
+    # Sorting by a metric would flatten studies, and rank their trials among held-out scores.
+    state = {"selectedColumns": columns}
     view = {"name": "Scores", "createdAt": 0, "state": json.dumps(state)}
     return {
         "mlflow.note.content": _ABOUT,

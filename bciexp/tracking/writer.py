@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from bciexp.progress import progress_bar
-from bciexp.tracking.record import Files, Launch, Record
+from bciexp.tracking.record import LAUNCHED_TAG, Files, Launch, Record
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -37,7 +37,8 @@ class Writer:
                 if earlier is not None and record.children:
                     children = self._search(f"tags.`{_PARENT_TAG}` = '{earlier.info.run_id}'")
                 grown = any(child.key not in children for child in record.children)
-                run_id = self._write(record, earlier, renew=grown)
+                tags = {**record.launch_tags, LAUNCHED_TAG: str(self._launch.started)}
+                run_id = self._write(replace(record, launch_tags=tags), earlier, renew=grown)
                 advance()
                 for child in record.children:
                     nested = replace(child, tags={**child.tags, _PARENT_TAG: run_id})

@@ -71,14 +71,12 @@ class Study:
                         if key_of(attempt.settings) not in own:
                             live.add_trial(trial)
                         on_trial()
-                if self._spent(attempts) or not (
-                    new := self._next(live, proposer, stored, len(attempts))
-                ):
+                new = None if self._spent(attempts) else self._next(live, proposer, stored)
+                if new is None:
                     break
                 own.add(key_of(new.user_attrs["attempt"]["settings"]))
-                if len(stored.finished()) - n_read + len(attempts) < (
-                    self.tuning.most_trials or math.inf
-                ):
+                n_others = len(stored.finished()) - n_read  # they may have spent the budget
+                if len(attempts) + n_others < (self.tuning.most_trials or math.inf):
                     stored.add(new)
         return History(self.name, self.tuning.objectives, attempts, _importance(live))
 
@@ -108,7 +106,7 @@ class Study:
         return sum(attempt.seconds for attempt in attempts) >= (self.tuning.seconds or math.inf)
 
     def _next(
-        self, live: optuna.Study, proposer: Proposer, stored: StoredStudy, number: int
+        self, live: optuna.Study, proposer: Proposer, stored: StoredStudy
     ) -> FrozenTrial | None:
         start = perf_counter()
         while proposal := proposer.propose(stored.claimed()):
@@ -125,7 +123,7 @@ class Study:
             raise
         except Exception as error:
             found = {"state": "failed", "error": described(error)}
-        attempt = Attempt(number, settings=settings, seconds=0, params=trial.params, **found)
+        attempt = Attempt(trial.number, settings=settings, seconds=0, params=trial.params, **found)
         attempt = replace(attempt, seconds=perf_counter() - start)
         trial.set_user_attr("attempt", asdict(attempt))
         values = None

@@ -1,0 +1,64 @@
+"""What a reader of an experiment's scores should know, as far as the data shows it."""
+
+import numpy as np
+
+from bciexp.datasets.base import Subject, subject_ranges
+from bciexp.errors import SettingError
+from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.splits import Split
+from bciexp.experiment.spec import Experiment
+from bciexp.paradigms.trials import Trials
+from bciexp.steps.pipeline import Pipeline
+from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS
+
+_IMBALANCE = 1.2  # the commonest class's share over an equal share
+
+
+def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
+    notes = []
+    longest = max(v.window[1] - v.window[0] for p in experiment.pipelines for v in p.variants())
+    if longest > (gap := trials.shortest_gap()) + 1e-9:
+        notes.append(
+            f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
+            "neighbouring trials share samples. Unless whole runs are held out, scores may be high"
+        )
+    marked = trials.table["digest"].map(_mark).isin(experiment.chosen_on)
+    if seen := trials.table["subject"][marked].unique().tolist():
+        notes.append(
+            f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
+            "too high. For a held-out score, run the file with the search in it"
+        )
+    counts = [np.unique(trials.codes[rows], return_counts=True)[1] for rows in trials.rows.values()]
+    if np.mean([own.max() / own.mean() for own in counts]) > _IMBALANCE:
+        majority = np.mean([own.max() / own.sum() for own in counts])
+        notes.append(
+            f"the classes are imbalanced: naming each subject's commonest one scores "
+            f"{majority:.3f}. Read balanced_accuracy beside accuracy"
+        )
+    return notes
+
+
+def subject_mark(trials: Trials, subject: Subject) -> str:
+    """From the hash of a subject's first trial: how a tuned file knows its data again."""
+    return _mark(trials.table["digest"].iloc[trials.rows[subject][0]])
+
+
+def subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]) -> list[str]:
+    if not pipeline.uses_test_trials or not splits:
+        return []
+    sides = (side for split in splits for side in (split.train, split.test))
+    parts = (part for side in sides for part in by_subject(trials, side))
+    subject, rows = min(parts, key=lambda part: len(part[1]))
+    step = next(step.name for step in pipeline.all_steps if step.scope == "subject")
+    if len(rows) < FEWEST_SUBJECT_TRIALS:
+        raise SettingError(
+            f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "
+            f"but a fold has {len(rows)} of subject {subject}. Use fewer folds"
+        )
+    if len(rows) < FEW_SUBJECT_TRIALS:
+        return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
+    return []
+
+
+def _mark(digest: str) -> str:
+    return f"x{digest[:8]}"  # with a letter, so that YAML never takes it for a number
