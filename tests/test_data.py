@@ -12,6 +12,7 @@ from scipy import signal
 
 from bciexp import BciexpError
 from bciexp.datasets import Run, get_dataset
+from bciexp.datasets.archive import File
 from bciexp.paradigms import MotorImagery
 from tests.support import CHANNELS, Recordings, recording, run, spec, write_edf, write_physionet
 
@@ -73,7 +74,7 @@ def test_a_damaged_edf_gives_an_error_that_names_it(position, garbage, cut):
     path.write_bytes(content[: position * 37] if cut else damaged)
     dataset = get_dataset("physionet", root="data")
     try:
-        found = dataset.read(Run(1, 1, 4, path))
+        found = dataset.read(Run(1, 1, 4, File(path)))
     except BciexpError as error:
         assert "S001R04.edf" in str(error) and "datasets fetch" in str(error)
     else:

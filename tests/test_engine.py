@@ -100,7 +100,7 @@ def test_units_change_nothing(scale):
 
 
 @pytest.fixture
-def calls(monkeypatch):
+def calls(monkeypatch, untimed):
     """Counts the real work that is done in this process."""
     from bciexp.evaluation import blocks
     from bciexp.steps import covariance, csp, spatial
@@ -176,7 +176,7 @@ def test_a_damaged_cache_entry_is_recomputed():
     assert len(entries) == 6
     for index, path in enumerate(entries):
         content = bytearray(path.read_bytes())
-        content[len(content) // 4] ^= 0xFF
+        content[content.index(b"NUMPY") + 130] ^= 0xFF  # just past an array's header
         path.write_bytes(content[: -100 if index % 2 else None])
     again = run()
     assert again.about["n_reused"] == 0
@@ -229,7 +229,7 @@ class Spy(TransformerMixin, BaseEstimator):
         ("recording", {("transform", 1)}),
     ],
 )
-def test_a_step_sees_only_its_scope(scope, expected, plain):
+def test_a_step_sees_only_its_scope(scope, expected, plain, untimed):
     Spy.seen.clear()
     pipelines = {"spy": [Spy(scope), "covariance", *TAIL], "csp_lda": None}
     results = run(spec(dataset=noise_dataset(), pipelines=pipelines), plain=plain)

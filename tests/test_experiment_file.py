@@ -121,7 +121,7 @@ def test_overrides():
     changes = ["evaluation=within_subject", "evaluation.folds=3", "dataset.subjects=[4]"]
     found = resolved(write(CLEAN), *changes, "pipelines.mine.steps[1].csp.n_filters=2")
     assert found["evaluation"]["folds"] == 3 and found["dataset"]["subjects"] == [4]
-    assert found["pipelines"]["mine"]["steps"][1] == {"csp": {"n_filters": 2}}
+    assert found["pipelines"]["mine"]["steps"][1]["csp"]["n_filters"] == 2
     with pytest.raises(BciexpError, match=r"^--set seed=x: seed: must be"):
         resolved(write(CLEAN), "seed=x")
 

@@ -60,7 +60,7 @@ def test_validation_takes_whole_groups_and_stays_out_of_training_and_scaling(mon
     assert Counter(n % 2 for n in spied(40, validation=0.5)[1]) == {0: 10, 1: 10}
 
 
-def test_under_loso_a_whole_subject_validates():
+def test_under_loso_a_whole_subject_validates(untimed):
     Spy.seen.clear()
     network = Network(model=Spy, epochs=1, validation=0.3)
     dataset = noise_dataset(4)
