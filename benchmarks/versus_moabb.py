@@ -25,7 +25,7 @@ def run_moabb(evaluation: str, options: argparse.Namespace, folder: Path) -> tup
         own = folder / f"MNE-eegbci-data/files/eegmmidb/1.0.0/S{subject:03}"
         own.mkdir(parents=True)
         for run in dataset.runs(subject, ["left_hand", "right_hand"]):
-            (own / f"S{subject:03}R{run.run:02}.edf").symlink_to(run.path.resolve())
+            (own / f"S{subject:03}R{run.run:02}.edf").symlink_to(run.path.path.resolve())
     places = ("HOME", "MNE_DATA", "MNE_DATASETS_EEGBCI_PATH", "MOABB_RESULTS")
     # MOABB is several times slower with BLAS threads left on.
     environment = os.environ | ONE_THREAD | dict.fromkeys(places, str(folder))
@@ -52,9 +52,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=Path("datasets/physionet"))
     parser.add_argument("--subjects", type=int, default=16, help="how many, from the first")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--evaluations", nargs="+", default=["within_subject", "loso"])
     options = parser.parse_args()
     print(hardware())
-    for evaluation in ("within_subject", "loso"):
+    for evaluation in options.evaluations:
         with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
             runs = {
                 "MOABB": run_moabb(evaluation, options, Path(theirs)),

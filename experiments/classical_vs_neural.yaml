@@ -1,6 +1,6 @@
 # Classical against neural pipelines, on the same 4 folds of whole subjects, in two bands.
 # Unfiltered signals hold a slow response that need not be imagery: see docs/neural.md.
-# Nearly all the time goes to braindecode's two networks. Without them it takes two minutes.
+# Nearly all the time goes to braindecode's two networks. Without them it takes a few minutes.
 name: classical-vs-neural
 dataset: {name: physionet, subjects: 1-16}
 paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0, 3]}

@@ -1,10 +1,13 @@
 """The function that runs an experiment."""
 
 import logging
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
+from importlib import import_module
 from typing import Any, Literal
 
+from bciexp.datasets.electrodes import has_position
 from bciexp.execution.schedule import run_folds
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.records import run_records
@@ -57,6 +60,7 @@ def run_experiment(
     """
     store = None if tracking is False else Store.at(tracking)
     where: dict[str, Any] = {"device": device, "scheduler": scheduler}
+    loading = None
     with ExitStack() as tracked:
         with launched(experiment, overrides, data, jobs, offline, **where) as (setup, pool):
             spec, trials, splits = setup.experiment, setup.trials, setup.splits
@@ -64,9 +68,14 @@ def run_experiment(
             tracker = tracked.enter_context(Tracker(store, spec.name))
             if pool.is_local and pool.jobs == 1:
                 tracker.wait()  # or its imports would be timed with the first folds
+            elif store or folder:
+                loading = threading.Thread(target=_load_reporting, args=(tracker,), daemon=True)
+                loading.start()
             with opened_cache(cache and not plain) as opened:
                 outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
 
+        if loading:
+            loading.join()
         about = setup.about() | {"n_reused": n_reused}
         results = gather(
             trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about
@@ -83,3 +92,12 @@ def run_experiment(
                 records = run_records(setup, results, repeatable=cache and not plain)
                 results.run_ids.update(tracker.log(records))
     return results
+
+
+def _load_reporting(tracker: Tracker) -> None:
+    """Import for the report while the workers compute, rather than alone at the end."""
+    tracker.wait()
+    import_module("bciexp.reporting.figures.gallery")
+    import_module("bciexp.reporting.report")
+    import_module("matplotlib.backends.backend_svg")
+    has_position("Cz")  # loads MNE's montage
