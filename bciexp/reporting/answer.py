@@ -1,5 +1,6 @@
 """The report's opening, in plain words."""
 
+import math
 from collections.abc import Collection
 
 from bciexp.errors import listing
@@ -48,10 +49,11 @@ def _lead(comparison: Comparison, leader: str) -> list[str]:
     unit = "folds" if comparison.one_subject else "subjects"
     sentences = [
         f"It is better than {rival} in {next_best['wins']} of {next_best['n']} {unit} and worse in "
-        f"{next_best['losses']}. The difference lies between {100 * next_best['low']:+.1f} and "
-        f"{100 * next_best['high']:+.1f} points "
-        f"(95% interval; corrected p = {p_text(next_best['p_holm'])})."
+        f"{next_best['losses']} (corrected p = {p_text(next_best['p_holm'])})."
     ]
+    if not math.isnan(next_best["low"]):
+        ends = f"{100 * next_best['low']:+.1f} and {100 * next_best['high']:+.1f}"
+        sentences.append(f"The difference lies between {ends} points (95% interval).")
     if len(own) > 1:
         beaten = listing(own["second"][clear], 8) or "none of the other pipelines"
         sentences.append(f"After correction for all comparisons, it clearly beats {beaten}.")

@@ -74,7 +74,9 @@ class Comparison:
             gaps = self.units[first] - self.units[second]
             tests = paired_p(gaps.to_numpy(), self._overlap), np.nan
             counts = int((gaps > 1e-9).sum()), int((gaps < -1e-9).sum()), len(gaps)
-            rows.append((first, second, *self.estimate(gaps), *tests, *counts))
+            # Equal gaps would give an interval of no width.
+            gap = self.estimate(gaps) if np.ptp(gaps.to_numpy()) > 1e-9 else Estimate(gaps.mean())
+            rows.append((first, second, *gap, *tests, *counts))
         table = pd.DataFrame(rows, columns=_COLUMNS)
         return table.assign(p_holm=holm(table["p"].to_numpy(float)))
 

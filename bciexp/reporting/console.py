@@ -171,12 +171,14 @@ def describe(about: dict[str, Any]) -> str:
     """The data and the evaluation, in two lines."""
     experiment = about["experiment"]
     paradigm, band = experiment["paradigm"], experiment["paradigm"]["band"]
+    spans = [(own["band"], own["window"]) for own in experiment["pipelines"].values()]
+    varied = " unless a pipeline has its own" * any(s != (band, paradigm["window"]) for s in spans)
     return (
         f"{experiment['dataset']['name']}{marks(about)}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
         f"{listing(about['classes'])}\n"
         f"{'unfiltered' if band is None else f'{band[0]:g}-{band[1]:g} Hz'}, "
-        f"{paradigm['window'][0]:g} to {paradigm['window'][1]:g} s; "
+        f"{paradigm['window'][0]:g} to {paradigm['window'][1]:g} s{varied}; "
         f"{experiment['evaluation']['name']}, {counted(about['n_folds'], 'fold')}"
     )
 

@@ -102,7 +102,7 @@ def _pair_row(row: dict[str, Any]) -> Row:
         "against": row["second"],
         "points": f"{100 * row['difference']:+.1f}",
         "95% interval": "-"
-        if row["n"] < 2
+        if math.isnan(row["low"])
         else f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}",
         "better : worse": f"{row['wins']} : {row['losses']}",
         "p": p_text(row["p"]),

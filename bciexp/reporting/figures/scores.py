@@ -39,7 +39,7 @@ def subjects(comparison: Comparison, mark: str) -> Figure:
     table, limits = comparison.by_subject.loc[order].T, comparison.thresholds[order].to_numpy()
     count, values = table.shape[1], table.to_numpy()
     width = min(3.2 + 0.45 * count, 9.5)
-    figure = new_figure(f"Accuracy by subject{mark}", max(width, 5), 1.5 + 0.3 * (len(table) + 1))
+    figure = new_figure(f"Accuracy by subject{mark}", max(width, 6.8), 1.5 + 0.3 * (len(table) + 1))
     axes, colours = figure.subplots(), colormaps["Blues"].with_extremes(bad="#eceff1")
     shown = np.vstack([np.where(values > limits + 1e-9, values, np.nan), np.full(count, np.nan)])
     image = axes.imshow(shown, colours, aspect="auto", interpolation="none")
@@ -69,7 +69,7 @@ def differences(comparison: Comparison, mark: str) -> Figure:
         axes.errorbar(
             100 * rows["difference"],
             rows.index,
-            xerr=100 * (rows["high"] - rows["difference"]),
+            xerr=100 * (rows["high"] - rows["difference"]).fillna(0),
             fmt="o",
             color=ACCENT if clear else FAINT,
             label="clear after Holm's correction" if clear else "may be chance",
