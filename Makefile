@@ -7,7 +7,7 @@ demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

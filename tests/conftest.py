@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import signal
@@ -17,7 +18,11 @@ from bciexp.tracking.store import ENVIRONMENT
 
 _STARTED_IN = Path.cwd()
 
-os.environ.update(ENVIRONMENT)
+# One job unless a test asks for more, as workers take seconds to start beside torch.
+os.environ.update(
+    ENVIRONMENT, LOKY_MAX_CPU_COUNT="1", OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1"
+)
+gc.set_threshold(100_000)
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -94,7 +94,7 @@ def wait_for(condition, process, seconds=180):
     deadline = time.monotonic() + seconds
     while not condition():
         assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.03)
+        time.sleep(0.05)
 
 
 def require(tool, found):

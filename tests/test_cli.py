@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -182,7 +183,8 @@ def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
     evaluation = {"name": "subsampling", "repeats": 3000}
     file = write(spec(dataset=SMALL | {"subjects": 1}, evaluation=evaluation))
     arguments = [*BCIEXP, "run", file, "--jobs", "2"]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
         while len(list(Path("cache").rglob("*.npz"))) < 10:
             assert process.poll() is None
             time.sleep(0.05)

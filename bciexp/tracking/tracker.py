@@ -120,5 +120,7 @@ def _upload(store: Store, paths: Sequence[Path]) -> int:
 
 
 def _failure(store: Store, error: Exception) -> str:
-    cause = without_secrets(str(error).strip().partition("\n")[0])[:200]
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    # SQLAlchemy may put advice of its own above the database's error.
+    cause = without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
     return f"MLflow at {store} failed ({cause})"
