@@ -252,3 +252,18 @@ def test_a_cut_or_altered_experiment_file_is_an_experiment_or_an_error(name):
             assert "a.yaml" in str(error)
 
     altered()
+
+
+def test_a_worker_that_is_ended_while_it_starts_says_nothing():
+    code = (
+        "import signal, sys, time\n"
+        "from bciexp.execution import pool\n"
+        "signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))\n"
+        "enter = pool._enter_worker\n"
+        "pool._enter_worker = lambda parent: (time.sleep(1), enter(parent))\n"
+        "with pool.Pool(2):\n"
+        "    time.sleep(0.3)\n"
+        "    sys.exit(2)\n"
+    )
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (2, "")

@@ -27,6 +27,7 @@ R = TypeVar("R")
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 
 # In a worker: the context that it last unpacked, which keeps its memory between tasks.
 _context: tuple[str, Any] = ("", None)
@@ -129,18 +130,29 @@ def _start(jobs: int) -> Executor:
             jobs, initializer=_enter_worker, initargs=(os.getpid(),), env=env
         )
     # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), _signals_held():
         executor.submit(int)
     return executor
 
 
+@contextmanager
+def _signals_held() -> Iterator[None]:
+    """A new worker would answer a signal with its parent's handler, and print a traceback."""
+    with ExitStack() as stack:
+        if os.name == "posix":
+            before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
+            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+        yield
+
+
 def _enter_worker(parent: int) -> None:
-    os.environ.update(_ONE_THREAD)
-    threadpool_limits(1)
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    os.environ.update(_ONE_THREAD)
+    threadpool_limits(1)
 
 
 def _end_with(parent: int) -> None:
