@@ -1,10 +1,13 @@
 """Writing a file whole or not at all."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+Files = Mapping[str, str | bytes]
+"""Contents, by relative path."""
 
 
 @contextmanager
@@ -23,4 +26,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 def replace_file(path: Path, content: str | bytes) -> None:
     with replacing(path) as stream:
-        stream.write(content.encode() if isinstance(content, str) else content)
+        stream.write(encoded(content))
+
+
+def encoded(content: str | bytes) -> bytes:
+    return content.encode() if isinstance(content, str) else content

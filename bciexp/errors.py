@@ -129,6 +129,13 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     return f"no {kind} named {str(name)!r}. {cure}"
 
 
+def cause_of(error: BaseException) -> str:
+    """The line of a library's error that says what went wrong, without passwords."""
+    lines = str(error).strip().splitlines() or [type(error).__name__]
+    # SQLAlchemy may put advice of its own above the database's error.
+    return without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
+
+
 def without_secrets(text: str) -> str:
     """Hide the passwords and tokens of any URLs in a text.
 

@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import mlflow.pyfunc
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -197,3 +198,43 @@ def test_a_submission_holds_both_tasks(stand_in, cli):
     cli("predict", "ssvep", root / "SSVEP/test/S36/1/EEGdata.csv", "--out", "one.csv")
     assert pd.read_csv("one.csv")["predicted"].str.title().tolist() == table["label"][10:].tolist()
     assert cli("predict", "mi", root, "--submission", "mi", "--out", "s.csv").returncode == 2
+
+
+def test_trials_in_another_unit_are_refused_and_epochs_are_converted():
+    model, (X, _, metadata) = fit(spec(dataset=TINY)), raw_trials()
+    with pytest.raises(BciexpError, match="another unit"):
+        model.predict(X * 1e-6)
+    info = mne.create_info(metadata.attrs["channels"], metadata.attrs["sfreq"], "eeg")
+    epochs = mne.EpochsArray(X * 1e-6, info, tmin=metadata.attrs["tmin"], verbose=0)
+    np.testing.assert_allclose(model.predict_scores(epochs), model.predict_scores(X))
+    with pytest.raises(BciexpError, match="no keyword named 'ch_names'"):
+        model.predict(X, ch_names=info.ch_names)
+    aligning = fit(spec(dataset=TINY), "aligned_csp_lda")
+    assert aligning.calibrate(X * 1e-6).predict(X * 1e-6).tolist() == aligning.predict(X).tolist()
+    with pytest.raises(BciexpError, match="another unit"):
+        aligning.calibrate(X).predict(X * 1e-6)
+
+
+def test_cut_trials_keep_their_own_labels_and_no_input_is_overwritten(cli):
+    X, y, metadata = raw_trials()
+    labels = np.where(np.arange(len(y)) == 1, "", y)
+    np.savez(
+        "new.npz",
+        X=X,
+        y=labels,
+        **{key: metadata.attrs[key] for key in ("sfreq", "channels", "tmin")},
+    )
+    fit(spec(dataset=TINY), path="m")
+    cli("predict", "m", "new.npz", "--out", "p.csv")
+    assert pd.read_csv("p.csv")["label"].fillna("").tolist() == labels.tolist()
+    ended = cli("predict", "m", "new.npz", "--out", "p.csv", "--events", "left_hand,right_hand,up")
+    assert pd.read_csv("p.csv")["label"].tolist() == np.delete(y, 1).tolist()
+    assert "has no event up" in ended.stderr
+    assert "would overwrite" in cli("predict", "m", "new.npz", "--out", "./new.npz").stderr
+
+
+def test_fit_says_when_the_scores_are_of_other_models(caplog):
+    fit(spec(dataset=TINY))
+    assert not caplog.text
+    fit(spec(dataset=TINY, evaluation="within_subject", shuffle_labels=True))
+    assert "one model of 3 subjects" in caplog.text and "learnt nothing" in caplog.text

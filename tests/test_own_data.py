@@ -13,7 +13,9 @@ from hypothesis import strategies as st
 
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays, from_mne, get_dataset
+from bciexp.datasets.patterns import compiled, guessed
 from bciexp.paradigms import MotorImagery
+from bciexp.paradigms.survey import survey_run
 from tests.support import recording, run, spec, write_edf
 
 NAMES, CUES, CODES = ["C3", "Cz", "C4"], [200, 500, 800, 1100], ["1", "2", "2", "1"]
@@ -32,6 +34,10 @@ def raw(first_samp=0):
         signals() * 1e-6, mne.create_info(NAMES, 100, "eeg"), first_samp, verbose=0
     )
     return made.set_annotations(mne.Annotations(np.divide(CUES, 100), 0, CODES))
+
+
+def epochs():
+    return mne.Epochs(raw(), tmin=-0.5, tmax=1, baseline=None, preload=True, verbose=0)
 
 
 def triggers():
@@ -96,9 +102,8 @@ WRITERS = {
     "a.BDF": write_bdf,
     "a.gdf": write_gdf,
     "a_raw.fif": lambda p: raw(777).save(p, verbose=0),
-    "a-epo.fif": lambda p: mne.Epochs(raw(), tmin=-0.5, tmax=1, baseline=None, verbose=0).save(
-        p, verbose=0
-    ),
+    "a_epochs.fif": lambda p: epochs().save(p, verbose="error"),
+    "cut.set": lambda p: epochs().export(p, verbose="error"),
     "a.vhdr": exported,
     "a.set": exported,
     "a.csv": lambda p: table().to_csv(p, index=False),
@@ -264,3 +269,83 @@ def test_fields_that_touch_keep_people_apart(cli):
         WRITERS["a.edf"](Path(f"data/{name}.edf"))
     cli("init", "--from", "data")
     assert "# subjects 1, 2" in Path("experiment.yaml").read_text()
+
+
+def notes_of(**settings):
+    dataset = get_dataset("files", **{"root": ".", "events": EVENTS, **settings})
+    paradigm = MotorImagery(band=None, window=(0, 1)).resolved(dataset)
+    runs = paradigm.runs(dataset, dataset.subjects())
+    return " ".join(paradigm.trials(dataset, [survey_run(dataset, run) for run in runs]).notes)
+
+
+@pytest.mark.parametrize("unit", ["uv", "UV", "microV", "µV", ""])
+def test_an_edf_in_microvolts_however_they_are_spelled(unit):
+    write_edf(path := Path("a.edf"), signals(), zip_events(), 100, NAMES, unit="XXXXXXXX")
+    path.write_bytes(path.read_bytes().replace(b"XXXXXXXX", unit.encode().ljust(8)))
+    assert_right(get_dataset("files", root=".", events=EVENTS))
+    assert ("microvolts are assumed" in notes_of()) == (not unit)
+    assert "assumed" not in notes_of(unit="µV")
+
+
+def test_an_edf_with_a_pause_is_refused():
+    WRITERS["a.edf"](path := Path("a.edf"))
+    path.write_bytes(content := path.read_bytes().replace(b"EDF+C", b"EDF+D"))
+    assert_right(get_dataset("files", root=".", events=EVENTS))
+    path.write_bytes(content.replace(b"+14\x14\x14", b"+99\x14\x14"))
+    with pytest.raises(BciexpError, match=r"a\.edf has gaps"):
+        assert_right(get_dataset("files", root=".", events=EVENTS))
+
+
+def test_what_is_marked_bad_or_ignored_is_told():
+    made = raw()
+    made.info["bads"] = ["Cz"]
+    made.annotations.append(3, 1, "BAD_blink")
+    for name in ("a_raw.fif", "b_raw.fif"):
+        made.save(name, verbose=0)
+    notes = notes_of(sfreq=250)
+    for text in ("bad (Cz)", "spans are marked", "`sfreq` is ignored", "a subject of its own"):
+        assert notes.count(text) == 1
+    with pytest.raises(BciexpError, match=r"`code: label`\. Its own codes are: 1, BAD_blink, 2"):
+        notes_of(events={"left": "1", "right": "2"})
+
+
+def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
+    X, y = np.random.default_rng(0).normal(size=(12, 3, 100)), [1, 2, np.nan] * 4
+    np.savez("a.npz", data=X, labels=y, srate=100, subject_id=np.arange(12) // 3, age=[30])
+    reads, load = [], np.load
+    monkeypatch.setattr(np, "load", lambda *a, **k: (reads.append(1), load(*a, **k))[1])
+    dataset = get_dataset("files", root=".")
+    found, labels, metadata = MotorImagery(band=None).get_data(dataset)
+    assert len(reads) == 1 and labels.tolist() == ["1", "2"] * 4
+    assert metadata["subject"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
+    np.savez("a.npz", data=2 * X, labels=y, srate=100, subject_id=np.arange(12) // 3, old=[300])
+    np.testing.assert_array_equal(MotorImagery(band=None).get_data(dataset)[0], 2 * found)
+    assert "it is read without old" in notes_of()
+    with pytest.raises(BciexpError, match="axes swapped"):
+        from_arrays(X.swapaxes(1, 2), y, sfreq=100, channels=NAMES)
+    with pytest.raises(BciexpError, match="a rate above 0"):
+        from_arrays(X, y, sfreq=0)
+
+
+def test_a_table_from_openbci():
+    names = {name: f"EXG Channel {index}" for index, name in enumerate(NAMES)}
+    own = table().rename(columns=names | {"Marker": "Marker Channel", "hint": "Digital Channel 0"})
+    Path("a.txt").write_text("%OpenBCI Raw EXG Data\n" + own.to_csv(index=False))
+    Path("README.txt").write_text("Recorded on Monday.")
+    _, y, metadata = MotorImagery(band=None).get_data(get_dataset("files", root="."))
+    assert y.tolist() == CODES and metadata.attrs["channels"] == list(names.values())
+    Path("a.csv").write_text(table().to_csv(index=False).replace("\n", "\ns,uV,uV,uV,,\n", 1))
+    with pytest.raises(BciexpError, match="line 2: has units"):
+        notes_of()
+
+
+@given(st.lists(st.tuples(*[st.integers(1, 120)] * 2), min_size=2, unique_by=lambda pair: pair[0]))
+def test_a_guessed_pattern_keeps_each_persons_files_together(people):
+    for shape in ("day{1}/P{0:02}.edf", "2024-03-{1:02}_S{0}.edf", "sub{0}_run{1}{2}.edf"):
+        paths = {
+            shape.format(who, number + again, "_redo" * again): who
+            for who, number in people
+            for again in (0, 1)
+        }
+        pattern = compiled(guessed(list(paths)))
+        assert {path: int(pattern.fullmatch(path)["subject"]) for path in paths} == paths

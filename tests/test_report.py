@@ -16,7 +16,8 @@ from scipy import stats
 from bciexp import BciexpError
 from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.reporting.answer import answer
-from bciexp.reporting.comparisons import Comparison
+from bciexp.reporting.comparisons import Comparison, largest
+from bciexp.reporting.files import write_listed
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, run, spec, write
 from tests.test_engine import Indices
@@ -25,14 +26,14 @@ from tests.test_tuning import subset
 AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
 
 
-def comparison_of(accuracies, one_subject=False):
+def comparison_of(accuracies, one_subject=False, majority=0.5):
     rows = [
         {"pipeline": name, "subject": 1 if one_subject else unit, "fold": unit, "accuracy": value}
         | {"session": "1", "split_id": str(unit), "error": "", "n_train": 40, "n_test": 10}
         for name, values in accuracies.items()
         for unit, value in enumerate(values)
     ]
-    return Comparison(pd.DataFrame(rows), pd.DataFrame(), 0.5)
+    return Comparison(pd.DataFrame(rows), pd.DataFrame(), 0.5, majority)
 
 
 @given(st.integers(0, 999), st.integers(2, 30))
@@ -205,3 +206,40 @@ def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
 def test_a_perfect_score_is_above_chance():
     results = run(spec(dataset=noise_dataset(1, gain=9), evaluation="within_subject"))
     assert (results.scores["accuracy"] == 1).all() and results._comparison.beats_chance("csp_lda")
+
+
+def test_naming_the_commonest_class_is_not_above_chance():
+    scores = {"a": 0.8 + np.tile([0.01, -0.01], 5)}
+    assert comparison_of(scores).beats_chance("a")
+    text = answer(comparison_of(scores, majority=0.8), [], False)[1]
+    assert "commonest class gets 80.0%. a is not clearly above that" in text
+
+
+def test_each_class_pair_counts_at_its_own_largest_size():
+    table = pd.DataFrame({"classes": list("xxyy"), "train_size": [4, 9, 3, 7]})
+    assert largest(table)["train_size"].tolist() == [9, 7]
+
+
+def test_saving_again_removes_stale_figures_and_nothing_else():
+    write_listed("out", {"figures/a.svg": "old", "figures/b.svg": "old"}, {})
+    Path("out/figures/b.svg").write_text("edited")
+    Path("out/figures/mine.svg").write_text("old")
+    write_listed("out", {"figures/c.svg": "new"}, {})
+    assert sorted(path.stem for path in Path("out/figures").iterdir()) == ["b", "c", "mine"]
+
+
+def test_mixing_before_a_choice_of_channels_is_a_warning():
+    rest = [{"channels": {"keep": ["C3", "C4", "Cz"]}}, "covariance", "csp", "lda"]
+    pipelines = {"mixed": ["car", *rest], "plain": ["zscore", *rest]}
+    [note] = run(spec(dataset=noise_dataset(), pipelines=pipelines)).notes
+    assert note.startswith("mixed: car draws on the channels")
+
+
+def test_a_published_best_pair_stands_beside_our_best():
+    published = {"dataset": "in_memory", "figures": {"csp_lda": {"classes": "best", "accuracy": 1}}}
+    dataset = noise_dataset(n_trials=30)
+    dataset.classes, dataset.simulated = ("c", "a", "b"), False
+    for own in dataset.recordings.values():
+        own.labels[::3] = ["c"] * 10
+    summary = run(spec(dataset=dataset, paradigm={"pairs": True}, published=published)).summary
+    assert summary.dropna(subset="published_accuracy")["classes"].tolist() == ["a vs b"]

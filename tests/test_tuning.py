@@ -331,3 +331,16 @@ def test_the_winner_runs_and_says_where_its_score_is_too_high(cli):
     cli("tune", file, "--jobs", 1)
     assert winner.read_text() == "edited" and Path("study.best.2.yaml").exists()
     assert run("study.best-3.yaml").scores["subject"].unique().tolist() == [3]
+
+
+def test_a_study_of_nothing_but_failures_is_begun_anew(monkeypatch):
+    experiment = searching(["covariance", FILTERS, "lda"], 3)
+    with monkeypatch.context() as patch:
+        patch.setattr("bciexp.steps.LDA.fit", lambda *_: np.empty(10**15))
+        assert "MemoryError" in run(experiment).scores["error"][0]
+    assert_same_predictions(run(experiment), run(experiment, cache=False))
+
+
+def test_the_first_trial_has_the_paradigms_band():
+    steps = {"preset": "csp_lda", "band": [{"search": "int", "low": 2, "high": 14}, 32]}
+    assert tune(searching(steps, 1)).search.filter(like="param_").to_numpy().tolist() == [[8]]

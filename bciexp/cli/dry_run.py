@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -25,8 +25,10 @@ def print_work(
     from bciexp.reporting.console import describe, new_table
     from bciexp.tuning.space import TunedPipeline
 
-    where: dict[str, Any] = {"device": device, "purpose": "run" if nested else "tune"}
-    with launched(file, overrides, data, jobs, True, **where) as (setup, pool):
+    launch = launched(
+        file, overrides, data, jobs, True, device, purpose="run" if nested else "tune"
+    )
+    with launch as (setup, pool):
         experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
         console.print(describe(setup.about()), end="\n\n", soft_wrap=True)
         table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)

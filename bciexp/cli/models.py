@@ -44,9 +44,7 @@ def fit(
         offline=offline,
     )
     measured = fitted.about["measured"]
-    print(
-        f"{fitted}\nTrained on {measured['n_train']} trials. `bciexp run` gives its held-out score."
-    )
+    print(f"{fitted}\nTrained on {measured['n_train']} trials. None is left to score it on.")
     if "latency_s" in measured:
         slow = duration(measured["latency_p99_s"])
         print(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
@@ -84,13 +82,18 @@ def predict(
     from bciexp.models.inputs import open_input
     from bciexp.reporting.files import csv_text, write_files
 
+    if out.exists() and any(
+        path and path.exists() and out.samefile(path)
+        for path in (model, source, calibration, submission)
+    ):
+        raise BciexpError(f"--out would overwrite {out}, which is an input. Choose another name")
     if submission and (calibration or events or every):
         raise BciexpError(
             "--submission takes the competition's own cues. Leave out the other flags"
         )
     models = [load_model(path, device=device) for path in (model, submission) if path]
     given = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
-    how = given.values, events.split(",") if events else [], every
+    how = given.values, [code.strip() for code in events.split(",")] if events else [], every
     with given.locating():
         sources = [open_input(own, source, *how) for own in models]
         if submission:

@@ -36,10 +36,8 @@ def run(
     from bciexp.experiment.run import run_experiment
     from bciexp.reporting.console import plain_console, print_results
 
-    console, overrides = (
-        plain_console(),
-        [*(overrides or []), *["shuffle_labels=true"] * shuffle_labels],
-    )
+    console = plain_console()
+    overrides = [*(overrides or []), *["shuffle_labels=true"] * shuffle_labels]
     if dry_run:
         print_work(console, file, overrides, data, jobs, device, nested=True)
         return

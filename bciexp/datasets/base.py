@@ -43,6 +43,7 @@ class Recording:
     parts : for each trial, its part of an official split: train, validation or test
     runs : for each trial, its run, if several were stored as one
     auxiliary : other channels at the same rate, such as motion, by name
+    notes : what a user should know of it, in words that follow its name
     """
 
     signals: Array
@@ -54,6 +55,7 @@ class Recording:
     parts: Sequence[str] | None = None
     runs: Sequence[int] | None = None
     auxiliary: Mapping[str, Array] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 class Dataset(ABC):

@@ -76,6 +76,9 @@ class BerlinDataset(FolderDataset):
             counts, markers = content.numbers("cnt", 2), content.struct("mrk")
             facts, positions = content.struct("nfo"), markers.numbers("pos")
             codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
+            order = markers.texts("className") if "className" in markers else None
+            if order and [name.lower() for name in order] != ["right", "foot"]:
+                raise markers.wrong(f"has the classes {order}, where IVa has right and foot")
         else:
             counts, table = read_matrix(file), read_matrix(self._sibling(file, "mrk"))
             facts, positions = self._facts(file), table[:, 0]

@@ -8,6 +8,7 @@ from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording
 from bciexp.datasets.delimited import read_table
 from bciexp.datasets.electrodes import standard_name
+from bciexp.datasets.mne_files import bad_channel_notes
 
 _NAME = re.compile(r"(?i)(sub-[a-z0-9]+(?:_[a-z]+-[a-z0-9+]+)*)_i?eeg\.(edf|bdf|vhdr|set|fif)")
 
@@ -33,7 +34,12 @@ def with_sidecars(
         }
         kept = [index for index, name in enumerate(recording.channels) if name not in others]
         channels = [recording.channels[index] for index in kept]
-        recording = replace(recording, signals=recording.signals[kept], channels=channels)
+        states = table.texts("status") if "status" in table else []
+        pairs = zip(map(standard_name, table.texts("name")), states, strict=False)
+        bad = [name for name, state in pairs if state.lower() == "bad" and name in channels]
+        notes = list(dict.fromkeys([*recording.notes, *bad_channel_notes(bad)]))
+        signals = recording.signals[kept]
+        recording = replace(recording, signals=signals, channels=channels, notes=notes)
     if found := find(f"{stem}_events.tsv"):
         table = read_table(found, ["onset", *filter(None, [event_column])])
         codes = table.texts(event_column or ("trial_type" if "trial_type" in table else "value"))

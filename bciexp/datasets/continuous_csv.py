@@ -10,9 +10,12 @@ from bciexp.datasets.base import Recording
 from bciexp.datasets.delimited import Table, read_table
 from bciexp.datasets.electrodes import NOT_BRAIN, bare_name, has_position
 from bciexp.datasets.events import code_text
+from bciexp.datasets.units import unit_named
 from bciexp.errors import DataError, listing
 
-_EVENTS = re.compile(r"(?i)(marker|event|trigger|stim|label|class|annotation)s?([ _]?(id|code))?")
+_EVENTS = re.compile(
+    r"(?i)(marker|event|trigger|stim|label|class|annotation)s?([ _]?(id|code|channel|\d))?"
+)
 _TIME = re.compile(r"(?i)(?:time(?:[ _]?stamp)?s?|t)(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?")
 
 
@@ -22,6 +25,9 @@ def read_continuous(
     """An event starts wherever the event column changes to a value that is not empty."""
     table = read_table(file, [event_column] if event_column else [])
     names = list(table.rows.columns)
+    if sum(bool(unit_named(name.strip("[]()"))) for name in names) > 1:
+        cause = "has units where the names of channels belong"
+        raise table.wrong(table.rows.index.min() - 1, f"{cause}. Remove the line, and set `unit`")
     if event_column is None:
         if len(found := [name for name in names if _EVENTS.fullmatch(name)]) > 1:
             raise DataError(f"{file} may have its events in {listing(found)}. Set event_column")

@@ -1,15 +1,15 @@
 """EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
 
 import warnings
+from pathlib import Path
 
 import edfio
 import numpy as np
 
 from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording
+from bciexp.datasets.units import MICROVOLTS, unit_named
 from bciexp.errors import DataError
-
-_MICROVOLTS = {"uv": 1.0, "µv": 1.0, "mv": 1e3, "v": 1e6, "nv": 1e-3}
 
 
 def read_edf(path: File, cure: str) -> Recording:
@@ -23,6 +23,28 @@ def read_edf(path: File, cure: str) -> Recording:
         raise DataError(f"{path} {error}. {cure}") from None
     except Exception as error:  # edfio has no error type of its own
         raise DataError(f"{path} is not a valid EDF file ({error}). {cure}") from None
+
+
+def stated_units(path: Path) -> list[str | None]:
+    """The unit of each signal of an EDF or BDF file, or None where it names no voltage."""
+    with path.open("rb") as stream:
+        count = int(stream.read(256)[252:])
+        fields = stream.read(104 * count).decode("latin-1").replace("\0", " ")
+    labels = [fields[16 * index :][:16].strip() for index in range(count)]
+    return [
+        unit_named(fields[96 * count + 8 * index :][:8])
+        for index, label in enumerate(labels)
+        if label not in ("EDF Annotations", "BDF Annotations")
+    ]
+
+
+def has_gaps(path: Path) -> bool:
+    """Whether the recorder paused. Read as one piece, all later cues would miss their samples."""
+    with path.open("rb") as stream:
+        kind = stream.read(197)[192:]
+    if kind == b"BDF+D":
+        return not edfio.read_bdf(path, header_encoding="latin-1").is_continuous
+    return kind == b"EDF+D" and not edfio.read_edf(path, header_encoding="latin-1").is_continuous
 
 
 def _require_whole(content: bytes) -> None:
@@ -48,10 +70,9 @@ def _decode(edf: edfio.Edf) -> Recording:
     sfreq = rates.pop()
     signals = np.empty((len(edf.signals), len(edf.signals[0].digital)))
     for row, signal in zip(signals, edf.signals, strict=True):
-        unit = signal.physical_dimension
-        if unit.lower() not in _MICROVOLTS:
-            raise DataError(f"gives channel {signal.label} in {unit!r}, which is not a voltage")
-        np.multiply(signal.data, _MICROVOLTS[unit.lower()], out=row)
+        if (unit := unit_named(given := signal.physical_dimension)) is None:
+            raise DataError(f"gives channel {signal.label} in {given!r}, which is not a voltage")
+        np.multiply(signal.data, MICROVOLTS[unit], out=row)
     annotations = edf.annotations
     return Recording(
         signals,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -14,8 +14,10 @@ CENTRE = np.array([0.0, -0.018, 0.005])
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
 NOT_BRAIN = re.compile(
-    r"(?i)[hvlr]?(eog|emg|ecg|ekg|exg|gsr|resp|acc|gyro|aux|batt|count|valid|time|sample|index|"
-    r"unnamed|packet|status|sti|trig|mark|event|label|class|target|trial|epoch|subject|session|run)|$"
+    r"(?i)[hvlr]?(eog|emg|ecg|ekg|gsr|resp|acc|gyro|aux|batt|count|valid|time|sample|index|unnamed|"
+    r"packet|status|sti|trig|mark|event|label|class|target|trial|epoch|subject|session|run)|"
+    r"exg(?! channel)|"  # BioSemi's spare inputs are EXG1 and so on; OpenBCI's EEG is EXG Channel 0
+    r"not used|other|digital|analog|dt$|$"
 )
 """Matches the names of channels that would add artifacts or give the labels away."""
 
@@ -64,15 +66,10 @@ def bare_name(name: str) -> str:
 
 def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
     """Where each wanted name stands in ``channels``, whatever its letter case."""
-    position = {name.casefold(): index for index, name in enumerate(channels)}
     indices: list[int] = []
     problems = Problems()
     for name in wanted:
-        key = name.casefold()
-        index = position.get(key)
-        if index is None:
-            index = next((i for i, own in enumerate(channels) if _site(own) == _site(name)), None)
-        if index is None:
+        if (index := channel_index(name, channels)) is None:
             problems.add(unknown("channel", name, channels))
         elif index in indices:
             problems.add(f"the channel {name!r} is listed twice. Remove one")
@@ -80,6 +77,12 @@ def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]
             indices.append(index)
     problems.raise_any()
     return indices
+
+
+def channel_index(name: str, channels: Sequence[str]) -> int | None:
+    """Where a name stands in ``channels``, in any letter case or else under an older name."""
+    position = _positions(tuple(channels))
+    return position.get(name.casefold(), position.get(_site(name).casefold()))
 
 
 def has_position(name: str) -> bool:
@@ -102,6 +105,12 @@ def directions(channels: Sequence[str]) -> Array:
 def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
     """Straight-line distances ``(n_channels, n_others)`` in metres."""
     return np.linalg.norm(positions(channels)[:, None] - positions(others), axis=-1)
+
+
+@lru_cache(64)
+def _positions(channels: tuple[str, ...]) -> dict[str, int]:
+    sites = {_site(name).casefold(): index for index, name in enumerate(channels)}
+    return sites | {name.casefold(): index for index, name in enumerate(channels)}
 
 
 def _site(name: str) -> str:

@@ -1,7 +1,7 @@
 """The events of users' own files, and their labels."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,7 +21,13 @@ def code_text(value: object) -> str:
 
 
 def relabelled(recording: Recording, events: Mapping[Any, str] | None) -> Recording:
-    """Keep the events of a map, under its labels. Without one, keep all but 0 and bad spans.
+    """With only the events that `event_labels` gives a label."""
+    labels = event_labels(recording, events)
+    return only(replace(recording, labels=labels), [i for i, label in enumerate(labels) if label])
+
+
+def event_labels(recording: Recording, events: Mapping[Any, str] | None) -> list[str]:
+    """Each event's label in a map, or "". Without a map, its own code, but for 0 and bad spans.
 
     A key matches in any letter case, and ``1`` or ``S 1`` matches BrainVision's ``Stimulus/S  1``.
     """
@@ -32,7 +38,16 @@ def relabelled(recording: Recording, events: Mapping[Any, str] | None) -> Record
         spellings = code, short, re.sub(r"^stimulus/s ?(?=\d+$)", "", code)
         own = "" if recording.signals.ndim == 2 and _NO_CUE.match(code) else code
         labels.append(next((wanted[s] for s in spellings if s in wanted), "") if events else own)
-    kept = [index for index, label in enumerate(labels) if label]
-    signals = recording.signals[kept] if recording.signals.ndim == 3 else recording.signals
-    cues = [recording.cues[index] for index in kept]
-    return replace(recording, signals=signals, cues=cues, labels=[labels[index] for index in kept])
+    return labels
+
+
+def only(recording: Recording, kept: Sequence[int]) -> Recording:
+    """With the trials at these positions."""
+    return replace(
+        recording,
+        signals=recording.signals[kept] if recording.signals.ndim == 3 else recording.signals,
+        cues=[recording.cues[index] for index in kept],
+        labels=[recording.labels[index] for index in kept],
+        parts=recording.parts and [recording.parts[index] for index in kept],
+        runs=recording.runs and [recording.runs[index] for index in kept],
+    )

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -14,12 +15,14 @@ from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording, Run, Subject
 from bciexp.datasets.events import relabelled
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.in_memory import Unit, identifier, usual_window
+from bciexp.datasets.in_memory import identifier, usual_window
+from bciexp.datasets.patterns import FIELDS, compiled
 from bciexp.datasets.readers import SUFFIXES, TEXT, Reader, suffix_of
-from bciexp.errors import DataError, SettingError, listing, unknown
+from bciexp.datasets.units import Unit
+from bciexp.errors import DataError, listing
 from bciexp.settings import Names, Positive
 
-_FIELDS = ("subject", "session", "run")
+_PROSE = re.compile(r"(?i)read.?me|licen[cs]e|notes")
 _NOT_RAW = {"derivatives", "sourcedata"}
 
 
@@ -34,7 +37,7 @@ class Files(FolderDataset):
     events : the label of each event code; by default every code is a class
     channels : the ones to read; by default all but those named like EOG, EMG, triggers or time
     sfreq : the rate in Hz, for CSV and NPZ files that do not give it
-    unit : of the stored numbers, for files that do not give it; CSV and NPZ default to uV
+    unit : of the stored numbers, for files that do not give it; by default uV
     event_column : of a CSV file or of BIDS events, if its name is unusual
     task : in a BIDS folder, the task to read
     """
@@ -59,7 +62,11 @@ class Files(FolderDataset):
         self.events = events
         self.task = task
         self.reader = Reader(sfreq=sfreq, unit=unit, channels=channels, event_column=event_column)
-        self._matcher = None if pattern is None else _compiled(pattern)
+        self._matcher = None if pattern is None else compiled(pattern)
+        self._last: tuple[object, dict[Run, Recording]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}
 
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]
@@ -85,7 +92,7 @@ class Files(FolderDataset):
     def as_stored(self, run: Run) -> Recording:
         """A run with all of its events, under their own codes."""
         assert isinstance(run.path, File)
-        recording = self.reader.read(run.path)[self._runs[run]]
+        recording = self._content(run.path)[self._runs[run]]
         if bids.entities(run.path) is None:
             return recording
         return bids.with_sidecars(
@@ -96,8 +103,22 @@ class Files(FolderDataset):
         notes, first = super().notes(subjects), next(iter(self._runs))
         if self.events and not (self.read(first).cues):
             codes = listing(Counter(self.as_stored(first).labels)) or "none"
-            notes.append(f"{first} has none of the events that are mapped. Its own are: {codes}")
+            notes.append(
+                f"{first} has none of the events that are mapped as `code: label`. Its own codes "
+                f"are: {codes}"
+            )
+        if len(subjects) > 1 and self.is_subject_a_file():
+            notes.append(
+                "each file counts as a subject of its own. If one person has several, give a "
+                "`pattern`, or scores across subjects will be too high"
+            )
         return notes
+
+    def is_subject_a_file(self) -> bool:
+        """Whether nothing says whose the recordings are."""
+        first, inner = next(iter(self._runs.items()))
+        assert isinstance(first.path, File)
+        return not (self.pattern or inner.subject != "" or bids.entities(first.path))
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
@@ -108,8 +129,9 @@ class Files(FolderDataset):
         files = [file for file in files if not _NOT_RAW & set(self.relative(file).split("/"))]
         if self.pattern is None:
             signals = [file for file in files if suffix_of(file) not in TEXT]
-            tables = [file for file in files if suffix_of(file) != ".txt" or self.root.is_file()]
-            files = list(filter(bids.entities, files)) or signals or tables
+            tables = [file for file in files if suffix_of(file) != ".txt"]
+            texts = [file for file in files if not _PROSE.match(file.name)]
+            files = list(filter(bids.entities, files)) or signals or tables or texts
         return sorted(files, key=lambda file: _natural(self.relative(file)))
 
     def wants(self, file: File) -> bool:
@@ -130,12 +152,10 @@ class Files(FolderDataset):
         for file in self.recordings():
             if (named := self._named(file)) is None:
                 continue
-            for inner in self.reader.read(file) if suffix_of(file) == ".npz" else [Run("")]:
-                own = {
-                    key: value for key, value in zip(_FIELDS, inner, strict=False) if value != ""
-                }
+            for inner in self._content(file) if suffix_of(file) == ".npz" else [Run("")]:
+                own = {key: value for key, value in zip(FIELDS, inner, strict=False) if value != ""}
                 given = named | own if suffix_of(file) == ".npz" else named
-                key = tuple(identifier(given.get(name, 1)) for name in _FIELDS[:2])
+                key = tuple(identifier(given.get(name, 1)) for name in FIELDS[:2])
                 counts[key] += 1
                 address = (*key, identifier(given.get("run", counts[key])))
                 if seen.setdefault(address, file) != file:
@@ -151,6 +171,18 @@ class Files(FolderDataset):
             )
             raise self.lacking(what)
         return runs
+
+    def _content(self, file: File) -> dict[Run, Recording]:
+        """A file of many runs is kept while it is unchanged, as each run would read all of it."""
+        with suppress(OSError):
+            status = file.path.stat()
+            key = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+            if self._last is None or self._last[0] != key:
+                found = self.reader.read(file)
+                self._last = (key, found) if len(found) > 1 else None
+                return found
+            return self._last[1]
+        return self.reader.read(file)  # which says what is wrong
 
     def _beside(self, file: File, name: str) -> File | None:
         path = file.path.with_name(name)
@@ -172,34 +204,8 @@ class Files(FolderDataset):
             return {"subject": self.relative(file).rpartition(".")[0]}
         if self.task and found.get("task", "").casefold() != self.task.casefold():
             return None
-        keys = zip(_FIELDS, ("sub", "ses", "run"), strict=True)
+        keys = zip(FIELDS, ("sub", "ses", "run"), strict=True)
         return {field: found[key] for field, key in keys if key in found}
-
-
-def _compiled(pattern: str) -> re.Pattern[str]:
-    """A field that comes twice must have the same value both times."""
-    wildcards = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
-    pieces = re.split(
-        r"(\{[^}]*\}|\*\*/|\*|\?)", re.sub(r"(?i)^\./|\.gz$", "", pattern.replace("\\", "/"))
-    )
-    if len(pieces) > 21:
-        raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
-    parts, used = [], set()
-    for index, piece in enumerate(pieces):
-        if index % 2 == 0 or piece in wildcards:
-            parts.append(wildcards[piece] if index % 2 else re.escape(piece))
-        elif (field := piece[1:-1].partition(":")[0].lower()) not in _FIELDS:
-            raise SettingError(unknown("field", field, _FIELDS), "pattern")
-        else:
-            # Where two fields touch, each is a whole number or a whole word.
-            touching = any(
-                0 < other < len(pieces) and pieces[other][0] == "{" and not pieces[between]
-                for between, other in ((index - 1, index - 2), (index + 1, index + 2))
-            )
-            value = r"\d++|[^\W\d_]++" if touching else "[^/]+?"
-            parts.append(f"(?P={field})" if field in used else f"(?P<{field}>{value})")
-            used.add(field)
-    return re.compile("".join(parts), re.IGNORECASE)
 
 
 def _natural(text: str) -> list[tuple[int, str]]:

@@ -1,7 +1,7 @@
 """Datasets from arrays and MNE objects."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,8 @@ from bciexp.datasets.base import Dataset, Recording, Run, Subject
 from bciexp.datasets.electrodes import standard_name
 from bciexp.datasets.events import code_text, relabelled
 from bciexp.datasets.mne_files import any_recording
+from bciexp.datasets.units import MICROVOLTS, Unit, unit_named
 from bciexp.errors import DataError
-
-Unit = Literal["uV", "mV", "V"]
-MICROVOLTS = {"uV": 1.0, "mV": 1e3, "V": 1e6}
 
 
 class InMemory(Dataset):
@@ -24,7 +22,8 @@ class InMemory(Dataset):
     def __init__(self, recordings: Mapping[Run, Recording], *, simulated: bool) -> None:
         self._recordings = recordings
         self.simulated = simulated
-        self.classes = sorted({label for own in recordings.values() for label in own.labels})
+        labels = {label for own in recordings.values() for label in own.labels}
+        self.classes = sorted(labels - {""})
         self.window = usual_window(next(iter(recordings.values())))
 
     def subjects(self) -> list[Subject]:
@@ -55,7 +54,7 @@ def from_arrays(
     Parameters
     ----------
     X : (n_trials, n_channels, n_samples)
-    y : (n_trials,), labels of any type, which become text
+    y : (n_trials,), labels of any type, which become text. NaN and None mark unlabelled trials.
     subjects, sessions, runs : one value for all trials, or one for each
     tmin : the time of the first sample, in seconds from the cue
     """
@@ -107,9 +106,16 @@ def cut_recordings(
             f"{name}: X is {X.dtype} {X.shape} and y is {y.shape}. X must be numbers as trials by "
             "channels by samples, with a label in y for each trial"
         )
-    if any(np.size(own) not in (1, len(X)) for own in addresses) or unit not in MICROVOLTS:
-        cure = "Give one subject, session and run or one for each trial, and a unit of uV, mV or V"
-        raise DataError(f"{name} do not fit together. {cure}")
+    if any(np.size(own) not in (1, len(X)) for own in addresses):
+        raise DataError(f"{name}: give one subject, session and run, or one for each trial of X")
+    if (known := unit_named(unit)) is None or not 0 < sfreq < 1e6:
+        cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
+        raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
+    order = f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
+    if channels is not None and len(channels) != X.shape[1]:
+        cure = order if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
+        raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
+    labels = np.array(["" if pd.isna(label) else code_text(label) for label in y])
     numbered = [f"Ch{index + 1}" for index in range(X.shape[1])]
     names = numbered if channels is None else [standard_name(code_text(c)) for c in channels]
     keys = [list(map(identifier, np.broadcast_to(np.ravel(own), len(X)))) for own in addresses]
@@ -118,11 +124,12 @@ def cut_recordings(
     )
     return {
         Run(identifier(subject), identifier(session), identifier(run)): Recording(
-            X[rows.to_numpy()] * np.float64(MICROVOLTS[unit]),
+            X[rows.to_numpy()] * np.float64(MICROVOLTS[known]),
             float(sfreq),
             names,
             [round(-tmin * sfreq)] * len(rows),
-            [code_text(label) for label in y[rows.to_numpy()]],
+            labels[rows.to_numpy()].tolist(),
+            notes=[order] * (channels is None and X.shape[1] > X.shape[2]),
         )
         for (subject, session, run), rows in groups
     }

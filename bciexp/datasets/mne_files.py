@@ -14,7 +14,7 @@ from bciexp.datasets.archive import File
 from bciexp.datasets.base import Recording
 from bciexp.datasets.electrodes import standard_name
 from bciexp.dsp import Array
-from bciexp.errors import DataError
+from bciexp.errors import DataError, cause_of, listing
 
 BRAIN = ("eeg", "ecog", "seeg")
 _BLOCK_START, _BLOCK_END = 104, 105
@@ -42,8 +42,7 @@ def reading(file: File, cure: str) -> Iterator[Path]:
         except DataError:
             raise
         except Exception as error:  # MNE raises many kinds
-            cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
-            raise DataError(f"{file} is cut off or damaged ({cause}). {cure}") from None
+            raise DataError(f"{file} is cut off or damaged ({cause_of(error)}). {cure}") from None
 
 
 def _require_whole_fif(path: Path) -> None:
@@ -113,10 +112,19 @@ def to_recording(
 def any_recording(instance: Any) -> Recording:
     """A raw or epochs object, with the names of its own events as labels."""
     signals, channels = brain_signals(instance)
-    sfreq = instance.info["sfreq"]
+    sfreq, bad = instance.info["sfreq"], map(standard_name, instance.info["bads"])
+    notes = bad_channel_notes([name for name in bad if name in channels])
     if signals.ndim == 3:
         names = {code: name for name, code in instance.event_id.items()}
         events = [(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
     else:
         events = sorted({*annotated_events(instance), *trigger_events(instance)})
-    return Recording(signals, sfreq, channels, [c for c, _ in events], [n for _, n in events])
+        if any(code.lower().startswith("bad") for _, code in events):
+            notes.append("spans are marked as bad, but no trial is dropped for that")
+    cues, labels = [cue for cue, _ in events], [label for _, label in events]
+    return Recording(signals, sfreq, channels, cues, labels, notes=notes)
+
+
+def bad_channel_notes(names: Sequence[str]) -> list[str]:
+    note = f"channels marked as bad ({listing(names)}) are used unless `channels` leaves them out"
+    return [note] if names else []

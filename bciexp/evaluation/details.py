@@ -1,4 +1,4 @@
-"""A closer look at one fitted pipeline, which is taken on an experiment's first fold."""
+"""A closer look at one fitted pipeline, which is taken on one fold of an experiment."""
 
 import warnings
 from typing import Any

@@ -18,7 +18,7 @@ class Outcome:
     Attributes
     ----------
     curves : for a network, values by epoch
-    details : for an experiment's first fold, what `details` found
+    details : for an experiment's `examined` fold, what `details` found
     """
 
     prediction: Prediction | None = None

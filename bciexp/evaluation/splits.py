@@ -84,7 +84,13 @@ class Evaluation(ABC):
                 yield replace(split, condition={"classes": " vs ".join(pair), **split.condition})
 
 
+def examined(splits: Sequence[Split]) -> int:
+    """The fold that gives latencies and patterns: the first, of a learning curve's largest size."""
+    return int(np.argmax([split.condition.get("train_size", 0) for split in splits]))
+
+
 def repeated(splits: Sequence[Split], times: int) -> list[Split]:
+    """All the splits, and then all of them again with each further seed."""
     return [replace(split, repeat=n) if n else split for n in range(times) for split in splits]
 
 

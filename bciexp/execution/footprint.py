@@ -5,8 +5,6 @@ from bciexp.execution.plan import plan
 from bciexp.memory import size_text, total_memory
 from bciexp.neural import Network
 from bciexp.paradigms.trials import Trials
-from bciexp.steps.filter_bank import FilterBank
-from bciexp.steps.pieces import NoisyCopies, Windows
 from bciexp.steps.pipeline import Pipeline
 
 MOST_RESIDENT = 2**28
@@ -41,7 +39,7 @@ def _data_bytes(pipeline: Pipeline, trials: Trials) -> float:
         index = next((i for i, own in enumerate(layouts) if own.kind == "covariances"), index)
     layout, copies = layouts[index], 1
     for recipe, before in zip(pipeline.steps[:-1], layouts, strict=False):
-        if recipe.is_ours and issubclass(recipe.source, FilterBank | Windows | NoisyCopies):
+        if recipe.is_step:
             copies *= recipe.build(before, 0).n_copies(before)
     width = {"signals": layout.n_samples, "features": 32}.get(layout.kind, len(layout.channels))
     fold = 8 * count * copies * len(layout.channels) * width

@@ -11,7 +11,7 @@ from bciexp.evaluation.outcome import Outcome, attempt
 from bciexp.evaluation.splits import Split
 from bciexp.execution.checkpoints import load_outcome, save_outcome
 from bciexp.execution.plan import plan
-from bciexp.execution.pool import Pool, one_thread
+from bciexp.execution.pool import C, Pool, R, T, one_thread
 from bciexp.execution.work import Work
 from bciexp.paradigms.survey import Survey, survey_run
 from bciexp.progress import progress_bar
@@ -22,12 +22,7 @@ from bciexp.tuning.space import TunedPipeline
 
 def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[Survey]:
     """Read and check every run."""
-    surveys = {}
-    with progress_bar("Reading recordings", len(runs)) as advance:
-        for index, survey in pool.map(survey_run, dataset, runs):
-            surveys[index] = survey
-            advance()
-    return [surveys[index] for index in range(len(runs))]
+    return _in_order(pool, "Reading recordings", survey_run, dataset, runs)
 
 
 def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
@@ -54,7 +49,7 @@ def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
             for p, outcome in zip(members, results, strict=True):
                 outcomes[p, s] = outcome
                 if not pool.is_local:  # whose workers may have another disk
-                    _save(work, work.pipelines[p], work.split(s), outcome)
+                    _save(work, work.pipelines[p], work.folds[s], outcome)
                 advance()
     return [[outcomes[p, s] for s in range(count)] for p, count in enumerate(counts)], n_reused
 
@@ -73,32 +68,37 @@ def run_studies(pool: Pool, work: Work, tasks: Sequence[StudyTask]) -> list[Outc
     if pool.is_local and len(tasks) == 1 and work.tuning.most_trials:
         with progress_bar("Trials", work.tuning.most_trials) as advance, one_thread():
             return [_run_study(work, tasks[0], on_trial=advance)]
-    outcomes = {}
-    with progress_bar("Studies", len(tasks)) as advance:
-        for index, outcome in pool.map(_run_study, work, tasks):
-            outcomes[index] = outcome
-            advance()
-    return [outcomes[index] for index in range(len(tasks))]
+    return _in_order(pool, "Studies", _run_study, work, tasks)
 
 
 def prepare(pool: Pool, work: Work, needed: list[int]) -> None:
     """Store what the pipelines at these positions need of every subject."""
     if work.cache is not None and needed:
         subjects = [(subject, needed) for subject in work.runner.trials.rows]
-        with progress_bar("Filtering", len(subjects)) as advance:
-            for _ in pool.map(Work.prepare, work, subjects):
-                advance()
+        _in_order(pool, "Filtering", Work.prepare, work, subjects)
+
+
+def _in_order(
+    pool: Pool, title: str, function: Callable[[C, T], R], context: C, items: Sequence[T]
+) -> list[R]:
+    results = {}
+    with progress_bar(title, len(items)) as advance:
+        for index, result in pool.map(function, context, items):
+            results[index] = result
+            advance()
+    return [results[index] for index in range(len(items))]
 
 
 def _finished(work: Work, p: int, s: int) -> Outcome | None:
-    key = work.fold_key(work.pipelines[p], work.split(s))
+    key = work.fold_key(work.pipelines[p], work.folds[s])
     outcome = load_outcome(work.cache, key) if work.cache and key else None
-    # The first fold has more to tell, which it lacks if it came later in another experiment.
-    return None if outcome and s == 0 and outcome.details is None else outcome
+    # One fold has more to tell, which it lacks if another experiment did not examine it.
+    lacking = outcome and work.folds[s] is work.examined and outcome.details is None
+    return None if lacking else outcome
 
 
 def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
-    split, outcomes = work.split(task[0]), []
+    split, outcomes = work.folds[task[0]], []
     for pipeline in (work.pipelines[p] for p in task[1]):
         device = work.device_of(pipeline, task[0])
         with surrounded(device=device):

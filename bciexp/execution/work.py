@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from bciexp.datasets.base import Subject
 from bciexp.errors import listing
@@ -12,7 +13,7 @@ from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.history import History
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.outcome import Outcome
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import Split, examined, repeated
 from bciexp.execution.cache import Cache
 from bciexp.execution.engine import Engine
 from bciexp.hashing import digest
@@ -41,10 +42,14 @@ class Work:
             return self.tuning.storage
         return os.fspath(self.cache.folder / "studies")
 
-    def split(self, index: int) -> Split:
-        """Past the last split, they come again with the next seed."""
-        repeat, own = divmod(index, len(self.splits))
-        return replace(self.splits[own], repeat=repeat) if repeat else self.splits[own]
+    @cached_property
+    def folds(self) -> list[Split]:
+        """The splits, for as many seeds as any pipeline has."""
+        return repeated(self.splits, max(pipeline.seeds for pipeline in self.pipelines))
+
+    @cached_property
+    def examined(self) -> Split:
+        return self.splits[examined(self.splits)]
 
     def device_of(self, pipeline: Pipeline, turn: int) -> str:
         """Tasks take the devices in turn."""
@@ -86,7 +91,7 @@ class Work:
             prediction.fitted[-1].curves() if isinstance(prediction.fitted[-1], Network) else {}
         )
         outcome = Outcome(replace(prediction, fitted=()), search=history, curves=curves)
-        if split is not self.splits[0]:
+        if split is not self.examined:
             return outcome
         run = self.runner.trials.load(by_subject(self.runner.trials, split.test)[0][0])[0]
         chain = self.runner.chain(pipeline, prediction)

@@ -1,5 +1,8 @@
 """What a reader of an experiment's scores should know, as far as the data shows it."""
 
+from collections.abc import Sequence
+from itertools import combinations, takewhile
+
 import numpy as np
 
 from bciexp.datasets.base import Subject, subject_ranges
@@ -9,7 +12,8 @@ from bciexp.evaluation.splits import Split
 from bciexp.experiment.spec import Experiment
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS
+from bciexp.steps.selection import Selection
+from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS, PickChannels
 
 _IMBALANCE = 1.2  # the commonest class's share over an equal share
 
@@ -28,14 +32,29 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
             f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
             "too high. For a held-out score, run the file with the search in it"
         )
-    counts = [np.unique(trials.codes[rows], return_counts=True)[1] for rows in trials.rows.values()]
-    if np.mean([own.max() / own.mean() for own in counts]) > _IMBALANCE:
-        majority = np.mean([own.max() / own.sum() for own in counts])
-        notes.append(
-            f"the classes are imbalanced: naming each subject's commonest one scores "
-            f"{majority:.3f}. Read balanced_accuracy beside accuracy"
-        )
+    pairs = experiment.paradigm.pairs
+    for classes in combinations(trials.classes, 2) if pairs else [trials.classes]:
+        if majority := _majority_if_imbalanced(trials, classes):
+            notes.append(
+                f"{' and '.join(classes) if pairs else 'the classes'} are imbalanced: naming each "
+                f"subject's commonest one scores {majority:.3f}. Read balanced_accuracy beside "
+                "accuracy"
+            )
     return notes
+
+
+def electrode_notes(pipeline: Pipeline) -> list[str]:
+    """Channels that are chosen after they were mixed are not the electrodes to wear."""
+    for variant in pipeline.variants():
+        mixing = None
+        for step in takewhile(lambda step: step.is_ours, variant.steps):
+            if mixing and issubclass(step.source, PickChannels | Selection):
+                return [
+                    f"{pipeline.name}: {mixing} draws on the channels that {step.name} leaves "
+                    "out, so it needs more electrodes than n_channels says"
+                ]
+            mixing = mixing or (None if step.source.channelwise else step.name)
+    return []
 
 
 def subject_mark(trials: Trials, subject: Subject) -> str:
@@ -58,6 +77,15 @@ def subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split])
     if len(rows) < FEW_SUBJECT_TRIALS:
         return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
     return []
+
+
+def _majority_if_imbalanced(trials: Trials, classes: Sequence[str]) -> float | None:
+    labels = (trials.labels[rows] for rows in trials.rows.values())
+    counts = [np.unique(own[np.isin(own, classes)], return_counts=True)[1] for own in labels]
+    counts = [own for own in counts if len(own) > 1]
+    if not counts or np.mean([own.max() / own.mean() for own in counts]) <= _IMBALANCE:
+        return None
+    return float(np.mean([own.max() / own.sum() for own in counts]))
 
 
 def _mark(digest: str) -> str:

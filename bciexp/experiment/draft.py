@@ -1,7 +1,6 @@
 """Drafting an experiment from a look at a folder."""
 
 import json
-import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,14 +15,10 @@ from bciexp.datasets.events import code_text
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.in_memory import usual_window
+from bciexp.datasets.patterns import guessed
 from bciexp.datasets.readers import suffix_of
 from bciexp.errors import BciexpError, listing
 
-_WORDS = {
-    "subject": r"s|p|vp|sub|subj|subject|participant|patient|user",
-    "session": r"d|t|day|ses|sess|session|visit",
-    "run": r"r|run|block",
-}
 _FEWEST_EVENTS, _MOST_READ = 5, 8
 
 
@@ -42,13 +37,13 @@ def draft(folder: Path, sfreq: float | None = None) -> str:
     found = files.recordings()
     kinds = Counter(map(suffix_of, found)).most_common(1)
     own = [file for file in found if suffix_of(file) == kinds[0][0]]
-    pattern = None if not own or bids.entities(own[0]) else _pattern(list(map(files.relative, own)))
+    pattern = None if not own or bids.entities(own[0]) else guessed(list(map(files.relative, own)))
     tasks = Counter(named.get("task") for file in own if (named := bids.entities(file)))
     task = tasks.most_common(1)[0][0] if len(tasks) > 1 else None
     files = Files(folder, pattern=pattern, sfreq=sfreq, task=task)
     runs = files.runs(files.subjects()[0], ())[:_MOST_READ]
     recordings = [files.as_stored(run) for run in runs]
-    counts = Counter(label for recording in recordings for label in recording.labels)
+    counts = Counter(label for recording in recordings for label in recording.labels if label)
     usable = {label for run in runs for label in files.read(run).labels}
     chosen = [
         c
@@ -57,6 +52,8 @@ def draft(folder: Path, sfreq: float | None = None) -> str:
     ]
     lines = ["name: files", *([f"pattern: {_quoted(pattern)}"] if pattern else [])]
     lines[-1] += f"   # subjects {_comment(listing(files.subjects(), 8))}"
+    if len(files.subjects()) > 1 and files.is_subject_a_file():
+        lines.append("# Each file is a subject of its own. If a person has several, add a pattern.")
     lines += [f"task: {_quoted(task)}   # of {listing(tasks)}"] if task else []
     lines += [f"sfreq: {sfreq:g}"] if sfreq else []
     lines.append("events:   # code: label. Name your classes, and remove the other lines.")
@@ -82,27 +79,6 @@ def _known_dataset(folder: Path) -> Dataset | None:
                 if (dataset := cls(folder)).subjects():
                     return dataset
     return None
-
-
-def _pattern(paths: Sequence[str]) -> str | None:
-    """Fields where the paths differ, named by the words before them or else by their order."""
-    rows = [re.findall(r"\d+|[^\W\d_]+|.", path) for path in paths]
-    if len(rows) < 2 or len({len(row) for row in rows}) > 1:
-        depths = {path.count("/") for path in paths}
-        return f"{{subject}}/**/*.{paths[0].rpartition('.')[2]}" if min(depths) > 0 else None
-    pieces: list[str] = []
-    fields: dict[tuple[str, ...], str] = {}
-    for column in zip(*rows, strict=True):
-        if len({text.casefold() for text in column}) == 1:
-            pieces.append(column[0])
-            continue
-        before = "".join(pieces[-2:]).strip("-_ ").lower()
-        free = [field for field in ("subject", "run", "session") if field not in fields.values()]
-        worded = [f for f in free if re.search(rf"(?<![a-z])({_WORDS[f]})$", before)]
-        if column not in fields and free:
-            fields[column] = (worded or free)[0]
-        pieces.append(f"{{{fields[column]}}}" if column in fields else "*")
-    return "".join(pieces)
 
 
 def _window(recordings: Sequence[Recording], codes: Sequence[str]) -> tuple[float, float]:

@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from bciexp.errors import BciexpError
-from bciexp.evaluation.blocks import by_subject
+from bciexp.evaluation.blocks import by_subject, continuous
 from bciexp.evaluation.details import details
 from bciexp.evaluation.inner import whole_splits
 from bciexp.evaluation.outcome import Outcome, attempt
@@ -20,9 +20,11 @@ from bciexp.experiment.pipelines import unparse_pipeline
 from bciexp.experiment.records import common_files, common_tags, pipeline_params
 from bciexp.experiment.setup import Setup
 from bciexp.experiment.spec import plain
-from bciexp.models.model import Model
+from bciexp.models.model import Model, amplitude
 from bciexp.models.pyfunc import pyfunc_files
+from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
+from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.surroundings import surrounded
 from bciexp.tracking.record import Record
 from bciexp.tracking.store import Store
@@ -55,17 +57,16 @@ def fit_model(
     The other arguments are those of `run_experiment`. ``about["run_id"]`` is its MLflow run.
     """
     store = None if tracking is False else Store.at(tracking)
-    options: dict[str, Any] = {"device": device, "purpose": "fit", "only": pipeline}
-    with (
-        launched(experiment, overrides, data, jobs, offline, **options) as (setup, pool),
-        opened_cache(cache) as opened,
-    ):
+    launch = launched(
+        experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline
+    )
+    with launch as (setup, pool), opened_cache(cache) as opened:
         work = setup.work(opened)
         prepare(pool, work, [0])
         with one_thread(), surrounded(device=work.device_of(work.pipelines[0], 0)):
             model, outcome = _fit(setup, work)
 
-    for message in outcome.warnings[:3]:
+    for message in [*outcome.warnings[:3], *_unscored_notes(setup)]:
         _log.warning(message)
     if path is not None:
         model.save(path)
@@ -115,4 +116,29 @@ def _fit(setup: Setup, work: Work) -> tuple[Model, Outcome]:
     found.pop("patterns", None)
     measured |= {"fit_s": prediction.fit_s, "n_train": prediction.n_train, **found}
     about = setup.about() | {"pipeline": plain(unparse_pipeline(pipeline)), "measured": measured}
-    return Model(chain, about), outcome
+    return Model(chain, _amplitude(trials, pipeline), about), outcome
+
+
+def _amplitude(trials: Trials, pipeline: Pipeline) -> float:
+    found = []
+    for subject in list(trials.rows)[:3]:
+        runs, layout = continuous(trials.load(subject), trials.layout, pipeline, 0)
+        found.append(amplitude(trials.cut(subject, runs, layout.sfreq, pipeline.window)))
+    return float(np.median(found))
+
+
+def _unscored_notes(setup: Setup) -> list[str]:
+    """Where the model is not the one that the experiment's scores are of."""
+    experiment, trials, notes = setup.experiment, setup.trials, []
+    subjects = trials.table["subject"].to_numpy()
+    sizes = {len({*subjects[split.train], *subjects[split.test]}) for split in setup.splits}
+    if len(trials.rows) > 1 and sizes == {1}:
+        notes.append(
+            f"this is one model of {len(trials.rows)} subjects, while the evaluation scores one "
+            "for each. For one person's model, add --set dataset.subjects=ID"
+        )
+    if experiment.paradigm.pairs and len(trials.classes) > 2:
+        notes.append("this is one model of all the classes, while the evaluation scores each pair")
+    if experiment.shuffle_labels:
+        notes.append("the labels are shuffled, so this model has learnt nothing")
+    return notes

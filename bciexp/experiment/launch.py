@@ -31,9 +31,9 @@ def launched(
     data: PathLike | None,
     jobs: int | None,
     offline: bool,
-    *,
-    device: str = "auto",
+    device: str,
     scheduler: str | None = None,
+    *,
     purpose: Purpose = "run",
     only: str | None = None,
 ) -> Iterator[tuple[Setup, Pool]]:

@@ -90,6 +90,8 @@ def _record(
         splits,
         about["data_fingerprint"],
         about["code_fingerprint"],
+        # How far a search gets in its time differs from launch to launch.
+        len(tables.get("search", ())) if params.get("tuning.seconds", "null") != "null" else 0,
     )
     return Record(
         name=(f"{name}: {condition_name(condition)}" if condition else name)
@@ -111,11 +113,9 @@ def _record(
 
 
 def own_figures(figures: Mapping[str, bytes], pipeline: str) -> dict[str, bytes]:
-    prefix = f"{file_stem(pipeline)}."
-    own = {
-        name.removeprefix(prefix): svg for name, svg in figures.items() if name.startswith(prefix)
-    }
-    return {name: svg for name, svg in own.items() if name != "svg"}
+    """Of the figures ``<stem>.<kind>.svg``, a pipeline's own, as ``<kind>.svg``."""
+    named = ((name.split("."), svg) for name, svg in figures.items())
+    return {f"{parts[1]}.svg": svg for parts, svg in named if parts[:-2] == [file_stem(pipeline)]}
 
 
 def _mean_curves(tables: Mapping[str, pd.DataFrame]) -> dict[str, list[float]]:

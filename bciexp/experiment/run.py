@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
-from typing import Any, Literal
+from typing import Literal
 
 from bciexp.datasets.electrodes import has_position
 from bciexp.execution.schedule import run_folds
@@ -59,10 +59,10 @@ def run_experiment(
     BciexpError : for a bad experiment or bad data
     """
     store = None if tracking is False else Store.at(tracking)
-    where: dict[str, Any] = {"device": device, "scheduler": scheduler}
+    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler)
     loading = None
     with ExitStack() as tracked:
-        with launched(experiment, overrides, data, jobs, offline, **where) as (setup, pool):
+        with launch as (setup, pool):
             spec, trials, splits = setup.experiment, setup.trials, setup.splits
             folder = None if out is None else output_folder(out)
             tracker = tracked.enter_context(Tracker(store, spec.name))

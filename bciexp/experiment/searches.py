@@ -82,6 +82,8 @@ class SearchFinder:
                 raise SettingError("a whole step can only be searched with `search: choice`")
             if isinstance(dimension, Range):
                 untuned = untuned if dimension.holds(untuned) else UNSET
+                if isinstance(dimension, IntRange) and untuned is not UNSET:
+                    untuned = int(untuned)  # a band's edge is a float
                 return Search(unique, place, dimension, node, untuned)
             if isinstance(dimension, Subset):
                 if unique != "channels.keep" or len(place) != 4:

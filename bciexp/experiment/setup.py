@@ -17,7 +17,7 @@ from bciexp.execution.footprint import check_memory
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.work import Work
-from bciexp.experiment.cautions import data_notes, subject_scope_notes
+from bciexp.experiment.cautions import data_notes, electrode_notes, subject_scope_notes
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.spec import Experiment
 from bciexp.neural.devices import find_devices
@@ -64,6 +64,7 @@ class Setup:
             "n_folds": len(self.splits),
             "channels": list(trials.layout.channels),
             "sfreq": trials.layout.sfreq,
+            "stored_cut": trials.stored_cut,
             "data_fingerprint": trials.fingerprint,
             **provenance(),
         }
@@ -90,9 +91,9 @@ def set_up(
     if experiment.shuffle_labels:
         trials.shuffle_labels(experiment.seed)
     # A model is fitted on everything, so it can do without the evaluation's folds.
-    lenient = purpose == "fit" and not experiment.tuned
+    needs_folds = purpose != "fit" or bool(experiment.tuned)
     problems, notes, splits = Problems(), list(trials.notes), []
-    with problems.under("evaluation"), suppress(*[SettingError] * lenient):
+    with problems.under("evaluation") if needs_folds else suppress(SettingError):
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
     inner: list[Split] = []
@@ -110,7 +111,8 @@ def set_up(
                     pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
         with problems.under(*place):
             own = splits + inner if isinstance(pipeline, TunedPipeline) else splits
-            notes += subject_scope_notes(pipeline, trials, [] if lenient else own)
+            notes += electrode_notes(pipeline)
+            notes += subject_scope_notes(pipeline, trials, own if needs_folds else [])
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.errors import BciexpError, listing, unknown, without_secrets
+from bciexp.errors import BciexpError, cause_of, listing, unknown
 from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import FORMAT, TABLES, Results
 from bciexp.reporting.searches import stacked
@@ -40,7 +40,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
     except BciexpError:
         raise
     except Exception as error:  # MLflow passes on the errors of its many back ends
-        cause = without_secrets(str(error).strip().partition("\n")[0])[:200]
+        cause = cause_of(error)
         raise BciexpError(f"cannot read {name} from {store} ({cause}). Check the store") from None
 
 
@@ -100,7 +100,7 @@ def _controls(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
 
 def _results(client: Any, runs: Sequence[Any], notes: list[str], controls: list[float]) -> Results:
     parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
-    abouts, pipelines, tracebacks = [], {}, {}
+    abouts, tracebacks = [], {}
     for run in runs:
         name = run.data.params["pipeline"]
         if int(run.data.tags["bciexp.format"]) > FORMAT:
@@ -113,18 +113,33 @@ def _results(client: Any, runs: Sequence[Any], notes: list[str], controls: list[
                     parts[table].append(_table((path / f"{table}.csv").read_bytes()))
             if (path / "traceback.txt").exists():
                 tracebacks[name] = (path / "traceback.txt").read_text("utf-8")
-        pipelines[name] = abouts[-1]["experiment"]["pipelines"][name]
     tables = {name: stacked(own) for name, own in parts.items()}
     for name in ("importance", "channels", "patterns"):  # each condition's run holds a copy
         tables[name] = tables[name].drop_duplicates()
     if not pd.isna(controls).all():
         tables["summary"]["accuracy_shuffled"] = controls
-    about = abouts[-1]
-    sections = ChainMap(*(own["experiment"] for own in reversed(abouts)))  # some lack `tuning`
-    about["experiment"] = {**sections, "pipelines": pipelines}
     notes = [*dict.fromkeys(note for own in abouts for note in own.pop("notes")), *notes]
+    about = _merged(abouts, runs)
     run_ids = {run.info.run_name: run.info.run_id for run in runs}
     return Results(**tables, notes=notes, tracebacks=tracebacks, about=about, run_ids=run_ids)
+
+
+def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, Any]:
+    """One description of runs from several launches, which may differ in their seed and tuning."""
+    experiment = dict(ChainMap(*(about["experiment"] for about in reversed(abouts))))
+    pipelines, sections = {}, {}
+    for about, run in zip(abouts, runs, strict=True):
+        name, own = run.data.params["pipeline"], about["experiment"]
+        keys = ("seed", "tuning") if "tuning.sampler" in run.data.params else ("seed",)
+        pipelines[name], sections[name] = own["pipelines"][name], {key: own[key] for key in keys}
+        experiment |= sections[name]
+    differences = {
+        name: different
+        for name, own in sections.items()
+        if (different := {key: value for key, value in own.items() if value != experiment[key]})
+    }
+    merged = abouts[-1] | {"experiment": experiment | {"pipelines": pipelines}}
+    return merged | {"differences": differences} if differences else merged
 
 
 def _table(content: bytes) -> pd.DataFrame:

@@ -50,9 +50,9 @@ def tune_experiment(
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
     store = None if tracking is False else Store.at(tracking)
-    where: dict[str, Any] = {"device": device, "scheduler": scheduler, "purpose": "tune"}
+    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, purpose="tune")
     with ExitStack() as tracked:
-        with launched(experiment, overrides, data, jobs, offline, **where) as (setup, pool):
+        with launch as (setup, pool):
             folder = None if out is None else output_folder(out)
             tracker = tracked.enter_context(Tracker(store, setup.experiment.name))
             tasks = study_tasks(setup)

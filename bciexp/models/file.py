@@ -17,7 +17,7 @@ from bciexp.atomic import replace_file
 from bciexp.datasets.archive import most_unpacked
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import BciexpError, InstallError, SettingError
+from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
 from bciexp.evaluation.chain import Chain
 from bciexp.models.model import Model
 from bciexp.models.state import Parts, fitted_state, needs_code, restored
@@ -61,6 +61,7 @@ def model_bytes(model: Model) -> bytes:
         "classes": chain.classes,
         "steps": steps,
         "references": {index: matrix.tolist() for index, matrix in chain.references.items()},
+        "amplitude": model._amplitude,
         "probe": _probe(chain).tolist(),
         "about": model.about,
     }
@@ -89,7 +90,7 @@ def load_model(
         manifest, parts = _read(file)
         chain = _chain(manifest, parts, {_name(item): item for item in own}, device)
         expected, found = np.array(manifest["probe"], float), _probe(chain)
-        model = Model(chain, dict(manifest["about"]))
+        model = Model(chain, float(manifest["amplitude"]), dict(manifest["about"]))
     except InstallError:
         raise
     except OSError as error:
@@ -99,9 +100,8 @@ def load_model(
     except Exception as error:  # a damaged file can make any of this raise anything
         if isinstance(error, BciexpError) and not isinstance(error, SettingError):
             raise BciexpError(f"{file} {error}") from None
-        cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise BciexpError(
-            f"{file} is damaged or no bciexp model ({cause}). Copy or fit it again"
+            f"{file} is damaged or no bciexp model ({cause_of(error)}). Copy or fit it again"
         ) from None
     if found.shape != expected.shape or not np.allclose(
         found, expected, 1e-2, 1e-2, equal_nan=True

@@ -1,6 +1,7 @@
 """Finding the trials to label, in a recording or in a dataset's folder."""
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -10,13 +11,12 @@ from typing import Any
 
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.base import Recording, Run
-from bciexp.datasets.events import relabelled
+from bciexp.datasets.events import event_labels, only
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, listing
 from bciexp.models.model import Model
-from bciexp.settings import check_settings, settings_of
 
 _log = logging.getLogger("bciexp")
 
@@ -49,16 +49,33 @@ def open_input(
             if events:
                 raise BciexpError(f"--events is for files of your own, and {name} has its cues")
             return Input(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
-    known = (own if name == "files" else {}) | {"root": path}
-    files = _files(known | dict(settings))
-    if "pattern" not in settings and not any(map(files.wants, files.recordings())):
-        files = _files(known | {"pattern": None} | dict(settings))
+    files = _own_files(model, own if name == "files" else {}, {**settings, "root": path})
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
     return Input(files, runs, lambda run: _with_cues(model, files, run, events, every))
 
 
-def _files(settings: Mapping[str, Any]) -> Files:
-    return Files(**check_settings(settings_of(Files), settings))
+def _own_files(model: Model, trained: Mapping[str, Any], given: Mapping[str, Any]) -> Files:
+    """A reader with the settings of training, as far as they suit these files."""
+    needed = {"channels": list(model.channels)} if trained.get("channels") else {}
+    files = get_dataset("files", **{**trained, **needed, "pattern": None, **given})
+    assert isinstance(files, Files)
+    found = files.recordings()
+    if "pattern" not in given and trained.get("pattern"):
+        patterned = get_dataset("files", **{**trained, **needed, **given})
+        assert isinstance(patterned, Files)
+        if any(map(patterned.wants, patterned.recordings())):
+            files = patterned
+            if others := [files.relative(file) for file in found if not files.wants(file)]:
+                _log.warning(
+                    f"{listing(others, 3)}: left out, as the model's pattern is {files.pattern}. "
+                    "--set pattern=null takes every file"
+                )
+    if trained.get("sfreq") and "sfreq" not in given:
+        _log.warning(
+            f"files that give no rate are taken to be at {trained['sfreq']:g} Hz, as in training. "
+            "If they are not, use --set sfreq=HZ"
+        )
+    return files
 
 
 class _Foreign(Exception):
@@ -88,25 +105,33 @@ def _with_cues(
     stored = files.as_stored(run)
     if every is not None:
         return _spaced(model, stored, every)
-    meanings = {name: name for name in model.classes} | (files.events or {})
-    found = relabelled(stored, meanings)
-    if events or not found.cues:
-        truth = dict(zip(found.cues, found.labels, strict=True))
-        found = relabelled(stored, dict.fromkeys(events, "cue"))
-        codes = listing(Counter(stored.labels))
-        if not found.cues:
-            cure = (
-                f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
-            )
-            raise DataError(
-                f"{run} has no event{' ' * bool(events)}{listing(events)} to take as a cue. {cure}"
-            )
-        if not events and stored.signals.ndim == 2:
-            _log.warning(
-                f"{run}: all its events ({codes}) are taken as cues. --events chooses some"
-            )
-        found = replace(found, labels=[truth.get(cue, "") for cue in found.cues])
-    return found
+    truth = event_labels(stored, {name: name for name in model.classes} | (files.events or {}))
+    if any(truth) and not events:
+        wanted = [bool(label or not code) for label, code in zip(truth, stored.labels, strict=True)]
+    else:
+        wanted = _cues(stored, run, events)
+    if stored.signals.ndim == 2:  # the class may be a second event at the cue's sample
+        known = {cue: label for cue, label in zip(stored.cues, truth, strict=True) if label}
+        truth = [label or known.get(cue, "") for cue, label in zip(stored.cues, truth, strict=True)]
+    return only(replace(stored, labels=truth), [index for index, own in enumerate(wanted) if own])
+
+
+def _cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
+    """Which of a run's events are cues: those that are named, or else all."""
+    if stored.signals.ndim == 3 and not events:
+        return [True] * len(stored.cues)
+    found = event_labels(stored, {code: code for code in events})
+    codes = listing(Counter(filter(None, stored.labels)))
+    if not any(found):
+        cure = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
+        raise DataError(
+            f"{run} has no event{' ' * bool(events)}{listing(events)} to take as a cue. {cure}"
+        )
+    if not events:
+        _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
+    if absent := [code for code in events if code not in found]:
+        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes}")
+    return list(map(bool, found))
 
 
 def _spaced(model: Model, recording: Recording, every: float | None) -> Recording:
@@ -114,10 +139,11 @@ def _spaced(model: Model, recording: Recording, every: float | None) -> Recordin
     if every is None:
         return recording
     span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
-    if recording.signals.ndim == 3 or length < len(span) or every * recording.sfreq < 1:
+    step = every * recording.sfreq
+    if recording.signals.ndim == 3 or length < len(span) or not 1 <= step < math.inf:
         raise BciexpError(
             "--every needs a continuous run as long as the window, and a step of a sample or more"
         )
-    count = int((length - len(span)) / (every * recording.sfreq)) + 1
-    cues = [round(index * every * recording.sfreq) - span.start for index in range(count)]
+    count = int((length - len(span)) / step) + 1
+    cues = [round(index * step) - span.start for index in range(count)]
     return replace(recording, cues=cues, labels=[""] * count, parts=None, runs=None)

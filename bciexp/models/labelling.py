@@ -1,5 +1,6 @@
 """Labelling every trial of a recording or a folder."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -7,11 +8,14 @@ from itertools import groupby
 import pandas as pd
 
 from bciexp.datasets.base import Recording, Run
+from bciexp.datasets.events import only
 from bciexp.datasets.mtc_aic3 import Competition
 from bciexp.errors import BciexpError, DataError, listing
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
 from bciexp.progress import progress_bar
+
+_log = logging.getLogger("bciexp")
 
 
 def label_trials(model: Model, source: Input, calibration: Input | None = None) -> pd.DataFrame:
@@ -68,19 +72,11 @@ def _wanted(model: Model, source: Input, runs: Sequence[Run]) -> Wanted:
     found = []
     for run in runs:
         own = source.read(run)
+        for note in own.notes:
+            _log.warning(f"{run}: {note}")
         if kept := [i for i, label in enumerate(own.labels) if label in ("", *model.classes)]:
-            found.append((run, _only(own, kept), kept))
+            found.append((run, only(own, kept), kept))
     return found
-
-
-def _only(recording: Recording, kept: Sequence[int]) -> Recording:
-    return replace(
-        recording,
-        signals=recording.signals[kept] if recording.signals.ndim == 3 else recording.signals,
-        cues=[recording.cues[index] for index in kept],
-        labels=[recording.labels[index] for index in kept],
-        runs=recording.runs and [recording.runs[index] for index in kept],
-    )
 
 
 def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]:

@@ -11,28 +11,28 @@ from typing import Any, Self
 import numpy as np
 
 from bciexp.datasets.base import Recording
-from bciexp.datasets.electrodes import channel_indices
+from bciexp.datasets.electrodes import channel_index, channel_indices
+from bciexp.datasets.mne_files import any_recording
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
-from bciexp.errors import DataError, SettingError, listing
+from bciexp.errors import DataError, listing, unknown
 from bciexp.evaluation.blocks import Block, join
 from bciexp.evaluation.chain import Chain
-from bciexp.steps.cleaning import Rejection
 from bciexp.steps.selection import Selection
 from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, PickChannels
-from bciexp.steps.temporal import BandPass, Crop, Notch, Resample
 
 _log = logging.getLogger("bciexp")
 _FEWEST_TO_ALIGN = 8
-_CHANNELWISE = (BandPass, Notch, Resample, Crop, Rejection, PickChannels, Selection)
+_KEYWORDS = ("channels", "sfreq", "tmin")
+_MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """From `fit_model` or `load_model`.
 
-    Its methods take raw trials ``(n_trials, n_channels, n_samples)`` in microvolts, with these
-    keywords where they differ from the model's own:
+    Its methods take MNE's ``Epochs``, or raw trials ``(n_trials, n_channels, n_samples)`` in
+    microvolts, with these keywords where they differ from the model's own:
 
     channels : their names, in any order and letter case; others are ignored
     sfreq : their rate
@@ -45,6 +45,7 @@ class Model:
     """
 
     _chain: Chain
+    _amplitude: float  # of its filtered training trials, or of those that calibrated it
     about: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
@@ -72,12 +73,12 @@ class Model:
         chain = self._chain
         channels, fitted = chain.layout.channels, iter(chain.fitted)
         for recipe in chain.pipeline.steps:
-            if not (recipe.is_ours and issubclass(recipe.source, _CHANNELWISE)):
+            if not (recipe.is_ours and recipe.source.channelwise):
                 break
+            step = next(fitted) if recipe.scope == "fitted" else None
             if issubclass(recipe.source, PickChannels | Selection):
                 layout = replace(chain.layout, channels=channels)
-                step = next(fitted) if recipe.scope == "fitted" else recipe.build(layout, 0)
-                channels = step.layout_after(layout).channels
+                channels = (step or recipe.build(layout, 0)).layout_after(layout).channels
         return channels
 
     def predict(self, X: Array, **keywords: Any) -> Array:
@@ -98,12 +99,16 @@ class Model:
         write_model(self, Path(path).expanduser())
 
     def _calibrated(self, block: Block) -> Self:
+        if not self._chain.pipeline.uses_test_trials:
+            return self
         self._require_batch(block)
-        return replace(self, _chain=self._chain.calibrated(block))
+        return replace(self, _chain=self._chain.calibrated(block), _amplitude=amplitude(block.data))
 
     def _label(self, block: Block) -> tuple[Array, Array]:
-        if not self._chain.references:
+        if self._chain.pipeline.uses_test_trials and not self._chain.references:
             self._require_batch(block)
+        else:
+            self._require_scale(block)
         predicted, scores = self._chain.predict(block)
         return np.array(self.classes)[predicted], scores
 
@@ -112,43 +117,44 @@ class Model:
         block = join([self._cut_one(name, recording) for name, recording in recordings])
         return replace(block, rows=np.arange(len(block.rows)))
 
-    def _trials(self, X: Array, keywords: dict[str, Any]) -> Block:
-        def recording(
-            channels: Sequence[str] | None = None,
-            sfreq: float = self.sfreq,
-            tmin: float | None = None,
-        ) -> Recording:
-            signals, everything = np.asarray(X, float), self._chain.layout.channels
-            if channels is None and signals.ndim == 3:
-                channels = everything if signals.shape[1] == len(everything) else self.channels
-            if (
-                channels is None
-                or signals.ndim != 3
-                or not len(signals)
-                or signals.shape[1] != len(channels)
-            ):
-                raise DataError(
-                    f"X has the shape {signals.shape}. It must be trials by "
-                    f"{len(channels or self.channels)} channels by samples"
-                )
-            span = sample_range(self.window, sfreq)
-            if tmin is None and signals.shape[-1] > len(span) + 1:
-                cause = f"X has {signals.shape[-1]} samples, and the window {len(span)}"
-                raise DataError(f"{cause}. Pass its tmin, and its sfreq if not {sfreq:g}")
-            cue = -span.start if tmin is None else round(-tmin * sfreq)
-            return Recording(signals, sfreq, channels, [cue] * len(signals), [""] * len(signals))
+    def _trials(self, X: Any, keywords: dict[str, Any]) -> Block:
+        if other := [key for key in keywords if key not in _KEYWORDS]:
+            raise DataError(f"a model takes {unknown('keyword', other[0], _KEYWORDS)}")
+        if not hasattr(X, "get_channel_types"):
+            return self._cut([("X", self._recording(np.asarray(X, float), **keywords))])
+        if keywords or not hasattr(X, "event_id"):
+            raise DataError("of MNE's objects a model takes Epochs, and then no keywords")
+        return self._cut([("X", any_recording(X))])
 
-        return self._cut([("X", recording(**keywords))])
+    def _recording(
+        self,
+        X: Array,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        tmin: float | None = None,
+    ) -> Recording:
+        everything, sfreq = self._chain.layout.channels, sfreq or self.sfreq
+        if channels is None:
+            channels = everything if X.shape[1:2] == (len(everything),) else self.channels
+        if X.ndim != 3 or not len(X) or X.shape[1] != len(channels):
+            raise DataError(
+                f"X has the shape {X.shape}. It must be trials by {len(channels)} channels by "
+                "samples"
+            )
+        span = sample_range(self.window, sfreq)
+        if tmin is None and X.shape[-1] > len(span) + 1:
+            cause = f"X has {X.shape[-1]} samples, and the window {len(span)}"
+            raise DataError(f"{cause}. Pass its tmin, and its sfreq if not {sfreq:g}")
+        cue = -span.start if tmin is None else round(-tmin * sfreq)
+        return Recording(X, sfreq, list(map(str, channels)), [cue] * len(X), [""] * len(X))
 
     def _cut_one(self, name: object, recording: Recording) -> Block:
-        try:
-            theirs = channel_indices(self.channels, recording.channels)
-        except SettingError as error:
-            lacking = [problem.message.partition(".")[0].split()[-1] for problem in error.problems]
+        if lacking := [c for c in self.channels if channel_index(c, recording.channels) is None]:
             raise DataError(
-                f"{name} lacks the channel {listing(lacking)}, which the model needs. It has "
-                f"{listing(recording.channels)}. Fit a model on the channels that you have"
-            ) from None
+                f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
+                f"It has {listing(recording.channels)}. Fit a model on the channels that you have"
+            )
+        theirs = channel_indices(self.channels, recording.channels)
         self._check(name, recording)
         layout, given = self._chain.layout, np.asarray(recording.signals, float)[..., theirs, :]
         if not np.isfinite(given).all():
@@ -173,9 +179,17 @@ class Model:
                     f"{cue / sfreq:g} s. Give it longer signals, or leave that event out"
                 )
 
+    def _require_scale(self, block: Block) -> None:
+        """In another unit, most pipelines would give every trial one class, and be sure of it."""
+        found = amplitude(block.data)
+        if not self._amplitude / _MOST_GAIN <= found <= self._amplitude * _MOST_GAIN:
+            raise DataError(
+                f"these trials are about {found:.2g} µV strong, where the model expects "
+                f"{self._amplitude:.2g}. Are they in another unit? Give them in microvolts, or "
+                "name a file's unit, as in --set unit=V"
+            )
+
     def _require_batch(self, block: Block) -> None:
-        if not self._chain.pipeline.uses_test_trials:
-            return
         if (count := len(block.rows)) < _FEWEST_TO_ALIGN:
             raise DataError(
                 f"this model aligns each subject's trials, which means nothing on {count}. Give it "
@@ -183,3 +197,9 @@ class Model:
             )
         if count < FEW_SUBJECT_TRIALS:
             _log.warning(f"the alignment sees only {count} trials, so it will be noisy")
+
+
+def amplitude(trials: Array) -> float:
+    """The typical standard deviation of a channel in a trial. Flat ones do not count."""
+    spreads = trials.std(axis=-1)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0

@@ -7,6 +7,7 @@ from typing import Any
 
 from bciexp import __version__
 from bciexp.dsp import Array
+from bciexp.errors import DataError, listing
 from bciexp.models.file import load_model, model_bytes
 from bciexp.models.model import Model
 from bciexp.tracking.store import quiet_mlflow
@@ -32,6 +33,8 @@ class _Predictor:
     def predict(self, model_input: Any, params: Any = None) -> Array:
         """From raw trials, or a mapping of ``trials``, ``calibration`` and `Model`'s keywords."""
         given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
+        if "trials" not in given:
+            raise DataError(f"the input has {listing(given)}. Put the trials under 'trials'")
         trials, calibration = given.pop("trials"), given.pop("calibration", None)
         model = self.model if calibration is None else self.model.calibrate(calibration, **given)
         return model.predict(trials, **given)

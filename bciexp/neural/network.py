@@ -134,13 +134,11 @@ class Network(ClassifierMixin, Step):
             weights = len(train[1]) / (len(self.classes_) * train[1].bincount())
             trainer = Trainer(
                 self.module_,
-                *(
-                    self.epochs,
-                    self.batch_size,
-                    self.learning_rate,
-                    self.weight_decay,
-                    self.schedule,
-                ),
+                self.epochs,
+                self.batch_size,
+                self.learning_rate,
+                self.weight_decay,
+                self.schedule,
                 weights.to(self.device) if self.class_weight else None,
                 build_augmentations(
                     self.augment or {}, self.sfreq, self.channels, self.random_state
@@ -188,9 +186,8 @@ def _scaling(X: Array, rows: Array, kind: Kind) -> tuple[Array, Array]:
     if "covariances" in kind:
         return np.zeros(1), np.array([np.mean([np.abs(X[row]).max() for row in rows]) or 1])
     columns = (X[row].reshape(X.shape[1], -1) for row in rows)
-    means, variances = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns]).swapaxes(
-        0, 1
-    )
+    moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
+    means, variances = moments.swapaxes(0, 1)
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     spread = np.where(spread > 1e-9 * spread.max(), spread, 1)
     shape = (-1, *[1] * (X.ndim - 2))

@@ -36,6 +36,7 @@ class Survey:
     auxiliary: Mapping[str, tuple[float, ...]]
     n_held: int
     is_cut: bool
+    notes: tuple[str, ...]
 
 
 def survey_run(dataset: Dataset, run: Run) -> Survey:
@@ -69,6 +70,7 @@ def survey_run(dataset: Dataset, run: Run) -> Survey:
         },
         n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
         is_cut=is_cut,
+        notes=tuple(recording.notes),
     )
 
 

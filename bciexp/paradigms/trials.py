@@ -53,7 +53,8 @@ class Trials:
         if made := [s for s in self._surveys if s in dataset.simulated_subjects]:
             self.notes.append(f"subject {listing(made)}: artificial data, which is reported apart")
         if not self._all_surveys():
-            raise DataError(f"{dataset.name} has no trial of {listing(classes)} in these runs")
+            cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
+            raise DataError(". ".join([cause, *self.notes[:2]]))
         self.table = pd.DataFrame(
             [
                 (*s.run[:2], s.runs[i], i + 1, s.labels[i], s.parts[i], s.digests[i])
@@ -82,6 +83,7 @@ class Trials:
             frequencies=tuple(sorted(flickers, key=lambda pair: pair[::-1])),
             auxiliary=tuple(self.auxiliary),
         )
+        self._note_runs()
         self._note_flat_channels()
         self._note_copies()
 
@@ -98,6 +100,11 @@ class Trials:
     def fingerprint(self) -> str:
         """A hash of all the data."""
         return digest([(str(subject), key) for subject, key in self.fingerprints.items()])
+
+    @property
+    def stored_cut(self) -> bool:
+        """Whether the files hold trials, and no continuous runs."""
+        return all(survey.is_cut for survey in self._all_surveys())
 
     def load(self, subject: Subject) -> list[Array]:
         """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says."""
@@ -239,6 +246,13 @@ class Trials:
             )
             self.notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
         return common
+
+    def _note_runs(self) -> None:
+        runs = defaultdict(list)
+        for survey in self._all_surveys():
+            for note in survey.notes:
+                runs[note].append(str(survey.run))
+        self.notes += [f"{listing(dict.fromkeys(own), 2)}: {note}" for note, own in runs.items()]
 
     def _note_flat_channels(self) -> None:
         flat = [

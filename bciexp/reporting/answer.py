@@ -16,17 +16,19 @@ def answer(comparison: Comparison, aligning: Collection[str], shuffled: bool) ->
     mean, low, high = comparison.estimate(units[leader])
     basis = counted(len(units), "fold" if comparison.one_subject else "subject")
     interval = f" (95% interval {max(low, 0):.1%} to {min(high, 1):.1%})" if len(units) > 1 else ""
-    beats = comparison.beats_chance(leader)
     level = (
         f"{leader} labels {mean:.1%} of the test trials right{interval}, over {basis}. "
         f"Chance is {comparison.chance:.1%}"
     )
-    level += "." if beats else ", and this is not clearly above it."
+    if comparison.baseline > comparison.chance:
+        level += f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
+    level += "." if comparison.beats_chance(leader) else f". {leader} is not clearly above that."
     if shuffled:
-        verdict = (
-            "beats chance: look for a leak" if beats else "is clearly above chance, as it should be"
-        )
-        return [f"With shuffled labels, {leader if beats else 'no pipeline'} {verdict}.", level]
+        if above := [name for name in units if comparison.beats_chance(name)]:
+            verdict = f"{listing(above)} beat{'s' * (len(above) == 1)} chance: look for a leak"
+        else:
+            verdict = "no pipeline is clearly above chance, as it should be"
+        return [f"With shuffled labels, {verdict}.", level]
     note = [f"{leader} uses the test subject's unlabelled trials."] * (leader in aligning)
     if units.shape[1] == 1:
         return [f"{leader} scores {mean:.1%}.", level, *note]

@@ -11,6 +11,7 @@ from bciexp.errors import BciexpError
 from bciexp.evaluation.statistics import Estimate, chance_threshold, holm, mean_interval, paired_p
 
 ALPHA = 0.05
+_BALANCED = 0.02  # up to this far above chance, the commonest class's share is an odd trial or two
 _COLUMNS = ["first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"]
 
 
@@ -19,23 +20,30 @@ class Comparison:
     """The pipelines that finished, compared by accuracy.
 
     Class pairs are averaged within each subject, and a learning curve counts at its largest size.
+    ``majority`` is the accuracy of always naming each subject's commonest class.
     """
 
     all_scores: pd.DataFrame
     all_predictions: pd.DataFrame
     chance: float
+    majority: float
+
+    @property
+    def baseline(self) -> float:
+        """What can be scored without looking at the signals."""
+        return self.majority if self.majority > self.chance + _BALANCED else self.chance
 
     @cached_property
     def scores(self) -> pd.DataFrame:
-        failed = self.all_scores.loc[self.all_scores["error"] != "", "pipeline"]
-        scores = _largest(self.all_scores[~self.all_scores["pipeline"].isin(failed)])
+        scores = largest(self.all_scores)
+        scores = scores[~scores["pipeline"].isin(scores["pipeline"][scores["error"] != ""])]
         if scores.groupby("pipeline")["split_id"].agg(frozenset).nunique() > 1:
             raise BciexpError("these runs differ in their splits, so they cannot be paired")
         return scores
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
-        return _largest(self.all_predictions)
+        return largest(self.all_predictions)
 
     @cached_property
     def by_subject(self) -> pd.DataFrame:
@@ -57,11 +65,11 @@ class Comparison:
         return mean_interval(values.to_numpy(), self._overlap)
 
     def beats_chance(self, pipeline: str) -> bool:
-        """Corrected for its being the best of the pipelines.
+        """Whether it is above the `baseline`, corrected for the number of pipelines.
 
         Scores that do not vary allow no t-test, so they are held to the subjects' thresholds.
         """
-        lead = self.units[pipeline].to_numpy() - self.chance
+        lead = self.units[pipeline].to_numpy() - self.baseline
         if np.ptp(lead) < 1e-9:
             return bool((self.by_subject[pipeline] > self.thresholds + 1e-9).all())
         return bool(lead.mean() > 0 and paired_p(lead, self._overlap) * self.units.shape[1] < ALPHA)
@@ -96,14 +104,18 @@ class Comparison:
 
     def _means(self, keys: list[str]) -> pd.DataFrame:
         means = self.scores.groupby([*keys, "pipeline"], sort=False)["accuracy"].mean()
-        return means.unstack("pipeline", sort=False)
+        rows, columns = means.index.droplevel("pipeline").unique(), means.index.unique("pipeline")
+        return means.unstack("pipeline").reindex(index=rows, columns=columns)
 
     @staticmethod
     def _ranked(table: pd.DataFrame) -> pd.DataFrame:
         return table[table.mean().round(12).sort_values(ascending=False, kind="stable").index]
 
 
-def _largest(table: pd.DataFrame) -> pd.DataFrame:
-    return (
-        table[table["train_size"] == table["train_size"].max()] if "train_size" in table else table
-    )
+def largest(table: pd.DataFrame) -> pd.DataFrame:
+    """Of a learning curve, the rows at the largest size, which each class pair has its own of."""
+    if "train_size" not in table:
+        return table
+    sizes = table["train_size"]
+    most = sizes.groupby(table["classes"]).transform("max") if "classes" in table else sizes.max()
+    return table[sizes == most]

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -45,11 +46,9 @@ def print_results(results: "Results", console: Console) -> None:
         rows = own.sort_values("accuracy", ascending=False, kind="stable").to_dict("records")
         if condition:
             console.print(condition_name(condition), style="bold")
+        tuned = [row for row in rows if not math.isnan(row["selection_score"])]
         extras = [
-            (
-                [tuned_row(r, results.about) for r in rows if not math.isnan(r["selection_score"])],
-                1,
-            ),
+            ([tuned_row(row, results.about) for row in tuned], 2),
             ([_apart(row) for row in rows if "accuracy_real" in row], 1),
             ([own for row in rows for own in published_rows(row)], 2),
         ]
@@ -87,15 +86,21 @@ def _comparison(rows: Rows) -> Table:
 
 
 def tuned_row(row: dict[str, Any], about: dict[str, Any]) -> dict[str, str]:
-    metric = about["experiment"]["tuning"]["objectives"][0]
+    metric = own_section(about, row["pipeline"], "tuning")["objectives"][0]
     return {
         "tuned in each fold": row["pipeline"],
-        f"held-out {metric}": number(row[metric]),
+        "metric": metric,
+        "held out": number(row[metric]),
         "selection": number(row["selection_score"]),
         "optimism": f"{row['optimism']:+.3f}",
         "channels": f"{row['n_channels']:.1f}",
         "search": duration(row["tune_s"]),
     }
+
+
+def own_section(about: Mapping[str, Any], pipeline: str, key: str) -> Any:
+    """A section of the experiment as one pipeline had it. Runs from a store may differ there."""
+    return about.get("differences", {}).get(pipeline, {}).get(key, about["experiment"].get(key))
 
 
 def _apart(row: dict[str, Any]) -> dict[str, str]:

@@ -1,18 +1,18 @@
 """Writing result files: whole or not at all, and safe to open in a spreadsheet."""
 
+import json
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from bciexp.atomic import replace_file
+from bciexp.atomic import Files, encoded, replace_file
 from bciexp.errors import BciexpError
 from bciexp.hashing import digest
-
-Files = Mapping[str, str | bytes]
 
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 
@@ -61,6 +61,24 @@ def write_files(folder: str | os.PathLike[str], files: Files) -> None:
                 f"cannot write {root / name}: {error.strerror}. Close it if it is open, "
                 "or choose another --out"
             ) from None
+
+
+def write_listed(folder: str | os.PathLike[str], files: Files, about: Mapping[str, Any]) -> None:
+    """Write files, and list their hashes in ``about.json``.
+
+    Those of an earlier list go, or they would pass for part of these results. Edited ones stay.
+    """
+    root, earlier = output_folder(folder), {}
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        earlier = dict(json.loads((root / "about.json").read_bytes())["files"])
+    for name, mark in earlier.items():
+        if name not in files and re.fullmatch(r"(figures/)?\w[\w.-]*", str(name)):
+            with suppress(OSError):
+                if digest((root / name).read_bytes()) == mark:
+                    (root / name).unlink()
+    marks = {name: digest(encoded(content)) for name, content in files.items()}
+    text = json.dumps({**about, "files": marks}, indent=2, ensure_ascii=False)
+    write_files(root, {**files, "about.json": text + "\n"})
 
 
 def file_stem(name: object) -> str:

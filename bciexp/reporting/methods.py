@@ -48,16 +48,18 @@ def methods(about: Mapping[str, Any], one_subject: bool) -> str:
         "Each pair of classes was scored on its own." * paradigm.get("pairs", False),
         f"All pipelines were scored on the same {counted(about['n_folds'], 'fold')}, made by "
         f"{_EVALUATIONS.get(name, name)} ({_settings(evaluation | {'seed': experiment['seed']})}).",
-        "Bands are zero-phase Butterworth filters of order 4 on the continuous recording, and "
+        "Bands are zero-phase Butterworth filters of order 4 on "
+        f"{'each stored trial' if about.get('stored_cut') else 'the continuous recording'}, and "
         "windows count from the cue.",
         *(_pipeline(name, entry) for name, entry in experiment["pipelines"].items()),
     ]
     if tuning := experiment.get("tuning"):
-        budget = {key: tuning[key] for key in ("trials", "seconds", "sampler", "pruner")}
-        sentences.append(
-            f"Searches ran inside each training fold ({_settings(budget)}), maximising "
-            f"{tuning['objectives'][0]} over at most {tuning['inner_folds']} inner folds."
-        )
+        sentences.append(f"Searches ran {_search(tuning)}.")
+    for name, own in about.get("differences", {}).items():
+        if "seed" in own:
+            sentences.append(f"{name} had the seed {own['seed']}.")
+        if "tuning" in own:
+            sentences.append(f"The search of {name} ran {_search(own['tuning'])}.")
     test = (
         "the corrected resampled t-test over folds"
         if one_subject
@@ -74,6 +76,14 @@ def citations(about: Mapping[str, Any], one_subject: bool) -> list[str]:
     found += [source for word, source in _SOURCES.items() if word in text]
     found += ["Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003"] * one_subject
     return [*found, "Holm's correction: Holm, Scandinavian Journal of Statistics 6(2), 1979"]
+
+
+def _search(tuning: Mapping[str, Any]) -> str:
+    budget = {key: tuning[key] for key in ("trials", "seconds", "sampler", "pruner")}
+    return (
+        f"inside each training fold ({_settings(budget)}), maximising {tuning['objectives'][0]} "
+        f"over at most {tuning['inner_folds']} inner folds"
+    )
 
 
 def _pipeline(name: str, entry: Mapping[str, Any]) -> str:

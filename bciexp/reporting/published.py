@@ -17,7 +17,8 @@ class Published:
     ----------
     dataset : the study's own. On any other, and on a stand-in, the figures are not shown.
     evaluation : if given, they are shown under this one only
-    figures : for each pipeline, numbers or texts by name. ``classes`` ties them to one pair.
+    figures : for each pipeline, numbers or texts by name. ``classes`` ties them to one pair, or
+        with ``best`` to the one that scores highest here.
     note : why the measured figures may differ
     """
 
@@ -33,8 +34,10 @@ class Published:
         check_fields(self)
 
 
-def published_columns(about: Mapping[str, Any], row: Mapping[str, Any]) -> dict[str, Any]:
-    """The ``published_*`` cells of a row of the summary."""
+def published_columns(
+    about: Mapping[str, Any], row: Mapping[str, Any], is_best: bool
+) -> dict[str, Any]:
+    """The ``published_*`` cells of a row of the summary, which may be its pipeline's best."""
     experiment = about["experiment"]
     if (
         not (published := experiment.get("published"))
@@ -47,6 +50,6 @@ def published_columns(about: Mapping[str, Any], row: Mapping[str, Any]) -> dict[
     if published["evaluation"] not in (None, experiment["evaluation"]["name"]):
         return {}
     figures = dict(published["figures"].get(row["pipeline"], {}))
-    if figures.pop("classes", row.get("classes")) != row.get("classes"):
+    if figures.pop("classes", None) not in (None, row.get("classes"), *["best"] * is_best):
         return {}
     return {f"published_{name}": value for name, value in figures.items()}

@@ -56,7 +56,7 @@ def report_files(results: "Results") -> dict[str, str]:
         pairs=pairs,
         n_leading=comparison.units.shape[1] - 1 if finished else 0,
         one_subject=one_subject,
-        tuned=[tuned_row(row, about) for row in rows if not math.isnan(row["selection_score"])],
+        tuned=[_tuned_row(row, about) for row in rows if not math.isnan(row["selection_score"])],
         published=[own for row in rows for own in published_rows(row)],
         warnings=warnings,
         methods=methods(about, one_subject),
@@ -75,7 +75,7 @@ def report_files(results: "Results") -> dict[str, str]:
 
 def _summary_row(row: dict[str, Any]) -> Row:
     cells = {"pipeline": row["pipeline"] + " *" * row["uses_unlabelled_test"]}
-    cells |= {name.replace("_", " "): str(row[name]) for name in CONDITIONS if name in row}
+    cells |= _conditions(row)
     low, high = row["accuracy_low"], row["accuracy_high"]
     cells |= {
         "accuracy": "failed" if row["n_failed"] else number(row["accuracy"]),
@@ -94,6 +94,15 @@ def _summary_row(row: dict[str, Any]) -> Row:
     cells |= {header: number(row[key]) for key, header in optional.items() if key in row}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
     return cells | {header: duration(row[key]) for key, header in times.items()}
+
+
+def _tuned_row(row: dict[str, Any], about: dict[str, Any]) -> Row:
+    first, *others = tuned_row(row, about).items()
+    return dict([first, *_conditions(row).items(), *others])
+
+
+def _conditions(row: dict[str, Any]) -> Row:
+    return {name.replace("_", " "): str(row[name]) for name in CONDITIONS if name in row}
 
 
 def _pair_row(row: dict[str, Any]) -> Row:

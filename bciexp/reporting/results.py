@@ -1,6 +1,5 @@
 """What an experiment returns."""
 
-import json
 import math
 import os
 from collections import Counter
@@ -12,13 +11,13 @@ from typing import Any
 import pandas as pd
 
 from bciexp.evaluation.outcome import Outcome
-from bciexp.evaluation.splits import Split, repeated
+from bciexp.evaluation.splits import Split, examined, repeated
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting import tables
-from bciexp.reporting.comparisons import Comparison
+from bciexp.reporting.comparisons import Comparison, largest
 from bciexp.reporting.console import marks
-from bciexp.reporting.files import csv_text, write_files
+from bciexp.reporting.files import csv_text, write_files, write_listed
 from bciexp.reporting.published import published_columns
 from bciexp.reporting.searches import importance_table, nested_search_table, stacked
 from bciexp.steps.pipeline import Pipeline
@@ -89,12 +88,12 @@ class Results:
         return result_figures(self)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, ``about.json``, the report and its figures."""
+        """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""
+        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES}
+        write_files(folder, tables)  # first, so that no fault in a figure can cost them
+        files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        write_files(folder, {f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES})
-        write_files(folder, {"about.json": json.dumps(about, indent=2, ensure_ascii=False) + "\n"})
-        write_files(folder, {f"figures/{name}": svg for name, svg in self.figures.items()})
-        write_files(folder, self._report)
+        write_listed(folder, files, about)
 
     @cached_property
     def _report(self) -> dict[str, str]:
@@ -104,7 +103,8 @@ class Results:
 
     @cached_property
     def _comparison(self) -> Comparison:
-        return Comparison(self.scores, self.predictions, float(self.summary["chance"].mean()))
+        levels = largest(self.summary)[["chance", "majority"]].mean().tolist()
+        return Comparison(self.scores, self.predictions, *levels)
 
 
 def gather(
@@ -133,7 +133,7 @@ def gather(
         importance.append(importance_table(pipeline.name, [o.search for o in once if o.search]))
         used = [outcome.prediction.channels for outcome in own if outcome.prediction]
         channels.append(tables.channel_table(pipeline.name, trials, used))
-        details = own[0].details or {}
+        details = own[examined(splits)].details or {}
         patterns.append(tables.pattern_table(pipeline.name, details.get("patterns", {})))
         flags = {
             **{name: details.get(name, math.nan) for name in ("latency_s", "latency_p99_s")},
@@ -141,10 +141,12 @@ def gather(
             "simulated": trials.dataset.simulated,
         }
         seconds = max(paradigm.selection_s(variant.window) or 0 for variant in pipeline.variants())
+        means = []
         for condition, rows in tables.by_condition(scores[-1]):
             chance = tables.chance_levels(trials, tables.in_condition(splits, condition))
-            row = tables.summary_row(rows, chance["chance"], seconds) | chance | flags
-            summary.append(row | published_columns(about, row))
+            means.append(tables.summary_row(rows, chance["chance"], seconds) | chance | flags)
+        best = max(means, key=lambda row: (not row["n_failed"], row["accuracy"]))
+        summary += [row | published_columns(about, row, row is best) for row in means]
         if failed := [outcome.traceback for outcome in own if outcome.error]:
             tracebacks[pipeline.name] = failed[0]
         notes += outcome_notes(pipeline.name, own, "folds")

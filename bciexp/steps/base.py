@@ -31,6 +31,8 @@ class Step(BaseEstimator):
     gives : the kind that it returns; None for the kind that it took
     mixes_channels : whether it only multiplies each trial by a matrix, which it can find from
         plain covariances too. The engine then runs it on those, and spares the samples.
+    channelwise : whether each channel that it returns is made from that channel alone. A model
+        that starts with such steps needs only the electrodes that they keep.
     takes_groups : whether ``fit`` takes ``groups``, the units that an inner split keeps whole
     multiplies : whether it may return several consecutive rows for each trial. They stay on the
         trial's side of every split, and their class scores are averaged.
@@ -40,6 +42,7 @@ class Step(BaseEstimator):
     takes: ClassVar[tuple[Kind, ...]] = ("signals",)
     gives: ClassVar[Kind | None] = None
     mixes_channels: ClassVar[bool] = False
+    channelwise: ClassVar[bool] = False
     takes_groups: ClassVar[bool] = False
     multiplies: ClassVar[bool] = False
 
@@ -49,6 +52,10 @@ class Step(BaseEstimator):
         It is called before any work, and again after ``fit``.
         """
         return replace(layout, kind=self.gives) if self.gives else layout
+
+    def n_copies(self, layout: Layout) -> int:
+        """How many windows, bands or copies it makes of a trial, for the estimate of memory."""
+        return 1
 
     def load_libraries(self) -> None:
         """Import what is slow to import, so that it is not timed as part of ``fit``."""

@@ -18,6 +18,8 @@ _ACCELEROMETER, _GYROSCOPE = ["AccX", "AccY", "AccZ"], ["Gyro1", "Gyro2", "Gyro3
 class ZScore(LabelFreeStep):
     """Give each channel of each trial a mean of 0 and a variance of 1."""
 
+    channelwise = True
+
     def transform(self, X: Array) -> Array:
         return waveform.z_scores(X)
 
@@ -30,6 +32,8 @@ class SuppressOutliers(LabelFreeStep):
     threshold : the z-score beyond which a sample is replaced
     """
 
+    channelwise = True
+
     def __init__(self, *, threshold: Positive = 5.0) -> None:
         self.threshold = threshold
 
@@ -40,6 +44,8 @@ class SuppressOutliers(LabelFreeStep):
 class Spencer(LabelFreeStep):
     """Smooth with the 7-point Spencer moving average."""
 
+    channelwise = True
+
     def transform(self, X: Array) -> Array:
         return waveform.spencer(X)
 
@@ -49,6 +55,7 @@ class Rejection(LabelFreeStep):
 
     takes: ClassVar[tuple[Kind, ...]] = get_args(Kind)[:-1]
     mixes_channels = True
+    channelwise = True
 
     def transform(self, X: Array) -> Array:
         return X

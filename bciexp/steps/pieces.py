@@ -27,6 +27,7 @@ class Windows(LabelFreeStep):
     """
 
     multiplies = True
+    channelwise = True
 
     def __init__(
         self, *, length: Positive, stride: Positive | None = None, sfreq: Given[float | None] = None
@@ -70,6 +71,7 @@ class NoisyCopies(TransformerMixin, Step):
     """
 
     multiplies = True
+    channelwise = True
 
     def __init__(
         self,

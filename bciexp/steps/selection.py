@@ -61,6 +61,7 @@ class Selection(TransformerMixin, Step):
 
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     mixes_channels = True
+    channelwise = True
     takes_groups = True
     kind: Kind
 

@@ -44,6 +44,8 @@ class PickChannels(SpatialStep):
     drop : the channels to leave out
     """
 
+    channelwise = True
+
     def __init__(
         self,
         *,

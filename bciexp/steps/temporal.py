@@ -33,6 +33,7 @@ class BandPass(LabelFreeStep):
     """
 
     scope = "recording"
+    channelwise = True
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Notch(LabelFreeStep):
     """
 
     scope = "recording"
+    channelwise = True
 
     def __init__(
         self,
@@ -100,6 +102,7 @@ class Resample(LabelFreeStep):
     """
 
     scope = "recording"
+    channelwise = True
 
     def __init__(
         self, *, to: Annotated[float, Field(ge=1, le=20_000)], sfreq: Given[float | None] = None
@@ -121,6 +124,8 @@ class Crop(LabelFreeStep):
     ----------
     window : the part to keep, in seconds from the cue and without its end
     """
+
+    channelwise = True
 
     def __init__(
         self, *, window: Window, sfreq: Given[float | None] = None, tmin: Given[float] = 0.0

@@ -11,7 +11,7 @@ from dataclasses import fields
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from bciexp.atomic import replace_file
+from bciexp.atomic import encoded, replace_file
 from bciexp.errors import without_secrets
 from bciexp.execution.cache import cache_folder
 from bciexp.hashing import digest
@@ -60,7 +60,7 @@ def _encoded(record: Record, contents: dict[str, bytes]) -> dict[str, Any]:
     for kind in _FILES:
         values[kind] = {}
         for name, content in getattr(record, kind).items():
-            data = content.encode() if isinstance(content, str) else content
+            data = encoded(content)
             contents.setdefault(values[kind].setdefault(name, digest(data)), data)
     return values | {"children": [_encoded(child, contents) for child in record.children]}
 

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-Files = Mapping[str, str | bytes]
+from bciexp.atomic import Files
+
 LAUNCHED_TAG = "bciexp.launched"
 """When the latest launch that gave a run started, in milliseconds since 1970."""
 

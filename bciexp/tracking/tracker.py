@@ -10,7 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
-from bciexp.errors import without_secrets
+from bciexp.errors import cause_of
 from bciexp.tracking import outbox
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
@@ -120,7 +120,4 @@ def _upload(store: Store, paths: Sequence[Path]) -> int:
 
 
 def _failure(store: Store, error: Exception) -> str:
-    lines = str(error).strip().splitlines() or [type(error).__name__]
-    # SQLAlchemy may put advice of its own above the database's error.
-    cause = without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
-    return f"MLflow at {store} failed ({cause})"
+    return f"MLflow at {store} failed ({cause_of(error)})"

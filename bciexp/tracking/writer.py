@@ -7,8 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from bciexp.atomic import Files, replace_file
 from bciexp.progress import progress_bar
-from bciexp.tracking.record import LAUNCHED_TAG, Files, Launch, Record
+from bciexp.tracking.record import LAUNCHED_TAG, Launch, Record
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -106,8 +107,7 @@ class Writer:
             return
         with tempfile.TemporaryDirectory() as folder:
             for name, content in files.items():
-                (path := Path(folder, name)).parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(content.encode() if isinstance(content, str) else content)
+                replace_file(Path(folder, name), content)
             self._client.log_artifacts(run_id, folder)
 
 

@@ -78,7 +78,8 @@ class IntRange(Range):
         return (self.high - self.low) // (self.step or 1) + 1
 
     def holds(self, value: Any) -> bool:
-        return isinstance(value, int) and value in range(self.low, self.high + 1, self.step or 1)
+        whole = isinstance(value, int | float) and float(value).is_integer()
+        return whole and int(value) in range(self.low, self.high + 1, self.step or 1)
 
     def suggest(self, trial: "Trial", name: str) -> Any:
         return trial.suggest_int(name, *self.corners()[:2], step=self.step or 1, log=self.log)

@@ -147,7 +147,7 @@ class TunedPipeline(Pipeline):
 
     @cached_property
     def key(self) -> str:
-        searches = [(s.name, repr(s.dimension), repr(s.first)) for s in self.space.searches]
+        searches = [(s.name, repr(s.dimension), repr(s.untuned)) for s in self.space.searches]
         return digest([variant.key for variant in self.variants()], searches)
 
     def variants(self) -> list[Pipeline]:

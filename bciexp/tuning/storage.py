@@ -19,7 +19,7 @@ from filelock import FileLock
 from optuna.storages.journal import JournalFileBackend
 from optuna.trial import FrozenTrial
 
-from bciexp.errors import StorageError, without_secrets
+from bciexp.errors import StorageError, cause_of, without_secrets
 
 FORMAT = 1
 _CLAIM = "bciexp.claim."
@@ -100,9 +100,8 @@ def _failing(where: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each back end has its own kinds
-        cause = str(error).strip().partition("\n")[0]
         raise StorageError(
-            f"cannot use the study at {without_secrets(where)} ({without_secrets(cause)}). "
+            f"cannot use the study at {without_secrets(where)} ({cause_of(error)}). "
             "Its finished trials are kept: repair it, or choose another tuning.storage"
         ) from None
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from itertools import count
 from time import perf_counter
 from typing import Any
 
@@ -49,7 +50,23 @@ class Study:
     title: str
 
     def run(self, storage: str | None, on_trial: Callable[[], None] = lambda: None) -> History:
-        """Search until the budget is spent, going on from the trials in ``storage``."""
+        """Search until the budget is spent, going on from the trials in ``storage``.
+
+        A study that an earlier launch ended with nothing but failures is begun anew, under a name
+        with a number. The cause may have passed, as a lack of memory does.
+        """
+        name = self.name
+        for number in count(2):
+            history, n_new = self._resume(storage, name, on_trial)
+            if n_new or not history.failure:
+                break
+            name = f"{self.name} {number}"
+        return history
+
+    def _resume(
+        self, storage: str | None, name: str, on_trial: Callable[[], None]
+    ) -> tuple[History, int]:
+        """The study of this name, and how many of its trials were not there yet."""
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         directions = [StudyDirection.MAXIMIZE]
         directions += [StudyDirection.MINIMIZE] * (len(self.tuning.objectives) - 1)
@@ -60,7 +77,7 @@ class Study:
         )
         attempts: list[Attempt] = []
         own: set[str] = set()
-        with stored_study(storage, self.name, directions) as stored:
+        with stored_study(storage, name, directions) as stored:
             n_read = 0
             while True:
                 # Ours come back from the storage too, so every process counts the same trials.
@@ -78,7 +95,7 @@ class Study:
                 n_others = len(stored.finished()) - n_read  # they may have spent the budget
                 if len(attempts) + n_others < (self.tuning.most_trials or math.inf):
                     stored.add(new)
-        return History(self.name, self.tuning.objectives, attempts, _importance(live))
+        return History(name, self.tuning.objectives, attempts, _importance(live)), len(own)
 
     @cached_property
     def name(self) -> str:

@@ -27,15 +27,15 @@ published:
     each is for the best of the ten pairs, which the study names only for FBCSP. So large a gap between
     1-NN and the other classifiers on the same features is suspect.
   figures:
-    csp_lda: {best_pair_accuracy: 0.51-0.54}
-    csp_1nn: {best_pair_accuracy: 0.68}
-    csp_linear_svm: {best_pair_accuracy: 0.51-0.54}
-    csp_rbf_svm: {best_pair_accuracy: 0.51-0.54}
-    trcsp_lda: {best_pair_accuracy: 0.51-0.54}
-    trcsp_1nn: {best_pair_accuracy: 0.68}
-    trcsp_linear_svm: {best_pair_accuracy: 0.51-0.54}
-    trcsp_rbf_svm: {best_pair_accuracy: 0.51-0.54}
-    fbcsp_lda: {best_pair_accuracy: 0.51-0.54}
+    csp_lda: {classes: best, accuracy: 0.51-0.54}
+    csp_1nn: {classes: best, accuracy: 0.68}
+    csp_linear_svm: {classes: best, accuracy: 0.51-0.54}
+    csp_rbf_svm: {classes: best, accuracy: 0.51-0.54}
+    trcsp_lda: {classes: best, accuracy: 0.51-0.54}
+    trcsp_1nn: {classes: best, accuracy: 0.68}
+    trcsp_linear_svm: {classes: best, accuracy: 0.51-0.54}
+    trcsp_rbf_svm: {classes: best, accuracy: 0.51-0.54}
+    fbcsp_lda: {classes: best, accuracy: 0.51-0.54}
     fbcsp_1nn: {classes: word vs feet, accuracy: 0.69}
-    fbcsp_linear_svm: {best_pair_accuracy: 0.51-0.54}
-    fbcsp_rbf_svm: {best_pair_accuracy: 0.51-0.54}
+    fbcsp_linear_svm: {classes: best, accuracy: 0.51-0.54}
+    fbcsp_rbf_svm: {classes: best, accuracy: 0.51-0.54}

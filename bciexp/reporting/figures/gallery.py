@@ -7,7 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from bciexp.datasets.electrodes import has_position
-from bciexp.reporting.console import marks
+from bciexp.evaluation.metrics import METRICS
+from bciexp.reporting.console import marks, own_section
 from bciexp.reporting.figures import scores
 from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.losses import losses
@@ -54,16 +55,15 @@ def _of_results(results: "Results") -> Iterator[tuple[str, Figure]]:
             yield "confusion", scores.confusions(comparison, about["classes"], mark)
         if "train_size" in results.scores:
             yield "learning", scores.learning(results.summary, mark)
-    metric = about["experiment"].get("tuning", {}).get("objectives", ["accuracy"])[0]
-    held_out = results.summary.groupby("pipeline")[metric].mean()
+    means = results.summary.groupby("pipeline")[list(METRICS)].mean()
     drawn: list[pd.DataFrame] = []
-    for name in held_out.sort_values(ascending=False, kind="stable").index:
+    for name in means["accuracy"].sort_values(ascending=False, kind="stable").index:
         stem, title = file_stem(name), short(name) + mark
         channels = rows_of(results.channels, name)
         tables = rows_of(results.search, name), rows_of(results.importance, name), channels
-        for kind, figure in search_figures(
-            title, (metric,), *tables, held_out=held_out[name]
-        ).items():
+        metric = (own_section(about, name, "tuning") or {"objectives": METRICS})["objectives"][0]
+        found = search_figures(title, (metric,), *tables, held_out=means.loc[name, metric])
+        for kind, figure in found.items():
             yield f"{stem}.{kind}", figure
         if len(curves := rows_of(results.curves, name)):
             yield f"{stem}.loss", losses(title, curves)

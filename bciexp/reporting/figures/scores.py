@@ -27,9 +27,11 @@ def ranking(comparison: Comparison, mark: str) -> Figure:
     errors = np.nan_to_num([mean - low, high - mean])
     axes.errorbar(mean, rows, xerr=errors, fmt="o", color=ACCENT, label="mean and 95% interval")
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
+    if comparison.baseline > comparison.chance:
+        axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
     _name_rows(axes, list(units.columns))
     axes.xaxis.set_major_formatter(_PERCENT)
-    figure.legend(loc="outside lower center", ncols=3)
+    figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
@@ -135,7 +137,9 @@ def learning(summary: pd.DataFrame, mark: str) -> Figure:
     figure = new_figure(f"Learning curves, with 95% intervals{mark}", 7.5, 4)
     axes, columns = figure.subplots(), ["accuracy", "accuracy_low", "accuracy_high"]
     for name, own in summary.groupby("pipeline", sort=False):
-        means = own.groupby("train_size")[columns].mean()
+        # Class pairs may differ in their sizes, so they are averaged point by point.
+        points = own.groupby("classes").cumcount(ascending=False) if "classes" in own else own.index
+        means = own.groupby(points)[["train_size", *columns]].mean().set_index("train_size")
         [line] = axes.plot(means["accuracy"], "o-", label=short(name))
         low, high = means["accuracy_low"], means["accuracy_high"]
         axes.fill_between(means.index, low, high, color=line.get_color(), alpha=0.1, linewidth=0)
