@@ -267,6 +267,13 @@ def test_ica_removes_what_mne_does_and_finds_blinks():
     assert automatic.excluded_ == [0] and error(automatic.transform(dirty), clean) < 0.02
 
 
+def test_ica_takes_no_loud_subject_for_an_artifact():
+    clean, dirty = with_blinks()
+    gains = np.where(np.arange(20) < 2, 6, 1)[:, None, None]
+    assert steps.ICA().fit(clean * gains).excluded_ == []
+    assert len(steps.ICA().fit(dirty * gains).excluded_) == 1
+
+
 def test_ica_on_lost_rank_changes_nothing_unasked():
     X = steps.CommonAverage().transform(np.random.default_rng(0).laplace(size=(20, 10, 100)))
     ica = steps.ICA(exclude=[]).fit(X)

@@ -7,11 +7,11 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
-from scipy.stats import kurtosis
+from scipy.stats import kurtosis, median_abs_deviation
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import centred
+from bciexp.dsp.arrays import centred, safe_divide
 from bciexp.dsp.symmetric import occupied_space
 from bciexp.dsp.waveform import without_bursts
 from bciexp.errors import SettingError, under
@@ -19,6 +19,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.settings import Count, Positive, match_key
 from bciexp.steps.base import Given, Step
 
+_MOST_TRIALS = 300  # in which to look for bursts
 _MOST_SAMPLES = 50_000  # evenly spread; 64 channels still get 12 for each weight
 
 
@@ -38,8 +39,7 @@ class Unmixing(TransformerMixin, Step):
         import_module("mne.preprocessing.ica")
         import_module("sklearn.decomposition")
 
-    def _unmix(self, X: Array) -> Array:
-        """Fit, and return the components' samples that the fit saw."""
+    def _unmix(self, X: Array) -> None:
         import mne
 
         stride = math.ceil(X.shape[0] * X.shape[2] / _MOST_SAMPLES)
@@ -48,7 +48,7 @@ class Unmixing(TransformerMixin, Step):
         count = min(len(powers), self.n_components or len(powers))
         if count == 1:
             self.mixing_, self.unmixing_ = directions[:, -1:], directions[:, -1:].T
-            return np.asarray(self.unmixing_ @ samples)
+            return
         with mne.use_log_level("error"), warnings.catch_warnings():
             # Nearly Gaussian components never settle, and any rotation of them serves as well.
             warnings.filterwarnings("ignore", "FastICA did not converge")
@@ -56,7 +56,6 @@ class Unmixing(TransformerMixin, Step):
             ica = mne.preprocessing.ICA(count, rng=self.random_state, max_iter=200).fit(raw)
         self.mixing_ = ica.get_components()
         self.unmixing_ = ica.unmixing_matrix_ @ ica.pca_components_[:count]
-        return np.asarray(self.unmixing_ @ samples)
 
 
 class ICA(Unmixing):
@@ -94,11 +93,11 @@ class ICA(Unmixing):
         return layout
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
-        sources = self._unmix(X)
-        self._check_numbers(len(sources))
+        self._unmix(X)
+        self._check_numbers(len(self.unmixing_))
         if isinstance(self.exclude, str):
-            peaked = kurtosis(sources, axis=1)
-            worst = np.argsort(-peaked)[: len(sources) // 2].tolist()
+            peaked = _burstiness(self.unmixing_ @ X[:: math.ceil(len(X) / _MOST_TRIALS)])
+            worst = np.argsort(-peaked)[: len(peaked) // 2].tolist()
             self.excluded_ = sorted(index for index in worst if peaked[index] > self.kurtosis)
         else:
             self.excluded_ = sorted(set(self.exclude))
@@ -151,3 +150,14 @@ class WaveletICA(Unmixing):
         sources = self.unmixing_ @ X
         clean = without_bursts(sources, self._given("sfreq"), self.wavelet.lower())
         return np.asarray(X - self.mixing_ @ (sources - clean))
+
+
+def _burstiness(sources: Array) -> Array:
+    """Each component's excess kurtosis: the lesser of two, with trials as they are and equalised.
+
+    As they are, a loud subject would look like a burst. Equalised, so would what is left of a
+    rhythm that the task suppresses.
+    """
+    spreads = median_abs_deviation(sources, axis=-1, keepdims=True)
+    both = centred(sources), safe_divide(centred(sources), spreads)
+    return np.asarray(np.min([kurtosis(own, axis=(0, 2)) for own in both], axis=0))

@@ -36,8 +36,8 @@ pipelines:
   improved:      # the sensor's real rest, artifacts found in the data, and the 4 s of imagery
     - reject_motion
     - *notch
+    - crop: {window: [0, 4]}   # first, or ICA would take the filters' edges for artifacts
     - ica
-    - crop: {window: [0, 4]}
     - zscore
     - *five
     - welch
