@@ -202,3 +202,8 @@ def test_folds_take_several_devices_in_turn(monkeypatch):
     monkeypatch.setattr("bciexp.experiment.setup.find_devices", lambda _: ["cpu:0", "cpu:1"])
     scores = run(spec(pipelines=["torch_csp_lda", "csp_lda"]), cache=False).scores
     assert scores["device"].tolist() == ["cpu:0", "cpu:1", "cpu:0", "cpu", "cpu", "cpu"]
+
+
+def test_log_variance_holds_in_volts():
+    X = torch.randn(4, 3, 50, dtype=torch.float64) * 1e-6
+    torch.testing.assert_close(m.LogVariance()(X), X.var(dim=-1, correction=0).log())

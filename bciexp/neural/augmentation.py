@@ -4,12 +4,14 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bciexp.datasets.electrodes import positions
 from bciexp.errors import under
 from bciexp.neural.models import braindecode
 from bciexp.settings import match_key
 
 Augmentations = Mapping[str, Mapping[str, Any] | None]
 _FROM_DATA = ("sfreq", "ordered_ch_names", "random_state")
+_POSITIONS = "sensors_positions_matrix"
 _USUAL = {"probability": 0.5, "alpha": 0.2}
 
 
@@ -46,5 +48,7 @@ def build_augmentations(
     for index, (cls, arguments) in enumerate(checked_augmentations(wanted)):
         facts = zip(_FROM_DATA, (sfreq, list(channels or ()), (seed + index) % 2**32), strict=True)
         named = inspect.signature(cls).parameters
+        if _POSITIONS in named and _POSITIONS not in arguments:
+            arguments[_POSITIONS] = positions(channels or ()).T
         built.append(cls(**arguments, **{key: value for key, value in facts if key in named}))
     return built

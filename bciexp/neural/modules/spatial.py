@@ -65,7 +65,12 @@ class LogVariance(nn.Module):
         self.relative = relative
 
     def forward(self, signals: Tensor) -> Tensor:
-        return log_power(signals.var(dim=-1, correction=0), self.relative)
+        power = signals.var(dim=-1, correction=0)
+        # The floor for flat channels is then a share of the loudest, so any unit will do.
+        loudest = power.detach().amax(dim=-1, keepdim=True)
+        loudest = torch.where(loudest > 0, loudest, 1)
+        found: Tensor = log_power(power / loudest, self.relative)
+        return found if self.relative else found + loudest.log()
 
 
 class _InverseSqrt(torch.autograd.Function):
