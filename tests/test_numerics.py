@@ -4,14 +4,14 @@ import mne
 import numpy as np
 import pytest
 import scipy.linalg
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from pyriemann import spatialfilters, tangentspace
 from pyriemann.estimation import Covariances
 from pyriemann.geometry.distance import distance_riemann
 from pyriemann.geometry.mean import mean_riemann
 from pyriemann.geometry.tangentspace import tangent_space
-from scipy import stats
+from scipy import signal, stats
 from sklearn import metrics as reference
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
@@ -41,6 +41,23 @@ def test_bandpass_equals_mne(low, high):
     )
     found = steps.BandPass(low=low, high=high, sfreq=160).transform(X)
     np.testing.assert_allclose(found[..., 500:-500], expected[..., 500:-500], atol=1e-8)
+
+
+@given(
+    st.integers(60, 12_000),
+    st.sampled_from([100, 160, 1000]),
+    st.sampled_from([(8, 32), (0.1, 40), (1, 40), (12, 12.5), (None, 30), (0.5, None)]),
+    st.integers(1, 8),
+)
+@example(20_000, 160, (8, 32), 4)  # by blocks
+@example(20_000, 1000, (0.1, 40), 4)  # blocks would be wrong by 1e-6
+def test_bandpass_is_sosfiltfilt_to_its_edges(length, sfreq, band, order):
+    X = np.random.default_rng(length).normal(size=(3, 3, length)).cumsum(axis=-1) + 1000
+    low, high = band
+    kind, edges = ("band", band) if low and high else ("high", low) if low else ("low", high)
+    expected = signal.sosfiltfilt(signal.butter(order, edges, kind, fs=sfreq, output="sos"), X)
+    found = steps.BandPass(low=low, high=high, order=order, sfreq=sfreq).transform(X)
+    np.testing.assert_allclose(found, expected, rtol=0, atol=1e-10 * np.abs(X).max())
 
 
 def test_notch_removes_only_its_frequencies():

@@ -8,20 +8,20 @@ import numpy as np
 from scipy import signal
 
 from bciexp.dsp import Array
-
-_CHUNK = 2**19
+from bciexp.dsp.recursion import ZeroPhase
 
 
 def butterworth(
     signals: Array, sfreq: float, low: float | None, high: float | None, order: int = 4
 ) -> Array:
     """Butterworth filter, run forwards and backwards. An edge of None is left open."""
-    sections, rows = design(sfreq, low, high, order).copy(), signals.reshape(-1, signals.shape[-1])
-    # SciPy makes several copies of what it filters, so it gets a part at a time.
-    filtered, step = np.empty(rows.shape), max(_CHUNK // rows.shape[1], 1)
-    for start in range(0, len(rows), step):
-        filtered[start : start + step] = signal.sosfiltfilt(sections, rows[start : start + step])
-    return filtered.reshape(signals.shape)
+    rows = signals.reshape(-1, signals.shape[-1])
+    return _zero_phase(sfreq, low, high, order)(rows).reshape(signals.shape)
+
+
+@lru_cache(256)
+def _zero_phase(sfreq: float, low: float | None, high: float | None, order: int) -> ZeroPhase:
+    return ZeroPhase(design(sfreq, low, high, order))
 
 
 @lru_cache(256)
