@@ -51,6 +51,10 @@ def short(name: object, most: int = 36) -> str:
 def rendered(figure: Figure, suffix: str) -> bytes:
     """The content of a ``png`` or an ``svg`` file."""
     stream = io.BytesIO()
+    if (layout := figure.get_layout_engine()) is not None:
+        # With an engine still set, saving would draw the whole figure twice.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(
         stream, format=suffix, dpi=130, metadata={"Date": None} if suffix == "svg" else {}
     )
