@@ -241,7 +241,7 @@ def test_lda_is_scikit_learns(seed, n_classes, n_features, shrinkage):
 @pytest.mark.parametrize("spread", [0.3, 1, 2])
 def test_the_training_vectors_are_those_at_the_mean_that_is_returned(spread):
     rng = np.random.default_rng(0)
-    factors = np.exp(spread * rng.normal(size=(200, 12, 1)) / 2) * rng.normal(size=(200, 12, 30))
+    factors = np.exp(spread * rng.normal(size=(400, 12, 1)) / 2) * rng.normal(size=(400, 12, 30))
     covariances = factors @ factors.mT
     whitener, vectors = riemannian_mean(covariances)
     mean = np.linalg.inv(whitener @ whitener)

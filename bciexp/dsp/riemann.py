@@ -21,6 +21,7 @@ TOLERANCE = 1e-4
 _NEAR = 0.02  # a step this short is followed to first order, with an error below the tolerance
 _WIDEST = 13.0  # the range of log eigenvalues up to which the shortcuts hold
 _MOST_ITERATIONS = 60
+_SAMPLE = 128  # more matrices than this do not improve the first guess
 _CHUNK = 16  # matrices at a time, so that intermediate results stay in the processor's cache
 
 
@@ -85,14 +86,15 @@ def _first_guess(covariances: Array) -> Array:
     powers = np.maximum(powers, RANK_TOLERANCE * powers.max())
     arithmetic = np.tensordot(1 / powers, covariances, 1) / len(covariances)
     whitener = matrix_function(arithmetic, lambda values: values**-0.5)
-    inverses = np.zeros((size, size))
-    for part in _chunks(len(covariances)):
-        whitened = whitener @ covariances[part] @ whitener / powers[part, None, None]
+    inverses, stride = np.zeros((size, size)), max(len(covariances) // _SAMPLE, 1)
+    sample, scales = covariances[::stride], powers[::stride, None, None]
+    for part in _chunks(len(sample)):
+        whitened = whitener @ sample[part] @ whitener / scales[part]
         for matrix in (whitened + 1e-4 * np.eye(size)).astype(np.float32):
             factor, failed = lapack.spotrf(matrix.T, clean=True)
             inverses += np.eye(size) if failed else lapack.spotri(factor)[0]
     inverses += np.triu(inverses, 1).T
-    inverse = whitener @ matrix_function(inverses / len(covariances), np.sqrt) @ whitener
+    inverse = whitener @ matrix_function(inverses / len(sample), np.sqrt) @ whitener
     return matrix_function(inverse, np.sqrt) * np.exp(-np.log(powers).mean() / 2)
 
 
