@@ -65,12 +65,16 @@ def kalunga():
 
 
 @pytest.fixture(scope="session")
-def stand_in(tmp_path_factory, worker_id):
+def shared_folder(tmp_path_factory, worker_id):
+    """One for all of pytest's workers."""
     base = tmp_path_factory.getbasetemp()
-    shared = base if worker_id == "master" else base.parent
+    return base if worker_id == "master" else base.parent
 
+
+@pytest.fixture(scope="session")
+def stand_in(shared_folder):
     def folder(name):
-        path = shared / name.replace("ssvep", "mi")
+        path = shared_folder / name.replace("ssvep", "mi")
         with FileLock(f"{path}.lock"):
             if not path.exists():
                 write_stand_in(name, path)

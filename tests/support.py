@@ -1,6 +1,7 @@
 """Small datasets, files and experiments for the tests."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -102,6 +103,10 @@ def require(tool, found):
     if not found:
         (pytest.fail if os.environ.get("BCIEXP_TEST_ALL") else pytest.skip)(f"needs {tool}")
     return found
+
+
+def examples(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def class_scores(results):

@@ -14,13 +14,9 @@ from bciexp.evaluation import EVALUATIONS
 from bciexp.experiment.source import load
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
-from tests.support import ROOT, run, spec, write
+from tests.support import ROOT, examples, run, spec, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "yaml")], ids=lambda p: p.name)

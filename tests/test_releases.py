@@ -1,0 +1,191 @@
+"""The two promises: programs written for a release keep working, and what it stored opens whole.
+
+Each release's code is taken from git, and writes what its users would have.
+"""
+
+import json
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from filelock import FileLock
+from sklearn.utils import Bunch
+
+from bciexp import load_model, steps, tune_experiment
+from bciexp.experiment.source import load
+from bciexp.experiment.spec import parse
+from bciexp.neural.modules import LogVariance
+from bciexp.tuning.storage import stored_study
+from tests.releases import own_code, surface
+from tests.support import ROOT, examples, require, run, write
+
+RELEASES = [
+    "6ea0ecd",
+]
+TRIALS = ["pipeline", "subject", "session", "run", "trial", "split_id", "label", "predicted"]
+
+
+@pytest.fixture(scope="session", params=RELEASES)
+def release(request, shared_folder):
+    """A folder with the release in ``code``, and beside it what that has written."""
+    folder = shared_folder / request.param
+    with FileLock(f"{folder}.lock"):
+        if not (folder / "facts.json").exists():
+            archive = subprocess.run(
+                ["git", "archive", request.param], cwd=ROOT, capture_output=True
+            )
+            require(f"the commit {request.param} in a git clone", archive.stdout)
+            shutil.rmtree(folder, ignore_errors=True)
+            (folder / "code").mkdir(parents=True)
+            subprocess.run(["tar", "-x"], cwd=folder / "code", input=archive.stdout, check=True)
+            places = {"PYTHONPATH": str(folder / "code"), "BCIEXP_CACHE": str(folder / "cache")}
+            script = [sys.executable, ROOT / "tests/releases/write.py"]
+            subprocess.run(script, cwd=folder, env=os.environ | places, check=True)
+    assert Path(facts(folder)["code"]).is_relative_to(folder)
+    return folder
+
+
+def facts(release):
+    return json.loads((release / "facts.json").read_text())
+
+
+def assert_holds(new, old):
+    """Every row and column of an old table. Columns may have been added."""
+    new, old = (pd.read_csv(path) for path in (new, old))
+    assert len(old)
+    pd.testing.assert_frame_equal(new[old.columns], old)
+
+
+def assert_predicts_as(results, folder):
+    old = pd.read_csv(folder / "predictions.csv")
+    assert results.predictions[TRIALS].astype(str).equals(old[TRIALS].astype(str))
+    scores = old.filter(like="score_")
+    np.testing.assert_allclose(results.predictions[scores.columns], scores, atol=1e-6)
+
+
+def test_its_store_gives_its_tables_and_its_report_again(release, cli):
+    for name in ("first", "curve"):
+        ended = cli("report", name, "--tracking", release / "mlruns", "--out", name)
+        assert ended.returncode == 0, ended.stderr
+        tables = [p.name for p in (release / name).glob("*.csv") if len(pd.read_csv(p))]
+        assert {"scores.csv", "predictions.csv", "summary.csv"} <= set(tables)
+        for table in tables:
+            assert_holds(Path(name, table), release / name / table)
+        old, new = (Path(folder, name) for folder in (release, ""))
+        assert {p.name for p in old.glob("figures/*")} <= {p.name for p in new.glob("figures/*")}
+        assert "csp_lda" in (new / "report.html").read_text()
+
+
+def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cli):
+    # Artifacts stay where they are, as the store holds their absolute paths.
+    Path("mlruns").mkdir()
+    with (
+        closing(sqlite3.connect(release / "mlruns/mlflow.db")) as old,
+        closing(sqlite3.connect("mlruns/mlflow.db")) as copy,
+    ):
+        old.backup(copy)
+    for name in ("first", "curve"):
+        experiment = json.loads((release / name / "about.json").read_text())["experiment"]
+        results = run(write(experiment))
+        assert_predicts_as(results, release / name)
+        for table in ("scores", "summary", "predictions"):
+            assert set(pd.read_csv(release / name / f"{table}.csv")) <= set(getattr(results, table))
+    run(experiment | {"pipelines": ["csp_knn"]}, tracking=None)
+    assert cli("report", "curve", "--out", "both").returncode == 0
+    summary = pd.read_csv("both/summary.csv")
+    assert summary["pipeline"].tolist() == ["csp_lda"] * 2 + ["csp_knn"] * 2, "old and new pair"
+    empty = summary.isna().groupby(summary["pipeline"]).all()
+    assert not empty.columns[empty.nunique() > 1].tolist(), "old runs have today's columns"
+
+
+def test_its_study_opens_and_its_winner_runs(release):
+    shutil.copytree(release / "studies", "studies")
+    old = pd.read_csv(release / "study/search.csv")
+    found = tune_experiment(
+        json.loads((release / "study/about.json").read_text())["experiment"], jobs=1, tracking=False
+    )
+    assert found.search["channels"].tolist() == old["channels"].tolist()
+    with stored_study("studies", old["study"][0], ["maximize"]) as study:
+        scores = [trial.value for trial in study.finished()]
+    assert scores == pytest.approx(old["selection_score"].tolist())
+    results = run(release / "study/best.yaml")
+    assert results.summary["accuracy"].notna().all()
+    assert any("chosen on subject 1-3" in note for note in results.notes)
+
+
+def test_its_waiting_runs_are_uploaded(release, cli, monkeypatch):
+    monkeypatch.setenv("BCIEXP_CACHE", str(release / "cache"))
+    assert len(list(release.glob("cache/outbox/*/*.zip"))) == 1
+    assert "Uploaded 1 run" in cli("sync", "--tracking", release / "later/store").stdout
+    assert (
+        cli("report", "waiting", "--tracking", release / "later/store", "--out", "out").returncode
+        == 0
+    )
+    assert_holds("out/predictions.csv", release / "waiting/predictions.csv")
+
+
+def test_its_models_predict_the_same_also_when_saved_again(release, monkeypatch):
+    monkeypatch.setattr(own_code.LogPower, "__module__", "own_code")
+    own = [own_code.LogPower, torch.nn.Sequential(LogVariance(), torch.nn.Linear(8, 2))]
+    own += [steps.Covariance, steps.EuclideanAlignment, steps.CSP, steps.LDA, steps.Windows, Bunch]
+    files = sorted(release.glob("models/*.model"))
+    assert len(files) > 20
+    for file in files:
+        model = load_model(file, own=own)
+        model.save("again")
+        with np.load(file.with_suffix(".npz")) as old:
+            for loaded in (model, load_model("again", own=own)):
+                assert list(loaded.channels) == old["channels"].tolist(), file.name
+                assert loaded.predict(old["X"]).tolist() == old["labels"].tolist(), file.name
+                found = loaded.predict_scores(old["X"])
+                np.testing.assert_allclose(found, old["scores"], atol=1e-6, err_msg=file.name)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{release}/mlruns/mlflow.db")
+    logged = mlflow.pyfunc.load_model(f"runs:/{facts(release)['fit_run']}/model")
+    with np.load(release / "models/csp_lda.npz") as old:
+        assert logged.predict(old["X"]).tolist() == old["labels"].tolist()
+
+
+def takes_all_calls(new, old):
+    """Whether every call that suits the old signature suits the new one, and means the same."""
+    positional = [p for p in old if "POSITIONAL" in p[1]]
+    added = [p for p in new if p not in old]
+    return (
+        new[: len(positional)] == positional
+        and all(p in new for p in old)
+        and all(default != "required" or kind.startswith("VAR") for _, kind, default in added)
+    )
+
+
+def test_its_names_signatures_and_flags_hold(release, cli):
+    old, names = facts(release), surface.public_names()
+    assert len(old["names"]) > 200 and not old["names"].keys() - names.keys()
+    signatures = {name: own for name, own in old["names"].items() if own is not None}
+    assert not [name for name, own in signatures.items() if not takes_all_calls(names[name], own)]
+    assert len(old["flags"]) > 50 and not old["flags"].items() - surface.flags().items()
+    schemas = (release / "code/docs/experiment.schema.json").read_text(), cli("schema").stdout
+    before, now = (set(surface.file_words(json.loads(text))) for text in schemas)
+    assert "csp.n_filters" in before and not before - now
+
+
+def test_its_experiment_files_and_examples_work(release, caplog):
+    code = release / "code"
+    files = [*code.glob("experiments/**/*.yaml"), *code.glob("bciexp/**/starter.yaml")]
+    assert len(files) > 10
+    for file in files:
+        assert parse(load(file, []).values, file.stem, None).pipelines
+    today = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
+    for page in [code / "README.md", *code.glob("docs/*.md")]:
+        # The examples that today's docs still have are run with those.
+        for example in (text for text in examples(page, "yaml") if text not in today):
+            assert run(write(example)).summary["accuracy"].notna().all()
+        exec("\n".join(examples(page, "python")), {"__name__": "__main__"})
+    assert not [record for record in caplog.records if record.levelname == "ERROR"]
