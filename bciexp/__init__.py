@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from bciexp.errors import BciexpError
+from bciexp.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bciexp.experiment.fit import fit_model
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from bciexp.reporting.results import Results
     from bciexp.reporting.winners import Winners
 
-__version__ = "0.1.0"
 __all__ = [
     "BciexpError",
     "Model",

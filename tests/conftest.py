@@ -12,7 +12,7 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from bciexp.cli import main
-from bciexp.datasets.stand_ins import write_stand_in
+from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 from bciexp.evaluation.chain import Chain
 from bciexp.tracking.store import ENVIRONMENT
 

@@ -15,7 +15,7 @@ import pytest
 
 from bciexp import run_experiment
 from bciexp.datasets import Dataset, Recording, Run
-from bciexp.experiment.source import to_yaml
+from bciexp.serialising import to_yaml
 
 ROOT = Path(__file__).parents[1]
 BCIEXP = [sys.executable, "-m", "bciexp"]

@@ -11,9 +11,9 @@ from scipy.io import savemat
 
 from bciexp import BciexpError
 from bciexp.datasets import get_dataset
-from bciexp.datasets.archive import File
-from bciexp.datasets.matlab import Struct
-from bciexp.paradigms.survey import survey_run
+from bciexp.io.archive import File
+from bciexp.io.matlab import Struct
+from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
 from tests.support import write_edf
 
@@ -65,7 +65,7 @@ def read(name):
     dataset = get_dataset(name, root=DATA)
     subjects, classes = dataset.subjects(), dataset.default_classes or dataset.classes
     runs = [run for subject in subjects for run in dataset.runs(subject, classes)]
-    labels = [label for run in runs for label in survey_run(dataset, run).labels]
+    labels = [label for run in runs for label in summarise_run(dataset, run).labels]
     return sum(map(bool, labels)), dataset.notes(subjects)
 
 

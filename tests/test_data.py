@@ -12,7 +12,7 @@ from scipy import signal
 
 from bciexp import BciexpError
 from bciexp.datasets import Run, get_dataset
-from bciexp.datasets.archive import File
+from bciexp.io.archive import File
 from bciexp.paradigms import MotorImagery
 from tests.support import CHANNELS, Recordings, recording, run, spec, write_edf, write_physionet
 

@@ -6,8 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bciexp import BciexpError
-from bciexp.experiment.source import load
-from bciexp.experiment.spec import parse
+from bciexp.config.source import load
+from bciexp.config.spec import parse
 from tests.support import ROOT, assert_same_predictions, run, spec, write
 
 CLEAN = """\
@@ -134,7 +134,7 @@ def test_the_resolved_experiment_runs_again():
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300)
 @given(st.data())
 def test_an_altered_file_never_gives_a_traceback(data):
-    text = (ROOT / "bciexp/experiment/starter.yaml").read_text()
+    text = (ROOT / "bciexp/config/starter.yaml").read_text()
     text = "\n".join(line.partition("#")[0].rstrip() for line in text.splitlines())
     start, length = data.draw(st.integers(0, len(text))), data.draw(st.integers(0, 12))
     inserted = data.draw(st.text("[]{}:,-&*!|>'\"\n\t 0.ex~", max_size=3))

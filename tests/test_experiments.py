@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from bciexp.experiment.source import load
+from bciexp.config.source import load
 from bciexp.steps.presets import PRESETS
 from tests.support import ROOT, run
 

@@ -10,9 +10,9 @@ import pytest
 import trustme
 
 from bciexp import BciexpError
-from bciexp.datasets import download as downloads
-from bciexp.datasets.archive import File
-from bciexp.datasets.download import RemoteFile, download
+from bciexp.io import download as downloads
+from bciexp.io.archive import File
+from bciexp.io.download import RemoteFile, download
 from tests.support import run, spec
 
 CONTENT = b"signal" * 1000

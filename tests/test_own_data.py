@@ -15,7 +15,7 @@ from bciexp import BciexpError
 from bciexp.datasets import from_arrays, from_mne, get_dataset
 from bciexp.datasets.patterns import compiled, guessed
 from bciexp.paradigms import MotorImagery
-from bciexp.paradigms.survey import survey_run
+from bciexp.paradigms.run_summary import summarise_run
 from tests.support import recording, run, spec, write_edf
 
 NAMES, CUES, CODES = ["C3", "Cz", "C4"], [200, 500, 800, 1100], ["1", "2", "2", "1"]
@@ -275,7 +275,7 @@ def notes_of(**settings):
     dataset = get_dataset("files", **{"root": ".", "events": EVENTS, **settings})
     paradigm = MotorImagery(band=None, window=(0, 1)).resolved(dataset)
     runs = paradigm.runs(dataset, dataset.subjects())
-    return " ".join(paradigm.trials(dataset, [survey_run(dataset, run) for run in runs]).notes)
+    return " ".join(paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs]).notes)
 
 
 @pytest.mark.parametrize("unit", ["uv", "UV", "microV", "µV", ""])

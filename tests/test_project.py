@@ -9,9 +9,9 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from bciexp.config.source import load
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
-from bciexp.experiment.source import load
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 from tests.support import ROOT, examples, run, spec, write

@@ -21,8 +21,8 @@ from filelock import FileLock
 from sklearn.utils import Bunch
 
 from bciexp import load_model, steps, tune_experiment
-from bciexp.experiment.source import load
-from bciexp.experiment.spec import parse
+from bciexp.config.source import load
+from bciexp.config.spec import parse
 from bciexp.neural.modules import LogVariance
 from bciexp.tuning.storage import stored_study
 from tests.releases import own_code, surface

@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from mlflow import MlflowClient
 
 from bciexp import BciexpError
+from bciexp.config.source import load
+from bciexp.config.spec import parse
 from bciexp.execution import footprint, gathering
-from bciexp.experiment.source import load
-from bciexp.experiment.spec import parse
 from bciexp.neural import Network
 from bciexp.tracking import writer
 from tests.support import (

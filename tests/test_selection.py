@@ -7,7 +7,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from bciexp.datasets.simulation import CAPS
+from bciexp.datasets.simulated.sources import CAPS
 from bciexp.dsp.ranking import histogram_distances
 from bciexp.steps import AnatomicalSelection, BackwardSelection, HistogramSelection
 from tests.support import SMALL, assert_same_predictions, run, spec

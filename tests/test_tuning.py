@@ -22,7 +22,7 @@ from sklearn.pipeline import make_pipeline
 
 from bciexp import BciexpError, tune_experiment
 from bciexp.datasets import get_dataset
-from bciexp.datasets.simulation import CAPS
+from bciexp.datasets.simulated.sources import CAPS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.paradigms import MotorImagery

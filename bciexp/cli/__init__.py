@@ -12,9 +12,9 @@ from types import FrameType
 
 import typer
 
-from bciexp import __version__
 from bciexp.cli import cache, datasets, init, models, pipelines, run, store, tune, ui
 from bciexp.errors import BciexpError, SettingError, WorkerDied
+from bciexp.version import __version__
 
 app = typer.Typer(
     help="EEG brain-computer-interface experiments: every pipeline on the same splits.",

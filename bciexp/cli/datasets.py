@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 from bciexp.cli.reference import print_settings
 from bciexp.errors import BciexpError, DataError, listing
 
@@ -110,7 +110,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Chooses the signals.")] = 0,
 ) -> None:
     """Write a small simulated stand-in in the dataset's own format, with a planted effect."""
-    from bciexp.datasets.stand_ins import write_stand_in
+    from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 
     count = write_stand_in(name, folder, seed)
     print(f"Wrote {count} files of SIMULATED DATA. Try them: bciexp run FILE --data {folder}")
@@ -145,8 +145,8 @@ def check(
 
 
 def _open(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
+    from bciexp.config.source import load
     from bciexp.datasets import DATASETS, get_dataset
-    from bciexp.experiment.source import load
     from bciexp.settings import settings_of
 
     source = load({}, [setting.removeprefix("dataset.") for setting in settings or []])

@@ -24,9 +24,9 @@ def init(
     if file.exists():
         raise BciexpError(f"{file} is already there. Name another file: bciexp init other.yaml")
     if folder is None:
-        content = (files("bciexp.experiment") / "starter.yaml").read_bytes()
+        content = (files("bciexp.config") / "starter.yaml").read_bytes()
     else:
-        from bciexp.experiment.draft import draft
+        from bciexp.config.draft import draft
 
         content = draft(folder.expanduser(), sfreq).encode()
     try:
@@ -40,6 +40,6 @@ def init(
 
 def schema() -> None:
     """Print a JSON Schema of experiment files, for editors."""
-    from bciexp.experiment.schema import experiment_schema
+    from bciexp.config.schema import experiment_schema
 
     print(json.dumps(experiment_schema(), indent=1))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 from bciexp.errors import BciexpError
 
 
@@ -76,7 +76,7 @@ def predict(
     ] = None,
 ) -> None:
     """Label the trials of new recordings."""
-    from bciexp.experiment.source import load
+    from bciexp.config.source import load
     from bciexp.models import labelling
     from bciexp.models.file import load_model
     from bciexp.models.inputs import open_input

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 from bciexp.cli.dry_run import print_work
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 
 
 def report(

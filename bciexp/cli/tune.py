@@ -5,7 +5,7 @@ from pathlib import Path
 
 import typer
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 from bciexp.cli.dry_run import print_work
 from bciexp.cli.run import print_whereabouts
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from bciexp.cli import options
+import bciexp.cli.options as options
 
 
 def ui(

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-from bciexp.datasets.base import Dataset, Recording, Run
-from bciexp.datasets.for_moabb import to_moabb
+from bciexp.datasets.base import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
+from bciexp.datasets.moabb.exporting import to_moabb
+from bciexp.io.recording import Recording, Run
 from bciexp.registry import Registry
 from bciexp.settings import check_settings, settings_of
 
@@ -24,26 +25,26 @@ class _Datasets(Registry[type[Dataset]]):
         family, colon, source = str(name).strip().partition(":")
         if not colon or family.lower() != "moabb":
             return None
-        from bciexp.datasets.from_moabb import moabb_class
+        from bciexp.datasets.moabb.importing import moabb_class
 
         return moabb_class(source)
 
 
 DATASETS = _Datasets(
     "dataset",
-    physionet="bciexp.datasets.physionet:PhysioNet",
-    bcic4_1="bciexp.datasets.bcic4_1:BerlinCalibration",
-    bcic3_1="bciexp.datasets.bcic3_1:Tuebingen",
-    bcic3_4a="bciexp.datasets.bcic3_4:BerlinIVa",
-    bcic3_4b="bciexp.datasets.bcic3_4:BerlinIVb",
-    bcic3_4c="bciexp.datasets.bcic3_4:BerlinIVc",
-    bnci2015_004="bciexp.datasets.bnci2015_004:MentalTasks",
-    mtc_aic3_mi="bciexp.datasets.mtc_aic3:MotorImageryTask",
-    mtc_aic3_ssvep="bciexp.datasets.mtc_aic3:FlickerTask",
-    kalunga2016="bciexp.datasets.kalunga2016:Kalunga",
+    physionet="bciexp.datasets.published.physionet:PhysioNet",
+    bcic4_1="bciexp.datasets.published.bcic4_1:BerlinCalibration",
+    bcic3_1="bciexp.datasets.published.bcic3_1:Tuebingen",
+    bcic3_4a="bciexp.datasets.published.bcic3_4:BerlinIVa",
+    bcic3_4b="bciexp.datasets.published.bcic3_4:BerlinIVb",
+    bcic3_4c="bciexp.datasets.published.bcic3_4:BerlinIVc",
+    bnci2015_004="bciexp.datasets.published.bnci2015_004:MentalTasks",
+    mtc_aic3_mi="bciexp.datasets.published.mtc_aic3:MotorImageryTask",
+    mtc_aic3_ssvep="bciexp.datasets.published.mtc_aic3:FlickerTask",
+    kalunga2016="bciexp.datasets.published.kalunga2016:Kalunga",
     files="bciexp.datasets.files:Files",
-    simulated_mi="bciexp.datasets.simulated_mi:SimulatedMotorImagery",
-    simulated_ssvep="bciexp.datasets.simulated_ssvep:SimulatedSSVEP",
+    simulated_mi="bciexp.datasets.simulated.imagery:SimulatedMotorImagery",
+    simulated_ssvep="bciexp.datasets.simulated.ssvep:SimulatedSSVEP",
 )
 
 

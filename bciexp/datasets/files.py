@@ -10,16 +10,17 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from bciexp.datasets import bids
-from bciexp.datasets.archive import File
-from bciexp.datasets.base import Recording, Run, Subject
-from bciexp.datasets.events import relabelled
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.in_memory import identifier, usual_window
+from bciexp.datasets.in_memory import usual_window
 from bciexp.datasets.patterns import FIELDS, compiled
-from bciexp.datasets.readers import SUFFIXES, TEXT, Reader, suffix_of
-from bciexp.datasets.units import Unit
 from bciexp.errors import DataError, listing
+from bciexp.io import bids
+from bciexp.io.archive import File
+from bciexp.io.arrays import identifier
+from bciexp.io.events import relabelled
+from bciexp.io.readers import SUFFIXES, TEXT, Reader, suffix_of
+from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.units import Unit
 from bciexp.settings import Names, Positive
 
 _PROSE = re.compile(r"(?i)read.?me|licen[cs]e|notes")

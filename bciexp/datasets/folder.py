@@ -7,10 +7,11 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from bciexp.datasets.archive import File, walk
-from bciexp.datasets.base import Dataset, Run, Subject, subject_ranges
-from bciexp.datasets.download import RemoteFile, download
+from bciexp.datasets.base import Dataset, subject_ranges
 from bciexp.errors import DataError, MissingFiles
+from bciexp.io.archive import File, walk
+from bciexp.io.download import RemoteFile, download
+from bciexp.io.recording import Run, Subject
 
 STAND_IN_MARK = "SIMULATED.txt"
 """A folder with this file in it holds a simulated stand-in."""

@@ -4,14 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bciexp.datasets.base import Dataset, Recording, Run, Subject
-from bciexp.datasets.electrodes import standard_name
-from bciexp.datasets.events import code_text, relabelled
-from bciexp.datasets.mne_files import any_recording
-from bciexp.datasets.units import MICROVOLTS, Unit, unit_named
+from bciexp.datasets.base import Dataset
 from bciexp.errors import DataError
+from bciexp.io.arrays import cut_recordings
+from bciexp.io.events import relabelled
+from bciexp.io.mne_files import any_recording
+from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.units import Unit
 
 
 class InMemory(Dataset):
@@ -87,58 +87,6 @@ def from_mne(
     if not any(recording.cues for recording in found.values()):
         raise DataError("these recordings have none of the events. Check `events`")
     return InMemory(found, simulated=simulated)
-
-
-def cut_recordings(
-    X: Any,
-    y: Any,
-    sfreq: float,
-    channels: Sequence[str] | None,
-    addresses: Sequence[Any],
-    tmin: float,
-    unit: Unit,
-    name: object,
-) -> dict[Run, Recording]:
-    """Cut trials, divided by their subjects, sessions and runs."""
-    X, y = np.asarray(X), np.ravel(y)
-    if X.ndim != 3 or X.dtype.kind not in "iuf" or len(y) != len(X) or not X.size:
-        raise DataError(
-            f"{name}: X is {X.dtype} {X.shape} and y is {y.shape}. X must be numbers as trials by "
-            "channels by samples, with a label in y for each trial"
-        )
-    if any(np.size(own) not in (1, len(X)) for own in addresses):
-        raise DataError(f"{name}: give one subject, session and run, or one for each trial of X")
-    if (known := unit_named(unit)) is None or not 0 < sfreq < 1e6:
-        cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
-        raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    order = f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
-    if channels is not None and len(channels) != X.shape[1]:
-        cure = order if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
-        raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
-    labels = np.array(["" if pd.isna(label) else code_text(label) for label in y])
-    numbered = [f"Ch{index + 1}" for index in range(X.shape[1])]
-    names = numbered if channels is None else [standard_name(code_text(c)) for c in channels]
-    keys = [list(map(identifier, np.broadcast_to(np.ravel(own), len(X)))) for own in addresses]
-    groups = pd.Series(range(len(X))).groupby(
-        [pd.Series(key, dtype=object) for key in keys], sort=False
-    )
-    return {
-        Run(identifier(subject), identifier(session), identifier(run)): Recording(
-            X[rows.to_numpy()] * np.float64(MICROVOLTS[known]),
-            float(sfreq),
-            names,
-            [round(-tmin * sfreq)] * len(rows),
-            labels[rows.to_numpy()].tolist(),
-            notes=[order] * (channels is None and X.shape[1] > X.shape[2]),
-        )
-        for (subject, session, run), rows in groups
-    }
-
-
-def identifier(value: object) -> int | str:
-    """``"007"`` is 7."""
-    text = code_text(value)
-    return int(text) if text.isdecimal() and len(text) < 16 else text
 
 
 def usual_window(recording: Recording) -> tuple[float, float]:

@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
+from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.steps.base import Step

@@ -8,7 +8,6 @@ from typing import Any
 from cachetools import LRUCache
 from pydantic import TypeAdapter
 
-from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
 from bciexp.evaluation.blocks import Block, apply_step, by_subject, cut_trials
 from bciexp.evaluation.folds import FoldRunner
@@ -17,6 +16,7 @@ from bciexp.execution.cache import Cache, Entry
 from bciexp.execution.gathering import gathered
 from bciexp.execution.plan import Plan, chained, plan
 from bciexp.hashing import digest
+from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline

@@ -6,23 +6,24 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from bciexp.datasets.base import Dataset, Run, Subject
+from bciexp.datasets.base import Dataset
 from bciexp.evaluation.outcome import Outcome, attempt
 from bciexp.evaluation.splits import Split
 from bciexp.execution.checkpoints import load_outcome, save_outcome
 from bciexp.execution.plan import plan
 from bciexp.execution.pool import C, Pool, R, T, one_thread
 from bciexp.execution.work import Work
-from bciexp.paradigms.survey import Survey, survey_run
+from bciexp.io.recording import Run, Subject
+from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.progress import progress_bar
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.surroundings import surrounded
 from bciexp.tuning.space import TunedPipeline
 
 
-def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[Survey]:
+def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSummary]:
     """Read and check every run."""
-    return _in_order(pool, "Reading recordings", survey_run, dataset, runs)
+    return _in_order(pool, "Reading recordings", summarise_run, dataset, runs)
 
 
 def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from bciexp.datasets.base import Subject
 from bciexp.errors import listing
 from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.details import details
@@ -17,6 +16,7 @@ from bciexp.evaluation.splits import Split, examined, repeated
 from bciexp.execution.cache import Cache
 from bciexp.execution.engine import Engine
 from bciexp.hashing import digest
+from bciexp.io.recording import Subject
 from bciexp.neural import Network
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.surroundings import surrounded

@@ -1,1 +1,1 @@
-"""The experiment file as a typed spec, and the function that runs it."""
+"""The functions that run, tune and fit an experiment."""

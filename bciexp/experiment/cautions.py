@@ -5,11 +5,12 @@ from itertools import combinations, takewhile
 
 import numpy as np
 
-from bciexp.datasets.base import Subject, subject_ranges
+from bciexp.config.spec import Experiment
+from bciexp.datasets.base import subject_ranges
 from bciexp.errors import SettingError
 from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.splits import Split
-from bciexp.experiment.spec import Experiment
+from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.selection import Selection

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from bciexp.config.pipelines import unparse_pipeline
 from bciexp.errors import BciexpError
 from bciexp.evaluation.blocks import by_subject, continuous
 from bciexp.evaluation.details import details
@@ -16,14 +17,13 @@ from bciexp.execution.pool import one_thread
 from bciexp.execution.schedule import prepare
 from bciexp.execution.work import Work
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
-from bciexp.experiment.pipelines import unparse_pipeline
 from bciexp.experiment.records import common_files, common_tags, pipeline_params
 from bciexp.experiment.setup import Setup
-from bciexp.experiment.spec import plain
 from bciexp.models.model import Model, amplitude
 from bciexp.models.pyfunc import pyfunc_files
 from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
+from bciexp.serialising import json_safe
 from bciexp.steps.pipeline import Pipeline
 from bciexp.steps.surroundings import surrounded
 from bciexp.tracking.record import Record
@@ -115,7 +115,10 @@ def _fit(setup: Setup, work: Work) -> tuple[Model, Outcome]:
     found = details(chain, prediction.channels, trials.load(next(iter(trials.rows)))[0])
     found.pop("patterns", None)
     measured |= {"fit_s": prediction.fit_s, "n_train": prediction.n_train, **found}
-    about = setup.about() | {"pipeline": plain(unparse_pipeline(pipeline)), "measured": measured}
+    about = setup.about() | {
+        "pipeline": json_safe(unparse_pipeline(pipeline)),
+        "measured": measured,
+    }
     return Model(chain, _amplitude(trials, pipeline), about), outcome
 
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from bciexp.config.pipelines import parse_pipeline
+from bciexp.config.source import load
+from bciexp.config.spec import Experiment, parse
 from bciexp.errors import BciexpError, SettingError, listing
 from bciexp.execution.cache import Cache, cache_folder
 from bciexp.execution.eviction import size_limit, trim
 from bciexp.execution.pool import Pool, available_cores
-from bciexp.experiment.pipelines import parse_pipeline
 from bciexp.experiment.setup import Purpose, Setup, find_runs, set_up
-from bciexp.experiment.source import load
-from bciexp.experiment.spec import Experiment, parse
 from bciexp.neural.devices import check_spelling
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from bciexp import __version__
 from bciexp.hashing import code_version, package_versions
+from bciexp.version import __version__
 
 
 def provenance() -> dict[str, Any]:

@@ -10,7 +10,6 @@ import pandas as pd
 
 from bciexp.datasets.base import subject_ranges
 from bciexp.experiment.setup import Setup
-from bciexp.experiment.source import to_yaml
 from bciexp.hashing import digest
 from bciexp.reporting.console import describe
 from bciexp.reporting.files import csv_text, file_stem
@@ -22,6 +21,7 @@ from bciexp.reporting.tables import (
     in_condition,
     subject_means,
 )
+from bciexp.serialising import to_yaml
 from bciexp.steps.pipeline import Pipeline
 from bciexp.tracking.record import Record
 from bciexp.tuning.space import TunedPipeline

@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from importlib import import_module
 from typing import Literal
 
-from bciexp.datasets.electrodes import has_position
 from bciexp.execution.schedule import run_folds
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.records import run_records
+from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import failure_lines
 from bciexp.reporting.files import output_folder
 from bciexp.reporting.results import Results, gather

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, Literal
 
-from bciexp.datasets.base import Run
+from bciexp.config.spec import Experiment
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits, whole_splits
@@ -19,7 +19,7 @@ from bciexp.execution.schedule import read_runs
 from bciexp.execution.work import Work
 from bciexp.experiment.cautions import data_notes, electrode_notes, subject_scope_notes
 from bciexp.experiment.provenance import provenance
-from bciexp.experiment.spec import Experiment
+from bciexp.io.recording import Run
 from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
 from bciexp.steps.pipeline import Pipeline

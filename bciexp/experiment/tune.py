@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Literal
 
-from bciexp.datasets.base import Subject
+from bciexp.config.pipelines import unparse_pipeline
 from bciexp.errors import BciexpError
 from bciexp.evaluation.blocks import by_subject
 from bciexp.evaluation.history import History
@@ -15,16 +15,15 @@ from bciexp.evaluation.splits import Split
 from bciexp.execution.schedule import StudyTask, run_studies
 from bciexp.experiment.cautions import subject_mark
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
-from bciexp.experiment.pipelines import unparse_pipeline
 from bciexp.experiment.setup import Setup, tuning_splits
-from bciexp.experiment.source import to_yaml
-from bciexp.experiment.spec import plain
 from bciexp.experiment.study_records import study_record
+from bciexp.io.recording import Subject
 from bciexp.reporting.files import file_stem, output_folder
 from bciexp.reporting.results import outcome_notes
 from bciexp.reporting.searches import importance_table, search_table, stacked
 from bciexp.reporting.tables import channel_table
 from bciexp.reporting.winners import Winners
+from bciexp.serialising import json_safe, to_yaml
 from bciexp.tracking.store import Store
 from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.space import TunedPipeline
@@ -140,7 +139,7 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[TunedPipeline,
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
-        pipeline.name: plain(unparse_pipeline(pipeline.space.pipeline(history.best.settings)))
+        pipeline.name: json_safe(unparse_pipeline(pipeline.space.pipeline(history.best.settings)))
         for pipeline, history in won.items()
     }
     values["chosen_on"] = setup.experiment.chosen_on + [

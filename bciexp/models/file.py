@@ -14,19 +14,20 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from bciexp.atomic import replace_file
-from bciexp.datasets.archive import most_unpacked
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
 from bciexp.evaluation.chain import Chain
+from bciexp.io.archive import most_unpacked
 from bciexp.models.model import Model
 from bciexp.models.state import Parts, fitted_state, needs_code, restored
 from bciexp.neural.devices import check_spelling, find_devices
 from bciexp.paradigms.layout import Layout
+from bciexp.serialising import is_json
 from bciexp.settings import check_settings, context_of, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.recipe import Recipe, is_plain
+from bciexp.steps.recipe import Recipe
 
 FORMAT = 1
 
@@ -132,10 +133,8 @@ def _described(recipe: Recipe) -> dict[str, Any]:
     return {
         "name": recipe.name,
         "class": None if named else _name(recipe.source),
-        "settings": {key: value for key, value in recipe.settings.items() if is_plain(value)},
-        "code": {
-            key: _name(value) for key, value in recipe.settings.items() if not is_plain(value)
-        },
+        "settings": {key: value for key, value in recipe.settings.items() if is_json(value)},
+        "code": {key: _name(value) for key, value in recipe.settings.items() if not is_json(value)},
     }
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from bciexp.datasets import DATASETS, get_dataset
-from bciexp.datasets.base import Recording, Run
-from bciexp.datasets.events import event_labels, only
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, listing
+from bciexp.io.events import event_labels, only
+from bciexp.io.recording import Recording, Run
 from bciexp.models.model import Model
 
 _log = logging.getLogger("bciexp")

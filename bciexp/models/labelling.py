@@ -7,10 +7,10 @@ from itertools import groupby
 
 import pandas as pd
 
-from bciexp.datasets.base import Recording, Run
-from bciexp.datasets.events import only
-from bciexp.datasets.mtc_aic3 import Competition
+from bciexp.datasets.published.mtc_aic3 import Competition
 from bciexp.errors import BciexpError, DataError, listing
+from bciexp.io.events import only
+from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
 from bciexp.progress import progress_bar

@@ -10,14 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from bciexp.datasets.base import Recording
-from bciexp.datasets.electrodes import channel_index, channel_indices
-from bciexp.datasets.mne_files import any_recording
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, listing, unknown
 from bciexp.evaluation.blocks import Block, join
 from bciexp.evaluation.chain import Chain
+from bciexp.io.electrodes import channel_index, channel_indices
+from bciexp.io.mne_files import any_recording
+from bciexp.io.recording import Recording
 from bciexp.steps.selection import Selection
 from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, PickChannels
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from bciexp import __version__
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 from bciexp.models.file import load_model, model_bytes
 from bciexp.models.model import Model
 from bciexp.tracking.store import quiet_mlflow
+from bciexp.version import __version__
 
 
 def pyfunc_files(model: Model) -> dict[str, bytes]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from bciexp.errors import BciexpError, listing
 from bciexp.neural import Network
+from bciexp.serialising import is_json
 from bciexp.steps.base import Step
-from bciexp.steps.recipe import is_plain
 
 Parts = dict[str, bytes]
 
@@ -52,7 +52,7 @@ def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: lis
 
 
 def _encoded(value: Any, name: str, parts: Parts) -> Any:
-    if is_plain(value):
+    if is_json(value):
         return {"value": value}
     if isinstance(value, Mapping):
         return {"items": {key: _encoded(v, f"{name}/{key}", parts) for key, v in value.items()}}

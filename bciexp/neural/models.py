@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bciexp.datasets.electrodes import has_position, positions
 from bciexp.errors import InstallError, SettingError, under
+from bciexp.io.electrodes import has_position, positions
 from bciexp.settings import match_key
 
 OURS = ("FastEEGNet", "CSPNet")

@@ -8,13 +8,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bciexp.datasets.base import Dataset, Run, Subject
-from bciexp.datasets.electrodes import has_position, positions
+from bciexp.datasets.base import Dataset
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.errors import Problems, SettingError
+from bciexp.io.electrodes import has_position, positions
+from bciexp.io.recording import Run, Subject
 from bciexp.memory import size_text, total_memory
-from bciexp.paradigms.survey import Survey, survey_run
+from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import IDENTITY, Span, Trials, trial_layout
 from bciexp.settings import Band, Names, Window, check_fields
 
@@ -50,8 +51,8 @@ class Paradigm:
         paradigm = self.resolved(dataset)
         assert paradigm.window is not None
         chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-        surveys = [survey_run(dataset, run) for run in paradigm.runs(dataset, chosen)]
-        trials = paradigm.trials(dataset, surveys)
+        summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, chosen)]
+        trials = paradigm.trials(dataset, summaries)
         trials.check_band(paradigm.band)
         trials.check_window(paradigm.window)
         if (size := trials.window_bytes(paradigm.window)) > total_memory():
@@ -105,8 +106,8 @@ class Paradigm:
         """The runs that a resolved paradigm reads."""
         return [run for subject in subjects for run in dataset.runs(subject, self.classes or ())]
 
-    def trials(self, dataset: Dataset, surveys: Sequence[Survey]) -> Trials:
+    def trials(self, dataset: Dataset, summaries: Sequence[RunSummary]) -> Trials:
         """The trials that a resolved paradigm finds in those runs."""
-        trials = Trials(dataset, self.classes or (), surveys, self.flickers())
+        trials = Trials(dataset, self.classes or (), summaries, self.flickers())
         trials.require_every_class()
         return trials

@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bciexp.datasets.archive import File
-from bciexp.datasets.base import Dataset, Run, Subject, subject_ranges
+from bciexp.datasets.base import Dataset, subject_ranges
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
-from bciexp.paradigms.survey import Survey, survey_run
+from bciexp.io.archive import File
+from bciexp.io.recording import Run, Subject
+from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
 
@@ -28,7 +29,7 @@ def inspect_dataset(
     dataset: Dataset, subjects: Sequence[Subject], classes: Sequence[str]
 ) -> Inspection:
     """Read every run that is here. A fault in one does not hide the others."""
-    surveys: list[Survey] = []
+    summaries: list[RunSummary] = []
     faults: list[str] = []
     lacking: dict[str, list[Subject]] = defaultdict(list)
     with progress_bar("Checking subjects", len(subjects)) as advance:
@@ -41,9 +42,9 @@ def inspect_dataset(
             unreadable = []
             for run in runs:
                 try:
-                    surveys.append(survey_run(dataset, run))
+                    summaries.append(summarise_run(dataset, run))
                     if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
-                        _require_last_trial(surveys[-1], dataset)
+                        _require_last_trial(summaries[-1], dataset)
                 except DataError as error:
                     faults.append(str(error))
                     unreadable.append(run.path)
@@ -59,25 +60,25 @@ def inspect_dataset(
         f"subject {subject_ranges(who)}: runs for {what} are missing"
         for what, who in lacking.items()
     ]
-    if any(label in classes for survey in surveys for label in survey.labels):
-        notes += Trials(dataset, classes, surveys).notes
+    if any(label in classes for summary in summaries for label in summary.labels):
+        notes += Trials(dataset, classes, summaries).notes
     if isinstance(dataset, FolderDataset):
         faults += dataset.damaged_archives()
     notes = [note for note in notes if note not in faults]
-    return Inspection(_table(surveys, classes), notes, list(dict.fromkeys(faults)))
+    return Inspection(_table(summaries, classes), notes, list(dict.fromkeys(faults)))
 
 
-def _require_last_trial(survey: Survey, dataset: Dataset) -> None:
+def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
     """A text file that is cut between two lines looks whole."""
-    cues = [cue for cue, label in zip(survey.cues, survey.labels, strict=True) if label]
+    cues = [cue for cue, label in zip(summary.cues, summary.labels, strict=True) if label]
     last = max(cues, default=None)
     if (
         last is not None
-        and last + sample_range(dataset.window, survey.sfreq).stop > survey.n_samples
+        and last + sample_range(dataset.window, summary.sfreq).stop > summary.n_samples
     ):
         raise DataError(
-            f"{survey.run} ends at {survey.n_samples / survey.sfreq:g} s, inside the trial that "
-            f"starts at {last / survey.sfreq:g} s. If it is cut off, download it again"
+            f"{summary.run} ends at {summary.n_samples / summary.sfreq:g} s, inside the trial that "
+            f"starts at {last / summary.sfreq:g} s. If it is cut off, download it again"
         )
 
 
@@ -96,18 +97,18 @@ def _runs_here(
     return list(runs), absent, cause
 
 
-def _table(surveys: Sequence[Survey], classes: Sequence[str]) -> pd.DataFrame:
+def _table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
     rows = []
-    for subject in dict.fromkeys(survey.run.subject for survey in surveys):
-        own = [survey for survey in surveys if survey.run.subject == subject]
-        counts = Counter(label for survey in own for label in survey.labels)
+    for subject in dict.fromkeys(summary.run.subject for summary in summaries):
+        own = [summary for summary in summaries if summary.run.subject == subject]
+        counts = Counter(label for summary in own for label in summary.labels)
         rows.append(
             {
                 "subject": subject,
-                "sessions": len({survey.run.session for survey in own}),
+                "sessions": len({summary.run.session for summary in own}),
                 "runs": len(own),
-                "channels": listing(sorted({len(survey.channels) for survey in own})),
-                "Hz": listing(f"{rate:g}" for rate in sorted({survey.sfreq for survey in own})),
+                "channels": listing(sorted({len(summary.channels) for summary in own})),
+                "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in own})),
                 **{name: counts[name] for name in classes},
                 "unlabelled": counts[""],
                 "dropouts": f"{sum(s.n_held for s in own) / sum(map(_n_samples, own)):.1%}",
@@ -116,5 +117,5 @@ def _table(surveys: Sequence[Survey], classes: Sequence[str]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _n_samples(survey: Survey) -> int:
-    return survey.n_samples * (len(survey.cues) if survey.is_cut else 1)
+def _n_samples(summary: RunSummary) -> int:
+    return summary.n_samples * (len(summary.cues) if summary.is_cut else 1)

@@ -8,15 +8,16 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bciexp.datasets.base import Dataset, Subject, subject_ranges
-from bciexp.datasets.electrodes import channel_indices
+from bciexp.datasets.base import Dataset, subject_ranges
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.hashing import digest
+from bciexp.io.electrodes import channel_indices
+from bciexp.io.recording import Subject
 from bciexp.memory import size_text
 from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.survey import Survey, fingerprint
+from bciexp.paradigms.run_summary import RunSummary, fingerprint
 
 IDENTITY = ["subject", "session", "run", "trial"]
 
@@ -41,24 +42,24 @@ class Trials:
         self,
         dataset: Dataset,
         classes: Sequence[str],
-        surveys: Sequence[Survey],
+        summaries: Sequence[RunSummary],
         frequencies: Mapping[str, float] | None = None,
     ) -> None:
         self.dataset = dataset
         self.classes = self._asked = tuple(classes)
-        self._surveys: dict[Subject, list[Survey]] = defaultdict(list)
-        for survey in surveys:
-            self._surveys[survey.run.subject] += [survey] if self._kept(survey) else []
-        self.notes = list(dataset.notes(list(self._surveys)))
-        if made := [s for s in self._surveys if s in dataset.simulated_subjects]:
+        self._summaries: dict[Subject, list[RunSummary]] = defaultdict(list)
+        for summary in summaries:
+            self._summaries[summary.run.subject] += [summary] if self._kept(summary) else []
+        self.notes = list(dataset.notes(list(self._summaries)))
+        if made := [s for s in self._summaries if s in dataset.simulated_subjects]:
             self.notes.append(f"subject {listing(made)}: artificial data, which is reported apart")
-        if not self._all_surveys():
+        if not self._all_summaries():
             cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
             raise DataError(". ".join([cause, *self.notes[:2]]))
         self.table = pd.DataFrame(
             [
                 (*s.run[:2], s.runs[i], i + 1, s.labels[i], s.parts[i], s.digests[i])
-                for s in self._all_surveys()
+                for s in self._all_summaries()
                 for i in self._kept(s)
             ],
             columns=[*IDENTITY, "label", "part", "digest"],
@@ -66,14 +67,14 @@ class Trials:
         if dataset.classes_vary:
             self.classes = tuple(c for c in classes if (self.table["label"] == c).any())
         self.auxiliary = pd.DataFrame(
-            {name: values[index] for name, values in survey.auxiliary.items()}
-            for survey in self._all_surveys()
-            for index in self._kept(survey)
+            {name: values[index] for name, values in summary.auxiliary.items()}
+            for summary in self._all_summaries()
+            for index in self._kept(summary)
         ).dropna(axis=1)
         self.labels: Array = self.table["label"].to_numpy(dtype=str)
         self.codes: Array = pd.Index(self.classes).get_indexer(self.labels)
         subjects = self.table["subject"].to_numpy()
-        self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._surveys}
+        self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._summaries}
         flickers = (
             [(name, frequencies.get(name, 0.0)) for name in self.classes] if frequencies else []
         )
@@ -92,8 +93,8 @@ class Trials:
         """For each subject, a hash of everything that `load` depends on but its arguments."""
         shared = (sorted(self.classes), repr(self.layout))
         return {
-            subject: digest(shared, [survey.fingerprint for survey in surveys])
-            for subject, surveys in self._surveys.items()
+            subject: digest(shared, [summary.fingerprint for summary in summaries])
+            for subject, summaries in self._summaries.items()
         }
 
     @cached_property
@@ -104,37 +105,37 @@ class Trials:
     @property
     def stored_cut(self) -> bool:
         """Whether the files hold trials, and no continuous runs."""
-        return all(survey.is_cut for survey in self._all_surveys())
+        return all(summary.is_cut for summary in self._all_summaries())
 
     def load(self, subject: Subject) -> list[Array]:
         """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says."""
         runs = []
-        for survey in self._surveys[subject]:
-            recording = self.dataset.read(survey.run)
-            if fingerprint(recording) != survey.fingerprint:
-                raise DataError(f"{survey.run} changed while it was in use. Start again")
+        for summary in self._summaries[subject]:
+            recording = self.dataset.read(summary.run)
+            if fingerprint(recording) != summary.fingerprint:
+                raise DataError(f"{summary.run} changed while it was in use. Start again")
             signals = np.asarray(recording.signals, float)
-            if survey.channels != self.layout.channels:
-                signals = signals[..., channel_indices(self.layout.channels, survey.channels), :]
-            runs.append(resample(signals, survey.sfreq, self.layout.sfreq))
+            if summary.channels != self.layout.channels:
+                signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
+            runs.append(resample(signals, summary.sfreq, self.layout.sfreq))
         return runs
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
         span = sample_range(window, sfreq)
         pieces = []
-        for survey, signals in zip(self._surveys[subject], runs, strict=True):
-            for index in self._kept(survey):
-                start = round(survey.cues[index] * sfreq / survey.sfreq) + span.start
+        for summary, signals in zip(self._summaries[subject], runs, strict=True):
+            for index in self._kept(summary):
+                start = round(summary.cues[index] * sfreq / summary.sfreq) + span.start
                 # Resampling can round a window that `check_window` passed one sample too far.
                 start = min(max(start, 0), signals.shape[-1] - len(span))
                 pieces.append(
-                    (signals[index] if survey.is_cut else signals)[:, start : start + len(span)]
+                    (signals[index] if summary.is_cut else signals)[:, start : start + len(span)]
                 )
         return np.stack(pieces)
 
     def check_band(self, band: Span | None) -> None:
-        slowest = min(self._all_surveys(), key=lambda survey: survey.sfreq)
+        slowest = min(self._all_summaries(), key=lambda summary: summary.sfreq)
         if band is not None and band[1] >= slowest.sfreq / 2:
             raise SettingError(
                 f"{band[1]:g} Hz is too high for {slowest.run}, which is sampled at "
@@ -145,16 +146,16 @@ class Trials:
     def check_window(self, window: Span) -> None:
         """Refuse a window that reaches outside a run. No trial is ever dropped for it."""
         before, after, outside = np.inf, np.inf, None
-        for survey in self._all_surveys():
-            span = sample_range(window, survey.sfreq)
-            for index in self._kept(survey):
-                cue = survey.cues[index]
-                before = min(before, cue / survey.sfreq)
-                after = min(after, (survey.n_samples - cue) / survey.sfreq)
-                if not outside and (cue + span.start < 0 or cue + span.stop > survey.n_samples):
+        for summary in self._all_summaries():
+            span = sample_range(window, summary.sfreq)
+            for index in self._kept(summary):
+                cue = summary.cues[index]
+                before = min(before, cue / summary.sfreq)
+                after = min(after, (summary.n_samples - cue) / summary.sfreq)
+                if not outside and (cue + span.start < 0 or cue + span.stop > summary.n_samples):
                     outside = (
-                        f"{survey.run} lasts {survey.n_samples / survey.sfreq:g} s, and the cue "
-                        f"of its trial {index + 1} is at {cue / survey.sfreq:g} s"
+                        f"{summary.run} lasts {summary.n_samples / summary.sfreq:g} s, and the cue "
+                        f"of its trial {index + 1} is at {cue / summary.sfreq:g} s"
                     )
         if outside:
             size = self.window_bytes(window)
@@ -171,7 +172,7 @@ class Trials:
         """Of one subject's runs, once loaded."""
         return max(
             sum(8 * len(s.channels) * s.n_samples * (len(s.cues) if s.is_cut else 1) for s in own)
-            for own in self._surveys.values()
+            for own in self._summaries.values()
         )
 
     def window_bytes(self, window: Span) -> float:
@@ -187,17 +188,17 @@ class Trials:
     def shortest_gap(self) -> float:
         """The least time in seconds between two trials' cues. Longer windows share samples."""
         gaps = (
-            np.diff(np.sort(np.take(survey.cues, self._kept(survey)))) / survey.sfreq
-            for survey in self._all_surveys()
-            if not survey.is_cut
+            np.diff(np.sort(np.take(summary.cues, self._kept(summary)))) / summary.sfreq
+            for summary in self._all_summaries()
+            if not summary.is_cut
         )
         return float(min((gap.min(initial=np.inf) for gap in gaps), default=np.inf))
 
-    def _kept(self, survey: Survey) -> list[int]:
-        return [index for index, label in enumerate(survey.labels) if label in self.classes]
+    def _kept(self, summary: RunSummary) -> list[int]:
+        return [index for index, label in enumerate(summary.labels) if label in self.classes]
 
-    def _all_surveys(self) -> list[Survey]:
-        return [survey for surveys in self._surveys.values() for survey in surveys]
+    def _all_summaries(self) -> list[RunSummary]:
+        return [summary for summaries in self._summaries.values() for summary in summaries]
 
     def shuffle_labels(self, seed: int) -> None:
         """Permute the labels inside each session and part, before any split is made."""
@@ -212,7 +213,7 @@ class Trials:
 
     def require_every_class(self) -> None:
         present = set(zip(self.table["subject"], self.table["label"], strict=True))
-        for subject in self._surveys:
+        for subject in self._summaries:
             absent = [name for name in self._asked if (subject, name) not in present]
             if absent and not (self.dataset.classes_vary and len(self._asked) - len(absent) > 1):
                 raise DataError(
@@ -221,13 +222,15 @@ class Trials:
                 )
 
     def _common_channels(self) -> tuple[str, ...]:
-        surveys = self._all_surveys()
-        spelling = {name.casefold(): name for s in reversed(surveys) for name in s.channels}
-        held = [{name.casefold() for name in survey.channels} for survey in surveys]
+        summaries = self._all_summaries()
+        spelling = {name.casefold(): name for s in reversed(summaries) for name in s.channels}
+        held = [{name.casefold() for name in summary.channels} for summary in summaries]
         common = set.intersection(*held)
         lacking = defaultdict(list)
         for key in sorted(spelling.keys() - common):
-            runs = tuple(s.run for s, names in zip(surveys, held, strict=True) if key not in names)
+            runs = tuple(
+                s.run for s, names in zip(summaries, held, strict=True) if key not in names
+            )
             lacking[runs].append(spelling[key])
         gaps = [
             f"{listing(names)} missing from {listing(runs, 2)}" for runs, names in lacking.items()
@@ -235,28 +238,30 @@ class Trials:
         if not common:
             raise DataError(f"no channel is in every run: {'; '.join(gaps)}. Leave those out")
         self.notes += [f"{gap}; left out for every subject" for gap in gaps]
-        return tuple(name for name in surveys[0].channels if name.casefold() in common)
+        return tuple(name for name in summaries[0].channels if name.casefold() in common)
 
     def _common_rate(self) -> float:
-        counts = Counter(survey.sfreq for survey in self._all_surveys())
+        counts = Counter(summary.sfreq for summary in self._all_summaries())
         common = max(counts, key=lambda rate: (counts[rate], rate))
         for rate in sorted(counts.keys() - {common}):
             who = subject_ranges(
-                list({s.run.subject: 0 for s in self._all_surveys() if s.sfreq == rate})
+                list({s.run.subject: 0 for s in self._all_summaries() if s.sfreq == rate})
             )
             self.notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
         return common
 
     def _note_runs(self) -> None:
         runs = defaultdict(list)
-        for survey in self._all_surveys():
-            for note in survey.notes:
-                runs[note].append(str(survey.run))
+        for summary in self._all_summaries():
+            for note in summary.notes:
+                runs[note].append(str(summary.run))
         self.notes += [f"{listing(dict.fromkeys(own), 2)}: {note}" for note, own in runs.items()]
 
     def _note_flat_channels(self) -> None:
         flat = [
-            f"{listing(s.flat_channels)} in {s.run}" for s in self._all_surveys() if s.flat_channels
+            f"{listing(s.flat_channels)} in {s.run}"
+            for s in self._all_summaries()
+            if s.flat_channels
         ]
         if flat:
             self.notes.append(f"flat channels: {listing(flat, 4)}")

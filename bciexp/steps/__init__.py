@@ -10,8 +10,8 @@ from bciexp.steps.csp import CSP, FBCSP, TRCSP
 from bciexp.steps.features import DCTEnergy, EntropyFeatures, Welch
 from bciexp.steps.filter_bank import FilterBank
 from bciexp.steps.ica import ICA, WaveletICA
-from bciexp.steps.pieces import NoisyCopies, Windows
 from bciexp.steps.scaler import Scaler
+from bciexp.steps.segments import NoisyCopies, Windows
 from bciexp.steps.selection import AnatomicalSelection, BackwardSelection, HistogramSelection
 from bciexp.steps.spatial import CommonAverage, EuclideanAlignment, Laplacian, PickChannels
 from bciexp.steps.ssvep import CCA, FBCCA, TRCA, Strongest
@@ -78,8 +78,8 @@ STEPS: Registry[type[Step]] = Registry(
     reject_motion="bciexp.steps.cleaning:RejectMotion",
     ica="bciexp.steps.ica:ICA",
     wavelet_ica="bciexp.steps.ica:WaveletICA",
-    windows="bciexp.steps.pieces:Windows",
-    noisy_copies="bciexp.steps.pieces:NoisyCopies",
+    windows="bciexp.steps.segments:Windows",
+    noisy_copies="bciexp.steps.segments:NoisyCopies",
     channels="bciexp.steps.spatial:PickChannels",
     car="bciexp.steps.spatial:CommonAverage",
     laplacian="bciexp.steps.spatial:Laplacian",
@@ -108,10 +108,10 @@ STEPS: Registry[type[Step]] = Registry(
     naive_bayes="bciexp.steps.classifiers:NaiveBayes",
     adaboost="bciexp.steps.classifiers:AdaBoost",
     anfc="bciexp.steps.anfc:ANFC",
-    torch_covariance="bciexp.neural.twins:TorchCovariance",
-    torch_filter_bank="bciexp.neural.twins:TorchFilterBank",
-    torch_csp="bciexp.neural.twins:TorchCSP",
-    torch_fbcsp="bciexp.neural.twins:TorchFBCSP",
-    torch_fbcca="bciexp.neural.twins:TorchFBCCA",
+    torch_covariance="bciexp.neural.torch_steps:TorchCovariance",
+    torch_filter_bank="bciexp.neural.torch_steps:TorchFilterBank",
+    torch_csp="bciexp.neural.torch_steps:TorchCSP",
+    torch_fbcsp="bciexp.neural.torch_steps:TorchFBCSP",
+    torch_fbcca="bciexp.neural.torch_steps:TorchFBCCA",
     network="bciexp.neural.network:Network",
 )

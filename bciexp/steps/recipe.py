@@ -14,6 +14,7 @@ from bciexp.dsp import Array
 from bciexp.errors import SettingError, listing
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
+from bciexp.serialising import is_json
 from bciexp.settings import context_of
 from bciexp.steps.base import Scope, Step
 from bciexp.steps.surroundings import surroundings
@@ -47,7 +48,7 @@ class Recipe:
     @cached_property
     def built_in(self) -> bool:
         """Whether the cache can tell when its code changes, and so may store what it computes."""
-        return self.is_ours and is_plain(self.settings)
+        return self.is_ours and is_json(self.settings)
 
     @property
     def uses_device(self) -> bool:
@@ -98,13 +99,6 @@ def layout_after(estimator: Any, layout: Layout, output: Array) -> Layout:
     if first.shape == first.T.shape and np.abs(first - first.T).max() <= 1e-5 * np.abs(first).max():
         return replace(layout, kind="covariances")
     return replace(layout, kind="signals", n_samples=output.shape[2])
-
-
-def is_plain(value: Any) -> bool:
-    """Whether it is only data, with no code of a user's in it."""
-    if isinstance(value, Mapping | list | tuple):
-        return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
-    return value is None or isinstance(value, str | int | float)
 
 
 _CURES = {

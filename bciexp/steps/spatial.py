@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import ClassVar
 
-from bciexp.datasets.electrodes import channel_indices, distances, positions
 from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance
 from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.errors import SettingError, under
+from bciexp.io.electrodes import channel_indices, distances, positions
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.settings import Count, Names
 from bciexp.steps.base import Given, LabelFreeStep

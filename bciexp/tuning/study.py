@@ -16,7 +16,6 @@ import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
-from bciexp.datasets.base import Subject
 from bciexp.dsp import Array
 from bciexp.errors import FATAL
 from bciexp.evaluation.blocks import by_subject
@@ -26,6 +25,7 @@ from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.outcome import described
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
+from bciexp.io.recording import Subject
 from bciexp.steps.surroundings import surrounded, surroundings
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.dimensions import Subset

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bciexp.datasets.electrodes import has_position
 from bciexp.evaluation.metrics import METRICS
+from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import marks, own_section
 from bciexp.reporting.figures import scores
 from bciexp.reporting.figures.canvas import rendered, short, styled

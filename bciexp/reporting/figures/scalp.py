@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from scipy.interpolate import RBFInterpolator
 
-from bciexp.datasets.electrodes import directions, has_position
 from bciexp.dsp import Array
+from bciexp.io.electrodes import directions, has_position
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, new_figure
 
 

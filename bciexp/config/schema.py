@@ -1,0 +1,107 @@
+"""A JSON Schema of the experiment file, made from the classes that check it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from bciexp.config.searches import KINDS
+from bciexp.config.spec import SECTIONS
+from bciexp.datasets import DATASETS
+from bciexp.evaluation import EVALUATIONS
+from bciexp.paradigms import PARADIGMS
+from bciexp.registry import Registry
+from bciexp.reporting.published import Published
+from bciexp.settings import Band, Setting, Window, headline, meanings, settings_of
+from bciexp.steps import STEPS
+from bciexp.steps.presets import PRESETS
+from bciexp.tuning.options import Tuning
+
+Schema = dict[str, Any]
+
+
+def experiment_schema() -> Schema:
+    """It knows the usual spellings only, where bciexp itself takes any letter case."""
+    step_names = {"enum": list(STEPS)}
+    with_settings = {name: _settings(STEPS[name], searchable=True) for name in STEPS}
+    steps = {
+        "type": "array",
+        "items": {"anyOf": [step_names, _object(with_settings), _ref("search")]},
+    }
+    whole = {
+        "preset": _ref("preset"),
+        "steps": _ref("steps"),
+        "band": _searchable(Setting(Band | None).schema),
+        "window": _searchable(Setting(Window).schema),
+        "seeds": {"type": "integer", "minimum": 1},
+    }
+    pipeline = {"anyOf": [_ref("preset"), {"type": "null"}, _ref("steps"), _object(whole)]}
+    named = {"type": "object", "additionalProperties": pipeline}
+    sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
+        "dataset": _section(DATASETS, {"subjects": {"description": "an id, a list, or 1-16, 20"}}),
+        "paradigm": _section(PARADIGMS, {}),
+        "evaluation": _section(EVALUATIONS, {}),
+        "pipelines": {
+            "anyOf": [
+                _ref("preset"),
+                _ref("named"),
+                {"type": "array", "items": {"anyOf": [_ref("preset"), _ref("named")]}},
+            ]
+        },
+        "tuning": _settings(Tuning),
+        "published": _settings(Published),
+    }
+    sections["dataset"]["anyOf"].append(
+        {
+            "type": ["string", "object"],
+            "pattern": "^moabb:",
+            "properties": {"name": {"pattern": "^moabb:"}},
+        }
+    )
+    search = {
+        "type": "object",
+        "required": ["search"],
+        "properties": {"search": {"enum": [*KINDS]}},
+    }
+    return {
+        "$schema": "http://json-schema.org/draft-07/schema#",
+        "title": "bciexp experiment",
+        **_object(sections),
+        "required": ["dataset", "pipelines"],
+        "definitions": {
+            "preset": {"enum": [*PRESETS]},
+            "steps": steps,
+            "named": named,
+            "search": search,
+        },
+    }
+
+
+def _section(registry: Registry[Any], extra: Schema) -> Schema:
+    options: list[Schema] = [{"enum": list(registry)}]
+    for name in registry:
+        own = _settings(registry[name])
+        options.append(
+            own | {"properties": {"name": {"const": name}, **extra, **own["properties"]}}
+        )
+    return {"anyOf": options}
+
+
+def _settings(cls: type, *, searchable: bool = False) -> Schema:
+    properties = {}
+    for name, setting in settings_of(cls).items():
+        schema = _searchable(setting.schema) if searchable else setting.schema
+        properties[name] = schema | {"description": meanings(cls).get(name, "")}
+    return _object(properties) | {"type": ["object", "null"], "description": headline(cls)}
+
+
+def _searchable(schema: Schema) -> Schema:
+    """A search may stand for a value, or for an item or an entry of one."""
+    holding = {"type": "array", "contains": _ref("search")}
+    return {"anyOf": [schema, _ref("search"), holding]}
+
+
+def _object(properties: Mapping[str, Schema]) -> Schema:
+    return {"type": "object", "properties": dict(properties), "additionalProperties": False}
+
+
+def _ref(name: str) -> Schema:
+    return {"$ref": f"#/definitions/{name}"}

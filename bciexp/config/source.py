@@ -1,0 +1,167 @@
+"""Reading an experiment file, and remembering the line that each value came from."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+from ruamel.yaml.error import YAMLError
+from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
+
+from bciexp.errors import BciexpError, Place, SettingError, dotted
+from bciexp.text import decode
+
+MOST_BYTES, MOST_VALUES, MOST_DEPTH = 1_000_000, 100_000, 30
+
+_PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", "null")}
+_MERGE_TAG = "tag:yaml.org,2002:merge"
+
+
+@dataclass
+class Source:
+    """The values of an experiment before they are checked, and where each one stands."""
+
+    values: Any
+    name: str = ""
+    origins: dict[Place, tuple[int, str]] = field(default_factory=dict)
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Give the problems of a `SettingError` raised inside their file and line."""
+        try:
+            yield
+        except SettingError as error:
+            ordered = sorted(error.problems, key=lambda problem: self._origin(problem.place)[0])
+            error.problems = [p._replace(origin=self._origin(p.place)[1]) for p in ordered]
+            raise
+
+    def override(self, assignment: str) -> None:
+        """Apply ``KEY=VALUE``, where KEY is a dotted path and VALUE is YAML."""
+        key, equals, text = assignment.partition("=")
+        origin = f"--set {assignment}"
+        words = [word for word in re.split(r"[.\[\]]", key.strip()) if word]
+        if not equals or not words:
+            raise BciexpError(f"{origin}: write KEY=VALUE, such as dataset.subjects=1-4")
+        self.values, place = _assigned(self.values, words, _parse(text, origin).values, origin)
+        self.origins = {p: o for p, o in self.origins.items() if p[: len(place)] != place}
+        self.origins[place] = (0, origin)
+
+    def _origin(self, place: Place) -> tuple[int, str]:
+        for length in range(len(place), 0, -1):
+            if place[:length] in self.origins:
+                return self.origins[place[:length]]
+        return 0, self.name
+
+
+def load(
+    experiment: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str]
+) -> Source:
+    """Read a file or take a mapping, which is left unchanged, and apply the overrides."""
+    if isinstance(experiment, Mapping):
+        source = Source(dict(experiment))
+    else:
+        source = _parse(_read(Path(experiment)), os.fspath(experiment))
+    for assignment in overrides:
+        source.override(assignment)
+    return source
+
+
+def _read(path: Path) -> str:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(MOST_BYTES + 1)
+    except OSError as error:
+        cure = "Check the path, or write a starter with `bciexp init`"
+        raise BciexpError(f"cannot read the experiment {path}: {error.strerror}. {cure}") from None
+    if len(content) > MOST_BYTES:
+        raise BciexpError(f"{path} is over {MOST_BYTES:,} bytes. Is it an experiment file?")
+    return decode(content, path)
+
+
+def _parse(text: str, name: str) -> Source:
+    yaml = YAML(typ="safe", pure=True)
+    source = Source(None, name)
+    n_values = 0
+
+    def at(line: int) -> str:
+        return name if name.startswith("--set") else f"{name}, line {line + 1}"
+
+    def build(node: Node, place: Place, line: int) -> Any:
+        nonlocal n_values
+        n_values += 1
+        if n_values > MOST_VALUES or len(place) > MOST_DEPTH:
+            raise BciexpError(
+                f"{at(line)}: more than {MOST_VALUES:,} values or {MOST_DEPTH} levels. Simplify it"
+            )
+        source.origins[place] = (line + 1, at(line))
+        if isinstance(node, SequenceNode):
+            return [build(n, (*place, i), n.start_mark.line) for i, n in enumerate(node.value)]
+        if isinstance(node, MappingNode):
+            return build_mapping(node, place)
+        try:
+            return (
+                yaml.constructor.construct_object(node) if node.tag in _PLAIN_TAGS else node.value
+            )
+        except (ValueError, KeyError):
+            return node.value
+
+    def build_mapping(node: MappingNode, place: Place) -> dict[str, Any]:
+        merged: dict[str, Any] = {}
+        own: dict[str, Any] = {}
+        for key, value in node.value:
+            line = key.start_mark.line
+            if key.tag == _MERGE_TAG:
+                for part in value.value if isinstance(value, SequenceNode) else [value]:
+                    if not isinstance(shared := build(part, (*place, "<<"), line), dict):
+                        raise BciexpError(f"{at(line)}: only mappings can be merged with <<")
+                    merged = shared | merged
+            elif not isinstance(key, ScalarNode):
+                raise BciexpError(f"{at(line)}: a key must be a plain name. Put it in quotes")
+            elif key.value in own:
+                raise BciexpError(
+                    f"{at(line)}: {dotted((*place, key.value))} is given twice, first on line "
+                    f"{source.origins[*place, key.value][0]}. Remove one"
+                )
+            else:
+                own[key.value] = build(value, (*place, key.value), line)
+        return merged | own
+
+    try:
+        root = yaml.compose(text)
+        source.values = None if root is None else build(root, (), 0)
+    except RecursionError:
+        raise BciexpError(f"{name}: more than {MOST_DEPTH} levels. Simplify it") from None
+    except (YAMLError, ValueError, AssertionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        cause = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        if (opened := getattr(error, "context_mark", None)) and mark and opened.line != mark.line:
+            cause += f", in what starts on line {opened.line + 1}"
+        cure = (
+            "Indent with spaces" if "'\\t'" in cause else "Check indentation, brackets and quotes"
+        )
+        raise BciexpError(f"{at(mark.line) if mark else name}: not YAML: {cause}. {cure}") from None
+    return source
+
+
+def _assigned(values: Any, words: Sequence[str], new: Any, origin: str) -> tuple[Any, Place]:
+    """A copy of ``values`` with ``new`` at the path, and the place that the path names."""
+    if not words:
+        return new, ()
+    word = words[0]
+    if isinstance(values, list | tuple):
+        if not word.isdecimal() or int(word) >= len(values):
+            raise BciexpError(f"{origin}: {word!r} must be a position from 0 to {len(values) - 1}")
+        items = list(values)
+        items[int(word)], place = _assigned(items[int(word)], words[1:], new, origin)
+        return items, (int(word), *place)
+    if isinstance(values, str):
+        # The short forms: `csp` stands for `csp: {}`, and `loso` for `{name: loso}`.
+        values = {word: None} if word == values else {"name": values}
+    mapping = dict(values) if isinstance(values, Mapping) else {}
+    word = next((key for key in mapping if str(key).casefold() == word.casefold()), word)
+    mapping[word], place = _assigned(mapping.get(word), words[1:], new, origin)
+    return mapping, (word, *place)

@@ -1,0 +1,1 @@
+"""MOABB's datasets as ours, and ours as MOABB's."""

@@ -1,0 +1,1 @@
+"""The datasets of published papers and competitions."""

@@ -1,0 +1,135 @@
+"""The files of the Berlin group's competition sets: one MAT file, or three ASCII ones."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from bciexp.datasets.folder import FolderDataset
+from bciexp.dsp import Array
+from bciexp.errors import DataError
+from bciexp.io.archive import File
+from bciexp.io.delimited import read_matrix
+from bciexp.io.electrodes import standard_name
+from bciexp.io.matlab import Struct, cues_of
+from bciexp.io.recording import Subject
+from bciexp.text import decode
+
+SITE = "https://www.bbci.de/competition"
+TERMS = (
+    "No open licence: do not redistribute. Credit the recording group, cite its paper, and tell "
+    "the competition's organisers of any publication"
+)
+
+
+@dataclass(frozen=True)
+class BerlinRun:
+    """One file's content. ``codes`` are NaN where it has no labels."""
+
+    signals: Array
+    sfreq: float
+    channels: list[str]
+    cues: list[int]
+    codes: Array
+    classes: list[str]
+
+
+class BerlinDataset(FolderDataset):
+    """Finds and reads these files, which come at 100 and at 1000 Hz.
+
+    Attributes
+    ----------
+    n_markers : the trials of each session in the published files
+    """
+
+    licence = TERMS
+    rate: int | None = None
+    n_markers: Sequence[int]
+
+    def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        """A text file that is cut between two lines looks whole, so its markers are counted."""
+        notes = super().notes(subjects)
+        for subject in [] if self.simulated else subjects:
+            for run in self.runs(subject, self.classes):
+                if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
+                    with suppress(DataError):  # reported when the run is read
+                        file = self._sibling(run.path, "mrk")
+                        found, full = len(read_matrix(file)), self.n_markers[int(run.session) - 1]
+                        cause = f"{file} has {found} markers, where the published file has {full}"
+                        notes += [f"{cause}. If it is cut off, download it again"] * (found < full)
+        return notes
+
+    def locate(self, stem: str) -> File | None:
+        """The file at the wanted rate, by default the lower. Both may have the same name."""
+        names = [f"{stem}{rate}{end}" for rate in ("", "_1000Hz") for end in (".mat", "_cnt.txt")]
+        files = [file for name in names for file in self.find_all(name)]
+        if self.rate is None and len(files) < 2:
+            return next(iter(files), None)
+        files.sort(key=lambda file: _named_rate(file) != (self.rate or 100))
+        wanted = next((file for file in files if self._may_be_at(file, self.rate or 100)), None)
+        return wanted or (None if self.rate else files[0])
+
+    def load(self, file: File) -> BerlinRun:
+        if file.parts[-1].endswith(".mat"):
+            content = Struct.read(file, self.name)
+            counts, markers = content.numbers("cnt", 2), content.struct("mrk")
+            facts, positions = content.struct("nfo"), markers.numbers("pos")
+            codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
+            order = markers.texts("className") if "className" in markers else None
+            if order and [name.lower() for name in order] != ["right", "foot"]:
+                raise markers.wrong(f"has the classes {order}, where IVa has right and foot")
+        else:
+            counts, table = read_matrix(file), read_matrix(self._sibling(file, "mrk"))
+            facts, positions = self._facts(file), table[:, 0]
+            codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
+        channels, sfreq = facts.texts("clab"), float(facts.numbers("fs")[0])
+        if counts.shape[1] != len(channels):
+            raise facts.wrong(f"names {len(channels)} channels for a signal with {counts.shape[1]}")
+        if sfreq not in (100, 1000):
+            raise facts.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
+        # Whole numbers are steps of 0.1 µV. Some of the ASCII exports are in microvolts already.
+        in_steps = counts.dtype.kind != "f" or bool((counts == np.round(counts)).all())
+        return BerlinRun(
+            np.divide(counts.T, 10 if in_steps else 1, order="C", dtype=float),
+            sfreq,
+            [standard_name(name) for name in channels],
+            cues_of(positions, len(counts), file),
+            codes.astype(float),
+            facts.texts("classes") if "classes" in facts else [],
+        )
+
+    def _may_be_at(self, file: File, rate: int) -> bool:
+        """A damaged file goes by its name, and is reported when it is read."""
+        try:
+            return self._rate_of(file) == rate
+        except DataError:
+            return _named_rate(file) == rate
+
+    def _rate_of(self, file: File) -> float:
+        if file.parts[-1].endswith(".mat"):
+            facts = Struct.read(file, self.name, ["nfo"]).struct("nfo")
+        else:
+            facts = self._facts(file)
+        return float(facts.numbers("fs")[0])
+
+    def _facts(self, signal: File) -> Struct:
+        """The ``key: a, b`` lines of an ASCII set. Their positions are not used: some are wrong."""
+        file = self._sibling(signal, "nfo")
+        pairs = (line.partition(":") for line in decode(file.read(), file).splitlines())
+        lists = {key.strip().lower(): values.strip(" ,\t").split(",") for key, _, values in pairs}
+        try:
+            return Struct(lists | {"fs": float(lists["fs"][0])}, file, self.name)
+        except (KeyError, ValueError):
+            raise DataError(f"{file} has no line such as `fs: 100`. Download it again") from None
+
+    def _sibling(self, signal: File, part: str) -> File:
+        name = signal.parts[-1].replace("_cnt.txt", f"_{part}.txt")
+        for file in self.find_all(name):
+            if file.parts[:-1] == signal.parts[:-1]:
+                return file
+        raise DataError(f"{signal} has no {name} beside it. Unpack the whole download")
+
+
+def _named_rate(file: File) -> int:
+    return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100

@@ -1,0 +1,79 @@
+"""BNCI Horizon 2020, data set 2015-004."""
+
+from collections.abc import Sequence
+from types import MappingProxyType
+
+import numpy as np
+
+from bciexp.datasets.folder import FolderDataset
+from bciexp.io.archive import File
+from bciexp.io.download import RemoteFile
+from bciexp.io.matlab import Struct, cues_of, labels_of
+from bciexp.io.recording import Recording, Run, Subject
+
+CHANNELS = (
+    "AFz F7 F3 Fz F4 F8 FC3 FCz FC4 T3 C3 Cz C4 T4 CP3 CPz CP4 P7 P5 P3 P1 Pz P2 P4 P6 P8 "
+    "PO3 PO4 O1 O2"
+)
+_CUE_S = 3  # the files mark the fixation cross
+_PAUSE_S = 17  # markers are at most 13.5 s apart within a run, and over 20 s between runs
+
+
+class MentalTasks(FolderDataset):
+    """Five mental tasks by 9 users with stroke or spinal cord injury: 30 channels, 2 days.
+
+    Parameters
+    ----------
+    root : the folder that holds A.mat to L.mat
+    """
+
+    name = "bnci2015_004"
+    classes = ("word", "sub", "nav", "right_hand", "feet")
+    spellings = MappingProxyType(
+        {
+            "word association": "word",
+            "subtraction": "sub",
+            "navigation": "nav",
+            "hand": "right_hand",
+        }
+    )
+    window = (0.0, 7.0)
+    licence = "CC BY-NC-ND 4.0"
+    citation = "Scherer and others, PLoS ONE 10(5), 2015; doi:10.1371/journal.pone.0123727"
+
+    def known_subjects(self) -> list[Subject]:
+        return list("ACDEFGHJL")
+
+    def subjects(self) -> list[Subject]:
+        if here := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
+            return here
+        raise self.lacking("files such as A.mat")
+
+    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
+        if (file := self.find(f"{subject}.mat")) is None:
+            raise self.lacking(f"{subject}.mat", [subject])
+        return [Run(subject, day, 1, file) for day in (1, 2)]
+
+    def read(self, run: Run) -> Recording:
+        assert isinstance(run.path, File)
+        content = Struct.read(run.path, self.name)
+        if len(days := content.structs("data")) != 2:
+            raise content.wrong(f"has {len(days)} sessions in data, where 2 are expected")
+        day, channels = days[int(run.session) - 1], CHANNELS.split()
+        samples, sfreq = day.numbers("X", 2), float(day.numbers("fs")[0])
+        if samples.shape[1] != len(channels) or sfreq != 256:
+            raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")
+        crosses = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
+        return Recording(
+            np.ascontiguousarray(samples.T, float),
+            sfreq,
+            channels,
+            (crosses + _CUE_S * 256).tolist(),
+            labels_of(day.numbers("y"), dict(enumerate(self.classes, 1)), len(crosses), run.path),
+            runs=np.cumsum(np.diff(crosses, prepend=-np.inf) > _PAUSE_S * sfreq).tolist(),
+        )
+
+    def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
+        return [
+            self.remote(f"https://lampx.tugraz.at/~bci/database/004-2015/{s}.mat") for s in subjects
+        ]

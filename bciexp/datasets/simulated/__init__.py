@@ -1,0 +1,1 @@
+"""Simulated datasets, and simulated stand-ins for the published ones."""

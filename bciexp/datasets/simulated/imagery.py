@@ -1,0 +1,77 @@
+"""Simulated motor imagery."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from numpy.random import default_rng
+from pydantic import Field
+
+from bciexp.datasets.base import Dataset
+from bciexp.datasets.simulated.sources import CAPS, Head, imagery_sources, on_scalp
+from bciexp.io.recording import Recording, Run, Subject
+from bciexp.settings import Fraction, Seed
+
+# The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
+_RHYTHMS = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
+_TASK_S, _TRIAL_S, _MARGIN_S = 4, 6, 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedMotorImagery(Dataset):
+    """Simulated motor imagery: mu and beta rhythms that weaken below C3, C4 or Cz.
+
+    Subjects differ in anatomy, rhythm and skill, and sessions in the fit of the cap.
+
+    Parameters
+    ----------
+    n_subjects : how many subjects exist
+    sessions : sessions per subject
+    runs_per_session : runs per session
+    trials : trials per class and run
+    n_channels : the size of the cap
+    sfreq : the sampling rate in Hz
+    effect : the share of its amplitude that a rhythm loses in a typical subject; 0 gives no signal
+    seed : chooses the simulated population
+    """
+
+    n_subjects: Annotated[int, Field(ge=1, le=10_000)] = 8
+    sessions: Annotated[int, Field(ge=1, le=100)] = 2
+    runs_per_session: Annotated[int, Field(ge=1, le=100)] = 2
+    trials: Annotated[int, Field(ge=1, le=500)] = 10
+    n_channels: Literal[8, 22, 64] = 22
+    sfreq: Annotated[int, Field(ge=80, le=2048)] = 128
+    effect: Fraction = 0.3
+    seed: Seed = 0
+
+    name = "simulated_mi"
+    classes = ("left_hand", "right_hand", "feet")
+    default_classes = ("left_hand", "right_hand")
+    window = (0.5, 3.5)
+    simulated = True
+
+    def subjects(self) -> list[Subject]:
+        return list(range(1, self.n_subjects + 1))
+
+    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
+        return [
+            Run(subject, session + 1, run + 1)
+            for session in range(self.sessions)
+            for run in range(self.runs_per_session)
+        ]
+
+    def read(self, run: Run) -> Recording:
+        address = int(run.subject), int(run.session), int(run.run)
+        person, fitting, rng = (default_rng([self.seed, *address[:depth]]) for depth in (1, 2, 3))
+        head = Head(list(_RHYTHMS), person)
+        labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
+        cues = ((_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq).tolist()
+        shape = len(_RHYTHMS), (2 * _MARGIN_S + _TRIAL_S * len(labels)) * self.sfreq
+        weakened = [list(_RHYTHMS.values()).index(label) for label in labels]
+        rhythms = imagery_sources(
+            weakened, cues, shape, _TASK_S, self.sfreq, self.effect, person, rng
+        )
+        channels = CAPS[self.n_channels].split()
+        signals = on_scalp(rhythms, head.mixing(channels, fitting), self.sfreq, rng)
+        return Recording(signals, self.sfreq, channels, cues, labels)

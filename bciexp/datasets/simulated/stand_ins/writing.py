@@ -1,0 +1,43 @@
+"""Writing a dataset's stand-in into a folder."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from bciexp.datasets.folder import STAND_IN_MARK
+from bciexp.datasets.simulated.stand_ins import competitions, others
+from bciexp.errors import BciexpError
+from bciexp.settings import match_key
+
+WRITERS: dict[str, Callable[[int], Iterator[tuple[str, bytes]]]] = {
+    "physionet": others.physionet,
+    "bcic4_1": competitions.bcic4_1,
+    "bcic3_1": competitions.bcic3_1,
+    "bcic3_4a": competitions.bcic3_4a,
+    "bcic3_4b": competitions.bcic3_4b,
+    "bcic3_4c": competitions.bcic3_4c,
+    "bnci2015_004": competitions.bnci2015_004,
+    "mtc_aic3_mi": others.mtc_aic3,
+    "mtc_aic3_ssvep": others.mtc_aic3,
+    "kalunga2016": others.kalunga2016,
+}
+_MARK = "Simulated by bciexp; no one was recorded. Keep this file: it marks results as simulated.\n"
+
+
+def write_stand_in(name: str, folder: Path, seed: int = 0) -> int:
+    """Write into a folder that holds nothing else, and count the files."""
+    writer = WRITERS[match_key(name, WRITERS, "dataset with a stand-in")]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        if any(folder.iterdir()) and not (folder / STAND_IN_MARK).exists():
+            raise BciexpError(f"{folder} is not empty. A stand-in needs a folder of its own")
+        (folder / STAND_IN_MARK).write_text(_MARK)
+        count = 0
+        for relative, content in writer(seed):
+            path = folder / relative
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.with_name(STAND_IN_MARK).write_text(_MARK)  # --data may name any subfolder
+            path.write_bytes(content)
+            count += 1
+    except OSError as error:
+        raise BciexpError(f"cannot write to {folder}: {error.strerror}. Choose another") from None
+    return count

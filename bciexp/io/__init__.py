@@ -1,0 +1,1 @@
+"""From a file to a recording: formats, archives and downloads. Internal."""

@@ -1,0 +1,83 @@
+"""EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
+
+import warnings
+from pathlib import Path
+
+import edfio
+import numpy as np
+
+from bciexp.errors import DataError
+from bciexp.io.archive import File
+from bciexp.io.recording import Recording
+from bciexp.io.units import MICROVOLTS, unit_named
+
+
+def read_edf(path: File, cure: str) -> Recording:
+    """Read a file whose annotations are its cues. ``cure`` ends the message if it is damaged."""
+    content = path.read(cure)
+    try:
+        _require_whole(content)
+        with warnings.catch_warnings(action="error"):
+            return _decode(edfio.read_edf(content, header_encoding="latin-1"))
+    except DataError as error:
+        raise DataError(f"{path} {error}. {cure}") from None
+    except Exception as error:  # edfio has no error type of its own
+        raise DataError(f"{path} is not a valid EDF file ({error}). {cure}") from None
+
+
+def stated_units(path: Path) -> list[str | None]:
+    """The unit of each signal of an EDF or BDF file, or None where it names no voltage."""
+    with path.open("rb") as stream:
+        count = int(stream.read(256)[252:])
+        fields = stream.read(104 * count).decode("latin-1").replace("\0", " ")
+    labels = [fields[16 * index :][:16].strip() for index in range(count)]
+    return [
+        unit_named(fields[96 * count + 8 * index :][:8])
+        for index, label in enumerate(labels)
+        if label not in ("EDF Annotations", "BDF Annotations")
+    ]
+
+
+def has_gaps(path: Path) -> bool:
+    """Whether the recorder paused. Read as one piece, all later cues would miss their samples."""
+    with path.open("rb") as stream:
+        kind = stream.read(197)[192:]
+    if kind == b"BDF+D":
+        return not edfio.read_bdf(path, header_encoding="latin-1").is_continuous
+    return kind == b"EDF+D" and not edfio.read_edf(path, header_encoding="latin-1").is_continuous
+
+
+def _require_whole(content: bytes) -> None:
+    """Readers accept a cut-off file, and its last trials would go missing unnoticed."""
+    if content[:8].strip() not in (b"0", b""):
+        raise DataError("is not an EDF file")
+    if len(content) < 256 or len(content) < 256 * (1 + int(content[252:256])):
+        raise DataError(f"ends inside its header, after {len(content)} bytes")
+    n_records, n_signals = int(content[236:244]), int(content[252:256])
+    lengths = content[256 + 216 * n_signals : 256 + 224 * n_signals]
+    record_bytes = 2 * sum(int(lengths[at : at + 8]) for at in range(0, len(lengths), 8))
+    present = (len(content) - 256 * (1 + n_signals)) // record_bytes
+    if present < n_records:
+        raise DataError(f"ends after {present} of its {n_records} records")
+
+
+def _decode(edf: edfio.Edf) -> Recording:
+    rates = {signal.sampling_frequency for signal in edf.signals}
+    if len(rates) != 1 or min(rates) <= 0:
+        raise DataError(f"has channels at {sorted(rates)} Hz, where one rate is expected")
+    if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
+        raise DataError("has gaps between its records")
+    sfreq = rates.pop()
+    signals = np.empty((len(edf.signals), len(edf.signals[0].digital)))
+    for row, signal in zip(signals, edf.signals, strict=True):
+        if (unit := unit_named(given := signal.physical_dimension)) is None:
+            raise DataError(f"gives channel {signal.label} in {given!r}, which is not a voltage")
+        np.multiply(signal.data, MICROVOLTS[unit], out=row)
+    annotations = edf.annotations
+    return Recording(
+        signals,
+        sfreq,
+        channels=edf.labels,
+        cues=[round(annotation.onset * sfreq) for annotation in annotations],
+        labels=[annotation.text for annotation in annotations],
+    )

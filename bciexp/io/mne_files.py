@@ -1,0 +1,130 @@
+"""Recordings that MNE reads."""
+
+import struct
+import tempfile
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import DataError, cause_of, listing
+from bciexp.io.archive import File
+from bciexp.io.electrodes import standard_name
+from bciexp.io.recording import Recording
+
+BRAIN = ("eeg", "ecog", "seeg")
+_BLOCK_START, _BLOCK_END = 104, 105
+_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
+_CUT_OFF = "(?s).*(Invalid tag|does not match the file size|is truncated|Omitted .* outside data)"
+
+
+@contextmanager
+def reading(file: File, cure: str) -> Iterator[Path]:
+    """A path that MNE can open. Whatever it raises or doubts in the block becomes a `DataError`."""
+    import mne
+
+    with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
+        path = file.path
+        if file.member or path.suffix == ".gz" or path.suffix != path.suffix.lower():
+            path = Path(folder, Path(file.parts[-1]).name)
+            path.write_bytes(file.read(cure))
+        try:
+            if file.parts[-1].endswith(".fif"):
+                _require_whole_fif(path)
+            with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
+                # MNE reads what there is of a cut-off file, and its last trials would go missing.
+                warnings.filterwarnings("error", _CUT_OFF)
+                yield path
+        except DataError:
+            raise
+        except Exception as error:  # MNE raises many kinds
+            raise DataError(f"{file} is cut off or damaged ({cause_of(error)}). {cure}") from None
+
+
+def _require_whole_fif(path: Path) -> None:
+    """MNE follows a file's chain of tags without a check, even in a circle."""
+    length, at, depth = path.stat().st_size, 0, 0
+    with path.open("rb") as stream:
+        while 0 <= at < length:
+            stream.seek(at)
+            kind, _, size, following = struct.unpack(">4i", stream.read(16).ljust(16, b"\xff"))
+            if not 0 <= size <= length - at - 16 or 0 < following <= at:
+                raise ValueError(f"the tag at byte {at} is broken")
+            depth += (kind == _BLOCK_START) - (kind == _BLOCK_END)
+            at = following or at + 16 + size
+    if depth:
+        raise ValueError("it ends inside a block")
+
+
+def trigger_events(raw: Any) -> list[tuple[int, str]]:
+    """The sample and the code of each change of a trigger channel to a value above 0."""
+    import mne
+
+    if "stim" not in raw.get_channel_types():
+        return []
+    found = mne.find_events(
+        raw,
+        mask=_TRIGGER_BITS,
+        mask_type="and",
+        shortest_event=1,
+        initial_event=True,
+        consecutive=True,
+        verbose="error",
+    )
+    return [(int(sample - raw.first_samp), str(code)) for sample, _, code in found]
+
+
+def annotated_events(raw: Any) -> list[tuple[int, str]]:
+    """The sample and the text of each annotation."""
+    notes = raw.annotations
+    samples = np.round(notes.onset * raw.info["sfreq"]).astype(int) - raw.first_samp
+    return [(int(n), str(text).strip()) for n, text in zip(samples, notes.description, strict=True)]
+
+
+def brain_signals(instance: Any, microvolts: float = 1e6) -> tuple[Array, list[str]]:
+    """The samples and the names of the channels that MNE's raw or epochs type as the brain's."""
+    picks = [index for index, kind in enumerate(instance.get_channel_types()) if kind in BRAIN]
+    if not picks:
+        raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")
+    return instance.get_data(picks) * microvolts, [
+        standard_name(instance.ch_names[i]) for i in picks
+    ]
+
+
+def to_recording(
+    raw: Any,
+    events: Sequence[tuple[int, str]],
+    meanings: Mapping[str, str],
+    microvolts: float = 1e6,
+) -> Recording:
+    """``microvolts`` is what one unit of the samples is worth. Other events are left out."""
+    signals, channels = brain_signals(raw, microvolts)
+    cues = [(sample, meanings[code]) for sample, code in events if code in meanings]
+    return Recording(
+        signals, raw.info["sfreq"], channels, [c for c, _ in cues], [n for _, n in cues]
+    )
+
+
+def any_recording(instance: Any) -> Recording:
+    """A raw or epochs object, with the names of its own events as labels."""
+    signals, channels = brain_signals(instance)
+    sfreq, bad = instance.info["sfreq"], map(standard_name, instance.info["bads"])
+    notes = bad_channel_notes([name for name in bad if name in channels])
+    if signals.ndim == 3:
+        names = {code: name for name, code in instance.event_id.items()}
+        events = [(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
+    else:
+        events = sorted({*annotated_events(instance), *trigger_events(instance)})
+        if any(code.lower().startswith("bad") for _, code in events):
+            notes.append("spans are marked as bad, but no trial is dropped for that")
+    cues, labels = [cue for cue, _ in events], [label for _, label in events]
+    return Recording(signals, sfreq, channels, cues, labels, notes=notes)
+
+
+def bad_channel_notes(names: Sequence[str]) -> list[str]:
+    note = f"channels marked as bad ({listing(names)}) are used unless `channels` leaves them out"
+    return [note] if names else []

@@ -1,0 +1,113 @@
+"""A first reading of each run: what it holds, and a fingerprint of its content."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from bciexp.datasets.base import Dataset
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import DataError, listing
+from bciexp.hashing import digest
+from bciexp.io.recording import Recording, Run
+
+
+@dataclass(frozen=True)
+class RunSummary:
+    """Everything about a run but its samples.
+
+    ``digests`` hash each trial's raw samples in the dataset's own window, so that they find
+    copies of a trial whatever an experiment's band and window are. ``auxiliary`` holds each trial's
+    means over that window. ``n_held`` counts the samples that repeat the one before on every
+    channel, as radio dropouts do.
+    """
+
+    run: Run
+    fingerprint: str
+    sfreq: float
+    n_samples: int
+    channels: tuple[str, ...]
+    flat_channels: tuple[str, ...]
+    cues: tuple[int, ...]
+    labels: tuple[str, ...]
+    digests: tuple[str, ...]
+    parts: tuple[str, ...]
+    runs: tuple[int | str, ...]
+    auxiliary: Mapping[str, tuple[float, ...]]
+    n_held: int
+    is_cut: bool
+    notes: tuple[str, ...]
+
+
+def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
+    """Read a run and check that it is sound."""
+    recording = dataset.read(run)
+    _check(recording, run)
+    signals, names = np.asarray(recording.signals, float), tuple(recording.channels)
+    by_name = sorted(range(len(names)), key=lambda index: names[index].casefold())
+    span, is_cut = sample_range(dataset.window, recording.sfreq), signals.ndim == 3
+    cues = tuple(map(int, recording.cues))
+    windows = [slice(max(cue + span.start, 0), cue + span.stop) for cue in cues]
+    flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(names)).all(axis=0)
+    return RunSummary(
+        run=run,
+        fingerprint=fingerprint(recording),
+        sfreq=float(recording.sfreq),
+        n_samples=signals.shape[-1],
+        channels=names,
+        flat_channels=tuple(names[index] for index in np.flatnonzero(flat)),
+        cues=cues,
+        labels=tuple(map(str, recording.labels)),
+        digests=tuple(
+            digest((signals[index] if is_cut else signals)[by_name, window])
+            for index, window in enumerate(windows)
+        ),
+        parts=tuple(recording.parts or [""] * len(cues)),
+        runs=tuple(recording.runs or [run.run] * len(cues)),
+        auxiliary={
+            name: tuple(float(np.mean(values[window])) for window in windows)
+            for name, values in recording.auxiliary.items()
+        },
+        n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
+        is_cut=is_cut,
+        notes=tuple(recording.notes),
+    )
+
+
+def fingerprint(recording: Recording) -> str:
+    """A hash of everything in a recording."""
+    return digest(
+        np.asarray(recording.signals, float),
+        float(recording.sfreq),
+        list(recording.channels),
+        list(map(int, recording.cues)),
+        [
+            list(map(str, own))
+            for own in (recording.labels, recording.parts or (), recording.runs or ())
+        ],
+        list(recording.auxiliary),
+        *map(np.asarray, recording.auxiliary.values()),
+    )
+
+
+def _check(recording: Recording, run: Run) -> None:
+    shape, names = np.shape(recording.signals), recording.channels
+    if shape[:-1] not in ((len(names),), (len(recording.cues), len(names))) or 0 in shape:
+        raise DataError(
+            f"{run} has signals of shape {shape}. They must be {len(names)} channels by samples"
+        )
+    if len(recording.cues) != len(recording.labels):
+        raise DataError(f"{run} has {len(recording.cues)} cues but {len(recording.labels)} labels")
+    if not 0 < recording.sfreq < 1e6:
+        raise DataError(f"{run} has a rate of {recording.sfreq:g} Hz. Repair its header")
+    counts = Counter(name.casefold() for name in names)
+    if twice := [name for name in names if counts[name.casefold()] > 1]:
+        raise DataError(f"{run} has channels of the same name: {listing(twice)}. Rename them")
+    finite = np.isfinite(recording.signals)
+    if not finite.all():
+        *_, channel, sample = np.argwhere(~finite)[0]
+        raise DataError(
+            f"{run} has a missing or infinite value in channel {names[channel]} at "
+            f"{sample / recording.sfreq:.3f} s. Repair the recording, or leave its subject out"
+        )
