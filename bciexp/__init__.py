@@ -10,8 +10,7 @@ if TYPE_CHECKING:
     from bciexp.experiment.fit import fit_model
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
-    from bciexp.models.file import load_model
-    from bciexp.models.model import Model
+    from bciexp.models.model import Model, load_model
     from bciexp.reporting.results import Results
     from bciexp.reporting.winners import Winners
 
@@ -31,7 +30,7 @@ _DEFERRED = {
     "run_experiment": "bciexp.experiment.run",
     "tune_experiment": "bciexp.experiment.tune",
     "fit_model": "bciexp.experiment.fit",
-    "load_model": "bciexp.models.file",
+    "load_model": "bciexp.models.model",
     "Model": "bciexp.models.model",
     "Results": "bciexp.reporting.results",
     "Winners": "bciexp.reporting.winners",

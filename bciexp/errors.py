@@ -31,7 +31,7 @@ class StorageError(BciexpError):
 
 
 FATAL = (DataError, InstallError, StorageError)
-"""These end a launch. Any other error ends only its fold or its trial."""
+"""These end a launch. Any other error ends only its fold or its search trial."""
 
 
 class WorkerDied(BciexpError):
@@ -114,6 +114,14 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "fold"), counted(5, "fold")
+    ('1 fold', '5 folds')
+    """
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     """Say that a name is unknown, and offer the nearest one or else all of them.
 
@@ -134,6 +142,11 @@ def cause_of(error: BaseException) -> str:
     lines = str(error).strip().splitlines() or [type(error).__name__]
     # SQLAlchemy may put advice of its own above the database's error.
     return without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
+
+
+def described(error: BaseException) -> str:
+    """An error on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
 
 
 def without_secrets(text: str) -> str:

@@ -8,18 +8,31 @@ from pathlib import Path
 import numpy as np
 import xxhash
 
-NUMERICAL_PACKAGES = ("numpy", "scipy", "scikit-learn", "mne", "optuna", "torch", "braindecode")
+NUMERICAL_PACKAGES = (
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "mne",
+    "optuna",
+    "torch",
+    "braindecode",
+    "pyriemann",
+    "moabb",
+)
 
 
 def digest(*parts: object) -> str:
-    """Hash numeric arrays, bytes and JSON values to 32 hex digits, the same in every process."""
+    """Hash numeric arrays, bytes and JSON values to 32 hex digits, the same in every process.
+
+    The order of a mapping counts, as it does for augmentations.
+    """
     hasher = xxhash.xxh3_128()
     for part in parts:
         if isinstance(part, np.ndarray):
             hasher.update(f"{part.dtype.str}{part.shape}".encode())
             hasher.update(np.ascontiguousarray(part).data)
         else:
-            text = part if isinstance(part, bytes) else json.dumps(part, sort_keys=True).encode()
+            text = part if isinstance(part, bytes) else json.dumps(part).encode()
             hasher.update(b"%d:%b" % (len(text), text))
     return hasher.hexdigest()
 

@@ -19,10 +19,14 @@ class Registry(Generic[T]):
     def __init__(self, kind: str, **targets: str) -> None:
         self.kind = kind
         self._group = f"bciexp.{kind}s"
-        self._built_in = {
-            name: EntryPoint(name, target, self._group) for name, target in targets.items()
-        }
+        self._built_in: dict[str, EntryPoint] = {}
         self._loaded: dict[str, T] = {}
+        self.add(**targets)
+
+    def add(self, **targets: str) -> None:
+        """Add built-in names."""
+        for name, target in targets.items():
+            self._built_in[name] = EntryPoint(name, target, self._group)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._entries())
@@ -44,6 +48,12 @@ class Registry(Generic[T]):
         """The name of a built-in class, or None for any other."""
         target = f"{getattr(item, '__module__', '')}:{getattr(item, '__qualname__', '')}"
         return next((n for n, entry in self._built_in.items() if entry.value == target), None)
+
+    def registered_name(self, item: type) -> str | None:
+        """The name of a built-in class or of another package's, or None if it has none."""
+        package = item.__module__.partition(".")[0]
+        own = (n for n, e in self._entries().items() if e.module.partition(".")[0] == package)
+        return next((name for name in own if self[name] is item), None)
 
     def _entries(self) -> dict[str, EntryPoint]:
         added = {entry.name.casefold(): entry for entry in entry_points(group=self._group)}

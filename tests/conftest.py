@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from bciexp.cli import main
 from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
-from bciexp.evaluation.chain import Chain
+from bciexp.pipeline.latency import latencies
 from bciexp.tracking.store import ENVIRONMENT
 
 _STARTED_IN = Path.cwd()
@@ -39,13 +39,13 @@ def _isolated(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("BCIEXP_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
-    monkeypatch.setattr(Chain.latencies, "__defaults__", (5,))  # in place of 100 trials
+    monkeypatch.setattr(latencies, "__defaults__", (5,))  # in place of 100 trials
 
 
 @pytest.fixture
 def untimed(monkeypatch):
     """For tests that count a step's calls, to which measuring the latency would add."""
-    monkeypatch.setattr("bciexp.execution.work.details", lambda *_: {})
+    monkeypatch.setattr("bciexp.execution.workload.details", lambda *_: {})
 
 
 def _real(name):

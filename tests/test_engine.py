@@ -102,7 +102,7 @@ def test_units_change_nothing(scale):
 @pytest.fixture
 def calls(monkeypatch, untimed):
     """Counts the real work that is done in this process."""
-    from bciexp.evaluation import blocks
+    from bciexp.pipeline import cutting
     from bciexp.steps import covariance, csp, spatial
 
     counts = Counter()
@@ -111,7 +111,7 @@ def calls(monkeypatch, untimed):
         function = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a: (counts.update([name]), function(*a))[1])
 
-    count(blocks, "butterworth")
+    count(cutting, "butterworth")
     count(covariance, "sample_covariance")
     count(spatial, "inverse_sqrt")
     count(csp, "csp_filters")
@@ -130,7 +130,7 @@ def test_nothing_is_computed_twice(calls):
 
 def test_the_plain_path_shares_nothing(calls):
     run(spec(pipelines=["csp_lda", "csp_svm"]), plain=True)
-    assert calls == {"butterworth": 72, "sample_covariance": 12, "csp_filters": 6}
+    assert calls == {"butterworth": 72, "sample_covariance": 18, "csp_filters": 6}
 
 
 def test_shared_and_cached_steps_still_count_in_the_times(monkeypatch):
@@ -224,7 +224,8 @@ class Spy(TransformerMixin, BaseEstimator):
 @pytest.mark.parametrize(
     ("scope", "expected"),
     [
-        ("fitted", {("fit", 40, 40), ("transform", 40), ("transform", 20)}),
+        # The single trials are the probe's.
+        ("fitted", {("fit", 40, 40), ("transform", 40), ("transform", 20), ("transform", 1)}),
         ("subject", {("transform", 20)}),
         ("recording", {("transform", 1)}),
     ],

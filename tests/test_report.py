@@ -15,9 +15,10 @@ from scipy import stats
 
 from bciexp import BciexpError
 from bciexp.evaluation.statistics import chance_threshold, paired_p
-from bciexp.reporting.answer import answer
-from bciexp.reporting.comparisons import Comparison, largest
 from bciexp.reporting.files import write_listed
+from bciexp.results.comparisons import Comparison
+from bciexp.results.conditions import largest
+from bciexp.results.verdict import answer
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, run, spec, write
 from tests.test_engine import Indices

@@ -260,7 +260,7 @@ def test_a_worker_that_is_ended_while_it_starts_says_nothing():
         "from bciexp.execution import pool\n"
         "signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))\n"
         "enter = pool._enter_worker\n"
-        "pool._enter_worker = lambda parent: (time.sleep(1), enter(parent))\n"
+        "pool._enter_worker = lambda *given: (time.sleep(1), enter(*given))\n"
         "with pool.Pool(2):\n"
         "    time.sleep(0.3)\n"
         "    sys.exit(2)\n"

@@ -9,7 +9,7 @@ app = typer.Typer(help="Inspect or clear the cache.", invoke_without_command=Tru
 _KINDS = {
     "entries": "filtered trials and finished folds",
     "studies": "journals of searches",
-    "outbox": "launches that an MLflow store is owed: bciexp sync",
+    "outbox": "runs waiting to be uploaded to MLflow: bciexp sync",
 }
 
 
@@ -36,12 +36,12 @@ def info() -> None:
 def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
-    """Remove filtered trials and finished folds. Runs that are owed always stay."""
+    """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
     from bciexp.execution.cache import cache_folder
     from bciexp.execution.eviction import stored
     from bciexp.memory import size_text
 
-    kinds = ["entries", *["studies"] * studies]
+    kinds = ["entries", "studies"] if studies else ["entries"]
     found = [own for kind in kinds for own in stored(cache_folder(), kind)]
     for own in found:
         own.path.unlink(missing_ok=True)

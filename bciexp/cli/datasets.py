@@ -31,7 +31,7 @@ Settings = Annotated[
 def list_datasets() -> None:
     """List the datasets."""
     from bciexp.datasets import DATASETS
-    from bciexp.reporting.console import new_table, plain_console
+    from bciexp.reporting.terminal import new_console, new_table
     from bciexp.settings import headline
 
     table = new_table("dataset", "what it holds")
@@ -40,17 +40,17 @@ def list_datasets() -> None:
     table.add_row(
         "moabb:<Class>", "Any imagery or SSVEP dataset of MOABB, such as moabb:BNCI2014_001."
     )
-    plain_console().print(table)
+    new_console().print(table)
 
 
 @app.command()
 def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
     """Show a dataset's classes, subjects, licence and settings."""
     from bciexp.datasets.base import subject_ranges
-    from bciexp.reporting.console import plain_console
+    from bciexp.reporting.terminal import new_console
     from bciexp.settings import headline
 
-    dataset, console = _open(name, data, settings), plain_console()
+    dataset, console = _open(name, data, settings), new_console()
     try:
         here = subject_ranges(dataset.subjects())
     except DataError as error:
@@ -126,9 +126,9 @@ def check(
 ) -> None:
     """Read the recordings, verify their checksums, and show what they hold."""
     from bciexp.paradigms.inspection import inspect_dataset
-    from bciexp.reporting.console import new_table, plain_console
+    from bciexp.reporting.terminal import new_console, new_table
 
-    dataset, console = _open(name, data, settings), plain_console()
+    dataset, console = _open(name, data, settings), new_console()
     chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
     found = inspect_dataset(dataset, chosen, _classes(dataset, classes))
     if dataset.simulated:

@@ -1,11 +1,14 @@
 """``--dry-run``."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+    from bciexp.pipeline.tree import Pipeline
 
 
 def print_work(
@@ -22,8 +25,9 @@ def print_work(
     from bciexp.experiment.launch import launched
     from bciexp.experiment.setup import tuning_splits
     from bciexp.memory import size_text, total_memory
-    from bciexp.reporting.console import describe, new_table
-    from bciexp.tuning.space import TunedPipeline
+    from bciexp.reporting.console import describe
+    from bciexp.reporting.terminal import new_table
+    from bciexp.tuning.space import tuned_in
 
     launch = launched(
         file, overrides, data, jobs, True, device, purpose="run" if nested else "tune"
@@ -32,24 +36,46 @@ def print_work(
         experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
         console.print(describe(setup.about()), end="\n\n", soft_wrap=True)
         table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
-        sizes = {p.name: worker_bytes(p, trials) for p in experiment.pipelines}
-        for pipeline in experiment.pipelines if nested else experiment.tuned:
-            cells = ["", f"{n_folds * pipeline.seeds:,}"]
-            if isinstance(pipeline, TunedPipeline):
+        shown = experiment.pipelines if nested else experiment.tuned
+        sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
+        for pipeline in shown:
+            n_fits = n_folds * pipeline.seeds * _fits_a_fold(pipeline, experiment.pipelines)
+            cells = ["", f"{n_fits:,}"]
+            tuned = [
+                p for p in tuned_in(pipeline) if p is pipeline or p not in experiment.pipelines
+            ]
+            if tuned:
                 n_inner = len(tuning_splits(experiment, trials, setup.splits, nested=nested))
-                count = min(experiment.tuning.most_trials or math.inf, pipeline.size(trials.layout))
-                cells = [f"{count:,.0f}", f"{n_folds * pipeline.seeds + count * n_inner:,.0f}"]
+                most = experiment.tuning.most_trials or math.inf
+                counts = [min(most, own.size(trials.layout)) for own in tuned]
+                cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
                 if experiment.tuning.most_trials is None and experiment.tuning.seconds:
                     cells = [f"for {experiment.tuning.seconds:g} s", "-"]
             cells.append(size_text(sizes[pipeline.name]))
-            table.add_row(pipeline.name, " > ".join(step.name for step in pipeline.steps), *cells)
+            table.add_row(pipeline.name, _outline(pipeline), *cells)
         console.print(table)
         needed = pool.jobs * max(sizes.values())
         console.print(
             f"\nMemory is an estimate for one worker. {pool.jobs} at once need up to "
             f"{size_text(needed)}, of this machine's {size_text(total_memory())}."
-            + " Lower --jobs."
-            * (needed > total_memory()),
+            + (" Lower --jobs." if needed > total_memory() else ""),
             soft_wrap=True,
         )
         console.print("The experiment and its data passed all checks. Nothing was fitted.")
+
+
+def _fits_a_fold(pipeline: "Pipeline", scored: Sequence["Pipeline"]) -> int:
+    """At most. Members that are ``scored`` in their own right are not fitted on the fold again."""
+    if not pipeline.is_ensemble:
+        return 1
+    outer = sum(_fits_a_fold(own, scored) for own in pipeline.branches if own not in scored)
+    if pipeline.folds is None:
+        return outer
+    return 1 + outer + pipeline.folds * sum(_fits_a_fold(own, ()) for own in pipeline.branches)
+
+
+def _outline(pipeline: "Pipeline") -> str:
+    if pipeline.is_ensemble:
+        return f"{pipeline.join} of {', '.join(member.name for member in pipeline.branches)}"
+    union = [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
+    return " > ".join([*union, *(step.name for step in pipeline.steps)])

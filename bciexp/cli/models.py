@@ -58,7 +58,7 @@ def predict(
     source: Annotated[Path, Argument(help="A recording, or a dataset's folder.", metavar="INPUT")],
     out: Annotated[Path, Option(metavar="CSV", help="Where to write.", show_default=False)],
     calibration: Annotated[
-        Path | None, Option(metavar="INPUT", help="Trials by which to align each subject.")
+        Path | None, Option(metavar="INPUT", help="Trials by which to adapt to each subject.")
     ] = None,
     events: Annotated[
         str | None, Option(metavar="CODES", help="The events that are cues, such as T1,T2.")
@@ -78,8 +78,8 @@ def predict(
     """Label the trials of new recordings."""
     from bciexp.config.source import load
     from bciexp.models import labelling
-    from bciexp.models.file import load_model
     from bciexp.models.inputs import open_input
+    from bciexp.models.model import load_model
     from bciexp.reporting.files import csv_text, write_files
 
     if out.exists() and any(
@@ -103,4 +103,4 @@ def predict(
             table = labelling.label_trials(models[0], sources[0], reference)
     write_files(out.parent, {out.name: csv_text(table)})
     simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)
-    print(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' * simulated}.")
+    print(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")

@@ -7,12 +7,13 @@ def pipelines() -> None:
     """List the presets, and the steps with their settings."""
     from rich.text import Text
 
-    from bciexp.reporting.console import new_table, plain_console
+    import bciexp.neural  # noqa: F401 (it registers the steps that need torch)
+    from bciexp.reporting.terminal import new_console, new_table
     from bciexp.settings import headline
     from bciexp.steps import STEPS
     from bciexp.steps.presets import PRESETS
 
-    console = plain_console()
+    console = new_console()
     table = new_table("preset", "steps")
     for name, preset in PRESETS.items():
         table.add_row(name, " > ".join(map(_brief, preset["steps"])))

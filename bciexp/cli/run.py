@@ -34,10 +34,11 @@ def run(
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     from bciexp.experiment.run import run_experiment
-    from bciexp.reporting.console import plain_console, print_results
+    from bciexp.reporting.console import print_results
+    from bciexp.reporting.terminal import new_console
 
-    console = plain_console()
-    overrides = [*(overrides or []), *["shuffle_labels=true"] * shuffle_labels]
+    console = new_console()
+    overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     if dry_run:
         print_work(console, file, overrides, data, jobs, device, nested=True)
         return

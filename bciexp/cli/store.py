@@ -17,12 +17,12 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild an experiment's report and tables from the MLflow store."""
-    from bciexp.experiment.stored import stored_results
     from bciexp.reporting.files import file_stem
+    from bciexp.tracking.reading import stored_results
     from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_owed
+    from bciexp.tracking.tracker import upload_waiting
 
-    upload_owed(store := Store.at(tracking))
+    upload_waiting(store := Store.at(tracking))
     folder = out or Path("reports", file_stem(name))
     stored_results(store, name, run or ()).save(folder)
     print(f"Report: {folder / 'report.html'}")
@@ -31,9 +31,9 @@ def report(
 def sync(tracking: options.Tracking = None) -> None:
     """Upload the runs that an MLflow store missed."""
     from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_owed
+    from bciexp.tracking.tracker import upload_waiting
 
     store = Store.at(tracking)
-    if (count := upload_owed(store)) is None:
+    if (count := upload_waiting(store)) is None:
         raise Exit(1)
-    print(f"Uploaded {count} runs to {store}. Nothing is owed.")
+    print(f"Uploaded {count} runs to {store}. None is left waiting.")

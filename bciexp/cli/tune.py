@@ -25,10 +25,11 @@ def tune(
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
     from bciexp.experiment.tune import tune_experiment
-    from bciexp.reporting.console import plain_console, print_winners
+    from bciexp.reporting.console import print_winners
     from bciexp.reporting.files import write_files
+    from bciexp.reporting.terminal import new_console
 
-    console = plain_console()
+    console = new_console()
     if dry_run:
         print_work(console, file, overrides or [], data, jobs, device, nested=False)
         return

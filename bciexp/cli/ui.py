@@ -14,11 +14,11 @@ def ui(
 ) -> None:
     """Browse the runs in the MLflow UI."""
     from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_owed
+    from bciexp.tracking.tracker import upload_waiting
     from bciexp.tracking.ui import serve
 
     store = Store.at(tracking)
-    upload_owed(store)
+    upload_waiting(store)
     if store.is_server:
         print(f"That server has its own UI: {store}")
         return

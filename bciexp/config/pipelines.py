@@ -1,182 +1,171 @@
 """The ``pipelines`` section of an experiment."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
-from sklearn.base import clone
-from sklearn.pipeline import Pipeline as SklearnPipeline
-
+from bciexp.config.changes import Changes
+from bciexp.config.entries import as_mapping, member_entries, named_entries, step_list
+from bciexp.config.estimators import Own
+from bciexp.config.python_steps import holds_search
 from bciexp.config.searches import SearchFinder
-from bciexp.errors import Place, Problems, SettingError, under
-from bciexp.neural import Network
-from bciexp.neural.models import is_module
+from bciexp.config.steps import parse_step
+from bciexp.config.trees import MOST_CHAINS, make_tree
+from bciexp.errors import Place, Problems, SettingError, under, unknown
 from bciexp.paradigms.trials import Span
-from bciexp.settings import Band, Setting, Window, check_settings, match_key, settings_of, shown
-from bciexp.steps import STEPS
-from bciexp.steps.base import Step
-from bciexp.steps.pipeline import Pipeline
+from bciexp.pipeline.checks import check_order
+from bciexp.pipeline.tree import Pipeline
+from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
-from bciexp.steps.recipe import Recipe
-from bciexp.tuning.space import Space, TunedPipeline, as_written, searches_in
+from bciexp.tuning.space import Space, TunedPipeline
 
 _LONGEST_NAME = 200
-_SEEDS = Setting(Annotated[int, Field(ge=1, le=1000)], 1)
-_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
+_USUAL_FOLDS = 5
+_STACK_CLASSIFIER = "logistic_regression"
 
 
-def parse_pipelines(section: Any, band: Span | None, window: Span) -> dict[Place, Pipeline]:
+def parse_pipelines(
+    section: Any, band: Span | None, window: Span, own: Own
+) -> dict[Place, Pipeline]:
     """The pipelines, by their place in the section. ``band`` and ``window`` are the paradigm's."""
-    problems = Problems()
+    problems, entries = Problems(), named_entries(section)
+    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, band, window, own)
     pipelines: dict[Place, Pipeline] = {}
-    for place, name, entry in _entries(section):
+    for place, name, _ in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
                 raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
             if any(other.name == name for other in pipelines.values()):
                 raise SettingError(f"two pipelines are named {name!r}. Remove or rename one")
-            pipelines[place] = parse_pipeline(name, entry, band, window)
+            pipelines[place] = parser.named(name)
     problems.raise_any()
     return pipelines
 
 
-def parse_pipeline(name: str, entry: Any, band: Span | None, window: Span) -> Pipeline:
-    """From a preset's name, a list of steps, an estimator, or a mapping with one of those."""
-    entry = _expanded(name, entry, band, window)
-    tree = SearchFinder().tree(entry, band, window)
-    space = Space(tree, partial(_make, name, entry["seeds"]))
-    if not space.searches:
-        return space.make(tree)
-    untuned = space.variants[0]
-    return TunedPipeline(
-        name, untuned.steps, untuned.band, untuned.window, space, seeds=untuned.seeds
-    )
+@dataclass(frozen=True)
+class _Outer:
+    """What the ensembles around an entry hand down to it.
+
+    Attributes
+    ----------
+    spans : the band and the window of a member that has none, where an ensemble has its own
+    changes : each ensemble's, with the place of this entry in it
+    names : of the experiment's pipelines that hold it
+    """
+
+    names: tuple[str, ...]
+    spans: Mapping[str, Any]
+    changes: Sequence[tuple[Changes, Place]] = ()
+
+    @property
+    def alters_members(self) -> bool:
+        return bool(self.spans or any(changes for changes, _ in self.changes))
 
 
-def unparse_pipeline(pipeline: Pipeline) -> dict[str, Any]:
-    """A pipeline as a file would give it. Outside its searches, every default is spelled out."""
-    seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
-    if not isinstance(pipeline, TunedPipeline):
-        steps = list(map(_unparse_step, pipeline.steps))
-        return {"band": pipeline.band, "window": pipeline.window, **seeds, "steps": steps}
-    tree = pipeline.space.tree
-    steps = [
-        as_written(step) if any(searches_in(step)) else _unparse_step(_parse_step(step))
-        for step in tree["steps"]
-        if step is not None
-    ]
-    return {**as_written(tree), **seeds, "steps": steps}
+class _Parser:
+    def __init__(
+        self, entries: Mapping[str, Any], band: Span | None, window: Span, own: Own
+    ) -> None:
+        self._entries = entries
+        self._spans = {"band": band, "window": window}
+        self._own = own
+        self._parsed: dict[str, Pipeline] = {}
+        self._n_members = 0
 
+    def named(self, name: str, holders: tuple[str, ...] = ()) -> Pipeline:
+        """One of the experiment's pipelines. An ensemble that names it gets the same steps."""
+        if not holders:
+            self._n_members = 0
+        if name not in self._parsed:
+            outer = _Outer((*holders, name), {})
+            self._parsed[name] = self._parse(name, as_mapping(name, self._entries[name]), outer, ())
+        return self._parsed[name]
 
-def _expanded(name: str, entry: Any, band: Span | None, window: Span) -> dict[str, Any]:
-    """An entry's ``band``, ``window`` and ``steps``, with the preset's and the paradigm's added."""
-    if entry is None or isinstance(entry, str):
-        entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
-    elif not isinstance(entry, Mapping):
-        entry = {"steps": entry}
-    known = dict.fromkeys(("steps", "band", "window"), Setting(Any, ...))
-    own = check_settings({"preset": Setting(str | None, None), "seeds": _SEEDS, **known}, entry)
-    own = {key: value for key, value in own.items() if value is not ...}
-    preset = own.pop("preset")
-    if (preset is None) == (own.get("steps") is None):
-        raise SettingError("needs either 'steps' or 'preset'")
-    if preset is not None:
-        with under("preset"):
-            preset = PRESETS[match_key(preset, PRESETS, "preset")]
-        own = preset | own | {"steps": preset["steps"]}
-    return {"band": band, "window": window} | own
+    def _parse(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
+        changes = Changes(entry.get("set"))
+        usual = {**self._spans, **outer.spans}
+        entry = changes.to_entry(usual | entry)
+        spans = {key: entry[key] for key in usual if entry[key] is not self._spans[key]}
+        outer = _Outer(outer.names, spans, [(changes, ()), *outer.changes])
+        with changes.locating():
+            entry = as_mapping(name, entry)  # which checks what the changes have put in
+            make = self._ensemble if "ensemble" in entry else self._steps
+            pipeline = make(name, entry, outer, place)
+        changes.require_targets()
+        return pipeline
 
+    def _steps(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
+        with under("steps"):
+            steps = step_list(entry["steps"])
+        for changes, at in outer.changes:
+            steps = changes.to_steps(steps, (*at, "steps")) if changes else steps
+        tree = {"band": entry["band"], "window": entry["window"], "steps": steps}
+        make = partial(make_tree, name, entry.get("seeds", 1), self._own, place)
+        if holds_search(tree):
+            finder = SearchFinder(self._own)
+            return TunedPipeline.of(Space(finder.tree(tree, self._spans), make))
+        check_order(pipeline := make(tree))
+        return pipeline
 
-def _make(name: str, seeds: int, entry: Mapping[str, Any]) -> Pipeline:
-    """From an expanded entry with no search in it."""
-    problems = Problems()
-    with problems.under():
-        spans = check_settings(_SPANS, {key: entry[key] for key in _SPANS})
-    with problems.under("steps"):
-        steps = _parse_steps(entry["steps"])
-    problems.raise_any()
-    pipeline = Pipeline(name, steps, spans["band"], spans["window"], seeds=seeds)
-    pipeline.check_order()
-    return pipeline
-
-
-def _unparse_step(step: Recipe) -> dict[str, Any]:
-    return {step.name: dict(step.settings) if step.is_step else _parameters(step.source)}
-
-
-def _entries(section: Any) -> list[tuple[Place, str, Any]]:
-    if isinstance(section, str):
-        return [((), section, None)]
-    if isinstance(section, Mapping) and section:
-        return [((name,), str(name), entry) for name, entry in section.items()]
-    if not isinstance(section, list | tuple) or not section:
-        raise SettingError(
-            f"must be a list of presets, such as [csp_lda, ts_lr], or a mapping from names to "
-            f"pipelines, not {shown(section)}"
+    def _ensemble(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
+        problems, members = Problems(), list[Pipeline]()
+        with under("ensemble"):
+            written = member_entries(entry["ensemble"])
+        for at, spelled, given in written:
+            at = ("ensemble", *at)
+            inside = replace(outer, changes=[(c, (*own, *at)) for c, own in outer.changes])
+            with problems.under(*at):
+                member = self._member(name, spelled, given, inside, at)
+                if any(other.name == member.name for other in members):
+                    raise SettingError(f"{spelled} is listed twice. Remove one")
+                members.append(member)
+        problems.raise_any()
+        is_stack = entry.get("by") == "stack"
+        return Pipeline(
+            name,
+            (parse_step(_STACK_CLASSIFIER, {}),) if is_stack else (),
+            members[0].band,
+            members[0].window,
+            branches=tuple(members),
+            join="stack" if is_stack else "vote",
+            folds=entry.get("folds", _USUAL_FOLDS) if is_stack else None,
+            seeds=entry.get("seeds", 1),
+            place=place,
         )
-    entries: list[tuple[Place, str, Any]] = []
-    for index, item in enumerate(section):
-        if isinstance(item, Mapping) and len(item) == 1:
-            entries += [((index, *place), name, entry) for place, name, entry in _entries(item)]
-        elif isinstance(item, str):
-            entries.append(((index,), item, None))
-        else:
-            raise SettingError("must be a preset, or `name: pipeline` for one of your own", index)
-    return entries
 
+    def _member(self, ensemble: str, name: str, given: Any, outer: _Outer, at: Place) -> Pipeline:
+        """A bare name is that of one of the experiment's pipelines, or else of a preset."""
+        self._n_members += 1
+        if self._n_members > MOST_CHAINS:
+            raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
+        inner_name = f"{ensemble}.{name}"
+        if given is not None and not isinstance(given, str):
+            if "seeds" in (entry := as_mapping(name, given)):
+                raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
+            return self._parse(inner_name, entry, outer, at)
+        wanted, others = given or name, self._entries.keys() - set(outer.names)
+        is_same = given is None and not outer.alters_members
+        with suppress(SettingError):
+            wanted = match_key(wanted, dict.fromkeys(sorted(others)))
+        if wanted in others and is_same:
+            return self._as_member(wanted, outer)
+        if wanted in others:
+            entry, outer = self._entries[wanted], replace(outer, names=(*outer.names, wanted))
+            return self._parse(inner_name, as_mapping(wanted, entry) | {"seeds": 1}, outer, at)
+        if wanted.casefold() in PRESETS:
+            is_free = is_same and wanted.casefold() not in self._entries
+            own_name = wanted.casefold() if is_free else inner_name
+            return self._parse(own_name, as_mapping(wanted, None), outer, at)
+        if wanted.casefold() in map(str.casefold, outer.names):
+            raise SettingError(f"{wanted} would be a member of itself. Name other pipelines")
+        raise SettingError(unknown("pipeline or preset", wanted, [*sorted(others), *PRESETS]))
 
-def _parse_steps(steps: Any) -> tuple[Recipe, ...]:
-    if type(steps) is SklearnPipeline:
-        steps = [step for _, step in steps.steps if step not in (None, "passthrough")]
-    elif hasattr(steps, "fit") or is_module(steps):
-        steps = [steps]
-    if not isinstance(steps, list | tuple) or not steps:
-        raise SettingError(f"must be a list such as [covariance, csp, lda], not {shown(steps)}")
-    problems = Problems()
-    recipes: list[Recipe] = []
-    for index, step in enumerate(steps):
-        with problems.under(index):
-            recipes += _parse_steps(step) if type(step) is SklearnPipeline else [_parse_step(step)]
-    problems.raise_any()
-    return tuple(recipes)
-
-
-def _parse_step(step: Any) -> Recipe:
-    if is_module(step):
-        step = Network(model=step)
-    if isinstance(step, type):
-        raise SettingError(f"is a class. Pass an instance: {step.__name__}()")
-    if isinstance(step, Step):
-        cls = type(step)
-        given = {name: getattr(step, name) for name in settings_of(cls)}
-        return _recipe(STEPS.name_of(cls) or cls.__name__, cls, given)
-    if hasattr(step, "fit"):
+    def _as_member(self, name: str, outer: _Outer) -> Pipeline:
         try:
-            return Recipe(type(step).__name__, clone(step))
-        except (TypeError, RuntimeError) as error:
-            raise SettingError(
-                f"must be an estimator that scikit-learn can clone: {error}"
-            ) from None
-    if isinstance(step, str):
-        step = {step: None}
-    if not isinstance(step, Mapping) or len(step) != 1:
-        raise SettingError(
-            f"must be a step's name, or `name: {{setting: value}}`, not {shown(step)}. "
-            "Indent settings below their step"
-        )
-    [(spelled, given)] = step.items()
-    name = STEPS.canonical(spelled)
-    with under(spelled):
-        if given is not None and not isinstance(given, Mapping):
-            example = next(iter(settings_of(STEPS[name])), "setting")
-            raise SettingError(f"settings need names, as in {{{example}: {shown(given)}}}")
-        return _recipe(name, STEPS[name], given or {})
-
-
-def _recipe(name: str, cls: type[Step], given: Mapping[str, Any]) -> Recipe:
-    return Recipe(name, cls, check_settings(settings_of(cls), given))
-
-
-def _parameters(estimator: Any) -> dict[str, Any]:
-    return {k: v for k, v in estimator.get_params().items() if not hasattr(v, "get_params")}
+            pipeline = self.named(name, outer.names)
+        except SettingError as error:
+            raise SettingError(f"{name} has a fault: {error.problems[0].message}") from None
+        self._n_members += len(list(pipeline.with_members())) - 1
+        return pipeline

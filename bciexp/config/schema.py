@@ -1,15 +1,18 @@
 """A JSON Schema of the experiment file, made from the classes that check it."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
+from bciexp.config.entries import KEYS
 from bciexp.config.searches import KINDS
 from bciexp.config.spec import SECTIONS
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.paradigms import PARADIGMS
+from bciexp.pipeline.library import PACKAGES
 from bciexp.registry import Registry
-from bciexp.reporting.published import Published
+from bciexp.results.published import Published
 from bciexp.settings import Band, Setting, Window, headline, meanings, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
@@ -22,19 +25,31 @@ def experiment_schema() -> Schema:
     """It knows the usual spellings only, where bciexp itself takes any letter case."""
     step_names = {"enum": list(STEPS)}
     with_settings = {name: _settings(STEPS[name], searchable=True) for name in STEPS}
-    steps = {
-        "type": "array",
-        "items": {"anyOf": [step_names, _object(with_settings), _ref("search")]},
-    }
-    whole = {
-        "preset": _ref("preset"),
+    dotted = rf"^({'|'.join(map(re.escape, (*PACKAGES, 'own')))})\."
+    by_name = _object(with_settings | {"union": _ref("union")})
+    by_name["patternProperties"] = {dotted: {"type": ["object", "null"]}}
+    step = {"anyOf": [step_names, {"type": "string", "pattern": dotted}, by_name, _ref("search")]}
+    steps = {"type": "array", "items": _ref("step")}
+    branch = {
         "steps": _ref("steps"),
         "band": _searchable(Setting(Band | None).schema),
         "window": _searchable(Setting(Window).schema),
-        "seeds": {"type": "integer", "minimum": 1},
+    }
+    union = {
+        "type": "array",
+        "minItems": 1,
+        "items": {"anyOf": [_ref("steps"), _object(branch), _ref("step")]},
+        "description": "Branches whose features are joined.",
+    }
+    member = {"anyOf": [{"type": "string"}, _ref("pipeline"), _ref("members")]}
+    members = {"type": "object", "additionalProperties": member}
+    whole = branch | {key: KEYS[key].schema for key in ("by", "folds", "seeds", "set")}
+    whole |= {
+        "preset": _ref("preset"),
+        "ensemble": {"anyOf": [{"type": "array", "minItems": 2, "items": member}, _ref("members")]},
     }
     pipeline = {"anyOf": [_ref("preset"), {"type": "null"}, _ref("steps"), _object(whole)]}
-    named = {"type": "object", "additionalProperties": pipeline}
+    named = {"type": "object", "additionalProperties": _ref("pipeline")}
     sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
         "dataset": _section(DATASETS, {"subjects": {"description": "an id, a list, or 1-16, 20"}}),
         "paradigm": _section(PARADIGMS, {}),
@@ -68,7 +83,11 @@ def experiment_schema() -> Schema:
         "required": ["dataset", "pipelines"],
         "definitions": {
             "preset": {"enum": [*PRESETS]},
+            "pipeline": pipeline,
             "steps": steps,
+            "step": step,
+            "union": union,
+            "members": members,
             "named": named,
             "search": search,
         },

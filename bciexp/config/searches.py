@@ -1,12 +1,18 @@
 """Finding the ``{search: ...}`` entries of a pipeline."""
 
+import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from inspect import Parameter
 from typing import Any
 
+from bciexp.config.entries import NO_STEP, branches_of
+from bciexp.config.estimators import Own, is_own_name, own_item, parameters_of
+from bciexp.config.python_steps import PythonStep, holds_search, is_search
+from bciexp.config.steps import is_dotted
 from bciexp.errors import Place, Problems, SettingError, under
-from bciexp.paradigms.trials import Span
+from bciexp.pipeline.library import library_class
 from bciexp.settings import check_settings, match_key, settings_of
 from bciexp.steps import STEPS
 from bciexp.tuning.dimensions import Choice, IntRange, LogRange, Range, Subset, label
@@ -25,55 +31,103 @@ _EDGES = {"band": ("low", "high"), "window": ("start", "end")}
 class SearchFinder:
     """Rebuilds a pipeline's entry with a `Search` in place of each search."""
 
-    def __init__(self) -> None:
+    def __init__(self, own: Own) -> None:
+        self._own = own
         self._names: Counter[str] = Counter()
         self._problems = Problems()
 
-    def tree(self, entry: Mapping[str, Any], band: Span | None, window: Span) -> dict[str, Any]:
-        """``band`` and ``window`` are the paradigm's, and so the untuned ones."""
-        tree = {
-            key: self._value(entry[key], (key,), key, list(usual) if usual else None)
-            for key, usual in (("band", band), ("window", window))
-        }
-        tree["steps"] = steps = entry["steps"]
-        if isinstance(steps, list | tuple):
-            tree["steps"] = [self._step(step, ("steps", i)) for i, step in enumerate(steps)]
+    def tree(self, entry: Mapping[str, Any], paradigm: Mapping[str, Any]) -> dict[str, Any]:
+        """The band and the window of the ``paradigm`` are the untuned ones."""
+        tree = self._entry(entry, (), "", paradigm)
         self._problems.raise_any()
         return tree
 
-    def _step(self, node: Any, place: Place) -> Any:
-        if _is_search(node):
-            return self._search(node, place, f"step_{int(place[1]) + 1}", UNSET, of_steps=True)
-        if not isinstance(node, Mapping) or len(node) != 1:
+    def _entry(
+        self, entry: Mapping[str, Any], place: Place, prefix: str, usual: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        spans = {key: entry[key] for key in _EDGES if key in entry}
+        tree = {
+            key: self._value(value, (*place, key), prefix + key, _as_list(usual[key]))
+            for key, value in spans.items()
+        }
+        usual = {**usual, **{key: own for key, own in spans.items() if not holds_search(own)}}
+        steps = [
+            self._step(step, (*place, "steps", index), prefix, f"step_{index + 1}", usual)
+            for index, step in enumerate(entry["steps"])
+        ]
+        return tree | {"steps": steps}
+
+    def _step(
+        self, node: Any, place: Place, prefix: str, position: str, usual: Mapping[str, Any]
+    ) -> Any:
+        if is_search(node):
+
+            def option(item: Any, at: Place) -> Any:
+                return NO_STEP if item is None else self._step(item, at, prefix, position, usual)
+
+            return self._search(node, place, prefix + position, UNSET, option)
+        if (branches := branches_of(node)) is not None:
+            found = [
+                self._entry(own, (*place, "union", index), f"{prefix}branch_{index + 1}.", usual)
+                for index, own in enumerate(branches)
+            ]
+            return {"union": found}
+        if not isinstance(node, Mapping) or len(node) != 1 or not holds_search(node):
             return node
         [(spelled, settings)] = node.items()
-        if not isinstance(settings, Mapping):
+        if not isinstance(settings, Mapping) or is_search(settings):
+            cause = "a search stands for one setting, as in {n_filters: {search: int, ...}}"
+            self._problems.add(cause, *place, str(spelled))
             return node
-        step, found = str(spelled).casefold(), {}
+        (step, defaults), values = self._defaults(spelled), {}
         for key, value in settings.items():
-            name, untuned = key, UNSET
+            name = key
             with suppress(SettingError):  # a wrong name is reported when the pipeline is made
-                known = settings_of(STEPS[step])
-                name = match_key(key, known)
-                untuned = UNSET if known[name].required else known[name].default
-            found[key] = self._value(value, (*place, spelled, key), f"{step}.{name}", untuned)
-        return {spelled: found}
+                name = match_key(key, defaults)
+            at, untuned = (*place, str(spelled), key), defaults.get(name, UNSET)
+            values[key] = self._value(value, at, f"{prefix}{step}.{name}", _as_list(untuned))
+        return {spelled: values}
+
+    def _defaults(self, spelled: Any) -> tuple[str, dict[str, Any]]:
+        """A step's name in the names of searches, and its settings' defaults as far as known."""
+        name, defaults = str(spelled).rpartition(".")[2], {}
+        with suppress(SettingError):
+            if isinstance(spelled, PythonStep):
+                cls = spelled.cls
+            elif is_own_name(spelled):
+                cls = PythonStep(own_item(spelled, self._own)).cls
+            elif is_dotted(spelled):
+                name = (cls := library_class(spelled)).__name__
+            else:
+                name, cls = str(spelled).casefold(), STEPS[str(spelled)]
+            defaults = parameters_of(cls)
+        return name, {k: UNSET if v is Parameter.empty else v for k, v in defaults.items()}
 
     def _value(self, node: Any, place: Place, name: str, untuned: Any) -> Any:
-        if _is_search(node):
-            return self._search(node, place, name, untuned, of_steps=False)
+        if is_search(node):
+            return self._search(node, place, name, untuned)
         if isinstance(node, Mapping):
             return {k: self._value(v, (*place, k), f"{name}.{k}", UNSET) for k, v in node.items()}
         if not isinstance(node, list | tuple):
             return node
-        parts = _EDGES[name] if name in _EDGES and len(node) == 2 else range(len(node))
+        edges = _EDGES.get(_outside_branches(name))
+        parts = edges if edges and len(node) == 2 else range(len(node))
         usual = untuned if isinstance(untuned, list) and len(untuned) == len(node) else None
         return [
             self._value(item, (*place, i), f"{name}.{parts[i]}", usual[i] if usual else UNSET)
             for i, item in enumerate(node)
         ]
 
-    def _search(self, node: Any, place: Place, name: str, untuned: Any, *, of_steps: bool) -> Any:
+    def _search(
+        self,
+        node: Any,
+        place: Place,
+        name: str,
+        untuned: Any,
+        step_option: Callable[[Any, Place], Any] | None = None,
+    ) -> Any:
+        """A search for a whole step has ``step_option``, which rebuilds each of its options."""
+        of_steps = step_option is not None
         self._names[name] += 1
         unique = name if self._names[name] == 1 else f"{name}_{self._names[name]}"
         with self._problems.under(*place):
@@ -86,16 +140,16 @@ class SearchFinder:
                     untuned = int(untuned)  # a band's edge is a float
                 return Search(unique, place, dimension, node, untuned)
             if isinstance(dimension, Subset):
-                if unique != "channels.keep" or len(place) != 4:
+                if _outside_branches(unique) != "channels.keep" or "of" in place:
                     raise SettingError(
-                        "a pipeline may have one subset search, as `channels: {keep: {search: "
-                        "subset}}`, outside any choice"
+                        "a pipeline may have one subset search, and each branch one more, as "
+                        "`channels: {keep: {search: subset}}`, outside any choice"
                     )
-                return Search("channels", place, dimension, node)
+                return Search(unique.removesuffix(".keep"), place, dimension, node)
             labels = _labels(dimension.of, of_steps)
             options = {
-                key: self._step(option, (*place, "of", i))
-                if of_steps
+                key: step_option(option, (*place, "of", i))
+                if step_option
                 else self._value(option, (*place, "of", i), name, untuned)
                 for i, (key, option) in enumerate(zip(labels, dimension.of, strict=True))
             }
@@ -106,8 +160,8 @@ class SearchFinder:
         return None
 
 
-def _is_search(node: Any) -> bool:
-    return isinstance(node, Mapping) and any(str(key).casefold() == "search" for key in node)
+def _outside_branches(name: str) -> str:
+    return re.sub(r"^(branch_\d+\.)+", "", name)
 
 
 def _dimension(node: Mapping[str, Any]) -> Range | Choice | Subset:
@@ -120,7 +174,7 @@ def _dimension(node: Mapping[str, Any]) -> Range | Choice | Subset:
 def _labels(options: list[Any], of_steps: bool) -> list[Any]:
     """A short name for each option: a step's own, unless two options share it."""
     labels = [label(option) for option in options]
-    if len(set(labels)) < len(labels):
+    if len(set(map(repr, options) if of_steps else labels)) < len(labels):
         raise SettingError("lists an option twice. Remove one", "of")
     if not of_steps:
         return labels

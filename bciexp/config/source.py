@@ -1,7 +1,6 @@
 """Reading an experiment file, and remembering the line that each value came from."""
 
 import os
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,6 +11,8 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
+from bciexp.config.overrides import overridden
+from bciexp.config.paths import words_of
 from bciexp.errors import BciexpError, Place, SettingError, dotted
 from bciexp.text import decode
 
@@ -43,18 +44,28 @@ class Source:
         """Apply ``KEY=VALUE``, where KEY is a dotted path and VALUE is YAML."""
         key, equals, text = assignment.partition("=")
         origin = f"--set {assignment}"
-        words = [word for word in re.split(r"[.\[\]]", key.strip()) if word]
-        if not equals or not words:
+        if not equals or not (words := words_of(key)):
             raise BciexpError(f"{origin}: write KEY=VALUE, such as dataset.subjects=1-4")
-        self.values, place = _assigned(self.values, words, _parse(text, origin).values, origin)
+        try:
+            self.values, place = overridden(self.values, words, _parse(text, origin).values)
+        except SettingError as error:
+            raise BciexpError(f"{origin}: {error}") from None
         self.origins = {p: o for p, o in self.origins.items() if p[: len(place)] != place}
         self.origins[place] = (0, origin)
 
     def _origin(self, place: Place) -> tuple[int, str]:
-        for length in range(len(place), 0, -1):
-            if place[:length] in self.origins:
-                return self.origins[place[:length]]
-        return 0, self.name
+        """That of the deepest part of the place that is written. A bare list has no ``steps``."""
+        origin: tuple[int, str] = (0, self.name)
+        written: Place = ()
+        for key in place:
+            if (
+                key != "steps"
+                or (*written, key) in self.origins
+                or (*written, 0) not in self.origins
+            ):
+                written = (*written, key)
+                origin = self.origins.get(written, origin)
+        return origin
 
 
 def load(
@@ -145,23 +156,3 @@ def _parse(text: str, name: str) -> Source:
         )
         raise BciexpError(f"{at(mark.line) if mark else name}: not YAML: {cause}. {cure}") from None
     return source
-
-
-def _assigned(values: Any, words: Sequence[str], new: Any, origin: str) -> tuple[Any, Place]:
-    """A copy of ``values`` with ``new`` at the path, and the place that the path names."""
-    if not words:
-        return new, ()
-    word = words[0]
-    if isinstance(values, list | tuple):
-        if not word.isdecimal() or int(word) >= len(values):
-            raise BciexpError(f"{origin}: {word!r} must be a position from 0 to {len(values) - 1}")
-        items = list(values)
-        items[int(word)], place = _assigned(items[int(word)], words[1:], new, origin)
-        return items, (int(word), *place)
-    if isinstance(values, str):
-        # The short forms: `csp` stands for `csp: {}`, and `loso` for `{name: loso}`.
-        values = {word: None} if word == values else {"name": values}
-    mapping = dict(values) if isinstance(values, Mapping) else {}
-    word = next((key for key in mapping if str(key).casefold() == word.casefold()), word)
-    mapping[word], place = _assigned(mapping.get(word), words[1:], new, origin)
-    return mapping, (word, *place)

@@ -1,14 +1,16 @@
 """An experiment, checked as far as it can be without its data."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import Field
 
-from bciexp.config.pipelines import parse_pipelines, unparse_pipeline
+from bciexp.config.estimators import own_by_name
+from bciexp.config.pipelines import parse_pipelines
+from bciexp.config.unparsing import described_entry
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.errors import Place, Problems, SettingError, under
@@ -16,13 +18,13 @@ from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.io.recording import Subject
 from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.base import Paradigm
+from bciexp.pipeline.tree import Pipeline
 from bciexp.registry import Registry
-from bciexp.reporting.published import Published
+from bciexp.results.published import Published
 from bciexp.serialising import json_safe
 from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
-from bciexp.steps.pipeline import Pipeline
 from bciexp.tuning.options import Tuning
-from bciexp.tuning.space import TunedPipeline
+from bciexp.tuning.space import TunedPipeline, tuned_in
 
 T = TypeVar("T")
 
@@ -80,7 +82,7 @@ class Experiment:
             "dataset": {**self.sections["dataset"], "subjects": subjects},
             "seed": self.seed,
             "shuffle_labels": self.shuffle_labels,
-            "pipelines": {p.name: unparse_pipeline(p) for p in self.pipelines},
+            "pipelines": {p.name: described_entry(p) for p in self.pipelines},
         }
         if self.tuned:
             values["tuning"] = vars(self.tuning) | {"trials": self.tuning.most_trials}
@@ -92,10 +94,16 @@ class Experiment:
 
     @property
     def tuned(self) -> list[TunedPipeline]:
-        return [pipeline for pipeline in self.pipelines if isinstance(pipeline, TunedPipeline)]
+        """The pipelines, and the members of ensembles, that have a study of their own."""
+        found: dict[str, TunedPipeline] = {}
+        for tuned in (own for pipeline in self.pipelines for own in tuned_in(pipeline)):
+            found.setdefault(tuned.name, tuned)
+        return list(found.values())
 
 
-def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -> Experiment:
+def parse(
+    values: Any, default_name: str, data: str | os.PathLike[str] | None, own: Sequence[Any] = ()
+) -> Experiment:
     """Check an experiment whole, and raise one `SettingError` with all its faults."""
     if not isinstance(values, Mapping):
         found = "is empty" if values is None else f"holds {shown(values)}"
@@ -129,7 +137,7 @@ def parse(values: Any, default_name: str, data: str | os.PathLike[str] | None) -
         sections["evaluation"] = {"name": name, **vars(evaluation)}
     with problems.under("pipelines"):
         band, window = (paradigm.band, paradigm.window) if paradigm else (None, None)
-        pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1))
+        pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1), own_by_name(own))
     with problems.under("tuning"):
         tuning = Tuning(**check_settings(settings_of(Tuning), top["tuning"] or {}))
     with problems.under("published"):

@@ -1,88 +1,67 @@
-"""Running a pipeline on a fold, the plain way: from the files, sharing nothing."""
+"""Scoring a pipeline on a fold: the walk, with the labels and groups of the training side."""
 
-from dataclasses import replace
+from functools import partial
 
 from bciexp.dsp import Array
-from bciexp.evaluation.blocks import (
-    Block,
-    apply_step,
-    by_subject,
-    cut_trials,
-    fit_step,
-    join,
-)
-from bciexp.evaluation.chain import Chain
-from bciexp.evaluation.prediction import Prediction, classify
+from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split, group_codes
 from bciexp.paradigms.trials import Trials
-from bciexp.steps.cleaning import Rejection
-from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.recipe import Recipe
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.prediction import Prediction
+from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
 
 
 class FoldRunner:
-    """The reference that the fast engine is held to."""
+    """With no memo, it reads, filters and refits everything in every fold: ``--plain``."""
 
-    def __init__(self, trials: Trials, seed: int) -> None:
+    def __init__(self, trials: Trials, seed: int, memo: Memo | None = None) -> None:
         self.trials = trials
         self.seed = seed
+        self._memo = memo or Memo()
         self._groups: dict[tuple[str, ...], Array] = {}
 
-    def predict(self, pipeline: Pipeline, split: Split) -> Prediction:
+    def run(
+        self, pipeline: Pipeline, split: Split, *, is_outer: bool = True
+    ) -> tuple[FittedPipeline, Prediction]:
         """Fit on the split's training trials, and predict its test trials."""
-        for recipe in pipeline.steps:
-            if recipe.is_step and issubclass(recipe.source, Rejection):
-                auxiliary = self.trials.auxiliary.iloc[split.train]
-                kept = recipe.build(self.trials.layout, self.seed).keeps(auxiliary)
-                split = replace(split, train=split.train[kept])
-        train, test = self.before_classifier(pipeline, split)
-        known = self._known(split)
-        return classify(
-            pipeline.steps[-1], train, test, *known, self.seed_of(split), self.trials.classes
-        )
-
-    def before_classifier(self, pipeline: Pipeline, split: Split) -> tuple[Block, Block]:
-        """Both sides of a split, after all steps but the last."""
-        sides = self._cut(pipeline, split.train), self._cut(pipeline, split.test)
-        for recipe in pipeline.steps[pipeline.n_continuous : -1]:
-            sides = self.advance(recipe, *sides, split)
-        return sides
+        walk = self.walk(is_outer=is_outer)
+        training = self._training(split.train, split.unit, split.repeat)
+        fitted = walk.fit(self.as_run(pipeline), training)
+        prediction = walk.predict(fitted, Rows(self.trials, split.test, "test"))
+        if found := prediction.findings.batch_steps:
+            fitted = fitted.with_batch_steps(found)
+        return fitted, prediction
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
-        """Some training trials after all steps but the last."""
-        first = by_subject(self.trials, rows)[0][1]
-        return self.before_classifier(pipeline, Split(0, rows, first, unit))[0]
+        """Training trials (n_trials,) after all the steps of a pipeline without a classifier."""
+        own = self.as_run(pipeline)
+        return self.walk().fit_transform(own, len(own.steps), self._training(rows, unit, 0))[1]
 
-    def advance(
-        self, recipe: Recipe, train: Block, test: Block, split: Split
-    ) -> tuple[Block, Block]:
-        """Take both sides of a split through one step."""
-        if recipe.scope == "fitted":
-            return fit_step(recipe, train, test, *self._known(split), self.seed_of(split))
-        return (
-            apply_step(recipe, train, self.trials, self.seed),
-            apply_step(recipe, test, self.trials, self.seed),
+    def as_run(self, pipeline: Pipeline) -> Pipeline:
+        """The pipeline that is walked in place of the one that is written."""
+        return pipeline
+
+    def walk(self, *, is_outer: bool = False) -> Walk:
+        return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
+
+    def _training(self, rows: Array, unit: tuple[str, ...], repeat: int) -> Training:
+        if unit and unit not in self._groups:
+            self._groups[unit] = group_codes(self.trials.table, unit)
+        return Training(
+            Rows(self.trials, rows, "training"),
+            self.trials.labels[rows],
+            self._groups[unit][rows] if unit else None,
+            unit,
+            (self.seed + repeat) % 2**32,
+            partial(self._inner_folds, unit),
         )
 
-    def chain(self, pipeline: Pipeline, prediction: Prediction) -> Chain:
-        """The pipeline as that prediction fitted it."""
-        return Chain(pipeline, self.trials.layout, self.trials.classes, prediction.fitted)
-
-    def seed_of(self, split: Split) -> int:
-        return (self.seed + split.repeat) % 2**32
-
-    def _known(self, split: Split) -> tuple[Array, Array | None]:
-        """The labels and the groups of the training trials: all that fitting may know."""
-        if split.unit and split.unit not in self._groups:
-            self._groups[split.unit] = group_codes(self.trials.table, split.unit)
-        groups = self._groups[split.unit][split.train] if split.unit else None
-        return self.trials.labels[split.train], groups
-
-    def _cut(self, pipeline: Pipeline, rows: Array) -> Block:
-        trials = self.trials
-        return join(
-            [
-                cut_trials(trials, subject, trials.load(subject), pipeline, self.seed).take(own)
-                for subject, own in by_subject(trials, rows)
-            ]
-        )
+    def _inner_folds(
+        self, unit: tuple[str, ...], rows: Array, n_folds: int
+    ) -> list[tuple[Array, Array]]:
+        splits = inner_splits(self.trials.table, rows, unit, n_folds, self.seed)
+        return [(split.train, split.test) for split in splits]

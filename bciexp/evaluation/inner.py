@@ -29,7 +29,7 @@ def inner_splits(
         if counts.min() < n_folds:
             raise SettingError(
                 f"subject {own['subject'].iloc[0]} has {counts.min()} trials of {counts.idxmin()} "
-                f"to tune on, too few for {n_folds} inner folds. Use fewer",
+                f"in a training fold, too few for {n_folds} inner folds. Use fewer",
                 "inner_folds",
             )
         proposed = hold_out(own, stratified(own, n_folds, seed))

@@ -84,7 +84,7 @@ class Evaluation(ABC):
                 yield replace(split, condition={"classes": " vs ".join(pair), **split.condition})
 
 
-def examined(splits: Sequence[Split]) -> int:
+def detailed_fold(splits: Sequence[Split]) -> int:
     """The fold that gives latencies and patterns: the first, of a learning curve's largest size."""
     return int(np.argmax([split.condition.get("train_size", 0) for split in splits]))
 

@@ -7,8 +7,11 @@ and the archive's checksums reveal damage. Keys hold the code version: no entry 
 import json
 import logging
 import os
+import shutil
+import uuid
 from collections.abc import Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,6 +46,7 @@ class Cache:
 
     folder: Path
     version: str = field(default_factory=code_version)
+    _scratch: Path | None = field(default=None, init=False)
     _complained: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -53,6 +57,17 @@ class Cache:
                 f"the cache folder {self.folder} cannot be made: {error.strerror}. "
                 "Set BCIEXP_CACHE to another folder, or pass --no-cache"
             ) from None
+
+    def scratch(self) -> "Cache":
+        """For entries that no later launch could recognise. `remove_scratch` removes them."""
+        self._scratch = self._scratch or self.folder / "scratch" / uuid.uuid4().hex
+        scratch = copy(self)  # which makes no folder until an entry needs it
+        scratch.folder = self._scratch
+        return scratch
+
+    def remove_scratch(self) -> None:
+        if self._scratch is not None:
+            shutil.rmtree(self._scratch, ignore_errors=True)
 
     def __contains__(self, key: str) -> bool:
         return self._path(key).exists()
@@ -71,6 +86,8 @@ class Cache:
 
     def put(self, key: str, entry: Entry) -> None:
         """Store an entry whole or not at all. A failure costs time, never a result."""
+        if any(array.dtype == object for array in entry.arrays.values()):
+            return
         facts = np.frombuffer(json.dumps([key, entry.facts]).encode(), np.uint8)
         try:
             with replacing(self._path(key)) as stream:

@@ -1,11 +1,16 @@
 """Finished folds, kept in the cache so that no launch repeats them."""
 
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
 
-from bciexp.evaluation.history import History
-from bciexp.evaluation.outcome import Outcome
-from bciexp.evaluation.prediction import Prediction
 from bciexp.execution.cache import Cache, Entry
+from bciexp.execution.outcome import Outcome
+from bciexp.pipeline.block import Findings
+from bciexp.pipeline.prediction import Prediction
+from bciexp.tuning.history import History
+
+_NUMBERS = ("has_probabilities", "fit_s", "predict_s", "n_train")
 
 
 def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
@@ -13,17 +18,8 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
     if (prediction := outcome.prediction) is None:
         return
     arrays = {"predicted": prediction.predicted, "scores": prediction.scores}
-    facts = {
-        "fit_s": prediction.fit_s,
-        "predict_s": prediction.predict_s,
-        "channels": prediction.channels,
-        "n_train": prediction.n_train,
-        "warnings": outcome.warnings,
-        "device": outcome.device,
-        "curves": outcome.curves,
-        "details": outcome.details,
-        "search": outcome.search and asdict(outcome.search),
-    }
+    facts = {name: getattr(prediction, name) for name in (*_NUMBERS, "channels")}
+    facts |= {"findings": asdict(prediction.findings), "outcome": _encoded(outcome)}
     cache.put(key, Entry(arrays, facts))
 
 
@@ -34,17 +30,30 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
     prediction = Prediction(
         arrays["predicted"],
         arrays["scores"],
-        facts["fit_s"],
-        facts["predict_s"],
-        tuple(facts["channels"]),
-        facts["n_train"],
+        channels=tuple(facts["channels"]),
+        findings=Findings.from_json(facts["findings"]),
+        **{name: facts[name] for name in _NUMBERS},
     )
-    search = facts["search"] and History.from_json(facts["search"])
+    return replace(_decoded(facts["outcome"]), prediction=prediction)
+
+
+def _encoded(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "warnings": outcome.warnings,
+        "device": outcome.device,
+        "curves": outcome.curves,
+        "details": outcome.details,
+        "search": outcome.search and asdict(outcome.search),
+        "members": {name: _encoded(own) for name, own in outcome.members.items()},
+    }
+
+
+def _decoded(values: Mapping[str, Any]) -> Outcome:
     return Outcome(
-        prediction,
-        warnings=tuple(facts["warnings"]),
-        search=search,
-        device=facts["device"],
-        curves=facts["curves"],
-        details=facts["details"],
+        warnings=tuple(values["warnings"]),
+        device=values["device"],
+        curves=values["curves"],
+        details=values["details"],
+        search=values["search"] and History.from_json(values["search"]),
+        members={name: _decoded(own) for name, own in values["members"].items()},
     )

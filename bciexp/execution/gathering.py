@@ -1,37 +1,35 @@
-"""Joining subjects' blocks into one side of a split, without holding both."""
+"""Joining subjects' blocks into a side of a split that is too large to hold in memory."""
 
 import tempfile
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
-from bciexp.dsp import Array
 from bciexp.errors import StorageError
-from bciexp.evaluation.blocks import Block
-from bciexp.execution.footprint import MOST_RESIDENT
+from bciexp.pipeline.block import NOTHING_FOUND, Block, gather, require_alike
+from bciexp.pipeline.rows import Rows
+
+MOST_RESIDENT = 2**28
+"""Bytes. A larger side of a split is read from a memory map, if it is signals."""
 
 
-def gathered(blocks: Iterator[Block], rows: Array, folder: Path) -> Block:
+def gathered(blocks: Iterator[Block], rows: Rows, folder: Path) -> Block:
     """Many signals go to a file in ``folder`` that has no name, and are mapped from there."""
     first = next(blocks)
-    if len(first.rows) == len(rows):
-        return first
-    shape, seconds, at = (len(rows) * first.pieces, *first.data.shape[1:]), 0.0, 0
-    if first.layout.kind != "signals" or shape[0] * first.data[0].nbytes <= MOST_RESIDENT:
-        data = np.empty(shape, first.data.dtype)
-        for block in chain([first], blocks):
-            data[at : at + len(block.data)] = block.data
-            at, seconds = at + len(block.data), seconds + block.seconds
-        return replace(first, data=data, rows=rows, seconds=seconds)
+    shape = len(rows) * first.n_segments, *first.data.shape[1:]
+    is_small = shape[0] * first.data[0].nbytes <= MOST_RESIDENT
+    if is_small or first.layout.kind != "signals" or len(first.rows) == len(rows):
+        return gather(chain([first], blocks), rows)
+    seconds, findings = 0.0, NOTHING_FOUND
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             # Written, not mapped: on a full disk that raises, where a map would kill the process.
             for block in chain([first], blocks):
+                require_alike(first, block)
                 file.write(np.ascontiguousarray(block.data, first.data.dtype).data)
-                seconds += block.seconds
+                seconds, findings = seconds + block.seconds, findings | block.findings
             file.flush()
             data = np.memmap(file, first.data.dtype, "c", shape=shape)
     except OSError as error:
@@ -39,4 +37,4 @@ def gathered(blocks: Iterator[Block], rows: Array, folder: Path) -> Block:
             f"cannot keep a fold's trials in {folder}: {error.strerror}. Finished folds are kept: "
             "free some space or move BCIEXP_CACHE, and run the same command"
         ) from None
-    return replace(first, data=data, rows=rows, seconds=seconds)
+    return Block(data, first.layout, rows, seconds, findings)

@@ -10,9 +10,9 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
 import loky
@@ -31,6 +31,16 @@ _STOPS = (signal.SIGINT, signal.SIGTERM)
 
 # In a worker: the context that it last unpacked, which keeps its memory between tasks.
 _context: tuple[str, Any] = ("", None)
+# In a local worker: the bytes of the next context, and the pool's gate.
+_received = b""
+_gate: "_Gate"
+
+
+class _Gate(NamedTuple):
+    """Semaphores that hold each worker until all have a context, so that none gets two."""
+
+    arrived: Any
+    opened: Any
 
 
 def available_cores() -> int:
@@ -51,11 +61,12 @@ class Pool:
         self._executor: Executor | None = None
         self._workers: set[Any] = set()
         self._packed: tuple[Any, str, bytes] | None = None
+        self._sent = ""
 
     def __enter__(self) -> Self:
         if self.jobs > 1:
             others = set(multiprocessing.active_children())
-            self._executor = _start(self.jobs)
+            self._executor, self._gate = _start(self.jobs)
             self._workers = set(multiprocessing.active_children()) - others
         return self
 
@@ -70,7 +81,7 @@ class Pool:
     ) -> Iterator[tuple[int, R]]:
         """Yield ``(index, function(context, item))`` as the items finish.
 
-        A worker unpacks a context once, so whatever that remembers serves later tasks.
+        A worker is sent a context once, so whatever that remembers serves later tasks.
         Only the context may hold classes that a script or a notebook defines.
         """
         if self._executor is None:
@@ -79,8 +90,11 @@ class Pool:
             return
         token, packed = self._pack(context)
         try:
+            if items and token != self._sent:
+                self._send(self._executor, packed)
+                self._sent = token
             futures = {
-                self._executor.submit(call_packed, function, token, packed, item): index
+                self._executor.submit(_call, function, token, item): index
                 for index, item in enumerate(items)
             }
             for future in as_completed(futures):
@@ -90,6 +104,17 @@ class Pool:
                 "a worker process died, most often for lack of memory. Finished folds are kept: "
                 "run the same command again, with fewer --jobs"
             ) from None
+
+    def _send(self, executor: Executor, packed: bytes) -> None:
+        futures = [executor.submit(_receive, packed) for _ in range(self.jobs)]
+        for _ in futures:
+            while not self._gate.arrived.acquire(timeout=0.2):
+                for future in filter(Future.done, futures):
+                    future.result()  # before the gate opens, only a dead worker ends one
+        for _ in futures:
+            self._gate.opened.release()
+        for future in futures:
+            future.result()
 
     def _pack(self, context: Any) -> tuple[str, bytes]:
         if self._packed is None or self._packed[0] is not context:
@@ -114,7 +139,7 @@ def one_thread() -> Iterator[None]:
         yield
 
 
-def _start(jobs: int) -> Executor:
+def _start(jobs: int) -> tuple[Executor, _Gate]:
     """Fork where that is safe, which spares each worker its imports and their memory.
 
     Elsewhere loky starts new interpreters, without running the user's script again.
@@ -122,17 +147,20 @@ def _start(jobs: int) -> Executor:
     executor: Executor
     if sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules:
         fork = multiprocessing.get_context("fork")
-        executor = ProcessPoolExecutor(jobs, fork, _enter_worker, (os.getpid(),))
+        gate = _Gate(fork.Semaphore(0), fork.Semaphore(0))
+        executor = ProcessPoolExecutor(jobs, fork, _enter_worker, (os.getpid(), gate))
     else:
         # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
         env = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+        spawn = loky.backend.get_context()
+        gate = _Gate(spawn.Semaphore(0), spawn.Semaphore(0))
         executor = loky.ProcessPoolExecutor(
-            jobs, initializer=_enter_worker, initargs=(os.getpid(),), env=env
+            jobs, initializer=_enter_worker, initargs=(os.getpid(), gate), env=env
         )
     # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning), _signals_held():
         executor.submit(int)
-    return executor
+    return executor, gate
 
 
 @contextmanager
@@ -145,7 +173,9 @@ def _signals_held() -> Iterator[None]:
         yield
 
 
-def _enter_worker(parent: int) -> None:
+def _enter_worker(parent: int, gate: _Gate) -> None:
+    global _gate
+    _gate = gate
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
@@ -160,6 +190,20 @@ def _end_with(parent: int) -> None:
     while os.getppid() == parent:
         time.sleep(0.5)
     os._exit(1)
+
+
+def _receive(packed: bytes) -> None:
+    global _received
+    _received = packed
+    _gate.arrived.release()
+    _gate.opened.acquire()
+
+
+def _call(function: Callable[[Any, T], R], token: str, item: T) -> R:
+    global _received
+    result = call_packed(function, token, _received, item)
+    _received = b""
+    return result
 
 
 def call_packed(function: Callable[[Any, T], R], token: str, packed: bytes, item: T) -> R:

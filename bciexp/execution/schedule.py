@@ -7,18 +7,24 @@ from functools import partial
 from typing import NamedTuple
 
 from bciexp.datasets.base import Dataset
-from bciexp.evaluation.outcome import Outcome, attempt
 from bciexp.evaluation.splits import Split
 from bciexp.execution.checkpoints import load_outcome, save_outcome
-from bciexp.execution.plan import plan
+from bciexp.execution.details import vote_details
+from bciexp.execution.outcome import Outcome, attempt
 from bciexp.execution.pool import C, Pool, R, T, one_thread
-from bciexp.execution.work import Work
+from bciexp.execution.shortcuts import covariance_first
+from bciexp.execution.storage_plan import storage_points
+from bciexp.execution.workload import Workload, named_members
 from bciexp.io.recording import Run, Subject
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
+from bciexp.pipeline.context import in_context
+from bciexp.pipeline.prediction import vote
+from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import progress_bar
-from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.surroundings import surrounded
 from bciexp.tuning.space import TunedPipeline
+
+Cell = tuple[int, int]
+"""A pipeline and a fold, by their positions in `Workload.numbered` and `Workload.folds`."""
 
 
 def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSummary]:
@@ -26,57 +32,129 @@ def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSumm
     return _in_order(pool, "Reading recordings", summarise_run, dataset, runs)
 
 
-def run_folds(pool: Pool, work: Work) -> tuple[list[list[Outcome]], int]:
+def run_folds(pool: Pool, work: Workload) -> tuple[list[list[Outcome]], int]:
     """Each pipeline's outcomes on its `repeated` splits, and how many were there already."""
     counts = [len(work.splits) * pipeline.seeds for pipeline in work.pipelines]
-    cells = [(p, s) for s in range(max(counts)) for p, count in enumerate(counts) if s < count]
-    outcomes = {cell: outcome for cell in cells if (outcome := _finished(work, *cell))}
-    n_reused = len(outcomes)
-    # Pipelines that start from the same trials go to one worker together, to share their steps.
-    # A study or a network is a task of its own.
-    roots = [
-        index if isinstance(p, TunedPipeline) or p.uses_device else plan(p).stored_key
-        for index, p in enumerate(work.pipelines)
-    ]
-    groups = defaultdict(list)
-    for p, s in (cell for cell in cells if cell not in outcomes):
-        groups[s, roots[p]].append(p)
-    tasks = [(s, members) for (s, _), members in groups.items()]
+    wanted = [(p, s) for s in range(max(counts)) for p, count in enumerate(counts) if s < count]
+    agenda = _Agenda(work)
+    for cell in wanted:
+        agenda.add(*cell)
+    outcomes = agenda.finished
+    n_reused = sum(cell in outcomes for cell in wanted)
 
-    prepare(pool, work, sorted({p for _, members in tasks for p in members}))
-    with progress_bar("Scoring folds", len(cells) - n_reused) as advance:
+    groups, teams = defaultdict(list), _teams(work.numbered)
+    for p, s in agenda.to_score:
+        groups[s, teams[p]].append(p)
+    tasks = [(s, numbers) for (s, _), numbers in groups.items()]
+    prepare(pool, work, sorted({p for p, _ in agenda.to_score}))
+    with progress_bar("Scoring folds", len(agenda.to_score)) as advance:
         for index, results in pool.map(_run_task, work, tasks):
-            s, members = tasks[index]
-            for p, outcome in zip(members, results, strict=True):
+            s, numbers = tasks[index]
+            for p, outcome in zip(numbers, results, strict=True):
                 outcomes[p, s] = outcome
                 if not pool.is_local:  # whose workers may have another disk
-                    _save(work, work.pipelines[p], work.folds[s], outcome)
+                    _save(work, work.numbered[p], work.folds[s], outcome)
                 advance()
+    for (p, s), members in agenda.votes.items():
+        count = partial(_vote, work, work.numbered[p], [outcomes[m, s] for m in members])
+        outcomes[p, s] = attempt(count)
+        _save(work, work.numbered[p], work.folds[s], outcomes[p, s])
     return [[outcomes[p, s] for s in range(count)] for p, count in enumerate(counts)], n_reused
 
 
+class _Agenda:
+    """What is left to do. A vote is counted from its members' folds, so it fits nothing itself.
+
+    Attributes
+    ----------
+    votes : each with the numbers of its members, and after any vote that is one of them
+    """
+
+    def __init__(self, work: Workload) -> None:
+        self.finished: dict[Cell, Outcome] = {}
+        self.to_score: dict[Cell, None] = {}
+        self.votes: dict[Cell, list[int]] = {}
+        self._work = work
+        self._first = {own.key: number for number, own in list(enumerate(work.numbered))[::-1]}
+
+    def add(self, p: int, s: int) -> None:
+        if any((p, s) in known for known in (self.finished, self.to_score, self.votes)):
+            return
+        work, pipeline = self._work, self._work.numbered[p]
+        if outcome := _finished(work, pipeline, work.folds[s]):
+            self.finished[p, s] = outcome
+        elif pipeline.join == "vote" and work.cache is not None:
+            members = [self._first[member.key] for member in pipeline.branches]
+            for member in members:
+                self.add(member, s)
+            self.votes[p, s] = members
+        else:
+            self.to_score[p, s] = None
+
+
+def _teams(pipelines: Sequence[Pipeline]) -> list[int]:
+    """For each pipeline, a number that it has in common with those that it can share steps with.
+
+    They go to one worker together. A study or a network is slow, and shares only with its stacks.
+    """
+    teams, owners = list(range(len(pipelines))), dict[str, int]()
+    for number, pipeline in enumerate(pipelines):
+        for root in () if pipeline.join == "vote" else _roots(pipeline):
+            old, new = teams[number], teams[owners.setdefault(root, number)]
+            teams = [new if team == old else team for team in teams]
+    return teams
+
+
+def _roots(pipeline: Pipeline) -> list[str]:
+    if pipeline.is_ensemble:
+        return [root for member in pipeline.branches for root in _roots(member)]
+    if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
+        return [pipeline.key]
+    chains = map(covariance_first, pipeline.chains())
+    return [chain.keys[min(storage_points(chain))] for chain in chains]
+
+
+def _vote(work: Workload, pipeline: Pipeline, members: Sequence[Outcome]) -> Outcome:
+    names = [member.name for member in pipeline.branches]
+    outcome = Outcome(
+        warnings=tuple(dict.fromkeys(text for own in members for text in own.warnings)),
+        device=next((own.device for own in members if own.device != "cpu"), "cpu"),
+        members=named_members(pipeline, members),
+    )
+    for name, own in zip(names, members, strict=True):
+        if own.error:
+            return replace(outcome, error=f"{name}: {own.error}", traceback=own.traceback)
+    predictions = [own.prediction for own in members if own.prediction]
+    found = [own.details for own in members if own.details is not None]
+    return replace(
+        outcome,
+        prediction=vote(names, predictions, work.runner.trials.layout),
+        details=vote_details(found) if len(found) == len(members) else None,
+    )
+
+
 class StudyTask(NamedTuple):
-    """A pipeline, by its position, to tune on the splits of one subject or of all."""
+    """A pipeline, by its number, to tune on the splits of one subject or of all."""
 
     pipeline: int
     subject: Subject | None
     splits: Sequence[Split]
 
 
-def run_studies(pool: Pool, work: Work, tasks: Sequence[StudyTask]) -> list[Outcome]:
+def run_studies(pool: Pool, work: Workload, tasks: Sequence[StudyTask]) -> list[Outcome]:
     """Each study's outcome, which has a search and no prediction."""
     prepare(pool, work, sorted({task.pipeline for task in tasks}))
     if pool.is_local and len(tasks) == 1 and work.tuning.most_trials:
-        with progress_bar("Trials", work.tuning.most_trials) as advance, one_thread():
+        with progress_bar("Search trials", work.tuning.most_trials) as advance, one_thread():
             return [_run_study(work, tasks[0], on_trial=advance)]
     return _in_order(pool, "Studies", _run_study, work, tasks)
 
 
-def prepare(pool: Pool, work: Work, needed: list[int]) -> None:
-    """Store what the pipelines at these positions need of every subject."""
+def prepare(pool: Pool, work: Workload, needed: list[int]) -> None:
+    """Store what the pipelines of these numbers need of every subject."""
     if work.cache is not None and needed:
         subjects = [(subject, needed) for subject in work.runner.trials.rows]
-        _in_order(pool, "Filtering", Work.prepare, work, subjects)
+        _in_order(pool, "Filtering", Workload.prepare, work, subjects)
 
 
 def _in_order(
@@ -90,38 +168,40 @@ def _in_order(
     return [results[index] for index in range(len(items))]
 
 
-def _finished(work: Work, p: int, s: int) -> Outcome | None:
-    key = work.fold_key(work.pipelines[p], work.folds[s])
+def _finished(work: Workload, pipeline: Pipeline, split: Split) -> Outcome | None:
+    key = work.fold_key(pipeline, split)
     outcome = load_outcome(work.cache, key) if work.cache and key else None
-    # One fold has more to tell, which it lacks if another experiment did not examine it.
-    lacking = outcome and work.folds[s] is work.examined and outcome.details is None
+    # One fold has more to tell, which it lacks if it was not that fold in an earlier experiment.
+    lacking = outcome and split is work.detailed and outcome.details is None
     return None if lacking else outcome
 
 
-def _run_task(work: Work, task: tuple[int, list[int]]) -> list[Outcome]:
+def _run_task(work: Workload, task: tuple[int, list[int]]) -> list[Outcome]:
     split, outcomes = work.folds[task[0]], []
-    for pipeline in (work.pipelines[p] for p in task[1]):
+    for pipeline in (work.numbered[p] for p in task[1]):
         device = work.device_of(pipeline, task[0])
-        with surrounded(device=device):
-            outcome = attempt(partial(work.run_fold, pipeline, split))
+        with in_context(device=device):
+            outcome = attempt(partial(work.score_fold, pipeline, split))
         outcomes.append(replace(outcome, device=device))
         _save(work, pipeline, split, outcomes[-1])
     return outcomes
 
 
-def _save(work: Work, pipeline: Pipeline, split: Split, outcome: Outcome) -> None:
+def _save(work: Workload, pipeline: Pipeline, split: Split, outcome: Outcome) -> None:
     if work.cache and (key := work.fold_key(pipeline, split)):
         save_outcome(work.cache, key, outcome)
 
 
-def _run_study(work: Work, task: StudyTask, on_trial: Callable[[], None] = lambda: None) -> Outcome:
+def _run_study(
+    work: Workload, task: StudyTask, on_trial: Callable[[], None] = lambda: None
+) -> Outcome:
     def search() -> Outcome:
-        pipeline = work.pipelines[task.pipeline]
+        pipeline = work.numbered[task.pipeline]
         assert isinstance(pipeline, TunedPipeline)
         pipeline.load_libraries()
         part = "all subjects" if task.subject is None else f"subject {task.subject}"
         turn = 0 if task.subject is None else list(work.runner.trials.rows).index(task.subject)
-        with surrounded(device=work.device_of(pipeline, task.pipeline + turn)):
+        with in_context(device=work.device_of(pipeline, task.pipeline + turn)):
             history = work.search(pipeline, task.splits, part, on_trial)
         return Outcome(error=history.failure, traceback=history.failure, search=history)
 

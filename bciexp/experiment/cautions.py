@@ -7,21 +7,19 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
-from bciexp.errors import SettingError
-from bciexp.evaluation.blocks import by_subject
-from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
-from bciexp.steps.pipeline import Pipeline
+from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.selection import Selection
-from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, FEWEST_SUBJECT_TRIALS, PickChannels
+from bciexp.steps.spatial import PickChannels
 
 _IMBALANCE = 1.2  # the commonest class's share over an equal share
 
 
 def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
     notes = []
-    longest = max(v.window[1] - v.window[0] for p in experiment.pipelines for v in p.variants())
+    spans = [variant.span for own in experiment.pipelines for variant in own.variants()]
+    longest = max(end - start for start, end in spans)
     if longest > (gap := trials.shortest_gap()) + 1e-9:
         notes.append(
             f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
@@ -46,9 +44,9 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
 
 def electrode_notes(pipeline: Pipeline) -> list[str]:
     """Channels that are chosen after they were mixed are not the electrodes to wear."""
-    for variant in pipeline.variants():
+    for chain in pipeline.chains():
         mixing = None
-        for step in takewhile(lambda step: step.is_ours, variant.steps):
+        for step in takewhile(lambda step: step.is_ours, chain.steps):
             if mixing and issubclass(step.source, PickChannels | Selection):
                 return [
                     f"{pipeline.name}: {mixing} draws on the channels that {step.name} leaves "
@@ -61,23 +59,6 @@ def electrode_notes(pipeline: Pipeline) -> list[str]:
 def subject_mark(trials: Trials, subject: Subject) -> str:
     """From the hash of a subject's first trial: how a tuned file knows its data again."""
     return _mark(trials.table["digest"].iloc[trials.rows[subject][0]])
-
-
-def subject_scope_notes(pipeline: Pipeline, trials: Trials, splits: list[Split]) -> list[str]:
-    if not pipeline.uses_test_trials or not splits:
-        return []
-    sides = (side for split in splits for side in (split.train, split.test))
-    parts = (part for side in sides for part in by_subject(trials, side))
-    subject, rows = min(parts, key=lambda part: len(part[1]))
-    step = next(step.name for step in pipeline.all_steps if step.scope == "subject")
-    if len(rows) < FEWEST_SUBJECT_TRIALS:
-        raise SettingError(
-            f"{step} needs {FEWEST_SUBJECT_TRIALS} trials of a subject on each side of a split, "
-            f"but a fold has {len(rows)} of subject {subject}. Use fewer folds"
-        )
-    if len(rows) < FEW_SUBJECT_TRIALS:
-        return [f"{pipeline.name}: {step} sees as few as {len(rows)} trials, so it will be noisy"]
-    return []
 
 
 def _majority_if_imbalanced(trials: Trials, classes: Sequence[str]) -> float | None:

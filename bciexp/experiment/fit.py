@@ -2,34 +2,36 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from bciexp.config.pipelines import unparse_pipeline
+from bciexp.config.unparsing import described_entry
 from bciexp.errors import BciexpError
-from bciexp.evaluation.blocks import by_subject, continuous
-from bciexp.evaluation.details import details
 from bciexp.evaluation.inner import whole_splits
-from bciexp.evaluation.outcome import Outcome, attempt
-from bciexp.evaluation.splits import Split
+from bciexp.execution.details import details
+from bciexp.execution.outcome import Outcome, attempt
 from bciexp.execution.pool import one_thread
 from bciexp.execution.schedule import prepare
-from bciexp.execution.work import Work
+from bciexp.execution.workload import Workload, first_failure
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
-from bciexp.experiment.records import common_files, common_tags, pipeline_params
-from bciexp.experiment.setup import Setup
-from bciexp.models.model import Model, amplitude
-from bciexp.models.pyfunc import pyfunc_files
-from bciexp.paradigms.trials import Trials
+from bciexp.experiment.setup import Setup, whole_split
+from bciexp.models.decoder import Decoder, amplitude
+from bciexp.models.model import Model
+from bciexp.pipeline.context import in_context
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
 from bciexp.progress import progress_bar
-from bciexp.serialising import json_safe
-from bciexp.steps.pipeline import Pipeline
-from bciexp.steps.surroundings import surrounded
+from bciexp.tracking.logged_model import pyfunc_files
+from bciexp.tracking.params import pipeline_params
 from bciexp.tracking.record import Record
+from bciexp.tracking.run_records import common_files, common_tags
 from bciexp.tracking.store import Store
 from bciexp.tracking.tracker import Tracker
-from bciexp.tuning.space import TunedPipeline
+from bciexp.tuning.history import History
+from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
 
@@ -46,6 +48,7 @@ def fit_model(
     overrides: Sequence[str] = (),
     cache: bool = True,
     offline: bool = False,
+    own: Sequence[Any] = (),
 ) -> Model:
     """Fit a pipeline on all labelled trials, after a study over them if it has a search.
 
@@ -58,76 +61,73 @@ def fit_model(
     """
     store = None if tracking is False else Store.at(tracking)
     launch = launched(
-        experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline
+        experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline, own=own
     )
     with launch as (setup, pool), opened_cache(cache) as opened:
-        work = setup.work(opened)
+        work = setup.workload(opened)
         prepare(pool, work, [0])
-        with one_thread(), surrounded(device=work.device_of(work.pipelines[0], 0)):
-            model, outcome = _fit(setup, work)
+        with one_thread(), in_context(device=work.device_of(work.pipelines[0], 0)):
+            model, warnings = _fit(setup, work)
 
-    for message in [*outcome.warnings[:3], *_unscored_notes(setup)]:
-        _log.warning(message)
+    notes = [*warnings, *_unscored_notes(setup)]
+    for note in notes:
+        _log.warning(note)
     if path is not None:
         model.save(path)
     if store:
-        name, chosen = f"fit {work.pipelines[0].name}", model._chain.pipeline
-        resolved = model.about["experiment"] | {"pipelines": {chosen.name: model.about["pipeline"]}}
+        about, fitted = model.about, model._decoder.fitted
+        name = f"fit {fitted.pipeline.name}"
         record = Record(
             name=name,
             key=None,
-            params=pipeline_params(resolved, chosen),
-            metrics=model.about["measured"],
-            tags=common_tags(model.about, chosen) | {"bciexp.kind": "model"},
-            files={**common_files(model.about, setup.notes), **pyfunc_files(model)},
+            params=pipeline_params(about["experiment"], fitted.pipeline, about["pipeline"]),
+            metrics=about["measured"],
+            tags=common_tags(about, fitted.adapts) | {"bciexp.kind": "model"},
+            files={**common_files(about, [*setup.notes, *notes]), **pyfunc_files(model)},
             dataset=(setup.trials.dataset.name, setup.trials.fingerprint),
         )
         with Tracker(store, setup.experiment.name) as tracker:
-            model.about["run_id"] = tracker.log([record]).get(name)
+            about["run_id"] = tracker.log([record]).get(name)
     return model
 
 
-def _fit(setup: Setup, work: Work) -> tuple[Model, Outcome]:
-    trials, [pipeline], measured = setup.trials, work.pipelines, {}
-    rows = np.arange(len(trials.table))
-    everything = Split(
-        0, rows, by_subject(trials, rows)[0][1], setup.splits[0].unit if setup.splits else ()
-    )
+def _fit(setup: Setup, work: Workload) -> tuple[Model, list[str]]:
+    """The model, and the warnings that its fitting gave."""
+    [pipeline], models = work.pipelines, []
 
     def fit() -> Outcome:
-        nonlocal pipeline
         pipeline.load_libraries()
+        histories = {tuned: _study(setup, work, tuned) for tuned in tuned_in(pipeline)}
+        if failure := first_failure(pipeline, histories):
+            return Outcome(error=failure)
+        chosen = with_winners(pipeline, histories)
+        fitted, prediction = work.runner.run(chosen, whole_split(setup.trials, setup.splits))
+        models.append(model := _model(setup, work, chosen, fitted))
         if isinstance(pipeline, TunedPipeline):
-            inner = whole_splits(
-                trials.table, setup.splits, work.tuning.inner_folds, work.runner.seed
-            )
-            with progress_bar("Trials", work.tuning.most_trials or 0) as advance:
-                history = work.search(pipeline, inner, "all subjects", advance)
-            if history.failure:
-                return Outcome(error=history.failure)
-            pipeline = pipeline.space.pipeline(history.best.settings)
-            measured["selection_score"] = history.best.selection_score
-        return Outcome(work.runner.predict(pipeline, everything))
+            model.about["measured"]["selection_score"] = histories[pipeline].best.selection_score
+        return Outcome(prediction)
 
     if (prediction := (outcome := attempt(fit)).prediction) is None:
         raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
-    chain = work.runner.chain(pipeline, prediction)
-    found = details(chain, prediction.channels, trials.load(next(iter(trials.rows)))[0])
-    found.pop("patterns", None)
-    measured |= {"fit_s": prediction.fit_s, "n_train": prediction.n_train, **found}
-    about = setup.about() | {
-        "pipeline": json_safe(unparse_pipeline(pipeline)),
-        "measured": measured,
-    }
-    return Model(chain, _amplitude(trials, pipeline), about), outcome
+    return models[0], [*prediction.findings.notes, *outcome.warnings[:3]]
 
 
-def _amplitude(trials: Trials, pipeline: Pipeline) -> float:
-    found = []
-    for subject in list(trials.rows)[:3]:
-        runs, layout = continuous(trials.load(subject), trials.layout, pipeline, 0)
-        found.append(amplitude(trials.cut(subject, runs, layout.sfreq, pipeline.window)))
-    return float(np.median(found))
+def _study(setup: Setup, work: Workload, pipeline: TunedPipeline) -> History:
+    inner = whole_splits(
+        setup.trials.table, setup.splits, work.tuning.inner_folds, work.runner.seed
+    )
+    with progress_bar("Search trials", work.tuning.most_trials or 0) as advance:
+        return work.search(pipeline, inner, "all subjects", advance)
+
+
+def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipeline) -> Model:
+    trials, seed, subjects = setup.trials, work.runner.seed, list(setup.trials.rows)
+    found = details(work.runner, fitted, (), trials.load(subjects[0])[0])
+    measured = {"fit_s": fitted.fit_s, "n_train": fitted.n_train, **found}
+    about = setup.about() | {"pipeline": described_entry(chosen), "measured": measured}
+    sides = (Rows(trials, trials.rows[subject], "training") for subject in subjects[:3])
+    usual = float(np.median([amplitude(Walk(seed), chosen, rows) for rows in sides]))
+    return Model(Decoder(fitted, trials.layout, trials.classes, seed, usual), about)
 
 
 def _unscored_notes(setup: Setup) -> list[str]:
@@ -140,8 +140,11 @@ def _unscored_notes(setup: Setup) -> list[str]:
             f"this is one model of {len(trials.rows)} subjects, while the evaluation scores one "
             "for each. For one person's model, add --set dataset.subjects=ID"
         )
-    if experiment.paradigm.pairs and len(trials.classes) > 2:
-        notes.append("this is one model of all the classes, while the evaluation scores each pair")
+    if experiment.sections["paradigm"].get("pairs") and len(trials.classes) > 2:
+        notes.append(
+            f"this is one multi-class model of all {len(trials.classes)} classes, while the "
+            "evaluation scores each pair. For one pair's model, add --set paradigm.classes=[A,B]"
+        )
     if experiment.shuffle_labels:
         notes.append("the labels are shuffled, so this model has learnt nothing")
     return notes

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bciexp.config.pipelines import parse_pipeline
+from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
 from bciexp.errors import BciexpError, SettingError, listing
@@ -36,6 +36,7 @@ def launched(
     *,
     purpose: Purpose = "run",
     only: str | None = None,
+    own: Sequence[Any] = (),
 ) -> Iterator[tuple[Setup, Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
     if jobs is not None and jobs < 1 and jobs != -1:
@@ -43,7 +44,7 @@ def launched(
     device = check_spelling(device)
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     with source.locating():
-        experiment = parse(source.values, Path(source.name).stem or "experiment", data)
+        experiment = parse(source.values, Path(source.name).stem or "experiment", data, own)
         experiment = _suited(experiment, purpose, only)
         runs = find_runs(experiment, may_download=data is None and not offline)
         with _new_pool(jobs, scheduler) as pool:
@@ -55,7 +56,10 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
     """The user's cache, which is cut down to its limit afterwards, or one just for the block."""
     if persistent:
         limit, cache = size_limit(), Cache(cache_folder())
-        yield cache
+        try:
+            yield cache
+        finally:
+            cache.remove_scratch()
         trim(cache.folder, limit)
     else:
         with tempfile.TemporaryDirectory(prefix="bciexp-", ignore_cleanup_errors=True) as folder:
@@ -92,10 +96,10 @@ def _with_one(experiment: Experiment, name: str | None) -> Experiment:
     name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
     paradigm = experiment.paradigm
     assert paradigm.window is not None
-    pipeline, place = placed.get(name) or (
-        parse_pipeline(name, None, paradigm.band, paradigm.window),
-        (),
-    )
+    if name not in placed:
+        placed[name] = parse_pipelines(name, paradigm.band, paradigm.window, {})[()], ()
+    pipeline, place = placed[name]
+    # A model is of all the classes. The `sections` still say that the scores are of pairs.
     return replace(
         experiment, pipelines=(pipeline,), places=(place,), paradigm=replace(paradigm, pairs=False)
     )

@@ -5,15 +5,16 @@ import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
-from typing import Literal
+from typing import Any, Literal
 
 from bciexp.execution.schedule import run_folds
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
-from bciexp.experiment.records import run_records
 from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import failure_lines
 from bciexp.reporting.files import output_folder
-from bciexp.reporting.results import Results, gather
+from bciexp.reporting.results import Results
+from bciexp.results.gathering import gather
+from bciexp.tracking.run_records import run_records
 from bciexp.tracking.store import Store
 from bciexp.tracking.tracker import Tracker
 
@@ -33,6 +34,7 @@ def run_experiment(
     cache: bool = True,
     plain: bool = False,
     offline: bool = False,
+    own: Sequence[Any] = (),
 ) -> Results:
     """Score every pipeline of an experiment on the same splits.
 
@@ -53,13 +55,14 @@ def run_experiment(
     cache : whether to use and to keep work across launches
     plain : refit everything from the files in every fold, sharing nothing. Slow; for checks.
     offline : never download
+    own : your classes, estimators and functions that the file names, as in ``own.MyStep``
 
     Raises
     ------
     BciexpError : for a bad experiment or bad data
     """
     store = None if tracking is False else Store.at(tracking)
-    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler)
+    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, own=own)
     loading = None
     with ExitStack() as tracked:
         with launch as (setup, pool):
@@ -72,14 +75,13 @@ def run_experiment(
                 loading = threading.Thread(target=_load_reporting, args=(tracker,), daemon=True)
                 loading.start()
             with opened_cache(cache and not plain) as opened:
-                outcomes, n_reused = run_folds(pool, setup.work(None if plain else opened))
+                outcomes, n_reused = run_folds(pool, setup.workload(None if plain else opened))
 
         if loading:
             loading.join()
         about = setup.about() | {"n_reused": n_reused}
-        results = gather(
-            trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about
-        )
+        tables = gather(trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about)
+        results = Results(**vars(tables))
         for note in results.notes[len(setup.notes) :]:
             _log.warning(note)
         for line in failure_lines(results):
@@ -89,7 +91,10 @@ def run_experiment(
                 results.save(folder)
         finally:
             if store:
-                records = run_records(setup, results, repeatable=cache and not plain)
+                repeatable = cache and not plain
+                records = run_records(
+                    results, trials, splits, spec.pipelines, repeatable=repeatable
+                )
                 results.run_ids.update(tracker.log(records))
     return results
 

@@ -1,4 +1,4 @@
-"""Meeting the data: everything that can be checked before the first fit."""
+"""Check the experiment against the recordings, before the first fit."""
 
 import logging
 from contextlib import suppress
@@ -6,24 +6,26 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, Literal
 
+import numpy as np
+
 from bciexp.config.spec import Experiment
 from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
 from bciexp.execution.engine import Engine
-from bciexp.execution.footprint import check_memory
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
-from bciexp.execution.work import Work
-from bciexp.experiment.cautions import data_notes, electrode_notes, subject_scope_notes
+from bciexp.execution.workload import Workload
+from bciexp.experiment.cautions import data_notes
+from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.io.recording import Run
 from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
-from bciexp.steps.pipeline import Pipeline
-from bciexp.tuning.space import TunedPipeline
+from bciexp.pipeline.tree import Pipeline
 
 _log = logging.getLogger("bciexp")
 Purpose = Literal["run", "tune", "fit"]
@@ -39,15 +41,15 @@ class Setup:
     devices: list[str]
     notes: list[str] = field(default_factory=list)
 
-    def work(self, cache: Cache | None) -> Work:
+    def workload(self, cache: Cache | None) -> Workload:
         """What the workers need. Without a cache, they take the plain path."""
         experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
         runner = (
             FoldRunner(trials, seed)
             if cache is None
-            else Engine(trials, seed, cache, experiment.pipelines)
+            else Engine(trials, seed, cache, experiment.pipelines, self.splits)
         )
-        return Work(
+        return Workload(
             runner, experiment.pipelines, self.splits, experiment.tuning, cache, self.devices
         )
 
@@ -62,6 +64,7 @@ class Setup:
             "classes": list(trials.classes),
             "citation": trials.dataset.citation,
             "n_folds": len(self.splits),
+            "conditions": condition_columns(self.splits),
             "channels": list(trials.layout.channels),
             "sfreq": trials.layout.sfreq,
             "stored_cut": trials.stored_cut,
@@ -96,6 +99,11 @@ def set_up(
     with problems.under("evaluation") if needs_folds else suppress(SettingError):
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
+        splits = with_tidy_conditions(splits)
+    if purpose == "fit":
+        folds = [whole_split(trials, splits)]
+    else:
+        folds = splits if purpose == "run" else []
     inner: list[Split] = []
     if experiment.tuned and splits:
         with problems.under("tuning"):
@@ -103,20 +111,11 @@ def set_up(
     placed = list(zip(experiment.places, experiment.pipelines, strict=True))
     for place, pipeline in placed:
         with problems.under():
-            _check_pipeline(experiment, place, pipeline, trials)
-            with under(*place):
-                check_memory(pipeline, trials)
-            if isinstance(pipeline, TunedPipeline):
-                with under(*place):
-                    pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
-        with problems.under(*place):
-            own = splits + inner if isinstance(pipeline, TunedPipeline) else splits
-            notes += electrode_notes(pipeline)
-            notes += subject_scope_notes(pipeline, trials, own if needs_folds else [])
+            notes += check_pipeline(experiment, place, pipeline, trials, folds, inner)
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
-    notes += data_notes(experiment, trials)
+    notes = list(dict.fromkeys([*notes, *data_notes(experiment, trials)]))
     for note in notes:
         _log.warning(note)
     return Setup(experiment, trials, splits, devices, notes)
@@ -125,14 +124,15 @@ def set_up(
 def tuning_splits(
     experiment: Experiment, trials: Trials, splits: list[Split], *, nested: bool
 ) -> list[Split]:
-    """All the splits that score trials. Raises `SettingError` if the data does not allow them."""
+    """All the splits that score search trials. Raises `SettingError` if the data allows none."""
     table, tuning = trials.table, experiment.tuning
     how = tuning.inner_folds, experiment.seed
     if nested:
         return [inner for s in splits for inner in inner_splits(table, s.train, s.unit, *how)]
     if splits[0].condition:
         raise SettingError(
-            "`bciexp tune` needs one set of classes and of trials, not pairs or a curve"
+            "`bciexp tune` needs one set of classes and of trials, not pairs, a curve or other "
+            "conditions"
         )
     if tuning.per_subject and "subject" in splits[0].unit:
         cause = "needs an evaluation inside each subject, such as within_subject"
@@ -140,20 +140,10 @@ def tuning_splits(
     return whole_splits(table, splits, *how)
 
 
-def _check_pipeline(
-    experiment: Experiment, place: Place, pipeline: Pipeline, trials: Trials
-) -> None:
-    try:
-        pipeline.check_data(trials)
-    except SettingError as error:
-        # A band or a window that comes from the paradigm is wrong there, and only once.
-        inherited = [
-            (key,)
-            for key in ("band", "window")
-            if getattr(pipeline, key) == getattr(experiment.paradigm, key)
-        ]
-        with under(*(("paradigm",) if error.problems[0].place in inherited else place)):
-            raise
+def whole_split(trials: Trials, splits: list[Split]) -> Split:
+    """What a model is fitted on: everything. The first subject's trials serve to probe it."""
+    rows = np.arange(len(trials.table))
+    return Split(0, rows, trials.by_subject(rows)[0][1], splits[0].unit if splits else ())
 
 
 def _find_devices(_: None, wanted: str) -> list[str]:

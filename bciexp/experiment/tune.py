@@ -4,29 +4,30 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
-from bciexp.config.pipelines import unparse_pipeline
+from bciexp.config.unparsing import described_entry, runnable_entry
 from bciexp.errors import BciexpError
-from bciexp.evaluation.blocks import by_subject
-from bciexp.evaluation.history import History
-from bciexp.evaluation.outcome import Outcome
 from bciexp.evaluation.splits import Split
+from bciexp.execution.outcome import Outcome
 from bciexp.execution.schedule import StudyTask, run_studies
+from bciexp.execution.workload import Workload
 from bciexp.experiment.cautions import subject_mark
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.setup import Setup, tuning_splits
-from bciexp.experiment.study_records import study_record
 from bciexp.io.recording import Subject
+from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.files import file_stem, output_folder
-from bciexp.reporting.results import outcome_notes
-from bciexp.reporting.searches import importance_table, search_table, stacked
-from bciexp.reporting.tables import channel_table
 from bciexp.reporting.winners import Winners
-from bciexp.serialising import json_safe, to_yaml
+from bciexp.results.gathering import outcome_notes
+from bciexp.results.searches import importance_table, search_table, stacked
+from bciexp.results.tables import channel_table
+from bciexp.serialising import to_yaml
 from bciexp.tracking.store import Store
+from bciexp.tracking.study_records import study_record
 from bciexp.tracking.tracker import Tracker
-from bciexp.tuning.space import TunedPipeline
+from bciexp.tuning.history import History
+from bciexp.tuning.space import tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
 
@@ -43,24 +44,30 @@ def tune_experiment(
     overrides: Sequence[str] = (),
     cache: bool = True,
     offline: bool = False,
+    own: Sequence[Any] = (),
 ) -> Winners:
     """Choose the settings to deploy: one study over all the data for each pipeline with a search.
 
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
     store = None if tracking is False else Store.at(tracking)
-    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, purpose="tune")
+    options = overrides, data, jobs, offline, device, scheduler
+    launch = launched(experiment, *options, purpose="tune", own=own)
     with ExitStack() as tracked:
         with launch as (setup, pool):
             folder = None if out is None else output_folder(out)
             tracker = tracked.enter_context(Tracker(store, setup.experiment.name))
-            tasks = study_tasks(setup)
-            if pool.is_local and 1 in (pool.jobs, len(tasks)):
-                tracker.wait()  # or its imports would be timed with the first trials
             with opened_cache(cache) as opened:
-                outcomes = run_studies(pool, setup.work(opened), tasks)
+                tasks = study_tasks(setup, work := setup.workload(opened))
+                if pool.is_local and 1 in (pool.jobs, len(tasks)):
+                    tracker.wait()  # or its imports would be timed with the first search trials
+                outcomes = run_studies(pool, work, tasks)
 
-        winners = _gather(setup, tasks, outcomes)
+        studies = [
+            _Finished(work.numbered[task.pipeline], task.subject, outcome)
+            for task, outcome in zip(tasks, outcomes, strict=True)
+        ]
+        winners = _gather(setup, studies)
         for note in winners.notes[len(setup.notes) :]:
             _log.warning(note)
         for name, cause in winners.errors.items():
@@ -71,57 +78,65 @@ def tune_experiment(
         finally:
             if store:
                 records = [
-                    study_record(setup, winners, task, outcome.search, _file_name(task.subject))
-                    for task, outcome in zip(tasks, outcomes, strict=True)
+                    study_record(
+                        winners, p, described_entry(p), subject, outcome.search, _file_name(subject)
+                    )
+                    for p, subject, outcome in studies
                     if outcome.search
                 ]
                 winners.run_ids.update(tracker.log(records))
     return winners
 
 
-def study_tasks(setup: Setup) -> list[StudyTask]:
-    """A study for each tuned pipeline, over all subjects or over each."""
+def study_tasks(setup: Setup, work: Workload) -> list[StudyTask]:
+    """A study for each tuned pipeline or member of an ensemble, over all subjects or over each."""
     experiment = setup.experiment
     parts: dict[Subject | None, list[Split]] = defaultdict(list)
     for split in tuning_splits(experiment, setup.trials, setup.splits, nested=False):
-        subject = by_subject(setup.trials, split.test)[0][0]
+        subject = setup.trials.by_subject(split.test)[0][0]
         parts[subject if experiment.tuning.per_subject else None].append(split)
     return [
-        StudyTask(index, subject, splits)
-        for index, pipeline in enumerate(experiment.pipelines)
-        if isinstance(pipeline, TunedPipeline)
+        StudyTask(work.numbered.index(pipeline), subject, splits)
+        for pipeline in experiment.tuned
         for subject, splits in parts.items()
     ]
 
 
-def _gather(setup: Setup, tasks: Sequence[StudyTask], outcomes: Sequence[Outcome]) -> Winners:
+class _Finished(NamedTuple):
+    pipeline: Pipeline
+    subject: Subject | None
+    outcome: Outcome
+
+
+def _gather(setup: Setup, studies: Sequence[_Finished]) -> Winners:
     trials, notes, errors = setup.trials, list(setup.notes), {}
     search, importance, channels = [], [], []
-    won: dict[Subject | None, dict[TunedPipeline, History]] = defaultdict(dict)
+    won: dict[Subject | None, dict[str, History]] = defaultdict(dict)
     for pipeline in setup.experiment.tuned:
-        name, index = pipeline.name, setup.experiment.pipelines.index(pipeline)
-        own = {t.subject: o for t, o in zip(tasks, outcomes, strict=True) if t.pipeline == index}
+        name = pipeline.name
+        own = {study.subject: study.outcome for study in studies if study.pipeline is pipeline}
         for subject, outcome in own.items():
             if outcome.error:
-                errors[name + f", subject {subject}" * (subject is not None)] = outcome.error
+                errors[name if subject is None else f"{name}, subject {subject}"] = outcome.error
             elif outcome.search:
-                won[subject][pipeline] = outcome.search
+                won[subject][name] = outcome.search
             if outcome.search:
                 who, simulated = "all" if subject is None else subject, trials.dataset.simulated
                 search.append(
                     search_table(outcome.search, pipeline=name, subject=who, simulated=simulated)
                 )
-        histories = [found[pipeline] for found in won.values() if pipeline in found]
+        histories = [found[name] for found in won.values() if name in found]
         importance.append(importance_table(name, histories))
         channels.append(channel_table(name, trials, [h.best.channels for h in histories]))
         notes += outcome_notes(name, list(own.values()), "studies")
     if not search:
         raise BciexpError("\nerror: ".join(f"{name}: {cause}" for name, cause in errors.items()))
+    files = {_file_name(s): _winner_file(setup, s, found) for s, found in won.items()}
     return Winners(
         search=stacked(search),
         importance=stacked(importance),
         channels=stacked(channels),
-        experiments={_file_name(s): _winner_file(setup, s, found) for s, found in won.items()},
+        experiments={name: text for name, text in files.items() if text},
         errors=errors,
         notes=notes,
         about=setup.about(),
@@ -132,25 +147,30 @@ def _file_name(subject: Subject | None) -> str:
     return "best.yaml" if subject is None else f"best-{file_stem(subject)}.yaml"
 
 
-def _winner_file(setup: Setup, subject: Subject | None, won: dict[TunedPipeline, History]) -> str:
+def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History]) -> str:
+    """With each pipeline whose studies all have a winner. Empty if there is none."""
     subjects = list(setup.trials.rows) if subject is None else [subject]
     values: dict[str, Any] = setup.experiment.resolved(subjects)
     values["name"] = f"{values['name'][:190]}-best"  # or its runs would displace the held-out ones
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
-        pipeline.name: json_safe(unparse_pipeline(pipeline.space.pipeline(history.best.settings)))
-        for pipeline, history in won.items()
+        pipeline.name: runnable_entry(with_winners(pipeline, {p: won[p.name] for p in tuned}))
+        for pipeline in setup.experiment.pipelines
+        if (tuned := tuned_in(pipeline)) and all(p.name in won for p in tuned)
     }
+    if not values["pipelines"]:
+        return ""
     values["chosen_on"] = setup.experiment.chosen_on + [
         subject_mark(setup.trials, s) for s in subjects
     ]
+    mark = " on SIMULATED DATA" if setup.trials.dataset.simulated else ""
     lines = [
-        f"Chosen by `bciexp tune`{' on SIMULATED DATA' * setup.trials.dataset.simulated}.",
+        f"Chosen by `bciexp tune`{mark}.",
         *(
-            f"{pipeline.name}: selection score {history.best.selection_score:.3f} "
-            f"({history.objectives[0]}), the best of {len(history.attempts)} trials"
-            for pipeline, history in won.items()
+            f"{name}: selection score {history.best.selection_score:.3f} "
+            f"({history.objectives[0]}), the best of {len(history.trials)} trials"
+            for name, history in won.items()
         ),
         "A selection score is too high, and so is any score of this file on the same data.",
         "For a held-out score, give `bciexp run` the file with the search in it.",

@@ -124,9 +124,8 @@ def _cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
     codes = listing(Counter(filter(None, stored.labels)))
     if not any(found):
         cure = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
-        raise DataError(
-            f"{run} has no event{' ' * bool(events)}{listing(events)} to take as a cue. {cure}"
-        )
+        wanted = f"event {listing(events)}" if events else "event"
+        raise DataError(f"{run} has no {wanted} to take as a cue. {cure}")
     if not events:
         _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
     if absent := [code for code in events if code not in found]:

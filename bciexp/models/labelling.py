@@ -13,6 +13,7 @@ from bciexp.io.events import only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
+from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
@@ -20,18 +21,24 @@ _log = logging.getLogger("bciexp")
 
 def label_trials(model: Model, source: Input, calibration: Input | None = None) -> pd.DataFrame:
     """A row for each cue whose class is one of the model's, or is unknown."""
-    subjects = [list(runs) for _, runs in groupby(source.runs, lambda run: run.subject)]
-    if calibration is not None and not model._chain.pipeline.uses_test_trials:
-        raise BciexpError("this model aligns nothing, so it needs no --calibration. Leave it out")
+    fitted = model._decoder.fitted
+    if calibration is not None and not fitted.adapts:
+        raise BciexpError("this model adapts nothing, so it needs no --calibration. Leave it out")
+    by_session = calibration is not None and fitted.pipeline.adapts_by_session
+    parts = groupby(source.runs, lambda run: run[:2] if by_session else run[:1])
+    subjects = [list(runs) for _, runs in parts]
+    alone = len({run.subject for run in source.runs}) == 1
     tables = []
     with progress_bar("Predicting", len(subjects)) as advance:
         for runs in subjects:
             if found := _wanted(model, source, runs):
                 ready = model
                 if calibration is not None:
-                    own = _calibration_runs(calibration, runs[0], alone=len(subjects) == 1)
+                    own = _calibration_runs(calibration, runs[0], alone=alone)
+                    if by_session:
+                        own = [run for run in own if run.session == runs[0].session] or own
                     trials = _wanted(model, calibration, own)
-                    ready = model._calibrated(model._cut([(run, r) for run, r, _ in trials]))
+                    ready = model._calibrated(_rows(model, trials, calibration))
                 tables.append(_label_subject(ready, found, source))
             advance()
     if not tables:
@@ -89,8 +96,22 @@ def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]
     )
 
 
+def _rows(model: Model, found: Wanted, source: Input) -> Rows:
+    if not found:
+        raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)}")
+    runs = [
+        model._matched(run, own)._replace(
+            session=run.session,
+            runs=own.runs or [run.run] * len(kept),
+            trials=[i + 1 for i in kept],
+        )
+        for run, own, kept in found
+    ]
+    return model._decoder.rows(runs, found[0][0].subject, source.dataset.name)
+
+
 def _label_subject(model: Model, found: Wanted, source: Input) -> pd.DataFrame:
-    predicted, scores = model._label(model._cut([(run, own) for run, own, _ in found]))
+    predicted, scores = model._label(_rows(model, found, source))
     rows = []
     for run, own, kept in found:
         for place, index in enumerate(kept):

@@ -11,18 +11,20 @@ from typing import Any, Self
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.filters import resample, sample_range
+from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing, unknown
-from bciexp.evaluation.blocks import Block, join
-from bciexp.evaluation.chain import Chain
-from bciexp.io.electrodes import channel_index, channel_indices
 from bciexp.io.mne_files import any_recording
 from bciexp.io.recording import Recording
-from bciexp.steps.selection import Selection
-from bciexp.steps.spatial import FEW_SUBJECT_TRIALS, PickChannels
+from bciexp.models.decoder import Decoder, amplitude
+from bciexp.models.file import read_model, write_model
+from bciexp.models.matching import matched_run
+from bciexp.neural.devices import check_spelling
+from bciexp.pipeline.adaptation import FEW_TRIALS
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.source import CuedRun
 
 _log = logging.getLogger("bciexp")
-_FEWEST_TO_ALIGN = 8
+_FEWEST_TO_ADAPT = 8
 _KEYWORDS = ("channels", "sfreq", "tmin")
 _MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
@@ -32,7 +34,8 @@ class Model:
     """From `fit_model` or `load_model`.
 
     Its methods take MNE's ``Epochs``, or raw trials ``(n_trials, n_channels, n_samples)`` in
-    microvolts, with these keywords where they differ from the model's own:
+    microvolts, with these keywords where they differ from the model's own. The trials of one
+    call are taken to be of one subject and one session.
 
     channels : their names, in any order and letter case; others are ignored
     sfreq : their rate
@@ -44,87 +47,86 @@ class Model:
     about : the resolved experiment that it was fitted by, fingerprints and versions
     """
 
-    _chain: Chain
-    _amplitude: float  # of its filtered training trials, or of those that calibrated it
+    _decoder: Decoder
     about: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        simulated = ", fitted on simulated data" * self.about["simulated"]
+        simulated = ", fitted on simulated data" if self.about["simulated"] else ""
         return (
-            f"Model {self._chain.pipeline.name}: {listing(self.classes)} from "
+            f"Model {self._decoder.fitted.pipeline.name}: {listing(self.classes)} from "
             f"{len(self.channels)} channels at {self.sfreq:g} Hz{simulated}"
         )
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return self._chain.classes
+        return self._decoder.classes
 
     @property
     def sfreq(self) -> float:
-        return self._chain.layout.sfreq
+        return self._decoder.layout.sfreq
 
     @property
     def window(self) -> tuple[float, float]:
-        return self._chain.pipeline.window
+        """With branches, from the earliest start of their windows to the latest end."""
+        return self._decoder.fitted.pipeline.span
 
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """The channels that it needs: where it starts by choosing some, only those."""
-        chain = self._chain
-        channels, fitted = chain.layout.channels, iter(chain.fitted)
-        for recipe in chain.pipeline.steps:
-            if not (recipe.is_ours and recipe.source.channelwise):
-                break
-            step = next(fitted) if recipe.scope == "fitted" else None
-            if issubclass(recipe.source, PickChannels | Selection):
-                layout = replace(chain.layout, channels=channels)
-                channels = (step or recipe.build(layout, 0)).layout_after(layout).channels
-        return channels
+        return self._decoder.needed_channels()
 
     def predict(self, X: Array, **keywords: Any) -> Array:
-        """Each trial's label."""
-        return self._label(self._trials(X, keywords))[0]
+        """Each trial's label: (n_trials,)."""
+        return self._label(self._rows(X, keywords))[0]
 
     def predict_scores(self, X: Array, **keywords: Any) -> Array:
         """``(n_trials, n_classes)``: probabilities, or else decision values."""
-        return self._label(self._trials(X, keywords))[1]
+        return self._label(self._rows(X, keywords))[1]
 
     def calibrate(self, X: Array, **keywords: Any) -> Self:
-        """A model that aligns every trial by these unlabelled ones of the same subject."""
-        return self._calibrated(self._trials(X, keywords))
+        """A model that adapts every trial by these unlabelled ones of the same subject.
+
+        They are (n_trials, n_channels, n_samples), like those of `predict`.
+        """
+        return self._calibrated(self._rows(X, keywords))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        from bciexp.models.file import write_model
+        write_model(self._decoder, self.about, Path(path).expanduser())
 
-        write_model(self, Path(path).expanduser())
-
-    def _calibrated(self, block: Block) -> Self:
-        if not self._chain.pipeline.uses_test_trials:
+    def _calibrated(self, rows: Rows) -> Self:
+        decoder, walk = self._decoder, self._decoder.walk()
+        if not decoder.fitted.adapts:
             return self
-        self._require_batch(block)
-        return replace(self, _chain=self._chain.calibrated(block), _amplitude=amplitude(block.data))
+        _require_batch(len(rows), "subject")
+        found = amplitude(walk, decoder.fitted.pipeline, rows)
+        decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
+        return replace(self, _decoder=decoder)
 
-    def _label(self, block: Block) -> tuple[Array, Array]:
-        if self._chain.pipeline.uses_test_trials and not self._chain.references:
-            self._require_batch(block)
+    def _label(self, rows: Rows) -> tuple[Array, Array]:
+        fitted, walk = self._decoder.fitted, self._decoder.walk()
+        if not fitted.adapts or fitted.is_calibrated:
+            self._require_scale(amplitude(walk, fitted.pipeline, rows))
+        elif fitted.pipeline.adapts_by_session:
+            _require_batch(min(map(len, rows.by_session())), "session")
         else:
-            self._require_scale(block)
-        predicted, scores = self._chain.predict(block)
-        return np.array(self.classes)[predicted], scores
+            _require_batch(len(rows), "subject")
+        found = walk.predict(fitted, rows)
+        return np.array(self.classes)[found.predicted], found.scores
 
-    def _cut(self, recordings: Sequence[tuple[object, Recording]]) -> Block:
-        """The trials of some named recordings, on the model's channels and at its rate."""
-        block = join([self._cut_one(name, recording) for name, recording in recordings])
-        return replace(block, rows=np.arange(len(block.rows)))
+    def _matched(self, name: object, recording: Recording) -> CuedRun:
+        decoder = self._decoder
+        return matched_run(name, recording, decoder.fitted.pipeline, decoder.layout, self.channels)
 
-    def _trials(self, X: Any, keywords: dict[str, Any]) -> Block:
+    def _rows(self, X: Any, keywords: dict[str, Any]) -> Rows:
         if other := [key for key in keywords if key not in _KEYWORDS]:
             raise DataError(f"a model takes {unknown('keyword', other[0], _KEYWORDS)}")
         if not hasattr(X, "get_channel_types"):
-            return self._cut([("X", self._recording(np.asarray(X, float), **keywords))])
-        if keywords or not hasattr(X, "event_id"):
+            recording = self._recording(np.asarray(X, float), **keywords)
+        elif keywords or not hasattr(X, "event_id"):
             raise DataError("of MNE's objects a model takes Epochs, and then no keywords")
-        return self._cut([("X", any_recording(X))])
+        else:
+            recording = any_recording(X)
+        return self._decoder.rows([self._matched("X", recording)])
 
     def _recording(
         self,
@@ -133,7 +135,7 @@ class Model:
         sfreq: float | None = None,
         tmin: float | None = None,
     ) -> Recording:
-        everything, sfreq = self._chain.layout.channels, sfreq or self.sfreq
+        everything, sfreq = self._decoder.layout.channels, sfreq or self.sfreq
         if channels is None:
             channels = everything if X.shape[1:2] == (len(everything),) else self.channels
         if X.ndim != 3 or not len(X) or X.shape[1] != len(channels):
@@ -148,58 +150,35 @@ class Model:
         cue = -span.start if tmin is None else round(-tmin * sfreq)
         return Recording(X, sfreq, list(map(str, channels)), [cue] * len(X), [""] * len(X))
 
-    def _cut_one(self, name: object, recording: Recording) -> Block:
-        if lacking := [c for c in self.channels if channel_index(c, recording.channels) is None]:
-            raise DataError(
-                f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
-                f"It has {listing(recording.channels)}. Fit a model on the channels that you have"
-            )
-        theirs = channel_indices(self.channels, recording.channels)
-        self._check(name, recording)
-        layout, given = self._chain.layout, np.asarray(recording.signals, float)[..., theirs, :]
-        if not np.isfinite(given).all():
-            raise DataError(f"{name} has missing or infinite values. Repair them")
-        given = resample(given, recording.sfreq, layout.sfreq)
-        signals = np.zeros((*given.shape[:-2], len(layout.channels), given.shape[-1]))
-        signals[..., channel_indices(self.channels, layout.channels), :] = given
-        ratio = layout.sfreq / recording.sfreq
-        return self._chain.cut(signals, [round(cue * ratio) for cue in recording.cues])
-
-    def _check(self, name: object, recording: Recording) -> None:
-        band, sfreq = self._chain.pipeline.band, recording.sfreq
-        if band and band[1] >= sfreq / 2:
-            cause = f"{name} is at {sfreq:g} Hz, too slow for the model's band up to {band[1]:g} Hz"
-            raise DataError(f"{cause}. Record at {self.sfreq:g} Hz")
-        span, length = sample_range(self.window, sfreq), np.shape(recording.signals)[-1]
-        for cue in recording.cues:
-            if cue + span.start < 0 or cue + span.stop > length:
-                raise DataError(
-                    f"{name} lasts {length / sfreq:g} s, so the model's window of "
-                    f"{self.window[0]:g} to {self.window[1]:g} s does not fit around its cue at "
-                    f"{cue / sfreq:g} s. Give it longer signals, or leave that event out"
-                )
-
-    def _require_scale(self, block: Block) -> None:
+    def _require_scale(self, found: float) -> None:
         """In another unit, most pipelines would give every trial one class, and be sure of it."""
-        found = amplitude(block.data)
-        if not self._amplitude / _MOST_GAIN <= found <= self._amplitude * _MOST_GAIN:
+        expected = self._decoder.amplitude
+        if not expected / _MOST_GAIN <= found <= expected * _MOST_GAIN:
             raise DataError(
                 f"these trials are about {found:.2g} µV strong, where the model expects "
-                f"{self._amplitude:.2g}. Are they in another unit? Give them in microvolts, or "
+                f"{expected:.2g}. Are they in another unit? Give them in microvolts, or "
                 "name a file's unit, as in --set unit=V"
             )
 
-    def _require_batch(self, block: Block) -> None:
-        if (count := len(block.rows)) < _FEWEST_TO_ALIGN:
-            raise DataError(
-                f"this model aligns each subject's trials, which means nothing on {count}. Give it "
-                f"{_FEWEST_TO_ALIGN} or more calibration trials: --calibration, or calibrate(X)"
-            )
-        if count < FEW_SUBJECT_TRIALS:
-            _log.warning(f"the alignment sees only {count} trials, so it will be noisy")
+
+def load_model(
+    path: str | os.PathLike[str], *, own: Sequence[Any] = (), device: str = "cpu"
+) -> Model:
+    """Open a saved model. Nothing in the file is unpickled or run.
+
+    Parameters
+    ----------
+    own : your classes or ``nn.Module`` instances that the model was fitted with
+    device : for torch, as in `run_experiment`
+    """
+    return Model(*read_model(Path(path).expanduser(), own, check_spelling(device)))
 
 
-def amplitude(trials: Array) -> float:
-    """The typical standard deviation of a channel in a trial. Flat ones do not count."""
-    spreads = trials.std(axis=-1)
-    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
+def _require_batch(count: int, unit: str) -> None:
+    if count < _FEWEST_TO_ADAPT:
+        raise DataError(
+            f"this model adapts to each {unit}'s trials, which means nothing on {count}. Give it "
+            f"{_FEWEST_TO_ADAPT} or more calibration trials: --calibration, or calibrate(X)"
+        )
+    if count < FEW_TRIALS:
+        _log.warning(f"the model adapts to only {count} trials, so it will be noisy")

@@ -1,29 +1,11 @@
-"""A model as MLflow's ``pyfunc``."""
+"""A model as MLflow's ``pyfunc``. Stored models name this module, so it never moves."""
 
-import tempfile
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
-from bciexp.models.file import load_model, model_bytes
-from bciexp.models.model import Model
-from bciexp.tracking.store import quiet_mlflow
-from bciexp.version import __version__
-
-
-def pyfunc_files(model: Model) -> dict[str, bytes]:
-    """The artifacts of a run, below ``model/``."""
-    quiet_mlflow()
-    from mlflow import pyfunc
-
-    with tempfile.TemporaryDirectory() as folder:
-        (file := Path(folder, "model.bciexp")).write_bytes(model_bytes(model))
-        needs = [f"bciexp>={__version__}"]
-        pyfunc.save_model(Path(folder, "model"), __name__, str(file), pip_requirements=needs)
-        files = filter(Path.is_file, Path(folder, "model").rglob("*"))
-        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+from bciexp.models.model import Model, load_model
 
 
 class _Predictor:

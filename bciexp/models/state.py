@@ -8,35 +8,28 @@ from typing import Any
 import numpy as np
 
 from bciexp.errors import BciexpError, listing
+from bciexp.models.trust import is_trusted
 from bciexp.neural import Network
+from bciexp.pipeline.step import Step
 from bciexp.serialising import is_json
-from bciexp.steps.base import Step
 
 Parts = dict[str, bytes]
-
-# Beyond what skops trusts by itself. These hold arrays, and run no code when they are rebuilt.
-_TRUSTED = (
-    "sklearn.neighbors._kd_tree.KDTree",
-    "sklearn.neighbors._ball_tree.BallTree",
-    "sklearn.metrics._dist_metrics.EuclideanDistance64",
-    "sklearn.tree._tree.Tree",
-)
 
 
 def fitted_state(estimator: Any, prefix: str, parts: Parts) -> Any:
     """What fitting added, as JSON values. Whatever is larger goes into ``parts``."""
     if not isinstance(estimator, Step):
-        return _encoded(estimator, prefix, parts)
+        return encoded(estimator, prefix, parts)
     fitted = {name: value for name, value in vars(estimator).items() if name.endswith("_")}
     if isinstance(estimator, Network):
         weights = estimator.module_.state_dict().items()
         fitted["module_"] = {name: tensor.numpy(force=True) for name, tensor in weights}
-    return _encoded(fitted, prefix, parts)
+    return encoded(fitted, prefix, parts)
 
 
 def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: list[str]) -> Any:
     """``unfitted`` is a new `Step`, or None for any other estimator."""
-    fitted = _decoded(state, parts, trusted)
+    fitted = decoded(state, parts, trusted)
     if unfitted is None:
         return fitted
     vars(unfitted).update({name: value for name, value in fitted.items() if name.endswith("_")})
@@ -51,11 +44,11 @@ def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: lis
     return unfitted
 
 
-def _encoded(value: Any, name: str, parts: Parts) -> Any:
+def encoded(value: Any, name: str, parts: Parts) -> Any:
     if is_json(value):
         return {"value": value}
     if isinstance(value, Mapping):
-        return {"items": {key: _encoded(v, f"{name}/{key}", parts) for key, v in value.items()}}
+        return {"items": {key: encoded(v, f"{name}/{key}", parts) for key, v in value.items()}}
     if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
         stream = io.BytesIO()
         np.save(stream, value, allow_pickle=False)
@@ -71,19 +64,20 @@ def _encoded(value: Any, name: str, parts: Parts) -> Any:
     return {"skops": f"{name}.skops"}
 
 
-def _decoded(state: Mapping[str, Any], parts: Mapping[str, bytes], trusted: list[str]) -> Any:
+def decoded(state: Mapping[str, Any], parts: Mapping[str, bytes], trusted: list[str]) -> Any:
     if "value" in state:
         return state["value"]
     if "items" in state:
-        return {key: _decoded(item, parts, trusted) for key, item in state["items"].items()}
+        return {key: decoded(item, parts, trusted) for key, item in state["items"].items()}
     if "array" in state:
         return np.load(io.BytesIO(parts[state["array"]]), allow_pickle=False)
     import skops.io
 
     content = parts[state["skops"]]
-    if unknown := set(skops.io.get_untrusted_types(data=content)) - {*_TRUSTED, *trusted}:
+    named = skops.io.get_untrusted_types(data=content)
+    if unknown := [name for name in named if name not in trusted and not is_trusted(name)]:
         raise needs_code(sorted(unknown))
-    return skops.io.loads(content, trusted=[*_TRUSTED, *trusted])
+    return skops.io.loads(content, trusted=named)
 
 
 def needs_code(names: list[str]) -> BciexpError:

@@ -14,8 +14,8 @@ from bciexp.neural.devices import memory_advice
 from bciexp.neural.models import build_model, model_maker
 from bciexp.neural.validation import validation_mask
 from bciexp.paradigms.layout import Kind, Layout
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, NonNegative, Positive
-from bciexp.steps.base import Given, Step
 
 _Augment = Annotated[
     dict[str, dict[str, Any] | None],
@@ -57,6 +57,7 @@ class Network(ClassifierMixin, Step):
     takes = ("signals", "covariances", "band covariances", "features")
     gives = "labels"
     takes_groups = True
+    _runs_other_code = True
 
     def __init__(
         self,

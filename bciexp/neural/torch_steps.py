@@ -8,8 +8,8 @@ from bciexp.dsp import Array
 from bciexp.dsp.symmetric import ALL_FLAT
 from bciexp.neural.devices import memory_advice
 from bciexp.paradigms.trials import Span
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count
-from bciexp.steps.base import Given, Step
 from bciexp.steps.covariance import Covariance, Estimator
 from bciexp.steps.csp import CSP, FBCSP, coded
 from bciexp.steps.filter_bank import Bands, FilterBank, Width

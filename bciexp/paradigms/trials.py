@@ -1,7 +1,7 @@
 """The trials of an experiment: a table of them, and the way to their samples."""
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -29,8 +29,9 @@ class Trials:
 
     Attributes
     ----------
-    table : one row per trial, with ``subject, session, run, trial, label, part, digest``.
-        ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
+    table : one row per trial, with ``subject, session, run, trial, label, part, digest, dataset,
+        time``. ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
+        ``time`` is the cue's, in seconds from the start of its run; NaN for trials stored cut.
     labels, codes : each trial's class, and its position in ``classes``
     auxiliary : one row per trial, with the means of channels such as motion
     layout : the channels and the rate of every run, once loaded
@@ -64,6 +65,12 @@ class Trials:
             ],
             columns=[*IDENTITY, "label", "part", "digest"],
         )
+        self.table["dataset"] = dataset.name
+        self.table["time"] = [
+            np.nan if s.is_cut else s.cues[i] / s.sfreq
+            for s in self._all_summaries()
+            for i in self._kept(s)
+        ]
         if dataset.classes_vary:
             self.classes = tuple(c for c in classes if (self.table["label"] == c).any())
         self.auxiliary = pd.DataFrame(
@@ -122,17 +129,31 @@ class Trials:
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
-        span = sample_range(window, sfreq)
-        pieces = []
+        trials: list[Array] = []
         for summary, signals in zip(self._summaries[subject], runs, strict=True):
-            for index in self._kept(summary):
-                start = round(summary.cues[index] * sfreq / summary.sfreq) + span.start
-                # Resampling can round a window that `check_window` passed one sample too far.
-                start = min(max(start, 0), signals.shape[-1] - len(span))
-                pieces.append(
-                    (signals[index] if summary.is_cut else signals)[:, start : start + len(span)]
-                )
-        return np.stack(pieces)
+            cues = ((index, summary.cues[index]) for index in self._kept(summary))
+            trials += cut_run(signals, cues, summary.sfreq, sfreq, window)
+        return np.stack(trials)
+
+    def run_sizes(self, subject: Subject) -> list[int]:
+        """How many trials each of a subject's runs holds."""
+        return [len(self._kept(summary)) for summary in self._summaries[subject]]
+
+    def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
+        """Divide rising rows (n_trials,) among their subjects."""
+        ends = np.searchsorted(rows, self._bounds).tolist()
+        parts = zip(self.rows, ends, ends[1:], strict=False)
+        return [(subject, rows[start:end]) for subject, start, end in parts if start < end]
+
+    @cached_property
+    def facts(self) -> Mapping[str, Array]:
+        """For each trial (n_trials,), its dataset, its `IDENTITY` and its ``time``."""
+        names = "dataset", *IDENTITY, "time"
+        return {name: np.array(self.table[name].tolist()) for name in names}
+
+    @cached_property
+    def _bounds(self) -> Array:
+        return np.cumsum([0, *map(len, self.rows.values())])
 
     def check_band(self, band: Span | None) -> None:
         slowest = min(self._all_summaries(), key=lambda summary: summary.sfreq)
@@ -275,6 +296,27 @@ class Trials:
                 f"duplicate trials: {count} recur with the same samples in {' and '.join(runs)}. "
                 "A copy of a test trial never trains"
             )
+
+
+def cut_run(
+    signals: Array, cues: Iterable[tuple[int, int]], cue_sfreq: float, sfreq: float, window: Span
+) -> Iterator[Array]:
+    """The window (n_channels, n_samples) at each cue.
+
+    Parameters
+    ----------
+    signals : (n_channels, n_samples), or (n_cues, n_channels, n_samples) if stored cut
+    cues : each one's position among the run's cues, and its sample at ``cue_sfreq``
+    sfreq : the rate of the signals
+    """
+    span = sample_range(window, sfreq)
+    if signals.shape[-1] < len(span):
+        raise ValueError(f"{signals.shape[-1]} samples are left for a window of {len(span)}")
+    for index, cue in cues:
+        start = round(cue * sfreq / cue_sfreq) + span.start
+        # Resampling can round a window that fitted the run one sample too far.
+        start = min(max(start, 0), signals.shape[-1] - len(span))
+        yield (signals[index] if signals.ndim == 3 else signals)[:, start : start + len(span)]
 
 
 def trial_layout(layout: Layout, window: Span) -> Layout:

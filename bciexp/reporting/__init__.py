@@ -1,1 +1,1 @@
-"""Result tables, and how they are shown and saved."""
+"""Views of the results: the console, figures, HTML, LaTeX and files."""

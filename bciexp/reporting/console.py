@@ -1,48 +1,27 @@
 """The comparison that ends a run."""
 
 import math
-import sys
+import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from bciexp.errors import listing
-
-if TYPE_CHECKING:
-    from bciexp.reporting.results import Results
-    from bciexp.reporting.winners import Winners
-
+from bciexp.errors import counted, listing
+from bciexp.reporting.terminal import new_table
+from bciexp.results.conditions import by_condition, condition_name
+from bciexp.results.data import ResultTables, StudyTables
+from bciexp.results.entries import entries_in
 
 Rows = list[dict[str, Any]]
 
 
-def plain_console() -> Console:
-    """A console that prints users' text as it is, and does not wrap it in a pipe."""
-    width = None if sys.stdout.isatty() else 200
-    return Console(markup=False, highlight=False, emoji=False, width=width)
-
-
-def new_table(*headers: str, numbers_from: int | None = None) -> Table:
-    """A light table whose columns from ``numbers_from`` on are aligned to the right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    for index, header in enumerate(headers):
-        if numbers_from is not None and index >= numbers_from:
-            table.add_column(header, justify="right", no_wrap=True)
-        else:
-            table.add_column(header, overflow="fold")
-    return table
-
-
-def print_results(results: "Results", console: Console) -> None:
-    from bciexp.reporting.tables import by_condition, condition_name
-
+def print_results(results: ResultTables, console: Console) -> None:
     experiment, summary = results.about["experiment"], results.summary
     console.print(experiment["name"], style="bold")
     console.print(describe(results.about), end="\n\n", soft_wrap=True)
-    for condition, own in by_condition(summary):
+    for condition, own in by_condition(summary, results._conditions):
         rows = own.sort_values("accuracy", ascending=False, kind="stable").to_dict("records")
         if condition:
             console.print(condition_name(condition), style="bold")
@@ -79,10 +58,15 @@ def _comparison(rows: Rows) -> Table:
     headers = "accuracy", "95% interval", "ROC AUC", other, "fit", "latency"
     table = new_table("pipeline", *headers, numbers_from=1)
     for row in rows:
-        name = row["pipeline"] + " *" * row["uses_unlabelled_test"]
+        name = starred(row)
         table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
     table.add_row("chance", number(rows[0]["chance"]), "", "0.500", "0", style="dim")
     return table
+
+
+def starred(row: Mapping[str, Any]) -> str:
+    """A pipeline's name, with a star if it uses the test subject's unlabelled trials."""
+    return f"{row['pipeline']} *" if row["uses_unlabelled_test"] else str(row["pipeline"])
 
 
 def tuned_row(row: dict[str, Any], about: dict[str, Any]) -> dict[str, str]:
@@ -133,12 +117,19 @@ def _table(rows: list[dict[str, str]], n_left: int) -> Table:
     return table
 
 
-def print_winners(winners: "Winners", console: Console) -> None:
+def print_winners(winners: StudyTables, console: Console) -> None:
     about, tuning = winners.about, winners.about["experiment"]["tuning"]
     console.print(about["experiment"]["name"], style="bold")
     console.print(describe(about).rpartition(",")[0], end="\n\n", soft_wrap=True)
     timed = "latency" in tuning["objectives"]
-    headers = "subject", "trial", "selection score", "channels", *["latency"] * timed, "settings"
+    headers = (
+        "subject",
+        "trial",
+        "selection score",
+        "channels",
+        *(["latency"] if timed else []),
+        "settings",
+    )
     table = new_table("pipeline", *headers)
     for _, front in winners.front.groupby("study", sort=False):
         for row in front.sort_values("selection_score", ascending=False).to_dict("records"):
@@ -161,23 +152,29 @@ def _settings(row: dict[str, Any], n_channels: int) -> str:
     parts = [
         f"{key.removeprefix('param_')}={f'{value:.4g}' if isinstance(value, float) else value}"
         for key, value in row.items()
-        if key.startswith("param_") and not key.startswith("param_channels.") and value == value
+        if key.startswith("param_") and not _encodes_subset(key) and value == value
     ]
     return ", ".join([*parts, row["channels"]] if row["n_channels"] < n_channels else parts)
 
 
+def _encodes_subset(column: str) -> bool:
+    return bool(re.match(r"param_(branch_\d+\.)*channels\.", column))
+
+
 def marks(about: dict[str, Any]) -> str:
     """What must never be overlooked, for the end of a title."""
-    shuffled = about["experiment"]["shuffle_labels"]
-    return str(" (SIMULATED DATA)" * about["simulated"] + " (SHUFFLED LABELS)" * shuffled)
+    simulated = " (SIMULATED DATA)" if about["simulated"] else ""
+    return simulated + (" (SHUFFLED LABELS)" if about["experiment"]["shuffle_labels"] else "")
 
 
 def describe(about: dict[str, Any]) -> str:
     """The data and the evaluation, in two lines."""
     experiment = about["experiment"]
     paradigm, band = experiment["paradigm"], experiment["paradigm"]["band"]
-    spans = [(own["band"], own["window"]) for own in experiment["pipelines"].values()]
-    varied = " unless a pipeline has its own" * any(s != (band, paradigm["window"]) for s in spans)
+    usual = {"band": band, "window": paradigm["window"]}
+    entries = (own for entry in experiment["pipelines"].values() for own in entries_in(entry))
+    is_varied = any(entry.get(key, usual[key]) != usual[key] for entry in entries for key in usual)
+    varied = " unless a pipeline has its own" if is_varied else ""
     return (
         f"{experiment['dataset']['name']}{marks(about)}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
@@ -188,7 +185,7 @@ def describe(about: dict[str, Any]) -> str:
     )
 
 
-def failure_lines(results: "Results") -> list[str]:
+def failure_lines(results: ResultTables) -> list[str]:
     """One line for each pipeline and distinct error."""
     failed = results.scores[results.scores["error"] != ""]
     return [
@@ -196,10 +193,6 @@ def failure_lines(results: "Results") -> list[str]:
         f"(test subject {listing(rows['subject'].unique())}): {error}"
         for (name, error), rows in failed.groupby(["pipeline", "error"], sort=False)
     ]
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def duration(seconds: float) -> str:

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.errors import listing
-from bciexp.reporting.console import counted
+from bciexp.errors import counted, listing
+from bciexp.results.entries import union_of
 
 _EVALUATIONS = {
     "within_subject": "cross-validation within each subject",
@@ -30,6 +30,8 @@ _SOURCES = {
     "eegnet'": "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018",
     "'network'": "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017",
     "ica'": "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 2013",
+    "'pyriemann.": "pyRiemann: Barachant and others, Zenodo, doi:10.5281/zenodo.593816",
+    "'mne.decoding.": "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 2013",
     "'search'": "Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019",
     "'steps'": "scikit-learn: Pedregosa and others, JMLR 12, 2011",
 }
@@ -39,13 +41,16 @@ def methods(about: Mapping[str, Any], one_subject: bool) -> str:
     experiment = about["experiment"]
     paradigm, evaluation = experiment["paradigm"], dict(experiment["evaluation"])
     name = evaluation.pop("name")
+    simulated = "simulated " if about["simulated"] else ""
     sentences = [
-        f"We used {about['n_trials']} {'simulated ' * about['simulated']}trials of "
+        f"We used {about['n_trials']} {simulated}trials of "
         f"{listing(about['classes'])} from {counted(about['n_subjects'], 'subject')} of "
         f"the dataset {experiment['dataset']['name']} "
         f"({len(about['channels'])} channels, {about['sfreq']:g} Hz).",
-        "Labels were shuffled within each session, as a control." * experiment["shuffle_labels"],
-        "Each pair of classes was scored on its own." * paradigm.get("pairs", False),
+        "Labels were shuffled within each session, as a control."
+        if experiment["shuffle_labels"]
+        else "",
+        "Each pair of classes was scored on its own." if paradigm.get("pairs") else "",
         f"All pipelines were scored on the same {counted(about['n_folds'], 'fold')}, made by "
         f"{_EVALUATIONS.get(name, name)} ({_settings(evaluation | {'seed': experiment['seed']})}).",
         "Bands are zero-phase Butterworth filters of order 4 on "
@@ -72,9 +77,10 @@ def methods(about: Mapping[str, Any], one_subject: bool) -> str:
 
 def citations(about: Mapping[str, Any], one_subject: bool) -> list[str]:
     text = str(about["experiment"]["pipelines"]).lower().replace("torch_", "")
-    found = [f"Data: {about['citation']}"] * bool(about["citation"])
-    found += [source for word, source in _SOURCES.items() if word in text]
-    found += ["Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003"] * one_subject
+    found = [f"Data: {about['citation']}"] if about["citation"] else []
+    found += dict.fromkeys(source for word, source in _SOURCES.items() if word in text)
+    if one_subject:
+        found.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")
     return [*found, "Holm's correction: Holm, Scandinavian Journal of Statistics 6(2), 1979"]
 
 
@@ -87,15 +93,46 @@ def _search(tuning: Mapping[str, Any]) -> str:
 
 
 def _pipeline(name: str, entry: Mapping[str, Any]) -> str:
-    band = "unfiltered" if entry["band"] is None else f"{_value(entry['band'])} Hz"
-    seeds = f", with {entry['seeds']} seeds" if "seeds" in entry else ""
-    steps = ", then ".join(map(_step, entry["steps"]))
-    return f"{name} ({band}, {_value(entry['window'])} s{seeds}) was {steps}."
+    seeds = [f"with {entry['seeds']} seeds"] if "seeds" in entry else []
+    facts = ", ".join([*_spans(entry), *seeds])
+    return f"{name}{f' ({facts})' if facts else ''} was {_body(entry)}."
+
+
+def _spans(entry: Mapping[str, Any]) -> list[str]:
+    """Its band and its window, unless its members or all its branches have their own."""
+    first = union_of(entry["steps"][0]) if "steps" in entry else []
+    own = [] if "ensemble" in entry else [k for k in ("band", "window") if k in entry]
+    texts = []
+    for key in (key for key in own if not first or any(key not in branch for branch in first)):
+        unit = "Hz" if key == "band" else "s"
+        texts.append("unfiltered" if entry[key] is None else f"{_value(entry[key])} {unit}")
+    return texts
+
+
+def _body(entry: Mapping[str, Any]) -> str:
+    if "steps" in entry:
+        return ", then ".join(map(_step, entry["steps"]))
+    members = " and ".join(f"{name} {_part(own)}" for name, own in entry["ensemble"].items())
+    if entry["by"] == "vote":
+        return f"the mean of the class probabilities of {members}"
+    return (
+        f"a logistic regression, fitted on held-out scores from at most {entry['folds']} inner "
+        f"folds, over the class scores of {members}"
+    )
+
+
+def _part(entry: Mapping[str, Any]) -> str:
+    """A member or a branch."""
+    return (
+        f"[{', '.join(spans)}: {_body(entry)}]" if (spans := _spans(entry)) else f"[{_body(entry)}]"
+    )
 
 
 def _step(step: Any) -> str:
     if not isinstance(step, Mapping):
         return str(step or "nothing")
+    if branches := union_of(step):
+        return "the joined features of " + " and ".join(map(_part, branches))
     if len(step) > 1:
         return "a searched choice of " + " or ".join(map(_step, step.get("of", [])))
     [(name, settings)] = step.items()

@@ -2,12 +2,12 @@
 
 import base64
 import math
+from collections.abc import Mapping
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
-from bciexp.reporting.answer import answer, p_text
 from bciexp.reporting.console import (
     describe,
     duration,
@@ -15,34 +15,38 @@ from bciexp.reporting.console import (
     marks,
     number,
     published_rows,
+    starred,
     tuned_row,
 )
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.latex import latex_table
 from bciexp.reporting.methods import citations, methods
-from bciexp.reporting.tables import CONDITIONS
-
-if TYPE_CHECKING:
-    from bciexp.reporting.results import Results
+from bciexp.results.conditions import condition_name
+from bciexp.results.data import ResultTables
+from bciexp.results.verdict import answer, p_text
 
 Row = dict[str, str]
 
 
-def report_files(results: "Results") -> dict[str, str]:
+def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[str, str]:
     comparison, about, summary = results._comparison, results.about, results.summary
-    order = [*summary.columns.intersection(CONDITIONS), "accuracy"]
+    conditions, compared = results._conditions, results._compared
+    order = [*conditions, "accuracy"]
     ascending = [True] * (len(order) - 1) + [False]
     rows = summary.sort_values(order, ascending=ascending, kind="stable").to_dict("records")
     finished = len(comparison.scores) > 0
     pairs = list(map(_pair_row, comparison.pairs.to_dict("records"))) if finished else []
     aligning = summary["pipeline"][summary["uses_unlabelled_test"]].unique().tolist()
-    one_subject, scores = about["n_subjects"] == 1, [_summary_row(row) for row in rows]
+    one_subject, scores = about["n_subjects"] == 1, [_summary_row(r, conditions) for r in rows]
+    tuned = [row for row in rows if not math.isnan(row["selection_score"])]
     if finished:
         one_subject = comparison.one_subject
     warnings = [*failure_lines(results), *results.notes]
-    warnings += [
-        f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)"
-    ] * bool(aligning)
+    if aligning:
+        warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
+    verdict = answer(comparison, aligning, about["experiment"]["shuffle_labels"])
+    if compared:
+        verdict[0] = f"At {condition_name(compared)}: {verdict[0]}"
     template = files("bciexp.reporting").joinpath("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
@@ -50,32 +54,33 @@ def report_files(results: "Results") -> dict[str, str]:
         about=about,
         marks=marks(about).strip(),
         description=describe(about).replace("\n", "; "),
-        answer=answer(comparison, aligning, about["experiment"]["shuffle_labels"]),
+        answer=verdict,
+        compared=condition_name(compared),
         scores=scores,
         n_left=len(order),
         pairs=pairs,
         n_leading=comparison.units.shape[1] - 1 if finished else 0,
         one_subject=one_subject,
-        tuned=[_tuned_row(row, about) for row in rows if not math.isnan(row["selection_score"])],
+        tuned=[_tuned_row(row, about, conditions) for row in tuned],
         published=[own for row in rows for own in published_rows(row)],
         warnings=warnings,
         methods=methods(about, one_subject),
         citations=citations(about, one_subject),
         figures={
             name.removesuffix(".svg"): base64.b64encode(content).decode()
-            for name, content in results.figures.items()
+            for name, content in figures.items()
         },
     )
     found = {"report.html": page, "summary.tex": latex_table(scores, len(order), describe(about))}
     if pairs:
-        found["comparisons.csv"] = csv_text(comparison.pairs.assign(simulated=about["simulated"]))
+        table = comparison.pairs.assign(**compared, simulated=about["simulated"])
+        found["comparisons.csv"] = csv_text(table)
         found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
     return found
 
 
-def _summary_row(row: dict[str, Any]) -> Row:
-    cells = {"pipeline": row["pipeline"] + " *" * row["uses_unlabelled_test"]}
-    cells |= _conditions(row)
+def _summary_row(row: dict[str, Any], conditions: list[str]) -> Row:
+    cells = {"pipeline": starred(row), **_cells(row, conditions)}
     low, high = row["accuracy_low"], row["accuracy_high"]
     cells |= {
         "accuracy": "failed" if row["n_failed"] else number(row["accuracy"]),
@@ -93,16 +98,17 @@ def _summary_row(row: dict[str, Any]) -> Row:
     }
     cells |= {header: number(row[key]) for key, header in optional.items() if key in row}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
-    return cells | {header: duration(row[key]) for key, header in times.items()}
+    cells |= {header: duration(row[key]) for key, header in times.items()}
+    return cells | _cells(row, ["target_use"])
 
 
-def _tuned_row(row: dict[str, Any], about: dict[str, Any]) -> Row:
+def _tuned_row(row: dict[str, Any], about: dict[str, Any], conditions: list[str]) -> Row:
     first, *others = tuned_row(row, about).items()
-    return dict([first, *_conditions(row).items(), *others])
+    return dict([first, *_cells(row, conditions).items(), *others])
 
 
-def _conditions(row: dict[str, Any]) -> Row:
-    return {name.replace("_", " "): str(row[name]) for name in CONDITIONS if name in row}
+def _cells(row: dict[str, Any], columns: list[str]) -> Row:
+    return {name.replace("_", " "): str(row[name]) for name in columns if name in row}
 
 
 def _pair_row(row: dict[str, Any]) -> Row:

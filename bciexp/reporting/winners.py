@@ -1,55 +1,19 @@
-"""What tuning over all the data returns."""
+"""What `tune_experiment` returns: the tables of its studies, with their figures."""
 
 import json
 import os
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
-
-import pandas as pd
 
 from bciexp.reporting.files import csv_text, write_files
-from bciexp.reporting.results import FORMAT
+from bciexp.results.data import FORMAT, StudyTables
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Winners:
-    """The settings that a search over all the data chose.
-
-    Their scores are selection scores: the best of many tries, and so too high.
-
-    Attributes
-    ----------
-    search : a row per pipeline, study and trial
-    importance : a row per pipeline and searched param
-    channels : for each pipeline that leaves channels out, how many of its winners keep each
-    experiments : ready-to-run experiment files, as text by file name
-    errors : for each study in which every trial failed, the first cause
-    notes, about, run_ids : as in `Results`
-    """
-
-    search: pd.DataFrame
-    importance: pd.DataFrame
-    channels: pd.DataFrame
-    experiments: dict[str, str]
-    errors: dict[str, str]
-    notes: list[str]
-    about: dict[str, Any]
-    run_ids: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def best(self) -> pd.DataFrame:
-        """The row of each study's winner."""
-        return self.search[self.search["chosen"]]
-
-    @property
-    def front(self) -> pd.DataFrame:
-        """The rows that no other of their study beats on every objective."""
-        return self.search[self.search["pareto" if "pareto" in self.search else "chosen"]]
+class Winners(StudyTables):
+    __doc__ = StudyTables.__doc__
 
     def __repr__(self) -> str:
         columns = ["pipeline", "subject", "selection_score", "n_channels"]
-        simulated = " (simulated data)" * self.about["simulated"]
+        simulated = " (simulated data)" if self.about["simulated"] else ""
         table = self.best[columns].round(3).to_string(index=False)
         return f"Winners of {self.about['experiment']['name']}{simulated}\n{table}"
 

@@ -1,8 +1,8 @@
 """Steps: scikit-learn estimators that declare what they look at."""
 
+from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
 from bciexp.steps.anfc import ANFC
-from bciexp.steps.base import Given, LabelFreeStep, Step
 from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
 from bciexp.steps.cleaning import RejectMotion, Spencer, SuppressOutliers, ZScore
 from bciexp.steps.covariance import Covariance
@@ -31,6 +31,7 @@ __all__ = [
     "TRCA",
     "TRCSP",
     "AdaBoost",
+    "AdaptingStep",
     "AnatomicalSelection",
     "BackwardSelection",
     "BandPass",
@@ -108,10 +109,5 @@ STEPS: Registry[type[Step]] = Registry(
     naive_bayes="bciexp.steps.classifiers:NaiveBayes",
     adaboost="bciexp.steps.classifiers:AdaBoost",
     anfc="bciexp.steps.anfc:ANFC",
-    torch_covariance="bciexp.neural.torch_steps:TorchCovariance",
-    torch_filter_bank="bciexp.neural.torch_steps:TorchFilterBank",
-    torch_csp="bciexp.neural.torch_steps:TorchCSP",
-    torch_fbcsp="bciexp.neural.torch_steps:TorchFBCSP",
-    torch_fbcca="bciexp.neural.torch_steps:TorchFBCCA",
-    network="bciexp.neural.network:Network",
 )
+"""`bciexp.neural` adds the steps that need torch."""

@@ -9,8 +9,8 @@ from sklearn.base import ClassifierMixin
 from bciexp.dsp import Array
 from bciexp.dsp.fuzzy import class_shares, squared_error
 from bciexp.dsp.scg import scaled_conjugate_gradient
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count
-from bciexp.steps.base import Given, Step
 
 _NARROWEST = 0.25  # the least first width of a membership, in standard deviations
 

@@ -15,8 +15,8 @@ from sklearn.utils.metaestimators import available_if
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.paradigms.layout import Kind
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Positive
-from bciexp.steps.base import Given, Step
 
 
 class Classifier(ClassifierMixin, Step):

@@ -1,6 +1,6 @@
 """Steps that tidy each trial's samples, and one that drops training trials."""
 
-from typing import Annotated, ClassVar, get_args
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,9 @@ from pydantic import Field
 
 from bciexp.dsp import Array, waveform
 from bciexp.errors import SettingError, listing
-from bciexp.paradigms.layout import Kind, Layout
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.step import LabelFreeStep, Rejection
 from bciexp.settings import NonNegative, Positive
-from bciexp.steps.base import LabelFreeStep
 
 _ACCELEROMETER, _GYROSCOPE = ["AccX", "AccY", "AccZ"], ["Gyro1", "Gyro2", "Gyro3"]
 
@@ -48,21 +48,6 @@ class Spencer(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         return waveform.spencer(X)
-
-
-class Rejection(LabelFreeStep):
-    """Drops training trials before the pipeline sees any, and passes its input on unchanged."""
-
-    takes: ClassVar[tuple[Kind, ...]] = get_args(Kind)[:-1]
-    mixes_channels = True
-    channelwise = True
-
-    def transform(self, X: Array) -> Array:
-        return X
-
-    def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """A mask, from the training trials' auxiliary channels."""
-        raise NotImplementedError
 
 
 class RejectMotion(Rejection):

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.paradigms.layout import Kind
-from bciexp.steps.base import Given, LabelFreeStep
+from bciexp.pipeline.step import Given, LabelFreeStep
 
 Estimator = Literal["oas", "plain", "trace"]
 

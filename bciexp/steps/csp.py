@@ -9,8 +9,8 @@ from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, csp_filters, log_variance, trcsp_filters
 from bciexp.dsp.fbcsp import fit_fbcsp
 from bciexp.dsp.symmetric import ALL_FLAT
+from bciexp.pipeline.step import Step
 from bciexp.settings import Count, NonNegative
-from bciexp.steps.base import Step
 
 
 class CSP(TransformerMixin, Step):

@@ -9,8 +9,8 @@ from bciexp.dsp import Array, spectra, waveform
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
+from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.settings import Band, Count, Positive
-from bciexp.steps.base import Given, LabelFreeStep
 
 
 class Welch(LabelFreeStep):

@@ -12,8 +12,8 @@ from bciexp.dsp.filters import butterworth
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
+from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.settings import Band
-from bciexp.steps.base import Given, LabelFreeStep
 from bciexp.steps.covariance import Estimator
 from bciexp.steps.temporal import require_below_nyquist
 

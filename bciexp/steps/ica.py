@@ -16,8 +16,8 @@ from bciexp.dsp.symmetric import occupied_space
 from bciexp.dsp.waveform import without_bursts
 from bciexp.errors import SettingError, under
 from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Positive, match_key
-from bciexp.steps.base import Given, Step
 
 _MOST_TRIALS = 300  # in which to look for bursts
 _MOST_SAMPLES = 50_000  # evenly spread; 64 channels still get 12 for each weight

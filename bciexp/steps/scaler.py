@@ -6,7 +6,7 @@ from sklearn.base import TransformerMixin
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from bciexp.dsp import Array
-from bciexp.steps.base import Step
+from bciexp.pipeline.step import Step
 
 
 class Scaler(TransformerMixin, Step):

@@ -1,4 +1,4 @@
-"""Steps that make several rows of one trial. They run after the split, so none can cross it."""
+"""Steps that make several segments of a trial. They run after the split, so none can cross it."""
 
 from dataclasses import replace
 from typing import Annotated, Self
@@ -11,10 +11,10 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.settings import NonNegative, Positive
-from bciexp.steps.base import Given, LabelFreeStep, Step
 
-_MOST_PIECES = 200
+_MOST_SEGMENTS = 200
 
 
 class Windows(LabelFreeStep):
@@ -43,8 +43,8 @@ class Windows(LabelFreeStep):
                 f"must be from 2 samples to the {layout.n_samples / layout.sfreq:g} s of a trial"
             )
             raise SettingError(cause, "length")
-        if self.n_copies(layout) > _MOST_PIECES:
-            raise SettingError(f"gives over {_MOST_PIECES} windows a trial. Raise it", "stride")
+        if self.n_copies(layout) > _MOST_SEGMENTS:
+            raise SettingError(f"gives over {_MOST_SEGMENTS} windows a trial. Raise it", "stride")
         return replace(layout, n_samples=length)
 
     def transform(self, X: Array) -> Array:
@@ -76,7 +76,7 @@ class NoisyCopies(TransformerMixin, Step):
     def __init__(
         self,
         *,
-        copies: Annotated[int, Field(ge=1, lt=_MOST_PIECES)] = 4,
+        copies: Annotated[int, Field(ge=1, lt=_MOST_SEGMENTS)] = 4,
         noise: NonNegative = 0.1,
         random_state: Given[int] = 0,
     ) -> None:

@@ -16,8 +16,8 @@ from bciexp.dsp.ranking import histogram_distances, log_powers
 from bciexp.errors import SettingError, under
 from bciexp.io.electrodes import MOTOR_STRIP, distances, has_position
 from bciexp.paradigms.layout import Kind, Layout
+from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Names
-from bciexp.steps.base import Given, Step
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import coded
 from bciexp.steps.spatial import PickChannels

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar
+from typing import ClassVar, Literal
+
+import numpy as np
 
 from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance
@@ -10,13 +12,9 @@ from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.errors import SettingError, under
 from bciexp.io.electrodes import channel_indices, distances, positions
 from bciexp.paradigms.layout import Kind, Layout
+from bciexp.pipeline.adaptation import FEWEST_TRIALS
+from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
 from bciexp.settings import Count, Names
-from bciexp.steps.base import Given, LabelFreeStep
-
-FEWEST_SUBJECT_TRIALS = 4
-"""Subject-scope steps refuse smaller batches. One trial would align to the identity."""
-FEW_SUBJECT_TRIALS = 20
-"""Below this, their estimates are noisy."""
 
 
 class SpatialStep(LabelFreeStep):
@@ -118,22 +116,58 @@ class Laplacian(SpatialStep):
         return spatial.laplacian(distances(channels, channels), self.neighbours)
 
 
-class EuclideanAlignment(SpatialStep):
+class EuclideanAlignment(AdaptingStep):
     """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
 
     It uses the test subject's unlabelled trials, and results say so.
+
+    Parameters
+    ----------
+    by : whose trials make one reference
     """
 
-    scope = "subject"
+    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    mixes_channels = True
+    by: str = "subject"  # for instances in model files of format 1, which have no such setting
 
-    def _matrix(self, X: Array) -> Array:
-        return self.whitener(X)
+    def __init__(
+        self, *, by: Literal["subject", "session"] = "subject", kind: Given[Kind] = "signals"
+    ) -> None:
+        self.by = by
+        self.kind = kind
+
+    def reference(self, X: Array) -> Reference:
+        """Of trials (n_trials, n_channels, ...): their ``whitener``, ``mean`` and ``count``."""
+        if type(self).whitener is not EuclideanAlignment.whitener:
+            return {"whitener": self.whitener(X)}
+        return _whitening(self._mean(X), len(X))
+
+    def apply(self, X: Array, reference: Reference) -> Array:
+        """The whitened trials (n_trials, n_channels, ...)."""
+        return spatial.mix(X, reference["whitener"], covariances=self.kind == "covariances")
+
+    def update(self, reference: Reference, X: Array) -> Reference:
+        """With further trials (n_trials, n_channels, ...), which may be a single one."""
+        if "mean" not in reference:
+            raise ValueError("this reference holds only a whitener, so no trial can be added to it")
+        count = int(reference["count"]) + len(X)
+        total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
+        return _whitening(total / count, count)
 
     def whitener(self, X: Array) -> Array:
-        if len(X) < FEWEST_SUBJECT_TRIALS:
+        """(n_channels, n_channels), from one subject's trials (n_trials, n_channels, ...)."""
+        return inverse_sqrt(self._mean(X))
+
+    def _mean(self, X: Array) -> Array:
+        if len(X) < FEWEST_TRIALS:
             raise ValueError(
-                f"alignment needs {FEWEST_SUBJECT_TRIALS} trials or more of one subject, "
-                f"and got {len(X)}"
+                f"alignment needs {FEWEST_TRIALS} trials or more of one {self.by}, and got {len(X)}"
             )
-        covariances = X if self.kind == "covariances" else sample_covariance(X)
-        return inverse_sqrt(covariances.mean(axis=0))
+        return np.asarray(self._covariances(X).mean(axis=0))
+
+    def _covariances(self, X: Array) -> Array:
+        return X if self.kind == "covariances" else sample_covariance(X)
+
+
+def _whitening(mean: Array, count: int) -> Reference:
+    return {"whitener": inverse_sqrt(mean), "mean": mean, "count": np.array(count)}

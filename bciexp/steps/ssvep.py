@@ -14,7 +14,7 @@ from bciexp.dsp.filters import butterworth
 from bciexp.errors import SettingError, listing
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
-from bciexp.steps.base import Given, LabelFreeStep, Step
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.steps.filter_bank import Bands, check_bank
 from bciexp.steps.temporal import require_below_nyquist
 

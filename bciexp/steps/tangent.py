@@ -7,7 +7,7 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.dsp.riemann import riemannian_mean, tangent_vectors
 from bciexp.dsp.symmetric import occupied_space
-from bciexp.steps.base import Step
+from bciexp.pipeline.step import Step
 
 
 class TangentSpace(TransformerMixin, Step):

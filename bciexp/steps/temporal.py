@@ -10,8 +10,8 @@ from bciexp.dsp import Array, filters
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import trial_layout
+from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.settings import Positive, Window
-from bciexp.steps.base import Given, LabelFreeStep
 
 Frequencies = Annotated[
     list[Positive],

@@ -1,4 +1,4 @@
-"""Runs that a store is owed. A launch's are kept here until the store has all of them.
+"""Runs that are waiting to be uploaded. A launch's are kept here until the store has all of them.
 
 Each is a zip archive of ``launch.json`` and of the artifacts, by the hash of their content.
 """
@@ -27,7 +27,7 @@ def folder_of(store: Store) -> Path:
     return cache_folder() / "outbox" / digest(without_secrets(store.uri).replace("***@", ""))[:16]
 
 
-def owed(store: Store) -> list[Path]:
+def waiting(store: Store) -> list[Path]:
     return sorted(folder_of(store).glob("*.zip"))
 
 

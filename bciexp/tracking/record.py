@@ -7,6 +7,8 @@ from bciexp.atomic import Files
 
 LAUNCHED_TAG = "bciexp.launched"
 """When the latest launch that gave a run started, in milliseconds since 1970."""
+CONDITION_TAG = "bciexp.condition"
+"""The condition of a pipeline's run, such as its pair of classes, as a JSON object."""
 
 
 @dataclass(frozen=True, kw_only=True)

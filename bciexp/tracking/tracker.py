@@ -23,7 +23,7 @@ _WATCH_S = 5
 class Tracker:
     """Opens a store beside the computation, watches it, and logs records. It never raises.
 
-    With no store it does nothing. A store that fails is reported once, and is owed the runs.
+    With no store it does nothing. A store that fails is reported once, and its runs wait.
     """
 
     def __init__(self, store: Store | None, experiment: str) -> None:
@@ -53,7 +53,11 @@ class Tracker:
         keyed = [
             record if record.key else replace(record, key=uuid.uuid4().hex) for record in records
         ]
-        launch, earlier, kept = replace(self._launch, records=keyed), outbox.owed(self.store), None
+        launch, earlier, kept = (
+            replace(self._launch, records=keyed),
+            outbox.waiting(self.store),
+            None,
+        )
         with suppress(OSError):
             kept = outbox.keep(self.store, launch)
         self._ended.set()
@@ -92,9 +96,9 @@ class Tracker:
             )
 
 
-def upload_owed(store: Store) -> int | None:
+def upload_waiting(store: Store) -> int | None:
     """Upload what earlier launches could not. Returns the number of runs, or None on a failure."""
-    if not (paths := outbox.owed(store)):
+    if not (paths := outbox.waiting(store)):
         return 0
     try:
         with store.writing():

@@ -14,9 +14,9 @@ from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, trace_normalise
 from bciexp.dsp.csp import class_means
 from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
-from bciexp.evaluation.blocks import Block, by_subject
 from bciexp.io.electrodes import MOTOR_STRIP, directions, distances, has_position
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.block import Block
 from bciexp.steps.csp import coded
 from bciexp.tuning.dimensions import Candidates, Encoding
 
@@ -61,13 +61,13 @@ class ChannelSampler:
         return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
 
     def _pairs(self, trial: "Trial", name: str) -> Array:
-        """As ``ranked``, with each channel tied to its twin over the other hemisphere."""
+        """As ``ranked``, with each channel tied to its mirror image over the other hemisphere."""
         costs = self._ranked(trial, name)
         if not self._placed:
             return costs
         places = self._places
-        twins = np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(axis=1)
-        return costs + costs[twins]
+        mirrored = np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(axis=1)
+        return costs + costs[mirrored]
 
     def _regions(self, trial: "Trial", name: str) -> Array:
         """The distance from a spot on the scalp, or from its mirror image."""
@@ -85,12 +85,12 @@ class ChannelSampler:
     @cached_property
     def _rankings(self) -> dict[str, Array]:
         """Places from 0 (best) to 1, by power, by CSP, and by the distance from the motor strip."""
-        block, labels = self._training, self._trials.labels[self._training.rows]
+        block, labels = self._training, self._trials.labels[self._training.rows.index]
         covariances = block.by_trial(block.data)
         powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
-        for _, rows in by_subject(self._trials, block.rows):
-            own = np.searchsorted(block.rows, rows)
+        for _, rows in block.rows.by_subject():
+            own = np.searchsorted(block.rows.index, rows.index)
             powers[own] -= powers[own].mean(axis=0)
         shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
         rankings = {

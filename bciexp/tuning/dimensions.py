@@ -11,6 +11,7 @@ from pydantic import Field
 
 from bciexp.errors import SettingError, under
 from bciexp.io.electrodes import channel_indices, positions
+from bciexp.serialising import json_safe
 from bciexp.settings import Count, Names, Positive
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def label(option: Any) -> Any:
     """An option as a study records it."""
     if option is None or isinstance(option, str | int | float):
         return option
-    return json.dumps(option, default=repr)
+    return json.dumps(json_safe(option))
 
 
 Encoding = Literal["guided", "ranked", "pairs", "regions", "coins", "uniform"]

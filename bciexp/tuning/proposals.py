@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -28,7 +28,7 @@ class Proposer:
         self,
         study: optuna.Study,
         space: Space,
-        channels: ChannelSampler | None,
+        channels: Mapping[str, ChannelSampler],
         sampler: str,
         seed: int,
     ) -> None:
@@ -58,18 +58,17 @@ class Proposer:
         number = len(taken)
         if number == 0:
             yield self._ask("random", [0, 0], self._untuned())
-        for attempt in range(3 if self._sampler != "grid" else 0):
-            yield self._ask(self._sampler, [number, attempt])
+        for draw in range(3 if self._sampler != "grid" else 0):
+            yield self._ask(self._sampler, [number, draw])
         if self._grid is None:
-            yield from (self._ask("random", [number, attempt]) for attempt in range(3, 60))
+            yield from (self._ask("random", [number, draw]) for draw in range(3, 60))
         elif point := next((point for key, point in self._grid if key not in taken), None):
             yield self._ask("random", [number, 0], point)
 
     def _untuned(self) -> Settings:
         given = {s.name: s.untuned for s in self._space.searches if s.untuned is not UNSET}
-        if self._channels and self._space.subset:
-            name = self._space.subset.name
-            given[f"{name}.size"] = self._channels.candidates.sizes[-1]
+        for name, sampler in self._channels.items():
+            given[f"{name}.size"] = sampler.candidates.sizes[-1]
         return given
 
     def _ask(
@@ -78,8 +77,7 @@ class Proposer:
         seed = int(np.random.SeedSequence([self._seed, *seeds]).generate_state(1)[0])
         self._study.sampler = _SAMPLERS[sampler](seed)
         fixed = dict(given or {})
-        subset = self._space.subset
-        channels = fixed.pop(subset.name, None) if subset else None
+        subsets = {name: fixed.pop(name, None) for name in self._channels}
         if fixed:
             self._study.enqueue_trial(fixed)
         trial, settings = self._study.ask(), {}
@@ -90,8 +88,8 @@ class Proposer:
             elif search.options:
                 value = trial.suggest_categorical(search.name, list(search.options))
             else:
-                assert self._channels is not None
-                value = channels or self._channels.suggest(trial, search.name)
+                name = search.name
+                value = subsets[name] or self._channels[name].suggest(trial, name)
             settings[search.name] = value
             return value
 
@@ -101,7 +99,7 @@ class Proposer:
     @cached_property
     def _grid(self) -> list[tuple[str, Settings]] | None:
         """All points in a seeded order, if they are few enough to list."""
-        candidates = self._channels.candidates if self._channels else None
+        candidates = {name: sampler.candidates for name, sampler in self._channels.items()}
         if self._space.size(candidates) > (MOST_GRID_POINTS if self._sampler == "grid" else 5000):
             return None
         points = self._space.grid(candidates)

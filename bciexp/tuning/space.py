@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import islice, product
-from typing import Any
+from typing import Any, Self
 
 from bciexp.errors import Place, SettingError, under
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import Trials
-from bciexp.steps.pipeline import Pipeline
+from bciexp.pipeline.checks import check_order
+from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.dimensions import Candidates, Choice, Range, Subset
+from bciexp.tuning.history import History
 
 Settings = dict[str, Any]
 """A point of a space, by the searches' names: numbers, labels of options, lists of channels."""
@@ -45,7 +46,7 @@ class Search:
         if self.untuned is not UNSET:
             return self.untuned
         if isinstance(self.dimension, Range):
-            return self.dimension.corners()[self.name in ("band.high", "window.end")]
+            return self.dimension.corners()[self.name.endswith(("band.high", "window.end"))]
         return next(iter(self.options), None)
 
 
@@ -84,8 +85,9 @@ class Space:
 
     Attributes
     ----------
-    tree : ``band``, ``window`` and ``steps`` as written, with a `Search` for each search
-    make : checks a filled tree and turns it into a pipeline
+    tree : ``band``, ``window`` and ``steps`` as written, with a `Search` for each search. The
+        branches of a union have the same form, but may lack a band and a window.
+    make : turns a filled tree into a pipeline, without a check of the order of its steps
     """
 
     tree: dict[str, Any]
@@ -96,54 +98,75 @@ class Space:
         return list(searches_in(self.tree))
 
     @cached_property
-    def subset(self) -> Search | None:
-        return next((s for s in self.searches if isinstance(s.dimension, Subset)), None)
+    def subsets(self) -> list[Search]:
+        return [search for search in self.searches if isinstance(search.dimension, Subset)]
 
     def pipeline(self, settings: Settings) -> Pipeline:
-        return self.make(self._filled(settings))
+        return self._checked(self._filled(settings))
 
-    def before_subset(self) -> Pipeline:
-        """A pipeline whose last step gets the covariances of the channels to choose from."""
-        assert self.subset is not None
-        tree = self._filled({})
-        steps = tree["steps"][: self.subset.place[1]]
-        return self.make(tree | {"steps": [*steps, {"covariance": {"estimator": "plain"}}, "lda"]})
+    def before_subset(self, subset: Search) -> Pipeline:
+        """A chain that ends in the covariances of the channels to choose from."""
+        entry, place = self._filled({}), subset.place
+        spans: dict[str, Any] = {}
+        steps: list[Any] = []
+        while True:
+            spans |= {key: entry[key] for key in ("band", "window") if key in entry}
+            steps += entry["steps"][: place[1]]
+            if place[2] != "union":
+                break
+            entry, place = entry["steps"][place[1]]["union"][place[3]], place[4:]
+        return self.make(spans | {"steps": [*steps, {"covariance": {"estimator": "plain"}}]})
 
-    def candidates(self, layout: Layout) -> Candidates | None:
-        if self.subset is None:
-            return None
-        assert isinstance(self.subset.dimension, Subset)
-        channels = self.before_subset().layouts(layout, check_last=False)[-1].channels
-        with under(*self.subset.place):
-            return self.subset.dimension.among(channels)
+    def candidates(self, layout: Layout) -> dict[str, Candidates]:
+        """For each subset search, by its name."""
+        found = {}
+        for subset in self.subsets:
+            assert isinstance(subset.dimension, Subset)
+            before = self.before_subset(subset)
+            if not all(step.is_step for step in before.steps):
+                cause = "channels have no names after an estimator of your own. Move the search up"
+                raise SettingError(cause, *subset.place)
+            channels = before.layouts(layout)[-1].channels
+            with under(*subset.place):
+                found[subset.name] = subset.dimension.among(channels)
+        return found
 
     @cached_property
     def variants(self) -> list[Pipeline]:
         """Every option and every range's ends, one at a time; a few bands and windows in full."""
-        spans = [self.tree["band"], self.tree["window"]]
+        spans = list(_spans(self.tree))
         points = list(_corners(self.tree))
-        points += _grid(spans, None) if _size(spans, None) <= _MOST_PREPARED else []
+        points += _grid(spans, {}) if _size(spans, {}) <= _MOST_PREPARED else []
         trees = [self._filled(point) for point in points]
         trees = [tree for index, tree in enumerate(trees) if not (index and _inverted(tree))]
-        return list({pipeline.key: pipeline for pipeline in map(self.make, trees)}.values())
+        return list({pipeline.key: pipeline for pipeline in map(self._checked, trees)}.values())
 
-    def size(self, candidates: Candidates | None) -> float:
+    def size(self, candidates: Mapping[str, Candidates]) -> float:
         return _size(self.tree, candidates)
 
-    def grid(self, candidates: Candidates | None) -> list[Settings]:
+    def grid(self, candidates: Mapping[str, Candidates]) -> list[Settings]:
         """Every point of a finite space."""
         return _grid(self.tree, candidates)
 
     def _filled(self, settings: Settings) -> dict[str, Any]:
         tree: dict[str, Any] = fill(self.tree, lambda s: settings.get(s.name, s.first))
-        return tree | {"steps": [step for step in tree["steps"] if step is not None]}
+        return tree
+
+    def _checked(self, tree: Mapping[str, Any]) -> Pipeline:
+        check_order(pipeline := self.make(tree))
+        return pipeline
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class TunedPipeline(Pipeline):
     """A pipeline with a search space. Its own steps are the untuned ones."""
 
     space: Space
+
+    @classmethod
+    def of(cls, space: Space) -> Self:
+        untuned = space.variants[0]
+        return cls(**{f.name: getattr(untuned, f.name) for f in fields(untuned)}, space=space)
 
     @cached_property
     def key(self) -> str:
@@ -154,7 +177,7 @@ class TunedPipeline(Pipeline):
         return self.space.variants
 
     def check_sampler(self, sampler: str, layout: Layout) -> None:
-        if sampler == "grid" and (size := self.size(layout)) > MOST_GRID_POINTS:
+        if (size := self.size(layout)) > MOST_GRID_POINTS and sampler == "grid":
             cause = "no end of" if size == math.inf else f"{size:.3g}"
             raise SettingError(
                 f"has {cause} settings, and a grid may have {MOST_GRID_POINTS:,}. Give ranges a "
@@ -162,21 +185,31 @@ class TunedPipeline(Pipeline):
             )
 
     def size(self, layout: Layout) -> float:
-        """How many settings there are."""
+        """How many settings there are. Raises `SettingError` if a subset does not suit the data."""
         return self.space.size(self.space.candidates(layout))
 
-    def load_libraries(self) -> None:
-        for variant in self.variants():
-            variant.load_libraries()
 
-    def check_data(self, trials: Trials) -> None:
-        for variant in self.variants():
-            variant.check_data(trials)
-        if (subset := self.space.subset) is not None:
-            if not all(step.is_step for step in self.space.before_subset().steps):
-                cause = "channels have no names after an estimator of your own. Move the search up"
-                raise SettingError(cause, *subset.place)
-            self.space.candidates(trials.layout)
+def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
+    """Itself if it has a search, or those of an ensemble's members that have. Each has a study."""
+    return list(dict.fromkeys(p for p in pipeline.with_members() if isinstance(p, TunedPipeline)))
+
+
+def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> Pipeline:
+    """With the best settings of its study in place of each of `tuned_in`."""
+    if isinstance(pipeline, TunedPipeline):
+        return pipeline.space.pipeline(histories[pipeline].best.settings)
+    if not tuned_in(pipeline):
+        return pipeline
+    members = tuple(with_winners(member, histories) for member in pipeline.branches)
+    return replace(pipeline, branches=members)
+
+
+def _spans(entry: Mapping[str, Any]) -> Iterator[Any]:
+    """Its band and its window, and those of its unions' branches."""
+    yield from (entry[key] for key in ("band", "window") if key in entry)
+    for step in entry["steps"]:
+        for branch in step.get("union", ()) if isinstance(step, dict) else ():
+            yield from _spans(branch)
 
 
 def _corners(node: Any) -> Iterator[Settings]:
@@ -194,11 +227,11 @@ def _inverted(tree: Mapping[str, Any]) -> bool:
         isinstance(pair, list)
         and all(isinstance(e, int | float) for e in pair)
         and pair[:1] >= pair[1:]
-        for pair in (tree["band"], tree["window"])
+        for pair in _spans(tree)
     )
 
 
-def _size(node: Any, candidates: Candidates | None) -> float:
+def _size(node: Any, candidates: Mapping[str, Candidates]) -> float:
     sizes: list[float] = []
     for search in searches_in(node, nested=False):
         if isinstance(search.dimension, Range):
@@ -206,18 +239,18 @@ def _size(node: Any, candidates: Candidates | None) -> float:
         elif search.options:
             sizes.append(sum(_size(option, candidates) for option in search.options.values()))
         else:
-            sizes.append(min(candidates.size, 10**100) if candidates else math.inf)
+            sizes.append(min(candidates[search.name].size, 10**100))
     return math.prod(map(float, sizes))
 
 
-def _grid(node: Any, candidates: Candidates | None) -> list[Settings]:
+def _grid(node: Any, candidates: Mapping[str, Candidates]) -> list[Settings]:
     axes = []
     for search in searches_in(node, nested=False):
         if search.options:
             options = search.options.items()
             axes.append([{search.name: k, **p} for k, v in options for p in _grid(v, candidates)])
         else:
-            source = search.dimension if isinstance(search.dimension, Range) else candidates
-            assert source is not None
+            own = search.dimension
+            source = own if isinstance(own, Range) else candidates[search.name]
             axes.append([{search.name: value} for value in source.values()])
     return [{k: v for part in parts for k, v in part.items()} for parts in product(*axes)]

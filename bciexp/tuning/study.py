@@ -17,18 +17,20 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.dsp import Array
-from bciexp.errors import FATAL
-from bciexp.evaluation.blocks import by_subject
+from bciexp.errors import FATAL, described
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.history import Attempt, History
 from bciexp.evaluation.metrics import metrics
-from bciexp.evaluation.outcome import described
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
 from bciexp.io.recording import Subject
-from bciexp.steps.surroundings import surrounded, surroundings
+from bciexp.paradigms.trials import Span
+from bciexp.pipeline.checks import check_data
+from bciexp.pipeline.context import in_context, run_context
+from bciexp.pipeline.latency import latencies
+from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.dimensions import Subset
+from bciexp.tuning.history import History, SearchTrial
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.proposals import Proposer, key_of
 from bciexp.tuning.space import Settings, TunedPipeline
@@ -75,27 +77,27 @@ class Study:
         proposer = Proposer(
             live, self.pipeline.space, self._channels(), self.tuning.sampler, self.runner.seed
         )
-        attempts: list[Attempt] = []
+        tried: list[SearchTrial] = []
         own: set[str] = set()
         with stored_study(storage, name, directions) as stored:
             n_read = 0
             while True:
                 # Ours come back from the storage too, so every process counts the same trials.
                 for trial in stored.finished()[n_read:]:
-                    n_read, attempt = n_read + 1, Attempt(**trial.user_attrs["attempt"])
-                    if not self._spent(attempts) and proposer.mark(attempt.settings):
-                        attempts.append(replace(attempt, number=len(attempts)))
-                        if key_of(attempt.settings) not in own:
+                    n_read, searched = n_read + 1, SearchTrial(**trial.user_attrs["attempt"])
+                    if not self._spent(tried) and proposer.mark(searched.settings):
+                        tried.append(replace(searched, number=len(tried)))
+                        if key_of(searched.settings) not in own:
                             live.add_trial(trial)
                         on_trial()
-                new = None if self._spent(attempts) else self._next(live, proposer, stored)
+                new = None if self._spent(tried) else self._next(live, proposer, stored)
                 if new is None:
                     break
                 own.add(key_of(new.user_attrs["attempt"]["settings"]))
                 n_others = len(stored.finished()) - n_read  # they may have spent the budget
-                if len(attempts) + n_others < (self.tuning.most_trials or math.inf):
+                if len(tried) + n_others < (self.tuning.most_trials or math.inf):
                     stored.add(new)
-        return History(name, self.tuning.objectives, attempts, _importance(live)), len(own)
+        return History(name, self.tuning.objectives, tried, _importance(live)), len(own)
 
     @cached_property
     def name(self) -> str:
@@ -105,22 +107,23 @@ class Study:
             np.searchsorted(self._rows, side) for s in self.splits for side in (s.train, s.test)
         ]
         key = digest(
-            self.pipeline.key if self.pipeline.built_in else uuid.uuid4().hex,
+            self.pipeline.key if self.pipeline.is_cacheable else uuid.uuid4().hex,
             self.tuning.method,
-            surroundings().device.partition(":")[0],
-            [trials.fingerprints[subject] for subject, _ in by_subject(trials, self._rows)],
+            run_context().device.partition(":")[0],
+            [trials.fingerprints[subject] for subject, _ in trials.by_subject(self._rows)],
             trials.table.iloc[self._rows].astype(str).to_numpy().tolist(),
             *sides,
             self.splits[0].unit,
+            trials.classes,
             self.runner.seed,
             code_version(),
         )
         return f"{self.title} {key[:16]}"
 
-    def _spent(self, attempts: Sequence[Attempt]) -> bool:
-        if len(attempts) >= (self.tuning.most_trials or math.inf):
+    def _spent(self, tried: Sequence[SearchTrial]) -> bool:
+        if len(tried) >= (self.tuning.most_trials or math.inf):
             return True
-        return sum(attempt.seconds for attempt in attempts) >= (self.tuning.seconds or math.inf)
+        return sum(searched.seconds for searched in tried) >= (self.tuning.seconds or math.inf)
 
     def _next(
         self, live: optuna.Study, proposer: Proposer, stored: StoredStudy
@@ -140,28 +143,31 @@ class Study:
             raise
         except Exception as error:
             found = {"state": "failed", "error": described(error)}
-        attempt = Attempt(trial.number, settings=settings, seconds=0, params=trial.params, **found)
-        attempt = replace(attempt, seconds=perf_counter() - start)
-        trial.set_user_attr("attempt", asdict(attempt))
+        searched = SearchTrial(
+            trial.number, settings=settings, seconds=0, params=trial.params, **found
+        )
+        searched = replace(searched, seconds=perf_counter() - start)
+        trial.set_user_attr("attempt", asdict(searched))
         values = None
-        if attempt.state == "complete":
-            values = [found["selection_score"], *attempt.costs(self.tuning.objectives)[1:]]
-        return live.tell(trial, values, _STATES[attempt.state])
+        if searched.state == "complete":
+            values = [found["selection_score"], *searched.costs(self.tuning.objectives)[1:]]
+        return live.tell(trial, values, _STATES[searched.state])
 
     def _evaluate(self, trial: optuna.Trial, settings: Settings) -> dict[str, Any]:
         trials, pipeline = self.runner.trials, self.pipeline.space.pipeline(settings)
-        if (pipeline.band, pipeline.window) != (self.pipeline.band, self.pipeline.window):
-            pipeline.check_data(trials)
+        if not _spans(pipeline) <= self._checked_spans:
+            check_data(pipeline, trials)
         scores: dict[Subject, list[float]] = defaultdict(list)
         predictions = []
         for step, split in enumerate(self.splits):
             try:
-                with surrounded(on_epoch=self._epoch_pruner(trial, step)):
-                    predictions.append(found := self.runner.predict(pipeline, split))
+                with in_context(on_epoch=self._epoch_pruner(trial, step)):
+                    fitted, found = self.runner.run(pipeline, split, is_outer=False)
             except optuna.TrialPruned:
                 return {"state": "pruned"}
+            predictions.append(found)
             in_fold = []
-            for subject, rows in by_subject(trials, split.test):
+            for subject, rows in trials.by_subject(split.test):
                 own = np.searchsorted(split.test, rows)
                 measured = metrics(trials.codes[rows], found.predicted[own], found.scores[own])
                 if math.isnan(value := measured[self.tuning.metric]):
@@ -177,7 +183,7 @@ class Study:
                     return {"state": "pruned"}
         latency = None
         if "latency" in self.tuning.objectives:
-            latency = float(np.median(self.runner.chain(pipeline, found).latencies(self._raw, 15)))
+            latency = float(np.median(latencies(fitted, trials, self._raw, self.runner.seed, 15)))
         return {
             "state": "complete",
             "selection_score": score,
@@ -198,15 +204,16 @@ class Study:
 
         return on_epoch if self.tuning.pruner == "median" else None
 
-    def _channels(self) -> ChannelSampler | None:
-        space, trials = self.pipeline.space, self.runner.trials
-        if space.subset is None or (candidates := space.candidates(trials.layout)) is None:
-            return None
-        assert isinstance(space.subset.dimension, Subset)
-        training = self.runner.training_block(
-            space.before_subset(), self._rows, self.splits[0].unit
-        )
-        return ChannelSampler(candidates, space.subset.dimension.encoding, training, trials)
+    def _channels(self) -> dict[str, ChannelSampler]:
+        space, trials, samplers = self.pipeline.space, self.runner.trials, {}
+        candidates = space.candidates(trials.layout)
+        for search in space.subsets:
+            assert isinstance(search.dimension, Subset)
+            before = space.before_subset(search)
+            training = self.runner.training_block(before, self._rows, self.splits[0].unit)
+            own = candidates[search.name], search.dimension.encoding
+            samplers[search.name] = ChannelSampler(*own, training, trials)
+        return samplers
 
     def _pruner(self) -> optuna.pruners.BasePruner:
         with warnings.catch_warnings(action="ignore"):
@@ -215,13 +222,21 @@ class Study:
         return optuna.pruners.MedianPruner()
 
     @cached_property
+    def _checked_spans(self) -> set[tuple[Span | None, Span]]:
+        return _spans(self.pipeline)
+
+    @cached_property
     def _rows(self) -> Array:
         return np.unique(np.concatenate([split.test for split in self.splits]))
 
     @cached_property
     def _raw(self) -> Array:
         trials = self.runner.trials
-        return trials.load(by_subject(trials, self._rows)[0][0])[0]
+        return trials.load(trials.by_subject(self._rows)[0][0])[0]
+
+
+def _spans(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
+    return {(chain.band, chain.window) for chain in pipeline.chains()}
 
 
 def _importance(study: optuna.Study) -> dict[str, float]:

@@ -1,7 +1,6 @@
 """All the figures of an experiment, as SVG files."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -15,22 +14,20 @@ from bciexp.reporting.figures.losses import losses
 from bciexp.reporting.figures.scalp import pattern_maps
 from bciexp.reporting.figures.search import search_figures
 from bciexp.reporting.files import file_stem
-from bciexp.reporting.tables import rows_of
-
-if TYPE_CHECKING:
-    from bciexp.reporting.results import Results
-    from bciexp.reporting.winners import Winners
+from bciexp.results.conditions import condition_name, rows_in
+from bciexp.results.data import ResultTables, StudyTables
+from bciexp.results.tables import rows_of
 
 _MOST_PATTERNS = 4
 
 
-def result_figures(results: "Results") -> dict[str, bytes]:
+def result_figures(results: ResultTables) -> dict[str, bytes]:
     """Those of the comparison are ``<kind>.svg``, and a pipeline's are ``<stem>.<kind>.svg``."""
     with styled():
         return {f"{name}.svg": rendered(figure, "svg") for name, figure in _of_results(results)}
 
 
-def winner_figures(winners: "Winners") -> dict[str, bytes]:
+def winner_figures(winners: StudyTables) -> dict[str, bytes]:
     objectives = tuple(winners.about["experiment"]["tuning"]["objectives"])
     files: dict[str, bytes] = {}
     with styled():
@@ -43,32 +40,60 @@ def winner_figures(winners: "Winners") -> dict[str, bytes]:
     return files
 
 
-def _of_results(results: "Results") -> Iterator[tuple[str, Figure]]:
-    comparison, about, mark = results._comparison, results.about, marks(results.about).lower()
+def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
+    comparison, about, compared = results._comparison, results.about, results._compared
+    mark = marks(about).lower()
     if len(comparison.scores):
-        yield "accuracy", scores.ranking(comparison, mark)
-        yield "subjects", scores.subjects(comparison, mark)
+        mark_at = f" at {short(condition_name(compared))}{mark}" if compared else mark
+        yield "accuracy", scores.ranking(comparison, mark_at)
+        yield "subjects", scores.subjects(comparison, mark_at)
         if len(comparison.pairs):
-            yield "differences", scores.differences(comparison, mark)
-            yield "time", scores.cost(comparison, mark)
+            yield "differences", scores.differences(comparison, mark_at)
+            yield "time", scores.cost(comparison, mark_at)
         if "classes" not in results.scores:
-            yield "confusion", scores.confusions(comparison, about["classes"], mark)
+            yield "confusion", scores.confusions(comparison, about["classes"], mark_at)
         if "train_size" in results.scores:
-            yield "learning", scores.learning(results.summary, mark)
+            yield "learning", scores.learning(rows_in(results.summary, compared), mark_at)
     means = results.summary.groupby("pipeline")[list(METRICS)].mean()
     drawn: list[pd.DataFrame] = []
     for name in means["accuracy"].sort_values(ascending=False, kind="stable").index:
         stem, title = file_stem(name), short(name) + mark
-        channels = rows_of(results.channels, name)
-        tables = rows_of(results.search, name), rows_of(results.importance, name), channels
+        search, importance, channels = (
+            rows_of(table, name) for table in (results.search, results.importance, results.channels)
+        )
         metric = (own_section(about, name, "tuning") or {"objectives": METRICS})["objectives"][0]
-        found = search_figures(title, (metric,), *tables, held_out=means.loc[name, metric])
+        held_out = means.loc[name, metric]
+        found = search_figures(
+            title, (metric,), _alone(search), importance, channels, held_out=held_out
+        )
         for kind, figure in found.items():
             yield f"{stem}.{kind}", figure
-        if len(curves := rows_of(results.curves, name)):
+        if len(curves := _alone(rows_of(results.curves, name))):
             yield f"{stem}.loss", losses(title, curves)
+        yield from _of_members(results, name, metric, mark)
         if len(rows := rows_of(results.patterns, name)) > 3 and len(drawn) < _MOST_PATTERNS:
             patterns = rows.set_index("channel").filter(like="pattern_").dropna(axis=1)
             if all(map(has_position, patterns.index)) and not any(map(patterns.equals, drawn)):
                 drawn.append(patterns)
                 yield f"{stem}.patterns", pattern_maps(patterns, f"{title}: CSP patterns")
+
+
+def _of_members(
+    results: ResultTables, name: str, metric: str, mark: str
+) -> Iterator[tuple[str, Figure]]:
+    """Those of an ensemble's members that are no pipelines of the experiment themselves."""
+    shown, nothing = set(results.summary["pipeline"]), pd.DataFrame()
+    for table in (results.search, results.curves):
+        groups = rows_of(table, name).groupby("member", sort=False) if "member" in table else ()
+        for member, rows in (group for group in groups if group[0] and group[0] not in shown):
+            title, stem = short(member) + mark, f"{file_stem(name)}.{file_stem(member)}"
+            if table is results.curves:
+                yield f"{stem}.loss", losses(title, rows)
+                continue
+            for kind, figure in search_figures(title, (metric,), rows, nothing, nothing).items():
+                yield f"{stem}.{kind}", figure
+
+
+def _alone(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the rows of an ensemble's members."""
+    return rows[rows["member"].fillna("") == ""] if "member" in rows else rows

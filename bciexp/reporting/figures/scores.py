@@ -8,8 +8,8 @@ from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bciexp.reporting.comparisons import ALPHA, Comparison
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.results.comparisons import ALPHA, Comparison
 
 _MOST_CELLS, _MOST_MATRICES = 24, 8
 _PERCENT = "{x:.0%}"

@@ -45,7 +45,7 @@ def _history(title: str, metric: str, scored: pd.DataFrame, held_out: float | No
     table = scored.pivot_table("selection_score", "trial", "study")
     best = table.cummax().ffill()
     if table.shape[1] == 1:
-        axes.scatter(scored["trial"], scored["selection_score"], 14, FAINT, label="a trial")
+        axes.scatter(scored["trial"], scored["selection_score"], 14, FAINT, label="a search trial")
         label = "best so far"
     else:
         lines = axes.plot(best, color=FAINT, linewidth=0.6, alpha=0.6, drawstyle="steps-post")
@@ -54,7 +54,7 @@ def _history(title: str, metric: str, scored: pd.DataFrame, held_out: float | No
     axes.plot(best.mean(axis=1), color=ACCENT, linewidth=2, drawstyle="steps-post", label=label)
     if held_out is not None and held_out == held_out:
         axes.axhline(held_out, color=WARM, linestyle="--", label=f"held out: {held_out:.3f}")
-    axes.set(xlabel="trial", ylabel=f"selection score ({metric})")
+    axes.set(xlabel="search trial", ylabel=f"selection score ({metric})")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     figure.legend(loc="outside lower center", ncols=3)
     return figure
@@ -65,7 +65,9 @@ def _pareto(title: str, objectives: tuple[str, ...], scored: pd.DataFrame) -> Fi
     figure = new_figure(f"{title}: Pareto front", 2 + 4 * len(costs))
     for axes, cost in zip(figure.subplots(1, len(costs), squeeze=False)[0], costs, strict=True):
         column, scale, label = _COSTS[cost]
-        axes.scatter(scored[column] * scale, scored["selection_score"], 14, FAINT, label="a trial")
+        axes.scatter(
+            scored[column] * scale, scored["selection_score"], 14, FAINT, label="a search trial"
+        )
         for _, front in scored[scored["pareto"]].sort_values(column).groupby("study"):
             axes.plot(
                 front[column] * scale,

@@ -1,0 +1,103 @@
+"""A pipeline's ``set``: changes to the settings of its steps, wherever those stand."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from bciexp.config.entries import branches_of
+from bciexp.config.paths import assigned, leading_key, words_of
+from bciexp.config.python_steps import PythonStep, is_estimator, is_search
+from bciexp.errors import Place, Problems, SettingError, under, unknown
+
+_OF_THE_ENTRY = ("steps", "band", "window", "seeds")
+
+
+class Changes:
+    """``STEP.SETTING: value`` changes every step of that name, in branches and members too."""
+
+    def __init__(self, written: Mapping[str, Any] | None) -> None:
+        self._written = dict(written or {})
+        self._targets: dict[Place, str] = {}
+        self._step_names: dict[str, None] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._written)
+
+    def to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """With the changes whose path starts at the entry, such as ``steps[1].csp.n_filters``."""
+        for key, value in self._written.items():
+            if leading_key(words := words_of(key), _OF_THE_ENTRY):
+                with under("set", key):
+                    if words[0].casefold() == "steps" and "steps" not in entry:
+                        raise SettingError("an ensemble has no steps of its own. Name the step")
+                    entry, place = assigned(entry, [words[0].casefold(), *words[1:]], value)
+                self._targets[place] = key
+        return entry
+
+    def to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
+        """Of a `step_list` that stands at ``place`` in the entry."""
+        return [self._to_step(step, (*place, index)) for index, step in enumerate(steps)]
+
+    def require_targets(self) -> None:
+        problems = Problems()
+        for key in self._written.keys() - self._targets.values():
+            named = key.rpartition(".")[0] or key
+            cause = f"this pipeline has {unknown('step', named, self._step_names)}"
+            problems.add(cause, "set", key)
+        problems.raise_any()
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """A wrong value that a change has put in is wrong where the change is written."""
+        try:
+            yield
+        except SettingError as error:
+            error.problems = [p._replace(place=self._origin(p.place)) for p in error.problems]
+            raise
+
+    def _origin(self, place: Place) -> Place:
+        keys = [key for at, key in self._targets.items() if place[: len(at)] == at]
+        return ("set", keys[-1]) if keys else place
+
+    def _to_step(self, step: Any, place: Place) -> Any:
+        if (branches := branches_of(step)) is not None:
+            changed = (
+                own | {"steps": self.to_steps(own["steps"], (*place, "union", index, "steps"))}
+                for index, own in enumerate(branches)
+            )
+            return {"union": list(changed)}
+        if is_search(step):
+            return {
+                key: self.to_steps(value, (*place, "of")) if isinstance(value, list) else value
+                for key, value in step.items()
+            }
+        if is_estimator(step):
+            return self._to_settings(PythonStep(step), None, place) or step
+        if isinstance(step, str):
+            return self._to_settings(step, None, place) or step
+        if isinstance(step, Mapping) and len(step) == 1:
+            [(name, settings)] = step.items()
+            return self._to_settings(name, settings, place) or step
+        return step
+
+    def _to_settings(self, name: Any, settings: Any, place: Place) -> dict[Any, Any] | None:
+        """The changed step, or None if no change names it."""
+        spellings, is_changed = (str(name), str(name).rpartition(".")[2]), False
+        self._step_names[spellings[1]] = None
+        for key, value in self._written.items():
+            if (found := leading_key(words_of(key), spellings)) is None:
+                continue
+            with under("set", key):
+                for words, new in _assignments(spellings[1], found[1], value):
+                    settings, below = assigned(settings, words, new)
+                    self._targets[*place, str(name), *below] = key
+            is_changed = True
+        return {name: settings} if is_changed else None
+
+
+def _assignments(step: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:
+    if words:
+        return [(words, value)]
+    if not isinstance(value, Mapping) or not value or is_search(value):
+        raise SettingError(f"must name a setting of the step, as in {step}.SETTING: VALUE")
+    return [(words_of(str(key)), item) for key, item in value.items()]

@@ -1,0 +1,66 @@
+"""``--set`` into a pipeline, which may be only the name of a preset."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from bciexp.config.entries import KEYS
+from bciexp.config.paths import assigned, leading_key
+from bciexp.errors import Place
+from bciexp.steps.presets import PRESETS
+
+
+def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """A copy of an experiment with ``new`` at the path, and the place that the path names."""
+    found = leading_key(words, values) if isinstance(values, Mapping) else None
+    if found is None or str(found[0]).casefold() != "pipelines" or not found[1]:
+        return assigned(values, words, new)
+    section, place = _in_section(values[found[0]], found[1], new)
+    return {**values, found[0]: section}, (found[0], *place)
+
+
+def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    if isinstance(section, list | tuple):
+        return _in_list(list(section), words, new)
+    named = {section: None} if isinstance(section, str) else dict(section or {})
+    name, rest = leading_key(words, named) or (words[0], words[1:])
+    named[name], place = _in_entry(str(name), named.get(name), rest, new)
+    return named, (name, *place)
+
+
+def _in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """A pipeline is found by its position or by its name. A new name is added."""
+    names = [next(iter(item), "") if isinstance(item, Mapping) else str(item) for item in items]
+    if found := None if words[0].isdecimal() else leading_key(words, names):
+        index = names.index(found[0])
+    elif not words[0].isdecimal():
+        index, items = len(items), [*items, {}]
+    elif int(words[0]) < len(items) and words[1:]:
+        index, words = int(words[0]), words[1:]
+        words = words if leading_key(words, [names[index]]) else [names[index], *words]
+    else:
+        return assigned(items, words, new)
+    items[index], place = _in_section(items[index], words, new)
+    return items, (index, *place)
+
+
+def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    first = words[0].casefold() if words else ""
+    is_whole = len(words) == 1 and first in ("preset", "steps", "ensemble")
+    if not words or (isinstance(entry, list | tuple) and first.isdecimal()):
+        return assigned(entry, words, new)
+    if entry is None or isinstance(entry, str):
+        preset = entry or (name if name.casefold() in PRESETS else None)
+        entry = {} if is_whole or preset is None else {"preset": preset}
+    elif not isinstance(entry, Mapping):
+        entry = {"steps": entry}
+    has_preset = any(str(key).casefold() == "preset" and entry[key] for key in entry)
+    is_span = first in ("band", "window") and len(words) > 1 and not leading_key(words, entry)
+    if first == "set" and len(words) > 1:
+        words = words[1:]
+    elif first in KEYS and not (first == "steps" and has_preset) and not is_span:
+        return assigned(entry, words, new)
+    key, _ = leading_key(["set"], entry) or ("set", ())
+    path, earlier = ".".join(words), entry.get(key)
+    changes = dict(earlier) if isinstance(earlier, Mapping) else {}
+    changes.pop(path, None)  # so that it comes last, and wins
+    return {**entry, key: changes | {path: new}}, (key, path)

@@ -1,0 +1,60 @@
+"""Steps that are Python objects, in the form that a file's steps have: a name with settings."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.pipeline import Pipeline as SklearnPipeline
+
+from bciexp.neural import Network
+from bciexp.neural.models import is_module
+from bciexp.steps import STEPS
+
+
+@dataclass(frozen=True, eq=False)
+class PythonStep:
+    """An estimator or its class, as the key of the settings that are to be changed in it."""
+
+    item: Any
+
+    @property
+    def cls(self) -> type:
+        return self.item if isinstance(self.item, type) else type(self.item)
+
+    def __str__(self) -> str:
+        return STEPS.name_of(self.cls) or self.cls.__name__
+
+
+def is_search(node: Any) -> bool:
+    return isinstance(node, Mapping) and any(str(key).casefold() == "search" for key in node)
+
+
+def holds_search(node: Any) -> bool:
+    if isinstance(node, Mapping):
+        return is_search(node) or any(map(holds_search, node.values()))
+    return isinstance(node, list | tuple) and any(map(holds_search, node))
+
+
+def is_estimator(item: Any) -> bool:
+    return hasattr(item, "fit") or is_module(item)
+
+
+def unpacked(step: Any) -> list[Any]:
+    """The steps of a scikit-learn pipeline, or else the step itself."""
+    if type(step) is not SklearnPipeline:
+        return [step]
+    kept = (own for _, own in step.steps if own not in (None, "passthrough"))
+    return [inner for own in kept for inner in unpacked(own)]
+
+
+def with_searches_outside(step: Any) -> Any:
+    """An estimator with searches as its params becomes ``{PythonStep: {param: search}}``."""
+    if is_module(step):
+        return Network(model=step)
+    if isinstance(step, Mapping) and len(step) == 1:
+        [(key, settings)] = step.items()
+        return {PythonStep(key): settings} if is_estimator(key) else step
+    if isinstance(step, type) or not hasattr(step, "get_params"):
+        return step
+    searches = {name: value for name, value in step.get_params().items() if holds_search(value)}
+    return {PythonStep(step): searches} if searches else step

@@ -1,0 +1,98 @@
+"""From a pipeline back to its entry in a file."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from bciexp.config.entries import branches_of
+from bciexp.config.estimators import own_name, parameters_of
+from bciexp.config.python_steps import unpacked
+from bciexp.config.steps import parse_step
+from bciexp.errors import SettingError
+from bciexp.pipeline.library import is_helper_class, public_name
+from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.tree import Pipeline
+from bciexp.serialising import is_json, json_safe
+from bciexp.steps import STEPS
+from bciexp.tuning.space import TunedPipeline, as_written, searches_in
+
+
+def described_entry(pipeline: Pipeline) -> dict[str, Any]:
+    """For the record. Outside its searches, every default of our steps is spelled out."""
+    return dict(json_safe(_entry(pipeline, _described_step)))
+
+
+def runnable_entry(pipeline: Pipeline) -> dict[str, Any]:
+    """To run again. Estimators get their dotted names, and a user's code ``own.`` names."""
+    return dict(json_safe(_entry(pipeline, _runnable_step)))
+
+
+def _entry(pipeline: Pipeline, unparse: Callable[[Recipe], Any]) -> dict[str, Any]:
+    spans = {"band": pipeline.band, "window": pipeline.window}
+    seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
+    if isinstance(pipeline, TunedPipeline):
+        tree = _searched(pipeline.space.tree)
+        return {key: tree[key] for key in spans} | seeds | {"steps": tree["steps"]}
+    if pipeline.is_ensemble:
+        members = {}
+        for member in pipeline.branches:
+            name = member.name.removeprefix(f"{pipeline.name}.")
+            members[member.name if name in members else name] = own = _entry(member, unparse)
+            own.pop("seeds", None)
+        folds = {"folds": pipeline.folds} if pipeline.folds else {}
+        return {**spans, **seeds, "by": pipeline.join, **folds, "ensemble": members}
+    branches = [_entry(branch, unparse) for branch in pipeline.branches]
+    union = [{"union": branches}] if branches else []
+    return {**spans, **seeds, "steps": [*union, *map(unparse, pipeline.steps)]}
+
+
+def _searched(tree: Mapping[str, Any]) -> dict[str, Any]:
+    steps = []
+    for step in tree["steps"]:
+        if (branches := branches_of(step)) is not None:
+            steps.append({"union": list(map(_searched, branches))})
+        elif any(searches_in(step)):
+            steps.append(as_written(step))
+        else:
+            try:
+                steps += [_described_step(parse_step(own, {})) for own in unpacked(step)]
+            except SettingError:  # it names code that a user has handed in
+                steps.append(step)
+    return {**as_written(dict(tree)), "steps": steps}
+
+
+def _described_step(step: Recipe) -> dict[str, Any]:
+    if step.is_step or step.is_library:
+        return {step.name: dict(step.settings)}
+    params = step.source.get_params()
+    return {step.name: {k: v for k, v in params.items() if not hasattr(v, "get_params")}}
+
+
+def _runnable_step(step: Recipe) -> Any:
+    if not (step.is_step or step.is_library):
+        return _runnable(step.source)
+    is_named = step.is_library or step.is_ours
+    name = step.name if is_named else STEPS.registered_name(step.source) or own_name(step.source)
+    return {name: _runnable(step.settings)}
+
+
+def _runnable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _runnable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_runnable, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if is_json(value):
+        return value
+    if isinstance(value, type) or not (
+        hasattr(value, "get_params") or is_helper_class(type(value))
+    ):
+        return own_name(value)
+    defaults = parameters_of(type(value))
+    settings = {name: getattr(value, name, default) for name, default in defaults.items()}
+    # Requests for metadata belong to the instance, which no name can bring back.
+    if hasattr(value, "_metadata_request") or (name := public_name(type(value))) is None:
+        return {own_name(value): _runnable(settings)}
+    return {name: _runnable({k: v for k, v in settings.items() if repr(v) != repr(defaults[k])})}

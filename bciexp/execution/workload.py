@@ -1,0 +1,156 @@
+"""What every task of one launch needs, and the scoring of one fold."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from cachetools import LRUCache
+
+from bciexp.errors import listing
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.splits import Split, detailed_fold, repeated
+from bciexp.execution.cache import Cache
+from bciexp.execution.details import details
+from bciexp.execution.engine import Engine
+from bciexp.execution.outcome import Outcome
+from bciexp.hashing import digest
+from bciexp.io.recording import Subject
+from bciexp.neural import Network
+from bciexp.pipeline.context import in_context
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.tree import Pipeline
+from bciexp.tuning.history import History
+from bciexp.tuning.options import Tuning
+from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Pipelines, and the means to score them. Without a cache, folds take the plain path."""
+
+    runner: FoldRunner
+    pipelines: Sequence[Pipeline]
+    splits: Sequence[Split]
+    tuning: Tuning
+    cache: Cache | None
+    devices: Sequence[str]
+    _studies: LRUCache[tuple[str, str], History] = field(default_factory=lambda: LRUCache(32))
+
+    @property
+    def storage(self) -> str | None:
+        """Where studies persist."""
+        if self.tuning.storage or self.cache is None:
+            return self.tuning.storage
+        return os.fspath(self.cache.folder / "studies")
+
+    @cached_property
+    def numbered(self) -> list[Pipeline]:
+        """The pipelines and then their members. Tasks name them by their position here."""
+        members = (member for pipeline in self.pipelines for member in pipeline.with_members())
+        return list(dict.fromkeys([*self.pipelines, *members]))
+
+    @cached_property
+    def folds(self) -> list[Split]:
+        """The splits, for as many seeds as any pipeline has."""
+        return repeated(self.splits, max(pipeline.seeds for pipeline in self.pipelines))
+
+    @cached_property
+    def detailed(self) -> Split:
+        return self.splits[detailed_fold(self.splits)]
+
+    def device_of(self, pipeline: Pipeline, turn: int) -> str:
+        """Tasks take the devices in turn."""
+        return self.devices[turn % len(self.devices)] if pipeline.uses_device else "cpu"
+
+    def fold_key(self, pipeline: Pipeline, split: Split) -> str | None:
+        """A hash of all that a fold's outcome depends on, or None if that cannot be known."""
+        if not pipeline.is_cacheable:
+            return None
+        trials = self.runner.trials
+        sides = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
+        data = [trials.fingerprints[subject] for subject, _ in sides]
+        search = repr(self.tuning) if tuned_in(pipeline) else None
+        how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
+        names = [member.name for member in pipeline.with_members()][1:]
+        return digest(pipeline.key, names, how, split.id, split.unit, data, trials.classes)
+
+    def prepare(self, task: tuple[Subject, Sequence[int]]) -> None:
+        """Store what some pipelines need of a subject."""
+        assert isinstance(self.runner, Engine)
+        subject, pipelines = task[0], [self.numbered[index] for index in task[1]]
+        turn = list(self.runner.trials.rows).index(subject)
+        with in_context(device=self.devices[turn % len(self.devices)]):
+            self.runner.prepare(pipelines, subject)
+
+    def score_fold(self, pipeline: Pipeline, split: Split) -> Outcome:
+        """Fit and predict, after the studies inside the training fold if there are searches."""
+        pipeline.load_libraries()
+        histories = {tuned: self._search_fold(tuned, split) for tuned in tuned_in(pipeline)}
+        if failure := first_failure(pipeline, histories):
+            searched = _by_member(pipeline, None, histories)
+            return replace(searched, error=failure, traceback=failure)
+        fitted, prediction = self.runner.run(with_winners(pipeline, histories), split)
+        outcome = replace(_by_member(pipeline, fitted, histories), prediction=prediction)
+        if split is not self.detailed:
+            return outcome
+        trials = self.runner.trials
+        run = trials.load(trials.by_subject(split.test)[0][0])[0]
+        return replace(outcome, details=details(self.runner, fitted, prediction.channels, run))
+
+    def search(
+        self,
+        pipeline: TunedPipeline,
+        splits: Sequence[Split],
+        part: str,
+        on_trial: Callable[[], None] = lambda: None,
+    ) -> History:
+        """Run or resume a study. ``part`` names the data that it sees."""
+        from bciexp.tuning.study import Study
+
+        study = Study(self.runner, pipeline, splits, self.tuning, f"{pipeline.name} {part}")
+        # A member's study is the one that it has alone, whatever device the other members need.
+        with in_context() if pipeline.uses_device else in_context(device="cpu"):
+            return study.run(self.storage, on_trial)
+
+    def _search_fold(self, pipeline: TunedPipeline, split: Split) -> History:
+        trials, key = self.runner.trials, (pipeline.key, split.key)
+        if self.cache is None or key not in self._studies:
+            how = self.tuning.inner_folds, self.runner.seed
+            inner = inner_splits(trials.table, split.train, split.unit, *how)
+            tested = listing((subject for subject, _ in trials.by_subject(split.test)), 3)
+            self._studies[key] = self.search(pipeline, inner, f"subject {tested} fold {split.fold}")
+        return self._studies[key]
+
+
+def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:
+    """Why a study has no winner; empty if all have one."""
+    for tuned, history in histories.items():
+        if history.failure:
+            return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"
+    return ""
+
+
+def _by_member(
+    pipeline: Pipeline, fitted: FittedPipeline | None, histories: Mapping[TunedPipeline, History]
+) -> Outcome:
+    """An outcome with nothing but the search and the curves, or those of each member."""
+    if pipeline.is_ensemble:
+        parts = fitted.branches if fitted else [None] * len(pipeline.branches)
+        outcomes = [
+            _by_member(member, own, histories)
+            for member, own in zip(pipeline.branches, parts, strict=True)
+        ]
+        return Outcome(members=named_members(pipeline, outcomes))
+    last = fitted.estimators[max(fitted.estimators)] if fitted else None
+    search = histories[pipeline] if isinstance(pipeline, TunedPipeline) else None
+    return Outcome(search=search, curves=last.curves() if isinstance(last, Network) else {})
+
+
+def named_members(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+    """For `Outcome.members`. The members of an ensemble within it count as its own."""
+    members: dict[str, Outcome] = {}
+    for member, own in zip(ensemble.branches, outcomes, strict=True):
+        members |= own.members or {member.name: Outcome(search=own.search, curves=own.curves)}
+    return members

@@ -1,0 +1,158 @@
+"""Checking one pipeline against the recordings and the splits."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from bciexp.config.spec import Experiment
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.splits import Split
+from bciexp.execution.footprint import check_memory
+from bciexp.experiment.cautions import electrode_notes
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
+from bciexp.pipeline.checks import check_data, require_features
+from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+from bciexp.tuning.space import TunedPipeline
+
+_NOISE_TRIALS = 8  # of each class
+
+
+def check_pipeline(
+    experiment: Experiment,
+    place: Place,
+    pipeline: Pipeline,
+    trials: Trials,
+    folds: Sequence[Split],
+    search_folds: Sequence[Split],
+) -> list[str]:
+    """Raise `SettingError` with all that cannot work, or return what a user should know.
+
+    Parameters
+    ----------
+    folds : those that the pipeline is fitted on
+    search_folds : those that score its search trials, if it has a search
+    """
+    problems, notes = Problems(), []
+    with problems.under():
+        if pipeline.is_ensemble:
+            notes += _check_ensemble(experiment, place, pipeline, trials, folds, search_folds)
+        else:
+            _check_settings(experiment, place, pipeline, trials)
+            notes += electrode_notes(pipeline)
+    if not pipeline.is_ensemble:
+        with problems.under(*place):
+            searched = search_folds if isinstance(pipeline, TunedPipeline) else ()
+            notes += _adaptation_notes(pipeline, trials, [*folds, *searched])
+    problems.raise_any()
+    return notes
+
+
+def _check_ensemble(
+    experiment: Experiment,
+    place: Place,
+    ensemble: Pipeline,
+    trials: Trials,
+    folds: Sequence[Split],
+    search_folds: Sequence[Split],
+) -> list[str]:
+    problems, notes, inner = Problems(), [], []
+    if ensemble.folds is not None:
+        try:
+            how = ensemble.folds, experiment.seed
+            inner = [i for s in folds for i in inner_splits(trials.table, s.train, s.unit, *how)]
+        except SettingError as error:
+            raise SettingError(error.problems[0].message, *place, "folds") from None
+    for member in ensemble.branches:
+        # One that is a pipeline of the experiment has its faults told at its own place.
+        is_named = member in experiment.pipelines
+        at = experiment.places[experiment.pipelines.index(member)] if is_named else None
+        with problems.under():
+            own = at or (*place, *member.place)
+            if inner or not is_named:
+                notes += check_pipeline(
+                    experiment, own, member, trials, [*folds, *inner], search_folds
+                )
+    problems.raise_any()
+    return notes
+
+
+def _check_settings(
+    experiment: Experiment, place: Place, pipeline: Pipeline, trials: Trials
+) -> None:
+    for variant in pipeline.variants():
+        with _at_its_source(experiment, place, variant):
+            check_data(variant, trials)
+    with under(*place):
+        check_memory(pipeline, trials)
+        if isinstance(pipeline, TunedPipeline):
+            pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
+        for branch in _library_branches(pipeline):
+            require_features(branch, _kind_of_noise(branch, trials))
+
+
+@contextmanager
+def _at_its_source(experiment: Experiment, place: Place, pipeline: Pipeline) -> Iterator[None]:
+    """A band or a window that comes from the paradigm is wrong there, and only once."""
+    try:
+        yield
+    except SettingError as error:
+        paradigm = experiment.paradigm
+        same = [(k,) for k in ("band", "window") if getattr(pipeline, k) == getattr(paradigm, k)]
+        with under(*(("paradigm",) if error.problems[0].place in same else place)):
+            raise
+
+
+def _library_branches(pipeline: Pipeline) -> list[Pipeline]:
+    """Branches whose output only a run can show, and that hold none of a user's code."""
+    branches = (branch for node in pipeline.nodes() for branch in node.branches)
+    unknown = (b for b in branches if b.is_cacheable and any(s.is_library for s in b.steps))
+    return list({branch.place: branch for branch in unknown}.values())
+
+
+def _kind_of_noise(branch: Pipeline, trials: Trials) -> str | None:
+    """What a branch gives for a few trials of noise; None if it cannot be fitted on those."""
+    layout, labels = trials.layout, np.repeat(trials.classes, _NOISE_TRIALS)
+    span = sample_range(branch.span, layout.sfreq)
+    noise = np.random.default_rng(0).normal(size=(len(labels), len(layout.channels), len(span)))
+    run = CuedRun(noise, [-span.start] * len(noise), layout.sfreq)
+    rows = Rows.all_of(OneSubject([run], layout, trials.classes), "training")
+    training = Training(rows, labels, None, (), 0, lambda *_: [])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            block = Walk(0).fit_transform(branch, len(branch.steps), training)[1]
+    except Exception:  # its folds will tell
+        return None
+    is_bands = block.data.ndim > 3
+    return "band covariances" if is_bands else block.layout.kind
+
+
+def _adaptation_notes(pipeline: Pipeline, trials: Trials, splits: Sequence[Split]) -> list[str]:
+    notes = []
+    for step in {step.scope: step for step in pipeline.all_steps[::-1] if step.adapts}.values():
+        sides = (Rows(trials, side, "test") for own in splits for side in (own.train, own.test))
+        parts = (
+            part
+            for side in sides
+            for part in (side.by_session() if step.scope == "session" else side.each_subject())
+        )
+        if (fewest := min(parts, key=len, default=None)) is None:
+            continue
+        if len(fewest) < FEWEST_TRIALS:
+            who = f"subject {fewest.fact('subject')[0]}"
+            who += f", session {fewest.fact('session')[0]}" if step.scope == "session" else ""
+            raise SettingError(
+                f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
+                f"split, but a fold has {len(fewest)} of {who}. Use fewer folds"
+            )
+        if len(fewest) < FEW_TRIALS:
+            cause = f"{step.name} sees as few as {len(fewest)} trials"
+            notes.append(f"{pipeline.name}: {cause}, so it will be noisy")
+    return notes

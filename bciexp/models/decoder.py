@@ -1,0 +1,87 @@
+"""A fitted pipeline with what it needs of its experiment, at work on one person's runs."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bciexp.execution.shortcuts import is_sample_covariance
+from bciexp.io.recording import Subject
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+from bciexp.steps.selection import Selection
+from bciexp.steps.spatial import PickChannels
+
+
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """What a model file holds.
+
+    Attributes
+    ----------
+    layout : of the continuous runs
+    seed : of its label-free steps
+    amplitude : of its filtered training trials, or of those that calibrated it
+    """
+
+    fitted: FittedPipeline
+    layout: Layout
+    classes: tuple[str, ...]
+    seed: int
+    amplitude: float
+
+    def rows(self, runs: Sequence[CuedRun], subject: Subject = "new", dataset: str = "new") -> Rows:
+        return Rows.all_of(OneSubject(runs, self.layout, self.classes, subject, dataset), "test")
+
+    def walk(self) -> Walk:
+        """For one set of rows, whose trials it cuts once for each band and window."""
+        return Walk(self.seed, _CutTrials())
+
+    def needed_channels(self) -> tuple[str, ...]:
+        """Where every chain starts by choosing channels, only the chosen ones."""
+        chains = [node for node in self.fitted.nodes() if not node.branches]
+        needed = dict.fromkeys(name for chain in chains for name in self._needed_by(chain))
+        in_order = (name for name in self.layout.channels if name in needed)
+        return tuple(needed if len(chains) == 1 else in_order)
+
+    def _needed_by(self, chain: FittedPipeline) -> tuple[str, ...]:
+        layout = self.layout
+        for index, step in enumerate(chain.pipeline.steps):
+            # Each entry of a plain covariance is made from its own two channels alone.
+            if not (step.is_ours and (step.source.channelwise or is_sample_covariance(step))):
+                break
+            if step.is_a(PickChannels):
+                layout = step.build(layout, 0).layout_after(layout)
+            elif step.is_a(Selection):
+                layout = chain.estimators[index].layout_after(layout)
+        return layout.channels
+
+
+def amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
+    """The typical standard deviation of a channel in the first chain's cut trials.
+
+    Flat channels do not count.
+    """
+    chain = pipeline.chains()[0]
+    spreads = walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data.std(axis=-1)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
+
+
+class _CutTrials(Memo):
+    def __init__(self) -> None:
+        self._blocks: dict[Hashable, Block] = {}
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        if n > chain.n_continuous:
+            return compute()
+        if chain.keys[n] not in self._blocks:
+            self._blocks[chain.keys[n]] = compute()
+        return self._blocks[chain.keys[n]]

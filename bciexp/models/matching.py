@@ -1,0 +1,50 @@
+"""Bringing a new recording onto a model's channels and to its rate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bciexp.dsp.filters import resample, sample_range
+from bciexp.errors import DataError, listing
+from bciexp.io.electrodes import channel_index, channel_indices
+from bciexp.io.recording import Recording
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.source import CuedRun
+from bciexp.pipeline.tree import Pipeline
+
+
+def matched_run(
+    name: object, recording: Recording, pipeline: Pipeline, layout: Layout, needed: Sequence[str]
+) -> CuedRun:
+    """The channels that are not ``needed`` are left at zero."""
+    if lacking := [c for c in needed if channel_index(c, recording.channels) is None]:
+        raise DataError(
+            f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
+            f"It has {listing(recording.channels)}. Fit a model on the channels that you have"
+        )
+    _check(name, recording, pipeline, layout)
+    given = np.asarray(recording.signals, float)[
+        ..., channel_indices(needed, recording.channels), :
+    ]
+    if not np.isfinite(given).all():
+        raise DataError(f"{name} has missing or infinite values. Repair them")
+    given = resample(given, recording.sfreq, layout.sfreq)
+    signals = np.zeros((*given.shape[:-2], len(layout.channels), given.shape[-1]))
+    signals[..., channel_indices(needed, layout.channels), :] = given
+    return CuedRun(signals, recording.cues, recording.sfreq)
+
+
+def _check(name: object, recording: Recording, pipeline: Pipeline, layout: Layout) -> None:
+    sfreq, window = recording.sfreq, pipeline.span
+    highest = max((chain.band[1] for chain in pipeline.chains() if chain.band), default=0)
+    if highest >= sfreq / 2:
+        cause = f"{name} is at {sfreq:g} Hz, too slow for the model's band up to {highest:g} Hz"
+        raise DataError(f"{cause}. Record at {layout.sfreq:g} Hz")
+    span, length = sample_range(window, sfreq), np.shape(recording.signals)[-1]
+    for cue in recording.cues:
+        if cue + span.start < 0 or cue + span.stop > length:
+            raise DataError(
+                f"{name} lasts {length / sfreq:g} s, so the model's window of "
+                f"{window[0]:g} to {window[1]:g} s does not fit around its cue at "
+                f"{cue / sfreq:g} s. Give it longer signals, or leave that event out"
+            )

@@ -1,0 +1,81 @@
+"""The contract of adapting steps, for any step that looks at a person's trials together."""
+
+from typing import Protocol
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.step import AdaptingStep, Reference
+
+FEWEST_TRIALS = 4
+"""Adapting steps refuse smaller batches. One trial would align to the identity."""
+FEW_TRIALS = 20
+"""Below this, their references are noisy."""
+
+_TRIALS = "calibration_trials"
+
+
+class Adapter(Protocol):
+    """`AdaptingStep`'s three methods, on batches."""
+
+    def reference(self, batch: Batch) -> Reference: ...
+
+    def apply(self, batch: Batch, reference: Reference) -> Array:
+        """The step's output (n_rows, ...)."""
+
+    def update(self, reference: Reference, batch: Batch) -> Reference: ...
+
+
+def adapter_of(call: Call, reference: Reference | None = None) -> Adapter:
+    """The step's own methods if folds use them too, and else those that work for any step.
+
+    A subclass with a ``transform`` of its own has left the contract that it inherits.
+    """
+    if reference is not None:
+        return _ByTrials(call) if _TRIALS in reference else _ByContract(call)
+    keeps_contract = getattr(type(call.estimator), "transform", None) is AdaptingStep.transform
+    return _ByContract(call) if keeps_contract else _ByTrials(call)
+
+
+class _ByContract:
+    def __init__(self, call: Call) -> None:
+        self._step, self._copy = call.estimator, call.own_copy
+
+    def reference(self, batch: Batch) -> Reference:
+        return dict(self._step.reference(self._copy(batch.data)))
+
+    def apply(self, batch: Batch, reference: Reference) -> Array:
+        return np.asarray(self._step.apply(self._copy(batch.data), reference))
+
+    def update(self, reference: Reference, batch: Batch) -> Reference:
+        return dict(self._step.update(reference, self._copy(batch.data)))
+
+
+class _ByTrials:
+    """The reference is the trials themselves. Each new trial is transformed among them."""
+
+    def __init__(self, call: Call) -> None:
+        self._call = call
+
+    def reference(self, batch: Batch) -> Reference:
+        return {_TRIALS: batch.data, **batch.facts}
+
+    def apply(self, batch: Batch, reference: Reference) -> Array:
+        known, outputs = self._batch(reference, batch), []
+        rows = known.data.reshape(known.n_trials, -1)
+        for trial in map(batch.trial, range(batch.n_trials)):
+            # A calibration trial must not count twice, so that it gets what its batch would get.
+            gaps = np.abs(rows - trial.data.ravel()).max(axis=1)
+            is_known = gaps.min() <= 1e-9 * np.abs(trial.data).max()
+            among = known if is_known else known.followed_by(trial)
+            index = int(gaps.argmin()) if is_known else known.n_trials
+            outputs.append(among.part_of(self._call.copy()(among), index))
+        return np.concatenate(outputs)
+
+    def update(self, reference: Reference, batch: Batch) -> Reference:
+        return self.reference(self._batch(reference, batch).followed_by(batch))
+
+    def _batch(self, reference: Reference, like: Batch) -> Batch:
+        facts = {name: reference[name] for name in like.facts}
+        return Batch(reference[_TRIALS], facts, like.n_segments)

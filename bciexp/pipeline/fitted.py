@@ -1,0 +1,65 @@
+"""A pipeline with all that fitting and calibration have added to it."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any
+
+from bciexp.pipeline.step import Reference
+from bciexp.pipeline.tree import Pipeline
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPipeline:
+    """What a fold scores and a model saves. Steps are named by their position in the pipeline.
+
+    Attributes
+    ----------
+    estimators : those of the fitted steps
+    references : for adapting steps, what to use in place of the batch's own
+    batch_steps : those that a probe has found to look at the other trials of a batch
+    trained : the classes of the training trials, sorted
+    key : identifies the training, within one experiment
+    """
+
+    pipeline: Pipeline
+    _: KW_ONLY
+    estimators: Mapping[int, Any] = field(default_factory=dict)
+    branches: tuple["FittedPipeline", ...] = ()
+    references: dict[int, Reference] = field(default_factory=dict)
+    batch_steps: frozenset[int] = frozenset()
+    trained: tuple[str, ...] = ()
+    key: str = ""
+    fit_s: float = 0.0
+    n_train: int = 0
+
+    def nodes(self) -> Iterator["FittedPipeline"]:
+        yield self
+        for branch in self.branches:
+            yield from branch.nodes()
+
+    def adapts_at(self, index: int) -> bool:
+        """Whether calibration gives this step a reference."""
+        step = self.pipeline.steps[index]
+        return step.adapts or (index in self.batch_steps and step.scope == "fitted")
+
+    @property
+    def adapts(self) -> bool:
+        return any(
+            node.adapts_at(index)
+            for node in self.nodes()
+            for index in range(len(node.pipeline.steps))
+        )
+
+    @property
+    def is_calibrated(self) -> bool:
+        return any(node.references for node in self.nodes())
+
+    def uncalibrated(self) -> "FittedPipeline":
+        branches = tuple(branch.uncalibrated() for branch in self.branches)
+        return replace(self, references={}, branches=branches)
+
+    def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
+        """With the steps marked that a probe has found, by their keys."""
+        own = frozenset(i for i, key in enumerate(self.pipeline.keys[1:]) if key in keys)
+        branches = tuple(branch.with_batch_steps(keys) for branch in self.branches)
+        return replace(self, batch_steps=own, branches=branches)

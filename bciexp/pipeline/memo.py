@@ -1,0 +1,42 @@
+"""The points of a walk at which a result may be remembered."""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeVar
+
+from bciexp.dsp import Array
+from bciexp.io.recording import Subject
+from bciexp.pipeline.block import Block, gather
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.source import Source
+from bciexp.pipeline.tree import Pipeline
+
+T = TypeVar("T", Block, tuple[FittedPipeline, Block])
+
+
+class Memo:
+    """Remembers nothing. A subclass may return what ``compute`` gave for the same arguments."""
+
+    def runs(self, source: Source, subject: Subject) -> list[Array]:
+        """A subject's raw runs, each (..., n_channels, n_samples)."""
+        return source.load(subject)
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        """Some of a subject's trials after a chain's first n steps, none of which is fitted."""
+        return compute()
+
+    def gather(self, blocks: Iterator[Block], rows: Rows) -> Block:
+        """One side of a split, from the blocks of its subjects."""
+        return gather(blocks, rows)
+
+    def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """A result that depends on the training trials."""
+        return compute()
+
+    def fitted(
+        self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
+    ) -> FittedPipeline:
+        """A whole pipeline on an outer fold, where a stack may have it as a member too."""
+        return compute()

@@ -1,0 +1,129 @@
+"""The end of a pipeline: labels and class scores, from a classifier or from a vote."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from time import perf_counter
+
+import numpy as np
+from scipy.special import softmax
+
+from bciexp.dsp import Array
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, all_channels, all_findings
+from bciexp.pipeline.calls import Batch, Call
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What a fitted pipeline says of some trials.
+
+    Attributes
+    ----------
+    predicted : (n_trials,), positions in the experiment's classes
+    scores : (n_trials, n_classes), probabilities or decision values; NaN where there are none
+    channels : the channels that reached the last step
+    n_train : the training trials that no step rejected
+    """
+
+    predicted: Array
+    scores: Array
+    has_probabilities: bool
+    fit_s: float
+    predict_s: float
+    channels: tuple[str, ...]
+    n_train: int
+    findings: Findings = NOTHING_FOUND
+
+    @property
+    def has_scores(self) -> bool:
+        return not np.isnan(self.scores).all()
+
+    def scores_or_votes(self) -> Array:
+        """(n_trials, n_classes). A classifier without scores gives 1 to the class that it names."""
+        return self.scores if self.has_scores else np.eye(self.scores.shape[1])[self.predicted]
+
+
+@dataclass(frozen=True, eq=False)
+class ClassifierCall(Call):
+    """The last step. Calling it gives (n_rows, 2 n_classes): one-hot labels, then class scores.
+
+    Attributes
+    ----------
+    trained : the classes that it was fitted on, sorted
+    with_scores : False spares the scores, as a decoder in use would
+    scoring_s : how long each call has spent on scores, which is no part of a label's time
+    """
+
+    classes: tuple[str, ...]
+    trained: tuple[str, ...]
+    with_scores: bool
+    scoring_s: list[float]
+
+    def __call__(self, batch: Batch) -> Array:
+        labels = np.asarray(self.invoke("predict", batch))
+        matches = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
+        if labels.shape != batch.data.shape[:1] or not matches.any(axis=1).all():
+            raise ValueError(
+                f"{self.recipe.name} must predict one of the labels {list(self.classes)} for each "
+                f"of {len(batch.data)} trials, but gave {labels.size} values like {labels.flat[0]}"
+            )
+        start, scores = perf_counter(), np.full(matches.shape, np.nan)
+        if self.with_scores and (method := self.scoring_method()):
+            known = np.asarray(self.invoke(method, batch))
+            known = np.stack([-known, known], axis=1) if known.ndim == 1 else known
+            order = getattr(self.estimator, "classes_", self.trained)
+            scores[:, [self.classes.index(str(label)) for label in order]] = known
+        self.scoring_s.append(perf_counter() - start)
+        return np.hstack([matches, scores])
+
+    def scoring_method(self) -> str | None:
+        methods = "predict_proba", "decision_function"
+        return next((name for name in methods if hasattr(self.estimator, name)), None)
+
+
+def labels_and_scores(output: Array, block: Block) -> tuple[Array, Array]:
+    """From a `ClassifierCall`'s output, each trial's class (n_trials,) and scores.
+
+    The scores (n_trials, n_classes) of a trial with several segments are their mean.
+    """
+    votes, scores = np.hsplit(block.by_trial(output), 2)
+    if block.n_segments > 1 and not np.isnan(scores).all():
+        votes = np.nan_to_num(scores, nan=-np.inf)
+    return votes.argmax(axis=1), np.ascontiguousarray(scores)
+
+
+def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) -> Prediction:
+    """The mean of the members' probabilities. It costs what they cost together."""
+    shares, notes = [], []
+    for name, member in zip(names, members, strict=True):
+        scores = member.scores_or_votes()
+        if np.isnan(scores).all(axis=1).any():
+            raise ValueError(f"{name} gives some trials no class scores, so it cannot vote")
+        if member.has_scores and not member.has_probabilities:
+            known = ~np.isnan(scores)
+            scores = np.where(known, softmax(np.where(known, scores, -np.inf), axis=1), np.nan)
+            notes.append(
+                f"{name} gives decision values, so the vote takes their softmax as its "
+                "probabilities. `by: stack` would learn their scale"
+            )
+        shares.append(scores)
+    mean = np.mean(shares, axis=0)
+    return Prediction(
+        predicted=np.nan_to_num(mean, nan=-np.inf).argmax(axis=1),
+        scores=mean,
+        has_probabilities=True,
+        fit_s=sum(member.fit_s for member in members),
+        predict_s=sum(member.predict_s for member in members),
+        channels=all_channels(recorded, (member.channels for member in members)),
+        n_train=max(member.n_train for member in members),
+        findings=all_findings([*(m.findings for m in members), Findings(notes=tuple(notes))]),
+    )
+
+
+def stacking_features(member: Prediction, columns: Sequence[int]) -> Array:
+    """Its scores for the trained classes, (n_trials, n_classes); of two, only the second's.
+
+    A class that an inner fold did not train on scores 0.
+    """
+    own = member.scores_or_votes()[:, columns[1:] if len(columns) == 2 else columns]
+    return np.nan_to_num(own)

@@ -1,0 +1,92 @@
+"""Trials that know who they are from, when they were recorded, and what they are for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal, Self
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.hashing import digest
+from bciexp.io.recording import Subject
+from bciexp.pipeline.source import Source
+
+Role = Literal["training", "calibration", "test"]
+
+FACTS = ("dataset", "subject", "session", "run", "trial", "time", "role")
+"""What a step may ask to know of each trial. The label is none of them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Some trials of a source. ``index`` (n_trials,) holds their rising numbers there."""
+
+    source: Source
+    index: Array
+    role: Role
+
+    @classmethod
+    def all_of(cls, source: Source, role: Role) -> Self:
+        return cls(source, np.concatenate(list(source.rows.values())), role)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def key(self) -> str:
+        """Identifies the trials within their source, whatever their role."""
+        return digest(self.index)
+
+    def fact(self, name: str) -> Array:
+        """One of `FACTS` for each trial: (n_trials,)."""
+        if name == "role":
+            return np.full(len(self), self.role)
+        return self.source.facts[name][self.index]
+
+    def only(self, index: Array) -> "Rows":
+        """Other trials (n_trials,) of the same source, in the same role."""
+        return Rows(self.source, index, self.role)
+
+    def by_subject(self) -> list[tuple[Subject, "Rows"]]:
+        return [(subject, self.only(own)) for subject, own in self.source.by_subject(self.index)]
+
+    def each_subject(self) -> list["Rows"]:
+        return [own for _, own in self.by_subject()]
+
+    def by_session(self) -> list["Rows"]:
+        parts = []
+        for own in self.each_subject():
+            sessions = own.fact("session")
+            parts += [self.only(own.index[sessions == session]) for session in np.unique(sessions)]
+        return parts
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that fitting may know. Labels exist nowhere else in a walk.
+
+    Attributes
+    ----------
+    labels : (n_trials,)
+    groups : (n_trials,), the units that the outer split keeps whole; None if it splits trials
+    unit : the names of the facts that make such a group
+    inner_folds : from some of these rows and the most folds, each fold's training and test rows
+    """
+
+    rows: Rows
+    labels: Array
+    groups: Array | None
+    unit: tuple[str, ...]
+    seed: int
+    inner_folds: Callable[[Array, int], list[tuple[Array, Array]]]
+
+    @cached_property
+    def key(self) -> str:
+        return digest(self.rows.key, self.unit, self.seed)
+
+    def only(self, index: Array) -> Self:
+        """With some of its rows (n_trials,)."""
+        own = np.searchsorted(self.rows.index, index)
+        groups = None if self.groups is None else self.groups[own]
+        return replace(self, rows=self.rows.only(index), labels=self.labels[own], groups=groups)

@@ -1,0 +1,156 @@
+"""A pipeline: a tree whose leaves cut trials from recordings, and whose root gives labels."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from itertools import accumulate, takewhile
+from typing import Literal
+
+from bciexp.errors import Place, under
+from bciexp.hashing import digest
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.trials import Span, trial_layout
+from bciexp.pipeline.recipe import Recipe
+
+Join = Literal["union", "vote", "stack"]
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    """A start, and the steps after it.
+
+    A *chain* starts from the recordings, with its band and window. Any other pipeline starts from
+    its branches, each of which is whole: it holds the steps that a file writes before the union.
+
+    Attributes
+    ----------
+    join : ``union`` joins the branches' features. ``stack`` takes their class scores as features.
+        ``vote`` averages those scores, and has no steps.
+    folds : for ``stack``, the most inner folds
+    seeds : how many times each fold is fitted, with the experiment's seed and those after it
+    place : for a branch, where it stands in the entry that holds it
+    """
+
+    name: str
+    steps: tuple[Recipe, ...]
+    band: Span | None
+    window: Span
+    _: KW_ONLY
+    branches: tuple["Pipeline", ...] = ()
+    join: Join | None = None
+    folds: int | None = None
+    seeds: int = 1
+    place: Place = ()
+
+    @cached_property
+    def keys(self) -> list[str]:
+        """``keys[n]`` is equal for all pipelines that compute the same in their first n steps."""
+        if self.branches:
+            start = digest(self.join, self.folds, [branch.key for branch in self.branches])
+        else:
+            start = digest(self.band, self.window)
+        return list(accumulate((step.key for step in self.steps), digest, initial=start))
+
+    @cached_property
+    def key(self) -> str:
+        return self.keys[-1]
+
+    @property
+    def is_ensemble(self) -> bool:
+        """Whether its branches are pipelines in their own right: its *members*."""
+        return self.join in ("vote", "stack")
+
+    def variants(self) -> list["Pipeline"]:
+        """Pipelines that, between them, hold every step that this one can run."""
+        return [self]
+
+    def nodes(self) -> Iterator["Pipeline"]:
+        """Every variant, and every branch of one at any depth."""
+        for variant in self.variants():
+            yield variant
+            for branch in variant.branches:
+                yield from branch.nodes()
+
+    def chains(self) -> list["Pipeline"]:
+        return [node for node in self.nodes() if not node.branches]
+
+    def with_members(self) -> Iterator["Pipeline"]:
+        """Itself, and the members of an ensemble at any depth."""
+        yield self
+        for member in self.branches if self.is_ensemble else ():
+            yield from member.with_members()
+
+    @cached_property
+    def all_steps(self) -> list[Recipe]:
+        return [step for node in self.nodes() for step in node.steps]
+
+    @property
+    def span(self) -> Span:
+        """From the earliest start of its chains' windows to their latest end."""
+        starts, ends = zip(*(chain.window for chain in self.chains()), strict=True)
+        return min(starts), max(ends)
+
+    @cached_property
+    def is_cacheable(self) -> bool:
+        return all(step.is_cacheable for step in self.all_steps)
+
+    @cached_property
+    def uses_device(self) -> bool:
+        return any(step.uses_device for step in self.all_steps)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether a step declares that it looks at the test subject's trials together."""
+        return any(step.adapts for step in self.all_steps)
+
+    @property
+    def adapts_by_session(self) -> bool:
+        return any(step.scope == "session" for step in self.all_steps)
+
+    @cached_property
+    def n_continuous(self) -> int:
+        """How many of the first steps run on the continuous recording, before trials are cut."""
+        return max((i + 1 for i, s in enumerate(self.steps) if s.scope == "recording"), default=0)
+
+    @cached_property
+    def n_split_free(self) -> int:
+        """How many of a chain's first steps give a trial the same result in every split."""
+        free = (s.scope in ("recording", "trial") and "role" not in s.facts for s in self.steps)
+        return max(_n_leading(free), self.n_continuous)
+
+    @cached_property
+    def n_label_free(self) -> int:
+        """How many of a chain's steps come before the first fitted one."""
+        return _n_leading(step.scope != "fitted" for step in self.steps)
+
+    def load_libraries(self) -> None:
+        """Import what the steps need, and check the settings that only those libraries know."""
+        for variant in self.variants():
+            for branch in variant.branches:
+                with under(*(branch.place if variant.is_ensemble else ())):
+                    branch.load_libraries()
+            for step in variant.steps:
+                if step.is_step:
+                    with under(*step.place, step.name):
+                        step.source(**step.settings).load_libraries()
+
+    def layouts(self, recorded: Layout) -> list[Layout]:
+        """What each step will be given, and then what the last gives.
+
+        The list ends early at an estimator that is not a `Step`, as that declares nothing.
+        """
+        layouts = [replace(recorded, band=self.band, kind="features" if self.join else "signals")]
+        for index in range(len(self.steps) + 1):
+            if index == self.n_continuous and not self.branches:
+                layouts[-1] = trial_layout(layouts[-1], self.window)
+            if index == len(self.steps) or not (step := self.steps[index]).is_step:
+                break
+            with under(*step.place):
+                estimator = step.build(layouts[-1], 0)
+                with under(step.name):
+                    layouts.append(estimator.layout_after(layouts[-1]))
+        return layouts
+
+
+def _n_leading(flags: Iterable[bool]) -> int:
+    return sum(takewhile(bool, flags))

@@ -1,0 +1,263 @@
+"""The one walk that fits a pipeline and applies it: in a fold, and in a saved model."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from time import perf_counter
+
+from bciexp.dsp import Array
+from bciexp.io.recording import Subject
+from bciexp.pipeline.adaptation import adapter_of
+from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, side_by_side
+from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.cutting import cut_trials
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.layouts import layout_after, rate_notes
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.prediction import (
+    ClassifierCall,
+    Prediction,
+    labels_and_scores,
+    stacking_features,
+    vote,
+)
+from bciexp.pipeline.probes import probe_batch, require_trial_scope
+from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.tree import Pipeline
+
+# A label can stay the same by luck where a number cannot, so a classifier gets more probes.
+_TRANSFORMER_PROBES, _CLASSIFIER_PROBES = 3, 8
+
+
+@dataclass(frozen=True)
+class Walk:
+    """Scopes are enforced here: each step is called on the trials that it declares, and no others.
+
+    Attributes
+    ----------
+    seed : for label-free steps. Fitted ones get that of their training.
+    checks_scopes : whether to test what label-free steps that are not ours declare
+    is_outer : whether this is a fold that is scored, whose fitted steps are probed as well
+    """
+
+    seed: int
+    memo: Memo = field(default_factory=Memo)
+    checks_scopes: bool = False
+    is_outer: bool = False
+
+    def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
+        compute = partial(self._fit, pipeline, training)
+        fitted = self.memo.fitted(pipeline, training, compute) if self.is_outer else compute()
+        return fitted if fitted.pipeline is pipeline else replace(fitted, pipeline=pipeline)
+
+    def predict(self, fitted: FittedPipeline, rows: Rows, *, scores: bool = True) -> Prediction:
+        """With ``scores=False``, class scores are made only where the labels need them."""
+        pipeline, source = fitted.pipeline, rows.source
+        if pipeline.join == "vote":
+            names = [member.name for member in pipeline.branches]
+            return vote(names, [self.predict(own, rows) for own in fitted.branches], source.layout)
+        last = len(pipeline.steps) - 1
+        block = self.transform(fitted, last, rows)
+        call = ClassifierCall(
+            pipeline.steps[last],
+            fitted.estimators[last],
+            block.layout,
+            source.classes,
+            fitted.trained,
+            with_scores=scores or block.n_segments > 1,
+            scoring_s=[],
+        )
+        findings = self._probe(fitted, last, call, block, _CLASSIFIER_PROBES)
+        call.scoring_s.clear()
+        start = perf_counter()
+        output = self._output(fitted, last, call, block)
+        seconds = perf_counter() - start - sum(call.scoring_s)
+        return Prediction(
+            *labels_and_scores(output, block),
+            has_probabilities=call.with_scores and call.scoring_method() == "predict_proba",
+            fit_s=fitted.fit_s,
+            predict_s=block.seconds + seconds,
+            channels=block.layout.channels,
+            n_train=fitted.n_train,
+            findings=block.findings | findings,
+        )
+
+    def calibrate(self, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
+        """With a reference from these trials, of one person, for each step that adapts.
+
+        The memo must not hold results of those steps.
+        """
+        calibrated = fitted.uncalibrated()
+        self.predict(calibrated, replace(rows, role="calibration"))
+        return calibrated
+
+    def transform(self, fitted: FittedPipeline, n: int, rows: Rows) -> Block:
+        """Some trials after the first n steps."""
+        pipeline = fitted.pipeline
+        if not pipeline.branches and n <= pipeline.n_label_free:
+            parts = (self._label_free(fitted, n, *part) for part in rows.by_subject())
+            return self.memo.gather(parts, rows)
+
+        def compute() -> Block:
+            if n:
+                return self._step(fitted, n - 1, self.transform(fitted, n - 1, rows))
+            if pipeline.join == "stack":
+                return side_by_side([self._scores(own, fitted, rows) for own in fitted.branches])
+            return side_by_side(
+                [self.transform(own, len(own.pipeline.steps), rows) for own in fitted.branches]
+            )
+
+        key = pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
+        return self.memo.in_fold(key, compute)
+
+    def fit_transform(
+        self, pipeline: Pipeline, n: int, training: Training
+    ) -> tuple[FittedPipeline, Block]:
+        """The first n steps fitted, and the training trials after them."""
+        if not pipeline.branches and n <= pipeline.n_label_free:
+            fitted = FittedPipeline(pipeline, key=training.key)
+            return fitted, self.transform(fitted, n, training.rows)
+        compute = partial(self._fit_step, n=n) if n else self._fit_branches
+        key = pipeline.keys[n], training.key
+        fitted, block = self.memo.in_fold(key, partial(compute, pipeline, training))
+        return replace(fitted, pipeline=pipeline), block
+
+    def _fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
+        if pipeline.join == "vote":
+            members = tuple(self.fit(member, training) for member in pipeline.branches)
+            fit_s, n_train = sum(m.fit_s for m in members), max(m.n_train for m in members)
+            return FittedPipeline(pipeline, branches=members, fit_s=fit_s, n_train=n_train)
+        last, training = len(pipeline.steps) - 1, self._without_rejected(pipeline, training)
+        fitted, block = self.fit_transform(pipeline, last, training)
+        call = self._new_call(pipeline, last, block, training.seed)
+        start = perf_counter()
+        call.fit(block, training)
+        seconds = perf_counter() - start
+        return replace(
+            fitted,
+            estimators={**fitted.estimators, last: call.estimator},
+            trained=_classes_of(training),
+            fit_s=block.seconds + seconds,
+            n_train=len(training.rows),
+        )
+
+    def _fit_step(
+        self, pipeline: Pipeline, training: Training, n: int
+    ) -> tuple[FittedPipeline, Block]:
+        fitted, block = self.fit_transform(pipeline, n - 1, training)
+        if pipeline.steps[n - 1].scope != "fitted":
+            return fitted, self._step(fitted, n - 1, block)
+        call = self._new_call(pipeline, n - 1, block, training.seed)
+        start = perf_counter()
+        block = _after(call, block, call.fit_transform(block, training), start)
+        return replace(fitted, estimators={**fitted.estimators, n - 1: call.estimator}), block
+
+    def _fit_branches(self, pipeline: Pipeline, training: Training) -> tuple[FittedPipeline, Block]:
+        fitted = FittedPipeline(pipeline, key=training.key, trained=_classes_of(training))
+        if pipeline.join == "union":
+            parts = [self.fit_transform(b, len(b.steps), training) for b in pipeline.branches]
+        else:
+            parts = [self._fit_member(b, fitted, training) for b in pipeline.branches]
+        branches, blocks = zip(*parts, strict=True)
+        return replace(fitted, branches=branches), side_by_side(blocks)
+
+    def _fit_member(
+        self, member: Pipeline, stack: FittedPipeline, training: Training
+    ) -> tuple[FittedPipeline, Block]:
+        """A stack learns from scores that each member gave to trials it was not fitted on."""
+        inner, n_folds = replace(self, is_outer=False), stack.pipeline.folds
+        assert n_folds is not None
+
+        def held_out_scores() -> Block:
+            blocks = []
+            for train, test in training.inner_folds(training.rows.index, n_folds):
+                own = inner.fit(member, training.only(train))
+                block = inner._scores(own, stack, Rows(training.rows.source, test, "test"))
+                blocks.append(replace(block, seconds=block.seconds + own.fit_s))
+            return gather(blocks, training.rows)
+
+        block = self.memo.in_fold(("held out", member.key, n_folds, training.key), held_out_scores)
+        fitted = self.fit(member, training)
+        return fitted, replace(block, seconds=block.seconds + fitted.fit_s)
+
+    def _scores(self, member: FittedPipeline, stack: FittedPipeline, rows: Rows) -> Block:
+        found, source = self.predict(member, rows), rows.source
+        columns = [source.classes.index(name) for name in stack.trained]
+        layout = replace(source.layout, kind="features", channels=found.channels)
+        return Block(
+            stacking_features(found, columns), layout, rows, found.predict_s, found.findings
+        )
+
+    def _label_free(self, fitted: FittedPipeline, n: int, subject: Subject, rows: Rows) -> Block:
+        """Some of one subject's trials after a chain's first n steps, none of which is fitted."""
+        chain, source = fitted.pipeline, rows.source
+        if n <= chain.n_split_free and len(rows) < len(source.rows[subject]):
+            return self._label_free(fitted, n, subject, rows.only(source.rows[subject])).take(rows)
+
+        def compute() -> Block:
+            if n > chain.n_continuous:
+                return self._step(fitted, n - 1, self._label_free(fitted, n - 1, subject, rows))
+            runs = self.memo.runs(source, subject)
+            return cut_trials(chain, subject, rows, runs, self.seed, probe=self.checks_scopes)
+
+        return self.memo.label_free(chain, n, subject, rows, compute).take(rows)
+
+    def _step(self, fitted: FittedPipeline, index: int, block: Block) -> Block:
+        """A block after a transformer that needs no fitting, or that has had it."""
+        pipeline, recipe = fitted.pipeline, fitted.pipeline.steps[index]
+        if recipe.adapts and index not in fitted.references and block.rows.role != "calibration":
+            rows = block.rows
+            parts = rows.by_session() if recipe.scope == "session" else rows.each_subject()
+            if len(parts) > 1:
+                return gather((self._step(fitted, index, block.take(own)) for own in parts), rows)
+        if recipe.scope == "fitted":
+            call = Call(recipe, fitted.estimators[index], block.layout)
+        else:
+            call = self._new_call(pipeline, index, block, self.seed)
+        findings = self._probe(fitted, index, call, block, _TRANSFORMER_PROBES)
+        start = perf_counter()
+        after = _after(call, block, self._output(fitted, index, call, block), start)
+        if not self.checks_scopes or recipe.is_ours:
+            return after
+        if recipe.scope == "trial":
+            require_trial_scope(call, Batch.of(block, recipe), after.data)
+        notes = rate_notes(call, after.layout, pipeline.steps[index + 1 :])
+        return after.with_findings(findings | Findings(notes=tuple(notes)))
+
+    def _output(self, fitted: FittedPipeline, index: int, call: Call, block: Block) -> Array:
+        batch = Batch.of(block, call.recipe)
+        if block.rows.role == "calibration" and fitted.adapts_at(index):
+            fitted.references[index] = adapter_of(call).reference(batch)
+        elif (reference := fitted.references.get(index)) is not None:
+            return adapter_of(call, reference).apply(batch, reference)
+        return call(batch)
+
+    def _probe(
+        self, fitted: FittedPipeline, index: int, call: Call, block: Block, n_probes: int
+    ) -> Findings:
+        if not (self.is_outer and call.recipe.scope == "fitted" and call.recipe.needs_probe):
+            return NOTHING_FOUND
+        key = fitted.pipeline.keys[index + 1]
+        return probe_batch(call, Batch.of(block, call.recipe), key, n_probes)
+
+    def _new_call(self, pipeline: Pipeline, index: int, block: Block, seed: int) -> Call:
+        recipe = pipeline.steps[index]
+        return Call(recipe, recipe.build(block.layout, seed), block.layout)
+
+    def _without_rejected(self, pipeline: Pipeline, training: Training) -> Training:
+        """A union's branches must keep the same trials. An ensemble's members need not."""
+        steps = [] if pipeline.is_ensemble else pipeline.all_steps
+        source = training.rows.source
+        for recipe in {step.place: step for step in steps if step.rejects_trials}.values():
+            index = training.rows.index
+            kept = recipe.build(source.layout, self.seed).keeps(source.auxiliary.iloc[index])
+            training = training.only(index[kept])
+        return training
+
+
+def _after(call: Call, before: Block, output: Array, start: float) -> Block:
+    seconds = before.seconds + perf_counter() - start
+    return Block(output, layout_after(call, output), before.rows, seconds, before.findings)
+
+
+def _classes_of(training: Training) -> tuple[str, ...]:
+    return tuple(sorted(set(training.labels.tolist())))

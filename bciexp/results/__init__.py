@@ -1,0 +1,1 @@
+"""The result tables and the verdict, as data. Internal."""

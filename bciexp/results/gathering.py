@@ -1,0 +1,131 @@
+"""From each pipeline's outcome on each split to the result tables."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bciexp.evaluation.splits import Split, detailed_fold, repeated
+from bciexp.execution.details import LATENCIES
+from bciexp.execution.outcome import Outcome
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.tree import Pipeline
+from bciexp.results.conditions import by_condition, in_condition
+from bciexp.results.data import TABLES, ResultTables
+from bciexp.results.published import published_columns
+from bciexp.results.searches import importance_table, nested_search_table, stacked
+from bciexp.results.tables import (
+    by_member,
+    chance_levels,
+    channel_table,
+    curve_table,
+    pattern_table,
+    prediction_table,
+    score_table,
+    summary_row,
+)
+from bciexp.results.target_use import target_use
+from bciexp.tuning.history import History
+
+
+def gather(
+    trials: Trials,
+    paradigm: Paradigm,
+    pipelines: Sequence[Pipeline],
+    splits: Sequence[Split],
+    outcomes: Sequence[Sequence[Outcome]],
+    notes: Sequence[str],
+    about: dict[str, Any],
+) -> ResultTables:
+    parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    summary, tracebacks, notes = [], {}, list(notes)
+    several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
+    for pipeline, own in zip(pipelines, outcomes, strict=True):
+        folds = repeated(splits, pipeline.seeds)
+        if several_seeds:
+            seed = about["experiment"]["seed"]
+            folds = [replace(s, condition={**s.condition, "seed": seed + s.repeat}) for s in folds]
+        for name, table in _tables(pipeline.name, trials, splits, folds, own).items():
+            parts[name].append(table)
+        summary += _summary(pipeline, trials, paradigm, splits, own, parts["scores"][-1], about)
+        if failed := [outcome.traceback for outcome in own if outcome.error]:
+            tracebacks[pipeline.name] = failed[0]
+        notes += outcome_notes(pipeline.name, own, "folds")
+    parts["summary"] = [pd.DataFrame(summary)]
+    tables = {name: stacked(parts[name]) for name in TABLES}
+    return ResultTables(**tables, notes=notes, tracebacks=tracebacks, about=about)
+
+
+def outcome_notes(name: str, outcomes: Sequence[Outcome], unit: str) -> list[str]:
+    """What probes found, the commonest warnings, and failed search trials of studies that won."""
+    found = (own.prediction.findings.notes for own in outcomes if own.prediction)
+    notes = [f"{name}: {text}" for text in dict.fromkeys(text for own in found for text in own)]
+    warned = Counter(message for outcome in outcomes for message in outcome.warnings)
+    notes += [
+        f"{name}, in {n} of {len(outcomes)} {unit}: {text}" for text, n in warned.most_common(3)
+    ]
+    tried = [t for o in outcomes if not o.error for search in o.searches for t in search.trials]
+    if failed := [trial.error for trial in tried if trial.error]:
+        notes.append(
+            f"{name}: {len(failed)} of {len(tried)} trials failed, the first with {failed[0]}"
+        )
+    return notes
+
+
+def _tables(
+    name: str,
+    trials: Trials,
+    splits: Sequence[Split],
+    folds: Sequence[Split],
+    outcomes: Sequence[Outcome],
+) -> dict[str, pd.DataFrame]:
+    """One pipeline's rows. ``folds`` are the splits, once for each of its seeds."""
+    once = outcomes[: len(splits)]  # further seeds share the first one's study
+    studies: dict[str, list[History]] = defaultdict(list)
+    for member, own in (pair for outcome in once for pair in by_member(outcome)):
+        studies[f"{member['member']}: " if member else ""] += own.searches
+    used = [outcome.prediction.channels for outcome in outcomes if outcome.prediction]
+    details = outcomes[detailed_fold(splits)].details or {}
+    return {
+        "scores": score_table(name, trials, folds, outcomes),
+        "predictions": prediction_table(name, trials, folds, outcomes),
+        "curves": curve_table(name, folds, outcomes),
+        "search": nested_search_table(name, trials, splits, once),
+        "importance": stacked([importance_table(name, own, at) for at, own in studies.items()]),
+        "channels": channel_table(name, trials, used),
+        "patterns": pattern_table(name, details.get("patterns", {})),
+    }
+
+
+def _summary(
+    pipeline: Pipeline,
+    trials: Trials,
+    paradigm: Paradigm,
+    splits: Sequence[Split],
+    outcomes: Sequence[Outcome],
+    scores: pd.DataFrame,
+    about: Mapping[str, Any],
+) -> list[dict[str, Any]]:
+    """One pipeline's row for each condition."""
+    details = outcomes[detailed_fold(splits)].details or {}
+    probed = (own.prediction.findings.batch_steps for own in outcomes if own.prediction)
+    uses_unlabelled = pipeline.adapts or any(probed)
+    seconds = max(paradigm.selection_s(variant.span) or 0 for variant in pipeline.variants())
+    subjects, rows = trials.facts["subject"], []
+    for condition, own in by_condition(scores, about["conditions"]):
+        inside = in_condition(splits, condition)
+        chance = chance_levels(trials, inside)
+        sides = ((subjects[split.train], subjects[split.test]) for split in inside)
+        rows.append(
+            summary_row(own, condition, chance["chance"], seconds)
+            | chance
+            | {name: details.get(name, math.nan) for name in LATENCIES}
+            | {"uses_unlabelled_test": uses_unlabelled, "simulated": trials.dataset.simulated}
+            | {"target_use": target_use(sides, uses_unlabelled)}
+        )
+    best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
+    return [row | published_columns(about, row, row is best) for row in rows]

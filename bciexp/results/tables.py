@@ -1,0 +1,200 @@
+"""From the outcomes of folds to the tables of scores, predictions and means."""
+
+import statistics
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bciexp.evaluation.metrics import METRICS, bits_per_choice, metrics, relative_absolute_error
+from bciexp.evaluation.splits import Split
+from bciexp.evaluation.statistics import Estimate, mean_interval
+from bciexp.execution.outcome import Outcome
+from bciexp.paradigms.trials import IDENTITY, Trials
+
+TIMES = ("fit_s", "predict_s")
+NUMBERS = (
+    *METRICS,
+    "relative_absolute_error",
+    *TIMES,
+    "n_channels",
+    "selection_score",
+    "optimism",
+    "tune_s",
+)
+_RANGES = {
+    "kappa": (-1, 1),
+    "selection_score": (-1, 1),
+    "optimism": (-2, 2),
+    **dict.fromkeys(
+        (*TIMES, "tune_s", "n_channels", "relative_absolute_error", "itr"), (0, np.inf)
+    ),
+}
+
+
+def score_table(
+    name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    """One pipeline's row for each test subject of each fold. A failed fold has no numbers."""
+    return pd.DataFrame(_score_rows(name, trials, splits, outcomes))
+
+
+def _score_rows(
+    name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> Iterator[dict[str, Any]]:
+    sessions = trials.table["session"].to_numpy()
+    for split, outcome in zip(splits, outcomes, strict=True):
+        for subject, rows in trials.by_subject(split.test):
+            numbers: dict[str, float] = dict.fromkeys(NUMBERS, np.nan)
+            if (found := outcome.prediction) is not None:
+                own = np.searchsorted(split.test, rows)
+                numbers |= metrics(trials.codes[rows], found.predicted[own], found.scores[own])
+                priors = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
+                numbers["relative_absolute_error"] = relative_absolute_error(
+                    trials.codes[rows], found.scores[own], priors / len(split.train)
+                )
+                numbers["fit_s"] = found.fit_s
+                numbers["predict_s"] = found.predict_s * len(rows) / len(split.test)
+                numbers["n_channels"] = len(found.channels)
+                if (search := outcome.search) is not None:
+                    numbers["selection_score"] = selected = search.best.selection_score or 0.0
+                    numbers["optimism"] = selected - numbers[search.objectives[0]]
+                if outcome.searches:
+                    numbers["tune_s"] = sum(search.seconds for search in outcome.searches)
+            yield {
+                "dataset": trials.dataset.name,
+                "pipeline": name,
+                "subject": subject,
+                "session": str(sessions[rows[0]]) if len(set(sessions[rows])) == 1 else "all",
+                "fold": split.fold,
+                "split_id": split.id,
+                **split.condition,
+                "n_train": found.n_train if found else len(split.train),
+                "n_test": len(rows),
+                **numbers,
+                "device": outcome.device,
+                "simulated": trials.is_simulated(subject),
+                "error": outcome.error,
+            }
+
+
+def prediction_table(
+    name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    """One pipeline's row for each test trial of each fold that succeeded."""
+    done = [(s, o.prediction) for s, o in zip(splits, outcomes, strict=True) if o.prediction]
+    none = np.empty(0, int)
+    rows = np.concatenate([none, *(split.test for split, _ in done)])
+    sizes = [len(split.test) for split, _ in done]
+    predicted = np.concatenate([none, *(found.predicted for _, found in done)])
+    scores = np.vstack([np.empty((0, len(trials.classes))), *(found.scores for _, found in done)])
+    table = trials.table.iloc[rows][IDENTITY].reset_index(drop=True)
+    table.insert(0, "pipeline", name)
+    return table.assign(
+        fold=np.repeat(np.array([split.fold for split, _ in done], int), sizes),
+        label=trials.labels[rows],
+        predicted=np.asarray(trials.classes)[predicted],
+        **{f"score_{label}": scores[:, index] for index, label in enumerate(trials.classes)},
+        split_id=np.repeat(np.array([split.id for split, _ in done], str), sizes),
+        **{
+            key: np.repeat([s.condition[key] for s, _ in done], sizes)
+            for key in splits[0].condition
+        },
+        simulated=table["subject"].isin(list(filter(trials.is_simulated, trials.rows))),
+    )
+
+
+def curve_table(name: str, splits: Sequence[Split], outcomes: Sequence[Outcome]) -> pd.DataFrame:
+    """A network's row for each epoch of each fold. In an ensemble, it names its ``member``."""
+    rows = [
+        {"pipeline": name, **member, "fold": split.fold, "split_id": split.id, **split.condition}
+        | {"epoch": epoch, **dict(zip(own.curves, values, strict=True))}
+        for split, outcome in zip(splits, outcomes, strict=True)
+        for member, own in by_member(outcome)
+        for epoch, values in enumerate(zip(*own.curves.values(), strict=True), 1)
+    ]
+    return pd.DataFrame(rows, columns=None if rows else ["pipeline"])
+
+
+def by_member(outcome: Outcome) -> list[tuple[dict[str, str], Outcome]]:
+    """An ensemble's members, each with its ``member`` column; or else the outcome alone."""
+    return [({"member": name}, own) for name, own in outcome.members.items()] or [({}, outcome)]
+
+
+def pattern_table(name: str, patterns: Mapping[str, Sequence[float]]) -> pd.DataFrame:
+    table = pd.DataFrame(list(patterns.values())).rename(columns=lambda n: f"pattern_{n + 1}")
+    return pd.DataFrame({"pipeline": name, "channel": list(patterns)}).join(table)
+
+
+def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
+    return table[table["pipeline"] == pipeline]
+
+
+def channel_table(name: str, trials: Trials, used: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """How many of the ``used`` sets hold each channel. Empty if all hold all."""
+    counts = np.array([sum(c in fold for fold in used) for c in trials.layout.channels])
+    table = pd.DataFrame(
+        {
+            "pipeline": name,
+            "channel": trials.layout.channels,
+            "n_chosen": counts,
+            "share": counts / max(len(used), 1),
+        }
+    )
+    return table if counts.any() and counts.min() < len(used) else table[:0]
+
+
+def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
+    """One pipeline's mean over folds, for each subject. A subject with a failed fold has none."""
+    means = scores.groupby("subject", sort=False)[list(NUMBERS)].mean()
+    means.loc[scores.loc[scores["error"] != "", "subject"].unique()] = np.nan
+    return means
+
+
+def summary_row(
+    scores: pd.DataFrame, condition: Mapping[str, Any], chance: float, selection_s: float | None
+) -> dict[str, Any]:
+    """One pipeline's means over subjects, in one condition.
+
+    If a fold failed there are none, as the rest could not be compared with another pipeline's.
+    """
+    failed = scores["error"] != ""
+    means = subject_means(scores)
+    row = {"dataset": scores["dataset"].iloc[0], "pipeline": scores["pipeline"].iloc[0]}
+    row |= condition
+    if selection_s:
+        # From each subject's mean: the formula is convex, so a mean over small folds would flatter.
+        means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
+    for column in means:
+        if failed.any():
+            estimate = Estimate(np.nan)
+        elif len(means) > 1 or column == "itr":
+            estimate = mean_interval(means[column].dropna().to_numpy())
+        else:
+            overlap = scores["n_test"].sum() / scores["n_train"].sum()
+            by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # seeds are no new folds
+            estimate = mean_interval(by_fold.dropna().to_numpy(), overlap)
+        low, high = np.clip(estimate[1:], *_RANGES.get(column, (0, 1)))
+        row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
+    if "seed" in scores and scores["seed"].nunique() > 1 and not failed.any():
+        by_seed = scores.groupby(["seed", "subject"])["accuracy"].mean().groupby("seed").mean()
+        row |= {"n_seeds": len(by_seed), "accuracy_seed_sd": by_seed.std()}
+    is_artificial = scores.groupby("subject", sort=False)["simulated"].first()
+    if is_artificial.nunique() > 1 and not failed.any():
+        row["accuracy_real"] = means["accuracy"][~is_artificial].mean()
+        row["accuracy_artificial"] = means["accuracy"][is_artificial].mean()
+    folds = scores[["split_id", "fold"]]
+    return row | {
+        "n_subjects": len(means),
+        "n_folds": len(folds.drop_duplicates()),
+        "n_failed": len(folds[failed].drop_duplicates()),
+    }
+
+
+def chance_levels(trials: Trials, splits: Sequence[Split]) -> dict[str, float]:
+    """The accuracy of guessing a trained class, and of naming each subject's commonest class."""
+    guesses = [1 / np.count_nonzero(np.bincount(trials.codes[split.train])) for split in splits]
+    tested = trials.by_subject(np.unique(np.concatenate([split.test for split in splits])))
+    shares = [np.bincount(trials.codes[rows]).max() / len(rows) for _, rows in tested]
+    return {"chance": statistics.mean(guesses), "majority": float(np.mean(shares))}

@@ -1,0 +1,64 @@
+"""An experiment's settings as the params of an MLflow run."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from bciexp.datasets.base import subject_ranges
+from bciexp.pipeline.tree import Pipeline
+from bciexp.results.entries import Entry, union_of
+from bciexp.tuning.space import tuned_in
+
+
+def pipeline_params(
+    experiment: Mapping[str, Any], pipeline: Pipeline, entry: Entry
+) -> dict[str, str]:
+    """The settings of a resolved experiment that concern one pipeline and its entry, flattened."""
+    params = {"pipeline": pipeline.name, "seed": experiment["seed"]}
+    params |= {"shuffle_labels": True} if experiment["shuffle_labels"] else {}
+    for section in ("dataset", "paradigm", "evaluation"):
+        for key, value in experiment[section].items():
+            params[section if key == "name" else f"{section}.{key}"] = value
+    for key in ("dataset.root", "dataset.url", "paradigm.band", "paradigm.window"):
+        params.pop(key, None)
+    params["dataset.subjects"] = subject_ranges(params["dataset.subjects"])
+    params |= {"seeds": pipeline.seeds, **_entry_params(entry)}
+    if tuned_in(pipeline):
+        params |= {f"tuning.{k}": v for k, v in experiment["tuning"].items() if k != "storage"}
+    return {key: as_text(value) for key, value in params.items()}
+
+
+def as_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def _entry_params(entry: Entry) -> dict[str, Any]:
+    """A member's params start with its name, and a branch's with its number."""
+    params = {key: entry[key] for key in ("band", "window", "by", "folds") if key in entry}
+    if "ensemble" in entry:
+        params["steps"] = f"{entry['by']} of {', '.join(entry['ensemble'])}"
+        for name, member in entry["ensemble"].items():
+            params |= _prefixed(name, _entry_params(member))
+        return params
+    steps = [_named(step) for step in entry["steps"]]
+    params["steps"] = " > ".join(name for name, _ in steps)
+    seen: Counter[str] = Counter()
+    for name, settings in steps:
+        seen[name] += 1
+        params |= _prefixed(name if seen[name] == 1 else f"{name}_{seen[name]}", settings)
+    return params
+
+
+def _named(step: Any) -> tuple[str, Mapping[str, Any]]:
+    if not isinstance(step, Mapping):
+        return str(step), {}
+    if branches := union_of(step):
+        parts = (_prefixed(f"branch_{n}", _entry_params(b)) for n, b in enumerate(branches, 1))
+        return "union", {key: value for part in parts for key, value in part.items()}
+    name, settings = next(iter(step.items())) if len(step) == 1 else ("choice", step)
+    return name, settings or {}
+
+
+def _prefixed(prefix: str, params: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{prefix}.{key}": value for key, value in params.items()}

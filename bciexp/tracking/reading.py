@@ -1,0 +1,179 @@
+"""An experiment's results, read back from its MLflow runs."""
+
+import io
+import json
+import logging
+import tempfile
+from collections import ChainMap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import BciexpError, cause_of, listing, unknown
+from bciexp.reporting.files import unguarded
+from bciexp.reporting.results import Results
+from bciexp.results.data import FORMAT, TABLES
+from bciexp.results.searches import stacked
+from bciexp.results.target_use import target_use
+from bciexp.tracking.record import CONDITION_TAG, LAUNCHED_TAG
+from bciexp.tracking.store import Store
+
+_log = logging.getLogger("bciexp")
+_TEXTS = (
+    *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
+    *("label", "predicted", "error", "channel"),
+)
+
+
+def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Results:
+    """The named runs, or else the newest of each pipeline on the splits of the latest launch."""
+    if store.file is not None and not store.file.is_file():
+        raise BciexpError(f"there is no MLflow store at {store}. Name it with --tracking")
+    try:
+        client = store.client()
+        if (experiment := client.get_experiment_by_name(name)) is None:
+            known = [e.name for e in client.search_experiments() if e.name != "Default"]
+            raise BciexpError(f"{store} has {unknown('experiment', name, known)}")
+        query = "tags.`bciexp.kind` = 'pipeline'"
+        runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
+        ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
+        ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
+        chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
+        return _results(client, chosen, notes, _controls(ended, chosen))
+    except BciexpError:
+        raise
+    except Exception as error:  # MLflow passes on the errors of its many back ends
+        cause = cause_of(error)
+        raise BciexpError(f"cannot read {name} from {store} ({cause}). Check the store") from None
+
+
+def _named(runs: Sequence[Any], run_ids: Sequence[str]) -> list[Any]:
+    known = {run.info.run_id: run for run in runs}
+    if absent := [run_id for run_id in run_ids if run_id not in known]:
+        raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
+    chosen = [known[run_id] for run_id in dict.fromkeys(run_ids)]
+    if len({run.data.tags["bciexp.design"] for run in chosen}) > 1:
+        splits = (f"{run.info.run_name} ({run.data.tags['splits']})" for run in chosen)
+        raise BciexpError(
+            f"these runs differ in their splits, so they cannot be paired: {listing(splits)}. "
+            "Run them in one experiment file"
+        )
+    if len({run.info.run_name for run in chosen}) < len(chosen):
+        raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
+    return chosen
+
+
+def _latest(runs: Sequence[Any], name: str) -> tuple[list[Any], list[str]]:
+    real = [run for run in runs if run.data.tags["shuffled_labels"] == "false"] or runs
+    if not real:
+        raise BciexpError(f"{name} has no finished run of `bciexp run` to report on")
+    design = real[0].data.tags["bciexp.design"]
+    same = [run for run in real if run.data.tags["bciexp.design"] == design]
+    newest = {_identity(run): run for run in reversed(same)}
+    notes = []
+    if others := [run for run in real if run.data.tags["bciexp.design"] != design]:
+        names = listing(dict.fromkeys(run.info.run_name for run in others))
+        notes.append(
+            f"earlier runs of {names} have other splits, so they are not paired with these"
+        )
+        _log.warning(notes[0])
+    return sorted(newest.values(), key=lambda run: (run.info.start_time, run.info.end_time)), notes
+
+
+def _identity(run: Any) -> tuple[str, str]:
+    return run.data.params["pipeline"], json.dumps(_condition(run), sort_keys=True)
+
+
+def _condition(run: Any) -> dict[str, Any]:
+    if CONDITION_TAG in run.data.tags:
+        return dict(json.loads(run.data.tags[CONDITION_TAG]))
+    # Without the tag, a run has only the built-in conditions, among its params.
+    kinds = {"classes": str, "train_size": int}
+    return {k: kind(run.data.params[k]) for k, kind in kinds.items() if k in run.data.params}
+
+
+def _stored_target_use(folder: Path, summary: pd.DataFrame) -> str:
+    """For a run that was logged without that column, from its trials and its splits."""
+    subjects = _table((folder / "trials.csv").read_bytes(), ())["subject"].to_numpy(str)
+    splits = json.loads((folder / "splits.json").read_bytes())["splits"]
+    sides = ((subjects[split["train"]], subjects[split["test"]]) for split in splits)
+    return target_use(sides, bool(summary["uses_unlabelled_test"].any()))
+
+
+def _controls(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
+    """For each chosen run, the accuracy of the newest that differs only in shuffled labels."""
+    return [
+        next(
+            (
+                other.data.metrics.get("accuracy", float("nan"))
+                for other in runs
+                if other.data.params == run.data.params | {"shuffle_labels": "true"}
+                and other.data.tags["data_fingerprint"] == run.data.tags["data_fingerprint"]
+                and other is not run
+            ),
+            float("nan"),
+        )
+        for run in chosen
+    ]
+
+
+def _results(client: Any, runs: Sequence[Any], notes: list[str], controls: list[float]) -> Results:
+    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
+    abouts, tracebacks = [], {}
+    for run in runs:
+        name = run.data.params["pipeline"]
+        if int(run.data.tags["bciexp.format"]) > FORMAT:
+            raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(client.download_artifacts(run.info.run_id, "", folder))
+            abouts.append(json.loads((path / "about.json").read_bytes()))
+            texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
+            for table in TABLES:
+                if (path / f"{table}.csv").exists():
+                    parts[table].append(_table((path / f"{table}.csv").read_bytes(), texts))
+            if "target_use" not in (summary := parts["summary"][-1]):
+                summary["target_use"] = _stored_target_use(path, summary)
+            if (path / "traceback.txt").exists():
+                tracebacks[name] = (path / "traceback.txt").read_text("utf-8")
+    tables = {name: stacked(own) for name, own in parts.items()}
+    for name in ("importance", "channels", "patterns"):  # each condition's run holds a copy
+        tables[name] = tables[name].drop_duplicates()
+    if not pd.isna(controls).all():
+        tables["summary"]["accuracy_shuffled"] = controls
+    notes = [*dict.fromkeys(note for own in abouts for note in own.pop("notes")), *notes]
+    about = _merged(abouts, runs) | {"conditions": list(_condition(runs[-1]))}
+    run_ids = {run.info.run_name: run.info.run_id for run in runs}
+    return Results(**tables, notes=notes, tracebacks=tracebacks, about=about, run_ids=run_ids)
+
+
+def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, Any]:
+    """One description of runs from several launches, which may differ in their seed and tuning."""
+    experiment = dict(ChainMap(*(about["experiment"] for about in reversed(abouts))))
+    pipelines, sections = {}, {}
+    for about, run in zip(abouts, runs, strict=True):
+        name, own = run.data.params["pipeline"], about["experiment"]
+        keys = ("seed", "tuning") if "tuning.sampler" in run.data.params else ("seed",)
+        pipelines[name], sections[name] = own["pipelines"][name], {key: own[key] for key in keys}
+        experiment |= sections[name]
+    differences = {
+        name: different
+        for name, own in sections.items()
+        if (different := {key: value for key, value in own.items() if value != experiment[key]})
+    }
+    merged = abouts[-1] | {"experiment": experiment | {"pipelines": pipelines}}
+    return merged | {"differences": differences} if differences else merged
+
+
+def _table(content: bytes, text_conditions: Sequence[str]) -> pd.DataFrame:
+    texts = [*_TEXTS, *text_conditions]
+    table = pd.read_csv(
+        io.BytesIO(content),
+        dtype=dict.fromkeys(texts, str),
+        keep_default_na=False,
+        na_values=[""],
+    )
+    for column in table.columns.intersection(texts):
+        table[column] = table[column].fillna("").map(unguarded)
+    return table
