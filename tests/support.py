@@ -8,13 +8,16 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from bciexp import run_experiment
+from bciexp import fit_model, run_experiment
 from bciexp.datasets import Dataset, Recording, Run
+from bciexp.models.inputs import Input
+from bciexp.models.labelling import label_trials
 from bciexp.serialising import to_yaml
 
 ROOT = Path(__file__).parents[1]
@@ -157,3 +160,31 @@ def write_physionet(root, subjects=(1, 2), runs=(4, 8, 12), sfreq=160, seed=0):
             path = Path(root, f"S{subject:03}", f"S{subject:03}R{number:02}.edf")
             write_edf(path, signals, [(0, "T0"), *events], sfreq)
     return Path(root)
+
+
+def session_dataset(n_subjects=3, n_trials=12, gain=1.3):
+    """Two sessions a subject. Each mixes its sources in its own way, so adapting matters."""
+    recordings = {}
+    for subject in range(1, n_subjects + 1):
+        for session in (1, 2):
+            own = recording(10 * subject + session, n_trials, gain=gain)
+            mix = np.eye(6) + np.random.default_rng([subject, session]).normal(0, 0.25, (6, 6))
+            recordings[subject, session, 1] = replace(own, signals=mix @ own.signals)
+    return Recordings(recordings)
+
+
+def fit(experiment, pipeline=None, *, tracking=False, **options):
+    return fit_model(experiment, pipeline, jobs=1, tracking=tracking, **options)
+
+
+def model_scores(model, dataset, subject):
+    """A model's class scores for a subject's continuous runs, as `bciexp predict` makes them."""
+    source = Input(dataset, dataset.runs(subject, ()), dataset.read)
+    return label_trials(model, source).filter(like="score_").to_numpy()
+
+
+def scores_of(results, pipeline, subject=None):
+    own = results.predictions[results.predictions["pipeline"] == pipeline]
+    own = own if subject is None else own[own["subject"] == subject]
+    assert len(own), results.tracebacks
+    return own.filter(like="score_").to_numpy()

@@ -18,13 +18,13 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 from sklearn.ensemble import RandomForestClassifier
 
-from bciexp import BciexpError, fit_model, load_model
+from bciexp import BciexpError, load_model
 from bciexp.datasets import get_dataset
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
-from tests.support import SMALL, run, spec, write, write_edf, write_physionet
+from tests.support import SMALL, fit, run, spec, write, write_edf, write_physionet
 from tests.test_engine import Spy
 from tests.test_experiments import quick
 from tests.test_tuning import subset
@@ -32,10 +32,6 @@ from tests.test_tuning import subset
 SSVEP = {"name": "simulated_ssvep", "n_subjects": 2, "sessions": 1, "trials": 3}
 FLICKER = ("cca", "fbcca", "fbcca_svm", "torch_fbcca")
 TINY = SMALL | {"sessions": 1}
-
-
-def fit(experiment, pipeline=None, *, tracking=False, **options):
-    return fit_model(experiment, pipeline, jobs=1, tracking=tracking, **options)
 
 
 def raw_trials(dataset=TINY, subject=3, window=None):

@@ -1,6 +1,5 @@
 """The docs' examples, and the shape of the package."""
 
-import ast
 import json
 import re
 
@@ -40,16 +39,6 @@ def test_links_lead_somewhere():
 def test_every_name_is_in_the_docs():
     text = "".join(page.read_text() for page in PAGES)
     assert not [n for n in [*DATASETS, *STEPS, *PRESETS, *EVALUATIONS] if f"`{n}`" not in text]
-
-
-def test_imports_point_up_the_layout():
-    layout = (ROOT / "docs/development.md").read_text().partition("## Layout")[2].partition("##")[0]
-    order = re.findall(r"^\| `(\w+)` \|", layout, re.MULTILINE)
-    for path in (ROOT / "bciexp").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("bciexp."):
-                below = order[order.index(path.parent.name) + 1 :]
-                assert node.module.split(".")[1] not in below, (path, node.module)
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)

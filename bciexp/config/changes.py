@@ -18,6 +18,7 @@ class Changes:
     def __init__(self, written: Mapping[str, Any] | None) -> None:
         self._written = dict(written or {})
         self._targets: dict[Place, str] = {}
+        self._used: set[str] = set()
         self._step_names: dict[str, None] = {}
 
     def __bool__(self) -> bool:
@@ -32,6 +33,7 @@ class Changes:
                         raise SettingError("an ensemble has no steps of its own. Name the step")
                     entry, place = assigned(entry, [words[0].casefold(), *words[1:]], value)
                 self._targets[place] = key
+                self._used.add(key)
         return entry
 
     def to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
@@ -40,7 +42,7 @@ class Changes:
 
     def require_targets(self) -> None:
         problems = Problems()
-        for key in self._written.keys() - self._targets.values():
+        for key in (key for key in self._written if key not in self._used):
             named = key.rpartition(".")[0] or key
             cause = f"this pipeline has {unknown('step', named, self._step_names)}"
             problems.add(cause, "set", key)
@@ -91,6 +93,7 @@ class Changes:
                 for words, new in _assignments(spellings[1], found[1], value):
                     settings, below = assigned(settings, words, new)
                     self._targets[*place, str(name), *below] = key
+            self._used.add(key)
             is_changed = True
         return {name: settings} if is_changed else None
 

@@ -68,7 +68,9 @@ def configured(item: Any, given: Mapping[str, Any], own: Own, filled: Mapping[st
     is_class, problems = isinstance(item, type), Problems()
     defaults = parameters_of(item if is_class else type(item))
     known = defaults if is_class or not given else item.get_params()
-    required = [name for name, value in known.items() if value is inspect.Parameter.empty]
+    required = [
+        name for name, usual in defaults.items() if is_class and usual is inspect.Parameter.empty
+    ]
     values = {name: filled[name] for name in required if name in filled}
     for key, value in given.items():
         with problems.under(key):

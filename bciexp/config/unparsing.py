@@ -12,6 +12,7 @@ from bciexp.config.steps import parse_step
 from bciexp.errors import SettingError
 from bciexp.pipeline.library import is_helper_class, public_name
 from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.routing import has_own_requests
 from bciexp.pipeline.tree import Pipeline
 from bciexp.serialising import is_json, json_safe
 from bciexp.steps import STEPS
@@ -93,6 +94,6 @@ def _runnable(value: Any) -> Any:
     defaults = parameters_of(type(value))
     settings = {name: getattr(value, name, default) for name, default in defaults.items()}
     # Requests for metadata belong to the instance, which no name can bring back.
-    if hasattr(value, "_metadata_request") or (name := public_name(type(value))) is None:
+    if has_own_requests(value) or (name := public_name(type(value))) is None:
         return {own_name(value): _runnable(settings)}
     return {name: _runnable({k: v for k, v in settings.items() if repr(v) != repr(defaults[k])})}

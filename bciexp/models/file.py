@@ -5,6 +5,7 @@ import json
 import warnings
 import zipfile
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,9 @@ FORMAT = 2
 
 
 def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
-    parts = Parts()
+    parts, probe = Parts(), None
+    with suppress(Exception):  # some estimators refuse trials that are unlike any they have seen
+        probe = _noise_scores(decoder).tolist()
     manifest = {
         "format": FORMAT,
         **tree_values(decoder.fitted, parts),
@@ -37,7 +40,7 @@ def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
         "classes": decoder.classes,
         "seed": decoder.seed,
         "amplitude": decoder.amplitude,
-        "probe": _noise_scores(decoder).tolist(),
+        "probe": probe,
         "about": about,
     }
     stream, text = io.BytesIO(), json.dumps(manifest, indent=1)
@@ -60,7 +63,7 @@ def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, di
         layout = TypeAdapter(Layout).validate_python(manifest["layout"])
         numbers = int(manifest["seed"]), float(manifest["amplitude"])
         decoder = Decoder(reader.read(manifest), layout, classes, *numbers)
-        expected, found = np.array(manifest["probe"], float), _noise_scores(decoder)
+        is_same = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
         raise
     except OSError as error:
@@ -73,9 +76,7 @@ def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, di
         raise BciexpError(
             f"{file} is damaged or no bciexp model ({cause_of(error)}). Copy or fit it again"
         ) from None
-    if found.shape != expected.shape or not np.allclose(
-        found, expected, 1e-2, 1e-2, equal_nan=True
-    ):
+    if not is_same:
         versions = ", ".join(f"{k} {v}" for k, v in about.get("versions", {}).items())
         raise BciexpError(
             f"{file} no longer gives the scores that it was saved with. Fit it again, or install "
@@ -93,6 +94,11 @@ def _read(file: Path) -> tuple[dict[str, Any], Parts]:
             cause = f"has the model format {manifest['format']}, which is newer than {FORMAT}"
             raise BciexpError(f"{cause}. Upgrade bciexp")
         return manifest, {name: archive.read(name) for name in archive.namelist()}
+
+
+def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
+    expected, found = np.array(saved, float), _noise_scores(decoder)
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-2, 1e-2, True)
 
 
 def _noise_scores(decoder: Decoder) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from bciexp.errors import BciexpError
 from bciexp.models.state import Parts, decoded, encoded, fitted_state, needs_code, restored
 from bciexp.neural.devices import find_devices
 from bciexp.pipeline.fitted import FittedPipeline
@@ -49,6 +50,8 @@ def _step_values(fitted: FittedPipeline, index: int, parts: Parts, path: str) ->
     if recipe.scope == "fitted" or not recipe.is_step:
         estimator = fitted.estimators.get(index, recipe.source)
         values["state"] = fitted_state(estimator, path, parts)
+        if recipe.is_library and recipe.is_cacheable:
+            _require_loadable(recipe, values["state"], parts)
         if recipe.is_step:
             context = context_of(recipe.source) - {"device", "on_epoch"}
             values["context"] = {name: getattr(estimator, name) for name in context}
@@ -59,6 +62,15 @@ def _step_values(fitted: FittedPipeline, index: int, parts: Parts, path: str) ->
     if index in fitted.references:
         values["reference"] = encoded(fitted.references[index], f"{path}/reference", parts)
     return values
+
+
+def _require_loadable(recipe: Recipe, state: Any, parts: Parts) -> None:
+    """Whoever has only a file and the command line has no code to hand in later."""
+    try:
+        restored(None, state, parts, [])
+    except Exception as error:
+        cause = f"{recipe.name} cannot be saved, as only pickle could load all that it holds"
+        raise BciexpError(f"{cause}. Use another estimator") from error
 
 
 @dataclass(frozen=True)

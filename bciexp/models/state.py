@@ -2,10 +2,12 @@
 
 import io
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from bciexp.errors import BciexpError, listing
 from bciexp.models.trust import is_trusted
@@ -56,6 +58,7 @@ def encoded(value: Any, name: str, parts: Parts) -> Any:
         return {"array": f"{name}.npy"}
     import skops.io
 
+    _name_request_owners(value, set())
     try:
         parts[f"{name}.skops"] = skops.io.dumps(value)
     except Exception as error:
@@ -78,6 +81,27 @@ def decoded(state: Mapping[str, Any], parts: Mapping[str, bytes], trusted: list[
     if unknown := [name for name in named if name not in trusted and not is_trusted(name)]:
         raise needs_code(sorted(unknown))
     return skops.io.loads(content, trusted=named)
+
+
+def _name_request_owners(value: Any, seen: set[int]) -> None:
+    """A request for metadata points back at its estimator, and skops cannot save a circle.
+
+    It does so only for the sake of error messages, where a name serves as well.
+    """
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    inside: Iterable[Any] = ()
+    if isinstance(value, Mapping | list | tuple):
+        inside = value.values() if isinstance(value, Mapping) else value
+    elif type(value).__module__ == MetadataRequest.__module__:
+        if isinstance(getattr(value, "owner", None), BaseEstimator):
+            value.owner = type(value.owner).__name__
+        inside = vars(value).values()
+    elif isinstance(value, BaseEstimator):
+        inside = vars(value).values()
+    for item in inside:
+        _name_request_owners(item, seen)
 
 
 def needs_code(names: list[str]) -> BciexpError:

@@ -15,6 +15,7 @@ from bciexp.pipeline.step import Step
 _PARTS_OF_ESTIMATORS = (
     "sklearn._loss.",
     "sklearn.calibration._CalibratedClassifier",
+    "sklearn.cluster._bisect_k_means._BisectingTree",
     "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
     "sklearn.gaussian_process.kernels.",
     "sklearn.metrics._dist_metrics.",
@@ -29,14 +30,25 @@ _PARTS_OF_ESTIMATORS = (
 )
 # Their functions compute numbers from arrays.
 _FORMULAS = (
+    "pyriemann.geometry.",
+    "sklearn.cluster._kmeans._kmeans_single_",
     "sklearn.feature_selection._mutual_info.",
     "sklearn.feature_selection._univariate_selection.",
     "sklearn.metrics._classification.",
     "sklearn.metrics._ranking.",
 )
+_FROM_ELSEWHERE = (
+    "functools.partial",  # whose function must be trusted too
+    "numpy.dtype",
+    "numpy.mean",
+    "scipy._lib.array_api_compat.numpy._aliases.asarray",
+    "scipy.interpolate._bsplines.BSpline",
+)
 
 
 def is_trusted(name: str) -> bool:
+    if name in _FROM_ELSEWHERE:
+        return True
     module, _, attribute = name.rpartition(".")
     is_ours = name.startswith(("bciexp.steps.", "bciexp.neural."))
     if not (is_ours or in_packages(name)) or {"tests", "conftest"} & set(module.split(".")):

@@ -106,8 +106,8 @@ class Paradigm:
         """The runs that a resolved paradigm reads."""
         return [run for subject in subjects for run in dataset.runs(subject, self.classes or ())]
 
-    def trials(self, dataset: Dataset, summaries: Sequence[RunSummary]) -> Trials:
+    def trials(self, dataset: Dataset, surveys: Sequence[RunSummary]) -> Trials:
         """The trials that a resolved paradigm finds in those runs."""
-        trials = Trials(dataset, self.classes or (), summaries, self.flickers())
+        trials = Trials(dataset, self.classes or (), surveys, self.flickers())
         trials.require_every_class()
         return trials

@@ -13,7 +13,7 @@ from sklearn import config_context
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
-from bciexp.pipeline.library import as_epochs, takes_epochs
+from bciexp.pipeline.library import as_epochs, quietly, takes_epochs
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Training
 
@@ -89,7 +89,7 @@ class Call:
         if takes_epochs(self.estimator):
             data = as_epochs(data, self.layout, labels)
         arguments: Sequence[Any] = [data] if labels is None else [data, self.own_copy(labels)]
-        with self._routing():
+        with self._routing(), quietly(self.recipe.name):
             return getattr(self.estimator, method)(*arguments, **keywords)
 
     def own_copy(self, values: Array) -> Array:
@@ -115,9 +115,10 @@ class Call:
         return batch, training.labels if count == 1 else training.labels.repeat(count)
 
     def _routing(self) -> AbstractContextManager[object]:
-        if self.recipe.requests:
-            return config_context(enable_metadata_routing=True)
-        return nullcontext()
+        if not self.recipe.requests:
+            return nullcontext()
+        context: AbstractContextManager[object] = config_context(enable_metadata_routing=True)
+        return context
 
     def _checked(self, output: Any, batch: Batch) -> Array:
         if hasattr(output, "get_channel_types"):

@@ -7,6 +7,7 @@ import inspect
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import Any, cast
@@ -31,6 +32,8 @@ _STATELESS = (
     "moabb.pipelines.features.AugmentedDataset",
     "moabb.pipelines.features.LogVariance",
 )
+# The others do without, as they would in a script, and would estimate the rank otherwise with it.
+_NEEDING_INFO = ("FilterEstimator", "SSD")
 _TAKING_EPOCHS = (
     "moabb.pipelines.classification.",
     "moabb.pipelines.features.Convert_Epoch_Array",
@@ -124,8 +127,7 @@ def data_settings(cls: type) -> frozenset[str]:
         "pyriemann": {"fs"},
         "moabb": {"freq_map"},
     }.get(cls.__module__.partition(".")[0], set())
-    # With an optional info, MNE would scale the channels as if they were in volts.
-    if "info" in named and named["info"].default is not inspect.Parameter.empty:
+    if cls.__name__ not in _NEEDING_INFO:
         wanted.discard("info")
     return frozenset(wanted & named.keys())
 
@@ -150,6 +152,14 @@ def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
     events = np.column_stack([np.arange(len(X)) * X.shape[-1], np.zeros(len(X), int), codes + 1])
     named: Mapping[str, int] = {str(name): code for code, name in enumerate(names, 1)}
     return mne.EpochsArray(X, _info(layout), events, layout.tmin, named, verbose="error")
+
+
+def quietly(name: str) -> AbstractContextManager[object]:
+    """MNE would tell of every filter that the estimator of this name designs, in every fold."""
+    if not name.startswith(("mne.", "moabb.")):
+        return nullcontext()
+    context: AbstractContextManager[object] = import_module("mne").use_log_level("warning")
+    return context
 
 
 def _info(layout: Layout) -> Any:

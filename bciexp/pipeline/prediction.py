@@ -71,14 +71,19 @@ class ClassifierCall(Call):
         if self.with_scores and (method := self.scoring_method()):
             known = np.asarray(self.invoke(method, batch))
             known = np.stack([-known, known], axis=1) if known.ndim == 1 else known
-            order = getattr(self.estimator, "classes_", self.trained)
-            scores[:, [self.classes.index(str(label)) for label in order]] = known
+            scores[:, [self.classes.index(name) for name in self._score_order()]] = known
         self.scoring_s.append(perf_counter() - start)
         return np.hstack([matches, scores])
 
     def scoring_method(self) -> str | None:
         methods = "predict_proba", "decision_function"
         return next((name for name in methods if hasattr(self.estimator, name)), None)
+
+    def _score_order(self) -> Sequence[str]:
+        """Some classifiers number the sorted classes from 0, where others name them."""
+        own = list(map(str, getattr(self.estimator, "classes_", self.trained)))
+        is_numbered = own == list(map(str, range(len(self.trained))))
+        return self.trained if is_numbered and set(own) != set(self.trained) else own
 
 
 def labels_and_scores(output: Array, block: Block) -> tuple[Array, Array]:

@@ -132,10 +132,13 @@ class Recipe:
                 filled[name] = seed
             elif is_helper_class(type(value)) and getattr(value, "random_state", 0) is None:
                 value.random_state = seed
-        if self.is_library:
-            names = filter(self.is_given, data_settings(type(estimator)))
-            filled |= {name: from_layout(name, layout) for name in names}
-        return estimator.set_params(**filled)
+        estimator = estimator.set_params(**filled)
+        if self.is_library and (
+            names := list(filter(self.is_given, data_settings(type(estimator))))
+        ):
+            # Some of MNE's constructors keep more of a setting than set_params replaces.
+            return clone(estimator.set_params(**{n: from_layout(n, layout) for n in names}))
+        return estimator
 
 
 def _cure(given: str, wanted: str) -> str:

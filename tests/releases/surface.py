@@ -12,10 +12,13 @@ PACKAGES = ("", ".datasets", ".paradigms", ".steps", ".neural", ".neural.modules
 
 
 def signature(function):
-    """Each parameter's name, kind and default."""
+    """Each parameter's name, kind and default. None if only bciexp itself can call it."""
+    parameters = inspect.signature(function).parameters
+    if any(name.startswith("_") for name in parameters):
+        return None
     return [
         [p.name, p.kind.name, "required" if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
+        for p in parameters.values()
     ]
 
 
