@@ -1,4 +1,4 @@
-"""The torch presets beside their classical twins, and FastEEGNet beside braindecode's EEGNet.
+"""The torch presets beside their classical namesakes, and FastEEGNet beside braindecode's EEGNet.
 
 python benchmarks/torch_speed.py --data datasets [--device cuda]
 """
@@ -19,7 +19,7 @@ from bciexp.neural import Network
 from bciexp.paradigms import MotorImagery
 
 
-def twins(data: Path, device: str) -> None:
+def presets(data: Path, device: str) -> None:
     """Fit and predict time per fold, from raw samples, as the result tables give it."""
     cases = [("physionet", "1-16", ["csp_lda", "fbcsp_lda"]), ("kalunga2016", "1-6", ["fbcca"])]
     for name, subjects, presets in cases:
@@ -80,7 +80,7 @@ def main() -> None:
     print(hardware(), "-", options.device)
     warnings.simplefilter("ignore")
     with one_thread():
-        twins(options.data, options.device)
+        presets(options.data, options.device)
         eegnet(options.data, options.device, options.epochs)
 
 

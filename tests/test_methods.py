@@ -1,4 +1,4 @@
-"""The five studies' methods, each against an independent reference."""
+"""The five papers' methods, each against an independent reference."""
 
 import math
 from collections import Counter

@@ -159,11 +159,11 @@ def test_torch_presets_equal_their_twins_on_real_recordings(presets, physionet, 
     name, root = ("kalunga2016", kalunga) if "fbcca" in presets else ("physionet", physionet)
     experiment = spec(dataset={"name": name, "subjects": "1-3"})
     classical = run(experiment | {"pipelines": presets}, data=root)
-    twins = run(
+    torch_presets = run(
         experiment | {"pipelines": {p: f"torch_{p}" for p in presets}}, data=root, device=device
     )
-    assert_same_predictions(classical, twins, 1e-7)
-    assert twins.scores["device"].str.startswith(device).all()
+    assert_same_predictions(classical, torch_presets, 1e-7)
+    assert torch_presets.scores["device"].str.startswith(device).all()
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def draft(folder: Path, sfreq: float | None = None) -> str:
         return _text(
             folder,
             [f"name: {known.name}"],
-            ["band: [8, 32]"] * (known.paradigm != "ssvep"),
+            [] if known.paradigm == "ssvep" else ["band: [8, 32]"],
             5,
             pipelines,
         )
@@ -103,7 +103,7 @@ def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pip
         f"name: {_quoted(folder.resolve().name or 'experiment')}",
         "dataset:",
         *(f"  {line}" for line in dataset),
-        *["paradigm:"] * bool(paradigm),
+        *(["paradigm:"] if paradigm else []),
         *(f"  {line}" for line in paradigm),
         f"evaluation: {{name: within_subject, folds: {folds}}}   # or loso, for new subjects",
         f"pipelines: {pipelines}",

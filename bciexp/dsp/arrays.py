@@ -15,7 +15,10 @@ _SINGLE_TOLERANCE = 2e-7  # for maths that is itself in single precision
 
 
 def namespace(array: AnyArray) -> Any:
-    """The array's library, as the array API standard spells it. Both also have ``einsum``."""
+    """The array's library, as the array API standard spells it. Both also have ``einsum``.
+
+    The array may have any shape (...).
+    """
     if isinstance(array, np.ndarray):
         return np
     from array_api_compat import array_namespace
@@ -24,12 +27,18 @@ def namespace(array: AnyArray) -> Any:
 
 
 def like(values: Any, array: AnyArray) -> AnyArray:
-    """Constants in the type of an array, and on its device."""
+    """Constants in the type of an array, and on its device.
+
+    They keep their own shape (...).
+    """
     return namespace(array).asarray(values, dtype=array.dtype, device=array.device)
 
 
 def indices(count: int, array: AnyArray) -> AnyArray:
-    """``0`` to ``count - 1``, on the device of an array."""
+    """``0`` to ``count - 1``, on the device of an array.
+
+    The result is (count,).
+    """
     return namespace(array).arange(count, device=array.device)
 
 
@@ -39,13 +48,18 @@ def identity(array: AnyArray) -> AnyArray:
 
 
 def rank_tolerance(array: AnyArray) -> float:
+    """`RANK_TOLERANCE`, or a wider one if the array (...) is in single precision."""
     return RANK_TOLERANCE if array.dtype.itemsize >= 8 else _SINGLE_TOLERANCE
 
 
 def centred(signals: AnyArray) -> AnyArray:
+    """Signals (..., n_samples) less their means over time."""
     return signals - namespace(signals).mean(signals, axis=-1, keepdims=True)
 
 
 def safe_divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    """The quotient, with a divisor of 1 in place of 0. Its gradient is finite too."""
+    """The quotient, with a divisor of 1 in place of 0. Its gradient is finite too.
+
+    The shapes (...) broadcast.
+    """
     return top / namespace(bottom).where(bottom > 0, bottom, 1)

@@ -25,7 +25,10 @@ def trace(matrices: AnyArray) -> AnyArray:
 
 
 def trace_normalise(covariances: AnyArray) -> AnyArray:
-    """Scale each matrix to a trace of 1. An all-zero matrix stays so."""
+    """Scale each matrix to a trace of 1. An all-zero matrix stays so.
+
+    Covariances (..., n, n) keep their shape.
+    """
     return safe_divide(covariances, trace(covariances))
 
 
@@ -49,7 +52,10 @@ def oracle_shrink(covariances: AnyArray, n_samples: int) -> AnyArray:
 
 
 def estimated(plain: AnyArray, estimator: str, n_samples: int) -> AnyArray:
-    """From plain covariances, those of the estimator ``oas``, ``trace`` or ``plain``."""
+    """From plain covariances, those of the estimator ``oas``, ``trace`` or ``plain``.
+
+    Both are (..., n, n).
+    """
     if estimator == "oas":
         return oracle_shrink(plain, n_samples)
     return trace_normalise(plain) if estimator == "trace" else plain

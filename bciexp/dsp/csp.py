@@ -78,6 +78,8 @@ def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
 
     Each class is ``A`` in turn. ``alpha`` is a share of the mean trace, and the filters are scaled
     like those of `csp_filters`.
+
+    From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
     xp, others = namespace(means), _others(means)
     ridge = alpha * xp.mean(trace(means), axis=-3, keepdims=True) * identity(means)
@@ -109,7 +111,10 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
 
 
 def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
-    """Finite for no power too. ``relative`` takes shares along the last axis."""
+    """Finite for no power too. ``relative`` takes shares along the last axis.
+
+    Powers (..., n_filters) keep their shape.
+    """
     xp = namespace(power)
     power = xp.where(power > RANK_TOLERANCE, power, RANK_TOLERANCE)
     return xp.log(power / xp.sum(power, axis=-1, keepdims=True) if relative else power)

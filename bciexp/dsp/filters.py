@@ -14,7 +14,10 @@ from bciexp.dsp.recursion import ZeroPhase
 def butterworth(
     signals: Array, sfreq: float, low: float | None, high: float | None, order: int = 4
 ) -> Array:
-    """Butterworth filter, run forwards and backwards. An edge of None is left open."""
+    """Butterworth filter, run forwards and backwards. An edge of None is left open.
+
+    Signals (..., n_samples) keep their shape.
+    """
     rows = signals.reshape(-1, signals.shape[-1])
     return _zero_phase(sfreq, low, high, order)(rows).reshape(signals.shape)
 
@@ -26,7 +29,10 @@ def _zero_phase(sfreq: float, low: float | None, high: float | None, order: int)
 
 @lru_cache(256)
 def design(sfreq: float, low: float | None, high: float | None, order: int) -> Array:
-    """A Butterworth filter's second-order sections."""
+    """A Butterworth filter's second-order sections.
+
+    They are (n_sections, 6).
+    """
     kind = "lowpass" if low is None else "highpass" if high is None else "bandpass"
     edges = (low, high) if kind == "bandpass" else low or high
     return np.asarray(signal.butter(order, edges, kind, fs=sfreq, output="sos"))
@@ -64,14 +70,20 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
 
 
 def notch(signals: Array, sfreq: float, frequencies: list[float], quality: float) -> Array:
-    """Second-order notches, each ``frequency / quality`` Hz wide, run forwards and backwards."""
+    """Second-order notches, each ``frequency / quality`` Hz wide, run forwards and backwards.
+
+    Signals (..., n_samples) keep their shape.
+    """
     for frequency in frequencies:
         signals = signal.filtfilt(*signal.iirnotch(frequency, quality, fs=sfreq), signals)
     return signals
 
 
 def resample(signals: Array, sfreq: float, target: float) -> Array:
-    """Polyphase resampling with an anti-alias filter. Sample 0 keeps its time."""
+    """Polyphase resampling with an anti-alias filter. Sample 0 keeps its time.
+
+    From (..., n_samples) to (..., ceil(n_samples * target / sfreq)).
+    """
     if target == sfreq:
         return signals
     ratio = Fraction(target / sfreq).limit_denominator(100_000)

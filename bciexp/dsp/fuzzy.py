@@ -23,7 +23,11 @@ def class_shares(rules: Array, owners: Array, features: Array) -> Array:
 def squared_error(
     rules: Array, owners: Array, features: Array, targets: Array
 ) -> tuple[float, Array]:
-    """The mean squared distance of the shares from one-hot targets, and its gradient."""
+    """The mean squared distance of the shares from one-hot targets, and its gradient.
+
+    ``rules``, ``owners`` and ``features`` (n_trials, n_features) are as in `class_shares`, and
+    ``targets`` are (n_trials, n_classes). The gradient has the shape of ``rules``.
+    """
     firings, offsets, widths = _firings(rules, features)
     errors = firings @ owners - targets
     pulls = 2 * errors @ owners.T / len(features)

@@ -16,14 +16,20 @@ def log_powers(covariances: Array) -> Array:
 
 
 def fisher_scores(features: Array, labels: Array) -> Array:
-    """For each column, the variance of the class means over the variance within classes."""
+    """For each column, the variance of the class means over the variance within classes.
+
+    From ``features`` (n_trials, n_features) and ``labels`` (n_trials,) to (n_features,).
+    """
     groups = [features[labels == label] for label in np.unique(labels)]
     between = np.var([group.mean(axis=0) for group in groups], axis=0)
     return between / np.maximum(np.mean([group.var(axis=0) for group in groups], axis=0), 1e-12)
 
 
 def histogram_distances(features: Array, labels: Array, n_bins: int) -> Array:
-    """For each column, the Hellinger distance between classes' histograms, averaged over pairs."""
+    """For each column, the Hellinger distance between classes' histograms, averaged over pairs.
+
+    From ``features`` (n_trials, n_features) and ``labels`` (n_trials,) to (n_features,).
+    """
     low, spread = features.min(axis=0), np.maximum(np.ptp(features, axis=0), 1e-12)
     bins = np.minimum(((features - low) / spread * n_bins).astype(int), n_bins - 1)
     shares = [
@@ -38,6 +44,8 @@ def csp_order(class_means: Array, n_filters: int = 4) -> list[int]:
     """The channels, best first, by dropping the one that the best CSP filters would miss least.
 
     Forcing weight ``i`` of a filter ``w`` to zero costs a share ``w_i² / (C⁻¹)_ii`` of its power.
+
+    ``class_means`` are (n_classes, n_channels, n_channels).
     """
     left, dropped = list(range(class_means.shape[-1])), []
     while len(left) > 1:

@@ -17,6 +17,8 @@ def scaled_conjugate_gradient(
     A difference of gradients gives the curvature along the direction, and a damping term grows or
     shrinks by how well the last quadratic model held.
 
+    Points and gradients are (n_parameters,).
+
     Returns
     -------
     The last point, and the value at the start and after each step that was taken.

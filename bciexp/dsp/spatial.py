@@ -8,12 +8,20 @@ from bciexp.dsp import AnyArray, Array
 
 
 def mix(data: AnyArray, matrix: AnyArray, *, covariances: bool) -> AnyArray:
-    """``A X`` for signals, and ``A C Aᵀ`` for their covariances."""
+    """``A X`` for signals, and ``A C Aᵀ`` for their covariances.
+
+    ``matrix`` is (n_out, n_channels), and ``data`` is (..., n_channels, n_samples) or (...,
+    n_channels, n_channels). Each axis of channels becomes one of n_out.
+    """
     return matrix @ data @ matrix.mT if covariances else matrix @ data
 
 
 def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
-    """Keep some channels, in the given order."""
+    """Keep some channels, in the given order.
+
+    ``data`` is (n_trials, n_channels, n_samples) or (n_trials, n_channels, n_channels). Each axis
+    of channels becomes one of the kept ones.
+    """
     if not covariances:
         return data[:, indices]
     entries = np.add.outer(np.multiply(indices, data.shape[-1]), indices)
@@ -21,12 +29,18 @@ def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
 
 
 def common_average(n_channels: int) -> Array:
-    """The matrix that subtracts the mean of all channels from each."""
+    """The matrix that subtracts the mean of all channels from each.
+
+    It is (n_channels, n_channels).
+    """
     return np.eye(n_channels) - 1 / n_channels
 
 
 def laplacian(distances: Array, n_neighbours: int) -> Array:
-    """The matrix that subtracts each channel's nearest neighbours, weighted by 1 / distance."""
+    """The matrix that subtracts each channel's nearest neighbours, weighted by 1 / distance.
+
+    It is (n_channels, n_channels), like ``distances``.
+    """
     apart = np.maximum(distances, 1e-6) + np.diag(np.full(len(distances), np.inf))
     nearest = np.argsort(apart, axis=1, kind="stable")[:, :n_neighbours]
     weights = np.zeros_like(apart)

@@ -17,7 +17,10 @@ def matrix_function(matrices: Array, function: Callable[[Array], Array]) -> Arra
 
 
 def compose(vectors: AnyArray, values: AnyArray) -> AnyArray:
-    """``V diag(values) Vᵀ``."""
+    """``V diag(values) Vᵀ``.
+
+    From ``vectors`` (..., n, k) and ``values`` (..., k) to (..., n, n).
+    """
     return (vectors * values[..., None, :]) @ vectors.mT
 
 
@@ -42,5 +45,8 @@ def whitening(covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def inverse_sqrt(covariances: AnyArray) -> AnyArray:
-    """``C^-1/2`` in the directions that carry power, and zero in the others."""
+    """``C^-1/2`` in the directions that carry power, and zero in the others.
+
+    Covariances (..., n, n) keep their shape.
+    """
     return compose(*whitening(covariances))

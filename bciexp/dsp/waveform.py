@@ -12,12 +12,18 @@ _SPENCER = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
 
 
 def spencer(signals: Array) -> Array:
-    """The 7-point moving average, with the ends mirrored."""
+    """The 7-point moving average, with the ends mirrored.
+
+    Signals (..., n_samples) keep their shape.
+    """
     return np.asarray(ndimage.convolve1d(signals, _SPENCER, mode="mirror"))
 
 
 def z_scores(signals: Array) -> Array:
-    """Mean 0 and variance 1. A flat signal, or what rounding leaves of one, becomes 0."""
+    """Mean 0 and variance 1. A flat signal, or what rounding leaves of one, becomes 0.
+
+    Signals (..., n_channels, n_samples) keep their shape.
+    """
     deviations = centred(signals)
     spread = deviations.std(axis=-1, keepdims=True)
     live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
@@ -25,7 +31,10 @@ def z_scores(signals: Array) -> Array:
 
 
 def without_outliers(signals: Array, threshold: float) -> Array:
-    """Samples whose z-score is beyond the threshold become the median."""
+    """Samples whose z-score is beyond the threshold become the median.
+
+    Signals (..., n_channels, n_samples) keep their shape.
+    """
     medians = np.median(signals, axis=-1, keepdims=True)
     return np.where(np.abs(z_scores(signals)) > threshold, medians, signals)
 
@@ -35,6 +44,8 @@ def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
 
     Each level has its own robust σ: after a low-pass the finest level is nearly empty, and a σ
     from there would erase everything. The coarsest level ends below 4 Hz.
+
+    Signals (..., n_samples) keep their shape.
     """
     import pywt
 
@@ -48,7 +59,10 @@ def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
 
 
 def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
-    """The entropy of the orderings of ``order`` samples (Bandt and Pompe, 2002), from 0 to 1."""
+    """The entropy of the orderings of ``order`` samples (Bandt and Pompe, 2002), from 0 to 1.
+
+    From (..., n_samples) to (...).
+    """
     count = signals.shape[-1] - (order - 1) * delay
     lagged = [signals[..., lag * delay : lag * delay + count] for lag in range(order)]
     # The Lehmer code numbers the orderings; of two equal samples, the earlier is the lower.
@@ -62,7 +76,10 @@ def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
 
 
 def form_and_crest(signals: Array) -> tuple[Array, Array]:
-    """The RMS over the rectified mean, and the peak over the RMS. Both are 0 with no signal."""
+    """The RMS over the rectified mean, and the peak over the RMS. Both are 0 with no signal.
+
+    From (..., n_samples) to two of (...).
+    """
     sizes = np.abs(signals)
     rms = np.sqrt((sizes**2).mean(axis=-1))
     return safe_divide(rms, sizes.mean(axis=-1)), safe_divide(sizes.max(axis=-1), rms)

@@ -54,7 +54,10 @@ class CrossSubject(Evaluation):
 
 
 def dealt(groups: Array, n_folds: int, seed: int) -> Array:
-    """Each row's fold, when the groups (numbered from 0) are shuffled and dealt out in turn."""
+    """Each row's fold, when the groups (numbered from 0) are shuffled and dealt out in turn.
+
+    Both are (n_trials,).
+    """
     return (np.random.RandomState(seed).permutation(groups.max() + 1) % n_folds)[groups]
 
 

@@ -19,6 +19,8 @@ def inner_splits(
 
     The outer split's ``unit`` is kept whole if the rows hold two of them or more, in as many
     folds as that allows. Otherwise the folds are stratified trials.
+
+    ``rows`` (n_trials,) are rising row numbers of the table.
     """
     own = table.iloc[rows]
     groups = group_codes(own, unit) if unit else np.zeros(len(own), int)

@@ -34,7 +34,10 @@ def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
 
 
 def roc_auc(truth: Array, scores: Array) -> float:
-    """The area under the ROC curve of each class against the rest, averaged over the classes."""
+    """The area under the ROC curve of each class against the rest, averaged over the classes.
+
+    ``truth`` (n_trials,) holds column numbers of ``scores`` (n_trials, n_classes).
+    """
     present = np.unique(truth)
     if len(present) < 2 or np.isnan(scores[:, present]).any():
         return np.nan
@@ -53,6 +56,9 @@ def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float
     """The absolute error of class probabilities over that of the training priors.
 
     It is NaN for scores that are not probabilities.
+
+    ``truth`` (n_trials,) holds column numbers of ``scores`` (n_trials, n_classes), and ``priors``
+    are (n_classes,).
     """
     shares, targets = np.nan_to_num(scores), np.eye(len(priors))[truth]
     if shares.min() < 0 or np.abs(shares.sum(axis=1) - 1).max() > 1e-5:
@@ -62,6 +68,8 @@ def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float
 
 def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
     """Wolpaw's information in one choice among equally likely classes. It is 0 up to chance.
+
+    Accuracies (n_subjects,) keep their shape.
 
     >>> bits_per_choice(np.array([1, 0.25, 0.1, 0.7]), 4).round(3)
     array([2.   , 0.   , 0.   , 0.643])

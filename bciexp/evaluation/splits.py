@@ -95,13 +95,19 @@ def repeated(splits: Sequence[Split], times: int) -> list[Split]:
 
 
 def without_copies(split: Split, copies: Array) -> Split:
-    """Drop the training trials that equal a test trial. ``copies`` numbers equal trials alike."""
+    """Drop the training trials that equal a test trial. ``copies`` numbers equal trials alike.
+
+    It is (n_trials,), for the whole table.
+    """
     train, test = np.sort(split.train), np.sort(split.test)
     return replace(split, train=train[~np.isin(copies[train], copies[test])], test=test)
 
 
 def group_codes(table: pd.DataFrame, columns: tuple[str, ...]) -> Array:
-    """Number the rows' groups from 0, in order of appearance."""
+    """Number the rows' groups from 0, in order of appearance.
+
+    The result is (n_trials,).
+    """
     return table.groupby(list(columns), sort=False).ngroup().to_numpy()
 
 
@@ -112,7 +118,10 @@ def groups_of(table: pd.DataFrame, *columns: str) -> Iterator[tuple[str, pd.Data
 
 
 def hold_out(rows: pd.DataFrame, folds: Array, unit: tuple[str, ...] = ()) -> Iterator[Split]:
-    """One split for each value of ``folds``, which numbers the rows from 0."""
+    """One split for each value of ``folds``, which numbers the rows from 0.
+
+    ``folds`` is (n_trials,).
+    """
     index = rows.index.to_numpy()
     for fold in range(folds.max() + 1):
         yield Split(fold, index[folds != fold], index[folds == fold], unit)

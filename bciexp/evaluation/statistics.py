@@ -19,6 +19,8 @@ def mean_interval(values: Array, overlap: float = 0.0) -> Estimate:
 
     The folds of one subject share training trials, so their scores vary less than independent
     ones would. For them, pass ``overlap = n_test / n_train`` (Nadeau and Bengio, 2003).
+
+    ``values`` are (n_units,): one for each subject, or for each fold.
     """
     count = len(values)
     if count < 2:
@@ -32,6 +34,8 @@ def paired_p(differences: Array, overlap: float = 0.0) -> float:
     """The two-sided p-value of a paired t-test, with ``overlap`` as in `mean_interval`.
 
     Equal differences would give 0, so they get the sign test's value.
+
+    ``differences`` are (n_units,): one for each subject, or for each fold.
     """
     count, mean = len(differences), abs(float(np.mean(differences))) if len(differences) else 0
     if count < 2:
@@ -44,6 +48,8 @@ def paired_p(differences: Array, overlap: float = 0.0) -> float:
 def holm(p_values: Array) -> Array:
     """Holm's step-down correction.
 
+    The p-values (n_tests,) keep their order.
+
     >>> holm(np.array([0.01, 0.04, 0.03]))
     array([0.03, 0.06, 0.06])
     """
@@ -54,5 +60,8 @@ def holm(p_values: Array) -> Array:
 
 
 def chance_threshold(n_trials: Array, chance: Array) -> Array:
-    """The accuracy that guessing exceeds in at most 5% of tries, by the binomial distribution."""
+    """The accuracy that guessing exceeds in at most 5% of tries, by the binomial distribution.
+
+    Both arguments and the result are (n_subjects,).
+    """
     return np.asarray(stats.binom.ppf(0.95, n_trials, chance) / n_trials)

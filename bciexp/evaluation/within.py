@@ -14,7 +14,7 @@ from pydantic import Field
 from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
 
 from bciexp.dsp import Array
-from bciexp.errors import SettingError
+from bciexp.errors import SettingError, counted
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
 
 _USUAL_FOLDS = 5
@@ -100,7 +100,10 @@ class Subsampling(Evaluation):
 
 
 def stratified(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
-    """Each row's fold, with the classes spread evenly."""
+    """Each row's fold, with the classes spread evenly.
+
+    The result is (n_trials,).
+    """
     folds = np.empty(len(rows), int)
     splitter = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
     for fold, (_, test) in enumerate(splitter.split(folds, rows["label"].to_numpy(str))):
@@ -115,7 +118,7 @@ def _require_trials(name: str, rows: pd.DataFrame, needed: int, purpose: str, ke
             f"Use {fewest} folds or fewer" if fewest > 1 else "Leave out the subject or the class"
         )
         raise SettingError(
-            f"{name} has {fewest} trial{'s' * (fewest > 1)} of {counts.idxmin()}, "
+            f"{name} has {counted(fewest, 'trial')} of {counts.idxmin()}, "
             f"too few for {purpose}. {cure}",
             key,
         )

@@ -53,7 +53,7 @@ def cut_recordings(
             names,
             [round(-tmin * sfreq)] * len(rows),
             labels[rows.to_numpy()].tolist(),
-            notes=[order] * (channels is None and X.shape[1] > X.shape[2]),
+            notes=[order] if channels is None and X.shape[1] > X.shape[2] else [],
         )
         for (subject, session, run), rows in groups
     }

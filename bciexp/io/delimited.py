@@ -37,6 +37,7 @@ class Table:
         return list(texts.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True))
 
     def numbers(self, name: str) -> Array:
+        """A column: (n_rows,)."""
         column = numbers = self._column(name)
         if column.dtype.kind not in "iuf":
             texts = column.astype(str).str.strip().str.replace("−", "-")
@@ -105,7 +106,10 @@ def read_table(file: File, needs: Sequence[str]) -> Table:
 
 
 def read_matrix(file: File) -> Array:
-    """Rows of numbers with no header, such as MATLAB's ASCII files hold."""
+    """Rows of numbers with no header, such as MATLAB's ASCII files hold.
+
+    The result is (n_rows, n_columns).
+    """
     text = decode(file.read(), file)
     if ";" in text[:100_000] or re.search(r"\d[ \t]+[-\d]", text[:100_000]):
         text = text.replace(",", ".")

@@ -60,7 +60,10 @@ class Struct:
         return found[0]
 
     def numbers(self, name: str, ndim: int = 1) -> Array:
-        """An array in its stored type, which may be a small integer one."""
+        """An array in its stored type, which may be a small integer one.
+
+        Its shape (...) has ``ndim`` axes.
+        """
         array = self._array(name)
         if array.dtype.kind not in "iuf" or array.ndim != ndim or not array.size:
             cause = f"of shape {array.shape}, where numbers in {ndim} dimensions are expected"
@@ -82,7 +85,10 @@ class Struct:
 
 
 def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
-    """Samples counted from 0, from MATLAB's positions."""
+    """Samples counted from 0, from MATLAB's positions.
+
+    ``positions`` are (n_cues,).
+    """
     cues = np.asarray(positions, float) - 1
     right = (cues == np.round(cues)) & (cues > np.append(-1, cues[:-1])) & (cues < n_samples)
     if not right.all():
@@ -95,7 +101,10 @@ def cues_of(positions: Array, n_samples: int, file: object) -> list[int]:
 
 
 def labels_of(codes: Array, meanings: Mapping[int, str], count: int, file: object) -> list[str]:
-    """The classes that ``count`` codes stand for. NaN is a trial with no label."""
+    """The classes that ``count`` codes stand for. NaN is a trial with no label.
+
+    ``codes`` are (count,).
+    """
     if len(codes) != count:
         raise DataError(f"{file} has {len(codes)} labels for {count} trials. Download it again")
     for index, code in enumerate(codes.tolist()):

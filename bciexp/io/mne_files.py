@@ -86,7 +86,10 @@ def annotated_events(raw: Any) -> list[tuple[int, str]]:
 
 
 def brain_signals(instance: Any, microvolts: float = 1e6) -> tuple[Array, list[str]]:
-    """The samples and the names of the channels that MNE's raw or epochs type as the brain's."""
+    """The samples and the names of the channels that MNE's raw or epochs type as the brain's.
+
+    The samples are (n_channels, n_samples) of raw, and (n_trials, n_channels, n_samples) of epochs.
+    """
     picks = [index for index, kind in enumerate(instance.get_channel_types()) if kind in BRAIN]
     if not picks:
         raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")

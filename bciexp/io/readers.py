@@ -73,7 +73,7 @@ class Reader:
                     raw[index] = raw.get_data(index) * gain
         recording = any_recording(raw)
         note = "it names no unit of voltage, so microvolts are assumed. Set `unit`"
-        return replace(recording, notes=[*recording.notes, *[note] * unnamed])
+        return replace(recording, notes=[*recording.notes, *([note] if unnamed else [])])
 
     def _picked(self, recording: Recording, file: File) -> Recording:
         names = list(map(bare_name, recording.channels))

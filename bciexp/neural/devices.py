@@ -18,7 +18,7 @@ def find_devices(wanted: str) -> list[str]:
     import torch
 
     found = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
-    found += ["mps"] * torch.backends.mps.is_available()
+    found += ["mps"] if torch.backends.mps.is_available() else []
     if wanted == "auto":
         return found or ["cpu"]
     if chosen := [name for name in [*found, "cpu"] if wanted in (name, name.partition(":")[0])]:

@@ -115,6 +115,7 @@ class Network(ClassifierMixin, Step):
         checked_augmentations(self.augment or {})
 
     def fit(self, X: Array, y: Array, groups: Array | None = None) -> Self:
+        """On ``X`` (n_trials, ...), with labels ``y`` and any ``groups`` (n_trials,)."""
         import torch
 
         from bciexp.neural.modules import CSPNet
@@ -160,6 +161,7 @@ class Network(ClassifierMixin, Step):
         return build_model(self.model, self.options or {}, *facts).to(self.device)
 
     def predict_proba(self, X: Array) -> Array:
+        """From (n_trials, ...) to probabilities (n_trials, n_classes)."""
         from bciexp.neural.training import Batches, logits, seeded
 
         with seeded(self.random_state), memory_advice(self.device, self._cure()):
@@ -171,6 +173,7 @@ class Network(ClassifierMixin, Step):
         return output.double().softmax(dim=1).numpy()
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, ...) to labels (n_trials,)."""
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def _scaled(self, X: Array) -> Array:

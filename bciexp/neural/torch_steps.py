@@ -67,6 +67,7 @@ class TorchCovariance(_OnDevice, Covariance):
         self.device = device
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels, n_channels)."""
         return self._in_batches(_modules().Covariance(self.estimator), X)
 
 
@@ -94,6 +95,7 @@ class TorchFilterBank(_OnDevice, FilterBank):
         self.device = device
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
         bank = _modules().FilterBank(self.edges(), self._given("sfreq"))
         covariance = _modules().Covariance(self.estimator)
         return self._in_batches(lambda batch: covariance(bank(batch)), X)
@@ -125,6 +127,7 @@ class TorchFBCCA(_OnDevice, FBCCA):
         self.device = device
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         arguments = self.hertz(), self.edges(), self._given("sfreq"), self.harmonics
         return self._in_batches(
             _modules().FBCCA(*arguments, extended=self.features == "extended"), X
@@ -153,6 +156,7 @@ class TorchCSP(_OnDevice, CSP):
         self.device = device
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
         codes, n_classes = coded(y)
         module = _modules().CSP(self.n_filters, ends=self.pick == "ends", n_classes=n_classes)
         filters = self._fitted(module, X, codes).filters.numpy(force=True)
@@ -161,6 +165,7 @@ class TorchCSP(_OnDevice, CSP):
         return self
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
         module = _modules().CSP(relative=self.relative)
         module.load_state_dict({"filters": self._tensor(self.filters_)})
         return self._in_batches(module, X, whole=True)
@@ -188,6 +193,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
         self.device = device
 
     def fit_transform(self, X: Array, y: Array) -> Array:
+        """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
         codes, n_classes = coded(y)
         options = {"relative": self.relative, "n_classes": n_classes}
         module = self._fitted(
@@ -198,6 +204,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
         return self.transform(X)
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
         module = _modules().CSP(relative=self.relative)
         module.load_state_dict({"filters": self._tensor(self.filters_)})
         return self._in_batches(module, X, whole=True)[:, self.selected_]

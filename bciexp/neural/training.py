@@ -91,6 +91,8 @@ class Trainer:
 
         That is the one of the highest validation accuracy, and of equals the least loss. The loss
         alone would often keep the untrained network: it can rise while accuracy still climbs.
+
+        Each set is its trials and their classes from 0 (n_trials,).
         """
         best, best_epoch, best_state = (math.inf, math.inf), self.epochs, None
         if len(validation[0]) and isinstance(self.module, CSPNet):  # its start is a candidate too
@@ -121,6 +123,8 @@ class Trainer:
         """Yield each epoch's mean loss. Nothing here waits for the device.
 
         Batches are of nearly equal size, so that batch normalisation never meets a stray trial.
+
+        ``targets`` (n_trials,) are classes from 0.
         """
         n_batches = math.ceil(len(inputs) / self.batch_size)
         optimiser = torch.optim.AdamW(

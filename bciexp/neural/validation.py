@@ -14,7 +14,10 @@ _FEWEST_TRIALS = 50  # with fewer, the stop is mostly chance, and the trials are
 def validation_mask(
     codes: Array, groups: Array | None, share: float | Literal["auto"] | None, seed: int
 ) -> Array:
-    """Whole ``groups``, such as subjects, if there are several; else stratified trials."""
+    """Whole ``groups``, such as subjects, if there are several; else stratified trials.
+
+    ``codes``, ``groups`` and the mask are (n_trials,).
+    """
     held = np.zeros(len(codes), bool)
     if share is None:
         return held

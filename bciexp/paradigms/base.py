@@ -69,7 +69,7 @@ class Paradigm:
             if paradigm.band is not None:
                 runs = [butterworth(run, layout.sfreq, *paradigm.band) for run in runs]
             X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
-        parts = ["part"] * bool(trials.table["part"].ne("").any())
+        parts = ["part"] if trials.table["part"].ne("").any() else []
         metadata = trials.table[IDENTITY + parts].join(trials.auxiliary)
         metadata.attrs = {
             "channels": list(layout.channels),

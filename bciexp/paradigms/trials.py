@@ -180,9 +180,8 @@ class Trials:
                     )
         if outside:
             size = self.window_bytes(window)
-            huge = f" would need {size_text(size)} for {len(self.table):,} trials, and" * (
-                size > 1e9
-            )
+            need = f" would need {size_text(size)} for {len(self.table):,} trials, and"
+            huge = need if size > 1e9 else ""
             raise SettingError(
                 f"the window [{window[0]:g}, {window[1]:g}]{huge} reaches outside the recording: "
                 f"{outside}. Keep it within [{0 - before:g}, {after:g}]",

@@ -24,7 +24,8 @@ class Source(Protocol):
     def auxiliary(self) -> pd.DataFrame: ...
 
     @property
-    def facts(self) -> Mapping[str, Array]: ...
+    def facts(self) -> Mapping[str, Array]:
+        """Who each trial is from and when, each (n_trials,)."""
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
         """Divide rising rows (n_trials,) among their subjects."""

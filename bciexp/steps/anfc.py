@@ -45,6 +45,7 @@ class ANFC(ClassifierMixin, Step):
         import_module("sklearn.cluster")
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
         self.classes_, codes = np.unique(y, return_inverse=True)
         self.mean_, self.scale_ = X.mean(axis=0), np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
         features, one_hot = (X - self.mean_) / self.scale_, np.eye(len(self.classes_))
@@ -61,9 +62,11 @@ class ANFC(ClassifierMixin, Step):
         return self
 
     def predict_proba(self, X: Array) -> Array:
+        """From (n_trials, n_features) to probabilities (n_trials, n_classes)."""
         return class_shares(self.rules_, self.owners_, (X - self.mean_) / self.scale_)
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, n_features) to labels (n_trials,)."""
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
 
     def _first_rules(self, own: Array) -> Array:

@@ -26,19 +26,23 @@ class Classifier(ClassifierMixin, Step):
     gives = "labels"
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
         self.model_ = self._model().fit(X, y)
         self.classes_ = self.model_.classes_
         return self
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, n_features) to labels (n_trials,)."""
         return self.model_.predict(X)
 
     @available_if(lambda self: hasattr(self._model(), "predict_proba"))
     def predict_proba(self, X: Array) -> Array:
+        """From (n_trials, n_features) to probabilities (n_trials, n_classes)."""
         return self.model_.predict_proba(X)
 
     @available_if(lambda self: hasattr(self._model(), "decision_function"))
     def decision_function(self, X: Array) -> Array:
+        """From (n_trials, n_features) to (n_trials, n_classes), or (n_trials,) for two classes."""
         return self.model_.decision_function(X)
 
     def _model(self) -> Any:
@@ -65,6 +69,7 @@ class LDA(ClassifierMixin, Step):
         self.shrinkage = shrinkage
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
         self.classes_, codes = np.unique(y, return_inverse=True)
         if not 1 < len(self.classes_) < len(codes):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
@@ -80,9 +85,11 @@ class LDA(ClassifierMixin, Step):
         return self
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, n_features) to labels (n_trials,)."""
         return self.classes_[self._logits(X).argmax(axis=1)]
 
     def predict_proba(self, X: Array) -> Array:
+        """From (n_trials, n_features) to probabilities (n_trials, n_classes)."""
         return np.asarray(softmax(self._logits(X), axis=1))
 
     def _logits(self, X: Array) -> Array:

@@ -21,6 +21,7 @@ class ZScore(LabelFreeStep):
     channelwise = True
 
     def transform(self, X: Array) -> Array:
+        """Signals (n_trials, n_channels, n_samples) keep their shape."""
         return waveform.z_scores(X)
 
 
@@ -38,6 +39,7 @@ class SuppressOutliers(LabelFreeStep):
         self.threshold = threshold
 
     def transform(self, X: Array) -> Array:
+        """Signals (n_trials, n_channels, n_samples) keep their shape."""
         return waveform.without_outliers(X, self.threshold)
 
 
@@ -47,6 +49,7 @@ class Spencer(LabelFreeStep):
     channelwise = True
 
     def transform(self, X: Array) -> Array:
+        """Signals (n_trials, n_channels, n_samples) keep their shape."""
         return waveform.spencer(X)
 
 
@@ -82,6 +85,7 @@ class RejectMotion(Rejection):
         return layout
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
+        """A mask (n_trials,) of the trials with usual motion."""
         gravity, turning = auxiliary[_ACCELEROMETER].to_numpy(), auxiliary[_GYROSCOPE].to_numpy()
         tilt = gravity - (np.median(gravity, axis=0) if self.rest is None else self.rest)
         scores = self.accelerometer * np.linalg.norm(tilt, axis=1)

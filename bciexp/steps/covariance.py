@@ -33,6 +33,7 @@ class Covariance(LabelFreeStep):
         self.n_samples = n_samples
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, ...) to (n_trials, n_channels, n_channels)."""
         signals = self.kind == "signals"
         plain = sample_covariance(X) if signals else X
         shrinks_late = self.estimator == "oas" and not signals

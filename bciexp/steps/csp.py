@@ -45,6 +45,7 @@ class CSP(TransformerMixin, Step):
         self.relative = relative
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
         means = class_means(X, *coded(y))
         filters = self._filters(means)
         if not filters.any():
@@ -54,6 +55,7 @@ class CSP(TransformerMixin, Step):
         return self
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
         return log_variance(X, self.filters_, self.relative)
 
     def _filters(self, means: Array) -> Array:
@@ -107,10 +109,12 @@ class FBCSP(TransformerMixin, Step):
         self.relative = relative
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_bands, n_channels, n_channels) and labels ``y`` (n_trials,)."""
         self.fit_transform(X, y)
         return self
 
     def fit_transform(self, X: Array, y: Array) -> Array:
+        """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
         self.filters_, self.selected_, features = fit_fbcsp(
             X, *coded(y), self.n_filters, self.n_features, self.relative
         )
@@ -119,11 +123,15 @@ class FBCSP(TransformerMixin, Step):
         return features[:, self.selected_]
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
         return log_variance(X, self.filters_, self.relative)[:, self.selected_]
 
 
 def coded(y: Array) -> tuple[Array, int]:
-    """The labels as numbers from 0 in their sorted order, and how many classes there are."""
+    """The labels as numbers from 0 in their sorted order, and how many classes there are.
+
+    Labels and numbers are (n_trials,).
+    """
     classes, codes = np.unique(y, return_inverse=True)
     if len(classes) < 2:
         raise ValueError(f"the training trials are all of one class, {str(classes[0])!r}")

@@ -42,6 +42,7 @@ class Welch(LabelFreeStep):
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * n_bins)."""
         density = spectra.welch(X, self._given("sfreq"), *self._plan(X.shape[-1]))
         return np.asarray(density.reshape(len(X), -1))
 
@@ -62,6 +63,7 @@ class DCTEnergy(LabelFreeStep):
     gives = "features"
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * 2)."""
         return spectra.dct_energies(X).reshape(len(X), -1)
 
 
@@ -86,5 +88,6 @@ class EntropyFeatures(LabelFreeStep):
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * 3)."""
         entropy = waveform.permutation_entropy(X, self.order, self.delay)
         return np.stack([entropy, *waveform.form_and_crest(X)], axis=-1).reshape(len(X), -1)

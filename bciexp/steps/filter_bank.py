@@ -67,6 +67,7 @@ class FilterBank(LabelFreeStep):
         return len(self.edges())
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
         sfreq = self._given("sfreq")
         plain = [sample_covariance(butterworth(X, sfreq, *band)) for band in self.edges()]
         return estimated(np.stack(plain, axis=1), self.estimator, X.shape[-1])

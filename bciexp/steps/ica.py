@@ -93,6 +93,7 @@ class ICA(Unmixing):
         return layout
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
+        """On ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
         self._unmix(X)
         self._check_numbers(len(self.unmixing_))
         if isinstance(self.exclude, str):
@@ -104,6 +105,7 @@ class ICA(Unmixing):
         return self
 
     def transform(self, X: Array) -> Array:
+        """Signals (n_trials, n_channels, n_samples) keep their shape."""
         artifacts = self.unmixing_[self.excluded_] @ centred(X)
         return np.asarray(X - self.mixing_[:, self.excluded_] @ artifacts)
 
@@ -143,10 +145,12 @@ class WaveletICA(Unmixing):
         return layout
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
+        """On ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
         self._unmix(X)
         return self
 
     def transform(self, X: Array) -> Array:
+        """Signals (n_trials, n_channels, n_samples) keep their shape."""
         sources = self.unmixing_ @ X
         clean = without_bursts(sources, self._given("sfreq"), self.wavelet.lower())
         return np.asarray(X - self.mixing_ @ (sources - clean))

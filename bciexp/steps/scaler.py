@@ -23,8 +23,10 @@ class Scaler(TransformerMixin, Step):
         self.method = method
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
+        """On ``X`` (n_trials, n_features). Labels are ignored."""
         self.scaler_ = (StandardScaler() if self.method == "standard" else MinMaxScaler()).fit(X)
         return self
 
     def transform(self, X: Array) -> Array:
+        """Features (n_trials, n_features) keep their shape."""
         return self.scaler_.transform(X)

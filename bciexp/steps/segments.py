@@ -48,6 +48,7 @@ class Windows(LabelFreeStep):
         return replace(layout, n_samples=length)
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials * n_windows, n_channels, length)."""
         length, stride = self._samples()
         windows = sliding_window_view(X, length, axis=-1)[:, :, ::stride]
         return windows.swapaxes(1, 2).reshape(-1, X.shape[1], length).copy()
@@ -88,9 +89,11 @@ class NoisyCopies(TransformerMixin, Step):
         return self.copies + 1
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
+        """It learns nothing from ``X`` (n_trials, n_channels, n_samples)."""
         return self
 
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
+        """From (n_trials, n_channels, n_samples) to n_trials * (copies + 1) such trials."""
         rng = np.random.default_rng(self.random_state)
         noise = rng.standard_normal((len(X), self.copies + 1, *X.shape[1:]))
         noise[:, 0] = 0
@@ -98,4 +101,5 @@ class NoisyCopies(TransformerMixin, Step):
         return np.asarray(X[:, None] + noise).reshape(-1, *X.shape[1:])
 
     def transform(self, X: Array) -> Array:
+        """Test trials (n_trials, n_channels, n_samples) as they are."""
         return X

@@ -66,11 +66,13 @@ class Selection(TransformerMixin, Step):
     kind: Kind
 
     def fit(self, X: Array, y: Array, groups: Array | None = None) -> Self:
+        """On ``X`` (n_trials, n_channels, ...), with labels and any groups (n_trials,)."""
         covariances = X if self.kind == "covariances" else sample_covariance(X)
         self.kept_ = sorted(self._choose(covariances, np.asarray(y), groups))
         return self
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, ...) to the same with the kept channels."""
         return spatial.pick(X, self.kept_, covariances=self.kind == "covariances")
 
     def layout_after(self, layout: Layout) -> Layout:

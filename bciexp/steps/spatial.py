@@ -27,6 +27,7 @@ class SpatialStep(LabelFreeStep):
         self.kind = kind
 
     def transform(self, X: Array) -> Array:
+        """Signals or covariances (n_trials, n_channels, ...) keep their shape."""
         return spatial.mix(X, self._matrix(X), covariances=self.kind == "covariances")
 
     def _matrix(self, X: Array) -> Array:
@@ -61,6 +62,7 @@ class PickChannels(SpatialStep):
         return replace(layout, channels=tuple(layout.channels[i] for i in self._indices()))
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, ...) to the same with the kept channels."""
         return spatial.pick(X, self._indices(), covariances=self.kind == "covariances")
 
     def _indices(self) -> list[int]:

@@ -54,6 +54,7 @@ class CCA(LabelFreeStep):
         return [hz for _, hz in self._given("frequencies") if hz]
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_frequencies)."""
         return canonical_correlations(X, self._bases(X))
 
     def _bases(self, X: Array) -> Array:
@@ -103,6 +104,7 @@ class FBCCA(CCA):
         return [(hz - min(2, lowest / 4), high) for hz in harmonics if hz < high]
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         bases, sfreq = self._bases(X), self._given("sfreq")
         found = [canonical_correlations(butterworth(X, sfreq, *b), bases) for b in self.edges()]
         return over_bands(np.stack(found, axis=1), self.features == "extended")
@@ -130,6 +132,7 @@ class Strongest(ClassifierMixin, Step):
         return super().layout_after(layout)
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_frequencies) and labels ``y`` (n_trials,)."""
         names = np.array([name for name, _ in self._given("frequencies")])
         if X.shape[1] != len(names):
             raise ValueError(f"strongest needs one feature per frequency, and got {X.shape[1]}")
@@ -139,12 +142,16 @@ class Strongest(ClassifierMixin, Step):
         return self
 
     def decision_function(self, X: Array) -> Array:
-        """Each class's lead over the best other one, so that trials can be compared."""
+        """Each class's lead over the best other one, so that trials can be compared.
+
+        From (n_trials, n_frequencies) to (n_trials, n_classes).
+        """
         own = X[:, self.columns_]
         second, first = np.sort(own, axis=1)[:, -2:].T
         return np.asarray(own - np.where(own == first[:, None], second[:, None], first[:, None]))
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, n_frequencies) to labels (n_trials,)."""
         return self.classes_[X[:, self.columns_].argmax(axis=1)]
 
 
@@ -169,6 +176,7 @@ class TRCA(ClassifierMixin, Step):
         self.ensemble = ensemble
 
     def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
         self.classes_ = np.unique(y)
         groups = [X[np.asarray(y) == label] for label in self.classes_]
         self.filters_ = np.array([task_related_filter(group) for group in groups])
@@ -176,6 +184,7 @@ class TRCA(ClassifierMixin, Step):
         return self
 
     def decision_function(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to correlations (n_trials, n_classes)."""
         trials, templates = centred(self.filters_ @ X), centred(self.filters_ @ self.templates_)
         used = np.eye(len(templates)) if not self.ensemble else np.ones((len(templates),) * 2)
         products = np.einsum("nft,cft,cf->nc", trials, templates, used, optimize=True)
@@ -183,4 +192,5 @@ class TRCA(ClassifierMixin, Step):
         return np.asarray(safe_divide(products, np.sqrt(norms)))
 
     def predict(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to labels (n_trials,)."""
         return self.classes_[self.decision_function(X).argmax(axis=1)]

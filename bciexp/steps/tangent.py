@@ -23,16 +23,19 @@ class TangentSpace(TransformerMixin, Step):
     gives = "features"
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
+        """On ``X`` (n_trials, n_channels, n_channels). Labels are ignored."""
         self.fit_transform(X)
         return self
 
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
+        """From (n_trials, n_channels, n_channels) to (n_trials, rank (rank + 1) / 2)."""
         _, basis = occupied_space(X.mean(axis=0))
         self.basis_ = basis if basis.shape[1] < X.shape[1] else None
         self.whitener_, vectors = riemannian_mean(self._reduced(X))
         return vectors
 
     def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_channels) to (n_trials, rank (rank + 1) / 2)."""
         return tangent_vectors(self._reduced(X), self.whitener_)
 
     def _reduced(self, X: Array) -> Array:

@@ -59,6 +59,7 @@ class BandPass(LabelFreeStep):
         return replace(layout, band=(low, high) if 0 < low < high < math.inf else layout.band)
 
     def transform(self, X: Array) -> Array:
+        """Signals (..., n_samples) keep their shape."""
         return filters.butterworth(X, self._given("sfreq"), self.low, self.high, self.order)
 
 
@@ -90,6 +91,7 @@ class Notch(LabelFreeStep):
         return layout
 
     def transform(self, X: Array) -> Array:
+        """Signals (..., n_samples) keep their shape."""
         return filters.notch(X, self._given("sfreq"), self.frequencies, self.quality)
 
 
@@ -114,6 +116,7 @@ class Resample(LabelFreeStep):
         return replace(layout, sfreq=self.to)
 
     def transform(self, X: Array) -> Array:
+        """From (..., n_samples) to as many samples as the new rate gives."""
         return filters.resample(X, self._given("sfreq"), self.to)
 
 
@@ -139,6 +142,7 @@ class Crop(LabelFreeStep):
         return trial_layout(layout, self.window)
 
     def transform(self, X: Array) -> Array:
+        """From (..., n_samples) to the samples of the window."""
         return X[..., self._samples(X.shape[-1])]
 
     def _samples(self, n_samples: int) -> slice:
@@ -166,6 +170,7 @@ class Baseline(Crop):
         return layout
 
     def transform(self, X: Array) -> Array:
+        """Signals (..., n_samples) keep their shape."""
         return X - super().transform(X).mean(axis=-1, keepdims=True)
 
 

@@ -28,10 +28,10 @@ class Tuning:
     Parameters
     ----------
     trials : the most settings to try in a study; by default 50, or the whole of a grid
-    seconds : the time after which a study starts no new trial
-    inner_folds : the most folds that score a trial
+    seconds : the time after which a study starts no new search trial
+    inner_folds : the most folds that score a search trial
     sampler : what proposes the settings
-    pruner : what ends a hopeless trial after some of its folds
+    pruner : what ends a hopeless search trial after some of its folds
     objectives : a metric; for `bciexp tune`, it may be followed by n_channels or latency
     per_subject : for `bciexp tune`, one study for each subject
     storage : a folder for the journals, or an Optuna storage URL; by default in the cache
@@ -74,5 +74,5 @@ class Tuning:
 
     @property
     def method(self) -> tuple[object, ...]:
-        """All that decides a study's trials but its budget."""
+        """All that decides a study's search trials but its budget."""
         return self.inner_folds, self.sampler, self.pruner, self.objectives

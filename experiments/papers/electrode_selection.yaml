@@ -35,7 +35,7 @@ published:
   dataset: bcic4_1
   evaluation: within_subject
   note: >-
-    the study describes no held-out data for choosing channels, and its seven subjects include three
+    the paper describes no held-out data for choosing channels, and its seven subjects include three
     artificial ones. Here channels are chosen inside each training fold. Its seconds are from another
     machine.
   figures:

@@ -24,7 +24,7 @@ published:
   dataset: bnci2015_004
   evaluation: subsampling
   note: >-
-    each is for the best of the ten pairs, which the study names only for FBCSP. So large a gap between
+    each is for the best of the ten pairs, which the paper names only for FBCSP. So large a gap between
     1-NN and the other classifiers on the same features is suspect.
   figures:
     csp_lda: {classes: best, accuracy: 0.51-0.54}

@@ -48,5 +48,5 @@ tuning: {sampler: grid, inner_folds: 3}
 published:
   dataset: mtc_aic3_mi
   evaluation: loso
-  note: over 35 subjects, and at chance. Here a session that two subjects share never trains its twin.
+  note: over 35 subjects, and at chance. Here a session that two subjects share never trains its copy.
   figures: {published: {accuracy: 0.498}}

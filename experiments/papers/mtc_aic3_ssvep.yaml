@@ -26,5 +26,5 @@ pipelines:
 published:
   dataset: mtc_aic3_ssvep
   evaluation: loso
-  note: over the 30 training subjects. Here a session that two subjects share never trains its twin.
+  note: over the 30 training subjects. Here a session that two subjects share never trains its copy.
   figures: {published: {accuracy: 0.62}}

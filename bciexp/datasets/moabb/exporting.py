@@ -39,7 +39,8 @@ def to_moabb(
             for i, raws in enumerate(sessions.values())
         }
 
-    code = "Simulated" * dataset.simulated + re.sub(r"[\W_]", "", dataset.name.title())
+    mark = "Simulated" if dataset.simulated else ""
+    code = mark + re.sub(r"[\W_]", "", dataset.name.title())
     members = {
         "_get_single_subject_data": sessions_of,
         "data_path": lambda *_, **__: [],

@@ -92,7 +92,7 @@ class BerlinIVa(_BerlinIV):
         without = [subject for subject in subjects if self._labels_file(subject) is None]
         cause = f"true_labels_*.mat is missing for subject {subject_ranges(without)}"
         note = f"{cause}, so only training trials are used. {self.cure(without)}"
-        return super().notes(subjects) + [note] * bool(without)
+        return super().notes(subjects) + ([note] if without else [])
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         signals = f"{SITE}/download/competition_iii/berlin/{self.rate or 100}Hz/data_set_IVa"
@@ -160,7 +160,7 @@ class BerlinIVc(BerlinIVb):
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         test = self.locate("data_set_IVc_al_test")
-        return super().runs(subject, classes) + [Run(subject, 2, 1, test)] * bool(test)
+        return super().runs(subject, classes) + ([Run(subject, 2, 1, test)] if test else [])
 
     def read(self, run: Run) -> Recording:
         if run.session == 1:

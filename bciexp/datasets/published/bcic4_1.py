@@ -67,4 +67,4 @@ class BerlinCalibration(BerlinDataset):
         return [remote._replace(here=here[0]) if here and all(here) else remote]
 
     def _name(self, subject: Subject) -> str:
-        return f"BCICIV_calib_ds1{subject}{'_1000Hz' * (self.rate == 1000)}.mat"
+        return f"BCICIV_calib_ds1{subject}{'_1000Hz' if self.rate == 1000 else ''}.mat"

@@ -57,7 +57,8 @@ class BerlinDataset(FolderDataset):
                         file = self._sibling(run.path, "mrk")
                         found, full = len(read_matrix(file)), self.n_markers[int(run.session) - 1]
                         cause = f"{file} has {found} markers, where the published file has {full}"
-                        notes += [f"{cause}. If it is cut off, download it again"] * (found < full)
+                        if found < full:
+                            notes.append(f"{cause}. If it is cut off, download it again")
         return notes
 
     def locate(self, stem: str) -> File | None:

@@ -69,7 +69,7 @@ class Kalunga(FolderDataset):
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         absent = [name for subject in subjects for name in _names(subject) if not self.find(name)]
         note = f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
-        return super().notes(subjects) + [note] * bool(absent)
+        return super().notes(subjects) + ([note] if absent else [])
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         names = (name for subject in subjects for name in _names(subject))

@@ -109,7 +109,7 @@ class PhysioNet(FolderDataset):
         ]
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
-        return super().fetch_command(subjects) + " --set executed=true" * self.executed
+        return super().fetch_command(subjects) + (" --set executed=true" if self.executed else "")
 
     def _numbers(self, classes: Sequence[str]) -> list[int]:
         """The runs for these classes. Rest comes from the same runs as the movements."""

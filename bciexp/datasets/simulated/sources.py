@@ -51,7 +51,10 @@ class Head:
 def coloured_noise(
     rng: Generator, shape: tuple[int, int], sfreq: float, amplitude: Callable[[Array], Array]
 ) -> Array:
-    """Rows of unit variance whose spectrum has the given amplitude at each frequency."""
+    """Rows of unit variance whose spectrum has the given amplitude at each frequency.
+
+    ``shape`` is (n_rows, n_samples).
+    """
     weights = amplitude(np.fft.rfftfreq(shape[1], 1 / sfreq))
     noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(shape)) * weights, shape[1])
     return noise / noise.std(axis=1, keepdims=True)
@@ -92,7 +95,7 @@ def flicker_sources(
     person: Generator,
     rng: Generator,
 ) -> Array:
-    """A response with three harmonics, locked to each cue, and alpha: ``(2, n_samples)``.
+    """A response with three harmonics, locked to each cue, and alpha: ``(n_sources, n_samples)``.
 
     A frequency of 0 gives no response.
     """
@@ -114,7 +117,11 @@ def _ramp(task_s: float, sfreq: int) -> Array:
 
 
 def on_scalp(named: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:
-    """Mix the named sources with 1/f background sources and sensor noise, in microvolts."""
+    """Mix the named sources with 1/f background sources and sensor noise, in microvolts.
+
+    From ``named`` (n_named, n_samples) and ``mixing`` (n_channels, n_sources) to (n_channels,
+    n_samples).
+    """
     n_samples = named.shape[1]
     background = 7 * coloured_noise(
         rng, (_BACKGROUND_SOURCES, n_samples), sfreq, lambda f: np.maximum(f, 0.5) ** -0.5

@@ -59,6 +59,7 @@ class FastEEGNet(nn.Module):
         )
 
     def forward(self, trials: Tensor) -> Tensor:
+        """From (n_trials, n_channels, n_samples) to logits (n_trials, n_classes)."""
         spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
         hidden = self.first(_correlate(_mix(spatial, trials), kernels))

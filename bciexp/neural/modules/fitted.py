@@ -100,6 +100,7 @@ class FBCSP(_Fitted):
 
     @torch.no_grad()
     def fit(self, covariances: Tensor, codes: Tensor) -> Self:
+        """On (n_trials, n_bands, n_channels, n_channels), with classes from 0 (n_trials,)."""
         filters, selected, _ = fit_fbcsp(
             covariances, codes, self.n_classes, self.n_filters, self.n_features, self.relative
         )
@@ -107,4 +108,5 @@ class FBCSP(_Fitted):
         return self
 
     def forward(self, covariances: Tensor) -> Tensor:
+        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
         return super().forward(covariances).flatten(1) * self.selected

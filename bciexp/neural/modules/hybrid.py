@@ -41,6 +41,7 @@ class CSPNet(nn.Module):
 
     @torch.no_grad()
     def fit(self, covariances: Tensor, codes: Tensor) -> Self:
+        """On covariances (n_trials, ..., n, n), with classes from 0 (n_trials,)."""
         start: CSP | FBCSP = CSP(self.n_filters or 6, n_classes=self.n_outputs)
         if covariances.ndim == 4:
             start = FBCSP(self.n_filters or 4, self.n_features, n_classes=self.n_outputs)
@@ -71,6 +72,7 @@ class CSPNet(nn.Module):
         super()._load_from_state_dict(state, prefix, *others)
 
     def forward(self, covariances: Tensor) -> Tensor:
+        """From covariances (n_trials, ..., n, n) to logits (n_trials, n_classes)."""
         filters = self.filters + self.whitener @ self.filter_change
         features = log_variance(covariances, filters, relative=covariances.ndim == 4).flatten(1)
         features = (features - self.centre) * self.selected

@@ -18,6 +18,7 @@ class CommonAverage(nn.Module):
     """Subtract the mean of all channels."""
 
     def forward(self, signals: Tensor) -> Tensor:
+        """Signals (..., n_channels, n_samples) keep their shape."""
         return centred(signals.mT).mT
 
 
@@ -29,6 +30,7 @@ class Laplacian(nn.Module):
         self._matrix = spatial.laplacian(distances(channels, channels), neighbours)
 
     def forward(self, signals: Tensor) -> Tensor:
+        """Signals (..., n_channels, n_samples) keep their shape."""
         return like(self._matrix, signals) @ signals
 
 
@@ -42,6 +44,7 @@ class Covariance(nn.Module):
         self.estimator = estimator
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (..., n_channels, n_samples) to (..., n_channels, n_channels)."""
         return estimated(sample_covariance(signals), self.estimator, signals.shape[-1])
 
 
@@ -53,6 +56,7 @@ class Alignment(nn.Module):
         self.covariances = covariances
 
     def forward(self, trials: Tensor) -> Tensor:
+        """Trials (n_trials, n_channels, ...) keep their shape."""
         reference = (trials if self.covariances else sample_covariance(trials)).mean(dim=0)
         return spatial.mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
 
@@ -65,6 +69,7 @@ class LogVariance(nn.Module):
         self.relative = relative
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (..., n_channels, n_samples) to (..., n_channels)."""
         power = signals.var(dim=-1, correction=0)
         # The floor for flat channels is then a share of the loudest, so any unit will do.
         loudest = power.detach().amax(dim=-1, keepdim=True)

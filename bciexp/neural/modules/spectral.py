@@ -30,6 +30,7 @@ class FilterBank(nn.Module):
         self.order = order
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_samples)."""
         pad = 3 * (2 * self.order + 1)
         if signals.shape[-1] <= pad:
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
@@ -54,6 +55,7 @@ class Welch(nn.Module):
         self._bins = spectra.bins_within(within, self._length, sfreq)
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (..., n_samples) to (..., n_bins)."""
         return spectra.welch(signals, self.sfreq, self._length, self._bins)
 
 
@@ -67,6 +69,7 @@ class CCA(nn.Module):
         self.harmonics = harmonics
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (..., n_channels, n_samples) to (..., n_frequencies)."""
         bases = references(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
         return canonical_correlations(signals, like(bases, signals))
 
@@ -89,6 +92,7 @@ class FBCCA(nn.Module):
         self.extended = extended
 
     def forward(self, signals: Tensor) -> Tensor:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         return over_bands(self.cca(self.bank(signals)), self.extended)
 
 

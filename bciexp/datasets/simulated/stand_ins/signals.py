@@ -40,11 +40,15 @@ class Timing:
 
 
 def shuffled(classes: Sequence[object], each: int, *seeds: int) -> Array:
+    """Each class ``each`` times, in a random order: (n_trials,)."""
     return default_rng(seeds).permutation(np.repeat(np.array(classes), each))
 
 
 def imagery(tasks: Sequence[str], channels: Sequence[str], timing: Timing, *seeds: int) -> Array:
-    """A run in microvolts. The first two ``seeds`` choose the person."""
+    """A run in microvolts. The first two ``seeds`` choose the person.
+
+    It is (n_channels, n_samples).
+    """
     person, rng = _generators(seeds)
     head = Head(list(_SITES.values()), person)
     weakened, cues = [list(_SITES).index(task) for task in tasks], timing.cues(len(tasks))
@@ -58,6 +62,7 @@ def imagery(tasks: Sequence[str], channels: Sequence[str], timing: Timing, *seed
 
 
 def flicker(shown: Sequence[float], channels: Sequence[str], timing: Timing, *seeds: int) -> Array:
+    """A run (n_channels, n_samples) in microvolts."""
     person, rng = _generators(seeds)
     head, cues = Head(["Oz", "POz"], person), timing.cues(len(shown))
     n_samples = timing.n_samples(len(shown))
