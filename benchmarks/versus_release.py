@@ -37,6 +37,7 @@ def launch(code: Path, experiment: dict, data: Path, folder: Path) -> Cost:
     command = [sys.executable, "-m", "bciexp", "run", "experiment.yaml", "--out", "out"]
     command += ["--data", str(data.resolve() / experiment["dataset"]["name"]), "--jobs", "2"]
     environment = os.environ | {"PYTHONPATH": str(code), "BCIEXP_CACHE": str(folder / "cache")}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
     return measure(command, folder, environment)
 
 

@@ -96,7 +96,7 @@ class Workload:
         if split is not self.detailed:
             return outcome
         trials = self.runner.trials
-        run = trials.load(trials.by_subject(split.test)[0][0])[0]
+        run = trials.first_run(trials.by_subject(split.test)[0][0])
         return replace(outcome, details=details(self.runner, fitted, prediction.channels, run))
 
     def search(

@@ -122,7 +122,7 @@ def _study(setup: Setup, work: Workload, pipeline: TunedPipeline) -> History:
 
 def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipeline) -> Model:
     trials, seed, subjects = setup.trials, work.runner.seed, list(setup.trials.rows)
-    found = details(work.runner, fitted, (), trials.load(subjects[0])[0])
+    found = details(work.runner, fitted, (), trials.first_run(subjects[0]))
     measured = {"fit_s": fitted.fit_s, "n_train": fitted.n_train, **found}
     about = setup.about() | {"pipeline": described_entry(chosen), "measured": measured}
     sides = (Rows(trials, trials.rows[subject], "training") for subject in subjects[:3])

@@ -1,6 +1,7 @@
 """Units of voltage, as files and people spell them."""
 
 import re
+from functools import lru_cache
 from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
@@ -15,8 +16,13 @@ def unit_named(text: object) -> str | None:
     >>> [unit_named(text) for text in ("µV", "UV", "microvolts", "mv", "Volt", "g", "")]
     ['uV', 'uV', 'uV', 'mV', 'V', None, None]
     """
+    return _unit_spelled(str(text).strip().casefold())
+
+
+@lru_cache(64)  # every channel of every file asks
+def _unit_spelled(text: str) -> str | None:
     for prefix, spellings in _PREFIXES.items():
-        if re.fullmatch(f"({spellings})[ -]?v(olts?)?", str(text).strip().casefold()):
+        if re.fullmatch(f"({spellings})[ -]?v(olts?)?", text):
             return f"{prefix}V"
     return None
 

@@ -116,16 +116,11 @@ class Trials:
 
     def load(self, subject: Subject) -> list[Array]:
         """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says."""
-        runs = []
-        for summary in self._summaries[subject]:
-            recording = self.dataset.read(summary.run)
-            if fingerprint(recording) != summary.fingerprint:
-                raise DataError(f"{summary.run} changed while it was in use. Start again")
-            signals = np.asarray(recording.signals, float)
-            if summary.channels != self.layout.channels:
-                signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
-            runs.append(resample(signals, summary.sfreq, self.layout.sfreq))
-        return runs
+        return list(map(self._read, self._summaries[subject]))
+
+    def first_run(self, subject: Subject) -> Array:
+        """(..., n_channels, n_samples), as `load` gives it."""
+        return self._read(self._summaries[subject][0])
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
@@ -213,6 +208,15 @@ class Trials:
             if not summary.is_cut
         )
         return float(min((gap.min(initial=np.inf) for gap in gaps), default=np.inf))
+
+    def _read(self, summary: RunSummary) -> Array:
+        recording = self.dataset.read(summary.run)
+        if fingerprint(recording) != summary.fingerprint:
+            raise DataError(f"{summary.run} changed while it was in use. Start again")
+        signals = np.asarray(recording.signals, float)
+        if summary.channels != self.layout.channels:
+            signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
+        return resample(signals, summary.sfreq, self.layout.sfreq)
 
     def _kept(self, summary: RunSummary) -> list[int]:
         return [index for index, label in enumerate(summary.labels) if label in self.classes]

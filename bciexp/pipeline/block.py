@@ -99,7 +99,9 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
         places = np.searchsorted(rows.index, block.rows.index)
-        data[segment_rows(places, block.n_segments)] = block.data
+        places = segment_rows(places, block.n_segments)
+        is_together = places[-1] - places[0] == len(places) - 1  # then a slice is quicker
+        data[slice(places[0], places[-1] + 1) if is_together else places] = block.data
         seconds, findings = seconds + block.seconds, findings | block.findings
     assert data is not None
     return Block(data, first.layout, rows, seconds, findings)

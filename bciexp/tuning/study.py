@@ -232,7 +232,7 @@ class Study:
     @cached_property
     def _raw(self) -> Array:
         trials = self.runner.trials
-        return trials.load(trials.by_subject(self._rows)[0][0])[0]
+        return trials.first_run(trials.by_subject(self._rows)[0][0])
 
 
 def _spans(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
