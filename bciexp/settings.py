@@ -9,6 +9,7 @@ from typing import Annotated, Any, get_type_hints
 
 from cachetools import cached
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
+from pydantic.errors import PydanticInvalidForJsonSchema
 
 from bciexp.errors import Problems, SettingError, unknown
 
@@ -75,7 +76,10 @@ class Setting:
 
     @property
     def schema(self) -> dict[str, Any]:
-        return self._adapter.json_schema()
+        try:
+            return self._adapter.json_schema()
+        except PydanticInvalidForJsonSchema:
+            return {"description": f"a Python object of the type {self.annotation!r}"}
 
     def check(self, value: Any) -> Any:
         """The value, converted to the setting's type."""

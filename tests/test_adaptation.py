@@ -16,10 +16,11 @@ from pyriemann.tangentspace import TangentSpace
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import RandomForestClassifier, VotingClassifier
+from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier, VotingClassifier
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.svm import SVC
 
 from bciexp import BciexpError, load_model, steps
@@ -30,7 +31,7 @@ from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.recipe import Recipe
 from tests import own_steps as own
-from tests.support import Recordings, fit, run, scores_of, session_dataset, spec
+from tests.support import Recordings, fit, model_scores, run, scores_of, session_dataset, spec
 
 PLAIN = {"covariance": {"estimator": "plain"}}
 
@@ -209,6 +210,10 @@ class Smooth(ScaleRun):
         return X + np.roll(X, 1, axis=-1)
 
 
+def energy(X):
+    return 1e3 * (X[:, :1] ** 2).sum(axis=-1)
+
+
 def test_target_use_is_declared_or_found(untimed):
     def inside(*own_steps, voting="soft"):
         members = [("a", make_pipeline(steps.Covariance(), *own_steps, steps.CSP(), steps.LDA()))]
@@ -217,6 +222,10 @@ def test_target_use_is_declared_or_found(untimed):
     def network(**options):
         layers = LogVariance(), torch.nn.BatchNorm1d(6, **options), torch.nn.Linear(6, 2)
         return Network(model=torch.nn.Sequential(*layers), epochs=1)
+
+    def beside_energy(**options):
+        tangent = make_pipeline(steps.Covariance(), TangentSpace(**options))
+        return make_union(FunctionTransformer(energy), tangent)
 
     align, csp = steps.EuclideanAlignment(kind="covariances"), ["covariance", "csp"]
     using = {
@@ -231,6 +240,7 @@ def test_target_use_is_declared_or_found(untimed):
         "learning": [*csp, Learning(), "lda"],
         "statistics": network(track_running_stats=False),
         "run": [ScaleRun(), *csp, "lda"],
+        "beside_a_large_feature": [beside_energy(tsupdate=True), "scaler", "lda"],
         "branch": [{"union": [csp, ["covariance", TangentSpace(tsupdate=True)]]}, "lda"],
         "member": {"ensemble": ["csp_lda", "update"]},
         "stacked": {"ensemble": ["csp_lda", "update"], "by": "stack"},
@@ -239,6 +249,7 @@ def test_target_use_is_declared_or_found(untimed):
         "csp_lda": None,
         "plain_voting": inside(),
         "tangent": ["covariance", "pyriemann.tangentspace.TangentSpace", "lda"],
+        "two_scales": [beside_energy(tsupdate=False), "scaler", "lda"],
         "forest": [*csp, RandomForestClassifier(5)],
         "ridge": [*csp, RidgeClassifierCV()],
         "guess": DummyClassifier(strategy="stratified"),
@@ -269,3 +280,53 @@ def test_sessions_with_too_few_trials_are_refused():
     pipelines = {"a": [{"align": {"by": "session"}}, "covariance", "csp", "lda"]}
     with pytest.raises(BciexpError, match=r"4 trials of a session .* subject 1, session"):
         run(spec(dataset=session_dataset(), evaluation="within_subject", pipelines=pipelines))
+
+
+def test_a_false_trial_scope_is_found_beside_a_large_feature():
+    class Hidden(own.LogPower):
+        def transform(self, X):
+            return np.hstack([energy(X), super().transform(X) - super().transform(X).mean(axis=0)])
+
+    results = run(spec(dataset=session_dataset(), pipelines={"a": [Hidden(), "lda"]}))
+    assert "depends on the other trials" in results.tracebacks["a"]
+
+
+def test_a_model_warns_when_a_whole_run_step_gets_cut_trials(caplog):
+    dataset = session_dataset(n_trials=20)
+    model = fit(spec(dataset=dataset, pipelines={"a": [ScaleRun(), "covariance", "csp", "lda"]}))
+    model_scores(model, dataset, 1)
+    assert "scored on whole runs" not in caplog.text
+    model.predict(MotorImagery(band=None).get_data(dataset, subjects=1)[0])
+    assert "ScaleRun was scored on whole runs" in caplog.text
+
+
+def test_faults_of_an_adapting_step_are_named():
+    class Loose(own.CentreByContract):
+        def __init__(self, by="subject"):
+            self.by = by
+
+        def reference(self, X):
+            return X.mean(axis=0)
+
+    with pytest.raises(BciexpError, match=r"steps\[1\].by: must be 'subject' or 'session'"):
+        run(spec(pipelines={"a": [own.LogPower(), Loose("run"), "lda"]}))
+    results = run(spec(pipelines={"a": [own.LogPower(), Loose(), "lda"]}))
+    assert "must return arrays by name" in results.tracebacks["a"]
+
+
+def test_requests_that_cannot_be_met_are_named():
+    with sklearn.config_context(enable_metadata_routing=True):
+        misspelt = SVC().set_fit_request(sample_weight="subjects")
+    results = run(spec(pipelines={"a": ["covariance", "csp", misspelt]}))
+    assert any("SVC asks for 'subjects' in fit" in note for note in results.notes)
+    search = GridSearchCV(AdaBoostClassifier(), {}, cv=LeaveOneGroupOut())
+    with pytest.raises(BciexpError, match="Use estimators that support routing"):
+        run(spec(pipelines={"a": ["covariance", "csp", search]}))
+
+
+def test_a_stacks_inner_folds_that_are_too_small_to_adapt_are_its_fault():
+    pipelines = {"a": "aligned_csp_lda", "b": {"ensemble": ["a", "csp_lda"], "by": "stack"}}
+    evaluation = {"name": "within_subject", "folds": 2}
+    dataset = {"name": "simulated_mi", "subjects": 1, "sessions": 1, "trials": 8}
+    with pytest.raises(BciexpError, match=r"^pipelines.b.folds: align .* inner fold of the stack"):
+        run(spec(dataset=dataset, evaluation=evaluation, pipelines=pipelines))

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.evaluation import EVALUATIONS, Evaluation
-from tests.support import run, session_dataset, spec
+from bciexp.evaluation import EVALUATIONS, Evaluation, Split
+from tests.support import assert_same_predictions, run, session_dataset, spec
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,3 +49,26 @@ def test_each_has_its_own_row_and_its_own_run(cli):
 def test_one_that_would_replace_a_column_is_refused():
     with pytest.raises(BciexpError, match=r"evaluation: .* 'accuracy'.* another name"):
         run(experiment(more={"accuracy": 1}))
+
+
+@dataclass(frozen=True, kw_only=True)
+class OwnLoso(Evaluation):
+    unit: tuple[str, ...] = ()
+    as_mask: bool = False
+
+    def propose(self, table, seed):
+        for fold, subject in enumerate(table["subject"].unique()):
+            sides = table["subject"] != subject, table["subject"] == subject
+            yield Split(fold, *(s if self.as_mask else table.index[s] for s in sides), self.unit)
+
+
+def test_an_evaluation_that_hides_its_unit_from_inner_folds_is_warned_of():
+    pipelines = {"csp_lda": None, "team": {"ensemble": ["csp_lda", "csp_knn"], "by": "stack"}}
+    experiment = spec(dataset=session_dataset(), pipelines=pipelines)
+    [note] = run(experiment | {"evaluation": OwnLoso()}).notes
+    assert note.startswith("team: ") and "unit=('subject',)" in note
+    told = run(experiment | {"evaluation": OwnLoso(unit=("subject",))})
+    assert not told.notes
+    assert_same_predictions(told, run(experiment))
+    with pytest.raises(BciexpError, match="row numbers, not a mask"):
+        run(experiment | {"evaluation": OwnLoso(as_mask=True)})

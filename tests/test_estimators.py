@@ -3,17 +3,19 @@
 import json
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import mne
 import numpy as np
 import pyriemann
 import pytest
+import yaml
 from mne.decoding import CSP, TemporalFilter
 from pyriemann.classification import MDM
 from pyriemann.estimation import Covariances
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.ensemble import BaggingClassifier, RandomForestClassifier
+from sklearn.ensemble import BaggingClassifier, RandomForestClassifier, StackingClassifier
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 from sklearn.naive_bayes import GaussianNB
 from sklearn.neighbors import KNeighborsClassifier
@@ -25,6 +27,7 @@ from bciexp.models.trust import is_trusted
 from bciexp.paradigms import MotorImagery
 from tests import own_steps as own
 from tests.support import (
+    Recordings,
     assert_same_predictions,
     fit,
     model_scores,
@@ -168,6 +171,12 @@ def test_searches_on_python_objects_have_a_winner_that_runs():
         ("sklearn.utils.Bunch", "", "is not an estimator"),
         ("sklearn.base.defaultdict", "", "is not an estimator"),
         ("sklearn.model_selection.KFold", "", "is not an estimator"),
+        ("sklearn.SVC", "", "Name one in full"),
+        (
+            "{sklearn.feature_selection.RFE: {estimator: sklearn.feature_selection.chi2}}",
+            ".sklearn.feature_selection.RFE.estimator",
+            "can name no function",
+        ),
         ("sklearn.svm.SVCC", "", "Did you mean 'SVC'"),
         ("sklearn.svn.SVC", "", "Did you mean 'svm'"),
         ("sklearn.linear_model.Ridge", "", "must be a classifier"),
@@ -239,6 +248,12 @@ def test_set_reaches_into_branches_and_members():
         ("{a: csp_lda}", "a.steps[1].csp.n_filters"),
         ("{a: {preset: csp_lda, set: {csp.n_filters: 8}}}", "a.csp.n_filters"),
         ("{a: {preset: csp_lda, set: {csp: {n_filters: 8}}}}", "a.set.csp.n_filters"),
+        ("{a: {preset: csp_lda, set: {csp.n_filters: 8}}}", "a.steps[1].csp.n_filters"),
+        ("{a: {preset: csp_lda, set: {steps.1.csp.n_filters: 8}}}", "a.csp.n_filters"),
+        (
+            "{a: {steps: [covariance, csp, lda], set: {csp.n_filters: 8}}}",
+            "a.steps[1].csp.n_filters",
+        ),
         ("{a: [covariance, csp, lda]}", "a.csp.n_filters"),
         ("{a: [covariance, csp, lda]}", "a.steps[1].csp.n_filters"),
         ("{a: [covariance, csp, lda]}", "a[1].csp.n_filters"),
@@ -257,6 +272,30 @@ def test_the_flag_reaches_into_a_preset(pipelines, path):
 def test_the_flag_changes_a_presets_band():
     assert settings("{a: dct_nb}", "pipelines.a.band=[4, 9]")["band"] == [4, 9]
     assert settings("{a: csp_lda}", "pipelines.a.band[1]=20")["band"] == [8, 20]
+    changed = "{a: {preset: csp_lda, set: {band: [5, 6]}}}"
+    assert settings(changed, "pipelines.a.band=[4, 9]")["band"] == [4, 9]
+
+
+def test_the_later_of_two_changes_wins_also_in_one_branch():
+    union = "[{union: [[covariance, csp], [covariance, csp]]}, lda]"
+    changes = "{csp.n_filters: 2, steps.0.union.1.1.csp.n_filters: 4}"
+    branches = settings(f"{{a: {{steps: {union}, set: {changes}}}}}")["union"]
+    assert [branch["steps"][1]["csp"]["n_filters"] for branch in branches] == [2, 4]
+    whole = "{a: {preset: csp_lda, set: {csp.n_filters: 2, steps.1: {csp: {n_filters: 4}}}}}"
+    assert settings(whole)["csp"]["n_filters"] == 4
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("csp_ld.csp.n_filters", r"--set .* no pipeline named 'csp_ld'. Did you mean 'csp_lda'"),
+        ("csp_lda.steps[0].csp.n_filters", r"--set .* steps\[0\] is covariance, not csp"),
+        ("csp_lda.steps[1].n_filters", r"Write steps\[1\].csp.SETTING"),
+    ],
+)
+def test_a_flag_that_misses_its_step_says_so(flag, cause):
+    with pytest.raises(BciexpError, match=cause):
+        settings("[csp_lda]", f"pipelines.{flag}=2")
 
 
 @pytest.mark.parametrize(
@@ -275,3 +314,71 @@ def test_a_wrong_change_is_wrong_where_it_is_written(change, cause):
     key, value = change.split("=")
     with pytest.raises(BciexpError, match=rf"line 6: pipelines\.a\.set\..*{cause}"):
         settings(f"\n  a:\n    preset: csp_lda\n    set: {{'{key}': {value}}}")
+
+
+@pytest.mark.parametrize(
+    ("own_steps", "cure"),
+    [
+        (["covariance", "sklearn.svm.SVC"], r"steps\[1\]: .* Put 'csp' or 'tangent_space' before"),
+        (["pyriemann.classification.MDM"], r"steps\[0\]: .* Put 'covariance' before it"),
+        (["welch", "sklearn.manifold.TSNE", "lda"], "has no transform for new trials"),
+    ],
+)
+def test_a_named_estimator_in_the_wrong_place_is_refused(own_steps, cure):
+    with pytest.raises(BciexpError, match=cure):
+        run(spec(pipelines={"a": own_steps}))
+
+
+def test_pyriemanns_neighbours_keep_a_label_that_starts_like_another():
+    names = {"a": "1", "b": "13"}
+    recordings = {
+        key: replace(found, labels=[names[label] for label in found.labels])
+        for key, found in session_dataset().recordings.items()
+    }
+    knn = ["covariance", {"pyriemann.classification.KNearestNeighbor": {"n_neighbors": 1}}]
+    dataset = Recordings(recordings)
+    dataset.classes = ("1", "13")
+    table = run(spec(dataset=dataset, pipelines={"a": knn})).predictions
+    expected = np.where(table["score_13"] > table["score_1"], "13", "1")
+    assert table["predicted"].tolist() == expected.tolist() and len(set(expected)) == 2
+
+
+def test_a_stacking_classifier_from_python_is_a_classifier():
+    stack = StackingClassifier([("bayes", GaussianNB())], cv=2)
+    assert not run(spec(pipelines={"a": ["covariance", "csp", stack]})).tracebacks
+
+
+def test_settings_that_a_copy_would_lose_are_refused():
+    class Passing(steps.CSP):
+        def __init__(self, **settings):
+            super().__init__(**settings)
+
+    class Renaming(own.LogPower):
+        def __init__(self, part=1.0):
+            self.share = part
+
+    assert not run(spec(pipelines={"a": ["covariance", Passing(), "lda"]})).tracebacks
+    with pytest.raises(BciexpError, match=r"steps\[1\]: Passing would lose n_filters=2"):
+        run(spec(pipelines={"a": ["covariance", Passing(n_filters=2), "lda"]}))
+    with pytest.raises(BciexpError, match=r"steps\[0\]: .*'part'.* own name"):
+        run(spec(pipelines={"a": [Renaming(), "lda"]}))
+
+
+def test_an_array_in_a_winners_file_comes_back_as_one():
+    class Mix(steps.LabelFreeStep):
+        gives = "features"
+
+        def __init__(self, weights: np.ndarray, share=1.0):
+            self.weights, self.share = weights, share
+
+        def transform(self, X):
+            return np.log((self.weights.T @ X).var(axis=-1)) * self.share
+
+    weights, experiment = np.eye(6)[:, :3], spec(dataset=session_dataset(), tuning={"trials": 2})
+    best = tune(experiment | {"pipelines": {"a": [Mix(weights, DEPTH), "lda"]}}, out="out").best
+    entry = yaml.safe_load(Path("out/best.yaml").read_text())["pipelines"]
+    by_hand = {"a": [Mix(weights, best["param_Mix.share"].item()), "lda"]}
+    found = run(experiment | {"pipelines": entry}, own=[Mix])
+    assert_same_predictions(found, run(experiment | {"pipelines": by_hand}))
+    with pytest.raises(BciexpError, match=r"weights: must be .*ndarray"):
+        run(experiment | {"pipelines": {"a": [Mix([1]), "lda"]}})

@@ -5,19 +5,23 @@ from contextlib import contextmanager
 from typing import Any
 
 from bciexp.config.entries import branches_of
-from bciexp.config.paths import assigned, leading_key, words_of
+from bciexp.config.paths import along, assigned, leading_key, words_of
 from bciexp.config.python_steps import PythonStep, is_estimator, is_search
 from bciexp.errors import Place, Problems, SettingError, under, unknown
 
-_OF_THE_ENTRY = ("steps", "band", "window", "seeds")
+OF_THE_ENTRY = ("steps", "band", "window", "seeds")
 
 
 class Changes:
-    """``STEP.SETTING: value`` changes every step of that name, in branches and members too."""
+    """``STEP.SETTING: value`` changes every step of that name, in branches and members too.
+
+    Of two changes to one setting, the later wins.
+    """
 
     def __init__(self, written: Mapping[str, Any] | None) -> None:
         self._written = dict(written or {})
         self._targets: dict[Place, str] = {}
+        self._paths: dict[str, list[tuple[Any, Place]]] = {}
         self._used: set[str] = set()
         self._step_names: dict[str, None] = {}
 
@@ -26,14 +30,18 @@ class Changes:
 
     def to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
         """With the changes whose path starts at the entry, such as ``steps[1].csp.n_filters``."""
+        places = {}
         for key, value in self._written.items():
-            if leading_key(words := words_of(key), _OF_THE_ENTRY):
+            if leading_key(words := words_of(key), OF_THE_ENTRY):
                 with under("set", key):
                     if words[0].casefold() == "steps" and "steps" not in entry:
                         raise SettingError("an ensemble has no steps of its own. Name the step")
-                    entry, place = assigned(entry, [words[0].casefold(), *words[1:]], value)
-                self._targets[place] = key
+                    before, words = entry, [words[0].casefold(), *words[1:]]
+                    entry, places[key] = assigned(entry, words, value)
+                    _require_step(before, places[key])
+                self._targets[places[key]] = key
                 self._used.add(key)
+        self._paths = {key: list(along(entry, place)) for key, place in places.items()}
         return entry
 
     def to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
@@ -79,14 +87,21 @@ class Changes:
             return self._to_settings(step, None, place) or step
         if isinstance(step, Mapping) and len(step) == 1:
             [(name, settings)] = step.items()
-            return self._to_settings(name, settings, place) or step
+            return self._to_settings(name, settings, place, step) or step
         return step
 
-    def _to_settings(self, name: Any, settings: Any, place: Place) -> dict[Any, Any] | None:
+    def _to_settings(
+        self, name: Any, settings: Any, place: Place, step: Any = None
+    ) -> dict[Any, Any] | None:
         """The changed step, or None if no change names it."""
         spellings, is_changed = (str(name), str(name).rpartition(".")[2]), False
         self._step_names[spellings[1]] = None
         for key, value in self._written.items():
+            # A change by position is made again in its turn, over the earlier ones by name.
+            for node, rest in self._paths.get(key, ()) if step else ():
+                if node is step:
+                    again = assigned({name: settings}, list(map(str, rest)), value)[0]
+                    settings = again.get(name) if isinstance(again, Mapping) else None
             if (found := leading_key(words_of(key), spellings)) is None:
                 continue
             with under("set", key):
@@ -96,6 +111,17 @@ class Changes:
             self._used.add(key)
             is_changed = True
         return {name: settings} if is_changed else None
+
+
+def _require_step(entry: Mapping[str, Any], place: Place) -> None:
+    """After a step's position, a path must name the step that stands there."""
+    for step, rest in along(entry, place):
+        position = place[: len(place) - len(rest)]
+        names = [step] if isinstance(step, str) else step if isinstance(step, Mapping) else []
+        is_step = position[-2:-1] == ("steps",) and len(names) == 1
+        if is_step and rest and rest[0] not in names:
+            [name], path = names, f"steps[{position[-1]}]"
+            raise SettingError(f"{path} is {name}, not {rest[0]}. Write {path}.{name}.SETTING")
 
 
 def _assignments(step: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:

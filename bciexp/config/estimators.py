@@ -5,8 +5,10 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
+from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError, cause_of, under
 from bciexp.pipeline.library import data_settings, in_packages, library_class
 from bciexp.settings import match_key, shown
@@ -15,6 +17,8 @@ Own = Mapping[str, Any]
 """A user's classes, estimators and functions, by the names that files have for them."""
 
 OWN_PREFIX = "own."
+AS_ARRAY = "as_array"
+"""``{as_array: LIST}`` is a setting that a user's code must get as a NumPy array."""
 
 
 def own_name(item: Any) -> str:
@@ -99,6 +103,8 @@ def resolved(value: Any, own: Own, *, libraries: bool = True) -> Any:
         value = {value: None}
     if isinstance(value, Mapping):
         if len(value) == 1 and isinstance(name := next(iter(value)), str):
+            if name == AS_ARRAY:
+                return _array(value[name])
             if is_own_name(name):
                 item = own_item(name, own)
                 with under(name):
@@ -127,6 +133,13 @@ def parameters_of(cls: type) -> dict[str, Any]:
         for name, parameter in inspect.signature(cls).parameters.items()
         if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
     }
+
+
+def _array(values: Any) -> Array:
+    try:
+        return np.array(values)
+    except ValueError:
+        raise SettingError("needs lists of equal length", AS_ARRAY) from None
 
 
 def _resolved_at(key: str | int, value: Any, own: Own, libraries: bool) -> Any:

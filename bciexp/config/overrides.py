@@ -1,11 +1,12 @@
 """``--set`` into a pipeline, which may be only the name of a preset."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from bciexp.config.changes import OF_THE_ENTRY
 from bciexp.config.entries import KEYS
 from bciexp.config.paths import assigned, leading_key
-from bciexp.errors import Place
+from bciexp.errors import Place, SettingError, unknown
 from bciexp.steps.presets import PRESETS
 
 
@@ -22,6 +23,7 @@ def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Plac
     if isinstance(section, list | tuple):
         return _in_list(list(section), words, new)
     named = {section: None} if isinstance(section, str) else dict(section or {})
+    _require_pipeline(words, named)
     name, rest = leading_key(words, named) or (words[0], words[1:])
     named[name], place = _in_entry(str(name), named.get(name), rest, new)
     return named, (name, *place)
@@ -33,6 +35,7 @@ def _in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Pla
     if found := None if words[0].isdecimal() else leading_key(words, names):
         index = names.index(found[0])
     elif not words[0].isdecimal():
+        _require_pipeline(words, names)
         index, items = len(items), [*items, {}]
     elif int(words[0]) < len(items) and words[1:]:
         index, words = int(words[0]), words[1:]
@@ -41,6 +44,13 @@ def _in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Pla
         return assigned(items, words, new)
     items[index], place = _in_section(items[index], words, new)
     return items, (index, *place)
+
+
+def _require_pipeline(words: Sequence[str], names: Collection[Any]) -> None:
+    """A new name may get a preset or steps, but has no step yet to be changed."""
+    is_change = len(words) > 2 and words[1].casefold() not in KEYS
+    if is_change and not leading_key(words, [*names, *PRESETS]):
+        raise SettingError(f"the experiment has {unknown('pipeline', words[0], names)}")
 
 
 def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
@@ -55,12 +65,15 @@ def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[An
         entry = {"steps": entry}
     has_preset = any(str(key).casefold() == "preset" and entry[key] for key in entry)
     is_span = first in ("band", "window") and len(words) > 1 and not leading_key(words, entry)
+    key, _ = leading_key(["set"], entry) or ("set", ())
+    earlier = entry.get(key)
+    # A `set` is applied to the entry, so it would undo a change that went into the entry itself.
+    after_set = bool(earlier) and first in OF_THE_ENTRY and not is_whole
     if first == "set" and len(words) > 1:
         words = words[1:]
-    elif first in KEYS and not (first == "steps" and has_preset) and not is_span:
+    elif first in KEYS and not ((first == "steps" and has_preset) or is_span or after_set):
         return assigned(entry, words, new)
-    key, _ = leading_key(["set"], entry) or ("set", ())
-    path, earlier = ".".join(words), entry.get(key)
+    path = ".".join(words)
     changes = dict(earlier) if isinstance(earlier, Mapping) else {}
     changes.pop(path, None)  # so that it comes last, and wins
     return {**entry, key: changes | {path: new}}, (key, path)

@@ -1,7 +1,7 @@
 """Assigning to a dotted path in nested values, which stay as they are."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from bciexp.errors import Place, SettingError
@@ -47,3 +47,11 @@ def assigned(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     key, rest = leading_key(words, mapping) or (words[0], words[1:])
     mapping[key], place = assigned(mapping.get(key), rest, new)
     return mapping, (key, *place)
+
+
+def along(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
+    """Each value on the way to a place, with the rest of the way, as far as they exist."""
+    yield values, place
+    below = dict(enumerate(values)) if isinstance(values, list | tuple) else values
+    if place and isinstance(below, Mapping) and place[0] in below:
+        yield from along(below[place[0]], place[1:])

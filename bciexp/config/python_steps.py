@@ -1,13 +1,17 @@
 """Steps that are Python objects, in the form that a file's steps have: a name with settings."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
+from bciexp.errors import SettingError
 from bciexp.neural import Network
 from bciexp.neural.models import is_module
+from bciexp.serialising import is_json
 from bciexp.steps import STEPS
 
 
@@ -56,5 +60,34 @@ def with_searches_outside(step: Any) -> Any:
         return {PythonStep(key): settings} if is_estimator(key) else step
     if isinstance(step, type) or not hasattr(step, "get_params"):
         return step
-    searches = {name: value for name, value in step.get_params().items() if holds_search(value)}
+    searches = {name: value for name, value in _params_of(step).items() if holds_search(value)}
     return {PythonStep(step): searches} if searches else step
+
+
+def require_named_settings(estimator: Any) -> None:
+    """Every fold builds it anew from its named arguments, which loses those in ``**kwargs``."""
+    cls = type(estimator)
+    named = inspect.signature(cls).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in named.values()):
+        return
+    try:
+        rebuilt = clone(estimator)
+    except Exception:  # building it says why
+        return
+    for base in cls.__mro__[1:]:
+        for name in inspect.signature(vars(base).get("__init__", lambda: None)).parameters:
+            value = getattr(estimator, name, None)
+            if is_json(value) and repr(value) != repr(getattr(rebuilt, name, None)):
+                raise SettingError(
+                    f"{cls.__name__} would lose {name}={value!r} when it is copied for a fold. "
+                    f"Name {name} among the arguments of its __init__"
+                )
+
+
+def _params_of(estimator: Any) -> Mapping[str, Any]:
+    try:
+        return dict(estimator.get_params())
+    except AttributeError as error:
+        raise SettingError(
+            f"{error}. Its __init__ must store each argument under the argument's own name"
+        ) from None

@@ -13,7 +13,12 @@ from bciexp.config.estimators import (
     resolved,
     settings_mapping,
 )
-from bciexp.config.python_steps import PythonStep, is_estimator, with_searches_outside
+from bciexp.config.python_steps import (
+    PythonStep,
+    is_estimator,
+    require_named_settings,
+    with_searches_outside,
+)
 from bciexp.errors import Place, SettingError, under
 from bciexp.pipeline.library import in_packages
 from bciexp.pipeline.recipe import Recipe
@@ -68,6 +73,8 @@ def _from_library(spelled: str, given: Any, own: Own, place: Place) -> Recipe:
 
 def _from_python(item: Any, given: Mapping[str, Any], own: Own, place: Place) -> Recipe:
     named = PythonStep(item)
+    if item is not named.cls:
+        require_named_settings(item)
     if not issubclass(named.cls, Step):
         estimator = configured(item, given, own, {})
         return Recipe(str(named), estimator, requests=requests_of(estimator), place=place)

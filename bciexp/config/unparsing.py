@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.config.entries import branches_of
-from bciexp.config.estimators import own_name, parameters_of
+from bciexp.config.estimators import AS_ARRAY, own_name, parameters_of
 from bciexp.config.python_steps import unpacked
 from bciexp.config.steps import parse_step
 from bciexp.errors import SettingError
@@ -75,14 +75,17 @@ def _runnable_step(step: Recipe) -> Any:
         return _runnable(step.source)
     is_named = step.is_library or step.is_ours
     name = step.name if is_named else STEPS.registered_name(step.source) or own_name(step.source)
-    return {name: _runnable(step.settings)}
+    return {name: _runnable(step.settings, for_own=not is_named)}
 
 
-def _runnable(value: Any) -> Any:
+def _runnable(value: Any, *, for_own: bool = False) -> Any:
+    """Libraries take a list for an array, which a user's own code may not."""
     if isinstance(value, Mapping):
-        return {key: _runnable(item) for key, item in value.items()}
+        return {key: _runnable(item, for_own=for_own) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return list(map(_runnable, value))
+        return [_runnable(item, for_own=for_own) for item in value]
+    if isinstance(value, np.ndarray) and for_own:
+        return {AS_ARRAY: value.tolist()}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if is_json(value):
@@ -95,5 +98,5 @@ def _runnable(value: Any) -> Any:
     settings = {name: getattr(value, name, default) for name, default in defaults.items()}
     # Requests for metadata belong to the instance, which no name can bring back.
     if has_own_requests(value) or (name := public_name(type(value))) is None:
-        return {own_name(value): _runnable(settings)}
+        return {own_name(value): _runnable(settings, for_own=True)}
     return {name: _runnable({k: v for k, v in settings.items() if repr(v) != repr(defaults[k])})}

@@ -71,6 +71,7 @@ class Evaluation(ABC):
         hashes = np.array([digest(row) for row in rows], dtype="S32")
         splits = []
         for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
+            _require_row_numbers(proposed)
             split = without_copies(proposed, copies)
             _require_classes(split, labels, table, len(proposed.train) - len(split.train))
             splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
@@ -125,6 +126,11 @@ def hold_out(rows: pd.DataFrame, folds: Array, unit: tuple[str, ...] = ()) -> It
     index = rows.index.to_numpy()
     for fold in range(folds.max() + 1):
         yield Split(fold, index[folds != fold], index[folds == fold], unit)
+
+
+def _require_row_numbers(split: Split) -> None:
+    if any(np.asarray(side).dtype == bool for side in (split.train, split.test)):
+        raise SettingError("a Split takes row numbers, not a mask. Pass table.index[mask]")
 
 
 def _require_classes(split: Split, labels: Array, table: pd.DataFrame, n_copies: int) -> None:

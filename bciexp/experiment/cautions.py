@@ -7,8 +7,12 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
+from bciexp.errors import listing
+from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.routing import unanswered
+from bciexp.pipeline.rows import FACTS
 from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.selection import Selection
 from bciexp.steps.spatial import PickChannels
@@ -42,6 +46,31 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
     return notes
 
 
+def unit_notes(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> list[str]:
+    """A user's evaluation may hold out whole subjects without saying so to the inner folds."""
+    if type(experiment.evaluation).__module__.startswith("bciexp.") or not splits:
+        return []
+    subjects = trials.table["subject"].to_numpy()
+    if any(own.unit or {*subjects[own.train]} & {*subjects[own.test]} for own in splits):
+        return []
+    names = [
+        own.name
+        for own in experiment.pipelines
+        if own in experiment.tuned or any(map(_splits_its_training, own.nodes()))
+    ]
+    cause = "the evaluation holds out whole subjects, but their inner folds mix them"
+    return [f"{listing(names)}: {cause}. Give each Split unit=('subject',)"] if names else []
+
+
+def routing_notes(pipeline: Pipeline) -> list[str]:
+    offered = f"bciexp has {listing(FACTS)}, and groups for fit"
+    return [
+        f"{pipeline.name}: {step.name} asks for {wish}, and will not get it. {offered}"
+        for step in pipeline.all_steps
+        for wish in unanswered(step.source)
+    ]
+
+
 def electrode_notes(pipeline: Pipeline) -> list[str]:
     """Channels that are chosen after they were mixed are not the electrodes to wear."""
     for chain in pipeline.chains():
@@ -59,6 +88,12 @@ def electrode_notes(pipeline: Pipeline) -> list[str]:
 def subject_mark(trials: Trials, subject: Subject) -> str:
     """From the hash of a subject's first trial: how a tuned file knows its data again."""
     return _mark(trials.table["digest"].iloc[trials.rows[subject][0]])
+
+
+def _splits_its_training(node: Pipeline) -> bool:
+    return node.join == "stack" or any(
+        "groups" in step.facts or (step.is_step and step.source.takes_groups) for step in node.steps
+    )
 
 
 def _majority_if_imbalanced(trials: Trials, classes: Sequence[str]) -> float | None:

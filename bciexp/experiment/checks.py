@@ -12,7 +12,7 @@ from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
-from bciexp.experiment.cautions import electrode_notes
+from bciexp.experiment.cautions import electrode_notes, routing_notes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
@@ -46,7 +46,7 @@ def check_pipeline(
             notes += _check_ensemble(experiment, place, pipeline, trials, folds, search_folds)
         else:
             _check_settings(experiment, place, pipeline, trials)
-            notes += electrode_notes(pipeline)
+            notes += [*electrode_notes(pipeline), *routing_notes(pipeline)]
     if not pipeline.is_ensemble:
         with problems.under(*place):
             searched = search_folds if isinstance(pipeline, TunedPipeline) else ()
@@ -75,6 +75,8 @@ def _check_ensemble(
         is_named = member in experiment.pipelines
         at = experiment.places[experiment.pipelines.index(member)] if is_named else None
         with problems.under():
+            with under(*place, "folds"):
+                _adaptation_notes(member, trials, inner, "an inner fold of the stack")
             own = at or (*place, *member.place)
             if inner or not is_named:
                 notes += check_pipeline(
@@ -134,7 +136,9 @@ def _kind_of_noise(branch: Pipeline, trials: Trials) -> str | None:
     return "band covariances" if is_bands else block.layout.kind
 
 
-def _adaptation_notes(pipeline: Pipeline, trials: Trials, splits: Sequence[Split]) -> list[str]:
+def _adaptation_notes(
+    pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
+) -> list[str]:
     notes = []
     for step in {step.scope: step for step in pipeline.all_steps[::-1] if step.adapts}.values():
         sides = (Rows(trials, side, "test") for own in splits for side in (own.train, own.test))
@@ -150,7 +154,7 @@ def _adaptation_notes(pipeline: Pipeline, trials: Trials, splits: Sequence[Split
             who += f", session {fewest.fact('session')[0]}" if step.scope == "session" else ""
             raise SettingError(
                 f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
-                f"split, but a fold has {len(fewest)} of {who}. Use fewer folds"
+                f"split, but {fold} has {len(fewest)} of {who}. Use fewer folds"
             )
         if len(fewest) < FEW_TRIALS:
             cause = f"{step.name} sees as few as {len(fewest)} trials"

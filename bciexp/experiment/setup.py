@@ -19,7 +19,7 @@ from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.workload import Workload
-from bciexp.experiment.cautions import data_notes
+from bciexp.experiment.cautions import data_notes, unit_notes
 from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.io.recording import Run
@@ -115,7 +115,8 @@ def set_up(
     problems.raise_any()
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
-    notes = list(dict.fromkeys([*notes, *data_notes(experiment, trials)]))
+    notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
+    notes = list(dict.fromkeys(notes))
     for note in notes:
         _log.warning(note)
     return Setup(experiment, trials, splits, devices, notes)

@@ -114,7 +114,12 @@ class Model:
         return np.array(self.classes)[found.predicted], found.scores
 
     def _matched(self, name: object, recording: Recording) -> CuedRun:
-        decoder = self._decoder
+        decoder, is_cut = self._decoder, recording.signals.ndim == 3
+        if is_cut and (steps := decoder.fitted.whole_run_steps()):
+            _log.warning(
+                f"{listing(steps)} was scored on whole runs, and takes no calibration. On cut "
+                "trials, its labels may be worse than that score. Use `predict` on recordings"
+            )
         return matched_run(name, recording, decoder.fitted.pipeline, decoder.layout, self.channels)
 
     def _rows(self, X: Any, keywords: dict[str, Any]) -> Rows:

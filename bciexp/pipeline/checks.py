@@ -4,6 +4,7 @@ from sklearn.base import ClassifierMixin, is_classifier
 
 from bciexp.errors import Problems, SettingError, under
 from bciexp.paradigms.trials import Trials, trial_layout
+from bciexp.pipeline.library import kinds_taken
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 
@@ -43,7 +44,11 @@ def check_data(pipeline: Pipeline, trials: Trials) -> None:
         trials.check_band(pipeline.band)
         trials.check_window(pipeline.window)
         trial_layout(trials.layout, pipeline.window)
-    pipeline.layouts(trials.layout)
+    *earlier, layout = pipeline.layouts(trials.layout)
+    before, after = pipeline.steps[: len(earlier)], pipeline.steps[len(earlier) :]
+    if after and after[0].is_library and all(step.is_ours for step in before):
+        with under(*after[0].place):
+            after[0].require_kind(layout.kind, kinds_taken(after[0].source))
 
 
 def require_features(branch: Pipeline, kind: str | None) -> None:
@@ -87,6 +92,8 @@ def _check_roles(node: Pipeline, *, is_branch: bool) -> None:
         if is_branch or step is not node.steps[-1]:
             if not hasattr(step.source, "transform"):
                 cause = f"{step.name} transforms nothing, so it can only be the last step"
+                if not _classifies(step):
+                    cause = f"{step.name} has no transform for new trials. Use another step"
                 raise SettingError(cause, *step.place)
         elif not _classifies(step):
             cause = f"the last step must be a classifier, not {step.name}. Add one, such as lda"
@@ -96,4 +103,6 @@ def _check_roles(node: Pipeline, *, is_branch: bool) -> None:
 def _classifies(step: Recipe) -> bool:
     if step.is_library:  # regressors and clusterers predict too
         return isinstance(step.source, ClassifierMixin) or bool(is_classifier(step.source))
-    return step.scope == "fitted" and hasattr(step.source, "predict")
+    # Until it is fitted, a StackingClassifier may hide its predict.
+    predicts = hasattr(step.source, "predict") or hasattr(type(step.source), "predict")
+    return step.scope == "fitted" and predicts

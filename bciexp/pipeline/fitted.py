@@ -50,6 +50,11 @@ class FittedPipeline:
             for index in range(len(node.pipeline.steps))
         )
 
+    def whole_run_steps(self) -> list[str]:
+        """The names of the recording steps that a probe has found to look at all of a run."""
+        found = (node.pipeline.steps[index] for node in self.nodes() for index in node.batch_steps)
+        return sorted({step.name for step in found if step.scope == "recording"})
+
     @property
     def is_calibrated(self) -> bool:
         return any(node.references for node in self.nodes())

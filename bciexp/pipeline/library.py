@@ -15,10 +15,11 @@ from typing import Any, cast
 import numpy as np
 from cachetools import cached
 from sklearn.base import BaseEstimator
+from sklearn.utils import get_tags
 
 from bciexp.dsp import Array
 from bciexp.errors import InstallError, SettingError, cause_of, listing, unknown
-from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.layout import Kind, Layout
 
 PACKAGES = ("sklearn", "pyriemann", "mne.decoding", "moabb.pipelines")
 
@@ -34,6 +35,8 @@ _STATELESS = (
 )
 # The others do without, as they would in a script, and would estimate the rank otherwise with it.
 _NEEDING_INFO = ("FilterEstimator", "SSD")
+_TAKING_MATRICES = ("pyriemann.classification.", "pyriemann.tangentspace.")
+_TRUNCATING = "pyriemann.classification.KNearestNeighbor"
 _TAKING_EPOCHS = (
     "moabb.pipelines.classification.",
     "moabb.pipelines.features.Convert_Epoch_Array",
@@ -66,9 +69,11 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
     if is_estimator_class(found) or (as_setting and is_helper_class(found)):
         return cast(type, found)
     known = [own for own, item in vars(module).items() if is_estimator_class(item)]
-    if found is None:
+    if found is None and known:
         raise SettingError(f"{module.__name__} has {unknown('estimator', wanted, known)}")
-    cure = f"Choose from: {listing(known)}" if known else "Name one, such as sklearn.svm.SVC"
+    cure = f"Choose from: {listing(known)}" if known else "Name one in full, as in sklearn.svm.SVC"
+    if as_setting and inspect.isfunction(found):
+        cure = "A file can name no function. Pass the estimator from Python"
     raise SettingError(f"{name} is not an estimator: a class that can be fitted. {cure}")
 
 
@@ -109,6 +114,30 @@ def public_name(cls: type) -> str | None:
 
 def is_stateless(estimator: Any) -> bool:
     return full_name(estimator) in _STATELESS
+
+
+def kinds_taken(estimator: Any) -> tuple[Kind, ...]:
+    """What a library's estimator is sure to need; empty where that is unknown."""
+    name = full_name(estimator)
+    if name.startswith(_TAKING_MATRICES):
+        return ("covariances",)
+    if not name.startswith("sklearn.") or len(estimators_in(estimator)) > 1:
+        return ()
+    try:
+        return () if get_tags(estimator).no_validation else ("features",)
+    except AttributeError:  # it asks an inner estimator, and has none
+        return ()
+
+
+def estimators_in(estimator: Any) -> list[Any]:
+    """Itself, and those among its settings at any depth."""
+    settings = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
+    return [estimator, *(own for own in settings if hasattr(own, "fit"))]
+
+
+def truncates_labels(estimator: Any) -> bool:
+    """pyRiemann's nearest neighbours cut all of a batch's labels to the length of the first."""
+    return _TRUNCATING in map(full_name, estimators_in(estimator))
 
 
 def takes_epochs(estimator: Any) -> bool:

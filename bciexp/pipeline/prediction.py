@@ -60,12 +60,13 @@ class ClassifierCall(Call):
     scoring_s: list[float]
 
     def __call__(self, batch: Batch) -> Array:
-        labels = np.asarray(self.invoke("predict", batch))
+        labels = self._labels(batch)
         matches = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
         if labels.shape != batch.data.shape[:1] or not matches.any(axis=1).all():
+            example = labels.flat[matches.any(axis=1).argmin()]
             raise ValueError(
                 f"{self.recipe.name} must predict one of the labels {list(self.classes)} for each "
-                f"of {len(batch.data)} trials, but gave {labels.size} values like {labels.flat[0]}"
+                f"of {len(batch.data)} trials, but gave {labels.size} values like {example}"
             )
         start, scores = perf_counter(), np.full(matches.shape, np.nan)
         if self.with_scores and (method := self.scoring_method()):
@@ -78,6 +79,12 @@ class ClassifierCall(Call):
     def scoring_method(self) -> str | None:
         methods = "predict_proba", "decision_function"
         return next((name for name in methods if hasattr(self.estimator, name)), None)
+
+    def _labels(self, batch: Batch) -> Array:
+        if not self.recipe.labels_singly:
+            return np.asarray(self.invoke("predict", batch))
+        rows = map(batch._replace(n_segments=1).trial, range(len(batch.data)))
+        return np.concatenate([self.invoke("predict", row) for row in rows])
 
     def _score_order(self) -> Sequence[str]:
         """Some classifiers number the sorted classes from 0, where others name them."""

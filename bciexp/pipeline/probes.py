@@ -10,6 +10,7 @@ from bciexp.pipeline.block import NOTHING_FOUND, Findings
 from bciexp.pipeline.calls import Batch, Call
 
 _ROUNDING, _CLEARLY = 1e-4, 1e-3  # relative differences; float32 rounds by the size of the batch
+_NEGLIGIBLE = 1e-10  # of the largest feature; a smaller one may be nothing but rounding
 _SHORTEST_RUN_S = 30  # in a shorter one, a slow filter reaches from end to end
 _FAR_SHARE = 0.01
 
@@ -19,11 +20,16 @@ def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
 
     Its results are shared by both sides of every split, so this cannot be allowed and marked.
     """
+    sizes = _sizes(output)
     for index in {0, batch.n_trials - 1}:
-        if not _agree(call(batch.trial(index)), batch.part_of(output, index), _ROUNDING):
+        alone, own = call(batch.trial(index)), batch.part_of(output, index)
+        if _agree(alone, own, _ROUNDING, sizes):
+            continue
+        is_close = _agree(alone, own, _ROUNDING, sizes.max(initial=0))
+        if not (is_close and _same_among_copies(call, batch, index, output)):
             raise ValueError(
                 f"{call.recipe.name} says that its scope is 'trial', but what it gives for a trial "
-                "depends on the other trials. Declare the scope 'fitted' or 'subject'"
+                "depends on the other trials. Give its class the scope 'fitted' or 'subject'"
             )
 
 
@@ -72,17 +78,27 @@ def probe_run(call: Call, batch: Batch, output: Array, key: str) -> Findings:
 def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "random"] | None:
     """Every call but those on single trials is on a new copy, as the step may learn as it goes."""
     together, single = call.copy()(batch), call.copy()
+    sizes = _sizes(together)
     for index in np.unique(np.linspace(0, batch.n_trials - 1, n_probes).astype(int))[::-1].tolist():
-        own, trial = batch.part_of(together, index), batch.trial(index)
-        if (alone := _tried(single, trial)) is not None and _agree(alone, own, _ROUNDING):
+        own, alone = batch.part_of(together, index), _tried(single, batch.trial(index))
+        if alone is not None and _agree(alone, own, _ROUNDING, sizes):
             continue
-        # Seeded noise depends on a trial's place in the batch, and rounding on the batch's size.
-        # Both stay the same among copies of the trial, where only the other trials are gone.
-        copies = np.tile(trial.data, (batch.n_trials, *[1] * (trial.data.ndim - 1)))
-        among = _tried(call.copy(), batch._replace(data=copies))
-        if among is None or not _agree(batch.part_of(among, index), own, _CLEARLY):
-            return "batch" if _agree(call.copy()(batch), together, _CLEARLY) else "random"
+        if not _same_among_copies(call, batch, index, together):
+            return "batch" if _agree(call.copy()(batch), together, _CLEARLY, sizes) else "random"
     return None
+
+
+def _same_among_copies(call: Call, batch: Batch, index: int, output: Array) -> bool:
+    """Seeded noise depends on a trial's place in the batch, and rounding on the batch's size.
+
+    Both stay the same among copies of the trial, where only the other trials are gone.
+    """
+    trial = batch.trial(index).data
+    copies = np.tile(trial, (batch.n_trials, *[1] * (trial.ndim - 1)))
+    if (among := _tried(call.copy(), batch._replace(data=copies))) is None:
+        return False
+    own = batch.part_of(output, index)
+    return _agree(batch.part_of(among, index), own, _CLEARLY, _sizes(output))
 
 
 def _tried(call: Call, batch: Batch) -> Array | None:
@@ -92,8 +108,13 @@ def _tried(call: Call, batch: Batch) -> Array | None:
         return None
 
 
-def _agree(found: Array, expected: Array, share: float) -> bool:
+def _sizes(output: Array) -> Array:
+    """Each feature's largest magnitude. A later scaler makes the smallest count like any other."""
+    sizes = np.abs(output).max(axis=0, where=np.isfinite(output), initial=0)
+    return np.asarray(np.maximum(sizes, _NEGLIGIBLE * sizes.max(initial=0)))
+
+
+def _agree(found: Array, expected: Array, share: float, sizes: Array) -> bool:
     if found.shape != expected.shape:
         return False
-    largest = np.abs(expected[np.isfinite(expected)]).max(initial=0)
-    return bool(np.allclose(found, expected, share, share / 10 * largest, equal_nan=True))
+    return bool(np.isclose(found, expected, share, share / 10 * sizes, equal_nan=True).all())

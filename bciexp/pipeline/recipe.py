@@ -2,7 +2,7 @@
 
 import sys
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 from typing import Any, get_args
@@ -12,9 +12,15 @@ from sklearn.base import clone
 
 from bciexp.errors import Place, SettingError, listing
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.context import run_context
-from bciexp.pipeline.library import data_settings, from_layout, is_helper_class, is_stateless
+from bciexp.pipeline.library import (
+    data_settings,
+    from_layout,
+    is_helper_class,
+    is_stateless,
+    truncates_labels,
+)
 from bciexp.pipeline.routing import Requests
 from bciexp.pipeline.step import AdaptingStep, Rejection, Scope
 from bciexp.serialising import is_json
@@ -49,7 +55,10 @@ class Recipe:
             return "trial" if is_stateless(self.source) else "fitted"
         declared: Scope = getattr(self.source, "scope", "fitted")
         if declared == "subject" and self.is_a(AdaptingStep):
-            return "session" if self.settings.get("by") == "session" else "subject"
+            by = str(self.settings.get("by", "subject")).casefold()
+            if by not in ("subject", "session"):
+                raise SettingError(f"must be 'subject' or 'session', not {by!r}", "by")
+            return "session" if by == "session" else "subject"
         return declared
 
     @property
@@ -79,6 +88,11 @@ class Recipe:
     def is_cacheable(self) -> bool:
         """Whether the cache can tell when its code changes, and so may store what it computes."""
         return (self.is_ours or self.is_library) and is_json(self.settings)
+
+    @cached_property
+    def labels_singly(self) -> bool:
+        """Whether its labels are right only if it is asked for one at a time."""
+        return not self.is_step and truncates_labels(self.source)
 
     @property
     def rejects_trials(self) -> bool:
@@ -117,13 +131,15 @@ class Recipe:
         """A new, unfitted estimator for data of this layout."""
         if not self.is_step:
             return self._cloned(layout, seed)
-        if layout.kind not in self.source.takes:
-            raise SettingError(
-                f"{self.name} takes {' or '.join(self.source.takes)}, but gets {layout.kind}. "
-                + _cure(layout.kind, self.source.takes[0])
-            )
+        self.require_kind(layout.kind, self.source.takes)
         context = vars(layout) | vars(run_context()) | {"random_state": seed}
         return self.source(**self.settings, **{n: context[n] for n in context_of(self.source)})
+
+    def require_kind(self, kind: Kind, takes: Sequence[Kind]) -> None:
+        """An empty ``takes`` means that what it takes is unknown."""
+        if takes and kind not in takes:
+            cause = f"{self.name} takes {' or '.join(takes)}, but gets {kind}"
+            raise SettingError(f"{cause}. {_cure(kind, takes[0])}")
 
     def _cloned(self, layout: Layout, seed: int) -> Any:
         estimator, filled = clone(self.source), {}

@@ -4,9 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from sklearn import config_context
-from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.metadata_routing import (
+    WARN,
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+)
 
 from bciexp.errors import SettingError, cause_of
+from bciexp.pipeline.library import estimators_in
 from bciexp.pipeline.rows import FACTS
 
 Requests = Mapping[str, Mapping[str, str]]
@@ -28,7 +34,7 @@ def requests_of(estimator: Any) -> Requests:
             return _routed(estimator)
     except Exception as error:  # some estimators have no routing, and say so in their own ways
         inside = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
-        if any(map(has_own_requests, [estimator, *inside])):
+        if any(has_own_requests(own) or _needs_groups(own) for own in [estimator, *inside]):
             cause = f"asks for metadata that scikit-learn cannot route ({cause_of(error)})"
             raise SettingError(f"{cause}. Use estimators that support routing") from None
         return {}
@@ -39,6 +45,29 @@ def has_own_requests(estimator: Any) -> bool:
     return hasattr(estimator, "_metadata_request")
 
 
+def unanswered(estimator: Any) -> list[str]:
+    """What it, or an estimator inside it, asks for in vain, as in ``subjects in fit``."""
+    found = []
+    for own in filter(
+        has_own_requests, [] if isinstance(estimator, type) else estimators_in(estimator)
+    ):
+        for method in _METHODS:
+            wishes = getattr(getattr(own._metadata_request, method, None), "requests", {})
+            names = (name if alias is True else alias for name, alias in wishes.items())
+            known = (False, None, WARN, "sample_weight", *_offered(method))
+            found += [f"{name!r} in {method}" for name in names if name not in known]
+    return found
+
+
+def _offered(method: str) -> tuple[str, ...]:
+    return ("groups", *FACTS) if method == "fit" else FACTS
+
+
+def _needs_groups(setting: Any) -> bool:
+    is_splitter = hasattr(setting, "get_n_splits")
+    return is_splitter and bool(get_routing_for_object(setting).consumes("split", ["groups"]))
+
+
 def _routed(estimator: Any) -> Requests:
     mapping = MethodMapping()
     for method in _METHODS:
@@ -46,8 +75,7 @@ def _routed(estimator: Any) -> Requests:
     router = MetadataRouter(owner="bciexp").add(step=estimator, method_mapping=mapping)
     requests = {}
     for method in _METHODS:
-        offered = ("groups", *FACTS) if method == "fit" else FACTS
-        if asked := sorted(router.consumes(method, offered)):
+        if asked := sorted(router.consumes(method, _offered(method))):
             routed = router.route_params(caller=method, params={name: name for name in asked})
             requests[method] = dict(routed["step"][method])
     return requests

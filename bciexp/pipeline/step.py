@@ -71,7 +71,8 @@ class Step(BaseEstimator):
     def _given(self, name: str) -> Any:
         value = getattr(self, name)
         if value is None:
-            raise SettingError(f"outside an experiment, {type(self).__name__} needs {name}=...")
+            where = "outside an experiment, or inside another estimator"
+            raise SettingError(f"{where}, {type(self).__name__} needs {name}=...")
         return value
 
 
@@ -94,7 +95,8 @@ class AdaptingStep(LabelFreeStep):
     A fold makes a reference from each subject's trials on each side of the split. A saved model
     makes one when it is calibrated, and then applies it to single trials.
 
-    A setting named ``by`` chooses between one reference per ``subject`` and one per ``session``.
+    If it has a setting named ``by``, bciexp reads it, and hands it the trials of each ``subject``
+    or of each ``session``.
     """
 
     scope: ClassVar[Scope] = "subject"
@@ -113,7 +115,12 @@ class AdaptingStep(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Adapt trials (n_trials, ...) by their own reference."""
-        return self.apply(X, self.reference(X))
+        if not isinstance(reference := self.reference(X), Mapping):
+            raise TypeError(
+                f"{type(self).__name__}.reference must return arrays by name, such as "
+                "{'mean': X.mean(axis=0)}, so that a model can store them"
+            )
+        return self.apply(X, reference)
 
 
 class Rejection(LabelFreeStep):
