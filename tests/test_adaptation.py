@@ -16,7 +16,12 @@ from pyriemann.tangentspace import TangentSpace
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.dummy import DummyClassifier
-from sklearn.ensemble import AdaBoostClassifier, RandomForestClassifier, VotingClassifier
+from sklearn.ensemble import (
+    AdaBoostClassifier,
+    RandomForestClassifier,
+    StackingClassifier,
+    VotingClassifier,
+)
 from sklearn.linear_model import RidgeClassifierCV
 from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 from sklearn.pipeline import make_pipeline, make_union
@@ -322,6 +327,9 @@ def test_requests_that_cannot_be_met_are_named():
     search = GridSearchCV(AdaBoostClassifier(), {}, cv=LeaveOneGroupOut())
     with pytest.raises(BciexpError, match="Use estimators that support routing"):
         run(spec(pipelines={"a": ["covariance", "csp", search]}))
+    stack = StackingClassifier([("svm", SVC())], cv=LeaveOneGroupOut())
+    with pytest.raises(BciexpError, match=r"^pipelines.a.steps\[2\]: .* 'by: stack'"):
+        run(spec(pipelines={"a": ["covariance", "csp", stack]}))
 
 
 def test_a_stacks_inner_folds_that_are_too_small_to_adapt_are_its_fault():

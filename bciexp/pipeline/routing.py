@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import (
 )
 
 from bciexp.errors import SettingError, cause_of
-from bciexp.pipeline.library import estimators_in
+from bciexp.pipeline.library import estimators_in, full_name
 from bciexp.pipeline.rows import FACTS
 
 Requests = Mapping[str, Mapping[str, str]]
@@ -29,6 +29,11 @@ def requests_of(estimator: Any) -> Requests:
     >>> requests_of(GridSearchCV(SVC(), {}, cv=GroupKFold())), requests_of(SVC())
     ({'fit': {'groups': 'groups'}}, {})
     """
+    if any(map(_stacks_by_groups, estimators_in(estimator))):
+        raise SettingError(
+            "scikit-learn's StackingClassifier gives its splitter no groups. Write an ensemble "
+            "with 'by: stack', whose inner folds keep whole what the evaluation does"
+        )
     try:
         with config_context(enable_metadata_routing=True):
             return _routed(estimator)
@@ -66,6 +71,11 @@ def _offered(method: str) -> tuple[str, ...]:
 def _needs_groups(setting: Any) -> bool:
     is_splitter = hasattr(setting, "get_n_splits")
     return is_splitter and bool(get_routing_for_object(setting).consumes("split", ["groups"]))
+
+
+def _stacks_by_groups(estimator: Any) -> bool:
+    is_stack = full_name(estimator).endswith(".StackingClassifier")
+    return is_stack and _needs_groups(getattr(estimator, "cv", None))
 
 
 def _routed(estimator: Any) -> Requests:
