@@ -83,6 +83,8 @@ class Block:
 
 def segment_rows(trials: Array, n_segments: int) -> Array:
     """From positions of trials (n_trials,), those of their segments (n_trials * n_segments,)."""
+    if n_segments == 1:
+        return trials
     return np.asarray(trials[:, None] * n_segments + np.arange(n_segments)).ravel()
 
 
@@ -98,8 +100,7 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
         require_alike(first, block)
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
-        places = np.searchsorted(rows.index, block.rows.index)
-        places = segment_rows(places, block.n_segments)
+        places = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
         is_together = places[-1] - places[0] == len(places) - 1  # then a slice is quicker
         data[slice(places[0], places[-1] + 1) if is_together else places] = block.data
         seconds, findings = seconds + block.seconds, findings | block.findings

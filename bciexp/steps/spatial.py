@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -66,14 +67,21 @@ class PickChannels(SpatialStep):
         return spatial.pick(X, self._indices(), covariances=self.kind == "covariances")
 
     def _indices(self) -> list[int]:
-        channels = self._given("channels")
-        with under("keep"):
-            kept = channel_indices(self.keep or channels, channels)
-        with under("drop"):
-            dropped = channel_indices(self.drop, channels) if self.drop else []
-            if set(kept) <= set(dropped):
-                raise SettingError("leaves no channel. Drop fewer")
-        return [index for index in kept if index not in dropped]
+        channels = tuple(self._given("channels"))
+        return list(_picked(tuple(self.keep or channels), tuple(self.drop or ()), channels))
+
+
+@lru_cache(maxsize=64)  # a channel search asks again for every subject and inner fold
+def _picked(
+    keep: tuple[str, ...], drop: tuple[str, ...], channels: tuple[str, ...]
+) -> tuple[int, ...]:
+    with under("keep"):
+        kept = channel_indices(keep, channels)
+    with under("drop"):
+        dropped = channel_indices(drop, channels)
+        if set(kept) <= set(dropped):
+            raise SettingError("leaves no channel. Drop fewer")
+    return tuple(index for index in kept if index not in dropped)
 
 
 class CommonAverage(SpatialStep):
