@@ -4,14 +4,18 @@ import os
 import signal
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import pytest
+from cachetools import LRUCache, cached
 from filelock import FileLock
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from bciexp.cli import main
+from bciexp.datasets.simulated.imagery import SimulatedMotorImagery
+from bciexp.datasets.simulated.ssvep import SimulatedSSVEP
 from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 from bciexp.pipeline.latency import latencies
 from bciexp.tracking.store import ENVIRONMENT
@@ -30,6 +34,21 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True, scope="session")
 def _one_thread():
     with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _simulate_once():
+    """Most tests read the same few simulated runs. Each gets a copy."""
+    memory = LRUCache(300 * 2**20, getsizeof=lambda recording: recording.signals.nbytes)
+
+    def remembered(read):
+        read = cached(memory)(read)
+        return lambda dataset, run: deepcopy(read(dataset, run))
+
+    with pytest.MonkeyPatch.context() as patch:
+        for dataset in (SimulatedMotorImagery, SimulatedSSVEP):
+            patch.setattr(dataset, "read", remembered(dataset.read))
         yield
 
 
