@@ -190,7 +190,10 @@ def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
             time.sleep(0.05)
         workers = psutil.Process(process.pid).children()
         process.send_signal(number)
-        assert "Traceback" not in process.communicate(timeout=60)[1]
+        try:
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        finally:
+            process.kill()  # one that hangs would hang the tests
     assert process.returncode in (130, -signal.SIGKILL) and len(workers) >= 2
     alive = psutil.wait_procs(workers, timeout=2)[1]
     assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)

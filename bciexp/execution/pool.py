@@ -10,8 +10,10 @@ import time
 import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
+from queue import SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
@@ -19,6 +21,7 @@ import loky
 from threadpoolctl import threadpool_limits
 
 from bciexp.errors import BciexpError, WorkerDied
+from bciexp.execution.signals import STOPS, handlers_delayed, signals_held
 
 C = TypeVar("C")
 T = TypeVar("T")
@@ -27,7 +30,6 @@ R = TypeVar("R")
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
-_STOPS = (signal.SIGINT, signal.SIGTERM)
 
 # In a worker: the context that it last unpacked, which keeps its memory between tasks.
 _context: tuple[str, Any] = ("", None)
@@ -93,12 +95,10 @@ class Pool:
             if items and token != self._sent:
                 self._send(self._executor, packed)
                 self._sent = token
-            futures = {
-                self._executor.submit(_call, function, token, item): index
-                for index, item in enumerate(items)
-            }
-            for future in as_completed(futures):
-                yield futures.pop(future), future.result()
+            ended = _submit(self._executor, partial(_call, function, token), items)
+            for _ in items:
+                index, future = ended.get()
+                yield index, future.result()
         except BrokenExecutor:
             raise WorkerDied(
                 "a worker process died, most often for lack of memory. Finished folds are kept: "
@@ -106,15 +106,16 @@ class Pool:
             ) from None
 
     def _send(self, executor: Executor, packed: bytes) -> None:
-        futures = [executor.submit(_receive, packed) for _ in range(self.jobs)]
-        for _ in futures:
+        copies = [packed] * self.jobs
+        ended = _submit(executor, _receive, copies)
+        for _ in copies:
             while not self._gate.arrived.acquire(timeout=0.2):
-                for future in filter(Future.done, futures):
-                    future.result()  # before the gate opens, only a dead worker ends one
-        for _ in futures:
+                if not ended.empty():
+                    ended.get()[1].result()  # before the gate opens, only a dead worker ends one
+        for _ in copies:
             self._gate.opened.release()
-        for future in futures:
-            future.result()
+        for _ in copies:
+            ended.get()[1].result()
 
     def _pack(self, context: Any) -> tuple[str, bytes]:
         if self._packed is None or self._packed[0] is not context:
@@ -139,6 +140,25 @@ def one_thread() -> Iterator[None]:
         yield
 
 
+def _submit(
+    executor: Executor, function: Callable[[T], R], items: Sequence[T]
+) -> SimpleQueue[tuple[int, Future[R]]]:
+    """A queue that gets each item's index and future once that has ended.
+
+    Ctrl-C can leave a future's lock held, and the executor would then wait for it forever as it
+    shuts down. So a pending future is touched only here, and not through ``as_completed``.
+    """
+    ended: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
+
+    def note(index: int, future: Future[R]) -> None:
+        ended.put((index, future))
+
+    with handlers_delayed():
+        for index, item in enumerate(items):
+            executor.submit(function, item).add_done_callback(partial(note, index))
+    return ended
+
+
 def _start(jobs: int) -> tuple[Executor, _Gate]:
     """Fork where that is safe, which spares each worker its imports and their memory.
 
@@ -158,19 +178,9 @@ def _start(jobs: int) -> tuple[Executor, _Gate]:
             jobs, initializer=_enter_worker, initargs=(os.getpid(), gate), env=env
         )
     # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), _signals_held():
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), signals_held():
         executor.submit(int)
     return executor, gate
-
-
-@contextmanager
-def _signals_held() -> Iterator[None]:
-    """A new worker would answer a signal with its parent's handler, and print a traceback."""
-    with ExitStack() as stack:
-        if os.name == "posix":
-            before = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)
-            stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, before)
-        yield
 
 
 def _enter_worker(parent: int, gate: _Gate) -> None:
@@ -179,7 +189,7 @@ def _enter_worker(parent: int, gate: _Gate) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, _STOPS)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     os.environ.update(_ONE_THREAD)
     threadpool_limits(1)
