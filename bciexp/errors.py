@@ -114,6 +114,18 @@ def listing(items: Iterable[object], most: int = 12) -> str:
     return ", ".join(names[:most]) + rest
 
 
+def joined(items: Iterable[object], most: int = 12) -> str:
+    """As `listing`, for a sentence.
+
+    >>> joined("abc"), joined("a"), joined("abc", 2)
+    ('a, b and c', 'a', 'a, b and 1 more')
+    """
+    names = list(map(str, items))
+    if not 1 < len(names) <= most:
+        return listing(names, most)
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
 def counted(count: int, noun: str) -> str:
     """
     >>> counted(1, "fold"), counted(5, "fold")

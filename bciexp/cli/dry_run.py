@@ -21,6 +21,7 @@ def print_work(
     *,
     nested: bool,
 ) -> None:
+    from bciexp.evaluation.controls import plan_controls
     from bciexp.execution.footprint import worker_bytes
     from bciexp.experiment.launch import launched
     from bciexp.experiment.setup import tuning_splits
@@ -61,6 +62,11 @@ def print_work(
             + (" Lower --jobs." if needed > total_memory() else ""),
             soft_wrap=True,
         )
+        if nested and experiment.controls:
+            supported, skipped = plan_controls(experiment.controls, trials, experiment.paradigm)
+            console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
+            for name, reason in skipped.items():
+                console.print(f"The control {name} will be skipped: {reason}.", soft_wrap=True)
         console.print("The experiment and its data passed all checks. Nothing was fitted.")
 
 

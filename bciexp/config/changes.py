@@ -9,7 +9,7 @@ from bciexp.config.paths import along, assigned, leading_key, words_of
 from bciexp.config.python_steps import PythonStep, is_estimator, is_search
 from bciexp.errors import Place, Problems, SettingError, under, unknown
 
-OF_THE_ENTRY = ("steps", "band", "window", "seeds")
+OF_THE_ENTRY = ("steps", "band", "window", "causal", "seeds")
 
 
 class Changes:

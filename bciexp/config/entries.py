@@ -25,6 +25,7 @@ KEYS = {
     "folds": Setting(Folds, ...),
     "band": _ANY,
     "window": _ANY,
+    "causal": Setting(bool, ...),
     "seeds": Setting(Annotated[int, Field(ge=1, le=1000)], ...),
     "set": Setting(dict[str, Any] | None, ...),
 }

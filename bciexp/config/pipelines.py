@@ -14,7 +14,7 @@ from bciexp.config.searches import SearchFinder
 from bciexp.config.steps import parse_step
 from bciexp.config.trees import MOST_CHAINS, make_tree
 from bciexp.errors import Place, Problems, SettingError, under, unknown
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
 from bciexp.settings import match_key
@@ -26,12 +26,10 @@ _USUAL_FOLDS = 5
 _STACK_CLASSIFIER = "logistic_regression"
 
 
-def parse_pipelines(
-    section: Any, band: Span | None, window: Span, own: Own
-) -> dict[Place, Pipeline]:
-    """The pipelines, by their place in the section. ``band`` and ``window`` are the paradigm's."""
+def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> dict[Place, Pipeline]:
+    """The pipelines, by their place in the section."""
     problems, entries = Problems(), named_entries(section)
-    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, band, window, own)
+    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, paradigm, own)
     pipelines: dict[Place, Pipeline] = {}
     for place, name, _ in entries:
         with problems.under(*place):
@@ -50,7 +48,7 @@ class _Outer:
 
     Attributes
     ----------
-    spans : the band and the window of a member that has none, where an ensemble has its own
+    spans : ``band``, ``window`` and ``causal`` for a member without, where an ensemble has its own
     changes : each ensemble's, with the place of this entry in it
     names : of the experiment's pipelines that hold it
     """
@@ -65,11 +63,13 @@ class _Outer:
 
 
 class _Parser:
-    def __init__(
-        self, entries: Mapping[str, Any], band: Span | None, window: Span, own: Own
-    ) -> None:
+    def __init__(self, entries: Mapping[str, Any], paradigm: Paradigm, own: Own) -> None:
         self._entries = entries
-        self._spans = {"band": band, "window": window}
+        self._spans = {
+            "band": paradigm.band,
+            "window": paradigm.window or (0, 1),  # without a dataset, only to find further faults
+            "causal": paradigm.causal,
+        }
         self._own = own
         self._parsed: dict[str, Pipeline] = {}
         self._n_members = 0
@@ -102,7 +102,7 @@ class _Parser:
         for changes, at in outer.changes:
             steps = changes.to_steps(steps, (*at, "steps")) if changes else steps
         tree = {"band": entry["band"], "window": entry["window"], "steps": steps}
-        make = partial(make_tree, name, entry.get("seeds", 1), self._own, place)
+        make = partial(make_tree, name, entry.get("seeds", 1), entry["causal"], self._own, place)
         if holds_search(tree):
             finder = SearchFinder(self._own)
             return TunedPipeline.of(Space(finder.tree(tree, self._spans), make))
@@ -132,6 +132,7 @@ class _Parser:
             join="stack" if is_stack else "vote",
             folds=entry.get("folds", _USUAL_FOLDS) if is_stack else None,
             seeds=entry.get("seeds", 1),
+            causal=all(member.causal for member in members),
             place=place,
         )
 

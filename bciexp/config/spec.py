@@ -1,25 +1,28 @@
 """An experiment, checked as far as it can be without its data."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar, cast
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from bciexp.config.estimators import own_by_name
 from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.unparsing import described_entry
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
-from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.errors import Place, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
+from bciexp.evaluation.controls import CONTROLS
+from bciexp.evaluation.metrics import METRICS
 from bciexp.io.recording import Subject
 from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.registry import Registry
+from bciexp.results.comparisons import TESTS
 from bciexp.results.published import Published
 from bciexp.serialising import json_safe
 from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
@@ -32,6 +35,20 @@ FORMAT = 1
 _Name = Annotated[
     str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
 ]
+
+
+def _one_of(names: Iterable[str]) -> Any:
+    """In any letter case."""
+    choice = cast(Any, Literal)[tuple(names)]
+    return Annotated[choice, BeforeValidator(lambda text: str(text).strip().casefold())]
+
+
+def _some_of(names: Iterable[str]) -> Any:
+    """All, none, a list of them, or just one."""
+    words = Field(description=f"true, false, or a list of {listing(names)}")
+    return Annotated[bool | cast(Any, list)[_one_of(names)] | _one_of(names), words]
+
+
 SECTIONS = {
     "format": Setting(Annotated[Literal[1], Field(description="1, or bciexp needs an upgrade")], 1),
     "name": Setting(_Name),
@@ -40,6 +57,9 @@ SECTIONS = {
     "evaluation": Setting(Any, "within_subject"),
     "seed": Setting(Seed, 0),
     "shuffle_labels": Setting(bool, False),
+    "metric": Setting(_one_of(METRICS) | None, None),
+    "test": Setting(_one_of(TESTS), "t"),
+    "controls": Setting(_some_of(CONTROLS), True),
     "pipelines": Setting(Any, None),
     "tuning": Setting(dict[str, Any] | None, None),
     "published": Setting(dict[str, Any] | None, None),
@@ -54,6 +74,7 @@ class Experiment:
     Attributes
     ----------
     subjects : None for all that are there
+    metric : None until the classes' shares in the data have chosen it
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
     sections : the name and the settings of the dataset, the paradigm and the evaluation
@@ -66,6 +87,9 @@ class Experiment:
     evaluation: Evaluation
     seed: int
     shuffle_labels: bool
+    metric: str | None
+    test: str
+    controls: list[str]
     pipelines: tuple[Pipeline, ...]
     tuning: Tuning
     published: Published | None
@@ -82,6 +106,9 @@ class Experiment:
             "dataset": {**self.sections["dataset"], "subjects": subjects},
             "seed": self.seed,
             "shuffle_labels": self.shuffle_labels,
+            "metric": self.metric,
+            "test": self.test,
+            "controls": self.controls,
             "pipelines": {p.name: described_entry(p) for p in self.pipelines},
         }
         if self.tuned:
@@ -136,10 +163,12 @@ def parse(
         name, evaluation = _parse_section(EVALUATIONS, top["evaluation"], Evaluation)
         sections["evaluation"] = {"name": name, **vars(evaluation)}
     with problems.under("pipelines"):
-        band, window = (paradigm.band, paradigm.window) if paradigm else (None, None)
-        pipelines = parse_pipelines(top["pipelines"], band, window or (0, 1), own_by_name(own))
+        pipelines = parse_pipelines(top["pipelines"], paradigm or Paradigm(), own_by_name(own))
     with problems.under("tuning"):
-        tuning = Tuning(**check_settings(settings_of(Tuning), top["tuning"] or {}))
+        given = top["tuning"] or {}
+        if top["metric"] and "objectives" not in (str(key).casefold() for key in given):
+            given = {**given, "objectives": [top["metric"]]}
+        tuning = Tuning(**check_settings(settings_of(Tuning), given))
     with problems.under("published"):
         given = top["published"]
         published = Published(**check_settings(settings_of(Published), given)) if given else None
@@ -153,6 +182,9 @@ def parse(
         evaluation=evaluation,
         seed=top["seed"],
         shuffle_labels=top["shuffle_labels"],
+        metric=top["metric"],
+        test=top["test"],
+        controls=_chosen_controls(top["controls"]),
         pipelines=tuple(pipelines.values()),
         tuning=tuning,
         published=published,
@@ -160,6 +192,12 @@ def parse(
         places=tuple(("pipelines", *place) for place in pipelines),
         sections=sections,
     )
+
+
+def _chosen_controls(given: bool | str | list[str]) -> list[str]:
+    if isinstance(given, bool):
+        return list(CONTROLS) if given else []
+    return [name for name in CONTROLS if name in ([given] if isinstance(given, str) else given)]
 
 
 def _parse_dataset(

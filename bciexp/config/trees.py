@@ -44,13 +44,15 @@ class _Branch:
         return count
 
 
-def make_tree(name: str, seeds: int, own: Own, place: Place, entry: Mapping[str, Any]) -> Pipeline:
+def make_tree(
+    name: str, seeds: int, causal: bool, own: Own, place: Place, entry: Mapping[str, Any]
+) -> Pipeline:
     """``place`` is that of a member in its ensemble."""
     root = _Branch(entry, own, ())
     if (count := root.n_chains()) > MOST_CHAINS:
         cause = f"its unions make {count:,} branches, and the most is {MOST_CHAINS}. Use fewer"
         raise SettingError(cause, "steps")
-    return _pipeline(name, root.items, root.spans, place, seeds)
+    return _pipeline(name, root.items, {**root.spans, "causal": causal}, place, seeds)
 
 
 def _pipeline(
@@ -77,5 +79,6 @@ def _pipeline(
         branches=branches,
         join="union" if branches else None,
         seeds=seeds,
+        causal=spans["causal"],
         place=place,
     )

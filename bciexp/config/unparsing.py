@@ -29,12 +29,15 @@ def runnable_entry(pipeline: Pipeline) -> dict[str, Any]:
     return dict(json_safe(_entry(pipeline, _runnable_step)))
 
 
-def _entry(pipeline: Pipeline, unparse: Callable[[Recipe], Any]) -> dict[str, Any]:
+def _entry(
+    pipeline: Pipeline, unparse: Callable[[Recipe], Any], *, is_branch: bool = False
+) -> dict[str, Any]:
     spans = {"band": pipeline.band, "window": pipeline.window}
-    seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
+    whole: dict[str, Any] = {} if is_branch else {"causal": pipeline.causal}
+    whole |= {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     if isinstance(pipeline, TunedPipeline):
         tree = _searched(pipeline.space.tree)
-        return {key: tree[key] for key in spans} | seeds | {"steps": tree["steps"]}
+        return {key: tree[key] for key in spans} | whole | {"steps": tree["steps"]}
     if pipeline.is_ensemble:
         members = {}
         for member in pipeline.branches:
@@ -42,10 +45,10 @@ def _entry(pipeline: Pipeline, unparse: Callable[[Recipe], Any]) -> dict[str, An
             members[member.name if name in members else name] = own = _entry(member, unparse)
             own.pop("seeds", None)
         folds = {"folds": pipeline.folds} if pipeline.folds else {}
-        return {**spans, **seeds, "by": pipeline.join, **folds, "ensemble": members}
-    branches = [_entry(branch, unparse) for branch in pipeline.branches]
+        return {**spans, **whole, "by": pipeline.join, **folds, "ensemble": members}
+    branches = [_entry(branch, unparse, is_branch=True) for branch in pipeline.branches]
     union = [{"union": branches}] if branches else []
-    return {**spans, **seeds, "steps": [*union, *map(unparse, pipeline.steps)]}
+    return {**spans, **whole, "steps": [*union, *map(unparse, pipeline.steps)]}
 
 
 def _searched(tree: Mapping[str, Any]) -> dict[str, Any]:

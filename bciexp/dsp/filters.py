@@ -1,4 +1,4 @@
-"""Zero-phase filters and resampling, along the last axis."""
+"""Filters and resampling along the last axis: zero-phase, or with ``causal`` forwards only."""
 
 from fractions import Fraction
 from functools import lru_cache
@@ -10,16 +10,73 @@ from scipy import signal
 from bciexp.dsp import Array
 from bciexp.dsp.recursion import ZeroPhase
 
+_ZERO_CROSSINGS = 10  # on each side of the anti-alias filter, as in SciPy's resample_poly
+_FAINT = 0.05  # of a signal's amplitude
+_LONGEST_REACH_S = 120
+
 
 def butterworth(
-    signals: Array, sfreq: float, low: float | None, high: float | None, order: int = 4
+    signals: Array,
+    sfreq: float,
+    low: float | None,
+    high: float | None,
+    order: int = 4,
+    *,
+    causal: bool = False,
 ) -> Array:
-    """Butterworth filter, run forwards and backwards. An edge of None is left open.
+    """Butterworth filter, run forwards and, unless ``causal``, backwards.
 
-    Signals (..., n_samples) keep their shape.
+    An edge of None is left open. Signals (..., n_samples) keep their shape.
     """
+    if causal:
+        return forwards(signals, design(sfreq, low, high, order))
     rows = signals.reshape(-1, signals.shape[-1])
     return _zero_phase(sfreq, low, high, order)(rows).reshape(signals.shape)
+
+
+def forwards(signals: Array, sections: Array) -> Array:
+    """One pass, which starts as if the first value had always been there.
+
+    Signals (..., n_samples) keep their shape. ``sections`` are (n_sections, 6).
+    """
+    first = signals[..., :1]
+    steady_gain = np.prod(sections[:, :3].sum(axis=1) / sections[:, 3:].sum(axis=1))
+    return np.asarray(signal.sosfilt(sections.copy(), signals - first) + steady_gain * first)
+
+
+def impulse_response(sections: Array, length: int) -> Array:
+    """The first samples (length,) that one pass of ``sections`` (n_sections, 6) gives."""
+    return np.asarray(signal.sosfilt(sections.copy(), signal.unit_impulse(length)))
+
+
+def zero_phase_reach(sections: Array, sfreq: float) -> float:
+    """How many seconds ahead a filter looks when it runs forwards and backwards.
+
+    All that comes later than that can change a sample by at most 5% of its own amplitude.
+    ``sections`` are (n_sections, 6).
+    """
+    response = impulse_response(sections, round(sfreq))
+    while (
+        len(response) < _LONGEST_REACH_S * sfreq and np.abs(response[-round(sfreq) :]).sum() > 1e-4
+    ):
+        response = impulse_response(sections, 2 * len(response))
+    return _n_felt(signal.fftconvolve(response, response[::-1])[len(response) :]) / sfreq
+
+
+def resampling_reach(sfreq: float, target: float) -> float:
+    """As `zero_phase_reach`, for `resample`."""
+    fine = 8  # taps for each sample of the lower rate
+    ahead = _anti_alias(fine)[_ZERO_CROSSINGS * fine + 1 :]
+    return 0.0 if sfreq == target else _n_felt(ahead) / (fine * min(sfreq, target))
+
+
+def _n_felt(weights: Array) -> int:
+    return int(np.count_nonzero(np.abs(weights)[::-1].cumsum() > _FAINT))
+
+
+def _anti_alias(factor: int) -> Array:
+    size = 2 * _ZERO_CROSSINGS * factor + 1
+    return np.asarray(signal.firwin(size, 1 / factor, window=("kaiser", 5.0)))
 
 
 @lru_cache(256)
@@ -69,29 +126,55 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
     return lags, left[::-1], right[:, ::-1]
 
 
-def notch(signals: Array, sfreq: float, frequencies: list[float], quality: float) -> Array:
-    """Second-order notches, each ``frequency / quality`` Hz wide, run forwards and backwards.
+def notch(
+    signals: Array, sfreq: float, frequencies: list[float], quality: float, *, causal: bool = False
+) -> Array:
+    """Second-order notches, each ``frequency / quality`` Hz wide, run as in `butterworth`.
 
     Signals (..., n_samples) keep their shape.
     """
     for frequency in frequencies:
-        signals = signal.filtfilt(*signal.iirnotch(frequency, quality, fs=sfreq), signals)
+        section = notch_design(sfreq, frequency, quality)
+        b, a = section.reshape(2, 3)
+        signals = forwards(signals, section) if causal else signal.filtfilt(b, a, signals)
     return signals
 
 
-def resample(signals: Array, sfreq: float, target: float) -> Array:
-    """Polyphase resampling with an anti-alias filter. Sample 0 keeps its time.
+def notch_design(sfreq: float, frequency: float, quality: float) -> Array:
+    """A notch's one second-order section: (1, 6)."""
+    return np.concatenate(signal.iirnotch(frequency, quality, fs=sfreq))[None]
+
+
+def resample(signals: Array, sfreq: float, target: float, *, causal: bool = False) -> Array:
+    """Polyphase resampling with an anti-alias filter.
+
+    Sample 0 keeps its time. With ``causal``, the signal comes 10 samples of the lower rate and one
+    of the new rate late.
 
     From (..., n_samples) to (..., ceil(n_samples * target / sfreq)).
     """
     if target == sfreq:
         return signals
     ratio = Fraction(target / sfreq).limit_denominator(100_000)
+    if causal:
+        return _resampled_forwards(signals, ratio.numerator, ratio.denominator)
     # The filter's phases differ slightly in gain, which would turn an offset into a tone.
     offset = signals.mean(axis=-1, keepdims=True)
     return offset + signal.resample_poly(
         signals - offset, ratio.numerator, ratio.denominator, axis=-1, padtype="line"
     )
+
+
+def _resampled_forwards(signals: Array, up: int, down: int) -> Array:
+    if up == down:  # rates that differ only by rounding
+        return signals
+    taps = _anti_alias(max(up, down))
+    phases = np.arange(len(taps)) % up
+    taps = taps / np.bincount(phases, taps)[phases]  # or a drift would turn into a tone
+    # A cue is rounded to the new rate, which can move its window half a sample into the future.
+    taps = np.concatenate([np.zeros(down), taps])
+    first, length = signals[..., :1], ceil(signals.shape[-1] * up / down)
+    return np.asarray(signal.upfirdn(taps, signals - first, up, down)[..., :length] + first)
 
 
 def sample_range(window: tuple[float, float], sfreq: float) -> range:

@@ -83,3 +83,18 @@ def form_and_crest(signals: Array) -> tuple[Array, Array]:
     sizes = np.abs(signals)
     rms = np.sqrt((sizes**2).mean(axis=-1))
     return safe_divide(rms, sizes.mean(axis=-1)), safe_divide(sizes.max(axis=-1), rms)
+
+
+def bin_means(signals: Array, n_bins: int) -> Array:
+    """From (..., n_samples) to the means (..., n_bins) of consecutive, nearly equal parts."""
+    edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
+    return np.asarray(np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges))
+
+
+def slow_wave(signals: Array, n_bins: int) -> Array:
+    """From (..., n_samples) to `bin_means` less the first, which takes out any offset.
+
+    The result is (..., n_bins - 1).
+    """
+    means = bin_means(signals, n_bins)
+    return np.asarray(means[..., 1:] - means[..., :1])

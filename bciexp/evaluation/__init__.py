@@ -10,6 +10,7 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     within_subject="bciexp.evaluation.within:WithinSubject",
     within_session="bciexp.evaluation.within:WithinSession",
     subsampling="bciexp.evaluation.within:Subsampling",
+    chronological="bciexp.evaluation.chronological:Chronological",
     cross_session="bciexp.evaluation.across:CrossSession",
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",

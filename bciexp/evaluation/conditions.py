@@ -9,6 +9,9 @@ from bciexp.errors import SettingError
 from bciexp.evaluation.metrics import METRICS
 from bciexp.evaluation.splits import Split
 
+BUILT_IN = ("classes", "train_size")
+"""Any other condition is that of a user's evaluation."""
+
 # The columns of the result tables that no condition can stand in for.
 _TAKEN = {
     *METRICS,
@@ -46,6 +49,7 @@ _TAKEN = {
         "n_folds",
         "n_failed",
         "target_use",
+        "depends_on_seed",
     ],
 }
 
@@ -78,3 +82,20 @@ def _tidy(values: list[Any]) -> list[Any]:
     if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):
         return list(map(float, values))
     return ["none" if value is None else str(value) for value in values]
+
+
+def compared_splits(splits: Sequence[Split]) -> list[int]:
+    """The positions of the splits that the verdict is of.
+
+    Those are a user's last condition, and each class pair's largest training size.
+    """
+    conditions = [
+        tuple(value for name, value in split.condition.items() if name not in BUILT_IN)
+        for split in splits
+    ]
+    last = list(dict.fromkeys(conditions))[-1]
+    kept = {n: splits[n].condition for n, own in enumerate(conditions) if own == last}
+    largest: dict[Any, Any] = {}
+    for own in sorted(kept.values(), key=lambda own: own.get("train_size", 0)):
+        largest[own.get("classes")] = own.get("train_size")
+    return [n for n, own in kept.items() if own.get("train_size") == largest[own.get("classes")]]

@@ -9,6 +9,23 @@ from scipy.special import xlogy
 from bciexp.dsp import Array
 
 METRICS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa")
+WORDS = {
+    "accuracy": "accuracy",
+    "balanced_accuracy": "balanced accuracy",
+    "roc_auc": "ROC AUC",
+    "f1_macro": "macro F1",
+    "kappa": "kappa",
+}
+
+
+def chance_of(metric: str, accuracy: float) -> float:
+    """A metric's value for guessing, from the ``accuracy`` of that."""
+    return {"roc_auc": 0.5, "kappa": 0.0}.get(metric, accuracy)
+
+
+def lowest_of(metric: str) -> float:
+    """The highest is 1 for all."""
+    return -1.0 if metric == "kappa" else 0.0
 
 
 def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:

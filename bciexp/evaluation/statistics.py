@@ -1,11 +1,16 @@
-"""Means with 95% intervals."""
+"""Means with 95% intervals, and tests."""
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from bciexp.dsp import Array
+
+ALPHA = 0.05
+_MOST_EXACT, _FLIPS = 16, 20_000
 
 
 class Estimate(NamedTuple):
@@ -14,24 +19,32 @@ class Estimate(NamedTuple):
     high: float = np.nan
 
 
-def mean_interval(values: Array, overlap: float = 0.0) -> Estimate:
+class Noise(NamedTuple):
+    """A part of the variance of a mean, with the degrees of freedom of its estimate."""
+
+    variance: float
+    freedom: float
+
+
+def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] = ()) -> Estimate:
     """The mean, with Student's interval where there are two values or more.
 
     The folds of one subject share training trials, so their scores vary less than independent
     ones would. For them, pass ``overlap = n_test / n_train`` (Nadeau and Bengio, 2003).
 
-    ``values`` are (n_units,): one for each subject, or for each fold.
+    ``values`` are (n_units,): one for each subject, or for each fold. Noise that they have
+    ``shared``, such as that of training, does not show in their spread, and is added.
     """
     count = len(values)
     if count < 2:
         return Estimate(float(values[0]) if count else np.nan)
-    error = np.sqrt((1 / count + overlap) * np.var(values, ddof=1))
-    mean, margin = float(np.mean(values)), float(stats.t.ppf(0.975, count - 1) * error)
+    variance, freedom = _noise_of(values, overlap, shared)
+    mean, margin = float(np.mean(values)), float(special.stdtrit(freedom, 0.975) * variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
 
-def paired_p(differences: Array, overlap: float = 0.0) -> float:
-    """The two-sided p-value of a paired t-test, with ``overlap`` as in `mean_interval`.
+def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] = ()) -> float:
+    """The two-sided p-value of a paired t-test, with the further arguments of `mean_interval`.
 
     Equal differences would give 0, so they get the sign test's value.
 
@@ -40,9 +53,19 @@ def paired_p(differences: Array, overlap: float = 0.0) -> float:
     count, mean = len(differences), abs(float(np.mean(differences))) if len(differences) else 0
     if count < 2:
         return np.nan
-    if (variance := np.var(differences, ddof=1)) < 1e-20:
+    variance, freedom = _noise_of(differences, overlap, shared)
+    if variance < 1e-20:
         return 1.0 if mean < 1e-10 or overlap else 2.0 ** (1 - count)
-    return float(2 * stats.t.sf(mean / np.sqrt((1 / count + overlap) * variance), count - 1))
+    return float(2 * special.stdtr(freedom, -mean / np.sqrt(variance)))
+
+
+def _noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
+    """The sum of all parts, with Satterthwaite's degrees of freedom."""
+    own = Noise((1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1)
+    if not any(part.variance > 1e-20 for part in shared):
+        return own
+    total = sum(part.variance for part in (own, *shared))
+    return Noise(total, total**2 / sum(p.variance**2 / p.freedom for p in (own, *shared)))
 
 
 def holm(p_values: Array) -> Array:
@@ -65,3 +88,83 @@ def chance_threshold(n_trials: Array, chance: Array) -> Array:
     Both arguments and the result are (n_subjects,).
     """
     return np.asarray(stats.binom.ppf(0.95, n_trials, chance) / n_trials)
+
+
+class Association(NamedTuple):
+    """How far two things go together inside strata, beyond what shuffling there would give.
+
+    Attributes
+    ----------
+    excess : the sum of the products of their deviations from each stratum's means
+    variance : of that sum, over all orders of the trials inside each stratum
+    shift_variance : the same over rotations, which keep stretches of like trials together
+    """
+
+    excess: float
+    variance: float
+    shift_variance: float
+
+
+def association(first: Array, second: Array, strata: Array) -> Association:
+    """For single columns of 0 and 1, this is the Cochran-Mantel-Haenszel statistic.
+
+    Parameters
+    ----------
+    first, second : (n_trials, n_columns), in the order of time inside each stratum
+    strata : (n_trials,)
+    """
+    sums, order = np.zeros(3), np.argsort(strata, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
+        if len(rows) > 1:
+            a, b = (own[rows] - own[rows].mean(axis=0) for own in (first, second))
+            spectrum = (np.fft.rfft(a, axis=0) * np.fft.rfft(b, axis=0).conj()).sum(axis=1)
+            shifted = np.fft.irfft(spectrum, len(rows))
+            squares = np.sum((a.T @ a) * (b.T @ b)), np.sum(shifted[1:] ** 2)
+            sums += shifted[0], *np.divide(squares, len(rows) - 1)
+    return Association(*sums.tolist())
+
+
+def one_sided_p(excess: float, variance: float) -> float:
+    """By the normal distribution. Without any variance there is no evidence."""
+    return float(special.ndtr(-excess / np.sqrt(variance))) if variance > 1e-12 else 1.0
+
+
+def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
+    """The pooled share, with Wilson's 95% interval, widened as far as subjects differ.
+
+    Parameters
+    ----------
+    hits, tries : (n_subjects,)
+    n_trials : how many different trials the tries were of
+    """
+    if not tries.any():
+        return Estimate(np.nan)
+    share, count, z = hits.sum() / tries.sum(), np.count_nonzero(tries), 1.959964
+    between = np.sum((hits - share * tries) ** 2) / tries.sum() ** 2 * count / max(count - 1, 1)
+    size = min(n_trials, share * (1 - share) / between) if between > 1e-12 else n_trials
+    centre = (share + z**2 / (2 * size)) / (1 + z**2 / size)
+    margin = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2)) / (1 + z**2 / size)
+    return Estimate(float(share), *np.clip([centre - margin, centre + margin], 0, 1).tolist())
+
+
+def sign_flip_p(differences: Array, *, ranks: bool = False) -> float:
+    """The two-sided p-value of a paired permutation test, or with ``ranks`` of Wilcoxon's.
+
+    It is exact for up to 16 ``differences`` (n_units,) that are not 0, and else from 20,000 flips.
+    """
+    own = differences.round(12)
+    own = own[own != 0]
+    if ranks:
+        own = np.sign(own) * stats.rankdata(np.abs(own))
+    flipped = np.abs(_signs(len(own)) @ own)
+    return float(np.mean(flipped >= abs(own.sum()) - 1e-9))
+
+
+@lru_cache(8)
+def _signs(count: int) -> Array:
+    """The first row flips nothing, so no p-value is 0."""
+    if count <= _MOST_EXACT:
+        return 1.0 - 2 * (np.arange(2**count)[:, None] >> np.arange(count) & 1)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_FLIPS, count))
+    signs[0] = 1
+    return signs

@@ -43,6 +43,7 @@ def _encoded(outcome: Outcome) -> dict[str, Any]:
         "device": outcome.device,
         "curves": outcome.curves,
         "details": outcome.details,
+        "occlusion": outcome.occlusion,
         "search": outcome.search and asdict(outcome.search),
         "members": {name: _encoded(own) for name, own in outcome.members.items()},
     }
@@ -54,6 +55,7 @@ def _decoded(values: Mapping[str, Any]) -> Outcome:
         device=values["device"],
         curves=values["curves"],
         details=values["details"],
+        occlusion=values["occlusion"],
         search=values["search"] and History.from_json(values["search"]),
         members={name: _decoded(own) for name, own in values["members"].items()},
     )

@@ -1,4 +1,4 @@
-"""A closer look at one fitted pipeline, which is taken on one fold of an experiment."""
+"""A closer look at one fitted pipeline, which is taken on one or a few folds of an experiment."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,12 +9,22 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import described
 from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.splits import Split
+from bciexp.neural import Network
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.latency import latencies
+from bciexp.pipeline.library import estimators_in
+from bciexp.pipeline.occlusion import occlusion
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.csp import CSP
+from bciexp.steps.tangent import TangentSpace
 
 LATENCIES = ("latency_s", "latency_p99_s")
+OCCLUDED_FOLDS = 4
 _MOST_PATTERNS = 6
+# Of a trial through the pipeline, in each of those folds. A network's training dwarfs many more.
+_PASSES, _NETWORK_PASSES = 216, 1500
 
 
 def details(
@@ -32,6 +42,30 @@ def details(
             patterns = step.patterns_[:, :_MOST_PATTERNS]
             found["patterns"] = dict(zip(channels, patterns.tolist(), strict=True))
     return found
+
+
+def gets_occlusion(pipeline: Pipeline) -> bool:
+    """Networks and tangent spaces have no patterns to show. An ensemble's members speak for it."""
+    classes = (
+        cls
+        for step in pipeline.all_steps
+        for cls in ([step.source] if step.is_step else map(type, estimators_in(step.source)))
+    )
+    return not pipeline.is_ensemble and any(
+        issubclass(cls, Network | TangentSpace) or cls.__name__ == "TangentSpace" for cls in classes
+    )
+
+
+def fold_occlusion(runner: FoldRunner, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
+    """`occlusion` on the split's first test subject. Empty if it cannot be had."""
+    rows = Rows(runner.trials, split.test, "test").each_subject()[0]
+    is_network = any(step.is_a(Network) for step in fitted.pipeline.all_steps)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return occlusion(fitted, rows, runner.seed, _NETWORK_PASSES if is_network else _PASSES)
+    except Exception as error:  # the scores stand
+        warnings.warn(f"its occlusion could not be measured ({described(error)})", stacklevel=1)
+        return {}
 
 
 def vote_details(members: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

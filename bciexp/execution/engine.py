@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 from cachetools import LRUCache
 
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
+from bciexp.execution.controls import ControlRunner
 from bciexp.execution.memo import SharedMemo
 from bciexp.execution.shortcuts import covariance_first
 from bciexp.execution.storage_plan import StoragePlan, storage_points
@@ -39,13 +41,17 @@ class Engine(FoldRunner):
             self._rewritten[pipeline] = covariance_first(pipeline)
         return self._rewritten[pipeline]
 
-    def prepare(self, pipelines: Sequence[Pipeline], subject: Subject) -> None:
-        """Store what these pipelines need of a subject, reading and filtering its runs once."""
+    def prepare(
+        self, pipelines: Sequence[Pipeline], subject: Subject, controls: ControlRunner | None
+    ) -> None:
+        """Store what these and the controls need of a subject, reading its runs once."""
         chains = sorted(_chains(pipelines), key=lambda chain: chain.keys[chain.n_continuous])
         with self._shared.holding():
             for chain in chains:
                 with suppress(Exception):  # it fails again in its fold, which reports it
                     self._store(chain, subject)
+            if controls:
+                controls.prepare(subject, partial(self._shared.runs, self.trials, subject))
 
     def _store(self, chain: Pipeline, subject: Subject) -> None:
         for n in sorted(storage_points(chain)):
@@ -56,4 +62,5 @@ class Engine(FoldRunner):
 
 
 def _chains(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
-    return [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
+    chains = [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
+    return [*chains, *(own for chain in chains for own in chain.measuring.values())]

@@ -49,12 +49,13 @@ class SharedMemo(Memo):
         self._fitted: dict[tuple[str, str], FittedPipeline] = {}
         self._held: _Held | None = None
 
-    def runs(self, source: Source, subject: Subject) -> list[Array]:
+    def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
         """Each (..., n_channels, n_samples)."""
         if self._held is None:
-            return source.load(subject)
-        self._held.runs = self._held.runs or source.load(subject)
-        return self._held.runs
+            return source.load(subject, causal=causal)
+        if (causal := causal and self._trials.is_resampled(subject)) not in self._held.runs:
+            self._held.runs[causal] = source.load(subject, causal=causal)
+        return self._held.runs[causal]
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
@@ -143,13 +144,14 @@ class SharedMemo(Memo):
 
 
 def _role(chain: Pipeline, n: int, rows: Rows) -> str:
-    """Trials give the same on either side of a split, unless a step asks which that is."""
-    return rows.role if any("role" in step.facts for step in chain.steps[:n]) else ""
+    """Trials give the same on either side of a split, unless a step is told which that is."""
+    told = ("role" in step.facts or (chain.causal and step.adapts) for step in chain.steps[:n])
+    return rows.role if any(told) else ""
 
 
 class _Held:
     def __init__(self) -> None:
-        self.runs: list[Array] = []
+        self.runs: dict[bool, list[Array]] = {}  # by whether they were resampled causally
         self._start = ""
         self._blocks: dict[Hashable, Block] = {}
 

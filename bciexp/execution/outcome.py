@@ -19,6 +19,7 @@ class Outcome:
     ----------
     curves : for a network, values by epoch
     details : for an experiment's `detailed_fold`, what `details` found
+    occlusion : for a few folds, what `fold_occlusion` found
     members : for an ensemble, the search and the curves of each member, by its name
     """
 
@@ -30,6 +31,7 @@ class Outcome:
     device: str = "cpu"
     curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
     details: Mapping[str, Any] | None = None
+    occlusion: Mapping[str, Any] | None = None
     members: Mapping[str, "Outcome"] = field(default_factory=dict)
 
     @property

@@ -171,9 +171,12 @@ def _in_order(
 def _finished(work: Workload, pipeline: Pipeline, split: Split) -> Outcome | None:
     key = work.fold_key(pipeline, split)
     outcome = load_outcome(work.cache, key) if work.cache and key else None
-    # One fold has more to tell, which it lacks if it was not that fold in an earlier experiment.
-    lacking = outcome and split is work.detailed and outcome.details is None
-    return None if lacking else outcome
+    # A few folds have more to tell, which they lack if an earlier experiment did not ask for it.
+    if outcome is None or (split is work.detailed and outcome.details is None):
+        return None
+    if not work.is_occluded(pipeline, split):
+        return replace(outcome, occlusion=None)
+    return None if outcome.occlusion is None else outcome
 
 
 def _run_task(work: Workload, task: tuple[int, list[int]]) -> list[Outcome]:

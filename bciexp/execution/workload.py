@@ -5,14 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 from cachetools import LRUCache
 
 from bciexp.errors import listing
+from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.execution.cache import Cache
-from bciexp.execution.details import details
+from bciexp.execution.controls import ControlRunner
+from bciexp.execution.details import OCCLUDED_FOLDS, details, fold_occlusion, gets_occlusion
 from bciexp.execution.engine import Engine
 from bciexp.execution.outcome import Outcome
 from bciexp.hashing import digest
@@ -28,7 +31,10 @@ from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 @dataclass(frozen=True)
 class Workload:
-    """Pipelines, and the means to score them. Without a cache, folds take the plain path."""
+    """Pipelines, and the means to score them. Without a cache, folds take the plain path.
+
+    ``controls`` is None where they are switched off, and occlusion with them.
+    """
 
     runner: FoldRunner
     pipelines: Sequence[Pipeline]
@@ -36,6 +42,7 @@ class Workload:
     tuning: Tuning
     cache: Cache | None
     devices: Sequence[str]
+    controls: ControlRunner | None = None
     _studies: LRUCache[tuple[str, str], History] = field(default_factory=lambda: LRUCache(32))
 
     @property
@@ -60,6 +67,19 @@ class Workload:
     def detailed(self) -> Split:
         return self.splits[detailed_fold(self.splits)]
 
+    @cached_property
+    def compared(self) -> list[int]:
+        return compared_splits(self.splits)
+
+    def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
+        """Whether this fold is one of the few that show which electrodes and moments it uses."""
+        return self.controls is not None and split in self._occluded and gets_occlusion(pipeline)
+
+    @cached_property
+    def _occluded(self) -> list[Split]:
+        places = np.linspace(0, len(self.compared), OCCLUDED_FOLDS, endpoint=False).astype(int)
+        return [self.splits[self.compared[place]] for place in places]
+
     def device_of(self, pipeline: Pipeline, turn: int) -> str:
         """Tasks take the devices in turn."""
         return self.devices[turn % len(self.devices)] if pipeline.uses_device else "cpu"
@@ -82,7 +102,7 @@ class Workload:
         subject, pipelines = task[0], [self.numbered[index] for index in task[1]]
         turn = list(self.runner.trials.rows).index(subject)
         with in_context(device=self.devices[turn % len(self.devices)]):
-            self.runner.prepare(pipelines, subject)
+            self.runner.prepare(pipelines, subject, self.controls)
 
     def score_fold(self, pipeline: Pipeline, split: Split) -> Outcome:
         """Fit and predict, after the studies inside the training fold if there are searches."""
@@ -93,6 +113,8 @@ class Workload:
             return replace(searched, error=failure, traceback=failure)
         fitted, prediction = self.runner.run(with_winners(pipeline, histories), split)
         outcome = replace(_by_member(pipeline, fitted, histories), prediction=prediction)
+        if self.is_occluded(pipeline, split):
+            outcome = replace(outcome, occlusion=fold_occlusion(self.runner, fitted, split))
         if split is not self.detailed:
             return outcome
         trials = self.runner.trials

@@ -1,6 +1,6 @@
 """What a reader of an experiment's scores should know, as far as the data shows it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations, takewhile
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
 from bciexp.errors import listing
+from bciexp.evaluation.chronological import Chronological
 from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
+from bciexp.paradigms.chronology import is_numbered
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.routing import unanswered
 from bciexp.pipeline.rows import FACTS
@@ -35,15 +37,37 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
             f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
             "too high. For a held-out score, run the file with the search in it"
         )
+    cure = f"Pipelines are ranked by {experiment.metric}"
+    cure = "Read balanced_accuracy beside accuracy" if experiment.metric == "accuracy" else cure
+    for classes, majority in imbalances(experiment, trials):
+        notes.append(
+            f"{classes} are imbalanced: naming each subject's commonest one scores an accuracy of "
+            f"{majority:.3f}. {cure}"
+        )
+    return notes
+
+
+def imbalances(experiment: Experiment, trials: Trials) -> Iterator[tuple[str, float]]:
+    """Classes that are clearly unequal, with the accuracy of naming the commonest."""
     pairs = experiment.paradigm.pairs
     for classes in combinations(trials.classes, 2) if pairs else [trials.classes]:
         if majority := _majority_if_imbalanced(trials, classes):
-            notes.append(
-                f"{' and '.join(classes) if pairs else 'the classes'} are imbalanced: naming each "
-                f"subject's commonest one scores {majority:.3f}. Read balanced_accuracy beside "
-                "accuracy"
-            )
-    return notes
+            yield " and ".join(classes) if pairs else "the classes", majority
+
+
+def order_notes(experiment: Experiment, trials: Trials) -> list[str]:
+    """Names such as pre and post do not say which came first."""
+    adapts = any(own.causal and own.adapts for own in experiment.pipelines)
+    if not (adapts or isinstance(experiment.evaluation, Chronological)):
+        return []
+    for keys, unit in ((["subject"], "session"), (["subject", "session"], "run")):
+        for names in trials.table.groupby(keys, sort=False)[unit].unique():
+            if len(names) > 1 and not is_numbered(names):
+                return [
+                    f"{unit}s are taken to have been recorded in the order {listing(names, 6)}. "
+                    "If they were not, number them"
+                ]
+    return []
 
 
 def unit_notes(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> list[str]:

@@ -16,7 +16,8 @@ from bciexp.experiment.cautions import electrode_notes, routing_notes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
-from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Role, Rows, Training
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
@@ -96,8 +97,37 @@ def _check_settings(
         check_memory(pipeline, trials)
         if isinstance(pipeline, TunedPipeline):
             pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
+        for chain in {chain.key: chain for chain in pipeline.chains() if chain.causal}.values():
+            _check_causal(chain, trials, experiment.seed)
         for branch in _library_branches(pipeline):
             require_features(branch, _kind_of_noise(branch, trials))
+
+
+def _check_causal(chain: Pipeline, trials: Trials, seed: int) -> None:
+    """Try a user's recording and adapting steps on the first subject's first trials."""
+    steps = enumerate(chain.steps[: chain.n_label_free], 1)
+    doubtful = [(n, step) for n, step in steps if not step.is_ours and step.scope != "trial"]
+    first = next(iter(trials.rows.values()))[: 2 * FEWEST_TRIALS]
+    walk, fitted = Walk(seed, checks_scopes=True), FittedPipeline(chain)
+
+    def works(n: int, role: Role) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                block = walk.transform(fitted, n, Rows(trials, first, role))
+        except SettingError:
+            raise
+        except Exception:  # if it fails either way, its folds will tell
+            return False
+        return bool(np.isfinite(block.data).all())
+
+    for n, step in doubtful:
+        n = max(n, chain.n_continuous)
+        if not works(n, "test") and step.adapts and works(n, "training"):
+            raise SettingError(
+                f"{step.name} cannot be causal: it fails on a subject's first trial, which has no "
+                "earlier ones to adapt by. Let it take a single trial, or remove `causal`",
+                *step.place,
+            )
 
 
 @contextmanager

@@ -95,9 +95,8 @@ def _with_one(experiment: Experiment, name: str | None) -> Experiment:
         raise SettingError(f"has {listing(placed)}. Choose one with --pipeline", "pipelines")
     name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
     paradigm = experiment.paradigm
-    assert paradigm.window is not None
     if name not in placed:
-        placed[name] = parse_pipelines(name, paradigm.band, paradigm.window, {})[()], ()
+        placed[name] = parse_pipelines(name, paradigm, {})[()], ()
     pipeline, place = placed[name]
     # A model is of all the classes. The `sections` still say that the scores are of pairs.
     return replace(

@@ -7,12 +7,17 @@ from contextlib import ExitStack
 from importlib import import_module
 from typing import Any, Literal
 
+from bciexp.evaluation.controls import plan_controls
+from bciexp.execution.control_schedule import run_controls
+from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import run_folds
+from bciexp.execution.workload import Workload
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import failure_lines
 from bciexp.reporting.files import output_folder
 from bciexp.reporting.results import Results
+from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
 from bciexp.tracking.run_records import run_records
 from bciexp.tracking.store import Store
@@ -36,7 +41,7 @@ def run_experiment(
     offline: bool = False,
     own: Sequence[Any] = (),
 ) -> Results:
-    """Score every pipeline of an experiment on the same splits.
+    """Score every pipeline of an experiment, and its controls, on the same splits.
 
     A fold that fails does not raise: it has an ``error`` in ``scores``, and is logged.
 
@@ -74,13 +79,21 @@ def run_experiment(
             elif store or folder:
                 loading = threading.Thread(target=_load_reporting, args=(tracker,), daemon=True)
                 loading.start()
+            supported, skipped = plan_controls(spec.controls, trials, spec.paradigm)
             with opened_cache(cache and not plain) as opened:
-                outcomes, n_reused = run_folds(pool, setup.workload(None if plain else opened))
+                work = setup.workload(
+                    None if plain else opened, supported if spec.controls else None
+                )
+                outcomes, n_reused = run_folds(pool, work)
+                controls = _scored(pool, work) | skipped
 
         if loading:
             loading.join()
         about = setup.about() | {"n_reused": n_reused}
-        tables = gather(trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about)
+        checks = {name: controls[name] for name in spec.controls}
+        tables = gather(
+            trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about, checks
+        )
         results = Results(**vars(tables))
         for note in results.notes[len(setup.notes) :]:
             _log.warning(note)
@@ -97,6 +110,14 @@ def run_experiment(
                 )
                 results.run_ids.update(tracker.log(records))
     return results
+
+
+def _scored(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
+    splits = [work.splits[number] for number in work.compared]
+    return {
+        control.name: scores if isinstance(scores, str) else ScoredControl(control, splits, scores)
+        for control, scores in run_controls(pool, work).items()
+    }
 
 
 def _load_reporting(tracker: Tracker) -> None:

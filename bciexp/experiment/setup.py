@@ -1,8 +1,9 @@
 """Check the experiment against the recordings, before the first fit."""
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -11,17 +12,20 @@ import numpy as np
 from bciexp.config.spec import Experiment
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
+from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
+from bciexp.execution.controls import ControlRunner
 from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.workload import Workload
-from bciexp.experiment.cautions import data_notes, unit_notes
+from bciexp.experiment.cautions import data_notes, imbalances, order_notes, unit_notes
 from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
+from bciexp.experiment.reach import reach_notes
 from bciexp.io.recording import Run
 from bciexp.neural.devices import find_devices
 from bciexp.paradigms.trials import Trials
@@ -41,7 +45,7 @@ class Setup:
     devices: list[str]
     notes: list[str] = field(default_factory=list)
 
-    def workload(self, cache: Cache | None) -> Workload:
+    def workload(self, cache: Cache | None, controls: Sequence[Control] | None = None) -> Workload:
         """What the workers need. Without a cache, they take the plain path."""
         experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
         runner = (
@@ -49,8 +53,15 @@ class Setup:
             if cache is None
             else Engine(trials, seed, cache, experiment.pipelines, self.splits)
         )
+        checks = None if controls is None else ControlRunner(trials, controls, cache)
         return Workload(
-            runner, experiment.pipelines, self.splits, experiment.tuning, cache, self.devices
+            runner,
+            experiment.pipelines,
+            self.splits,
+            experiment.tuning,
+            cache,
+            self.devices,
+            checks,
         )
 
     def about(self) -> dict[str, Any]:
@@ -93,6 +104,9 @@ def set_up(
     )
     if experiment.shuffle_labels:
         trials.shuffle_labels(experiment.seed)
+    if experiment.metric is None:
+        is_unequal = any(imbalances(experiment, trials))
+        experiment = replace(experiment, metric="balanced_accuracy" if is_unequal else "accuracy")
     # A model is fitted on everything, so it can do without the evaluation's folds.
     needs_folds = purpose != "fit" or bool(experiment.tuned)
     problems, notes, splits = Problems(), list(trials.notes), []
@@ -116,6 +130,7 @@ def set_up(
     for _ in pool.map(_load_libraries, placed, range(len(placed))):
         pass
     notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
+    notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
     notes = list(dict.fromkeys(notes))
     for note in notes:
         _log.warning(note)

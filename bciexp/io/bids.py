@@ -9,7 +9,15 @@ from bciexp.io.delimited import read_table
 from bciexp.io.electrodes import standard_name
 from bciexp.io.mne_files import bad_channel_notes
 from bciexp.io.recording import Recording
+from bciexp.io.sensors import Sensor, sensor_name
 
+_SENSORS: dict[str, Sensor] = {
+    "EOG": "EOG",
+    "HEOG": "EOG",
+    "VEOG": "EOG",
+    "ACCEL": "motion",
+    "GYRO": "motion",
+}
 _NAME = re.compile(r"(?i)(sub-[a-z0-9]+(?:_[a-z]+-[a-z0-9+]+)*)_i?eeg\.(edf|bdf|vhdr|set|fif)")
 
 
@@ -28,10 +36,16 @@ def with_sidecars(
     stem = file.name.rpartition("_")[0]
     if found := find(f"{stem}_channels.tsv"):
         table = read_table(found, ["name", "type"])
-        kinds = zip(table.texts("name"), table.texts("type"), strict=True)
+        kinds = zip(table.texts("name"), map(str.upper, table.texts("type")), strict=True)
         others = {
-            standard_name(n) for n, kind in kinds if kind.upper() not in ("EEG", "ECOG", "SEEG")
+            standard_name(n): kind for n, kind in kinds if kind not in ("EEG", "ECOG", "SEEG")
         }
+        sensors = {
+            sensor_name(name, _SENSORS[others[name]]): signal
+            for name, signal in zip(recording.channels, recording.signals, strict=False)
+            if others.get(name) in _SENSORS
+        }
+        recording = replace(recording, sensors={**recording.sensors, **sensors})
         kept = [index for index, name in enumerate(recording.channels) if name not in others]
         channels = [recording.channels[index] for index in kept]
         states = table.texts("status") if "status" in table else []

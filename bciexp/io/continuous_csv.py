@@ -1,6 +1,7 @@
 """A continuous recording as a table: a row per sample, and a column per channel."""
 
 import re
+from contextlib import suppress
 from itertools import pairwise
 
 import numpy as np
@@ -11,6 +12,7 @@ from bciexp.io.delimited import Table, read_table
 from bciexp.io.electrodes import NOT_BRAIN, bare_name, has_position
 from bciexp.io.events import code_text
 from bciexp.io.recording import Recording
+from bciexp.io.sensors import sensor_kind
 from bciexp.io.units import unit_named
 
 _EVENTS = re.compile(
@@ -51,9 +53,12 @@ def read_continuous(
     changes = enumerate(pairwise(["", *codes]))
     cues = [index for index, (before, code) in changes if code not in ("", before)]
     signals = np.array([table.numbers(name) for name in channels])
-    return Recording(
-        signals, _agreed_rate(table, sfreq), channels, cues, [codes[cue] for cue in cues]
-    )
+    sensors = {}
+    for name in filter(sensor_kind, others):
+        with suppress(DataError):  # a control can do without it
+            sensors[name] = table.numbers(name)
+    labels = [codes[cue] for cue in cues]
+    return Recording(signals, _agreed_rate(table, sfreq), channels, cues, labels, sensors=sensors)
 
 
 def _agreed_rate(table: Table, sfreq: float | None) -> float:

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from bciexp.io.recording import Recording
 
 _NO_CUE = re.compile(r"bad|edge|new segment|boundary|0$")
@@ -43,9 +45,11 @@ def event_labels(recording: Recording, events: Mapping[Any, str] | None) -> list
 
 def only(recording: Recording, kept: Sequence[int]) -> Recording:
     """With the trials at these positions."""
+    trials = list(kept) if recording.signals.ndim == 3 else slice(None)
     return replace(
         recording,
-        signals=recording.signals[kept] if recording.signals.ndim == 3 else recording.signals,
+        signals=recording.signals[trials],
+        sensors={name: np.asarray(own)[trials] for name, own in recording.sensors.items()},
         cues=[recording.cues[index] for index in kept],
         labels=[recording.labels[index] for index in kept],
         parts=recording.parts and [recording.parts[index] for index in kept],

@@ -15,6 +15,7 @@ from bciexp.errors import DataError, cause_of, listing
 from bciexp.io.archive import File
 from bciexp.io.electrodes import standard_name
 from bciexp.io.recording import Recording
+from bciexp.io.sensors import sensor_kind, sensor_name
 
 BRAIN = ("eeg", "ecog", "seeg")
 _BLOCK_START, _BLOCK_END = 104, 105
@@ -98,6 +99,17 @@ def brain_signals(instance: Any, microvolts: float = 1e6) -> tuple[Array, list[s
     ]
 
 
+def sensor_signals(instance: Any, microvolts: float = 1e6) -> dict[str, Array]:
+    """The EOG and motion channels of MNE's raw or epochs, each (..., n_samples)."""
+    found = {}
+    for index, kind in enumerate(instance.get_channel_types()):
+        name = instance.ch_names[index]
+        name = sensor_name(name, "EOG") if kind == "eog" else name
+        if kind not in BRAIN and sensor_kind(name):
+            found[name] = instance.get_data([index])[..., 0, :] * microvolts
+    return found
+
+
 def to_recording(
     raw: Any,
     events: Sequence[tuple[int, str]],
@@ -108,7 +120,12 @@ def to_recording(
     signals, channels = brain_signals(raw, microvolts)
     cues = [(sample, meanings[code]) for sample, code in events if code in meanings]
     return Recording(
-        signals, raw.info["sfreq"], channels, [c for c, _ in cues], [n for _, n in cues]
+        signals,
+        raw.info["sfreq"],
+        channels,
+        [cue for cue, _ in cues],
+        [label for _, label in cues],
+        sensors=sensor_signals(raw, microvolts),
     )
 
 
@@ -125,7 +142,8 @@ def any_recording(instance: Any) -> Recording:
         if any(code.lower().startswith("bad") for _, code in events):
             notes.append("spans are marked as bad, but no trial is dropped for that")
     cues, labels = [cue for cue, _ in events], [label for _, label in events]
-    return Recording(signals, sfreq, channels, cues, labels, notes=notes)
+    sensors = sensor_signals(instance)
+    return Recording(signals, sfreq, channels, cues, labels, sensors=sensors, notes=notes)
 
 
 def bad_channel_notes(names: Sequence[str]) -> list[str]:

@@ -15,6 +15,7 @@ from bciexp.io.mat_layout import checked
 from bciexp.io.mne_files import BRAIN, any_recording, reading
 from bciexp.io.npz import read_npz
 from bciexp.io.recording import Recording, Run
+from bciexp.io.sensors import sensors_among
 from bciexp.io.units import MICROVOLTS, Unit
 
 TEXT = (".csv", ".tsv", ".txt")
@@ -90,7 +91,9 @@ class Reader:
         notes = list(recording.notes)
         if self.sfreq not in (None, recording.sfreq):
             notes.append(f"its own rate of {recording.sfreq:g} Hz holds, and `sfreq` is ignored")
-        return replace(recording, signals=signals, channels=[names[i] for i in kept], notes=notes)
+        sensors = {**recording.sensors, **sensors_among(names, recording.signals)}
+        channels = [names[index] for index in kept]
+        return replace(recording, signals=signals, channels=channels, sensors=sensors, notes=notes)
 
 
 def suffix_of(file: File) -> str:

@@ -38,6 +38,8 @@ class Recording:
     parts : for each trial, its part of an official split: train, validation or test
     runs : for each trial, its run, if several were stored as one
     auxiliary : other channels at the same rate, such as motion, by name
+    sensors : EOG, accelerometer and gyroscope channels, under names that say so, for the controls.
+        Each is shaped like one channel of ``signals``.
     notes : what a user should know of it, in words that follow its name
     """
 
@@ -50,4 +52,5 @@ class Recording:
     parts: Sequence[str] | None = None
     runs: Sequence[int] | None = None
     auxiliary: Mapping[str, Array] = field(default_factory=dict)
+    sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()

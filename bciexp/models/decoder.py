@@ -1,6 +1,6 @@
 """A fitted pipeline with what it needs of its experiment, at work on one person's runs."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +8,8 @@ import numpy as np
 from bciexp.execution.shortcuts import is_sample_covariance
 from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.block import Block
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.memo import CutTrials
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
@@ -41,7 +40,7 @@ class Decoder:
 
     def walk(self) -> Walk:
         """For one set of rows, whose trials it cuts once for each band and window."""
-        return Walk(self.seed, _CutTrials())
+        return Walk(self.seed, CutTrials())
 
     def needed_channels(self) -> tuple[str, ...]:
         """Where every chain starts by choosing channels, only the chosen ones."""
@@ -71,17 +70,3 @@ def amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
     chain = pipeline.chains()[0]
     spreads = walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data.std(axis=-1)
     return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
-
-
-class _CutTrials(Memo):
-    def __init__(self) -> None:
-        self._blocks: dict[Hashable, Block] = {}
-
-    def label_free(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
-    ) -> Block:
-        if n > chain.n_continuous:
-            return compute()
-        if chain.keys[n] not in self._blocks:
-            self._blocks[chain.keys[n]] = compute()
-        return self._blocks[chain.keys[n]]

@@ -23,6 +23,7 @@ def tree_values(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dict[
         "name": pipeline.name,
         "band": pipeline.band,
         "window": pipeline.window,
+        "causal": pipeline.causal,
         "trained": fitted.trained,
         "steps": [
             _step_values(fitted, index, parts, f"{folder}step{index}")
@@ -94,6 +95,7 @@ class TreeReader:
             tuple(values["window"]),
             branches=tuple(branch.pipeline for branch in branches),
             join=values.get("join"),
+            causal=values.get("causal", False),
         )
         return FittedPipeline(
             pipeline,

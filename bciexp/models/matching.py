@@ -28,7 +28,7 @@ def matched_run(
     ]
     if not np.isfinite(given).all():
         raise DataError(f"{name} has missing or infinite values. Repair them")
-    given = resample(given, recording.sfreq, layout.sfreq)
+    given = resample(given, recording.sfreq, layout.sfreq, causal=pipeline.causal)
     signals = np.zeros((*given.shape[:-2], len(layout.channels), given.shape[-1]))
     signals[..., channel_indices(needed, layout.channels), :] = given
     return CuedRun(signals, recording.cues, recording.sfreq)

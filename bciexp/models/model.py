@@ -70,6 +70,11 @@ class Model:
         """With branches, from the earliest start of their windows to the latest end."""
         return self._decoder.fitted.pipeline.span
 
+    @property
+    def causal(self) -> bool:
+        """Whether a trial's label depends on nothing after its window."""
+        return self._decoder.fitted.pipeline.causal
+
     @cached_property
     def channels(self) -> tuple[str, ...]:
         """The channels that it needs: where it starts by choosing some, only those."""
@@ -86,7 +91,8 @@ class Model:
     def calibrate(self, X: Array, **keywords: Any) -> Self:
         """A model that adapts every trial by these unlabelled ones of the same subject.
 
-        They are (n_trials, n_channels, n_samples), like those of `predict`.
+        They are (n_trials, n_channels, n_samples), like those of `predict`. A causal model goes on
+        from them, and adapts to the trials of each call in their order.
         """
         return self._calibrated(self._rows(X, keywords))
 

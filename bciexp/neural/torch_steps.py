@@ -90,13 +90,15 @@ class TorchFilterBank(_OnDevice, FilterBank):
         band: Given[Span | None] = None,
         sfreq: Given[float | None] = None,
         device: Given[str] = "cpu",
+        causal: Given[bool] = False,
     ) -> None:
-        super().__init__(bands=bands, width=width, estimator=estimator, band=band, sfreq=sfreq)
+        context: dict[str, Any] = {"band": band, "sfreq": sfreq, "causal": causal}
+        super().__init__(bands=bands, width=width, estimator=estimator, **context)
         self.device = device
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
-        bank = _modules().FilterBank(self.edges(), self._given("sfreq"))
+        bank = _modules().FilterBank(self.edges(), self._given("sfreq"), causal=self.causal)
         covariance = _modules().Covariance(self.estimator)
         return self._in_batches(lambda batch: covariance(bank(batch)), X)
 
@@ -121,17 +123,19 @@ class TorchFBCCA(_OnDevice, FBCCA):
         band: Given[Span | None] = None,
         sfreq: Given[float | None] = None,
         device: Given[str] = "cpu",
+        causal: Given[bool] = False,
     ) -> None:
         context: dict[str, Any] = {"frequencies": frequencies, "band": band, "sfreq": sfreq}
-        super().__init__(harmonics=harmonics, bands=bands, features=features, **context)
+        super().__init__(
+            harmonics=harmonics, bands=bands, features=features, causal=causal, **context
+        )
         self.device = device
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         arguments = self.hertz(), self.edges(), self._given("sfreq"), self.harmonics
-        return self._in_batches(
-            _modules().FBCCA(*arguments, extended=self.features == "extended"), X
-        )
+        options = {"extended": self.features == "extended", "causal": self.causal}
+        return self._in_batches(_modules().FBCCA(*arguments, **options), X)
 
 
 class TorchCSP(_OnDevice, CSP):

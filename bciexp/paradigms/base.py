@@ -30,6 +30,7 @@ class Paradigm:
     band: Band | None = None
     window: Window | None = None
     pairs: bool = False
+    causal: bool = False
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -65,9 +66,9 @@ class Paradigm:
         layout = trial_layout(trials.layout, paradigm.window)
         X = np.empty((len(trials.table), len(layout.channels), layout.n_samples))
         for subject, rows in trials.rows.items():
-            runs = trials.load(subject)
-            if paradigm.band is not None:
-                runs = [butterworth(run, layout.sfreq, *paradigm.band) for run in runs]
+            runs = trials.load(subject, causal=self.causal)
+            if (band := paradigm.band) is not None:
+                runs = [butterworth(run, layout.sfreq, *band, causal=self.causal) for run in runs]
             X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
         parts = ["part"] if trials.table["part"].ne("").any() else []
         metadata = trials.table[IDENTITY + parts].join(trials.auxiliary)

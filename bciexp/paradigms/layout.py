@@ -1,6 +1,6 @@
 """What the axes of an array of trials mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Kind = Literal["signals", "covariances", "band covariances", "features", "labels"]
@@ -20,6 +20,7 @@ class Layout:
     band : the pass band so far, if it has two edges
     frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
     auxiliary : the names of the channels that are not signals, such as motion
+    causal : whether filters must run forwards only
     """
 
     channels: tuple[str, ...]
@@ -30,3 +31,5 @@ class Layout:
     band: tuple[float, float] | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
+    # The repr is hashed into the fingerprint of the data, by which stored runs are paired.
+    causal: bool = field(default=False, repr=False)

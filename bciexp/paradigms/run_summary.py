@@ -11,6 +11,7 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.hashing import digest
 from bciexp.io.recording import Recording, Run
+from bciexp.io.sensors import live_sensors
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,8 @@ class RunSummary:
     ``digests`` hash each trial's raw samples in the dataset's own window, so that they find
     copies of a trial whatever an experiment's band and window are. ``auxiliary`` holds each trial's
     means over that window. ``n_held`` counts the samples that repeat the one before on every
-    channel, as radio dropouts do.
+    channel, as radio dropouts do. ``sensors`` has a hash of each EOG and motion channel; they are
+    no part of the ``fingerprint``, as no pipeline's score depends on them.
     """
 
     run: Run
@@ -35,6 +37,7 @@ class RunSummary:
     parts: tuple[str, ...]
     runs: tuple[int | str, ...]
     auxiliary: Mapping[str, tuple[float, ...]]
+    sensors: Mapping[str, str]
     n_held: int
     is_cut: bool
     notes: tuple[str, ...]
@@ -69,6 +72,7 @@ def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
             name: tuple(float(np.mean(values[window])) for window in windows)
             for name, values in recording.auxiliary.items()
         },
+        sensors={name: digest(own) for name, own in live_sensors(recording).items()},
         n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
         is_cut=is_cut,
         notes=tuple(recording.notes),

@@ -18,9 +18,10 @@ class SSVEP(Paradigm):
     Parameters
     ----------
     classes : the labels to keep; by default the dataset's usual ones
-    band : a zero-phase Butterworth filter of order 4 on the continuous run; None for unfiltered
+    band : a Butterworth filter of order 4 on the continuous run; None for unfiltered
     window : seconds from the cue, without the end; by default the dataset's
     pairs : in an experiment, score each pair of the classes on its own
+    causal : run every filter forwards only, and adapt to a test trial by it and earlier ones alone
     frequencies : each class's frequency in Hz; by default the dataset's, or the class's own name
     pause : the seconds between a window's end and the next cue, for the information transfer rate
     """

@@ -114,13 +114,22 @@ class Trials:
         """Whether the files hold trials, and no continuous runs."""
         return all(summary.is_cut for summary in self._all_summaries())
 
-    def load(self, subject: Subject) -> list[Array]:
-        """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says."""
-        return list(map(self._read, self._summaries[subject]))
+    def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
+        """A subject's continuous runs, each ``(..., n_channels, n_samples)`` as `layout` says.
+
+        ``causal`` is for the resampling of those that were recorded at another rate.
+        """
+        return [self._read(summary, causal) for summary in self._summaries[subject]]
+
+    def is_resampled(self, subject: Subject) -> bool:
+        return any(summary.sfreq != self.layout.sfreq for summary in self._summaries[subject])
+
+    def summaries(self, subject: Subject) -> list[RunSummary]:
+        return self._summaries[subject]
 
     def first_run(self, subject: Subject) -> Array:
         """(..., n_channels, n_samples), as `load` gives it."""
-        return self._read(self._summaries[subject][0])
+        return self._read(self._summaries[subject][0], False)
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
@@ -159,27 +168,35 @@ class Trials:
                 "band",
             )
 
+    def extents(self) -> Array:
+        """(n_trials, 2): where each trial's recording starts and ends, in seconds from its cue."""
+        return np.array(
+            [
+                (-cue / summary.sfreq, (summary.n_samples - cue) / summary.sfreq)
+                for summary in self._all_summaries()
+                for cue in (summary.cues[index] for index in self._kept(summary))
+            ]
+        )
+
     def check_window(self, window: Span) -> None:
         """Refuse a window that reaches outside a run. No trial is ever dropped for it."""
-        before, after, outside = np.inf, np.inf, None
+        outside = None
         for summary in self._all_summaries():
             span = sample_range(window, summary.sfreq)
             for index in self._kept(summary):
                 cue = summary.cues[index]
-                before = min(before, cue / summary.sfreq)
-                after = min(after, (summary.n_samples - cue) / summary.sfreq)
                 if not outside and (cue + span.start < 0 or cue + span.stop > summary.n_samples):
                     outside = (
                         f"{summary.run} lasts {summary.n_samples / summary.sfreq:g} s, and the cue "
                         f"of its trial {index + 1} is at {cue / summary.sfreq:g} s"
                     )
         if outside:
-            size = self.window_bytes(window)
+            size, (starts, ends) = self.window_bytes(window), self.extents().T
             need = f" would need {size_text(size)} for {len(self.table):,} trials, and"
             huge = need if size > 1e9 else ""
             raise SettingError(
                 f"the window [{window[0]:g}, {window[1]:g}]{huge} reaches outside the recording: "
-                f"{outside}. Keep it within [{0 - before:g}, {after:g}]",
+                f"{outside}. Keep it within [{starts.max():g}, {ends.min():g}]",
                 "window",
             )
 
@@ -209,14 +226,14 @@ class Trials:
         )
         return float(min((gap.min(initial=np.inf) for gap in gaps), default=np.inf))
 
-    def _read(self, summary: RunSummary) -> Array:
+    def _read(self, summary: RunSummary, causal: bool) -> Array:
         recording = self.dataset.read(summary.run)
         if fingerprint(recording) != summary.fingerprint:
             raise DataError(f"{summary.run} changed while it was in use. Start again")
         signals = np.asarray(recording.signals, float)
         if summary.channels != self.layout.channels:
             signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
-        return resample(signals, summary.sfreq, self.layout.sfreq)
+        return resample(signals, summary.sfreq, self.layout.sfreq, causal=causal)
 
     def _kept(self, summary: RunSummary) -> list[int]:
         return [index for index, label in enumerate(summary.labels) if label in self.classes]

@@ -26,8 +26,11 @@ class Adapter(Protocol):
 
     def update(self, reference: Reference, batch: Batch) -> Reference: ...
 
+    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        """One more trial's output (n_rows, ...) by the reference that includes it, and that."""
 
-def adapter_of(call: Call, reference: Reference | None = None) -> Adapter:
+
+def adapter_of(call: Call, reference: Reference | None = None, *, causal: bool = False) -> Adapter:
     """The step's own methods if folds use them too, and else those that work for any step.
 
     A subclass with a ``transform`` of its own has left the contract that it inherits.
@@ -35,7 +38,8 @@ def adapter_of(call: Call, reference: Reference | None = None) -> Adapter:
     if reference is not None:
         return _ByTrials(call) if _TRIALS in reference else _ByContract(call)
     keeps_contract = getattr(type(call.estimator), "transform", None) is AdaptingStep.transform
-    return _ByContract(call) if keeps_contract else _ByTrials(call)
+    suffices = keeps_contract and (not causal or call.estimator._can_update())
+    return _ByContract(call) if suffices else _ByTrials(call)
 
 
 class _ByContract:
@@ -50,6 +54,10 @@ class _ByContract:
 
     def update(self, reference: Reference, batch: Batch) -> Reference:
         return dict(self._step.update(reference, self._copy(batch.data)))
+
+    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        reference = self.reference(trial) if reference is None else self.update(reference, trial)
+        return self.apply(trial, reference), reference
 
 
 class _ByTrials:
@@ -75,6 +83,11 @@ class _ByTrials:
 
     def update(self, reference: Reference, batch: Batch) -> Reference:
         return self.reference(self._batch(reference, batch).followed_by(batch))
+
+    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        reference = self.reference(trial) if reference is None else self.update(reference, trial)
+        known = self._batch(reference, trial)
+        return known.part_of(self._call.copy()(known), known.n_trials - 1), reference
 
     def _batch(self, reference: Reference, like: Batch) -> Batch:
         facts = {name: reference[name] for name in like.facts}

@@ -22,6 +22,7 @@ def check_order(pipeline: Pipeline) -> None:
     for node in pipeline.nodes():
         with problems.under():
             _check_continuous(node)
+            _check_rejections(node)
             if node is not pipeline:
                 require_features(node, _declared_kind(node))
             _check_roles(node, is_branch=node is not pipeline)
@@ -83,6 +84,14 @@ def _check_continuous(node: Pipeline) -> None:
         if "role" in step.facts:
             cause = f"{step.name} asks for the role, but a run may hold training and test trials"
             raise SettingError(f"{cause}. Give it the scope 'trial'", *step.place)
+
+
+def _check_rejections(node: Pipeline) -> None:
+    for step in node.measuring:
+        if node.branches or node.steps.index(step) > node.n_label_free:
+            first = "the union" if node.branches else node.steps[node.n_label_free].name
+            cause = f"{step.name} decides which trials train, so it must come before {first}"
+            raise SettingError(f"{cause}. Move it up", *step.place)
 
 
 def _check_roles(node: Pipeline, *, is_branch: bool) -> None:

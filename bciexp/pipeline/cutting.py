@@ -11,6 +11,7 @@ from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import trial_layout
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings
 from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.causality import require_forwards
 from bciexp.pipeline.layouts import run_layout_after
 from bciexp.pipeline.probes import probe_run
 from bciexp.pipeline.recipe import Recipe
@@ -28,9 +29,9 @@ def cut_trials(
     runs : each (n_channels, n_samples), or (n_trials, n_channels, n_samples) if stored cut
     """
     start, probing_s, findings = perf_counter(), 0.0, NOTHING_FOUND
-    layout = replace(rows.source.layout, band=chain.band)
+    layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
     if chain.band is not None:
-        runs = [butterworth(run, layout.sfreq, *chain.band) for run in runs]
+        runs = [butterworth(run, layout.sfreq, *chain.band, causal=chain.causal) for run in runs]
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
         call = Call(recipe, recipe.build(layout, seed), layout)
         batches = _batches(recipe, subject, rows, runs)
@@ -40,7 +41,10 @@ def cut_trials(
             findings |= Findings(notes=tuple(notes))
         if probe and recipe.needs_probe:
             begun = perf_counter()
-            findings |= probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
+            if chain.causal:
+                require_forwards(call, batches[0], outputs[0])
+            else:
+                findings |= probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
             probing_s += perf_counter() - begun
         runs = [own[0] if run.ndim == 2 else own for run, own in zip(runs, outputs, strict=True)]
     data = rows.source.cut(subject, runs, layout.sfreq, chain.window)

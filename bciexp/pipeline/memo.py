@@ -17,9 +17,9 @@ T = TypeVar("T", Block, tuple[FittedPipeline, Block])
 class Memo:
     """Remembers nothing. A subclass may return what ``compute`` gave for the same arguments."""
 
-    def runs(self, source: Source, subject: Subject) -> list[Array]:
+    def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
         """A subject's raw runs, each (..., n_channels, n_samples)."""
-        return source.load(subject)
+        return source.load(subject, causal=causal)
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
@@ -40,3 +40,19 @@ class Memo:
     ) -> FittedPipeline:
         """A whole pipeline on an outer fold, where a stack may have it as a member too."""
         return compute()
+
+
+class CutTrials(Memo):
+    """For one subject. It cuts the trials once for each band and window, and keeps no more."""
+
+    def __init__(self) -> None:
+        self._blocks: dict[Hashable, Block] = {}
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        if n > chain.n_continuous:
+            return compute()
+        if chain.keys[n] not in self._blocks:
+            self._blocks[chain.keys[n]] = compute()
+        return self._blocks[chain.keys[n]]

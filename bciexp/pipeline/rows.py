@@ -10,6 +10,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.hashing import digest
 from bciexp.io.recording import Subject
+from bciexp.paradigms.chronology import time_order
 from bciexp.pipeline.source import Source
 
 Role = Literal["training", "calibration", "test"]
@@ -53,6 +54,10 @@ class Rows:
 
     def each_subject(self) -> list["Rows"]:
         return [own for _, own in self.by_subject()]
+
+    def in_time_order(self) -> Array:
+        """The positions (n_trials,) of one subject's trials, earliest first."""
+        return time_order(*map(self.fact, ("session", "run", "time")))
 
     def by_session(self) -> list["Rows"]:
         parts = []

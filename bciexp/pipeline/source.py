@@ -30,7 +30,7 @@ class Source(Protocol):
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
         """Divide rising rows (n_trials,) among their subjects."""
 
-    def load(self, subject: Subject) -> list[Array]:
+    def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
         """Its runs, each (..., n_channels, n_samples)."""
 
     def run_sizes(self, subject: Subject) -> list[int]:
@@ -100,8 +100,8 @@ class OneSubject:
         """All of the rows (n_trials,) are its one subject's."""
         return [(self._names[1], rows)]
 
-    def load(self, subject: Subject) -> list[Array]:
-        """Its runs, each (..., n_channels, n_samples)."""
+    def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
+        """Its runs, each (..., n_channels, n_samples), which are at the model's rate already."""
         return [run.signals for run in self._runs]
 
     def run_sizes(self, subject: Subject) -> list[int]:

@@ -93,7 +93,8 @@ class AdaptingStep(LabelFreeStep):
     """A step that adapts to a person, by a reference made from their unlabelled trials.
 
     A fold makes a reference from each subject's trials on each side of the split. A saved model
-    makes one when it is calibrated, and then applies it to single trials.
+    makes one when it is calibrated, and then applies it to single trials. In a causal pipeline, the
+    reference starts from the first test trial, and each later one updates it before it is applied.
 
     If it has a setting named ``by``, bciexp reads it, and hands it the trials of each ``subject``
     or of each ``session``.
@@ -113,6 +114,9 @@ class AdaptingStep(LabelFreeStep):
         """A new reference: that of the earlier trials and these (n_trials, ...) together."""
         raise NotImplementedError
 
+    def _can_update(self) -> bool:
+        return type(self).update is not AdaptingStep.update
+
     def transform(self, X: Array) -> Array:
         """Adapt trials (n_trials, ...) by their own reference."""
         if not isinstance(reference := self.reference(X), Mapping):
@@ -126,6 +130,8 @@ class AdaptingStep(LabelFreeStep):
 class Rejection(LabelFreeStep):
     """Drops training trials before the pipeline sees any, and passes its input on unchanged."""
 
+    _measure: ClassVar[type[LabelFreeStep] | None] = None  # gives what it judges a trial by
+
     takes: ClassVar[tuple[Kind, ...]] = get_args(Kind)[:-1]
     mixes_channels = True
     channelwise = True
@@ -135,5 +141,5 @@ class Rejection(LabelFreeStep):
         return X
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """A mask (n_trials,), from the training trials' auxiliary channels."""
+        """A mask (n_trials,), from the training trials' auxiliary channels, or its own measures."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ from typing import Literal
 
 from bciexp.errors import Place, under
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.layout import Kind, Layout
 from bciexp.paradigms.trials import Span, trial_layout
 from bciexp.pipeline.recipe import Recipe
 
@@ -28,6 +28,7 @@ class Pipeline:
         ``vote`` averages those scores, and has no steps.
     folds : for ``stack``, the most inner folds
     seeds : how many times each fold is fitted, with the experiment's seed and those after it
+    causal : whether a test trial's result depends on nothing after its window, in any branch
     place : for a branch, where it stands in the entry that holds it
     """
 
@@ -40,6 +41,7 @@ class Pipeline:
     join: Join | None = None
     folds: int | None = None
     seeds: int = 1
+    causal: bool = False
     place: Place = ()
 
     @cached_property
@@ -48,7 +50,7 @@ class Pipeline:
         if self.branches:
             start = digest(self.join, self.folds, [branch.key for branch in self.branches])
         else:
-            start = digest(self.band, self.window)
+            start = digest(self.band, self.window, *(["causal"] if self.causal else []))
         return list(accumulate((step.key for step in self.steps), digest, initial=start))
 
     @cached_property
@@ -123,6 +125,17 @@ class Pipeline:
         """How many of a chain's steps come before the first fitted one."""
         return _n_leading(step.scope != "fitted" for step in self.steps)
 
+    @cached_property
+    def measuring(self) -> dict[Recipe, "Pipeline"]:
+        """For each step that rejects trials by their signals, a chain that measures them."""
+        found = {}
+        for index, step in enumerate(self.steps):
+            if step.rejects_trials and (measure := step.source._measure) is not None:
+                before = self.steps[: max(index, self.n_continuous)]
+                steps = *before, Recipe(measure.__name__, measure, place=step.place)
+                found[step] = Pipeline(self.name, steps, self.band, self.window, causal=self.causal)
+        return found
+
     def load_libraries(self) -> None:
         """Import what the steps need, and check the settings that only those libraries know."""
         for variant in self.variants():
@@ -139,7 +152,8 @@ class Pipeline:
 
         The list ends early at an estimator that is not a `Step`, as that declares nothing.
         """
-        layouts = [replace(recorded, band=self.band, kind="features" if self.join else "signals")]
+        kind: Kind = "features" if self.join else "signals"
+        layouts = [replace(recorded, band=self.band, kind=kind, causal=self.causal)]
         for index in range(len(self.steps) + 1):
             if index == self.n_continuous and not self.branches:
                 layouts[-1] = trial_layout(layouts[-1], self.window)

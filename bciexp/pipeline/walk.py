@@ -4,11 +4,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from time import perf_counter
 
+import pandas as pd
+
 from bciexp.dsp import Array
+from bciexp.errors import listing
 from bciexp.io.recording import Subject
 from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, side_by_side
 from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.causality import one_by_one, running
 from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.layouts import layout_after, rate_notes
@@ -69,7 +73,7 @@ class Walk:
         findings = self._probe(fitted, last, call, block, _CLASSIFIER_PROBES)
         call.scoring_s.clear()
         start = perf_counter()
-        output = self._output(fitted, last, call, block)
+        output = self._output(fitted, last, call, block, findings)
         seconds = perf_counter() - start - sum(call.scoring_s)
         return Prediction(
             *labels_and_scores(output, block),
@@ -196,7 +200,7 @@ class Walk:
         def compute() -> Block:
             if n > chain.n_continuous:
                 return self._step(fitted, n - 1, self._label_free(fitted, n - 1, subject, rows))
-            runs = self.memo.runs(source, subject)
+            runs = self.memo.runs(source, subject, chain.causal)
             return cut_trials(chain, subject, rows, runs, self.seed, probe=self.checks_scopes)
 
         return self.memo.label_free(chain, n, subject, rows, compute).take(rows)
@@ -215,7 +219,7 @@ class Walk:
             call = self._new_call(pipeline, index, block, self.seed)
         findings = self._probe(fitted, index, call, block, _TRANSFORMER_PROBES)
         start = perf_counter()
-        after = _after(call, block, self._output(fitted, index, call, block), start)
+        after = _after(call, block, self._output(fitted, index, call, block, findings), start)
         if not self.checks_scopes or recipe.is_ours:
             return after
         if recipe.scope == "trial":
@@ -223,9 +227,20 @@ class Walk:
         notes = rate_notes(call, after.layout, pipeline.steps[index + 1 :])
         return after.with_findings(findings | Findings(notes=tuple(notes)))
 
-    def _output(self, fitted: FittedPipeline, index: int, call: Call, block: Block) -> Array:
-        batch = Batch.of(block, call.recipe)
-        if block.rows.role == "calibration" and fitted.adapts_at(index):
+    def _output(
+        self, fitted: FittedPipeline, index: int, call: Call, block: Block, probed: Findings
+    ) -> Array:
+        batch, role = Batch.of(block, call.recipe), block.rows.role
+        # Training trials all lie in the past of a decoder in use, so they may adapt together.
+        if fitted.pipeline.causal and role != "training":
+            if fitted.adapts_at(index) or probed.batch_steps:
+                output, last = running(call, batch, block.rows, fitted.references.get(index))
+                if role == "calibration":
+                    fitted.references[index] = last
+                return output
+            if call.recipe.scope == "fitted" and call.recipe.needs_probe:
+                return one_by_one(call, batch)  # whatever a probe may have missed
+        elif role == "calibration" and fitted.adapts_at(index):
             fitted.references[index] = adapter_of(call).reference(batch)
         elif (reference := fitted.references.get(index)) is not None:
             return adapter_of(call, reference).apply(batch, reference)
@@ -245,12 +260,25 @@ class Walk:
 
     def _without_rejected(self, pipeline: Pipeline, training: Training) -> Training:
         """A union's branches must keep the same trials. An ensemble's members need not."""
-        steps = [] if pipeline.is_ensemble else pipeline.all_steps
-        source = training.rows.source
-        for recipe in {step.place: step for step in steps if step.rejects_trials}.values():
-            index = training.rows.index
-            kept = recipe.build(source.layout, self.seed).keeps(source.auxiliary.iloc[index])
-            training = training.only(index[kept])
+        nodes = () if pipeline.is_ensemble else pipeline.nodes()
+        found = {
+            (step.place, node.measuring.get(step, step).key): (step, node.measuring.get(step))
+            for node in nodes
+            for step in node.steps
+            if step.rejects_trials
+        }
+        for step, measuring in found.values():
+            rows = training.rows
+            if measuring is None:
+                measures = rows.source.auxiliary.iloc[rows.index]
+            else:
+                block = self.transform(FittedPipeline(measuring), len(measuring.steps), rows)
+                measures = pd.DataFrame(block.data.reshape(len(rows), -1).max(axis=1))
+            kept = step.build(rows.source.layout, self.seed).keeps(measures)
+            if lost := sorted(set(training.labels.tolist()) - set(training.labels[kept].tolist())):
+                cause = f"{step.name} leaves no training trial of {listing(lost)}"
+                raise ValueError(f"{cause}. Raise its threshold")
+            training = training.only(rows.index[kept])
         return training
 
 

@@ -9,20 +9,25 @@ from rich.console import Console
 from rich.table import Table
 
 from bciexp.errors import counted, listing
+from bciexp.evaluation.metrics import WORDS, chance_of
+from bciexp.reporting.checks import control_rows, interval, skipped_lines
 from bciexp.reporting.terminal import new_table
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import ResultTables, StudyTables
 from bciexp.results.entries import entries_in
+from bciexp.results.likeness import varying_traits
+from bciexp.results.traits import trait_text
 
 Rows = list[dict[str, Any]]
 
 
 def print_results(results: ResultTables, console: Console) -> None:
     experiment, summary = results.about["experiment"], results.summary
+    metric = results._comparison.metric
     console.print(experiment["name"], style="bold")
     console.print(describe(results.about), end="\n\n", soft_wrap=True)
     for condition, own in by_condition(summary, results._conditions):
-        rows = own.sort_values("accuracy", ascending=False, kind="stable").to_dict("records")
+        rows = own.sort_values(metric, ascending=False, kind="stable").to_dict("records")
         if condition:
             console.print(condition_name(condition), style="bold")
         tuned = [row for row in rows if not math.isnan(row["selection_score"])]
@@ -31,9 +36,15 @@ def print_results(results: ResultTables, console: Console) -> None:
             ([_apart(row) for row in rows if "accuracy_real" in row], 1),
             ([own for row in rows for own in published_rows(row)], 2),
         ]
-        for table in [_comparison(rows), *(_table(*extra) for extra in extras if extra[0])]:
+        for table in [
+            _comparison(rows, metric, results),
+            *(_table(*extra) for extra in extras if extra[0]),
+        ]:
             console.print(table)
             console.print()
+    if controls := control_rows(results):
+        console.print(_table(controls, 2))
+        console.print()
     over = "subjects" if summary["n_subjects"].max() > 1 else "the folds of one subject"
     lines = [
         f"Means over {over}; fit is per fold, latency per trial. Always naming a subject's "
@@ -49,19 +60,38 @@ def print_results(results: ResultTables, console: Console) -> None:
         lines.append("* Uses the test subject's unlabelled trials.")
     if summary.columns.str.startswith("published_").any() and experiment["published"]["note"]:
         lines.append(f"Published figures: {experiment['published']['note']}")
-    for line in lines:
-        console.print(line, style="dim", soft_wrap=True)
+    # A terminal breaks lines between words. A pipe gets each paragraph as one line.
+    in_pipe = not console.is_terminal
+    for line in [*lines, *skipped_lines(results)]:
+        console.print(line, style="dim", soft_wrap=in_pipe)
+    console.print()
+    for index, paragraph in enumerate(results._verdict):
+        console.print(paragraph, style=None if index else "bold", soft_wrap=in_pipe)
+    console.print()
 
 
-def _comparison(rows: Rows) -> Table:
-    other = "bit/min" if "itr" in rows[0] else "kappa"
-    headers = "accuracy", "95% interval", "ROC AUC", other, "fit", "latency"
-    table = new_table("pipeline", *headers, numbers_from=1)
+def _comparison(rows: Rows, metric: str, results: ResultTables) -> Table:
+    """The ranking metric and two others. What the pipelines were given shows where it differs."""
+    usual = "accuracy", "roc_auc", "itr" if "itr" in rows[0] else "kappa"
+    others = [name for name in usual if name != metric]
+    others = [others[0], others[-1]]
+    headers = WORDS[metric], "95% interval", *(WORDS.get(name, "bit/min") for name in others)
+    is_unlike = any(given_text(results, row["pipeline"]) for row in rows)
+    table = new_table("pipeline", *headers, "fit", "latency", numbers_from=1)
     for row in rows:
-        name = starred(row)
-        table.add_row(name, *_cells(row), style="red" if row["n_failed"] else None)
-    table.add_row("chance", number(rows[0]["chance"]), "", "0.500", "0", style="dim")
+        name = starred(row) + (f" ({given_text(results, row['pipeline'])})" if is_unlike else "")
+        table.add_row(name, *_cells(row, metric, others), style="red" if row["n_failed"] else None)
+    levels = [number(chance_of(name, rows[0]["chance"])) for name in (metric, *others)]
+    table.add_row(
+        "chance", levels[0], "", levels[1], "0" if "itr" in others else levels[2], style="dim"
+    )
     return table
+
+
+def given_text(results: ResultTables, pipeline: str) -> str:
+    """Its band, window and causality, as far as the pipelines differ in them."""
+    keys = (key for key in varying_traits([*results._traits.values()]) if key != "target_use")
+    return ", ".join(trait_text(key, results._traits[pipeline][key]) for key in keys)
 
 
 def starred(row: Mapping[str, Any]) -> str:
@@ -171,10 +201,11 @@ def describe(about: dict[str, Any]) -> str:
     """The data and the evaluation, in two lines."""
     experiment = about["experiment"]
     paradigm, band = experiment["paradigm"], experiment["paradigm"]["band"]
-    usual = {"band": band, "window": paradigm["window"]}
+    usual = {"band": band, "window": paradigm["window"], "causal": paradigm.get("causal", False)}
     entries = (own for entry in experiment["pipelines"].values() for own in entries_in(entry))
     is_varied = any(entry.get(key, usual[key]) != usual[key] for entry in entries for key in usual)
-    varied = " unless a pipeline has its own" if is_varied else ""
+    varied = ", causal" if usual["causal"] else ""
+    varied += " unless a pipeline has its own" if is_varied else ""
     return (
         f"{experiment['dataset']['name']}{marks(about)}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
@@ -206,15 +237,13 @@ def duration(seconds: float) -> str:
     return f"{value:.{int(value < 100)}f} {unit}"
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: dict[str, Any], metric: str, others: list[str]) -> list[str]:
     if row["n_failed"]:
         return ["failed", f"in {row['n_failed']} of {row['n_folds']}"]
-    low, high = row["accuracy_low"], row["accuracy_high"]
     return [
-        number(row["accuracy"]),
-        "-" if math.isnan(low) else f"{low:.3f}-{high:.3f}",
-        number(row["roc_auc"]),
-        f"{row['itr']:.1f}" if "itr" in row else number(row["kappa"]),
+        number(row[metric]),
+        interval(row[f"{metric}_low"], row[f"{metric}_high"]),
+        *(f"{row[name]:.1f}" if name == "itr" else number(row[name]) for name in others),
         duration(row["fit_s"]),
         duration(row["latency_s"]),
     ]

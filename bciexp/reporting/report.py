@@ -8,6 +8,10 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from bciexp.evaluation.metrics import WORDS
+from bciexp.evaluation.statistics import ALPHA
+from bciexp.reporting.checks import control_rows, interval, reliance_rows, skipped_lines
+from bciexp.reporting.citations import citations
 from bciexp.reporting.console import (
     describe,
     duration,
@@ -20,33 +24,41 @@ from bciexp.reporting.console import (
 )
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.latex import latex_table
-from bciexp.reporting.methods import citations, methods
+from bciexp.reporting.methods import comparison_sentence, methods
 from bciexp.results.conditions import condition_name
 from bciexp.results.data import ResultTables
-from bciexp.results.verdict import answer, p_text
+from bciexp.results.likeness import varying_traits
+from bciexp.results.traits import trait_text
+from bciexp.results.wording import gap_text, gap_unit, p_text
 
 Row = dict[str, str]
+
+_HEADERS = WORDS | {
+    "balanced_accuracy": "balanced",
+    "itr": "bit/min",
+    "accuracy_seed_sd": "seed SD",
+    "accuracy_real": "real subjects",
+    "accuracy_artificial": "artificial ones",
+    "accuracy_shuffled": "shuffled labels",
+}
 
 
 def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[str, str]:
     comparison, about, summary = results._comparison, results.about, results.summary
     conditions, compared = results._conditions, results._compared
-    order = [*conditions, "accuracy"]
+    order = [*conditions, comparison.metric]
     ascending = [True] * (len(order) - 1) + [False]
     rows = summary.sort_values(order, ascending=ascending, kind="stable").to_dict("records")
     finished = len(comparison.scores) > 0
-    pairs = list(map(_pair_row, comparison.pairs.to_dict("records"))) if finished else []
+    pairs = list(map(_pair_row, results.comparisons.to_dict("records")))
     aligning = summary["pipeline"][summary["uses_unlabelled_test"]].unique().tolist()
-    one_subject, scores = about["n_subjects"] == 1, [_summary_row(r, conditions) for r in rows]
+    one_subject = comparison.one_subject if finished else about["n_subjects"] == 1
+    scores = [_summary_row(row, results) for row in rows]
     tuned = [row for row in rows if not math.isnan(row["selection_score"])]
-    if finished:
-        one_subject = comparison.one_subject
     warnings = [*failure_lines(results), *results.notes]
     if aligning:
         warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
-    verdict = answer(comparison, aligning, about["experiment"]["shuffle_labels"])
-    if compared:
-        verdict[0] = f"At {condition_name(compared)}: {verdict[0]}"
+    above = results.controls[results.controls["above_chance"]].to_dict("records")
     template = files("bciexp.reporting").joinpath("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
@@ -54,18 +66,22 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
         about=about,
         marks=marks(about).strip(),
         description=describe(about).replace("\n", "; "),
-        answer=verdict,
+        verdict=results._verdict,
         compared=condition_name(compared),
         scores=scores,
         n_left=len(order),
+        controls=control_rows(results),
+        skipped=skipped_lines(results),
+        reliance=[(own, reliance_rows(results, own)) for own in above if len(results.reliance)],
         pairs=pairs,
+        test=comparison_sentence(comparison) if pairs else "",
         n_leading=comparison.units.shape[1] - 1 if finished else 0,
         one_subject=one_subject,
         tuned=[_tuned_row(row, about, conditions) for row in tuned],
         published=[own for row in rows for own in published_rows(row)],
         warnings=warnings,
-        methods=methods(about, one_subject),
-        citations=citations(about, one_subject),
+        methods=methods(results),
+        citations=citations(results),
         figures={
             name.removesuffix(".svg"): base64.b64encode(content).decode()
             for name, content in figures.items()
@@ -73,33 +89,25 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
     )
     found = {"report.html": page, "summary.tex": latex_table(scores, len(order), describe(about))}
     if pairs:
-        table = comparison.pairs.assign(**compared, simulated=about["simulated"])
-        found["comparisons.csv"] = csv_text(table)
+        found["comparisons.csv"] = csv_text(results.comparisons)
         found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
     return found
 
 
-def _summary_row(row: dict[str, Any], conditions: list[str]) -> Row:
-    cells = {"pipeline": starred(row), **_cells(row, conditions)}
-    low, high = row["accuracy_low"], row["accuracy_high"]
+def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
+    metric, traits = results._comparison.metric, results._traits[row["pipeline"]]
+    cells = {"pipeline": starred(row), **_cells(row, results._conditions)}
     cells |= {
-        "accuracy": "failed" if row["n_failed"] else number(row["accuracy"]),
-        "95% interval": "-" if math.isnan(low) else f"{low:.3f}–{high:.3f}",
-        "balanced": number(row["balanced_accuracy"]),
-        "ROC AUC": number(row["roc_auc"]),
-        "kappa": number(row["kappa"]),
+        _HEADERS[metric]: "failed" if row["n_failed"] else number(row[metric]),
+        "95% interval": interval(row[f"{metric}_low"], row[f"{metric}_high"]),
     }
-    optional = {
-        "itr": "bit/min",
-        "accuracy_seed_sd": "seed SD",
-        "accuracy_real": "real subjects",
-        "accuracy_artificial": "artificial ones",
-        "accuracy_shuffled": "shuffled labels",
-    }
-    cells |= {header: number(row[key]) for key, header in optional.items() if key in row}
+    shown = (key for key in _HEADERS if key in row and key not in (metric, "f1_macro"))
+    cells |= {_HEADERS[key]: number(row[key]) for key in shown}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
     cells |= {header: duration(row[key]) for key, header in times.items()}
-    return cells | _cells(row, ["target_use"])
+    unlike = [key for key in varying_traits([*results._traits.values()]) if key != "target_use"]
+    given = {"filters" if key == "causal" else key: trait_text(key, traits[key]) for key in unlike}
+    return cells | {k: v for k, v in given.items() if k not in cells} | _cells(row, ["target_use"])
 
 
 def _tuned_row(row: dict[str, Any], about: dict[str, Any], conditions: list[str]) -> Row:
@@ -112,14 +120,15 @@ def _cells(row: dict[str, Any], columns: list[str]) -> Row:
 
 
 def _pair_row(row: dict[str, Any]) -> Row:
+    gap, low, high = (gap_text(row[k], row["metric"], "+") for k in ("difference", "low", "high"))
+    is_clear = "one seed" if row["one_seed"] and row["p_holm"] < ALPHA else "no"
     return {
         "pipeline": row["first"],
         "against": row["second"],
-        "points": f"{100 * row['difference']:+.1f}",
-        "95% interval": "-"
-        if math.isnan(row["low"])
-        else f"{100 * row['low']:+.1f} to {100 * row['high']:+.1f}",
+        gap_unit(row["metric"]).strip() or "difference": gap,
+        "95% interval": "-" if math.isnan(row["low"]) else f"{low} to {high}",
         "better : worse": f"{row['wins']} : {row['losses']}",
         "p": p_text(row["p"]),
         "p, Holm": p_text(row["p_holm"]),
+        "clear": "yes" if row["clear"] else is_clear,
     }

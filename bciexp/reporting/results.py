@@ -1,26 +1,31 @@
 """What `run_experiment` returns: the result tables, with their figures and their report."""
 
+import html
 import os
 from functools import cached_property
 
+import pandas as pd
+
 from bciexp.reporting.console import marks
 from bciexp.reporting.files import csv_text, write_files, write_listed
-from bciexp.results.data import FORMAT, TABLES, ResultTables
+from bciexp.results.data import CHECKS, FORMAT, TABLES, ResultTables
 
 
 class Results(ResultTables):
     __doc__ = ResultTables.__doc__
 
     def __repr__(self) -> str:
-        columns = ["pipeline", *self._conditions]
-        columns += ["accuracy", "accuracy_low", "accuracy_high", "roc_auc", "n_failed"]
-        table = self.summary[columns].round(3).to_string(index=False)
+        table = self._overview("n_failed").to_string(index=False)
         return f"Results of {self.about['experiment']['name']}{marks(self.about).lower()}\n{table}"
 
     def _repr_html_(self) -> str:
-        columns = ["pipeline", *self._conditions]
-        columns += ["accuracy", "accuracy_low", "accuracy_high", "roc_auc", "fit_s", "simulated"]
-        return str(self.summary[columns].round(3).to_html(index=False))
+        table = self._overview("fit_s", "simulated").to_html(index=False)
+        return "".join([table, *(f"<p>{html.escape(text)}</p>" for text in self._verdict)])
+
+    def _overview(self, *further: str) -> pd.DataFrame:
+        ranking = [f"{self._metric}{suffix}" for suffix in ("", "_low", "_high")]
+        columns = ["pipeline", *self._conditions, *ranking, "accuracy", "roc_auc", *further]
+        return self.summary[list(dict.fromkeys(columns))].round(3)
 
     @cached_property
     def figures(self) -> dict[str, bytes]:
@@ -31,7 +36,7 @@ class Results(ResultTables):
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""
-        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in TABLES}
+        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in (*TABLES, *CHECKS)}
         write_files(folder, tables)  # first, so that no fault in a figure can cost them
         files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}

@@ -1,38 +1,75 @@
 """What the report concludes from the scores."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bciexp.errors import BciexpError
-from bciexp.evaluation.statistics import Estimate, chance_threshold, holm, mean_interval, paired_p
+from bciexp.evaluation.metrics import chance_of, lowest_of
+from bciexp.evaluation.statistics import (
+    ALPHA,
+    Estimate,
+    Noise,
+    chance_threshold,
+    holm,
+    mean_interval,
+    paired_p,
+    sign_flip_p,
+)
 from bciexp.results.conditions import largest
 
-ALPHA = 0.05
+TESTS = ("t", "permutation", "wilcoxon")
+COLUMNS = [
+    *("first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"),
+    *("metric", "test", "one_seed", "clear"),
+]
 _BALANCED = 0.02  # up to this far above chance, the commonest class's share is an odd trial or two
-_COLUMNS = ["first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"]
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """The pipelines that finished, compared by accuracy.
+    """The pipelines that finished, compared by one metric.
 
     Class pairs are averaged within each subject, and a learning curve counts at its largest size.
-    ``majority`` is the accuracy of always naming each subject's commonest class.
+
+    Attributes
+    ----------
+    guessing, majority : the accuracy of guessing, and of naming each subject's commonest class
+    seeded : the pipelines that another seed would train otherwise
     """
 
     all_scores: pd.DataFrame
     all_predictions: pd.DataFrame
-    chance: float
+    guessing: float
     majority: float
+    wanted_metric: str = "accuracy"
+    wanted_test: str = "t"
+    seeded: Collection[str] = ()
+
+    @cached_property
+    def metric(self) -> str:
+        """Accuracy if no pipeline has the wanted one, as without class scores there is no AUC."""
+        has_it = self.scores[self.wanted_metric].notna().any() or self.scores.empty
+        return self.wanted_metric if has_it else "accuracy"
+
+    @property
+    def test(self) -> str:
+        """One subject's folds share training trials, which only the t-test can allow for."""
+        return "t" if self.one_subject else self.wanted_test
+
+    @property
+    def chance(self) -> float:
+        return chance_of(self.metric, self.guessing)
 
     @property
     def baseline(self) -> float:
         """What can be scored without looking at the signals."""
-        return self.majority if self.majority > self.chance + _BALANCED else self.chance
+        return self.majority if self._rewards_majority else self.chance
 
     @cached_property
     def scores(self) -> pd.DataFrame:
@@ -48,8 +85,26 @@ class Comparison:
 
     @cached_property
     def by_subject(self) -> pd.DataFrame:
-        """Subjects by pipelines, the most accurate first."""
-        return self._ranked(self._means(["subject"]))
+        """Subjects by pipelines: the best first, and the `blind` last."""
+        table = self.means(["subject"], self.metric).dropna(axis=1, how="all").dropna()
+        order = table.mean().round(12).sort_values(ascending=False, kind="stable").index
+        return table[sorted(order, key=lambda name: name in self.blind)]
+
+    @cached_property
+    def blind(self) -> set[str]:
+        """Pipelines that owe their score to the class shares alone. They never lead."""
+        found = set()
+        if len(self.predictions):
+            said = self.predictions.groupby(["pipeline", "split_id", "fold"])["predicted"].nunique()
+            found = set(said.index.unique("pipeline")[said.groupby("pipeline").max() == 1])
+            # Its class scores can still rank the trials. And a single trial gets a single class.
+            areas = self.scores.groupby("pipeline")["roc_auc"].mean()
+            ranking = areas.index[(areas - 0.5).abs() > 1e-9] if self.metric == "roc_auc" else ()
+            found = found - set(ranking) if self.scores["n_test"].max() > 3 else set()
+        if self._rewards_majority and "balanced_accuracy" in self.scores:
+            leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
+            found |= set(leads.index[leads < leads.max() / 3]) if leads.max() > 0.1 else set()
+        return found & set(self.scores["pipeline"])
 
     @property
     def one_subject(self) -> bool:
@@ -60,10 +115,12 @@ class Comparison:
         """What the tests count: the subjects, or the folds of the only one."""
         if not self.one_subject:
             return self.by_subject
-        return self._means(["session", "fold"])[self.by_subject.columns]
+        return self.means(["session", "fold"], self.metric)[self.by_subject.columns].dropna()
 
-    def estimate(self, values: pd.Series) -> Estimate:
-        return mean_interval(values.to_numpy(), self._overlap)
+    def estimate(self, pipeline: str) -> Estimate:
+        """As in the summary."""
+        found = mean_interval(self.units[pipeline].to_numpy(), self._overlap)
+        return Estimate(*np.clip(found, lowest_of(self.metric), 1).tolist())
 
     def beats_chance(self, pipeline: str) -> bool:
         """Whether it is above the `baseline`, corrected for the number of pipelines.
@@ -72,22 +129,24 @@ class Comparison:
         """
         lead = self.units[pipeline].to_numpy() - self.baseline
         if np.ptp(lead) < 1e-9:
-            return bool((self.by_subject[pipeline] > self.thresholds + 1e-9).all())
+            accuracies = self.means(["subject"], "accuracy")[pipeline][self.thresholds.index]
+            return bool(lead[0] > 0 and (accuracies > self.thresholds + 1e-9).all())
         return bool(lead.mean() > 0 and paired_p(lead, self._overlap) * self.units.shape[1] < ALPHA)
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """Every pair, with the more accurate first. The leader is not known beforehand."""
-        rows = []
-        for first, second in combinations(self.units.columns, 2):
-            gaps = self.units[first] - self.units[second]
-            tests = paired_p(gaps.to_numpy(), self._overlap), np.nan
-            counts = int((gaps > 1e-9).sum()), int((gaps < -1e-9).sum()), len(gaps)
-            # Equal gaps would give an interval of no width.
-            gap = self.estimate(gaps) if np.ptp(gaps.to_numpy()) > 1e-9 else Estimate(gaps.mean())
-            rows.append((first, second, *gap, *tests, *counts))
-        table = pd.DataFrame(rows, columns=_COLUMNS)
-        return table.assign(p_holm=holm(table["p"].to_numpy(float)))
+        """Every pair, in the order of `by_subject`. The leader is not known beforehand."""
+        rows = [self._pair(*names) for names in combinations(self.units.columns, 2)]
+        table = pd.DataFrame(rows, columns=COLUMNS)
+        corrected = holm(table["p"].to_numpy(float))
+        return table.assign(
+            p_holm=corrected, clear=(corrected < ALPHA) & ~table["one_seed"].astype(bool)
+        )
+
+    def pair(self, first: str, second: str) -> pd.Series:
+        """Its row of `pairs`, in whichever order that has the two."""
+        names = self.pairs[["first", "second"]]
+        return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
     @cached_property
     def thresholds(self) -> pd.Series:
@@ -96,18 +155,75 @@ class Comparison:
         keys = ["subject", *own.columns.intersection(["classes"])]
         groups = own.drop_duplicates([*keys, "session", "run", "trial"]).groupby(keys)["label"]
         sizes, commonest = groups.size(), groups.value_counts(normalize=True).groupby(keys).max()
-        found = chance_threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.chance))
+        found = chance_threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
         return pd.Series(found, sizes.index).groupby("subject").mean()[self.by_subject.index]
 
     @cached_property
-    def _overlap(self) -> float:
-        return float(self.scores["n_test"].sum() / self.scores["n_train"].sum() * self.one_subject)
+    def seed_noise(self) -> dict[str, Noise]:
+        """For each pipeline whose seeds gave different decoders, what they add to its mean."""
+        if "seed" not in self.scores:
+            return {}
+        by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
+        numbers = self.predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
+        marks = numbers.groupby([self.predictions["pipeline"], self.predictions["seed"]]).sum()
+        found = {}
+        for name in self.units:
+            own = by_seed[name].dropna()
+            # An estimator with a random_state of its own is the same under every seed of ours.
+            if len(own) > 1 and (np.ptp(own) > 0 or np.ptp(marks[name]) > 0):
+                found[name] = Noise(float(own.var() / len(own)), len(own) - 1)
+        return found
 
-    def _means(self, keys: list[str]) -> pd.DataFrame:
-        means = self.scores.groupby([*keys, "pipeline"], sort=False)["accuracy"].mean()
+    def means(self, keys: list[str], metric: str) -> pd.DataFrame:
+        """Groups by pipelines, both in the order of the scores."""
+        means = self.scores.groupby([*keys, "pipeline"], sort=False)[metric].mean()
         rows, columns = means.index.droplevel("pipeline").unique(), means.index.unique("pipeline")
         return means.unstack("pipeline").reindex(index=rows, columns=columns)
 
-    @staticmethod
-    def _ranked(table: pd.DataFrame) -> pd.DataFrame:
-        return table[table.mean().round(12).sort_values(ascending=False, kind="stable").index]
+    def _pair(self, first: str, second: str) -> dict[str, Any]:
+        gaps = (self.units[first] - self.units[second]).to_numpy()
+        shared = [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
+        one_seed = any(n in self.seeded and n not in self.seed_noise for n in (first, second))
+        if one_seed and (trainings := self._by_training) is not None:
+            own = trainings[first] - trainings[second]
+            shared.append(Noise(float(own.var() / len(own)), len(own) - 1))
+        p = paired_p(gaps, self._overlap, shared)
+        if self.test != "t":
+            # Flipping signs knows nothing of noise that the subjects share, so the t-test counts.
+            p = max(sign_flip_p(gaps, ranks=self.test == "wilcoxon"), p if shared else 0)
+        mean, low, high = mean_interval(gaps, self._overlap, shared)
+        most = 1 - lowest_of(self.metric)
+        # Equal gaps would give an interval of no width.
+        low, high = np.clip([low, high], -most, most) if high - low > 1e-9 else (np.nan, np.nan)
+        return {
+            "first": first,
+            "second": second,
+            "difference": mean,
+            "low": low,
+            "high": high,
+            "p": p,
+            "wins": int((gaps > 1e-9).sum()),
+            "losses": int((gaps < -1e-9).sum()),
+            "n": len(gaps),
+            "metric": self.metric,
+            "test": self.test,
+            "one_seed": one_seed,
+        }
+
+    @cached_property
+    def _by_training(self) -> pd.DataFrame | None:
+        """Folds by pipelines, where several subjects share a fold's luck in training."""
+        if self.scores.groupby("split_id")["subject"].nunique().max() < 2:
+            return None
+        table = self.means(["fold"], self.metric)[self.units.columns].dropna()
+        return table if len(table) > 1 else None
+
+    @property
+    def _rewards_majority(self) -> bool:
+        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCED
+
+    @cached_property
+    def _overlap(self) -> float:
+        if not self.one_subject:
+            return 0.0
+        return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())

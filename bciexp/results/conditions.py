@@ -8,9 +8,6 @@ import pandas as pd
 
 from bciexp.evaluation.splits import Split
 
-BUILT_IN = ("classes", "train_size")
-"""Any other condition is that of a user's evaluation."""
-
 
 def by_condition(
     table: pd.DataFrame, columns: Sequence[str]

@@ -6,8 +6,15 @@ from typing import Any
 
 import pandas as pd
 
+from bciexp.evaluation.conditions import BUILT_IN
+from bciexp.results.comparisons import COLUMNS as PAIR_COLUMNS
 from bciexp.results.comparisons import Comparison
-from bciexp.results.conditions import BUILT_IN, by_condition, largest, rows_in
+from bciexp.results.conditions import by_condition, condition_name, largest, rows_in
+from bciexp.results.controls import no_controls
+from bciexp.results.reliance import reliance_table
+from bciexp.results.tables import occlusion_table
+from bciexp.results.traits import traits_of
+from bciexp.results.verdict import Verdict
 
 FORMAT = 1
 """The version of the result files and of what a run holds in MLflow."""
@@ -21,6 +28,9 @@ TABLES = (
     "curves",
     "patterns",
 )
+OWN_CHECKS = ("reliance", "occlusion")
+CHECKS = ("controls", *OWN_CHECKS)
+"""The tables of what the pipelines read. Each launch renews them, also in runs that it reuses."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,6 +47,9 @@ class ResultTables:
     channels : a row per channel and pipeline that leaves some out, with how often it was kept
     curves : a row per network, fold and epoch, with its losses
     patterns : a row per pipeline with CSP and channel, with the first fold's patterns
+    controls : a row per control, with its score, or else why it was ``skipped``
+    reliance : a row per pipeline and control that is above chance
+    occlusion : a row per network or tangent-space pipeline and electrode or moment
     notes : what a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of the first
     about : the resolved experiment, the data fingerprint, package versions and the git commit
@@ -55,6 +68,49 @@ class ResultTables:
     tracebacks: dict[str, str]
     about: dict[str, Any]
     run_ids: dict[str, str] = field(default_factory=dict)
+    controls: pd.DataFrame = field(default_factory=no_controls)
+    reliance: pd.DataFrame = field(default_factory=reliance_table)
+    occlusion: pd.DataFrame = field(default_factory=occlusion_table)
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """A row per pair of pipelines that finished, with the test of their difference."""
+        comparison = self._comparison
+        table = comparison.pairs if len(comparison.scores) else pd.DataFrame(columns=PAIR_COLUMNS)
+        return table.assign(**self._compared, simulated=self.about["simulated"])
+
+    @property
+    def verdict(self) -> str:
+        """What the experiment shows, as plain text with a line for each paragraph."""
+        return "\n".join(self._verdict)
+
+    @cached_property
+    def _verdict(self) -> list[str]:
+        shuffled = self.about["experiment"]["shuffle_labels"]
+        verdict = Verdict(self._comparison, self._traits, self.controls, self.reliance, shuffled)
+        paragraphs = verdict.paragraphs()
+        if self._compared:
+            paragraphs[0] = f"At {condition_name(self._compared)}: {paragraphs[0]}"
+        if self.about["simulated"]:
+            paragraphs.append("The data is simulated.")
+        return paragraphs
+
+    @cached_property
+    def _traits(self) -> dict[str, dict[str, Any]]:
+        """From the entries, as a user's condition may have a trait's column in the summary."""
+        entries, rows = self.about["experiment"]["pipelines"], self._compared_summary
+        return {
+            row["pipeline"]: row | traits_of(entries[row["pipeline"]])
+            for row in rows.to_dict("records")
+        }
+
+    @property
+    def _metric(self) -> str:
+        return str(self.about["experiment"].get("metric", "accuracy"))
+
+    @cached_property
+    def _compared_summary(self) -> pd.DataFrame:
+        return largest(rows_in(self.summary, self._compared))
 
     @property
     def _conditions(self) -> list[str]:
@@ -69,12 +125,11 @@ class ResultTables:
 
     @cached_property
     def _comparison(self) -> Comparison:
-        summary, scores, predictions = (
-            rows_in(table, self._compared)
-            for table in (self.summary, self.scores, self.predictions)
-        )
-        levels = largest(summary)[["chance", "majority"]].mean().tolist()
-        return Comparison(scores, predictions, *levels)
+        summary, test = self._compared_summary, self.about["experiment"].get("test", "t")
+        scores, predictions = (rows_in(t, self._compared) for t in (self.scores, self.predictions))
+        guessing, majority = summary[["chance", "majority"]].mean().tolist()
+        seeded = set(summary["pipeline"][summary["depends_on_seed"]])
+        return Comparison(scores, predictions, guessing, majority, self._metric, test, seeded)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

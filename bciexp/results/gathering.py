@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.execution.details import LATENCIES
 from bciexp.execution.outcome import Outcome
@@ -15,20 +17,25 @@ from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.conditions import by_condition, in_condition
+from bciexp.results.controls import ScoredControl, control_table
 from bciexp.results.data import TABLES, ResultTables
 from bciexp.results.published import published_columns
+from bciexp.results.reliance import reliance_rows, reliance_table
 from bciexp.results.searches import importance_table, nested_search_table, stacked
+from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import (
     by_member,
     chance_levels,
     channel_table,
     curve_table,
+    occlusion_table,
     pattern_table,
     prediction_table,
     score_table,
     summary_row,
 )
-from bciexp.results.target_use import target_use
+from bciexp.results.target_use import target_use, unlabelled_use
+from bciexp.results.traits import depends_on_seed, traits_of
 from bciexp.tuning.history import History
 
 
@@ -40,7 +47,9 @@ def gather(
     outcomes: Sequence[Sequence[Outcome]],
     notes: Sequence[str],
     about: dict[str, Any],
+    controls: Mapping[str, ScoredControl | str],
 ) -> ResultTables:
+    """``controls`` has, for each that was asked for, its scores or else why it has none."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     summary, tracebacks, notes = [], {}, list(notes)
     several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
@@ -56,7 +65,11 @@ def gather(
             tracebacks[pipeline.name] = failed[0]
         notes += outcome_notes(pipeline.name, own, "folds")
     parts["summary"] = [pd.DataFrame(summary)]
-    tables = {name: stacked(parts[name]) for name in TABLES}
+    tables = {name: stacked(parts[name]) for name in (*TABLES, "occlusion")}
+    tables["controls"] = scored = control_table(trials, controls, about["experiment"]["metric"])
+    above = [controls[name] for name in scored["control"][scored["above_chance"]]]
+    tables["reliance"] = _reliance(pipelines, splits, outcomes, above)
+    notes += shortcut_notes(tables["controls"], tables["reliance"])
     return ResultTables(**tables, notes=notes, tracebacks=tracebacks, about=about)
 
 
@@ -74,6 +87,25 @@ def outcome_notes(name: str, outcomes: Sequence[Outcome], unit: str) -> list[str
             f"{name}: {len(failed)} of {len(tried)} trials failed, the first with {failed[0]}"
         )
     return notes
+
+
+def _reliance(
+    pipelines: Sequence[Pipeline],
+    splits: Sequence[Split],
+    outcomes: Sequence[Sequence[Outcome]],
+    controls: Sequence[ScoredControl | str],
+) -> pd.DataFrame:
+    scored, rows = [own for own in controls if isinstance(own, ScoredControl)], []
+    for pipeline, own in zip(pipelines, outcomes, strict=True) if scored else ():
+        folds = (
+            own[n * len(splits) + s] for n in range(pipeline.seeds) for s in compared_splits(splits)
+        )
+        found = [outcome.prediction for outcome in folds]
+        if len(said := [one.predicted for one in found if one]) == len(found):
+            truth = scored[0].control.trials.codes[scored[0].tested]
+            is_right = (np.concatenate(said).reshape(pipeline.seeds, -1) == truth).mean(axis=0)
+            rows += reliance_rows(pipeline, is_right, scored)
+    return reliance_table(rows)
 
 
 def _tables(
@@ -97,6 +129,7 @@ def _tables(
         "search": nested_search_table(name, trials, splits, once),
         "importance": stacked([importance_table(name, own, at) for at, own in studies.items()]),
         "channels": channel_table(name, trials, used),
+        "occlusion": occlusion_table(name, outcomes),
         "patterns": pattern_table(name, details.get("patterns", {})),
     }
 
@@ -113,8 +146,10 @@ def _summary(
     """One pipeline's row for each condition."""
     details = outcomes[detailed_fold(splits)].details or {}
     probed = (own.prediction.findings.batch_steps for own in outcomes if own.prediction)
-    uses_unlabelled = pipeline.adapts or any(probed)
+    unlabelled = unlabelled_use(pipeline, any(probed))
     seconds = max(paradigm.selection_s(variant.span) or 0 for variant in pipeline.variants())
+    traits = traits_of(about["experiment"]["pipelines"][pipeline.name])
+    traits["depends_on_seed"] = depends_on_seed(pipeline)
     subjects, rows = trials.facts["subject"], []
     for condition, own in by_condition(scores, about["conditions"]):
         inside = in_condition(splits, condition)
@@ -124,8 +159,9 @@ def _summary(
             summary_row(own, condition, chance["chance"], seconds)
             | chance
             | {name: details.get(name, math.nan) for name in LATENCIES}
-            | {"uses_unlabelled_test": uses_unlabelled, "simulated": trials.dataset.simulated}
-            | {"target_use": target_use(sides, uses_unlabelled)}
+            | {"uses_unlabelled_test": unlabelled != "none", "simulated": trials.dataset.simulated}
+            | {"target_use": target_use(sides, unlabelled)}
+            | {name: value for name, value in traits.items() if name not in condition}
         )
     best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
     return [row | published_columns(about, row, row is best) for row in rows]

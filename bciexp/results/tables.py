@@ -127,6 +127,17 @@ def pattern_table(name: str, patterns: Mapping[str, Sequence[float]]) -> pd.Data
     return pd.DataFrame({"pipeline": name, "channel": list(patterns)}).join(table)
 
 
+def occlusion_table(name: str = "", outcomes: Sequence[Outcome] = ()) -> pd.DataFrame:
+    """The mean, over the folds that have one, of the change for each electrode and moment."""
+    found = [outcome.occlusion for outcome in outcomes if outcome.occlusion]
+    rows: list[tuple[Any, ...]]
+    rows = [(name, c, np.nan, np.nan, v) for own in found for c, v in own["electrodes"].items()]
+    rows += [(name, "", *moment) for own in found for moment in own["moments"]]
+    keys = ["pipeline", "channel", "start_s", "end_s"]
+    table = pd.DataFrame(rows, columns=[*keys, "change"])
+    return table.groupby(keys, sort=False, dropna=False, as_index=False).mean() if rows else table
+
+
 def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
     return table[table["pipeline"] == pipeline]
 

@@ -6,18 +6,27 @@ from typing import Literal
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.pipeline.tree import Pipeline
 
-TargetUse = Literal["none", "unlabelled", "labelled"]
+TargetUse = Literal["none", "past", "unlabelled", "labelled"]
 
 
-def target_use(sides: Iterable[tuple[Array, Array]], uses_unlabelled: bool) -> TargetUse:
+def unlabelled_use(pipeline: Pipeline, probed: bool) -> TargetUse:
+    """Its use of the other test trials. ``probed`` is whether a probe found any, in any branch."""
+    using = [node for node in pipeline.nodes() if probed or any(s.adapts for s in node.steps)]
+    if not using:
+        return "none"
+    return "past" if all(node.causal for node in using) else "unlabelled"
+
+
+def target_use(sides: Iterable[tuple[Array, Array]], unlabelled: TargetUse) -> TargetUse:
     """The most that it knew in any fold.
 
     Parameters
     ----------
     sides : for each fold, the subjects of its training trials (n_train,) and its test trials
-    uses_unlabelled : whether a step looks at the test trials together
+    unlabelled : its `unlabelled_use`
     """
     if any(np.isin(test, train).any() for train, test in sides):
         return "labelled"
-    return "unlabelled" if uses_unlabelled else "none"
+    return unlabelled

@@ -1,69 +1,241 @@
-"""The report's opening, in plain words."""
+"""What an experiment shows, in a few plain sentences."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
-from bciexp.errors import counted, listing
-from bciexp.results.comparisons import ALPHA, Comparison
+import pandas as pd
+
+from bciexp.errors import counted, joined
+from bciexp.evaluation.metrics import WORDS
+from bciexp.evaluation.statistics import ALPHA
+from bciexp.results.comparisons import Comparison
+from bciexp.results.likeness import among_like, differences, differing_traits
+from bciexp.results.reliance import CANNOT_TELL, LEANS, NO_SIGN, OUTSIDE, UNCLEAR
+from bciexp.results.shortcuts import (
+    SHORTCUTS,
+    Row,
+    control_score,
+    is_inferred,
+    leaning,
+    open_shortcuts,
+    source_of,
+)
+from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
 
 
-def answer(comparison: Comparison, aligning: Collection[str], shuffled: bool) -> list[str]:
-    """A headline, and the sentences that support it. ``aligning`` use unlabelled test trials."""
-    if comparison.scores.empty:
-        return ["No pipeline finished all its folds, so there is nothing to compare."]
-    leader, units = comparison.by_subject.columns[0], comparison.units
-    mean, low, high = comparison.estimate(units[leader])
-    basis = counted(len(units), "fold" if comparison.one_subject else "subject")
-    interval = f" (95% interval {max(low, 0):.1%} to {min(high, 1):.1%})" if len(units) > 1 else ""
-    level = (
-        f"{leader} labels {mean:.1%} of the test trials right{interval}, over {basis}. "
-        f"Chance is {comparison.chance:.1%}"
-    )
-    if comparison.baseline > comparison.chance:
-        level += f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
-    level += "." if comparison.beats_chance(leader) else f". {leader} is not clearly above that."
-    if shuffled:
-        if above := [name for name in units if comparison.beats_chance(name)]:
-            verdict = (
-                f"{listing(above)} beat{'s' if len(above) == 1 else ''} chance: look for a leak"
-            )
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """
+    Attributes
+    ----------
+    traits : each pipeline's row of the summary, by its name
+    """
+
+    comparison: Comparison
+    traits: Mapping[str, Mapping[str, Any]]
+    controls: pd.DataFrame
+    reliance: pd.DataFrame
+    shuffled: bool = False
+
+    def paragraphs(self) -> list[str]:
+        """The first is one sentence. What limits the leader's score comes before that score."""
+        comparison = self.comparison
+        if comparison.scores.empty:
+            return ["No pipeline finished all its folds, so there is nothing to compare."]
+        if self.shuffled:
+            return [self._leak_check(), self._level()]
+        if self._leader in comparison.blind:
+            return ["No pipeline tells the classes apart: each names one class.", self._level()]
+        parts = [
+            [self._headline()],
+            self._evidence(),
+            [self._level(), *self._lead(), *self._asides()],
+            self._other_shortcuts(),
+            among_like(comparison, self._ranked, self.traits),
+        ]
+        return [" ".join(sentences) for sentences in parts if sentences]
+
+    @property
+    def _leader(self) -> str:
+        return str(self.comparison.units.columns[0])
+
+    @cached_property
+    def _ranked(self) -> list[str]:
+        return [name for name in self.comparison.units if name not in self.comparison.blind]
+
+    @cached_property
+    def _shortcuts(self) -> list[Row]:
+        return open_shortcuts(self.controls, self.reliance)
+
+    @cached_property
+    def _findings(self) -> dict[tuple[str, str], Row]:
+        return {(row["pipeline"], row["control"]): row for row in self.reliance.to_dict("records")}
+
+    def _suspected(self, pipeline: str) -> list[tuple[Row, Row]]:
+        """The controls that it leans on or cannot be cleared of, each with its row of reliance."""
+        rows = [(own, self._findings.get((pipeline, own["control"]))) for own in self._shortcuts]
+        found = [(own, row) for own, row in rows if row and row["finding"] in (LEANS, CANNOT_TELL)]
+        if found and found[0][0]["control"] == "run":
+            return found
+        return sorted(found, key=lambda pair: pair[1]["finding"] != LEANS)
+
+    def _headline(self) -> str:
+        leader, rivals = self._leader, self._ranked[1:]
+        shortcut = ""
+        if suspected := self._suspected(leader):
+            control, row = suspected[0]
+            verb = leaning(control) if row["finding"] == LEANS else "may only be reading"
+            shortcut = f"{leader} {verb} {SHORTCUTS[control['control']]}"
+        if not rivals:
+            score = self._score(leader)
+            if shortcut:
+                return f"{shortcut}, so its score of {score} need not come from the task."
+            return f"{leader} scores {score}."
+        rival, metric = rivals[0], self.comparison.metric
+        pair = self.comparison.pair(leader, rival)
+        gap = gap_text(pair["difference"], metric) + gap_unit(metric)
+        gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
+        if unlike := differences(self.traits[leader], self.traits[rival]):
+            unlike = f"the two differ in {unlike}"
+        elif others := differing_traits([self.traits[name] for name in self._ranked]):
+            unlike = f"the other pipelines differ from them in {others}"
+        if shortcut:
+            lead = f"its lead of {gap} over" if pair["difference"] > 1e-9 else "its tie with"
+            claim = f"{shortcut}, so {lead} {rival} need not mean better decoding"
+        elif pair["difference"] < 1e-9:
+            claim = f"{leader} and {rival} tie"
         else:
-            verdict = "no pipeline is clearly above chance, as it should be"
-        return [f"With shuffled labels, {verdict}.", level]
-    note = [f"{leader} uses the test subject's unlabelled trials."] if leader in aligning else []
-    if units.shape[1] == 1:
-        return [f"{leader} scores {mean:.1%}.", level, *note]
-    headline, *details = _lead(comparison, leader)
-    return [headline, level, *details, *note]
+            claim = f"{leader} leads {rival} by {gap}, {_certainty(pair)}"
+        return f"{claim}; {unlike}." if unlike else f"{claim}."
+
+    def _evidence(self) -> list[str]:
+        if not (suspected := self._suspected(self._leader)):
+            return []
+        (control, row), leader = suspected[0], self._leader
+        proof = " (there is no EOG to prove it)" if is_inferred(control) else ""
+        opening = f"From {control['reads']} alone, a control scores {control_score(control)}{proof}"
+        if row["finding"] == LEANS:
+            sentences = [
+                f"{opening}.",
+                f"{leader} gets {row['accuracy_where_right']:.1%} where that control is right, "
+                f"and {row['accuracy_where_wrong']:.1%} where it is wrong.",
+            ]
+        else:
+            sentences = [
+                f"{opening}, and is too rarely wrong to show whether {leader} does without."
+            ]
+        sentences += self._best_without(control["control"])
+        if more := [SHORTCUTS[own["control"]] for own, _ in suspected[1:]]:
+            sentences.append(f"{leader} may also draw on {joined(more)}.")
+        return sentences
+
+    def _best_without(self, control: str) -> list[str]:
+        for name in self._ranked[1:]:
+            finding = self._findings.get((name, control), {}).get("finding")
+            if finding in (NO_SIGN, OUTSIDE) and self.comparison.beats_chance(name):
+                best = f"The best pipeline that shows no sign of that is {name}, with {self._score(name)}"
+                if others := [SHORTCUTS[own["control"]] for own, _ in self._suspected(name)]:
+                    best += f", though it may draw on {joined(others)}"
+                return [f"{best}."]
+        return []
+
+    def _level(self) -> str:
+        comparison, leader, metric = self.comparison, self._leader, self.comparison.metric
+        _, low, high = (score_text(value, metric) for value in comparison.estimate(leader))
+        count = len(comparison.units)
+        if metric == "accuracy":
+            level = f"{leader} labels {self._score(leader)} of the test trials right"
+        else:
+            level = f"The {WORDS[metric]} of {leader} is {self._score(leader)}"
+        level += f" (95% interval {low} to {high})" if count > 1 else ""
+        level += f", over {counted(count, 'fold' if comparison.one_subject else 'subject')}. "
+        level += f"Chance is {score_text(comparison.chance, metric)}"
+        if comparison.baseline > comparison.chance:
+            level += (
+                f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
+            )
+        is_above = comparison.beats_chance(leader)
+        return f"{level}." if is_above else f"{level}. {leader} is not clearly above that."
+
+    def _lead(self) -> list[str]:
+        comparison, leader, rivals = self.comparison, self._leader, self._ranked[1:]
+        if not rivals or (pair := comparison.pair(leader, rivals[0]))["n"] < 2:
+            return []
+        metric, unit = comparison.metric, "folds" if comparison.one_subject else "subjects"
+        facts = f"corrected p = {p_text(pair['p_holm'])}"
+        if not math.isnan(pair["low"]):
+            low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
+            facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
+        sentences = [
+            f"It is better than {rivals[0]} in {pair['wins']} of {pair['n']} {unit} and worse in "
+            f"{pair['losses']} ({facts})."
+        ]
+        pairs = {name: comparison.pair(leader, name) for name in rivals}
+        if len(rivals) > 1:
+            beaten = joined((name for name in rivals if pairs[name]["clear"]), 4)
+            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
+        if any(
+            own["one_seed"] and (own is pairs[rivals[0]] or own["p_holm"] < ALPHA)
+            for own in pairs.values()
+        ):
+            sentences.append("One seed cannot tell a lead from luck in training: set `seeds: 3`.")
+        return sentences
+
+    def _asides(self) -> list[str]:
+        comparison, leader, sentences = self.comparison, self._leader, []
+        if comparison.one_subject:
+            sentences.append("This is one subject, so it says nothing of other people.")
+        if self.traits[leader]["uses_unlabelled_test"]:
+            which = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
+            sentences.append(f"{leader} uses the test subject's {which} trials.")
+        if blind := [name for name in comparison.units if name in comparison.blind]:
+            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
+        wanted = WORDS[comparison.wanted_metric]
+        if comparison.metric != comparison.wanted_metric:
+            sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
+        elif lacking := sorted(set(comparison.scores["pipeline"]) - set(comparison.units)):
+            sentences.append(f"Not ranked, for having no {wanted}: {joined(lacking)}.")
+        return sentences
+
+    def _other_shortcuts(self) -> list[str]:
+        """Those that the leader is not suspected of."""
+        if self.controls["score"].isna().all():
+            return ["No control was run, so nothing here says what the pipelines read."]
+        leader, suspected = self._leader, [own for own, _ in self._suspected(self._leader)]
+        if not (others := [own for own in self._shortcuts if own not in suspected]):
+            return [] if suspected else ["No control finds a shortcut."]
+        offered = joined(f"from {source_of(own)} ({control_score(own)})" for own in others)
+        opening = f"The labels can {'also ' if suspected else ''}be guessed {offered}"
+        rows = [self._findings.get((leader, own["control"])) for own in others]
+        if not all(rows):
+            return [f"{opening}. Run {leader} again to check it against these controls."]
+        if unclear := [
+            SHORTCUTS[row["control"]] for row in rows if row and row["finding"] == UNCLEAR
+        ]:
+            return [
+                f"{opening}. The trials are too few to tell whether {leader} uses {joined(unclear)}."
+            ]
+        return [f"{opening}, but {leader} shows no sign of using that."]
+
+    def _leak_check(self) -> str:
+        above = [name for name in self.comparison.units if self.comparison.beats_chance(name)]
+        if not above:
+            return "With shuffled labels, no pipeline is clearly above chance, as it should be."
+        verb = "beats" if len(above) == 1 else "beat"
+        return f"With shuffled labels, {joined(above)} {verb} chance: look for a leak."
+
+    def _score(self, pipeline: str) -> str:
+        return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
 
 
-def _lead(comparison: Comparison, leader: str) -> list[str]:
-    own = comparison.pairs[comparison.pairs["first"] == leader]
-    next_best, clear = own.iloc[0], own["p_holm"] < ALPHA
-    gap, rival = f"{100 * next_best['difference']:.1f} points", next_best["second"]
-    if next_best["n"] < 2:
-        return [f"{leader} leads {rival} by {gap}, on one fold, which allows no test."]
-    if next_best["difference"] < 1e-9:
-        headline = f"{leader} and {rival} tie."
-    elif clear.iloc[0]:
-        headline = f"{leader} leads {rival} by {gap}, and the difference is unlikely to be chance."
-    else:
-        headline = f"{leader} leads {rival} by {gap}, but the difference may well be chance."
-    unit = "folds" if comparison.one_subject else "subjects"
-    sentences = [
-        f"It is better than {rival} in {next_best['wins']} of {next_best['n']} {unit} and worse in "
-        f"{next_best['losses']} (corrected p = {p_text(next_best['p_holm'])})."
-    ]
-    if not math.isnan(next_best["low"]):
-        ends = f"{100 * next_best['low']:+.1f} and {100 * next_best['high']:+.1f}"
-        sentences.append(f"The difference lies between {ends} points (95% interval).")
-    if len(own) > 1:
-        beaten = listing(own["second"][clear], 8) or "none of the other pipelines"
-        sentences.append(f"After correction for all comparisons, it clearly beats {beaten}.")
-    if comparison.one_subject:
-        sentences.append("This is one subject, so it says nothing of other people.")
-    return [headline, *sentences]
-
-
-def p_text(value: float) -> str:
-    return "-" if value != value else f"{value:.3f}" if value >= 0.001 else f"{value:.0e}"
+def _certainty(pair: pd.Series) -> str:
+    if pair["n"] < 2:
+        return "on one fold, which allows no test"
+    if pair["clear"]:
+        return "and the difference is unlikely to be chance"
+    if pair["one_seed"] and pair["p_holm"] < ALPHA:
+        return "but one seed cannot tell whether that is luck in training"
+    return "but the difference may well be chance"

@@ -4,10 +4,10 @@ from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
 from bciexp.steps.anfc import ANFC
 from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
-from bciexp.steps.cleaning import RejectMotion, Spencer, SuppressOutliers, ZScore
+from bciexp.steps.cleaning import RejectAmplitude, RejectMotion, Spencer, SuppressOutliers, ZScore
 from bciexp.steps.covariance import Covariance
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
-from bciexp.steps.features import DCTEnergy, EntropyFeatures, Welch
+from bciexp.steps.features import DCTEnergy, EntropyFeatures, SlowWave, Welch
 from bciexp.steps.filter_bank import FilterBank
 from bciexp.steps.ica import ICA, WaveletICA
 from bciexp.steps.scaler import Scaler
@@ -52,9 +52,11 @@ __all__ = [
     "NoisyCopies",
     "Notch",
     "PickChannels",
+    "RejectAmplitude",
     "RejectMotion",
     "Resample",
     "Scaler",
+    "SlowWave",
     "Spencer",
     "Step",
     "Strongest",
@@ -76,6 +78,7 @@ STEPS: Registry[type[Step]] = Registry(
     zscore="bciexp.steps.cleaning:ZScore",
     suppress_outliers="bciexp.steps.cleaning:SuppressOutliers",
     spencer="bciexp.steps.cleaning:Spencer",
+    reject_amplitude="bciexp.steps.cleaning:RejectAmplitude",
     reject_motion="bciexp.steps.cleaning:RejectMotion",
     ica="bciexp.steps.ica:ICA",
     wavelet_ica="bciexp.steps.ica:WaveletICA",
@@ -95,6 +98,7 @@ STEPS: Registry[type[Step]] = Registry(
     fbcsp="bciexp.steps.csp:FBCSP",
     tangent_space="bciexp.steps.tangent:TangentSpace",
     welch="bciexp.steps.features:Welch",
+    slow_wave="bciexp.steps.features:SlowWave",
     dct_energy="bciexp.steps.features:DCTEnergy",
     entropy_features="bciexp.steps.features:EntropyFeatures",
     cca="bciexp.steps.ssvep:CCA",

@@ -13,7 +13,7 @@ from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
 
 from bciexp.dsp import Array
-from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.discriminant import linear_discriminant, shrunk_discriminant
 from bciexp.paradigms.layout import Kind
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Positive
@@ -65,6 +65,9 @@ class LDA(ClassifierMixin, Step):
     takes = ("features",)
     gives = "labels"
 
+    weights_: Array
+    offsets_: Array
+
     def __init__(self, *, shrinkage: Fraction | Literal["auto"] | None = None) -> None:
         self.shrinkage = shrinkage
 
@@ -73,10 +76,9 @@ class LDA(ClassifierMixin, Step):
         self.classes_, codes = np.unique(y, return_inverse=True)
         if not 1 < len(self.classes_) < len(codes):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
-        if self.shrinkage is None:
-            self.weights_, self.offsets_ = linear_discriminant(
-                _finite(X), codes, len(self.classes_)
-            )
+        if self.shrinkage in (None, "auto"):
+            solve = shrunk_discriminant if self.shrinkage else linear_discriminant
+            self.weights_, self.offsets_ = solve(_finite(X), codes, len(self.classes_))
             return self
         model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
         # For two classes, scikit-learn keeps only the second's lead over the first.

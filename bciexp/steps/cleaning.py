@@ -1,5 +1,6 @@
-"""Steps that tidy each trial's samples, and one that drops training trials."""
+"""Steps that tidy each trial's samples, and those that drop training trials."""
 
+import warnings
 from typing import Annotated
 
 import numpy as np
@@ -13,6 +14,7 @@ from bciexp.pipeline.step import LabelFreeStep, Rejection
 from bciexp.settings import NonNegative, Positive
 
 _ACCELEROMETER, _GYROSCOPE = ["AccX", "AccY", "AccZ"], ["Gyro1", "Gyro2", "Gyro3"]
+_USUAL_EXCESS = 2
 
 
 class ZScore(LabelFreeStep):
@@ -51,6 +53,45 @@ class Spencer(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Signals (n_trials, n_channels, n_samples) keep their shape."""
         return waveform.spencer(X)
+
+
+class PeakToPeak(LabelFreeStep):
+    """Each trial's largest range on any channel."""
+
+    gives = "features"
+
+    def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, 1)."""
+        return np.asarray(np.ptp(X, axis=-1).max(axis=-1, keepdims=True))
+
+
+class RejectAmplitude(Rejection):
+    """Drop the training trials with a large peak-to-peak amplitude. Test trials all stay.
+
+    It measures every channel that reaches it, after the pipeline's band and recording steps.
+
+    Parameters
+    ----------
+    threshold : in microvolts; null for twice the training trials' median
+    """
+
+    takes = ("signals",)
+    _measure = PeakToPeak
+
+    def __init__(self, *, threshold: Positive | None = None) -> None:
+        self.threshold = threshold
+
+    def keeps(self, auxiliary: pd.DataFrame) -> Array:
+        """A mask (n_trials,), from one column of `PeakToPeak`."""
+        peaks = auxiliary.to_numpy()[:, 0]
+        kept = peaks <= (self.threshold or _USUAL_EXCESS * np.median(peaks))
+        if kept.mean() < 0.5:
+            warnings.warn(
+                f"reject_amplitude drops most training trials at {self.threshold:g} µV. Raise its "
+                "threshold, or check the unit of the recordings",
+                stacklevel=1,
+            )
+        return np.asarray(kept)
 
 
 class RejectMotion(Rejection):

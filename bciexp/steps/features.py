@@ -57,6 +57,47 @@ class Welch(LabelFreeStep):
         return length, bins
 
 
+class SlowWave(LabelFreeStep):
+    """Each channel's means over consecutive spans of time. Unlike power, they keep a wave's sign.
+
+    Parameters
+    ----------
+    span : the seconds of each mean, as nearly as the trial can be divided
+    relative : subtract the first mean from the others, which takes out an unfiltered offset; null
+        does so if the pipeline has no band
+    """
+
+    gives = "features"
+
+    def __init__(
+        self,
+        *,
+        span: Positive = 0.125,
+        relative: bool | None = None,
+        band: Given[Span | None] = None,
+        sfreq: Given[float | None] = None,
+    ) -> None:
+        self.span = span
+        self.relative = relative
+        self.band = band
+        self.sfreq = sfreq
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if self._n_bins(layout.n_samples) < 2:
+            cause = f"must be at most half the {layout.n_samples / layout.sfreq:g} s of a trial"
+            raise SettingError(cause, "span")
+        return super().layout_after(layout)
+
+    def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * n_means)."""
+        is_relative = self.band is None if self.relative is None else self.relative
+        means = waveform.slow_wave if is_relative else waveform.bin_means
+        return means(X, self._n_bins(X.shape[-1])).reshape(len(X), -1)
+
+    def _n_bins(self, n_samples: int) -> int:
+        return int(min(round(n_samples / (self.span * self._given("sfreq"))), n_samples))
+
+
 class DCTEnergy(LabelFreeStep):
     """Each channel's greatest and mean energy among the coefficients of its DCT."""
 

@@ -12,10 +12,10 @@ from bciexp.dsp.filters import butterworth
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
-from bciexp.pipeline.step import Given, LabelFreeStep
+from bciexp.pipeline.step import Given
 from bciexp.settings import Band
 from bciexp.steps.covariance import Estimator
-from bciexp.steps.temporal import require_below_nyquist
+from bciexp.steps.temporal import TemporalFilter, require_below_nyquist
 
 Bands = Annotated[
     list[Band], Field(min_length=1, max_length=100, description="a list of [low, high] in Hz")
@@ -24,12 +24,12 @@ Width = Annotated[float, Field(ge=0.5)]
 _SHORTEST = 28  # samples: a band-pass of order 4 pads each end with 27
 
 
-class FilterBank(LabelFreeStep):
+class FilterBank(TemporalFilter):
     """Each trial's spatial covariance in each of several bands.
 
     Parameters
     ----------
-    bands : zero-phase Butterworth bands of order 4; null divides the pipeline's band, or 4-40 Hz
+    bands : Butterworth bands of order 4; null divides the pipeline's band, or 4-40 Hz
     width : of those parts, in Hz
     estimator : as for the covariance step
     """
@@ -44,12 +44,14 @@ class FilterBank(LabelFreeStep):
         estimator: Estimator = "trace",
         band: Given[Span | None] = None,
         sfreq: Given[float | None] = None,
+        causal: Given[bool] = False,
     ) -> None:
         self.bands = bands
         self.width = width
         self.estimator = estimator
         self.band = band
         self.sfreq = sfreq
+        self.causal = causal
 
     def layout_after(self, layout: Layout) -> Layout:
         check_bank(self.edges(), layout)
@@ -69,7 +71,8 @@ class FilterBank(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
         sfreq = self._given("sfreq")
-        plain = [sample_covariance(butterworth(X, sfreq, *band)) for band in self.edges()]
+        bands = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
+        plain = list(map(sample_covariance, bands))
         return estimated(np.stack(plain, axis=1), self.estimator, X.shape[-1])
 
 

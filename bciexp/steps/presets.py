@@ -32,6 +32,7 @@ PRESETS: dict[str, dict[str, Any]] = {
             "anfc",
         ],
     },
+    "slow_wave_lda": {"band": None, "steps": ["slow_wave", {"lda": {"shrinkage": "auto"}}]},
     "cca": {"steps": ["cca", "strongest"]},
     "fbcca": {"steps": ["fbcca", "strongest"]},
     "fbcca_svm": {

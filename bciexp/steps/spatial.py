@@ -139,12 +139,18 @@ class EuclideanAlignment(AdaptingStep):
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     mixes_channels = True
     by: str = "subject"  # for instances in model files of format 1, which have no such setting
+    causal: bool = False
 
     def __init__(
-        self, *, by: Literal["subject", "session"] = "subject", kind: Given[Kind] = "signals"
+        self,
+        *,
+        by: Literal["subject", "session"] = "subject",
+        kind: Given[Kind] = "signals",
+        causal: Given[bool] = False,
     ) -> None:
         self.by = by
         self.kind = kind
+        self.causal = causal
 
     def reference(self, X: Array) -> Reference:
         """Of trials (n_trials, n_channels, ...): their ``whitener``, ``mean`` and ``count``."""
@@ -168,8 +174,11 @@ class EuclideanAlignment(AdaptingStep):
         """(n_channels, n_channels), from one subject's trials (n_trials, n_channels, ...)."""
         return inverse_sqrt(self._mean(X))
 
+    def _can_update(self) -> bool:
+        return type(self).whitener is EuclideanAlignment.whitener
+
     def _mean(self, X: Array) -> Array:
-        if len(X) < FEWEST_TRIALS:
+        if len(X) < FEWEST_TRIALS and not self.causal:  # a running reference has to start
             raise ValueError(
                 f"alignment needs {FEWEST_TRIALS} trials or more of one {self.by}, and got {len(X)}"
             )

@@ -16,7 +16,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.steps.filter_bank import Bands, check_bank
-from bciexp.steps.temporal import require_below_nyquist
+from bciexp.steps.temporal import TemporalFilter, require_below_nyquist
 
 Flickers = Sequence[tuple[str, float]]
 Harmonics = Annotated[int, Field(ge=1, le=20)]
@@ -61,7 +61,7 @@ class CCA(LabelFreeStep):
         return references(self.hertz(), self.harmonics, X.shape[-1], self._given("sfreq"))
 
 
-class FBCCA(CCA):
+class FBCCA(CCA, TemporalFilter):
     """CCA in each band of a filter bank.
 
     Parameters
@@ -82,11 +82,13 @@ class FBCCA(CCA):
         frequencies: Given[Flickers | None] = None,
         band: Given[Span | None] = None,
         sfreq: Given[float | None] = None,
+        causal: Given[bool] = False,
     ) -> None:
         super().__init__(harmonics=harmonics, frequencies=frequencies, sfreq=sfreq)
         self.bands = bands
         self.features = features
         self.band = band
+        self.causal = causal
 
     def layout_after(self, layout: Layout) -> Layout:
         after = super().layout_after(layout)
@@ -106,7 +108,8 @@ class FBCCA(CCA):
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         bases, sfreq = self._bases(X), self._given("sfreq")
-        found = [canonical_correlations(butterworth(X, sfreq, *b), bases) for b in self.edges()]
+        bands = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
+        found = [canonical_correlations(own, bases) for own in bands]
         return over_bands(np.stack(found, axis=1), self.features == "extended")
 
 

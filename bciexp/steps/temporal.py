@@ -22,14 +22,20 @@ Frequencies = Annotated[
 ]
 
 
-class BandPass(LabelFreeStep):
-    """Zero-phase Butterworth filter, after the paradigm's own band.
+class TemporalFilter(LabelFreeStep):
+    """A step that filters along time: zero-phase, or in a causal pipeline forwards only."""
+
+    causal: bool = False  # for instances in model files of format 1, which have no such setting
+
+
+class BandPass(TemporalFilter):
+    """Butterworth filter, after the paradigm's own band.
 
     Parameters
     ----------
     low : the lower edge in Hz; null makes a low-pass
     high : the upper edge in Hz; null makes a high-pass
-    order : the order of each of the two passes
+    order : the order of each pass
     """
 
     scope = "recording"
@@ -42,11 +48,13 @@ class BandPass(LabelFreeStep):
         high: Positive | None = None,
         order: Annotated[int, Field(ge=1, le=20)] = 4,
         sfreq: Given[float | None] = None,
+        causal: Given[bool] = False,
     ) -> None:
         self.low = low
         self.high = high
         self.order = order
         self.sfreq = sfreq
+        self.causal = causal
 
     def layout_after(self, layout: Layout) -> Layout:
         if self.low is None and self.high is None:
@@ -60,11 +68,12 @@ class BandPass(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Signals (..., n_samples) keep their shape."""
-        return filters.butterworth(X, self._given("sfreq"), self.low, self.high, self.order)
+        sfreq = self._given("sfreq")
+        return filters.butterworth(X, sfreq, self.low, self.high, self.order, causal=self.causal)
 
 
-class Notch(LabelFreeStep):
-    """Zero-phase notch filters against mains hum.
+class Notch(TemporalFilter):
+    """Notch filters against mains hum.
 
     Parameters
     ----------
@@ -81,10 +90,12 @@ class Notch(LabelFreeStep):
         frequencies: Frequencies,
         quality: Annotated[float, Field(ge=1)] = 30.0,
         sfreq: Given[float | None] = None,
+        causal: Given[bool] = False,
     ) -> None:
         self.frequencies = frequencies
         self.quality = quality
         self.sfreq = sfreq
+        self.causal = causal
 
     def layout_after(self, layout: Layout) -> Layout:
         require_below_nyquist(max(self.frequencies), layout, "frequencies")
@@ -92,10 +103,11 @@ class Notch(LabelFreeStep):
 
     def transform(self, X: Array) -> Array:
         """Signals (..., n_samples) keep their shape."""
-        return filters.notch(X, self._given("sfreq"), self.frequencies, self.quality)
+        sfreq = self._given("sfreq")
+        return filters.notch(X, sfreq, self.frequencies, self.quality, causal=self.causal)
 
 
-class Resample(LabelFreeStep):
+class Resample(TemporalFilter):
     """Change the sampling rate, with an anti-alias filter.
 
     Parameters
@@ -107,17 +119,22 @@ class Resample(LabelFreeStep):
     channelwise = True
 
     def __init__(
-        self, *, to: Annotated[float, Field(ge=1, le=20_000)], sfreq: Given[float | None] = None
+        self,
+        *,
+        to: Annotated[float, Field(ge=1, le=20_000)],
+        sfreq: Given[float | None] = None,
+        causal: Given[bool] = False,
     ) -> None:
         self.to = to
         self.sfreq = sfreq
+        self.causal = causal
 
     def layout_after(self, layout: Layout) -> Layout:
         return replace(layout, sfreq=self.to)
 
     def transform(self, X: Array) -> Array:
         """From (..., n_samples) to as many samples as the new rate gives."""
-        return filters.resample(X, self._given("sfreq"), self.to)
+        return filters.resample(X, self._given("sfreq"), self.to, causal=self.causal)
 
 
 class Crop(LabelFreeStep):

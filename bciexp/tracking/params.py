@@ -10,6 +10,8 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.results.entries import Entry, union_of
 from bciexp.tuning.space import tuned_in
 
+_OF_EACH = ("band", "window", "causal")  # a pipeline's own, where the paradigm's are only defaults
+
 
 def pipeline_params(
     experiment: Mapping[str, Any], pipeline: Pipeline, entry: Entry
@@ -20,7 +22,7 @@ def pipeline_params(
     for section in ("dataset", "paradigm", "evaluation"):
         for key, value in experiment[section].items():
             params[section if key == "name" else f"{section}.{key}"] = value
-    for key in ("dataset.root", "dataset.url", "paradigm.band", "paradigm.window"):
+    for key in ("dataset.root", "dataset.url", *(f"paradigm.{key}" for key in _OF_EACH)):
         params.pop(key, None)
     params["dataset.subjects"] = subject_ranges(params["dataset.subjects"])
     params |= {"seeds": pipeline.seeds, **_entry_params(entry)}
@@ -35,7 +37,7 @@ def as_text(value: Any) -> str:
 
 def _entry_params(entry: Entry) -> dict[str, Any]:
     """A member's params start with its name, and a branch's with its number."""
-    params = {key: entry[key] for key in ("band", "window", "by", "folds") if key in entry}
+    params = {key: entry[key] for key in (*_OF_EACH, "by", "folds") if key in entry}
     if "ensemble" in entry:
         params["steps"] = f"{entry['by']} of {', '.join(entry['ensemble'])}"
         for name, member in entry["ensemble"].items():

@@ -5,25 +5,30 @@ import json
 import logging
 import tempfile
 from collections import ChainMap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from bciexp.errors import BciexpError, cause_of, listing, unknown
 from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import Results
-from bciexp.results.data import FORMAT, TABLES
+from bciexp.results.controls import no_controls
+from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.reliance import reliance_table
 from bciexp.results.searches import stacked
+from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.target_use import target_use
+from bciexp.results.traits import traits_of
 from bciexp.tracking.record import CONDITION_TAG, LAUNCHED_TAG
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
 _TEXTS = (
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
-    *("label", "predicted", "error", "channel"),
+    *("label", "predicted", "error", "channel", "reads", "skipped"),
 )
 
 
@@ -41,7 +46,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
         ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
         chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
-        return _results(client, chosen, notes, _controls(ended, chosen))
+        return _results(client, chosen, notes, _shuffled_accuracies(ended, chosen))
     except BciexpError:
         raise
     except Exception as error:  # MLflow passes on the errors of its many back ends
@@ -94,15 +99,15 @@ def _condition(run: Any) -> dict[str, Any]:
     return {k: kind(run.data.params[k]) for k, kind in kinds.items() if k in run.data.params}
 
 
-def _stored_target_use(folder: Path, summary: pd.DataFrame) -> str:
+def _stored_target_use(files: Mapping[str, bytes], summary: pd.DataFrame) -> str:
     """For a run that was logged without that column, from its trials and its splits."""
-    subjects = _table((folder / "trials.csv").read_bytes(), ())["subject"].to_numpy(str)
-    splits = json.loads((folder / "splits.json").read_bytes())["splits"]
+    subjects = _table(files["trials.csv"], ())["subject"].to_numpy(str)
+    splits = json.loads(files["splits.json"])["splits"]
     sides = ((subjects[split["train"]], subjects[split["test"]]) for split in splits)
-    return target_use(sides, bool(summary["uses_unlabelled_test"].any()))
+    return target_use(sides, "unlabelled" if summary["uses_unlabelled_test"].any() else "none")
 
 
-def _controls(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
+def _shuffled_accuracies(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
     """For each chosen run, the accuracy of the newest that differs only in shuffled labels."""
     return [
         next(
@@ -119,33 +124,74 @@ def _controls(runs: Sequence[Any], chosen: Sequence[Any]) -> list[float]:
     ]
 
 
-def _results(client: Any, runs: Sequence[Any], notes: list[str], controls: list[float]) -> Results:
-    parts: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
-    abouts, tracebacks = [], {}
-    for run in runs:
-        name = run.data.params["pipeline"]
-        if int(run.data.tags["bciexp.format"]) > FORMAT:
-            raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
-        with tempfile.TemporaryDirectory() as folder:
-            path = Path(client.download_artifacts(run.info.run_id, "", folder))
-            abouts.append(json.loads((path / "about.json").read_bytes()))
-            texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
-            for table in TABLES:
-                if (path / f"{table}.csv").exists():
-                    parts[table].append(_table((path / f"{table}.csv").read_bytes(), texts))
-            if "target_use" not in (summary := parts["summary"][-1]):
-                summary["target_use"] = _stored_target_use(path, summary)
-            if (path / "traceback.txt").exists():
-                tracebacks[name] = (path / "traceback.txt").read_text("utf-8")
-    tables = {name: stacked(own) for name, own in parts.items()}
-    for name in ("importance", "channels", "patterns"):  # each condition's run holds a copy
+class _StoredRun(NamedTuple):
+    """
+    Attributes
+    ----------
+    tables : those that it has, by name
+    verdict : the ``metric``, ``test`` and ``controls`` of its latest launch
+    """
+
+    about: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+    verdict: dict[str, Any]
+    traceback: str
+
+
+def _read_run(client: Any, run: Any) -> _StoredRun:
+    name = run.data.params["pipeline"]
+    if int(run.data.tags["bciexp.format"]) > FORMAT:
+        raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(client.download_artifacts(run.info.run_id, "", folder))
+        files = {file.name: file.read_bytes() for file in path.iterdir() if file.is_file()}
+    about = json.loads(files["about.json"])
+    texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
+    names = [table for table in (*TABLES, *CHECKS) if f"{table}.csv" in files]
+    tables = {table: _table(files[f"{table}.csv"], texts) for table in names}
+    # Columns that it was logged without.
+    summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
+    if "target_use" not in summary:
+        summary["target_use"] = _stored_target_use(files, summary)
+    known = traits_of(entry) | {"depends_on_seed": "network" in run.data.params["steps"]}
+    tables["summary"] = summary.assign(**{k: v for k, v in known.items() if k not in summary})
+    verdict = json.loads(files.get("verdict.json", "{}"))
+    return _StoredRun(about, tables, verdict, files.get("traceback.txt", b"").decode())
+
+
+def _results(client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[float]) -> Results:
+    stored = [_read_run(client, run) for run in runs]
+    tables = {
+        name: stacked(parts)
+        for name in (*TABLES, *OWN_CHECKS)
+        if (parts := [own.tables[name] for own in stored if name in own.tables]) or name in TABLES
+    }
+    # Each condition's run holds a copy.
+    for name in tables.keys() & {"importance", "channels", "patterns", *OWN_CHECKS}:
         tables[name] = tables[name].drop_duplicates()
-    if not pd.isna(controls).all():
-        tables["summary"]["accuracy_shuffled"] = controls
-    notes = [*dict.fromkeys(note for own in abouts for note in own.pop("notes")), *notes]
-    about = _merged(abouts, runs) | {"conditions": list(_condition(runs[-1]))}
-    run_ids = {run.info.run_name: run.info.run_id for run in runs}
-    return Results(**tables, notes=notes, tracebacks=tracebacks, about=about, run_ids=run_ids)
+    if not pd.isna(shuffled).all():
+        tables["summary"]["accuracy_shuffled"] = shuffled
+    latest = stored[np.argmax([float(run.data.tags[LAUNCHED_TAG]) for run in runs])]
+    controls = latest.tables.get("controls", no_controls()).astype({"above_chance": bool})
+    reliance = tables.get("reliance", reliance_table()).astype({"leans": bool})
+    reliance = reliance[reliance["control"].isin(controls["control"][controls["above_chance"]])]
+    tables |= {"controls": controls, "reliance": reliance}
+    logged = dict.fromkeys(note for own in stored for note in own.about.pop("notes"))
+    about = _merged([own.about for own in stored], runs) | {
+        "conditions": list(_condition(runs[-1]))
+    }
+    experiment: Any = about["experiment"]
+    experiment |= {key: value for key, value in latest.verdict.items() if key != "format"}
+    names = [run.data.params["pipeline"] for run in runs]
+    return Results(
+        **tables,
+        notes=[*logged, *shortcut_notes(controls, reliance), *notes],
+        tracebacks={
+            n: own.traceback for n, own in zip(names, stored, strict=True) if own.traceback
+        },
+        about=about,
+        run_ids={run.info.run_name: run.info.run_id for run in runs},
+    )
 
 
 def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, Any]:
@@ -173,6 +219,7 @@ def _table(content: bytes, text_conditions: Sequence[str]) -> pd.DataFrame:
         dtype=dict.fromkeys(texts, str),
         keep_default_na=False,
         na_values=[""],
+        float_precision="round_trip",
     )
     for column in table.columns.intersection(texts):
         table[column] = table[column].fillna("").map(unguarded)

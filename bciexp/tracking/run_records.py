@@ -15,8 +15,9 @@ from bciexp.reporting.console import describe
 from bciexp.reporting.files import csv_text, file_stem
 from bciexp.reporting.results import Results
 from bciexp.results.conditions import by_condition, condition_name, in_condition
-from bciexp.results.data import FORMAT, TABLES
-from bciexp.results.tables import subject_means
+from bciexp.results.data import FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.shortcuts import shortcut_notes
+from bciexp.results.tables import rows_of, subject_means
 from bciexp.serialising import to_yaml
 from bciexp.tracking.params import as_text, pipeline_params
 from bciexp.tracking.record import CONDITION_TAG, Record
@@ -31,7 +32,9 @@ def run_records(
     repeatable: bool,
 ) -> list[Record]:
     """One record per row of the summary. A ``repeatable`` one is not logged again."""
-    common = common_files(results.about, results.notes)
+    # Those of the controls concern the launch, and are worded again from its tables.
+    worded = shortcut_notes(results.controls, results.reliance)
+    common = common_files(results.about, [note for note in results.notes if note not in worded])
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
     named, conditions = {pipeline.name: pipeline for pipeline in pipelines}, results._conditions
     tables = {name: _divided(getattr(results, name), conditions) for name in TABLES}
@@ -39,6 +42,9 @@ def run_records(
     launch = {"bciexp.design": design[:16]}
     shared: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
     shared |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
+    settings = {key: results.about["experiment"][key] for key in ("metric", "test", "controls")}
+    shared |= {"controls.csv": csv_text(results.controls), "verdict.txt": f"{results.verdict}\n"}
+    shared["verdict.json"] = json.dumps({"format": FORMAT, **settings})
     records = []
     for condition, summary in by_condition(results.summary, conditions):
         folds = [
@@ -55,7 +61,8 @@ def run_records(
             }
             files = common | {"splits.json": text}
             record = _record(results, named[name], condition, own, files, paired)
-            record = replace(record, launch_tags=launch, launch_files=shared)
+            checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
+            record = replace(record, launch_tags=launch, launch_files=shared | checks)
             records.append(record if repeatable else replace(record, key=None))
     return records
 

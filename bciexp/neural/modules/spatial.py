@@ -49,15 +49,23 @@ class Covariance(nn.Module):
 
 
 class Alignment(nn.Module):
-    """Whiten a batch of one subject's trials, or of their covariances, by their mean covariance."""
+    """Whiten a batch of one subject's trials, or of their covariances, by their mean covariance.
 
-    def __init__(self, *, covariances: bool = False) -> None:
+    With ``causal``, each trial is whitened by the mean of itself and those before it.
+    """
+
+    def __init__(self, *, covariances: bool = False, causal: bool = False) -> None:
         super().__init__()
         self.covariances = covariances
+        self.causal = causal
 
     def forward(self, trials: Tensor) -> Tensor:
         """Trials (n_trials, n_channels, ...) keep their shape."""
-        reference = (trials if self.covariances else sample_covariance(trials)).mean(dim=0)
+        own = trials if self.covariances else sample_covariance(trials)
+        if self.causal:
+            reference = own.cumsum(dim=0) / torch.ones_like(own[:, :1, :1]).cumsum(dim=0)
+        else:
+            reference = own.mean(dim=0)
         return spatial.mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
 
 

@@ -11,26 +11,32 @@ from torch import Tensor, nn
 from bciexp.dsp import Array, spectra
 from bciexp.dsp.arrays import like
 from bciexp.dsp.cca import canonical_correlations, over_bands, references
-from bciexp.dsp.filters import design, zero_phase_parts
+from bciexp.dsp.filters import design, impulse_response, zero_phase_parts
 
 Band = tuple[float, float]
 
 
 class FilterBank(nn.Module):
-    """Zero-phase Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
+    """Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
 
     It equals SciPy's ``sosfiltfilt``, at the edges too, by one FFT convolution for each band and
-    a correction of low rank. See `zero_phase_parts`.
+    a correction of low rank. See `zero_phase_parts`. With ``causal`` it equals ``sosfilt``, started
+    as if the first value had always been there.
     """
 
-    def __init__(self, bands: Sequence[Band], sfreq: float, order: int = 4) -> None:
+    def __init__(
+        self, bands: Sequence[Band], sfreq: float, order: int = 4, *, causal: bool = False
+    ) -> None:
         super().__init__()
         self.bands = tuple((float(low), float(high)) for low, high in bands)
         self.sfreq = sfreq
         self.order = order
+        self.causal = causal
 
     def forward(self, signals: Tensor) -> Tensor:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_samples)."""
+        if self.causal:
+            return self._forwards_only(signals)
         pad = 3 * (2 * self.order + 1)
         if signals.shape[-1] <= pad:
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
@@ -43,6 +49,14 @@ class FilterBank(nn.Module):
         gains, left, right = (like(part, signals) for part in parts)
         endless = torch.fft.irfft(torch.fft.rfft(padded, size) * gains[:, None], size)
         return endless[..., pad : length - pad] - padded @ left @ right[..., pad:-pad]
+
+    def _forwards_only(self, signals: Tensor) -> Tensor:
+        length = signals.shape[-1]
+        size = fft.next_fast_len(2 * length, real=True)
+        responses = like(_responses(self.bands, self.sfreq, self.order, length), signals)
+        spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), size)
+        filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, size)[:, None], size)
+        return filtered[..., :length]
 
 
 class Welch(nn.Module):
@@ -85,15 +99,21 @@ class FBCCA(nn.Module):
         harmonics: int = 3,
         *,
         extended: bool = False,
+        causal: bool = False,
     ) -> None:
         super().__init__()
-        self.bank = FilterBank(bands, sfreq)
+        self.bank = FilterBank(bands, sfreq, causal=causal)
         self.cca = CCA(frequencies, sfreq, harmonics)
         self.extended = extended
 
     def forward(self, signals: Tensor) -> Tensor:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
         return over_bands(self.cca(self.bank(signals)), self.extended)
+
+
+@lru_cache(16)
+def _responses(bands: tuple[Band, ...], sfreq: float, order: int, length: int) -> Array:
+    return np.array([impulse_response(design(sfreq, *band, order), length) for band in bands])
 
 
 @lru_cache(16)

@@ -11,6 +11,7 @@ from bciexp.reporting.console import marks, own_section
 from bciexp.reporting.figures import scores
 from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.losses import losses
+from bciexp.reporting.figures.occlusion import occlusion_figure
 from bciexp.reporting.figures.scalp import pattern_maps
 from bciexp.reporting.figures.search import search_figures
 from bciexp.reporting.files import file_stem
@@ -45,7 +46,7 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
     mark = marks(about).lower()
     if len(comparison.scores):
         mark_at = f" at {short(condition_name(compared))}{mark}" if compared else mark
-        yield "accuracy", scores.ranking(comparison, mark_at)
+        yield "accuracy", scores.ranking(comparison, results.controls, mark_at)
         yield "subjects", scores.subjects(comparison, mark_at)
         if len(comparison.pairs):
             yield "differences", scores.differences(comparison, mark_at)
@@ -56,7 +57,7 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield "learning", scores.learning(rows_in(results.summary, compared), mark_at)
     means = results.summary.groupby("pipeline")[list(METRICS)].mean()
     drawn: list[pd.DataFrame] = []
-    for name in means["accuracy"].sort_values(ascending=False, kind="stable").index:
+    for name in means[comparison.metric].sort_values(ascending=False, kind="stable").index:
         stem, title = file_stem(name), short(name) + mark
         search, importance, channels = (
             rows_of(table, name) for table in (results.search, results.importance, results.channels)
@@ -70,6 +71,8 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield f"{stem}.{kind}", figure
         if len(curves := _alone(rows_of(results.curves, name))):
             yield f"{stem}.loss", losses(title, curves)
+        if len(occluded := rows_of(results.occlusion, name)):
+            yield f"{stem}.occlusion", occlusion_figure(occluded, title)
         yield from _of_members(results, name, metric, mark)
         if len(rows := rows_of(results.patterns, name)) > 3 and len(drawn) < _MOST_PATTERNS:
             patterns = rows.set_index("channel").filter(like="pattern_").dropna(axis=1)

@@ -8,44 +8,54 @@ from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bciexp.dsp import Array
+from bciexp.evaluation.metrics import WORDS
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
-from bciexp.results.comparisons import ALPHA, Comparison
+from bciexp.results.comparisons import Comparison
+from bciexp.results.wording import gap_unit
 
 _MOST_CELLS, _MOST_MATRICES = 24, 8
 _PERCENT = "{x:.0%}"
 
 
-def ranking(comparison: Comparison, mark: str) -> Figure:
-    units = comparison.units
-    unit = "fold" if comparison.one_subject else "subject"
-    figure = new_figure(f"Accuracy{mark}", 7.5, 1.4 + 0.34 * units.shape[1])
-    axes, rows = figure.subplots(), np.arange(units.shape[1])
+def ranking(comparison: Comparison, controls: pd.DataFrame, mark: str) -> Figure:
+    """The pipelines, and below them the controls that are above chance."""
+    units, metric = comparison.units, comparison.metric
+    above = controls[controls["above_chance"] & (controls["metric"] == metric)]
+    unit, count = "fold" if comparison.one_subject else "subject", units.shape[1]
+    figure = new_figure(f"{_title(metric)}{mark}", 7.5, 1.4 + 0.3 * (count + len(above)))
+    axes, rows = figure.subplots(), np.arange(count)
     spread = np.random.default_rng(0).uniform(-0.22, 0.22, (len(units), 1))
     size = 14 if len(units) < 40 else 6
     axes.scatter(units, rows + spread, size, FAINT, linewidths=0, label=f"a {unit}")
-    mean, low, high = np.clip([comparison.estimate(units[name]) for name in units], 0, 1).T
-    errors = np.nan_to_num([mean - low, high - mean])
-    axes.errorbar(mean, rows, xerr=errors, fmt="o", color=ACCENT, label="mean and 95% interval")
+    estimates = np.array([comparison.estimate(name) for name in units])
+    _intervals(axes, estimates, rows, "o", ACCENT, "mean and 95% interval")
+    if len(above):
+        own = above[["score", "low", "high"]].to_numpy(float)
+        _intervals(axes, own, count + np.arange(len(above)), "D", WARM, "a control above chance")
+        axes.axhline(count - 0.5, color=FAINT, linewidth=0.6)
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
     if comparison.baseline > comparison.chance:
         axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
-    _name_rows(axes, list(units.columns))
-    axes.xaxis.set_major_formatter(_PERCENT)
+    _name_rows(axes, [*units.columns, *(f"control: {name}" for name in above["control"])])
+    axes.xaxis.set_major_formatter(_PERCENT if gap_unit(metric) else "{x:.2f}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
 def subjects(comparison: Comparison, mark: str) -> Figure:
     """A cell for each subject and pipeline. Those that guessing could give are grey."""
-    order = comparison.by_subject.mean(axis=1).sort_values(ascending=False, kind="stable").index
-    table, limits = comparison.by_subject.loc[order].T, comparison.thresholds[order].to_numpy()
+    ranked = comparison.by_subject
+    accuracies = comparison.means(["subject"], "accuracy").loc[ranked.index, ranked.columns]
+    order = accuracies.mean(axis=1).sort_values(ascending=False, kind="stable").index
+    table, limits = accuracies.loc[order].T, comparison.thresholds[order].to_numpy()
     count, values = table.shape[1], table.to_numpy()
     width = min(3.2 + 0.45 * count, 9.5)
     figure = new_figure(f"Accuracy by subject{mark}", max(width, 6.8), 1.5 + 0.3 * (len(table) + 1))
     axes, colours = figure.subplots(), colormaps["Blues"].with_extremes(bad="#eceff1")
     shown = np.vstack([np.where(values > limits + 1e-9, values, np.nan), np.full(count, np.nan)])
     image = axes.imshow(shown, colours, aspect="auto", interpolation="none")
-    image.set_clim(comparison.chance - 0.1, 1)
+    image.set_clim(comparison.guessing - 0.1, 1)
     if count <= _MOST_CELLS:
         for (row, column), value in np.ndenumerate(np.vstack([values, limits])):
             colour = WARM if row == len(table) else "white" if shown[row, column] > 0.78 else INK
@@ -67,28 +77,26 @@ def differences(comparison: Comparison, mark: str) -> Figure:
     own = comparison.pairs[comparison.pairs["first"] == leader].reset_index()
     figure = new_figure(f"The lead of {short(leader)}{mark}", 7.5, 1.5 + 0.3 * len(own))
     axes = figure.subplots()
-    for clear, rows in own.groupby(own["p_holm"] < ALPHA):
-        axes.errorbar(
-            100 * rows["difference"],
-            rows.index,
-            xerr=100 * (rows["high"] - rows["difference"]).fillna(0),
-            fmt="o",
-            color=ACCENT if clear else FAINT,
-            label="clear after Holm's correction" if clear else "may be chance",
-        )
+    metric, scale = WORDS[comparison.metric], 100 if gap_unit(comparison.metric) else 1
+    for clear, rows in own.groupby("clear"):
+        found = scale * rows[["difference", "low", "high"]].to_numpy(float)
+        style = (ACCENT, "clear after Holm's correction") if clear else (FAINT, "may be chance")
+        _intervals(axes, found, rows.index.to_numpy(), "o", *style)
     axes.axvline(0, color=INK, linewidth=0.8)
     _name_rows(axes, own["second"].tolist())
-    axes.set_xlabel("points of accuracy, with uncorrected 95% intervals")
+    axes.set_xlabel(f"{'points of ' if scale > 1 else ''}{metric}, with uncorrected 95% intervals")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
 def cost(comparison: Comparison, mark: str) -> Figure:
-    accuracy = comparison.by_subject.mean()
+    means, metric = comparison.by_subject.mean(), comparison.metric
     seconds = comparison.scores.groupby("pipeline")[["fit_s", "tune_s"]].mean().sum(axis=1)
-    figure = new_figure(f"Accuracy against time{mark}", 7.5, max(3.2, 0.9 + 0.19 * len(accuracy)))
+    figure = new_figure(
+        f"{_title(metric)} against time{mark}", 7.5, max(3.2, 0.9 + 0.19 * len(means))
+    )
     axes = figure.subplots()
-    for rank, (name, value) in enumerate(accuracy.items(), 1):
+    for rank, (name, value) in enumerate(means.items(), 1):
         axes.plot(
             seconds[name], value, "o", c=ACCENT, ms=12, alpha=0.85, label=f"{rank}  {short(name)}"
         )
@@ -100,7 +108,7 @@ def cost(comparison: Comparison, mark: str) -> Figure:
     axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
     axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1) if gap_unit(metric) else "{x:.3f}")
     figure.legend(loc="outside right center", handlelength=0, markerscale=0)
     return figure
 
@@ -153,3 +161,13 @@ def learning(summary: pd.DataFrame, mark: str) -> Figure:
 def _name_rows(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), [short(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _intervals(axes: Axes, found: Array, rows: Array, marker: str, colour: str, label: str) -> None:
+    """``found`` is (n_rows, 3): means, and the ends of their intervals."""
+    errors = np.abs(np.nan_to_num(found[:, 1:] - found[:, :1])).T
+    axes.errorbar(found[:, 0], rows, xerr=errors, fmt=marker, color=colour, label=label)
+
+
+def _title(metric: str) -> str:
+    return WORDS[metric][0].upper() + WORDS[metric][1:]

@@ -1,0 +1,171 @@
+"""Controls that read the EEG of the half second after the cue, and of that before it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import softmax
+
+from bciexp.dsp import Array
+from bciexp.dsp.covariance import oracle_shrink, sample_covariance
+from bciexp.dsp.csp import class_means, csp_filters, log_variance
+from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.filters import butterworth, sample_range
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.dsp.waveform import bin_means
+from bciexp.evaluation.controls.base import (
+    Control,
+    Features,
+    Fold,
+    Loader,
+    Unsupported,
+    linear_decoder,
+    segments,
+)
+from bciexp.io.recording import Subject
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.trials import Span, Trials
+
+CUE_S = 0.5
+_MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
+_USUAL_BAND = 8.0, 32.0
+_MOST_CHANNELS = 64  # every trial's covariance is held in memory
+_FILTERS = 6
+_CLEARLY = 2.5  # standard errors
+
+_Decoder = Callable[[Array, Array], Array]
+
+
+class _HalfSecond(Control):
+    """Aligned CSP and LDA, or the slow wave where the training trials clearly favour that.
+
+    Attributes
+    ----------
+    _starts : of the half second that it is fitted on, and of any other that it reads too
+    """
+
+    _starts: tuple[float, ...]
+    _is_causal: bool
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm)
+        low, high = paradigm.band or _USUAL_BAND
+        self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
+        if low >= self._band[1] or len(sample_range((0, CUE_S), trials.layout.sfreq)) < 8:
+            raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
+
+    def inputs(self, subject: Subject) -> list[object]:
+        return [*super().inputs(subject), self._band, self._starts, self._is_causal]
+
+    def features(self, subject: Subject, load: Loader) -> Features:
+        runs, count = load(self._is_causal), len(self.trials.layout.channels)
+        if count > _MOST_CHANNELS:
+            kept = np.linspace(0, count - 1, _MOST_CHANNELS).round().astype(int)
+            runs = [run[..., kept, :] for run in runs]
+        found = {}
+        for number, start in enumerate(self._starts):
+            found[f"power {number}"], found[f"wave {number}"] = self._read(subject, runs, start)
+        return found
+
+    def scores(self, features: Features, fold: Fold) -> Array:
+        """(n_half_seconds, n_test, n_classes)."""
+        power, wave = features["power 0"], features["wave 0"]
+        kind = "wave" if _favours_wave(power, wave, fold) else "power"
+        fit = _wave_decoder if kind == "wave" else _power_decoder
+        decode = fit(features[f"{kind} 0"], fold.train, fold.codes)
+        return np.stack(
+            [decode(features[f"{kind} {n}"], fold.test) for n in range(len(self._starts))]
+        )
+
+    def _read(self, subject: Subject, runs: list[Array], start: float) -> tuple[Array, Array]:
+        sfreq, end = self.trials.layout.sfreq, start + CUE_S
+        window = start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S
+        signals = segments(self.trials, subject, runs, window)
+        first = len(sample_range((window[0], start), sfreq))
+        own = slice(first, first + len(sample_range((start, end), sfreq)))
+        filtered = butterworth(signals, sfreq, *self._band, causal=self._is_causal)[..., own]
+        covariances = oracle_shrink(sample_covariance(filtered), filtered.shape[-1])
+        whitener = inverse_sqrt(covariances.mean(axis=0))
+        halves = bin_means(signals[..., own], 2)
+        level, before = halves.mean(axis=-1), signals[..., :first].mean(axis=-1, keepdims=True)
+        wave = np.hstack([(halves - before).reshape(len(signals), -1), level - level.mean(axis=0)])
+        return (whitener @ covariances @ whitener).astype(np.float32), wave
+
+    def _require(self, start: float, what: str) -> None:
+        """A first or last trial may lack it, where a run starts or ends close to its cue."""
+        if self._share_with(start) < 0.8:
+            raise Unsupported(f"the recordings do not hold the half second {what} the cue")
+
+    def _share_with(self, start: float) -> float:
+        starts, ends = self.trials.extents().T
+        return float(np.mean((starts <= start + 1e-9) & (ends >= start + CUE_S - 1e-9)))
+
+
+class Cue(_HalfSecond):
+    """The first half second.
+
+    Imagery may have begun by then, but it lasts, where a response to the cue fades. So the same
+    decoder also reads a half second in the middle of the window.
+    """
+
+    name = "cue"
+    reads = "the first half second after the cue"
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        if paradigm.flickers():
+            raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
+        super().__init__(trials, paradigm)
+        self._require(0, "after")
+        assert paradigm.window is not None
+        later = max((sum(paradigm.window) - CUE_S) / 2, CUE_S)
+        self._starts = (0.0, later) if self._share_with(later) == 1 else (0.0,)
+        self._is_causal = paradigm.causal
+
+
+class BeforeCue(_HalfSecond):
+    """The half second that ends at the cue, filtered forwards only."""
+
+    name = "before_cue"
+    reads = "the half second before the cue"
+    _starts = (-CUE_S,)
+    _is_causal = True
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm)
+        self._require(-CUE_S, "before")
+
+
+def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
+    counts, every = np.bincount(codes), np.full(len(covariances), -1)
+    every[train] = codes
+    means = class_means(covariances, every, len(counts)).astype(float)
+    filters = csp_filters(means, _FILTERS).astype(np.float32)
+    if not (filters := filters[:, filters.any(axis=0)]).size:
+        raise ValueError("every channel is flat there")
+    powers = log_variance(covariances, filters)[train].astype(float)
+    weights, offsets = linear_discriminant(powers, codes, len(counts))
+    return lambda own, test: np.asarray(
+        softmax(log_variance(own[test], filters) @ weights + offsets - np.log(counts), axis=1)
+    )
+
+
+def _wave_decoder(waves: Array, train: Array, codes: Array) -> _Decoder:
+    decode = linear_decoder(waves[train], codes)
+    return lambda own, test: decode(own[test])
+
+
+def _favours_wave(covariances: Array, waves: Array, fold: Fold) -> bool:
+    """Whether, on the training trials alone, the wave clearly beats both chance and the power."""
+    if np.bincount(fold.codes).min() < 4:
+        return False
+    order, chance = np.argsort(fold.codes, kind="stable"), 1 / fold.n_classes
+    halves = order[::2], order[1::2]
+
+    def hits(fit: Callable[[Array, Array, Array], _Decoder], data: Array) -> float:
+        found = 0.0
+        for one, other in (halves, halves[::-1]):
+            said = fit(data, fold.train[one], fold.codes[one])(data, fold.train[other])
+            found += np.mean(said.argmax(axis=1) == fold.codes[other]) / 2
+        return found
+
+    error, lead = np.sqrt(chance * (1 - chance) / len(order)), hits(_wave_decoder, waves) - chance
+    return bool(lead > _CLEARLY * error and lead > 2 * (hits(_power_decoder, covariances) - chance))

@@ -1,0 +1,121 @@
+"""Controls that read the eyes and the head."""
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.dsp.filters import resample
+from bciexp.dsp.waveform import slow_wave
+from bciexp.errors import joined, listing
+from bciexp.evaluation.controls.base import (
+    Control,
+    Features,
+    Fold,
+    Loader,
+    Unsupported,
+    linear_decoder,
+    segments,
+)
+from bciexp.io.electrodes import channel_index
+from bciexp.io.recording import Subject
+from bciexp.io.sensors import Sensor, live_sensors, sensor_kind
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.trials import Span, Trials
+
+# Each list starts with what sees the eyes best: a glance aside, and a blink or a glance up.
+_ACROSS = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
+_ABOVE = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
+_EYE_BINS, _MOTION_BINS = 24, 6
+
+
+class _Movement(Control):
+    """Shrinkage LDA on the paradigm's window, from the cue on if that is earlier."""
+
+    def __init__(self, trials: Trials, paradigm: Paradigm, kind: Sensor) -> None:
+        super().__init__(trials, paradigm)
+        assert paradigm.window is not None
+        self._window: Span = min(paradigm.window[0], 0), paradigm.window[1]
+        runs = [own.sensors for subject in trials.rows for own in trials.summaries(subject)]
+        known = dict.fromkeys(name for own in runs for name in own if sensor_kind(name) == kind)
+        self._sensors = [name for name in known if all(name in own for own in runs)]
+        self._lack = f"no {kind} channel is in every run" if known else f"no {kind} channels"
+
+    def inputs(self, subject: Subject) -> list[object]:
+        summaries = self.trials.summaries(subject)
+        hashes = [own.sensors[name] for own in summaries for name in self._sensors]
+        return [*super().inputs(subject), self._window, hashes]
+
+    def scores(self, features: Features, fold: Fold) -> Array:
+        """(1, n_test, n_classes)."""
+        values = features["values"]
+        return linear_decoder(values[fold.train], fold.codes)(values[fold.test])[None]
+
+    def _sensor_trials(self, subject: Subject) -> Array:
+        runs, trials = [], self.trials
+        for summary in trials.summaries(subject):
+            sensors = live_sensors(trials.dataset.read(summary.run))
+            signals = np.stack([sensors[name] for name in self._sensors], axis=-2)
+            runs.append(resample(signals, summary.sfreq, trials.layout.sfreq))
+        return segments(trials, subject, runs, self._window)
+
+
+class Eyes(_Movement):
+    """The slow wave of the EOG, or else of the electrodes nearest the eyes."""
+
+    name = "eyes"
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm, "EOG")
+        if self._sensors:
+            self.reads = f"the EOG ({listing(self._sensors, 4)})"
+            return
+        channels = trials.layout.channels
+        across, above = (_first_present(sites, channels) for sites in (_ACROSS, _ABOVE))
+        if not (across or above):
+            raise Unsupported(f"{self._lack}, and no electrode near the eyes, such as F7 or Fp1")
+        self._picked = list(dict.fromkeys(across + above))
+        gains = [dict(zip(across, (1, -1), strict=False)), dict.fromkeys(above, 1)]
+        self._mix = np.array([[own.get(i, 0) for i in self._picked] for own in gains if own])
+        self.reads = f"the slow wave at {joined(channels[index] for index in self._picked)}"
+
+    def features(self, subject: Subject, load: Loader) -> Features:
+        if self._sensors:
+            signals = self._sensor_trials(subject)
+        else:
+            runs = [self._mix @ run[..., self._picked, :] for run in load(False)]
+            signals = segments(self.trials, subject, runs, self._window)
+        wave = slow_wave(signals, min(_EYE_BINS, signals.shape[-1]))
+        # Its size tells of a blink at any moment. At an electrode, it would hold rhythms too.
+        sizes = [_log(np.ptp(wave, axis=-1))] if self._sensors else []
+        return {"values": np.hstack([wave.reshape(len(wave), -1), *sizes])}
+
+
+class Motion(_Movement):
+    """The head's posture, its slow turning and how much it shakes."""
+
+    name = "motion"
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm, "motion")
+        if not self._sensors:
+            raise Unsupported(self._lack)
+        self.reads = f"the motion channels ({listing(self._sensors, 6)})"
+
+    def features(self, subject: Subject, load: Loader) -> Features:
+        signals = self._sensor_trials(subject)
+        wave = slow_wave(signals, min(_MOTION_BINS, signals.shape[-1])).reshape(len(signals), -1)
+        posture = signals.mean(axis=-1)
+        # Each person holds the head, and wears the device, in their own way.
+        values = np.hstack([wave, posture, _log(signals.std(axis=-1))])
+        return {"values": values - values.mean(axis=0)}
+
+
+def _first_present(sites: tuple[str, ...], channels: tuple[str, ...]) -> list[int]:
+    for names in map(str.split, sites):
+        found = [index for name in names if (index := channel_index(name, channels)) is not None]
+        if len(found) == len(names):
+            return found
+    return []
+
+
+def _log(sizes: Array) -> Array:
+    return np.asarray(np.log(sizes + 1e-3 * sizes.mean(axis=0) + 1e-300))

@@ -1,0 +1,152 @@
+"""Controls that read no signal: only the earlier labels, or when a trial was recorded."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from bciexp.dsp import Array
+from bciexp.evaluation.controls.base import Control, Features, Fold
+from bciexp.io.recording import Subject
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.chronology import time_order
+from bciexp.paradigms.trials import Trials
+
+_MOST_EARLIER = 3
+_RUN, _SESSION = 2**20, 2**40  # on a timeline that counts trials, what parts runs and sessions
+_STRETCHES = (2, 6, _RUN // 2)  # trials on each side; the last is the whole run
+
+
+class _Sequence(Control):
+    """
+    Attributes
+    ----------
+    _places : (n_trials,), on the subject's timeline
+    """
+
+    reads_signals = False
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm)
+        self._places = np.empty(len(trials.table), np.int64)
+        for rows in trials.rows.values():
+            rows = rows[time_order(*(trials.facts[k][rows] for k in ("session", "run", "time")))]
+            sessions = pd.factorize(trials.facts["session"][rows])[0]
+            for session in range(sessions.max() + 1):
+                own = rows[sessions == session]
+                runs = pd.factorize(trials.facts["run"][own])[0]
+                in_run = np.arange(len(own)) - runs.searchsorted(runs)
+                self._places[own] = session * _SESSION + runs * _RUN + in_run
+
+    def inputs(self, subject: Subject) -> list[object]:
+        return [*super().inputs(subject), self._places[self.trials.rows[subject]].tolist()]
+
+
+class LabelOrder(_Sequence):
+    """What usually follows the last one to three labels of the run. BIC chooses how many."""
+
+    name = "label_order"
+    reads = "the earlier labels of the run"
+
+    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
+        super().__init__(trials, paradigm)
+        self._earlier = np.full((len(trials.table), _MOST_EARLIER), -1)  # rows, the latest first
+        self._run_sizes = np.empty(len(trials.table))
+        for rows in trials.rows.values():
+            rows = rows[np.argsort(self._places[rows])]
+            for back in range(1, _MOST_EARLIER + 1):
+                has = np.flatnonzero(self._places[rows] % _RUN >= back)
+                self._earlier[rows[has], back - 1] = rows[has - back]
+            runs = pd.factorize(self._places[rows] // _RUN)[0]
+            self._run_sizes[rows] = np.bincount(runs)[runs]
+
+    def scores(self, features: Features, fold: Fold) -> Array:
+        """(1, n_test, n_classes). The fit takes a test trial's label as unknown."""
+        train, test, base = (
+            fold.rows[fold.train],
+            fold.rows[fold.test],
+            len(self.trials.classes) + 1,
+        )
+        known = np.append(self.trials.codes + 1, 0)  # 0 is unknown, and the row -1 finds it
+        hidden = known.copy()
+        hidden[test] = 0
+        members, fits = np.eye(fold.n_classes)[fold.codes], []
+        for length in range(1, _MOST_EARLIER + 1):
+            digits = base ** np.arange(length)
+            seen = hidden[self._earlier[train, :length]] @ digits
+            asked = known[self._earlier[test, :length]] @ digits
+            contexts, numbers = np.unique(np.concatenate([seen, asked]), return_inverse=True)
+            counts = np.zeros((len(contexts), fold.n_classes))
+            np.add.at(counts, numbers[: len(train)], members)
+            totals = counts.sum(axis=1, keepdims=True)
+            misfit = -2 * xlogy(counts, counts / np.maximum(totals, 1)).sum()
+            size = np.count_nonzero(totals) * (fold.n_classes - 1)
+            fits.append((misfit + size * np.log(len(train)), counts[numbers[len(train) :]]))
+        counts = min(fits, key=lambda fit: fit[0])[1]
+        return _normalised(counts / members.mean(axis=0) + 1)[None]
+
+    def tilt(self) -> Array:
+        """(n_trials, n_classes). A shuffled run is a pack of cards: what was drawn is rarer now."""
+        trials, size = self.trials, len(self.trials.classes)
+        drawn = np.vstack([np.eye(size)[trials.codes], np.zeros(size)])[self._earlier].sum(axis=1)
+        shares, n_drawn = np.empty(drawn.shape), drawn.sum(axis=1, keepdims=True)
+        for rows in trials.rows.values():
+            shares[rows] = np.bincount(trials.codes[rows], minlength=size) / len(rows)
+        left = np.maximum(shares * self._run_sizes[:, None] - drawn, 0)
+        return np.asarray(np.where(n_drawn > 0, _normalised(left + 1e-12), shares) - shares)
+
+
+class WhichRun(_Sequence):
+    """The classes of the training trials nearby in time.
+
+    For a subject without training trials, those are other subjects' trials at the same place.
+    """
+
+    name = "run"
+    reads = "the run, session and place in time of a trial"
+
+    def scores(self, features: Features, fold: Fold) -> Array:
+        """(1, n_test, n_classes)."""
+        train, test = fold.rows[fold.train], fold.rows[fold.test]
+        weights = np.eye(fold.n_classes)[fold.codes] / np.bincount(fold.codes)
+        found = np.empty((len(test), fold.n_classes))
+        for subject, rows in self.trials.by_subject(test):
+            own = np.isin(train, self.trials.rows[subject])
+            own = own if own.any() else ~own
+            nearby = _nearby(self._places[train[own]], weights[own], self._places[rows])
+            found[test.searchsorted(rows)] = nearby
+        return _normalised(found)[None]
+
+
+def _nearby(places: Array, weights: Array, asked: Array) -> Array:
+    """The class weights around each asked place, in the stretch that suits the training trials."""
+    order = np.argsort(places, kind="stable")
+    places, weights = places[order], weights[order]
+    sums = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
+
+    def around(centres: Array, stretch: int, own: Array | float) -> Array:
+        """Where a stretch holds no trial, or a tie, the run decides, and then the session."""
+        found = np.full((len(centres), weights.shape[1]), 1e-12)
+        for width, gain in ((stretch, 1), (_RUN // 2, 1e-3), (_SESSION // 2, 1e-6)):
+            first, last = (
+                places.searchsorted(centres - width),
+                places.searchsorted(centres + width + 1),
+            )
+            inside = np.maximum(sums[last] - sums[first] - own, 0).round(12)
+            found += gain * _normalised(inside + 1e-30)
+        return found
+
+    @cache
+    def left_out_score(stretch: int) -> float:
+        said = around(places, stretch, weights).argmax(axis=1)
+        return float(weights[np.arange(len(places)), said].sum())
+
+    best = max(_STRETCHES[::-1], key=left_out_score)
+    # Where classes alternate, a trial's neighbours are mostly of another class. That is no stretch.
+    is_useful = left_out_score(best) > weights.sum() / weights.shape[1]
+    return around(asked, best, 0.0) if is_useful else np.ones((len(asked), weights.shape[1]))
+
+
+def _normalised(weights: Array) -> Array:
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))

@@ -1,0 +1,89 @@
+"""What the controls found, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import joined, listing
+from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, OUTSIDE, UNCLEAR
+from bciexp.results.wording import score_text
+
+# Labels that follow the run show in every other control, so that comes first.
+SHORTCUTS = {
+    "run": "the run or stretch of time that a trial is from",
+    "eyes": "the eyes",
+    "motion": "head movement",
+    "before_cue": "what comes before the cue",
+    "cue": "the first half second after the cue",
+    "label_order": "the order of the labels",
+}
+_CURES = {
+    "run": "Hold out whole runs, and record every class in every run",
+    "eyes": "Leave out the slow wave, or report it as eye movement",
+    "motion": "Movement artefacts may be what pipelines read",
+    "before_cue": "Something other than the task gives the label away",
+    "cue": "Start the window at 0.5 s",
+    "label_order": "That helps only a pipeline that can see an earlier trial",
+}
+
+Row = Mapping[str, Any]
+
+
+def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Row]:
+    """The rows of the controls that are above chance, but for a cue that is no shortcut here."""
+    found = {row["control"]: row for row in controls[controls["above_chance"]].to_dict("records")}
+    findings = set(reliance["finding"][reliance["control"] == "cue"])
+    if findings and findings <= {OUTSIDE, LASTING}:
+        found.pop("cue", None)
+    return [found[name] for name in SHORTCUTS if name in found]
+
+
+def is_inferred(control: Row) -> bool:
+    """Electrodes near the eyes see the brain too, so only an EOG proves it was the eyes."""
+    return bool(control["control"] == "eyes" and not control["reads"].startswith("the EOG"))
+
+
+def leaning(control: Row, count: int = 1) -> str:
+    """The verb, for that many pipelines."""
+    verb = "leans on" if count == 1 else "lean on"
+    return f"likely {verb}" if is_inferred(control) else verb
+
+
+def source_of(control: Row) -> str:
+    return "the slow wave near the eyes" if is_inferred(control) else SHORTCUTS[control["control"]]
+
+
+def control_score(control: Row) -> str:
+    return score_text(control["score"], control["metric"])
+
+
+def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
+    """A warning for each shortcut that the data offers."""
+    notes = []
+    for control in open_shortcuts(controls, reliance):
+        name = control["control"]
+        own = reliance[reliance["control"] == name]
+        leaners, untold = (
+            own["pipeline"][own["finding"] == f].tolist() for f in (LEANS, CANNOT_TELL)
+        )
+        sentences = [
+            f"the control {name} is above chance: from {control['reads']} alone it scores "
+            f"{control_score(control)}, where chance is "
+            f"{score_text(control['chance'], control['metric'])}"
+        ]
+        if leaners:
+            sentences.append(f"{joined(leaners, 6)} {leaning(control, len(leaners))} it")
+        if untold:
+            sentences.append(
+                f"It is so rarely wrong that {listing(untold, 6)} may be reading it unseen"
+            )
+        if len(own) and not (leaners or untold):
+            clearly = (
+                "clearly leans" if UNCLEAR in set(own["finding"]) else "shows a sign of leaning"
+            )
+            sentences.append(f"No pipeline {clearly} on it")
+        else:
+            sentences.append(_CURES[name])
+        notes.append(". ".join(sentences))
+    return notes
