@@ -63,8 +63,8 @@ def cost(options: argparse.Namespace) -> None:
         table = pd.DataFrame({own: seconds(evaluation, own) for own in order} for order in orders)
         ratios = table["true"] / table["false"]
         print(
-            f"{evaluation}: {table['false'].median():.1f} s without, {table['true'].median():.1f} s "
-            f"with; ratio {ratios.median():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
+            f"{evaluation}: {table['false'].median():.1f} s without, {table['true'].median():.1f} "
+            f"s with; ratio {ratios.median():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
             flush=True,
         )
 
@@ -84,9 +84,7 @@ def alarm(seed: int) -> dict:
     pipelines = ["csp_lda", "aligned_csp_lda", "slow_wave_lda"]
     results = run({"dataset": dataset, "evaluation": evaluation, "pipelines": pipelines})
     assert not results.tracebacks and results.controls["score"].count() == 6
-    warned = {
-        name: any(f"control {name} " in n for n in results.notes) for name in SHORTCUTS.values()
-    }
+    warned = {name: f"control {name} " in str(results.notes) for name in SHORTCUTS.values()}
     return warned | {
         "any warning": any(warned.values()),
         "any pipeline said to lean": results.reliance["leans"].any(),
@@ -142,9 +140,8 @@ def twins(n_seeds: int, seed: int) -> dict:
 
 
 def seeds(options: argparse.Namespace) -> None:
-    table = over(
-        twins, list(product([1, 2, 3, 5], range(count := options.count or 200))), options.jobs
-    )
+    count = options.count or 200
+    table = over(twins, list(product([1, 2, 3, 5], range(count))), options.jobs)
     print(f"Share of {count} simulated pairs of equal pipelines:")
     print(table.groupby("seeds").mean().to_string())
 

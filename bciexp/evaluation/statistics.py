@@ -114,13 +114,14 @@ def association(first: Array, second: Array, strata: Array) -> Association:
     strata : (n_trials,)
     """
     sums, order = np.zeros(3), np.argsort(strata, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(strata[order])) + 1):
-        if len(rows) > 1:
-            a, b = (own[rows] - own[rows].mean(axis=0) for own in (first, second))
-            spectrum = (np.fft.rfft(a, axis=0) * np.fft.rfft(b, axis=0).conj()).sum(axis=1)
-            shifted = np.fft.irfft(spectrum, len(rows))
-            squares = np.sum((a.T @ a) * (b.T @ b)), np.sum(shifted[1:] ** 2)
-            sums += shifted[0], *np.divide(squares, len(rows) - 1)
+    _, starts, sizes = np.unique(strata[order], return_index=True, return_counts=True)
+    for size in np.unique(sizes[sizes > 1]).tolist():  # all strata of one size at once
+        rows = order[starts[sizes == size, None] + np.arange(size)]
+        a, b = (own[rows] - own[rows].mean(axis=1, keepdims=True) for own in (first, second))
+        spectra = (np.fft.rfft(a, axis=1) * np.fft.rfft(b, axis=1).conj()).sum(axis=2)
+        shifted = np.fft.irfft(spectra, size)
+        squares = np.sum((a.mT @ a) * (b.mT @ b)), np.sum(shifted[:, 1:] ** 2)
+        sums += shifted[:, 0].sum(), *np.divide(squares, size - 1)
     return Association(*sums.tolist())
 
 

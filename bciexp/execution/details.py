@@ -11,11 +11,13 @@ from bciexp.errors import described
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.neural import Network
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.latency import latencies
 from bciexp.pipeline.library import estimators_in
 from bciexp.pipeline.occlusion import occlusion
 from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.csp import CSP
 from bciexp.steps.tangent import TangentSpace
@@ -24,7 +26,7 @@ LATENCIES = ("latency_s", "latency_p99_s")
 OCCLUDED_FOLDS = 4
 _MOST_PATTERNS = 6
 # Of a trial through the pipeline, in each of those folds. A network's training dwarfs many more.
-_PASSES, _NETWORK_PASSES = 216, 1500
+_PASSES, _NETWORK_PASSES = 144, 1500
 
 
 def details(
@@ -58,14 +60,32 @@ def gets_occlusion(pipeline: Pipeline) -> bool:
 
 def fold_occlusion(runner: FoldRunner, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
     """`occlusion` on the split's first test subject. Empty if it cannot be had."""
-    rows = Rows(runner.trials, split.test, "test").each_subject()[0]
     is_network = any(step.is_a(Network) for step in fitted.pipeline.all_steps)
     try:
+        rows = _some_test_trials(runner.trials, split, fitted)
         with warnings.catch_warnings(action="ignore"):
             return occlusion(fitted, rows, runner.seed, _NETWORK_PASSES if is_network else _PASSES)
     except Exception as error:  # the scores stand
         warnings.warn(f"its occlusion could not be measured ({described(error)})", stacklevel=1)
         return {}
+
+
+def _some_test_trials(trials: Trials, split: Split, fitted: FittedPipeline) -> Rows:
+    """Reading and filtering is the dearer part, so one run does, unless a reference needs all."""
+    subject, tested = trials.by_subject(split.test)[0]
+    is_tested = iter(np.isin(trials.rows[subject], tested))
+    kept = ([number for number in own if next(is_tested)] for own in trials.cue_numbers(subject))
+    parts = list(zip(trials.summaries(subject), kept, strict=True))
+    fullest = max(parts, key=lambda part: len(part[1]))
+    runs = []
+    for summary, numbers in parts if fitted.adapts or len(fullest[1]) < 2 else [fullest]:
+        if numbers:
+            signals = trials.read(summary, causal=fitted.pipeline.causal)
+            cues = [summary.cues[number] for number in numbers]
+            own = signals[numbers] if summary.is_cut else signals
+            runs.append(CuedRun(own, cues, summary.sfreq, summary.run.session))
+    source = OneSubject(runs, trials.layout, trials.classes, subject, trials.dataset.name)
+    return Rows.all_of(source, "test")
 
 
 def vote_details(members: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

@@ -119,7 +119,7 @@ class Trials:
 
         ``causal`` is for the resampling of those that were recorded at another rate.
         """
-        return [self._read(summary, causal) for summary in self._summaries[subject]]
+        return [self.read(summary, causal=causal) for summary in self._summaries[subject]]
 
     def is_resampled(self, subject: Subject) -> bool:
         return any(summary.sfreq != self.layout.sfreq for summary in self._summaries[subject])
@@ -127,9 +127,13 @@ class Trials:
     def summaries(self, subject: Subject) -> list[RunSummary]:
         return self._summaries[subject]
 
+    def cue_numbers(self, subject: Subject) -> list[list[int]]:
+        """For each of its runs, the positions of its trials among that run's cues."""
+        return list(map(self._kept, self._summaries[subject]))
+
     def first_run(self, subject: Subject) -> Array:
         """(..., n_channels, n_samples), as `load` gives it."""
-        return self._read(self._summaries[subject][0], False)
+        return self.read(self._summaries[subject][0])
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
@@ -226,7 +230,8 @@ class Trials:
         )
         return float(min((gap.min(initial=np.inf) for gap in gaps), default=np.inf))
 
-    def _read(self, summary: RunSummary, causal: bool) -> Array:
+    def read(self, summary: RunSummary, *, causal: bool = False) -> Array:
+        """One run (..., n_channels, n_samples), as `load` gives it."""
         recording = self.dataset.read(summary.run)
         if fingerprint(recording) != summary.fingerprint:
             raise DataError(f"{summary.run} changed while it was in use. Start again")

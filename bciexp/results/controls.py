@@ -12,7 +12,7 @@ import pandas as pd
 from bciexp.dsp import Array
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.metrics import chance_of, lowest_of, metrics
-from bciexp.evaluation.splits import Split, group_codes
+from bciexp.evaluation.splits import Split
 from bciexp.evaluation.statistics import (
     ALPHA,
     Estimate,
@@ -49,6 +49,17 @@ class ScoredControl:
         """(n_readings, n_tested)."""
         return np.nan_to_num(np.concatenate(self.scores, axis=1), nan=-np.inf).argmax(axis=-1)
 
+    @cached_property
+    def chance(self) -> float:
+        """The accuracy of guessing."""
+        return chance_levels(self.control.trials, self.splits)["chance"]
+
+    @cached_property
+    def subjects(self) -> Array:
+        """A number for the subject of each row of the trial table: (n_trials,)."""
+        sizes = list(map(len, self.control.trials.rows.values()))
+        return np.repeat(np.arange(len(sizes)), sizes)
+
     @property
     def is_right(self) -> Array:
         """(n_readings, n_tested)."""
@@ -61,6 +72,7 @@ class ScoredControl:
             for subject, rows in trials.by_subject(split.test):
                 own = scores[reading, split.test.searchsorted(rows)]
                 said = np.nan_to_num(own, nan=-np.inf).argmax(axis=1)
+                own = own if metric == "roc_auc" else own * np.nan  # spares the AUC's time
                 if not np.isnan(value := metrics(trials.codes[rows], said, own)[metric]):
                     values[subject].append(value)
         if len(values) == 1:
@@ -82,7 +94,7 @@ class ScoredControl:
         cases, numbers, counts = np.unique(cases, return_inverse=True, return_counts=True)
         rows, said = cases % size, np.zeros((len(cases), len(one_hot)))
         np.add.at(said, numbers, one_hot[self.predicted[0]] / counts[numbers, None])
-        strata = cases // size * size + group_codes(trials.table, ("subject",))[rows]
+        strata = cases // size * size + self.subjects[rows]
         excess, variance, shift_variance = association(said, one_hot[trials.codes[rows]], strata)
         if (tilt := self.control.tilt()) is not None:
             excess -= max(np.sum(said * tilt[rows]), 0)
@@ -117,7 +129,7 @@ def control_table(
             rows.append(row | {"skipped": own})
             continue
         score, low, high = own.estimate(metric)
-        chance = chance_of(metric, chance_levels(trials, own.splits)["chance"])
+        chance = chance_of(metric, own.chance)
         row |= {"score": score, "low": low, "high": high, "chance": chance, "p": corrected[name]}
         row["above_chance"] = bool(corrected[name] < ALPHA and not score <= chance)
         row["later_score"] = own.estimate(metric, 1).mean if len(own.predicted) > 1 else np.nan

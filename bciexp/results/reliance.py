@@ -8,11 +8,9 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.evaluation.controls.half_seconds import CUE_S
-from bciexp.evaluation.splits import group_codes
 from bciexp.evaluation.statistics import ALPHA, association, holm, one_sided_p, share_interval
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.controls import ScoredControl
-from bciexp.results.tables import chance_levels
 
 LEANS, NO_SIGN, UNCLEAR = "leans", "no sign of it", "too few trials to tell"
 CANNOT_TELL = "the control is too rarely wrong to tell"
@@ -38,9 +36,8 @@ def reliance_rows(
     rows = [_compared(is_right, own) for own in controls]
     for row, own, p in zip(rows, controls, holm(np.array([row["p"] for row in rows])), strict=True):
         trials = own.control.trials
-        chance = chance_levels(trials, own.splits)["chance"]
         row |= {"dataset": trials.dataset.name, "pipeline": pipeline.name, "p": p}
-        row["finding"] = _cue_finding(pipeline, own) or _finding(row, chance)
+        row["finding"] = _cue_finding(pipeline, own) or _finding(row, own.chance)
         row |= {"leans": row["finding"] == LEANS, "simulated": trials.dataset.simulated}
     return rows
 
@@ -51,7 +48,7 @@ def reliance_table(rows: Sequence[Mapping[str, Any]] = ()) -> pd.DataFrame:
 
 def _compared(is_right: Array, scored: ScoredControl) -> dict[str, Any]:
     trials, control_is_right = scored.control.trials, scored.is_right[0]
-    subjects = group_codes(trials.table, ("subject",))
+    subjects = scored.subjects
     rows, numbers, counts = np.unique(scored.tested, return_inverse=True, return_counts=True)
     row: dict[str, Any] = {"control": scored.control.name}
     for side, mask in (("right", control_is_right), ("wrong", ~control_is_right)):

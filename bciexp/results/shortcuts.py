@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.errors import joined, listing
+from bciexp.errors import joined
 from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, OUTSIDE, UNCLEAR
 from bciexp.results.wording import score_text
 
@@ -75,9 +75,7 @@ def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
         if leaners:
             sentences.append(f"{joined(leaners, 6)} {leaning(control, len(leaners))} it")
         if untold:
-            sentences.append(
-                f"It is so rarely wrong that {listing(untold, 6)} may be reading it unseen"
-            )
+            sentences.append(f"It is too rarely wrong to clear {joined(untold, 6)} of using it")
         if len(own) and not (leaners or untold):
             clearly = (
                 "clearly leans" if UNCLEAR in set(own["finding"]) else "shows a sign of leaning"

@@ -136,7 +136,7 @@ class Verdict:
         for name in self._ranked[1:]:
             finding = self._findings.get((name, control), {}).get("finding")
             if finding in (NO_SIGN, OUTSIDE) and self.comparison.beats_chance(name):
-                best = f"The best pipeline that shows no sign of that is {name}, with {self._score(name)}"
+                best = f"The best pipeline with no sign of that is {name} ({self._score(name)})"
                 if others := [SHORTCUTS[own["control"]] for own, _ in self._suspected(name)]:
                     best += f", though it may draw on {joined(others)}"
                 return [f"{best}."]
@@ -212,12 +212,9 @@ class Verdict:
         rows = [self._findings.get((leader, own["control"])) for own in others]
         if not all(rows):
             return [f"{opening}. Run {leader} again to check it against these controls."]
-        if unclear := [
-            SHORTCUTS[row["control"]] for row in rows if row and row["finding"] == UNCLEAR
-        ]:
-            return [
-                f"{opening}. The trials are too few to tell whether {leader} uses {joined(unclear)}."
-            ]
+        names = [row["control"] for row in rows if row and row["finding"] == UNCLEAR]
+        if unclear := joined(SHORTCUTS[name] for name in names):
+            return [f"{opening}. The trials are too few to tell whether {leader} uses {unclear}."]
         return [f"{opening}, but {leader} shows no sign of using that."]
 
     def _leak_check(self) -> str:

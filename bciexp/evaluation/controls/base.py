@@ -85,11 +85,9 @@ def segments(trials: Trials, subject: Subject, runs: list[Array], window: Span) 
     From ``runs`` (..., n_channels, n_samples) to (n_trials, n_channels, n_samples).
     """
     sfreq, found = trials.layout.sfreq, []
-    span, numbers = sample_range(window, sfreq), iter(trials.facts["trial"][trials.rows[subject]])
-    for summary, run, size in zip(
-        trials.summaries(subject), runs, trials.run_sizes(subject), strict=True
-    ):
-        for index in (next(numbers) - 1 for _ in range(size)):
+    span, numbers = sample_range(window, sfreq), trials.cue_numbers(subject)
+    for summary, run, kept in zip(trials.summaries(subject), runs, numbers, strict=True):
+        for index in kept:
             own = run[index] if run.ndim == 3 else run
             first = round(summary.cues[index] * sfreq / summary.sfreq) + span.start
             if 0 <= first <= own.shape[-1] - len(span):

@@ -1,6 +1,7 @@
 """Controls that read the EEG of the half second after the cue, and of that before it."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import softmax
@@ -29,8 +30,9 @@ CUE_S = 0.5
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
 _USUAL_BAND = 8.0, 32.0
 _MOST_CHANNELS = 64  # every trial's covariance is held in memory
+_LONGEST_PRODUCT = 800  # samples
 _FILTERS = 6
-_CLEARLY = 2.5  # standard errors
+_CLEARLY = 1.5  # standard errors
 
 _Decoder = Callable[[Array, Array], Array]
 
@@ -82,13 +84,22 @@ class _HalfSecond(Control):
         signals = segments(self.trials, subject, runs, window)
         first = len(sample_range((window[0], start), sfreq))
         own = slice(first, first + len(sample_range((start, end), sfreq)))
-        filtered = butterworth(signals, sfreq, *self._band, causal=self._is_causal)[..., own]
+        filtered = self._filtered(signals, own)
+        # Single precision halves the time and the memory, and its range needs values near 1.
+        filtered = (filtered / (np.abs(filtered[..., 0]).mean() or 1)).astype(np.float32)
         covariances = oracle_shrink(sample_covariance(filtered), filtered.shape[-1])
-        whitener = inverse_sqrt(covariances.mean(axis=0))
+        whitener = inverse_sqrt(covariances.mean(axis=0, dtype=float)).astype(np.float32)
         halves = bin_means(signals[..., own], 2)
         level, before = halves.mean(axis=-1), signals[..., :first].mean(axis=-1, keepdims=True)
         wave = np.hstack([(halves - before).reshape(len(signals), -1), level - level.mean(axis=0)])
-        return (whitener @ covariances @ whitener).astype(np.float32), wave
+        return whitener @ covariances @ whitener, wave
+
+    def _filtered(self, signals: Array, kept: slice) -> Array:
+        length, sfreq = signals.shape[-1], self.trials.layout.sfreq
+        if length > _LONGEST_PRODUCT:
+            return butterworth(signals, sfreq, *self._band, causal=self._is_causal)[..., kept]
+        matrix = _filter_matrix(length, sfreq, self._band, self._is_causal)[:, kept]
+        return np.asarray(signals.reshape(-1, length) @ matrix).reshape(*signals.shape[:2], -1)
 
     def _require(self, start: float, what: str) -> None:
         """A first or last trial may lack it, where a run starts or ends close to its cue."""
@@ -134,6 +145,12 @@ class BeforeCue(_HalfSecond):
         self._require(-CUE_S, "before")
 
 
+@lru_cache(4)
+def _filter_matrix(length: int, sfreq: float, band: Span, causal: bool) -> Array:
+    """On so few samples, one product is several times quicker than the recursion."""
+    return butterworth(np.eye(length), sfreq, *band, causal=causal)
+
+
 def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
     counts, every = np.bincount(codes), np.full(len(covariances), -1)
     every[train] = codes
@@ -158,14 +175,12 @@ def _favours_wave(covariances: Array, waves: Array, fold: Fold) -> bool:
     if np.bincount(fold.codes).min() < 4:
         return False
     order, chance = np.argsort(fold.codes, kind="stable"), 1 / fold.n_classes
-    halves = order[::2], order[1::2]
+    even, odd = order[::2], order[1::2]
 
-    def hits(fit: Callable[[Array, Array, Array], _Decoder], data: Array) -> float:
-        found = 0.0
-        for one, other in (halves, halves[::-1]):
-            said = fit(data, fold.train[one], fold.codes[one])(data, fold.train[other])
-            found += np.mean(said.argmax(axis=1) == fold.codes[other]) / 2
-        return found
+    def lead(fit: Callable[[Array, Array, Array], _Decoder], data: Array, *halves: Array) -> float:
+        said = fit(data, fold.train[halves[0]], fold.codes[halves[0]])(data, fold.train[halves[1]])
+        return float(np.mean(said.argmax(axis=1) == fold.codes[halves[1]]) - chance)
 
-    error, lead = np.sqrt(chance * (1 - chance) / len(order)), hits(_wave_decoder, waves) - chance
-    return bool(lead > _CLEARLY * error and lead > 2 * (hits(_power_decoder, covariances) - chance))
+    of_wave = (lead(_wave_decoder, waves, even, odd) + lead(_wave_decoder, waves, odd, even)) / 2
+    is_clear = of_wave > _CLEARLY * np.sqrt(chance * (1 - chance) / len(order))
+    return bool(is_clear and of_wave > 2 * lead(_power_decoder, covariances, even, odd))
