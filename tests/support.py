@@ -62,7 +62,8 @@ def noise_dataset(n_subjects=3, **options):
 
 
 def spec(**changes):
-    return {"dataset": SMALL, "evaluation": "loso", "pipelines": ["csp_lda"]} | changes
+    usual = {"dataset": SMALL, "evaluation": "loso", "pipelines": ["csp_lda"], "controls": False}
+    return usual | changes
 
 
 def run(experiment=None, *, jobs=1, tracking=False, **options):

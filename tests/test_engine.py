@@ -109,7 +109,9 @@ def calls(monkeypatch, untimed):
 
     def count(module, name):
         function = getattr(module, name)
-        monkeypatch.setattr(module, name, lambda *a: (counts.update([name]), function(*a))[1])
+        monkeypatch.setattr(
+            module, name, lambda *a, **k: (counts.update([name]), function(*a, **k))[1]
+        )
 
     count(cutting, "butterworth")
     count(covariance, "sample_covariance")

@@ -1,5 +1,6 @@
 """Every shipped experiment, cut down, on its dataset's simulated stand-in."""
 
+import re
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,7 @@ def test_it_runs_and_finds_the_planted_effect(file, stand_in):
         "tuning={trials: 2, inner_folds: 2}",
     ]
     cuts += [f"dataset.subjects={SUBJECTS[name]}"] if name in SUBJECTS else []
+    cuts += ["controls=false"] * ("network" in str(quick(values)))  # occlusion would dwarf an epoch
     cuts += FURTHER.get(file.stem, [])
     data = None if name.startswith("simulated") else stand_in(name)
     results = run(quick(values), data=data, overrides=cuts)
@@ -55,7 +57,8 @@ def test_it_runs_and_finds_the_planted_effect(file, stand_in):
     assert set(values.get("published", {}).get("figures", {})) <= set(summary.index)
     assert summary.filter(like="published_").columns.empty
     resolved = results.about["experiment"]["pipelines"]
-    trained = [name for name in summary.index if "network" not in str(resolved[name])]
+    # The stand-ins have no slow wave.
+    trained = [n for n in summary.index if not re.search("network|slow_wave", str(resolved[n]))]
     lead = (summary["accuracy"] - summary["chance"]).loc[trained]
     assert lead.min() > (0.1 if data else 0.05), lead.to_dict()
 

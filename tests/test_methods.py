@@ -14,6 +14,7 @@ from mne.baseline import rescale
 from scipy import optimize, signal, stats
 from sklearn.cross_decomposition import CCA
 from sklearn.datasets import make_moons
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import mutual_info_classif
 
 from bciexp import BciexpError, steps
@@ -361,6 +362,42 @@ def test_motion_drops_training_trials_only():
     assert results.summary["accuracy"][0] > 0.9
     with pytest.raises(BciexpError, match="needs the motion channels"):
         run(spec(pipelines=pipelines))
+
+
+def test_amplitude_drops_training_trials_only():
+    dataset = noise_dataset()
+    for own in dataset.recordings.values():
+        own.signals[5, own.cues[3] + 50] = 400
+    tail = ["covariance", "csp", "lda"]
+    pipelines = {
+        "usual": ["reject_amplitude", *tail],
+        "lenient": [{"reject_amplitude": {"threshold": 500}}, *tail],
+        "other_channels": [{"channels": {"drop": ["Oz"]}}, "reject_amplitude", *tail],
+        "strict": [{"reject_amplitude": {"threshold": 0.1}}, *tail],
+    }
+    results = run(spec(dataset=dataset, paradigm={"window": [0, 1]}, pipelines=pipelines))
+    assert results.scores["n_train"][:9].tolist() == [38] * 3 + [40] * 6
+    assert set(results.scores["n_test"]) == {20} and list(results.tracebacks) == ["strict"]
+    assert "Raise its threshold" in results.scores["error"].iloc[-1]
+
+
+def test_the_slow_wave_is_each_spans_mean_less_the_first_where_unfiltered():
+    X = np.array([[[1.0, 3, 4, 6, 0, 2]]])
+    assert steps.SlowWave(span=1, sfreq=2).transform(X).tolist() == [[3, -1]]
+    assert steps.SlowWave(span=1, sfreq=2, band=(0.1, 0.9)).transform(X).tolist() == [[2, 5, 1]]
+
+
+@given(st.integers(0, 999), st.sampled_from([1, 5, 90]), st.integers(2, 3))
+def test_shrinkage_lda_is_scikit_learns(seed, n_features, n_classes):
+    rng = np.random.default_rng(seed)
+    y = np.arange(41) % n_classes
+    X = (
+        rng.normal(size=(41, n_features)).cumsum(axis=1) * rng.uniform(1, 9, n_features)
+        + y[:, None]
+    )
+    theirs = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(X, y)
+    found = steps.LDA(shrinkage="auto").fit(X, y).predict_proba(X)
+    np.testing.assert_allclose(found, theirs.predict_proba(X), atol=1e-8)
 
 
 def test_each_pair_of_classes_scores_as_it_would_alone():

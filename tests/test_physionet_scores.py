@@ -20,13 +20,17 @@ REFERENCE = {  # ROC AUC and accuracy
 @pytest.mark.parametrize(("evaluation", "tolerance"), [("loso", 0.02), ("within_subject", 0.04)])
 def test_reference_scores(physionet, evaluation, tolerance):
     expected = REFERENCE[evaluation]
-    changes = [f"evaluation={evaluation}", f"pipelines={list(expected)}"]
+    changes = [f"evaluation={evaluation}", f"pipelines={list(expected)}", "controls=false"]
     summary = run(FILE, data=physionet, overrides=changes).summary
     for row in summary.itertuples():
         assert (row.roc_auc, row.accuracy) == pytest.approx(expected[row.pipeline], abs=tolerance)
 
 
 def test_the_shipped_experiment_runs_and_equals_the_plain_path(physionet):
-    changes = ["dataset.subjects=1-2", "pipelines.eegnet.steps[1].network.epochs=1"]
+    changes = [
+        "dataset.subjects=1-2",
+        "pipelines.eegnet.steps[1].network.epochs=1",
+        "controls=false",
+    ]
     fast, plain = (run(FILE, data=physionet, overrides=changes, plain=p) for p in (False, True))
     assert_same_predictions(fast, plain, 1e-6)

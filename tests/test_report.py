@@ -1,24 +1,16 @@
-"""The report, its statistics against SciPy, and the controls."""
+"""The report, and the shapes of experiment that it must show."""
 
 import re
 import time
 from pathlib import Path
 from xml.etree import ElementTree
 
-import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from mne.stats import bonferroni_correction
-from scipy import stats
 
 from bciexp import BciexpError
-from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.reporting.files import write_listed
-from bciexp.results.comparisons import Comparison
 from bciexp.results.conditions import largest
-from bciexp.results.verdict import answer
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, run, spec, write
 from tests.test_engine import Indices
@@ -27,66 +19,11 @@ from tests.test_tuning import subset
 AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
 
 
-def comparison_of(accuracies, one_subject=False, majority=0.5):
-    rows = [
-        {"pipeline": name, "subject": 1 if one_subject else unit, "fold": unit, "accuracy": value}
-        | {"session": "1", "split_id": str(unit), "error": "", "n_train": 40, "n_test": 10}
-        for name, values in accuracies.items()
-        for unit, value in enumerate(values)
-    ]
-    return Comparison(pd.DataFrame(rows), pd.DataFrame(), 0.5, majority)
-
-
-@given(st.integers(0, 999), st.integers(2, 30))
-def test_paired_comparisons_are_scipys(seed, count):
-    scores = dict(zip("abcd", np.random.default_rng(seed).random((4, count)), strict=True))
-    pairs = comparison_of(scores).pairs
-    assert len(pairs) == 6 and (pairs["difference"] >= 0).all()
-    for row in pairs.itertuples():
-        test = stats.ttest_rel(scores[row.first], scores[row.second])
-        assert (row.p, row.low, row.high) == pytest.approx(
-            (test.pvalue, *test.confidence_interval())
-        )
-    rising = pairs.sort_values("p")
-    by_steps = [bonferroni_correction(rising["p"].to_numpy()[i:])[1][0] for i in range(6)]
-    assert rising["p_holm"].tolist() == pytest.approx(np.maximum.accumulate(by_steps))
-
-
-def test_one_subject_gets_the_corrected_resampled_test():
-    a, b = np.random.default_rng(0).random((2, 10))
-    t = stats.ttest_rel(a, b).statistic * np.sqrt(0.1 / (0.1 + 10 / 40))
-    found = comparison_of({"a": a, "b": b}, one_subject=True).pairs["p"][0]
-    assert found == pytest.approx(2 * stats.t.sf(abs(t), 9))
-    assert paired_p(np.full(2, 0.1)) == 0.5 and paired_p(np.zeros(9)) == 1
-
-
-@given(st.integers(5, 500), st.sampled_from([0.25, 0.5, 0.6]))
-def test_the_chance_threshold_is_where_the_binomial_test_turns(count, chance):
-    hits = round(float(chance_threshold(np.array(count), np.array(chance))) * count)
-    tails = stats.binom.sf([hits, hits - 1], count, chance)
-    assert tails[0] <= 0.05 + 1e-12 < tails[1]
-
-
-def test_the_answer_says_whether_a_difference_is_real():
-    base = np.linspace(0.6, 0.8, 10)
-    wobble = np.tile([0.05, -0.05], 5)
-    clear = answer(comparison_of({"low": base, "high": base + 0.1 + wobble / 5}), [], False)
-    assert clear[0] == "high leads low by 10.0 points, and the difference is unlikely to be chance."
-    assert (
-        "may well be chance"
-        in answer(comparison_of({"a": base + 0.01 + wobble, "b": base}), [], False)[0]
-    )
-    assert answer(comparison_of({"a": base, "b": base}), [], False)[0] == "a and b tie."
-    assert "not clearly above" in answer(comparison_of({"a": 0.51 + wobble}), [], False)[1]
-    assert "look for a leak" in answer(comparison_of({"a": base}), [], True)[0]
-    with pytest.raises(BciexpError, match="cannot be paired"):
-        answer(comparison_of({"a": base, "b": base[:-1]}), [], False)
-
-
 def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(cli):
     pipelines = dict(zip(AWKWARD, ["aligned_csp_lda", "ts_lr", subset(max=5)], strict=True))
     pipelines["broken"] = Indices()
-    run(spec(name="a <i>", pipelines=pipelines, tuning={"trials": 3}), out="out", tracking=None)
+    experiment = spec(name="a <i>", pipelines=pipelines, tuning={"trials": 3}, controls=True)
+    run(experiment, out="out", tracking=None)
     page = Path("out/report.html").read_text()
     assert (
         "CSP+LDA &lt;b&gt;" in page
@@ -94,7 +31,10 @@ def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(c
         and "<i>" not in page
         and "{{7*7}}" in page
     )
-    assert not re.findall(r"""(?:src|href)=["'](?!data:)""", page)
+    assert not re.findall(r"""(?:src|href)=["'](?!data:|#)""", page)
+    anchors = re.findall(r'href="#(.*?)"', page)
+    assert len(anchors) > 5 and all(f'id="{anchor}"' in page for anchor in anchors)
+    assert page.index("broken failed on 3 folds") < page.index(" leads ")
     for text in (
         "SIMULATED",
         "Selection optimism",
@@ -114,6 +54,7 @@ def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(c
         "patterns",
         "channels",
         "history",
+        "occlusion",
     }
     assert {name.split(".")[-2] for name in figures} == kinds
     assert set(AWKWARD) <= {text.strip() for text in figures["accuracy.svg"].getroot().itertext()}
@@ -121,7 +62,15 @@ def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(c
     assert "'=1+1" in Path("out/comparisons.csv").read_text()
 
     assert cli("report", "a <i>", "--out", "again").returncode == 0
-    for name in ("report.html", "scores.csv", "comparisons.csv", "summary.tex"):
+    for name in (
+        "report.html",
+        "scores.csv",
+        "comparisons.csv",
+        "summary.tex",
+        "controls.csv",
+        "reliance.csv",
+        "occlusion.csv",
+    ):
         assert Path("again", name).read_text() == Path("out", name).read_text(), name
     assert "Did you mean 'a <i>'" in cli("report", "a <b>").stderr
 
@@ -155,7 +104,7 @@ def test_runs_with_other_splits_are_never_paired(cli):
     ids=["one subject", "pairs", "curve", "one fold", "all failed"],
 )
 def test_every_shape_of_experiment_has_a_report(changes, cli):
-    run(spec(pipelines=["csp_lda", "csp_knn"]) | changes, out="out", tracking=None)
+    run(spec(pipelines=["csp_lda", "csp_knn"], controls=True) | changes, out="out", tracking=None)
     text = re.sub("<[^>]*>", " ", Path("out/report.html").read_text())
     assert not re.search(r"\bnan\b", text) and "We used" in text
     assert cli("report", "experiment", "--out", "again").returncode == 0
@@ -202,18 +151,6 @@ def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
     assert (summary["latency_s"] >= 0.004).all() and (
         summary["latency_p99_s"] >= summary["latency_s"]
     ).all()
-
-
-def test_a_perfect_score_is_above_chance():
-    results = run(spec(dataset=noise_dataset(1, gain=9), evaluation="within_subject"))
-    assert (results.scores["accuracy"] == 1).all() and results._comparison.beats_chance("csp_lda")
-
-
-def test_naming_the_commonest_class_is_not_above_chance():
-    scores = {"a": 0.8 + np.tile([0.01, -0.01], 5)}
-    assert comparison_of(scores).beats_chance("a")
-    text = answer(comparison_of(scores, majority=0.8), [], False)[1]
-    assert "commonest class gets 80.0%. a is not clearly above that" in text
 
 
 def test_each_class_pair_counts_at_its_own_largest_size():

@@ -104,3 +104,31 @@ def test_a_copy_of_a_test_trial_never_trains():
 def test_an_impossible_evaluation_says_why(name, settings, frame, cause):
     with pytest.raises(BciexpError, match=cause):
         EVALUATIONS[name](**settings).splits(frame, 0)
+
+
+@pytest.mark.parametrize(
+    ("settings", "sizes"),
+    [
+        ({}, [(17, 7)]),
+        ({"test_size": 0.5, "folds": 3}, [(12, 4), (16, 4), (20, 4)]),
+        ({"by": "run"}, [(18, 6)]),
+        ({"by": "session"}, [(12, 12)]),
+    ],
+)
+def test_chronological_trains_on_the_past_however_the_trials_are_listed(settings, sizes):
+    frame = table(subjects=[1]).replace({"session": {0: "2", 1: "10"}})
+    frame = frame.assign(time=frame["trial"], moment=frame.index).sample(frac=1, random_state=0)
+    frame = frame.reset_index(drop=True)
+    splits = EVALUATIONS["chronological"](**settings).splits(frame, 0)
+    for split, (n_train, n_test) in zip(splits, sizes, strict=True):
+        assert sorted(frame["moment"][split.train]) == list(range(n_train))
+        assert sorted(frame["moment"][split.test]) == list(range(n_train, n_train + n_test))
+
+
+def test_chronological_says_what_it_cannot_know_or_do():
+    dataset = Recordings({(1, "pre", 1): recording(1), (1, "post", 1): recording(2)})
+    results = run(spec(dataset=dataset, evaluation={"name": "chronological", "by": "session"}))
+    assert set(results.predictions["session"]) == {"post"}
+    assert "in the order pre, post" in results.notes[0]
+    with pytest.raises(BciexpError, match="too few for 2 folds"):
+        run(spec(dataset=dataset, evaluation={"name": "chronological", "by": "run", "folds": 2}))

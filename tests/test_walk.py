@@ -153,7 +153,7 @@ def test_each_step_that_the_covariance_is_moved_past_commutes_with_it(cls):
     settings |= {"keep": ["Pz", "C3"]} if cls is steps.PickChannels else {}
 
     def through(data, kind):
-        given = {"kind": kind, "channels": CHANNELS}
+        given = {"kind": kind, "channels": CHANNELS, "causal": False}
         return cls(**settings, **{name: given[name] for name in context_of(cls)}).fit_transform(
             data, y
         )

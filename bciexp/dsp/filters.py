@@ -141,7 +141,7 @@ def notch(
 
 
 def notch_design(sfreq: float, frequency: float, quality: float) -> Array:
-    """A notch's one second-order section: (1, 6)."""
+    """A notch, as one second-order section: (n_sections, 6)."""
     return np.concatenate(signal.iirnotch(frequency, quality, fs=sfreq))[None]
 
 

@@ -40,9 +40,10 @@ def with_sidecars(
         others = {
             standard_name(n): kind for n, kind in kinds if kind not in ("EEG", "ECOG", "SEEG")
         }
+        every = dict(zip(recording.channels, recording.signals, strict=False), **recording.sensors)
         sensors = {
             sensor_name(name, _SENSORS[others[name]]): signal
-            for name, signal in zip(recording.channels, recording.signals, strict=False)
+            for name, signal in every.items()
             if others.get(name) in _SENSORS
         }
         recording = replace(recording, sensors={**recording.sensors, **sensors})

@@ -8,6 +8,7 @@ from typing import Any
 
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.io.archive import File, most_unpacked
+from bciexp.io.bids import entities
 from bciexp.io.continuous_csv import read_continuous
 from bciexp.io.edf import has_gaps, stated_units
 from bciexp.io.electrodes import NOT_BRAIN, bare_name, channel_indices
@@ -92,6 +93,10 @@ class Reader:
         if self.sfreq not in (None, recording.sfreq):
             notes.append(f"its own rate of {recording.sfreq:g} Hz holds, and `sfreq` is ignored")
         sensors = {**recording.sensors, **sensors_among(names, recording.signals)}
+        if entities(file):  # its sidecar may say that one which is left out here is a sensor
+            sensors |= {
+                n: recording.signals[..., i, :] for i, n in enumerate(names) if i not in kept
+            }
         channels = [names[index] for index in kept]
         return replace(recording, signals=signals, channels=channels, sensors=sensors, notes=notes)
 

@@ -26,6 +26,8 @@ from bciexp.tracking.record import CONDITION_TAG, LAUNCHED_TAG
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
+# From pandas 3.1 on that is the default, and the argument is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
 _TEXTS = (
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
     *("label", "predicted", "error", "channel", "reads", "skipped"),
@@ -219,7 +221,7 @@ def _table(content: bytes, text_conditions: Sequence[str]) -> pd.DataFrame:
         dtype=dict.fromkeys(texts, str),
         keep_default_na=False,
         na_values=[""],
-        float_precision="round_trip",
+        **_EXACT_FLOATS,
     )
     for column in table.columns.intersection(texts):
         table[column] = table[column].fillna("").map(unguarded)

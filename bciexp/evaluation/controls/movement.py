@@ -45,7 +45,7 @@ class _Movement(Control):
         return [*super().inputs(subject), self._window, hashes]
 
     def scores(self, features: Features, fold: Fold) -> Array:
-        """(1, n_test, n_classes)."""
+        """One reading: (n_readings, n_test, n_classes)."""
         values = features["values"]
         return linear_decoder(values[fold.train], fold.codes)(values[fold.test])[None]
 

@@ -62,7 +62,7 @@ class LabelOrder(_Sequence):
             self._run_sizes[rows] = np.bincount(runs)[runs]
 
     def scores(self, features: Features, fold: Fold) -> Array:
-        """(1, n_test, n_classes). The fit takes a test trial's label as unknown."""
+        """One reading: (n_readings, n_test, n_classes). The fit knows no test trial's label."""
         train, test, base = (
             fold.rows[fold.train],
             fold.rows[fold.test],
@@ -107,7 +107,7 @@ class WhichRun(_Sequence):
     reads = "the run, session and place in time of a trial"
 
     def scores(self, features: Features, fold: Fold) -> Array:
-        """(1, n_test, n_classes)."""
+        """One reading: (n_readings, n_test, n_classes)."""
         train, test = fold.rows[fold.train], fold.rows[fold.test]
         weights = np.eye(fold.n_classes)[fold.codes] / np.bincount(fold.codes)
         found = np.empty((len(test), fold.n_classes))
