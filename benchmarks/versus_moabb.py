@@ -41,7 +41,7 @@ def run_bciexp(
     arguments = ["run", HERE.parent / "experiments/physionet_left_right.yaml", "--out", "out"]
     arguments += ["--data", options.data.resolve(), "--jobs", options.jobs, "--tracking", "mlruns"]
     arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={PIPELINES}"]
-    arguments += ["--set", f"dataset.subjects=1-{options.subjects}"]
+    arguments += ["--set", f"dataset.subjects=1-{options.subjects}", "--set", "controls=false"]
     environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache")}
     cost = measure([sys.executable, "-m", "bciexp", *map(str, arguments)], folder, environment)
     return cost, pd.read_csv(folder / "out/summary.csv", index_col="pipeline")["roc_auc"]

@@ -25,7 +25,7 @@ from bciexp.datasets import get_dataset
 from bciexp.paradigms import MotorImagery
 
 FILE = Path(__file__).resolve().parents[1] / "experiments/physionet_channels.yaml"
-ONLY = ["pipelines=[tuned_channels_csp_lda]", "tuning.objectives=accuracy"]
+ONLY = ["pipelines=[tuned_channels_csp_lda]", "tuning.objectives=accuracy", "controls=false"]
 
 
 def tune(data: Path, trials: int, folder: str) -> tuple[float, list[list[str]]]:

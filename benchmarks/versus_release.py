@@ -36,6 +36,7 @@ def launch(code: Path, experiment: dict, data: Path, folder: Path) -> Cost:
     (folder / "experiment.yaml").write_text(json.dumps(experiment))
     command = [sys.executable, "-m", "bciexp", "run", "experiment.yaml", "--out", "out"]
     command += ["--data", str(data.resolve() / experiment["dataset"]["name"]), "--jobs", "2"]
+    command += ["--set", "controls=false"] * (code == ROOT)  # the release has none
     environment = os.environ | {"PYTHONPATH": str(code), "BCIEXP_CACHE": str(folder / "cache")}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package is compiled
     return measure(command, folder, environment)

@@ -101,7 +101,7 @@ def grid(data: Path) -> None:
     theirs = timed(refit)[0] / len(splits) * 100 * 10
     with tempfile.TemporaryDirectory() as folder:
         options = {"data": data, "out": folder, "tracking": folder, "jobs": 1, "cache": False}
-        only = [f"dataset.subjects={subject}"]
+        only = [f"dataset.subjects={subject}", "controls=false"]
         ours, results = timed(lambda: run_experiment(GRID, overrides=only, **options))
     print(f"{results.about['n_trials']} trials of one user{' (simulated)' * dataset.simulated}")
     print(f"{len(results.scores)} fits: pyRiemann {theirs:.0f} s (scaled up), bciexp {ours:.1f} s")

@@ -1,4 +1,6 @@
 # Imagined left against right fist, on subjects that training never saw.
+# The window is the usual one of published scores. It holds the response to the cue, and the controls
+# say who leans on that: `--set 'paradigm.window=[0.5, 3]'` leaves it out.
 # EEGNet takes nearly all the time: a few minutes on two cores.
 name: physionet-left-right
 dataset: {name: physionet, subjects: 1-16}
