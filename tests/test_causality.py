@@ -204,7 +204,7 @@ def test_a_filters_reach_is_where_scipys_response_has_faded(band):
     sections = filters.design(160, *band, 4).copy()
     before = np.abs(signal.sosfiltfilt(sections, signal.unit_impulse(32001, "mid"))[:16000])
     expected = np.count_nonzero(before.cumsum() > 0.05) / 160
-    assert filters.zero_phase_reach(sections, 160) == pytest.approx(expected, abs=0.01)
+    assert filters.filter_reach(sections, 160) == pytest.approx(expected, abs=0.01)
 
 
 def test_a_far_reaching_filter_is_a_warning_with_its_reach():
@@ -212,13 +212,14 @@ def test_a_far_reaching_filter_is_a_warning_with_its_reach():
         "usual": TAIL,
         "slow": {"band": [1, 40], "steps": TAIL},
         "early": {"window": [-0.5, 0], "steps": TAIL},
+        "cropped": {"window": [-0.5, 1], "steps": [{"crop": {"window": [-0.5, 0]}}, *TAIL]},
         "causal": {"band": [1, 40], "steps": TAIL, "causal": True},
     }
     slow, early = run(
         spec(dataset=noise_dataset(), paradigm={"window": [0, 1]}, pipelines=pipelines)
     ).notes
     assert slow.startswith("slow: the 1-40 Hz band is zero-phase, and reaches 0.8")
-    assert early.startswith("early: ") and "past the cue" in early
+    assert early.startswith("early, cropped: ") and "past the cue" in early
 
 
 def test_on_physionet_the_time_before_the_cue_scores_chance_only_when_causal(physionet):

@@ -18,7 +18,17 @@ from bciexp.evaluation.statistics import association, share_interval
 from bciexp.execution.controls import ControlRunner
 from bciexp.io.sensors import live_sensors
 from benchmarks.planted import SHORTCUTS, Planted
-from tests.support import CHANNELS, ROOT, Recordings, noise_dataset, recording, run, spec, write
+from tests.support import (
+    CHANNELS,
+    ROOT,
+    SMALL,
+    Recordings,
+    noise_dataset,
+    recording,
+    run,
+    spec,
+    write,
+)
 from tests.test_causality import LastSubject
 from tests.test_own_data import NAMES, raw, table, write_bdf
 
@@ -82,7 +92,92 @@ def test_the_cue_counts_only_against_a_window_that_holds_it():
 def test_imagery_that_starts_at_the_cue_is_no_shortcut():
     results = controlled(noise_dataset(n_trials=40, gain=1.3), paradigm={"window": [0, 1]})
     assert findings(results, "cue") == {"csp_lda": "lasts like imagery"}
-    assert "No control finds a shortcut." in results.verdict and not warned_of(results)
+    assert (
+        "No control finds a shortcut (cue, before_cue, label_order, run)." in results.verdict
+        and not warned_of(results)
+    )
+
+
+def cut_trials(codes, plant, **groups):
+    """Noise from 1 s before the cue to 4 s after, into which a function plants its shortcut."""
+    X = np.random.default_rng(0).normal(size=(len(codes), 4, 400))
+    plant(X, 2 * np.asarray(codes)[:, None] - 1)
+    layout = {"sfreq": 80, "tmin": -1, "channels": ["C3", "C4", "Cz", "HEOG"]}
+    return from_arrays(X, codes, **layout, **groups, simulated=True)
+
+
+def glance(X, sides):
+    X[:, [0, 3], 260:380] += sides[..., None]
+
+
+def drift(X, sides):
+    X[:, 0] *= np.resize(np.linspace(1, 3, 40), len(X))[:, None]
+
+
+def cue_wave(X, sides):
+    X[:, 0, 90:114] += 2 * sides * np.hanning(24)
+
+
+def lasting_state(X, sides):
+    X[:, 0] *= 1 + 0.2 * sides
+
+
+SUBJECTS, SHUFFLED = np.repeat(range(4), 40), np.random.default_rng(0).permutation([0, 1] * 80)
+
+
+@pytest.mark.parametrize("block", [1, 5, 20])
+def test_a_regular_order_of_the_labels_hides_no_shortcut(block):
+    dataset = cut_trials(np.arange(160) // block % 2, glance, subjects=SUBJECTS)
+    found = warned_of(controlled(dataset, paradigm={"window": [0, 4]}))
+    assert "eyes" in found and (block > 1 or "run" not in found)
+
+
+def test_the_eyes_are_watched_in_every_pipelines_window():
+    late = {"late": {"preset": "slow_wave_lda", "window": [2, 4]}}
+    dataset = cut_trials(SHUFFLED, glance, subjects=SUBJECTS)
+    assert warned_of(controlled(dataset, paradigm={"window": [0, 2]}, pipelines=late)) == {"eyes"}
+
+
+@pytest.mark.parametrize(("unit", "block"), [("runs", 20), ("sessions", 20), ("runs", 160)])
+def test_classes_that_follow_the_clock_are_flagged_with_whole_runs_held_out(unit, block):
+    dataset = cut_trials(np.arange(320) // block % 2, drift, **{unit: np.arange(320) // 40})
+    evaluation = {"name": "within_subject", "by": "run"} if unit == "runs" else "cross_session"
+    assert "run" in warned_of(controlled(dataset, evaluation=evaluation, controls="run"))
+
+
+def test_filters_and_crops_decide_who_can_see_the_cue():
+    wave = ["slow_wave", {"lda": {"shrinkage": "auto"}}]
+    pipelines = {
+        "echo": {"band": [1, 30], "causal": True, "window": [0.5, 2], "steps": wave},
+        "cropped": {"band": None, "steps": [{"crop": {"window": [1, 2]}}, *wave]},
+        "only": {"band": None, "window": [0, 0.5], "steps": wave},
+    }
+    dataset = cut_trials(SHUFFLED, cue_wave, subjects=SUBJECTS)
+    found = findings(controlled(dataset, paradigm={"window": [0, 2]}, pipelines=pipelines), "cue")
+    assert found.pop("echo") in ("leans", "the control is too rarely wrong to tell")
+    assert found == {"cropped": "outside its window", "only": "leans"}
+
+
+def test_what_is_there_before_the_cue_clears_no_pipeline():
+    results = controlled(cut_trials(SHUFFLED, lasting_state, subjects=SUBJECTS))
+    assert results.verdict.startswith("csp_lda may only be reading what comes before the cue")
+
+
+def test_a_test_part_of_one_class_is_a_warning_and_no_verdict_on_the_pipeline():
+    dataset = cut_trials(np.arange(60) // 30, lasting_state)
+    results = controlled(dataset, evaluation="chronological")
+    assert "are all of one class" in results.notes[0] and results.controls["score"].isna().all()
+    assert "not clearly above" in results.verdict and "No control could be" in results.verdict
+
+
+def test_a_launch_without_controls_takes_nothing_from_the_report(cli):
+    experiment = spec(dataset=SMALL | {"effect": 0.6}, pipelines=["csp_lda"])
+    first = run(experiment | {"controls": True}, tracking=None)
+    run(experiment | {"pipelines": ["csp_lda", "csp_knn"]}, tracking=None)
+    assert cli("report", "experiment", "--out", "again").returncode == 0
+    np.testing.assert_array_equal(
+        pd.read_csv("again/controls.csv")["score"], first.controls["score"]
+    )
 
 
 def test_no_control_but_the_order_of_the_labels_sees_a_test_label(monkeypatch):

@@ -135,6 +135,13 @@ def test_a_learning_curve_grows_on_the_same_test_trials():
         run(spec(dataset=noise_dataset(n_trials=60), evaluation=evaluation | {"sizes": [31]}))
 
 
+def test_a_warning_keeps_its_text_as_text():
+    pipelines = {"`<i>`": {"preset": "csp_lda", "band": [0.5, 30]}}
+    run(spec(dataset=noise_dataset(), pipelines=pipelines), out="out")
+    page = Path("out/report.html").read_text()
+    assert "<code>causal: true</code>" in page and "&lt;i&gt;" in page and "<i>" not in page
+
+
 def test_imbalance_is_a_warning():
     dataset = noise_dataset()
     for own in dataset.recordings.values():

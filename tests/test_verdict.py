@@ -113,7 +113,7 @@ def test_naming_the_commonest_class_is_not_above_chance():
         ({"band": [1, 40]}, "band (1-40 Hz against 8-32 Hz)"),
         ({"steps": [{"bandpass": {"high": 30}}, "covariance", "csp", "lda"]}, "band (8-30 Hz"),
         ({"window": [0, 1.5]}, "window (0 to 1.5 s against 0 to 1 s)"),
-        ({"causal": True}, "causality (causal against zero-phase)"),
+        ({"causal": True}, "causality (causal against not causal)"),
         ({"steps": ["covariance", "align", "csp", "lda"]}, "target use (unlabelled against none)"),
     ],
 )
@@ -176,6 +176,12 @@ def test_luck_in_training_is_no_clear_lead(test):
         naive.append(stats.ttest_rel(a.mean(axis=0), b.mean(axis=0)).pvalue < 0.05)
     assert np.mean(clear) <= 0.1 and np.mean(naive) > 0.5
     assert comparison_of({"a": a + 0.2, "b": b}, wanted_test=test).pairs["clear"][0]
+
+
+def test_it_says_when_a_test_could_never_find_a_lead():
+    few, enough = ({"a": BASE[:n] + 0.2, "b": BASE[:n]} for n in (5, 6))
+    assert "can find no lead" in verdict_of(few, wanted_test="wilcoxon")[1]
+    assert "unlikely to be chance" in verdict_of(enough, wanted_test="wilcoxon")[0]
 
 
 def test_one_seed_cannot_tell():

@@ -63,7 +63,9 @@ def print_work(
             soft_wrap=True,
         )
         if nested and experiment.controls:
-            supported, skipped = plan_controls(experiment.controls, trials, experiment.paradigm)
+            supported, skipped = plan_controls(
+                experiment.controls, trials, experiment.paradigm, experiment.pipelines
+            )
             console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
             for name, reason in skipped.items():
                 console.print(f"The control {name} will be skipped: {reason}.", soft_wrap=True)

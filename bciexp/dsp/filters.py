@@ -49,10 +49,10 @@ def impulse_response(sections: Array, length: int) -> Array:
     return np.asarray(signal.sosfilt(sections.copy(), signal.unit_impulse(length)))
 
 
-def zero_phase_reach(sections: Array, sfreq: float) -> float:
-    """How many seconds ahead a filter looks when it runs forwards and backwards.
+def filter_reach(sections: Array, sfreq: float, *, causal: bool = False) -> float:
+    """How many seconds a filter looks back, and unless it is ``causal``, ahead.
 
-    All that comes later than that can change a sample by at most 5% of its own amplitude.
+    All that lies further away can change a sample by at most 5% of its own amplitude.
     ``sections`` are (n_sections, 6).
     """
     response = impulse_response(sections, round(sfreq))
@@ -60,14 +60,17 @@ def zero_phase_reach(sections: Array, sfreq: float) -> float:
         len(response) < _LONGEST_REACH_S * sfreq and np.abs(response[-round(sfreq) :]).sum() > 1e-4
     ):
         response = impulse_response(sections, 2 * len(response))
-    return _n_felt(signal.fftconvolve(response, response[::-1])[len(response) :]) / sfreq
+    if not causal:
+        response = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
+    return _n_felt(response[1:]) / sfreq
 
 
-def resampling_reach(sfreq: float, target: float) -> float:
-    """As `zero_phase_reach`, for `resample`."""
+def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> float:
+    """As `filter_reach`, for `resample`."""
     fine = 8  # taps for each sample of the lower rate
     ahead = _anti_alias(fine)[_ZERO_CROSSINGS * fine + 1 :]
-    return 0.0 if sfreq == target else _n_felt(ahead) / (fine * min(sfreq, target))
+    delay = _ZERO_CROSSINGS / min(sfreq, target) + 1 / target if causal else 0
+    return 0.0 if sfreq == target else delay + _n_felt(ahead) / (fine * min(sfreq, target))
 
 
 def _n_felt(weights: Array) -> int:

@@ -97,31 +97,35 @@ class Association(NamedTuple):
     ----------
     excess : the sum of the products of their deviations from each stratum's means
     variance : of that sum, over all orders of the trials inside each stratum
-    shift_variance : the same over rotations, which keep stretches of like trials together
+    stretch_variance : the same if each stretch in which the second stays the same were one case
     """
 
     excess: float
     variance: float
-    shift_variance: float
+    stretch_variance: float
 
 
-def association(first: Array, second: Array, strata: Array) -> Association:
+def association(
+    first: Array, second: Array, strata: Array, runs: Array | None = None
+) -> Association:
     """For single columns of 0 and 1, this is the Cochran-Mantel-Haenszel statistic.
 
     Parameters
     ----------
     first, second : (n_trials, n_columns), in the order of time inside each stratum
     strata : (n_trials,)
+    runs : (n_trials,), numbers at whose changes a stretch ends too
     """
+    runs = strata if runs is None else runs
     sums, order = np.zeros(3), np.argsort(strata, kind="stable")
     _, starts, sizes = np.unique(strata[order], return_index=True, return_counts=True)
     for size in np.unique(sizes[sizes > 1]).tolist():  # all strata of one size at once
         rows = order[starts[sizes == size, None] + np.arange(size)]
         a, b = (own[rows] - own[rows].mean(axis=1, keepdims=True) for own in (first, second))
-        spectra = (np.fft.rfft(a, axis=1) * np.fft.rfft(b, axis=1).conj()).sum(axis=2)
-        shifted = np.fft.irfft(spectra, size)
-        squares = np.sum((a.mT @ a) * (b.mT @ b)), np.sum(shifted[:, 1:] ** 2)
-        sums += shifted[:, 0].sum(), *np.divide(squares, size - 1)
+        products, is_new = (a * b).sum(axis=2), np.diff(b, axis=1, prepend=np.inf).any(axis=2)
+        is_new |= np.diff(runs[rows], prepend=-1) != 0
+        stretches = np.add.reduceat(products.ravel(), np.flatnonzero(is_new))
+        sums += products.sum(), np.sum((a.mT @ a) * (b.mT @ b)) / (size - 1), stretches @ stretches
     return Association(*sums.tolist())
 
 

@@ -55,6 +55,20 @@ def imbalances(experiment: Experiment, trials: Trials) -> Iterator[tuple[str, fl
             yield " and ".join(classes) if pairs else "the classes", majority
 
 
+def one_class_notes(trials: Trials, splits: Sequence[Split]) -> list[str]:
+    """Such as where the last run, which holds one class, is all that is tested."""
+    if not splits:
+        return []
+    tested = trials.table.iloc[np.unique(np.concatenate([split.test for split in splits]))]
+    counts = tested.groupby("subject", sort=False)["label"].nunique()
+    if not (subjects := counts.index[counts == 1].tolist()):
+        return []
+    return [
+        f"the test trials of subject {subject_ranges(subjects)} are all of one class, so their "
+        "score does not say whether the classes can be told apart. Test on more of their trials"
+    ]
+
+
 def order_notes(experiment: Experiment, trials: Trials) -> list[str]:
     """Names such as pre and post do not say which came first."""
     adapts = any(own.causal and own.adapts for own in experiment.pipelines)

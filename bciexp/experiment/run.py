@@ -79,7 +79,7 @@ def run_experiment(
             elif store or folder:
                 loading = threading.Thread(target=_load_reporting, args=(tracker,), daemon=True)
                 loading.start()
-            supported, skipped = plan_controls(spec.controls, trials, spec.paradigm)
+            supported, skipped = plan_controls(spec.controls, trials, spec.paradigm, spec.pipelines)
             with opened_cache(cache and not plain) as opened:
                 work = setup.workload(
                     None if plain else opened, supported if spec.controls else None

@@ -22,7 +22,13 @@ from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import read_runs
 from bciexp.execution.workload import Workload
-from bciexp.experiment.cautions import data_notes, imbalances, order_notes, unit_notes
+from bciexp.experiment.cautions import (
+    data_notes,
+    imbalances,
+    one_class_notes,
+    order_notes,
+    unit_notes,
+)
 from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.reach import reach_notes
@@ -131,6 +137,7 @@ def set_up(
         pass
     notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
     notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
+    notes += one_class_notes(trials, splits) if purpose != "fit" else []
     notes = list(dict.fromkeys(notes))
     for note in notes:
         _log.warning(note)

@@ -20,7 +20,7 @@ from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
-_MOMENTS = 8
+_MOMENTS, _TRIALS_A_MOMENT = 8, 6
 
 _Hide = Callable[[Array, Layout], Array]
 
@@ -43,32 +43,42 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
         return {}
     walk, source = Walk(seed, CutTrials()), rows.source
     count = int(np.clip(n_passes // (len(source.layout.channels) + _MOMENTS), 2, len(rows)))
-    few = rows.only(rows.index[np.linspace(0, len(rows) - 1, count).astype(int)])
+    # A moment's change is small and noisy, and there are few moments.
+    more = _spread(rows, max(count, _TRIALS_A_MOMENT))
     blocks = {
         chain.keys[chain.n_continuous]: walk.transform(
-            FittedPipeline(chain), chain.n_continuous, few
+            FittedPipeline(chain), chain.n_continuous, more
         )
         for chain in fitted.pipeline.chains()
     }
     if fitted.adapts:
         fitted = walk.calibrate(fitted, rows)
-    no_run = CuedRun(np.empty((0, 0)), range(count), 1.0, session=few.fact("session")[0])
-    alone = OneSubject([no_run], source.layout, source.classes, few.fact("subject")[0])
-
-    def scores(hide: _Hide) -> Array:
-        hiding = Walk(seed, _Hiding(blocks, hide))
-        return hiding.predict(fitted, Rows.all_of(alone, "test")).scores_or_votes()
-
-    def change(hide: _Hide) -> float:
-        return float(np.nanmean(np.abs(scores(hide) - whole)))
-
-    whole = scores(lambda data, _: data)
     names = all_channels(source.layout, [block.layout.channels for block in blocks.values()])
-    edges = np.linspace(*fitted.pipeline.span, _MOMENTS + 1).round(6).tolist()
+    spans = list(pairwise(np.linspace(*fitted.pipeline.span, _MOMENTS + 1).round(6).tolist()))
+    changes = partial(_changes, fitted, blocks, seed)
+    electrodes = changes(_spread(more, count), [partial(_swap_electrode, name) for name in names])
+    moments = changes(more, [partial(_swap_moment, span) for span in spans])
     return {
-        "electrodes": {name: change(partial(_swap_electrode, name)) for name in names},
-        "moments": [[*span, change(partial(_swap_moment, span))] for span in pairwise(edges)],
+        "electrodes": dict(zip(names, electrodes, strict=True)),
+        "moments": [[*span, change] for span, change in zip(spans, moments, strict=True)],
     }
+
+
+def _spread(rows: Rows, count: int) -> Rows:
+    return rows.only(rows.index[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)])
+
+
+def _changes(
+    fitted: FittedPipeline, blocks: Mapping[str, Block], seed: int, rows: Rows, hides: list[_Hide]
+) -> list[float]:
+    source, own = rows.source, {key: block.take(rows) for key, block in blocks.items()}
+    no_run = CuedRun(np.empty((0, 0)), range(len(rows)), 1.0, session=rows.fact("session")[0])
+    alone = OneSubject([no_run], source.layout, source.classes, rows.fact("subject")[0])
+    whole, *hidden = (
+        Walk(seed, _Hiding(own, hide)).predict(fitted, Rows.all_of(alone, "test")).scores_or_votes()
+        for hide in (lambda data, _: data, *hides)
+    )
+    return [float(np.nanmean(np.abs(scores - whole))) for scores in hidden]
 
 
 class _Hiding(Memo):

@@ -2,11 +2,13 @@
 
 import base64
 import math
+import re
 from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
 from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup, escape
 
 from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
@@ -28,6 +30,7 @@ from bciexp.reporting.methods import comparison_sentence, methods
 from bciexp.results.conditions import condition_name
 from bciexp.results.data import ResultTables
 from bciexp.results.likeness import varying_traits
+from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.traits import trait_text
 from bciexp.results.wording import gap_text, gap_unit, p_text
 
@@ -55,13 +58,15 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
     one_subject = comparison.one_subject if finished else about["n_subjects"] == 1
     scores = [_summary_row(row, results) for row in rows]
     tuned = [row for row in rows if not math.isnan(row["selection_score"])]
-    warnings = [*failure_lines(results), *results.notes]
+    shortcuts = shortcut_notes(results.controls, results.reliance)
+    warnings = [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
     if aligning:
         warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
     above = results.controls[results.controls["above_chance"]].to_dict("records")
     template = files("bciexp.reporting").joinpath("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
+    environment.filters["prose"] = _prose
     page = environment.from_string(template).render(
         about=about,
         marks=marks(about).strip(),
@@ -92,6 +97,12 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
         found["comparisons.csv"] = csv_text(results.comparisons)
         found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
     return found
+
+
+def _prose(text: str) -> Markup:
+    """A message as a sentence. It may start with a user's name for something, which stays."""
+    text = re.sub(r"^(the|these|a) ", lambda found: found[0].capitalize(), text)
+    return Markup(re.sub(r"`([\w:. -]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:

@@ -95,8 +95,10 @@ class Comparison:
         """Pipelines that owe their score to the class shares alone. They never lead."""
         found = set()
         if len(self.predictions):
-            said = self.predictions.groupby(["pipeline", "split_id", "fold"])["predicted"].nunique()
-            found = set(said.index.unique("pipeline")[said.groupby("pipeline").max() == 1])
+            folds = self.predictions.groupby(["pipeline", "split_id", "fold"])
+            said = folds["predicted"].nunique()[folds["label"].nunique() > 1]
+            most = said.groupby("pipeline").max()
+            found = set(most.index[most == 1])
             # Its class scores can still rank the trials. And a single trial gets a single class.
             areas = self.scores.groupby("pipeline")["roc_auc"].mean()
             ranking = areas.index[(areas - 0.5).abs() > 1e-9] if self.metric == "roc_auc" else ()

@@ -28,7 +28,7 @@ COLUMNS = [
     *("dataset", "control", "metric", "score", "low", "high", "chance", "above_chance"),
     *("p", "later_score", "reads", "skipped", "simulated"),
 ]
-_CLEARLY_FADES = 0.01
+_CLEARLY_FADES, _LASTING_SHARE = 0.01, 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,19 +95,21 @@ class ScoredControl:
         rows, said = cases % size, np.zeros((len(cases), len(one_hot)))
         np.add.at(said, numbers, one_hot[self.predicted[0]] / counts[numbers, None])
         strata = cases // size * size + self.subjects[rows]
-        excess, variance, shift_variance = association(said, one_hot[trials.codes[rows]], strata)
-        if (tilt := self.control.tilt()) is not None:
-            excess -= max(np.sum(said * tilt[rows]), 0)
-        elif splits[0].unit:  # with whole runs held out, a run of one class is one guess
-            variance = max(variance, shift_variance)
+        runs = trials.table.groupby(["session", "run"], sort=False).ngroup().to_numpy()[rows]
+        excess, variance, by_stretch = association(said, one_hot[trials.codes[rows]], strata, runs)
         # Where test trials train in other folds, a chance likeness of two trials counts twice.
         trained = np.concatenate([split.train for split in splits])
-        variance *= (2 if np.isin(rows, trained).any() else 1) * len(rows) / len(np.unique(rows))
-        return one_sided_p(excess, variance)
+        variance *= 2 if np.isin(rows, trained).any() else 1
+        if (tilt := self.control.tilt()) is not None:
+            excess -= max(np.sum(said * tilt[rows]), 0)
+        elif splits[0].unit:  # with whole runs held out, a block of one class is one guess
+            variance = max(variance, by_stretch)
+        return one_sided_p(excess, variance * len(rows) / len(np.unique(rows)))
 
     def lasts(self) -> bool:
-        """Whether its second reading is about as good as its first, by McNemar's test."""
-        if len(self.predicted) < 2:
+        """Whether its second reading keeps enough of its lead, and McNemar's test finds no loss."""
+        first, *later = self.is_right.mean(axis=1) - self.chance
+        if not later or later[0] < _LASTING_SHARE * first:
             return False
         gaps = np.bincount(self.tested, np.subtract(*self.is_right, dtype=float))
         return one_sided_p(float(gaps.sum()), float(gaps @ gaps)) >= _CLEARLY_FADES
@@ -117,6 +119,7 @@ def control_table(
     trials: Trials, found: Mapping[str, ScoredControl | str], metric: str
 ) -> pd.DataFrame:
     """A row for each control. Holm's correction covers all that were not skipped."""
+    found = {name: _if_testable(own) for name, own in found.items()}
     scored = {name: own for name, own in found.items() if isinstance(own, ScoredControl)}
     corrected = dict(
         zip(scored, holm(np.array([own.p_value() for own in scored.values()])), strict=True)
@@ -135,6 +138,14 @@ def control_table(
         row["later_score"] = own.estimate(metric, 1).mean if len(own.predicted) > 1 else np.nan
         rows.append(row | {"reads": own.control.reads, "skipped": ""})
     return pd.DataFrame(rows, columns=COLUMNS).astype({"above_chance": bool})
+
+
+def _if_testable(found: ScoredControl | str) -> ScoredControl | str:
+    if isinstance(found, str):
+        return found
+    codes = pd.Series(found.control.trials.codes[found.tested])
+    is_mixed = codes.groupby(found.subjects[found.tested]).nunique().max() > 1
+    return found if is_mixed else "each subject's test trials are of one class"
 
 
 def no_controls() -> pd.DataFrame:

@@ -22,16 +22,17 @@ _KNOWLEDGE = {
 _MOST_GROUPS = 3
 
 
-def differences(first: Traits, second: Traits) -> str:
-    """Empty if the two are alike."""
-    return joined(
+def unlikeness(ranked: Sequence[Traits]) -> str:
+    """How the best two differ, and in what else the others do. Empty if all are alike."""
+    (first, second), keys = ranked[:2], varying_traits(ranked[:2])
+    both = joined(
         f"{_NAMES[key]} ({trait_text(key, first[key])} against {trait_text(key, second[key])})"
-        for key in varying_traits([first, second])
+        for key in keys
     )
-
-
-def differing_traits(pipelines: Sequence[Traits]) -> str:
-    return joined(_NAMES[key] for key in varying_traits(pipelines))
+    more = joined(_NAMES[key] for key in varying_traits(ranked) if key not in keys)
+    if both:
+        return f"the two differ in {both}" + (f", and the others also in {more}" if more else "")
+    return f"the other pipelines differ from them in {more}" if more else ""
 
 
 def among_like(
@@ -58,7 +59,7 @@ def among_like(
         contest = _contest(comparison, rivals, traits)
         sentences.append(f"Among like pipelines ({setting}), {ahead}{contest}.")
     if overall and not any(_best_of_each_family(names, traits) for names in shown):
-        unlike = differing_traits([traits[name] for name in overall])
+        unlike = joined(_NAMES[key] for key in varying_traits([traits[name] for name in overall]))
         contest = _contest(comparison, overall, traits)
         sentences.append(f"Classical against neural, though unlike in {unlike}: {contest}.")
     return sentences

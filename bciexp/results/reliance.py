@@ -11,9 +11,11 @@ from bciexp.evaluation.controls.half_seconds import CUE_S
 from bciexp.evaluation.statistics import ALPHA, association, holm, one_sided_p, share_interval
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.controls import ScoredControl
+from bciexp.steps.reach import felt_span, read_window
 
-LEANS, NO_SIGN, UNCLEAR = "leans", "no sign of it", "too few trials to tell"
-CANNOT_TELL = "the control is too rarely wrong to tell"
+LEANS, LITTLE, NO_SIGN = "leans", "little sign of it", "no sign of it"
+UNCLEAR, CANNOT_TELL = "too few trials to tell", "the control is too rarely wrong to tell"
+MAY_LAST = "it may last into the window"
 OUTSIDE, LASTING = "outside its window", "lasts like imagery"
 COLUMNS = [
     *("dataset", "pipeline", "control", "accuracy_where_right", "accuracy_where_wrong", "leans"),
@@ -23,6 +25,7 @@ COLUMNS = [
 # Two decoders of the same trials fail together now and then, as when attention lapses. So a
 # pipeline must lose this much of its lead over chance where the control is wrong.
 _LEAST_LOSS = 1 / 3
+SURE = 0.01  # an experiment tests many pipelines, whose findings must not depend on each other
 _FEWEST_WRONG, _FEW_WRONG_SHARE = 10, 0.15
 
 
@@ -37,7 +40,8 @@ def reliance_rows(
     for row, own, p in zip(rows, controls, holm(np.array([row["p"] for row in rows])), strict=True):
         trials = own.control.trials
         row |= {"dataset": trials.dataset.name, "pipeline": pipeline.name, "p": p}
-        row["finding"] = _cue_finding(pipeline, own) or _finding(row, own.chance)
+        settled = _by_window(pipeline, own, row) if row["control"] == "cue" else ""
+        row["finding"] = settled or _finding(row, own.chance)
         row |= {"leans": row["finding"] == LEANS, "simulated": trials.dataset.simulated}
     return rows
 
@@ -69,18 +73,27 @@ def _compared(is_right: Array, scored: ScoredControl) -> dict[str, Any]:
 def _finding(row: Mapping[str, Any], chance: float) -> str:
     lead = row["accuracy_where_right"] - chance
     loss = min(row["gap"], row["accuracy_where_right"] - row["accuracy_where_wrong"])
-    if (is_large := loss >= _LEAST_LOSS * lead > 0) and row["p"] < ALPHA:
+    if (is_large := loss >= _LEAST_LOSS * lead > 0) and row["p"] < SURE:
         return LEANS
     if not row["right_low"] > chance:  # it has no score to account for
         return NO_SIGN
+    if row["control"] == "before_cue":  # on other samples, the two fail apart whatever they read
+        return MAY_LAST
     is_rare = row["n_wrong"] < _FEW_WRONG_SHARE * (row["n_right"] + row["n_wrong"])
-    is_untested = row["n_wrong"] < _FEWEST_WRONG or (is_rare and row["wrong_low"] <= chance)
-    return CANNOT_TELL if is_untested else UNCLEAR if is_large else NO_SIGN
+    if row["n_wrong"] < _FEWEST_WRONG or (is_rare and row["wrong_low"] <= chance):
+        return CANNOT_TELL
+    return UNCLEAR if is_large else LITTLE if row["p"] < ALPHA else NO_SIGN
 
 
-def _cue_finding(pipeline: Pipeline, scored: ScoredControl) -> str:
-    if scored.control.name != "cue":
-        return ""
-    if not any(start < CUE_S and end > 0 for start, end in (c.window for c in pipeline.chains())):
+def _by_window(pipeline: Pipeline, scored: ScoredControl, row: Mapping[str, Any]) -> str:
+    """What a pipeline's place in time says of its use of the cue, if anything."""
+    chains, sfreq = pipeline.chains(), scored.control.trials.layout.sfreq
+    windows, spans = map(read_window, chains), (felt_span(chain, sfreq) for chain in chains)
+    ends = [end for start, end in windows if start < CUE_S and end > 0]
+    # A filter's reach is that of its faintest echo, so it must get to the middle.
+    if not (ends or any(start < CUE_S / 2 < end for start, end in spans)):
         return OUTSIDE
-    return LASTING if scored.lasts() else ""
+    if scored.lasts():
+        return LASTING
+    has_nothing_later = len(ends) == len(chains) and max(ends) <= CUE_S
+    return LEANS if has_nothing_later and row["right_low"] > scored.chance else ""

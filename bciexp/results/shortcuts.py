@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.errors import joined
-from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, OUTSIDE, UNCLEAR
+from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, LITTLE, MAY_LAST, OUTSIDE, UNCLEAR
 from bciexp.results.wording import score_text
 
 # Labels that follow the run show in every other control, so that comes first.
@@ -23,8 +23,8 @@ _CURES = {
     "eyes": "Leave out the slow wave, or report it as eye movement",
     "motion": "Movement artefacts may be what pipelines read",
     "before_cue": "Something other than the task gives the label away",
-    "cue": "Start the window at 0.5 s",
-    "label_order": "That helps only a pipeline that can see an earlier trial",
+    "cue": "Start the window at 0.5 s, or later if a slow filter carries that response on",
+    "label_order": "A trace of an earlier trial may be what is read. Draw each cue at random",
 }
 
 Row = Mapping[str, Any]
@@ -64,8 +64,8 @@ def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
     for control in open_shortcuts(controls, reliance):
         name = control["control"]
         own = reliance[reliance["control"] == name]
-        leaners, untold = (
-            own["pipeline"][own["finding"] == f].tolist() for f in (LEANS, CANNOT_TELL)
+        leaners, untold, exposed = (
+            own["pipeline"][own["finding"] == f].tolist() for f in (LEANS, CANNOT_TELL, MAY_LAST)
         )
         sentences = [
             f"the control {name} is above chance: from {control['reads']} alone it scores "
@@ -76,10 +76,11 @@ def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
             sentences.append(f"{joined(leaners, 6)} {leaning(control, len(leaners))} it")
         if untold:
             sentences.append(f"It is too rarely wrong to clear {joined(untold, 6)} of using it")
-        if len(own) and not (leaners or untold):
-            clearly = (
-                "clearly leans" if UNCLEAR in set(own["finding"]) else "shows a sign of leaning"
-            )
+        if exposed:
+            sentences.append(f"What it reads may last into the window of {joined(exposed, 6)}")
+        if len(own) and not (leaners or untold or exposed):
+            is_open = own["finding"].isin([UNCLEAR, LITTLE]).any()
+            clearly = "clearly leans" if is_open else "shows a sign of leaning"
             sentences.append(f"No pipeline {clearly} on it")
         else:
             sentences.append(_CURES[name])

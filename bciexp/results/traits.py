@@ -116,10 +116,10 @@ def _text(span: _Range) -> str:
 def trait_text(trait: str, value: Any) -> str:
     """
     >>> trait_text("band", "[8, 32]"), trait_text("band", "[1, inf]"), trait_text("causal", False)
-    ('8-32 Hz', 'above 1 Hz', 'zero-phase')
+    ('8-32 Hz', 'above 1 Hz', 'not causal')
     """
     if trait == "causal":
-        return "causal" if value else "zero-phase"
+        return "causal" if value else "not causal"
     if trait == "target_use" or value in (SEARCHED, UNFILTERED):
         return str(value)
     start, end = value.strip("[]").split(", ")

@@ -12,8 +12,17 @@ from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.comparisons import Comparison
-from bciexp.results.likeness import among_like, differences, differing_traits
-from bciexp.results.reliance import CANNOT_TELL, LEANS, NO_SIGN, OUTSIDE, UNCLEAR
+from bciexp.results.likeness import among_like, unlikeness
+from bciexp.results.reliance import (
+    CANNOT_TELL,
+    LEANS,
+    LITTLE,
+    MAY_LAST,
+    NO_SIGN,
+    OUTSIDE,
+    SURE,
+    UNCLEAR,
+)
 from bciexp.results.shortcuts import (
     SHORTCUTS,
     Row,
@@ -77,7 +86,8 @@ class Verdict:
     def _suspected(self, pipeline: str) -> list[tuple[Row, Row]]:
         """The controls that it leans on or cannot be cleared of, each with its row of reliance."""
         rows = [(own, self._findings.get((pipeline, own["control"]))) for own in self._shortcuts]
-        found = [(own, row) for own, row in rows if row and row["finding"] in (LEANS, CANNOT_TELL)]
+        uncleared = LEANS, CANNOT_TELL, MAY_LAST
+        found = [(own, row) for own, row in rows if row and row["finding"] in uncleared]
         if found and found[0][0]["control"] == "run":
             return found
         return sorted(found, key=lambda pair: pair[1]["finding"] != LEANS)
@@ -98,10 +108,7 @@ class Verdict:
         pair = self.comparison.pair(leader, rival)
         gap = gap_text(pair["difference"], metric) + gap_unit(metric)
         gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
-        if unlike := differences(self.traits[leader], self.traits[rival]):
-            unlike = f"the two differ in {unlike}"
-        elif others := differing_traits([self.traits[name] for name in self._ranked]):
-            unlike = f"the other pipelines differ from them in {others}"
+        unlike = unlikeness([self.traits[name] for name in self._ranked])
         if shortcut:
             lead = f"its lead of {gap} over" if pair["difference"] > 1e-9 else "its tie with"
             claim = f"{shortcut}, so {lead} {rival} need not mean better decoding"
@@ -117,12 +124,16 @@ class Verdict:
         (control, row), leader = suspected[0], self._leader
         proof = " (there is no EOG to prove it)" if is_inferred(control) else ""
         opening = f"From {control['reads']} alone, a control scores {control_score(control)}{proof}"
-        if row["finding"] == LEANS:
+        if row["finding"] == LEANS and not row["p"] < SURE:
+            sentences = [f"{opening}, and the window of {leader} holds nothing later."]
+        elif row["finding"] == LEANS:
             sentences = [
                 f"{opening}.",
                 f"{leader} gets {row['accuracy_where_right']:.1%} where that control is right, "
                 f"and {row['accuracy_where_wrong']:.1%} where it is wrong.",
             ]
+        elif row["finding"] == MAY_LAST:
+            sentences = [f"{opening}, and what it reads may last into the window."]
         else:
             sentences = [
                 f"{opening}, and is too rarely wrong to show whether {leader} does without."
@@ -157,8 +168,12 @@ class Verdict:
             level += (
                 f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
             )
-        is_above = comparison.beats_chance(leader)
-        return f"{level}." if is_above else f"{level}. {leader} is not clearly above that."
+        if comparison.beats_chance(leader):
+            return f"{level}."
+        tries = comparison.units.shape[1]
+        is_by_correction = tries > 1 and comparison.estimate(leader).low > comparison.baseline
+        best = f"As the best of {tries} tries, " if is_by_correction else ""
+        return f"{level}. {best}{leader} is not clearly above that."
 
     def _lead(self) -> list[str]:
         comparison, leader, rivals = self.comparison, self._leader, self._ranked[1:]
@@ -174,14 +189,17 @@ class Verdict:
             f"{pair['losses']} ({facts})."
         ]
         pairs = {name: comparison.pair(leader, name) for name in rivals}
-        if len(rivals) > 1:
-            beaten = joined((name for name in rivals if pairs[name]["clear"]), 4)
+        lacks_seeds = any(
+            own["one_seed"] and (name == rivals[0] or own["p_holm"] < ALPHA)
+            for name, own in pairs.items()
+        )
+        beaten = joined((name for name in rivals if pairs[name]["clear"]), 4)
+        if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
-        if any(
-            own["one_seed"] and (own is pairs[rivals[0]] or own["p_holm"] < ALPHA)
-            for own in pairs.values()
-        ):
+        if lacks_seeds:
             sentences.append("One seed cannot tell a lead from luck in training: set `seeds: 3`.")
+        if comparison.test != "t" and 2.0 ** (1 - pair["n"]) * len(comparison.pairs) >= ALPHA:
+            sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
         return sentences
 
     def _asides(self) -> list[str]:
@@ -202,11 +220,12 @@ class Verdict:
 
     def _other_shortcuts(self) -> list[str]:
         """Those that the leader is not suspected of."""
-        if self.controls["score"].isna().all():
-            return ["No control was run, so nothing here says what the pipelines read."]
+        if (ran := self.controls["control"][self.controls["score"].notna()]).empty:
+            lack = "was run" if self.controls.empty else "could be scored"
+            return [f"No control {lack}, so nothing here says what the pipelines read."]
         leader, suspected = self._leader, [own for own, _ in self._suspected(self._leader)]
         if not (others := [own for own in self._shortcuts if own not in suspected]):
-            return [] if suspected else ["No control finds a shortcut."]
+            return [] if suspected else [f"No control finds a shortcut ({', '.join(ran)})."]
         offered = joined(f"from {source_of(own)} ({control_score(own)})" for own in others)
         opening = f"The labels can {'also ' if suspected else ''}be guessed {offered}"
         rows = [self._findings.get((leader, own["control"])) for own in others]
@@ -215,7 +234,8 @@ class Verdict:
         names = [row["control"] for row in rows if row and row["finding"] == UNCLEAR]
         if unclear := joined(SHORTCUTS[name] for name in names):
             return [f"{opening}. The trials are too few to tell whether {leader} uses {unclear}."]
-        return [f"{opening}, but {leader} shows no sign of using that."]
+        sign = "little" if any(row and row["finding"] == LITTLE for row in rows) else "no"
+        return [f"{opening}, but {leader} shows {sign} sign of using that."]
 
     def _leak_check(self) -> str:
         above = [name for name in self.comparison.units if self.comparison.beats_chance(name)]

@@ -173,8 +173,8 @@ def _results(client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[
         tables[name] = tables[name].drop_duplicates()
     if not pd.isna(shuffled).all():
         tables["summary"]["accuracy_shuffled"] = shuffled
-    latest = stored[np.argmax([float(run.data.tags[LAUNCHED_TAG]) for run in runs])]
-    controls = latest.tables.get("controls", no_controls()).astype({"above_chance": bool})
+    by_age = [stored[i] for i in np.argsort([-float(run.data.tags[LAUNCHED_TAG]) for run in runs])]
+    controls = _newest_controls(by_age)
     reliance = tables.get("reliance", reliance_table()).astype({"leans": bool})
     reliance = reliance[reliance["control"].isin(controls["control"][controls["above_chance"]])]
     tables |= {"controls": controls, "reliance": reliance}
@@ -183,7 +183,7 @@ def _results(client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[
         "conditions": list(_condition(runs[-1]))
     }
     experiment: Any = about["experiment"]
-    experiment |= {key: value for key, value in latest.verdict.items() if key != "format"}
+    experiment |= {key: value for key, value in by_age[0].verdict.items() if key != "format"}
     names = [run.data.params["pipeline"] for run in runs]
     return Results(
         **tables,
@@ -194,6 +194,15 @@ def _results(client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[
         about=about,
         run_ids={run.info.run_name: run.info.run_id for run in runs},
     )
+
+
+def _newest_controls(by_age: Sequence[_StoredRun]) -> pd.DataFrame:
+    """A later launch without a control does not undo what an earlier one found on these splits."""
+    found = [table for own in by_age if len(table := own.tables.get("controls", ()))]
+    table = (
+        pd.concat(found, ignore_index=True).drop_duplicates("control") if found else no_controls()
+    )
+    return table.astype({"above_chance": bool})
 
 
 def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, Any]:

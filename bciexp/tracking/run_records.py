@@ -43,7 +43,10 @@ def run_records(
     shared: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
     shared |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
     settings = {key: results.about["experiment"][key] for key in ("metric", "test", "controls")}
-    shared |= {"controls.csv": csv_text(results.controls), "verdict.txt": f"{results.verdict}\n"}
+    shared["verdict.txt"] = f"{results.verdict}\n"
+    # A launch without controls leaves those of an earlier one in a run that it reuses.
+    if has_controls := len(results.controls) > 0:
+        shared["controls.csv"] = csv_text(results.controls)
     shared["verdict.json"] = json.dumps({"format": FORMAT, **settings})
     records = []
     for condition, summary in by_condition(results.summary, conditions):
@@ -62,7 +65,9 @@ def run_records(
             files = common | {"splits.json": text}
             record = _record(results, named[name], condition, own, files, paired)
             checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
-            record = replace(record, launch_tags=launch, launch_files=shared | checks)
+            record = replace(
+                record, launch_tags=launch, launch_files=shared | (checks if has_controls else {})
+            )
             records.append(record if repeatable else replace(record, key=None))
     return records
 

@@ -24,6 +24,19 @@ class Unsupported(Exception):
     """Why the data cannot support a control."""
 
 
+class Scene(NamedTuple):
+    """What the controls know of an experiment.
+
+    Attributes
+    ----------
+    span : holds the paradigm's window and those of all pipelines
+    """
+
+    trials: Trials
+    paradigm: Paradigm
+    span: Span
+
+
 class Fold(NamedTuple):
     """A split, as a control gets it.
 
@@ -57,8 +70,8 @@ class Control(ABC):
     reads_signals: ClassVar[bool] = True
     reads: str
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        self.trials = trials
+    def __init__(self, scene: Scene) -> None:
+        self.trials = scene.trials
 
     def inputs(self, subject: Subject) -> list[object]:
         """JSON values that stand for all that it uses of a subject, but the labels."""

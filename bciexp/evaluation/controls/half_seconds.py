@@ -18,13 +18,13 @@ from bciexp.evaluation.controls.base import (
     Features,
     Fold,
     Loader,
+    Scene,
     Unsupported,
     linear_decoder,
     segments,
 )
 from bciexp.io.recording import Subject
-from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.trials import Span
 
 CUE_S = 0.5
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
@@ -48,9 +48,10 @@ class _HalfSecond(Control):
     _starts: tuple[float, ...]
     _is_causal: bool
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm)
-        low, high = paradigm.band or _USUAL_BAND
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        trials = scene.trials
+        low, high = scene.paradigm.band or _USUAL_BAND
         self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
         if low >= self._band[1] or len(sample_range((0, CUE_S), trials.layout.sfreq)) < 8:
             raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
@@ -121,10 +122,10 @@ class Cue(_HalfSecond):
     name = "cue"
     reads = "the first half second after the cue"
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        if paradigm.flickers():
+    def __init__(self, scene: Scene) -> None:
+        if (paradigm := scene.paradigm).flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
-        super().__init__(trials, paradigm)
+        super().__init__(scene)
         self._require(0, "after")
         assert paradigm.window is not None
         later = max((sum(paradigm.window) - CUE_S) / 2, CUE_S)
@@ -140,8 +141,8 @@ class BeforeCue(_HalfSecond):
     _starts = (-CUE_S,)
     _is_causal = True
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm)
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
         self._require(-CUE_S, "before")
 
 

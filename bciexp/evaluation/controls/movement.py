@@ -11,6 +11,7 @@ from bciexp.evaluation.controls.base import (
     Features,
     Fold,
     Loader,
+    Scene,
     Unsupported,
     linear_decoder,
     segments,
@@ -18,8 +19,7 @@ from bciexp.evaluation.controls.base import (
 from bciexp.io.electrodes import channel_index
 from bciexp.io.recording import Subject
 from bciexp.io.sensors import Sensor, live_sensors, sensor_kind
-from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.trials import Span
 
 # Each list starts with what sees the eyes best: a glance aside, and a blink or a glance up.
 _ACROSS = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
@@ -28,12 +28,12 @@ _EYE_BINS, _MOTION_BINS = 24, 6
 
 
 class _Movement(Control):
-    """Shrinkage LDA on the paradigm's window, from the cue on if that is earlier."""
+    """Shrinkage LDA on all pipelines' windows, from the cue on if that is earlier."""
 
-    def __init__(self, trials: Trials, paradigm: Paradigm, kind: Sensor) -> None:
-        super().__init__(trials, paradigm)
-        assert paradigm.window is not None
-        self._window: Span = min(paradigm.window[0], 0), paradigm.window[1]
+    def __init__(self, scene: Scene, kind: Sensor) -> None:
+        super().__init__(scene)
+        trials, (start, end) = scene.trials, scene.span
+        self._window: Span = min(start, 0), end
         runs = [own.sensors for subject in trials.rows for own in trials.summaries(subject)]
         known = dict.fromkeys(name for own in runs for name in own if sensor_kind(name) == kind)
         self._sensors = [name for name in known if all(name in own for own in runs)]
@@ -63,12 +63,12 @@ class Eyes(_Movement):
 
     name = "eyes"
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm, "EOG")
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene, "EOG")
         if self._sensors:
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
-        channels = trials.layout.channels
+        channels = scene.trials.layout.channels
         across, above = (_first_present(sites, channels) for sites in (_ACROSS, _ABOVE))
         if not (across or above):
             raise Unsupported(f"{self._lack}, and no electrode near the eyes, such as F7 or Fp1")
@@ -94,8 +94,8 @@ class Motion(_Movement):
 
     name = "motion"
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm, "motion")
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene, "motion")
         if not self._sensors:
             raise Unsupported(self._lack)
         self.reads = f"the motion channels ({listing(self._sensors, 6)})"

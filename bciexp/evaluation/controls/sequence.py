@@ -7,15 +7,14 @@ import pandas as pd
 from scipy.special import xlogy
 
 from bciexp.dsp import Array
-from bciexp.evaluation.controls.base import Control, Features, Fold
+from bciexp.evaluation.controls.base import Control, Features, Fold, Scene
 from bciexp.io.recording import Subject
-from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.chronology import time_order
-from bciexp.paradigms.trials import Trials
 
 _MOST_EARLIER = 3
 _RUN, _SESSION = 2**20, 2**40  # on a timeline that counts trials, what parts runs and sessions
 _STRETCHES = (2, 6, _RUN // 2)  # trials on each side; the last is the whole run
+_WIDER = (_RUN // 2, 3 * _RUN // 2, _SESSION // 2)  # the run, its neighbours too, the session
 
 
 class _Sequence(Control):
@@ -27,8 +26,9 @@ class _Sequence(Control):
 
     reads_signals = False
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm)
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        trials = scene.trials
         self._places = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
             rows = rows[time_order(*(trials.facts[k][rows] for k in ("session", "run", "time")))]
@@ -49,8 +49,9 @@ class LabelOrder(_Sequence):
     name = "label_order"
     reads = "the earlier labels of the run"
 
-    def __init__(self, trials: Trials, paradigm: Paradigm) -> None:
-        super().__init__(trials, paradigm)
+    def __init__(self, scene: Scene) -> None:
+        super().__init__(scene)
+        trials = scene.trials
         self._earlier = np.full((len(trials.table), _MOST_EARLIER), -1)  # rows, the latest first
         self._run_sizes = np.empty(len(trials.table))
         for rows in trials.rows.values():
@@ -100,7 +101,7 @@ class LabelOrder(_Sequence):
 class WhichRun(_Sequence):
     """The classes of the training trials nearby in time.
 
-    For a subject without training trials, those are other subjects' trials at the same place.
+    Where a subject, session or run has none, those at the same place in the others count too.
     """
 
     name = "run"
@@ -114,7 +115,11 @@ class WhichRun(_Sequence):
         for subject, rows in self.trials.by_subject(test):
             own = np.isin(train, self.trials.rows[subject])
             own = own if own.any() else ~own
-            nearby = _nearby(self._places[train[own]], weights[own], self._places[rows])
+            places, asked = self._places[train[own]], self._places[rows]
+            nearby = _nearby(places, weights[own], asked)
+            for whole in (_SESSION, _RUN):
+                if (new := ~np.isin(asked // whole, places // whole)).any():
+                    nearby[new] += _nearby(places % whole, weights[own], asked[new] % whole)
             found[test.searchsorted(rows)] = nearby
         return _normalised(found)[None]
 
@@ -125,27 +130,28 @@ def _nearby(places: Array, weights: Array, asked: Array) -> Array:
     places, weights = places[order], weights[order]
     sums = np.vstack([np.zeros(weights.shape[1]), weights.cumsum(axis=0)])
 
-    def around(centres: Array, stretch: int, own: Array | float) -> Array:
-        """Where a stretch holds no trial, or a tie, the run decides, and then the session."""
+    def within(centres: Array, width: int) -> Array:
+        first, last = places.searchsorted(centres - width), places.searchsorted(centres + width + 1)
+        return np.asarray(sums[last] - sums[first])
+
+    def around(centres: Array, stretch: int) -> Array:
+        """Where a stretch holds no trial, or a tie, ever wider ones decide."""
         found = np.full((len(centres), weights.shape[1]), 1e-12)
-        for width, gain in ((stretch, 1), (_RUN // 2, 1e-3), (_SESSION // 2, 1e-6)):
-            first, last = (
-                places.searchsorted(centres - width),
-                places.searchsorted(centres + width + 1),
-            )
-            inside = np.maximum(sums[last] - sums[first] - own, 0).round(12)
+        for width, gain in zip((stretch, *_WIDER), (1, 1e-3, 1e-6, 1e-9), strict=True):
+            # Trials at the very same place would give away any order that is used twice.
+            inside = np.maximum(within(centres, width) - within(centres, 0), 0).round(12)
             found += gain * _normalised(inside + 1e-30)
         return found
 
     @cache
     def left_out_score(stretch: int) -> float:
-        said = around(places, stretch, weights).argmax(axis=1)
+        said = around(places, stretch).argmax(axis=1)
         return float(weights[np.arange(len(places)), said].sum())
 
     best = max(_STRETCHES[::-1], key=left_out_score)
     # Where classes alternate, a trial's neighbours are mostly of another class. That is no stretch.
     is_useful = left_out_score(best) > weights.sum() / weights.shape[1]
-    return around(asked, best, 0.0) if is_useful else np.ones((len(asked), weights.shape[1]))
+    return around(asked, best) if is_useful else np.ones((len(asked), weights.shape[1]))
 
 
 def _normalised(weights: Array) -> Array:

@@ -78,9 +78,10 @@ def differences(comparison: Comparison, mark: str) -> Figure:
     figure = new_figure(f"The lead of {short(leader)}{mark}", 7.5, 1.5 + 0.3 * len(own))
     axes = figure.subplots()
     metric, scale = WORDS[comparison.metric], 100 if gap_unit(comparison.metric) else 1
+    doubt = "may be chance" + (", or luck in training" if own["one_seed"].any() else "")
     for clear, rows in own.groupby("clear"):
         found = scale * rows[["difference", "low", "high"]].to_numpy(float)
-        style = (ACCENT, "clear after Holm's correction") if clear else (FAINT, "may be chance")
+        style = (ACCENT, "clear after Holm's correction") if clear else (FAINT, doubt)
         _intervals(axes, found, rows.index.to_numpy(), "o", *style)
     axes.axvline(0, color=INK, linewidth=0.8)
     _name_rows(axes, own["second"].tolist())
