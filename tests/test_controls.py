@@ -160,7 +160,7 @@ def test_filters_and_crops_decide_who_can_see_the_cue():
 
 def test_what_is_there_before_the_cue_clears_no_pipeline():
     results = controlled(cut_trials(SHUFFLED, lasting_state, subjects=SUBJECTS))
-    assert results.verdict.startswith("csp_lda may only be reading what comes before the cue")
+    assert results.verdict.startswith("csp_lda may be reading what comes before the cue")
 
 
 def test_a_test_part_of_one_class_is_a_warning_and_no_verdict_on_the_pipeline():

@@ -78,7 +78,8 @@ def _finding(row: Mapping[str, Any], chance: float) -> str:
     if not row["right_low"] > chance:  # it has no score to account for
         return NO_SIGN
     if row["control"] == "before_cue":  # on other samples, the two fail apart whatever they read
-        return MAY_LAST
+        own_lead = row["n_right"] / (row["n_right"] + row["n_wrong"]) - chance
+        return MAY_LAST if own_lead >= _LEAST_LOSS * lead else LITTLE
     is_rare = row["n_wrong"] < _FEW_WRONG_SHARE * (row["n_right"] + row["n_wrong"])
     if row["n_wrong"] < _FEWEST_WRONG or (is_rare and row["wrong_low"] <= chance):
         return CANNOT_TELL

@@ -97,7 +97,9 @@ class Verdict:
         shortcut = ""
         if suspected := self._suspected(leader):
             control, row = suspected[0]
-            verb = leaning(control) if row["finding"] == LEANS else "may only be reading"
+            verb = {LEANS: leaning(control), CANNOT_TELL: "may only be reading"}.get(
+                row["finding"], "may be reading"
+            )
             shortcut = f"{leader} {verb} {SHORTCUTS[control['control']]}"
         if not rivals:
             score = self._score(leader)
