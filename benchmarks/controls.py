@@ -59,7 +59,7 @@ def cost(options: argparse.Namespace) -> None:
             return measure(command, Path(folder), environment).seconds
 
     for evaluation in ("within_subject", "loso"):
-        orders = [("false", "true")[:: (-1) ** n] for n in range(options.count or 7)]
+        orders = [("false", "true")[:: (-1) ** n] for n in range(options.count or 21)]
         table = pd.DataFrame({own: seconds(evaluation, own) for own in order} for order in orders)
         ratios = table["true"] / table["false"]
         print(

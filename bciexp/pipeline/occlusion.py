@@ -20,9 +20,10 @@ from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
-_MOMENTS, _TRIALS_A_MOMENT = 8, 6
+_MOMENTS, _TRIALS_A_MOMENT, _TRIALS_A_CALL = 8, 6, 24
 
-_Hide = Callable[[Array, Layout], Array]
+_Hide = Callable[[Array, Layout], None]
+"""Changes trials (n_trials, n_channels, n_samples) in place."""
 
 
 def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> dict[str, Any]:
@@ -72,21 +73,28 @@ def _changes(
     fitted: FittedPipeline, blocks: Mapping[str, Block], seed: int, rows: Rows, hides: list[_Hide]
 ) -> list[float]:
     source, own = rows.source, {key: block.take(rows) for key, block in blocks.items()}
-    no_run = CuedRun(np.empty((0, 0)), range(len(rows)), 1.0, session=rows.fact("session")[0])
-    alone = OneSubject([no_run], source.layout, source.classes, rows.fact("subject")[0])
-    whole, *hidden = (
-        Walk(seed, _Hiding(own, hide)).predict(fitted, Rows.all_of(alone, "test")).scores_or_votes()
-        for hide in (lambda data, _: data, *hides)
-    )
-    return [float(np.nanmean(np.abs(scores - whole))) for scores in hidden]
+
+    def scores(hides: list[_Hide]) -> Array:
+        cues = range(len(hides) * len(rows))
+        no_run = CuedRun(np.empty((0, 0)), cues, 1.0, session=rows.fact("session")[0])
+        alone = OneSubject([no_run], source.layout, source.classes, rows.fact("subject")[0])
+        found = Walk(seed, _Hiding(own, hides)).predict(fitted, Rows.all_of(alone, "test"))
+        return found.scores_or_votes().reshape(len(hides), len(rows), -1)
+
+    # Calls are dearer than trials, so copies share one, unless a trial can feel the others.
+    pipeline, every = fitted.pipeline, [lambda *_: None, *hides]
+    is_apart = (pipeline.causal and fitted.adapts) or any(s.needs_probe for s in pipeline.all_steps)
+    step = 1 if is_apart else max(_TRIALS_A_CALL // len(rows), 1)
+    found = np.concatenate([scores(every[n : n + step]) for n in range(0, len(every), step)])
+    return list(map(float, np.nanmean(np.abs(found[1:] - found[0]), axis=(1, 2))))
 
 
 class _Hiding(Memo):
-    """Hands each chain its cut trials with a part hidden."""
+    """Hands each chain a copy of its cut trials for each part that is hidden."""
 
-    def __init__(self, blocks: Mapping[str, Block], hide: _Hide) -> None:
+    def __init__(self, blocks: Mapping[str, Block], hides: list[_Hide]) -> None:
         self._blocks = blocks
-        self._hide = hide
+        self._hides = hides
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
@@ -94,19 +102,20 @@ class _Hiding(Memo):
         if n > chain.n_continuous:
             return compute()
         block = self._blocks[chain.keys[n]]
-        return replace(block, data=self._hide(block.data.copy(), block.layout), rows=rows)
+        copies = np.repeat(block.data[None], len(self._hides), axis=0)
+        for hide, copy in zip(self._hides, copies, strict=True):
+            hide(copy, block.layout)
+        return replace(block, data=copies.reshape(-1, *block.data.shape[1:]), rows=rows)
 
 
-def _swap_electrode(name: str, data: Array, layout: Layout) -> Array:
+def _swap_electrode(name: str, data: Array, layout: Layout) -> None:
     if name in layout.channels:
         index = layout.channels.index(name)
         data[:, index] = np.roll(data[:, index], 1, axis=0)
-    return data
 
 
-def _swap_moment(span: Span, data: Array, layout: Layout) -> Array:
+def _swap_moment(span: Span, data: Array, layout: Layout) -> None:
     """Each trial keeps its offsets, or unfiltered signals would jump at both ends of the span."""
     times = layout.tmin + np.arange(data.shape[-1]) / layout.sfreq
     own, offsets = slice(*times.searchsorted(span)), data.mean(axis=-1, keepdims=True)
     data[..., own] = np.roll(data[..., own] - offsets, 1, axis=0) + offsets
-    return data
