@@ -211,7 +211,7 @@ def test_branches_hold_searches_and_networks_and_are_logged_reported_and_saved(c
     assert logged.params["banks.union.branch_2.band"] == "[13, 30]"
     assert cli("report", "x", "--out", "again").returncode == 0
     assert Path("again/report.html").read_text() == Path("out/report.html").read_text()
-    assert "the joined features of" in Path("out/report.html").read_text()
+    assert "banks joined the features of its branches" in Path("out/report.html").read_text()
     assert "stack of banks" in cli("run", write(experiment), "--dry-run", "--jobs", 1).stdout
 
     winners = tune(experiment, out="tuned")
