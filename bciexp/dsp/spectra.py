@@ -1,10 +1,13 @@
 """Spectra."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from scipy import fft
+from scipy import fft, signal
 
 from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import centred, indices, like, namespace
+from bciexp.dsp.filters import design
 
 
 def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray:
@@ -31,6 +34,21 @@ def bins_within(band: tuple[float, float] | None, length: int, sfreq: float) -> 
     hertz = np.round(np.arange(length // 2 + 1) * sfreq / length, 9)
     low, high = band or (0, sfreq)
     return slice(int(np.searchsorted(hertz, low)), int(np.searchsorted(hertz, high, "right")))
+
+
+def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, float]]) -> Array:
+    """The covariances after zero-phase Butterworth bands of order 4, with the trial as a loop.
+
+    From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels).
+    """
+    length, spectra, found = trials.shape[-1], fft.rfft(trials), []
+    for band in bands:
+        response = signal.freqz_sos(design(sfreq, *band, 4).copy(), fft.rfftfreq(length), fs=1)[1]
+        gains = np.abs(response) ** 2
+        first, last = np.flatnonzero(gains >= 1e-4 * gains.max())[[0, -1]]
+        parts = (spectra[..., first : last + 1] * gains[first : last + 1]).view(float)
+        found.append(parts @ parts.mT * (2 / length**2))
+    return np.stack(found, axis=1)
 
 
 def dct_energies(signals: Array) -> Array:

@@ -108,6 +108,33 @@ def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
 
 
 @lru_cache(64)
+def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
+    """For each channel, where its twin on the other side stands. One without a twin stays.
+
+    None unless 80% of the channels that are not on the midline have a twin.
+
+    >>> mirror_order(("C3", "Cz", "c4", "T3", "T8")), mirror_order(("C3-Cz", "C4-Cz"))
+    ((2, 1, 0, 4, 3), (1, 0))
+    >>> mirror_order(("C3", "C4", "CP3")), mirror_order(("EEG 1", "EEG 2"))
+    (None, None)
+    """
+    sites = [tuple(map(_site, bare_name(name).split("-"))) for name in channels]
+    places = {own: index for index, own in enumerate(sites)}
+    twins = [places.get(tuple(map(_twin, own))) for own in sites]
+    n_paired = sum(twin not in (None, index) for index, twin in enumerate(twins))
+    if len(places) < len(sites) or not n_paired or n_paired < 4 * twins.count(None):
+        return None
+    return tuple(index if twin is None else twin for index, twin in enumerate(twins))
+
+
+def _twin(site: str) -> str:
+    """Odd numbers are on the left. A name that is no electrode's has no twin."""
+    if not has_position(site):
+        return ""
+    return re.sub(r"\d+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), site)
+
+
+@lru_cache(64)
 def _positions(channels: tuple[str, ...]) -> dict[str, int]:
     sites = {_site(name).casefold(): index for index, name in enumerate(channels)}
     return sites | {name.casefold(): index for index, name in enumerate(channels)}

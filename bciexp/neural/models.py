@@ -13,7 +13,7 @@ from bciexp.errors import InstallError, SettingError, under
 from bciexp.io.electrodes import has_position, positions
 from bciexp.settings import match_key
 
-OURS = ("FastEEGNet", "CSPNet")
+OURS = ("FastEEGNet", "CSPNet", "LogPowerNet")
 _FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
 
 

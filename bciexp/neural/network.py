@@ -1,11 +1,11 @@
 """A neural network as the last step of a pipeline."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
-from sklearn.base import ClassifierMixin
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
@@ -14,7 +14,8 @@ from bciexp.neural.devices import memory_advice
 from bciexp.neural.models import build_model, model_maker
 from bciexp.neural.validation import validation_mask
 from bciexp.paradigms.layout import Kind, Layout
-from bciexp.pipeline.step import Given, Step
+from bciexp.pipeline.personal import PersonalClassifier
+from bciexp.pipeline.step import Given, Reference
 from bciexp.settings import Count, NonNegative, Positive
 
 _Augment = Annotated[
@@ -27,14 +28,15 @@ _Augment = Annotated[
 ]
 
 
-class Network(ClassifierMixin, Step):
+class Network(PersonalClassifier):
     """Train a torch model with AdamW, and keep the weights of its best epoch.
 
     Each channel is standardised by the trials that train. Shapes are filled in from the data.
 
     Parameters
     ----------
-    model : a braindecode model, FastEEGNet or CSPNet; from Python, also an nn.Module or its class
+    model : a braindecode model, FastEEGNet, CSPNet or LogPowerNet; from Python, also an nn.Module
+        or its class
     options : further arguments of the model
     epochs : the most passes over the training trials
     batch_size : the most trials in a batch; every trial trains in every epoch
@@ -46,16 +48,23 @@ class Network(ClassifierMixin, Step):
     patience : the epochs without a higher validation accuracy after which training stops
     class_weight : balanced weighs classes by their rarity
     augment : braindecode's augmentations, by default each with a probability of 0.5
+    label_smoothing : the share of each label that is spread over all the classes
+    votes : how many networks are trained from different random starts; their probabilities are
+        averaged
+    adapt : to the test subject's unlabelled trials. batch_norm takes their statistics, and entropy
+        trains on the last 8 after each one (T-TIME)
+    fine_tune_epochs : the passes over a person's calibration trials, after training on the others
+    fine_tune_rate : the share of learning_rate that those use
 
     Attributes
     ----------
     module_ : the trained ``torch.nn.Module``
-    curves_ : the training loss of each epoch, and any validation loss and accuracy
+    curves_ : the training loss of each epoch, and any validation loss and accuracy; of the first
+        network of a vote
     best_epoch_ : the epoch whose weights are kept, from 1
     """
 
     takes = ("signals", "covariances", "band covariances", "features")
-    gives = "labels"
     takes_groups = True
     _runs_other_code = True
 
@@ -73,6 +82,11 @@ class Network(ClassifierMixin, Step):
         patience: Count = 15,
         class_weight: Literal["balanced"] | None = "balanced",
         augment: _Augment | None = None,
+        label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0,
+        votes: Annotated[int, Field(ge=1, le=100)] = 1,
+        adapt: Literal["batch_norm", "entropy"] | None = None,
+        fine_tune_epochs: Count = 10,
+        fine_tune_rate: Positive = 0.1,
         kind: Given[Kind] = "signals",
         channels: Given[Sequence[str] | None] = None,
         sfreq: Given[float | None] = None,
@@ -91,6 +105,11 @@ class Network(ClassifierMixin, Step):
         self.patience = patience
         self.class_weight = class_weight
         self.augment = augment
+        self.label_smoothing = label_smoothing
+        self.votes = votes
+        self.adapt = adapt
+        self.fine_tune_epochs = fine_tune_epochs
+        self.fine_tune_rate = fine_tune_rate
         self.kind = kind
         self.channels = channels
         self.sfreq = sfreq
@@ -119,36 +138,39 @@ class Network(ClassifierMixin, Step):
         import torch
 
         from bciexp.neural.modules import CSPNet
-        from bciexp.neural.training import Batches, Trainer, seeded
+        from bciexp.neural.training import seeded
 
         self.classes_, codes = np.unique(y, return_inverse=True)
         held = validation_mask(codes, groups, self.validation, self.random_state)
         self.shape_ = X.shape[1:]
         self.mean_, self.scale_ = _scaling(X, np.flatnonzero(~held), self.kind)
         with seeded(self.random_state), memory_advice(self.device, self._cure()):
-            train, validation = (
-                (Batches(X, rows, self._scaled, self.device), torch.from_numpy(codes[rows]))
-                for rows in (np.flatnonzero(~held), np.flatnonzero(held))
-            )
+            train, validation = (self._labelled(X, codes, own) for own in (~held, held))
             self.module_ = self.new_module()
-            if isinstance(self.module_, CSPNet):
-                self.module_.fit(train[0][torch.arange(len(train[0]))], train[1].to(self.device))
-            weights = len(train[1]) / (len(self.classes_) * train[1].bincount())
-            trainer = Trainer(
-                self.module_,
-                self.epochs,
-                self.batch_size,
-                self.learning_rate,
-                self.weight_decay,
-                self.schedule,
-                weights.to(self.device) if self.class_weight else None,
-                build_augmentations(
-                    self.augment or {}, self.sfreq, self.channels, self.random_state
-                ),
-            )
-            self.best_epoch_ = trainer.fit(train, validation, self.patience, self.on_epoch)
-        self.curves_ = trainer.curves
+            for number, module in enumerate(self._voters()):
+                if isinstance(module, CSPNet):
+                    module.fit(train[0][torch.arange(len(train[0]))], train[1].to(self.device))
+                trainer = self._trainer(module, train[1], number)
+                on_epoch = None if number else self.on_epoch
+                best = trainer.fit(train, validation, self.patience, on_epoch)
+                if not number:
+                    self.best_epoch_, self.curves_ = best, trainer.curves
         return self
+
+    def calibrated(self, X: Array, y: Array) -> Self:
+        """A copy that is fine-tuned on one person's trials (n_trials, ...) and their labels."""
+        from bciexp.neural.training import seeded
+
+        own, codes = copy.copy(self), np.searchsorted(self.classes_, y)
+        own.module_ = copy.deepcopy(self.module_)
+        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+            train, none = (self._labelled(X, codes, np.full(len(X), use)) for use in (True, False))
+            for number, module in enumerate(own._voters()):
+                trainer = self._trainer(module, train[1], number)
+                trainer.epochs, trainer.keeps_statistics = self.fine_tune_epochs, True
+                trainer.learning_rate *= self.fine_tune_rate
+                trainer.fit(train, none, self.patience, None)
+        return own
 
     def curves(self) -> dict[str, list[float]]:
         """`curves_`, with ``kept`` marking the epoch whose weights are kept."""
@@ -157,11 +179,17 @@ class Network(ClassifierMixin, Step):
 
     def new_module(self) -> Any:
         """An untrained module of the fitted shapes, on the device."""
-        facts = self.shape_, len(self.classes_), self.sfreq, self.channels
-        return build_model(self.model, self.options or {}, *facts).to(self.device)
+        from bciexp.neural.modules.vote import Vote
 
-    def predict_proba(self, X: Array) -> Array:
-        """From (n_trials, ...) to probabilities (n_trials, n_classes)."""
+        facts = self.shape_, len(self.classes_), self.sfreq, self.channels
+        members = [build_model(self.model, self.options or {}, *facts) for _ in range(self.votes)]
+        return (Vote(members) if members[1:] else members[0]).to(self.device)
+
+    @classmethod
+    def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
+        return settings.get("adapt") is not None
+
+    def _probabilities(self, X: Array) -> Array:
         from bciexp.neural.training import Batches, logits, seeded
 
         with seeded(self.random_state), memory_advice(self.device, self._cure()):
@@ -172,9 +200,54 @@ class Network(ClassifierMixin, Step):
             raise ValueError(f"the model {cause}. It must give one logit for each")
         return output.double().softmax(dim=1).numpy()
 
-    def predict(self, X: Array) -> Array:
-        """From (n_trials, ...) to labels (n_trials,)."""
-        return self.classes_[self.predict_proba(X).argmax(axis=1)]
+    def _updated(self, reference: Reference | None, X: Array, n_segments: int) -> Reference:
+        import torch
+
+        from bciexp.neural.adapting import with_less_entropy, with_statistics
+        from bciexp.neural.training import Batches, seeded
+
+        by_entropy = self.adapt == "entropy"
+        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+            inputs = Batches(X, np.arange(len(X)), self._scaled, self.device)
+            parts = torch.arange(len(X)).split(n_segments if by_entropy else self.batch_size)
+            adapt = with_less_entropy if by_entropy else with_statistics
+            return adapt(self.module_, reference, (inputs[part] for part in parts))
+
+    def _adapted(self, reference: Reference) -> Self:
+        from bciexp.neural.adapting import adapted
+
+        own = copy.copy(self)
+        own.module_, own.adapt = adapted(self.module_, reference), None
+        return own
+
+    def _voters(self) -> list[Any]:
+        return list(self.module_.members) if self.votes > 1 else [self.module_]
+
+    def _labelled(self, X: Array, codes: Array, mask: Array) -> tuple[Any, Any]:
+        import torch
+
+        from bciexp.neural.training import Batches
+
+        rows = np.flatnonzero(mask)
+        return Batches(X, rows, self._scaled, self.device), torch.from_numpy(codes[rows])
+
+    def _trainer(self, module: Any, targets: Any, number: int) -> Any:
+        from bciexp.neural.training import Trainer
+
+        counts = targets.bincount(minlength=len(self.classes_))
+        weights = (len(targets) / (len(counts) * counts)).where(counts > 0, 1)
+        seed = self.random_state + 1000 * number
+        return Trainer(
+            module,
+            self.epochs,
+            self.batch_size,
+            self.learning_rate,
+            self.weight_decay,
+            self.schedule,
+            weights.to(self.device) if self.class_weight else None,
+            build_augmentations(self.augment or {}, self.sfreq, self.channels, seed),
+            self.label_smoothing,
+        )
 
     def _scaled(self, X: Array) -> Array:
         scaled = np.subtract(X, self.mean_, out=np.empty(X.shape, np.float32), casting="same_kind")

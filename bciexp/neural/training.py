@@ -6,6 +6,7 @@ import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from torch.optim import lr_scheduler
 
 from bciexp.dsp import Array
 from bciexp.neural.modules import CSPNet
+from bciexp.neural.modules.vote import logits_of
 
 _MOST_RESIDENT = 2**27  # values; a larger set stays where it is, and is scaled batch by batch
 
@@ -67,6 +69,8 @@ class Trainer:
     Attributes
     ----------
     weights : each class's weight in the loss
+    smoothing : the share of each label that is spread over all the classes
+    keeps_statistics : whether batch normalisation stays as it is, as a few trials would spoil it
     curves : a value per epoch, by name
     """
 
@@ -78,6 +82,8 @@ class Trainer:
     schedule: str = "cosine"
     weights: Tensor | None = None
     augmentations: Sequence[Any] = ()
+    smoothing: float = 0.0
+    keeps_statistics: bool = False
     curves: dict[str, list[float]] = field(default_factory=dict)
 
     def fit(
@@ -135,6 +141,8 @@ class Trainer:
         norms = [m for m in self.module.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
         for _ in range(self.epochs):
             self.module.train()
+            for layer in norms if self.keeps_statistics else ():
+                layer.eval()
             total = torch.zeros((), device=inputs.device)
             for index, batch in enumerate(torch.randperm(len(inputs)).tensor_split(n_batches)):
                 # Their statistics become the plain mean over this epoch. EEGNet's own move by 1% a
@@ -152,12 +160,11 @@ class Trainer:
     def _loss(self, batch: Tensor, labels: Any) -> Tensor:
         for augment in self.augmentations:
             batch, labels = augment(batch, labels)
-        output = _logits(self.module, batch.float())
+        output = logits_of(self.module, batch.float())
+        loss = partial(cross_entropy, output, weight=self.weights, label_smoothing=self.smoothing)
         if isinstance(labels, Tensor):
-            return cross_entropy(output, labels, self.weights)
-        first, second = (
-            cross_entropy(output, y, self.weights, reduction="none") for y in labels[:2]
-        )
+            return loss(labels)
+        first, second = (loss(y, reduction="none") for y in labels[:2])
         return (labels[2] * first + (1 - labels[2]) * second).mean()  # Mixup
 
     def _validate(self, inputs: Batches, targets: Tensor) -> tuple[float, float]:
@@ -180,12 +187,5 @@ def logits(module: nn.Module, inputs: Batches, batch_size: int) -> Tensor:
     """``(n_trials, n_classes)``, in evaluation mode."""
     module.eval()
     return torch.cat(
-        [_logits(module, inputs[b]) for b in torch.arange(len(inputs)).split(batch_size)]
+        [logits_of(module, inputs[b]) for b in torch.arange(len(inputs)).split(batch_size)]
     )
-
-
-def _logits(module: nn.Module, batch: Tensor) -> Tensor:
-    """A model may give several outputs, or logits for each of several moments."""
-    output = module(batch)
-    output = output if isinstance(output, Tensor) else output[0]
-    return output.flatten(2).mean(dim=2) if output.ndim > 2 else output

@@ -21,6 +21,8 @@ class Layout:
     frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
     auxiliary : the names of the channels that are not signals, such as motion
     causal : whether filters must run forwards only
+    mirror : None unless the second half of each trial's segments are mirror images. Then it holds
+        any pairs of classes that change places although their names do not say so.
     """
 
     channels: tuple[str, ...]
@@ -33,3 +35,4 @@ class Layout:
     auxiliary: tuple[str, ...] = ()
     # The repr is hashed into the fingerprint of the data, by which stored runs are paired.
     causal: bool = field(default=False, repr=False)
+    mirror: tuple[tuple[str, str], ...] | None = field(default=None, repr=False)

@@ -1,11 +1,13 @@
 """The contract of adapting steps, for any step that looks at a person's trials together."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.step import AdaptingStep, Reference
 
 FEWEST_TRIALS = 4
@@ -26,19 +28,22 @@ class Adapter(Protocol):
 
     def update(self, reference: Reference, batch: Batch) -> Reference: ...
 
-    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
-        """One more trial's output (n_rows, ...) by the reference that includes it, and that."""
+    def advance(self, batch: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        """Further trials' output (n_rows, ...) by the reference that includes them, and that."""
 
 
-def adapter_of(call: Call, reference: Reference | None = None, *, causal: bool = False) -> Adapter:
+def adapter_of(call: Call, reference: Reference | None = None, *, grows: bool = False) -> Adapter:
     """The step's own methods if folds use them too, and else those that work for any step.
 
     A subclass with a ``transform`` of its own has left the contract that it inherits.
+    ``grows`` is whether later trials will be added to the reference.
     """
+    if call.recipe.adapts and isinstance(call.estimator, PersonalClassifier):
+        return _OfClassifier(call)
     if reference is not None:
         return _ByTrials(call) if _TRIALS in reference else _ByContract(call)
     keeps_contract = getattr(type(call.estimator), "transform", None) is AdaptingStep.transform
-    suffices = keeps_contract and (not causal or call.estimator._can_update())
+    suffices = keeps_contract and (not grows or call.estimator._can_update())
     return _ByContract(call) if suffices else _ByTrials(call)
 
 
@@ -55,9 +60,24 @@ class _ByContract:
     def update(self, reference: Reference, batch: Batch) -> Reference:
         return dict(self._step.update(reference, self._copy(batch.data)))
 
-    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
-        reference = self.reference(trial) if reference is None else self.update(reference, trial)
-        return self.apply(trial, reference), reference
+    def advance(self, batch: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        reference = self.reference(batch) if reference is None else self.update(reference, batch)
+        return self.apply(batch, reference), reference
+
+
+class _OfClassifier(_ByContract):
+    def __init__(self, call: Call) -> None:
+        super().__init__(call)
+        self._call = call
+
+    def reference(self, batch: Batch) -> Reference:
+        return dict(self._step._updated(None, batch.data, batch.n_segments))
+
+    def apply(self, batch: Batch, reference: Reference) -> Array:
+        return replace(self._call, estimator=self._step._adapted(reference))(batch)
+
+    def update(self, reference: Reference, batch: Batch) -> Reference:
+        return dict(self._step._updated(reference, batch.data, batch.n_segments))
 
 
 class _ByTrials:
@@ -84,10 +104,11 @@ class _ByTrials:
     def update(self, reference: Reference, batch: Batch) -> Reference:
         return self.reference(self._batch(reference, batch).followed_by(batch))
 
-    def advance(self, trial: Batch, reference: Reference | None) -> tuple[Array, Reference]:
-        reference = self.reference(trial) if reference is None else self.update(reference, trial)
-        known = self._batch(reference, trial)
-        return known.part_of(self._call.copy()(known), known.n_trials - 1), reference
+    def advance(self, batch: Batch, reference: Reference | None) -> tuple[Array, Reference]:
+        reference = self.reference(batch) if reference is None else self.update(reference, batch)
+        known = self._batch(reference, batch)
+        output = self._call.copy()(known)
+        return output[-(len(output) // known.n_trials * batch.n_trials) :], reference
 
     def _batch(self, reference: Reference, like: Batch) -> Batch:
         facts = {name: reference[name] for name in like.facts}

@@ -126,6 +126,11 @@ def side_by_side(blocks: Sequence[Block]) -> Block:
                 f"branch {number} of the union ends in {block.layout.kind}, not in features. "
                 "Add a step that makes features"
             )
+    if len({block.layout.mirror for block in blocks}) > 1:
+        raise ValueError(
+            "some of the union's branches are mirrored, and others are not. Mirror the same "
+            "channels in all, or join whole pipelines with `ensemble`"
+        )
     if len(counts := {block.n_segments for block in blocks}) > 1:
         raise ValueError(
             f"the union's branches make {' and '.join(map(str, sorted(counts)))} segments of a "

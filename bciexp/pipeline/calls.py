@@ -1,4 +1,4 @@
-"""The one place where an estimator meets data. Only `Call.fit` hands out labels."""
+"""The one place where an estimator meets data. Only the methods that fit hand out labels."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -12,8 +12,9 @@ from sklearn import config_context
 
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.block import Block
+from bciexp.pipeline.block import Block, segment_rows
 from bciexp.pipeline.library import as_epochs, quietly, takes_epochs
+from bciexp.pipeline.mirroring import segment_labels
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Training
 
@@ -75,9 +76,11 @@ class Call:
         batch, labels = self._for_training(block, training)
         # scikit-learn's own fit_transform passes nothing on to transform.
         if hasattr(self.estimator, "fit_transform") and "transform" not in self.recipe.requests:
-            return self._checked(self.invoke("fit_transform", batch, labels), batch)
-        self.invoke("fit", batch, labels)
-        return self(batch)
+            output = self._checked(self.invoke("fit_transform", batch, labels), batch)
+        else:
+            self.invoke("fit", batch, labels)
+            output = self(batch)
+        return output[: len(output) * len(block.data) // len(batch.data)]
 
     def invoke(self, method: str, batch: Batch, labels: Array | None = None) -> Any:
         """Call a method with the batch, with ``labels`` (n_rows,) and with what it asks for."""
@@ -112,7 +115,15 @@ class Call:
             groups = block.rows.index
         if groups is not None:
             batch = batch._replace(facts={**batch.facts, "groups": groups.repeat(count)})
-        return batch, training.labels if count == 1 else training.labels.repeat(count)
+        labels = segment_labels(block, training.labels, training.classes)
+        if training.weights is None:
+            return batch, labels
+        # Not every estimator takes weights, but all take copies. They follow the trials themselves.
+        once = np.arange(len(labels))
+        copies = segment_rows(np.arange(len(block.rows)).repeat(training.weights - 1), count)
+        shown = np.concatenate([once, copies])
+        facts = {name: values[shown] for name, values in batch.facts.items()}
+        return Batch(batch.data[shown], facts, count), labels[shown]
 
     def _routing(self) -> AbstractContextManager[object]:
         if not self.recipe.requests:

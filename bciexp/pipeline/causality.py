@@ -25,7 +25,7 @@ def running(
 
     Returns the output (n_rows, ...), and the reference after the last subject's last trial.
     """
-    adapter, outputs = adapter_of(call, start, causal=True), {}
+    adapter, outputs = adapter_of(call, start, grows=True), {}
     for own in rows.each_subject():
         reference = start
         for index in rows.index.searchsorted(own.index[own.in_time_order()]).tolist():

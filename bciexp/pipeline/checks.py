@@ -11,7 +11,7 @@ from bciexp.pipeline.tree import Pipeline
 _TO_FEATURES = {
     "signals": "Add steps such as welch, or covariance and tangent_space",
     "covariances": "Add csp or tangent_space",
-    "band covariances": "Add fbcsp",
+    "band covariances": "Add fbcsp or log_map",
     "labels": "Remove the classifier, or join whole pipelines with `ensemble`",
 }
 

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import Reference
 from bciexp.pipeline.tree import Pipeline
 
@@ -16,6 +17,8 @@ class FittedPipeline:
     ----------
     estimators : those of the fitted steps
     references : for adapting steps, what to use in place of the batch's own
+    session : after a calibration with labels, the session that it ended in. Test trials are then
+        added to the references; those of a step that adapts by session, only in that session.
     batch_steps : those that a probe has found to look at the other trials of a batch
     trained : the classes of the training trials, sorted
     key : identifies the training, within one experiment
@@ -26,6 +29,7 @@ class FittedPipeline:
     estimators: Mapping[int, Any] = field(default_factory=dict)
     branches: tuple["FittedPipeline", ...] = ()
     references: dict[int, Reference] = field(default_factory=dict)
+    session: str | None = None
     batch_steps: frozenset[int] = frozenset()
     trained: tuple[str, ...] = ()
     key: str = ""
@@ -59,9 +63,16 @@ class FittedPipeline:
     def is_calibrated(self) -> bool:
         return any(node.references for node in self.nodes())
 
-    def uncalibrated(self) -> "FittedPipeline":
-        branches = tuple(branch.uncalibrated() for branch in self.branches)
-        return replace(self, references={}, branches=branches)
+    def reference_for(self, index: int, rows: Rows) -> Reference | None:
+        """What a step knows of the person already, when it meets their trials of one session."""
+        if self.session is not None and self.pipeline.steps[index].scope == "session":
+            is_same = str(rows.fact("session")[0]) == self.session
+            return self.references.get(index) if is_same else None
+        return self.references.get(index)
+
+    def uncalibrated(self, session: str | None = None) -> "FittedPipeline":
+        branches = tuple(branch.uncalibrated(session) for branch in self.branches)
+        return replace(self, references={}, session=session, branches=branches)
 
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
         """With the steps marked that a probe has found, by their keys."""

@@ -1,7 +1,7 @@
 """The end of a pipeline: labels and class scores, from a classifier or from a vote."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
@@ -11,6 +11,7 @@ from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, all_channels, all_findings
 from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.mirroring import mirrored_back
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,12 @@ class ClassifierCall(Call):
     scoring_s: list[float]
 
     def __call__(self, batch: Batch) -> Array:
+        if self.recipe.adapts:  # once, for the labels and the scores
+            adapted = self.estimator._for_batch(batch.data, batch.n_segments)
+            return replace(self, estimator=adapted)._output(batch)
+        return self._output(batch)
+
+    def _output(self, batch: Batch) -> Array:
         labels = self._labels(batch)
         matches = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
         if labels.shape != batch.data.shape[:1] or not matches.any(axis=1).all():
@@ -93,12 +100,13 @@ class ClassifierCall(Call):
         return self.trained if is_numbered and set(own) != set(self.trained) else own
 
 
-def labels_and_scores(output: Array, block: Block) -> tuple[Array, Array]:
+def labels_and_scores(output: Array, block: Block, trained: Sequence[str]) -> tuple[Array, Array]:
     """From a `ClassifierCall`'s output, each trial's class (n_trials,) and scores.
 
     The scores (n_trials, n_classes) of a trial with several segments are their mean.
     """
-    votes, scores = np.hsplit(block.by_trial(output), 2)
+    both = mirrored_back(output.reshape(len(output), 2, -1), block, trained)
+    votes, scores = block.by_trial(both).swapaxes(0, 1)
     if block.n_segments > 1 and not np.isnan(scores).all():
         votes = np.nan_to_num(scores, nan=-np.inf)
     return votes.argmax(axis=1), np.ascontiguousarray(scores)

@@ -21,6 +21,7 @@ from bciexp.pipeline.library import (
     is_stateless,
     truncates_labels,
 )
+from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.routing import Requests
 from bciexp.pipeline.step import AdaptingStep, Rejection, Scope
 from bciexp.serialising import is_json
@@ -64,6 +65,8 @@ class Recipe:
     @property
     def adapts(self) -> bool:
         """Whether it declares that it looks at a person's trials together."""
+        if self.is_a(PersonalClassifier):
+            return bool(self.source._adapts_with(self.settings))
         return self.scope in ("subject", "session")
 
     @property
@@ -168,7 +171,7 @@ _CURES = {
     ("covariances", "features"): "Put 'csp' or 'tangent_space' before it",
     ("signals", "band covariances"): "Put 'filter_bank' before it",
     ("covariances", "band covariances"): "Put 'filter_bank' in place of 'covariance'",
-    ("band covariances", "features"): "Put 'fbcsp' before it",
+    ("band covariances", "features"): "Put 'fbcsp' or 'log_map' before it",
     ("band covariances", "covariances"): "After 'filter_bank', use 'fbcsp'",
     ("labels", "features"): "A classifier must be the last step",
 }

@@ -77,6 +77,7 @@ class Training:
     groups : (n_trials,), the units that the outer split keeps whole; None if it splits trials
     unit : the names of the facts that make such a group
     inner_folds : from some of these rows and the most folds, each fold's training and test rows
+    weights : (n_trials,), how many times each trial is shown to a fitted step; None for once
     """
 
     rows: Rows
@@ -85,13 +86,20 @@ class Training:
     unit: tuple[str, ...]
     seed: int
     inner_folds: Callable[[Array, int], list[tuple[Array, Array]]]
+    weights: Array | None = None
 
     @cached_property
     def key(self) -> str:
-        return digest(self.rows.key, self.unit, self.seed)
+        weights = () if self.weights is None else (self.weights,)
+        return digest(self.rows.key, self.unit, self.seed, *weights)
+
+    @cached_property
+    def classes(self) -> tuple[str, ...]:
+        return tuple(sorted(set(self.labels.tolist())))
 
     def only(self, index: Array) -> Self:
         """With some of its rows (n_trials,)."""
         own = np.searchsorted(self.rows.index, index)
-        groups = None if self.groups is None else self.groups[own]
-        return replace(self, rows=self.rows.only(index), labels=self.labels[own], groups=groups)
+        groups, weights = (None if v is None else v[own] for v in (self.groups, self.weights))
+        rows = self.rows.only(index)
+        return replace(self, rows=rows, labels=self.labels[own], groups=groups, weights=weights)

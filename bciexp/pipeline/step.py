@@ -102,6 +102,8 @@ class AdaptingStep(LabelFreeStep):
 
     scope: ClassVar[Scope] = "subject"
 
+    _takes_one_trial: ClassVar[bool] = False  # as a person's only calibration trial, say
+
     def reference(self, X: Array) -> Reference:
         """From the trials (n_trials, ...) of one subject or session."""
         raise NotImplementedError

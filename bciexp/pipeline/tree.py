@@ -126,6 +126,11 @@ class Pipeline:
         return _n_leading(step.scope != "fitted" for step in self.steps)
 
     @cached_property
+    def n_unadapted(self) -> int:
+        """How many of its steps come before the first that is fitted or adapts."""
+        return _n_leading(step.scope != "fitted" and not step.adapts for step in self.steps)
+
+    @cached_property
     def measuring(self) -> dict[Recipe, "Pipeline"]:
         """For each step that rejects trials by their signals, a chain that measures them."""
         found = {}

@@ -17,6 +17,7 @@ from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.layouts import layout_after, rate_notes
 from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.mirroring import for_classes, in_order
 from bciexp.pipeline.prediction import (
     ClassifierCall,
     Prediction,
@@ -73,10 +74,12 @@ class Walk:
         findings = self._probe(fitted, last, call, block, _CLASSIFIER_PROBES)
         call.scoring_s.clear()
         start = perf_counter()
-        output = self._output(fitted, last, call, block, findings)
+        parts = map(block.take, rows.each_subject()) if call.recipe.adapts else [block]
+        outputs = (replace(b, data=self._output(fitted, last, call, b, findings)) for b in parts)
+        output = gather(outputs, rows).data
         seconds = perf_counter() - start - sum(call.scoring_s)
         return Prediction(
-            *labels_and_scores(output, block),
+            *labels_and_scores(output, block, fitted.trained),
             has_probabilities=call.with_scores and call.scoring_method() == "predict_proba",
             fit_s=fitted.fit_s,
             predict_s=block.seconds + seconds,
@@ -85,25 +88,31 @@ class Walk:
             findings=block.findings | findings,
         )
 
-    def calibrate(self, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
+    def calibrate(
+        self, fitted: FittedPipeline, rows: Rows, session: str | None = None
+    ) -> FittedPipeline:
         """With a reference from these trials, of one person, for each step that adapts.
 
-        The memo must not hold results of those steps.
+        ``session`` is that of `FittedPipeline`.
         """
-        calibrated = fitted.uncalibrated()
-        self.predict(calibrated, replace(rows, role="calibration"))
+        calibrated = fitted.uncalibrated(session)
+        replace(self, is_outer=False).predict(calibrated, replace(rows, role="calibration"))
         return calibrated
 
     def transform(self, fitted: FittedPipeline, n: int, rows: Rows) -> Block:
         """Some trials after the first n steps."""
         pipeline = fitted.pipeline
-        if not pipeline.branches and n <= pipeline.n_label_free:
+        # What makes a reference or depends on one is this pipeline's alone, and not for the memo.
+        is_personal = rows.role == "calibration" or fitted.session is not None
+        n_shared = pipeline.n_unadapted if is_personal else pipeline.n_label_free
+        if not pipeline.branches and n <= n_shared:
             parts = (self._label_free(fitted, n, *part) for part in rows.by_subject())
-            return self.memo.gather(parts, rows)
+            return for_classes(self.memo.gather(parts, rows), fitted.trained)
 
         def compute() -> Block:
             if n:
-                return self._step(fitted, n - 1, self.transform(fitted, n - 1, rows))
+                after = self._step(fitted, n - 1, self.transform(fitted, n - 1, rows))
+                return for_classes(after, fitted.trained)
             if pipeline.join == "stack":
                 return side_by_side([self._scores(own, fitted, rows) for own in fitted.branches])
             return side_by_side(
@@ -111,26 +120,23 @@ class Walk:
             )
 
         key = pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
-        return self.memo.in_fold(key, compute)
+        return compute() if is_personal else self.memo.in_fold(key, compute)
 
     def fit_transform(
         self, pipeline: Pipeline, n: int, training: Training
     ) -> tuple[FittedPipeline, Block]:
         """The first n steps fitted, and the training trials after them."""
         if not pipeline.branches and n <= pipeline.n_label_free:
-            fitted = FittedPipeline(pipeline, key=training.key)
+            fitted = FittedPipeline(pipeline, key=training.key, trained=training.classes)
             return fitted, self.transform(fitted, n, training.rows)
         compute = partial(self._fit_step, n=n) if n else self._fit_branches
         key = pipeline.keys[n], training.key
         fitted, block = self.memo.in_fold(key, partial(compute, pipeline, training))
         return replace(fitted, pipeline=pipeline), block
 
-    def _fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
-        if pipeline.join == "vote":
-            members = tuple(self.fit(member, training) for member in pipeline.branches)
-            fit_s, n_train = sum(m.fit_s for m in members), max(m.n_train for m in members)
-            return FittedPipeline(pipeline, branches=members, fit_s=fit_s, n_train=n_train)
-        last, training = len(pipeline.steps) - 1, self._without_rejected(pipeline, training)
+    def fit_on_all(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
+        """A pipeline that is no vote, on trials of which none is to be rejected."""
+        last = len(pipeline.steps) - 1
         fitted, block = self.fit_transform(pipeline, last, training)
         call = self._new_call(pipeline, last, block, training.seed)
         start = perf_counter()
@@ -139,24 +145,30 @@ class Walk:
         return replace(
             fitted,
             estimators={**fitted.estimators, last: call.estimator},
-            trained=_classes_of(training),
             fit_s=block.seconds + seconds,
             n_train=len(training.rows),
         )
+
+    def _fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
+        if pipeline.join != "vote":
+            return self.fit_on_all(pipeline, self.without_rejected(pipeline, training))
+        members = tuple(self.fit(member, training) for member in pipeline.branches)
+        fit_s, n_train = sum(m.fit_s for m in members), max(m.n_train for m in members)
+        return FittedPipeline(pipeline, branches=members, fit_s=fit_s, n_train=n_train)
 
     def _fit_step(
         self, pipeline: Pipeline, training: Training, n: int
     ) -> tuple[FittedPipeline, Block]:
         fitted, block = self.fit_transform(pipeline, n - 1, training)
         if pipeline.steps[n - 1].scope != "fitted":
-            return fitted, self._step(fitted, n - 1, block)
+            return fitted, for_classes(self._step(fitted, n - 1, block), fitted.trained)
         call = self._new_call(pipeline, n - 1, block, training.seed)
         start = perf_counter()
         block = _after(call, block, call.fit_transform(block, training), start)
         return replace(fitted, estimators={**fitted.estimators, n - 1: call.estimator}), block
 
     def _fit_branches(self, pipeline: Pipeline, training: Training) -> tuple[FittedPipeline, Block]:
-        fitted = FittedPipeline(pipeline, key=training.key, trained=_classes_of(training))
+        fitted = FittedPipeline(pipeline, key=training.key, trained=training.classes)
         if pipeline.join == "union":
             parts = [self.fit_transform(b, len(b.steps), training) for b in pipeline.branches]
         else:
@@ -208,7 +220,8 @@ class Walk:
     def _step(self, fitted: FittedPipeline, index: int, block: Block) -> Block:
         """A block after a transformer that needs no fitting, or that has had it."""
         pipeline, recipe = fitted.pipeline, fitted.pipeline.steps[index]
-        if recipe.adapts and index not in fitted.references and block.rows.role != "calibration":
+        is_settled = index in fitted.references and fitted.session is None
+        if recipe.adapts and not is_settled and block.rows.role != "calibration":
             rows = block.rows
             parts = rows.by_session() if recipe.scope == "session" else rows.each_subject()
             if len(parts) > 1:
@@ -231,25 +244,31 @@ class Walk:
         self, fitted: FittedPipeline, index: int, call: Call, block: Block, probed: Findings
     ) -> Array:
         batch, role = Batch.of(block, call.recipe), block.rows.role
+        reference, grows = fitted.reference_for(index, block.rows), fitted.session is not None
+        # A fold calibrates before any probe, so there only a declared step gets a reference.
+        gets_reference = call.recipe.adapts if grows else fitted.adapts_at(index)
+        gets_reference &= role == "calibration"
         # Training trials all lie in the past of a decoder in use, so they may adapt together.
         if fitted.pipeline.causal and role != "training":
             if fitted.adapts_at(index) or probed.batch_steps:
-                output, last = running(call, batch, block.rows, fitted.references.get(index))
-                if role == "calibration":
+                output, last = running(call, batch, block.rows, reference)
+                if gets_reference:
                     fitted.references[index] = last
                 return output
             if call.recipe.scope == "fitted" and call.recipe.needs_probe:
                 return one_by_one(call, batch)  # whatever a probe may have missed
-        elif role == "calibration" and fitted.adapts_at(index):
-            fitted.references[index] = adapter_of(call).reference(batch)
-        elif (reference := fitted.references.get(index)) is not None:
-            return adapter_of(call, reference).apply(batch, reference)
+        elif gets_reference:
+            fitted.references[index] = adapter_of(call, grows=grows).reference(batch)
+        elif reference is not None:
+            adapter = adapter_of(call, reference)
+            return adapter.advance(batch, reference)[0] if grows else adapter.apply(batch, reference)
         return call(batch)
 
     def _probe(
         self, fitted: FittedPipeline, index: int, call: Call, block: Block, n_probes: int
     ) -> Findings:
-        if not (self.is_outer and call.recipe.scope == "fitted" and call.recipe.needs_probe):
+        recipe = call.recipe
+        if not (self.is_outer and recipe.scope == "fitted" and recipe.needs_probe) or recipe.adapts:
             return NOTHING_FOUND
         key = fitted.pipeline.keys[index + 1]
         return probe_batch(call, Batch.of(block, call.recipe), key, n_probes)
@@ -258,7 +277,7 @@ class Walk:
         recipe = pipeline.steps[index]
         return Call(recipe, recipe.build(block.layout, seed), block.layout)
 
-    def _without_rejected(self, pipeline: Pipeline, training: Training) -> Training:
+    def without_rejected(self, pipeline: Pipeline, training: Training) -> Training:
         """A union's branches must keep the same trials. An ensemble's members need not."""
         nodes = () if pipeline.is_ensemble else pipeline.nodes()
         found = {
@@ -284,8 +303,5 @@ class Walk:
 
 def _after(call: Call, before: Block, output: Array, start: float) -> Block:
     seconds = before.seconds + perf_counter() - start
-    return Block(output, layout_after(call, output), before.rows, seconds, before.findings)
-
-
-def _classes_of(training: Training) -> tuple[str, ...]:
-    return tuple(sorted(set(training.labels.tolist())))
+    after = Block(output, layout_after(call, output), before.rows, seconds, before.findings)
+    return in_order(before, after)

@@ -78,7 +78,7 @@ class LDA(ClassifierMixin, Step):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
         if self.shrinkage in (None, "auto"):
             solve = shrunk_discriminant if self.shrinkage else linear_discriminant
-            self.weights_, self.offsets_ = solve(_finite(X), codes, len(self.classes_))
+            self.weights_, self.offsets_ = solve(finite_features(X), codes, len(self.classes_))
             return self
         model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
         # For two classes, scikit-learn keeps only the second's lead over the first.
@@ -95,7 +95,7 @@ class LDA(ClassifierMixin, Step):
         return np.asarray(softmax(self._logits(X), axis=1))
 
     def _logits(self, X: Array) -> Array:
-        return _finite(X) @ self.weights_ + self.offsets_
+        return finite_features(X) @ self.weights_ + self.offsets_
 
 
 class SVM(Classifier):
@@ -206,7 +206,8 @@ class AdaBoost(Classifier):
         return AdaBoostClassifier(**self.get_params())
 
 
-def _finite(X: Array) -> Array:
+def finite_features(X: Array) -> Array:
+    """``X`` (n_trials, n_features) in double precision, or else an error."""
     features = np.asarray(X, float)
     if features.ndim != 2 or not np.isfinite(features).all():
         raise ValueError("features must be one row per trial, with no NaN or infinity")

@@ -6,6 +6,29 @@ _DCT = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy
 
 _AS_PUBLISHED = {"final_layer_with_constraint": True}  # EEGNet's limit on its last layer's norm
 
+_LOG_POWER = {
+    "model": "LogPowerNet",
+    "epochs": 12,
+    "batch_size": 64,
+    "learning_rate": 0.01,
+    "schedule": "warmup_cosine",
+    "validation": None,
+    "label_smoothing": 0.1,
+    "votes": 3,
+}
+_TRANSFER_TS = {
+    "steps": ["sensorimotor_channels", "band_covariance", "recentre", "mirror", "log_map", "ridge"]
+}
+_TRANSFER_NET = {
+    "steps": [
+        "sensorimotor_channels",
+        {"resample": {"to": 80}},
+        "recentre",
+        "mirror",
+        {"network": _LOG_POWER},
+    ]
+}
+
 PRESETS: dict[str, dict[str, Any]] = {
     "csp_lda": {"steps": ["covariance", "csp", "lda"]},
     "csp_svm": {"steps": ["covariance", "csp", "svm"]},
@@ -61,4 +84,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "shallow_convnet": {
         "steps": [{"network": {"model": "ShallowFBCSPNet", "learning_rate": 0.000625}}]
     },
+    "transfer_ts": _TRANSFER_TS,
+    "transfer_net": _TRANSFER_NET,
+    "transfer_ensemble": {"ensemble": {"ts": _TRANSFER_TS, "net": _TRANSFER_NET}},
 }

@@ -11,11 +11,18 @@ from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance
 from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.errors import SettingError, under
-from bciexp.io.electrodes import channel_indices, distances, positions
+from bciexp.io.electrodes import (
+    MOTOR_STRIP,
+    channel_indices,
+    distances,
+    has_position,
+    mirror_order,
+    positions,
+)
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
-from bciexp.settings import Count, Names
+from bciexp.settings import Count, Names, Positive
 
 
 class SpatialStep(LabelFreeStep):
@@ -69,6 +76,43 @@ class PickChannels(SpatialStep):
     def _indices(self) -> list[int]:
         channels = tuple(self._given("channels"))
         return list(_picked(tuple(self.keep or channels), tuple(self.drop or ()), channels))
+
+
+class SensorimotorChannels(PickChannels):
+    """Keep the electrodes near C3, Cz and C4, and any whose position is unknown.
+
+    Parameters
+    ----------
+    radius : in centimetres, on a template head
+    fewest : if fewer than this are so near, all are kept
+    """
+
+    def __init__(
+        self,
+        *,
+        radius: Positive = 8.5,
+        fewest: Count = 12,
+        channels: Given[Sequence[str] | None] = None,
+        kind: Given[Kind] = "signals",
+    ) -> None:
+        super().__init__(channels=channels, kind=kind)
+        self.radius = radius
+        self.fewest = fewest
+
+    def _indices(self) -> list[int]:
+        channels = tuple(self._given("channels"))
+        near = _near_motor_strip(channels, self.radius / 100)
+        return list(near if len(near) >= self.fewest else range(len(channels)))
+
+
+@lru_cache(maxsize=64)
+def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
+    """Twins stay or go together, although the template head is not quite symmetric."""
+    gaps = np.array(
+        [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
+    )
+    gaps = np.minimum(gaps, gaps[list(mirror_order(channels) or range(len(channels)))])
+    return tuple(np.flatnonzero(gaps <= metres).tolist())
 
 
 @lru_cache(maxsize=64)  # a channel search asks again for every subject and inner fold

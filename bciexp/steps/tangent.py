@@ -2,12 +2,14 @@
 
 from typing import Self
 
+import numpy as np
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
+from bciexp.dsp.covariance import trace
 from bciexp.dsp.riemann import riemannian_mean, tangent_vectors
 from bciexp.dsp.symmetric import occupied_space
-from bciexp.pipeline.step import Step
+from bciexp.pipeline.step import LabelFreeStep, Step
 
 
 class TangentSpace(TransformerMixin, Step):
@@ -40,3 +42,19 @@ class TangentSpace(TransformerMixin, Step):
 
     def _reduced(self, X: Array) -> Array:
         return X if self.basis_ is None else self.basis_.T @ X @ self.basis_
+
+
+class LogMap(LabelFreeStep):
+    """Re-centred covariances as vectors in the tangent space at the identity.
+
+    It fits nothing, so it is computed once for all folds. The vectors of several bands are joined.
+    """
+
+    takes = ("covariances", "band covariances")
+    gives = "features"
+
+    def transform(self, X: Array) -> Array:
+        """From (n_trials, ..., n, n) to (n_trials, n_bands n (n + 1) / 2). A flat trial gives 0."""
+        matrices, identity = X.reshape(-1, *X.shape[-2:]), np.eye(X.shape[-1])
+        matrices = np.where(trace(matrices) > 0, matrices, identity)
+        return tangent_vectors(matrices, identity).reshape(len(X), -1)

@@ -1,4 +1,4 @@
-"""The classical steps as ``nn.Module`` classes, and two networks.
+"""The classical steps as ``nn.Module`` classes, and three networks.
 
 All are batched and differentiable, in float32 and float64, on any device. They compute in the type
 of their input, and share their formulas with the classical steps.
@@ -7,6 +7,7 @@ of their input, and share their formulas with the classical steps.
 from bciexp.neural.modules.eegnet import FastEEGNet
 from bciexp.neural.modules.fitted import CSP, FBCSP, TRCSP
 from bciexp.neural.modules.hybrid import CSPNet
+from bciexp.neural.modules.log_power import LogPowerNet
 from bciexp.neural.modules.spatial import (
     Alignment,
     CommonAverage,
@@ -29,6 +30,7 @@ __all__ = [
     "FastEEGNet",
     "FilterBank",
     "Laplacian",
+    "LogPowerNet",
     "LogVariance",
     "Welch",
 ]

@@ -3,8 +3,9 @@
 from typing import Any, Self
 
 import torch
-from scipy.fft import next_fast_len
 from torch import Tensor, nn
+
+from bciexp.neural.modules.convolution import correlate, mix
 
 
 class FastEEGNet(nn.Module):
@@ -62,8 +63,8 @@ class FastEEGNet(nn.Module):
         """From (n_trials, n_channels, n_samples) to logits (n_trials, n_classes)."""
         spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]
         kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
-        hidden = self.first(_correlate(_mix(spatial, trials), kernels))
-        hidden = self.second(_mix(self.pointwise[..., 0], _correlate(hidden, self.depthwise)))
+        hidden = self.first(correlate(mix(spatial, trials), kernels))
+        hidden = self.second(mix(self.pointwise[..., 0], correlate(hidden, self.depthwise)))
         final = self.final if self.final_norm is None else self.final.renorm(2, 0, self.final_norm)
         return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
 
@@ -104,19 +105,6 @@ class _Pool(nn.Module):
     def forward(self, signals: Tensor) -> Tensor:
         whole = signals.shape[-1] // self.size * self.size
         return signals[..., :whole].unflatten(-1, (-1, self.size)).mean(dim=-1)
-
-
-def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
-    """``matrix @ signals``, without the transposed copy of the signals that matmul would make."""
-    return torch.bmm(matrix.expand(len(signals), -1, -1), signals)
-
-
-def _correlate(signals: Tensor, kernels: Tensor) -> Tensor:
-    """A depthwise convolution padded by half its kernel, through FFTs."""
-    count, size = signals.shape[-1], kernels.shape[-1]
-    full, start = next_fast_len(count + size - 1, real=True), size - 1 - size // 2
-    spectrum = torch.fft.rfft(signals, full) * torch.fft.rfft(kernels[:, 0].flip(-1), full)
-    return torch.fft.irfft(spectrum, full)[..., start : start + count + 1 - size % 2]
 
 
 def _glorot(*shape: int) -> nn.Parameter:

@@ -1,0 +1,163 @@
+"""Ridge classifiers for many strengths and inner folds at the price of a few matrix products.
+
+Lanczos' method builds one small basis for each fold and class, which serves every strength. Strong
+ridges are well conditioned, so a few dozen vectors suffice however many features there are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax
+
+from bciexp.dsp import Array
+from bciexp.dsp.arrays import safe_divide
+
+_TOLERANCE, _MOST_STEPS = 1e-5, 200
+_GAINS = np.log([0.02, 30.0])  # the least and the most spread of the logits
+
+
+class Ridge(NamedTuple):
+    """Logits are ``(X - mean) @ weights + offsets``.
+
+    Attributes
+    ----------
+    strength : the penalty, as a multiple of ``size``
+    size : the mean squared length of a centred feature vector
+    """
+
+    mean: Array
+    weights: Array
+    offsets: Array
+    strength: float
+    size: float
+
+
+def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> Ridge:
+    """The strength with the least held-out log-loss, and logits that are scaled by that loss too.
+
+    Classes weigh the same, however many trials they have.
+
+    Parameters
+    ----------
+    features : (n_trials, n_features)
+    codes, folds : (n_trials,), classes and inner folds from 0
+    strengths : (n_strengths,), rising
+    """
+    targets = np.eye(codes.max() + 1)[codes]
+    shares = balanced(targets)
+    mean = shares @ features / len(shares)
+    centred = features - mean
+    size = float(shares @ np.einsum("nf,nf->n", centred, centred) / len(shares)) or 1.0
+    # The last set of trials is all of them.
+    sets = targets * (folds != np.arange(folds.max() + 2)[:, None])[..., None]
+    weights, offsets = _discriminants(centred, sets, strengths * size)
+    held_out = np.empty((len(strengths), *targets.shape))
+    for fold in range(len(sets) - 1):
+        own = folds == fold
+        held_out[:, own] = centred[own] @ weights[:, fold] + offsets[:, fold, None]
+    losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)
+    best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the strongest
+    gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
+    return Ridge(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
+
+
+def pulled(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
+    """The change of weights (n_features, n_classes) that best removes a classifier's errors.
+
+    It is one Newton step of a logistic regression with a penalty on the change, so the result
+    stays near the weights that it starts from.
+
+    Parameters
+    ----------
+    features : (n_trials, n_features)
+    errors : (n_trials, n_classes), one-hot labels less the probabilities
+    shares : (n_trials,), how much each trial counts
+    """
+    roots = np.sqrt(shares)[:, None]
+    X, Y = roots * features, roots * errors * errors.shape[1]  # over the curvature at chance
+    if X.shape[1] <= len(X):
+        return np.linalg.solve(X.T @ X + penalty * np.eye(X.shape[1]), X.T @ Y)
+    return np.asarray(X.T @ np.linalg.solve(X @ X.T + penalty * np.eye(len(X)), Y))
+
+
+def balanced(targets: Array) -> Array:
+    """From one-hot labels (..., n_trials, n_classes), weights that make the classes count alike.
+
+    They are (..., n_trials), and sum to the number of labels.
+    """
+    counts = targets.sum(axis=-2, keepdims=True)
+    each = safe_divide(counts.sum(axis=-1), (counts > 0).sum(axis=-1))
+    return np.asarray(safe_divide(targets, counts).sum(axis=-1) * each)
+
+
+def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Array, Array]:
+    """Weights (n_penalties, n_sets, n_features, n_classes) and offsets.
+
+    ``sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial left out. The
+    offsets put each border half-way between the classes' means.
+    """
+    shares, counts = balanced(sets), sets.sum(axis=1)[..., None]
+    totals = np.maximum(shares.sum(axis=1), 1)[:, None, None]
+    centres = shares[:, None] @ features / totals
+    gaps = (safe_divide(sets.mT @ features, counts) - centres) * (counts > 0)
+    # The gaps sum to zero, so the last class needs no solution of its own.
+    n_sets, n_solved = len(sets), sets.shape[-1] - 1
+    each, total = shares.repeat(n_solved, axis=0), totals[:, 0].repeat(n_solved, axis=0)
+
+    def scatter(directions: Array) -> Array:
+        values = directions @ features.T
+        values -= (each * values).sum(axis=1, keepdims=True) / total
+        return np.asarray((each * values) @ features)
+
+    solved = _shifted_solutions(scatter, (gaps * totals)[:, :-1].reshape(len(each), -1), penalties)
+    solved = solved.reshape(len(penalties), n_sets, n_solved, -1)
+    weights = np.concatenate([solved, -solved.sum(axis=2, keepdims=True)], axis=2)
+    return weights.mT, -(weights * (centres + gaps / 2)).sum(axis=-1)
+
+
+def _shifted_solutions(product: Callable[[Array], Array], rights: Array, shifts: Array) -> Array:
+    """Solve ``(A + shift) x = b`` for each shift and each row ``b``, whose ``A`` is its own.
+
+    From ``rights`` (n_systems, n) to (n_shifts, n_systems, n).
+    """
+    norms = np.linalg.norm(rights, axis=1)
+    basis = np.zeros((len(rights), min(rights.shape[1], _MOST_STEPS), rights.shape[1]))
+    small = np.zeros((len(rights), basis.shape[1], basis.shape[1]))
+    vector, length = safe_divide(rights, norms[:, None]), np.zeros(len(rights))
+    residual, pivot = np.ones(len(rights)), np.ones(len(rights))
+    for step in range(basis.shape[1]):
+        basis[:, step], known = vector, basis[:, : step + 1]
+        image = product(vector)
+        overlaps = (known @ image[..., None])[..., 0]
+        small[:, step, : step + 1] = small[:, : step + 1, step] = overlaps
+        image -= (overlaps[:, None] @ known)[:, 0]
+        image -= ((known @ image[..., None]).mT @ known)[:, 0]  # what rounding has left
+        pivot = overlaps[:, step] + shifts[0] - length**2 / pivot
+        length = np.linalg.norm(image, axis=1)
+        residual *= length / pivot
+        if residual.max() < _TOLERANCE:
+            break
+        length *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
+        vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
+    values, vectors = np.linalg.eigh(small[:, : step + 1, : step + 1])
+    gains = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
+    return np.asarray((gains[:, :, None] @ vectors.mT @ known)[:, :, 0])
+
+
+def _best_gain(scores: Array, targets: Array, shares: Array) -> tuple[float, float]:
+    """The least log-loss that a multiple of the scores gives, and that multiple, or else 0."""
+    if not (spread := (scores - scores.mean(axis=1, keepdims=True)).std()):
+        return float(np.log(targets.shape[1])), 0.0
+    # Platt's soft targets, so that a few trials without an error do not make it certain.
+    counts = targets.sum(axis=0)
+    doubt = targets @ (1 / (counts + len(counts)))
+    soft = shares[:, None] * (targets * (1 - len(counts) * doubt[:, None]) + doubt[:, None])
+
+    def loss(log_gain: float) -> float:
+        logs = log_softmax(scores * (np.exp(log_gain) / spread), axis=1)
+        return float(-np.vdot(soft, logs) / len(scores))
+
+    found = minimize_scalar(loss, bounds=_GAINS, method="bounded", options={"xatol": 1e-3})
+    return found.fun, float(np.exp(found.x) / spread)
