@@ -4,7 +4,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import trace
-from bciexp.dsp.riemann import riemannian_mean
+from bciexp.dsp.riemann import nearly_the_mean
 from bciexp.dsp.symmetric import matrix_function
 
 _FLOOR = 1e-8  # of the mean power: far above rounding, and far below any signal
@@ -27,7 +27,7 @@ def centre_of(covariances: Array) -> tuple[Array, int]:
     if len(kept) < 2:
         means = kept[0] if len(kept) else np.tile(np.eye(size), (bands.shape[1], 1, 1))
     else:
-        whiteners = np.array([riemannian_mean(band)[0] for band in kept.swapaxes(0, 1)])
+        whiteners = np.array([nearly_the_mean(band) for band in kept.swapaxes(0, 1)])
         means = matrix_function(whiteners, lambda values: values**-2.0)
     return means.reshape(shape), len(kept)
 

@@ -6,6 +6,7 @@ in single precision, and one that also gives the training trials' tangent vector
 """
 
 import warnings
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -22,7 +23,9 @@ _NEAR = 0.02  # a step this short is followed to first order, with an error belo
 _WIDEST = 13.0  # the range of log eigenvalues up to which the shortcuts hold
 _MOST_ITERATIONS = 60
 _SAMPLE = 128  # more matrices than this do not improve the first guess
+_ONE_STEP = 1.0  # from a gradient with no larger eigenvalue, one step of Newton's comes within 1%
 _CHUNK = 16  # matrices at a time, so that intermediate results stay in the processor's cache
+_TINY = 8  # up to this size, a call costs more than its arithmetic
 
 
 def riemannian_mean(covariances: Array, tolerance: float = TOLERANCE) -> tuple[Array, Array]:
@@ -69,6 +72,20 @@ def riemannian_mean(covariances: Array, tolerance: float = TOLERANCE) -> tuple[A
     return last_whitener, tangent_vectors(covariances, last_whitener)
 
 
+def nearly_the_mean(covariances: Array) -> Array:
+    """The whitener (n, n) of `riemannian_mean` to about 1%, in half the time.
+
+    That is far less than the mean of one person's ``covariances`` (n_trials, n, n) owes to chance.
+    """
+    whitener = _first_guess(covariances)
+    logs, bases, vectors = _decompose(covariances, whitener, single=len(whitener) > _TINY)
+    gradient = _unflatten(vectors.mean(axis=0), len(whitener))
+    if np.ptp(logs, axis=1).max() >= _WIDEST or np.linalg.norm(gradient, 2) > _ONE_STEP:
+        return riemannian_mean(covariances)[0]
+    half = matrix_function(-_newton_step(_curvatures(logs), bases, gradient) / 2, np.exp) @ whitener
+    return matrix_function(half.T @ half, np.sqrt)
+
+
 def tangent_vectors(covariances: Array, whitener: Array) -> Array:
     """Upper triangles of ``log(W C W)``, weighted so that their norm is the distance to the mean.
 
@@ -77,6 +94,12 @@ def tangent_vectors(covariances: Array, whitener: Array) -> Array:
     (n_trials, n (n + 1) / 2)
     """
     return _decompose(covariances, whitener)[2]
+
+
+def reordered(vectors: Array, order: Sequence[int]) -> Array:
+    """The tangent vectors (..., n (n + 1) / 2) of the same matrices with their rows in this order."""
+    upper, places, _ = _triangle(len(order))
+    return vectors.take(places[np.ix_(order, order)].take(upper), axis=-1)
 
 
 def _first_guess(covariances: Array) -> Array:
@@ -88,7 +111,7 @@ def _first_guess(covariances: Array) -> Array:
     whitener = matrix_function(arithmetic, lambda values: values**-0.5)
     inverses, stride = np.zeros((size, size)), max(len(covariances) // _SAMPLE, 1)
     sample, scales = covariances[::stride], powers[::stride, None, None]
-    for part in _chunks(len(sample)):
+    for part in _chunks(sample):
         whitened = whitener @ sample[part] @ whitener / scales[part]
         for matrix in (whitened + 1e-4 * np.eye(size)).astype(np.float32):
             factor, failed = lapack.spotrf(matrix.T, clean=True)
@@ -106,7 +129,7 @@ def _decompose(
     logs = np.empty((count, size), np.float32)
     bases = np.empty((count, size, size), np.float32)
     vectors = np.empty((count, size * (size + 1) // 2))
-    for part in _chunks(count):
+    for part in _chunks(covariances):
         whitened = whitener @ covariances[part] @ whitener
         if single:  # NumPy's eigh always computes in double precision
             found = [lapack.ssyevd(matrix.T)[:2] for matrix in whitened.astype(np.float32)]
@@ -125,7 +148,7 @@ def _curvatures(logs: Array) -> Array:
     ``d`` is half the gap between the log eigenvalues.
     """
     gains = np.empty((*logs.shape, logs.shape[1]), np.float32)
-    for part in _chunks(len(logs)):
+    for part in _chunks(gains):
         gaps = np.maximum(np.abs(logs[part, :, None] - logs[part, None, :]) / 2, 1e-4)
         gains[part] = gaps / np.tanh(gaps)
     return gains
@@ -140,7 +163,7 @@ def _hessians(gains: Array, bases: Array, direction: Array) -> Array:
 
 def _moved(vectors: Array, gains: Array, bases: Array, step: Array, rotation: Array) -> Array:
     """The tangent vectors after a short step, in place and without another decomposition."""
-    for part in _chunks(len(vectors)):
+    for part in _chunks(bases):
         logs = _unflatten(vectors[part], len(step)) - _hessians(gains[part], bases[part], step)
         vectors[part] = _flatten(rotation @ logs @ rotation.T)
     return vectors
@@ -150,7 +173,7 @@ def _newton_step(gains: Array, bases: Array, gradient: Array) -> Array:
     """Solve ``Hessian(step) = gradient`` by conjugate gradients."""
 
     def hessian(direction: Array) -> Array:
-        parts = (_hessians(gains[part], bases[part], direction) for part in _chunks(len(bases)))
+        parts = (_hessians(gains[part], bases[part], direction) for part in _chunks(bases))
         return np.asarray(sum(own.sum(axis=0).astype(float) for own in parts)) / len(bases)
 
     # The identity is an eigenvector of the Hessian, with eigenvalue 1.
@@ -188,5 +211,6 @@ def _triangle(size: int) -> tuple[Array, Array, Array]:
     return rows * size + columns, places, np.where(rows == columns, 1, np.sqrt(2))
 
 
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+def _chunks(matrices: Array) -> list[slice]:
+    step = _CHUNK if matrices.shape[-1] > _TINY else _CHUNK**2
+    return [slice(start, start + step) for start in range(0, len(matrices), step)]

@@ -1,6 +1,7 @@
 """Spectra."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, signal
@@ -43,12 +44,18 @@ def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, f
     """
     length, spectra, found = trials.shape[-1], fft.rfft(trials), []
     for band in bands:
-        response = signal.freqz_sos(design(sfreq, *band, 4).copy(), fft.rfftfreq(length), fs=1)[1]
-        gains = np.abs(response) ** 2
-        first, last = np.flatnonzero(gains >= 1e-4 * gains.max())[[0, -1]]
-        parts = (spectra[..., first : last + 1] * gains[first : last + 1]).view(float)
+        bins, gains = _band_gains(length, sfreq, *band)
+        parts = np.multiply(spectra[..., bins], gains, order="C").view(float)
         found.append(parts @ parts.mT * (2 / length**2))
     return np.stack(found, axis=1)
+
+
+@lru_cache(64)
+def _band_gains(length: int, sfreq: float, low: float, high: float) -> tuple[slice, Array]:
+    response = signal.freqz_sos(design(sfreq, low, high, 4).copy(), fft.rfftfreq(length), fs=1)[1]
+    gains = np.abs(response) ** 2
+    first, last = np.flatnonzero(gains >= 1e-4 * gains.max())[[0, -1]]
+    return slice(first, last + 1), gains[first : last + 1]
 
 
 def dct_energies(signals: Array) -> Array:

@@ -15,5 +15,6 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",
     holdout="bciexp.evaluation.holdout:Holdout",
+    calibration="bciexp.evaluation.calibration:Calibration",
     learning_curve="bciexp.evaluation.learning_curve:LearningCurve",
 )

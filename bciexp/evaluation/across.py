@@ -31,7 +31,7 @@ class LeaveOneSubjectOut(Evaluation):
     """Test on each subject after training on all the others."""
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        yield from hold_out(table, _subjects(table, "loso"), ("subject",))
+        yield from hold_out(table, subject_codes(table, "loso"), ("subject",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +46,7 @@ class CrossSubject(Evaluation):
     folds: Folds = 5
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        subjects = _subjects(table, "cross_subject")
+        subjects = subject_codes(table, "cross_subject")
         if (count := subjects.max() + 1) < self.folds:
             cause = f"{count} subjects are too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
@@ -61,7 +61,8 @@ def dealt(groups: Array, n_folds: int, seed: int) -> Array:
     return (np.random.RandomState(seed).permutation(groups.max() + 1) % n_folds)[groups]
 
 
-def _subjects(table: pd.DataFrame, evaluation: str) -> Array:
+def subject_codes(table: pd.DataFrame, evaluation: str) -> Array:
+    """Each row's subject (n_trials,), from 0. ``evaluation`` needs two of them."""
     subjects = group_codes(table, ("subject",))
     if subjects.max() == 0:
         raise SettingError(

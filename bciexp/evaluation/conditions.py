@@ -10,7 +10,7 @@ from bciexp.evaluation.metrics import METRICS
 from bciexp.evaluation.splits import Split
 
 BUILT_IN = ("classes", "train_size")
-"""Any other condition is that of a user's evaluation."""
+"""Any other condition is the number of calibration trials, or that of a user's evaluation."""
 
 # The columns of the result tables that no condition can stand in for.
 _TAKEN = {
@@ -87,7 +87,7 @@ def _tidy(values: list[Any]) -> list[Any]:
 def compared_splits(splits: Sequence[Split]) -> list[int]:
     """The positions of the splits that the verdict is of.
 
-    Those are a user's last condition, and each class pair's largest training size.
+    Those are the last calibration or condition of a user's, and each class pair's largest training size.
     """
     conditions = [
         tuple(value for name, value in split.condition.items() if name not in BUILT_IN)

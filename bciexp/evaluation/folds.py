@@ -1,12 +1,19 @@
 """Scoring a pipeline on a fold: the walk, with the labels and groups of the training side."""
 
+import warnings
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from bciexp.dsp import Array
+from bciexp.errors import FATAL, described
+from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split, group_codes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
+from bciexp.pipeline.calibration import going_on, taught
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.prediction import Prediction
@@ -29,12 +36,38 @@ class FoldRunner:
     ) -> tuple[FittedPipeline, Prediction]:
         """Fit on the split's training trials, and predict its test trials."""
         walk = self.walk(is_outer=is_outer)
-        training = self._training(split.train, split.unit, split.repeat)
-        fitted = walk.fit(self.as_run(pipeline), training)
+        general = self._training(split.general, split.unit, split.repeat)
+        fitted = walk.fit(self.as_run(pipeline), general)
+        if isinstance(split, CalibrationSplit) and calibrates(split):
+            own = self._training(split.calibration, (), split.repeat)
+            fitted = taught(walk, fitted, own, partial(self._pooled, walk, general, split))
         prediction = walk.predict(fitted, Rows(self.trials, split.test, "test"))
         if found := prediction.findings.batch_steps:
             fitted = fitted.with_batch_steps(found)
         return fitted, prediction
+
+    def alone(self, pipeline: Pipeline, split: Split) -> Prediction | None:
+        """What a model of the calibration trials alone predicts; None if there can be none."""
+        if not (isinstance(split, CalibrationSplit) and calibrates(split)):
+            return None
+        walk, own = self.walk(), self._training(split.calibration, (), split.repeat)
+        if len(own.classes) == 1:  # it knows no other answer
+            said = np.full(len(split.test), self.trials.classes.index(own.classes[0]))
+            return Prediction(said, np.eye(len(self.trials.classes))[said], True, 0, 0, (), 0)
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                fitted = going_on(walk, walk.fit(self.as_run(pipeline), own), own.rows)
+                return walk.predict(fitted, Rows(self.trials, split.test, "test"))
+        except FATAL:
+            raise
+        except Exception as error:  # they are too few for it, most likely
+            cause = f"no model of the calibration trials alone can be fitted ({described(error)})"
+            warnings.warn(cause, stacklevel=1)
+            return None
+
+    def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
+        """Of training trials (n_trials,), those that no step rejects."""
+        return self.walk().without_rejected(pipeline, self._training(rows, (), 0)).rows
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
         """Training trials (n_trials,) after all the steps of a pipeline without a classifier."""
@@ -47,6 +80,14 @@ class FoldRunner:
 
     def walk(self, *, is_outer: bool = False) -> Walk:
         return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
+
+    def _pooled(
+        self, walk: Walk, general: Training, split: CalibrationSplit, pipeline: Pipeline
+    ) -> FittedPipeline:
+        rows = np.union1d(walk.without_rejected(pipeline, general).rows.index, split.calibration)
+        weights = np.where(np.isin(rows, split.calibration), split.weight, 1)
+        training = replace(self._training(rows, split.unit, split.repeat), weights=weights)
+        return walk.fit_on_all(pipeline, training)
 
     def _training(self, rows: Array, unit: tuple[str, ...], repeat: int) -> Training:
         if unit and unit not in self._groups:

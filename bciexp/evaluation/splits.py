@@ -48,6 +48,11 @@ class Split:
         """Identifies the rows, within one trial table."""
         return digest(self.train, self.test, self.unit, self.repeat)
 
+    @property
+    def general(self) -> Array:
+        """The training trials (n_trials,) that searches and inner folds are made of."""
+        return self.train
+
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation(ABC):

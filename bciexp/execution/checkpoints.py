@@ -11,30 +11,39 @@ from bciexp.pipeline.prediction import Prediction
 from bciexp.tuning.history import History
 
 _NUMBERS = ("has_probabilities", "fit_s", "predict_s", "n_train")
+_PREDICTIONS = ("prediction", "alone")
 
 
 def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
     """Keep a fold that succeeded. A failed one is tried again next time."""
-    if (prediction := outcome.prediction) is None:
+    if outcome.prediction is None:
         return
-    arrays = {"predicted": prediction.predicted, "scores": prediction.scores}
-    facts = {name: getattr(prediction, name) for name in (*_NUMBERS, "channels")}
-    facts |= {"findings": asdict(prediction.findings), "outcome": _encoded(outcome)}
+    arrays, facts = {}, {"outcome": _encoded(outcome)}
+    for part in _PREDICTIONS:
+        if (own := getattr(outcome, part)) is not None:
+            arrays |= {f"{part}_predicted": own.predicted, f"{part}_scores": own.scores}
+            facts[part] = {name: getattr(own, name) for name in (*_NUMBERS, "channels")}
+            facts[part]["findings"] = asdict(own.findings)
     cache.put(key, Entry(arrays, facts))
 
 
 def load_outcome(cache: Cache, key: str) -> Outcome | None:
     if (entry := cache.get(key)) is None:
         return None
-    arrays, facts = entry
-    prediction = Prediction(
-        arrays["predicted"],
-        arrays["scores"],
+    prediction, alone = (_prediction(entry, part) for part in _PREDICTIONS)
+    return replace(_decoded(entry.facts["outcome"]), prediction=prediction, alone=alone)
+
+
+def _prediction(entry: Entry, part: str) -> Prediction | None:
+    if (facts := entry.facts.get(part)) is None:
+        return None
+    return Prediction(
+        entry.arrays[f"{part}_predicted"],
+        entry.arrays[f"{part}_scores"],
         channels=tuple(facts["channels"]),
         findings=Findings.from_json(facts["findings"]),
         **{name: facts[name] for name in _NUMBERS},
     )
-    return replace(_decoded(facts["outcome"]), prediction=prediction)
 
 
 def _encoded(outcome: Outcome) -> dict[str, Any]:

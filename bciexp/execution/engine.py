@@ -32,7 +32,7 @@ class Engine(FoldRunner):
         splits: Sequence[Split],
     ) -> None:
         self._plan = StoragePlan(trials, _chains(pipelines), splits)
-        self._shared = SharedMemo(trials, cache, self._plan, pipelines)
+        self._shared = SharedMemo(trials, cache, self._plan, pipelines, splits)
         self._rewritten: LRUCache[Pipeline, Pipeline] = LRUCache(64)
         super().__init__(trials, seed, self._shared)
 

@@ -12,6 +12,8 @@ from cachetools import LRUCache
 from pydantic import TypeAdapter
 
 from bciexp.dsp import Array
+from bciexp.evaluation.calibration import calibrates
+from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache, Entry
 from bciexp.execution.gathering import gathered
 from bciexp.execution.storage_plan import StoragePlan, storage_points
@@ -36,7 +38,12 @@ class SharedMemo(Memo):
     """Each process has its own memory, and they all share the disk."""
 
     def __init__(
-        self, trials: Trials, cache: Cache, plan: StoragePlan, pipelines: Sequence[Pipeline]
+        self,
+        trials: Trials,
+        cache: Cache,
+        plan: StoragePlan,
+        pipelines: Sequence[Pipeline],
+        splits: Sequence[Split],
     ) -> None:
         self._trials = trials
         self._cache = cache
@@ -45,7 +52,8 @@ class SharedMemo(Memo):
         # A study goes through the same blocks for every search trial; folds can read the disk.
         self._stored = _Memory((256 if any(map(tuned_in, pipelines)) else 48) * _MEGABYTE)
         self._derived = _Memory(64 * _MEGABYTE)
-        self._has_stack = any(n.join == "stack" for p in pipelines for n in p.with_members())
+        has_stack = any(n.join == "stack" for p in pipelines for n in p.with_members())
+        self._fits_recur = has_stack or any(map(calibrates, splits))
         self._fitted: dict[tuple[str, str], FittedPipeline] = {}
         self._held: _Held | None = None
 
@@ -90,7 +98,7 @@ class SharedMemo(Memo):
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
-        if not self._has_stack:
+        if not self._fits_recur:
             return compute()
         if (key := (pipeline.key, training.key)) not in self._fitted:
             fitted = compute()

@@ -21,6 +21,7 @@ class Outcome:
     details : for an experiment's `detailed_fold`, what `details` found
     occlusion : for a few folds, what `fold_occlusion` found
     members : for an ensemble, the search and the curves of each member, by its name
+    alone : with calibration trials, the prediction of a model of them alone
     """
 
     prediction: Prediction | None = None
@@ -33,6 +34,7 @@ class Outcome:
     details: Mapping[str, Any] | None = None
     occlusion: Mapping[str, Any] | None = None
     members: Mapping[str, "Outcome"] = field(default_factory=dict)
+    alone: Prediction | None = None
 
     @property
     def searches(self) -> list[History]:

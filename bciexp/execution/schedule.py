@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 from bciexp.datasets.base import Dataset
+from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.splits import Split
 from bciexp.execution.checkpoints import load_outcome, save_outcome
 from bciexp.execution.details import vote_details
@@ -15,6 +16,7 @@ from bciexp.execution.pool import C, Pool, R, T, one_thread
 from bciexp.execution.shortcuts import covariance_first
 from bciexp.execution.storage_plan import storage_points
 from bciexp.execution.workload import Workload, named_members
+from bciexp.hashing import digest
 from bciexp.io.recording import Run, Subject
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.pipeline.context import in_context
@@ -44,13 +46,12 @@ def run_folds(pool: Pool, work: Workload) -> tuple[list[list[Outcome]], int]:
 
     groups, teams = defaultdict(list), _teams(work.numbered)
     for p, s in agenda.to_score:
-        groups[s, teams[p]].append(p)
-    tasks = [(s, numbers) for (s, _), numbers in groups.items()]
+        groups[_shared_fit(work.folds[s]) or s, teams[p]].append((p, s))
+    tasks = list(groups.values())
     prepare(pool, work, sorted({p for p, _ in agenda.to_score}))
     with progress_bar("Scoring folds", len(agenda.to_score)) as advance:
         for index, results in pool.map(_run_task, work, tasks):
-            s, numbers = tasks[index]
-            for p, outcome in zip(numbers, results, strict=True):
+            for (p, s), outcome in zip(tasks[index], results, strict=True):
                 outcomes[p, s] = outcome
                 if not pool.is_local:  # whose workers may have another disk
                     _save(work, work.numbered[p], work.folds[s], outcome)
@@ -92,6 +93,11 @@ class _Agenda:
             self.to_score[p, s] = None
 
 
+def _shared_fit(split: Split) -> str | None:
+    """A subject's calibrations all start from one fit on the others, so one worker does them."""
+    return digest(split.test, split.repeat) if isinstance(split, CalibrationSplit) else None
+
+
 def _teams(pipelines: Sequence[Pipeline]) -> list[int]:
     """For each pipeline, a number that it has in common with those that it can share steps with.
 
@@ -125,10 +131,12 @@ def _vote(work: Workload, pipeline: Pipeline, members: Sequence[Outcome]) -> Out
         if own.error:
             return replace(outcome, error=f"{name}: {own.error}", traceback=own.traceback)
     predictions = [own.prediction for own in members if own.prediction]
+    alone, layout = [own.alone for own in members if own.alone], work.runner.trials.layout
     found = [own.details for own in members if own.details is not None]
     return replace(
         outcome,
-        prediction=vote(names, predictions, work.runner.trials.layout),
+        prediction=vote(names, predictions, layout),
+        alone=vote(names, alone, layout) if len(alone) == len(members) else None,
         details=vote_details(found) if len(found) == len(members) else None,
     )
 
@@ -179,10 +187,10 @@ def _finished(work: Workload, pipeline: Pipeline, split: Split) -> Outcome | Non
     return None if outcome.occlusion is None else outcome
 
 
-def _run_task(work: Workload, task: tuple[int, list[int]]) -> list[Outcome]:
-    split, outcomes = work.folds[task[0]], []
-    for pipeline in (work.numbered[p] for p in task[1]):
-        device = work.device_of(pipeline, task[0])
+def _run_task(work: Workload, cells: list[Cell]) -> list[Outcome]:
+    outcomes = []
+    for pipeline, split in ((work.numbered[p], work.folds[s]) for p, s in cells):
+        device = work.device_of(pipeline, cells[0][1])
         with in_context(device=device):
             outcome = attempt(partial(work.score_fold, pipeline, split))
         outcomes.append(replace(outcome, device=device))

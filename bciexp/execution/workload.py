@@ -9,6 +9,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from bciexp.errors import listing
+from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits
@@ -94,7 +95,8 @@ class Workload:
         search = repr(self.tuning) if tuned_in(pipeline) else None
         how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
         names = [member.name for member in pipeline.with_members()][1:]
-        return digest(pipeline.key, names, how, split.id, split.unit, data, trials.classes)
+        weight = split.weight if isinstance(split, CalibrationSplit) else None
+        return digest(pipeline.key, names, how, split.id, split.unit, weight, data, trials.classes)
 
     def prepare(self, task: tuple[Subject, Sequence[int]]) -> None:
         """Store what some pipelines need of a subject."""
@@ -111,8 +113,9 @@ class Workload:
         if failure := first_failure(pipeline, histories):
             searched = _by_member(pipeline, None, histories)
             return replace(searched, error=failure, traceback=failure)
-        fitted, prediction = self.runner.run(with_winners(pipeline, histories), split)
-        outcome = replace(_by_member(pipeline, fitted, histories), prediction=prediction)
+        fitted, prediction = self.runner.run(chosen := with_winners(pipeline, histories), split)
+        outcome = _by_member(pipeline, fitted, histories)
+        outcome = replace(outcome, prediction=prediction, alone=self.runner.alone(chosen, split))
         if self.is_occluded(pipeline, split):
             outcome = replace(outcome, occlusion=fold_occlusion(self.runner, fitted, split))
         if split is not self.detailed:
@@ -137,10 +140,10 @@ class Workload:
             return study.run(self.storage, on_trial)
 
     def _search_fold(self, pipeline: TunedPipeline, split: Split) -> History:
-        trials, key = self.runner.trials, (pipeline.key, split.key)
+        trials, key = self.runner.trials, (pipeline.key, replace(split, train=split.general).key)
         if self.cache is None or key not in self._studies:
             how = self.tuning.inner_folds, self.runner.seed
-            inner = inner_splits(trials.table, split.train, split.unit, *how)
+            inner = inner_splits(trials.table, split.general, split.unit, *how)
             tested = listing((subject for subject, _ in trials.by_subject(split.test)), 3)
             self._studies[key] = self.search(pipeline, inner, f"subject {tested} fold {split.fold}")
         return self._studies[key]

@@ -8,6 +8,7 @@ import numpy as np
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
 from bciexp.errors import listing
+from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.chronological import Chronological
 from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
@@ -72,7 +73,7 @@ def one_class_notes(trials: Trials, splits: Sequence[Split]) -> list[str]:
 def order_notes(experiment: Experiment, trials: Trials) -> list[str]:
     """Names such as pre and post do not say which came first."""
     adapts = any(own.causal and own.adapts for own in experiment.pipelines)
-    if not (adapts or isinstance(experiment.evaluation, Chronological)):
+    if not (adapts or isinstance(experiment.evaluation, Chronological | Calibration)):
         return []
     for keys, unit in ((["subject"], "session"), (["subject", "session"], "run")):
         for names in trials.table.groupby(keys, sort=False)[unit].unique():

@@ -68,7 +68,7 @@ def _check_ensemble(
     if ensemble.folds is not None:
         try:
             how = ensemble.folds, experiment.seed
-            inner = [i for s in folds for i in inner_splits(trials.table, s.train, s.unit, *how)]
+            inner = [i for s in folds for i in inner_splits(trials.table, s.general, s.unit, *how)]
         except SettingError as error:
             raise SettingError(error.problems[0].message, *place, "folds") from None
     for member in ensemble.branches:
@@ -170,8 +170,12 @@ def _adaptation_notes(
     pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
 ) -> list[str]:
     notes = []
-    for step in {step.scope: step for step in pipeline.all_steps[::-1] if step.adapts}.values():
-        sides = (Rows(trials, side, "test") for own in splits for side in (own.train, own.test))
+    adapting = (step for step in pipeline.all_steps[::-1] if step.scope in ("subject", "session"))
+    for step in {(step.scope, step.name): step for step in adapting}.values():
+        # Calibration trials may be few, and some steps do not mind.
+        is_lenient = step.is_ours and getattr(step.source, "_takes_one_trial", False)
+        trained = (own.general if is_lenient else own.train for own in splits)
+        sides = (Rows(trials, side, "test") for side in (*trained, *(own.test for own in splits)))
         parts = (
             part
             for side in sides

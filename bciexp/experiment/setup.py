@@ -151,7 +151,7 @@ def tuning_splits(
     table, tuning = trials.table, experiment.tuning
     how = tuning.inner_folds, experiment.seed
     if nested:
-        return [inner for s in splits for inner in inner_splits(table, s.train, s.unit, *how)]
+        return [inner for s in splits for inner in inner_splits(table, s.general, s.unit, *how)]
     if splits[0].condition:
         raise SettingError(
             "`bciexp tune` needs one set of classes and of trials, not pairs, a curve or other "

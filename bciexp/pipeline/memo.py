@@ -38,7 +38,7 @@ class Memo:
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
-        """A whole pipeline on an outer fold, where a stack may have it as a member too."""
+        """A whole pipeline on an outer fold, which a stack or another calibration may need too."""
         return compute()
 
 

@@ -12,6 +12,7 @@ from bciexp.errors import counted, listing
 from bciexp.evaluation.metrics import WORDS, chance_of
 from bciexp.reporting.checks import control_rows, interval, skipped_lines
 from bciexp.reporting.terminal import new_table
+from bciexp.results.calibration import ALONE, harmed_text
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import ResultTables, StudyTables
 from bciexp.results.entries import entries_in
@@ -31,8 +32,10 @@ def print_results(results: ResultTables, console: Console) -> None:
         if condition:
             console.print(condition_name(condition), style="bold")
         tuned = [row for row in rows if not math.isnan(row["selection_score"])]
+        beside = [row for row in rows if not math.isnan(row.get("n_harmed", math.nan))]
         extras = [
             ([tuned_row(row, results.about) for row in tuned], 2),
+            ([{"without transfer": starred(row), **alone_cells(row, metric)} for row in beside], 1),
             ([_apart(row) for row in rows if "accuracy_real" in row], 1),
             ([own for row in rows for own in published_rows(row)], 2),
         ]
@@ -97,6 +100,13 @@ def given_text(results: ResultTables, pipeline: str) -> str:
 def starred(row: Mapping[str, Any]) -> str:
     """A pipeline's name, with a star if it uses the test subject's unlabelled trials."""
     return f"{row['pipeline']} *" if row["uses_unlabelled_test"] else str(row["pipeline"])
+
+
+def alone_cells(row: Mapping[str, Any], metric: str) -> dict[str, str]:
+    """Of the calibration evaluation: the score without transfer, and who is better off with it."""
+    if "n_harmed" not in row:
+        return {}
+    return {"alone": number(row[ALONE[metric]]), "harmed": harmed_text(row)}
 
 
 def tuned_row(row: dict[str, Any], about: dict[str, Any]) -> dict[str, str]:

@@ -22,6 +22,9 @@ _EVALUATIONS = {
     "loso": "by leaving out one subject at a time",
     "cross_subject": "by cross-validation over whole subjects",
     "holdout": "from the dataset's official split",
+    "calibration": "by leaving out one subject at a time, whose first {trials} trials then served "
+    "for calibration and whose later ones for testing (ridge classifiers and networks were moved "
+    "towards the calibration trials, and other pipelines were refitted with {weight} copies of each)",
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
 _TESTS = {
@@ -109,6 +112,8 @@ def _filters(about: Mapping[str, Any]) -> list[str]:
 def _splits(about: Mapping[str, Any]) -> str:
     settings = dict(about["experiment"]["evaluation"])
     if (name := settings.pop("name")) in _EVALUATIONS:
+        if name == "calibration":
+            settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
         how = _EVALUATIONS[name].format(**settings)
         if name.startswith("within"):
             how += ", with runs kept whole" if settings["by"] == "run" else ", over shuffled trials"

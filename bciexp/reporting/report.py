@@ -15,6 +15,7 @@ from bciexp.evaluation.statistics import ALPHA
 from bciexp.reporting.checks import control_rows, interval, reliance_rows, skipped_lines
 from bciexp.reporting.citations import citations
 from bciexp.reporting.console import (
+    alone_cells,
     describe,
     duration,
     failure_lines,
@@ -112,6 +113,7 @@ def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
         _HEADERS[metric]: "failed" if row["n_failed"] else number(row[metric]),
         "95% interval": interval(row[f"{metric}_low"], row[f"{metric}_high"]),
     }
+    cells |= alone_cells(row, metric)
     shown = (key for key in _HEADERS if key in row and key not in (metric, "f1_macro"))
     cells |= {_HEADERS[key]: number(row[key]) for key in shown}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.splits import Split
 
 
@@ -25,6 +26,7 @@ def condition_name(condition: Mapping[str, Any]) -> str:
     'feet vs rest, 40 training trials, k = 2'
     """
     forms = {"classes": "{1}", "train_size": "{1} training trials"}
+    forms[CONDITION] = "{1} calibration trials"
     return ", ".join(forms.get(k, "{0} = {1}").format(k, v) for k, v in condition.items())
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.evaluation.conditions import BUILT_IN
+from bciexp.results.calibration import calibration_sentences
 from bciexp.results.comparisons import COLUMNS as PAIR_COLUMNS
 from bciexp.results.comparisons import Comparison
 from bciexp.results.conditions import by_condition, condition_name, largest, rows_in
@@ -91,6 +92,9 @@ class ResultTables:
         paragraphs = verdict.paragraphs()
         if self._compared:
             paragraphs[0] = f"At {condition_name(self._compared)}: {paragraphs[0]}"
+        if len((comparison := self._comparison).scores) and not shuffled:
+            leader = comparison.units.columns[0]
+            paragraphs += calibration_sentences(self.summary, leader, comparison.metric)
         if self.about["simulated"]:
             paragraphs.append("The data is simulated.")
         return paragraphs
@@ -119,7 +123,7 @@ class ResultTables:
 
     @cached_property
     def _compared(self) -> dict[str, Any]:
-        """Of the conditions of a user's evaluation, the last: that of the verdict and its tests."""
+        """The last of the calibrations, or of a user's conditions: that of the verdict."""
         own = [column for column in self._conditions if column not in BUILT_IN]
         return by_condition(self.summary, own)[-1][0]
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.execution.details import LATENCIES
@@ -16,6 +17,7 @@ from bciexp.execution.outcome import Outcome
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
+from bciexp.results.calibration import alone_summary, with_alone
 from bciexp.results.conditions import by_condition, in_condition
 from bciexp.results.controls import ScoredControl, control_table
 from bciexp.results.data import TABLES, ResultTables
@@ -122,8 +124,11 @@ def _tables(
         studies[f"{member['member']}: " if member else ""] += own.searches
     used = [outcome.prediction.channels for outcome in outcomes if outcome.prediction]
     details = outcomes[detailed_fold(splits)].details or {}
+    scores = score_table(name, trials, folds, outcomes)
+    if isinstance(splits[0], CalibrationSplit):
+        scores = with_alone(scores, trials, folds, outcomes)
     return {
-        "scores": score_table(name, trials, folds, outcomes),
+        "scores": scores,
         "predictions": prediction_table(name, trials, folds, outcomes),
         "curves": curve_table(name, folds, outcomes),
         "search": nested_search_table(name, trials, splits, once),
@@ -157,6 +162,7 @@ def _summary(
         sides = ((subjects[split.train], subjects[split.test]) for split in inside)
         rows.append(
             summary_row(own, condition, chance["chance"], seconds)
+            | alone_summary(own, about["experiment"]["metric"])
             | chance
             | {name: details.get(name, math.nan) for name in LATENCIES}
             | {"uses_unlabelled_test": unlabelled != "none", "simulated": trials.dataset.simulated}

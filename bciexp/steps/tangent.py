@@ -1,5 +1,6 @@
 """The Riemannian tangent space."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -7,9 +8,10 @@ from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import trace
-from bciexp.dsp.riemann import riemannian_mean, tangent_vectors
+from bciexp.dsp.riemann import reordered, riemannian_mean, tangent_vectors
 from bciexp.dsp.symmetric import occupied_space
-from bciexp.pipeline.step import LabelFreeStep, Step
+from bciexp.io.electrodes import mirror_order
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
 
 
 class TangentSpace(TransformerMixin, Step):
@@ -53,8 +55,22 @@ class LogMap(LabelFreeStep):
     takes = ("covariances", "band covariances")
     gives = "features"
 
+    def __init__(self, *, channels: Given[Sequence[str]] = ()) -> None:
+        self.channels = channels
+
     def transform(self, X: Array) -> Array:
         """From (n_trials, ..., n, n) to (n_trials, n_bands n (n + 1) / 2). A flat trial gives 0."""
-        matrices, identity = X.reshape(-1, *X.shape[-2:]), np.eye(X.shape[-1])
-        matrices = np.where(trace(matrices) > 0, matrices, identity)
-        return tangent_vectors(matrices, identity).reshape(len(X), -1)
+        order = mirror_order(tuple(self.channels)) or ()
+        if len(order) == X.shape[-1] and len(X) % 2 == 0:
+            # The logarithm of a mirror image is the mirror image of the logarithm.
+            if np.array_equal(X[1::2], X[::2].take(order, axis=-1).take(order, axis=-2)):
+                vectors = _at_identity(X[::2])
+                both = np.stack([vectors, reordered(vectors, order)], axis=1)
+                return both.reshape(len(X), -1)
+        return _at_identity(X).reshape(len(X), -1)
+
+
+def _at_identity(X: Array) -> Array:
+    matrices, identity = X.reshape(-1, *X.shape[-2:]), np.eye(X.shape[-1])
+    vectors = tangent_vectors(np.where(trace(matrices) > 0, matrices, identity), identity)
+    return vectors.reshape(*X.shape[:-2], -1)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from bciexp.evaluation.metrics import METRICS
 from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import marks, own_section
-from bciexp.reporting.figures import scores
+from bciexp.reporting.figures import scores, trade_offs
 from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.losses import losses
 from bciexp.reporting.figures.occlusion import occlusion_figure
@@ -17,6 +17,7 @@ from bciexp.reporting.figures.search import search_figures
 from bciexp.reporting.files import file_stem
 from bciexp.results.conditions import condition_name, rows_in
 from bciexp.results.data import ResultTables, StudyTables
+from bciexp.results.lengths import by_length
 from bciexp.results.tables import rows_of
 
 _MOST_PATTERNS = 4
@@ -55,6 +56,11 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield "confusion", scores.confusions(comparison, about["classes"], mark_at)
         if "train_size" in results.scores:
             yield "learning", scores.learning(rows_in(results.summary, compared), mark_at)
+        if "n_harmed" in results.summary:
+            ranked, metric = list(comparison.units.columns), comparison.metric
+            yield "calibration", trade_offs.calibration(results.summary, ranked, metric, mark)
+        if series := by_length(results._compared_summary, about["experiment"]["pipelines"]):
+            yield "lengths", trade_offs.lengths(series, mark_at)
     means = results.summary.groupby("pipeline")[list(METRICS)].mean()
     drawn: list[pd.DataFrame] = []
     for name in means[comparison.metric].sort_values(ascending=False, kind="stable").index:

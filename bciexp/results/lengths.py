@@ -1,0 +1,34 @@
+"""Pipelines that differ in nothing but the end of their window."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from bciexp.results.entries import Entry
+from bciexp.results.traits import SEARCHED, traits_of
+
+
+def by_length(summary: pd.DataFrame, entries: Mapping[str, Entry]) -> dict[str, pd.DataFrame]:
+    """For each such family, its means over any class pairs, by the window's length in seconds."""
+    families: dict[tuple[str, float], dict[float, str]] = defaultdict(dict)
+    for name in summary["pipeline"].unique():
+        if (window := traits_of(entries[name])["window"]) != SEARCHED:
+            start, end = json.loads(window)
+            families[repr(_without_windows(entries[name])), start][round(end - start, 6)] = name
+    means, found = summary.groupby("pipeline").mean(numeric_only=True), {}
+    for family in (dict(sorted(own.items())) for own in families.values() if len(own) > 1):
+        title = re.sub(r"_[\d.]+s$", "", family[max(family)])
+        found[title] = means.loc[list(family.values())].set_axis(list(family))
+    return found
+
+
+def _without_windows(value: Any) -> Any:
+    if isinstance(value, Mapping) and "ensemble" in value:  # whose members' names may differ
+        return [value.get("by"), *map(_without_windows, value["ensemble"].values())]
+    if isinstance(value, Mapping):
+        return {key: _without_windows(own) for key, own in value.items() if key != "window"}
+    return list(map(_without_windows, value)) if isinstance(value, list) else value
