@@ -7,4 +7,6 @@ pipelines:
   cca: cca
   fbcca: fbcca
   fbcca_svm: fbcca_svm
+  transfer_ssvep: transfer_ssvep
+  causal_transfer_ssvep: {preset: transfer_ssvep, causal: true}
   trca: [trca]

@@ -60,6 +60,9 @@ def predict(
     calibration: Annotated[
         Path | None, Option(metavar="INPUT", help="Trials by which to adapt to each subject.")
     ] = None,
+    with_labels: Annotated[
+        bool, Option("--with-labels", help="Learn from the classes of the calibration trials too.")
+    ] = False,
     events: Annotated[
         str | None, Option(metavar="CODES", help="The events that are cues, such as T1,T2.")
     ] = None,
@@ -91,6 +94,8 @@ def predict(
         raise BciexpError(
             "--submission takes the competition's own cues. Leave out the other flags"
         )
+    if with_labels and (every or not calibration):
+        raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
     models = [load_model(path, device=device) for path in (model, submission) if path]
     given = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
     how = given.values, [code.strip() for code in events.split(",")] if events else [], every
@@ -100,7 +105,9 @@ def predict(
             table = labelling.submission(models, sources)
         else:
             reference = open_input(models[0], calibration, *how) if calibration else None
-            table = labelling.label_trials(models[0], sources[0], reference)
+            table = labelling.label_trials(
+                models[0], sources[0], reference, with_labels=with_labels
+            )
     write_files(out.parent, {out.name: csv_text(table)})
     simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)
     print(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")

@@ -8,7 +8,8 @@ from pydantic import BeforeValidator, Field
 from bciexp.config.python_steps import is_estimator, is_search, unpacked, with_searches_outside
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.splits import Folds
-from bciexp.settings import Setting, check_settings, match_key, shown
+from bciexp.paradigms.trials import Span
+from bciexp.settings import Positive, Setting, Window, check_settings, match_key, shown
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 
@@ -17,6 +18,9 @@ NO_STEP: Any = ...
 
 _ANY = Setting(Any, ...)
 _By = Annotated[Literal["vote", "stack"], BeforeValidator(lambda text: str(text).casefold())]
+_Lengths = Annotated[
+    list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
+]
 KEYS = {
     "preset": Setting(str | None, ...),
     "steps": _ANY,
@@ -25,6 +29,7 @@ KEYS = {
     "folds": Setting(Folds, ...),
     "band": _ANY,
     "window": _ANY,
+    "lengths": Setting(_Lengths, ...),
     "causal": Setting(bool, ...),
     "seeds": Setting(Annotated[int, Field(ge=1, le=1000)], ...),
     "set": Setting(dict[str, Any] | None, ...),
@@ -53,6 +58,8 @@ def as_mapping(name: str, entry: Any) -> dict[str, Any]:
     if sources == ["preset"]:
         with under("preset"):
             own = PRESETS[match_key(own.pop("preset"), PRESETS, "preset")] | own
+    if "lengths" in own:
+        raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
     if "ensemble" not in own and "by" in own:
         raise SettingError("is for an ensemble. Remove it", "by")
     if own.get("by") != "stack" and "folds" in own:
@@ -80,6 +87,19 @@ def named_entries(section: Any) -> list[tuple[Place, str, Any]]:
         else:
             raise SettingError("must be a preset, or `name: pipeline` for one of your own", index)
     return entries
+
+
+def for_each_length(name: str, entry: Any, window: Span) -> list[tuple[str, Any]]:
+    """An entry with ``lengths`` stands for a pipeline for each, whose window is that long.
+
+    >>> for_each_length("a", {"preset": "cca", "lengths": [0.5]}, (1, 5))
+    [('a_0.5s', {'preset': 'cca', 'window': [1, 1.5]})]
+    """
+    if not isinstance(entry, Mapping) or "lengths" not in (str(key).casefold() for key in entry):
+        return [(name, entry)]
+    own = _given(KEYS | {"window": Setting(Window, ...)}, entry)
+    lengths, start = sorted(set(own.pop("lengths"))), own.get("window", window)[0]
+    return [(f"{name}_{s:g}s", own | {"window": [start, round(start + s, 9)]}) for s in lengths]
 
 
 def member_entries(members: Any) -> list[tuple[Place, str, Any]]:

@@ -7,7 +7,13 @@ from functools import partial
 from typing import Any
 
 from bciexp.config.changes import Changes
-from bciexp.config.entries import as_mapping, member_entries, named_entries, step_list
+from bciexp.config.entries import (
+    as_mapping,
+    for_each_length,
+    member_entries,
+    named_entries,
+    step_list,
+)
 from bciexp.config.estimators import Own
 from bciexp.config.python_steps import holds_search
 from bciexp.config.searches import SearchFinder
@@ -26,18 +32,22 @@ _USUAL_FOLDS = 5
 _STACK_CLASSIFIER = "logistic_regression"
 
 
-def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> dict[Place, Pipeline]:
-    """The pipelines, by their place in the section."""
-    problems, entries = Problems(), named_entries(section)
+def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> dict[Pipeline, Place]:
+    """The pipelines, each with its place in the section."""
+    problems, entries = Problems(), list[tuple[Place, str, Any]]()
+    for place, name, entry in named_entries(section):
+        with problems.under(*place):
+            each = for_each_length(name, entry, paradigm.window or (0, 1))
+            entries += [(place, *pair) for pair in each]
     parser = _Parser({name: entry for _, name, entry in entries[::-1]}, paradigm, own)
-    pipelines: dict[Place, Pipeline] = {}
+    pipelines: dict[Pipeline, Place] = {}
     for place, name, _ in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
                 raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
-            if any(other.name == name for other in pipelines.values()):
+            if any(other.name == name for other in pipelines):
                 raise SettingError(f"two pipelines are named {name!r}. Remove or rename one")
-            pipelines[place] = parser.named(name)
+            pipelines[parser.named(name)] = place
     problems.raise_any()
     return pipelines
 

@@ -43,7 +43,8 @@ def experiment_schema() -> Schema:
     }
     member = {"anyOf": [{"type": "string"}, _ref("pipeline"), _ref("members")]}
     members = {"type": "object", "additionalProperties": member}
-    whole = branch | {key: KEYS[key].schema for key in ("by", "folds", "causal", "seeds", "set")}
+    plain = "by", "folds", "lengths", "causal", "seeds", "set"
+    whole = branch | {key: KEYS[key].schema for key in plain}
     whole |= {
         "preset": _ref("preset"),
         "ensemble": {"anyOf": [{"type": "array", "minItems": 2, "items": member}, _ref("members")]},

@@ -185,11 +185,11 @@ def parse(
         metric=top["metric"],
         test=top["test"],
         controls=_chosen_controls(top["controls"]),
-        pipelines=tuple(pipelines.values()),
+        pipelines=tuple(pipelines),
         tuning=tuning,
         published=published,
         chosen_on=top["chosen_on"],
-        places=tuple(("pipelines", *place) for place in pipelines),
+        places=tuple(("pipelines", *place) for place in pipelines.values()),
         sections=sections,
     )
 

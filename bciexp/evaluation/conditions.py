@@ -87,7 +87,8 @@ def _tidy(values: list[Any]) -> list[Any]:
 def compared_splits(splits: Sequence[Split]) -> list[int]:
     """The positions of the splits that the verdict is of.
 
-    Those are the last calibration or condition of a user's, and each class pair's largest training size.
+    Those are the most calibration trials, a user's last condition, and each class pair's largest
+    training size.
     """
     conditions = [
         tuple(value for name, value in split.condition.items() if name not in BUILT_IN)

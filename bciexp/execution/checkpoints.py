@@ -18,7 +18,7 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
     """Keep a fold that succeeded. A failed one is tried again next time."""
     if outcome.prediction is None:
         return
-    arrays, facts = {}, {"outcome": _encoded(outcome)}
+    arrays, facts = dict[str, Any](), {"outcome": _encoded(outcome)}
     for part in _PREDICTIONS:
         if (own := getattr(outcome, part)) is not None:
             arrays |= {f"{part}_predicted": own.predicted, f"{part}_scores": own.scores}

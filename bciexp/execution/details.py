@@ -20,7 +20,7 @@ from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.csp import CSP
-from bciexp.steps.tangent import TangentSpace
+from bciexp.steps.tangent import LogMap, TangentSpace
 
 LATENCIES = ("latency_s", "latency_p99_s")
 OCCLUDED_FOLDS = 4
@@ -53,8 +53,9 @@ def gets_occlusion(pipeline: Pipeline) -> bool:
         for step in pipeline.all_steps
         for cls in ([step.source] if step.is_step else map(type, estimators_in(step.source)))
     )
+    ours = Network, TangentSpace, LogMap
     return not pipeline.is_ensemble and any(
-        issubclass(cls, Network | TangentSpace) or cls.__name__ == "TangentSpace" for cls in classes
+        issubclass(cls, ours) or cls.__name__ == "TangentSpace" for cls in classes
     )
 
 

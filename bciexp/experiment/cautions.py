@@ -7,16 +7,18 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
-from bciexp.errors import listing
+from bciexp.errors import joined, listing, under
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.chronological import Chronological
 from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import is_numbered
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.mirroring import class_twins
 from bciexp.pipeline.routing import unanswered
 from bciexp.pipeline.rows import FACTS
 from bciexp.pipeline.tree import Pipeline
+from bciexp.steps.mirror import Mirror
 from bciexp.steps.selection import Selection
 from bciexp.steps.spatial import PickChannels
 
@@ -122,6 +124,29 @@ def electrode_notes(pipeline: Pipeline) -> list[str]:
                 ]
             mixing = mixing or (None if step.source.channelwise else step.name)
     return []
+
+
+def mirror_notes(pipeline: Pipeline, trials: Trials, pairs: bool) -> list[str]:
+    """Where a mirror step leaves the trials as they are."""
+    causes = []
+    for chain in pipeline.chains():
+        for step, after in zip(chain.steps, chain.layouts(trials.layout)[1:], strict=False):
+            if not step.is_a(Mirror):
+                continue
+            with under(*step.place, step.name, "swap"):
+                for name in (name for pair in step.settings.get("swap") or () for name in pair):
+                    trials.dataset.class_named(name)
+            if after.mirror is None:
+                twins = "the electrodes have no left and right twins by their 10-05 names"
+                causes.append("flicker has no mirror image" if after.frequencies else twins)
+                continue
+            sets = combinations(trials.classes, 2) if pairs else [trials.classes]
+            if lacking := [joined(own) for own in sets if not class_twins(own, after.mirror)]:
+                causes.append(
+                    f"the names {'; '.join(lacking[:3])} do not make a left and right pair. If two "
+                    "classes do, name them in mirror.swap"
+                )
+    return [f"{pipeline.name}: no trial is mirrored, as {cause}" for cause in causes]
 
 
 def subject_mark(trials: Trials, subject: Subject) -> str:

@@ -12,7 +12,7 @@ from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
-from bciexp.experiment.cautions import electrode_notes, routing_notes
+from bciexp.experiment.cautions import electrode_notes, mirror_notes, routing_notes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
@@ -48,6 +48,8 @@ def check_pipeline(
         else:
             _check_settings(experiment, place, pipeline, trials)
             notes += [*electrode_notes(pipeline), *routing_notes(pipeline)]
+            with under(*place):
+                notes += mirror_notes(pipeline, trials, experiment.paradigm.pairs)
     if not pipeline.is_ensemble:
         with problems.under(*place):
             searched = search_folds if isinstance(pipeline, TunedPipeline) else ()

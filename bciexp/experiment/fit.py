@@ -8,6 +8,7 @@ import numpy as np
 
 from bciexp.config.unparsing import described_entry
 from bciexp.errors import BciexpError
+from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.inner import whole_splits
 from bciexp.execution.details import details
 from bciexp.execution.outcome import Outcome, attempt
@@ -18,6 +19,7 @@ from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
 from bciexp.experiment.setup import Setup, whole_split
 from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.model import Model
+from bciexp.models.pooling import TrainingSets, pooled_in
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
@@ -127,7 +129,10 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     about = setup.about() | {"pipeline": described_entry(chosen), "measured": measured}
     sides = (Rows(trials, trials.rows[subject], "training") for subject in subjects[:3])
     usual = float(np.median([amplitude(Walk(seed), chosen, rows) for rows in sides]))
-    return Model(Decoder(fitted, trials.layout, trials.classes, seed, usual), about)
+    evaluation, sets = setup.experiment.evaluation, None
+    if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
+        sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
+    return Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
 
 
 def _unscored_notes(setup: Setup) -> list[str]:

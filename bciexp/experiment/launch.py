@@ -96,7 +96,7 @@ def _with_one(experiment: Experiment, name: str | None) -> Experiment:
     name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
     paradigm = experiment.paradigm
     if name not in placed:
-        placed[name] = parse_pipelines(name, paradigm, {})[()], ()
+        placed[name] = next(iter(parse_pipelines(name, paradigm, {}).items()))
     pipeline, place = placed[name]
     # A model is of all the classes. The `sections` still say that the scores are of pairs.
     return replace(

@@ -1,16 +1,20 @@
 """A fitted pipeline with what it needs of its experiment, at work on one person's runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bciexp.dsp import Array
+from bciexp.errors import BciexpError
 from bciexp.execution.shortcuts import is_sample_covariance
 from bciexp.io.recording import Subject
+from bciexp.models.pooling import TrainingSets
 from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.calibration import taught
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import CutTrials
-from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
@@ -27,6 +31,8 @@ class Decoder:
     layout : of the continuous runs
     seed : of its label-free steps
     amplitude : of its filtered training trials, or of those that calibrated it
+    training : if it was fitted under the calibration evaluation, what a refit needs
+    n_labelled : the calibration trials whose labels it has learnt
     """
 
     fitted: FittedPipeline
@@ -34,6 +40,8 @@ class Decoder:
     classes: tuple[str, ...]
     seed: int
     amplitude: float
+    training: TrainingSets | None = None
+    n_labelled: int = 0
 
     def rows(self, runs: Sequence[CuedRun], subject: Subject = "new", dataset: str = "new") -> Rows:
         return Rows.all_of(OneSubject(runs, self.layout, self.classes, subject, dataset), "test")
@@ -41,6 +49,23 @@ class Decoder:
     def walk(self) -> Walk:
         """For one set of rows, whose trials it cuts once for each band and window."""
         return Walk(self.seed, CutTrials())
+
+    def taught(self, rows: Rows, labels: Array) -> FittedPipeline:
+        """Its pipeline after one person's trials and their labels (n_trials,), as in a fold."""
+        walk, general, sets = self.walk(), self.fitted, self.training
+        own = Training(replace(rows, role="training"), labels, None, (), self.seed, lambda *_: [])
+        probed = [node.pipeline.keys[i + 1] for node in general.nodes() for i in node.batch_steps]
+
+        def refit(member: Pipeline) -> FittedPipeline:
+            if sets is None:
+                raise BciexpError(
+                    f"{member.name} learns a person's labels by being refitted, and this model "
+                    "does not hold its training trials. Fit it with --set evaluation=calibration, "
+                    "or use a preset such as transfer_ts"
+                )
+            return sets.refit(walk, general.pipeline, own, member).with_batch_steps(probed)
+
+        return taught(walk, general, own, refit)
 
     def needed_channels(self) -> tuple[str, ...]:
         """Where every chain starts by choosing channels, only the chosen ones."""
@@ -58,6 +83,8 @@ class Decoder:
             if step.is_a(PickChannels):
                 layout = step.build(layout, 0).layout_after(layout)
             elif step.is_a(Selection):
+                if self.training is not None:  # a refit may choose others
+                    break
                 layout = chain.estimators[index].layout_after(layout)
         return layout.channels
 

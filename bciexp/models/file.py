@@ -21,6 +21,7 @@ from bciexp.io.archive import most_unpacked
 from bciexp.models.decoder import Decoder
 from bciexp.models.manifest import TreeReader, tree_values
 from bciexp.models.migration import migrated
+from bciexp.models.pooling import TrainingSets
 from bciexp.models.state import Parts
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import full_name
@@ -40,6 +41,8 @@ def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
         "classes": decoder.classes,
         "seed": decoder.seed,
         "amplitude": decoder.amplitude,
+        "training": decoder.training and decoder.training.values(parts),
+        "n_labelled": decoder.n_labelled,
         "probe": probe,
         "about": about,
     }
@@ -62,7 +65,9 @@ def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, di
         reader = TreeReader(parts, {full_name(item): item for item in own}, device, classes)
         layout = TypeAdapter(Layout).validate_python(manifest["layout"])
         numbers = int(manifest["seed"]), float(manifest["amplitude"])
-        decoder = Decoder(reader.read(manifest), layout, classes, *numbers)
+        sets = TrainingSets.read(manifest["training"], parts) if manifest.get("training") else None
+        n_labelled = int(manifest.get("n_labelled", 0))
+        decoder = Decoder(reader.read(manifest), layout, classes, *numbers, sets, n_labelled)
         is_same = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
         raise

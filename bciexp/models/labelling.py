@@ -9,6 +9,7 @@ import pandas as pd
 
 from bciexp.datasets.published.mtc_aic3 import Competition
 from bciexp.errors import BciexpError, DataError, listing
+from bciexp.hashing import digest
 from bciexp.io.events import only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
@@ -19,12 +20,17 @@ from bciexp.progress import progress_bar
 _log = logging.getLogger("bciexp")
 
 
-def label_trials(model: Model, source: Input, calibration: Input | None = None) -> pd.DataFrame:
+def label_trials(
+    model: Model, source: Input, calibration: Input | None = None, *, with_labels: bool = False
+) -> pd.DataFrame:
     """A row for each cue whose class is one of the model's, or is unknown."""
     fitted = model._decoder.fitted
-    if calibration is not None and not fitted.adapts:
-        raise BciexpError("this model adapts nothing, so it needs no --calibration. Leave it out")
-    by_session = calibration is not None and fitted.pipeline.adapts_by_session
+    if calibration is not None and not (fitted.adapts or with_labels):
+        raise BciexpError(
+            "this model adapts nothing, so it needs no --calibration. Leave it out, or add "
+            "--with-labels"
+        )
+    by_session = calibration is not None and fitted.pipeline.adapts_by_session and not with_labels
     parts = groupby(source.runs, lambda run: run[:2] if by_session else run[:1])
     subjects = [list(runs) for _, runs in parts]
     alone = len({run.subject for run in source.runs}) == 1
@@ -38,7 +44,11 @@ def label_trials(model: Model, source: Input, calibration: Input | None = None) 
                     if by_session:
                         own = [run for run in own if run.session == runs[0].session] or own
                     trials = _wanted(model, calibration, own)
-                    ready = model._calibrated(_rows(model, trials, calibration))
+                    rows = _rows(model, trials, calibration)
+                    if with_labels:
+                        ready = model._taught(rows, _calibration_labels(trials, found))
+                    else:
+                        ready = model._calibrated(rows)
                 tables.append(_label_subject(ready, found, source))
             advance()
     if not tables:
@@ -94,6 +104,19 @@ def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]
     raise DataError(
         f"{calibration.dataset.root} has no calibration trials of subject {run.subject}"
     )
+
+
+def _calibration_labels(calibration: Wanted, tested: Wanted) -> list[str]:
+    known = {digest(own.signals) for _, own, _ in tested}
+    for run, own, _ in calibration:
+        if "" in own.labels:
+            raise DataError(f"{run} has calibration trials of no known class. Drop --with-labels")
+        if digest(own.signals) in known:
+            raise DataError(
+                f"{run} is in both --calibration and the input, so the model would be told the "
+                "answers. Calibrate on other recordings"
+            )
+    return [label for _, own, _ in calibration for label in own.labels]
 
 
 def _rows(model: Model, found: Wanted, source: Input) -> Rows:

@@ -30,6 +30,8 @@ def tree_values(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dict[
             for index in range(len(pipeline.steps))
         ],
     }
+    if fitted.session is not None:
+        values["session"] = fitted.session
     if fitted.branches:
         numbered = enumerate(fitted.branches)
         branches = [tree_values(own, parts, f"{folder}branch{n}/") for n, own in numbered]
@@ -108,6 +110,7 @@ class TreeReader:
                 for index, step in enumerate(steps)
                 if "reference" in step
             },
+            session=values.get("session"),
             batch_steps=frozenset(i for i, step in enumerate(steps) if step.get("uses_batch")),
             trained=tuple(values.get("trained", sorted(self.classes))),
         )

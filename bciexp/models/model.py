@@ -12,7 +12,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import DataError, listing, unknown
+from bciexp.errors import DataError, counted, listing, unknown
 from bciexp.io.mne_files import any_recording
 from bciexp.io.recording import Recording
 from bciexp.models.decoder import Decoder, amplitude
@@ -25,7 +25,7 @@ from bciexp.pipeline.source import CuedRun
 
 _log = logging.getLogger("bciexp")
 _FEWEST_TO_ADAPT = 8
-_KEYWORDS = ("channels", "sfreq", "tmin")
+_KEYWORDS = ("channels", "sfreq", "tmin", "session")
 _MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
@@ -41,6 +41,8 @@ class Model:
     sfreq : their rate
     tmin : the time of their first sample from the cue. Samples beyond the window keep the
         filter's edge effects out of it.
+    session : its name, by default 1. It matters after a calibration with labels, whose trials
+        count towards the reference of their own session alone where a step adapts by session.
 
     Attributes
     ----------
@@ -88,13 +90,17 @@ class Model:
         """``(n_trials, n_classes)``: probabilities, or else decision values."""
         return self._label(self._rows(X, keywords))[1]
 
-    def calibrate(self, X: Array, **keywords: Any) -> Self:
-        """A model that adapts every trial by these unlabelled ones of the same subject.
+    def calibrate(self, X: Array, y: Array | None = None, **keywords: Any) -> Self:
+        """A model for one person, from their trials (n_trials, n_channels, n_samples).
 
-        They are (n_trials, n_channels, n_samples), like those of `predict`. A causal model goes on
-        from them, and adapts to the trials of each call in their order.
+        Without labels, it adapts every later trial by these. A causal model goes on from them, and
+        adapts to the trials of each call in their order.
+
+        With labels ``y`` (n_trials,), it is the model that the calibration evaluation scores. It
+        has learnt from the labels, and adapts by these trials and those of each call together.
         """
-        return self._calibrated(self._rows(X, keywords))
+        rows = self._rows(X, keywords)
+        return self._calibrated(rows) if y is None else self._taught(rows, y)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_model(self._decoder, self.about, Path(path).expanduser())
@@ -108,10 +114,45 @@ class Model:
         decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
 
+    def _taught(self, rows: Rows, y: Any) -> Self:
+        decoder, labels = self._decoder, self._class_names(y, len(rows))
+        if decoder.n_labelled:
+            raise DataError(
+                f"this model has learnt {counted(decoder.n_labelled, 'calibration trial')}. "
+                "Calibrate the one that it was made from, with all of the person's trials"
+            )
+        found = amplitude(decoder.walk(), decoder.fitted.pipeline, rows)
+        if not decoder.fitted.adapts:
+            self._require_scale(found)
+        try:
+            fitted = decoder.taught(rows, labels)
+        except ValueError as error:
+            cause = f"cannot be calibrated on {counted(len(rows), 'trial')}: {error}"
+            raise DataError(f"{decoder.fitted.pipeline.name} {cause}") from error
+        own = replace(decoder, fitted=fitted, amplitude=found, training=None, n_labelled=len(rows))
+        return replace(self, _decoder=own)
+
+    def _class_names(self, y: Any, count: int) -> Array:
+        if (given := np.asarray(y).astype(str)).shape != (count,):
+            raise DataError(
+                f"y has the shape {given.shape}. Give a label for each of {count} trials"
+            )
+        spelled = {name.casefold(): name for name in self.classes} | {n: n for n in self.classes}
+        names = [spelled.get(own, spelled.get(own.casefold())) for own in given.tolist()]
+        if None in names:
+            raise DataError(
+                f"y has {unknown('class', given[names.index(None)].item(), self.classes)}"
+            )
+        return np.array(names)
+
     def _label(self, rows: Rows) -> tuple[Array, Array]:
         fitted, walk = self._decoder.fitted, self._decoder.walk()
         if not fitted.adapts or fitted.is_calibrated:
             self._require_scale(amplitude(walk, fitted.pipeline, rows))
+            if fitted.session is not None and fitted.pipeline.adapts_by_session:
+                for own in rows.by_session():
+                    if str(own.fact("session")[0]) != fitted.session:
+                        _require_batch(len(own), "session")
         elif fitted.pipeline.adapts_by_session:
             _require_batch(min(map(len, rows.by_session())), "session")
         else:
@@ -131,13 +172,17 @@ class Model:
     def _rows(self, X: Any, keywords: dict[str, Any]) -> Rows:
         if other := [key for key in keywords if key not in _KEYWORDS]:
             raise DataError(f"a model takes {unknown('keyword', other[0], _KEYWORDS)}")
+        keywords = dict(keywords)
+        session = keywords.pop("session", 1)
         if not hasattr(X, "get_channel_types"):
             recording = self._recording(np.asarray(X, float), **keywords)
         elif keywords or not hasattr(X, "event_id"):
-            raise DataError("of MNE's objects a model takes Epochs, and then no keywords")
+            raise DataError(
+                "of MNE's objects a model takes Epochs, and then no keywords but session"
+            )
         else:
             recording = any_recording(X)
-        return self._decoder.rows([self._matched("X", recording)])
+        return self._decoder.rows([self._matched("X", recording)._replace(session=session)])
 
     def _recording(
         self,

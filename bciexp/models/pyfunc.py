@@ -13,12 +13,21 @@ class _Predictor:
         self.model = model
 
     def predict(self, model_input: Any, params: Any = None) -> Array:
-        """From raw trials, or a mapping of ``trials``, ``calibration`` and `Model`'s keywords."""
+        """From raw trials, or a mapping of ``trials`` and `Model`'s keywords.
+
+        That may also have ``calibration`` trials, and their ``calibration_labels``.
+        """
         given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         if "trials" not in given:
             raise DataError(f"the input has {listing(given)}. Put the trials under 'trials'")
         trials, calibration = given.pop("trials"), given.pop("calibration", None)
-        model = self.model if calibration is None else self.model.calibrate(calibration, **given)
+        model, labels = self.model, given.pop("calibration_labels", None)
+        if calibration is not None:
+            model = model.calibrate(calibration, labels, **given)
+        elif labels is not None:
+            raise DataError(
+                "the input has calibration_labels. Put their trials under 'calibration'"
+            )
         return model.predict(trials, **given)
 
 

@@ -86,7 +86,7 @@ class Network(PersonalClassifier):
         votes: Annotated[int, Field(ge=1, le=100)] = 1,
         adapt: Literal["batch_norm", "entropy"] | None = None,
         fine_tune_epochs: Count = 10,
-        fine_tune_rate: Positive = 0.1,
+        fine_tune_rate: Positive = 0.3,
         kind: Given[Kind] = "signals",
         channels: Given[Sequence[str] | None] = None,
         sfreq: Given[float | None] = None,

@@ -261,7 +261,9 @@ class Walk:
             fitted.references[index] = adapter_of(call, grows=grows).reference(batch)
         elif reference is not None:
             adapter = adapter_of(call, reference)
-            return adapter.advance(batch, reference)[0] if grows else adapter.apply(batch, reference)
+            return (
+                adapter.advance(batch, reference)[0] if grows else adapter.apply(batch, reference)
+            )
         return call(batch)
 
     def _probe(

@@ -2,18 +2,24 @@
 
 from bciexp.results.data import ResultTables
 
+_TANGENT_SPACE = "Tangent space: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
 # By a word in the resolved pipelines.
 _SOURCES = {
     "'csp'": "CSP: Ramoser, Müller-Gerking and Pfurtscheller, IEEE Trans. Rehabil. Eng. 8(4), 2000",
     "'trcsp'": "Regularised CSP: Lotte and Guan, IEEE TBME 58(2), 2011",
     "'fbcsp'": "FBCSP: Ang, Chin, Wang, Guan and Zhang, Frontiers in Neuroscience 6, 2012",
     "'oas'": "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010",
-    "'tangent_space'": "Tangent space: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012",
+    "'tangent_space'": _TANGENT_SPACE,
     "'align'": "Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",
+    "'recentre'": "Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",
+    "'log_map'": _TANGENT_SPACE,
     "'slow_wave'": "Shrinkage: Ledoit and Wolf, Journal of Multivariate Analysis 88(2), 2004",
     "'cca'": "CCA: Lin, Zhang, Wu and Gao, IEEE TBME 53(12), 2006",
     "'fbcca'": "FBCCA: Chen, Wang, Gao, Jung and Gao, J. Neural Eng. 12(4), 2015",
     "'trca'": "TRCA: Nakanishi and others, IEEE TBME 65(1), 2018",
+    "'ecca'": "Extended CCA: Chen and others, PNAS 112(44), 2015",
+    "'tdca'": "TDCA: Liu and others, IEEE Trans. Neural Syst. Rehabil. Eng. 29, 2021",
+    "'adapt': 'entropy'": "T-TIME: Li, Wang, Luo, Ding and Wu, IEEE TBME 71(2), 2024",
     "eegnet'": "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018",
     "'network'": "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017",
     "ica'": "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 2013",

@@ -24,7 +24,8 @@ _EVALUATIONS = {
     "holdout": "from the dataset's official split",
     "calibration": "by leaving out one subject at a time, whose first {trials} trials then served "
     "for calibration and whose later ones for testing (ridge classifiers and networks were moved "
-    "towards the calibration trials, and other pipelines were refitted with {weight} copies of each)",
+    "towards the calibration trials, and other pipelines were refitted with {weight} copies of "
+    "each)",
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
 _TESTS = {

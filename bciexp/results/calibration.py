@@ -23,7 +23,9 @@ def with_alone(
 ) -> pd.DataFrame:
     """A pipeline's table of scores, which has a row for each fold, with the `ALONE` columns."""
     rows = [
-        metrics(trials.codes[split.test], own.alone.predicted, own.alone.scores) if own.alone else {}
+        metrics(trials.codes[split.test], own.alone.predicted, own.alone.scores)
+        if own.alone
+        else {}
         for split, own in zip(folds, outcomes, strict=True)
     ]
     return scores.join(pd.DataFrame(rows, columns=list(ALONE), dtype=float).rename(columns=ALONE))

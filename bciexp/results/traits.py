@@ -8,6 +8,7 @@ from bciexp.pipeline.library import estimators_in
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.entries import Entry, union_of
+from bciexp.steps.band_covariance import WITHOUT_BAND
 from bciexp.steps.classifiers import AdaBoost
 
 TRAITS = ("band", "window", "causal", "target_use")
@@ -94,6 +95,8 @@ def _narrowing(step: Any, key: str, is_unfiltered: bool) -> Any:
             return settings.get("low") or 0, settings.get("high") or math.inf
         case "band", "filter_bank" if settings.get("bands") or is_unfiltered:
             return _hull(settings.get("bands") or _USUAL_BANK)
+        case "band", "band_covariance" if is_unfiltered:
+            return WITHOUT_BAND
         case "band", "welch":
             return settings.get("within")
         case "window", "crop":

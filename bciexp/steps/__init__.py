@@ -3,37 +3,52 @@
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
 from bciexp.steps.anfc import ANFC
+from bciexp.steps.band_covariance import BandCovariance
 from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
 from bciexp.steps.cleaning import RejectAmplitude, RejectMotion, Spencer, SuppressOutliers, ZScore
 from bciexp.steps.covariance import Covariance
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
 from bciexp.steps.features import DCTEnergy, EntropyFeatures, SlowWave, Welch
 from bciexp.steps.filter_bank import FilterBank
+from bciexp.steps.harmonics import HarmonicSNR, SubjectSNR
 from bciexp.steps.ica import ICA, WaveletICA
+from bciexp.steps.mirror import Mirror
+from bciexp.steps.recentre import Recentre
+from bciexp.steps.ridge import Ridge
 from bciexp.steps.scaler import Scaler
 from bciexp.steps.segments import NoisyCopies, Windows
 from bciexp.steps.selection import AnatomicalSelection, BackwardSelection, HistogramSelection
-from bciexp.steps.spatial import CommonAverage, EuclideanAlignment, Laplacian, PickChannels
+from bciexp.steps.spatial import (
+    CommonAverage,
+    EuclideanAlignment,
+    Laplacian,
+    PickChannels,
+    SensorimotorChannels,
+)
 from bciexp.steps.ssvep import CCA, FBCCA, TRCA, Strongest
-from bciexp.steps.tangent import TangentSpace
+from bciexp.steps.tangent import LogMap, TangentSpace
+from bciexp.steps.templates import ECCA, TDCA
 from bciexp.steps.temporal import BandPass, Baseline, Crop, Notch, Resample
 
 __all__ = [
     "ANFC",
     "CCA",
     "CSP",
+    "ECCA",
     "FBCCA",
     "FBCSP",
     "ICA",
     "KNN",
     "LDA",
     "SVM",
+    "TDCA",
     "TRCA",
     "TRCSP",
     "AdaBoost",
     "AdaptingStep",
     "AnatomicalSelection",
     "BackwardSelection",
+    "BandCovariance",
     "BandPass",
     "Baseline",
     "CommonAverage",
@@ -44,22 +59,29 @@ __all__ = [
     "EuclideanAlignment",
     "FilterBank",
     "Given",
+    "HarmonicSNR",
     "HistogramSelection",
     "LabelFreeStep",
     "Laplacian",
+    "LogMap",
     "Logistic",
+    "Mirror",
     "NaiveBayes",
     "NoisyCopies",
     "Notch",
     "PickChannels",
+    "Recentre",
     "RejectAmplitude",
     "RejectMotion",
     "Resample",
+    "Ridge",
     "Scaler",
+    "SensorimotorChannels",
     "SlowWave",
     "Spencer",
     "Step",
     "Strongest",
+    "SubjectSNR",
     "SuppressOutliers",
     "TangentSpace",
     "WaveletICA",
@@ -108,8 +130,12 @@ STEPS: Registry[type[Step]] = Registry(
     entropy_features="bciexp.steps.features:EntropyFeatures",
     cca="bciexp.steps.ssvep:CCA",
     fbcca="bciexp.steps.ssvep:FBCCA",
+    harmonic_snr="bciexp.steps.harmonics:HarmonicSNR",
+    subject_snr="bciexp.steps.harmonics:SubjectSNR",
     strongest="bciexp.steps.ssvep:Strongest",
     trca="bciexp.steps.ssvep:TRCA",
+    ecca="bciexp.steps.templates:ECCA",
+    tdca="bciexp.steps.templates:TDCA",
     scaler="bciexp.steps.scaler:Scaler",
     lda="bciexp.steps.classifiers:LDA",
     ridge="bciexp.steps.ridge:Ridge",

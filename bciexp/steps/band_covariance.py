@@ -16,7 +16,7 @@ from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.steps.covariance import Estimator
 from bciexp.steps.temporal import Frequencies
 
-_UNFILTERED = (8.0, 32.0)
+WITHOUT_BAND = (8.0, 32.0)
 _NARROWEST_HZ, _SHORTEST_S = 2.0, 0.25
 
 
@@ -38,7 +38,7 @@ class BandCovariance(LabelFreeStep):
     def __init__(
         self,
         *,
-        split_at: Frequencies | None = (14.0,),  # type: ignore[assignment]
+        split_at: Frequencies | float | None = 14.0,
         spans: Annotated[int, Field(ge=1, le=50)] = 1,
         estimator: Estimator = "oas",
         band: Given[Span | None] = None,
@@ -57,9 +57,10 @@ class BandCovariance(LabelFreeStep):
         return super().layout_after(layout)
 
     def edges(self) -> list[Span]:
-        low, high = self.band or _UNFILTERED
+        low, high = self.band or WITHOUT_BAND
+        cuts = np.ravel(self.split_at or ()).tolist()
         high = min(high, 0.499 * self._given("sfreq"))
-        inside = (hz for hz in self.split_at or () if low + _NARROWEST_HZ <= hz <= high - _NARROWEST_HZ)
+        inside = (hz for hz in cuts if min(hz - low, high - hz) >= _NARROWEST_HZ)
         return list(pairwise([low, *sorted(set(inside)), high]))
 
     def n_copies(self, layout: Layout) -> int:

@@ -65,6 +65,9 @@ PRESETS: dict[str, dict[str, Any]] = {
             {"svm": {"kernel": "linear", "class_weight": "balanced"}},
         ]
     },
+    "ecca": {"steps": ["ecca"]},
+    "ensemble_trca": {"steps": ["trca"]},
+    "tdca": {"steps": ["tdca"]},
     "tuned_channels_csp_lda": {
         "steps": [
             {"channels": {"keep": {"search": "subset", "min": 4, "max": 24, "encoding": "pairs"}}},
@@ -87,4 +90,12 @@ PRESETS: dict[str, dict[str, Any]] = {
     "transfer_ts": _TRANSFER_TS,
     "transfer_net": _TRANSFER_NET,
     "transfer_ensemble": {"ensemble": {"ts": _TRANSFER_TS, "net": _TRANSFER_NET}},
+    "transfer_ssvep": {
+        "steps": [
+            {"union": [["harmonic_snr"], ["fbcca"], ["subject_snr"]]},
+            "scaler",
+            {"recentre": {"prior": 4}},
+            "ridge",
+        ]
+    },
 }

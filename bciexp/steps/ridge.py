@@ -45,7 +45,7 @@ class Ridge(PersonalClassifier):
         self,
         *,
         strength: Positive | Literal["auto"] = "auto",
-        pull: Positive = 2.0,
+        pull: Positive = 1.0,
         self_training: bool = False,
     ) -> None:
         self.strength = strength

@@ -1,5 +1,6 @@
 """Steps for flickering stimuli. References come from frequencies, never from event codes."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Annotated, Literal, Self
 
@@ -11,6 +12,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, safe_divide
 from bciexp.dsp.cca import canonical_correlations, over_bands, references, task_related_filter
 from bciexp.dsp.filters import butterworth
+from bciexp.dsp.locking import response_powers
 from bciexp.errors import SettingError, listing
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
@@ -21,6 +23,25 @@ from bciexp.steps.temporal import TemporalFilter, require_below_nyquist
 Flickers = Sequence[tuple[str, float]]
 Harmonics = Annotated[int, Field(ge=1, le=20)]
 _MOST_BANDS = 5
+_LOCKED = 0.2  # of the response's power
+
+
+def require_flickers(layout: Layout) -> None:
+    if not layout.frequencies:
+        raise SettingError("needs the classes' frequencies. Use the paradigm ssvep")
+    require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
+
+
+def check_locking(X: Array, y: Array, frequencies: Flickers | None, sfreq: float | None) -> None:
+    """Warn if the trials (n_trials, n_channels, n_samples) of a class differ in their phase."""
+    hertz = np.array([dict(frequencies or ()).get(label, 0) for label in np.asarray(y).tolist()])
+    locked, total = response_powers(X, hertz, sfreq) if sfreq else (0, 0)
+    if locked < _LOCKED * max(total, 0):
+        warnings.warn(
+            "the training trials are not phase-locked to the cue, so a class's mean trial is no "
+            "template. Use fbcca or transfer_ssvep, which need no locking",
+            stacklevel=3,
+        )
 
 
 class CCA(LabelFreeStep):
@@ -45,9 +66,7 @@ class CCA(LabelFreeStep):
         self.sfreq = sfreq
 
     def layout_after(self, layout: Layout) -> Layout:
-        if not layout.frequencies:
-            raise SettingError("needs the classes' frequencies. Use the paradigm ssvep")
-        require_below_nyquist(max(self.hertz()), layout, "frequencies")
+        require_flickers(layout)
         return super().layout_after(layout)
 
     def hertz(self) -> list[float]:
@@ -161,7 +180,7 @@ class Strongest(ClassifierMixin, Step):
 class TRCA(ClassifierMixin, Step):
     """Task-related component analysis: correlate each trial with each class's mean trial.
 
-    It needs a response whose phase is locked to the cue.
+    It needs a response whose phase is locked to the cue, and warns if it finds none.
 
     Parameters
     ----------
@@ -175,11 +194,23 @@ class TRCA(ClassifierMixin, Step):
 
     gives = "labels"
 
-    def __init__(self, *, ensemble: bool = True) -> None:
+    frequencies: Flickers | None = None  # for instances in model files that have no such settings
+    sfreq: float | None = None
+
+    def __init__(
+        self,
+        *,
+        ensemble: bool = True,
+        frequencies: Given[Flickers | None] = None,
+        sfreq: Given[float | None] = None,
+    ) -> None:
         self.ensemble = ensemble
+        self.frequencies = frequencies
+        self.sfreq = sfreq
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
+        check_locking(X, y, self.frequencies, self.sfreq)
         self.classes_ = np.unique(y)
         groups = [X[np.asarray(y) == label] for label in self.classes_]
         self.filters_ = np.array([task_related_filter(group) for group in groups])

@@ -61,13 +61,13 @@ class LogMap(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """From (n_trials, ..., n, n) to (n_trials, n_bands n (n + 1) / 2). A flat trial gives 0."""
         order = mirror_order(tuple(self.channels)) or ()
-        if len(order) == X.shape[-1] and len(X) % 2 == 0:
-            # The logarithm of a mirror image is the mirror image of the logarithm.
-            if np.array_equal(X[1::2], X[::2].take(order, axis=-1).take(order, axis=-2)):
-                vectors = _at_identity(X[::2])
-                both = np.stack([vectors, reordered(vectors, order)], axis=1)
-                return both.reshape(len(X), -1)
-        return _at_identity(X).reshape(len(X), -1)
+        if len(order) != X.shape[-1] or not np.array_equal(
+            X[1::2], X[::2].take(order, axis=-1).take(order, axis=-2)
+        ):
+            return _at_identity(X).reshape(len(X), -1)
+        # The logarithm of a mirror image is the mirror image of the logarithm.
+        vectors = _at_identity(X[::2])
+        return np.stack([vectors, reordered(vectors, order)], axis=1).reshape(len(X), -1)
 
 
 def _at_identity(X: Array) -> Array:

@@ -43,6 +43,8 @@ pipelines:
     - welch
     - scaler
     - *boost
+  best:          # it uses the test subject's unlabelled trials
+    {preset: transfer_ts, window: [0.5, 4], set: {recentre.by: subject}}
   csp_lda: {preset: csp_lda, window: [0, 4]}
 tuning: {sampler: grid, inner_folds: 3}
 published:

@@ -20,6 +20,14 @@ pipelines:
     - &svm {svm: {kernel: linear, class_weight: balanced}}
   improved:   # the same, over the 4 s of the stimulus
     [*notch, suppress_outliers, zscore, car, {crop: {window: [0, 4]}}, *bank, scaler, *svm]
+  best:   # transfer_ssvep, which uses the test subject's unlabelled trials
+    window: [0, 4]
+    steps:
+      - *notch
+      - union: [[harmonic_snr], [fbcca], [subject_snr: {by: subject}]]
+      - scaler
+      - recentre: {by: subject, prior: 4}
+      - ridge
   cca: {window: [0, 4], steps: [*notch, cca, strongest]}
   fbcca: {window: [0, 4], steps: [*notch, fbcca, strongest]}
   trca: {window: [0, 4], steps: [*notch, trca]}

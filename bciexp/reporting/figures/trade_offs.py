@@ -38,7 +38,9 @@ def calibration(summary: pd.DataFrame, names: list[str], metric: str, mark: str)
         for count, number in harmed.items() if "classes" not in summary else ():
             if len(harmed) <= _MOST_COUNTS:
                 place = axes.get_xaxis_transform()
-                axes.text(count, 0.02, f"{number:.0f}", transform=place, ha="center", c=WARM, size=8)
+                axes.text(
+                    count, 0.02, f"{number:.0f}", transform=place, ha="center", c=WARM, size=8
+                )
     for axes in grid[len(names) :]:
         axes.set_axis_off()
     low, high = grid[0].get_ylim()

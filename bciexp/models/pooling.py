@@ -1,0 +1,140 @@
+"""What a model keeps of its training trials, where a calibration with labels is a refit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from bciexp.dsp import Array
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.io.recording import Subject
+from bciexp.models.state import Parts, decoded, encoded
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.calibration import is_pooled
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.source import OneSubject, Source
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+
+_LAYOUT = TypeAdapter(Layout)
+
+
+class _Kept(NamedTuple):
+    """One pipeline's training trials, after the label-free steps of each of its chains."""
+
+    labels: Array
+    facts: Mapping[str, Array]
+    chains: list[tuple[Array, Layout]]
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSets:
+    """
+    Attributes
+    ----------
+    sets : one for each of `pooled_in` the model's pipeline
+    weight : that of the calibration evaluation
+    """
+
+    sets: list[_Kept]
+    weight: int
+
+    @classmethod
+    def of(cls, runner: FoldRunner, pipeline: Pipeline, weight: int) -> Self:
+        sets = []
+        for member in pooled_in(pipeline):
+            rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
+            blocks = [_label_free(runner.walk(), chain, rows) for chain in member.chains()]
+            chains = [(np.array(block.data), block.layout) for block in blocks]
+            sets.append(_Kept(runner.trials.labels[rows.index], _facts(rows), chains))
+        return cls(sets, weight)
+
+    def refit(self, walk: Walk, whole: Pipeline, own: Training, member: Pipeline) -> FittedPipeline:
+        """One of the model's pipelines, on its trials and a new person's."""
+        kept = self.sets[pooled_in(whole).index(member)]
+        counts = len(kept.labels), len(own.labels)
+        known = np.unique(kept.facts["subject"], return_inverse=True)[1]
+        people = np.concatenate([known, np.full(counts[1], known.max() + 1)])
+        facts = {k: np.concatenate([kept.facts[k], new]) for k, new in _facts(own.rows).items()}
+        rows = Rows(_People(own.rows.source, people, facts), np.arange(len(people)), "training")
+        blocks = {}
+        for chain, (data, layout) in zip(member.chains(), kept.chains, strict=True):
+            both = np.concatenate([data, _label_free(walk, chain, own.rows).data])
+            blocks[chain.keys[chain.n_label_free]] = Block(both, layout, rows)
+        labels, weights = (
+            np.concatenate([kept.labels, own.labels]),
+            np.repeat([1, self.weight], counts),
+        )
+        training = replace(own, rows=rows, labels=labels, groups=people, weights=weights)
+        return replace(walk, memo=_Given(blocks)).fit_on_all(member, training)
+
+    def values(self, parts: Parts) -> dict[str, Any]:
+        """For ``model.json``. The arrays go into ``parts``."""
+        sets = [
+            {
+                "labels": encoded(kept.labels.astype(str), f"pool{n}/labels", parts),
+                "facts": encoded(kept.facts, f"pool{n}/facts", parts),
+                "chains": [
+                    {"data": encoded(data, f"pool{n}/chain{c}", parts), "layout": asdict(layout)}
+                    for c, (data, layout) in enumerate(kept.chains)
+                ],
+            }
+            for n, kept in enumerate(self.sets)
+        ]
+        return {"sets": sets, "weight": self.weight}
+
+    @classmethod
+    def read(cls, values: Mapping[str, Any], parts: Parts) -> Self:
+        sets = [
+            _Kept(
+                decoded(kept["labels"], parts, []),
+                decoded(kept["facts"], parts, []),
+                [
+                    (decoded(own["data"], parts, []), _LAYOUT.validate_python(own["layout"]))
+                    for own in kept["chains"]
+                ],
+            )
+            for kept in values["sets"]
+        ]
+        return cls(sets, int(values["weight"]))
+
+
+def pooled_in(pipeline: Pipeline) -> list[Pipeline]:
+    return list(filter(is_pooled, pipeline.with_members()))
+
+
+def _label_free(walk: Walk, chain: Pipeline, rows: Rows) -> Block:
+    return walk.transform(FittedPipeline(chain), chain.n_label_free, rows)
+
+
+def _facts(rows: Rows) -> dict[str, Array]:
+    numbers = {"trial": int, "time": float}
+    return {name: rows.fact(name).astype(numbers.get(name, str)) for name in rows.source.facts}
+
+
+class _People(OneSubject):
+    """Trials of several people, of which only the blocks are left."""
+
+    def __init__(self, like: Source, people: Array, facts: Mapping[str, Array]) -> None:
+        super().__init__([], like.layout, like.classes)
+        self.rows = {int(own): np.flatnonzero(people == own) for own in np.unique(people)}
+        self.facts = facts
+
+    def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
+        parts = ((subject, np.intersect1d(own, rows)) for subject, own in self.rows.items())
+        return [(subject, own) for subject, own in parts if len(own)]
+
+
+class _Given(Memo):
+    def __init__(self, blocks: Mapping[str, Block]) -> None:
+        self._blocks = blocks
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        return self._blocks[chain.keys[n]]
