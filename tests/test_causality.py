@@ -29,7 +29,7 @@ from tests.support import (
     scores_of,
     spec,
 )
-from tests.test_experiments import quick
+from tests.test_experiments import FOR_FLICKER, quick
 
 TAIL = ["covariance", "csp", "lda"]
 CAUSAL = {"band": [4, 30], "window": [0, 1], "causal": True}
@@ -43,6 +43,11 @@ OTHERS = {
     "by_contract": [own.LogPower(), own.CentreByContract(), "lda"],
     "undeclared": ["covariance", TangentSpace(tsupdate=True), "lda"],
     "union": [{"union": [{"band": [1, 8], "steps": ["align", "slow_wave"]}, "welch"]}, "lda"],
+    "self_training": [own.LogPower(), {"ridge": {"self_training": True}}],
+    **{
+        how: [{"network": {"model": "LogPowerNet", "epochs": 1, "adapt": how}}]
+        for how in ("batch_norm", "entropy")
+    },
     "vote": {"ensemble": ["aligned_csp_lda", "ts_lr"]},
 }
 
@@ -71,7 +76,7 @@ def changes(pipelines, paradigm, dataset):
 
 
 def test_the_future_changes_no_score_of_any_preset_or_step(untimed):
-    flicker = {name: name for name in PRESETS if "cca" in name}
+    flicker = {name: name for name in FOR_FLICKER}
     imagery = quick({name: name for name in PRESETS if name not in flicker}) | OTHERS
     found = changes(imagery, CAUSAL, noise_dataset(gain=1.2))
     found |= changes(flicker, CAUSAL | FLICKER, noise_dataset())

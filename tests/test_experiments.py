@@ -17,12 +17,16 @@ CUTS = {
 }
 SUBJECTS = {"physionet": "1-3", "kalunga2016": "1-3", "bcic4_1": "a,c", "bnci2015_004": "A"}
 FURTHER = {
+    "calibration": ["evaluation.trials=[0, 8]"],
     "neuro_fuzzy": ["evaluation.test_size=0.4"],
     **dict.fromkeys(
         ["braindecode_models", "classical_vs_neural"],
         ("dataset.subjects=1", "evaluation.name=within_subject"),
     ),
 }
+
+
+FOR_FLICKER = [name for name in PRESETS if re.search("cca|tdca|trca|ssvep", name)]
 
 
 def quick(pipeline):
@@ -35,7 +39,8 @@ def quick(pipeline):
         }
     if isinstance(pipeline, dict):
         own = {key: quick(value) for key, value in pipeline.items() if key != "seeds"}
-        return own | {"network": own["network"] | {"epochs": 1}} if "network" in own else own
+        brief = {"epochs": 1, "votes": 1}
+        return own | {"network": own["network"] | brief} if "network" in own else own
     return list(map(quick, pipeline)) if isinstance(pipeline, list) else pipeline
 
 
@@ -58,7 +63,7 @@ def test_it_runs_and_finds_the_planted_effect(file, stand_in):
     assert summary.filter(like="published_").columns.empty
     resolved = results.about["experiment"]["pipelines"]
     # The stand-ins have no slow wave.
-    trained = [n for n in summary.index if not re.search("network|slow_wave", str(resolved[n]))]
+    trained = [n for n in resolved if not re.search("network|slow_wave", str(resolved[n]))]
     lead = (summary["accuracy"] - summary["chance"]).loc[trained]
     assert lead.min() > (0.1 if data else 0.05), lead.to_dict()
 

@@ -26,11 +26,10 @@ from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
 from tests.support import SMALL, fit, run, spec, write, write_edf, write_physionet
 from tests.test_engine import Spy
-from tests.test_experiments import quick
+from tests.test_experiments import FOR_FLICKER, quick
 from tests.test_tuning import subset
 
 SSVEP = {"name": "simulated_ssvep", "n_subjects": 2, "sessions": 1, "trials": 3}
-FLICKER = ("cca", "fbcca", "fbcca_svm", "torch_fbcca")
 TINY = SMALL | {"sessions": 1}
 
 
@@ -45,7 +44,7 @@ def test_every_preset_gives_in_a_new_process_what_it_gave_in_memory():
     }
     expected = {}
     for name, pipeline in pipelines.items():
-        dataset = SSVEP if name in FLICKER else TINY
+        dataset = SSVEP if name in FOR_FLICKER else TINY
         experiment = spec(dataset=dataset, pipelines={name: pipeline}, tuning={"trials": 2})
         model, X = fit(experiment, path=f"{name}.model"), raw_trials(dataset, 1)[0]
         np.save(f"{name}.npy", X)

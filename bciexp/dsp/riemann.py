@@ -97,7 +97,7 @@ def tangent_vectors(covariances: Array, whitener: Array) -> Array:
 
 
 def reordered(vectors: Array, order: Sequence[int]) -> Array:
-    """The tangent vectors (..., n (n + 1) / 2) of the same matrices, with channels in this order."""
+    """The tangent vectors (..., n (n + 1) / 2) as if the channels had been in this order."""
     upper, places, _ = _triangle(len(order))
     return vectors.take(places[np.ix_(order, order)].take(upper), axis=-1)
 
