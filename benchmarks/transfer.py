@@ -105,7 +105,7 @@ def adaptation(options: argparse.Namespace) -> None:
 
 
 def eegnet(options: argparse.Namespace) -> None:
-    """fast_eegnet by seed: as it is, untrained, and with one thing changed at a time."""
+    """fast_eegnet by seed: as it is, untrained, and changed step by step into transfer_net."""
     plain = {"model": "FastEEGNet"}
     whole = plain | {"validation": None}
     steps = {
@@ -114,11 +114,14 @@ def eegnet(options: argparse.Namespace) -> None:
         "no_validation": ["align", {"network": whole}],
         "log_power": ["align", {"network": whole | {"model": "LogPowerNet"}}],
     }
-    pipelines = {name: {"steps": own, "seeds": options.count or 6} for name, own in steps.items()}
+    pipelines = {name: {"steps": own} for name, own in steps.items()}
+    for model in ("FastEEGNet", "LogPowerNet"):
+        changes = {"network.model": model, "network.votes": 1}
+        pipelines[f"transfer_{model}"] = {"preset": "transfer_net", "set": changes}
+    pipelines = {name: own | {"seeds": options.count or 6} for name, own in pipelines.items()}
     results = run(options, pipelines=pipelines, evaluation={"name": "cross_subject", "folds": 4})
     means = results.scores.pivot_table("accuracy", "seed", "pipeline", sort=False)
     print(pd.concat([means, means.agg(["mean", "std"])]).round(3).to_string())
-    print(f"correlation over seeds:\n{means.corr()['untrained'].round(2).to_string()}")
     curves = results.curves.query("kept").groupby("pipeline")
     print(curves[["epoch", "train_loss", "validation_accuracy"]].median().round(3).to_string())
 

@@ -6,6 +6,7 @@ from scipy.linalg import eigh
 from sklearn.cross_decomposition import CCA
 
 from bciexp import BciexpError
+from bciexp.results.lengths import by_length
 from bciexp.steps import ECCA, TDCA, TRCA, HarmonicSNR, SubjectSNR
 from tests.support import ROOT, run, spec
 
@@ -121,6 +122,21 @@ def test_lengths_give_accuracy_and_bit_rate_by_window():
     assert b"bit rate by window length" in results.figures["lengths.svg"]
     with pytest.raises(BciexpError, match="a member cannot have it"):
         run(spec(dataset=SIMULATED, pipelines={"a": {"ensemble": ["fbcca", pipelines["cca"]]}}))
+
+
+def test_only_pipelines_that_differ_in_their_length_alone_share_a_curve():
+    union = [{"union": [["harmonic_snr"], ["fbcca"]]}, "lda"]
+    pipelines = {
+        "all": {"preset": "ensemble_trca", "lengths": [1, 2]},
+        "each": {"steps": [{"trca": {"ensemble": False}}], "window": [0, 3]},
+        "joined": {"steps": union, "lengths": [1, 2]},
+    }
+    results = run(spec(dataset=SIMULATED, pipelines=pipelines))
+    curves = by_length(results.summary, results.about["experiment"]["pipelines"])
+    assert {name: list(own.index) for name, own in curves.items()} == {
+        "all": [1, 2],
+        "joined": [1, 2],
+    }
 
 
 def test_on_kalunga_transfer_wins_and_names_rest_and_templates_warn(kalunga, untimed):

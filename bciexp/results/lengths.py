@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bciexp.results.entries import Entry
+from bciexp.results.entries import Entry, union_of
 from bciexp.results.traits import SEARCHED, traits_of
 
 
@@ -26,9 +26,12 @@ def by_length(summary: pd.DataFrame, entries: Mapping[str, Entry]) -> dict[str, 
     return found
 
 
-def _without_windows(value: Any) -> Any:
-    if isinstance(value, Mapping) and "ensemble" in value:  # whose members' names may differ
-        return [value.get("by"), *map(_without_windows, value["ensemble"].values())]
-    if isinstance(value, Mapping):
-        return {key: _without_windows(own) for key, own in value.items() if key != "window"}
-    return list(map(_without_windows, value)) if isinstance(value, list) else value
+def _without_windows(entry: Entry) -> dict[str, Any]:
+    rest = {key: own for key, own in entry.items() if key != "window"}
+    if "ensemble" in entry:  # whose members' names may differ
+        return rest | {"ensemble": list(map(_without_windows, entry["ensemble"].values()))}
+    steps = (
+        {"union": list(map(_without_windows, union_of(step)))} if union_of(step) else step
+        for step in entry["steps"]
+    )
+    return rest | {"steps": list(steps)}
