@@ -72,8 +72,8 @@ class ThreeToOne(Evaluation):
         rng = np.random.default_rng(seed)
         for split in LeaveOneSubjectOut().propose(table, seed):
             yield replace(split, condition={"rare": "neither"})
-            for name, rows in table.loc[split.test].groupby("label"):
-                kept = round((len(split.test) - len(rows)) / 3)
+            for name, rows in (classes := table.loc[split.test].groupby("label")):
+                kept = round((len(split.test) - len(rows)) / (len(classes) - 1) / 3)
                 dropped = rng.permutation(rows.index)[kept:]
                 test = np.setdiff1d(split.test, dropped)
                 yield replace(split, test=test, condition={"rare": name})

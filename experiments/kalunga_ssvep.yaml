@@ -10,3 +10,5 @@ pipelines:
   transfer_ssvep: transfer_ssvep
   causal_transfer_ssvep: {preset: transfer_ssvep, causal: true}
   trca: [trca]
+  ecca: ecca
+  tdca: tdca
