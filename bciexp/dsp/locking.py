@@ -78,11 +78,13 @@ def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
 def delayed(trials: Array, n_delays: int) -> Array:
     """Trials (n_trials, n_channels, n_samples) with copies that run 1, 2, ... samples ahead.
 
-    The copies are further channels, and end in zeros: nothing after the window is read.
+    The copies are further channels, and all are ``n_delays`` samples shorter. Zeros in place of
+    the samples after the window would be all that tells the copies of a narrow band apart, and
+    filters would fit those.
     """
-    length = trials.shape[-1]
-    padded = np.pad(centred(trials), [(0, 0), (0, 0), (0, n_delays)])
-    return np.concatenate([padded[..., n : n + length] for n in range(n_delays + 1)], axis=1)
+    if (length := trials.shape[-1] - n_delays) < 2:
+        raise ValueError(f"{n_delays} delays leave nothing of the window. Use fewer")
+    return centred(np.concatenate([trials[..., n : n + length] for n in range(n_delays + 1)], 1))
 
 
 def with_projection(signals: Array, basis: Array) -> Array:

@@ -106,7 +106,8 @@ class TDCA(ECCA):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
-        groups = (with_projection(delayed(own, self.delays), b) for own, b in self._by_class(X, y))
+        shifted = ((delayed(own, self.delays), basis) for own, basis in self._by_class(X, y))
+        groups = (with_projection(*pair) for pair in shifted)
         self.filters_, self.templates_ = discriminant_filters(groups, self.n_filters)
         return self
 
@@ -118,3 +119,6 @@ class TDCA(ECCA):
             for template, basis in zip(self.templates_, self._bases(X), strict=True)
         ]
         return np.stack(found, axis=1)
+
+    def _bases(self, X: Array) -> Array:
+        return super()._bases(delayed(X[:1], self.delays))
