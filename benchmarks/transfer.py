@@ -25,6 +25,7 @@ from ruamel.yaml import YAML
 from bciexp import Results, run_experiment
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.across import LeaveOneSubjectOut
+from bciexp.steps.presets import PRESETS
 
 FILE = Path(__file__).resolve().parent.parent / "experiments/transfer.yaml"
 EXPERIMENT = YAML(typ="safe").load(FILE) | {"controls": False}
@@ -105,20 +106,25 @@ def adaptation(options: argparse.Namespace) -> None:
 
 
 def eegnet(options: argparse.Namespace) -> None:
-    """fast_eegnet by seed: as it is, untrained, and changed step by step into transfer_net."""
+    """fast_eegnet by seed: untrained, as it is, and changed step by step into transfer_net."""
+    *before, last = PRESETS["transfer_net"]["steps"]
+    channels, resample, recentre, mirror = before
     plain = {"model": "FastEEGNet"}
     whole = plain | {"validation": None}
+    single = last["network"] | {"votes": 1}
+    quick = {"network": single | plain}
     steps = {
-        "as_it_is": ["align", {"network": plain}],
         "untrained": ["align", {"network": whole | {"epochs": 1, "learning_rate": 1e-12}}],
+        "as_it_is": ["align", {"network": plain}],
         "no_validation": ["align", {"network": whole}],
-        "log_power": ["align", {"network": whole | {"model": "LogPowerNet"}}],
+        "schedule": ["align", quick],
+        "80_hz": [resample, "align", quick],
+        "channels": [channels, resample, "align", quick],
+        "recentre": [channels, resample, recentre, quick],
+        "mirror": [channels, resample, recentre, mirror, quick],
+        "log_power": [*before, {"network": single}],
     }
-    pipelines = {name: {"steps": own} for name, own in steps.items()}
-    for model in ("FastEEGNet", "LogPowerNet"):
-        changes = {"network.model": model, "network.votes": 1}
-        pipelines[f"transfer_{model}"] = {"preset": "transfer_net", "set": changes}
-    pipelines = {name: own | {"seeds": options.count or 6} for name, own in pipelines.items()}
+    pipelines = {name: {"steps": own, "seeds": options.count or 6} for name, own in steps.items()}
     results = run(options, pipelines=pipelines, evaluation={"name": "cross_subject", "folds": 4})
     means = results.scores.pivot_table("accuracy", "seed", "pipeline", sort=False)
     print(pd.concat([means, means.agg(["mean", "std"])]).round(3).to_string())

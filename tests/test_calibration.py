@@ -110,10 +110,8 @@ def test_calibration_teaches_a_person_who_is_unlike_the_others(cli, untimed):
     results = run(experiment, tracking=None)
     third = results.scores.query("subject == 3").set_index(["calibration_trials", "pipeline"])
     assert (third["accuracy"][0] < 0.75).all() and (third["accuracy"][20] >= 0.8).all()
-    assert (
-        third["accuracy_alone"][0].isna().all()
-        and third["accuracy_alone"][1].between(0.2, 0.8).all()
-    )
+    assert third["accuracy_alone"].isna().tolist() == (third.index.codes[0] < 2).tolist()
+    assert "1 calibration trial alone can be fitted (they lack a class)" in " ".join(results.notes)
     assert "With 20 calibration trials" in results.verdict and "Transfer harms" in results.verdict
     assert b"those trials alone" in results.figures["calibration.svg"]
     again = run(experiment)
@@ -130,16 +128,47 @@ def test_a_model_says_why_it_cannot_learn_labels():
     )
     model = fit(experiment)
     taught = model.calibrate(X, np.char.upper(y))
+    team = {"team": {"ensemble": ["transfer_ts", "csp_lda"]}}
+    mixed = fit(on(people(), team, evaluation=calibration(4)))
     for call, cause in [
         (lambda: model.calibrate(X, y[1:]), "a label for each of 16 trials"),
         (lambda: model.calibrate(X, np.arange(16) % 2), "no class named '0'"),
         (lambda: taught.calibrate(X, y), "has learnt 16 calibration trials"),
         (lambda: taught.predict(X[:1], session=2), "means nothing on 1"),
+        (lambda: taught.predict(X, session=[1, 2]), "one for each of 16 trials"),
+        (lambda: model.calibrate(X, [["a"], *y[1:]]), "no class named"),
         (lambda: taught.predict(X * 1e-6), "another unit"),
+        (lambda: mixed.predict(X * 1e-6), "another unit"),
+        (lambda: mixed.calibrate(X * 1e-6), "another unit"),
+        (lambda: mixed.calibrate(X * 1e-6, y), "another unit"),
         (lambda: fit(experiment, "csp_lda").calibrate(X, y), "--set evaluation=calibration"),
     ]:
         with pytest.raises(BciexpError, match=cause):
             call()
+
+
+def test_a_model_takes_each_trials_session_and_goes_on_in_the_last():
+    dataset = people(sessions=2)
+    experiment = on(dataset, ["transfer_ts"], paradigm=UNFILTERED, evaluation=calibration(22))
+    X, y, metadata = MotorImagery(**UNFILTERED).get_data(dataset, 3)
+    model = fit(experiment | {"dataset": people(n_subjects=2, sessions=2)})
+    taught = model.calibrate(X[:22], y[:22], session=metadata["session"][:22])
+    expected = scores(run(experiment), "transfer_ts", 22)
+    for session in (None, 2, ["2"] * 10):
+        np.testing.assert_allclose(taught.predict_scores(X[22:], session=session), expected)
+
+
+def test_a_search_is_scored_without_calibration_trials():
+    def searching(name):
+        search = {"search": "choice", "of": [1, 30]}
+        entry = {"preset": "transfer_ts", "set": {name: search}}
+        return on(people(), {"p": entry}, evaluation=calibration(0, 6), tuning={"trials": 2})
+
+    rows = run(searching("ridge.strength")).scores
+    assert (rows["optimism"].isna() == (rows["calibration_trials"] > 0)).all()
+    assert fit(searching("ridge.strength")).about["measured"]["selection_score"] > 0.7
+    with pytest.raises(BciexpError, match=r"ridge\.pull acts only on calibration trials"):
+        run(searching("ridge.pull"))
 
 
 def test_predict_with_labels_gives_the_scores_of_the_fold(cli):

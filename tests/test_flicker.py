@@ -8,7 +8,7 @@ from sklearn.cross_decomposition import CCA
 from bciexp import BciexpError
 from bciexp.results.lengths import by_length
 from bciexp.steps import ECCA, TDCA, TRCA, HarmonicSNR, SubjectSNR
-from tests.support import ROOT, run, spec
+from tests.support import ROOT, fit, run, spec
 
 HERTZ = {"a": 9.0, "b": 11.0, "c": 14.0}
 GIVEN = {"frequencies": tuple(HERTZ.items()), "sfreq": 100}
@@ -72,11 +72,11 @@ def test_extended_cca_is_that_of_scikit_learns_correlations():
 
 
 def test_tdca_is_that_of_its_formulas():
-    (X, y), trial = flicker(0), flicker(1)[0][0]
+    (X, y), trial = flicker(0, length=102), flicker(1, length=102)[0][0]
 
     def augmented(own, hz):
+        own = np.vstack([own[:, n : n + 100] for n in range(3)])
         own = own - own.mean(axis=1, keepdims=True)
-        own = np.vstack([np.pad(own[:, n:], [(0, 0), (0, n)]) for n in range(3)])
         own = np.hstack([own, own @ np.linalg.pinv(waves(hz)) @ waves(hz)])
         return own - own.mean(axis=1, keepdims=True)
 
@@ -101,6 +101,29 @@ def test_templates_decode_locked_flicker_and_warn_of_any_other(method):
         assert method(**GIVEN).fit(*flicker(seed)).score(*flicker(9)) > 0.8
         with pytest.warns(UserWarning, match="not phase-locked"):
             method(**GIVEN).fit(*flicker(seed, 1, locked=False))
+
+
+def test_templates_decode_a_narrow_band_with_their_defaults():
+    dataset = {"name": "simulated_ssvep", "subjects": [1], "sessions": 1}
+    pipelines = ["tdca", "ensemble_trca", "ecca"]
+    results = run(spec(dataset=dataset, pipelines=pipelines, evaluation="within_subject"))
+    assert (results.summary["accuracy"] > 0.9).all()
+
+
+def test_lengths_are_never_passed_over():
+    family = {"cca": {"preset": "cca", "lengths": [1, 2]}}
+    branches = [{"window": [0, 3], "steps": ["cca"]}, ["fbcca"]]
+    for entry, cause in [
+        ({"ensemble": [{"preset": "cca", "window": [0, 3]}, "fbcca"], "lengths": [1]}, "0 to 3 s"),
+        ({"steps": [{"union": branches}, "lda"], "lengths": [1]}, "0 to 3 s"),
+        ({"ensemble": ["CCA", "fbcca"]}, "stands for cca_1s"),
+    ]:
+        with pytest.raises(BciexpError, match=cause):
+            run(spec(dataset=SIMULATED, pipelines=family | {"a": entry}))
+    with pytest.raises(BciexpError, match="stands for cca_1s"):
+        fit(spec(dataset=SIMULATED, pipelines=family), "cca")
+    same_name = {"cca": {"ensemble": ["cca", "fbcca"], "lengths": [1, 2]}}
+    assert fit(spec(dataset=SIMULATED, pipelines=same_name), "cca_2s").window == (0, 2)
 
 
 def test_lengths_give_accuracy_and_bit_rate_by_window():

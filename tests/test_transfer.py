@@ -208,6 +208,14 @@ def test_classes_can_be_named_as_each_others_images():
         run(on(people(), named))
 
 
+def test_what_a_preset_assumes_or_loses_is_said():
+    dataset = people(("LH", "RH", "LF", "RF", "rest", "links"), each=3)
+    steps = [{"resample": {"to": 50}}, "mirror", "covariance", "log_map", "ridge"]
+    notes = " ".join(run(on(dataset, {"p": {"band": [8, 30], "steps": steps}})).notes)
+    assert "mirror takes links to have no side" in notes
+    assert "resampling to 50 Hz removes the band above 25 Hz" in notes
+
+
 def test_each_pair_of_classes_has_a_mirror_or_not():
     dataset, pipelines = people((*SIDES, "feet")), ["transfer_ts"]
     together = run(on(dataset, pipelines, paradigm=PARADIGM | {"pairs": True})).predictions

@@ -19,7 +19,7 @@ from bciexp.config.python_steps import holds_search
 from bciexp.config.searches import SearchFinder
 from bciexp.config.steps import parse_step
 from bciexp.config.trees import MOST_CHAINS, make_tree
-from bciexp.errors import Place, Problems, SettingError, under, unknown
+from bciexp.errors import Place, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
@@ -35,21 +35,36 @@ _STACK_CLASSIFIER = "logistic_regression"
 def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> dict[Pipeline, Place]:
     """The pipelines, each with its place in the section."""
     problems, entries = Problems(), list[tuple[Place, str, Any]]()
+    families: dict[str, list[str]] = {}  # the entries with `lengths`, and the pipelines of each
     for place, name, entry in named_entries(section):
         with problems.under(*place):
             each = for_each_length(name, entry, paradigm.window or (0, 1))
             entries += [(place, *pair) for pair in each]
-    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, paradigm, own)
+            if each[0][0] != name:
+                families[name] = [made for made, _ in each]
+    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, families, paradigm, own)
     pipelines: dict[Pipeline, Place] = {}
-    for place, name, _ in entries:
+    for place, name, entry in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
                 raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
             if any(other.name == name for other in pipelines):
                 raise SettingError(f"two pipelines are named {name!r}. Remove or rename one")
-            pipelines[parser.named(name)] = place
+            pipelines[pipeline := parser.named(name)] = place
+            if any(name in made for made in families.values()):
+                _require_window(pipeline, *entry["window"])
     problems.raise_any()
     return pipelines
+
+
+def _require_window(pipeline: Pipeline, start: float, end: float) -> None:
+    """Or its score would stand at a length that it does not have."""
+    if (span := pipeline.span) != (start, end):
+        raise SettingError(
+            f"{pipeline.name} would read {span[0]:g} to {span[1]:g} s, as a member, a branch or "
+            "`set` gives a window of its own. Remove that window",
+            "lengths",
+        )
 
 
 @dataclass(frozen=True)
@@ -73,8 +88,15 @@ class _Outer:
 
 
 class _Parser:
-    def __init__(self, entries: Mapping[str, Any], paradigm: Paradigm, own: Own) -> None:
+    def __init__(
+        self,
+        entries: Mapping[str, Any],
+        families: Mapping[str, Sequence[str]],
+        paradigm: Paradigm,
+        own: Own,
+    ) -> None:
         self._entries = entries
+        self._families = {name.casefold(): made for name, made in families.items()}
         self._spans = {
             "band": paradigm.band,
             "window": paradigm.window or (0, 1),  # without a dataset, only to find further faults
@@ -165,6 +187,9 @@ class _Parser:
         if wanted in others:
             entry, outer = self._entries[wanted], replace(outer, names=(*outer.names, wanted))
             return self._parse(inner_name, as_mapping(wanted, entry) | {"seeds": 1}, outer, at)
+        if (made := self._families.get(wanted.casefold())) and set(made).isdisjoint(outer.names):
+            cure = "Name one of them, or write this member out, as in {preset: cca}"
+            raise SettingError(f"{wanted} stands for {listing(made)}. {cure}")
         if wanted.casefold() in PRESETS:
             is_free = is_same and wanted.casefold() not in self._entries
             own_name = wanted.casefold() if is_free else inner_name

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.errors import FATAL, described
+from bciexp.errors import FATAL, SettingError, counted, described
 from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split, group_codes
@@ -51,9 +51,10 @@ class FoldRunner:
         if not (isinstance(split, CalibrationSplit) and calibrates(split)):
             return None
         walk, own = self.walk(), self._training(split.calibration, (), split.repeat)
-        if len(own.classes) == 1:  # it knows no other answer
-            said = np.full(len(split.test), self.trials.classes.index(own.classes[0]))
-            return Prediction(said, np.eye(len(self.trials.classes))[said], True, 0, 0, (), 0)
+        if set(self.trials.labels[split.train]) - set(own.classes):
+            # It could never name that class, which would pass for a gain of transfer.
+            _warn_of_no_model(split, "they lack a class")
+            return None
         try:
             with warnings.catch_warnings(action="ignore"):
                 fitted = going_on(walk, walk.fit(self.as_run(pipeline), own), own.rows)
@@ -61,8 +62,8 @@ class FoldRunner:
         except FATAL:
             raise
         except Exception as error:  # they are too few for it, most likely
-            cause = f"no model of the calibration trials alone can be fitted ({described(error)})"
-            warnings.warn(cause, stacklevel=1)
+            is_split = isinstance(error, SettingError)
+            _warn_of_no_model(split, "too few to split" if is_split else described(error))
             return None
 
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
@@ -106,3 +107,8 @@ class FoldRunner:
     ) -> list[tuple[Array, Array]]:
         splits = inner_splits(self.trials.table, rows, unit, n_folds, self.seed)
         return [(split.train, split.test) for split in splits]
+
+
+def _warn_of_no_model(split: CalibrationSplit, cause: str) -> None:
+    trials = counted(len(split.first), "calibration trial")
+    warnings.warn(f"no model of {trials} alone can be fitted ({cause})", stacklevel=1)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.errors import SettingError
+from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import dealt
 from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
 from bciexp.evaluation.within import stratified
@@ -30,8 +30,9 @@ def inner_splits(
         counts = own["label"].value_counts()
         if counts.min() < n_folds:
             raise SettingError(
-                f"subject {own['subject'].iloc[0]} has {counts.min()} trials of {counts.idxmin()} "
-                f"in a training fold, too few for {n_folds} inner folds. Use fewer",
+                f"subject {own['subject'].iloc[0]} has {counted(counts.min(), 'trial')} of "
+                f"{counts.idxmin()} in a training fold, too few for {n_folds} inner folds. "
+                "Use fewer",
                 "inner_folds",
             )
         proposed = hold_out(own, stratified(own, n_folds, seed))

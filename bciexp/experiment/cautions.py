@@ -14,7 +14,7 @@ from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import is_numbered
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.mirroring import class_twins
+from bciexp.pipeline.mirroring import assumed_sideless, class_twins
 from bciexp.pipeline.routing import unanswered
 from bciexp.pipeline.rows import FACTS
 from bciexp.pipeline.tree import Pipeline
@@ -127,8 +127,8 @@ def electrode_notes(pipeline: Pipeline) -> list[str]:
 
 
 def mirror_notes(pipeline: Pipeline, trials: Trials, pairs: bool) -> list[str]:
-    """Where a mirror step leaves the trials as they are."""
-    causes = []
+    """Where a mirror step leaves the trials as they are, or a class whose side it cannot tell."""
+    causes, assumed = [], list[str]()
     for chain in pipeline.chains():
         for step, after in zip(chain.steps, chain.layouts(trials.layout)[1:], strict=False):
             if not step.is_a(Mirror):
@@ -140,13 +140,32 @@ def mirror_notes(pipeline: Pipeline, trials: Trials, pairs: bool) -> list[str]:
                 twins = "the electrodes have no left and right twins by their 10-05 names"
                 causes.append("flicker has no mirror image" if after.frequencies else twins)
                 continue
+            assumed += [] if pairs else assumed_sideless(trials.classes, after.mirror)
             sets = combinations(trials.classes, 2) if pairs else [trials.classes]
             if lacking := [joined(own) for own in sets if not class_twins(own, after.mirror)]:
                 causes.append(
                     f"the names {'; '.join(lacking[:3])} do not make a left and right pair. If two "
                     "classes do, name them in mirror.swap"
                 )
-    return [f"{pipeline.name}: no trial is mirrored, as {cause}" for cause in causes]
+    notes = [f"{pipeline.name}: no trial is mirrored, as {cause}" for cause in causes]
+    if assumed:
+        notes.append(
+            f"{pipeline.name}: mirror takes {joined(list(dict.fromkeys(assumed)))} to have no "
+            "side. If that is wrong, name the pairs in mirror.swap"
+        )
+    return notes
+
+
+def lost_band_notes(pipeline: Pipeline, trials: Trials) -> list[str]:
+    """A preset may resample below the band that the experiment asks for."""
+    return [
+        f"{pipeline.name}: resampling to {rate:g} Hz removes the band above {rate / 2:g} Hz. To "
+        "keep it, raise resample.to"
+        for chain in pipeline.chains()
+        if (rate := min(own.sfreq for own in chain.layouts(trials.layout))) < trials.layout.sfreq
+        and chain.band is not None
+        and chain.band[1] > rate / 2
+    ]
 
 
 def subject_mark(trials: Trials, subject: Subject) -> str:

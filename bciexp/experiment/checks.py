@@ -9,14 +9,16 @@ import numpy as np
 from bciexp.config.spec import Experiment
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
-from bciexp.experiment.cautions import electrode_notes, mirror_notes, routing_notes
+from bciexp.experiment.cautions import electrode_notes, lost_band_notes, mirror_notes, routing_notes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.rows import Role, Rows, Training
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
@@ -50,6 +52,7 @@ def check_pipeline(
             notes += [*electrode_notes(pipeline), *routing_notes(pipeline)]
             with under(*place):
                 notes += mirror_notes(pipeline, trials, experiment.paradigm.pairs)
+                notes += lost_band_notes(pipeline, trials)
     if not pipeline.is_ensemble:
         with problems.under(*place):
             searched = search_folds if isinstance(pipeline, TunedPipeline) else ()
@@ -99,10 +102,29 @@ def _check_settings(
         check_memory(pipeline, trials)
         if isinstance(pipeline, TunedPipeline):
             pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
+            _check_searchable(pipeline)
         for chain in {chain.key: chain for chain in pipeline.chains() if chain.causal}.values():
             _check_causal(chain, trials, experiment.seed)
         for branch in _library_branches(pipeline):
             require_features(branch, _kind_of_noise(branch, trials))
+
+
+def _check_searchable(pipeline: TunedPipeline) -> None:
+    """Search trials are scored without calibration trials, so some settings would all tie."""
+    endings = (variant.steps[-1] for variant in pipeline.variants())
+    idle = [
+        {f"{step.name}.{name}" for name in step.source._only_for_labels(step.settings)}
+        for step in endings
+        if step.is_a(PersonalClassifier)
+    ]
+    for search in pipeline.space.searches:
+        step = search.name.partition(".")[0]
+        same = [names for names in idle if all(own.startswith(f"{step}.") for own in names)]
+        if same and all(search.name in names for names in same):
+            raise SettingError(
+                f"{search.name} acts only on calibration trials, and a search is scored without "
+                "any. Compare pipelines with fixed values under the calibration evaluation"
+            )
 
 
 def _check_causal(chain: Pipeline, trials: Trials, seed: int) -> None:
@@ -188,9 +210,12 @@ def _adaptation_notes(
         if len(fewest) < FEWEST_TRIALS:
             who = f"subject {fewest.fact('subject')[0]}"
             who += f", session {fewest.fact('session')[0]}" if step.scope == "session" else ""
+            cure = "Use fewer folds"
+            if any(isinstance(own, CalibrationSplit) for own in splits):
+                cure = "Choose evaluation.trials that leave as many on both"
             raise SettingError(
                 f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
-                f"split, but {fold} has {len(fewest)} of {who}. Use fewer folds"
+                f"split, but {fold} has {len(fewest)} of {who}. {cure}"
             )
         if len(fewest) < FEW_TRIALS:
             cause = f"{step.name} sees as few as {len(fewest)} trials"

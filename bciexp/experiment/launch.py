@@ -93,6 +93,12 @@ def _with_one(experiment: Experiment, name: str | None) -> Experiment:
     }
     if name is None and len(placed) > 1:
         raise SettingError(f"has {listing(placed)}. Choose one with --pipeline", "pipelines")
+    if name and name.casefold() not in map(str.casefold, placed):
+        # An entry with `lengths` may have a preset's name, and is not that preset.
+        written = {own: str(at[-1]).casefold() for own, (_, at) in placed.items() if at}
+        if made := [own for own, entry in written.items() if entry == name.casefold()]:
+            cause = f"{name} stands for {listing(made)}. Choose one with --pipeline"
+            raise SettingError(cause, "pipelines")
     name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
     paradigm = experiment.paradigm
     if name not in placed:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
@@ -152,10 +153,10 @@ def tuning_splits(
     how = tuning.inner_folds, experiment.seed
     if nested:
         return [inner for s in splits for inner in inner_splits(table, s.general, s.unit, *how)]
-    if splits[0].condition:
+    if splits[0].condition.keys() - {CONDITION}:
         raise SettingError(
-            "`bciexp tune` needs one set of classes and of trials, not pairs, a curve or other "
-            "conditions"
+            "a search over all the data needs one set of classes and of trials, not pairs, a curve "
+            "or other conditions. Remove those for `bciexp tune` and `bciexp fit`"
         )
     if tuning.per_subject and "subject" in splits[0].unit:
         cause = "needs an evaluation inside each subject, such as within_subject"

@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any, Self
 
@@ -35,14 +36,14 @@ class Model:
 
     Its methods take MNE's ``Epochs``, or raw trials ``(n_trials, n_channels, n_samples)`` in
     microvolts, with these keywords where they differ from the model's own. The trials of one
-    call are taken to be of one subject and one session.
+    call are taken to be of one subject.
 
     channels : their names, in any order and letter case; others are ignored
     sfreq : their rate
     tmin : the time of their first sample from the cue. Samples beyond the window keep the
         filter's edge effects out of it.
-    session : its name, by default 1. It matters after a calibration with labels, whose trials
-        count towards the reference of their own session alone where a step adapts by session.
+    session : its name, or one for each trial. It matters where a step adapts by session. By
+        default it is the one that a calibration with labels ended in, whose reference goes on.
 
     Attributes
     ----------
@@ -111,6 +112,8 @@ class Model:
             return self
         _require_batch(len(rows), "subject")
         found = amplitude(walk, decoder.fitted.pipeline, rows)
+        if not decoder.fitted.adapts_throughout:
+            self._require_scale(found)
         decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
 
@@ -122,7 +125,7 @@ class Model:
                 "Calibrate the one that it was made from, with all of the person's trials"
             )
         found = amplitude(decoder.walk(), decoder.fitted.pipeline, rows)
-        if not decoder.fitted.adapts:
+        if not decoder.fitted.adapts_throughout:
             self._require_scale(found)
         try:
             fitted = decoder.taught(rows, labels)
@@ -133,22 +136,22 @@ class Model:
         return replace(self, _decoder=own)
 
     def _class_names(self, y: Any, count: int) -> Array:
-        if (given := np.asarray(y).astype(str)).shape != (count,):
+        if (given := np.asarray(y, object)).shape != (count,):
             raise DataError(
                 f"y has the shape {given.shape}. Give a label for each of {count} trials"
             )
         spelled = {name.casefold(): name for name in self.classes} | {n: n for n in self.classes}
-        names = [spelled.get(own, spelled.get(own.casefold())) for own in given.tolist()]
+        names = [spelled.get(own, spelled.get(own.casefold())) for own in map(str, given)]
         if None in names:
-            raise DataError(
-                f"y has {unknown('class', given[names.index(None)].item(), self.classes)}"
-            )
+            first = str(given[names.index(None)])
+            raise DataError(f"y has {unknown('class', first, self.classes)}")
         return np.array(names)
 
     def _label(self, rows: Rows) -> tuple[Array, Array]:
         fitted, walk = self._decoder.fitted, self._decoder.walk()
-        if not fitted.adapts or fitted.is_calibrated:
+        if not fitted.adapts_throughout or fitted.is_calibrated:
             self._require_scale(amplitude(walk, fitted.pipeline, rows))
+        if not fitted.adapts or fitted.is_calibrated:
             if fitted.session is not None and fitted.pipeline.adapts_by_session:
                 for own in rows.by_session():
                     if str(own.fact("session")[0]) != fitted.session:
@@ -173,7 +176,7 @@ class Model:
         if other := [key for key in keywords if key not in _KEYWORDS]:
             raise DataError(f"a model takes {unknown('keyword', other[0], _KEYWORDS)}")
         keywords = dict(keywords)
-        session = keywords.pop("session", 1)
+        session = keywords.pop("session", None)
         if not hasattr(X, "get_channel_types"):
             recording = self._recording(np.asarray(X, float), **keywords)
         elif keywords or not hasattr(X, "event_id"):
@@ -182,7 +185,9 @@ class Model:
             )
         else:
             recording = any_recording(X)
-        return self._decoder.rows([self._matched("X", recording)._replace(session=session)])
+        if session is None:
+            session = self._decoder.fitted.session or 1
+        return self._decoder.rows(_by_session(self._matched("X", recording), session))
 
     def _recording(
         self,
@@ -228,6 +233,20 @@ def load_model(
     device : for torch, as in `run_experiment`
     """
     return Model(*read_model(Path(path).expanduser(), own, check_spelling(device)))
+
+
+def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
+    """Cut trials as a run for each stretch of one session, in their order."""
+    names, count = np.asarray(session, object), len(cut.cues)
+    if names.shape not in ((), (count,)):
+        cause = f"session has the shape {names.shape}"
+        raise DataError(f"{cause}. Give one name, or one for each of {count} trials")
+    runs, start = [], 0
+    for name, stretch in groupby(np.broadcast_to(names, count)):
+        part = slice(start, start := start + len(list(stretch)))
+        own = cut._replace(signals=cut.signals[part], cues=cut.cues[part], session=name)
+        runs.append(own._replace(trials=range(1, count + 1)[part]))
+    return runs
 
 
 def _require_batch(count: int, unit: str) -> None:

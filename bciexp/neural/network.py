@@ -189,6 +189,10 @@ class Network(PersonalClassifier):
     def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
         return settings.get("adapt") is not None
 
+    @classmethod
+    def _only_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        return "fine_tune_epochs", "fine_tune_rate"
+
     def _probabilities(self, X: Array) -> Array:
         from bciexp.neural.training import Batches, logits, seeded
 

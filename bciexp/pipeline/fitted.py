@@ -54,6 +54,13 @@ class FittedPipeline:
             for index in range(len(node.pipeline.steps))
         )
 
+    @property
+    def adapts_throughout(self) -> bool:
+        """As `adapts`, but of an ensemble every member must."""
+        if self.pipeline.is_ensemble:
+            return all(member.adapts_throughout for member in self.branches)
+        return self.adapts
+
     def whole_run_steps(self) -> list[str]:
         """The names of the recording steps that a probe has found to look at all of a run."""
         found = (node.pipeline.steps[index] for node in self.nodes() for index in node.batch_steps)

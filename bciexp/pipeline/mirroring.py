@@ -14,8 +14,8 @@ from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 
-_SIDES = {"left": "right", "right": "left"}
-_SHORT = {"l": "r", "r": "l", "lh": "rh", "rh": "lh"}
+_SIDES = {"left": "right", "right": "left", "l": "r", "r": "l"}
+_SIDE = re.compile(r"left|right|^[lr](?=[hf]?$|[ _-])|(?<=[ _-])[lr]$")
 _SIDELESS = re.compile(r"(both[ _-]?)?(feet|hands|fists|legs)|tongue|rest|idle|relax")
 
 
@@ -40,8 +40,19 @@ def class_twins(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dict[s
     return {name: spelled[twins[name.casefold()]] for name in classes}
 
 
+def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> list[str]:
+    """The classes that keep their label in a mirror only as their names show no side.
+
+    >>> assumed_sideless(["LH", "RH", "l_foot", "r_foot", "rest", "links"], [])
+    ['links']
+    """
+    given = {name.casefold() for pair in swap for name in pair}
+    own = (name for name, twin in (class_twins(classes, swap) or {}).items() if name == twin)
+    return [n for n in own if n.casefold() not in given and not _SIDELESS.fullmatch(n.casefold())]
+
+
 def _other_side(name: str) -> str:
-    return _SHORT.get(name) or re.sub("left|right", lambda side: _SIDES[side[0]], name)
+    return _SIDE.sub(lambda side: _SIDES[side[0]], name)
 
 
 def in_order(before: Block, after: Block) -> Block:

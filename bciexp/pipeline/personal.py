@@ -23,6 +23,11 @@ class PersonalClassifier(ClassifierMixin, Step):
     def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
         raise NotImplementedError
 
+    @classmethod
+    def _only_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        """The settings that change nothing until it learns a person's labelled trials."""
+        raise NotImplementedError
+
     def calibrated(self, X: Array, y: Array) -> Self:
         """A copy that has also learnt one person's trials (n_trials, ...) and their labels."""
         raise NotImplementedError

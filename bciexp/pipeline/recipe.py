@@ -172,6 +172,6 @@ _CURES = {
     ("signals", "band covariances"): "Put 'filter_bank' before it",
     ("covariances", "band covariances"): "Put 'filter_bank' in place of 'covariance'",
     ("band covariances", "features"): "Put 'fbcsp' or 'log_map' before it",
-    ("band covariances", "covariances"): "After 'filter_bank', use 'fbcsp'",
+    ("band covariances", "covariances"): "Covariances in bands go to 'fbcsp' or 'log_map'",
     ("labels", "features"): "A classifier must be the last step",
 }

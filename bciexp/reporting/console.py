@@ -116,7 +116,7 @@ def tuned_row(row: dict[str, Any], about: dict[str, Any]) -> dict[str, str]:
         "metric": metric,
         "held out": number(row[metric]),
         "selection": number(row["selection_score"]),
-        "optimism": f"{row['optimism']:+.3f}",
+        "optimism": "-" if math.isnan(row["optimism"]) else f"{row['optimism']:+.3f}",
         "channels": f"{row['n_channels']:.1f}",
         "search": duration(row["tune_s"]),
     }

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.evaluation.calibration import calibrates
 from bciexp.evaluation.metrics import METRICS, bits_per_choice, metrics, relative_absolute_error
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.statistics import Estimate, mean_interval
@@ -59,7 +60,8 @@ def _score_rows(
                 numbers["n_channels"] = len(found.channels)
                 if (search := outcome.search) is not None:
                     numbers["selection_score"] = selected = search.best.selection_score or 0.0
-                    numbers["optimism"] = selected - numbers[search.objectives[0]]
+                    if not calibrates(split):  # as no search trial has calibration trials
+                        numbers["optimism"] = selected - numbers[search.objectives[0]]
                 if outcome.searches:
                     numbers["tune_s"] = sum(search.seconds for search in outcome.searches)
             yield {

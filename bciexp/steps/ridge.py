@@ -76,6 +76,10 @@ class Ridge(PersonalClassifier):
     def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
         return bool(settings.get("self_training"))
 
+    @classmethod
+    def _only_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        return () if cls._adapts_with(settings) else ("pull",)
+
     def _probabilities(self, X: Array) -> Array:
         logits = (finite_features(X) - self.mean_) @ self.weights_ + self.offsets_
         return np.asarray(softmax(logits, axis=1))

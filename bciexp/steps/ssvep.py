@@ -157,7 +157,10 @@ class Strongest(ClassifierMixin, Step):
         """On ``X`` (n_trials, n_frequencies) and labels ``y`` (n_trials,)."""
         names = np.array([name for name, _ in self._given("frequencies")])
         if X.shape[1] != len(names):
-            raise ValueError(f"strongest needs one feature per frequency, and got {X.shape[1]}")
+            raise ValueError(
+                f"strongest needs one feature per frequency, and got {X.shape[1]}. Put cca, fbcca "
+                "or `harmonic_snr: {features: summed}` before it"
+            )
         # Where pairs of classes are scored, only those of the training fold are on offer.
         self.columns_ = np.flatnonzero(np.isin(names, y))
         self.classes_ = names[self.columns_]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.metrics import METRICS
 from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import marks, own_section
@@ -62,6 +63,9 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
         if series := by_length(results._compared_summary, about["experiment"]["pipelines"]):
             yield "lengths", trade_offs.lengths(series, mark_at)
     means = results.summary.groupby("pipeline")[list(METRICS)].mean()
+    searched_like = results.summary  # a search is scored without calibration trials
+    if CONDITION in searched_like:
+        searched_like = searched_like[searched_like[CONDITION] == 0]
     drawn: list[pd.DataFrame] = []
     for name in means[comparison.metric].sort_values(ascending=False, kind="stable").index:
         stem, title = file_stem(name), short(name) + mark
@@ -69,7 +73,7 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             rows_of(table, name) for table in (results.search, results.importance, results.channels)
         )
         metric = (own_section(about, name, "tuning") or {"objectives": METRICS})["objectives"][0]
-        held_out = means.loc[name, metric]
+        held_out = rows_of(searched_like, name)[metric].mean()
         found = search_figures(
             title, (metric,), _alone(search), importance, channels, held_out=held_out
         )
