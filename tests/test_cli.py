@@ -97,7 +97,7 @@ def test_a_terminal_shows_progress_with_time_remaining():
 
 def test_listings(cli):
     listed = cli("pipelines").stdout
-    assert all(name in listed for name in [*PRESETS, *STEPS, "n_filters: 6"])
+    assert all(name in listed for name in [*PRESETS, *STEPS, "n_filters: 6", "vote(", "union("])
     assert all(name in cli("datasets", "list").stdout for name in DATASETS)
     assert "ODC-By" in cli("datasets", "show", "physionet").stdout
     assert "Did you mean 'physionet'" in cli("datasets", "show", "fysionet").stderr

@@ -44,9 +44,14 @@ def quick(pipeline):
     return list(map(quick, pipeline)) if isinstance(pipeline, list) else pipeline
 
 
+def by_name(pipelines):
+    return {name: name for name in pipelines} if isinstance(pipelines, list) else pipelines
+
+
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_it_runs_and_finds_the_planted_effect(file, stand_in):
     values = load(file, []).values
+    values["pipelines"] = by_name(values["pipelines"])
     name, evaluation = values["dataset"]["name"], values["evaluation"]["name"]
     cuts = [
         CUTS.get(evaluation, "seed=0"),

@@ -1,5 +1,7 @@
 """``bciexp pipelines``."""
 
+from typing import Any
+
 from bciexp.cli.reference import print_settings
 
 
@@ -16,7 +18,7 @@ def pipelines() -> None:
     console = new_console()
     table = new_table("preset", "steps")
     for name, preset in PRESETS.items():
-        table.add_row(name, " > ".join(map(_brief, preset["steps"])))
+        table.add_row(name, _described(preset))
     console.print(table)
     console.print("\nSteps, with their scope and the defaults of their settings\n", style="bold")
     for name in STEPS:
@@ -25,10 +27,19 @@ def pipelines() -> None:
         print_settings(console, step)
 
 
+def _described(entry: Any) -> str:
+    """A preset, or a branch of its union."""
+    if "ensemble" in entry:
+        return f"vote({'; '.join(map(_described, entry['ensemble'].values()))})"
+    return " > ".join(map(_brief, entry if isinstance(entry, list) else entry["steps"]))
+
+
 def _brief(step: object) -> str:
     if not isinstance(step, dict):
         return str(step)
     [(name, settings)] = step.items()
+    if name == "union":
+        return f"union({'; '.join(map(_described, settings))})"
     return f"{name}({', '.join(f'{key}: {value}' for key, value in settings.items())})".replace(
         "'", ""
     )

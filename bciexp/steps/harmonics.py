@@ -89,7 +89,8 @@ class SubjectSNR(AdaptingStep):
     Parameters
     ----------
     n_filters : how many
-    harmonics, width : as for harmonic_snr
+    harmonics : how many multiples of each class's frequency; those above the band are left out
+    width : how far the neighbours reach to each side, in Hz
     by : whose trials make one set of filters
     """
 
