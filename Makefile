@@ -6,8 +6,9 @@ BIN := .venv/bin
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
 
+# The tests start many processes, and without cached bytecode each would compile the package.
 test: install
-	$(BIN)/pytest -n 3 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .
