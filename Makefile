@@ -7,8 +7,11 @@ demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
 
 # The tests start many processes, and without cached bytecode each would compile the package.
+# Where malloc is glibc's, it keeps freed memory, which spares the page faults of each new array.
+MALLOC := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=1073741824
 test: install
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n 3 --dist worksteal
+	PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1 \
+		$(BIN)/pytest -n 3 --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

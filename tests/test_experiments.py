@@ -18,6 +18,7 @@ CUTS = {
 SUBJECTS = {"physionet": "1-3", "kalunga2016": "1-3", "bcic4_1": "a,c", "bnci2015_004": "A"}
 FURTHER = {
     "calibration": ["evaluation.trials=[0, 8]"],
+    "physionet_electrode_selection": ["dataset.subjects=1"],
     "neuro_fuzzy": ["evaluation.test_size=0.4"],
     **dict.fromkeys(
         ["braindecode_models", "classical_vs_neural"],

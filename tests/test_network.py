@@ -203,7 +203,7 @@ def test_eegnet_learns_from_36_trials_in_batches_of_128(scale):
 
 
 def test_the_seed_alone_decides_a_networks_scores():
-    network = {"net": [{"network": {"epochs": 2}}]}
+    network = {"net": [{"network": {"model": "FastEEGNet", "epochs": 2}}]}
     experiment = spec(dataset=noise_dataset(2), pipelines=network)
     first = run(experiment, cache=False)
     assert_same_predictions(first, run(experiment, jobs=2, cache=False))
