@@ -79,7 +79,8 @@ def test_published_figures_stand_beside_the_studys_own_data_only(physionet, cli)
     arguments = "run", file, "--data", physionet, "--jobs", 1, "--set", "dataset.subjects=1"
     ended = cli(*arguments, "--set", "evaluation.repeats=2", "--out", "out")
     assert "0.88" in ended.stdout and "published_accuracy" in Path("out/summary.csv").read_text()
-    assert "0.88" not in cli(*arguments, "--set", "evaluation=within_subject").stdout
+    other = cli(*arguments, "--set", "evaluation={name: within_subject, folds: 2}")
+    assert other.returncode == 0 and "0.88" not in other.stdout
 
 
 def test_cca_on_kalunga_gives_the_reference_score(kalunga):
