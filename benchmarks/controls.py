@@ -8,18 +8,16 @@ python benchmarks/controls.py seeds
 
 import argparse
 import logging
-import os
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from measure import hardware, measure
+from measure import cold_seconds, hardware, in_turns
 from planted import SHORTCUTS, Planted
 from scipy.stats import ttest_rel
 
@@ -53,14 +51,10 @@ def cost(options: argparse.Namespace) -> None:
         arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
         arguments += ["--set", "pipelines=[csp_lda, csp_svm, csp_knn, ts_lr]"]
         arguments += ["--set", f"evaluation={evaluation}", "--set", f"controls={controls}"]
-        with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"BCIEXP_CACHE": f"{folder}/cache"}
-            command = [sys.executable, "-m", "bciexp", *map(str, arguments), "--tracking", "mlruns"]
-            return measure(command, Path(folder), environment).seconds
+        return cold_seconds(arguments)
 
     for evaluation in ("within_subject", "loso"):
-        orders = [("false", "true")[:: (-1) ** n] for n in range(options.count or 21)]
-        table = pd.DataFrame({own: seconds(evaluation, own) for own in order} for order in orders)
+        table = in_turns(partial(seconds, evaluation), ("false", "true"), options.count or 21)
         ratios = table["true"] / table["false"]
         print(
             f"{evaluation}: {table['false'].median():.1f} s without, {table['true'].median():.1f} "

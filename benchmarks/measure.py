@@ -1,13 +1,17 @@
 """Wall time and peak memory of a whole process tree."""
 
+import os
 import platform
 import subprocess
+import sys
 import tempfile
 import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
 import psutil
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -39,6 +43,20 @@ def measure(command: list[str], folder: Path, environment: dict[str, str]) -> Co
             log.seek(0)
             raise subprocess.SubprocessError(f"{command} failed:\n{log.read()[-3000:]}")
     return Cost(seconds, pss / 1e6, rss / 1e6)
+
+
+def cold_seconds(arguments: Sequence[object]) -> float:
+    """Of a bciexp command with an empty cache and a new MLflow store."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"BCIEXP_CACHE": f"{folder}/cache"}
+        command = [sys.executable, "-m", "bciexp", *map(str, arguments), "--tracking", "mlruns"]
+        return measure(command, Path(folder), environment).seconds
+
+
+def in_turns(seconds: Callable[[str], float], sides: Sequence[str], count: int) -> pd.DataFrame:
+    """A row of times for each pair of launches. The sides take turns to go first."""
+    orders = (sides[:: (-1) ** n] for n in range(count))
+    return pd.DataFrame({side: seconds(side) for side in order} for order in orders)
 
 
 def hardware() -> str:

@@ -10,16 +10,13 @@ All start from experiments/transfer.yaml, and --set changes it as for `bciexp ru
 
 import argparse
 import logging
-import os
-import sys
-import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import hardware, measure
+from measure import cold_seconds, hardware, in_turns
 from ruamel.yaml import YAML
 
 from bciexp import Results, run_experiment
@@ -51,16 +48,12 @@ def time(options: argparse.Namespace) -> None:
 
     def seconds(preset: str) -> float:
         changes = [*options.set, "controls=false", f"pipelines=[{preset}]"]
-        arguments = ["run", FILE, "--jobs", options.jobs, "--tracking", "mlruns"]
+        arguments = ["run", FILE, "--jobs", options.jobs]
         arguments += ["--data", options.data.resolve()] if options.data else []
         arguments += [word for change in changes for word in ("--set", change)]
-        with tempfile.TemporaryDirectory() as folder:
-            environment = os.environ | {"BCIEXP_CACHE": f"{folder}/cache"}
-            command = [sys.executable, "-m", "bciexp", *map(str, arguments)]
-            return measure(command, Path(folder), environment).seconds
+        return cold_seconds(arguments)
 
-    orders = [("ts_lr", "transfer_ts")[:: (-1) ** n] for n in range(options.count or 7)]
-    table = pd.DataFrame({own: seconds(own) for own in order} for order in orders)
+    table = in_turns(seconds, ("ts_lr", "transfer_ts"), options.count or 7)
     ratios = table["transfer_ts"] / table["ts_lr"]
     print(table.median().round(1).to_string())
     print(f"ratio {ratios.median():.2f} ({ratios.min():.2f} to {ratios.max():.2f})")
