@@ -111,16 +111,12 @@ def _check_settings(
 
 def _check_searchable(pipeline: TunedPipeline) -> None:
     """Search trials are scored without calibration trials, so some settings would all tie."""
-    endings = (variant.steps[-1] for variant in pipeline.variants())
-    idle = [
-        {f"{step.name}.{name}" for name in step.source._only_for_labels(step.settings)}
-        for step in endings
-        if step.is_a(PersonalClassifier)
-    ]
+    endings = [variant.steps[-1] for variant in pipeline.variants()]
+    personal = [step for step in endings if step.is_a(PersonalClassifier)]
     for search in pipeline.space.searches:
-        step = search.name.partition(".")[0]
-        same = [names for names in idle if all(own.startswith(f"{step}.") for own in names)]
-        if same and all(search.name in names for names in same):
+        name, _, setting = search.name.partition(".")
+        steps = [step for step in personal if step.name == name]
+        if steps and all(setting in step.source._only_for_labels(step.settings) for step in steps):
             raise SettingError(
                 f"{search.name} acts only on calibration trials, and a search is scored without "
                 "any. Compare pipelines with fixed values under the calibration evaluation"

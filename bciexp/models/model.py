@@ -23,6 +23,7 @@ from bciexp.neural.devices import check_spelling
 from bciexp.pipeline.adaptation import FEW_TRIALS
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun
+from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
 _FEWEST_TO_ADAPT = 8
@@ -111,9 +112,7 @@ class Model:
         if not decoder.fitted.adapts:
             return self
         _require_batch(len(rows), "subject")
-        found = amplitude(walk, decoder.fitted.pipeline, rows)
-        if not decoder.fitted.adapts_throughout:
-            self._require_scale(found)
+        found = self._calibration_amplitude(walk, rows)
         decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
 
@@ -124,9 +123,7 @@ class Model:
                 f"this model has learnt {counted(decoder.n_labelled, 'calibration trial')}. "
                 "Calibrate the one that it was made from, with all of the person's trials"
             )
-        found = amplitude(decoder.walk(), decoder.fitted.pipeline, rows)
-        if not decoder.fitted.adapts_throughout:
-            self._require_scale(found)
+        found = self._calibration_amplitude(decoder.walk(), rows)
         try:
             fitted = decoder.taught(rows, labels)
         except ValueError as error:
@@ -134,6 +131,13 @@ class Model:
             raise DataError(f"{decoder.fitted.pipeline.name} {cause}") from error
         own = replace(decoder, fitted=fitted, amplitude=found, training=None, n_labelled=len(rows))
         return replace(self, _decoder=own)
+
+    def _calibration_amplitude(self, walk: Walk, rows: Rows) -> float:
+        """Any will do, unless some of the pipeline does not adapt to it."""
+        found = amplitude(walk, self._decoder.fitted.pipeline, rows)
+        if not self._decoder.fitted.adapts_throughout:
+            self._require_scale(found)
+        return found
 
     def _class_names(self, y: Any, count: int) -> Array:
         if (given := np.asarray(y, object)).shape != (count,):

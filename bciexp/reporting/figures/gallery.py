@@ -62,12 +62,11 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield "calibration", trade_offs.calibration(results.summary, ranked, metric, mark)
         if series := by_length(results._compared_summary, about["experiment"]["pipelines"]):
             yield "lengths", trade_offs.lengths(series, mark_at)
-    means = results.summary.groupby("pipeline")[list(METRICS)].mean()
-    searched_like = results.summary  # a search is scored without calibration trials
-    if CONDITION in searched_like:
-        searched_like = searched_like[searched_like[CONDITION] == 0]
+    means = results.summary.groupby("pipeline")[comparison.metric].mean()
+    # A search is scored without calibration trials.
+    searched_like = rows_in(results.summary, {CONDITION: 0} if CONDITION in results.summary else {})
     drawn: list[pd.DataFrame] = []
-    for name in means[comparison.metric].sort_values(ascending=False, kind="stable").index:
+    for name in means.sort_values(ascending=False, kind="stable").index:
         stem, title = file_stem(name), short(name) + mark
         search, importance, channels = (
             rows_of(table, name) for table in (results.search, results.importance, results.channels)
