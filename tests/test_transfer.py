@@ -305,7 +305,8 @@ def test_shuffled_labels_give_chance_also_online(untimed):
     assert results.summary["accuracy"].between(0.38, 0.62).all()
 
 
-def test_transfer_ts_gives_its_score_on_physionet(physionet, untimed):
-    cuts = ["pipelines=[transfer_ts]", "controls=false"]
+def test_transfer_beats_the_released_baseline_on_physionet(physionet, untimed):
+    cuts = ["pipelines=[transfer_ts, aligned_csp_lda]", "controls=false"]
     results = run(ROOT / "experiments/transfer.yaml", data=physionet, overrides=cuts)
-    assert results.summary["accuracy"].item() == pytest.approx(0.69, abs=0.02)
+    ours, theirs = results.summary["accuracy"]
+    assert ours > max(0.67, theirs + 0.02) and ours == pytest.approx(0.69, abs=0.02)

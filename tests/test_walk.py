@@ -99,7 +99,7 @@ def assert_one_result(pipelines, seed=0):
 @pytest.mark.parametrize("seed", range(3))
 def test_random_pipelines_have_one_result(seed, untimed):
     rng = random.Random(seed)
-    results = assert_one_result({f"p{n}": random_pipeline(rng) for n in range(7)}, seed)
+    results = assert_one_result({f"p{n}": random_pipeline(rng) for n in range(10)}, seed)
     assert np.ptp(results.summary["roc_auc"]) > 0.05, "the pipelines differ"
 
 
