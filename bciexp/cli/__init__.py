@@ -8,11 +8,13 @@ import gc
 import logging
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 
 import typer
 
 from bciexp.cli import cache, datasets, init, models, pipelines, run, store, tune, ui
+from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.version import __version__
 
@@ -57,8 +59,9 @@ class _Messages(logging.Handler):
     """Writes to whatever the standard error is now, as a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        kind = "error" if record.levelno >= logging.ERROR else "warning"
-        print(f"{kind}: {record.getMessage()}", file=sys.stderr)
+        kind = {logging.INFO: "", logging.WARNING: "warning: "}.get(record.levelno, "error: ")
+        with suppress(OSError):  # the terminal may have been closed
+            say(kind + record.getMessage(), sys.stderr)
 
 
 def _terminate(number: int, _: FrameType | None) -> None:
@@ -70,6 +73,7 @@ def main() -> None:
     """Exit with 0 when done, 1 when some folds failed, and 2 for a bad experiment or bad data."""
     log = logging.getLogger("bciexp")
     log.handlers, log.propagate = [_Messages()], False
+    log.setLevel(logging.INFO)
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), _terminate)

@@ -22,8 +22,8 @@ def _default(context: typer.Context) -> None:
 @app.command()
 def info() -> None:
     """Show where the cache is, and what it holds."""
-    from bciexp.execution.cache import cache_folder
     from bciexp.execution.eviction import size_limit, stored
+    from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
     print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
@@ -37,8 +37,8 @@ def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
     """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
-    from bciexp.execution.cache import cache_folder
     from bciexp.execution.eviction import stored
+    from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
     kinds = ["entries", "studies"] if studies else ["entries"]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import bciexp.cli.options as options
+from bciexp.cli.printing import say
 from bciexp.cli.reference import print_settings
 from bciexp.errors import BciexpError, DataError, listing
 
@@ -66,7 +67,7 @@ def show(name: Name, data: options.Data = None, settings: Settings = None) -> No
     console.print(f"{dataset.name}: {headline(type(dataset))}\n", style="bold")
     for key, text in facts.items():
         if text:
-            console.print(f"{key:9} {text}", soft_wrap=True)
+            say(f"{key:9} {text}")
     console.print("settings")
     print_settings(console, type(dataset))
 
@@ -95,10 +96,10 @@ def fetch(
         if all(file.sha256 for file in files):
             print("All match their published checksums.")
         else:
-            print(f"No checksums are published. To read them all: bciexp datasets check {name}")
+            say(f"No checksums are published. To read them all: bciexp datasets check {name}")
     for key, text in (("Licence", dataset.licence), ("Cite", dataset.citation)):
         if text:
-            print(f"{key}: {text}")
+            say(f"{key}: {text}")
 
 
 @app.command()
@@ -113,7 +114,7 @@ def simulate(
     from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 
     count = write_stand_in(name, folder, seed)
-    print(f"Wrote {count} files of SIMULATED DATA. Try them: bciexp run FILE --data {folder}")
+    say(f"Wrote {count} files of SIMULATED DATA. Try them: bciexp run FILE --data {folder}")
 
 
 @app.command()
@@ -138,7 +139,7 @@ def check(
         table.add_row(*row)
     console.print(table)
     for note in found.notes:
-        console.print(f"note: {note}", soft_wrap=True)
+        say(f"note: {note}")
     if found.faults:
         raise BciexpError("\nerror: ".join(found.faults))
     console.print("No damaged file was found.")

@@ -6,13 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from rich.console import Console
-
     from bciexp.pipeline.tree import Pipeline
 
 
 def print_work(
-    console: "Console",
     file: Path,
     overrides: list[str],
     data: Path | None,
@@ -27,15 +24,16 @@ def print_work(
     from bciexp.experiment.setup import tuning_splits
     from bciexp.memory import size_text, total_memory
     from bciexp.reporting.console import describe
-    from bciexp.reporting.terminal import new_table
+    from bciexp.reporting.terminal import new_console, new_table
     from bciexp.tuning.space import tuned_in
 
+    console = new_console()
     launch = launched(
         file, overrides, data, jobs, True, device, purpose="run" if nested else "tune"
     )
     with launch as (setup, pool):
         experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
-        console.print(describe(setup.about()), end="\n\n", soft_wrap=True)
+        console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
         table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
         shown = experiment.pipelines if nested else experiment.tuned
         sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
@@ -60,7 +58,7 @@ def print_work(
             f"\nMemory is an estimate for one worker. {pool.jobs} at once need up to "
             f"{size_text(needed)}, of this machine's {size_text(total_memory())}."
             + (" Lower --jobs." if needed > total_memory() else ""),
-            soft_wrap=True,
+            soft_wrap=not console.is_terminal,
         )
         if nested and experiment.controls:
             supported, skipped = plan_controls(
@@ -68,7 +66,10 @@ def print_work(
             )
             console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
             for name, reason in skipped.items():
-                console.print(f"The control {name} will be skipped: {reason}.", soft_wrap=True)
+                console.print(
+                    f"The control {name} will be skipped: {reason}.",
+                    soft_wrap=not console.is_terminal,
+                )
         console.print("The experiment and its data passed all checks. Nothing was fitted.")
 
 

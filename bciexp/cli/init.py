@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from bciexp.cli.printing import say
 from bciexp.errors import BciexpError
 
 
@@ -35,7 +36,7 @@ def init(
     except OSError as error:
         raise BciexpError(f"cannot write {file}: {error.strerror}. Name another file") from None
     advice = "Check its guesses, then run it" if folder else "Run it"
-    print(f"Wrote {file}. {advice}: bciexp run {shlex.quote(str(file))}")
+    say(f"Wrote {file}. {advice}: bciexp run {shlex.quote(str(file))}")
 
 
 def schema() -> None:

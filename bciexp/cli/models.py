@@ -1,12 +1,15 @@
 """``bciexp fit`` and ``bciexp predict``."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import bciexp.cli.options as options
-from bciexp.errors import BciexpError
+from bciexp.cli.launching import launching
+from bciexp.cli.printing import say
+from bciexp.errors import BciexpError, without_secrets
 
 
 def fit(
@@ -24,33 +27,36 @@ def fit(
     offline: options.Offline = False,
 ) -> None:
     """Train a pipeline on all labelled trials, and save the model."""
-    from bciexp.experiment.fit import fit_model
-    from bciexp.reporting.console import duration
-    from bciexp.reporting.files import output_folder
-
     if model.is_dir():
         raise BciexpError(f"{model} is a folder. Give --model a file, such as {model / 'my.model'}")
-    output_folder(model.parent)
-    fitted = fit_model(
-        file,
-        pipeline,
-        path=model,
-        data=data,
-        tracking=tracking,
-        jobs=jobs,
-        device=device,
-        overrides=overrides or (),
-        cache=not no_cache,
-        offline=offline,
-    )
+    with launching(tracking, resumes=not no_cache):
+        from bciexp.experiment.fit import fit_model
+        from bciexp.reporting.console import duration
+        from bciexp.reporting.files import output_folder
+        from bciexp.tracking.store import Store
+
+        output_folder(model.parent)
+        fitted = fit_model(
+            file,
+            pipeline,
+            path=model,
+            data=data,
+            tracking=tracking,
+            jobs=jobs,
+            device=device,
+            overrides=overrides or (),
+            cache=not no_cache,
+            offline=offline,
+        )
     measured = fitted.about["measured"]
-    print(f"{fitted}\nTrained on {measured['n_train']} trials. None is left to score it on.")
+    say(f"{fitted}\nTrained on {measured['n_train']} trials. None is left to score it on.")
     if "latency_s" in measured:
         slow = duration(measured["latency_p99_s"])
-        print(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
+        say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
     print(f"Model:  {model}")
     if run_id := fitted.about.get("run_id"):
-        print(f"MLflow: runs:/{run_id}/model")
+        store = without_secrets(Store.at(tracking).url)
+        say(f"MLflow: runs:/{run_id}/model\n        with MLFLOW_TRACKING_URI={shlex.quote(store)}")
 
 
 def predict(
@@ -83,6 +89,7 @@ def predict(
     from bciexp.models import labelling
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
+    from bciexp.reporting.accuracy import accuracy_line
     from bciexp.reporting.files import csv_text, write_files
 
     if out.exists() and any(
@@ -110,4 +117,6 @@ def predict(
             )
     write_files(out.parent, {out.name: csv_text(table)})
     simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)
-    print(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
+    say(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
+    if not submission and (line := accuracy_line(table)):
+        say(line)

@@ -2,15 +2,14 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 import bciexp.cli.options as options
 from bciexp.cli.dry_run import print_work
-
-if TYPE_CHECKING:
-    from rich.console import Console
+from bciexp.cli.launching import launching
+from bciexp.cli.printing import say
 
 
 def run(
@@ -33,47 +32,43 @@ def run(
     ] = False,
 ) -> None:
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
-    from bciexp.experiment.run import run_experiment
-    from bciexp.reporting.console import print_results
-    from bciexp.reporting.terminal import new_console
-
-    console = new_console()
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     if dry_run:
-        print_work(console, file, overrides, data, jobs, device, nested=True)
+        print_work(file, overrides, data, jobs, device, nested=True)
         return
-    results = run_experiment(
-        file,
-        data=data,
-        out=out,
-        tracking=tracking,
-        jobs=jobs,
-        device=device,
-        scheduler=scheduler,
-        overrides=overrides,
-        cache=not no_cache,
-        plain=plain,
-        offline=offline,
-    )
-    print_results(results, console)
+    with launching(tracking, resumes=not (no_cache or plain)):
+        from bciexp.experiment.run import run_experiment
+        from bciexp.reporting.console import print_results
+        from bciexp.reporting.terminal import new_console
+
+        results = run_experiment(
+            file,
+            data=data,
+            out=out,
+            tracking=tracking,
+            jobs=jobs,
+            device=device,
+            scheduler=scheduler,
+            overrides=overrides,
+            cache=not no_cache,
+            plain=plain,
+            offline=offline,
+        )
+    print_results(results, console := new_console())
     if n_reused := results.about["n_reused"]:
         console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
-    if out:
-        console.print(f"Report: {out / 'report.html'}", soft_wrap=True)
-    print_whereabouts(console, out, tracking, logged=bool(results.run_ids))
+    print_whereabouts(out, tracking, logged=bool(results.run_ids))
     if results.tracebacks:
         raise typer.Exit(1)
 
 
-def print_whereabouts(
-    console: "Console", out: Path | None, tracking: str | None, *, logged: bool
-) -> None:
+def print_whereabouts(out: Path | None, tracking: str | None, *, logged: bool) -> None:
     from bciexp.tracking.store import Store
 
     if out:
-        console.print(f"Tables: {out}", soft_wrap=True)
+        print(f"Report: {out / 'report.html'}\nTables: {out}")
     if logged:
         store = Store.at(tracking)
         flag = f" --tracking {shlex.quote(str(store))}" if tracking else ""
         cure = "" if store.is_server else f" (browse them: bciexp ui{flag})"
-        console.print(f"Runs:   {store}{cure}", soft_wrap=True)
+        say(f"Runs:   {store}{cure}")

@@ -6,6 +6,8 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import bciexp.cli.options as options
+from bciexp.cli.printing import say
+from bciexp.errors import counted
 
 
 def report(
@@ -20,7 +22,7 @@ def report(
     from bciexp.reporting.files import file_stem
     from bciexp.tracking.reading import stored_results
     from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_waiting
+    from bciexp.tracking.uploads import upload_waiting
 
     upload_waiting(store := Store.at(tracking))
     folder = out or Path("reports", file_stem(name))
@@ -31,9 +33,10 @@ def report(
 def sync(tracking: options.Tracking = None) -> None:
     """Upload the runs that an MLflow store missed."""
     from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_waiting
+    from bciexp.tracking.uploads import upload_waiting
 
-    store = Store.at(tracking)
-    if (count := upload_waiting(store)) is None:
+    count, n_left = upload_waiting(store := Store.at(tracking))
+    left = f"Launches that still wait: {n_left}" if n_left else "None is left waiting"
+    say(f"Uploaded {counted(count, 'run')} to {store}. {left}.")
+    if n_left:
         raise Exit(1)
-    print(f"Uploaded {count} runs to {store}. None is left waiting.")

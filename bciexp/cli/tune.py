@@ -7,6 +7,7 @@ import typer
 
 import bciexp.cli.options as options
 from bciexp.cli.dry_run import print_work
+from bciexp.cli.launching import launching
 from bciexp.cli.run import print_whereabouts
 
 
@@ -24,34 +25,34 @@ def tune(
     offline: options.Offline = False,
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
-    from bciexp.experiment.tune import tune_experiment
-    from bciexp.reporting.console import print_winners
-    from bciexp.reporting.files import write_files
-    from bciexp.reporting.terminal import new_console
-
-    console = new_console()
     if dry_run:
-        print_work(console, file, overrides or [], data, jobs, device, nested=False)
+        print_work(file, overrides or [], data, jobs, device, nested=False)
         return
-    winners = tune_experiment(
-        file,
-        data=data,
-        out=out,
-        tracking=tracking,
-        jobs=jobs,
-        device=device,
-        scheduler=scheduler,
-        overrides=overrides or (),
-        cache=not no_cache,
-        offline=offline,
-    )
-    print_winners(winners, console)
+    with launching(tracking, resumes=not no_cache):
+        from bciexp.experiment.tune import tune_experiment
+        from bciexp.reporting.console import print_winners
+        from bciexp.reporting.files import write_files
+        from bciexp.reporting.terminal import new_console
+
+        winners = tune_experiment(
+            file,
+            data=data,
+            out=out,
+            tracking=tracking,
+            jobs=jobs,
+            device=device,
+            scheduler=scheduler,
+            overrides=overrides or (),
+            cache=not no_cache,
+            offline=offline,
+        )
+    print_winners(winners, new_console())
     for name, text in winners.experiments.items():
         path = out / name if out else _free_path(f"{file.stem}.{name}", text)
         if not out:
             write_files(".", {path.name: text})
-        console.print(f"Winner: {path}", soft_wrap=True)
-    print_whereabouts(console, out, tracking, logged=bool(winners.run_ids))
+        print(f"Winner: {path}")
+    print_whereabouts(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:
         raise typer.Exit(1)
 

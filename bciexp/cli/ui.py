@@ -1,31 +1,52 @@
 """``bciexp ui``."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
-import typer
+from typer import Option
 
 import bciexp.cli.options as options
 
 
 def ui(
     tracking: options.Tracking = None,
-    port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000,
+    port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000,
+    studies: Annotated[
+        bool, Option("--studies", help="Browse the studies in optuna-dashboard instead.")
+    ] = False,
+    storage: Annotated[
+        str | None,
+        Option(metavar="DIR|URL", help="Where the studies are. [default: as the latest launch]"),
+    ] = None,
 ) -> None:
     """Browse the runs in the MLflow UI."""
-    from bciexp.tracking.store import Store
-    from bciexp.tracking.tracker import upload_waiting
-    from bciexp.tracking.ui import serve
+    with suppress(KeyboardInterrupt):
+        _studies(tracking, storage, port) if studies or storage else _runs(tracking, port)
 
-    store = Store.at(tracking)
-    upload_waiting(store)
+
+def _runs(tracking: str | None, port: int) -> None:
+    print("Starting the MLflow UI...", flush=True)
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.ui import serve
+    from bciexp.tracking.uploads import upload_waiting
+
+    upload_waiting(store := Store.at(tracking))
     if store.is_server:
         print(f"That server has its own UI: {store}")
-        return
+    else:
+        serve(store, port, partial(_announce, f"The runs in {store}"))
 
-    def announce(address: str) -> None:
-        print(f"The runs in {store} are at\n\n  {address}\n\nCtrl-C stops the UI.", flush=True)
 
-    print("Starting the MLflow UI...", flush=True)
-    with suppress(KeyboardInterrupt):
-        serve(store, port, announce)
+def _studies(tracking: str | None, storage: str | None, port: int) -> None:
+    print("Starting optuna-dashboard...", flush=True)
+    from bciexp.errors import without_secrets
+    from bciexp.tracking.dashboard import latest_storage, serve_studies
+    from bciexp.tracking.store import Store
+
+    storage = storage or latest_storage(Store.at(tracking))
+    serve_studies(storage, port, partial(_announce, f"The studies in {without_secrets(storage)}"))
+
+
+def _announce(what: str, address: str) -> None:
+    print(f"{what} are at\n\n  {address}\n\nCtrl-C stops the UI.", flush=True)

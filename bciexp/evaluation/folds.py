@@ -11,6 +11,7 @@ from bciexp.errors import FATAL, SettingError, counted, described
 from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split, group_codes
+from bciexp.events import within
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.calibration import going_on, taught
@@ -56,7 +57,7 @@ class FoldRunner:
             _warn_of_no_model(split, "they lack a class")
             return None
         try:
-            with warnings.catch_warnings(action="ignore"):
+            with warnings.catch_warnings(action="ignore"), within(aside=True):
                 fitted = going_on(walk, walk.fit(self.as_run(pipeline), own), own.rows)
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
         except FATAL:

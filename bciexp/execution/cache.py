@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from platformdirs import user_cache_path
 
 from bciexp.atomic import replacing
 from bciexp.dsp import Array
@@ -34,12 +33,6 @@ class Entry(NamedTuple):
     facts: Mapping[str, Any]
 
 
-def cache_folder() -> Path:
-    """``BCIEXP_CACHE``, or else the user's cache folder."""
-    chosen = os.environ.get("BCIEXP_CACHE")
-    return Path(chosen).expanduser().absolute() if chosen else user_cache_path("bciexp")
-
-
 @dataclass
 class Cache:
     """Entries by key. Any number of processes may share a folder."""
@@ -47,6 +40,7 @@ class Cache:
     folder: Path
     version: str = field(default_factory=code_version)
     _scratch: Path | None = field(default=None, init=False)
+    _suffix: str = field(default="npz", init=False)
     _complained: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -64,6 +58,16 @@ class Cache:
         scratch = copy(self)  # which makes no folder until an entry needs it
         scratch.folder = self._scratch
         return scratch
+
+    def drafts(self) -> "Cache":
+        """For entries that are rewritten as their work goes on, and removed when it ends."""
+        drafts = copy(self)
+        drafts._suffix = "draft"
+        return drafts
+
+    def remove(self, key: str) -> None:
+        with suppress(OSError):
+            self._path(key).unlink()
 
     def remove_scratch(self) -> None:
         if self._scratch is not None:
@@ -98,4 +102,4 @@ class Cache:
             self._complained = True
 
     def _path(self, key: str) -> Path:
-        return self.folder / f"v{FORMAT}" / f"{digest(self.version, key)}.npz"
+        return self.folder / f"v{FORMAT}" / f"{digest(self.version, key)}.{self._suffix}"

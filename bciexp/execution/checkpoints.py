@@ -15,8 +15,8 @@ _PREDICTIONS = ("prediction", "alone")
 
 
 def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
-    """Keep a fold that succeeded. A failed one is tried again next time."""
-    if outcome.prediction is None:
+    """Keep a fold that succeeded. A failed one is tried again, as are some failed search trials."""
+    if outcome.prediction is None or any(own.is_provisional for own in outcome.searches):
         return
     arrays, facts = dict[str, Any](), {"outcome": _encoded(outcome)}
     for part in _PREDICTIONS:

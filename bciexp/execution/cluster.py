@@ -1,21 +1,30 @@
 """The same tasks on a dask.distributed cluster."""
 
+import json
 import logging
 import os
 import threading
+import time
+import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, chdir
+from contextlib import ExitStack, chdir, suppress
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple, Self
 
 from bciexp.errors import BciexpError, InstallError, WorkerDied, without_secrets
+from bciexp.events import Event, Listener, heard_by
 from bciexp.execution.pool import C, Pool, R, T, call_packed, one_thread
 from bciexp.hashing import code_version
+from bciexp.memory import size_text
 
 _log = logging.getLogger("bciexp")
 _CONNECT_S = 10
+_LOOK_EVERY_S, _MOST_PAUSED_S = 2, 120
+_MORE_MEMORY = "Start the workers with a higher --memory-limit, or fewer of them"
 # Seeds, warnings and the engine's memory belong to the whole process, so its threads take turns.
 _one_at_a_time = threading.Lock()
 
@@ -28,6 +37,8 @@ class Cluster(Pool):
     def __init__(self, address: str) -> None:
         super().__init__(0)
         self._address = address
+        self._looked = self._some_ran = time.monotonic()
+        self._told_of_pause = False
 
     def __enter__(self) -> Self:
         try:
@@ -53,7 +64,11 @@ class Cluster(Pool):
         self._client.close()
 
     def map(
-        self, function: Callable[[C, T], R], context: C, items: Sequence[T]
+        self,
+        function: Callable[[C, T], R],
+        context: C,
+        items: Sequence[T],
+        listener: Listener | None = None,
     ) -> Iterator[tuple[int, R]]:
         import distributed
 
@@ -62,16 +77,26 @@ class Cluster(Pool):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             shared = self._client.submit(bytes, packed, key=f"bciexp-context-{token}")
-        where = code_version(), os.fspath(Path.cwd())
+        topic = f"bciexp-{uuid.uuid4().hex}" if listener else ""
+        origin = _Item(_Origin(code_version(), os.fspath(Path.cwd()), topic, list(self._states())))
+        arrived: SimpleQueue[Any] = SimpleQueue()
+        if topic:
+            self._client.subscribe_topic(topic, lambda event: arrived.put(event[1]))
         futures = {
             self._client.submit(
-                _call, function, token, shared, _Item(item), *where, pure=False, priority=-index
+                _call, function, token, shared, _Item(item), origin, pure=False, priority=-index
             ): index
             for index, item in enumerate(items)
         }
+        for future in futures:
+            future.add_done_callback(arrived.put)
+        self._some_ran = time.monotonic()
         try:
-            for future in distributed.as_completed(list(futures), loop=self._client.loop):
-                yield futures.pop(future), future.result()
+            while futures:
+                if not isinstance(news := self._next(arrived), str):
+                    yield futures.pop(news), news.result()
+                elif listener:
+                    listener(json.loads(news))
         except (distributed.KilledWorker, CancelledError, ConnectionError) as error:
             raise WorkerDied(
                 f"the cluster lost a task ({type(error).__name__}): its workers may lack memory, "
@@ -79,6 +104,50 @@ class Cluster(Pool):
             ) from None
         except ModuleNotFoundError as error:
             raise InstallError(f"a Dask worker lacks {error.name}. Install it there") from None
+
+    def _next(self, arrived: SimpleQueue[Any]) -> Any:
+        """An event as text, or a future that has ended."""
+        while True:
+            if time.monotonic() - self._looked >= _LOOK_EVERY_S:
+                self._look_for_pauses()
+            with suppress(Empty):
+                return arrived.get(timeout=_LOOK_EVERY_S)
+
+    def _states(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        with suppress(OSError):  # the tasks tell of a scheduler that has stopped
+            found = self._client.sync(self._client.scheduler.identity)["workers"]
+        return found
+
+    def _look_for_pauses(self) -> None:
+        """Dask gives no task to a worker that is near its memory limit, and tells only its log."""
+        workers, self._looked = self._states().values(), time.monotonic()
+        paused = [own for own in workers if own.get("status") == "paused"]
+        if len(paused) < len(workers) or not paused:
+            self._some_ran = self._looked
+        if not paused:
+            return
+        cause = (
+            f"Dask has paused {len(paused)} of its {len(workers)} workers near their memory limit "
+            f"of {size_text(paused[0]['memory_limit'])}"
+        )
+        busy = (own["metrics"].get("task_counts", {}).get("executing") for own in paused)
+        if any(busy):
+            self._some_ran = self._looked
+        if self._looked - self._some_ran > _MOST_PAUSED_S:
+            raise WorkerDied(f"{cause}. {_MORE_MEMORY}, and run the same command again")
+        if not self._told_of_pause:
+            self._told_of_pause = True
+            _log.warning(f"{cause}, so they get no work. {_MORE_MEMORY}")
+
+
+class _Origin(NamedTuple):
+    """What a task is told of the command. ``topic`` is for its events, if they are heard."""
+
+    version: str
+    cwd: str
+    topic: str
+    workers: Sequence[str]
 
 
 class _Item:
@@ -89,14 +158,25 @@ class _Item:
 
 
 def _call(
-    function: Callable[[Any, T], R], token: str, packed: bytes, item: _Item, version: str, cwd: str
+    function: Callable[[Any, T], R], token: str, packed: bytes, item: _Item, origin: _Item
 ) -> R:
+    import distributed
+
+    version, cwd, topic, workers = origin.value
     if code_version() != version:
         raise InstallError(
             "a Dask worker has another bciexp, or other numerical libraries, than this command, so "
             "its scores could differ. Start the workers from the same environment"
         )
-    with _one_at_a_time, one_thread(), ExitStack() as stack:
+    worker = distributed.get_worker()
+    host = worker.address.rpartition(":")[0]
+    neighbours = sorted({worker.address, *(a for a in workers if a.startswith(f"{host}:"))})
+    listener = partial(_publish, worker, topic) if topic else None
+    with _one_at_a_time, one_thread(), heard_by(listener), ExitStack() as stack:
         if Path(cwd).is_dir():  # so that relative paths mean what they mean to the user
             stack.enter_context(chdir(cwd))
-        return call_packed(function, token, packed, item.value)
+        return call_packed(function, token, packed, item.value, neighbours.index(worker.address))
+
+
+def _publish(worker: Any, topic: str, event: Event) -> None:
+    worker.log_event(topic, json.dumps(event))

@@ -13,7 +13,7 @@ from bciexp.errors import BciexpError
 _USUAL_LIMIT = "20 GB"
 _SMALL = 2**18  # bytes. Smaller entries are mostly finished folds, which cost most for their size.
 _PATTERNS = {
-    "entries": ("v[0-9]*/*.npz", "v[0-9]*/.*.part", "scratch/*/v[0-9]*/*.npz"),
+    "entries": ("v[0-9]*/*.npz", "v[0-9]*/*.draft", "v[0-9]*/.*.part", "scratch/*/v[0-9]*/*.npz"),
     "studies": ("studies/*.log",),
     "outbox": ("outbox/*/*.zip",),
 }

@@ -11,9 +11,9 @@ import uuid
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, Self, TypeVar
 
 import cloudpickle
@@ -21,6 +21,8 @@ import loky
 from threadpoolctl import threadpool_limits
 
 from bciexp.errors import BciexpError, WorkerDied
+from bciexp.events import Listener, heard_by
+from bciexp.execution.event_line import EventLine, Sender
 from bciexp.execution.signals import STOPS, handlers_delayed, signals_held
 
 C = TypeVar("C")
@@ -36,6 +38,8 @@ _context: tuple[str, Any] = ("", None)
 # In a local worker: the bytes of the next context, and the pool's gate.
 _received = b""
 _gate: "_Gate"
+_sender: Sender
+_number: int | None = None
 
 
 class _Gate(NamedTuple):
@@ -43,6 +47,11 @@ class _Gate(NamedTuple):
 
     arrived: Any
     opened: Any
+
+
+def worker_number() -> int | None:
+    """This worker's among those of its machine, from 0. None in the command's own process."""
+    return _number
 
 
 def available_cores() -> int:
@@ -68,7 +77,7 @@ class Pool:
     def __enter__(self) -> Self:
         if self.jobs > 1:
             others = set(multiprocessing.active_children())
-            self._executor, self._gate = _start(self.jobs)
+            self._executor, self._gate, self._events = _start(self.jobs)
             self._workers = set(multiprocessing.active_children()) - others
         return self
 
@@ -77,27 +86,42 @@ class Pool:
             for worker in self._workers if error_type else ():
                 worker.terminate()
             self._executor.shutdown()
+            self._events.close()
+
+    def shrink(self, jobs: int) -> None:
+        """Go on with new and fewer workers."""
+        self.__exit__(None)
+        self.jobs, self._executor, self._sent = jobs, None, ""
+        self.__enter__()
 
     def map(
-        self, function: Callable[[C, T], R], context: C, items: Sequence[T]
+        self,
+        function: Callable[[C, T], R],
+        context: C,
+        items: Sequence[T],
+        listener: Listener | None = None,
     ) -> Iterator[tuple[int, R]]:
-        """Yield ``(index, function(context, item))`` as the items finish.
+        """Yield ``(index, function(context, item))`` as the items finish, and pass on their events.
 
         A worker is sent a context once, so whatever that remembers serves later tasks.
         Only the context may hold classes that a script or a notebook defines.
         """
         if self._executor is None:
             with one_thread():
-                yield from enumerate(function(context, item) for item in items)
+                for index, item in enumerate(items):
+                    with heard_by(listener):
+                        result = function(context, item)
+                    yield index, result
             return
         token, packed = self._pack(context)
         try:
             if items and token != self._sent:
                 self._send(self._executor, packed)
                 self._sent = token
-            ended = _submit(self._executor, partial(_call, function, token), items)
+            call = partial(_call, function, token, listener is not None)
+            ended = _submit(self._executor, call, items)
             for _ in items:
-                index, future = ended.get()
+                index, future = self._listen_for(ended, listener) if listener else ended.get()
                 yield index, future.result()
         except BrokenExecutor:
             raise WorkerDied(
@@ -105,8 +129,18 @@ class Pool:
                 "run the same command again, with fewer --jobs"
             ) from None
 
+    def _listen_for(self, ended: SimpleQueue[T], listener: Listener) -> T:
+        """The next task that ends, after its events."""
+        found = None
+        while found is None:
+            with suppress(Empty):
+                found = ended.get(timeout=0.1)
+            for event in self._events.arrived():
+                listener(event)
+        return found
+
     def _send(self, executor: Executor, packed: bytes) -> None:
-        copies = [packed] * self.jobs
+        copies = list(enumerate([packed] * self.jobs))
         ended = _submit(executor, _receive, copies)
         for _ in copies:
             while not self._gate.arrived.acquire(timeout=0.2):
@@ -159,33 +193,33 @@ def _submit(
     return ended
 
 
-def _start(jobs: int) -> tuple[Executor, _Gate]:
+def _start(jobs: int) -> tuple[Executor, _Gate, EventLine]:
     """Fork where that is safe, which spares each worker its imports and their memory.
 
     Elsewhere loky starts new interpreters, without running the user's script again.
     """
     executor: Executor
-    if sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules:
-        fork = multiprocessing.get_context("fork")
-        gate = _Gate(fork.Semaphore(0), fork.Semaphore(0))
-        executor = ProcessPoolExecutor(jobs, fork, _enter_worker, (os.getpid(), gate))
+    forks = sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
+    way = multiprocessing.get_context("fork") if forks else loky.backend.get_context()
+    gate, events = _Gate(way.Semaphore(0), way.Semaphore(0)), EventLine(way.Lock())
+    given = os.getpid(), gate, events.sender
+    if forks:
+        executor = ProcessPoolExecutor(jobs, way, _enter_worker, given)
     else:
         # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
         env = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
-        spawn = loky.backend.get_context()
-        gate = _Gate(spawn.Semaphore(0), spawn.Semaphore(0))
         executor = loky.ProcessPoolExecutor(
-            jobs, initializer=_enter_worker, initargs=(os.getpid(), gate), env=env
+            jobs, initializer=_enter_worker, initargs=given, env=env
         )
     # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning), signals_held():
         executor.submit(int)
-    return executor, gate
+    return executor, gate, events
 
 
-def _enter_worker(parent: int, gate: _Gate) -> None:
-    global _gate
-    _gate = gate
+def _enter_worker(parent: int, gate: _Gate, sender: Sender) -> None:
+    global _gate, _sender
+    _gate, _sender = gate, sender
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if os.name == "posix":
@@ -202,22 +236,28 @@ def _end_with(parent: int) -> None:
     os._exit(1)
 
 
-def _receive(packed: bytes) -> None:
-    global _received
-    _received = packed
+def _receive(numbered: tuple[int, bytes]) -> None:
+    global _number, _received
+    # A worker keeps its first number, and with it its device.
+    _number, _received = numbered[0] if _number is None else _number, numbered[1]
     _gate.arrived.release()
     _gate.opened.acquire()
 
 
-def _call(function: Callable[[Any, T], R], token: str, item: T) -> R:
+def _call(function: Callable[[Any, T], R], token: str, is_heard: bool, item: T) -> R:
     global _received
-    result = call_packed(function, token, _received, item)
+    with heard_by(_sender if is_heard else None):
+        result = call_packed(function, token, _received, item, _number)
     _received = b""
     return result
 
 
-def call_packed(function: Callable[[Any, T], R], token: str, packed: bytes, item: T) -> R:
-    global _context
+def call_packed(
+    function: Callable[[Any, T], R], token: str, packed: bytes, item: T, number: int | None
+) -> R:
+    """In the worker of this number."""
+    global _context, _number
+    _number = number
     if _context[0] != token:
         _context = "", None  # frees the old one's memory first
         _context = token, pickle.loads(packed)  # from the parent's memory, never from a file

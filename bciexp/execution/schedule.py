@@ -2,31 +2,32 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 from bciexp.datasets.base import Dataset
 from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.splits import Split
+from bciexp.events import announce, within
+from bciexp.execution.boards import FoldBoard, StudyBoard
 from bciexp.execution.checkpoints import load_outcome, save_outcome
 from bciexp.execution.details import vote_details
 from bciexp.execution.outcome import Outcome, attempt
-from bciexp.execution.pool import C, Pool, R, T, one_thread
+from bciexp.execution.pool import C, Pool, R, T
 from bciexp.execution.shortcuts import covariance_first
 from bciexp.execution.storage_plan import storage_points
+from bciexp.execution.watching import Cell, Watcher, Watchers
 from bciexp.execution.workload import Workload, named_members
 from bciexp.hashing import digest
 from bciexp.io.recording import Run, Subject
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
-from bciexp.pipeline.context import in_context
 from bciexp.pipeline.prediction import vote
 from bciexp.pipeline.tree import Pipeline
-from bciexp.progress import progress_bar
+from bciexp.progress import progress_bar, shown
 from bciexp.tuning.space import TunedPipeline
-
-Cell = tuple[int, int]
-"""A pipeline and a fold, by their positions in `Workload.numbered` and `Workload.folds`."""
 
 
 def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSummary]:
@@ -34,7 +35,9 @@ def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSumm
     return _in_order(pool, "Reading recordings", summarise_run, dataset, runs)
 
 
-def run_folds(pool: Pool, work: Workload) -> tuple[list[list[Outcome]], int]:
+def run_folds(
+    pool: Pool, work: Workload, metric: str = "accuracy", watcher: Watcher | None = None
+) -> tuple[list[list[Outcome]], int]:
     """Each pipeline's outcomes on its `repeated` splits, and how many were there already."""
     counts = [len(work.splits) * pipeline.seeds for pipeline in work.pipelines]
     wanted = [(p, s) for s in range(max(counts)) for p, count in enumerate(counts) if s < count]
@@ -48,18 +51,32 @@ def run_folds(pool: Pool, work: Workload) -> tuple[list[list[Outcome]], int]:
     for p, s in agenda.to_score:
         groups[_shared_fit(work.folds[s]) or s, teams[p]].append((p, s))
     tasks = list(groups.values())
+    board = FoldBoard(work, agenda.to_score, metric)
+    watching = Watchers([board, watcher] if watcher else [board])
+
+    def note(cell: Cell, outcome: Outcome) -> None:
+        outcomes[cell] = outcome
+        watching.ended(cell, outcome)
+        count_votes(cell[1])
+
+    def count_votes(s: int) -> None:
+        for p, members in agenda.votes[s].items():
+            if (p, s) not in outcomes and all((m, s) in outcomes for m in members):
+                count = partial(_vote, work, work.numbered[p], [outcomes[m, s] for m in members])
+                _save(work, work.numbered[p], work.folds[s], outcome := attempt(count))
+                note((p, s), outcome)
+
+    for cell, outcome in list(outcomes.items()) if tasks else ():
+        watching.ended(cell, outcome)
+    for s in list(agenda.votes):
+        count_votes(s)
     prepare(pool, work, sorted({p for p, _ in agenda.to_score}))
-    with progress_bar("Scoring folds", len(agenda.to_score)) as advance:
-        for index, results in pool.map(_run_task, work, tasks):
+    with shown(board.progress) if tasks else nullcontext():
+        for index, results in pool.map(_run_task, work, tasks, watching.heard):
             for (p, s), outcome in zip(tasks[index], results, strict=True):
-                outcomes[p, s] = outcome
                 if not pool.is_local:  # whose workers may have another disk
                     _save(work, work.numbered[p], work.folds[s], outcome)
-                advance()
-    for (p, s), members in agenda.votes.items():
-        count = partial(_vote, work, work.numbered[p], [outcomes[m, s] for m in members])
-        outcomes[p, s] = attempt(count)
-        _save(work, work.numbered[p], work.folds[s], outcomes[p, s])
+                note((p, s), outcome)
     return [[outcomes[p, s] for s in range(count)] for p, count in enumerate(counts)], n_reused
 
 
@@ -68,18 +85,18 @@ class _Agenda:
 
     Attributes
     ----------
-    votes : each with the numbers of its members, and after any vote that is one of them
+    votes : by fold, each with the numbers of its members
     """
 
     def __init__(self, work: Workload) -> None:
         self.finished: dict[Cell, Outcome] = {}
         self.to_score: dict[Cell, None] = {}
-        self.votes: dict[Cell, list[int]] = {}
+        self.votes: dict[int, dict[int, list[int]]] = defaultdict(dict)
         self._work = work
         self._first = {own.key: number for number, own in list(enumerate(work.numbered))[::-1]}
 
     def add(self, p: int, s: int) -> None:
-        if any((p, s) in known for known in (self.finished, self.to_score, self.votes)):
+        if (p, s) in self.finished or (p, s) in self.to_score or p in self.votes[s]:
             return
         work, pipeline = self._work, self._work.numbered[p]
         if outcome := _finished(work, pipeline, work.folds[s]):
@@ -88,7 +105,7 @@ class _Agenda:
             members = [self._first[member.key] for member in pipeline.branches]
             for member in members:
                 self.add(member, s)
-            self.votes[p, s] = members
+            self.votes[s][p] = members
         else:
             self.to_score[p, s] = None
 
@@ -149,13 +166,20 @@ class StudyTask(NamedTuple):
     splits: Sequence[Split]
 
 
-def run_studies(pool: Pool, work: Workload, tasks: Sequence[StudyTask]) -> list[Outcome]:
+def run_studies(
+    pool: Pool, work: Workload, tasks: Sequence[StudyTask], watcher: Watcher | None = None
+) -> list[Outcome]:
     """Each study's outcome, which has a search and no prediction."""
     prepare(pool, work, sorted({task.pipeline for task in tasks}))
-    if pool.is_local and len(tasks) == 1 and work.tuning.most_trials:
-        with progress_bar("Search trials", work.tuning.most_trials) as advance, one_thread():
-            return [_run_study(work, tasks[0], on_trial=advance)]
-    return _in_order(pool, "Studies", _run_study, work, tasks)
+    whose = ("" if task.subject is None else f", subject {task.subject}" for task in tasks)
+    titles = [work.numbered[t.pipeline].name + own for t, own in zip(tasks, whose, strict=True)]
+    board, outcomes = StudyBoard(work, titles), {}
+    watching = Watchers([board, watcher] if watcher else [board])
+    with shown(board.progress):
+        for index, outcome in pool.map(_run_study, work, list(enumerate(tasks)), watching.heard):
+            outcomes[index] = outcome
+            board.study_ended(index)
+    return [outcomes[index] for index in range(len(tasks))]
 
 
 def prepare(pool: Pool, work: Workload, needed: list[int]) -> None:
@@ -189,12 +213,13 @@ def _finished(work: Workload, pipeline: Pipeline, split: Split) -> Outcome | Non
 
 def _run_task(work: Workload, cells: list[Cell]) -> list[Outcome]:
     outcomes = []
-    for pipeline, split in ((work.numbered[p], work.folds[s]) for p, s in cells):
-        device = work.device_of(pipeline, cells[0][1])
-        with in_context(device=device):
+    for before, (p, s) in pairwise([(), *cells]):
+        pipeline, split = work.numbered[p], work.folds[s]
+        with work.running_on(device := work.device_of(pipeline, cells[0][1])), within(cell=(p, s)):
+            announce("fold", after=before)
             outcome = attempt(partial(work.score_fold, pipeline, split))
-        outcomes.append(replace(outcome, device=device))
-        _save(work, pipeline, split, outcomes[-1])
+            outcomes.append(replace(outcome, device=device))
+            _save(work, pipeline, split, outcomes[-1])
     return outcomes
 
 
@@ -203,17 +228,16 @@ def _save(work: Workload, pipeline: Pipeline, split: Split, outcome: Outcome) ->
         save_outcome(work.cache, key, outcome)
 
 
-def _run_study(
-    work: Workload, task: StudyTask, on_trial: Callable[[], None] = lambda: None
-) -> Outcome:
+def _run_study(work: Workload, numbered: tuple[int, StudyTask]) -> Outcome:
+    number, task = numbered
+
     def search() -> Outcome:
         pipeline = work.numbered[task.pipeline]
         assert isinstance(pipeline, TunedPipeline)
         pipeline.load_libraries()
         part = "all subjects" if task.subject is None else f"subject {task.subject}"
-        turn = 0 if task.subject is None else list(work.runner.trials.rows).index(task.subject)
-        with in_context(device=work.device_of(pipeline, task.pipeline + turn)):
-            history = work.search(pipeline, task.splits, part, on_trial)
+        with work.running_on(work.device_of(pipeline, number)), within(task=number):
+            history = work.search(pipeline, task.splits, part)
         return Outcome(error=history.failure, traceback=history.failure, search=history)
 
     return attempt(search)

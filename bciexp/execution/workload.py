@@ -1,7 +1,8 @@
 """What every task of one launch needs, and the scoring of one fold."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,12 +14,16 @@ from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
+from bciexp.events import within
 from bciexp.execution.cache import Cache
 from bciexp.execution.controls import ControlRunner
 from bciexp.execution.details import OCCLUDED_FOLDS, details, fold_occlusion, gets_occlusion
+from bciexp.execution.drafts import keeping_drafts
 from bciexp.execution.engine import Engine
 from bciexp.execution.outcome import Outcome
+from bciexp.execution.pool import worker_number
 from bciexp.hashing import digest
 from bciexp.io.recording import Subject
 from bciexp.neural import Network
@@ -34,7 +39,8 @@ from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 class Workload:
     """Pipelines, and the means to score them. Without a cache, folds take the plain path.
 
-    ``controls`` is None where they are switched off, and occlusion with them.
+    ``controls`` is None where they are switched off, and occlusion with them. ``resumes`` is
+    whether a later launch will find the cache.
     """
 
     runner: FoldRunner
@@ -44,6 +50,8 @@ class Workload:
     cache: Cache | None
     devices: Sequence[str]
     controls: ControlRunner | None = None
+    resumes: bool = False
+    offline: bool = False
     _studies: LRUCache[tuple[str, str], History] = field(default_factory=lambda: LRUCache(32))
 
     @property
@@ -82,8 +90,28 @@ class Workload:
         return [self.splits[self.compared[place]] for place in places]
 
     def device_of(self, pipeline: Pipeline, turn: int) -> str:
-        """Tasks take the devices in turn."""
-        return self.devices[turn % len(self.devices)] if pipeline.uses_device else "cpu"
+        return self._device(turn) if pipeline.uses_device else "cpu"
+
+    def _device(self, turn: int) -> str:
+        """Each worker keeps to one device. Without workers, tasks take the devices in turn."""
+        number = worker_number()
+        return self.devices[(turn if number is None else number) % len(self.devices)]
+
+    @contextmanager
+    def running_on(self, device: str) -> Iterator[None]:
+        """The context of a task that fits."""
+        with (
+            in_context(device=device, offline=self.offline),
+            keeping_drafts(self.cache if self.resumes else None),
+        ):
+            yield
+
+    def metrics_of(self, split: Split, outcome: Outcome, subject: Subject) -> dict[str, float]:
+        """Those of one test subject, in a fold that succeeded."""
+        trials, found = self.runner.trials, outcome.prediction
+        assert found is not None
+        own = np.isin(split.test, trials.rows[subject])
+        return metrics(trials.codes[split.test[own]], found.predicted[own], found.scores[own])
 
     def fold_key(self, pipeline: Pipeline, split: Split) -> str | None:
         """A hash of all that a fold's outcome depends on, or None if that cannot be known."""
@@ -103,13 +131,16 @@ class Workload:
         assert isinstance(self.runner, Engine)
         subject, pipelines = task[0], [self.numbered[index] for index in task[1]]
         turn = list(self.runner.trials.rows).index(subject)
-        with in_context(device=self.devices[turn % len(self.devices)]):
+        with in_context(device=self._device(turn)):
             self.runner.prepare(pipelines, subject, self.controls)
 
     def score_fold(self, pipeline: Pipeline, split: Split) -> Outcome:
         """Fit and predict, after the studies inside the training fold if there are searches."""
         pipeline.load_libraries()
-        histories = {tuned: self._search_fold(tuned, split) for tuned in tuned_in(pipeline)}
+        histories = {}
+        for tuned in tuned_in(pipeline):
+            with within() if tuned is pipeline else within(member=tuned.name):
+                histories[tuned] = self._search_fold(tuned, split)
         if failure := first_failure(pipeline, histories):
             searched = _by_member(pipeline, None, histories)
             return replace(searched, error=failure, traceback=failure)
@@ -124,20 +155,14 @@ class Workload:
         run = trials.first_run(trials.by_subject(split.test)[0][0])
         return replace(outcome, details=details(self.runner, fitted, prediction.channels, run))
 
-    def search(
-        self,
-        pipeline: TunedPipeline,
-        splits: Sequence[Split],
-        part: str,
-        on_trial: Callable[[], None] = lambda: None,
-    ) -> History:
+    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], part: str) -> History:
         """Run or resume a study. ``part`` names the data that it sees."""
         from bciexp.tuning.study import Study
 
         study = Study(self.runner, pipeline, splits, self.tuning, f"{pipeline.name} {part}")
         # A member's study is the one that it has alone, whatever device the other members need.
         with in_context() if pipeline.uses_device else in_context(device="cpu"):
-            return study.run(self.storage, on_trial)
+            return study.run(self.storage)
 
     def _search_fold(self, pipeline: TunedPipeline, split: Split) -> History:
         trials, key = self.runner.trials, (pipeline.key, replace(split, train=split.general).key)

@@ -10,28 +10,27 @@ from bciexp.config.unparsing import described_entry
 from bciexp.errors import BciexpError
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.inner import whole_splits
+from bciexp.events import heard_by
+from bciexp.execution.boards import FitBoard
 from bciexp.execution.details import details
 from bciexp.execution.outcome import Outcome, attempt
 from bciexp.execution.pool import one_thread
 from bciexp.execution.schedule import prepare
 from bciexp.execution.workload import Workload, first_failure
-from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
+from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.setup import Setup, whole_split
 from bciexp.models.decoder import Decoder, amplitude
+from bciexp.models.marks import training_marks
 from bciexp.models.model import Model
 from bciexp.models.pooling import TrainingSets, pooled_in
-from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
-from bciexp.progress import progress_bar
-from bciexp.tracking.logged_model import pyfunc_files
-from bciexp.tracking.params import pipeline_params
-from bciexp.tracking.record import Record
-from bciexp.tracking.run_records import common_files, common_tags
-from bciexp.tracking.store import Store
+from bciexp.progress import shown, stage
+from bciexp.tracking.logged_model import model_record
 from bciexp.tracking.tracker import Tracker
+from bciexp.tracking.view import SCORES
 from bciexp.tuning.history import History
 from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
@@ -61,14 +60,20 @@ def fit_model(
 
     The other arguments are those of `run_experiment`. ``about["run_id"]`` is its MLflow run.
     """
-    store = None if tracking is False else Store.at(tracking)
+    store = opened_store(tracking)
     launch = launched(
         experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline, own=own
     )
     with launch as (setup, pool), opened_cache(cache) as opened:
-        work = setup.workload(opened)
+        work = setup.workload(opened, resumes=cache)
         prepare(pool, work, [0])
-        with one_thread(), in_context(device=work.device_of(work.pipelines[0], 0)):
+        board = FitBoard(work)
+        with (
+            one_thread(),
+            work.running_on(work.device_of(work.pipelines[0], 0)),
+            heard_by(board.heard),
+            shown(board.progress),
+        ):
             model, warnings = _fit(setup, work)
 
     notes = [*warnings, *_unscored_notes(setup)]
@@ -77,19 +82,10 @@ def fit_model(
     if path is not None:
         model.save(path)
     if store:
-        about, fitted = model.about, model._decoder.fitted
-        name = f"fit {fitted.pipeline.name}"
-        record = Record(
-            name=name,
-            key=None,
-            params=pipeline_params(about["experiment"], fitted.pipeline, about["pipeline"]),
-            metrics=about["measured"],
-            tags=common_tags(about, fitted.adapts) | {"bciexp.kind": "model"},
-            files={**common_files(about, [*setup.notes, *notes]), **pyfunc_files(model)},
-            dataset=(setup.trials.dataset.name, setup.trials.fingerprint),
-        )
-        with Tracker(store, setup.experiment.name) as tracker:
-            about["run_id"] = tracker.log([record]).get(name)
+        view = {"name": SCORES, "metric": str(setup.experiment.metric), "settings": []}
+        with stage("Logging to MLflow"), Tracker(store, setup.experiment.name, view) as tracker:
+            record = model_record(model, setup.trials, setup.splits, [*setup.notes, *notes])
+            model.about["run_id"] = tracker.log([record]).get(record.name)
     return model
 
 
@@ -118,8 +114,7 @@ def _study(setup: Setup, work: Workload, pipeline: TunedPipeline) -> History:
     inner = whole_splits(
         setup.trials.table, setup.splits, work.tuning.inner_folds, work.runner.seed
     )
-    with progress_bar("Search trials", work.tuning.most_trials or 0) as advance:
-        return work.search(pipeline, inner, "all subjects", advance)
+    return work.search(pipeline, inner, "all subjects")
 
 
 def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipeline) -> Model:
@@ -132,7 +127,9 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     evaluation, sets = setup.experiment.evaluation, None
     if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
         sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
-    return Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
+    model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
+    about["training_marks"] = training_marks(trials, model.channels)
+    return model
 
 
 def _unscored_notes(setup: Setup) -> list[str]:

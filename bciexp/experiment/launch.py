@@ -6,19 +6,24 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
 from bciexp.errors import BciexpError, SettingError, listing
-from bciexp.execution.cache import Cache, cache_folder
+from bciexp.execution.cache import Cache
 from bciexp.execution.eviction import size_limit, trim
 from bciexp.execution.pool import Pool, available_cores
 from bciexp.experiment.setup import Purpose, Setup, find_runs, set_up
+from bciexp.folders import cache_folder
 from bciexp.neural.devices import check_spelling
+from bciexp.pipeline.context import in_context
+from bciexp.progress import stage
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
+from bciexp.tracking.store import Store
+from bciexp.tracking.writer_process import warm_up
 
 PathLike = str | os.PathLike[str]
 Spec = PathLike | Mapping[str, Any]
@@ -43,12 +48,24 @@ def launched(
         raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
     device = check_spelling(device)
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
-    with source.locating():
+    offline = offline or data is not None
+    with source.locating(), in_context(offline=offline), stage("Checking the experiment"):
         experiment = parse(source.values, Path(source.name).stem or "experiment", data, own)
         experiment = _suited(experiment, purpose, only)
-        runs = find_runs(experiment, may_download=data is None and not offline)
+        runs = find_runs(experiment, may_download=not offline)
         with _new_pool(jobs, scheduler) as pool:
-            yield set_up(experiment, runs, pool, purpose, device), pool
+            setup = set_up(experiment, runs, pool, purpose, device, may_shrink=jobs is None)
+            with stage("Starting the work"):
+                yield setup, pool
+
+
+def opened_store(tracking: PathLike | Literal[False] | None) -> Store | None:
+    """Where to log, if anywhere. The writer gets ready meanwhile."""
+    if tracking is False:
+        return None
+    store = Store.at(tracking)
+    warm_up(tracking)
+    return store
 
 
 @contextmanager

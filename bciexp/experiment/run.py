@@ -12,15 +12,16 @@ from bciexp.execution.control_schedule import run_controls
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import run_folds
 from bciexp.execution.workload import Workload
-from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
+from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.io.electrodes import has_position
+from bciexp.progress import stage
 from bciexp.reporting.console import failure_lines
 from bciexp.reporting.files import output_folder
 from bciexp.reporting.results import Results
 from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
-from bciexp.tracking.run_records import run_records
-from bciexp.tracking.store import Store
+from bciexp.tracking.live_runs import LiveRuns, scores_view
+from bciexp.tracking.run_records import planned_runs, run_records
 from bciexp.tracking.tracker import Tracker
 
 _log = logging.getLogger("bciexp")
@@ -66,30 +67,31 @@ def run_experiment(
     ------
     BciexpError : for a bad experiment or bad data
     """
-    store = None if tracking is False else Store.at(tracking)
+    store, resumes = opened_store(tracking), cache and not plain
     launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, own=own)
-    loading = None
+    loading = tracker = live = None
     with ExitStack() as tracked:
-        with launch as (setup, pool):
+        with launch as (setup, pool), opened_cache(resumes) as opened:
             spec, trials, splits = setup.experiment, setup.trials, setup.splits
             folder = None if out is None else output_folder(out)
-            tracker = tracked.enter_context(Tracker(store, spec.name))
-            if pool.is_local and pool.jobs == 1:
-                tracker.wait()  # or its imports would be timed with the first folds
-            elif store or folder:
-                loading = threading.Thread(target=_load_reporting, args=(tracker,), daemon=True)
-                loading.start()
+            about, metric = setup.about(), str(spec.metric)
             supported, skipped = plan_controls(spec.controls, trials, spec.paradigm, spec.pipelines)
-            with opened_cache(cache and not plain) as opened:
-                work = setup.workload(
-                    None if plain else opened, supported if spec.controls else None
-                )
-                outcomes, n_reused = run_folds(pool, work)
-                controls = _scored(pool, work) | skipped
+            checked = supported if spec.controls else None
+            work = setup.workload(None if plain else opened, checked, resumes=resumes)
+            if store:
+                view = scores_view(planned := planned_runs(work, about), about["experiment"])
+                tracker = tracked.enter_context(Tracker(store, spec.name, view, resumes=resumes))
+                live = LiveRuns(tracker, work, planned, metric)
+            # With one job, its imports would be timed with the first folds.
+            if (store or folder) and not (pool.is_local and pool.jobs == 1):
+                loading = threading.Thread(target=_load_reporting, daemon=True)
+                loading.start()
+            outcomes, about["n_reused"] = run_folds(pool, work, metric, live)
+            controls = _scored(pool, work) | skipped
 
+        tracked.enter_context(stage("Writing the results"))
         if loading:
             loading.join()
-        about = setup.about() | {"n_reused": n_reused}
         checks = {name: controls[name] for name in spec.controls}
         tables = gather(
             trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about, checks
@@ -103,12 +105,8 @@ def run_experiment(
             if folder:
                 results.save(folder)
         finally:
-            if store:
-                repeatable = cache and not plain
-                records = run_records(
-                    results, trials, splits, spec.pipelines, repeatable=repeatable
-                )
-                results.run_ids.update(tracker.log(records))
+            if tracker:
+                results.run_ids.update(tracker.log(run_records(results, trials, splits, planned)))
     return results
 
 
@@ -120,9 +118,8 @@ def _scored(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
     }
 
 
-def _load_reporting(tracker: Tracker) -> None:
+def _load_reporting() -> None:
     """Import for the report while the workers compute, rather than alone at the end."""
-    tracker.wait()
     import_module("bciexp.reporting.figures.gallery")
     import_module("bciexp.reporting.report")
     import_module("matplotlib.backends.backend_svg")

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bciexp.config.spec import Experiment
-from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.errors import Place, Problems, SettingError, counted, under
 from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
 from bciexp.evaluation.controls.base import Control
@@ -34,9 +34,11 @@ from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.reach import reach_notes
 from bciexp.io.recording import Run
-from bciexp.neural.devices import find_devices
+from bciexp.neural.devices import find_devices, unusable_gpu
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.tree import Pipeline
+from bciexp.progress import stage
 
 _log = logging.getLogger("bciexp")
 Purpose = Literal["run", "tune", "fit"]
@@ -52,7 +54,13 @@ class Setup:
     devices: list[str]
     notes: list[str] = field(default_factory=list)
 
-    def workload(self, cache: Cache | None, controls: Sequence[Control] | None = None) -> Workload:
+    def workload(
+        self,
+        cache: Cache | None,
+        controls: Sequence[Control] | None = None,
+        *,
+        resumes: bool = False,
+    ) -> Workload:
         """What the workers need. Without a cache, they take the plain path."""
         experiment, trials, seed = self.experiment, self.trials, self.experiment.seed
         runner = (
@@ -69,6 +77,8 @@ class Setup:
             cache,
             self.devices,
             checks,
+            resumes,
+            run_context().offline,
         )
 
     def about(self) -> dict[str, Any]:
@@ -100,12 +110,24 @@ def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
 
 
 def set_up(
-    experiment: Experiment, runs: list[Run], pool: Pool, purpose: Purpose, device: str
+    experiment: Experiment,
+    runs: list[Run],
+    pool: Pool,
+    purpose: Purpose,
+    device: str,
+    *,
+    may_shrink: bool = False,
 ) -> Setup:
-    """Read the recordings, make the splits, and check every pipeline against both."""
-    devices = ["cpu"]
-    if device != "cpu" and (device != "auto" or any(p.uses_device for p in experiment.pipelines)):
-        [(_, devices)] = pool.map(_find_devices, None, [device])
+    """Read the recordings, make the splits, and check every pipeline against both.
+
+    With ``may_shrink``, the pool is left with a worker for each GPU that the pipelines use.
+    """
+    devices, uses_device = ["cpu"], any(p.uses_device for p in experiment.pipelines)
+    if device != "cpu" and (device != "auto" or uses_device):
+        with stage("Loading torch"):
+            [(_, (devices, unusable))] = pool.map(_find_devices, None, [device])
+        if unusable:
+            _log.warning(unusable)
     trials = experiment.paradigm.trials(
         experiment.dataset, read_runs(pool, experiment.dataset, runs)
     )
@@ -134,8 +156,10 @@ def set_up(
         with problems.under():
             notes += check_pipeline(experiment, place, pipeline, trials, folds, inner)
     problems.raise_any()
-    for _ in pool.map(_load_libraries, placed, range(len(placed))):
-        pass
+    if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
+        _share_out(pool, devices)
+    with stage("Loading libraries"):
+        list(pool.map(_load_libraries, (placed, run_context().offline), range(len(placed))))
     notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
     notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
     notes += one_class_notes(trials, splits) if purpose != "fit" else []
@@ -170,12 +194,20 @@ def whole_split(trials: Trials, splits: list[Split]) -> Split:
     return Split(0, rows, trials.by_subject(rows)[0][1], splits[0].unit if splits else ())
 
 
-def _find_devices(_: None, wanted: str) -> list[str]:
+def _share_out(pool: Pool, devices: list[str]) -> None:
+    """Each worker holds a copy of torch's runtime on its GPU, so one per core would fill it."""
+    if pool.jobs > len(devices):
+        workers = counted(len(devices), "worker")
+        _log.info(f"Using {workers}, one for each GPU. If they have memory to spare, raise --jobs")
+        pool.shrink(len(devices))
+
+
+def _find_devices(_: None, wanted: str) -> tuple[list[str], str]:
     """In a worker, which spares the parent torch's import and its memory."""
-    return find_devices(wanted)
+    return find_devices(wanted), unusable_gpu() if wanted == "auto" else ""
 
 
-def _load_libraries(placed: list[tuple[Place, Pipeline]], index: int) -> None:
-    place, pipeline = placed[index]
-    with under(*place):
+def _load_libraries(given: tuple[list[tuple[Place, Pipeline]], bool], index: int) -> None:
+    place, pipeline = given[0][index]
+    with under(*place), in_context(offline=given[1]):
         pipeline.load_libraries()

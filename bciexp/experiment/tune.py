@@ -13,18 +13,20 @@ from bciexp.execution.outcome import Outcome
 from bciexp.execution.schedule import StudyTask, run_studies
 from bciexp.execution.workload import Workload
 from bciexp.experiment.cautions import subject_mark
-from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache
+from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.setup import Setup, tuning_splits
 from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
+from bciexp.progress import stage
 from bciexp.reporting.files import file_stem, output_folder
 from bciexp.reporting.winners import Winners
 from bciexp.results.gathering import outcome_notes
 from bciexp.results.searches import importance_table, search_table, stacked
 from bciexp.results.tables import channel_table
 from bciexp.serialising import to_yaml
-from bciexp.tracking.store import Store
-from bciexp.tracking.study_records import study_record
+from bciexp.tracking.descriptions import declared_use
+from bciexp.tracking.live_studies import LiveStudies
+from bciexp.tracking.study_records import StudyRun
 from bciexp.tracking.tracker import Tracker
 from bciexp.tuning.history import History
 from bciexp.tuning.space import tuned_in, with_winners
@@ -50,19 +52,23 @@ def tune_experiment(
 
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
-    store = None if tracking is False else Store.at(tracking)
+    store, tracker, live = opened_store(tracking), None, None
     options = overrides, data, jobs, offline, device, scheduler
     launch = launched(experiment, *options, purpose="tune", own=own)
     with ExitStack() as tracked:
         with launch as (setup, pool):
             folder = None if out is None else output_folder(out)
-            tracker = tracked.enter_context(Tracker(store, setup.experiment.name))
             with opened_cache(cache) as opened:
-                tasks = study_tasks(setup, work := setup.workload(opened))
-                if pool.is_local and 1 in (pool.jobs, len(tasks)):
-                    tracker.wait()  # or its imports would be timed with the first search trials
-                outcomes = run_studies(pool, work, tasks)
+                tasks = study_tasks(setup, work := setup.workload(opened, resumes=cache))
+                if store:
+                    runs = _study_runs(setup, work, tasks)
+                    tracker = Tracker(store, setup.experiment.name, resumes=cache)
+                    live = LiveStudies(
+                        tracked.enter_context(tracker), runs, work.tuning.most_trials
+                    )
+                outcomes = run_studies(pool, work, tasks, live)
 
+        tracked.enter_context(stage("Writing the results"))
         studies = [
             _Finished(work.numbered[task.pipeline], task.subject, outcome)
             for task, outcome in zip(tasks, outcomes, strict=True)
@@ -76,12 +82,10 @@ def tune_experiment(
             if folder:
                 winners.save(folder)
         finally:
-            if store:
+            if tracker:
                 records = [
-                    study_record(
-                        winners, p, described_entry(p), subject, outcome.search, _file_name(subject)
-                    )
-                    for p, subject, outcome in studies
+                    run.ended(winners, outcome.search, _file_name(run.subject))
+                    for run, outcome in zip(runs, outcomes, strict=True)
                     if outcome.search
                 ]
                 winners.run_ids.update(tracker.log(records))
@@ -100,6 +104,15 @@ def study_tasks(setup: Setup, work: Workload) -> list[StudyTask]:
         for pipeline in experiment.tuned
         for subject, splits in parts.items()
     ]
+
+
+def _study_runs(setup: Setup, work: Workload, tasks: Sequence[StudyTask]) -> list[StudyRun]:
+    about, runs = setup.about(), []
+    for task in tasks:
+        pipeline = work.numbered[task.pipeline]
+        use = declared_use(pipeline, setup.trials, task.splits)
+        runs.append(StudyRun(about, pipeline, described_entry(pipeline), task.subject, use))
+    return runs
 
 
 class _Finished(NamedTuple):

@@ -13,6 +13,7 @@ from bciexp.hashing import digest
 from bciexp.io.events import only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
+from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
@@ -143,8 +144,14 @@ def _label_subject(model: Model, found: Wanted, source: Input) -> pd.DataFrame:
             if isinstance(source.dataset, Competition) and own.parts:
                 row["id"] = source.dataset.listed(run)[index].id
             rows.append(row | {"cue_s": own.cues[place] / own.sfreq, "label": own.labels[place]})
+    known = {}
+    if "training_marks" in model.about:
+        seen = set(model.about["training_marks"].split())
+        marks = (mark for _, own, _ in found for mark in trial_marks(own, model.channels))
+        known["in_training"] = [mark in seen for mark in marks]
     return pd.DataFrame(rows).assign(
         predicted=predicted,
         **{f"score_{name}": scores[:, index] for index, name in enumerate(model.classes)},
         simulated=source.dataset.simulated or model.about["simulated"],
+        **known,
     )

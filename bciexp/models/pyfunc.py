@@ -1,5 +1,6 @@
 """A model as MLflow's ``pyfunc``. Stored models name this module, so it never moves."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,9 +16,30 @@ class _Predictor:
     def predict(self, model_input: Any, params: Any = None) -> Array:
         """From raw trials, or a mapping of ``trials`` and `Model`'s keywords.
 
-        That may also have ``calibration`` trials, and their ``calibration_labels``.
+        That may also have ``calibration`` trials, and their ``calibration_labels``. The keywords
+        may be ``params`` instead.
         """
+        from mlflow import MlflowException
+
+        class Refusal(MlflowException, DataError):
+            """A server passes on the message only of MLflow's own errors."""
+
         given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
+        try:
+            return self._predict(self._changed(params or {}) | given)
+        except DataError as error:
+            raise Refusal.invalid_parameter_value(str(error)) from None
+
+    def _changed(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """MLflow fills in the signature's defaults, which stand for no keyword."""
+        usual = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
+        return {
+            name: value
+            for name, value in params.items()
+            if not (math.isnan(value) if name == "tmin" else value == usual.get(name))
+        }
+
+    def _predict(self, given: dict[str, Any]) -> Array:
         if "trials" not in given:
             raise DataError(f"the input has {listing(given)}. Put the trials under 'trials'")
         trials, calibration = given.pop("trials"), given.pop("calibration", None)

@@ -1,6 +1,7 @@
 """Where torch computes."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -17,7 +18,8 @@ def find_devices(wanted: str) -> list[str]:
     """The devices that folds take in turn: for ``auto`` and ``cuda``, every GPU."""
     import torch
 
-    found = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    count = 0 if unusable_gpu() else torch.cuda.device_count()
+    found = [f"cuda:{index}" for index in range(count)]
     found += ["mps"] if torch.backends.mps.is_available() else []
     if wanted == "auto":
         return found or ["cpu"]
@@ -25,7 +27,20 @@ def find_devices(wanted: str) -> list[str]:
         return chosen
     raise BciexpError(
         f"--device {wanted}: torch {torch.__version__} finds no such device here. "
-        f"Choose from: {listing([*found, 'cpu', 'auto'])}"
+        f"Choose from: {listing([*found, 'cpu', 'auto'])}. {unusable_gpu()}".rstrip(". ")
+    )
+
+
+def unusable_gpu() -> str:
+    """A note if torch counts a GPU that it cannot use, as with a driver that is too old for it."""
+    import torch
+
+    with warnings.catch_warnings(action="ignore"):
+        if not torch.cuda.device_count() or torch.cuda.is_available():
+            return ""
+    return (
+        f"torch {torch.__version__} sees a GPU but cannot use it, so only the CPU computes. Update "
+        "the NVIDIA driver, or install the build of torch for the driver's CUDA version"
     )
 
 

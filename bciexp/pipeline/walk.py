@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from time import perf_counter
 
 import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import listing
+from bciexp.events import within
 from bciexp.io.recording import Subject
 from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, side_by_side
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.causality import one_by_one, running
+from bciexp.pipeline.context import clock
 from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.layouts import layout_after, rate_notes
@@ -73,11 +74,11 @@ class Walk:
         )
         findings = self._probe(fitted, last, call, block, _CLASSIFIER_PROBES)
         call.scoring_s.clear()
-        start = perf_counter()
+        start = clock()
         parts = map(block.take, rows.each_subject()) if call.recipe.adapts else [block]
         outputs = (replace(b, data=self._output(fitted, last, call, b, findings)) for b in parts)
         output = gather(outputs, rows).data
-        seconds = perf_counter() - start - sum(call.scoring_s)
+        seconds = clock() - start - sum(call.scoring_s)
         return Prediction(
             *labels_and_scores(output, block, fitted.trained),
             has_probabilities=call.with_scores and call.scoring_method() == "predict_proba",
@@ -139,9 +140,9 @@ class Walk:
         last = len(pipeline.steps) - 1
         fitted, block = self.fit_transform(pipeline, last, training)
         call = self._new_call(pipeline, last, block, training.seed)
-        start = perf_counter()
+        start = clock()
         call.fit(block, training)
-        seconds = perf_counter() - start
+        seconds = clock() - start
         return replace(
             fitted,
             estimators={**fitted.estimators, last: call.estimator},
@@ -152,9 +153,13 @@ class Walk:
     def _fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
         if pipeline.join != "vote":
             return self.fit_on_all(pipeline, self.without_rejected(pipeline, training))
-        members = tuple(self.fit(member, training) for member in pipeline.branches)
+        members = tuple(self._fit_named(member, training) for member in pipeline.branches)
         fit_s, n_train = sum(m.fit_s for m in members), max(m.n_train for m in members)
         return FittedPipeline(pipeline, branches=members, fit_s=fit_s, n_train=n_train)
+
+    def _fit_named(self, member: Pipeline, training: Training) -> FittedPipeline:
+        with within(member=member.name):
+            return self.fit(member, training)
 
     def _fit_step(
         self, pipeline: Pipeline, training: Training, n: int
@@ -163,7 +168,7 @@ class Walk:
         if pipeline.steps[n - 1].scope != "fitted":
             return fitted, for_classes(self._step(fitted, n - 1, block), fitted.trained)
         call = self._new_call(pipeline, n - 1, block, training.seed)
-        start = perf_counter()
+        start = clock()
         block = _after(call, block, call.fit_transform(block, training), start)
         return replace(fitted, estimators={**fitted.estimators, n - 1: call.estimator}), block
 
@@ -186,13 +191,14 @@ class Walk:
         def held_out_scores() -> Block:
             blocks = []
             for train, test in training.inner_folds(training.rows.index, n_folds):
-                own = inner.fit(member, training.only(train))
+                with within(aside=True):
+                    own = inner.fit(member, training.only(train))
                 block = inner._scores(own, stack, Rows(training.rows.source, test, "test"))
                 blocks.append(replace(block, seconds=block.seconds + own.fit_s))
             return gather(blocks, training.rows)
 
         block = self.memo.in_fold(("held out", member.key, n_folds, training.key), held_out_scores)
-        fitted = self.fit(member, training)
+        fitted = self._fit_named(member, training)
         return fitted, replace(block, seconds=block.seconds + fitted.fit_s)
 
     def _scores(self, member: FittedPipeline, stack: FittedPipeline, rows: Rows) -> Block:
@@ -231,7 +237,7 @@ class Walk:
         else:
             call = self._new_call(pipeline, index, block, self.seed)
         findings = self._probe(fitted, index, call, block, _TRANSFORMER_PROBES)
-        start = perf_counter()
+        start = clock()
         after = _after(call, block, self._output(fitted, index, call, block, findings), start)
         if not self.checks_scopes or recipe.is_ours:
             return after
@@ -304,6 +310,6 @@ class Walk:
 
 
 def _after(call: Call, before: Block, output: Array, start: float) -> Block:
-    seconds = before.seconds + perf_counter() - start
+    seconds = before.seconds + clock() - start
     after = Block(output, layout_after(call, output), before.rows, seconds, before.findings)
     return in_order(before, after)

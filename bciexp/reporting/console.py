@@ -26,7 +26,7 @@ def print_results(results: ResultTables, console: Console) -> None:
     experiment, summary = results.about["experiment"], results.summary
     metric = results._comparison.metric
     console.print(experiment["name"], style="bold")
-    console.print(describe(results.about), end="\n\n", soft_wrap=True)
+    console.print(describe(results.about), end="\n\n", soft_wrap=not console.is_terminal)
     for condition, own in by_condition(summary, results._conditions):
         rows = own.sort_values(metric, ascending=False, kind="stable").to_dict("records")
         if condition:
@@ -160,7 +160,7 @@ def _table(rows: list[dict[str, str]], n_left: int) -> Table:
 def print_winners(winners: StudyTables, console: Console) -> None:
     about, tuning = winners.about, winners.about["experiment"]["tuning"]
     console.print(about["experiment"]["name"], style="bold")
-    console.print(describe(about).rpartition(",")[0], end="\n\n", soft_wrap=True)
+    console.print(describe(about).rpartition(",")[0], end="\n\n", soft_wrap=not console.is_terminal)
     timed = "latency" in tuning["objectives"]
     headers = (
         "subject",
@@ -176,7 +176,9 @@ def print_winners(winners: StudyTables, console: Console) -> None:
             cells = [row["pipeline"], row["subject"], row["trial"], number(row["selection_score"])]
             cells += [int(row["n_channels"]), *([duration(row["latency_s"])] if timed else [])]
             style = None if row["chosen"] else "dim"
-            table.add_row(*map(str, cells), _settings(row, len(about["channels"])), style=style)
+            table.add_row(
+                *map(str, cells), trial_settings(row, len(about["channels"])), style=style
+            )
     console.print(table)
     lines = [
         f"\nA selection score ({tuning['objectives'][0]}) is the best of many tries, so it is too "
@@ -185,10 +187,10 @@ def print_winners(winners: StudyTables, console: Console) -> None:
     if len(tuning["objectives"]) > 1:
         lines.append("The rows are the Pareto front: no other trial is both better and cheaper.")
     for line in lines:
-        console.print(line, style="dim", soft_wrap=True)
+        console.print(line, style="dim", soft_wrap=not console.is_terminal)
 
 
-def _settings(row: dict[str, Any], n_channels: int) -> str:
+def trial_settings(row: dict[str, Any], n_channels: int) -> str:
     parts = [
         f"{key.removeprefix('param_')}={f'{value:.4g}' if isinstance(value, float) else value}"
         for key, value in row.items()

@@ -1,10 +1,13 @@
 """Writing result files: whole or not at all, and safe to open in a spreadsheet."""
 
 import json
+import logging
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +17,7 @@ from bciexp.atomic import Files, encoded, replace_file
 from bciexp.errors import BciexpError
 from bciexp.hashing import digest
 
+_log = logging.getLogger("bciexp")
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 
 
@@ -79,6 +83,32 @@ def write_listed(folder: str | os.PathLike[str], files: Files, about: Mapping[st
     marks = {name: digest(encoded(content)) for name, content in files.items()}
     text = json.dumps({**about, "files": marks}, indent=2, ensure_ascii=False)
     write_files(root, {**files, "about.json": text + "\n"})
+
+
+def set_other_aside(folder: str | os.PathLike[str], command: str) -> None:
+    """`run` and `tune` have files of the same names. Keep the other's results whole, and say so."""
+    root = output_folder(folder)
+    try:
+        about = json.loads((root / "about.json").read_bytes())
+        earlier = "tune" if "errors" in about else "run"
+        if earlier == command or "data_fingerprint" not in about:
+            return
+    except (OSError, ValueError, TypeError):
+        return
+    names = (root / f"earlier-{earlier}{f'-{n}' * (n > 1)}" for n in count(1))
+    aside = next(name for name in names if not name.exists())
+    patterns = ("*.csv", "*.tex", "best*.yaml", "about.json", "report.html", "figures/*.svg")
+    try:
+        for path in [path for pattern in patterns for path in root.glob(pattern)]:
+            (aside / path.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(path, aside / path.relative_to(root))
+    except OSError as error:
+        cause = f"cannot keep the results of `bciexp {earlier}` in {aside}: {error.strerror}"
+        raise BciexpError(f"{cause}. Choose another --out") from None
+    _log.warning(
+        f"{root} held the results of `bciexp {earlier}`, some of which this replaces. All of them "
+        f"are kept in {aside}. To keep the two apart, give each its own --out"
+    )
 
 
 def file_stem(name: object) -> str:

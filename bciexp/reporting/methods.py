@@ -60,6 +60,16 @@ def methods(results: ResultTables) -> list[str]:
     ]
 
 
+def study_methods(about: Mapping[str, Any]) -> str:
+    """Of a search over all the data."""
+    experiment = about["experiment"]
+    versions = joined(f"{package} {version}" for package, version in about["versions"].items())
+    whose = "each subject's" if experiment["tuning"]["per_subject"] else "all the"
+    search = _search(experiment["tuning"], f"over {whose} trials, with none held out")
+    seeded = f"Searches ran {search}, with the seed {experiment['seed']}."
+    return " ".join([*_data(about), *_filters(about), seeded, f"We used {versions}."])
+
+
 def comparison_sentence(comparison: Comparison) -> str:
     test = f"{_TESTS[comparison.test]} over subjects"
     if comparison.one_subject:
@@ -126,13 +136,13 @@ def _splits(about: Mapping[str, Any]) -> str:
     )
 
 
-def _search(tuning: Mapping[str, Any]) -> str:
+def _search(tuning: Mapping[str, Any], where: str = "inside each training fold") -> str:
     limits = [f"{tuning['trials']} settings"] if tuning["trials"] else []
     limits += [f"{tuning['seconds']:g} s"] if tuning["seconds"] else []
     budget = f" for up to {' or '.join(limits)}" if limits else ""
     pruner = f", with the {tuning['pruner']} pruner" if tuning["pruner"] else ""
     return (
-        f"inside each training fold, by {_SAMPLERS[tuning['sampler']]}{budget}{pruner}, and "
+        f"{where}, by {_SAMPLERS[tuning['sampler']]}{budget}{pruner}, and "
         f"maximised {WORDS[tuning['objectives'][0]]} over at most {tuning['inner_folds']} "
         "inner folds"
     )

@@ -1,14 +1,8 @@
 """The report: one HTML page that needs nothing else, and its tables for a paper."""
 
-import base64
 import math
-import re
 from collections.abc import Mapping
-from importlib.resources import files
 from typing import Any
-
-from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup, escape
 
 from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
@@ -19,7 +13,6 @@ from bciexp.reporting.console import (
     describe,
     duration,
     failure_lines,
-    marks,
     number,
     published_rows,
     starred,
@@ -28,6 +21,7 @@ from bciexp.reporting.console import (
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.latex import latex_table
 from bciexp.reporting.methods import comparison_sentence, methods
+from bciexp.reporting.page import page
 from bciexp.results.conditions import condition_name
 from bciexp.results.data import ResultTables
 from bciexp.results.likeness import varying_traits
@@ -64,13 +58,10 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
     if aligning:
         warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
     above = results.controls[results.controls["above_chance"]].to_dict("records")
-    template = files("bciexp.reporting").joinpath("report.html.jinja").read_text("utf-8")
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.tests["kind_in"] = lambda name, kinds: name.rpartition(".")[2] in kinds
-    environment.filters["prose"] = _prose
-    page = environment.from_string(template).render(
-        about=about,
-        marks=marks(about).strip(),
+    text = page(
+        "report",
+        about,
+        figures,
         description=describe(about).replace("\n", "; "),
         verdict=results._verdict,
         compared=condition_name(compared),
@@ -88,22 +79,12 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
         warnings=warnings,
         methods=methods(results),
         citations=citations(results),
-        figures={
-            name.removesuffix(".svg"): base64.b64encode(content).decode()
-            for name, content in figures.items()
-        },
     )
-    found = {"report.html": page, "summary.tex": latex_table(scores, len(order), describe(about))}
+    found = {"report.html": text, "summary.tex": latex_table(scores, len(order), describe(about))}
     if pairs:
         found["comparisons.csv"] = csv_text(results.comparisons)
         found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
     return found
-
-
-def _prose(text: str) -> Markup:
-    """A message as a sentence. It may start with a user's name for something, which stays."""
-    text = re.sub(r"^(the|these|a) ", lambda found: found[0].capitalize(), text)
-    return Markup(re.sub(r"`([\w:. -]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:

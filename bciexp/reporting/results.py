@@ -7,7 +7,7 @@ from functools import cached_property
 import pandas as pd
 
 from bciexp.reporting.console import marks
-from bciexp.reporting.files import csv_text, write_files, write_listed
+from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
 from bciexp.results.data import CHECKS, FORMAT, TABLES, ResultTables
 
 
@@ -37,6 +37,7 @@ class Results(ResultTables):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""
         tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in (*TABLES, *CHECKS)}
+        set_other_aside(folder, "run")
         write_files(folder, tables)  # first, so that no fault in a figure can cost them
         files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}

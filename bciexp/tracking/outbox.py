@@ -7,28 +7,22 @@ import io
 import json
 import uuid
 import zipfile
+from collections.abc import Mapping
 from dataclasses import fields
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from bciexp.atomic import encoded, replace_file
-from bciexp.errors import without_secrets
-from bciexp.execution.cache import cache_folder
 from bciexp.hashing import digest
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
 
-FORMAT = 1
+FORMAT = 2
 _FILES = ("files", "launch_files")
 
 
-def folder_of(store: Store) -> Path:
-    """No password is kept, so a later command must name the store again."""
-    return cache_folder() / "outbox" / digest(without_secrets(store.uri).replace("***@", ""))[:16]
-
-
 def waiting(store: Store) -> list[Path]:
-    return sorted(folder_of(store).glob("*.zip"))
+    return sorted(store.outbox.glob("*.zip"))
 
 
 def keep(store: Store, launch: Launch) -> Path:
@@ -40,7 +34,7 @@ def keep(store: Store, launch: Launch) -> Path:
         for name, content in {"launch.json": json.dumps(manifest).encode(), **contents}.items():
             archive.writestr(name, content)
     replace_file(
-        path := folder_of(store) / f"{launch.started}-{uuid.uuid4().hex}.zip", stream.getvalue()
+        path := store.outbox / f"{launch.started}-{uuid.uuid4().hex}.zip", stream.getvalue()
     )
     return path
 
@@ -49,10 +43,10 @@ def read(path: Path) -> Launch:
     with zipfile.ZipFile(path) as archive:
         contents = {name: archive.read(name) for name in archive.namelist()}
     manifest = json.loads(contents["launch.json"])
-    if manifest["format"] > FORMAT:
+    if (version := manifest.pop("format")) > FORMAT:
         raise ValueError("a newer bciexp wrote it")
-    records = [_decoded(record, contents) for record in manifest["records"]]
-    return Launch(manifest["experiment"], manifest["started"], records)
+    records = [_from_first(own) if version == 1 else own for own in manifest.pop("records")]
+    return Launch(**manifest, records=[_decoded(record, contents) for record in records])
 
 
 def _encoded(record: Record, contents: dict[str, bytes]) -> dict[str, Any]:
@@ -71,4 +65,16 @@ def _decoded(values: dict[str, Any], contents: dict[str, bytes]) -> Record:
             raise ValueError("it names a file outside its run")
         values[kind] = {name: contents[key] for name, key in values[kind].items()}
     values["children"] = [_decoded(child, contents) for child in values["children"]]
+    series = values["series"].items()
+    values["series"] = {name: {int(step): v for step, v in own.items()} for name, own in series}
     return Record(**values)
+
+
+def _from_first(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Format 1 has only runs that have ended, and a list for each series."""
+    return {name: value for name, value in values.items() if name != "failed"} | {
+        "status": "FAILED" if values["failed"] else "FINISHED",
+        "grows": bool(values["children"]),
+        "series": {name: dict(enumerate(own)) for name, own in values["series"].items()},
+        "children": list(map(_from_first, values["children"])),
+    }

@@ -39,7 +39,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
     if store.file is not None and not store.file.is_file():
         raise BciexpError(f"there is no MLflow store at {store}. Name it with --tracking")
     try:
-        client = store.client()
+        client = store.connect()
         if (experiment := client.get_experiment_by_name(name)) is None:
             known = [e.name for e in client.search_experiments() if e.name != "Default"]
             raise BciexpError(f"{store} has {unknown('experiment', name, known)}")
@@ -48,7 +48,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
         ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
         chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
-        return _results(client, chosen, notes, _shuffled_accuracies(ended, chosen))
+        return _results(store, client, chosen, notes, _shuffled_accuracies(ended, chosen))
     except BciexpError:
         raise
     except Exception as error:  # MLflow passes on the errors of its many back ends
@@ -140,12 +140,17 @@ class _StoredRun(NamedTuple):
     traceback: str
 
 
-def _read_run(client: Any, run: Any) -> _StoredRun:
+def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
     name = run.data.params["pipeline"]
     if int(run.data.tags["bciexp.format"]) > FORMAT:
         raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(client.download_artifacts(run.info.run_id, "", folder))
+        # A store that has moved and is read-only still names its old place.
+        if (
+            store.file is None
+            or not (path := store.artifacts / run.info.run_id / "artifacts").is_dir()
+        ):
+            path = Path(client.download_artifacts(run.info.run_id, "", folder))
         files = {file.name: file.read_bytes() for file in path.iterdir() if file.is_file()}
     about = json.loads(files["about.json"])
     texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
@@ -161,8 +166,10 @@ def _read_run(client: Any, run: Any) -> _StoredRun:
     return _StoredRun(about, tables, verdict, files.get("traceback.txt", b"").decode())
 
 
-def _results(client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[float]) -> Results:
-    stored = [_read_run(client, run) for run in runs]
+def _results(
+    store: Store, client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[float]
+) -> Results:
+    stored = [_read_run(store, client, run) for run in runs]
     tables = {
         name: stacked(parts)
         for name in (*TABLES, *OWN_CHECKS)

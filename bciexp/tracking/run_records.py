@@ -1,75 +1,122 @@
-"""What each pipeline's MLflow run holds."""
+"""What each pipeline's MLflow run holds, when it begins and when it has ended."""
 
 import json
+import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from bciexp.evaluation.splits import Split
+from bciexp.execution.workload import Workload
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
-from bciexp.reporting.console import describe
 from bciexp.reporting.files import csv_text, file_stem
 from bciexp.reporting.results import Results
-from bciexp.results.conditions import by_condition, condition_name, in_condition
+from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import FORMAT, OWN_CHECKS, TABLES
 from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import rows_of, subject_means
-from bciexp.serialising import to_yaml
+from bciexp.tracking.descriptions import common_files, common_tags, declared_use, finding_tags
 from bciexp.tracking.params import as_text, pipeline_params
-from bciexp.tracking.record import CONDITION_TAG, Record
+from bciexp.tracking.record import CONDITION_TAG, KIND_TAG, NOTE_TAG, OVERVIEW, Record, Series
+
+
+class PlannedRun(NamedTuple):
+    """A row of the summary to come. ``splits`` are numbers in `Workload.splits`."""
+
+    pipeline: Pipeline
+    condition: Mapping[str, Any]
+    splits: Sequence[int]
+    record: Record
+
+
+def planned_runs(work: Workload, about: dict[str, Any]) -> list[PlannedRun]:
+    """A launch that can resume goes on with the runs of an earlier one, and repeats none."""
+    experiment, runs = about["experiment"], []
+    table = pd.DataFrame([split.condition for split in work.splits], range(len(work.splits)))
+    for condition, rows in by_condition(table, about["conditions"]):
+        splits = [work.splits[number] for number in rows.index]
+        paired = digest([split.id for split in splits])[:16]
+        for pipeline in work.pipelines:
+            params = pipeline_params(experiment, pipeline, experiment["pipelines"][pipeline.name])
+            params |= {f"condition.{k}" if k in params else k: str(v) for k, v in condition.items()}
+            device = work.device_of(pipeline, 0).partition(":")[0]
+            code = about["data_fingerprint"], about["code_fingerprint"]
+            key = digest(params, device, pipeline.key, paired, *code)
+            title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
+            tags = common_tags(about, pipeline.adapts) | {
+                KIND_TAG: "pipeline",
+                CONDITION_TAG: as_text(dict(condition)),
+                "target_use": declared_use(pipeline, work.runner.trials, splits),
+                "splits": paired,
+                "device": device,
+            }
+            record = Record(
+                name=f"{title} (shuffled labels)" if experiment["shuffle_labels"] else title,
+                key=key if work.resumes and pipeline.is_cacheable else uuid.uuid4().hex,
+                params=params,
+                tags=tags,
+                dataset=(experiment["dataset"]["name"], about["data_fingerprint"]),
+            )
+            runs.append(PlannedRun(pipeline, condition, rows.index.tolist(), record))
+    return runs
 
 
 def run_records(
-    results: Results,
-    trials: Trials,
-    splits: Sequence[Split],
-    pipelines: Sequence[Pipeline],
-    *,
-    repeatable: bool,
+    results: Results, trials: Trials, splits: Sequence[Split], planned: Sequence[PlannedRun]
 ) -> list[Record]:
-    """One record per row of the summary. A ``repeatable`` one is not logged again."""
     # Those of the controls concern the launch, and are worded again from its tables.
     worded = shortcut_notes(results.controls, results.reliance)
     common = common_files(results.about, [note for note in results.notes if note not in worded])
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
-    named, conditions = {pipeline.name: pipeline for pipeline in pipelines}, results._conditions
-    tables = {name: _divided(getattr(results, name), conditions) for name in TABLES}
+    tables = {name: _divided(getattr(results, name), results._conditions) for name in TABLES}
     design = digest([split.id for split in splits], results.about["data_fingerprint"])
-    launch = {"bciexp.design": design[:16]}
-    shared: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
-    shared |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
-    settings = {key: results.about["experiment"][key] for key in ("metric", "test", "controls")}
-    shared["verdict.txt"] = f"{results.verdict}\n"
-    # A launch without controls leaves those of an earlier one in a run that it reuses.
-    if has_controls := len(results.controls) > 0:
-        shared["controls.csv"] = csv_text(results.controls)
-    shared["verdict.json"] = json.dumps({"format": FORMAT, **settings})
+    shared = _launch_files(results)
+    texts = {
+        numbers: _splits_text([splits[number] for number in numbers])
+        for numbers in {tuple(run.splits) for run in planned}
+    }
     records = []
-    for condition, summary in by_condition(results.summary, conditions):
-        folds = [
-            {"split_id": s.id, "fold": s.fold, "train": s.train.tolist(), "test": s.test.tolist()}
-            for s in in_condition(splits, condition)
-        ]
-        text = json.dumps({"format": FORMAT, "splits": folds}, separators=(",", ":"))
-        paired = digest([fold["split_id"] for fold in folds])[:16]
-        for name in summary["pipeline"]:
-            own = {
-                table: rows
-                for table, parts in tables.items()
-                if (rows := parts.get((name, *condition.values()), parts.get((name,)))) is not None
-            }
-            files = common | {"splits.json": text}
-            record = _record(results, named[name], condition, own, files, paired)
-            checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
-            record = replace(
-                record, launch_tags=launch, launch_files=shared | (checks if has_controls else {})
+    for run in planned:
+        name = run.pipeline.name
+        own = {
+            table: rows
+            for table, parts in tables.items()
+            if (rows := parts.get((name, *run.condition.values()), parts.get((name,)))) is not None
+        }
+        record = _ended(results, run, own, common | {"splits.json": texts[tuple(run.splits)]})
+        checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
+        found = finding_tags(results, name, record.tags[NOTE_TAG])
+        records.append(
+            replace(
+                record,
+                launch_tags=found | {"bciexp.design": design[:16]},
+                launch_files=shared | (checks if len(results.controls) else {}),
             )
-            records.append(record if repeatable else replace(record, key=None))
+        )
     return records
+
+
+def _launch_files(results: Results) -> dict[str, str | bytes]:
+    files: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
+    files |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
+    files["verdict.txt"] = f"{results.verdict}\n"
+    # A launch without controls leaves those of an earlier one in a run that it reuses.
+    if len(results.controls):
+        files["controls.csv"] = csv_text(results.controls)
+    settings = {key: results.about["experiment"][key] for key in ("metric", "test", "controls")}
+    return files | {"verdict.json": json.dumps({"format": FORMAT, **settings})}
+
+
+def _splits_text(splits: Sequence[Split]) -> str:
+    folds = [
+        {"split_id": s.id, "fold": s.fold, "train": s.train.tolist(), "test": s.test.tolist()}
+        for s in splits
+    ]
+    return json.dumps({"format": FORMAT, "splits": folds}, separators=(",", ":"))
 
 
 def _divided(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...], pd.DataFrame]:
@@ -77,54 +124,41 @@ def _divided(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...]
     return dict(list(table.groupby(columns, sort=False)))
 
 
-def _record(
-    results: Results,
-    pipeline: Pipeline,
-    condition: Mapping[str, Any],
-    tables: Mapping[str, pd.DataFrame],
-    shared: Mapping[str, str],
-    splits: str,
+def _ended(
+    results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], shared: Mapping[str, str]
 ) -> Record:
-    about, name = results.about, pipeline.name
+    name, metric = run.pipeline.name, results._metric
     subjects, summary = subject_means(tables["scores"]), tables["summary"]
-    params = pipeline_params(about["experiment"], pipeline, about["experiment"]["pipelines"][name])
-    params |= {f"condition.{k}" if k in params else k: str(v) for k, v in condition.items()}
     files: dict[str, str | bytes] = {
         **shared,
         **{f"{table}.csv": csv_text(rows) for table, rows in tables.items()},
         "subjects.csv": csv_text(subjects.reset_index()),
         **own_figures(results.figures, name),
     }
-    if failed := bool(summary["n_failed"].any()):
+    n_folds, n_failed = (int(summary[column].iloc[0]) for column in ("n_folds", "n_failed"))
+    if n_failed:
         files["traceback.txt"] = results.tracebacks[name]
-    identity = (
-        params,
-        list(tables["scores"]["device"].unique()),
-        pipeline.key,
-        splits,
-        about["data_fingerprint"],
-        about["code_fingerprint"],
-        # How far a search gets in its time differs from launch to launch.
-        len(tables.get("search", ())) if params.get("tuning.seconds", "null") != "null" else 0,
-    )
-    title = f"{name}: {condition_name(condition)}" if condition else name
-    return Record(
-        name=f"{title} (shuffled labels)" if about["experiment"]["shuffle_labels"] else title,
-        key=digest(*identity) if pipeline.is_cacheable else None,
-        params=params,
+    states = tables["search"]["state"].tolist() if "search" in tables else []
+    return replace(
+        run.record,
+        status="FAILED" if n_failed else "FINISHED",
+        # How far a search gets in its time, and which trials lack memory, differs between launches.
+        edition=digest(states)[:16] if states else "",
         metrics=summary.select_dtypes("number").iloc[0].to_dict(),
-        series={"subject_accuracy": subjects["accuracy"].tolist(), **_mean_curves(tables)},
-        tags=common_tags(about, bool(summary["uses_unlabelled_test"].any()))
-        | {
-            "bciexp.kind": "pipeline",
-            CONDITION_TAG: as_text(dict(condition)),
+        series={
+            "subject_accuracy": dict(enumerate(subjects["accuracy"].tolist())),
+            f"{OVERVIEW}subject_{metric}": dict(enumerate(subjects[metric].tolist())),
+            **_mean_curves(tables),
+        },
+        tags={
+            **run.record.tags,
+            **common_tags(results.about, bool(summary["uses_unlabelled_test"].any())),
             "target_use": summary["target_use"].iloc[0],
-            "splits": splits,
             "device": " ".join(tables["scores"]["device"].unique()),
+            "controls": "not run",
+            "progress": f"{n_failed} of {n_folds} folds failed" if n_failed else "done",
         },
         files=files,
-        dataset=(about["experiment"]["dataset"]["name"], about["data_fingerprint"]),
-        failed=failed,
     )
 
 
@@ -134,42 +168,16 @@ def own_figures(figures: Mapping[str, bytes], pipeline: str) -> dict[str, bytes]
     return {rest: svg for stem, rest, svg in named if stem == file_stem(pipeline) and rest != "svg"}
 
 
-def _mean_curves(tables: Mapping[str, pd.DataFrame]) -> dict[str, list[float]]:
+def _mean_curves(tables: Mapping[str, pd.DataFrame]) -> Series:
     """For each epoch, the mean over the folds that trained so long."""
     if "curves" not in tables:
         return {}
-    curves, found = tables["curves"], dict[str, list[float]]()
+    curves, found = tables["curves"], dict[str, dict[int, float]]()
     members = curves["member"].fillna("") if "member" in curves else [""] * len(curves)
     for member, rows in curves.groupby(pd.Series(members, curves.index), sort=False):
         means = rows.filter(regex="^(epoch|train_loss|validation_)").groupby("epoch").mean()
         prefix = f"{member}." if member else ""
-        found |= {f"{prefix}{name}": values.tolist() for name, values in means.items()}
+        found |= {
+            f"{prefix}{name}": dict(enumerate(values.tolist())) for name, values in means.items()
+        }
     return found
-
-
-def common_files(about: Mapping[str, Any], notes: list[str]) -> dict[str, str]:
-    return {
-        "experiment.yaml": to_yaml(about["experiment"]),
-        "about.json": json.dumps({"format": FORMAT, **about, "notes": notes}, indent=2),
-    }
-
-
-def common_tags(about: dict[str, Any], uses_unlabelled: bool) -> dict[str, str]:
-    note = describe(about).replace("\n", "; ") + "."
-    if about["experiment"].get("chosen_on"):
-        note += " Its settings were tuned; on the data that chose them, its scores are too high."
-    if uses_unlabelled:
-        note += " Uses the test subject's unlabelled trials."
-    tags = {
-        "bciexp.format": FORMAT,
-        "simulated": about["simulated"],
-        "shuffled_labels": about["experiment"]["shuffle_labels"],
-        "uses_unlabelled_test": uses_unlabelled,
-        "data_fingerprint": about["data_fingerprint"],
-        "mlflow.note.content": note,
-        "mlflow.source.name": "bciexp",
-        "mlflow.source.type": "LOCAL",
-        "mlflow.source.git.commit": about["git_commit"],
-        **{f"version.{package}": version for package, version in about["versions"].items()},
-    }
-    return {key: as_text(value) for key, value in tags.items() if value is not None}

@@ -3,16 +3,20 @@
 import logging
 import os
 import re
-from contextlib import AbstractContextManager, nullcontext
+import sqlite3
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import quote, unquote
 
 from filelock import FileLock
 
 from bciexp.errors import BciexpError, without_secrets
-from bciexp.tracking.database import create_database
+from bciexp.folders import cache_folder
+from bciexp.hashing import digest
+from bciexp.tracking.database import create_database, relocate
 from bciexp.tracking.view import experiment_tags
 
 if TYPE_CHECKING:
@@ -37,9 +41,10 @@ _DATABASES = ("postgresql", "mysql", "mssql")
 
 @dataclass(frozen=True, repr=False)
 class Store:
-    """An MLflow tracking store."""
+    """An MLflow tracking store. An embedded one's ``uri`` has its plain path, and no ``query``."""
 
     uri: str
+    query: str = ""
 
     @classmethod
     def at(cls, tracking: str | os.PathLike[str] | None) -> Self:
@@ -53,9 +58,10 @@ class Store:
                 f"cannot track to {without_secrets(text)}. Give --tracking a folder, "
                 "sqlite:///path/mlflow.db, a database URL or a server's http(s) address"
             )
-        path = Path(text.removeprefix(_SQLITE)).expanduser().absolute()
+        text, query = _path_and_query(text.removeprefix(_SQLITE)) if scheme else (text, "")
+        path = Path(text).expanduser().absolute()
         is_file = scheme or path.is_file() or path.suffix in (".db", ".sqlite", ".sqlite3")
-        return cls(_SQLITE + (path if is_file else path / "mlflow.db").as_posix())
+        return cls(_SQLITE + (path if is_file else path / "mlflow.db").as_posix(), query)
 
     def __str__(self) -> str:
         if self.file is None:
@@ -77,45 +83,80 @@ class Store:
         """Where artifacts go when no server takes care of them."""
         return (self.file.parent if self.file else Path("mlruns").absolute()) / "artifacts"
 
-    def client(self) -> "MlflowClient":
-        client: MlflowClient = quiet_mlflow().MlflowClient(self.uri)
-        return client
+    @property
+    def url(self) -> str:
+        """For MLflow. SQLAlchemy would take a ``%`` or a ``?`` in a path for the URL's own."""
+        if self.file is None:
+            return self.uri
+        return (
+            _SQLITE
+            + re.sub("[%?]", lambda found: quote(found[0]), self.file.as_posix())
+            + self.query
+        )
 
-    def open_experiment(self, name: str) -> tuple["MlflowClient", str]:
-        """A client, and the id of the experiment, which is made or restored if need be."""
-        quiet_mlflow()
+    @property
+    def outbox(self) -> Path:
+        """Where its runs wait. No password is kept, so a later command must give it again."""
+        name = digest(without_secrets(self.uri + self.query).replace("***@", ""))[:16]
+        return cache_folder() / "outbox" / name
+
+    def connect(self) -> "MlflowClient":
+        """A client. An embedded store is made if need be."""
+        mlflow = quiet_mlflow()
+        self.follow_move()
+        is_read_only = self.file and self.file.exists() and not os.access(self.file.parent, os.W_OK)
         # Launches that open a new store together would race to make its tables.
-        with self._locked("lock"):
+        with nullcontext() if is_read_only else self._locked("lock"):
             if self.file is not None and not self.file.exists():
                 create_database(self.file)
-            return self._experiment(self.client(), name)
+            client: MlflowClient = mlflow.MlflowClient(self.url)
+        return client
+
+    def follow_move(self) -> None:
+        """If an embedded store has moved, bring its artifacts' paths and its outbox along."""
+        if self.file is None or not self.file.is_file():
+            return
+        with suppress(sqlite3.Error, OSError):  # it is read-only, or MLflow will say what is wrong
+            for folder in relocate(self.file, self.artifacts):
+                if not (old := folder / self.file.name).exists():
+                    for path in Store(_SQLITE + old.as_posix()).outbox.glob("*.zip"):
+                        self.outbox.mkdir(exist_ok=True)
+                        path.replace(self.outbox / path.name)
 
     def writing(self) -> AbstractContextManager[object]:
-        """Keeps launches on one embedded store from logging the same run side by side."""
+        """Keeps launches from logging the same run at once: for a server, those of one cache."""
         return self._locked("writing")
 
     def _locked(self, suffix: str) -> AbstractContextManager[object]:
-        if self.file is None:
-            return nullcontext()
-        self.file.parent.mkdir(parents=True, exist_ok=True)
-        return FileLock(f"{self.file}.{suffix}", timeout=120)
+        beside = self.file or self.outbox
+        try:
+            beside.parent.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            if self.file is None:
+                return nullcontext()
+            raise
+        return FileLock(f"{beside}.{suffix}", timeout=120)
 
-    def _experiment(self, client: "MlflowClient", name: str) -> tuple["MlflowClient", str]:
-        from mlflow import MlflowException
 
-        if (found := client.get_experiment_by_name(name)) is None:
-            location = None if self.is_server else self.artifacts.as_uri()
-            try:
-                return client, client.create_experiment(name, location, experiment_tags())
-            except MlflowException:
-                if (found := client.get_experiment_by_name(name)) is None:
-                    raise
-        if found.lifecycle_stage == "deleted":
-            runs = client.search_runs([found.experiment_id], run_view_type=3, max_results=50_000)
-            client.restore_experiment(found.experiment_id)
-            for run in runs:  # restoring brings them back, but the user had deleted them
-                client.delete_run(run.info.run_id)
-        return client, found.experiment_id
+def open_experiment(store: Store, client: Any, name: str) -> Any:
+    """The experiment, which is made or restored if need be."""
+    from mlflow import MlflowException
+
+    if (found := client.get_experiment_by_name(name)) is None:
+        location = None if store.is_server else store.artifacts.as_uri()
+        try:
+            return client.get_experiment(
+                client.create_experiment(name, location, experiment_tags())
+            )
+        except MlflowException:
+            if (found := client.get_experiment_by_name(name)) is None:
+                raise
+    if found.lifecycle_stage == "deleted":
+        runs = client.search_runs([found.experiment_id], run_view_type=3, max_results=50_000)
+        client.restore_experiment(found.experiment_id)
+        for run in runs:  # restoring brings them back, but the user had deleted them
+            client.delete_run(run.info.run_id)
+    return found
 
 
 def quiet_mlflow() -> Any:
@@ -125,6 +166,15 @@ def quiet_mlflow() -> Any:
     mlflow = import_module("mlflow")
     logging.getLogger("mlflow.store.db.utils").setLevel(logging.CRITICAL)  # it raises them too
     return mlflow
+
+
+def _path_and_query(text: str) -> tuple[str, str]:
+    """Of an SQLite URL. Its ``%20`` is a space, unless a folder is there that is spelled so."""
+    found = re.fullmatch(r"(?s)(.*?)(\?\w+=[^/]*)?", text)
+    assert found is not None
+    path, query = found[1], found[2] or ""
+    odd = [own for own in Path(path).parents if "%" in own.name]
+    return (path if Path(path).exists() or (odd and odd[-1].exists()) else unquote(path)), query
 
 
 def _scheme(text: str) -> str:

@@ -1,127 +1,108 @@
-"""The one writer of a launch's MLflow runs. Tracking never costs a result."""
+"""A launch's link to the one writer of its MLflow runs. Tracking never costs a result."""
 
 import logging
+import os
 import threading
 import time
-import uuid
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
-from typing import Self
+from queue import SimpleQueue
+from typing import Any, Self
 
-from bciexp.errors import cause_of
+from bciexp.errors import BciexpError
+from bciexp.progress import stage
 from bciexp.tracking import outbox
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
-from bciexp.tracking.writer import Writer
+from bciexp.tracking.writer_process import taken
 
 _log = logging.getLogger("bciexp")
-_WATCH_S = 5
+_WAITING = "The runs wait in the outbox, from where `bciexp sync` uploads them"
 
 
 class Tracker:
-    """Opens a store beside the computation, watches it, and logs records. It never raises.
+    """Hands records to the writer's process, without ever waiting for it before the end.
 
-    With no store it does nothing. A store that fails is reported once, and its runs wait.
+    It never raises. A store that fails is reported once, and its runs wait in the outbox.
+    If the block is left without `log`, the runs that have begun are marked KILLED.
     """
 
-    def __init__(self, store: Store | None, experiment: str) -> None:
-        self.store = store
-        self._launch = Launch(experiment, int(time.time() * 1000), ())
-        self._tried, self._ended = threading.Event(), threading.Event()
-        self._told = False
+    def __init__(
+        self,
+        store: Store,
+        experiment: str,
+        view: Mapping[str, Sequence[str] | str] | None = None,
+        *,
+        resumes: bool = True,
+    ) -> None:
+        self._store, self._resumes = store, resumes
+        self._launch = Launch(experiment, int(time.time() * 1000), view=view or {})
+        self._queue: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
+        self._run_ids: dict[str, str] = {}
+        self._threads: list[threading.Thread] = []
+        self._is_done = self._has_ended = False
 
     def __enter__(self) -> Self:
-        self._thread = threading.Thread(target=self._watch, daemon=True)
-        self._thread.start()
+        try:
+            self._process = taken()
+        except OSError as error:
+            _log.warning(f"MLflow's writer does not start ({error.strerror}). {_WAITING}")
+            return self
+        self._queue.put(("begin", self._store, self._launch, dict(os.environ), os.getcwd()))  # noqa: PTH109
+        self._threads = [
+            threading.Thread(target=t, daemon=True) for t in (self._send, self._listen)
+        ]
+        for thread in self._threads:
+            thread.start()
         return self
 
-    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._ended.set()
-        if error_type is None:
-            self._thread.join()
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        if not self._has_ended:
+            cause = f" by an error: {error}" if isinstance(error, BciexpError) else ""
+            cure = "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
+            self._finish("stop", f"**It was stopped{cause}. The same command {cure}.**")
 
-    def wait(self) -> None:
-        """Return once the store is open, or has failed to."""
-        self._tried.wait()
+    def add(self, record: Record) -> None:
+        """A run that has begun, or what it has gained."""
+        self._queue.put(("record", record))
+
+    def show(self, view: Mapping[str, Sequence[str] | str]) -> None:
+        if view != self._launch.view:
+            self._launch = replace(self._launch, view=view)
+            self._queue.put(("view", view))
 
     def log(self, records: Sequence[Record]) -> dict[str, str]:
         """The id of each record's run, by name, as far as the store took them."""
-        if self.store is None:
-            return {}
-        keyed = [
-            record if record.key else replace(record, key=uuid.uuid4().hex) for record in records
-        ]
-        launch, earlier, kept = (
-            replace(self._launch, records=keyed),
-            outbox.waiting(self.store),
-            None,
-        )
+        kept = None
         with suppress(OSError):
-            kept = outbox.keep(self.store, launch)
-        self._ended.set()
-        self._thread.join()
-        run_ids: dict[str, str] = {}
-        try:
-            with self.store.writing():
-                _upload(self.store, earlier)
-                run_ids.update(
-                    Writer(*self.store.open_experiment(launch.experiment), launch).write()
-                )
-            if kept:
-                kept.unlink(missing_ok=True)
-        except Exception as error:
-            self._tell(error)
-        return run_ids
+            kept = outbox.keep(self._store, replace(self._launch, records=records))
+        self._finish("end", records, kept)
+        return self._run_ids
 
-    def _watch(self) -> None:
-        try:
-            if self.store is not None:
-                client, experiment_id = self.store.open_experiment(self._launch.experiment)
-                self._tried.set()
-                while not self._ended.wait(_WATCH_S):
-                    client.get_experiment(experiment_id)
-        except Exception as error:
-            self._tell(error)
-        finally:
-            self._tried.set()
+    def _finish(self, *message: Any) -> None:
+        self._has_ended = True
+        self._queue.put(message)
+        self._queue.put(None)
+        with stage("Logging to MLflow"):
+            for thread in self._threads:
+                thread.join()
+        if self._threads:
+            self._process.release() if self._is_done else self._process.leave()
 
-    def _tell(self, error: Exception) -> None:
-        if not self._told and self.store is not None:
-            self._told = True
+    def _send(self) -> None:
+        while (message := self._queue.get()) is not None:
+            self._process.send(*message)
+
+    def _listen(self) -> None:
+        while (answer := self._process.receive())[0] == "warning":
+            _log.warning(answer[1])
+        if answer[0] == "done":
+            self._is_done, self._run_ids = True, answer[1]
+        elif answer[0] == "died":
+            _log.warning(f"MLflow's writer has died. The work goes on. {_WAITING}")
+        elif not answer[1]:
             _log.warning(
-                f"{_failure(self.store, error)}. The work goes on and --out is written. The next "
-                "command that reaches this store uploads the runs, as does `bciexp sync`"
+                f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
+                "background. If that is cut short, `bciexp sync` finishes it"
             )
-
-
-def upload_waiting(store: Store) -> int | None:
-    """Upload what earlier launches could not. Returns the number of runs, or None on a failure."""
-    if not (paths := outbox.waiting(store)):
-        return 0
-    try:
-        with store.writing():
-            return _upload(store, paths)
-    except Exception as error:
-        _log.warning(f"{_failure(store, error)}. Its runs are kept in {outbox.folder_of(store)}")
-        return None
-
-
-def _upload(store: Store, paths: Sequence[Path]) -> int:
-    count = 0
-    for path in paths:
-        try:
-            launch = outbox.read(path)
-        except FileNotFoundError:
-            continue  # another command has just uploaded it
-        except Exception as error:
-            _log.warning(f"cannot upload {path} ({error}). Remove it, and repeat its command")
-            continue
-        count += len(list(Writer(*store.open_experiment(launch.experiment), launch).write()))
-        path.unlink(missing_ok=True)
-    return count
-
-
-def _failure(store: Store, error: Exception) -> str:
-    return f"MLflow at {store} failed ({cause_of(error)})"

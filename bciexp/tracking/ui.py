@@ -2,23 +2,16 @@
 
 import json
 import os
-import signal
-import socket
-import subprocess
-import sys
-import tempfile
-import time
 from collections.abc import Callable
-from contextlib import suppress
+from importlib.resources import files
+from pathlib import Path
 from typing import Any
-from urllib.request import ProxyHandler, Request, build_opener
 
-from bciexp.errors import BciexpError, without_secrets
+from bciexp.errors import BciexpError, cause_of
+from bciexp.loopback import HOST, listening
 from bciexp.tracking.record import LAUNCHED_TAG
-from bciexp.tracking.store import ENVIRONMENT, Store
-from bciexp.tracking.view import runs_page
-
-_HOST = "127.0.0.1"
+from bciexp.tracking.store import Store, quiet_mlflow
+from bciexp.tracking.view import LATEST_TAG, SCORES, runs_page, state_of
 
 
 def serve(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
@@ -28,66 +21,56 @@ def serve(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
             f"there is no MLflow store at {store}. Run an experiment from this folder first, "
             "or name the store with --tracking"
         )
-    _require_free(port)
-    command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port)]
-    command += ["--workers", "1", "--allowed-hosts", f"{_HOST}:{port},localhost:{port}"]
-    command += ["--no-serve-artifacts", "--default-artifact-root", store.artifacts.as_uri()]
-    # Other users can read a command line, and the store's URL may hold a password.
-    ours = {"MLFLOW_BACKEND_STORE_URI": store.uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    environment = ENVIRONMENT | dict(os.environ) | ours
-    with tempfile.TemporaryFile("w+", errors="replace") as log:
-        server = subprocess.Popen(
-            command, env=environment, stdout=log, stderr=log, start_new_session=True
-        )
+    with listening(port) as socket:
+        # These are what `mlflow server` hands its workers. Its process would only add an import.
+        os.environ |= {
+            "_MLFLOW_SERVER_FILE_STORE": store.url,
+            "_MLFLOW_SERVER_REGISTRY_STORE": store.url,
+            "_MLFLOW_SERVER_ARTIFACT_ROOT": store.artifacts.as_uri(),
+            "MLFLOW_SERVER_ALLOWED_HOSTS": f"{HOST}:{port},localhost:{port}",
+            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        }
         try:
-            if address := _wait_for(server, f"http://{_HOST}:{port}"):
-                on_ready(address)
-                server.wait()
-        finally:
-            _stop(server)
-        log.seek(0)
-        cause = without_secrets("".join(log.readlines()[-5:]))
-        raise BciexpError(f"the MLflow UI over {store} stopped:\n{cause}")
+            client = store.connect()
+            latest = _latest_page(client.search_experiments())
+        except Exception as error:  # MLflow passes on the errors of its many back ends
+            raise BciexpError(f"cannot open {store} ({cause_of(error)}). Check the store") from None
+
+        import uvicorn
+
+        options = uvicorn.Config(_app(client), log_level="critical", timeout_graceful_shutdown=2)
+        on_ready(f"http://{HOST}:{port}/{latest}")
+        uvicorn.Server(options).run([socket])
 
 
-def _require_free(port: int) -> None:
-    try:
-        socket.create_server((_HOST, port)).close()
-    except OSError as error:
-        raise BciexpError(
-            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another --port"
-        ) from None
+def _app(client: Any) -> Any:
+    """MLflow's own, whose first page also has the script that opens it on our views."""
+    mlflow = quiet_mlflow()
+    from mlflow.server import app as pages
+    from mlflow.server.fastapi_app import app
+
+    script = files("bciexp.tracking").joinpath("landing.js").read_text("utf-8")
+    index = Path(mlflow.__file__).parent / "server/js/build/index.html"
+
+    def first_page() -> str:
+        experiments = client.search_experiments()
+        views = {own.experiment_id: state_of(own.tags, _view(own)) for own in experiments}
+        facts = json.dumps([_latest_page(experiments), views]).replace("<", "\\u003c")
+        added = f"<head><script>({script})(...{facts})</script>"
+        return index.read_text("utf-8").replace("<head>", added, 1)
+
+    if index.is_file() and "serve" in pages.view_functions:
+        pages.view_functions["serve"] = first_page
+    return app
 
 
-def _wait_for(server: subprocess.Popen[bytes], base: str) -> str | None:
-    """Once the server answers, the page of the experiment that was launched last."""
-    while server.poll() is None:
-        try:
-            experiments = _search(base, "experiments", max_results=1000)
-            ids = [experiment["experiment_id"] for experiment in experiments]
-            newest = [f"tags.`{LAUNCHED_TAG}` DESC"]
-            runs = _search(base, "runs", experiment_ids=ids, order_by=newest, max_results=1)
-        except OSError as error:
-            if hasattr(error, "status"):  # it answers, so let the user see what it says
-                return base
-            time.sleep(0.25)
-        else:
-            return runs_page(base, runs[0]["info"]["experiment_id"]) if runs else base
-    return None
+def _view(experiment: Any) -> str:
+    return str(experiment.tags.get(LATEST_TAG, SCORES))
 
 
-def _search(base: str, kind: str, **query: Any) -> list[Any]:
-    url, headers = f"{base}/api/2.0/mlflow/{kind}/search", {"Content-Type": "application/json"}
-    request = Request(url, json.dumps(query).encode(), headers)
-    with build_opener(ProxyHandler({})).open(request, timeout=30) as answer:
-        return list(json.load(answer).get(kind, []))
-
-
-def _stop(server: subprocess.Popen[bytes]) -> None:
-    """End the server and the workers that it started, which share its process group."""
-    with suppress(ProcessLookupError):
-        if sys.platform == "win32":
-            server.terminate()
-        else:
-            os.killpg(server.pid, signal.SIGTERM)
-    server.wait()
+def _latest_page(experiments: list[Any]) -> str:
+    """That of the experiment that was launched last. Empty if none is ours."""
+    if not (ours := [own for own in experiments if state_of(own.tags, _view(own))]):
+        return ""
+    latest = max(ours, key=lambda own: int(own.tags.get(LAUNCHED_TAG, own.creation_time or 0)))
+    return runs_page(latest.experiment_id, _view(latest))

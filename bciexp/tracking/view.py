@@ -1,28 +1,146 @@
-"""The view of an experiment that `bciexp ui` opens. MLflow's own hides every metric."""
+"""The saved views of an experiment in MLflow's UI, whose own view hides every metric.
+
+Held-out scores and selection scores each have one, so that they are never ranked together.
+"""
 
 import json
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
-_NAME = "bciexp"
-_METRICS = ("accuracy", "roc_auc", "kappa", "selection_score", "n_channels", "fit_s", "latency_s")
-_PARAMS = ("evaluation", "band", "steps")
+from bciexp.tracking.record import KIND_TAG, LAUNCHED_TAG, OVERVIEW, Launch, legal
+
+_PREFIX = "mlflow.sharedViewState."
+SCORES, TRIALS = "bciexp", "bciexp-trials"
+SCORES_TAG = _PREFIX + SCORES
+"""Every experiment that bciexp has made has it."""
+LATEST_TAG = "bciexp.view"
+"""The view that suits an experiment's latest launch."""
+LATEST_STORAGE_TAG = "bciexp.studies"
+"""When its latest launch with a search started, and after a space any ``tuning.storage``."""
 _ABOUT = (
-    "Pipelines have held-out scores, and `report.html` among their artifacts. "
-    "Trials have selection scores."
+    "The view *Scores* has the pipelines' held-out scores, and each has `report.html` among its "
+    "artifacts. The view *Search trials* has the selection scores of `bciexp tune`."
 )
+_MOST_SETTINGS, _MOST_AXES = 16, 6
 
 
 def experiment_tags() -> dict[str, str]:
-    columns = [f"metrics.`{name}`" for name in _METRICS] + [f"params.`{name}`" for name in _PARAMS]
-    # Sorting by a metric would flatten studies, and rank their trials among held-out scores.
-    state = {"selectedColumns": columns}
-    view = {"name": "Scores", "createdAt": 0, "state": json.dumps(state)}
     return {
         "mlflow.note.content": _ABOUT,
         "mlflow.experimentKind": "custom_model_development",
-        f"mlflow.sharedViewState.{_NAME}": json.dumps(view),
+        SCORES_TAG: _tag(SCORES, "accuracy", []),
     }
 
 
-def runs_page(base: str, experiment_id: str) -> str:
-    query = f"workflowType=machine_learning&viewStateShareKey={_NAME}"
-    return f"{base}/#/experiments/{experiment_id}/runs?{query}"
+def view_tags(launch: Launch, tags: Mapping[str, str]) -> dict[str, str]:
+    """The tags to change in an experiment that has ``tags``.
+
+    `Launch.view` has the view's ``name``, the ``metric`` that ranks, and the searched ``settings``.
+    A launch with a search has the ``storage`` of its studies too.
+    """
+    if not launch.view or int(tags.get(LAUNCHED_TAG, 0)) > launch.started:
+        return {}
+    name, metric = str(launch.view["name"]), str(launch.view["metric"])
+    earlier = state_of(tags, name).get("bciexpSettings", [])
+    settings = list(dict.fromkeys([*map(legal, launch.view["settings"]), *earlier]))
+    wanted = {LAUNCHED_TAG: str(launch.started), LATEST_TAG: name}
+    if "storage" in launch.view:
+        wanted[LATEST_STORAGE_TAG] = f"{launch.started} {launch.view['storage']}"
+    wanted[_PREFIX + name] = _tag(name, metric, [s for s in settings if len(s) < 60])
+    return {key: value for key, value in wanted.items() if tags.get(key) != value}
+
+
+def storage_entry(tuning: Mapping[str, Any] | None) -> dict[str, str]:
+    """For `Launch.view`, from an experiment's resolved section, which shows no password."""
+    if tuning is None:
+        return {}
+    storage = tuning["storage"] or ""
+    if storage and (storage.startswith("sqlite:///") or "://" not in storage):
+        path = storage.removeprefix("sqlite:///")
+        storage = storage.removesuffix(path) + os.fspath(Path(path).expanduser().absolute())
+    return {"storage": storage}
+
+
+def state_of(tags: Mapping[str, str], name: str) -> dict[str, Any]:
+    """A view's state. Empty if there is none, or if the user has saved another over it."""
+    try:
+        return dict(json.loads(json.loads(tags[_PREFIX + name])["state"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
+
+
+def runs_page(experiment_id: str, view: str) -> str:
+    query = f"workflowType=machine_learning&viewStateShareKey={view}"
+    return f"#/experiments/{experiment_id}/runs?{query}"
+
+
+def _tag(name: str, metric: str, settings: Sequence[str]) -> str:
+    settings = settings[:_MOST_SETTINGS]
+    state = _trials(settings) if name == TRIALS else _scores(metric, settings)
+    title = "Search trials" if name == TRIALS else "Scores"
+    state |= {"orderByAsc": False, "columnOrder": state["selectedColumns"]}
+    compact = json.dumps(state | {"bciexpSettings": settings}, separators=(",", ":"))
+    return json.dumps({"name": title, "createdAt": 0, "state": compact})
+
+
+def _scores(metric: str, settings: Sequence[str]) -> dict[str, Any]:
+    metrics = dict.fromkeys([metric, f"{metric}_low", f"{metric}_high", "accuracy", "roc_auc"])
+    columns = [
+        *_columns("metrics", [*metrics]),
+        *_columns("tags", ["progress", "target_use", "controls"]),
+        *_columns("params", [*settings, "band", "steps", "evaluation"]),
+        *_columns("metrics", ["selection_score", "n_channels", "fit_s", "latency_s"]),
+        "attributes.`Dataset`",
+        *_columns("tags", ["verdict"]),
+    ]
+    charts = [
+        {"type": "BAR", "metricKey": metric},
+        {"type": "LINE", "metricKey": f"{OVERVIEW}subject_{metric}"},
+        {"type": "BAR", "metricKey": "fit_s"},
+    ]
+    return {
+        "selectedColumns": list(dict.fromkeys(columns)),
+        "orderByKey": f"metrics.`{metric}`",
+        "searchFilter": f"tags.`{KIND_TAG}` != 'trial'",
+        **_charts("Held-out scores", charts),
+    }
+
+
+def _trials(settings: Sequence[str]) -> dict[str, Any]:
+    columns = [
+        *_columns("metrics", ["selection_score", "n_channels"]),
+        *_columns("params", settings),
+        *_columns("tags", ["pipeline", "state", "progress"]),
+    ]
+    axes = [name for name in settings if name != "channels"][:_MOST_AXES]
+    charts: list[dict[str, Any]] = [
+        {"type": "PARALLEL", "selectedParams": axes, "selectedMetrics": ["selection_score"]},
+        {"type": "LINE", "metricKey": "trial_score"},
+    ]
+    return {
+        "selectedColumns": columns,
+        "orderByKey": "metrics.`selection_score`",
+        "searchFilter": f"tags.`{KIND_TAG}` != 'pipeline'",
+        "runsHiddenMode": "SHOW_ALL",
+        **_charts("Selection scores", charts),
+    }
+
+
+def _columns(kind: str, names: Sequence[str]) -> list[str]:
+    return [f"{kind}.`{name}`" for name in names]
+
+
+def _charts(title: str, charts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    section = {"uuid": "bciexp", "name": title, "display": True, "isReordered": True}
+    usual = {"metricSectionId": "bciexp", "deleted": False, "isGenerated": False}
+    lines = {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0}
+    return {
+        "compareRunSections": [section],
+        "isAccordionReordered": True,
+        "compareRunCharts": [
+            {"uuid": f"bciexp-{number}", **usual, **(lines if own["type"] == "LINE" else {}), **own}
+            for number, own in enumerate(charts)
+        ],
+    }

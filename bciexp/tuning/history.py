@@ -7,7 +7,15 @@ from typing import Any
 
 @dataclass(frozen=True)
 class SearchTrial:
-    """One setting that a study has tried. Only a ``complete`` one has a score."""
+    """One setting that a study has tried. Only a ``complete`` one has a score.
+
+    Attributes
+    ----------
+    may_pass : whether it failed for a cause outside its settings, such as a lack of memory
+    started, ended : in seconds since 1970
+    curves : a network's values, by name, as pairs of a step and a value. Each inner fold has as
+        many steps as there may be epochs.
+    """
 
     number: int
     state: str
@@ -21,6 +29,10 @@ class SearchTrial:
     predict_s: float | None = None
     latency: float | None = None
     error: str = ""
+    may_pass: bool = False
+    started: float | None = None
+    ended: float | None = None
+    curves: dict[str, list[list[float]]] = field(default_factory=dict)
 
     def costs(self, objectives: tuple[str, ...]) -> list[float]:
         """The objectives, all turned so that lower is better."""
@@ -29,17 +41,21 @@ class SearchTrial:
 
 @dataclass(frozen=True)
 class History:
-    """The search trials of one study, in order."""
+    """The search trials of one study, in order.
+
+    ``begun`` tells a resumed study from one of the same name that began anew.
+    """
 
     study: str
     objectives: tuple[str, ...]
     trials: list[SearchTrial]
     importance: dict[str, float]
+    begun: str = ""
 
     @classmethod
     def from_json(cls, values: dict[str, Any]) -> "History":
         trials = [SearchTrial(**trial) for trial in values["trials"]]
-        return cls(values["study"], tuple(values["objectives"]), trials, values["importance"])
+        return cls(**{**values, "objectives": tuple(values["objectives"]), "trials": trials})
 
     @property
     def seconds(self) -> float:
@@ -48,6 +64,11 @@ class History:
     @property
     def complete(self) -> list[SearchTrial]:
         return [trial for trial in self.trials if trial.state == "complete"]
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether the next launch will try some of its trials again."""
+        return any(trial.may_pass for trial in self.trials)
 
     @property
     def failure(self) -> str:

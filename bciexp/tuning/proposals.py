@@ -54,6 +54,11 @@ class Proposer:
             self._study.tell(trial, state=TrialState.FAIL)  # which samplers ignore
         return None
 
+    def again(self, settings: Settings, params: Settings) -> optuna.Trial:
+        """A trial of settings that have been tried, with the params that encoded them."""
+        listed = {name: settings[name] for name in self._channels if f"{name}.size" not in params}
+        return self._ask("random", [0, 0], params | listed)[0]
+
     def _draws(self, taken: set[str]) -> Iterator[tuple[optuna.Trial, Settings]]:
         number = len(taken)
         if number == 0:

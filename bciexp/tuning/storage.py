@@ -22,7 +22,7 @@ from optuna.trial import FrozenTrial
 from bciexp.errors import StorageError, cause_of, without_secrets
 
 FORMAT = 1
-_CLAIM = "bciexp.claim."
+_CLAIM, _BEGUN = "bciexp.claim.", "bciexp.begun"
 
 
 class StoredStudy:
@@ -37,6 +37,12 @@ class StoredStudy:
         self._where = where
         self._shared = shared
         self._owner = uuid.uuid4().hex
+
+    @property
+    def begun(self) -> str:
+        """A mark that no other study has, even one of the same name."""
+        with _failing(self._where):
+            return str(self._study.user_attrs[_BEGUN])
 
     def finished(self) -> list[FrozenTrial]:
         with _failing(self._where):
@@ -81,12 +87,25 @@ def stored_study(
             backend: Any = None
             if storage is not None:
                 backend = _database(storage, stack) if is_url else _journal(Path(where), stack)
-            study = optuna.create_study(
-                storage=backend, study_name=name, directions=directions, load_if_exists=True
-            )
-            if "bciexp.format" not in study.user_attrs:
-                study.set_user_attr("bciexp.format", FORMAT)
+            study = _opened(backend, name, directions, shared=is_url)
         yield StoredStudy(study, where, shared=is_url)
+
+
+def _opened(
+    backend: Any, name: str, directions: Sequence[optuna.study.StudyDirection], *, shared: bool
+) -> optuna.Study:
+    try:
+        study = optuna.create_study(storage=backend, study_name=name, directions=directions)
+    except optuna.exceptions.DuplicatedStudyError:
+        study = optuna.load_study(storage=backend, study_name=name)
+        deadline = time.monotonic() + 5 * shared  # whoever has just made it is about to mark it
+        while "bciexp.format" not in study.user_attrs and time.monotonic() < deadline:
+            time.sleep(0.05)
+    known = study.user_attrs
+    for key, value in {_BEGUN: uuid.uuid4().hex, "bciexp.format": FORMAT}.items():
+        if key not in known:
+            study.set_user_attr(key, value)
+    return study
 
 
 def journal_path(folder: str, name: str) -> Path:

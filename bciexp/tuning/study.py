@@ -1,14 +1,15 @@
 """One Optuna study over some splits."""
 
 import math
+import re
+import time
 import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import count
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,12 @@ from bciexp.errors import FATAL, described
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split
+from bciexp.events import Event, announce, overheard_by, within
 from bciexp.hashing import code_version, digest
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.checks import check_data
-from bciexp.pipeline.context import in_context, run_context
+from bciexp.pipeline.context import clock, in_context, run_context
 from bciexp.pipeline.latency import latencies
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.channels import ChannelSampler
@@ -33,11 +35,11 @@ from bciexp.tuning.dimensions import Subset
 from bciexp.tuning.history import History, SearchTrial
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.proposals import Proposer, key_of
+from bciexp.tuning.pruning import STEPS, pruner_named
 from bciexp.tuning.space import Settings, TunedPipeline
 from bciexp.tuning.storage import StoredStudy, stored_study
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
-_STEPS = 10_000  # Optuna's steps for each fold: one for each epoch, and the last for its score
 _GRACE_EPOCHS = 5
 
 
@@ -51,53 +53,68 @@ class Study:
     tuning: Tuning
     title: str
 
-    def run(self, storage: str | None, on_trial: Callable[[], None] = lambda: None) -> History:
+    def run(self, storage: str | None) -> History:
         """Search until the budget is spent, going on from the trials in ``storage``.
 
-        A study that an earlier launch ended with nothing but failures is begun anew, under a name
-        with a number. The cause may have passed, as a lack of memory does.
+        Trials whose failure may have passed, as a lack of memory does, are tried again. A study
+        that an earlier launch ended with nothing but failures is begun anew, under a name with a
+        number.
         """
         name = self.name
         for number in count(2):
-            history, n_new = self._resume(storage, name, on_trial)
+            history, n_new = self._resume(storage, name)
             if n_new or not history.failure:
                 break
             name = f"{self.name} {number}"
         return history
 
-    def _resume(
-        self, storage: str | None, name: str, on_trial: Callable[[], None]
-    ) -> tuple[History, int]:
+    def _resume(self, storage: str | None, name: str) -> tuple[History, int]:
         """The study of this name, and how many of its trials were not there yet."""
         optuna.logging.set_verbosity(optuna.logging.ERROR)
-        directions = [StudyDirection.MAXIMIZE]
-        directions += [StudyDirection.MINIMIZE] * (len(self.tuning.objectives) - 1)
-        # Sampling makes a dozen calls a trial, so it works in memory; storage gets one call.
-        live = optuna.create_study(directions=directions, pruner=self._pruner())
-        proposer = Proposer(
-            live, self.pipeline.space, self._channels(), self.tuning.sampler, self.runner.seed
-        )
+        live, proposer = self._in_memory()
         tried: list[SearchTrial] = []
         own: set[str] = set()
-        with stored_study(storage, name, directions) as stored:
+        with stored_study(storage, name, live.directions) as stored:
+            announce("study", name=name, begun=(begun := stored.begun))
+            latest = {_key(trial): trial for trial in stored.finished()}
+            has_winner = any(trial.state == TrialState.COMPLETE for trial in latest.values())
             n_read = 0
             while True:
                 # Ours come back from the storage too, so every process counts the same trials.
                 for trial in stored.finished()[n_read:]:
-                    n_read, searched = n_read + 1, SearchTrial(**trial.user_attrs["attempt"])
-                    if not self._spent(tried) and proposer.mark(searched.settings):
-                        tried.append(replace(searched, number=len(tried)))
-                        if key_of(searched.settings) not in own:
-                            live.add_trial(trial)
-                        on_trial()
-                new = None if self._spent(tried) else self._next(live, proposer, stored)
-                if new is None:
+                    n_read, key = n_read + 1, _key(trial)
+                    if self._spent(tried) or not proposer.mark(_attempt(trial).settings):
+                        continue
+                    is_earlier = key not in own
+                    # One that was tried again keeps its place in the order.
+                    if key in latest and _attempt(trial := latest[key]).may_pass and has_winner:
+                        trial, is_earlier = self._again(_attempt(trial), len(tried), stored), False
+                    tried.append(replace(_attempt(trial), number=len(tried)))
+                    if key not in own:
+                        live.add_trial(trial)
+                    announce("trial", found=vars(tried[-1]), is_earlier=is_earlier)
+                if self._spent(tried) or not (proposal := _claimed(live, proposer, stored)):
                     break
-                own.add(key_of(new.user_attrs["attempt"]["settings"]))
-                n_others = len(stored.finished()) - n_read  # they may have spent the budget
-                if len(tried) + n_others < (self.tuning.most_trials or math.inf):
+                own.add(_key(new := self._tried(live, *proposal, len(tried))))
+                # Other processes may have spent the budget.
+                others = {_key(trial) for trial in stored.finished()[n_read:]} - latest.keys()
+                if len(tried) + len(others) < (self.tuning.most_trials or math.inf):
                     stored.add(new)
-        return History(name, self.tuning.objectives, tried, _importance(live)), len(own)
+        return History(name, self.tuning.objectives, tried, _importance(live), begun), len(own)
+
+    def _in_memory(self) -> tuple[optuna.Study, Proposer]:
+        """Sampling makes a dozen calls a trial, so it works in memory; storage gets one call."""
+        directions = [StudyDirection.MAXIMIZE]
+        directions += [StudyDirection.MINIMIZE] * (len(self.tuning.objectives) - 1)
+        live = optuna.create_study(directions=directions, pruner=pruner_named(self.tuning.pruner))
+        how = self.tuning.sampler, self.runner.seed
+        return live, Proposer(live, self.pipeline.space, self._channels, *how)
+
+    def _again(self, failed: SearchTrial, number: int, stored: StoredStudy) -> FrozenTrial:
+        apart, proposer = self._in_memory()
+        trial = proposer.again(failed.settings, failed.params)
+        stored.add(ended := self._tried(apart, trial, failed.settings, number))
+        return ended
 
     @cached_property
     def name(self) -> str:
@@ -125,28 +142,23 @@ class Study:
             return True
         return sum(searched.seconds for searched in tried) >= (self.tuning.seconds or math.inf)
 
-    def _next(
-        self, live: optuna.Study, proposer: Proposer, stored: StoredStudy
-    ) -> FrozenTrial | None:
-        start = perf_counter()
-        while proposal := proposer.propose(stored.claimed()):
-            if stored.claim(key_of(proposal[1])):
-                break
-            live.tell(proposal[0], state=TrialState.FAIL)
-        # What is left may be claimed by a process that has died.
-        if (proposal := proposal or proposer.propose(())) is None:
-            return None
-        trial, settings = proposal
+    def _tried(
+        self, live: optuna.Study, trial: optuna.Trial, settings: Settings, number: int
+    ) -> FrozenTrial:
+        start, curves = clock(), dict[str, list[list[float]]]()
+        searched = SearchTrial(number, "running", settings, 0, trial.params, started=time.time())
         try:
-            found = self._evaluate(trial, settings)
+            with within(trying=vars(searched)), overheard_by(partial(_note_epoch, curves)):
+                found = self._evaluate(trial, settings)
         except FATAL:
             raise
         except Exception as error:
-            found = {"state": "failed", "error": described(error)}
-        searched = SearchTrial(
-            trial.number, settings=settings, seconds=0, params=trial.params, **found
+            found = {"state": "failed", "error": described(error), "may_pass": _may_pass(error)}
+        searched = replace(
+            searched, seconds=clock() - start, ended=time.time(), curves=curves, **found
         )
-        searched = replace(searched, seconds=perf_counter() - start)
+        if drafts := run_context().drafts:
+            drafts.clear()
         trial.set_user_attr("attempt", asdict(searched))
         values = None
         if searched.state == "complete":
@@ -161,7 +173,10 @@ class Study:
         predictions = []
         for step, split in enumerate(self.splits):
             try:
-                with in_context(on_epoch=self._epoch_pruner(trial, step)):
+                with (
+                    in_context(on_epoch=self._epoch_pruner(trial, step)),
+                    within(inner=step, n_inner=len(self.splits)),
+                ):
                     fitted, found = self.runner.run(pipeline, split, is_outer=False)
             except optuna.TrialPruned:
                 return {"state": "pruned"}
@@ -178,7 +193,7 @@ class Study:
             score = round(float(np.mean([sum(v) / len(v) for v in scores.values()])), 12)
             if self.tuning.pruner:
                 paired = self.tuning.pruner == "wilcoxon"
-                trial.report(float(np.mean(in_fold)) if paired else score, (step + 1) * _STEPS - 1)
+                trial.report(float(np.mean(in_fold)) if paired else score, (step + 1) * STEPS - 1)
                 if 0 < step < len(self.splits) - 1 and trial.should_prune():
                     return {"state": "pruned"}
         latency = None
@@ -198,12 +213,13 @@ class Study:
         """Epochs are no independent cases, so only the median pruner can judge by them."""
 
         def on_epoch(epoch: int, accuracy: float) -> None:
-            trial.report(accuracy, fold * _STEPS + min(epoch, _STEPS - 2))
+            trial.report(accuracy, fold * STEPS + min(epoch, STEPS - 2))
             if epoch >= _GRACE_EPOCHS and trial.should_prune():
                 raise optuna.TrialPruned
 
         return on_epoch if self.tuning.pruner == "median" else None
 
+    @cached_property
     def _channels(self) -> dict[str, ChannelSampler]:
         space, trials, samplers = self.pipeline.space, self.runner.trials, {}
         candidates = space.candidates(trials.layout)
@@ -214,12 +230,6 @@ class Study:
             own = candidates[search.name], search.dimension.encoding
             samplers[search.name] = ChannelSampler(*own, training, trials)
         return samplers
-
-    def _pruner(self) -> optuna.pruners.BasePruner:
-        with warnings.catch_warnings(action="ignore"):
-            if self.tuning.pruner == "wilcoxon":
-                return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
-        return optuna.pruners.MedianPruner()
 
     @cached_property
     def _checked_spans(self) -> set[tuple[Span | None, Span]]:
@@ -233,6 +243,38 @@ class Study:
     def _raw(self) -> Array:
         trials = self.runner.trials
         return trials.first_run(trials.by_subject(self._rows)[0][0])
+
+
+def _claimed(
+    live: optuna.Study, proposer: Proposer, stored: StoredStudy
+) -> tuple[optuna.Trial, Settings] | None:
+    while proposal := proposer.propose(stored.claimed()):
+        if stored.claim(key_of(proposal[1])):
+            return proposal
+        live.tell(proposal[0], state=TrialState.FAIL)
+    return proposer.propose(())  # what is left may be claimed by a process that has died
+
+
+def _attempt(trial: FrozenTrial) -> SearchTrial:
+    return SearchTrial(**trial.user_attrs["attempt"])
+
+
+def _key(trial: FrozenTrial) -> str:
+    return key_of(trial.user_attrs["attempt"]["settings"])
+
+
+def _may_pass(error: Exception) -> bool:
+    """A device's faults are a RuntimeError, but so are many of a network's shapes."""
+    is_device = isinstance(error, RuntimeError) and re.search(r"(?i)cuda|mps|memory", str(error))
+    return isinstance(error, MemoryError | OSError) or bool(is_device)
+
+
+def _note_epoch(curves: dict[str, list[list[float]]], event: Event) -> None:
+    if event["kind"] == "epoch" and not event.get("aside"):
+        step = event["inner"] * event["epochs"] + event["epoch"] - 1
+        for name, value in event["values"].items():
+            if not (points := curves.setdefault(name, [])) or step > points[-1][0]:
+                points.append([step, value])
 
 
 def _spans(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:

@@ -1,0 +1,23 @@
+"""The first and the last moments of a command that computes."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from bciexp.progress import stage
+from bciexp.tracking.writer_process import warm_up
+
+_log = logging.getLogger("bciexp")
+
+
+@contextmanager
+def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
+    """Around the imports and the work: MLflow's writer starts beside them."""
+    try:
+        with stage("Starting"):
+            warm_up(tracking)
+            yield
+    except (KeyboardInterrupt, SystemExit):
+        cure = "Finished folds, trials and epochs are kept: run the same command to go on"
+        _log.info(f"Stopped. {cure if resumes else 'Without the cache, a new launch starts anew'}.")
+        raise
