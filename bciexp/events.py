@@ -16,6 +16,7 @@ An event is a mapping of JSON values: its ``kind``, its own facts, and those of 
 | ``member`` | the name of an ensemble's member |
 | ``trying`` | the search trial that runs |
 | ``inner``, ``n_inner`` | the number of that trial's fold, and how many it has |
+| ``vote`` | which of a network's votes trains, and how many it has |
 | ``aside`` | true in a training whose curves are not the pipeline's, such as a stack's inner ones |
 """
 

@@ -1,6 +1,7 @@
 """One step of a pipeline, from a name with settings or from a Python object."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from bciexp.config.estimators import (
@@ -91,8 +92,9 @@ def _from_class(
 ) -> Recipe:
     known = settings_of(cls)
     written = resolved(dict(settings_mapping(given, known)), own, libraries=False)
-    recipe = Recipe(name, cls, check_settings(known, written), place=place)
+    settings = check_settings(known, written)
+    recipe = Recipe(name, cls, settings, place=place, files_mark=cls._files_mark(settings))
     if recipe.is_ours:
         return recipe
     requests = requests_of(cls(**recipe.settings) if instance is None else instance)
-    return Recipe(name, cls, recipe.settings, requests=requests, place=place)
+    return replace(recipe, requests=requests)

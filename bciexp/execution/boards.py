@@ -33,6 +33,7 @@ class _Activity:
     best: float = -math.inf
     epoch: tuple[int, int] | None = None
     inner: tuple[int, int] = (0, 1)
+    vote: tuple[int, int] = (0, 1)
     has_searched: bool = False
 
     def hear(self, event: Event) -> None:
@@ -52,12 +53,15 @@ class _Activity:
         elif event["kind"] == "epoch":
             self.is_searching = "trying" in event
             self.epoch = event["epoch"], event["epochs"]
+            self.vote = event.get("vote", (0, 1))
             self.inner = event.get("inner", 0), event.get("n_inner", 1)
 
     @property
     def share(self) -> float:
         """Of what was left of it when this launch began."""
-        training = (self.inner[0] + self.epoch[0] / self.epoch[1]) if self.epoch else 0
+        training = 0.0
+        if self.epoch:
+            training = self.inner[0] + (self.vote[0] + self.epoch[0] / self.epoch[1]) / self.vote[1]
         if not self.has_searched:
             return training
         shares = [0.0 if self.is_searching else 1.0]
@@ -75,6 +79,8 @@ class _Activity:
             number = min(self.n_trials + 1, self.most_trials or math.inf)
             parts.append(f"trial {number}" + (f" of {self.most_trials}" * bool(self.most_trials)))
             parts += [f"inner fold {self.inner[0] + 1} of {self.inner[1]}"] if self.epoch else []
+        if self.epoch and self.vote[1] > 1:
+            parts.append(f"vote {self.vote[0] + 1} of {self.vote[1]}")
         parts += ["epoch {} of {}".format(*self.epoch)] if self.epoch else []
         if self.is_searching and self.best > -math.inf:
             parts.append(f"best selection score {self.best:.3f}")

@@ -131,7 +131,7 @@ class Workload:
         assert isinstance(self.runner, Engine)
         subject, pipelines = task[0], [self.numbered[index] for index in task[1]]
         turn = list(self.runner.trials.rows).index(subject)
-        with in_context(device=self._device(turn)):
+        with in_context(device=self._device(turn), offline=self.offline):
             self.runner.prepare(pipelines, subject, self.controls)
 
     def score_fold(self, pipeline: Pipeline, split: Split) -> Outcome:

@@ -14,6 +14,7 @@ from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
 from bciexp.experiment.cautions import electrode_notes, lost_band_notes, mirror_notes, routing_notes
+from bciexp.experiment.pretraining import pretraining_notes
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
@@ -53,6 +54,7 @@ def check_pipeline(
             with under(*place):
                 notes += mirror_notes(pipeline, trials, experiment.paradigm.pairs)
                 notes += lost_band_notes(pipeline, trials)
+                notes += pretraining_notes(pipeline, trials)
     if not pipeline.is_ensemble:
         with problems.under(*place):
             searched = search_folds if isinstance(pipeline, TunedPipeline) else ()

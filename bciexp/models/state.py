@@ -43,6 +43,7 @@ def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: lis
         with seeded(unfitted.random_state), warnings.catch_warnings(action="ignore"):
             unfitted.module_ = unfitted.new_module()
         unfitted.module_.load_state_dict({k: torch.tensor(v) for k, v in fitted["module_"].items()})
+        unfitted.module_.to(unfitted.device)  # a module may make its tensors only as it loads them
     return unfitted
 
 

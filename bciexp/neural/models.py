@@ -2,19 +2,26 @@
 
 import copy
 import inspect
+import re
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bciexp.errors import InstallError, SettingError, under
+from bciexp.errors import InstallError, SettingError, cause_of, listing, under
 from bciexp.io.electrodes import has_position, positions
+from bciexp.neural.needs import Needs
+from bciexp.neural.weights import hub_as_allowed
+from bciexp.pipeline.context import run_context
 from bciexp.settings import match_key
 
 OURS = ("FastEEGNet", "CSPNet", "LogPowerNet")
-_FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
+FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
+_NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")
 
 
 class _Copier:
@@ -45,9 +52,7 @@ def model_maker(model: Any, options: Mapping[str, Any]) -> Any:
     else:
         ours = {name: getattr(import_module("bciexp.neural.modules"), name) for name in OURS}
         is_ours = str(model).casefold() in map(str.casefold, OURS)
-        known = ours if is_ours else braindecode("models").util.models_dict | ours
-        with under("model"):
-            maker = known[match_key(model, known, "model")]
+        maker = ours[match_key(model, ours)] if is_ours else _braindecodes(model, ours)
     _checked_options(maker, options)
     return maker
 
@@ -59,8 +64,12 @@ def build_model(
     n_classes: int,
     sfreq: float | None,
     channels: Sequence[str] | None,
+    saved: Mapping[str, Any] | None = None,
 ) -> Any:
-    """A new model for trials of ``shape``. It gets the facts that its arguments name."""
+    """A new model for trials of ``shape``. It gets the facts that its arguments name.
+
+    ``saved`` are the options that its pretrained weights were made with.
+    """
     maker = model_maker(model, options)
     facts: dict[str, Any] = {
         "n_chans": shape[max(len(shape) - 2, 0)],
@@ -75,7 +84,9 @@ def build_model(
             for name, place in zip(channels, positions(channels), strict=True)
         ]
     given = {name: value for name, value in facts.items() if name in named}
-    module = maker(**given, **_checked_options(maker, options))
+    given |= {**(saved or {}), **_checked_options(maker, options)}
+    is_theirs = getattr(maker, "__module__", "").startswith("braindecode")
+    module = _braindecode_model(maker, given, channels) if is_theirs else maker(**given)
     if not is_module(module):
         raise SettingError(f"must give an nn.Module, not {type(module).__name__}", "model")
     if type(module).__name__ == "EEGNet" and type(module).__module__.startswith("braindecode"):
@@ -84,12 +95,82 @@ def build_model(
     return module
 
 
+def vocabulary_of(needs: Needs) -> list[str]:
+    """The only channels that a model knows, in its own spelling. Empty if it takes any."""
+    module, _, name = needs.vocabulary.partition(".")
+    return list(getattr(braindecode(f"models.{module}"), name)) if name else []
+
+
+def option_names(maker: Any) -> dict[str, inspect.Parameter]:
+    """An Interpolated model hands the options that it does not name to the model inside it."""
+    is_wrapper = getattr(maker, "_TARGET_CHS_INFO", None) is not None
+    makers = [maker.__base__, maker] if is_wrapper else [maker]
+    return {name: p for own in makers for name, p in inspect.signature(own).parameters.items()}
+
+
+def _braindecodes(model: Any, ours: Mapping[str, Any]) -> Any:
+    lists = braindecode("models").util
+    known = lists.models_dict | lists.interpolated_models_dict | ours
+    with under("model"):
+        if (name := match_key(model, known, "model")) in lists.non_classification_models:
+            raise SettingError(f"{name} gives no class for a trial. Choose one of the classifiers")
+    return known[name]
+
+
+def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str] | None) -> Any:
+    import mne
+
+    name = maker.__name__
+    if "chs_info" not in given and (name.startswith("Interpolated") or name in _NEED_POSITIONS):
+        unplaced = listing(own for own in channels or () if not has_position(own)) or "the channels"
+        raise SettingError(f"{name} needs the positions of {unplaced}. Use 10-05 names", "model")
+    if name == "REVE":
+        _require_position_bank()
+    elif name == "EEGDINO" and given["n_chans"] > 19:
+        given.setdefault("n_channel_embeddings", given["n_chans"])
+    elif name == "CBraMod" and given["n_times"] < (patch := given.get("patch_size", 200)):
+        cause = f"CBraMod needs trials of at least {patch} samples, not {given['n_times']}"
+        raise SettingError(f"{cause}. Lengthen the window, or resample to 200 Hz", "model")
+    with hub_as_allowed(), mne.use_log_level("ERROR"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Labram chs_info")
+        warnings.filterwarnings("ignore", category=FutureWarning)
+        module = maker(**given)
+    if name == "Labram" and channels:
+        module.register_forward_pre_hook(partial(_with_names, list(channels)), with_kwargs=True)
+    return module
+
+
+def _with_names(names: list[str], _: Any, arguments: Any, keywords: Any) -> tuple[Any, Any]:
+    return arguments, {"ch_names": names, **keywords}
+
+
+def _require_position_bank() -> None:
+    """REVE downloads a table of electrodes when it is made."""
+    import mne
+
+    folder = mne.get_config("REVE_POSITIONS_PATH", mne.get_config("MNE_DATA", "~/mne_data"))
+    if (
+        run_context().offline
+        and not (file := Path(folder, "reve_positions.json")).expanduser().exists()
+    ):
+        raise SettingError(
+            f"REVE needs {file}, and with --offline or --data nothing is downloaded. Save "
+            "https://huggingface.co/brain-bzh/reve-positions/resolve/main/positions.json there",
+            "model",
+        )
+
+
 def braindecode(part: str) -> Any:
     """Import a part of braindecode, or say why it does not."""
     try:
         with warnings.catch_warnings(action="ignore"):
             return import_module(f"braindecode.{part}")
-    except (ImportError, OSError, RuntimeError) as error:
+    except (ImportError, OSError, RuntimeError, ValueError, KeyError) as error:
+        if re.search("standard_10|montage|'kind' parameter", str(error)):
+            raise InstallError(
+                f"braindecode does not import ({cause_of(error)}). It needs montages that MNE 1.14 "
+                "has dropped: pip install 'mne<1.14', or upgrade braindecode"
+            ) from error
         raise InstallError(
             f"braindecode does not import ({error}). The usual cause is that torch and torchaudio "
             "are different builds, one for the CPU and one for CUDA. Install both from the same "
@@ -98,7 +179,7 @@ def braindecode(part: str) -> Any:
 
 
 def _checked_options(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    known = {name: None for name in inspect.signature(maker).parameters if name not in _FROM_DATA}
+    known = {name: None for name in option_names(maker) if name not in FROM_DATA}
     checked = {}
     for key, value in options.items():
         with under("options", key):

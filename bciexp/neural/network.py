@@ -1,7 +1,11 @@
 """A neural network as the last step of a pipeline."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -9,13 +13,20 @@ from pydantic import BeforeValidator, Field
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
+from bciexp.events import within
+from bciexp.hashing import digest
 from bciexp.neural.augmentation import build_augmentations, checked_augmentations
 from bciexp.neural.devices import memory_advice
-from bciexp.neural.models import build_model, model_maker
+from bciexp.neural.intake import Intake, plan_intake
+from bciexp.neural.models import build_model, model_maker, vocabulary_of
+from bciexp.neural.needs import Unit, needs_of
 from bciexp.neural.validation import validation_mask
+from bciexp.neural.weights import Weights, find_weights
 from bciexp.paradigms.layout import Kind, Layout
+from bciexp.pipeline.context import clock, credit, run_context
 from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.step import Given, Reference
+from bciexp.serialising import is_json
 from bciexp.settings import Count, NonNegative, Positive
 
 _Augment = Annotated[
@@ -25,6 +36,11 @@ _Augment = Annotated[
         list[str] | dict[str, Any],
     ),
     Field(description="a list of names, or a mapping from names to arguments"),
+]
+_Place = Annotated[
+    str,
+    BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v, str),
+    Field(min_length=1, description="a hub id or a folder"),
 ]
 
 
@@ -55,6 +71,11 @@ class Network(PersonalClassifier):
         trains on the last 8 after each one (T-TIME)
     fine_tune_epochs : the passes over a person's calibration trials, after training on the others
     fine_tune_rate : the share of learning_rate that those use
+    pretrained : a hub id or a folder with a braindecode model's weights. It gets a new head, and
+        the trials at the rate, in the unit and with the channels of its pretraining
+    freeze : whether the pretrained weights stay as they are; if not, they learn at a tenth of
+        learning_rate
+    pretrained_unit : what the pretrained weights take, where that is not their model's usual unit
 
     Attributes
     ----------
@@ -87,6 +108,9 @@ class Network(PersonalClassifier):
         adapt: Literal["batch_norm", "entropy"] | None = None,
         fine_tune_epochs: Count = 10,
         fine_tune_rate: Positive = 0.3,
+        pretrained: _Place | None = None,
+        freeze: bool = False,
+        pretrained_unit: Unit | None = None,
         kind: Given[Kind] = "signals",
         channels: Given[Sequence[str] | None] = None,
         sfreq: Given[float | None] = None,
@@ -110,6 +134,9 @@ class Network(PersonalClassifier):
         self.adapt = adapt
         self.fine_tune_epochs = fine_tune_epochs
         self.fine_tune_rate = fine_tune_rate
+        self.pretrained = pretrained
+        self.freeze = freeze
+        self.pretrained_unit = pretrained_unit
         self.kind = kind
         self.channels = channels
         self.sfreq = sfreq
@@ -127,6 +154,11 @@ class Network(PersonalClassifier):
                 raise SettingError(f"{self.model} takes signals, but gets {layout.kind}")
         if self.augment and layout.kind != "signals":
             raise SettingError(f"works on signals, not on {layout.kind}. Remove it", "augment")
+        for name in ("freeze", "pretrained_unit"):
+            if getattr(self, name) and self.pretrained is None:
+                raise SettingError(
+                    "is for pretrained weights. Set `pretrained`, or remove it", name
+                )
         return super().layout_after(layout)
 
     def load_libraries(self) -> None:
@@ -138,32 +170,36 @@ class Network(PersonalClassifier):
         import torch
 
         from bciexp.neural.modules import CSPNet
-        from bciexp.neural.training import seeded
+        from bciexp.neural.resuming import Draft
 
         self.classes_, codes = np.unique(y, return_inverse=True)
         held = validation_mask(codes, groups, self.validation, self.random_state)
+        weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self.shape_ = X.shape[1:]
-        self.mean_, self.scale_ = _scaling(X, np.flatnonzero(~held), self.kind)
-        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+        self._plan(weights)
+        self.mean_, self.scale_ = _scaling(X, np.flatnonzero(~held), self.kind, self._intake)
+        key = self._draft_key(X, codes, held, weights)
+        with self._running():
             train, validation = (self._labelled(X, codes, own) for own in (~held, held))
-            self.module_ = self.new_module()
+            self.module_ = self.new_module() if weights is None else self._new_module(weights)
             for number, module in enumerate(self._voters()):
                 if isinstance(module, CSPNet):
                     module.fit(train[0][torch.arange(len(train[0]))], train[1].to(self.device))
                 trainer = self._trainer(module, train[1], number)
+                if key and (drafts := run_context().drafts):
+                    trainer.draft = Draft(drafts, digest(key, number))
                 on_epoch = None if number else self.on_epoch
-                best = trainer.fit(train, validation, self.patience, on_epoch)
+                with within(vote=(number, self.votes), **({"aside": True} if number else {})):
+                    best = trainer.fit(train, validation, self.patience, on_epoch)
                 if not number:
                     self.best_epoch_, self.curves_ = best, trainer.curves
         return self
 
     def calibrated(self, X: Array, y: Array) -> Self:
         """A copy that is fine-tuned on one person's trials (n_trials, ...) and their labels."""
-        from bciexp.neural.training import seeded
-
         own, codes = copy.copy(self), np.searchsorted(self.classes_, y)
         own.module_ = copy.deepcopy(self.module_)
-        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+        with self._running(), within(aside=True):
             train, none = (self._labelled(X, codes, np.full(len(X), use)) for use in (True, False))
             for number, module in enumerate(own._voters()):
                 trainer = self._trainer(module, train[1], number)
@@ -179,11 +215,70 @@ class Network(PersonalClassifier):
 
     def new_module(self) -> Any:
         """An untrained module of the fitted shapes, on the device."""
+        return self._new_module(None)
+
+    def _new_module(self, weights: Weights | None) -> Any:
+        """A saved model needs no weights, as it has all of its own."""
+        from bciexp.neural.freezing import note_frozen
         from bciexp.neural.modules.vote import Vote
 
-        facts = self.shape_, len(self.classes_), self.sfreq, self.channels
-        members = [build_model(self.model, self.options or {}, *facts) for _ in range(self.votes)]
+        shape, sfreq, names, saved = self.shape_, self.sfreq, self.channels, {}
+        if intake := self._intake:
+            shape, sfreq, names = (len(intake.rows), intake.n_times), intake.rates[1], intake.names
+        if self.pretrained is not None:
+            from bciexp.neural.pretrained import hold_back, load_weights, with_classes
+
+            saved = with_classes(model_maker(self.model, {}), self.saved_options_)
+        members, facts = [], (shape, len(self.classes_), sfreq, names, saved)
+        for _ in range(self.votes):
+            members.append(member := build_model(self.model, self.options or {}, *facts))
+            note_frozen(member)
+            if weights is not None:
+                self.new_parameters_ = load_weights(member, weights, needs_of(self.model).fresh)
+            if self.pretrained is not None:
+                hold_back(member, self.new_parameters_, is_frozen=self.freeze)
         return (Vote(members) if members[1:] else members[0]).to(self.device)
+
+    def _plan(self, weights: Weights | None) -> None:
+        """Work out how trials become the model's input, for the few models where they differ."""
+        needs = needs_of(self.model)
+        if weights is None and not needs.has_patches:
+            return
+        facts = self.shape_, self.sfreq, self.channels, vocabulary_of(needs)
+        intake, notes = plan_intake(needs, weights and weights.config, self.options or {}, *facts)
+        self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
+        for note in notes:
+            warnings.warn(note, stacklevel=1)
+        if weights is not None:
+            from bciexp.neural.pretrained import saved_options
+
+            self.saved_options_ = saved_options(model_maker(self.model, {}), weights.config)
+
+    @property
+    def _intake(self) -> Intake | None:
+        return Intake(**self.intake_) if hasattr(self, "intake_") else None
+
+    def _draft_key(self, X: Array, codes: Array, held: Array, weights: Weights | None) -> str:
+        """A hash of all that a training depends on. Empty if that includes a user's code."""
+        settings = self.get_params(deep=False) | {"on_epoch": None, "device": self.device[:3]}
+        if run_context().drafts is None or type(self) is not Network or not is_json(settings):
+            return ""
+        start = clock()
+        key = digest(settings, weights and weights.mark, codes, held, *X)
+        credit(start - clock())
+        return key
+
+    @contextmanager
+    def _running(self) -> Iterator[None]:
+        from bciexp.neural.training import seeded
+
+        cure = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
+        with seeded(self.random_state, self.device), memory_advice(self.device, cure):
+            yield
+
+    @classmethod
+    def _files_mark(cls, settings: Mapping[str, Any]) -> str:
+        return find_weights(settings["pretrained"]).mark if settings.get("pretrained") else ""
 
     @classmethod
     def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
@@ -194,9 +289,9 @@ class Network(PersonalClassifier):
         return "fine_tune_epochs", "fine_tune_rate"
 
     def _probabilities(self, X: Array) -> Array:
-        from bciexp.neural.training import Batches, logits, seeded
+        from bciexp.neural.training import Batches, logits
 
-        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+        with self._running():
             inputs = Batches(X, np.arange(len(X)), self._scaled, self.device)
             output = logits(self.module_, inputs, self.batch_size).cpu()
         if output.shape != (len(X), len(self.classes_)):
@@ -208,10 +303,10 @@ class Network(PersonalClassifier):
         import torch
 
         from bciexp.neural.adapting import with_less_entropy, with_statistics
-        from bciexp.neural.training import Batches, seeded
+        from bciexp.neural.training import Batches
 
         by_entropy = self.adapt == "entropy"
-        with seeded(self.random_state), memory_advice(self.device, self._cure()):
+        with self._running():
             inputs = Batches(X, np.arange(len(X)), self._scaled, self.device)
             parts = torch.arange(len(X)).split(n_segments if by_entropy else self.batch_size)
             adapt = with_less_entropy if by_entropy else with_statistics
@@ -254,19 +349,20 @@ class Network(PersonalClassifier):
         )
 
     def _scaled(self, X: Array) -> Array:
+        X = intake(X) if (intake := self._intake) else X
         scaled = np.subtract(X, self.mean_, out=np.empty(X.shape, np.float32), casting="same_kind")
         scaled /= self.scale_.astype(np.float32)
-        return scaled
-
-    def _cure(self) -> str:
-        return f"Lower the network's batch_size from {self.batch_size}, or --jobs"
+        return scaled.clip(-intake.limit, intake.limit) if intake and intake.limit else scaled
 
 
-def _scaling(X: Array, rows: Array, kind: Kind) -> tuple[Array, Array]:
+def _scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[Array, Array]:
     """The mean and the spread of each channel or feature. Covariances get one factor."""
     if "covariances" in kind:
         return np.zeros(1), np.array([np.mean([np.abs(X[row]).max() for row in rows]) or 1])
-    columns = (X[row].reshape(X.shape[1], -1) for row in rows)
+    if intake and not intake.standardises:
+        return np.zeros(1), np.ones(1)
+    trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
+    columns = (trial.reshape(len(trial), -1) for trial in trials)
     moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
     means, variances = moments.swapaxes(0, 1)
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))

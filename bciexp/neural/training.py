@@ -2,9 +2,10 @@
 
 import copy
 import math
+import os
 import random
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -16,18 +17,24 @@ from torch.nn.functional import cross_entropy
 from torch.optim import lr_scheduler
 
 from bciexp.dsp import Array
+from bciexp.events import announce
+from bciexp.neural.freezing import batch_norms, parameter_groups, start_training
 from bciexp.neural.modules import CSPNet
 from bciexp.neural.modules.vote import logits_of
+from bciexp.neural.resuming import Draft, random_states, set_random_states
 
 _MOST_RESIDENT = 2**27  # values; a larger set stays where it is, and is scaled batch by batch
 
 
 @contextmanager
-def seeded(seed: int) -> Iterator[None]:
+def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
     """Seed all that a model may draw from, and give the caller's random states back after."""
     states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with torch.random.fork_rng(
-        devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
+    with (
+        _repeatable(device),
+        torch.random.fork_rng(
+            devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
+        ),
     ):
         torch.manual_seed(seed)
         random.seed(seed)
@@ -39,6 +46,31 @@ def seeded(seed: int) -> Iterator[None]:
             np.random.set_state(states[1])  # noqa: NPY002
 
 
+@contextmanager
+def _repeatable(device: str) -> Iterator[None]:
+    """A GPU's quickest kernels add in an order that varies. torch warns of any without a twin."""
+    cudnn = torch.backends.cudnn
+    with ExitStack() as stack:
+        for name, value in (("deterministic", True), ("benchmark", False)):
+            stack.callback(setattr, cudnn, name, getattr(cudnn, name))
+            setattr(cudnn, name, value)
+        if device.startswith("cuda"):
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            stack.enter_context(torch.cuda.device(device))
+            if not torch.are_deterministic_algorithms_enabled():
+                stack.callback(torch.use_deterministic_algorithms, False)
+                torch.use_deterministic_algorithms(True, warn_only=True)
+        yield
+
+
+def sent(values: Tensor, device: str) -> Tensor:
+    """Values of any shape (...) on a device, without waiting for what that is doing."""
+    if device.startswith("cuda") and values.is_cpu:
+        values = values.pin_memory()
+    # On mps, a copy that nothing waits for may read memory that has been freed.
+    return values.to(device, non_blocking=device != "mps")
+
+
 class Batches:
     """Some rows of an array, which may be a memory map, as scaled float32 tensors on a device."""
 
@@ -46,20 +78,35 @@ class Batches:
         self, trials: Array, rows: Array, scale: Callable[[Array], Array], device: str
     ) -> None:
         self.device = device
-        self._read = lambda index: torch.from_numpy(scale(trials[rows[index]])).to(device)
+        self._read = lambda index: torch.from_numpy(scale(trials[rows[index]]))
         self._count, self._resident = len(rows), None
         if 0 < len(rows) * trials[0].size <= _MOST_RESIDENT:
-            self._resident = torch.empty(len(rows), *trials.shape[1:], device=device)
             for start in range(0, len(rows), 16):
-                self._resident[start : start + 16] = self._read(slice(start, start + 16))
+                part = sent(self._read(slice(start, start + 16)), device)
+                if self._resident is None:
+                    self._resident = torch.empty(len(rows), *part.shape[1:], device=device)
+                self._resident[start : start + 16] = part
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: Tensor) -> Tensor:
         if self._resident is None:
-            return self._read(index.numpy())
-        return self._resident.index_select(0, index.to(self.device))
+            return sent(self.on_host(index), self.device)
+        return self._resident.index_select(0, sent(index, self.device))
+
+    def on_host(self, index: Tensor) -> Tensor:
+        """The trials (n_trials, ...) at some positions (n_trials,), on the CPU."""
+        return self._read(index.numpy())
+
+
+@dataclass
+class _Best:
+    """The epoch whose weights are kept. A lower ``rank`` is better."""
+
+    rank: tuple[float, float]
+    epoch: int
+    state: dict[str, Tensor] | None = None
 
 
 @dataclass
@@ -72,6 +119,7 @@ class Trainer:
     smoothing : the share of each label that is spread over all the classes
     keeps_statistics : whether batch normalisation stays as it is, as a few trials would spoil it
     curves : a value per epoch, by name
+    draft : where it keeps how far it has got
     """
 
     module: nn.Module
@@ -85,6 +133,10 @@ class Trainer:
     smoothing: float = 0.0
     keeps_statistics: bool = False
     curves: dict[str, list[float]] = field(default_factory=dict)
+    draft: Draft | None = None
+    _optimiser: Any = None
+    _schedule: Any = None
+    _n_done: int = 0
 
     def fit(
         self,
@@ -100,67 +152,117 @@ class Trainer:
 
         Each set is its trials and their classes from 0 (n_trials,).
         """
-        best, best_epoch, best_state = (math.inf, math.inf), self.epochs, None
+        best = _Best((math.inf, math.inf), self.epochs)
         if len(validation[0]) and isinstance(self.module, CSPNet):  # its start is a candidate too
             held_loss, accuracy = self._validate(*validation)
-            best, best_epoch = (-accuracy, held_loss), 0
-            best_state = copy.deepcopy(self.module.state_dict())
-        for epoch, loss in enumerate(self.run_epochs(*train), 1):
-            if not math.isfinite(loss.item()):
-                raise ValueError(f"training diverged in epoch {epoch}. Lower learning_rate")
-            self.curves.setdefault("train_loss", []).append(loss.item())
-            if not len(validation[0]):
-                continue
-            held_loss, accuracy = self._validate(*validation)
-            self.curves.setdefault("validation_loss", []).append(held_loss)
-            self.curves.setdefault("validation_accuracy", []).append(accuracy)
-            if on_epoch:
-                on_epoch(epoch, accuracy)
-            if (-accuracy, held_loss) < best:
-                best, best_epoch = (-accuracy, held_loss), epoch
-                best_state = copy.deepcopy(self.module.state_dict())
-            elif epoch - best_epoch >= patience:
-                break
-        if best_state is not None:
-            self.module.load_state_dict(best_state)
-        return best_epoch
+            best = _Best((-accuracy, held_loss), 0, copy.deepcopy(self.module.state_dict()))
+        self._begin(len(train[0]))
+        if self.draft and (saved := self.draft.load()):
+            best = self._restore(saved, train[0].device)
+            for epoch in range(1, self._n_done + 1):
+                self._tell(epoch, on_epoch)
+        epochs = self.run_epochs(*train)
+        while self._n_done - best.epoch < patience and (loss := next(epochs, None)) is not None:
+            if not math.isfinite(value := loss.item()):
+                raise ValueError(f"training diverged in epoch {self._n_done}. Lower learning_rate")
+            self.curves.setdefault("train_loss", []).append(value)
+            if len(validation[0]):
+                held_loss, accuracy = self._validate(*validation)
+                self.curves.setdefault("validation_loss", []).append(held_loss)
+                self.curves.setdefault("validation_accuracy", []).append(accuracy)
+                if (rank := (-accuracy, held_loss)) < best.rank:
+                    best = _Best(rank, self._n_done, copy.deepcopy(self.module.state_dict()))
+            if self.draft:
+                self.draft.save_if_due(partial(self._state, best, train[0].device))
+            self._tell(self._n_done, on_epoch)
+        if best.state is not None:
+            self.module.load_state_dict(best.state)
+        return best.epoch
 
     def run_epochs(self, inputs: Batches, targets: Tensor) -> Iterator[Tensor]:
-        """Yield each epoch's mean loss. Nothing here waits for the device.
+        """Yield the mean loss of each epoch that is left. Nothing here waits for the device.
 
         Batches are of nearly equal size, so that batch normalisation never meets a stray trial.
 
         ``targets`` (n_trials,) are classes from 0.
         """
-        n_batches = math.ceil(len(inputs) / self.batch_size)
-        optimiser = torch.optim.AdamW(
-            self.module.parameters(), self.learning_rate, weight_decay=self.weight_decay
-        )
-        steps = max(self.epochs * n_batches, 1)
-        schedule = lr_scheduler.LambdaLR(optimiser, lambda n: _SCHEDULES[self.schedule](n / steps))
-        norms = [m for m in self.module.modules() if isinstance(m, nn.modules.batchnorm._BatchNorm)]
-        for _ in range(self.epochs):
-            self.module.train()
-            for layer in norms if self.keeps_statistics else ():
+        n_batches = self._begin(len(inputs))
+        while self._n_done < self.epochs:
+            start_training(self.module)
+            for layer in batch_norms(self.module) if self.keeps_statistics else ():
                 layer.eval()
+            # With no momentum, its maker means a layer's statistics to stay.
+            norms = [own for own in batch_norms(self.module) if own.training and own.momentum != 0]
             total = torch.zeros((), device=inputs.device)
             for index, batch in enumerate(torch.randperm(len(inputs)).tensor_split(n_batches)):
                 # Their statistics become the plain mean over this epoch. EEGNet's own move by 1% a
                 # batch, so on a small set it would predict with statistics it never trained on.
                 for layer in norms:
                     layer.momentum = 1 / (index + 1)
-                optimiser.zero_grad()
-                loss = self._loss(inputs[batch], targets[batch].to(inputs.device))
+                self._optimiser.zero_grad()
+                loss = self._loss(*self._augmented(inputs, batch, targets[batch]))
                 loss.backward()
-                optimiser.step()
-                schedule.step()
+                self._optimiser.step()
+                self._schedule.step()
                 total += loss.detach() * len(batch)
+            self._n_done += 1
             yield total / len(inputs)
 
-    def _loss(self, batch: Tensor, labels: Any) -> Tensor:
+    def _begin(self, n_trials: int) -> int:
+        """Make the optimiser if there is none yet, and return the batches of an epoch."""
+        n_batches = math.ceil(n_trials / self.batch_size)
+        if self._optimiser is None:
+            groups = parameter_groups(self.module, self.learning_rate)
+            self._optimiser = torch.optim.AdamW(groups, weight_decay=self.weight_decay)
+            steps, share = max(self.epochs * n_batches, 1), _SCHEDULES[self.schedule]
+            self._schedule = lr_scheduler.LambdaLR(self._optimiser, lambda n: share(n / steps))
+        return n_batches
+
+    def _tell(self, epoch: int, on_epoch: Callable[[int, float], None] | None) -> None:
+        values = {name: own[epoch - 1] for name, own in self.curves.items()}
+        announce("epoch", epoch=epoch, epochs=self.epochs, values=values)
+        if on_epoch and "validation_accuracy" in values:
+            on_epoch(epoch, values["validation_accuracy"])
+
+    def _state(self, best: _Best, device: str) -> dict[str, Any]:
+        return {
+            "module": self.module.state_dict(),
+            "optimiser": self._optimiser.state_dict(),
+            "schedule": self._schedule.state_dict(),
+            "random": random_states(torch.device(device), self.augmentations),
+            "curves": self.curves,
+            "best": vars(best),
+        }
+
+    def _restore(self, state: dict[str, Any], device: str) -> _Best:
+        self.module.load_state_dict(state["module"])
+        self._optimiser.load_state_dict(state["optimiser"])
+        for weight, moments in self._optimiser.state.items():
+            for name in (
+                "exp_avg",
+                "exp_avg_sq",
+            ):  # in the weight's memory order, which rounding sees
+                moments[name] = torch.empty_like(weight).copy_(moments[name])
+        self._schedule.load_state_dict(state["schedule"])
+        set_random_states(state["random"], torch.device(device), self.augmentations)
+        self.curves, self._n_done = state["curves"], len(state["curves"]["train_loss"])
+        return _Best(**state["best"])
+
+    def _augmented(self, inputs: Batches, index: Tensor, labels: Any) -> tuple[Tensor, Any]:
+        """Several augmentations compute in float64, which only the CPU and CUDA always have."""
+        if self.augmentations and not inputs.device.startswith(("cpu", "cuda")):
+            batch = inputs.on_host(index)
+        else:
+            batch, labels = inputs[index], sent(labels, inputs.device)
         for augment in self.augmentations:
             batch, labels = augment(batch, labels)
-        output = logits_of(self.module, batch.float())
+        if isinstance(labels, Tensor):
+            return sent(batch.float(), inputs.device), sent(labels, inputs.device)
+        mixed = [sent(own, inputs.device) for own in (*labels[:2], labels[2].float())]
+        return sent(batch.float(), inputs.device), mixed
+
+    def _loss(self, batch: Tensor, labels: Any) -> Tensor:
+        output = logits_of(self.module, batch)
         loss = partial(cross_entropy, output, weight=self.weights, label_smoothing=self.smoothing)
         if isinstance(labels, Tensor):
             return loss(labels)

@@ -10,7 +10,7 @@ from typing import Any, get_args
 import cloudpickle
 from sklearn.base import clone
 
-from bciexp.errors import Place, SettingError, listing
+from bciexp.errors import DataError, Place, SettingError, listing
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.context import run_context
@@ -36,6 +36,7 @@ class Recipe:
     ----------
     is_library : whether a file named it. ``name`` is then dotted, and ``settings`` are as written.
     place : where it stands in its pipeline's entry
+    files_mark : a hash of the files that it reads, such as pretrained weights
     """
 
     name: str
@@ -45,6 +46,7 @@ class Recipe:
     is_library: bool = False
     requests: Requests = field(default_factory=dict)
     place: Place = ()
+    files_mark: str = ""
 
     def __post_init__(self) -> None:
         if self.scope not in get_args(Scope):
@@ -124,9 +126,12 @@ class Recipe:
             package = sys.modules[self.name.partition(".")[0]]
             return digest(self.name, sorted(self.settings.items()), package.__version__)
         if self.is_cacheable:
-            return digest(self.name, dict(self.settings))
+            return digest(self.name, dict(self.settings), *filter(None, [self.files_mark]))
         try:
-            return digest(cloudpickle.dumps((self.source, dict(self.settings), self.requests)))
+            return digest(
+                cloudpickle.dumps((self.source, dict(self.settings), self.requests)),
+                self.files_mark,
+            )
         except Exception:  # it holds a lock, say; then it shares nothing
             return uuid.uuid4().hex
 
@@ -137,6 +142,14 @@ class Recipe:
         self.require_kind(layout.kind, self.source.takes)
         context = vars(layout) | vars(run_context()) | {"random_state": seed}
         return self.source(**self.settings, **{n: context[n] for n in context_of(self.source)})
+
+    def require_same_files(self) -> None:
+        """Or results would be stored under the key of other files."""
+        if self.files_mark and self.files_mark != self.source._files_mark(self.settings):
+            raise DataError(
+                f"the files of the step {self.name} have changed since the launch, or differ on a "
+                "worker. Give every worker the same ones, and launch again"
+            )
 
     def require_kind(self, kind: Kind, takes: Sequence[Kind]) -> None:
         """An empty ``takes`` means that what it takes is unknown."""

@@ -68,6 +68,11 @@ class Step(BaseEstimator):
     def load_libraries(self) -> None:
         """Import what is slow to import, so that it is not timed as part of ``fit``."""
 
+    @classmethod
+    def _files_mark(cls, settings: Mapping[str, Any]) -> str:
+        """A hash of the files that it reads with these settings, if any."""
+        return ""
+
     def _given(self, name: str) -> Any:
         value = getattr(self, name)
         if value is None:

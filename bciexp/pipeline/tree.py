@@ -151,6 +151,7 @@ class Pipeline:
                 if step.is_step:
                     with under(*step.place, step.name):
                         step.source(**step.settings).load_libraries()
+                        step.require_same_files()
 
     def layouts(self, recorded: Layout) -> list[Layout]:
         """What each step will be given, and then what the last gives.

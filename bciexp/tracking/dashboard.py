@@ -2,6 +2,7 @@
 
 import json
 import threading
+import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
@@ -99,6 +100,9 @@ class Mirror:
             directions=study.directions,
             load_if_exists=True,
         )
+        if study.metric_names:
+            with warnings.catch_warnings(action="ignore"):
+                copy.set_metric_names(study.metric_names)
         trials = study.get_trials(deepcopy=False)
         for trial in map(deepcopy, trials[count:]):
             attempt = trial.user_attrs.pop("attempt", {})

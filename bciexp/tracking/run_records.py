@@ -47,10 +47,12 @@ def planned_runs(work: Workload, about: dict[str, Any]) -> list[PlannedRun]:
             code = about["data_fingerprint"], about["code_fingerprint"]
             key = digest(params, device, pipeline.key, paired, *code)
             title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
-            tags = common_tags(about, pipeline.adapts) | {
+            tags = {  # MLflow shows them in this order
+                "target_use": declared_use(pipeline, work.runner.trials, splits),
+                **dict.fromkeys(("progress", "controls", "verdict"), "none yet"),
+                **common_tags(about, pipeline.adapts),
                 KIND_TAG: "pipeline",
                 CONDITION_TAG: as_text(dict(condition)),
-                "target_use": declared_use(pipeline, work.runner.trials, splits),
                 "splits": paired,
                 "device": device,
             }

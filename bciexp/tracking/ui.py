@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
@@ -46,8 +47,9 @@ def serve(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
 def _app(client: Any) -> Any:
     """MLflow's own, whose first page also has the script that opens it on our views."""
     mlflow = quiet_mlflow()
-    from mlflow.server import app as pages
-    from mlflow.server.fastapi_app import app
+    with warnings.catch_warnings(action="ignore"):
+        from mlflow.server import app as pages
+        from mlflow.server.fastapi_app import app
 
     script = files("bciexp.tracking").joinpath("landing.js").read_text("utf-8")
     index = Path(mlflow.__file__).parent / "server/js/build/index.html"

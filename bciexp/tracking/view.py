@@ -20,10 +20,18 @@ LATEST_TAG = "bciexp.view"
 LATEST_STORAGE_TAG = "bciexp.studies"
 """When its latest launch with a search started, and after a space any ``tuning.storage``."""
 _ABOUT = (
-    "The view *Scores* has the pipelines' held-out scores, and each has `report.html` among its "
-    "artifacts. The view *Search trials* has the selection scores of `bciexp tune`."
+    "Under *Views*, *Scores* has held-out scores, and *Search trials* has selection scores. "
+    "A run's artifacts have `report.html`."
 )
-_MOST_SETTINGS, _MOST_AXES = 16, 6
+_MOST_SETTINGS, _MOST_AXES, _LONGEST_TAG = 16, 6, 5000
+_WIDE = {
+    "progress": 140,
+    "pipeline": 190,
+    "controls": 260,
+    "channels": 280,
+    "steps": 320,
+    "verdict": 700,
+}
 
 
 def experiment_tags() -> dict[str, str]:
@@ -48,7 +56,7 @@ def view_tags(launch: Launch, tags: Mapping[str, str]) -> dict[str, str]:
     wanted = {LAUNCHED_TAG: str(launch.started), LATEST_TAG: name}
     if "storage" in launch.view:
         wanted[LATEST_STORAGE_TAG] = f"{launch.started} {launch.view['storage']}"
-    wanted[_PREFIX + name] = _tag(name, metric, [s for s in settings if len(s) < 60])
+    wanted[_PREFIX + name] = _tag(name, metric, settings[:_MOST_SETTINGS])
     return {key: value for key, value in wanted.items() if tags.get(key) != value}
 
 
@@ -77,12 +85,18 @@ def runs_page(experiment_id: str, view: str) -> str:
 
 
 def _tag(name: str, metric: str, settings: Sequence[str]) -> str:
-    settings = settings[:_MOST_SETTINGS]
     state = _trials(settings) if name == TRIALS else _scores(metric, settings)
     title = "Search trials" if name == TRIALS else "Scores"
-    state |= {"orderByAsc": False, "columnOrder": state["selectedColumns"]}
+    widths = {own: _width(own.split("`")[1]) for own in state["selectedColumns"]}
+    state |= {"orderByAsc": False, "columnOrder": list(widths), "columnWidths": widths}
     compact = json.dumps(state | {"bciexpSettings": settings}, separators=(",", ":"))
-    return json.dumps({"name": title, "createdAt": 0, "state": compact})
+    text = json.dumps({"name": title, "createdAt": 0, "state": compact})
+    return text if len(text) <= _LONGEST_TAG else _tag(name, metric, settings[:-1])
+
+
+def _width(column: str) -> int:
+    """In pixels, for its header or for its usual text."""
+    return _WIDE.get(column, max(9 * len(column) + 44, 100))
 
 
 def _scores(metric: str, settings: Sequence[str]) -> dict[str, Any]:

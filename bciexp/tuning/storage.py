@@ -6,6 +6,7 @@ import re
 import socket
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import takewhile
@@ -37,6 +38,12 @@ class StoredStudy:
         self._where = where
         self._shared = shared
         self._owner = uuid.uuid4().hex
+
+    def name_objectives(self, names: Sequence[str]) -> None:
+        """For optuna-dashboard."""
+        with _failing(self._where), warnings.catch_warnings(action="ignore"):
+            if self._study.metric_names is None:
+                self._study.set_metric_names([f"selection score ({names[0]})", *names[1:]])
 
     @property
     def begun(self) -> str:

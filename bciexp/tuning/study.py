@@ -75,6 +75,7 @@ class Study:
         tried: list[SearchTrial] = []
         own: set[str] = set()
         with stored_study(storage, name, live.directions) as stored:
+            stored.name_objectives(self.tuning.objectives)
             announce("study", name=name, begun=(begun := stored.begun))
             latest = {_key(trial): trial for trial in stored.finished()}
             has_winner = any(trial.state == TrialState.COMPLETE for trial in latest.values())

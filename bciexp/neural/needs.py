@@ -1,0 +1,85 @@
+"""What some of braindecode's models need of their input, and what their published weights saw."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+Unit = Literal["V", "mV", "uV", "100uV", "standardised", "quantile"]
+MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "100uV": 100.0}
+
+
+@dataclass(frozen=True)
+class Needs:
+    """
+    Attributes
+    ----------
+    sfreq, unit : of pretraining. ``quantile`` divides each channel of a trial by the 95th
+        percentile of its size.
+    channels : ``fixed`` for those that the weights were saved with, in their order
+    vocabulary : where braindecode lists the only channels that it knows
+    has_patches : whether a trial must be a whole number of its patches
+    is_average_referenced : whether pretraining took the mean of the channels out
+    limit : where pretraining cut standardised values off
+    fresh : the parts, beside the head, that belong to a set of channels and so are made anew
+    seen : the datasets that its published weights were trained on, as far as bciexp has them
+    """
+
+    sfreq: float | None = None
+    unit: Unit | None = None
+    channels: Literal["fixed", "any", "bipolar"] = "fixed"
+    vocabulary: str = ""
+    has_patches: bool = False
+    is_average_referenced: bool = False
+    limit: float | None = None
+    fresh: tuple[str, ...] = ()
+    seen: tuple[str, ...] = ()
+
+
+_SIGNAL_JEPA = Needs(128, "uV", "any", fresh=("spatial_conv", "pos_encoder"))
+_NEEDS = {
+    "bendr": Needs(256),
+    "biot": Needs(200, "quantile", "bipolar"),
+    "cbramod": Needs(200, "100uV", "any", has_patches=True),
+    "codebrain": Needs(200, None, "any"),
+    "eegdino": Needs(200, "100uV"),
+    "eegpt": Needs(
+        256,
+        "mV",
+        "any",
+        "eegpt.EEGPT_CHANNELS",
+        is_average_referenced=True,
+        fresh=("chan_proj", "chans_id"),
+        seen=("physionet",),
+    ),
+    "labram": Needs(
+        200,
+        "100uV",
+        "any",
+        "labram.LABRAM_CHANNEL_ORDER",
+        has_patches=True,
+        seen=("physionet", "bcic4_1"),
+    ),
+    "luna": Needs(None, None, "any"),
+    "reve": Needs(200, "standardised", "any", limit=15, seen=("physionet",)),
+    "signaljepa_contextual": _SIGNAL_JEPA,
+    "signaljepa_postlocal": _SIGNAL_JEPA,
+    "signaljepa_prelocal": _SIGNAL_JEPA,
+    "steegformer": Needs(None, None, "any"),
+}
+# BIOT's, in the order of its channel tokens.
+BIPOLAR = [
+    *("Fp1-F7", "F7-T7", "T7-P7", "P7-O1", "Fp2-F8", "F8-T8", "T8-P8", "P8-O2"),
+    *("Fp1-F3", "F3-C3", "C3-P3", "P3-O1", "Fp2-F4", "F4-C4", "C4-P4", "P4-O2"),
+    *("C3-A2", "C4-A1"),
+]
+OTHER_NAMES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": ("bciciv_1",)}
+"""What MOABB and model cards call a dataset."""
+
+
+def needs_of(model: object) -> Needs:
+    name = (model if isinstance(model, str) else getattr(model, "__name__", "")).casefold()
+    needs = _NEEDS.get(name.removeprefix("interpolated"), Needs())
+    if not name.startswith("interpolated"):
+        return needs
+    return replace(
+        needs, channels="any", vocabulary="", fresh=(*needs.fresh, "interpolation_layer")
+    )
