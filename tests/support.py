@@ -4,10 +4,11 @@ import os
 import re
 import signal
 import socket
+import sqlite3
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -94,12 +95,31 @@ def started(*arguments, **options):
         process.communicate(timeout=60)
 
 
-def wait_for(condition, process, seconds=180):
+def wait_for(condition, process=None, seconds=180):
     """Poll while a process lives."""
     deadline = time.monotonic() + seconds
     while not condition():
-        assert process.poll() is None and time.monotonic() < deadline
+        assert (process is None or process.poll() is None) and time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def client(folder="mlruns"):
+    from mlflow import MlflowClient
+
+    return MlflowClient(f"sqlite:///{Path(folder).absolute()}/mlflow.db")
+
+
+def stored(query, *values):
+    """Rows of the embedded store, if it is there yet."""
+    if not Path("mlruns/mlflow.db").exists():
+        return []
+    with closing(sqlite3.connect("mlruns/mlflow.db", timeout=60)) as store:
+        return store.execute(query, values).fetchall()
+
+
+def logged():
+    """Each run's name and status, deleted ones too."""
+    return sorted(stored("select name, status from runs"))
 
 
 def require(tool, found):

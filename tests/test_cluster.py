@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from distributed import Client
 
+from bciexp.execution.boards import StudyBoard
 from tests.support import (
     BCIEXP,
     free_port,
@@ -20,6 +21,7 @@ from tests.support import (
     run,
     spec,
     started,
+    stored,
     wait_for,
     write,
     write_physionet,
@@ -30,7 +32,7 @@ from tests.test_tuning import FILTERS, SVM, searching, trials_of, tune
 DASK = [sys.executable, "-m", "dask"]
 
 
-def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli):
+def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli, monkeypatch):
     write_physionet("data")
     experiment = LONG | {"dataset": {"name": "physionet", "root": "data"}}
     port = free_port()
@@ -78,16 +80,28 @@ def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli):
         ) as launch:
             wait_for(lambda: len(entries()) > 8, launch)
             workers[0].kill()
+            wait_for(lambda: stored("select 1 from metrics where key like 'overview/%'"), launch)
             assert launch.wait(180) == 0
         run(experiment, cache=False, out="local")
         assert Path("out/predictions.csv").read_text() == Path("local/predictions.csv").read_text()
         assert all_runs() == [("csp_lda", "FINISHED"), ("tuned", "FINISHED")]
-        assert trials_of(tune(experiment, scheduler="s.json")).equals(
-            trials_of(tune(experiment, cache=False))
-        )
+        heard = []
+        with monkeypatch.context() as patch:
+            patch.setattr(StudyBoard, "heard", lambda _, event: heard.append(event["kind"]))
+            found = tune(experiment, scheduler="s.json")
+        assert heard[:2] == ["study", "trial"]
+        assert trials_of(found).equals(trials_of(tune(experiment, cache=False)))
         Path("data/S002/S002R08.edf").write_bytes(b"0       ")
         ended = cli("run", "study.yaml", "--scheduler", address)
         assert ended.returncode == 2 and "S002R08.edf ends inside its header" in ended.stderr
+
+        monkeypatch.setattr("bciexp.execution.cluster._MOST_PAUSED_S", 0)
+        with Client(address) as client:
+            client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 1))
+            states = lambda: [own["status"] for own in client.scheduler_info()["workers"].values()]  # noqa: E731
+            wait_for(lambda: states() == ["paused"])
+        ended = cli("run", "study.yaml", "--scheduler", address)
+        assert ended.returncode == 1 and "a higher --memory-limit" in ended.stderr
 
 
 def test_a_scheduler_that_is_not_there_exits_2(cli, monkeypatch):

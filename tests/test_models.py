@@ -1,7 +1,11 @@
 """Saved models, and their use on new recordings."""
 
 import json
+import os
 import pickle
+import re
+import shutil
+import socket
 import subprocess
 import sys
 import zipfile
@@ -12,6 +16,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+import requests
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -24,7 +29,20 @@ from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
-from tests.support import SMALL, fit, run, spec, write, write_edf, write_physionet
+from tests.support import (
+    ROOT,
+    SMALL,
+    client,
+    fit,
+    free_port,
+    run,
+    spec,
+    started,
+    wait_for,
+    write,
+    write_edf,
+    write_physionet,
+)
 from tests.test_engine import Spy
 from tests.test_experiments import FOR_FLICKER, quick
 from tests.test_tuning import subset
@@ -118,7 +136,7 @@ def test_an_aligning_model_refuses_a_tiny_batch_until_it_is_calibrated():
         model.predict(wide)
 
 
-def test_mlflow_loads_the_model_and_predicts_from_raw_trials(monkeypatch):
+def test_mlflow_loads_lists_registers_and_serves_the_model(monkeypatch):
     experiment = spec(dataset=TINY, pipelines={"mine": subset(max=4)}, tuning={"trials": 3})
     model, (X, _, metadata) = fit(experiment, tracking=None), raw_trials()
     assert len(model.channels) <= 4
@@ -127,6 +145,54 @@ def test_mlflow_loads_the_model_and_predicts_from_raw_trials(monkeypatch):
     assert loaded.predict(X).tolist() == model.predict(X).tolist()
     turned = {"trials": X[:, ::-1], "channels": metadata.attrs["channels"][::-1]}
     assert loaded.predict(turned).tolist() == model.predict(X).tolist()
+    assert not [path for path in sys.path if Path(path).name == "code"]
+    needs = Path(mlflow.pyfunc.get_model_dependencies(f"runs:/{model.about['run_id']}/model"))
+    assert "scipy==" in needs.read_text() and not re.search("bciexp|torch", needs.read_text())
+
+    [entry] = client().search_logged_models(["1"])
+    assert (entry.status, entry.source_run_id) == ("READY", model.about["run_id"])
+    signature = mlflow.models.get_model_info(entry.model_uri).signature
+    assert [own.name for own in signature.params] == ["channels", "sfreq", "tmin", "session"]
+    assert signature.inputs.inputs[0].shape == (-1, len(model.channels), X.shape[-1])
+    mlflow.register_model(entry.model_uri, "decoder")
+    # The server finds bciexp only in the model.
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(
+        f"import sys\nsys.path[:] = [p for p in sys.path if p != {str(ROOT)!r}]"
+    )
+    paths = {"PYTHONPATH": str(Path("site").absolute())}
+    paths["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    port, wide = free_port(), raw_trials(window=(-1, 5))[0][:6, ::-1]
+    serve = ["models", "serve", "-m", "models:/decoder/1", "--env-manager", "local"]
+    serve += ["--host", "127.0.0.1", "--port", str(port)]
+
+    def ask(**params):
+        request = {"inputs": wide.tolist(), "params": params}
+        return requests.post(f"http://127.0.0.1:{port}/invocations", json=request).json()
+
+    with started(sys.executable, "-m", "mlflow", *serve, env=os.environ | paths) as server:
+        wait_for(lambda: answers(port), server)
+        assert "Pass its tmin" in ask()["message"]
+        params = {"tmin": -1, "channels": list(turned["channels"])}
+        assert ask(**params)["predictions"] == model.predict(wide, **params).tolist()
+
+
+def answers(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def test_predict_gives_the_accuracy_without_the_trials_that_trained_the_model(cli):
+    dataset = {"name": "physionet", "root": str(write_physionet("data")), "subjects": 1}
+    fit(spec(dataset=dataset, evaluation="within_subject"), path="a.model")
+    shutil.copy("data/S001/S001R04.edf", "copy.edf")
+    told = cli("predict", "a.model", "data", "--out", "out.csv").stdout
+    table = pd.read_csv("out.csv")
+    assert table["in_training"].tolist() == (table["subject"] == 1).tolist()
+    hits = (table["label"] == table["predicted"]).groupby(table["subject"]).mean()
+    assert f"Accuracy: {hits[2]:.3f}, " in told and f"trained this model: {hits[1]:.3f}" in told
+    told = cli("predict", "a.model", "copy.edf", "--events", "T1,T2", "--out", "out.csv").stdout
+    assert "Accuracy" not in told and pd.read_csv("out.csv")["in_training"].all()
 
 
 @pytest.mark.parametrize("kind", ["estimator", "module"])

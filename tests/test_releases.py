@@ -24,6 +24,7 @@ from bciexp import load_model, steps, tune_experiment
 from bciexp.config.source import load
 from bciexp.config.spec import parse
 from bciexp.neural.modules import LogVariance
+from bciexp.tracking.store import Store
 from bciexp.tuning.storage import stored_study
 from tests.releases import own_code, surface
 from tests.support import ROOT, examples, require, run, write
@@ -50,6 +51,7 @@ def release(request, shared_folder):
             places = {"PYTHONPATH": str(folder / "code"), "BCIEXP_CACHE": str(folder / "cache")}
             script = [sys.executable, ROOT / "tests/releases/write.py"]
             subprocess.run(script, cwd=folder, env=os.environ | places, check=True)
+            (folder / "mlruns").rename(folder / "moved")
     assert Path(facts(folder)["code"]).is_relative_to(folder)
     return folder
 
@@ -72,9 +74,9 @@ def assert_predicts_as(results, folder):
     np.testing.assert_allclose(results.predictions[scores.columns], scores, atol=1e-6)
 
 
-def test_its_store_gives_its_tables_and_its_report_again(release, cli):
+def test_its_store_gives_its_tables_and_its_report_again_after_a_move(release, cli):
     for name in ("first", "curve"):
-        ended = cli("report", name, "--tracking", release / "mlruns", "--out", name)
+        ended = cli("report", name, "--tracking", release / "moved", "--out", name)
         assert ended.returncode == 0, ended.stderr
         tables = [p.name for p in (release / name).glob("*.csv") if len(pd.read_csv(p))]
         assert {"scores.csv", "predictions.csv", "summary.csv"} <= set(tables)
@@ -83,13 +85,15 @@ def test_its_store_gives_its_tables_and_its_report_again(release, cli):
         old, new = (Path(folder, name) for folder in (release, ""))
         assert {p.name for p in old.glob("figures/*")} <= {p.name for p in new.glob("figures/*")}
         assert "csp_lda" in (new / "report.html").read_text()
+    assert not (release / "mlruns").exists()
 
 
 def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cli):
-    # Artifacts stay where they are, as the store holds their absolute paths.
+    # Only the database is copied, so the old runs' artifacts stay where they are.
+    Store.at(release / "moved").follow_move()
     Path("mlruns").mkdir()
     with (
-        closing(sqlite3.connect(release / "mlruns/mlflow.db")) as old,
+        closing(sqlite3.connect(release / "moved/mlflow.db")) as old,
         closing(sqlite3.connect("mlruns/mlflow.db")) as copy,
     ):
         old.backup(copy)
@@ -133,7 +137,7 @@ def test_its_waiting_runs_are_uploaded(release, cli, monkeypatch):
     assert_holds("out/predictions.csv", release / "waiting/predictions.csv")
 
 
-def test_its_models_predict_the_same_also_when_saved_again(release, monkeypatch):
+def test_its_models_predict_the_same_also_when_saved_again(release, monkeypatch, cli):
     monkeypatch.setattr(own_code.LogPower, "__module__", "own_code")
     own = [own_code.LogPower, torch.nn.Sequential(LogVariance(), torch.nn.Linear(8, 2))]
     own += [steps.Covariance, steps.EuclideanAlignment, steps.CSP, steps.LDA, steps.Windows, Bunch]
@@ -148,7 +152,8 @@ def test_its_models_predict_the_same_also_when_saved_again(release, monkeypatch)
                 assert loaded.predict(old["X"]).tolist() == old["labels"].tolist(), file.name
                 found = loaded.predict_scores(old["X"])
                 np.testing.assert_allclose(found, old["scores"], atol=1e-6, err_msg=file.name)
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{release}/mlruns/mlflow.db")
+    assert cli("sync", "--tracking", release / "moved").returncode == 0  # which mends its paths
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{release}/moved/mlflow.db")
     logged = mlflow.pyfunc.load_model(f"runs:/{facts(release)['fit_run']}/model")
     with np.load(release / "models/csp_lda.npz") as old:
         assert logged.predict(old["X"]).tolist() == old["labels"].tolist()

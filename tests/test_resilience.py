@@ -3,6 +3,7 @@
 import os
 import resource
 import signal
+import socket
 import sqlite3
 import subprocess
 import sys
@@ -23,22 +24,26 @@ from bciexp.config.source import load
 from bciexp.config.spec import parse
 from bciexp.execution import footprint, gathering
 from bciexp.neural import Network
-from bciexp.tracking import writer
+from bciexp.tracking.store import Store
+from bciexp.tracking.uploads import upload_earlier
 from tests.support import (
     BCIEXP,
     ROOT,
     SMALL,
     assert_same_predictions,
+    client,
     command,
     free_port,
+    logged,
     noise_dataset,
     run,
     spec,
     started,
+    stored,
     wait_for,
     write,
 )
-from tests.test_tuning import subset
+from tests.test_tuning import subset, tune
 
 LONG = spec(
     name="long",
@@ -79,29 +84,46 @@ def test_kills_at_seeded_moments_lose_nothing():
     assert all_runs() == [("csp_lda", "FINISHED"), ("tuned", "FINISHED")]
 
 
-@pytest.mark.parametrize("cache", [True, False])
-def test_a_death_while_logging_leaves_no_open_run_and_no_twin(monkeypatch, cli, cache):
+def test_a_death_at_any_call_to_the_store_leaves_no_open_run_and_no_twin(cli):
     class Death(BaseException):
         """Nothing handles it, as nothing handles kill -9."""
 
-    def die(*_):
-        raise Death
+    class Mortal:
+        def __init__(self, n_calls):
+            self.left = n_calls
 
-    experiment = spec(pipelines=["csp_lda", "csp_svm"])
-    with monkeypatch.context() as patch, pytest.raises(Death):
-        patch.setattr(writer.Writer, "_upload", die)
-        run(experiment, tracking=None, cache=cache)
-    assert all_runs() == [("csp_lda", "RUNNING")]
-    if cache:
-        run(experiment, tracking=None)
-    else:
-        assert "Uploaded 2 runs" in cli("sync").stdout
-    assert all_runs() == [("csp_lda", "FINISHED"), ("csp_svm", "FINISHED")]
-    with closing(sqlite3.connect("mlruns/mlflow.db")) as store:
-        assert store.execute("select count(*) from metrics where key = 'accuracy'").fetchone() == (
-            2,
-        )
-    assert not list(Path("cache").rglob("*.zip"))
+        def __getattr__(self, name):
+            # Reading changes nothing, and the way past the client is a single transaction.
+            if not name.startswith(("get", "search", "_")):
+                self.left -= 1
+                if self.left < 0:
+                    raise Death
+            return getattr(whole, name)
+
+    Path("mlruns/mlflow.db").mkdir(parents=True)
+    run(spec(pipelines=["csp_lda", "csp_svm"]), tracking=None, cache=False)
+    tune(spec(pipelines={"few": subset()}, tuning={"trials": 2}), tracking=None)
+    Path("mlruns/mlflow.db").rmdir()
+    whole, n_deaths = Store.at(None).connect(), 0
+    while n_deaths < 60 and list(Path("cache").rglob("*.zip")):
+        with suppress(Death):
+            upload_earlier(Store.at(None), Mortal(n_deaths // 3 + 1), pytest.fail)
+        n_deaths += 1
+    assert n_deaths > 6 and "Uploaded 0 runs" in cli("sync").stdout
+    names = ["csp_lda", "csp_svm", "trial 0", "trial 1", "tune few"]
+    assert logged() == [(name, "FINISHED") for name in names]
+    assert not stored("select 1 from metrics group by run_uuid, key, step having count(*) > 1")
+    assert stored("select count(*) from metrics where key = 'accuracy'") == [(4,)]
+
+
+def test_a_store_that_never_answers_holds_nothing_up(caplog, monkeypatch):
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "3600")
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        results = run(tracking=f"http://127.0.0.1:{silent.getsockname()[1]}", out="out")
+    assert Path("out/report.html").exists() and not results.run_ids
+    assert "the upload goes on in the background" in caplog.text
+    assert len(list(Path("cache").rglob("*.zip"))) == 1
 
 
 def test_after_a_full_disk_the_same_command_ends_right():
@@ -133,6 +155,13 @@ def test_a_damaged_journal_is_recomputed():
         )
     assert run(experiment).search["channels"].equals(first.search["channels"])
     assert len(list(Path("cache/studies").glob("*.damaged"))) == 2
+
+
+def contents(run):
+    info, data = run.info, run.data
+    tags = {k: v for k, v in data.tags.items() if k not in ("mlflow.parentRunId", "bciexp.writer")}
+    times = info.start_time, info.end_time
+    return info.run_name, info.status, info.user_id, times, data.params, data.metrics, tags
 
 
 def test_a_server_that_stops_in_mid_run_costs_no_result(monkeypatch):
@@ -180,6 +209,15 @@ def test_a_server_that_stops_in_mid_run_costs_no_result(monkeypatch):
         assert "scores.csv" in [
             a.path for a in MlflowClient(uri).list_artifacts(later.run_ids["ts_lr"])
         ]
+        # A database gets its search trials past MLflow's client, and a server through it.
+        study = spec(name="study", pipelines={"few": subset()}, tuning={"trials": 3})
+        found = []
+        for place, own in ((uri, MlflowClient(uri)), (None, None)):
+            parent = tune(study, tracking=place).run_ids["tune few"]
+            own, query = own or client(), f"tags.mlflow.parentRunId = '{parent}'"
+            runs = own.search_runs([own.get_run(parent).info.experiment_id], query)
+            found.append([contents(child) for child in runs])
+        assert found[0] == found[1] and len(found[0]) == 3
 
 
 def test_a_locked_store_is_owed_its_runs(caplog, cli):

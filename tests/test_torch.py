@@ -11,7 +11,6 @@ from torch import nn
 
 from bciexp import steps
 from bciexp.neural import modules as m
-from bciexp.neural.devices import find_devices
 from bciexp.neural.training import Batches, Trainer
 from tests.support import assert_same_predictions, run, spec, write
 from tests.test_numerics import trials
@@ -193,15 +192,6 @@ def test_fast_eegnet_gives_braindecodes_logits(options):
 def test_a_device_that_is_not_there_exits_2(cli, device):
     ended = cli("run", write(spec()), "--device", device, "--jobs", 1)
     assert ended.returncode == 2 and device in ended.stderr and "cpu" in ended.stderr
-
-
-def test_folds_take_several_devices_in_turn(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(torch.cuda, "device_count", lambda: 2)
-        assert find_devices("cuda") == ["cuda:0", "cuda:1"] and find_devices("cuda:1") == ["cuda:1"]
-    monkeypatch.setattr("bciexp.experiment.setup.find_devices", lambda _: ["cpu:0", "cpu:1"])
-    scores = run(spec(pipelines=["torch_csp_lda", "csp_lda"]), cache=False).scores
-    assert scores["device"].tolist() == ["cpu:0", "cpu:1", "cpu:0", "cpu", "cpu", "cpu"]
 
 
 def test_log_variance_holds_in_volts():

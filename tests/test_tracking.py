@@ -1,15 +1,15 @@
-"""The real MLflow: an embedded store, a server and the UI."""
+"""The real MLflow: what a store holds, and where it is."""
 
 import json
 import os
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import pandas as pd
 import pytest
-import requests
-from mlflow import MlflowClient
 
 from bciexp import BciexpError
 from bciexp.tracking.store import Store
@@ -17,10 +17,10 @@ from tests.support import (
     BCIEXP,
     ROOT,
     assert_same_predictions,
-    free_port,
+    client,
+    logged,
     run,
     spec,
-    started,
     write,
 )
 from tests.test_engine import Indices
@@ -29,8 +29,8 @@ from tests.test_tuning import FILTERS, SVM, searching, subset, tune
 AWKWARD = "CSP+LDA <b>"
 
 
-def runs_in(client, name="experiment"):
-    return client.search_runs([client.get_experiment_by_name(name).experiment_id])
+def runs_in(mlflow, name="experiment"):
+    return mlflow.search_runs([mlflow.get_experiment_by_name(name).experiment_id])
 
 
 def test_a_run_holds_everything_and_is_logged_once():
@@ -38,23 +38,26 @@ def test_a_run_holds_everything_and_is_logged_once():
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     subprocess.run(["git", *identity, "commit", "-qm", "x", "--allow-empty"], check=True)
     commit = subprocess.check_output(["git", "rev-parse", "HEAD"], text=True).strip()
-    experiment = spec(pipelines={AWKWARD: "csp_lda", "ts_lr": None})
+    experiment = spec(pipelines={AWKWARD: "csp_lda", "ts_lr": None}, controls=["run"])
     results = run(experiment, tracking=None)
-    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
-    assert sorted(r.info.run_name for r in runs_in(client)) == [AWKWARD, "ts_lr"]
+    mlflow = client()
+    assert sorted(r.info.run_name for r in runs_in(mlflow)) == [AWKWARD, "ts_lr"]
 
-    logged = client.get_run(results.run_ids[AWKWARD])
-    assert logged.info.status == "FINISHED"
+    found = mlflow.get_run(results.run_ids[AWKWARD])
+    assert found.info.status == "FINISHED"
     for metric in ("accuracy", "accuracy_low", "roc_auc", "kappa", "fit_s", "predict_s"):
-        assert logged.data.metrics[metric] == pytest.approx(results.summary[metric][0])
+        assert found.data.metrics[metric] == pytest.approx(results.summary[metric][0])
     expected = {"csp.n_filters": "6", "evaluation": "loso", "band": "[8.0, 32.0]", "seed": "0"}
-    assert expected.items() <= logged.data.params.items()
-    tags = logged.data.tags
+    assert expected.items() <= found.data.params.items()
+    tags = found.data.tags
     assert (tags["simulated"], tags["mlflow.source.git.commit"]) == ("true", commit)
-    assert tags["data_fingerprint"] == logged.inputs.dataset_inputs[0].dataset.digest
+    assert tags["data_fingerprint"] == found.inputs.dataset_inputs[0].dataset.digest
     assert "version.scikit-learn" in tags
+    shown = [tags[name] for name in ("dataset", "target_use", "controls", "verdict")]
+    assert shown == ["simulated_mi", "none", "none is above chance", results._verdict[0]]
+    assert "| run |" in tags["mlflow.note.content"] and "<b>" not in tags["mlflow.note.content"]
 
-    folder = Path(client.download_artifacts(logged.info.run_id, "", "."))
+    folder = Path(mlflow.download_artifacts(found.info.run_id, "", "."))
     assert pd.read_csv(folder / "subjects.csv")["subject"].tolist() == [1, 2, 3]
     assert len(pd.read_csv(folder / "predictions.csv")) == 120
     first = json.loads((folder / "splits.json").read_text())["splits"][0]
@@ -64,33 +67,61 @@ def test_a_run_holds_everything_and_is_logged_once():
 
     assert run(experiment, tracking=None).run_ids == results.run_ids
     run(spec(pipelines={"ts_lr": None, "broken": Indices()}), tracking=None)
-    assert len(runs_in(client)) == 3
-    [failed] = [r for r in runs_in(client) if r.info.status == "FAILED"]
+    assert len(runs_in(mlflow)) == 3
+    [failed] = [r for r in runs_in(mlflow) if r.info.status == "FAILED"]
     assert "accuracy" not in failed.data.metrics and failed.data.metrics["n_failed"] == 3
 
-    client.delete_experiment(logged.info.experiment_id)
-    assert len(run(spec(), tracking=None).run_ids) == len(runs_in(client)) == 1
+    mlflow.delete_experiment(found.info.experiment_id)
+    assert len(run(spec(), tracking=None).run_ids) == len(runs_in(mlflow)) == 1
 
 
-def test_launches_that_open_one_new_store_together_all_succeed_and_the_ui_serves_it():
+def test_launches_that_open_one_new_store_together_all_succeed():
     file = write(spec(name="together"))
     launches = [
         subprocess.Popen([*BCIEXP, "run", file, "--jobs", "1", "--set", f"seed={seed}"])
         for seed in range(3)
     ]
     assert [launch.wait() for launch in launches] == [0, 0, 0]
-    port = free_port()
-    with started(*BCIEXP, "ui", "--port", str(port), stdout=subprocess.PIPE) as ui:
-        address = next(line for line in ui.stdout if "http://" in line).strip()
-        assert address.startswith(f"http://127.0.0.1:{port}/#/experiments/1/runs")
-        base = f"http://127.0.0.1:{port}"
-        found = requests.post(f"{base}/api/2.0/mlflow/runs/search", json={"experiment_ids": ["1"]})
-        runs = found.json()["runs"]
-        assert [r["info"]["status"] for r in runs] == ["FINISHED"] * 3
-        query = {"run_uuid": runs[0]["info"]["run_id"], "path": "scores.csv"}
-        assert requests.get(f"{base}/get-artifact", query).text.startswith("dataset,pipeline")
-    with pytest.raises(requests.ConnectionError):
-        requests.get(base)
+    assert logged() == [("csp_lda", "FINISHED")] * 3
+
+
+@pytest.mark.parametrize("name", ["a%20b", "what? #1"])
+def test_a_store_stays_in_its_folder_whatever_its_name_and_opens_after_a_move(cli, name):
+    first = run(tracking=f"{name}/mlruns")
+    assert sorted(path.name for path in Path().iterdir()) == sorted([name, "cache"])
+    assert Store.at(f"sqlite:///{name}/mlruns/mlflow.db") == Store.at(f"{name}/mlruns")
+    Path(name).rename("moved")
+    run(spec(pipelines=["ts_lr"]), tracking="moved/mlruns")
+    assert not Path(name).exists()
+    assert client("moved/mlruns").list_artifacts(first.run_ids["csp_lda"])
+    assert cli("report", "experiment", "--tracking", "moved/mlruns", "--out", "out").returncode == 0
+    assert pd.read_csv("out/summary.csv")["pipeline"].tolist() == ["csp_lda", "ts_lr"]
+
+
+def test_a_launch_that_the_store_refuses_is_named_and_kept_and_blocks_no_other(cli, caplog):
+    run(tracking=None)
+    with closing(sqlite3.connect("mlruns/mlflow.db")) as store:
+        store.execute(
+            "create trigger refuse before insert on runs when new.experiment_id = 2 "
+            "begin select raise(abort, 'not allowed'); end"
+        )
+        assert not run(spec(name="barred"), tracking=None).run_ids
+        caplog.clear()
+        assert run(spec(pipelines=["ts_lr"]), tracking=None).run_ids
+        assert "refuses the runs of a launch of barred" in caplog.text
+        assert cli("sync").returncode == 1 and len(logged()) == 2
+        store.execute("drop trigger refuse")
+    assert "Uploaded 1 run" in cli("sync").stdout and len(logged()) == 3
+
+
+def test_the_same_study_under_other_params_is_another_run():
+    for folds, budget in ((5, 2), (4, 3)):
+        evaluation = {"name": "within_subject", "folds": folds}
+        experiment = searching(["covariance", FILTERS, "lda"], budget, evaluation=evaluation)
+        assert tune(
+            experiment | {"tuning": {"trials": budget, "inner_folds": 2}}, tracking=None
+        ).run_ids
+    assert logged().count(("tune mine", "FINISHED")) == 2
 
 
 def test_ui_without_a_store_says_so(cli):
@@ -101,7 +132,7 @@ def test_ui_without_a_store_says_so(cli):
 def test_telemetry_is_switched_off(tmp_path):
     code = (
         "from bciexp.tracking.store import Store\n"
-        f"Store.at({str(tmp_path)!r}).open_experiment('x')\n"
+        f"Store.at({str(tmp_path)!r}).connect()\n"
         "import os, mlflow.telemetry as t\n"
         "print(os.environ['MLFLOW_DISABLE_TELEMETRY'], t.get_telemetry_client())"
     )
@@ -121,18 +152,18 @@ def test_ways_to_name_a_store():
 
 
 def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
-    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
+    mlflow = client()
     parents = set()
     for budget in (3, 12, 12):
         found = tune(searching([*subset()[:2], FILTERS, SVM], budget), tracking=None)
         parents |= set(found.run_ids.values())
-        assert len(runs_in(client)) == budget + 1
-    [parent] = map(client.get_run, parents)
+        assert len(runs_in(mlflow)) == budget + 1
+    [parent] = map(mlflow.get_run, parents)
     assert parent.data.metrics["selection_score"] == found.search["selection_score"].max()
     assert "accuracy" not in parent.data.metrics
-    files = {file.path for file in client.list_artifacts(parent.info.run_id)}
-    assert {"best.yaml", "search.csv", "history.svg", "importance.svg"} <= files
-    children = {run.info.run_name: run.data for run in runs_in(client)}
+    files = {file.path for file in mlflow.list_artifacts(parent.info.run_id)}
+    assert {"best.yaml", "search.csv", "history.svg", "importance.svg", "report.html"} <= files
+    children = {run.info.run_name: run.data for run in runs_in(mlflow)}
     for row in found.search.to_dict("records"):
         child = children[f"trial {row['trial']}"]
         assert child.tags["mlflow.parentRunId"] == parent.info.run_id
@@ -143,10 +174,10 @@ def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
 def test_a_nested_run_holds_its_trials_and_figures():
     steps = [*subset(max=5)[:3], {"search": "choice", "of": ["lda", SVM]}]
     results = run(searching(steps, 12), tracking=None)
-    client = MlflowClient(f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
-    [logged] = runs_in(client)
-    assert logged.data.metrics["optimism"] == pytest.approx(results.scores["optimism"].mean())
-    assert logged.data.params["steps"] == "channels > covariance > csp > choice"
-    folder = Path(client.download_artifacts(logged.info.run_id, "", "."))
+    mlflow = client()
+    [found] = runs_in(mlflow)
+    assert found.data.metrics["optimism"] == pytest.approx(results.scores["optimism"].mean())
+    assert found.data.params["steps"] == "channels > covariance > csp > choice"
+    folder = Path(mlflow.download_artifacts(found.info.run_id, "", "."))
     assert len(pd.read_csv(folder / "search.csv")) == 36
     assert ">Cz</text>" in (folder / "channels.svg").read_text()

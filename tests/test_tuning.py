@@ -1,18 +1,17 @@
 """Searches inside folds and over all the data, with the real Optuna."""
 
-import json
+import re
 import signal
 import subprocess
 import time
 from dataclasses import replace
 from pathlib import Path
-from wsgiref.util import setup_testing_defaults
 
 import numpy as np
 import optuna
-import optuna_dashboard
 import pandas as pd
 import pytest
+import requests
 from optuna.storages.journal import JournalFileBackend
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
@@ -26,15 +25,20 @@ from bciexp.datasets.simulated.sources import CAPS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.paradigms import MotorImagery
+from bciexp.steps import CSP as OwnCSP
+from bciexp.tracking.dashboard import Mirror
+from bciexp.tuning.pruning import STEPS, pruner_named
 from tests.support import (
     BCIEXP,
     SMALL,
     Recordings,
     assert_same_predictions,
+    free_port,
     noise_dataset,
     recording,
     run,
     spec,
+    started,
     write,
 )
 
@@ -221,10 +225,21 @@ def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
     study = optuna.load_study(study_name=None, storage=storage)
     assert [trial.value for trial in study.trials] == resumed.search["selection_score"].tolist()
     assert study.best_trial.params["svm.C"] == resumed.best["param_svm.C"].iloc[0]
-    request = {"PATH_INFO": "/api/studies/0"}
-    setup_testing_defaults(request)
-    page = b"".join(optuna_dashboard.wsgi(storage)(request, lambda *_: None))
-    assert len(json.loads(page)["trials"]) == 60
+
+    tune(file, tracking=None)  # which tells the store where the studies are
+    with started(
+        *BCIEXP, "ui", "--studies", "--port", str(free_port()), stdout=subprocess.PIPE
+    ) as ui:
+        base = next(line for line in ui.stdout if "http://" in line).strip().rpartition("/")[0]
+        assert len(requests.get(f"{base}/api/studies/0").json()["trials"]) == 60
+        assert len(requests.get(f"{base}/api/studies").json()["study_summaries"]) == 1
+        assert requests.get(base, headers={"Host": "example.org"}).status_code == 403
+    mirror = Mirror(Path("studies"))
+    assert mirror.refresh() == 1 and tune(file, overrides=["tuning.trials=63"]) and mirror.refresh()
+    assert [trial.value for trial in mirror.storage.get_all_trials(0)][:60] == [
+        t.value for t in study.trials[:60]
+    ]
+    assert mirror.storage.get_n_trials(0) == 63
 
 
 def test_another_space_or_other_data_starts_another_study():
@@ -339,6 +354,62 @@ def test_a_study_of_nothing_but_failures_is_begun_anew(monkeypatch):
         patch.setattr("bciexp.steps.LDA.fit", lambda *_: np.empty(10**15))
         assert "MemoryError" in run(experiment).scores["error"][0]
     assert_same_predictions(run(experiment), run(experiment, cache=False))
+
+
+def test_trials_that_lacked_memory_run_again_and_others_do_not(monkeypatch):
+    neighbours = {"knn": {"n_neighbors": {"search": "choice", "of": [3, 1000]}}}
+    filters = {"csp": {"n_filters": {"search": "int", "low": 1, "high": 2}}}
+    experiment = searching(["covariance", filters, neighbours], tuning={"sampler": "grid"})
+    fit, fitted = OwnCSP.fit, []
+
+    def fit_within(most):
+        return lambda own, *a: (
+            fitted.append(own.n_filters)
+            or (fit(own, *a) if own.n_filters <= most else np.empty(10**15))
+        )
+
+    monkeypatch.setattr(OwnCSP, "fit", fit_within(1))
+    poor = run(experiment, tracking=None)
+    assert poor.search["error"].str.contains("MemoryError").sum() == 6 and tune(experiment)
+    monkeypatch.setattr(OwnCSP, "fit", fit_within(2))
+    fitted.clear()
+    studied = tune(experiment)
+    assert set(fitted) == {2} and trials_of(studied).equals(
+        trials_of(tune(experiment, cache=False))
+    )
+    mended = run(experiment, tracking=None)
+    assert_same_predictions(mended, run(experiment, cache=False))
+    assert mended.run_ids["mine"] != poor.run_ids["mine"]
+    assert run(experiment).about["n_reused"] == 3
+
+
+def test_the_median_pruner_judges_by_the_running_mean():
+    study = optuna.create_study(direction="maximize", pruner=pruner_named("median"))
+
+    def is_pruned(*means):
+        trial = study.ask()
+        for fold, mean in enumerate(means, 1):
+            trial.report(mean, fold * STEPS - 1)
+        found = trial.should_prune()
+        study.tell(trial, means[-1])
+        return found
+
+    assert not any(is_pruned(0.95, mean) for mean in (0.6, 0.65, 0.7, 0.75, 0.8))
+    assert is_pruned(0.95, 0.69) and not is_pruned(0.5, 0.7)
+
+
+def test_tune_has_a_report_and_keeps_what_run_left_in_its_folder(caplog):
+    experiment = searching(subset(max=6), 12, tuning={"objectives": ["accuracy", "n_channels"]})
+    run(out="out")
+    earlier = {path.name: path.read_bytes() for path in Path("out").rglob("*.*")}
+    found = tune(experiment | {"pipelines": {"<b>": subset(max=6)}}, out="out")
+    assert {p.name: p.read_bytes() for p in Path("out/earlier-run").rglob("*.*")} == earlier
+    assert "All of them are kept in out/earlier-run" in caplog.text
+    page, [best] = Path("out/report.html").read_text(), found.best.to_dict("records")
+    assert f"Trial {best['trial']} of &lt;b&gt; wins among 12" in page and best["channels"] in page
+    assert "so it is too high" in page and "SIMULATED" in page
+    kinds = re.findall(r'alt="Figure: [^"]*\.(\w+)"', page)
+    assert kinds == ["history", "importance", "pareto", "channels"]
 
 
 def test_the_first_trial_has_the_paradigms_band():

@@ -1,7 +1,9 @@
 """A model as MLflow's ``pyfunc``. Stored models name this module, so it never moves."""
 
 import math
+import sys
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 from bciexp.dsp import Array
@@ -55,4 +57,7 @@ class _Predictor:
 
 def _load_pyfunc(path: str) -> _Predictor:
     """MLflow calls this by name, from stored models too."""
+    # MLflow has put the model's copy of bciexp first. If another is in use, workers must get that.
+    if not Path(__file__).is_relative_to(copy := Path(path).parents[1] / "code"):
+        sys.path[:] = [own for own in sys.path if Path(own) != copy]
     return _Predictor(load_model(path))

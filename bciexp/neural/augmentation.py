@@ -19,6 +19,7 @@ def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, An
     """Each one's class and arguments."""
     if not wanted:
         return []
+    wanted = wanted if isinstance(wanted, Mapping) else dict.fromkeys(wanted)  # a list, from Python
     package = braindecode("augmentation")
     classes = {
         name: cls

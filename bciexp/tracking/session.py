@@ -80,6 +80,9 @@ class Session:
         try:
             if self._client is None:
                 quiet_mlflow()
+                if self._store.file is None:
+                    with self._pace.timing():
+                        self._store.knock()
                 with self._pace.timing(is_transfer=True):  # a new database makes its tables
                     self._client = self._pace.timed(self._store.connect())
             if not self._has_caught_up:

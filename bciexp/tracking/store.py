@@ -109,8 +109,18 @@ class Store:
         with nullcontext() if is_read_only else self._locked("lock"):
             if self.file is not None and not self.file.exists():
                 create_database(self.file)
+            self.knock()
             client: MlflowClient = mlflow.MlflowClient(self.url)
         return client
+
+    def knock(self) -> None:
+        """Raise if a database cannot be reached, where MLflow would try for minutes."""
+        import sqlalchemy
+
+        if not self.is_server:
+            engine = sqlalchemy.create_engine(self.url, poolclass=sqlalchemy.NullPool)
+            with engine.connect() as connection:
+                sqlalchemy.inspect(connection).get_table_names()
 
     def follow_move(self) -> None:
         """If an embedded store has moved, bring its artifacts' paths and its outbox along."""
