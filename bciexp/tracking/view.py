@@ -118,7 +118,7 @@ def _scores(metric: str, settings: Sequence[str]) -> dict[str, Any]:
         "selectedColumns": list(dict.fromkeys(columns)),
         "orderByKey": f"metrics.`{metric}`",
         "searchFilter": f"tags.`{KIND_TAG}` != 'trial'",
-        **_charts("Held-out scores", charts),
+        **_charts("Held-out scores", charts, 3),
     }
 
 
@@ -138,7 +138,7 @@ def _trials(settings: Sequence[str]) -> dict[str, Any]:
         "orderByKey": "metrics.`selection_score`",
         "searchFilter": f"tags.`{KIND_TAG}` != 'pipeline'",
         "runsHiddenMode": "SHOW_ALL",
-        **_charts("Selection scores", charts),
+        **_charts("Selection scores", charts, 1),
     }
 
 
@@ -146,8 +146,14 @@ def _columns(kind: str, names: Sequence[str]) -> list[str]:
     return [f"{kind}.`{name}`" for name in names]
 
 
-def _charts(title: str, charts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    section = {"uuid": "bciexp", "name": title, "display": True, "isReordered": True}
+def _charts(title: str, charts: Sequence[Mapping[str, Any]], columns: int) -> dict[str, Any]:
+    section = {
+        "columns": columns,
+        "uuid": "bciexp",
+        "name": title,
+        "display": True,
+        "isReordered": True,
+    }
     usual = {"metricSectionId": "bciexp", "deleted": False, "isGenerated": False}
     lines = {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0}
     return {
