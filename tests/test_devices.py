@@ -12,7 +12,8 @@ from bciexp.neural import Network, models
 from bciexp.neural.augmentation import build_augmentations
 from bciexp.neural.devices import find_devices
 from bciexp.neural.modules import FastEEGNet
-from bciexp.neural.training import Batches, Trainer, seeded
+from bciexp.neural.seeding import seeded
+from bciexp.neural.training import Batches, Trainer
 from tests.support import CHANNELS, fit, run, spec
 from tests.test_numerics import trials
 

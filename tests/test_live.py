@@ -13,6 +13,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from bciexp.events import heard_by
@@ -90,7 +91,8 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
             wait_for(lambda: b"fold 2 of 2, subject 2, epoch" in b"".join(chunks), launch)
             assert logged() == [("csp_lda", "RUNNING"), ("net", "RUNNING")]
         finally:
-            launch.send_signal(signal.SIGTERM)
+            for process in [*psutil.Process(launch.pid).children(), launch]:  # as SLURM does
+                process.send_signal(signal.SIGTERM)
     reader.join()
     os.close(ours)
     screen = re.sub(r"\x1b\[[\d;?]*\w", "", b"".join(chunks).decode())

@@ -38,7 +38,7 @@ def restored(unfitted: Any, state: Any, parts: Mapping[str, bytes], trusted: lis
     if isinstance(unfitted, Network):
         import torch
 
-        from bciexp.neural.training import seeded
+        from bciexp.neural.seeding import seeded
 
         with seeded(unfitted.random_state), warnings.catch_warnings(action="ignore"):
             unfitted.module_ = unfitted.new_module()

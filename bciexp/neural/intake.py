@@ -12,6 +12,7 @@ from bciexp.dsp.filters import resample
 from bciexp.errors import SettingError, listing
 from bciexp.io.electrodes import channel_index
 from bciexp.neural.needs import BIPOLAR, MICROVOLTS, Needs, Unit
+from bciexp.paradigms.layout import Kind
 
 _USUAL_PATCH = 200
 
@@ -139,3 +140,22 @@ def _whole_patches(
             f"{told(rest)} of a trial"
         )
     return n_times - rest
+
+
+def scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[Array, Array]:
+    """The mean and the spread of each channel or feature. Covariances get one factor.
+
+    They are of the ``rows`` (n_rows,) of ``X`` (n_trials, ...), and broadcast against a trial.
+    """
+    if "covariances" in kind:
+        return np.zeros(1), np.array([np.mean([np.abs(X[row]).max() for row in rows]) or 1])
+    if intake and not intake.standardises:
+        return np.zeros(1), np.ones(1)
+    trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
+    columns = (trial.reshape(len(trial), -1) for trial in trials)
+    moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
+    means, variances = moments.swapaxes(0, 1)
+    spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+    spread = np.where(spread > 1e-9 * spread.max(), spread, 1)
+    shape = (-1, *[1] * (X.ndim - 2))
+    return means.mean(axis=0).reshape(shape), spread.reshape(shape)

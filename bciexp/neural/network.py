@@ -17,7 +17,7 @@ from bciexp.events import within
 from bciexp.hashing import digest
 from bciexp.neural.augmentation import build_augmentations, checked_augmentations
 from bciexp.neural.devices import memory_advice
-from bciexp.neural.intake import Intake, plan_intake
+from bciexp.neural.intake import Intake, plan_intake, scaling
 from bciexp.neural.models import build_model, model_maker, vocabulary_of
 from bciexp.neural.needs import Unit, needs_of
 from bciexp.neural.validation import validation_mask
@@ -177,7 +177,7 @@ class Network(PersonalClassifier):
         weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self.shape_ = X.shape[1:]
         self._plan(weights)
-        self.mean_, self.scale_ = _scaling(X, np.flatnonzero(~held), self.kind, self._intake)
+        self.mean_, self.scale_ = scaling(X, np.flatnonzero(~held), self.kind, self._intake)
         key = self._draft_key(X, codes, held, weights)
         with self._running():
             train, validation = (self._labelled(X, codes, own) for own in (~held, held))
@@ -270,7 +270,7 @@ class Network(PersonalClassifier):
 
     @contextmanager
     def _running(self) -> Iterator[None]:
-        from bciexp.neural.training import seeded
+        from bciexp.neural.seeding import seeded
 
         cure = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
         with seeded(self.random_state, self.device), memory_advice(self.device, cure):
@@ -353,19 +353,3 @@ class Network(PersonalClassifier):
         scaled = np.subtract(X, self.mean_, out=np.empty(X.shape, np.float32), casting="same_kind")
         scaled /= self.scale_.astype(np.float32)
         return scaled.clip(-intake.limit, intake.limit) if intake and intake.limit else scaled
-
-
-def _scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[Array, Array]:
-    """The mean and the spread of each channel or feature. Covariances get one factor."""
-    if "covariances" in kind:
-        return np.zeros(1), np.array([np.mean([np.abs(X[row]).max() for row in rows]) or 1])
-    if intake and not intake.standardises:
-        return np.zeros(1), np.ones(1)
-    trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
-    columns = (trial.reshape(len(trial), -1) for trial in trials)
-    moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
-    means, variances = moments.swapaxes(0, 1)
-    spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    spread = np.where(spread > 1e-9 * spread.max(), spread, 1)
-    shape = (-1, *[1] * (X.ndim - 2))
-    return means.mean(axis=0).reshape(shape), spread.reshape(shape)

@@ -1,7 +1,6 @@
 """A training that a later launch can go on with, to the same result."""
 
-import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,33 +39,6 @@ class Draft:
         self._drafts.save(self._key, arrays, facts)
         credit(-(cost := clock() - before))
         self._due = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * cost)
-
-
-def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[str, Any]:
-    """All that `seeded` seeds, and the augmentations' own."""
-    return {
-        "python": random.getstate(),
-        "numpy": np.random.get_state(),  # noqa: NPY002
-        "torch": torch.get_rng_state(),
-        "device": None if device.type == "cpu" else _backend(device).get_rng_state(device),
-        "augmentations": [own.rng.get_state() for own in augmentations],
-    }
-
-
-def set_random_states(
-    states: Mapping[str, Any], device: torch.device, augmentations: Sequence[Any]
-) -> None:
-    random.setstate(states["python"])
-    np.random.set_state(states["numpy"])  # noqa: NPY002
-    torch.set_rng_state(states["torch"])
-    if states["device"] is not None:
-        _backend(device).set_rng_state(states["device"], device)
-    for own, state in zip(augmentations, states["augmentations"], strict=True):
-        own.rng.set_state(state)
-
-
-def _backend(device: torch.device) -> Any:
-    return getattr(torch, device.type)
 
 
 def _encoded(value: Any, arrays: dict[str, Array]) -> Any:

@@ -2,15 +2,11 @@
 
 import copy
 import math
-import os
-import random
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
@@ -21,46 +17,10 @@ from bciexp.events import announce
 from bciexp.neural.freezing import batch_norms, parameter_groups, start_training
 from bciexp.neural.modules import CSPNet
 from bciexp.neural.modules.vote import logits_of
-from bciexp.neural.resuming import Draft, random_states, set_random_states
+from bciexp.neural.resuming import Draft
+from bciexp.neural.seeding import random_states, set_random_states
 
 _MOST_RESIDENT = 2**27  # values; a larger set stays where it is, and is scaled batch by batch
-
-
-@contextmanager
-def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
-    """Seed all that a model may draw from, and give the caller's random states back after."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with (
-        _repeatable(device),
-        torch.random.fork_rng(
-            devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
-        ),
-    ):
-        torch.manual_seed(seed)
-        random.seed(seed)
-        np.random.seed(seed)  # noqa: NPY002
-        try:
-            yield
-        finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])  # noqa: NPY002
-
-
-@contextmanager
-def _repeatable(device: str) -> Iterator[None]:
-    """A GPU's quickest kernels add in an order that varies. torch warns of any without a twin."""
-    cudnn = torch.backends.cudnn
-    with ExitStack() as stack:
-        for name, value in (("deterministic", True), ("benchmark", False)):
-            stack.callback(setattr, cudnn, name, getattr(cudnn, name))
-            setattr(cudnn, name, value)
-        if device.startswith("cuda"):
-            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
-            stack.enter_context(torch.cuda.device(device))
-            if not torch.are_deterministic_algorithms_enabled():
-                stack.callback(torch.use_deterministic_algorithms, False)
-                torch.use_deterministic_algorithms(True, warn_only=True)
-        yield
 
 
 def sent(values: Tensor, device: str) -> Tensor:

@@ -19,6 +19,7 @@
 
 import os
 import pickle
+import signal
 import sys
 import threading
 from contextlib import suppress
@@ -28,6 +29,8 @@ from typing import IO, Any
 from bciexp.tracking.database import empty_database
 from bciexp.tracking.session import Session
 from bciexp.tracking.store import Store, quiet_mlflow
+
+_GRACE_S = 15
 
 
 def serve() -> None:
@@ -39,6 +42,8 @@ def serve() -> None:
             answers.write(pickle.dumps(message))
             answers.flush()
 
+    # A scheduler such as SLURM signals every process of a job, and the runs must still be closed.
+    signal.signal(signal.SIGTERM, lambda *_: threading.Timer(_GRACE_S, os._exit, [1]).start())
     jobs: SimpleQueue[Any] = SimpleQueue()
     # It reads on while the store makes the main thread wait, so the command never does.
     threading.Thread(target=_read, args=(sys.stdin.buffer, jobs, answer), daemon=True).start()

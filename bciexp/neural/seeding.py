@@ -1,0 +1,74 @@
+"""The random states of a training, and what else makes it repeat."""
+
+import os
+import random
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+
+@contextmanager
+def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
+    """Seed all that a model may draw from, and give the caller's random states back after."""
+    states = random.getstate(), np.random.get_state()  # noqa: NPY002
+    with (
+        _repeatable(device),
+        torch.random.fork_rng(
+            devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
+        ),
+    ):
+        torch.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])  # noqa: NPY002
+
+
+@contextmanager
+def _repeatable(device: str) -> Iterator[None]:
+    """A GPU's quickest kernels add in an order that varies. torch warns of any without a twin."""
+    cudnn = torch.backends.cudnn
+    with ExitStack() as stack:
+        for name, value in (("deterministic", True), ("benchmark", False)):
+            stack.callback(setattr, cudnn, name, getattr(cudnn, name))
+            setattr(cudnn, name, value)
+        if device.startswith("cuda"):
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            stack.enter_context(torch.cuda.device(device))
+            if not torch.are_deterministic_algorithms_enabled():
+                stack.callback(torch.use_deterministic_algorithms, False)
+                torch.use_deterministic_algorithms(True, warn_only=True)
+        yield
+
+
+def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[str, Any]:
+    """All that `seeded` seeds, and the augmentations' own."""
+    return {
+        "python": random.getstate(),
+        "numpy": np.random.get_state(),  # noqa: NPY002
+        "torch": torch.get_rng_state(),
+        "device": None if device.type == "cpu" else _backend(device).get_rng_state(device),
+        "augmentations": [own.rng.get_state() for own in augmentations],
+    }
+
+
+def set_random_states(
+    states: Mapping[str, Any], device: torch.device, augmentations: Sequence[Any]
+) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])  # noqa: NPY002
+    torch.set_rng_state(states["torch"])
+    if states["device"] is not None:
+        _backend(device).set_rng_state(states["device"], device)
+    for own, state in zip(augmentations, states["augmentations"], strict=True):
+        own.rng.set_state(state)
+
+
+def _backend(device: torch.device) -> Any:
+    return getattr(torch, device.type)
