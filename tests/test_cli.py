@@ -12,9 +12,11 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+from rich.console import Console
 
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
+from bciexp.reporting.console import print_results
 from bciexp.reporting.files import csv_text
 from bciexp.settings import meanings, settings_of
 from bciexp.steps import STEPS
@@ -73,6 +75,12 @@ def test_init_overwrites_nothing(cli):
 
 def test_help_imports_nothing_heavy():
     assert not imported_by("--help")[0] & {"numpy", "pandas", "pydantic", "mlflow"}
+
+
+def test_a_narrow_terminal_drops_columns_and_breaks_no_name():
+    console = Console(width=50, record=True)
+    print_results(run(spec(pipelines=["aligned_csp_lda"])), console)
+    assert re.search(r"^aligned_csp_lda( \*)? +\d\.\d{3} ", console.export_text(), re.MULTILINE)
 
 
 def test_listings(cli):

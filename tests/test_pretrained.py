@@ -110,6 +110,29 @@ def test_each_model_gets_the_channels_that_it_knows():
     assert not network.module_.bnorm_temporal.running_mean.any(), "frozen statistics stay"
 
 
+def test_what_is_not_as_it_was_pretrained_is_said():
+    saved("EEGNet", n_chans=6, sfreq=100)
+    with pytest.warns(UserWarning, match="do not name their channels"):
+        fitted("EEGNet")
+    models.CBraMod(
+        **TINY["CBraMod"] | {"n_layer": 2}, n_outputs=2, n_chans=2, n_times=200
+    ).save_pretrained("weights")
+    with pytest.warns(UserWarning, match=r"no use for the saved encoder\.layers\.1"):
+        fitted("CBraMod", options={"n_layer": 1})
+    mixing = TINY["EEGPT"] | {"chan_proj_type": "conv1d_constraint"}
+    models.EEGPT(**mixing, **named(["C3", "C4"]), n_times=512, n_outputs=2).save_pretrained(
+        "weights"
+    )
+    own = fitted("EEGPT", ["C3", "C4"], freeze=True)[0].module_.chan_proj
+    assert not any(weight.requires_grad for weight in own.parameters())
+    with pytest.warns(UserWarning, match="chan_proj starts untrained"):
+        fitted("EEGPT", ["C4", "C3"])
+    with pytest.raises(BciexpError, match="interpolation does not give"):
+        fitted("InterpolatedBIOT")
+    with pytest.raises(BciexpError, match="weights/typo does not exist"):
+        fitted("CBraMod", pretrained="weights/typo")
+
+
 def test_a_study_is_keyed_by_its_weights_and_its_model_needs_no_folder():
     steps = [{"network": {"model": "CBraMod", "pretrained": saved(), "epochs": 1, "freeze": True}}]
     experiment = spec(dataset=noise_dataset(2), paradigm={"window": [0, 1]}, pipelines={"a": steps})
@@ -158,7 +181,7 @@ def rewrite(**changes):
     ],
 )
 def test_weights_that_do_not_fit_are_refused(name, damage, cure):
-    saved(n_chans=6)
+    saved(**named(CHANNELS))
     damage()
     with pytest.raises(BciexpError, match=cure):
         fitted(name)

@@ -161,6 +161,9 @@ def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
     [parent] = map(mlflow.get_run, parents)
     assert parent.data.metrics["selection_score"] == found.search["selection_score"].max()
     assert "accuracy" not in parent.data.metrics
+    tune(searching([*subset()[:2], FILTERS, SVM], 2), tracking=None)
+    page = Path(mlflow.download_artifacts(parent.info.run_id, "report.html", ".")).read_text()
+    assert "wins among 12" in page, "a smaller budget takes nothing back"
     files = {file.path for file in mlflow.list_artifacts(parent.info.run_id)}
     assert {"best.yaml", "search.csv", "history.svg", "importance.svg", "report.html"} <= files
     children = {run.info.run_name: run.data for run in runs_in(mlflow)}

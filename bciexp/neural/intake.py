@@ -14,8 +14,6 @@ from bciexp.io.electrodes import channel_index
 from bciexp.neural.needs import BIPOLAR, MICROVOLTS, Needs, Unit
 from bciexp.paradigms.layout import Kind
 
-_USUAL_PATCH = 200
-
 
 @dataclass(frozen=True)
 class Intake:
@@ -84,8 +82,12 @@ def plan_intake(
             f"takes {rate:g} Hz. Outside an experiment, pass sfreq=...", "pretrained"
         )
     n_times = math.ceil(round(shape[-1] * rate / sfreq, 6)) if rate and sfreq else shape[-1]
-    if needs.has_patches:
-        patch = options.get("patch_size") or (config or {}).get("patch_size") or _USUAL_PATCH
+    if config is not None and needs.channels == "fixed" and not config.get("chs_info"):
+        notes.append(
+            "the weights do not name their channels, so these are taken to be theirs, in order"
+        )
+    if needs.patch:
+        patch = options.get(needs.patch[0]) or (config or {}).get(needs.patch[0]) or needs.patch[1]
         n_times = _whole_patches(n_times, patch, rate, notes, is_pretrained=config is not None)
     if config is None:
         return Intake(rows, names, (sfreq, rate), n_times), notes
@@ -117,7 +119,7 @@ def _channels(
     if missing:
         raise SettingError(
             f"needs {listing(dict.fromkeys(missing))}, which these trials lack. Choose weights for "
-            "other channels, or a model that takes any, such as CBraMod or an Interpolated one",
+            "other channels, or a model that takes any, such as CBraMod",
             "pretrained",
         )
     return rows, wanted

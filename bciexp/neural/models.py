@@ -22,6 +22,7 @@ from bciexp.settings import match_key
 OURS = ("FastEEGNet", "CSPNet", "LogPowerNet")
 FROM_DATA = ("n_chans", "n_outputs", "n_times", "sfreq", "chs_info", "input_window_seconds")
 _NEED_POSITIONS = ("REVE", "SignalJEPA_Contextual")
+_PRETRAINED_ON_POSITIONS = ("LUNA", "STEEGFormer", "ZUNA")
 
 
 class _Copier:
@@ -86,7 +87,20 @@ def build_model(
     given = {name: value for name, value in facts.items() if name in named}
     given |= {**(saved or {}), **_checked_options(maker, options)}
     is_theirs = getattr(maker, "__module__", "").startswith("braindecode")
-    module = _braindecode_model(maker, given, channels) if is_theirs else maker(**given)
+    if saved is not None and "chs_info" not in given and maker.__name__ in _PRETRAINED_ON_POSITIONS:
+        raise _unplaced(maker.__name__, channels)
+    with warnings.catch_warnings():
+        if saved is not None:  # each channel would get the embedding of another
+            warnings.filterwarnings("error", "(?s)STEEGFormer.*identity")
+        try:
+            module = _braindecode_model(maker, given, channels) if is_theirs else maker(**given)
+        except UserWarning as warning:
+            if "STEEGFormer" not in str(warning):
+                raise
+            cause = f"its channels cannot be matched to the weights ({cause_of(warning)})"
+            raise SettingError(
+                f"{cause}. Launch once online, or set options.chan_pos_idx"
+            ) from None
     if not is_module(module):
         raise SettingError(f"must give an nn.Module, not {type(module).__name__}", "model")
     if type(module).__name__ == "EEGNet" and type(module).__module__.startswith("braindecode"):
@@ -122,8 +136,7 @@ def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str
 
     name = maker.__name__
     if "chs_info" not in given and (name.startswith("Interpolated") or name in _NEED_POSITIONS):
-        unplaced = listing(own for own in channels or () if not has_position(own)) or "the channels"
-        raise SettingError(f"{name} needs the positions of {unplaced}. Use 10-05 names", "model")
+        raise _unplaced(name, channels)
     if name == "REVE":
         _require_position_bank()
     elif name == "EEGDINO" and given["n_chans"] > 19:
@@ -138,6 +151,12 @@ def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str
     if name == "Labram" and channels:
         module.register_forward_pre_hook(partial(_with_names, list(channels)), with_kwargs=True)
     return module
+
+
+def _unplaced(name: str, channels: Sequence[str] | None) -> SettingError:
+    unplaced = listing(own for own in channels or () if not has_position(own)) or "the channels"
+    cure = "Use 10-05 names, or leave the others out"
+    return SettingError(f"{name} needs the positions of {unplaced}. {cure}", "model")
 
 
 def _with_names(names: list[str], _: Any, arguments: Any, keywords: Any) -> tuple[Any, Any]:

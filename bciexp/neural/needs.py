@@ -16,10 +16,11 @@ class Needs:
         percentile of its size.
     channels : ``fixed`` for those that the weights were saved with, in their order
     vocabulary : where braindecode lists the only channels that it knows
-    has_patches : whether a trial must be a whole number of its patches
+    patch : the option that gives the step in which it takes a trial's samples, and its default
+    needs_whole_patches : whether it fails on a rest, where others pass over it
     is_average_referenced : whether pretraining took the mean of the channels out
     limit : where pretraining cut standardised values off
-    fresh : the parts, beside the head, that belong to a set of channels and so are made anew
+    fresh : the parts, beside the head, that belong to a set of channels, and are new for another
     seen : the datasets that its published weights were trained on, as far as bciexp has them
     """
 
@@ -27,19 +28,21 @@ class Needs:
     unit: Unit | None = None
     channels: Literal["fixed", "any", "bipolar"] = "fixed"
     vocabulary: str = ""
-    has_patches: bool = False
+    patch: tuple[str, int] | None = None
+    needs_whole_patches: bool = False
     is_average_referenced: bool = False
     limit: float | None = None
     fresh: tuple[str, ...] = ()
     seen: tuple[str, ...] = ()
 
 
+_SECONDS = "patch_size", 200
 _SIGNAL_JEPA = Needs(128, "uV", "any", fresh=("spatial_conv", "pos_encoder"))
 _NEEDS = {
     "bendr": Needs(256),
-    "biot": Needs(200, "quantile", "bipolar"),
-    "cbramod": Needs(200, "100uV", "any", has_patches=True),
-    "codebrain": Needs(200, None, "any"),
+    "biot": Needs(200, "quantile", "bipolar", patch=("hop_length", 100)),
+    "cbramod": Needs(200, "100uV", "any", patch=_SECONDS, needs_whole_patches=True),
+    "codebrain": Needs(200, None, "any", patch=_SECONDS),
     "eegdino": Needs(200, "100uV"),
     "eegpt": Needs(
         256,
@@ -55,10 +58,11 @@ _NEEDS = {
         "100uV",
         "any",
         "labram.LABRAM_CHANNEL_ORDER",
-        has_patches=True,
+        patch=_SECONDS,
+        needs_whole_patches=True,
         seen=("physionet", "bcic4_1"),
     ),
-    "luna": Needs(None, None, "any"),
+    "luna": Needs(None, None, "any", patch=("patch_size", 40), needs_whole_patches=True),
     "reve": Needs(200, "standardised", "any", limit=15, seen=("physionet",)),
     "signaljepa_contextual": _SIGNAL_JEPA,
     "signaljepa_postlocal": _SIGNAL_JEPA,
@@ -78,7 +82,7 @@ OTHER_NAMES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": 
 def needs_of(model: object) -> Needs:
     name = (model if isinstance(model, str) else getattr(model, "__name__", "")).casefold()
     needs = _NEEDS.get(name.removeprefix("interpolated"), Needs())
-    if not name.startswith("interpolated"):
+    if not name.startswith("interpolated") or needs.channels == "bipolar":
         return needs
     return replace(
         needs, channels="any", vocabulary="", fresh=(*needs.fresh, "interpolation_layer")

@@ -222,7 +222,7 @@ class Network(PersonalClassifier):
         from bciexp.neural.freezing import note_frozen
         from bciexp.neural.modules.vote import Vote
 
-        shape, sfreq, names, saved = self.shape_, self.sfreq, self.channels, {}
+        shape, sfreq, names, saved = self.shape_, self.sfreq, self.channels, None
         if intake := self._intake:
             shape, sfreq, names = (len(intake.rows), intake.n_times), intake.rates[1], intake.names
         if self.pretrained is not None:
@@ -234,7 +234,7 @@ class Network(PersonalClassifier):
             members.append(member := build_model(self.model, self.options or {}, *facts))
             note_frozen(member)
             if weights is not None:
-                self.new_parameters_ = load_weights(member, weights, needs_of(self.model).fresh)
+                self.new_parameters_ = load_weights(member, weights, needs_of(self.model), names)
             if self.pretrained is not None:
                 hold_back(member, self.new_parameters_, is_frozen=self.freeze)
         return (Vote(members) if members[1:] else members[0]).to(self.device)
@@ -242,8 +242,11 @@ class Network(PersonalClassifier):
     def _plan(self, weights: Weights | None) -> None:
         """Work out how trials become the model's input, for the few models where they differ."""
         needs = needs_of(self.model)
-        if weights is None and not needs.has_patches:
+        if weights is None and not needs.needs_whole_patches:
             return
+        if weights is not None and str(self.model).casefold() == "interpolatedbiot":
+            cause = "BIOT's weights take bipolar channels, which interpolation does not give"
+            raise SettingError(f"{cause}. Use BIOT, which gets them made from yours", "model")
         facts = self.shape_, self.sfreq, self.channels, vocabulary_of(needs)
         intake, notes = plan_intake(needs, weights and weights.config, self.options or {}, *facts)
         self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))

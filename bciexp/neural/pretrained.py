@@ -1,7 +1,8 @@
 """Starting a model from saved weights, with a new head."""
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -11,12 +12,13 @@ from torch import nn
 from bciexp.errors import SettingError, cause_of, listing
 from bciexp.neural.freezing import freeze, mark_slow
 from bciexp.neural.models import FROM_DATA, braindecode, option_names
+from bciexp.neural.needs import Needs
 from bciexp.neural.weights import Weights
 
 _HEAD, _BEFORE_HEAD = "final_layer", "fc_norm"  # Labram has the second only once it classifies
-# With these a model has no head, and the first two belong to the channels that it was saved with.
+# The first belongs to the channels that it was saved with. With the others a model has no head.
 _NOT_TAKEN = (
-    *("chan_pos_idx", "channel_embedding", "return_encoder_output", "return_features"),
+    *("chan_pos_idx", "pretrain_mode", "return_encoder_output", "return_features"),
     *("return_feature", "final_layer"),
 )
 _FOR_LONGER_TRIALS = ("temporal_embedding",)
@@ -52,15 +54,18 @@ def with_classes(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
     return resolved
 
 
-def load_weights(module: nn.Module, weights: Weights, fresh: Sequence[str]) -> list[str]:
+def load_weights(
+    module: nn.Module, weights: Weights, needs: Needs, channels: Sequence[str] | None
+) -> list[str]:
     """Load all but the head, and return the parameters that stay new.
 
     Any other that the file lacks is an error, as it would be random and pass for pretrained.
     """
     saved, own = _read(module, weights), module.state_dict()
-    taken = {}
+    fresh, taken = needs.fresh, {}
+    left_out = [_HEAD, *_of_other_channels(needs, weights.config, channels)]
     for name, value in saved.items():
-        if name not in own or _is_in(name, [_HEAD, *fresh]):
+        if name not in own or _is_in(name, left_out):
             continue
         shape = value.shape if nn.parameter.is_lazy(own[name]) else own[name].shape
         if name in _FOR_LONGER_TRIALS and value.shape[1] >= shape[1]:
@@ -79,7 +84,30 @@ def load_weights(module: nn.Module, weights: Weights, fresh: Sequence[str]) -> l
     if not new or not taken:
         cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
+    if parts := _parts(name for name in new if not _is_in(name, [_HEAD, _BEFORE_HEAD])):
+        cause = "as the weights have none for these channels"
+        warnings.warn(f"beside the head, {listing(parts)} starts untrained, {cause}", stacklevel=1)
+    if unused := [name for name in saved if name not in own and not _is_in(name, [_HEAD, *fresh])]:
+        warnings.warn(
+            f"the model has no use for the saved {listing(unused, 2)}. Unless those served only "
+            "pretraining, check `model` and `options`",
+            stacklevel=1,
+        )
     return new
+
+
+def _of_other_channels(
+    needs: Needs, config: Mapping[str, Any], channels: Sequence[str] | None
+) -> list[str]:
+    saved = [str(own.get("ch_name")).casefold() for own in config.get("chs_info") or ()]
+    if saved and saved == [name.casefold() for name in channels or ()]:
+        return []
+    is_by_name = config.get("channel_embedding") == "pretrain_aligned"  # of SignalJEPA
+    return [part for part in needs.fresh if not (is_by_name and part == "pos_encoder")]
+
+
+def _parts(names: Iterable[str]) -> list[str]:
+    return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
 
 def hold_back(module: nn.Module, new: Collection[str], *, is_frozen: bool) -> None:
@@ -111,9 +139,9 @@ def _misfit(
     likely = [n for n, cls in models if keys and keys <= inspect.signature(cls).parameters.keys()]
     if likely and name.removeprefix("Interpolated").casefold() not in map(str.casefold, likely):
         cure = f"They seem to be of {' or '.join(likely[:3])}: set `model` to that"
-    elif all(own in saved for own in lacking) and config.get("n_times") and config.get("sfreq"):
-        seconds = config["n_times"] / config["sfreq"]
-        cure = f"They were made for trials of {seconds:g} s. Check the window and `options`"
+    elif all(own in saved for own in lacking) and (count := config.get("n_times")):
+        length = f"{count / config['sfreq']:g} s" if config.get("sfreq") else f"{count} samples"
+        cure = f"They were made for trials of {length}. Check the window and `options`"
     else:
         cure = "Check `model` and `options`"
     return f"{weights.file} has no weights that fit {name}'s {listing(lacking, 3)}. {cure}"

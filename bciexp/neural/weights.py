@@ -43,7 +43,8 @@ def find_weights(name: str) -> Weights:
     """A hub id is downloaded once, unless the launch is offline. ``@REVISION`` may follow it."""
     path = Path(name).expanduser()
     if not path.exists():
-        if not (found := _HUB_ID.fullmatch(name)):
+        # A slip in the name of a folder's folder must not fetch a stranger's weights.
+        if not (found := _HUB_ID.fullmatch(name)) or path.parent.is_dir():
             cure = "Give a folder, or a hub id such as braindecode/cbramod-pretrained"
             raise SettingError(f"{name} does not exist. {cure}", "pretrained")
         path = _from_hub(found[1], found[2])

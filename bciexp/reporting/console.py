@@ -11,7 +11,7 @@ from rich.table import Table
 from bciexp.errors import counted, listing
 from bciexp.evaluation.metrics import WORDS, chance_of
 from bciexp.reporting.checks import control_rows, interval, skipped_lines
-from bciexp.reporting.terminal import new_table
+from bciexp.reporting.terminal import fit_to, new_table
 from bciexp.results.calibration import ALONE, harmed_text
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import ResultTables, StudyTables
@@ -40,7 +40,7 @@ def print_results(results: ResultTables, console: Console) -> None:
             ([own for row in rows for own in published_rows(row)], 2),
         ]
         for table in [
-            _comparison(rows, metric, results),
+            fit_to(_comparison(rows, metric, results), console.width, 3),
             *(_table(*extra) for extra in extras if extra[0]),
         ]:
             console.print(table)

@@ -4,13 +4,27 @@ import sys
 
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 
 
 def new_console() -> Console:
     """A console that prints users' text as it is, and does not wrap it in a pipe."""
     width = None if sys.stdout.isatty() else 200
     return Console(markup=False, highlight=False, emoji=False, width=width)
+
+
+def fit_to(table: Table, width: int, n_needed: int) -> Table:
+    """Drop the last columns, down to ``n_needed``, rather than break a name in the first."""
+
+    def longest(column: Column) -> int:
+        texts = [str(cell) for cell in (column.header, *column.cells)]
+        return max(
+            len(own) for text in texts for own in ([text] if column.no_wrap else text.split())
+        )
+
+    while len(table.columns) > n_needed and sum(longest(c) + 2 for c in table.columns) - 2 > width:
+        table.columns.pop()
+    return table
 
 
 def new_table(*headers: str, numbers_from: int | None = None) -> Table:

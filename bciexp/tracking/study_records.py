@@ -92,6 +92,7 @@ class StudyRun:
         files: dict[str, str | bytes] = {
             **common_files(self.about, winners.notes),
             **own_figures(winners.figures, self.pipeline.name),
+            "report.html": winners._report,
             "search.csv": csv_text(winners.search[winners.search["study"] == history.study]),
         }
         metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}
@@ -107,7 +108,6 @@ class StudyRun:
             series=score_series(history.trials),
             tags=tags,
             files=files,
-            launch_files={"report.html": winners._report},
             children=[self.child(record, trial) for trial in history.trials],
         )
 
