@@ -83,6 +83,12 @@ def test_a_narrow_terminal_drops_columns_and_breaks_no_name():
     assert re.search(r"^aligned_csp_lda( \*)? +\d\.\d{3} ", console.export_text(), re.MULTILINE)
 
 
+@pytest.mark.parametrize("command", ["run", "predict"])
+def test_a_missing_argument_is_named(cli, command):
+    ended = cli(command)
+    assert ended.returncode == 2 and "Missing argument" in ended.stderr
+
+
 def test_listings(cli):
     listed = cli("pipelines").stdout
     assert all(name in listed for name in [*PRESETS, *STEPS, "n_filters: 6", "vote(", "union("])
