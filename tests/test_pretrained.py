@@ -54,7 +54,7 @@ def fitted(name, channels=CHANNELS, seconds=2, **settings):
     """The network, some trials at 100 Hz, and what its model is given for them."""
     X = np.random.default_rng(0).normal(0, 20, (6, len(channels), int(100 * seconds)))
     facts = {"sfreq": 100, "channels": channels, "epochs": 1}
-    network = Network(model=name, pretrained="weights", **facts | settings)
+    network = Network(model=name, **facts | {"pretrained": "weights"} | settings)
     network.fit(X, np.arange(6) % 2)
     given = []
     network.module_.register_forward_pre_hook(lambda _, inputs: given.append(inputs[0].numpy()))
