@@ -79,7 +79,7 @@ class Writer:
 
     def _run_for(self, record: Record, parent: Any = None) -> Any:
         """The run that a record goes on with, or a new one."""
-        tags = {KEY_TAG: record.key} | ({PARENT_TAG: parent.info.run_id} if parent else {})
+        tags = _identity(record, parent)
         runs = [self._client.get_run(self._ids[record.key])] if record.key in self._ids else []
         if not runs or runs[0].info.lifecycle_stage != "active" or record.has_ended:
             runs = self._search(" and ".join(f"tags.`{k}` = '{v}'" for k, v in tags.items()))
@@ -91,13 +91,14 @@ class Writer:
             for own in runs:
                 if own.info.status != "FINISHED":  # a failure or a start that is being made good
                     self._client.delete_run(own.info.run_id)
-            tags = tags_of({**record.tags, **tags, WRITER_TAG: this_writer()})
-            started = record.started or self._launch.started
-            run = self._client.create_run(
-                self._experiment.experiment_id, started, tags, record.name
-            )
+            run = self._created(record, parent)
         self._ids[record.key] = run.info.run_id
         return run
+
+    def _created(self, record: Record, parent: Any) -> Any:
+        tags = tags_of({**record.tags, **_identity(record, parent), WRITER_TAG: this_writer()})
+        started = record.started or self._launch.started
+        return self._client.create_run(self._experiment.experiment_id, started, tags, record.name)
 
     def _serves(self, run: Any, record: Record) -> bool:
         status = run.info.status
@@ -202,10 +203,12 @@ class Writer:
         assert known is not None
         database, quick = database_of(self._client), []
         for child in children:
-            if database and child.has_ended and child.started and child.key not in known:
+            is_new = child.has_ended and child.started is not None and child.key not in known
+            if is_new and database:
                 quick.append(child)
                 continue
-            if (own := self._run_for(child, run)).info.status != "FINISHED":
+            own = self._created(child, run) if is_new else self._run_for(child, run)
+            if own.info.status != "FINISHED":
                 self._fill(own, child, {})
             known[child.key] = child.status
         for start in range(0, len(quick), _AT_ONCE):
@@ -229,3 +232,7 @@ class Writer:
             for name, content in files.items():
                 replace_file(Path(folder, name), content)
             self._client.log_artifacts(run.info.run_id, folder)
+
+
+def _identity(record: Record, parent: Any) -> dict[str, str]:
+    return {KEY_TAG: record.key} | ({PARENT_TAG: parent.info.run_id} if parent else {})
