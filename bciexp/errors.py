@@ -145,7 +145,7 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
     if nearest:
         cure = f"Did you mean {options[nearest[0]]!r}?"
     else:
-        cure = f"Choose from: {listing(options.values(), 30)}" if options else "There are none."
+        cure = f"Choose from: {listing(options.values(), 100)}" if options else "There are none."
     return f"no {kind} named {str(name)!r}. {cure}"
 
 

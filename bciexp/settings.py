@@ -89,7 +89,8 @@ class Setting:
             if isinstance(value, bool) == isinstance(checked, bool):
                 return checked
         except ValidationError:
-            pass
+            if (respelled := _respelled(value, _choices(self.schema))) is not None:
+                return self.check(respelled)
         raise SettingError(f"must be {self.expected}, not {shown(value)}")
 
 
@@ -163,6 +164,26 @@ def check_fields(instance: Any) -> None:
     checked = check_settings(known, {name: getattr(instance, name) for name in known})
     for name, value in checked.items():
         object.__setattr__(instance, name, value)
+
+
+def _choices(schema: Any) -> list[str]:
+    """The words that a schema allows, anywhere in it."""
+    if isinstance(schema, list):
+        return [word for part in schema for word in _choices(part)]
+    if not isinstance(schema, dict):
+        return []
+    own = [word for word in schema.get("enum", [schema.get("const")]) if isinstance(word, str)]
+    return own + _choices([schema.get("anyOf"), schema.get("items")])
+
+
+def _respelled(value: Any, choices: list[str]) -> Any:
+    """A choice, or a list of them, in the right letter case. None if that changes nothing."""
+    spelled = {choice.casefold(): choice for choice in choices}
+    words = value if isinstance(value, list) else [value]
+    if not all(isinstance(word, str) for word in words):
+        return None
+    right = [word if word in choices else spelled.get(word.casefold(), word) for word in words]
+    return None if right == words else right if isinstance(value, list) else right[0]
 
 
 def _hints(cls: Any) -> dict[str, Any]:

@@ -20,3 +20,9 @@ def decode(content: bytes, name: object) -> str:
         with suppress(UnicodeError):
             return content.decode(encoding).replace("\xa0", " ")
     raise DataError(f"{name} is not text in a known encoding. Save it as UTF-8")
+
+
+def as_utf8(content: bytes, name: object) -> bytes:
+    """Text in any encoding that `decode` reads. ASCII, as most large files are, is not copied."""
+    is_ascii = content.isascii() and b"\0" not in content[:2]
+    return content if is_ascii else decode(content, name).encode()

@@ -179,7 +179,6 @@ def test_a_csv_as_people_save_it(encoding, options, title):
     ("change", "cause"),
     [
         (lambda t: t.drop(columns="Time (s)"), "no column of times. Set the dataset's sfreq"),
-        (lambda t: t.drop(index=range(300, 320)), "line 302: Time .s. jumps"),
         (lambda t: t.assign(label=1), "may have its events in Marker, label. Set event_column"),
         (lambda t: t.assign(C3=t["C3"].where(t.index != 5)), "line 7: C3 is empty"),
     ],

@@ -146,11 +146,11 @@ def check(
 
 
 def _open(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
-    from bciexp.config.source import load
+    from bciexp.config.source import dataset_settings
     from bciexp.datasets import DATASETS, get_dataset
     from bciexp.settings import settings_of
 
-    source = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
+    source = dataset_settings(settings or [])
     if data is not None and "root" in settings_of(DATASETS[name]):
         source.values["root"] = data
     with source.locating():

@@ -1,6 +1,7 @@
 """``bciexp init`` and ``bciexp schema``."""
 
 import json
+import logging
 import shlex
 from importlib.resources import files
 from pathlib import Path
@@ -20,23 +21,40 @@ def init(
     sfreq: Annotated[
         float | None, typer.Option(metavar="HZ", min=1, help="Their rate, if they do not give it.")
     ] = None,
+    settings: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="A setting of their dataset, as in unit=mV."
+        ),
+    ] = None,
 ) -> None:
     """Write a starter experiment on simulated data, or draft one for your own recordings."""
     if file.exists():
         raise BciexpError(f"{file} is already there. Name another file: bciexp init other.yaml")
+    notes: list[str] = []
     if folder is None:
+        if settings:
+            raise BciexpError("--set is for the recordings of --from DIR. Edit the starter itself")
         content = (files("bciexp.config") / "starter.yaml").read_bytes()
     else:
         from bciexp.config.draft import draft
+        from bciexp.config.source import dataset_settings
 
-        content = draft(folder.expanduser(), sfreq).encode()
+        source = dataset_settings([*([f"sfreq={sfreq!r}"] if sfreq else []), *(settings or [])])
+        with source.locating():
+            text, notes = draft(folder.expanduser(), source.values)
+        content = text.encode()
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(content)
     except OSError as error:
         raise BciexpError(f"cannot write {file}: {error.strerror}. Name another file") from None
-    advice = "Check its guesses, then run it" if folder else "Run it"
-    say(f"Wrote {file}. {advice}: bciexp run {shlex.quote(str(file))}")
+    for note in notes:
+        logging.getLogger("bciexp").warning(note)
+    name = shlex.quote(str(file))
+    if folder:
+        say(f"Wrote {file}. Check its guesses, and look at the data: bciexp inspect {name}")
+    say(f"{'Then run it' if folder else f'Wrote {file}. Run it'}: bciexp run {name}")
 
 
 def schema() -> None:

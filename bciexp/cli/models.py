@@ -85,7 +85,7 @@ def predict(
     ] = None,
 ) -> None:
     """Label the trials of new recordings."""
-    from bciexp.config.source import load
+    from bciexp.config.source import dataset_settings
     from bciexp.models import labelling
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
@@ -104,7 +104,7 @@ def predict(
     if with_labels and (every or not calibration):
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
     models = [load_model(path, device=device) for path in (model, submission) if path]
-    given = load({}, [setting.removeprefix("dataset.") for setting in settings or []])
+    given = dataset_settings(settings or [])
     how = given.values, [code.strip() for code in events.split(",")] if events else [], every
     with given.locating():
         sources = [open_input(own, source, *how) for own in models]

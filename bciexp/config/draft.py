@@ -1,105 +1,209 @@
 """Drafting an experiment from a look at a folder."""
 
 import json
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from bciexp.config.survey import Survey, survey
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.in_memory import usual_window
-from bciexp.datasets.patterns import guessed
-from bciexp.errors import BciexpError, listing
-from bciexp.io import bids
-from bciexp.io.events import code_text
-from bciexp.io.readers import suffix_of
-from bciexp.io.recording import Recording
+from bciexp.errors import BciexpError, counted, listing
+from bciexp.io import graz
+from bciexp.io.channel_choice import reasons_text
+from bciexp.io.events import code_key
+from bciexp.paradigms.account import (
+    EventCount,
+    channels_left_out,
+    event_counts,
+    place_notes,
+    reading_notes,
+)
+from bciexp.paradigms.overruns import MOST_LOST
+from bciexp.serialising import json_safe
+from bciexp.settings import check_settings, settings_of
 
-_FEWEST_EVENTS, _MOST_READ = 5, 8
+_FEWEST_EVENTS, _MOST_CODES = 5, 40
+_LONGEST_WINDOW_S = 4.0
+_FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 
 
-def draft(folder: Path, sfreq: float | None = None) -> str:
-    """The text of an experiment file, with comments on what was guessed."""
-    if (known := _known_dataset(folder)) is not None:
+class Draft(NamedTuple):
+    """The text of an experiment file, with comments on what was guessed, and warnings."""
+
+    text: str
+    notes: list[str]
+
+
+def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
+    """``given`` are settings of the dataset, which take the place of the guesses."""
+    given = dict(given)
+    chosen = {"subjects": given.pop("subjects")} if "subjects" in given else {}
+    if (known := _known_dataset(folder, given)) is not None:
         pipelines = "[cca, fbcca, fbcca_svm]" if known.paradigm == "ssvep" else "[csp_lda, ts_lr]"
-        return _text(
-            folder,
-            [f"name: {known.name}"],
-            [] if known.paradigm == "ssvep" else ["band: [8, 32]"],
-            5,
-            pipelines,
+        lines = [f"name: {known.name}", *_setting_lines(given | chosen, {})]
+        paradigm = [] if known.paradigm == "ssvep" else ["band: [8, 32]"]
+        return Draft(_text(folder, lines, paradigm, 5, pipelines), [])
+    found = survey(folder, given)
+    events = event_counts(found.summaries, found.classes)
+    labels = _labels(found, events)
+    window = _window(found, labels)
+    notes = [
+        *found.files.notes(found.files.subjects()),
+        *reading_notes(found.summaries, found.classes),
+    ]
+    notes = [note for note in notes if "none of its events" not in note]
+    notes += place_notes(found.summaries, found.classes, window)
+    if len(set(labels.values())) < 2:
+        notes.append(
+            "fewer than two classes were found. Name them in `events`, or say where they are: with "
+            "--set event_column=NAME, --set events_file=NAME, or {label} in --set pattern=PATTERN"
         )
-    files = Files(folder, sfreq=sfreq)
-    found = files.recordings()
-    kinds = Counter(map(suffix_of, found)).most_common(1)
-    own = [file for file in found if suffix_of(file) == kinds[0][0]]
-    pattern = None if not own or bids.entities(own[0]) else guessed(list(map(files.relative, own)))
-    tasks = Counter(named.get("task") for file in own if (named := bids.entities(file)))
-    task = tasks.most_common(1)[0][0] if len(tasks) > 1 else None
-    files = Files(folder, pattern=pattern, sfreq=sfreq, task=task)
-    runs = files.runs(files.subjects()[0], ())[:_MOST_READ]
-    recordings = [files.as_stored(run) for run in runs]
-    counts = Counter(label for recording in recordings for label in recording.labels if label)
-    usable = {label for run in runs for label in files.read(run).labels}
-    chosen = [
-        c
-        for c in sorted(counts)
-        if counts[c] >= _FEWEST_EVENTS and code_text(c).casefold() in usable
+    lines = [
+        "name: files",
+        *_file_lines(found),
+        *_setting_lines(
+            {k: v for k, v in found.settings.items() if k not in ("pattern", "events")} | chosen,
+            found.reasons,
+        ),
+        *_channel_lines(found),
+        *_event_lines(events, labels, found),
+        *(f"# Warning: {_comment(note)}." for note in notes),
     ]
-    lines = ["name: files", *([f"pattern: {_quoted(pattern)}"] if pattern else [])]
-    lines[-1] += f"   # subjects {_comment(listing(files.subjects(), 8))}"
-    if len(files.subjects()) > 1 and files.is_subject_a_file():
-        lines.append("# Each file is a subject of its own. If a person has several, add a pattern.")
-    lines += [f"task: {_quoted(task)}   # of {listing(tasks)}"] if task else []
-    lines += [f"sfreq: {sfreq:g}"] if sfreq else []
-    lines.append("events:   # code: label. Name your classes, and remove the other lines.")
-    for code, count in sorted(counts.most_common(40)):
-        line = f"{_quoted(code)}: {_quoted(code.lower())}   # {count} in the first subject"
-        lines.append(f"  {line}" if code in chosen else f"  # {line}")
-    first = recordings[0]
-    names = _comment(listing(first.channels))
-    lines.append(f"# {len(first.channels)} channels at {first.sfreq:g} Hz: {names}")
-    window = _window(recordings, chosen)
-    paradigm = [
-        f"band: [8, {min(32, int(0.45 * first.sfreq))}]   # Hz; a usual band for motor imagery",
-        f"window: [{window[0]:.10g}, {window[1]:.10g}]   # seconds from each event; a guess",
-    ]
-    folds = min([5, *(counts[code] for code in chosen)])
-    return _text(folder, lines, paradigm, folds, "[csp_lda, ts_lr]")
+    counts = Counter[str]()
+    for own in events:
+        counts[labels.get(code_key(own.code), "")] += own.count
+    folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
+    paradigm, pipelines = _paradigm(found.summaries[0].sfreq, window, list(labels.values()))
+    return Draft(_text(folder, lines, paradigm, folds, pipelines), notes)
 
 
-def _known_dataset(folder: Path) -> Dataset | None:
+def _known_dataset(folder: Path, given: Mapping[str, Any]) -> Dataset | None:
     for name in DATASETS:
         if issubclass(cls := DATASETS[name], FolderDataset) and cls is not Files:
             with suppress(BciexpError):
-                if (dataset := cls(folder)).subjects():
+                dataset = cls(**check_settings(settings_of(cls), {**given, "root": folder}))
+                if dataset.subjects():
                     return dataset
     return None
 
 
-def _window(recordings: Sequence[Recording], codes: Sequence[str]) -> tuple[float, float]:
-    """Up to 4 s that end before the next event and before the end of every run."""
-    if recordings[0].signals.ndim == 3:
-        return usual_window(recordings[0])
-    room = [4.0]
-    for own in recordings:
-        cues = sorted(
-            {cue for cue, code in zip(own.cues, own.labels, strict=True) if code in codes}
+def _labels(found: Survey, events: Sequence[EventCount]) -> dict[str, str]:
+    """The class of each code that is likely one, by the code's key."""
+    if found.files.events:
+        return {code_key(own.code): own.fate for own in events if own.is_used}
+    usable = [own for own in events if own.is_used]
+    common = [own for own in usable if own.count >= _FEWEST_EVENTS]
+    is_every = found.files.has_labels or (len(common) < 2 and len(usable) <= 12)
+    codes = [own.code for own in (usable if is_every else common)[:_MOST_CODES]]
+    # BrainVision also lists a person's responses and the experimenter's comments.
+    codes = (
+        stimuli if len(stimuli := [c for c in codes if c.startswith("Stimulus/")]) > 1 else codes
+    )
+    return {code_key(code): graz.CLASSES.get(code, code_key(code)) for code in codes}
+
+
+def _file_lines(found: Survey) -> list[str]:
+    files, subjects = found.files, found.files.subjects()
+    runs = [run for subject in subjects for run in files.runs(subject, ())]
+    forms = listing(dict.fromkeys(own.reading.format for own in found.summaries))
+    lines = [f"pattern: {_quoted(files.pattern)}   "] if files.pattern else [""]
+    lines[0] += f"# subjects {_comment(listing(subjects, 8))}"
+    n_files = len({run.path for run in runs})
+    lines.append(f"# {counted(n_files, 'file')} ({forms}), with {counted(len(runs), 'run')}")
+    if files.pattern and "{subject}" not in files.pattern.lower() and len(subjects) == 1:
+        lines.append(
+            "# Nothing says whose the files are, so they count as one person's. If they are not, "
+            "put {subject} in the pattern."
         )
-        room += (np.diff([*cues, own.signals.shape[-1]]) / own.sfreq).tolist()
-    return 0, max(np.floor(2 * min(room)) / 2, 0.5)
+    return lines
+
+
+def _setting_lines(settings: Mapping[str, Any], reasons: Mapping[str, str]) -> list[str]:
+    return [
+        f"{key}: {_quoted(json_safe(value))}"
+        + (f"   # {_comment(reasons[key])}" if key in reasons else "")
+        for key, value in settings.items()
+    ]
+
+
+def _channel_lines(found: Survey) -> list[str]:
+    first = found.summaries[0]
+    left_out = channels_left_out(found.summaries, first.channels)
+    count = counted(len(first.channels), "channel")
+    lines = [f"{count} at {first.sfreq:g} Hz: {listing(first.channels, 64)}"]
+    lines += [f"Left out: {reasons_text(left_out, 20)}"] if left_out else []
+    return [f"# {_comment(line)}" for line in lines]
+
+
+def _event_lines(
+    events: Sequence[EventCount], labels: Mapping[str, str], found: Survey
+) -> list[str]:
+    lines = [
+        f"# The counts are of {_comment(found.extent)}.",
+        "events:   # code: label. Name your classes, and remove the other lines.",
+    ]
+    if found.files.events:  # a code may be in other files than those that were read
+        return [lines[1], *(f"  {_quoted(k)}: {_quoted(v)}" for k, v in found.files.events.items())]
+    shown: dict[str, str] = {}
+    for own in events[:_MOST_CODES]:
+        key = code_key(own.code)
+        line = f"{_quoted(own.code)}: {_quoted(labels.get(key, key))}   # {own.count}"
+        if key in shown:
+            shown[key] += f"; {own.count} more are {_comment(own.fate)}"
+        elif key in labels:
+            shown[key] = f"  {line}"
+        else:
+            shown[key] = f"  # {line}; {'likely no class' if own.is_used else _comment(own.fate)}"
+    lines += [shown[key] for key in sorted(shown, key=lambda key: (key not in labels, key))]
+    return lines + (
+        [f"  # and {len(events) - _MOST_CODES} rarer ones"] if events[_MOST_CODES:] else []
+    )
+
+
+def _window(found: Survey, labels: Mapping[str, str]) -> tuple[float, float]:
+    """Up to 4 s that end before the next cue, and for nearly all cues before the run does."""
+    if found.summaries[0].is_cut:
+        return found.files.window
+    room, ends = [_LONGEST_WINDOW_S], []
+    for own in found.summaries:
+        events = (e for e in own.reading.events if e.label and code_key(e.code) in labels)
+        cues = np.unique([event.sample for event in events])
+        room += (np.diff(cues) / own.sfreq).tolist()
+        ends += ((own.n_samples - cues) / own.sfreq).tolist()
+    room += sorted(ends)[int(MOST_LOST / 2 * len(ends)) :][:1]
+    return 0, max(np.floor(2 * min(room) + 1e-9) / 2, 0.5)
+
+
+def _paradigm(
+    sfreq: float, window: tuple[float, float], labels: Sequence[str]
+) -> tuple[list[str], str]:
+    """Its lines, and pipelines that suit it."""
+    span = f"window: [{window[0]:.10g}, {window[1]:.10g}]   # seconds from each event; a guess"
+    if sum(bool(_FREQUENCY.fullmatch(label)) for label in labels) > 1:
+        return [
+            "name: ssvep",
+            f"band: [5, {min(45, int(0.45 * sfreq))}]   # Hz",
+            span,
+        ], "[cca, fbcca]"
+    return [
+        "# For SSVEP: add `name: ssvep`, remove the band, name classes like 12Hz, and run cca.",
+        f"band: [8, {min(32, int(0.45 * sfreq))}]   # Hz; a usual band for motor imagery",
+        span,
+    ], "[csp_lda, ts_lr]"
 
 
 def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str) -> str:
     dataset.insert(1, f"root: {_quoted(folder.as_posix())}")
     lines = [
-        "# Drafted by `bciexp init --from`. Check it, then try `bciexp run --dry-run`.",
+        "# Drafted by `bciexp init --from`. Check it, and look at the data with `bciexp inspect`.",
         f"name: {_quoted(folder.resolve().name or 'experiment')}",
         "dataset:",
         *(f"  {line}" for line in dataset),
@@ -111,9 +215,16 @@ def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pip
     return "\n".join(lines) + "\n"
 
 
-def _quoted(text: Any) -> str:
-    return json.dumps(text, ensure_ascii=False)
+def _quoted(value: Any) -> str:
+    """JSON is YAML, once the characters that YAML does not allow are escaped too."""
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    text = json.dumps(value, ensure_ascii=False)
+    return re.sub(
+        r"[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]",
+        lambda own: f"\\u{ord(own[0]):04x}",
+        text,
+    )
 
 
 def _comment(text: str) -> str:
-    return _quoted(text)[1:-1]
+    return _quoted(text)[1:-1].replace('\\"', '"')

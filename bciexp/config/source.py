@@ -1,5 +1,6 @@
 """Reading an experiment file, and remembering the line that each value came from."""
 
+import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -78,6 +79,19 @@ def load(
         source = _parse(_read(Path(experiment)), os.fspath(experiment))
     for assignment in overrides:
         source.override(assignment)
+    return source
+
+
+def dataset_settings(assignments: Sequence[str]) -> Source:
+    """Those of a command's ``--set``, which may leave out ``dataset.``."""
+    source = Source({})
+    for assignment in assignments:
+        key, _, value = assignment.removeprefix("dataset.").partition("=")
+        # A path that starts with a field would be a mapping to YAML.
+        is_path = key.lower() in ("pattern", "events_file") and value[:1] in ("{", "*")
+        source.override(
+            f"{key}={json.dumps(value)}" if is_path else assignment.removeprefix("dataset.")
+        )
     return source
 
 

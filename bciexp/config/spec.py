@@ -120,6 +120,11 @@ class Experiment:
         return dict(json_safe(values))
 
     @property
+    def windows(self) -> list[tuple[float, float]]:
+        """What each pipeline reads around a cue, with the extremes of a search."""
+        return [variant.span for own in self.pipelines for variant in own.variants()]
+
+    @property
     def tuned(self) -> list[TunedPipeline]:
         """The pipelines, and the members of ensembles, that have a study of their own."""
         found: dict[str, TunedPipeline] = {}

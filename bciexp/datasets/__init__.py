@@ -5,6 +5,8 @@ from typing import Any
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb.exporting import to_moabb
+from bciexp.datasets.moabb.names import moabb_name_like
+from bciexp.errors import SettingError
 from bciexp.io.recording import Recording, Run
 from bciexp.registry import Registry
 from bciexp.settings import check_settings, settings_of
@@ -19,7 +21,14 @@ class _Datasets(Registry[type[Dataset]]):
         return self._moabb(name) or super().__getitem__(name)
 
     def canonical(self, name: object) -> str:
-        return cls.name if (cls := self._moabb(name)) else super().canonical(name)
+        if cls := self._moabb(name):
+            return cls.name
+        try:
+            return super().canonical(name)
+        except SettingError:
+            if (theirs := moabb_name_like(str(name))) is None:
+                raise
+        raise SettingError(f"no dataset named {str(name)!r}. Did you mean 'moabb:{theirs}'?")
 
     def _moabb(self, name: object) -> type[Dataset] | None:
         family, colon, source = str(name).strip().partition(":")

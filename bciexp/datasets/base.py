@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Literal
 
-from bciexp.errors import Problems, SettingError, listing, unknown
+from bciexp.errors import MissingFiles, Problems, SettingError, listing, unknown
 from bciexp.io.recording import Recording, Run, Subject
 
 Part = Literal["train", "validation", "test"]
@@ -64,6 +64,10 @@ class Dataset(ABC):
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         """Download what is missing, with ``verify`` also what is damaged, and count the files."""
         return 0
+
+    def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
+        """One error for the subjects whose files are missing, from the error of each."""
+        return next(iter(errors.values()))
 
     def class_named(self, name: str) -> str:
         """Our label for a class name in any letter case, with spaces or underscores."""

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -119,6 +119,14 @@ class FolderDataset(Dataset):
         else:
             state = "; ".join([f"{self.root} lacks {what}", *self._damaged[:3]])
         return MissingFiles(f"{state}. {self.cure(subjects)}")
+
+    def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
+        (first, error), *others = errors.items()
+        cause = str(error).removesuffix(self.cure([first]))
+        if not others or cause == str(error):
+            return error
+        who = subject_ranges(list(errors)[1:])
+        return MissingFiles(f"{cause}Subject {who} lacks files too. {self.cure(list(errors))}")
 
     def find(self, name: str) -> File | None:
         """The file of this name. Of several copies, an unpacked one nearest to the root."""

@@ -1,6 +1,7 @@
 """Datasets from arrays and MNE objects."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from bciexp.datasets.base import Dataset
 from bciexp.errors import DataError
 from bciexp.io.arrays import cut_recordings
-from bciexp.io.events import relabelled
-from bciexp.io.mne_files import any_recording
+from bciexp.io.events import classes_of, relabelled
+from bciexp.io.formats import contents_of_trials
+from bciexp.io.readers import given_recording, mne_recording
 from bciexp.io.recording import Recording, Run, Subject
 from bciexp.io.units import Unit
 
@@ -61,7 +63,11 @@ def from_arrays(
     found = cut_recordings(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
-    return InMemory(found, simulated=simulated)
+    checked = {
+        run: replace(own, notes=given_recording(contents_of_trials(own, ""), "the arrays").notes)
+        for run, own in found.items()
+    }
+    return InMemory(checked, simulated=simulated)
 
 
 def from_mne(
@@ -83,10 +89,15 @@ def from_mne(
                     raise DataError(
                         f"subject {subject} has a {type(instance).__name__}, not Raw or Epochs"
                     )
-                found[Run(subject, session, run)] = relabelled(any_recording(instance), events)
+                found[Run(subject, session, run)] = relabelled(mne_recording(instance), events)
     if not any(recording.cues for recording in found.values()):
         raise DataError("these recordings have none of the events. Check `events`")
-    return InMemory(found, simulated=simulated)
+    dataset = InMemory(found, simulated=simulated)
+    if not events:
+        dataset.default_classes = classes_of([e for r in found.values() for e in r.reading.events])[
+            1
+        ]
+    return dataset
 
 
 def usual_window(recording: Recording) -> tuple[float, float]:

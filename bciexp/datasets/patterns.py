@@ -1,95 +1,203 @@
-"""Patterns of paths, such as ``P{subject}/run{run}.edf``: matching one, and guessing one."""
+"""Guessing the pattern of a folder's paths."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import takewhile
+from typing import NamedTuple
 
-from bciexp.errors import SettingError, unknown
+from bciexp.datasets.path_fields import compiled
+from bciexp.errors import SettingError
 
-FIELDS = ("subject", "session", "run")
-_WORDS = {
-    "subject": r"s|p|vp|sub|subj|subject|participant|patient|user",
+_KEYWORDS = {
+    "subject": r"s|p|vp|sub|subj|subject|participant|patient|user|person",
     "session": r"d|t|day|ses|sess|session|visit",
-    "run": r"r|run|block",
+    "run": r"r|run|block|trial|rec|recording|part|take|epoch",
+    "label": r"class|label|cond|condition",
 }
-
-Column = tuple[str, ...]
-
-
-def compiled(pattern: str) -> re.Pattern[str]:
-    """A field that comes twice must have the same value both times."""
-    wildcards = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
-    pieces = re.split(
-        r"(\{[^}]*\}|\*\*/|\*|\?)", re.sub(r"(?i)^\./|\.gz$", "", pattern.replace("\\", "/"))
-    )
-    if len(pieces) > 21:
-        raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
-    parts, used = [], set()
-    for index, piece in enumerate(pieces):
-        if index % 2 == 0 or piece in wildcards:
-            parts.append(wildcards[piece] if index % 2 else re.escape(piece))
-        elif (field := piece[1:-1].partition(":")[0].lower()) not in FIELDS:
-            raise SettingError(unknown("field", field, FIELDS), "pattern")
-        else:
-            # A field that touches another, or a *, is a whole number or a whole word.
-            touching = any(
-                0 < other < len(pieces) and pieces[other][0] in "{*" and not pieces[between]
-                for between, other in ((index - 1, index - 2), (index + 1, index + 2))
-            )
-            value = r"\d++|[^\W\d_]++" if touching else "[^/]+?"
-            parts.append(f"(?P={field})" if field in used else f"(?P<{field}>{value})")
-            used.add(field)
-    return re.compile("".join(parts), re.IGNORECASE)
+_FILLERS = re.compile(r"(?i)data|eeg|raw|rec|record(ing)?|file|untitled|export|s|sub(j|ject)?")
+_CLASS_WORDS = re.compile(r"(?i).*(left|right|rest|feet|foot|hand|open|close|relax|idle)")
+_TIME = r"\d\d[-_.:h]?\d\d(?:[-_.:m]?\d\d(?:[.,]\d+)?)?(?:Z|[-+]\d\d[.:_]\d\d)?"
+_DAY = "(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[-_ ]"
+_MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
+_DATE = (
+    r"(?:19|20)\d\d(?:[-_.]\d\d?[-_.]\d{1,3}|[01]\d[0-3]\d)|\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d|"
+    rf"(?:{_DAY})?(?:\d\d?[-_ ]?)?{_MONTH}[-_ ]?\d[\d_:. -]*\d"
+)
+_CLOCK = (
+    rf"(?:{_DATE})(?:[-_. T]+{_TIME}|{_TIME})?(?!\d)|1\d{{9}}(?:\d{{3}})?(?:\.\d+)?(?!\d)|"
+    r"(?<![^\W_])(?:\d\d?([-.:])\d\d\1\d\d|[0-2]\d[0-5]\d[0-5]\d|\d\d?[h:.]\d\d)(?!\d|(?i: ?hz))"
+)
+_NUMBER = r"\d+(?:\.\d+(?=(?i: ?hz)))?"
+_GRAZ_2B = re.compile(r"(?i)B0\d0\d[TE]")  # the subject and the session, with nothing between
+_WORD, _PHRASE = r"[^\W\d_]+", r"[^\W\d_]+(?:[-_ ][^\W\d_]+)*"
 
 
-def guessed(paths: Sequence[str]) -> str | None:
-    """Fields where the paths differ, named by the words before them or else by their order.
+class _Column(NamedTuple):
+    """One piece of every path. ``is_wild`` if it can mean nothing, as a date or a ragged end."""
+
+    texts: tuple[str, ...]
+    is_wild: bool = False
+
+    @property
+    def varies(self) -> bool:
+        return len({text.casefold() for text in self.texts}) > 1
+
+    @property
+    def is_number(self) -> bool:
+        return not self.is_wild and all(re.fullmatch(r"[\d.]*\d", own) for own in self.texts)
+
+
+def guessed(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
+    """A pattern that matches every path. None if each is best taken as a subject of its own.
+
+    There is a field where the paths differ, named by the word before it or else by its order.
+    A date or a time is never one. With ``has_labels``, a word may be the class.
 
     >>> guessed(["pre/P01.edf", "post/P01.edf", "pre/P02.edf"])
     '{session}/P{subject}.edf'
     >>> guessed(["2024-01-05_S1.edf", "2024-02-06_S2.edf", "2024-02-07_S2.edf"])
-    '2024-*-*_S{subject}.edf'
+    '*_S{subject}.edf'
     >>> guessed(["P01_run1.edf", "P02_run3.edf", "P02_run3_redo.edf"])
     'P{subject}_run*.edf'
+    >>> guessed(["left/trial1.csv", "left/trial2.csv", "rest/trial1.csv"], has_labels=True)
+    '{label}/trial{run}.csv'
     """
-    rows = [re.findall(r"\d+|[^\W\d_]+|.", path) for path in paths]
-    even, suffix = len({len(row) for row in rows}) == 1, paths[0].rpartition(".")[2]
-    columns = list(zip(*rows, strict=False))
-    columns = columns if even else list(takewhile(_alike, columns))
-    fields = _fields(columns, even)
-    if "subject" not in fields.values() or any("/" in row[len(columns) :] for row in rows):
-        return f"{{subject}}/**/*.{suffix}" if all("/" in path for path in paths) else None
-    pieces = [
-        f"{{{fields[column]}}}" if column in fields else "*" if _varies(column) else column[0]
-        for column in columns
+    if len(paths) < 2:
+        return None
+    suffix = "." + paths[0].rpartition(".")[2]
+    rows = [path[: -len(suffix)].split("/") for path in paths]
+    return next(
+        (own + suffix for own in _guesses(rows, has_labels) if _fits(own + suffix, paths)), None
+    )
+
+
+def _guesses(rows: Sequence[Sequence[str]], has_labels: bool) -> Iterator[str]:
+    """From the most telling to the most lenient."""
+    depths = {len(row) for row in rows}
+    if all(_GRAZ_2B.fullmatch(row[-1]) for row in rows):
+        yield "**/" * (max(depths) > 1) + "B{subject}0{session}?"
+    if len(depths) == 1:
+        for left_out in ((), ("run",)):
+            if pattern := _pattern(rows, has_labels, left_out):
+                yield pattern
+    else:
+        named = _pattern([row[-1:] for row in rows], has_labels, ("run",), by_order=False)
+        top = _pattern([row[: min(depths) - 1] for row in rows], has_labels, ("run",))
+        if named and "{subject}" in named:
+            yield f"**/{named}"
+        if top:
+            yield f"{top}/**/*"
+    if min(depths) > 1:
+        yield "{subject}/**/*"
+
+
+def _fits(pattern: str, paths: Sequence[str]) -> bool:
+    """Whether it matches every path, and gives no two the same run."""
+    try:
+        matches = list(map(compiled(pattern).fullmatch, paths))
+    except SettingError:
+        return False
+    fields = [tuple(own.groupdict().values()) for own in matches if own]
+    return len(fields) == len(paths) and ("{run}" not in pattern or len(set(fields)) == len(paths))
+
+
+def _pattern(
+    rows: Sequence[Sequence[str]], has_labels: bool, left_out: Sequence[str], by_order: bool = True
+) -> str | None:
+    columns: list[_Column] = []
+    for depth, names in enumerate(zip(*rows, strict=True)):
+        columns += [_Column(("/",))] * bool(depth)
+        columns += _columns(names, is_folder=depth < len(rows[0]) - 1)
+    fields = _named_fields(columns, has_labels)
+    if by_order:
+        _add_by_order(columns, fields)
+    if not fields and not any(column.is_wild and _is_clock(column) for column in columns):
+        return None
+    is_ragged = columns[-1].is_wild and not _is_clock(columns[-1])  # so a run may have two files
+    pieces = ["*" if own.varies or own.is_wild else own.texts[0] for own in columns]
+    for index, field in fields.items():
+        is_kept = field not in left_out and not (field == "run" and is_ragged)
+        pieces[index] = f"{{{field}}}" if is_kept else "*"
+    return re.sub(r"\*+", "*", "".join(pieces))
+
+
+def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
+    """The pieces of one folder's names, or of the files' own."""
+    splits = [[_pieces(name, word) for name in names] for word in (_WORD, _PHRASE)]
+    for rows in splits:
+        columns = list(map(_column, zip(*rows, strict=False)))
+        if len({len(row) for row in rows}) == 1 and all(map(_alike, columns)):
+            return columns
+    start = list(takewhile(_alike, map(_column, zip(*splits[0], strict=False))))
+    has_clock = any(re.search(_CLOCK, name) for name in names)
+    if is_folder and not (has_clock or any(own.is_number and own.varies for own in start)):
+        return [_Column(tuple(names))]
+    return [*start, _Column(tuple(names), is_wild=True)]
+
+
+def _pieces(name: str, word: str) -> list[str]:
+    return [found[0] for found in re.finditer(rf"{_CLOCK}|{_NUMBER}|{word}|.", name)]
+
+
+def _column(texts: Sequence[str]) -> _Column:
+    column = _Column(tuple(texts))
+    is_filler = column.varies and all(map(_FILLERS.fullmatch, texts))
+    return column._replace(is_wild=is_filler or all(re.fullmatch(_CLOCK, own) for own in texts))
+
+
+def _is_clock(column: _Column) -> bool:
+    return all(re.search(_CLOCK, text) for text in column.texts)
+
+
+def _alike(column: _Column) -> bool:
+    is_words = all(re.fullmatch(_PHRASE, text) for text in column.texts)
+    return column.is_wild or not column.varies or column.is_number or is_words
+
+
+def _named_fields(columns: Sequence[_Column], has_labels: bool) -> dict[int, str]:
+    """Those that follow a keyword, by position. A number that never changes comes last."""
+    fields: dict[int, str] = {}
+    for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
+        column, field = columns[index], _keyword_at(columns, index)
+        is_id = column.is_number and field in ("subject", "session") and column.texts[0] != "300"
+        is_six_digits = all(re.fullmatch(r"\d{6}", own) for own in column.texts)  # a time, or an id
+        if not (column.varies or is_id) or (column.is_wild and not is_six_digits):
+            continue
+        earlier = [columns[other] for other, own in fields.items() if own == field]
+        if field and (field != "label" or has_labels) and earlier in ([], [column]):
+            fields[index] = field
+    words = [
+        i for i, own in enumerate(columns) if own.varies and not (own.is_wild or own.is_number)
     ]
-    return re.sub(r"\*+", "*", "".join(pieces) + ("" if even else f"*.{suffix}"))
+    classes = [i for i in words if i not in fields and _may_be_classes(columns[i])]
+    if has_labels and classes and "label" not in fields.values():
+        best = max(reversed(classes), key=lambda index: _has_class_word(columns[index]))
+        fields |= {index: "label" for index in classes if columns[index] == columns[best]}
+    return fields
 
 
-def _fields(columns: Sequence[Column], even: bool) -> dict[Column, str]:
-    """Where the paths have different shapes, one run may have two files, so runs are counted."""
-    varying = [index for index, column in enumerate(columns) if _varies(column)]
-    fields: dict[Column, str] = {}
-    for index in varying:
-        before = "".join(column[0] for column in columns[:index][-2:]).strip("-_ ").lower()
-        for field, words in _WORDS.items():
-            if field not in fields.values() and re.search(rf"(?<![a-z])({words})$", before):
-                fields.setdefault(columns[index], field)
-    for index in varying:
-        around = "".join(column[0] for column in columns[max(index - 4, 0) : index + 5])
-        order = ["subject", "run", "session"]
-        if not columns[index][0].isdecimal():
-            order = ["subject", "session", "run"]
-        free = [field for field in order if field not in fields.values()]
-        dated = re.search(r"\d{4}[-_.]\d\d[-_.]\d\d", around) and columns[index][0].isdecimal()
-        if free and not (dated and "subject" in fields.values()):
-            fields.setdefault(columns[index], free[0])
-    return {column: field for column, field in fields.items() if even or field != "run"}
+def _keyword_at(columns: Sequence[_Column], index: int) -> str | None:
+    before = "".join(own.texts[0] for own in columns[:index][-2:]).strip("-_ ").lower()
+    if "".join(own.texts[0] for own in columns[index + 1 :][:2]).strip("-_ ").lower()[:2] == "hz":
+        return "label"
+    named = (f for f, words in _KEYWORDS.items() if re.search(rf"(?<![a-z])({words})$", before))
+    return next(named, None)
 
 
-def _varies(column: Column) -> bool:
-    return len({text.casefold() for text in column}) > 1
+def _may_be_classes(column: _Column) -> bool:
+    return _has_class_word(column) or 2 * len(set(column.texts)) <= len(column.texts)
 
 
-def _alike(column: Column) -> bool:
-    return not _varies(column) or all(map(str.isdecimal, column)) or all(map(str.isalpha, column))
+def _has_class_word(column: _Column) -> bool:
+    return any(map(_CLASS_WORDS.match, column.texts))
+
+
+def _add_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
+    for index, column in enumerate(columns):
+        if column.varies and not column.is_wild and index not in fields:
+            order = ["subject", *(["run", "session"] if column.is_number else ["session", "run"])]
+            if column.is_number and "label" in map(fields.get, range(index)):
+                order = ["run"]  # the files of one class are counted
+            is_repeat = any(columns[other] == column for other in fields)
+            if not is_repeat and (free := [own for own in order if own not in fields.values()]):
+                fields[index] = free[0]

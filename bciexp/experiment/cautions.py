@@ -27,8 +27,7 @@ _IMBALANCE = 1.2  # the commonest class's share over an equal share
 
 def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
     notes = []
-    spans = [variant.span for own in experiment.pipelines for variant in own.variants()]
-    longest = max(end - start for start, end in spans)
+    longest = max(end - start for start, end in experiment.windows)
     if longest > (gap := trials.shortest_gap()) + 1e-9:
         notes.append(
             f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "

@@ -97,6 +97,7 @@ class Setup:
             "sfreq": trials.layout.sfreq,
             "stored_cut": trials.stored_cut,
             "data_fingerprint": trials.fingerprint,
+            **({"reading": account} if (account := trials.account) else {}),
             **provenance(),
         }
 
@@ -128,9 +129,8 @@ def set_up(
             [(_, (devices, unusable))] = pool.map(_find_devices, None, [device])
         if unusable:
             _log.warning(unusable)
-    trials = experiment.paradigm.trials(
-        experiment.dataset, read_runs(pool, experiment.dataset, runs)
-    )
+    summaries = read_runs(pool, experiment.dataset, runs)
+    trials = experiment.paradigm.trials(experiment.dataset, summaries, experiment.windows)
     if experiment.shuffle_labels:
         trials.shuffle_labels(experiment.seed)
     if experiment.metric is None:
@@ -164,6 +164,8 @@ def set_up(
     notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
     notes += one_class_notes(trials, splits) if purpose != "fit" else []
     notes = list(dict.fromkeys(notes))
+    for line in trials.account:
+        _log.info(line)
     for note in notes:
         _log.warning(note)
     return Setup(experiment, trials, splits, devices, notes)

@@ -7,14 +7,17 @@ import os
 import zipfile
 import zlib
 from collections.abc import Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import IO
+from typing import IO, Any
 
 from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
 
 _DEEPEST = 8
+_COMPANIONS = (".eeg", ".vmrk", ".amrk", ".dat", ".fdt", ".evt", ".21e", ".pnt", ".log", ".head")
+_GZIP = b"\x1f\x8b\x08"
 _LARGEST = 4 * 2**30  # unpacked; the largest published file is a fifth of this
 _DAMAGE = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
@@ -44,6 +47,16 @@ class File:
         return name[:-3] if name.lower().endswith(".gz") else name
 
     @property
+    def suffix(self) -> str:
+        """Such as ``.edf``, in lower case."""
+        return "." + self.parts[-1].rpartition(".")[2]
+
+    @property
+    def stem(self) -> str:
+        """Its name without the suffix."""
+        return self.name.rpartition(".")[0]
+
+    @property
     def parts(self) -> tuple[str, ...]:
         """Its folders and its name, in lower case and without ``.gz``."""
         inside = PurePosixPath(self.member.replace("\\", "/")).parts
@@ -59,13 +72,36 @@ class File:
             else:
                 content = self.path.read_bytes()
             # Browsers sometimes unpack a download and keep its name, so the content decides.
-            if content[:3] == b"\x1f\x8b\x08":
+            if content[:3] == _GZIP:
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._limited(unzipped)
         except _DAMAGE as error:
             cause = getattr(error, "strerror", None) or str(error) or "it is cut off"
             raise DataError(f"{self} cannot be read: {cause}. {cure}") from None
         return content
+
+    def head(self, size: int = 2**18) -> bytes:
+        """The first bytes of the content; none if it cannot be read."""
+        with suppress(*_DAMAGE), ExitStack() as opened:
+            stream: Any
+            if self.member:
+                archive = opened.enter_context(zipfile.ZipFile(self.path))
+                stream = opened.enter_context(archive.open(self.member))
+            else:
+                stream = opened.enter_context(self.path.open("rb"))
+            if stream.peek(3)[:3] == _GZIP:
+                stream = opened.enter_context(gzip.open(stream))
+            return bytes(stream.read(size))
+        return b""
+
+    def require_fit(self) -> None:
+        """Refuse at once a file that is read whole, and is too large for that."""
+        with suppress(OSError):  # `read` says what is wrong
+            if not self.member and (size := self.path.stat().st_size) > most_unpacked():
+                raise DataError(
+                    f"{self} has {size_text(size)}, and the limit for its format on this machine "
+                    f"is {size_text(most_unpacked())}. Split it into runs, or save it as EDF or FIF"
+                )
 
     def _limited(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
         most, content = most_unpacked(), io.BytesIO()
@@ -76,6 +112,18 @@ class File:
                     f"{self} unpacks to more than {size_text(most)}. Is it a recording?"
                 )
         return content.getvalue()
+
+
+def unpacked(file: File, folder: Path, cure: str) -> Path:
+    """A plain copy with a lower-case suffix, beside copies of the files that share its stem."""
+    siblings = _contents(file.path, []) if file.member else map(File, file.path.parent.iterdir())
+    for own in (own for own in siblings if own.parts[:-1] == file.parts[:-1] and own != file):
+        if own.stem.casefold() == file.stem.casefold() and own.suffix in _COMPANIONS:
+            for name in {Path(own.name).name, Path(file.stem + own.suffix).name}:
+                (folder / name).write_bytes(own.read(cure))
+    path = folder / Path(file.stem + file.suffix).name
+    path.write_bytes(file.read(cure))
+    return path
 
 
 def is_whole_archive(path: Path) -> bool:

@@ -1,24 +1,20 @@
 """What BIDS adds to a folder of recordings: their names, and tables of events and channels."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 
 from bciexp.io.archive import File
+from bciexp.io.contents import Contents
 from bciexp.io.delimited import read_table
-from bciexp.io.electrodes import standard_name
-from bciexp.io.mne_files import bad_channel_notes
-from bciexp.io.recording import Recording
-from bciexp.io.sensors import Sensor, sensor_name
+from bciexp.io.electrodes import bare_name
+from bciexp.io.signal_kinds import typed
 
-_SENSORS: dict[str, Sensor] = {
-    "EOG": "EOG",
-    "HEOG": "EOG",
-    "VEOG": "EOG",
-    "ACCEL": "motion",
-    "GYRO": "motion",
-}
-_NAME = re.compile(r"(?i)(sub-[a-z0-9]+(?:_[a-z]+-[a-z0-9+]+)*)_i?eeg\.(edf|bdf|vhdr|set|fif)")
+_PAIRS = r"[a-z]+-[a-z0-9+]+"
+# XDF and GDF are not in the standard, but LabRecorder names its files so.
+_NAME = re.compile(rf"(?i)(sub-[a-z0-9]+(?:_{_PAIRS})*)_i?eeg\.(edf|bdf|vhdr|set|fif|xdf|gdf)")
+_LEVELS = 4  # the dataset, the subject, the session and the type of data
 
 
 def entities(file: File) -> dict[str, str] | None:
@@ -26,39 +22,52 @@ def entities(file: File) -> dict[str, str] | None:
     match = _NAME.fullmatch(file.name)
     if match is None or file.parts[-2:-1] not in (("eeg",), ("ieeg",)):
         return None
-    return {k.lower(): v for k, _, v in (part.partition("-") for part in match[1].split("_"))}
+    return _pairs(match[1])
 
 
-def with_sidecars(
-    recording: Recording, file: File, find: Callable[[str], File | None], event_column: str | None
-) -> Recording:
-    """The tables beside a recording overrule its own events and channel types."""
-    stem = file.name.rpartition("_")[0]
-    if found := find(f"{stem}_channels.tsv"):
-        table = read_table(found, ["name", "type"])
-        kinds = zip(table.texts("name"), map(str.upper, table.texts("type")), strict=True)
-        others = {
-            standard_name(n): kind for n, kind in kinds if kind not in ("EEG", "ECOG", "SEEG")
-        }
-        every = dict(zip(recording.channels, recording.signals, strict=False), **recording.sensors)
-        sensors = {
-            sensor_name(name, _SENSORS[others[name]]): signal
-            for name, signal in every.items()
-            if others.get(name) in _SENSORS
-        }
-        recording = replace(recording, sensors={**recording.sensors, **sensors})
-        kept = [index for index, name in enumerate(recording.channels) if name not in others]
-        channels = [recording.channels[index] for index in kept]
-        states = table.texts("status") if "status" in table else []
-        pairs = zip(map(standard_name, table.texts("name")), states, strict=False)
-        bad = [name for name, state in pairs if state.lower() == "bad" and name in channels]
-        notes = list(dict.fromkeys([*recording.notes, *bad_channel_notes(bad)]))
-        signals = recording.signals[kept]
-        recording = replace(recording, signals=signals, channels=channels, notes=notes)
-    if found := find(f"{stem}_events.tsv"):
-        table = read_table(found, ["onset", *filter(None, [event_column])])
-        codes = table.texts(event_column or ("trial_type" if "trial_type" in table else "value"))
-        onsets = (table.numbers("onset") * recording.sfreq).round().astype(int).tolist()
-        events = sorted((at, code) for at, code in zip(onsets, codes, strict=True) if code != "n/a")
-        return replace(recording, cues=[at for at, _ in events], labels=[c for _, c in events])
-    return recording
+def sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
+    """The table of ``events`` or ``channels`` that a recording has or inherits.
+
+    It is the nearest one, in its folder or above, whose entities the recording all shares.
+    """
+    own = {key: value.casefold() for key, value in (entities(file) or {}).items()}
+    name = re.compile(rf"(?i)(?:((?:{_PAIRS}_)*{_PAIRS})_)?{kind}\.tsv")
+    found = {}
+    for other in zipped if file.member else _around(file.path):
+        folders = other.parts[:-1]
+        is_above = folders == file.parts[: len(folders)] or not file.member
+        if is_above and (match := name.fullmatch(other.name)):
+            pairs = _pairs((match[1] or "").casefold())
+            if pairs.items() <= own.items():
+                found[other] = len(folders), len(pairs)
+    return max(found, key=found.__getitem__, default=None)
+
+
+def with_channel_table(contents: Contents, file: File) -> Contents:
+    """Its types and its marks of bad channels add to the recording's own."""
+    table = read_table(file, ["name", "type"])
+    names = [bare_name(name).casefold() for name in table.texts("name")]
+    kinds = dict(zip(names, table.texts("type"), strict=True))
+    states = dict(zip(names, table.texts("status"), strict=True)) if "status" in table else {}
+    signals = []
+    for signal in contents.signals:
+        name = bare_name(signal.name).casefold()
+        # MNE takes the type off the front of an EDF label, as in EEG 001.
+        name = name if name in kinds else next((n for n in kinds if n.endswith(f" {name}")), name)
+        is_bad = signal.is_bad or states.get(name, "").lower() == "bad"
+        signals.append(replace(typed(signal, kinds.get(name, ""), "channels.tsv"), is_bad=is_bad))
+    return replace(contents, signals=signals)
+
+
+def _pairs(text: str) -> dict[str, str]:
+    parts = (part.partition("-") for part in text.split("_") if part)
+    return {key.lower(): value for key, _, value in parts}
+
+
+def _around(path: Path) -> Iterator[File]:
+    """On the disk, as the dataset's root may be a subject's folder or a single file."""
+    for folder in list(path.absolute().parents)[:_LEVELS]:
+        is_own = folder == path.absolute().parent
+        yield from (File(own) for own in folder.glob("*.[tT][sS][vV]*"))
+        if not (is_own or folder.name.lower().startswith(("sub-", "ses-"))):
+            return

@@ -1,90 +1,159 @@
-"""A continuous recording as a table: a row per sample, and a column per channel."""
+"""A recording as a table: a row per sample, and a column per channel."""
 
-import re
+from collections.abc import Sequence
 from contextlib import suppress
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
+from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File
-from bciexp.io.delimited import Table, read_table
-from bciexp.io.electrodes import NOT_BRAIN, bare_name, has_position
-from bciexp.io.events import code_text
-from bciexp.io.recording import Recording
-from bciexp.io.sensors import sensor_kind
-from bciexp.io.units import unit_named
+from bciexp.io.clock import counter_breaks, merged_breaks, time_breaks
+from bciexp.io.contents import Contents, Signal
+from bciexp.io.delimited import Table, read_rows
+from bciexp.io.devices import Device, starts_like
+from bciexp.io.electrodes import bare_name
+from bciexp.io.headings import first_lines, heading_of
+from bciexp.io.options import Options
+from bciexp.io.recording import Advice, Event, Place
+from bciexp.io.signal_kinds import with_kinds
+from bciexp.io.table_events import codes_in, column_events, event_column, is_cut, trial_starts
+from bciexp.io.table_layout import TableLayout, layout_of
+from bciexp.io.table_times import TIME, agreed_rate, times_of
+from bciexp.io.units import MICROVOLTS
+from bciexp.text import as_utf8
 
-_EVENTS = re.compile(
-    r"(?i)(marker|event|trigger|stim|label|class|annotation)s?([ _]?(id|code|channel|\d))?"
-)
-_TIME = re.compile(r"(?i)(?:time(?:[ _]?stamp)?s?|t)(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?")
+_NOTHING = np.empty(0)
 
 
-def read_continuous(
-    file: File, sfreq: float | None, channels: list[str] | None, event_column: str | None
-) -> Recording:
-    """An event starts wherever the event column changes to a value that is not empty."""
-    table = read_table(file, [event_column] if event_column else [])
-    names = list(table.rows.columns)
-    if sum(bool(unit_named(name.strip("[]()"))) for name in names) > 1:
-        cause = "has units where the names of channels belong"
-        raise table.wrong(table.rows.index.min() - 1, f"{cause}. Remove the line, and set `unit`")
-    if event_column is None:
-        if len(found := [name for name in names if _EVENTS.fullmatch(name)]) > 1:
-            raise DataError(f"{file} may have its events in {listing(found)}. Set event_column")
-        event_column = next(iter(found), None)
-    others = [
-        n
-        for n in names
-        if n.casefold() != (event_column or "").casefold() and not _TIME.fullmatch(n)
-    ]
-    if channels:
-        spelled = {bare_name(name).casefold(): name for name in others}
-        channels = [spelled.get(bare_name(name).casefold(), name) for name in channels]
-    else:
-        channels = [name for name in others if not NOT_BRAIN.match(name)]
-        # A stray column could give the labels away, so electrodes win where they are the rule.
-        electrodes = [name for name in channels if has_position(bare_name(name))]
-        channels = electrodes if 2 * len(electrodes) > len(channels) else channels
-    if not channels or len(table.rows) < 2:
+def read_continuous(file: File, options: Options) -> Contents:
+    whole, layout = _table(file, options)
+    device, names = layout.device, layout.names
+    source = event_column(whole, device, options.event_column) if options.needs_events else None
+    places = [i for i, name in enumerate(names) if name != source and not TIME.fullmatch(name)]
+    named = with_kinds([Signal(names[i], _NOTHING) for i in places], device, is_table=True)
+    columns = dict(zip(places, named, strict=True))
+    is_sample = _sample_rows(whole, columns, options)
+    table = whole if is_sample.all() else Table(whole.rows[is_sample], file)
+    if not columns or len(table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(names)}. Is it a recording?")
-    codes = list(map(code_text, table.texts(event_column))) if event_column else []
-    changes = enumerate(pairwise(["", *codes]))
-    cues = [index for index, (before, code) in changes if code not in ("", before)]
-    signals = np.array([table.numbers(name) for name in channels])
-    sensors = {}
-    for name in filter(sensor_kind, others):
-        with suppress(DataError):  # a control can do without it
-            sensors[name] = table.numbers(name)
-    labels = [codes[cue] for cue in cues]
-    return Recording(signals, _agreed_rate(table, sfreq), channels, cues, labels, sensors=sensors)
+
+    stated, usual = layout.sfreq or _rate_column(whole), device.sfreq if device else None
+    times = times_of(table, is_needed=not (stated or options.sfreq or usual))
+    sfreq, times, notes = agreed_rate(table, times, stated, options.sfreq, usual)
+    unit = layout.unit or (device.unit if device and not options.unit else None)
+    scale = MICROVOLTS[unit or options.unit or "uV"]
+    samples = np.cumsum(is_sample) - is_sample
+    contents = Contents(
+        f"table of {device.name}" if device else "table",
+        sfreq,
+        [_filled(own, table, index, scale) for index, own in columns.items()],
+        column_events(whole, source, samples, sfreq, device) if source else [],
+        unit=unit,
+        times=times,
+        breaks=_breaks(table, times, sfreq, device) or _empty_rows(is_sample, whole, source, times),
+        notes=notes,
+        advice=_advice(device, named),
+        source=source or "",
+    )
+    return _as_trials(contents, table, source) if source else contents
 
 
-def _agreed_rate(table: Table, sfreq: float | None) -> float:
+def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
+    file.require_fit()
+    content = as_utf8(file.read("Copy it again"), file)
+    if (heading := heading_of(first_lines(content))) is None:
+        cause = f"{file} has no rows of numbers" if content.strip() else f"{file} is empty"
+        raise DataError(
+            f"{cause}. If it is no recording, leave it out with the dataset's `pattern`"
+        )
+    layout = layout_of(heading, file, options.channel_names)
+    return read_rows(content, heading._replace(names=layout.names), file), layout
+
+
+def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> Array:
+    """Some programs write an event, or another sensor's values, on a row that has no EEG."""
+    asked = {bare_name(name).casefold() for name in options.channels or ()}
+    listed = [index for index, own in columns.items() if bare_name(own.name).casefold() in asked]
+    places = listed or [index for index, own in columns.items() if own.kind == "eeg"]
+    is_sample = np.zeros(len(table.rows), bool)
+    for index in places:
+        is_sample |= table.rows.iloc[:, index].notna().to_numpy()
+    return is_sample if len(places) > 1 else np.ones(len(is_sample), bool)
+
+
+def _filled(signal: Signal, table: Table, index: int, scale: float) -> Signal:
+    """A column with a faulty cell is an error only if it is used."""
+    column = table.rows.iloc[:, index]
     try:
-        own = _rate(table)
-    except DataError:
-        if sfreq is None:
-            raise
-        return sfreq
-    if sfreq is not None and abs(own / sfreq - 1) > 0.02:
-        cause = f"{table.file} has times at {own:g} Hz, but sfreq is {sfreq:g}"
-        raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    return sfreq or own
+        numbers = table.numbers_in(column)
+    except DataError as error:
+        signal = replace(signal, samples=np.broadcast_to(np.nan, len(column)), fault=str(error))
+        some = column.iloc[:: max(len(column) // 500, 1)].astype(str).str.replace(",", ".")
+        share = pd.to_numeric(some.str.replace("−", "-"), errors="coerce").notna().mean()
+        if signal.kind == "eeg" and share < 0.1:
+            return replace(signal, kind="other", why="it holds text, or is mostly empty")
+        return signal
+    if scale == 1 or signal.kind in ("EOG", "motion"):
+        return replace(signal, samples=numbers)
+    return replace(signal, samples=numbers * scale, scale=scale)
 
 
-def _rate(table: Table) -> float:
-    """From a column of times, if it leaves no doubt."""
-    match = next(filter(None, map(_TIME.fullmatch, table.rows.columns)), None)
-    if match is None:
-        raise DataError(f"{table.file} has no column of times. Set the dataset's sfreq")
-    times = table.numbers(match[0]) / (1000 if (match[1] or "").lower() == "ms" else 1)
-    step = (times[-1] - times[0]) / (len(times) - 1)
-    if not 1 / 50_000 < step < 1 / 20:
-        raise DataError(f"{table.file} has times {step:g} apart, which are no seconds. Set sfreq")
-    if (uneven := np.abs(np.diff(times) - step) > 0.6 * step).any():
-        cause = f"{match[0]} jumps, so it cannot give the rate. If no sample is lost, set sfreq"
-        raise table.wrong(table.rows.index[uneven.argmax() + 1], cause)
-    rate = 1 / step
-    return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
+def _rate_column(table: Table) -> float | None:
+    """OpenViBE 1 gives the rate in the first row of a column of its own."""
+    with suppress(DataError, ValueError):
+        rate = float(table.column("Sampling Rate").iloc[0])
+        return rate if 0 < rate < 1e6 else None
+    return None
+
+
+def _breaks(table: Table, times: Array | None, sfreq: float, device: Device | None) -> list[Place]:
+    by_count = []
+    for name in (own for own in table.rows.columns if device and starts_like(device.counter, own)):
+        with suppress(DataError):
+            by_count = counter_breaks(table.numbers(name), sfreq)
+    return merged_breaks([] if times is None else time_breaks(times, sfreq), by_count, sfreq)
+
+
+def _empty_rows(
+    is_sample: Array, table: Table, source: str | None, times: Array | None
+) -> list[Place]:
+    """Without times, a row that has neither EEG nor an event may be a sample that was lost."""
+    if times is not None:
+        return []
+    is_lost = ~is_sample & (table.column(source).isna().to_numpy() if source else True)
+    samples = np.unique(np.cumsum(is_sample)[is_lost])
+    return [Place(sample, "rows without EEG") for sample in samples.tolist()]
+
+
+def _advice(device: Device | None, signals: Sequence[Signal]) -> dict[str, Advice]:
+    numbered = [own for own in signals if own.kind == "eeg" and own.name[-1:].isdecimal()]
+    if device and len(numbered) == len(device.electrodes) > 0:
+        return {"channel_names": Advice(list(device.electrodes), f"as on the {device.name}'s cap")}
+    return {}
+
+
+def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
+    """Two trials of one class in a row are two, and trials with time between them are cut."""
+    positions, codes = codes_in(table, source)
+    if "" in codes or not (
+        starts := trial_starts(table, positions, contents.times, contents.sfreq)
+    ):
+        return contents
+    events = [Event(start, codes[positions[start]], source) for start in starts]
+    length, rest = divmod(contents.n_samples, len(starts))
+    is_even = not rest and (np.diff(starts) == length).all()
+    if not (is_even and is_cut(starts, contents.times, contents.sfreq)):
+        return replace(contents, events=events)
+    assert contents.times is not None
+    first = contents.times[0]  # times that start again below 0 count from the cue
+    cue = round(-first * contents.sfreq) if contents.times[length] == first < 0 else 0
+    return replace(
+        contents,
+        signals=[replace(own, samples=own.samples.reshape(-1, length)) for own in contents.signals],
+        events=[own._replace(sample=cue) for own in events],
+        times=None,
+        breaks=[],
+    )

@@ -1,12 +1,10 @@
 """Tables of text, as programs and spreadsheets save them."""
 
-import csv
 import io
 import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
 
 import numpy as np
 import pandas as pd
@@ -14,11 +12,10 @@ import pandas as pd
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File
-from bciexp.text import decode
+from bciexp.io.headings import HEAD_BYTES, SEPARATORS, Heading, cells_of, first_lines
+from bciexp.text import as_utf8, decode
 
-_SEPARATORS = ",;\t|"
 _MOST_TITLE_LINES = 30
-_NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -31,18 +28,34 @@ class Table:
     def __contains__(self, name: str) -> bool:
         return bool(self._named(name))
 
+    def column(self, name: str) -> pd.Series:
+        if len(found := self._named(name)) != 1:
+            raise DataError(
+                f"{self.file} has {len(found) or 'no'} columns named {name!r}. It needs one, "
+                f"and has {listing(self.rows.columns, 20)}"
+            )
+        return self.rows.iloc[:, found[0]]
+
+    def spelled(self, name: str) -> str:
+        """A column's name as the file has it."""
+        return str(self.column(name).name)
+
     def texts(self, name: str) -> list[str]:
         """A column without its padding, and with ``3.0`` as ``3``."""
-        texts = self._column(name).astype(str).fillna("").str.strip()
+        texts = self.column(name).astype(str).fillna("").str.strip()
         return list(texts.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True))
 
     def numbers(self, name: str) -> Array:
         """A column: (n_rows,)."""
-        column = numbers = self._column(name)
+        return self.numbers_in(self.column(name))
+
+    def numbers_in(self, column: pd.Series) -> Array:
+        """One of its columns: (n_rows,)."""
+        name, numbers = column.name, column
         if column.dtype.kind not in "iuf":
             texts = column.astype(str).str.strip().str.replace("−", "-")
             if texts.str.contains(",").any():
-                if (both := texts.str.contains(".", regex=False)).any():
+                if (both := texts.str.contains(".", regex=False) & _is_text(column)).any():
                     raise self.wrong(
                         both.idxmax(),
                         f"{name} has both points and commas, as in {texts[both.idxmax()]!r}. "
@@ -64,45 +77,44 @@ class Table:
     def _named(self, name: str) -> list[int]:
         return [i for i, own in enumerate(self.rows.columns) if _key(own) == _key(name)]
 
-    def _column(self, name: str) -> pd.Series:
-        if len(found := self._named(name)) != 1:
-            raise DataError(
-                f"{self.file} has {len(found) or 'no'} columns named {name!r}. It needs one, "
-                f"and has {listing(self.rows.columns, 20)}"
-            )
-        return self.rows.iloc[:, found[0]]
-
 
 def read_table(file: File, needs: Sequence[str]) -> Table:
-    """Read from the first line that names the ``needs`` columns, or with none from the names above
-    the first numbers. Empty rows are left out.
-    """
-    text = decode(file.read(), file)
-    line, separator, names = _header(text, needs, file) if needs else _any_header(text, file)
+    """Read from the first line that names the ``needs`` columns. Empty rows are left out."""
+    content = as_utf8(file.read(), file)
+    return read_rows(content, _header(first_lines(content), needs, file), file)
+
+
+def read_rows(content: bytes, heading: Heading, file: File) -> Table:
+    """The rows below a heading, parsed from the bytes so that no copy of the text is made."""
+    stream, names = io.BytesIO(content), heading.names
+    stream.seek(sum(map(len, content[:HEAD_BYTES].splitlines(keepends=True)[: heading.n_lines])))
     try:
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             rows = pd.read_csv(
-                io.StringIO(text, newline=None),
-                sep=separator,
+                stream,
+                sep=r"\s+" if heading.separator == " " else heading.separator,
+                decimal=heading.decimal,
                 header=None,
                 names=range(len(names) + 1),  # the last shows cells that have no heading
                 index_col=False,
-                skiprows=line,
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=[""],
-                low_memory=False,
             )
-    except (ValueError, pd.errors.ParserWarning) as error:
-        raise DataError(
-            f"{file} is not a regular table ({str(error).strip()}). Repair it"
-        ) from None
-    rows.index += line + 1
+    except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+        cause = re.sub(
+            r"(?<=line )\d+", lambda line: str(int(line[0]) + heading.n_lines), str(error).strip()
+        )
+        raise DataError(f"{file} is not a regular table ({cause}). Repair it") from None
+    rows.index += heading.n_lines + 1
     if (surplus := rows.pop(len(names)).notna()).any():
         cause = "has more cells than the header. With decimal commas, separate by semicolons"
         raise DataError(f"{file}, line {surplus.idxmax()}: {cause}")
-    return Table(rows.dropna(how="all").set_axis(names, axis=1), file)
+    if not (is_filled := rows.notna().any(axis=1)).all():
+        rows = rows[is_filled]
+    return Table(rows.set_axis(names, axis=1), file)
 
 
 def read_matrix(file: File) -> Array:
@@ -125,30 +137,22 @@ def read_matrix(file: File) -> Array:
         ) from None
 
 
-def _header(text: str, needs: Sequence[str], file: File) -> tuple[int, str, list[str]]:
+def _header(lines: Sequence[str], needs: Sequence[str], file: File) -> Heading:
     wanted, nearest = set(map(_key, needs)), set[str]()
-    for index, line in enumerate(islice(io.StringIO(text[:1_000_000], None), _MOST_TITLE_LINES)):
-        for separator in sorted(_SEPARATORS, key=line.count, reverse=True):
-            cells = csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True)
-            names = [name.strip() for name in next(cells, [])]
+    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
+        for separator in sorted(SEPARATORS, key=line.count, reverse=True):
+            names = cells_of(line, separator)
             found = wanted & set(map(_key, names))
             if found == wanted:
-                return index + 1, separator, names
+                return Heading(index + 1, separator, names)
             nearest = max(nearest, found, key=len)
     missing = [name for name in needs if _key(name) not in nearest]
     raise DataError(f"{file} has no column named {listing(missing)}. Is it the right file?")
 
 
-def _any_header(text: str, file: File) -> tuple[int, str, list[str]]:
-    lines = enumerate(islice(io.StringIO(text[:1_000_000], None), _MOST_TITLE_LINES), 1)
-    filled = [(number, line[:100_000]) for number, line in lines if line.strip(_SEPARATORS + " \n")]
-    for (number, line), (_, below) in pairwise(filled):
-        separator = max(_SEPARATORS, key=line.count)
-        names, cells = (next(csv.reader([own], delimiter=separator)) for own in (line, below))
-        numeric = [sum(bool(_NUMBER.fullmatch(c.strip())) for c in own) for own in (names, cells)]
-        if len(names) > 1 and not numeric[0] and 2 * numeric[1] >= sum(map(bool, cells)):
-            return number, separator, [name.strip() for name in names]
-    raise DataError(f"{file} has no row of column names above rows of numbers. Add one")
+def _is_text(column: pd.Series) -> pd.Series:
+    """In a long file, only the stretch around a cell that is no number is left as text."""
+    return column.map(type) == str  # noqa: E721
 
 
 def _key(name: object) -> str:

@@ -1,7 +1,6 @@
 """EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
 
 import warnings
-from pathlib import Path
 
 import edfio
 import numpy as np
@@ -23,28 +22,6 @@ def read_edf(path: File, cure: str) -> Recording:
         raise DataError(f"{path} {error}. {cure}") from None
     except Exception as error:  # edfio has no error type of its own
         raise DataError(f"{path} is not a valid EDF file ({error}). {cure}") from None
-
-
-def stated_units(path: Path) -> list[str | None]:
-    """The unit of each signal of an EDF or BDF file, or None where it names no voltage."""
-    with path.open("rb") as stream:
-        count = int(stream.read(256)[252:])
-        fields = stream.read(104 * count).decode("latin-1").replace("\0", " ")
-    labels = [fields[16 * index :][:16].strip() for index in range(count)]
-    return [
-        unit_named(fields[96 * count + 8 * index :][:8])
-        for index, label in enumerate(labels)
-        if label not in ("EDF Annotations", "BDF Annotations")
-    ]
-
-
-def has_gaps(path: Path) -> bool:
-    """Whether the recorder paused. Read as one piece, all later cues would miss their samples."""
-    with path.open("rb") as stream:
-        kind = stream.read(197)[192:]
-    if kind == b"BDF+D":
-        return not edfio.read_bdf(path, header_encoding="latin-1").is_continuous
-    return kind == b"EDF+D" and not edfio.read_edf(path, header_encoding="latin-1").is_continuous
 
 
 def _require_whole(content: bytes) -> None:

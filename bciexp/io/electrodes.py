@@ -1,8 +1,10 @@
 """Names and positions of electrodes in the 10-05 system."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -11,16 +13,11 @@ from bciexp.errors import Problems, SettingError, listing, unknown
 
 CENTRE = np.array([0.0, -0.018, 0.005])
 """Of the template head, in metres."""
+HEAD_CENTRE = (0.0, 0.013, 0.046)
+"""About the same point in MNE's head coordinates, which `mne_info` uses."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
-NOT_BRAIN = re.compile(
-    r"(?i)[hvlr]?(eog|emg|ecg|ekg|gsr|resp|acc|gyro|aux|batt|count|valid|time|sample|index|unnamed|"
-    r"packet|status|sti|trig|mark|event|label|class|target|trial|epoch|subject|session|run)|"
-    r"exg(?! channel)|"  # BioSemi's spare inputs are EXG1 and so on; OpenBCI's EEG is EXG Channel 0
-    r"not used|other|digital|analog|dt$|$"
-)
-"""Matches the names of channels that would add artifacts or give the labels away."""
-
+_TEMPLATE = "colin27_1005"
 _TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 _OLD_NAMES = {
     **dict(zip(("T3", "T4", "T5", "T6"), ("T7", "T8", "P7", "P8"), strict=True)),
@@ -58,10 +55,20 @@ def standard_name(name: str) -> str:
 def bare_name(name: str) -> str:
     """Without the type and the reference that some recorders add.
 
-    >>> bare_name("EEG c3-REF"), bare_name("EEG 001")
-    ('C3', 'EEG 001')
+    >>> bare_name("EEG c3-REF"), bare_name("EEG:C3"), bare_name("EEG 001")
+    ('C3', 'C3', 'EEG 001')
     """
-    return standard_name(re.sub(r"(?i)^eeg[ _.-]+(?=[a-z])|-(ref|le|avg)$", "", name.strip()))
+    return standard_name(re.sub(r"(?i)^eeg[ _.:-]+(?=[a-z])|-(ref|le|avg)$", "", name.strip()))
+
+
+def electrode_of(name: str) -> str | None:
+    """The electrode that a channel was recorded at, if its name says so.
+
+    >>> electrode_of("EEG C3-Pz"), electrode_of("t3"), electrode_of("X1-Pz")
+    ('C3', 'T3', None)
+    """
+    first = standard_name(bare_name(name).partition("-")[0])
+    return first if has_position(first) else None
 
 
 def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]:
@@ -80,9 +87,14 @@ def channel_indices(wanted: Sequence[str], channels: Sequence[str]) -> list[int]
 
 
 def channel_index(name: str, channels: Sequence[str]) -> int | None:
-    """Where a name stands in ``channels``, in any letter case or else under an older name."""
+    """Where a name stands in ``channels``, in any letter case or else under another spelling.
+
+    >>> [channel_index(name, ["T7", "C3-Pz", "F3-Pz", "F3-Cz"]) for name in ("EEG:t3", "C3", "F3")]
+    [0, 1, None]
+    """
     position = _positions(tuple(channels))
-    return position.get(name.casefold(), position.get(_site(name).casefold()))
+    spellings = (own.casefold() for own in (name, _site(name), _site(bare_name(name))))
+    return next((position[own] for own in spellings if own in position), None)
 
 
 def has_position(name: str) -> bool:
@@ -94,6 +106,19 @@ def positions(channels: Sequence[str]) -> Array:
     if unplaced := [name for name in channels if not has_position(name)]:
         raise SettingError(f"no position is known for {listing(unplaced)}. Use 10-05 names")
     return np.array([_montage()[_site(name)] for name in channels])
+
+
+def mne_info(channels: Sequence[str], sfreq: float) -> Any:
+    """MNE's ``Info`` of EEG channels, with the template's position for each that has one."""
+    import mne
+
+    template = mne.channels.make_standard_montage(_TEMPLATE).get_positions()
+    sites = {name: _site(own) for name in channels if (own := electrode_of(name))}
+    template["ch_pos"] = {name: template["ch_pos"][site] for name, site in sites.items()}
+    info = mne.create_info(list(channels), sfreq, "eeg")
+    if sites:
+        info.set_montage(mne.channels.make_dig_montage(**template), on_missing="ignore")
+    return info
 
 
 def directions(channels: Sequence[str]) -> Array:
@@ -136,7 +161,13 @@ def _twin(site: str) -> str:
 
 @lru_cache(64)
 def _positions(channels: tuple[str, ...]) -> dict[str, int]:
-    sites = {_site(name).casefold(): index for index, name in enumerate(channels)}
+    # The first electrode of a pair names it, unless it is the first of several pairs.
+    firsts = [_site(bare_name(name).partition("-")[0]).casefold() for name in channels]
+    counts = Counter(firsts)
+    sites = {
+        own: i for i, own in enumerate(firsts) if counts[own] == 1 and _TEN_FIVE.fullmatch(own)
+    }
+    sites |= {_site(name).casefold(): index for index, name in enumerate(channels)}
     return sites | {name.casefold(): index for index, name in enumerate(channels)}
 
 
@@ -150,4 +181,4 @@ def _site(name: str) -> str:
 def _montage() -> dict[str, Array]:
     from mne.channels import make_standard_montage
 
-    return dict(make_standard_montage("colin27_1005").get_positions()["ch_pos"])
+    return dict(make_standard_montage(_TEMPLATE).get_positions()["ch_pos"])

@@ -1,15 +1,21 @@
 """The events of users' own files, and their labels."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bciexp.io.recording import Recording
+from bciexp.io import graz
+from bciexp.io.recording import Event, Place, Recording
 
-_NO_CUE = re.compile(r"bad|edge|new segment|boundary|0$")
+IDLE = "the idle level"
+REPEAT = "a second copy of a cue"
+_BREAK = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
+_NEVER_A_CLASS = re.compile(r"bad|edge|new segment|boundary|0$")
+_COPY_S = 0.1  # a marker from software may come this long before or after the hardware's
 
 
 def code_text(value: object) -> str:
@@ -22,25 +28,63 @@ def code_text(value: object) -> str:
     return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(text.split()))
 
 
-def relabelled(recording: Recording, events: Mapping[Any, str] | None) -> Recording:
-    """With only the events that `event_labels` gives a label."""
-    labels = event_labels(recording, events)
-    return only(replace(recording, labels=labels), [i for i, label in enumerate(labels) if label])
+def code_key(value: object) -> str:
+    """What all spellings of a code have in common, in any letter case and Unicode form."""
+    return unicodedata.normalize("NFC", code_text(value)).casefold()
 
 
-def event_labels(recording: Recording, events: Mapping[Any, str] | None) -> list[str]:
-    """Each event's label in a map, or "". Without a map, its own code, but for 0 and bad spans.
+def with_meanings(events: Sequence[Event]) -> list[Event]:
+    """Set aside the housekeeping of the Graz codes, in a file that has a cue of theirs."""
+    if not any(own.code in (*graz.CLASSES, graz.UNKNOWN_CUE) for own in events):
+        return list(events)
+    return [own._replace(aside=own.aside or graz.HOUSEKEEPING.get(own.code, "")) for own in events]
 
-    A key matches in any letter case, and ``1`` or ``S 1`` matches BrainVision's ``Stimulus/S  1``.
+
+def marked_breaks(events: Sequence[Event], n_samples: int) -> list[Place]:
+    """Where markers say that the recorder paused, or that two recordings were joined."""
+    samples = {
+        own.sample
+        for own in events
+        if (_BREAK.match(own.code) or (own.code == graz.NEW_RUN and own.aside))
+        and 0 < own.sample < n_samples - 1
+    }
+    return [Place(sample, "a pause") for sample in sorted(samples)]
+
+
+def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Recording:
+    """With only the events that `labelled` gives a label."""
+    events = labelled(recording, meanings)
+    labels = [own.label for own in events]
+    whole = replace(recording, labels=labels, reading=replace(recording.reading, events=events))
+    return only(whole, [index for index, label in enumerate(labels) if label])
+
+
+def labelled(recording: Recording, meanings: Mapping[Any, str] | None) -> list[Event]:
+    """The events of a recording as stored, each with its label in a map, if it is in it.
+
+    Without a map, the label is its own code, but for 0 and bad spans. A key matches in any letter
+    case, and ``1`` or ``S 1`` matches BrainVision's ``Stimulus/S  1``.
     """
-    wanted = {code_text(code).casefold(): str(label) for code, label in (events or {}).items()}
-    labels = []
-    for code in (code_text(label).casefold() for label in recording.labels):
-        short = code.rpartition("/")[2]
-        spellings = code, short, re.sub(r"^stimulus/s ?(?=\d+$)", "", code)
-        own = "" if recording.signals.ndim == 2 and _NO_CUE.match(code) else code
-        labels.append(next((wanted[s] for s in spellings if s in wanted), "") if events else own)
-    return labels
+    wanted = {code_key(code): str(label) for code, label in (meanings or {}).items()}
+    is_cut, events = recording.signals.ndim == 3, []
+    for event in recording.reading.events:
+        code = code_key(event.code)
+        if wanted:
+            spellings = (own for name in (event.code, *event.aliases) for own in _spellings(name))
+            label = next((wanted[own] for own in spellings if own in wanted), "")
+        else:
+            label = "" if not is_cut and _NEVER_A_CLASS.match(code) else code
+        aside = "a bad span or a pause" if code != "0" and _NEVER_A_CLASS.match(code) else ""
+        events.append(event._replace(label=label, aside=event.aside or ("" if label else aside)))
+    return events if is_cut else _without_copies(events, recording.sfreq)
+
+
+def classes_of(events: Sequence[Event]) -> tuple[list[str], list[str]]:
+    """All the labels of labelled events, and those of them that are no housekeeping."""
+    return (
+        sorted({own.label for own in events} - {""}),
+        sorted({own.label for own in events if not own.aside} - {""}),
+    )
 
 
 def only(recording: Recording, kept: Sequence[int]) -> Recording:
@@ -55,3 +99,39 @@ def only(recording: Recording, kept: Sequence[int]) -> Recording:
         parts=recording.parts and [recording.parts[index] for index in kept],
         runs=recording.runs and [recording.runs[index] for index in kept],
     )
+
+
+def with_echoes_aside(events: Sequence[Event], sfreq: float) -> list[Event]:
+    """Set aside a trigger's codes that only ever repeat an annotation under another name."""
+    notes = [own for own in events if not own.source and not _NEVER_A_CLASS.match(own.code.lower())]
+    if not notes:
+        return list(events)
+    marked, names = np.sort([own.sample for own in notes]), {code_key(own.code) for own in notes}
+    is_new: dict[str, bool] = {}
+    for own in (own for own in events if own.source and code_key(own.code) not in names):
+        near = np.searchsorted(marked, own.sample + np.array([-1, 1]) * _COPY_S * sfreq)
+        is_new[own.code] = is_new.get(own.code, False) or near[0] == near[1]
+    return [
+        own._replace(aside=own.aside or REPEAT)
+        if own.source and not is_new.get(own.code, True)
+        else own
+        for own in events
+    ]
+
+
+def _spellings(name: str) -> tuple[str, str, str]:
+    code = code_key(name)
+    return code, code.rpartition("/")[2], re.sub(r"^stimulus/s ?(?=\d+$)", "", code)
+
+
+def _without_copies(events: list[Event], sfreq: float) -> list[Event]:
+    """Of a cue that is stored twice, the first counts. The copy would be tested on its twin."""
+    last: dict[str, Event] = {}
+    for index, event in sorted(enumerate(events), key=lambda pair: pair[1].sample):
+        if earlier := event.label and last.get(event.label):
+            reach = 1 if earlier.source == event.source else _COPY_S * sfreq
+            if event.sample - earlier.sample <= reach:
+                events[index] = event._replace(label="", aside=REPEAT)
+                continue
+        last[event.label] = event
+    return events

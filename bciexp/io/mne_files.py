@@ -11,42 +11,58 @@ from typing import Any
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, listing
-from bciexp.io.archive import File
+from bciexp.errors import DataError, InstallError, cause_of
+from bciexp.io.archive import File, unpacked
+from bciexp.io.contents import Contents, Signal
 from bciexp.io.electrodes import standard_name
-from bciexp.io.recording import Recording
+from bciexp.io.recording import Event, Recording
 from bciexp.io.sensors import sensor_kind, sensor_name
+from bciexp.io.signal_kinds import TYPED_TRIGGER, typed
+from bciexp.io.triggers import whole_codes
 
 BRAIN = ("eeg", "ecog", "seeg")
 _BLOCK_START, _BLOCK_END = 104, 105
-_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
-_CUT_OFF = "(?s).*(Invalid tag|does not match the file size|is truncated|Omitted .* outside data)"
+TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
+_CUT_OFF = "(?s).*(Invalid tag|is truncated)"
+
+
+class CutOff(ValueError):
+    """A file is shorter than it says, or its structure is broken."""
 
 
 @contextmanager
-def reading(file: File, cure: str) -> Iterator[Path]:
-    """A path that MNE can open. Whatever it raises or doubts in the block becomes a `DataError`."""
+def reading(file: File, cure: str, form: str = "FIF") -> Iterator[Path]:
+    """A path that MNE can open. Whatever it raises in the block becomes a `DataError`."""
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         path = file.path
         if file.member or path.suffix == ".gz" or path.suffix != path.suffix.lower():
-            path = Path(folder, Path(file.parts[-1]).name)
-            path.write_bytes(file.read(cure))
+            path = unpacked(file, Path(folder), cure)
         try:
-            if file.parts[-1].endswith(".fif"):
-                _require_whole_fif(path)
+            if file.suffix == ".fif":
+                require_whole_fif(path)
             with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
                 # MNE reads what there is of a cut-off file, and its last trials would go missing.
                 warnings.filterwarnings("error", _CUT_OFF)
                 yield path
         except DataError:
             raise
-        except Exception as error:  # MNE raises many kinds
+        except (CutOff, RuntimeWarning) as error:
             raise DataError(f"{file} is cut off or damaged ({cause_of(error)}). {cure}") from None
+        except ImportError as error:
+            cause = f"{file} is {form}, and a library for that does not load ({cause_of(error)})"
+            raise InstallError(f"{cause}. Install it with pip") from None
+        except FileNotFoundError as error:
+            cause = f"{file} needs a file that is not there ({error.filename or cause_of(error)})"
+            raise DataError(f"{cause}. Copy it into the same folder") from None
+        except Exception as error:  # MNE raises many kinds
+            raise DataError(
+                f"{file} cannot be read as {form} ({cause_of(error)}). {cure}"
+            ) from None
 
 
-def _require_whole_fif(path: Path) -> None:
+def require_whole_fif(path: Path) -> None:
     """MNE follows a file's chain of tags without a check, even in a circle."""
     length, at, depth = path.stat().st_size, 0, 0
     with path.open("rb") as stream:
@@ -54,11 +70,11 @@ def _require_whole_fif(path: Path) -> None:
             stream.seek(at)
             kind, _, size, following = struct.unpack(">4i", stream.read(16).ljust(16, b"\xff"))
             if not 0 <= size <= length - at - 16 or 0 < following <= at:
-                raise ValueError(f"the tag at byte {at} is broken")
+                raise CutOff(f"the tag at byte {at} is broken")
             depth += (kind == _BLOCK_START) - (kind == _BLOCK_END)
             at = following or at + 16 + size
     if depth:
-        raise ValueError("it ends inside a block")
+        raise CutOff("it ends inside a block")
 
 
 def trigger_events(raw: Any) -> list[tuple[int, str]]:
@@ -69,7 +85,7 @@ def trigger_events(raw: Any) -> list[tuple[int, str]]:
         return []
     found = mne.find_events(
         raw,
-        mask=_TRIGGER_BITS,
+        mask=TRIGGER_BITS,
         mask_type="and",
         shortest_event=1,
         initial_event=True,
@@ -129,23 +145,25 @@ def to_recording(
     )
 
 
-def any_recording(instance: Any) -> Recording:
-    """A raw or epochs object, with the names of its own events as labels."""
-    signals, channels = brain_signals(instance)
-    sfreq, bad = instance.info["sfreq"], map(standard_name, instance.info["bads"])
-    notes = bad_channel_notes([name for name in bad if name in channels])
-    if signals.ndim == 3:
+def contents_of(instance: Any, form: str) -> Contents:
+    """All of a raw or epochs object. Trigger signals keep their codes, and the rest are in µV."""
+    data, signals = instance.get_data(instance.ch_names), []
+    for index, (name, kind) in enumerate(
+        zip(instance.ch_names, instance.get_channel_types(), strict=True)
+    ):
+        samples = data[..., index, :]
+        if kind == "stim":
+            codes = np.abs(whole_codes(samples))
+            codes = codes % (TRIGGER_BITS + 1) if (codes == np.round(codes)).all() else codes
+            signals.append(Signal(name, codes, "trigger", TYPED_TRIGGER))
+            continue
+        signal = Signal(name, samples * 1e6, scale=1e6, is_bad=name in instance.info["bads"])
+        signals.append(signal if kind in BRAIN else typed(signal, kind, "the file"))
+    sfreq = instance.info["sfreq"]
+    if data.ndim == 3:
         names = {code: name for name, code in instance.event_id.items()}
         events = [(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
     else:
-        events = sorted({*annotated_events(instance), *trigger_events(instance)})
-        if any(code.lower().startswith("bad") for _, code in events):
-            notes.append("spans are marked as bad, but no trial is dropped for that")
-    cues, labels = [cue for cue, _ in events], [label for _, label in events]
-    sensors = sensor_signals(instance)
-    return Recording(signals, sfreq, channels, cues, labels, sensors=sensors, notes=notes)
-
-
-def bad_channel_notes(names: Sequence[str]) -> list[str]:
-    note = f"channels marked as bad ({listing(names)}) are used unless `channels` leaves them out"
-    return [note] if names else []
+        events = annotated_events(instance)
+    first = getattr(instance, "first_samp", 0)
+    return Contents(form, sfreq, signals, [Event(*own) for own in events], first_sample=first)

@@ -1,116 +1,160 @@
-"""One file of a user's own, in any of the common formats."""
+"""From what a file holds to a recording, with an account of what was taken and what was left."""
 
-import math
-import re
-from dataclasses import dataclass, replace
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-from bciexp.errors import DataError, SettingError, listing
-from bciexp.io.archive import File, most_unpacked
-from bciexp.io.bids import entities
-from bciexp.io.continuous_csv import read_continuous
-from bciexp.io.edf import has_gaps, stated_units
-from bciexp.io.electrodes import NOT_BRAIN, bare_name, channel_indices
-from bciexp.io.mat_layout import checked
-from bciexp.io.mne_files import BRAIN, any_recording, reading
-from bciexp.io.npz import read_npz
-from bciexp.io.recording import Recording, Run
-from bciexp.io.sensors import sensors_among
-from bciexp.io.units import MICROVOLTS, Unit
+import numpy as np
 
-TEXT = (".csv", ".tsv", ".txt")
-SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz", *TEXT)
-_CURE = "Export it again, or leave it out"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Reader:
-    """What a file may not say of itself. The settings are those of the ``files`` dataset."""
-
-    sfreq: float | None = None
-    unit: Unit | None = None
-    channels: list[str] | None = None
-    event_column: str | None = None
-
-    def read(self, file: File) -> dict[Run, Recording]:
-        """Its recordings, with its own event codes as labels. Only an ``.npz`` may hold several."""
-        suffix = suffix_of(file)
-        if suffix == ".npz":
-            found = read_npz(file, self.sfreq, self.unit or "uV", _CURE)
-        elif suffix in TEXT:
-            recording = read_continuous(file, self.sfreq, self.channels, self.event_column)
-            scale = MICROVOLTS[self.unit or "uV"]
-            found = {Run(""): replace(recording, signals=recording.signals * scale)}
-        elif suffix in SUFFIXES:
-            found = {Run(""): self._through_mne(file, suffix)}
-        else:
-            raise DataError(f"{file} is in no known format. Use one of {listing(SUFFIXES)}")
-        return {run: self._picked(recording, file) for run, recording in found.items()}
-
-    def _through_mne(self, file: File, suffix: str) -> Recording:
-        if file.member and suffix in (".vhdr", ".set"):
-            raise DataError(f"{file} comes with other files, so it must be unpacked first")
-        with reading(file, _CURE) as path:
-            if suffix == ".set" and not (content := path.read_bytes()).startswith(b"MATLAB 7.3"):
-                checked(content, most_unpacked())
-            if suffix not in (".edf", ".bdf"):
-                return any_recording(_raw_or_epochs(path))
-            if has_gaps(path):
-                raise DataError(f"{file} has gaps between its records. Save each part as a file")
-            return self._edf(path)
-
-    def _edf(self, path: Path) -> Recording:
-        """MNE takes the numbers for volts unless the unit is spelled as the standard has it."""
-        import mne
-
-        raw, unnamed = mne.io.read_raw(path, preload=True, infer_types=True), False
-        applied = raw._raw_extras[0]["units"]
-        signals = zip(raw.get_channel_types(), stated_units(path), applied, strict=False)
-        for index, (kind, unit, volts) in enumerate(signals):
-            if kind in BRAIN:
-                unnamed |= not (unit or self.unit or NOT_BRAIN.match(raw.ch_names[index]))
-                gain = MICROVOLTS[unit or self.unit or "uV"] / (1e6 * volts)
-                if not math.isclose(gain, 1):
-                    raw[index] = raw.get_data(index) * gain
-        recording = any_recording(raw)
-        note = "it names no unit of voltage, so microvolts are assumed. Set `unit`"
-        return replace(recording, notes=[*recording.notes, *([note] if unnamed else [])])
-
-    def _picked(self, recording: Recording, file: File) -> Recording:
-        names = list(map(bare_name, recording.channels))
-        try:
-            own = [index for index, name in enumerate(names) if not NOT_BRAIN.match(name)]
-            kept = (
-                channel_indices(list(map(bare_name, self.channels)), names)
-                if self.channels
-                else own
-            )
-        except SettingError as error:
-            raise DataError(f"{file} has {error}") from None
-        signals = recording.signals[..., kept, :]
-        notes = list(recording.notes)
-        if self.sfreq not in (None, recording.sfreq):
-            notes.append(f"its own rate of {recording.sfreq:g} Hz holds, and `sfreq` is ignored")
-        sensors = {**recording.sensors, **sensors_among(names, recording.signals)}
-        if entities(file):  # its sidecar may say that one which is left out here is a sensor
-            sensors |= {
-                n: recording.signals[..., i, :] for i, n in enumerate(names) if i not in kept
-            }
-        channels = [names[index] for index in kept]
-        return replace(recording, signals=signals, channels=channels, sensors=sensors, notes=notes)
+from bciexp.dsp import Array
+from bciexp.errors import DataError
+from bciexp.io import graz
+from bciexp.io.amplitudes import (
+    channel_sizes,
+    is_possible,
+    jumps_in,
+    likely_unit,
+    odd_size_notes,
+    size_note,
+    typical_size,
+)
+from bciexp.io.bad_channels import bad_channel_note, interpolated
+from bciexp.io.channel_choice import (
+    Chosen,
+    choice_notes,
+    chosen_channels,
+    left_out,
+    name_of,
+    renamed,
+    suspects,
+    without_impostors,
+)
+from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import standard_name
+from bciexp.io.events import marked_breaks, with_meanings
+from bciexp.io.mne_files import BRAIN, contents_of
+from bciexp.io.options import Options
+from bciexp.io.recording import Advice, Event, Reading, Recording
+from bciexp.io.signal_events import with_trigger_events, with_unnamed_trigger
+from bciexp.io.signal_kinds import SPARE
+from bciexp.io.units import MICROVOLTS
 
 
-def suffix_of(file: File) -> str:
-    return "." + file.parts[-1].rpartition(".")[2]
+def file_recording(contents: Contents, options: Options, file: object) -> Recording:
+    """With all of the file's events as cues, and their own codes as labels."""
+    if options.needs_events:
+        contents = with_trigger_events(contents, options.event_column, file)
+    contents = replace(contents, signals=renamed(contents.signals, options.channel_names, file))
+    looks = suspects(contents.signals, contents.events, contents.sfreq)
+    contents = replace(contents, signals=without_impostors(contents.signals, looks))
+    if options.needs_events:
+        contents = with_unnamed_trigger(contents, looks)
+    chosen = chosen_channels(contents.signals, options, file)
+    notes = choice_notes(contents.signals, chosen, looks, is_listed=bool(options.channels))
+    if options.sfreq not in (None, contents.sfreq):
+        notes.append(f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored")
+    return _recording(replace(contents, notes=[*contents.notes, *notes]), chosen, options, file)
 
 
-def _raw_or_epochs(path: Path) -> Any:
-    import mne
+def mne_recording(instance: Any) -> Recording:
+    """A raw or epochs object, with the channels that its owner typed as the brain's."""
+    contents = with_trigger_events(contents_of(instance, "MNE"), None, instance)
+    if not any(own.kind == "eeg" for own in contents.signals):
+        raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")
+    return given_recording(replace(contents, unit="V"), instance)
 
-    try:
-        return mne.io.read_raw(path, preload=True)
-    except (TypeError, ValueError) as error:
-        if not re.search("No raw data|number of trials", str(error)):
-            raise
-    return (mne.read_epochs_eeglab if path.suffix == ".set" else mne.read_epochs)(path)
+
+def given_recording(contents: Contents, name: object) -> Recording:
+    """Channels that a program hands over are all used, so those that look wrong get a warning."""
+    signals = contents.signals
+    chosen = {i: standard_name(own.name) for i, own in enumerate(signals) if own.kind == "eeg"}
+    looks = suspects(signals, contents.events, contents.sfreq)
+    notes = [*contents.notes, *choice_notes(signals, chosen, looks, is_listed=True)]
+    return _recording(replace(contents, notes=notes), chosen, Options(), name)
+
+
+def _recording(contents: Contents, chosen: Chosen, options: Options, file: object) -> Recording:
+    sfreq, notes = contents.sfreq, list(contents.notes)
+    if not 0 < sfreq < 1e6 or contents.n_samples < 2:
+        raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
+    bad = [name for index, name in chosen.items() if contents.signals[index].is_bad]
+    reasons = left_out(contents.signals, chosen)
+    if bad and options.bad_channels == "drop":
+        chosen = {index: name for index, name in chosen.items() if name not in bad}
+        reasons |= dict.fromkeys(bad, "marked as bad")
+        if not chosen:
+            raise DataError(f"{file} marks all its channels as bad. Set `bad_channels: keep`")
+    channels = list(chosen.values())
+    signals = np.stack([contents.signals[index].samples for index in chosen], axis=-2)
+    if bad and options.bad_channels == "interpolate":
+        signals = interpolated(signals, channels, bad, file)
+        notes.append(f"{', '.join(bad)}: marked as bad, and interpolated")
+    elif bad and options.bad_channels == "keep":
+        notes.append(bad_channel_note(bad))
+    advice = {**contents.advice, **_spare_advice(contents.signals, chosen, options)}
+    signals, size_notes, is_sized = _sized(signals, channels, contents, options, advice)
+    events = list(contents.events) if contents.is_cut else with_meanings(contents.events)
+    is_run = not contents.is_cut
+    return Recording(
+        signals,
+        sfreq,
+        channels,
+        [own.sample for own in events],
+        [own.code for own in events],
+        sensors={
+            name_of(own): np.array(own.samples)
+            for own in contents.signals
+            if own.kind in ("EOG", "motion") and not own.fault
+        },
+        notes=[*notes, *size_notes, *_marked_notes(events if is_run else [])],
+        reading=Reading(
+            format=contents.format,
+            events=events,
+            left_out=reasons,
+            breaks=sorted({*contents.breaks, *marked_breaks(events, contents.n_samples * is_run)}),
+            jumps=jumps_in(signals, channels, sfreq) if is_run and is_sized else [],
+            advice=advice,
+        ),
+    )
+
+
+def _sized(
+    signals: Array,
+    channels: Sequence[str],
+    contents: Contents,
+    options: Options,
+    advice: dict[str, Advice],
+) -> tuple[Array, list[str], bool]:
+    """The signals, notes on their size, and whether EEG can have it.
+
+    `unit` overrules the unit that a file states only where that gives an impossible size.
+    """
+    sizes = channel_sizes(signals, contents.sfreq)
+    size, notes = typical_size(sizes), odd_size_notes(sizes, channels)
+    if is_possible(size):
+        return signals, notes, True
+    stated, given = contents.unit, options.unit
+    if stated and given and is_possible(size * (gain := MICROVOLTS[given] / MICROVOLTS[stated])):
+        note = f"its numbers are read in {given}, as `unit` says. In its own unit, {stated}, they"
+        return signals * gain, [*notes, f"{note} could not be EEG"], True
+    if likely := likely_unit(size, stated or given or "uV"):
+        advice["unit"] = Advice(likely, f"in {stated or 'uV'}, these numbers could not be EEG")
+    return signals, [*notes, size_note(size, likely)], False
+
+
+def _spare_advice(signals: Sequence[Signal], chosen: Chosen, options: Options) -> dict[str, Advice]:
+    spare = [name_of(own) for own in signals if own.why == SPARE and np.ptp(own.samples) > 0]
+    if not spare or options.channels:
+        return {}
+    reason = f"remove {', '.join(spare)} if no electrode was plugged in there"
+    return {"channels": Advice([*chosen.values(), *spare], reason)}
+
+
+def _marked_notes(events: Sequence[Event]) -> list[str]:
+    codes = [own.code.lower() for own in events]
+    notes = []
+    if any(code.startswith("bad") and "boundary" not in code for code in codes):
+        notes.append("spans are marked as bad, but no trial is dropped for that")
+    if any(own.code == graz.REJECTED and own.aside for own in events):
+        notes.append(f"trials are marked as rejected ({graz.REJECTED}), but are used")
+    return notes

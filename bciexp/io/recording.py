@@ -23,6 +23,62 @@ class Run(NamedTuple):
         return str(self.path or f"subject {self.subject}, session {self.session}, run {self.run}")
 
 
+class Advice(NamedTuple):
+    """A value for a setting, and why."""
+
+    value: object
+    reason: str
+
+
+class Event(NamedTuple):
+    """A marker of a file.
+
+    Attributes
+    ----------
+    source : the signal or the column that holds it; empty for an annotation
+    aliases : other codes by which `events` may name it
+    aside : why it is no class unless the user says so
+    label : its class, once it has one
+    """
+
+    sample: int
+    code: str
+    source: str = ""
+    aliases: tuple[str, ...] = ()
+    aside: str = ""
+    label: str = ""
+
+
+class Place(NamedTuple):
+    """Something that happened between a sample and the one before it."""
+
+    sample: int
+    what: str
+    n_missing: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How a user's file became a recording, so that nothing is dropped or taken unsaid.
+
+    Attributes
+    ----------
+    format : the format's name, and the device's if it was recognised
+    events : all that the file has
+    left_out : the signals that are no channels, each with the reason
+    breaks : gaps and pauses
+    jumps : swings that no brain makes
+    advice : settings of the dataset that would likely read the file better
+    """
+
+    format: str = ""
+    events: Sequence[Event] = ()
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    breaks: Sequence[Place] = ()
+    jumps: Sequence[Place] = ()
+    advice: Mapping[str, Advice] = field(default_factory=dict)
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     """One continuous run.
@@ -41,6 +97,7 @@ class Recording:
     sensors : EOG, accelerometer and gyroscope channels, under names that say so, for the controls.
         Each is shaped like one channel of ``signals``.
     notes : what a user should know of it, in words that follow its name
+    reading : what bciexp's own readers took from the file and what they left
     """
 
     signals: Array
@@ -54,3 +111,4 @@ class Recording:
     auxiliary: Mapping[str, Array] = field(default_factory=dict)
     sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    reading: Reading = field(default_factory=Reading)

@@ -13,7 +13,7 @@ Sensor = Literal["EOG", "motion"]
 
 _EOG = re.compile(r"(?i)eog|^[lr]oc\b")
 # ACC1 is left out: it is as often a depth electrode in the anterior cingulate cortex.
-_MOTION = re.compile(r"(?i)motion |gyro|accel|acc[ _.-]?[xyz]|[xyz]_dir$")
+_MOTION = re.compile(r"(?i)motion |gyro|gyr[ _.-]?[xyz]|accel|(mot\.)?acc[ _.-]?[xyz]|[xyz]_dir$")
 
 
 def sensor_kind(name: str) -> Sensor | None:

@@ -2,7 +2,7 @@
 
 import re
 from functools import lru_cache
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 from pydantic import BeforeValidator
 
@@ -10,7 +10,7 @@ MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
 _PREFIXES = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|milli", "": ""}
 
 
-def unit_named(text: object) -> str | None:
+def unit_named(text: object) -> "Unit | None":
     """Our spelling of a unit. It knows µ in the encodings that end up in Latin-1 headers.
 
     >>> [unit_named(text) for text in ("µV", "UV", "microvolts", "mv", "Volt", "g", "")]
@@ -20,10 +20,10 @@ def unit_named(text: object) -> str | None:
 
 
 @lru_cache(64)  # every channel of every file asks
-def _unit_spelled(text: str) -> str | None:
+def _unit_spelled(text: str) -> "Unit | None":
     for prefix, spellings in _PREFIXES.items():
         if re.fullmatch(f"({spellings})[ -]?v(olts?)?", text):
-            return f"{prefix}V"
+            return cast(Unit, f"{prefix}V")
     return None
 
 

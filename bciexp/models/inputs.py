@@ -14,7 +14,7 @@ from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, listing
-from bciexp.io.events import event_labels, only
+from bciexp.io.events import labelled, only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.model import Model
 
@@ -57,7 +57,8 @@ def open_input(
 def _own_files(model: Model, trained: Mapping[str, Any], given: Mapping[str, Any]) -> Files:
     """A reader with the settings of training, as far as they suit these files."""
     needed = {"channels": list(model.channels)} if trained.get("channels") else {}
-    files = get_dataset("files", **{**trained, **needed, "pattern": None, **given})
+    unpatterned = dict.fromkeys(("pattern", "cue", "every"))
+    files = get_dataset("files", **{**trained, **needed, **unpatterned, **given})
     assert isinstance(files, Files)
     found = files.recordings()
     if "pattern" not in given and trained.get("pattern"):
@@ -70,6 +71,7 @@ def _own_files(model: Model, trained: Mapping[str, Any], given: Mapping[str, Any
                     f"{listing(others, 3)}: left out, as the model's pattern is {files.pattern}. "
                     "--set pattern=null takes every file"
                 )
+    files.options = replace(files.options, needed=tuple(model.channels))
     if trained.get("sfreq") and "sfreq" not in given:
         _log.warning(
             f"files that give no rate are taken to be at {trained['sfreq']:g} Hz, as in training. "
@@ -105,7 +107,9 @@ def _with_cues(
     stored = files.as_stored(run)
     if every is not None:
         return _spaced(model, stored, every)
-    truth = event_labels(stored, {name: name for name in model.classes} | (files.events or {}))
+    truth = _labels(stored, {name: name for name in model.classes} | (files.events or {}))
+    if not stored.cues and "{label}" in str(model.about["experiment"]["dataset"].get("pattern")):
+        return replace(stored, cues=[0], labels=[""])  # a trial, like the files of its training
     if any(truth) and not events:
         wanted = [bool(label or not code) for label, code in zip(truth, stored.labels, strict=True)]
     else:
@@ -116,11 +120,16 @@ def _with_cues(
     return only(replace(stored, labels=truth), [index for index, own in enumerate(wanted) if own])
 
 
+def _labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:
+    """Without ``meanings``, housekeeping is no cue."""
+    return [own.label if meanings or not own.aside else "" for own in labelled(stored, meanings)]
+
+
 def _cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
     """Which of a run's events are cues: those that are named, or else all."""
     if stored.signals.ndim == 3 and not events:
         return [True] * len(stored.cues)
-    found = event_labels(stored, {code: code for code in events})
+    found = _labels(stored, {code: code for code in events})
     codes = listing(Counter(filter(None, stored.labels)))
     if not any(found):
         cure = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"

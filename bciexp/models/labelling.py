@@ -8,6 +8,7 @@ from itertools import groupby
 import pandas as pd
 
 from bciexp.datasets.published.mtc_aic3 import Competition
+from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, listing
 from bciexp.hashing import digest
 from bciexp.io.events import only
@@ -15,6 +16,7 @@ from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
+from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
@@ -92,9 +94,25 @@ def _wanted(model: Model, source: Input, runs: Sequence[Run]) -> Wanted:
         own = source.read(run)
         for note in own.notes:
             _log.warning(f"{run}: {note}")
-        if kept := [i for i, label in enumerate(own.labels) if label in ("", *model.classes)]:
+        if kept := _fitting(model, run, own):
             found.append((run, only(own, kept), kept))
     return found
+
+
+def _fitting(model: Model, run: Run, recording: Recording) -> list[int]:
+    """The cues to label. As in an experiment, a few may be dropped for a window that runs off."""
+    cues = {
+        i: recording.cues[i]
+        for i, own in enumerate(recording.labels)
+        if own in ("", *model.classes)
+    }
+    span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
+    lost = [i for i, cue in cues.items() if cue + span.start < 0 or cue + span.stop > length]
+    if not lost or len(lost) > max(1, MOST_LOST * len(cues)) or 2 * len(lost) >= len(cues):
+        return list(cues)
+    times = listing(f"{cues[index] / recording.sfreq:g} s" for index in lost)
+    _log.warning(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
+    return [index for index in cues if index not in lost]
 
 
 def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]:

@@ -14,7 +14,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, listing, unknown
-from bciexp.io.mne_files import any_recording
+from bciexp.io.readers import mne_recording
 from bciexp.io.recording import Recording
 from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.file import read_model, write_model
@@ -188,7 +188,7 @@ class Model:
                 "of MNE's objects a model takes Epochs, and then no keywords but session"
             )
         else:
-            recording = any_recording(X)
+            recording = mne_recording(X)
         if session is None:
             session = self._decoder.fitted.session or 1
         return self._decoder.rows(_by_session(self._matched("X", recording), session))

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,8 @@ import pandas as pd
 from bciexp.datasets.base import Dataset
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
-from bciexp.errors import Problems, SettingError
-from bciexp.io.electrodes import has_position, positions
+from bciexp.errors import MissingFiles, Problems, SettingError
+from bciexp.io.electrodes import has_position, mne_info, positions
 from bciexp.io.recording import Run, Subject
 from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
@@ -53,7 +53,7 @@ class Paradigm:
         assert paradigm.window is not None
         chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
         summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, chosen)]
-        trials = paradigm.trials(dataset, summaries)
+        trials = paradigm.trials(dataset, summaries, [paradigm.window])
         trials.check_band(paradigm.band)
         trials.check_window(paradigm.window)
         if (size := trials.window_bytes(paradigm.window)) > total_memory():
@@ -61,6 +61,8 @@ class Paradigm:
                 f"these trials would need {size_text(size)}, and this machine has "
                 f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
             )
+        for line in trials.account:
+            _log.info(line)
         for note in trials.notes:
             _log.warning(note)
         layout = trial_layout(trials.layout, paradigm.window)
@@ -82,6 +84,30 @@ class Paradigm:
             "simulated": dataset.simulated,
         }
         return X, trials.labels, metadata
+
+    def get_epochs(
+        self, dataset: Dataset, subjects: Subject | Iterable[Subject] | None = None
+    ) -> Any:
+        """The trials of `get_data` as MNE's ``Epochs``, in volts and with the template's positions.
+
+        The classes name its events, and its ``metadata`` has their ``label`` too. The events'
+        samples only count the trials.
+        """
+        import mne
+
+        X, y, metadata = self.get_data(dataset, subjects)
+        attrs, classes = metadata.attrs, self.resolved(dataset).classes or ()
+        codes = {name: code for code, name in enumerate(classes, 1) if name in y}
+        events = np.column_stack([np.arange(len(y)), np.zeros(len(y), int), [codes[n] for n in y]])
+        info = mne_info(attrs["channels"], attrs["sfreq"])
+        info["description"] = (
+            f"{dataset.name}, SIMULATED DATA" if attrs["simulated"] else dataset.name
+        )
+        X *= 1e-6
+        metadata = metadata.assign(label=y)
+        return mne.EpochsArray(
+            X, info, events, attrs["tmin"], codes, metadata=metadata, verbose="error"
+        )
 
     def resolved(self, dataset: Dataset) -> Self:
         """This paradigm with the dataset's defaults and its spelling of the classes."""
@@ -105,10 +131,20 @@ class Paradigm:
 
     def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
         """The runs that a resolved paradigm reads."""
-        return [run for subject in subjects for run in dataset.runs(subject, self.classes or ())]
+        runs, lacking = [], {}
+        for subject in subjects:
+            try:
+                runs += dataset.runs(subject, self.classes or ())
+            except MissingFiles as error:
+                lacking[subject] = error
+        if lacking:
+            raise dataset.lacking_all(lacking)
+        return runs
 
-    def trials(self, dataset: Dataset, surveys: Sequence[RunSummary]) -> Trials:
-        """The trials that a resolved paradigm finds in those runs."""
-        trials = Trials(dataset, self.classes or (), surveys, self.flickers())
+    def trials(
+        self, dataset: Dataset, surveys: Sequence[RunSummary], windows: Sequence[Span] = ()
+    ) -> Trials:
+        """The trials that a resolved paradigm finds in those runs, and that fit the windows."""
+        trials = Trials(dataset, self.classes or (), surveys, self.flickers(), windows)
         trials.require_every_class()
         return trials

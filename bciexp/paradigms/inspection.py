@@ -43,7 +43,7 @@ def inspect_dataset(
             for run in runs:
                 try:
                     summaries.append(summarise_run(dataset, run))
-                    if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
+                    if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
                         _require_last_trial(summaries[-1], dataset)
                 except DataError as error:
                     faults.append(str(error))

@@ -10,7 +10,7 @@ from bciexp.datasets.base import Dataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.hashing import digest
-from bciexp.io.recording import Recording, Run
+from bciexp.io.recording import Reading, Recording, Run
 from bciexp.io.sensors import live_sensors
 
 
@@ -22,7 +22,8 @@ class RunSummary:
     copies of a trial whatever an experiment's band and window are. ``auxiliary`` holds each trial's
     means over that window. ``n_held`` counts the samples that repeat the one before on every
     channel, as radio dropouts do. ``sensors`` has a hash of each EOG and motion channel; they are
-    no part of the ``fingerprint``, as no pipeline's score depends on them.
+    no part of the ``fingerprint``, as no pipeline's score depends on them. ``dropped`` are the
+    positions of the cues whose labels were removed because a window runs off the recording.
     """
 
     run: Run
@@ -41,17 +42,22 @@ class RunSummary:
     n_held: int
     is_cut: bool
     notes: tuple[str, ...]
+    reading: Reading
+    dropped: tuple[int, ...] = ()
 
 
 def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
     """Read a run and check that it is sound."""
-    recording = dataset.read(run)
+    return summarise_recording(dataset.read(run), run, dataset.window)
+
+
+def summarise_recording(recording: Recording, run: Run, window: tuple[float, float]) -> RunSummary:
     _check(recording, run)
     signals, names = np.asarray(recording.signals, float), tuple(recording.channels)
     by_name = sorted(range(len(names)), key=lambda index: names[index].casefold())
-    span, is_cut = sample_range(dataset.window, recording.sfreq), signals.ndim == 3
+    span, is_cut = sample_range(window, recording.sfreq), signals.ndim == 3
     cues = tuple(map(int, recording.cues))
-    windows = [slice(max(cue + span.start, 0), cue + span.stop) for cue in cues]
+    windows = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
     flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(names)).all(axis=0)
     return RunSummary(
         run=run,
@@ -63,19 +69,20 @@ def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
         cues=cues,
         labels=tuple(map(str, recording.labels)),
         digests=tuple(
-            digest((signals[index] if is_cut else signals)[by_name, window])
-            for index, window in enumerate(windows)
+            digest((signals[index] if is_cut else signals)[by_name, part])
+            for index, part in enumerate(windows)
         ),
         parts=tuple(recording.parts or [""] * len(cues)),
         runs=tuple(recording.runs or [run.run] * len(cues)),
         auxiliary={
-            name: tuple(float(np.mean(values[window])) for window in windows)
+            name: tuple(float(np.mean(values[part])) for part in windows)
             for name, values in recording.auxiliary.items()
         },
         sensors={name: digest(own) for name, own in live_sensors(recording).items()},
         n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
         is_cut=is_cut,
         notes=tuple(recording.notes),
+        reading=recording.reading,
     )
 
 
@@ -113,5 +120,6 @@ def _check(recording: Recording, run: Run) -> None:
         *_, channel, sample = np.argwhere(~finite)[0]
         raise DataError(
             f"{run} has a missing or infinite value in channel {names[channel]} at "
-            f"{sample / recording.sfreq:.3f} s. Repair the recording, or leave its subject out"
+            f"{sample / recording.sfreq:.3f} s. Repair the recording, or leave out the channel or "
+            "the subject"
         )

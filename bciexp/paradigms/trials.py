@@ -16,7 +16,9 @@ from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Subject
 from bciexp.memory import size_text
+from bciexp.paradigms.account import account, place_notes, reading_notes
 from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.overruns import overruns, without_overruns
 from bciexp.paradigms.run_summary import RunSummary, fingerprint
 
 IDENTITY = ["subject", "session", "run", "trial"]
@@ -26,6 +28,8 @@ Span = tuple[float, float]
 
 class Trials:
     """The trials of some classes in some runs, on common channels and at a common rate.
+
+    The few that one of the ``windows`` would take beyond their recording are dropped.
 
     Attributes
     ----------
@@ -37,6 +41,7 @@ class Trials:
     layout : the channels and the rate of every run, once loaded
     rows : for each subject, its rows of the table, which are consecutive
     notes : what a user should know about this data
+    read_runs : every run as it was read, also those without trials
     """
 
     def __init__(
@@ -45,10 +50,14 @@ class Trials:
         classes: Sequence[str],
         summaries: Sequence[RunSummary],
         frequencies: Mapping[str, float] | None = None,
+        windows: Sequence[Span] = (),
     ) -> None:
         self.dataset = dataset
         self.classes = self._asked = tuple(classes)
         self._summaries: dict[Subject, list[RunSummary]] = defaultdict(list)
+        self.read_runs = tuple(summaries)
+        of_runs = reading_notes(summaries, classes)
+        summaries, of_overruns = without_overruns(summaries, classes, windows)
         for summary in summaries:
             self._summaries[summary.run.subject] += [summary] if self._kept(summary) else []
         self.notes = list(dataset.notes(list(self._summaries)))
@@ -56,7 +65,11 @@ class Trials:
             self.notes.append(f"subject {listing(made)}: artificial data, which is reported apart")
         if not self._all_summaries():
             cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
-            raise DataError(". ".join([cause, *self.notes[:2]]))
+            raise DataError(
+                ". ".join(
+                    [cause, *sorted(of_runs, key=lambda n: "codes" not in n)[:1], *self.notes[:2]]
+                )
+            )
         self.table = pd.DataFrame(
             [
                 (*s.run[:2], s.runs[i], i + 1, s.labels[i], s.parts[i], s.digests[i])
@@ -91,7 +104,9 @@ class Trials:
             frequencies=tuple(sorted(flickers, key=lambda pair: pair[::-1])),
             auxiliary=tuple(self.auxiliary),
         )
-        self._note_runs()
+        starts, ends = zip(*windows or [dataset.window], strict=True)
+        self.notes += [*of_runs, *of_overruns]
+        self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
         self._note_flat_channels()
         self._note_copies()
 
@@ -100,7 +115,10 @@ class Trials:
         """For each subject, a hash of everything that `load` depends on but its arguments."""
         shared = (sorted(self.classes), repr(self.layout))
         return {
-            subject: digest(shared, [summary.fingerprint for summary in summaries])
+            subject: digest(
+                shared,
+                [[s.fingerprint, s.dropped] if s.dropped else s.fingerprint for s in summaries],
+            )
             for subject, summaries in self._summaries.items()
         }
 
@@ -108,6 +126,11 @@ class Trials:
     def fingerprint(self) -> str:
         """A hash of all the data."""
         return digest([(str(subject), key) for subject, key in self.fingerprints.items()])
+
+    @property
+    def account(self) -> list[str]:
+        """Which of a user's files, channels and events are used, and which are not."""
+        return account(self.read_runs, self.classes, self.layout.channels, self.layout.sfreq)
 
     @property
     def stored_cut(self) -> bool:
@@ -183,24 +206,21 @@ class Trials:
         )
 
     def check_window(self, window: Span) -> None:
-        """Refuse a window that reaches outside a run. No trial is ever dropped for it."""
-        outside = None
-        for summary in self._all_summaries():
-            span = sample_range(window, summary.sfreq)
-            for index in self._kept(summary):
-                cue = summary.cues[index]
-                if not outside and (cue + span.start < 0 or cue + span.stop > summary.n_samples):
-                    outside = (
-                        f"{summary.run} lasts {summary.n_samples / summary.sfreq:g} s, and the cue "
-                        f"of its trial {index + 1} is at {cue / summary.sfreq:g} s"
-                    )
-        if outside:
+        """Refuse a window that reaches outside a run. A few such trials are dropped by now."""
+        summaries = self._all_summaries()
+        if outside := overruns(summaries, self.classes, window):
             size, (starts, ends) = self.window_bytes(window), self.extents().T
             need = f" would need {size_text(size)} for {len(self.table):,} trials, and"
             huge = need if size > 1e9 else ""
+            run, index = summaries[outside[0][0]], outside[0][1]
+            cure = f"Keep it within [{starts.max():g}, {ends.min():g}]"
+            if ends.min() <= 0 or starts.max() > 0:
+                cure = "Some cues lie outside their recording: check its rate, and that it is whole"
             raise SettingError(
-                f"the window [{window[0]:g}, {window[1]:g}]{huge} reaches outside the recording: "
-                f"{outside}. Keep it within [{starts.max():g}, {ends.min():g}]",
+                f"the window [{window[0]:g}, {window[1]:g}]{huge} reaches outside the recording "
+                f"for {len(outside)} of {len(self.table)} trials, too many to drop: {run.run} "
+                f"lasts {run.n_samples / run.sfreq:g} s, and the cue of its trial {index + 1} "
+                f"is at {run.cues[index] / run.sfreq:g} s. {cure}",
                 "window",
             )
 
@@ -295,13 +315,6 @@ class Trials:
             )
             self.notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
         return common
-
-    def _note_runs(self) -> None:
-        runs = defaultdict(list)
-        for summary in self._all_summaries():
-            for note in summary.notes:
-                runs[note].append(str(summary.run))
-        self.notes += [f"{listing(dict.fromkeys(own), 2)}: {note}" for note, own in runs.items()]
 
     def _note_flat_channels(self) -> None:
         flat = [

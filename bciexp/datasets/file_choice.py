@@ -1,0 +1,86 @@
+"""Which files in a user's folder are recordings, and which only come with one."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+from bciexp.datasets.folder import STAND_IN_MARK
+from bciexp.io import bids
+from bciexp.io.archive import File
+from bciexp.io.formats import FORMATS, TABLES, starts_right
+from bciexp.io.table_layout import holds_samples
+
+_FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
+_SHARED_SUFFIXES = (".dat", ".eeg", ".raw")  # also the samples of BrainVision, Curry or Persyst
+_PROSE = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
+_SIDECAR = re.compile(
+    r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
+)
+_MNE_PRODUCT = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
+_NEVER_SAMPLES = re.compile(
+    r"(?i).*\.(vmrk|amrk|fdt|eve|evt|rs3|cef|ceo|dpa|head|21e|pnt|log|json|xml|ya?ml|md|rst|pdf|"
+    r"docx?|html?|png|jpe?g|svg|gif|mp[34]|wav|py|m|ipynb|zip|ini|cfg|info|locs?|ced|elc|sfp|model)"
+    r"|[^.]*"
+)
+
+
+def possible_recordings(files: Iterable[File]) -> tuple[list[File], list[File]]:
+    """Those in a format that is read, and those in another that may hold signals all the same."""
+    files = list(dict.fromkeys(map(_whole_mff, files)))
+    names = {file.parts for file in files}
+    known, unknown = [], []
+    for file in files:
+        if file.suffix in FORMATS and (file.suffix not in _SHARED_SUFFIXES or starts_right(file)):
+            known += [] if _is_companion(file, names) else [file]
+        elif not _NEVER_SAMPLES.fullmatch(file.name):
+            headers = (f"{file.stem.casefold()}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
+            unknown += [] if any((*file.parts[:-1], own) in names for own in headers) else [file]
+    return known, unknown
+
+
+def preferred(files: Sequence[File]) -> list[File]:
+    """One family of formats, as a recorder may save a run twice, and tables may be anything.
+
+    The order keeps what a folder gives the same when a MAT or an XDF file is put into it.
+    """
+    tables = [file for file in files if file.suffix in TABLES]
+    families: list[Callable[[File], object]] = [
+        bids.entities,
+        lambda file: file.suffix in _FIRST_CHOICE,
+        lambda file: file.suffix in (".csv", ".tsv") and any_holds_samples((".csv", ".tsv")),
+        lambda file: file.suffix in (".txt", ".easy") and any_holds_samples((".txt", ".easy")),
+        lambda file: file.suffix not in (*TABLES, ".mat"),
+        lambda file: file.suffix == ".mat",
+        lambda file: file.suffix != ".txt",
+    ]
+    known: dict[tuple[str, ...], bool] = {}
+
+    def any_holds_samples(suffixes: tuple[str, ...]) -> bool:
+        if suffixes not in known:
+            known[suffixes] = any(holds_samples(own) for own in tables if own.suffix in suffixes)
+        return known[suffixes]
+
+    return next(filter(None, (list(filter(own, files)) for own in families)), list(files))
+
+
+def without_side_files(matched: Sequence[File]) -> list[File]:
+    """A pattern that ends in ``*`` also matches a study's MAT files and the like."""
+    usual = [file for file in matched if file.suffix in (*_FIRST_CHOICE, ".csv", ".tsv", ".txt")]
+    is_real = (own.suffix not in TABLES or holds_samples(own) for own in usual)
+    return usual if len(usual) < len(matched) and any(is_real) else list(matched)
+
+
+def _whole_mff(file: File) -> File:
+    """EGI's recording is a folder."""
+    is_inside = not file.member and file.path.parent.suffix.lower() == ".mff"
+    return File(file.path.parent) if is_inside else file
+
+
+def _is_companion(file: File, names: set[tuple[str, ...]]) -> bool:
+    if file.suffix in TABLES:
+        is_named = _PROSE.match(file.name) or _SIDECAR.fullmatch(file.stem)
+        return bool(is_named) and not holds_samples(file)
+    if file.suffix == ".fif":  # MNE goes on from a large file to those with -1, -2 and so on
+        first = re.sub(r"(?<=raw|epo)-\d+$", "", file.stem.casefold())
+        is_sequel = first != file.stem.casefold() and (*file.parts[:-1], f"{first}.fif") in names
+        return is_sequel or bool(_MNE_PRODUCT.fullmatch(file.stem))
+    return False

@@ -1,0 +1,117 @@
+"""What a recording gets from outside itself: from the files beside it, and from its path."""
+
+import posixpath
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from bciexp.datasets.folder import FolderDataset
+from bciexp.errors import DataError, SettingError, unknown
+from bciexp.io import bids
+from bciexp.io.archive import File
+from bciexp.io.contents import Contents
+from bciexp.io.event_files import USUAL_NAMES, with_event_file
+from bciexp.io.events import labelled, marked_breaks
+from bciexp.io.options import Options
+from bciexp.io.recording import Event, Recording
+from bciexp.io.signal_events import with_trigger_events
+
+_FIELD = re.compile(r"\{([^}]*)\}")
+_FIELDS = ("stem", "subject", "session", "run", "label")
+
+
+class SideFiles:
+    """Finds and applies a recording's tables of events and of channels.
+
+    Parameters
+    ----------
+    events_file : its path from the recording's folder or from the root, with fields
+    """
+
+    def __init__(self, dataset: FolderDataset, events_file: str | None) -> None:
+        self._dataset = dataset
+        self._events_file = events_file
+        for field in _FIELD.findall(events_file or ""):
+            if field.lower() not in _FIELDS:
+                raise SettingError(unknown("field", field, _FIELDS), "events_file")
+
+    def applied(
+        self, contents: Contents, file: File, named: Mapping[str, str], options: Options
+    ) -> Contents:
+        if table := self._sidecar(file, "channels"):
+            contents = bids.with_channel_table(contents, table)
+        if not options.needs_events:
+            return contents
+        table = self.named_events(file, named)
+        if self._events_file and table is None:
+            wanted = _filled(self._events_file, file, named)
+            cause = f"{file} has no events file {wanted}, beside it or in {self._dataset.root}"
+            raise DataError(f"{cause}. Check the dataset's events_file")
+        if (table := table or self._sidecar(file, "events")) is None:
+            if (table := self._usual_events(file)) is None:
+                return contents
+            if _has_cues(with_trigger_events(contents, None, file)):
+                note = "its own events are used. For those in the file beside it, set `events_file`"
+                return replace(contents, notes=[*contents.notes, note])
+        pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
+        contents = with_event_file(contents, table, options.event_column)
+        return replace(contents, breaks=[*contents.breaks, *pauses])
+
+    def events_of(self, file: File, named: Mapping[str, str]) -> File | None:
+        return self.named_events(file, named) or self._usual_events(file)
+
+    def named_events(self, file: File, named: Mapping[str, str]) -> File | None:
+        if not self._events_file:
+            return None
+        wanted = _filled(self._events_file, file, named)
+        return self._beside(file, wanted) or self._beside(File(self._dataset.root / "_"), wanted)
+
+    def _usual_events(self, file: File) -> File | None:
+        stems = dict.fromkeys([file.stem, re.sub(r"(?i)[-_.](raw|eeg|data|md)$", "", file.stem)])
+        names = (own.replace("{stem}", stem) for stem in stems for own in USUAL_NAMES)
+        return next(filter(None, (self._beside(file, name) for name in names)), None)
+
+    def _sidecar(self, file: File, kind: str) -> File | None:
+        zipped = (own for files in self._dataset.files.values() for own in files if own.member)
+        return (bids.entities(file) and bids.sidecar(file, kind, zipped)) or None
+
+    def _beside(self, file: File, relative: str) -> File | None:
+        """In any letter case below the root, and as spelled outside it."""
+        wanted = Path(posixpath.normpath(Path(*file.parts[:-1], relative.casefold()).as_posix()))
+        found = self._dataset.find_all(wanted.name)
+        path = file.path.parent / relative
+        outside = File(path) if not file.member and path.is_file() else None
+        return next((own for own in found if Path(*own.parts) == wanted), outside)
+
+
+def with_named_class(
+    recording: Recording, label: str, cue: Sequence[str] | None, every: float | None
+) -> Recording:
+    """With the class from its path: at each ``cue``, ``every`` so many seconds, or at its start."""
+    length = recording.signals.shape[-1]
+    if recording.signals.ndim == 3:
+        samples = list(recording.cues)
+    elif cue:
+        events = labelled(recording, dict.fromkeys(cue, label))
+        samples = [own.sample for own in events if own.label]
+    elif every:
+        step = max(every * recording.sfreq, 2)
+        samples = [round(index * step) for index in range(int(length / step + 1e-9))]
+    else:
+        samples = [0]
+    events = [Event(sample, label) for sample in samples]
+    reading = replace(recording.reading, events=events)
+    return replace(recording, cues=samples, labels=[label] * len(samples), reading=reading)
+
+
+def _has_cues(contents: Contents) -> bool:
+    """More than a recorder's own remarks at the start and the end."""
+    return sum(not own.aside for own in contents.events if own.code) > 3
+
+
+def _filled(template: str, file: File, named: Mapping[str, str]) -> str:
+    values = {**named, "stem": file.stem}
+    return _FIELD.sub(
+        lambda field: values.get(field[1].lower(), field[0]), template.replace("\\", "/")
+    )

@@ -1,0 +1,96 @@
+"""Whether signals have a size that EEG can have, and which unit would give them one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import listing
+from bciexp.io.recording import Place
+from bciexp.io.units import MICROVOLTS, Unit
+
+POSSIBLE = 0.1, 2000.0
+"""Microvolts, as a standard deviation. It takes in narrow bands, ECoG and strong mains hum."""
+_USUAL = 15.0
+_LARGEST_SWING = 3000.0
+_MOST_SECONDS = 100
+_ODD = 10  # times the other channels' size
+
+
+def channel_sizes(signals: Array, sfreq: float) -> Array:
+    """(n_channels,): the standard deviation in a typical second, without its offset and drift.
+
+    ``signals`` are (..., n_channels, n_samples).
+    """
+    trials = signals.reshape(-1, *signals.shape[-2:])
+    width = min(max(round(sfreq), 2), signals.shape[-1])
+    each = signals.shape[-1] // width
+    chosen = np.unique(np.linspace(0, len(trials) * each - 1, _MOST_SECONDS).astype(int))
+    pieces = np.array([trials[n // each, :, n % each * width :][:, :width] for n in chosen])
+    ramp = np.arange(width) - (width - 1) / 2
+    with np.errstate(all="ignore"):
+        pieces = pieces - (pieces @ ramp / (ramp @ ramp))[..., None] * ramp
+        return np.asarray(np.nan_to_num(np.median(pieces.std(axis=-1), axis=0)))
+
+
+def typical_size(sizes: Array) -> float:
+    """Of the channels (n_channels,) that are not flat; 0 if all are."""
+    return float(np.median(sizes[sizes > 1e-12])) if (sizes > 1e-12).any() else 0.0
+
+
+def is_possible(size: float) -> bool:
+    return size == 0 or POSSIBLE[0] <= size <= POSSIBLE[1]
+
+
+def likely_unit(size: float, taken_as: Unit) -> str | None:
+    """The unit of the stored numbers that would give them EEG's usual size, if there is one."""
+    sizes = {unit: size * worth / MICROVOLTS[taken_as] for unit, worth in MICROVOLTS.items()}
+    best = min(sizes, key=lambda unit: abs(math.log(max(sizes[unit], 1e-300) / _USUAL)))
+    return best if 1 <= sizes[best] <= 300 else None
+
+
+def size_note(size: float, unit: str | None) -> str:
+    """Without its digits, so that files with the same fault share one note."""
+    cause = f"its signals are of the order of {_order(size)}, where EEG has 5 to 100 µV"
+    if unit is None:
+        return f"{cause}. Check how the file was scaled"
+    return f"{cause}. Its numbers are likely in {unit}: set `unit: {unit}`"
+
+
+def odd_size_notes(sizes: Array, channels: Sequence[str]) -> list[str]:
+    """For channels (n_channels,) far larger or smaller than the rest."""
+    usual, notes = typical_size(sizes), []
+    large, small = sizes > _ODD * usual, (sizes < usual / _ODD) & (sizes > 1e-12)
+    for is_odd, word in ((large, "larger"), (small, "smaller")):
+        if len(channels) > 2 and is_odd.any():
+            names = listing(np.compress(is_odd, channels))
+            notes.append(
+                f"{names}: over {_ODD} times {word} than the other channels. If that is no EEG, "
+                "leave it out with `channels`"
+            )
+    return notes
+
+
+def jumps_in(signals: Array, channels: Sequence[str], sfreq: float) -> list[Place]:
+    """The seconds of a run (n_channels, n_samples) with a swing that no brain makes."""
+    width = max(round(sfreq), 2)
+    starts = np.arange(0, signals.shape[-1], width)
+    with np.errstate(all="ignore"):
+        highest, lowest = (
+            own.reduceat(signals, starts, axis=1) for own in (np.maximum, np.minimum)
+        )
+        swings = np.nan_to_num(highest - lowest)
+    found = []
+    for second in np.flatnonzero(swings.max(axis=0) > _LARGEST_SWING):
+        channel, start = swings[:, second].argmax(), starts[second]
+        steps = np.abs(np.diff(signals[channel, start : start + width]))
+        what = f"{swings[channel, second] / 1000:.3g} mV on {channels[channel]}"
+        found.append(Place(int(start + 1 + steps.argmax()), what))
+    return found
+
+
+def _order(microvolts: float) -> str:
+    value = 10.0 ** round(math.log10(microvolts))
+    unit = "V" if value >= 1e6 else "mV" if value >= 1e3 else "uV"
+    return f"{value / MICROVOLTS[unit]:g} {unit.replace('u', 'µ')}"

@@ -1,0 +1,70 @@
+"""Whether a signal looks like EEG, whatever its name."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.io.recording import Event
+
+FLAT = "never changes"
+COUNTS = "counts up, like a clock"
+STEPS = "moves in steps, like a trigger or a label"
+AT_CUES = "jumps at the events, like a trigger"
+STUCK = "is stuck much of the time, like a loose electrode"
+
+_MOST_LEVELS = 8
+_NEAR_S = 0.05
+_FEWEST_CUES = 5
+
+
+def shape_of(samples: Array) -> str:
+    """What sets a signal (..., n_samples) apart from EEG, or "" if nothing does.
+
+    >>> noise = np.random.default_rng(0).normal(size=400)
+    >>> [shape_of(own) for own in (noise, noise[:20].repeat(20), np.arange(400) % 129)]
+    ['', 'moves in steps, like a trigger or a label', 'counts up, like a clock']
+    """
+    line = np.ravel(samples)
+    steps = np.diff(line)
+    moves = steps != 0
+    if not (n_moves := np.count_nonzero(moves)):
+        return FLAT
+    if n_moves > len(steps) / 4:
+        some = line[:: max(len(line) // 1999, 1)]
+        if np.count_nonzero(steps > 0) > 0.95 * n_moves:
+            return COUNTS
+        if len(line) > 100 and len(np.unique(some)) <= _MOST_LEVELS:
+            return STEPS
+        return STUCK if n_moves < 0.8 * len(steps) and _held_share(moves) > 0.2 else ""
+    if n_moves > 100 and (steps >= 0).all():
+        return COUNTS
+    in_a_row = np.count_nonzero(moves[3:] & moves[2:-1] & moves[1:-2] & moves[:-3])
+    return STEPS if in_a_row < n_moves / 2 else STUCK
+
+
+def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool:
+    """Whether a continuous signal (n_samples,) has one sharp edge at nearly every event of a code.
+
+    A blink is not sharp, and a muscle's burst has many edges.
+    """
+    reach = max(round(_NEAR_S * sfreq), 4)
+    by_code = defaultdict(list)
+    for event in events:
+        if not event.aside and reach <= event.sample < len(samples) - reach:
+            by_code[event.code].append(event.sample)
+    for cues in (own[:50] for own in by_code.values() if len(own) >= _FEWEST_CUES):
+        near = samples[np.add.outer(cues, np.arange(-reach, reach + 1))]
+        steps = np.abs(np.diff(near))
+        edge = steps.max(axis=1)
+        is_sharp = (edge > 12 * np.median(steps, axis=1)) & (edge > np.ptp(near, axis=1) / 3)
+        if is_sharp.mean() >= 0.8:
+            return True
+    return False
+
+
+def _held_share(moves: Array) -> float:
+    """Of samples in stretches of 20 equal ones or more. Coarse steps alone make shorter ones."""
+    stretches = np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves))
+    return float(stretches[stretches >= 20].sum() / len(moves))

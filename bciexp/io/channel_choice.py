@@ -1,0 +1,162 @@
+"""Which of a file's signals become the channels, and what to say of the others."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bciexp.errors import DataError, SettingError, listing
+from bciexp.io.appearance import AT_CUES, COUNTS, FLAT, STEPS, jumps_at_cues, shape_of
+from bciexp.io.contents import Signal
+from bciexp.io.electrodes import (
+    bare_name,
+    channel_index,
+    channel_indices,
+    electrode_of,
+    standard_name,
+)
+from bciexp.io.options import Options
+from bciexp.io.recording import Event
+
+Chosen = dict[int, str]
+"""The position of each channel among the signals, with its name."""
+
+
+def name_of(signal: Signal) -> str:
+    return bare_name(signal.short or signal.name)
+
+
+def renamed(signals: Sequence[Signal], names: Sequence[str] | None, file: object) -> list[Signal]:
+    """With the `channel_names` in the place of numbers. A file's own electrodes stay."""
+    places = [index for index, own in enumerate(signals) if own.kind == "eeg"]
+    if not names or all(electrode_of(name_of(signals[index])) for index in places):
+        return list(signals)
+    if len(names) != len(places):
+        own = listing(signals[index].name for index in places)
+        raise DataError(
+            f"{file} has {len(places)} channels ({own}), but `channel_names` has {len(names)} "
+            "names. Give one for each, in that order"
+        )
+    new = dict(zip(places, map(standard_name, names), strict=True))
+    return [replace(own, short=new.get(index, own.short)) for index, own in enumerate(signals)]
+
+
+def suspects(signals: Sequence[Signal], events: Sequence[Event], sfreq: float) -> dict[int, str]:
+    """How signals that are taken for EEG look otherwise, where some of the rest do look like it."""
+    shapes = {i: shape_of(own.samples) for i, own in enumerate(signals) if not own.fault}
+    shapes = {i: shape for i, shape in shapes.items() if signals[i].kind == "eeg"}
+    if all(shapes.values()):
+        return {}
+    at_cues = [
+        index
+        for index in shapes
+        if signals[index].samples.ndim == 1 and jumps_at_cues(signals[index].samples, events, sfreq)
+    ]
+    found = {index: shape for index, shape in shapes.items() if shape}
+    # What most channels do is the stimulus's doing, or the experiment's.
+    return found | (dict.fromkeys(at_cues, AT_CUES) if 2 * len(at_cues) <= len(shapes) else {})
+
+
+def without_impostors(signals: Sequence[Signal], looks: dict[int, str]) -> list[Signal]:
+    """Leave out what cannot be EEG. An electrode that has merely failed stays, with a warning."""
+    sound = [own for i, own in enumerate(signals) if own.kind == "eeg" and i not in looks]
+    families, found = {_family(own) for own in sound}, list(signals)
+    for index, look in looks.items():
+        signal = signals[index]
+        if electrode_of(name_of(signal)):
+            is_impostor = look == AT_CUES and shape_of(signal.samples) == STEPS
+        else:
+            is_stray = look == FLAT and _family(signal) not in families
+            is_impostor = is_stray or look in (COUNTS, STEPS, AT_CUES)
+        if is_impostor:
+            found[index] = replace(signal, kind="other", why=f"it {look}")
+    return found
+
+
+def chosen_channels(signals: Sequence[Signal], options: Options, file: object) -> Chosen:
+    """Those of `channels`, in its order, or else all the EEG."""
+    names = list(map(name_of, signals))
+    # What a device or `channel_names` has renamed may also be asked for as the file spells it.
+    known = [*names, *(bare_name(own.name) for own in signals)]
+    known = [
+        name if index < len(names) or name not in names else "" for index, name in enumerate(known)
+    ]
+    if options.channels:
+        try:
+            places = channel_indices(list(map(bare_name, options.channels)), known)
+        except SettingError as error:
+            raise DataError(f"{file} has {error}") from None
+        chosen = {
+            place % len(names): _as_asked(known[place], asked)
+            for place, asked in zip(places, options.channels, strict=True)
+        }
+    else:
+        chosen = {index: names[index] for index, own in enumerate(signals) if own.kind == "eeg"}
+        needed = (channel_index(name, known) for name in options.needed)
+        chosen |= {place % len(names): known[place] for place in needed if place is not None}
+        chosen = dict(sorted(chosen.items()))
+    if not chosen:
+        raise DataError(
+            f"{file} has no signal that is taken for EEG: {reasons_text(left_out(signals, {}))}. "
+            "List the EEG in the dataset's `channels`"
+        )
+    if fault := next(filter(None, (signals[index].fault for index in chosen)), None):
+        raise DataError(fault)
+    return chosen
+
+
+def left_out(signals: Sequence[Signal], chosen: Chosen) -> dict[str, str]:
+    return {
+        name_of(own) or f"column {index + 1}": own.why or "not in `channels`"
+        for index, own in enumerate(signals)
+        if index not in chosen
+    }
+
+
+def reasons_text(reasons: dict[str, str], most: int = 8) -> str:
+    """
+    >>> reasons_text({"A": "flat", "B": "flat", "C": "a trigger"})
+    'A, B (flat); C (a trigger)'
+    """
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(name)
+    return "; ".join(f"{listing(own, most)} ({reason})" for reason, own in names.items())
+
+
+def choice_notes(
+    signals: Sequence[Signal], chosen: Chosen, looks: dict[int, str], *, is_listed: bool
+) -> list[str]:
+    """Warnings of what was left out and may be EEG, and of what was taken and may be none."""
+    notes = []
+    doubted = [
+        s for i, s in enumerate(signals) if i not in chosen and s.kind in ("unsure", "other")
+    ]
+    if doubted and not is_listed:
+        notes.append(
+            f"left out: {reasons_text(left_out(doubted, {}))}. To use such a channel, list it "
+            "with the others in `channels`"
+        )
+    odd = {name: f"it {looks[i]}" for i, name in chosen.items() if looks.get(i, FLAT) != FLAT}
+    families = Counter(_family(signals[index]) for index in chosen)
+    [(usual, count)] = families.most_common(1)
+    if not is_listed and count >= 3 and count > 0.7 * len(chosen):
+        unlike = (name for index, name in chosen.items() if _family(signals[index]) != usual)
+        odd = dict.fromkeys(unlike, "named unlike the other channels") | odd
+    if odd:
+        notes.append(
+            f"used, but perhaps no EEG: {reasons_text(odd)}. If so, leave it out with `channels`"
+        )
+    return notes
+
+
+def _family(signal: Signal) -> str:
+    """What the names of one amplifier's channels have in common."""
+    name = name_of(signal)
+    is_numbered_site = re.fullmatch(r"[A-Za-z]{1,4}'?\d{1,3}h?(-\w+)?", name)
+    return "" if electrode_of(name) or is_numbered_site else re.sub(r"\d+", "", name.casefold())
+
+
+def _as_asked(name: str, asked: str) -> str:
+    """``C3-Pz`` is called C3 if it was asked for so."""
+    return bare_name(asked) if "-" in name and "-" not in bare_name(asked) else name

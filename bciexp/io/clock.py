@@ -1,0 +1,129 @@
+"""Timestamps and sample counters: the rate that they show, and where samples are missing.
+
+A headset's timestamps are often those of a packet's arrival. They jitter, come in bursts, and fall
+behind for a while and catch up. Only a delay that is never made good is a gap.
+"""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+
+from bciexp.dsp import Array
+from bciexp.io.recording import Place
+
+_USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
+_SLACK = 0.6  # of a step; timestamps are often rounded to milliseconds
+_CATCH_UP_S = 10
+_BACKWARDS_S = 0.5
+
+
+def is_even(times: Array) -> bool:
+    """Whether timestamps (n_samples,) have no gap and no jitter."""
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    return bool(step > 0 and (np.abs(np.diff(times) - step) <= _SLACK * step).all())
+
+
+def rate_of(times: Array) -> float:
+    """The rate in Hz of timestamps (n_samples,) in seconds; 0 if they do not rise.
+
+    >>> bursts = np.arange(5000) // 120 * 120 / 250
+    >>> rate_of(bursts), rate_of(np.delete(np.arange(5000), range(900, 2000)) / 256)
+    (250.0, 256.0)
+    """
+    if is_even(times):
+        return rounded_rate((len(times) - 1) / (times[-1] - times[0]))
+    if not (step := _rough_step(times)) > 0:
+        return 0.0
+    spread = rise = 0.0
+    for part in _between(time_breaks(times, 1 / step), len(times)):
+        index = np.arange(part.stop - part.start) - (part.stop - part.start - 1) / 2
+        spread, rise = spread + index @ index, rise + index @ (times[part] - times[part.start])
+    if not rise > 0:
+        return 0.0
+    usual = min(_USUAL_RATES, key=lambda own: abs(own - spread / rise))
+    return float(usual) if abs(spread / rise / usual - 1) < 0.01 else rounded_rate(spread / rise)
+
+
+def rounded_rate(rate: float) -> float:
+    return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
+
+
+def time_breaks(times: Array, sfreq: float) -> list[Place]:
+    """Where timestamps (n_samples,) show a gap, or start again."""
+    lag = times - times[0] - np.arange(len(times)) / sfreq
+    back = np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
+    found = [Place(int(at), "the clock goes back") for at in back]
+    for part in _between(found, len(times)):
+        found += [own._replace(sample=own.sample + part.start) for own in _gaps(lag[part], sfreq)]
+    return sorted(found)
+
+
+def counter_breaks(counter: Array, sfreq: float) -> list[Place]:
+    """Where a device's count (n_samples,), which may wrap around, skips samples."""
+    steps = np.diff(counter)
+    step = np.median(steps)
+    if not step > 0 or np.mean(steps == step) < 0.9:
+        return []  # some boards number their packets in other ways
+    lost = np.round(steps % (np.ptp(counter) + step) / step) - 1
+    return [_missing(at + 1, lost[at] / sfreq, sfreq) for at in np.flatnonzero(lost > 0).tolist()]
+
+
+def merged_breaks(by_time: Sequence[Place], by_count: Sequence[Place], sfreq: float) -> list[Place]:
+    """A count wraps around, so the clock knows better how long a gap was."""
+    known = np.array([own.sample for own in by_time])
+    new = [own for own in by_count if not (np.abs(known - own.sample) < sfreq / 2).any()]
+    return sorted([*by_time, *new])
+
+
+def samples_at(moments: Array, times: Array, breaks: Sequence[Place], sfreq: float) -> list[int]:
+    """The nearest samples to ``moments`` (n_events,) on the clock of ``times`` (n_samples,).
+
+    A straight line through the timestamps between two breaks removes their jitter and follows
+    their drift. A moment outside the recording gets a sample outside it.
+    """
+    smooth = np.array(times, float) - times[0]
+    for part in _between(breaks, len(times)):
+        if (count := part.stop - part.start) > 2:
+            smooth[part] = np.polyval(np.polyfit(np.arange(count), smooth[part], 1), range(count))
+    smooth, moments = np.maximum.accumulate(smooth), moments - times[0]
+    beyond = (moments - np.clip(moments, smooth[0], smooth[-1])) * sfreq
+    places = np.interp(moments, smooth, np.arange(len(times))) + np.clip(beyond, -1e12, 1e12)
+    return list(map(int, np.round(places)))
+
+
+def _gaps(lag: Array, sfreq: float) -> list[Place]:
+    block = max(round(2 * sfreq), 2)
+    blocks = np.array_split(lag, max(len(lag) // block, 1))
+    # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.
+    jitter = np.quantile([(np.maximum.accumulate(own) - own).max() for own in blocks], 0.9)
+    width = max(round(sfreq * (_CATCH_UP_S if jitter > 1 / sfreq else 0.25)), 2)
+    least_ahead = minimum_filter1d(lag, width, origin=-(width // 2), mode="nearest")
+    margin = np.full(len(lag) - 1, _SLACK / sfreq + jitter / 2)
+    margin[-width:] += jitter  # at the end, there is no time left to catch up
+    starts = (np.flatnonzero(np.diff(least_ahead) > margin) + 1).tolist()
+    return [
+        _missing(at, least_ahead[at] - lag[max(before, at - block // 2) : at].min(), sfreq)
+        for before, at in pairwise([0, *starts])
+    ]
+
+
+def _missing(sample: int, seconds: float, sfreq: float) -> Place:
+    count = max(round(seconds * sfreq), 1)
+    return Place(sample, f"a gap of {count / sfreq:.3g} s", count)
+
+
+def _rough_step(times: Array) -> float:
+    steps = np.diff(times)
+    is_usual = np.abs(steps - np.median(steps)) <= _SLACK * np.median(steps)
+    stretches = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
+    if np.median(stretches) * np.median(steps) > 0.4:  # seconds, which no burst lasts
+        return float(steps[is_usual].mean()) if is_usual.any() else 0.0
+    reach = max(min(len(times) // 4, 1024), 1)
+    return float(np.median(times[reach:] - times[:-reach]) / reach)
+
+
+def _between(breaks: Sequence[Place], length: int) -> list[slice]:
+    edges = sorted({0, length, *(own.sample for own in breaks)})
+    return [slice(start, stop) for start, stop in pairwise(edges)]

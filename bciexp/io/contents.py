@@ -1,0 +1,77 @@
+"""What a file holds, before anything is chosen from it. Every format's reader gives this."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+from bciexp.dsp import Array
+from bciexp.io.recording import Advice, Event, Place, Run
+from bciexp.io.units import Unit
+
+WHOLE = Run("", "", "")
+"""The address of the one run of a file that says nothing of its subject, session or run."""
+
+Kind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
+"""``unsure`` is taken for EEG only in a file that has no other. ``other`` is never taken unasked.
+The last four are so surely no EEG that leaving them out needs no warning."""
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """A channel or a column.
+
+    Attributes
+    ----------
+    name : as the file has it
+    samples : (n_samples,), or (n_trials, n_samples) if stored cut; in microvolts
+    why : for any kind but ``eeg``, what shows that it is none
+    scale : what the stored numbers were multiplied by, so that a trigger's codes can be had
+    is_bad : whether the file marks it as a bad channel
+    fault : the error to raise if it is used
+    short : the name to use, if a device pads it
+    """
+
+    name: str
+    samples: Array
+    kind: Kind = "eeg"
+    why: str = ""
+    scale: float = 1.0
+    is_bad: bool = False
+    fault: str = ""
+    short: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """One run of a file.
+
+    Attributes
+    ----------
+    events : annotations and markers; for trials that were stored cut, one for each
+    unit : of the stored numbers, if the file says it
+    times : (n_samples,), the recorder's clock in seconds, if the file has it
+    source : the column, the stream or the variable that the reader took the events from
+    triggers : the signals in which its device stores events, best first
+    first_sample : the number that MNE gives its first sample
+    """
+
+    format: str
+    sfreq: float
+    signals: Sequence[Signal]
+    events: Sequence[Event] = ()
+    unit: Unit | None = None
+    times: Array | None = None
+    breaks: Sequence[Place] = ()
+    notes: Sequence[str] = ()
+    advice: Mapping[str, Advice] = field(default_factory=dict)
+    source: str = ""
+    triggers: Sequence[str] = ()
+    first_sample: int = 0
+
+    @property
+    def is_cut(self) -> bool:
+        return self.signals[0].samples.ndim == 2
+
+    @property
+    def n_samples(self) -> int:
+        return int(self.signals[0].samples.shape[-1])

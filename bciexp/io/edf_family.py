@@ -1,0 +1,165 @@
+"""A user's EDF, BDF or GDF file. MNE reads the samples, and the header says what they are."""
+
+import math
+import re
+import struct
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import edfio
+import numpy as np
+
+from bciexp.errors import DataError, counted
+from bciexp.io.archive import File
+from bciexp.io.contents import Contents, Signal
+from bciexp.io.mne_files import BRAIN, CutOff, contents_of
+from bciexp.io.options import Options
+from bciexp.io.signal_kinds import is_trigger_name, with_kinds
+from bciexp.io.triggers import whole_codes
+from bciexp.io.units import MICROVOLTS, Unit, unit_named
+
+_GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+_NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown")
+_SLOW = 4  # a signal with fewer than this part of the others' samples is no EEG
+
+
+class _Field(NamedTuple):
+    """What the header says of one signal."""
+
+    label: str
+    unit: str
+    per_record: int
+
+
+def read_edf_family(file: File, path: Path, options: Options) -> Contents:
+    import mne
+
+    form = file.suffix[1:].upper()
+    fields = _fields(path, form)
+    notes = [] if form == "GDF" else _checked_records(file, path, form, fields)
+    fields = [own for own in fields if own.label not in ("EDF Annotations", "BDF Annotations")]
+    if not fields:
+        raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
+    raw = mne.io.read_raw_gdf(path, preload=True) if form == "GDF" else _raw(path)
+    units = [unit_named(own.unit) for own in fields]
+    _to_volts(raw, units, options.unit or "uV")
+    contents = contents_of(raw, form)
+    signals = []
+    for signal, field, unit in zip(contents.signals, fields, units, strict=True):
+        signal = replace(signal, scale=MICROVOLTS[unit or options.unit or "uV"])
+        signals.append(_classified(signal, field, fields, has_units=any(units)))
+        if signal.kind == "trigger":
+            signals[-1] = replace(signal, scale=1.0)
+        if form == "EDF" and (signal.kind == "trigger" or is_trigger_name(signal.name)):
+            signals[-1] = _exact(signals[-1], path, field)
+    kinds = [own.kind for own in with_kinds(signals, None, is_table=False)]
+    stated = [unit for unit, kind in zip(units, kinds, strict=True) if kind == "eeg"]
+    if not (all(stated) or options.unit):
+        notes.append("it names no unit of voltage, so microvolts are assumed. Set `unit`")
+    return replace(contents, signals=signals, unit=next(filter(None, stated), None), notes=notes)
+
+
+def _raw(path: Path, **choice: Any) -> Any:
+    """The standard asks for UTF-8 in annotations, and many recorders write Latin-1."""
+    import mne
+
+    choice = choice or {"infer_types": True}
+    try:
+        return mne.io.read_raw(path, preload=True, **choice)
+    except Exception as error:
+        if "latin1" not in str(error):
+            raise
+    return mne.io.read_raw(path, preload=True, encoding="latin1", **choice)
+
+
+def _to_volts(raw: Any, units: list[Unit | None], assumed: Unit) -> None:
+    """MNE takes the numbers for volts unless the unit is spelled as the standard has it."""
+    signals = zip(raw.get_channel_types(), units, raw._raw_extras[0]["units"], strict=True)
+    for index, (kind, unit, volts) in enumerate(signals):
+        gain = MICROVOLTS[unit or assumed] / (1e6 * volts)
+        if (kind in BRAIN or kind == "misc") and not math.isclose(gain, 1):
+            raw[index] = raw.get_data(index) * gain
+
+
+def _classified(signal: Signal, field: _Field, fields: list[_Field], *, has_units: bool) -> Signal:
+    if with_kinds([signal], None, is_table=False)[0].kind != "eeg":
+        return signal
+    if has_units and not (unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit)):
+        return replace(signal, kind="unsure", why=f"in {field.unit}, which is no voltage")
+    if _SLOW * field.per_record < np.median([own.per_record for own in fields]):
+        return replace(signal, kind="unsure", why="sampled far more slowly than the others")
+    return signal
+
+
+def _exact(signal: Signal, path: Path, field: _Field) -> Signal:
+    """MNE cuts a code of 0.9999 down to 0, and smooths one that is stored at a lower rate."""
+    alone = _raw(path, include=[field.label], stim_channel=None)
+    level = whole_codes(alone.get_data(0)[0] / alone._raw_extras[0]["units"][0])
+    count = len(signal.samples)
+    return replace(signal, samples=level[np.arange(count) * len(level) // count], scale=1.0)
+
+
+def _fields(path: Path, form: str) -> list[_Field]:
+    with path.open("rb") as stream:
+        head = stream.read(256)
+        if len(head) < 256:
+            raise CutOff(f"it ends inside its header, after {len(head)} bytes")
+        count = struct.unpack_from("<H", head, 252)[0] if form == "GDF" else _number(head[252:])
+        if len(rest := stream.read(256 * max(count, 0))) < 256 * count:
+            raise CutOff(f"it ends inside its header, after {256 + len(rest)} bytes")
+
+    def each(offset: int, width: int) -> list[bytes]:
+        return [rest[offset * count + width * index :][:width] for index in range(count)]
+
+    def texts(offset: int, width: int) -> list[str]:
+        return [own.decode("latin-1").replace("\0", " ").strip() for own in each(offset, width)]
+
+    if form != "GDF":
+        return list(map(_Field, texts(0, 16), texts(96, 8), map(_number, each(216, 8))))
+    units = texts(96, 8)
+    if float(head[4:8]) >= 1.9:
+        codes = (int.from_bytes(own, "little") for own in each(102, 2))
+        units = [_GDF_UNITS.get(code, text) for code, text in zip(codes, texts(96, 6), strict=True)]
+    lengths = (int.from_bytes(own, "little") for own in each(216, 4))
+    return list(map(_Field, texts(0, 16), units, lengths))
+
+
+def _checked_records(file: File, path: Path, form: str, fields: list[_Field]) -> list[str]:
+    """A recorder writes -1 for the count until it stops, and some never put it right."""
+    with path.open("rb") as stream:
+        head = stream.read(256)
+    stated, each = _number(head[236:244]), sum(own.per_record for own in fields)
+    size = path.stat().st_size - 256 * (len(fields) + 1)
+    present, rest = divmod(size, max(each, 1) * (3 if form == "BDF" else 2))
+    if present < stated:
+        raise CutOff(f"it ends after {present} of its {stated} records")
+    if (rest and present != stated) or not present:
+        raise CutOff(f"it ends inside record {present + 1}")
+    if head[192:197] in (b"EDF+D", b"BDF+D"):
+        _require_no_pause(file, path, form, float(head[244:252]))
+    if stated in (present, -1):
+        return []
+    return [f"its header counts {counted(stated, 'record')}, but all {present} are read"]
+
+
+def _require_no_pause(file: File, path: Path, form: str, seconds: float) -> None:
+    """Read as one piece, all later cues would miss their samples."""
+    read = edfio.read_bdf if form == "BDF" else edfio.read_edf
+    if read(path, header_encoding="latin-1").is_continuous:
+        return
+    stamps = re.findall(rb"\+(\d+\.?\d*)\x14\x14", path.read_bytes())
+    starts = np.array(list(map(float, stamps)))
+    late = np.flatnonzero(np.abs(np.diff(starts) - seconds) > 1e-4)
+    place = f", the first after {(late[0] + 1) * seconds:g} s" if len(late) else ""
+    raise DataError(
+        f"{file} has gaps between its records{place}. Save each part as a file, as EDFbrowser's "
+        "converter from EDF+D to EDF+C does"
+    )
+
+
+def _number(field: bytes) -> int:
+    try:
+        return int(field.partition(b"\0")[0])
+    except ValueError:
+        raise CutOff(f"its header has {field.decode('latin-1')!r} for a number") from None

@@ -1,0 +1,158 @@
+"""Events in a file of their own."""
+
+import re
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import DataError, cause_of, listing, unknown
+from bciexp.io.archive import File
+from bciexp.io.clock import samples_at
+from bciexp.io.contents import Contents
+from bciexp.io.delimited import Table, read_rows
+from bciexp.io.headings import SEPARATORS, Heading, cells_of, first_lines
+from bciexp.io.mne_files import require_whole_fif
+from bciexp.io.recording import Advice, Event
+from bciexp.io.table_events import EVENTS
+from bciexp.io.table_times import TIME, is_unix_time, seconds_in
+from bciexp.text import as_utf8
+
+USUAL_NAMES = (
+    *(
+        f"{{stem}}{gap}{word}{end}"
+        for gap in "_-."
+        for word in ("events", "markers")
+        for end in (".csv", ".tsv", ".txt")
+    ),
+    *("{stem}_intervalMarker.csv", "{stem}-eve.fif", "{stem}.eve"),
+)
+"""Beside a recording that has no events of its own, these are read unasked."""
+
+_ONSET = re.compile(r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?")
+_SAMPLE = re.compile(r"(?i)(onset[ _]?)?samples?([ _]?(index|number))?|latency")
+_CODES = ("trial_type", "value", "marker_value", "type", "description", "condition", "code", "name")
+_EMPTY = {"", "n/a"}
+
+
+def with_event_file(contents: Contents, file: File, column: str | None) -> Contents:
+    """The file's events take the place of the recording's own, but for its pauses."""
+    if file.suffix in (".fif", ".eve"):
+        events = _mne_events(file, contents.first_sample)
+        return replace(contents, events=events, source=file.name)
+    table = _table(file)
+    source, advice = _code_column(table, column)
+    table = Table(table.rows[[own not in _EMPTY for own in table.texts(source)]], file)
+    name = _place_column(list(table.rows.columns))
+    assert name is not None
+    table = Table(table.rows[[own != "n/a" for own in table.texts(name)]], file)
+    codes = table.texts(source)
+    if contents.is_cut:
+        count = len(contents.events)
+        if len(codes) != count:
+            raise DataError(f"{file} has {len(codes)} events for {count} trials. Give one for each")
+        samples = [own.sample for own in contents.events]
+    else:
+        samples = _samples(table, name, contents) if codes else []
+        if 2 * sum(0 <= own < contents.n_samples for own in samples) < len(samples):
+            raise DataError(
+                f"{file} has most of its events outside the recording's "
+                f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
+                "`onset_ms` for milliseconds, or `sample`"
+            )
+    events = [Event(*own) for own in zip(samples, codes, strict=True)]
+    return replace(
+        contents,
+        events=events if contents.is_cut else sorted(events),
+        source=file.name,
+        advice={**contents.advice, **advice},
+    )
+
+
+def _table(file: File) -> Table:
+    content = as_utf8(file.read("Copy it again"), file)
+    for index, line in enumerate(first_lines(content)):
+        for separator in [*sorted(SEPARATORS, key=line.count, reverse=True), " "]:
+            names = cells_of(line, separator)
+            if len(names) > 1 and _place_column(names) and not (separator == " " and index):
+                return read_rows(content, Heading(index + 1, separator, names), file)
+    raise DataError(
+        f"{file} has no column that says when an event was. Give it a header with `onset` in "
+        "seconds, `sample` or `timestamp`, and `label`"
+    )
+
+
+def _place_column(names: Sequence[str]) -> str | None:
+    patterns = (_ONSET, TIME, _SAMPLE)
+    return next((name for own in patterns for name in names if own.fullmatch(name)), None)
+
+
+def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice]]:
+    """BIDS has the classes in ``trial_type``, but exports often have them in ``value`` alone."""
+    names = list(table.rows.columns)
+    if given:
+        if given not in table:
+            raise DataError(f"{table.file} has {unknown('column', given, names)}")
+        return given, {}
+    usual = [*(own for own in _CODES[:3] if own in table), *filter(EVENTS.fullmatch, names)]
+    usual += [own for own in _CODES[3:] if own in table]
+    others = [own for own in names if not _place_column([own]) and own.lower() != "duration"]
+    if not (usual := usual or (others if len(others) == 1 else [])):
+        raise DataError(
+            f"{table.file} may have its codes in {listing(others) or 'no column'}. Set event_column"
+        )
+    counts = {name: len(set(table.texts(name)) - _EMPTY) for name in [*usual, *others]}
+    chosen = next((name for name in usual if counts[name]), usual[0])
+    telling = [name for name, count in counts.items() if 1 < count <= len(table.rows) / 2]
+    if counts[chosen] == 1 and telling:
+        return chosen, {"event_column": Advice(telling[0], f"{chosen} is the same in every row")}
+    return chosen, {}
+
+
+def _samples(table: Table, name: str, contents: Contents) -> list[int]:
+    """Timestamps are on the recording's own clock. Other times count from its first sample."""
+    if _SAMPLE.fullmatch(name):
+        numbers = table.numbers(name)
+        is_seconds = numbers.max() * contents.sfreq < contents.n_samples
+        if name.lower() != "latency":
+            return _whole(numbers)
+        # EEGLAB's latencies are samples from 1, and Emotiv's are seconds.
+        return _whole(numbers * contents.sfreq if is_seconds else numbers - 1)
+    found = _ONSET.fullmatch(name) or TIME.fullmatch(name)
+    seconds, times = seconds_in(table, table.column(name), found and found[1]), contents.times
+    middle = np.median(seconds)
+    if times is not None and name.lower() != "onset" and times[0] - 1 <= middle <= times[-1] + 1:
+        return samples_at(seconds, times, contents.breaks, contents.sfreq)
+    if is_unix_time(seconds):
+        if "latency" in table:
+            return _samples(table, "latency", contents)
+        cause = "the recording has no timestamps" if times is None else "they miss the recording's"
+        raise DataError(
+            f"{table.file} has dates, but {cause}. Give `onset`, in seconds from its start"
+        )
+    if times is not None and contents.breaks:
+        return samples_at(times[0] + seconds, times, contents.breaks, contents.sfreq)
+    return _whole(seconds * contents.sfreq)
+
+
+def _whole(samples: Array) -> list[int]:
+    return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))
+
+
+def _mne_events(file: File, first_sample: int) -> list[Event]:
+    import mne
+
+    with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
+        path = Path(folder, "own-eve.fif" if file.suffix == ".fif" else "own.eve")
+        path.write_bytes(file.read("Copy it again"))
+        try:
+            if file.suffix == ".fif":
+                require_whole_fif(path)
+            rows = mne.read_events(path, verbose="error")
+        except Exception as error:  # MNE raises many kinds
+            cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
+            raise DataError(f"{cause}. Write it again with mne.write_events") from None
+    return [Event(int(sample) - first_sample, str(code)) for sample, _, code in rows]

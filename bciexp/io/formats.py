@@ -1,0 +1,134 @@
+"""The formats that are read, and which reader each one gets."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from bciexp.errors import DataError, listing
+from bciexp.io import bci2000
+from bciexp.io.archive import File
+from bciexp.io.contents import WHOLE, Contents, Signal
+from bciexp.io.continuous_csv import read_continuous
+from bciexp.io.devices import recognised
+from bciexp.io.mat_arrays import read_mat
+from bciexp.io.mne_formats import read_through_mne
+from bciexp.io.npz import read_npz
+from bciexp.io.options import Options
+from bciexp.io.recording import Event, Recording, Run
+from bciexp.io.signal_kinds import with_kinds
+from bciexp.io.xdf import read_xdf
+
+
+class Format(NamedTuple):
+    """``starts`` are the ways in which such a file may begin."""
+
+    name: str
+    starts: tuple[bytes, ...] = (b"",)
+
+
+_TABLE = Format("table")
+FORMATS = {
+    ".edf": Format("EDF", (b"0", b" ")),
+    ".bdf": Format("BDF", (b"\xffBIOSEMI", b"0")),
+    ".gdf": Format("GDF", (b"GDF",)),
+    ".fif": Format("FIF", (b"\0\0\0\x64",)),
+    ".vhdr": Format("BrainVision"),
+    ".set": Format("EEGLAB"),
+    ".npz": Format("NPZ"),
+    ".csv": _TABLE,
+    ".tsv": _TABLE,
+    ".txt": _TABLE,
+    ".easy": _TABLE,
+    ".xdf": Format("XDF", (b"XDF:",)),
+    ".xdfz": Format("XDF", (b"XDF:",)),
+    ".mat": Format("MAT"),
+    ".dat": Format("BCI2000", bci2000.SIGN),
+    ".cnt": Format("Neuroscan or ANT"),
+    ".mff": Format("EGI"),
+    ".raw": Format("EGI", (b"\0\0\0",)),
+    ".ahdr": Format("BrainVision"),
+    ".cdt": Format("Curry"),
+    ".dap": Format("Curry"),
+    ".nedf": Format("NEDF"),
+    ".lay": Format("Persyst"),
+    ".nxe": Format("eXimia"),
+    ".data": Format("Nicolet"),
+    ".eeg": Format("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
+}
+TABLES = tuple(suffix for suffix, own in FORMATS.items() if own is _TABLE)
+MAY_HOLD_RUNS = (".npz", ".mat")
+
+_OWN_READERS: dict[str, Callable[[File, Options], Contents]] = {
+    "XDF": read_xdf,
+    "BCI2000": bci2000.read_bci2000,
+}
+_STAND_INS = {
+    rb"version https://git-lfs": "a pointer of Git LFS. Get the file itself: git lfs pull",
+    rb"(/|(\.\./)*\.git/)annex/": "a pointer of git-annex. Get the file itself: datalad get",
+    rb"(?i)\s*<(!doctype )?html": "a web page. Download the file itself",
+}
+
+
+def unknown_format(name: object) -> str:
+    return f"{name} is in no format that is read. Those are {listing(FORMATS, 40)}"
+
+
+def starts_right(file: File) -> bool:
+    return file.head(16).startswith(FORMATS[file.suffix].starts)
+
+
+def read_contents(file: File, options: Options) -> dict[Run, Contents]:
+    """Its runs, by what it says of their subject, session and run; "" where it says nothing."""
+    if (form := FORMATS.get(file.suffix)) is None:
+        raise DataError(unknown_format(file))
+    if not file.path.is_dir():
+        _require_start(file, form)
+    if form is _TABLE:
+        return {WHOLE: read_continuous(file, options)}
+    if file.suffix == ".npz":
+        cut = read_npz(file, options.sfreq, options.unit or "uV", "Save it again, or leave it out")
+        found = {run: contents_of_trials(own, form.name) for run, own in cut.items()}
+    elif file.suffix == ".mat":
+        found = read_mat(file, options)
+    elif read := _OWN_READERS.get(form.name):
+        found = {WHOLE: read(file, options)}
+    else:
+        found = {WHOLE: read_through_mne(file, options, form.name)}
+    return {run: _by_its_device(own) for run, own in found.items()}
+
+
+def contents_of_trials(recording: Recording, form: str) -> Contents:
+    """Of trials that were stored cut."""
+    signals = [Signal(name, recording.signals[:, i]) for i, name in enumerate(recording.channels)]
+    events = list(map(Event, recording.cues, recording.labels))
+    return Contents(form, recording.sfreq, signals, events, notes=recording.notes)
+
+
+def _by_its_device(contents: Contents) -> Contents:
+    device = recognised([own.name for own in contents.signals])
+    signals = with_kinds(contents.signals, device, is_table=False)
+    if device is None:
+        return replace(contents, signals=signals)
+    form = f"{contents.format} of {device.name}"
+    return replace(contents, signals=signals, format=form, triggers=device.events)
+
+
+def _require_start(file: File, form: Format) -> None:
+    """Say what a file is, where that is not what its name says."""
+    if not (head := file.head(64)):
+        if file.path.is_symlink() and not file.path.exists():
+            cause = f"{file} is a link to a file that is not there"
+            raise DataError(f"{cause}. In a DataLad dataset, get it: datalad get")
+        if not file.read("Copy it again"):  # which says what else is wrong
+            raise DataError(f"{file} is empty. Copy it again, or leave it out with `pattern`")
+    for pattern, what in _STAND_INS.items():
+        if re.match(pattern, head):
+            raise DataError(f"{file} is {what}")
+    if not any(head[: len(own)] == own[: len(head)] for own in form.starts):
+        signed = ((end, own) for end, own in FORMATS.items() if len(own.starts[0]) > 2)
+        suffix = next((end for end, own in signed if head.startswith(own.starts[0])), None)
+        if suffix in (None, ".raw"):
+            cause = f"{file} does not begin as {form.name} files do"
+            raise DataError(f"{cause}. The formats that are read are {listing(FORMATS, 40)}")
+        raise DataError(f"{file} is {FORMATS[suffix].name}, not {form.name}. Rename it to {suffix}")

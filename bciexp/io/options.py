@@ -1,0 +1,37 @@
+"""What a user tells the readers, because a file may not say it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from bciexp.errors import DataError
+from bciexp.io.units import Unit
+
+Axis = Literal["trial", "class", "channel", "sample"]
+BadChannels = Literal["keep", "drop", "interpolate"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The settings of the ``files`` dataset that concern one file, and two more.
+
+    Attributes
+    ----------
+    needed : channels that are kept wherever they are found, because a model was fitted on them
+    needs_events : False where the classes come from elsewhere
+    """
+
+    sfreq: float | None = None
+    unit: Unit | None = None
+    channels: list[str] | None = None
+    channel_names: list[str] | None = None
+    bad_channels: BadChannels = "keep"
+    event_column: str | None = None
+    stream: str | None = None
+    variable: str | None = None
+    axes: list[Axis] | None = None
+    needed: tuple[str, ...] = ()
+    needs_events: bool = True
+
+
+def no_rate(cause: str) -> DataError:
+    return DataError(f"{cause}. Set the dataset's sfreq, as with `bciexp init --set sfreq=250`")

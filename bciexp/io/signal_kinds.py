@@ -1,0 +1,99 @@
+"""What each signal of a file is, going by its name and by the device that wrote it."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bciexp.io.contents import Signal
+from bciexp.io.devices import Device, starts_like
+from bciexp.io.electrodes import bare_name, electrode_of
+from bciexp.io.sensors import Sensor, sensor_kind, sensor_name
+
+SPARE = "a spare input, which counts only with an electrode plugged in"
+TYPED_TRIGGER = "a trigger signal by its type"
+
+_SENSOR_TYPES: dict[str, Sensor] = {
+    **dict.fromkeys(("eog", "heog", "veog"), "EOG"),
+    **dict.fromkeys(("accel", "acc", "accelerometer", "gyro", "gyroscope"), "motion"),
+}
+_WORD = r"(?<![a-z])(?:{})(?![a-z])"
+_TRIGGER = re.compile(
+    r"(?i)status|sti|trig|mark|event|" + _WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
+)
+_NOT_EEG = re.compile(
+    # LACC1 and RACC1 are depth electrodes in the anterior cingulate cortex.
+    r"(?i)^(?![lr]acc\d)[hvlr]?(emg|ecg|ekg|gsr|resp|acc|batt|count|valid|time|sample|index|"
+    r"unnamed|packet|label|class|target|trial|epoch|subject|session|run)|"
+    r"^(not used|other|digital|analog|dt$|$)|"
+    + _WORD.format(
+        r"emg|ecg|ekg|eda|ppg|pleth|pulse|s[ap]o2|^temp$|temperature|light|sound|photic|photo(diode|"
+        r"sensor|cell)?|cq|quality|impedances?|interpolated|sync|timestamps?|erg(?=\d)"
+    )
+)
+# BioSemi's spare inputs are EXG1 and so on, but OpenBCI's EEG is EXG Channel 0.
+_UNSURE = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
+
+
+def with_kinds(signals: Sequence[Signal], device: Device | None, *, is_table: bool) -> list[Signal]:
+    """Names overrule a file that calls a signal EEG, as most formats call everything so."""
+    found = [_by_name(own, device) if own.kind in ("eeg", "unsure") else own for own in signals]
+    names = [own.short or own.name for own in found if own.kind == "eeg"]
+    n_electrodes = sum(electrode_of(name) is not None for name in names)
+    # A stray column could give the labels away, so electrodes win where they are the rule.
+    if (is_table or (device and device.names_electrodes)) and 2 * n_electrodes > len(names):
+        found = [
+            _stray(own, device)
+            if own.kind == "eeg" and not electrode_of(own.short or own.name)
+            else own
+            for own in found
+        ]
+    if not names:
+        found = [replace(own, kind="eeg") if own.kind == "unsure" else own for own in found]
+    return found
+
+
+def typed(signal: Signal, kind: str, where: str) -> Signal:
+    """With the type that a file, a sidecar or a stream gives it."""
+    kind, name = kind.strip().casefold(), signal.short or signal.name
+    if kind in ("", "n/a", "eeg", "ecog", "seeg", "unknown"):
+        return signal
+    if sensor := _SENSOR_TYPES.get(kind) or sensor_kind(name):
+        short = sensor_name(name, sensor)
+        return replace(signal, kind=sensor, why=f"{sensor}, for the controls", short=short)
+    if signal.kind == "trigger" or re.match("trig|stim|mark|event", kind):
+        return replace(signal, kind="trigger", why=signal.why or "a trigger signal")
+    why = f"of the type {kind.upper()} in {where}"
+    return replace(signal, kind="unsure" if kind in ("misc", "exg") else "other", why=why)
+
+
+def is_trigger_name(name: str) -> bool:
+    """
+    >>> [is_trigger_name(name) for name in ("STI 014", "DIG DTRIG", "MARKER", "T7")]
+    [True, True, True, False]
+    """
+    name = bare_name(name)
+    return bool(_TRIGGER.match(name) or any(map(_TRIGGER.fullmatch, re.split(r"[\W_]+", name))))
+
+
+def _by_name(signal: Signal, device: Device | None) -> Signal:
+    name = bare_name(signal.name)
+    if kind := sensor_kind(name):
+        return replace(signal, kind=kind, why=f"{kind}, for the controls")
+    if device and starts_like(device.own, signal.name):
+        return replace(signal, kind="housekeeping", why="the device's own bookkeeping")
+    if is_trigger_name(name):
+        return replace(signal, kind="trigger", why="a trigger signal")
+    if _NOT_EEG.search(name):
+        return replace(signal, kind="other", why="named like something other than EEG")
+    if _UNSURE.match(name):
+        is_spare = device and starts_like(device.spare, name)
+        return replace(signal, kind="unsure", why=SPARE if is_spare else "named like a spare input")
+    if device and device.prefix and name.upper().startswith(device.prefix):
+        return replace(signal, short=name[len(device.prefix) :])
+    return signal
+
+
+def _stray(signal: Signal, device: Device | None) -> Signal:
+    is_spare = device and starts_like(device.spare, signal.name)
+    why = SPARE if is_spare else "not named like an electrode, as the others are"
+    return replace(signal, kind="other", why=why)

@@ -1,0 +1,132 @@
+"""What a table's heading says: the device, the names of the columns, the rate and the unit."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from bciexp.errors import DataError
+from bciexp.io.archive import File
+from bciexp.io.devices import DEVICES, Device, recognised, starts_like
+from bciexp.io.electrodes import electrode_of
+from bciexp.io.headings import Heading, peek
+from bciexp.io.table_times import TIME, is_unix_time
+from bciexp.io.units import Unit, unit_named
+
+_RATE = re.compile(
+    r"(?i)(?:\b(?:sampl(?:e|ing)(?:[ _]?(?:rate|freq(?:uency)?))?|s?rate|sfreq|fs)"
+    r"[ _]*(?:[(\[]hz[)\]])?[ \t]*[=:,;\t][ \t,;]*(?:eeg_)?|\ntime:)(\d{2,5}(?:\.\d+)?)\b(?!:)"
+    r"|\ntime:(\d{1,5}(?:\.\d+)?)hz"
+)
+_UNIT = re.compile(r"(?i)units?[ \t]*[=:,;\t][ \t,;]*(\w+)")
+_NUMBERED = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
+_MOST_COLUMNS = 2000
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """``sfreq`` and ``unit`` are those that the file states."""
+
+    names: list[str]
+    device: Device | None
+    sfreq: float | None
+    unit: Unit | None
+
+
+def layout_of(heading: Heading, file: File, channel_names: Sequence[str] | None) -> TableLayout:
+    names, title = list(heading.names), f"{file.suffix}\n{heading.title}"
+    if len(names) > _MOST_COLUMNS:
+        cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
+        raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
+    if sum(bool(unit_named(name.strip("[]()"))) for name in names) > 1:
+        cause = "has units where the names of channels belong. Remove the line, and set `unit`"
+        raise DataError(f"{file}, line {heading.n_lines}: {cause}")
+    device = recognised(names, title)
+    if not any(names) or all(map(str.isdecimal, filter(None, names))):
+        device, names = _unnamed(heading, device, channel_names)
+    stated = _RATE.search(f"{heading.title}\n{names[0]}")
+    unit = _UNIT.search(heading.title)
+    return TableLayout(
+        _told_apart(names) if device else names,
+        device,
+        float(stated[1] or stated[2]) or None if stated else None,
+        (unit and unit_named(unit[1])) or None,
+    )
+
+
+def holds_samples(file: File) -> bool:
+    """Whether a table's first lines are surely those of a recording."""
+    if (heading := peek(file)) is None:
+        return False
+    try:
+        layout = layout_of(heading, file, None)
+    except DataError:
+        return True  # and reading it says what is wrong with it
+    named = [name for name in layout.names if electrode_of(name) or _NUMBERED.match(name)]
+    return bool(layout.device) or (len(named) > 1 and len(heading.rows) > 50)
+
+
+def _unnamed(
+    heading: Heading, device: Device | None, channel_names: Sequence[str] | None
+) -> tuple[Device | None, list[str]]:
+    width, columns = len(heading.names), _first_numbers(heading)
+    if channel_names and len(channel_names) == width:
+        return None, list(channel_names)
+    names = device and device.columns and device.columns(heading.title, width)
+    for known in () if names else DEVICES:
+        guess = known.counter and known.columns and known.columns("", width)
+        if guess and _bears_out(known, guess, columns):
+            return known, guess
+    names = list(names or (f"Ch{index + 1}" for index in range(width)))
+    if not any(map(TIME.fullmatch, names)):
+        clocks = [index for index in range(width) if _is_clock(heading, index, columns[index])]
+        if clocks and clocks[-1] < len(names):
+            names[clocks[-1]] = "Timestamp"
+    return device, names
+
+
+def _bears_out(device: Device, names: list[str], columns: list[np.ndarray]) -> bool:
+    """Whether the first rows have a count and a clock where a device without a title has them."""
+    named = dict(zip(names, columns, strict=True))
+    [count] = [own for name, own in named.items() if starts_like(device.counter, name)]
+    if len(count) < 3 or (count != np.round(count)).any():
+        return False
+    if "Validation Indicator" in named:
+        if (
+            np.median(np.diff(count)) != 1
+            or not np.isin(named["Validation Indicator"], (0, 1)).all()
+        ):
+            return False
+        return "Timestamp" not in named or is_unix_time(named["Timestamp"])
+    return "Timestamp" in named and is_unix_time(named["Timestamp"])
+
+
+def _is_clock(heading: Heading, index: int, column: np.ndarray) -> bool:
+    cell = heading.rows[0][index] if index < len(heading.rows[0]) else ""
+    if re.search(r"\d:\d\d:\d\d", cell) or is_unix_time(column):
+        return True
+    steps = np.diff(column)
+    return len(steps) > 9 and bool(((steps > 0) & (steps < 0.05)).all() and np.ptp(steps) < 0.002)
+
+
+def _first_numbers(heading: Heading) -> list[np.ndarray]:
+    """Each column's first cells, with NaN for those that are no numbers."""
+    table = np.full((len(heading.rows), len(heading.names)), np.nan)
+    for row, cells in zip(table, heading.rows, strict=True):
+        for index, cell in enumerate(cells[: len(row)]):
+            with suppress(ValueError):
+                row[index] = float(cell.replace(",", "."))
+    return list(table[: max(len(table) - 1, 1)].T)  # the last may be cut short
+
+
+def _told_apart(names: list[str]) -> list[str]:
+    """OpenBCI calls several columns Other. The second becomes Other.1, as in pandas."""
+    seen: Counter[str] = Counter()
+    found = []
+    for name in names:
+        found.append(f"{name}.{seen[name]}" if seen[name] and not electrode_of(name) else name)
+        seen[name] += 1
+    return found

@@ -1,0 +1,99 @@
+"""A table's column of times, and the rate that the table is read at."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from bciexp.dsp import Array
+from bciexp.errors import DataError
+from bciexp.io.clock import is_even, rate_of
+from bciexp.io.delimited import Table
+from bciexp.io.options import no_rate
+
+TIME = re.compile(
+    r"(?i)(?:(?:lsl|unix|elapsed|date)?[ _]?time(?:[ _]?stamp)?s?|t|seconds)"
+    r"(?:[ _(\[]*(s|sec|seconds|ms|us)[)\]]?|:[\d.]+hz)?"
+)
+_PER_SECOND = {"ms": 1e3, "us": 1e6}
+_UNIX = 9e8, 4e9  # seconds since 1970, from 1998 to 2096
+_DAY = 86_400
+
+
+def is_unix_time(numbers: Array) -> bool:
+    """Whether numbers (n,) are dates, in seconds or in a thousandth part of them."""
+    return _unix_parts(numbers) is not None
+
+
+def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Array:
+    """(n_rows,), from numbers, dates or times of the day."""
+    first = column.dropna().astype(str).head(1).sum() or ""
+    if not re.search(r"\d:\d\d", first):
+        numbers = table.numbers_in(column)
+        return numbers / (_unix_parts(numbers) or _PER_SECOND.get((unit or "").lower(), 1))
+    texts = column.astype(str).str.strip()
+    with warnings.catch_warnings(action="ignore"):
+        if re.match(r"\s*\d\d?:", first):
+            times = pd.to_timedelta(texts, errors="coerce")
+        else:
+            form = "ISO8601" if re.match(r"\s*\d{4}-", first) else None
+            times = pd.to_datetime(texts, errors="coerce", format=form, utc=True)
+            times = times - pd.Timestamp(0, tz="UTC")
+    if times.isna().any():
+        line = times.isna().idxmax()
+        raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
+    return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY))
+
+
+def times_of(table: Table, *, is_needed: bool) -> Array | None:
+    """(n_rows,), in seconds. Unless the rate depends on them, faulty ones are passed over."""
+    matches = map(TIME.fullmatch, table.rows.columns)
+    if (found := next(((i, own) for i, own in enumerate(matches) if own), None)) is None:
+        return None
+    with suppress(*() if is_needed else (DataError,)):
+        return seconds_in(table, table.rows.iloc[:, found[0]], found[1][1])
+    return None
+
+
+def agreed_rate(
+    table: Table,
+    times: Array | None,
+    stated: float | None,
+    given: float | None,
+    usual: float | None,
+) -> tuple[float, Array | None, Sequence[str]]:
+    """The rate, the times (n_rows,) if they run at it, and notes.
+
+    ``stated`` is the rate in the file's title, ``given`` the user's, and ``usual`` the device's.
+    """
+    own, known = 0.0 if times is None else rate_of(times), stated or given
+    if times is not None and not 20 < own < 50_000:
+        if known and abs(1000 * own / known - 1) < 0.02:
+            return known, times / 1000, []
+        if usual and not known and 0 < own <= 20 and is_unix_time(times):
+            cause = f"{table.file} has {own:g} rows a second, which is too few for raw EEG"
+            raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
+        if not (known or usual):
+            step = (times[-1] - times[0]) / (len(times) - 1)
+            raise no_rate(f"{table.file} has times {step:g} apart, which are no seconds")
+        times = None
+    if times is None:
+        if rate := known or usual:
+            return rate, None, []
+        raise no_rate(f"{table.file} has no column of times")
+    if not known or abs(own / known - 1) <= 0.02:
+        return known or own, times, []
+    if not stated and is_even(times):
+        cause = f"{table.file} has times at {own:g} Hz, but sfreq is {known:g}"
+        raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
+    note = f"it is read at {known:g} Hz, but its times run at about {own:.0f} Hz"
+    return known, times, [f"{note}. Samples were lost, or the rate is wrong"]
+
+
+def _unix_parts(numbers: Array) -> float | None:
+    parts = (1.0, 1e3, 1e6, 1e9)
+    fits = (n for n in parts if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
+    return next(fits, None) if len(numbers) else None

@@ -1,0 +1,78 @@
+"""Events from a signal whose level is a code."""
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.io.events import IDLE, code_text
+from bciexp.io.recording import Event
+
+_HIGH_BYTE = 0xFF00
+
+
+def is_noise(level: Array) -> bool:
+    """Whether a trigger input (n_samples,) picks up noise, as one that is not wired does."""
+    values, counts = np.unique(level, return_counts=True)
+    is_restless = np.mean(level[1:] != level[:-1]) > 0.25
+    return bool(is_restless and (counts.max() < len(level) / 2 or len(values) > 256))
+
+
+def whole_codes(level: Array) -> Array:
+    """A level (n_samples,) without the rounding errors of a file's scale."""
+    codes = np.round(np.nan_to_num(level))
+    return codes if np.ptp(codes) > 0 else np.round(np.nan_to_num(level), 6)
+
+
+def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
+    """An event for each change of a level (n_samples,). Those to the idle level are set aside.
+
+    >>> level = np.repeat([65280, 65281, 65283, 65280, 65282, 65280], [50, 1, 7, 50, 8, 50])
+    >>> [(own.sample, own.code) for own in trigger_events(level, "Status", 100) if not own.aside]
+    [(50, '3'), (108, '2')]
+    """
+    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
+    values = level[starts]
+    lengths = np.diff(starts, append=len(level))
+    idle = _idle_level(values, lengths, sfreq)
+    stuck = 0
+    if (values == np.round(values)).all() and (np.abs(values) < 2**53).all():
+        values = values.astype(np.int64)
+        starts, values = _without_glitches(starts, values, lengths, int(idle), sfreq)
+        # Lines that nothing drives may stay high. The code is in the others.
+        if (high := int(idle) & _HIGH_BYTE) and 0 < idle < 2**16 and idle % 256 == 0:
+            stuck = high if (values[values != 0] & _HIGH_BYTE == high).all() else 0
+    return [
+        Event(
+            start,
+            code_text(value - stuck if value else 0),
+            source,
+            (code_text(value),) if stuck else (),
+            IDLE if value in (idle, 0) else "",
+        )
+        for start, value in zip(starts.tolist(), values.tolist(), strict=True)
+    ]
+
+
+def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
+    """One that only brief pulses interrupt. A class that lasts, such as rest, is none."""
+    levels, which = np.unique(values, return_inverse=True)
+    shares = np.bincount(which, lengths) / lengths.sum()
+    commonest, pulses = levels[shares.argmax()], lengths[which != shares.argmax()]
+    is_high = commonest >= 255 and commonest % 256 in (0, 255) and shares.max() > 0.3
+    is_brief = len(pulses) > 1 and shares.max() > 0.75 and np.median(pulses) < sfreq / 4
+    return float(commonest) if is_high or is_brief else 0.0
+
+
+def _without_glitches(
+    starts: Array, values: Array, lengths: Array, idle: int, sfreq: float
+) -> tuple[Array, Array]:
+    """The lines of a port do not all switch in one sample, so a code between two shows briefly."""
+    brief = max(round(sfreq / 1000), 1)
+    before, after = np.append(idle, values[:-1]), np.append(values[1:], idle)
+    is_between = (values & ~(before | after) == 0) & (before & after & ~values == 0)
+    is_code = (values != idle) & (lengths > 2 * brief)
+    leads, trails = np.append(is_code[1:], False), np.append(False, is_code[:-1])
+    is_glitch = (lengths <= brief) & is_between & (values != idle) & (leads | trails)
+    starts = starts.copy()
+    early = np.flatnonzero(is_glitch & leads)
+    starts[early + 1] = starts[early]
+    return starts[~is_glitch], values[~is_glitch]

@@ -1,0 +1,59 @@
+"""Trials whose window runs off their recording, as when the recorder stops just after a cue."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import counted, listing
+from bciexp.paradigms.run_summary import RunSummary
+
+MOST_LOST = 0.1
+"""Of all trials. One trial may always be lost, and no subject may lose half of theirs."""
+
+Span = tuple[float, float]
+Cue = tuple[int, int]
+"""The position of a run, and that of a cue in it."""
+
+
+def overruns(summaries: Sequence[RunSummary], classes: Sequence[str], window: Span) -> list[Cue]:
+    found = []
+    for number, summary in enumerate(summaries):
+        span = sample_range(window, summary.sfreq)
+        found += [
+            (number, index)
+            for index, (cue, label) in enumerate(zip(summary.cues, summary.labels, strict=True))
+            if label in classes and (cue + span.start < 0 or cue + span.stop > summary.n_samples)
+        ]
+    return found
+
+
+def without_overruns(
+    summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[Span]
+) -> tuple[list[RunSummary], list[str]]:
+    """The runs with those trials unlabelled that some window loses, and a warning.
+
+    A window that loses many drops none, so that the check of its pipeline refuses it.
+    """
+    counts: Counter[object] = Counter()
+    for summary in summaries:
+        counts[summary.run.subject] += sum(label in classes for label in summary.labels)
+    lost: set[Cue] = set()
+    for window in dict.fromkeys(windows):
+        own = overruns(summaries, classes, window)
+        each = Counter(summaries[number].run.subject for number, _ in own)
+        is_few = len(own) <= max(1, MOST_LOST * counts.total())
+        if is_few and all(2 * n < counts[subject] for subject, n in each.items()):
+            lost.update(own)
+    kept, places = list(summaries), []
+    for number, index in sorted(lost):
+        run = kept[number]
+        labels = (*run.labels[:index], "", *run.labels[index + 1 :])
+        kept[number] = replace(run, labels=labels, dropped=(*run.dropped, index))
+        cue, end = run.cues[index] / run.sfreq, run.n_samples / run.sfreq
+        places.append(f"{run.run} (cue at {cue:.2f} s of {end:.2f} s)")
+    note = (
+        f"{counted(len(lost), 'trial')} of {counts.total()} dropped for all pipelines, as the "
+        f"window runs off the recording: {listing(places, 3)}"
+    )
+    return kept, [note] if lost else []
