@@ -13,7 +13,7 @@ from types import FrameType
 
 import typer
 
-from bciexp.cli import cache, datasets, init, models, pipelines, run, store, tune, ui
+from bciexp.cli import cache, datasets, init, inspect, models, pipelines, run, store, tune, ui
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.version import __version__
@@ -27,6 +27,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(init.init)
+app.command()(inspect.inspect)
 app.command()(run.run)
 app.command()(tune.tune)
 app.command()(ui.ui)

@@ -61,6 +61,7 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     ]
     notes = [note for note in notes if "none of its events" not in note]
     notes += place_notes(found.summaries, found.classes, window)
+    notes = list(map(found.files.briefly, notes))
     if len(set(labels.values())) < 2:
         notes.append(
             "fewer than two classes were found. Name them in `events`, or say where they are: with "
@@ -107,7 +108,8 @@ def _labels(found: Survey, events: Sequence[EventCount]) -> dict[str, str]:
     codes = (
         stimuli if len(stimuli := [c for c in codes if c.startswith("Stimulus/")]) > 1 else codes
     )
-    return {code_key(code): graz.CLASSES.get(code, code_key(code)) for code in codes}
+    unit = "hz" if "{label}hz" in (found.files.pattern or "").lower() else ""
+    return {code_key(code): graz.CLASSES.get(code, code_key(code) + unit) for code in codes}
 
 
 def _file_lines(found: Survey) -> list[str]:

@@ -65,6 +65,10 @@ class Dataset(ABC):
         """Download what is missing, with ``verify`` also what is damaged, and count the files."""
         return 0
 
+    def briefly(self, message: str) -> str:
+        """A message about its files, without the folder that they all share."""
+        return message
+
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
         """One error for the subjects whose files are missing, from the error of each."""
         return next(iter(errors.values()))

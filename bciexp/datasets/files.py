@@ -1,5 +1,6 @@
 """A folder of a user's own recordings."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -173,6 +174,9 @@ class Files(FolderDataset):
                 "away. Only a score on whole files that were held out says more"
             )
         return notes
+
+    def briefly(self, message: str) -> str:
+        return re.sub(rf"(?<!\S){re.escape(f'{self.root}{os.sep}')}", "", message)
 
     def unused_files(self) -> dict[str, str]:
         """The paths below the root that may hold signals and are not read, each with the reason."""

@@ -28,6 +28,8 @@ def compiled(pattern: str) -> re.Pattern[str]:
                 for between, other in ((index - 1, index - 2), (index + 1, index + 2))
             )
             value = r"\d++|[^\W\d_]++" if touching else "[^/]+?"
+            if index > 1 and pieces[index - 2] == "*" and not pieces[index - 1]:
+                value = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"
             parts.append(f"(?P={field})" if field in used else f"(?P<{field}>{value})")
             used.add(field)
     return re.compile("".join(parts), re.IGNORECASE)

@@ -32,7 +32,7 @@ from bciexp.tuning.space import TunedPipeline
 
 def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSummary]:
     """Read and check every run."""
-    return _in_order(pool, "Reading recordings", summarise_run, dataset, runs)
+    return in_order(pool, "Reading recordings", summarise_run, dataset, runs)
 
 
 def run_folds(
@@ -186,12 +186,13 @@ def prepare(pool: Pool, work: Workload, needed: list[int]) -> None:
     """Store what the pipelines of these numbers need of every subject."""
     if work.cache is not None and needed:
         subjects = [(subject, needed) for subject in work.runner.trials.rows]
-        _in_order(pool, "Filtering", Workload.prepare, work, subjects)
+        in_order(pool, "Filtering", Workload.prepare, work, subjects)
 
 
-def _in_order(
+def in_order(
     pool: Pool, title: str, function: Callable[[C, T], R], context: C, items: Sequence[T]
 ) -> list[R]:
+    """The result for each item, under a progress bar."""
     results = {}
     with progress_bar(title, len(items)) as advance:
         for index, result in pool.map(function, context, items):

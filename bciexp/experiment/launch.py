@@ -44,19 +44,30 @@ def launched(
     own: Sequence[Any] = (),
 ) -> Iterator[tuple[Setup, Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
-    if jobs is not None and jobs < 1 and jobs != -1:
-        raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
+    _check_jobs(jobs)
     device = check_spelling(device)
-    source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     offline = offline or data is not None
-    with source.locating(), in_context(offline=offline), stage("Checking the experiment"):
-        experiment = parse(source.values, Path(source.name).stem or "experiment", data, own)
+    with opened_experiment(spec, overrides, data, offline, own) as experiment:
         experiment = _suited(experiment, purpose, only)
         runs = find_runs(experiment, may_download=not offline)
-        with _new_pool(jobs, scheduler) as pool:
+        with new_pool(jobs, scheduler) as pool:
             setup = set_up(experiment, runs, pool, purpose, device, may_shrink=jobs is None)
             with stage("Starting the work"):
                 yield setup, pool
+
+
+@contextmanager
+def opened_experiment(
+    spec: Spec,
+    overrides: Sequence[str],
+    data: PathLike | None,
+    offline: bool,
+    own: Sequence[Any] = (),
+) -> Iterator[Experiment]:
+    """A `SettingError` in the block gets the file and the line that it is about."""
+    source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
+    with source.locating(), in_context(offline=offline), stage("Checking the experiment"):
+        yield parse(source.values, Path(source.name).stem or "experiment", data, own)
 
 
 def opened_store(tracking: PathLike | Literal[False] | None) -> Store | None:
@@ -83,7 +94,13 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
             yield Cache(Path(folder))
 
 
-def _new_pool(jobs: int | None, scheduler: str | None) -> Pool:
+def _check_jobs(jobs: int | None) -> None:
+    if jobs is not None and jobs < 1 and jobs != -1:
+        raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
+
+
+def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
+    _check_jobs(jobs)
     if scheduler is None:
         return Pool(available_cores() if jobs in (None, -1) else int(jobs or 1))
     from bciexp.execution.cluster import Cluster

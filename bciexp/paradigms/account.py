@@ -62,7 +62,7 @@ def account(
     others = {f"{own.code} × {own.count}": own.fate for own in events if not own.is_used}
     left_out = channels_left_out(summaries, channels)
     return [
-        f"Files: {counted(len(files), 'file')} ({listing(forms)}): {listing(files, 3)}",
+        f"Files: {len(files)} ({listing(forms)}): {listing(files, 3)}",
         f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
         + (f". Left out: {reasons_text(left_out)}" if left_out else ""),
         f"Events: {listing(used)}" + (f". Left out: {reasons_text(others)}" if others else ""),

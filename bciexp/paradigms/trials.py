@@ -109,6 +109,7 @@ class Trials:
         self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
         self._note_flat_channels()
         self._note_copies()
+        self.notes = list(map(dataset.briefly, self.notes))
 
     @cached_property
     def fingerprints(self) -> dict[Subject, str]:
@@ -130,7 +131,8 @@ class Trials:
     @property
     def account(self) -> list[str]:
         """Which of a user's files, channels and events are used, and which are not."""
-        return account(self.read_runs, self.classes, self.layout.channels, self.layout.sfreq)
+        lines = account(self.read_runs, self.classes, self.layout.channels, self.layout.sfreq)
+        return list(map(self.dataset.briefly, lines))
 
     @property
     def stored_cut(self) -> bool:

@@ -1,0 +1,128 @@
+"""The page of `bciexp inspect`, which needs nothing else."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.files import Files
+from bciexp.errors import counted, listing
+from bciexp.inspection import class_figures, signal_figures
+from bciexp.inspection.findings import Finding
+from bciexp.inspection.overview import Overview
+from bciexp.inspection.subject import evoked_limit
+from bciexp.io.amplitudes import typical_size
+from bciexp.paradigms.account import channels_left_out, event_counts
+from bciexp.paradigms.trials import Trials
+from bciexp.reporting.console import marks
+from bciexp.reporting.figures.canvas import rendered, styled
+from bciexp.reporting.page import page
+
+Rows = list[dict[str, Any]]
+_MOST_CLASS_COLUMNS, _MOST_CODES = 12, 100
+
+
+def inspection_page(
+    overview: Overview, about: dict[str, Any], found: Sequence[Finding], notes: Sequence[str]
+) -> str:
+    trials, (start, end) = overview.scene.trials, overview.scene.window
+    with styled():
+        drawn = _figures(overview, marks(about).lower())
+        figures = {f"{name}.svg": rendered(figure, "svg") for name, figure in drawn}
+    dataset = trials.dataset
+    return page(
+        "inspect",
+        about,
+        figures,
+        description=f"{dataset.name}: {counted(len(trials.rows), 'subject')}, "
+        f"{counted(len(trials.table), 'trial')} of {listing(trials.classes)}; "
+        f"{counted(len(overview.channels), 'channel')} at {trials.layout.sfreq:g} Hz; "
+        f"the window is {start:g} to {end:g} s",
+        warnings=notes,
+        findings=found,
+        evoked_limit=evoked_limit(trials.layout),
+        subjects=_subject_rows(overview),
+        channels=overview.channels,
+        left_out=_left_out_rows(trials),
+        events=[
+            {
+                "code": own.code,
+                "is": f"the class {own.fate}" if own.is_used else f"left out: {own.fate}",
+                "count": own.count,
+            }
+            for own in event_counts(trials.read_runs, trials.classes)[:_MOST_CODES]
+        ],
+        runs=_run_rows(trials),
+        unused=[{"file": name, "left out": why} for name, why in dataset.unused_files().items()]
+        if isinstance(dataset, Files)
+        else [],
+        suspects=[
+            {"channel": name, "what is odd": what, "in subject": subject_ranges(subjects)}
+            for (name, what), subjects in overview.suspects().items()
+        ],
+        best=listing(
+            f"{n} ({c})" if len(overview.views) > 1 else n
+            for n, c in Counter(own.channel for own in overview.flickers.values()).most_common()
+        ),
+    )
+
+
+def _figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure]]:
+    yield "stretch", signal_figures.stretch(overview, mark)
+    yield "spectra", signal_figures.spectra(overview, mark)
+    yield "timeline", signal_figures.timeline(overview, mark)
+    yield "sizes", signal_figures.channel_grid(overview, mark)
+    if overview.rhythms:
+        yield from class_figures.rhythm_figures(overview, mark)
+    if overview.flickers:
+        yield from class_figures.flicker_figures(overview, mark)
+    yield "evoked", class_figures.evoked(overview, mark)
+
+
+def _subject_rows(overview: Overview) -> Rows:
+    trials, rows = overview.scene.trials, []
+    for view in overview.views:
+        own = trials.table.iloc[trials.rows[view.subject]]
+        counts = Counter(own["label"])
+        by_class = {f"{name} ": counts[name] for name in trials.classes}
+        rows.append(
+            {
+                "subject": view.subject,
+                "sessions": own["session"].nunique(),
+                "runs": len(own.groupby(["session", "run"], sort=False)),
+                "trials": len(own),
+                **(by_class if len(by_class) <= _MOST_CLASS_COLUMNS else {}),
+                "typical µV": f"{typical_size(view.sizes):.3g}",
+            }
+        )
+    return rows
+
+
+def _left_out_rows(trials: Trials) -> Rows:
+    names: dict[str, list[str]] = {}
+    for name, why in channels_left_out(trials.read_runs, trials.layout.channels).items():
+        names.setdefault(why, []).append(name)
+    return [{"signals left out": ", ".join(own), "why": why} for why, own in names.items()]
+
+
+def _run_rows(trials: Trials) -> Rows:
+    counts = {
+        summary.run: count
+        for subject in trials.rows
+        for summary, count in zip(trials.summaries(subject), trials.run_sizes(subject), strict=True)
+    }
+    return [
+        {
+            "file": trials.dataset.briefly(str(own.run.path or "")),
+            "read as": own.reading.format or trials.dataset.name,
+            **dict(zip(("subject", "session", "run"), own.run, strict=False)),
+            "Hz": f"{own.sfreq:g}",
+            "channels": len(own.channels),
+            "seconds": f"{len(own.cues)} × " * own.is_cut + f"{own.n_samples / own.sfreq:.4g}",
+            "trials": counts.get(own.run, 0),
+            "gaps": len(own.reading.breaks),
+        }
+        for own in trials.read_runs
+    ]
