@@ -22,6 +22,10 @@ class MissingFiles(DataError):
     """A dataset's folder lacks what is asked for."""
 
 
+class NoRecording(DataError):
+    """A whole file that holds something other than signals."""
+
+
 class InstallError(BciexpError):
     """A library that the experiment needs does not import."""
 

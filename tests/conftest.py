@@ -20,6 +20,7 @@ from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 from bciexp.pipeline.latency import latencies
 from bciexp.tracking.store import ENVIRONMENT
 
+pytest.register_assert_rewrite("tests.headsets")
 _STARTED_IN = Path.cwd()
 
 # One job unless a test asks for more, as workers take seconds to start beside torch.

@@ -1,5 +1,6 @@
 """Cut-off and altered files end in a result or in an error of ours, and never lose trials."""
 
+import os
 import struct
 from contextlib import suppress
 from functools import partial
@@ -15,6 +16,7 @@ from bciexp.io.archive import File
 from bciexp.io.matlab import Struct
 from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
+from tests import headsets as h
 from tests.support import write_edf
 
 DATA = Path("data")
@@ -100,6 +102,61 @@ def test_an_altered_file_gives_a_result_or_our_error(name, write, count):
         path.write_bytes(altered(content, rng))
         with suppress(BciexpError):
             read(name)
+
+
+OWN = {
+    "a.xdf": h.xdf,
+    "a.mat": h.berlin_mat,
+    "hdf5.mat": partial(h.berlin_mat, version="7.3"),
+    "a.dat": h.bci2000,
+    "a.cnt": h.neuroscan,
+    "a.raw": h.egi,
+    "a.gdf": lambda path: h.gdf(path, h.annotations()),
+    "a.bdf": lambda path: h.edf(path, h.columns(h.NAMES) | {"Status": h.pulses()}),
+    "emotiv.edf": lambda path: h.edf(path, h.emotiv_signals()),
+    "openbci.txt": h.openbci,
+    "brainflow.csv": h.brainflow,
+    "mind_monitor.csv": h.mind_monitor,
+    "openvibe.csv": h.openvibe,
+    "a-events.csv": lambda _: h.old_openvibe("a.csv"),
+}
+
+
+@pytest.mark.parametrize("name", OWN)
+def test_a_users_altered_file_gives_a_result_or_our_error_and_a_cut_one_is_refused(name):
+    OWN[name](path := Path(name))
+    content, rng = path.read_bytes(), np.random.default_rng(0)
+    count = int(os.environ.get("BCIEXP_TEST_ALTERATIONS", 12))
+
+    def labels_and_notes():
+        dataset = h.files(events=dict.fromkeys(["1", "2", "769", "770", "DIN1", "DIN2"], "a"))
+        summary = summarise_run(dataset, dataset.runs(dataset.subjects()[0], ())[0])
+        return summary.labels, summary.notes
+
+    whole, usual = labels_and_notes()
+    assert len(whole) == 10
+    for _ in range(count):
+        path.write_bytes(altered(content, rng))
+        with suppress(BciexpError):
+            labels_and_notes()
+    # A table that is cut between two rows, or in a row's last cells, is a shorter recording.
+    for size in (
+        [] if path.suffix in (".csv", ".txt") else rng.integers(len(content), size=count // 2)
+    ):
+        path.write_bytes(content[:size])
+        with suppress(BciexpError):
+            labels, notes = labels_and_notes()
+            is_unknowable = name == "a.dat" and (len(content) - size) % 10 == 0  # between samples
+            assert labels == whole or notes != usual or is_unknowable, size
+
+
+@pytest.mark.parametrize("write", [h.openbci, h.muse, h.dsi, h.unicorn])
+def test_a_table_that_ends_among_its_channels_is_refused(write):
+    write(path := Path("a.csv"))
+    content = path.read_bytes()
+    path.write_bytes(content[: content.index(b"\n", len(content) // 2) + 21])
+    with pytest.raises(BciexpError, match=r"a\.csv, line \d+: .* the file is cut off"):
+        h.read()
 
 
 @pytest.mark.parametrize("compressed", [False, True])

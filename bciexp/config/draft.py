@@ -15,10 +15,12 @@ from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
-from bciexp.errors import BciexpError, counted, listing
+from bciexp.errors import BciexpError, DataError, counted, listing
 from bciexp.io import graz
+from bciexp.io.archive import File
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import code_key
+from bciexp.io.recording import Subject
 from bciexp.paradigms.account import (
     EventCount,
     channels_left_out,
@@ -62,6 +64,8 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     notes = [note for note in notes if "none of its events" not in note]
     notes += place_notes(found.summaries, found.classes, window)
     notes = list(map(found.files.briefly, notes))
+    if flat := dict.fromkeys(name for own in found.summaries for name in own.flat_channels):
+        notes.append(f"flat channels: {listing(flat)}. Leave them out with `channels`")
     if len(set(labels.values())) < 2:
         notes.append(
             "fewer than two classes were found. Name them in `events`, or say where they are: with "
@@ -83,7 +87,8 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         counts[labels.get(code_key(own.code), "")] += own.count
     folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
     paradigm, pipelines = _paradigm(found.summaries[0].sfreq, window, list(labels.values()))
-    return Draft(_text(folder, lines, paradigm, folds, pipelines), notes)
+    guesses = [f"check the guess of `{key}`: {reason}" for key, reason in found.reasons.items()]
+    return Draft(_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
 
 
 def _known_dataset(folder: Path, given: Mapping[str, Any]) -> Dataset | None:
@@ -91,9 +96,20 @@ def _known_dataset(folder: Path, given: Mapping[str, Any]) -> Dataset | None:
         if issubclass(cls := DATASETS[name], FolderDataset) and cls is not Files:
             with suppress(BciexpError):
                 dataset = cls(**check_settings(settings_of(cls), {**given, "root": folder}))
-                if dataset.subjects():
+                if (subjects := dataset.subjects()) and _is_its_own(dataset, subjects[0]):
                     return dataset
     return None
+
+
+def _is_its_own(dataset: Dataset, subject: Subject) -> bool:
+    """A name such as A.mat proves nothing."""
+    for run in dataset.runs(subject, dataset.default_classes or dataset.classes)[:1]:
+        if isinstance(run.path, File) and run.path.suffix == ".mat":
+            try:
+                dataset.read(run)
+            except DataError as error:
+                return "Is it a file of" not in str(error) and "7.3" not in str(error)
+    return True
 
 
 def _labels(found: Survey, events: Sequence[EventCount]) -> dict[str, str]:
@@ -155,6 +171,9 @@ def _event_lines(
     if found.files.events:  # a code may be in other files than those that were read
         return [lines[1], *(f"  {_quoted(k)}: {_quoted(v)}" for k, v in found.files.events.items())]
     shown: dict[str, str] = {}
+    n_zeros = sum(own.code == "0" for run in found.summaries for own in run.reading.events)
+    if len(labels) == 1 and n_zeros > 1:
+        shown["0"] = f'  "0": "0"   # {n_zeros}; remove it if 0 only fills the time between markers'
     for own in events[:_MOST_CODES]:
         key = code_key(own.code)
         line = f"{_quoted(own.code)}: {_quoted(labels.get(key, key))}   # {own.count}"

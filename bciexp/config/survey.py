@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bciexp.datasets.files import Files
 from bciexp.datasets.patterns import guessed
 from bciexp.errors import counted
@@ -63,14 +65,25 @@ def survey(folder: Path, given: Mapping[str, Any]) -> Survey:
 
 
 def _paths_and_task(folder: Path) -> tuple[list[str], Advice]:
-    """The recordings of the commonest format, unless they are named by BIDS, and then its task."""
+    """The recordings of the commonest format, unless they are named by BIDS, and then its task.
+
+    A tiny MAT file beside large ones holds a study's frequencies or the like.
+    """
     files = Files(folder)
     found = files.recordings()
     tasks = Counter(named.get("task") for file in found if (named := bids.entities(file)))
     if tasks:
         task = tasks.most_common(1)[0][0] if len(tasks) > 1 else None
-        return [], Advice(task, f"of {', '.join(map(str, tasks))}")
+        return [], Advice(task, f"the folder has the tasks {', '.join(map(str, tasks))}")
     sure = [file for file in found if file.suffix not in TABLES or holds_samples(file)] or found
+    sizes = {
+        file: file.path.stat().st_size
+        for file in sure
+        if file.suffix == ".mat" and file.path.exists()
+    }
+    sure = [
+        file for file in sure if 200 * sizes.get(file, np.inf) >= max(sizes.values(), default=0)
+    ]
     kinds = Counter(file.suffix for file in sure).most_common(1)
     return [files.relative(file) for file in sure if file.suffix == kinds[0][0]], Advice(None, "")
 

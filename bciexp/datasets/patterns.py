@@ -192,12 +192,20 @@ def _has_class_word(column: _Column) -> bool:
     return any(map(_CLASS_WORDS.match, column.texts))
 
 
+def _precedes_count(column: _Column) -> bool:
+    return _is_clock(column) if column.is_wild else not column.varies and _has_class_word(column)
+
+
 def _add_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
     for index, column in enumerate(columns):
         if column.varies and not column.is_wild and index not in fields:
             order = ["subject", *(["run", "session"] if column.is_number else ["session", "run"])]
             if column.is_number and "label" in map(fields.get, range(index)):
                 order = ["run"]  # the files of one class are counted
+            # A number after a time, or after a class, counts the files.
+            name = takewhile(lambda own: own.texts[0] != "/", reversed(columns[:index]))
+            if column.is_number and any(map(_precedes_count, name)):
+                order = ["run"]
             is_repeat = any(columns[other] == column for other in fields)
             if not is_repeat and (free := [own for own in order if own not in fields.values()]):
                 fields[index] = free[0]

@@ -68,7 +68,9 @@ class SideFiles:
         return self._beside(file, wanted) or self._beside(File(self._dataset.root / "_"), wanted)
 
     def _usual_events(self, file: File) -> File | None:
-        stems = dict.fromkeys([file.stem, re.sub(r"(?i)[-_.](raw|eeg|data|md)$", "", file.stem)])
+        stems = dict.fromkeys(
+            [file.stem, re.sub(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$", "", file.stem)]
+        )
         names = (own.replace("{stem}", stem) for stem in stems for own in USUAL_NAMES)
         return next(filter(None, (self._beside(file, name) for name in names)), None)
 
@@ -100,9 +102,28 @@ def with_named_class(
         samples = [round(index * step) for index in range(int(length / step + 1e-9))]
     else:
         samples = [0]
-    events = [Event(sample, label) for sample in samples]
-    reading = replace(recording.reading, events=events)
-    return replace(recording, cues=samples, labels=[label] * len(samples), reading=reading)
+    return _with_events(recording, [Event(sample, label) for sample in samples])
+
+
+def with_repeats(recording: Recording, every: float) -> Recording:
+    """With each event again ``every`` so many seconds, while a step fits before the next."""
+    stored, step, events = recording.reading.events, max(every * recording.sfreq, 2), []
+    ends = [*(own.sample for own in stored[1:]), recording.signals.shape[-1]]
+    for event, end in zip(stored, ends, strict=False):
+        count = (
+            1 if event.aside and event.code != "0" else max(int((end - event.sample + 1) / step), 1)
+        )
+        events += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
+    return _with_events(recording, events)
+
+
+def _with_events(recording: Recording, events: list[Event]) -> Recording:
+    return replace(
+        recording,
+        cues=[own.sample for own in events],
+        labels=[own.code for own in events],
+        reading=replace(recording.reading, events=events),
+    )
 
 
 def _has_cues(contents: Contents) -> bool:

@@ -119,8 +119,7 @@ def unpacked(file: File, folder: Path, cure: str) -> Path:
     siblings = _contents(file.path, []) if file.member else map(File, file.path.parent.iterdir())
     for own in (own for own in siblings if own.parts[:-1] == file.parts[:-1] and own != file):
         if own.stem.casefold() == file.stem.casefold() and own.suffix in _COMPANIONS:
-            for name in {Path(own.name).name, Path(file.stem + own.suffix).name}:
-                (folder / name).write_bytes(own.read(cure))
+            (folder / Path(file.stem + own.suffix).name).write_bytes(own.read(cure))
     path = folder / Path(file.stem + file.suffix).name
     path.write_bytes(file.read(cure))
     return path

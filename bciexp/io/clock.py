@@ -36,14 +36,28 @@ def rate_of(times: Array) -> float:
         return rounded_rate((len(times) - 1) / (times[-1] - times[0]))
     if not (step := _rough_step(times)) > 0:
         return 0.0
-    spread = rise = 0.0
-    for part in _between(time_breaks(times, 1 / step), len(times)):
-        index = np.arange(part.stop - part.start) - (part.stop - part.start - 1) / 2
-        spread, rise = spread + index @ index, rise + index @ (times[part] - times[part.start])
-    if not rise > 0:
-        return 0.0
-    usual = min(_USUAL_RATES, key=lambda own: abs(own - spread / rise))
-    return float(usual) if abs(spread / rise / usual - 1) < 0.01 else rounded_rate(spread / rise)
+    for _ in range(2):  # a better step finds the gaps better
+        parts = [
+            own
+            for own in _between(time_breaks(times, 1 / step), len(times))
+            if own.stop - own.start > 2
+        ]
+        weights = [(own.stop - own.start) ** 3 / len(times) for own in parts]
+        if (
+            not parts
+            or not (step := np.average([_line(times[own])[0] for own in parts], None, weights)) > 0
+        ):
+            return 0.0
+    usual = min(_USUAL_RATES, key=lambda own: abs(own - 1 / step))
+    return float(usual) if abs(1 / step / usual - 1) < 0.01 else rounded_rate(1 / step)
+
+
+def doubted_rate(stated: float, actual: float, given: float | None) -> tuple[float, list[str]]:
+    """For times that belie a stated rate: the rate to use, and a warning unless it is theirs."""
+    if given and abs(actual / given - 1) <= 0.02:
+        return given, []
+    cause = f"it is read at {stated:g} Hz, but its times run at about {actual:.0f} Hz"
+    return stated, [f"{cause}. Samples were lost, or the rate is wrong: then set `sfreq`"]
 
 
 def rounded_rate(rate: float) -> float:
@@ -52,6 +66,8 @@ def rounded_rate(rate: float) -> float:
 
 def time_breaks(times: Array, sfreq: float) -> list[Place]:
     """Where timestamps (n_samples,) show a gap, or start again."""
+    if is_even(times):
+        return []
     lag = times - times[0] - np.arange(len(times)) / sfreq
     back = np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
     found = [Place(int(at), "the clock goes back") for at in back]
@@ -86,11 +102,26 @@ def samples_at(moments: Array, times: Array, breaks: Sequence[Place], sfreq: flo
     smooth = np.array(times, float) - times[0]
     for part in _between(breaks, len(times)):
         if (count := part.stop - part.start) > 2:
-            smooth[part] = np.polyval(np.polyfit(np.arange(count), smooth[part], 1), range(count))
+            smooth[part] = np.polyval(_line(smooth[part]), range(count))
     smooth, moments = np.maximum.accumulate(smooth), moments - times[0]
     beyond = (moments - np.clip(moments, smooth[0], smooth[-1])) * sfreq
     places = np.interp(moments, smooth, np.arange(len(times))) + np.clip(beyond, -1e12, 1e12)
     return list(map(int, np.round(places)))
+
+
+def _line(times: Array) -> Array:
+    """The step and the start of a line through timestamps, without those that were held up."""
+    index, times = np.arange(len(times)), np.asarray(times)
+    line = np.polyfit(index, times - times[0], 1)
+    for _ in range(3):
+        late = times - times[0] - np.polyval(line, index)
+        usual = np.median(late)
+        if (
+            is_prompt := late <= usual + 4 * np.median(np.abs(late - usual)) + 1e-6
+        ).all() or is_prompt.sum() < 3:
+            break
+        line = np.polyfit(index[is_prompt], times[is_prompt] - times[0], 1)
+    return np.asarray(line + np.array([0, times[0]]))
 
 
 def _gaps(lag: Array, sfreq: float) -> list[Place]:
@@ -102,11 +133,14 @@ def _gaps(lag: Array, sfreq: float) -> list[Place]:
     least_ahead = minimum_filter1d(lag, width, origin=-(width // 2), mode="nearest")
     margin = np.full(len(lag) - 1, _SLACK / sfreq + jitter / 2)
     margin[-width:] += jitter  # at the end, there is no time left to catch up
-    starts = (np.flatnonzero(np.diff(least_ahead) > margin) + 1).tolist()
-    return [
-        _missing(at, least_ahead[at] - lag[max(before, at - block // 2) : at].min(), sfreq)
-        for before, at in pairwise([0, *starts])
-    ]
+    rises = np.flatnonzero(np.diff(least_ahead) > margin) + 1
+    # One that cuts into a burst shows at both ends of what is left of it.
+    starts = rises[np.diff(rises, append=np.inf) > jitter * sfreq].tolist()
+    found = []
+    for before, at in pairwise([0, *starts]):
+        earlier, later = lag[max(before, at - block // 2) : at], lag[at : at + block // 2]
+        found.append(_missing(at, later.min() - earlier.min(), sfreq))
+    return found
 
 
 def _missing(sample: int, seconds: float, sfreq: float) -> Place:
@@ -120,8 +154,10 @@ def _rough_step(times: Array) -> float:
     stretches = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
     if np.median(stretches) * np.median(steps) > 0.4:  # seconds, which no burst lasts
         return float(steps[is_usual].mean()) if is_usual.any() else 0.0
-    reach = max(min(len(times) // 4, 1024), 1)
-    return float(np.median(times[reach:] - times[:-reach]) / reach)
+    # A burst comes at least every two seconds, and a gap is far longer than the wait for one.
+    sizes = np.sort(np.abs(steps))
+    wait = sizes[-int(np.clip(np.ptp(times) / 2, 1, len(steps) / 20 + 1))]
+    return float(steps[np.abs(steps) <= 3 * wait].mean())
 
 
 def _between(breaks: Sequence[Place], length: int) -> list[slice]:

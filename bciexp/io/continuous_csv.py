@@ -9,6 +9,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
+from bciexp.io.appearance import shape_of
 from bciexp.io.archive import File
 from bciexp.io.clock import counter_breaks, merged_breaks, time_breaks
 from bciexp.io.contents import Contents, Signal
@@ -19,7 +20,14 @@ from bciexp.io.headings import first_lines, heading_of
 from bciexp.io.options import Options
 from bciexp.io.recording import Advice, Event, Place
 from bciexp.io.signal_kinds import with_kinds
-from bciexp.io.table_events import codes_in, column_events, event_column, is_cut, trial_starts
+from bciexp.io.table_events import (
+    codes_in,
+    column_events,
+    event_column,
+    holds_codes,
+    is_cut,
+    trial_starts,
+)
 from bciexp.io.table_layout import TableLayout, layout_of
 from bciexp.io.table_times import TIME, agreed_rate, times_of
 from bciexp.io.units import MICROVOLTS
@@ -58,7 +66,14 @@ def read_continuous(file: File, options: Options) -> Contents:
         advice=_advice(device, named),
         source=source or "",
     )
-    return _as_trials(contents, table, source) if source else contents
+    contents = _with_lively_spares(contents) if device and device.columns else contents
+    if (
+        options.needs_events
+        and not options.event_column
+        and not any(not e.aside for e in contents.events)
+    ):
+        contents = _with_stray_labels(contents, whole, samples)
+    return _as_trials(contents, table, contents.source) if contents.source else contents
 
 
 def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
@@ -76,8 +91,9 @@ def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
 def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> Array:
     """Some programs write an event, or another sensor's values, on a row that has no EEG."""
     asked = {bare_name(name).casefold() for name in options.channels or ()}
-    listed = [index for index, own in columns.items() if bare_name(own.name).casefold() in asked]
-    places = listed or [index for index, own in columns.items() if own.kind == "eeg"]
+    places = [
+        i for i, s in columns.items() if s.kind == "eeg" or bare_name(s.name).casefold() in asked
+    ]
     is_sample = np.zeros(len(table.rows), bool)
     for index in places:
         is_sample |= table.rows.iloc[:, index].notna().to_numpy()
@@ -135,13 +151,45 @@ def _advice(device: Device | None, signals: Sequence[Signal]) -> dict[str, Advic
     return {}
 
 
+def _with_lively_spares(contents: Contents) -> Contents:
+    """Boards of one width differ, so columns that were taken for bookkeeping may be more EEG."""
+    lively = [
+        own.name
+        for own in contents.signals
+        if own.name.startswith("Other") and not own.fault and not shape_of(own.samples)
+        if not (own.samples == np.round(own.samples)).all()
+    ]
+    why = "a column that this device does not name, but lively like EEG"
+    signals = [
+        replace(s, kind="other", why=why) if s.name in lively else s for s in contents.signals
+    ]
+    return replace(contents, signals=signals)
+
+
+def _with_stray_labels(contents: Contents, table: Table, samples: Array) -> Contents:
+    """With no usual column of events, one that is no EEG and holds a few codes gives them."""
+    names = [own.name for own in contents.signals if own.kind in ("other", "trigger")]
+    names = [name for name in names if list(table.rows.columns).count(name) == 1]
+    if len(found := [name for name in names if holds_codes(table, name)]) != 1:
+        note = f"its events may be in {listing(found)}. Set `event_column`"
+        return replace(contents, notes=[*contents.notes, *[note] * bool(found)])
+    note = f"its events are taken from {found[0]}. If that is right, set `event_column`"
+    return replace(
+        contents,
+        signals=[own for own in contents.signals if own.name != found[0]],
+        events=column_events(table, found[0], samples, contents.sfreq, None),
+        notes=[*contents.notes, note],
+        source=found[0],
+    )
+
+
 def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
     """Two trials of one class in a row are two, and trials with time between them are cut."""
     positions, codes = codes_in(table, source)
-    if "" in codes or not (
-        starts := trial_starts(table, positions, contents.times, contents.sfreq)
-    ):
+    if "" in codes:
         return contents
+    if not (starts := trial_starts(table, positions, contents.times, contents.sfreq)):
+        return replace(contents, notes=[*contents.notes, *_merged_notes(contents)])
     events = [Event(start, codes[positions[start]], source) for start in starts]
     length, rest = divmod(contents.n_samples, len(starts))
     is_even = not rest and (np.diff(starts) == length).all()
@@ -157,3 +205,20 @@ def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
         times=None,
         breaks=[],
     )
+
+
+def _merged_notes(contents: Contents) -> list[str]:
+    """A label on every row cannot show where one trial of a class ends and the next begins."""
+    ends = [*(own.sample for own in contents.events[1:]), contents.n_samples]
+    pairs = zip(contents.events, ends, strict=False)
+    lengths = np.array([end - own.sample for own, end in pairs if not own.aside])
+    if len(lengths) < 3 or len(lengths) < len(ends) - 1 or lengths.min() < contents.sfreq / 2:
+        return []
+    parts = lengths / lengths.min()
+    if parts.max() < 1.9 or np.abs(parts - np.round(parts)).max() > 0.02:
+        return []
+    seconds = f"{lengths.min() / contents.sfreq:.4g}"
+    return [
+        f"its labels last multiples of {seconds} s, so trials of one class in a row may have "
+        f"become one. To part them, set `every: {seconds}`"
+    ]

@@ -66,9 +66,10 @@ class Table:
         if not (finite := np.isfinite(numbers)).all():
             cell = column[finite.idxmin()]
             found = "is empty" if pd.isna(cell) else f"is {str(cell)!r}, not a number"
-            raise self.wrong(
-                finite.idxmin(), f"{name} {found}. Repair the line, or fetch the file again"
-            )
+            cure = "Repair the line, or fetch the file again"
+            if finite.idxmin() == column.index[-1]:
+                cure = "It is the last line, so the file is cut off. Fetch it again, or remove that"
+            raise self.wrong(finite.idxmin(), f"{name} {found}. {cure}")
         return np.asarray(numbers, float)
 
     def wrong(self, line: object, cause: str) -> DataError:

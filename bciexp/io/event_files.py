@@ -14,9 +14,10 @@ from bciexp.io.archive import File
 from bciexp.io.clock import samples_at
 from bciexp.io.contents import Contents
 from bciexp.io.delimited import Table, read_rows
+from bciexp.io.events import marked_breaks
 from bciexp.io.headings import SEPARATORS, Heading, cells_of, first_lines
 from bciexp.io.mne_files import require_whole_fif
-from bciexp.io.recording import Advice, Event
+from bciexp.io.recording import Advice, Event, Place
 from bciexp.io.table_events import EVENTS
 from bciexp.io.table_times import TIME, is_unix_time, seconds_in
 from bciexp.text import as_utf8
@@ -45,6 +46,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         return replace(contents, events=events, source=file.name)
     table = _table(file)
     source, advice = _code_column(table, column)
+    breaks = [*contents.breaks, *_boundaries(table, contents)]
     table = Table(table.rows[[own not in _EMPTY for own in table.texts(source)]], file)
     name = _place_column(list(table.rows.columns))
     assert name is not None
@@ -68,8 +70,18 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         contents,
         events=events if contents.is_cut else sorted(events),
         source=file.name,
+        breaks=breaks,
         advice={**contents.advice, **advice},
     )
+
+
+def _boundaries(table: Table, contents: Contents) -> list[Place]:
+    """EEGLAB's exports mark where data was cut out in ``value``, whatever holds the classes."""
+    if contents.is_cut or not ("value" in table and "onset" in table):
+        return []
+    rows = Table(table.rows[[own == "boundary" for own in table.texts("value")]], table.file)
+    samples = _whole(rows.numbers("onset") * contents.sfreq)
+    return marked_breaks([Event(own, "boundary") for own in samples], contents.n_samples)
 
 
 def _table(file: File) -> Table:

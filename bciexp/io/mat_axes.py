@@ -10,7 +10,7 @@ from bciexp.io.options import Axis
 
 
 def guessed_axes(
-    shape: Sequence[int], n_channels: int, n_labels: Sequence[int]
+    shape: Sequence[int], n_channels: int, n_labels: Sequence[int], n_classes: int = 0
 ) -> tuple[list[Axis], bool]:
     """The axes, and whether the lengths of the names and the labels leave no doubt of them.
 
@@ -32,8 +32,8 @@ def guessed_axes(
     take(sample := max(free, key=lambda index: shape[index]), "sample")
     if not named:
         take(min(free, key=lambda index: abs(index - sample + 0.1)), "channel")
-    if len(free) > 1:
-        take(free[0], "class")
+    if len(free) > 1 or (free and shape[free[0]] == n_classes):
+        take(next((index for index in free if shape[index] == n_classes), free[0]), "class")
     return [axes.get(index, "trial") for index in range(len(shape))], is_sure
 
 

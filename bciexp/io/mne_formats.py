@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 
 from bciexp.errors import DataError, counted
 from bciexp.io.archive import File
+from bciexp.io.cnt import read_cnt
 from bciexp.io.contents import Contents
 from bciexp.io.edf_family import read_edf_family
 from bciexp.io.events import code_text
@@ -33,7 +35,9 @@ def read_through_mne(file: File, options: Options, form: str) -> Contents:
         if n_outside and file.suffix not in _READERS:
             raise CutOff(f"it ends before {counted(n_outside, 'event')}")
     note = f"{counted(n_outside, 'event')} outside its signal cannot be used"
-    return replace(contents, format=form, notes=[*contents.notes, *[note] * bool(n_outside)])
+    return replace(
+        contents, format=contents.format or form, notes=[*contents.notes, *[note] * bool(n_outside)]
+    )
 
 
 def _stored_in(unit: Unit, instance: Any) -> Contents:
@@ -107,24 +111,12 @@ def _locked_to(cue: Event, kinds: Any, milliseconds: Any) -> Event:
     return cue._replace(code=nearest[0], aliases=(*nearest[1:], "/".join(codes)))
 
 
-def _cnt(file: File, path: Path, _: Options) -> Contents:
-    """Neuroscan and ANT share the suffix."""
-    import mne
-
-    if file.head(4) not in (b"RIFF", b"RF64"):
-        return _stored_in("uV", mne.io.read_raw_cnt(path, preload=True))
-    with path.open("rb") as stream:
-        is_long, head = stream.read(4) == b"RF64", stream.read(8)
-    if int.from_bytes(head if is_long else head[:4], "little") > path.stat().st_size:
-        raise CutOff("it is shorter than its header says")
-    return _stored_in("uV", mne.io.read_raw_ant(path, preload=True))
-
-
 def _egi(file: File, path: Path, _: Options) -> Contents:
     """MNE gives each kind of event as annotations, and again as a signal of ones and zeros."""
     import mne
 
-    contents = _stored_in("uV", mne.io.read_raw_egi(path, preload=True))
+    with redirect_stdout(None):  # mffpy prints remarks
+        contents = _stored_in("uV", mne.io.read_raw_egi(path, preload=True))
     return replace(contents, signals=[own for own in contents.signals if own.kind != "trigger"])
 
 
@@ -140,5 +132,5 @@ _READERS: dict[str, Callable[[File, Path, Options], Contents]] = {
     **dict.fromkeys((".mff", ".raw"), _egi),
     ".fif": _fif,
     ".set": _eeglab,
-    ".cnt": _cnt,
+    ".cnt": read_cnt,
 }

@@ -20,11 +20,14 @@ _WORD = r"(?<![a-z])(?:{})(?![a-z])"
 _TRIGGER = re.compile(
     r"(?i)status|sti|trig|mark|event|" + _WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
 )
+_BOOKKEEPING = re.compile(
+    r"(?i)[hvlr]?(batt|count|valid|time|sample|index|unnamed|packet|trial|epoch|subject|session|"
+    r"run)|not used|dt$|$"
+)
 _NOT_EEG = re.compile(
     # LACC1 and RACC1 are depth electrodes in the anterior cingulate cortex.
-    r"(?i)^(?![lr]acc\d)[hvlr]?(emg|ecg|ekg|gsr|resp|acc|batt|count|valid|time|sample|index|"
-    r"unnamed|packet|label|class|target|trial|epoch|subject|session|run)|"
-    r"^(not used|other|digital|analog|dt$|$)|"
+    r"(?i)^(?![lr]acc\d)[hvlr]?(emg|ecg|ekg|gsr|resp|acc|label|class|target)|"
+    r"^(other|digital|analog)|"
     + _WORD.format(
         r"emg|ecg|ekg|eda|ppg|pleth|pulse|s[ap]o2|^temp$|temperature|light|sound|photic|photo(diode|"
         r"sensor|cell)?|cq|quality|impedances?|interpolated|sync|timestamps?|erg(?=\d)"
@@ -81,6 +84,8 @@ def _by_name(signal: Signal, device: Device | None) -> Signal:
         return replace(signal, kind=kind, why=f"{kind}, for the controls")
     if device and starts_like(device.own, signal.name):
         return replace(signal, kind="housekeeping", why="the device's own bookkeeping")
+    if _BOOKKEEPING.match(name):
+        return replace(signal, kind="housekeeping", why="named like a count, a time or an id")
     if is_trigger_name(name):
         return replace(signal, kind="trigger", why="a trigger signal")
     if _NOT_EEG.search(name):

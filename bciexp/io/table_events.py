@@ -54,6 +54,12 @@ def codes_in(table: Table, name: str) -> tuple[Array, list[str]]:
     return texts[positions], list(codes)
 
 
+def holds_codes(table: Table, name: str) -> bool:
+    """Whether a column has a few values, which seldom change."""
+    positions, codes = codes_in(table, name)
+    return 1 < len(codes) <= 50 and bool(np.mean(np.diff(positions) != 0) < 1 / 8)
+
+
 def column_events(
     table: Table, name: str, samples: Array, sfreq: float, device: Device | None
 ) -> list[Event]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.io.archive import File
 from bciexp.io.devices import DEVICES, Device, recognised, starts_like
@@ -69,42 +70,47 @@ def holds_samples(file: File) -> bool:
     return bool(layout.device) or (len(named) > 1 and len(heading.rows) > 50)
 
 
+def device_by_columns(columns: Sequence[Array]) -> tuple[Device, list[str]] | None:
+    """A device that names no columns, and their names, from the first cells (n_rows,) of each."""
+    for device in DEVICES:
+        names = device.columns("", len(columns)) if device.counter and device.columns else None
+        if names and _bears_out(device, dict(zip(names, columns, strict=True))):
+            return device, names
+    return None
+
+
 def _unnamed(
     heading: Heading, device: Device | None, channel_names: Sequence[str] | None
 ) -> tuple[Device | None, list[str]]:
     width, columns = len(heading.names), _first_numbers(heading)
     if channel_names and len(channel_names) == width:
         return None, list(channel_names)
-    names = device and device.columns and device.columns(heading.title, width)
-    for known in () if names else DEVICES:
-        guess = known.counter and known.columns and known.columns("", width)
-        if guess and _bears_out(known, guess, columns):
-            return known, guess
-    names = list(names or (f"Ch{index + 1}" for index in range(width)))
-    if not any(map(TIME.fullmatch, names)):
-        clocks = [index for index in range(width) if _is_clock(heading, index, columns[index])]
-        if clocks and clocks[-1] < len(names):
-            names[clocks[-1]] = "Timestamp"
+    names = device.columns(heading.title, width) if device and device.columns else None
+    index = ["index"] if any(heading.names) and not heading.names[0] else []  # as pandas adds one
+    if not names and (found := device_by_columns(columns[len(index) :])):
+        return found[0], [*index, *found[1]]
+    if any(heading.names):
+        return device, list(heading.names)
+    names = names or [f"Ch{number}" for number in range(1, width + 1)]
+    clocks = [place for place in range(width) if _is_clock(heading, place, columns[place])]
+    if clocks and clocks[-1] < len(names) and not any(map(TIME.fullmatch, names)):
+        names = [*names[: clocks[-1]], "Timestamp", *names[clocks[-1] + 1 :]]
     return device, names
 
 
-def _bears_out(device: Device, names: list[str], columns: list[np.ndarray]) -> bool:
-    """Whether the first rows have a count and a clock where a device without a title has them."""
-    named = dict(zip(names, columns, strict=True))
-    [count] = [own for name, own in named.items() if starts_like(device.counter, name)]
-    if len(count) < 3 or (count != np.round(count)).any():
+def _bears_out(device: Device, columns: dict[str, Array]) -> bool:
+    """Whether the first rows have a count, a clock and flags where the device has them."""
+    counts = [own for name, own in columns.items() if starts_like(device.counter, name)]
+    if not counts or len(counts[0]) < 3 or (counts[0] != np.round(counts[0])).any():
         return False
-    if "Validation Indicator" in named:
-        if (
-            np.median(np.diff(count)) != 1
-            or not np.isin(named["Validation Indicator"], (0, 1)).all()
-        ):
-            return False
-        return "Timestamp" not in named or is_unix_time(named["Timestamp"])
-    return "Timestamp" in named and is_unix_time(named["Timestamp"])
+    if "Timestamp" in columns and not is_unix_time(columns["Timestamp"]):
+        return False
+    if (valid := columns.get("Validation Indicator")) is None:
+        return "Timestamp" in columns
+    return bool(np.median(np.diff(counts[0])) == 1 and np.isin(valid, (0, 1)).all())
 
 
-def _is_clock(heading: Heading, index: int, column: np.ndarray) -> bool:
+def _is_clock(heading: Heading, index: int, column: Array) -> bool:
     cell = heading.rows[0][index] if index < len(heading.rows[0]) else ""
     if re.search(r"\d:\d\d:\d\d", cell) or is_unix_time(column):
         return True
@@ -112,7 +118,7 @@ def _is_clock(heading: Heading, index: int, column: np.ndarray) -> bool:
     return len(steps) > 9 and bool(((steps > 0) & (steps < 0.05)).all() and np.ptp(steps) < 0.002)
 
 
-def _first_numbers(heading: Heading) -> list[np.ndarray]:
+def _first_numbers(heading: Heading) -> list[Array]:
     """Each column's first cells, with NaN for those that are no numbers."""
     table = np.full((len(heading.rows), len(heading.names)), np.nan)
     for row, cells in zip(table, heading.rows, strict=True):

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.clock import is_even, rate_of
+from bciexp.io.clock import doubted_rate, is_even, rate_of
 from bciexp.io.delimited import Table
 from bciexp.io.options import no_rate
 
@@ -41,7 +41,7 @@ def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Arra
         else:
             form = "ISO8601" if re.match(r"\s*\d{4}-", first) else None
             times = pd.to_datetime(texts, errors="coerce", format=form, utc=True)
-            times = times - pd.Timestamp(0, tz="UTC")
+            times = times - pd.Timestamp(0, tz="UTC").as_unit("s")
     if times.isna().any():
         line = times.isna().idxmax()
         raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
@@ -73,7 +73,7 @@ def agreed_rate(
     if times is not None and not 20 < own < 50_000:
         if known and abs(1000 * own / known - 1) < 0.02:
             return known, times / 1000, []
-        if usual and not known and 0 < own <= 20 and is_unix_time(times):
+        if not known and 0 < own <= 20 and is_unix_time(times):
             cause = f"{table.file} has {own:g} rows a second, which is too few for raw EEG"
             raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
         if not (known or usual):
@@ -89,8 +89,8 @@ def agreed_rate(
     if not stated and is_even(times):
         cause = f"{table.file} has times at {own:g} Hz, but sfreq is {known:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    note = f"it is read at {known:g} Hz, but its times run at about {own:.0f} Hz"
-    return known, times, [f"{note}. Samples were lost, or the rate is wrong"]
+    rate, notes = doubted_rate(known, own, given)
+    return rate, times, notes
 
 
 def _unix_parts(numbers: Array) -> float | None:

@@ -13,12 +13,13 @@ import numpy as np
 
 from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.io.archive import File
-from bciexp.io.clock import rate_of, samples_at, time_breaks
+from bciexp.io.clock import doubted_rate, rate_of, samples_at, time_breaks
 from bciexp.io.contents import Contents, Signal
 from bciexp.io.events import code_text
 from bciexp.io.options import Options, no_rate
 from bciexp.io.recording import Event
 from bciexp.io.signal_kinds import typed
+from bciexp.io.table_layout import device_by_columns
 from bciexp.io.triggers import trigger_events
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
@@ -32,14 +33,14 @@ _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "
 def read_xdf(file: File, options: Options) -> Contents:
     streams = _streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
-    times, notes = eeg["time_stamps"], []
+    times, notes = eeg["time_stamps"], list[str]()
     nominal, actual = _rate(eeg), rate_of(times)
     sfreq = nominal or options.sfreq or actual
-    if nominal and abs(actual / nominal - 1) > 0.02:
-        notes.append(f"it is read at {nominal:g} Hz, but its times run at about {actual:.0f} Hz")
     if not 0 < sfreq < 1e6:
         raise no_rate(f"{file} gives its stream {_name(eeg)} no rate")
-    breaks = time_breaks(times, sfreq)
+    if abs(actual / sfreq - 1) > 0.02:
+        sfreq, notes = doubted_rate(sfreq, actual, options.sfreq)
+    breaks = time_breaks(times, actual or sfreq)
     markers = [own for own in streams if own is not eeg and _is_markers(own)]
     asked = (options.event_column or "").casefold()
     named = [own for own in markers if _name(own).casefold() == asked]
@@ -65,7 +66,7 @@ def read_xdf(file: File, options: Options) -> Contents:
         times=times,
         breaks=breaks,
         notes=notes,
-        source=options.event_column or "" if is_found else "",
+        source=asked if is_found else "",
     )
 
 
@@ -146,12 +147,11 @@ def _eeg_stream(streams: Sequence[Stream], wanted: str | None, file: File) -> St
 
 def _signals(stream: Stream, assumed: Unit) -> tuple[list[Signal], Unit | None]:
     data = stream["time_series"]
-    described = _element(_element(stream["info"], "desc"), "channels").get("channel", [])
-    described = [own if isinstance(own, dict) else {} for own in described]
-    described = described if len(described) == data.shape[1] else [{}] * data.shape[1]
+    described, device = _described(stream, data.shape[1]), device_by_columns(list(data[:100].T))
+    usual = device[1] if device else [f"Ch{index + 1}" for index in range(data.shape[1])]
     signals, units = [], [unit_named(_text(own, "unit")) for own in described]
     for index, (own, unit) in enumerate(zip(described, units, strict=True)):
-        name = _text(own, "label") or _text(own, "name") or f"Ch{index + 1}"
+        name = _text(own, "label") or _text(own, "name") or usual[index]
         scale = MICROVOLTS[unit or assumed]
         with np.errstate(all="ignore"):
             signal = Signal(name, np.multiply(data[:, index], scale, dtype=float), scale=scale)
@@ -160,15 +160,17 @@ def _signals(stream: Stream, assumed: Unit) -> tuple[list[Signal], Unit | None]:
 
 
 def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
-    """The rows that are events, their codes, and whether JSON markers have the ``key``."""
+    """The rows that are events, their codes, and whether it has the channel or JSON ``key``."""
     series = stream["time_series"]
     if not len(series) or not len(series[0]):
         return [], [], False
+    names = [_text(own, "label").casefold() for own in _described(stream, len(series[0]))]
+    column = names.index(key) if key and key in names else _code_column(series)
     if not _is_text(stream) and _rate(stream):
-        events = trigger_events(series[:, 0].astype(float), "", _rate(stream))
+        events = trigger_events(series[:, column].astype(float), "", _rate(stream))
         events = [own for own in events if not own.aside]
-        return [own.sample for own in events], [own.code for own in events], False
-    texts = [code_text(next(filter(None, row), row[0])) for row in series]
+        return [own.sample for own in events], [own.code for own in events], names[column] == key
+    texts = [code_text(row[column]) for row in series]
     values = list(map(_parsed, texts))
     objects = [own for own in values if isinstance(own, dict)]
     keys = [key] if any(key in own for own in objects) else _label_keys(objects)
@@ -179,7 +181,23 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
         for value, text in zip(values, texts, strict=True)
     ]
     rows = [row for row, code in enumerate(codes) if code]
-    return rows, [codes[row] for row in rows], keys == [key]
+    return rows, [codes[row] for row in rows], keys == [key] or names[column] == key
+
+
+def _code_column(series: Any) -> int:
+    """Of a marker's channels, the one with the fewest values. The others may be times."""
+    counts = [len(set(column)) for column in zip(*series[:5000], strict=True)]
+    return min(range(len(counts)), key=lambda index: (counts[index] < 2, counts[index]))
+
+
+def _described(stream: Stream, count: int) -> list[dict[str, Any]]:
+    """What its header says of each channel."""
+    found = _element(_element(stream["info"], "desc"), "channels").get("channel", [])
+    return (
+        [own if isinstance(own, dict) else {} for own in found]
+        if len(found) == count
+        else [{}] * count
+    )
 
 
 def _label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:

@@ -104,7 +104,7 @@ def fingerprint(recording: Recording) -> str:
 
 def _check(recording: Recording, run: Run) -> None:
     shape, names = np.shape(recording.signals), recording.channels
-    if shape[:-1] not in ((len(names),), (len(recording.cues), len(names))) or 0 in shape:
+    if shape[:-1] not in ((len(names),), (len(recording.cues), len(names))) or 0 in shape[-2:]:
         raise DataError(
             f"{run} has signals of shape {shape}. They must be {len(names)} channels by samples"
         )

@@ -1,0 +1,28 @@
+"""Run as a script: ANT's library crashes on files that it does not expect, and must do so alone."""
+
+import sys
+
+import numpy as np
+
+
+def convert(source: str, target: str) -> None:
+    """To plain arrays. The patient's details are never asked for, as a file may lack them."""
+    from antio import parser, read_cnt
+
+    content = read_cnt(source)
+    names, units, *_ = parser.read_info(content)
+    samples, _, codes, _, interruptions = parser.read_triggers(content)
+    np.savez(
+        target,
+        signals=content.get_samples_as_nparray(0, content.get_sample_count()),
+        sfreq=content.get_sample_frequency(),
+        names=np.array(names, str),
+        units=np.array(units, str),
+        samples=np.array(samples, int),
+        codes=np.array(codes, str),
+        breaks=np.array(interruptions["start"], int),
+    )
+
+
+if __name__ == "__main__":
+    convert(*sys.argv[1:])
