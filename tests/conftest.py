@@ -85,6 +85,11 @@ def kalunga():
 
 
 @pytest.fixture(scope="session")
+def muse():
+    return _real("muse")
+
+
+@pytest.fixture(scope="session")
 def shared_folder(tmp_path_factory, worker_id):
     """One for all of pytest's workers."""
     base = tmp_path_factory.getbasetemp()

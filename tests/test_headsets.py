@@ -157,6 +157,13 @@ def test_pasted_trials_of_one_class_in_a_row_are_two(jump):
     np.testing.assert_array_equal(read(window=(0, 1.25) if jump else (-0.25, 1))[0], h.trials(32))
 
 
+def test_a_label_on_every_row_says_when_trials_may_have_merged():
+    state = np.repeat([*h.CODES, 2], 256)
+    save("a.csv", plain().drop(columns="marker").assign(eyes=state))
+    assert "events are taken from eyes" in warned() and "set `every: 2`" in warned()
+    assert read(every=2)[1].astype(int).tolist() == [*h.CODES, 2]
+
+
 def test_mind_monitors_default_interval_is_explained():
     table = {"TimeStamp": h.dates(h.UNIX + np.arange(60.0))} | {f"RAW_{n}": 800.5 for n in h.MUSE}
     save("a.csv", table)

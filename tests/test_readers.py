@@ -73,6 +73,19 @@ def test_xdf_markers_that_are_json():
     assert read(event_column="hard")[1].tolist() == ["true"] * 5 + ["false"] * 5
 
 
+def test_xdf_markers_beside_their_times_and_a_wrong_nominal_rate():
+    times = 100 + h.clock(128)
+    rows = np.column_stack([times[h.cues()], CODES, times[h.cues()] + 1])
+    content = h.xdf_stream(1, "m", "Markers", times[h.cues()], rows)
+    content += h.xdf_stream(2, "e", "EEG", times, h.eeg().T.copy(), 256)
+    Path("a.xdf").write_bytes(b"XDF:" + content)
+    assert warned(window=(0, 0.2)).endswith(
+        "about 128 Hz. Samples were lost, or the rate is wrong: then set `sfreq`"
+    )
+    X, y, _ = read(sfreq=128)
+    assert (h.trials() == X).all() and y.astype(int).tolist() == CODES
+
+
 def test_xdf_with_two_amplifiers_needs_one_named():
     h.xdf("a.xdf", more=h.xdf_stream(4, "other", "EEG", [100, 101], np.ones((2, 3)), 128))
     with pytest.raises(BciexpError, match=r"EEG in other, amp. Choose one with `stream`"):
@@ -148,6 +161,27 @@ def test_a_mat_file_of_several_runs():
     X, _, metadata = read()
     assert metadata["run"].tolist() == [2] * 10 + [3] * 10
     np.testing.assert_array_equal(X, [*h.trials(), *2 * h.trials()])
+
+
+@pytest.mark.parametrize("is_nested", [True, False])
+def test_each_signal_of_a_mat_file_keeps_its_own_cues_labels_and_rate(is_nested):
+    later = {"x": np.pad(h.eeg(), ((0, 0), (50, 0))).T, "t": h.cues() + 51.0, "y": 3 - Y}
+    parts = {"train": {"x": h.eeg().T, "t": h.cues() + 1.0, "y": Y}, "test": later}
+    flat = {f"{key}_{part}": own for part in parts for key, own in parts[part].items()}
+    h.mat("a.mat", hdr={"Fs": 1000.0}, fs=128.0, **(parts if is_nested else flat))
+    X, y, _ = read()
+    assert ([*h.trials(), *h.trials()] == X).all() and y.astype(float).tolist() == [*Y, *3 - Y]
+    assert read(variable="test.x" if is_nested else "x_test")[1].astype(float).tolist() == [*3 - Y]
+
+
+def test_an_array_for_each_class_or_an_axis_for_the_flickers():
+    h.mat("a.mat", left=h.trials()[:4], right=h.trials()[4:], fs=128.0)
+    h.mat("locations.mat", x=np.arange(4.0))
+    X, y, _ = read()
+    assert (h.trials() == X).all() and y.tolist() == ["left"] * 4 + ["right"] * 6
+    blocks = h.trials().reshape(2, 5, 4, 128).transpose(2, 3, 0, 1)
+    h.mat("a.mat", EEG=blocks, info={"srate": 128.0, "freqs": [8, 8.5, 9, 10, 11]})
+    assert read()[1].tolist() == ["8hz", "8.5hz", "9hz", "10hz", "11hz"] * 2
 
 
 def test_a_guess_at_the_axes_is_told_and_can_be_overruled():

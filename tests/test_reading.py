@@ -316,6 +316,7 @@ def test_a_mat_or_xdf_file_beside_the_recordings_changes_nothing():
         ("subject1/data_1 subject2/data_1 subject2/recording_2.csv", "subject{subject}/*_*"),
         ("P1/a P2/x/b", "P{subject}/**/*"),
         ("B0101T B0102T B0204E", "B{subject}0{session}?"),
+        ("RAW_2024-03-01_10-00-00_0 RAW_2024-03-01_10-00-00_1", "RAW_*_{run}"),
         ("run1 run2", "run{run}"),
     ],
 )

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import code_key
 from bciexp.io.recording import Subject
 from bciexp.paradigms.account import (
+    NO_LABEL,
     EventCount,
     channels_left_out,
     event_counts,
@@ -32,7 +34,7 @@ from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.serialising import json_safe
 from bciexp.settings import check_settings, settings_of
 
-_FEWEST_EVENTS, _MOST_CODES = 5, 40
+_FEWEST_EVENTS, _MOST_CODES = 5, 60
 _LONGEST_WINDOW_S = 4.0
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 
@@ -117,15 +119,28 @@ def _labels(found: Survey, events: Sequence[EventCount]) -> dict[str, str]:
     if found.files.events:
         return {code_key(own.code): own.fate for own in events if own.is_used}
     usable = [own for own in events if own.is_used]
+    is_cut = found.summaries[0].is_cut
     common = [own for own in usable if own.count >= _FEWEST_EVENTS]
-    is_every = found.files.has_labels or (len(common) < 2 and len(usable) <= 12)
+    is_every = found.files.has_labels or (len(common) < 2 and (len(usable) <= 12 or is_cut))
     codes = [own.code for own in (usable if is_every else common)[:_MOST_CODES]]
     # BrainVision also lists a person's responses and the experimenter's comments.
     codes = (
         stimuli if len(stimuli := [c for c in codes if c.startswith("Stimulus/")]) > 1 else codes
     )
+    codes += ["0"] if len(codes) == 1 and _is_zero_a_class(found) else []
     unit = "hz" if "{label}hz" in (found.files.pattern or "").lower() else ""
     return {code_key(code): graz.CLASSES.get(code, code_key(code) + unit) for code in codes}
+
+
+def _is_zero_a_class(found: Survey) -> bool:
+    """It is where it takes turns with a class that lasts, and not with brief markers."""
+    lengths = [
+        (later.sample - event.sample) / run.sfreq
+        for run in found.summaries
+        for event, later in pairwise(run.reading.events)
+        if later.code == "0"
+    ]
+    return len(lengths) > 1 and bool(np.median(lengths) >= 0.5)
 
 
 def _file_lines(found: Survey) -> list[str]:
@@ -171,10 +186,9 @@ def _event_lines(
     if found.files.events:  # a code may be in other files than those that were read
         return [lines[1], *(f"  {_quoted(k)}: {_quoted(v)}" for k, v in found.files.events.items())]
     shown: dict[str, str] = {}
-    n_zeros = sum(own.code == "0" for run in found.summaries for own in run.reading.events)
-    if len(labels) == 1 and n_zeros > 1:
-        shown["0"] = f'  "0": "0"   # {n_zeros}; remove it if 0 only fills the time between markers'
-    for own in events[:_MOST_CODES]:
+    if "0" in labels:
+        shown["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
+    for own in (own for own in events[:_MOST_CODES] if own.fate != NO_LABEL):
         key = code_key(own.code)
         line = f"{_quoted(own.code)}: {_quoted(labels.get(key, key))}   # {own.count}"
         if key in shown:

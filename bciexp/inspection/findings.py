@@ -126,11 +126,12 @@ def _peaks(overview: Overview) -> Iterator[Finding]:
     elif some:
         cause = f"In subject {subject_ranges(some)}, a class peaks at another's frequency"
         yield Finding("Labels", f"{cause}. The labels may be swapped there.", True)
+    elif len(weak) == len(flickers):
+        cure = "Check the frequencies, the rate and the channels"
+        yield Finding("Labels", f"There is no clear peak at any class's frequency. {cure}.", True)
     elif weak:
         yield Finding(
-            "Labels",
-            f"The class {joined(weak)} has no clear peak. Check its frequency, and the rate.",
-            True,
+            "Labels", f"Each class peaks at its own frequency, but {joined(weak)} only weakly."
         )
     else:
         yield Finding("Labels", "Each class peaks at its own frequency, as it should.")

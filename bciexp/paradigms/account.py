@@ -13,6 +13,7 @@ from bciexp.io.events import IDLE, code_key
 from bciexp.io.recording import Place
 from bciexp.paradigms.run_summary import RunSummary
 
+NO_LABEL = "trials without a label"
 _MOST_PLACES = 5
 
 
@@ -33,7 +34,7 @@ def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> lis
         is_used = event.label in classes
         if is_used or not (event.code == "0" and event.aside == IDLE):
             usual = "not among the classes" if event.label else "not in `events`"
-            fate = event.label if is_used else event.aside or usual if event.code else "no label"
+            fate = event.label if is_used else event.aside or usual if event.code else NO_LABEL
             counts[not is_used, code_key(event.code), fate] += 1
             spelled.setdefault(code_key(event.code), event.code or "none")
     ordered = sorted(counts.items(), key=lambda item: (item[0][0], -item[1], item[0]))

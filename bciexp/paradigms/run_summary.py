@@ -58,7 +58,7 @@ def summarise_recording(recording: Recording, run: Run, window: tuple[float, flo
     span, is_cut = sample_range(window, recording.sfreq), signals.ndim == 3
     cues = tuple(map(int, recording.cues))
     windows = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
-    flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(names)).all(axis=0)
+    flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(names)).all(axis=0) & bool(signals.size)
     return RunSummary(
         run=run,
         fingerprint=fingerprint(recording),

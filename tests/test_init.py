@@ -1,0 +1,133 @@
+"""Drafts for a user's folder, and what a run says that it read."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bciexp.config.source import load
+from tests import headsets as h
+from tests.support import run, spec, write, write_physionet
+
+
+def drafted(cli, *options, folder="d"):
+    Path("experiment.yaml").unlink(missing_ok=True)
+    done = cli("init", "--from", folder, *options)
+    assert done.returncode == 0, done.stderr
+    return load("experiment.yaml", []).values, Path("experiment.yaml").read_text(), done.stderr
+
+
+def bids_in_value(_):
+    h.edf("d/sub-1/eeg/sub-1_task-a_eeg.edf")
+    events = {"onset": h.cues() / 128, "duration": 0, "trial_type": "STATUS", "value": h.CODES}
+    h.save("d/sub-1/eeg/sub-1_task-a_events.tsv", events, sep="\t")
+
+
+FOUND = {
+    "a.csv": (h.muse, {"channels": [*h.MUSE, "Right AUX"]}),
+    "b.csv": (h.unicorn, {"channel_names": ["Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"]}),
+    "a_raw.fif": (lambda path: h.raw(scale=1).save(path, verbose=0), {"unit": "uV"}),
+    "bids": (bids_in_value, {"event_column": "value"}),
+    "graz.csv": (h.openvibe, {"events": {"769": "left_hand", "770": "right_hand"}}),
+    "twice.edf": (
+        lambda path: h.edf(
+            path, h.columns(h.NAMES) | {"Trigger": h.pulses()}, h.annotations(shift=1)
+        ),
+        {"events": {"1": "1", "2": "2"}},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FOUND)
+def test_a_draft_has_what_the_files_need_and_runs(name, cli):
+    Path("d").mkdir()
+    writer, settings = FOUND[name]
+    writer(f"d/{name}")
+    values, _, _ = drafted(cli)
+    assert {key: values["dataset"][key] for key in settings} == settings
+    assert values["paradigm"]["window"] == [0, 2]
+    assert (
+        run("experiment.yaml", overrides=["controls=false", "pipelines=ts_lr"]).about["n_trials"]
+        == 10
+    )
+
+
+def test_the_draft_and_the_run_say_what_was_used_and_what_was_left(cli):
+    signals = h.columns(h.NAMES) | {"ECG": h.eeg(count=1)[0]}
+    for name in ("P1.edf", "P2.edf", "P2.bdf"):
+        h.edf(f"d/{name}", signals, [*h.annotations(), (5, 'go: "now"\x85#')])
+    _, text, warnings = drafted(cli)
+    done = cli("run", "experiment.yaml", "--out", "out", "--set", "controls=false", "--dry-run")
+    results = run("experiment.yaml", overrides=["controls=false", "pipelines=ts_lr"], out="out")
+    for said in (text, done.stderr, Path("out/report.html").read_text()):
+        assert "P2.bdf (not matched by" in said and "ECG (named like" in said and "now" in said
+    assert "P2.bdf" in warnings and results.about["reading"][0] == "Files: 2 (EDF): P1.edf, P2.edf"
+
+
+def test_init_takes_any_setting_of_the_reader(cli):
+    for name in ("ann/10Hz.csv", "ann/12.5Hz.csv"):
+        h.save(f"d/{name}", dict(enumerate(h.eeg() / 1000)), header=False)
+    assert "--set sfreq=" in cli("init", "--from", "d").stderr
+    settings = [
+        "sfreq=128",
+        "dataset.unit=mv",
+        "channel_names=[O1,Oz,O2,Pz]",
+        "pattern={subject}/{label}.csv",
+    ]
+    values, _, _ = drafted(cli, *(word for own in settings for word in ("--set", own)))
+    assert values["dataset"]["unit"] == "mV" and values["dataset"]["every"] == 2
+    assert values["paradigm"]["name"] == "ssvep"
+    assert (
+        run("experiment.yaml", overrides=["controls=false", "pipelines=cca"]).about["n_trials"]
+        == 22
+    )
+    refused = cli("init", "other.yaml", "--from", "d", "--set", "chanels=[a]")
+    assert "--set chanels=[a]" in refused.stderr and "Did you mean 'channels'" in refused.stderr
+
+
+def test_a_mat_file_is_no_published_one_for_its_name(cli):
+    Path("d").mkdir()
+    h.berlin_mat("d/A.mat")
+    assert drafted(cli)[0]["dataset"]["name"] == "files"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"dataset": "BNCI2014_001"}, "Did you mean 'moabb:BNCI2014_001'?"),
+        ({"pipelines": {"a": ["covariance", "xyzzy"]}}, "logistic_regression"),
+        ({"dataset": {"name": "physionet", "root": "p", "subjects": "1-5"}}, "--subjects 3-5 "),
+    ],
+)
+def test_messages_name_a_cure_that_exists(changes, message, cli):
+    write_physionet("p")
+    assert message in cli("run", write(spec(**changes)), "--dry-run", "--offline").stderr
+
+
+def test_a_choice_in_another_letter_case(cli):
+    pipelines = {"a": ["covariance", "csp", {"svm": {"kernel": "RBF"}}]}
+    assert cli("run", write(spec(pipelines=pipelines)), "--dry-run").returncode == 0
+
+
+def test_predict_drops_a_cue_at_the_very_end_and_keeps_the_models_channels(cli):
+    from tests.support import fit
+
+    signals = h.columns(h.NAMES) | {"ECG": h.eeg(count=1)[0]}
+    h.edf("d/a.edf", signals, h.annotations())
+    dataset = {"name": "files", "root": "d", "channels": ["C3", "C4", "ECG"]}
+    fit(spec(dataset=dataset, evaluation="within_subject"), "ts_lr").save("m.model")
+    h.edf("new.edf", signals, [*h.annotations(), (h.SECONDS * 128 - 9, 1)])
+    done = cli("predict", "m.model", "new.edf", "--out", "labels.csv")
+    assert "cue at 21.9297 s gets no label" in done.stderr
+    assert len(Path("labels.csv").read_text().splitlines()) == 11
+
+
+def test_a_muse_headband(muse, cli):
+    values, _, _ = drafted(cli, folder=muse / "ssvep")
+    values["dataset"]["events"] = {1: "30Hz", 2: "20Hz"}
+    paradigm = {"name": "ssvep", "window": [0, 3]}
+    results = run(values | {"paradigm": paradigm, "pipelines": ["cca"], "controls": False})
+    found = results.predictions
+    assert (found["subject"].nunique(), found["run"].nunique(), len(found)) == (1, 6, 192)
+    np.testing.assert_allclose(results.summary["accuracy"], 0.95, atol=0.02)
+    assert len(results.notes) == 1 and results.notes[0].startswith("5 trials of 197 dropped")

@@ -1,0 +1,142 @@
+"""`bciexp inspect`: its numbers, that each planted fault is named, and its page."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import mne
+import numpy as np
+import pytest
+
+from bciexp.datasets import get_dataset
+from bciexp.inspection.findings import findings
+from bciexp.inspection.overview import Overview
+from bciexp.inspection.subject import scene_of, view_of
+from bciexp.io.recording import Recording
+from bciexp.paradigms import SSVEP, MotorImagery
+from bciexp.paradigms.run_summary import summarise_run
+from tests import headsets as h
+from tests.support import Recordings, write
+
+CHANNELS, CUES = ["C3", "Cz", "C4", "Oz"], 300 + 500 * np.arange(40)
+TIMES = np.arange(300) / 100
+
+
+def planted(classes):
+    """A cue evokes a wave at Cz. A hand halves the other side's rhythm, and a flicker is at Oz."""
+    rng = np.random.default_rng(0)
+    signals, labels = rng.normal(0, 10, (4, 20_500)), rng.permutation(classes * 20).tolist()
+    rhythm = 20 * np.sin(2 * np.pi * 11.3 * np.arange(20_500) / 100 + rng.uniform(0, 6, (2, 1)))
+    for cue, label in zip(CUES, labels, strict=True):
+        signals[1, cue : cue + 300] += 25 * np.exp(-(((TIMES - 0.3) / 0.05) ** 2))
+        if label[0].isdigit():
+            signals[3, cue : cue + 300] += 5 * np.sin(2 * np.pi * float(label) * TIMES)
+        else:
+            rhythm[int(label == "left_hand"), cue + 50 : cue + 300] /= 2
+    signals[[0, 2]] += rhythm
+    return Recording(signals, 100, CHANNELS, CUES.tolist(), labels)
+
+
+HANDS, FLICKERS = ["left_hand", "right_hand"], ["15", "21"]
+
+
+def overview_of(dataset, paradigm, subjects=None):
+    paradigm = paradigm.resolved(dataset)
+    runs = paradigm.runs(dataset, subjects or dataset.subjects())
+    trials = paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs])
+    scene = scene_of(trials, paradigm.window)
+    return Overview(scene, [view_of(scene, subject) for subject in trials.rows])
+
+
+def looked_at(*recordings):
+    dataset = Recordings({(n, 1, 1): own for n, own in enumerate(recordings, 1)})
+    dataset.classes = sorted(set(recordings[0].labels))
+    paradigm = SSVEP if dataset.classes == FLICKERS else MotorImagery
+    return overview_of(dataset, paradigm(window=(0, 3)))
+
+
+def alarms(overview):
+    return {own.topic: own.text for own in findings(overview) if own.is_alarm}
+
+
+def swapped(own):
+    first, second = sorted(set(own.labels))
+    return replace(own, labels=[first if label == second else second for label in own.labels])
+
+
+def with_flat(own):
+    return replace(own, signals=own.signals * np.array([[1], [1], [1], [0]]))
+
+
+@pytest.mark.parametrize(
+    ("classes", "fault", "topic", "text"),
+    [
+        (HANDS, lambda own: replace(own, signals=own.signals * 1e3), "Unit", "the unit is wrong"),
+        (HANDS, lambda own: replace(own, cues=CUES + 100), "Cue time", "0.70 s before the cue"),
+        (HANDS, lambda own: replace(own, cues=CUES - 150), "Cue time", "1.80 s after the cue"),
+        (HANDS, swapped, "Labels", "on its own side"),
+        (FLICKERS, swapped, "Labels", "15 peaks at 21 Hz and 21 peaks at 15 Hz"),
+        (FLICKERS, lambda own: replace(own, sfreq=110), "Labels", "no clear peak"),
+        (HANDS, with_flat, "Channels", "Oz"),
+    ],
+)
+def test_a_planted_fault_is_named_and_nothing_else(classes, fault, topic, text):
+    found = alarms(looked_at(fault(planted(classes))))
+    assert list(found) == [topic] and text in found[topic]
+
+
+@pytest.mark.parametrize("classes", [HANDS, FLICKERS])
+def test_sound_data_raises_no_alarm_but_one_swapped_subject_does(classes):
+    own = planted(classes)
+    assert not alarms(looked_at(own))
+    assert "In subject 3" in alarms(looked_at(own, own, swapped(own)))["Labels"]
+
+
+def test_the_erd_map_is_mnes():
+    own = planted(HANDS)
+    rhythms = looked_at(own).rhythms[1]
+    chosen = CUES[np.equal(own.labels, "left_hand")]
+    trials = np.stack([own.signals[2:3, cue - 150 : cue + 450] for cue in chosen])
+    power = mne.time_frequency.tfr_array_morlet(trials, 100, [12.0], 6, output="power", verbose=0)
+    theirs = np.log(power[:, 0, 0, 25:-25:5]).mean(axis=0)
+    np.testing.assert_allclose(rhythms.maps[0, 2, 4], theirs, atol=0.02)
+    during, before = (np.abs(rhythms.times - time) < 0.4 for time in (1.7, -0.7))
+    assert theirs[during].mean() - theirs[before].mean() == pytest.approx(np.log(1 / 4), abs=0.25)
+
+
+def test_phase_locking_is_high_only_where_the_flicker_starts_with_the_cue():
+    own = planted(FLICKERS)
+    jittered = replace(own, cues=CUES + np.random.default_rng(0).integers(20, size=40))
+    locked, loose = (looked_at(each).flickers[1] for each in (own, jittered))
+    at = np.abs(locked.frequencies - 15).argmin()
+    assert locked.channel == "Oz" and locked.locking[0, at] > 0.9 > 0.5 > loose.locking[0, at]
+
+
+def test_the_page_is_whole_keeps_names_as_text_and_shows_what_a_run_would_refuse(cli):
+    names = ["<b>$x$", "Fz", "C3", "Cz", "C4", "Pz", "O1", "O2", "F3"]
+    h.edf("d/a.edf", h.columns(names) | {"ECG": h.eeg(count=1)[0]}, h.annotations())
+    h.edf("d/<i>.bdf")
+    dataset = {"name": "files", "root": "d", "pattern": "*.edf", "events": {1: "left", 2: "right"}}
+    experiment = {"dataset": dataset, "paradigm": {"window": [0, 7]}, "pipelines": "csp_lda"}
+    done = cli("inspect", write(experiment), "--out", "out")
+    page = Path("out/inspect.html").read_text()
+    assert done.returncode == 0 and "Unit: A typical channel varies by 20 µV" in done.stdout
+    drawn = ["stretch", "spectra", "timeline", "sizes", "erd", "power", "scalp", "sides", "evoked"]
+    assert re.findall(r'alt="Figure: (\w+)"', page) == drawn
+    assert not re.search(r'<[bi]>|(src|href)="(?!data:|#)', page)
+    for text in ("&lt;b&gt;$x$", "&lt;i&gt;.bdf", "ECG", "run would stop, as the window [0, 7]"):
+        assert text in page
+
+
+def test_the_page_of_simulated_flicker(cli):
+    experiment = {"dataset": {"name": "simulated_ssvep", "subjects": 1}, "pipelines": "cca"}
+    assert "Each class peaks at its own" in cli("inspect", write(experiment)).stdout
+    page = Path("inspect.html").read_text()
+    assert "SIMULATED DATA" in page and "Figure: flicker" in page and "Figure: erd" not in page
+
+
+def test_real_recordings_raise_no_alarm(physionet, kalunga):
+    imagery = overview_of(get_dataset("physionet", root=physionet), MotorImagery(), [1, 2, 7])
+    flicker = overview_of(get_dataset("kalunga2016", root=kalunga), SSVEP(), [1, 3])
+    for overview in (imagery, flicker):
+        assert not alarms(overview) and "as it should" in findings(overview)[2].text
