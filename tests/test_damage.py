@@ -155,7 +155,7 @@ def test_a_table_that_ends_among_its_channels_is_refused(write):
     write(path := Path("a.csv"))
     content = path.read_bytes()
     path.write_bytes(content[: content.index(b"\n", len(content) // 2) + 21])
-    with pytest.raises(BciexpError, match=r"a\.csv, line \d+: .* the file is cut off"):
+    with pytest.raises(BciexpError, match=r"a\.csv, line \d+: .* the file may be cut off"):
         h.read()
 
 

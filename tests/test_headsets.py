@@ -112,6 +112,27 @@ def test_the_rate_from_any_clock(times):
     assert not warned()
 
 
+@pytest.mark.parametrize(
+    "title",
+    ["Monitor refresh rate: 60 Hz", "Sampling rate: 1000", "Gain,24,24,24,24", "Motion unit: mV"],
+)
+def test_a_title_does_not_overrule_the_times(title):
+    save("a.csv", plain(), f"{title}\n")
+    assert_read()
+
+
+def test_rows_without_eeg_are_a_gap_and_packets_are_no_trials():
+    table = plain().drop(columns="time")
+    table.loc[400:449, h.NAMES] = np.nan
+    save("a.csv", table, "# Sampling rate = 128 Hz\n")
+    assert "at 3.1 s (50 rows without EEG)" in warned()
+    save(
+        "a.csv",
+        plain(epoch=np.arange(2816) // 64, marker=np.repeat([1, 2], 1408)).drop(columns="time"),
+    )
+    assert read(sfreq=128)[1].tolist() == ["1", "2"]
+
+
 def test_a_gap_is_named_with_its_place_and_its_trials():
     save("a.csv", plain().drop(index=range(400, 464)))
     notes = warned()

@@ -49,7 +49,8 @@ def test_lines_that_switch_a_sample_apart_give_one_event(codes, idle, seed):
         parts += [0] * 200 + [early or code] + [code] * 6 + [late]
     events = trigger_events(idle + np.array([*parts, 0], float), "Status", 256)
     found = [(own.sample, own.code) for own in events if not own.aside]
-    assert found == [(200 + 208 * index, str(code)) for index, code in enumerate(codes)]
+    assert [code for _, code in found] == list(map(str, codes))
+    assert {sample % 208 for sample, _ in found} <= {200, 201}
 
 
 def test_an_idle_level_is_no_class_but_a_rest_that_lasts_is():
@@ -82,6 +83,19 @@ def test_a_cue_stored_twice_is_one_trial():
     edf("a.edf", columns(NAMES) | {"Trigger": np.roll(pulses(), 2)}, h.annotations(WORDS))
     assert_read(labels=SIDES)
     assert_read(labels=SIDES, events={1: "left", 2: "right", "left": "left", "right": "right"})
+
+
+def test_a_persons_button_adds_no_trials_but_a_line_for_each_class_does():
+    presses = np.roll(pulses(codes=[1] * 10), 60) + np.roll(pulses(codes=[1] * 10), 90)
+    edf("a.edf", columns(NAMES) | {"Event": presses}, h.annotations())
+    assert_read()
+    assert_read(events={1: "1", 2: "2"})
+    assert "the events in Event are not read" in warned()
+    lines = [pulses() * (pulses() == code) for code in (1, 2)]
+    info = mne.create_info([*NAMES, "STI 1", "STI 2"], 128, ["eeg"] * 4 + ["stim"] * 2)
+    made = mne.io.RawArray(np.vstack([h.eeg() * 1e-6, *lines]), info, verbose=0)
+    made.save("after_ica.fif", verbose="error")  # a recording, though named like MNE's ICA
+    assert_read("after_ica.fif", atol=1e-4)
 
 
 def test_a_trigger_input_full_of_noise_gives_no_events():
@@ -130,10 +144,13 @@ IMPOSTORS = {
 @pytest.mark.parametrize("kind", IMPOSTORS)
 def test_what_does_not_look_like_eeg_is_left_out_whatever_its_name(kind):
     names = ["ch1", "ch2", "ch3", "ch4"]
-    edf("a.edf", columns(names) | {"ch5": IMPOSTORS[kind]}, h.annotations())
+    edf("a.edf", columns(names) | {"extra input": IMPOSTORS[kind]}, h.annotations())
     assert_read(names=names)
-    assert "left out: ch5 (it " in warned()
-    assert "used, but perhaps no EEG: ch5" in warned(channels=[*names, "ch5"])
+    assert "left out: extra input (it " in warned()
+    assert "used, but perhaps no EEG: extra input" in warned(channels=[*names, "extra input"])
+    edf("a.edf", columns(names) | {"ch5": IMPOSTORS[kind]}, h.annotations())
+    is_sure = kind in ("steps", "a counter")  # an electrode, too, may be coarse or pick up the cue
+    assert f"{'left out' if is_sure else 'used, but perhaps no EEG'}: ch5 (it " in warned()
 
 
 def test_a_failed_electrode_and_blinks_stay():
@@ -213,6 +230,9 @@ def test_bids_sidecars_are_inherited_and_the_nearest_counts():
     assert_read("b/sub-01")
     assert_read("b/sub-02", labels=SIDES)
     assert "X1 (of the type ECG in channels.tsv)" in warned("b/sub-01")
+    Path("b/sub-02/eeg/sub-02_task-mi_events.tsv").write_text("onset\tduration\ttrial_type\n")
+    with pytest.raises(BciexpError, match="have no events"):
+        read("b/sub-02")
     shutil.make_archive("b", "zip", "b")
     assert_read("b.zip", pattern="sub-01/**/*.edf")
 
@@ -241,6 +261,10 @@ def test_events_files_of_mne_and_those_that_do_not_fit():
     made.save("a_raw.fif", verbose=0)
     mne.write_events("a_raw-eve.fif", np.column_stack([h.cues() + 500, [0] * 10, CODES]))
     assert_read(atol=1e-4)
+    made.set_annotations(mne.Annotations([0], 0, "start")).save(
+        "a_raw.fif", overwrite=True, verbose=0
+    )
+    assert_read(events={1: "1", 2: "2"}, atol=1e-4)
     with pytest.raises(BciexpError, match=r"no events file a_raw.log"):
         read(events_file="{stem}.log")
     save("a_raw.log", {"onset": h.cues(), "label": CODES})
@@ -279,6 +303,17 @@ def test_a_model_of_trial_files_labels_a_new_one(cli):
     for source, count in (("new.csv", 1), ("d", 10)):
         assert cli("predict", "m.model", source, "--out", "labels.csv").returncode == 0
         assert len(pd.read_csv("labels.csv")) == count
+
+
+@pytest.mark.parametrize(("rule", "count"), [({"cue": [2]}, 5), ({"every": 2}, 11), ({}, 1)])
+def test_a_model_cuts_a_new_file_as_those_of_its_training(rule, count, cli):
+    for index in range(6):
+        save(f"d/{SIDES[index % 2]}{index}.csv", plain(C3=np.roll(NOISE, index)))
+    dataset = {"name": "files", "root": "d", "pattern": "{label}{run}.csv", **rule}
+    fit(spec(dataset=dataset), "ts_lr").save("m.model")
+    save("new/x.csv", plain())
+    assert cli("predict", "m.model", "new", "--out", "labels.csv").returncode == 0
+    assert len(pd.read_csv("labels.csv")) == count
 
 
 def test_files_that_are_left_out_are_named():

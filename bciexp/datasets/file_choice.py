@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 
 from bciexp.datasets.folder import STAND_IN_MARK
+from bciexp.errors import DataError
 from bciexp.io import bids
 from bciexp.io.archive import File
 from bciexp.io.formats import FORMATS, TABLES, starts_right
+from bciexp.io.mne_files import reading
 from bciexp.io.table_layout import holds_samples
 
 _FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
@@ -79,8 +82,23 @@ def _is_companion(file: File, names: set[tuple[str, ...]]) -> bool:
     if file.suffix in TABLES:
         is_named = _PROSE.match(file.name) or _SIDECAR.fullmatch(file.stem)
         return bool(is_named) and not holds_samples(file)
-    if file.suffix == ".fif":  # MNE goes on from a large file to those with -1, -2 and so on
-        first = re.sub(r"(?<=raw|epo)-\d+$", "", file.stem.casefold())
-        is_sequel = first != file.stem.casefold() and (*file.parts[:-1], f"{first}.fif") in names
-        return is_sequel or bool(_MNE_PRODUCT.fullmatch(file.stem))
-    return False
+    if file.suffix != ".fif" or file.member:
+        return False
+    first = re.sub(r"(?i)-\d+$", "", file.stem)
+    if first != file.stem and (*file.parts[:-1], f"{first.casefold()}.fif") in names:
+        return file.name in _parts_of(File(file.path.with_name(f"{first}.fif")))
+    return bool(_MNE_PRODUCT.fullmatch(file.stem)) and not _parts_of(file)
+
+
+def _parts_of(file: File) -> list[str]:
+    """The files that a FIF recording is stored in, as MNE splits a large one. None for an ICA."""
+    import mne
+
+    with suppress(DataError), reading(file, "") as path:
+        kind = mne.what(path)
+        return (
+            [own.name for own in mne.io.read_raw_fif(path).filenames]
+            if kind == "raw"
+            else [file.name] * (kind in ("epochs", "unknown"))
+        )
+    return [file.name]  # and reading it says what is wrong

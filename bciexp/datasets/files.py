@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
@@ -76,6 +77,7 @@ class Files(FileListing):
         self.events = events
         self.cue = cue
         self.every = every
+        self.is_class_a_file = self.has_labels
         if cue and (every or not self.has_labels):
             cause = (
                 "says where the trials of a {label} in the pattern start, in the place of `every`"
@@ -91,6 +93,7 @@ class Files(FileListing):
             stream=stream,
             variable=variable,
             axes=axes,
+            codes=tuple(events or ()),
             needs_events=not self.has_labels or bool(cue),
         )
         self._last: tuple[object, dict[Run, Contents]] | None = None
@@ -115,11 +118,10 @@ class Files(FileListing):
 
     def class_named(self, name: str) -> str:
         """Without `events`, a class may also be named as the file has its code."""
-        if not self.events and code_key(name) not in self.classes:
-            events = self._kinds_of_event
-            name = next(
-                (e.label for e in events if code_key(name) in map(code_key, e.aliases)), name
-            )
+        if not self.events:
+            key, events = code_key(name), self._kinds_of_event
+            aliased = (own.label for own in events if key in map(code_key, own.aliases))
+            name = key if key in self.classes else next(aliased, name)
         return super().class_named(name)
 
     @cached_property
@@ -135,8 +137,8 @@ class Files(FileListing):
         contents, named = self._content(run.path)[self._runs[run]], self._named(run.path) or {}
         contents = self._side_files.applied(contents, run.path, named, self.options)
         recording = file_recording(contents, self.options, run.path)
-        if "label" in named:
-            return with_named_class(recording, named["label"], self.cue, self.every)
+        if self.is_class_a_file:
+            return with_named_class(recording, named.get("label", ""), self.cue, self.every)
         if self.every and not contents.is_cut:
             return with_repeats(recording, self.every)
         return recording
@@ -166,6 +168,15 @@ class Files(FileListing):
     def _kinds_of_event(self) -> list[Event]:
         events = (own for run in self._runs for own in labelled(self.as_stored(run), None))
         return list({own._replace(sample=0) for own in events})
+
+    def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
+        """For a model of files with {label}: find the trials so, also where no path has a class."""
+        self.is_class_a_file, self.cue, self.every = (
+            True,
+            list(cue) if cue else None,
+            None if cue else every,
+        )
+        self.options = replace(self.options, needs_events=bool(cue))
 
     def _addresses_in(self, file: File) -> list[Run]:
         return list(self._content(file)) if file.suffix in MAY_HOLD_RUNS else [WHOLE]

@@ -12,9 +12,9 @@ from bciexp.io import bids
 from bciexp.io.archive import File
 from bciexp.io.contents import Contents
 from bciexp.io.event_files import USUAL_NAMES, with_event_file
-from bciexp.io.events import labelled, marked_breaks
+from bciexp.io.events import has_cues, labelled, marked_breaks
 from bciexp.io.options import Options
-from bciexp.io.recording import Event, Recording
+from bciexp.io.recording import Advice, Event, Recording
 from bciexp.io.signal_events import with_trigger_events
 
 _FIELD = re.compile(r"\{([^}]*)\}")
@@ -48,15 +48,20 @@ class SideFiles:
             wanted = _filled(self._events_file, file, named)
             cause = f"{file} has no events file {wanted}, beside it or in {self._dataset.root}"
             raise DataError(f"{cause}. Check the dataset's events_file")
-        if (table := table or self._sidecar(file, "events")) is None:
-            if (table := self._usual_events(file)) is None:
-                return contents
-            if _has_cues(with_trigger_events(contents, None, file)):
-                note = "its own events are used. For those in the file beside it, set `events_file`"
-                return replace(contents, notes=[*contents.notes, note])
-        pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
-        contents = with_event_file(contents, table, options.event_column)
-        return replace(contents, breaks=[*contents.breaks, *pauses])
+        if table := table or self._sidecar(file, "events"):
+            return _with_events_of(table, contents, options)
+        if (table := self._usual_events(file)) is None:
+            return contents
+        own = with_trigger_events(contents, options, file).events
+        is_empty = all(event.aside or not event.code for event in own)
+        if is_empty or (options.codes and not has_cues(own, options.codes)):
+            return _with_events_of(table, contents, options)
+        template = table.name.replace(file.stem, "{stem}", 1)
+        advice = dict(contents.advice)
+        if "{stem}" in template and not has_cues(own, ()):
+            advice["events_file"] = Advice(template, "the recordings have next to no events")
+        note = "its own events are used. For those in the file beside it, set `events_file`"
+        return replace(contents, notes=[*contents.notes, note], advice=advice)
 
     def events_of(self, file: File, named: Mapping[str, str]) -> File | None:
         return self.named_events(file, named) or self._usual_events(file)
@@ -95,7 +100,7 @@ def with_named_class(
     if recording.signals.ndim == 3:
         samples = list(recording.cues)
     elif cue:
-        events = labelled(recording, dict.fromkeys(cue, label))
+        events = labelled(recording, dict.fromkeys(cue, "cue"))
         samples = [own.sample for own in events if own.label]
     elif every:
         step = max(every * recording.sfreq, 2)
@@ -126,9 +131,11 @@ def _with_events(recording: Recording, events: list[Event]) -> Recording:
     )
 
 
-def _has_cues(contents: Contents) -> bool:
-    """More than a recorder's own remarks at the start and the end."""
-    return sum(not own.aside for own in contents.events if own.code) > 3
+def _with_events_of(table: File, contents: Contents, options: Options) -> Contents:
+    pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
+    contents = with_event_file(contents, table, options.event_column)
+    form = f"{contents.format} with a file of events"
+    return replace(contents, format=form, breaks=[*contents.breaks, *pauses])
 
 
 def _filled(template: str, file: File, named: Mapping[str, str]) -> str:

@@ -54,14 +54,20 @@ def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool
     for event in events:
         if not event.aside and reach <= event.sample < len(samples) - reach:
             by_code[event.code].append(event.sample)
-    for cues in (own[:50] for own in by_code.values() if len(own) >= _FEWEST_CUES):
-        near = samples[np.add.outer(cues, np.arange(-reach, reach + 1))]
-        steps = np.abs(np.diff(near))
-        edge = steps.max(axis=1)
-        is_sharp = (edge > 12 * np.median(steps, axis=1)) & (edge > np.ptp(near, axis=1) / 3)
-        if is_sharp.mean() >= 0.8:
-            return True
-    return False
+    groups = (own[:50] for own in by_code.values() if len(own) >= _FEWEST_CUES)
+    if not any(_share_of_edges(samples, cues, reach) >= 0.8 for cues in groups):
+        return False
+    anywhere = np.random.default_rng(0).integers(reach, len(samples) - reach, 100)
+    return _share_of_edges(samples, anywhere, reach) < 0.4
+
+
+def _share_of_edges(samples: Array, places: Sequence[int] | Array, reach: int) -> float:
+    near = samples[np.add.outer(places, np.arange(-reach, reach + 1))]
+    steps = np.abs(np.diff(near))
+    edge = steps.max(axis=1)
+    return float(
+        np.mean((edge > 12 * np.median(steps, axis=1)) & (edge > np.ptp(near, axis=1) / 3))
+    )
 
 
 def _held_share(moves: Array) -> float:

@@ -5,6 +5,8 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.io.appearance import AT_CUES, COUNTS, FLAT, STEPS, jumps_at_cues, shape_of
 from bciexp.io.contents import Signal
@@ -17,6 +19,8 @@ from bciexp.io.electrodes import (
 )
 from bciexp.io.options import Options
 from bciexp.io.recording import Event
+
+_SELDOM = 0.02  # of its samples differ from the one before
 
 Chosen = dict[int, str]
 """The position of each channel among the signals, with its name."""
@@ -63,11 +67,16 @@ def without_impostors(signals: Sequence[Signal], looks: dict[int, str]) -> list[
     families, found = {_family(own) for own in sound}, list(signals)
     for index, look in looks.items():
         signal = signals[index]
+        is_stepped = look == STEPS or (look == AT_CUES and shape_of(signal.samples) == STEPS)
         if electrode_of(name_of(signal)):
-            is_impostor = look == AT_CUES and shape_of(signal.samples) == STEPS
+            is_impostor = is_stepped and look == AT_CUES
+        elif _family(signal) in families:  # coarse steps may also be a quiet electrode's
+            is_seldom = np.mean(np.diff(signal.samples) != 0) < _SELDOM
+            is_impostor = look == COUNTS or (is_stepped and (look == AT_CUES or bool(is_seldom)))
         else:
-            is_stray = look == FLAT and _family(signal) not in families
-            is_impostor = is_stray or look in (COUNTS, STEPS, AT_CUES)
+            is_alone = list(looks.values()).count(AT_CUES) == 1
+            is_tag = look == FLAT and bool(signal.samples.any())  # which may be the class
+            is_impostor = is_stepped or is_tag or look == COUNTS or (look == AT_CUES and is_alone)
         if is_impostor:
             found[index] = replace(signal, kind="other", why=f"it {look}")
     return found

@@ -1,5 +1,6 @@
 """A recording as a table: a row per sample, and a column per channel."""
 
+from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing
+from bciexp.errors import DataError, counted, listing
 from bciexp.io.appearance import shape_of
 from bciexp.io.archive import File
 from bciexp.io.clock import counter_breaks, merged_breaks, time_breaks
@@ -48,30 +49,29 @@ def read_continuous(file: File, options: Options) -> Contents:
     if not columns or len(table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(names)}. Is it a recording?")
 
-    stated, usual = layout.sfreq or _rate_column(whole), device.sfreq if device else None
+    titled = layout.sfreq or _rate_column(whole)  # anyone's title may give another rate, too
+    stated, usual = (titled, device.sfreq) if device else (None, titled)
     times = times_of(table, is_needed=not (stated or options.sfreq or usual))
-    sfreq, times, notes = agreed_rate(table, times, stated, options.sfreq, usual)
-    unit = layout.unit or (device.unit if device and not options.unit else None)
+    sfreq, times, notes = agreed_rate(table, times, options.sfreq, stated, usual)
+    unit = layout.unit or (device.unit if device else None)
+    unit = None if options.unit else unit
     scale = MICROVOLTS[unit or options.unit or "uV"]
     samples = np.cumsum(is_sample) - is_sample
+    events = column_events(whole, source, samples, sfreq, device) if source else []
     contents = Contents(
         f"table of {device.name}" if device else "table",
         sfreq,
         [_filled(own, table, index, scale) for index, own in columns.items()],
-        column_events(whole, source, samples, sfreq, device) if source else [],
+        events,
         unit=unit,
         times=times,
-        breaks=_breaks(table, times, sfreq, device) or _empty_rows(is_sample, whole, source, times),
+        breaks=_breaks(table, times, sfreq, device) or _empty_rows(is_sample, events, times),
         notes=notes,
         advice=_advice(device, named),
         source=source or "",
     )
     contents = _with_lively_spares(contents) if device and device.columns else contents
-    if (
-        options.needs_events
-        and not options.event_column
-        and not any(not e.aside for e in contents.events)
-    ):
+    if options.needs_events and not options.event_column and all(own.aside for own in events):
         contents = _with_stray_labels(contents, whole, samples)
     return _as_trials(contents, table, contents.source) if contents.source else contents
 
@@ -112,7 +112,7 @@ def _filled(signal: Signal, table: Table, index: int, scale: float) -> Signal:
         if signal.kind == "eeg" and share < 0.1:
             return replace(signal, kind="other", why="it holds text, or is mostly empty")
         return signal
-    if scale == 1 or signal.kind in ("EOG", "motion"):
+    if scale == 1:
         return replace(signal, samples=numbers)
     return replace(signal, samples=numbers * scale, scale=scale)
 
@@ -133,15 +133,13 @@ def _breaks(table: Table, times: Array | None, sfreq: float, device: Device | No
     return merged_breaks([] if times is None else time_breaks(times, sfreq), by_count, sfreq)
 
 
-def _empty_rows(
-    is_sample: Array, table: Table, source: str | None, times: Array | None
-) -> list[Place]:
-    """Without times, a row that has neither EEG nor an event may be a sample that was lost."""
-    if times is not None:
-        return []
-    is_lost = ~is_sample & (table.column(source).isna().to_numpy() if source else True)
-    samples = np.unique(np.cumsum(is_sample)[is_lost])
-    return [Place(sample, "rows without EEG") for sample in samples.tolist()]
+def _empty_rows(is_sample: Array, events: Sequence[Event], times: Array | None) -> list[Place]:
+    """Without times, rows that have neither EEG nor an event may be samples that were lost."""
+    counts = Counter(np.cumsum(is_sample)[~is_sample].tolist() if times is None else ())
+    counts -= Counter(own.sample for own in events)
+    return [
+        Place(at, f"{counted(count, 'row')} without EEG", count) for at, count in counts.items()
+    ]
 
 
 def _advice(device: Device | None, signals: Sequence[Signal]) -> dict[str, Advice]:
@@ -167,10 +165,10 @@ def _with_lively_spares(contents: Contents) -> Contents:
 
 
 def _with_stray_labels(contents: Contents, table: Table, samples: Array) -> Contents:
-    """With no usual column of events, one that is no EEG and holds a few codes gives them."""
+    """Without a usual column of events, one that is no EEG and holds a few codes gives them."""
     names = [own.name for own in contents.signals if own.kind in ("other", "trigger")]
     names = [name for name in names if list(table.rows.columns).count(name) == 1]
-    if len(found := [name for name in names if holds_codes(table, name)]) != 1:
+    if len(found := [name for name in names if holds_codes(table, name)]) != 1 or contents.source:
         note = f"its events may be in {listing(found)}. Set `event_column`"
         return replace(contents, notes=[*contents.notes, *[note] * bool(found)])
     note = f"its events are taken from {found[0]}. If that is right, set `event_column`"

@@ -68,7 +68,9 @@ class Table:
             found = "is empty" if pd.isna(cell) else f"is {str(cell)!r}, not a number"
             cure = "Repair the line, or fetch the file again"
             if finite.idxmin() == column.index[-1]:
-                cure = "It is the last line, so the file is cut off. Fetch it again, or remove that"
+                cure = (
+                    "It is the last line, so the file may be cut off. Fetch it again, or remove it"
+                )
             raise self.wrong(finite.idxmin(), f"{name} {found}. {cure}")
         return np.asarray(numbers, float)
 

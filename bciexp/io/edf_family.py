@@ -13,6 +13,7 @@ import numpy as np
 from bciexp.errors import DataError, counted
 from bciexp.io.archive import File
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import electrode_of
 from bciexp.io.mne_files import BRAIN, CutOff, contents_of
 from bciexp.io.options import Options
 from bciexp.io.signal_kinds import is_trigger_name, with_kinds
@@ -20,7 +21,7 @@ from bciexp.io.triggers import whole_codes
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
-_NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown")
+_NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
 _SLOW = 4  # a signal with fewer than this part of the others' samples is no EEG
 
 
@@ -85,7 +86,10 @@ def _to_volts(raw: Any, units: list[Unit | None], assumed: Unit) -> None:
 def _classified(signal: Signal, field: _Field, fields: list[_Field], *, has_units: bool) -> Signal:
     if with_kinds([signal], None, is_table=False)[0].kind != "eeg":
         return signal
-    if has_units and not (unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit)):
+    is_voltage = (
+        unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit) or electrode_of(signal.name)
+    )
+    if has_units and not is_voltage:
         return replace(signal, kind="unsure", why=f"in {field.unit}, which is no voltage")
     if _SLOW * field.per_record < np.median([own.per_record for own in fields]):
         return replace(signal, kind="unsure", why="sampled far more slowly than the others")

@@ -93,7 +93,8 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     [0, 1, None]
     """
     position = _positions(tuple(channels))
-    spellings = (own.casefold() for own in (name, _site(name), _site(bare_name(name))))
+    bare = bare_name(re.sub(r"(?i)^raw_", "", name))  # as Mind Monitor has it
+    spellings = (own.casefold() for own in (name, _site(name), _site(bare)))
     return next((position[own] for own in spellings if own in position), None)
 
 

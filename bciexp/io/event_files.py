@@ -2,7 +2,7 @@
 
 import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -47,10 +47,10 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _table(file)
     source, advice = _code_column(table, column)
     breaks = [*contents.breaks, *_boundaries(table, contents)]
-    table = Table(table.rows[[own not in _EMPTY for own in table.texts(source)]], file)
+    table = _rows(table, source, lambda code: code not in _EMPTY)
     name = _place_column(list(table.rows.columns))
     assert name is not None
-    table = Table(table.rows[[own != "n/a" for own in table.texts(name)]], file)
+    table = _rows(table, name, lambda place: place != "n/a")
     codes = table.texts(source)
     if contents.is_cut:
         count = len(contents.events)
@@ -59,7 +59,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         samples = [own.sample for own in contents.events]
     else:
         samples = _samples(table, name, contents) if codes else []
-        if 2 * sum(0 <= own < contents.n_samples for own in samples) < len(samples):
+        if 10 * sum(0 <= own < contents.n_samples for own in samples) < len(samples):
             raise DataError(
                 f"{file} has most of its events outside the recording's "
                 f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
@@ -79,9 +79,15 @@ def _boundaries(table: Table, contents: Contents) -> list[Place]:
     """EEGLAB's exports mark where data was cut out in ``value``, whatever holds the classes."""
     if contents.is_cut or not ("value" in table and "onset" in table):
         return []
-    rows = Table(table.rows[[own == "boundary" for own in table.texts("value")]], table.file)
+    rows = _rows(table, "value", lambda code: code == "boundary")
     samples = _whole(rows.numbers("onset") * contents.sfreq)
     return marked_breaks([Event(own, "boundary") for own in samples], contents.n_samples)
+
+
+def _rows(table: Table, name: str, is_wanted: Callable[[str], bool]) -> Table:
+    return Table(
+        table.rows.loc[np.array(list(map(is_wanted, table.texts(name))), bool)], table.file
+    )
 
 
 def _table(file: File) -> Table:

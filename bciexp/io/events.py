@@ -30,7 +30,8 @@ def code_text(value: object) -> str:
 
 def code_key(value: object) -> str:
     """What all spellings of a code have in common, in any letter case and Unicode form."""
-    return unicodedata.normalize("NFC", code_text(value)).casefold()
+    text = re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", code_text(value))
+    return unicodedata.normalize("NFC", text).casefold()
 
 
 def with_meanings(events: Sequence[Event]) -> list[Event]:
@@ -101,19 +102,33 @@ def only(recording: Recording, kept: Sequence[int]) -> Recording:
     )
 
 
+def has_cues(events: Sequence[Event], codes: Sequence[str]) -> bool:
+    """Whether some have one of the ``codes``, or without those, whether any class recurs."""
+    if wanted := set(map(code_key, codes)):
+        names = {name for own in events for name in (own.code, *own.aliases)}
+        return any(wanted.intersection(_spellings(name)) for name in names)
+    keys = [code_key(own.code) for own in events if own.code and not own.aside]
+    keys = [key for key in keys if not _NEVER_A_CLASS.match(key)]
+    return len(set(keys)) < len(keys)
+
+
 def with_echoes_aside(events: Sequence[Event], sfreq: float) -> list[Event]:
-    """Set aside a trigger's codes that only ever repeat an annotation under another name."""
-    notes = [own for own in events if not own.source and not _NEVER_A_CLASS.match(own.code.lower())]
-    if not notes:
-        return list(events)
-    marked, names = np.sort([own.sample for own in notes]), {code_key(own.code) for own in notes}
-    is_new: dict[str, bool] = {}
-    for own in (own for own in events if own.source and code_key(own.code) not in names):
-        near = np.searchsorted(marked, own.sample + np.array([-1, 1]) * _COPY_S * sfreq)
-        is_new[own.code] = is_new.get(own.code, False) or near[0] == near[1]
+    """Set aside a trigger's codes that come with one annotation each, under another name."""
+    marks: dict[tuple[bool, str], list[int]] = {}
+    for event in events:
+        marks.setdefault((bool(event.source), code_key(event.code)), []).append(event.sample)
+    notes = {key: samples for (is_signal, key), samples in marks.items() if not is_signal}
+    echoes = {
+        code
+        for (is_signal, code), samples in marks.items()
+        if is_signal and code not in notes
+        for others in notes.values()
+        if len(others) == len(samples)
+        and np.abs(np.subtract(others, samples)).max() <= _COPY_S * sfreq
+    }
     return [
         own._replace(aside=own.aside or REPEAT)
-        if own.source and not is_new.get(own.code, True)
+        if own.source and code_key(own.code) in echoes
         else own
         for own in events
     ]

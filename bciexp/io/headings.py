@@ -13,7 +13,7 @@ from bciexp.text import decode
 
 SEPARATORS = ",;\t|"
 HEAD_BYTES = 2**20
-_MOST_LINES = 120
+_MOST_LINES, _MOST_TITLE_LINES, _MOST_NUMERIC_TITLES = 120, 40, 8
 _NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
 _COMMENT = re.compile(r'\s*"?[#%]')
 
@@ -73,6 +73,14 @@ def heading_of(lines: Sequence[str]) -> Heading | None:
         for index in filled
         if _n_numbers(cells[index]) > usual / 2 and not _COMMENT.match(lines[index])
     ]
+    # A title may hold numbers too, such as each channel's gain.
+    headers = [
+        i
+        for i in filled[:_MOST_TITLE_LINES]
+        if not _n_numbers(cells[i]) and sum(map(bool, cells[i])) >= max(usual, 2)
+    ]
+    if headers and len([index for index in rows if index < headers[-1]]) <= _MOST_NUMERIC_TITLES:
+        rows = [index for index in rows if index > headers[-1]]
     if not rows:
         return None
     width = max(len(cells[index]) for index in rows)

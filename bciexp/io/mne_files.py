@@ -147,7 +147,7 @@ def to_recording(
 
 def contents_of(instance: Any, form: str) -> Contents:
     """All of a raw or epochs object. Trigger signals keep their codes, and the rest are in µV."""
-    data, signals = instance.get_data(instance.ch_names), []
+    data, signals = instance.get_data(range(len(instance.ch_names))), []
     for index, (name, kind) in enumerate(
         zip(instance.ch_names, instance.get_channel_types(), strict=True)
     ):

@@ -64,8 +64,12 @@ def _brainvision(file: File, path: Path, _: Options) -> Contents:
         if line := re.search(rf"(?im)^{key} *=(.+)$", header):
             named = line[1].strip().replace("$b", path.stem)
             twin = beside.get((path.stem + Path(named).suffix).casefold())
-            if (own := twin or beside.get(named.casefold())) is not None:
+            if (own := beside.get(named.casefold(), twin)) is not None:
                 found[setting] = own.absolute()
+                if twin not in (None, own):
+                    notes.append(
+                        f"its header names {named}, which is read, and not the file of its own name"
+                    )
             elif key == "MarkerFile" and not path.with_name(Path(named).name).exists():
                 notes.append(f"its marker file {named} is missing")
     raw = mne.io.read_raw_brainvision(path, overrides=found, preload=True)

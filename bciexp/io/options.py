@@ -12,10 +12,11 @@ BadChannels = Literal["keep", "drop", "interpolate"]
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The settings of the ``files`` dataset that concern one file, and two more.
+    """The settings of the ``files`` dataset that concern one file, and what else the readers need.
 
     Attributes
     ----------
+    codes : those that `events` names
     needed : channels that are kept wherever they are found, because a model was fitted on them
     needs_events : False where the classes come from elsewhere
     """
@@ -29,6 +30,7 @@ class Options:
     stream: str | None = None
     variable: str | None = None
     axes: list[Axis] | None = None
+    codes: tuple[str, ...] = ()
     needed: tuple[str, ...] = ()
     needs_events: bool = True
 

@@ -43,7 +43,7 @@ from bciexp.io.units import MICROVOLTS
 def file_recording(contents: Contents, options: Options, file: object) -> Recording:
     """With all of the file's events as cues, and their own codes as labels."""
     if options.needs_events:
-        contents = with_trigger_events(contents, options.event_column, file)
+        contents = with_trigger_events(contents, options, file)
     contents = replace(contents, signals=renamed(contents.signals, options.channel_names, file))
     looks = suspects(contents.signals, contents.events, contents.sfreq)
     contents = replace(contents, signals=without_impostors(contents.signals, looks))
@@ -58,7 +58,7 @@ def file_recording(contents: Contents, options: Options, file: object) -> Record
 
 def mne_recording(instance: Any) -> Recording:
     """A raw or epochs object, with the channels that its owner typed as the brain's."""
-    contents = with_trigger_events(contents_of(instance, "MNE"), None, instance)
+    contents = with_trigger_events(contents_of(instance, "MNE"), Options(), instance)
     if not any(own.kind == "eeg" for own in contents.signals):
         raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")
     return given_recording(replace(contents, unit="V"), instance)

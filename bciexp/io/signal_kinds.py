@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bciexp.io.contents import Signal
 from bciexp.io.devices import Device, starts_like
-from bciexp.io.electrodes import bare_name, electrode_of
+from bciexp.io.electrodes import bare_name, electrode_of, has_position
 from bciexp.io.sensors import Sensor, sensor_kind, sensor_name
 
 SPARE = "a spare input, which counts only with an electrode plugged in"
@@ -41,14 +41,13 @@ def with_kinds(signals: Sequence[Signal], device: Device | None, *, is_table: bo
     """Names overrule a file that calls a signal EEG, as most formats call everything so."""
     found = [_by_name(own, device) if own.kind in ("eeg", "unsure") else own for own in signals]
     names = [own.short or own.name for own in found if own.kind == "eeg"]
-    n_electrodes = sum(electrode_of(name) is not None for name in names)
+    is_named = electrode_of if device and device.names_electrodes else _is_electrode
+    strays = {name for name in names if not is_named(name)}
     # A stray column could give the labels away, so electrodes win where they are the rule.
-    if (is_table or (device and device.names_electrodes)) and 2 * n_electrodes > len(names):
+    if (is_table or is_named is electrode_of) and 2 * len(strays) < len(names):
         found = [
-            _stray(own, device)
-            if own.kind == "eeg" and not electrode_of(own.short or own.name)
-            else own
-            for own in found
+            _stray(s, device) if s.kind == "eeg" and (s.short or s.name) in strays else s
+            for s in found
         ]
     if not names:
         found = [replace(own, kind="eeg") if own.kind == "unsure" else own for own in found]
@@ -96,6 +95,10 @@ def _by_name(signal: Signal, device: Device | None) -> Signal:
     if device and device.prefix and name.upper().startswith(device.prefix):
         return replace(signal, short=name[len(device.prefix) :])
     return signal
+
+
+def _is_electrode(name: str) -> bool:
+    return has_position(bare_name(name))
 
 
 def _stray(signal: Signal, device: Device | None) -> Signal:

@@ -91,13 +91,11 @@ def trial_starts(table: Table, labels: Array, times: Array | None, sfreq: float)
     Such a table numbers its trials, and has a label in ``labels`` (n_rows,) on every row of each.
     OpenViBE's Epoch numbers packets, and its times go on from one to the next.
     """
-    for name in table.rows.columns:
+    for name in table.rows.columns.drop_duplicates(keep=False):
         if re.fullmatch(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?", name):
             starts = np.flatnonzero(np.diff(codes_in(table, name)[0], prepend=-1))
             changes = np.flatnonzero(np.diff(labels, prepend=-1))
-            is_apart = (
-                times is None or name.lower().startswith("trial") or is_cut(starts, times, sfreq)
-            )
+            is_apart = name.lower().startswith("trial") or is_cut(starts, times, sfreq)
             if is_apart and len(starts) > 1 and np.isin(changes, starts).all():
                 return list(starts.tolist()) if np.median(np.diff(starts)) >= sfreq / 5 else []
     return []

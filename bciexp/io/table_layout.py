@@ -17,12 +17,13 @@ from bciexp.io.headings import Heading, peek
 from bciexp.io.table_times import TIME, is_unix_time
 from bciexp.io.units import Unit, unit_named
 
+_KEY = r"(?im)(?:^|[,;\t])[#%\s\"]*(?:eeg[ _])?"  # a key starts a line or a cell
+_IS = r"[ \t]*[=:,;\t][ \t,;]*"
 _RATE = re.compile(
-    r"(?i)(?:\b(?:sampl(?:e|ing)(?:[ _]?(?:rate|freq(?:uency)?))?|s?rate|sfreq|fs)"
-    r"[ _]*(?:[(\[]hz[)\]])?[ \t]*[=:,;\t][ \t,;]*(?:eeg_)?|\ntime:)(\d{2,5}(?:\.\d+)?)\b(?!:)"
-    r"|\ntime:(\d{1,5}(?:\.\d+)?)hz"
+    rf"{_KEY}(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|sampling|srate|sfreq|fs)"
+    rf"[ _]*(?:[(\[]hz[)\]])?{_IS}(?:eeg_)?(\d{{2,5}}(?:\.\d+)?)\b|^time:(\d{{1,5}}(?:\.\d+)?)hz"
 )
-_UNIT = re.compile(r"(?i)units?[ \t]*[=:,;\t][ \t,;]*(\w+)")
+_UNIT = re.compile(rf"{_KEY}(?:sensor_)?(?:data[ _])?units?{_IS}(\w+)")
 _NUMBERED = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
 _MOST_COLUMNS = 2000
 
@@ -66,8 +67,14 @@ def holds_samples(file: File) -> bool:
         layout = layout_of(heading, file, None)
     except DataError:
         return True  # and reading it says what is wrong with it
+    if layout.device or "onset" in map(str.lower, layout.names):
+        return bool(layout.device)
     named = [name for name in layout.names if electrode_of(name) or _NUMBERED.match(name)]
-    return bool(layout.device) or (len(named) > 1 and len(heading.rows) > 50)
+    steps = (np.diff(column) for column in _first_numbers(heading))
+    n_lively = sum(
+        min((own > 0).sum(), (own < 0).sum()) > 3 and len(set(own)) > 20 for own in steps
+    )
+    return len(heading.rows) > 50 and max(len(named), n_lively) > 1
 
 
 def device_by_columns(columns: Sequence[Array]) -> tuple[Device, list[str]] | None:

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -50,47 +49,58 @@ def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Arra
 
 def times_of(table: Table, *, is_needed: bool) -> Array | None:
     """(n_rows,), in seconds. Unless the rate depends on them, faulty ones are passed over."""
-    matches = map(TIME.fullmatch, table.rows.columns)
-    if (found := next(((i, own) for i, own in enumerate(matches) if own), None)) is None:
+    found = [(i, own) for i, own in enumerate(map(TIME.fullmatch, table.rows.columns)) if own]
+    if not found:
         return None
+    index, name = min(found, key=lambda pair: not pair[1][0].lower().startswith("t"))
     with suppress(*() if is_needed else (DataError,)):
-        return seconds_in(table, table.rows.iloc[:, found[0]], found[1][1])
+        return seconds_in(table, table.rows.iloc[:, index], name[1])
     return None
 
 
 def agreed_rate(
     table: Table,
     times: Array | None,
-    stated: float | None,
     given: float | None,
+    stated: float | None,
     usual: float | None,
-) -> tuple[float, Array | None, Sequence[str]]:
+) -> tuple[float, Array | None, list[str]]:
     """The rate, the times (n_rows,) if they run at it, and notes.
 
-    ``stated`` is the rate in the file's title, ``given`` the user's, and ``usual`` the device's.
+    Parameters
+    ----------
+    given : the user's rate
+    stated : the one in a device's title
+    usual : one that counts only where there is no other
     """
-    own, known = 0.0 if times is None else rate_of(times), stated or given
+    own, known = 0.0 if times is None else rate_of(times), given or stated
     if times is not None and not 20 < own < 50_000:
-        if known and abs(1000 * own / known - 1) < 0.02:
-            return known, times / 1000, []
+        if (rate := known or usual) and abs(1000 * own / rate - 1) < 0.02:
+            return rate, times / 1000, []
         if not known and 0 < own <= 20 and is_unix_time(times):
             cause = f"{table.file} has {own:g} rows a second, which is too few for raw EEG"
             raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
-        if not (known or usual):
+        if not rate:
             step = (times[-1] - times[0]) / (len(times) - 1)
             raise no_rate(f"{table.file} has times {step:g} apart, which are no seconds")
         times = None
     if times is None:
-        if rate := known or usual:
-            return rate, None, []
-        raise no_rate(f"{table.file} has no column of times")
+        if not (rate := known or usual):
+            raise no_rate(f"{table.file} has no column of times")
+        note = f"it is read at the {rate:g} Hz of `sfreq`, though its title says {stated}"
+        return rate, None, [note] if stated not in (None, rate) else []
     if not known or abs(own / known - 1) <= 0.02:
         return known or own, times, []
-    if not stated and is_even(times):
-        cause = f"{table.file} has times at {own:g} Hz, but sfreq is {known:g}"
+    if not is_even(times):
+        return known, times, doubted_rate(known, own, None)[1]
+    if given:
+        cause = f"{table.file} has times at {own:g} Hz, but sfreq is {given:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    rate, notes = doubted_rate(known, own, given)
-    return rate, times, notes
+    return (
+        own,
+        times,
+        [f"it is read at the {own:g} Hz of its times, though its title says {known:g}"],
+    )
 
 
 def _unix_parts(numbers: Array) -> float | None:

@@ -6,6 +6,7 @@ from bciexp.dsp import Array
 from bciexp.io.events import IDLE, code_text
 from bciexp.io.recording import Event
 
+GLITCH = "a glitch between two levels"
 _HIGH_BYTE = 0xFF00
 
 
@@ -18,25 +19,25 @@ def is_noise(level: Array) -> bool:
 
 def whole_codes(level: Array) -> Array:
     """A level (n_samples,) without the rounding errors of a file's scale."""
-    codes = np.round(np.nan_to_num(level))
+    codes = np.floor(np.nan_to_num(level) + 0.25)
     return codes if np.ptp(codes) > 0 else np.round(np.nan_to_num(level), 6)
 
 
 def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
     """An event for each change of a level (n_samples,). Those to the idle level are set aside.
 
-    >>> level = np.repeat([65280, 65281, 65283, 65280, 65282, 65280], [50, 1, 7, 50, 8, 50])
+    >>> level = np.repeat([65280, 65281, 65283, 65280, 65281, 65280], [50, 1, 7, 50, 8, 50])
     >>> [(own.sample, own.code) for own in trigger_events(level, "Status", 100) if not own.aside]
-    [(50, '3'), (108, '2')]
+    [(50, '3'), (108, '1')]
     """
     starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
     values = level[starts]
     lengths = np.diff(starts, append=len(level))
     idle = _idle_level(values, lengths, sfreq)
-    stuck = 0
+    stuck, glitches = 0, set[int]()
     if (values == np.round(values)).all() and (np.abs(values) < 2**53).all():
         values = values.astype(np.int64)
-        starts, values = _without_glitches(starts, values, lengths, int(idle), sfreq)
+        starts, values, glitches = _without_glitches(starts, values, lengths, int(idle), sfreq)
         # Lines that nothing drives may stay high. The code is in the others.
         if (high := int(idle) & _HIGH_BYTE) and 0 < idle < 2**16 and idle % 256 == 0:
             stuck = high if (values[values != 0] & _HIGH_BYTE == high).all() else 0
@@ -46,7 +47,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
             code_text(value - stuck if value else 0),
             source,
             (code_text(value),) if stuck else (),
-            IDLE if value in (idle, 0) else "",
+            IDLE if value in (idle, 0) else GLITCH if value in glitches else "",
         )
         for start, value in zip(starts.tolist(), values.tolist(), strict=True)
     ]
@@ -57,22 +58,27 @@ def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
     levels, which = np.unique(values, return_inverse=True)
     shares = np.bincount(which, lengths) / lengths.sum()
     commonest, pulses = levels[shares.argmax()], lengths[which != shares.argmax()]
-    is_high = commonest >= 255 and commonest % 256 in (0, 255) and shares.max() > 0.3
+    is_high = commonest in (0xFF, 0xFF00, 0xFFFF) and shares.max() > 0.3  # a whole port's lines
     is_brief = len(pulses) > 1 and shares.max() > 0.75 and np.median(pulses) < sfreq / 4
     return float(commonest) if is_high or is_brief else 0.0
 
 
 def _without_glitches(
     starts: Array, values: Array, lengths: Array, idle: int, sfreq: float
-) -> tuple[Array, Array]:
-    """The lines of a port do not all switch in one sample, so a code between two shows briefly."""
+) -> tuple[Array, Array, set[int]]:
+    """The lines of a port do not all switch in one sample, so a code between two shows briefly.
+
+    The starts and the values (n_changes,) that stay, and those codes that are only ever glitches.
+    """
     brief = max(round(sfreq / 1000), 1)
     before, after = np.append(idle, values[:-1]), np.append(values[1:], idle)
     is_between = (values & ~(before | after) == 0) & (before & after & ~values == 0)
     is_code = (values != idle) & (lengths > 2 * brief)
     leads, trails = np.append(is_code[1:], False), np.append(False, is_code[:-1])
     is_glitch = (lengths <= brief) & is_between & (values != idle) & (leads | trails)
-    starts = starts.copy()
-    early = np.flatnonzero(is_glitch & leads)
+    # One that no lasting pulse has can be mistaken for no class, and may have been meant.
+    is_unique = is_glitch & ~np.isin(values, values[~is_glitch])
+    starts, early = starts.copy(), np.flatnonzero(is_glitch & ~is_unique & leads)
     starts[early + 1] = starts[early]
-    return starts[~is_glitch], values[~is_glitch]
+    kept = ~is_glitch | is_unique
+    return starts[kept], values[kept], set(values[is_unique].tolist())

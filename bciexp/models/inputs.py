@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
@@ -49,20 +51,25 @@ def open_input(
             if events:
                 raise BciexpError(f"--events is for files of your own, and {name} has its cues")
             return Input(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
-    files = _own_files(model, own if name == "files" else {}, {**settings, "root": path})
+    files = _own_files(model, own if name == "files" else {}, {**settings, "root": path}, events)
+    if every is not None:
+        files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
     return Input(files, runs, lambda run: _with_cues(model, files, run, events, every))
 
 
-def _own_files(model: Model, trained: Mapping[str, Any], given: Mapping[str, Any]) -> Files:
+def _own_files(
+    model: Model, trained: Mapping[str, Any], given: Mapping[str, Any], events: Sequence[str]
+) -> Files:
     """A reader with the settings of training, as far as they suit these files."""
     needed = {"channels": list(model.channels)} if trained.get("channels") else {}
-    unpatterned = dict.fromkeys(("pattern", "cue", "every"))
-    files = get_dataset("files", **{**trained, **needed, **unpatterned, **given})
+    settings = {**trained, **needed, **given}
+    cue = settings.pop("cue", None)
+    files = get_dataset("files", **{**settings, "pattern": given.get("pattern")})
     assert isinstance(files, Files)
     found = files.recordings()
     if "pattern" not in given and trained.get("pattern"):
-        patterned = get_dataset("files", **{**trained, **needed, **given})
+        patterned = get_dataset("files", **settings)
         assert isinstance(patterned, Files)
         if any(map(patterned.wants, patterned.recordings())):
             files = patterned
@@ -71,6 +78,9 @@ def _own_files(model: Model, trained: Mapping[str, Any], given: Mapping[str, Any
                     f"{listing(others, 3)}: left out, as the model's pattern is {files.pattern}. "
                     "--set pattern=null takes every file"
                 )
+    if files.has_labels or "{label}" in str(trained.get("pattern")).lower():
+        cue = events or (None if given.get("every") else cue)
+        files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
     if trained.get("sfreq") and "sfreq" not in given:
         _log.warning(
@@ -108,8 +118,10 @@ def _with_cues(
     if every is not None:
         return _spaced(model, stored, every)
     truth = _labels(stored, {name: name for name in model.classes} | (files.events or {}))
-    if not stored.cues and "{label}" in str(model.about["experiment"]["dataset"].get("pattern")):
-        return replace(stored, cues=[0], labels=[""])  # a trial, like the files of its training
+    if files.is_class_a_file:  # a class that the model does not know is passed over later
+        return replace(
+            stored, labels=[own or code for own, code in zip(truth, stored.labels, strict=True)]
+        )
     if any(truth) and not events:
         wanted = [bool(label or not code) for label, code in zip(truth, stored.labels, strict=True)]
     else:
