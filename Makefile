@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint package install
+.PHONY: demo test test-slow lint package install
 
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
@@ -9,9 +9,13 @@ demo: install
 # The tests start many processes, and without cached bytecode each would compile the package.
 # Where malloc is glibc's, it keeps freed memory, which spares the page faults of each new array.
 MALLOC := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=1073741824
+PYTEST := PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1 \
+	$(BIN)/pytest -n 3 --dist worksteal
 test: install
-	PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1 \
-		$(BIN)/pytest -n 3 --dist worksteal
+	$(PYTEST) -m 'not slow'
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -86,7 +86,9 @@ def kalunga():
 
 @pytest.fixture(scope="session")
 def muse():
-    return _real("muse")
+    if not (folder := _real("muse")).exists():
+        pytest.skip("needs muse/ in BCIEXP_TEST_DATA (see docs/development.md)")
+    return folder
 
 
 @pytest.fixture(scope="session")

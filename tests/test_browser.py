@@ -30,6 +30,7 @@ bciexp.tune_experiment({!r}, jobs=2)
 """
 
 
+@pytest.mark.slow
 def test_a_user_watches_a_study_and_finds_scores_settings_and_reports():
     chromium = require("Chromium", shutil.which("chromium") or shutil.which("chromium-browser"))
     pipelines = {AWKWARD: "csp_lda", "ts_lr": None, "few": subset(max=4)}

@@ -32,6 +32,7 @@ from tests.test_tuning import FILTERS, SVM, searching, trials_of, tune
 DASK = [sys.executable, "-m", "dask"]
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli, monkeypatch):
     write_physionet("data")
     experiment = LONG | {"dataset": {"name": "physionet", "root": "data"}}
@@ -145,6 +146,7 @@ def postgres():
             yield f"postgresql+psycopg://ada:hunter2@127.0.0.1:{port}/postgres"
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_study_on_postgresql(postgres):
     file = write(searching(["covariance", FILTERS, SVM], 80, tuning={"storage": postgres}))
     launches = [

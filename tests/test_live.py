@@ -52,6 +52,7 @@ def count_epochs(monkeypatch):
     return counted
 
 
+@pytest.mark.slow
 def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     window = {"window": [0, 1.2]}
     pipelines = {"net": [{"network": NET}], "csp_lda": None}

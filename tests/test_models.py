@@ -55,6 +55,7 @@ def raw_trials(dataset=TINY, subject=3, window=None):
     return MotorImagery(band=None, window=window).get_data(get_dataset(**dataset), subject)
 
 
+@pytest.mark.slow
 def test_every_preset_gives_in_a_new_process_what_it_gave_in_memory():
     pipelines = quick({name: name for name in PRESETS}) | {
         "forest": ["covariance", "csp", RandomForestClassifier(5)],
@@ -247,6 +248,7 @@ def test_a_damaged_or_newer_model_exits_2(cli):
     any_byte()
 
 
+@pytest.mark.slow
 def test_a_submission_holds_both_tasks(stand_in, cli):
     root = stand_in("mtc_aic3_mi")
     fit(spec(dataset="mtc_aic3_mi"), data=root, path="mi")

@@ -180,6 +180,7 @@ def test_a_search_prunes_by_epoch(monkeypatch):
     assert (found["state"] == "pruned").any() and len(epochs) < 16 * 2 * 12
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_chance():
     dataset = noise_dataset(4, n_trials=80, gain=3)
     steps = ["align", {"network": {"model": "FastEEGNet", "epochs": 12}}]
@@ -202,6 +203,7 @@ def test_eegnet_learns_from_36_trials_in_batches_of_128(scale):
     assert network.score(scale * X[36:], y[36:]) > 0.8  # chance is 0.5, give or take 0.06
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_a_networks_scores():
     network = {"net": [{"network": {"model": "FastEEGNet", "epochs": 2}}]}
     experiment = spec(dataset=noise_dataset(2), pipelines=network)

@@ -42,6 +42,7 @@ def test_every_name_is_in_the_docs():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
+@pytest.mark.slow
 def test_notebooks_run(path):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": "."}}).execute()

@@ -64,6 +64,7 @@ def all_runs(uri=None):
     return sorted((own.info.run_name, own.info.status) for own in runs)
 
 
+@pytest.mark.slow
 def test_kills_at_seeded_moments_lose_nothing():
     arguments = [*BCIEXP, "run", write(LONG), "--jobs", "2", "--out", "out"]
     kept, rng = {}, np.random.default_rng(0)
@@ -164,6 +165,7 @@ def contents(run):
     return info.run_name, info.status, info.user_id, times, data.params, data.metrics, tags
 
 
+@pytest.mark.slow
 def test_a_server_that_stops_in_mid_run_costs_no_result(monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")

@@ -75,6 +75,7 @@ def test_a_run_holds_everything_and_is_logged_once():
     assert len(run(spec(), tracking=None).run_ids) == len(runs_in(mlflow)) == 1
 
 
+@pytest.mark.slow
 def test_launches_that_open_one_new_store_together_all_succeed():
     file = write(spec(name="together"))
     launches = [
