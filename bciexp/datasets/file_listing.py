@@ -52,10 +52,10 @@ class FileListing(FolderDataset):
     def unused_files(self) -> dict[str, str]:
         """The paths below the root that may hold signals and are not read, each with the reason."""
         known, unknown = self._possible
-        used = {run.path for run in self._runs}
+        readable, used = set(known), {run.path for run in self._runs}
         used |= {self._side_files.events_of(f, self._named(f) or {}) for f in known if f in used}
         reasons = {
-            file: "in no format that is read" if file in unknown else self._why_unused(file)
+            file: self._why_unused(file) if file in readable else "in no format that is read"
             for file in self._sorted([*known, *unknown])
             if file not in used
         }

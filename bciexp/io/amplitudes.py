@@ -14,7 +14,7 @@ POSSIBLE = 0.1, 2000.0
 """Microvolts, as a standard deviation. It takes in narrow bands, ECoG and strong mains hum."""
 _USUAL = 15.0
 _LARGEST_SWING = 3000.0
-_MOST_SECONDS = 100
+_MOST_SECONDS = 40
 _ODD = 10  # times the other channels' size
 
 

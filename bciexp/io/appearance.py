@@ -32,10 +32,10 @@ def shape_of(samples: Array) -> str:
     if not (n_moves := np.count_nonzero(moves)):
         return FLAT
     if n_moves > len(steps) / 4:
-        some = line[:: max(len(line) // 1999, 1)]
+        some = line[:: max(len(line) // 499, 1)]
         if np.count_nonzero(steps > 0) > 0.95 * n_moves:
             return COUNTS
-        if len(line) > 100 and len(np.unique(some)) <= _MOST_LEVELS:
+        if len(line) > 100 and len(set(some.tolist())) <= _MOST_LEVELS:
             return STEPS
         return STUCK if n_moves < 0.8 * len(steps) and _held_share(moves) > 0.2 else ""
     if n_moves > 100 and (steps >= 0).all():
@@ -54,7 +54,7 @@ def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool
     for event in events:
         if not event.aside and reach <= event.sample < len(samples) - reach:
             by_code[event.code].append(event.sample)
-    groups = (own[:50] for own in by_code.values() if len(own) >= _FEWEST_CUES)
+    groups = (own[:20] for own in by_code.values() if len(own) >= _FEWEST_CUES)
     if not any(_share_of_edges(samples, cues, reach) >= 0.8 for cues in groups):
         return False
     anywhere = np.random.default_rng(0).integers(reach, len(samples) - reach, 100)
@@ -64,10 +64,11 @@ def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool
 def _share_of_edges(samples: Array, places: Sequence[int] | Array, reach: int) -> float:
     near = samples[np.add.outer(places, np.arange(-reach, reach + 1))]
     steps = np.abs(np.diff(near))
-    edge = steps.max(axis=1)
-    return float(
-        np.mean((edge > 12 * np.median(steps, axis=1)) & (edge > np.ptp(near, axis=1) / 3))
-    )
+    steps.sort()
+    edge, usual = steps[:, -1], steps[:, reach]
+    if not (is_edge := edge > 12 * usual).any():
+        return 0.0
+    return float(np.mean(is_edge & (edge > np.ptp(near, axis=1) / 3)))
 
 
 def _held_share(moves: Array) -> float:

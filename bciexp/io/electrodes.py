@@ -52,6 +52,7 @@ def standard_name(name: str) -> str:
     return name
 
 
+@lru_cache(4096)  # every signal of every file asks, several times
 def bare_name(name: str) -> str:
     """Without the type and the reference that some recorders add.
 
@@ -61,6 +62,7 @@ def bare_name(name: str) -> str:
     return standard_name(re.sub(r"(?i)^eeg[ _.:-]+(?=[a-z])|-(ref|le|avg)$", "", name.strip()))
 
 
+@lru_cache(4096)
 def electrode_of(name: str) -> str | None:
     """The electrode that a channel was recorded at, if its name says so.
 

@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, listing, unknown
+from bciexp.errors import DataError, cause_of, counted, listing, unknown
 from bciexp.io.archive import File
 from bciexp.io.clock import samples_at
 from bciexp.io.contents import Contents
@@ -50,6 +51,8 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _rows(table, source, lambda code: code not in _EMPTY)
     name = _place_column(list(table.rows.columns))
     assert name is not None
+    n_unplaced = table.texts(name).count("n/a")
+    note = f"{counted(n_unplaced, 'event')} with no time in its file of events cannot be used"
     table = _rows(table, name, lambda place: place != "n/a")
     codes = table.texts(source)
     if contents.is_cut:
@@ -71,6 +74,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         events=events if contents.is_cut else sorted(events),
         source=file.name,
         breaks=breaks,
+        notes=[*contents.notes, *[note] * bool(n_unplaced)],
         advice={**contents.advice, **advice},
     )
 
@@ -119,9 +123,8 @@ def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice
     usual += [own for own in _CODES[3:] if own in table]
     others = [own for own in names if not _place_column([own]) and own.lower() != "duration"]
     if not (usual := usual or (others if len(others) == 1 else [])):
-        raise DataError(
-            f"{table.file} may have its codes in {listing(others) or 'no column'}. Set event_column"
-        )
+        cure = f"Set event_column to one of {listing(others)}" if others else "Add one named label"
+        raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
     counts = {name: len(set(table.texts(name)) - _EMPTY) for name in [*usual, *others]}
     chosen = next((name for name in usual if counts[name]), usual[0])
     telling = [name for name, count in counts.items() if 1 < count <= len(table.rows) / 2]
@@ -169,7 +172,8 @@ def _mne_events(file: File, first_sample: int) -> list[Event]:
         try:
             if file.suffix == ".fif":
                 require_whole_fif(path)
-            rows = mne.read_events(path, verbose="error")
+            with warnings.catch_warnings(action="ignore"):
+                rows = mne.read_events(path, verbose="error")
         except Exception as error:  # MNE raises many kinds
             cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
             raise DataError(f"{cause}. Write it again with mne.write_events") from None

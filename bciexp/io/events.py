@@ -25,7 +25,7 @@ def code_text(value: object) -> str:
     ['3', 'left', 'Stimulus/S 1', '2']
     """
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(text.split()))
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(text.replace("\0", " ").split()))
 
 
 def code_key(value: object) -> str:

@@ -13,7 +13,7 @@ from bciexp.errors import DataError
 from bciexp.io.archive import File
 from bciexp.io.devices import DEVICES, Device, recognised, starts_like
 from bciexp.io.electrodes import electrode_of
-from bciexp.io.headings import Heading, peek
+from bciexp.io.headings import Heading, cells_of, peek
 from bciexp.io.table_times import TIME, is_unix_time
 from bciexp.io.units import Unit, unit_named
 
@@ -43,7 +43,9 @@ def layout_of(heading: Heading, file: File, channel_names: Sequence[str] | None)
     if len(names) > _MOST_COLUMNS:
         cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
         raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
-    if sum(bool(unit_named(name.strip("[]()"))) for name in names) > 1:
+    above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
+    is_second = len(above) == len(names) and _n_electrodes(above) > 1 > _n_electrodes(names)
+    if (is_second and any(names)) or sum(bool(unit_named(n.strip("[]()"))) for n in names) > 1:
         cause = "has units where the names of channels belong. Remove the line, and set `unit`"
         raise DataError(f"{file}, line {heading.n_lines}: {cause}")
     device = recognised(names, title)
@@ -84,6 +86,10 @@ def device_by_columns(columns: Sequence[Array]) -> tuple[Device, list[str]] | No
         if names and _bears_out(device, dict(zip(names, columns, strict=True))):
             return device, names
     return None
+
+
+def _n_electrodes(names: Sequence[str]) -> int:
+    return sum(electrode_of(name) is not None for name in names)
 
 
 def _unnamed(

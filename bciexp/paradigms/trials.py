@@ -1,6 +1,6 @@
 """The trials of an experiment: a table of them, and the way to their samples."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bciexp.datasets.base import Dataset, subject_ranges
+from bciexp.datasets.base import Dataset
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
@@ -17,6 +17,7 @@ from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Subject
 from bciexp.memory import size_text
 from bciexp.paradigms.account import account, place_notes, reading_notes
+from bciexp.paradigms.across_runs import common_channels, common_rate, copy_notes, flat_notes
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import overruns, without_overruns
 from bciexp.paradigms.run_summary import RunSummary, fingerprint
@@ -98,17 +99,18 @@ class Trials:
         flickers = (
             [(name, frequencies.get(name, 0.0)) for name in self.classes] if frequencies else []
         )
+        channels, of_channels = common_channels(self._all_summaries())
+        sfreq, of_rates = common_rate(self._all_summaries())
         self.layout = Layout(
-            self._common_channels(),
-            self._common_rate(),
+            channels,
+            sfreq,
             frequencies=tuple(sorted(flickers, key=lambda pair: pair[::-1])),
             auxiliary=tuple(self.auxiliary),
         )
         starts, ends = zip(*windows or [dataset.window], strict=True)
-        self.notes += [*of_runs, *of_overruns]
+        self.notes += [*of_channels, *of_rates, *of_runs, *of_overruns]
         self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
-        self._note_flat_channels()
-        self._note_copies()
+        self.notes += [*flat_notes(self._all_summaries()), *copy_notes(self.table)]
         self.notes = list(map(dataset.briefly, self.notes))
 
     @cached_property
@@ -288,54 +290,6 @@ class Trials:
                     f"subject {subject} of {self.dataset.name} has no trial of {listing(absent)}. "
                     "Leave out the subject or the class"
                 )
-
-    def _common_channels(self) -> tuple[str, ...]:
-        summaries = self._all_summaries()
-        spelling = {name.casefold(): name for s in reversed(summaries) for name in s.channels}
-        held = [{name.casefold() for name in summary.channels} for summary in summaries]
-        common = set.intersection(*held)
-        lacking = defaultdict(list)
-        for key in sorted(spelling.keys() - common):
-            runs = tuple(
-                s.run for s, names in zip(summaries, held, strict=True) if key not in names
-            )
-            lacking[runs].append(spelling[key])
-        gaps = [
-            f"{listing(names)} missing from {listing(runs, 2)}" for runs, names in lacking.items()
-        ]
-        if not common:
-            raise DataError(f"no channel is in every run: {'; '.join(gaps)}. Leave those out")
-        self.notes += [f"{gap}; left out for every subject" for gap in gaps]
-        return tuple(name for name in summaries[0].channels if name.casefold() in common)
-
-    def _common_rate(self) -> float:
-        counts = Counter(summary.sfreq for summary in self._all_summaries())
-        common = max(counts, key=lambda rate: (counts[rate], rate))
-        for rate in sorted(counts.keys() - {common}):
-            who = subject_ranges(
-                list({s.run.subject: 0 for s in self._all_summaries() if s.sfreq == rate})
-            )
-            self.notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
-        return common
-
-    def _note_flat_channels(self) -> None:
-        flat = [
-            f"{listing(s.flat_channels)} in {s.run}"
-            for s in self._all_summaries()
-            if s.flat_channels
-        ]
-        if flat:
-            self.notes.append(f"flat channels: {listing(flat, 4)}")
-
-    def _note_copies(self) -> None:
-        copies = self.table[self.table["digest"].duplicated(keep=False)]
-        places = [f"subject {s} session {d} run {r}" for s, d, r in copies[IDENTITY[:3]].to_numpy()]
-        groups = pd.Series(places, dtype=object).groupby(copies["digest"].to_numpy(), sort=False)
-        for runs, count in Counter(tuple(dict.fromkeys(group)) for _, group in groups).items():
-            self.notes.append(
-                f"duplicate trials: {count} recur with the same samples in {' and '.join(runs)}. "
-                "A copy of a test trial never trains"
-            )
 
 
 def cut_run(
