@@ -4,6 +4,8 @@ import pytest
 
 from tests.support import ROOT, assert_same_predictions, run
 
+pytestmark = pytest.mark.slow
+
 FILE = ROOT / "experiments/physionet_left_right.yaml"
 REFERENCE = {  # ROC AUC and accuracy
     "loso": {

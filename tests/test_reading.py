@@ -291,6 +291,7 @@ def test_the_class_in_a_path():
         y.tolist() == ["left"] * 5 + ["right"] * 5
         and (X[:5] == h.trials()[np.equal(CODES, 2)]).all()
     )
+    assert "its events 1 are not used" in warned("e", pattern="{label}.csv", cue=[2])
     assert len(read("e", pattern="{label}.csv", every=2)[1]) == 22
     assert "each file holds one class" in warned("e", pattern="{label}.csv", every=2)
 

@@ -29,6 +29,8 @@ from bciexp.tuning.storage import stored_study
 from tests.releases import own_code, surface
 from tests.support import ROOT, examples, require, run, write
 
+pytestmark = pytest.mark.slow
+
 RELEASES = [
     "6ea0ecd",
 ]

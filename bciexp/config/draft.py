@@ -109,8 +109,8 @@ def _is_its_own(dataset: Dataset, subject: Subject) -> bool:
         if isinstance(run.path, File) and run.path.suffix == ".mat":
             try:
                 dataset.read(run)
-            except DataError as error:
-                return "Is it a file of" not in str(error) and "7.3" not in str(error)
+            except DataError:
+                return False
     return True
 
 

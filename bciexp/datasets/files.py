@@ -157,6 +157,11 @@ class Files(FileListing):
                 "each file holds one class, so whatever sets its recording apart gives the class "
                 "away. Only a score on whole files that were held out says more"
             )
+        elif self.has_labels:
+            notes.append(
+                "nothing says when each file was recorded. If one class came after the other, "
+                "drift gives it away, and no control can show that"
+            )
         elif self.every:
             notes.append(
                 "with `every`, neighbouring trials share their class and their drift. Unless "
@@ -171,11 +176,8 @@ class Files(FileListing):
 
     def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
         """For a model of files with {label}: find the trials so, also where no path has a class."""
-        self.is_class_a_file, self.cue, self.every = (
-            True,
-            list(cue) if cue else None,
-            None if cue else every,
-        )
+        self.is_class_a_file = True
+        self.cue, self.every = (list(cue), None) if cue else (None, every)
         self.options = replace(self.options, needs_events=bool(cue))
 
     def _addresses_in(self, file: File) -> list[Run]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bciexp.datasets.folder import FolderDataset
-from bciexp.errors import DataError, SettingError, unknown
+from bciexp.errors import DataError, SettingError, listing, unknown
 from bciexp.io import bids
 from bciexp.io.archive import File
 from bciexp.io.contents import Contents
@@ -97,16 +97,20 @@ def with_named_class(
 ) -> Recording:
     """With the class from its path: at each ``cue``, ``every`` so many seconds, or at its start."""
     length = recording.signals.shape[-1]
+    events = labelled(recording, dict.fromkeys(cue or (), "cue"))
     if recording.signals.ndim == 3:
         samples = list(recording.cues)
     elif cue:
-        events = labelled(recording, dict.fromkeys(cue, "cue"))
         samples = [own.sample for own in events if own.label]
     elif every:
         step = max(every * recording.sfreq, 2)
         samples = [round(index * step) for index in range(int(length / step + 1e-9))]
     else:
         samples = [0]
+    unused = [own.code for own in events if own.code and not own.aside and not (cue and own.label)]
+    if unused:
+        note = f"its class is in its path, and its events {listing(sorted({*unused}))} are not used"
+        recording = replace(recording, notes=[*recording.notes, note])
     return _with_events(recording, [Event(sample, label) for sample in samples])
 
 

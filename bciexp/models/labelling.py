@@ -16,7 +16,7 @@ from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
-from bciexp.paradigms.overruns import MOST_LOST
+from bciexp.paradigms.overruns import are_few
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
@@ -108,7 +108,7 @@ def _fitting(model: Model, run: Run, recording: Recording) -> list[int]:
     }
     span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
     lost = [i for i, cue in cues.items() if cue + span.start < 0 or cue + span.stop > length]
-    if not lost or len(lost) > max(1, MOST_LOST * len(cues)) or 2 * len(lost) >= len(cues):
+    if not lost or not are_few(len(lost), len(cues)):
         return list(cues)
     times = listing(f"{cues[index] / recording.sfreq:g} s" for index in lost)
     _log.warning(f"{run}: the window runs off the recording, so the cue at {times} gets no label")

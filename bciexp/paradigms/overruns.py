@@ -9,11 +9,15 @@ from bciexp.errors import counted, listing
 from bciexp.paradigms.run_summary import RunSummary
 
 MOST_LOST = 0.1
-"""Of all trials. One trial may always be lost, and no subject may lose half of theirs."""
+"""Fewer than this share of all trials may be lost, or just one. No subject may lose half."""
 
 Span = tuple[float, float]
 Cue = tuple[int, int]
 """The position of a run, and that of a cue in it."""
+
+
+def are_few(n_lost: int, n_trials: int) -> bool:
+    return n_lost == 1 < n_trials / 2 or n_lost / max(n_trials, 1) < MOST_LOST
 
 
 def overruns(summaries: Sequence[RunSummary], classes: Sequence[str], window: Span) -> list[Cue]:
@@ -42,8 +46,8 @@ def without_overruns(
     for window in dict.fromkeys(windows):
         own = overruns(summaries, classes, window)
         each = Counter(summaries[number].run.subject for number, _ in own)
-        is_few = len(own) <= max(1, MOST_LOST * counts.total())
-        if is_few and all(2 * n < counts[subject] for subject, n in each.items()):
+        keeps_all = all(2 * n < counts[subject] for subject, n in each.items())
+        if keeps_all and are_few(len(own), counts.total()):
             lost.update(own)
     kept, places = list(summaries), []
     for number, index in sorted(lost):
