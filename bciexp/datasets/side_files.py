@@ -77,6 +77,8 @@ class SideFiles:
             [file.stem, re.sub(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$", "", file.stem)]
         )
         names = (own.replace("{stem}", stem) for stem in stems for own in USUAL_NAMES)
+        if file.path != self._dataset.root:  # the folder's listing then has all that is beside it
+            names = (name for name in names if self._dataset.find_all(name))
         return next(filter(None, (self._beside(file, name) for name in names)), None)
 
     def _sidecar(self, file: File, kind: str) -> File | None:

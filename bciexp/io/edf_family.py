@@ -46,10 +46,10 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     units = [unit_named(own.unit) for own in fields]
     _to_volts(raw, units, options.unit or "uV")
     contents = contents_of(raw, form)
-    signals = []
+    signals, per_record = [], float(np.median([own.per_record for own in fields]))
     for signal, field, unit in zip(contents.signals, fields, units, strict=True):
         signal = replace(signal, scale=MICROVOLTS[unit or options.unit or "uV"])
-        signals.append(_classified(signal, field, fields, has_units=any(units)))
+        signals.append(_classified(signal, field, per_record, has_units=any(units)))
         if signal.kind == "trigger":
             signals[-1] = replace(signal, scale=1.0)
         if form == "EDF" and (signal.kind == "trigger" or is_trigger_name(signal.name)):
@@ -83,16 +83,15 @@ def _to_volts(raw: Any, units: list[Unit | None], assumed: Unit) -> None:
             raw[index] = raw.get_data(index) * gain
 
 
-def _classified(signal: Signal, field: _Field, fields: list[_Field], *, has_units: bool) -> Signal:
-    if with_kinds([signal], None, is_table=False)[0].kind != "eeg":
-        return signal
-    is_voltage = (
-        unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit) or electrode_of(signal.name)
-    )
-    if has_units and not is_voltage:
-        return replace(signal, kind="unsure", why=f"in {field.unit}, which is no voltage")
-    if _SLOW * field.per_record < np.median([own.per_record for own in fields]):
-        return replace(signal, kind="unsure", why="sampled far more slowly than the others")
+def _classified(signal: Signal, field: _Field, per_record: float, *, has_units: bool) -> Signal:
+    """``per_record`` is how many samples a usual signal has in a record."""
+    why = ""
+    if _SLOW * field.per_record < per_record:
+        why = "sampled far more slowly than the others"
+    elif has_units and not (unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit)):
+        why = "" if electrode_of(signal.name) else f"in {field.unit}, which is no voltage"
+    if why and with_kinds([signal], None, is_table=False)[0].kind == "eeg":
+        return replace(signal, kind="unsure", why=why)
     return signal
 
 
