@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
@@ -45,7 +46,11 @@ def preferred(files: Sequence[File]) -> list[File]:
 
     The order keeps what a folder gives the same when a MAT or an XDF file is put into it.
     """
-    tables = [file for file in files if file.suffix in TABLES]
+
+    @cache
+    def any_holds_samples(suffixes: tuple[str, ...]) -> bool:
+        return any(holds_samples(own) for own in files if own.suffix in suffixes)
+
     families: list[Callable[[File], object]] = [
         bids.entities,
         lambda file: file.suffix in _FIRST_CHOICE,
@@ -55,13 +60,6 @@ def preferred(files: Sequence[File]) -> list[File]:
         lambda file: file.suffix == ".mat",
         lambda file: file.suffix != ".txt",
     ]
-    known: dict[tuple[str, ...], bool] = {}
-
-    def any_holds_samples(suffixes: tuple[str, ...]) -> bool:
-        if suffixes not in known:
-            known[suffixes] = any(holds_samples(own) for own in tables if own.suffix in suffixes)
-        return known[suffixes]
-
     return next(filter(None, (list(filter(own, files)) for own in families)), list(files))
 
 

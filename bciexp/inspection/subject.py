@@ -15,6 +15,7 @@ from bciexp.io.amplitudes import channel_sizes
 from bciexp.io.appearance import shape_of
 from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.overruns import runs_off
 from bciexp.paradigms.trials import Span, Trials, cut_run
 
 _MARGIN_S = 0.75, 1.5
@@ -126,9 +127,7 @@ def _wide_trials(scene: Scene, subject: Subject, runs: list[Array]) -> tuple[Arr
     for summary, run, numbers in parts:
         span = sample_range(scene.span, summary.sfreq)
         cues = {index: summary.cues[index] for index in numbers}
-        cues = {
-            i: cue for i, cue in cues.items() if -span.start <= cue <= summary.n_samples - span.stop
-        }
+        cues = {i: cue for i, cue in cues.items() if not runs_off(cue, span, summary.n_samples)}
         found += cut_run(run, cues.items(), summary.sfreq, sfreq, scene.span) if cues else []
         codes += [trials.classes.index(summary.labels[index]) for index in cues]
     shape = len(found), len(trials.layout.channels), len(scene.times)

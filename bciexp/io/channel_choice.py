@@ -47,8 +47,11 @@ def renamed(signals: Sequence[Signal], names: Sequence[str] | None, file: object
 
 def suspects(signals: Sequence[Signal], events: Sequence[Event], sfreq: float) -> dict[int, str]:
     """How signals that are taken for EEG look otherwise, where some of the rest do look like it."""
-    shapes = {i: shape_of(own.samples) for i, own in enumerate(signals) if not own.fault}
-    shapes = {i: shape for i, shape in shapes.items() if signals[i].kind == "eeg"}
+    shapes = {
+        index: shape_of(own.samples)
+        for index, own in enumerate(signals)
+        if own.kind == "eeg" and not own.fault
+    }
     if all(shapes.values()):
         return {}
     at_cues = [

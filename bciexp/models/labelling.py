@@ -16,7 +16,7 @@ from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
-from bciexp.paradigms.overruns import are_few
+from bciexp.paradigms.overruns import are_few, runs_off
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
@@ -107,7 +107,7 @@ def _fitting(model: Model, run: Run, recording: Recording) -> list[int]:
         if own in ("", *model.classes)
     }
     span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
-    lost = [i for i, cue in cues.items() if cue + span.start < 0 or cue + span.stop > length]
+    lost = [i for i, cue in cues.items() if runs_off(cue, span, length)]
     if not lost or not are_few(len(lost), len(cues)):
         return list(cues)
     times = listing(f"{cues[index] / recording.sfreq:g} s" for index in lost)

@@ -9,6 +9,7 @@ from bciexp.errors import DataError, listing
 from bciexp.io.electrodes import channel_index, channel_indices
 from bciexp.io.recording import Recording
 from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.overruns import runs_off
 from bciexp.pipeline.source import CuedRun
 from bciexp.pipeline.tree import Pipeline
 
@@ -42,7 +43,7 @@ def _check(name: object, recording: Recording, pipeline: Pipeline, layout: Layou
         raise DataError(f"{cause}. Record at {layout.sfreq:g} Hz")
     span, length = sample_range(window, sfreq), np.shape(recording.signals)[-1]
     for cue in recording.cues:
-        if cue + span.start < 0 or cue + span.stop > length:
+        if runs_off(cue, span, length):
             raise DataError(
                 f"{name} lasts {length / sfreq:g} s, so the model's window of "
                 f"{window[0]:g} to {window[1]:g} s does not fit around its cue at "

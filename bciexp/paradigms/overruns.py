@@ -16,6 +16,11 @@ Cue = tuple[int, int]
 """The position of a run, and that of a cue in it."""
 
 
+def runs_off(cue: int, span: range, n_samples: int) -> bool:
+    """Whether the samples of a window around a cue reach outside a run."""
+    return cue + span.start < 0 or cue + span.stop > n_samples
+
+
 def are_few(n_lost: int, n_trials: int) -> bool:
     return n_lost == 1 < n_trials / 2 or n_lost / max(n_trials, 1) < MOST_LOST
 
@@ -27,7 +32,7 @@ def overruns(summaries: Sequence[RunSummary], classes: Sequence[str], window: Sp
         found += [
             (number, index)
             for index, (cue, label) in enumerate(zip(summary.cues, summary.labels, strict=True))
-            if label in classes and (cue + span.start < 0 or cue + span.stop > summary.n_samples)
+            if label in classes and runs_off(cue, span, summary.n_samples)
         ]
     return found
 
