@@ -1,6 +1,7 @@
 """bciexp beside MOABB on PhysioNet: whole processes, with nothing cached and a new MLflow store.
 
 python benchmarks/versus_moabb.py --data datasets/physionet
+python benchmarks/versus_moabb.py --data datasets/physionet --evaluations loso --pipelines mdm fgmdm
 """
 
 import argparse
@@ -31,6 +32,7 @@ def run_moabb(evaluation: str, options: argparse.Namespace, folder: Path) -> tup
     environment = os.environ | ONE_THREAD | dict.fromkeys(places, str(folder))
     environment["MOABB_DOWNLOAD_PROVIDER"] = "upstream"
     arguments = [HERE / "moabb_peer.py", evaluation, options.subjects, options.jobs]
+    arguments += options.pipelines
     cost = measure([sys.executable, *map(str, arguments)], folder, environment)
     return cost, pd.read_csv(folder / "moabb.csv").groupby("pipeline")["score"].mean()
 
@@ -40,7 +42,7 @@ def run_bciexp(
 ) -> tuple[Cost, pd.Series]:
     arguments = ["run", HERE.parent / "experiments/physionet_left_right.yaml", "--out", "out"]
     arguments += ["--data", options.data.resolve(), "--jobs", options.jobs, "--tracking", "mlruns"]
-    arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={PIPELINES}"]
+    arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={options.pipelines}"]
     arguments += ["--set", f"dataset.subjects=1-{options.subjects}", "--set", "controls=false"]
     environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache")}
     cost = measure([sys.executable, "-m", "bciexp", *map(str, arguments)], folder, environment)
@@ -53,6 +55,7 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=16, help="how many, from the first")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--evaluations", nargs="+", default=["within_subject", "loso"])
+    parser.add_argument("--pipelines", nargs="+", default=PIPELINES, help="run in one launch")
     options = parser.parse_args()
     print(hardware())
     for evaluation in options.evaluations:

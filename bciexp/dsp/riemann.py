@@ -5,6 +5,7 @@ nearly all the time of a tangent-space pipeline. Newton's method from a good sta
 in single precision, and one that also gives the training trials' tangent vectors.
 """
 
+import math
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -94,6 +95,30 @@ def tangent_vectors(covariances: Array, whitener: Array) -> Array:
     (n_trials, n (n + 1) / 2)
     """
     return _decompose(covariances, whitener)[2]
+
+
+def from_tangent_vectors(vectors: Array) -> Array:
+    """The matrices (n_trials, n, n) that have these vectors (n_trials, n (n + 1) / 2) at ``I``."""
+    size = math.isqrt(2 * vectors.shape[-1])
+    if size * (size + 1) != 2 * vectors.shape[-1]:
+        raise ValueError(f"{vectors.shape[-1]} features are not those of a tangent space")
+    return matrix_function(_unflatten(vectors, size), np.exp)
+
+
+def squared_distances(covariances: Array, whiteners: Array) -> Array:
+    """Squared Riemannian distances (n_trials, n_means).
+
+    Parameters
+    ----------
+    covariances : (n_trials, n, n)
+    whiteners : (n_means, n, n), the means' inverse square roots
+    """
+    distances = []
+    for whitener in whiteners:
+        values = np.linalg.eigvalsh(whitener @ covariances @ whitener)
+        floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
+        distances.append(np.sum(np.log(np.maximum(values, floor)) ** 2, axis=1))
+    return np.stack(distances, axis=1)
 
 
 def reordered(vectors: Array, order: Sequence[int]) -> Array:

@@ -18,7 +18,7 @@ def reach_notes(pipelines: Sequence[Pipeline], trials: Trials) -> list[str]:
         found = []
         for chain in (chain for chain in pipeline.chains() if not chain.causal):
             start, end = read_window(chain)
-            for reach, what in reaches(chain, trials.layout.sfreq):
+            for reach, what in reaches(chain, trials.layout):
                 reach = min(reach, recorded_until - end)
                 if end <= 0 < end + reach or reach > min(_FAR_S, (end - start) / 2):
                     found.append((reach, what, end))

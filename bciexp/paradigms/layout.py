@@ -1,6 +1,6 @@
 """What the axes of an array of trials mean."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 Kind = Literal["signals", "covariances", "band covariances", "features", "labels"]
@@ -23,6 +23,7 @@ class Layout:
     causal : whether filters must run forwards only
     mirror : None unless the second half of each trial's segments are mirror images. Then it holds
         any pairs of classes that change places although their names do not say so.
+    made_of : the electrodes, once ``channels`` are components or bands that were made of them
     """
 
     channels: tuple[str, ...]
@@ -36,3 +37,14 @@ class Layout:
     # The repr is hashed into the fingerprint of the data, by which stored runs are paired.
     causal: bool = field(default=False, repr=False)
     mirror: tuple[tuple[str, str], ...] | None = field(default=None, repr=False)
+    made_of: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def electrodes(self) -> tuple[str, ...]:
+        """What a person has to wear for these channels."""
+        return self.made_of or self.channels
+
+    def with_components(self, count: int) -> "Layout":
+        """With that many mixtures in place of its channels."""
+        names = tuple(f"#{number + 1}" for number in range(count))
+        return replace(self, channels=names, made_of=self.electrodes)

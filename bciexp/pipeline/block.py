@@ -137,10 +137,10 @@ def side_by_side(blocks: Sequence[Block]) -> Block:
             "trial. Give them the same number, or join whole pipelines with `ensemble`"
         )
     rows = blocks[0].rows
-    channels = all_channels(rows.source.layout, [block.layout.channels for block in blocks])
+    channels = all_channels(rows.source.layout, [block.layout.electrodes for block in blocks])
     return Block(
         np.hstack([block.data for block in blocks]),
-        replace(blocks[0].layout, kind="features", channels=channels),
+        replace(blocks[0].layout, kind="features", channels=channels, made_of=()),
         rows,
         sum(block.seconds for block in blocks),
         all_findings(block.findings for block in blocks),

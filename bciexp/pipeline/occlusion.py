@@ -54,7 +54,7 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     }
     if fitted.adapts:
         fitted = walk.calibrate(fitted, rows)
-    names = all_channels(source.layout, [block.layout.channels for block in blocks.values()])
+    names = all_channels(source.layout, [block.layout.electrodes for block in blocks.values()])
     spans = list(pairwise(np.linspace(*fitted.pipeline.span, _MOMENTS + 1).round(6).tolist()))
     changes = partial(_changes, fitted, blocks, seed)
     electrodes = changes(_spread(more, count), [partial(_swap_electrode, name) for name in names])
@@ -109,9 +109,9 @@ class _Hiding(Memo):
 
 
 def _swap_electrode(name: str, data: Array, layout: Layout) -> None:
-    if name in layout.channels:
-        index = layout.channels.index(name)
-        data[:, index] = np.roll(data[:, index], 1, axis=0)
+    """Each of its bands, where those are channels such as ``Oz@12-13``."""
+    own = [n for n, text in enumerate(layout.channels) if name in (text, text.rpartition("@")[0])]
+    data[:, own] = np.roll(data[:, own], 1, axis=0)
 
 
 def _swap_moment(span: Span, data: Array, layout: Layout) -> None:

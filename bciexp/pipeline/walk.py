@@ -84,7 +84,7 @@ class Walk:
             has_probabilities=call.with_scores and call.scoring_method() == "predict_proba",
             fit_s=fitted.fit_s,
             predict_s=block.seconds + seconds,
-            channels=block.layout.channels,
+            channels=block.layout.electrodes,
             n_train=fitted.n_train,
             findings=block.findings | findings,
         )

@@ -3,6 +3,7 @@
 from bciexp.results.data import ResultTables
 
 _TANGENT_SPACE = "Tangent space: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
+_ERP_COVARIANCE = "ERP covariances: Barachant and Congedo, arXiv:1409.0107, 2014"
 # By a word in the resolved pipelines.
 _SOURCES = {
     "'csp'": "CSP: Ramoser, Müller-Gerking and Pfurtscheller, IEEE Trans. Rehabil. Eng. 8(4), 2000",
@@ -10,6 +11,12 @@ _SOURCES = {
     "'fbcsp'": "FBCSP: Ang, Chin, Wang, Guan and Zhang, Frontiers in Neuroscience 6, 2012",
     "'oas'": "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010",
     "'tangent_space'": _TANGENT_SPACE,
+    "mdm'": "MDM: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012",
+    "'joint'": "Multi-class CSP: Grosse-Wentrup and Buss, IEEE TBME 55(8), 2008",
+    "'xdawn": "xDAWN: Rivet, Souloumiac, Attina and Gibert, IEEE TBME 56(8), 2009",
+    "'erp_covariance'": _ERP_COVARIANCE,
+    "'xdawn_covariance'": _ERP_COVARIANCE,
+    "'band_stack'": "Covariances of stacked bands: Kalunga and others, Neurocomputing, 2016",
     "'align'": "Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",
     "'recentre'": "Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",
     "'log_map'": _TANGENT_SPACE,

@@ -88,8 +88,8 @@ def _finding(row: Mapping[str, Any], chance: float) -> str:
 
 def _by_window(pipeline: Pipeline, scored: ScoredControl, row: Mapping[str, Any]) -> str:
     """What a pipeline's place in time says of its use of the cue, if anything."""
-    chains, sfreq = pipeline.chains(), scored.control.trials.layout.sfreq
-    windows, spans = map(read_window, chains), (felt_span(chain, sfreq) for chain in chains)
+    chains, layout = pipeline.chains(), scored.control.trials.layout
+    windows, spans = map(read_window, chains), (felt_span(chain, layout) for chain in chains)
     ends = [end for start, end in windows if start < CUE_S and end > 0]
     # A filter's reach is that of its faintest echo, so it must get to the middle.
     if not (ends or any(start < CUE_S / 2 < end for start, end in spans)):

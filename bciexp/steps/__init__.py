@@ -4,15 +4,18 @@ from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
 from bciexp.steps.anfc import ANFC
 from bciexp.steps.band_covariance import BandCovariance
+from bciexp.steps.band_stack import BandStack
 from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
 from bciexp.steps.cleaning import RejectAmplitude, RejectMotion, Spencer, SuppressOutliers, ZScore
 from bciexp.steps.covariance import Covariance
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
-from bciexp.steps.features import DCTEnergy, EntropyFeatures, SlowWave, Welch
+from bciexp.steps.evoked import ERPCovariance, Xdawn, XdawnCovariance
+from bciexp.steps.features import DCTEnergy, EntropyFeatures, LogVariance, SlowWave, Welch
 from bciexp.steps.filter_bank import FilterBank
 from bciexp.steps.harmonics import HarmonicSNR, SubjectSNR
 from bciexp.steps.ica import ICA, WaveletICA
 from bciexp.steps.mirror import Mirror
+from bciexp.steps.nearest_mean import MDM, FgMDM
 from bciexp.steps.recentre import Recentre
 from bciexp.steps.ridge import Ridge
 from bciexp.steps.scaler import Scaler
@@ -40,6 +43,7 @@ __all__ = [
     "ICA",
     "KNN",
     "LDA",
+    "MDM",
     "SVM",
     "TDCA",
     "TRCA",
@@ -50,13 +54,16 @@ __all__ = [
     "BackwardSelection",
     "BandCovariance",
     "BandPass",
+    "BandStack",
     "Baseline",
     "CommonAverage",
     "Covariance",
     "Crop",
     "DCTEnergy",
+    "ERPCovariance",
     "EntropyFeatures",
     "EuclideanAlignment",
+    "FgMDM",
     "FilterBank",
     "Given",
     "HarmonicSNR",
@@ -64,6 +71,7 @@ __all__ = [
     "LabelFreeStep",
     "Laplacian",
     "LogMap",
+    "LogVariance",
     "Logistic",
     "Mirror",
     "NaiveBayes",
@@ -87,6 +95,8 @@ __all__ = [
     "WaveletICA",
     "Welch",
     "Windows",
+    "Xdawn",
+    "XdawnCovariance",
     "ZScore",
 ]
 
@@ -95,6 +105,7 @@ STEPS: Registry[type[Step]] = Registry(
     bandpass="bciexp.steps.temporal:BandPass",
     notch="bciexp.steps.temporal:Notch",
     resample="bciexp.steps.temporal:Resample",
+    band_stack="bciexp.steps.band_stack:BandStack",
     crop="bciexp.steps.temporal:Crop",
     baseline="bciexp.steps.temporal:Baseline",
     zscore="bciexp.steps.cleaning:ZScore",
@@ -119,11 +130,15 @@ STEPS: Registry[type[Step]] = Registry(
     covariance="bciexp.steps.covariance:Covariance",
     filter_bank="bciexp.steps.filter_bank:FilterBank",
     band_covariance="bciexp.steps.band_covariance:BandCovariance",
+    xdawn="bciexp.steps.evoked:Xdawn",
+    xdawn_covariance="bciexp.steps.evoked:XdawnCovariance",
+    erp_covariance="bciexp.steps.evoked:ERPCovariance",
     csp="bciexp.steps.csp:CSP",
     trcsp="bciexp.steps.csp:TRCSP",
     fbcsp="bciexp.steps.csp:FBCSP",
     tangent_space="bciexp.steps.tangent:TangentSpace",
     log_map="bciexp.steps.tangent:LogMap",
+    log_variance="bciexp.steps.features:LogVariance",
     welch="bciexp.steps.features:Welch",
     slow_wave="bciexp.steps.features:SlowWave",
     dct_energy="bciexp.steps.features:DCTEnergy",
@@ -138,6 +153,8 @@ STEPS: Registry[type[Step]] = Registry(
     tdca="bciexp.steps.templates:TDCA",
     scaler="bciexp.steps.scaler:Scaler",
     lda="bciexp.steps.classifiers:LDA",
+    mdm="bciexp.steps.nearest_mean:MDM",
+    fgmdm="bciexp.steps.nearest_mean:FgMDM",
     ridge="bciexp.steps.ridge:Ridge",
     svm="bciexp.steps.classifiers:SVM",
     knn="bciexp.steps.classifiers:KNN",

@@ -8,6 +8,7 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, csp_filters, log_variance, trcsp_filters
 from bciexp.dsp.fbcsp import fit_fbcsp
+from bciexp.dsp.joint import joint_filters
 from bciexp.dsp.symmetric import ALL_FLAT
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count, NonNegative
@@ -16,13 +17,13 @@ from bciexp.settings import Count, NonNegative
 class CSP(TransformerMixin, Step):
     """Log-variance through the spatial filters that best tell the classes apart.
 
-    With more than two classes, each is set against the rest.
-
     Parameters
     ----------
     n_filters : how many filters to keep, at most; lost rank or few channels allow fewer
     pick : best takes the eigenvalues furthest from 0.5; ends takes from both ends in turn
     relative : take the log of each filter's share of the summed variance
+    multiclass : with more than two classes, rest sets each against the others; joint diagonalises
+        all their means together and keeps the most informative filters, as pyRiemann and MNE do
 
     Attributes
     ----------
@@ -33,16 +34,20 @@ class CSP(TransformerMixin, Step):
     takes = ("covariances",)
     gives = "features"
 
+    multiclass = "rest"  # for instances in model files of format 1, which have no such setting
+
     def __init__(
         self,
         *,
         n_filters: Count = 6,
         pick: Literal["best", "ends"] = "best",
         relative: bool = False,
+        multiclass: Literal["rest", "joint"] = "rest",
     ) -> None:
         self.n_filters = n_filters
         self.pick = pick
         self.relative = relative
+        self.multiclass = multiclass
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
@@ -59,6 +64,8 @@ class CSP(TransformerMixin, Step):
         return log_variance(X, self.filters_, self.relative)
 
     def _filters(self, means: Array) -> Array:
+        if self.multiclass == "joint" and len(means) > 2:
+            return joint_filters(means, self.n_filters)
         return csp_filters(means, self.n_filters, self.pick == "ends")
 
 

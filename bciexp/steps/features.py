@@ -1,16 +1,34 @@
 """Label-free features of each channel."""
 
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from bciexp.dsp import Array, spectra, waveform
+from bciexp.dsp.arrays import RANK_TOLERANCE
 from bciexp.errors import SettingError
-from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.layout import Kind, Layout
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.settings import Band, Count, Positive
+
+
+class LogVariance(LabelFreeStep):
+    """The logarithm of each channel's variance."""
+
+    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    gives = "features"
+
+    def __init__(self, *, kind: Given[Kind] = "signals") -> None:
+        self.kind = kind
+
+    def transform(self, X: Array) -> Array:
+        """From (n_trials, n_channels, ...) to (n_trials, n_channels)."""
+        powers = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
+        # A flat channel has no logarithm, and no floor suits every unit.
+        floor = RANK_TOLERANCE * powers.max(axis=1, keepdims=True) + np.finfo(float).tiny
+        return np.asarray(np.log(np.maximum(powers, floor)))
 
 
 class Welch(LabelFreeStep):

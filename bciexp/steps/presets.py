@@ -35,6 +35,10 @@ PRESETS: dict[str, dict[str, Any]] = {
     "csp_knn": {"steps": ["covariance", "csp", "knn"]},
     "aligned_csp_lda": {"steps": ["covariance", "align", "csp", "lda"]},
     "ts_lr": {"steps": ["covariance", "tangent_space", "logistic_regression"]},
+    "ts_svm": {"steps": ["covariance", "tangent_space", {"svm": {"kernel": "linear"}}]},
+    "mdm": {"steps": ["covariance", "mdm"]},
+    "fgmdm": {"steps": ["covariance", "tangent_space", "fgmdm"]},
+    "logvar_lda": {"steps": [{"covariance": {"estimator": "plain"}}, "log_variance", "lda"]},
     "trcsp_lda": {"steps": [{"covariance": {"estimator": "trace"}}, "trcsp", "lda"]},
     "fbcsp_lda": {"steps": ["filter_bank", "fbcsp", "lda"]},
     "psd_adaboost": {
@@ -68,6 +72,13 @@ PRESETS: dict[str, dict[str, Any]] = {
     "ecca": {"steps": ["ecca"]},
     "ensemble_trca": {"steps": ["trca"]},
     "tdca": {"steps": ["tdca"]},
+    "ssvep_mdm": {"steps": ["band_stack", "covariance", "mdm"]},
+    "ssvep_ts_lr": {"steps": ["band_stack", "covariance", "tangent_space", "logistic_regression"]},
+    "xdawn_ts_lr": {"steps": ["xdawn_covariance", "tangent_space", "logistic_regression"]},
+    "xdawn_lda": {
+        "steps": ["xdawn", {"slow_wave": {"span": 0.04}}, {"lda": {"shrinkage": "auto"}}]
+    },
+    "erp_mdm": {"steps": ["erp_covariance", "mdm"]},
     "tuned_channels_csp_lda": {
         "steps": [
             {"channels": {"keep": {"search": "subset", "min": 4, "max": 24, "encoding": "pairs"}}},

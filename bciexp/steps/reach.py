@@ -5,8 +5,10 @@ from itertools import takewhile
 from typing import NamedTuple
 
 from bciexp.dsp.filters import design, filter_reach, notch_design, resampling_reach
+from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.tree import Pipeline
+from bciexp.steps.band_stack import BandStack
 from bciexp.steps.spatial import CommonAverage, Laplacian, PickChannels
 from bciexp.steps.temporal import BandPass, Crop, Notch, Resample
 
@@ -20,9 +22,9 @@ class Reach(NamedTuple):
     name: str
 
 
-def reaches(chain: Pipeline, sfreq: float) -> Iterator[Reach]:
+def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
     """Those of its filters of the recording."""
-    causal = chain.causal
+    causal, sfreq = chain.causal, recorded.sfreq
     if chain.band is not None:
         low, high = chain.band
         seconds = filter_reach(design(sfreq, low, high, 4), sfreq, causal=causal)
@@ -35,6 +37,9 @@ def reaches(chain: Pipeline, sfreq: float) -> Iterator[Reach]:
         elif step.source is Notch:
             sections = notch_design(sfreq, min(own["frequencies"]), own["quality"])
             yield Reach(filter_reach(sections, sfreq, causal=causal), "notch")
+        elif step.source is BandStack:
+            designs = (design(sfreq, *band, 4) for band in step.build(recorded, 0).edges())
+            yield Reach(max(filter_reach(one, sfreq, causal=causal) for one in designs), step.name)
         elif step.source is Resample:
             yield Reach(resampling_reach(sfreq, own["to"], causal=causal), "resample")
             sfreq = own["to"]
@@ -50,7 +55,7 @@ def read_window(chain: Pipeline) -> Span:
     return start, end
 
 
-def felt_span(chain: Pipeline, sfreq: float) -> Span:
+def felt_span(chain: Pipeline, recorded: Layout) -> Span:
     """Its `read_window`, and as far around that as its filters reach."""
-    (start, end), far = read_window(chain), max((s for s, _ in reaches(chain, sfreq)), default=0)
+    (start, end), far = read_window(chain), max((s for s, _ in reaches(chain, recorded)), default=0)
     return start - far, end if chain.causal else end + far
