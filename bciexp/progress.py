@@ -11,6 +11,7 @@ from typing import Any
 
 _log = logging.getLogger("bciexp")
 _LINE_EVERY_S = 30
+_names: list[str] = []
 _stages: list[str] = []
 
 
@@ -74,6 +75,16 @@ def progress_bar(title: str, total: int) -> Iterator[Progress]:
 
 
 @contextmanager
+def titled(name: str) -> Iterator[None]:
+    """The bars of a block say what they are of, such as one dataset of several."""
+    _names.append(name)
+    try:
+        yield
+    finally:
+        _names.pop()
+
+
+@contextmanager
 def shown(progress: Progress) -> Iterator[None]:
     if not sys.stderr.isatty():
         yield
@@ -86,10 +97,12 @@ def shown(progress: Progress) -> Iterator[None]:
     from rich.table import Table
     from rich.text import Text
 
+    title = ": ".join(filter(None, [*_names, progress.title]))
+
     def drawn() -> Any:
         top = Table.grid(padding=(0, 1))
         bar = ProgressBar(progress.total or None, progress.done, width=20)
-        top.add_row(Text(progress.title), bar, Text(progress.figures()))
+        top.add_row(Text(title), bar, Text(progress.figures()))
         return Group(top, *(Padding.indent(Text(line), 2) for line in progress.lines()))
 
     console = Console(stderr=True)

@@ -22,7 +22,7 @@ pipelines:
 def resolved(path, *overrides):
     source = load(path, overrides)
     with source.locating():
-        experiment = parse(source.values, "x", None)
+        [experiment] = parse(source.values, "x", None)
     return experiment.resolved(experiment.subjects or [])
 
 

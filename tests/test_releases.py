@@ -188,7 +188,7 @@ def test_its_experiment_files_and_examples_work(release, caplog):
     files = [*code.glob("experiments/**/*.yaml"), *code.glob("bciexp/**/starter.yaml")]
     assert len(files) > 10
     for file in files:
-        assert parse(load(file, []).values, file.stem, None).pipelines
+        assert parse(load(file, []).values, file.stem, None)[0].pipelines
     today = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
     for page in [code / "README.md", *code.glob("docs/*.md")]:
         # The examples that today's docs still have are run with those.

@@ -287,7 +287,7 @@ def test_a_cut_or_altered_experiment_file_is_an_experiment_or_an_error(name):
         try:
             source = load("a.yaml", [])
             with source.locating():
-                assert parse(source.values, "a", None).pipelines
+                assert parse(source.values, "a", None)[0].pipelines
         except BciexpError as error:
             assert "a.yaml" in str(error)
 

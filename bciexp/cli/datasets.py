@@ -39,7 +39,7 @@ def list_datasets() -> None:
     for name in DATASETS:
         table.add_row(name, headline(DATASETS[name]))
     table.add_row(
-        "moabb:<Class>", "Any imagery or SSVEP dataset of MOABB, such as moabb:BNCI2014_001."
+        "moabb:<Class>", "Any imagery, SSVEP or P300 dataset of MOABB, such as moabb:BNCI2014_001."
     )
     new_console().print(table)
 

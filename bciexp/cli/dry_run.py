@@ -6,71 +6,86 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from rich.console import Console
+
+    from bciexp.experiment.setup import Setup
     from bciexp.pipeline.tree import Pipeline
 
 
 def print_work(
     file: Path,
     overrides: list[str],
-    data: Path | None,
+    data: dict[str, str] | None,
     jobs: int | None,
     device: str,
     *,
     nested: bool,
 ) -> None:
-    from bciexp.evaluation.controls import plan_controls
-    from bciexp.execution.footprint import worker_bytes
     from bciexp.experiment.launch import launched
-    from bciexp.experiment.setup import tuning_splits
-    from bciexp.memory import size_text, total_memory
-    from bciexp.reporting.console import describe
-    from bciexp.reporting.terminal import new_console, new_table
-    from bciexp.tuning.space import tuned_in
+    from bciexp.reporting.terminal import new_console
 
     console = new_console()
     launch = launched(
         file, overrides, data, jobs, True, device, purpose="run" if nested else "tune"
     )
-    with launch as (setup, pool):
-        experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
-        console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
-        table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
-        shown = experiment.pipelines if nested else experiment.tuned
-        sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
-        for pipeline in shown:
-            n_fits = n_folds * pipeline.seeds * _fits_a_fold(pipeline, experiment.pipelines)
-            cells = ["", f"{n_fits:,}"]
-            tuned = [
-                p for p in tuned_in(pipeline) if p is pipeline or p not in experiment.pipelines
-            ]
-            if tuned:
-                n_inner = len(tuning_splits(experiment, trials, setup.splits, nested=nested))
-                most = experiment.tuning.most_trials or math.inf
-                counts = [min(most, own.size(trials.layout)) for own in tuned]
-                cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
-                if experiment.tuning.most_trials is None and experiment.tuning.seconds:
-                    cells = [f"for {experiment.tuning.seconds:g} s", "-"]
-            cells.append(size_text(sizes[pipeline.name]))
-            table.add_row(pipeline.name, _outline(pipeline), *cells)
-        console.print(table)
-        needed = pool.jobs * max(sizes.values())
-        console.print(
-            f"\nMemory is an estimate for one worker. {pool.jobs} at once need up to "
-            f"{size_text(needed)}, of this machine's {size_text(total_memory())}."
-            + (" Lower --jobs." if needed > total_memory() else ""),
-            soft_wrap=not console.is_terminal,
-        )
-        if nested and experiment.controls:
-            supported, skipped = plan_controls(
-                experiment.controls, trials, experiment.paradigm, experiment.pipelines
-            )
-            console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
-            for name, reason in skipped.items():
-                console.print(
-                    f"The control {name} will be skipped: {reason}.",
-                    soft_wrap=not console.is_terminal,
-                )
+    with launch as (setups, pool):
+        for setup in setups:
+            _print_setup(setup, pool.jobs, console, nested=nested)
+            console.print(end="\n" if len(setups) > 1 else "")
         console.print("The experiment and its data passed all checks. Nothing was fitted.")
+
+
+def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool) -> None:
+    from bciexp.evaluation.controls import plan_controls
+    from bciexp.execution.footprint import worker_bytes
+    from bciexp.experiment.setup import tuning_splits
+    from bciexp.memory import size_text, total_memory
+    from bciexp.reporting.console import describe
+    from bciexp.reporting.terminal import new_table
+    from bciexp.tuning.space import tuned_in, tuning_of
+
+    experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
+    console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
+    table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
+    shown = experiment.pipelines if nested else experiment.tuned
+    sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
+    for pipeline in shown:
+        n_fits = n_folds * pipeline.seeds * _fits_a_fold(pipeline, experiment.pipelines)
+        cells = ["", f"{n_fits:,}"]
+        tuned = [p for p in tuned_in(pipeline) if p is pipeline or p not in experiment.pipelines]
+        if tuned:
+            n_inner = len(tuning_splits(experiment, trials, setup.splits, nested=nested))
+            tuning = tuning_of(pipeline, experiment.tuning)
+            counts = [
+                min(
+                    tuning_of(own, experiment.tuning).most_trials or math.inf,
+                    own.size(trials.layout),
+                )
+                for own in tuned
+            ]
+            cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
+            if tuning.most_trials is None and tuning.seconds:
+                cells = [f"for {tuning.seconds:g} s", "-"]
+        cells.append(size_text(sizes[pipeline.name]))
+        table.add_row(pipeline.name, _outline(pipeline), *cells)
+    console.print(table)
+    needed = jobs * max(sizes.values())
+    console.print(
+        f"\nMemory is an estimate for one worker. {jobs} at once need up to "
+        f"{size_text(needed)}, of this machine's {size_text(total_memory())}."
+        + (" Lower --jobs." if needed > total_memory() else ""),
+        soft_wrap=not console.is_terminal,
+    )
+    if nested and experiment.controls:
+        supported, skipped = plan_controls(
+            experiment.controls, trials, experiment.paradigm, experiment.pipelines
+        )
+        console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
+        for name, reason in skipped.items():
+            console.print(
+                f"The control {name} will be skipped: {reason}.",
+                soft_wrap=not console.is_terminal,
+            )
 
 
 def _fits_a_fold(pipeline: "Pipeline", scored: Sequence["Pipeline"]) -> int:

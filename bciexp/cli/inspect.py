@@ -13,15 +13,17 @@ from bciexp.progress import stage
 def inspect(
     file: options.File,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for inspect.html.")] = Path(),
-    data: options.Data = None,
+    data: options.Folders = None,
     overrides: options.Overrides = None,
     jobs: options.Jobs = None,
     offline: options.Offline = False,
 ) -> None:
     """Draw the data as the experiment reads it, to check its unit, cues, labels and channels."""
     with stage("Starting"):
-        from bciexp.experiment.inspect import PAGE, inspect_experiment
+        from bciexp.experiment.inspect import inspect_experiment
 
-    for finding in inspect_experiment(file, out, overrides or [], data, jobs, offline):
-        say(f"{finding.topic}{' (check!)' if finding.is_alarm else ''}: {finding.text}")
-    print(f"Page: {out / PAGE}")
+    pages = inspect_experiment(file, out, overrides or [], options.folders(data), jobs, offline)
+    for page, findings in pages.items():
+        for finding in findings:
+            say(f"{finding.topic}{' (check!)' if finding.is_alarm else ''}: {finding.text}")
+        print(f"Page: {out / page}")

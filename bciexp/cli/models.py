@@ -18,7 +18,7 @@ def fit(
     pipeline: Annotated[
         str | None, Option(metavar="NAME", help="One of the file's pipelines, or a preset.")
     ] = None,
-    data: options.Data = None,
+    data: options.Folders = None,
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
     device: options.Device = "auto",
@@ -40,7 +40,7 @@ def fit(
             file,
             pipeline,
             path=model,
-            data=data,
+            data=options.folders(data),
             tracking=tracking,
             jobs=jobs,
             device=device,

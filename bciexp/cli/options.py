@@ -9,6 +9,14 @@ File = Annotated[Path, Argument(help="The experiment file.", show_default=False,
 Data = Annotated[
     Path | None, Option(metavar="DIR", help="The dataset's folder. [default: datasets/NAME]")
 ]
+Folders = Annotated[
+    list[str] | None,
+    Option(
+        "--data",
+        metavar="[NAME=]DIR",
+        help="The dataset's folder; with several, each one's. [default: datasets/NAME]",
+    ),
+]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="Also write the tables and figures to this folder.")
 ]
@@ -34,3 +42,17 @@ Overrides = Annotated[
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the work, and stop.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither use nor keep work across launches.")]
 Offline = Annotated[bool, Option("--offline", help="Never download. --data implies it.")]
+
+
+def folders(given: list[str] | None) -> dict[str, str] | None:
+    """Those of `Folders` by their names, of which an empty one stands for any dataset.
+
+    >>> folders(["graz=a=b", "./c=d"])
+    {'graz': 'a=b', '': './c=d'}
+    """
+    found: dict[str, str] = {}
+    for text in given or ():
+        name, equals, folder = text.partition("=")
+        is_named = equals and not Path(text).exists() and not name.startswith((".", "/", "~"))
+        found |= {name: folder} if is_named else {"": text}
+    return found or None

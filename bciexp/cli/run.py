@@ -14,7 +14,7 @@ from bciexp.cli.printing import say
 
 def run(
     file: options.File,
-    data: options.Data = None,
+    data: options.Folders = None,
     out: options.Out = None,
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
@@ -34,7 +34,7 @@ def run(
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     if dry_run:
-        print_work(file, overrides, data, jobs, device, nested=True)
+        print_work(file, overrides, options.folders(data), jobs, device, nested=True)
         return
     with launching(tracking, resumes=not (no_cache or plain)):
         from bciexp.experiment.run import run_experiment
@@ -43,7 +43,7 @@ def run(
 
         results = run_experiment(
             file,
-            data=data,
+            data=options.folders(data),
             out=out,
             tracking=tracking,
             jobs=jobs,

@@ -13,7 +13,7 @@ from bciexp.cli.run import print_whereabouts
 
 def tune(
     file: options.File,
-    data: options.Data = None,
+    data: options.Folders = None,
     out: options.Out = None,
     tracking: options.Tracking = None,
     jobs: options.Jobs = None,
@@ -26,7 +26,7 @@ def tune(
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
     if dry_run:
-        print_work(file, overrides or [], data, jobs, device, nested=False)
+        print_work(file, overrides or [], options.folders(data), jobs, device, nested=False)
         return
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.tune import tune_experiment
@@ -36,7 +36,7 @@ def tune(
 
         winners = tune_experiment(
             file,
-            data=data,
+            data=options.folders(data),
             out=out,
             tracking=tracking,
             jobs=jobs,

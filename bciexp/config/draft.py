@@ -30,12 +30,13 @@ from bciexp.paradigms.account import (
     place_notes,
     reading_notes,
 )
+from bciexp.paradigms.erp import USUAL_WINDOW
 from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.serialising import json_safe
 from bciexp.settings import check_settings, settings_of
 
 _FEWEST_EVENTS, _MOST_CODES = 5, 60
-_LONGEST_WINDOW_S = 4.0
+_LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 
 
@@ -58,7 +59,12 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     found = survey(folder, given)
     events = event_counts(found.summaries, found.classes)
     labels = _labels(found, events)
-    window = _window(found, labels)
+    oddball = _oddball(found, labels)
+    if oddball and not found.files.events:
+        labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
+    if oddball and "channels" in found.reasons:  # it would list a spare input, which is warned of
+        found = survey(folder, given, unheeded=["channels"])
+    window = USUAL_WINDOW if oddball else _window(found, labels)
     notes = [
         *found.files.notes(found.files.subjects()),
         *reading_notes(found.summaries, found.classes),
@@ -89,6 +95,9 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         counts[labels.get(code_key(own.code), "")] += own.count
     folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
     paradigm, pipelines = _paradigm(found.summaries[0].sfreq, window, list(labels.values()))
+    if oddball:
+        paradigm, pipelines = _erp(found.summaries[0].sfreq, [labels[code] for code in oddball])
+        folds = 0  # its default keeps each run whole
     guesses = [f"check the guess of `{key}`: {reason}" for key, reason in found.reasons.items()]
     return Draft(_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
 
@@ -217,6 +226,30 @@ def _window(found: Survey, labels: Mapping[str, str]) -> tuple[float, float]:
     return 0, max(np.floor(2 * min(room) + 1e-9) / 2, 0.5)
 
 
+def _oddball(found: Survey, labels: Mapping[str, str]) -> list[str]:
+    """The common and then the rare code, where there are just those two and they come quickly."""
+    counts, gaps = Counter[str](), []
+    for own in found.summaries:
+        events = [e for e in own.reading.events if e.label and code_key(e.code) in labels]
+        counts.update(code_key(event.code) for event in events)
+        gaps += (np.diff([event.sample for event in events]) / own.sfreq).tolist()
+    if len(counts) != 2 or len(labels) != 2 or found.summaries[0].is_cut or found.files.has_labels:
+        return []
+    (common, n_common), (rare, n_rare) = counts.most_common()
+    is_quick = bool(gaps) and np.median(gaps) < _ODDBALL_STEP_S
+    is_named = len(set(labels.values())) == 2
+    return [common, rare] if is_quick and is_named and n_common >= 2 * n_rare >= 20 else []
+
+
+def _erp(sfreq: float, classes: Sequence[str]) -> tuple[list[str], str]:
+    return [
+        "name: erp   # a guess: of two events that follow each other quickly, one is rare",
+        f"classes: {_quoted(list(classes))}   # the target comes second",
+        f"band: [1, {min(24, int(0.45 * sfreq))}]   # Hz",
+        f"window: {list(USUAL_WINDOW)}   # seconds from each stimulus",
+    ], "[xdawn_ts_lr, xdawn_lda]"
+
+
 def _paradigm(
     sfreq: float, window: tuple[float, float], labels: Sequence[str]
 ) -> tuple[list[str], str]:
@@ -236,6 +269,7 @@ def _paradigm(
 
 
 def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str) -> str:
+    evaluation = f"{{name: within_subject, folds: {folds}}}" if folds else "within_subject"
     dataset.insert(1, f"root: {_quoted(folder.as_posix())}")
     lines = [
         "# Drafted by `bciexp init --from`. Check it, and look at the data with `bciexp inspect`.",
@@ -244,7 +278,7 @@ def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pip
         *(f"  {line}" for line in dataset),
         *(["paradigm:"] if paradigm else []),
         *(f"  {line}" for line in paradigm),
-        f"evaluation: {{name: within_subject, folds: {folds}}}   # or loso, for new subjects",
+        f"evaluation: {evaluation}   # or loso, for new subjects",
         f"pipelines: {pipelines}",
     ]
     return "\n".join(lines) + "\n"

@@ -1,5 +1,6 @@
 """A pipeline's entry in one form, whichever short form the file has used."""
 
+import os
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -21,10 +22,19 @@ _By = Annotated[Literal["vote", "stack"], BeforeValidator(lambda text: str(text)
 _Lengths = Annotated[
     list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
 ]
+SOURCES = ("preset", "steps", "ensemble", "moabb")
+
+
+def _path_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 KEYS = {
     "preset": Setting(str | None, ...),
     "steps": _ANY,
     "ensemble": _ANY,
+    "moabb": Setting(Annotated[str, BeforeValidator(_path_text)] | None, ...),
+    "grid": Setting(bool, ...),
     "by": Setting(_By, ...),
     "folds": Setting(Folds, ...),
     "band": _ANY,
@@ -43,18 +53,18 @@ _NO_PIPELINE = (
 
 
 def as_mapping(name: str, entry: Any) -> dict[str, Any]:
-    """The `KEYS` that an entry has, with ``steps`` or ``ensemble`` among them and no ``preset``."""
+    """The `KEYS` that an entry has, with one of the `SOURCES` among them and no ``preset``."""
     if entry is None or isinstance(entry, str):
         entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
     own = _given(KEYS, entry)
-    sources = [key for key in ("preset", "steps", "ensemble") if own.get(key) is not None]
+    sources = [key for key in SOURCES if own.get(key) is not None]
     if not sources and "ensemble" in own:
         sources = ["ensemble"]  # whose own check says what is missing
     if len(sources) != 1:
-        raise SettingError("needs either 'steps' or 'preset', or else 'ensemble'")
-    own = {k: v for k, v in own.items() if k in sources or k not in ("preset", "steps", "ensemble")}
+        raise SettingError("needs either 'steps' or 'preset', or else 'ensemble' or 'moabb'")
+    own = {k: v for k, v in own.items() if k in sources or k not in SOURCES}
     if sources == ["preset"]:
         with under("preset"):
             own = PRESETS[match_key(own.pop("preset"), PRESETS, "preset")] | own
@@ -62,6 +72,8 @@ def as_mapping(name: str, entry: Any) -> dict[str, Any]:
         raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
     if "ensemble" not in own and "by" in own:
         raise SettingError("is for an ensemble. Remove it", "by")
+    if "ensemble" in own and "grid" in own:
+        raise SettingError("is for a pipeline with steps. Give it to the members", "grid")
     if own.get("by") != "stack" and "folds" in own:
         raise SettingError("is for an ensemble with `by: stack`. Remove it", "folds")
     return own
@@ -138,12 +150,24 @@ def branches_of(step: Any) -> list[dict[str, Any]] | None:
 def _member(index: int, item: Any) -> tuple[Place, str, Any]:
     if isinstance(item, str):
         return (index,), item, None
-    if isinstance(item, Mapping) and len(item) == 1 and str(*item).casefold() not in KEYS:
+    if isinstance(item, Mapping) and len(item) == 1 and _is_name(*next(iter(item.items()))):
         [(place, name, entry)] = named_entries(item)
         return (index, *place), name, entry
     if item is None:
         raise SettingError("must be a pipeline, or the name of one", index)
     return (index,), str(index + 1), item
+
+
+def _is_name(key: Any, value: Any) -> bool:
+    """Whether the only key of a member is its name, and no key of its entry."""
+    key = str(key).casefold()
+    return not is_moabb_path(key, value) if key in ("moabb", "grid") else key not in KEYS
+
+
+def is_moabb_path(key: str, value: Any) -> bool:
+    """Whether the pair names a file of MOABB's, and not a pipeline that is called moabb."""
+    is_path = isinstance(value, str | os.PathLike) and str(value).casefold() not in PRESETS
+    return key.casefold() == "moabb" and is_path
 
 
 def _step(step: Any) -> Any:

@@ -1,22 +1,50 @@
-"""``--set`` into a pipeline, which may be only the name of a preset."""
+"""``--set`` into a list of datasets, and into a pipeline, which may be only a preset's name."""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from bciexp.config.changes import OF_THE_ENTRY
-from bciexp.config.entries import KEYS
+from bciexp.config.datasets import OF_THE_ENTRY as OF_A_DATASET
+from bciexp.config.datasets import table_name
+from bciexp.config.entries import KEYS, SOURCES
 from bciexp.config.paths import assigned, leading_key
+from bciexp.config.sections import as_mapping
 from bciexp.errors import Place, SettingError, unknown
 from bciexp.steps.presets import PRESETS
+
+
+def paths_meant(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
+    """In a list of datasets, a path may name one. If it does not, it is meant for each."""
+    if not (names := _dataset_names(values, words)) or len(words) < 2 or words[1].isdecimal():
+        return [words]
+    if found := leading_key(words[1:], names):
+        return [[words[0], str(names.index(found[0])), *found[1]]]
+    if len(words) > 2 and words[2].casefold() in OF_A_DATASET:
+        raise SettingError(f"the experiment has {unknown('dataset', words[1], names)}")
+    return [[words[0], str(index), *words[1:]] for index in range(len(names))]
 
 
 def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     """A copy of an experiment with ``new`` at the path, and the place that the path names."""
     found = leading_key(words, values) if isinstance(values, Mapping) else None
+    names = [name.casefold() for name in _dataset_names(values, words)]
+    if found and len(words) == 1 and isinstance(new, str) and new.casefold() in names:
+        new = values[found[0]][
+            names.index(new.casefold())
+        ]  # that one of the list, as it is written
     if found is None or str(found[0]).casefold() != "pipelines" or not found[1]:
         return assigned(values, words, new)
     section, place = _in_section(values[found[0]], found[1], new)
     return {**values, found[0]: section}, (found[0], *place)
+
+
+def _dataset_names(values: Any, words: Sequence[str]) -> list[str]:
+    """Those of the list of datasets that a path leads into, if it does."""
+    found = leading_key(words[:1], values) if isinstance(values, Mapping) else None
+    if not found or str(found[0]).casefold() != "dataset":
+        return []
+    section = values[found[0]] if isinstance(values[found[0]], list | tuple) else ()
+    return [table_name(as_mapping(item, "dataset")) for item in section]
 
 
 def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
@@ -55,7 +83,7 @@ def _require_pipeline(words: Sequence[str], names: Collection[Any]) -> None:
 
 def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     first = words[0].casefold() if words else ""
-    is_whole = len(words) == 1 and first in ("preset", "steps", "ensemble")
+    is_whole = len(words) == 1 and first in SOURCES
     if not words or (isinstance(entry, list | tuple) and first.isdecimal()):
         return assigned(entry, words, new)
     if entry is None or isinstance(entry, str):
@@ -63,7 +91,7 @@ def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[An
         entry = {} if is_whole or preset is None else {"preset": preset}
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
-    has_preset = any(str(key).casefold() == "preset" and entry[key] for key in entry)
+    has_preset = any(str(key).casefold() in ("preset", "moabb") and entry[key] for key in entry)
     is_span = first in ("band", "window") and len(words) > 1 and not leading_key(words, entry)
     key, _ = leading_key(["set"], entry) or ("set", ())
     earlier = entry.get(key)

@@ -1,25 +1,30 @@
 """The ``pipelines`` section of an experiment."""
 
+import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from bciexp.config.changes import Changes
 from bciexp.config.entries import (
     as_mapping,
     for_each_length,
+    is_moabb_path,
     member_entries,
     named_entries,
     step_list,
 )
 from bciexp.config.estimators import Own
+from bciexp.config.moabb_files import Unsuited, moabb_entry, pipeline_files
 from bciexp.config.python_steps import holds_search
 from bciexp.config.searches import SearchFinder
+from bciexp.config.sections import has_key
 from bciexp.config.steps import parse_step
 from bciexp.config.trees import MOST_CHAINS, make_tree
-from bciexp.errors import Place, Problems, SettingError, listing, under, unknown
+from bciexp.errors import Place, Problem, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
@@ -32,29 +37,71 @@ _USUAL_FOLDS = 5
 _STACK_CLASSIFIER = "logistic_regression"
 
 
-def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> dict[Pipeline, Place]:
-    """The pipelines, each with its place in the section."""
-    problems, entries = Problems(), list[tuple[Place, str, Any]]()
-    families: dict[str, list[str]] = {}  # the entries with `lengths`, and the pipelines of each
+@dataclass(frozen=True)
+class Pipelines:
+    """
+    Attributes
+    ----------
+    places : each pipeline that suits the paradigm, with its place in the section
+    skipped : why each other one does not, by its name
+    optional : the names of those from a folder, which may suit no dataset
+    """
+
+    places: dict[Pipeline, Place] = field(default_factory=dict)
+    skipped: dict[str, list[Problem]] = field(default_factory=dict)
+    optional: set[str] = field(default_factory=set)
+
+
+def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> Pipelines:
+    problems, entries, found = Problems(), list[tuple[Place, str, Any]](), Pipelines()
+    written = []
     for place, name, entry in named_entries(section):
+        with problems.under(*place):
+            written += [(place, *pair) for pair in _for_each_file(name, entry, place, found)]
+    families: dict[str, list[str]] = {}  # the entries with `lengths`, and the pipelines of each
+    for place, name, entry in written:
         with problems.under(*place):
             each = for_each_length(name, entry, paradigm.window or (0, 1))
             entries += [(place, *pair) for pair in each]
             if each[0][0] != name:
                 families[name] = [made for made, _ in each]
     parser = _Parser({name: entry for _, name, entry in entries[::-1]}, families, paradigm, own)
-    pipelines: dict[Pipeline, Place] = {}
     for place, name, entry in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
                 raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
-            if any(other.name == name for other in pipelines):
+            if name in found.skipped or any(other.name == name for other in found.places):
                 raise SettingError(f"two pipelines are named {name!r}. Remove or rename one")
-            pipelines[pipeline := parser.named(name)] = place
+            try:
+                found.places[pipeline := parser.named(name)] = place
+            except Unsuited as reason:
+                found.skipped[name] = [Problem(("pipelines", *place), str(reason))]
+                continue
             if any(name in made for made in families.values()):
                 _require_window(pipeline, *entry["window"])
     problems.raise_any()
-    return pipelines
+    return found
+
+
+def _for_each_file(name: str, entry: Any, place: Place, found: Pipelines) -> list[tuple[str, Any]]:
+    """A folder of MOABB's files stands for a pipeline for each, which has the file's own name."""
+    is_unnamed = is_moabb_path(name, entry)
+    if not (is_unnamed or has_key(entry, "moabb")):
+        return [(name, entry)]
+    entry = {"moabb": entry} if is_unnamed else entry
+    [key] = [key for key in entry if str(key).casefold() == "moabb"][:1]
+    if not isinstance(entry[key], str | os.PathLike):
+        return [(name, entry)]  # whose own check says what is wrong
+    with under(*([] if is_unnamed else [key])):
+        files, refused = pipeline_files(path := os.fspath(entry[key]))
+    if Path(path).expanduser().is_dir():
+        found.optional.update(files, refused)
+        found.skipped.update(
+            {n: [Problem(("pipelines", *place), why)] for n, why in refused.items()}
+        )
+    elif not is_unnamed:
+        return [(name, entry)]
+    return [(own, {**entry, key: os.fspath(file)}) for own, file in files.items()]
 
 
 def _require_window(pipeline: Pipeline, start: float, end: float) -> None:
@@ -102,6 +149,7 @@ class _Parser:
             "window": paradigm.window or (0, 1),  # without a dataset, only to find further faults
             "causal": paradigm.causal,
         }
+        self._paradigm = paradigm
         self._own = own
         self._parsed: dict[str, Pipeline] = {}
         self._n_members = 0
@@ -116,6 +164,9 @@ class _Parser:
         return self._parsed[name]
 
     def _parse(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
+        if "moabb" in entry:
+            with under("moabb"):
+                entry = moabb_entry((entry := dict(entry)).pop("moabb"), self._paradigm) | entry
         changes = Changes(entry.get("set"))
         usual = {**self._spans, **outer.spans}
         entry = changes.to_entry(usual | entry)
@@ -137,7 +188,8 @@ class _Parser:
         make = partial(make_tree, name, entry.get("seeds", 1), entry["causal"], self._own, place)
         if holds_search(tree):
             finder = SearchFinder(self._own)
-            return TunedPipeline.of(Space(finder.tree(tree, self._spans), make))
+            space = Space(finder.tree(tree, self._spans), make)
+            return TunedPipeline.of(space, is_grid=entry.get("grid", False))
         check_order(pipeline := make(tree))
         return pipeline
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from bciexp.config.datasets import OF_THE_ENTRY
 from bciexp.config.entries import KEYS
 from bciexp.config.searches import KINDS
 from bciexp.config.spec import SECTIONS
@@ -43,16 +44,21 @@ def experiment_schema() -> Schema:
     }
     member = {"anyOf": [{"type": "string"}, _ref("pipeline"), _ref("members")]}
     members = {"type": "object", "additionalProperties": member}
-    plain = "by", "folds", "lengths", "causal", "seeds", "set"
+    plain = "by", "folds", "lengths", "causal", "seeds", "set", "grid"
     whole = branch | {key: KEYS[key].schema for key in plain}
     whole |= {
         "preset": _ref("preset"),
+        "moabb": {"type": "string", "description": "A pipeline file of MOABB's, or a folder."},
         "ensemble": {"anyOf": [{"type": "array", "minItems": 2, "items": member}, _ref("members")]},
     }
     pipeline = {"anyOf": [_ref("preset"), {"type": "null"}, _ref("steps"), _object(whole)]}
-    named = {"type": "object", "additionalProperties": _ref("pipeline")}
+    named: Schema = {"type": "object", "additionalProperties": _ref("pipeline")}
+    named["properties"] = {"moabb": {"anyOf": [{"type": "string"}, _ref("pipeline")]}}
+    of_the_entry = {key: setting.schema for key, setting in OF_THE_ENTRY.items()}
+    of_the_entry["subjects"] = {"description": "an id, a list, or 1-16, 20"}
+    dataset = _section(DATASETS, of_the_entry)
     sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
-        "dataset": _section(DATASETS, {"subjects": {"description": "an id, a list, or 1-16, 20"}}),
+        "dataset": {"anyOf": [_ref("dataset"), {"type": "array", "items": _ref("dataset")}]},
         "paradigm": _section(PARADIGMS, {}),
         "evaluation": _section(EVALUATIONS, {}),
         "pipelines": {
@@ -65,7 +71,7 @@ def experiment_schema() -> Schema:
         "tuning": _settings(Tuning),
         "published": _settings(Published),
     }
-    sections["dataset"]["anyOf"].append(
+    dataset["anyOf"].append(
         {
             "type": ["string", "object"],
             "pattern": "^moabb:",
@@ -83,6 +89,7 @@ def experiment_schema() -> Schema:
         **_object(sections),
         "required": ["dataset", "pipelines"],
         "definitions": {
+            "dataset": dataset,
             "preset": {"enum": [*PRESETS]},
             "pipeline": pipeline,
             "steps": steps,

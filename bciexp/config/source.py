@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -12,7 +13,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
-from bciexp.config.overrides import overridden
+from bciexp.config.overrides import overridden, paths_meant
 from bciexp.config.paths import words_of
 from bciexp.errors import BciexpError, Place, SettingError, dotted
 from bciexp.text import decode
@@ -25,11 +26,17 @@ _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 @dataclass
 class Source:
-    """The values of an experiment before they are checked, and where each one stands."""
+    """The values of an experiment before they are checked, and where each one stands.
+
+    Attributes
+    ----------
+    tagged : the places of YAML's tags for Python objects, which are read as plain values
+    """
 
     values: Any
     name: str = ""
     origins: dict[Place, tuple[int, str]] = field(default_factory=dict)
+    tagged: list[str] = field(default_factory=list)
 
     @contextmanager
     def locating(self) -> Iterator[None]:
@@ -48,11 +55,12 @@ class Source:
         if not equals or not (words := words_of(key)):
             raise BciexpError(f"{origin}: write KEY=VALUE, such as dataset.subjects=1-4")
         try:
-            self.values, place = overridden(self.values, words, _parse(text, origin).values)
+            for path in paths_meant(self.values, words):
+                self.values, place = overridden(self.values, path, _parse(text, origin).values)
+                self.origins = {p: o for p, o in self.origins.items() if p[: len(place)] != place}
+                self.origins[place] = (0, origin)
         except SettingError as error:
             raise BciexpError(f"{origin}: {error}") from None
-        self.origins = {p: o for p, o in self.origins.items() if p[: len(place)] != place}
-        self.origins[place] = (0, origin)
 
     def _origin(self, place: Place) -> tuple[int, str]:
         """That of the deepest part of the place that is written. A bare list has no ``steps``."""
@@ -82,6 +90,12 @@ def load(
     return source
 
 
+def load_yaml_1_1(path: Path) -> Source:
+    """A pipeline file of MOABB's, to which ``yes`` and ``off`` are true and false."""
+    with warnings.catch_warnings(action="ignore"):
+        return _parse(_read(path, "the pipeline file", "Check the path"), str(path), (1, 1))
+
+
 def dataset_settings(assignments: Sequence[str]) -> Source:
     """Those of a command's ``--set``, which may leave out ``dataset.``."""
     source = Source({})
@@ -95,20 +109,24 @@ def dataset_settings(assignments: Sequence[str]) -> Source:
     return source
 
 
-def _read(path: Path) -> str:
+def _read(
+    path: Path,
+    what: str = "the experiment",
+    cure: str = "Check the path, or write a starter with `bciexp init`",
+) -> str:
     try:
         with path.open("rb") as stream:
             content = stream.read(MOST_BYTES + 1)
     except OSError as error:
-        cure = "Check the path, or write a starter with `bciexp init`"
-        raise BciexpError(f"cannot read the experiment {path}: {error.strerror}. {cure}") from None
+        raise BciexpError(f"cannot read {what} {path}: {error.strerror}. {cure}") from None
     if len(content) > MOST_BYTES:
         raise BciexpError(f"{path} is over {MOST_BYTES:,} bytes. Is it an experiment file?")
     return decode(content, path)
 
 
-def _parse(text: str, name: str) -> Source:
+def _parse(text: str, name: str, version: tuple[int, int] | None = None) -> Source:
     yaml = YAML(typ="safe", pure=True)
+    yaml.version = version
     source = Source(None, name)
     n_values = 0
 
@@ -123,6 +141,8 @@ def _parse(text: str, name: str) -> Source:
                 f"{at(line)}: more than {MOST_VALUES:,} values or {MOST_DEPTH} levels. Simplify it"
             )
         source.origins[place] = (line + 1, at(line))
+        if "python/" in str(node.tag) and not str(node.tag).endswith("python/tuple"):
+            source.tagged.append(at(line))
         if isinstance(node, SequenceNode):
             return [build(n, (*place, i), n.start_mark.line) for i, n in enumerate(node.value)]
         if isinstance(node, MappingNode):

@@ -1,35 +1,33 @@
 """An experiment, checked as far as it can be without its data."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, cast
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import BeforeValidator, Field
 
+from bciexp.config.datasets import Data, DatasetEntry, parse_datasets
 from bciexp.config.estimators import own_by_name
-from bciexp.config.pipelines import parse_pipelines
+from bciexp.config.parts import Part, matched_part, parse_paradigm, part_of
+from bciexp.config.pipelines import Pipelines, parse_pipelines
+from bciexp.config.sections import has_key, parse_section
 from bciexp.config.unparsing import described_entry
-from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
-from bciexp.errors import Place, Problems, SettingError, listing, under
+from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
+from bciexp.evaluation.across import CrossDataset
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.metrics import METRICS
 from bciexp.io.recording import Subject
-from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.erp import ERP
 from bciexp.pipeline.tree import Pipeline
-from bciexp.registry import Registry
 from bciexp.results.comparisons import TESTS
 from bciexp.results.published import Published
 from bciexp.serialising import json_safe
 from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import TunedPipeline, tuned_in
-
-T = TypeVar("T")
 
 FORMAT = 1
 _Name = Annotated[
@@ -69,20 +67,23 @@ SECTIONS = {
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
-    """What to run.
+    """What to run on one dataset.
 
     Attributes
     ----------
-    subjects : None for all that are there
+    others : under ``cross_dataset``, the datasets that train
+    skipped : for each pipeline that does not suit it, why
+    optional : the names of the pipelines that may suit no dataset
+    notes : what a user should know already
     metric : None until the classes' shares in the data have chosen it
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
-    sections : the name and the settings of the dataset, the paradigm and the evaluation
+    sections : the name and the settings of the paradigm and the evaluation
     """
 
     name: str
-    dataset: Dataset
-    subjects: list[Subject] | None
+    entry: DatasetEntry
+    others: Sequence[DatasetEntry]
     paradigm: Paradigm
     evaluation: Evaluation
     seed: int
@@ -91,19 +92,35 @@ class Experiment:
     test: str
     controls: list[str]
     pipelines: tuple[Pipeline, ...]
+    skipped: Mapping[str, Sequence[Problem]]
+    optional: Collection[str]
     tuning: Tuning
     published: Published | None
     chosen_on: list[str]
+    notes: Sequence[str]
     places: tuple[Place, ...]
     sections: Mapping[str, Mapping[str, Any]]
 
-    def resolved(self, subjects: list[Subject]) -> dict[str, Any]:
-        """The experiment as plain values with every default spelled out, ready to run again."""
+    @property
+    def dataset(self) -> Dataset:
+        return self.entry.dataset
+
+    @property
+    def entries(self) -> list[DatasetEntry]:
+        """All the datasets that it reads, in the order of the file."""
+        return sorted([self.entry, *self.others], key=lambda entry: entry.place)
+
+    def resolved(self, subjects: Mapping[str, Sequence[Subject]]) -> dict[str, Any]:
+        """The experiment as plain values with every default spelled out, ready to run again.
+
+        ``subjects`` are those of each dataset, by its name.
+        """
+        datasets = [own.section | {"subjects": subjects[own.dataset.name]} for own in self.entries]
         values = {
             "format": FORMAT,
             "name": self.name,
+            "dataset": datasets if self.others else datasets[0],
             **self.sections,
-            "dataset": {**self.sections["dataset"], "subjects": subjects},
             "seed": self.seed,
             "shuffle_labels": self.shuffle_labels,
             "metric": self.metric,
@@ -133,10 +150,11 @@ class Experiment:
         return list(found.values())
 
 
-def parse(
-    values: Any, default_name: str, data: str | os.PathLike[str] | None, own: Sequence[Any] = ()
-) -> Experiment:
-    """Check an experiment whole, and raise one `SettingError` with all its faults."""
+def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -> list[Experiment]:
+    """Check an experiment whole, and raise one `SettingError` with all its faults.
+
+    There is an `Experiment` for each dataset that is scored.
+    """
     if not isinstance(values, Mapping):
         found = "is empty" if values is None else f"holds {shown(values)}"
         raise SettingError(f"{found}, not `key: value` lines. `bciexp init` writes an example")
@@ -148,54 +166,88 @@ def parse(
             name = match_key(key, SECTIONS, "section")
             top[name] = SECTIONS[name].check(value)
 
-    sections: dict[str, dict[str, Any]] = {}
-    dataset = paradigm = evaluation = subjects = None
+    entries, evaluation, parts = list[DatasetEntry](), None, list[Part]()
     with problems.under("dataset"):
-        dataset, wanted, sections["dataset"] = _parse_dataset(top["dataset"], data)
-        with under("subjects"):
-            subjects = None if wanted is None else dataset.select_subjects(wanted)
-    with problems.under("paradigm"):
-        given = top["paradigm"] or {}
-        if isinstance(given, Mapping) and "name" not in (str(key).lower() for key in given):
-            given = {"name": dataset.paradigm if dataset else "motor_imagery", **given}
-        name, paradigm = _parse_section(PARADIGMS, given, Paradigm)
-        if dataset is not None:
-            paradigm = paradigm.resolved(dataset)
-            if len(paradigm.classes or ()) < 2:
-                raise SettingError("needs 2 classes or more to tell apart", "classes")
-        sections["paradigm"] = {"name": name, **vars(paradigm)}
+        entries = parse_datasets(top["dataset"], data)
     with problems.under("evaluation"):
-        name, evaluation = _parse_section(EVALUATIONS, top["evaluation"], Evaluation)
-        sections["evaluation"] = {"name": name, **vars(evaluation)}
-    with problems.under("pipelines"):
-        pipelines = parse_pipelines(top["pipelines"], paradigm or Paradigm(), own_by_name(own))
+        evaluation = parse_section(EVALUATIONS, top["evaluation"], Evaluation)
+    with problems.under():
+        parts = _parts(entries, top["paradigm"], evaluation and evaluation[1])
+    # Without a dataset, the other sections are still searched for faults.
+    paradigms, pipelines = [part.paradigm for part in parts], []
+    with problems.under():
+        paradigms = paradigms or [parse_paradigm(top["paradigm"], "motor_imagery")[1]]
+    for paradigm in paradigms or [Paradigm()]:
+        with problems.under("pipelines"):
+            pipelines.append(parse_pipelines(top["pipelines"], paradigm, own_by_name(own)))
+    if top["metric"] is None and any(isinstance(own, ERP) for own in paradigms):
+        top["metric"] = "roc_auc"
     with problems.under("tuning"):
         given = top["tuning"] or {}
-        if top["metric"] and "objectives" not in (str(key).casefold() for key in given):
+        if top["metric"] and not has_key(given, "objectives"):
             given = {**given, "objectives": [top["metric"]]}
-        tuning = Tuning(**check_settings(settings_of(Tuning), given))
+        top["tuning"] = Tuning(**check_settings(settings_of(Tuning), given))
     with problems.under("published"):
-        given = top["published"]
-        published = Published(**check_settings(settings_of(Published), given)) if given else None
+        if given := top["published"]:
+            top["published"] = Published(**check_settings(settings_of(Published), given))
     problems.raise_any()
-    assert dataset is not None and paradigm is not None and evaluation is not None
+    assert evaluation is not None
+    return [_experiment(top, *own, *evaluation) for own in zip(parts, pipelines, strict=True)]
+
+
+def _parts(
+    entries: Sequence[DatasetEntry], paradigm: Any, evaluation: Evaluation | None
+) -> list[Part]:
+    problems, parts = Problems(), []
+    if isinstance(evaluation, CrossDataset) and len(entries) > 1:
+        named = {entry.dataset.name: entry for entry in entries}
+        with under("evaluation"):
+            sides = evaluation.sides(list(named))
+        for tested, others in sides.items():
+            with problems.under():
+                parts.append(matched_part(named[tested], [named[n] for n in others], paradigm))
+    else:
+        for entry in entries:
+            with problems.under():
+                parts.append(part_of(entry, paradigm))
+    problems.raise_any()
+    return parts
+
+
+def _experiment(
+    top: Mapping[str, Any], part: Part, pipelines: Pipelines, name: str, evaluation: Evaluation
+) -> Experiment:
+    changes: dict[str, Any] = {}
+    if part.others:
+        trained = [own.dataset.name for own in part.others]
+        changes = {"test": [part.entry.dataset.name], "train": trained}
+    elif isinstance(part.paradigm, ERP) and evaluation is not top["evaluation"]:
+        usual = evaluation._where_epochs_overlap.items()
+        changes = {key: value for key, value in usual if not has_key(top["evaluation"], key)}
+    evaluation = replace(evaluation, **changes) if changes else evaluation
     return Experiment(
         name=top["name"],
-        dataset=dataset,
-        subjects=subjects,
-        paradigm=paradigm,
+        entry=part.entry,
+        others=part.others,
+        paradigm=part.paradigm,
         evaluation=evaluation,
         seed=top["seed"],
         shuffle_labels=top["shuffle_labels"],
         metric=top["metric"],
         test=top["test"],
         controls=_chosen_controls(top["controls"]),
-        pipelines=tuple(pipelines),
-        tuning=tuning,
-        published=published,
+        pipelines=tuple(pipelines.places),
+        skipped=pipelines.skipped,
+        optional=pipelines.optional,
+        tuning=top["tuning"],
+        published=top["published"] or None,
         chosen_on=top["chosen_on"],
-        places=tuple(("pipelines", *place) for place in pipelines.values()),
-        sections=sections,
+        notes=part.notes,
+        places=tuple(("pipelines", *place) for place in pipelines.places.values()),
+        sections={
+            "paradigm": {"name": part.paradigm_name, **vars(part.paradigm)},
+            "evaluation": {"name": name, **vars(evaluation)},
+        },
     )
 
 
@@ -203,46 +255,3 @@ def _chosen_controls(given: bool | str | list[str]) -> list[str]:
     if isinstance(given, bool):
         return list(CONTROLS) if given else []
     return [name for name in CONTROLS if name in ([given] if isinstance(given, str) else given)]
-
-
-def _parse_dataset(
-    section: Any, data: str | os.PathLike[str] | None
-) -> tuple[Dataset, Any, dict[str, Any]]:
-    """The dataset, the subjects as written, and the settings."""
-    given = _as_mapping(section, "dataset")
-    wanted = given.pop("subjects", None)
-    wanted = None if isinstance(wanted, str) and wanted.casefold() == "all" else wanted
-    if isinstance(dataset := given["name"], Dataset):
-        check_settings({"name": Setting(Any), "subjects": Setting(Any, None)}, given)
-        return dataset, wanted, {"name": dataset.name}
-    name, cls = _look_up(DATASETS, given.pop("name"))
-    known = settings_of(cls)
-    if data is not None and "root" in known:
-        given["root"] = Path(data)
-    settings = check_settings(known | {"subjects": Setting(Any, None)}, given)
-    del settings["subjects"]
-    return cls(**settings), wanted, {"name": name, **settings}
-
-
-def _parse_section(registry: Registry[type[T]], section: Any, base: type[Any]) -> tuple[str, T]:
-    if isinstance(section, base):
-        return registry.name_of(type(section)) or type(section).__name__, section
-    given = _as_mapping(section, registry.kind)
-    name, cls = _look_up(registry, given.pop("name"))
-    return name, cls(**check_settings(settings_of(cls), given))
-
-
-def _look_up(registry: Registry[T], name: Any) -> tuple[str, T]:
-    with under("name"):
-        return registry.canonical(name), registry[name]
-
-
-def _as_mapping(section: Any, kind: str) -> dict[str, Any]:
-    """A section as a new mapping with a ``name``, which a bare name is short for."""
-    if not isinstance(section, Mapping):
-        section = {"name": section}
-    fixed = ("name", "subjects", "root")
-    given = {k.lower() if str(k).lower() in fixed else k: v for k, v in section.items()}
-    if given.get("name") is None:
-        raise SettingError(f"needs a name, as in `{kind}: {{name: ...}}`")
-    return given

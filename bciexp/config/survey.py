@@ -1,7 +1,7 @@
 """A look at a folder of a user's own files, to find the settings that read it."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,8 @@ class Survey:
     extent: str
 
 
-def survey(folder: Path, given: Mapping[str, Any]) -> Survey:
+def survey(folder: Path, given: Mapping[str, Any], unheeded: Collection[str] = ()) -> Survey:
+    """``unheeded`` are settings that it must not guess."""
     known = {key: own for key, own in settings_of(Files).items() if key != "root"}
     checked = check_settings(known, given)
     settings = {name: checked[name] for name in (match_key(key, known) for key in given)}
@@ -58,8 +59,9 @@ def survey(folder: Path, given: Mapping[str, Any]) -> Survey:
         pattern = guessed(paths, has_labels=True)
         if pattern and "{label}" in pattern:
             found = _read(folder, settings, advice := advice | {"pattern": Advice(pattern, "")})
+    fixed = {*settings, *unheeded}
     # One setting may bring up the next: a column of classes, and then the unit.
-    while new := {k: v for k, v in _advice(found).items() if k not in {*settings, *advice}}:
+    while new := {k: v for k, v in _advice(found).items() if k not in {*fixed, *advice}}:
         found = _read(folder, settings, advice := advice | new)
     return found
 

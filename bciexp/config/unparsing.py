@@ -37,6 +37,7 @@ def _entry(
     whole |= {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     if isinstance(pipeline, TunedPipeline):
         tree = _searched(pipeline.space.tree)
+        whole |= {"grid": True} if pipeline.is_grid else {}
         return {key: tree[key] for key in spans} | whole | {"steps": tree["steps"]}
     if pipeline.is_ensemble:
         members = {}

@@ -54,6 +54,7 @@ DATASETS = _Datasets(
     files="bciexp.datasets.files:Files",
     simulated_mi="bciexp.datasets.simulated.imagery:SimulatedMotorImagery",
     simulated_ssvep="bciexp.datasets.simulated.ssvep:SimulatedSSVEP",
+    simulated_erp="bciexp.datasets.simulated.erp:SimulatedERP",
 )
 
 

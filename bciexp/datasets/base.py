@@ -24,6 +24,7 @@ class Dataset(ABC):
     paradigm : the paradigm of an experiment that names none
     frequencies : for SSVEP, each flickering class's frequency in Hz
     window : the default window, in seconds from the cue
+    lead_s : how long before its cue a trial's stimulus or task may have begun
     simulated : whether results must be marked as simulated
     simulated_subjects : those of a real dataset whose recordings are artificial
     """
@@ -36,6 +37,7 @@ class Dataset(ABC):
     paradigm: str = "motor_imagery"
     frequencies: Mapping[str, float] = MappingProxyType({})
     window: tuple[float, float] = (0.0, 1.0)
+    lead_s: float = 0.0
     simulated: bool = False
     simulated_subjects: Sequence[Subject] = ()
     citation: str = ""

@@ -14,6 +14,7 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     cross_session="bciexp.evaluation.across:CrossSession",
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",
+    cross_dataset="bciexp.evaluation.across:CrossDataset",
     holdout="bciexp.evaluation.holdout:Holdout",
     calibration="bciexp.evaluation.calibration:Calibration",
     learning_curve="bciexp.evaluation.learning_curve:LearningCurve",

@@ -1,14 +1,23 @@
-"""Evaluations that test on whole sessions or subjects which training never saw."""
+"""Evaluations that test on whole sessions, subjects or datasets which training never saw."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
+from pydantic import BeforeValidator, Field
 
 from bciexp.dsp import Array
-from bciexp.errors import SettingError
+from bciexp.errors import SettingError, under
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
+from bciexp.settings import match_key
+
+_Datasets = Annotated[
+    list[str],
+    BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v], str | list[str]),
+    Field(min_length=1, description="a dataset's name in the tables, or a list of them"),
+]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,3 +79,42 @@ def subject_codes(table: pd.DataFrame, evaluation: str) -> Array:
             "Add subjects, or use within_subject"
         )
     return subjects
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrossDataset(Evaluation):
+    """Test on each dataset after training on the others, with channels, rate and classes matched.
+
+    Parameters
+    ----------
+    test : the datasets to test on, one at a time; by default all that train does not name
+    train : those to train on; by default all but the one that is tested
+    """
+
+    test: _Datasets | None = None
+    train: _Datasets | None = None
+
+    def sides(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """For each dataset that is tested, those that train."""
+        if len(names) < 2:
+            raise SettingError(
+                "cross_dataset needs 2 datasets or more. Make `dataset` a list, or use loso"
+            )
+        train, test = (_named(key, getattr(self, key), names) for key in ("train", "test"))
+        tested = test or [name for name in names if name not in train] or list(names)
+        sides = {name: [own for own in train or names if own != name] for name in tested}
+        for name in names:
+            if sides.get(name) == []:
+                raise SettingError(f"names only {name}, which is tested. Add another", "train")
+        return sides
+
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        datasets, index = table["dataset"], table.index.to_numpy()
+        for fold, (name, others) in enumerate(self.sides(list(datasets.unique())).items()):
+            yield Split(fold, index[datasets.isin(others)], index[datasets == name], ("subject",))
+
+
+def _named(key: str, given: Sequence[str] | None, names: Sequence[str]) -> list[str]:
+    with under(key):
+        wanted = {match_key(name, dict.fromkeys(names), "dataset") for name in given or ()}
+    return [name for name in names if name in wanted]

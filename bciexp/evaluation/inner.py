@@ -1,6 +1,7 @@
 """Splits inside a training fold, which mirror the outer split."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,10 @@ import pandas as pd
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import dealt
+from bciexp.evaluation.gaps import keeping_apart, stretches
 from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
 from bciexp.evaluation.within import stratified
+from bciexp.paradigms.trials import GAP
 
 
 def inner_splits(
@@ -18,7 +21,8 @@ def inner_splits(
     """Split some rows, looking at no others.
 
     The outer split's ``unit`` is kept whole if the rows hold two of them or more, in as many
-    folds as that allows. Otherwise the folds are stratified trials.
+    folds as that allows. Otherwise the folds are stratified trials, or where epochs overlap
+    stretches of time, with a gap.
 
     ``rows`` (n_trials,) are rising row numbers of the table.
     """
@@ -35,10 +39,12 @@ def inner_splits(
                 "Use fewer",
                 "inner_folds",
             )
-        proposed = hold_out(own, stratified(own, n_folds, seed))
+        folds = stretches(own, n_folds) if GAP in own else stratified(own, n_folds, seed)
+        proposed = hold_out(own, folds)
     copies = np.full(len(table), -1)
     copies[rows] = pd.factorize(own["digest"])[0]
-    return [without_copies(split, copies) for split in proposed]
+    apart = keeping_apart(own)
+    return [without_copies(replace(s, train=apart(s.train, s.test)), copies) for s in proposed]
 
 
 def whole_splits(

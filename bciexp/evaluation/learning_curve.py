@@ -10,8 +10,10 @@ from pydantic import Field
 
 from bciexp.errors import SettingError
 from bciexp.evaluation.across import CrossSession, CrossSubject, LeaveOneSubjectOut
+from bciexp.evaluation.gaps import keeping_apart
 from bciexp.evaluation.splits import Evaluation, Folds, Split
 from bciexp.evaluation.within import WithinSubject
+from bciexp.paradigms.trials import GAP
 from bciexp.settings import Positive
 
 _Sizes = Annotated[
@@ -39,12 +41,15 @@ class LearningCurve(Evaluation):
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         base = {
-            "within_subject": WithinSubject(folds=self.folds),
+            "within_subject": WithinSubject(
+                folds=self.folds, by="time" if GAP in table else "trial"
+            ),
             "cross_session": CrossSession(),
             "loso": LeaveOneSubjectOut(),
             "cross_subject": CrossSubject(folds=self.folds),
         }[self.of]
-        splits = list(base.propose(table, seed))
+        apart = keeping_apart(table)
+        splits = [replace(s, train=apart(s.train, s.test)) for s in base.propose(table, seed)]
         most, fewest = min(len(split.train) for split in splits), 2 * table["label"].nunique()
         counts = sorted({round(size * most if size <= 1 else size) for size in self.sizes})
         if counts[0] < fewest or counts[-1] > most:

@@ -9,6 +9,9 @@ from scipy.special import xlogy
 from bciexp.dsp import Array
 
 METRICS = ("accuracy", "balanced_accuracy", "roc_auc", "f1_macro", "kappa")
+CALIBRATION = ("brier", "calibration_error")
+"""Of class probabilities. Lower is better, so they rank nothing."""
+_BINS = 10
 WORDS = {
     "accuracy": "accuracy",
     "balanced_accuracy": "balanced accuracy",
@@ -81,6 +84,28 @@ def relative_absolute_error(truth: Array, scores: Array, priors: Array) -> float
     if shares.min() < 0 or np.abs(shares.sum(axis=1) - 1).max() > 1e-5:
         return np.nan
     return float(np.abs(shares - targets).sum() / np.abs(priors - targets).sum())
+
+
+def brier_score(truth: Array, probabilities: Array, n_classes: int) -> float:
+    """The squared error summed over the classes; for two classes, that of one of them.
+
+    ``truth`` (n_trials,) holds column numbers of ``probabilities`` (n_trials, n_columns), which
+    are NaN for any but the ``n_classes`` that were trained.
+    """
+    errors = np.nan_to_num(probabilities) - np.eye(probabilities.shape[1])[truth]
+    return float(np.sum(errors**2) / len(truth) / (2 if n_classes == 2 else 1))
+
+
+def calibration_error(truth: Array, probabilities: Array) -> float:
+    """How far the likeliest class's probability lies from how often it is right, in ten bins.
+
+    This is the expected calibration error. The shapes are those of `brier_score`: (n_trials,) and
+    (n_trials, n_columns).
+    """
+    shares = np.nan_to_num(probabilities)
+    confidence, is_right = shares.max(axis=1), shares.argmax(axis=1) == truth
+    bins = np.clip(np.ceil(confidence * _BINS).astype(int) - 1, 0, _BINS - 1)
+    return float(np.abs(np.bincount(bins, confidence - is_right)).sum() / len(truth))
 
 
 def bits_per_choice(accuracy: Array, n_classes: float) -> Array:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from pydantic import Field
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, listing
+from bciexp.evaluation.gaps import keeping_apart
 from bciexp.hashing import digest
-from bciexp.paradigms.trials import IDENTITY
+from bciexp.paradigms.trials import GAP, IDENTITY
 from bciexp.settings import check_fields
 
 Pair = tuple[str, str]
@@ -58,8 +59,15 @@ class Split:
 class Evaluation(ABC):
     """A way to split trials. Subclasses are frozen dataclasses whose fields are their settings."""
 
+    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {}  # other defaults of its settings
+
     def __post_init__(self) -> None:
         check_fields(self)
+
+    @property
+    def _shuffles_trials(self) -> bool:
+        """If so it keeps no gap in time between its sides, as few trials would be left to train."""
+        return False
 
     @abstractmethod
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
@@ -68,17 +76,21 @@ class Evaluation(ABC):
     def splits(self, table: pd.DataFrame, seed: int, pairs: Sequence[Pair] = ()) -> list[Split]:
         """The folds, each with its id, and with no copy of a test trial left to train on.
 
+        Where epochs overlap, a test trial's neighbours in time do not train either.
         With ``pairs`` of classes, each gets the folds that it would have on its own.
         """
         copies = pd.factorize(table["digest"])[0]
         labels = table["label"].to_numpy(dtype=str)
         rows = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
         hashes = np.array([digest(row) for row in rows], dtype="S32")
-        splits = []
+        splits, apart = [], keeping_apart(table)
         for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
             _require_row_numbers(proposed)
             split = without_copies(proposed, copies)
             _require_classes(split, labels, table, len(proposed.train) - len(split.train))
+            if GAP in table and not self._shuffles_trials:
+                split = replace(split, train=apart(split.train, split.test))
+                _require_classes(split, labels, table, 0, " outside the paradigm's gap")
             splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
         return splits
 
@@ -138,7 +150,9 @@ def _require_row_numbers(split: Split) -> None:
         raise SettingError("a Split takes row numbers, not a mask. Pass table.index[mask]")
 
 
-def _require_classes(split: Split, labels: Array, table: pd.DataFrame, n_copies: int) -> None:
+def _require_classes(
+    split: Split, labels: Array, table: pd.DataFrame, n_copies: int, cause: str = ""
+) -> None:
     trained = set(np.unique(labels[split.train]).tolist())
     untrained = sorted(set(np.unique(labels[split.test]).tolist()) - trained)
     if untrained or len(trained) < 2:
@@ -146,5 +160,5 @@ def _require_classes(split: Split, labels: Array, table: pd.DataFrame, n_copies:
             f"fold {split.fold} of subject {listing(table['subject'].iloc[split.test].unique())}"
         )
         lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
-        cause = f", once {n_copies} copies of its test trials are gone" if n_copies else ""
+        cause = f", once {n_copies} copies of its test trials are gone" if n_copies else cause
         raise SettingError(f"{where} has {lack} to train on{cause}. Choose another evaluation")

@@ -38,7 +38,7 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     count = len(values)
     if count < 2:
         return Estimate(float(values[0]) if count else np.nan)
-    variance, freedom = _noise_of(values, overlap, shared)
+    variance, freedom = noise_of(values, overlap, shared)
     mean, margin = float(np.mean(values)), float(special.stdtrit(freedom, 0.975) * variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
@@ -53,19 +53,49 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     count, mean = len(differences), abs(float(np.mean(differences))) if len(differences) else 0
     if count < 2:
         return np.nan
-    variance, freedom = _noise_of(differences, overlap, shared)
+    variance, freedom = noise_of(differences, overlap, shared)
     if variance < 1e-20:
         return 1.0 if mean < 1e-10 or overlap else 2.0 ** (1 - count)
     return float(2 * special.stdtr(freedom, -mean / np.sqrt(variance)))
 
 
-def _noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
-    """The sum of all parts, with Satterthwaite's degrees of freedom."""
+def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
+    """The sum of all parts, for the mean of ``values`` (n_units,). See `mean_interval`."""
     own = Noise((1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1)
     if not any(part.variance > 1e-20 for part in shared):
         return own
-    total = sum(part.variance for part in (own, *shared))
-    return Noise(total, total**2 / sum(p.variance**2 / p.freedom for p in (own, *shared)))
+    return _summed([own, *shared])
+
+
+def _summed(parts: Sequence[Noise]) -> Noise:
+    """With Satterthwaite's degrees of freedom."""
+    total = sum(part.variance for part in parts)
+    return Noise(total, total**2 / sum(part.variance**2 / part.freedom for part in parts))
+
+
+def weighted_interval(means: Array, shares: Array, noises: Sequence[Noise]) -> Estimate:
+    """Of independent ``means`` (n_datasets,), whose ``shares`` (n_datasets,) sum to 1."""
+    mean = float(shares @ means)
+    parts = [Noise(s**2 * own.variance, own.freedom) for s, own in zip(shares, noises, strict=True)]
+    if not sum(part.variance for part in parts) > 1e-20:
+        return Estimate(mean)
+    variance, freedom = _summed(parts)
+    margin = float(special.stdtrit(freedom, 0.975) * variance**0.5)
+    return Estimate(mean, mean - margin, mean + margin)
+
+
+def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, float]:
+    """One two-sided p-value from those of independent tests, and the side that it favours.
+
+    Tests whose effects have opposite ``signs`` cancel. All three are (n_tests,). A test whose
+    p-value is NaN is left out.
+    """
+    known = ~np.isnan(p_values)
+    if not known.any():
+        return np.nan, 0.0
+    scores = -signs[known] * special.ndtri(np.maximum(p_values[known], 1e-300) / 2)
+    total = weights[known] @ scores / np.linalg.norm(weights[known])
+    return float(2 * special.ndtr(-abs(total))), float(np.sign(total))
 
 
 def holm(p_values: Array) -> Array:
@@ -88,6 +118,15 @@ def chance_threshold(n_trials: Array, chance: Array) -> Array:
     Both arguments and the result are (n_subjects,).
     """
     return np.asarray(stats.binom.ppf(0.95, n_trials, chance) / n_trials)
+
+
+def area_threshold(n_trials: Array, commonest: Array) -> Array:
+    """The same for the ROC AUC of two classes, by the normal form of Mann and Whitney's test.
+
+    ``commonest`` is that class's share. Both arguments and the result are (n_subjects,).
+    """
+    n_pairs = np.maximum(n_trials**2 * commonest * (1 - commonest), 1)
+    return np.minimum(0.5 + special.ndtri(0.95) * np.sqrt((n_trials + 1) / (12 * n_pairs)), 1)
 
 
 class Association(NamedTuple):

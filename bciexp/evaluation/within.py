@@ -4,9 +4,9 @@ Each subject is split by scikit-learn with the experiment's seed as ``random_sta
 can make the same folds, and a subject's folds stay the same when others are added.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,10 @@ from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
+from bciexp.evaluation.gaps import stretches
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
 
-_USUAL_FOLDS = 5
+_USUAL_FOLDS, _MOST_FOLDS_BY_TIME = 5, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,23 +27,34 @@ class WithinSubject(Evaluation):
 
     Parameters
     ----------
-    folds : how many; by default 5, or with ``by: run`` one for each run
-    by : trial makes shuffled, stratified folds; run keeps each run whole
+    folds : how many; by default 5, or where runs are kept whole one for each run
+    by : trial makes shuffled, stratified folds; run keeps each run whole; time keeps runs whole
+        where there are enough, and else stretches of time. Under erp the default is time.
     """
 
     folds: Folds | None = None
-    by: Literal["trial", "run"] = "trial"
+    by: Literal["trial", "run", "time"] = "trial"
 
     _inside: ClassVar[tuple[str, ...]] = ("subject",)
+    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {"by": "time"}
+
+    @property
+    def _shuffles_trials(self) -> bool:
+        return self.by == "trial"
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         for name, rows in groups_of(table, *self._inside):
-            if self.by == "run":
+            if self.by == "run" or (self.by == "time" and self._has_enough_runs(rows)):
                 yield from hold_out(rows, self._run_folds(name, rows), ("session", "run"))
             else:
                 folds = self.folds or _USUAL_FOLDS
                 _require_trials(name, rows, folds, f"{folds} folds", "folds")
-                yield from hold_out(rows, stratified(rows, folds, seed))
+                is_shuffled = self._shuffles_trials
+                made = stratified(rows, folds, seed) if is_shuffled else stretches(rows, folds)
+                yield from hold_out(rows, made)
+
+    def _has_enough_runs(self, rows: pd.DataFrame) -> bool:
+        return bool(group_codes(rows, ("session", "run")).max() + 1 >= (self.folds or 2))
 
     def _run_folds(self, name: str, rows: pd.DataFrame) -> Array:
         runs = group_codes(rows, ("session", "run"))
@@ -52,7 +64,8 @@ class WithinSubject(Evaluation):
         if self.folds and self.folds > count:
             cause = f"{name} has {count} runs, too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
-        return runs * (self.folds or count) // count
+        usual = min(count, _MOST_FOLDS_BY_TIME) if self.by == "time" else count
+        return runs * (self.folds or usual) // count
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,8 +74,9 @@ class WithinSession(WithinSubject):
 
     Parameters
     ----------
-    folds : how many; by default 5, or with ``by: run`` one for each run
-    by : trial makes shuffled, stratified folds; run keeps each run whole
+    folds : how many; by default 5, or where runs are kept whole one for each run
+    by : trial makes shuffled, stratified folds; run keeps each run whole; time keeps runs whole
+        where there are enough, and else stretches of time. Under erp the default is time.
     """
 
     _inside: ClassVar[tuple[str, ...]] = ("subject", "session")
@@ -80,6 +94,10 @@ class Subsampling(Evaluation):
 
     repeats: Annotated[int, Field(ge=1, le=10_000)] = 10
     test_size: Annotated[float, Field(gt=0, lt=1)] = 0.3
+
+    @property
+    def _shuffles_trials(self) -> bool:
+        return True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         for name, rows in groups_of(table, "subject"):

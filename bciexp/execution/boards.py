@@ -12,8 +12,9 @@ from bciexp.events import Event
 from bciexp.execution.outcome import Outcome
 from bciexp.execution.watching import Cell, Watcher
 from bciexp.execution.workload import Workload
+from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import Progress
-from bciexp.tuning.space import tuned_in
+from bciexp.tuning.space import tuned_in, tuning_of
 
 _MOST_LINES = 8
 
@@ -87,6 +88,11 @@ class _Activity:
         return ", ".join([self.title, *parts])
 
 
+def _activity(title: str, work: Workload, pipeline: Pipeline) -> _Activity:
+    tuning = tuning_of(pipeline, work.tuning)
+    return _Activity(title, tuning.most_trials, tuning.seconds)
+
+
 class FoldBoard(Watcher):
     """The folds that run now, and the pipeline that leads."""
 
@@ -113,7 +119,7 @@ class FoldBoard(Watcher):
             title = (
                 f"{work.numbered[p].name}: fold {s + 1} of {max(count, s + 1)}, subject {tested}"
             )
-            self._active[cell] = _Activity(title, work.tuning.most_trials, work.tuning.seconds)
+            self._active[cell] = _activity(title, work, work.numbered[p])
             # A task's folds end together, and run one after another.
             self._active.pop(tuple(event["after"]), None)
         elif cell in self._active:
@@ -157,11 +163,10 @@ class FoldBoard(Watcher):
 class StudyBoard(Watcher):
     """The studies that run now, each with its best score."""
 
-    def __init__(self, work: Workload, titles: Sequence[str]) -> None:
-        tuning = work.tuning
-        total = (tuning.most_trials or 0) * len(titles)
+    def __init__(self, work: Workload, studies: Sequence[tuple[str, Pipeline]]) -> None:
+        total = sum(tuning_of(own, work.tuning).most_trials or 0 for _, own in studies)
         self.progress = Progress("Search trials", total, self._lines, self._share)
-        self._studies = [_Activity(title, tuning.most_trials, tuning.seconds) for title in titles]
+        self._studies = [_activity(title, work, pipeline) for title, pipeline in studies]
         self._ended: set[int] = set()
 
     def heard(self, event: Event) -> None:
@@ -185,7 +190,7 @@ class FitBoard(Watcher):
     """The one fit of a model, after any search."""
 
     def __init__(self, work: Workload) -> None:
-        own = _Activity(work.pipelines[0].name, work.tuning.most_trials, work.tuning.seconds)
+        own = _activity(work.pipelines[0].name, work, work.pipelines[0])
         self.progress = Progress("Fitting", None, lambda: [str(own)], lambda: own.share)
         self._activity = own
 

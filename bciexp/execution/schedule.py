@@ -172,8 +172,9 @@ def run_studies(
     """Each study's outcome, which has a search and no prediction."""
     prepare(pool, work, sorted({task.pipeline for task in tasks}))
     whose = ("" if task.subject is None else f", subject {task.subject}" for task in tasks)
-    titles = [work.numbered[t.pipeline].name + own for t, own in zip(tasks, whose, strict=True)]
-    board, outcomes = StudyBoard(work, titles), {}
+    pipelines = [work.numbered[task.pipeline] for task in tasks]
+    titled = [(own.name + who, own) for own, who in zip(pipelines, whose, strict=True)]
+    board, outcomes = StudyBoard(work, titled), {}
     watching = Watchers([board, watcher] if watcher else [board])
     with shown(board.progress):
         for index, outcome in pool.map(_run_study, work, list(enumerate(tasks)), watching.heard):

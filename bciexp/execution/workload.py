@@ -32,7 +32,7 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.history import History
 from bciexp.tuning.options import Tuning
-from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
+from bciexp.tuning.space import TunedPipeline, tuned_in, tuning_of, with_winners
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ class Workload:
         """Run or resume a study. ``part`` names the data that it sees."""
         from bciexp.tuning.study import Study
 
-        study = Study(self.runner, pipeline, splits, self.tuning, f"{pipeline.name} {part}")
+        tuning = tuning_of(pipeline, self.tuning)
+        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {part}")
         # A member's study is the one that it has alone, whatever device the other members need.
         with in_context() if pipeline.uses_device else in_context(device="cpu"):
             return study.run(self.storage)

@@ -5,14 +5,18 @@ from itertools import combinations, takewhile
 
 import numpy as np
 
+from bciexp.config.datasets import OF_THE_ENTRY, DatasetEntry
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.derived import source_of
 from bciexp.errors import joined, listing, under
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.chronological import Chronological
 from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import is_numbered
+from bciexp.paradigms.erp import ERP
+from bciexp.paradigms.pooled import subjects_by_dataset
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.mirroring import assumed_sideless, class_twins
 from bciexp.pipeline.routing import unanswered
@@ -26,13 +30,7 @@ _IMBALANCE = 1.2  # the commonest class's share over an equal share
 
 
 def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
-    notes = []
-    longest = max(end - start for start, end in experiment.windows)
-    if longest > (gap := trials.shortest_gap()) + 1e-9:
-        notes.append(
-            f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
-            "neighbouring trials share samples. Unless whole runs are held out, scores may be high"
-        )
+    notes = _overlap_notes(experiment, trials)
     marked = trials.table["digest"].map(_mark).isin(experiment.chosen_on)
     if seen := trials.table["subject"][marked].unique().tolist():
         notes.append(
@@ -41,12 +39,33 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
         )
     cure = f"Pipelines are ranked by {experiment.metric}"
     cure = "Read balanced_accuracy beside accuracy" if experiment.metric == "accuracy" else cure
-    for classes, majority in imbalances(experiment, trials):
+    is_expected = isinstance(experiment.paradigm, ERP) and experiment.metric != "accuracy"
+    for classes, majority in () if is_expected else imbalances(experiment, trials):
         notes.append(
             f"{classes} are imbalanced: naming each subject's commonest one scores an accuracy of "
             f"{majority:.3f}. {cure}"
         )
     return notes
+
+
+def _overlap_notes(experiment: Experiment, trials: Trials) -> list[str]:
+    longest, paradigm = max(end - start for start, end in experiment.windows), experiment.paradigm
+    cause = "Unless whole runs are held out, scores may be high"
+    if isinstance(paradigm, ERP):
+        if experiment.evaluation._shuffles_trials:
+            cause = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
+            if trials.stored_cut:
+                return [f"epochs that were stored cut may share samples. {cause}"]
+        elif longest > (paradigm.gap or 0) + 1e-9:
+            cause += ". Raise paradigm.gap"
+        else:
+            return []
+    if longest <= (gap := trials.shortest_gap()) + 1e-9:
+        return []
+    return [
+        f"a window of {longest:g} s is longer than the {gap:g} s between two cues, so "
+        f"neighbouring trials share samples. {cause}"
+    ]
 
 
 def imbalances(experiment: Experiment, trials: Trials) -> Iterator[tuple[str, float]]:
@@ -55,6 +74,36 @@ def imbalances(experiment: Experiment, trials: Trials) -> Iterator[tuple[str, fl
     for classes in combinations(trials.classes, 2) if pairs else [trials.classes]:
         if majority := _majority_if_imbalanced(trials, classes):
             yield " and ".join(classes) if pairs else "the classes", majority
+
+
+def shared_subject_notes(
+    experiment: Experiment, read: Sequence[tuple[Experiment, Trials]]
+) -> list[str]:
+    """Where another entry has subjects of the same recordings, as with other classes or runs."""
+    entries = {entry.dataset.name: entry for own, _ in read for entry in own.entries}
+    subjects = {
+        name: ids for _, trials in read for name, ids in subjects_by_dataset(trials).items()
+    }
+    name, notes = experiment.dataset.name, []
+    for other, entry in entries.items():
+        both = [own for own in subjects[name] if own in subjects[other]]
+        if other != name and both and _people(entry) == _people(experiment.entry):
+            is_trained = any(own.dataset.name == other for own in experiment.others)
+            effect = (
+                "so they are no new people here, and these scores may be too high"
+                if is_trained
+                else "so the tests over all datasets count them twice"
+            )
+            notes.append(f"subject {subject_ranges(both)} is in {other} too, {effect}")
+    return notes
+
+
+def _people(entry: DatasetEntry) -> object:
+    """Equal for entries whose ids mean the same people."""
+    if entry.is_given:
+        return id(source_of(entry.dataset))
+    own = {key: value for key, value in entry.section.items() if key not in OF_THE_ENTRY}
+    return [own[key] for key in ("name", "root", "pattern") if key in own] if "root" in own else own
 
 
 def one_class_notes(trials: Trials, splits: Sequence[Split]) -> list[str]:

@@ -24,7 +24,7 @@ from bciexp.pipeline.rows import Role, Rows, Training
 from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
-from bciexp.tuning.space import TunedPipeline
+from bciexp.tuning.space import TunedPipeline, tuning_of
 
 _NOISE_TRIALS = 8  # of each class
 
@@ -103,7 +103,7 @@ def _check_settings(
     with under(*place):
         check_memory(pipeline, trials)
         if isinstance(pipeline, TunedPipeline):
-            pipeline.check_sampler(experiment.tuning.sampler, trials.layout)
+            pipeline.check_sampler(tuning_of(pipeline, experiment.tuning).sampler, trials.layout)
             _check_searchable(pipeline)
         for chain in {chain.key: chain for chain in pipeline.chains() if chain.causal}.values():
             _check_causal(chain, trials, experiment.seed)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from bciexp.config.datasets import Data
 from bciexp.config.unparsing import described_entry
 from bciexp.errors import BciexpError
 from bciexp.evaluation.calibration import Calibration
@@ -42,7 +43,7 @@ def fit_model(
     pipeline: str | None = None,
     *,
     path: PathLike | None = None,
-    data: PathLike | None = None,
+    data: Data = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
     device: str = "auto",
@@ -64,7 +65,7 @@ def fit_model(
     launch = launched(
         experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline, own=own
     )
-    with launch as (setup, pool), opened_cache(cache) as opened:
+    with launch as ([setup], pool), opened_cache(cache) as opened:
         work = setup.workload(opened, resumes=cache)
         prepare(pool, work, [0])
         board = FitBoard(work)

@@ -4,54 +4,69 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from bciexp.config.datasets import Data
+from bciexp.config.spec import Experiment
 from bciexp.errors import BciexpError, under
-from bciexp.execution.schedule import in_order, read_runs
-from bciexp.experiment.launch import PathLike, Spec, new_pool, opened_experiment
-from bciexp.experiment.setup import find_runs
+from bciexp.execution.pool import Pool
+from bciexp.execution.schedule import in_order
+from bciexp.experiment.launch import Spec, new_pool, opened_experiment
+from bciexp.experiment.reading import Recordings
 from bciexp.inspection.findings import Finding, findings
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_page
 from bciexp.inspection.subject import scene_of, view_of
+from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.progress import stage
-from bciexp.reporting.files import output_folder, write_files
+from bciexp.reporting.files import file_stem, output_folder, write_files
 
 _log = logging.getLogger("bciexp")
-PAGE = "inspect.html"
 
 
 def inspect_experiment(
     spec: Spec,
     out: Path,
     overrides: Sequence[str],
-    data: PathLike | None,
+    data: Data,
     jobs: int | None,
     offline: bool,
+) -> dict[str, list[Finding]]:
+    """Write a page for each dataset that is scored, and give its findings by the page's name."""
+    offline, pages = offline or data is not None, {}
+    with opened_experiment(spec, overrides, data, offline) as parts, new_pool(jobs) as pool:
+        folder, recordings = output_folder(out), Recordings(parts, may_download=not offline)
+        for part in parts:
+            page = f"inspect-{file_stem(part.dataset.name)}.html" if parts[1:] else "inspect.html"
+            summaries = recordings.summaries(part, part.entry, pool)
+            pages[page] = _inspected(part, summaries, pool, folder / page)
+    return pages
+
+
+def _inspected(
+    experiment: Experiment, summaries: Sequence[RunSummary], pool: Pool, path: Path
 ) -> list[Finding]:
-    """Write the page. What would stop a run, but leaves the data to be seen, is only a warning."""
-    offline = offline or data is not None
-    with opened_experiment(spec, overrides, data, offline) as experiment, new_pool(jobs) as pool:
-        dataset, paradigm, folder = experiment.dataset, experiment.paradigm, output_folder(out)
-        assert paradigm.window is not None
-        summaries = read_runs(pool, dataset, find_runs(experiment, may_download=not offline))
-        classes = paradigm.classes or ()
-        filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
-        shown = [own for own in summaries if own.run.subject in filled] or summaries
-        trials = Trials(dataset, classes, shown, paradigm.flickers(), experiment.windows)
-        notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
-        notes += [
-            f"subject {own} has no trial of these classes"
-            for own in dict.fromkeys(s.run.subject for s in summaries)
-            if own not in filled
-        ]
-        for note in notes:
-            _log.warning(note)
-        scene = scene_of(trials, paradigm.window)
-        with under("paradigm"):
-            if not scene.window[0] < scene.window[1]:
-                trials.check_window(paradigm.window)
-            trial_layout(trials.layout, scene.window)
-        views = in_order(pool, "Looking at subjects", view_of, scene, list(trials.rows))
+    """What would stop a run, but leaves the data to be seen, is only a warning."""
+    dataset, paradigm = experiment.dataset, experiment.paradigm
+    assert paradigm.window is not None
+    classes = paradigm.classes or ()
+    filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
+    shown = [own for own in summaries if own.run.subject in filled] or summaries
+    trials = Trials(dataset, classes, shown, paradigm.flickers(), experiment.windows)
+    paradigm._annotate(trials)
+    notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
+    notes += [
+        f"subject {own} has no trial of these classes"
+        for own in dict.fromkeys(s.run.subject for s in summaries)
+        if own not in filled
+    ]
+    for note in notes:
+        _log.warning(note)
+    scene = scene_of(trials, paradigm.window)
+    with under("paradigm"):
+        if not scene.window[0] < scene.window[1]:
+            trials.check_window(paradigm.window)
+        trial_layout(trials.layout, scene.window)
+    views = in_order(pool, "Looking at subjects", view_of, scene, list(trials.rows))
     with stage("Drawing"):
         overview = Overview(scene, views)
         found = findings(overview)
@@ -59,7 +74,7 @@ def inspect_experiment(
             "experiment": {"name": experiment.name, "shuffle_labels": False},
             "simulated": dataset.simulated,
         }
-        write_files(folder, {PAGE: inspection_page(overview, about, found, notes)})
+        write_files(path.parent, {path.name: inspection_page(overview, about, found, notes)})
     return found
 
 

@@ -1,6 +1,7 @@
 """What running, tuning and fitting have in common: the options, and the way to the data."""
 
 import os
+import shlex
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from bciexp.config.datasets import Data
 from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
@@ -15,7 +17,9 @@ from bciexp.errors import BciexpError, SettingError, listing
 from bciexp.execution.cache import Cache
 from bciexp.execution.eviction import size_limit, trim
 from bciexp.execution.pool import Pool, available_cores
-from bciexp.experiment.setup import Purpose, Setup, find_runs, set_up
+from bciexp.experiment.reading import Recordings
+from bciexp.experiment.setup import Purpose, Setup, set_up
+from bciexp.experiment.suitability import on_dataset, require_pipelines, require_use
 from bciexp.folders import cache_folder
 from bciexp.neural.devices import check_spelling
 from bciexp.pipeline.context import in_context
@@ -33,7 +37,7 @@ Spec = PathLike | Mapping[str, Any]
 def launched(
     spec: Spec,
     overrides: Sequence[str],
-    data: PathLike | None,
+    data: Data,
     jobs: int | None,
     offline: bool,
     device: str,
@@ -42,32 +46,39 @@ def launched(
     purpose: Purpose = "run",
     only: str | None = None,
     own: Sequence[Any] = (),
-) -> Iterator[tuple[Setup, Pool]]:
+) -> Iterator[tuple[list[Setup], Pool]]:
     """Check an experiment against its data, and keep a pool of workers for the block."""
     _check_jobs(jobs)
     device = check_spelling(device)
     offline = offline or data is not None
-    with opened_experiment(spec, overrides, data, offline, own) as experiment:
-        experiment = _suited(experiment, purpose, only)
-        runs = find_runs(experiment, may_download=not offline)
+    with opened_experiment(spec, overrides, data, offline, own) as parts:
+        if purpose != "run":
+            _require_one_dataset(parts, purpose)
+        parts = [_suited(part, purpose, only) for part in parts]
+        recordings = Recordings(parts, may_download=not offline)
         with new_pool(jobs, scheduler) as pool:
-            setup = set_up(experiment, runs, pool, purpose, device, may_shrink=jobs is None)
+            setups = set_up(parts, recordings, pool, purpose, device, may_shrink=jobs is None)
             with stage("Starting the work"):
-                yield setup, pool
+                yield setups, pool
 
 
 @contextmanager
 def opened_experiment(
     spec: Spec,
     overrides: Sequence[str],
-    data: PathLike | None,
+    data: Data,
     offline: bool,
     own: Sequence[Any] = (),
-) -> Iterator[Experiment]:
-    """A `SettingError` in the block gets the file and the line that it is about."""
+) -> Iterator[list[Experiment]]:
+    """One for each dataset. A `SettingError` in the block gets its file and its line."""
     source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
     with source.locating(), in_context(offline=offline), stage("Checking the experiment"):
-        yield parse(source.values, Path(source.name).stem or "experiment", data, own)
+        parts = parse(source.values, Path(source.name).stem or "experiment", data, own)
+        for part in parts:
+            with on_dataset(part, is_one_of_several=len(parts) > 1):
+                require_pipelines(part)
+        require_use(parts)
+        yield parts
 
 
 def opened_store(tracking: PathLike | Literal[False] | None) -> Store | None:
@@ -108,6 +119,15 @@ def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
     return Cluster(scheduler)
 
 
+def _require_one_dataset(parts: Sequence[Experiment], purpose: Purpose) -> None:
+    if len(names := dict.fromkeys(own.dataset.name for p in parts for own in p.entries)) > 1:
+        raise SettingError(
+            f"has {listing(names)}, and `bciexp {purpose}` takes one. Choose it, as in --set "
+            + shlex.quote(f"dataset={next(iter(names))}"),
+            "dataset",
+        )
+
+
 def _suited(experiment: Experiment, purpose: Purpose, only: str | None) -> Experiment:
     if purpose == "tune":
         if not experiment.tuned:
@@ -136,7 +156,7 @@ def _with_one(experiment: Experiment, name: str | None) -> Experiment:
     name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
     paradigm = experiment.paradigm
     if name not in placed:
-        placed[name] = next(iter(parse_pipelines(name, paradigm, {}).items()))
+        placed[name] = next(iter(parse_pipelines(name, paradigm, {}).places.items()))
     pipeline, place = placed[name]
     # A model is of all the classes. The `sections` still say that the scores are of pairs.
     return replace(

@@ -2,6 +2,7 @@
 
 import re
 
+from bciexp.datasets.derived import source_of
 from bciexp.errors import under
 from bciexp.neural import Network
 from bciexp.neural.intake import plan_intake
@@ -27,7 +28,7 @@ def pretraining_notes(pipeline: Pipeline, trials: Trials) -> list[str]:
                 with under(*step.place, step.name):
                     for layout in layouts[index : index + 1]:
                         _check(step, needs, weights, layout)
-                notes += _contamination(step, needs, weights, trials.dataset.name)
+                notes += _contamination(step, needs, weights, source_of(trials.dataset).name)
                 if not (weights.config.get("sfreq") or needs.sfreq):
                     notes.append(
                         f"the rate that {step.settings['pretrained']} takes is unknown, so the "

@@ -7,19 +7,25 @@ from contextlib import ExitStack
 from importlib import import_module
 from typing import Any, Literal
 
+from bciexp.config.datasets import Data
 from bciexp.evaluation.controls import plan_controls
+from bciexp.execution.cache import Cache
 from bciexp.execution.control_schedule import run_controls
+from bciexp.execution.outcome import Outcome
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import run_folds
 from bciexp.execution.workload import Workload
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
+from bciexp.experiment.setup import Setup
 from bciexp.io.electrodes import has_position
-from bciexp.progress import stage
+from bciexp.progress import stage, titled
+from bciexp.reporting.combined import combined
 from bciexp.reporting.console import failure_lines
 from bciexp.reporting.files import output_folder
 from bciexp.reporting.results import Results
 from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
+from bciexp.results.merging import named_notes
 from bciexp.tracking.live_runs import LiveRuns, scores_view
 from bciexp.tracking.run_records import planned_runs, run_records
 from bciexp.tracking.tracker import Tracker
@@ -30,7 +36,7 @@ _log = logging.getLogger("bciexp")
 def run_experiment(
     experiment: Spec,
     *,
-    data: PathLike | None = None,
+    data: Data = None,
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
@@ -50,7 +56,8 @@ def run_experiment(
     ----------
     experiment : an experiment file, or a mapping of the same shape. A mapping may hold
         scikit-learn estimators as steps or as pipelines, and a `Dataset` as the dataset.
-    data : the dataset's folder. With it, nothing is downloaded.
+    data : the dataset's folder, or for several a mapping from their names to theirs. With it,
+        nothing is downloaded.
     out : a folder for the tables and the report
     tracking : an MLflow URI, or a folder for an embedded store; by default
         ``MLFLOW_TRACKING_URI``, else ``mlruns``. False logs nothing.
@@ -69,45 +76,79 @@ def run_experiment(
     """
     store, resumes = opened_store(tracking), cache and not plain
     launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, own=own)
-    loading = tracker = live = None
+    loading = tracker = None
     with ExitStack() as tracked:
-        with launch as (setup, pool), opened_cache(resumes) as opened:
-            spec, trials, splits = setup.experiment, setup.trials, setup.splits
+        with launch as (setups, pool), opened_cache(resumes) as opened:
             folder = None if out is None else output_folder(out)
-            about, metric = setup.about(), str(spec.metric)
-            supported, skipped = plan_controls(spec.controls, trials, spec.paradigm, spec.pipelines)
-            checked = supported if spec.controls else None
-            work = setup.workload(None if plain else opened, checked, resumes=resumes)
+            work_on = [_Job(own, None if plain else opened, resumes=resumes) for own in setups]
+            planned = [
+                planned_runs(job.work, job.about, names_dataset=len(setups) > 1) if store else []
+                for job in work_on
+            ]
             if store:
-                view = scores_view(planned := planned_runs(work, about), about["experiment"])
-                tracker = tracked.enter_context(Tracker(store, spec.name, view, resumes=resumes))
-                live = LiveRuns(tracker, work, planned, metric)
+                view = scores_view(planned, [job.about["experiment"] for job in work_on])
+                name = setups[0].experiment.name
+                tracker = tracked.enter_context(Tracker(store, name, view, resumes=resumes))
+            watchers = [
+                LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
+                for job, runs in zip(work_on, planned, strict=True)
+            ]
             # With one job, its imports would be timed with the first folds.
             if (store or folder) and not (pool.is_local and pool.jobs == 1):
                 loading = threading.Thread(target=_load_reporting, daemon=True)
                 loading.start()
-            outcomes, about["n_reused"] = run_folds(pool, work, metric, live)
-            controls = _scored(pool, work) | skipped
+            for job, watcher in zip(work_on, watchers, strict=True):
+                with titled(job.setup.name if len(setups) > 1 else ""):
+                    job.run(pool, watcher)
 
         tracked.enter_context(stage("Writing the results"))
         if loading:
             loading.join()
-        checks = {name: controls[name] for name in spec.controls}
-        tables = gather(
-            trials, spec.paradigm, spec.pipelines, splits, outcomes, setup.notes, about, checks
-        )
-        results = Results(**vars(tables))
-        for note in results.notes[len(setup.notes) :]:
-            _log.warning(note)
-        for line in failure_lines(results):
-            _log.error(line)
+        parts = [job.results() for job in work_on]
+        _report_news(setups, parts)
+        results = combined(parts)
         try:
             if folder:
                 results.save(folder)
         finally:
             if tracker:
-                results.run_ids.update(tracker.log(run_records(results, trials, splits, planned)))
+                designs = [(setup.trials, setup.splits) for setup in setups]
+                results.run_ids.update(tracker.log(run_records(results, designs, planned)))
     return results
+
+
+class _Job:
+    """The work on one dataset."""
+
+    def __init__(self, setup: Setup, cache: Cache | None, *, resumes: bool) -> None:
+        spec = setup.experiment
+        self.setup, self.about, self.metric = setup, setup.about(), str(spec.metric)
+        supported, skipped = plan_controls(
+            spec.controls, setup.trials, spec.paradigm, spec.pipelines
+        )
+        self.work = setup.workload(cache, supported if spec.controls else None, resumes=resumes)
+        self._controls: dict[str, ScoredControl | str] = dict(skipped)
+        self._outcomes: list[list[Outcome]] = []
+
+    def run(self, pool: Pool, watcher: LiveRuns | None) -> None:
+        self._outcomes, self.about["n_reused"] = run_folds(pool, self.work, self.metric, watcher)
+        self._controls |= _scored(pool, self.work)
+
+    def results(self) -> Results:
+        setup, spec = self.setup, self.setup.experiment
+        checks = {name: self._controls[name] for name in spec.controls}
+        how = setup.trials, spec.paradigm, spec.pipelines, setup.splits
+        return Results(**vars(gather(*how, self._outcomes, setup.notes, self.about, checks)))
+
+
+def _report_news(setups: Sequence[Setup], parts: Sequence[Results]) -> None:
+    """The warnings that the checks before the work could not give, and the failures."""
+    named = list(zip(setups, parts, strict=True))
+    news = {s.name: own.notes[len(s.notes) + len(s.skipped) :] for s, own in named}
+    for note in named_notes(news):
+        _log.warning(note)
+    for line in named_notes({setup.name: failure_lines(own) for setup, own in named}):
+        _log.error(line)
 
 
 def _scored(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:

@@ -21,24 +21,34 @@ from bciexp.execution.cache import Cache
 from bciexp.execution.controls import ControlRunner
 from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
-from bciexp.execution.schedule import read_runs
 from bciexp.execution.workload import Workload
 from bciexp.experiment.cautions import (
     data_notes,
     imbalances,
     one_class_notes,
     order_notes,
+    shared_subject_notes,
     unit_notes,
 )
 from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.reach import reach_notes
-from bciexp.io.recording import Run
+from bciexp.experiment.reading import Recordings
+from bciexp.experiment.suitability import (
+    on_dataset,
+    reason_text,
+    require_pipelines,
+    require_use,
+    without,
+)
 from bciexp.neural.devices import find_devices, unusable_gpu
+from bciexp.paradigms.pooled import subjects_by_dataset
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
+from bciexp.results.entries import skip_notes
+from bciexp.results.merging import named_notes
 
 _log = logging.getLogger("bciexp")
 Purpose = Literal["run", "tune", "fit"]
@@ -53,6 +63,15 @@ class Setup:
     splits: list[Split]
     devices: list[str]
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def name(self) -> str:
+        """That of its dataset, in the tables."""
+        return self.experiment.dataset.name
+
+    @property
+    def skipped(self) -> dict[str, str]:
+        return {name: reason_text(own) for name, own in self.experiment.skipped.items()}
 
     def workload(
         self,
@@ -83,12 +102,24 @@ class Setup:
 
     def about(self) -> dict[str, Any]:
         """What a reader needs to repeat the experiment."""
-        trials = self.trials
+        trials, subjects = self.trials, subjects_by_dataset(self.trials)
+        counts = trials.table["dataset"].value_counts()
+        trained_on = {
+            name: {
+                "n_subjects": len(subjects[name]),
+                "n_trials": int(counts[name]),
+                "window": list(entry.window or ()),
+            }
+            for entry in self.experiment.others
+            for name in [entry.dataset.name]
+        }
         return {
-            "experiment": self.experiment.resolved(list(trials.rows)),
+            "experiment": self.experiment.resolved(subjects),
             "simulated": trials.dataset.simulated,
-            "n_subjects": len(trials.rows),
-            "n_trials": len(trials.table),
+            "n_subjects": len(subjects[self.name]),
+            "n_trials": int(counts[self.name]),
+            **({"trained_on": trained_on} if trained_on else {}),
+            **({"skipped": self.skipped} if self.skipped else {}),
             "classes": list(trials.classes),
             "citation": trials.dataset.citation,
             "n_folds": len(self.splits),
@@ -102,43 +133,53 @@ class Setup:
         }
 
 
-def find_runs(experiment: Experiment, may_download: bool) -> list[Run]:
-    """The runs to read. Missing files of subjects that are named are downloaded, if allowed."""
-    dataset, subjects = experiment.dataset, experiment.subjects
-    if may_download and subjects:
-        dataset.fetch(subjects, experiment.paradigm.classes or (), verify=False)
-    return experiment.paradigm.runs(dataset, subjects or dataset.subjects())
-
-
 def set_up(
-    experiment: Experiment,
-    runs: list[Run],
+    experiments: Sequence[Experiment],
+    recordings: Recordings,
     pool: Pool,
     purpose: Purpose,
     device: str,
     *,
     may_shrink: bool = False,
-) -> Setup:
-    """Read the recordings, make the splits, and check every pipeline against both.
+) -> list[Setup]:
+    """For each dataset: read it, make the splits, and check every pipeline against both.
 
     With ``may_shrink``, the pool is left with a worker for each GPU that the pipelines use.
     """
-    devices, uses_device = ["cpu"], any(p.uses_device for p in experiment.pipelines)
+    uses_device = any(own.uses_device for each in experiments for own in each.pipelines)
+    devices, several, setups = ["cpu"], len(experiments) > 1, []
     if device != "cpu" and (device != "auto" or uses_device):
         with stage("Loading torch"):
             [(_, (devices, unusable))] = pool.map(_find_devices, None, [device])
         if unusable:
             _log.warning(unusable)
-    summaries = read_runs(pool, experiment.dataset, runs)
-    trials = experiment.paradigm.trials(experiment.dataset, summaries, experiment.windows)
-    if experiment.shuffle_labels:
-        trials.shuffle_labels(experiment.seed)
-    if experiment.metric is None:
-        is_unequal = any(imbalances(experiment, trials))
-        experiment = replace(experiment, metric="balanced_accuracy" if is_unequal else "accuracy")
+    read = [(experiment, recordings.trials(experiment, pool)) for experiment in experiments]
+    is_unequal = any(any(imbalances(*own)) for own in read)
+    metric = experiments[0].metric or ("balanced_accuracy" if is_unequal else "accuracy")
+    for experiment, trials in read:
+        with on_dataset(experiment, is_one_of_several=several):
+            setup = _checked(replace(experiment, metric=metric), trials, purpose, may_skip=several)
+        setups.append(replace(setup, devices=devices))
+    require_use([own.experiment for own in setups])
+    if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
+        _share_out(pool, devices)
+    with stage("Loading libraries"):
+        for experiment in (own.experiment for own in setups):
+            placed = list(zip(experiment.places, experiment.pipelines, strict=True))
+            list(pool.map(_load_libraries, (placed, run_context().offline), range(len(placed))))
+    for setup in setups:
+        setup.notes.extend(shared_subject_notes(setup.experiment, read))
+    for line in named_notes({own.name: own.trials.account for own in setups}):
+        _log.info(line)
+    for note in named_notes({own.name: [*own.notes, *skip_notes(own.skipped)] for own in setups}):
+        _log.warning(note)
+    return setups
+
+
+def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool) -> Setup:
     # A model is fitted on everything, so it can do without the evaluation's folds.
     needs_folds = purpose != "fit" or bool(experiment.tuned)
-    problems, notes, splits = Problems(), list(trials.notes), []
+    problems, notes, splits = Problems(), [*experiment.notes, *trials.notes], []
     with problems.under("evaluation") if needs_folds else suppress(SettingError):
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
@@ -151,24 +192,21 @@ def set_up(
     if experiment.tuned and splits:
         with problems.under("tuning"):
             inner = tuning_splits(experiment, trials, splits, nested=purpose == "run")
-    placed = list(zip(experiment.places, experiment.pipelines, strict=True))
-    for place, pipeline in placed:
+    unsuited = {}
+    for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
         with problems.under():
-            notes += check_pipeline(experiment, place, pipeline, trials, folds, inner)
+            try:
+                notes += check_pipeline(experiment, place, pipeline, trials, folds, inner)
+            except SettingError as error:
+                if not (may_skip or pipeline.name in experiment.optional):
+                    raise
+                unsuited[pipeline.name] = error.problems
     problems.raise_any()
-    if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
-        _share_out(pool, devices)
-    with stage("Loading libraries"):
-        list(pool.map(_load_libraries, (placed, run_context().offline), range(len(placed))))
+    require_pipelines(experiment := without(experiment, unsuited))
     notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
     notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
     notes += one_class_notes(trials, splits) if purpose != "fit" else []
-    notes = list(dict.fromkeys(notes))
-    for line in trials.account:
-        _log.info(line)
-    for note in notes:
-        _log.warning(note)
-    return Setup(experiment, trials, splits, devices, notes)
+    return Setup(experiment, trials, splits, ["cpu"], list(dict.fromkeys(notes)))
 
 
 def tuning_splits(

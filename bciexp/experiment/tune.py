@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
+from bciexp.config.datasets import Data
 from bciexp.config.unparsing import described_entry, runnable_entry
 from bciexp.errors import BciexpError
 from bciexp.evaluation.splits import Split
@@ -37,7 +38,7 @@ _log = logging.getLogger("bciexp")
 def tune_experiment(
     experiment: Spec,
     *,
-    data: PathLike | None = None,
+    data: Data = None,
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
@@ -56,16 +57,14 @@ def tune_experiment(
     options = overrides, data, jobs, offline, device, scheduler
     launch = launched(experiment, *options, purpose="tune", own=own)
     with ExitStack() as tracked:
-        with launch as (setup, pool):
+        with launch as ([setup], pool):
             folder = None if out is None else output_folder(out)
             with opened_cache(cache) as opened:
                 tasks = study_tasks(setup, work := setup.workload(opened, resumes=cache))
                 if store:
                     runs = _study_runs(setup, work, tasks)
                     tracker = Tracker(store, setup.experiment.name, resumes=cache)
-                    live = LiveStudies(
-                        tracked.enter_context(tracker), runs, work.tuning.most_trials
-                    )
+                    live = LiveStudies(tracked.enter_context(tracker), runs, work.tuning)
                 outcomes = run_studies(pool, work, tasks, live)
 
         tracked.enter_context(stage("Writing the results"))
@@ -163,7 +162,7 @@ def _file_name(subject: Subject | None) -> str:
 def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History]) -> str:
     """With each pipeline whose studies all have a winner. Empty if there is none."""
     subjects = list(setup.trials.rows) if subject is None else [subject]
-    values: dict[str, Any] = setup.experiment.resolved(subjects)
+    values: dict[str, Any] = setup.experiment.resolved({setup.name: subjects})
     values["name"] = f"{values['name'][:190]}-best"  # or its runs would displace the held-out ones
     del values["tuning"]
     values.pop("published", None)

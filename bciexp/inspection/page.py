@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.derived import source_of
 from bciexp.datasets.files import Files
 from bciexp.errors import counted, listing
 from bciexp.inspection import class_figures, signal_figures
@@ -31,7 +32,7 @@ def inspection_page(
     with styled():
         drawn = _figures(overview, marks(about).lower())
         figures = {f"{name}.svg": rendered(figure, "svg") for name, figure in drawn}
-    dataset = trials.dataset
+    dataset, source = trials.dataset, source_of(trials.dataset)
     return page(
         "inspect",
         about,
@@ -55,8 +56,8 @@ def inspection_page(
             for own in event_counts(trials.read_runs, trials.classes)[:_MOST_CODES]
         ],
         runs=_run_rows(trials),
-        unused=[{"file": name, "left out": why} for name, why in dataset.unused_files().items()]
-        if isinstance(dataset, Files)
+        unused=[{"file": name, "left out": why} for name, why in source.unused_files().items()]
+        if isinstance(source, Files)
         else [],
         suspects=[
             {"channel": name, "what is odd": what, "in subject": subject_ranges(subjects)}

@@ -16,7 +16,7 @@ from bciexp.io.appearance import shape_of
 from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off
-from bciexp.paradigms.trials import Span, Trials, cut_run
+from bciexp.paradigms.trials import GAP, Span, Trials, cut_run
 
 _MARGIN_S = 0.75, 1.5
 _SEGMENT_S = 2.0
@@ -106,7 +106,7 @@ def view_of(scene: Scene, subject: Subject) -> SubjectView:
             [own.var(axis=0) / max(len(own) - 1, 1) if len(own) else lacking for own in by_class]
         ),
         None
-        if layout.frequencies
+        if layout.frequencies or GAP in trials.table
         else rhythms_of(wide, codes, len(by_class), layout, scene.times, scene.window),
         flicker_of(wide, codes, trials.classes, layout, scene.times, scene.window)
         if layout.frequencies

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.datasets import DATASETS, get_dataset
+from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
@@ -19,6 +20,7 @@ from bciexp.errors import BciexpError, DataError, MissingFiles, listing
 from bciexp.io.events import labelled, only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.model import Model
+from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
 
@@ -44,10 +46,31 @@ def open_input(
         raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
     trained = dict(model.about["experiment"]["dataset"])
     name = trained.pop("name")
-    own = {key: value for key, value in trained.items() if key not in ("subjects", "parts", "root")}
+    known = settings_of(DATASETS[name]) if name in DATASETS else {}
+    own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
+    renamed = trained.get("classes") if "classes" not in known else None
+    labels = {k: v or "" for k, v in renamed.items()} if isinstance(renamed, dict) else {}
+    # The files' own names for the model's classes.
+    classes = [k for k, v in labels.items() if v in model.classes]
+    classes += [label for label in model.classes if label not in {*labels, *labels.values()}]
+    found = _opened(model, name, own, classes, path, settings, events, every)
+    return replace(found, read=lambda run: relabelled_as(found.read(run), labels))
+
+
+def _opened(
+    model: Model,
+    name: str,
+    own: dict[str, Any],
+    classes: Sequence[str],
+    path: Path,
+    settings: Mapping[str, Any],
+    events: Sequence[str],
+    every: float | None,
+) -> Input:
+    """``name`` and ``own`` are the dataset that trained the model, and its settings."""
     if name != "files" and name in DATASETS and issubclass(DATASETS[name], FolderDataset):
         with suppress(_Foreign):
-            dataset, runs = _known_runs(name, own | dict(settings), path, model.classes)
+            dataset, runs = _known_runs(name, own | dict(settings), path, classes)
             if events:
                 raise BciexpError(f"--events is for files of your own, and {name} has its cues")
             return Input(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
@@ -55,7 +78,7 @@ def open_input(
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    return Input(files, runs, lambda run: _with_cues(model, files, run, events, every))
+    return Input(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
 
 
 def _own_files(
@@ -112,12 +135,19 @@ def _known_runs(
 
 
 def _with_cues(
-    model: Model, files: Files, run: Run, events: Sequence[str], every: float | None
+    model: Model,
+    classes: Sequence[str],
+    files: Files,
+    run: Run,
+    events: Sequence[str],
+    every: float | None,
 ) -> Recording:
     stored = files.as_stored(run)
     if every is not None:
         return _spaced(model, stored, every)
-    truth = _labels(stored, {name: name for name in model.classes} | (files.events or {}))
+    truth = _labels(
+        stored, {name: name for name in (*classes, *model.classes)} | (files.events or {})
+    )
     if files.is_class_a_file:  # a class that the model does not know is passed over later
         return replace(
             stored, labels=[own or code for own, code in zip(truth, stored.labels, strict=True)]

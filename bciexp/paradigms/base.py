@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from bciexp.datasets.base import Dataset
+from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.errors import MissingFiles, Problems, SettingError
 from bciexp.io.electrodes import has_position, mne_info, positions
 from bciexp.io.recording import Run, Subject
 from bciexp.memory import size_text, total_memory
+from bciexp.paradigms.pooled import PooledTrials
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import IDENTITY, Span, Trials, trial_layout
 from bciexp.settings import Band, Names, Window, check_fields
@@ -145,6 +147,13 @@ class Paradigm:
         self, dataset: Dataset, surveys: Sequence[RunSummary], windows: Sequence[Span] = ()
     ) -> Trials:
         """The trials that a resolved paradigm finds in those runs, and that fit the windows."""
-        trials = Trials(dataset, self.classes or (), surveys, self.flickers(), windows)
+        how = self.classes or (), surveys, self.flickers(), windows
+        trials = (
+            PooledTrials(dataset, *how) if isinstance(dataset, Pooled) else Trials(dataset, *how)
+        )
         trials.require_every_class()
+        self._annotate(trials)
         return trials
+
+    def _annotate(self, trials: Trials) -> None:
+        """Add the paradigm's own columns and notes."""

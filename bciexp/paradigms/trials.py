@@ -23,6 +23,8 @@ from bciexp.paradigms.overruns import overruns, without_overruns
 from bciexp.paradigms.run_summary import RunSummary, fingerprint
 
 IDENTITY = ["subject", "session", "run", "trial"]
+GAP = "gap"
+"""Where epochs overlap, the column with the seconds that must part training and test trials."""
 
 Span = tuple[float, float]
 
@@ -99,8 +101,7 @@ class Trials:
         flickers = (
             [(name, frequencies.get(name, 0.0)) for name in self.classes] if frequencies else []
         )
-        channels, of_channels = common_channels(self._all_summaries())
-        sfreq, of_rates = common_rate(self._all_summaries())
+        channels, sfreq, of_layout = self._common_layout()
         self.layout = Layout(
             channels,
             sfreq,
@@ -108,7 +109,7 @@ class Trials:
             auxiliary=tuple(self.auxiliary),
         )
         starts, ends = zip(*windows or [dataset.window], strict=True)
-        self.notes += [*of_channels, *of_rates, *of_runs, *of_overruns]
+        self.notes += [*of_layout, *of_runs, *of_overruns]
         self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
         self.notes += [*flat_notes(self._all_summaries()), *copy_notes(self.table)]
         self.notes = list(map(dataset.briefly, self.notes))
@@ -116,14 +117,12 @@ class Trials:
     @cached_property
     def fingerprints(self) -> dict[Subject, str]:
         """For each subject, a hash of everything that `load` depends on but its arguments."""
-        shared = (sorted(self.classes), repr(self.layout))
-        return {
-            subject: digest(
-                shared,
-                [[s.fingerprint, s.dropped] if s.dropped else s.fingerprint for s in summaries],
-            )
-            for subject, summaries in self._summaries.items()
-        }
+        return {subject: self._fingerprint_of(subject) for subject in self._summaries}
+
+    def _fingerprint_of(self, subject: Subject) -> str:
+        runs = self._summaries[subject]
+        contents = [[s.fingerprint, s.dropped] if s.dropped else s.fingerprint for s in runs]
+        return digest((sorted(self.classes), repr(self.layout)), contents)
 
     @cached_property
     def fingerprint(self) -> str:
@@ -263,6 +262,12 @@ class Trials:
         if summary.channels != self.layout.channels:
             signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
         return resample(signals, summary.sfreq, self.layout.sfreq, causal=causal)
+
+    def _common_layout(self) -> tuple[tuple[str, ...], float, list[str]]:
+        """The channels and the rate, and notes on the runs that differ."""
+        channels, of_channels = common_channels(self._all_summaries())
+        sfreq, of_rates = common_rate(self._all_summaries())
+        return channels, sfreq, [*of_channels, *of_rates]
 
     def _kept(self, summary: RunSummary) -> list[int]:
         return [index for index, label in enumerate(summary.labels) if label in self.classes]

@@ -8,14 +8,15 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from bciexp.errors import counted, listing
+from bciexp.errors import counted, joined, listing
 from bciexp.evaluation.metrics import WORDS, chance_of
 from bciexp.reporting.checks import control_rows, interval, skipped_lines
+from bciexp.reporting.ranking import ranking_legend, ranking_rows
 from bciexp.reporting.terminal import fit_to, new_table
 from bciexp.results.calibration import ALONE, harmed_text
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import ResultTables, StudyTables
-from bciexp.results.entries import entries_in
+from bciexp.results.entries import entries_in, tested_name
 from bciexp.results.likeness import varying_traits
 from bciexp.results.traits import trait_text
 
@@ -23,9 +24,24 @@ Rows = list[dict[str, Any]]
 
 
 def print_results(results: ResultTables, console: Console) -> None:
+    """Each dataset's tables, any table over all of them, and the verdict."""
+    console.print(results.about["experiment"]["name"], style="bold")
+    for own in (parts := results.datasets).values():
+        _print_tables(own, console)
+    if len(parts) > 1:
+        console.print("All datasets" + marks(results.about), style="bold")
+        console.print(_table(ranking_rows(results._across, parts), 1))
+        console.print()
+        legend = ranking_legend(results._across)
+        console.print(legend, style="dim", end="\n\n", soft_wrap=not console.is_terminal)
+    for index, paragraph in enumerate(results._verdict):
+        console.print(paragraph, style=None if index else "bold", soft_wrap=not console.is_terminal)
+    console.print()
+
+
+def _print_tables(results: ResultTables, console: Console) -> None:
     experiment, summary = results.about["experiment"], results.summary
     metric = results._comparison.metric
-    console.print(experiment["name"], style="bold")
     console.print(describe(results.about), end="\n\n", soft_wrap=not console.is_terminal)
     for condition, own in by_condition(summary, results._conditions):
         rows = own.sort_values(metric, ascending=False, kind="stable").to_dict("records")
@@ -67,9 +83,6 @@ def print_results(results: ResultTables, console: Console) -> None:
     in_pipe = not console.is_terminal
     for line in [*lines, *skipped_lines(results)]:
         console.print(line, style="dim", soft_wrap=in_pipe)
-    console.print()
-    for index, paragraph in enumerate(results._verdict):
-        console.print(paragraph, style=None if index else "bold", soft_wrap=in_pipe)
     console.print()
 
 
@@ -218,13 +231,14 @@ def describe(about: dict[str, Any]) -> str:
     is_varied = any(entry.get(key, usual[key]) != usual[key] for entry in entries for key in usual)
     varied = ", causal" if usual["causal"] else ""
     varied += " unless a pipeline has its own" if is_varied else ""
+    trained = f" from {joined(about['trained_on'])}" if "trained_on" in about else ""
     return (
-        f"{experiment['dataset']['name']}{marks(about)}: "
+        f"{tested_name(about)}{marks(about)}: "
         f"{counted(about['n_subjects'], 'subject')}, {about['n_trials']} trials of "
         f"{listing(about['classes'])}\n"
         f"{'unfiltered' if band is None else f'{band[0]:g}-{band[1]:g} Hz'}, "
         f"{paradigm['window'][0]:g} to {paradigm['window'][1]:g} s{varied}; "
-        f"{experiment['evaluation']['name']}, {counted(about['n_folds'], 'fold')}"
+        f"{experiment['evaluation']['name']}{trained}, {counted(about['n_folds'], 'fold')}"
     )
 
 

@@ -76,7 +76,7 @@ def write_listed(folder: str | os.PathLike[str], files: Files, about: Mapping[st
     with suppress(OSError, ValueError, KeyError, TypeError):
         earlier = dict(json.loads((root / "about.json").read_bytes())["files"])
     for name, mark in earlier.items():
-        if name not in files and re.fullmatch(r"(figures/)?\w[\w.-]*", str(name)):
+        if name not in files and re.fullmatch(r"(figures/(\w[\w-]*/)?)?\w[\w.-]*", str(name)):
             with suppress(OSError):
                 if digest((root / name).read_bytes()) == mark:
                     (root / name).unlink()
@@ -97,7 +97,7 @@ def set_other_aside(folder: str | os.PathLike[str], command: str) -> None:
         return
     names = (root / f"earlier-{earlier}{f'-{n}' * (n > 1)}" for n in count(1))
     aside = next(name for name in names if not name.exists())
-    patterns = ("*.csv", "*.tex", "best*.yaml", "about.json", "report.html", "figures/*.svg")
+    patterns = ("*.csv", "*.tex", "best*.yaml", "about.json", "report.html", "figures/**/*.svg")
     try:
         for path in [path for pattern in patterns for path in root.glob(pattern)]:
             (aside / path.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ from bciexp.evaluation.metrics import WORDS
 from bciexp.reporting.pipeline_prose import Prose, settings_text
 from bciexp.results.comparisons import Comparison
 from bciexp.results.data import ResultTables
-from bciexp.results.entries import entries_in
+from bciexp.results.entries import entries_in, tested_name
 from bciexp.results.tables import rows_of
 
 _EVALUATIONS = {
@@ -21,6 +21,7 @@ _EVALUATIONS = {
     "cross_session": "by leaving out one session of a subject at a time",
     "loso": "by leaving out one subject at a time",
     "cross_subject": "by cross-validation over whole subjects",
+    "cross_dataset": "by training on all trials of the other datasets",
     "holdout": "from the dataset's official split",
     "calibration": "by leaving out one subject at a time, whose first {trials} trials then served "
     "for calibration and whose later ones for testing (ridge classifiers and networks were moved "
@@ -28,7 +29,12 @@ _EVALUATIONS = {
     "each)",
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
-_TESTS = {
+_WITHIN = {
+    "trial": ", over shuffled trials",
+    "run": ", with runs kept whole",
+    "time": ", with runs or else stretches of time kept whole",
+}
+TEST_NAMES = {
     "t": "paired t-tests",
     "permutation": "paired permutation tests",
     "wilcoxon": "Wilcoxon's signed-rank tests",
@@ -71,7 +77,7 @@ def study_methods(about: Mapping[str, Any]) -> str:
 
 
 def comparison_sentence(comparison: Comparison) -> str:
-    test = f"{_TESTS[comparison.test]} over subjects"
+    test = f"{TEST_NAMES[comparison.test]} over subjects"
     if comparison.one_subject:
         test = "the corrected resampled t-test over folds"
     count = len(comparison.pairs)
@@ -86,9 +92,15 @@ def _data(about: Mapping[str, Any]) -> list[str]:
     experiment, simulated = about["experiment"], "simulated " if about["simulated"] else ""
     sentences = [
         f"We used {about['n_trials']} {simulated}trials of {joined(about['classes'])} from "
-        f"{counted(about['n_subjects'], 'subject')} of the dataset {experiment['dataset']['name']}"
+        f"{counted(about['n_subjects'], 'subject')} of the dataset {tested_name(about)}"
         f", with {counted(len(about['channels']), 'channel')} at {about['sfreq']:g} Hz."
     ]
+    for name, own in about.get("trained_on", {}).items():
+        sentences.append(
+            f"Pipelines were trained on {own['n_trials']} trials from "
+            f"{counted(own['n_subjects'], 'subject')} of {name}, on the same channels and at the "
+            f"same rate, from {own['window'][0]:g} to {own['window'][1]:g} s after their cues."
+        )
     if experiment["shuffle_labels"]:
         sentences.append("Labels were shuffled within each session, as a control.")
     if experiment["paradigm"].get("pairs"):
@@ -127,9 +139,12 @@ def _splits(about: Mapping[str, Any]) -> str:
             settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
         how = _EVALUATIONS[name].format(**settings)
         if name.startswith("within"):
-            how += ", with runs kept whole" if settings["by"] == "run" else ", over shuffled trials"
+            how += _WITHIN[settings["by"]]
     else:
         how = f"by {name}" + (f" ({text})" if (text := settings_text(settings)) else "")
+    is_shuffled = name == "subsampling" or (name.startswith("within") and settings["by"] == "trial")
+    if (gap := about["experiment"]["paradigm"].get("gap")) and not is_shuffled:
+        how += f", with no training trial within {gap:g} s of a test trial"
     return (
         f"All pipelines were scored on the same {counted(about['n_folds'], 'fold')}, made {how}, "
         f"and the seed was {about['experiment']['seed']}."

@@ -97,7 +97,8 @@ class Prose:
 
     def sentence(self, name: str, entry: Entry) -> str:
         seeds = f", and was fitted with {entry['seeds']} seeds" if "seeds" in entry else ""
-        return f"{name} {self._body(entry)}{seeds}."
+        grid = ". Its search tried the whole grid" if entry.get("grid") else ""
+        return f"{name} {self._body(entry)}{seeds}{grid}."
 
     def _body(self, entry: Entry) -> str:
         if "steps" in entry:

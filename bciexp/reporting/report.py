@@ -4,7 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.evaluation.metrics import WORDS
+from markupsafe import Markup
+
+from bciexp.evaluation.metrics import CALIBRATION, WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.reporting.checks import control_rows, interval, reliance_rows, skipped_lines
 from bciexp.reporting.citations import citations
@@ -22,7 +24,6 @@ from bciexp.reporting.files import csv_text
 from bciexp.reporting.latex import latex_table
 from bciexp.reporting.methods import comparison_sentence, methods
 from bciexp.reporting.page import page
-from bciexp.results.conditions import condition_name
 from bciexp.results.data import ResultTables
 from bciexp.results.likeness import varying_traits
 from bciexp.results.shortcuts import shortcut_notes
@@ -34,6 +35,8 @@ Row = dict[str, str]
 _HEADERS = WORDS | {
     "balanced_accuracy": "balanced",
     "itr": "bit/min",
+    "brier": "Brier",
+    "calibration_error": "calibration error",
     "accuracy_seed_sd": "seed SD",
     "accuracy_real": "real subjects",
     "accuracy_artificial": "artificial ones",
@@ -42,49 +45,76 @@ _HEADERS = WORDS | {
 
 
 def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[str, str]:
-    comparison, about, summary = results._comparison, results.about, results.summary
-    conditions, compared = results._conditions, results._compared
-    order = [*conditions, comparison.metric]
-    ascending = [True] * (len(order) - 1) + [False]
-    rows = summary.sort_values(order, ascending=ascending, kind="stable").to_dict("records")
-    finished = len(comparison.scores) > 0
-    pairs = list(map(_pair_row, results.comparisons.to_dict("records")))
-    aligning = summary["pipeline"][summary["uses_unlabelled_test"]].unique().tolist()
-    one_subject = comparison.one_subject if finished else about["n_subjects"] == 1
-    scores = [_summary_row(row, results) for row in rows]
-    tuned = [row for row in rows if not math.isnan(row["selection_score"])]
-    shortcuts = shortcut_notes(results.controls, results.reliance)
-    warnings = [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
-    if aligning:
-        warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
-    above = results.controls[results.controls["above_chance"]].to_dict("records")
+    about, values = results.about, _section_values(results)
     text = page(
         "report",
         about,
         figures,
         description=describe(about).replace("\n", "; "),
-        verdict=results._verdict,
-        compared=condition_name(compared),
-        scores=scores,
-        n_left=len(order),
-        controls=control_rows(results),
-        skipped=skipped_lines(results),
-        reliance=[(own, reliance_rows(results, own)) for own in above if len(results.reliance)],
-        pairs=pairs,
-        test=comparison_sentence(comparison) if pairs else "",
-        n_leading=comparison.units.shape[1] - 1 if finished else 0,
-        one_subject=one_subject,
-        tuned=[_tuned_row(row, about, conditions) for row in tuned],
-        published=[own for row in rows for own in published_rows(row)],
-        warnings=warnings,
-        methods=methods(results),
-        citations=citations(results),
+        warnings=warnings_of(results),
+        prefix="",
+        level=2,
+        **values,
     )
-    found = {"report.html": text, "summary.tex": latex_table(scores, len(order), describe(about))}
-    if pairs:
+    scores = latex_table(values["scores"], values["n_left"], describe(about))
+    found = {"report.html": text, "summary.tex": scores}
+    if pairs := values["pairs"]:
         found["comparisons.csv"] = csv_text(results.comparisons)
         found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
     return found
+
+
+def dataset_section(
+    results: ResultTables, figures: Mapping[str, bytes], anchor: str
+) -> tuple[str, Markup]:
+    """Its description, and its part of a report on several datasets."""
+    about, values = results.about, _section_values(results)
+    text = page("dataset", about, figures, prefix=f"{anchor}-", level=3, **values)
+    return describe(about).replace("\n", "; "), Markup(text)
+
+
+def warnings_of(results: ResultTables) -> list[str]:
+    summary, shortcuts = results.summary, shortcut_notes(results.controls, results.reliance)
+    warnings = [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
+    if aligning := summary["pipeline"][summary["uses_unlabelled_test"]].unique().tolist():
+        warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
+    return warnings
+
+
+def score_rows(results: ResultTables) -> list[Row]:
+    return [_summary_row(row, results) for row in _in_order(results)]
+
+
+def _in_order(results: ResultTables) -> list[dict[str, Any]]:
+    order = [*results._conditions, results._comparison.metric]
+    ascending = [True] * (len(order) - 1) + [False]
+    table = results.summary.sort_values(order, ascending=ascending, kind="stable")
+    return list(table.to_dict("records"))
+
+
+def _section_values(results: ResultTables) -> dict[str, Any]:
+    comparison, about, conditions = results._comparison, results.about, results._conditions
+    rows, finished = _in_order(results), len(comparison.scores) > 0
+    pairs = list(map(pair_row, results.comparisons.to_dict("records")))
+    tuned = [row for row in rows if not math.isnan(row["selection_score"])]
+    above = results.controls[results.controls["above_chance"]].to_dict("records")
+    return {
+        "verdict": results._verdict,
+        "compared": results._compared_name,
+        "scores": score_rows(results),
+        "n_left": 1 + len(conditions),
+        "controls": control_rows(results),
+        "skipped": skipped_lines(results),
+        "reliance": [(own, reliance_rows(results, own)) for own in above if len(results.reliance)],
+        "pairs": pairs,
+        "test": comparison_sentence(comparison) if pairs else "",
+        "n_leading": comparison.units.shape[1] - 1 if finished else 0,
+        "one_subject": comparison.one_subject if finished else about["n_subjects"] == 1,
+        "tuned": [_tuned_row(row, about, conditions) for row in tuned],
+        "published": [own for row in rows for own in published_rows(row)],
+        "methods": methods(results),
+        "citations": citations(results),
+    }
 
 
 def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
@@ -96,6 +126,7 @@ def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
     }
     cells |= alone_cells(row, metric)
     shown = (key for key in _HEADERS if key in row and key not in (metric, "f1_macro"))
+    shown = (k for k in shown if k not in CALIBRATION or results.summary[k].notna().any())
     cells |= {_HEADERS[key]: number(row[key]) for key in shown}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
     cells |= {header: duration(row[key]) for key, header in times.items()}
@@ -113,7 +144,7 @@ def _cells(row: dict[str, Any], columns: list[str]) -> Row:
     return {name.replace("_", " "): str(row[name]) for name in columns if name in row}
 
 
-def _pair_row(row: dict[str, Any]) -> Row:
+def pair_row(row: dict[str, Any]) -> Row:
     gap, low, high = (gap_text(row[k], row["metric"], "+") for k in ("difference", "low", "high"))
     is_clear = "one seed" if row["one_seed"] and row["p_holm"] < ALPHA else "no"
     return {

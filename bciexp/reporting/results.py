@@ -24,7 +24,16 @@ class Results(ResultTables):
 
     def _overview(self, *further: str) -> pd.DataFrame:
         ranking = [f"{self._metric}{suffix}" for suffix in ("", "_low", "_high")]
-        columns = ["pipeline", *self._conditions, *ranking, "accuracy", "roc_auc", *further]
+        several = ["dataset"] if len(self.datasets) > 1 else []
+        columns = [
+            *several,
+            "pipeline",
+            *self._conditions,
+            *ranking,
+            "accuracy",
+            "roc_auc",
+            *further,
+        ]
         return self.summary[list(dict.fromkeys(columns))].round(3)
 
     @cached_property

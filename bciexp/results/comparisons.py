@@ -1,6 +1,6 @@
 """What the report concludes from the scores."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -9,15 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.dsp import Array
 from bciexp.errors import BciexpError
 from bciexp.evaluation.metrics import chance_of, lowest_of
 from bciexp.evaluation.statistics import (
     ALPHA,
     Estimate,
     Noise,
+    area_threshold,
     chance_threshold,
     holm,
     mean_interval,
+    noise_of,
     paired_p,
     sign_flip_p,
 )
@@ -150,14 +153,33 @@ class Comparison:
         names = self.pairs[["first", "second"]]
         return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
+    def noise(self, first: str, second: str) -> Noise:
+        """That of the mean difference of two pipelines; NaN with one subject and one fold."""
+        if len(gaps := (self.units[first] - self.units[second]).to_numpy()) < 2:
+            return Noise(np.nan, np.nan)
+        return noise_of(gaps, self._overlap, self._shared_noise(first, second))
+
+    @property
+    def has_rare_class(self) -> bool:
+        """Whether there are two classes, of which one is at least twice as common."""
+        return self.guessing == 0.5 and self.majority > 2 / 3
+
     @cached_property
     def thresholds(self) -> pd.Series:
         """The accuracy that guessing rarely exceeds, given each subject's commonest class."""
+        return self._for_subjects(chance_threshold)
+
+    @cached_property
+    def area_thresholds(self) -> pd.Series:
+        """The same for the ROC AUC of two classes."""
+        return self._for_subjects(area_threshold)
+
+    def _for_subjects(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
         own = self.predictions[self.predictions["pipeline"] == self.by_subject.columns[0]]
         keys = ["subject", *own.columns.intersection(["classes"])]
         groups = own.drop_duplicates([*keys, "session", "run", "trial"]).groupby(keys)["label"]
         sizes, commonest = groups.size(), groups.value_counts(normalize=True).groupby(keys).max()
-        found = chance_threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
+        found = threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
         return pd.Series(found, sizes.index).groupby("subject").mean()[self.by_subject.index]
 
     @cached_property
@@ -184,11 +206,7 @@ class Comparison:
 
     def _pair(self, first: str, second: str) -> dict[str, Any]:
         gaps = (self.units[first] - self.units[second]).to_numpy()
-        shared = [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
-        one_seed = any(n in self.seeded and n not in self.seed_noise for n in (first, second))
-        if one_seed and (trainings := self._by_training) is not None:
-            own = trainings[first] - trainings[second]
-            shared.append(Noise(float(own.var() / len(own)), len(own) - 1))
+        shared = self._shared_noise(first, second)
         p = paired_p(gaps, self._overlap, shared)
         if self.test != "t":
             # Flipping signs knows nothing of noise that the subjects share, so the t-test counts.
@@ -209,8 +227,19 @@ class Comparison:
             "n": len(gaps),
             "metric": self.metric,
             "test": self.test,
-            "one_seed": one_seed,
+            "one_seed": self._has_one_seed(first, second),
         }
+
+    def _has_one_seed(self, *names: str) -> bool:
+        return any(name in self.seeded and name not in self.seed_noise for name in names)
+
+    def _shared_noise(self, first: str, second: str) -> list[Noise]:
+        """What training adds to the difference of the two, and no spread over subjects shows."""
+        shared = [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
+        if self._has_one_seed(first, second) and (trainings := self._by_training) is not None:
+            own = trainings[first] - trainings[second]
+            shared.append(Noise(float(own.var() / len(own)), len(own) - 1))
+        return shared
 
     @cached_property
     def _by_training(self) -> pd.DataFrame | None:

@@ -1,17 +1,21 @@
 """What running and tuning an experiment find, apart from any view of it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
 from bciexp.evaluation.conditions import BUILT_IN
+from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.calibration import calibration_sentences
 from bciexp.results.comparisons import COLUMNS as PAIR_COLUMNS
 from bciexp.results.comparisons import Comparison
 from bciexp.results.conditions import by_condition, condition_name, largest, rows_in
 from bciexp.results.controls import no_controls
+from bciexp.results.entries import tested_name
+from bciexp.results.moabb_table import moabb_table
 from bciexp.results.reliance import reliance_table
 from bciexp.results.tables import occlusion_table
 from bciexp.results.traits import traits_of
@@ -36,7 +40,7 @@ CHECKS = ("controls", *OWN_CHECKS)
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ResultTables:
-    """The tables of an experiment.
+    """The tables of an experiment. With several datasets, each has the column ``dataset``.
 
     Attributes
     ----------
@@ -81,18 +85,47 @@ class ResultTables:
         return table.assign(**self._compared, simulated=self.about["simulated"])
 
     @property
+    def datasets(self) -> Mapping[str, Self]:
+        """Each dataset's own results, by its name in the tables."""
+        return {tested_name(self.about): self}
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """A row per pipeline: its score on each dataset, its ``mean`` and its ``mean_rank``."""
+        return self._across.ranking.copy()
+
+    def to_moabb(self, metric: str | None = None) -> pd.DataFrame:
+        """The table that MOABB's plots and statistics take, of the pipelines that finished.
+
+        Its ``score`` is by default the experiment's metric, in the condition of the verdict.
+        """
+        tables = [moabb_table(own._comparison, metric) for own in self.datasets.values()]
+        return pd.concat(tables, ignore_index=True)
+
+    @property
     def verdict(self) -> str:
         """What the experiment shows, as plain text with a line for each paragraph."""
         return "\n".join(self._verdict)
 
     @cached_property
-    def _verdict(self) -> list[str]:
+    def _across(self) -> AcrossDatasets:
+        return AcrossDatasets({name: own._comparison for name, own in self.datasets.items()})
+
+    @cached_property
+    def _judge(self) -> Verdict:
         shuffled = self.about["experiment"]["shuffle_labels"]
-        verdict = Verdict(self._comparison, self._traits, self.controls, self.reliance, shuffled)
-        paragraphs = verdict.paragraphs()
+        return Verdict(self._comparison, self._traits, self.controls, self.reliance, shuffled)
+
+    @property
+    def _compared_name(self) -> str:
+        return condition_name(self._compared)
+
+    @cached_property
+    def _verdict(self) -> list[str]:
+        paragraphs = self._judge.paragraphs()
         if self._compared:
-            paragraphs[0] = f"At {condition_name(self._compared)}: {paragraphs[0]}"
-        if len((comparison := self._comparison).scores) and not shuffled:
+            paragraphs[0] = f"At {self._compared_name}: {paragraphs[0]}"
+        if len((comparison := self._comparison).scores) and not self._judge.shuffled:
             leader = comparison.units.columns[0]
             paragraphs += calibration_sentences(self.summary, leader, comparison.metric)
         if self.about["simulated"]:

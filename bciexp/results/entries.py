@@ -1,9 +1,39 @@
-"""Reading a pipeline's entry in the resolved experiment that results carry."""
+"""Reading the entries of pipelines and datasets in the resolved experiment that results carry."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 Entry = Mapping[str, Any]
+
+ALL_DATASETS = "all"
+RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
+"""The tables over several datasets have these beside the datasets' names."""
+
+
+def dataset_name(entry: Entry) -> str:
+    """In the tables."""
+    return str(entry.get("as") or entry["name"])
+
+
+def tested_dataset(experiment: Entry) -> Entry:
+    """In one dataset's results. They list others too if those trained, under ``cross_dataset``."""
+    if not isinstance(entries := experiment["dataset"], list):
+        return dict(entries)
+    return next(own for own in entries if dataset_name(own) in experiment["evaluation"]["test"])
+
+
+def tested_name(about: Entry) -> str:
+    return dataset_name(tested_dataset(about["experiment"]))
+
+
+def training_datasets(experiment: Entry) -> list[Entry]:
+    entries = experiment["dataset"] if isinstance(experiment["dataset"], list) else []
+    return [own for own in entries if dataset_name(own) not in experiment["evaluation"]["test"]]
+
+
+def skip_notes(skipped: Mapping[str, str]) -> list[str]:
+    """From each pipeline's reason for not suiting a dataset."""
+    return [f"{name} is skipped: {reason}" for name, reason in skipped.items()]
 
 
 def entries_in(entry: Entry) -> Iterator[Entry]:

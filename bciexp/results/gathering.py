@@ -21,6 +21,7 @@ from bciexp.results.calibration import alone_summary, with_alone
 from bciexp.results.conditions import by_condition, in_condition
 from bciexp.results.controls import ScoredControl, control_table
 from bciexp.results.data import TABLES, ResultTables
+from bciexp.results.entries import skip_notes
 from bciexp.results.published import published_columns
 from bciexp.results.reliance import reliance_rows, reliance_table
 from bciexp.results.searches import importance_table, nested_search_table, stacked
@@ -53,7 +54,7 @@ def gather(
 ) -> ResultTables:
     """``controls`` has, for each that was asked for, its scores or else why it has none."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    summary, tracebacks, notes = [], {}, list(notes)
+    summary, tracebacks, notes = [], {}, [*notes, *skip_notes(about.get("skipped", {}))]
     several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
     for pipeline, own in zip(pipelines, outcomes, strict=True):
         folds = repeated(splits, pipeline.seeds)
@@ -152,7 +153,8 @@ def _summary(
     details = outcomes[detailed_fold(splits)].details or {}
     probed = (own.prediction.findings.batch_steps for own in outcomes if own.prediction)
     unlabelled = unlabelled_use(pipeline, any(probed))
-    seconds = max(paradigm.selection_s(variant.span) or 0 for variant in pipeline.variants())
+    lead, spans = trials.dataset.lead_s, (variant.span for variant in pipeline.variants())
+    seconds = max(paradigm.selection_s((start + lead, end + lead)) or 0 for start, end in spans)
     traits = traits_of(about["experiment"]["pipelines"][pipeline.name])
     traits["depends_on_seed"] = depends_on_seed(pipeline)
     subjects, rows = trials.facts["subject"], []

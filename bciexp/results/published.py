@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from bciexp.results.entries import tested_dataset
 from bciexp.settings import check_fields
 
 
@@ -45,7 +46,7 @@ def published_columns(
         or experiment["shuffle_labels"]
     ):
         return {}
-    if published["dataset"].lower() != experiment["dataset"]["name"].lower():
+    if published["dataset"].lower() != tested_dataset(experiment)["name"].lower():
         return {}
     if published["evaluation"] not in (None, experiment["evaluation"]["name"]):
         return {}

@@ -1,14 +1,24 @@
 """From the outcomes of folds to the tables of scores, predictions and means."""
 
 import statistics
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bciexp.datasets.derived import Pooled
 from bciexp.evaluation.calibration import calibrates
-from bciexp.evaluation.metrics import METRICS, bits_per_choice, metrics, relative_absolute_error
+from bciexp.evaluation.metrics import (
+    CALIBRATION,
+    METRICS,
+    bits_per_choice,
+    brier_score,
+    calibration_error,
+    metrics,
+    relative_absolute_error,
+)
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.statistics import Estimate, mean_interval
 from bciexp.execution.outcome import Outcome
@@ -18,6 +28,7 @@ TIMES = ("fit_s", "predict_s")
 NUMBERS = (
     *METRICS,
     "relative_absolute_error",
+    *CALIBRATION,
     *TIMES,
     "n_channels",
     "selection_score",
@@ -26,6 +37,7 @@ NUMBERS = (
 )
 _RANGES = {
     "kappa": (-1, 1),
+    "brier": (0, 2),
     "selection_score": (-1, 1),
     "optimism": (-2, 2),
     **dict.fromkeys(
@@ -44,7 +56,7 @@ def score_table(
 def _score_rows(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> Iterator[dict[str, Any]]:
-    sessions = trials.table["session"].to_numpy()
+    sessions, errors = trials.table["session"].to_numpy(), _calibration(trials, splits, outcomes)
     for split, outcome in zip(splits, outcomes, strict=True):
         for subject, rows in trials.by_subject(split.test):
             numbers: dict[str, float] = dict.fromkeys(NUMBERS, np.nan)
@@ -55,6 +67,10 @@ def _score_rows(
                 numbers["relative_absolute_error"] = relative_absolute_error(
                     trials.codes[rows], found.scores[own], priors / len(split.train)
                 )
+                if found.has_probabilities:
+                    trained = int(np.count_nonzero(priors))
+                    numbers["brier"] = brier_score(trials.codes[rows], found.scores[own], trained)
+                    numbers["calibration_error"] = errors[_pool_of(split, subject)]
                 numbers["fit_s"] = found.fit_s
                 numbers["predict_s"] = found.predict_s * len(rows) / len(split.test)
                 numbers["n_channels"] = len(found.channels)
@@ -81,6 +97,26 @@ def _score_rows(
             }
 
 
+def _calibration(
+    trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> dict[object, float]:
+    """Each subject's error over all its folds. On one fold's few trials it is mostly noise."""
+    pools = defaultdict(list)
+    for split, outcome in zip(splits, outcomes, strict=True):
+        if (found := outcome.prediction) is not None and found.has_probabilities:
+            for subject, rows in trials.by_subject(split.test):
+                own = found.scores[np.searchsorted(split.test, rows)]
+                pools[_pool_of(split, subject)].append((trials.codes[rows], own))
+    return {
+        key: calibration_error(*map(np.concatenate, zip(*parts, strict=True)))
+        for key, parts in pools.items()
+    }
+
+
+def _pool_of(split: Split, subject: object) -> object:
+    return subject, split.repeat, *split.condition.values()
+
+
 def prediction_table(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> pd.DataFrame:
@@ -92,6 +128,8 @@ def prediction_table(
     predicted = np.concatenate([none, *(found.predicted for _, found in done)])
     scores = np.vstack([np.empty((0, len(trials.classes))), *(found.scores for _, found in done)])
     table = trials.table.iloc[rows][IDENTITY].reset_index(drop=True)
+    if isinstance(trials.dataset, Pooled):  # whose other subjects' ids may be of another type
+        table = table.infer_objects()
     table.insert(0, "pipeline", name)
     return table.assign(
         fold=np.repeat(np.array([split.fold for split, _ in done], int), sizes),
@@ -104,6 +142,7 @@ def prediction_table(
             for key in splits[0].condition
         },
         simulated=table["subject"].isin(list(filter(trials.is_simulated, trials.rows))),
+        **({} if "dataset" in splits[0].condition else {"dataset": trials.dataset.name}),
     )
 
 
@@ -182,7 +221,7 @@ def summary_row(
     for column in means:
         if failed.any():
             estimate = Estimate(np.nan)
-        elif len(means) > 1 or column == "itr":
+        elif len(means) > 1 or column in ("itr", "calibration_error"):
             estimate = mean_interval(means[column].dropna().to_numpy())
         else:
             overlap = scores["n_test"].sum() / scores["n_train"].sum()

@@ -92,15 +92,17 @@ class Verdict:
             return found
         return sorted(found, key=lambda pair: pair[1]["finding"] != LEANS)
 
+    def shortcut(self, pipeline: str) -> str:
+        """The first that it is suspected of, as a clause; empty if there is none."""
+        if not (suspected := self._suspected(pipeline)):
+            return ""
+        control, row = suspected[0]
+        verbs = {LEANS: leaning(control), CANNOT_TELL: "may only be reading"}
+        verb = verbs.get(row["finding"], "may be reading")
+        return f"{pipeline} {verb} {SHORTCUTS[control['control']]}"
+
     def _headline(self) -> str:
-        leader, rivals = self._leader, self._ranked[1:]
-        shortcut = ""
-        if suspected := self._suspected(leader):
-            control, row = suspected[0]
-            verb = {LEANS: leaning(control), CANNOT_TELL: "may only be reading"}.get(
-                row["finding"], "may be reading"
-            )
-            shortcut = f"{leader} {verb} {SHORTCUTS[control['control']]}"
+        leader, rivals, shortcut = self._leader, self._ranked[1:], self.shortcut(self._leader)
         if not rivals:
             score = self._score(leader)
             if shortcut:
@@ -117,7 +119,7 @@ class Verdict:
         elif pair["difference"] < 1e-9:
             claim = f"{leader} and {rival} tie"
         else:
-            claim = f"{leader} leads {rival} by {gap}, {_certainty(pair)}"
+            claim = f"{leader} leads {rival} by {gap}, {certainty(pair)}"
         return f"{claim}; {unlike}." if unlike else f"{claim}."
 
     def _evidence(self) -> list[str]:
@@ -250,7 +252,7 @@ class Verdict:
         return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
 
 
-def _certainty(pair: pd.Series) -> str:
+def certainty(pair: pd.Series) -> str:
     if pair["n"] < 2:
         return "on one fold, which allows no test"
     if pair["clear"]:

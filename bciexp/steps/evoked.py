@@ -40,7 +40,7 @@ class Xdawn(TransformerMixin, Step):
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
         waves = class_waves(X, *coded(y))
         filters = xdawn_filters(X, waves, self.n_filters)
-        self.filters_, self.prototypes_ = np.vstack(filters), np.vstack(filters @ waves)
+        self.filters_, self.prototypes_ = np.concatenate(filters), np.concatenate(filters @ waves)
         return self
 
     def transform(self, X: Array) -> Array:
@@ -101,7 +101,7 @@ class ERPCovariance(TransformerMixin, Step):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
-        self.prototypes_ = np.vstack(class_waves(X, *coded(y)))
+        self.prototypes_ = np.concatenate(class_waves(X, *coded(y)))
         return self
 
     def transform(self, X: Array) -> Array:

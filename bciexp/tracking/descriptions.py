@@ -12,6 +12,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.checks import control_rows
 from bciexp.reporting.console import describe
 from bciexp.results.data import FORMAT, ResultTables
+from bciexp.results.entries import tested_name
 from bciexp.results.tables import rows_of
 from bciexp.results.target_use import target_use, unlabelled_use
 from bciexp.serialising import to_yaml
@@ -34,7 +35,7 @@ def common_tags(about: dict[str, Any], uses_unlabelled: bool, remark: str = "") 
         note += " Uses the test subject's unlabelled trials."
     tags = {
         "bciexp.format": FORMAT,
-        "dataset": about["experiment"]["dataset"]["name"],
+        "dataset": tested_name(about),
         "simulated": about["simulated"],
         "shuffled_labels": about["experiment"]["shuffle_labels"],
         "uses_unlabelled_test": uses_unlabelled,

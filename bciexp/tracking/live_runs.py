@@ -20,6 +20,7 @@ from bciexp.tracking.record import OVERVIEW, Record
 from bciexp.tracking.run_records import PlannedRun
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.view import SCORES, storage_entry
+from bciexp.tuning.space import tuning_of
 
 _UNBOUNDED_TRIALS = 1000  # the steps that a fold has, where a study's budget is no number
 
@@ -103,7 +104,8 @@ class LiveRuns(Watcher):
         placed, prefix = {}, f"{OVERVIEW}{member}." if member else OVERVIEW
         for name, values in curves.items():
             is_search = name == "selection_score"
-            most_trials = self._work.tuning.most_trials or _UNBOUNDED_TRIALS
+            tuning = tuning_of(run.planned.pipeline, self._work.tuning)
+            most_trials = tuning.most_trials or _UNBOUNDED_TRIALS
             size = most_trials if is_search else _most_epochs(run.planned.pipeline)
             start = run.places[s] * size
             placed[prefix + name] = {start + step: v for step, v in values.items() if step < size}
@@ -138,8 +140,12 @@ class LiveRuns(Watcher):
         self._tracker.add(Record(name=record.name, key=record.key, **news))
 
 
-def scores_view(planned: Sequence[PlannedRun], experiment: Mapping[str, Any]) -> dict[str, Any]:
-    params = (item for run in planned for item in run.record.params.items())
+def scores_view(
+    planned: Sequence[Sequence[PlannedRun]], experiments: Sequence[Mapping[str, Any]]
+) -> dict[str, Any]:
+    """From each dataset's runs and resolved experiment."""
+    params = (item for runs in planned for run in runs for item in run.record.params.items())
+    experiment = next((own for own in experiments if "tuning" in own), experiments[0])
     searched = dict.fromkeys(name for name, value in params if '"search"' in value)
     view = {"name": SCORES, "metric": experiment["metric"], "settings": list(searched)}
     return view | storage_entry(experiment.get("tuning") if searched else None)

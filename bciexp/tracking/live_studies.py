@@ -12,7 +12,8 @@ from bciexp.tracking.study_records import StudyRun, score_series, settings_of
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.view import TRIALS, storage_entry
 from bciexp.tuning.history import SearchTrial
-from bciexp.tuning.space import tuned_in
+from bciexp.tuning.options import Tuning
+from bciexp.tuning.space import tuned_in, tuning_of
 
 
 @dataclass
@@ -24,8 +25,8 @@ class _Begun:
 class LiveStudies(Watcher):
     """A trial gets its run when it ends, or if it trains a network, with its first epoch."""
 
-    def __init__(self, tracker: Tracker, studies: Sequence[StudyRun], most: int | None) -> None:
-        self._tracker, self._studies, self._most = tracker, studies, most
+    def __init__(self, tracker: Tracker, studies: Sequence[StudyRun], tuning: Tuning) -> None:
+        self._tracker, self._studies, self._tuning = tracker, studies, tuning
         self._begun: dict[int, _Begun] = {}
         self._settings: dict[str, None] = {}
         searches = (s for own in studies for t in tuned_in(own.pipeline) for s in t.space.searches)
@@ -42,7 +43,8 @@ class LiveStudies(Watcher):
             trial, begun = SearchTrial(**event["found"]), self._begun[task]
             series = score_series([trial], begun.best)
             begun.best = max([begun.best, *series["trial_score"].values()])
-            budget = f" of {self._most}" if self._most else ""
+            most = tuning_of(study.pipeline, self._tuning).most_trials
+            budget = f" of {most}" if most else ""
             tags = {"progress": f"{trial.number + 1}{budget} trials"}
             self._add(task, trial, series=series, tags=tags)
         elif event["kind"] == "epoch" and "trying" in event and not event.get("aside"):

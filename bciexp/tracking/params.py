@@ -7,7 +7,7 @@ from typing import Any
 
 from bciexp.datasets.base import subject_ranges
 from bciexp.pipeline.tree import Pipeline
-from bciexp.results.entries import Entry, union_of
+from bciexp.results.entries import Entry, dataset_name, tested_dataset, training_datasets, union_of
 from bciexp.tuning.space import tuned_in
 
 _OF_EACH = ("band", "window", "causal")  # a pipeline's own, where the paradigm's are only defaults
@@ -19,15 +19,23 @@ def pipeline_params(
     """The settings of a resolved experiment that concern one pipeline and its entry, flattened."""
     params = {"pipeline": pipeline.name, "seed": experiment["seed"]}
     params |= {"shuffle_labels": True} if experiment["shuffle_labels"] else {}
-    for section in ("dataset", "paradigm", "evaluation"):
-        for key, value in experiment[section].items():
+    sections = {"dataset": tested_dataset(experiment)}
+    sections |= {f"trained_on.{dataset_name(own)}": own for own in training_datasets(experiment)}
+    for section in ("paradigm", "evaluation"):
+        sections[section] = experiment[section]
+    for section, settings in sections.items():
+        for key, value in settings.items():
+            is_dataset = section not in ("paradigm", "evaluation")
+            if is_dataset and key in ("root", "url"):
+                continue
+            value = subject_ranges(value) if is_dataset and key == "subjects" else value
             params[section if key == "name" else f"{section}.{key}"] = value
-    for key in ("dataset.root", "dataset.url", *(f"paradigm.{key}" for key in _OF_EACH)):
-        params.pop(key, None)
-    params["dataset.subjects"] = subject_ranges(params["dataset.subjects"])
+    for key in _OF_EACH:
+        params.pop(f"paradigm.{key}", None)
     params |= {"seeds": pipeline.seeds, **_entry_params(entry)}
     if tuned_in(pipeline):
         params |= {f"tuning.{k}": v for k, v in experiment["tuning"].items() if k != "storage"}
+        params |= {"tuning.sampler": "grid", "tuning.trials": None} if entry.get("grid") else {}
     return {key: as_text(value) for key, value in params.items()}
 
 

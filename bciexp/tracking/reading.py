@@ -4,7 +4,7 @@ import io
 import json
 import logging
 import tempfile
-from collections import ChainMap
+from collections import ChainMap, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 
 from bciexp.errors import BciexpError, cause_of, listing, unknown
+from bciexp.reporting.combined import combined
 from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import Results
 from bciexp.results.controls import no_controls
 from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.entries import skip_notes
 from bciexp.results.reliance import reliance_table
 from bciexp.results.searches import stacked
 from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.target_use import target_use
 from bciexp.results.traits import traits_of
-from bciexp.tracking.record import CONDITION_TAG, LAUNCHED_TAG
+from bciexp.tracking.record import CONDITION_TAG, DESIGN_TAG, DESIGNS_TAG, LAUNCHED_TAG
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
@@ -48,7 +50,12 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
         ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
         chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
-        return _results(store, client, chosen, notes, _shuffled_accuracies(ended, chosen))
+        return combined(
+            [
+                _results(store, client, own, notes, _shuffled_accuracies(ended, own))
+                for own in chosen
+            ]
+        )
     except BciexpError:
         raise
     except Exception as error:  # MLflow passes on the errors of its many back ends
@@ -56,37 +63,47 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         raise BciexpError(f"cannot read {name} from {store} ({cause}). Check the store") from None
 
 
-def _named(runs: Sequence[Any], run_ids: Sequence[str]) -> list[Any]:
+def _named(runs: Sequence[Any], run_ids: Sequence[str]) -> list[list[Any]]:
+    """Those of each dataset."""
     known = {run.info.run_id: run for run in runs}
     if absent := [run_id for run_id in run_ids if run_id not in known]:
         raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
-    chosen = [known[run_id] for run_id in dict.fromkeys(run_ids)]
-    if len({run.data.tags["bciexp.design"] for run in chosen}) > 1:
+    chosen = defaultdict(list)
+    for run in map(known.__getitem__, dict.fromkeys(run_ids)):
+        chosen[run.data.tags["dataset"]].append(run)
+    return list(map(_pairable, chosen.values()))
+
+
+def _pairable(chosen: list[Any]) -> list[Any]:
+    if len({run.data.tags[DESIGN_TAG] for run in chosen}) > 1:
         splits = (f"{run.info.run_name} ({run.data.tags['splits']})" for run in chosen)
         raise BciexpError(
             f"these runs differ in their splits, so they cannot be paired: {listing(splits)}. "
             "Run them in one experiment file"
         )
-    if len({run.info.run_name for run in chosen}) < len(chosen):
+    if len(set(map(_identity, chosen))) < len(chosen):
         raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
     return chosen
 
 
-def _latest(runs: Sequence[Any], name: str) -> tuple[list[Any], list[str]]:
+def _latest(runs: Sequence[Any], name: str) -> tuple[list[list[Any]], list[str]]:
+    """Those of each dataset, and a note on any that are left out."""
     real = [run for run in runs if run.data.tags["shuffled_labels"] == "false"] or runs
     if not real:
         raise BciexpError(f"{name} has no finished run of `bciexp run` to report on")
-    design = real[0].data.tags["bciexp.design"]
-    same = [run for run in real if run.data.tags["bciexp.design"] == design]
-    newest = {_identity(run): run for run in reversed(same)}
-    notes = []
-    if others := [run for run in real if run.data.tags["bciexp.design"] != design]:
+    designs = real[0].data.tags.get(DESIGNS_TAG, real[0].data.tags[DESIGN_TAG]).split()
+    chosen, notes = [], []
+    for design in designs:
+        same = [run for run in real if run.data.tags[DESIGN_TAG] == design]
+        newest = {_identity(run): run for run in reversed(same)}.values()
+        chosen.append(sorted(newest, key=lambda run: (run.info.start_time, run.info.end_time)))
+    if others := [run for run in real if run.data.tags[DESIGN_TAG] not in designs]:
         names = listing(dict.fromkeys(run.info.run_name for run in others))
         notes.append(
             f"earlier runs of {names} have other splits, so they are not paired with these"
         )
         _log.warning(notes[0])
-    return sorted(newest.values(), key=lambda run: (run.info.start_time, run.info.end_time)), notes
+    return [own for own in chosen if own], notes
 
 
 def _identity(run: Any) -> tuple[str, str]:
@@ -131,7 +148,7 @@ class _StoredRun(NamedTuple):
     Attributes
     ----------
     tables : those that it has, by name
-    verdict : the ``metric``, ``test`` and ``controls`` of its latest launch
+    verdict : the ``metric``, ``test``, ``controls`` and ``skipped`` pipelines of its latest launch
     """
 
     about: dict[str, Any]
@@ -160,6 +177,8 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
     summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
     if "target_use" not in summary:
         summary["target_use"] = _stored_target_use(files, summary)
+    if "dataset" not in tables.get("predictions", ["dataset"]):
+        tables["predictions"]["dataset"] = summary["dataset"].iloc[0]
     known = traits_of(entry) | {"depends_on_seed": "network" in run.data.params["steps"]}
     tables["summary"] = summary.assign(**{k: v for k, v in known.items() if k not in summary})
     verdict = json.loads(files.get("verdict.json", "{}"))
@@ -190,11 +209,15 @@ def _results(
         "conditions": list(_condition(runs[-1]))
     }
     experiment: Any = about["experiment"]
-    experiment |= {key: value for key, value in by_age[0].verdict.items() if key != "format"}
-    names = [run.data.params["pipeline"] for run in runs]
+    names, verdict = [run.data.params["pipeline"] for run in runs], dict(by_age[0].verdict)
+    skipped = {name: why for name, why in verdict.pop("skipped", {}).items() if name not in names}
+    about = {k: v for k, v in about.items() if k != "skipped"} | (
+        {"skipped": skipped} if skipped else {}
+    )
+    experiment |= {key: value for key, value in verdict.items() if key != "format"}
     return Results(
         **tables,
-        notes=[*logged, *shortcut_notes(controls, reliance), *notes],
+        notes=[*logged, *skip_notes(skipped), *shortcut_notes(controls, reliance), *notes],
         tracebacks={
             n: own.traceback for n, own in zip(names, stored, strict=True) if own.traceback
         },

@@ -13,6 +13,8 @@ LAUNCHED_TAG = "bciexp.launched"
 """When the latest launch that gave a run started, in milliseconds since 1970."""
 CONDITION_TAG = "bciexp.condition"
 """The condition of a pipeline's run, such as its pair of classes, as a JSON object."""
+DESIGN_TAG, DESIGNS_TAG = "bciexp.design", "bciexp.designs"
+"""A hash of a run's data and splits, and those of all the datasets of its latest launch."""
 OVERVIEW = "overview/"
 """MLflow draws the metrics whose names start so in a section of their own, above the others."""
 

@@ -17,11 +17,21 @@ from bciexp.reporting.files import csv_text, file_stem
 from bciexp.reporting.results import Results
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.entries import skip_notes, tested_dataset, tested_name
 from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import rows_of, subject_means
 from bciexp.tracking.descriptions import common_files, common_tags, declared_use, finding_tags
 from bciexp.tracking.params import as_text, pipeline_params
-from bciexp.tracking.record import CONDITION_TAG, KIND_TAG, NOTE_TAG, OVERVIEW, Record, Series
+from bciexp.tracking.record import (
+    CONDITION_TAG,
+    DESIGN_TAG,
+    DESIGNS_TAG,
+    KIND_TAG,
+    NOTE_TAG,
+    OVERVIEW,
+    Record,
+    Series,
+)
 
 
 class PlannedRun(NamedTuple):
@@ -33,7 +43,7 @@ class PlannedRun(NamedTuple):
     record: Record
 
 
-def planned_runs(work: Workload, about: dict[str, Any]) -> list[PlannedRun]:
+def planned_runs(work: Workload, about: dict[str, Any], *, names_dataset: bool) -> list[PlannedRun]:
     """A launch that can resume goes on with the runs of an earlier one, and repeats none."""
     experiment, runs = about["experiment"], []
     table = pd.DataFrame([split.condition for split in work.splits], range(len(work.splits)))
@@ -47,6 +57,7 @@ def planned_runs(work: Workload, about: dict[str, Any]) -> list[PlannedRun]:
             code = about["data_fingerprint"], about["code_fingerprint"]
             key = digest(params, device, pipeline.key, paired, *code)
             title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
+            title += f" on {tested_name(about)}" if names_dataset else ""
             tags = {  # MLflow shows them in this order
                 "target_use": declared_use(pipeline, work.runner.trials, splits),
                 **dict.fromkeys(("progress", "controls", "verdict"), "none yet"),
@@ -61,22 +72,48 @@ def planned_runs(work: Workload, about: dict[str, Any]) -> list[PlannedRun]:
                 key=key if work.resumes and pipeline.is_cacheable else uuid.uuid4().hex,
                 params=params,
                 tags=tags,
-                dataset=(experiment["dataset"]["name"], about["data_fingerprint"]),
+                dataset=(tested_name(about), about["data_fingerprint"]),
             )
             runs.append(PlannedRun(pipeline, condition, rows.index.tolist(), record))
     return runs
 
 
 def run_records(
-    results: Results, trials: Trials, splits: Sequence[Split], planned: Sequence[PlannedRun]
+    results: Results,
+    designs: Sequence[tuple[Trials, Sequence[Split]]],
+    planned: Sequence[Sequence[PlannedRun]],
 ) -> list[Record]:
-    # Those of the controls concern the launch, and are worded again from its tables.
+    """``designs`` and ``planned`` have an item for each of the results' datasets."""
+    parts = list(zip(results.datasets.values(), designs, planned, strict=True))
+    marks = [_design_mark(own.about, splits) for own, (_, splits), _ in parts]
+    records = []
+    for (own, (trials, splits), runs), mark in zip(parts, marks, strict=True):
+        tags = {DESIGN_TAG: mark, DESIGNS_TAG: " ".join(marks)}
+        records += _dataset_records(results, own, trials, splits, runs, tags)
+    return records
+
+
+def _design_mark(about: Mapping[str, Any], splits: Sequence[Split]) -> str:
+    """Equal for runs that can be paired. The same recordings may serve under several names."""
+    alias = filter(None, [tested_dataset(about["experiment"]).get("as")])
+    return digest([split.id for split in splits], about["data_fingerprint"], *alias)[:16]
+
+
+def _dataset_records(
+    whole: Results,
+    results: Results,
+    trials: Trials,
+    splits: Sequence[Split],
+    planned: Sequence[PlannedRun],
+    launch_tags: Mapping[str, str],
+) -> list[Record]:
+    # These concern the launch, and are worded again from what it keeps.
     worded = shortcut_notes(results.controls, results.reliance)
+    worded += skip_notes(results.about.get("skipped", {}))
     common = common_files(results.about, [note for note in results.notes if note not in worded])
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
     tables = {name: _divided(getattr(results, name), results._conditions) for name in TABLES}
-    design = digest([split.id for split in splits], results.about["data_fingerprint"])
-    shared = _launch_files(results)
+    shared = _launch_files(whole, results)
     texts = {
         numbers: _splits_text([splits[number] for number in numbers])
         for numbers in {tuple(run.splits) for run in planned}
@@ -95,21 +132,24 @@ def run_records(
         records.append(
             replace(
                 record,
-                launch_tags=found | {"bciexp.design": design[:16]},
+                launch_tags=found | dict(launch_tags),
                 launch_files=shared | (checks if len(results.controls) else {}),
             )
         )
     return records
 
 
-def _launch_files(results: Results) -> dict[str, str | bytes]:
-    files: dict[str, str | bytes] = {"report.html": results._report["report.html"]}
-    files |= {name: svg for name, svg in results.figures.items() if name.count(".") == 1}
-    files["verdict.txt"] = f"{results.verdict}\n"
+def _launch_files(whole: Results, results: Results) -> dict[str, str | bytes]:
+    """``results`` are those of one dataset of the ``whole``."""
+    files: dict[str, str | bytes] = {"report.html": whole._report["report.html"]}
+    figures = (whole.figures | results.figures).items()
+    files |= {name: svg for name, svg in figures if name.count(".") == 1 and "/" not in name}
+    files["verdict.txt"] = f"{whole.verdict}\n"
     # A launch without controls leaves those of an earlier one in a run that it reuses.
     if len(results.controls):
         files["controls.csv"] = csv_text(results.controls)
     settings = {key: results.about["experiment"][key] for key in ("metric", "test", "controls")}
+    settings["skipped"] = results.about.get("skipped", {})
     return files | {"verdict.json": json.dumps({"format": FORMAT, **settings})}
 
 

@@ -11,7 +11,7 @@ from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.winners import Winners
-from bciexp.results.entries import Entry
+from bciexp.results.entries import Entry, tested_name
 from bciexp.results.searches import numbers_of, params_of
 from bciexp.tracking.descriptions import as_markdown, common_files, common_tags
 from bciexp.tracking.params import as_text, pipeline_params
@@ -57,7 +57,7 @@ class StudyRun:
             grows=True,
             params=params,
             tags=tags,
-            dataset=(about["experiment"]["dataset"]["name"], about["data_fingerprint"]),
+            dataset=(tested_name(about), about["data_fingerprint"]),
         )
 
     def child(self, parent: Record, trial: SearchTrial) -> Record:

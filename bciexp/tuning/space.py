@@ -14,6 +14,7 @@ from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.dimensions import Candidates, Choice, Range, Subset
 from bciexp.tuning.history import History
+from bciexp.tuning.options import Tuning
 
 Settings = dict[str, Any]
 """A point of a space, by the searches' names: numbers, labels of options, lists of channels."""
@@ -159,19 +160,26 @@ class Space:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TunedPipeline(Pipeline):
-    """A pipeline with a search space. Its own steps are the untuned ones."""
+    """A pipeline with a search space. Its own steps are the untuned ones.
+
+    Attributes
+    ----------
+    is_grid : whether it tries every setting, whatever the experiment's sampler and budget of trials
+    """
 
     space: Space
+    is_grid: bool = False
 
     @classmethod
-    def of(cls, space: Space) -> Self:
-        untuned = space.variants[0]
-        return cls(**{f.name: getattr(untuned, f.name) for f in fields(untuned)}, space=space)
+    def of(cls, space: Space, *, is_grid: bool = False) -> Self:
+        untuned = {f.name: getattr(space.variants[0], f.name) for f in fields(Pipeline)}
+        return cls(**untuned, space=space, is_grid=is_grid)
 
     @cached_property
     def key(self) -> str:
         searches = [(s.name, repr(s.dimension), repr(s.untuned)) for s in self.space.searches]
-        return digest([variant.key for variant in self.variants()], searches)
+        keys = [variant.key for variant in self.variants()]
+        return digest(keys, searches, *(["grid"] if self.is_grid else []))
 
     def variants(self) -> list[Pipeline]:
         return self.space.variants
@@ -192,6 +200,16 @@ class TunedPipeline(Pipeline):
 def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
     """Itself if it has a search, or those of an ensemble's members that have. Each has a study."""
     return list(dict.fromkeys(p for p in pipeline.with_members() if isinstance(p, TunedPipeline)))
+
+
+def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
+    """As it holds for a pipeline's studies. That of a grid counts its settings, if it can."""
+    tuned = tuned_in(pipeline)
+    if not tuned or not all(own.is_grid for own in tuned):
+        return tuning
+    spaces = [own.space for own in tuned]
+    size = math.inf if any(own.subsets for own in spaces) else max(own.size({}) for own in spaces)
+    return replace(tuning, sampler="grid", trials=int(size) if size < math.inf else None)
 
 
 def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> Pipeline:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.datasets.base import Dataset
+from bciexp.hashing import digest
 from bciexp.io.recording import Recording, Subject
 
 
@@ -19,7 +20,8 @@ def to_moabb(
     """The dataset as a MOABB ``BaseDataset``, by default with its usual classes.
 
     MOABB wants numbers, so other subjects get their place among the dataset's, from 1. Its SSVEP
-    classes are frequencies.
+    classes are frequencies, and its P300 classes are ``NonTarget`` and ``Target``. MOABB keeps
+    results by a dataset's code, so that ends in a hash of the recordings, which are read for it.
     """
     from moabb.datasets.base import BaseDataset
 
@@ -28,6 +30,8 @@ def to_moabb(
     numbered = {s if isinstance(s, int) else known.index(s) + 1: s for s in chosen}
     labels = [dataset.class_named(c) for c in classes or dataset.default_classes or dataset.classes]
     names = {c: f"{dataset.frequencies[c]:g}" if c in dataset.frequencies else c for c in labels}
+    if dataset.paradigm == "erp" and len(labels) == 2:
+        names = dict(zip(sorted(labels, key="target".__eq__), ("NonTarget", "Target"), strict=True))
 
     def sessions_of(_: Any, number: int) -> dict[str, dict[str, Any]]:
         sessions: dict[object, list[Any]] = defaultdict(list)
@@ -40,7 +44,10 @@ def to_moabb(
         }
 
     mark = "Simulated" if dataset.simulated else ""
-    code = mark + re.sub(r"[\W_]", "", dataset.name.title())
+    code = mark + re.sub(r"[\W_]", "", dataset.name.title(), flags=re.ASCII)
+    runs = [run for subject in chosen for run in dataset.runs(subject, labels)]
+    contents = [[str(run[:3]), _content(dataset.read(run))] for run in runs]
+    code += f"-{digest(contents, list(names.items()), list(dataset.window))[:10]}"
     members = {
         "_get_single_subject_data": sessions_of,
         "data_path": lambda *_, **__: [],
@@ -52,8 +59,13 @@ def to_moabb(
         events={name: index + 1 for index, name in enumerate(names.values())},
         code=code,
         interval=list(dataset.window),
-        paradigm="ssvep" if dataset.paradigm == "ssvep" else "imagery",
+        paradigm={"ssvep": "ssvep", "erp": "p300"}.get(dataset.paradigm, "imagery"),
     )
+
+
+def _content(recording: Recording) -> str:
+    facts = float(recording.sfreq), list(recording.channels), list(map(str, recording.labels))
+    return digest(np.asarray(recording.signals, float), np.asarray(recording.cues), *facts)
 
 
 def _raw(recording: Recording, names: dict[str, str]) -> Any:

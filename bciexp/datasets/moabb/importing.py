@@ -1,63 +1,82 @@
 """MOABB's datasets, as ``moabb:<Class>``."""
 
-import os
 import re
-import sys
-import threading
 import uuid
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from cachetools import LRUCache
 
 from bciexp.datasets.base import Dataset
-from bciexp.errors import DataError, SettingError
+from bciexp.datasets.moabb.offline import Offline, configured, data_folder
+from bciexp.dsp import Array
+from bciexp.errors import DataError, SettingError, counted
 from bciexp.hashing import digest
+from bciexp.io.amplitudes import channel_sizes, is_possible, likely_unit, size_note, typical_size
 from bciexp.io.mne_files import annotated_events, to_recording
 from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.units import MICROVOLTS, Unit
 from bciexp.settings import match_key
 
-_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep"}
+_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}
 _FAULTS = {
     "BNCI2015_004": "has wrong class names and a window that is mostly fixation. Use bnci2015_004",
     "BNCI2003_004": "is ten times too large and lacks the test trials. Use bcic3_4a",
 }
+_TRUE_UNITS = {"Kalunga2016": "mV"}
+# Without the list of files that MOABB asks its host for, these are found by their names.
+_OWN_FILES = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 _last_subject: LRUCache[str, dict[Run, Recording]] = LRUCache(1)
-_offline = threading.local()
 
 
 class MoabbDataset(Dataset):
-    """An imagery or SSVEP dataset of MOABB, read by MOABB.
+    """An imagery, SSVEP or P300 dataset of MOABB, read by MOABB.
 
     Parameters
     ----------
     root : what MOABB knows as MNE_DATA; by default the folder that MNE is set to use, or
         else datasets/moabb
     options : the arguments of MOABB's class
+    unit : of the numbers that MOABB reads, where it has that wrong
     """
 
     source: str
 
-    def __init__(self, root: Path | None = None, *, options: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        root: Path | None = None,
+        *,
+        options: dict[str, Any] | None = None,
+        unit: Unit | None = None,
+    ) -> None:
         self.root = root
+        self.unit = unit
         self.simulated = self.source.startswith("Fake")
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
         theirs = self._theirs()
         if theirs.paradigm not in _PARADIGMS:
-            raise SettingError(f"{self.name} is a {theirs.paradigm} dataset, not imagery or SSVEP")
+            cause = f"{self.name} is a {theirs.paradigm} dataset, not imagery, SSVEP or P300"
+            raise SettingError(cause)
         self.paradigm = _PARADIGMS[theirs.paradigm]
         self.classes = tuple(name.lower() for name in theirs.event_id)
+        start, end = map(float, theirs.interval)
+        # Times count from the start of MOABB's interval, as its tmin and tmax do.
+        self.window, self.lead_s = (0.0, end - start), max(start, 0.0)
         if self.paradigm == "ssvep":
             self.frequencies = {
                 c: float(c) for c in self.classes if re.fullmatch(r"\d+(\.\d+)?", c)
             }
             self.default_classes = tuple(self.frequencies)
-        self.window = (0.0, float(theirs.interval[1] - theirs.interval[0]))
+        elif self.paradigm == "erp":  # but an evoked wave is timed from its stimulus
+            self.window, self.lead_s = (start, end), 0.0
+            if {"nontarget", "target"} <= set(self.classes):
+                self.default_classes = ("nontarget", "target")
         self.citation = f"doi:{theirs.doi}" if theirs.doi else ""
         self._opened = uuid.uuid4().hex
         self._subjects = list(theirs.subject_list)
@@ -72,13 +91,26 @@ class MoabbDataset(Dataset):
         return self._recordings(run.subject)[run]
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        return [f"MOABB's {self.source} {_FAULTS[self.source]}"] if self.source in _FAULTS else []
+        notes = [f"MOABB's {self.source} {_FAULTS[self.source]}"] if self.source in _FAULTS else []
+        if self.source in _TRUE_UNITS and self.unit is None:
+            unit = _TRUE_UNITS[self.source]
+            notes.append(
+                f"MOABB takes the unit of {self.source} for V, but it is {unit}, so its samples "
+                f"are {MICROVOLTS['V'] / MICROVOLTS[unit]:g} times too large. Set `unit: {unit}`"
+            )
+        if self.source in _OWN_FILES:
+            notes.append(
+                f"of {self.source}, the sessions are read whose files are here. To be sure of all: "
+                f"bciexp datasets fetch {self.name}"
+            )
+        return notes
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         if not self.simulated:
-            _folder(self.root).mkdir(parents=True, exist_ok=True)
+            data_folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
-            self._recordings(subject, offline=False)
+            if verify or not self._files_here(subject):
+                self._recordings(subject, offline=False)
         return 0
 
     def _theirs(self) -> Any:
@@ -93,26 +125,71 @@ class MoabbDataset(Dataset):
         key = digest(self.source, repr(self.options), str(self.root), subject, self._opened)
         if key not in _last_subject:
             theirs = self._theirs()
+            if offline and (files := self._files_here(subject)):
+                theirs.data_path = lambda *_, **__: files
             try:
-                with _configured(self.root, offline), warnings.catch_warnings(action="ignore"):
+                with configured(self.root, offline), warnings.catch_warnings(action="ignore"):
                     sessions = theirs.get_data([subject])[subject]
-            except (_Offline, Exception) as error:
-                where = f" --data {self.root}" if self.root else ""
-                absent = isinstance(error, _Offline) or not _folder(self.root).is_dir()
-                cause = "its files are not here" if absent and not self.simulated else error
-                raise DataError(
-                    f"MOABB cannot read subject {subject} of {self.source}: {cause}. Download it: "
-                    f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
-                ) from None
-            names = {name: name.lower() for name in theirs.event_id}
+            except (Offline, Exception) as error:
+                raise DataError(self._failure(subject, error)) from None
             _last_subject[key] = {
-                Run(subject, session, run): to_recording(
-                    raw, annotated_events(raw), names, theirs.unit_factor
-                )
+                Run(subject, session, run): self._recording(theirs, raw)
                 for session, runs in sessions.items()
                 for run, raw in runs.items()
             }
         return _last_subject[key]
+
+    def _files_here(self, subject: Subject) -> list[str]:
+        if self.source not in _OWN_FILES:
+            return []
+        found = data_folder(self.root).glob(_OWN_FILES[self.source].format(subject=subject))
+        return sorted(map(str, found), key=lambda name: (len(name), name))
+
+    def _failure(self, subject: Subject, error: BaseException) -> str:
+        where = f" --data {self.root}" if self.root else ""
+        opening = f"MOABB cannot read subject {subject} of {self.source}"
+        command = f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
+        has_folder = data_folder(self.root).is_dir()
+        is_lookup = isinstance(error, Offline) and not error.wanted_a_file
+        if is_lookup and has_folder and self.source not in _OWN_FILES:
+            return (
+                f"{opening}: it asks the network first, even where the files are here, and bciexp "
+                f"reads offline. Run this once, which keeps a list from Figshare: {command}. For "
+                "another host, hand MOABB's get_data() to bciexp.datasets.from_mne"
+            )
+        absent = (isinstance(error, Offline) or not has_folder) and not self.simulated
+        return f"{opening}: {'its files are not here' if absent else error}. Download it: {command}"
+
+    def _recording(self, theirs: Any, raw: Any) -> Recording:
+        names = {name: name.lower() for name in theirs.event_id}
+        microvolts = MICROVOLTS[self.unit] if self.unit else theirs.unit_factor
+        found = to_recording(raw, annotated_events(raw), names, microvolts)
+        start, end = theirs.interval
+        is_bad = _in_bad_spans(raw, np.array(found.cues, int), end - start)
+        notes = []
+        if is_bad.any():
+            count = counted(int(is_bad.sum()), "trial")
+            notes.append(f"{count} marked as bad, and left out as in MOABB")
+        size = typical_size(channel_sizes(found.signals, found.sfreq))
+        if not is_possible(size) and (self.unit or self.source not in _TRUE_UNITS):
+            notes.append(size_note(size, likely_unit(size * 1e6 / microvolts, "V")))
+        # MOABB has moved its annotations to the start of the interval.
+        moved = int(start * found.sfreq) if self.paradigm == "erp" else 0
+        return replace(
+            found,
+            cues=[cue - moved for cue in found.cues],
+            labels=["" if bad else label for label, bad in zip(found.labels, is_bad, strict=True)],
+            notes=notes,
+        )
+
+
+def _in_bad_spans(raw: Any, starts: Array, seconds: float) -> Array:
+    """Which epochs MNE rejects for an annotation that starts with "bad"."""
+    notes, sfreq = raw.annotations, raw.info["sfreq"]
+    is_bad = np.array([text.lower().startswith("bad") for text in notes.description], bool)
+    onsets = notes.onset[is_bad] - raw.first_samp / sfreq
+    first, last = starts[:, None] / sfreq, (starts[:, None] + round(seconds * sfreq) + 1) / sfreq
+    return np.asarray(((onsets < last) & (onsets + notes.duration[is_bad] > first)).any(axis=1))
 
 
 @cache
@@ -127,48 +204,3 @@ def _classes() -> Mapping[str, Any]:
         from moabb.datasets import fake, utils
 
     return {cls.__name__: cls for cls in [*utils.dataset_list, fake.FakeDataset]}
-
-
-class _Offline(BaseException):
-    """Not an `Exception`, which MOABB's downloader would catch and try again."""
-
-
-def _folder(root: Path | None) -> Path:
-    """Left to itself, MOABB would make a folder and a settings file in the user's home."""
-    import mne
-
-    usual = Path.home() / "mne_data"
-    default = usual if usual.is_dir() else Path("datasets", "moabb")
-    return Path(root or mne.get_config("MNE_DATA") or default).expanduser().absolute()
-
-
-@contextmanager
-def _configured(root: Path | None, offline: bool) -> Iterator[None]:
-    """MOABB has no switch against downloads, so this thread's connections are refused."""
-    import mne
-
-    # A setting for one dataset would override MNE_DATA, and with it the root that was asked for.
-    own = [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
-    changes = dict.fromkeys(["MNE_DATA", *own * bool(root)], str(_folder(root)))
-    # Its default provider goes to the network even when the files are here.
-    changes["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
-    before = dict(os.environ)
-    os.environ.update(changes)
-    _watch_sockets()
-    _offline.on = offline
-    try:
-        yield
-    finally:
-        _offline.on = False
-        for name in changes:
-            os.environ.pop(name, None)
-            os.environ.update({name: before[name]} if name in before else {})
-
-
-@cache
-def _watch_sockets() -> None:
-    def refuse(event: str, _: object) -> None:
-        if event in ("socket.getaddrinfo", "socket.connect") and getattr(_offline, "on", False):
-            raise _Offline
-
-    sys.addaudithook(refuse)

@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import softmax
 
+from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, sample_covariance
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
@@ -24,6 +25,7 @@ from bciexp.evaluation.controls.base import (
     segments,
 )
 from bciexp.io.recording import Subject
+from bciexp.paradigms.erp import ERP
 from bciexp.paradigms.trials import Span
 
 CUE_S = 0.5
@@ -51,6 +53,8 @@ class _HalfSecond(Control):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         trials = scene.trials
+        if isinstance(trials.dataset, Pooled) and any(trials.dataset.shifts.values()):
+            raise Unsupported("the datasets' windows start at different times after their cues")
         low, high = scene.paradigm.band or _USUAL_BAND
         self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
         if low >= self._band[1] or len(sample_range((0, CUE_S), trials.layout.sfreq)) < 8:
@@ -125,6 +129,8 @@ class Cue(_HalfSecond):
     def __init__(self, scene: Scene) -> None:
         if (paradigm := scene.paradigm).flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
+        if isinstance(paradigm, ERP):
+            raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
         super().__init__(scene)
         self._require(0, "after")
         assert paradigm.window is not None
@@ -138,12 +144,14 @@ class BeforeCue(_HalfSecond):
 
     name = "before_cue"
     reads = "the half second before the cue"
-    _starts = (-CUE_S,)
     _is_causal = True
 
     def __init__(self, scene: Scene) -> None:
+        if isinstance(scene.paradigm, ERP):
+            raise Unsupported("under erp, that time holds the responses to earlier stimuli")
         super().__init__(scene)
-        self._require(-CUE_S, "before")
+        self._starts = (-CUE_S - scene.trials.dataset.lead_s,)
+        self._require(*self._starts, "before")
 
 
 @lru_cache(4)

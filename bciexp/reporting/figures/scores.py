@@ -29,15 +29,17 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, mark: str) -> Figure
     size = 14 if len(units) < 40 else 6
     axes.scatter(units, rows + spread, size, FAINT, linewidths=0, label=f"a {unit}")
     estimates = np.array([comparison.estimate(name) for name in units])
-    _intervals(axes, estimates, rows, "o", ACCENT, "mean and 95% interval")
+    draw_intervals(axes, estimates, rows, "o", ACCENT, "mean and 95% interval")
     if len(above):
         own = above[["score", "low", "high"]].to_numpy(float)
-        _intervals(axes, own, count + np.arange(len(above)), "D", WARM, "a control above chance")
+        draw_intervals(
+            axes, own, count + np.arange(len(above)), "D", WARM, "a control above chance"
+        )
         axes.axhline(count - 0.5, color=FAINT, linewidth=0.6)
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
     if comparison.baseline > comparison.chance:
         axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
-    _name_rows(axes, [*units.columns, *(f"control: {name}" for name in above["control"])])
+    name_rows(axes, [*units.columns, *(f"control: {name}" for name in above["control"])])
     axes.xaxis.set_major_formatter(_PERCENT if gap_unit(metric) else "{x:.2f}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure
@@ -46,12 +48,18 @@ def ranking(comparison: Comparison, controls: pd.DataFrame, mark: str) -> Figure
 def subjects(comparison: Comparison, mark: str) -> Figure:
     """A cell for each subject and pipeline. Those that guessing could give are grey."""
     ranked = comparison.by_subject
-    accuracies = comparison.means(["subject"], "accuracy").loc[ranked.index, ranked.columns]
-    order = accuracies.mean(axis=1).sort_values(ascending=False, kind="stable").index
-    table, limits = accuracies.loc[order].T, comparison.thresholds[order].to_numpy()
+    # Where one class is rare, an accuracy near that of naming the other says nothing.
+    is_area = comparison.metric == "roc_auc" and comparison.has_rare_class
+    metric = "roc_auc" if is_area else "accuracy"
+    means = comparison.means(["subject"], metric).loc[ranked.index, ranked.columns]
+    order = means.mean(axis=1).sort_values(ascending=False, kind="stable").index
+    thresholds = comparison.area_thresholds if is_area else comparison.thresholds
+    table, limits = means.loc[order].T, thresholds[order].to_numpy()
     count, values = table.shape[1], table.to_numpy()
     width = min(3.2 + 0.45 * count, 9.5)
-    figure = new_figure(f"Accuracy by subject{mark}", max(width, 6.8), 1.5 + 0.3 * (len(table) + 1))
+    figure = new_figure(
+        f"{_title(metric)} by subject{mark}", max(width, 6.8), 1.5 + 0.3 * (len(table) + 1)
+    )
     axes, colours = figure.subplots(), colormaps["Blues"].with_extremes(bad="#eceff1")
     shown = np.vstack([np.where(values > limits + 1e-9, values, np.nan), np.full(count, np.nan)])
     image = axes.imshow(shown, colours, aspect="auto", interpolation="none")
@@ -60,10 +68,10 @@ def subjects(comparison: Comparison, mark: str) -> Figure:
         for (row, column), value in np.ndenumerate(np.vstack([values, limits])):
             colour = WARM if row == len(table) else "white" if shown[row, column] > 0.78 else INK
             axes.text(column, row, f"{100 * value:.0f}", ha="center", va="center", size=8, c=colour)
-        _name_rows(axes, [*table.index, "chance threshold"])
+        name_rows(axes, [*table.index, "chance threshold"])
     else:
         figure.colorbar(image, format=_PERCENT, pad=0.01)
-        _name_rows(axes, list(table.index))
+        name_rows(axes, list(table.index))
     ticks = range(0, count, math.ceil(count / _MOST_CELLS))
     axes.set_xticks(ticks, [short(table.columns[index], 8) for index in ticks])
     axes.set_xlabel("subject, best first; grey is not above the subject's chance threshold")
@@ -82,9 +90,9 @@ def differences(comparison: Comparison, mark: str) -> Figure:
     for clear, rows in own.groupby("clear"):
         found = scale * rows[["difference", "low", "high"]].to_numpy(float)
         style = (ACCENT, "clear after Holm's correction") if clear else (FAINT, doubt)
-        _intervals(axes, found, rows.index.to_numpy(), "o", *style)
+        draw_intervals(axes, found, rows.index.to_numpy(), "o", *style)
     axes.axvline(0, color=INK, linewidth=0.8)
-    _name_rows(axes, own["second"].tolist())
+    name_rows(axes, own["second"].tolist())
     axes.set_xlabel(f"{'points of ' if scale > 1 else ''}{metric}, with uncorrected 95% intervals")
     figure.legend(loc="outside lower center", ncols=2)
     return figure
@@ -159,12 +167,14 @@ def learning(summary: pd.DataFrame, mark: str) -> Figure:
     return figure
 
 
-def _name_rows(axes: Axes, names: list[str]) -> None:
+def name_rows(axes: Axes, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), [short(name) for name in names])
     axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def _intervals(axes: Axes, found: Array, rows: Array, marker: str, colour: str, label: str) -> None:
+def draw_intervals(
+    axes: Axes, found: Array, rows: Array, marker: str, colour: str, label: str
+) -> None:
     """``found`` is (n_rows, 3): means, and the ends of their intervals."""
     errors = np.abs(np.nan_to_num(found[:, 1:] - found[:, :1])).T
     axes.errorbar(found[:, 0], rows, xerr=errors, fmt=marker, color=colour, label=label)

@@ -1,0 +1,156 @@
+"""Each dataset's paradigm, and under ``cross_dataset`` what the datasets have in common."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bciexp.config.datasets import DatasetEntry
+from bciexp.config.sections import has_key, parse_section
+from bciexp.datasets.derived import Renamed, class_or_none
+from bciexp.errors import SettingError, joined, listing, under
+from bciexp.paradigms import PARADIGMS
+from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.trials import Span
+
+
+@dataclass(frozen=True)
+class Part:
+    """One dataset that is scored.
+
+    Attributes
+    ----------
+    paradigm : resolved for it
+    others : under ``cross_dataset``, those that train, each with its window
+    notes : what matching them has cost
+    """
+
+    entry: DatasetEntry
+    paradigm_name: str
+    paradigm: Paradigm
+    others: Sequence[DatasetEntry] = ()
+    notes: Sequence[str] = field(default=())
+
+
+def parse_paradigm(section: Any, usual: str) -> tuple[str, Paradigm]:
+    """``usual`` is its name, where the section has none."""
+    given = section or {}
+    if isinstance(given, Mapping) and not has_key(given, "name"):
+        given = {"name": usual, **given}
+    with under("paradigm"):
+        return parse_section(PARADIGMS, given, Paradigm)
+
+
+def part_of(entry: DatasetEntry, section: Any) -> Part:
+    name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
+    return Part(entry, name, _resolved(paradigm, entry, _wanted(paradigm, entry)))
+
+
+def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any) -> Part:
+    """With the classes that all of them have, and windows of the shortest one's length."""
+    entries = sorted([tested, *others], key=lambda entry: entry.place)
+    parsed = {e.dataset.name: parse_paradigm(section, e.dataset.paradigm) for e in entries}
+    name, paradigm = parsed[tested.dataset.name]
+    classes, notes = _common_classes(entries, paradigm)
+    if len({own for own, _ in parsed.values()}) > 1:
+        kinds = joined(f"{dataset} is {own}" for dataset, (own, _) in parsed.items())
+        raise SettingError(f"cross_dataset needs one paradigm, but {kinds}. Name it", "paradigm")
+    entries = [_respelled(entry, classes) for entry in entries]
+    resolved = {own.dataset.name: _resolved(paradigm, own, classes) for own in entries}
+    _require_same_flickers(resolved)
+    windows = {dataset: own.window or (0, 1) for dataset, own in resolved.items()}
+    length = min(end - start for start, end in windows.values())
+    matched = {}
+    for entry in entries:
+        start, end = windows[dataset := entry.dataset.name]
+        window: Span = start, round(start + length, 9)
+        matched[dataset] = replace(entry, window=window, section=entry.section | {"window": window})
+        if end - start > length + 1e-9:
+            notes.append(
+                f"to match the datasets, the window of {dataset} ends at {window[1]:g} s, not at "
+                f"{end:g} s"
+            )
+    own = matched.pop(tested.dataset.name)
+    return Part(own, name, _resolved(paradigm, own, classes), list(matched.values()), notes)
+
+
+def _wanted(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
+    return entry.classes or paradigm.classes or (entry.mapped if entry.mapped[1:] else None)
+
+
+def _resolved(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None) -> Paradigm:
+    window = entry.window or paradigm.window
+    if (classes, window) != (paradigm.classes, paradigm.window):
+        paradigm = replace(paradigm, classes=classes, window=window)
+    with under(*(entry.place if entry.classes else ["paradigm"])):
+        paradigm = paradigm.resolved(entry.dataset)
+        if len(paradigm.classes or ()) < 2:
+            raise SettingError("needs 2 classes or more to tell apart", "classes")
+    return paradigm
+
+
+def _common_classes(
+    entries: Sequence[DatasetEntry], paradigm: Paradigm
+) -> tuple[list[str], list[str]]:
+    """As the first dataset spells them, and notes on those that are left out."""
+    datasets = [entry.dataset for entry in entries]
+    asked = {entry.dataset.name: _asked(entry, paradigm, datasets) for entry in entries}
+
+    def common(usual: bool) -> list[str]:
+        each = {
+            own.name: asked[own.name] or (usual and own.default_classes) or own.classes
+            for own in datasets
+        }
+        return [
+            name
+            for name in each[datasets[0].name]
+            if all(class_or_none(own, name) in each[own.name] for own in datasets)
+        ]
+
+    if len(classes := common(usual=True)) < 2 and len(classes := common(usual=False)) < 2:
+        each = "; ".join(f"{own.name} has {listing(own.classes)}" for own in datasets)
+        found = f"only the class {classes[0]}" if classes else "no class"
+        raise SettingError(
+            f"{joined(asked)} have {found} in common, and cross_dataset needs 2: {each}. Give a "
+            "dataset the others' names, as in `classes: {T1: left_hand, T2: right_hand}`",
+            "dataset",
+        )
+    notes = []
+    for own in datasets:
+        kept = [own.class_named(name) for name in classes]
+        usual = asked[own.name] or own.default_classes or own.classes
+        if lost := [name for name in usual if name not in kept]:
+            notes.append(
+                f"to match the datasets, {own.name} loses its trials of {listing(lost)}. All keep "
+                f"{listing(classes)}"
+            )
+    return classes, notes
+
+
+def _asked(entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Any]) -> list[str]:
+    """Of the classes that the file asks of it, those that it has. Empty if it asks for none."""
+    found = []
+    for index, name in enumerate(_wanted(paradigm, entry) or ()):
+        # Another dataset's class is lost in matching, and any other name is a slip.
+        if entry.classes or not any(class_or_none(own, name) for own in datasets):
+            with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
+                entry.dataset.class_named(name)
+        found.append(class_or_none(entry.dataset, name))
+    return [name for name in found if name]
+
+
+def _respelled(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
+    dataset = entry.dataset
+    labels = {own: name for name in classes if (own := dataset.class_named(name)) != name}
+    return replace(entry, dataset=Renamed(dataset, dataset.name, labels)) if labels else entry
+
+
+def _require_same_flickers(paradigms: Mapping[str, Paradigm]) -> None:
+    (first, usual), *others = ((name, own.flickers()) for name, own in paradigms.items())
+    for name, own in others:
+        if odd := [label for label in {**usual, **own} if own.get(label) != usual.get(label)]:
+            raise SettingError(
+                f"the class {odd[0]} flickers at {usual.get(odd[0], 0):g} Hz in {first} and at "
+                f"{own.get(odd[0], 0):g} Hz in {name}. Name the classes by their frequencies, with "
+                "each dataset's `classes`",
+                "dataset",
+            )

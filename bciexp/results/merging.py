@@ -1,0 +1,97 @@
+"""The tables of several datasets as those of one experiment."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from bciexp.hashing import digest
+from bciexp.results.data import CHECKS, TABLES, ResultTables
+from bciexp.results.entries import dataset_name, tested_dataset, training_datasets
+from bciexp.results.searches import stacked
+
+_OF_THE_LAUNCH = ("code_fingerprint", "versions", "git_commit", "git_dirty")
+
+
+def merged_fields(parts: Mapping[str, ResultTables]) -> dict[str, Any]:
+    """Those of `ResultTables`. Every table has a ``dataset``, and every note names one."""
+    tables = {
+        table: stacked([_with_dataset(getattr(own, table), name) for name, own in parts.items()])
+        for table in (*TABLES, *CHECKS)
+    }
+    tracebacks = {k: text for own in [*parts.values()][::-1] for k, text in own.tracebacks.items()}
+    return tables | {
+        "notes": named_notes({name: own.notes for name, own in parts.items()}),
+        "tracebacks": tracebacks,
+        "about": _about({name: own.about for name, own in parts.items()}),
+    }
+
+
+def named_notes(notes: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each after its dataset's name. One that all of them have comes once, as it is."""
+    common = set.intersection(*map(set, notes.values()))
+    named = (
+        text if text in common else f"{name}: {text}" for name in notes for text in notes[name]
+    )
+    return list(dict.fromkeys(named))
+
+
+def _with_dataset(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    rest = table.columns.drop("dataset", errors="ignore")
+    return table.assign(dataset=name)[["dataset", *rest]]
+
+
+def _about(abouts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    each, experiments = list(abouts.values()), [own["experiment"] for own in abouts.values()]
+    entries = {dataset_name(own): own for e in experiments for own in training_datasets(e)}
+    tested = {dataset_name(own): own for own in map(tested_dataset, experiments)}
+    names = dict.fromkeys(name for own in experiments for name in own["pipelines"])
+    experiment: dict[str, Any] = _common(experiments) | {
+        "dataset": list((tested | entries | tested).values()),
+        "pipelines": {
+            name: _common(
+                [own["pipelines"][name] for own in experiments if name in own["pipelines"]]
+            )
+            for name in names
+        },
+    }
+    if entries:  # under cross_dataset, each has its own sides
+        experiment["evaluation"] |= {"test": list(tested), "train": list(entries)}
+    apart = ("experiment", *_OF_THE_LAUNCH)
+    return {
+        "experiment": experiment,
+        "simulated": any(own["simulated"] for own in each),
+        **{key: sum(own[key] for own in each) for key in ("n_subjects", "n_trials", "n_folds")},
+        "conditions": list(dict.fromkeys(key for own in each for key in own["conditions"])),
+        "data_fingerprint": digest([own["data_fingerprint"] for own in each]),
+        **{key: each[0][key] for key in _OF_THE_LAUNCH},
+        "n_reused": sum(own.get("n_reused", 0) for own in each),
+        "datasets": {
+            name: {key: own["experiment"][key] for key in ("paradigm", "evaluation")}
+            | {key: value for key, value in own.items() if key not in apart}
+            for name, own in abouts.items()
+        },
+    }
+
+
+def _common(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """What they agree on. The rest, such as a window, is each dataset's own default."""
+    found = {}
+    for key in dict.fromkeys(key for own in mappings for key in own):
+        values = [own[key] for own in mappings if key in own]
+        if (value := _agreed(values)) is not ... and (
+            len(values) == len(mappings) or key == "tuning"
+        ):
+            found[key] = value
+    return found
+
+
+def _agreed(values: Sequence[Any]) -> Any:
+    if all(value == values[0] for value in values):
+        return values[0]
+    if all(isinstance(value, Mapping) for value in values):
+        return _common(values)
+    if all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
+        items = [_agreed(own) for own in zip(*values, strict=True)]
+        return ... if ... in items else items
+    return ...

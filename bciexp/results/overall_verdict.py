@@ -1,0 +1,127 @@
+"""What an experiment on several datasets shows over all of them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from bciexp.errors import counted, joined
+from bciexp.evaluation.metrics import WORDS
+from bciexp.evaluation.statistics import ALPHA
+from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.likeness import unlikeness
+from bciexp.results.verdict import Verdict, certainty
+from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
+
+
+@dataclass(frozen=True, eq=False)
+class OverallVerdict:
+    """
+    Attributes
+    ----------
+    verdicts : each dataset's, by its name
+    """
+
+    across: AcrossDatasets
+    verdicts: Mapping[str, Verdict]
+
+    def paragraphs(self) -> list[str]:
+        """The first is one sentence. Each dataset's own first sentence comes last."""
+        each = [f"On {name}: {own.paragraphs()[0]}" for name, own in self.verdicts.items()]
+        if any(own.shuffled for own in self.verdicts.values()):
+            return [self._leak_check(), *each]
+        if not self.across.ranked:
+            return ["No pipeline decodes every dataset, so none leads over all of them.", *each]
+        parts = [[self._headline()], [self._level(), *self._lead()], self._asides()]
+        return [*(" ".join(sentences) for sentences in parts if sentences), *each]
+
+    @property
+    def _leader(self) -> str:
+        return self.across.ranked[0]
+
+    def _headline(self) -> str:
+        across, leader, metric = self.across, self._leader, self.across.metric
+        over = f"Over {counted(len(across.scored), 'dataset')}"
+        claims = {name: self.verdicts[name].shortcut(leader) for name in across.scored}
+        shortcut = next((f"On {name}, {text}" for name, text in claims.items() if text), "")
+        if len(across.ranked) == 1:
+            score = score_text(across.ranking["mean"][0], metric)
+            if shortcut:
+                return f"{shortcut}, so its mean of {score} need not come from the task."
+            return f"{over}, {leader} scores {score}."
+        pair = across.pair(leader, rival := across.ranked[1])
+        gap = gap_text(pair["difference"], metric) + gap_unit(metric)
+        gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
+        if shortcut:
+            lead = f"lead of {gap} over" if pair["difference"] > 1e-9 else "tie with"
+            claim = f"{shortcut}, so its overall {lead} {rival} need not mean better decoding"
+        elif pair["difference"] < 1e-9:
+            claim = f"{over}, {leader} and {rival} tie"
+        elif math.isnan(pair["p"]):
+            claim = f"{over}, {leader} leads {rival} by {gap}, on too few folds for a test"
+        else:
+            claim = f"{over}, {leader} leads {rival} by {gap}, {certainty(pair)}"
+        traits = self.verdicts[next(iter(across.scored))].traits
+        unlike = unlikeness([traits[name] for name in across.ranked])
+        return f"{claim}; {unlike}." if unlike else f"{claim}."
+
+    def _level(self) -> str:
+        across, leader, metric = self.across, self._leader, self.across.metric
+        scores = joined(
+            f"{score_text(across.means.loc[leader, name], metric)} on {name}"
+            for name in across.scored
+        )
+        level = f"The {WORDS[metric]} of {leader} is {scores}."
+        if doubtful := [
+            name for name, own in across.scored.items() if not own.beats_chance(leader)
+        ]:
+            level += f" On {joined(doubtful)} that is not clearly above chance."
+        if len(across.ranked) > 1:
+            ranks = across.ranking.set_index("pipeline")["mean_rank"].dropna()
+            level += f" Its mean rank among {len(ranks)} pipelines is {ranks[leader]:.1f}"
+            is_best = ranks[leader] <= ranks.min() + 1e-9
+            level += "." if is_best else f", and that of {ranks.idxmin()} is {ranks.min():.1f}."
+        return level
+
+    def _lead(self) -> list[str]:
+        across, leader, metric = self.across, self._leader, self.across.metric
+        if not (rivals := across.ranked[1:]) or math.isnan(across.pair(leader, rivals[0])["p"]):
+            return []
+        pairs = {name: across.pair(leader, name) for name in rivals}
+        pair, each = pairs[rivals[0]], across.within(leader, rivals[0])
+        facts = f"corrected p = {p_text(pair['p_holm'])}"
+        if not math.isnan(pair["low"]):
+            low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
+            facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
+        sentences = [
+            f"It is better than {rivals[0]} in {pair['wins']} of {pair['n']} subjects and worse in "
+            f"{pair['losses']} ({facts})."
+        ]
+        if behind := list(each.index[each["difference"] < -1e-9]):
+            sentences.append(f"On {joined(behind)}, {rivals[0]} is the better of the two.")
+        if len(rivals) > 1:
+            beaten = joined((name for name in rivals if pairs[name]["clear"]), 6)
+            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
+        if any(own["one_seed"] and own["p_holm"] < ALPHA for own in [*pairs.values()]):
+            sentences.append("One seed cannot tell a lead from luck in training: set `seeds: 3`.")
+        return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
+
+    def _asides(self) -> list[str]:
+        across, sentences = self.across, []
+        traits = self.verdicts[next(iter(across.scored))].traits[self._leader]
+        if traits["uses_unlabelled_test"]:
+            which = "earlier unlabelled" if traits["causal"] else "unlabelled"
+            sentences.append(f"{self._leader} uses the test subject's {which} trials.")
+        others = [name for name in across.means.index if name not in across.ranked]
+        if partial := [name for name in others if name not in across.blind]:
+            sentences.append(f"Not ranked, for having no score on some dataset: {joined(partial)}.")
+        if blind := [name for name in others if name in across.blind]:
+            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
+        if unscored := [name for name in across.parts if name not in across.scored]:
+            sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
+        return sentences
+
+    def _leak_check(self) -> str:
+        scored = self.across.scored.items()
+        if leaking := [name for name, own in scored if any(map(own.beats_chance, own.units))]:
+            return f"With shuffled labels, chance is beaten on {joined(leaking)}: look for a leak."
+        return "With shuffled labels, no pipeline is clearly above chance, as it should be."
