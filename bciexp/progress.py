@@ -34,6 +34,9 @@ class Progress:
     _start: float = field(default_factory=time.monotonic)
     _told: float = field(default_factory=time.monotonic)
 
+    def __post_init__(self) -> None:
+        self.title = ": ".join(filter(None, [*_names, self.title]))
+
     def __call__(self) -> None:
         self.done += 1
         self.tick()
@@ -97,12 +100,10 @@ def shown(progress: Progress) -> Iterator[None]:
     from rich.table import Table
     from rich.text import Text
 
-    title = ": ".join(filter(None, [*_names, progress.title]))
-
     def drawn() -> Any:
         top = Table.grid(padding=(0, 1))
         bar = ProgressBar(progress.total or None, progress.done, width=20)
-        top.add_row(Text(title), bar, Text(progress.figures()))
+        top.add_row(Text(progress.title), bar, Text(progress.figures()))
         return Group(top, *(Padding.indent(Text(line), 2) for line in progress.lines()))
 
     console = Console(stderr=True)

@@ -5,7 +5,7 @@ dataset:
   - {name: physionet, subjects: 1-16, window: [0.5, 3]}
   - {name: files, as: graz, root: datasets/graz2b, window: [0, 4]}
 paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32]}
-evaluation: {name: loso}
+evaluation: {name: cross_subject, folds: 5}   # for the five of Graz, that is one subject a fold
 metric: roc_auc
 pipelines:
   logvar_lda: logvar_lda

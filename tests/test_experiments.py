@@ -3,13 +3,17 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from bciexp.config.source import load
+from bciexp.datasets import get_dataset
+from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
 from tests.support import ROOT, run
 
-FILES = sorted((ROOT / "experiments").rglob("*.yaml"))
+ON_TWO = [ROOT / f"experiments/{name}.yaml" for name in ("leaderboard", "cross_dataset")]
+FILES = sorted(set((ROOT / "experiments").rglob("*.yaml")) - set(ON_TWO))
 CUTS = {
     "within_subject": "evaluation.folds=2",
     "cross_subject": "evaluation.folds=2",
@@ -72,6 +76,23 @@ def test_it_runs_and_finds_the_planted_effect(file, stand_in):
     trained = [n for n in resolved if not re.search("network|slow_wave", str(resolved[n]))]
     lead = (summary["accuracy"] - summary["chance"]).loc[trained]
     assert lead.min() > (0.1 if data else 0.05), lead.to_dict()
+
+
+@pytest.mark.parametrize("file", ON_TWO, ids=lambda file: file.stem)
+@pytest.mark.slow
+def test_it_runs_on_two_datasets(file, stand_in):
+    simulated = get_dataset("simulated_mi", n_channels=8, sessions=1, effect=0.9)
+    Path("graz").mkdir()
+    for subject in (1, 2):
+        X, y, _ = MotorImagery(band=None, window=(0, 4)).get_data(simulated, subject)
+        np.savez(f"graz/B{subject}.npz", X=X[:, 2:5], y=y, sfreq=128, channels=["C3", "Cz", "C4"])
+    values = load(file, ["dataset.physionet.subjects=1-2", "controls=false"]).values
+    values["pipelines"] = by_name(values["pipelines"])
+    values["evaluation"] |= {"folds": 2} if "folds" in values["evaluation"] else {}
+    results = run(quick(values), data={"physionet": stand_in("physionet"), "graz": "graz"})
+    scores = results.ranking.set_index("pipeline")[["physionet", "graz"]]
+    assert set(scores.dropna().index) == set(values["pipelines"])
+    assert scores.loc["transfer_ts"].min() > 0.7
 
 
 def test_published_figures_stand_beside_the_studys_own_data_only(physionet, cli):

@@ -9,7 +9,7 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.datasets import get_dataset, to_moabb
-from bciexp.paradigms import SSVEP, MotorImagery
+from bciexp.paradigms import ERP, SSVEP, MotorImagery
 from tests import formats
 from tests.support import run, spec
 
@@ -68,8 +68,8 @@ def test_a_fake_dataset_runs():
 def test_wrong_names_and_options():
     with pytest.raises(BciexpError, match="Did you mean 'PhysionetMI'"):
         get_dataset("moabb:PhysionetM")
-    with pytest.raises(BciexpError, match="not imagery or SSVEP"):
-        get_dataset("moabb:FakeDataset", options={"paradigm": "p300"})
+    with pytest.raises(BciexpError, match="not imagery, SSVEP or P300"):
+        get_dataset("moabb:FakeDataset", options={"paradigm": "cvep"})
 
 
 def test_physionet_through_moabb_equals_our_loader(physionet, server, monkeypatch):
@@ -131,3 +131,156 @@ def test_a_moabb_evaluation(tmp_path):
     )
     scores = evaluation.process({"csp": make_pipeline(Covariance(), CSP(), LDA())})
     assert scores["subject"].nunique() == 2 and scores["score"].mean() > 0.7
+
+
+def test_moabb_keeps_two_datasets_of_one_name_apart(tmp_path):
+    from moabb.evaluations import WithinSessionEvaluation
+    from moabb.paradigms import LeftRightImagery
+    from sklearn.pipeline import make_pipeline
+
+    from bciexp.steps import CSP, LDA, Covariance
+
+    def score(effect):
+        ours = get_dataset("simulated_mi", n_subjects=1, sessions=1, n_channels=8, effect=effect)
+        evaluation = WithinSessionEvaluation(
+            paradigm=LeftRightImagery(), datasets=[to_moabb(ours)], hdf5_path=str(tmp_path / "kept")
+        )
+        return evaluation.process({"csp": make_pipeline(Covariance(), CSP(), LDA())})[
+            "score"
+        ].mean()
+
+    assert score(0.9) > 0.95 and score(0) < 0.8
+
+
+@pytest.mark.parametrize("interval", [[0, 1], [-0.25, 0.75], [0.25, 1]])
+def test_a_p300_dataset_gives_moabbs_epochs(interval, monkeypatch):
+    from moabb import paradigms
+    from moabb.datasets.fake import FakeDataset
+
+    made = FakeDataset.__init__
+    monkeypatch.setattr(
+        FakeDataset,
+        "__init__",
+        lambda own, **k: made(own, **k) or setattr(own, "interval", interval),
+    )
+    options = FAKE | {"paradigm": "p300", "event_list": ["Target", "NonTarget"], "n_sessions": 1}
+    dataset = get_dataset("moabb:FakeDataset", options=options)
+    theirs, labels, _ = paradigms.P300().get_data(FakeDataset(seed=0, **options), [1])
+    X, y, metadata = ERP().get_data(dataset, 1)
+    assert y.tolist() == [label.lower() for label in labels]
+    assert metadata.attrs["tmin"] == interval[0]
+    assert ERP().resolved(dataset).classes == ["nontarget", "target"]
+    np.testing.assert_allclose(X[1:-1], theirs[1:-1, :, :-1], atol=0.1)
+
+
+def test_moabbs_p300_paradigm_cuts_our_epochs():
+    from moabb import paradigms
+
+    dataset = get_dataset("simulated_erp", n_subjects=1, runs_per_session=1)
+    X, y, _ = paradigms.P300().get_data(to_moabb(dataset))
+    ours, labels, _ = ERP().get_data(dataset)
+    assert [label.lower() for label in y] == labels.tolist()
+    np.testing.assert_allclose(X[..., : ours.shape[-1]], ours, atol=0.1)
+
+
+def test_trials_that_moabb_rejects_are_left_out(monkeypatch, caplog):
+    from moabb import paradigms
+    from moabb.datasets.fake import FakeDataset
+
+    generate = FakeDataset._generate_raw
+
+    def with_artefacts(own, *arguments):
+        raw = generate(own, *arguments)
+        raw.annotations.append(
+            [5.5, 13.3, 19.0, 42], [0.1, 0.1, 7, 1], [*["BAD_artifact"] * 3, "x"]
+        )
+        return raw
+
+    monkeypatch.setattr(FakeDataset, "_generate_raw", with_artefacts)
+    theirs, labels, _ = paradigms.MotorImagery().get_data(FakeDataset(seed=0, **FAKE), [1])
+    X, y, _ = MotorImagery().get_data(get_dataset("moabb:FakeDataset", options=FAKE), 1)
+    assert len(y) == 16 and y.tolist() == labels.tolist()
+    np.testing.assert_allclose(X[1:5], theirs[1:5, :, :-1], atol=0.1)
+    assert "4 trials marked as bad" in caplog.text
+
+
+def test_kalunga_through_moabb_has_our_rate_and_its_unit_is_noted(kalunga, monkeypatch):
+    from moabb.datasets import Kalunga2016
+
+    files = [str(path) for path in sorted(kalunga.glob("subject01_*"))]
+    monkeypatch.setattr(Kalunga2016, "data_path", lambda *_, **__: files)
+    DATA.mkdir()
+    datasets = [
+        {"name": "moabb:Kalunga2016", "root": DATA, "subjects": 1},
+        {"name": "kalunga2016", "root": kalunga, "subjects": 1, "window": [2, 4]},
+    ]
+    experiment = spec(dataset=datasets, evaluation="within_subject", pipelines=["cca"])
+    results = run(experiment | {"controls": ["before_cue"]}, offline=True)
+    assert results.summary["itr"].nunique() == 1 == results.controls["score"].round(6).nunique()
+    assert sum("1000 times too large. Set `unit: mV`" in note for note in results.notes) == 1
+    theirs = SSVEP().get_data(get_dataset("moabb:Kalunga2016", root=DATA, unit="mV"), 1)[0]
+    ours = SSVEP(window=(2, 4)).get_data(get_dataset("kalunga2016", root=kalunga), 1)[0]
+    np.testing.assert_allclose(theirs, ours, atol=1e-9)
+
+
+def test_a_size_that_no_eeg_has_is_noted(caplog):
+    MotorImagery().get_data(get_dataset("moabb:FakeDataset", options=FAKE, unit="uV"), 1)
+    assert "likely in V: set `unit: V`" in caplog.text
+
+
+@pytest.fixture
+def figshare(monkeypatch):
+    """Its answer for every dataset. A question that is asked offline is refused before it."""
+    from moabb.datasets import download
+
+    def ask(method, url, *_, **__):
+        socket.getaddrinfo("127.0.0.1", 0)
+        return [{"name": "a.mat", "id": 7, "supplied_md5": "0"}] if "page=1&" in url else []
+
+    monkeypatch.setattr(download, "fs_issue_request", ask)
+    yield download
+    download.fs_get_file_list.cache_clear()
+
+
+def test_stieger_opens_from_its_files_alone(figshare):
+    from scipy.io import savemat
+
+    rng, time = np.random.default_rng(0), np.arange(-200.0, 400)
+    (folder := DATA / "MNE-Stieger2021-data").mkdir(parents=True)
+    for name in ("S1_Session_10", "S1_Session_2", "S11_Session_1"):
+        trials = [{"artifact": 0, "triallength": 4, "targetnumber": 1 + n % 4} for n in range(8)]
+        columns = [(key, float) for key in trials[0]]
+        content = {
+            "SRATE": 100,
+            "data": formats.cell(*rng.normal(0, 10, (8, 3, len(time)))),
+            "time": formats.cell(*[time] * 8),
+            "TrialData": np.array([tuple(own.values()) for own in trials], columns),
+            "chaninfo": {"label": formats.cell("C3", "CZ", "C4"), "noisechan": np.empty(0)},
+        }
+        savemat(folder / f"{name}.mat", {"BCI": content})
+    dataset = get_dataset("moabb:Stieger2021", root=DATA)
+    X, _, metadata = MotorImagery().get_data(dataset, 1)
+    assert X.shape == (16, 3, 300) and metadata["session"].unique().tolist() == ["2", "10"]
+    with pytest.raises(BciexpError, match=r"not here.*datasets fetch moabb:Stieger2021"):
+        MotorImagery().get_data(dataset, 2)
+
+
+def test_a_list_of_files_is_kept_by_fetch_and_its_lack_is_explained(figshare, monkeypatch):
+    from moabb.datasets.fake import FakeDataset
+
+    read = FakeDataset._get_single_subject_data
+    monkeypatch.setattr(
+        FakeDataset,
+        "_get_single_subject_data",
+        lambda own, subject: figshare.fs_get_file_list(1) and read(own, subject),
+    )
+
+    def opened():
+        figshare.fs_get_file_list.cache_clear()
+        return get_dataset("moabb:FakeDataset", root=DATA, options=FAKE)
+
+    DATA.mkdir()
+    with pytest.raises(BciexpError, match="asks the network first, even where the files are here"):
+        MotorImagery().get_data(opened(), 1)
+    opened().fetch([1], (), verify=True)
+    assert len(MotorImagery().get_data(opened(), 2)[1]) == 24

@@ -44,41 +44,33 @@ def open_input(
     """Files that the model's own dataset knows are read by it, and any others as ``files``."""
     if not path.exists():
         raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
-    trained = dict(model.about["experiment"]["dataset"])
-    name = trained.pop("name")
-    known = settings_of(DATASETS[name]) if name in DATASETS else {}
+    trained = model.about["experiment"]["dataset"]
+    known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
     own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
-    renamed = trained.get("classes") if "classes" not in known else None
-    labels = {k: v or "" for k, v in renamed.items()} if isinstance(renamed, dict) else {}
+    labels = _new_labels(trained.get("classes") if "classes" not in known else None)
     # The files' own names for the model's classes.
     classes = [k for k, v in labels.items() if v in model.classes]
     classes += [label for label in model.classes if label not in {*labels, *labels.values()}]
-    found = _opened(model, name, own, classes, path, settings, events, every)
-    return replace(found, read=lambda run: relabelled_as(found.read(run), labels))
 
+    def opened(dataset: FolderDataset, runs: list[Run], read: Callable[[Run], Recording]) -> Input:
+        return Input(dataset, runs, lambda run: relabelled_as(read(run), labels))
 
-def _opened(
-    model: Model,
-    name: str,
-    own: dict[str, Any],
-    classes: Sequence[str],
-    path: Path,
-    settings: Mapping[str, Any],
-    events: Sequence[str],
-    every: float | None,
-) -> Input:
-    """``name`` and ``own`` are the dataset that trained the model, and its settings."""
-    if name != "files" and name in DATASETS and issubclass(DATASETS[name], FolderDataset):
+    if name != "files" and known and issubclass(DATASETS[name], FolderDataset):
         with suppress(_Foreign):
             dataset, runs = _known_runs(name, own | dict(settings), path, classes)
             if events:
                 raise BciexpError(f"--events is for files of your own, and {name} has its cues")
-            return Input(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
+            return opened(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
     files = _own_files(model, own if name == "files" else {}, {**settings, "root": path}, events)
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    return Input(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
+    return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
+
+
+def _new_labels(classes: Any) -> dict[str, str]:
+    """From the ``classes`` of the dataset's entry, if those are a mapping."""
+    return {own: new or "" for own, new in classes.items()} if isinstance(classes, dict) else {}
 
 
 def _own_files(

@@ -1,0 +1,170 @@
+"""Statistics over datasets and of probabilities, beside MOABB's, SciPy's and scikit-learn's."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib import pyplot
+from moabb.analysis import meta_analysis, plotting
+from scipy import stats
+from sklearn.metrics import brier_score_loss
+
+from bciexp.evaluation.metrics import calibration_error
+from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.comparisons import Comparison
+from bciexp.results.controls import no_controls
+from bciexp.results.overall_verdict import OverallVerdict
+from bciexp.results.reliance import reliance_table
+from bciexp.results.verdict import Verdict
+from tests.support import SMALL, run, spec
+
+NO_PREDICTIONS = pd.DataFrame(columns=["pipeline"])
+
+
+def tables(seed, leads, sizes=(7, 12, 5)):
+    """For each dataset, subjects by pipelines."""
+    rng = np.random.default_rng(seed)
+    return {
+        f"d{n}": pd.DataFrame(
+            rng.uniform(0.6, 0.8, (size, 1))
+            + rng.normal(0, 0.03, (size, len(leads)))
+            + [*leads.values()],
+            columns=[*leads],
+        )
+        for n, size in enumerate(sizes)
+    }
+
+
+def long(table):
+    rows = table.rename_axis("subject").reset_index().melt("subject", None, "pipeline", "accuracy")
+    return rows.assign(error="", split_id=rows["subject"], session=1, fold=0, n_test=9, n_train=9)
+
+
+def across(found, test="t"):
+    return AcrossDatasets(
+        {
+            n: Comparison(long(t), NO_PREDICTIONS, 0.5, 0.5, "accuracy", test)
+            for n, t in found.items()
+        }
+    )
+
+
+@given(st.integers(0, 999))
+def test_the_combined_t_tests_equal_scipys(seed):
+    found = tables(seed, {"a": 0.01, "b": 0, "c": 0})
+    pairs, weights = across(found).pairs, np.sqrt([7, 12, 5])
+    for row in pairs.to_dict("records"):
+        sides = [(own[row["first"]], own[row["second"]]) for own in found.values()]
+        each = [stats.ttest_rel(*own, alternative="greater").pvalue for own in sides]
+        p = stats.combine_pvalues(each, "stouffer", weights).pvalue
+        assert row["p"] == pytest.approx(2 * min(p, 1 - p))
+        gaps = [np.mean(first - second) for first, second in sides]
+        assert row["difference"] == pytest.approx(np.average(gaps, weights=weights))
+    p = np.sort(pairs["p"])
+    holm = np.minimum(np.maximum.accumulate(p * [3, 2, 1]), 1)
+    assert np.sort(pairs["p_holm"]) == pytest.approx(holm)
+
+
+@pytest.mark.parametrize(("test", "cutoff"), [("permutation", 20), ("wilcoxon", 0)])
+def test_the_combined_tests_and_effects_equal_moabbs(test, cutoff):
+    found = tables(1, {"a": 0.06, "b": 0.03, "c": 0})
+    rows = pd.concat([long(own).assign(dataset=name) for name, own in found.items()])
+    rows = rows.rename(columns={"accuracy": "score"})[["dataset", "pipeline", "subject", "score"]]
+    p, effects = meta_analysis.find_significant_differences(
+        meta_analysis.compute_dataset_statistics(rows, cutoff)
+    )
+    for row in across(found, test).pairs.to_dict("records"):
+        assert row["p"] == pytest.approx(2 * p.loc[row["first"], row["second"]])
+        assert row["effect"] == pytest.approx(effects.loc[row["first"], row["second"]])
+
+
+def test_equal_pipelines_rarely_differ_and_intervals_cover():
+    found = [across(tables(seed, dict.fromkeys("abc", 0), (4, 9))).pairs for seed in range(100)]
+    assert np.mean([own["clear"].any() for own in found]) <= 0.08
+    rows = pd.concat(found)
+    assert np.mean((rows["low"] < 0) & (rows["high"] > 0)) == pytest.approx(0.95, abs=0.035)
+
+
+def verdict_of(found):
+    traits = dict.fromkeys(("band", "window", "causal", "target_use", "family"), "")
+    traits["uses_unlabelled_test"] = False
+    compared = across(found)
+    verdicts = {
+        name: Verdict(own, dict.fromkeys(own.units, traits), no_controls(), reliance_table())
+        for name, own in compared.parts.items()
+    }
+    return " ".join(OverallVerdict(compared, verdicts).paragraphs())
+
+
+def test_opposite_leads_cancel_and_are_named():
+    found = tables(0, {"a": 0, "b": 0}, (12, 12))
+    found["d0"]["a"] += 0.11
+    found["d1"]["a"] -= 0.1
+    text = verdict_of(found)
+    assert "may well be chance" in text.partition(" The accuracy")[0]
+    assert "is the better of the two" in text and not across(found).pairs["clear"][0]
+
+
+def test_a_pipeline_that_ran_only_on_the_easy_dataset_does_not_lead():
+    found = tables(0, {"a": 0.05, "b": 0}, (8, 8))
+    found["d0"] = (found["d0"] + 0.1).assign(easy=found["d0"]["a"] + 0.09)
+    ranking = across(found).ranking.set_index("pipeline")
+    assert ranking["mean_rank"].tolist() == pytest.approx([1, 2, np.nan], nan_ok=True)
+    assert across(found).pair("a", "easy")["n_datasets"] == 1
+    text = verdict_of(found)
+    assert (
+        text.startswith("Over 2 datasets, a leads b") and "no score on some dataset: easy" in text
+    )
+
+
+@pytest.mark.filterwarnings("ignore:::moabb", "ignore:::seaborn")
+def test_moabbs_plots_take_our_results():
+    datasets = [SMALL | {"as": name, "seed": n, "effect": 0.2} for n, name in enumerate("xy")]
+    pipelines = ["csp_lda", "mdm"]
+    results = run(
+        spec(dataset=datasets, evaluation="within_session", pipelines=pipelines, metric="roc_auc")
+    )
+    table = results.to_moabb()
+    assert len(table) == 24 and set(table["n_sessions"]) == set(table["n_classes"]) == {2}
+    means = table.groupby(["dataset", "pipeline"])["score"].mean()
+    assert means.tolist() == pytest.approx(results.summary["roc_auc"].tolist())
+    assert results.to_moabb("kappa")["score"].mean() == pytest.approx(
+        results.summary["kappa"].mean()
+    )
+    each = meta_analysis.compute_dataset_statistics(table)
+    plotting.score_plot(table, chance_level="auto")
+    plotting.paired_plot(table, *pipelines)
+    plotting.meta_analysis_plot(each, *pipelines)
+    plotting.summary_plot(*meta_analysis.find_significant_differences(each))
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "classes", [["left_hand", "right_hand"], ["feet", "left_hand", "right_hand"]]
+)
+def test_the_brier_score_is_scikit_learns_and_calibration_pools_a_subjects_folds(classes):
+    experiment = spec(evaluation="within_subject", pipelines=["csp_lda", "csp_svm"])
+    results = run(experiment | {"paradigm": {"classes": classes}})
+    rows = results.predictions.query("pipeline == 'csp_lda' and subject == 1")
+    scores = results.scores.query("pipeline == 'csp_lda' and subject == 1")
+    expected = [
+        brier_score_loss(
+            own["label"],
+            own.filter(like="score_"),
+            labels=classes,
+            pos_label=None if classes[2:] else classes[1],
+        )
+        for _, own in rows.groupby("fold")
+    ]
+    assert scores["brier"].tolist() == pytest.approx(expected)
+    truth = pd.Index(classes).get_indexer(rows["label"])
+    pooled = calibration_error(truth, rows.filter(like="score_").to_numpy())
+    assert scores["calibration_error"].tolist() == pytest.approx([pooled] * 5)
+    assert results.summary[["brier", "calibration_error"]].isna().sum(axis=1).tolist() == [0, 2]
+
+
+def test_the_calibration_error_of_a_case_by_hand():
+    sure = np.array([0.95, 0.95, 0.65, 0.35])  # the last is 0.65 sure of the other class
+    found = calibration_error(np.array([1, 0, 1, 0]), np.column_stack([1 - sure, sure]))
+    assert found == pytest.approx(0.5 * abs(0.95 - 0.5) + 0.5 * abs(0.65 - 1))
