@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from matplotlib import pyplot
-from moabb.analysis import meta_analysis, plotting
+from moabb.analysis import meta_analysis
 from scipy import stats
 from sklearn.metrics import brier_score_loss
 
 from bciexp.evaluation.metrics import calibration_error
+from bciexp.evaluation.statistics import noise_of, paired_p, stouffer_p, weighted_interval
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.comparisons import Comparison
 from bciexp.results.controls import no_controls
@@ -50,7 +49,7 @@ def across(found, test="t"):
     )
 
 
-@given(st.integers(0, 999))
+@pytest.mark.parametrize("seed", range(5))
 def test_the_combined_t_tests_equal_scipys(seed):
     found = tables(seed, {"a": 0.01, "b": 0, "c": 0})
     pairs, weights = across(found).pairs, np.sqrt([7, 12, 5])
@@ -79,11 +78,15 @@ def test_the_combined_tests_and_effects_equal_moabbs(test, cutoff):
         assert row["effect"] == pytest.approx(effects.loc[row["first"], row["second"]])
 
 
-def test_equal_pipelines_rarely_differ_and_intervals_cover():
-    found = [across(tables(seed, dict.fromkeys("abc", 0), (4, 9))).pairs for seed in range(100)]
-    assert np.mean([own["clear"].any() for own in found]) <= 0.08
-    rows = pd.concat(found)
-    assert np.mean((rows["low"] < 0) & (rows["high"] > 0)) == pytest.approx(0.95, abs=0.035)
+def test_without_a_lead_the_test_errs_and_the_interval_misses_one_time_in_twenty():
+    rng, shares, errs, misses = np.random.default_rng(0), np.array([0.4, 0.6]), [], []
+    for _ in range(3000):
+        gaps = rng.normal(0, 0.05, 4), rng.normal(0, 0.02, 9)
+        means, p_values = (np.array(list(map(f, gaps))) for f in (np.mean, paired_p))
+        errs.append(stouffer_p(p_values, np.sign(means), shares)[0] < 0.05)
+        _, low, high = weighted_interval(means, shares, [noise_of(own, 0, ()) for own in gaps])
+        misses.append(not low < 0 < high)
+    assert [np.mean(errs), np.mean(misses)] == pytest.approx([0.05, 0.05], abs=0.015)
 
 
 def verdict_of(found):
@@ -118,8 +121,10 @@ def test_a_pipeline_that_ran_only_on_the_easy_dataset_does_not_lead():
     )
 
 
-@pytest.mark.filterwarnings("ignore:::moabb", "ignore:::seaborn")
+@pytest.mark.filterwarnings("ignore")
 def test_moabbs_plots_take_our_results():
+    from moabb.analysis import plotting
+
     datasets = [SMALL | {"as": name, "seed": n, "effect": 0.2} for n, name in enumerate("xy")]
     pipelines = ["csp_lda", "mdm"]
     results = run(

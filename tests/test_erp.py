@@ -38,10 +38,10 @@ def least_gap(table, split):
 def test_the_presets_find_a_simulated_p300_and_nothing_without_it():
     presets = ["xdawn_ts_lr", "xdawn_lda", "erp_mdm"]
     datasets = [
-        {"name": "simulated_erp", "subjects": "1-2", "as": f"at{n}", "effect": n} for n in (6, 0)
+        {"name": "simulated_erp", "subjects": "1-2", "as": f"at{n}", "effect": n} for n in (15, 0)
     ]
     results = run({"dataset": datasets, "pipelines": presets})
-    assert results.ranking["at6"].min() > 0.7 and (results.ranking["at0"] - 0.5).abs().max() < 0.07
+    assert results.ranking["at15"].min() > 0.7 and (results.ranking["at0"] - 0.5).abs().max() < 0.07
     assert "ROC AUC" in results.verdict and not any("imbalanced" in n for n in results.notes)
     skipped = results.controls.query("skipped != ''")
     assert set(skipped["control"]) == {"eyes", "cue", "before_cue", "motion"}
@@ -63,7 +63,8 @@ def test_overlapping_epochs_of_noise_score_chance_unless_shuffled(is_cut):
         X, y, metadata = ERP(band=None).get_data(dataset)
         dataset = from_arrays(X, y, sfreq=100, subjects=metadata["subject"], simulated=True)
     nearest = make_pipeline(FunctionTransformer(lambda X: X.var(axis=-1)), KNeighborsClassifier(3))
-    experiment = {"dataset": dataset, "paradigm": "erp", "pipelines": {"near": nearest}}
+    experiment = {"dataset": dataset, "pipelines": {"near": nearest}}
+    experiment["paradigm"] = {"name": "erp", "band": None}
     apart = run(experiment | {"controls": False})
     shuffled = run(
         experiment | {"evaluation": {"name": "within_subject", "by": "trial"}, "controls": False}

@@ -142,7 +142,7 @@ def test_inspect_writes_a_page_for_each(cli):
         ({"dataset": [SMALL, SMALL]}, r"line \d+: dataset\[1\]: two datasets are named"),
         ({"dataset": [A, B | {"as": "All"}]}, "the tables need the name"),
         ({"dataset": []}, "needs a name"),
-        ({"dataset": [A, B | {"classes": {"foot": "x"}}]}, r"dataset\[1\].classes.foot: .*'feet'"),
+        ({"dataset": [A, B | {"classes": {"foot": "x"}}]}, r"dataset\[1\].classes.foot: .*feet"),
         (
             {"dataset": [A, B | {"classes": {"feet": "left_hand"}}]},
             "has a class 'left_hand' already",

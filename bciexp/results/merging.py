@@ -42,24 +42,9 @@ def _with_dataset(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def _about(abouts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
-    each, experiments = list(abouts.values()), [own["experiment"] for own in abouts.values()]
-    entries = {dataset_name(own): own for e in experiments for own in training_datasets(e)}
-    tested = {dataset_name(own): own for own in map(tested_dataset, experiments)}
-    names = dict.fromkeys(name for own in experiments for name in own["pipelines"])
-    experiment: dict[str, Any] = _common(experiments) | {
-        "dataset": list((tested | entries | tested).values()),
-        "pipelines": {
-            name: _common(
-                [own["pipelines"][name] for own in experiments if name in own["pipelines"]]
-            )
-            for name in names
-        },
-    }
-    if entries:  # under cross_dataset, each has its own sides
-        experiment["evaluation"] |= {"test": list(tested), "train": list(entries)}
-    apart = ("experiment", *_OF_THE_LAUNCH)
+    each, apart = list(abouts.values()), ("experiment", *_OF_THE_LAUNCH)
     return {
-        "experiment": experiment,
+        "experiment": _experiment([own["experiment"] for own in each]),
         "simulated": any(own["simulated"] for own in each),
         **{key: sum(own[key] for own in each) for key in ("n_subjects", "n_trials", "n_folds")},
         "conditions": list(dict.fromkeys(key for own in each for key in own["conditions"])),
@@ -72,6 +57,30 @@ def _about(abouts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
             for name, own in abouts.items()
         },
     }
+
+
+def _experiment(experiments: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """One that runs all of them again."""
+    whole, tested = _common(experiments), {}
+    paradigm, entries = whole["paradigm"], [own["pipelines"] for own in experiments]
+    whole["pipelines"] = {
+        name: _common([own[name] for own in entries if name in own])
+        for name in dict.fromkeys(name for own in entries for name in own)
+    }
+    # What the paradigms differ in goes to the datasets' entries. One that renames classes has no
+    # room for a list of them, so its classes stay the paradigm's, unless such entries differ.
+    renaming = []
+    for experiment in experiments:
+        entry = tested_dataset(experiment)
+        own = {k: experiment["paradigm"][k] for k in ("window", "classes") if k not in paradigm}
+        tested[dataset_name(entry)] = {**entry, **own, **entry}
+        if "classes" in own and isinstance(entry.get("classes"), Mapping):
+            renaming.append({"classes": own["classes"]})
+    whole["paradigm"] = paradigm | _common(renaming)
+    trained = {dataset_name(own): own for e in experiments for own in training_datasets(e)}
+    if trained:
+        whole["evaluation"] = whole["evaluation"] | {"test": list(tested), "train": list(trained)}
+    return whole | {"dataset": list((tested | trained | tested).values())}
 
 
 def _common(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:

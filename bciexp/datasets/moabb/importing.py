@@ -175,10 +175,12 @@ class MoabbDataset(Dataset):
             notes.append(size_note(size, likely_unit(size * 1e6 / microvolts, "V")))
         # MOABB has moved its annotations to the start of the interval.
         moved = int(start * found.sfreq) if self.paradigm == "erp" else 0
+        # One that it moved to before the recording has lost its time.
+        is_lost = is_bad | ((np.array(found.cues) <= 0) & (start < 0))
         return replace(
             found,
             cues=[cue - moved for cue in found.cues],
-            labels=["" if bad else label for label, bad in zip(found.labels, is_bad, strict=True)],
+            labels=["" if lost else own for own, lost in zip(found.labels, is_lost, strict=True)],
             notes=notes,
         )
 

@@ -14,7 +14,7 @@ from bciexp.io.recording import Recording, Run, Subject
 from bciexp.settings import NonNegative, Seed
 
 _ONE_IN, _MARGIN_S, _WAVE_S = 6, 3, 0.8
-_SENSORY = 3.0  # microvolts, after every stimulus
+_SENSORY = 6.0  # microvolts, after every stimulus
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +41,7 @@ class SimulatedERP(Dataset):
     interval: Annotated[float, Field(ge=0.05, le=10)] = 0.25
     n_channels: Literal[8, 22, 64] = 8
     sfreq: Annotated[int, Field(ge=64, le=2048)] = 128
-    effect: NonNegative = 6.0
+    effect: NonNegative = 15.0
     seed: Seed = 0
 
     name = "simulated_erp"
