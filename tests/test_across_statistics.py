@@ -89,14 +89,16 @@ def test_without_a_lead_the_test_errs_and_the_interval_misses_one_time_in_twenty
     assert [np.mean(errs), np.mean(misses)] == pytest.approx([0.05, 0.05], abs=0.015)
 
 
-def verdict_of(found):
+def verdict_of(found, test="t", unlike=None):
     traits = dict.fromkeys(("band", "window", "causal", "target_use", "family"), "")
     traits["uses_unlabelled_test"] = False
-    compared = across(found)
+    compared = across(found, test)
     verdicts = {
         name: Verdict(own, dict.fromkeys(own.units, traits), no_controls(), reliance_table())
         for name, own in compared.parts.items()
     }
+    if unlike:
+        verdicts[unlike].traits["a"] = traits | {"target_use": "unlabelled"}
     return " ".join(OverallVerdict(compared, verdicts).paragraphs())
 
 
@@ -107,6 +109,39 @@ def test_opposite_leads_cancel_and_are_named():
     text = verdict_of(found)
     assert "may well be chance" in text.partition(" The accuracy")[0]
     assert "is the better of the two" in text and not across(found).pairs["clear"][0]
+
+
+def with_leads(*leads):
+    return {
+        f"d{n}": pd.DataFrame({"a": 0.5 + np.array(own), "b": 0.5}) for n, own in enumerate(leads)
+    }
+
+
+def test_ranks_that_go_against_the_mean_make_no_lead_clear():
+    found = with_leads(*[[-0.01] * 17 + [0.28]] * 2)
+    assert stats.wilcoxon(found["d0"]["a"], found["d0"]["b"], alternative="less").pvalue < 0.01
+    compared = across(found, "wilcoxon")
+    for pairs in (compared.pairs, compared.parts["d0"].pairs):
+        assert pairs.loc[0, ["first", "favours", "clear"]].tolist() == ["a", "b", False]
+    text = verdict_of(found, "wilcoxon")
+    assert text.count("the evidence is mixed") == 3 and "That p speaks for b" in text
+
+
+@pytest.mark.parametrize("other", [[0.4, -0.38], [0.28]])
+def test_a_lead_is_not_clear_by_one_steady_dataset_alone(other):
+    pair = across(with_leads(np.linspace(0.01, 0.02, 12), other)).pair("a", "b")
+    assert pair["p"] < 0.001 and not pair["clear"] and not pair["low"] < -1
+
+
+def test_a_dataset_that_allows_no_test_is_named():
+    datasets = [SMALL, SMALL | {"as": "one", "seed": 1, "subjects": 1}]
+    results = run(spec(dataset=datasets, evaluation="chronological", pipelines=["csp_lda", "mdm"]))
+    assert "The p leaves out one" in results.verdict
+
+
+def test_pipelines_that_are_unlike_on_one_dataset_are_said_to_be():
+    text = verdict_of(tables(0, {"a": 0.05, "b": 0}), unlike="d1")
+    assert "; on d1, the two differ in target use" in text.partition(" The accuracy")[0]
 
 
 def test_a_pipeline_that_ran_only_on_the_easy_dataset_does_not_lead():

@@ -1,5 +1,6 @@
 """The erp paradigm: overlapping epochs never sit on both sides of a split."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.statistics import area_threshold
 from bciexp.experiment.launch import launched
 from bciexp.paradigms import ERP
+from bciexp.reporting.accuracy import accuracy_line
 from tests.support import Recordings, fit, model_scores, run, scores_of, spec
 
 ODDBALL = {"name": "simulated_erp", "n_subjects": 2, "runs_per_session": 1}
@@ -108,14 +110,29 @@ def test_runs_are_kept_whole_where_there_are_enough(n_runs, folds, expected):
 @given(st.integers(0, 999), st.floats(0, 3))
 def test_the_gap_equals_a_comparison_of_all_pairs(seed, gap):
     rng = np.random.default_rng(seed)
-    table = pd.DataFrame(rng.integers(1, 3, (40, 3)), columns=["subject", "session", "run"])
-    table = table.assign(time=rng.uniform(0, 9, 40), trial=0, gap=gap)
+    runs, times = rng.integers(0, 8, 40), rng.uniform(0, 9, 40)
+    table = pd.DataFrame({"recording": runs, "time": times, "trial": 0, "gap": gap})
     train, test = np.split(rng.permutation(40), [32])
-    runs, times = table[["subject", "session", "run"]].to_numpy(), table["time"].to_numpy()
-    is_near = (runs[train, None] == runs[test]).all(-1) & (
-        abs(times[train, None] - times[test]) < gap
-    )
+    is_near = (runs[train, None] == runs[test]) & (abs(times[train, None] - times[test]) < gap)
     assert keeping_apart(table)(train, test).tolist() == train[~is_near.any(axis=1)].tolist()
+
+
+def test_runs_inside_one_recording_keep_the_gap():
+    own = overlapping_noise(0)
+    runs = (np.arange(len(own.cues)) * 3 // len(own.cues)).tolist()
+    dataset = Recordings({(1, 1, 1): replace(own, runs=runs)})
+    setup = set_up({"dataset": dataset, "paradigm": "erp", "pipelines": ["xdawn_lda"]})
+    assert len(setup.splits) == 3
+    assert min(least_gap(setup.trials.table.assign(run=1), own) for own in setup.splits) > 1.79
+
+
+def test_another_gap_takes_no_checkpoint_of_a_stack():
+    stack = {"ensemble": ["xdawn_lda", "xdawn_ts_lr"], "by": "stack"}
+    dataset = ODDBALL | {"n_subjects": 1, "runs_per_session": 2}
+    experiment = spec(dataset=dataset, evaluation="within_subject", pipelines={"stack": stack})
+    near, far = (run(experiment | {"paradigm": {"gap": gap}}) for gap in (0, 6))
+    assert set(near.scores["split_id"]) == set(far.scores["split_id"])
+    assert not np.allclose(scores_of(near, "stack"), scores_of(far, "stack"))
 
 
 def test_the_target_is_the_second_class():
@@ -164,3 +181,10 @@ def test_the_muse_p300_from_its_draft(muse, cli):
     assert results.about["n_folds"] == 6 and len(results.about["channels"]) == 4
     assert cli("inspect", "p300.yaml", "--jobs", 1).returncode == 0
     assert "Rhythms" not in Path("inspect.html").read_text()
+
+
+def test_predict_gives_the_area_where_a_class_is_rare():
+    table = pd.DataFrame(
+        {"label": [*"aaaab"], "predicted": "a", "score_b": [0.1, 0.2, 0.3, 0.45, 0.4]}
+    )
+    assert accuracy_line(table.assign(score_a=1 - table["score_b"])).count("ROC AUC: 0.750") == 1

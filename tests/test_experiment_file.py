@@ -23,7 +23,7 @@ def resolved(path, *overrides):
     source = load(path, overrides)
     with source.locating():
         [experiment] = parse(source.values, "x", None)
-    return experiment.resolved(experiment.subjects or [])
+    return experiment.resolved({experiment.dataset.name: experiment.entry.subjects or []})
 
 
 def test_all_faults_are_reported_at_once_with_lines_and_cures(cli):

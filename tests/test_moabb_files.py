@@ -86,12 +86,23 @@ def test_a_list_of_grids_and_steps_of_one_class():
 def test_a_folder_runs_what_suits_and_never_its_python(form):
     moabb_file("stock/MDM.YML", OAS, MDM)
     moabb_file("stock/erp.yaml", ("pyriemann.estimation.ERPCovariances", {}), MDM, paradigm="P300")
+    moabb_file("stock/deep.yml", ("moabb.pipelines.deep_learning.KerasEEGNet_8_2", {}))
     Path("stock/FBCSP.py").write_text("open('ran', 'w')")
     results = run(spec(pipelines=form))
     assert results.summary["pipeline"].tolist() == ["Their MDM"] and not Path("ran").exists()
     notes = "\n".join(results.notes)
     assert "Their erp is skipped" in notes and "is for P300" in notes
+    assert "Their deep is skipped" in notes and "eegnet" in notes
     assert "FBCSP.py is skipped" in notes and "run_experiment" in notes
+
+
+@pytest.mark.parametrize("name", ["ERPCovariances", "XdawnCovariances"])
+def test_a_larger_or_smaller_matrix_needs_the_same_electrodes(name):
+    file = moabb_file(
+        "a.yml", (f"pyriemann.estimation.{name}", {"estimator": "oas"}), MDM, paradigm="P300"
+    )
+    results = run(spec(dataset=ODDBALL | {"n_channels": 22}, pipelines={"moabb": file}))
+    assert set(results.to_moabb()["channels"]) == {22}
 
 
 def test_each_dataset_gets_the_files_of_its_paradigm():

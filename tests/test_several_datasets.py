@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.pipeline import make_pipeline
 
 from bciexp import BciexpError, steps
-from bciexp.datasets import get_dataset
+from bciexp.datasets import from_arrays, get_dataset
 from bciexp.paradigms import MotorImagery
 from tests.support import (
     SMALL,
@@ -116,6 +116,7 @@ def test_data_and_set_find_a_dataset_by_its_name(cli):
         (("run", file, "--data", "once=data/one"), "Did you mean 'one'?"),
         (("run", file, "--data", "data/one"), "--data one=DIR"),
         (("run", file, "--set", "dataset.once.subjects=1"), "Did you mean 'one'?"),
+        (("run", file, "--set", "dataset=once"), "Did you mean 'one'?"),
         (("fit", file, *named, "--model", "a.model"), "--set dataset=one"),
     ]:
         assert (ended := cli(*arguments)).returncode == 2 and words in ended.stderr
@@ -146,6 +147,10 @@ def test_inspect_writes_a_page_for_each(cli):
         (
             {"dataset": [A, B | {"classes": {"feet": "left_hand"}}]},
             "has a class 'left_hand' already",
+        ),
+        (
+            {"dataset": [A | {"classes": {"left_hand": "x", "right_hand": "x"}}, B]},
+            r"\[0\].classes",
         ),
         ({"dataset": [A, B | {"window": [0, 99]}]}, r"dataset\[1\].window: on b, the window"),
         ({"dataset": [A, B | {"subjects": 1}]}, "evaluation: on b, loso needs 2 subjects"),
@@ -281,11 +286,64 @@ def test_no_label_of_the_tested_dataset_shapes_its_scores():
     assert (first.predictions["label"] != second.predictions["label"]).all()
 
 
+def test_a_copy_in_another_dataset_never_trains():
+    own = recording(0, 40, gain=1)
+    altered = replace(own, signals=own.signals[:0:-1] * 3, channels=own.channels[:0:-1])
+    first, second = Recordings({(1, 1, 1): own}), Recordings({(7, 1, 1): altered})
+    second.recordings[8, 1, 1], second.window = recording(1, 40, gain=1), (0, 0.5)
+    datasets = [{"name": first, "as": "a"}, {"name": second, "as": "b"}]
+    evaluation = {"name": "cross_dataset", "test": "a"}
+    results = run(spec(dataset=datasets, evaluation=evaluation, paradigm={"window": [0, 1]}))
+    assert results.scores["n_train"].tolist() == [40]
+    assert any("40 recur with the same samples" in note for note in results.notes)
+
+
+def test_mains_hum_makes_no_copies():
+    hum = 1e4 * np.sin(np.arange(4200) * 2 * np.pi / 5)
+    owns = [replace(own, signals=own.signals + hum) for own in map(recording, (0, 1))]
+    datasets = [{"name": Recordings({(1, 1, 1): own}), "as": f"d{n}"} for n, own in enumerate(owns)]
+    results = run(spec(dataset=datasets, evaluation="cross_dataset", paradigm={"window": [0, 1]}))
+    assert results.scores["n_train"].tolist() == [20, 20]
+
+
+def test_the_record_of_windows_of_several_lengths_runs_again():
+    datasets = [
+        A | {"window": [0.25, 3.25], "subjects": 1},
+        B | {"window": [0, 1], "subjects": 1},
+        A | {"as": "c", "seed": 2, "window": [0, 3], "subjects": 1},
+    ]
+    results = run(spec(dataset=datasets, evaluation={"name": "cross_dataset", "train": "c"}))
+    assert_same_predictions(results, run(results.about["experiment"]))
+
+
+def test_a_window_that_starts_between_samples_fits_trials_stored_cut():
+    X, y = np.random.default_rng(0).normal(0, 9, (20, 3, 500)), ["left_hand", "right_hand"] * 10
+    cut = from_arrays(X, y, sfreq=250, channels=["C3", "Cz", "C4"], simulated=True)
+    datasets = [A | {"window": [0.25, 2.25], "subjects": 1}, {"name": cut, "window": [0, 2]}]
+    results = run(spec(dataset=datasets, evaluation={"name": "cross_dataset", "test": "a"}))
+    assert results.scores["n_train"].tolist() == [20]
+
+
+def test_a_pipeline_that_fails_everywhere_loses_no_report():
+    many = {"sklearn.neighbors.KNeighborsClassifier": {"n_neighbors": 5000}}
+    results = run(both(pipelines={"ok": "csp_lda", "no": ["covariance", "csp", many]}))
+    results.save("out")
+    assert Path("out/report.html").read_text().count(">failed<") >= 2
+    assert results.ranking["mean"].notna().tolist() == [True, False]
+
+
+def test_set_keeps_some_datasets_and_one_new_name_is_no_task():
+    datasets = [A, B | {"classes": {"feet": "foot"}}, A | {"as": "c", "seed": 2}]
+    results = run(spec(dataset=datasets), overrides=["dataset=[B, c]"])
+    assert list(results.datasets) == ["b", "c"]
+    assert any("To use foot, name the classes" in note for note in results.notes)
+
+
 @pytest.mark.parametrize(
     ("other", "words"),
     [
         ({"name": "simulated_ssvep"}, "have no class in common"),
-        (B | {"classes": ["feet", "left_hand"]}, "have only the class left_hand in common"),
+        (B | {"classes": ["feet", "left_hand"]}, "b is asked for feet, left_hand"),
         ({"name": "files", "root": "own"}, "have no channel in common"),
         (A | {"as": "copy"}, "copies of its test trials"),
     ],

@@ -60,8 +60,11 @@ class DatasetEntry:
     is_given: bool
 
 
-def parse_datasets(section: Any, data: Data) -> list[DatasetEntry]:
-    """Places count from the section."""
+def parse_datasets(section: Any, data: Data, slips: Problems) -> list[DatasetEntry]:
+    """Places count from the section.
+
+    Wrong subjects go to ``slips``, so that the other sections can still be held to the datasets.
+    """
     is_list = isinstance(section, list | tuple) and len(section) > 0
     placed: list[tuple[Place, Any]] = (
         [((index,), item) for index, item in enumerate(section)] if is_list else [((), section)]
@@ -79,7 +82,7 @@ def parse_datasets(section: Any, data: Data) -> list[DatasetEntry]:
     for place, given in written:
         with problems.under(*place):
             root = {"root": folders[name]} if (name := table_name(given)) in folders else {}
-            entries.append(_entry(given | root, ("dataset", *place)))
+            entries.append(_entry(given | root, ("dataset", *place), slips))
     problems.raise_any()
     return entries
 
@@ -100,7 +103,7 @@ def _require_new_name(name: str, earlier: list[str], given: Mapping[str, Any]) -
         )
 
 
-def _entry(given: dict[str, Any], place: Place) -> DatasetEntry:
+def _entry(given: dict[str, Any], place: Place, slips: Problems) -> DatasetEntry:
     source = given.pop("name")
     known = {} if isinstance(source, Dataset) else settings_of(DATASETS[source])
     # A plug-in may have a setting of the same name, which stays its own.
@@ -109,10 +112,6 @@ def _entry(given: dict[str, Any], place: Place) -> DatasetEntry:
     own = {key: settings.pop(key) for key in ours}
     dataset = source if isinstance(source, Dataset) else DATASETS[source](**settings)
     section = {"name": dataset.name if dataset is source else source, **settings}
-    with under("subjects"):
-        wanted = own.pop("subjects")
-        is_all = wanted is None or (isinstance(wanted, str) and wanted.casefold() == "all")
-        subjects = None if is_all else dataset.select_subjects(wanted)
     classes, labels = own.get("classes"), {}
     if isinstance(classes, dict):
         with under("classes"):
@@ -120,6 +119,10 @@ def _entry(given: dict[str, Any], place: Place) -> DatasetEntry:
     if own.get("as") or labels:
         renamed = {name: label or "" for name, label in labels.items()}
         dataset = Renamed(dataset, own.get("as") or dataset.name, renamed)
+    wanted, subjects = own.pop("subjects"), None
+    if wanted is not None and not (isinstance(wanted, str) and wanted.casefold() == "all"):
+        with slips.under(*place, "subjects"):
+            subjects = dataset.select_subjects(wanted)
     return DatasetEntry(
         dataset=dataset,
         subjects=subjects,

@@ -263,6 +263,7 @@ def _paradigm(
         ], "[cca, fbcca]"
     return [
         "# For SSVEP: add `name: ssvep`, remove the band, name classes like 12Hz, and run cca.",
+        "# For a P300: keep two classes, put `name: erp` for the lines below, and run xdawn_ts_lr.",
         f"band: [8, {min(32, int(0.45 * sfreq))}]   # Hz; a usual band for motor imagery",
         span,
     ], "[csp_lda, ts_lr]"

@@ -18,6 +18,7 @@ _FROM_PYTHON = (
     "bciexp.run_experiment({..., 'pipelines': {NAME: pipeline}})"
 )
 _FAMILIES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
+_KERAS = "moabb.pipelines.deep_learning"
 _IMAGERY_BANK = [[low, low + 4] for low in range(8, 32, 4)]
 
 
@@ -139,6 +140,11 @@ def _step(component: Any, paradigm: Paradigm) -> tuple[str, dict[str, Any]]:
     if not isinstance(component, dict) or not {"name", "from"} <= component.keys():
         raise SettingError(f"needs `name` and `from`, as in MOABB, not {shown(component)}")
     name = f"{component['from']}.{component['name']}"
+    if component["from"] == _KERAS:
+        raise Unsuited(
+            f"{component['name']} is one of the Keras networks that MOABB no longer has. Use a "
+            "preset such as eegnet, or a braindecode step"
+        )
     if not in_packages(name):
         cause = f"would import {name}, and a file may name only estimators of {listing(PACKAGES)}"
         raise SettingError(f"{cause}. {_FROM_PYTHON}", "from")

@@ -8,7 +8,8 @@ from bciexp.config.datasets import OF_THE_ENTRY as OF_A_DATASET
 from bciexp.config.datasets import table_name
 from bciexp.config.entries import KEYS, SOURCES
 from bciexp.config.paths import assigned, leading_key
-from bciexp.config.sections import as_mapping
+from bciexp.config.sections import as_mapping, look_up
+from bciexp.datasets import DATASETS
 from bciexp.errors import Place, SettingError, unknown
 from bciexp.steps.presets import PRESETS
 
@@ -27,15 +28,28 @@ def paths_meant(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
 def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     """A copy of an experiment with ``new`` at the path, and the place that the path names."""
     found = leading_key(words, values) if isinstance(values, Mapping) else None
-    names = [name.casefold() for name in _dataset_names(values, words)]
-    if found and len(words) == 1 and isinstance(new, str) and new.casefold() in names:
-        new = values[found[0]][
-            names.index(new.casefold())
-        ]  # that one of the list, as it is written
+    names = _dataset_names(values, words)
+    if found and len(words) == 1 and names:
+        new = _chosen(new, dict(zip(names, values[found[0]], strict=True)))
     if found is None or str(found[0]).casefold() != "pipelines" or not found[1]:
         return assigned(values, words, new)
     section, place = _in_section(values[found[0]], found[1], new)
     return {**values, found[0]: section}, (found[0], *place)
+
+
+def _chosen(new: Any, entries: Mapping[str, Any]) -> Any:
+    """The name of one of the list's datasets stands for its entry, as it is written."""
+    if isinstance(new, list):
+        return [_chosen(own, entries) for own in new]
+    if not isinstance(new, str):
+        return new
+    if found := leading_key([new], entries):
+        return entries[found[0]]
+    try:
+        look_up(DATASETS, new)
+    except SettingError:
+        raise SettingError(f"the experiment has {unknown('dataset', new, entries)}") from None
+    return new
 
 
 def _dataset_names(values: Any, words: Sequence[str]) -> list[str]:

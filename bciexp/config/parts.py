@@ -21,7 +21,7 @@ class Part:
     ----------
     paradigm : resolved for it
     others : under ``cross_dataset``, those that train, each with its window
-    notes : what matching them has cost
+    notes : what a user should know of it, such as what matching has cost
     """
 
     entry: DatasetEntry
@@ -42,7 +42,13 @@ def parse_paradigm(section: Any, usual: str) -> tuple[str, Paradigm]:
 
 def part_of(entry: DatasetEntry, section: Any) -> Part:
     name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
-    return Part(entry, name, _resolved(paradigm, entry, _wanted(paradigm, entry)))
+    resolved, notes = _resolved(paradigm, entry, wanted := _wanted(paradigm, entry)), []
+    if not wanted and entry.mapped and entry.mapped[0] not in (resolved.classes or ()):
+        notes.append(
+            f"the classes are {listing(resolved.classes or ())}, as one new name makes no task. To "
+            f"use {entry.mapped[0]}, name the classes in the paradigm"
+        )
+    return Part(entry, name, resolved, notes=notes)
 
 
 def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any) -> Part:
@@ -63,7 +69,9 @@ def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: 
     for entry in entries:
         start, end = windows[dataset := entry.dataset.name]
         window: Span = start, round(start + length, 9)
-        matched[dataset] = replace(entry, window=window, section=entry.section | {"window": window})
+        # The record has the whole window, as other datasets may cut it otherwise.
+        section = entry.section | {"window": (start, end)}
+        matched[dataset] = replace(entry, window=window, section=section)
         if end - start > length + 1e-9:
             notes.append(
                 f"to match the datasets, the window of {dataset} ends at {window[1]:g} s, not at "
@@ -81,7 +89,8 @@ def _resolved(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None
     window = entry.window or paradigm.window
     if (classes, window) != (paradigm.classes, paradigm.window):
         paradigm = replace(paradigm, classes=classes, window=window)
-    with under(*(entry.place if entry.classes else ["paradigm"])):
+    is_own = entry.classes or (entry.mapped and classes in (None, entry.mapped))
+    with under(*(entry.place if is_own else ["paradigm"])):
         paradigm = paradigm.resolved(entry.dataset)
         if len(paradigm.classes or ()) < 2:
             raise SettingError("needs 2 classes or more to tell apart", "classes")
@@ -107,7 +116,12 @@ def _common_classes(
         ]
 
     if len(classes := common(usual=True)) < 2 and len(classes := common(usual=False)) < 2:
-        each = "; ".join(f"{own.name} has {listing(own.classes)}" for own in datasets)
+        each = "; ".join(
+            f"{own.name} is asked for {listing(asked[own.name])}"
+            if asked[own.name]
+            else f"{own.name} has {listing(own.classes)}"
+            for own in datasets
+        )
         found = f"only the class {classes[0]}" if classes else "no class"
         raise SettingError(
             f"{joined(asked)} have {found} in common, and cross_dataset needs 2: {each}. Give a "

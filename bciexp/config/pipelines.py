@@ -1,7 +1,7 @@
 """The ``pipelines`` section of an experiment."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -34,6 +34,7 @@ from bciexp.tuning.space import Space, TunedPipeline
 
 _LONGEST_NAME = 200
 _USUAL_FOLDS = 5
+_IN_A_FOLDER = "One is a file of the folder. To change that one, give it an entry of another name"
 _STACK_CLASSIFIER = "logistic_regression"
 
 
@@ -65,13 +66,16 @@ def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> Pipelines:
             entries += [(place, *pair) for pair in each]
             if each[0][0] != name:
                 families[name] = [made for made, _ in each]
-    parser = _Parser({name: entry for _, name, entry in entries[::-1]}, families, paradigm, own)
+    named = {name: entry for _, name, entry in entries[::-1]}
+    unnamed = {name for place, name, _ in entries if str([None, *place][-1]).casefold() == "moabb"}
+    parser = _Parser(named, families, unnamed, paradigm, own)
     for place, name, entry in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
                 raise SettingError(f"a name needs 1 to {_LONGEST_NAME} characters on one line")
             if name in found.skipped or any(other.name == name for other in found.places):
-                raise SettingError(f"two pipelines are named {name!r}. Remove or rename one")
+                cure = _IN_A_FOLDER if name in found.optional else "Remove or rename one"
+                raise SettingError(f"two pipelines are named {name!r}. {cure}")
             try:
                 found.places[pipeline := parser.named(name)] = place
             except Unsuited as reason:
@@ -139,10 +143,13 @@ class _Parser:
         self,
         entries: Mapping[str, Any],
         families: Mapping[str, Sequence[str]],
+        unnamed: Collection[str],
         paradigm: Paradigm,
         own: Own,
     ) -> None:
+        """``unnamed`` are the pipelines that are written as only ``moabb: PATH``."""
         self._entries = entries
+        self._unnamed = unnamed
         self._families = {name.casefold(): made for name, made in families.items()}
         self._spans = {
             "band": paradigm.band,
@@ -165,7 +172,7 @@ class _Parser:
 
     def _parse(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
         if "moabb" in entry:
-            with under("moabb"):
+            with under(*([] if outer.names[-1] in self._unnamed else ["moabb"])):
                 entry = moabb_entry((entry := dict(entry)).pop("moabb"), self._paradigm) | entry
         changes = Changes(entry.get("set"))
         usual = {**self._spans, **outer.spans}

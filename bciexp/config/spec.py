@@ -168,7 +168,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
 
     entries, evaluation, parts = list[DatasetEntry](), None, list[Part]()
     with problems.under("dataset"):
-        entries = parse_datasets(top["dataset"], data)
+        entries = parse_datasets(top["dataset"], data, problems)
     with problems.under("evaluation"):
         evaluation = parse_section(EVALUATIONS, top["evaluation"], Evaluation)
     with problems.under():

@@ -79,17 +79,17 @@ class Pooled(Dataset):
     ----------
     members : each dataset with its chosen subjects
     tested : the name of one of them, which is also this one's
-    shifts : by name, the seconds by which a dataset's window starts later than the tested one's
+    starts : by name, the seconds from a dataset's cues to the start of its window
     """
 
     def __init__(
         self,
         members: Sequence[tuple[Dataset, Sequence[Subject]]],
         tested: str,
-        shifts: Mapping[str, float],
+        starts: Mapping[str, float],
     ) -> None:
         self.name = tested
-        self.shifts = shifts
+        self.starts = starts
         self.members = {dataset.name: dataset for dataset, _ in members}
         self._origins = {
             self.id_of(dataset.name, subject): (dataset, subject)
@@ -107,6 +107,11 @@ class Pooled(Dataset):
             if subject in dataset.simulated_subjects
         ]
         self.citation = ". ".join(dict.fromkeys(own.citation for own in datasets if own.citation))
+
+    @property
+    def cues_agree(self) -> bool:
+        """Whether a time before or after the cue means the same in all."""
+        return len({(self.starts[name], own.lead_s) for name, own in self.members.items()}) == 1
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:
         return subject if dataset == self.name else f"{dataset}/{subject}"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.paradigms.chronology import time_order
-from bciexp.paradigms.trials import GAP
+from bciexp.paradigms.trials import GAP, RECORDING
 
 _CUT_STEP_S = 0.2  # taken as the time from one epoch to the next, where they were stored cut
 
@@ -16,13 +16,12 @@ Apart = Callable[[Array, Array], Array]
 
 
 def keeping_apart(table: pd.DataFrame) -> Apart:
-    """It drops the training trials within the table's gap of a test trial of the same run."""
+    """It drops the training trials within the table's gap of a test trial of the same recording."""
     if GAP not in table:
         return lambda train, _: train
     gap, times = table[GAP].max(), table["time"].fillna(table["trial"] * _CUT_STEP_S).to_numpy()
-    runs = table.groupby(["subject", "session", "run"], sort=False).ngroup().to_numpy()
     line = np.empty(table.index.max() + 1)
-    line[table.index] = runs * (np.ptp(times) + gap + 1) + times
+    line[table.index] = table[RECORDING].to_numpy() * (np.ptp(times) + gap + 1) + times
 
     def kept(train: Array, test: Array) -> Array:
         tested = np.concatenate([[-np.inf], np.sort(line[test]), [np.inf]])

@@ -161,4 +161,5 @@ def _require_classes(
         )
         lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
         cause = f", once {n_copies} copies of its test trials are gone" if n_copies else cause
-        raise SettingError(f"{where} has {lack} to train on{cause}. Choose another evaluation")
+        cure = "Give each recording only once" if n_copies else "Choose another evaluation"
+        raise SettingError(f"{where} has {lack} to train on{cause}. {cure}")

@@ -84,7 +84,7 @@ def weighted_interval(means: Array, shares: Array, noises: Sequence[Noise]) -> E
     return Estimate(mean, mean - margin, mean + margin)
 
 
-def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, float]:
+def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, int]:
     """One two-sided p-value from those of independent tests, and the side that it favours.
 
     Tests whose effects have opposite ``signs`` cancel. All three are (n_tests,). A test whose
@@ -92,10 +92,10 @@ def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, fl
     """
     known = ~np.isnan(p_values)
     if not known.any():
-        return np.nan, 0.0
+        return np.nan, 0
     scores = -signs[known] * special.ndtri(np.maximum(p_values[known], 1e-300) / 2)
     total = weights[known] @ scores / np.linalg.norm(weights[known])
-    return float(2 * special.ndtr(-abs(total))), float(np.sign(total))
+    return float(2 * special.ndtr(-abs(total))), int(np.sign(total))
 
 
 def holm(p_values: Array) -> Array:
@@ -196,12 +196,20 @@ def sign_flip_p(differences: Array, *, ranks: bool = False) -> float:
 
     It is exact for up to 16 ``differences`` (n_units,) that are not 0, and else from 20,000 flips.
     """
-    own = differences.round(12)
-    own = own[own != 0]
-    if ranks:
-        own = np.sign(own) * stats.rankdata(np.abs(own))
+    own = _flippable(differences, ranks=ranks)
     flipped = np.abs(_signs(len(own)) @ own)
     return float(np.mean(flipped >= abs(own.sum()) - 1e-9))
+
+
+def favoured_side(differences: Array, *, ranks: bool = False) -> int:
+    """1, 0 or -1 for ``differences`` (n_units,). Their ``ranks`` may go against their mean."""
+    return int(np.sign(_flippable(differences, ranks=ranks).sum().round(10)))
+
+
+def _flippable(differences: Array, *, ranks: bool) -> Array:
+    own = differences.round(12)
+    own = own[own != 0]
+    return np.asarray(np.sign(own) * stats.rankdata(np.abs(own))) if ranks else own
 
 
 @lru_cache(8)

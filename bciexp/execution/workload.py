@@ -27,6 +27,7 @@ from bciexp.execution.pool import worker_number
 from bciexp.hashing import digest
 from bciexp.io.recording import Subject
 from bciexp.neural import Network
+from bciexp.paradigms.trials import GAP
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.tree import Pipeline
@@ -122,6 +123,8 @@ class Workload:
         data = [trials.fingerprints[subject] for subject, _ in sides]
         search = repr(self.tuning) if tuned_in(pipeline) else None
         how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
+        if GAP in trials.table:  # which inner folds keep too
+            data.append(str(trials.table[GAP].iloc[0]))
         names = [member.name for member in pipeline.with_members()][1:]
         weight = split.weight if isinstance(split, CalibrationSplit) else None
         return digest(pipeline.key, names, how, split.id, split.unit, weight, data, trials.classes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import combinations, takewhile
+from pathlib import Path
 
 import numpy as np
 
@@ -103,7 +104,9 @@ def _people(entry: DatasetEntry) -> object:
     if entry.is_given:
         return id(source_of(entry.dataset))
     own = {key: value for key, value in entry.section.items() if key not in OF_THE_ENTRY}
-    return [own[key] for key in ("name", "root", "pattern") if key in own] if "root" in own else own
+    if "root" not in own:
+        return own
+    return own["name"], own["root"] and Path(own["root"]).expanduser().resolve(), own.get("pattern")
 
 
 def one_class_notes(trials: Trials, splits: Sequence[Split]) -> list[str]:

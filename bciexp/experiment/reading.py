@@ -58,12 +58,10 @@ def _key(experiment: Experiment, entry: DatasetEntry) -> _Key:
 def _pooled(
     experiment: Experiment, read: Sequence[tuple[DatasetEntry, list[RunSummary]]]
 ) -> tuple[Pooled, list[RunSummary]]:
-    starts = {entry.dataset.name: (entry.window or (0, 1))[0] for entry, _ in read}
-    tested = experiment.dataset.name
     pooled = Pooled(
         [(e.dataset, list(dict.fromkeys(own.run.subject for own in runs))) for e, runs in read],
-        tested,
-        {name: round(start - starts[tested], 9) for name, start in starts.items()},
+        experiment.dataset.name,
+        {entry.dataset.name: (entry.window or (0, 1))[0] for entry, _ in read},
     )
     return pooled, [
         replace(own, run=own.run._replace(subject=pooled.id_of(e.dataset.name, own.run.subject)))

@@ -4,10 +4,12 @@ import re
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from bciexp.datasets.base import Dataset
 from bciexp.errors import SettingError, listing
 from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.trials import GAP, Span, Trials
+from bciexp.paradigms.trials import GAP, RECORDING, Span, Trials
 from bciexp.settings import Band, NonNegative
 
 USUAL_WINDOW = 0.0, 0.8
@@ -49,7 +51,8 @@ class ERP(Paradigm):
         return replace(paradigm, classes=classes, window=(start, end), gap=gap)
 
     def _annotate(self, trials: Trials) -> None:
-        trials.table[GAP] = self.gap
+        sizes = [size for subject in trials.rows for size in trials.run_sizes(subject)]
+        trials.table[GAP], trials.table[RECORDING] = self.gap, np.repeat(range(len(sizes)), sizes)
         if len(trials.classes) == 2 and trials.codes.mean() > 0.6:
             trials.notes.append(
                 f"the second class, {trials.classes[1]}, is taken for the target, but it is the "

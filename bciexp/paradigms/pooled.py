@@ -1,17 +1,24 @@
 """The trials of several datasets, on the channels and at the rate that all of them have."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from bciexp.datasets.derived import Pooled
+from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, joined, listing
 from bciexp.hashing import digest
-from bciexp.io.recording import Subject
+from bciexp.io.electrodes import channel_indices
+from bciexp.io.recording import Recording, Subject
 from bciexp.paradigms.account import account
 from bciexp.paradigms.across_runs import common_channels, common_rate
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Span, Trials
+
+_MARKED_SAMPLES = 128
 
 
 class PooledTrials(Trials):
@@ -32,8 +39,26 @@ class PooledTrials(Trials):
         self.table["dataset"] = list(map(dataset.dataset_of, self.table["subject"]))
 
     def _fingerprint_of(self, subject: Subject) -> str:
-        unmoved, shift = super()._fingerprint_of(subject), self._shift_s(subject)
-        return digest(unmoved, shift) if shift else unmoved
+        unmoved, shifts = (
+            super()._fingerprint_of(subject),
+            map(self._shift, self.summaries(subject)),
+        )
+        return digest(unmoved, moves) if any(moves := list(shifts)) else unmoved
+
+    def _copies(self) -> pd.Series:
+        """Two datasets may have one recording under other windows, units or further channels."""
+        summaries, marks = self._all_summaries(), []
+        rates = Counter(
+            rate for own in self._by_dataset(summaries).values() for rate in {s.sfreq for s in own}
+        )
+        for summary in summaries:
+            if rates[summary.sfreq] > 1:
+                own = _rank_marks(self.dataset.read(summary.run), self.layout.channels)
+                marks += [own[index] for index in self._kept(summary)]
+            else:
+                marks += [None] * len(self._kept(summary))
+        digests = self.table["digest"]
+        return digests.groupby(pd.Series(marks, dtype=object)).transform("first").fillna(digests)
 
     @property
     def account(self) -> list[str]:
@@ -77,12 +102,27 @@ class PooledTrials(Trials):
             found[self.dataset.dataset_of(summary.run.subject)].append(summary)
         return found
 
-    def _shift_s(self, subject: Subject) -> float:
-        return self.dataset.shifts.get(self.dataset.dataset_of(subject), 0.0)
+    def _shift(self, summary: RunSummary) -> int:
+        """In samples, so that the tested dataset's window starts where this one's own would."""
+        names = self.dataset.name, self.dataset.dataset_of(summary.run.subject)
+        tested, own = (self.dataset.starts[name] for name in names)
+        between = sample_range((tested, own), summary.sfreq)
+        return between.stop - between.start
 
     def _moved(self, summary: RunSummary) -> RunSummary:
-        shift = round(self._shift_s(summary.run.subject) * summary.sfreq)
+        shift = self._shift(summary)
         return replace(summary, cues=tuple(cue + shift for cue in summary.cues))
+
+
+def _rank_marks(recording: Recording, channels: Sequence[str]) -> list[str | None]:
+    """For each cue, a hash of the order of the samples after it. None where they hardly vary."""
+    rows, marks = channel_indices(channels, recording.channels), []
+    for index, cue in enumerate(recording.cues):
+        signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
+        own = signals[rows, max(cue, 0) : max(cue, 0) + _MARKED_SAMPLES]
+        varies = len(np.unique(own)) > len(rows) + _MARKED_SAMPLES // 8
+        marks.append(digest(np.argsort(own, kind="stable")) if varies else None)
+    return marks
 
 
 def subjects_by_dataset(trials: Trials) -> dict[str, list[Subject]]:

@@ -25,6 +25,8 @@ from bciexp.paradigms.run_summary import RunSummary, fingerprint
 IDENTITY = ["subject", "session", "run", "trial"]
 GAP = "gap"
 """Where epochs overlap, the column with the seconds that must part training and test trials."""
+RECORDING = "recording"
+"""Beside it, the column that numbers the unbroken recordings. One may hold several runs."""
 
 Span = tuple[float, float]
 
@@ -108,6 +110,7 @@ class Trials:
             frequencies=tuple(sorted(flickers, key=lambda pair: pair[::-1])),
             auxiliary=tuple(self.auxiliary),
         )
+        self.table["digest"] = self._copies()
         starts, ends = zip(*windows or [dataset.window], strict=True)
         self.notes += [*of_layout, *of_runs, *of_overruns]
         self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
@@ -268,6 +271,10 @@ class Trials:
         channels, of_channels = common_channels(self._all_summaries())
         sfreq, of_rates = common_rate(self._all_summaries())
         return channels, sfreq, [*of_channels, *of_rates]
+
+    def _copies(self) -> pd.Series:
+        """For each trial, a digest that only its copies share."""
+        return self.table["digest"]
 
     def _kept(self, summary: RunSummary) -> list[int]:
         return [index for index, label in enumerate(summary.labels) if label in self.classes]

@@ -7,7 +7,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.calls import Call
-from bciexp.pipeline.library import full_name
+from bciexp.pipeline.library import full_name, in_packages
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.step import Step
 
@@ -27,7 +27,7 @@ def layout_after(call: Call, output: Array) -> Layout:
         return layout if declared else replace(layout, kind="features")
     if call.recipe.is_step and layout.kind == "features":
         return layout
-    layout = _with_channels(layout, output)
+    layout = _with_channels(call, layout, output)
     # The kind that a Step declares is doubted only if the shape does not suit it.
     is_square = output.shape[1] == output.shape[2]
     is_changed = output.shape[2] != layout.n_samples if layout.kind == "signals" else not is_square
@@ -48,7 +48,7 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
         return layout, []
     if output.ndim != 3:
         raise ValueError(f"{name} works on recordings, so it must return channels by samples")
-    layout, before, after = _with_channels(layout, output), run.shape[-1], output.shape[-1]
+    layout, before, after = _with_channels(call, layout, output), run.shape[-1], output.shape[-1]
     expected = before * layout.sfreq / call.layout.sfreq
     if abs(after - expected) <= 1 + _MOST_TRIMMED * expected:
         return layout, []
@@ -87,10 +87,14 @@ def _declared(call: Call) -> Layout:
     return call.layout
 
 
-def _with_channels(layout: Layout, output: Array) -> Layout:
-    if output.shape[1] == len(layout.channels):
+def _with_channels(call: Call, layout: Layout, output: Array) -> Layout:
+    """Fewer channels are a selection, but from a library's spatial filter. More are mixtures."""
+    if (count := output.shape[1]) == len(layout.channels):
         return layout
-    return replace(layout, channels=tuple(f"#{i + 1}" for i in range(output.shape[1])))
+    mixed, name = layout.with_components(count), full_name(call.estimator)
+    filters = in_packages(name) and not name.startswith("pyriemann.channelselection.")
+    is_mixed = filters or layout.made_of or count > len(layout.channels)
+    return mixed if is_mixed else replace(mixed, made_of=())
 
 
 def _is_symmetric(matrix: Array) -> bool:

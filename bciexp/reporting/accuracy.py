@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bciexp.errors import counted
+from bciexp.evaluation.metrics import roc_auc
 
 
 def accuracy_line(labelled: pd.DataFrame) -> str:
@@ -27,7 +28,14 @@ def accuracy_line(labelled: pd.DataFrame) -> str:
 def _score(rows: pd.DataFrame) -> str:
     hits = int(np.sum(rows["label"] == rows["predicted"]))
     commonest = rows["label"].value_counts(normalize=True).max()
-    return (
+    text = (
         f"{hits / len(rows):.3f}, {hits} of the {counted(len(rows), 'trial')} whose class is "
         f"known. Always naming their commonest class scores {commonest:.3f}"
+    )
+    scores = rows.filter(regex="^score_")
+    if scores.shape[1] != 2 or not 2 / 3 < commonest < 1 or scores.isna().any(axis=None):
+        return text
+    truth = scores.columns.get_indexer("score_" + rows["label"])
+    return (
+        f"{text}. As one class is rare, go by the ROC AUC: {roc_auc(truth, scores.to_numpy()):.3f}"
     )

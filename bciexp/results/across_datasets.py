@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bciexp.evaluation.statistics import ALPHA, holm, stouffer_p, weighted_interval
+from bciexp.evaluation.metrics import lowest_of
+from bciexp.evaluation.statistics import stouffer_p, weighted_interval
 from bciexp.results.comparisons import COLUMNS as PAIR_COLUMNS
-from bciexp.results.comparisons import Comparison
+from bciexp.results.comparisons import Comparison, corrected_pairs
 
 COLUMNS = [*PAIR_COLUMNS, "n_datasets", "effect"]
 
@@ -54,7 +55,7 @@ class AcrossDatasets:
         )
         table = pd.DataFrame(found, index=list(names), columns=list(self.parts), dtype=float)
         whole = table[list(self.scored)]
-        means = (whole.fillna(0) @ self.weights / (whole.notna() @ self.weights)).round(12)
+        means = (whole.fillna(0) @ self.weights / (whole.notna() * 1.0 @ self.weights)).round(12)
         order = means.sort_values(ascending=False, kind="stable").index
         is_ranked = whole.notna().all(axis=1) & ~table.index.isin(self.blind)
         return table.loc[sorted(order, key=lambda name: not is_ranked[name])]
@@ -83,10 +84,9 @@ class AcrossDatasets:
     def pairs(self) -> pd.DataFrame:
         """Every pair that has a dataset in common, over all that it has."""
         rows = (self._pair(*names) for names in combinations(self.means.index, 2))
-        table = pd.DataFrame([row for row in rows if row], columns=[*COLUMNS, "agrees"])
-        corrected = holm(table["p"].to_numpy(float))
-        is_sound = table.pop("agrees").astype(bool) & ~table["one_seed"].astype(bool)
-        return table.assign(p_holm=corrected, clear=(corrected < ALPHA) & is_sound)
+        table = pd.DataFrame([row for row in rows if row], columns=[*COLUMNS, "is_firm"])
+        is_firm = table.pop("is_firm").astype(bool)
+        return corrected_pairs(table).assign(clear=lambda own: own["clear"] & is_firm)
 
     def pair(self, first: str, second: str) -> pd.Series:
         """Its row of `pairs`, which has the two in the order of `means`."""
@@ -110,7 +110,9 @@ class AcrossDatasets:
         parts, weights = [self.scored[name] for name in each.index], self.weights[each.index]
         gaps, shares = each["difference"].to_numpy(), (weights / weights.sum()).to_numpy()
         mean, low, high = weighted_interval(gaps, shares, [c.noise(first, second) for c in parts])
-        p, direction = stouffer_p(each["p"].to_numpy(float), np.sign(gaps.round(12)), shares)
+        most = 1 - lowest_of(self.metric)
+        signs = each["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
+        p, side = stouffer_p(each["p"].to_numpy(float), signs, shares)
         spreads = np.array([(own.units[first] - own.units[second]).std() for own in parts])
         # One subject's folds are no subjects, so they count in no tally of those.
         by_subject = np.concatenate([c.by_subject[first] - c.by_subject[second] for c in parts])
@@ -118,8 +120,8 @@ class AcrossDatasets:
             "first": first,
             "second": second,
             "difference": mean,
-            "low": low,
-            "high": high,
+            "low": np.clip(low, -most, most),
+            "high": np.clip(high, -most, most),
             "p": p,
             "wins": int((by_subject > 1e-9).sum()),
             "losses": int((by_subject < -1e-9).sum()),
@@ -127,7 +129,9 @@ class AcrossDatasets:
             "metric": self.metric,
             "test": parts[0].wanted_test,
             "one_seed": bool(each["one_seed"].any()),
+            "favours": ("", first, second)[side],
             "n_datasets": len(each),
             "effect": shares @ (gaps / spreads) if (spreads > 1e-12).all() else np.nan,
-            "agrees": direction * mean > 0,
+            # Stouffer's method heeds the datasets that vary little, and the mean heeds them all.
+            "is_firm": each["p"].notna().all() and not low <= 0 <= high,
         }

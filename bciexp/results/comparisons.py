@@ -18,6 +18,7 @@ from bciexp.evaluation.statistics import (
     Noise,
     area_threshold,
     chance_threshold,
+    favoured_side,
     holm,
     mean_interval,
     noise_of,
@@ -29,7 +30,7 @@ from bciexp.results.conditions import largest
 TESTS = ("t", "permutation", "wilcoxon")
 COLUMNS = [
     *("first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"),
-    *("metric", "test", "one_seed", "clear"),
+    *("metric", "test", "one_seed", "clear", "favours"),
 ]
 _BALANCED = 0.02  # up to this far above chance, the commonest class's share is an odd trial or two
 
@@ -142,11 +143,7 @@ class Comparison:
     def pairs(self) -> pd.DataFrame:
         """Every pair, in the order of `by_subject`. The leader is not known beforehand."""
         rows = [self._pair(*names) for names in combinations(self.units.columns, 2)]
-        table = pd.DataFrame(rows, columns=COLUMNS)
-        corrected = holm(table["p"].to_numpy(float))
-        return table.assign(
-            p_holm=corrected, clear=(corrected < ALPHA) & ~table["one_seed"].astype(bool)
-        )
+        return corrected_pairs(pd.DataFrame(rows, columns=COLUMNS))
 
     def pair(self, first: str, second: str) -> pd.Series:
         """Its row of `pairs`, in whichever order that has the two."""
@@ -228,6 +225,7 @@ class Comparison:
             "metric": self.metric,
             "test": self.test,
             "one_seed": self._has_one_seed(first, second),
+            "favours": ("", first, second)[favoured_side(gaps, ranks=self.test == "wilcoxon")],
         }
 
     def _has_one_seed(self, *names: str) -> bool:
@@ -258,3 +256,11 @@ class Comparison:
         if not self.one_subject:
             return 0.0
         return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
+
+
+def corrected_pairs(table: pd.DataFrame) -> pd.DataFrame:
+    """With ``p_holm`` and ``clear``. A test that favours the lower mean makes no lead clear."""
+    corrected = holm(table["p"].to_numpy(float))
+    leaders = table["first"].where(table["difference"] > 0, table["second"])
+    is_sound = (table["favours"] == leaders) & ~table["one_seed"].astype(bool)
+    return table.assign(p_holm=corrected, clear=(corrected < ALPHA) & is_sound)

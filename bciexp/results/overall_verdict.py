@@ -8,7 +8,7 @@ from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.across_datasets import AcrossDatasets
-from bciexp.results.likeness import unlikeness
+from bciexp.results.likeness import unlikeness, varying_traits
 from bciexp.results.verdict import Verdict, certainty
 from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
 
@@ -60,9 +60,17 @@ class OverallVerdict:
             claim = f"{over}, {leader} leads {rival} by {gap}, on too few folds for a test"
         else:
             claim = f"{over}, {leader} leads {rival} by {gap}, {certainty(pair)}"
-        traits = self.verdicts[next(iter(across.scored))].traits
-        unlike = unlikeness([traits[name] for name in across.ranked])
-        return f"{claim}; {unlike}." if unlike else f"{claim}."
+        return f"{claim}; {unlike}." if (unlike := self._unlikeness()) else f"{claim}."
+
+    def _unlikeness(self) -> str:
+        """Runs of several launches may be alike on one dataset, and not on another."""
+        traits = {
+            dataset: [self.verdicts[dataset].traits[name] for name in self.across.ranked]
+            for dataset in self.across.scored
+        }
+        texts = {dataset: unlikeness(own) for dataset, own in traits.items()}
+        worst = max(texts, key=lambda name: (len(varying_traits(traits[name][:2])), texts[name]))
+        return texts[worst] if len(set(texts.values())) == 1 else f"on {worst}, {texts[worst]}"
 
     def _level(self) -> str:
         across, leader, metric = self.across, self._leader, self.across.metric
@@ -96,6 +104,10 @@ class OverallVerdict:
             f"It is better than {rivals[0]} in {pair['wins']} of {pair['n']} subjects and worse in "
             f"{pair['losses']} ({facts})."
         ]
+        if pair["favours"] == rivals[0] and pair["p_holm"] < ALPHA:
+            sentences.append(f"That p speaks for {rivals[0]}, against the mean.")
+        if untested := list(each.index[each["p"].isna()]):
+            sentences.append(f"The p leaves out {joined(untested)}, where no test can be made.")
         if behind := list(each.index[each["difference"] < -1e-9]):
             sentences.append(f"On {joined(behind)}, {rivals[0]} is the better of the two.")
         if len(rivals) > 1:
@@ -107,9 +119,9 @@ class OverallVerdict:
 
     def _asides(self) -> list[str]:
         across, sentences = self.across, []
-        traits = self.verdicts[next(iter(across.scored))].traits[self._leader]
-        if traits["uses_unlabelled_test"]:
-            which = "earlier unlabelled" if traits["causal"] else "unlabelled"
+        traits = [self.verdicts[name].traits[self._leader] for name in across.scored]
+        if using := [own for own in traits if own["uses_unlabelled_test"]]:
+            which = "earlier unlabelled" if all(own["causal"] for own in using) else "unlabelled"
             sentences.append(f"{self._leader} uses the test subject's {which} trials.")
         others = [name for name in across.means.index if name not in across.ranked]
         if partial := [name for name in others if name not in across.blind]:

@@ -259,4 +259,6 @@ def certainty(pair: pd.Series) -> str:
         return "and the difference is unlikely to be chance"
     if pair["one_seed"] and pair["p_holm"] < ALPHA:
         return "but one seed cannot tell whether that is luck in training"
+    if pair["p_holm"] < ALPHA:
+        return "but the evidence is mixed"
     return "but the difference may well be chance"

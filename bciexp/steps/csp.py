@@ -23,7 +23,8 @@ class CSP(TransformerMixin, Step):
     pick : best takes the eigenvalues furthest from 0.5; ends takes from both ends in turn
     relative : take the log of each filter's share of the summed variance
     multiclass : with more than two classes, rest sets each against the others; joint diagonalises
-        all their means together and keeps the most informative filters, as pyRiemann and MNE do
+        all their means together and keeps the most informative filters. That is as in pyRiemann,
+        but the classes count equally there only if they have equally many trials
 
     Attributes
     ----------

@@ -53,7 +53,7 @@ class _HalfSecond(Control):
     def __init__(self, scene: Scene) -> None:
         super().__init__(scene)
         trials = scene.trials
-        if isinstance(trials.dataset, Pooled) and any(trials.dataset.shifts.values()):
+        if isinstance(trials.dataset, Pooled) and not trials.dataset.cues_agree:
             raise Unsupported("the datasets' windows start at different times after their cues")
         low, high = scene.paradigm.band or _USUAL_BAND
         self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
