@@ -55,6 +55,7 @@ def test_each_dataset_scores_as_it_does_alone():
     assert_same_predictions(results, run(results.about["experiment"]))
 
 
+@pytest.mark.slow
 def test_one_launch_gives_one_report_and_a_store_that_rebuilds_it(cli):
     hostile = B | {"as": "<b>$x$ & y"}
     pipelines = {"csp_lda": None, "mdm": None, "c5": NEEDS_C5, "team": {"ensemble": ["c5", "mdm"]}}

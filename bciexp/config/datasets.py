@@ -23,7 +23,11 @@ Data = Folder | Mapping[str, Folder] | None
 """One folder, or a folder for each dataset's name. An empty name stands for all the others."""
 
 _Alias = Annotated[
-    str, Field(pattern=r"^[^\s=][^=\p{C}]{0,59}$", description="a name of 1 to 60 characters, no =")
+    str,
+    Field(
+        pattern=r"^[^\s=][^=\x00-\x1f\x7f-\x9f]{0,59}$",
+        description="a name of 1 to 60 characters, no =",
+    ),
 ]
 _Classes = Annotated[
     Names | dict[str, str | None],
