@@ -11,6 +11,7 @@ from sklearn.metrics import brier_score_loss
 from bciexp.evaluation.metrics import calibration_error
 from bciexp.evaluation.statistics import noise_of, paired_p, stouffer_p, weighted_interval
 from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.backfill import with_calibration
 from bciexp.results.comparisons import Comparison
 from bciexp.results.controls import no_controls
 from bciexp.results.overall_verdict import OverallVerdict
@@ -208,3 +209,14 @@ def test_the_calibration_error_of_a_case_by_hand():
     sure = np.array([0.95, 0.95, 0.65, 0.35])  # the last is 0.65 sure of the other class
     found = calibration_error(np.array([1, 0, 1, 0]), np.column_stack([1 - sure, sure]))
     assert found == pytest.approx(0.5 * abs(0.95 - 0.5) + 0.5 * abs(0.65 - 1))
+
+
+@pytest.mark.parametrize("name", ["csp_lda", "csp_svm"])
+def test_a_run_stored_without_them_gets_them_from_its_predictions(name):
+    paradigm = {"classes": ["left_hand", "right_hand", "feet"]}
+    pipelines = {name: {"preset": name, "seeds": 2}}
+    results = run(spec(evaluation="within_subject", paradigm=paradigm, pipelines=pipelines))
+    tables = results.scores, results.summary
+    bare = [own.drop(columns=own.filter(regex="^(brier|calibration_e)").columns) for own in tables]
+    for found, own in zip(with_calibration(*bare, results.predictions), tables, strict=True):
+        pd.testing.assert_frame_equal(found, own, check_like=True)

@@ -58,7 +58,9 @@ def experiment_schema() -> Schema:
     of_the_entry["subjects"] = {"description": "an id, a list, or 1-16, 20"}
     dataset = _section(DATASETS, of_the_entry)
     sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
-        "dataset": {"anyOf": [_ref("dataset"), {"type": "array", "items": _ref("dataset")}]},
+        "dataset": {
+            "anyOf": [dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}}]
+        },
         "paradigm": _section(PARADIGMS, {}),
         "evaluation": _section(EVALUATIONS, {}),
         "pipelines": {
@@ -89,7 +91,6 @@ def experiment_schema() -> Schema:
         **_object(sections),
         "required": ["dataset", "pipelines"],
         "definitions": {
-            "dataset": dataset,
             "preset": {"enum": [*PRESETS]},
             "pipeline": pipeline,
             "steps": steps,

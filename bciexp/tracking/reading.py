@@ -16,6 +16,7 @@ from bciexp.errors import BciexpError, cause_of, listing, unknown
 from bciexp.reporting.combined import combined
 from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import Results
+from bciexp.results.backfill import with_calibration
 from bciexp.results.controls import no_controls
 from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, TABLES
 from bciexp.results.entries import skip_notes
@@ -179,6 +180,10 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
         summary["target_use"] = _stored_target_use(files, summary)
     if "dataset" not in tables.get("predictions", ["dataset"]):
         tables["predictions"]["dataset"] = summary["dataset"].iloc[0]
+    if "brier" not in summary:
+        tables["scores"], summary = with_calibration(
+            tables["scores"], summary, tables.get("predictions")
+        )
     known = traits_of(entry) | {"depends_on_seed": "network" in run.data.params["steps"]}
     tables["summary"] = summary.assign(**{k: v for k, v in known.items() if k not in summary})
     verdict = json.loads(files.get("verdict.json", "{}"))
