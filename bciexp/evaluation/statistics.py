@@ -38,8 +38,11 @@ def mean_interval(values: Array, overlap: float = 0.0, shared: Sequence[Noise] =
     count = len(values)
     if count < 2:
         return Estimate(float(values[0]) if count else np.nan)
-    variance, freedom = noise_of(values, overlap, shared)
-    mean, margin = float(np.mean(values)), float(special.stdtrit(freedom, 0.975) * variance**0.5)
+    return _student_interval(float(np.mean(values)), noise_of(values, overlap, shared))
+
+
+def _student_interval(mean: float, noise: Noise) -> Estimate:
+    margin = float(special.stdtrit(noise.freedom, 0.975) * noise.variance**0.5)
     return Estimate(mean, mean - margin, mean + margin)
 
 
@@ -79,9 +82,7 @@ def weighted_interval(means: Array, shares: Array, noises: Sequence[Noise]) -> E
     parts = [Noise(s**2 * own.variance, own.freedom) for s, own in zip(shares, noises, strict=True)]
     if not sum(part.variance for part in parts) > 1e-20:
         return Estimate(mean)
-    variance, freedom = _summed(parts)
-    margin = float(special.stdtrit(freedom, 0.975) * variance**0.5)
-    return Estimate(mean, mean - margin, mean + margin)
+    return _student_interval(mean, _summed(parts))
 
 
 def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, int]:

@@ -73,10 +73,15 @@ class AcrossDatasets:
         return [name for name in self.means.index[is_whole] if name not in self.blind]
 
     @cached_property
+    def ranks(self) -> pd.DataFrame:
+        """The `ranked` by the `scored` datasets; 1 is best."""
+        return self.means.loc[self.ranked, list(self.scored)].round(12).rank(ascending=False)
+
+    @cached_property
     def ranking(self) -> pd.DataFrame:
         """The `means`, and for the `ranked` their weighted ``mean`` and their ``mean_rank``."""
         whole = self.means.loc[self.ranked, list(self.scored)]
-        ranks = whole.round(12).rank(ascending=False).mean(axis=1)
+        ranks = self.ranks.mean(axis=1)
         table = self.means.assign(mean=whole @ self.weights / self.weights.sum(), mean_rank=ranks)
         return table.rename_axis("pipeline").reset_index()
 

@@ -9,8 +9,8 @@ from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.likeness import unlikeness, varying_traits
-from bciexp.results.verdict import Verdict, certainty
-from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
+from bciexp.results.verdict import NEEDS_SEEDS, Verdict, certainty, tally
+from bciexp.results.wording import gap_text, gap_unit, score_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +91,12 @@ class OverallVerdict:
         return level
 
     def _lead(self) -> list[str]:
-        across, leader, metric = self.across, self._leader, self.across.metric
+        across, leader = self.across, self._leader
         if not (rivals := across.ranked[1:]) or math.isnan(across.pair(leader, rivals[0])["p"]):
             return []
         pairs = {name: across.pair(leader, name) for name in rivals}
         pair, each = pairs[rivals[0]], across.within(leader, rivals[0])
-        facts = f"corrected p = {p_text(pair['p_holm'])}"
-        if not math.isnan(pair["low"]):
-            low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
-            facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
-        sentences = [
-            f"It is better than {rivals[0]} in {pair['wins']} of {pair['n']} subjects and worse in "
-            f"{pair['losses']} ({facts})."
-        ]
+        sentences = [tally(pair, "subjects")]
         if pair["favours"] == rivals[0] and pair["p_holm"] < ALPHA:
             sentences.append(f"That p speaks for {rivals[0]}, against the mean.")
         if untested := list(each.index[each["p"].isna()]):
@@ -113,8 +106,8 @@ class OverallVerdict:
         if len(rivals) > 1:
             beaten = joined((name for name in rivals if pairs[name]["clear"]), 6)
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
-        if any(own["one_seed"] and own["p_holm"] < ALPHA for own in [*pairs.values()]):
-            sentences.append("One seed cannot tell a lead from luck in training: set `seeds: 3`.")
+        if any(own["one_seed"] and own["p_holm"] < ALPHA for own in pairs.values()):
+            sentences.append(NEEDS_SEEDS)
         return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
 
     def _asides(self) -> list[str]:

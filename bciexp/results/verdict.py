@@ -34,6 +34,8 @@ from bciexp.results.shortcuts import (
 )
 from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
 
+NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -183,15 +185,7 @@ class Verdict:
         comparison, leader, rivals = self.comparison, self._leader, self._ranked[1:]
         if not rivals or (pair := comparison.pair(leader, rivals[0]))["n"] < 2:
             return []
-        metric, unit = comparison.metric, "folds" if comparison.one_subject else "subjects"
-        facts = f"corrected p = {p_text(pair['p_holm'])}"
-        if not math.isnan(pair["low"]):
-            low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
-            facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
-        sentences = [
-            f"It is better than {rivals[0]} in {pair['wins']} of {pair['n']} {unit} and worse in "
-            f"{pair['losses']} ({facts})."
-        ]
+        sentences = [tally(pair, "folds" if comparison.one_subject else "subjects")]
         pairs = {name: comparison.pair(leader, name) for name in rivals}
         lacks_seeds = any(
             own["one_seed"] and (name == rivals[0] or own["p_holm"] < ALPHA)
@@ -201,7 +195,7 @@ class Verdict:
         if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
         if lacks_seeds:
-            sentences.append("One seed cannot tell a lead from luck in training: set `seeds: 3`.")
+            sentences.append(NEEDS_SEEDS)
         if comparison.test != "t" and 2.0 ** (1 - pair["n"]) * len(comparison.pairs) >= ALPHA:
             sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
         return sentences
@@ -250,6 +244,18 @@ class Verdict:
 
     def _score(self, pipeline: str) -> str:
         return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
+
+
+def tally(pair: pd.Series, unit: str) -> str:
+    """How the leader, which is the first of the pair, does against the second."""
+    facts, metric = f"corrected p = {p_text(pair['p_holm'])}", pair["metric"]
+    if not math.isnan(pair["low"]):
+        low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
+        facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
+    return (
+        f"It is better than {pair['second']} in {pair['wins']} of {pair['n']} {unit} and worse in "
+        f"{pair['losses']} ({facts})."
+    )
 
 
 def certainty(pair: pd.Series) -> str:

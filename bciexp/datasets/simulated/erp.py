@@ -1,16 +1,14 @@
 """A simulated oddball experiment."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
-from numpy.random import default_rng
 from pydantic import Field
 
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.simulated.population import Population
 from bciexp.datasets.simulated.sources import CAPS, Head, on_scalp
-from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.recording import Recording, Run
 from bciexp.settings import NonNegative, Seed
 
 _ONE_IN, _MARGIN_S, _WAVE_S = 6, 3, 0.8
@@ -18,7 +16,7 @@ _SENSORY = 6.0  # microvolts, after every stimulus
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulatedERP(Dataset):
+class SimulatedERP(Population):
     """Simulated P300: one stimulus in six is a target, and evokes a wave below Pz. Epochs overlap.
 
     Parameters
@@ -48,21 +46,9 @@ class SimulatedERP(Dataset):
     paradigm = "erp"
     classes = ("nontarget", "target")
     window = (0.0, _WAVE_S)
-    simulated = True
-
-    def subjects(self) -> list[Subject]:
-        return list(range(1, self.n_subjects + 1))
-
-    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        return [
-            Run(subject, session + 1, run + 1)
-            for session in range(self.sessions)
-            for run in range(self.runs_per_session)
-        ]
 
     def read(self, run: Run) -> Recording:
-        address = int(run.subject), int(run.session), int(run.run)
-        person, fitting, rng = (default_rng([self.seed, *address[:depth]]) for depth in (1, 2, 3))
+        person, fitting, rng = self._generators(run)
         head = Head(["Pz", "POz"], person)
         latency, size = person.uniform(0.3, 0.4), self.effect * person.uniform(0.6, 1.4)
         is_target = rng.permutation(np.arange(_ONE_IN * self.trials) < self.trials)

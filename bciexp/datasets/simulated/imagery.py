@@ -1,16 +1,14 @@
 """Simulated motor imagery."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
-from numpy.random import default_rng
 from pydantic import Field
 
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.simulated.population import Population
 from bciexp.datasets.simulated.sources import CAPS, Head, imagery_sources, on_scalp
-from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.recording import Recording, Run
 from bciexp.settings import Fraction, Seed
 
 # The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
@@ -19,7 +17,7 @@ _TASK_S, _TRIAL_S, _MARGIN_S = 4, 6, 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class SimulatedMotorImagery(Dataset):
+class SimulatedMotorImagery(Population):
     """Simulated motor imagery: mu and beta rhythms that weaken below C3, C4 or Cz.
 
     Subjects differ in anatomy, rhythm and skill, and sessions in the fit of the cap.
@@ -49,21 +47,9 @@ class SimulatedMotorImagery(Dataset):
     classes = ("left_hand", "right_hand", "feet")
     default_classes = ("left_hand", "right_hand")
     window = (0.5, 3.5)
-    simulated = True
-
-    def subjects(self) -> list[Subject]:
-        return list(range(1, self.n_subjects + 1))
-
-    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        return [
-            Run(subject, session + 1, run + 1)
-            for session in range(self.sessions)
-            for run in range(self.runs_per_session)
-        ]
 
     def read(self, run: Run) -> Recording:
-        address = int(run.subject), int(run.session), int(run.run)
-        person, fitting, rng = (default_rng([self.seed, *address[:depth]]) for depth in (1, 2, 3))
+        person, fitting, rng = self._generators(run)
         head = Head(list(_RHYTHMS), person)
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
         cues = ((_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq).tolist()

@@ -30,8 +30,7 @@ def overall_figures(across: AcrossDatasets, about: Mapping[str, Any]) -> dict[st
 
 
 def mean_ranks(across: AcrossDatasets, mark: str) -> Figure:
-    ranks = across.means.loc[across.ranked, list(across.scored)].round(12).rank(ascending=False)
-    ranks = ranks.loc[ranks.mean(axis=1).sort_values(kind="stable").index]
+    ranks = across.ranks.loc[across.ranks.mean(axis=1).sort_values(kind="stable").index]
     figure = new_figure(f"Mean rank by {WORDS[across.metric]}{mark}", 7.5, 1.6 + 0.3 * len(ranks))
     axes, rows = figure.subplots(), np.arange(len(ranks))
     axes.hlines(rows, ranks.min(axis=1), ranks.max(axis=1), color=FAINT, linewidth=0.6)
