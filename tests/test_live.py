@@ -10,6 +10,7 @@ import termios
 import threading
 import time
 from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,9 @@ from bciexp.execution.cache import Cache
 from bciexp.execution.drafts import keeping_drafts
 from bciexp.neural import Network, resuming, training
 from bciexp.pipeline.context import clock
+from bciexp.tracking.record import Launch, Record
+from bciexp.tracking.store import Store
+from bciexp.tracking.uploads import writer_for
 from tests.support import (
     BCIEXP,
     SMALL,
@@ -186,6 +190,22 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
     for number in (0, 2):
         seconds = np.ptp(times[number]) / 1000
         assert seconds == pytest.approx(found.search["trial_s"][number], abs=0.05)
+
+
+def test_search_trials_reach_the_store_in_their_order_when_the_writer_has_fallen_behind():
+    trials = [
+        Record(name=f"trial {n}", key=str(n), status="FINISHED", started=n + 1, ended=n + 2)
+        for n in range(5)
+    ]
+    for number in (2, 4):
+        trials[number] = replace(trials[number], status="RUNNING", ended=None)
+    store = Store.at(None)
+    writer = writer_for(store, store.connect(), Launch("experiment", started=1))
+    writer.write(Record(name="tune", key="study", grows=True, children=trials))
+    assert stored("select name, status from runs order by rowid") == [
+        ("tune", "RUNNING"),
+        *((trial.name, trial.status) for trial in trials),
+    ]
 
 
 def test_a_run_whose_writer_was_killed_too_is_closed_by_the_next_launch():

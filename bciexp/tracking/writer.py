@@ -5,6 +5,7 @@ import tempfile
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -197,24 +198,27 @@ class Writer:
         return {own.data.tags.get(KEY_TAG): own.info.status for own in found}
 
     def _write_children(self, run: Any, children: Sequence[Record]) -> None:
+        """In their order, so that whoever watches sees no trial before an earlier one."""
         if not children:
             return
         known = self._known[run.info.run_id].children
         assert known is not None
-        database, quick = database_of(self._client), []
-        for child in children:
-            is_new = child.has_ended and child.started is not None and child.key not in known
-            if is_new and database:
-                quick.append(child)
+        database = database_of(self._client)
+
+        def is_new_and_whole(child: Record) -> bool:
+            return child.has_ended and child.started is not None and child.key not in known
+
+        for are_new, group in groupby(children, is_new_and_whole):
+            if are_new and database:
+                while batch := list(islice(group, _AT_ONCE)):
+                    insert_runs(database, self._experiment, batch, {PARENT_TAG: run.info.run_id})
+                    known |= {child.key: child.status for child in batch}
                 continue
-            own = self._created(child, run) if is_new else self._run_for(child, run)
-            if own.info.status != "FINISHED":
-                self._fill(own, child, {})
-            known[child.key] = child.status
-        for start in range(0, len(quick), _AT_ONCE):
-            batch = quick[start : start + _AT_ONCE]
-            insert_runs(database, self._experiment, batch, {PARENT_TAG: run.info.run_id})
-            known |= {child.key: child.status for child in batch}
+            for child in group:
+                own = self._created(child, run) if are_new else self._run_for(child, run)
+                if own.info.status != "FINISHED":
+                    self._fill(own, child, {})
+                known[child.key] = child.status
 
     def _search(self, query: str) -> list[Any]:
         """The newest first."""
