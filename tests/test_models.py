@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import mlflow.pyfunc
@@ -25,16 +26,19 @@ from sklearn.ensemble import RandomForestClassifier
 
 from bciexp import BciexpError, load_model
 from bciexp.datasets import get_dataset
+from bciexp.models.marks import trial_marks
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
 from tests.support import (
+    CHANNELS,
     ROOT,
     SMALL,
     client,
     fit,
     free_port,
+    recording,
     run,
     spec,
     started,
@@ -194,6 +198,19 @@ def test_predict_gives_the_accuracy_without_the_trials_that_trained_the_model(cl
     assert f"Accuracy: {hits[2]:.3f}, " in told and f"trained this model: {hits[1]:.3f}" in told
     told = cli("predict", "a.model", "copy.edf", "--events", "T1,T2", "--out", "out.csv").stdout
     assert "Accuracy" not in told and pd.read_csv("out.csv")["in_training"].all()
+
+
+@pytest.mark.parametrize(("sfreq", "mains"), [(250, 50), (256, 60), (1000, 50)])
+def test_mains_hum_makes_no_new_trial_look_like_a_training_trial(sfreq, mains):
+    def humming(seed, unit=1):
+        own = recording(seed, sfreq=sfreq)
+        hum = 100 * np.sin(2 * np.pi * mains * np.arange(own.signals.shape[1]) / sfreq)
+        return replace(own, signals=(own.signals + hum) * unit)
+
+    trained, again, new = (
+        trial_marks(own, CHANNELS) for own in (humming(1), humming(1, 1e-6), humming(2))
+    )
+    assert all(trained) and again == trained and not set(new) & set(trained)
 
 
 @pytest.mark.parametrize("kind", ["estimator", "module"])

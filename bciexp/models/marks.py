@@ -4,23 +4,41 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bciexp.dsp import Array
 from bciexp.hashing import digest
 from bciexp.io.recording import Recording
 from bciexp.paradigms.trials import Trials
 
 _N_CHANNELS, _N_SAMPLES = 3, 64
+_LAGS, _MOST_LIKENESS = range(16, 43), 0.6
 
 
 def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
-    """For each cue, a hash of the ups and downs after it. Empty where there are too few."""
+    """For each cue, a hash of the samples after it. Empty where they hardly vary."""
     names = [name.casefold() for name in recording.channels]
     wanted = sorted(name.casefold() for name in channels)[:_N_CHANNELS]
     rows, marks = [names.index(name) for name in wanted if name in names], []
     for index, cue in enumerate(recording.cues):
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
-        rises = np.diff(signals[rows, max(cue, 0) : max(cue, 0) + _N_SAMPLES]) > 0
-        marks.append(digest(rises)[:10] if np.diff(rises).sum() > 8 else "")
+        marks.append(_mark(signals[rows, max(cue, 0) : max(cue, 0) + _N_SAMPLES]))
     return marks
+
+
+def _mark(samples: Array) -> str:
+    """Ups and downs mostly survive a file's rounding, which the samples' order does not.
+
+    Under mains hum all trials have the same ups and downs, so there it takes the order.
+    """
+    rises = np.diff(samples) > 0
+    if np.diff(rises).sum() <= 8:
+        return ""
+    return digest(np.argsort(samples, kind="stable") if _repeats(rises) else rises)[:10]
+
+
+def _repeats(rises: Array) -> bool:
+    signs = 2.0 * rises - 1
+    products = (signs[:, lag:] * signs[:, :-lag] for lag in _LAGS if lag < signs.shape[1])
+    return any(abs(own.mean()) > _MOST_LIKENESS for own in products)
 
 
 def training_marks(trials: Trials, channels: Sequence[str]) -> str:
