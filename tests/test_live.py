@@ -25,6 +25,7 @@ from bciexp.pipeline.context import clock
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
 from bciexp.tracking.uploads import writer_for
+from bciexp.tuning.study import Study
 from tests.support import (
     BCIEXP,
     SMALL,
@@ -175,6 +176,14 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
             raise KeyboardInterrupt
         return best
 
+    tried, around = Study._tried, {}
+
+    def timed(study, live, trial, settings, number):
+        before, ended = time.time(), tried(study, live, trial, settings, number)
+        around[number] = before, time.time()
+        return ended
+
+    monkeypatch.setattr(Study, "_tried", timed)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(training.Trainer, "fit", fit_and_look)
         tune(experiment, tracking=None)
@@ -188,8 +197,10 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
     times = stored("select start_time, end_time from runs where name like 'trial%' order by name")
     assert list(np.ravel(times)) == sorted(np.ravel(times))
     for number in (0, 2):
-        seconds = np.ptp(times[number]) / 1000
-        assert seconds == pytest.approx(found.search["trial_s"][number], abs=0.05)
+        (start, end), (before, after) = np.divide(times[number], 1000), around[number]
+        assert before - 0.001 <= start < end <= after + 0.001
+        # trial_s leaves out what is not fitting, such as the saving of epochs.
+        assert end - start >= found.search["trial_s"][number] - 0.05
 
 
 def test_search_trials_reach_the_store_in_their_order_when_the_writer_has_fallen_behind():
