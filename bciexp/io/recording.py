@@ -1,6 +1,6 @@
 """A recording, and its address."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -112,3 +112,10 @@ class Recording:
     sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
     reading: Reading = field(default_factory=Reading)
+
+
+def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:
+    """For each cue, (n_rows, n_samples) from it on, or fewer samples where the signals end."""
+    for index, cue in enumerate(recording.cues):
+        signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
+        yield signals[rows, max(cue, 0) : max(cue, 0) + n_samples]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.hashing import digest
-from bciexp.io.recording import Recording
+from bciexp.io.recording import Recording, after_cues
 from bciexp.paradigms.trials import Trials
 
 _N_CHANNELS, _N_SAMPLES = 3, 64
@@ -17,11 +17,8 @@ def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
     """For each cue, a hash of the samples after it. Empty where they hardly vary."""
     names = [name.casefold() for name in recording.channels]
     wanted = sorted(name.casefold() for name in channels)[:_N_CHANNELS]
-    rows, marks = [names.index(name) for name in wanted if name in names], []
-    for index, cue in enumerate(recording.cues):
-        signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
-        marks.append(_mark(signals[rows, max(cue, 0) : max(cue, 0) + _N_SAMPLES]))
-    return marks
+    rows = [names.index(name) for name in wanted if name in names]
+    return [_mark(samples) for samples in after_cues(recording, rows, _N_SAMPLES)]
 
 
 def _mark(samples: Array) -> str:

@@ -12,7 +12,7 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, joined, listing
 from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Recording, Subject
+from bciexp.io.recording import Recording, Subject, after_cues
 from bciexp.paradigms.account import account
 from bciexp.paradigms.across_runs import common_channels, common_rate
 from bciexp.paradigms.run_summary import RunSummary
@@ -117,9 +117,7 @@ class PooledTrials(Trials):
 def _rank_marks(recording: Recording, channels: Sequence[str]) -> list[str | None]:
     """For each cue, a hash of the order of the samples after it. None where they hardly vary."""
     rows, marks = channel_indices(channels, recording.channels), []
-    for index, cue in enumerate(recording.cues):
-        signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
-        own = signals[rows, max(cue, 0) : max(cue, 0) + _MARKED_SAMPLES]
+    for own in after_cues(recording, rows, _MARKED_SAMPLES):
         varies = len(np.unique(own)) > len(rows) + _MARKED_SAMPLES // 8
         marks.append(digest(np.argsort(own, kind="stable")) if varies else None)
     return marks
