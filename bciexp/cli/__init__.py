@@ -13,7 +13,19 @@ from types import FrameType
 
 import typer
 
-from bciexp.cli import cache, datasets, init, inspect, models, pipelines, run, store, tune, ui
+from bciexp.cli import (
+    cache,
+    datasets,
+    init,
+    inspect,
+    models,
+    pipelines,
+    run,
+    store,
+    streams,
+    tune,
+    ui,
+)
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.version import __version__
@@ -34,6 +46,8 @@ app.command()(ui.ui)
 app.command()(store.report)
 app.command()(models.fit)
 app.command()(models.predict)
+app.command()(streams.replay)
+app.command()(streams.live)
 app.command()(pipelines.pipelines)
 app.command()(init.schema)
 app.command()(store.sync)

@@ -33,6 +33,7 @@ def fit(
         from bciexp.experiment.fit import fit_model
         from bciexp.reporting.console import duration
         from bciexp.reporting.files import output_folder
+        from bciexp.reporting.replay import rule_text
         from bciexp.tracking.store import Store
 
         output_folder(model.parent)
@@ -53,6 +54,8 @@ def fit(
     if "latency_s" in measured:
         slow = duration(measured["latency_p99_s"])
         say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
+    if rule := fitted.about.get("replay"):
+        say(f"As a stream: {rule_text(rule)}.")
     print(f"Model:  {model}")
     if run_id := fitted.about.get("run_id"):
         store = without_secrets(Store.at(tracking).url)
@@ -80,9 +83,7 @@ def predict(
         Option(metavar="MODEL", help="The other task's model: write an MTC-AIC3 submission."),
     ] = None,
     device: options.Device = "cpu",
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Of the reader: sfreq=250.")
-    ] = None,
+    settings: options.ReaderSettings = None,
 ) -> None:
     """Label the trials of new recordings."""
     from bciexp.config.source import dataset_settings
@@ -105,7 +106,7 @@ def predict(
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
     models = [load_model(path, device=device) for path in (model, submission) if path]
     given = dataset_settings(settings or [])
-    how = given.values, [code.strip() for code in events.split(",")] if events else [], every
+    how = given.values, options.listed(events), every
     with given.locating():
         sources = [open_input(own, source, *how) for own in models]
         if submission:

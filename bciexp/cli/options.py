@@ -39,9 +39,17 @@ Overrides = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a setting, as in dataset.subjects=1-4."),
 ]
+ReaderSettings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Of the reader: sfreq=250.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Check everything, show the work, and stop.")]
 NoCache = Annotated[bool, Option("--no-cache", help="Neither use nor keep work across launches.")]
 Offline = Annotated[bool, Option("--offline", help="Never download. --data implies it.")]
+
+
+def listed(text: str | None) -> list[str]:
+    """The items of a flag such as ``--events T1,T2``."""
+    return [item.strip() for item in text.split(",")] if text else []
 
 
 def folders(given: list[str] | None) -> dict[str, str] | None:

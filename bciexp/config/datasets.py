@@ -64,8 +64,10 @@ class DatasetEntry:
     is_given: bool
 
 
-def parse_datasets(section: Any, data: Data, slips: Problems) -> list[DatasetEntry]:
-    """Places count from the section.
+def parse_datasets(
+    section: Any, data: Data, slips: Problems, usual: Mapping[str, Any]
+) -> list[DatasetEntry]:
+    """Places count from the section. ``usual`` are defaults for built-in datasets that take them.
 
     Wrong subjects go to ``slips``, so that the other sections can still be held to the datasets.
     """
@@ -78,7 +80,9 @@ def parse_datasets(section: Any, data: Data, slips: Problems) -> list[DatasetEnt
         with problems.under(*place):
             given = as_mapping(None if item in ([], ()) else item, "dataset")
             if not isinstance(given["name"], Dataset):
-                given["name"] = look_up(DATASETS, given["name"])[0]
+                given["name"], cls = look_up(DATASETS, given["name"])
+                known = settings_of(cls) if cls.__module__.startswith("bciexp.") else {}
+                given = {key: own for key, own in usual.items() if key in known} | given
             _require_new_name(table_name(given), [table_name(own) for _, own in written], given)
             written.append((place, given))
     problems.raise_any()

@@ -6,10 +6,10 @@ from typing import Any
 
 from bciexp.config.datasets import OF_THE_ENTRY
 from bciexp.config.entries import KEYS
-from bciexp.config.searches import KINDS
 from bciexp.config.spec import SECTIONS
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
+from bciexp.online.options import Replay
 from bciexp.paradigms import PARADIGMS
 from bciexp.pipeline.library import PACKAGES
 from bciexp.registry import Registry
@@ -17,6 +17,7 @@ from bciexp.results.published import Published
 from bciexp.settings import Band, Setting, Window, headline, meanings, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
+from bciexp.tuning.dimensions import KINDS
 from bciexp.tuning.options import Tuning
 
 Schema = dict[str, Any]
@@ -70,6 +71,7 @@ def experiment_schema() -> Schema:
                 {"type": "array", "items": {"anyOf": [_ref("preset"), _ref("named")]}},
             ]
         },
+        "replay": {"anyOf": [{"type": "boolean"}, _settings(Replay)]},
         "tuning": _settings(Tuning),
         "published": _settings(Published),
     }

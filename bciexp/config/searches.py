@@ -11,20 +11,13 @@ from bciexp.config.entries import NO_STEP, branches_of
 from bciexp.config.estimators import Own, is_own_name, own_item, parameters_of
 from bciexp.config.python_steps import PythonStep, holds_search, is_search
 from bciexp.config.steps import is_dotted
-from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.errors import Place, Problems, SettingError
 from bciexp.pipeline.library import library_class
-from bciexp.settings import check_settings, match_key, settings_of
+from bciexp.settings import match_key
 from bciexp.steps import STEPS
-from bciexp.tuning.dimensions import Choice, IntRange, LogRange, Range, Subset, label
+from bciexp.tuning.dimensions import Choice, IntRange, Range, Subset, dimension_of, label
 from bciexp.tuning.space import UNSET, Search
 
-KINDS: dict[str, type[Range | Choice | Subset]] = {
-    "int": IntRange,
-    "float": Range,
-    "log": LogRange,
-    "choice": Choice,
-    "subset": Subset,
-}
 _EDGES = {"band": ("low", "high"), "window": ("start", "end")}
 
 
@@ -131,7 +124,7 @@ class SearchFinder:
         self._names[name] += 1
         unique = name if self._names[name] == 1 else f"{name}_{self._names[name]}"
         with self._problems.under(*place):
-            dimension = _dimension(node)
+            dimension = dimension_of(node)
             if of_steps and not isinstance(dimension, Choice):
                 raise SettingError("a whole step can only be searched with `search: choice`")
             if isinstance(dimension, Range):
@@ -162,13 +155,6 @@ class SearchFinder:
 
 def _outside_branches(name: str) -> str:
     return re.sub(r"^(branch_\d+\.)+", "", name)
-
-
-def _dimension(node: Mapping[str, Any]) -> Range | Choice | Subset:
-    given = {str(key).casefold(): value for key, value in node.items()}
-    with under("search"):
-        cls = KINDS[match_key(given.pop("search"), KINDS, "kind of search")]
-    return cls(**check_settings(settings_of(cls), given))
 
 
 def _labels(options: list[Any], of_steps: bool) -> list[Any]:

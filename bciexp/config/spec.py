@@ -17,8 +17,10 @@ from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.evaluation.across import CrossDataset
 from bciexp.evaluation.controls import CONTROLS
+from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.metrics import METRICS
 from bciexp.io.recording import Subject
+from bciexp.online.options import Replay
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.erp import ERP
 from bciexp.pipeline.tree import Pipeline
@@ -32,6 +34,10 @@ from bciexp.tuning.space import TunedPipeline, tuned_in
 FORMAT = 1
 _Name = Annotated[
     str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
+]
+_Replay = Annotated[
+    bool | dict[str, Any] | None,
+    Field(description="true, false, or settings such as {every: 0.25}"),
 ]
 
 
@@ -58,6 +64,7 @@ SECTIONS = {
     "metric": Setting(_one_of(METRICS) | None, None),
     "test": Setting(_one_of(TESTS), "t"),
     "controls": Setting(_some_of(CONTROLS), True),
+    "replay": Setting(_Replay, None),
     "pipelines": Setting(Any, None),
     "tuning": Setting(dict[str, Any] | None, None),
     "published": Setting(dict[str, Any] | None, None),
@@ -76,6 +83,7 @@ class Experiment:
     optional : the names of the pipelines that may suit no dataset
     notes : what a user should know already
     metric : None until the classes' shares in the data have chosen it
+    replay : resolved, if the test runs are to be replayed. False also spares a model its threshold.
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
     sections : the name and the settings of the paradigm and the evaluation
@@ -91,6 +99,7 @@ class Experiment:
     metric: str | None
     test: str
     controls: list[str]
+    replay: Replay | Literal[False] | None
     pipelines: tuple[Pipeline, ...]
     skipped: Mapping[str, Sequence[Problem]]
     optional: Collection[str]
@@ -128,6 +137,8 @@ class Experiment:
             "controls": self.controls,
             "pipelines": {p.name: described_entry(p) for p in self.pipelines},
         }
+        if self.replay:
+            values["replay"] = vars(self.replay)
         if self.tuned:
             values["tuning"] = vars(self.tuning) | {"trials": self.tuning.most_trials}
         if self.published:
@@ -167,10 +178,17 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
             top[name] = SECTIONS[name].check(value)
 
     entries, evaluation, parts = list[DatasetEntry](), None, list[Part]()
-    with problems.under("dataset"):
-        entries = parse_datasets(top["dataset"], data, problems)
     with problems.under("evaluation"):
         evaluation = parse_section(EVALUATIONS, top["evaluation"], Evaluation)
+    with problems.under("replay"):
+        if top["replay"] not in (None, False):
+            given = {} if top["replay"] is True else top["replay"]
+            top["replay"] = Replay(**check_settings(settings_of(Replay), given))
+    # Some official test parts have no trials of their own, and are there to be replayed.
+    opens_test = bool(top["replay"] and evaluation and isinstance(evaluation[1], Holdout))
+    with problems.under("dataset"):
+        usual = {"test_part": True} if opens_test else {}
+        entries = parse_datasets(top["dataset"], data, problems, usual)
     with problems.under():
         parts = _parts(entries, top["paradigm"], evaluation and evaluation[1])
     # Without a dataset, the other sections are still searched for faults.
@@ -236,6 +254,7 @@ def _experiment(
         metric=top["metric"],
         test=top["test"],
         controls=_chosen_controls(top["controls"]),
+        replay=top["replay"] and resolved_replay(top["replay"], part.paradigm, part.entry.dataset),
         pipelines=tuple(pipelines.places),
         skipped=pipelines.skipped,
         optional=pipelines.optional,
@@ -249,6 +268,14 @@ def _experiment(
             "evaluation": {"name": name, **vars(evaluation)},
         },
     )
+
+
+def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Replay:
+    """``paradigm`` is resolved."""
+    assert paradigm.classes is not None and paradigm.window is not None
+    task_s = dataset.task_s or max(dataset.window[1], paradigm.window[1], replay.every)
+    with under("replay"):
+        return replay.resolved(paradigm.classes, task_s, is_erp=isinstance(paradigm, ERP))
 
 
 def _chosen_controls(given: bool | str | list[str]) -> list[str]:

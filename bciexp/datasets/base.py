@@ -25,6 +25,7 @@ class Dataset(ABC):
     frequencies : for SSVEP, each flickering class's frequency in Hz
     window : the default window, in seconds from the cue
     lead_s : how long before its cue a trial's stimulus or task may have begun
+    task_s : how long after its cue a task ends, if that is known
     simulated : whether results must be marked as simulated
     simulated_subjects : those of a real dataset whose recordings are artificial
     """
@@ -38,6 +39,7 @@ class Dataset(ABC):
     frequencies: Mapping[str, float] = MappingProxyType({})
     window: tuple[float, float] = (0.0, 1.0)
     lead_s: float = 0.0
+    task_s: float | None = None
     simulated: bool = False
     simulated_subjects: Sequence[Subject] = ()
     citation: str = ""

@@ -26,7 +26,7 @@ class Renamed(Dataset):
             new: hz for own, hz in source.frequencies.items() if (new := self._labels.get(own))
         }
         self.classes_vary, self.paradigm = source.classes_vary, source.paradigm
-        self.window, self.lead_s = source.window, source.lead_s
+        self.window, self.lead_s, self.task_s = source.window, source.lead_s, source.task_s
         self.simulated, self.simulated_subjects = source.simulated, source.simulated_subjects
         self.citation, self.licence = source.citation, source.licence
 
@@ -98,7 +98,7 @@ class Pooled(Dataset):
         }
         own, datasets = self.members[tested], self.members.values()
         self.classes, self.paradigm = own.classes, own.paradigm
-        self.window, self.lead_s = own.window, own.lead_s
+        self.window, self.lead_s, self.task_s = own.window, own.lead_s, own.task_s
         self.classes_vary = any(dataset.classes_vary for dataset in datasets)
         self.simulated = any(dataset.simulated for dataset in datasets)
         self.simulated_subjects = [
@@ -164,4 +164,6 @@ def relabelled_as(recording: Recording, labels: Mapping[str, str]) -> Recording:
     reading = recording.reading
     events = [own._replace(label=labels.get(own.label, own.label)) for own in reading.events]
     renamed = [labels.get(own, own) for own in map(str, recording.labels)]
-    return replace(recording, labels=renamed, reading=replace(reading, events=events))
+    periods = [own._replace(label=labels.get(own.label, own.label)) for own in recording.periods]
+    reading = replace(reading, events=events)
+    return replace(recording, labels=renamed, periods=periods, reading=reading)

@@ -40,8 +40,13 @@ def forwards(signals: Array, sections: Array) -> Array:
     Signals (..., n_samples) keep their shape. ``sections`` are (n_sections, 6).
     """
     first = signals[..., :1]
-    steady_gain = np.prod(sections[:, :3].sum(axis=1) / sections[:, 3:].sum(axis=1))
-    return np.asarray(signal.sosfilt(sections.copy(), signals - first) + steady_gain * first)
+    filtered = signal.sosfilt(sections.copy(), signals - first)
+    return np.asarray(filtered + steady_gain(sections) * first)
+
+
+def steady_gain(sections: Array) -> float:
+    """What ``sections`` (n_sections, 6) make of a constant 1."""
+    return float(np.prod(sections[:, :3].sum(axis=1) / sections[:, 3:].sum(axis=1)))
 
 
 def impulse_response(sections: Array, length: int) -> Array:
@@ -158,24 +163,31 @@ def resample(signals: Array, sfreq: float, target: float, *, causal: bool = Fals
     """
     if target == sfreq:
         return signals
-    ratio = Fraction(target / sfreq).limit_denominator(100_000)
+    up, down = rate_ratio(sfreq, target)
     if causal:
-        return _resampled_forwards(signals, ratio.numerator, ratio.denominator)
+        return _resampled_forwards(signals, up, down)
     # The filter's phases differ slightly in gain, which would turn an offset into a tone.
     offset = signals.mean(axis=-1, keepdims=True)
-    return offset + signal.resample_poly(
-        signals - offset, ratio.numerator, ratio.denominator, axis=-1, padtype="line"
-    )
+    return offset + signal.resample_poly(signals - offset, up, down, axis=-1, padtype="line")
+
+
+def rate_ratio(sfreq: float, target: float) -> tuple[int, int]:
+    """The factors by which resampling raises the rate, and then lowers it."""
+    return Fraction(target / sfreq).limit_denominator(100_000).as_integer_ratio()
+
+
+def forward_taps(up: int, down: int) -> Array:
+    """The anti-alias filter (n_taps,) of causal resampling, at the raised rate."""
+    taps = _anti_alias(max(up, down))
+    phases = np.arange(len(taps)) % up
+    return taps / np.bincount(phases, taps)[phases]  # or a drift would turn into a tone
 
 
 def _resampled_forwards(signals: Array, up: int, down: int) -> Array:
     if up == down:  # rates that differ only by rounding
         return signals
-    taps = _anti_alias(max(up, down))
-    phases = np.arange(len(taps)) % up
-    taps = taps / np.bincount(phases, taps)[phases]  # or a drift would turn into a tone
     # A cue is rounded to the new rate, which can move its window half a sample into the future.
-    taps = np.concatenate([np.zeros(down), taps])
+    taps = np.concatenate([np.zeros(down), forward_taps(up, down)])
     first, length = signals[..., :1], ceil(signals.shape[-1] * up / down)
     return np.asarray(signal.upfirdn(taps, signals - first, up, down)[..., :length] + first)
 

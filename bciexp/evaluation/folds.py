@@ -47,6 +47,11 @@ class FoldRunner:
             fitted = fitted.with_batch_steps(found)
         return fitted, prediction
 
+    def fit(self, pipeline: Pipeline, split: Split) -> FittedPipeline:
+        """On the training trials of an inner fold, with no prediction."""
+        training = self._training(split.train, split.unit, split.repeat)
+        return self.walk().fit(self.as_run(pipeline), training)
+
     def alone(self, pipeline: Pipeline, split: Split) -> Prediction | None:
         """What a model of the calibration trials alone predicts; None if there can be none."""
         if not (isinstance(split, CalibrationSplit) and calibrates(split)):

@@ -1,13 +1,20 @@
 """Finished folds, kept in the cache so that no launch repeats them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
+
+import numpy as np
 
 from bciexp.execution.cache import Cache, Entry
 from bciexp.execution.outcome import Outcome
+from bciexp.online.passage import Passage, Replayed
+from bciexp.online.rule import Rule
+from bciexp.online.trace import Trace
+from bciexp.online.truth import Truth
 from bciexp.pipeline.block import Findings
 from bciexp.pipeline.prediction import Prediction
+from bciexp.serialising import json_safe
 from bciexp.tuning.history import History
 
 _NUMBERS = ("has_probabilities", "fit_s", "predict_s", "n_train")
@@ -24,6 +31,8 @@ def save_outcome(cache: Cache, key: str, outcome: Outcome) -> None:
             arrays |= {f"{part}_predicted": own.predicted, f"{part}_scores": own.scores}
             facts[part] = {name: getattr(own, name) for name in (*_NUMBERS, "channels")}
             facts[part]["findings"] = asdict(own.findings)
+    if (replayed := outcome.replay) is not None:
+        facts["replay"] = _replay_facts(replayed, arrays)
     cache.put(key, Entry(arrays, facts))
 
 
@@ -31,7 +40,34 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
     if (entry := cache.get(key)) is None:
         return None
     prediction, alone = (_prediction(entry, part) for part in _PREDICTIONS)
-    return replace(_decoded(entry.facts["outcome"]), prediction=prediction, alone=alone)
+    outcome = _decoded(entry.facts["outcome"])
+    return replace(outcome, prediction=prediction, alone=alone, replay=_replayed(entry))
+
+
+def _replay_facts(replayed: Replayed, arrays: dict[str, Any]) -> dict[str, Any]:
+    """Its arrays go into ``arrays``."""
+    passages = []
+    for number, passage in enumerate(replayed.passages):
+        assert passage.truth is not None
+        own = vars(passage.trace) | vars(passage.truth)
+        arrays |= {f"replay{number}_{name}": np.asarray(values) for name, values in own.items()}
+        passages.append([passage.subject, passage.session, passage.run])
+    return vars(replayed) | {"rule": asdict(replayed.rule), "passages": json_safe(passages)}
+
+
+def _replayed(entry: Entry) -> Replayed | None:
+    if (facts := entry.facts.get("replay")) is None:
+        return None
+
+    def part(cls: Any, number: int) -> Any:
+        return cls(*(entry.arrays[f"replay{number}_{own.name}"][()] for own in fields(cls)))
+
+    passages = [
+        Passage(subject, session, run, part(Trace, number), part(Truth, number))
+        for number, (subject, session, run) in enumerate(facts["passages"])
+    ]
+    classes, commands = tuple(facts["classes"]), tuple(facts["commands"])
+    return Replayed(classes, commands, facts["window_s"], Rule(**facts["rule"]), passages)
 
 
 def _prediction(entry: Entry, part: str) -> Prediction | None:

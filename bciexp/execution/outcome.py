@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bciexp.errors import FATAL, described
+from bciexp.online.passage import Replayed
 from bciexp.pipeline.prediction import Prediction
 from bciexp.tuning.history import History
 
@@ -22,6 +23,7 @@ class Outcome:
     occlusion : for a few folds, what `fold_occlusion` found
     members : for an ensemble, the search and the curves of each member, by its name
     alone : with calibration trials, the prediction of a model of them alone
+    replay : its test runs as a stream, if they were to be replayed and that succeeded
     """
 
     prediction: Prediction | None = None
@@ -35,6 +37,7 @@ class Outcome:
     occlusion: Mapping[str, Any] | None = None
     members: Mapping[str, "Outcome"] = field(default_factory=dict)
     alone: Prediction | None = None
+    replay: Replayed | None = None
 
     @property
     def searches(self) -> list[History]:

@@ -81,7 +81,8 @@ def run_folds(
 
 
 class _Agenda:
-    """What is left to do. A vote is counted from its members' folds, so it fits nothing itself.
+    """What is left to do. A vote is counted from its members' folds, so it fits nothing itself,
+    unless it is replayed.
 
     Attributes
     ----------
@@ -101,7 +102,7 @@ class _Agenda:
         work, pipeline = self._work, self._work.numbered[p]
         if outcome := _finished(work, pipeline, work.folds[s]):
             self.finished[p, s] = outcome
-        elif pipeline.join == "vote" and work.cache is not None:
+        elif pipeline.join == "vote" and work.cache is not None and not work.is_replayed(pipeline):
             members = [self._first[member.key] for member in pipeline.branches]
             for member in members:
                 self.add(member, s)
@@ -207,6 +208,8 @@ def _finished(work: Workload, pipeline: Pipeline, split: Split) -> Outcome | Non
     outcome = load_outcome(work.cache, key) if work.cache and key else None
     # A few folds have more to tell, which they lack if an earlier experiment did not ask for it.
     if outcome is None or (split is work.detailed and outcome.details is None):
+        return None
+    if work.is_replayed(pipeline) and outcome.replay is None:
         return None
     if not work.is_occluded(pipeline, split):
         return replace(outcome, occlusion=None)

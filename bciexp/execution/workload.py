@@ -1,6 +1,7 @@
 """What every task of one launch needs, and the scoring of one fold."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from cachetools import LRUCache
 
-from bciexp.errors import listing
+from bciexp.errors import FATAL, described, listing
 from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.folds import FoldRunner
@@ -27,6 +28,9 @@ from bciexp.execution.pool import worker_number
 from bciexp.hashing import digest
 from bciexp.io.recording import Subject
 from bciexp.neural import Network
+from bciexp.online.folds import FoldReplayer
+from bciexp.online.options import Replay
+from bciexp.online.passage import Replayed
 from bciexp.paradigms.trials import GAP
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline
@@ -53,6 +57,7 @@ class Workload:
     controls: ControlRunner | None = None
     resumes: bool = False
     offline: bool = False
+    replay: Replay | None = None
     _studies: LRUCache[tuple[str, str], History] = field(default_factory=lambda: LRUCache(32))
 
     @property
@@ -84,6 +89,9 @@ class Workload:
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
         """Whether this fold is one of the few that show which electrodes and moments it uses."""
         return self.controls is not None and split in self._occluded and gets_occlusion(pipeline)
+
+    def is_replayed(self, pipeline: Pipeline) -> bool:
+        return self.replay is not None and pipeline.causal and pipeline in self.pipelines
 
     @cached_property
     def _occluded(self) -> list[Split]:
@@ -125,6 +133,9 @@ class Workload:
         how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
         if GAP in trials.table:  # which inner folds keep too
             data.append(str(trials.table[GAP].iloc[0]))
+        if self.is_replayed(pipeline):
+            runs = (run for subject, _ in sides for run in trials.summaries(subject))
+            data.append(digest(repr(self.replay), [repr(run.reading.breaks) for run in runs]))
         names = [member.name for member in pipeline.with_members()][1:]
         weight = split.weight if isinstance(split, CalibrationSplit) else None
         return digest(pipeline.key, names, how, split.id, split.unit, weight, data, trials.classes)
@@ -152,6 +163,8 @@ class Workload:
         outcome = replace(outcome, prediction=prediction, alone=self.runner.alone(chosen, split))
         if self.is_occluded(pipeline, split):
             outcome = replace(outcome, occlusion=fold_occlusion(self.runner, fitted, split))
+        if self.is_replayed(pipeline):
+            outcome = replace(outcome, replay=self._replayed(chosen, fitted, split))
         if split is not self.detailed:
             return outcome
         trials = self.runner.trials
@@ -167,6 +180,16 @@ class Workload:
         # A member's study is the one that it has alone, whatever device the other members need.
         with in_context() if pipeline.uses_device else in_context(device="cpu"):
             return study.run(self.storage)
+
+    def _replayed(self, chosen: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed | None:
+        assert self.replay is not None
+        try:
+            return FoldReplayer(self.runner, self.replay).run(chosen, fitted, split)
+        except FATAL:
+            raise
+        except Exception as error:  # the trials' scores stand
+            warnings.warn(f"its replay failed ({described(error)})", stacklevel=1)
+            return None
 
     def _search_fold(self, pipeline: TunedPipeline, split: Split) -> History:
         trials, key = self.runner.trials, (pipeline.key, replace(split, train=split.general).key)

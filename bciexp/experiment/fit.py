@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Sequence
 from typing import Any, Literal
+from warnings import warn
 
 import numpy as np
 
 from bciexp.config.datasets import Data
+from bciexp.config.spec import resolved_replay
 from bciexp.config.unparsing import described_entry
-from bciexp.errors import BciexpError
+from bciexp.errors import FATAL, BciexpError, described
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.inner import whole_splits
 from bciexp.events import heard_by
@@ -24,6 +26,9 @@ from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.marks import training_marks
 from bciexp.models.model import Model
 from bciexp.models.pooling import TrainingSets, pooled_in
+from bciexp.models.streaming import stored_values
+from bciexp.online.folds import FoldReplayer
+from bciexp.online.options import Replay
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
@@ -102,6 +107,8 @@ def _fit(setup: Setup, work: Workload) -> tuple[Model, list[str]]:
         chosen = with_winners(pipeline, histories)
         fitted, prediction = work.runner.run(chosen, whole_split(setup.trials, setup.splits))
         models.append(model := _model(setup, work, chosen, fitted))
+        if chosen.causal and (found := _stream_settings(setup, work, chosen)):
+            model.about["replay"] = found
         if isinstance(pipeline, TunedPipeline):
             model.about["measured"]["selection_score"] = histories[pipeline].best.selection_score
         return Outcome(prediction)
@@ -109,6 +116,24 @@ def _fit(setup: Setup, work: Workload) -> tuple[Model, list[str]]:
     if (prediction := (outcome := attempt(fit)).prediction) is None:
         raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
     return models[0], [*prediction.findings.notes, *outcome.warnings[:3]]
+
+
+def _stream_settings(setup: Setup, work: Workload, chosen: Pipeline) -> dict[str, Any]:
+    """Without a ``replay`` section it has the defaults, if its data and its steps allow them."""
+    experiment = setup.experiment
+    if experiment.replay is False or (setup.trials.stored_cut and not experiment.replay):
+        return {}
+    replay = experiment.replay or resolved_replay(Replay(), experiment.paradigm, experiment.dataset)
+    try:
+        rule = FoldReplayer(work.runner, replay).rule(
+            chosen, whole_split(setup.trials, setup.splits)
+        )
+    except Exception as error:
+        if experiment.replay or isinstance(error, FATAL):
+            raise
+        warn(f"no threshold for commands could be chosen ({described(error)})", stacklevel=1)
+        return {}
+    return stored_values(replay, rule)
 
 
 def _study(setup: Setup, work: Workload, pipeline: TunedPipeline) -> History:
@@ -128,6 +153,7 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     evaluation, sets = setup.experiment.evaluation, None
     if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
         sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
+    about["task_s"] = trials.dataset.task_s
     model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
     about["training_marks"] = training_marks(trials, model.channels)
     return model

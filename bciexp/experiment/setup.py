@@ -34,6 +34,7 @@ from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.reach import reach_notes
 from bciexp.experiment.reading import Recordings
+from bciexp.experiment.replaying import check_replay
 from bciexp.experiment.suitability import (
     on_dataset,
     reason_text,
@@ -98,6 +99,7 @@ class Setup:
             checks,
             resumes,
             run_context().offline,
+            experiment.replay or None,
         )
 
     def about(self) -> dict[str, Any]:
@@ -203,6 +205,12 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
                 unsuited[pipeline.name] = error.problems
     problems.raise_any()
     require_pipelines(experiment := without(experiment, unsuited))
+    if experiment.replay and purpose != "tune":
+        if may_skip and trials.table["time"].iloc[splits[0].test].isna().all():
+            experiment = replace(experiment, replay=None)
+            notes.append("nothing is replayed, as the test trials are stored cut")
+        else:
+            notes += check_replay(experiment, trials, folds, tests=purpose == "run")
     notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
     notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
     notes += one_class_notes(trials, splits) if purpose != "fit" else []

@@ -16,6 +16,7 @@ _USUAL = 15.0
 _LARGEST_SWING = 3000.0
 _MOST_SECONDS = 40
 _ODD = 10  # times the other channels' size
+_MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
 def channel_sizes(signals: Array, sfreq: float) -> Array:
@@ -37,6 +38,19 @@ def channel_sizes(signals: Array, sfreq: float) -> Array:
 def typical_size(sizes: Array) -> float:
     """Of the channels (n_channels,) that are not flat; 0 if all are."""
     return float(np.median(sizes[sizes > 1e-12])) if (sizes > 1e-12).any() else 0.0
+
+
+def usual_spread(trials: Array) -> float:
+    """A channel's typical standard deviation in (..., n_samples). Flat channels do not count."""
+    spreads = trials.std(axis=-1)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
+
+
+def scale_fault(found: float, expected: float) -> str:
+    """Empty, unless one `usual_spread` is so far from a model's that the unit must be another."""
+    if expected / _MOST_GAIN <= found <= expected * _MOST_GAIN:
+        return ""
+    return f"about {found:.2g} µV strong, where the model expects {expected:.2g}"
 
 
 def is_possible(size: float) -> bool:

@@ -57,6 +57,14 @@ class Place(NamedTuple):
     n_missing: int = 0
 
 
+class Period(NamedTuple):
+    """The samples from ``start`` up to ``stop``, which all have one class."""
+
+    start: int
+    stop: int
+    label: str
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How a user's file became a recording, so that nothing is dropped or taken unsaid.
@@ -93,6 +101,7 @@ class Recording:
     labels : for each trial, its class; empty if it is unknown
     parts : for each trial, its part of an official split: train, validation or test
     runs : for each trial, its run, if several were stored as one
+    periods : where samples have labels of their own, as in self-paced runs: all that have one
     auxiliary : other channels at the same rate, such as motion, by name
     sensors : EOG, accelerometer and gyroscope channels, under names that say so, for the controls.
         Each is shaped like one channel of ``signals``.
@@ -108,6 +117,7 @@ class Recording:
     _: KW_ONLY
     parts: Sequence[str] | None = None
     runs: Sequence[int] | None = None
+    periods: Sequence[Period] = ()
     auxiliary: Mapping[str, Array] = field(default_factory=dict)
     sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
 from bciexp.execution.shortcuts import is_sample_covariance
+from bciexp.io.amplitudes import usual_spread
 from bciexp.io.recording import Subject
 from bciexp.models.pooling import TrainingSets
 from bciexp.paradigms.layout import Layout
@@ -90,10 +89,6 @@ class Decoder:
 
 
 def amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
-    """The typical standard deviation of a channel in the first chain's cut trials.
-
-    Flat channels do not count.
-    """
+    """The `usual_spread` of the first chain's cut trials."""
     chain = pipeline.chains()[0]
-    spreads = walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data.std(axis=-1)
-    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
+    return usual_spread(walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data)

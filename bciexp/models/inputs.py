@@ -17,12 +17,14 @@ from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, listing
-from bciexp.io.events import labelled, only
+from bciexp.io.events import labelled, only, relabelled
 from bciexp.io.recording import Recording, Run
 from bciexp.models.model import Model
+from bciexp.online.options import IDLE_NAMES
 from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
+_WITHOUT_EVENTS: dict[str, Any] = {"needs_events": False, "event_column": None}
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,18 @@ def open_input(
     settings: Mapping[str, Any],
     events: Sequence[str],
     every: float | None,
+    *,
+    needs_cues: bool = True,
 ) -> Input:
-    """Files that the model's own dataset knows are read by it, and any others as ``files``."""
-    if not path.exists():
-        raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
+    """Files that the model's own dataset knows are read by it, and any others as ``files``.
+
+    Without ``needs_cues``, a run keeps only the cues whose class is known, and may have none.
+    """
+    _require(path)
     trained = model.about["experiment"]["dataset"]
     known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
     own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
+    own |= {"test_part": True} if "test_part" in known and not needs_cues else {}
     labels = _new_labels(trained.get("classes") if "classes" not in known else None)
     # The files' own names for the model's classes.
     classes = [k for k, v in labels.items() if v in model.classes]
@@ -65,7 +72,32 @@ def open_input(
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
+    if not needs_cues:
+        return opened(files, runs, lambda run: _with_known_cues(model, classes, files, run))
     return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
+
+
+def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
+    """Files with all their events, for no model."""
+    _require(path)
+    files = get_dataset("files", **{**settings, "root": path})
+    assert isinstance(files, Files)
+    runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
+    return Input(files, runs, lambda run: relabelled(_with_any_events(files, run), files.events))
+
+
+def cue_codes(model: Model) -> list[str]:
+    """What the cues of its classes are called, here and in the files of its training."""
+    trained = model.about["experiment"]["dataset"]
+    renamed = _new_labels(trained.get("classes"))
+    labels = {**renamed, **(trained.get("events") or {})}
+    known = (code for code, label in labels.items() if renamed.get(label, label) in model.classes)
+    return [*model.classes, *known]
+
+
+def _require(path: Path) -> None:
+    if not path.exists():
+        raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
 
 
 def _new_labels(classes: Any) -> dict[str, str]:
@@ -137,9 +169,7 @@ def _with_cues(
     stored = files.as_stored(run)
     if every is not None:
         return _spaced(model, stored, every)
-    truth = _labels(
-        stored, {name: name for name in (*classes, *model.classes)} | (files.events or {})
-    )
+    truth = _labels(stored, _meanings(model, classes, files))
     if files.is_class_a_file:  # a class that the model does not know is passed over later
         return replace(
             stored, labels=[own or code for own, code in zip(truth, stored.labels, strict=True)]
@@ -152,6 +182,27 @@ def _with_cues(
         known = {cue: label for cue, label in zip(stored.cues, truth, strict=True) if label}
         truth = [label or known.get(cue, "") for cue, label in zip(stored.cues, truth, strict=True)]
     return only(replace(stored, labels=truth), [index for index, own in enumerate(wanted) if own])
+
+
+def _with_known_cues(model: Model, classes: Sequence[str], files: Files, run: Run) -> Recording:
+    idle = {name: name for name in IDLE_NAMES}
+    return relabelled(_with_any_events(files, run), idle | _meanings(model, classes, files))
+
+
+def _with_any_events(files: Files, run: Run) -> Recording:
+    """A file may lack the events of those that trained, and even the column that held them."""
+    try:
+        return files.as_stored(run)
+    except DataError:
+        wanted, files.options = files.options, replace(files.options, **_WITHOUT_EVENTS)
+        try:
+            return files.as_stored(run)
+        finally:
+            files.options = wanted
+
+
+def _meanings(model: Model, classes: Sequence[str], files: Files) -> dict[str, str]:
+    return {name: name for name in (*classes, *model.classes)} | (files.events or {})
 
 
 def _labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.dsp.filters import resample, sample_range
-from bciexp.errors import DataError, listing
-from bciexp.io.electrodes import channel_index, channel_indices
+from bciexp.errors import DataError
+from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Recording
+from bciexp.online.matching import matched_channels, require_rate
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off
 from bciexp.pipeline.source import CuedRun
@@ -18,15 +19,10 @@ def matched_run(
     name: object, recording: Recording, pipeline: Pipeline, layout: Layout, needed: Sequence[str]
 ) -> CuedRun:
     """The channels that are not ``needed`` are left at zero."""
-    if lacking := [c for c in needed if channel_index(c, recording.channels) is None]:
-        raise DataError(
-            f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
-            f"It has {listing(recording.channels)}. Fit a model on the channels that you have"
-        )
-    _check(name, recording, pipeline, layout)
-    given = np.asarray(recording.signals, float)[
-        ..., channel_indices(needed, recording.channels), :
-    ]
+    places = matched_channels(name, needed, recording.channels)
+    require_rate(name, recording.sfreq, pipeline, layout)
+    _check_cues(name, recording, pipeline)
+    given = np.asarray(recording.signals, float)[..., places, :]
     if not np.isfinite(given).all():
         raise DataError(f"{name} has missing or infinite values. Repair them")
     given = resample(given, recording.sfreq, layout.sfreq, causal=pipeline.causal)
@@ -35,12 +31,8 @@ def matched_run(
     return CuedRun(signals, recording.cues, recording.sfreq)
 
 
-def _check(name: object, recording: Recording, pipeline: Pipeline, layout: Layout) -> None:
+def _check_cues(name: object, recording: Recording, pipeline: Pipeline) -> None:
     sfreq, window = recording.sfreq, pipeline.span
-    highest = max((chain.band[1] for chain in pipeline.chains() if chain.band), default=0)
-    if highest >= sfreq / 2:
-        cause = f"{name} is at {sfreq:g} Hz, too slow for the model's band up to {highest:g} Hz"
-        raise DataError(f"{cause}. Record at {layout.sfreq:g} Hz")
     span, length = sample_range(window, sfreq), np.shape(recording.signals)[-1]
     for cue in recording.cues:
         if runs_off(cue, span, length):

@@ -14,12 +14,15 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, listing, unknown
+from bciexp.io.amplitudes import scale_fault
 from bciexp.io.readers import mne_recording
 from bciexp.io.recording import Recording
 from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.file import read_model, write_model
 from bciexp.models.matching import matched_run
+from bciexp.models.streaming import stream_settings, streamable
 from bciexp.neural.devices import check_spelling
+from bciexp.online.stream import Stream
 from bciexp.pipeline.adaptation import FEW_TRIALS
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun
@@ -28,7 +31,6 @@ from bciexp.pipeline.walk import Walk
 _log = logging.getLogger("bciexp")
 _FEWEST_TO_ADAPT = 8
 _KEYWORDS = ("channels", "sfreq", "tmin", "session")
-_MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,6 +106,30 @@ class Model:
         rows = self._rows(X, keywords)
         return self._calibrated(rows) if y is None else self._taught(rows, y)
 
+    def stream(
+        self,
+        *,
+        channels: Sequence[str] | None = None,
+        sfreq: float | None = None,
+        session: int | str | None = None,
+        every: float | None = None,
+        cued: bool | None = None,
+        threshold: float | None = None,
+        gather: float | None = None,
+        dwell: float | None = None,
+        refractory: float | None = None,
+    ) -> Stream:
+        """A causal model on samples as they come: ``push(samples)`` returns the decisions due.
+
+        ``channels``, ``sfreq`` and ``session`` are as for trials. The others are those of an
+        experiment's ``replay``, and by default what ``about["replay"]`` says.
+        """
+        decoder = streamable(self._decoder)
+        changes = {"every": every, "cued": cued, "threshold": threshold, "gather": gather}
+        changes |= {"dwell": dwell, "refractory": refractory}
+        _, rule = stream_settings(self._decoder, self.about, changes)
+        return Stream(decoder, rule, channels, self.sfreq if sfreq is None else sfreq, session)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         write_model(self._decoder, self.about, Path(path).expanduser())
 
@@ -153,7 +179,7 @@ class Model:
 
     def _label(self, rows: Rows) -> tuple[Array, Array]:
         fitted, walk = self._decoder.fitted, self._decoder.walk()
-        if not fitted.adapts_throughout or fitted.is_calibrated:
+        if fitted.expects_scale:
             self._require_scale(amplitude(walk, fitted.pipeline, rows))
         if not fitted.adapts or fitted.is_calibrated:
             if fitted.session is not None and fitted.pipeline.adapts_by_session:
@@ -217,11 +243,9 @@ class Model:
 
     def _require_scale(self, found: float) -> None:
         """In another unit, most pipelines would give every trial one class, and be sure of it."""
-        expected = self._decoder.amplitude
-        if not expected / _MOST_GAIN <= found <= expected * _MOST_GAIN:
+        if fault := scale_fault(found, self._decoder.amplitude):
             raise DataError(
-                f"these trials are about {found:.2g} µV strong, where the model expects "
-                f"{expected:.2g}. Are they in another unit? Give them in microvolts, or "
+                f"these trials are {fault}. Are they in another unit? Give them in microvolts, or "
                 "name a file's unit, as in --set unit=V"
             )
 

@@ -99,6 +99,7 @@ def fingerprint(recording: Recording) -> str:
         ],
         list(recording.auxiliary),
         *map(np.asarray, recording.auxiliary.values()),
+        *map(list, recording.periods),
     )
 
 

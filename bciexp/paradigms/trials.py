@@ -14,7 +14,7 @@ from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Subject
+from bciexp.io.recording import Recording, Subject
 from bciexp.memory import size_text
 from bciexp.paradigms.account import account, place_notes, reading_notes
 from bciexp.paradigms.across_runs import common_channels, common_rate, copy_notes, flat_notes
@@ -258,13 +258,17 @@ class Trials:
 
     def read(self, summary: RunSummary, *, causal: bool = False) -> Array:
         """One run (..., n_channels, n_samples), as `load` gives it."""
-        recording = self.dataset.read(summary.run)
-        if fingerprint(recording) != summary.fingerprint:
-            raise DataError(f"{summary.run} changed while it was in use. Start again")
-        signals = np.asarray(recording.signals, float)
+        signals = np.asarray(self.recording(summary).signals, float)
         if summary.channels != self.layout.channels:
             signals = signals[..., channel_indices(self.layout.channels, summary.channels), :]
         return resample(signals, summary.sfreq, self.layout.sfreq, causal=causal)
+
+    def recording(self, summary: RunSummary) -> Recording:
+        """One run as its dataset gives it."""
+        recording = self.dataset.read(summary.run)
+        if fingerprint(recording) != summary.fingerprint:
+            raise DataError(f"{summary.run} changed while it was in use. Start again")
+        return recording
 
     def _common_layout(self) -> tuple[tuple[str, ...], float, list[str]]:
         """The channels and the rate, and notes on the runs that differ."""

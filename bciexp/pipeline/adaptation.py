@@ -31,6 +31,9 @@ class Adapter(Protocol):
     def advance(self, batch: Batch, reference: Reference | None) -> tuple[Array, Reference]:
         """Further trials' output (n_rows, ...) by the reference that includes them, and that."""
 
+    def recent(self, reference: Reference, n_rows: int) -> Reference:
+        """Without all but the last rows, where it holds any."""
+
 
 def adapter_of(call: Call, reference: Reference | None = None, *, grows: bool = False) -> Adapter:
     """The step's own methods if folds use them too, and else those that work for any step.
@@ -64,6 +67,9 @@ class _ByContract:
         reference = self.reference(batch) if reference is None else self.update(reference, batch)
         return self.apply(batch, reference), reference
 
+    def recent(self, reference: Reference, n_rows: int) -> Reference:
+        return reference
+
 
 class _OfClassifier(_ByContract):
     def __init__(self, call: Call) -> None:
@@ -78,6 +84,9 @@ class _OfClassifier(_ByContract):
 
     def update(self, reference: Reference, batch: Batch) -> Reference:
         return dict(self._step._updated(reference, batch.data, batch.n_segments))
+
+    def recent(self, reference: Reference, n_rows: int) -> Reference:
+        return dict(self._step._recent(reference, n_rows))
 
 
 class _ByTrials:
@@ -109,6 +118,9 @@ class _ByTrials:
         known = self._batch(reference, batch)
         output = self._call.copy()(known)
         return output[-(len(output) // known.n_trials * batch.n_trials) :], reference
+
+    def recent(self, reference: Reference, n_rows: int) -> Reference:
+        return {name: values[-n_rows:] for name, values in reference.items()}
 
     def _batch(self, reference: Reference, like: Batch) -> Batch:
         facts = {name: reference[name] for name in like.facts}

@@ -9,6 +9,7 @@ from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import Reference
 
+MOST_REMEMBERED = 500
 _CUTS = (0.31, 0.57, 0.83)  # shares of a run, which no length of block or frame is likely to divide
 _ROUNDING = 1e-6  # of a channel's largest value; a convolution by FFT in float32 rounds by less
 
@@ -19,17 +20,20 @@ def one_by_one(call: Call, batch: Batch) -> Array:
 
 
 def running(
-    call: Call, batch: Batch, rows: Rows, start: Reference | None
+    call: Call, batch: Batch, rows: Rows, start: Reference | None, *, forgets: bool = False
 ) -> tuple[Array, Reference]:
     """Adapt each trial by itself and its subject's earlier ones, after any ``start``.
 
     Returns the output (n_rows, ...), and the reference after the last subject's last trial.
+    With ``forgets``, a reference that is made of the trials themselves keeps `MOST_REMEMBERED`.
     """
     adapter, outputs = adapter_of(call, start, grows=True), {}
     for own in rows.each_subject():
         reference = start
         for index in rows.index.searchsorted(own.index[own.in_time_order()]).tolist():
             outputs[index], reference = adapter.advance(batch.trial(index), reference)
+            if forgets:
+                reference = adapter.recent(reference, MOST_REMEMBERED * batch.n_segments)
     assert reference is not None
     return np.concatenate([outputs[index] for index in range(len(rows))]), reference
 

@@ -70,6 +70,11 @@ class FittedPipeline:
     def is_calibrated(self) -> bool:
         return any(node.references for node in self.nodes())
 
+    @property
+    def expects_scale(self) -> bool:
+        """Whether signals must have the size that it knows, as it does not adapt to any."""
+        return not self.adapts_throughout or self.is_calibrated
+
     def reference_for(self, index: int, rows: Rows) -> Reference | None:
         """What a step knows of the person already, when it meets their trials of one session."""
         if self.session is not None and self.pipeline.steps[index].scope == "session":
@@ -80,6 +85,22 @@ class FittedPipeline:
     def uncalibrated(self, session: str | None = None) -> "FittedPipeline":
         branches = tuple(branch.uncalibrated(session) for branch in self.branches)
         return replace(self, references={}, session=session, branches=branches)
+
+    def with_own_references(self) -> "FittedPipeline":
+        """A copy for a stream, which adds its windows to them. See `enter_session`."""
+        branches = tuple(branch.with_own_references() for branch in self.branches)
+        return replace(self, references=dict(self.references), session=None, branches=branches)
+
+    def enter_session(self, original: "FittedPipeline", session: str) -> None:
+        """In such a copy, steps that adapt by session start as they would on its first trial."""
+        for own, node in zip(self.nodes(), original.nodes(), strict=True):
+            for index, step in enumerate(node.pipeline.steps):
+                # A calibration without labels holds for all sessions.
+                if step.scope != "session" or (node.session is None and index in node.references):
+                    continue
+                own.references.pop(index, None)
+                if node.session == session and index in node.references:
+                    own.references[index] = node.references[index]
 
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
         """With the steps marked that a probe has found, by their keys."""

@@ -52,6 +52,10 @@ class PersonalClassifier(ClassifierMixin, Step):
         """What it knows of a person after these unlabelled trials, and any earlier ones."""
         raise NotImplementedError
 
+    def _recent(self, reference: Reference, n_rows: int) -> Reference:
+        """If it grows with every row, only what the last ones have added."""
+        return reference
+
     def _adapted(self, reference: Reference) -> Self:
         """A copy that has taken the reference in, and adapts no further."""
         raise NotImplementedError

@@ -43,12 +43,14 @@ class Walk:
     seed : for label-free steps. Fitted ones get that of their training.
     checks_scopes : whether to test what label-free steps that are not ours declare
     is_outer : whether this is a fold that is scored, whose fitted steps are probed as well
+    streams : whether a causal pipeline's references keep the test trials, for those of later calls
     """
 
     seed: int
     memo: Memo = field(default_factory=Memo)
     checks_scopes: bool = False
     is_outer: bool = False
+    streams: bool = False
 
     def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
         compute = partial(self._fit, pipeline, training)
@@ -104,7 +106,7 @@ class Walk:
         """Some trials after the first n steps."""
         pipeline = fitted.pipeline
         # What makes a reference or depends on one is this pipeline's alone, and not for the memo.
-        is_personal = rows.role == "calibration" or fitted.session is not None
+        is_personal = self.streams or rows.role == "calibration" or fitted.session is not None
         n_shared = pipeline.n_unadapted if is_personal else pipeline.n_label_free
         if not pipeline.branches and n <= n_shared:
             parts = (self._label_free(fitted, n, *part) for part in rows.by_subject())
@@ -253,11 +255,11 @@ class Walk:
         reference, grows = fitted.reference_for(index, block.rows), fitted.session is not None
         # A fold calibrates before any probe, so there only a declared step gets a reference.
         gets_reference = call.recipe.adapts if grows else fitted.adapts_at(index)
-        gets_reference &= role == "calibration"
+        gets_reference &= self.streams or role == "calibration"
         # Training trials all lie in the past of a decoder in use, so they may adapt together.
         if fitted.pipeline.causal and role != "training":
             if fitted.adapts_at(index) or probed.batch_steps:
-                output, last = running(call, batch, block.rows, reference)
+                output, last = running(call, batch, block.rows, reference, forgets=self.streams)
                 if gets_reference:
                     fitted.references[index] = last
                 return output

@@ -1,5 +1,6 @@
 """The sources of the data and of the methods that an experiment used."""
 
+from bciexp.reporting.replay import SOURCES
 from bciexp.results.data import ResultTables
 
 _TANGENT_SPACE = "Tangent space: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
@@ -42,6 +43,7 @@ def citations(results: ResultTables) -> list[str]:
     text = str(about["experiment"]["pipelines"]).lower().replace("torch_", "")
     found = [f"Data: {about['citation']}"] if about["citation"] else []
     found += dict.fromkeys(source for word, source in _SOURCES.items() if word in text)
+    found += SOURCES if len(results.replay) else ()
     if about["n_subjects"] == 1 and about["n_folds"] > 1:
         found.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")
     if n_pairs > 1 or results.controls["score"].count() > 1:

@@ -12,7 +12,8 @@ from bciexp.errors import counted, joined, listing
 from bciexp.evaluation.metrics import WORDS, chance_of
 from bciexp.reporting.checks import control_rows, interval, skipped_lines
 from bciexp.reporting.ranking import ranking_legend, ranking_rows
-from bciexp.reporting.terminal import fit_to, new_table
+from bciexp.reporting.replay import LEGEND, replay_rows
+from bciexp.reporting.terminal import fit_to, new_table, table_of
 from bciexp.results.calibration import ALONE, harmed_text
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import ResultTables, StudyTables
@@ -30,7 +31,7 @@ def print_results(results: ResultTables, console: Console) -> None:
         _print_tables(own, console)
     if len(parts) > 1:
         console.print("All datasets" + marks(results.about), style="bold")
-        console.print(_table(ranking_rows(results._across, parts), 1))
+        console.print(table_of(ranking_rows(results._across, parts), 1))
         console.print()
         legend = ranking_legend(results._across)
         console.print(legend, style="dim", end="\n\n", soft_wrap=not console.is_terminal)
@@ -44,25 +45,28 @@ def _print_tables(results: ResultTables, console: Console) -> None:
     metric = results._comparison.metric
     console.print(describe(results.about), end="\n\n", soft_wrap=not console.is_terminal)
     for condition, own in by_condition(summary, results._conditions):
-        rows = own.sort_values(metric, ascending=False, kind="stable").to_dict("records")
+        own = own.sort_values(metric, ascending=False, kind="stable")
+        rows = own.to_dict("records")
         if condition:
             console.print(condition_name(condition), style="bold")
         tuned = [row for row in rows if not math.isnan(row["selection_score"])]
         beside = [row for row in rows if not math.isnan(row.get("n_harmed", math.nan))]
+        streamed = replay_rows(own.assign(as_a_stream=own["pipeline"]), ["as_a_stream"])
         extras = [
             ([tuned_row(row, results.about) for row in tuned], 2),
             ([{"without transfer": starred(row), **alone_cells(row, metric)} for row in beside], 1),
+            (streamed, 1),
             ([_apart(row) for row in rows if "accuracy_real" in row], 1),
             ([own for row in rows for own in published_rows(row)], 2),
         ]
         for table in [
             fit_to(_comparison(rows, metric, results), console.width, 3),
-            *(_table(*extra) for extra in extras if extra[0]),
+            *(table_of(*extra) for extra in extras if extra[0]),
         ]:
             console.print(table)
             console.print()
     if controls := control_rows(results):
-        console.print(_table(controls, 2))
+        console.print(table_of(controls, 2))
         console.print()
     over = "subjects" if summary["n_subjects"].max() > 1 else "the folds of one subject"
     lines = [
@@ -75,6 +79,8 @@ def _print_tables(results: ResultTables, console: Console) -> None:
             lines.append(
                 f"{row['pipeline']}: the mean of {row['n_seeds']:.0f} seeds, with {spread}."
             )
+    if len(results.replay):
+        lines.append(LEGEND)
     if summary["uses_unlabelled_test"].any():
         lines.append("* Uses the test subject's unlabelled trials.")
     if summary.columns.str.startswith("published_").any() and experiment["published"]["note"]:
@@ -161,13 +167,6 @@ def published_rows(row: dict[str, Any]) -> list[dict[str, str]]:
         for name, value in own.items()
         if value == value
     ]
-
-
-def _table(rows: list[dict[str, str]], n_left: int) -> Table:
-    table = new_table(*rows[0], numbers_from=n_left)
-    for row in rows:
-        table.add_row(*row.values())
-    return table
 
 
 def print_winners(winners: StudyTables, console: Console) -> None:

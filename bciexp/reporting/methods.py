@@ -6,6 +6,7 @@ from typing import Any
 from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import WORDS
 from bciexp.reporting.pipeline_prose import Prose, settings_text
+from bciexp.reporting.replay import replay_methods
 from bciexp.results.comparisons import Comparison
 from bciexp.results.data import ResultTables
 from bciexp.results.entries import entries_in, tested_name
@@ -52,7 +53,11 @@ def methods(results: ResultTables) -> list[str]:
     ]
     if tuning := experiment.get("tuning"):
         pipelines.append(f"Searches ran {_search(tuning)}.")
+    if len(results.replay):
+        pipelines.append(replay_methods(experiment["replay"]))
     for name, own in about.get("differences", {}).items():
+        if "replay" in own:
+            pipelines.append(replay_methods(own["replay"], f"Unlike them, the folds of {name}"))
         if "seed" in own:
             pipelines.append(f"{name} had the seed {own['seed']}.")
         if "tuning" in own:

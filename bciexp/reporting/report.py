@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 from markupsafe import Markup
 
 from bciexp.evaluation.metrics import CALIBRATION, WORDS
@@ -24,6 +25,7 @@ from bciexp.reporting.files import csv_text
 from bciexp.reporting.latex import latex_table
 from bciexp.reporting.methods import comparison_sentence, methods
 from bciexp.reporting.page import page
+from bciexp.reporting.replay import LEGEND, replay_rows
 from bciexp.results.data import ResultTables
 from bciexp.results.likeness import varying_traits
 from bciexp.results.shortcuts import shortcut_notes
@@ -103,6 +105,8 @@ def _section_values(results: ResultTables) -> dict[str, Any]:
         "compared": results._compared_name,
         "scores": score_rows(results),
         "n_left": 1 + len(conditions),
+        "streams": replay_rows(pd.DataFrame(rows), ["pipeline", *conditions], intervals=True),
+        "stream_legend": LEGEND,
         "controls": control_rows(results),
         "skipped": skipped_lines(results),
         "reliance": [(own, reliance_rows(results, own)) for own in above if len(results.reliance)],

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bciexp.reporting.console import marks
 from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
-from bciexp.results.data import CHECKS, FORMAT, TABLES, ResultTables
+from bciexp.results.data import CHECKS, FORMAT, REPLAYS, TABLES, ResultTables
 
 
 class Results(ResultTables):
@@ -46,9 +46,12 @@ class Results(ResultTables):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""
         tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in (*TABLES, *CHECKS)}
+        filled = (name for name in REPLAYS if len(getattr(self, name)))
+        replays = {f"{name}.csv": csv_text(getattr(self, name)) for name in filled}
         set_other_aside(folder, "run")
-        write_files(folder, tables)  # first, so that no fault in a figure can cost them
+        write_files(folder, tables | replays)  # first, so that no fault in a figure can cost them
         files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
+        files |= replays  # listed, so that they go when a later experiment has none
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
         write_listed(folder, files, about)
 

@@ -36,3 +36,10 @@ def new_table(*headers: str, numbers_from: int | None = None) -> Table:
         else:
             table.add_column(header, overflow="fold")
     return table
+
+
+def table_of(rows: list[dict[str, str]], n_left: int) -> Table:
+    table = new_table(*rows[0], numbers_from=n_left)
+    for row in rows:
+        table.add_row(*row.values())
+    return table

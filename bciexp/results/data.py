@@ -17,6 +17,8 @@ from bciexp.results.controls import no_controls
 from bciexp.results.entries import tested_name
 from bciexp.results.moabb_table import moabb_table
 from bciexp.results.reliance import reliance_table
+from bciexp.results.replay import stream_sentence
+from bciexp.results.searches import stacked
 from bciexp.results.tables import occlusion_table
 from bciexp.results.traits import traits_of
 from bciexp.results.verdict import Verdict
@@ -33,9 +35,15 @@ TABLES = (
     "curves",
     "patterns",
 )
+REPLAYS = ("replay", "replay_curve", "timeline")
+"""The tables that only an experiment with ``replay`` has rows in, and files of."""
 OWN_CHECKS = ("reliance", "occlusion")
 CHECKS = ("controls", *OWN_CHECKS)
 """The tables of what the pipelines read. Each launch renews them, also in runs that it reuses."""
+
+
+def _no_rows() -> pd.DataFrame:
+    return stacked([])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,6 +63,9 @@ class ResultTables:
     controls : a row per control, with its score, or else why it was ``skipped``
     reliance : a row per pipeline and control that is above chance
     occlusion : a row per network or tangent-space pipeline and electrode or moment
+    replay : a row per replayed pipeline, condition and subject, with its scores as a stream
+    replay_curve : a row per replayed pipeline, condition and threshold, with means over subjects
+    timeline : a row per replayed pipeline, condition and decision, for the start of one test run
     notes : what a reader of the scores should know
     tracebacks : for each pipeline with failed folds, the traceback of the first
     about : the resolved experiment, the data fingerprint, package versions and the git commit
@@ -76,6 +87,9 @@ class ResultTables:
     controls: pd.DataFrame = field(default_factory=no_controls)
     reliance: pd.DataFrame = field(default_factory=reliance_table)
     occlusion: pd.DataFrame = field(default_factory=occlusion_table)
+    replay: pd.DataFrame = field(default_factory=_no_rows)
+    replay_curve: pd.DataFrame = field(default_factory=_no_rows)
+    timeline: pd.DataFrame = field(default_factory=_no_rows)
 
     @property
     def comparisons(self) -> pd.DataFrame:
@@ -128,9 +142,20 @@ class ResultTables:
         if len((comparison := self._comparison).scores) and not self._judge.shuffled:
             leader = comparison.units.columns[0]
             paragraphs += calibration_sentences(self.summary, leader, comparison.metric)
+        if len(rows := self._replayed_rows):
+            leads = rows["hit_rate"] - rows["chance_hit_rate"]
+            paragraphs.append(stream_sentence(rows.iloc[int(leads.argmax())]))
         if self.about["simulated"]:
             paragraphs.append("The data is simulated.")
         return paragraphs
+
+    @property
+    def _replayed_rows(self) -> pd.DataFrame:
+        """Those of the summary in the verdict's condition, with class pairs averaged."""
+        if "hit_rate" not in (rows := self._compared_summary):
+            return rows[:0]
+        by_pipeline = rows.dropna(subset="hit_rate").groupby("pipeline", sort=False)
+        return by_pipeline.mean(numeric_only=True).reset_index()
 
     @cached_property
     def _traits(self) -> dict[str, dict[str, Any]]:

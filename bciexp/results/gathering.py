@@ -14,13 +14,15 @@ from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.execution.details import LATENCIES
 from bciexp.execution.outcome import Outcome
+from bciexp.online.passage import Replayed
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
+from bciexp.results import replay
 from bciexp.results.calibration import alone_summary, with_alone
 from bciexp.results.conditions import by_condition, in_condition
 from bciexp.results.controls import ScoredControl, control_table
-from bciexp.results.data import TABLES, ResultTables
+from bciexp.results.data import REPLAYS, TABLES, ResultTables
 from bciexp.results.entries import skip_notes
 from bciexp.results.published import published_columns
 from bciexp.results.reliance import reliance_rows, reliance_table
@@ -35,6 +37,7 @@ from bciexp.results.tables import (
     pattern_table,
     prediction_table,
     score_table,
+    subject_means,
     summary_row,
 )
 from bciexp.results.target_use import target_use, unlabelled_use
@@ -63,12 +66,21 @@ def gather(
             folds = [replace(s, condition={**s.condition, "seed": seed + s.repeat}) for s in folds]
         for name, table in _tables(pipeline.name, trials, splits, folds, own).items():
             parts[name].append(table)
-        summary += _summary(pipeline, trials, paradigm, splits, own, parts["scores"][-1], about)
+        scores, streamed = parts["scores"][-1], []
+        for condition, rows in by_condition(scores, about["conditions"]):
+            inside = set(in_condition(folds, condition))
+            replays = [o.replay for s, o in zip(folds, own, strict=True) if s in inside]
+            tables = _replay_tables(pipeline.name, trials, condition, rows, replays)
+            streamed.append(replay.summary_columns(tables.get("replay", pd.DataFrame())))
+            for name, table in tables.items():
+                parts[name].append(table)
+        rows = _summary(pipeline, trials, paradigm, splits, own, scores, about)
+        summary += [row | more for row, more in zip(rows, streamed, strict=True)]
         if failed := [outcome.traceback for outcome in own if outcome.error]:
             tracebacks[pipeline.name] = failed[0]
         notes += outcome_notes(pipeline.name, own, "folds")
     parts["summary"] = [pd.DataFrame(summary)]
-    tables = {name: stacked(parts[name]) for name in (*TABLES, "occlusion")}
+    tables = {name: stacked(parts[name]) for name in (*TABLES, *REPLAYS, "occlusion")}
     tables["controls"] = scored = control_table(trials, controls, about["experiment"]["metric"])
     above = [controls[name] for name in scored["control"][scored["above_chance"]]]
     tables["reliance"] = _reliance(pipelines, splits, outcomes, above)
@@ -137,6 +149,27 @@ def _tables(
         "channels": channel_table(name, trials, used),
         "occlusion": occlusion_table(name, outcomes),
         "patterns": pattern_table(name, details.get("patterns", {})),
+    }
+
+
+def _replay_tables(
+    name: str,
+    trials: Trials,
+    condition: Mapping[str, Any],
+    scores: pd.DataFrame,
+    replays: Sequence[Replayed | None],
+) -> dict[str, pd.DataFrame]:
+    """One pipeline's rows in one condition. As with a failed fold, a failed replay leaves none."""
+    if len(folds := [own for own in replays if own]) < len(replays):
+        return {}
+    subjects = replay.subject_table(folds)
+    subjects["accuracy"] = subjects["subject"].map(subject_means(scores)["accuracy"])
+    subjects["simulated"] = list(map(trials.is_simulated, subjects["subject"]))
+    tables = subjects, replay.curve_table(folds), replay.timeline_table(folds[0])
+    first = {"dataset": trials.dataset.name, "pipeline": name, **condition}
+    return {
+        title: pd.DataFrame(first, table.index).join(table).reset_index(drop=True)
+        for title, table in zip(REPLAYS, tables, strict=True)
     }
 
 

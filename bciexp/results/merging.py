@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.hashing import digest
-from bciexp.results.data import CHECKS, TABLES, ResultTables
+from bciexp.results.data import CHECKS, REPLAYS, TABLES, ResultTables
 from bciexp.results.entries import dataset_name, tested_dataset, training_datasets
 from bciexp.results.searches import stacked
 
@@ -17,7 +17,7 @@ def merged_fields(parts: Mapping[str, ResultTables]) -> dict[str, Any]:
     """Those of `ResultTables`. Every table has a ``dataset``, and every note names one."""
     tables = {
         table: stacked([_with_dataset(getattr(own, table), name) for name, own in parts.items()])
-        for table in (*TABLES, *CHECKS)
+        for table in (*TABLES, *REPLAYS, *CHECKS)
     }
     tracebacks = {k: text for own in [*parts.values()][::-1] for k, text in own.tracebacks.items()}
     return tables | {
@@ -89,7 +89,7 @@ def _common(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     for key in dict.fromkeys(key for own in mappings for key in own):
         values = [own[key] for own in mappings if key in own]
         if (value := _agreed(values)) is not ... and (
-            len(values) == len(mappings) or key == "tuning"
+            len(values) == len(mappings) or key in ("tuning", "replay")
         ):
             found[key] = value
     return found

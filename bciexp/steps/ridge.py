@@ -87,6 +87,9 @@ class Ridge(PersonalClassifier):
     def _updated(self, reference: Reference | None, X: Array, n_segments: int) -> Reference:
         return {"features": X if reference is None else np.vstack([reference["features"], X])}
 
+    def _recent(self, reference: Reference, n_rows: int) -> Reference:
+        return {"features": reference["features"][-n_rows:]}
+
     def _adapted(self, reference: Reference) -> Self:
         features = reference["features"]
         probabilities = self._probabilities(features)

@@ -15,6 +15,7 @@ from bciexp.execution.workload import Workload
 from bciexp.io.recording import Subject
 from bciexp.neural import Network
 from bciexp.pipeline.tree import Pipeline
+from bciexp.results import replay
 from bciexp.results.tables import by_member, score_table, summary_row
 from bciexp.tracking.record import OVERVIEW, Record
 from bciexp.tracking.run_records import PlannedRun
@@ -148,6 +149,7 @@ def scores_view(
     experiment = next((own for own in experiments if "tuning" in own), experiments[0])
     searched = dict.fromkeys(name for name, value in params if '"search"' in value)
     view = {"name": SCORES, "metric": experiment["metric"], "settings": list(searched)}
+    view |= {"metrics": list(replay.SCORES)} if any("replay" in own for own in experiments) else {}
     return view | storage_entry(experiment.get("tuning") if searched else None)
 
 

@@ -33,6 +33,8 @@ def pipeline_params(
     for key in _OF_EACH:
         params.pop(f"paradigm.{key}", None)
     params |= {"seeds": pipeline.seeds, **_entry_params(entry)}
+    if pipeline.causal:
+        params |= _prefixed("replay", experiment.get("replay", {}))
     if tuned_in(pipeline):
         params |= {f"tuning.{k}": v for k, v in experiment["tuning"].items() if k != "storage"}
         params |= {"tuning.sampler": "grid", "tuning.trials": None} if entry.get("grid") else {}

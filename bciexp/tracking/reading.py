@@ -18,7 +18,7 @@ from bciexp.reporting.files import unguarded
 from bciexp.reporting.results import Results
 from bciexp.results.backfill import with_calibration
 from bciexp.results.controls import no_controls
-from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, REPLAYS, TABLES
 from bciexp.results.entries import skip_notes
 from bciexp.results.reliance import reliance_table
 from bciexp.results.searches import stacked
@@ -34,6 +34,7 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("
 _TEXTS = (
     *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
     *("label", "predicted", "error", "channel", "reads", "skipped"),
+    *("command", "outcome", "task"),
 )
 
 
@@ -172,7 +173,7 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
         files = {file.name: file.read_bytes() for file in path.iterdir() if file.is_file()}
     about = json.loads(files["about.json"])
     texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
-    names = [table for table in (*TABLES, *CHECKS) if f"{table}.csv" in files]
+    names = [table for table in (*TABLES, *REPLAYS, *CHECKS) if f"{table}.csv" in files]
     tables = {table: _table(files[f"{table}.csv"], texts) for table in names}
     # Columns that it was logged without.
     summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
@@ -196,7 +197,7 @@ def _results(
     stored = [_read_run(store, client, run) for run in runs]
     tables = {
         name: stacked(parts)
-        for name in (*TABLES, *OWN_CHECKS)
+        for name in (*TABLES, *REPLAYS, *OWN_CHECKS)
         if (parts := [own.tables[name] for own in stored if name in own.tables]) or name in TABLES
     }
     # Each condition's run holds a copy.
@@ -246,7 +247,10 @@ def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, 
     pipelines, sections = {}, {}
     for about, run in zip(abouts, runs, strict=True):
         name, own = run.data.params["pipeline"], about["experiment"]
-        keys = ("seed", "tuning") if "tuning.sampler" in run.data.params else ("seed",)
+        keys: tuple[str, ...] = (
+            ("seed", "tuning") if "tuning.sampler" in run.data.params else ("seed",)
+        )
+        keys += ("replay",) if "replay.every" in run.data.params else ()
         pipelines[name], sections[name] = own["pipelines"][name], {key: own[key] for key in keys}
         experiment |= sections[name]
     differences = {

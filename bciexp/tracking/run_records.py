@@ -16,7 +16,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.files import csv_text, file_stem
 from bciexp.reporting.results import Results
 from bciexp.results.conditions import by_condition, condition_name
-from bciexp.results.data import FORMAT, OWN_CHECKS, TABLES
+from bciexp.results.data import FORMAT, OWN_CHECKS, REPLAYS, TABLES
 from bciexp.results.entries import skip_notes, tested_dataset, tested_name
 from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import rows_of, subject_means
@@ -112,7 +112,8 @@ def _dataset_records(
     worded += skip_notes(results.about.get("skipped", {}))
     common = common_files(results.about, [note for note in results.notes if note not in worded])
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
-    tables = {name: _divided(getattr(results, name), results._conditions) for name in TABLES}
+    names = *TABLES, *REPLAYS
+    tables = {name: _divided(getattr(results, name), results._conditions) for name in names}
     shared = _launch_files(whole, results)
     texts = {
         numbers: _splits_text([splits[number] for number in numbers])

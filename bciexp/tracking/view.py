@@ -46,7 +46,8 @@ def view_tags(launch: Launch, tags: Mapping[str, str]) -> dict[str, str]:
     """The tags to change in an experiment that has ``tags``.
 
     `Launch.view` has the view's ``name``, the ``metric`` that ranks, and the searched ``settings``.
-    A launch with a search has the ``storage`` of its studies too.
+    A launch with a search has the ``storage`` of its studies too, and one with a replay has further
+    ``metrics``.
     """
     if not launch.view or int(tags.get(LAUNCHED_TAG, 0)) > launch.started:
         return {}
@@ -56,7 +57,8 @@ def view_tags(launch: Launch, tags: Mapping[str, str]) -> dict[str, str]:
     wanted = {LAUNCHED_TAG: str(launch.started), LATEST_TAG: name}
     if "storage" in launch.view:
         wanted[LATEST_STORAGE_TAG] = f"{launch.started} {launch.view['storage']}"
-    wanted[_PREFIX + name] = _tag(name, metric, settings[:_MOST_SETTINGS])
+    further = launch.view.get("metrics", ())
+    wanted[_PREFIX + name] = _tag(name, metric, settings[:_MOST_SETTINGS], further)
     return {key: value for key, value in wanted.items() if tags.get(key) != value}
 
 
@@ -84,14 +86,14 @@ def runs_page(experiment_id: str, view: str) -> str:
     return f"#/experiments/{experiment_id}/runs?{query}"
 
 
-def _tag(name: str, metric: str, settings: Sequence[str]) -> str:
-    state = _trials(settings) if name == TRIALS else _scores(metric, settings)
+def _tag(name: str, metric: str, settings: Sequence[str], further: Sequence[str] = ()) -> str:
+    state = _trials(settings) if name == TRIALS else _scores(metric, settings, further)
     title = "Search trials" if name == TRIALS else "Scores"
     widths = {own: _width(own.split("`")[1]) for own in state["selectedColumns"]}
     state |= {"orderByAsc": False, "columnOrder": list(widths), "columnWidths": widths}
     compact = json.dumps(state | {"bciexpSettings": settings}, separators=(",", ":"))
     text = json.dumps({"name": title, "createdAt": 0, "state": compact})
-    return text if len(text) <= _LONGEST_TAG else _tag(name, metric, settings[:-1])
+    return text if len(text) <= _LONGEST_TAG else _tag(name, metric, settings[:-1], further)
 
 
 def _width(column: str) -> int:
@@ -99,10 +101,10 @@ def _width(column: str) -> int:
     return _WIDE.get(column, max(9 * len(column) + 44, 100))
 
 
-def _scores(metric: str, settings: Sequence[str]) -> dict[str, Any]:
+def _scores(metric: str, settings: Sequence[str], further: Sequence[str]) -> dict[str, Any]:
     metrics = dict.fromkeys([metric, f"{metric}_low", f"{metric}_high", "accuracy", "roc_auc"])
     columns = [
-        *_columns("metrics", [*metrics]),
+        *_columns("metrics", [*metrics, *further]),
         *_columns("tags", ["progress", "target_use", "controls"]),
         *_columns("params", [*settings, "band", "steps", "evaluation"]),
         *_columns("metrics", ["selection_score", "n_channels", "fit_s", "latency_s"]),

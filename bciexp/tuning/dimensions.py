@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Annotated, Any, Literal
@@ -12,7 +12,7 @@ from pydantic import Field
 from bciexp.errors import SettingError, under
 from bciexp.io.electrodes import channel_indices, positions
 from bciexp.serialising import json_safe
-from bciexp.settings import Count, Names, Positive
+from bciexp.settings import Count, Names, Positive, check_settings, match_key, settings_of
 
 if TYPE_CHECKING:
     from optuna import Trial
@@ -161,3 +161,20 @@ class Candidates:
         """The required channels and the first free ones of ``order``, in the data's order."""
         chosen = [index for index in order if index in self.free][: size - len(self.required)]
         return [self.channels[index] for index in sorted([*self.required, *chosen])]
+
+
+KINDS: dict[str, type[Range | Choice | Subset]] = {
+    "int": IntRange,
+    "float": Range,
+    "log": LogRange,
+    "choice": Choice,
+    "subset": Subset,
+}
+
+
+def dimension_of(node: Mapping[str, Any]) -> Range | Choice | Subset:
+    """From a mapping with the key ``search``."""
+    given = {str(key).casefold(): value for key, value in node.items()}
+    with under("search"):
+        cls = KINDS[match_key(given.pop("search", None), KINDS, "kind of search")]
+    return cls(**check_settings(settings_of(cls), given))

@@ -8,13 +8,15 @@ from typing import Literal
 
 from bciexp.datasets.base import subject_ranges
 from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun
-from bciexp.dsp import Array
+from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError
 from bciexp.io.archive import File
-from bciexp.io.delimited import read_matrix
 from bciexp.io.download import RemoteFile
-from bciexp.io.matlab import Struct, labels_of
+from bciexp.io.matlab import labels_of
 from bciexp.io.recording import Recording, Run, Subject
+
+_CODES = {-1: "left_hand", 0: "rest", 1: "feet"}
+_LAG_S = 0.5  # of IVb's labels behind the spoken cues
 
 
 class _BerlinIV(BerlinDataset):
@@ -22,6 +24,7 @@ class _BerlinIV(BerlinDataset):
         {"left": "left_hand", "right": "right_hand", "foot": "feet", "relax": "rest"}
     )
     window = (0.0, 3.5)
+    task_s = 3.5
     homepage = f"{SITE}/iii/"
     citation = "Dornhege, Blankertz, Curio and Müller, IEEE TBME 51(6):993-1002, 2004"
 
@@ -29,16 +32,11 @@ class _BerlinIV(BerlinDataset):
         super().__init__(root)
         self.rate = rate
 
-    def load(self, file: File) -> BerlinRun:
-        found = super().load(file)
+    def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
+        found = super().load(file, has_markers=has_markers)
         if found.classes and len(found.channels) == 59:
             raise DataError(f"{file} has the channels of bcic4_1. Is it a file of {self.name}?")
         return found
-
-    def _true_codes(self, file: File) -> Array:
-        if file.parts[-1].endswith(".mat"):
-            return Struct.read(file, self.name).numbers("true_y")
-        return read_matrix(file).ravel()
 
     def _lacking(self, stem: str, subject: Subject | None = None) -> DataError:
         rate = f" at {self.rate} Hz" if self.rate else ""
@@ -77,7 +75,7 @@ class BerlinIVa(_BerlinIV):
         labels = labels_of(found.codes, {0: "", **meanings}, len(found.cues), run.path)
         parts = ["train" if label else "test" for label in labels]
         if (file := self._labels_file(run.subject)) is not None:
-            true = labels_of(self._true_codes(file), meanings, len(labels), file)
+            true = labels_of(self.true_codes(file), meanings, len(labels), file)
             if any(label not in ("", other) for label, other in zip(labels, true, strict=True)):
                 raise DataError(
                     f"{file} disagrees with the training labels in {run.path}. "
@@ -109,16 +107,9 @@ class BerlinIVa(_BerlinIV):
         return self.find(f"true_labels_{subject}.mat") or self.find(f"true_labels_{subject}.txt")
 
 
-class BerlinIVb(_BerlinIV):
-    """Left hand against foot: 1 subject, 118 channels. Only the training part has trials.
+class _SubjectAl(_BerlinIV):
+    """The training part that IVb and IVc share."""
 
-    Parameters
-    ----------
-    root : the folder that holds the MAT or ASCII files
-    rate : 100 or 1000 Hz; by default the lower one that is there
-    """
-
-    name = "bcic3_4b"
     classes: Sequence[str] = ("left_hand", "feet")
     n_markers = (210, 420)  # the second is IVc's test part
 
@@ -143,8 +134,59 @@ class BerlinIVb(_BerlinIV):
             found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
         )
 
+    def _labels_files(self) -> list[File]:
+        """With the numbered names that browsers give the second of two equal ones."""
+        pattern = r"true_labels( ?\(\d+\)|[ -]\d+)?\.(mat|txt)"
+        names = sorted(name for name in self.files if re.fullmatch(pattern, name))
+        return [file for name in names for file in self.files[name]]
 
-class BerlinIVc(BerlinIVb):
+
+class BerlinIVb(_SubjectAl):
+    """Left hand against foot: 1 subject, 118 channels. Its test part is continuous.
+
+    Parameters
+    ----------
+    root : the folder that holds the MAT or ASCII files
+    rate : 100 or 1000 Hz; by default the lower one that is there
+    test_part : read the test part too, with cues from its true labels; by default only for replay
+        under holdout
+    """
+
+    name = "bcic3_4b"
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        *,
+        rate: Literal[100, 1000] | None = None,
+        test_part: bool = False,
+    ) -> None:
+        super().__init__(root, rate=rate)
+        self.test_part = test_part
+
+    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
+        test = self.locate("data_set_IVb_al_test") if self.test_part else None
+        return super().runs(subject, classes) + ([Run(subject, 2, 1, test)] if test else [])
+
+    def read(self, run: Run) -> Recording:
+        if run.session == 1:
+            return super().read(run)
+        assert isinstance(run.path, File)
+        found, periods = self.load(run.path, has_markers=False), []
+        # IVc's labels, one for each trial, come in a file of the same name.
+        if codes := {file: self.true_codes(file) for file in self._labels_files()}:
+            file = max(codes, key=lambda own: len(codes[own]))
+            periods = labelled_periods(codes[file], _CODES, found.n_samples, found.sfreq, file)
+        return found.as_test_part(periods, _LAG_S)
+
+    def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        if not self.test_part or (self._labels_files() and self.locate("data_set_IVb_al_test")):
+            return super().notes(subjects)
+        cause = "data_set_IVb_al_test.mat or its true_labels.mat is missing"
+        return [*super().notes(subjects), f"{cause}, so there is no test part. {self.cure()}"]
+
+
+class BerlinIVc(_SubjectAl):
     """IVb's training part, and short test trials from hours later, with rest among them.
 
     Parameters
@@ -157,6 +199,7 @@ class BerlinIVc(BerlinIVb):
     classes = ("left_hand", "feet", "rest")
     default_classes = ("left_hand", "feet")
     window = (0.0, 1.0)
+    task_s = 1.0
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         test = self.locate("data_set_IVc_al_test")
@@ -167,18 +210,18 @@ class BerlinIVc(BerlinIVb):
             return super().read(run)
         assert isinstance(run.path, File)
         found = self.load(run.path)
-        count, meanings = len(found.cues), {-1: "left_hand", 0: "rest", 1: "feet"}
+        count = len(found.cues)
         labels = [""] * count
         if files := self._labels_files():
             # IVb's labels, one for each sample, come in a file of the same name.
-            codes = {file: self._true_codes(file) for file in files}
+            codes = {file: self.true_codes(file) for file in files}
             file = next((file for file in files if len(codes[file]) == count), files[0])
             if len(codes[file]) > 10 * count:
                 raise DataError(
                     f"{file} has {len(codes[file])} labels for {count} trials, like IVb's file of "
                     f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
                 )
-            labels = labels_of(codes[file], meanings, count, file)
+            labels = labels_of(codes[file], _CODES, count, file)
         parts = ["test"] * count
         return Recording(
             found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
@@ -192,9 +235,3 @@ class BerlinIVc(BerlinIVb):
             *super().notes(subjects),
             f"{cause}, so only training trials are used. {self.cure()}",
         ]
-
-    def _labels_files(self) -> list[File]:
-        """With the numbered names that browsers give the second of two equal ones."""
-        pattern = r"true_labels( ?\(\d+\)|[ -]\d+)?\.(mat|txt)"
-        names = sorted(name for name in self.files if re.fullmatch(pattern, name))
-        return [file for name in names for file in self.files[name]]

@@ -13,7 +13,7 @@ from bciexp.io.archive import File
 from bciexp.io.delimited import read_matrix
 from bciexp.io.electrodes import standard_name
 from bciexp.io.matlab import Struct, cues_of
-from bciexp.io.recording import Subject
+from bciexp.io.recording import Period, Recording, Subject
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"
@@ -34,6 +34,19 @@ class BerlinRun:
     codes: Array
     classes: list[str]
 
+    @property
+    def n_samples(self) -> int:
+        return int(self.signals.shape[1])
+
+    def as_test_part(self, periods: Sequence[Period], lag_s: float) -> Recording:
+        """With a cue so long before each period of imagery."""
+        tasks = [own for own in periods if own.label != "rest"]
+        cues = [max(own.start - round(lag_s * self.sfreq), 0) for own in tasks]
+        labels, parts = [own.label for own in tasks], ["test"] * len(tasks)
+        return Recording(
+            self.signals, self.sfreq, self.channels, cues, labels, parts=parts, periods=periods
+        )
+
 
 class BerlinDataset(FolderDataset):
     """Finds and reads these files, which come at 100 and at 1000 Hz.
@@ -41,10 +54,12 @@ class BerlinDataset(FolderDataset):
     Attributes
     ----------
     n_markers : the trials of each session in the published files
+    test_part : whether a continuous test part is read too, as session 2
     """
 
     licence = TERMS
     rate: int | None = None
+    test_part = False
     n_markers: Sequence[int]
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
@@ -52,7 +67,12 @@ class BerlinDataset(FolderDataset):
         notes = super().notes(subjects)
         for subject in [] if self.simulated else subjects:
             for run in self.runs(subject, self.classes):
-                if isinstance(run.path, File) and run.path.parts[-1].endswith(".txt"):
+                has_markers = not (self.test_part and run.session == 2)
+                if (
+                    has_markers
+                    and isinstance(run.path, File)
+                    and run.path.parts[-1].endswith(".txt")
+                ):
                     with suppress(DataError):  # reported when the run is read
                         file = self._sibling(run.path, "mrk")
                         found, full = len(read_matrix(file)), self.n_markers[int(run.session) - 1]
@@ -71,8 +91,14 @@ class BerlinDataset(FolderDataset):
         wanted = next((file for file in files if self._may_be_at(file, self.rate or 100)), None)
         return wanted or (None if self.rate else files[0])
 
-    def load(self, file: File) -> BerlinRun:
-        if file.parts[-1].endswith(".mat"):
+    def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
+        is_mat, positions, codes = file.parts[-1].endswith(".mat"), np.empty(0), np.empty(0)
+        if is_mat and not has_markers:
+            content = Struct.read(file, self.name)
+            counts, facts = content.numbers("cnt", 2), content.struct("nfo")
+        elif not has_markers:
+            counts, facts = read_matrix(file), self._facts(file)
+        elif is_mat:
             content = Struct.read(file, self.name)
             counts, markers = content.numbers("cnt", 2), content.struct("mrk")
             facts, positions = content.struct("nfo"), markers.numbers("pos")
@@ -99,6 +125,12 @@ class BerlinDataset(FolderDataset):
             codes.astype(float),
             facts.texts("classes") if "classes" in facts else [],
         )
+
+    def true_codes(self, file: File) -> Array:
+        """(n,), from a file of the labels that the competition held back."""
+        if file.parts[-1].endswith(".mat"):
+            return Struct.read(file, self.name).numbers("true_y")
+        return read_matrix(file).ravel()
 
     def _may_be_at(self, file: File, rate: int) -> bool:
         """A damaged file goes by its name, and is reported when it is read."""

@@ -38,6 +38,7 @@ class MentalTasks(FolderDataset):
         }
     )
     window = (0.0, 7.0)
+    task_s = 7.0
     licence = "CC BY-NC-ND 4.0"
     citation = "Scherer and others, PLoS ONE 10(5), 2015; doi:10.1371/journal.pone.0123727"
 

@@ -29,6 +29,7 @@ class Kalunga(FolderDataset):
     default_classes = ("13", "17", "21")
     frequencies = MappingProxyType({"13": 13.0, "17": 17.0, "21": 21.0})
     window = (1.0, 5.0)  # the previous response lingers for a second
+    task_s = 5.0
     own_files = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
     licence = "CC0 1.0"
     citation = (

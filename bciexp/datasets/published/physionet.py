@@ -34,6 +34,7 @@ class PhysioNet(FolderDataset):
     default_classes = ("left_hand", "right_hand")
     spellings = MappingProxyType({"T0": "rest"})
     window = (0.0, 3.0)
+    task_s = 4.1
     licence = "ODC-By 1.0"
     citation = (
         "Schalk, McFarland, Hinterberger, Birbaumer and Wolpaw, IEEE TBME 51(6), 2004; "

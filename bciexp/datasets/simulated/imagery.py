@@ -47,6 +47,7 @@ class SimulatedMotorImagery(Population):
     classes = ("left_hand", "right_hand", "feet")
     default_classes = ("left_hand", "right_hand")
     window = (0.5, 3.5)
+    task_s = _TASK_S
 
     def read(self, run: Run) -> Recording:
         person, fitting, rng = self._generators(run)

@@ -34,6 +34,7 @@ class SimulatedSSVEP(Dataset):
     name = "simulated_ssvep"
     paradigm = "ssvep"
     window = (0.0, 4.0)
+    task_s = _TASK_S
     simulated = True
 
     def __init__(

@@ -9,14 +9,14 @@ from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.metrics import METRICS
 from bciexp.io.electrodes import has_position
 from bciexp.reporting.console import marks, own_section
-from bciexp.reporting.figures import scores, trade_offs
+from bciexp.reporting.figures import scores, streams, trade_offs
 from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.losses import losses
 from bciexp.reporting.figures.occlusion import occlusion_figure
 from bciexp.reporting.figures.scalp import pattern_maps
 from bciexp.reporting.figures.search import search_figures
 from bciexp.reporting.files import file_stem
-from bciexp.results.conditions import condition_name, rows_in
+from bciexp.results.conditions import by_condition, condition_name, largest, rows_in
 from bciexp.results.data import ResultTables, StudyTables
 from bciexp.results.lengths import by_length
 from bciexp.results.tables import rows_of
@@ -62,6 +62,9 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield "calibration", trade_offs.calibration(results.summary, ranked, metric, mark)
         if series := by_length(results._compared_summary, about["experiment"]["pipelines"]):
             yield "lengths", trade_offs.lengths(series, mark_at)
+    if len(points := results._replayed_rows):
+        curves = largest(rows_in(results.replay_curve, compared))
+        yield "replay", streams.hits_against_false(curves, points, mark)
     means = results.summary.groupby("pipeline")[comparison.metric].mean()
     # A search is scored without calibration trials.
     searched_like = rows_in(results.summary, {CONDITION: 0} if CONDITION in results.summary else {})
@@ -82,6 +85,10 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Figure]]:
             yield f"{stem}.loss", losses(title, curves)
         if len(occluded := rows_of(results.occlusion, name)):
             yield f"{stem}.occlusion", occlusion_figure(occluded, title)
+        if len(decisions := rows_of(results.timeline, name)):
+            condition, rows = by_condition(decisions, results._conditions)[-1]
+            at = f", {short(condition_name(condition))}" if condition else ""
+            yield f"{stem}.timeline", streams.timeline(rows, title + at)
         yield from _of_members(results, name, metric, mark)
         if len(rows := rows_of(results.patterns, name)) > 3 and len(drawn) < _MOST_PATTERNS:
             patterns = rows.set_index("channel").filter(like="pattern_").dropna(axis=1)

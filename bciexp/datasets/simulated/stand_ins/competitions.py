@@ -40,6 +40,13 @@ def bcic4_1(seed: int) -> Files:
         content = _berlin(tasks, _CAP_59, Timing(100, 10, 8, 4), seed, index)
         content["mrk"]["y"], content["nfo"]["classes"] = codes, np.array(pair, object)
         yield f"BCICIV_calib_ds1{subject}.mat", _mat(content)
+        content, true_y = _continuous(pair, _CAP_59, 1.0, seed, index)
+        content["nfo"]["classes"] = np.array(pair, object)
+        yield f"BCICIV_eval_ds1{subject}.mat", _mat(content)
+        yield (
+            f"BCICIV_eval_ds1{subject}_1000Hz_true_y.mat",
+            _mat({"true_y": true_y.repeat(10)[:, None]}),
+        )
 
 
 def bcic3_4a(seed: int) -> Files:
@@ -54,6 +61,13 @@ def bcic3_4a(seed: int) -> Files:
 
 
 def bcic3_4b(seed: int) -> Files:
+    yield from _training_of_al(seed)
+    content, true_y = _continuous(["left", "foot"], _CAP_118, 0.5, seed, 0)
+    yield "100Hz/data_set_IVb_al_test.mat", _mat(content)
+    yield "true_labels.mat", _mat({"true_y": true_y})
+
+
+def _training_of_al(seed: int) -> Files:
     codes = shuffled([-1, 1], 25, seed)
     content = _berlin(["left" if code < 0 else "foot" for code in codes], _CAP_118, _THIRD, seed, 0)
     content["mrk"]["y"] = codes
@@ -61,7 +75,7 @@ def bcic3_4b(seed: int) -> Files:
 
 
 def bcic3_4c(seed: int) -> Files:
-    yield from bcic3_4b(seed)
+    yield from _training_of_al(seed)
     codes = shuffled([-1, 0, 1], 15, seed)
     tasks = [("left", "rest", "foot")[code + 1] for code in codes]
     content = _berlin(tasks, _CAP_118, Timing(100, 5, 3, 1.5), seed, 0, 2)
@@ -97,6 +111,23 @@ def bnci2015_004(seed: int) -> Files:
                 "session": day + 1,
             }
         yield f"{subject}.mat", _mat({"data": days})
+
+
+def _continuous(
+    pair: Sequence[str], cap: str, lag_s: float, *seeds: int
+) -> tuple[dict[str, Any], Array]:
+    """A test part without markers, and a label for each sample: (n_samples,)."""
+    codes, timing = shuffled([-1, 1], 8, *seeds, 2), Timing(100, 6, 10, 4)
+    content = _berlin([pair[int(code > 0)] for code in codes], cap, timing, *seeds, 2)
+    true_y, lag, length = (
+        np.zeros(len(content["cnt"])),
+        round(100 * lag_s),
+        round(100 * timing.task),
+    )
+    for cue, code in zip(content.pop("mrk")["pos"] - 1, codes, strict=True):
+        true_y[cue : cue + length + lag] = np.nan
+        true_y[cue + lag : cue + length] = code
+    return content, true_y
 
 
 def _berlin(tasks: Sequence[str], cap: str, timing: Timing, *seeds: int) -> dict[str, Any]:

@@ -1,0 +1,57 @@
+"""Whether an experiment's pipelines, data and splits allow its replay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bciexp.config.spec import Experiment
+from bciexp.errors import Problems, listing
+from bciexp.evaluation.splits import Split
+from bciexp.online.excerpts import require_whole_runs
+from bciexp.online.folds import training_runs
+from bciexp.online.front import Front
+from bciexp.online.options import Replay
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.rows import Rows
+
+
+def check_replay(
+    experiment: Experiment, trials: Trials, splits: Sequence[Split], *, tests: bool
+) -> list[str]:
+    """Raise `SettingError` with all that cannot work, or return what a user should know.
+
+    Without ``tests``, the splits only train.
+    """
+    replay, problems = experiment.replay, Problems()
+    assert isinstance(replay, Replay)
+    if len(others := [p.name for p in experiment.pipelines if not p.causal]) == len(
+        experiment.pipelines
+    ):
+        problems.add("needs a causal pipeline. Add `causal: true` to the paradigm", "replay")
+    slowest = min(summary.sfreq for summary in trials.read_runs)
+    if replay.every * slowest < 1:
+        problems.add(f"must be a sample or more, which is {1 / slowest:.3g} s", "replay", "every")
+    with problems.under("replay"):
+        require_whole_runs(trials, splits if tests else [])
+        for split in splits if replay.learns else []:
+            training_runs(trials, split, experiment.seed, replay)
+    first = Rows(trials, np.zeros(1, int), "test")
+    for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
+        with problems.under(*place):
+            for chain in pipeline.chains() if pipeline.causal else []:
+                Front(chain, first, experiment.seed, trials.layout.sfreq)
+    problems.raise_any()
+    notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
+    return notes + _task_notes(experiment, replay)
+
+
+def _task_notes(experiment: Experiment, replay: Replay) -> list[str]:
+    window = experiment.paradigm.window
+    if replay.cued or experiment.dataset.task_s or not window:
+        return []
+    if replay.task != max(window[1], experiment.dataset.window[1]):
+        return []
+    return [
+        f"replay takes each task to end {replay.task:g} s after its cue, and the person to be idle "
+        "until the next. If they last longer, set replay.task"
+    ]

@@ -1,0 +1,94 @@
+"""Playing recordings through a saved model."""
+
+import logging
+from itertools import groupby
+
+from bciexp.errors import DataError, listing
+from bciexp.io.recording import Recording, Run
+from bciexp.models.inputs import Input
+from bciexp.models.marks import trial_marks
+from bciexp.models.model import Model
+from bciexp.models.streaming import streamable
+from bciexp.online.matching import matched_channels, require_rate
+from bciexp.online.options import Replay
+from bciexp.online.passage import Passage, Replayed, played
+from bciexp.online.rule import Rule
+from bciexp.online.scorer import Scorer
+from bciexp.online.truth import command_codes, truth_of
+from bciexp.progress import progress_bar
+
+_log = logging.getLogger("bciexp")
+
+
+def replay_input(
+    model: Model, source: Input, replay: Replay, rule: Rule
+) -> tuple[Replayed, list[Run]]:
+    """Each subject's runs in their order, and those of them that trained the model."""
+    decoder, passages, trained_on = streamable(model._decoder), [], []
+    commands = command_codes(model.classes, model.classes, rule.idle)
+    with progress_bar("Replaying", len(source.runs)) as advance:
+        for subject, runs in groupby(source.runs, lambda run: run.subject):
+            scorer = Scorer(decoder, rule, subject, source.dataset.name)
+            for run in runs:
+                recording = continuous(source, run)
+                passages.append(_passage(model, scorer, run, recording, replay, commands))
+                trained_on += [run] if _has_trained(model, recording) else []
+                advance()
+    if not any(len(own.trace) for own in passages):
+        what = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
+        raise DataError(
+            f"the model's window is {model.window[0]:g} to {model.window[1]:g} s, and "
+            f"{listing(source.runs, 3) or source.dataset.root} has {what}. Give it more"
+        )
+    used = tuple(commands.values())
+    return Replayed(
+        model.classes, used, model.window[1] - model.window[0], rule, passages
+    ), trained_on
+
+
+def continuous(source: Input, run: Run) -> Recording:
+    if (recording := source.read(run)).signals.ndim != 2:
+        raise DataError(
+            f"{run} holds cut trials, and a stream needs a continuous recording. Label them with "
+            "`bciexp predict`"
+        )
+    for note in recording.notes:
+        _log.warning(f"{run}: {note}")
+    if breaks := recording.reading.breaks:
+        places = (f"{own.what} at {own.sample / recording.sfreq:.1f} s" for own in breaks)
+        _log.warning(f"{run}: no window is decided on across {listing(places, 3)}")
+    return recording
+
+
+def _passage(
+    model: Model,
+    scorer: Scorer,
+    run: Run,
+    recording: Recording,
+    replay: Replay,
+    commands: dict[str, int],
+) -> Passage:
+    decoder, sfreq = model._decoder, recording.sfreq
+    places = matched_channels(run, model.channels, recording.channels)
+    require_rate(run, sfreq, decoder.fitted.pipeline, decoder.layout)
+    scorer.begin_run(sfreq, run.session, run.run)
+    if replay.cued:
+        pairs = zip(recording.cues, recording.labels, strict=True)
+        scorer.mark(cue for cue, label in pairs if label in ("", *model.classes))
+    try:
+        trace = played(scorer, recording, places, range(recording.signals.shape[1]))
+    except DataError as error:
+        raise DataError(f"{run}: {error}") from None
+    for fault in scorer.faults:
+        _log.warning(f"{run}: there is no command where {fault}")
+    truth = None
+    if any(label in model.classes for label in recording.labels):
+        truth = truth_of(
+            recording.cues, recording.labels, recording.periods, sfreq, commands, replay
+        )
+    return Passage(run.subject, run.session, run.run, trace, truth)
+
+
+def _has_trained(model: Model, recording: Recording) -> bool:
+    known = set(model.about.get("training_marks", "").split())
+    return not known.isdisjoint(trial_marks(recording, model.channels))

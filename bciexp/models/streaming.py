@@ -1,0 +1,63 @@
+"""What a model's stream takes from its file, and what a caller may change."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from bciexp.errors import BciexpError, joined
+from bciexp.models.decoder import Decoder
+from bciexp.online.options import TIMING, Replay
+from bciexp.online.rule import Rule
+from bciexp.online.scorer import Streamable
+
+_log = logging.getLogger("bciexp")
+
+
+def streamable(decoder: Decoder) -> Streamable:
+    fitted = decoder.fitted
+    if not fitted.pipeline.causal:
+        raise BciexpError(
+            f"{fitted.pipeline.name} is not causal: its filters look ahead, so it cannot decode a "
+            "stream. Fit it again with `causal: true` in the paradigm, or with "
+            "--set paradigm.causal=true"
+        )
+    amplitude = decoder.amplitude if fitted.expects_scale else None
+    how = decoder.layout, decoder.classes, decoder.seed, decoder.needed_channels(), amplitude
+    return Streamable(fitted, *how)
+
+
+def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
+    """For ``about["replay"]``: the resolved section, with what was chosen in place of searches."""
+    return vars(replay) | vars(rule)
+
+
+def stream_settings(
+    decoder: Decoder, about: Mapping[str, Any], changes: Mapping[str, Any]
+) -> tuple[Replay, Rule]:
+    """Those that it was fitted with, but for the ``changes`` that are not None."""
+    stored = dict(about.get("replay", {}))
+    gain, given = stored.pop("gain", 1.0), {k: v for k, v in changes.items() if v is not None}
+    if stored and given.get("cued", stored["cued"]) != stored["cued"]:
+        stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
+    task_s = about.get("task_s") or max(decoder.fitted.pipeline.span[1], 1.0)
+    is_erp = about["experiment"]["paradigm"]["name"] == "erp"
+    replay = Replay(**stored | given).resolved(decoder.classes, task_s, is_erp=is_erp)
+    if any(isinstance(value, Mapping) for value in given.values()):
+        raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
+    changed = [
+        key
+        for key in ("every", *TIMING)
+        if key in stored and given.get(key, stored[key]) != stored[key]
+    ]
+    if replay.threshold == "auto" and replay.idle is None:
+        _log.warning(
+            "this model has no threshold for this kind of stream, so it gives no command. Give it "
+            "one, or fit it on continuous runs with a `replay` section"
+        )
+    elif changed and "threshold" in stored and "threshold" not in given:
+        _log.warning(
+            f"the threshold was chosen with another {joined(changed)}, so false commands may now "
+            "be more frequent"
+        )
+    return replay, replace(replay.rule(), gain=gain)

@@ -1,0 +1,1 @@
+"""Decoders at work on a stream: decisions, commands, their scores, and LSL."""

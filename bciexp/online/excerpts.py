@@ -1,0 +1,117 @@
+"""The continuous signal that belongs to one side of a split."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import SettingError
+from bciexp.evaluation.across import dealt
+from bciexp.evaluation.gaps import keeping_apart
+from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
+from bciexp.paradigms.chronology import time_order
+from bciexp.paradigms.run_summary import RunSummary
+from bciexp.paradigms.trials import Trials
+
+_INNER_FOLDS = 3
+
+
+class Excerpt(NamedTuple):
+    """A recording, or the part of one between two trials of the other side.
+
+    Attributes
+    ----------
+    rows : its trials in the table, by their positions among the recording's cues
+    """
+
+    summary: RunSummary
+    samples: range
+    rows: dict[int, int]
+
+    @property
+    def run(self) -> int | str:
+        return self.summary.runs[next(iter(self.rows))]
+
+    @property
+    def minutes(self) -> float:
+        return len(self.samples) / self.summary.sfreq / 60
+
+
+def excerpts(trials: Trials, rows: Array, task_s: float) -> Iterator[list[Excerpt]]:
+    """For each subject of some trials (n_trials,), the signal around them, in the order of time.
+
+    It holds no task of any other trial of their classes. Trials that were stored cut have none.
+    """
+    wanted, classes = set(rows.tolist()), set(trials.labels[rows].tolist())
+    for subject, _ in trials.by_subject(rows):
+        found, in_table = list[Excerpt](), iter(trials.rows[subject].tolist())
+        for summary, numbers in zip(
+            trials.summaries(subject), trials.cue_numbers(subject), strict=True
+        ):
+            own = {number: next(in_table) for number in numbers}
+            own = {number: row for number, row in own.items() if trials.labels[row] in classes}
+            found += [] if summary.is_cut else _of_run(summary, own, wanted, task_s)
+        if found:
+            firsts = [next(iter(own.rows.values())) for own in found]
+            order = time_order(*(trials.facts[key][firsts] for key in ("session", "run", "time")))
+            yield [found[place] for place in order]
+
+
+def _of_run(
+    summary: RunSummary, rows: dict[int, int], wanted: set[int], task_s: float
+) -> Iterator[Excerpt]:
+    cues = summary.cues
+    in_order = sorted(rows, key=cues.__getitem__)
+    groups = [list(own) for _, own in groupby(in_order, lambda number: rows[number] in wanted)]
+    for place, group in enumerate(groups):
+        if rows[group[0]] in wanted:
+            start = cues[groups[place - 1][-1]] + round(task_s * summary.sfreq) if place else 0
+            stop = cues[groups[place + 1][0]] if groups[place + 1 :] else summary.n_samples
+            samples = range(max(min(start, cues[group[0]]), 0), min(stop, summary.n_samples))
+            if samples:
+                yield Excerpt(summary, samples, {number: rows[number] for number in group})
+
+
+def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
+    """Each run with a test trial must be continuous, and all its trials must be tested."""
+    table = trials.table
+    runs = group_codes(table, ("subject", "session", "run"))
+    for split in splits:
+        tested = table.iloc[split.test]
+        if (is_cut := tested["time"].isna()).any():
+            subject = tested["subject"][is_cut].iloc[0]
+            raise SettingError(
+                f"needs continuous runs, but the trials of subject {subject} are stored cut. Give "
+                "it the recordings, or remove `replay`"
+            )
+        is_inside = np.isin(runs, runs[split.test])
+        is_inside &= np.isin(trials.codes, np.unique(trials.codes[split.train]))
+        if len(others := np.setdiff1d(np.flatnonzero(is_inside), split.test)):
+            subject, session, run = table.iloc[others[0]][["subject", "session", "run"]]
+            raise SettingError(
+                f"needs splits that keep runs whole, but fold {split.fold} tests on only a part of "
+                f"subject {subject}, session {session}, run {run}. Use loso, cross_session, or "
+                "within_subject or chronological with `by: run`"
+            )
+
+
+def inner_folds(trials: Trials, rows: Array, unit: tuple[str, ...], seed: int) -> list[Split]:
+    """Split training trials (n_trials,) so that each side has long stretches of signal.
+
+    They keep whole the outer split's ``unit``, or else runs. A single run is divided in time.
+    """
+    own = trials.table.iloc[rows]
+    for kept in filter(None, [unit, ("subject", "session", "run")]):
+        if (groups := group_codes(own, kept)).max() > 0:
+            folds = dealt(groups, min(_INNER_FOLDS, groups.max() + 1), seed)
+            break
+    else:
+        kept, places = (), own["time"].rank(method="first").fillna(1).to_numpy(int) - 1
+        folds = places * _INNER_FOLDS // len(own)
+    copies, apart = trials.table["digest"].factorize()[0], keeping_apart(own)
+    splits = (Split(s.fold, apart(s.train, s.test), s.test, kept) for s in hold_out(own, folds))
+    found = (without_copies(split, copies) for split in splits)
+    classes = set(trials.codes[rows].tolist())
+    return [s for s in found if len(s.test) and set(trials.codes[s.train].tolist()) == classes]

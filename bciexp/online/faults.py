@@ -1,0 +1,45 @@
+"""Samples that are no EEG. A stream treats them as a gap."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from bciexp.dsp import Array
+
+FLAT_S = 1.0
+"""After so long without a change on any channel, the signal counts as lost."""
+NO_NUMBERS = "the samples are NaN or infinite"
+FLAT = f"no channel has changed for {FLAT_S:g} s"
+WRONG_SIZE = "the signals are far too weak or too strong for the model"
+_LARGEST = 1e15  # whose square is still far from overflowing
+
+
+def are_numbers(chunk: Array) -> Array:
+    """(n_samples,), from (n_channels, n_samples)."""
+    return np.asarray((np.abs(chunk) < _LARGEST).all(axis=0))
+
+
+def stretches_of(values: Array) -> Iterator[slice]:
+    """Those of equal neighbours among ``values`` (n_samples,)."""
+    edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
+    return (slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1])
+
+
+class Inspector:
+    """Goes through consecutive chunks."""
+
+    def __init__(self, sfreq: float) -> None:
+        self._most_held = round(FLAT_S * sfreq)
+        self._last: Array | None = None
+        self._n_held = 0
+
+    def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
+        """The parts of a chunk (n_channels, n_samples), each with its fault, or an empty text."""
+        before = np.full((len(chunk), 1), np.nan) if self._last is None else self._last
+        changes = (chunk != np.hstack([before, chunk[:, :-1]])).any(axis=0)
+        places = np.arange(chunk.shape[1])
+        held = places - np.maximum.accumulate(np.where(changes, places, -1 - self._n_held))
+        self._last, self._n_held = chunk[:, -1:].copy(), int(held[-1])
+        kinds = np.where(are_numbers(chunk), held >= self._most_held, 2)
+        return ((part, ("", FLAT, NO_NUMBERS)[kinds[part.start]]) for part in stretches_of(kinds))

@@ -1,0 +1,132 @@
+"""A fold's pipeline on its test runs as a stream, by a rule that its training runs have chosen."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+from bciexp.errors import SettingError
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.splits import Split
+from bciexp.events import within
+from bciexp.io.electrodes import channel_indices
+from bciexp.io.recording import Period
+from bciexp.online.choosing import chosen_rule
+from bciexp.online.excerpts import Excerpt, excerpts, inner_folds
+from bciexp.online.options import Replay
+from bciexp.online.passage import Passage, Replayed, played
+from bciexp.online.rule import Rule
+from bciexp.online.scorer import Scorer, Streamable
+from bciexp.online.truth import command_codes, truth_of
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.tree import Pipeline
+
+# Training runs are played until they could hold so many of the allowed false commands.
+_ENOUGH_FALSE, _FEWEST_MINUTES = 20, 10.0
+_NO_TRAINING_RUNS = (
+    "has no continuous training runs to choose its threshold on that leave every class to train "
+    "on. Give numbers for threshold, gather, dwell and refractory"
+)
+
+
+@dataclass(frozen=True)
+class FoldReplayer:
+    """``replay`` is resolved."""
+
+    runner: FoldRunner
+    replay: Replay
+
+    def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
+        """``fitted`` is the ``pipeline`` after the split's training trials."""
+        empty = self._nothing(pipeline, split, self.rule(pipeline, split))
+        tested = excerpts(self.runner.trials, split.test, self._task_s)
+        return replace(empty, passages=self._passages(fitted, tested, empty))
+
+    def rule(self, pipeline: Pipeline, split: Split) -> Rule:
+        """From training runs alone, each decoded by a pipeline that was fitted without it."""
+        empty, passages = self._nothing(pipeline, split, self.replay.rule()), []
+        if not self.replay.learns:
+            return empty.rule
+        for inner, held_out in training_runs(
+            self.runner.trials, split, self.runner.seed, self.replay
+        ):
+            with within(aside=True):
+                fitted = self.runner.fit(pipeline, replace(inner, repeat=split.repeat))
+            passages += self._passages(fitted, held_out, empty)
+        return chosen_rule(self.replay, replace(empty, passages=passages))
+
+    @property
+    def _task_s(self) -> float:
+        assert self.replay.task is not None
+        return self.replay.task
+
+    def _nothing(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
+        trials, (start, end) = self.runner.trials, pipeline.span
+        codes = command_codes(trials.classes, set(trials.labels[split.train].tolist()), rule.idle)
+        return Replayed(trials.classes, tuple(codes.values()), end - start, rule, [])
+
+    def _passages(
+        self, fitted: FittedPipeline, subjects: Iterable[Sequence[Excerpt]], how: Replayed
+    ) -> list[Passage]:
+        trials, found = self.runner.trials, []
+        decoder = Streamable(
+            fitted, trials.layout, trials.classes, self.runner.seed, trials.layout.channels
+        )
+        for own in subjects:
+            dataset = trials.facts["dataset"][next(iter(own[0].rows.values()))]
+            scorer = Scorer(decoder, how.rule, own[0].summary.run.subject, str(dataset))
+            found += [self._passage(scorer, excerpt, how) for excerpt in own]
+        return found
+
+    def _passage(self, scorer: Scorer, excerpt: Excerpt, how: Replayed) -> Passage:
+        trials, (summary, samples, rows) = self.runner.trials, excerpt
+        recording, first = trials.recording(summary), samples.start
+        scorer.begin_run(summary.sfreq, summary.run.session, excerpt.run)
+        if how.rule.cued:
+            scorer.mark(summary.cues[number] - first for number in rows)
+        places = channel_indices(trials.layout.channels, summary.channels)
+        trace = played(scorer, recording, places, samples)
+        inside = [number for number, cue in enumerate(summary.cues) if cue in samples]
+        # The table's labels may be shuffled.
+        labels = [str(trials.labels[rows[n]]) if n in rows else summary.labels[n] for n in inside]
+        periods = [
+            Period(max(start, first) - first, min(stop, samples.stop) - first, label)
+            for start, stop, label in recording.periods
+            if stop > first and start < samples.stop
+        ]
+        cues = [summary.cues[number] - first for number in inside]
+        commands = {how.classes[code]: code for code in how.commands}
+        truth = truth_of(cues, labels, periods, summary.sfreq, commands, self.replay)
+        return Passage(summary.run.subject, summary.run.session, excerpt.run, trace, truth)
+
+
+def training_runs(
+    trials: Trials, split: Split, seed: int, replay: Replay
+) -> list[tuple[Split, list[list[Excerpt]]]]:
+    """Inner folds, each with those of its held-out runs that are played, by subject.
+
+    Subjects differ more than their runs do, so each gives its first run before any gives a second.
+    """
+    assert replay.task is not None
+    rate, found = replay.false_per_minute, []
+    left = max(_ENOUGH_FALSE / rate, _FEWEST_MINUTES) if rate else math.inf
+    for inner in inner_folds(trials, split.general, split.unit, seed):
+        subjects = list(excerpts(trials, inner.test, replay.task))
+        taken: list[list[Excerpt]] = [[] for _ in subjects]
+        for number, excerpt in _in_turn(subjects):
+            if left > 0:
+                taken[number].append(excerpt)
+                left -= excerpt.minutes
+        if any(taken):
+            found.append((inner, list(filter(None, taken))))
+        if left <= 0:
+            break
+    if not found:
+        raise SettingError(_NO_TRAINING_RUNS)
+    return found
+
+
+def _in_turn(subjects: Sequence[Sequence[Excerpt]]) -> Iterator[tuple[int, Excerpt]]:
+    for each in zip_longest(*subjects):
+        yield from ((number, own) for number, own in enumerate(each) if own is not None)

@@ -1,0 +1,192 @@
+"""Decoding an LSL stream, for as long as it takes and whatever becomes of its sender."""
+
+import json
+import logging
+import math
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+from bciexp.errors import DataError, counted, listing
+from bciexp.io.units import Unit
+from bciexp.online.intake import Intake
+from bciexp.online.lsl import Inlet, Lost, library, marker_outlet, named
+from bciexp.online.recorder import Recorder
+from bciexp.online.rule import Rule
+from bciexp.online.scorer import Streamable
+from bciexp.online.session import Session, Trouble
+from bciexp.online.stream import Decision, Stream
+
+_log = logging.getLogger("bciexp")
+SILENT_S = 2.0
+_PULL_S, _SEARCH_S = 0.1, 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Where the samples come from.
+
+    Attributes
+    ----------
+    channels, unit : in place of what the stream says
+    markers : the name of a stream of markers
+    cues : the codes among those that a cued stream decides after
+    gap_s : the longest jump of the timestamps that is no gap
+    wait_s : how long without a sample ends the session
+    """
+
+    name: str
+    channels: Sequence[str] | None
+    unit: Unit | None
+    markers: str | None
+    cues: Collection[str]
+    gap_s: float
+    wait_s: float
+
+
+class Publisher:
+    """``<name>-decisions`` has each decision as JSON, and ``<name>-commands`` each command."""
+
+    def __init__(self, name: str, classes: Sequence[str]) -> None:
+        self.names, self._classes = (f"{name}-decisions", f"{name}-commands"), classes
+        self._decisions, self._commands = map(marker_outlet, self.names)
+
+    def __call__(self, decision: Decision) -> None:
+        if decision.command is not None:
+            self._commands.push_sample([decision.command])
+        values = decision._asdict()
+        for key in ("scores", "evidence"):
+            pairs = zip(self._classes, values[key].tolist(), strict=True)
+            values[key] = {name: own if math.isfinite(own) else None for name, own in pairs}
+        self._decisions.push_sample([json.dumps(values, ensure_ascii=False)])
+
+
+class Live:
+    """A stream that does not suit the model is an error at first, and later one is waited out."""
+
+    def __init__(
+        self, decoder: Streamable, rule: Rule, source: Source, recorder: Recorder | None
+    ) -> None:
+        self._decoder, self._rule, self._source, self._recorder = decoder, rule, source, recorder
+        self._trouble = Trouble()
+        self._inlet: Inlet | None = None
+        self._markers: Inlet | None = None
+        self._first: Intake | None = None
+        self._session: Session | None = None
+        self._resolver = library().ContinuousResolver(forget_after=2.0)
+        self._gone: set[str] = set()  # the resolver remembers them for a while
+        self._searched = self._heard = time.monotonic()
+
+    def run(self, decided: Callable[[Decision], None]) -> None:
+        """Until the stream has been away for too long."""
+        while (silent_s := time.monotonic() - self._heard) < self._source.wait_s:
+            if time.monotonic() - self._searched > _SEARCH_S:
+                self._search(silent_s)
+            if self._inlet is None:
+                time.sleep(_PULL_S)
+                continue
+            for decision in self._step(self._inlet):
+                decided(decision)
+        if self._session is None or not self._session.n_samples:
+            raise DataError(
+                f"no usable sample came from the stream {self._source.name} in "
+                f"{self._source.wait_s:g} s. Start its sender, and check its name and the firewall"
+            )
+
+    def _step(self, inlet: Inlet) -> list[Decision]:
+        assert self._session is not None
+        try:
+            samples, times = inlet.pull(_PULL_S)
+        except Lost:
+            self._inlet = None
+            self._gone.add(inlet.uid)
+            self._trouble.tell(
+                "away", f"the stream {inlet.name} has gone. No command until it is back"
+            )
+            return []
+        if self._markers:
+            try:
+                self._session.mark(self._markers.markers())
+            except Lost:
+                self._gone.add(self._markers.uid)
+                self._markers = None
+        if not len(times):
+            return []
+        self._heard = time.monotonic()
+        return self._session.take(samples, times, library().local_clock())
+
+    def _search(self, silent_s: float) -> None:
+        self._searched, source = time.monotonic(), self._source
+        if self._inlet and silent_s > SILENT_S:
+            self._trouble.tell(
+                "silent", f"the stream {source.name} is silent. No command until it sends"
+            )
+        if self._inlet and silent_s < SILENT_S and (self._markers or not source.markers):
+            return
+        seen = self._resolver.results()
+        self._gone &= {own.uid() for own in seen}
+        seen = [own for own in seen if own.uid() not in self._gone]
+        with suppress(Lost):
+            # Markers first, as a player begins once its signals have a receiver.
+            if source.markers and not self._markers:
+                self._markers = self._open_markers(source.markers, seen)
+            if self._inlet is None:
+                self._connect(self._only(source.name, seen, silent_s > SILENT_S))
+            elif silent_s > SILENT_S:  # a sender that hangs may have been started again
+                others = [own for own in seen if own.uid() != self._inlet.uid]
+                self._connect(self._only(source.name, others, tells=False))
+
+    def _open_markers(self, name: str, seen: Sequence[Any]) -> Inlet | None:
+        if (found := self._only(name, seen, tells=self._inlet is not None)) is None:
+            return None
+        (inlet := Inlet(found)).open()
+        return inlet
+
+    def _only(self, name: str, seen: Sequence[Any], tells: bool) -> Any:
+        if len(found := named(seen, name)) > 1:
+            hosts = listing(own.hostname() for own in found)
+            cause = f"{len(found)} streams are named {name}, on {hosts}"
+            self._trouble.tell("several", f"{cause}. Waiting until only one is left")
+        elif not found and tells:
+            others = listing(sorted({own.name() for own in seen}))
+            kind = "away" if name == self._source.name else "markers"
+            self._trouble.tell(
+                kind, f"no stream is named {name}, among {others or 'none'}. Waiting for it"
+            )
+        return found[0] if len(found) == 1 else None
+
+    def _connect(self, found: Any) -> None:
+        if found is None:
+            return
+        source, inlet = self._source, Inlet(found)
+        try:
+            intake = Intake.of(
+                inlet, self._decoder.channels, source.channels, source.unit, self._first
+            )
+        except DataError as error:
+            if self._first is None:
+                raise
+            self._gone.add(inlet.uid)
+            self._trouble.tell(str(error), f"{error}. Waiting for one that suits")
+            return
+        if self._session is None:
+            self._first, self._session = intake, self._new_session(inlet.name, intake)
+        inlet.open()
+        if self._inlet:
+            self._gone.add(self._inlet.uid)
+        self._session.connect(intake)
+        self._inlet, self._heard = inlet, time.monotonic()
+        rate = self._decoder.layout.sfreq
+        resampled = "" if rate == inlet.sfreq else f", resampled to the model's {rate:g} Hz"
+        count = counted(len(inlet.channels), "channel")
+        _log.info(f"Reading {inlet.name}: {count} at {inlet.sfreq:g} Hz{resampled}.")
+
+    def _new_session(self, name: str, intake: Intake) -> Session:
+        labels, source = [own.label for own in intake.channels], self._source
+        stream = Stream(self._decoder, self._rule, labels, intake.sfreq, name=f"the stream {name}")
+        if self._recorder:
+            self._recorder.begin(name, intake)
+        cues = source.cues if self._rule.cued else None
+        return Session(stream, cues, source.gap_s, self._recorder, self._trouble)

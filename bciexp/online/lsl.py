@@ -1,0 +1,111 @@
+"""The Lab Streaming Layer, through pylsl. It has no authentication, and spans the local network."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.errors import InstallError, cause_of
+from bciexp.io.events import code_text
+from bciexp.io.xdf_writer import Channel
+
+OPEN_NETWORK = (
+    "LSL has no authentication: anyone on this network can read these streams, and can send one "
+    "of the same name."
+)
+_CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_CONNECT_S, _MOST_SAMPLES = 5.0, 16384
+
+
+class Lost(Exception):
+    """The sender has gone."""
+
+
+@cache
+def library() -> Any:
+    try:
+        import pylsl
+    except (ImportError, OSError, RuntimeError) as error:  # the last if liblsl is missing
+        raise InstallError(
+            f"LSL cannot be loaded ({cause_of(error)}). Install it with the extra `live`: "
+            "pip install '.[live]'"
+        ) from None
+    # A user's own file may confine LSL, and this would take its place.
+    if "LSLAPICFG" not in os.environ and not any(Path(p).expanduser().exists() for p in _CONFIGS):
+        pylsl.set_config_content("[log]\nlevel = -3\n")
+    return pylsl
+
+
+def named(streams: Sequence[Any], name: str) -> list[Any]:
+    """In any letter case. No name goes into one of LSL's queries, where quotes are syntax."""
+    exact = [own for own in streams if own.name() == name]
+    return exact or [own for own in streams if own.name().casefold() == name.casefold()]
+
+
+class Inlet:
+    """An open stream. Its times are on this machine's clock. Every method may raise `Lost`."""
+
+    def __init__(self, found: Any) -> None:
+        lsl = library()
+        # A sender that comes back may have other channels, so it is never reconnected unseen.
+        self._inlet = lsl.StreamInlet(found, recover=False, as_numpy=True)
+        try:
+            info = self._inlet.info(_CONNECT_S)
+            self._offset = self._inlet.time_correction(_CONNECT_S)
+        except RuntimeError as error:  # pylsl's errors for a loss and for a timeout
+            raise Lost from error
+        self.name, self.uid, self.sfreq = info.name(), info.uid(), float(info.nominal_srate())
+        self.is_text = info.channel_format() == lsl.cf_string
+        self.channels = _described(info)
+
+    def open(self) -> None:
+        """Samples are kept from here on."""
+        try:
+            self._inlet.open_stream(_CONNECT_S)
+        except RuntimeError as error:
+            raise Lost from error
+
+    def pull(self, seconds: float) -> tuple[Array, Array]:
+        """All that has come, waiting so long for any: (n_channels, n_samples), (n_samples,)."""
+        try:
+            samples, times = self._inlet.pull_chunk(seconds, _MOST_SAMPLES, min_samples=1)
+        except RuntimeError as error:
+            raise Lost from error
+        with suppress(RuntimeError):
+            self._offset = self._inlet.time_correction(0.0)
+        return np.reshape(samples, (len(times), len(self.channels))).T, np.add(times, self._offset)
+
+    def markers(self) -> list[tuple[float, str]]:
+        """The times and codes that have come, from its first channel."""
+        values, times = self.pull(0.0)
+        return list(zip(times.tolist(), map(code_text, values[0].tolist()), strict=True))
+
+
+def _described(info: Any) -> list[Channel]:
+    found, node = [], info.desc().child("channels").child("channel")
+    while not node.empty():
+        label = node.child_value("label") or node.child_value("name")
+        found.append(Channel(label.strip(), node.child_value("unit"), node.child_value("type")))
+        node = node.next_sibling("channel")
+    count = info.channel_count()
+    return found if len(found) == count else [Channel("", "", "")] * count
+
+
+def marker_outlet(name: str) -> Any:
+    lsl = library()
+    return lsl.StreamOutlet(lsl.StreamInfo(name, "Markers", 1, 0, "string", f"bciexp {name}"))
+
+
+def signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
+    """In microvolts, and without rounding."""
+    lsl = library()
+    info = lsl.StreamInfo(name, "EEG", len(channels), sfreq, "double64", f"bciexp {name}")
+    info.set_channel_labels(list(channels))
+    info.set_channel_types("EEG")
+    info.set_channel_units("microvolts")
+    return lsl.StreamOutlet(info)

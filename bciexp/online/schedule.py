@@ -1,0 +1,66 @@
+"""Which windows of a stream are decided on. All positions count samples from the run's start."""
+
+from bisect import insort
+from collections.abc import Iterator
+from typing import NamedTuple
+
+
+class Window(NamedTuple):
+    """
+    Attributes
+    ----------
+    cue : where a cue would stand that has this window
+    marker : the marker that it follows; without markers, its cue
+    age : how many windows came before it since that marker, or since the signal began
+    """
+
+    cue: int
+    marker: int
+    age: int
+
+
+class Steps:
+    """A window at every ``step`` samples, from the first that an unbroken signal fills."""
+
+    def __init__(self, span: range, step: float) -> None:
+        self._span, self._step = span, step
+        self.restart(0)
+
+    def restart(self, start: int) -> None:
+        self._start, self._age = start, 0
+
+    def upcoming(self) -> Iterator[Window]:
+        """Each is passed once the next is asked for."""
+        while True:
+            cue = self._start + round(self._age * self._step) - self._span.start
+            yield Window(cue, cue, self._age)
+            self._age += 1
+
+
+class Markers:
+    """The window of each marker, and ``n_further`` at steps after it, up to the next marker."""
+
+    def __init__(self, span: range, step: float, n_further: int) -> None:
+        self._span, self._step, self._n_further = span, step, n_further
+        self._waiting: list[int] = []
+        self._start = self._age = 0
+
+    def add(self, marker: int) -> None:
+        """One whose window began before the signal did is passed over."""
+        if marker + self._span.start >= self._start:
+            insort(self._waiting, marker, lo=int(self._age > 0))
+
+    def restart(self, start: int) -> None:
+        self._waiting = [own for own in self._waiting if own + self._span.start >= start]
+        self._start, self._age = start, 0
+
+    def upcoming(self) -> Iterator[Window]:
+        """Each is passed once the next is asked for."""
+        while self._waiting:
+            marker, *following = self._waiting[:2]
+            cue = marker + round(self._age * self._step)
+            if self._age and (self._age > self._n_further or any(cue >= n for n in following)):
+                self._waiting, self._age = self._waiting[1:], 0
+                continue
+            yield Window(cue, marker, self._age)
+            self._age += 1

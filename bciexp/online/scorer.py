@@ -1,0 +1,213 @@
+"""A fitted causal pipeline on one person's stream: from samples to the class scores of windows."""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import DataError, SettingError
+from bciexp.io.amplitudes import scale_fault, usual_spread
+from bciexp.io.electrodes import channel_indices
+from bciexp.io.recording import Subject
+from bciexp.online.faults import WRONG_SIZE, Inspector
+from bciexp.online.front import Front
+from bciexp.online.rule import Rule
+from bciexp.online.schedule import Markers, Steps, Window
+from bciexp.online.trace import Trace, weights_of
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+
+_log = logging.getLogger("bciexp")
+LATE_S = 5.0
+"""How long after the end of its window a marker may still arrive."""
+_MOST_WINDOWS, _MOST_PENDING_S = 32, 8.0  # at a time
+
+
+@dataclass(frozen=True, eq=False)
+class Streamable:
+    """A fitted pipeline, with what a stream must know of it.
+
+    Attributes
+    ----------
+    layout : of the runs that it was fitted on
+    channels : those of them that it needs
+    amplitude : the size that it expects of a filtered window; None if any will do
+    """
+
+    fitted: FittedPipeline
+    layout: Layout
+    classes: tuple[str, ...]
+    seed: int
+    channels: tuple[str, ...]
+    amplitude: float | None = None
+
+
+class Scorer:
+    """It filters with a state, and hands each window to the walk that scores trials.
+
+    Filters start again after a gap. Running references go on, also from run to run.
+
+    Attributes
+    ----------
+    n_samples : those of this run so far
+    fault : why the latest samples can give no command; empty if they can
+    faults : all that this run has had
+    """
+
+    def __init__(
+        self, decoder: Streamable, rule: Rule, subject: Subject = "new", dataset: str = "new"
+    ) -> None:
+        self._decoder, self._rule, self._names = decoder, rule, (subject, dataset)
+        self._fitted = decoder.fitted.with_own_references()
+        chains = decoder.fitted.pipeline.chains()
+        self._chains = {chain.keys[chain.n_continuous]: chain for chain in chains}
+        self._places = channel_indices(decoder.channels, decoder.layout.channels)
+        self._session: int | str | None = None
+        self._has_been_sound, self._nothing = False, Trace.empty(len(decoder.classes))
+
+    def begin_run(self, sfreq: float, session: int | str = 1, run: int | str = 1) -> None:
+        """Times count from here. It comes before the first `push`."""
+        rule, span = self._rule, sample_range(self._fitted.pipeline.span, sfreq)
+        if (step := rule.every * sfreq) < 1:
+            raise SettingError(f"must be a sample or more, which is {1 / sfreq:.3g} s", "every")
+        if session != self._session:
+            self._fitted.enter_session(self._decoder.fitted, str(session))
+        self._sfreq, self._span, self._session, self._run = sfreq, span, session, run
+        self._schedule = (
+            Markers(span, step, rule.n_gathered - 1) if rule.cued else Steps(span, step)
+        )
+        self.n_samples, self._n_windows, self.fault = 0, 0, ""
+        self.faults: dict[str, None] = {}
+        self._fronts: dict[str, Front] = {}
+        self.restart()
+        self._fronts = self._new_fronts()  # so that a step that cannot stream says so at once
+
+    def restart(self) -> None:
+        """Samples are missing here."""
+        self._inspector = Inspector(self._sfreq)
+        self._break()
+
+    def mark(self, markers: Iterable[int]) -> None:
+        """Each is a sample of this run."""
+        assert isinstance(self._schedule, Markers)
+        for marker in markers:
+            if (late := (self.n_samples - marker - self._span.stop) / self._sfreq) > LATE_S:
+                _log.warning(f"a marker came {late:.1f} s after its window, too late to decide on")
+            else:
+                self._schedule.add(marker)
+
+    def push(self, chunk: Array) -> Trace:
+        """The windows that end in the next samples (n_channels, n_samples) of its `channels`."""
+        traces, size = self._due(), max(round(_MOST_PENDING_S * self._sfreq), 1)
+        for start in range(0, chunk.shape[1], size):
+            piece = np.array(chunk[:, start : start + size], float)
+            for part, fault in self._inspector.stretches(piece):
+                self.n_samples += part.stop - part.start
+                if fault:
+                    self._break()
+                    self.fault, self.faults[fault] = fault, None
+                else:
+                    self._pending.append(piece[:, part])
+                    traces += self._due()
+        return Trace.joined(traces) if len(traces) > 1 else traces[0] if traces else self._nothing
+
+    def _break(self) -> None:
+        self._start = self._n_filtered = self.n_samples
+        self._pending: list[Array] = []
+        self._fronts = {}
+        self._schedule.restart(self.n_samples)
+
+    def _due(self) -> list[Trace]:
+        """Chunks wait until a window needs them, as one call of a filter costs less than many."""
+        traces = []
+        if self.n_samples - self._n_filtered > _MOST_PENDING_S * self._sfreq:
+            self._filter()
+        while windows := self._next_windows():
+            traces.append(self._scored(windows))
+        return traces
+
+    def _next_windows(self) -> list[Window]:
+        windows: list[Window] = []
+        for window in self._schedule.upcoming():
+            if len(windows) == _MOST_WINDOWS or window.cue + self._span.stop > self.n_samples:
+                break
+            self._filter()
+            if not all(front.has(window.cue - self._start) for front in self._fronts.values()):
+                break  # resampling has rounded it a sample later
+            windows.append(window)
+        return windows
+
+    def _filter(self) -> None:
+        if not self._pending:
+            return
+        self._fronts = self._fronts or self._new_fronts()
+        signals = np.zeros((len(self._decoder.layout.channels), self.n_samples - self._n_filtered))
+        signals[self._places] = np.hstack(self._pending)
+        self._pending, self._n_filtered = [], self.n_samples
+        for front in self._fronts.values():
+            front.extend(signals)
+
+    def _new_fronts(self) -> dict[str, Front]:
+        rows, (first, last) = self._rows([self._start]), self._fitted.pipeline.span
+        # A branch's window may end long before the pipeline's.
+        kept_s = last - first + (LATE_S if self._rule.cued else 0) + 2 / self._sfreq
+        how = rows, self._decoder.seed, self._sfreq, kept_s
+        return {key: Front(chain, *how) for key, chain in self._chains.items()}
+
+    def _rows(self, cues: Sequence[int]) -> Rows:
+        decoder, count = self._decoder, len(cues)
+        numbers = range(self._n_windows + 1, self._n_windows + count + 1)
+        assert self._session is not None
+        run = CuedRun(
+            np.empty((0, 0)), cues, self._sfreq, self._session, [self._run] * count, numbers
+        )
+        return Rows.all_of(OneSubject([run], decoder.layout, decoder.classes, *self._names), "test")
+
+    def _scored(self, windows: Sequence[Window]) -> Trace:
+        cues, markers, ages = np.transpose(windows)
+        rows, inside = self._rows(cues.tolist()), (cues - self._start).tolist()
+        cut = {key: Block(own.cut(inside), own.layout, rows) for key, own in self._fronts.items()}
+        is_sound = self._have_the_size(next(iter(cut.values())).data)
+        walk = Walk(self._decoder.seed, _CutWindows(cut), streams=True)
+        found = walk.predict(self._fitted, rows)
+        self._n_windows += len(windows)
+        times, scores = (cues + self._span.stop) / self._sfreq, found.scores
+        how = ages, found.predicted, scores, weights_of(found), is_sound
+        return Trace(times, markers / self._sfreq, *how)
+
+    def _have_the_size(self, windows: Array) -> Array:
+        """Signals of a wrong size from the start are in another unit. Later, they are a fault."""
+        if (expected := self._decoder.amplitude) is None:
+            self.fault = ""
+            return np.ones(len(windows), bool)
+        faults = [scale_fault(usual_spread(window), expected) for window in windows]
+        if faults[0] and not self._has_been_sound:
+            raise DataError(
+                f"the signals are {faults[0]}. Are they in another unit? Give them in microvolts, "
+                "or name their unit: --unit V for a stream, and --set unit=V for a file"
+            )
+        self._has_been_sound = True
+        self.fault = faults[-1] and WRONG_SIZE
+        self.faults |= {WRONG_SIZE: None} if any(faults) else {}
+        return np.array([not fault for fault in faults])
+
+
+class _CutWindows(Memo):
+    """The walk finds each chain's windows here, where it would cut them from whole runs."""
+
+    def __init__(self, blocks: Mapping[str, Block]) -> None:
+        self._blocks = blocks
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        return compute() if n > chain.n_continuous else self._blocks[chain.keys[n]]

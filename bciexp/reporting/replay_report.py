@@ -1,0 +1,93 @@
+"""What `bciexp replay` writes of a saved model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import counted
+from bciexp.online.passage import Replayed
+from bciexp.reporting.console import marks
+from bciexp.reporting.figures.canvas import rendered, short, styled
+from bciexp.reporting.figures.streams import hits_against_false, timeline
+from bciexp.reporting.files import csv_text
+from bciexp.reporting.page import page
+from bciexp.reporting.replay import LEGEND, replay_rows, rule_text
+from bciexp.results import replay
+
+
+@dataclass(frozen=True, eq=False)
+class ReplayReport:
+    """``settings`` are the values of its `Replay` and its `Rule`."""
+
+    name: str
+    replayed: Replayed
+    settings: Mapping[str, Any]
+    simulated: bool
+    warnings: Sequence[str]
+
+    @cached_property
+    def decisions(self) -> pd.DataFrame:
+        tables = [own for own in replay.decision_tables(self.replayed) if len(own)]
+        return pd.concat(tables, ignore_index=True).assign(simulated=self.simulated)
+
+    @cached_property
+    def subjects(self) -> pd.DataFrame:
+        table = replay.subject_table([self.replayed])
+        table = table if len(table) else pd.DataFrame(columns=["subject", *replay.SCORES])
+        return table.assign(pipeline=self.name, simulated=self.simulated)[
+            ["pipeline", *table, "simulated"]
+        ]
+
+    @property
+    def rows(self) -> list[dict[str, str]]:
+        return replay_rows(self.subjects, ["subject"])
+
+    @property
+    def description(self) -> str:
+        counts = counted(len(self.decisions), "decision"), counted(self._n_commands, "command")
+        runs = counted(len(self.replayed.passages), "run")
+        return f"{' and '.join(counts)} in {runs}, with {rule_text(self.settings)}."
+
+    @property
+    def paragraphs(self) -> list[str]:
+        if not self.rows:
+            return ["No event names a class of the model, so the commands cannot be scored."]
+        found = [replay.stream_sentence(self._means)] if self.subjects["n_tasks"].any() else []
+        if not self.replayed.rule.cued:
+            found.append(
+                f"Tasks are taken to last {self.settings['task']:g} s where the recording does not "
+                "say, and the person to be idle between them. --task changes that."
+            )
+        return found or ["The recording has no task."]
+
+    def files(self) -> dict[str, str]:
+        tables = {"decisions.csv": self.decisions, "replay.csv": self.subjects}
+        return {name: csv_text(table) for name, table in tables.items()}
+
+    def page(self) -> str:
+        about: dict[str, Any] = {"experiment": {"name": self.name, "shuffle_labels": False}}
+        about |= {"simulated": self.simulated}
+        mark = marks(about).lower()
+        with styled():
+            figures = {
+                "timeline": timeline(replay.timeline_table(self.replayed), short(self.name) + mark)
+            }
+            if self.rows and self.subjects["n_tasks"].any():
+                curves = replay.curve_table([self.replayed]).assign(pipeline=self.name)
+                figures["replay"] = hits_against_false(curves, pd.DataFrame([self._means]), mark)
+            drawn = {name: rendered(figure, "svg") for name, figure in figures.items()}
+        values = {"verdict": self.paragraphs, "rows": self.rows, "legend": LEGEND}
+        return page(
+            "replay", about, drawn, description=self.description, warnings=self.warnings, **values
+        )
+
+    @property
+    def _n_commands(self) -> int:
+        return int(self.decisions["command"].ne("").sum())
+
+    @property
+    def _means(self) -> dict[str, Any]:
+        return {"pipeline": self.name, **replay.summary_columns(self.subjects)}
