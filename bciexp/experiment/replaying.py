@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.config.spec import Experiment
-from bciexp.errors import Problems, listing
+from bciexp.errors import Problems, SettingError, listing
+from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
 from bciexp.online.excerpts import require_whole_runs
 from bciexp.online.folds import training_runs
@@ -24,9 +25,8 @@ def check_replay(
     """
     replay, problems = experiment.replay, Problems()
     assert isinstance(replay, Replay)
-    if len(others := [p.name for p in experiment.pipelines if not p.causal]) == len(
-        experiment.pipelines
-    ):
+    others = [own.name for own in experiment.pipelines if not own.causal]
+    if len(others) == len(experiment.pipelines):
         problems.add("needs a causal pipeline. Add `causal: true` to the paradigm", "replay")
     slowest = min(summary.sfreq for summary in trials.read_runs)
     if replay.every * slowest < 1:
@@ -43,6 +43,16 @@ def check_replay(
     problems.raise_any()
     notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
     return notes + _task_notes(experiment, replay)
+
+
+def require_test_part(experiment: Experiment) -> None:
+    """Some datasets' official test parts are continuous, and are read only on demand."""
+    is_unread = not getattr(experiment.dataset, "test_part", True)
+    if is_unread and isinstance(experiment.evaluation, Holdout):
+        raise SettingError(
+            f"the test part of {experiment.dataset.name} is continuous, and has no trials. Score "
+            "it as a stream: add `replay: true`, and `causal: true` to the paradigm"
+        )
 
 
 def _task_notes(experiment: Experiment, replay: Replay) -> list[str]:

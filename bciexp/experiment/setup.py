@@ -34,7 +34,7 @@ from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.provenance import provenance
 from bciexp.experiment.reach import reach_notes
 from bciexp.experiment.reading import Recordings
-from bciexp.experiment.replaying import check_replay
+from bciexp.experiment.replaying import check_replay, require_test_part
 from bciexp.experiment.suitability import (
     on_dataset,
     reason_text,
@@ -183,6 +183,7 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
     needs_folds = purpose != "fit" or bool(experiment.tuned)
     problems, notes, splits = Problems(), [*experiment.notes, *trials.notes], []
     with problems.under("evaluation") if needs_folds else suppress(SettingError):
+        require_test_part(experiment)
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
         splits = with_tidy_conditions(splits)
@@ -206,7 +207,7 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
     problems.raise_any()
     require_pipelines(experiment := without(experiment, unsuited))
     if experiment.replay and purpose != "tune":
-        if may_skip and trials.table["time"].iloc[splits[0].test].isna().all():
+        if may_skip and splits and trials.table["time"].iloc[splits[0].test].isna().all():
             experiment = replace(experiment, replay=None)
             notes.append("nothing is replayed, as the test trials are stored cut")
         else:

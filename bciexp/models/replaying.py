@@ -40,10 +40,8 @@ def replay_input(
             f"the model's window is {model.window[0]:g} to {model.window[1]:g} s, and "
             f"{listing(source.runs, 3) or source.dataset.root} has {what}. Give it more"
         )
-    used = tuple(commands.values())
-    return Replayed(
-        model.classes, used, model.window[1] - model.window[0], rule, passages
-    ), trained_on
+    used, window_s = tuple(commands.values()), model.window[1] - model.window[0]
+    return Replayed(model.classes, used, window_s, rule, passages), trained_on
 
 
 def continuous(source: Input, run: Run) -> Recording:

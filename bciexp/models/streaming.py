@@ -37,7 +37,8 @@ def stream_settings(
 ) -> tuple[Replay, Rule]:
     """Those that it was fitted with, but for the ``changes`` that are not None."""
     stored = dict(about.get("replay", {}))
-    gain, given = stored.pop("gain", 1.0), {k: v for k, v in changes.items() if v is not None}
+    learnt = {key: stored.pop(key) for key in ("temperature", "gain") if key in stored}
+    given = {key: own for key, own in changes.items() if own is not None}
     if stored and given.get("cued", stored["cued"]) != stored["cued"]:
         stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
     task_s = about.get("task_s") or max(decoder.fitted.pipeline.span[1], 1.0)
@@ -60,4 +61,4 @@ def stream_settings(
             f"the threshold was chosen with another {joined(changed)}, so false commands may now "
             "be more frequent"
         )
-    return replay, replace(replay.rule(), gain=gain)
+    return replay, replace(replay.rule(), **learnt)

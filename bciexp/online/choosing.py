@@ -13,6 +13,7 @@ from bciexp.online.rule import Rule
 from bciexp.online.truth import UNKNOWN
 
 _THRESHOLDS = 60
+_LONGEST_LEAD = 15.0  # in log odds. From 37 on, a share is 1 to the last bit.
 
 
 def chosen_rule(replay: Replay, training: Replayed) -> Rule:
@@ -22,8 +23,10 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     which is furthest from those that fail.
     """
     ranked: dict[tuple[float, ...], list[Rule]] = {}
+    temperature = _temperature(training) if replay.threshold == "auto" else 1.0
     for gather in replay.values("gather"):
-        each = judges(training, gathering := replace(training.rule, gather=gather))
+        gathering = replace(training.rule, gather=gather, temperature=temperature)
+        each = judges(training, gathering)
         allowed = replay.false_per_minute * sum(judge.minutes() for judge in each)
         strengths = (judge.strengths for judge in each)
         thresholds = replay.values("threshold") or thresholds_along(strengths, _THRESHOLDS)
@@ -35,9 +38,16 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
             ranked.setdefault(rank, []).append(rule)
     best = ranked[max(ranked)]
     rule = best[len(best) // 2]
-    return (
-        replace(rule, gain=_gain(judges(training, rule))) if len(training.commands) == 2 else rule
-    )
+    if len(training.commands) != 2:
+        return rule
+    return replace(rule, gain=_gain(judges(training, rule)))
+
+
+def _temperature(training: Replayed) -> float:
+    """1, unless over a hundredth of the windows are all but certain."""
+    weights = np.sort(np.vstack([own.trace.weights for own in training.passages]), axis=1)
+    leads = np.diff(weights[np.isfinite(weights[:, -2]), -2:])
+    return max(float(np.quantile(leads, 0.99)) / _LONGEST_LEAD, 1.0) if len(leads) else 1.0
 
 
 def _gain(each: Sequence[Judge]) -> float:

@@ -13,20 +13,19 @@ IDLE = -1
 """In place of a class's position: no command, or no task."""
 
 
-def evidence_of(trace: Trace, n_gathered: int) -> Array:
+def evidence_of(trace: Trace, rule: Rule) -> Array:
     """(n_windows, n_classes), each row summing to 1: the softmax of the last windows' mean weights.
 
     For probabilities that is their geometric mean. Windows from before a marker or a gap count as
     undecided, so strong evidence passes a threshold after few windows, and weak after more.
     """
-    is_unknown = np.isneginf(trace.weights)
+    is_unknown, n_gathered = np.isneginf(trace.weights), rule.n_gathered
     weights = np.where(trace.is_sound[:, None] & ~is_unknown, trace.weights, 0.0)
     total = weights.copy()
     for lag in range(1, min(n_gathered, len(trace))):
         total[lag:] += np.where(trace.ages[lag:, None] >= lag, weights[:-lag], 0.0)
-    mean = np.where(
-        is_unknown & ~is_unknown.all(axis=1, keepdims=True), -np.inf, total / n_gathered
-    )
+    mean = total / (n_gathered * rule.temperature)
+    mean[is_unknown & ~is_unknown.all(axis=1, keepdims=True)] = -np.inf
     shares = np.exp(mean - mean.max(axis=1, keepdims=True))
     return np.asarray(shares / shares.sum(axis=1, keepdims=True))
 

@@ -87,7 +87,7 @@ class Judge:
         trace, self.truth = passage.trace, passage.truth
         self.trace = trace = trace.only(trace.ages < rule.n_gathered) if rule.cued else trace
         self._replayed, self._rule = replayed, rule
-        self.evidence = evidence_of(trace, rule.n_gathered)
+        self.evidence = evidence_of(trace, rule)
         idle = idle_code(rule, replayed.classes)
         self._leaders, self.strengths = leaders(trace, self.evidence, idle)
         if self.truth is None:
@@ -108,9 +108,8 @@ class Judge:
         found, answered = {}, set()
         for index in np.flatnonzero((commands != IDLE) & (self._owners != UNKNOWN)).tolist():
             assert self.truth is not None
-            if (owner := self._owners[index]) == IDLE or commands[index] != self.truth.tasks[
-                owner, 2
-            ]:
+            owner = self._owners[index]
+            if owner == IDLE or commands[index] != self.truth.tasks[owner, 2]:
                 found[index] = FALSE
             else:
                 found[index] = REPEAT if owner in answered else HIT

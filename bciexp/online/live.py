@@ -22,6 +22,7 @@ from bciexp.online.stream import Decision, Stream
 _log = logging.getLogger("bciexp")
 SILENT_S = 2.0
 _PULL_S, _SEARCH_S = 0.1, 0.5
+_MARKERS_LAG_S = 3.0  # by which a search may find a sender's markers later than its signals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +78,7 @@ class Live:
         self._session: Session | None = None
         self._resolver = library().ContinuousResolver(forget_after=2.0)
         self._gone: set[str] = set()  # the resolver remembers them for a while
-        self._searched = self._heard = time.monotonic()
+        self._searched = self._heard = self._unseen = time.monotonic()
 
     def run(self, decided: Callable[[Decision], None]) -> None:
         """Until the stream has been away for too long."""
@@ -85,6 +86,7 @@ class Live:
             if time.monotonic() - self._searched > _SEARCH_S:
                 self._search(silent_s)
             if self._inlet is None:
+                self._new_markers()  # which have no samples, but tell whether their sender is gone
                 time.sleep(_PULL_S)
                 continue
             for decision in self._step(self._inlet):
@@ -100,22 +102,27 @@ class Live:
         try:
             samples, times = inlet.pull(_PULL_S)
         except Lost:
-            self._inlet = None
+            self._inlet, self._unseen = None, time.monotonic()
             self._gone.add(inlet.uid)
             self._trouble.tell(
                 "away", f"the stream {inlet.name} has gone. No command until it is back"
             )
             return []
-        if self._markers:
-            try:
-                self._session.mark(self._markers.markers())
-            except Lost:
-                self._gone.add(self._markers.uid)
-                self._markers = None
+        self._session.mark(self._new_markers())
         if not len(times):
             return []
         self._heard = time.monotonic()
         return self._session.take(samples, times, library().local_clock())
+
+    def _new_markers(self) -> list[tuple[float, str]]:
+        if self._markers is None:
+            return []
+        try:
+            return self._markers.markers()
+        except Lost:
+            self._gone.add(self._markers.uid)
+            self._markers = None
+            return []
 
     def _search(self, silent_s: float) -> None:
         self._searched, source = time.monotonic(), self._source
@@ -133,10 +140,19 @@ class Live:
             if source.markers and not self._markers:
                 self._markers = self._open_markers(source.markers, seen)
             if self._inlet is None:
-                self._connect(self._only(source.name, seen, silent_s > SILENT_S))
+                if not self._awaits_markers(
+                    found := self._only(source.name, seen, silent_s > SILENT_S)
+                ):
+                    self._connect(found)
             elif silent_s > SILENT_S:  # a sender that hangs may have been started again
                 others = [own for own in seen if own.uid() != self._inlet.uid]
                 self._connect(self._only(source.name, others, tells=False))
+
+    def _awaits_markers(self, signals: Any) -> bool:
+        if signals is None:
+            self._unseen = time.monotonic()
+        is_missing = bool(self._source.markers) and self._markers is None
+        return is_missing and time.monotonic() - self._unseen < _MARKERS_LAG_S
 
     def _open_markers(self, name: str, seen: Sequence[Any]) -> Inlet | None:
         if (found := self._only(name, seen, tells=self._inlet is not None)) is None:

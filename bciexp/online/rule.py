@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bciexp.settings import Fraction, check_fields
+from bciexp.settings import Fraction, Positive, check_fields
 
 Seconds = Annotated[float, Field(ge=0, le=600)]
 Every = Annotated[float, Field(gt=0, le=3600)]
@@ -18,6 +18,8 @@ class Rule:
 
     Attributes
     ----------
+    temperature : what divides the windows' weights, for a classifier so sure of itself that its
+        evidence would round to 1 both at rest and in a task
     gain : of two commands, what scales the difference of their evidence to a control signal
     """
 
@@ -28,6 +30,7 @@ class Rule:
     gather: Seconds
     dwell: Seconds
     refractory: Seconds
+    temperature: Positive = 1.0
     gain: float = 1.0
 
     def __post_init__(self) -> None:

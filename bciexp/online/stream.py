@@ -96,7 +96,7 @@ class Stream:
     def _decided(self, trace: Trace) -> list[Decision]:
         rule, classes = self._rule, self._decoder.classes
         known = Trace.joined([self._earlier, trace])
-        evidence = evidence_of(known, rule.n_gathered)[-len(trace) :]
+        evidence = evidence_of(known, rule)[-len(trace) :]
         self._earlier = known.only(slice(-rule.n_gathered, None))
         states = states_of(*leaders(trace, evidence, idle_code(rule, classes)), rule.threshold)
         return [

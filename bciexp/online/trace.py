@@ -9,7 +9,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.pipeline.prediction import Prediction
 
-_LEAST = 1e-12  # of a probability, so that one window cannot rule a class out for good
+_LEAST = 1e-300  # of a probability, so that its logarithm is a number
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,6 +20,7 @@ from bciexp.online.truth import UNKNOWN
 
 SCORES = ("hit_rate", "false_per_minute", "delay_s", "nmcc")
 FURTHER = ("chance_hit_rate", "idle_false_per_minute", "mse", "mse_of_zero")
+_OF_RULE = ("threshold", *TIMING, "temperature")
 _SHARES = ("hit_rate", "nmcc")
 _CURVE_POINTS, _CURVE_SHIFTS = 24, 5
 _TIMELINE_S = 150
@@ -34,7 +35,7 @@ def subject_table(folds: Sequence[Replayed]) -> pd.DataFrame:
         counts = {
             name: getattr(tally, name) for name in ("n_tasks", "n_hits", "n_false", "minutes")
         }
-        rules = pd.DataFrame(vars(rule) for _, rule in pairs)[["threshold", *TIMING]].mean()
+        rules = pd.DataFrame(vars(rule) for _, rule in pairs)[[*_OF_RULE]].mean()
         rows.append({"subject": subject, **tally.scores(), **counts, **rules})
     return pd.DataFrame(rows)
 
@@ -91,6 +92,11 @@ def summary_columns(table: pd.DataFrame) -> dict[str, float]:
 
 def stream_sentence(row: Mapping[str, Any]) -> str:
     """From a row of the summary that has `summary_columns`."""
+    if not row["hit_rate"] and not row["false_per_minute"]:
+        return (
+            f"As a stream, {row['pipeline']} gives no command: at its threshold, no evidence is "
+            "strong enough. A trained rest class, or more false commands allowed, may help."
+        )
     delay = "" if math.isnan(row["delay_s"]) else f", {row['delay_s']:.1f} s after their cue"
     return (
         f"As a stream, {row['pipeline']} hits {row['hit_rate']:.0%} of the tasks{delay}, with "

@@ -247,10 +247,8 @@ def _merged(abouts: Sequence[dict[str, Any]], runs: Sequence[Any]) -> dict[str, 
     pipelines, sections = {}, {}
     for about, run in zip(abouts, runs, strict=True):
         name, own = run.data.params["pipeline"], about["experiment"]
-        keys: tuple[str, ...] = (
-            ("seed", "tuning") if "tuning.sampler" in run.data.params else ("seed",)
-        )
-        keys += ("replay",) if "replay.every" in run.data.params else ()
+        marks = {"tuning": "tuning.sampler", "replay": "replay.every"}
+        keys = ["seed", *(key for key, mark in marks.items() if mark in run.data.params)]
         pipelines[name], sections[name] = own["pipelines"][name], {key: own[key] for key in keys}
         experiment |= sections[name]
     differences = {
