@@ -2,7 +2,7 @@
 name: kalunga-replay
 dataset: {name: kalunga2016, subjects: 1-6}
 paradigm: {name: ssvep, causal: true}
-evaluation: loso
+evaluation: {name: loso}
 replay: {every: 0.25, false_per_minute: 1, gather: {search: choice, of: [0, 1, 2]}}
 pipelines:
   fbcca: fbcca

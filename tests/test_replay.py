@@ -196,7 +196,7 @@ def test_a_saved_model_replays_a_file_as_its_fold_did(cli):
     assert decisions["predicted"].tolist() == [own.predicted for own in streamed]
     assert decisions["command"].tolist() == [own.command or "" for own in streamed]
     assert set(decisions["label"]) == {"a", "b", "rest"}
-    assert "SIMULATED" in ended.stdout and "<svg" in Path("out/replay.html").read_text()
+    assert "SIMULATED" in ended.stdout and "image/svg" in Path("out/replay.html").read_text()
 
 
 def write_csv(path, own, events=True):

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.config.spec import Experiment
+from bciexp.datasets.published.bcic3_4 import BerlinIVb
+from bciexp.datasets.published.bcic4_1 import BerlinCalibration
 from bciexp.errors import Problems, SettingError, listing
 from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
@@ -47,10 +49,11 @@ def check_replay(
 
 def require_test_part(experiment: Experiment) -> None:
     """Some datasets' official test parts are continuous, and are read only on demand."""
-    is_unread = not getattr(experiment.dataset, "test_part", True)
+    dataset = experiment.dataset
+    is_unread = isinstance(dataset, BerlinCalibration | BerlinIVb) and not dataset.test_part
     if is_unread and isinstance(experiment.evaluation, Holdout):
         raise SettingError(
-            f"the test part of {experiment.dataset.name} is continuous, and has no trials. Score "
+            f"the test part of {dataset.name} is continuous, and has no trials. Score "
             "it as a stream: add `replay: true`, and `causal: true` to the paradigm"
         )
 

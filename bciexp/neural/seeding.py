@@ -20,7 +20,8 @@ def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
             devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
         ),
     ):
-        torch.manual_seed(seed)
+        # To seed every kind of device takes longer than a small network takes for a trial.
+        (torch.default_generator if device == "cpu" else torch).manual_seed(seed)
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         try:

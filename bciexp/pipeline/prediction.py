@@ -12,6 +12,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, all_channels, all_findings
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.mirroring import mirrored_back
+from bciexp.pipeline.personal import PersonalClassifier
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +68,10 @@ class ClassifierCall(Call):
         return self._output(batch)
 
     def _output(self, batch: Batch) -> Array:
-        labels = self._labels(batch)
+        known = None
+        if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):  # one pass gives both
+            known = np.asarray(self.invoke("predict_proba", batch))
+        labels = self._labels(batch) if known is None else self.estimator.classes_[known.argmax(1)]
         matches = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
         if labels.shape != batch.data.shape[:1] or not matches.any(axis=1).all():
             example = labels.flat[matches.any(axis=1).argmin()]
@@ -77,7 +81,7 @@ class ClassifierCall(Call):
             )
         start, scores = perf_counter(), np.full(matches.shape, np.nan)
         if self.with_scores and (method := self.scoring_method()):
-            known = np.asarray(self.invoke(method, batch))
+            known = np.asarray(self.invoke(method, batch)) if known is None else known
             known = np.stack([-known, known], axis=1) if known.ndim == 1 else known
             scores[:, [self.classes.index(name) for name in self._score_order()]] = known
         self.scoring_s.append(perf_counter() - start)
