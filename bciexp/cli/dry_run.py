@@ -76,6 +76,9 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
         + (" Lower --jobs." if needed > total_memory() else ""),
         soft_wrap=not console.is_terminal,
     )
+    if nested and experiment.replay:
+        cost = " Choosing their rule takes up to 3 more fits a fold." * experiment.replay.learns
+        console.print(f"Causal pipelines are replayed too.{cost}", soft_wrap=True)
     if nested and experiment.controls:
         supported, skipped = plan_controls(
             experiment.controls, trials, experiment.paradigm, experiment.pipelines

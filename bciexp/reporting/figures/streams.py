@@ -51,7 +51,7 @@ def _panel(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     axes.axhline(rows["threshold"].iloc[0], ls="--", lw=1, c=INK)
     for kind, (marker, colour, _) in _MARKS.items():
         own = (rows["command"].eq(name) & rows["outcome"].eq(kind)).to_numpy()
-        axes.plot(times[own], evidence[own], marker, c=colour, ms=7, mec="white", clip_on=False)
+        axes.plot(times[own], evidence[own], marker, c=colour, ms=8, mec="white")
     axes.set_title(short(name), size=9, loc="left", pad=2)
     axes.margins(x=0.005, y=0.1)
 
