@@ -41,7 +41,7 @@ def trace(text, ages=None, cues=None):
 def replayed(own, tasks=None, periods=(), task=3, grace=1, **changes):
     tasks, section = tasks or {}, Replay(task=task, grace=grace, idle="rest")
     cues = [10 * second for second in tasks]
-    truth = truth_of(cues, list(tasks.values()), periods, 10, {"a": 0, "b": 1}, section)
+    truth = truth_of(cues, list(tasks.values()), periods, 10, {"a": 0, "b": 1}, section, "abc")
     return Replayed(CLASSES, (0, 1), 1.0, replace(RULE, **changes), [Passage(1, 1, 1, own, truth)])
 
 
@@ -158,8 +158,12 @@ def test_a_search_finds_the_dwell_time_that_tells_tasks_from_blips():
     assert rule.dwell in (1, 2) and rule.threshold < 0.7
 
 
-def test_a_classifier_that_is_always_certain_still_tells_tasks_from_rest():
-    sure = trace("????A?????????A?????")
-    training = replayed(replace(sure, weights=100 * sure.weights), {3: "a", 13: "a"})
-    rule = chosen_rule(Replay(false_per_minute=0, gather=0, dwell=0, refractory=0), training)
-    assert Judge(training, training.passages[0], rule).counts(rule) == (2, 0)
+def test_a_cue_of_another_class_ends_a_task_but_other_events_do_not():
+    for event, outcome in [("c", "false"), ("feedback", "hit")]:
+        found, rule = judge(trace("......a"), {2: "a", 4: event}, task=5)
+        assert found.outcomes(found.commands(rule)) == {6: outcome}
+
+
+def test_time_without_a_usable_signal_does_not_thin_out_false_commands():
+    found, rule = judge(replace(trace("a" + "." * 59), is_sound=np.arange(60) < 15))
+    assert found.tally(rule).scores()["false_per_minute"] == 4

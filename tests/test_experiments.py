@@ -23,6 +23,10 @@ SUBJECTS = {"physionet": "1-3", "kalunga2016": "1-3", "bcic4_1": "a,c", "bnci201
 FURTHER = {
     "calibration": ["evaluation.trials=[0, 8]"],
     "physionet_electrode_selection": ["dataset.subjects=1"],
+    **dict.fromkeys(
+        ["physionet_replay", "kalunga_replay"],
+        ("replay={every: 2, false_per_minute: 9}", "dataset.subjects=1-2", "controls=false"),
+    ),
     "neuro_fuzzy": ["evaluation.test_size=0.4"],
     **dict.fromkeys(
         ["braindecode_models", "classical_vs_neural"],

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy.io import loadmat, savemat
 
+from bciexp import BciexpError
 from bciexp.datasets import get_dataset
 from bciexp.datasets.published import bcic3_1, bcic3_4, bcic4_1
 from bciexp.io.archive import File
@@ -362,3 +363,33 @@ def test_a_download_with_a_checksum_replaces_the_old_file(site):
     assert not remote.is_intact()
     download([remote])
     assert remote.is_intact() and formats.files(DATA) == [path]
+
+
+@pytest.mark.parametrize(("fs", "label_rate"), [(100, 100), (100, 1000), (1000, 100)])
+def test_ivb_test_part_has_its_labelled_periods_and_cues_before_them(fs, label_rate):
+    formats.ivb_train(DATA, fs=fs)
+    formats.ivb_test(DATA, fs=fs, label_rate=label_rate)
+    dataset = get_dataset("bcic3_4b", root=DATA, test_part=True)
+    found = dataset.read(dataset.runs("al", ())[1])
+    assert found.labels == [F, L, L, F] and found.cues == [fs * s for s in (2, 10, 18, 26)]
+    seconds = [(start / fs, stop / fs, label) for start, stop, label in found.periods]
+    assert seconds[:3] == [(2.5, 7.5, F), (8.5, 9.5, "rest"), (10.5, 15.5, L)]
+
+
+def test_iv1_evaluation_part_takes_only_labels_that_fit_it():
+    formats.iv1(DATA, "f")
+    formats.iv1_evaluation(DATA, "f")
+
+    def read(true_y):
+        formats.save(DATA / "BCICIV_eval_ds1f_1000Hz_true_y.mat", true_y=np.c_[true_y])
+        dataset = get_dataset("bcic4_1", root=DATA, test_part=True)
+        return dataset.read(dataset.runs("f", ())[1])
+
+    # A sample at 100 Hz needs all ten of its labels, and the labels may be a little longer.
+    found = read([np.nan] * 1205 + [1] * 1000 + [0] * 820)
+    assert list(found.periods) == [(121, 220, F), (221, 300, "rest")]
+    assert (found.cues, found.labels) == ([21], [F])
+    with pytest.raises(BciexpError, match=r"true_y\.mat has 5000 labels"):
+        read([0] * 5000)
+    with pytest.raises(BciexpError, match="unknown label 2 for sample 3000"):
+        read([0] * 2999 + [2])

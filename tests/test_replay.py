@@ -6,10 +6,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import BaseEstimator, TransformerMixin
 
 from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording, from_arrays
+from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
+from bciexp.results.replay import summary_columns
 from tests import formats
 from tests.support import CHANNELS, Recordings, client, fit, run, spec, stored, write
 from tests.test_causality import LastSubject
@@ -234,6 +237,68 @@ def test_a_continuous_test_part_gets_the_competitions_error(name, stand_in, cli)
     values = spec(dataset=dataset, paradigm=paradigm, evaluation="holdout", replay=True)
     assert cli("run", write(values), "--out", "out").returncode == 0
     [row] = table("out/replay.csv").to_dict("records")
+    fixed = FIXED | {key: row[key] for key in ("threshold", "temperature")}
+    again = run(values | {"replay": fixed}).replay.iloc[0]
+    assert again["mse"] == pytest.approx(row["mse"], rel=0.2) and again["n_hits"] == row["n_hits"]
     assert row["n_tasks"] == 16 and row["mse"] < row["mse_of_zero"]
     with pytest.raises(BciexpError, match="replay"):
         run(values | {"replay": False})
+
+
+def test_the_competitions_error_leaves_out_artificial_subjects():
+    subjects = pd.DataFrame({"mse": [0.4, 0.6, 0.2], "simulated": [False, False, True]})
+    means = summary_columns(subjects.assign(**dict.fromkeys(SCORES, 0.5)))
+    assert (means["mse"], means["mse_real"]) == pytest.approx((0.4, 0.5))
+
+
+class LastRun(Evaluation):
+    def propose(self, table, seed):
+        is_test = table["run"] == table["run"].max()
+        yield Split(0, table.index[~is_test], table.index[is_test], ("subject", "session", "run"))
+
+
+def test_runs_in_one_recording_share_no_sample_between_training_and_test():
+    labels, runs = [*"ab" * 8, *"a" * 4, *"b" * 4], np.repeat([1, 2, 3, 4], [8, 8, 4, 4]).tolist()
+    signals, cues = np.random.default_rng(0).normal(size=(6, 17_100)), range(400, 16_800, 700)
+    for cue, label in zip(cues, labels, strict=True):
+        signals[int(label == "b"), cue : cue + 200] *= 1.4
+
+    def row():
+        own = Recording(signals.copy(), 100, CHANNELS, list(cues), labels, runs=runs)
+        changes = {"evaluation": LastRun(), "paradigm": PARADIGM | {"window": [-1, 1]}}
+        return run(experiment(dataset=Recordings({(1, 1, 1): own}), **changes)).replay.iloc[0]
+
+    usual = row()
+    start = len(signals[0]) - round(usual["minutes"] * 6000) - 150  # of the first test window
+    signals[0, start:] *= 5
+    assert usual["n_tasks"] == 4 and start < cues[20] - 100
+    assert row()["threshold"] == usual["threshold"]
+
+
+def test_a_classifier_that_is_always_certain_still_tells_tasks_from_rest():
+    found = run(experiment(dataset=people(gain=2.5, n_tasks=20), pipelines=["csp_lda"])).replay
+    assert found["temperature"].min() > 2 and found["hit_rate"].mean() > 0.8
+
+
+def test_a_step_that_looks_at_its_batch_has_a_running_reference_in_inner_folds_too():
+    class Centre(TransformerMixin, BaseEstimator):
+        def fit(self, X, y=None):
+            return self
+
+        def transform(self, X):
+            return X - X.mean(axis=0)
+
+    steps = ["covariance", "tangent_space", Centre(), "logistic_regression"]
+    found = run(experiment(dataset=people(gain=1.6), pipelines={"own": steps}))
+    assert found.replay["hit_rate"].mean() > 0.7
+
+
+def test_across_datasets_training_runs_keep_their_own_task_length():
+    def threshold(task_s):
+        first, second = people(gain=1.5), people(runs=(2,), gain=1.5)
+        first.task_s, second.task_s, second.name = 2, task_s, "other"
+        evaluation = {"name": "cross_dataset", "test": "other"}
+        values = experiment(dataset=[first, second], evaluation=evaluation) | {"replay": True}
+        return run(values).replay["threshold"][0]
+
+    assert threshold(0.5) == threshold(2) < 1

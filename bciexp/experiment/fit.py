@@ -107,7 +107,7 @@ def _fit(setup: Setup, work: Workload) -> tuple[Model, list[str]]:
         chosen = with_winners(pipeline, histories)
         fitted, prediction = work.runner.run(chosen, whole_split(setup.trials, setup.splits))
         models.append(model := _model(setup, work, chosen, fitted))
-        if chosen.causal and (found := _stream_settings(setup, work, chosen)):
+        if chosen.causal and (found := _stream_settings(setup, work, chosen, fitted)):
             model.about["replay"] = found
         if isinstance(pipeline, TunedPipeline):
             model.about["measured"]["selection_score"] = histories[pipeline].best.selection_score
@@ -118,16 +118,17 @@ def _fit(setup: Setup, work: Workload) -> tuple[Model, list[str]]:
     return models[0], [*prediction.findings.notes, *outcome.warnings[:3]]
 
 
-def _stream_settings(setup: Setup, work: Workload, chosen: Pipeline) -> dict[str, Any]:
+def _stream_settings(
+    setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipeline
+) -> dict[str, Any]:
     """Without a ``replay`` section it has the defaults, if its data and its steps allow them."""
     experiment = setup.experiment
     if experiment.replay is False or (setup.trials.stored_cut and not experiment.replay):
         return {}
     replay = experiment.replay or resolved_replay(Replay(), experiment.paradigm, experiment.dataset)
     try:
-        rule = FoldReplayer(work.runner, replay).rule(
-            chosen, whole_split(setup.trials, setup.splits)
-        )
+        split = whole_split(setup.trials, setup.splits)
+        rule = FoldReplayer(work.runner, replay).rule(chosen, fitted, split)
     except Exception as error:
         if experiment.replay or isinstance(error, FATAL):
             raise

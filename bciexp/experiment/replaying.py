@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.config.spec import Experiment
-from bciexp.datasets.published.bcic3_4 import BerlinIVb
-from bciexp.datasets.published.bcic4_1 import BerlinCalibration
+from bciexp.datasets.published.berlin import has_continuous_part
 from bciexp.errors import Problems, SettingError, listing
+from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
 from bciexp.online.excerpts import require_whole_runs
-from bciexp.online.folds import training_runs
+from bciexp.online.folds import needs_training_runs, training_runs
 from bciexp.online.front import Front
 from bciexp.online.options import Replay
 from bciexp.paradigms.trials import Trials
@@ -35,8 +35,8 @@ def check_replay(
         problems.add(f"must be a sample or more, which is {1 / slowest:.3g} s", "replay", "every")
     with problems.under("replay"):
         require_whole_runs(trials, splits if tests else [])
-        for split in splits if replay.learns else []:
-            training_runs(trials, split, experiment.seed, replay)
+        for split in splits if needs_training_runs(replay, trials.dataset) else []:
+            training_runs(trials, split, experiment.seed, replay, experiment.pipelines[0].span)
     first = Rows(trials, np.zeros(1, int), "test")
     for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
         with problems.under(*place):
@@ -44,13 +44,18 @@ def check_replay(
                 Front(chain, first, experiment.seed, trials.layout.sfreq)
     problems.raise_any()
     notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
+    if tests and replay.learns and isinstance(experiment.evaluation, Calibration):
+        notes.append(
+            "replay chooses its threshold before any calibration, which may make a pipeline surer "
+            "of itself, and false commands more frequent"
+        )
     return notes + _task_notes(experiment, replay)
 
 
 def require_test_part(experiment: Experiment) -> None:
     """Some datasets' official test parts are continuous, and are read only on demand."""
     dataset = experiment.dataset
-    is_unread = isinstance(dataset, BerlinCalibration | BerlinIVb) and not dataset.test_part
+    is_unread = has_continuous_part(dataset) and not dataset.test_part
     if is_unread and isinstance(experiment.evaluation, Holdout):
         raise SettingError(
             f"the test part of {dataset.name} is continuous, and has no trials. Score "

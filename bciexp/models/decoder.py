@@ -53,7 +53,7 @@ class Decoder:
         """Its pipeline after one person's trials and their labels (n_trials,), as in a fold."""
         walk, general, sets = self.walk(), self.fitted, self.training
         own = Training(replace(rows, role="training"), labels, None, (), self.seed, lambda *_: [])
-        probed = [node.pipeline.keys[i + 1] for node in general.nodes() for i in node.batch_steps]
+        probed = general.batch_keys
 
         def refit(member: Pipeline) -> FittedPipeline:
             if sets is None:

@@ -1,8 +1,10 @@
 """Playing recordings through a saved model."""
 
 import logging
+from collections.abc import Sequence
 from itertools import groupby
 
+from bciexp.datasets.files import Files
 from bciexp.errors import DataError, listing
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
@@ -26,12 +28,14 @@ def replay_input(
     """Each subject's runs in their order, and those of them that trained the model."""
     decoder, passages, trained_on = streamable(model._decoder), [], []
     commands = command_codes(model.classes, model.classes, rule.idle)
+    dataset = source.dataset  # files that have no events have no classes either
+    classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
     with progress_bar("Replaying", len(source.runs)) as advance:
         for subject, runs in groupby(source.runs, lambda run: run.subject):
-            scorer = Scorer(decoder, rule, subject, source.dataset.name)
+            scorer = Scorer(decoder, rule, subject, dataset.name)
             for run in runs:
                 recording = continuous(source, run)
-                passages.append(_passage(model, scorer, run, recording, replay, commands))
+                passages.append(_passage(model, scorer, run, recording, replay, classes))
                 trained_on += [run] if _has_trained(model, recording) else []
                 advance()
     if not any(len(own.trace) for own in passages):
@@ -64,7 +68,7 @@ def _passage(
     run: Run,
     recording: Recording,
     replay: Replay,
-    commands: dict[str, int],
+    classes: Sequence[str],
 ) -> Passage:
     decoder, sfreq = model._decoder, recording.sfreq
     places = matched_channels(run, model.channels, recording.channels)
@@ -81,9 +85,9 @@ def _passage(
         _log.warning(f"{run}: there is no command where {fault}")
     truth = None
     if any(label in model.classes for label in recording.labels):
-        truth = truth_of(
-            recording.cues, recording.labels, recording.periods, sfreq, commands, replay
-        )
+        commands = command_codes(model.classes, model.classes, replay.idle)
+        events = recording.cues, recording.labels, recording.periods
+        truth = truth_of(*events, sfreq, commands, replay, classes)
     return Passage(run.subject, run.session, run.run, trace, truth)
 
 

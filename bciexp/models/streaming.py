@@ -37,7 +37,7 @@ def stream_settings(
 ) -> tuple[Replay, Rule]:
     """Those that it was fitted with, but for the ``changes`` that are not None."""
     stored = dict(about.get("replay", {}))
-    learnt = {key: stored.pop(key) for key in ("temperature", "gain") if key in stored}
+    gain = stored.pop("gain", 1.0)
     given = {key: own for key, own in changes.items() if own is not None}
     if stored and given.get("cued", stored["cued"]) != stored["cued"]:
         stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
@@ -61,4 +61,4 @@ def stream_settings(
             f"the threshold was chosen with another {joined(changed)}, so false commands may now "
             "be more frequent"
         )
-    return replay, replace(replay.rule(), **learnt)
+    return replay, replace(replay.rule(), gain=gain)

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.online.judging import Judge, judges, thresholds_along
 from bciexp.online.options import Replay
-from bciexp.online.passage import Replayed
+from bciexp.online.passage import Passage, Replayed
 from bciexp.online.rule import Rule
 from bciexp.online.truth import UNKNOWN
 
@@ -23,10 +23,8 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     which is furthest from those that fail.
     """
     ranked: dict[tuple[float, ...], list[Rule]] = {}
-    temperature = _temperature(training) if replay.threshold == "auto" else 1.0
     for gather in replay.values("gather"):
-        gathering = replace(training.rule, gather=gather, temperature=temperature)
-        each = judges(training, gathering)
+        each = judges(training, gathering := replace(training.rule, gather=gather))
         allowed = replay.false_per_minute * sum(judge.minutes() for judge in each)
         strengths = (judge.strengths for judge in each)
         thresholds = replay.values("threshold") or thresholds_along(strengths, _THRESHOLDS)
@@ -43,11 +41,20 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     return replace(rule, gain=_gain(judges(training, rule)))
 
 
-def _temperature(training: Replayed) -> float:
-    """1, unless over a hundredth of the windows are all but certain."""
-    weights = np.sort(np.vstack([own.trace.weights for own in training.passages]), axis=1)
+def temperature_of(passages: Sequence[Passage]) -> float:
+    """Of one fit. It is above 1 if over a hundredth of the windows are all but certain."""
+    weights = np.sort(np.vstack([own.trace.weights for own in passages]), axis=1)
     leads = np.diff(weights[np.isfinite(weights[:, -2]), -2:])
-    return max(float(np.quantile(leads, 0.99)) / _LONGEST_LEAD, 1.0) if len(leads) else 1.0
+    return (float(np.quantile(leads, 0.99)) / _LONGEST_LEAD or 1.0) if len(leads) else 1.0
+
+
+def tempered(passages: Sequence[Passage]) -> list[Passage]:
+    """Those of one fit, with its temperature in their weights."""
+    temperature = temperature_of(passages)
+    return [
+        replace(own, trace=replace(own.trace, weights=own.trace.weights / temperature))
+        for own in passages
+    ]
 
 
 def _gain(each: Sequence[Judge]) -> float:

@@ -1,7 +1,7 @@
 """The continuous signal that belongs to one side of a split."""
 
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from bciexp.evaluation.gaps import keeping_apart
 from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.run_summary import RunSummary
-from bciexp.paradigms.trials import Trials
+from bciexp.paradigms.trials import Span, Trials
 
 _INNER_FOLDS = 3
 
@@ -39,12 +39,14 @@ class Excerpt(NamedTuple):
         return len(self.samples) / self.summary.sfreq / 60
 
 
-def excerpts(trials: Trials, rows: Array, task_s: float) -> Iterator[list[Excerpt]]:
-    """For each subject of some trials (n_trials,), the signal around them, in the order of time.
+def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt]]:
+    """For each test subject, the signal around its test trials, in the order of time.
 
-    It holds no task of any other trial of their classes. Trials that were stored cut have none.
+    ``reach`` is how far from its cue a trial needs the signal. Between it and the next trial that
+    is not tested, each gets half of what is left. Trials that were stored cut have no signal.
     """
-    wanted, classes = set(rows.tolist()), set(trials.labels[rows].tolist())
+    rows = split.test
+    wanted, classes = set(rows.tolist()), set(trials.labels[[*split.train, *rows]].tolist())
     for subject, _ in trials.by_subject(rows):
         found, in_table = list[Excerpt](), iter(trials.rows[subject].tolist())
         for summary, numbers in zip(
@@ -52,7 +54,7 @@ def excerpts(trials: Trials, rows: Array, task_s: float) -> Iterator[list[Excerp
         ):
             own = {number: next(in_table) for number in numbers}
             own = {number: row for number, row in own.items() if trials.labels[row] in classes}
-            found += [] if summary.is_cut else _of_run(summary, own, wanted, task_s)
+            found += [] if summary.is_cut else _of_run(summary, own, wanted, reach)
         if found:
             firsts = [next(iter(own.rows.values())) for own in found]
             order = time_order(*(trials.facts[key][firsts] for key in ("session", "run", "time")))
@@ -60,18 +62,18 @@ def excerpts(trials: Trials, rows: Array, task_s: float) -> Iterator[list[Excerp
 
 
 def _of_run(
-    summary: RunSummary, rows: dict[int, int], wanted: set[int], task_s: float
+    summary: RunSummary, rows: dict[int, int], wanted: set[int], reach: Span
 ) -> Iterator[Excerpt]:
     cues = summary.cues
     in_order = sorted(rows, key=cues.__getitem__)
     groups = [list(own) for _, own in groupby(in_order, lambda number: rows[number] in wanted)]
-    for place, group in enumerate(groups):
-        if rows[group[0]] in wanted:
-            start = cues[groups[place - 1][-1]] + round(task_s * summary.sfreq) if place else 0
-            stop = cues[groups[place + 1][0]] if groups[place + 1 :] else summary.n_samples
-            samples = range(max(min(start, cues[group[0]]), 0), min(stop, summary.n_samples))
-            if samples:
-                yield Excerpt(summary, samples, {number: rows[number] for number in group})
+    before, after = (round(seconds * summary.sfreq) for seconds in reach)
+    gaps = ((cues[old[-1]] + after, cues[new[0]] + before) for old, new in pairwise(groups))
+    edges = [0, *(min((start + stop) // 2, stop) for start, stop in gaps), summary.n_samples]
+    for group, (start, stop) in zip(groups, pairwise(edges), strict=False):
+        samples = range(max(start, 0), min(stop, summary.n_samples))
+        if samples and rows[group[0]] in wanted:
+            yield Excerpt(summary, samples, {number: rows[number] for number in group})
 
 
 def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:

@@ -3,22 +3,25 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from itertools import chain, zip_longest
 
+from bciexp.datasets import Dataset
+from bciexp.datasets.derived import Pooled
+from bciexp.datasets.published.berlin import has_continuous_part
 from bciexp.errors import SettingError
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.events import within
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Period
-from bciexp.online.choosing import chosen_rule
+from bciexp.online.choosing import chosen_rule, temperature_of, tempered
 from bciexp.online.excerpts import Excerpt, excerpts, inner_folds
 from bciexp.online.options import Replay
 from bciexp.online.passage import Passage, Replayed, played
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
 from bciexp.online.truth import command_codes, truth_of
-from bciexp.paradigms.trials import Trials
+from bciexp.paradigms.trials import Span, Trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.tree import Pipeline
 
@@ -39,27 +42,29 @@ class FoldReplayer:
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """``fitted`` is the ``pipeline`` after the split's training trials."""
-        empty = self._nothing(pipeline, split, self.rule(pipeline, split))
-        tested = excerpts(self.runner.trials, split.test, self._task_s)
+        empty = self._nothing(pipeline, split, self.rule(pipeline, fitted, split))
+        trials = self.runner.trials
+        tested = excerpts(trials, split, _reach(trials, self.replay, pipeline.span))
         return replace(empty, passages=self._passages(fitted, tested, empty))
 
-    def rule(self, pipeline: Pipeline, split: Split) -> Rule:
+    def rule(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Rule:
         """From training runs alone, each decoded by a pipeline that was fitted without it."""
-        empty, passages = self._nothing(pipeline, split, self.replay.rule()), []
-        if not self.replay.learns:
+        trials, replay = self.runner.trials, self.replay
+        empty = self._nothing(pipeline, split, replay.rule())
+        if not needs_training_runs(replay, trials.dataset):
             return empty.rule
-        for inner, held_out in training_runs(
-            self.runner.trials, split, self.runner.seed, self.replay
-        ):
+        folds, each = training_runs(trials, split, self.runner.seed, replay, pipeline.span), []
+        for inner, held_out in folds:
             with within(aside=True):
-                fitted = self.runner.fit(pipeline, replace(inner, repeat=split.repeat))
-            passages += self._passages(fitted, held_out, empty)
-        return chosen_rule(self.replay, replace(empty, passages=passages))
-
-    @property
-    def _task_s(self) -> float:
-        assert self.replay.task is not None
-        return self.replay.task
+                own = self.runner.fit(pipeline, replace(inner, repeat=split.repeat))
+            each.append(self._passages(own.with_batch_steps(fitted.batch_keys), held_out, empty))
+        is_free = replay.threshold == "auto" and replay.temperature is None
+        if not (is_free and any(temperature_of(own) > 1 for own in each)):
+            return chosen_rule(replay, replace(empty, passages=[*chain(*each)]))
+        # Fits on fewer trials may be far surer than the whole one, so each has its own.
+        rule = chosen_rule(replay, replace(empty, passages=[*chain(*map(tempered, each))]))
+        held_out = [subject for _, subjects in folds for subject in subjects]
+        return replace(rule, temperature=temperature_of(self._passages(fitted, held_out, empty)))
 
     def _nothing(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
         trials, (start, end) = self.runner.trials, pipeline.span
@@ -81,7 +86,7 @@ class FoldReplayer:
 
     def _passage(self, scorer: Scorer, excerpt: Excerpt, how: Replayed) -> Passage:
         trials, (summary, samples, rows) = self.runner.trials, excerpt
-        recording, first = trials.recording(summary), samples.start
+        recording, first, row = trials.recording(summary), samples.start, min(rows.values())
         scorer.begin_run(summary.sfreq, summary.run.session, excerpt.run)
         if how.rule.cued:
             scorer.mark(summary.cues[number] - first for number in rows)
@@ -97,22 +102,35 @@ class FoldReplayer:
         ]
         cues = [summary.cues[number] - first for number in inside]
         commands = {how.classes[code]: code for code in how.commands}
-        truth = truth_of(cues, labels, periods, summary.sfreq, commands, self.replay)
+        dataset, replay = trials.dataset, self.replay
+        if isinstance(dataset, Pooled) and (name := trials.facts["dataset"][row]) != dataset.name:
+            dataset = dataset.members[name]
+            replay = replace(replay, task=dataset.task_s or replay.task)
+        truth = truth_of(cues, labels, periods, summary.sfreq, commands, replay, dataset.classes)
         return Passage(summary.run.subject, summary.run.session, excerpt.run, trace, truth)
 
 
+def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
+    """To choose any of its settings, or the gain for a competition's squared error."""
+    return replay.learns or has_continuous_part(dataset)
+
+
+def _reach(trials: Trials, replay: Replay, window: Span) -> Span:
+    assert replay.task is not None
+    return min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
+
+
 def training_runs(
-    trials: Trials, split: Split, seed: int, replay: Replay
+    trials: Trials, split: Split, seed: int, replay: Replay, window: Span
 ) -> list[tuple[Split, list[list[Excerpt]]]]:
     """Inner folds, each with those of its held-out runs that are played, by subject.
 
     Subjects differ more than their runs do, so each gives its first run before any gives a second.
     """
-    assert replay.task is not None
     rate, found = replay.false_per_minute, []
     left = max(_ENOUGH_FALSE / rate, _FEWEST_MINUTES) if rate else math.inf
     for inner in inner_folds(trials, split.general, split.unit, seed):
-        subjects = list(excerpts(trials, inner.test, replay.task))
+        subjects = list(excerpts(trials, inner, _reach(trials, replay, window)))
         taken: list[list[Excerpt]] = [[] for _ in subjects]
         for number, excerpt in _in_turn(subjects):
             if left > 0:

@@ -123,6 +123,7 @@ class Judge:
 
     def minutes(self, *, idle: bool = False) -> float:
         counted = self._owners == IDLE if idle else self._owners != UNKNOWN
+        counted &= self.trace.is_sound
         if not (self._rule.cued and len(self.trace)):
             return float(counted.sum() * self._rule.every / 60)
         # Each marker has an equal share of the time from the first one to the last decision.

@@ -33,6 +33,8 @@ class Replay:
     idle : the class that gives no command; auto is the non-target, or one named rest, idle or relax
     threshold : the share of the evidence that a class must exceed; auto is the one with the most
         hits within false_per_minute, on training runs
+    temperature : what divides the scores' logarithms; by default 1, unless the threshold is auto
+        and the classifier is all but certain of many windows
     false_per_minute : the false commands that auto and searches allow
     gather : over how many seconds of decisions evidence is gathered; by default 0.5, and 0 if cued
     dwell : the seconds that a class must stay above the threshold; by default 0.5, and 0 if cued
@@ -45,6 +47,7 @@ class Replay:
     cued: bool | None = None
     idle: str | None = "auto"
     threshold: Fraction | Literal["auto"] | _Search = "auto"
+    temperature: Positive | None = None
     false_per_minute: NonNegative = 1.0
     gather: Seconds | _Search | None = None
     dwell: Seconds | _Search | None = None
@@ -97,6 +100,7 @@ class Replay:
             cued=bool(self.cued),
             idle=self.idle,
             threshold=max(self.values("threshold"), default=float(self.idle is None)),
+            temperature=self.temperature or 1.0,
             **{name: max(self.values(name)) for name in TIMING},
         )
 

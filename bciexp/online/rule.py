@@ -18,8 +18,6 @@ class Rule:
 
     Attributes
     ----------
-    temperature : what divides the windows' weights, for a classifier so sure of itself that its
-        evidence would round to 1 both at rest and in a task
     gain : of two commands, what scales the difference of their evidence to a control signal
     """
 

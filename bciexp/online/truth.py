@@ -75,16 +75,17 @@ def truth_of(
     sfreq: float,
     commands: Mapping[str, int],
     replay: Replay,
+    classes: Collection[str],
 ) -> Truth:
-    """``commands`` has the position of each class that is one. ``replay`` is resolved."""
+    """``commands`` has the position of each class that is one. ``replay`` is resolved.
+
+    ``classes`` are all of the dataset's.
+    """
     assert replay.task is not None
     events = sorted((cue / sfreq, label) for cue, label in zip(cues, labels, strict=True))
     # Other events, such as the start of feedback, may come in the middle of a task.
-    stops = [
-        time
-        for time, label in events
-        if label in commands or label == replay.idle or label.casefold() in IDLE_NAMES
-    ]
+    known = {*commands, *classes, replay.idle}
+    stops = [time for time, label in events if label in known or label.casefold() in IDLE_NAMES]
     spans = [(p.start / sfreq, p.stop / sfreq, commands.get(p.label, IDLE)) for p in periods]
     tasks, unknown = [], _pauses(spans)
     for time, label in events:

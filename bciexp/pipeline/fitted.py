@@ -102,6 +102,11 @@ class FittedPipeline:
                 if node.session == session and index in node.references:
                     own.references[index] = node.references[index]
 
+    @property
+    def batch_keys(self) -> list[str]:
+        """What `with_batch_steps` takes to mark the same steps in another fit."""
+        return [node.pipeline.keys[i + 1] for node in self.nodes() for i in node.batch_steps]
+
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
         """With the steps marked that a probe has found, by their keys."""
         own = frozenset(i for i, key in enumerate(self.pipeline.keys[1:]) if key in keys)

@@ -87,6 +87,8 @@ def summary_columns(table: pd.DataFrame) -> dict[str, float]:
         mean, low, high = mean_interval(table[name].dropna().to_numpy())
         low, high = np.clip([low, high], 0, 1 if name in _SHARES else math.inf)
         found |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+    if "mse" in table and table["simulated"].nunique() > 1:  # a competition left those out
+        found["mse_real"] = table["mse"][~table["simulated"]].mean()
     return found | {name: table[name].mean() for name in FURTHER if name in table}
 
 
@@ -94,8 +96,8 @@ def stream_sentence(row: Mapping[str, Any]) -> str:
     """From a row of the summary that has `summary_columns`."""
     if not row["hit_rate"] and not row["false_per_minute"]:
         return (
-            f"As a stream, {row['pipeline']} gives no command: at its threshold, no evidence is "
-            "strong enough. A trained rest class, or more false commands allowed, may help."
+            f"As a stream, {row['pipeline']} gives no command, as nothing reaches its threshold. "
+            "More training trials, a rest class or a higher false_per_minute may help."
         )
     delay = "" if math.isnan(row["delay_s"]) else f", {row['delay_s']:.1f} s after their cue"
     return (

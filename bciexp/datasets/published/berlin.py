@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from bciexp.io.delimited import read_matrix
 from bciexp.io.electrodes import standard_name
 from bciexp.io.matlab import Struct, cues_of
 from bciexp.io.recording import Period, Recording, Subject
+from bciexp.settings import settings_of
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"
@@ -166,3 +168,8 @@ class BerlinDataset(FolderDataset):
 
 def _named_rate(file: File) -> int:
     return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100
+
+
+def has_continuous_part(dataset: object) -> TypeGuard[BerlinDataset]:
+    """Whether its official test part has a label for each sample, and no trials."""
+    return isinstance(dataset, BerlinDataset) and "test_part" in settings_of(type(dataset))
