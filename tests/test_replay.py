@@ -14,7 +14,17 @@ from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.results.replay import summary_columns
 from tests import formats
-from tests.support import CHANNELS, Recordings, client, fit, run, spec, stored, write
+from tests.support import (
+    CHANNELS,
+    Recordings,
+    client,
+    fit,
+    run,
+    spec,
+    stored,
+    write,
+    write_physionet,
+)
 from tests.test_causality import LastSubject
 
 PARADIGM = {"band": [4, 30], "window": [0, 1], "causal": True}
@@ -227,6 +237,17 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
         (["m", "free.csv", "--out", "o", "--cued"], "no event"),
     ]:
         formats.assert_refused(cli("replay", *arguments), words)
+
+
+def test_a_published_datasets_model_takes_the_settings_of_other_files(cli):
+    root = write_physionet("data")
+    dataset = {"name": "physionet", "root": str(root)}
+    fit(spec(dataset=dataset, paradigm={"causal": True}, replay=FIXED), path="m")
+    Path("mine.edf").write_bytes((root / "S001/S001R04.edf").read_bytes())
+    events = "events={T1: left_hand, T2: right_hand}"
+    assert cli("replay", "m", "mine.edf", "--out", "out", "--set", events).returncode == 0
+    assert table("out/replay.csv")["n_tasks"].tolist() == [10]
+    assert "Accuracy" in cli("predict", "m", "mine.edf", "--out", "a.csv", "--set", events).stdout
 
 
 @pytest.mark.parametrize("name", ["bcic4_1", "bcic3_4b"])

@@ -56,9 +56,10 @@ def assert_replay_repeats(cli, decisions, *flags):
     assert commands(decisions)
 
 
-def test_jitter_is_no_gap(model, caplog):
-    times = TIMES + np.random.default_rng(0).uniform(-0.04, 0.04, len(TIMES))
-    found = session(model, RUN.signals, times)
+@pytest.mark.parametrize("kind", ["jitter", "bursts"])
+def test_uneven_timestamps_are_no_gap(model, caplog, kind):
+    jitter = TIMES + np.random.default_rng(0).uniform(-0.04, 0.04, len(TIMES))
+    found = session(model, RUN.signals, jitter if kind == "jitter" else TIMES[::50].repeat(50))
     np.testing.assert_allclose(scores(found), scores(model.stream().push(RUN.signals)), atol=1e-9)
     assert "gap" not in caplog.text
 
@@ -81,6 +82,12 @@ def test_a_fault_is_told_and_the_recording_repeats_the_session(model, cli, caplo
         assert caplog.text.count(told.get(fault, fault)) == 1
         assert len(found) < len(model.stream().push(RUN.signals)) and commands(found)[-1][0] > 20
     assert_replay_repeats(cli, found)
+
+
+def test_a_lost_burst_is_a_gap(model, caplog):
+    kept = np.delete(np.arange(len(TIMES)), range(1000, 1050))
+    session(model, RUN.signals[:, kept], TIMES[::50].repeat(50)[kept])
+    assert "a gap of 0.5 s" in caplog.text
 
 
 def test_markers_find_their_samples_and_are_recorded(model, cli, caplog):

@@ -205,6 +205,20 @@ def test_a_wrong_size_is_an_error_at_first_and_later_gives_no_command():
     assert "too strong" in stream.fault
 
 
+def test_a_dead_electrode_gives_no_command_and_a_flat_reference_only_a_warning(caplog):
+    model, signals = causal_model(), NEW.signals.copy()
+    signals[0, 400:1000], signals[5] = 3.0, 0.0
+    often = {"threshold": 0.5, "gather": 0, "dwell": 0, "refractory": 0, "every": 0.1}
+    stream = model.stream(**often)
+    found = pushed(stream, signals[:, :1000], range(0, 1000, 7))
+    assert stream.fault == "the channel C3 has stopped changing"
+    found += stream.push(signals[:, 1000:])
+    times = [time for time, _ in commands(found)]
+    assert min(times) < 5 and max(times) > 10 and not [own for own in times if 5 <= own <= 10]
+    assert commands(found) == commands(model.stream(**often).push(signals))
+    assert stream.fault == "" and "the channel Oz is flat" in caplog.text
+
+
 def size_of(thing):
     """The bytes of the arrays that it holds, and a byte for each other object."""
     seen, waiting, size = set(), [thing], 0
@@ -253,6 +267,8 @@ def test_bad_input_is_named(caplog):
         model.stream(**ANY).push(NEW.signals.T)
     with pytest.raises(BciexpError, match=r"stream\(cued=True\)"):
         model.stream(**ANY).push(NEW.signals, [1.0])
+    with pytest.raises(BciexpError, match="markers must be seconds"):
+        model.stream(cued=True, **ANY).push(NEW.signals, [(1.0, "a")])
     with caplog.at_level(logging.WARNING):
         assert not commands(model.stream().push(NEW.signals))
     assert "has no threshold" in caplog.text

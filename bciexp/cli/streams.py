@@ -1,6 +1,7 @@
 """``bciexp replay`` and ``bciexp live``."""
 
 import math
+import re
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -230,7 +231,8 @@ def _stream_settings(
         how, rule = stream_settings(model._decoder, model.about, changes)
     except SettingError as error:
         [(flag, *_), message, _], *_ = error.problems
-        raise BciexpError(f"--{flag} {message.replace(' or a search', '')}") from None
+        number_only = re.sub(r"(,| or) ('auto'|a search)", "", message)
+        raise BciexpError(f"--{flag} {number_only}") from None
     if events and not rule.cued:
         raise BciexpError(
             "--events names the cues to decide after, so it needs --cued. To say which events are "

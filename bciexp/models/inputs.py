@@ -62,7 +62,9 @@ def open_input(
     def opened(dataset: FolderDataset, runs: list[Run], read: Callable[[Run], Recording]) -> Input:
         return Input(dataset, runs, lambda run: relabelled_as(read(run), labels))
 
-    if name != "files" and known and issubclass(DATASETS[name], FolderDataset):
+    # A setting that only the reader of users' files has asks for that reader.
+    is_for_files = any(key not in known and key in settings_of(Files) for key in settings)
+    if name != "files" and known and issubclass(DATASETS[name], FolderDataset) and not is_for_files:
         with suppress(_Foreign):
             dataset, runs = _known_runs(name, own | dict(settings), path, classes)
             if events:

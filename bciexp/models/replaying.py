@@ -83,6 +83,8 @@ def _passage(
         raise DataError(f"{run}: {error}") from None
     for fault in scorer.faults:
         _log.warning(f"{run}: there is no command where {fault}")
+    if warning := scorer.flat_warning():
+        _log.warning(f"{run}: {warning}")
     truth = None
     if any(label in model.classes for label in recording.labels):
         commands = command_codes(model.classes, model.classes, replay.idle)

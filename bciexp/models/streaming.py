@@ -56,6 +56,11 @@ def stream_settings(
             "this model has no threshold for this kind of stream, so it gives no command. Give it "
             "one, or fit it on continuous runs with a `replay` section"
         )
+    elif replay.threshold == "auto":
+        _log.warning(
+            "this model has no threshold for this kind of stream, so it gives a command whenever "
+            f"a class other than {replay.idle} leads. Give it one, or fit it with `replay`"
+        )
     elif changed and "threshold" in stored and "threshold" not in given:
         _log.warning(
             f"the threshold was chosen with another {joined(changed)}, so false commands may now "

@@ -28,8 +28,10 @@ class SampleClock:
         for place in np.flatnonzero(excess > 0.6 / self._sfreq).tolist():
             before = excess[max(place - count, 0) : place]
             is_exact = len(before) == count and np.ptp(before) < _EXACT_S
-            if place + 1 >= len(earlier) and (is_exact or excess[place] > self._gap_s):
-                found[place + 1 - len(earlier)] = float(excess[place])
+            # Samples that are stamped in bursts run ahead, and the jump only makes up for that.
+            lost = excess[place] + np.cumsum(before[::-1]).min(initial=0)
+            if place + 1 >= len(earlier) and (is_exact or lost > self._gap_s):
+                found[place + 1 - len(earlier)] = float(excess[place] if is_exact else lost)
         if (excess[max(len(earlier) - 1, 0) :] < -_BACKWARDS_S).any():
             self._delays.clear()  # the sender's clock was set
         return found

@@ -43,3 +43,31 @@ class Inspector:
         self._last, self._n_held = chunk[:, -1:].copy(), int(held[-1])
         kinds = np.where(are_numbers(chunk), held >= self._most_held, 2)
         return ((part, ("", FLAT, NO_NUMBERS)[kinds[part.start]]) for part in stretches_of(kinds))
+
+
+class Electrodes:
+    """Which single channels of an unbroken signal stand still, as a dead or saturated one does.
+
+    One that has never changed may be the reference, so it does not count as dead.
+    """
+
+    def __init__(self, n_channels: int, sfreq: float, n_kept: int) -> None:
+        self._n_flat, self._n_kept = round(FLAT_S * sfreq), n_kept
+        self._samples, self._end = np.empty((n_channels, 0)), 0
+        self.first_changes = np.full(n_channels, np.inf)
+
+    def extend(self, chunk: Array) -> None:
+        """With the next samples (n_channels, n_samples)."""
+        self._samples = np.hstack([self._samples[:, -self._n_kept :], chunk])
+        self._end += chunk.shape[1]
+        for row in np.flatnonzero(np.isinf(self.first_changes)):
+            if len(changes := np.flatnonzero(np.diff(self._samples[row]))):
+                self.first_changes[row] = self._end - self._samples.shape[1] + changes[0] + 1
+
+    def dead(self, start: int, stop: int) -> Array:
+        """(n_channels,): whether each is still for a second at either end of a recent window."""
+        found, first = np.zeros(len(self._samples), bool), self._end - self._samples.shape[1]
+        for end in {min(start + self._n_flat, stop), stop}:
+            part = self._samples[:, max(end - self._n_flat - first, 0) : end - first]
+            found |= (np.ptp(part, axis=1) == 0) & (self.first_changes < end)
+        return found

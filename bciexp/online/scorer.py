@@ -1,18 +1,19 @@
 """A fitted causal pipeline on one person's stream: from samples to the class scores of windows."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import DataError, SettingError
+from bciexp.errors import DataError, SettingError, listing
 from bciexp.io.amplitudes import scale_fault, usual_spread
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Subject
-from bciexp.online.faults import WRONG_SIZE, Inspector
+from bciexp.online.faults import FLAT_S, WRONG_SIZE, Electrodes, Inspector
 from bciexp.online.front import Front
 from bciexp.online.rule import Rule
 from bciexp.online.schedule import Markers, Steps, Window
@@ -120,10 +121,19 @@ class Scorer:
                     traces += self._due()
         return Trace.joined(traces) if len(traces) > 1 else traces[0] if traces else self._nothing
 
+    def flat_warning(self) -> str:
+        """Of the channels that have not changed since the last gap, if any. They stop nothing."""
+        is_flat = np.isinf(self._electrodes.first_changes)
+        if is_flat.all() or not (flat := list(compress(self._decoder.channels, is_flat))):
+            return ""
+        return f"the channel {listing(flat, 4)} is flat. Unless it was in training too, check it"
+
     def _break(self) -> None:
         self._start = self._n_filtered = self.n_samples
         self._pending: list[Array] = []
         self._fronts = {}
+        n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * self._sfreq)
+        self._electrodes = Electrodes(len(self._places), self._sfreq, n_kept)
         self._schedule.restart(self.n_samples)
 
     def _due(self) -> list[Trace]:
@@ -151,7 +161,8 @@ class Scorer:
             return
         self._fronts = self._fronts or self._new_fronts()
         signals = np.zeros((len(self._decoder.layout.channels), self.n_samples - self._n_filtered))
-        signals[self._places] = np.hstack(self._pending)
+        signals[self._places] = new = np.hstack(self._pending)
+        self._electrodes.extend(new)
         self._pending, self._n_filtered = [], self.n_samples
         for front in self._fronts.values():
             front.extend(signals)
@@ -176,29 +187,35 @@ class Scorer:
         cues, markers, ages = np.transpose(windows)
         rows, inside = self._rows(cues.tolist()), (cues - self._start).tolist()
         cut = {key: Block(own.cut(inside), own.layout, rows) for key, own in self._fronts.items()}
-        is_sound = self._have_the_size(next(iter(cut.values())).data)
+        sizes = self._size_faults(next(iter(cut.values())).data)
         walk = Walk(self._decoder.seed, _CutWindows(cut), streams=True)
         found = walk.predict(self._fitted, rows)
         self._n_windows += len(windows)
+        dead = (self._dead_fault(cue, found.channels) for cue in inside)
+        faults = [own or size for own, size in zip(dead, sizes, strict=True)]
+        self.fault, is_sound = faults[-1], np.array([not own for own in faults])
+        self.faults |= dict.fromkeys(filter(None, faults))
         times, scores = (cues + self._span.stop) / self._sfreq, found.scores
         how = ages, found.predicted, scores, weights_of(found), is_sound
         return Trace(times, markers / self._sfreq, *how)
 
-    def _have_the_size(self, windows: Array) -> Array:
+    def _dead_fault(self, cue: int, used: Collection[str]) -> str:
+        is_dead = self._electrodes.dead(cue + self._span.start, cue + self._span.stop)
+        dead = [name for name in compress(self._decoder.channels, is_dead) if name in used]
+        return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
+
+    def _size_faults(self, windows: Array) -> list[str]:
         """Signals of a wrong size from the start are in another unit. Later, they are a fault."""
         if (expected := self._decoder.amplitude) is None:
-            self.fault = ""
-            return np.ones(len(windows), bool)
+            return [""] * len(windows)
         faults = [scale_fault(usual_spread(window), expected) for window in windows]
         if faults[0] and not self._has_been_sound:
             raise DataError(
                 f"the signals are {faults[0]}. Are they in another unit? Give them in microvolts, "
-                "or name their unit: --unit V for a stream, and --set unit=V for a file"
+                "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
             )
         self._has_been_sound = True
-        self.fault = faults[-1] and WRONG_SIZE
-        self.faults |= {WRONG_SIZE: None} if any(faults) else {}
-        return np.array([not fault for fault in faults])
+        return [WRONG_SIZE if fault else "" for fault in faults]
 
 
 class _CutWindows(Memo):

@@ -33,7 +33,7 @@ class Trouble:
     def end(self) -> None:
         if self._told:
             self._told.clear()
-            _log.info("The signal is good, and decoding goes on.")
+            _log.info("The signal is good.")
 
 
 class Session:
@@ -69,7 +69,8 @@ class Session:
         starts = {0, *gaps, *(part.start for part in stretches_of(is_usable))}
         for start, stop in pairwise([*sorted(starts), len(times)]):
             if start in gaps and not self._is_broken:
-                self._break("gap", f"the stream has a gap of {gaps[start]:.3g} s")
+                hint = " (if it is only jitter, raise --gap)" if gaps[start] > self._gap_s else ""
+                self._break("gap", f"the stream has a gap of {gaps[start]:.3g} s{hint}")
             if is_usable[start]:
                 decisions += self._decided(samples[:, start:stop], times[start:stop], now)
             else:

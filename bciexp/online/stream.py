@@ -1,5 +1,6 @@
 """A model at work on samples as they come."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from bciexp.online.matching import matched_channels, require_rate
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
 from bciexp.online.trace import Trace
+
+_log = logging.getLogger("bciexp")
 
 
 class Decision(NamedTuple):
@@ -76,7 +79,7 @@ class Stream:
                 f"the samples are {chunk.dtype} {np.shape(samples)}. They must be numbers as "
                 f"{counts} channels by samples. For other channels, name them: stream(channels=...)"
             )
-        self._mark(np.array(markers if np.isscalar(markers) else list(markers), float, ndmin=1))
+        self._mark(np.array(markers if np.isscalar(markers) else list(markers), ndmin=1))
         trace = self._scorer.push(chunk[self._places[len(chunk)]])
         return self._decided(trace) if len(trace) else []
 
@@ -89,12 +92,14 @@ class Stream:
             return
         if not self._rule.cued:
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
-        if not np.isfinite(seconds).all():
+        if seconds.ndim > 1 or seconds.dtype.kind not in "iuf" or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
         self._scorer.mark(round(own * self._sfreq) for own in seconds.tolist())
 
     def _decided(self, trace: Trace) -> list[Decision]:
         rule, classes = self._rule, self._decoder.classes
+        if not len(self._earlier) and (warning := self._scorer.flat_warning()):
+            _log.warning(warning)
         known = Trace.joined([self._earlier, trace])
         evidence = evidence_of(known, rule)[-len(trace) :]
         self._earlier = known.only(slice(-rule.n_gathered, None))

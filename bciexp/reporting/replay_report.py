@@ -54,7 +54,11 @@ class ReplayReport:
     @property
     def paragraphs(self) -> list[str]:
         if not self.rows:
-            return ["No event names a class of the model, so the commands cannot be scored."]
+            example = f"--set 'events={{CODE: {self.replayed.classes[0]}}}'"
+            return [
+                "No event names a class of the model, so the commands cannot be scored. If it has "
+                f"cues, say which is which, as in {example}."
+            ]
         found = [replay.stream_sentence(self._means)] if self.subjects["n_tasks"].any() else []
         if not self.replayed.rule.cued:
             found.append(

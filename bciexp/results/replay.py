@@ -97,7 +97,7 @@ def stream_sentence(row: Mapping[str, Any]) -> str:
     if not row["hit_rate"] and not row["false_per_minute"]:
         return (
             f"As a stream, {row['pipeline']} gives no command, as nothing reaches its threshold. "
-            "More training trials, a rest class or a higher false_per_minute may help."
+            "A lower one, more training trials or a rest class may help."
         )
     delay = "" if math.isnan(row["delay_s"]) else f", {row['delay_s']:.1f} s after their cue"
     return (
