@@ -61,8 +61,8 @@ class Live:
     def decides(self, count):
         self.wait(lambda: len(self.heard()[0]) >= count)
 
-    def end(self):
-        self.process.send_signal(signal.SIGINT)
+    def end(self, how=signal.SIGINT):
+        self.process.send_signal(how)
         assert self.process.wait(60) == 0
 
 
@@ -102,6 +102,7 @@ def played_twice():
 
 def faulty_sender():
     """In volts and in another order, and with NaN, a gap and silence."""
+    expected = replayed("run.csv").filter(like="score_")[:15]
     lsl, live = library(), Live()
     info = lsl.StreamInfo("ANN'S CAP", "EEG", 6, 100, "float32", "cap")
     info.set_channel_labels([name.lower() for name in reversed(CHANNELS)])
@@ -119,7 +120,6 @@ def faulty_sender():
 
     send(0, 800)
     live.decides(15)
-    expected = replayed("run.csv").filter(like="score_")[:15]
     scores = [list(own["scores"].values()) for own in live.heard()[0]]
     np.testing.assert_allclose(scores, expected, atol=1e-4)
     live.says("is silent")
@@ -137,7 +137,8 @@ def faulty_sender():
     markers = marker_outlet("Ann's cap")
     live.says("Waiting for one that suits")
     assert len(live.heard()[0]) == 21 and not markers.have_consumers()
-    live.end()
+    live.end(signal.SIGTERM)
+    assert "21 decisions" in Path("live.log").read_text()
 
 
 if __name__ == "__main__":

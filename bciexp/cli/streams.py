@@ -2,7 +2,7 @@
 
 import math
 import re
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -172,6 +172,7 @@ def live(
     """Decode an LSL stream, and publish the decisions. LSL has no authentication."""
     from bciexp.cli.decision_view import DecisionView
     from bciexp.execution.pool import one_thread
+    from bciexp.execution.signals import stop_requests
     from bciexp.io.units import unit_named
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
@@ -201,7 +202,7 @@ def live(
         wait_s=wait or math.inf,
     )
     view = DecisionView(loaded.classes)
-    with ExitStack() as stack:
+    with ExitStack() as stack, stop_requests() as stops:
         recorder = stack.enter_context(closing(Recorder(record))) if record else None
         publisher = Publisher(publish, loaded.classes)
         say(f"{loaded}, with {rule_text(vars(rule))}.")
@@ -211,8 +212,8 @@ def live(
             publisher(decision)
             view.show(decision)
 
-        with one_thread(), view, suppress(KeyboardInterrupt):
-            Live(decoder, rule, source, recorder).run(decided)
+        with one_thread(), view:
+            Live(decoder, rule, source, recorder).run(decided, stops)
     say(view.summary())
     if recorder and not recorder.is_empty:
         say(

@@ -38,3 +38,21 @@ def handlers_delayed() -> Iterator[None]:
     finally:
         for own in arrived:
             signal.raise_signal(own)
+
+
+@contextmanager
+def stop_requests() -> Iterator[list[int]]:
+    """Collect requests to stop, for a loop that ends by itself. A second one ends the process.
+
+    An exception would be lost if it came inside a ``__del__``, and could cut a write short.
+    """
+    arrived: list[int] = []
+
+    def collect(number: int, _: object) -> None:
+        arrived.append(number)
+        signal.signal(number, signal.SIG_DFL)
+
+    with ExitStack() as stack:
+        for number in STOPS:
+            stack.callback(signal.signal, number, signal.signal(number, collect))
+        yield arrived

@@ -80,9 +80,11 @@ class Live:
         self._gone: set[str] = set()  # the resolver remembers them for a while
         self._searched = self._heard = self._unseen = time.monotonic()
 
-    def run(self, decided: Callable[[Decision], None]) -> None:
-        """Until the stream has been away for too long."""
+    def run(self, decided: Callable[[Decision], None], stops: Collection[object]) -> None:
+        """Until there is anything in ``stops``, or the stream has been away for too long."""
         while (silent_s := time.monotonic() - self._heard) < self._source.wait_s:
+            if stops:
+                return
             if time.monotonic() - self._searched > _SEARCH_S:
                 self._search(silent_s)
             if self._inlet is None:
