@@ -1,6 +1,6 @@
 """Splits inside a training fold, which mirror the outer split."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -41,7 +41,12 @@ def inner_splits(
             )
         folds = stretches(own, n_folds) if GAP in own else stratified(own, n_folds, seed)
         proposed = hold_out(own, folds)
-    copies = np.full(len(table), -1)
+    return separated(table, rows, proposed)
+
+
+def separated(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
+    """Splits of ``rows`` (n_trials,), less the training trials that overlap or copy a test one."""
+    own, copies = table.iloc[rows], np.full(len(table), -1)
     copies[rows] = pd.factorize(own["digest"])[0]
     apart = keeping_apart(own)
     return [without_copies(replace(s, train=apart(s.train, s.test)), copies) for s in proposed]

@@ -14,6 +14,7 @@ from bciexp.online.excerpts import require_whole_runs
 from bciexp.online.folds import needs_training_runs, training_runs
 from bciexp.online.front import Front
 from bciexp.online.options import Replay
+from bciexp.online.schedule import step_of
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.rows import Rows
 
@@ -30,9 +31,8 @@ def check_replay(
     others = [own.name for own in experiment.pipelines if not own.causal]
     if len(others) == len(experiment.pipelines):
         problems.add("needs a causal pipeline. Add `causal: true` to the paradigm", "replay")
-    slowest = min(summary.sfreq for summary in trials.read_runs)
-    if replay.every * slowest < 1:
-        problems.add(f"must be a sample or more, which is {1 / slowest:.3g} s", "replay", "every")
+    with problems.under("replay"):
+        step_of(replay.every, min(summary.sfreq for summary in trials.read_runs))
     with problems.under("replay"):
         require_whole_runs(trials, splits if tests else [])
         for split in splits if needs_training_runs(replay, trials.dataset) else []:

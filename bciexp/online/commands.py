@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import softmax
 
 from bciexp.dsp import Array
 from bciexp.online.rule import Rule
@@ -26,8 +27,7 @@ def evidence_of(trace: Trace, rule: Rule) -> Array:
         total[lag:] += np.where(trace.ages[lag:, None] >= lag, weights[:-lag], 0.0)
     mean = total / (n_gathered * rule.temperature)
     mean[is_unknown & ~is_unknown.all(axis=1, keepdims=True)] = -np.inf
-    shares = np.exp(mean - mean.max(axis=1, keepdims=True))
-    return np.asarray(shares / shares.sum(axis=1, keepdims=True))
+    return np.asarray(softmax(mean, axis=1))
 
 
 def leaders(trace: Trace, evidence: Array, idle: int) -> tuple[Array, Array]:

@@ -8,9 +8,8 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.evaluation.across import dealt
-from bciexp.evaluation.gaps import keeping_apart
-from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
+from bciexp.evaluation.inner import inner_splits, separated
+from bciexp.evaluation.splits import Split, group_codes, hold_out
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Span, Trials
@@ -106,14 +105,11 @@ def inner_folds(trials: Trials, rows: Array, unit: tuple[str, ...], seed: int) -
     """
     own = trials.table.iloc[rows]
     for kept in filter(None, [unit, ("subject", "session", "run")]):
-        if (groups := group_codes(own, kept)).max() > 0:
-            folds = dealt(groups, min(_INNER_FOLDS, groups.max() + 1), seed)
+        if group_codes(own, kept).max() > 0:
+            found = inner_splits(trials.table, rows, kept, _INNER_FOLDS, seed)
             break
     else:
-        kept, places = (), own["time"].rank(method="first").fillna(1).to_numpy(int) - 1
-        folds = places * _INNER_FOLDS // len(own)
-    copies, apart = trials.table["digest"].factorize()[0], keeping_apart(own)
-    splits = (Split(s.fold, apart(s.train, s.test), s.test, kept) for s in hold_out(own, folds))
-    found = (without_copies(split, copies) for split in splits)
+        places = own["time"].rank(method="first").fillna(1).to_numpy(int) - 1
+        found = separated(trials.table, rows, hold_out(own, places * _INNER_FOLDS // len(own)))
     classes = set(trials.codes[rows].tolist())
     return [s for s in found if len(s.test) and set(trials.codes[s.train].tolist()) == classes]

@@ -1,11 +1,11 @@
-"""Samples that are no EEG. A stream treats them as a gap."""
+"""Samples that are no EEG, which a stream treats as a gap, and channels that have died."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.dsp.stretches import stretches_of
 
 FLAT_S = 1.0
 """After so long without a change on any channel, the signal counts as lost."""
@@ -18,12 +18,6 @@ _LARGEST = 1e15  # whose square is still far from overflowing
 def are_numbers(chunk: Array) -> Array:
     """(n_samples,), from (n_channels, n_samples)."""
     return np.asarray((np.abs(chunk) < _LARGEST).all(axis=0))
-
-
-def stretches_of(values: Array) -> Iterator[slice]:
-    """Those of equal neighbours among ``values`` (n_samples,)."""
-    edges = [0, *(np.flatnonzero(values[1:] != values[:-1]) + 1).tolist(), len(values)]
-    return (slice(*pair) for pair in pairwise(edges) if pair[0] < pair[1])
 
 
 class Inspector:

@@ -29,7 +29,7 @@ class Front:
 
     Parameters
     ----------
-    sfreq : the rate of the stream, which may not be that of the ``recorded`` layout
+    sfreq : the rate of the stream, which may not be that of the runs of training
     rows : a trial of this run, for steps that ask who it is from
     kept_s : how long after its end a window can still be cut
 

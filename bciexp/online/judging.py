@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -130,10 +130,16 @@ class Judge:
         seconds = self.trace.times[-1] - self.trace.cues[0]
         return float(counted[self.trace.ages == 0].mean() * seconds / 60)
 
-    def tally(self, rule: Rule, *, n_shifts: int = _SHIFTS) -> Tally:
+    def tally(self, rule: Rule) -> Tally:
+        commands = self.commands(rule)
+        confusion = self._confusion(commands if rule.cued else self._states(rule))
+        return replace(self.tally_of(commands), confusion=confusion, **self._errors(rule.gain))
+
+    def tally_of(self, commands: Array, n_shifts: int = _SHIFTS) -> Tally:
+        """Of ``commands`` (n_windows,) alone: without the confusion and the squared errors."""
         if (truth := self.truth) is None:
             return Tally()
-        outcomes = self.outcomes(commands := self.commands(rule))
+        outcomes = self.outcomes(commands)
         hits, false = ([i for i, own in outcomes.items() if own == kind] for kind in (HIT, FALSE))
         return Tally(
             n_tasks=len(truth.tasks),
@@ -144,8 +150,6 @@ class Judge:
             idle_minutes=self.minutes(idle=True),
             delay_s=float(np.sum(self.trace.times[hits] - truth.tasks[self._owners[hits], 0])),
             chance_hits=self._chance_hits(commands, n_shifts),
-            confusion=self._confusion(commands if rule.cued else self._states(rule)),
-            **self._errors(rule.gain),
         )
 
     def control(self) -> Array:

@@ -40,10 +40,11 @@ class Replayed:
 
 
 def played(scorer: Scorer, recording: Recording, places: Sequence[int], part: range) -> Trace:
-    """Push some samples of the channels at ``places``, with a restart at each gap."""
+    """After `Scorer.begin_run`, push some samples of the channels at ``places``, gap by gap."""
     breaks = {own.sample for own in recording.reading.breaks if own.sample in part}
     traces = []
     for start, stop in pairwise([*sorted({part.start, *breaks}), part.stop]):
-        scorer.restart()
+        if start > part.start:
+            scorer.restart()
         traces.append(scorer.push(recording.signals[places, start:stop]))
     return Trace.joined(traces)

@@ -4,6 +4,8 @@ from bisect import insort
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from bciexp.errors import SettingError
+
 
 class Window(NamedTuple):
     """
@@ -17,6 +19,13 @@ class Window(NamedTuple):
     cue: int
     marker: int
     age: int
+
+
+def step_of(every: float, sfreq: float) -> float:
+    """The samples from one decision to the next."""
+    if every * sfreq < 1:
+        raise SettingError(f"must be a sample or more, which is {1 / sfreq:.3g} s", "every")
+    return every * sfreq
 
 
 class Steps:

@@ -9,14 +9,14 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import DataError, SettingError, listing
+from bciexp.errors import DataError, listing
 from bciexp.io.amplitudes import scale_fault, usual_spread
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Subject
 from bciexp.online.faults import FLAT_S, WRONG_SIZE, Electrodes, Inspector
 from bciexp.online.front import Front
 from bciexp.online.rule import Rule
-from bciexp.online.schedule import Markers, Steps, Window
+from bciexp.online.schedule import Markers, Steps, Window, step_of
 from bciexp.online.trace import Trace, weights_of
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
@@ -78,8 +78,7 @@ class Scorer:
     def begin_run(self, sfreq: float, session: int | str = 1, run: int | str = 1) -> None:
         """Times count from here. It comes before the first `push`."""
         rule, span = self._rule, sample_range(self._fitted.pipeline.span, sfreq)
-        if (step := rule.every * sfreq) < 1:
-            raise SettingError(f"must be a sample or more, which is {1 / sfreq:.3g} s", "every")
+        step = step_of(rule.every, sfreq)
         if session != self._session:
             self._fitted.enter_session(self._decoder.fitted, str(session))
         self._sfreq, self._span, self._session, self._run = sfreq, span, session, run

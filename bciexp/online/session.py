@@ -5,10 +5,11 @@ from collections.abc import Collection, Iterable
 from itertools import pairwise
 
 from bciexp.dsp import Array
+from bciexp.dsp.stretches import stretches_of
 from bciexp.errors import listing
 from bciexp.io.events import code_key
 from bciexp.online.clock import SampleClock
-from bciexp.online.faults import NO_NUMBERS, are_numbers, stretches_of
+from bciexp.online.faults import NO_NUMBERS, are_numbers
 from bciexp.online.intake import Intake
 from bciexp.online.recorder import Recorder
 from bciexp.online.stream import Decision, Stream

@@ -23,7 +23,7 @@ class Trace:
     ages : (n_windows,), as in `Window`
     predicted, scores : (n_windows,) and (n_windows, n_classes), as in `Prediction`
     weights : (n_windows, n_classes), from `weights_of`
-    is_sound : (n_windows,), false where the signal had no size that the model could mean
+    is_sound : (n_windows,), false where the signal had a wrong size, or a dead channel
     """
 
     times: Array

@@ -47,7 +47,7 @@ def curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     for threshold in thresholds_along(strengths, _CURVE_POINTS) if subjects else []:
         each = [
             Tally.of_all(
-                judge.tally(replace(rule, threshold=threshold), n_shifts=_CURVE_SHIFTS)
+                judge.tally_of(judge.commands(replace(rule, threshold=threshold)), _CURVE_SHIFTS)
                 for judge, rule in pairs
             ).scores()
             for pairs in subjects
@@ -59,8 +59,8 @@ def curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
 
 def decision_tables(replayed: Replayed) -> Iterator[pd.DataFrame]:
     """For each passage, a row for each decision."""
-    for passage in replayed.passages:
-        yield _decisions(replayed, passage)
+    for passage, judge in zip(replayed.passages, judges(replayed), strict=True):
+        yield _decisions(replayed, passage, judge)
 
 
 def timeline_table(replayed: Replayed) -> pd.DataFrame:
@@ -68,7 +68,8 @@ def timeline_table(replayed: Replayed) -> pd.DataFrame:
     if (passage := next((own for own in replayed.passages if len(own.trace)), None)) is None:
         return pd.DataFrame()
     trace, truth, rule = passage.trace, passage.truth, replayed.rule
-    judge, table = Judge(replayed, passage, rule), _decisions(replayed, passage)
+    judge = Judge(replayed, passage, rule)
+    table = _decisions(replayed, passage, judge)
     tasks = judge.labels if rule.cued or truth is None else truth.at(trace.times)
     table = table.drop(columns=table.filter(regex="^score_").columns).assign(
         task=_names(replayed, tasks, idle=""),
@@ -116,9 +117,8 @@ def _by_subject(folds: Sequence[Replayed]) -> dict[Subject, list[tuple[Judge, Ru
     return found
 
 
-def _decisions(replayed: Replayed, passage: Passage) -> pd.DataFrame:
+def _decisions(replayed: Replayed, passage: Passage, judge: Judge) -> pd.DataFrame:
     rule, trace = replayed.rule, passage.trace
-    judge = Judge(replayed, passage, rule)
     outcomes = judge.outcomes(commands := judge.commands(rule))
     return pd.DataFrame(
         {

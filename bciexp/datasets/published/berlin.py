@@ -94,24 +94,20 @@ class BerlinDataset(FolderDataset):
         return wanted or (None if self.rate else files[0])
 
     def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
-        is_mat, positions, codes = file.parts[-1].endswith(".mat"), np.empty(0), np.empty(0)
-        if is_mat and not has_markers:
+        positions = codes = np.empty(0)
+        if file.parts[-1].endswith(".mat"):
             content = Struct.read(file, self.name)
-            counts, facts = content.numbers("cnt", 2), content.struct("nfo")
-        elif not has_markers:
-            counts, facts = read_matrix(file), self._facts(file)
-        elif is_mat:
-            content = Struct.read(file, self.name)
-            counts, markers = content.numbers("cnt", 2), content.struct("mrk")
-            facts, positions = content.struct("nfo"), markers.numbers("pos")
-            codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
-            order = markers.texts("className") if "className" in markers else None
-            if order and [name.lower() for name in order] != ["right", "foot"]:
-                raise markers.wrong(f"has the classes {order}, where IVa has right and foot")
+            counts = content.numbers("cnt", 2)
+            if has_markers:
+                positions, codes = _markers(content.struct("mrk"))
+            facts = content.struct("nfo")
         else:
-            counts, table = read_matrix(file), read_matrix(self._sibling(file, "mrk"))
-            facts, positions = self._facts(file), table[:, 0]
-            codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
+            counts = read_matrix(file)
+            if has_markers:
+                table = read_matrix(self._sibling(file, "mrk"))
+                positions = table[:, 0]
+                codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
+            facts = self._facts(file)
         channels, sfreq = facts.texts("clab"), float(facts.numbers("fs")[0])
         if counts.shape[1] != len(channels):
             raise facts.wrong(f"names {len(channels)} channels for a signal with {counts.shape[1]}")
@@ -164,6 +160,16 @@ class BerlinDataset(FolderDataset):
             if file.parts[:-1] == signal.parts[:-1]:
                 return file
         raise DataError(f"{signal} has no {name} beside it. Unpack the whole download")
+
+
+def _markers(markers: Struct) -> tuple[Array, Array]:
+    """The positions (n_trials,) and the codes (n_trials,) in a MAT file's ``mrk``."""
+    positions = markers.numbers("pos")
+    codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
+    order = markers.texts("className") if "className" in markers else None
+    if order and [name.lower() for name in order] != ["right", "foot"]:
+        raise markers.wrong(f"has the classes {order}, where IVa has right and foot")
+    return positions, codes
 
 
 def _named_rate(file: File) -> int:

@@ -1,11 +1,11 @@
 """The labels of the Berlin group's continuous test parts, which have one for each sample."""
 
 from collections.abc import Mapping
-from itertools import pairwise
 
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.dsp.stretches import stretches_of
 from bciexp.errors import DataError
 from bciexp.io.recording import Period
 
@@ -39,10 +39,10 @@ def labelled_periods(
             "labels are -1, 0, 1 and NaN. Is it a file of another dataset?"
         )
     ratio, known = sfreq / (rate or _RATES[0]), np.nan_to_num(codes.astype(float), nan=2)
-    edges = [0, *(np.flatnonzero(np.diff(known)) + 1).tolist(), len(codes)]
+    spans = ((part.start, part.stop) for part in stretches_of(known))
     periods = (
         Period(int(np.ceil(start * ratio - 1e-6)), min(int(stop * ratio + 1e-6), n_samples), label)
-        for start, stop in pairwise(edges)
+        for start, stop in spans
         if (label := meanings.get(int(known[start])))
     )
     return [own for own in periods if own.start < own.stop]

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bciexp.online.faults import stretches_of
+from bciexp.dsp.stretches import stretches_of
 from bciexp.online.judging import FALSE, HIT, REPEAT
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
