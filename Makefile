@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow lint package install
+.PHONY: demo test test-slow test-all lint package install
 
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
@@ -16,6 +16,9 @@ test: install
 
 test-slow: install
 	$(PYTEST) -m slow
+
+test-all: install
+	$(PYTEST)
 
 lint: install
 	$(BIN)/ruff check .

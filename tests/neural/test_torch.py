@@ -1,0 +1,199 @@
+"""The torch modules against SciPy, the classical steps and braindecode."""
+
+import numpy as np
+import pytest
+import torch
+from braindecode.models import EEGNet
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+from torch import nn
+
+from bciexp import steps
+from bciexp.neural import modules as m
+from bciexp.neural.training import Batches, Trainer
+from tests.dsp.test_numerics import trials
+from tests.support import assert_same_predictions, run, spec, write
+
+NAMES = ["C3", "Cz", "C4", "FCz", "CPz", "Pz"]
+BANDS = [(8, 14), (14, 30)]
+FLICKER = {"frequencies": [("a", 9), ("b", 13)], "sfreq": 100}
+DEVICES = [
+    "cpu",
+    pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
+]
+# For each: the label-free modules, a fitted one or None, and the same in classical steps.
+CASES = {
+    "car": lambda: ([m.CommonAverage()], None, [steps.CommonAverage()]),
+    "laplacian": lambda: ([m.Laplacian(NAMES)], None, [steps.Laplacian(channels=NAMES)]),
+    "oas": lambda: ([m.Covariance()], None, [steps.Covariance()]),
+    "alignment": lambda: ([m.Alignment()], None, [steps.EuclideanAlignment()]),
+    "welch": lambda: ([m.Welch(100, 0.2)], None, [steps.Welch(segment=0.2, sfreq=100)]),
+    "cca": lambda: ([m.CCA([9, 13], 100)], None, [steps.CCA(**FLICKER)]),
+    "fbcca": lambda: ([m.FBCCA([9, 13], BANDS, 100)], None, [steps.FBCCA(bands=BANDS, **FLICKER)]),
+    "csp": lambda: (
+        [m.Covariance("plain")],
+        m.CSP(),
+        [steps.Covariance(estimator="plain"), steps.CSP()],
+    ),
+    "trcsp": lambda: ([m.Covariance()], m.TRCSP(4), [steps.Covariance(), steps.TRCSP(n_filters=4)]),
+    "fbcsp": lambda: (
+        [m.FilterBank(BANDS, 100), m.Covariance("trace")],
+        m.FBCSP(2, 1),
+        [steps.FilterBank(bands=BANDS, sfreq=100), steps.FBCSP(n_filters=2, n_features=1)],
+    ),
+    "log_variance": lambda: ([m.LogVariance(relative=True)], None, None),
+}
+
+
+def built(case, X, codes):
+    free, fitted, _ = CASES[case]()
+    chain = nn.Sequential(*free)
+    return chain.append(fitted.fit(chain(X), codes)) if fitted else chain
+
+
+def data(shape=(24, 6, 120), dtype=torch.float64, device="cpu"):
+    X, y = trials(shape=shape)
+    return torch.tensor(X, dtype=dtype, device=device), torch.tensor(y.astype(int), device=device)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-9), (torch.float32, 5e-3)])
+@pytest.mark.parametrize("case", CASES)
+def test_a_module_gives_its_classical_steps_features(case, dtype, tolerance, device):
+    X, y = trials(shape=(24, 6, 120))
+    expected = np.log(X.var(-1) / X.var(-1).sum(1, keepdims=True))
+    if classical := CASES[case]()[2]:
+        expected = X
+        for step in classical:
+            expected = step.fit_transform(expected, y)
+    tensors = data(dtype=dtype, device=device)
+    chain = built(case, *tensors)
+    found = chain(tensors[0])
+    assert found.dtype == dtype and found.device.type == device
+    found = found[:, chain[-1].selected] if case == "fbcsp" else found.reshape(expected.shape)
+    np.testing.assert_allclose(
+        found.numpy(force=True), expected, atol=tolerance * abs(expected).max()
+    )
+
+
+@given(st.integers(40, 3000), st.floats(0.5, 30), st.floats(0.5, 30), st.integers(1, 6))
+def test_the_filter_bank_is_sosfiltfilt_to_its_edges(length, low, width, order):
+    X = np.random.default_rng(length).normal(size=(2, 2, length)).cumsum(axis=-1) + 100
+    bands = [(low, low + width), (8, 12)]
+    found = m.FilterBank(bands, 160, order)(torch.tensor(X))
+    for index, band in enumerate(bands):
+        expected = signal.sosfiltfilt(signal.butter(order, band, "band", fs=160, output="sos"), X)
+        np.testing.assert_allclose(found[:, index], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_gradcheck(case):
+    X, codes = data((8, 6, 40))
+    torch.manual_seed(0)
+    assert torch.autograd.gradcheck(
+        built(case, X, codes), X.requires_grad_(), fast_mode=True, atol=1e-4
+    )
+
+
+def test_alignments_gradient_is_right_in_the_rank_that_is_left():
+    chain = nn.Sequential(m.CommonAverage(), m.Alignment())
+    assert torch.autograd.gradcheck(chain, data((4, 3, 8))[0].requires_grad_())
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("case", CASES)
+def test_gradients_stay_finite_under_lost_rank(case, dtype):
+    X, codes = data(dtype=dtype)
+    X[:, 1], X[:, 2:4] = X[:, 0], 0
+    X[:, 5] = -X[:, :5].sum(dim=1)
+    X[0] = 0
+    chain = built(case, X, codes)
+    output = chain(X.requires_grad_())
+    output.square().sum().backward()
+    gradients = [X.grad, *(parameter.grad for parameter in chain.parameters())]
+    assert all(values.isfinite().all() for values in [output, *gradients]) and X.grad.any()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_nothing_is_tied_to_the_cpu(case):
+    """A meta tensor has no values, so it refuses NumPy and any branch on a value."""
+    X, codes = data(device="meta")
+    built(case, X, codes)(X.requires_grad_()).sum().backward()
+    assert X.grad.is_meta and X.grad.shape == X.shape
+
+
+@pytest.mark.parametrize("name", ["FastEEGNet", "EEGNet", "CSPNet", "FBCSPNet"])
+def test_training_is_not_tied_to_the_cpu(name):
+    X, y = trials(shape=(12, 6, 120))
+    codes, rows = torch.tensor(y.astype(int)), np.arange(12)
+    if "CSP" in name:
+        X = (
+            steps.FilterBank(bands=BANDS, sfreq=100) if "FB" in name else steps.Covariance()
+        ).transform(X)
+    inputs = Batches(X, rows, np.float32, "meta")
+    if "CSP" in name:
+        module = m.CSPNet(2).fit(inputs[torch.tensor(rows)], codes.to("meta"))
+    else:
+        module = (EEGNet if name == "EEGNet" else m.FastEEGNet)(6, 2, 120).to("meta")
+    trainer = Trainer(module, 2, 8, 0.01, 0.01, weights=torch.ones(2, device="meta"))
+    assert [loss.is_meta for loss in trainer.run_epochs(inputs, codes)] == [True, True]
+
+
+def test_all_folds_and_bands_fit_in_one_batch():
+    X, codes = data()
+    covariances = m.Covariance()(m.FilterBank(BANDS, 100)(X))
+    folds = torch.arange(24) % 3 != torch.arange(3)[:, None]
+    together = m.CSP(4).fit(covariances, codes, folds)
+    restored = m.CSP(4)
+    restored.load_state_dict(together.state_dict())
+    for fold, train in enumerate(folds):
+        alone = m.CSP(4).fit(covariances[train, 1], codes[train])(covariances[:, 1])
+        torch.testing.assert_close(restored(covariances)[:, fold, 1], alone)
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("presets", [("csp_lda", "fbcsp_lda"), ("fbcca",)], ids=str)
+def test_torch_presets_equal_their_twins_on_real_recordings(presets, physionet, kalunga, device):
+    name, root = ("kalunga2016", kalunga) if "fbcca" in presets else ("physionet", physionet)
+    experiment = spec(dataset={"name": name, "subjects": "1-3"})
+    classical = run(experiment | {"pipelines": presets}, data=root)
+    torch_presets = run(
+        experiment | {"pipelines": {p: f"torch_{p}" for p in presets}}, data=root, device=device
+    )
+    assert_same_predictions(classical, torch_presets, 1e-7)
+    assert torch_presets.scores["device"].str.startswith(device).all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"F1": 4, "D": 3, "F2": 7, "kernel_length": 33, "final_layer_with_constraint": True}],
+    ids=str,
+)
+def test_fast_eegnet_gives_braindecodes_logits(options):
+    torch.manual_seed(0)
+    X, theirs = 2 + torch.randn(9, 6, 203), EEGNet(6, 3, 203, batch_norm_momentum=0.5, **options)
+    with torch.no_grad():
+        for parameter in theirs.parameters():  # far enough for the norm limits to act
+            parameter += 0.5 * torch.randn_like(parameter)
+    theirs.train()(X)
+    ours = m.FastEEGNet(6, 3, 203, **options).load_eegnet(theirs)
+    torch.testing.assert_close(ours.eval()(X), theirs.eval()(X), atol=2e-4, rtol=1e-4)
+    sizes = [sum(p.numel() for p in model.parameters()) for model in (ours, theirs)]
+    assert sizes[0] == sizes[1] - 2 * theirs.F1, "only the absorbed batch norm is gone"
+    with torch.no_grad():
+        ours.spatial *= 100
+        limited = ours(X)
+        ours.spatial *= 100
+        torch.testing.assert_close(ours(X), limited, atol=2e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("device", ["cuda:99", "tpu"])
+def test_a_device_that_is_not_there_exits_2(cli, device):
+    ended = cli("run", write(spec()), "--device", device, "--jobs", 1)
+    assert ended.returncode == 2 and device in ended.stderr and "cpu" in ended.stderr
+
+
+def test_log_variance_holds_in_volts():
+    X = torch.randn(4, 3, 50, dtype=torch.float64) * 1e-6
+    torch.testing.assert_close(m.LogVariance()(X), X.var(dim=-1, correction=0).log())

@@ -1,0 +1,190 @@
+"""The report, and the shapes of experiment that it must show."""
+
+import re
+import time
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+
+from bciexp import BciexpError
+from bciexp.reporting.files import write_listed
+from bciexp.results.conditions import largest
+from bciexp.steps import covariance
+from tests.execution.test_engine import Indices
+from tests.support import SMALL, noise_dataset, run, spec, write
+from tests.tuning.test_tuning import subset
+
+AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
+
+
+def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(cli):
+    pipelines = dict(zip(AWKWARD, ["aligned_csp_lda", "ts_lr", subset(max=5)], strict=True))
+    pipelines["broken"] = Indices()
+    experiment = spec(name="a <i>", pipelines=pipelines, tuning={"trials": 3}, controls=True)
+    run(experiment, out="out", tracking=None)
+    page = Path("out/report.html").read_text()
+    assert (
+        "CSP+LDA &lt;b&gt;" in page
+        and "<b>" not in page
+        and "<i>" not in page
+        and "{{7*7}}" in page
+    )
+    assert not re.findall(r"""(?:src|href)=["'](?!data:|#)""", page)
+    anchors = re.findall(r'href="#(.*?)"', page)
+    assert len(anchors) > 5 and all(f'id="{anchor}"' in page for anchor in anchors)
+    assert page.index("broken failed on 3 folds") < page.index(" leads ")
+    for text in (
+        "SIMULATED",
+        "Selection optimism",
+        "broken failed on 3 folds",
+        "unlabelled",
+        "He and Wu",
+        "leaving out one subject",
+    ):
+        assert text in page
+    figures = {path.name: ElementTree.parse(path) for path in Path("out/figures").iterdir()}
+    kinds = {
+        "accuracy",
+        "subjects",
+        "differences",
+        "time",
+        "confusion",
+        "patterns",
+        "channels",
+        "history",
+        "occlusion",
+    }
+    assert {name.split(".")[-2] for name in figures} == kinds
+    assert set(AWKWARD) <= {text.strip() for text in figures["accuracy.svg"].getroot().itertext()}
+    assert r"\_50\% \$x\$ \& \textbackslash{}y" in Path("out/summary.tex").read_text()
+    assert "'=1+1" in Path("out/comparisons.csv").read_text()
+
+    assert cli("report", "a <i>", "--out", "again").returncode == 0
+    for name in (
+        "report.html",
+        "scores.csv",
+        "comparisons.csv",
+        "summary.tex",
+        "controls.csv",
+        "reliance.csv",
+        "occlusion.csv",
+    ):
+        assert Path("again", name).read_text() == Path("out", name).read_text(), name
+    assert "Did you mean 'a <i>'" in cli("report", "a <b>").stderr
+
+
+def test_runs_with_other_splits_are_never_paired(cli):
+    first = run(spec(pipelines=["csp_lda"]), tracking=None)
+    other = run(spec(pipelines=["csp_svm"], evaluation="cross_session"), tracking=None)
+    run(spec(pipelines=["ts_lr"]), tracking=None)
+    assert (
+        cli("run", write(spec(name="experiment")), "--shuffle-labels", "--jobs", 1).returncode == 0
+    )
+    ended = cli("report", "experiment")
+    assert "csp_svm have other splits" in ended.stderr
+    summary = pd.read_csv("reports/experiment/summary.csv", index_col="pipeline")
+    assert summary["accuracy_shuffled"].notna().to_dict() == {"csp_lda": True, "ts_lr": False}
+    ended = cli(
+        "report", "experiment", "--run", first.run_ids["csp_lda"], "--run", other.run_ids["csp_svm"]
+    )
+    assert ended.returncode == 2 and "cannot be paired" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"dataset": SMALL | {"subjects": 1}, "evaluation": "within_subject"},
+        {"paradigm": {"classes": ["left_hand", "right_hand", "feet"], "pairs": True}},
+        {"evaluation": {"name": "learning_curve", "of": "loso", "sizes": [20, 1]}},
+        {"dataset": SMALL | {"subjects": 1}, "evaluation": {"name": "subsampling", "repeats": 1}},
+        {"pipelines": {"broken": Indices()}},
+    ],
+    ids=["one subject", "pairs", "curve", "one fold", "all failed"],
+)
+def test_every_shape_of_experiment_has_a_report(changes, cli):
+    run(spec(pipelines=["csp_lda", "csp_knn"], controls=True) | changes, out="out", tracking=None)
+    text = re.sub("<[^>]*>", " ", Path("out/report.html").read_text())
+    assert not re.search(r"\bnan\b", text) and "We used" in text
+    assert cli("report", "experiment", "--out", "again").returncode == 0
+    assert pd.read_csv("again/summary.csv").shape == pd.read_csv("out/summary.csv").shape
+
+
+def test_shuffled_labels_fall_to_chance_and_say_so():
+    experiment = spec(dataset=noise_dataset(6, n_trials=60), evaluation="within_subject")
+    control = run(experiment | {"shuffle_labels": True})
+    assert (
+        run(experiment).summary["accuracy"][0]
+        > 0.95
+        > 0.07
+        > abs(control.summary["accuracy"][0] - 0.5)
+    )
+    assert "shuffled labels" in repr(control)
+
+
+def test_a_learning_curve_grows_on_the_same_test_trials():
+    evaluation = {"name": "learning_curve", "folds": 2, "sizes": [0.2, 12, 1]}
+    results = run(spec(dataset=noise_dataset(n_trials=60, gain=1.3), evaluation=evaluation))
+    assert results.summary["train_size"].tolist() == [6, 12, 30]
+    assert results.summary["accuracy"].is_monotonic_increasing
+    assert results.scores["n_train"].equals(results.scores["train_size"])
+    tested = results.predictions.groupby("train_size")[["subject", "fold", "trial"]]
+    assert len({own.to_numpy().tobytes() for _, own in tested}) == 1
+    with pytest.raises(BciexpError, match="must give 4 to 30 training trials"):
+        run(spec(dataset=noise_dataset(n_trials=60), evaluation=evaluation | {"sizes": [31]}))
+
+
+def test_a_warning_keeps_its_text_as_text():
+    pipelines = {"`<i>`": {"preset": "csp_lda", "band": [0.5, 30]}}
+    run(spec(dataset=noise_dataset(), pipelines=pipelines), out="out")
+    page = Path("out/report.html").read_text()
+    assert "<code>causal: true</code>" in page and "&lt;i&gt;" in page and "<i>" not in page
+
+
+def test_imbalance_is_a_warning():
+    dataset = noise_dataset()
+    for own in dataset.recordings.values():
+        own.labels[:12] = ["a"] * 12
+    assert "imbalanced" in run(spec(dataset=dataset)).notes[0]
+
+
+def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
+    function = covariance.sample_covariance
+    monkeypatch.setattr(
+        covariance, "sample_covariance", lambda X: (time.sleep(0.004), function(X))[1]
+    )
+    summary = run(spec(pipelines=["csp_lda", "aligned_csp_lda"])).summary
+    assert (summary["latency_s"] >= 0.004).all() and (
+        summary["latency_p99_s"] >= summary["latency_s"]
+    ).all()
+
+
+def test_each_class_pair_counts_at_its_own_largest_size():
+    table = pd.DataFrame({"classes": list("xxyy"), "train_size": [4, 9, 3, 7]})
+    assert largest(table)["train_size"].tolist() == [9, 7]
+
+
+def test_saving_again_removes_stale_figures_and_nothing_else():
+    write_listed("out", {"figures/a.svg": "old", "figures/b.svg": "old"}, {})
+    Path("out/figures/b.svg").write_text("edited")
+    Path("out/figures/mine.svg").write_text("old")
+    write_listed("out", {"figures/c.svg": "new"}, {})
+    assert sorted(path.stem for path in Path("out/figures").iterdir()) == ["b", "c", "mine"]
+
+
+def test_mixing_before_a_choice_of_channels_is_a_warning():
+    rest = [{"channels": {"keep": ["C3", "C4", "Cz"]}}, "covariance", "csp", "lda"]
+    pipelines = {"mixed": ["car", *rest], "plain": ["zscore", *rest]}
+    [note] = run(spec(dataset=noise_dataset(), pipelines=pipelines)).notes
+    assert note.startswith("mixed: car draws on the channels")
+
+
+def test_a_published_best_pair_stands_beside_our_best():
+    published = {"dataset": "in_memory", "figures": {"csp_lda": {"classes": "best", "accuracy": 1}}}
+    dataset = noise_dataset(n_trials=30)
+    dataset.classes, dataset.simulated = ("c", "a", "b"), False
+    for own in dataset.recordings.values():
+        own.labels[::3] = ["c"] * 10
+    summary = run(spec(dataset=dataset, paradigm={"pairs": True}, published=published)).summary
+    assert summary.dropna(subset="published_accuracy")["classes"].tolist() == ["a vs b"]
