@@ -8,13 +8,9 @@ from sklearn.base import ClassifierMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import shrunk_discriminant
-from bciexp.dsp.riemann import (
-    from_tangent_vectors,
-    riemannian_mean,
-    squared_distances,
-    tangent_vectors,
-)
+from bciexp.dsp.riemann import riemannian_mean
 from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.tangent import from_tangent_vectors, squared_distances, tangent_vectors
 from bciexp.paradigms.layout import Kind
 from bciexp.pipeline.step import Step
 from bciexp.steps.classifiers import finite_features

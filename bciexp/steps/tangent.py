@@ -8,8 +8,9 @@ from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import trace
-from bciexp.dsp.riemann import reordered, riemannian_mean, tangent_vectors
+from bciexp.dsp.riemann import riemannian_mean
 from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.tangent import reordered, tangent_vectors
 from bciexp.io.electrodes import mirror_order
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
 
