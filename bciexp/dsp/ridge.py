@@ -15,6 +15,8 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import safe_divide
 
 _TOLERANCE, _MOST_STEPS = 1e-5, 200
+_LARGE = 2**25  # bytes of features
+_AT_ONCE = 64  # trials
 _GAINS = np.log([0.02, 30.0])  # the least and the most spread of the logits
 
 
@@ -48,15 +50,16 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     targets = np.eye(codes.max() + 1)[codes]
     shares = balanced(targets)
     mean = shares @ features / len(shares)
-    centred = features - mean
-    size = float(shares @ np.einsum("nf,nf->n", centred, centred) / len(shares)) or 1.0
+    centred, size = _centred(features, mean, shares)
     # The last set of trials is all of them.
     sets = targets * (folds != np.arange(folds.max() + 2)[:, None])[..., None]
     weights, offsets = _discriminants(centred, sets, strengths * size)
     held_out = np.empty((len(strengths), *targets.shape))
     for fold in range(len(sets) - 1):
         own = folds == fold
-        held_out[:, own] = centred[own] @ weights[:, fold] + offsets[:, fold, None]
+        columns = np.hstack(weights[:, fold]).astype(centred.dtype)
+        logits = (centred[own] @ columns).reshape(-1, len(strengths), targets.shape[1])
+        held_out[:, own] = logits.swapaxes(0, 1) + offsets[:, fold, None]
     losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)
     best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the strongest
     gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
@@ -92,6 +95,21 @@ def balanced(targets: Array) -> Array:
     return np.asarray(safe_divide(targets, counts).sum(axis=-1) * each)
 
 
+def _centred(features: Array, mean: Array, shares: Array) -> tuple[Array, float]:
+    """The features less their mean, and their mean squared length.
+
+    Products with many wait for the memory, so those are in single precision. Its errors are below
+    `_TOLERANCE`.
+    """
+    is_large = features.nbytes > _LARGE
+    centred, lengths = np.empty(features.shape, np.float32 if is_large else float), []
+    for start in range(0, len(features), _AT_ONCE):
+        centred[start : start + _AT_ONCE] = own = features[start : start + _AT_ONCE] - mean
+        lengths.append(np.einsum("nf,nf->n", own, own))
+    size = float(shares @ np.concatenate(lengths) / len(shares)) or 1.0
+    return (centred if not is_large or 1e-20 < size < 1e20 else features - mean), size
+
+
 def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Array, Array]:
     """Weights (n_penalties, n_sets, n_features, n_classes) and offsets.
 
@@ -100,16 +118,18 @@ def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Arra
     """
     shares, counts = balanced(sets), sets.sum(axis=1)[..., None]
     totals = np.maximum(shares.sum(axis=1), 1)[:, None, None]
-    centres = shares[:, None] @ features / totals
-    gaps = (safe_divide(sets.mT @ features, counts) - centres) * (counts > 0)
+    members = np.concatenate([shares[:, None], sets.mT], axis=1)
+    sums = np.tensordot(members.astype(features.dtype), features, 1).astype(float)
+    centres = sums[:, :1] / totals
+    gaps = (safe_divide(sums[:, 1:], counts) - centres) * (counts > 0)
     # The gaps sum to zero, so the last class needs no solution of its own.
     n_sets, n_solved = len(sets), sets.shape[-1] - 1
     each, total = shares.repeat(n_solved, axis=0), totals[:, 0].repeat(n_solved, axis=0)
 
     def scatter(directions: Array) -> Array:
-        values = directions @ features.T
-        values -= (each * values).sum(axis=1, keepdims=True) / total
-        return np.asarray((each * values) @ features)
+        values = directions.astype(features.dtype) @ features.T
+        values = each * (values - (each * values).sum(axis=1, keepdims=True) / total)
+        return np.asarray(values.astype(features.dtype) @ features, float)
 
     solved = _shifted_solutions(scatter, (gaps * totals)[:, :-1].reshape(len(each), -1), penalties)
     solved = solved.reshape(len(penalties), n_sets, n_solved, -1)

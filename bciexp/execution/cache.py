@@ -21,6 +21,7 @@ import numpy as np
 from bciexp.atomic import replacing
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
+from bciexp.execution.npz_reading import read_arrays
 from bciexp.hashing import code_version, digest
 
 FORMAT = 1
@@ -79,8 +80,7 @@ class Cache:
     def get(self, key: str) -> Entry | None:
         """The entry, or None if it is absent or damaged."""
         try:
-            with self._path(key).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
-                arrays = dict(file)
+            arrays = read_arrays(self._path(key))
             stored_key, facts = json.loads(arrays.pop("facts").tobytes())
         except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
             return None
