@@ -19,30 +19,32 @@ def linear_discriminant(
 
     Parameters
     ----------
-    features : (n_trials, n_features)
-    codes : (n_trials,), classes numbered from 0 with none left out
+    features : (..., n_trials, n_features). Leading axes are batches, such as folds.
+    codes : (..., n_trials), classes numbered from 0 with none left out; -1 for a trial to ignore
 
     Returns
     -------
-    weights : (n_features, n_classes)
-    offsets : (n_classes,)
+    weights : (..., n_features, n_classes)
+    offsets : (..., n_classes)
     """
     xp = namespace(features)
-    members = xp.astype(codes == indices(n_classes, codes)[:, None], features.dtype)
-    counts, shifted = xp.sum(members, axis=1), features - features[0]  # a constant becomes 0
-    means, priors = members @ shifted / counts[:, None], counts / len(codes)
-    residuals = shifted - means[codes]
-    norms = xp.sqrt(xp.sum(residuals**2, axis=0))
-    norms = xp.where(norms > 0, norms, len(codes) ** 0.5)
+    members = xp.astype(codes[..., None, :] == indices(n_classes, codes)[:, None], features.dtype)
+    counts, used = xp.sum(members, axis=-1, keepdims=True), xp.sum(members, axis=-2)[..., None]
+    total = xp.sum(counts, axis=-2, keepdims=True)
+    first = xp.take_along_axis(features, xp.argmax(used, axis=-2, keepdims=True), axis=-2)
+    shifted = (features - first) * used  # a constant becomes 0
+    means, priors = members @ shifted / counts, (counts / total).mT
+    residuals = shifted - members.mT @ means
+    norms = xp.sqrt(xp.sum(residuals**2, axis=-2, keepdims=True))
+    norms = xp.where(norms > 0, norms, total**0.5)
     _, spreads, axes = xp.linalg.svd(residuals / norms, full_matrices=False)
     kept = xp.astype(spreads > _SMALLEST_SPREAD, features.dtype)
-    whitener = (axes / norms).mT * safe_divide(kept * len(codes) ** 0.5, spreads)
+    whitener = (axes / norms).mT * safe_divide(kept, spreads)[..., None, :] * total**0.5
     centre = priors @ means
     centres = (means - centre) @ whitener
     weights = whitener @ centres.mT
-    return weights, xp.log(priors) - xp.sum(centres**2, axis=1) / 2 - (
-        centre + features[0]
-    ) @ weights
+    offsets = xp.log(priors) - (centre + first) @ weights
+    return weights, offsets[..., 0, :] - xp.sum(centres**2, axis=-1) / 2
 
 
 def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[Array, Array]:

@@ -57,7 +57,7 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     held_out = np.empty((len(strengths), *targets.shape))
     for fold in range(len(sets) - 1):
         own = folds == fold
-        columns = np.hstack(weights[:, fold]).astype(centred.dtype)
+        columns = np.hstack(list(weights[:, fold])).astype(centred.dtype)
         logits = (centred[own] @ columns).reshape(-1, len(strengths), targets.shape[1])
         held_out[:, own] = logits.swapaxes(0, 1) + offsets[:, fold, None]
     losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)

@@ -1,6 +1,7 @@
 """Scoring a pipeline on a fold: the walk, with the labels and groups of the training side."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,6 +22,8 @@ from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
+
+AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
 
 
 class FoldRunner:
@@ -46,6 +49,10 @@ class FoldRunner:
         if found := prediction.findings.batch_steps:
             fitted = fitted.with_batch_steps(found)
         return fitted, prediction
+
+    def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
+        """For inner folds: from a pipeline to its predictions on all, where that is quicker."""
+        return lambda pipeline: None
 
     def fit(self, pipeline: Pipeline, split: Split) -> FittedPipeline:
         """On the training trials of an inner fold, with no prediction."""

@@ -53,6 +53,13 @@ def metrics(truth: Array, predicted: Array, scores: Array) -> dict[str, float]:
     }
 
 
+def metric(name: str, truth: Array, predicted: Array, scores: Array) -> float:
+    """One of `metrics`, from the same arrays (n_trials, ...), and quicker for the usual ones."""
+    if name == "accuracy":
+        return np.count_nonzero(truth == predicted) / len(truth)
+    return roc_auc(truth, scores) if name == "roc_auc" else metrics(truth, predicted, scores)[name]
+
+
 def roc_auc(truth: Array, scores: Array) -> float:
     """The area under the ROC curve of each class against the rest, averaged over the classes.
 

@@ -6,8 +6,9 @@ from functools import partial
 
 from cachetools import LRUCache
 
-from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split
+from bciexp.execution.batches import FoldBatch
 from bciexp.execution.cache import Cache
 from bciexp.execution.controls import ControlRunner
 from bciexp.execution.memo import SharedMemo
@@ -40,6 +41,10 @@ class Engine(FoldRunner):
         if pipeline not in self._rewritten:
             self._rewritten[pipeline] = covariance_first(pipeline)
         return self._rewritten[pipeline]
+
+    def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
+        batch = FoldBatch(self.trials, splits)
+        return lambda pipeline: batch.predictions(self.walk(), self.as_run(pipeline))
 
     def prepare(
         self, pipelines: Sequence[Pipeline], subject: Subject, controls: ControlRunner | None

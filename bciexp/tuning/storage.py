@@ -153,7 +153,6 @@ def _journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
     """Optuna's own lock outlives a killed process by 30 s; the system frees this one at once."""
     path.parent.mkdir(parents=True, exist_ok=True)
     stack.enter_context(FileLock(path.with_suffix(".lock")))
-    lock: Any = _Held()
     with path.open("a+b") as stream:
         stream.seek(0)
         lines = stream.readlines()
@@ -161,7 +160,7 @@ def _journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
         if len(whole := list(takewhile(_is_whole, lines))) < len(lines) - 1:
             path.with_suffix(".damaged").write_bytes(b"".join(lines))
         stream.truncate(sum(map(len, whole)))
-    return optuna.storages.JournalStorage(JournalFileBackend(str(path), lock))
+    return optuna.storages.JournalStorage(_Journal(path))
 
 
 def _is_whole(line: bytes) -> bool:
@@ -178,11 +177,23 @@ def _is_dead(claim: dict[str, Any]) -> bool:
     return claim["pid"] == os.getpid() or not psutil.pid_exists(claim["pid"])
 
 
-class _Held:
-    """Stands for the lock that is held for as long as the study is open."""
+class _Journal(JournalFileBackend):
+    """One that is locked for as long as the study is open.
 
-    def acquire(self) -> bool:
-        return True
+    A line is safe from a kill once it is written. Optuna's own waits for the disk after each,
+    which can take as long as a search trial. This waits at most once a second: a trial that a
+    power cut loses runs again.
+    """
 
-    def release(self) -> None:
-        pass
+    def __init__(self, path: Path) -> None:
+        super().__init__(str(path))
+        self._path, self._synced = path, time.monotonic()
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        with self._path.open("ab") as stream:
+            for log in logs:
+                stream.write(json.dumps(log, separators=(",", ":")).encode() + b"\n")
+            if time.monotonic() - self._synced > 1:
+                stream.flush()
+                os.fsync(stream.fileno())
+                self._synced = time.monotonic()

@@ -19,8 +19,8 @@ from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.dsp import Array
 from bciexp.errors import FATAL, described
-from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.metrics import metrics
+from bciexp.evaluation.folds import AllAtOnce, FoldRunner
+from bciexp.evaluation.metrics import metric
 from bciexp.evaluation.splits import Split
 from bciexp.events import Event, announce, overheard_by, within
 from bciexp.hashing import code_version, digest
@@ -171,22 +171,24 @@ class Study:
         if not _spans(pipeline) <= self._checked_spans:
             check_data(pipeline, trials)
         scores: dict[Subject, list[float]] = defaultdict(list)
-        predictions = []
+        has_latency = "latency" in self.tuning.objectives  # which needs a fitted pipeline
+        predictions = (None if has_latency else self._all_at_once(pipeline)) or []
         for step, split in enumerate(self.splits):
-            try:
-                with (
-                    in_context(on_epoch=self._epoch_pruner(trial, step)),
-                    within(inner=step, n_inner=len(self.splits)),
-                ):
-                    fitted, found = self.runner.run(pipeline, split, is_outer=False)
-            except optuna.TrialPruned:
-                return {"state": "pruned"}
-            predictions.append(found)
-            in_fold = []
+            if step == len(predictions):
+                try:
+                    with (
+                        in_context(on_epoch=self._epoch_pruner(trial, step)),
+                        within(inner=step, n_inner=len(self.splits)),
+                    ):
+                        fitted, found = self.runner.run(pipeline, split, is_outer=False)
+                except optuna.TrialPruned:
+                    return {"state": "pruned"}
+                predictions.append(found)
+            found, in_fold = predictions[step], []
             for subject, rows in trials.by_subject(split.test):
                 own = np.searchsorted(split.test, rows)
-                measured = metrics(trials.codes[rows], found.predicted[own], found.scores[own])
-                if math.isnan(value := measured[self.tuning.metric]):
+                answers = trials.codes[rows], found.predicted[own], found.scores[own]
+                if math.isnan(value := metric(self.tuning.metric, *answers)):
                     raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
                 scores[subject].append(value)
                 in_fold.append(value)
@@ -198,7 +200,7 @@ class Study:
                 if 0 < step < len(self.splits) - 1 and trial.should_prune():
                     return {"state": "pruned"}
         latency = None
-        if "latency" in self.tuning.objectives:
+        if has_latency:
             latency = float(np.median(latencies(fitted, trials, self._raw, self.runner.seed, 15)))
         return {
             "state": "complete",
@@ -219,6 +221,10 @@ class Study:
                 raise optuna.TrialPruned
 
         return on_epoch if self.tuning.pruner == "median" else None
+
+    @cached_property
+    def _all_at_once(self) -> AllAtOnce:
+        return self.runner.all_at_once(self.splits)
 
     @cached_property
     def _channels(self) -> dict[str, ChannelSampler]:
