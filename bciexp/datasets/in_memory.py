@@ -8,9 +8,8 @@ import numpy as np
 
 from bciexp.datasets.base import Dataset
 from bciexp.errors import DataError
-from bciexp.io.arrays import cut_recordings
+from bciexp.io.arrays import contents_of_trials, cut_recordings
 from bciexp.io.events import classes_of, relabelled
-from bciexp.io.formats import contents_of_trials
 from bciexp.io.readers import given_recording, mne_recording
 from bciexp.io.recording import Recording, Run, Subject
 from bciexp.io.units import Unit
@@ -64,7 +63,7 @@ def from_arrays(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
     checked = {
-        run: replace(own, notes=given_recording(contents_of_trials(own, ""), "the arrays").notes)
+        run: replace(own, notes=given_recording(contents_of_trials(own), "the arrays").notes)
         for run, own in found.items()
     }
     return InMemory(checked, simulated=simulated)

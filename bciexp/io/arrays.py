@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bciexp.errors import DataError
+from bciexp.io.contents import Contents, Signal
 from bciexp.io.electrodes import standard_name
 from bciexp.io.events import code_text
-from bciexp.io.recording import Recording, Run
+from bciexp.io.recording import Event, Recording, Run
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 
@@ -57,6 +58,13 @@ def cut_recordings(
         )
         for (subject, session, run), rows in groups
     }
+
+
+def contents_of_trials(recording: Recording) -> Contents:
+    """One of the `cut_recordings`, as the reader of a file would report it."""
+    signals = [Signal(name, recording.signals[:, i]) for i, name in enumerate(recording.channels)]
+    events = list(map(Event, recording.cues, recording.labels))
+    return Contents("", recording.sfreq, signals, events, notes=recording.notes)
 
 
 def identifier(value: object) -> int | str:

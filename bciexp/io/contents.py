@@ -53,6 +53,7 @@ class Contents:
     source : the column, the stream or the variable that the reader took the events from
     triggers : the signals in which its device stores events, best first
     first_sample : the number that MNE gives its first sample
+    is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
     format: str
@@ -67,6 +68,7 @@ class Contents:
     source: str = ""
     triggers: Sequence[str] = ()
     first_sample: int = 0
+    is_rate_assumed: bool = False
 
     @property
     def is_cut(self) -> bool:

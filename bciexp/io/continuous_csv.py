@@ -69,6 +69,7 @@ def read_continuous(file: File, options: Options) -> Contents:
         notes=notes,
         advice=_advice(device, named),
         source=source or "",
+        is_rate_assumed=times is None and sfreq not in (stated, usual),
     )
     contents = _with_lively_spares(contents) if device and device.columns else contents
     if options.needs_events and not options.event_column and all(own.aside for own in events):

@@ -8,14 +8,14 @@ from typing import NamedTuple
 from bciexp.errors import DataError, listing
 from bciexp.io import bci2000
 from bciexp.io.archive import File
-from bciexp.io.contents import WHOLE, Contents, Signal
+from bciexp.io.contents import WHOLE, Contents
 from bciexp.io.continuous_csv import read_continuous
 from bciexp.io.devices import recognised
 from bciexp.io.mat_arrays import read_mat
 from bciexp.io.mne_formats import read_through_mne
 from bciexp.io.npz import read_npz
 from bciexp.io.options import Options
-from bciexp.io.recording import Event, Recording, Run
+from bciexp.io.recording import Run
 from bciexp.io.signal_kinds import with_kinds
 from bciexp.io.xdf import read_xdf
 
@@ -87,8 +87,7 @@ def read_contents(file: File, options: Options) -> dict[Run, Contents]:
     if form is _TABLE:
         return {WHOLE: read_continuous(file, options)}
     if file.suffix == ".npz":
-        cut = read_npz(file, options.sfreq, options.unit or "uV", "Save it again, or leave it out")
-        found = {run: contents_of_trials(own, form.name) for run, own in cut.items()}
+        found = read_npz(file, options)
     elif file.suffix == ".mat":
         found = read_mat(file, options)
     elif read := _OWN_READERS.get(form.name):
@@ -96,13 +95,6 @@ def read_contents(file: File, options: Options) -> dict[Run, Contents]:
     else:
         found = {WHOLE: read_through_mne(file, options, form.name)}
     return {run: _by_its_device(own) for run, own in found.items()}
-
-
-def contents_of_trials(recording: Recording, form: str) -> Contents:
-    """Of trials that were stored cut."""
-    signals = [Signal(name, recording.signals[:, i]) for i, name in enumerate(recording.channels)]
-    events = list(map(Event, recording.cues, recording.labels))
-    return Contents(form, recording.sfreq, signals, events, notes=recording.notes)
 
 
 def _by_its_device(contents: Contents) -> Contents:

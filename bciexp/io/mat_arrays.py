@@ -32,7 +32,8 @@ def read_mat(file: File, options: Options) -> dict[Run, Contents]:
 def _contents(source: Source, file: File, options: Options) -> Contents:
     shape, around, notes = source.data.shape, source.around, list(source.notes)
     rates = [float(own) for _, own in named(around, _RATE) if is_numeric(own) and not own.ndim]
-    if not (sfreq := next((own for own in rates if 0 < own < 1e6), options.sfreq)):
+    stated = next((own for own in rates if 0 < own < 1e6), None)
+    if not (sfreq := stated or options.sfreq):
         raise no_rate(f"{file} has {source.name} of the shape {shape}, but no rate such as fs")
     texts = (own for _, own in named(around, _NAMES) if is_text(own) and own.ndim == 1)
     names = next((own.tolist() for own in texts if len(set(own)) == len(own) in shape), None)
@@ -63,6 +64,7 @@ def _contents(source: Source, file: File, options: Options) -> Contents:
         signals,
         notes=notes if is_sure else [*notes, f"{guess}. If it is not, set `axes`"],
         advice={} if is_sure else {"axes": Advice(axes, guess)},
+        is_rate_assumed=stated is None,
     )
     if contents.is_cut:
         return with_labels(contents, source, labels, classes)

@@ -7,11 +7,13 @@ import numpy as np
 
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File, most_unpacked
-from bciexp.io.arrays import cut_recordings
-from bciexp.io.recording import Recording, Run
-from bciexp.io.units import Unit
+from bciexp.io.arrays import contents_of_trials, cut_recordings
+from bciexp.io.contents import Contents
+from bciexp.io.options import Options
+from bciexp.io.recording import Run
 from bciexp.memory import size_text
 
+_CURE = "Save it again, or leave it out"
 _NAMES = {
     "x": ("x", "data", "epochs"),
     "y": ("y", "labels", "label"),
@@ -22,10 +24,10 @@ _NAMES = {
 }
 
 
-def read_npz(file: File, sfreq: float | None, unit: Unit, cure: str) -> dict[Run, Recording]:
+def read_npz(file: File, options: Options) -> dict[Run, Contents]:
     """Its trials by subject, session and run, which are "" where it does not say."""
     try:
-        with np.load(io.BytesIO(file.read(cure)), allow_pickle=False) as archive:
+        with np.load(io.BytesIO(file.read(_CURE)), allow_pickle=False) as archive:
             if (size := sum(item.file_size for item in archive.zip.filelist)) > most_unpacked():
                 raise ValueError(f"it unpacks to {size_text(size)}")
             held = list(archive)
@@ -37,13 +39,13 @@ def read_npz(file: File, sfreq: float | None, unit: Unit, cure: str) -> dict[Run
                 if name in spelled
             }
             arrays = {key: archive[name] for key, name in keys.items()}
-        sfreq = float(np.ravel(arrays.get("sfreq", sfreq or 0))[0])
+        sfreq = float(np.ravel(arrays.get("sfreq", options.sfreq or 0))[0])
         tmin = float(np.ravel(arrays.get("tmin", 0))[0])
     except DataError:
         raise
     except Exception as error:  # zipfile and NumPy raise many kinds
         if "pickle" not in str(error):
-            raise DataError(f"{file} cannot be read: {error}. {cure}") from None
+            raise DataError(f"{file} cannot be read: {error}. {_CURE}") from None
         raise DataError(
             f"{file} cannot be read: it is no archive of plain arrays. Save it with np.savez, and "
             "text as np.array(..., dtype=str)"
@@ -57,8 +59,16 @@ def read_npz(file: File, sfreq: float | None, unit: Unit, cure: str) -> dict[Run
     y = arrays.get("y", [""] * len(np.atleast_1d(X)))
     names = np.ravel(arrays["channels"]).tolist() if "channels" in arrays else None
     addresses = [arrays.get(key, "") for key in ("subject", "session", "run")]
-    found = cut_recordings(X, y, sfreq, names, addresses, tmin, unit, file)
+    found = cut_recordings(X, y, sfreq, names, addresses, tmin, options.unit or "uV", file)
+    notes = []
     if unread := [name for name in held if name not in keys.values()]:
-        note = f"it is read without {listing(unread)}. Known names are {listing(_NAMES)}"
-        return {run: replace(own, notes=[*own.notes, note]) for run, own in found.items()}
-    return found
+        notes.append(f"it is read without {listing(unread)}. Known names are {listing(_NAMES)}")
+    return {
+        run: replace(
+            contents_of_trials(own),
+            format="NPZ",
+            notes=[*own.notes, *notes],
+            is_rate_assumed="sfreq" not in arrays,
+        )
+        for run, own in found.items()
+    }

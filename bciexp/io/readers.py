@@ -114,6 +114,7 @@ def _recording(contents: Contents, chosen: Chosen, options: Options, file: objec
             breaks=sorted({*contents.breaks, *marked_breaks(events, contents.n_samples * is_run)}),
             jumps=jumps_in(signals, channels, sfreq) if is_run and is_sized else [],
             advice=advice,
+            is_rate_assumed=contents.is_rate_assumed,
         ),
     )
 

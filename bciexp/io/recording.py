@@ -77,6 +77,7 @@ class Reading:
     breaks : gaps and pauses
     jumps : swings that no brain makes
     advice : settings of the dataset that would likely read the file better
+    is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
     format: str = ""
@@ -85,6 +86,7 @@ class Reading:
     breaks: Sequence[Place] = ()
     jumps: Sequence[Place] = ()
     advice: Mapping[str, Advice] = field(default_factory=dict)
+    is_rate_assumed: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,7 @@ def read_xdf(file: File, options: Options) -> Contents:
         breaks=breaks,
         notes=notes,
         source=asked if is_found else "",
+        is_rate_assumed=not (nominal or actual),
     )
 
 

@@ -74,9 +74,23 @@ def open_input(
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    if not needs_cues:
-        return opened(files, runs, lambda run: _with_known_cues(model, classes, files, run))
-    return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
+    is_rate_known = "sfreq" in settings  # the user has given it, or has been warned
+
+    def read(run: Run) -> Recording:
+        nonlocal is_rate_known
+        if needs_cues:
+            recording = _with_cues(model, classes, files, run, events, every)
+        else:
+            recording = _with_known_cues(model, classes, files, run)
+        if recording.reading.is_rate_assumed and not is_rate_known:
+            is_rate_known = True
+            _log.warning(
+                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
+                "training. If they are not, use --set sfreq=HZ"
+            )
+        return recording
+
+    return opened(files, runs, read)
 
 
 def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
@@ -131,11 +145,6 @@ def _own_files(
         cue = events or (None if given.get("every") else cue)
         files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
-    if trained.get("sfreq") and "sfreq" not in given:
-        _log.warning(
-            f"files that give no rate are taken to be at {trained['sfreq']:g} Hz, as in training. "
-            "If they are not, use --set sfreq=HZ"
-        )
     return files
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.io import savemat
 
 from bciexp import BciexpError
-from bciexp.datasets import from_arrays
+from bciexp.datasets import from_arrays, get_dataset
 from bciexp.datasets.patterns import guessed
 from bciexp.io.triggers import trigger_events
 from bciexp.paradigms import MotorImagery
@@ -315,6 +316,36 @@ def test_a_model_cuts_a_new_file_as_those_of_its_training(rule, count, cli):
     save("new/x.csv", plain())
     assert cli("predict", "m.model", "new", "--out", "labels.csv").returncode == 0
     assert len(pd.read_csv("labels.csv")) == count
+
+
+def test_a_model_warns_of_its_rate_only_for_files_that_give_none(cli):
+    save("d/a.csv", plain().drop(columns="time"))
+    fit(spec(dataset={"name": "files", "root": "d", "sfreq": 128}), "ts_lr").save("m.model")
+    edf("states/a.edf", columns(NAMES) | {"Status": pulses(128)})
+    save("titled/a.csv", plain().drop(columns="time"), "# Sampling rate: 128\n")
+    save("timed/a.csv", plain())
+    for name in "ab":
+        save(f"bare/{name}.csv", plain().drop(columns="time"))
+
+    def n_warnings(*arguments):
+        done = cli("predict", "m.model", *arguments, "--out", "labels.csv")
+        assert done.returncode == 0, done.stderr
+        return " ".join(done.stderr.split()).count("give no rate are taken to be at 128 Hz")
+
+    assert [n_warnings(name) for name in ("states", "titled", "timed", "bare")] == [0, 0, 0, 1]
+    assert n_warnings("bare", "--set", "sfreq=128") == 0
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+@pytest.mark.parametrize("own", [{}, {"sfreq": 128}])
+def test_a_reading_says_whether_the_rate_is_only_the_settings(suffix, own):
+    arrays = {"X": np.random.default_rng(0).normal(0, 10, (6, 3, 256)), "y": [1, 2] * 3, **own}
+    if suffix == "mat":
+        savemat("a.mat", arrays)
+    else:
+        np.savez("a.npz", **arrays)
+    files = get_dataset("files", root=".", sfreq=128)
+    assert files.read(files.runs("a", ())[0]).reading.is_rate_assumed == (not own)
 
 
 def test_files_that_are_left_out_are_named():
