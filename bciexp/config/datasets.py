@@ -11,6 +11,7 @@ from pydantic import Field
 from bciexp.config.sections import as_mapping, look_up
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
+from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import Renamed
 from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
 from bciexp.io.recording import Subject
@@ -65,9 +66,9 @@ class DatasetEntry:
 
 
 def parse_datasets(
-    section: Any, data: Data, slips: Problems, usual: Mapping[str, Any]
+    section: Any, data: Data, slips: Problems, opens_test: bool
 ) -> list[DatasetEntry]:
-    """Places count from the section. ``usual`` are defaults for built-in datasets that take them.
+    """Places count from the section. With ``opens_test``, continuous test parts are read.
 
     Wrong subjects go to ``slips``, so that the other sections can still be held to the datasets.
     """
@@ -81,8 +82,8 @@ def parse_datasets(
             given = as_mapping(None if item in ([], ()) else item, "dataset")
             if not isinstance(given["name"], Dataset):
                 given["name"], cls = look_up(DATASETS, given["name"])
-                known = settings_of(cls) if cls.__module__.startswith("bciexp.") else {}
-                given = {key: own for key, own in usual.items() if key in known} | given
+                if opens_test:
+                    given = settings_to_read_continuous_part(cls) | given
             _require_new_name(table_name(given), [table_name(own) for _, own in written], given)
             written.append((place, given))
     problems.raise_any()

@@ -187,8 +187,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     # Some official test parts have no trials of their own, and are there to be replayed.
     opens_test = bool(top["replay"] and evaluation and isinstance(evaluation[1], Holdout))
     with problems.under("dataset"):
-        usual = {"test_part": True} if opens_test else {}
-        entries = parse_datasets(top["dataset"], data, problems, usual)
+        entries = parse_datasets(top["dataset"], data, problems, opens_test)
     with problems.under():
         parts = _parts(entries, top["paradigm"], evaluation and evaluation[1])
     # Without a dataset, the other sections are still searched for faults.

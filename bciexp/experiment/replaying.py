@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.config.spec import Experiment
-from bciexp.datasets.published.berlin import has_continuous_part
+from bciexp.datasets.continuous_part import has_unread_continuous_part
 from bciexp.errors import Problems, SettingError, listing
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.holdout import Holdout
@@ -55,8 +55,7 @@ def check_replay(
 def require_test_part(experiment: Experiment) -> None:
     """Some datasets' official test parts are continuous, and are read only on demand."""
     dataset = experiment.dataset
-    is_unread = has_continuous_part(dataset) and not dataset.test_part
-    if is_unread and isinstance(experiment.evaluation, Holdout):
+    if has_unread_continuous_part(dataset) and isinstance(experiment.evaluation, Holdout):
         raise SettingError(
             f"the test part of {dataset.name} is continuous, and has no trials. Score "
             "it as a stream: add `replay: true`, and `causal: true` to the paradigm"

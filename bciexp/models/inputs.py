@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.datasets import DATASETS, get_dataset
+from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
@@ -53,7 +54,8 @@ def open_input(
     trained = model.about["experiment"]["dataset"]
     known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
     own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
-    own |= {"test_part": True} if "test_part" in known and not needs_cues else {}
+    if known and not needs_cues:
+        own |= settings_to_read_continuous_part(DATASETS[name])
     labels = _new_labels(trained.get("classes") if "classes" not in known else None)
     # The files' own names for the model's classes.
     classes = [k for k, v in labels.items() if v in model.classes]

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import chain, zip_longest
 
 from bciexp.datasets import Dataset
+from bciexp.datasets.continuous_part import has_continuous_part
 from bciexp.datasets.derived import Pooled
-from bciexp.datasets.published.berlin import has_continuous_part
 from bciexp.errors import SettingError
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split

@@ -266,6 +266,17 @@ def test_a_continuous_test_part_gets_the_competitions_error(name, stand_in, cli)
         run(values | {"replay": False})
 
 
+def test_a_continuous_test_part_is_known_under_another_name(stand_in):
+    dataset = {"name": "bcic3_4b", "root": str(stand_in("bcic3_4b"))}
+    paradigm = {"band": [8, 30], "window": [0.5, 2], "causal": True}
+    replay = FIXED | {"temperature": 1}
+    values = spec(dataset=dataset, paradigm=paradigm, evaluation="holdout", replay=replay)
+    renamed = values | {"dataset": dataset | {"as": "berlin"}}
+    assert run(renamed).replay["mse"].tolist() == run(values).replay["mse"].tolist()
+    with pytest.raises(BciexpError, match="test part of berlin is continuous"):
+        run(renamed | {"replay": False})
+
+
 def test_the_competitions_error_leaves_out_artificial_subjects():
     subjects = pd.DataFrame({"mse": [0.4, 0.6, 0.2], "simulated": [False, False, True]})
     means = summary_columns(subjects.assign(**dict.fromkeys(SCORES, 0.5)))

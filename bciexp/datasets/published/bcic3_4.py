@@ -2,12 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from types import MappingProxyType
-from typing import Literal
 
 from bciexp.datasets.base import subject_ranges
-from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun
+from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError
 from bciexp.io.archive import File
@@ -28,17 +26,13 @@ class _BerlinIV(BerlinDataset):
     homepage = f"{SITE}/iii/"
     citation = "Dornhege, Blankertz, Curio and Müller, IEEE TBME 51(6):993-1002, 2004"
 
-    def __init__(self, root: Path | None = None, *, rate: Literal[100, 1000] | None = None) -> None:
-        super().__init__(root)
-        self.rate = rate
-
     def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
         found = super().load(file, has_markers=has_markers)
         if found.classes and len(found.channels) == 59:
             raise DataError(f"{file} has the channels of bcic4_1. Is it a file of {self.name}?")
         return found
 
-    def _lacking(self, stem: str, subject: Subject | None = None) -> DataError:
+    def _lacking_at_rate(self, stem: str, subject: Subject | None = None) -> DataError:
         rate = f" at {self.rate} Hz" if self.rate else ""
         return self.lacking(f"{stem}.mat{rate}", [] if subject is None else [subject])
 
@@ -62,11 +56,11 @@ class BerlinIVa(_BerlinIV):
     def subjects(self) -> list[Subject]:
         if here := [s for s in self.known_subjects() if self.locate(f"data_set_IVa_{s}")]:
             return here
-        raise self._lacking("data_set_IVa_aa")
+        raise self._lacking_at_rate("data_set_IVa_aa")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.locate(f"data_set_IVa_{subject}")) is None:
-            raise self._lacking(f"data_set_IVa_{subject}", subject)
+            raise self._lacking_at_rate(f"data_set_IVa_{subject}", subject)
         return [Run(subject, 1, 1, file)]
 
     def read(self, run: Run) -> Recording:
@@ -82,9 +76,7 @@ class BerlinIVa(_BerlinIV):
                     "Is it another subject's file?"
                 )
             labels = true
-        return Recording(
-            found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
-        )
+        return found.labelled(labels, parts)
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         without = [subject for subject in subjects if self._labels_file(subject) is None]
@@ -104,14 +96,13 @@ class BerlinIVa(_BerlinIV):
         return files
 
     def _labels_file(self, subject: Subject) -> File | None:
-        return self.find(f"true_labels_{subject}.mat") or self.find(f"true_labels_{subject}.txt")
+        return self.find_labels(f"true_labels_{subject}")
 
 
 class _SubjectAl(_BerlinIV):
     """The training part that IVb and IVc share."""
 
     classes: Sequence[str] = ("left_hand", "feet")
-    n_markers = (210, 420)  # the second is IVc's test part
 
     def known_subjects(self) -> list[Subject]:
         return ["al"]
@@ -122,17 +113,14 @@ class _SubjectAl(_BerlinIV):
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         file = self.locate("data_set_IVb_al_train") or self.locate("data_set_IVc_al_train")
         if file is None:
-            raise self._lacking("data_set_IVb_al_train")
+            raise self._lacking_at_rate("data_set_IVb_al_train")
         return [Run(subject, 1, 1, file)]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         found = self.load(run.path)
         labels = labels_of(found.codes, {-1: "left_hand", 1: "feet"}, len(found.cues), run.path)
-        parts = ["train"] * len(labels)
-        return Recording(
-            found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
-        )
+        return found.labelled(labels, ["train"] * len(labels))
 
     def _labels_files(self) -> list[File]:
         """With the numbered names that browsers give the second of two equal ones."""
@@ -141,7 +129,7 @@ class _SubjectAl(_BerlinIV):
         return [file for name in names for file in self.files[name]]
 
 
-class BerlinIVb(_SubjectAl):
+class BerlinIVb(_SubjectAl, ContinuousBerlinDataset):
     """Left hand against foot: 1 subject, 118 channels. Its test part is continuous.
 
     Parameters
@@ -153,16 +141,7 @@ class BerlinIVb(_SubjectAl):
     """
 
     name = "bcic3_4b"
-
-    def __init__(
-        self,
-        root: Path | None = None,
-        *,
-        rate: Literal[100, 1000] | None = None,
-        test_part: bool = False,
-    ) -> None:
-        super().__init__(root, rate=rate)
-        self.test_part = test_part
+    n_markers = (210,)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         test = self.locate("data_set_IVb_al_test") if self.test_part else None
@@ -200,6 +179,7 @@ class BerlinIVc(_SubjectAl):
     default_classes = ("left_hand", "feet")
     window = (0.0, 1.0)
     task_s = 1.0
+    n_markers = (210, 420)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         test = self.locate("data_set_IVc_al_test")
@@ -222,10 +202,7 @@ class BerlinIVc(_SubjectAl):
                     f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
                 )
             labels = labels_of(codes[file], _CODES, count, file)
-        parts = ["test"] * count
-        return Recording(
-            found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
-        )
+        return found.labelled(labels, ["test"] * count)
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         if self._labels_files() and self.locate("data_set_IVc_al_test"):

@@ -2,11 +2,9 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 from types import MappingProxyType
-from typing import Literal
 
-from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun
+from bciexp.datasets.published.berlin import SITE, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File
@@ -17,7 +15,7 @@ from bciexp.io.recording import Period, Recording, Run, Subject
 _LAG_S = 1.0  # the first second after each spoken cue has no labels
 
 
-class BerlinCalibration(BerlinDataset):
+class BerlinCalibration(ContinuousBerlinDataset):
     """Two of left hand, right hand and foot for each of 7 subjects: 59 channels.
 
     Parameters
@@ -38,28 +36,17 @@ class BerlinCalibration(BerlinDataset):
     simulated_subjects = ("c", "d", "e")
     citation = "Blankertz, Dornhege, Krauledat, Müller and Curio, NeuroImage 37(2):539-550, 2007"
 
-    def __init__(
-        self,
-        root: Path | None = None,
-        *,
-        rate: Literal[100, 1000] | None = None,
-        test_part: bool = False,
-    ) -> None:
-        super().__init__(root)
-        self.rate = rate
-        self.test_part = test_part
-
     def known_subjects(self) -> list[Subject]:
         return list("abcdefg")
 
     def subjects(self) -> list[Subject]:
         if here := [s for s in self.known_subjects() if self.locate(f"BCICIV_calib_ds1{s}")]:
             return here
-        raise self.lacking(f"files such as {self._name('a')}")
+        raise self.lacking(f"files such as {self._file_name('a')}")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if (file := self.locate(f"BCICIV_calib_ds1{subject}")) is None:
-            raise self.lacking(self._name(subject), [subject])
+            raise self.lacking(self._file_name(subject), [subject])
         test = self.locate(f"BCICIV_eval_ds1{subject}") if self.test_part else None
         return [Run(subject, 1, 1, file)] + ([Run(subject, 2, 1, test)] if test else [])
 
@@ -76,10 +63,7 @@ class BerlinCalibration(BerlinDataset):
         if run.session == 2:
             return found.as_test_part(self._periods(run.subject, found, meanings), _LAG_S)
         labels = labels_of(found.codes, meanings, len(found.cues), run.path)
-        parts = ["train"] * len(labels) if self.test_part else None
-        return Recording(
-            found.signals, found.sfreq, found.channels, found.cues, labels, parts=parts
-        )
+        return found.labelled(labels, ["train"] * len(labels) if self.test_part else None)
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         without = [
@@ -97,9 +81,9 @@ class BerlinCalibration(BerlinDataset):
         return super().fetch_command(subjects) + (" --set test_part=true" if self.test_part else "")
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
-        parts, site = ["calib", "eval"][: 1 + self.test_part], f"{SITE}/download/competition_iv"
+        site = f"{SITE}/download/competition_iv"
         wanted: dict[str, list[File | None]] = defaultdict(list)
-        for part in parts:
+        for part in ["calib", "eval"] if self.test_part else ["calib"]:
             archive = f"BCICIV_1{part}_1000Hz_mat.zip" if self.rate == 1000 else "BCICIV_1_mat.zip"
             wanted[f"{site}/{archive}"] += [self.locate(f"BCICIV_{part}_ds1{s}") for s in subjects]
         if self.test_part:
@@ -116,13 +100,17 @@ class BerlinCalibration(BerlinDataset):
     ) -> list[Period]:
         if (file := self._labels_file(subject)) is None:
             return []
-        how = meanings | {0: "rest"}, found.n_samples, found.sfreq, file
-        # An early copy of subject a's signal ends before its labels do.
-        return labelled_periods(self.true_codes(file), *how, may_be_longer=subject == "a")
+        return labelled_periods(
+            self.true_codes(file),
+            meanings | {0: "rest"},
+            found.n_samples,
+            found.sfreq,
+            file,
+            may_be_longer=subject == "a",  # an early copy of its signal ends before its labels do
+        )
 
     def _labels_file(self, subject: Subject) -> File | None:
-        stem = f"BCICIV_eval_ds1{subject}_1000Hz_true_y"
-        return self.find(f"{stem}.mat") or self.find(f"{stem}.txt")
+        return self.find_labels(f"BCICIV_eval_ds1{subject}_1000Hz_true_y")
 
-    def _name(self, subject: Subject) -> str:
+    def _file_name(self, subject: Subject) -> str:
         return f"BCICIV_calib_ds1{subject}{'_1000Hz' if self.rate == 1000 else ''}.mat"

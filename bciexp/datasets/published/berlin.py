@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import TypeGuard
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
+from bciexp.datasets.continuous_part import WithContinuousPart
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp import Array
 from bciexp.errors import DataError
@@ -15,7 +17,6 @@ from bciexp.io.delimited import read_matrix
 from bciexp.io.electrodes import standard_name
 from bciexp.io.matlab import Struct, cues_of
 from bciexp.io.recording import Period, Recording, Subject
-from bciexp.settings import settings_of
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"
@@ -40,14 +41,16 @@ class BerlinRun:
     def n_samples(self) -> int:
         return int(self.signals.shape[1])
 
+    def labelled(self, labels: Sequence[str], parts: Sequence[str] | None) -> Recording:
+        """With a label for each of its markers."""
+        return Recording(self.signals, self.sfreq, self.channels, self.cues, labels, parts=parts)
+
     def as_test_part(self, periods: Sequence[Period], lag_s: float) -> Recording:
-        """With a cue so long before each period of imagery."""
+        """With a cue ``lag_s`` before each period of imagery."""
         tasks = [own for own in periods if own.label != "rest"]
         cues = [max(own.start - round(lag_s * self.sfreq), 0) for own in tasks]
         labels, parts = [own.label for own in tasks], ["test"] * len(tasks)
-        return Recording(
-            self.signals, self.sfreq, self.channels, cues, labels, parts=parts, periods=periods
-        )
+        return replace(self.labelled(labels, parts), cues=cues, periods=periods)
 
 
 class BerlinDataset(FolderDataset):
@@ -55,33 +58,27 @@ class BerlinDataset(FolderDataset):
 
     Attributes
     ----------
-    n_markers : the trials of each session in the published files
-    test_part : whether a continuous test part is read too, as session 2
+    n_markers : how many the published files have, for each session that has markers
     """
 
     licence = TERMS
-    rate: int | None = None
-    test_part = False
     n_markers: Sequence[int]
 
+    def __init__(self, root: Path | None = None, *, rate: Literal[100, 1000] | None = None) -> None:
+        super().__init__(root)
+        self.rate = rate
+
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        """A text file that is cut between two lines looks whole, so its markers are counted."""
         notes = super().notes(subjects)
         for subject in [] if self.simulated else subjects:
-            for run in self.runs(subject, self.classes):
-                has_markers = not (self.test_part and run.session == 2)
-                if (
-                    has_markers
-                    and isinstance(run.path, File)
-                    and run.path.parts[-1].endswith(".txt")
-                ):
-                    with suppress(DataError):  # reported when the run is read
-                        file = self._sibling(run.path, "mrk")
-                        found, full = len(read_matrix(file)), self.n_markers[int(run.session) - 1]
-                        cause = f"{file} has {found} markers, where the published file has {full}"
-                        if found < full:
-                            notes.append(f"{cause}. If it is cut off, download it again")
+            runs = self.runs(subject, self.classes)
+            for run, n_published in zip(runs, self.n_markers, strict=False):
+                if isinstance(run.path, File) and run.path.suffix == ".txt":
+                    notes += self._missing_marker_notes(run.path, n_published)
         return notes
+
+    def find_labels(self, stem: str) -> File | None:
+        return self.find(f"{stem}.mat") or self.find(f"{stem}.txt")
 
     def locate(self, stem: str) -> File | None:
         """The file at the wanted rate, by default the lower. Both may have the same name."""
@@ -89,30 +86,30 @@ class BerlinDataset(FolderDataset):
         files = [file for name in names for file in self.find_all(name)]
         if self.rate is None and len(files) < 2:
             return next(iter(files), None)
-        files.sort(key=lambda file: _named_rate(file) != (self.rate or 100))
+        files.sort(key=lambda file: _rate_in_path(file) != (self.rate or 100))
         wanted = next((file for file in files if self._may_be_at(file, self.rate or 100)), None)
         return wanted or (None if self.rate else files[0])
 
     def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
         positions = codes = np.empty(0)
-        if file.parts[-1].endswith(".mat"):
+        if file.suffix == ".mat":
             content = Struct.read(file, self.name)
             counts = content.numbers("cnt", 2)
             if has_markers:
                 positions, codes = _markers(content.struct("mrk"))
-            facts = content.struct("nfo")
+            nfo = content.struct("nfo")
         else:
             counts = read_matrix(file)
             if has_markers:
                 table = read_matrix(self._sibling(file, "mrk"))
                 positions = table[:, 0]
                 codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
-            facts = self._facts(file)
-        channels, sfreq = facts.texts("clab"), float(facts.numbers("fs")[0])
+            nfo = self._ascii_nfo(file)
+        channels, sfreq = nfo.texts("clab"), float(nfo.numbers("fs")[0])
         if counts.shape[1] != len(channels):
-            raise facts.wrong(f"names {len(channels)} channels for a signal with {counts.shape[1]}")
+            raise nfo.wrong(f"names {len(channels)} channels for a signal with {counts.shape[1]}")
         if sfreq not in (100, 1000):
-            raise facts.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
+            raise nfo.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
         # Whole numbers are steps of 0.1 µV. Some of the ASCII exports are in microvolts already.
         in_steps = counts.dtype.kind != "f" or bool((counts == np.round(counts)).all())
         return BerlinRun(
@@ -121,30 +118,39 @@ class BerlinDataset(FolderDataset):
             [standard_name(name) for name in channels],
             cues_of(positions, len(counts), file),
             codes.astype(float),
-            facts.texts("classes") if "classes" in facts else [],
+            nfo.texts("classes") if "classes" in nfo else [],
         )
 
     def true_codes(self, file: File) -> Array:
         """(n,), from a file of the labels that the competition held back."""
-        if file.parts[-1].endswith(".mat"):
+        if file.suffix == ".mat":
             return Struct.read(file, self.name).numbers("true_y")
         return read_matrix(file).ravel()
+
+    def _missing_marker_notes(self, signal: File, n_published: int) -> list[str]:
+        """A text file that is cut between two lines looks whole, so its markers are counted."""
+        with suppress(DataError):  # reported when the run is read
+            file = self._sibling(signal, "mrk")
+            if (count := len(read_matrix(file))) < n_published:
+                cause = f"{file} has {count} markers, where the published file has {n_published}"
+                return [f"{cause}. If it is cut off, download it again"]
+        return []
 
     def _may_be_at(self, file: File, rate: int) -> bool:
         """A damaged file goes by its name, and is reported when it is read."""
         try:
             return self._rate_of(file) == rate
         except DataError:
-            return _named_rate(file) == rate
+            return _rate_in_path(file) == rate
 
     def _rate_of(self, file: File) -> float:
-        if file.parts[-1].endswith(".mat"):
-            facts = Struct.read(file, self.name, ["nfo"]).struct("nfo")
+        if file.suffix == ".mat":
+            nfo = Struct.read(file, self.name, ["nfo"]).struct("nfo")
         else:
-            facts = self._facts(file)
-        return float(facts.numbers("fs")[0])
+            nfo = self._ascii_nfo(file)
+        return float(nfo.numbers("fs")[0])
 
-    def _facts(self, signal: File) -> Struct:
+    def _ascii_nfo(self, signal: File) -> Struct:
         """The ``key: a, b`` lines of an ASCII set. Their positions are not used: some are wrong."""
         file = self._sibling(signal, "nfo")
         pairs = (line.partition(":") for line in decode(file.read(), file).splitlines())
@@ -162,6 +168,20 @@ class BerlinDataset(FolderDataset):
         raise DataError(f"{signal} has no {name} beside it. Unpack the whole download")
 
 
+class ContinuousBerlinDataset(BerlinDataset, WithContinuousPart):
+    """Those whose test part has no markers."""
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        *,
+        rate: Literal[100, 1000] | None = None,
+        test_part: bool = False,
+    ) -> None:
+        super().__init__(root, rate=rate)
+        self.test_part = test_part
+
+
 def _markers(markers: Struct) -> tuple[Array, Array]:
     """The positions (n_trials,) and the codes (n_trials,) in a MAT file's ``mrk``."""
     positions = markers.numbers("pos")
@@ -172,10 +192,5 @@ def _markers(markers: Struct) -> tuple[Array, Array]:
     return positions, codes
 
 
-def _named_rate(file: File) -> int:
+def _rate_in_path(file: File) -> int:
     return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100
-
-
-def has_continuous_part(dataset: object) -> TypeGuard[BerlinDataset]:
-    """Whether its official test part has a label for each sample, and no trials."""
-    return isinstance(dataset, BerlinDataset) and "test_part" in settings_of(type(dataset))
