@@ -172,9 +172,9 @@ def _check(name: str, settings: Mapping[str, Any], *place: str) -> None:
 def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
     """MOABB hands an estimator the classes as numbers in the order of their names."""
     classes = paradigm.classes or ()
-    labels = dict(enumerate(classes if isinstance(paradigm, ERP) else sorted(classes)))
+    labels = dict(enumerate(classes if paradigm._has_rare_target else sorted(classes)))
     known = {str(number): name for number, name in labels.items()}
-    if isinstance(paradigm, ERP):
+    if paradigm._has_rare_target:
         known |= dict(zip(("NonTarget", "Target"), classes, strict=False))
     if key == "classes" and isinstance(value, list):
         return [known.get(str(own), own) for own in value]

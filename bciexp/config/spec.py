@@ -22,7 +22,6 @@ from bciexp.evaluation.metrics import METRICS
 from bciexp.io.recording import Subject
 from bciexp.online.options import Replay
 from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.erp import ERP
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
 from bciexp.results.published import Published
@@ -197,7 +196,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     for paradigm in paradigms or [Paradigm()]:
         with problems.under("pipelines"):
             pipelines.append(parse_pipelines(top["pipelines"], paradigm, own_by_name(own)))
-    if top["metric"] is None and any(isinstance(own, ERP) for own in paradigms):
+    if top["metric"] is None and any(own._has_rare_target for own in paradigms):
         top["metric"] = "roc_auc"
     with problems.under("tuning"):
         given = top["tuning"] or {}
@@ -238,7 +237,7 @@ def _experiment(
     if part.others:
         trained = [own.dataset.name for own in part.others]
         changes = {"test": [part.entry.dataset.name], "train": trained}
-    elif isinstance(part.paradigm, ERP) and evaluation is not top["evaluation"]:
+    elif part.paradigm._epochs_overlap and evaluation is not top["evaluation"]:
         usual = evaluation._where_epochs_overlap.items()
         changes = {key: value for key, value in usual if not has_key(top["evaluation"], key)}
     evaluation = replace(evaluation, **changes) if changes else evaluation
@@ -274,7 +273,7 @@ def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Rep
     assert paradigm.classes is not None and paradigm.window is not None
     task_s = dataset.task_s or max(dataset.window[1], paradigm.window[1], replay.every)
     with under("replay"):
-        return replay.resolved(paradigm.classes, task_s, is_erp=isinstance(paradigm, ERP))
+        return replay.resolved(paradigm.classes, task_s, is_erp=paradigm._is_evoked)
 
 
 def _chosen_controls(given: bool | str | list[str]) -> list[str]:

@@ -16,9 +16,8 @@ from bciexp.evaluation.chronological import Chronological
 from bciexp.evaluation.splits import Split
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import is_numbered
-from bciexp.paradigms.erp import ERP
 from bciexp.paradigms.pooled import subjects_by_dataset
-from bciexp.paradigms.trials import Trials
+from bciexp.paradigms.trials import GAP, Trials
 from bciexp.pipeline.mirroring import assumed_sideless, class_twins
 from bciexp.pipeline.routing import unanswered
 from bciexp.pipeline.rows import FACTS
@@ -40,7 +39,7 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
         )
     cure = f"Pipelines are ranked by {experiment.metric}"
     cure = "Read balanced_accuracy beside accuracy" if experiment.metric == "accuracy" else cure
-    is_expected = isinstance(experiment.paradigm, ERP) and experiment.metric != "accuracy"
+    is_expected = experiment.paradigm._has_rare_target and experiment.metric != "accuracy"
     for classes, majority in () if is_expected else imbalances(experiment, trials):
         notes.append(
             f"{classes} are imbalanced: naming each subject's commonest one scores an accuracy of "
@@ -52,12 +51,12 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
 def _overlap_notes(experiment: Experiment, trials: Trials) -> list[str]:
     longest, paradigm = max(end - start for start, end in experiment.windows), experiment.paradigm
     cause = "Unless whole runs are held out, scores may be high"
-    if isinstance(paradigm, ERP):
+    if paradigm._epochs_overlap:
         if experiment.evaluation._shuffles_trials:
             cause = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
             if trials.stored_cut:
                 return [f"epochs that were stored cut may share samples. {cause}"]
-        elif longest > (paradigm.gap or 0) + 1e-9:
+        elif longest > trials.table[GAP].min() + 1e-9:
             cause += ". Raise paradigm.gap"
         else:
             return []

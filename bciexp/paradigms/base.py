@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,13 @@ class Paradigm:
     window: Window | None = None
     pairs: bool = False
     causal: bool = False
+
+    # Whether the classes are a common non-target and then a rare target.
+    _has_rare_target: ClassVar[bool] = False
+    # Whether the signal is the brief response to the cue itself, and not a task that lasts.
+    _is_evoked: ClassVar[bool] = False
+    # Whether cues follow each other faster than a window lasts.
+    _epochs_overlap: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         check_fields(self)

@@ -35,6 +35,10 @@ class ERP(Paradigm):
     band: Band | None = (1.0, 24.0)
     gap: NonNegative | None = None
 
+    _has_rare_target = True
+    _is_evoked = True
+    _epochs_overlap = True
+
     def resolved(self, dataset: Dataset) -> Self:
         paradigm = super().resolved(dataset)
         classes = list(paradigm.classes or ())

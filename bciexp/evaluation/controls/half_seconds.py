@@ -25,7 +25,6 @@ from bciexp.evaluation.controls.base import (
     segments,
 )
 from bciexp.io.recording import Subject
-from bciexp.paradigms.erp import ERP
 from bciexp.paradigms.trials import Span
 
 CUE_S = 0.5
@@ -129,7 +128,7 @@ class Cue(_HalfSecond):
     def __init__(self, scene: Scene) -> None:
         if (paradigm := scene.paradigm).flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
-        if isinstance(paradigm, ERP):
+        if paradigm._is_evoked:
             raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
         super().__init__(scene)
         self._require(0, "after")
@@ -147,7 +146,7 @@ class BeforeCue(_HalfSecond):
     _is_causal = True
 
     def __init__(self, scene: Scene) -> None:
-        if isinstance(scene.paradigm, ERP):
+        if scene.paradigm._epochs_overlap:
             raise Unsupported("under erp, that time holds the responses to earlier stimuli")
         super().__init__(scene)
         self._starts = (-CUE_S - scene.trials.dataset.lead_s,)

@@ -19,7 +19,6 @@ from bciexp.evaluation.controls.base import (
 from bciexp.io.electrodes import channel_index
 from bciexp.io.recording import Subject
 from bciexp.io.sensors import Sensor, live_sensors, sensor_kind
-from bciexp.paradigms.erp import ERP
 from bciexp.paradigms.trials import Span
 
 # Each list starts with what sees the eyes best: a glance aside, and a blink or a glance up.
@@ -69,7 +68,7 @@ class Eyes(_Movement):
         if self._sensors:
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
-        if isinstance(scene.paradigm, ERP):
+        if scene.paradigm._is_evoked:
             raise Unsupported(f"{self._lack}, and electrodes near the eyes see the evoked wave too")
         channels = scene.trials.layout.channels
         across, above = (_first_present(sites, channels) for sites in (_ACROSS, _ABOVE))
