@@ -16,11 +16,10 @@ from bciexp.errors import DataError, NoRecording, listing
 from bciexp.io import bids
 from bciexp.io.archive import File
 from bciexp.io.arrays import identifier
-from bciexp.io.formats import FORMATS
-from bciexp.io.recording import Run, Subject
+from bciexp.io.formats import KNOWN_SUFFIXES
+from bciexp.io.recording import ADDRESS, Run, Subject
 
 _NOT_RAW = {"derivatives", "sourcedata"}
-_ADDRESS = ("subject", "session", "run")
 
 
 class FileListing(FolderDataset):
@@ -106,8 +105,8 @@ class FileListing(FolderDataset):
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 inside, refusal = [], refusal or error
             for inner in inside:
-                given = named | {k: v for k, v in zip(_ADDRESS, inner, strict=False) if v != ""}
-                key = tuple(identifier(given.get(name, 1)) for name in _ADDRESS[:2])
+                given = named | {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
+                key = tuple(identifier(given.get(name, 1)) for name in ADDRESS[:2])
                 counts[key] += 1
                 # Each class, and each MAT file of several runs, numbers its own from 1.
                 is_counted = self.has_labels or (file.suffix == ".mat" and inner.run != "")
@@ -144,7 +143,7 @@ class FileListing(FolderDataset):
         if unknown := self._possible[1]:
             return DataError(
                 f"{self.root} has {listing(map(self.relative, self._sorted(unknown)), 3)}, in no "
-                f"format that is read. Export to one of these: {listing(FORMATS, 40)}"
+                f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"
             )
         return self.lacking("recordings")
 
@@ -172,5 +171,5 @@ class FileListing(FolderDataset):
             return {"subject": self.relative(file).rpartition(".")[0]}
         if self.task and found.get("task", "").casefold() != self.task.casefold():
             return None
-        keys = zip(_ADDRESS, ("sub", "ses", "run"), strict=True)
+        keys = zip(ADDRESS, ("sub", "ses", "run"), strict=True)
         return {field: found[key] for field, key in keys if key in found}

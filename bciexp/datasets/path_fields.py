@@ -3,8 +3,9 @@
 import re
 
 from bciexp.errors import SettingError, unknown
+from bciexp.io.recording import ADDRESS
 
-FIELDS = ("subject", "session", "run", "label")
+FIELDS = (*ADDRESS, "label")
 
 
 def compiled(pattern: str) -> re.Pattern[str]:

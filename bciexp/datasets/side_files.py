@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.path_fields import FIELDS
 from bciexp.errors import DataError, SettingError, listing, unknown
 from bciexp.io import bids
 from bciexp.io.archive import File
@@ -18,7 +19,7 @@ from bciexp.io.recording import Advice, Event, Recording
 from bciexp.io.signal_events import with_trigger_events
 
 _FIELD = re.compile(r"\{([^}]*)\}")
-_FIELDS = ("stem", "subject", "session", "run", "label")
+_FIELDS = ("stem", *FIELDS)
 
 
 class SideFiles:
@@ -105,7 +106,7 @@ def with_named_class(
     elif cue:
         samples = [own.sample for own in events if own.label]
     elif every:
-        step = max(every * recording.sfreq, 2)
+        step = _step(every, recording.sfreq)
         samples = [round(index * step) for index in range(int(length / step + 1e-9))]
     else:
         samples = [0]
@@ -118,14 +119,18 @@ def with_named_class(
 
 def with_repeats(recording: Recording, every: float) -> Recording:
     """With each event again ``every`` so many seconds, while a step fits before the next."""
-    stored, step, events = recording.reading.events, max(every * recording.sfreq, 2), []
+    stored, step, events = recording.reading.events, _step(every, recording.sfreq), []
     ends = [*(own.sample for own in stored[1:]), recording.signals.shape[-1]]
     for event, end in zip(stored, ends, strict=False):
-        count = (
-            1 if event.aside and event.code != "0" else max(int((end - event.sample + 1) / step), 1)
-        )
+        may_be_class = not event.aside or event.code == "0"
+        count = max(int((end - event.sample + 1) / step), 1) if may_be_class else 1
         events += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
     return _with_events(recording, events)
+
+
+def _step(every: float, sfreq: float) -> float:
+    """In samples."""
+    return max(every * sfreq, 2)
 
 
 def _with_events(recording: Recording, events: list[Event]) -> Recording:

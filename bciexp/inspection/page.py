@@ -15,6 +15,8 @@ from bciexp.inspection.findings import Finding
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.subject import evoked_limit
 from bciexp.io.amplitudes import typical_size
+from bciexp.io.channel_choice import names_by_reason
+from bciexp.io.recording import ADDRESS
 from bciexp.paradigms.account import channels_left_out, event_counts
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting.console import marks
@@ -102,9 +104,7 @@ def _subject_rows(overview: Overview) -> Rows:
 
 
 def _left_out_rows(trials: Trials) -> Rows:
-    names: dict[str, list[str]] = {}
-    for name, why in channels_left_out(trials.read_runs, trials.layout.channels).items():
-        names.setdefault(why, []).append(name)
+    names = names_by_reason(channels_left_out(trials.read_runs, trials.layout.channels))
     return [{"signals left out": ", ".join(own), "why": why} for why, own in names.items()]
 
 
@@ -118,7 +118,7 @@ def _run_rows(trials: Trials) -> Rows:
         {
             "file": trials.dataset.briefly(str(own.run.path or "")),
             "read as": own.reading.format or trials.dataset.name,
-            **dict(zip(("subject", "session", "run"), own.run, strict=False)),
+            **dict(zip(ADDRESS, own.run, strict=False)),
             "Hz": f"{own.sfreq:g}",
             "channels": len(own.channels),
             "seconds": f"{len(own.cues)} × " * own.is_cut + f"{own.n_samples / own.sfreq:.4g}",

@@ -133,7 +133,8 @@ def timeline(overview: Overview, mark: str) -> Figure:
             breaks = [start + own.sample / summary.sfreq / 60 for own in summary.reading.breaks]
             axes.plot(breaks, [row] * len(breaks), "x", color=INK, markersize=5, zorder=3)
             has_breaks |= bool(breaks)
-            ends.append(start := start + minutes * (len(summary.cues) if summary.is_cut else 1))
+            start += summary.total_samples / summary.sfreq / 60
+            ends.append(start)
         axes.vlines(ends, row - 0.5, row + 0.5, color=FAINT, linewidth=0.8)
         for code, own in enumerate(ticks):
             top = row - 0.4 + 0.8 * code / count

@@ -8,9 +8,9 @@ import pandas as pd
 
 from bciexp.errors import DataError
 from bciexp.io.contents import Contents, Signal
-from bciexp.io.electrodes import standard_name
+from bciexp.io.electrodes import numbered_channels, standard_name
 from bciexp.io.events import code_text
-from bciexp.io.recording import Event, Recording, Run
+from bciexp.io.recording import Event, Recording, Run, is_rate
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 
@@ -33,7 +33,7 @@ def cut_recordings(
         )
     if any(np.size(own) not in (1, len(X)) for own in addresses):
         raise DataError(f"{name}: give one subject, session and run, or one for each trial of X")
-    if (known := unit_named(unit)) is None or not 0 < sfreq < 1e6:
+    if (known := unit_named(unit)) is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
     order = f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
@@ -41,7 +41,7 @@ def cut_recordings(
         cure = order if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
     labels = np.array(["" if pd.isna(label) else code_text(label) for label in y])
-    numbered = [f"Ch{index + 1}" for index in range(X.shape[1])]
+    numbered = numbered_channels(X.shape[1])
     names = numbered if channels is None else [standard_name(code_text(c)) for c in channels]
     keys = [list(map(identifier, np.broadcast_to(np.ravel(own), len(X)))) for own in addresses]
     groups = pd.Series(range(len(X))).groupby(

@@ -8,6 +8,7 @@ import numpy as np
 from bciexp.errors import DataError
 from bciexp.io.archive import File
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import numbered_channels
 from bciexp.io.options import Options
 from bciexp.io.units import MICROVOLTS, unit_named
 
@@ -49,7 +50,7 @@ def _contents(content: bytes, asked: str) -> Contents:
         for name, text in re.findall(r"(?m)^\S+ \S+ (\w+)= (.*)$", header)
     }
     names = _listed(values.get("ChannelNames", []))[:count]
-    names = list(map(unquote, names)) + [f"Ch{n + 1}" for n in range(len(names), count)]
+    names = list(map(unquote, names)) + numbered_channels(count)[len(names) :]
     gains, offsets = _listed(values["SourceChGain"]), _listed(values["SourceChOffset"])
     signals = [
         Signal(name, (frames["signal"][:, i] - _quantity(offsets[i])[0]) * _microvolts(gains[i]))

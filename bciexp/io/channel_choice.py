@@ -125,14 +125,19 @@ def left_out(signals: Sequence[Signal], chosen: Chosen) -> dict[str, str]:
     }
 
 
+def names_by_reason(reasons: dict[str, str]) -> dict[str, list[str]]:
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(name)
+    return names
+
+
 def reasons_text(reasons: dict[str, str], most: int = 8) -> str:
     """
     >>> reasons_text({"A": "flat", "B": "flat", "C": "a trigger"})
     'A, B (flat); C (a trigger)'
     """
-    names = defaultdict(list)
-    for name, reason in reasons.items():
-        names[reason].append(name)
+    names = names_by_reason(reasons)
     return "; ".join(f"{listing(own, most)} ({reason})" for reason, own in names.items())
 
 

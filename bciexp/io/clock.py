@@ -15,6 +15,7 @@ from bciexp.io.recording import Place
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
 _SLACK = 0.6  # of a step; timestamps are often rounded to milliseconds
+_RATE_TOLERANCE = 0.02
 _CATCH_UP_S = 10
 _BACKWARDS_S = 0.5
 
@@ -52,12 +53,13 @@ def rate_of(times: Array) -> float:
     return float(usual) if abs(1 / step / usual - 1) < 0.01 else rounded_rate(1 / step)
 
 
-def doubted_rate(stated: float, actual: float, given: float | None) -> tuple[float, list[str]]:
-    """For times that belie a stated rate: the rate to use, and a warning unless it is theirs."""
-    if given and abs(actual / given - 1) <= 0.02:
-        return given, []
-    cause = f"it is read at {stated:g} Hz, but its times run at about {actual:.0f} Hz"
-    return stated, [f"{cause}. Samples were lost, or the rate is wrong: then set `sfreq`"]
+def rates_agree(found: float, expected: float) -> bool:
+    return abs(found / expected - 1) <= _RATE_TOLERANCE
+
+
+def rate_mismatch_note(sfreq: float, of_times: float) -> str:
+    cause = f"it is read at {sfreq:g} Hz, but its times run at about {of_times:.0f} Hz"
+    return f"{cause}. Samples were lost, or the rate is wrong: then set `sfreq`"
 
 
 def rounded_rate(rate: float) -> float:

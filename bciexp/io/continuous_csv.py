@@ -19,7 +19,7 @@ from bciexp.io.devices import Device, starts_like
 from bciexp.io.electrodes import bare_name
 from bciexp.io.headings import first_lines, heading_of
 from bciexp.io.options import Options
-from bciexp.io.recording import Advice, Event, Place
+from bciexp.io.recording import Advice, Event, Place, is_rate
 from bciexp.io.signal_kinds import with_kinds
 from bciexp.io.table_events import (
     codes_in,
@@ -122,7 +122,7 @@ def _rate_column(table: Table) -> float | None:
     """OpenViBE 1 gives the rate in the first row of a column of its own."""
     with suppress(DataError, ValueError):
         rate = float(table.column("Sampling Rate").iloc[0])
-        return rate if 0 < rate < 1e6 else None
+        return rate if is_rate(rate) else None
     return None
 
 

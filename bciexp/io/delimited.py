@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing
+from bciexp.errors import DataError, listing, unknown
 from bciexp.io.archive import File
+from bciexp.io.events import WHOLE_NUMBER
 from bciexp.io.headings import HEAD_BYTES, SEPARATORS, Heading, cells_of, first_lines
 from bciexp.text import as_utf8, decode
 
@@ -36,6 +37,11 @@ class Table:
             )
         return self.rows.iloc[:, found[0]]
 
+    def require(self, name: str) -> None:
+        """For a name that a user gave, which may be misspelled."""
+        if name not in self:
+            raise DataError(f"{self.file} has {unknown('column', name, self.rows.columns)}")
+
     def spelled(self, name: str) -> str:
         """A column's name as the file has it."""
         return str(self.column(name).name)
@@ -43,7 +49,7 @@ class Table:
     def texts(self, name: str) -> list[str]:
         """A column without its padding, and with ``3.0`` as ``3``."""
         texts = self.column(name).astype(str).fillna("").str.strip()
-        return list(texts.str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True))
+        return list(texts.str.replace(WHOLE_NUMBER, r"\1", regex=True))
 
     def numbers(self, name: str) -> Array:
         """A column: (n_rows,)."""

@@ -44,7 +44,7 @@ def _is_whole(file: File) -> bool:
     if file.path.suffix.lower() == ".zip":
         return is_whole_archive(file.path)
     content = file.read()
-    if file.parts[-1].endswith(".mat") and not content.startswith(b"MATLAB 7.3"):
+    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
         try:
             checked(content, most_unpacked())
         except (ValueError, struct.error, zlib.error):

@@ -52,6 +52,15 @@ def standard_name(name: str) -> str:
     return name
 
 
+def numbered_channels(count: int) -> list[str]:
+    """Names for the channels of a file that gives none.
+
+    >>> numbered_channels(2)
+    ['Ch1', 'Ch2']
+    """
+    return [f"Ch{number}" for number in range(1, count + 1)]
+
+
 @lru_cache(4096)  # every signal of every file asks, several times
 def bare_name(name: str) -> str:
     """Without the type and the reference that some recorders add.

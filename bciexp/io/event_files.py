@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, cause_of, counted, listing, unknown
+from bciexp.errors import DataError, cause_of, counted, listing
 from bciexp.io.archive import File
 from bciexp.io.clock import samples_at
 from bciexp.io.contents import Contents
@@ -116,8 +116,7 @@ def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice
     """BIDS has the classes in ``trial_type``, but exports often have them in ``value`` alone."""
     names = list(table.rows.columns)
     if given:
-        if given not in table:
-            raise DataError(f"{table.file} has {unknown('column', given, names)}")
+        table.require(given)
         return given, {}
     usual = [*(own for own in _CODES[:3] if own in table), *filter(EVENTS.fullmatch, names)]
     usual += [own for own in _CODES[3:] if own in table]

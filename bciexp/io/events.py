@@ -13,6 +13,8 @@ from bciexp.io.recording import Event, Place, Recording
 
 IDLE = "the idle level"
 REPEAT = "a second copy of a cue"
+WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
+"""Such as ``3.0``. Its group is the number without the decimals."""
 _BREAK = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
 _NEVER_A_CLASS = re.compile(r"bad|edge|new segment|boundary|0$")
 _COPY_S = 0.1  # a marker from software may come this long before or after the hardware's
@@ -25,7 +27,7 @@ def code_text(value: object) -> str:
     ['3', 'left', 'Stimulus/S 1', '2']
     """
     text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(text.replace("\0", " ").split()))
+    return WHOLE_NUMBER.sub(r"\1", " ".join(text.replace("\0", " ").split()))
 
 
 def code_key(value: object) -> str:

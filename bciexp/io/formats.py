@@ -56,6 +56,7 @@ FORMATS = {
     ".data": Format("Nicolet"),
     ".eeg": Format("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
 }
+KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
 TABLES = tuple(suffix for suffix, own in FORMATS.items() if own is _TABLE)
 MAY_HOLD_RUNS = (".npz", ".mat")
 
@@ -70,10 +71,6 @@ _STAND_INS = {
 }
 
 
-def unknown_format(name: object) -> str:
-    return f"{name} is in no format that is read. Those are {listing(FORMATS, 40)}"
-
-
 def starts_right(file: File) -> bool:
     return file.head(16).startswith(FORMATS[file.suffix].starts)
 
@@ -81,7 +78,7 @@ def starts_right(file: File) -> bool:
 def read_contents(file: File, options: Options) -> dict[Run, Contents]:
     """Its runs, by what it says of their subject, session and run; "" where it says nothing."""
     if (form := FORMATS.get(file.suffix)) is None:
-        raise DataError(unknown_format(file))
+        raise DataError(f"{file} is in no format that is read. Those are {KNOWN_SUFFIXES}")
     if not file.path.is_dir():
         _require_start(file, form)
     if form is _TABLE:
@@ -122,5 +119,5 @@ def _require_start(file: File, form: Format) -> None:
         suffix = next((end for end, own in signed if head.startswith(own.starts[0])), None)
         if suffix in (None, ".raw"):
             cause = f"{file} does not begin as {form.name} files do"
-            raise DataError(f"{cause}. The formats that are read are {listing(FORMATS, 40)}")
+            raise DataError(f"{cause}. The formats that are read are {KNOWN_SUFFIXES}")
         raise DataError(f"{file} is {FORMATS[suffix].name}, not {form.name}. Rename it to {suffix}")

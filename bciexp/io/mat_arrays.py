@@ -4,13 +4,14 @@ import numpy as np
 
 from bciexp.io.archive import File
 from bciexp.io.contents import WHOLE, Contents, Signal
+from bciexp.io.electrodes import numbered_channels
 from bciexp.io.mat_axes import as_trials, guessed_axes
 from bciexp.io.mat_events import label_lists, with_cues, with_labels
 from bciexp.io.mat_files import checked_mat, variables_of
 from bciexp.io.mat_variables import Source, is_numeric, is_text, named, sources_in
 from bciexp.io.mne_files import reading
 from bciexp.io.options import Options, no_rate
-from bciexp.io.recording import Advice, Run
+from bciexp.io.recording import Advice, Run, is_rate
 from bciexp.io.units import MICROVOLTS
 
 _RATE = r"fs|sfreq|s_?rate|sr|fsample|sampl(e|ing)_?(rate|freq(uency)?)|sampfreq"
@@ -32,7 +33,7 @@ def read_mat(file: File, options: Options) -> dict[Run, Contents]:
 def _contents(source: Source, file: File, options: Options) -> Contents:
     shape, around, notes = source.data.shape, source.around, list(source.notes)
     rates = [float(own) for _, own in named(around, _RATE) if is_numeric(own) and not own.ndim]
-    stated = next((own for own in rates if 0 < own < 1e6), None)
+    stated = next(filter(is_rate, rates), None)
     if not (sfreq := stated or options.sfreq):
         raise no_rate(f"{file} has {source.name} of the shape {shape}, but no rate such as fs")
     texts = (own for _, own in named(around, _NAMES) if is_text(own) and own.ndim == 1)
@@ -52,7 +53,7 @@ def _contents(source: Source, file: File, options: Options) -> Contents:
     meaning = " by ".join(f"{n} ({axis})" for n, axis in zip(shape, axes, strict=True))
     guess = f"{source.name} is taken to be {meaning}"
     if names is None or len(names) != data.shape[-2]:
-        names = [f"Ch{index + 1}" for index in range(data.shape[-2])]
+        names = numbered_channels(data.shape[-2])
     scale = MICROVOLTS[options.unit or "uV"]
     signals = [
         Signal(own, np.multiply(data[..., index, :], scale, dtype=float), scale=scale)

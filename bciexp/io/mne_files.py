@@ -102,27 +102,20 @@ def annotated_events(raw: Any) -> list[tuple[int, str]]:
     return [(int(n), str(text).strip()) for n, text in zip(samples, notes.description, strict=True)]
 
 
-def brain_signals(instance: Any, microvolts: float = 1e6) -> tuple[Array, list[str]]:
-    """The samples and the names of the channels that MNE's raw or epochs type as the brain's.
-
-    The samples are (n_channels, n_samples) of raw, and (n_trials, n_channels, n_samples) of epochs.
-    """
-    picks = [index for index, kind in enumerate(instance.get_channel_types()) if kind in BRAIN]
-    if not picks:
+def require_brain_channels(instance: Any) -> None:
+    """Of MNE's raw or epochs."""
+    if not set(BRAIN) & set(instance.get_channel_types()):
         raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")
-    return instance.get_data(picks) * microvolts, [
-        standard_name(instance.ch_names[i]) for i in picks
-    ]
 
 
-def sensor_signals(instance: Any, microvolts: float = 1e6) -> dict[str, Array]:
-    """The EOG and motion channels of MNE's raw or epochs, each (..., n_samples)."""
+def _sensor_signals(raw: Any, microvolts: float) -> dict[str, Array]:
+    """The EOG and motion channels, each (n_samples,)."""
     found = {}
-    for index, kind in enumerate(instance.get_channel_types()):
-        name = instance.ch_names[index]
+    for index, kind in enumerate(raw.get_channel_types()):
+        name = raw.ch_names[index]
         name = sensor_name(name, "EOG") if kind == "eog" else name
         if kind not in BRAIN and sensor_kind(name):
-            found[name] = instance.get_data([index])[..., 0, :] * microvolts
+            found[name] = raw.get_data([index])[0] * microvolts
     return found
 
 
@@ -130,18 +123,22 @@ def to_recording(
     raw: Any,
     events: Sequence[tuple[int, str]],
     meanings: Mapping[str, str],
-    microvolts: float = 1e6,
+    microvolts: float,
 ) -> Recording:
-    """``microvolts`` is what one unit of the samples is worth. Other events are left out."""
-    signals, channels = brain_signals(raw, microvolts)
+    """A run of a published dataset, with those ``events`` whose codes have ``meanings``.
+
+    ``microvolts`` is what one unit of the samples is worth.
+    """
+    require_brain_channels(raw)
+    picks = [index for index, kind in enumerate(raw.get_channel_types()) if kind in BRAIN]
     cues = [(sample, meanings[code]) for sample, code in events if code in meanings]
     return Recording(
-        signals,
+        raw.get_data(picks) * microvolts,
         raw.info["sfreq"],
-        channels,
+        [standard_name(raw.ch_names[index]) for index in picks],
         [cue for cue, _ in cues],
         [label for _, label in cues],
-        sensors=sensor_signals(raw, microvolts),
+        sensors=_sensor_signals(raw, microvolts),
     )
 
 

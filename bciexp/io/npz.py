@@ -10,7 +10,7 @@ from bciexp.io.archive import File, most_unpacked
 from bciexp.io.arrays import contents_of_trials, cut_recordings
 from bciexp.io.contents import Contents
 from bciexp.io.options import Options
-from bciexp.io.recording import Run
+from bciexp.io.recording import ADDRESS, Run, is_rate
 from bciexp.memory import size_text
 
 _CURE = "Save it again, or leave it out"
@@ -20,7 +20,7 @@ _NAMES = {
     "sfreq": ("sfreq", "fs", "srate", "sampling_rate"),
     "tmin": ("tmin",),
     "channels": ("channels", "ch_names", "channel_names"),
-    **{key: (key, f"{key}s", f"{key}_id", f"{key}_ids") for key in ("subject", "session", "run")},
+    **{key: (key, f"{key}s", f"{key}_id", f"{key}_ids") for key in ADDRESS},
 }
 
 
@@ -50,7 +50,7 @@ def read_npz(file: File, options: Options) -> dict[Run, Contents]:
             f"{file} cannot be read: it is no archive of plain arrays. Save it with np.savez, and "
             "text as np.array(..., dtype=str)"
         ) from None
-    if "x" not in arrays or not 0 < sfreq < 1e6 or not abs(tmin) < 1e6:
+    if "x" not in arrays or not is_rate(sfreq) or not abs(tmin) < 1e6:
         raise DataError(
             f"{file} holds {listing(held)}. It needs X, with trials by channels by samples, "
             "and a rate in sfreq or in the dataset's settings"
@@ -58,7 +58,7 @@ def read_npz(file: File, options: Options) -> dict[Run, Contents]:
     X = arrays["x"]
     y = arrays.get("y", [""] * len(np.atleast_1d(X)))
     names = np.ravel(arrays["channels"]).tolist() if "channels" in arrays else None
-    addresses = [arrays.get(key, "") for key in ("subject", "session", "run")]
+    addresses = [arrays.get(key, "") for key in ADDRESS]
     found = cut_recordings(X, y, sfreq, names, addresses, tmin, options.unit or "uV", file)
     notes = []
     if unread := [name for name in held if name not in keys.values()]:

@@ -32,9 +32,9 @@ from bciexp.io.channel_choice import (
 from bciexp.io.contents import Contents, Signal
 from bciexp.io.electrodes import standard_name
 from bciexp.io.events import marked_breaks, with_meanings
-from bciexp.io.mne_files import BRAIN, contents_of
+from bciexp.io.mne_files import contents_of, require_brain_channels
 from bciexp.io.options import Options
-from bciexp.io.recording import Advice, Event, Reading, Recording
+from bciexp.io.recording import Advice, Event, Reading, Recording, is_rate
 from bciexp.io.signal_events import with_trigger_events, with_unnamed_trigger
 from bciexp.io.signal_kinds import SPARE
 from bciexp.io.units import MICROVOLTS
@@ -58,9 +58,8 @@ def file_recording(contents: Contents, options: Options, file: object) -> Record
 
 def mne_recording(instance: Any) -> Recording:
     """A raw or epochs object, with the channels that its owner typed as the brain's."""
+    require_brain_channels(instance)
     contents = with_trigger_events(contents_of(instance, "MNE"), Options(), instance)
-    if not any(own.kind == "eeg" for own in contents.signals):
-        raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN)}")
     return given_recording(replace(contents, unit="V"), instance)
 
 
@@ -75,7 +74,7 @@ def given_recording(contents: Contents, name: object) -> Recording:
 
 def _recording(contents: Contents, chosen: Chosen, options: Options, file: object) -> Recording:
     sfreq, notes = contents.sfreq, list(contents.notes)
-    if not 0 < sfreq < 1e6 or contents.n_samples < 2:
+    if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
     bad = [name for index, name in chosen.items() if contents.signals[index].is_bad]
     reasons = left_out(contents.signals, chosen)

@@ -5,10 +5,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from bciexp.dsp import Array
+from bciexp.hashing import digest
 from bciexp.io.archive import File
 
 Subject = int | str
+ADDRESS = ("subject", "session", "run")
+"""The fields of a `Run` that say which run it is."""
 
 
 class Run(NamedTuple):
@@ -124,6 +129,28 @@ class Recording:
     sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
     reading: Reading = field(default_factory=Reading)
+
+
+def fingerprint(recording: Recording) -> str:
+    """A hash of everything in a recording that a pipeline's score may depend on."""
+    return digest(
+        np.asarray(recording.signals, float),
+        float(recording.sfreq),
+        list(recording.channels),
+        list(map(int, recording.cues)),
+        [
+            list(map(str, own))
+            for own in (recording.labels, recording.parts or (), recording.runs or ())
+        ],
+        list(recording.auxiliary),
+        *map(np.asarray, recording.auxiliary.values()),
+        *map(list, recording.periods),
+    )
+
+
+def is_rate(sfreq: float) -> bool:
+    """Whether a number can be a sampling rate in Hz."""
+    return 0 < sfreq < 1e6
 
 
 def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing, unknown
+from bciexp.errors import DataError, listing
 from bciexp.io.delimited import Table
 from bciexp.io.devices import Device, starts_like
 from bciexp.io.events import IDLE, code_text
@@ -29,8 +29,7 @@ def event_column(table: Table, device: Device | None, given: str | None) -> str 
     """Columns that are empty or all 0 do not compete."""
     names = list(table.rows.columns)
     if given:
-        if given not in table:
-            raise DataError(f"{table.file} has {unknown('column', given, names)}")
+        table.require(given)
         return table.spelled(given)
     own = [table.spelled(name) for name in (device.events if device else ()) if name in table]
     usual = list(filter(EVENTS.fullmatch, names))

@@ -12,7 +12,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.io.archive import File
 from bciexp.io.devices import DEVICES, Device, recognised, starts_like
-from bciexp.io.electrodes import electrode_of
+from bciexp.io.electrodes import electrode_of, numbered_channels
 from bciexp.io.headings import Heading, cells_of, peek
 from bciexp.io.table_times import TIME, is_unix_time
 from bciexp.io.units import Unit, unit_named
@@ -104,7 +104,7 @@ def _unnamed(
         return found[0], [*index, *found[1]]
     if any(heading.names):
         return device, list(heading.names)
-    names = names or [f"Ch{number}" for number in range(1, width + 1)]
+    names = names or numbered_channels(width)
     clocks = [place for place in range(width) if _is_clock(heading, place, columns[place])]
     if clocks and clocks[-1] < len(names) and not any(map(TIME.fullmatch, names)):
         names = [*names[: clocks[-1]], "Timestamp", *names[clocks[-1] + 1 :]]

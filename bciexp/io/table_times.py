@@ -9,7 +9,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.clock import doubted_rate, is_even, rate_of
+from bciexp.io.clock import is_even, rate_mismatch_note, rate_of, rates_agree
 from bciexp.io.delimited import Table
 from bciexp.io.options import no_rate
 
@@ -75,7 +75,7 @@ def agreed_rate(
     """
     own, known = 0.0 if times is None else rate_of(times), given or stated
     if times is not None and not 20 < own < 50_000:
-        if (rate := known or usual) and abs(1000 * own / rate - 1) < 0.02:
+        if (rate := known or usual) and rates_agree(1000 * own, rate):  # milliseconds
             return rate, times / 1000, []
         if not known and 0 < own <= 20 and is_unix_time(times):
             cause = f"{table.file} has {own:g} rows a second, which is too few for raw EEG"
@@ -89,10 +89,10 @@ def agreed_rate(
             raise no_rate(f"{table.file} has no column of times")
         note = f"it is read at the {rate:g} Hz of `sfreq`, though its title says {stated}"
         return rate, None, [note] if stated not in (None, rate) else []
-    if not known or abs(own / known - 1) <= 0.02:
+    if not known or rates_agree(own, known):
         return known or own, times, []
     if not is_even(times):
-        return known, times, doubted_rate(known, own, None)[1]
+        return known, times, [rate_mismatch_note(known, own)]
     if given:
         cause = f"{table.file} has times at {own:g} Hz, but sfreq is {given:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")

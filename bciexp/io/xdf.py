@@ -13,11 +13,12 @@ import numpy as np
 
 from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.io.archive import File
-from bciexp.io.clock import doubted_rate, rate_of, samples_at, time_breaks
+from bciexp.io.clock import rate_mismatch_note, rate_of, rates_agree, samples_at, time_breaks
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import numbered_channels
 from bciexp.io.events import code_text
 from bciexp.io.options import Options, no_rate
-from bciexp.io.recording import Event
+from bciexp.io.recording import Event, is_rate
 from bciexp.io.signal_kinds import typed
 from bciexp.io.table_layout import device_by_columns
 from bciexp.io.triggers import trigger_events
@@ -36,10 +37,13 @@ def read_xdf(file: File, options: Options) -> Contents:
     times, notes = eeg["time_stamps"], list[str]()
     nominal, actual = _rate(eeg), rate_of(times)
     sfreq = nominal or options.sfreq or actual
-    if not 0 < sfreq < 1e6:
+    if not is_rate(sfreq):
         raise no_rate(f"{file} gives its stream {_name(eeg)} no rate")
-    if abs(actual / sfreq - 1) > 0.02:
-        sfreq, notes = doubted_rate(sfreq, actual, options.sfreq)
+    if not rates_agree(actual, sfreq):
+        if options.sfreq and rates_agree(actual, options.sfreq):
+            sfreq = options.sfreq
+        else:
+            notes.append(rate_mismatch_note(sfreq, actual))
     breaks = time_breaks(times, actual or sfreq)
     markers = [own for own in streams if own is not eeg and _is_markers(own)]
     asked = (options.event_column or "").casefold()
@@ -149,7 +153,7 @@ def _eeg_stream(streams: Sequence[Stream], wanted: str | None, file: File) -> St
 def _signals(stream: Stream, assumed: Unit) -> tuple[list[Signal], Unit | None]:
     data = stream["time_series"]
     described, device = _described(stream, data.shape[1]), device_by_columns(list(data[:100].T))
-    usual = device[1] if device else [f"Ch{index + 1}" for index in range(data.shape[1])]
+    usual = device[1] if device else numbered_channels(data.shape[1])
     signals, units = [], [unit_named(_text(own, "unit")) for own in described]
     for index, (own, unit) in enumerate(zip(described, units, strict=True)):
         name = _text(own, "label") or _text(own, "name") or usual[index]

@@ -101,6 +101,7 @@ def _table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFr
     rows = []
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
         own = [summary for summary in summaries if summary.run.subject == subject]
+        n_held, n_samples = sum(s.n_held for s in own), sum(s.total_samples for s in own)
         counts = Counter(label for summary in own for label in summary.labels)
         rows.append(
             {
@@ -111,11 +112,7 @@ def _table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFr
                 "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in own})),
                 **{name: counts[name] for name in classes},
                 "unlabelled": counts[""],
-                "dropouts": f"{sum(s.n_held for s in own) / sum(map(_n_samples, own)):.1%}",
+                "dropouts": f"{n_held / n_samples:.1%}",
             }
         )
     return pd.DataFrame(rows)
-
-
-def _n_samples(summary: RunSummary) -> int:
-    return summary.n_samples * (len(summary.cues) if summary.is_cut else 1)

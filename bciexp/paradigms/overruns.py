@@ -11,7 +11,6 @@ from bciexp.paradigms.run_summary import RunSummary
 MOST_LOST = 0.1
 """Fewer than this share of all trials may be lost, or just one. No subject may lose half."""
 
-Span = tuple[float, float]
 Cue = tuple[int, int]
 """The position of a run, and that of a cue in it."""
 
@@ -25,7 +24,9 @@ def are_few(n_lost: int, n_trials: int) -> bool:
     return n_lost == 1 < n_trials / 2 or n_lost / max(n_trials, 1) < MOST_LOST
 
 
-def overruns(summaries: Sequence[RunSummary], classes: Sequence[str], window: Span) -> list[Cue]:
+def overruns(
+    summaries: Sequence[RunSummary], classes: Sequence[str], window: tuple[float, float]
+) -> list[Cue]:
     found = []
     for number, summary in enumerate(summaries):
         span = sample_range(window, summary.sfreq)
@@ -38,7 +39,7 @@ def overruns(summaries: Sequence[RunSummary], classes: Sequence[str], window: Sp
 
 
 def without_overruns(
-    summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[Span]
+    summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[tuple[float, float]]
 ) -> tuple[list[RunSummary], list[str]]:
     """The runs with those trials unlabelled that some window loses, and a warning.
 

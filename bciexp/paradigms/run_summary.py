@@ -10,7 +10,7 @@ from bciexp.datasets.base import Dataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.hashing import digest
-from bciexp.io.recording import Reading, Recording, Run
+from bciexp.io.recording import Reading, Recording, Run, fingerprint, is_rate
 from bciexp.io.sensors import live_sensors
 
 
@@ -44,6 +44,11 @@ class RunSummary:
     notes: tuple[str, ...]
     reading: Reading
     dropped: tuple[int, ...] = ()
+
+    @property
+    def total_samples(self) -> int:
+        """Of one channel, over all trials where those were stored cut."""
+        return self.n_samples * (len(self.cues) if self.is_cut else 1)
 
 
 def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
@@ -86,23 +91,6 @@ def summarise_recording(recording: Recording, run: Run, window: tuple[float, flo
     )
 
 
-def fingerprint(recording: Recording) -> str:
-    """A hash of everything in a recording."""
-    return digest(
-        np.asarray(recording.signals, float),
-        float(recording.sfreq),
-        list(recording.channels),
-        list(map(int, recording.cues)),
-        [
-            list(map(str, own))
-            for own in (recording.labels, recording.parts or (), recording.runs or ())
-        ],
-        list(recording.auxiliary),
-        *map(np.asarray, recording.auxiliary.values()),
-        *map(list, recording.periods),
-    )
-
-
 def _check(recording: Recording, run: Run) -> None:
     shape, names = np.shape(recording.signals), recording.channels
     if shape[:-1] not in ((len(names),), (len(recording.cues), len(names))) or 0 in shape[-2:]:
@@ -111,7 +99,7 @@ def _check(recording: Recording, run: Run) -> None:
         )
     if len(recording.cues) != len(recording.labels):
         raise DataError(f"{run} has {len(recording.cues)} cues but {len(recording.labels)} labels")
-    if not 0 < recording.sfreq < 1e6:
+    if not is_rate(recording.sfreq):
         raise DataError(f"{run} has a rate of {recording.sfreq:g} Hz. Repair its header")
     counts = Counter(name.casefold() for name in names)
     if twice := [name for name in names if counts[name.casefold()] > 1]:

@@ -14,13 +14,13 @@ from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Recording, Subject
+from bciexp.io.recording import Recording, Subject, fingerprint
 from bciexp.memory import size_text
 from bciexp.paradigms.account import account, place_notes, reading_notes
 from bciexp.paradigms.across_runs import common_channels, common_rate, copy_notes, flat_notes
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import overruns, without_overruns
-from bciexp.paradigms.run_summary import RunSummary, fingerprint
+from bciexp.paradigms.run_summary import RunSummary
 
 IDENTITY = ["subject", "session", "run", "trial"]
 GAP = "gap"

@@ -9,7 +9,7 @@ import numpy as np
 
 from bciexp.datasets.base import Dataset
 from bciexp.hashing import digest
-from bciexp.io.recording import Recording, Subject
+from bciexp.io.recording import Recording, Subject, fingerprint
 
 
 def to_moabb(
@@ -46,7 +46,7 @@ def to_moabb(
     mark = "Simulated" if dataset.simulated else ""
     code = mark + re.sub(r"[\W_]", "", dataset.name.title(), flags=re.ASCII)
     runs = [run for subject in chosen for run in dataset.runs(subject, labels)]
-    contents = [[str(run[:3]), _content(dataset.read(run))] for run in runs]
+    contents = [[str(run[:3]), fingerprint(dataset.read(run))] for run in runs]
     code += f"-{digest(contents, list(names.items()), list(dataset.window))[:10]}"
     members = {
         "_get_single_subject_data": sessions_of,
@@ -61,11 +61,6 @@ def to_moabb(
         interval=list(dataset.window),
         paradigm={"ssvep": "ssvep", "erp": "p300"}.get(dataset.paradigm, "imagery"),
     )
-
-
-def _content(recording: Recording) -> str:
-    facts = float(recording.sfreq), list(recording.channels), list(map(str, recording.labels))
-    return digest(np.asarray(recording.signals, float), np.asarray(recording.cues), *facts)
 
 
 def _raw(recording: Recording, names: dict[str, str]) -> Any:

@@ -51,26 +51,13 @@ class Tuebingen(FolderDataset):
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         part = _PARTS[int(run.session)]
-        file = self.find("true_labels.txt" if part == "test" else "Competition_train_lab.txt")
-        codes: Array | None = None
-        if run.path.parts[-1].endswith(".mat"):
-            content = Struct.read(run.path, self.name)
-            trials = content.numbers("X", 3)
-            if part == "train":
-                file, codes = run.path, content.numbers("Y")
+        content = Struct.read(run.path, self.name) if run.path.suffix == ".mat" else None
+        trials = _ascii_trials(run.path) if content is None else content.numbers("X", 3)
+        if content is not None and part == "train":
+            file: File | None = run.path
+            codes = content.numbers("Y")
         else:
-            rows = read_matrix(run.path)
-            if len(rows) % _N_CHANNELS:
-                cause = f"has {len(rows)} rows, but each trial has {_N_CHANNELS}"
-                raise DataError(f"{run.path} {cause}. Download it again")
-            trials = rows.reshape(-1, _N_CHANNELS, rows.shape[1])
-        if file is None and part == "train":
-            raise self.lacking("Competition_train_lab.txt")
-        if part == "test":
-            # IVb's and IVc's labels come in files of the same name.
-            others = self.find_all("true_labels.txt")
-            file = next((f for f in others if read_matrix(f).size == len(trials)), file)
-        if codes is None:
+            file = self._labels_file(part, len(trials))
             codes = read_matrix(file).ravel() if file else np.full(len(trials), np.nan)
         return Recording(
             np.ascontiguousarray(trials, float),
@@ -102,3 +89,22 @@ class Tuebingen(FolderDataset):
 
     def _signals(self, part: str) -> File | None:
         return self.find(f"Competition_{part}.mat") or self.find(f"Competition_{part}_cnt.txt")
+
+    def _labels_file(self, part: str, n_trials: int) -> File | None:
+        """The test trials may lack one."""
+        if part == "test":
+            # IVb's and IVc's labels come in files of the same name.
+            files = self.find_all("true_labels.txt")
+            fitting = (own for own in files if read_matrix(own).size == n_trials)
+            return next(fitting, self.find("true_labels.txt"))
+        if (file := self.find("Competition_train_lab.txt")) is None:
+            raise self.lacking("Competition_train_lab.txt")
+        return file
+
+
+def _ascii_trials(file: File) -> Array:
+    rows = read_matrix(file)
+    if len(rows) % _N_CHANNELS:
+        cause = f"has {len(rows)} rows, but each trial has {_N_CHANNELS}"
+        raise DataError(f"{file} {cause}. Download it again")
+    return rows.reshape(-1, _N_CHANNELS, rows.shape[1])
