@@ -14,8 +14,8 @@ from pathlib import Path
 import edfio
 from measure import hardware, measure
 
-from bciexp.datasets.simulated.sources import CAPS
-from bciexp.datasets.simulated.stand_ins.signals import Timing, imagery, shuffled
+from bciexp.datasets.simulated.sources import CAPS, Timing
+from bciexp.datasets.simulated.stand_ins.signals import imagery, shuffled
 
 EXPERIMENT = """
 dataset: {name: files, pattern: "s{subject}r{run}.edf", events: {T1: left, T2: right}}

@@ -6,14 +6,13 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from bciexp.datasets.simulated.population import Population
+from bciexp.datasets.simulated.population import TASK_S, Population, task_timing
 from bciexp.datasets.simulated.sources import CAPS, Head, imagery_sources, on_scalp
 from bciexp.io.recording import Recording, Run
 from bciexp.settings import Fraction, Seed
 
 # The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
 _RHYTHMS = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
-_TASK_S, _TRIAL_S, _MARGIN_S = 4, 6, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,18 +46,15 @@ class SimulatedMotorImagery(Population):
     classes = ("left_hand", "right_hand", "feet")
     default_classes = ("left_hand", "right_hand")
     window = (0.5, 3.5)
-    task_s = _TASK_S
+    task_s = TASK_S
 
     def read(self, run: Run) -> Recording:
         person, fitting, rng = self._generators(run)
         head = Head(list(_RHYTHMS), person)
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
-        cues = ((_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq).tolist()
-        shape = len(_RHYTHMS), (2 * _MARGIN_S + _TRIAL_S * len(labels)) * self.sfreq
+        timing = task_timing(self.sfreq)
         weakened = [list(_RHYTHMS.values()).index(label) for label in labels]
-        rhythms = imagery_sources(
-            weakened, cues, shape, _TASK_S, self.sfreq, self.effect, person, rng
-        )
+        rhythms = imagery_sources(weakened, len(_RHYTHMS), timing, self.effect, person, rng)
         channels = CAPS[self.n_channels].split()
         signals = on_scalp(rhythms, head.mixing(channels, fitting), self.sfreq, rng)
-        return Recording(signals, self.sfreq, channels, cues, labels)
+        return Recording(signals, self.sfreq, channels, timing.cues(len(labels)), labels)

@@ -1,11 +1,19 @@
-"""What the simulated datasets with several runs a session share."""
+"""What the simulated datasets share."""
 
 from collections.abc import Sequence
 
 from numpy.random import Generator, default_rng
 
 from bciexp.datasets.base import Dataset
+from bciexp.datasets.simulated.sources import Timing
 from bciexp.io.recording import Run, Subject
+
+TASK_S = 4
+
+
+def task_timing(sfreq: int) -> Timing:
+    """Of the runs of imagery and of SSVEP."""
+    return Timing(sfreq, first=3, period=6, task=TASK_S, tail=5)
 
 
 class Population(Dataset):

@@ -1,6 +1,7 @@
 """The parts that simulated datasets share: a head, and the background activity in it."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
@@ -15,7 +16,34 @@ CAPS = {
     "Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FT8 T7 T8 T9 T10 TP7 TP8 P7 P5 P3 "
     "P1 Pz P2 P4 P6 P8 PO7 PO3 POz PO4 PO8 O1 Oz O2 Iz",
 }
+FLICKER_SITES = ("Oz", "POz")
+"""The electrodes above the two `flicker_sources`."""
 _BACKGROUND_SOURCES = 40
+
+
+@dataclass(frozen=True)
+class Timing:
+    """When things happen in a run, in seconds.
+
+    Attributes
+    ----------
+    first : the time of the first cue
+    period : from one cue to the next
+    task : how long a task lasts
+    tail : from the end of the last task to the end of the run
+    """
+
+    sfreq: int
+    first: float
+    period: float
+    task: float
+    tail: float = 3
+
+    def cues(self, count: int) -> list[int]:
+        return [round((self.first + self.period * index) * self.sfreq) for index in range(count)]
+
+    def n_samples(self, count: int) -> int:
+        return self.cues(count)[-1] + round((self.task + self.tail) * self.sfreq)
 
 
 class Head:
@@ -62,24 +90,23 @@ def coloured_noise(
 
 def imagery_sources(
     weakened: Sequence[int],
-    cues: Sequence[int],
-    shape: tuple[int, int],
-    task_s: float,
-    sfreq: int,
+    n_sources: int,
+    timing: Timing,
     effect: float,
     person: Generator,
     rng: Generator,
 ) -> Array:
-    """Mu and beta rhythms, ``(n_sources, n_samples)``. After each cue, one of them weakens."""
+    """Mu and beta rhythms (n_sources, n_samples). ``weakened`` has a source for each trial."""
     peak, skill = person.uniform(9, 12.5), person.uniform(0.4, 1.6)
-    levels = person.lognormal(np.log(5), 0.3, (shape[0], 1))
+    levels = person.lognormal(np.log(5), 0.3, (n_sources, 1))
 
     def spectrum(f: Array) -> Array:
         return np.exp(-(((f - peak) / 1.5) ** 2)) + 0.4 * np.exp(-(((f - 2 * peak) / 3) ** 2))
 
-    rhythms, ramp = levels * coloured_noise(rng, shape, sfreq, spectrum), _ramp(task_s, sfreq)
-    for cue, source in zip(cues, weakened, strict=True):
-        gains = rng.lognormal(0, 0.15, (shape[0], 1))
+    shape = n_sources, timing.n_samples(len(weakened))
+    rhythms, ramp = levels * coloured_noise(rng, shape, timing.sfreq, spectrum), _ramp(timing)
+    for cue, source in zip(timing.cues(len(weakened)), weakened, strict=True):
+        gains = rng.lognormal(0, 0.15, (n_sources, 1))
         gains[source] *= max(1 - effect * skill, 0)
         rhythms[:, cue : cue + len(ramp)] *= 1 + (gains - 1) * ramp
     return rhythms
@@ -87,10 +114,7 @@ def imagery_sources(
 
 def flicker_sources(
     frequencies: Sequence[float],
-    cues: Sequence[int],
-    n_samples: int,
-    task_s: float,
-    sfreq: int,
+    timing: Timing,
     microvolts: float,
     person: Generator,
     rng: Generator,
@@ -99,21 +123,23 @@ def flicker_sources(
 
     A frequency of 0 gives no response.
     """
+    sfreq, n_samples = timing.sfreq, timing.n_samples(len(frequencies))
     delay, peak = person.uniform(0.1, 0.14), person.uniform(9, 11.5)
     level = microvolts * person.uniform(0.5, 1.5)
     sources = 5 * coloured_noise(rng, (2, n_samples), sfreq, lambda f: np.exp(-((f - peak) ** 2)))
-    sources[0], ramp = 0, _ramp(task_s, sfreq)
+    sources[0], ramp = 0, _ramp(timing)
     time = np.arange(len(ramp)) / sfreq - delay
-    for cue, frequency in zip(cues, frequencies, strict=True):
+    for cue, frequency in zip(timing.cues(len(frequencies)), frequencies, strict=True):
         harmonics = (k for k in (1, 2, 3) if k * frequency < sfreq / 2)
         wave = sum(np.sin(2 * np.pi * k * frequency * time) / k for k in harmonics)
         sources[0, cue : cue + len(ramp)] = level * rng.lognormal(0, 0.2) * ramp * wave
     return sources
 
 
-def _ramp(task_s: float, sfreq: int) -> Array:
-    time = np.arange(round(task_s * sfreq)) / sfreq
-    return np.clip(np.minimum(time, task_s - time) / 0.5, 0, 1)
+def _ramp(timing: Timing) -> Array:
+    """A task's strength, which rises over its first half second and falls over its last."""
+    time = np.arange(round(timing.task * timing.sfreq)) / timing.sfreq
+    return np.clip(np.minimum(time, timing.task - time) / 0.5, 0, 1)
 
 
 def on_scalp(named: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:

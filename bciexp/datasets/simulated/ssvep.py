@@ -1,23 +1,20 @@
 """Simulated steady-state visual evoked potentials."""
 
-from collections.abc import Sequence
 from typing import Annotated
 
 import numpy as np
-from numpy.random import default_rng
 from pydantic import Field
 
-from bciexp.datasets.base import Dataset
-from bciexp.datasets.simulated.sources import Head, flicker_sources, on_scalp
+from bciexp.datasets.simulated.population import TASK_S, Population, task_timing
+from bciexp.datasets.simulated.sources import FLICKER_SITES, Head, flicker_sources, on_scalp
 from bciexp.errors import SettingError
-from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.recording import Recording, Run
 from bciexp.settings import NonNegative, Positive, Seed
 
 _CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
-_TASK_S, _TRIAL_S, _MARGIN_S = 4, 6, 3
 
 
-class SimulatedSSVEP(Dataset):
+class SimulatedSSVEP(Population):
     """Simulated SSVEP: a response below Oz, locked to the cue, under alpha and 1/f noise.
 
     Parameters
@@ -34,8 +31,8 @@ class SimulatedSSVEP(Dataset):
     name = "simulated_ssvep"
     paradigm = "ssvep"
     window = (0.0, 4.0)
-    task_s = _TASK_S
-    simulated = True
+    task_s = TASK_S
+    runs_per_session = 1
 
     def __init__(
         self,
@@ -63,22 +60,11 @@ class SimulatedSSVEP(Dataset):
         self.effect = effect
         self.seed = seed
 
-    def subjects(self) -> list[Subject]:
-        return list(range(1, self.n_subjects + 1))
-
-    def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        return [Run(subject, session + 1) for session in range(self.sessions)]
-
     def read(self, run: Run) -> Recording:
-        person = default_rng([self.seed, int(run.subject)])
-        rng = default_rng([self.seed, int(run.subject), int(run.session)])
-        head = Head(["Oz", "POz"], person)
+        person, rng, _ = self._generators(run)  # a session is one run
+        head, timing = Head(FLICKER_SITES, person), task_timing(self.sfreq)
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
-        cues = ((_MARGIN_S + _TRIAL_S * np.arange(len(labels))) * self.sfreq).tolist()
-        n_samples = (2 * _MARGIN_S + _TRIAL_S * len(labels)) * self.sfreq
         shown = [self.frequencies.get(label, 0) for label in labels]
-        sources = flicker_sources(
-            shown, cues, n_samples, _TASK_S, self.sfreq, self.effect, person, rng
-        )
+        sources = flicker_sources(shown, timing, self.effect, person, rng)
         signals = on_scalp(sources, head.mixing(_CHANNELS, rng), self.sfreq, rng)
-        return Recording(signals, self.sfreq, _CHANNELS, cues, labels)
+        return Recording(signals, self.sfreq, _CHANNELS, timing.cues(len(labels)), labels)

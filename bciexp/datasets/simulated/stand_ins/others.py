@@ -1,7 +1,6 @@
 """Stand-ins for the datasets that come as EDF, FIF and CSV files."""
 
 import tempfile
-from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
 
@@ -11,14 +10,12 @@ import pandas as pd
 from numpy.random import default_rng
 
 from bciexp.datasets.published.mtc_aic3 import EEG, MOTION, FlickerTask
-from bciexp.datasets.simulated.sources import CAPS, coloured_noise
-from bciexp.datasets.simulated.stand_ins.signals import Timing, flicker, imagery, shuffled
+from bciexp.datasets.simulated.sources import CAPS, Timing, coloured_noise
+from bciexp.datasets.simulated.stand_ins.signals import NamedFiles, flicker, imagery, shuffled
 from bciexp.dsp import Array
 
-Files = Iterator[tuple[str, bytes]]
 
-
-def physionet(seed: int) -> Files:
+def physionet(seed: int) -> NamedFiles:
     timing, channels = Timing(160, 4, 8, 4, tail=1), CAPS[64].split()
     for subject, number in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
         pair = ["both", "foot"] if number % 4 else ["left", "right"]
@@ -39,13 +36,11 @@ def physionet(seed: int) -> Files:
         yield f"S{subject:03}/S{subject:03}R{number:02}.edf", content
 
 
-def kalunga2016(seed: int) -> Files:
+def kalunga2016(seed: int) -> NamedFiles:
     import mne
 
-    timing, channels = (
-        Timing(256, 10, 6.5, 5),
-        ["Oz", "O1", "O2", "PO3", "POz", "PO7", "PO8", "PO4"],
-    )
+    timing = Timing(256, 10, 6.5, 5)
+    channels = ["Oz", "O1", "O2", "PO3", "POz", "PO7", "PO8", "PO4"]
     info = mne.create_info([*channels, "STI 014"], 256, ["eeg"] * 8 + ["stim"])
     for subject, number in product((1, 2, 3), (1, 2)):
         codes = np.concatenate([[1] * 8, shuffled([2, 3, 4], 8, seed, subject, number)])
@@ -59,7 +54,7 @@ def kalunga2016(seed: int) -> Files:
             yield path.name, path.read_bytes()
 
 
-def mtc_aic3(seed: int) -> Files:
+def mtc_aic3(seed: int) -> NamedFiles:
     """Both tasks, as they come in one download."""
     parts = {"train": ((1, 2, 3), (1, 2, 3)), "validation": ((31, 32), (1,)), "test": ((36,), (1,))}
     count = 0
@@ -84,7 +79,8 @@ def mtc_aic3(seed: int) -> Files:
 def _imagery(*seeds: int) -> tuple[list[str], Array]:
     labels = shuffled(["left", "right"], 5, *seeds).tolist()
     run = imagery(labels, EEG, Timing(250, 3.5, 9, 4, tail=1.5), seeds[0], 0, *seeds[1:])
-    # The published recipe needs subjects who are alike, and three artifacts above the brain.
+    # The published pipeline needs subjects who are alike, and three artifacts that are stronger
+    # than the brain's signals.
     rng, shape = default_rng(seeds), (3, run.shape[1])
     bursts = rng.normal(size=shape) * coloured_noise(rng, shape, 250, lambda f: f < 1) ** 2
     return labels, run + 100 * default_rng(seeds[0]).normal(size=(len(EEG), 3)) @ bursts

@@ -1,14 +1,15 @@
 """Writing a dataset's stand-in into a folder."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.stand_ins import competitions, others
+from bciexp.datasets.simulated.stand_ins.signals import NamedFiles
 from bciexp.errors import BciexpError
 from bciexp.settings import match_key
 
-WRITERS: dict[str, Callable[[int], Iterator[tuple[str, bytes]]]] = {
+WRITERS: dict[str, Callable[[int], NamedFiles]] = {
     "physionet": others.physionet,
     "bcic4_1": competitions.bcic4_1,
     "bcic3_1": competitions.bcic3_1,
