@@ -9,8 +9,8 @@ from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
 from bciexp.io import bids
 from bciexp.io.archive import File
-from bciexp.io.formats import FORMATS, TABLES, starts_right
-from bciexp.io.mne_files import reading
+from bciexp.io.formats import FORMATS, TABLES, starts_as_its_format
+from bciexp.io.mne_files import path_for_library
 from bciexp.io.table_layout import holds_samples
 
 _FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
@@ -33,7 +33,9 @@ def possible_recordings(files: Iterable[File]) -> tuple[list[File], list[File]]:
     names = {file.parts for file in files}
     known, unknown = [], []
     for file in files:
-        if file.suffix in FORMATS and (file.suffix not in _SHARED_SUFFIXES or starts_right(file)):
+        if file.suffix in FORMATS and (
+            file.suffix not in _SHARED_SUFFIXES or starts_as_its_format(file)
+        ):
             known += [] if _is_companion(file, names) else [file]
         elif not _NEVER_SAMPLES.fullmatch(file.name):
             headers = (f"{file.stem.casefold()}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
@@ -92,7 +94,7 @@ def _parts_of(file: File) -> list[str]:
     """The files that a FIF recording is stored in, as MNE splits a large one. None for an ICA."""
     import mne
 
-    with suppress(DataError), reading(file, "") as path:
+    with suppress(DataError), path_for_library(file, "") as path:
         kind = mne.what(path)
         return (
             [own.name for own in mne.io.read_raw_fif(path).filenames]

@@ -105,7 +105,7 @@ class Files(FileListing):
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        if not (found := classes_of(self._kinds_of_event)[0]):
+        if not (found := classes_of(self._kinds_of_event).every):
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
                 "dataset's event_column or events_file, or with {label} in its pattern"
@@ -114,7 +114,7 @@ class Files(FileListing):
 
     @cached_property
     def default_classes(self) -> Sequence[str]:  # type: ignore[override]
-        return () if self.events else classes_of(self._kinds_of_event)[1]
+        return () if self.events else classes_of(self._kinds_of_event).usual
 
     def class_named(self, name: str) -> str:
         """Without `events`, a class may also be named as the file has its code."""

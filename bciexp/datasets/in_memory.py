@@ -93,9 +93,8 @@ def from_mne(
         raise DataError("these recordings have none of the events. Check `events`")
     dataset = InMemory(found, simulated=simulated)
     if not events:
-        dataset.default_classes = classes_of([e for r in found.values() for e in r.reading.events])[
-            1
-        ]
+        stored = [event for own in found.values() for event in own.reading.events]
+        dataset.default_classes = classes_of(stored).usual
     return dataset
 
 

@@ -12,7 +12,7 @@ from bciexp.dsp.filters import butterworth, sample_range
 from bciexp.inspection.flicker import Flicker, flicker_of
 from bciexp.inspection.rhythms import Rhythms, rhythms_of
 from bciexp.io.amplitudes import channel_sizes
-from bciexp.io.appearance import shape_of
+from bciexp.io.appearance import oddity_of
 from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off
@@ -97,7 +97,7 @@ def view_of(scene: Scene, subject: Subject) -> SubjectView:
             name: shape
             for run in runs
             for index, name in enumerate(layout.channels)
-            if (shape := shape_of(run[..., index, :]))
+            if (shape := oddity_of(run[..., index, :]))
         },
         spectra[0][0],
         np.median(powers, axis=0),

@@ -10,12 +10,13 @@ from bciexp.errors import listing
 from bciexp.io.recording import Place
 from bciexp.io.units import MICROVOLTS, Unit
 
-POSSIBLE = 0.1, 2000.0
+_POSSIBLE = 0.1, 2000.0
 """Microvolts, as a standard deviation. It takes in narrow bands, ECoG and strong mains hum."""
-_USUAL = 15.0
-_LARGEST_SWING = 3000.0
+_USUAL = 15.0  # microvolts
+_FLAT = 1e-12  # microvolts
+_LARGEST_SWING = 3000.0  # microvolts within a second
 _MOST_SECONDS = 40
-_ODD = 10  # times the other channels' size
+_ODD_RATIO = 10  # times the other channels' size
 _MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
@@ -26,18 +27,20 @@ def channel_sizes(signals: Array, sfreq: float) -> Array:
     """
     trials = signals.reshape(-1, *signals.shape[-2:])
     width = min(max(round(sfreq), 2), signals.shape[-1])
-    each = signals.shape[-1] // width
-    chosen = np.unique(np.linspace(0, len(trials) * each - 1, _MOST_SECONDS).astype(int))
-    pieces = np.array([trials[n // each, :, n % each * width :][:, :width] for n in chosen])
+    per_trial = signals.shape[-1] // width
+    chosen = np.unique(np.linspace(0, len(trials) * per_trial - 1, _MOST_SECONDS).astype(int))
+    seconds = np.array(
+        [trials[n // per_trial, :, n % per_trial * width :][:, :width] for n in chosen]
+    )
     ramp = np.arange(width) - (width - 1) / 2
     with np.errstate(all="ignore"):
-        pieces = pieces - (pieces @ ramp / (ramp @ ramp))[..., None] * ramp
-        return np.asarray(np.nan_to_num(np.median(pieces.std(axis=-1), axis=0)))
+        seconds = seconds - (seconds @ ramp / (ramp @ ramp))[..., None] * ramp
+        return np.asarray(np.nan_to_num(np.median(seconds.std(axis=-1), axis=0)))
 
 
 def typical_size(sizes: Array) -> float:
-    """Of the channels (n_channels,) that are not flat; 0 if all are."""
-    return float(np.median(sizes[sizes > 1e-12])) if (sizes > 1e-12).any() else 0.0
+    """The median of the `channel_sizes` (n_channels,), without flat ones; 0 if all are flat."""
+    return float(np.median(sizes[sizes > _FLAT])) if (sizes > _FLAT).any() else 0.0
 
 
 def usual_spread(trials: Array) -> float:
@@ -47,14 +50,15 @@ def usual_spread(trials: Array) -> float:
 
 
 def scale_fault(found: float, expected: float) -> str:
-    """Empty, unless one `usual_spread` is so far from a model's that the unit must be another."""
+    """Words for a `usual_spread` so far from a model's that the unit must be wrong, or else ""."""
     if expected / _MOST_GAIN <= found <= expected * _MOST_GAIN:
         return ""
     return f"about {found:.2g} µV strong, where the model expects {expected:.2g}"
 
 
 def is_possible(size: float) -> bool:
-    return size == 0 or POSSIBLE[0] <= size <= POSSIBLE[1]
+    """Whether EEG can have this size in microvolts. Flat signals say nothing of their unit."""
+    return size == 0 or _POSSIBLE[0] <= size <= _POSSIBLE[1]
 
 
 def likely_unit(size: float, taken_as: Unit) -> str | None:
@@ -65,8 +69,10 @@ def likely_unit(size: float, taken_as: Unit) -> str | None:
 
 
 def size_note(size: float, unit: str | None) -> str:
-    """Without its digits, so that files with the same fault share one note."""
-    cause = f"its signals are of the order of {_order(size)}, where EEG has 5 to 100 µV"
+    """It gives only the order of magnitude, so that files with the same fault share one note."""
+    cause = (
+        f"its signals are of the order of {_order_of_magnitude(size)}, where EEG has 5 to 100 µV"
+    )
     if unit is None:
         return f"{cause}. Check how the file was scaled"
     return f"{cause}. Its numbers are likely in {unit}: set `unit: {unit}`"
@@ -75,13 +81,13 @@ def size_note(size: float, unit: str | None) -> str:
 def odd_size_notes(sizes: Array, channels: Sequence[str]) -> list[str]:
     """For channels (n_channels,) far larger or smaller than the rest."""
     usual, notes = typical_size(sizes), []
-    large, small = sizes > _ODD * usual, (sizes < usual / _ODD) & (sizes > 1e-12)
+    large, small = sizes > _ODD_RATIO * usual, (sizes < usual / _ODD_RATIO) & (sizes > _FLAT)
     for is_odd, word in ((large, "larger"), (small, "smaller")):
         if len(channels) > 2 and is_odd.any():
             names = listing(np.compress(is_odd, channels))
             notes.append(
-                f"{names}: over {_ODD} times {word} than the other channels. If that is no EEG, "
-                "leave it out with `channels`"
+                f"{names}: over {_ODD_RATIO} times {word} than the other channels. If that is no "
+                "EEG, leave it out with `channels`"
             )
     return notes
 
@@ -104,7 +110,7 @@ def jumps_in(signals: Array, channels: Sequence[str], sfreq: float) -> list[Plac
     return found
 
 
-def _order(microvolts: float) -> str:
+def _order_of_magnitude(microvolts: float) -> str:
     value = 10.0 ** round(math.log10(microvolts))
     unit = "V" if value >= 1e6 else "mV" if value >= 1e3 else "uV"
     return f"{value / MICROVOLTS[unit]:g} {unit.replace('u', 'µ')}"

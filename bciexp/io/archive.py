@@ -19,7 +19,7 @@ _DEEPEST = 8
 _COMPANIONS = (".eeg", ".vmrk", ".amrk", ".dat", ".fdt", ".evt", ".21e", ".pnt", ".log", ".head")
 _GZIP = b"\x1f\x8b\x08"
 _LARGEST = 4 * 2**30  # unpacked; the largest published file is a fifth of this
-_DAMAGE = (
+_READ_ERRORS = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
 )
@@ -68,21 +68,21 @@ class File:
         try:
             if self.member:
                 with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
-                    content = self._limited(stream)
+                    content = self._read_within_limit(stream)
             else:
                 content = self.path.read_bytes()
             # Browsers sometimes unpack a download and keep its name, so the content decides.
             if content[:3] == _GZIP:
                 with gzip.open(io.BytesIO(content)) as unzipped:
-                    content = self._limited(unzipped)
-        except _DAMAGE as error:
+                    content = self._read_within_limit(unzipped)
+        except _READ_ERRORS as error:
             cause = getattr(error, "strerror", None) or str(error) or "it is cut off"
             raise DataError(f"{self} cannot be read: {cause}. {cure}") from None
         return content
 
     def head(self, size: int = 2**18) -> bytes:
         """The first bytes of the content; none if it cannot be read."""
-        with suppress(*_DAMAGE), ExitStack() as opened:
+        with suppress(*_READ_ERRORS), ExitStack() as opened:
             stream: Any
             if self.member:
                 archive = opened.enter_context(zipfile.ZipFile(self.path))
@@ -94,7 +94,7 @@ class File:
             return bytes(stream.read(size))
         return b""
 
-    def require_fit(self) -> None:
+    def require_fits_in_memory(self) -> None:
         """Refuse at once a file that is read whole, and is too large for that."""
         with suppress(OSError):  # `read` says what is wrong
             if not self.member and (size := self.path.stat().st_size) > most_unpacked():
@@ -103,7 +103,7 @@ class File:
                     f"is {size_text(most_unpacked())}. Split it into runs, or save it as EDF or FIF"
                 )
 
-    def _limited(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
+    def _read_within_limit(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
         most, content = most_unpacked(), io.BytesIO()
         while chunk := stream.read(2**24):
             content.write(chunk)
@@ -116,7 +116,9 @@ class File:
 
 def unpacked(file: File, folder: Path, cure: str) -> Path:
     """A plain copy with a lower-case suffix, beside copies of the files that share its stem."""
-    siblings = _contents(file.path, []) if file.member else map(File, file.path.parent.iterdir())
+    siblings = (
+        _with_members(file.path, []) if file.member else map(File, file.path.parent.iterdir())
+    )
     for own in (own for own in siblings if own.parts[:-1] == file.parts[:-1] and own != file):
         if own.stem.casefold() == file.stem.casefold() and own.suffix in _COMPANIONS:
             (folder / Path(file.stem + own.suffix).name).write_bytes(own.read(cure))
@@ -130,14 +132,14 @@ def is_whole_archive(path: Path) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None
-    except _DAMAGE:
+    except _READ_ERRORS:
         return False
 
 
 def walk(root: Path, damaged: list[str]) -> Iterator[File]:
     """Every file below a folder or in an archive. Unreadable archives are named in ``damaged``."""
     if root.is_file():
-        yield from _contents(root, damaged)
+        yield from _with_members(root, damaged)
     seen = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         too_deep = len(Path(folder).parts) - len(root.parts) >= _DEEPEST
@@ -145,24 +147,25 @@ def walk(root: Path, damaged: list[str]) -> Iterator[File]:
             subfolders.clear()
             continue
         seen.add(real)
-        subfolders[:] = [] if too_deep else sorted(filter(_visible, subfolders))
-        for name in filter(_visible, names):
-            yield from _contents(Path(folder, name), damaged)
+        subfolders[:] = [] if too_deep else sorted(filter(_is_visible, subfolders))
+        for name in filter(_is_visible, names):
+            yield from _with_members(Path(folder, name), damaged)
 
 
-def _contents(path: Path, damaged: list[str]) -> Iterator[File]:
+def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
+    """The file itself, and for a zip archive also the files in it."""
     yield File(path)
     if path.suffix.lower() == ".zip":
         try:
             with zipfile.ZipFile(path) as archive:
                 names = archive.namelist()
-        except _DAMAGE:
+        except _READ_ERRORS:
             damaged.append(f"{path} is not a whole zip archive")
             return
         for name in names:
-            if name and not name.endswith(("/", "\\")) and all(map(_visible, name.split("/"))):
+            if name and not name.endswith(("/", "\\")) and all(map(_is_visible, name.split("/"))):
                 yield File(path, name)
 
 
-def _visible(name: str) -> bool:
+def _is_visible(name: str) -> bool:
     return name == "." or (not name.startswith(".") and name != "__MACOSX")

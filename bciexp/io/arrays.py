@@ -33,12 +33,14 @@ def cut_recordings(
         )
     if any(np.size(own) not in (1, len(X)) for own in addresses):
         raise DataError(f"{name}: give one subject, session and run, or one for each trial of X")
-    if (known := unit_named(unit)) is None or not is_rate(sfreq):
+    if (known_unit := unit_named(unit)) is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    order = f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
+    swapped_note = (
+        f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
+    )
     if channels is not None and len(channels) != X.shape[1]:
-        cure = order if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
+        cure = swapped_note if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
     labels = np.array(["" if pd.isna(label) else code_text(label) for label in y])
     numbered = numbered_channels(X.shape[1])
@@ -49,12 +51,12 @@ def cut_recordings(
     )
     return {
         Run(identifier(subject), identifier(session), identifier(run)): Recording(
-            X[rows.to_numpy()] * np.float64(MICROVOLTS[known]),
+            X[rows.to_numpy()] * np.float64(MICROVOLTS[known_unit]),
             float(sfreq),
             names,
             [round(-tmin * sfreq)] * len(rows),
             labels[rows.to_numpy()].tolist(),
-            notes=[order] if channels is None and X.shape[1] > X.shape[2] else [],
+            notes=[swapped_note] if channels is None and X.shape[1] > X.shape[2] else [],
         )
         for (subject, session, run), rows in groups
     }
@@ -68,6 +70,6 @@ def contents_of_trials(recording: Recording) -> Contents:
 
 
 def identifier(value: object) -> int | str:
-    """``"007"`` is 7."""
+    """The id of a subject, a session or a run: a number if it is all digits, as 7 for ``007``."""
     text = code_text(value)
     return int(text) if text.isdecimal() and len(text) < 16 else text

@@ -12,15 +12,15 @@ from bciexp.io.electrodes import numbered_channels
 from bciexp.io.options import Options
 from bciexp.io.units import MICROVOLTS, unit_named
 
-SIGN = b"BCI2000V=", b"HeaderLen="
+SIGNATURES = b"BCI2000V=", b"HeaderLen="
 _TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
-_CUES = "TargetCode", "StimulusCode"
+_CUE_STATES = "TargetCode", "StimulusCode"
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(.*)")
 
 
 def read_bci2000(file: File, options: Options) -> Contents:
     """The events are in the state TargetCode or StimulusCode, or in the one of `event_column`."""
-    file.require_fit()
+    file.require_fits_in_memory()
     content = file.read("Copy it again")
     try:
         return _contents(content, options.event_column or "")
@@ -49,16 +49,16 @@ def _contents(content: bytes, asked: str) -> Contents:
         name: text.partition("//")[0].split()
         for name, text in re.findall(r"(?m)^\S+ \S+ (\w+)= (.*)$", header)
     }
-    names = _listed(values.get("ChannelNames", []))[:count]
+    names = _list_items(values.get("ChannelNames", []))[:count]
     names = list(map(unquote, names)) + numbered_channels(count)[len(names) :]
-    gains, offsets = _listed(values["SourceChGain"]), _listed(values["SourceChOffset"])
+    gains, offsets = _list_items(values["SourceChGain"]), _list_items(values["SourceChOffset"])
     signals = [
         Signal(name, (frames["signal"][:, i] - _quantity(offsets[i])[0]) * _microvolts(gains[i]))
         for i, name in enumerate(names)
     ]
     states = re.findall(r"(?m)^(\w+) (\d{1,2}) -?\d+ (\d+) (\d)\s*$", header)
-    for name, *place in sorted(states, key=lambda own: own[0] != _CUES[0]):
-        if name in _CUES or name.casefold() == asked.casefold():
+    for name, *place in sorted(states, key=lambda own: own[0] != _CUE_STATES[0]):
+        if name in _CUE_STATES or name.casefold() == asked.casefold():
             length, byte, bit = map(int, place)
             bits = np.unpackbits(frames["states"][:, byte : byte + 9], axis=1, bitorder="little")
             level = bits[:, bit : bit + length] @ 2.0 ** np.arange(length)
@@ -67,7 +67,7 @@ def _contents(content: bytes, asked: str) -> Contents:
     return Contents("BCI2000", rate * (1000 if unit == "kHz" else 1), signals, unit="uV")
 
 
-def _listed(words: list[str]) -> list[str]:
+def _list_items(words: list[str]) -> list[str]:
     """A list starts with its length, or with its labels in braces. Its default and range follow."""
     if words and words[0] in "{[":
         end = next((index for index, word in enumerate(words) if word in "}]"), 0)

@@ -33,7 +33,7 @@ def sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
     own = {key: value.casefold() for key, value in (entities(file) or {}).items()}
     name = re.compile(rf"(?i)(?:((?:{_PAIRS}_)*{_PAIRS})_)?{kind}\.tsv")
     found = {}
-    for other in zipped if file.member else _around(file.path):
+    for other in zipped if file.member else _tables_above(file.path):
         folders = other.parts[:-1]
         is_above = folders == file.parts[: len(folders)] or not file.member
         if is_above and (match := name.fullmatch(other.name)):
@@ -64,8 +64,11 @@ def _pairs(text: str) -> dict[str, str]:
     return {key.lower(): value for key, _, value in parts}
 
 
-def _around(path: Path) -> Iterator[File]:
-    """On the disk, as the dataset's root may be a subject's folder or a single file."""
+def _tables_above(path: Path) -> Iterator[File]:
+    """The TSV files in a recording's folder and above it, up to the top of the BIDS folder.
+
+    They are looked for on the disk, as ``root`` may be only a subject's folder or a single file.
+    """
     for folder in list(path.absolute().parents)[:_LEVELS]:
         is_own = folder == path.absolute().parent
         yield from (File(own) for own in folder.glob("*.[tT][sS][vV]*"))

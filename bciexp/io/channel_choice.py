@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bciexp.errors import DataError, SettingError, listing
-from bciexp.io.appearance import AT_CUES, COUNTS, FLAT, STEPS, jumps_at_cues, shape_of
+from bciexp.io.appearance import AT_CUES, COUNTS, FLAT, STEPS, jumps_at_cues, oddity_of
 from bciexp.io.contents import Signal
 from bciexp.io.electrodes import (
     bare_name,
@@ -20,7 +20,7 @@ from bciexp.io.electrodes import (
 from bciexp.io.options import Options
 from bciexp.io.recording import Event
 
-_SELDOM = 0.02  # of its samples differ from the one before
+_SELDOM = 0.02  # the share of samples that differ from the one before
 
 Chosen = dict[int, str]
 """The position of each channel among the signals, with its name."""
@@ -30,7 +30,9 @@ def name_of(signal: Signal) -> str:
     return bare_name(signal.short or signal.name)
 
 
-def renamed(signals: Sequence[Signal], names: Sequence[str] | None, file: object) -> list[Signal]:
+def with_channel_names(
+    signals: Sequence[Signal], names: Sequence[str] | None, file: object
+) -> list[Signal]:
     """With the `channel_names` in the place of numbers. A file's own electrodes stay."""
     places = [index for index, own in enumerate(signals) if own.kind == "eeg"]
     if not names or all(electrode_of(name_of(signals[index])) for index in places):
@@ -45,43 +47,57 @@ def renamed(signals: Sequence[Signal], names: Sequence[str] | None, file: object
     return [replace(own, short=new.get(index, own.short)) for index, own in enumerate(signals)]
 
 
-def suspects(signals: Sequence[Signal], events: Sequence[Event], sfreq: float) -> dict[int, str]:
-    """How signals that are taken for EEG look otherwise, where some of the rest do look like it."""
-    shapes = {
-        index: shape_of(own.samples)
+def odd_signals(signals: Sequence[Signal], events: Sequence[Event], sfreq: float) -> dict[int, str]:
+    """By position, what is odd about each signal that is taken for EEG but does not look like it.
+
+    If all of them look odd, none stands out, and the result is empty.
+    """
+    oddities = {
+        index: oddity_of(own.samples)
         for index, own in enumerate(signals)
         if own.kind == "eeg" and not own.fault
     }
-    if all(shapes.values()):
+    if all(oddities.values()):
         return {}
     at_cues = [
         index
-        for index in shapes
+        for index in oddities
         if signals[index].samples.ndim == 1 and jumps_at_cues(signals[index].samples, events, sfreq)
     ]
-    found = {index: shape for index, shape in shapes.items() if shape}
-    # What most channels do is the stimulus's doing, or the experiment's.
-    return found | (dict.fromkeys(at_cues, AT_CUES) if 2 * len(at_cues) <= len(shapes) else {})
+    found = {index: oddity for index, oddity in oddities.items() if oddity}
+    # A jump that most channels share is an artifact of the stimulus, and shows no trigger.
+    return found | (dict.fromkeys(at_cues, AT_CUES) if 2 * len(at_cues) <= len(oddities) else {})
 
 
-def without_impostors(signals: Sequence[Signal], looks: dict[int, str]) -> list[Signal]:
-    """Leave out what cannot be EEG. An electrode that has merely failed stays, with a warning."""
-    sound = [own for i, own in enumerate(signals) if own.kind == "eeg" and i not in looks]
-    families, found = {_family(own) for own in sound}, list(signals)
-    for index, look in looks.items():
+def with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, str]) -> list[Signal]:
+    """Those `odd_signals` that cannot be EEG get the kind ``other``.
+
+    An electrode that has merely failed stays, with a warning. So the more a signal is named like
+    an electrode, the more it takes to leave it out.
+    """
+    normal = [own for i, own in enumerate(signals) if own.kind == "eeg" and i not in oddities]
+    patterns, found = {_name_pattern(own) for own in normal}, list(signals)
+    for index, oddity in oddities.items():
         signal = signals[index]
-        is_stepped = look == STEPS or (look == AT_CUES and shape_of(signal.samples) == STEPS)
+        is_stepped = oddity == STEPS or (oddity == AT_CUES and oddity_of(signal.samples) == STEPS)
         if electrode_of(name_of(signal)):
-            is_impostor = is_stepped and look == AT_CUES
-        elif _family(signal) in families:  # coarse steps may also be a quiet electrode's
+            is_no_eeg = is_stepped and oddity == AT_CUES
+        elif _name_pattern(signal) in patterns:  # coarse steps may also be a quiet electrode's
             is_seldom = np.mean(np.diff(signal.samples) != 0) < _SELDOM
-            is_impostor = look == COUNTS or (is_stepped and (look == AT_CUES or bool(is_seldom)))
+            is_no_eeg = oddity == COUNTS or (is_stepped and (oddity == AT_CUES or bool(is_seldom)))
         else:
-            is_alone = list(looks.values()).count(AT_CUES) == 1
-            is_tag = look == FLAT and bool(signal.samples.any())  # which may be the class
-            is_impostor = is_stepped or is_tag or look == COUNTS or (look == AT_CUES and is_alone)
-        if is_impostor:
-            found[index] = replace(signal, kind="other", why=f"it {look}")
+            is_alone = list(oddities.values()).count(AT_CUES) == 1
+            is_constant_code = oddity == FLAT and bool(
+                signal.samples.any()
+            )  # which may be the class
+            is_no_eeg = (
+                is_stepped
+                or is_constant_code
+                or oddity == COUNTS
+                or (oddity == AT_CUES and is_alone)
+            )
+        if is_no_eeg:
+            found[index] = replace(signal, kind="other", why=f"it {oddity}")
     return found
 
 
@@ -118,6 +134,7 @@ def chosen_channels(signals: Sequence[Signal], options: Options, file: object) -
 
 
 def left_out(signals: Sequence[Signal], chosen: Chosen) -> dict[str, str]:
+    """The name of each signal that is not chosen, with the reason."""
     return {
         name_of(own) or f"column {index + 1}": own.why or "not in `channels`"
         for index, own in enumerate(signals)
@@ -142,23 +159,23 @@ def reasons_text(reasons: dict[str, str], most: int = 8) -> str:
 
 
 def choice_notes(
-    signals: Sequence[Signal], chosen: Chosen, looks: dict[int, str], *, is_listed: bool
+    signals: Sequence[Signal], chosen: Chosen, oddities: dict[int, str], *, is_listed: bool
 ) -> list[str]:
     """Warnings of what was left out and may be EEG, and of what was taken and may be none."""
     notes = []
-    doubted = [
+    maybe_eeg = [
         s for i, s in enumerate(signals) if i not in chosen and s.kind in ("unsure", "other")
     ]
-    if doubted and not is_listed:
+    if maybe_eeg and not is_listed:
         notes.append(
-            f"left out: {reasons_text(left_out(doubted, {}))}. To use such a channel, list it "
+            f"left out: {reasons_text(left_out(maybe_eeg, {}))}. To use such a channel, list it "
             "with the others in `channels`"
         )
-    odd = {name: f"it {looks[i]}" for i, name in chosen.items() if looks.get(i, FLAT) != FLAT}
-    families = Counter(_family(signals[index]) for index in chosen)
-    [(usual, count)] = families.most_common(1)
+    odd = {name: f"it {oddities[i]}" for i, name in chosen.items() if oddities.get(i, FLAT) != FLAT}
+    patterns = Counter(_name_pattern(signals[index]) for index in chosen)
+    [(usual, count)] = patterns.most_common(1)
     if not is_listed and count >= 3 and count > 0.7 * len(chosen):
-        unlike = (name for index, name in chosen.items() if _family(signals[index]) != usual)
+        unlike = (name for index, name in chosen.items() if _name_pattern(signals[index]) != usual)
         odd = dict.fromkeys(unlike, "named unlike the other channels") | odd
     if odd:
         notes.append(
@@ -167,8 +184,8 @@ def choice_notes(
     return notes
 
 
-def _family(signal: Signal) -> str:
-    """What the names of one amplifier's channels have in common."""
+def _name_pattern(signal: Signal) -> str:
+    """Its name without digits, which one amplifier's channels share; "" for an electrode's name."""
     name = name_of(signal)
     is_numbered_site = re.fullmatch(r"[A-Za-z]{1,4}'?\d{1,3}h?(-\w+)?", name)
     return "" if electrode_of(name) or is_numbered_site else re.sub(r"\d+", "", name.casefold())

@@ -34,23 +34,20 @@ def rate_of(times: Array) -> float:
     (250.0, 256.0)
     """
     if is_even(times):
-        return rounded_rate((len(times) - 1) / (times[-1] - times[0]))
+        return _rounded_rate((len(times) - 1) / (times[-1] - times[0]))
     if not (step := _rough_step(times)) > 0:
         return 0.0
     for _ in range(2):  # a better step finds the gaps better
-        parts = [
-            own
-            for own in _between(time_breaks(times, 1 / step), len(times))
-            if own.stop - own.start > 2
-        ]
-        weights = [(own.stop - own.start) ** 3 / len(times) for own in parts]
-        if (
-            not parts
-            or not (step := np.average([_line(times[own])[0] for own in parts], None, weights)) > 0
-        ):
+        unbroken = (times[own] for own in _unbroken_parts(time_breaks(times, 1 / step), len(times)))
+        if not (parts := [own for own in unbroken if len(own) > 2]):
+            return 0.0
+        # The variance of a fitted slope falls with the cube of the length.
+        weights = [len(own) ** 3 / len(times) for own in parts]
+        step = np.average([_fitted_line(own)[0] for own in parts], weights=weights)
+        if not step > 0:
             return 0.0
     usual = min(_USUAL_RATES, key=lambda own: abs(own - 1 / step))
-    return float(usual) if abs(1 / step / usual - 1) < 0.01 else rounded_rate(1 / step)
+    return float(usual) if abs(1 / step / usual - 1) < 0.01 else _rounded_rate(1 / step)
 
 
 def rates_agree(found: float, expected: float) -> bool:
@@ -62,7 +59,7 @@ def rate_mismatch_note(sfreq: float, of_times: float) -> str:
     return f"{cause}. Samples were lost, or the rate is wrong: then set `sfreq`"
 
 
-def rounded_rate(rate: float) -> float:
+def _rounded_rate(rate: float) -> float:
     return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
 
 
@@ -73,7 +70,7 @@ def time_breaks(times: Array, sfreq: float) -> list[Place]:
     lag = times - times[0] - np.arange(len(times)) / sfreq
     back = np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
     found = [Place(int(at), "the clock goes back") for at in back]
-    for part in _between(found, len(times)):
+    for part in _unbroken_parts(found, len(times)):
         found += [own._replace(sample=own.sample + part.start) for own in _gaps(lag[part], sfreq)]
     return sorted(found)
 
@@ -85,7 +82,7 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Place]:
     if not step > 0 or np.mean(steps == step) < 0.9:
         return []  # some boards number their packets in other ways
     lost = np.round(steps % (np.ptp(counter) + step) / step) - 1
-    return [_missing(at + 1, lost[at] / sfreq, sfreq) for at in np.flatnonzero(lost > 0).tolist()]
+    return [_gap_at(at + 1, lost[at] / sfreq, sfreq) for at in np.flatnonzero(lost > 0).tolist()]
 
 
 def merged_breaks(by_time: Sequence[Place], by_count: Sequence[Place], sfreq: float) -> list[Place]:
@@ -102,31 +99,31 @@ def samples_at(moments: Array, times: Array, breaks: Sequence[Place], sfreq: flo
     their drift. A moment outside the recording gets a sample outside it.
     """
     smooth = np.array(times, float) - times[0]
-    for part in _between(breaks, len(times)):
+    for part in _unbroken_parts(breaks, len(times)):
         if (count := part.stop - part.start) > 2:
-            smooth[part] = np.polyval(_line(smooth[part]), range(count))
+            smooth[part] = np.polyval(_fitted_line(smooth[part]), range(count))
     smooth, moments = np.maximum.accumulate(smooth), moments - times[0]
     beyond = (moments - np.clip(moments, smooth[0], smooth[-1])) * sfreq
     places = np.interp(moments, smooth, np.arange(len(times))) + np.clip(beyond, -1e12, 1e12)
     return list(map(int, np.round(places)))
 
 
-def _line(times: Array) -> Array:
+def _fitted_line(times: Array) -> Array:
     """The step and the start of a line through timestamps, without those that were held up."""
     index, times = np.arange(len(times)), np.asarray(times)
     line = np.polyfit(index, times - times[0], 1)
     for _ in range(3):
         late = times - times[0] - np.polyval(line, index)
         usual = np.median(late)
-        if (
-            is_prompt := late <= usual + 4 * np.median(np.abs(late - usual)) + 1e-6
-        ).all() or is_prompt.sum() < 3:
+        is_prompt = late <= usual + 4 * np.median(np.abs(late - usual)) + 1e-6
+        if is_prompt.all() or is_prompt.sum() < 3:
             break
         line = np.polyfit(index[is_prompt], times[is_prompt] - times[0], 1)
     return np.asarray(line + np.array([0, times[0]]))
 
 
 def _gaps(lag: Array, sfreq: float) -> list[Place]:
+    """Where the timestamps' ``lag`` behind an even clock rises and does not fall again."""
     block = max(round(2 * sfreq), 2)
     blocks = np.array_split(lag, max(len(lag) // block, 1))
     # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.
@@ -136,21 +133,22 @@ def _gaps(lag: Array, sfreq: float) -> list[Place]:
     margin = np.full(len(lag) - 1, _SLACK / sfreq + jitter / 2)
     margin[-width:] += jitter  # at the end, there is no time left to catch up
     rises = np.flatnonzero(np.diff(least_ahead) > margin) + 1
-    # One that cuts into a burst shows at both ends of what is left of it.
+    # A gap inside a burst of samples shows as two rises close together. The later one counts.
     starts = rises[np.diff(rises, append=np.inf) > jitter * sfreq].tolist()
     found = []
     for before, at in pairwise([0, *starts]):
         earlier, later = lag[max(before, at - block // 2) : at], lag[at : at + block // 2]
-        found.append(_missing(at, later.min() - earlier.min(), sfreq))
+        found.append(_gap_at(at, later.min() - earlier.min(), sfreq))
     return found
 
 
-def _missing(sample: int, seconds: float, sfreq: float) -> Place:
+def _gap_at(sample: int, seconds: float, sfreq: float) -> Place:
     count = max(round(seconds * sfreq), 1)
     return Place(sample, f"a gap of {count / sfreq:.3g} s", count)
 
 
 def _rough_step(times: Array) -> float:
+    """A first estimate of the seconds between two samples, in spite of bursts and gaps."""
     steps = np.diff(times)
     is_usual = np.abs(steps - np.median(steps)) <= _SLACK * np.median(steps)
     stretches = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
@@ -162,6 +160,6 @@ def _rough_step(times: Array) -> float:
     return float(steps[np.abs(steps) <= 3 * wait].mean())
 
 
-def _between(breaks: Sequence[Place], length: int) -> list[slice]:
+def _unbroken_parts(breaks: Sequence[Place], length: int) -> list[slice]:
     edges = sorted({0, length, *(own.sample for own in breaks)})
     return [slice(start, stop) for start, stop in pairwise(edges)]

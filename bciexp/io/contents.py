@@ -12,8 +12,8 @@ WHOLE = Run("", "", "")
 """The address of the one run of a file that says nothing of its subject, session or run."""
 
 Kind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
-"""``unsure`` is taken for EEG only in a file that has no other. ``other`` is never taken unasked.
-The last four are so surely no EEG that leaving them out needs no warning."""
+"""``unsure`` is taken for EEG only in a file that has no ``eeg``, and ``other`` only if `channels`
+lists it. The last four are so surely no EEG that leaving them out needs no warning."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,11 +24,11 @@ class Signal:
     ----------
     name : as the file has it
     samples : (n_samples,), or (n_trials, n_samples) if stored cut; in microvolts
-    why : for any kind but ``eeg``, what shows that it is none
+    why : for any kind but ``eeg``, the reason why it is not taken for EEG
     scale : what the stored numbers were multiplied by, so that a trigger's codes can be had
     is_bad : whether the file marks it as a bad channel
     fault : the error to raise if it is used
-    short : the name to use, if a device pads it
+    short : the name to use in place of the file's, such as one without a device's prefix
     """
 
     name: str

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted, listing
-from bciexp.io.appearance import shape_of
+from bciexp.io.appearance import oddity_of
 from bciexp.io.archive import File
 from bciexp.io.clock import counter_breaks, merged_breaks, time_breaks
 from bciexp.io.contents import Contents, Signal
@@ -26,7 +26,7 @@ from bciexp.io.table_events import (
     column_events,
     event_column,
     holds_codes,
-    is_cut,
+    times_jump_at,
     trial_starts,
 )
 from bciexp.io.table_layout import TableLayout, layout_of
@@ -34,7 +34,7 @@ from bciexp.io.table_times import TIME, agreed_rate, times_of
 from bciexp.io.units import MICROVOLTS
 from bciexp.text import as_utf8
 
-_NOTHING = np.empty(0)
+_NO_SAMPLES = np.empty(0)
 
 
 def read_continuous(file: File, options: Options) -> Contents:
@@ -42,43 +42,44 @@ def read_continuous(file: File, options: Options) -> Contents:
     device, names = layout.device, layout.names
     source = event_column(whole, device, options.event_column) if options.needs_events else None
     places = [i for i, name in enumerate(names) if name != source and not TIME.fullmatch(name)]
-    named = with_kinds([Signal(names[i], _NOTHING) for i in places], device, is_table=True)
+    named = with_kinds([Signal(names[i], _NO_SAMPLES) for i in places], device, is_table=True)
     columns = dict(zip(places, named, strict=True))
     is_sample = _sample_rows(whole, columns, options)
     table = whole if is_sample.all() else Table(whole.rows[is_sample], file)
     if not columns or len(table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(names)}. Is it a recording?")
 
-    titled = layout.sfreq or _rate_column(whole)  # anyone's title may give another rate, too
+    # A known device's title is trusted. Another's may give some other rate than that of the rows.
+    titled = layout.sfreq or _rate_column(whole)
     stated, usual = (titled, device.sfreq) if device else (None, titled)
     times = times_of(table, is_needed=not (stated or options.sfreq or usual))
     sfreq, times, notes = agreed_rate(table, times, options.sfreq, stated, usual)
     unit = layout.unit or (device.unit if device else None)
     unit = None if options.unit else unit
     scale = MICROVOLTS[unit or options.unit or "uV"]
-    samples = np.cumsum(is_sample) - is_sample
+    samples = np.cumsum(is_sample) - is_sample  # for each row, its own sample or the next
     events = column_events(whole, source, samples, sfreq, device) if source else []
     contents = Contents(
         f"table of {device.name}" if device else "table",
         sfreq,
-        [_filled(own, table, index, scale) for index, own in columns.items()],
+        [_with_samples(own, table, index, scale) for index, own in columns.items()],
         events,
         unit=unit,
         times=times,
-        breaks=_breaks(table, times, sfreq, device) or _empty_rows(is_sample, events, times),
+        breaks=_breaks(table, times, sfreq, device) or _empty_row_breaks(is_sample, events, times),
         notes=notes,
-        advice=_advice(device, named),
+        advice=_channel_name_advice(device, named),
         source=source or "",
         is_rate_assumed=times is None and sfreq not in (stated, usual),
     )
-    contents = _with_lively_spares(contents) if device and device.columns else contents
+    contents = _with_possible_eeg_marked(contents) if device and device.columns else contents
     if options.needs_events and not options.event_column and all(own.aside for own in events):
-        contents = _with_stray_labels(contents, whole, samples)
+        contents = _with_events_of_unusual_column(contents, whole, samples)
     return _as_trials(contents, table, contents.source) if contents.source else contents
 
 
 def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
-    file.require_fit()
+    file.require_fits_in_memory()
     content = as_utf8(file.read("Copy it again"), file)
     if (heading := heading_of(first_lines(content))) is None:
         cause = f"{file} has no rows of numbers" if content.strip() else f"{file} is empty"
@@ -90,7 +91,7 @@ def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
 
 
 def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> Array:
-    """Some programs write an event, or another sensor's values, on a row that has no EEG."""
+    """Which rows have EEG. Some programs write an event or another sensor on a row of its own."""
     asked = {bare_name(name).casefold() for name in options.channels or ()}
     places = [
         i for i, s in columns.items() if s.kind == "eeg" or bare_name(s.name).casefold() in asked
@@ -101,7 +102,7 @@ def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> 
     return is_sample if len(places) > 1 else np.ones(len(is_sample), bool)
 
 
-def _filled(signal: Signal, table: Table, index: int, scale: float) -> Signal:
+def _with_samples(signal: Signal, table: Table, index: int, scale: float) -> Signal:
     """A column with a faulty cell is an error only if it is used."""
     column = table.rows.iloc[:, index]
     try:
@@ -134,7 +135,9 @@ def _breaks(table: Table, times: Array | None, sfreq: float, device: Device | No
     return merged_breaks([] if times is None else time_breaks(times, sfreq), by_count, sfreq)
 
 
-def _empty_rows(is_sample: Array, events: Sequence[Event], times: Array | None) -> list[Place]:
+def _empty_row_breaks(
+    is_sample: Array, events: Sequence[Event], times: Array | None
+) -> list[Place]:
     """Without times, rows that have neither EEG nor an event may be samples that were lost."""
     counts = Counter(np.cumsum(is_sample)[~is_sample].tolist() if times is None else ())
     counts -= Counter(own.sample for own in events)
@@ -143,35 +146,40 @@ def _empty_rows(is_sample: Array, events: Sequence[Event], times: Array | None) 
     ]
 
 
-def _advice(device: Device | None, signals: Sequence[Signal]) -> dict[str, Advice]:
+def _channel_name_advice(device: Device | None, signals: Sequence[Signal]) -> dict[str, Advice]:
     numbered = [own for own in signals if own.kind == "eeg" and own.name[-1:].isdecimal()]
     if device and len(numbered) == len(device.electrodes) > 0:
         return {"channel_names": Advice(list(device.electrodes), f"as on the {device.name}'s cap")}
     return {}
 
 
-def _with_lively_spares(contents: Contents) -> Contents:
-    """Boards of one width differ, so columns that were taken for bookkeeping may be more EEG."""
-    lively = [
+def _with_possible_eeg_marked(contents: Contents) -> Contents:
+    """Mark a device's unnamed columns that look like EEG, so that leaving them out gets a warning.
+
+    Two boards may write as many columns, and yet differ in their number of channels.
+    """
+    like_eeg = [
         own.name
         for own in contents.signals
-        if own.name.startswith("Other") and not own.fault and not shape_of(own.samples)
+        if own.name.startswith("Other") and not own.fault and not oddity_of(own.samples)
         if not (own.samples == np.round(own.samples)).all()
     ]
     why = "a column that this device does not name, but lively like EEG"
     signals = [
-        replace(s, kind="other", why=why) if s.name in lively else s for s in contents.signals
+        replace(s, kind="other", why=why) if s.name in like_eeg else s for s in contents.signals
     ]
     return replace(contents, signals=signals)
 
 
-def _with_stray_labels(contents: Contents, table: Table, samples: Array) -> Contents:
+def _with_events_of_unusual_column(contents: Contents, table: Table, samples: Array) -> Contents:
     """Without a usual column of events, one that is no EEG and holds a few codes gives them."""
     names = [own.name for own in contents.signals if own.kind in ("other", "trigger")]
     names = [name for name in names if list(table.rows.columns).count(name) == 1]
-    if len(found := [name for name in names if holds_codes(table, name)]) != 1 or contents.source:
+    if not (found := [name for name in names if holds_codes(table, name)]):
+        return contents
+    if len(found) > 1 or contents.source:
         note = f"its events may be in {listing(found)}. Set `event_column`"
-        return replace(contents, notes=[*contents.notes, *[note] * bool(found)])
+        return replace(contents, notes=[*contents.notes, note])
     note = f"its events are taken from {found[0]}. If that is right, set `event_column`"
     return replace(
         contents,
@@ -183,16 +191,20 @@ def _with_stray_labels(contents: Contents, table: Table, samples: Array) -> Cont
 
 
 def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
-    """Two trials of one class in a row are two, and trials with time between them are cut."""
+    """For a table with a label on every row: an event for each of the trials that it numbers.
+
+    That parts two trials of one class in a row. If the times jump between trials of one length,
+    they count as stored cut.
+    """
     positions, codes = codes_in(table, source)
     if "" in codes:
         return contents
     if not (starts := trial_starts(table, positions, contents.times, contents.sfreq)):
-        return replace(contents, notes=[*contents.notes, *_merged_notes(contents)])
+        return replace(contents, notes=[*contents.notes, *_merged_trial_notes(contents)])
     events = [Event(start, codes[positions[start]], source) for start in starts]
     length, rest = divmod(contents.n_samples, len(starts))
     is_even = not rest and (np.diff(starts) == length).all()
-    if not (is_even and is_cut(starts, contents.times, contents.sfreq)):
+    if not (is_even and times_jump_at(starts, contents.times, contents.sfreq)):
         return replace(contents, events=events)
     assert contents.times is not None
     first = contents.times[0]  # times that start again below 0 count from the cue
@@ -206,7 +218,7 @@ def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
     )
 
 
-def _merged_notes(contents: Contents) -> list[str]:
+def _merged_trial_notes(contents: Contents) -> list[str]:
     """A label on every row cannot show where one trial of a class ends and the next begins."""
     ends = [*(own.sample for own in contents.events[1:]), contents.n_samples]
     pairs = zip(contents.events, ends, strict=False)

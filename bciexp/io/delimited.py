@@ -27,10 +27,10 @@ class Table:
     file: File
 
     def __contains__(self, name: str) -> bool:
-        return bool(self._named(name))
+        return bool(self._positions_of(name))
 
     def column(self, name: str) -> pd.Series:
-        if len(found := self._named(name)) != 1:
+        if len(found := self._positions_of(name)) != 1:
             raise DataError(
                 f"{self.file} has {len(found) or 'no'} columns named {name!r}. It needs one, "
                 f"and has {listing(self.rows.columns, 20)}"
@@ -83,8 +83,10 @@ class Table:
     def wrong(self, line: object, cause: str) -> DataError:
         return DataError(f"{self.file}, line {line}: {cause}")
 
-    def _named(self, name: str) -> list[int]:
-        return [i for i, own in enumerate(self.rows.columns) if _key(own) == _key(name)]
+    def _positions_of(self, name: str) -> list[int]:
+        return [
+            i for i, own in enumerate(self.rows.columns) if _column_key(own) == _column_key(name)
+        ]
 
 
 def read_table(file: File, needs: Sequence[str]) -> Table:
@@ -147,22 +149,22 @@ def read_matrix(file: File) -> Array:
 
 
 def _header(lines: Sequence[str], needs: Sequence[str], file: File) -> Heading:
-    wanted, nearest = set(map(_key, needs)), set[str]()
+    wanted, nearest = set(map(_column_key, needs)), set[str]()
     for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
         for separator in sorted(SEPARATORS, key=line.count, reverse=True):
             names = cells_of(line, separator)
-            found = wanted & set(map(_key, names))
+            found = wanted & set(map(_column_key, names))
             if found == wanted:
                 return Heading(index + 1, separator, names)
             nearest = max(nearest, found, key=len)
-    missing = [name for name in needs if _key(name) not in nearest]
+    missing = [name for name in needs if _column_key(name) not in nearest]
     raise DataError(f"{file} has no column named {listing(missing)}. Is it the right file?")
 
 
 def _is_text(column: pd.Series) -> pd.Series:
-    """In a long file, only the stretch around a cell that is no number is left as text."""
+    """Which cells are text. pandas parses a long column in chunks, so it may hold numbers too."""
     return column.map(type) == str  # noqa: E721
 
 
-def _key(name: object) -> str:
+def _column_key(name: object) -> str:
     return re.sub(r"[\s_]+", "_", str(name).strip().casefold())

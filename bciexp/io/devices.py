@@ -18,43 +18,44 @@ class Device:
     """
     Attributes
     ----------
-    sign : found in the title lines, or in the names of the signals when commas join them
-    columns : for tables without a header. With no sign, the table's first rows must bear them out.
+    signature : found in the title lines, or in the names of the signals when commas join them
+    columns : for tables without a header. Without a signature, the first rows must fit them.
     sfreq : its rate, for files that give neither that nor times
     unit : of the numbers in its tables
     prefix : what it puts before an electrode's name
-    own : matches the start of the names of its counters, quality signals and the like
+    bookkeeping : matches the start of the names of its counters, quality signals and the like
     spare : matches the names of inputs that an extra electrode may be plugged into
     names_electrodes : whether all its EEG has electrodes' names
     events : the signals that may hold the events, best first
-    own_events : matches the start of the codes that it writes by itself
+    message_codes : matches the start of the event codes that it writes by itself
     counter : the signal that counts the samples
     electrodes : where its numbered channels always are
     """
 
     name: str
-    sign: str = ""
+    signature: str = ""
     columns: Columns | None = None
     sfreq: float | None = None
     unit: Unit | None = None
     prefix: str = ""
-    own: str = ""
+    bookkeeping: str = ""
     spare: str = ""
     names_electrodes: bool = False
     events: tuple[str, ...] = ()
-    own_events: str = ""
+    message_codes: str = ""
     counter: str = ""
     electrodes: tuple[str, ...] = ()
 
 
 def starts_like(pattern: str, text: str) -> bool:
+    """For the patterns of a `Device`. An empty one matches nothing."""
     return bool(pattern and re.match(pattern, text, re.IGNORECASE))
 
 
-def recognised(names: Sequence[str], title: str = "") -> Device | None:
+def recognised_device(names: Sequence[str], title: str = "") -> Device | None:
     text = f"{title}\n{','.join(names)}"
-    signed = (own for own in DEVICES if own.sign)
-    return next((own for own in signed if re.search(own.sign, text, re.IGNORECASE)), None)
+    signed = (own for own in DEVICES if own.signature)
+    return next((own for own in signed if re.search(own.signature, text, re.IGNORECASE)), None)
 
 
 def _numbered(name: str, count: int, first: int = 0) -> list[str]:
@@ -96,16 +97,16 @@ _OTHER_BOARDS = [(7, 4), (8, 4), (11, 8), (12, 8), (13, 8), (35, 32), (36, 32)]
 DEVICES = (
     Device(
         name="OpenBCI GUI",
-        sign=r"%OpenBCI|Sample Index,EXG Channel 0",
+        signature=r"%OpenBCI|Sample Index,EXG Channel 0",
         columns=_old_openbci,
         unit="uV",
-        own="sample index|other|not used|analog|digital|timestamp",
+        bookkeeping="sample index|other|not used|analog|digital|timestamp",
         events=("Marker Channel",),
         counter="Sample Index",
     ),
     Device(
         name="Unicorn",
-        sign=r"Counter,Validation|CNT,BAT,VALID|BAT,CNT,VALID",
+        signature=r"Counter,Validation|CNT,BAT,VALID|BAT,CNT,VALID",
         columns=_by_width(
             [*_UNICORN, "Timestamp", "Marker Channel"],  # through BrainFlow
             _UNICORN,
@@ -114,7 +115,7 @@ DEVICES = (
         ),
         sfreq=250,
         unit="uV",
-        own="bat|counter|cnt|valid|dt$|delta ?time",
+        bookkeeping="bat|counter|cnt|valid|dt$|delta ?time",
         events=("Trigger", "Trig", "Status", "Marker Channel"),
         counter="counter|cnt",
         electrodes=_UNICORN_CAP,
@@ -127,34 +128,34 @@ DEVICES = (
             *(_brainflow(*own) for own in _OTHER_BOARDS),
         ),
         unit="uV",
-        own="sample index|other",
+        bookkeeping="sample index|other",
         events=("Marker Channel",),
         counter="Sample Index",
     ),
     Device(
         name="Muse, by Mind Monitor",
-        sign=r"RAW_TP9,",
+        signature=r"RAW_TP9,",
         unit="uV",
         prefix="RAW_",
-        own="(delta|theta|alpha|beta|gamma|hsi|ppg)_|headband|mellow|concentr|optics|heart|batt",
+        bookkeeping="(delta|theta|alpha|beta|gamma|hsi|ppg)_|headband|mellow|concentr|optics|heart|batt",
         spare="(right_|left_)?aux",
         names_electrodes=True,
         events=("Elements",),
-        own_events="/muse/",
+        message_codes="/muse/",
     ),
     Device(
         name="Muse",
-        sign=r"TP9,AF7,AF8,TP10",
+        signature=r"TP9,AF7,AF8,TP10",
         sfreq=256,
         spare="(right |left )?aux",
         events=("Marker0", "Marker"),
     ),
     Device(
         name="Emotiv",
-        sign=r"(EEG\.)?COUNTER[, ](EEG\.)?INTERPOLATED|RAW_CQ|EEG\.RawCq",
+        signature=r"(EEG\.)?COUNTER[, ](EEG\.)?INTERPOLATED|RAW_CQ|EEG\.RawCq",
         columns=_old_emotiv,
         unit="uV",
-        own=r"(cq|eq|pow|pm|mot|mc|fe)[._]|(or_|original)?time_?stamp|q\d$|mag[xyz]|"
+        bookkeeping=r"(cq|eq|pow|pm|mot|mc|fe)[._]|(or_|original)?time_?stamp|q\d$|mag[xyz]|"
         r"(eeg\.)?(counter|interpolated|raw_?cq|battery|sync|fw|marker(index|type))",
         names_electrodes=True,
         events=("MarkerValueInt", "MARKER", "EEG.MarkerHardware", "MARKER_HARDWARE"),
@@ -162,21 +163,21 @@ DEVICES = (
     ),
     Device(
         name="DSI",
-        sign=r"Sample_Frequency_\(Hz\)|ADC_Status,ADC_Sequence|Cz-Pz,CM,",
-        own="cm$|time_offset|adc_|comments|a[xyz]$",
+        signature=r"Sample_Frequency_\(Hz\)|ADC_Status,ADC_Sequence|Cz-Pz,CM,",
+        bookkeeping="cm$|time_offset|adc_|comments|a[xyz]$",
         names_electrodes=True,
         events=("Trigger", "Event"),
         counter="ADC_Sequence",
     ),
     Device(
         name="OpenViBE",
-        sign=r"Time:[\d.]+Hz,Epoch|\nTime \(s\),.*,Sampling Rate$",
-        own="epoch|event (date|duration)|sampling rate",
+        signature=r"Time:[\d.]+Hz,Epoch|\nTime \(s\),.*,Sampling Rate$",
+        bookkeeping="epoch|event (date|duration)|sampling rate",
         events=("Event Id",),
     ),
     Device(
         name="Neuroelectrics",
-        sign=r"\.easy\b",
+        signature=r"\.easy\b",
         columns=_by_width(
             *(
                 [*_numbered("Ch", count, 1), *motion, "Trigger", "Timestamp"]

@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from bciexp.errors import DataError
 from bciexp.io.archive import File, is_whole_archive, most_unpacked
-from bciexp.io.mat_layout import checked
+from bciexp.io.mat_layout import validated
 from bciexp.progress import progress_bar
 
 RETRIES = 3
@@ -46,7 +46,7 @@ def _is_whole(file: File) -> bool:
     content = file.read()
     if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
         try:
-            checked(content, most_unpacked())
+            validated(content, most_unpacked())
         except (ValueError, struct.error, zlib.error):
             return False
     return bool(content)

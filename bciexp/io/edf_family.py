@@ -22,10 +22,10 @@ from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
-_SLOW = 4  # a signal with fewer than this part of the others' samples is no EEG
+_SLOW = 4  # a signal that is sampled over this many times more slowly than the others is no EEG
 
 
-class _Field(NamedTuple):
+class _SignalHeader(NamedTuple):
     """What the header says of one signal."""
 
     label: str
@@ -37,23 +37,23 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     import mne
 
     form = file.suffix[1:].upper()
-    fields = _fields(path, form)
-    notes = [] if form == "GDF" else _checked_records(file, path, form, fields)
-    fields = [own for own in fields if own.label not in ("EDF Annotations", "BDF Annotations")]
-    if not fields:
+    headers = _signal_headers(path, form)
+    notes = [] if form == "GDF" else _check_records(file, path, form, headers)
+    headers = [own for own in headers if own.label not in ("EDF Annotations", "BDF Annotations")]
+    if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
-    raw = mne.io.read_raw_gdf(path, preload=True) if form == "GDF" else _raw(path)
-    units = [unit_named(own.unit) for own in fields]
+    raw = mne.io.read_raw_gdf(path, preload=True) if form == "GDF" else _read_raw(path)
+    units = [unit_named(own.unit) for own in headers]
     _to_volts(raw, units, options.unit or "uV")
     contents = contents_of(raw, form)
-    signals, per_record = [], float(np.median([own.per_record for own in fields]))
-    for signal, field, unit in zip(contents.signals, fields, units, strict=True):
+    signals, per_record = [], float(np.median([own.per_record for own in headers]))
+    for signal, header, unit in zip(contents.signals, headers, units, strict=True):
         signal = replace(signal, scale=MICROVOLTS[unit or options.unit or "uV"])
-        signals.append(_classified(signal, field, per_record, has_units=any(units)))
+        signals.append(_unsure_if_unlike_eeg(signal, header, per_record, has_units=any(units)))
         if signal.kind == "trigger":
             signals[-1] = replace(signal, scale=1.0)
         if form == "EDF" and (signal.kind == "trigger" or is_trigger_name(signal.name)):
-            signals[-1] = _exact(signals[-1], path, field)
+            signals[-1] = _with_exact_codes(signals[-1], path, header)
     kinds = [own.kind for own in with_kinds(signals, None, is_table=False)]
     stated = [unit for unit, kind in zip(units, kinds, strict=True) if kind == "eeg"]
     if not (all(stated) or options.unit):
@@ -61,7 +61,7 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     return replace(contents, signals=signals, unit=next(filter(None, stated), None), notes=notes)
 
 
-def _raw(path: Path, **choice: Any) -> Any:
+def _read_raw(path: Path, **choice: Any) -> Any:
     """The standard asks for UTF-8 in annotations, and many recorders write Latin-1."""
     import mne
 
@@ -83,27 +83,29 @@ def _to_volts(raw: Any, units: list[Unit | None], assumed: Unit) -> None:
             raw[index] = raw.get_data(index) * gain
 
 
-def _classified(signal: Signal, field: _Field, per_record: float, *, has_units: bool) -> Signal:
+def _unsure_if_unlike_eeg(
+    signal: Signal, header: _SignalHeader, per_record: float, *, has_units: bool
+) -> Signal:
     """``per_record`` is how many samples a usual signal has in a record."""
     why = ""
-    if _SLOW * field.per_record < per_record:
+    if _SLOW * header.per_record < per_record:
         why = "sampled far more slowly than the others"
-    elif has_units and not (unit_named(field.unit) or _NO_UNIT.fullmatch(field.unit)):
-        why = "" if electrode_of(signal.name) else f"in {field.unit}, which is no voltage"
+    elif has_units and not (unit_named(header.unit) or _NO_UNIT.fullmatch(header.unit)):
+        why = "" if electrode_of(signal.name) else f"in {header.unit}, which is no voltage"
     if why and with_kinds([signal], None, is_table=False)[0].kind == "eeg":
         return replace(signal, kind="unsure", why=why)
     return signal
 
 
-def _exact(signal: Signal, path: Path, field: _Field) -> Signal:
+def _with_exact_codes(signal: Signal, path: Path, header: _SignalHeader) -> Signal:
     """MNE cuts a code of 0.9999 down to 0, and smooths one that is stored at a lower rate."""
-    alone = _raw(path, include=[field.label], stim_channel=None)
+    alone = _read_raw(path, include=[header.label], stim_channel=None)
     level = whole_codes(alone.get_data(0)[0] / alone._raw_extras[0]["units"][0])
     count = len(signal.samples)
     return replace(signal, samples=level[np.arange(count) * len(level) // count], scale=1.0)
 
 
-def _fields(path: Path, form: str) -> list[_Field]:
+def _signal_headers(path: Path, form: str) -> list[_SignalHeader]:
     with path.open("rb") as stream:
         head = stream.read(256)
         if len(head) < 256:
@@ -119,21 +121,24 @@ def _fields(path: Path, form: str) -> list[_Field]:
         return [own.decode("latin-1").replace("\0", " ").strip() for own in each(offset, width)]
 
     if form != "GDF":
-        return list(map(_Field, texts(0, 16), texts(96, 8), map(_number, each(216, 8))))
+        return list(map(_SignalHeader, texts(0, 16), texts(96, 8), map(_number, each(216, 8))))
     units = texts(96, 8)
     if float(head[4:8]) >= 1.9:
         codes = (int.from_bytes(own, "little") for own in each(102, 2))
         units = [_GDF_UNITS.get(code, text) for code, text in zip(codes, texts(96, 6), strict=True)]
     lengths = (int.from_bytes(own, "little") for own in each(216, 4))
-    return list(map(_Field, texts(0, 16), units, lengths))
+    return list(map(_SignalHeader, texts(0, 16), units, lengths))
 
 
-def _checked_records(file: File, path: Path, form: str, fields: list[_Field]) -> list[str]:
-    """A recorder writes -1 for the count until it stops, and some never put it right."""
+def _check_records(file: File, path: Path, form: str, headers: list[_SignalHeader]) -> list[str]:
+    """Refuse a file that is cut off or has gaps, and return a note if it miscounts its records.
+
+    A recorder writes -1 for the count until it stops, and some never put it right.
+    """
     with path.open("rb") as stream:
         head = stream.read(256)
-    stated, each = _number(head[236:244]), sum(own.per_record for own in fields)
-    size = path.stat().st_size - 256 * (len(fields) + 1)
+    stated, each = _number(head[236:244]), sum(own.per_record for own in headers)
+    size = path.stat().st_size - 256 * (len(headers) + 1)
     present, rest = divmod(size, max(each, 1) * (3 if form == "BDF" else 2))
     if present < stated:
         raise CutOff(f"it ends after {present} of its {stated} records")

@@ -103,10 +103,10 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     >>> [channel_index(name, ["T7", "C3-Pz", "F3-Pz", "F3-Cz"]) for name in ("EEG:t3", "C3", "F3")]
     [0, 1, None]
     """
-    position = _positions(tuple(channels))
+    indices = _indices_by_spelling(tuple(channels))
     bare = bare_name(re.sub(r"(?i)^raw_", "", name))  # as Mind Monitor has it
     spellings = (own.casefold() for own in (name, _site(name), _site(bare)))
-    return next((position[own] for own in spellings if own in position), None)
+    return next((indices[own] for own in spellings if own in indices), None)
 
 
 def has_position(name: str) -> bool:
@@ -146,9 +146,9 @@ def distances(channels: Sequence[str], others: Sequence[str]) -> Array:
 
 @lru_cache(64)
 def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
-    """For each channel, where its twin on the other side stands. One without a twin stays.
+    """For each channel, the index of its opposite on the other side, or its own if it has none.
 
-    None unless 80% of the channels that are not on the midline have a twin.
+    None unless 80% of the channels that are not on the midline have an opposite.
 
     >>> mirror_order(("C3", "Cz", "c4", "T3", "T8")), mirror_order(("C3-Cz", "C4-Cz"))
     ((2, 1, 0, 4, 3), (1, 0))
@@ -157,22 +157,24 @@ def mirror_order(channels: tuple[str, ...]) -> tuple[int, ...] | None:
     """
     sites = [tuple(map(_site, bare_name(name).split("-"))) for name in channels]
     places = {own: index for index, own in enumerate(sites)}
-    twins = [places.get(tuple(map(_twin, own))) for own in sites]
-    n_paired = sum(twin not in (None, index) for index, twin in enumerate(twins))
-    if len(places) < len(sites) or not n_paired or n_paired < 4 * twins.count(None):
+    opposites = [places.get(tuple(map(_opposite_site, own))) for own in sites]
+    n_paired = sum(opposite not in (None, index) for index, opposite in enumerate(opposites))
+    if len(places) < len(sites) or not n_paired or n_paired < 4 * opposites.count(None):
         return None
-    return tuple(index if twin is None else twin for index, twin in enumerate(twins))
+    return tuple(
+        index if opposite is None else opposite for index, opposite in enumerate(opposites)
+    )
 
 
-def _twin(site: str) -> str:
-    """Odd numbers are on the left. A name that is no electrode's has no twin."""
+def _opposite_site(site: str) -> str:
+    """Odd numbers are on the left. Empty for a name that is no electrode's."""
     if not has_position(site):
         return ""
     return re.sub(r"\d+", lambda n: str(int(n[0]) + (1 if int(n[0]) % 2 else -1)), site)
 
 
 @lru_cache(64)
-def _positions(channels: tuple[str, ...]) -> dict[str, int]:
+def _indices_by_spelling(channels: tuple[str, ...]) -> dict[str, int]:
     # The first electrode of a pair names it, unless it is the first of several pairs.
     firsts = [_site(bare_name(name).partition("-")[0]).casefold() for name in channels]
     counts = Counter(firsts)

@@ -36,7 +36,8 @@ USUAL_NAMES = (
 
 _ONSET = re.compile(r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?")
 _SAMPLE = re.compile(r"(?i)(onset[ _]?)?samples?([ _]?(index|number))?|latency")
-_CODES = ("trial_type", "value", "marker_value", "type", "description", "condition", "code", "name")
+_LIKELY_CODES = ("trial_type", "value", "marker_value")
+_POSSIBLE_CODES = ("type", "description", "condition", "code", "name")
 _EMPTY = {"", "n/a"}
 
 
@@ -48,17 +49,20 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     table = _table(file)
     source, advice = _code_column(table, column)
     breaks = [*contents.breaks, *_boundaries(table, contents)]
-    table = _rows(table, source, lambda code: code not in _EMPTY)
-    name = _place_column(list(table.rows.columns))
+    table = _rows_where(table, source, lambda code: code not in _EMPTY)
+    name = _time_column(list(table.rows.columns))
     assert name is not None
-    n_unplaced = table.texts(name).count("n/a")
-    note = f"{counted(n_unplaced, 'event')} with no time in its file of events cannot be used"
-    table = _rows(table, name, lambda place: place != "n/a")
+    n_untimed = table.texts(name).count("n/a")
+    notes = list(contents.notes)
+    if n_untimed:
+        count = counted(n_untimed, "event")
+        notes.append(f"{count} with no time in its file of events cannot be used")
+    table = _rows_where(table, name, lambda place: place != "n/a")
     codes = table.texts(source)
     if contents.is_cut:
-        count = len(contents.events)
-        if len(codes) != count:
-            raise DataError(f"{file} has {len(codes)} events for {count} trials. Give one for each")
+        if len(codes) != (n_trials := len(contents.events)):
+            cause = f"{file} has {len(codes)} events for {n_trials} trials"
+            raise DataError(f"{cause}. Give one for each")
         samples = [own.sample for own in contents.events]
     else:
         samples = _samples(table, name, contents) if codes else []
@@ -74,7 +78,7 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         events=events if contents.is_cut else sorted(events),
         source=file.name,
         breaks=breaks,
-        notes=[*contents.notes, *[note] * bool(n_unplaced)],
+        notes=notes,
         advice={**contents.advice, **advice},
     )
 
@@ -83,12 +87,12 @@ def _boundaries(table: Table, contents: Contents) -> list[Place]:
     """EEGLAB's exports mark where data was cut out in ``value``, whatever holds the classes."""
     if contents.is_cut or not ("value" in table and "onset" in table):
         return []
-    rows = _rows(table, "value", lambda code: code == "boundary")
-    samples = _whole(rows.numbers("onset") * contents.sfreq)
+    rows = _rows_where(table, "value", lambda code: code == "boundary")
+    samples = _rounded(rows.numbers("onset") * contents.sfreq)
     return marked_breaks([Event(own, "boundary") for own in samples], contents.n_samples)
 
 
-def _rows(table: Table, name: str, is_wanted: Callable[[str], bool]) -> Table:
+def _rows_where(table: Table, name: str, is_wanted: Callable[[str], bool]) -> Table:
     return Table(
         table.rows.loc[np.array(list(map(is_wanted, table.texts(name))), bool)], table.file
     )
@@ -99,7 +103,7 @@ def _table(file: File) -> Table:
     for index, line in enumerate(first_lines(content)):
         for separator in [*sorted(SEPARATORS, key=line.count, reverse=True), " "]:
             names = cells_of(line, separator)
-            if len(names) > 1 and _place_column(names) and not (separator == " " and index):
+            if len(names) > 1 and _time_column(names) and not (separator == " " and index):
                 return read_rows(content, Heading(index + 1, separator, names), file)
     raise DataError(
         f"{file} has no column that says when an event was. Give it a header with `onset` in "
@@ -107,7 +111,7 @@ def _table(file: File) -> Table:
     )
 
 
-def _place_column(names: Sequence[str]) -> str | None:
+def _time_column(names: Sequence[str]) -> str | None:
     patterns = (_ONSET, TIME, _SAMPLE)
     return next((name for own in patterns for name in names if own.fullmatch(name)), None)
 
@@ -118,17 +122,17 @@ def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice
     if given:
         table.require(given)
         return given, {}
-    usual = [*(own for own in _CODES[:3] if own in table), *filter(EVENTS.fullmatch, names)]
-    usual += [own for own in _CODES[3:] if own in table]
-    others = [own for own in names if not _place_column([own]) and own.lower() != "duration"]
+    usual = [*(own for own in _LIKELY_CODES if own in table), *filter(EVENTS.fullmatch, names)]
+    usual += [own for own in _POSSIBLE_CODES if own in table]
+    others = [own for own in names if not _time_column([own]) and own.lower() != "duration"]
     if not (usual := usual or (others if len(others) == 1 else [])):
         cure = f"Set event_column to one of {listing(others)}" if others else "Add one named label"
         raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
     counts = {name: len(set(table.texts(name)) - _EMPTY) for name in [*usual, *others]}
     chosen = next((name for name in usual if counts[name]), usual[0])
-    telling = [name for name, count in counts.items() if 1 < count <= len(table.rows) / 2]
-    if counts[chosen] == 1 and telling:
-        return chosen, {"event_column": Advice(telling[0], f"{chosen} is the same in every row")}
+    varied = [name for name, count in counts.items() if 1 < count <= len(table.rows) / 2]
+    if counts[chosen] == 1 and varied:
+        return chosen, {"event_column": Advice(varied[0], f"{chosen} is the same in every row")}
     return chosen, {}
 
 
@@ -138,9 +142,9 @@ def _samples(table: Table, name: str, contents: Contents) -> list[int]:
         numbers = table.numbers(name)
         is_seconds = numbers.max() * contents.sfreq < contents.n_samples
         if name.lower() != "latency":
-            return _whole(numbers)
+            return _rounded(numbers)
         # EEGLAB's latencies are samples from 1, and Emotiv's are seconds.
-        return _whole(numbers * contents.sfreq if is_seconds else numbers - 1)
+        return _rounded(numbers * contents.sfreq if is_seconds else numbers - 1)
     found = _ONSET.fullmatch(name) or TIME.fullmatch(name)
     seconds, times = seconds_in(table, table.column(name), found and found[1]), contents.times
     middle = np.median(seconds)
@@ -155,10 +159,10 @@ def _samples(table: Table, name: str, contents: Contents) -> list[int]:
         )
     if times is not None and contents.breaks:
         return samples_at(times[0] + seconds, times, contents.breaks, contents.sfreq)
-    return _whole(seconds * contents.sfreq)
+    return _rounded(seconds * contents.sfreq)
 
 
-def _whole(samples: Array) -> list[int]:
+def _rounded(samples: Array) -> list[int]:
     return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))
 
 

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from bciexp.io import graz
 from bciexp.io.recording import Event, Place, Recording
 
 IDLE = "the idle level"
-REPEAT = "a second copy of a cue"
+_REPEAT = "a second copy of a cue"
 WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
 """Such as ``3.0``. Its group is the number without the decimals."""
 _BREAK = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
@@ -36,7 +36,7 @@ def code_key(value: object) -> str:
     return unicodedata.normalize("NFC", text).casefold()
 
 
-def with_meanings(events: Sequence[Event]) -> list[Event]:
+def with_graz_housekeeping_aside(events: Sequence[Event]) -> list[Event]:
     """Set aside the housekeeping of the Graz codes, in a file that has a cue of theirs."""
     if not any(own.code in (*graz.CLASSES, graz.UNKNOWN_CUE) for own in events):
         return list(events)
@@ -79,12 +79,19 @@ def labelled(recording: Recording, meanings: Mapping[Any, str] | None) -> list[E
             label = "" if not is_cut and _NEVER_A_CLASS.match(code) else code
         aside = "a bad span or a pause" if code != "0" and _NEVER_A_CLASS.match(code) else ""
         events.append(event._replace(label=label, aside=event.aside or ("" if label else aside)))
-    return events if is_cut else _without_copies(events, recording.sfreq)
+    return events if is_cut else _with_repeats_aside(events, recording.sfreq)
 
 
-def classes_of(events: Sequence[Event]) -> tuple[list[str], list[str]]:
-    """All the labels of labelled events, and those of them that are no housekeeping."""
-    return (
+class Classes(NamedTuple):
+    """``every`` label, and the ``usual`` ones, which are no housekeeping."""
+
+    every: list[str]
+    usual: list[str]
+
+
+def classes_of(events: Sequence[Event]) -> Classes:
+    """Of `labelled` events."""
+    return Classes(
         sorted({own.label for own in events} - {""}),
         sorted({own.label for own in events if not own.aside} - {""}),
     )
@@ -114,23 +121,23 @@ def has_cues(events: Sequence[Event], codes: Sequence[str]) -> bool:
     return len(set(keys)) < len(keys)
 
 
-def with_echoes_aside(events: Sequence[Event], sfreq: float) -> list[Event]:
-    """Set aside a trigger's codes that come with one annotation each, under another name."""
+def with_duplicate_triggers_aside(events: Sequence[Event], sfreq: float) -> list[Event]:
+    """Set aside a trigger's code if annotations of another name mark the very same moments."""
     marks: dict[tuple[bool, str], list[int]] = {}
     for event in events:
         marks.setdefault((bool(event.source), code_key(event.code)), []).append(event.sample)
-    notes = {key: samples for (is_signal, key), samples in marks.items() if not is_signal}
-    echoes = {
+    annotations = {key: samples for (is_signal, key), samples in marks.items() if not is_signal}
+    duplicates = {
         code
         for (is_signal, code), samples in marks.items()
-        if is_signal and code not in notes
-        for others in notes.values()
+        if is_signal and code not in annotations
+        for others in annotations.values()
         if len(others) == len(samples)
         and np.abs(np.subtract(others, samples)).max() <= _COPY_S * sfreq
     }
     return [
-        own._replace(aside=own.aside or REPEAT)
-        if own.source and code_key(own.code) in echoes
+        own._replace(aside=own.aside or _REPEAT)
+        if own.source and code_key(own.code) in duplicates
         else own
         for own in events
     ]
@@ -141,14 +148,14 @@ def _spellings(name: str) -> tuple[str, str, str]:
     return code, code.rpartition("/")[2], re.sub(r"^stimulus/s ?(?=\d+$)", "", code)
 
 
-def _without_copies(events: list[Event], sfreq: float) -> list[Event]:
-    """Of a cue that is stored twice, the first counts. The copy would be tested on its twin."""
+def _with_repeats_aside(events: list[Event], sfreq: float) -> list[Event]:
+    """Of a cue that is stored twice, the first counts. Or else one trial could train and test."""
     last: dict[str, Event] = {}
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].sample):
         if earlier := event.label and last.get(event.label):
             reach = 1 if earlier.source == event.source else _COPY_S * sfreq
             if event.sample - earlier.sample <= reach:
-                events[index] = event._replace(label="", aside=REPEAT)
+                events[index] = event._replace(label="", aside=_REPEAT)
                 continue
         last[event.label] = event
     return events

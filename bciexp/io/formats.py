@@ -10,7 +10,7 @@ from bciexp.io import bci2000
 from bciexp.io.archive import File
 from bciexp.io.contents import WHOLE, Contents
 from bciexp.io.continuous_csv import read_continuous
-from bciexp.io.devices import recognised
+from bciexp.io.devices import recognised_device
 from bciexp.io.mat_arrays import read_mat
 from bciexp.io.mne_formats import read_through_mne
 from bciexp.io.npz import read_npz
@@ -43,7 +43,7 @@ FORMATS = {
     ".xdf": Format("XDF", (b"XDF:",)),
     ".xdfz": Format("XDF", (b"XDF:",)),
     ".mat": Format("MAT"),
-    ".dat": Format("BCI2000", bci2000.SIGN),
+    ".dat": Format("BCI2000", bci2000.SIGNATURES),
     ".cnt": Format("Neuroscan or ANT"),
     ".mff": Format("EGI"),
     ".raw": Format("EGI", (b"\0\0\0",)),
@@ -64,14 +64,14 @@ _OWN_READERS: dict[str, Callable[[File, Options], Contents]] = {
     "XDF": read_xdf,
     "BCI2000": bci2000.read_bci2000,
 }
-_STAND_INS = {
+_PLACEHOLDERS = {
     rb"version https://git-lfs": "a pointer of Git LFS. Get the file itself: git lfs pull",
     rb"(/|(\.\./)*\.git/)annex/": "a pointer of git-annex. Get the file itself: datalad get",
     rb"(?i)\s*<(!doctype )?html": "a web page. Download the file itself",
 }
 
 
-def starts_right(file: File) -> bool:
+def starts_as_its_format(file: File) -> bool:
     return file.head(16).startswith(FORMATS[file.suffix].starts)
 
 
@@ -91,11 +91,11 @@ def read_contents(file: File, options: Options) -> dict[Run, Contents]:
         found = {WHOLE: read(file, options)}
     else:
         found = {WHOLE: read_through_mne(file, options, form.name)}
-    return {run: _by_its_device(own) for run, own in found.items()}
+    return {run: _with_signal_kinds(own) for run, own in found.items()}
 
 
-def _by_its_device(contents: Contents) -> Contents:
-    device = recognised([own.name for own in contents.signals])
+def _with_signal_kinds(contents: Contents) -> Contents:
+    device = recognised_device([own.name for own in contents.signals])
     signals = with_kinds(contents.signals, device, is_table=False)
     if device is None:
         return replace(contents, signals=signals)
@@ -104,14 +104,14 @@ def _by_its_device(contents: Contents) -> Contents:
 
 
 def _require_start(file: File, form: Format) -> None:
-    """Say what a file is, where that is not what its name says."""
+    """Refuse a file that does not begin as its suffix says, and tell what it is instead."""
     if not (head := file.head(64)):
         if file.path.is_symlink() and not file.path.exists():
             cause = f"{file} is a link to a file that is not there"
             raise DataError(f"{cause}. In a DataLad dataset, get it: datalad get")
         if not file.read("Copy it again"):  # which says what else is wrong
             raise DataError(f"{file} is empty. Copy it again, or leave it out with `pattern`")
-    for pattern, what in _STAND_INS.items():
+    for pattern, what in _PLACEHOLDERS.items():
         if re.match(pattern, head):
             raise DataError(f"{file} is {what}")
     if not any(head[: len(own)] == own[: len(head)] for own in form.starts):

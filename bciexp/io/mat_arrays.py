@@ -7,9 +7,15 @@ from bciexp.io.contents import WHOLE, Contents, Signal
 from bciexp.io.electrodes import numbered_channels
 from bciexp.io.mat_axes import as_trials, guessed_axes
 from bciexp.io.mat_events import label_lists, with_cues, with_labels
-from bciexp.io.mat_files import checked_mat, variables_of
-from bciexp.io.mat_variables import Source, is_numeric, is_text, named, sources_in
-from bciexp.io.mne_files import reading
+from bciexp.io.mat_files import require_sound_mat, variables_of
+from bciexp.io.mat_variables import (
+    SignalArray,
+    is_numeric,
+    is_text,
+    signal_arrays_in,
+    variables_named,
+)
+from bciexp.io.mne_files import path_for_library
 from bciexp.io.options import Options, no_rate
 from bciexp.io.recording import Advice, Run, is_rate
 from bciexp.io.units import MICROVOLTS
@@ -20,38 +26,42 @@ _FLICKERS = r"(stim_?)?freq(uencie)?s"
 
 
 def read_mat(file: File, options: Options) -> dict[Run, Contents]:
-    file.require_fit()
-    with reading(file, "Copy it again, or save it with -v7", "MAT") as path:
-        checked_mat(path)
+    file.require_fits_in_memory()
+    with path_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
+        require_sound_mat(path)
         top = variables_of(path)
-    found = [_contents(own, file, options) for own in sources_in(top, options.variable, file)]
+    found = [_contents(own, file, options) for own in signal_arrays_in(top, options.variable, file)]
     if len(found) == 1:
         return {WHOLE: found[0]}
     return {Run("", "", number): own for number, own in enumerate(found, 1)}
 
 
-def _contents(source: Source, file: File, options: Options) -> Contents:
-    shape, around, notes = source.data.shape, source.around, list(source.notes)
-    rates = [float(own) for _, own in named(around, _RATE) if is_numeric(own) and not own.ndim]
+def _contents(array: SignalArray, file: File, options: Options) -> Contents:
+    shape, nearby, notes = array.data.shape, array.nearby, list(array.notes)
+    rates = [
+        float(own) for _, own in variables_named(nearby, _RATE) if is_numeric(own) and not own.ndim
+    ]
     stated = next(filter(is_rate, rates), None)
     if not (sfreq := stated or options.sfreq):
-        raise no_rate(f"{file} has {source.name} of the shape {shape}, but no rate such as fs")
-    texts = (own for _, own in named(around, _NAMES) if is_text(own) and own.ndim == 1)
+        raise no_rate(f"{file} has {array.name} of the shape {shape}, but no rate such as fs")
+    texts = (own for _, own in variables_named(nearby, _NAMES) if is_text(own) and own.ndim == 1)
     names = next((own.tolist() for own in texts if len(set(own)) == len(own) in shape), None)
-    numbers = (own for _, own in named(around, _FLICKERS) if is_numeric(own) and own.ndim == 1)
+    numbers = (
+        own for _, own in variables_named(nearby, _FLICKERS) if is_numeric(own) and own.ndim == 1
+    )
     flickers = next((own for own in numbers if len(own) in shape), np.empty(0))
-    labels = label_lists(around, options.event_column, names, file)
+    labels = label_lists(nearby, options.event_column, names, file)
     axes, is_sure = options.axes, True
     if axes is None:
         n_channels = len(names or options.channel_names or ())
         axes, is_sure = guessed_axes(
             shape, n_channels, [len(own) for _, own in labels], len(flickers)
         )
-    data, classes = as_trials(source.data, axes, f"{file}: {source.name}")
+    data, classes = as_trials(array.data, axes, f"{file}: {array.name}")
     if classes is not None and classes.max() == len(flickers):
         classes = np.array([f"{flickers[number - 1]:g}Hz" for number in classes])
     meaning = " by ".join(f"{n} ({axis})" for n, axis in zip(shape, axes, strict=True))
-    guess = f"{source.name} is taken to be {meaning}"
+    guess = f"{array.name} is taken to be {meaning}"
     if names is None or len(names) != data.shape[-2]:
         names = numbered_channels(data.shape[-2])
     scale = MICROVOLTS[options.unit or "uV"]
@@ -68,5 +78,5 @@ def _contents(source: Source, file: File, options: Options) -> Contents:
         is_rate_assumed=stated is None,
     )
     if contents.is_cut:
-        return with_labels(contents, source, labels, classes)
-    return with_cues(contents, source, labels)
+        return with_labels(contents, array, labels, classes)
+    return with_cues(contents, array, labels)

@@ -31,6 +31,7 @@ def guessed_axes(
         take(named[0], "channel")
     take(sample := max(free, key=lambda index: shape[index]), "sample")
     if not named:
+        # The axis beside the samples, and of two the earlier.
         take(min(free, key=lambda index: abs(index - sample + 0.1)), "channel")
     if len(free) > 1 or (free and shape[free[0]] == n_classes):
         take(next((index for index in free if shape[index] == n_classes), free[0]), "class")

@@ -11,7 +11,14 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, unknown
 from bciexp.io.contents import Contents, Signal
 from bciexp.io.events import code_text
-from bciexp.io.mat_variables import TIMES, Source, Variables, is_numeric, is_text, named
+from bciexp.io.mat_variables import (
+    TIMES,
+    SignalArray,
+    Variables,
+    is_numeric,
+    is_text,
+    variables_named,
+)
 from bciexp.io.recording import Event
 from bciexp.io.triggers import trigger_events
 
@@ -26,56 +33,59 @@ _POSITIONS = r"pos|trial|t|onsets?|cues?|trig|events?\.latency|mrk\.time"
 _CLASS_NAMES = r"class_?names?|classes"
 
 
-def label_lists(around: Variables, asked: str | None, channels: object, file: object) -> Labels:
+def label_lists(nearby: Variables, asked: str | None, channels: object, file: object) -> Labels:
+    """The variable ``asked`` for, or those named like labels. The channels' names are none."""
     found = (
         (key, _codes(key, own))
-        for key, own in named(around, re.escape(asked) if asked else _LABELS)
+        for key, own in variables_named(nearby, re.escape(asked) if asked else _LABELS)
     )
     labels = [(key, own) for key, own in found if own.ndim == 1 and own.tolist() != channels]
     if asked and not labels:
-        lists = (key for key, own in around.items() if _codes(key, own).ndim == 1)
+        lists = (key for key, own in nearby.items() if _codes(key, own).ndim == 1)
         raise DataError(f"{file} has {unknown('list of labels', asked, lists)}")
     return labels
 
 
-def with_labels(contents: Contents, source: Source, labels: Labels, classes: Any) -> Contents:
+def with_labels(contents: Contents, array: SignalArray, labels: Labels, classes: Any) -> Contents:
     """Of trials that are stored cut. ``classes`` are those that an axis gives, if there is one."""
     count, length = contents.signals[0].samples.shape
     fitting = [(key, own) for key, own in labels if len(own) == count]
     key, codes = fitting[0] if fitting else ("", [""] * count if classes is None else classes)
     cues = np.zeros(count, int)
-    for _, times in named(source.around, TIMES):
+    for _, times in variables_named(array.nearby, TIMES):
         if is_numeric(times) and times.shape in ((length,), (count, length)):
             has_zero = (times[..., 0] < 0) & (times[..., -1] > 0)
             cues = cues + np.where(has_zero, np.abs(times).argmin(axis=-1), 0)
             break
-    codes = [source.label] * count if source.label else codes
-    return replace(contents, events=_events(cues.tolist(), codes, key, source.around), source=key)
+    codes = [array.label] * count if array.label else codes
+    return replace(contents, events=_events(cues.tolist(), codes, key, array.nearby), source=key)
 
 
-def with_cues(contents: Contents, source: Source, labels: Labels) -> Contents:
+def with_cues(contents: Contents, array: SignalArray, labels: Labels) -> Contents:
     """From positions that count from 1 with a label for each, or from a code for every sample."""
     for key, codes in labels:
         if len(codes) == contents.n_samples and is_numeric(codes):
-            if source.label:
+            if array.label:
                 marks = trigger_events(codes.astype(float), key, contents.sfreq)
-                events = [own._replace(code=source.label) for own in marks if not own.aside]
+                events = [own._replace(code=array.label) for own in marks if not own.aside]
                 return replace(contents, events=events, source=key)
             trigger = Signal(key, codes.astype(float), "trigger", "a trigger signal")
             return replace(contents, signals=[*contents.signals, trigger])
-        for name, own in named(source.around, _POSITIONS):
+        for name, own in variables_named(array.nearby, _POSITIONS):
             fits = name != key and is_numeric(own) and own.shape == codes.shape and own.size
             if fits and own.min() >= 0 and contents.sfreq < own.max() < 1e12:
                 # The Berlin toolbox gives milliseconds.
                 places = own * (contents.sfreq / 1000 if name.endswith("time") else 1.0) - 1
-                events = _events(np.round(places).astype(int).tolist(), codes, key, source.around)
+                events = _events(np.round(places).astype(int).tolist(), codes, key, array.nearby)
                 return replace(contents, events=events, source=key)
-    return replace(contents, events=[Event(0, source.label)] if source.label else [])
+    return replace(contents, events=[Event(0, array.label)] if array.label else [])
 
 
-def _events(samples: Sequence[int], codes: Any, key: str, around: Variables) -> list[Event]:
+def _events(samples: Sequence[int], codes: Any, key: str, nearby: Variables) -> list[Event]:
     """Where the classes have names, 1 is the first of them."""
-    lists = (own for _, own in named(around, _CLASS_NAMES) if is_text(own) and own.ndim == 1)
+    lists = (
+        own for _, own in variables_named(nearby, _CLASS_NAMES) if is_text(own) and own.ndim == 1
+    )
     names = {str(number): name for number, name in enumerate(next(lists, []), 1)}
     texts = ["" if code != code else code_text(code) for code in codes]
     if not set(texts) - {""} <= set(names):

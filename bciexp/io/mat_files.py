@@ -7,14 +7,14 @@ from typing import Any
 
 from bciexp.errors import cause_of
 from bciexp.io.archive import most_unpacked
-from bciexp.io.mat_layout import checked
+from bciexp.io.mat_layout import validated
 from bciexp.io.mne_files import CutOff
 from bciexp.memory import size_text
 
 _MOST_DEPTH = 20
 
 
-def checked_mat(path: Path) -> None:
+def require_sound_mat(path: Path) -> None:
     """Raise `CutOff` for a file that would crash SciPy, fill the memory or read other files."""
     with path.open("rb") as stream:
         is_hdf5 = stream.read(128)[124:126] in (b"\0\2", b"\2\0")
@@ -22,7 +22,7 @@ def checked_mat(path: Path) -> None:
         if is_hdf5:
             _check_hdf5(path)
         else:
-            checked(path.read_bytes(), most_unpacked())
+            validated(path.read_bytes(), most_unpacked())
     except Exception as error:  # h5py, struct and zlib raise many kinds
         raise CutOff(cause_of(error)) from None
 

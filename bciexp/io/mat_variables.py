@@ -14,68 +14,72 @@ Variables = dict[str, Array]
 """By their paths, such as ``mrk.pos``."""
 
 TIMES = r"times?|t"
-_PART = re.compile(r"(?i)_?(train(ing)?|test(ing)?|val(id(ation)?)?|eval)(?![a-z])_?")
+_SPLIT_PART = re.compile(r"(?i)_?(train(ing)?|test(ing)?|val(id(ation)?)?|eval)(?![a-z])_?")
 _CLASS = re.compile(r"(?i)left|right|rest|feet|foot|tongue|idle")
 
 
-class Source(NamedTuple):
+class SignalArray(NamedTuple):
     """An array of signals.
 
     Attributes
     ----------
     data : (...), as it is stored
-    around : the variables that may describe it, nearest first
+    nearby : the variables that may describe it, nearest first
     label : its class, where each class has an array
     """
 
     name: str
     data: Array
-    around: Variables
+    nearby: Variables
     label: str = ""
     notes: tuple[str, ...] = ()
 
 
-def sources_in(top: dict[str, Any], wanted: str | None, file: object) -> list[Source]:
-    """One for each run: of a cell of structs, of like structs or arrays, or else the largest."""
+def signal_arrays_in(top: dict[str, Any], wanted: str | None, file: object) -> list[SignalArray]:
+    """One for each run.
+
+    Runs are the structs of a cell array, or arrays of the same name in several structs or parts of
+    a split, or an array for each class. Otherwise the largest array is the only run.
+    """
     variables = dict(_flattened(top))
     cells = [own for own in top.values() if isinstance(own, list) and own]
     cells = [own for own in cells if all(isinstance(item, dict) for item in own)]
     runs = [dict(_flattened(own)) for own in cells[0]] if len(cells) == 1 else []
-    if runs and all(map(_arrays, runs)):
+    if runs and all(map(_possible_signals, runs)):
         shared = {name: own for name, own in variables.items() if own.ndim < 2}
-        return [source for own in runs for source in _sources(shared | own, wanted, file)]
-    return _sources(variables, wanted, file)
+        return [source for own in runs for source in _signal_arrays(shared | own, wanted, file)]
+    return _signal_arrays(variables, wanted, file)
 
 
-def named(variables: Variables, pattern: str) -> Iterator[tuple[str, Array]]:
+def variables_named(variables: Variables, pattern: str) -> Iterator[tuple[str, Array]]:
     """Those whose name, or the end of whose path, matches. Each is an array (...) as stored."""
     ending = re.compile(rf"(?i)(.*\.)?({pattern})")
     for name, own in variables.items():
-        if ending.fullmatch(name) or ending.fullmatch(_PART.sub("", name)):
+        if ending.fullmatch(name) or ending.fullmatch(_SPLIT_PART.sub("", name)):
             yield name, own
 
 
 def is_numeric(value: Array) -> bool:
-    """Of an array (...)."""
+    """Whether an array (...) holds numbers."""
     return value.dtype.kind in "biuf"
 
 
 def is_text(value: Array) -> bool:
-    """Of an array (...)."""
+    """Whether an array (...) holds text."""
     return value.dtype.kind == "U"
 
 
-def _sources(variables: Variables, wanted: str | None, file: object) -> list[Source]:
-    if not (arrays := _arrays(variables)):
+def _signal_arrays(variables: Variables, wanted: str | None, file: object) -> list[SignalArray]:
+    if not (arrays := _possible_signals(variables)):
         cause = f"{file} holds {listing(variables) or 'nothing'}, but no array of signals"
         raise NoRecording(f"{cause}. If it is no recording, leave it out with `pattern`")
-    pool = dict(named(arrays, re.escape(wanted))) if wanted else arrays
+    pool = dict(variables_named(arrays, re.escape(wanted))) if wanted else arrays
     if not pool:
         raise DataError(f"{file} has {unknown('array', wanted, arrays)}")
     first = max(pool, key=lambda name: pool[name].size)
     large = [name for name in arrays if 10 * arrays[name].size > arrays[first].size]
     # Such as train.x and test.x, or x_train and x_test; or left and right.
-    alike = [n for n in pool if n in large and _leaf(n) == _leaf(first)]
+    alike = [n for n in pool if n in large and _base_name(n) == _base_name(first)]
     classes = [
         n for n in pool if n in large and _CLASS.search(n) and pool[n].ndim == pool[first].ndim
     ]
@@ -84,10 +88,10 @@ def _sources(variables: Variables, wanted: str | None, file: object) -> list[Sou
     rivals = [] if wanted else [name for name in large if name not in chosen]
     note = f"{listing(chosen)} is read, and not {listing(rivals)}. `variable` chooses"
     return [
-        Source(
+        SignalArray(
             name,
             arrays[name],
-            _around(name, variables, large),
+            _nearby(name, variables, large),
             _class_in(name) if is_by_class else "",
             (note,) if rivals else (),
         )
@@ -95,8 +99,11 @@ def _sources(variables: Variables, wanted: str | None, file: object) -> list[Sou
     ]
 
 
-def _around(signal: str, variables: Variables, signals: list[str]) -> Variables:
-    """Without what belongs to another signal: that one's struct, and the other part of a split."""
+def _nearby(signal: str, variables: Variables, signals: list[str]) -> Variables:
+    """The variables that may describe a signal, those of its own struct first.
+
+    Those in another signal's struct, or of another part of a split, are left out.
+    """
     home = signal.rpartition(".")[0]
     homes = {name.rpartition(".")[0] for name in signals}
     others = tuple(f"{own}." for own in homes if own and not f"{home}.".startswith(f"{own}."))
@@ -105,25 +112,27 @@ def _around(signal: str, variables: Variables, signals: list[str]) -> Variables:
         for name in variables
         if name not in signals
         and not name.startswith(others)
-        and _part(name) in ("", _part(signal))
+        and _split_part(name) in ("", _split_part(signal))
     ]
     names.sort(key=lambda name: (name.rpartition(".")[0] != home, name.count(".")))
     return {name: variables[name] for name in names}
 
 
-def _part(name: str) -> str:
-    return found[1].lower()[:3] if (found := _PART.search(name)) else ""
+def _split_part(name: str) -> str:
+    """The first letters of train, test or the like, if the name has such a word."""
+    return found[1].lower()[:3] if (found := _SPLIT_PART.search(name)) else ""
 
 
-def _leaf(name: str) -> str:
-    return _PART.sub("", name.rpartition(".")[2]).lower()
+def _base_name(name: str) -> str:
+    """``x`` for both ``train.X`` and ``x_test``."""
+    return _SPLIT_PART.sub("", name.rpartition(".")[2]).lower()
 
 
 def _class_in(name: str) -> str:
     return next(own for own in reversed(name.split(".")) if _CLASS.search(own))
 
 
-def _arrays(variables: Variables) -> Variables:
+def _possible_signals(variables: Variables) -> Variables:
     return {
         name: own
         for name, own in variables.items()

@@ -12,7 +12,7 @@ from scipy.io import loadmat
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File, most_unpacked
-from bciexp.io.mat_layout import checked
+from bciexp.io.mat_layout import validated
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Struct:
         if content.startswith(b"MATLAB 7.3"):
             raise DataError(f"{file} is a MAT 7.3 file. Use the published one, or save it with -v7")
         try:
-            content = checked(content, most_unpacked())
+            content = validated(content, most_unpacked())
             with warnings.catch_warnings(action="error"):
                 found = loadmat(io.BytesIO(content), simplify_cells=True, variable_names=only)
         except Exception as error:  # SciPy raises many kinds

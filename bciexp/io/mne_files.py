@@ -22,7 +22,7 @@ from bciexp.io.triggers import whole_codes
 
 BRAIN = ("eeg", "ecog", "seeg")
 _BLOCK_START, _BLOCK_END = 104, 105
-TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
+_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
 _CUT_OFF = "(?s).*(Invalid tag|is truncated)"
 
 
@@ -31,8 +31,8 @@ class CutOff(ValueError):
 
 
 @contextmanager
-def reading(file: File, cure: str, form: str = "FIF") -> Iterator[Path]:
-    """A path that MNE can open. Whatever it raises in the block becomes a `DataError`."""
+def path_for_library(file: File, cure: str, form: str = "FIF") -> Iterator[Path]:
+    """A path that MNE or another library can open. Errors in the block become a `DataError`."""
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
@@ -77,15 +77,15 @@ def require_whole_fif(path: Path) -> None:
         raise CutOff("it ends inside a block")
 
 
-def trigger_events(raw: Any) -> list[tuple[int, str]]:
-    """The sample and the code of each change of a trigger channel to a value above 0."""
+def stim_events(raw: Any) -> list[tuple[int, str]]:
+    """The sample and the code of each event that MNE finds in a trigger channel."""
     import mne
 
     if "stim" not in raw.get_channel_types():
         return []
     found = mne.find_events(
         raw,
-        mask=TRIGGER_BITS,
+        mask=_TRIGGER_BITS,
         mask_type="and",
         shortest_event=1,
         initial_event=True,
@@ -151,7 +151,7 @@ def contents_of(instance: Any, form: str) -> Contents:
         samples = data[..., index, :]
         if kind == "stim":
             codes = np.abs(whole_codes(samples))
-            codes = codes % (TRIGGER_BITS + 1) if (codes == np.round(codes)).all() else codes
+            codes = codes % (_TRIGGER_BITS + 1) if (codes == np.round(codes)).all() else codes
             signals.append(Signal(name, codes, "trigger", TYPED_TRIGGER))
             continue
         signal = Signal(name, samples * 1e6, scale=1e6, is_bad=name in instance.info["bads"])

@@ -16,8 +16,8 @@ from bciexp.io.cnt import read_cnt
 from bciexp.io.contents import Contents
 from bciexp.io.edf_family import read_edf_family
 from bciexp.io.events import code_text
-from bciexp.io.mat_files import checked_mat, variables_of
-from bciexp.io.mne_files import CutOff, contents_of, reading
+from bciexp.io.mat_files import require_sound_mat, variables_of
+from bciexp.io.mne_files import CutOff, contents_of, path_for_library
 from bciexp.io.options import Options
 from bciexp.io.recording import Event
 from bciexp.io.units import Unit
@@ -27,20 +27,24 @@ _OMITTED = re.compile(r"Omitted (\d+) annotation")
 
 
 def read_through_mne(file: File, options: Options, form: str) -> Contents:
-    with reading(file, _CURE, form) as path, warnings.catch_warnings(record=True) as caught:
+    with (
+        path_for_library(file, _CURE, form) as path,
+        warnings.catch_warnings(record=True) as caught,
+    ):
         warnings.filterwarnings("always", _OMITTED.pattern)
         contents = _READERS.get(file.suffix, _any_other)(file, path, options)
         counts = (_OMITTED.match(str(own.message)) for own in caught)
         n_outside = max((int(count[1]) for count in counts if count), default=0)
         if n_outside and file.suffix not in _READERS:
             raise CutOff(f"it ends before {counted(n_outside, 'event')}")
-    note = f"{counted(n_outside, 'event')} outside its signal cannot be used"
-    return replace(
-        contents, format=contents.format or form, notes=[*contents.notes, *[note] * bool(n_outside)]
-    )
+    notes = list(contents.notes)
+    if n_outside:
+        notes.append(f"{counted(n_outside, 'event')} outside its signal cannot be used")
+    return replace(contents, format=contents.format or form, notes=notes)
 
 
-def _stored_in(unit: Unit, instance: Any) -> Contents:
+def _contents_in(unit: Unit, instance: Any) -> Contents:
+    """Of a format that stores its numbers in this unit."""
     return replace(contents_of(instance, ""), unit=unit)
 
 
@@ -51,7 +55,7 @@ def _fif(file: File, path: Path, _: Options) -> Contents:
     if kind not in ("raw", "epochs", "unknown"):
         raise DataError(f"{file} holds MNE's {kind}, not a recording. Leave it out with `pattern`")
     read = mne.read_epochs if kind == "epochs" else mne.io.read_raw_fif
-    return _stored_in("V", read(path, preload=True))
+    return _contents_in("V", read(path, preload=True))
 
 
 def _brainvision(file: File, path: Path, _: Options) -> Contents:
@@ -63,10 +67,10 @@ def _brainvision(file: File, path: Path, _: Options) -> Contents:
     for key, setting in (("DataFile", "data_fname"), ("MarkerFile", "marker_fname")):
         if line := re.search(rf"(?im)^{key} *=(.+)$", header):
             named = line[1].strip().replace("$b", path.stem)
-            twin = beside.get((path.stem + Path(named).suffix).casefold())
-            if (own := beside.get(named.casefold(), twin)) is not None:
+            same_stem = beside.get((path.stem + Path(named).suffix).casefold())
+            if (own := beside.get(named.casefold(), same_stem)) is not None:
                 found[setting] = own.absolute()
-                if twin not in (None, own):
+                if same_stem not in (None, own):
                     notes.append(
                         f"its header names {named}, which is read, and not the file of its own name"
                     )
@@ -78,15 +82,15 @@ def _brainvision(file: File, path: Path, _: Options) -> Contents:
         last = mne.read_annotations(markers, raw.info["sfreq"]).onset.max(initial=0)
         if last * raw.info["sfreq"] > raw.n_times + 2:
             raise CutOff(f"its samples end at {raw.times[-1]:g} s, and its markers at {last:g} s")
-    return replace(_stored_in("uV", raw), notes=notes)
+    return replace(_contents_in("uV", raw), notes=notes)
 
 
 def _eeglab(file: File, path: Path, _: Options) -> Contents:
     import mne
 
-    checked_mat(path)
+    require_sound_mat(path)
     try:
-        return _stored_in("uV", mne.io.read_raw_eeglab(path, preload=True))
+        return _contents_in("uV", mne.io.read_raw_eeglab(path, preload=True))
     except TypeError as error:
         if "number of trials" not in str(error):
             raise
@@ -95,15 +99,15 @@ def _eeglab(file: File, path: Path, _: Options) -> Contents:
     count, epochs = int(found["trials"]), found.get("epoch")
     numbers = np.column_stack([np.arange(count), np.zeros(count, int), np.ones(count, int)])
     cut = mne.read_epochs_eeglab(path, events=numbers, event_id={"unknown": 1})
-    contents = _stored_in("uV", cut)
+    contents = _contents_in("uV", cut)
     if not isinstance(epochs, dict) or "eventtype" not in epochs:
         return contents
     times = epochs.get("eventlatency", [0] * count)
     trials = zip(contents.events, epochs["eventtype"], times, strict=True)
-    return replace(contents, events=[_locked_to(*own) for own in trials])
+    return replace(contents, events=[_event_at_time_zero(*own) for own in trials])
 
 
-def _locked_to(cue: Event, kinds: Any, milliseconds: Any) -> Event:
+def _event_at_time_zero(cue: Event, kinds: Any, milliseconds: Any) -> Event:
     """Of the events in an epoch, the one at its time 0."""
     codes = list(
         map(code_text, [kinds] if isinstance(kinds, str) else np.ravel(np.array(kinds, object)))
@@ -120,14 +124,14 @@ def _egi(file: File, path: Path, _: Options) -> Contents:
     import mne
 
     with redirect_stdout(None):  # mffpy prints remarks
-        contents = _stored_in("uV", mne.io.read_raw_egi(path, preload=True))
+        contents = _contents_in("uV", mne.io.read_raw_egi(path, preload=True))
     return replace(contents, signals=[own for own in contents.signals if own.kind != "trigger"])
 
 
 def _any_other(file: File, path: Path, _: Options) -> Contents:
     import mne
 
-    return _stored_in("uV", mne.io.read_raw(path, preload=True))
+    return _contents_in("uV", mne.io.read_raw(path, preload=True))
 
 
 _READERS: dict[str, Callable[[File, Path, Options], Contents]] = {

@@ -25,13 +25,13 @@ from bciexp.io.channel_choice import (
     chosen_channels,
     left_out,
     name_of,
-    renamed,
-    suspects,
-    without_impostors,
+    odd_signals,
+    with_channel_names,
+    with_non_eeg_marked,
 )
 from bciexp.io.contents import Contents, Signal
 from bciexp.io.electrodes import standard_name
-from bciexp.io.events import marked_breaks, with_meanings
+from bciexp.io.events import marked_breaks, with_graz_housekeeping_aside
 from bciexp.io.mne_files import contents_of, require_brain_channels
 from bciexp.io.options import Options
 from bciexp.io.recording import Advice, Event, Reading, Recording, is_rate
@@ -44,13 +44,15 @@ def file_recording(contents: Contents, options: Options, file: object) -> Record
     """With all of the file's events as cues, and their own codes as labels."""
     if options.needs_events:
         contents = with_trigger_events(contents, options, file)
-    contents = replace(contents, signals=renamed(contents.signals, options.channel_names, file))
-    looks = suspects(contents.signals, contents.events, contents.sfreq)
-    contents = replace(contents, signals=without_impostors(contents.signals, looks))
+    contents = replace(
+        contents, signals=with_channel_names(contents.signals, options.channel_names, file)
+    )
+    oddities = odd_signals(contents.signals, contents.events, contents.sfreq)
+    contents = replace(contents, signals=with_non_eeg_marked(contents.signals, oddities))
     if options.needs_events:
-        contents = with_unnamed_trigger(contents, looks)
+        contents = with_unnamed_trigger(contents, oddities)
     chosen = chosen_channels(contents.signals, options, file)
-    notes = choice_notes(contents.signals, chosen, looks, is_listed=bool(options.channels))
+    notes = choice_notes(contents.signals, chosen, oddities, is_listed=bool(options.channels))
     if options.sfreq not in (None, contents.sfreq):
         notes.append(f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored")
     return _recording(replace(contents, notes=[*contents.notes, *notes]), chosen, options, file)
@@ -67,8 +69,8 @@ def given_recording(contents: Contents, name: object) -> Recording:
     """Channels that a program hands over are all used, so those that look wrong get a warning."""
     signals = contents.signals
     chosen = {i: standard_name(own.name) for i, own in enumerate(signals) if own.kind == "eeg"}
-    looks = suspects(signals, contents.events, contents.sfreq)
-    notes = [*contents.notes, *choice_notes(signals, chosen, looks, is_listed=True)]
+    oddities = odd_signals(signals, contents.events, contents.sfreq)
+    notes = [*contents.notes, *choice_notes(signals, chosen, oddities, is_listed=True)]
     return _recording(replace(contents, notes=notes), chosen, Options(), name)
 
 
@@ -90,10 +92,17 @@ def _recording(contents: Contents, chosen: Chosen, options: Options, file: objec
         notes.append(f"{', '.join(bad)}: marked as bad, and interpolated")
     elif bad and options.bad_channels == "keep":
         notes.append(bad_channel_note(bad))
-    advice = {**contents.advice, **_spare_advice(contents.signals, chosen, options)}
-    signals, size_notes, is_sized = _sized(signals, channels, contents, options, advice)
-    events = list(contents.events) if contents.is_cut else with_meanings(contents.events)
-    is_run = not contents.is_cut
+    advice = {**contents.advice, **_spare_input_advice(contents.signals, chosen, options)}
+    signals, size_notes, has_eeg_size = _with_size_checked(
+        signals, channels, contents, options, advice
+    )
+    events, breaks, jumps = list(contents.events), set(contents.breaks), []
+    notes += size_notes
+    if not contents.is_cut:
+        events = with_graz_housekeeping_aside(events)
+        notes += _marked_bad_notes(events)
+        breaks.update(marked_breaks(events, contents.n_samples))
+        jumps = jumps_in(signals, channels, sfreq) if has_eeg_size else []
     return Recording(
         signals,
         sfreq,
@@ -105,27 +114,27 @@ def _recording(contents: Contents, chosen: Chosen, options: Options, file: objec
             for own in contents.signals
             if own.kind in ("EOG", "motion") and not own.fault
         },
-        notes=[*notes, *size_notes, *_marked_notes(events if is_run else [])],
+        notes=notes,
         reading=Reading(
             format=contents.format,
             events=events,
             left_out=reasons,
-            breaks=sorted({*contents.breaks, *marked_breaks(events, contents.n_samples * is_run)}),
-            jumps=jumps_in(signals, channels, sfreq) if is_run and is_sized else [],
+            breaks=sorted(breaks),
+            jumps=jumps,
             advice=advice,
             is_rate_assumed=contents.is_rate_assumed,
         ),
     )
 
 
-def _sized(
+def _with_size_checked(
     signals: Array,
     channels: Sequence[str],
     contents: Contents,
     options: Options,
     advice: dict[str, Advice],
 ) -> tuple[Array, list[str], bool]:
-    """The signals, notes on their size, and whether EEG can have it.
+    """The signals, notes on their size, and whether EEG can have it. It may add to ``advice``.
 
     `unit` overrules the unit that a file states only where that gives an impossible size.
     """
@@ -142,7 +151,9 @@ def _sized(
     return signals, [*notes, size_note(size, likely)], False
 
 
-def _spare_advice(signals: Sequence[Signal], chosen: Chosen, options: Options) -> dict[str, Advice]:
+def _spare_input_advice(
+    signals: Sequence[Signal], chosen: Chosen, options: Options
+) -> dict[str, Advice]:
     spare = [name_of(own) for own in signals if own.why == SPARE and np.ptp(own.samples) > 0]
     if not spare or options.channels:
         return {}
@@ -150,7 +161,7 @@ def _spare_advice(signals: Sequence[Signal], chosen: Chosen, options: Options) -
     return {"channels": Advice([*chosen.values(), *spare], reason)}
 
 
-def _marked_notes(events: Sequence[Event]) -> list[str]:
+def _marked_bad_notes(events: Sequence[Event]) -> list[str]:
     codes = [own.code.lower() for own in events]
     notes = []
     if any(code.startswith("bad") and "boundary" not in code for code in codes):

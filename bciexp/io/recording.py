@@ -42,7 +42,7 @@ class Event(NamedTuple):
     ----------
     source : the signal or the column that holds it; empty for an annotation
     aliases : other codes by which `events` may name it
-    aside : why it is no class unless the user says so
+    aside : for one that is set aside, why it is no class unless `events` names it
     label : its class, once it has one
     """
 
@@ -72,7 +72,7 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How a user's file became a recording, so that nothing is dropped or taken unsaid.
+    """How a user's file became a recording: what was taken, and what was left.
 
     Attributes
     ----------

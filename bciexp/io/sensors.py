@@ -29,15 +29,18 @@ def sensor_name(name: str, kind: Sensor) -> str:
     return name if sensor_kind(name) == kind else f"{kind} {name}"
 
 
-def sensors_among(channels: Sequence[str], signals: Array) -> dict[str, Array]:
+def _sensors_among(channels: Sequence[str], signals: Array) -> dict[str, Array]:
     """Those of ``signals`` (..., n_channels, n_samples) that are named like a sensor."""
     return {name: signals[..., i, :] for i, name in enumerate(channels) if sensor_kind(name)}
 
 
 def live_sensors(recording: Recording) -> dict[str, Array]:
-    """All that it has anywhere, each (..., n_samples), but for those that are flat or have gaps."""
+    """Its EOG and motion signals, each (..., n_samples), but for those that are flat or have gaps.
+
+    They may be among its channels, its ``auxiliary`` ones or its ``sensors``.
+    """
     shape = np.shape(recording.signals)
-    found = sensors_among(recording.channels, np.asarray(recording.signals))
+    found = _sensors_among(recording.channels, np.asarray(recording.signals))
     found |= {**recording.auxiliary, **recording.sensors}
     arrays = {name: np.asarray(own, float) for name, own in found.items() if sensor_kind(name)}
     return {

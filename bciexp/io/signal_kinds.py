@@ -38,15 +38,18 @@ _UNSURE = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
 
 
 def with_kinds(signals: Sequence[Signal], device: Device | None, *, is_table: bool) -> list[Signal]:
-    """Names overrule a file that calls a signal EEG, as most formats call everything so."""
+    """Each with the kind that its name shows, even if the file calls it EEG: most call all so."""
     found = [_by_name(own, device) if own.kind in ("eeg", "unsure") else own for own in signals]
     names = [own.short or own.name for own in found if own.kind == "eeg"]
     is_named = electrode_of if device and device.names_electrodes else _is_electrode
-    strays = {name for name in names if not is_named(name)}
-    # A stray column could give the labels away, so electrodes win where they are the rule.
-    if (is_table or is_named is electrode_of) and 2 * len(strays) < len(names):
+    non_electrodes = {name for name in names if not is_named(name)}
+    # Where most signals are named like electrodes, the others are left out. One of them might
+    # hold the labels.
+    if (is_table or is_named is electrode_of) and 2 * len(non_electrodes) < len(names):
         found = [
-            _stray(s, device) if s.kind == "eeg" and (s.short or s.name) in strays else s
+            _as_non_electrode(s, device)
+            if s.kind == "eeg" and (s.short or s.name) in non_electrodes
+            else s
             for s in found
         ]
     if not names:
@@ -81,7 +84,7 @@ def _by_name(signal: Signal, device: Device | None) -> Signal:
     name = bare_name(signal.name)
     if kind := sensor_kind(name):
         return replace(signal, kind=kind, why=f"{kind}, for the controls")
-    if device and starts_like(device.own, signal.name):
+    if device and starts_like(device.bookkeeping, signal.name):
         return replace(signal, kind="housekeeping", why="the device's own bookkeeping")
     if _BOOKKEEPING.match(name):
         return replace(signal, kind="housekeeping", why="named like a count, a time or an id")
@@ -101,7 +104,7 @@ def _is_electrode(name: str) -> bool:
     return has_position(bare_name(name))
 
 
-def _stray(signal: Signal, device: Device | None) -> Signal:
+def _as_non_electrode(signal: Signal, device: Device | None) -> Signal:
     is_spare = device and starts_like(device.spare, signal.name)
     why = SPARE if is_spare else "not named like an electrode, as the others are"
     return replace(signal, kind="other", why=why)

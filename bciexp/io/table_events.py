@@ -22,11 +22,11 @@ _SECOND_BEST = re.compile(
     r"(?i)condition|target|stimulus|cue|trig|status|sti ?\d+|y|(trial|event|marker|class|label)"
     r"[ _]?(type|name|value|label)"
 )
-_JOINED = re.compile(r"\d+(:\d+)+")
+_JOINED_CODES = re.compile(r"\d+(:\d+)+")
 
 
 def event_column(table: Table, device: Device | None, given: str | None) -> str | None:
-    """Columns that are empty or all 0 do not compete."""
+    """The name of the column with the events. One that is empty or all 0 is the last choice."""
     names = list(table.rows.columns)
     if given:
         table.require(given)
@@ -77,10 +77,12 @@ def column_events(
     dates = table.column("Event Date") if "Event Date" in table else None
     found = []
     for event in events:
-        if device and starts_like(device.own_events, event.code):
+        if device and starts_like(device.message_codes, event.code):
             event = event._replace(aside="a message of the device")
         date = "" if dates is None else str(dates.iloc[event.sample])
-        found += _apart(event._replace(sample=int(samples[event.sample])), date, table, sfreq)
+        found += _split_joined_codes(
+            event._replace(sample=int(samples[event.sample])), date, table, sfreq
+        )
     return sorted(found, key=lambda own: own.sample)
 
 
@@ -94,13 +96,13 @@ def trial_starts(table: Table, labels: Array, times: Array | None, sfreq: float)
         if re.fullmatch(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?", name):
             starts = np.flatnonzero(np.diff(codes_in(table, name)[0], prepend=-1))
             changes = np.flatnonzero(np.diff(labels, prepend=-1))
-            is_apart = name.lower().startswith("trial") or is_cut(starts, times, sfreq)
+            is_apart = name.lower().startswith("trial") or times_jump_at(starts, times, sfreq)
             if is_apart and len(starts) > 1 and np.isin(changes, starts).all():
                 return list(starts.tolist()) if np.median(np.diff(starts)) >= sfreq / 5 else []
     return []
 
 
-def is_cut(starts: Sequence[int] | Array, times: Array | None, sfreq: float) -> bool:
+def times_jump_at(starts: Sequence[int] | Array, times: Array | None, sfreq: float) -> bool:
     """Whether the times (n_rows,) jump at most of the ``starts`` (n_trials,)."""
     if times is None or len(starts) < 2:
         return False
@@ -108,9 +110,9 @@ def is_cut(starts: Sequence[int] | Array, times: Array | None, sfreq: float) -> 
     return bool(np.mean(np.abs((times[later] - times[later - 1]) * sfreq - 1) > 0.6) > 0.5)
 
 
-def _apart(event: Event, dates: str, table: Table, sfreq: float) -> list[Event]:
+def _split_joined_codes(event: Event, dates: str, table: Table, sfreq: float) -> list[Event]:
     """OpenViBE joins a row's codes by colons, and may write them a little after their date."""
-    codes = event.code.split(":") if dates and _JOINED.fullmatch(event.code) else [event.code]
+    codes = event.code.split(":") if dates and _JOINED_CODES.fullmatch(event.code) else [event.code]
     samples = [event.sample] * len(codes)
     with suppress(ValueError, OverflowError):
         start = float(table.rows.iloc[0, 0])

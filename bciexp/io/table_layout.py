@@ -11,19 +11,20 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.io.archive import File
-from bciexp.io.devices import DEVICES, Device, recognised, starts_like
+from bciexp.io.devices import DEVICES, Device, recognised_device, starts_like
 from bciexp.io.electrodes import electrode_of, numbered_channels
 from bciexp.io.headings import Heading, cells_of, peek
 from bciexp.io.table_times import TIME, is_unix_time
 from bciexp.io.units import Unit, unit_named
 
 _KEY = r"(?im)(?:^|[,;\t])[#%\s\"]*(?:eeg[ _])?"  # a key starts a line or a cell
-_IS = r"[ \t]*[=:,;\t][ \t,;]*"
+_EQUALS = r"[ \t]*[=:,;\t][ \t,;]*"
 _RATE = re.compile(
     rf"{_KEY}(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|sampling|srate|sfreq|fs)"
-    rf"[ _]*(?:[(\[]hz[)\]])?{_IS}(?:eeg_)?(\d{{2,5}}(?:\.\d+)?)\b|^time:(\d{{1,5}}(?:\.\d+)?)hz"
+    rf"[ _]*(?:[(\[]hz[)\]])?{_EQUALS}(?:eeg_)?(\d{{2,5}}(?:\.\d+)?)\b"
+    r"|^time:(\d{1,5}(?:\.\d+)?)hz"  # OpenViBE's header
 )
-_UNIT = re.compile(rf"{_KEY}(?:sensor_)?(?:data[ _])?units?{_IS}(\w+)")
+_UNIT = re.compile(rf"{_KEY}(?:sensor_)?(?:data[ _])?units?{_EQUALS}(\w+)")
 _NUMBERED = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
 _MOST_COLUMNS = 2000
 
@@ -44,17 +45,17 @@ def layout_of(heading: Heading, file: File, channel_names: Sequence[str] | None)
         cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
         raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
     above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
-    is_second = len(above) == len(names) and _n_electrodes(above) > 1 > _n_electrodes(names)
-    if (is_second and any(names)) or sum(bool(unit_named(n.strip("[]()"))) for n in names) > 1:
+    is_below_names = len(above) == len(names) and _n_electrodes(above) > 1 > _n_electrodes(names)
+    if (is_below_names and any(names)) or sum(bool(unit_named(n.strip("[]()"))) for n in names) > 1:
         cause = "has units where the names of channels belong. Remove the line, and set `unit`"
         raise DataError(f"{file}, line {heading.n_lines}: {cause}")
-    device = recognised(names, title)
+    device = recognised_device(names, title)
     if not any(names) or all(map(str.isdecimal, filter(None, names))):
-        device, names = _unnamed(heading, device, channel_names)
+        device, names = _names_without_header(heading, device, channel_names)
     stated = _RATE.search(f"{heading.title}\n{names[0]}")
     unit = _UNIT.search(heading.title)
     return TableLayout(
-        _told_apart(names) if device else names,
+        _made_unique(names) if device else names,
         device,
         float(stated[1] or stated[2]) or None if stated else None,
         (unit and unit_named(unit[1])) or None,
@@ -73,17 +74,17 @@ def holds_samples(file: File) -> bool:
         return bool(layout.device)
     named = [name for name in layout.names if electrode_of(name) or _NUMBERED.match(name)]
     steps = (np.diff(column) for column in _first_numbers(heading))
-    n_lively = sum(
+    n_like_eeg = sum(
         min((own > 0).sum(), (own < 0).sum()) > 3 and len(set(own)) > 20 for own in steps
     )
-    return len(heading.rows) > 50 and max(len(named), n_lively) > 1
+    return len(heading.rows) > 50 and max(len(named), n_like_eeg) > 1
 
 
 def device_by_columns(columns: Sequence[Array]) -> tuple[Device, list[str]] | None:
     """A device that names no columns, and their names, from the first cells (n_rows,) of each."""
     for device in DEVICES:
         names = device.columns("", len(columns)) if device.counter and device.columns else None
-        if names and _bears_out(device, dict(zip(names, columns, strict=True))):
+        if names and _fits_device(device, dict(zip(names, columns, strict=True))):
             return device, names
     return None
 
@@ -92,7 +93,7 @@ def _n_electrodes(names: Sequence[str]) -> int:
     return sum(electrode_of(name) is not None for name in names)
 
 
-def _unnamed(
+def _names_without_header(
     heading: Heading, device: Device | None, channel_names: Sequence[str] | None
 ) -> tuple[Device | None, list[str]]:
     width, columns = len(heading.names), _first_numbers(heading)
@@ -111,7 +112,7 @@ def _unnamed(
     return device, names
 
 
-def _bears_out(device: Device, columns: dict[str, Array]) -> bool:
+def _fits_device(device: Device, columns: dict[str, Array]) -> bool:
     """Whether the first rows have a count, a clock and flags where the device has them."""
     counts = [own for name, own in columns.items() if starts_like(device.counter, name)]
     if not counts or len(counts[0]) < 3 or (counts[0] != np.round(counts[0])).any():
@@ -141,7 +142,7 @@ def _first_numbers(heading: Heading) -> list[Array]:
     return list(table[: max(len(table) - 1, 1)].T)  # the last may be cut short
 
 
-def _told_apart(names: list[str]) -> list[str]:
+def _made_unique(names: list[str]) -> list[str]:
     """OpenBCI calls several columns Other. The second becomes Other.1, as in pandas."""
     seen: Counter[str] = Counter()
     found = []

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -23,8 +22,8 @@ _DAY = 86_400
 
 
 def is_unix_time(numbers: Array) -> bool:
-    """Whether numbers (n,) are dates, in seconds or in a thousandth part of them."""
-    return _unix_parts(numbers) is not None
+    """Whether numbers (n,) are dates, in seconds, milliseconds or finer since 1970."""
+    return _unix_ticks_per_second(numbers) is not None
 
 
 def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Array:
@@ -32,7 +31,9 @@ def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Arra
     first = column.dropna().astype(str).head(1).sum() or ""
     if not re.search(r"\d:\d\d", first):
         numbers = table.numbers_in(column)
-        return numbers / (_unix_parts(numbers) or _PER_SECOND.get((unit or "").lower(), 1))
+        return numbers / (
+            _unix_ticks_per_second(numbers) or _PER_SECOND.get((unit or "").lower(), 1)
+        )
     texts = column.astype(str).str.strip()
     with warnings.catch_warnings(action="ignore"):
         if re.match(r"\s*\d\d?:", first):
@@ -53,9 +54,12 @@ def times_of(table: Table, *, is_needed: bool) -> Array | None:
     if not found:
         return None
     index, name = min(found, key=lambda pair: not pair[1][0].lower().startswith("t"))
-    with suppress(*() if is_needed else (DataError,)):
+    try:
         return seconds_in(table, table.rows.iloc[:, index], name[1])
-    return None
+    except DataError:
+        if is_needed:
+            raise
+        return None
 
 
 def agreed_rate(
@@ -96,14 +100,12 @@ def agreed_rate(
     if given:
         cause = f"{table.file} has times at {own:g} Hz, but sfreq is {given:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    return (
-        own,
-        times,
-        [f"it is read at the {own:g} Hz of its times, though its title says {known:g}"],
-    )
+    note = f"it is read at the {own:g} Hz of its times, though its title says {known:g}"
+    return own, times, [note]
 
 
-def _unix_parts(numbers: Array) -> float | None:
-    parts = (1.0, 1e3, 1e6, 1e9)
-    fits = (n for n in parts if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
+def _unix_ticks_per_second(numbers: Array) -> float | None:
+    """None if the numbers are no dates in any unit."""
+    ticks = (1.0, 1e3, 1e6, 1e9)
+    fits = (n for n in ticks if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
     return next(fits, None) if len(numbers) else None

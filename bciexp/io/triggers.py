@@ -6,7 +6,7 @@ from bciexp.dsp import Array
 from bciexp.io.events import IDLE, code_text
 from bciexp.io.recording import Event
 
-GLITCH = "a glitch between two levels"
+_GLITCH = "a glitch between two levels"
 _HIGH_BYTE = 0xFF00
 
 
@@ -47,14 +47,14 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
             code_text(value - stuck if value else 0),
             source,
             (code_text(value),) if stuck else (),
-            IDLE if value in (idle, 0) else GLITCH if value in glitches else "",
+            IDLE if value in (idle, 0) else _GLITCH if value in glitches else "",
         )
         for start, value in zip(starts.tolist(), values.tolist(), strict=True)
     ]
 
 
 def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
-    """One that only brief pulses interrupt. A class that lasts, such as rest, is none."""
+    """The level that only brief pulses interrupt, or 0. A lasting class such as rest is none."""
     levels, which = np.unique(values, return_inverse=True)
     shares = np.bincount(which, lengths) / lengths.sum()
     commonest, pulses = levels[shares.argmax()], lengths[which != shares.argmax()]
@@ -76,7 +76,7 @@ def _without_glitches(
     is_code = (values != idle) & (lengths > 2 * brief)
     leads, trails = np.append(is_code[1:], False), np.append(False, is_code[:-1])
     is_glitch = (lengths <= brief) & is_between & (values != idle) & (leads | trails)
-    # One that no lasting pulse has can be mistaken for no class, and may have been meant.
+    # A code that only ever comes briefly stays: it may be meant, and passes for no other class.
     is_unique = is_glitch & ~np.isin(values, values[~is_glitch])
     starts, early = starts.copy(), np.flatnonzero(is_glitch & ~is_unique & leads)
     starts[early + 1] = starts[early]

@@ -75,7 +75,7 @@ def read_xdf(file: File, options: Options) -> Contents:
     )
 
 
-class _Complaints(logging.Handler):
+class _RaiseOnError(logging.Handler):
     """pyxdf logs damage, skips it and goes on."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -90,10 +90,10 @@ class _Damage(BaseException):
 def _streams(file: File) -> list[Stream]:
     import pyxdf
 
-    file.require_fit()
+    file.require_fits_in_memory()
     content, log = file.read("Copy it again"), logging.getLogger("pyxdf")
     before = log.handlers, log.propagate
-    log.handlers, log.propagate = [_Complaints()], False
+    log.handlers, log.propagate = [_RaiseOnError()], False
     try:
         _require_whole(content)
         with warnings.catch_warnings(action="ignore"):
@@ -116,16 +116,16 @@ def _require_whole(content: bytes) -> None:
     """pyxdf reads what there is of a cut-off file, and believes any count of samples."""
     at = 4
     while at < len(content):
-        length, start = _counted(content, at)
+        length, start = _variable_length_number(content, at)
         if length < 2 or start + length > len(content):
             raise ValueError(f"it ends inside the chunk at byte {at}")
         [tag] = struct.unpack_from("<H", content, start)
-        if tag == _SAMPLES and _counted(content, start + 6)[0] > length:
+        if tag == _SAMPLES and _variable_length_number(content, start + 6)[0] > length:
             raise ValueError(f"the chunk at byte {at} counts more samples than it holds")
         at = start + length
 
 
-def _counted(content: bytes, at: int) -> tuple[int, int]:
+def _variable_length_number(content: bytes, at: int) -> tuple[int, int]:
     """A number that follows the count of its bytes, and where it ends."""
     if at >= len(content) or (width := content[at]) not in (1, 4, 8):
         raise ValueError(f"the chunk at byte {at} is broken")
@@ -152,7 +152,10 @@ def _eeg_stream(streams: Sequence[Stream], wanted: str | None, file: File) -> St
 
 def _signals(stream: Stream, assumed: Unit) -> tuple[list[Signal], Unit | None]:
     data = stream["time_series"]
-    described, device = _described(stream, data.shape[1]), device_by_columns(list(data[:100].T))
+    described, device = (
+        _channel_headers(stream, data.shape[1]),
+        device_by_columns(list(data[:100].T)),
+    )
     usual = device[1] if device else numbered_channels(data.shape[1])
     signals, units = [], [unit_named(_text(own, "unit")) for own in described]
     for index, (own, unit) in enumerate(zip(described, units, strict=True)):
@@ -169,14 +172,14 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
     series = stream["time_series"]
     if not len(series) or not len(series[0]):
         return [], [], False
-    names = [_text(own, "label").casefold() for own in _described(stream, len(series[0]))]
+    names = [_text(own, "label").casefold() for own in _channel_headers(stream, len(series[0]))]
     column = names.index(key) if key and key in names else _code_column(series)
     if not _is_text(stream) and _rate(stream):
         events = trigger_events(series[:, column].astype(float), "", _rate(stream))
         events = [own for own in events if not own.aside]
         return [own.sample for own in events], [own.code for own in events], names[column] == key
     texts = [code_text(row[column]) for row in series]
-    values = list(map(_parsed, texts))
+    values = list(map(_from_json, texts))
     objects = [own for own in values if isinstance(own, dict)]
     keys = [key] if any(key in own for own in objects) else _label_keys(objects)
     codes = [
@@ -195,14 +198,12 @@ def _code_column(series: Any) -> int:
     return min(range(len(counts)), key=lambda index: (counts[index] < 2, counts[index]))
 
 
-def _described(stream: Stream, count: int) -> list[dict[str, Any]]:
+def _channel_headers(stream: Stream, count: int) -> list[dict[str, Any]]:
     """What its header says of each channel."""
     found = _element(_element(stream["info"], "desc"), "channels").get("channel", [])
-    return (
-        [own if isinstance(own, dict) else {} for own in found]
-        if len(found) == count
-        else [{}] * count
-    )
+    if len(found) != count:
+        return [{}] * count
+    return [own if isinstance(own, dict) else {} for own in found]
 
 
 def _label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
@@ -215,20 +216,20 @@ def _label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
     return [*(key for key in ranked if key in few), *few, *ranked]
 
 
-def _parsed(text: str) -> Any:
+def _from_json(text: str) -> Any:
     """A JSON marker as a flat mapping with lower-case keys, or as its one value."""
     with suppress(ValueError, RecursionError):
         if text[:1] in ("{", "[", '"'):
             value = json.loads(text)
             value = value[0] if isinstance(value, list) and len(value) == 1 else value
-            return _flat(value) if isinstance(value, dict) else value
+            return _flattened(value) if isinstance(value, dict) else value
     return text
 
 
-def _flat(mapping: dict[str, Any]) -> dict[str, Any]:
+def _flattened(mapping: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in mapping.items():
-        flat |= _flat(value) if isinstance(value, dict) else {key.casefold(): value}
+        flat |= _flattened(value) if isinstance(value, dict) else {key.casefold(): value}
     return flat
 
 

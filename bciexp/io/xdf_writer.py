@@ -47,7 +47,9 @@ class XdfWriter:
         if _MARKERS not in self._counts:
             self._begin(_MARKERS, _stream("markers", "Markers", 1, 0, "string"))
         text = code.encode(errors="replace")
-        self._add(_MARKERS, 1, struct.pack("<Bd", 8, time) + _count(len(text)) + text)
+        self._add(
+            _MARKERS, 1, struct.pack("<Bd", 8, time) + _variable_length_number(len(text)) + text
+        )
 
     def close(self) -> None:
         with self._file, suppress(OSError):
@@ -59,14 +61,12 @@ class XdfWriter:
         self._counts[stream] = 0
 
     def _add(self, stream: int, count: int, rows: bytes) -> None:
-        self._write(_SAMPLES, struct.pack("<I", stream) + _count(count) + rows)
+        self._write(_SAMPLES, struct.pack("<I", stream) + _variable_length_number(count) + rows)
         self._counts[stream] += count
 
     def _write(self, tag: int, content: bytes) -> None:
-        chunk, start = (
-            _count(len(content) + 2) + struct.pack("<H", tag) + content,
-            self._file.tell(),
-        )
+        chunk = _variable_length_number(len(content) + 2) + struct.pack("<H", tag) + content
+        start = self._file.tell()
         try:
             while chunk:
                 chunk = chunk[self._file.write(chunk) :]
@@ -93,5 +93,5 @@ def _xml(element: Element) -> bytes:
     return b'<?xml version="1.0"?>' + tostring(element, "unicode").encode()
 
 
-def _count(number: int) -> bytes:
+def _variable_length_number(number: int) -> bytes:
     return struct.pack("<BI", 4, number)

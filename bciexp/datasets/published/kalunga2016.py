@@ -8,7 +8,7 @@ from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File
 from bciexp.io.download import RemoteFile
-from bciexp.io.mne_files import reading, to_recording, trigger_events
+from bciexp.io.mne_files import path_for_library, stim_events, to_recording
 from bciexp.io.recording import Recording, Run, Subject
 
 EVENTS = {"1": "rest", "2": "13", "3": "21", "4": "17"}  # not in the order of the frequencies
@@ -56,11 +56,11 @@ class Kalunga(FolderDataset):
 
         assert isinstance(run.path, File)
         cure = f"Remove it and download it again: {self.fetch_command([run.subject])}"
-        with reading(run.path, cure) as path:
+        with path_for_library(run.path, cure) as path:
             raw = mne.io.read_raw_fif(path, preload=True)
-            events = trigger_events(raw)
+            events = stim_events(raw)
         if not events and (file := self.find(run.path.parts[-1].replace("_raw.", "-eve."))):
-            with reading(file, cure) as path:
+            with path_for_library(file, cure) as path:
                 events = [(n - raw.first_samp, str(code)) for n, _, code in mne.read_events(path)]
         if not any(code in EVENTS for _, code in events):
             raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {cure}")
