@@ -126,12 +126,12 @@ def check(
     settings: Settings = None,
 ) -> None:
     """Read the recordings, verify their checksums, and show what they hold."""
-    from bciexp.paradigms.inspection import inspect_dataset
+    from bciexp.paradigms.health_check import check_dataset
     from bciexp.reporting.terminal import new_console, new_table
 
     dataset, console = _open(name, data, settings), new_console()
     chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-    found = inspect_dataset(dataset, chosen, _classes(dataset, classes))
+    found = check_dataset(dataset, chosen, _classes(dataset, classes))
     if dataset.simulated:
         console.print("SIMULATED DATA")
     table = new_table(*found.table, numbers_from=1)

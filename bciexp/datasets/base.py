@@ -79,11 +79,9 @@ class Dataset(ABC):
 
     def class_named(self, name: str) -> str:
         """Our label for a class name in any letter case, with spaces or underscores."""
-        for spelling, label in [
-            *zip(self.classes, self.classes, strict=True),
-            *self.spellings.items(),
-        ]:
-            if _plain(spelling) == _plain(name) and label in self.classes:
+        own_spellings = [(label, label) for label in self.classes]
+        for spelling, label in [*own_spellings, *self.spellings.items()]:
+            if _class_key(spelling) == _class_key(name) and label in self.classes:
                 return label
         raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
 
@@ -128,7 +126,7 @@ def subject_ranges(subjects: Sequence[Subject]) -> str:
     return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True))
 
 
-def _plain(name: str) -> str:
+def _class_key(name: str) -> str:
     """``Left hand`` is ``left_hand``, and ``13.0 Hz`` is ``13``."""
     text = re.sub(r"^(\d+)(\.0+)?\s*(hz)?$", r"\1", str(name).strip().casefold())
     return re.sub(r"[\s_-]+", "_", text)

@@ -37,7 +37,7 @@ class Renamed(Dataset):
         return self.source.known_subjects()
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        return self.source.runs(subject, self._own(classes))
+        return self.source.runs(subject, self._source_classes(classes))
 
     def read(self, run: Run) -> Recording:
         return relabelled_as(self.source.read(run), self._labels)
@@ -46,7 +46,7 @@ class Renamed(Dataset):
         return self.source.notes(subjects)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        return self.source.fetch(subjects, self._own(classes), verify=verify)
+        return self.source.fetch(subjects, self._source_classes(classes), verify=verify)
 
     def briefly(self, message: str) -> str:
         return self.source.briefly(message)
@@ -66,7 +66,7 @@ class Renamed(Dataset):
     def _renamed(self, classes: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(filter(None, map(self._labels.get, classes))))
 
-    def _own(self, classes: Sequence[str]) -> list[str]:
+    def _source_classes(self, classes: Sequence[str]) -> list[str]:
         return [own for own, new in self._labels.items() if new in classes]
 
 

@@ -15,11 +15,11 @@ from bciexp.io.table_layout import holds_samples
 
 _FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
 _SHARED_SUFFIXES = (".dat", ".eeg", ".raw")  # also the samples of BrainVision, Curry or Persyst
-_PROSE = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
+_TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
 _SIDECAR = re.compile(
     r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
 )
-_MNE_PRODUCT = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
+_MNE_NON_RECORDING = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
 _NEVER_SAMPLES = re.compile(
     r"(?i).*\.(vmrk|amrk|fdt|eve|evt|rs3|cef|ceo|dpa|head|21e|pnt|log|json|xml|ya?ml|md|rst|pdf|"
     r"docx?|html?|png|jpe?g|svg|gif|mp[34]|wav|py|m|ipynb|zip|ini|cfg|info|locs?|ced|elc|sfp|model)"
@@ -29,24 +29,27 @@ _NEVER_SAMPLES = re.compile(
 
 def possible_recordings(files: Iterable[File]) -> tuple[list[File], list[File]]:
     """Those in a format that is read, and those in another that may hold signals all the same."""
-    files = list(dict.fromkeys(map(_whole_mff, files)))
+    files = list(dict.fromkeys(map(_as_mff_folder, files)))
     names = {file.parts for file in files}
     known, unknown = [], []
     for file in files:
         if file.suffix in FORMATS and (
             file.suffix not in _SHARED_SUFFIXES or starts_as_its_format(file)
         ):
-            known += [] if _is_companion(file, names) else [file]
+            if not _is_companion(file, names):
+                known.append(file)
         elif not _NEVER_SAMPLES.fullmatch(file.name):
             headers = (f"{file.stem.casefold()}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
-            unknown += [] if any((*file.parts[:-1], own) in names for own in headers) else [file]
+            if not any((*file.parts[:-1], own) in names for own in headers):
+                unknown.append(file)
     return known, unknown
 
 
-def preferred(files: Sequence[File]) -> list[File]:
-    """One family of formats, as a recorder may save a run twice, and tables may be anything.
+def in_best_format(files: Sequence[File]) -> list[File]:
+    """The files of the first family of formats that has any.
 
-    The order keeps what a folder gives the same when a MAT or an XDF file is put into it.
+    A recorder may save a run in two formats, and a table may hold anything. MAT and XDF come late,
+    so that putting such a file into a folder does not change what is read from it.
     """
 
     @cache
@@ -72,33 +75,31 @@ def without_side_files(matched: Sequence[File]) -> list[File]:
     return usual if len(usual) < len(matched) and any(is_real) else list(matched)
 
 
-def _whole_mff(file: File) -> File:
-    """EGI's recording is a folder."""
+def _as_mff_folder(file: File) -> File:
+    """EGI's recording is a folder, which stands for each file in it."""
     is_inside = not file.member and file.path.parent.suffix.lower() == ".mff"
     return File(file.path.parent) if is_inside else file
 
 
 def _is_companion(file: File, names: set[tuple[str, ...]]) -> bool:
     if file.suffix in TABLES:
-        is_named = _PROSE.match(file.name) or _SIDECAR.fullmatch(file.stem)
+        is_named = _TEXT_DOCUMENT.match(file.name) or _SIDECAR.fullmatch(file.stem)
         return bool(is_named) and not holds_samples(file)
     if file.suffix != ".fif" or file.member:
         return False
     first = re.sub(r"(?i)-\d+$", "", file.stem)
     if first != file.stem and (*file.parts[:-1], f"{first.casefold()}.fif") in names:
-        return file.name in _parts_of(File(file.path.with_name(f"{first}.fif")))
-    return bool(_MNE_PRODUCT.fullmatch(file.stem)) and not _parts_of(file)
+        return file.name in _fif_parts(File(file.path.with_name(f"{first}.fif")))
+    return bool(_MNE_NON_RECORDING.fullmatch(file.stem)) and not _fif_parts(file)
 
 
-def _parts_of(file: File) -> list[str]:
-    """The files that a FIF recording is stored in, as MNE splits a large one. None for an ICA."""
+def _fif_parts(file: File) -> list[str]:
+    """The files that a FIF recording is stored in, as MNE splits a large one. Empty for an ICA."""
     import mne
 
     with suppress(DataError), path_for_library(file, "") as path:
         kind = mne.what(path)
-        return (
-            [own.name for own in mne.io.read_raw_fif(path).filenames]
-            if kind == "raw"
-            else [file.name] * (kind in ("epochs", "unknown"))
-        )
+        if kind == "raw":
+            return [own.name for own in mne.io.read_raw_fif(path).filenames]
+        return [file.name] if kind in ("epochs", "unknown") else []
     return [file.name]  # and reading it says what is wrong

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from bciexp.datasets.file_choice import possible_recordings, preferred, without_side_files
+from bciexp.datasets.file_choice import in_best_format, possible_recordings, without_side_files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import compiled, natural_key
 from bciexp.datasets.side_files import SideFiles
@@ -50,9 +50,13 @@ class FileListing(FolderDataset):
 
     def unused_files(self) -> dict[str, str]:
         """The paths below the root that may hold signals and are not read, each with the reason."""
-        known, unknown = self._possible
+        known, unknown = self._known_and_unknown_formats
         readable, used = set(known), {run.path for run in self._runs}
-        used |= {self._side_files.events_of(f, self._named(f) or {}) for f in known if f in used}
+        used |= {
+            self._side_files.events_file_of(f, self._path_fields(f) or {})
+            for f in known
+            if f in used
+        }
         reasons = {
             file: self._why_unused(file) if file in readable else "in no format that is read"
             for file in self._sorted([*known, *unknown])
@@ -71,11 +75,11 @@ class FileListing(FolderDataset):
 
     def recordings(self) -> list[File]:
         """Every file that may be a recording. Without a pattern, those of one family of formats."""
-        files = self._possible[0]
-        return self._sorted(files if self.pattern else preferred(files))
+        files = self._known_and_unknown_formats[0]
+        return self._sorted(files if self.pattern else in_best_format(files))
 
     def wants(self, file: File) -> bool:
-        return self._named(file) is not None
+        return self._path_fields(file) is not None
 
     def relative(self, file: File) -> str:
         inside = file.path.relative_to(self.root).as_posix()
@@ -83,7 +87,8 @@ class FileListing(FolderDataset):
         return re.sub(r"(?i)\.gz$", "", "/".join(parts) or file.path.name)
 
     @cached_property
-    def _possible(self) -> tuple[list[File], list[File]]:
+    def _known_and_unknown_formats(self) -> tuple[list[File], list[File]]:
+        """The `possible_recordings` below the root, but for BIDS' derived and source data."""
         files = (file for own in self.files.values() for file in own)
         return possible_recordings(
             f for f in files if not _NOT_RAW & {*self.relative(f).split("/")}
@@ -99,13 +104,13 @@ class FileListing(FolderDataset):
         seen: dict[tuple[Subject, ...], File] = {}
         refusal = None
         for file in self._wanted(files):
-            named = self._named(file) or {}
+            fields = self._path_fields(file) or {}
             try:
                 inside = self._addresses_in(file)
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 inside, refusal = [], refusal or error
             for inner in inside:
-                given = named | {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
+                given = fields | {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
                 key = tuple(identifier(given.get(name, 1)) for name in ADDRESS[:2])
                 counts[key] += 1
                 # Each class, and each MAT file of several runs, numbers its own from 1.
@@ -124,8 +129,7 @@ class FileListing(FolderDataset):
 
     def _wanted(self, files: Sequence[File]) -> list[File]:
         wanted = without_side_files(list(filter(self.wants, files)))
-        named = (self._side_files.named_events(file, self._named(file) or {}) for file in wanted)
-        tables = set(named)
+        tables = {self._side_files.given_events_file(f, self._path_fields(f) or {}) for f in wanted}
         wanted = [file for file in wanted if file not in tables]
         if not self.has_labels:
             return wanted
@@ -140,7 +144,7 @@ class FileListing(FolderDataset):
     def _nothing_found(self, files: Sequence[File]) -> DataError:
         if some := listing(map(self.relative, files), 3):
             return self.lacking(f"files like {self.pattern or self.task}, but has {some}")
-        if unknown := self._possible[1]:
+        if unknown := self._known_and_unknown_formats[1]:
             return DataError(
                 f"{self.root} has {listing(map(self.relative, self._sorted(unknown)), 3)}, in no "
                 f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"
@@ -162,7 +166,7 @@ class FileListing(FolderDataset):
             cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
             raise DataError(f"{cause}. Choose one with the dataset's `task`")
 
-    def _named(self, file: File) -> dict[str, str] | None:
+    def _path_fields(self, file: File) -> dict[str, str] | None:
         """What a file's path says of it, or None if it is not wanted."""
         if self._matcher is not None:
             match = self._matcher.fullmatch(self.relative(file))

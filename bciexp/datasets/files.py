@@ -96,16 +96,16 @@ class Files(FileListing):
             codes=tuple(events or ()),
             needs_events=not self.has_labels or bool(cue),
         )
-        self._last: tuple[object, dict[Run, Contents]] | None = None
+        self._last_read: tuple[object, dict[Run, Contents]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None}
+        return vars(self) | {"_last_read": None}
 
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        if not (found := classes_of(self._kinds_of_event).every):
+        if not (found := classes_of(self._distinct_events).every):
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
                 "dataset's event_column or events_file, or with {label} in its pattern"
@@ -114,12 +114,12 @@ class Files(FileListing):
 
     @cached_property
     def default_classes(self) -> Sequence[str]:  # type: ignore[override]
-        return () if self.events else classes_of(self._kinds_of_event).usual
+        return () if self.events else classes_of(self._distinct_events).usual
 
     def class_named(self, name: str) -> str:
         """Without `events`, a class may also be named as the file has its code."""
         if not self.events:
-            key, events = code_key(name), self._kinds_of_event
+            key, events = code_key(name), self._distinct_events
             aliased = (own.label for own in events if key in map(code_key, own.aliases))
             name = key if key in self.classes else next(aliased, name)
         return super().class_named(name)
@@ -134,11 +134,14 @@ class Files(FileListing):
     def as_stored(self, run: Run) -> Recording:
         """A run with all of its events, under their own codes."""
         assert isinstance(run.path, File)
-        contents, named = self._content(run.path)[self._runs[run]], self._named(run.path) or {}
-        contents = self._side_files.applied(contents, run.path, named, self.options)
+        contents, fields = (
+            self._contents(run.path)[self._runs[run]],
+            self._path_fields(run.path) or {},
+        )
+        contents = self._side_files.applied(contents, run.path, fields, self.options)
         recording = file_recording(contents, self.options, run.path)
         if self.is_class_a_file:
-            return with_named_class(recording, named.get("label", ""), self.cue, self.every)
+            return with_named_class(recording, fields.get("label", ""), self.cue, self.every)
         if self.every and not contents.is_cut:
             return with_repeats(recording, self.every)
         return recording
@@ -170,27 +173,27 @@ class Files(FileListing):
         return notes
 
     @cached_property
-    def _kinds_of_event(self) -> list[Event]:
+    def _distinct_events(self) -> list[Event]:
         events = (own for run in self._runs for own in labelled(self.as_stored(run), None))
         return list({own._replace(sample=0) for own in events})
 
     def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
-        """For a model of files with {label}: find the trials so, also where no path has a class."""
+        """Find trials as a pattern with {label} does, for a model that was trained on such files."""
         self.is_class_a_file = True
         self.cue, self.every = (list(cue), None) if cue else (None, every)
         self.options = replace(self.options, needs_events=bool(cue))
 
     def _addresses_in(self, file: File) -> list[Run]:
-        return list(self._content(file)) if file.suffix in MAY_HOLD_RUNS else [WHOLE]
+        return list(self._contents(file)) if file.suffix in MAY_HOLD_RUNS else [WHOLE]
 
-    def _content(self, file: File) -> dict[Run, Contents]:
+    def _contents(self, file: File) -> dict[Run, Contents]:
         """A file of many runs is kept while it is unchanged, as each run would read all of it."""
         key = None
         with suppress(OSError):  # its reader says what is wrong
             status = file.path.stat()
             key = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        if self._last is not None and self._last[0] == key:
-            return self._last[1]
+        if self._last_read is not None and self._last_read[0] == key:
+            return self._last_read[1]
         found = read_contents(file, self.options)
-        self._last = (key, found) if key and len(found) > 1 else None
+        self._last_read = (key, found) if key and len(found) > 1 else None
         return found

@@ -44,7 +44,7 @@ class FolderDataset(Dataset):
 
     def damaged_archives(self) -> list[str]:
         """A message for each archive that cannot be opened, and may hide subjects or sessions."""
-        damaged = self._damaged if self.files else []
+        damaged = self._damaged if self.files else []  # listing the files is what finds them
         return [f"{cause}, so its files are left out. Download it again" for cause in damaged]
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
@@ -91,10 +91,9 @@ class FolderDataset(Dataset):
 
     def rescan(self) -> None:
         """Forget what was found below the root."""
-        for name in [
-            n for n in vars(self) if isinstance(getattr(type(self), n, 0), cached_property)
-        ]:
-            delattr(self, name)
+        for name in list(vars(self)):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(self, name)
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         """How to get these subjects' files."""
@@ -136,7 +135,7 @@ class FolderDataset(Dataset):
         return self.files.get(name.casefold().removesuffix(".gz"), [])
 
     def remote(self, url: str, *names: str, sha256: str | None = None) -> RemoteFile:
-        """A download, which counts as here if it is, or if one of the files ``names`` is."""
+        """A download. It is not needed if its file is here, or one of the other ``names``."""
         own = url.rpartition("/")[2]
         here = next(filter(None, map(self.find, (*names, own))), None)
         return RemoteFile(url, self.root / own, sha256, here)

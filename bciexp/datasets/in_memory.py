@@ -81,8 +81,8 @@ def from_mne(
     events : the label of each annotation, trigger code or event name; by default their own names
     """
     found = {}
-    for subject, sessions in _numbered(recordings).items():
-        for session, runs in _numbered(sessions).items():
+    for subject, sessions in _by_id(recordings).items():
+        for session, runs in _by_id(sessions).items():
             for run, instance in enumerate(runs if isinstance(runs, list | tuple) else [runs], 1):
                 if not hasattr(instance, "get_channel_types"):
                     raise DataError(
@@ -106,5 +106,6 @@ def usual_window(recording: Recording) -> tuple[float, float]:
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
 
 
-def _numbered(item: Any) -> Mapping[Any, Any]:
+def _by_id(item: Any) -> Mapping[Any, Any]:
+    """What is no mapping is the only subject or session, and has the id 1."""
     return item if isinstance(item, Mapping) else {1: item}

@@ -9,27 +9,27 @@ FIELDS = (*ADDRESS, "label")
 
 
 def compiled(pattern: str) -> re.Pattern[str]:
-    """A field that comes twice must have the same value both times."""
+    """A regex with a group for each field. One that comes twice must have one value both times."""
     wildcards = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
-    pieces = re.split(
+    tokens = re.split(
         r"(\{[^}]*\}|\*\*/|\*|\?)", re.sub(r"(?i)^\./|\.gz$", "", pattern.replace("\\", "/"))
     )
-    if len(pieces) > 21:
+    if len(tokens) > 21:  # literal text at the even places, fields and wildcards between
         raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
     parts, used = [], set()
-    for index, piece in enumerate(pieces):
-        if index % 2 == 0 or piece in wildcards:
-            parts.append(wildcards[piece] if index % 2 else re.escape(piece))
-        elif (field := piece[1:-1].partition(":")[0].lower()) not in FIELDS:
+    for index, token in enumerate(tokens):
+        if index % 2 == 0 or token in wildcards:
+            parts.append(wildcards[token] if index % 2 else re.escape(token))
+        elif (field := token[1:-1].partition(":")[0].lower()) not in FIELDS:
             raise SettingError(unknown("field", field, FIELDS), "pattern")
         else:
             # A field that touches another, or a *, is a whole number or a whole word.
             touching = any(
-                0 < other < len(pieces) and pieces[other][0] in "{*" and not pieces[between]
+                0 < other < len(tokens) and tokens[other][0] in "{*" and not tokens[between]
                 for between, other in ((index - 1, index - 2), (index + 1, index + 2))
             )
             value = r"\d++|[^\W\d_]++" if touching else "[^/]+?"
-            if index > 1 and pieces[index - 2] == "*" and not pieces[index - 1]:
+            if index > 1 and tokens[index - 2] == "*" and not tokens[index - 1]:
                 value = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"
             parts.append(f"(?P={field})" if field in used else f"(?P<{field}>{value})")
             used.add(field)

@@ -23,7 +23,7 @@ _DATE = (
     r"(?:19|20)\d\d(?:[-_.]\d\d?[-_.]\d{1,3}|[01]\d[0-3]\d)|\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d|"
     rf"(?:{_DAY})?(?:\d\d?[-_ ]?)?{_MONTH}[-_ ]?\d[\d_:. -]*\d"
 )
-_CLOCK = (
+_TIMESTAMP = (
     rf"(?:{_DATE})(?:[-_. T]+{_TIME}|{_TIME})?(?!\d)|1\d{{9}}(?:\d{{3}})?(?:\.\d+)?(?!\d)|"
     r"(?<![^\W_])(?:\d\d?([-.:])\d\d\1\d\d|[0-2]\d[0-5]\d[0-5]\d|\d\d?[h:.]\d\d)(?!\d|(?i: ?hz))"
 )
@@ -33,10 +33,10 @@ _WORD, _PHRASE = r"[^\W\d_]+", r"[^\W\d_]+(?:[-_ ][^\W\d_]+)*"
 
 
 class _Column(NamedTuple):
-    """One piece of every path. ``is_wild`` if it can mean nothing, as a date or a ragged end."""
+    """One piece of every path. ``is_wildcard`` if it can mean nothing, as a date or a ragged end."""
 
     texts: tuple[str, ...]
-    is_wild: bool = False
+    is_wildcard: bool = False
 
     @property
     def varies(self) -> bool:
@@ -44,7 +44,7 @@ class _Column(NamedTuple):
 
     @property
     def is_number(self) -> bool:
-        return not self.is_wild and all(re.fullmatch(r"[\d.]*\d", own) for own in self.texts)
+        return not self.is_wildcard and all(re.fullmatch(r"[\d.]*\d", own) for own in self.texts)
 
 
 def guessed(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
@@ -72,17 +72,17 @@ def guessed(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
 
 
 def _guesses(rows: Sequence[Sequence[str]], has_labels: bool) -> Iterator[str]:
-    """From the most telling to the most lenient."""
+    """From the most specific pattern to the most general."""
     depths = {len(row) for row in rows}
     if all(_GRAZ_2B.fullmatch(row[-1]) for row in rows):
-        yield "**/" * (max(depths) > 1) + "B{subject}0{session}?"
+        yield ("**/" if max(depths) > 1 else "") + "B{subject}0{session}?"
     if len(depths) == 1:
-        for left_out in ((), ("run",)):
-            if pattern := _pattern(rows, has_labels, left_out):
+        for with_run in (True, False):
+            if pattern := _pattern(rows, has_labels, with_run=with_run):
                 yield pattern
     else:
-        named = _pattern([row[-1:] for row in rows], has_labels, ("run",), by_order=False)
-        top = _pattern([row[: min(depths) - 1] for row in rows], has_labels, ("run",))
+        named = _pattern([row[-1:] for row in rows], has_labels, with_run=False, by_order=False)
+        top = _pattern([row[: min(depths) - 1] for row in rows], has_labels, with_run=False)
         if named and "{subject}" in named:
             yield f"**/{named}"
         if top:
@@ -102,56 +102,61 @@ def _fits(pattern: str, paths: Sequence[str]) -> bool:
 
 
 def _pattern(
-    rows: Sequence[Sequence[str]], has_labels: bool, left_out: Sequence[str], by_order: bool = True
+    rows: Sequence[Sequence[str]], has_labels: bool, *, with_run: bool, by_order: bool = True
 ) -> str | None:
+    """With ``by_order``, columns that follow no keyword become fields too."""
     columns: list[_Column] = []
     for depth, names in enumerate(zip(*rows, strict=True)):
-        columns += [_Column(("/",))] * bool(depth)
+        if depth:
+            columns.append(_Column(("/",)))
         columns += _columns(names, is_folder=depth < len(rows[0]) - 1)
     fields = _named_fields(columns, has_labels)
     if by_order:
         _add_by_order(columns, fields)
-    if not fields and not any(column.is_wild and _is_clock(column) for column in columns):
+    if not fields and not any(column.is_wildcard and _is_timestamp(column) for column in columns):
         return None
-    is_ragged = columns[-1].is_wild and not _is_clock(columns[-1])  # so a run may have two files
-    pieces = ["*" if own.varies or own.is_wild else own.texts[0] for own in columns]
+    # With an uneven end, as in run3 and run3_redo, one run number may have two files.
+    has_uneven_end = columns[-1].is_wildcard and not _is_timestamp(columns[-1])
+    parts = ["*" if own.varies or own.is_wildcard else own.texts[0] for own in columns]
     for index, field in fields.items():
-        is_kept = field not in left_out and not (field == "run" and is_ragged)
-        pieces[index] = f"{{{field}}}" if is_kept else "*"
-    return re.sub(r"\*+", "*", "".join(pieces))
+        is_kept = field != "run" or (with_run and not has_uneven_end)
+        parts[index] = f"{{{field}}}" if is_kept else "*"
+    return re.sub(r"\*+", "*", "".join(parts))
 
 
 def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
-    """The pieces of one folder's names, or of the files' own."""
-    splits = [[_pieces(name, word) for name in names] for word in (_WORD, _PHRASE)]
+    """The columns of the names at one depth of the paths."""
+    splits = [[_tokens(name, word) for name in names] for word in (_WORD, _PHRASE)]
     for rows in splits:
         columns = list(map(_column, zip(*rows, strict=False)))
-        if len({len(row) for row in rows}) == 1 and all(map(_alike, columns)):
+        if len({len(row) for row in rows}) == 1 and all(map(_lines_up, columns)):
             return columns
-    start = list(takewhile(_alike, map(_column, zip(*splits[0], strict=False))))
-    has_clock = any(re.search(_CLOCK, name) for name in names)
-    if is_folder and not (has_clock or any(own.is_number and own.varies for own in start)):
+    start = list(takewhile(_lines_up, map(_column, zip(*splits[0], strict=False))))
+    has_timestamp = any(re.search(_TIMESTAMP, name) for name in names)
+    if is_folder and not (has_timestamp or any(own.is_number and own.varies for own in start)):
         return [_Column(tuple(names))]
-    return [*start, _Column(tuple(names), is_wild=True)]
+    return [*start, _Column(tuple(names), is_wildcard=True)]
 
 
-def _pieces(name: str, word: str) -> list[str]:
-    return [found[0] for found in re.finditer(rf"{_CLOCK}|{_NUMBER}|{word}|.", name)]
+def _tokens(name: str, word: str) -> list[str]:
+    return [found[0] for found in re.finditer(rf"{_TIMESTAMP}|{_NUMBER}|{word}|.", name)]
 
 
 def _column(texts: Sequence[str]) -> _Column:
     column = _Column(tuple(texts))
     is_filler = column.varies and all(map(_FILLERS.fullmatch, texts))
-    return column._replace(is_wild=is_filler or all(re.fullmatch(_CLOCK, own) for own in texts))
+    return column._replace(
+        is_wildcard=is_filler or all(re.fullmatch(_TIMESTAMP, own) for own in texts)
+    )
 
 
-def _is_clock(column: _Column) -> bool:
-    return all(re.search(_CLOCK, text) for text in column.texts)
+def _is_timestamp(column: _Column) -> bool:
+    return all(re.search(_TIMESTAMP, text) for text in column.texts)
 
 
-def _alike(column: _Column) -> bool:
+def _lines_up(column: _Column) -> bool:
     is_words = all(re.fullmatch(_PHRASE, text) for text in column.texts)
-    return column.is_wild or not column.varies or column.is_number or is_words
+    return column.is_wildcard or not column.varies or column.is_number or is_words
 
 
 def _named_fields(columns: Sequence[_Column], has_labels: bool) -> dict[int, str]:
@@ -159,15 +164,16 @@ def _named_fields(columns: Sequence[_Column], has_labels: bool) -> dict[int, str
     fields: dict[int, str] = {}
     for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
         column, field = columns[index], _keyword_at(columns, index)
+        # The 300 of P300 is no subject.
         is_id = column.is_number and field in ("subject", "session") and column.texts[0] != "300"
         is_six_digits = all(re.fullmatch(r"\d{6}", own) for own in column.texts)  # a time, or an id
-        if not (column.varies or is_id) or (column.is_wild and not is_six_digits):
+        if not (column.varies or is_id) or (column.is_wildcard and not is_six_digits):
             continue
         earlier = [columns[other] for other, own in fields.items() if own == field]
         if field and (field != "label" or has_labels) and earlier in ([], [column]):
             fields[index] = field
     words = [
-        i for i, own in enumerate(columns) if own.varies and not (own.is_wild or own.is_number)
+        i for i, own in enumerate(columns) if own.varies and not (own.is_wildcard or own.is_number)
     ]
     classes = [i for i in words if i not in fields and _may_be_classes(columns[i])]
     if has_labels and classes and "label" not in fields.values():
@@ -193,12 +199,17 @@ def _has_class_word(column: _Column) -> bool:
 
 
 def _precedes_count(column: _Column) -> bool:
-    return _is_clock(column) if column.is_wild else not column.varies and _has_class_word(column)
+    return (
+        _is_timestamp(column)
+        if column.is_wildcard
+        else not column.varies and _has_class_word(column)
+    )
 
 
 def _add_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
+    """Give each other column that varies the first field that is still free."""
     for index, column in enumerate(columns):
-        if column.varies and not column.is_wild and index not in fields:
+        if column.varies and not column.is_wildcard and index not in fields:
             order = ["subject", *(["run", "session"] if column.is_number else ["session", "run"])]
             if column.is_number and "label" in map(fields.get, range(index)):
                 order = ["run"]  # the files of one class are counted

@@ -38,20 +38,20 @@ class SideFiles:
                 raise SettingError(unknown("field", field, _FIELDS), "events_file")
 
     def applied(
-        self, contents: Contents, file: File, named: Mapping[str, str], options: Options
+        self, contents: Contents, file: File, fields: Mapping[str, str], options: Options
     ) -> Contents:
         if table := self._sidecar(file, "channels"):
             contents = bids.with_channel_table(contents, table)
         if not options.needs_events:
             return contents
-        table = self.named_events(file, named)
+        table = self.given_events_file(file, fields)
         if self._events_file and table is None:
-            wanted = _filled(self._events_file, file, named)
+            wanted = _with_fields_filled(self._events_file, file, fields)
             cause = f"{file} has no events file {wanted}, beside it or in {self._dataset.root}"
             raise DataError(f"{cause}. Check the dataset's events_file")
         if table := table or self._sidecar(file, "events"):
             return _with_events_of(table, contents, options)
-        if (table := self._usual_events(file)) is None:
+        if (table := self._usual_events_file(file)) is None:
             return contents
         own = with_trigger_events(contents, options, file).events
         is_empty = all(event.aside or not event.code for event in own)
@@ -64,16 +64,17 @@ class SideFiles:
         note = "its own events are used. For those in the file beside it, set `events_file`"
         return replace(contents, notes=[*contents.notes, note], advice=advice)
 
-    def events_of(self, file: File, named: Mapping[str, str]) -> File | None:
-        return self.named_events(file, named) or self._usual_events(file)
+    def events_file_of(self, file: File, fields: Mapping[str, str]) -> File | None:
+        return self.given_events_file(file, fields) or self._usual_events_file(file)
 
-    def named_events(self, file: File, named: Mapping[str, str]) -> File | None:
+    def given_events_file(self, file: File, fields: Mapping[str, str]) -> File | None:
+        """The one that the setting `events_file` names."""
         if not self._events_file:
             return None
-        wanted = _filled(self._events_file, file, named)
+        wanted = _with_fields_filled(self._events_file, file, fields)
         return self._beside(file, wanted) or self._beside(File(self._dataset.root / "_"), wanted)
 
-    def _usual_events(self, file: File) -> File | None:
+    def _usual_events_file(self, file: File) -> File | None:
         stems = dict.fromkeys(
             [file.stem, re.sub(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$", "", file.stem)]
         )
@@ -87,7 +88,7 @@ class SideFiles:
         return (bids.entities(file) and bids.sidecar(file, kind, zipped)) or None
 
     def _beside(self, file: File, relative: str) -> File | None:
-        """In any letter case below the root, and as spelled outside it."""
+        """The file at a path from ``file``'s folder. Below the root, letter case does not count."""
         wanted = Path(posixpath.normpath(Path(*file.parts[:-1], relative.casefold()).as_posix()))
         found = self._dataset.find_all(wanted.name)
         path = file.path.parent / relative
@@ -149,8 +150,8 @@ def _with_events_of(table: File, contents: Contents, options: Options) -> Conten
     return replace(contents, format=form, breaks=[*contents.breaks, *pauses])
 
 
-def _filled(template: str, file: File, named: Mapping[str, str]) -> str:
-    values = {**named, "stem": file.stem}
+def _with_fields_filled(template: str, file: File, fields: Mapping[str, str]) -> str:
+    values = {**fields, "stem": file.stem}
     return _FIELD.sub(
         lambda field: values.get(field[1].lower(), field[0]), template.replace("\\", "/")
     )

@@ -10,7 +10,7 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import counted, listing
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import IDLE, code_key
-from bciexp.io.recording import Place
+from bciexp.io.recording import Event, Place
 from bciexp.paradigms.run_summary import RunSummary
 
 NO_LABEL = "trials without a label"
@@ -33,12 +33,17 @@ def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> lis
     for event in (own for summary in summaries for own in summary.reading.events):
         is_used = event.label in classes
         if is_used or not (event.code == "0" and event.aside == IDLE):
-            usual = "not among the classes" if event.label else "not in `events`"
-            fate = event.label if is_used else event.aside or usual if event.code else NO_LABEL
+            fate = event.label if is_used else _why_unused(event)
             counts[not is_used, code_key(event.code), fate] += 1
             spelled.setdefault(code_key(event.code), event.code or "none")
     ordered = sorted(counts.items(), key=lambda item: (item[0][0], -item[1], item[0]))
     return [EventCount(spelled[key], n, fate, not is_left) for (is_left, key, fate), n in ordered]
+
+
+def _why_unused(event: Event) -> str:
+    if not event.code:
+        return NO_LABEL
+    return event.aside or ("not among the classes" if event.label else "not in `events`")
 
 
 def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) -> dict[str, str]:
@@ -106,9 +111,8 @@ def place_notes(
         if texts:
             more = f"; and in {counted(len(texts) - 2, 'more run')}" if texts[2:] else ""
             more += f". In all, {counted(n_missing, 'sample')} went missing" if n_missing else ""
-            effect = f"Trials with one inside: {n_trials}" + (
-                ", which are kept" if n_trials else ""
-            )
+            kept = ", which are kept" if n_trials else ""
+            effect = f"Trials with one inside: {n_trials}{kept}"
             notes.append(f"{title}: {'; '.join(texts[:2])}{more}. {effect}")
     return notes
 

@@ -154,10 +154,8 @@ class Paradigm:
         self, dataset: Dataset, surveys: Sequence[RunSummary], windows: Sequence[Span] = ()
     ) -> Trials:
         """The trials that a resolved paradigm finds in those runs, and that fit the windows."""
-        how = self.classes or (), surveys, self.flickers(), windows
-        trials = (
-            PooledTrials(dataset, *how) if isinstance(dataset, Pooled) else Trials(dataset, *how)
-        )
+        cls: type[Trials] = PooledTrials if isinstance(dataset, Pooled) else Trials
+        trials = cls(dataset, self.classes or (), surveys, self.flickers(), windows)
         trials.require_every_class()
         self._annotate(trials)
         return trials

@@ -21,7 +21,8 @@ def runs_off(cue: int, span: range, n_samples: int) -> bool:
 
 
 def are_few(n_lost: int, n_trials: int) -> bool:
-    return n_lost == 1 < n_trials / 2 or n_lost / max(n_trials, 1) < MOST_LOST
+    """Whether so many trials may be dropped."""
+    return (n_lost == 1 and n_trials > 2) or n_lost / max(n_trials, 1) < MOST_LOST
 
 
 def overruns(
@@ -41,9 +42,9 @@ def overruns(
 def without_overruns(
     summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[tuple[float, float]]
 ) -> tuple[list[RunSummary], list[str]]:
-    """The runs with those trials unlabelled that some window loses, and a warning.
+    """The runs without the labels of trials in which any window runs off, and a warning.
 
-    A window that loses many drops none, so that the check of its pipeline refuses it.
+    A window that runs off in many trials drops none, so that the check of its pipeline refuses it.
     """
     counts: Counter[object] = Counter()
     for summary in summaries:
@@ -52,8 +53,8 @@ def without_overruns(
     for window in dict.fromkeys(windows):
         own = overruns(summaries, classes, window)
         each = Counter(summaries[number].run.subject for number, _ in own)
-        keeps_all = all(2 * n < counts[subject] for subject, n in each.items())
-        if keeps_all and are_few(len(own), counts.total()):
+        all_keep_most = all(2 * n < counts[subject] for subject, n in each.items())
+        if all_keep_most and are_few(len(own), counts.total()):
             lost.update(own)
     kept, places = list(summaries), []
     for number, index in sorted(lost):

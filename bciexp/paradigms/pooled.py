@@ -18,7 +18,7 @@ from bciexp.paradigms.across_runs import common_channels, common_rate
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Span, Trials
 
-_MARKED_SAMPLES = 128
+_HASHED_SAMPLES = 128
 
 
 class PooledTrials(Trials):
@@ -39,26 +39,24 @@ class PooledTrials(Trials):
         self.table["dataset"] = list(map(dataset.dataset_of, self.table["subject"]))
 
     def _fingerprint_of(self, subject: Subject) -> str:
-        unmoved, shifts = (
-            super()._fingerprint_of(subject),
-            map(self._shift, self.summaries(subject)),
-        )
-        return digest(unmoved, moves) if any(moves := list(shifts)) else unmoved
+        unmoved = super()._fingerprint_of(subject)
+        shifts = list(map(self._shift, self.summaries(subject)))
+        return digest(unmoved, shifts) if any(shifts) else unmoved
 
     def _copies(self) -> pd.Series:
         """Two datasets may have one recording under other windows, units or further channels."""
-        summaries, marks = self._all_summaries(), []
+        summaries, hashes = self._all_summaries(), []
         rates = Counter(
             rate for own in self._by_dataset(summaries).values() for rate in {s.sfreq for s in own}
         )
         for summary in summaries:
             if rates[summary.sfreq] > 1:
-                own = _rank_marks(self.dataset.read(summary.run), self.layout.channels)
-                marks += [own[index] for index in self._kept(summary)]
+                own = _rank_hashes(self.dataset.read(summary.run), self.layout.channels)
+                hashes += [own[index] for index in self._kept(summary)]
             else:
-                marks += [None] * len(self._kept(summary))
+                hashes += [None] * len(self._kept(summary))
         digests = self.table["digest"]
-        return digests.groupby(pd.Series(marks, dtype=object)).transform("first").fillna(digests)
+        return digests.groupby(pd.Series(hashes, dtype=object)).transform("first").fillna(digests)
 
     @property
     def account(self) -> list[str]:
@@ -114,13 +112,16 @@ class PooledTrials(Trials):
         return replace(summary, cues=tuple(cue + shift for cue in summary.cues))
 
 
-def _rank_marks(recording: Recording, channels: Sequence[str]) -> list[str | None]:
-    """For each cue, a hash of the order of the samples after it. None where they hardly vary."""
-    rows, marks = channel_indices(channels, recording.channels), []
-    for own in after_cues(recording, rows, _MARKED_SAMPLES):
-        varies = len(np.unique(own)) > len(rows) + _MARKED_SAMPLES // 8
-        marks.append(digest(np.argsort(own, kind="stable")) if varies else None)
-    return marks
+def _rank_hashes(recording: Recording, channels: Sequence[str]) -> list[str | None]:
+    """For each cue, a hash of the ranks of the samples after it, which no change of unit alters.
+
+    It is None where they hardly vary.
+    """
+    rows, hashes = channel_indices(channels, recording.channels), []
+    for own in after_cues(recording, rows, _HASHED_SAMPLES):
+        varies = len(np.unique(own)) > len(rows) + _HASHED_SAMPLES // 8
+        hashes.append(digest(np.argsort(own, kind="stable")) if varies else None)
+    return hashes
 
 
 def subjects_by_dataset(trials: Trials) -> dict[str, list[Subject]]:

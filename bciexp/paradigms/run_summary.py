@@ -18,12 +18,15 @@ from bciexp.io.sensors import live_sensors
 class RunSummary:
     """Everything about a run but its samples.
 
-    ``digests`` hash each trial's raw samples in the dataset's own window, so that they find
-    copies of a trial whatever an experiment's band and window are. ``auxiliary`` holds each trial's
-    means over that window. ``n_held`` counts the samples that repeat the one before on every
-    channel, as radio dropouts do. ``sensors`` has a hash of each EOG and motion channel; they are
-    no part of the ``fingerprint``, as no pipeline's score depends on them. ``dropped`` are the
-    positions of the cues whose labels were removed because a window runs off the recording.
+    Attributes
+    ----------
+    digests : for each trial, a hash of its raw samples in the dataset's own window, which finds
+        its copies whatever an experiment's band and window are
+    auxiliary : for each such channel, each trial's mean over that window
+    sensors : a hash of each EOG and motion channel. They are no part of the ``fingerprint``, as no
+        pipeline's score depends on them.
+    n_held : how many samples repeat the one before on every channel, as radio dropouts do
+    dropped : the positions of the cues that lost their labels, as a window runs off the recording
     """
 
     run: Run

@@ -13,7 +13,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from bciexp.datasets.base import Dataset
-from bciexp.datasets.moabb.offline import Offline, configured, data_folder
+from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError, counted
 from bciexp.hashing import digest
@@ -30,7 +30,7 @@ _FAULTS = {
 }
 _TRUE_UNITS = {"Kalunga2016": "mV"}
 # Without the list of files that MOABB asks its host for, these are found by their names.
-_OWN_FILES = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
+_FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 _last_subject: LRUCache[str, dict[Run, Recording]] = LRUCache(1)
 
 
@@ -59,7 +59,7 @@ class MoabbDataset(Dataset):
         self.simulated = self.source.startswith("Fake")
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
-        theirs = self._theirs()
+        theirs = self._moabb_dataset()
         if theirs.paradigm not in _PARADIGMS:
             cause = f"{self.name} is a {theirs.paradigm} dataset, not imagery, SSVEP or P300"
             raise SettingError(cause)
@@ -78,7 +78,7 @@ class MoabbDataset(Dataset):
             if {"nontarget", "target"} <= set(self.classes):
                 self.default_classes = ("nontarget", "target")
         self.citation = f"doi:{theirs.doi}" if theirs.doi else ""
-        self._opened = uuid.uuid4().hex
+        self._instance_id = uuid.uuid4().hex
         self._subjects = list(theirs.subject_list)
 
     def subjects(self) -> list[Subject]:
@@ -98,7 +98,7 @@ class MoabbDataset(Dataset):
                 f"MOABB takes the unit of {self.source} for V, but it is {unit}, so its samples "
                 f"are {MICROVOLTS['V'] / MICROVOLTS[unit]:g} times too large. Set `unit: {unit}`"
             )
-        if self.source in _OWN_FILES:
+        if self.source in _FILE_PATTERNS:
             notes.append(
                 f"of {self.source}, the sessions are read whose files are here. To be sure of all: "
                 f"bciexp datasets fetch {self.name}"
@@ -113,7 +113,7 @@ class MoabbDataset(Dataset):
                 self._recordings(subject, offline=False)
         return 0
 
-    def _theirs(self) -> Any:
+    def _moabb_dataset(self) -> Any:
         try:
             with warnings.catch_warnings(action="ignore"):
                 return _classes()[self.source](**self.options)
@@ -122,13 +122,16 @@ class MoabbDataset(Dataset):
 
     def _recordings(self, subject: Subject, *, offline: bool = True) -> dict[Run, Recording]:
         """MOABB reads a subject whole, so the last one is kept."""
-        key = digest(self.source, repr(self.options), str(self.root), subject, self._opened)
+        key = digest(self.source, repr(self.options), str(self.root), subject, self._instance_id)
         if key not in _last_subject:
-            theirs = self._theirs()
+            theirs = self._moabb_dataset()
             if offline and (files := self._files_here(subject)):
                 theirs.data_path = lambda *_, **__: files
             try:
-                with configured(self.root, offline), warnings.catch_warnings(action="ignore"):
+                with (
+                    moabb_environment(self.root, offline),
+                    warnings.catch_warnings(action="ignore"),
+                ):
                     sessions = theirs.get_data([subject])[subject]
             except (Offline, Exception) as error:
                 raise DataError(self._failure(subject, error)) from None
@@ -140,9 +143,9 @@ class MoabbDataset(Dataset):
         return _last_subject[key]
 
     def _files_here(self, subject: Subject) -> list[str]:
-        if self.source not in _OWN_FILES:
+        if self.source not in _FILE_PATTERNS:
             return []
-        found = data_folder(self.root).glob(_OWN_FILES[self.source].format(subject=subject))
+        found = data_folder(self.root).glob(_FILE_PATTERNS[self.source].format(subject=subject))
         return sorted(map(str, found), key=lambda name: (len(name), name))
 
     def _failure(self, subject: Subject, error: BaseException) -> str:
@@ -150,8 +153,8 @@ class MoabbDataset(Dataset):
         opening = f"MOABB cannot read subject {subject} of {self.source}"
         command = f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
         has_folder = data_folder(self.root).is_dir()
-        is_lookup = isinstance(error, Offline) and not error.wanted_a_file
-        if is_lookup and has_folder and self.source not in _OWN_FILES:
+        asked_for_a_list = isinstance(error, Offline) and not error.wanted_a_file
+        if asked_for_a_list and has_folder and self.source not in _FILE_PATTERNS:
             return (
                 f"{opening}: it asks the network first, even where the files are here, and bciexp "
                 f"reads offline. Run this once, which keeps a list from Figshare: {command}. For "

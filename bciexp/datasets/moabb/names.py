@@ -17,8 +17,8 @@ def moabb_name_like(name: str) -> str | None:
     source = index.read_text("utf-8") if index and index.is_file() else ""
     imports = re.findall(r"(?m)^from \.\S* import (\([^)]*\)|.*)", source)
     names = re.findall(r"\b[A-Z]\w+", " ".join(imports))
-    return {_plain(own): own for own in sorted(names)}.get(_plain(name))
+    return {_name_key(own): own for own in sorted(names)}.get(_name_key(name))
 
 
-def _plain(name: str) -> str:
+def _name_key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())

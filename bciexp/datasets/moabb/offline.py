@@ -40,14 +40,15 @@ def data_folder(root: Path | None) -> Path:
 
 
 @contextmanager
-def configured(root: Path | None, offline: bool) -> Iterator[None]:
+def moabb_environment(root: Path | None, offline: bool) -> Iterator[None]:
     """MOABB has no switch against downloads, so this thread's connections are refused."""
     import mne
     from moabb.datasets import download
 
     # A setting for one dataset would override MNE_DATA, and with it the root that was asked for.
     own = [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
-    changes = dict.fromkeys(["MNE_DATA", *own * bool(root)], str(folder := data_folder(root)))
+    folder = data_folder(root)
+    changes = dict.fromkeys(["MNE_DATA", *own] if root else ["MNE_DATA"], str(folder))
     # Its default provider goes to the network even when the files are here.
     changes["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
     before, ask = dict(os.environ), download.fs_issue_request

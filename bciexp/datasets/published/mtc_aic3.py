@@ -26,7 +26,7 @@ _TRIALS = 10  # in a session
 _INDEX = ("id", "subject_id", "task", "trial_session", "trial")
 
 
-class Listed(NamedTuple):
+class IndexRow(NamedTuple):
     """A row of an index."""
 
     trial: int
@@ -109,7 +109,7 @@ class Competition(FolderDataset):
             raise self.lacking("test.csv")
         return read_table(file, _INDEX).texts("id")
 
-    def listed(self, run: Run) -> list[Listed]:
+    def listed(self, run: Run) -> list[IndexRow]:
         """A run's rows of the index, in the order of its trials."""
         return self._index[str(run.subject), int(run.session)]
 
@@ -120,14 +120,14 @@ class Competition(FolderDataset):
             count = f"{len(absent)} of the {len(labelled)} labelled {self.task} sessions"
             notes.append(f"{count} in the index are not in {self.root}: {listing(absent, 4)}")
         for part in self.parts or ("train", "validation"):
-            if unlisted := self._unlisted(part):
+            if unlisted := self._sessions_with_unlisted_trials(part):
                 notes.append(
                     f"{part}.csv lacks trials of the {self.task} sessions {listing(unlisted, 4)}, "
                     "so they are left out. If it is missing or cut off, unpack it again"
                 )
         return notes
 
-    def _unlisted(self, part: str) -> list[str]:
+    def _sessions_with_unlisted_trials(self, part: str) -> list[str]:
         """An index that is cut between two lines looks whole, but the recordings outnumber it."""
         counts = {(s.lower(), str(n)): len(rows) for (s, n), rows in self._index.items()}
         return [
@@ -146,12 +146,12 @@ class Competition(FolderDataset):
         return {(f.parts[-5], *f.parts[-3:-1]): f for f in reversed(files)}
 
     @cached_property
-    def _index(self) -> dict[tuple[str, int], list[Listed]]:
+    def _index(self) -> dict[tuple[str, int], list[IndexRow]]:
         """The trials of each subject and session."""
         files = {part: self.find(f"{part}.csv") for part in self.parts or get_args(Part)}
         if not any(files.values()):
             raise self.lacking(listing(f"{part}.csv" for part in files))
-        sessions: dict[tuple[str, int], dict[int, Listed]] = defaultdict(dict)
+        sessions: dict[tuple[str, int], dict[int, IndexRow]] = defaultdict(dict)
         for part, file in files.items():
             if file is not None:
                 table = read_table(file, _INDEX if part == "test" else (*_INDEX, "label"))
@@ -160,7 +160,7 @@ class Competition(FolderDataset):
         return {key: sorted(sessions[key].values()) for key in order}
 
     def _add_rows(
-        self, table: Table, part: str, sessions: dict[tuple[str, int], dict[int, Listed]]
+        self, table: Table, part: str, sessions: dict[tuple[str, int], dict[int, IndexRow]]
     ) -> None:
         labels = table.texts("label") if "label" in table else [""] * len(table.rows)
         rows = zip(table.rows.index, *map(table.texts, _INDEX), labels, strict=True)
@@ -186,7 +186,7 @@ class Competition(FolderDataset):
                 known = listing(name.title() for name in self.spellings or self.classes)
                 cause = f"unknown label {label!r}. For {self.task} it must be one of {known}"
                 raise table.wrong(line, cause) from None
-            trials[int(trial)] = Listed(int(trial), number, label, part)
+            trials[int(trial)] = IndexRow(int(trial), number, label, part)
 
 
 class MotorImageryTask(Competition):

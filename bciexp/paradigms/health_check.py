@@ -17,7 +17,7 @@ from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
 
 
-class Inspection(NamedTuple):
+class HealthCheck(NamedTuple):
     """A row per subject, things worth knowing, and files that are damaged."""
 
     table: pd.DataFrame
@@ -25,9 +25,9 @@ class Inspection(NamedTuple):
     faults: list[str]
 
 
-def inspect_dataset(
+def check_dataset(
     dataset: Dataset, subjects: Sequence[Subject], classes: Sequence[str]
-) -> Inspection:
+) -> HealthCheck:
     """Read every run that is here. A fault in one does not hide the others."""
     summaries: list[RunSummary] = []
     faults: list[str] = []
@@ -65,17 +65,15 @@ def inspect_dataset(
     if isinstance(dataset, FolderDataset):
         faults += dataset.damaged_archives()
     notes = [note for note in notes if note not in faults]
-    return Inspection(_table(summaries, classes), notes, list(dict.fromkeys(faults)))
+    return HealthCheck(_table(summaries, classes), notes, list(dict.fromkeys(faults)))
 
 
 def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
     """A text file that is cut between two lines looks whole."""
     cues = [cue for cue, label in zip(summary.cues, summary.labels, strict=True) if label]
     last = max(cues, default=None)
-    if (
-        last is not None
-        and last + sample_range(dataset.window, summary.sfreq).stop > summary.n_samples
-    ):
+    span = sample_range(dataset.window, summary.sfreq)
+    if last is not None and last + span.stop > summary.n_samples:
         raise DataError(
             f"{summary.run} ends at {summary.n_samples / summary.sfreq:g} s, inside the trial that "
             f"starts at {last / summary.sfreq:g} s. If it is cut off, download it again"
@@ -85,7 +83,7 @@ def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
 def _runs_here(
     dataset: Dataset, subject: Subject, classes: Sequence[str]
 ) -> tuple[list[Run], list[str], str]:
-    """The runs of the classes that are complete, the other classes, and why the first is not."""
+    """The runs of the classes whose files are all here, the other classes, and the first error."""
     runs: dict[Run, None] = {}
     absent, cause = [], ""
     for name in classes:
