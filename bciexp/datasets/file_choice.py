@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import cache
+from typing import NamedTuple
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
@@ -27,8 +28,14 @@ _NEVER_SAMPLES = re.compile(
 )
 
 
-def possible_recordings(files: Iterable[File]) -> tuple[list[File], list[File]]:
-    """Those in a format that is read, and those in another that may hold signals all the same."""
+class PossibleRecordings(NamedTuple):
+    """Files in a format that is read, and those in another that may hold signals all the same."""
+
+    readable: list[File]
+    unreadable: list[File]
+
+
+def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
     files = list(dict.fromkeys(map(_as_mff_folder, files)))
     names = {file.parts for file in files}
     known, unknown = [], []
@@ -42,7 +49,7 @@ def possible_recordings(files: Iterable[File]) -> tuple[list[File], list[File]]:
             headers = (f"{file.stem.casefold()}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
             if not any((*file.parts[:-1], own) in names for own in headers):
                 unknown.append(file)
-    return known, unknown
+    return PossibleRecordings(known, unknown)
 
 
 def in_best_format(files: Sequence[File]) -> list[File]:

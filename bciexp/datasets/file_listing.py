@@ -8,7 +8,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from bciexp.datasets.file_choice import in_best_format, possible_recordings, without_side_files
+from bciexp.datasets.file_choice import (
+    PossibleRecordings,
+    in_best_format,
+    possible_recordings,
+    without_side_files,
+)
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import compiled, natural_key
 from bciexp.datasets.side_files import SideFiles
@@ -50,7 +55,7 @@ class FileListing(FolderDataset):
 
     def unused_files(self) -> dict[str, str]:
         """The paths below the root that may hold signals and are not read, each with the reason."""
-        known, unknown = self._known_and_unknown_formats
+        known, unknown = self._possible
         readable, used = set(known), {run.path for run in self._runs}
         used |= {
             self._side_files.events_file_of(f, self._path_fields(f) or {})
@@ -75,7 +80,7 @@ class FileListing(FolderDataset):
 
     def recordings(self) -> list[File]:
         """Every file that may be a recording. Without a pattern, those of one family of formats."""
-        files = self._known_and_unknown_formats[0]
+        files = self._possible.readable
         return self._sorted(files if self.pattern else in_best_format(files))
 
     def wants(self, file: File) -> bool:
@@ -87,8 +92,8 @@ class FileListing(FolderDataset):
         return re.sub(r"(?i)\.gz$", "", "/".join(parts) or file.path.name)
 
     @cached_property
-    def _known_and_unknown_formats(self) -> tuple[list[File], list[File]]:
-        """The `possible_recordings` below the root, but for BIDS' derived and source data."""
+    def _possible(self) -> PossibleRecordings:
+        """Those below the root, but for BIDS' derived and source data."""
         files = (file for own in self.files.values() for file in own)
         return possible_recordings(
             f for f in files if not _NOT_RAW & {*self.relative(f).split("/")}
@@ -144,7 +149,7 @@ class FileListing(FolderDataset):
     def _nothing_found(self, files: Sequence[File]) -> DataError:
         if some := listing(map(self.relative, files), 3):
             return self.lacking(f"files like {self.pattern or self.task}, but has {some}")
-        if unknown := self._known_and_unknown_formats[1]:
+        if unknown := self._possible.unreadable:
             return DataError(
                 f"{self.root} has {listing(map(self.relative, self._sorted(unknown)), 3)}, in no "
                 f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"

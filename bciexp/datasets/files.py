@@ -134,10 +134,8 @@ class Files(FileListing):
     def as_stored(self, run: Run) -> Recording:
         """A run with all of its events, under their own codes."""
         assert isinstance(run.path, File)
-        contents, fields = (
-            self._contents(run.path)[self._runs[run]],
-            self._path_fields(run.path) or {},
-        )
+        contents = self._contents(run.path)[self._runs[run]]
+        fields = self._path_fields(run.path) or {}
         contents = self._side_files.applied(contents, run.path, fields, self.options)
         recording = file_recording(contents, self.options, run.path)
         if self.is_class_a_file:
@@ -178,7 +176,7 @@ class Files(FileListing):
         return list({own._replace(sample=0) for own in events})
 
     def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
-        """Find trials as a pattern with {label} does, for a model that was trained on such files."""
+        """Find trials as a pattern with {label} does, for a model trained on such files."""
         self.is_class_a_file = True
         self.cue, self.every = (list(cue), None) if cue else (None, every)
         self.options = replace(self.options, needs_events=bool(cue))

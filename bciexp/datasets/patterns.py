@@ -33,7 +33,10 @@ _WORD, _PHRASE = r"[^\W\d_]+", r"[^\W\d_]+(?:[-_ ][^\W\d_]+)*"
 
 
 class _Column(NamedTuple):
-    """One piece of every path. ``is_wildcard`` if it can mean nothing, as a date or a ragged end."""
+    """The token, such as a word or a number, that each of the paths has at one position.
+
+    ``is_wildcard`` if it cannot be a field: a date, a filler word, or ends that do not line up.
+    """
 
     texts: tuple[str, ...]
     is_wildcard: bool = False
