@@ -14,7 +14,7 @@ from bciexp.experiment.reading import Recordings
 from bciexp.inspection.findings import Finding, findings
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_page
-from bciexp.inspection.subject import scene_of, view_of
+from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.progress import stage
@@ -50,8 +50,8 @@ def _inspected(
     assert paradigm.window is not None
     classes = paradigm.classes or ()
     filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
-    shown = [own for own in summaries if own.run.subject in filled] or summaries
-    trials = Trials(dataset, classes, shown, paradigm.flickers(), experiment.windows)
+    with_trials = [own for own in summaries if own.run.subject in filled] or summaries
+    trials = Trials(dataset, classes, with_trials, paradigm.flickers(), experiment.windows)
     paradigm._annotate(trials)
     notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
     notes += [
@@ -61,14 +61,14 @@ def _inspected(
     ]
     for note in notes:
         _log.warning(note)
-    scene = scene_of(trials, paradigm.window)
+    shown = shown_trials(trials, paradigm.window)
     with under("paradigm"):
-        if not scene.window[0] < scene.window[1]:
+        if not shown.window[0] < shown.window[1]:
             trials.check_window(paradigm.window)
-        trial_layout(trials.layout, scene.window)
-    views = in_order(pool, "Looking at subjects", view_of, scene, list(trials.rows))
+        trial_layout(trials.layout, shown.window)
+    subjects = in_order(pool, "Looking at subjects", summarise_subject, shown, list(trials.rows))
     with stage("Drawing"):
-        overview = Overview(scene, views)
+        overview = Overview(shown, subjects)
         found = findings(overview)
         about = {
             "experiment": {"name": experiment.name, "shuffle_labels": False},

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bciexp.dsp import Array
-from bciexp.inspection.flicker import flickers_in
-from bciexp.inspection.overview import Overview, Sides, mean_of
-from bciexp.inspection.rhythms import BAND, shown_channels
+from bciexp.inspection.class_means import class_means
+from bciexp.inspection.overview import Laterality, Overview, nan_mean
+from bciexp.inspection.rhythms import BAND, BAND_TEXT, shown_channels
 from bciexp.inspection.signal_figures import WIDTH, class_colour, class_legend
 from bciexp.io.electrodes import electrode_of, mne_info
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
@@ -25,36 +25,38 @@ def rhythm_figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure]
     before = times < -0.1
     has_baseline = np.ptp(times[before]) >= _BASELINE_S if before.any() else False
     rest = before if has_baseline else np.ones(len(times), bool)
-    maps = mean_of(
-        own.maps - mean_of(own.maps)[..., rest].mean(-1, keepdims=True) for own in rhythms
+    maps = nan_mean(
+        own.maps - nan_mean(own.maps)[..., rest].mean(-1, keepdims=True) for own in rhythms
     )
     meaning = "% from before the cue" if has_baseline else "% from the mean of all trials"
     names = [short(overview.channels[index], 18) for index in shown_channels(overview.channels)]
     yield "erd", _erd_maps(overview, _percent(maps), times, hz, names, meaning, mark)
 
-    figure = new_figure(f"Power at {BAND[0]:g}-{BAND[1]:g} Hz{mark}", WIDTH, 2.9)
+    figure = new_figure(f"Power at {BAND_TEXT}{mark}", WIDTH, 2.9)
     courses = _percent(maps[:, :, (BAND[0] <= hz) & (hz <= BAND[1])].mean(axis=2))
     panels = figure.subplots(1, len(names), sharey=True, squeeze=False)[0]
     for column, axes in enumerate(panels):
         for code, course in enumerate(courses[:, column]):
             axes.plot(times, course, color=class_colour(code, len(courses)))
-        _around_cue(axes, overview, names[column])
+        _mark_cue_and_window(axes, overview, names[column])
     panels[0].set_ylabel(meaning)
     class_legend(figure, overview)
     yield "power", figure
     if scalp := _scalp_maps(overview, mark):
         yield "scalp", scalp
-    if overview.sides:
-        yield "sides", _sides(overview.sides, mark)
+    if overview.laterality:
+        yield "sides", _laterality_bars(overview.laterality, mark)
 
 
 def flicker_figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure]]:
-    found, flickers = list(overview.flickers.values()), flickers_in(overview.scene.trials.layout)
-    hz, codes = found[0].frequencies, _rows(overview)
-    ratios, locking = mean_of(own.ratios for own in found), mean_of(own.locking for own in found)
-    courses = mean_of(own.courses for own in found)
+    found, flickers = list(overview.flickers.values()), overview.flicker_hz
+    hz, codes = found[0].frequencies, _shown_classes(overview)
+    ratios, locking = nan_mean(own.ratios for own in found), nan_mean(own.locking for own in found)
+    courses = nan_mean(own.courses for own in found)
     # The mean length of so many random unit vectors.
-    chance = mean_of(np.sqrt(np.pi / 4 / np.where(own.counts, own.counts, np.nan)) for own in found)
+    chance = nan_mean(
+        np.sqrt(np.pi / 4 / np.where(own.counts, own.counts, np.nan)) for own in found
+    )
     figure = new_figure(f"The response to each class{mark}", WIDTH, 1.1 + 1.35 * len(codes))
     grid = figure.subplots(len(codes), 3, sharex="col", sharey="col", squeeze=False)
     for (power, phase, course), code in zip(grid, codes, strict=True):
@@ -86,7 +88,7 @@ def flicker_figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure
                 color=colour if other == name else FAINT,
                 linewidth=1.6 if other == name else 0.7,
             )
-        _around_cue(course, overview, "", level=1)
+        _mark_cue_and_window(course, overview, "", level=1)
         course.set_xlabel("")
         power.set_ylabel(short(name, 14), color=colour, fontweight="bold")
     titles = (
@@ -106,8 +108,8 @@ def flicker_figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure
 
 def evoked(overview: Overview, mark: str) -> Figure:
     """At the channels where the waves stand out most from their noise."""
-    (waves, errors), times = overview.evoked, overview.scene.times
-    shown = np.argsort(-overview.clarity.max(axis=1), kind="stable")[:3]
+    (waves, errors), times = overview.evoked, overview.shown.times
+    shown = np.argsort(-overview.evoked_z_scores.max(axis=1), kind="stable")[:3]
     figure = new_figure(f"Evoked waves{mark}", WIDTH, 3.0)
     panels = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     kept = slice(None, None, len(times) // 400 + 1)
@@ -120,7 +122,7 @@ def evoked(overview: Overview, mark: str) -> Figure:
                 times[kept], wave - error, wave + error, color=colour, alpha=0.2, linewidth=0
             )
             axes.plot(times[kept], wave, color=colour, linewidth=0.9)
-        _around_cue(axes, overview, short(overview.channels[channel], 18))
+        _mark_cue_and_window(axes, overview, short(overview.channels[channel], 18))
     panels[0].set_ylabel("µV")
     class_legend(figure, overview)
     return figure
@@ -135,7 +137,7 @@ def _erd_maps(
     meaning: str,
     mark: str,
 ) -> Figure:
-    codes = _rows(overview)
+    codes = _shown_classes(overview)
     figure = new_figure(f"ERD maps{mark}", WIDTH, 1.1 + 1.4 * len(codes))
     grid = figure.subplots(len(codes), len(names), sharex=True, sharey=True, squeeze=False)
     limit = float(np.clip(np.quantile(np.abs(np.nan_to_num(maps)), 0.97), 20, 80))
@@ -172,15 +174,11 @@ def _scalp_maps(overview: Overview, mark: str) -> Figure | None:
         return None
     powers = []
     for own in overview.rhythms.values():
-        means = np.full((len(overview.classes), len(overview.channels)), np.nan)
-        for code in np.unique(own.codes):
-            means[code] = own.powers[own.codes == code].mean(axis=0)
-        powers.append(means - mean_of(means))
-    codes, values = (
-        _rows(overview),
-        np.nan_to_num(_percent(mean_of(powers))[:, list(sites.values())]),
-    )
-    title = f"Power at {BAND[0]:g}-{BAND[1]:g} Hz in the window{mark}"
+        means = class_means(own.powers, own.codes, len(overview.classes))
+        powers.append(means - nan_mean(means))
+    codes = _shown_classes(overview)
+    values = np.nan_to_num(_percent(nan_mean(powers))[:, list(sites.values())])
+    title = f"Power at {BAND_TEXT} in the window{mark}"
     figure = new_figure(title, min(max(2.1 * len(codes) + 1, 5.2), WIDTH), 2.7)
     panels, limit = figure.subplots(1, len(codes), squeeze=False)[0], max(np.abs(values).max(), 5)
     for axes, code in zip(panels, codes, strict=True):
@@ -198,27 +196,27 @@ def _scalp_maps(overview: Overview, mark: str) -> Figure | None:
     return figure
 
 
-def _sides(sides: Sides, mark: str) -> Figure:
-    count = len(sides.subjects)
+def _laterality_bars(laterality: Laterality, mark: str) -> Figure:
+    count = len(laterality.subjects)
     figure = new_figure(
         f"Does each hand lower the other side?{mark}", min(max(1 + 0.14 * count, 5.2), WIDTH), 2.7
     )
     axes = figure.subplots()
-    colours = np.where(sides.effects >= 0, ACCENT, WARM)
-    low, value, high = (-_percent(-sides.effects - n * sides.errors) for n in (-2, 0, 2))
+    colours = np.where(laterality.effects >= 0, ACCENT, WARM)
+    low, value, high = (-_percent(-laterality.effects - n * laterality.errors) for n in (-2, 0, 2))
     axes.bar(range(count), value, 0.7, color=colours)
     axes.vlines(range(count), low, high, color=INK, linewidth=0.7)
     axes.axhline(0, color=INK, linewidth=0.8)
-    names = [short(own, 10) for own in sides.subjects]
-    axes.set_xticks(range(count), names, size=7.5, rotation=90 * (len("".join(names)) > 45))
+    names = [short(own, 10) for own in laterality.subjects]
+    axes.set_xticks(range(count), names, size=7.5, rotation=90 if len("".join(names)) > 45 else 0)
     axes.set(xlabel="subject", ylabel="% less than on its own side", xlim=(-1, count))
     return figure
 
 
 def _peak_grid(overview: Overview, mark: str) -> Figure:
-    flickers = flickers_in(overview.scene.trials.layout)
-    order = [name for name, _ in overview.scene.trials.layout.frequencies]
-    peaks = mean_of(overview.peaks.values())[[overview.classes.index(name) for name in order]]
+    flickers = overview.flicker_hz
+    order = [name for name, _ in overview.trials.layout.frequencies]
+    peaks = nan_mean(overview.peaks.values())[[overview.classes.index(name) for name in order]]
     side = min(1.6 + 0.5 * len(order), 8)
     figure = new_figure(f"Peaks by class{mark}", side + 1.4, side - 0.3)
     axes = figure.subplots()
@@ -236,21 +234,21 @@ def _peak_grid(overview: Overview, mark: str) -> Figure:
     axes.set_xticks(
         range(len(flickers)),
         [f"{hz:g}" for hz in flickers.values()],
-        rotation=90 * (len(order) > 12),
+        rotation=90 if len(order) > 12 else 0,
     )
     axes.set_yticks(range(len(order)), [short(name, 14) for name in order])
     axes.set(xlabel="power ratio at this frequency, in Hz", ylabel="class")
     return figure
 
 
-def _around_cue(axes: Axes, overview: Overview, title: str, level: float = 0) -> None:
-    axes.axvspan(*overview.scene.window, color=FAINT, alpha=0.13, linewidth=0)
+def _mark_cue_and_window(axes: Axes, overview: Overview, title: str, level: float = 0) -> None:
+    axes.axvspan(*overview.shown.window, color=FAINT, alpha=0.13, linewidth=0)
     axes.axvline(0, color=INK, linewidth=1)
     axes.axhline(level, color=FAINT, linewidth=0.7)
-    axes.set(title=title, xlabel="seconds from the cue", xlim=overview.scene.span)
+    axes.set(title=title, xlabel="seconds from the cue", xlim=overview.shown.span)
 
 
-def _rows(overview: Overview) -> list[int]:
+def _shown_classes(overview: Overview) -> list[int]:
     """The classes that get a row of their own. Of many, some from all over the list."""
     return sorted(
         set(np.linspace(0, len(overview.classes) - 1, _MOST_ROWS).round().astype(int).tolist())
@@ -258,4 +256,5 @@ def _rows(overview: Overview) -> list[int]:
 
 
 def _percent(logs: Array) -> Array:
+    """The changes in percent that differences of natural logarithms stand for."""
     return np.asarray(100 * np.expm1(np.clip(logs, -20, 20)))

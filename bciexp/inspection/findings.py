@@ -8,8 +8,8 @@ import numpy as np
 from bciexp.datasets.base import subject_ranges
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
-from bciexp.inspection.flicker import flickers_in
-from bciexp.inspection.overview import Overview, mean_of
+from bciexp.inspection.overview import Overview, nan_mean
+from bciexp.inspection.rhythms import BAND_TEXT
 from bciexp.io.amplitudes import is_possible, typical_size
 from bciexp.io.recording import Subject
 
@@ -31,14 +31,14 @@ def findings(overview: Overview) -> list[Finding]:
     return [
         _size(overview),
         _timing(overview),
-        *_sides(overview),
+        *_laterality(overview),
         *_peaks(overview),
         _channels(overview),
     ]
 
 
 def _size(overview: Overview) -> Finding:
-    sizes = {own.subject: typical_size(own.sizes) for own in overview.views}
+    sizes = {own.subject: typical_size(own.sizes) for own in overview.subjects}
     text = f"A typical channel varies by {_microvolts(np.median(list(sizes.values())))} in a second"
     if wrong := [subject for subject, size in sizes.items() if not (size and is_possible(size))]:
         who = "That" if len(wrong) == len(sizes) else f"The size in subject {subject_ranges(wrong)}"
@@ -50,13 +50,13 @@ def _size(overview: Overview) -> Finding:
 
 def _timing(overview: Overview) -> Finding:
     """A cue evokes a wave within a second, whatever the task."""
-    clarity, times = overview.clarity, overview.scene.times
-    channel, sample = divmod(int(clarity.argmax()), len(times))
-    if clarity[channel, sample] < _CLEAR_WAVE or len(overview.scene.trials.table) < 10:
+    z_scores, times = overview.evoked_z_scores, overview.shown.times
+    channel, sample = divmod(int(z_scores.argmax()), len(times))
+    if z_scores[channel, sample] < _CLEAR_WAVE or len(overview.trials.table) < 10:
         return Finding("Cue time", "No evoked wave stands out, so none confirms the cues' times.")
     is_prompt = (times >= 0) & (times <= _LATEST_RESPONSE_S)
-    prompt = np.where(is_prompt, clarity, 0)
-    if prompt.max() >= max(_CLEAR_WAVE, clarity.max() / 2):
+    prompt = np.where(is_prompt, z_scores, 0)
+    if prompt.max() >= max(_CLEAR_WAVE, z_scores.max() / 2):
         channel, sample = divmod(int(prompt.argmax()), len(times))
         where = f"{times[sample]:.2f} s after the cue, at {overview.channels[channel]}"
         return Finding("Cue time", f"There is an evoked wave {where}, as there should be.")
@@ -70,20 +70,20 @@ def _timing(overview: Overview) -> Finding:
     )
 
 
-def _sides(overview: Overview) -> Iterator[Finding]:
-    if (sides := overview.sides) is None:
+def _laterality(overview: Overview) -> Iterator[Finding]:
+    if (laterality := overview.laterality) is None:
         return
-    clarity = sides.effects / np.maximum(sides.errors, 1e-300)
-    whole = sides.effects.sum() / max(np.sqrt((sides.errors**2).sum()), 1e-300)
-    usual = "Each hand lowers the 8-30 Hz power on the other side of the head"
+    z_scores = laterality.effects / np.maximum(laterality.errors, 1e-300)
+    whole = laterality.effects.sum() / max(np.sqrt((laterality.errors**2).sum()), 1e-300)
+    usual = f"Each hand lowers the {BAND_TEXT} power on the other side of the head"
     swapped = "Left and right may be swapped, in the labels or in the channels"
     if whole < -_CLEAR:
         yield Finding(
             "Labels",
-            f"Each hand lowers the 8-30 Hz power on its own side of the head. {swapped}.",
+            f"Each hand lowers the {BAND_TEXT} power on its own side of the head. {swapped}.",
             True,
         )
-    elif reversed_ := _where(sides.subjects, clarity < -_CLEAR):
+    elif reversed_ := _subjects_where(laterality.subjects, z_scores < -_CLEAR):
         yield Finding(
             "Labels",
             f"In subject {reversed_}, each hand lowers the power on its own side. {swapped}.",
@@ -101,12 +101,12 @@ def _sides(overview: Overview) -> Iterator[Finding]:
 def _peaks(overview: Overview) -> Iterator[Finding]:
     if not overview.peaks:
         return
-    flickers = flickers_in(overview.scene.trials.layout)
+    flickers = overview.flicker_hz
     rows = [overview.classes.index(name) for name in flickers]
     hz = list(flickers.values())
 
-    def strays(peaks: Array) -> list[str]:
-        """A harmonic of a class's own frequency, or a peak that every class has, is none."""
+    def wrong_peaks(peaks: Array) -> list[str]:
+        """Peaks at another class's frequency. Harmonics, and peaks all share, do not count."""
         found = []
         for place, (name, own) in enumerate(zip(flickers, peaks[rows], strict=True)):
             is_other = np.abs(np.divide(hz, hz[place]) - np.round(np.divide(hz, hz[place]))) > 0.01
@@ -116,12 +116,12 @@ def _peaks(overview: Overview) -> Iterator[Finding]:
                 found.append(f"{name} peaks at {hz[best]:g} Hz")
         return found
 
-    whole = mean_of(overview.peaks.values())
-    some = [subject for subject, own in overview.peaks.items() if strays(own)]
+    whole = nan_mean(overview.peaks.values())
+    some = [subject for subject, own in overview.peaks.items() if wrong_peaks(own)]
     weak = [
         name for place, name in enumerate(flickers) if not whole[rows[place], place] > _CLEAR_PEAK
     ]
-    if wrong := strays(whole):
+    if wrong := wrong_peaks(whole):
         yield Finding("Labels", f"The class {joined(wrong)}. The labels may be swapped.", True)
     elif some:
         cause = f"In subject {subject_ranges(some)}, a class peaks at another's frequency"
@@ -138,7 +138,7 @@ def _peaks(overview: Overview) -> Iterator[Finding]:
 
 
 def _channels(overview: Overview) -> Finding:
-    names = list(dict.fromkeys(name for name, _ in overview.suspects()))
+    names = list(dict.fromkeys(name for name, _ in overview.odd_channels()))
     if not names:
         return Finding("Channels", "None is flat, stuck, or far larger or smaller than the rest.")
     return Finding(
@@ -146,7 +146,7 @@ def _channels(overview: Overview) -> Finding:
     )
 
 
-def _where(subjects: Sequence[Subject], is_so: Array) -> str:
+def _subjects_where(subjects: Sequence[Subject], is_so: Array) -> str:
     return subject_ranges([subject for subject, own in zip(subjects, is_so, strict=True) if own])
 
 

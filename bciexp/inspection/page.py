@@ -1,4 +1,4 @@
-"""The page of `bciexp inspect`, which needs nothing else."""
+"""The page of `bciexp inspect`, as one self-contained file."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -18,6 +18,7 @@ from bciexp.io.amplitudes import typical_size
 from bciexp.io.channel_choice import names_by_reason
 from bciexp.io.recording import ADDRESS
 from bciexp.paradigms.account import channels_left_out, event_counts
+from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 from bciexp.reporting.console import marks
 from bciexp.reporting.figures.canvas import rendered, styled
@@ -30,7 +31,7 @@ _MOST_CLASS_COLUMNS, _MOST_CODES = 12, 100
 def inspection_page(
     overview: Overview, about: dict[str, Any], found: Sequence[Finding], notes: Sequence[str]
 ) -> str:
-    trials, (start, end) = overview.scene.trials, overview.scene.window
+    trials, (start, end) = overview.trials, overview.shown.window
     with styled():
         drawn = _figures(overview, marks(about).lower())
         figures = {f"{name}.svg": rendered(figure, "svg") for name, figure in drawn}
@@ -63,10 +64,10 @@ def inspection_page(
         else [],
         suspects=[
             {"channel": name, "what is odd": what, "in subject": subject_ranges(subjects)}
-            for (name, what), subjects in overview.suspects().items()
+            for (name, what), subjects in overview.odd_channels().items()
         ],
         best=listing(
-            f"{n} ({c})" if len(overview.views) > 1 else n
+            f"{n} ({c})" if len(overview.subjects) > 1 else n
             for n, c in Counter(own.channel for own in overview.flickers.values()).most_common()
         ),
     )
@@ -85,8 +86,8 @@ def _figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure]]:
 
 
 def _subject_rows(overview: Overview) -> Rows:
-    trials, rows = overview.scene.trials, []
-    for view in overview.views:
+    trials, rows = overview.trials, []
+    for view in overview.subjects:
         own = trials.table.iloc[trials.rows[view.subject]]
         counts = Counter(own["label"])
         by_class = {f"{name} ": counts[name] for name in trials.classes}
@@ -121,9 +122,14 @@ def _run_rows(trials: Trials) -> Rows:
             **dict(zip(ADDRESS, own.run, strict=False)),
             "Hz": f"{own.sfreq:g}",
             "channels": len(own.channels),
-            "seconds": f"{len(own.cues)} × " * own.is_cut + f"{own.n_samples / own.sfreq:.4g}",
+            "seconds": _duration(own),
             "trials": counts.get(own.run, 0),
             "gaps": len(own.reading.breaks),
         }
         for own in trials.read_runs
     ]
+
+
+def _duration(summary: RunSummary) -> str:
+    seconds = f"{summary.n_samples / summary.sfreq:.4g}"
+    return f"{len(summary.cues)} × {seconds}" if summary.is_cut else seconds

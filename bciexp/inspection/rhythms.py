@@ -6,11 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.inspection.class_means import class_means
 from bciexp.io.electrodes import MOTOR_STRIP, channel_index, distances, electrode_of
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
 
 BAND = 8.0, 30.0
+BAND_TEXT = f"{BAND[0]:g}-{BAND[1]:g} Hz"
 _FREQUENCIES = np.arange(4.0, 37.0, 2.0)
 _WAVELET_S = 0.5
 _STEP_S = 0.05
@@ -18,7 +20,7 @@ _FEWEST_TO_AVERAGE = 16  # channels, for a common average reference
 
 
 class Rhythms(NamedTuple):
-    """Natural logarithms of power, which a few artifacts do not rule. NaN for a class not there.
+    """Natural logarithms of power, which a few artifacts cannot dominate. NaN for a lacking class.
 
     Attributes
     ----------
@@ -67,14 +69,12 @@ def rhythms_of(
     edge = min(round(_WAVELET_S / 2 * layout.sfreq), len(times) // 4)
     kept = slice(edge, len(times) - edge, step)
     maps = np.full((n_classes, shown.shape[1], len(frequencies), len(times[kept])), np.nan)
-    for row, wavelet in enumerate(
-        morlet(layout.sfreq, frequencies, frequencies * _WAVELET_S, zero_mean=True)
-    ):
+    wavelets = morlet(layout.sfreq, frequencies, frequencies * _WAVELET_S, zero_mean=True)
+    for row, wavelet in enumerate(wavelets):
         logs = _log(
             np.abs(fftconvolve(shown, wavelet[None, None], "same", axes=-1)[..., kept]) ** 2
         )
-        for code in np.unique(codes):
-            maps[code, :, row] = logs[codes == code].mean(axis=0)
+        maps[:, :, row] = class_means(logs, codes, n_classes)
     spectra = np.abs(np.fft.rfft(signals[..., inside] * np.hanning(inside.sum()))) ** 2
     bins = np.fft.rfftfreq(inside.sum(), 1 / layout.sfreq)
     powers = _log(spectra[..., (BAND[0] <= bins) & (bins <= BAND[1])].sum(axis=-1))

@@ -1,5 +1,6 @@
 """Figures of the recordings as they are: a stretch, the spectra, the cues and the channels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.inspection.overview import ODD_SIZE, Overview
+from bciexp.inspection.subject import DRIFT_HZ
 from bciexp.io.amplitudes import channel_sizes, typical_size
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 WIDTH = 10.5
-_COLOURS = (ACCENT, WARM, "#2e8b57", "#8e5bb5", "#c9a227", "#17a2b8", "#7f5539", "#d6619c")
+_GREEN = "#2e8b57"
+_COLOURS = (ACCENT, WARM, _GREEN, "#8e5bb5", "#c9a227", "#17a2b8", "#7f5539", "#d6619c")
 _MOST_TRACES, _STRETCH_S, _MOST_POINTS = 12, 24, 3000
 _MOST_IN_LEGEND = 12
 
@@ -26,7 +29,7 @@ def class_colour(code: int, n_classes: int) -> Any:
     return _COLOURS[code] if n_classes <= len(_COLOURS) else colormaps["turbo"](code / n_classes)
 
 
-def class_legend(figure: Figure, overview: Overview, *more: Line2D) -> None:
+def class_legend(figure: Figure, overview: Overview, more: Sequence[Line2D] = ()) -> None:
     count = len(overview.classes)
     lines = [
         Line2D([], [], color=class_colour(code, count), linewidth=3, label=short(name, 24))
@@ -39,25 +42,23 @@ def class_legend(figure: Figure, overview: Overview, *more: Line2D) -> None:
 
 def stretch(overview: Overview, mark: str) -> Figure:
     """The first cues of the first run, with only the drift removed."""
-    trials, (start, end) = overview.scene.trials, overview.scene.window
-    subject, sfreq = overview.views[0].subject, trials.layout.sfreq
+    trials, (start, end) = overview.trials, overview.shown.window
+    subject, sfreq = overview.subjects[0].subject, trials.layout.sfreq
     summary, numbers = trials.summaries(subject)[0], trials.cue_numbers(subject)[0]
-    signals = butterworth(trials.first_run(subject), sfreq, 1.0, None)
+    signals = butterworth(trials.first_run(subject), sfreq, DRIFT_HZ, None)
     cues = np.take(summary.cues, numbers) / summary.sfreq
     if summary.is_cut:
         length = signals.shape[-1] / sfreq
         numbers = numbers[: max(int(_STRETCH_S / length), 1)]
-        signals, cues = (
-            np.hstack(list(signals[numbers])),
-            cues[: len(numbers)] + length * np.arange(len(numbers)),
-        )
+        signals = np.hstack(list(signals[numbers]))
+        cues = cues[: len(numbers)] + length * np.arange(len(numbers))
     seconds = (
         min(_STRETCH_S, max(12 * np.median(np.diff(cues)), 6)) if len(cues) > 1 else _STRETCH_S
     )
     first = int(np.clip((cues.min() - 2) * sfreq, 0, max(signals.shape[-1] - seconds * sfreq, 0)))
     signals = signals[:, first : first + round(seconds * sfreq)]
     shown = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
-    gap = _round(8 * (typical_size(channel_sizes(signals, sfreq)) or 1))
+    gap = _nearest_round_number(8 * (typical_size(channel_sizes(signals, sfreq)) or 1))
     times = (first + np.arange(signals.shape[-1])) / sfreq
     title = "Subject {}, session {}, run {}".format(*map(short, summary.run[:3]))
     figure = new_figure(f"{title}{mark}", WIDTH, 1.7 + 0.3 * max(len(shown), 5))
@@ -88,20 +89,18 @@ def stretch(overview: Overview, mark: str) -> Figure:
 
 
 def spectra(overview: Overview, mark: str) -> Figure:
-    frequencies = overview.views[0].frequencies
+    frequencies = overview.subjects[0].frequencies
     shown = (frequencies > 0) & (frequencies <= min(100, 0.98 * frequencies[-1]))
-    powers = np.sqrt(np.maximum([own.spectra[:, shown] for own in overview.views], 1e-30))
+    powers = np.sqrt(np.maximum([own.spectra[:, shown] for own in overview.subjects], 1e-30))
     figure = new_figure(f"Spectra{mark}", WIDTH, 3.3)
     panels = figure.subplots(1, 2 if len(powers) > 1 else 1, sharey=True, squeeze=False)[0]
-    hz, groups = (
-        frequencies[shown],
-        (("channel", 0, overview.channels), ("subject", 1, list(overview.scene.trials.rows))),
-    )
+    hz = frequencies[shown]
+    groups = ("channel", 0, overview.channels), ("subject", 1, list(overview.trials.rows))
     for axes, (unit, axis, names) in zip(panels, groups, strict=False):
         # Scalp EEG falls about as 1 / f, and spans well over a factor of 10 between amplifiers.
-        axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color="#2e8b57", alpha=0.1, linewidth=0)
+        axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color=_GREEN, alpha=0.1, linewidth=0)
+        is_named = len(names) <= 8
         for name, line in zip(names, np.median(powers, axis=axis), strict=True):
-            is_named = len(names) <= 8
             style: dict[str, Any] = (
                 {"label": short(name, 14)} if is_named else {"color": ACCENT, "alpha": 0.35}
             )
@@ -109,7 +108,7 @@ def spectra(overview: Overview, mark: str) -> Figure:
         axes.set(title=f"A line for each {unit}", xlabel="Hz", yscale="log", xlim=(0, hz[-1]))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
-        if len(names) <= 8:
+        if is_named:
             axes.legend(ncols=4, fontsize=8, columnspacing=1, loc="upper right")
     panels[0].set_ylabel("µV / √Hz")
     return figure
@@ -117,7 +116,7 @@ def spectra(overview: Overview, mark: str) -> Figure:
 
 def timeline(overview: Overview, mark: str) -> Figure:
     """A row for each subject, with their runs end to end and a tick for each trial."""
-    trials, count = overview.scene.trials, len(overview.classes)
+    trials, count = overview.trials, len(overview.classes)
     height = min(0.09 * count + 0.12, 0.8) if len(trials.rows) < 30 else 0.16
     figure = new_figure(f"Trials over time{mark}", WIDTH, 1.4 + max(height * len(trials.rows), 0.6))
     axes, has_breaks = figure.subplots(), False
@@ -143,7 +142,7 @@ def timeline(overview: Overview, mark: str) -> Figure:
     axes.set(ylim=(len(trials.rows) - 0.5, -0.5), xlim=(0, None), ylabel="subject")
     axes.set_xlabel("minutes of recording; a grey line ends each run")
     gap = Line2D([], [], color=INK, marker="x", linestyle="", label="a gap or a pause")
-    class_legend(figure, overview, *[gap] * has_breaks)
+    class_legend(figure, overview, [gap] if has_breaks else [])
     return figure
 
 
@@ -160,9 +159,14 @@ def channel_grid(overview: Overview, mark: str) -> Figure:
     step = len(overview.channels) // 90 + 1
     names = [short(name, 14) for name in overview.channels[::step]]
     axes.set_xticks(
-        range(0, len(overview.channels), step), names, rotation=90 * (len(names) > 10), size=7.5
+        range(0, len(overview.channels), step),
+        names,
+        rotation=90 if len(names) > 10 else 0,
+        size=7.5,
     )
-    axes.set_yticks(range(len(ratios)), [short(own.subject, 18) for own in overview.views], size=8)
+    axes.set_yticks(
+        range(len(ratios)), [short(own.subject, 18) for own in overview.subjects], size=8
+    )
     axes.set_ylabel("subject")
     bar = figure.colorbar(image, label="times the usual", pad=0.01, aspect=6 + len(ratios) / 2)
     bar.set_ticks([1 / ODD_SIZE, 1, ODD_SIZE], labels=[f"1/{ODD_SIZE}", "1", str(ODD_SIZE)])
@@ -188,6 +192,6 @@ def _scale_bar(axes: Axes, microvolts: float) -> None:
     axes.text(1.015, -microvolts / 2, text, transform=place, va="center", fontweight="bold")
 
 
-def _round(value: float) -> float:
+def _nearest_round_number(value: float) -> float:
     steps: Array = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(value))
     return float(steps[np.abs(np.log(steps / value)).argmin()])

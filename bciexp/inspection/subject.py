@@ -9,6 +9,7 @@ from scipy.signal import welch
 
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth, sample_range
+from bciexp.inspection.class_means import class_means
 from bciexp.inspection.flicker import Flicker, flicker_of
 from bciexp.inspection.rhythms import Rhythms, rhythms_of
 from bciexp.io.amplitudes import channel_sizes
@@ -18,12 +19,14 @@ from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off
 from bciexp.paradigms.trials import GAP, Span, Trials, cut_run
 
+DRIFT_HZ = 1.0
+"""What is slower is filtered out of all traces and trials."""
 _MARGIN_S = 0.75, 1.5
 _SEGMENT_S = 2.0
 
 
-class Scene(NamedTuple):
-    """What is the same for every subject.
+class ShownTrials(NamedTuple):
+    """The trials, and the times around their cues that the figures show.
 
     Attributes
     ----------
@@ -43,12 +46,12 @@ class Scene(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SubjectView:
+class SubjectSummary:
     """
     Attributes
     ----------
     sizes : (n_channels,), each one's standard deviation in a typical second
-    shapes : for each channel that looks odd in some run, how
+    oddities : for each channel that looks odd in some run, how
     frequencies, spectra : (n_frequencies,) and (n_channels, n_frequencies), in µV²/Hz
     evoked, evoked_variance : (n_classes, n_channels, n_samples), the mean over the span and the
         variance of that mean; NaN for a class that the subject lacks
@@ -56,7 +59,7 @@ class SubjectView:
 
     subject: Subject
     sizes: Array
-    shapes: dict[str, str]
+    oddities: dict[str, str]
     frequencies: Array
     spectra: Array
     evoked: Array
@@ -65,13 +68,13 @@ class SubjectView:
     flicker: Flicker | None
 
 
-def scene_of(trials: Trials, window: Span) -> Scene:
+def shown_trials(trials: Trials, window: Span) -> ShownTrials:
     """The window is cut short where the recordings do not hold it, so that they can be seen."""
     starts, ends = trials.extents().T
     first, last = np.quantile(starts, 0.8, method="higher"), np.quantile(ends, 0.2, method="lower")
     margin = float(np.clip(window[1] - window[0], *_MARGIN_S))
     span = max(min(window[0], 0) - margin, first), min(window[1] + margin, last)
-    return Scene(trials, (max(window[0], span[0]), min(window[1], span[1])), span)
+    return ShownTrials(trials, (max(window[0], span[0]), min(window[1], span[1])), span)
 
 
 def evoked_limit(layout: Layout) -> float:
@@ -79,56 +82,56 @@ def evoked_limit(layout: Layout) -> float:
     return 7.0 if layout.frequencies else 20.0
 
 
-def view_of(scene: Scene, subject: Subject) -> SubjectView:
-    trials, layout = scene.trials, scene.trials.layout
-    runs = trials.load(subject)
+def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
+    trials, layout = shown.trials, shown.trials.layout
+    runs, n_classes = trials.load(subject), len(trials.classes)
     shortest = min(own.n_samples * layout.sfreq / own.sfreq for own in trials.read_runs)
     width = int(min(_SEGMENT_S * layout.sfreq, shortest - 1))
     spectra = [welch(run, layout.sfreq, nperseg=width, detrend="linear") for run in runs]
     powers = [own.reshape(-1, *own.shape[-2:]).mean(axis=0) for _, own in spectra]
-    wide, codes = _wide_trials(scene, subject, _filtered(runs, layout.sfreq, 1.0, None))
-    slow, _ = _wide_trials(scene, subject, _filtered(runs, layout.sfreq, 1.0, evoked_limit(layout)))
-    by_class = [slow[codes == code] for code in range(len(trials.classes))]
-    lacking = np.full(slow.shape[1:], np.nan)
-    return SubjectView(
-        subject,
-        np.median([channel_sizes(run, layout.sfreq) for run in runs], axis=0),
-        {
-            name: shape
+    broadband, codes = _cut_to_span(shown, subject, _filtered(runs, layout.sfreq, None))
+    slow, _ = _cut_to_span(shown, subject, _filtered(runs, layout.sfreq, evoked_limit(layout)))
+    evoked = class_means(slow, codes, n_classes)
+    variance = class_means((slow - evoked[codes]) ** 2, codes, n_classes)
+    counts = np.bincount(codes, minlength=n_classes)
+    rhythms = flicker = None
+    if layout.frequencies:
+        flicker = flicker_of(broadband, codes, n_classes, layout, shown.times, shown.window)
+    elif GAP not in trials.table:
+        rhythms = rhythms_of(broadband, codes, n_classes, layout, shown.times, shown.window)
+    return SubjectSummary(
+        subject=subject,
+        sizes=np.median([channel_sizes(run, layout.sfreq) for run in runs], axis=0),
+        oddities={
+            name: oddity
             for run in runs
             for index, name in enumerate(layout.channels)
-            if (shape := oddity_of(run[..., index, :]))
+            if (oddity := oddity_of(run[..., index, :]))
         },
-        spectra[0][0],
-        np.median(powers, axis=0),
-        np.array([own.mean(axis=0) if len(own) else lacking for own in by_class]),
-        np.array(
-            [own.var(axis=0) / max(len(own) - 1, 1) if len(own) else lacking for own in by_class]
-        ),
-        None
-        if layout.frequencies or GAP in trials.table
-        else rhythms_of(wide, codes, len(by_class), layout, scene.times, scene.window),
-        flicker_of(wide, codes, trials.classes, layout, scene.times, scene.window)
-        if layout.frequencies
-        else None,
+        frequencies=spectra[0][0],
+        spectra=np.median(powers, axis=0),
+        evoked=evoked,
+        evoked_variance=variance / np.maximum(counts - 1, 1)[:, None, None],
+        rhythms=rhythms,
+        flicker=flicker,
     )
 
 
-def _filtered(runs: Sequence[Array], sfreq: float, low: float, high: float | None) -> list[Array]:
+def _filtered(runs: Sequence[Array], sfreq: float, high: float | None) -> list[Array]:
     high = None if high is None or high >= sfreq / 2 else high
-    return [butterworth(run, sfreq, low, high) for run in runs]
+    return [butterworth(run, sfreq, DRIFT_HZ, high) for run in runs]
 
 
-def _wide_trials(scene: Scene, subject: Subject, runs: list[Array]) -> tuple[Array, Array]:
+def _cut_to_span(shown: ShownTrials, subject: Subject, runs: list[Array]) -> tuple[Array, Array]:
     """The trials that hold the whole span (n_trials, n_channels, n_samples), and their classes."""
-    trials, found, codes = scene.trials, list[Array](), list[int]()
+    trials, found, codes = shown.trials, list[Array](), list[int]()
     sfreq = trials.layout.sfreq
     parts = zip(trials.summaries(subject), runs, trials.cue_numbers(subject), strict=True)
     for summary, run, numbers in parts:
-        span = sample_range(scene.span, summary.sfreq)
+        span = sample_range(shown.span, summary.sfreq)
         cues = {index: summary.cues[index] for index in numbers}
         cues = {i: cue for i, cue in cues.items() if not runs_off(cue, span, summary.n_samples)}
-        found += cut_run(run, cues.items(), summary.sfreq, sfreq, scene.span) if cues else []
+        found += cut_run(run, cues.items(), summary.sfreq, sfreq, shown.span) if cues else []
         codes += [trials.classes.index(summary.labels[index]) for index in cues]
-    shape = len(found), len(trials.layout.channels), len(scene.times)
+    shape = len(found), len(trials.layout.channels), len(shown.times)
     return np.array(found).reshape(shape), np.array(codes, int)

@@ -11,7 +11,7 @@ import pytest
 from bciexp.datasets import get_dataset
 from bciexp.inspection.findings import findings
 from bciexp.inspection.overview import Overview
-from bciexp.inspection.subject import scene_of, view_of
+from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.io.recording import Recording
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
@@ -44,8 +44,8 @@ def overview_of(dataset, paradigm, subjects=None):
     paradigm = paradigm.resolved(dataset)
     runs = paradigm.runs(dataset, subjects or dataset.subjects())
     trials = paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs])
-    scene = scene_of(trials, paradigm.window)
-    return Overview(scene, [view_of(scene, subject) for subject in trials.rows])
+    shown = shown_trials(trials, paradigm.window)
+    return Overview(shown, [summarise_subject(shown, subject) for subject in trials.rows])
 
 
 def looked_at(*recordings):
