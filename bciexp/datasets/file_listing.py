@@ -8,7 +8,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
-from bciexp.datasets.file_choice import possible_recordings, preferred, without_side_files
+from bciexp.datasets.file_choice import (
+    PossibleRecordings,
+    in_best_format,
+    possible_recordings,
+    without_side_files,
+)
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import compiled, natural_key
 from bciexp.datasets.side_files import SideFiles
@@ -16,11 +21,10 @@ from bciexp.errors import DataError, NoRecording, listing
 from bciexp.io import bids
 from bciexp.io.archive import File
 from bciexp.io.arrays import identifier
-from bciexp.io.formats import FORMATS
-from bciexp.io.recording import Run, Subject
+from bciexp.io.formats import KNOWN_SUFFIXES
+from bciexp.io.recording import ADDRESS, Run, Subject
 
 _NOT_RAW = {"derivatives", "sourcedata"}
-_ADDRESS = ("subject", "session", "run")
 
 
 class FileListing(FolderDataset):
@@ -53,7 +57,11 @@ class FileListing(FolderDataset):
         """The paths below the root that may hold signals and are not read, each with the reason."""
         known, unknown = self._possible
         readable, used = set(known), {run.path for run in self._runs}
-        used |= {self._side_files.events_of(f, self._named(f) or {}) for f in known if f in used}
+        used |= {
+            self._side_files.events_file_of(f, self._path_fields(f) or {})
+            for f in known
+            if f in used
+        }
         reasons = {
             file: self._why_unused(file) if file in readable else "in no format that is read"
             for file in self._sorted([*known, *unknown])
@@ -72,11 +80,11 @@ class FileListing(FolderDataset):
 
     def recordings(self) -> list[File]:
         """Every file that may be a recording. Without a pattern, those of one family of formats."""
-        files = self._possible[0]
-        return self._sorted(files if self.pattern else preferred(files))
+        files = self._possible.readable
+        return self._sorted(files if self.pattern else in_best_format(files))
 
     def wants(self, file: File) -> bool:
-        return self._named(file) is not None
+        return self._path_fields(file) is not None
 
     def relative(self, file: File) -> str:
         inside = file.path.relative_to(self.root).as_posix()
@@ -84,7 +92,8 @@ class FileListing(FolderDataset):
         return re.sub(r"(?i)\.gz$", "", "/".join(parts) or file.path.name)
 
     @cached_property
-    def _possible(self) -> tuple[list[File], list[File]]:
+    def _possible(self) -> PossibleRecordings:
+        """Those below the root, but for BIDS' derived and source data."""
         files = (file for own in self.files.values() for file in own)
         return possible_recordings(
             f for f in files if not _NOT_RAW & {*self.relative(f).split("/")}
@@ -100,14 +109,14 @@ class FileListing(FolderDataset):
         seen: dict[tuple[Subject, ...], File] = {}
         refusal = None
         for file in self._wanted(files):
-            named = self._named(file) or {}
+            fields = self._path_fields(file) or {}
             try:
                 inside = self._addresses_in(file)
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 inside, refusal = [], refusal or error
             for inner in inside:
-                given = named | {k: v for k, v in zip(_ADDRESS, inner, strict=False) if v != ""}
-                key = tuple(identifier(given.get(name, 1)) for name in _ADDRESS[:2])
+                given = fields | {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
+                key = tuple(identifier(given.get(name, 1)) for name in ADDRESS[:2])
                 counts[key] += 1
                 # Each class, and each MAT file of several runs, numbers its own from 1.
                 is_counted = self.has_labels or (file.suffix == ".mat" and inner.run != "")
@@ -125,8 +134,7 @@ class FileListing(FolderDataset):
 
     def _wanted(self, files: Sequence[File]) -> list[File]:
         wanted = without_side_files(list(filter(self.wants, files)))
-        named = (self._side_files.named_events(file, self._named(file) or {}) for file in wanted)
-        tables = set(named)
+        tables = {self._side_files.given_events_file(f, self._path_fields(f) or {}) for f in wanted}
         wanted = [file for file in wanted if file not in tables]
         if not self.has_labels:
             return wanted
@@ -141,10 +149,10 @@ class FileListing(FolderDataset):
     def _nothing_found(self, files: Sequence[File]) -> DataError:
         if some := listing(map(self.relative, files), 3):
             return self.lacking(f"files like {self.pattern or self.task}, but has {some}")
-        if unknown := self._possible[1]:
+        if unknown := self._possible.unreadable:
             return DataError(
                 f"{self.root} has {listing(map(self.relative, self._sorted(unknown)), 3)}, in no "
-                f"format that is read. Export to one of these: {listing(FORMATS, 40)}"
+                f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"
             )
         return self.lacking("recordings")
 
@@ -163,7 +171,7 @@ class FileListing(FolderDataset):
             cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
             raise DataError(f"{cause}. Choose one with the dataset's `task`")
 
-    def _named(self, file: File) -> dict[str, str] | None:
+    def _path_fields(self, file: File) -> dict[str, str] | None:
         """What a file's path says of it, or None if it is not wanted."""
         if self._matcher is not None:
             match = self._matcher.fullmatch(self.relative(file))
@@ -172,5 +180,5 @@ class FileListing(FolderDataset):
             return {"subject": self.relative(file).rpartition(".")[0]}
         if self.task and found.get("task", "").casefold() != self.task.casefold():
             return None
-        keys = zip(_ADDRESS, ("sub", "ses", "run"), strict=True)
+        keys = zip(ADDRESS, ("sub", "ses", "run"), strict=True)
         return {field: found[key] for field, key in keys if key in found}

@@ -8,9 +8,8 @@ import numpy as np
 
 from bciexp.datasets.base import Dataset
 from bciexp.errors import DataError
-from bciexp.io.arrays import cut_recordings
+from bciexp.io.arrays import contents_of_trials, cut_recordings
 from bciexp.io.events import classes_of, relabelled
-from bciexp.io.formats import contents_of_trials
 from bciexp.io.readers import given_recording, mne_recording
 from bciexp.io.recording import Recording, Run, Subject
 from bciexp.io.units import Unit
@@ -64,7 +63,7 @@ def from_arrays(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
     checked = {
-        run: replace(own, notes=given_recording(contents_of_trials(own, ""), "the arrays").notes)
+        run: replace(own, notes=given_recording(contents_of_trials(own), "the arrays").notes)
         for run, own in found.items()
     }
     return InMemory(checked, simulated=simulated)
@@ -82,8 +81,8 @@ def from_mne(
     events : the label of each annotation, trigger code or event name; by default their own names
     """
     found = {}
-    for subject, sessions in _numbered(recordings).items():
-        for session, runs in _numbered(sessions).items():
+    for subject, sessions in _by_id(recordings).items():
+        for session, runs in _by_id(sessions).items():
             for run, instance in enumerate(runs if isinstance(runs, list | tuple) else [runs], 1):
                 if not hasattr(instance, "get_channel_types"):
                     raise DataError(
@@ -94,9 +93,8 @@ def from_mne(
         raise DataError("these recordings have none of the events. Check `events`")
     dataset = InMemory(found, simulated=simulated)
     if not events:
-        dataset.default_classes = classes_of([e for r in found.values() for e in r.reading.events])[
-            1
-        ]
+        stored = [event for own in found.values() for event in own.reading.events]
+        dataset.default_classes = classes_of(stored).usual
     return dataset
 
 
@@ -108,5 +106,6 @@ def usual_window(recording: Recording) -> tuple[float, float]:
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
 
 
-def _numbered(item: Any) -> Mapping[Any, Any]:
+def _by_id(item: Any) -> Mapping[Any, Any]:
+    """What is no mapping is the only subject or session, and has the id 1."""
     return item if isinstance(item, Mapping) else {1: item}

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bciexp.errors import DataError
-from bciexp.io.electrodes import standard_name
+from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import numbered_channels, standard_name
 from bciexp.io.events import code_text
-from bciexp.io.recording import Recording, Run
+from bciexp.io.recording import Event, Recording, Run, is_rate
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 
@@ -32,15 +33,17 @@ def cut_recordings(
         )
     if any(np.size(own) not in (1, len(X)) for own in addresses):
         raise DataError(f"{name}: give one subject, session and run, or one for each trial of X")
-    if (known := unit_named(unit)) is None or not 0 < sfreq < 1e6:
+    if (known_unit := unit_named(unit)) is None or not is_rate(sfreq):
         cause = f"{name}: the rate is {sfreq:g} Hz and the unit {unit!r}"
         raise DataError(f"{cause}. Give a rate above 0, and uV, mV or V")
-    order = f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
+    swapped_note = (
+        f"X has {X.shape[1]} channels of {X.shape[2]} samples. Are its last two axes swapped?"
+    )
     if channels is not None and len(channels) != X.shape[1]:
-        cure = order if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
+        cure = swapped_note if len(channels) == X.shape[2] else f"X has {X.shape[1]}. Name each one"
         raise DataError(f"{name}: {len(channels)} channels are named, but {cure}")
     labels = np.array(["" if pd.isna(label) else code_text(label) for label in y])
-    numbered = [f"Ch{index + 1}" for index in range(X.shape[1])]
+    numbered = numbered_channels(X.shape[1])
     names = numbered if channels is None else [standard_name(code_text(c)) for c in channels]
     keys = [list(map(identifier, np.broadcast_to(np.ravel(own), len(X)))) for own in addresses]
     groups = pd.Series(range(len(X))).groupby(
@@ -48,18 +51,25 @@ def cut_recordings(
     )
     return {
         Run(identifier(subject), identifier(session), identifier(run)): Recording(
-            X[rows.to_numpy()] * np.float64(MICROVOLTS[known]),
+            X[rows.to_numpy()] * np.float64(MICROVOLTS[known_unit]),
             float(sfreq),
             names,
             [round(-tmin * sfreq)] * len(rows),
             labels[rows.to_numpy()].tolist(),
-            notes=[order] if channels is None and X.shape[1] > X.shape[2] else [],
+            notes=[swapped_note] if channels is None and X.shape[1] > X.shape[2] else [],
         )
         for (subject, session, run), rows in groups
     }
 
 
+def contents_of_trials(recording: Recording) -> Contents:
+    """One of the `cut_recordings`, as the reader of a file would report it."""
+    signals = [Signal(name, recording.signals[:, i]) for i, name in enumerate(recording.channels)]
+    events = list(map(Event, recording.cues, recording.labels))
+    return Contents("", recording.sfreq, signals, events, notes=recording.notes)
+
+
 def identifier(value: object) -> int | str:
-    """``"007"`` is 7."""
+    """The id of a subject, a session or a run: a number if it is all digits, as 7 for ``007``."""
     text = code_text(value)
     return int(text) if text.isdecimal() and len(text) < 16 else text

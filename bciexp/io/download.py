@@ -12,7 +12,7 @@ from urllib.parse import urlsplit
 
 from bciexp.errors import DataError
 from bciexp.io.archive import File, is_whole_archive, most_unpacked
-from bciexp.io.mat_layout import checked
+from bciexp.io.mat_layout import validated
 from bciexp.progress import progress_bar
 
 RETRIES = 3
@@ -44,9 +44,9 @@ def _is_whole(file: File) -> bool:
     if file.path.suffix.lower() == ".zip":
         return is_whole_archive(file.path)
     content = file.read()
-    if file.parts[-1].endswith(".mat") and not content.startswith(b"MATLAB 7.3"):
+    if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
         try:
-            checked(content, most_unpacked())
+            validated(content, most_unpacked())
         except (ValueError, struct.error, zlib.error):
             return False
     return bool(content)

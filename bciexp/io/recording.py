@@ -5,10 +5,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from bciexp.dsp import Array
+from bciexp.hashing import digest
 from bciexp.io.archive import File
 
 Subject = int | str
+ADDRESS = ("subject", "session", "run")
+"""The fields of a `Run` that say which run it is."""
 
 
 class Run(NamedTuple):
@@ -37,7 +42,7 @@ class Event(NamedTuple):
     ----------
     source : the signal or the column that holds it; empty for an annotation
     aliases : other codes by which `events` may name it
-    aside : why it is no class unless the user says so
+    aside : for one that is set aside, why it is no class unless `events` names it
     label : its class, once it has one
     """
 
@@ -67,7 +72,7 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Reading:
-    """How a user's file became a recording, so that nothing is dropped or taken unsaid.
+    """How a user's file became a recording: what was taken, and what was left.
 
     Attributes
     ----------
@@ -77,6 +82,7 @@ class Reading:
     breaks : gaps and pauses
     jumps : swings that no brain makes
     advice : settings of the dataset that would likely read the file better
+    is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
     format: str = ""
@@ -85,6 +91,7 @@ class Reading:
     breaks: Sequence[Place] = ()
     jumps: Sequence[Place] = ()
     advice: Mapping[str, Advice] = field(default_factory=dict)
+    is_rate_assumed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +129,28 @@ class Recording:
     sensors: Mapping[str, Array] = field(default_factory=dict)
     notes: Sequence[str] = ()
     reading: Reading = field(default_factory=Reading)
+
+
+def fingerprint(recording: Recording) -> str:
+    """A hash of everything in a recording that a pipeline's score may depend on."""
+    return digest(
+        np.asarray(recording.signals, float),
+        float(recording.sfreq),
+        list(recording.channels),
+        list(map(int, recording.cues)),
+        [
+            list(map(str, own))
+            for own in (recording.labels, recording.parts or (), recording.runs or ())
+        ],
+        list(recording.auxiliary),
+        *map(np.asarray, recording.auxiliary.values()),
+        *map(list, recording.periods),
+    )
+
+
+def is_rate(sfreq: float) -> bool:
+    """Whether a number can be a sampling rate in Hz."""
+    return 0 < sfreq < 1e6
 
 
 def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:

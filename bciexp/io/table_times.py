@@ -2,14 +2,13 @@
 
 import re
 import warnings
-from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.clock import doubted_rate, is_even, rate_of
+from bciexp.io.clock import is_even, rate_mismatch_note, rate_of, rates_agree
 from bciexp.io.delimited import Table
 from bciexp.io.options import no_rate
 
@@ -23,8 +22,8 @@ _DAY = 86_400
 
 
 def is_unix_time(numbers: Array) -> bool:
-    """Whether numbers (n,) are dates, in seconds or in a thousandth part of them."""
-    return _unix_parts(numbers) is not None
+    """Whether numbers (n,) are dates, in seconds, milliseconds or finer since 1970."""
+    return _unix_ticks_per_second(numbers) is not None
 
 
 def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Array:
@@ -32,7 +31,9 @@ def seconds_in(table: Table, column: pd.Series, unit: str | None = None) -> Arra
     first = column.dropna().astype(str).head(1).sum() or ""
     if not re.search(r"\d:\d\d", first):
         numbers = table.numbers_in(column)
-        return numbers / (_unix_parts(numbers) or _PER_SECOND.get((unit or "").lower(), 1))
+        return numbers / (
+            _unix_ticks_per_second(numbers) or _PER_SECOND.get((unit or "").lower(), 1)
+        )
     texts = column.astype(str).str.strip()
     with warnings.catch_warnings(action="ignore"):
         if re.match(r"\s*\d\d?:", first):
@@ -53,9 +54,12 @@ def times_of(table: Table, *, is_needed: bool) -> Array | None:
     if not found:
         return None
     index, name = min(found, key=lambda pair: not pair[1][0].lower().startswith("t"))
-    with suppress(*() if is_needed else (DataError,)):
+    try:
         return seconds_in(table, table.rows.iloc[:, index], name[1])
-    return None
+    except DataError:
+        if is_needed:
+            raise
+        return None
 
 
 def agreed_rate(
@@ -75,7 +79,7 @@ def agreed_rate(
     """
     own, known = 0.0 if times is None else rate_of(times), given or stated
     if times is not None and not 20 < own < 50_000:
-        if (rate := known or usual) and abs(1000 * own / rate - 1) < 0.02:
+        if (rate := known or usual) and rates_agree(1000 * own, rate):  # milliseconds
             return rate, times / 1000, []
         if not known and 0 < own <= 20 and is_unix_time(times):
             cause = f"{table.file} has {own:g} rows a second, which is too few for raw EEG"
@@ -89,21 +93,19 @@ def agreed_rate(
             raise no_rate(f"{table.file} has no column of times")
         note = f"it is read at the {rate:g} Hz of `sfreq`, though its title says {stated}"
         return rate, None, [note] if stated not in (None, rate) else []
-    if not known or abs(own / known - 1) <= 0.02:
+    if not known or rates_agree(own, known):
         return known or own, times, []
     if not is_even(times):
-        return known, times, doubted_rate(known, own, None)[1]
+        return known, times, [rate_mismatch_note(known, own)]
     if given:
         cause = f"{table.file} has times at {own:g} Hz, but sfreq is {given:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    return (
-        own,
-        times,
-        [f"it is read at the {own:g} Hz of its times, though its title says {known:g}"],
-    )
+    note = f"it is read at the {own:g} Hz of its times, though its title says {known:g}"
+    return own, times, [note]
 
 
-def _unix_parts(numbers: Array) -> float | None:
-    parts = (1.0, 1e3, 1e6, 1e9)
-    fits = (n for n in parts if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
+def _unix_ticks_per_second(numbers: Array) -> float | None:
+    """None if the numbers are no dates in any unit."""
+    ticks = (1.0, 1e3, 1e6, 1e9)
+    fits = (n for n in ticks if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
     return next(fits, None) if len(numbers) else None

@@ -13,11 +13,12 @@ import numpy as np
 
 from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.io.archive import File
-from bciexp.io.clock import doubted_rate, rate_of, samples_at, time_breaks
+from bciexp.io.clock import rate_mismatch_note, rate_of, rates_agree, samples_at, time_breaks
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.electrodes import numbered_channels
 from bciexp.io.events import code_text
 from bciexp.io.options import Options, no_rate
-from bciexp.io.recording import Event
+from bciexp.io.recording import Event, is_rate
 from bciexp.io.signal_kinds import typed
 from bciexp.io.table_layout import device_by_columns
 from bciexp.io.triggers import trigger_events
@@ -36,10 +37,13 @@ def read_xdf(file: File, options: Options) -> Contents:
     times, notes = eeg["time_stamps"], list[str]()
     nominal, actual = _rate(eeg), rate_of(times)
     sfreq = nominal or options.sfreq or actual
-    if not 0 < sfreq < 1e6:
+    if not is_rate(sfreq):
         raise no_rate(f"{file} gives its stream {_name(eeg)} no rate")
-    if abs(actual / sfreq - 1) > 0.02:
-        sfreq, notes = doubted_rate(sfreq, actual, options.sfreq)
+    if not rates_agree(actual, sfreq):
+        if options.sfreq and rates_agree(actual, options.sfreq):
+            sfreq = options.sfreq
+        else:
+            notes.append(rate_mismatch_note(sfreq, actual))
     breaks = time_breaks(times, actual or sfreq)
     markers = [own for own in streams if own is not eeg and _is_markers(own)]
     asked = (options.event_column or "").casefold()
@@ -67,10 +71,11 @@ def read_xdf(file: File, options: Options) -> Contents:
         breaks=breaks,
         notes=notes,
         source=asked if is_found else "",
+        is_rate_assumed=not (nominal or actual),
     )
 
 
-class _Complaints(logging.Handler):
+class _RaiseOnError(logging.Handler):
     """pyxdf logs damage, skips it and goes on."""
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -85,10 +90,10 @@ class _Damage(BaseException):
 def _streams(file: File) -> list[Stream]:
     import pyxdf
 
-    file.require_fit()
+    file.require_fits_in_memory()
     content, log = file.read("Copy it again"), logging.getLogger("pyxdf")
     before = log.handlers, log.propagate
-    log.handlers, log.propagate = [_Complaints()], False
+    log.handlers, log.propagate = [_RaiseOnError()], False
     try:
         _require_whole(content)
         with warnings.catch_warnings(action="ignore"):
@@ -111,16 +116,16 @@ def _require_whole(content: bytes) -> None:
     """pyxdf reads what there is of a cut-off file, and believes any count of samples."""
     at = 4
     while at < len(content):
-        length, start = _counted(content, at)
+        length, start = _variable_length_number(content, at)
         if length < 2 or start + length > len(content):
             raise ValueError(f"it ends inside the chunk at byte {at}")
         [tag] = struct.unpack_from("<H", content, start)
-        if tag == _SAMPLES and _counted(content, start + 6)[0] > length:
+        if tag == _SAMPLES and _variable_length_number(content, start + 6)[0] > length:
             raise ValueError(f"the chunk at byte {at} counts more samples than it holds")
         at = start + length
 
 
-def _counted(content: bytes, at: int) -> tuple[int, int]:
+def _variable_length_number(content: bytes, at: int) -> tuple[int, int]:
     """A number that follows the count of its bytes, and where it ends."""
     if at >= len(content) or (width := content[at]) not in (1, 4, 8):
         raise ValueError(f"the chunk at byte {at} is broken")
@@ -147,8 +152,11 @@ def _eeg_stream(streams: Sequence[Stream], wanted: str | None, file: File) -> St
 
 def _signals(stream: Stream, assumed: Unit) -> tuple[list[Signal], Unit | None]:
     data = stream["time_series"]
-    described, device = _described(stream, data.shape[1]), device_by_columns(list(data[:100].T))
-    usual = device[1] if device else [f"Ch{index + 1}" for index in range(data.shape[1])]
+    described, device = (
+        _channel_headers(stream, data.shape[1]),
+        device_by_columns(list(data[:100].T)),
+    )
+    usual = device[1] if device else numbered_channels(data.shape[1])
     signals, units = [], [unit_named(_text(own, "unit")) for own in described]
     for index, (own, unit) in enumerate(zip(described, units, strict=True)):
         name = _text(own, "label") or _text(own, "name") or usual[index]
@@ -164,14 +172,14 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
     series = stream["time_series"]
     if not len(series) or not len(series[0]):
         return [], [], False
-    names = [_text(own, "label").casefold() for own in _described(stream, len(series[0]))]
+    names = [_text(own, "label").casefold() for own in _channel_headers(stream, len(series[0]))]
     column = names.index(key) if key and key in names else _code_column(series)
     if not _is_text(stream) and _rate(stream):
         events = trigger_events(series[:, column].astype(float), "", _rate(stream))
         events = [own for own in events if not own.aside]
         return [own.sample for own in events], [own.code for own in events], names[column] == key
     texts = [code_text(row[column]) for row in series]
-    values = list(map(_parsed, texts))
+    values = list(map(_from_json, texts))
     objects = [own for own in values if isinstance(own, dict)]
     keys = [key] if any(key in own for own in objects) else _label_keys(objects)
     codes = [
@@ -190,14 +198,12 @@ def _code_column(series: Any) -> int:
     return min(range(len(counts)), key=lambda index: (counts[index] < 2, counts[index]))
 
 
-def _described(stream: Stream, count: int) -> list[dict[str, Any]]:
+def _channel_headers(stream: Stream, count: int) -> list[dict[str, Any]]:
     """What its header says of each channel."""
     found = _element(_element(stream["info"], "desc"), "channels").get("channel", [])
-    return (
-        [own if isinstance(own, dict) else {} for own in found]
-        if len(found) == count
-        else [{}] * count
-    )
+    if len(found) != count:
+        return [{}] * count
+    return [own if isinstance(own, dict) else {} for own in found]
 
 
 def _label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
@@ -210,20 +216,20 @@ def _label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
     return [*(key for key in ranked if key in few), *few, *ranked]
 
 
-def _parsed(text: str) -> Any:
+def _from_json(text: str) -> Any:
     """A JSON marker as a flat mapping with lower-case keys, or as its one value."""
     with suppress(ValueError, RecursionError):
         if text[:1] in ("{", "[", '"'):
             value = json.loads(text)
             value = value[0] if isinstance(value, list) and len(value) == 1 else value
-            return _flat(value) if isinstance(value, dict) else value
+            return _flattened(value) if isinstance(value, dict) else value
     return text
 
 
-def _flat(mapping: dict[str, Any]) -> dict[str, Any]:
+def _flattened(mapping: dict[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in mapping.items():
-        flat |= _flat(value) if isinstance(value, dict) else {key.casefold(): value}
+        flat |= _flattened(value) if isinstance(value, dict) else {key.casefold(): value}
     return flat
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.datasets import DATASETS, get_dataset
+from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
@@ -53,7 +54,8 @@ def open_input(
     trained = model.about["experiment"]["dataset"]
     known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
     own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
-    own |= {"test_part": True} if "test_part" in known and not needs_cues else {}
+    if known and not needs_cues:
+        own |= settings_to_read_continuous_part(DATASETS[name])
     labels = _new_labels(trained.get("classes") if "classes" not in known else None)
     # The files' own names for the model's classes.
     classes = [k for k, v in labels.items() if v in model.classes]
@@ -74,9 +76,23 @@ def open_input(
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    if not needs_cues:
-        return opened(files, runs, lambda run: _with_known_cues(model, classes, files, run))
-    return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
+    is_rate_known = "sfreq" in settings  # the user has given it, or has been warned
+
+    def read(run: Run) -> Recording:
+        nonlocal is_rate_known
+        if needs_cues:
+            recording = _with_cues(model, classes, files, run, events, every)
+        else:
+            recording = _with_known_cues(model, classes, files, run)
+        if recording.reading.is_rate_assumed and not is_rate_known:
+            is_rate_known = True
+            _log.warning(
+                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
+                "training. If they are not, use --set sfreq=HZ"
+            )
+        return recording
+
+    return opened(files, runs, read)
 
 
 def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
@@ -131,11 +147,6 @@ def _own_files(
         cue = events or (None if given.get("every") else cue)
         files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
-    if trained.get("sfreq") and "sfreq" not in given:
-        _log.warning(
-            f"files that give no rate are taken to be at {trained['sfreq']:g} Hz, as in training. "
-            "If they are not, use --set sfreq=HZ"
-        )
     return files
 
 
