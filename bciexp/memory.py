@@ -1,5 +1,7 @@
-"""Refusing at once what could never fit in memory."""
+"""How much memory there is, and how it is handed out."""
 
+import ctypes
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -7,6 +9,7 @@ from pathlib import Path
 import psutil
 
 _LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for these settings
 
 
 @cache
@@ -17,6 +20,16 @@ def total_memory() -> int:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(path).read_text()))
     return int(min(sizes))
+
+
+def keep_freed_memory() -> None:
+    """For a process of our own: let glibc reuse what arrays have freed.
+
+    By default it returns that to the system, and each new array then pays a fault for every page.
+    """
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
+        libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_TRIM_THRESHOLD, 64 * 2**20)
 
 
 def size_text(n_bytes: float) -> str:

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from measure import cold_seconds, hardware, in_turns
+from measure import cold, hardware, in_turns
 from planted import SHORTCUTS, Planted
 from scipy.stats import ttest_rel
 
@@ -51,7 +51,7 @@ def cost(options: argparse.Namespace) -> None:
         arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
         arguments += ["--set", "pipelines=[csp_lda, csp_svm, csp_knn, ts_lr]"]
         arguments += ["--set", f"evaluation={evaluation}", "--set", f"controls={controls}"]
-        return cold_seconds(arguments)
+        return cold(arguments).seconds
 
     for evaluation in ("within_subject", "loso"):
         table = in_turns(partial(seconds, evaluation), ("false", "true"), options.count or 21)

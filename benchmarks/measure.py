@@ -14,6 +14,8 @@ from typing import NamedTuple
 import pandas as pd
 import psutil
 
+ROOT = Path(__file__).resolve().parents[1]
+EXPERIMENTS = ROOT / "experiments"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -25,8 +27,11 @@ class Cost(NamedTuple):
     rss_mb: float
 
 
-def measure(command: list[str], folder: Path, environment: dict[str, str]) -> Cost:
+def measure(command: Sequence[object], folder: Path, environment: dict[str, str]) -> Cost:
     pss = rss = 0
+    command = list(map(str, command))
+    # An installed package is compiled, so a checkout may keep its bytecode too.
+    environment = {k: v for k, v in environment.items() if k != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
@@ -45,12 +50,14 @@ def measure(command: list[str], folder: Path, environment: dict[str, str]) -> Co
     return Cost(seconds, pss / 1e6, rss / 1e6)
 
 
-def cold_seconds(arguments: Sequence[object]) -> float:
-    """Of a bciexp command with an empty cache and a new MLflow store."""
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"BCIEXP_CACHE": f"{folder}/cache"}
-        command = [sys.executable, "-m", "bciexp", *map(str, arguments), "--tracking", "mlruns"]
-        return measure(command, Path(folder), environment).seconds
+def cold(arguments: Sequence[object], folder: Path | None = None, code: Path = ROOT) -> Cost:
+    """A bciexp command with its cache and its MLflow store in a folder, by default a new one."""
+    if folder is None:
+        with tempfile.TemporaryDirectory() as name:
+            return cold(arguments, Path(name), code)
+    environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache"), "PYTHONPATH": str(code)}
+    command = [sys.executable, "-m", "bciexp", *arguments, "--tracking", "mlruns"]
+    return measure(command, folder, environment)
 
 
 def in_turns(seconds: Callable[[str], float], sides: Sequence[str], count: int) -> pd.DataFrame:

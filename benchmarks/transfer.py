@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import cold_seconds, hardware, in_turns
+from measure import cold, hardware, in_turns
 from ruamel.yaml import YAML
 
 from bciexp import Results, run_experiment
@@ -51,7 +51,7 @@ def time(options: argparse.Namespace) -> None:
         arguments = ["run", FILE, "--jobs", options.jobs]
         arguments += ["--data", options.data.resolve()] if options.data else []
         arguments += [word for change in changes for word in ("--set", change)]
-        return cold_seconds(arguments)
+        return cold(arguments).seconds
 
     table = in_turns(seconds, ("ts_lr", "transfer_ts"), options.count or 7)
     ratios = table["transfer_ts"] / table["ts_lr"]

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bciexp.memory import keep_freed_memory
 from bciexp.progress import stage
 from bciexp.tracking.writer_process import warm_up
 
@@ -16,6 +17,7 @@ def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
     try:
         with stage("Starting"):
             warm_up(tracking)
+            keep_freed_memory()
             yield
     except (KeyboardInterrupt, SystemExit):
         cure = "Finished folds, trials and epochs are kept: run the same command to go on"

@@ -24,6 +24,7 @@ from bciexp.errors import BciexpError, WorkerDied
 from bciexp.events import Listener, heard_by
 from bciexp.execution.event_line import EventLine, Sender
 from bciexp.execution.signals import STOPS, handlers_delayed, signals_held
+from bciexp.memory import keep_freed_memory
 
 C = TypeVar("C")
 T = TypeVar("T")
@@ -227,6 +228,7 @@ def _enter_worker(parent: int, gate: _Gate, sender: Sender) -> None:
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     os.environ.update(_ONE_THREAD)
     threadpool_limits(1)
+    keep_freed_memory()
 
 
 def _end_with(parent: int) -> None:
