@@ -16,7 +16,8 @@ from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import BciexpError, DataError, MissingFiles, listing
+from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
+from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import labelled, only, relabelled
 from bciexp.io.recording import Recording, Run
 from bciexp.models.model import Model
@@ -73,7 +74,7 @@ def open_input(
     files = _own_files(model, own if name == "files" else {}, {**settings, "root": path}, events)
     if every is not None:
         files.options = replace(files.options, needs_events=False)
-    runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
+    runs = _runs_to_read(files, is_models_pattern="pattern" not in settings)
     if not needs_cues:
         return opened(files, runs, lambda run: _with_known_cues(model, classes, files, run))
     return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
@@ -82,10 +83,12 @@ def open_input(
 def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
     """Files with all their events, for no model."""
     _require(path)
-    files = get_dataset("files", **{**settings, "root": path})
-    assert isinstance(files, Files)
-    runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
-    return Input(files, runs, lambda run: relabelled(_with_any_events(files, run), files.events))
+    files = _files({**settings, "root": path})
+    return Input(
+        files,
+        _runs_to_read(files),
+        lambda run: relabelled(_with_any_events(files, run), files.events),
+    )
 
 
 def cue_codes(model: Model) -> list[str]:
@@ -114,19 +117,11 @@ def _own_files(
     needed = {"channels": list(model.channels)} if trained.get("channels") else {}
     settings = {**trained, **needed, **given}
     cue = settings.pop("cue", None)
-    files = get_dataset("files", **{**settings, "pattern": given.get("pattern")})
-    assert isinstance(files, Files)
-    found = files.recordings()
+    files = _files({**settings, "pattern": given.get("pattern")})
     if "pattern" not in given and trained.get("pattern"):
-        patterned = get_dataset("files", **settings)
-        assert isinstance(patterned, Files)
+        patterned = _files(settings)
         if any(map(patterned.wants, patterned.recordings())):
             files = patterned
-            if others := [files.relative(file) for file in found if not files.wants(file)]:
-                _log.warning(
-                    f"{listing(others, 3)}: left out, as the model's pattern is {files.pattern}. "
-                    "--set pattern=null takes every file"
-                )
     if files.has_labels or "{label}" in str(trained.get("pattern")).lower():
         cue = events or (None if given.get("every") else cue)
         files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
@@ -137,6 +132,23 @@ def _own_files(
             "If they are not, use --set sfreq=HZ"
         )
     return files
+
+
+def _files(settings: Mapping[str, Any]) -> Files:
+    files = get_dataset("files", **settings)
+    assert isinstance(files, Files)
+    return files
+
+
+def _runs_to_read(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
+    """All its runs. A warning names the files that may hold signals and are left out."""
+    runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
+    if unused := files.unused_files():
+        cure = "To use one, give it as the input"
+        if files.pattern and is_models_pattern:
+            cure = f"The model's pattern is {files.pattern}, and --set pattern=null drops it"
+        _log.warning(f"{counted(len(unused), 'file')} left out: {reasons_text(unused, 4)}. {cure}")
+    return runs
 
 
 class _Foreign(Exception):

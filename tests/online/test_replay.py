@@ -24,6 +24,7 @@ from tests.support import (
     spec,
     stored,
     write,
+    write_edf,
     write_physionet,
 )
 
@@ -237,6 +238,29 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
         (["m", "free.csv", "--out", "o", "--cued"], "no event"),
     ]:
         formats.assert_refused(cli("replay", *arguments), words)
+
+
+@pytest.mark.parametrize("command", ["predict", "replay"])
+def test_the_files_of_a_folder_that_are_not_read_are_named(command, cli):
+    fit(experiment(FIXED), path="m")
+    Path("new").mkdir()
+    signals, events = 10 * self_paced(5).signals, [(4, "a"), (11, "b")]
+    write_edf(Path("new/first.edf"), signals, events, 100, CHANNELS)
+    assert "left out" not in cli(command, "m", "new", "--out", "alone").stderr
+    write_csv("new/second.csv", self_paced(6))
+    ended = cli(command, "m", "new", "--out", "mixed")
+    assert ended.returncode == 0 and "1 file left out: second.csv" in ended.stderr
+    assert "left out" not in cli(command, "m", "new/second.csv", "--out", "other").stderr
+
+
+def test_the_files_that_the_models_pattern_leaves_out_are_named_once(cli):
+    for subject in (1, 2):
+        write_csv(f"s{subject}.csv", self_paced(subject))
+    dataset = {"name": "files", "root": ".", "pattern": "s{subject}.csv"}
+    fit(experiment(FIXED, dataset=dataset), path="m")
+    write_csv("other.csv", self_paced(3))
+    warned = cli("predict", "m", ".", "--out", "p.out").stderr
+    assert warned.count("other.csv") == 1 and "--set pattern=null" in warned
 
 
 def test_a_published_datasets_model_takes_the_settings_of_other_files(cli):
