@@ -87,7 +87,7 @@ def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
     return Input(
         files,
         _runs_to_read(files),
-        lambda run: relabelled(_with_any_events(files, run), files.events),
+        lambda run: _with_all_events(files, run),
     )
 
 
@@ -201,6 +201,15 @@ def _with_cues(
 def _with_known_cues(model: Model, classes: Sequence[str], files: Files, run: Run) -> Recording:
     idle = {name: name for name in IDLE_NAMES}
     return relabelled(_with_any_events(files, run), idle | _meanings(model, classes, files))
+
+
+def _with_all_events(files: Files, run: Run) -> Recording:
+    """Labelled as `events` says, or else with each code as the file spells it."""
+    recording = relabelled(_with_any_events(files, run), files.events)
+    if files.events:
+        return recording
+    codes = [event.code for event in recording.reading.events if event.label]
+    return replace(recording, labels=codes)
 
 
 def _with_any_events(files: Files, run: Run) -> Recording:

@@ -12,6 +12,7 @@ from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording, from_arrays
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
+from bciexp.models.inputs import plain_input
 from bciexp.results.replay import summary_columns
 from tests import formats
 from tests.pipeline.test_causality import LastSubject
@@ -261,6 +262,18 @@ def test_the_files_that_the_models_pattern_leaves_out_are_named_once(cli):
     write_csv("other.csv", self_paced(3))
     warned = cli("predict", "m", ".", "--out", "p.out").stderr
     assert warned.count("other.csv") == 1 and "--set pattern=null" in warned
+
+
+def test_without_a_model_events_are_played_as_the_file_spells_them():
+    recording = replace(self_paced(5, n_tasks=4), labels=["T1", "Left", "BAD_blink", "t2"])
+    write_csv("new.csv", recording)
+    for settings, cues, labels in [
+        ({}, [400, 1100, 2500], ["T1", "Left", "t2"]),
+        ({"events": {"t1": "Up"}}, [400], ["Up"]),
+    ]:
+        source = plain_input(Path("new.csv"), settings)
+        played = source.read(source.runs[0])
+        assert (played.cues, played.labels) == (cues, labels)
 
 
 def test_a_published_datasets_model_takes_the_settings_of_other_files(cli):
