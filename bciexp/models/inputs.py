@@ -216,12 +216,13 @@ def _with_any_events(files: Files, run: Run) -> Recording:
     """A file may lack the events of those that trained, and even the column that held them."""
     try:
         return files.as_stored(run)
-    except DataError:
-        wanted, files.options = files.options, replace(files.options, **_WITHOUT_EVENTS)
+    except DataError as error:
+        options, files.options = files.options, replace(files.options, **_WITHOUT_EVENTS)
         try:
-            return files.as_stored(run)
+            recording = files.as_stored(run)
         finally:
-            files.options = wanted
+            files.options = options
+        return replace(recording, notes=[*recording.notes, f"it is read without events: {error}"])
 
 
 def _meanings(model: Model, classes: Sequence[str], files: Files) -> dict[str, str]:

@@ -230,6 +230,8 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
     write_csv("few.csv", replace(self_paced(5), channels=["X", *CHANNELS[1:]]))
     assert "cannot be scored" in cli("replay", "m", "free.csv", "--out", "out").stdout
     assert set(table("out/decisions.csv")["label"]) == {""} and table("out/replay.csv").empty
+    mistyped = cli("replay", "m", "seen.csv", "--out", "out", "--set", "event_column=markr")
+    assert "read without events" in mistyped.stderr and "Did you mean 'marker'" in mistyped.stderr
     assert "trained this model" in cli("replay", "m", "seen.csv", "--out", "out").stdout
     for arguments, words in [
         (["ahead", "free.csv", "--out", "o"], "paradigm.causal=true"),
