@@ -273,9 +273,9 @@ def _experiment(
 def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Replay:
     """``paradigm`` is resolved."""
     assert paradigm.classes is not None and paradigm.window is not None
-    task_s = dataset.task_s or max(dataset.window[1], paradigm.window[1], replay.every)
+    window_end, is_erp = max(dataset.window[1], paradigm.window[1]), isinstance(paradigm, ERP)
     with under("replay"):
-        return replay.resolved(paradigm.classes, task_s, is_erp=isinstance(paradigm, ERP))
+        return replay.resolved(paradigm.classes, dataset.task_s, window_end, is_erp=is_erp)
 
 
 def _chosen_controls(given: bool | str | list[str]) -> list[str]:

@@ -154,7 +154,7 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     evaluation, sets = setup.experiment.evaluation, None
     if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
         sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
-    about["task_s"] = trials.dataset.task_s
+    about["task_s"] = resolved_replay(Replay(), setup.experiment.paradigm, trials.dataset).task
     model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
     about["training_marks"] = training_marks(trials, model.channels)
     return model

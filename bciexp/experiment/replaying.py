@@ -1,10 +1,11 @@
 """Whether an experiment's pipelines, data and splits allow its replay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bciexp.config.spec import Experiment
+from bciexp.config.spec import Experiment, resolved_replay
 from bciexp.datasets.published.berlin import has_continuous_part
 from bciexp.errors import Problems, SettingError, listing
 from bciexp.evaluation.calibration import Calibration
@@ -64,10 +65,8 @@ def require_test_part(experiment: Experiment) -> None:
 
 
 def _task_notes(experiment: Experiment, replay: Replay) -> list[str]:
-    window = experiment.paradigm.window
-    if replay.cued or experiment.dataset.task_s or not window:
-        return []
-    if replay.task != max(window[1], experiment.dataset.window[1]):
+    default = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
+    if replay.cued or experiment.dataset.task_s or replay.task != default.task:
         return []
     return [
         f"replay takes each task to end {replay.task:g} s after its cue, and the person to be idle "

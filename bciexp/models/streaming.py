@@ -41,9 +41,9 @@ def stream_settings(
     given = {key: own for key, own in changes.items() if own is not None}
     if stored and given.get("cued", stored["cued"]) != stored["cued"]:
         stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
-    task_s = about.get("task_s") or max(decoder.fitted.pipeline.span[1], 1.0)
+    task_s, window_end = about.get("task_s"), decoder.fitted.pipeline.span[1]
     is_erp = about["experiment"]["paradigm"]["name"] == "erp"
-    replay = Replay(**stored | given).resolved(decoder.classes, task_s, is_erp=is_erp)
+    replay = Replay(**stored | given).resolved(decoder.classes, task_s, window_end, is_erp=is_erp)
     if any(isinstance(value, Mapping) for value in given.values()):
         raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
     changed = [

@@ -77,8 +77,13 @@ class Replay:
             found = _searched(dimension_of(given), _POINTS.get(name, _USUAL_POINTS))
             return [float(settings_of(Rule)[name].check(value)) for value in found]
 
-    def resolved(self, classes: Sequence[str], task_s: float, *, is_erp: bool) -> Self:
-        """With the defaults that depend on the experiment."""
+    def resolved(
+        self, classes: Sequence[str], task_s: float | None, window_end: float, *, is_erp: bool
+    ) -> Self:
+        """With the defaults that depend on the experiment.
+
+        A task lasts ``task_s`` where that is known, and else until ``window_end`` after its cue.
+        """
         cued, idle = is_erp if self.cued is None else self.cued, self.idle
         if idle == "auto":
             named = (name for name in classes if name.casefold() in IDLE_NAMES)
@@ -88,7 +93,8 @@ class Replay:
                 idle = match_key(idle, dict.fromkeys(classes), "class")
         unset = [name for name in TIMING if getattr(self, name) is None]
         timing: dict[str, Any] = {name: 0.0 if cued else _SELF_PACED[name] for name in unset}
-        return replace(self, cued=cued, idle=idle, task=self.task or task_s, **timing)
+        task = self.task or task_s or max(window_end, self.every)
+        return replace(self, cued=cued, idle=idle, task=task, **timing)
 
     def rule(self) -> Rule:
         """Of a resolved one, with the largest of any searched values.

@@ -13,6 +13,7 @@ from bciexp.datasets import Recording, from_arrays
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.models.inputs import plain_input
+from bciexp.models.streaming import stream_settings
 from bciexp.results.replay import summary_columns
 from tests import formats
 from tests.pipeline.test_causality import LastSubject
@@ -212,6 +213,14 @@ def test_a_saved_model_replays_a_file_as_its_fold_did(cli):
     assert decisions["command"].tolist() == [own.command or "" for own in streamed]
     assert set(decisions["label"]) == {"a", "b", "rest"}
     assert "SIMULATED" in ended.stdout and "image/svg" in Path("out/replay.html").read_text()
+
+
+def test_a_model_takes_a_task_to_last_as_long_with_a_replay_section_as_without():
+    short = {"it": {"preset": "ts_lr", "window": [0, 0.5]}}
+    base = spec(dataset=people(), paradigm=PARADIGM | {"window": [0, 2]}, pipelines=short)
+    models = [fit(base | {"replay": section}) for section in (FIXED, False)]
+    first, second = (stream_settings(own._decoder, own.about, FIXED)[0].task for own in models)
+    assert first == second >= 2
 
 
 def write_csv(path, own, events=True):
