@@ -57,7 +57,9 @@ class Stream:
             len(own): matched_channels(name, decoder.channels, list(own)) for own in offered[::-1]
         }
         self._sfreq, self._scorer = sfreq, Scorer(decoder, rule)
-        self._scorer.begin_run(sfreq, session or decoder.fitted.session or 1)
+        if session is None:
+            session = decoder.fitted.session or 1
+        self._scorer.begin_run(sfreq, session)
         self._trigger, self._earlier = Trigger(rule), Trace.empty(len(decoder.classes))
 
     @property

@@ -165,6 +165,17 @@ def test_a_calibrated_model_goes_on_from_its_reference_and_is_not_changed(labell
     assert np.abs(expected - offline(model, second, 0.9)).max() > 0.01
 
 
+def test_a_session_named_0_is_not_the_one_of_the_calibration():
+    first, second = (session_dataset().recordings[3, session, 1] for session in (1, 2))
+    X = np.stack([first.signals[:, cue : cue + 100] for cue in first.cues])
+    model = causal_model([{"align": {"by": "session"}}, *TAIL], evaluation="calibration")
+    ready = model.calibrate(X, first.labels)
+    streams = (ready.stream(session=session, **ANY) for session in (0, 1, 2))
+    zero, calibrated, other = (scores(stream.push(second.signals)) for stream in streams)
+    np.testing.assert_array_equal(zero, other)
+    assert not np.allclose(zero, calibrated)
+
+
 def test_a_users_recording_step_streams_if_it_forgets():
     class Filter(LabelFreeStep):
         scope = "recording"
