@@ -176,7 +176,7 @@ def live(
     from bciexp.io.units import unit_named
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
-    from bciexp.online.live import Live, Publisher, Source
+    from bciexp.online.live import Live, LiveSettings, Publisher
     from bciexp.online.lsl import OPEN_NETWORK
     from bciexp.online.recorder import Recorder
     from bciexp.reporting.replay import rule_text
@@ -192,7 +192,7 @@ def live(
     )
     if rule.cued and not markers:
         raise BciexpError("this model decides after each cue. Name their stream with --markers")
-    source = Source(
+    source = LiveSettings(
         name=stream,
         channels=options.listed(channels) or None,
         unit=unit_named(unit),

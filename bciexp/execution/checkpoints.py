@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.execution.cache import Cache, Entry
 from bciexp.execution.outcome import Outcome
-from bciexp.online.passage import Passage, Replayed
+from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
 from bciexp.online.trace import Trace
 from bciexp.online.truth import Truth
@@ -46,13 +46,13 @@ def load_outcome(cache: Cache, key: str) -> Outcome | None:
 
 def _replay_facts(replayed: Replayed, arrays: dict[str, Any]) -> dict[str, Any]:
     """Its arrays go into ``arrays``."""
-    passages = []
-    for number, passage in enumerate(replayed.passages):
-        assert passage.truth is not None
-        own = vars(passage.trace) | vars(passage.truth)
+    runs = []
+    for number, run in enumerate(replayed.runs):
+        assert run.truth is not None
+        own = vars(run.trace) | vars(run.truth)
         arrays |= {f"replay{number}_{name}": np.asarray(values) for name, values in own.items()}
-        passages.append([passage.subject, passage.session, passage.run])
-    return vars(replayed) | {"rule": asdict(replayed.rule), "passages": json_safe(passages)}
+        runs.append([run.subject, run.session, run.run])
+    return vars(replayed) | {"rule": asdict(replayed.rule), "runs": json_safe(runs)}
 
 
 def _replayed(entry: Entry) -> Replayed | None:
@@ -62,12 +62,12 @@ def _replayed(entry: Entry) -> Replayed | None:
     def part(cls: Any, number: int) -> Any:
         return cls(*(entry.arrays[f"replay{number}_{own.name}"][()] for own in fields(cls)))
 
-    passages = [
-        Passage(subject, session, run, part(Trace, number), part(Truth, number))
-        for number, (subject, session, run) in enumerate(facts["passages"])
+    runs = [
+        ReplayedRun(subject, session, run, part(Trace, number), part(Truth, number))
+        for number, (subject, session, run) in enumerate(facts["runs"])
     ]
     classes, commands = tuple(facts["classes"]), tuple(facts["commands"])
-    return Replayed(classes, commands, facts["window_s"], Rule(**facts["rule"]), passages)
+    return Replayed(classes, commands, facts["window_s"], Rule(**facts["rule"]), runs)
 
 
 def _prediction(entry: Entry, part: str) -> Prediction | None:

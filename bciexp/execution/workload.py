@@ -30,7 +30,7 @@ from bciexp.io.recording import Subject
 from bciexp.neural import Network
 from bciexp.online.folds import FoldReplayer
 from bciexp.online.options import Replay
-from bciexp.online.passage import Replayed
+from bciexp.online.replayed import Replayed
 from bciexp.paradigms.trials import GAP
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.fitted import FittedPipeline

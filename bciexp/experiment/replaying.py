@@ -13,8 +13,8 @@ from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
 from bciexp.online.excerpts import require_whole_runs
 from bciexp.online.folds import needs_training_runs, training_runs
-from bciexp.online.front import Front
 from bciexp.online.options import Replay
+from bciexp.online.preprocessing import Preprocessor
 from bciexp.online.schedule import step_of
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.rows import Rows
@@ -42,7 +42,7 @@ def check_replay(
     for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
         with problems.under(*place):
             for chain in pipeline.chains() if pipeline.causal else []:
-                Front(chain, first, experiment.seed, trials.layout.sfreq)
+                Preprocessor(chain, first, experiment.seed, trials.layout.sfreq)
     problems.raise_any()
     notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
     if tests and replay.learns and isinstance(experiment.evaluation, Calibration):

@@ -13,7 +13,7 @@ from bciexp.models.model import Model
 from bciexp.models.streaming import streamable
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.online.options import Replay
-from bciexp.online.passage import Passage, Replayed, played
+from bciexp.online.replayed import Replayed, ReplayedRun, played
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer
 from bciexp.online.truth import command_codes, truth_of
@@ -26,7 +26,7 @@ def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Run]]:
     """Each subject's runs in their order, and those of them that trained the model."""
-    decoder, passages, trained_on = streamable(model._decoder), [], []
+    decoder, replayed, trained_on = streamable(model._decoder), [], []
     commands = command_codes(model.classes, model.classes, rule.idle)
     dataset = source.dataset  # files that have no events have no classes either
     classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
@@ -35,17 +35,17 @@ def replay_input(
             scorer = Scorer(decoder, rule, subject, dataset.name)
             for run in runs:
                 recording = continuous(source, run)
-                passages.append(_passage(model, scorer, run, recording, replay, classes))
+                replayed.append(_replayed_run(model, scorer, run, recording, replay, classes))
                 trained_on += [run] if _has_trained(model, recording) else []
                 advance()
-    if not any(len(own.trace) for own in passages):
+    if not any(len(run.trace) for run in replayed):
         what = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
         raise DataError(
             f"the model's window is {model.window[0]:g} to {model.window[1]:g} s, and "
             f"{listing(source.runs, 3) or source.dataset.root} has {what}. Give it more"
         )
     used, window_s = tuple(commands.values()), model.window[1] - model.window[0]
-    return Replayed(model.classes, used, window_s, rule, passages), trained_on
+    return Replayed(model.classes, used, window_s, rule, replayed), trained_on
 
 
 def continuous(source: Input, run: Run) -> Recording:
@@ -62,14 +62,14 @@ def continuous(source: Input, run: Run) -> Recording:
     return recording
 
 
-def _passage(
+def _replayed_run(
     model: Model,
     scorer: Scorer,
     run: Run,
     recording: Recording,
     replay: Replay,
     classes: Sequence[str],
-) -> Passage:
+) -> ReplayedRun:
     decoder, sfreq = model._decoder, recording.sfreq
     places = matched_channels(run, model.channels, recording.channels)
     require_rate(run, sfreq, decoder.fitted.pipeline, decoder.layout)
@@ -90,7 +90,7 @@ def _passage(
         commands = command_codes(model.classes, model.classes, replay.idle)
         events = recording.cues, recording.labels, recording.periods
         truth = truth_of(*events, sfreq, commands, replay, classes)
-    return Passage(run.subject, run.session, run.run, trace, truth)
+    return ReplayedRun(run.subject, run.session, run.run, trace, truth)
 
 
 def _has_trained(model: Model, recording: Recording) -> bool:

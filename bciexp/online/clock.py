@@ -6,9 +6,11 @@ import numpy as np
 
 from bciexp.dsp import Array
 
-_KEPT_S, _EVEN_S, _USUAL_DELAY_S = 10.0, 1.0, 60
+_KEPT_S = 10.0  # of timestamps, to place markers and to measure the rate
+_JITTER_S = 1.0  # of timestamps before a jump, which show whether it is only jitter
+_USUAL_DELAY_S = 60
 _EXACT_S = 1e-5  # timestamps that come from a count of samples are at least so even
-_BACKWARDS_S = 0.5
+_BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was set
 
 
 class SampleClock:
@@ -21,7 +23,7 @@ class SampleClock:
 
     def gaps(self, times: Array) -> dict[int, float]:
         """Which of the next ``times`` (n_samples,) follow a gap, each with its seconds."""
-        count = round(_EVEN_S * self._sfreq)
+        count = round(_JITTER_S * self._sfreq)
         earlier = self._times[-count - 1 :]
         excess = np.diff(np.concatenate([earlier, times])) - 1 / self._sfreq
         found = {}
@@ -33,7 +35,7 @@ class SampleClock:
             if place + 1 >= len(earlier) and (is_exact or lost > self._gap_s):
                 found[place + 1 - len(earlier)] = float(excess[place] if is_exact else lost)
         if (excess[max(len(earlier) - 1, 0) :] < -_BACKWARDS_S).any():
-            self._delays.clear()  # the sender's clock was set
+            self._delays.clear()
         return found
 
     def add(self, times: Array, *, after_gap: bool) -> None:

@@ -18,7 +18,7 @@ _INNER_FOLDS = 3
 
 
 class Excerpt(NamedTuple):
-    """A recording, or the part of one between two trials of the other side.
+    """A recording, or the part of one between two trials of the split's other side.
 
     Attributes
     ----------
@@ -45,7 +45,7 @@ def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt
     is not tested, each gets half of what is left. Trials that were stored cut have no signal.
     """
     rows = split.test
-    wanted, classes = set(rows.tolist()), set(trials.labels[[*split.train, *rows]].tolist())
+    tested, classes = set(rows.tolist()), set(trials.labels[[*split.train, *rows]].tolist())
     for subject, _ in trials.by_subject(rows):
         found, in_table = list[Excerpt](), iter(trials.rows[subject].tolist())
         for summary, numbers in zip(
@@ -53,25 +53,25 @@ def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt
         ):
             own = {number: next(in_table) for number in numbers}
             own = {number: row for number, row in own.items() if trials.labels[row] in classes}
-            found += [] if summary.is_cut else _of_run(summary, own, wanted, reach)
+            found += [] if summary.is_cut else _excerpts_of_run(summary, own, tested, reach)
         if found:
             firsts = [next(iter(own.rows.values())) for own in found]
             order = time_order(*(trials.facts[key][firsts] for key in ("session", "run", "time")))
             yield [found[place] for place in order]
 
 
-def _of_run(
-    summary: RunSummary, rows: dict[int, int], wanted: set[int], reach: Span
+def _excerpts_of_run(
+    summary: RunSummary, rows: dict[int, int], tested: set[int], reach: Span
 ) -> Iterator[Excerpt]:
     cues = summary.cues
     in_order = sorted(rows, key=cues.__getitem__)
-    groups = [list(own) for _, own in groupby(in_order, lambda number: rows[number] in wanted)]
+    groups = [list(own) for _, own in groupby(in_order, lambda number: rows[number] in tested)]
     before, after = (round(seconds * summary.sfreq) for seconds in reach)
     gaps = ((cues[old[-1]] + after, cues[new[0]] + before) for old, new in pairwise(groups))
     edges = [0, *(min((start + stop) // 2, stop) for start, stop in gaps), summary.n_samples]
     for group, (start, stop) in zip(groups, pairwise(edges), strict=False):
         samples = range(max(start, 0), min(stop, summary.n_samples))
-        if samples and rows[group[0]] in wanted:
+        if samples and rows[group[0]] in tested:
             yield Excerpt(summary, samples, {number: rows[number] for number in group})
 
 
@@ -89,8 +89,8 @@ def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
             )
         is_inside = np.isin(runs, runs[split.test])
         is_inside &= np.isin(trials.codes, np.unique(trials.codes[split.train]))
-        if len(others := np.setdiff1d(np.flatnonzero(is_inside), split.test)):
-            subject, session, run = table.iloc[others[0]][["subject", "session", "run"]]
+        if len(untested := np.setdiff1d(np.flatnonzero(is_inside), split.test)):
+            subject, session, run = table.iloc[untested[0]][["subject", "session", "run"]]
             raise SettingError(
                 f"needs splits that keep runs whole, but fold {split.fold} tests on only a part of "
                 f"subject {subject}, session {session}, run {run}. Use loso, cross_session, or "

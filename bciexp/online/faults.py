@@ -16,30 +16,32 @@ _LARGEST = 1e15  # whose square is still far from overflowing
 
 
 def are_numbers(chunk: Array) -> Array:
-    """(n_samples,), from (n_channels, n_samples)."""
+    """Where all channels are finite: (n_samples,), from (n_channels, n_samples)."""
     return np.asarray((np.abs(chunk) < _LARGEST).all(axis=0))
 
 
-class Inspector:
-    """Goes through consecutive chunks."""
+class FaultFinder:
+    """Finds where consecutive chunks have no numbers, or have long been flat on all channels."""
 
     def __init__(self, sfreq: float) -> None:
-        self._most_held = round(FLAT_S * sfreq)
+        self._most_unchanged = round(FLAT_S * sfreq)
         self._last: Array | None = None
-        self._n_held = 0
+        self._n_unchanged = 0
 
     def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
         """The parts of a chunk (n_channels, n_samples), each with its fault, or an empty text."""
         before = np.full((len(chunk), 1), np.nan) if self._last is None else self._last
         changes = (chunk != np.hstack([before, chunk[:, :-1]])).any(axis=0)
         places = np.arange(chunk.shape[1])
-        held = places - np.maximum.accumulate(np.where(changes, places, -1 - self._n_held))
-        self._last, self._n_held = chunk[:, -1:].copy(), int(held[-1])
-        kinds = np.where(are_numbers(chunk), held >= self._most_held, 2)
+        n_unchanged = places - np.maximum.accumulate(
+            np.where(changes, places, -1 - self._n_unchanged)
+        )
+        self._last, self._n_unchanged = chunk[:, -1:].copy(), int(n_unchanged[-1])
+        kinds = np.where(are_numbers(chunk), n_unchanged >= self._most_unchanged, 2)
         return ((part, ("", FLAT, NO_NUMBERS)[kinds[part.start]]) for part in stretches_of(kinds))
 
 
-class Electrodes:
+class DeadChannels:
     """Which single channels of an unbroken signal stand still, as a dead or saturated one does.
 
     One that has never changed may be the reference, so it does not count as dead.

@@ -14,10 +14,10 @@ from bciexp.dsp import Array
 from bciexp.dsp.filters import forward_taps, rate_ratio, steady_gain
 
 Stage = Callable[[Array], Array]
-"""From the next samples (n_channels, n_samples) to as many of its own as they settle."""
+"""From the next samples (n_channels, n_samples) to all the output that they determine."""
 
 
-class Forwards:
+class CausalFilter:
     """As `dsp.filters.forwards`, with ``sections`` (n_sections, 6)."""
 
     def __init__(self, sections: Array) -> None:
@@ -35,7 +35,7 @@ class Forwards:
 class Resampler:
     """As `dsp.filters.resample` with ``causal``.
 
-    That delays by one new sample, so this can be one ahead of what that gives for the same input.
+    That function delays its output by one sample, so this may have given one more than it would.
     """
 
     def __init__(self, sfreq: float, target: float) -> None:
@@ -50,14 +50,16 @@ class Resampler:
         if not self._n_taken:
             self._first, self._past = chunk[:, :1].copy(), np.zeros((len(chunk), length))
         known = np.hstack([self._past, chunk - self._first])
-        n_settled = -(-(self._n_taken + chunk.shape[1]) * self._up // self._down) + 1
-        latest, phase = np.divmod((np.arange(self._n_given, n_settled) - 1) * self._down, self._up)
+        n_determined = -(-(self._n_taken + chunk.shape[1]) * self._up // self._down) + 1
+        latest, phase = np.divmod(
+            (np.arange(self._n_given, n_determined) - 1) * self._down, self._up
+        )
         # New sample 0 lies before the signal, where all is at the first value.
         starts = np.maximum(latest + 1 - self._n_taken, 0)
-        felt = sliding_window_view(known, length, axis=1)[:, starts]
-        self._n_taken, self._n_given = self._n_taken + chunk.shape[1], n_settled
+        reached = sliding_window_view(known, length, axis=1)[:, starts]
+        self._n_taken, self._n_given = self._n_taken + chunk.shape[1], n_determined
         self._past = known[:, -length:]
-        return np.asarray(np.einsum("cnk,nk->cn", felt, phases[phase]) + self._first)
+        return np.asarray(np.einsum("cnk,nk->cn", reached, phases[phase]) + self._first)
 
 
 @lru_cache(8)

@@ -14,10 +14,10 @@ from bciexp.evaluation.splits import Split
 from bciexp.events import within
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Period
-from bciexp.online.choosing import chosen_rule, temperature_of, tempered
+from bciexp.online.choosing import chosen_rule, temperature_of, with_temperature
 from bciexp.online.excerpts import Excerpt, excerpts, inner_folds
 from bciexp.online.options import Replay
-from bciexp.online.passage import Passage, Replayed, played
+from bciexp.online.replayed import Replayed, ReplayedRun, played
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
 from bciexp.online.truth import command_codes, truth_of
@@ -25,8 +25,9 @@ from bciexp.paradigms.trials import Span, Trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.tree import Pipeline
 
-# Training runs are played until they could hold so many of the allowed false commands.
-_ENOUGH_FALSE, _FEWEST_MINUTES = 20, 10.0
+# Training runs are played for as long as the allowed rate takes to give so many false commands.
+_ENOUGH_FALSE = 20
+_FEWEST_MINUTES = 10.0
 _NO_TRAINING_RUNS = (
     "has no continuous training runs to choose its threshold on that leave every class to train "
     "on. Give numbers for threshold, gather, dwell and refractory"
@@ -35,60 +36,64 @@ _NO_TRAINING_RUNS = (
 
 @dataclass(frozen=True)
 class FoldReplayer:
-    """``replay`` is resolved."""
+    """Replays the folds of one experiment. ``replay`` has been through `Replay.resolved`."""
 
     runner: FoldRunner
     replay: Replay
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """``fitted`` is the ``pipeline`` after the split's training trials."""
-        empty = self._nothing(pipeline, split, self.rule(pipeline, fitted, split))
+        template = self._without_runs(pipeline, split, self.rule(pipeline, fitted, split))
         trials = self.runner.trials
         tested = excerpts(trials, split, _reach(trials, self.replay, pipeline.span))
-        return replace(empty, passages=self._passages(fitted, tested, empty))
+        return replace(template, runs=self._replayed_runs(fitted, tested, template))
 
     def rule(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Rule:
-        """From training runs alone, each decoded by a pipeline that was fitted without it."""
+        """Chosen on training runs alone, each decoded by a pipeline that was fitted without it."""
         trials, replay = self.runner.trials, self.replay
-        empty = self._nothing(pipeline, split, replay.rule())
+        template = self._without_runs(pipeline, split, replay.rule())
         if not needs_training_runs(replay, trials.dataset):
-            return empty.rule
-        folds, each = training_runs(trials, split, self.runner.seed, replay, pipeline.span), []
+            return template.rule
+        folds = training_runs(trials, split, self.runner.seed, replay, pipeline.span)
+        by_fold = []
         for inner, held_out in folds:
             with within(aside=True):
-                own = self.runner.fit(pipeline, replace(inner, repeat=split.repeat))
-            each.append(self._passages(own.with_batch_steps(fitted.batch_keys), held_out, empty))
-        is_free = replay.threshold == "auto" and replay.temperature is None
-        if not (is_free and any(temperature_of(own) > 1 for own in each)):
-            return chosen_rule(replay, replace(empty, passages=[*chain(*each)]))
-        # Fits on fewer trials may be far surer than the whole one, so each has its own.
-        rule = chosen_rule(replay, replace(empty, passages=[*chain(*map(tempered, each))]))
+                inner_fit = self.runner.fit(pipeline, replace(inner, repeat=split.repeat))
+            inner_fit = inner_fit.with_batch_steps(fitted.batch_keys)
+            by_fold.append(self._replayed_runs(inner_fit, held_out, template))
+        chooses_temperature = replay.threshold == "auto" and replay.temperature is None
+        if not (chooses_temperature and any(temperature_of(runs) > 1 for runs in by_fold)):
+            return chosen_rule(replay, replace(template, runs=[*chain(*by_fold)]))
+        # Fits on fewer trials may be far surer than the whole one, so each has its temperature.
+        scaled = [run for runs in by_fold for run in with_temperature(runs)]
+        rule = chosen_rule(replay, replace(template, runs=scaled))
         held_out = [subject for _, subjects in folds for subject in subjects]
-        return replace(rule, temperature=temperature_of(self._passages(fitted, held_out, empty)))
+        temperature = temperature_of(self._replayed_runs(fitted, held_out, template))
+        return replace(rule, temperature=temperature)
 
-    def _nothing(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
+    def _without_runs(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
         trials, (start, end) = self.runner.trials, pipeline.span
         codes = command_codes(trials.classes, set(trials.labels[split.train].tolist()), rule.idle)
         return Replayed(trials.classes, tuple(codes.values()), end - start, rule, [])
 
-    def _passages(
-        self, fitted: FittedPipeline, subjects: Iterable[Sequence[Excerpt]], how: Replayed
-    ) -> list[Passage]:
+    def _replayed_runs(
+        self, fitted: FittedPipeline, subjects: Iterable[Sequence[Excerpt]], template: Replayed
+    ) -> list[ReplayedRun]:
         trials, found = self.runner.trials, []
         decoder = Streamable(
             fitted, trials.layout, trials.classes, self.runner.seed, trials.layout.channels
         )
         for own in subjects:
             dataset = trials.facts["dataset"][next(iter(own[0].rows.values()))]
-            scorer = Scorer(decoder, how.rule, own[0].summary.run.subject, str(dataset))
-            found += [self._passage(scorer, excerpt, how) for excerpt in own]
+            scorer = Scorer(decoder, template.rule, own[0].summary.run.subject, str(dataset))
+            found += [self._replayed_run(scorer, excerpt, template) for excerpt in own]
         return found
 
-    def _passage(self, scorer: Scorer, excerpt: Excerpt, how: Replayed) -> Passage:
+    def _replayed_run(self, scorer: Scorer, excerpt: Excerpt, template: Replayed) -> ReplayedRun:
         trials, (summary, samples, rows) = self.runner.trials, excerpt
         recording, first, row = trials.recording(summary), samples.start, min(rows.values())
         scorer.begin_run(summary.sfreq, summary.run.session, excerpt.run)
-        if how.rule.cued:
+        if template.rule.cued:
             scorer.mark(summary.cues[number] - first for number in rows)
         places = channel_indices(trials.layout.channels, summary.channels)
         trace = played(scorer, recording, places, samples)
@@ -101,21 +106,22 @@ class FoldReplayer:
             if stop > first and start < samples.stop
         ]
         cues = [summary.cues[number] - first for number in inside]
-        commands = {how.classes[code]: code for code in how.commands}
+        commands = {template.classes[code]: code for code in template.commands}
         dataset, replay = trials.dataset, self.replay
         if isinstance(dataset, Pooled) and (name := trials.facts["dataset"][row]) != dataset.name:
             dataset = dataset.members[name]
             replay = replace(replay, task=dataset.task_s or replay.task)
         truth = truth_of(cues, labels, periods, summary.sfreq, commands, replay, dataset.classes)
-        return Passage(summary.run.subject, summary.run.session, excerpt.run, trace, truth)
+        return ReplayedRun(summary.run.subject, summary.run.session, excerpt.run, trace, truth)
 
 
 def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
-    """To choose any of its settings, or the gain for a competition's squared error."""
+    """Whether a setting must be chosen, or else the gain for a competition's squared error."""
     return replay.learns or has_continuous_part(dataset)
 
 
 def _reach(trials: Trials, replay: Replay, window: Span) -> Span:
+    """The seconds before and after its cue that belong to a trial."""
     assert replay.task is not None
     return min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
 
@@ -128,17 +134,17 @@ def training_runs(
     Subjects differ more than their runs do, so each gives its first run before any gives a second.
     """
     rate, found = replay.false_per_minute, []
-    left = max(_ENOUGH_FALSE / rate, _FEWEST_MINUTES) if rate else math.inf
+    minutes_left = max(_ENOUGH_FALSE / rate, _FEWEST_MINUTES) if rate else math.inf
     for inner in inner_folds(trials, split.general, split.unit, seed):
         subjects = list(excerpts(trials, inner, _reach(trials, replay, window)))
         taken: list[list[Excerpt]] = [[] for _ in subjects]
         for number, excerpt in _in_turn(subjects):
-            if left > 0:
+            if minutes_left > 0:
                 taken[number].append(excerpt)
-                left -= excerpt.minutes
+                minutes_left -= excerpt.minutes
         if any(taken):
             found.append((inner, list(filter(None, taken))))
-        if left <= 0:
+        if minutes_left <= 0:
             break
     if not found:
         raise SettingError(_NO_TRAINING_RUNS)
@@ -146,5 +152,5 @@ def training_runs(
 
 
 def _in_turn(subjects: Sequence[Sequence[Excerpt]]) -> Iterator[tuple[int, Excerpt]]:
-    for each in zip_longest(*subjects):
-        yield from ((number, own) for number, own in enumerate(each) if own is not None)
+    for turn in zip_longest(*subjects):
+        yield from ((number, own) for number, own in enumerate(turn) if own is not None)

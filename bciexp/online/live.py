@@ -11,22 +11,23 @@ from typing import Any
 
 from bciexp.errors import DataError, counted, listing
 from bciexp.io.units import Unit
-from bciexp.online.intake import Intake
+from bciexp.online.channel_map import ChannelMap
 from bciexp.online.lsl import Inlet, Lost, library, marker_outlet, named
 from bciexp.online.recorder import Recorder
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Streamable
-from bciexp.online.session import Session, Trouble
+from bciexp.online.session import Session, WarnOnce
 from bciexp.online.stream import Decision, Stream
 
 _log = logging.getLogger("bciexp")
-SILENT_S = 2.0
-_PULL_S, _SEARCH_S = 0.1, 0.5
+_SILENT_S = 2.0
+_PULL_S = 0.1  # the longest wait for samples
+_SEARCH_S = 0.5  # between two searches for streams
 _MARKERS_LAG_S = 3.0  # by which a search may find a sender's markers later than its signals
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
+class LiveSettings:
     """Where the samples come from.
 
     Attributes
@@ -65,55 +66,65 @@ class Publisher:
 
 
 class Live:
-    """A stream that does not suit the model is an error at first, and later one is waited out."""
+    """Finds the streams, reconnects to them, and hands their samples to a `Session`.
+
+    A stream that does not suit the model is an error at the first connection. Later it is passed
+    over, until one comes that does.
+    """
 
     def __init__(
-        self, decoder: Streamable, rule: Rule, source: Source, recorder: Recorder | None
+        self, decoder: Streamable, rule: Rule, settings: LiveSettings, recorder: Recorder | None
     ) -> None:
-        self._decoder, self._rule, self._source, self._recorder = decoder, rule, source, recorder
-        self._trouble = Trouble()
+        self._decoder, self._rule, self._settings, self._recorder = (
+            decoder,
+            rule,
+            settings,
+            recorder,
+        )
+        self._warnings = WarnOnce()
         self._inlet: Inlet | None = None
         self._markers: Inlet | None = None
-        self._first: Intake | None = None
+        self._first_map: ChannelMap | None = None
         self._session: Session | None = None
         self._resolver = library().ContinuousResolver(forget_after=2.0)
         self._gone: set[str] = set()  # the resolver remembers them for a while
-        self._searched = self._heard = self._unseen = time.monotonic()
+        self._last_search = self._last_sample = self._last_absent = time.monotonic()
 
     def run(self, decided: Callable[[Decision], None], stops: Collection[object]) -> None:
-        """Until there is anything in ``stops``, or the stream has been away for too long."""
-        while (silent_s := time.monotonic() - self._heard) < self._source.wait_s:
+        """Until a request to stop is in ``stops``, or the stream has been away for too long."""
+        while (silent_s := time.monotonic() - self._last_sample) < self._settings.wait_s:
             if stops:
                 return
-            if time.monotonic() - self._searched > _SEARCH_S:
+            if time.monotonic() - self._last_search > _SEARCH_S:
                 self._search(silent_s)
             if self._inlet is None:
-                self._new_markers()  # which have no samples, but tell whether their sender is gone
+                self._new_markers()  # only to learn whether their sender is gone
                 time.sleep(_PULL_S)
                 continue
-            for decision in self._step(self._inlet):
+            for decision in self._pull(self._inlet):
                 decided(decision)
         if self._session is None or not self._session.n_samples:
+            name, wait_s = self._settings.name, self._settings.wait_s
             raise DataError(
-                f"no usable sample came from the stream {self._source.name} in "
-                f"{self._source.wait_s:g} s. Start its sender, and check its name and the firewall"
+                f"no usable sample came from the stream {name} in {wait_s:g} s. Start its sender, "
+                "and check its name and the firewall"
             )
 
-    def _step(self, inlet: Inlet) -> list[Decision]:
+    def _pull(self, inlet: Inlet) -> list[Decision]:
         assert self._session is not None
         try:
             samples, times = inlet.pull(_PULL_S)
         except Lost:
-            self._inlet, self._unseen = None, time.monotonic()
+            self._inlet, self._last_absent = None, time.monotonic()
             self._gone.add(inlet.uid)
-            self._trouble.tell(
+            self._warnings.warn(
                 "away", f"the stream {inlet.name} has gone. No command until it is back"
             )
             return []
         self._session.mark(self._new_markers())
         if not len(times):
             return []
-        self._heard = time.monotonic()
+        self._last_sample = time.monotonic()
         return self._session.take(samples, times, library().local_clock())
 
     def _new_markers(self) -> list[tuple[float, str]]:
@@ -127,50 +138,52 @@ class Live:
             return []
 
     def _search(self, silent_s: float) -> None:
-        self._searched, source = time.monotonic(), self._source
-        if self._inlet and silent_s > SILENT_S:
-            self._trouble.tell(
-                "silent", f"the stream {source.name} is silent. No command until it sends"
+        self._last_search, settings = time.monotonic(), self._settings
+        if self._inlet and silent_s > _SILENT_S:
+            self._warnings.warn(
+                "silent", f"the stream {settings.name} is silent. No command until it sends"
             )
-        if self._inlet and silent_s < SILENT_S and (self._markers or not source.markers):
+        if self._inlet and silent_s < _SILENT_S and (self._markers or not settings.markers):
             return
         seen = self._resolver.results()
         self._gone &= {own.uid() for own in seen}
         seen = [own for own in seen if own.uid() not in self._gone]
         with suppress(Lost):
             # Markers first, as a player begins once its signals have a receiver.
-            if source.markers and not self._markers:
-                self._markers = self._open_markers(source.markers, seen)
+            if settings.markers and not self._markers:
+                self._markers = self._open_markers(settings.markers, seen)
             if self._inlet is None:
-                if not self._awaits_markers(
-                    found := self._only(source.name, seen, silent_s > SILENT_S)
-                ):
+                found = self._single_stream(settings.name, seen, silent_s > _SILENT_S)
+                if not self._awaits_markers(found):
                     self._connect(found)
-            elif silent_s > SILENT_S:  # a sender that hangs may have been started again
+            elif silent_s > _SILENT_S:  # a sender that hangs may have been started again
                 others = [own for own in seen if own.uid() != self._inlet.uid]
-                self._connect(self._only(source.name, others, tells=False))
+                self._connect(self._single_stream(settings.name, others, warns_if_absent=False))
 
     def _awaits_markers(self, signals: Any) -> bool:
+        """Whether to put off connecting to the ``signals``, as their markers may still appear."""
         if signals is None:
-            self._unseen = time.monotonic()
-        is_missing = bool(self._source.markers) and self._markers is None
-        return is_missing and time.monotonic() - self._unseen < _MARKERS_LAG_S
+            self._last_absent = time.monotonic()
+        is_missing = bool(self._settings.markers) and self._markers is None
+        return is_missing and time.monotonic() - self._last_absent < _MARKERS_LAG_S
 
     def _open_markers(self, name: str, seen: Sequence[Any]) -> Inlet | None:
-        if (found := self._only(name, seen, tells=self._inlet is not None)) is None:
+        if (
+            found := self._single_stream(name, seen, warns_if_absent=self._inlet is not None)
+        ) is None:
             return None
         (inlet := Inlet(found)).open()
         return inlet
 
-    def _only(self, name: str, seen: Sequence[Any], tells: bool) -> Any:
+    def _single_stream(self, name: str, seen: Sequence[Any], warns_if_absent: bool) -> Any:
         if len(found := named(seen, name)) > 1:
             hosts = listing(own.hostname() for own in found)
             cause = f"{len(found)} streams are named {name}, on {hosts}"
-            self._trouble.tell("several", f"{cause}. Waiting until only one is left")
-        elif not found and tells:
+            self._warnings.warn("several", f"{cause}. Waiting until only one is left")
+        elif not found and warns_if_absent:
             others = listing(sorted({own.name() for own in seen}))
-            kind = "away" if name == self._source.name else "markers"
-            self._trouble.tell(
+            kind = "away" if name == self._settings.name else "markers"
+            self._warnings.warn(
                 kind, f"no stream is named {name}, among {others or 'none'}. Waiting for it"
             )
         return found[0] if len(found) == 1 else None
@@ -178,33 +191,35 @@ class Live:
     def _connect(self, found: Any) -> None:
         if found is None:
             return
-        source, inlet = self._source, Inlet(found)
+        settings, inlet = self._settings, Inlet(found)
         try:
-            intake = Intake.of(
-                inlet, self._decoder.channels, source.channels, source.unit, self._first
+            channel_map = ChannelMap.of(
+                inlet, self._decoder.channels, settings.channels, settings.unit, self._first_map
             )
         except DataError as error:
-            if self._first is None:
+            if self._first_map is None:
                 raise
             self._gone.add(inlet.uid)
-            self._trouble.tell(str(error), f"{error}. Waiting for one that suits")
+            self._warnings.warn(str(error), f"{error}. Waiting for one that suits")
             return
         if self._session is None:
-            self._first, self._session = intake, self._new_session(inlet.name, intake)
+            self._first_map, self._session = channel_map, self._new_session(inlet.name, channel_map)
         inlet.open()
         if self._inlet:
             self._gone.add(self._inlet.uid)
-        self._session.connect(intake)
-        self._inlet, self._heard = inlet, time.monotonic()
+        self._session.connect(channel_map)
+        self._inlet, self._last_sample = inlet, time.monotonic()
         rate = self._decoder.layout.sfreq
         resampled = "" if rate == inlet.sfreq else f", resampled to the model's {rate:g} Hz"
         count = counted(len(inlet.channels), "channel")
         _log.info(f"Reading {inlet.name}: {count} at {inlet.sfreq:g} Hz{resampled}.")
 
-    def _new_session(self, name: str, intake: Intake) -> Session:
-        labels, source = [own.label for own in intake.channels], self._source
-        stream = Stream(self._decoder, self._rule, labels, intake.sfreq, name=f"the stream {name}")
+    def _new_session(self, name: str, channel_map: ChannelMap) -> Session:
+        labels, settings = [own.label for own in channel_map.channels], self._settings
+        stream = Stream(
+            self._decoder, self._rule, labels, channel_map.sfreq, name=f"the stream {name}"
+        )
         if self._recorder:
-            self._recorder.begin(name, intake)
-        cues = source.cues if self._rule.cued else None
-        return Session(stream, cues, source.gap_s, self._recorder, self._trouble)
+            self._recorder.begin(name, channel_map)
+        cues = settings.cues if self._rule.cued else None
+        return Session(stream, cues, settings.gap_s, self._recorder, self._warnings)

@@ -18,7 +18,7 @@ OPEN_NETWORK = (
     "LSL has no authentication: anyone on this network can read these streams, and can send one "
     "of the same name."
 )
-_CONFIGS = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+_CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 _CONNECT_S, _MOST_SAMPLES = 5.0, 16384
 
 
@@ -36,13 +36,15 @@ def library() -> Any:
             "pip install '.[live]'"
         ) from None
     # A user's own file may confine LSL, and this would take its place.
-    if "LSLAPICFG" not in os.environ and not any(Path(p).expanduser().exists() for p in _CONFIGS):
+    if "LSLAPICFG" not in os.environ and not any(
+        Path(p).expanduser().exists() for p in _CONFIG_FILES
+    ):
         pylsl.set_config_content("[log]\nlevel = -3\n")
     return pylsl
 
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:
-    """In any letter case. No name goes into one of LSL's queries, where quotes are syntax."""
+    """Those of that name, in any letter case. LSL's own queries would take quotes for syntax."""
     exact = [own for own in streams if own.name() == name]
     return exact or [own for own in streams if own.name().casefold() == name.casefold()]
 
@@ -52,7 +54,7 @@ class Inlet:
 
     def __init__(self, found: Any) -> None:
         lsl = library()
-        # A sender that comes back may have other channels, so it is never reconnected unseen.
+        # A sender that comes back may have other channels, so it is never reconnected silently.
         self._inlet = lsl.StreamInlet(found, recover=False, as_numpy=True)
         try:
             info = self._inlet.info(_CONNECT_S)
@@ -61,7 +63,7 @@ class Inlet:
             raise Lost from error
         self.name, self.uid, self.sfreq = info.name(), info.uid(), float(info.nominal_srate())
         self.is_text = info.channel_format() == lsl.cf_string
-        self.channels = _described(info)
+        self.channels = _channels_of(info)
 
     def open(self) -> None:
         """Samples are kept from here on."""
@@ -86,7 +88,7 @@ class Inlet:
         return list(zip(times.tolist(), map(code_text, values[0].tolist()), strict=True))
 
 
-def _described(info: Any) -> list[Channel]:
+def _channels_of(info: Any) -> list[Channel]:
     found, node = [], info.desc().child("channels").child("channel")
     while not node.empty():
         label = node.child_value("label") or node.child_value("name")

@@ -16,7 +16,7 @@ from bciexp.tuning.dimensions import Choice, Range, dimension_of
 IDLE_NAMES = ("rest", "idle", "relax")
 TIMING = ("gather", "dwell", "refractory")
 _SELF_PACED = {"gather": 0.5, "dwell": 0.5, "refractory": 2.0}
-_POINTS = {"threshold": 41}  # of a range without a step
+_POINTS_BY_NAME = {"threshold": 41}  # of a range without a step
 _USUAL_POINTS, _MOST_TIMINGS, _MOST_VALUES = 5, 200, 200
 
 _Search = Annotated[dict[str, Any], Field(description="a search")]
@@ -70,11 +70,11 @@ class Replay:
         return not all(isinstance(getattr(self, name), float) for name in ("threshold", *TIMING))
 
     def values(self, name: str) -> list[float]:
-        """Those to try for the threshold or one of `TIMING`. Empty for ``auto`` and for None."""
+        """The values to try for the threshold or one of `TIMING`. Empty for ``auto`` or None."""
         if not isinstance(given := getattr(self, name), Mapping):
             return [given] if isinstance(given, float) else []
         with under(name):
-            found = _searched(dimension_of(given), _POINTS.get(name, _USUAL_POINTS))
+            found = _values_to_try(dimension_of(given), _POINTS_BY_NAME.get(name, _USUAL_POINTS))
             return [float(settings_of(Rule)[name].check(value)) for value in found]
 
     def resolved(
@@ -97,7 +97,7 @@ class Replay:
         return replace(self, cued=cued, idle=idle, task=task, **timing)
 
     def rule(self) -> Rule:
-        """Of a resolved one, with the largest of any searched values.
+        """The rule before any choice, with the largest of any searched values. Resolve it first.
 
         Until a threshold is chosen, only an idle class can tell when to give no command.
         """
@@ -111,7 +111,7 @@ class Replay:
         )
 
 
-def _searched(dimension: object, n_points: int) -> list[Any]:
+def _values_to_try(dimension: object, n_points: int) -> list[Any]:
     if isinstance(dimension, Choice):
         return dimension.of
     if not isinstance(dimension, Range):

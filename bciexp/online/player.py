@@ -13,13 +13,16 @@ from bciexp.io.recording import Recording
 from bciexp.online.lsl import library, marker_outlet, signal_outlet
 
 _log = logging.getLogger("bciexp")
-_CHUNK_S, _PAUSE_S, _LINGER_S = 1 / 32, 1.0, 2.0
+_CHUNK_S = 1 / 32
+_PAUSE_S = 1.0  # the shortest, at a gap and between runs
+_LINGER_S = 2.0
 
 
 def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
-    """Once there is a receiver. Cues go to ``<name>-markers``. Returns the seconds of signal.
+    """Wait for a receiver, play the recordings, and return the seconds of signal.
 
-    The timestamps are those of the signal at any ``speed``. They jump at a gap and between runs.
+    Cues go to ``<name>-markers``. The timestamps are those of the signal at any ``speed``. They
+    jump at a gap and between runs.
     """
     player, seconds = None, 0.0
     for run, recording in recordings:

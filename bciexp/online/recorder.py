@@ -10,14 +10,14 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
 from bciexp.io.xdf_writer import XdfWriter
-from bciexp.online.intake import Intake
+from bciexp.online.channel_map import ChannelMap
 
 _log = logging.getLogger("bciexp")
 _SHORTEST_GAP_S = 0.1
 
 
 class Recorder:
-    """Timestamps count the samples, and jump at each gap. So a reader finds those gaps alone."""
+    """Its timestamps are evenly spaced but at gaps, so a reader finds the session's gaps only."""
 
     def __init__(self, path: Path) -> None:
         if path.suffix.lower() != ".xdf":
@@ -32,11 +32,11 @@ class Recorder:
         self._start, self._count = 0.0, 0  # of the samples since the last gap
         self.is_empty = True
 
-    def begin(self, name: str, intake: Intake) -> None:
-        self._sfreq = intake.sfreq
+    def begin(self, name: str, channel_map: ChannelMap) -> None:
+        self._sfreq = channel_map.sfreq
         with self._writing():
             if self._writer:
-                self._writer.begin(name, intake.channels, intake.sfreq)
+                self._writer.begin(name, channel_map.channels, channel_map.sfreq)
 
     def add(self, samples: Array, time: float, *, after_gap: bool) -> None:
         """``samples`` (n_channels, n_samples) of which the first has that ``time``."""

@@ -14,7 +14,7 @@ Every = Annotated[float, Field(gt=0, le=3600)]
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """`Replay` describes these, and has their defaults.
+    """The settings of `Replay` that make commands, each as one value. They are described there.
 
     Attributes
     ----------
@@ -40,6 +40,6 @@ class Rule:
         return int(self.gather / self.every + 1e-9) + 1
 
     @property
-    def n_dwelt(self) -> int:
+    def n_dwell_windows(self) -> int:
         """The windows that must follow the first one above the threshold."""
         return math.ceil(self.dwell / self.every - 1e-9)

@@ -28,7 +28,7 @@ def step_of(every: float, sfreq: float) -> float:
     return every * sfreq
 
 
-class Steps:
+class SelfPacedSchedule:
     """A window at every ``step`` samples, from the first that an unbroken signal fills."""
 
     def __init__(self, span: range, step: float) -> None:
@@ -39,14 +39,14 @@ class Steps:
         self._start, self._age = start, 0
 
     def upcoming(self) -> Iterator[Window]:
-        """Each is passed once the next is asked for."""
+        """A window counts as done once the next is asked for. Until then it comes again."""
         while True:
             cue = self._start + round(self._age * self._step) - self._span.start
             yield Window(cue, cue, self._age)
             self._age += 1
 
 
-class Markers:
+class CuedSchedule:
     """The window of each marker, and ``n_further`` at steps after it, up to the next marker."""
 
     def __init__(self, span: range, step: float, n_further: int) -> None:
@@ -55,7 +55,7 @@ class Markers:
         self._start = self._age = 0
 
     def add(self, marker: int) -> None:
-        """One whose window began before the signal did is passed over."""
+        """A marker whose window began before the signal did is left out."""
         if marker + self._span.start >= self._start:
             insort(self._waiting, marker, lo=int(self._age > 0))
 
@@ -64,7 +64,7 @@ class Markers:
         self._start, self._age = start, 0
 
     def upcoming(self) -> Iterator[Window]:
-        """Each is passed once the next is asked for."""
+        """A window counts as done once the next is asked for. Until then it comes again."""
         while self._waiting:
             marker, *following = self._waiting[:2]
             cue = marker + round(self._age * self._step)

@@ -13,11 +13,11 @@ from bciexp.errors import DataError, listing
 from bciexp.io.amplitudes import scale_fault, usual_spread
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Subject
-from bciexp.online.faults import FLAT_S, WRONG_SIZE, Electrodes, Inspector
-from bciexp.online.front import Front
+from bciexp.online.faults import FLAT_S, WRONG_SIZE, DeadChannels, FaultFinder
+from bciexp.online.preprocessing import Preprocessor
 from bciexp.online.rule import Rule
-from bciexp.online.schedule import Markers, Steps, Window, step_of
-from bciexp.online.trace import Trace, weights_of
+from bciexp.online.schedule import CuedSchedule, SelfPacedSchedule, Window, step_of
+from bciexp.online.trace import Trace, logits_of
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.fitted import FittedPipeline
@@ -30,7 +30,8 @@ from bciexp.pipeline.walk import Walk
 _log = logging.getLogger("bciexp")
 LATE_S = 5.0
 """How long after the end of its window a marker may still arrive."""
-_MOST_WINDOWS, _MOST_PENDING_S = 32, 8.0  # at a time
+_MOST_WINDOWS = 32  # that are scored in one batch
+_MOST_PENDING_S = 8.0  # of samples that wait to be filtered
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +54,7 @@ class Streamable:
 
 
 class Scorer:
-    """It filters with a state, and hands each window to the walk that scores trials.
+    """Filters the samples as they come, and hands each window to the walk that scores trials.
 
     Filters start again after a gap. Running references go on, also from run to run.
 
@@ -67,38 +68,42 @@ class Scorer:
     def __init__(
         self, decoder: Streamable, rule: Rule, subject: Subject = "new", dataset: str = "new"
     ) -> None:
-        self._decoder, self._rule, self._names = decoder, rule, (subject, dataset)
+        self._decoder, self._rule, self._subject_and_dataset = decoder, rule, (subject, dataset)
         self._fitted = decoder.fitted.with_own_references()
         chains = decoder.fitted.pipeline.chains()
         self._chains = {chain.keys[chain.n_continuous]: chain for chain in chains}
         self._places = channel_indices(decoder.channels, decoder.layout.channels)
         self._session: int | str | None = None
-        self._has_been_sound, self._nothing = False, Trace.empty(len(decoder.classes))
+        self._has_had_right_size, self._empty_trace = False, Trace.empty(len(decoder.classes))
 
     def begin_run(self, sfreq: float, session: int | str = 1, run: int | str = 1) -> None:
-        """Times count from here. It comes before the first `push`."""
+        """Call it before the first `push`. Times count from here."""
         rule, span = self._rule, sample_range(self._fitted.pipeline.span, sfreq)
         step = step_of(rule.every, sfreq)
         if session != self._session:
             self._fitted.enter_session(self._decoder.fitted, str(session))
         self._sfreq, self._span, self._session, self._run = sfreq, span, session, run
         self._schedule = (
-            Markers(span, step, rule.n_gathered - 1) if rule.cued else Steps(span, step)
+            CuedSchedule(span, step, rule.n_gathered - 1)
+            if rule.cued
+            else SelfPacedSchedule(span, step)
         )
         self.n_samples, self._n_windows, self.fault = 0, 0, ""
         self.faults: dict[str, None] = {}
-        self._fronts: dict[str, Front] = {}
+        self._preprocessors: dict[str, Preprocessor] = {}
         self.restart()
-        self._fronts = self._new_fronts()  # so that a step that cannot stream says so at once
+        self._preprocessors = (
+            self._new_preprocessors()
+        )  # so that a step that cannot stream says so at once
 
     def restart(self) -> None:
         """Samples are missing here."""
-        self._inspector = Inspector(self._sfreq)
-        self._break()
+        self._fault_finder = FaultFinder(self._sfreq)
+        self._clear_signal()
 
     def mark(self, markers: Iterable[int]) -> None:
-        """Each is a sample of this run."""
-        assert isinstance(self._schedule, Markers)
+        """Schedule the windows of cues, which are given as samples of this run."""
+        assert isinstance(self._schedule, CuedSchedule)
         for marker in markers:
             if (late := (self.n_samples - marker - self._span.stop) / self._sfreq) > LATE_S:
                 _log.warning(f"a marker came {late:.1f} s after its window, too late to decide on")
@@ -107,36 +112,38 @@ class Scorer:
 
     def push(self, chunk: Array) -> Trace:
         """The windows that end in the next samples (n_channels, n_samples) of its `channels`."""
-        traces, size = self._due(), max(round(_MOST_PENDING_S * self._sfreq), 1)
+        traces, size = self._score_due_windows(), max(round(_MOST_PENDING_S * self._sfreq), 1)
         for start in range(0, chunk.shape[1], size):
             piece = np.array(chunk[:, start : start + size], float)
-            for part, fault in self._inspector.stretches(piece):
+            for part, fault in self._fault_finder.stretches(piece):
                 self.n_samples += part.stop - part.start
                 if fault:
-                    self._break()
+                    self._clear_signal()
                     self.fault, self.faults[fault] = fault, None
                 else:
                     self._pending.append(piece[:, part])
-                    traces += self._due()
-        return Trace.joined(traces) if len(traces) > 1 else traces[0] if traces else self._nothing
+                    traces += self._score_due_windows()
+        return (
+            Trace.joined(traces) if len(traces) > 1 else traces[0] if traces else self._empty_trace
+        )
 
     def flat_warning(self) -> str:
-        """Of the channels that have not changed since the last gap, if any. They stop nothing."""
-        is_flat = np.isinf(self._electrodes.first_changes)
+        """A warning of channels that have not changed since the last gap. Commands go on."""
+        is_flat = np.isinf(self._dead_channels.first_changes)
         if is_flat.all() or not (flat := list(compress(self._decoder.channels, is_flat))):
             return ""
         return f"the channel {listing(flat, 4)} is flat. Unless it was in training too, check it"
 
-    def _break(self) -> None:
+    def _clear_signal(self) -> None:
         self._start = self._n_filtered = self.n_samples
         self._pending: list[Array] = []
-        self._fronts = {}
+        self._preprocessors = {}
         n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * self._sfreq)
-        self._electrodes = Electrodes(len(self._places), self._sfreq, n_kept)
+        self._dead_channels = DeadChannels(len(self._places), self._sfreq, n_kept)
         self._schedule.restart(self.n_samples)
 
-    def _due(self) -> list[Trace]:
-        """Chunks wait until a window needs them, as one call of a filter costs less than many."""
+    def _score_due_windows(self) -> list[Trace]:
+        """Score the complete windows. Chunks are filtered only then, as few calls cost less."""
         traces = []
         if self.n_samples - self._n_filtered > _MOST_PENDING_S * self._sfreq:
             self._filter()
@@ -150,7 +157,10 @@ class Scorer:
             if len(windows) == _MOST_WINDOWS or window.cue + self._span.stop > self.n_samples:
                 break
             self._filter()
-            if not all(front.has(window.cue - self._start) for front in self._fronts.values()):
+            if not all(
+                preprocessor.has_window(window.cue - self._start)
+                for preprocessor in self._preprocessors.values()
+            ):
                 break  # resampling has rounded it a sample later
             windows.append(window)
         return windows
@@ -158,20 +168,22 @@ class Scorer:
     def _filter(self) -> None:
         if not self._pending:
             return
-        self._fronts = self._fronts or self._new_fronts()
+        self._preprocessors = self._preprocessors or self._new_preprocessors()
         signals = np.zeros((len(self._decoder.layout.channels), self.n_samples - self._n_filtered))
         signals[self._places] = new = np.hstack(self._pending)
-        self._electrodes.extend(new)
+        self._dead_channels.extend(new)
         self._pending, self._n_filtered = [], self.n_samples
-        for front in self._fronts.values():
-            front.extend(signals)
+        for preprocessor in self._preprocessors.values():
+            preprocessor.extend(signals)
 
-    def _new_fronts(self) -> dict[str, Front]:
+    def _new_preprocessors(self) -> dict[str, Preprocessor]:
         rows, (first, last) = self._rows([self._start]), self._fitted.pipeline.span
         # A branch's window may end long before the pipeline's.
         kept_s = last - first + (LATE_S if self._rule.cued else 0) + 2 / self._sfreq
-        how = rows, self._decoder.seed, self._sfreq, kept_s
-        return {key: Front(chain, *how) for key, chain in self._chains.items()}
+        return {
+            key: Preprocessor(chain, rows, self._decoder.seed, self._sfreq, kept_s)
+            for key, chain in self._chains.items()
+        }
 
     def _rows(self, cues: Sequence[int]) -> Rows:
         decoder, count = self._decoder, len(cues)
@@ -180,26 +192,32 @@ class Scorer:
         run = CuedRun(
             np.empty((0, 0)), cues, self._sfreq, self._session, [self._run] * count, numbers
         )
-        return Rows.all_of(OneSubject([run], decoder.layout, decoder.classes, *self._names), "test")
+        return Rows.all_of(
+            OneSubject([run], decoder.layout, decoder.classes, *self._subject_and_dataset), "test"
+        )
 
     def _scored(self, windows: Sequence[Window]) -> Trace:
         cues, markers, ages = np.transpose(windows)
         rows, inside = self._rows(cues.tolist()), (cues - self._start).tolist()
-        cut = {key: Block(own.cut(inside), own.layout, rows) for key, own in self._fronts.items()}
-        sizes = self._size_faults(next(iter(cut.values())).data)
+        cut = {
+            key: Block(own.cut(inside), own.layout, rows)
+            for key, own in self._preprocessors.items()
+        }
+        size_faults = self._size_faults(next(iter(cut.values())).data)
         walk = Walk(self._decoder.seed, _CutWindows(cut), streams=True)
         found = walk.predict(self._fitted, rows)
         self._n_windows += len(windows)
         dead = (self._dead_fault(cue, found.channels) for cue in inside)
-        faults = [own or size for own, size in zip(dead, sizes, strict=True)]
-        self.fault, is_sound = faults[-1], np.array([not own for own in faults])
+        faults = [own or size for own, size in zip(dead, size_faults, strict=True)]
+        self.fault, is_usable = faults[-1], np.array([not own for own in faults])
         self.faults |= dict.fromkeys(filter(None, faults))
         times, scores = (cues + self._span.stop) / self._sfreq, found.scores
-        how = ages, found.predicted, scores, weights_of(found), is_sound
-        return Trace(times, markers / self._sfreq, *how)
+        return Trace(
+            times, markers / self._sfreq, ages, found.predicted, scores, logits_of(found), is_usable
+        )
 
     def _dead_fault(self, cue: int, used: Collection[str]) -> str:
-        is_dead = self._electrodes.dead(cue + self._span.start, cue + self._span.stop)
+        is_dead = self._dead_channels.dead(cue + self._span.start, cue + self._span.stop)
         dead = [name for name in compress(self._decoder.channels, is_dead) if name in used]
         return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
 
@@ -208,12 +226,12 @@ class Scorer:
         if (expected := self._decoder.amplitude) is None:
             return [""] * len(windows)
         faults = [scale_fault(usual_spread(window), expected) for window in windows]
-        if faults[0] and not self._has_been_sound:
+        if faults[0] and not self._has_had_right_size:
             raise DataError(
                 f"the signals are {faults[0]}. Are they in another unit? Give them in microvolts, "
                 "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
             )
-        self._has_been_sound = True
+        self._has_had_right_size = True
         return [WRONG_SIZE if fault else "" for fault in faults]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leaders, states_of
+from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leading_classes, states_of
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
@@ -105,7 +105,9 @@ class Stream:
         known = Trace.joined([self._earlier, trace])
         evidence = evidence_of(known, rule)[-len(trace) :]
         self._earlier = known.only(slice(-rule.n_gathered, None))
-        states = states_of(*leaders(trace, evidence, idle_code(rule, classes)), rule.threshold)
+        states = states_of(
+            *leading_classes(trace, evidence, idle_code(rule, classes)), rule.threshold
+        )
         return [
             Decision(
                 float(trace.times[index]),

@@ -9,7 +9,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.pipeline.prediction import Prediction
 
-_LEAST = 1e-300  # of a probability, so that its logarithm is a number
+_LEAST_PROBABILITY = 1e-300  # so that its logarithm is a number
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +22,8 @@ class Trace:
     cues : (n_windows,), the markers that they follow, or else where a cue of theirs would stand
     ages : (n_windows,), as in `Window`
     predicted, scores : (n_windows,) and (n_windows, n_classes), as in `Prediction`
-    weights : (n_windows, n_classes), from `weights_of`
-    is_sound : (n_windows,), false where the signal had a wrong size, or a dead channel
+    logits : (n_windows, n_classes), from `logits_of`
+    is_usable : (n_windows,), false where the signal had a wrong size, or a dead channel
     """
 
     times: Array
@@ -31,8 +31,8 @@ class Trace:
     ages: Array
     predicted: Array
     scores: Array
-    weights: Array
-    is_sound: Array
+    logits: Array
+    is_usable: Array
 
     def __len__(self) -> int:
         return len(self.times)
@@ -51,12 +51,12 @@ class Trace:
         return type(self)(*(getattr(self, own.name)[rows] for own in fields(self)))
 
 
-def weights_of(prediction: Prediction) -> Array:
+def logits_of(prediction: Prediction) -> Array:
     """Evidence that can be added up, (n_windows, n_classes): log probabilities, or decision values.
 
     A class that was not trained has minus infinity.
     """
     scores = prediction.scores_or_votes()
     if prediction.has_probabilities and prediction.has_scores:
-        scores = np.log(np.maximum(scores, _LEAST))
+        scores = np.log(np.maximum(scores, _LEAST_PROBABILITY))
     return np.where(np.isnan(scores), -np.inf, scores)

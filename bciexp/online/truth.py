@@ -38,22 +38,22 @@ class Truth:
         """For moments (n,), the class of the task in progress (n,), `IDLE` or `UNKNOWN`."""
         return self.classes_of(self._or_unknown(rows_at(self.tasks, times), times))
 
-    def owners(self, times: Array) -> Array:
-        """For commands at moments (n,), the task that each answers (n,), `IDLE` or `UNKNOWN`.
+    def task_rows(self, times: Array) -> Array:
+        """For commands at moments (n,), the row of the task each answers (n,), `IDLE` or `UNKNOWN`.
 
         A task keeps its grace although the next has begun, as no one answers a cue at once.
         """
         return self._or_unknown(rows_at(self.tasks, times, self.grace), times)
 
-    def owners_by_cue(self, cues: Array) -> Array:
-        """As `owners`, for commands that follow these markers (n,)."""
+    def task_rows_by_cue(self, cues: Array) -> Array:
+        """As `task_rows`, for commands that follow these markers (n,)."""
         known = dict.fromkeys(self.unknown[:, 0].tolist(), UNKNOWN)
         known |= {cue: row for row, cue in enumerate(self.tasks[:, 0].tolist())}
         return np.array([known.get(cue, IDLE) for cue in cues.tolist()], int)
 
-    def classes_of(self, owners: Array) -> Array:
-        """(n,), from `owners` (n,)."""
-        return np.append(self.tasks[:, 2], [UNKNOWN, IDLE]).astype(int)[owners]
+    def classes_of(self, task_rows: Array) -> Array:
+        """The classes (n,) of `task_rows` (n,). `IDLE` and `UNKNOWN` stay as they are."""
+        return np.append(self.tasks[:, 2], [UNKNOWN, IDLE]).astype(int)[task_rows]
 
     def _or_unknown(self, rows: Array, times: Array) -> Array:
         return np.where((rows == IDLE) & (rows_at(self.unknown, times) != IDLE), UNKNOWN, rows)
@@ -77,9 +77,9 @@ def truth_of(
     replay: Replay,
     classes: Collection[str],
 ) -> Truth:
-    """``commands`` has the position of each class that is one. ``replay`` is resolved.
+    """From a run's events. ``commands`` is from `command_codes`, and ``replay`` is resolved.
 
-    ``classes`` are all of the dataset's.
+    ``classes`` are all of the dataset's, as a cue of any of them ends the task before it.
     """
     assert replay.task is not None
     events = sorted((cue / sfreq, label) for cue, label in zip(cues, labels, strict=True))
@@ -95,15 +95,18 @@ def truth_of(
             tasks.append((time, min(next(ends, time + replay.task), following), commands[label]))
         elif not label:
             unknown.append((time, time + replay.task + replay.grace, UNKNOWN))
-    tables = (np.array(own, float).reshape(-1, 3) for own in (tasks, sorted(unknown), spans))
-    of_tasks, of_unknown, of_periods = tables
-    return Truth(of_tasks, of_unknown, of_periods, replay.grace, sfreq)
+    return Truth(_table(tasks), _table(sorted(unknown)), _table(spans), replay.grace, sfreq)
 
 
 def command_codes(
     classes: Sequence[str], trained: Collection[str], idle: str | None
 ) -> dict[str, int]:
+    """The classes that give a command, each with its position among the ``classes``."""
     return {name: code for code, name in enumerate(classes) if name in trained and name != idle}
+
+
+def _table(rows: Sequence[tuple[float, float, int]]) -> Array:
+    return np.array(rows, float).reshape(-1, 3)
 
 
 def _pauses(periods: Sequence[tuple[float, float, int]]) -> list[tuple[float, float, int]]:

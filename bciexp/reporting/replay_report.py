@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.errors import counted
-from bciexp.online.passage import Replayed
+from bciexp.online.replayed import Replayed
 from bciexp.reporting.console import marks
 from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.streams import hits_against_false, timeline
@@ -48,7 +48,7 @@ class ReplayReport:
     @property
     def description(self) -> str:
         counts = counted(len(self.decisions), "decision"), counted(self._n_commands, "command")
-        runs = counted(len(self.replayed.passages), "run")
+        runs = counted(len(self.replayed.runs), "run")
         return f"{' and '.join(counts)} in {runs}, with {rule_text(self.settings)}."
 
     @property

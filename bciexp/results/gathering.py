@@ -14,7 +14,7 @@ from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.execution.details import LATENCIES
 from bciexp.execution.outcome import Outcome
-from bciexp.online.passage import Replayed
+from bciexp.online.replayed import Replayed
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline

@@ -12,9 +12,9 @@ import pandas as pd
 from bciexp.evaluation.statistics import mean_interval
 from bciexp.io.recording import Subject
 from bciexp.online.commands import IDLE
-from bciexp.online.judging import Judge, Tally, judges, thresholds_along
+from bciexp.online.metrics import CommandEvaluator, Tally, evaluators, thresholds_along
 from bciexp.online.options import TIMING
-from bciexp.online.passage import Passage, Replayed
+from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
 from bciexp.online.truth import UNKNOWN
 
@@ -31,7 +31,7 @@ def subject_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     """A row for each subject with labels, over all the folds that test it."""
     rows = []
     for subject, pairs in _by_subject(folds).items():
-        tally = Tally.of_all(judge.tally(rule) for judge, rule in pairs)
+        tally = Tally.of_all(evaluator.tally(rule) for evaluator, rule in pairs)
         counts = {
             name: getattr(tally, name) for name in ("n_tasks", "n_hits", "n_false", "minutes")
         }
@@ -43,12 +43,14 @@ def subject_table(folds: Sequence[Replayed]) -> pd.DataFrame:
 def curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
     """The means over subjects for each of many thresholds, had it been every subject's."""
     subjects, rows = _by_subject(folds).values(), []
-    strengths = (judge.strengths for pairs in subjects for judge, _ in pairs)
-    for threshold in thresholds_along(strengths, _CURVE_POINTS) if subjects else []:
+    confidences = (evaluator.confidences for pairs in subjects for evaluator, _ in pairs)
+    for threshold in thresholds_along(confidences, _CURVE_POINTS) if subjects else []:
         each = [
             Tally.of_all(
-                judge.tally_of(judge.commands(replace(rule, threshold=threshold)), _CURVE_SHIFTS)
-                for judge, rule in pairs
+                evaluator.tally_of(
+                    evaluator.commands(replace(rule, threshold=threshold)), _CURVE_SHIFTS
+                )
+                for evaluator, rule in pairs
             ).scores()
             for pairs in subjects
         ]
@@ -58,24 +60,24 @@ def curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
 
 
 def decision_tables(replayed: Replayed) -> Iterator[pd.DataFrame]:
-    """For each passage, a row for each decision."""
-    for passage, judge in zip(replayed.passages, judges(replayed), strict=True):
-        yield _decisions(replayed, passage, judge)
+    """For each run, a row for each decision."""
+    for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
+        yield _decisions(replayed, run, evaluator)
 
 
 def timeline_table(replayed: Replayed) -> pd.DataFrame:
-    """The start of the first passage with any decision, with what its figure needs."""
-    if (passage := next((own for own in replayed.passages if len(own.trace)), None)) is None:
+    """The start of the first run with any decision, with what its figure needs."""
+    if (run := next((own for own in replayed.runs if len(own.trace)), None)) is None:
         return pd.DataFrame()
-    trace, truth, rule = passage.trace, passage.truth, replayed.rule
-    judge = Judge(replayed, passage, rule)
-    table = _decisions(replayed, passage, judge)
-    tasks = judge.labels if rule.cued or truth is None else truth.at(trace.times)
+    trace, truth, rule = run.trace, run.truth, replayed.rule
+    evaluator = CommandEvaluator(replayed, run, rule)
+    table = _decisions(replayed, run, evaluator)
+    tasks = evaluator.labels if rule.cued or truth is None else truth.at(trace.times)
     table = table.drop(columns=table.filter(regex="^score_").columns).assign(
         task=_names(replayed, tasks, idle=""),
         threshold=rule.threshold,
         cued=rule.cued,
-        **{f"evidence_{replayed.classes[c]}": judge.evidence[:, c] for c in replayed.commands},
+        **{f"evidence_{replayed.classes[c]}": evaluator.evidence[:, c] for c in replayed.commands},
     )
     start = truth.tasks[0, 0] - 10 if truth is not None and len(truth.tasks) else 0
     return table[table["time_s"].between(start, max(start, trace.times[0]) + _TIMELINE_S)]
@@ -108,25 +110,25 @@ def stream_sentence(row: Mapping[str, Any]) -> str:
     )
 
 
-def _by_subject(folds: Sequence[Replayed]) -> dict[Subject, list[tuple[Judge, Rule]]]:
+def _by_subject(folds: Sequence[Replayed]) -> dict[Subject, list[tuple[CommandEvaluator, Rule]]]:
     found = defaultdict(list)
     for replayed in folds:
-        for passage, judge in zip(replayed.passages, judges(replayed), strict=True):
-            if passage.truth is not None:
-                found[passage.subject].append((judge, replayed.rule))
+        for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
+            if run.truth is not None:
+                found[run.subject].append((evaluator, replayed.rule))
     return found
 
 
-def _decisions(replayed: Replayed, passage: Passage, judge: Judge) -> pd.DataFrame:
-    rule, trace = replayed.rule, passage.trace
-    outcomes = judge.outcomes(commands := judge.commands(rule))
+def _decisions(replayed: Replayed, run: ReplayedRun, evaluator: CommandEvaluator) -> pd.DataFrame:
+    rule, trace = replayed.rule, run.trace
+    outcomes = evaluator.outcomes(commands := evaluator.commands(rule))
     return pd.DataFrame(
         {
-            **{key: [getattr(passage, key)] * len(trace) for key in ("subject", "session", "run")},
+            **{key: [getattr(run, key)] * len(trace) for key in ("subject", "session", "run")},
             "time_s": trace.times,
             "cue_s": trace.cues,
             "predicted": _names(replayed, trace.predicted, idle=""),
-            "label": _names(replayed, judge.labels, idle=rule.idle or _NO_TASK),
+            "label": _names(replayed, evaluator.labels, idle=rule.idle or _NO_TASK),
             "command": _names(replayed, commands, idle=""),
             "outcome": [outcomes.get(index, "") for index in range(len(trace))],
             **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},

@@ -11,9 +11,9 @@ from sklearn.metrics import confusion_matrix, matthews_corrcoef
 from bciexp.io.recording import Period
 from bciexp.online.choosing import chosen_rule
 from bciexp.online.commands import evidence_of
-from bciexp.online.judging import Judge, normalised_mcc
+from bciexp.online.metrics import CommandEvaluator, normalised_mcc
 from bciexp.online.options import Replay
-from bciexp.online.passage import Passage, Replayed
+from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
 from bciexp.online.trace import Trace
 from bciexp.online.truth import truth_of
@@ -42,16 +42,18 @@ def replayed(own, tasks=None, periods=(), task=3, grace=1, **changes):
     tasks, section = tasks or {}, Replay(task=task, grace=grace, idle="rest")
     cues = [10 * second for second in tasks]
     truth = truth_of(cues, list(tasks.values()), periods, 10, {"a": 0, "b": 1}, section, "abc")
-    return Replayed(CLASSES, (0, 1), 1.0, replace(RULE, **changes), [Passage(1, 1, 1, own, truth)])
+    return Replayed(
+        CLASSES, (0, 1), 1.0, replace(RULE, **changes), [ReplayedRun(1, 1, 1, own, truth)]
+    )
 
 
-def judge(*arguments, **options):
+def evaluated(*arguments, **options):
     found = replayed(*arguments, **options)
-    return Judge(found, found.passages[0], found.rule), found.rule
+    return CommandEvaluator(found, found.runs[0], found.rule), found.rule
 
 
 def said(own, **changes):
-    found, rule = judge(trace(own) if isinstance(own, str) else own, **changes)
+    found, rule = evaluated(trace(own) if isinstance(own, str) else own, **changes)
     return "".join("abr-"[code] for code in found.commands(rule))
 
 
@@ -92,7 +94,7 @@ def test_strong_evidence_stops_a_cued_trial_sooner_than_weak():
 def test_hits_false_commands_and_delay():
     # Tasks at 2 to 5 s, 10 to 13 s, 16 to 19 s and 22 to 25 s, each with a second of grace.
     text = "..a.a..b.." + "...b.." + "b.a..." + "........"
-    found, rule = judge(trace(text), {2: "a", 10: "b", 16: "a", 22: "b"})
+    found, rule = evaluated(trace(text), {2: "a", 10: "b", 16: "a", 22: "b"})
     assert found.outcomes(found.commands(rule)) == {
         2: "hit",
         4: "repeat",
@@ -112,14 +114,14 @@ def test_hits_false_commands_and_delay():
 def test_a_decoder_that_never_stops_hits_no_more_than_by_chance():
     rng = np.random.default_rng(0)
     tasks = {second: rng.choice(["a", "b"]) for second in range(2, 3000, 8)}
-    found, rule = judge(trace(rng.choice(list("ab."), 3000)), tasks)
+    found, rule = evaluated(trace(rng.choice(list("ab."), 3000)), tasks)
     scores = found.tally(rule).scores()
     assert scores["hit_rate"] == pytest.approx(scores["chance_hit_rate"], abs=0.06)
     assert scores["hit_rate"] < 0.56 and scores["nmcc"] == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_trial_without_a_label_counts_neither_way():
-    found, rule = judge(trace("..a......b"), {2: ""})
+    found, rule = evaluated(trace("..a......b"), {2: ""})
     assert found.outcomes(found.commands(rule)) == {9: "false"}
     assert found.minutes() == 6 / 60
 
@@ -133,7 +135,7 @@ def test_normalised_mcc_is_scikit_learns(pairs):
 
 def test_each_labelled_sample_is_held_against_the_latest_decision():
     periods = [Period(0, 20, "rest"), Period(25, 40, "b")]
-    found, rule = judge(trace("a.Bb"), {2: "b"}, periods, gain=2.0)
+    found, rule = evaluated(trace("a.Bb"), {2: "b"}, periods, gain=2.0)
     # Samples end at 0.1 s, 0.2 s and so on. Twice b less a, cut to 1, is -1, 0, 1 and 1.
     errors = [0] * 9 + [1] * 10 + [0] + [1] * 4 + [0] * 11
     scores = found.tally(rule).scores()
@@ -146,7 +148,7 @@ def test_the_threshold_has_the_most_hits_within_the_false_commands_allowed(allow
     text = "..A.......a.......a.....?.....?...." + "." * 25
     training = replayed(trace(text), {2: "a", 10: "a"})
     section = Replay(false_per_minute=allowed, gather=0, dwell=0, refractory=0)
-    found, rule = judge(trace(text))[0], chosen_rule(section, training)
+    found, rule = evaluated(trace(text))[0], chosen_rule(section, training)
     assert {text[n] for n in np.flatnonzero(found.commands(rule) >= 0)} == set(commands)
 
 
@@ -160,10 +162,10 @@ def test_a_search_finds_the_dwell_time_that_tells_tasks_from_blips():
 
 def test_a_cue_of_another_class_ends_a_task_but_other_events_do_not():
     for event, outcome in [("c", "false"), ("feedback", "hit")]:
-        found, rule = judge(trace("......a"), {2: "a", 4: event}, task=5)
+        found, rule = evaluated(trace("......a"), {2: "a", 4: event}, task=5)
         assert found.outcomes(found.commands(rule)) == {6: outcome}
 
 
 def test_time_without_a_usable_signal_does_not_thin_out_false_commands():
-    found, rule = judge(replace(trace("a" + "." * 59), is_sound=np.arange(60) < 15))
+    found, rule = evaluated(replace(trace("a" + "." * 59), is_usable=np.arange(60) < 15))
     assert found.tally(rule).scores()["false_per_minute"] == 4

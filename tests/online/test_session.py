@@ -9,9 +9,9 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.io.xdf_writer import Channel
-from bciexp.online.intake import Intake
+from bciexp.online.channel_map import ChannelMap
 from bciexp.online.recorder import Recorder
-from bciexp.online.session import Session, Trouble
+from bciexp.online.session import Session, WarnOnce
 from tests.online.test_replay import FIXED, experiment, self_paced
 from tests.online.test_stream import commands, scores
 from tests.support import CHANNELS, fit
@@ -32,11 +32,11 @@ def described(labels=CHANNELS, unit="microvolts", sfreq=100):
 
 def session(model, signals, times, markers=(), labels=CHANNELS, cued=False, delays=0.02):
     """Its decisions. It is recorded in live.xdf."""
-    intake = Intake.of(described(labels), model.channels, None, None, None)
-    (recorder := Recorder(Path("live.xdf"))).begin("cap", intake)
+    channel_map = ChannelMap.of(described(labels), model.channels, None, None, None)
+    (recorder := Recorder(Path("live.xdf"))).begin("cap", channel_map)
     stream = model.stream(channels=labels, cued=cued, threshold=0.9)
-    own = Session(stream, model.classes if cued else None, 0.2, recorder, Trouble())
-    own.connect(intake)
+    own = Session(stream, model.classes if cued else None, 0.2, recorder, WarnOnce())
+    own.connect(channel_map)
     own.mark(markers)
     found, arrivals = [], times + delays
     for start in range(0, len(times), 10):
@@ -113,11 +113,11 @@ def test_a_rate_that_the_timestamps_belie_is_told(model, caplog):
 
 
 def test_units_and_channels_are_matched_at_each_connection():
-    first = Intake.of(described(["c4", "C3"], "V"), ["C3"], None, None, None)
+    first = ChannelMap.of(described(["c4", "C3"], "V"), ["C3"], None, None, None)
     assert first(np.array([[1e-6], [2e-6]]))[first.needed].item() == pytest.approx(2)
-    again = Intake.of(described(["C3", "Oz", "C4"], "-3"), ["C3"], None, None, first)
+    again = ChannelMap.of(described(["C3", "Oz", "C4"], "-3"), ["C3"], None, None, first)
     assert again(np.array([[1.0], [2.0], [3.0]])).ravel().tolist() == [3000, 1000]
-    named = Intake.of(described(["", ""], "counts"), ["C3"], ["C3", "C4"], "mV", None)
+    named = ChannelMap.of(described(["", ""], "counts"), ["C3"], ["C3", "C4"], "mV", None)
     assert named(np.ones((2, 1))).ravel().tolist() == [1000, 1000]
     for inlet, earlier, message in [
         (described(["C4"]), None, "lacks the channel 'C3'"),
@@ -127,7 +127,7 @@ def test_units_and_channels_are_matched_at_each_connection():
         (described(sfreq=250), first, "now at 250 Hz"),
     ]:
         with pytest.raises(BciexpError, match=message):
-            Intake.of(inlet, ["C3"], None, None, earlier)
+            ChannelMap.of(inlet, ["C3"], None, None, earlier)
 
 
 def test_a_recording_never_replaces_a_file():

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from bciexp.dsp.stretches import stretches_of
-from bciexp.online.judging import FALSE, HIT, REPEAT
+from bciexp.online.metrics import FALSE, HIT, REPEAT
 from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 _MOST_CLASSES, _MOST_CURVES = 8, 10

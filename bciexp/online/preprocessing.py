@@ -9,7 +9,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.dsp.filters import design, notch_design, sample_range
 from bciexp.errors import SettingError, described
-from bciexp.online.filters import Forwards, Resampler, Stage, WithHistory
+from bciexp.online.filters import CausalFilter, Resampler, Stage, WithHistory
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import trial_layout
 from bciexp.pipeline.calls import Batch, Call
@@ -24,7 +24,7 @@ HISTORY_S = 20.0
 _ROUNDING = 1e-6  # of the largest value
 
 
-class Front:
+class Preprocessor:
     """What `cut_trials` does to whole runs, done to one unbroken signal as it comes.
 
     Parameters
@@ -44,16 +44,16 @@ class Front:
         layout = replace(rows.source.layout, band=chain.band, causal=True)
         self._stages: list[Stage] = [Resampler(sfreq, layout.sfreq)]
         if chain.band is not None:
-            self._stages.append(Forwards(design(layout.sfreq, *chain.band, 4)))
+            self._stages.append(CausalFilter(design(layout.sfreq, *chain.band, 4)))
         for recipe in chain.steps[: chain.n_continuous]:
             call = Call(recipe, recipe.build(layout, seed), layout)
-            whole = partial(_on_run, call, rows)
+            on_whole_run = partial(_on_run, call, rows)
             if recipe.is_ours:
-                self._stages += _own_stages(call) or [whole]
+                self._stages += _built_in_stages(call) or [on_whole_run]
                 layout = call.estimator.layout_after(layout)
             else:
-                self._stages.append(WithHistory(whole, round(HISTORY_S * layout.sfreq)))
-                layout = _layout_if_streamable(call, whole)
+                self._stages.append(WithHistory(on_whole_run, round(HISTORY_S * layout.sfreq)))
+                layout = _layout_if_streamable(call, on_whole_run)
         self.layout: Layout = trial_layout(layout, chain.window)
         self._span, self._sfreq = sample_range(chain.window, layout.sfreq), sfreq
         self._n_kept = len(self._span) + round(kept_s * layout.sfreq) + 4  # some for rounding
@@ -67,7 +67,7 @@ class Front:
         self._signals = np.hstack([self._signals[:, -self._n_kept :], chunk])
         self._end += chunk.shape[1]
 
-    def has(self, cue: int) -> bool:
+    def has_window(self, cue: int) -> bool:
         """Whether the window of a cue, in the stream's samples, has come to its end."""
         return self._start(cue) + len(self._span) <= self._end
 
@@ -81,18 +81,18 @@ class Front:
         return max(round(cue * self.layout.sfreq / self._sfreq) + self._span.start, 0)
 
 
-def _own_stages(call: Call) -> list[Stage]:
-    """Those of a built-in step that works along time. Any other only mixes channels."""
+def _built_in_stages(call: Call) -> list[Stage]:
+    """The filters of a built-in step that works along time. Any other only mixes channels."""
     step, sfreq = call.estimator, call.layout.sfreq
     match step:
         case BandPass():
-            return [Forwards(design(sfreq, step.low, step.high, step.order))]
+            return [CausalFilter(design(sfreq, step.low, step.high, step.order))]
         case Notch():
-            return [Forwards(notch_design(sfreq, hz, step.quality)) for hz in step.frequencies]
+            return [CausalFilter(notch_design(sfreq, hz, step.quality)) for hz in step.frequencies]
         case Resample():
             return [Resampler(sfreq, step.to)]
         case BandStack():
-            bands = [Forwards(design(sfreq, *band, 4)) for band in step.edges()]
+            bands = [CausalFilter(design(sfreq, *band, 4)) for band in step.edges()]
             return [lambda chunk: np.vstack([band(chunk) for band in bands])]
     assert step.mixes_channels
     return []
@@ -103,14 +103,14 @@ def _on_run(call: Call, rows: Rows, signals: Array) -> Array:
     return np.asarray(call(Batch(signals[None], facts))[0])
 
 
-def _layout_if_streamable(call: Call, whole: Stage) -> Layout:
+def _layout_if_streamable(call: Call, on_whole_run: Stage) -> Layout:
     """Try a user's step on noise: without what lies before its history, it must give the same."""
     layout, name = call.layout, call.recipe.name
     n_kept, n_new = round(HISTORY_S * layout.sfreq), max(round(layout.sfreq), 2)
     noise = np.random.default_rng(0).normal(0, 10, (len(layout.channels), 2 * n_kept + n_new + 1))
     cure = "Give it the scope 'trial', or use the built-in filters"
     try:
-        expected, found = whole(noise), whole(noise[:, -n_kept - n_new :])
+        expected, found = on_whole_run(noise), on_whole_run(noise[:, -n_kept - n_new :])
     except Exception as error:
         cause = f"{name} cannot run on a stream: it fails on noise with {described(error)}"
         raise SettingError(f"{cause}. {cure}", *call.recipe.place) from error

@@ -21,14 +21,15 @@ _NO_UNIT = ("", "none", "n/a", "unknown")
 
 
 @dataclass(frozen=True, eq=False)
-class Intake:
-    """
+class ChannelMap:
+    """From the channels of one connection to those of the session, in microvolts.
+
     Attributes
     ----------
     channels : those of the session, which are those of its first connection
     needed : the positions of the model's among them
-    rows, gains : (n_channels,), where each stands in this connection, and its worth. A channel
-        that this connection lacks has a gain of 0.
+    rows, gains : (n_channels,), each one's row in this connection, and the microvolts that one of
+        its units is. A channel that this connection lacks has a gain of 0.
     """
 
     channels: Sequence[Channel]
@@ -44,9 +45,12 @@ class Intake:
         needed: Sequence[str],
         names: Sequence[str] | None,
         unit: Unit | None,
-        first: "Intake | None",
+        first: "ChannelMap | None",
     ) -> Self:
-        """``names`` and ``unit`` are the user's, in place of the stream's own."""
+        """``names`` and ``unit`` are the user's, in place of the stream's own.
+
+        ``first`` is the map of the session's first connection, if this is a later one.
+        """
         title = f"the stream {inlet.name}"
         if inlet.is_text or not inlet.sfreq:
             raise DataError(f"{title} has markers, or no regular rate. Name the stream of the EEG")
@@ -93,9 +97,9 @@ def _unit_of(channel: Channel) -> Unit | None:
     return unit_named(_POWERS.get(channel.unit.strip(), channel.unit))
 
 
-def _check_units(title: str, without: Sequence[Channel]) -> None:
-    if odd := {own.unit for own in without if own.unit.strip().casefold() not in _NO_UNIT}:
+def _check_units(title: str, without_unit: Sequence[Channel]) -> None:
+    if odd := {own.unit for own in without_unit if own.unit.strip().casefold() not in _NO_UNIT}:
         cause = f"{title} is in {listing(map(repr, sorted(odd)))}, which is no unit of voltage"
         raise DataError(f"{cause}. If you know what its numbers are, say so, as in --unit uV")
-    if without:
+    if without_unit:
         _log.warning(f"{title} gives no unit, so it is taken to be in µV. If not, use --unit")

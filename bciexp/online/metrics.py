@@ -1,4 +1,4 @@
-"""Holding commands against the truth: hits, false commands, delay and agreement."""
+"""Scoring commands against the truth: hits, false commands, delay and agreement."""
 
 import math
 from collections.abc import Iterable
@@ -8,13 +8,13 @@ from typing import Any, Self
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leaders, states_of
-from bciexp.online.passage import Passage, Replayed
+from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leading_classes, states_of
+from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
 from bciexp.online.truth import UNKNOWN, rows_at
 
 HIT, REPEAT, FALSE = "hit", "repeat", "false"
-_SHIFTS = 40
+_SHIFTS = 40  # of the commands in time, over which the chance level is averaged
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,37 +66,37 @@ class Tally:
 def normalised_mcc(confusion: Array) -> float:
     """Matthews correlation of counts (n, n), moved to 0 to 1. Guessing and silence score 0.5."""
     counts = confusion.astype(float)
-    total, true, said = counts.sum(), counts.sum(axis=1), counts.sum(axis=0)
-    spread = math.sqrt((total**2 - true @ true) * (total**2 - said @ said))
+    total, true, decoded = counts.sum(), counts.sum(axis=1), counts.sum(axis=0)
+    spread = math.sqrt((total**2 - true @ true) * (total**2 - decoded @ decoded))
     if not total:
         return math.nan
-    return float(0.5 + (np.trace(counts) * total - true @ said) / spread / 2) if spread else 0.5
+    return float(0.5 + (np.trace(counts) * total - true @ decoded) / spread / 2) if spread else 0.5
 
 
-class Judge:
-    """One passage, for any rule that gathers as ``rule`` does.
+class CommandEvaluator:
+    """Scores the commands of one run, under any rule that gathers evidence as ``rule`` does.
 
     Attributes
     ----------
     evidence : (n_windows, n_classes)
-    strengths : (n_windows,), from `leaders`
+    strengths : (n_windows,), from `leading_classes`
     labels : (n_windows,), the true class: of the marker, or else at the middle of the window
     """
 
-    def __init__(self, replayed: Replayed, passage: Passage, rule: Rule) -> None:
-        trace, self.truth = passage.trace, passage.truth
+    def __init__(self, replayed: Replayed, run: ReplayedRun, rule: Rule) -> None:
+        trace, self.truth = run.trace, run.truth
         self.trace = trace = trace.only(trace.ages < rule.n_gathered) if rule.cued else trace
         self._replayed, self._rule = replayed, rule
         self.evidence = evidence_of(trace, rule)
         idle = idle_code(rule, replayed.classes)
-        self._leaders, self.strengths = leaders(trace, self.evidence, idle)
+        self._leading, self.confidences = leading_classes(trace, self.evidence, idle)
         if self.truth is None:
-            self._owners = self.labels = np.full(len(trace), UNKNOWN)
+            self._task_rows = self.labels = np.full(len(trace), UNKNOWN)
         elif rule.cued:
-            self._owners = self.truth.owners_by_cue(trace.cues)
-            self.labels = self.truth.classes_of(self._owners)
+            self._task_rows = self.truth.task_rows_by_cue(trace.cues)
+            self.labels = self.truth.classes_of(self._task_rows)
         else:
-            self._owners = self.truth.owners(trace.times)
+            self._task_rows = self.truth.task_rows(trace.times)
             self.labels = self.truth.at(trace.times - replayed.window_s / 2)
 
     def commands(self, rule: Rule) -> Array:
@@ -106,14 +106,14 @@ class Judge:
     def outcomes(self, commands: Array) -> dict[int, str]:
         """By window, for ``commands`` (n_windows,). A task is hit if its first command is right."""
         found, answered = {}, set()
-        for index in np.flatnonzero((commands != IDLE) & (self._owners != UNKNOWN)).tolist():
+        for index in np.flatnonzero((commands != IDLE) & (self._task_rows != UNKNOWN)).tolist():
             assert self.truth is not None
-            owner = self._owners[index]
-            if owner == IDLE or commands[index] != self.truth.tasks[owner, 2]:
+            task_row = self._task_rows[index]
+            if task_row == IDLE or commands[index] != self.truth.tasks[task_row, 2]:
                 found[index] = FALSE
             else:
-                found[index] = REPEAT if owner in answered else HIT
-            answered.add(owner)
+                found[index] = REPEAT if task_row in answered else HIT
+            answered.add(task_row)
         return found
 
     def counts(self, rule: Rule) -> tuple[int, int]:
@@ -122,8 +122,8 @@ class Judge:
         return outcomes.count(HIT), outcomes.count(FALSE)
 
     def minutes(self, *, idle: bool = False) -> float:
-        counted = self._owners == IDLE if idle else self._owners != UNKNOWN
-        counted &= self.trace.is_sound
+        counted = self._task_rows == IDLE if idle else self._task_rows != UNKNOWN
+        counted &= self.trace.is_usable
         if not (self._rule.cued and len(self.trace)):
             return float(counted.sum() * self._rule.every / 60)
         # Each marker has an equal share of the time from the first one to the last decision.
@@ -145,15 +145,15 @@ class Judge:
             n_tasks=len(truth.tasks),
             n_hits=len(hits),
             n_false=len(false),
-            n_idle_false=int(np.sum(self._owners[false] == IDLE)),
+            n_idle_false=int(np.sum(self._task_rows[false] == IDLE)),
             minutes=self.minutes(),
             idle_minutes=self.minutes(idle=True),
-            delay_s=float(np.sum(self.trace.times[hits] - truth.tasks[self._owners[hits], 0])),
+            delay_s=float(np.sum(self.trace.times[hits] - truth.tasks[self._task_rows[hits], 0])),
             chance_hits=self._chance_hits(commands, n_shifts),
         )
 
     def control(self) -> Array:
-        """Of two commands, the second's evidence less the first's: (n_windows,)."""
+        """The control signal (n_windows,): the second command's evidence less the first's."""
         first, second = self._replayed.commands
         return np.asarray(self.evidence[:, second] - self.evidence[:, first])
 
@@ -163,9 +163,9 @@ class Judge:
         return np.asarray((classes == second) * 1.0 - (classes == first))
 
     def _states(self, rule: Rule) -> Array:
-        return states_of(self._leaders, self.strengths, rule.threshold)
+        return states_of(self._leading, self.confidences, rule.threshold)
 
-    def _units(self, values: Array) -> tuple[Array, Array]:
+    def _counted_windows(self, values: Array) -> tuple[Array, Array]:
         """The windows that count, and their values. A marker's windows count as its first."""
         if not (self._rule.cued and len(values)):
             return np.arange(len(values)), values
@@ -173,7 +173,11 @@ class Judge:
         return firsts, np.maximum.reduceat(values, firsts)
 
     def _chance_hits(self, commands: Array, n_shifts: int) -> float:
-        (places, own), moved, hits = self._units(commands), np.full_like(commands, IDLE), []
+        (places, own), moved, hits = (
+            self._counted_windows(commands),
+            np.full_like(commands, IDLE),
+            [],
+        )
         # Steps of the golden ratio never keep in time with the cues.
         for share in np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2 % 1:
             moved[places] = np.roll(own, 1 + int(share * (len(own) - 1)))
@@ -181,13 +185,13 @@ class Judge:
         return float(np.mean(hits))
 
     def _confusion(self, states: Array) -> Array:
-        (places, said), size = self._units(states), len(self._replayed.classes) + 1
+        (places, decoded), size = self._counted_windows(states), len(self._replayed.classes) + 1
         true, counts = self.labels[places], np.zeros((size, size), int)
-        np.add.at(counts, (true[true != UNKNOWN], said[true != UNKNOWN]), 1)
+        np.add.at(counts, (true[true != UNKNOWN], decoded[true != UNKNOWN]), 1)
         return counts
 
     def _errors(self, gain: float) -> dict[str, Any]:
-        """Each sample gets the latest decision that could be made once it was recorded."""
+        """The control signal's squared error. Each sample gets the latest decision made by then."""
         truth = self.truth
         if truth is None or not len(truth.periods) or len(self._replayed.commands) != 2:
             return {}
@@ -200,13 +204,13 @@ class Judge:
         return {"n_samples": len(wanted), **squares}
 
 
-def judges(replayed: Replayed, rule: Rule | None = None) -> list[Judge]:
-    return [Judge(replayed, own, rule or replayed.rule) for own in replayed.passages]
+def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEvaluator]:
+    return [CommandEvaluator(replayed, own, rule or replayed.rule) for own in replayed.runs]
 
 
-def thresholds_along(strengths: Iterable[Array], count: int) -> list[float]:
-    """Rising thresholds from 0 to 1, with ever fewer of the ``strengths`` (n,) above them."""
-    pooled = np.concatenate([np.empty(0), *strengths])
+def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
+    """Rising thresholds from 0 to 1, with ever fewer of the ``confidences`` (n,) above them."""
+    pooled = np.concatenate([np.empty(0), *confidences])
     shares = 1 - np.geomspace(0.9, 0.001, count)
     inner = np.quantile(pooled[pooled > 0], shares) if pooled.any() else []
     return sorted({0.0, *map(float, inner), 1.0})

@@ -12,8 +12,8 @@ from bciexp.online.truth import Truth
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """A run, or a part of one. ``truth`` is None if it has no labels."""
+class ReplayedRun:
+    """The trace of a run, or of a part of one. ``truth`` is None if it has no labels."""
 
     subject: Subject
     session: int | str
@@ -36,7 +36,7 @@ class Replayed:
     commands: tuple[int, ...]
     window_s: float
     rule: Rule
-    passages: Sequence[Passage]
+    runs: Sequence[ReplayedRun]
 
 
 def played(scorer: Scorer, recording: Recording, places: Sequence[int], part: range) -> Trace:
