@@ -1,6 +1,6 @@
 """What a model keeps of its training trials, where a calibration with labels is a refit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -15,7 +15,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.calibration import is_pooled
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.memo import GivenBlocks
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.source import OneSubject, Source
 from bciexp.pipeline.tree import Pipeline
@@ -71,7 +71,7 @@ class TrainingSets:
             np.repeat([1, self.weight], counts),
         )
         training = replace(own, rows=rows, labels=labels, groups=people, weights=weights)
-        return replace(walk, memo=_Given(blocks)).fit_on_all(member, training)
+        return replace(walk, memo=GivenBlocks(blocks)).fit_on_all(member, training)
 
     def values(self, parts: Parts) -> dict[str, Any]:
         """For ``model.json``. The arrays go into ``parts``."""
@@ -128,13 +128,3 @@ class _People(OneSubject):
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
         parts = ((subject, np.intersect1d(own, rows)) for subject, own in self.rows.items())
         return [(subject, own) for subject, own in parts if len(own)]
-
-
-class _Given(Memo):
-    def __init__(self, blocks: Mapping[str, Block]) -> None:
-        self._blocks = blocks
-
-    def label_free(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
-    ) -> Block:
-        return self._blocks[chain.keys[n]]

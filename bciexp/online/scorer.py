@@ -1,7 +1,7 @@
 """A fitted causal pipeline on one person's stream: from samples to the class scores of windows."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 
@@ -21,10 +21,9 @@ from bciexp.online.trace import Trace, logits_of
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.memo import GivenBlocks
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun, OneSubject
-from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
@@ -204,7 +203,7 @@ class Scorer:
             for key, own in self._preprocessors.items()
         }
         size_faults = self._size_faults(next(iter(cut.values())).data)
-        walk = Walk(self._decoder.seed, _CutWindows(cut), streams=True)
+        walk = Walk(self._decoder.seed, GivenBlocks(cut), streams=True)
         found = walk.predict(self._fitted, rows)
         self._n_windows += len(windows)
         dead = (self._dead_fault(cue, found.channels) for cue in inside)
@@ -233,15 +232,3 @@ class Scorer:
             )
         self._has_had_right_size = True
         return [WRONG_SIZE if fault else "" for fault in faults]
-
-
-class _CutWindows(Memo):
-    """The walk finds each chain's windows here, where it would cut them from whole runs."""
-
-    def __init__(self, blocks: Mapping[str, Block]) -> None:
-        self._blocks = blocks
-
-    def label_free(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
-    ) -> Block:
-        return compute() if n > chain.n_continuous else self._blocks[chain.keys[n]]

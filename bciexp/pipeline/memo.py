@@ -1,6 +1,6 @@
 """The points of a walk at which a result may be remembered."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
 
 from bciexp.dsp import Array
@@ -40,6 +40,18 @@ class Memo:
     ) -> FittedPipeline:
         """A whole pipeline on an outer fold, which a stack or another calibration may need too."""
         return compute()
+
+
+class GivenBlocks(Memo):
+    """For trials that come from no whole run. ``blocks`` has them by the keys of their chains."""
+
+    def __init__(self, blocks: Mapping[str, Block]) -> None:
+        self._blocks = blocks
+
+    def label_free(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    ) -> Block:
+        return self._blocks[chain.keys[n]] if chain.keys[n] in self._blocks else compute()
 
 
 class CutTrials(Memo):
