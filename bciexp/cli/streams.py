@@ -4,13 +4,20 @@ import math
 import re
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 import bciexp.cli.options as options
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, listing
+
+if TYPE_CHECKING:
+    from bciexp.models.model import Model
+    from bciexp.online.options import Replay
+    from bciexp.online.rule import Rule
+    from bciexp.online.scorer import Streamable
+    from bciexp.online.stream import Decision
 
 _AS_FITTED = " [default: the model's]"
 
@@ -19,6 +26,7 @@ def _seconds(text: str) -> Any:
     return Option(metavar="SECONDS", help=text + _AS_FITTED)
 
 
+CausalModel = Annotated[Path, Argument(help="A causal model from `bciexp fit`.", metavar="MODEL")]
 Every = Annotated[float | None, _seconds("From one decision to the next.")]
 Cued = Annotated[
     bool | None, Option("--cued/--self-paced", help="Decide only after each cue." + _AS_FITTED)
@@ -35,7 +43,7 @@ Events = Annotated[
 
 
 def replay(
-    model: Annotated[Path, Argument(help="A causal model from `bciexp fit`.", metavar="MODEL")],
+    model: CausalModel,
     source: Annotated[
         Path | None, Argument(help="A recording, or a dataset's folder.", metavar="INPUT")
     ] = None,
@@ -93,18 +101,20 @@ def _replay(
     from bciexp.reporting.terminal import new_console, table_of
 
     model, given = load_model(path, device=device), dataset_settings(settings)
-    _, how, rule = _stream_settings(model, changes, events)
+    _, section, rule = _stream_settings(model, changes, events)
     output_folder(out)
     with given.locating(), one_thread():
         opened = open_input(model, source, given.values, events, None, needs_cues=rule.cued)
-        replayed, seen = replay_input(model, opened, how, rule)
-    warnings = [f"{listing(seen, 3)} trained this model, so these scores say nothing of new runs"]
+        replayed, trained_on = replay_input(model, opened, section, rule)
+    warnings = [
+        f"{listing(trained_on, 3)} trained this model, so these scores say nothing of new runs"
+    ]
     simulated = opened.dataset.simulated or model.about["simulated"]
     name = model._decoder.fitted.pipeline.name
     report = ReplayReport(
-        name, replayed, stored_values(how, rule), simulated, warnings if seen else []
+        name, replayed, stored_values(section, rule), simulated, warnings if trained_on else []
     )
-    write_files(out, report.files())  # first, so that no fault in a figure can cost them
+    write_files(out, report.files())  # first, so that a failing figure cannot lose the tables
     write_files(out, {"replay.html": report.page()})
     say(f"{name}{' (SIMULATED DATA)' if simulated else ''}: {report.description}\n")
     if report.rows:
@@ -116,9 +126,9 @@ def _replay(
 
 def _play(name: str, model: Path | None, source: Path, speed: float, settings: list[str]) -> None:
     from bciexp.config.source import dataset_settings
-    from bciexp.models.inputs import open_input, plain_input
+    from bciexp.models.inputs import input_without_model, open_input
     from bciexp.models.model import load_model
-    from bciexp.models.replaying import continuous
+    from bciexp.models.replaying import read_continuous_run
     from bciexp.online.lsl import OPEN_NETWORK, library
     from bciexp.online.player import play
 
@@ -127,17 +137,19 @@ def _play(name: str, model: Path | None, source: Path, speed: float, settings: l
     given = dataset_settings(settings)
     with given.locating():
         if model is None:
-            opened = plain_input(source, given.values)
+            opened = input_without_model(source, given.values)
         else:
             opened = open_input(load_model(model), source, given.values, [], None, needs_cues=False)
         library()
         say(OPEN_NETWORK)
-        seconds = play(name, ((run, continuous(opened, run)) for run in opened.runs), speed)
+        seconds = play(
+            name, ((run, read_continuous_run(opened, run)) for run in opened.runs), speed
+        )
     say(f"Played {seconds:.0f} s{' of SIMULATED DATA' if opened.dataset.simulated else ''}.")
 
 
 def live(
-    model: Annotated[Path, Argument(help="A causal model from `bciexp fit`.", metavar="MODEL")],
+    model: CausalModel,
     stream: Annotated[str, Option(metavar="NAME", help="The LSL stream of the EEG.")],
     markers: Annotated[
         str | None, Option(metavar="NAME", help="An LSL stream of cues, to decide after or record.")
@@ -187,9 +199,8 @@ def live(
         raise BciexpError("--gap and --wait must be seconds above 0")
     loaded, codes = load_model(model, device=device), options.listed(events)
     changes = {"every": every, "cued": cued, "threshold": threshold, "gather": gather}
-    decoder, _, rule = _stream_settings(
-        loaded, changes | {"dwell": dwell, "refractory": refractory}, codes
-    )
+    changes |= {"dwell": dwell, "refractory": refractory}
+    decoder, _, rule = _stream_settings(loaded, changes, codes)
     if rule.cued and not markers:
         raise BciexpError("this model decides after each cue. Name their stream with --markers")
     source = LiveSettings(
@@ -208,7 +219,7 @@ def live(
         say(f"{loaded}, with {rule_text(vars(rule))}.")
         say(f"Publishing {' and '.join(publisher.names)}. {OPEN_NETWORK} Ctrl-C ends.")
 
-        def decided(decision: Any) -> None:
+        def decided(decision: "Decision") -> None:
             publisher(decision)
             view.show(decision)
 
@@ -222,21 +233,21 @@ def live(
 
 
 def _stream_settings(
-    model: Any, changes: dict[str, Any], events: list[str]
-) -> tuple[Any, Any, Any]:
-    """The model's `Streamable`, `Replay` and `Rule`, with errors that name the flags."""
+    model: "Model", changes: dict[str, Any], events: list[str]
+) -> tuple["Streamable", "Replay", "Rule"]:
+    """As `stream_settings`, with errors that name the flags."""
     from bciexp.models.streaming import stream_settings, streamable
 
     decoder = streamable(model._decoder)
     try:
-        how, rule = stream_settings(model._decoder, model.about, changes)
+        section, rule = stream_settings(model._decoder, model.about, changes)
     except SettingError as error:
-        [(flag, *_), message, _], *_ = error.problems
-        number_only = re.sub(r"(,| or) ('auto'|a search)", "", message)
-        raise BciexpError(f"--{flag} {number_only}") from None
+        problem = error.problems[0]
+        number_only = re.sub(r"(,| or) ('auto'|a search)", "", problem.message)
+        raise BciexpError(f"--{problem.place[0]} {number_only}") from None
     if events and not rule.cued:
         raise BciexpError(
             "--events names the cues to decide after, so it needs --cued. To say which events are "
             "which class, use --set events={T1: left_hand}"
         )
-    return decoder, how, rule
+    return decoder, section, rule

@@ -46,14 +46,15 @@ class Decoder:
         return Rows.all_of(OneSubject(runs, self.layout, self.classes, subject, dataset), "test")
 
     def walk(self) -> Walk:
-        """For one set of rows, whose trials it cuts once for each band and window."""
+        """A new walk, for one set of rows: it keeps their cut trials for each band and window."""
         return Walk(self.seed, CutTrials())
 
-    def taught(self, rows: Rows, labels: Array) -> FittedPipeline:
+    def calibrated_with_labels(self, rows: Rows, labels: Array) -> FittedPipeline:
         """Its pipeline after one person's trials and their labels (n_trials,), as in a fold."""
         walk, general, sets = self.walk(), self.fitted, self.training
-        own = Training(replace(rows, role="training"), labels, None, (), self.seed, lambda *_: [])
-        probed = general.batch_keys
+        calibration = Training(
+            replace(rows, role="training"), labels, None, (), self.seed, lambda *_: []
+        )
 
         def refit(member: Pipeline) -> FittedPipeline:
             if sets is None:
@@ -62,9 +63,10 @@ class Decoder:
                     "does not hold its training trials. Fit it with --set evaluation=calibration, "
                     "or use a preset such as transfer_ts"
                 )
-            return sets.refit(walk, general.pipeline, own, member).with_batch_steps(probed)
+            refitted = sets.refit(walk, general.pipeline, calibration, member)
+            return refitted.with_batch_steps(general.batch_keys)
 
-        return taught(walk, general, own, refit)
+        return taught(walk, general, calibration, refit)
 
     def needed_channels(self) -> tuple[str, ...]:
         """Where every chain starts by choosing channels, only the chosen ones."""

@@ -64,10 +64,10 @@ def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, di
         classes, about = tuple(manifest["classes"]), dict(manifest["about"])
         reader = TreeReader(parts, {full_name(item): item for item in own}, device, classes)
         layout = TypeAdapter(Layout).validate_python(manifest["layout"])
-        numbers = int(manifest["seed"]), float(manifest["amplitude"])
+        seed, amplitude = int(manifest["seed"]), float(manifest["amplitude"])
         sets = TrainingSets.read(manifest["training"], parts) if manifest.get("training") else None
         n_labelled = int(manifest.get("n_labelled", 0))
-        decoder = Decoder(reader.read(manifest), layout, classes, *numbers, sets, n_labelled)
+        decoder = Decoder(reader.read(manifest), layout, classes, seed, amplitude, sets, n_labelled)
         is_same = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
         raise
@@ -103,7 +103,9 @@ def _read(file: Path) -> tuple[dict[str, Any], Parts]:
 
 def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
     expected, found = np.array(saved, float), _noise_scores(decoder)
-    return found.shape == expected.shape and np.allclose(found, expected, 1e-2, 1e-2, True)
+    return found.shape == expected.shape and np.allclose(
+        found, expected, rtol=1e-2, atol=1e-2, equal_nan=True
+    )
 
 
 def _noise_scores(decoder: Decoder) -> Array:

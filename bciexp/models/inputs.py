@@ -4,7 +4,6 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,7 @@ _WITHOUT_EVENTS: dict[str, Any] = {"needs_events": False, "event_column": None}
 
 @dataclass(frozen=True)
 class Input:
-    """Runs, and the means to read them with the labels that are known, else with empty ones."""
+    """The runs to label. ``read`` gives a cue its class where that is known, or an empty label."""
 
     dataset: FolderDataset
     runs: Sequence[Run]
@@ -50,28 +49,33 @@ def open_input(
 
     Without ``needs_cues``, a run keeps only the cues whose class is known, and may have none.
     """
-    _require(path)
+    _require_exists(path)
     trained = model.about["experiment"]["dataset"]
     known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
-    own = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
-    own |= {"test_part": True} if "test_part" in known and not needs_cues else {}
-    labels = _new_labels(trained.get("classes") if "classes" not in known else None)
+    inherited = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
+    inherited |= {"test_part": True} if "test_part" in known and not needs_cues else {}
+    renamed = _renamed_classes(trained.get("classes") if "classes" not in known else None)
     # The files' own names for the model's classes.
-    classes = [k for k, v in labels.items() if v in model.classes]
-    classes += [label for label in model.classes if label not in {*labels, *labels.values()}]
+    classes = [k for k, v in renamed.items() if v in model.classes]
+    classes += [label for label in model.classes if label not in {*renamed, *renamed.values()}]
 
     def opened(dataset: FolderDataset, runs: list[Run], read: Callable[[Run], Recording]) -> Input:
-        return Input(dataset, runs, lambda run: relabelled_as(read(run), labels))
+        return Input(dataset, runs, lambda run: relabelled_as(read(run), renamed))
 
     # A setting that only the reader of users' files has asks for that reader.
     is_for_files = any(key not in known and key in settings_of(Files) for key in settings)
-    if name != "files" and known and issubclass(DATASETS[name], FolderDataset) and not is_for_files:
-        with suppress(_Foreign):
-            dataset, runs = _known_runs(name, own | dict(settings), path, classes)
-            if events:
-                raise BciexpError(f"--events is for files of your own, and {name} has its cues")
-            return opened(dataset, runs, lambda run: _spaced(model, dataset.read(run), every))
-    files = _own_files(model, own if name == "files" else {}, {**settings, "root": path}, events)
+    is_published = name != "files" and known and issubclass(DATASETS[name], FolderDataset)
+    if (
+        is_published
+        and not is_for_files
+        and (found := _published_runs(name, inherited | dict(settings), path, classes))
+    ):
+        if events:
+            raise BciexpError(f"--events is for files of your own, and {name} has its cues")
+        dataset, runs = found
+        return opened(dataset, runs, lambda run: _with_even_cues(model, dataset.read(run), every))
+    inherited = inherited if name == "files" else {}
+    files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
     if every is not None:
         files.options = replace(files.options, needs_events=False)
     runs = _runs_to_read(files, is_models_pattern="pattern" not in settings)
@@ -80,9 +84,9 @@ def open_input(
     return opened(files, runs, lambda run: _with_cues(model, classes, files, run, events, every))
 
 
-def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
+def input_without_model(path: Path, settings: Mapping[str, Any]) -> Input:
     """Files with all their events, for no model."""
-    _require(path)
+    _require_exists(path)
     files = _files({**settings, "root": path})
     return Input(
         files,
@@ -94,23 +98,23 @@ def plain_input(path: Path, settings: Mapping[str, Any]) -> Input:
 def cue_codes(model: Model) -> list[str]:
     """What the cues of its classes are called, here and in the files of its training."""
     trained = model.about["experiment"]["dataset"]
-    renamed = _new_labels(trained.get("classes"))
+    renamed = _renamed_classes(trained.get("classes"))
     labels = {**renamed, **(trained.get("events") or {})}
     known = (code for code, label in labels.items() if renamed.get(label, label) in model.classes)
     return [*model.classes, *known]
 
 
-def _require(path: Path) -> None:
+def _require_exists(path: Path) -> None:
     if not path.exists():
         raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
 
 
-def _new_labels(classes: Any) -> dict[str, str]:
-    """From the ``classes`` of the dataset's entry, if those are a mapping."""
+def _renamed_classes(classes: Any) -> dict[str, str]:
+    """The new name of each class, if the ``classes`` of the dataset's entry are a mapping."""
     return {own: new or "" for own, new in classes.items()} if isinstance(classes, dict) else {}
 
 
-def _own_files(
+def _reader_of_files(
     model: Model, trained: Mapping[str, Any], given: Mapping[str, Any], events: Sequence[str]
 ) -> Files:
     """A reader with the settings of training, as far as they suit these files."""
@@ -151,24 +155,19 @@ def _runs_to_read(files: Files, *, is_models_pattern: bool = False) -> list[Run]
     return runs
 
 
-class _Foreign(Exception):
-    """The files are not those of the model's dataset."""
-
-
-def _known_runs(
+def _published_runs(
     name: str, settings: Mapping[str, Any], path: Path, classes: Sequence[str]
-) -> tuple[FolderDataset, list[Run]]:
-    single = path.is_file() and path.suffix.lower() != ".zip"
+) -> tuple[FolderDataset, list[Run]] | None:
+    """None if the files are not those of that dataset."""
     dataset = get_dataset(name, **{**settings, "root": path})
     assert isinstance(dataset, FolderDataset)
-    if single:
-        if not (runs := dataset.runs_in(path)):
-            raise _Foreign
-        return dataset, runs
+    if path.is_file() and path.suffix.lower() != ".zip":
+        runs = dataset.runs_in(path)
+        return (dataset, runs) if runs else None
     try:
         subjects = dataset.all_subjects()
     except MissingFiles:
-        raise _Foreign from None
+        return None
     return dataset, [run for subject in subjects for run in dataset.runs(subject, classes)]
 
 
@@ -180,18 +179,18 @@ def _with_cues(
     events: Sequence[str],
     every: float | None,
 ) -> Recording:
+    """The cues: by ``every``, or those of ``events``, or of the model's classes, or else all."""
     stored = files.as_stored(run)
     if every is not None:
-        return _spaced(model, stored, every)
-    truth = _labels(stored, _meanings(model, classes, files))
+        return _with_even_cues(model, stored, every)
+    truth = _labels(stored, _labels_by_code(model, classes, files))
     if files.is_class_a_file:  # a class that the model does not know is passed over later
-        return replace(
-            stored, labels=[own or code for own, code in zip(truth, stored.labels, strict=True)]
-        )
+        labels = [label or code for label, code in zip(truth, stored.labels, strict=True)]
+        return replace(stored, labels=labels)
     if any(truth) and not events:
         wanted = [bool(label or not code) for label, code in zip(truth, stored.labels, strict=True)]
     else:
-        wanted = _cues(stored, run, events)
+        wanted = _which_are_cues(stored, run, events)
     if stored.signals.ndim == 2:  # the class may be a second event at the cue's sample
         known = {cue: label for cue, label in zip(stored.cues, truth, strict=True) if label}
         truth = [label or known.get(cue, "") for cue, label in zip(stored.cues, truth, strict=True)]
@@ -199,20 +198,20 @@ def _with_cues(
 
 
 def _with_known_cues(model: Model, classes: Sequence[str], files: Files, run: Run) -> Recording:
-    idle = {name: name for name in IDLE_NAMES}
-    return relabelled(_with_any_events(files, run), idle | _meanings(model, classes, files))
+    labels = {name: name for name in IDLE_NAMES} | _labels_by_code(model, classes, files)
+    return relabelled(_with_events_if_any(files, run), labels)
 
 
 def _with_all_events(files: Files, run: Run) -> Recording:
     """Labelled as `events` says, or else with each code as the file spells it."""
-    recording = relabelled(_with_any_events(files, run), files.events)
+    recording = relabelled(_with_events_if_any(files, run), files.events)
     if files.events:
         return recording
     codes = [event.code for event in recording.reading.events if event.label]
     return replace(recording, labels=codes)
 
 
-def _with_any_events(files: Files, run: Run) -> Recording:
+def _with_events_if_any(files: Files, run: Run) -> Recording:
     """A file may lack the events of those that trained, and even the column that held them."""
     try:
         return files.as_stored(run)
@@ -225,16 +224,16 @@ def _with_any_events(files: Files, run: Run) -> Recording:
         return replace(recording, notes=[*recording.notes, f"it is read without events: {error}"])
 
 
-def _meanings(model: Model, classes: Sequence[str], files: Files) -> dict[str, str]:
+def _labels_by_code(model: Model, classes: Sequence[str], files: Files) -> dict[str, str]:
     return {name: name for name in (*classes, *model.classes)} | (files.events or {})
 
 
 def _labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:
-    """Without ``meanings``, housekeeping is no cue."""
+    """A label for each event. Without ``meanings`` it is the code, and empty for housekeeping."""
     return [own.label if meanings or not own.aside else "" for own in labelled(stored, meanings)]
 
 
-def _cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
+def _which_are_cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
     """Which of a run's events are cues: those that are named, or else all."""
     if stored.signals.ndim == 3 and not events:
         return [True] * len(stored.cues)
@@ -251,7 +250,7 @@ def _cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
     return list(map(bool, found))
 
 
-def _spaced(model: Model, recording: Recording, every: float | None) -> Recording:
+def _with_even_cues(model: Model, recording: Recording, every: float | None) -> Recording:
     """With ``every``, cues at even steps along the run in place of its own."""
     if every is None:
         return recording

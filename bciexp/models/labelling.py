@@ -3,7 +3,8 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -14,13 +15,20 @@ from bciexp.hashing import digest
 from bciexp.io.events import only
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
-from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
 from bciexp.paradigms.overruns import are_few, runs_off
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
+
+
+class _RunTrials(NamedTuple):
+    """A run with only the cues to label, and their ``positions`` among all of its cues."""
+
+    run: Run
+    recording: Recording
+    positions: list[int]
 
 
 def label_trials(
@@ -34,25 +42,24 @@ def label_trials(
             "--with-labels"
         )
     by_session = calibration is not None and fitted.pipeline.adapts_by_session and not with_labels
-    parts = groupby(source.runs, lambda run: run[:2] if by_session else run[:1])
-    subjects = [list(runs) for _, runs in parts]
-    alone = len({run.subject for run in source.runs}) == 1
+    grouped = groupby(source.runs, lambda run: (run.subject, run.session if by_session else None))
+    groups = [list(runs) for _, runs in grouped]
+    is_one_subject = len({run.subject for run in source.runs}) == 1
     tables = []
-    with progress_bar("Predicting", len(subjects)) as advance:
-        for runs in subjects:
-            if found := _wanted(model, source, runs):
-                ready = model
+    with progress_bar("Predicting", len(groups)) as advance:
+        for runs in groups:
+            if tested := _trials_to_label(model, source, runs):
+                calibrated = model
                 if calibration is not None:
-                    own = _calibration_runs(calibration, runs[0], alone=alone)
-                    if by_session:
-                        own = [run for run in own if run.session == runs[0].session] or own
-                    trials = _wanted(model, calibration, own)
+                    own = _calibration_runs(calibration, runs[0], by_session, is_one_subject)
+                    trials = _trials_to_label(model, calibration, own)
                     rows = _rows(model, trials, calibration)
                     if with_labels:
-                        ready = model._taught(rows, _calibration_labels(trials, found))
+                        labels = _calibration_labels(trials, tested)
+                        calibrated = model._calibrated_with_labels(rows, labels)
                     else:
-                        ready = model._calibrated(rows)
-                tables.append(_label_subject(ready, found, source))
+                        calibrated = model._calibrated(rows)
+                tables.append(_label_subject(calibrated, tested, source))
             advance()
     if not tables:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)} to label")
@@ -84,23 +91,19 @@ def submission(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFram
     return pd.DataFrame([(n, labels[n]) for n in ids], columns=["id", "label"])
 
 
-Wanted = list[tuple[Run, Recording, list[int]]]
-
-
-def _wanted(model: Model, source: Input, runs: Sequence[Run]) -> Wanted:
-    """Each run with only the cues to label, and their positions among all of its cues."""
+def _trials_to_label(model: Model, source: Input, runs: Sequence[Run]) -> list[_RunTrials]:
     found = []
     for run in runs:
-        own = source.read(run)
-        for note in own.notes:
+        recording = source.read(run)
+        for note in recording.notes:
             _log.warning(f"{run}: {note}")
-        if kept := _fitting(model, run, own):
-            found.append((run, only(own, kept), kept))
+        if kept := _cues_to_label(model, run, recording):
+            found.append(_RunTrials(run, only(recording, kept), kept))
     return found
 
 
-def _fitting(model: Model, run: Run, recording: Recording) -> list[int]:
-    """The cues to label. As in an experiment, a few may be dropped for a window that runs off."""
+def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
+    """Their positions. As in an experiment, a few may be dropped for a window that runs off."""
     cues = {
         i: recording.cues[i]
         for i, own in enumerate(recording.labels)
@@ -115,58 +118,63 @@ def _fitting(model: Model, run: Run, recording: Recording) -> list[int]:
     return [index for index in cues if index not in lost]
 
 
-def _calibration_runs(calibration: Input, run: Run, *, alone: bool) -> list[Run]:
-    if own := [other for other in calibration.runs if other.subject == run.subject]:
-        return own
-    if alone and len({other.subject for other in calibration.runs}) == 1:
-        return list(calibration.runs)  # one file each, whose names need not agree
-    raise DataError(
-        f"{calibration.dataset.root} has no calibration trials of subject {run.subject}"
-    )
+def _calibration_runs(
+    calibration: Input, run: Run, by_session: bool, is_one_subject: bool
+) -> list[Run]:
+    """Those of the run's subject, and with ``by_session`` of its session if there are any."""
+    runs = [other for other in calibration.runs if other.subject == run.subject]
+    if not runs and is_one_subject and len({other.subject for other in calibration.runs}) == 1:
+        runs = list(calibration.runs)  # one file each, whose names need not agree
+    if not runs:
+        raise DataError(
+            f"{calibration.dataset.root} has no calibration trials of subject {run.subject}"
+        )
+    of_session = [other for other in runs if other.session == run.session]
+    return of_session if by_session and of_session else runs
 
 
-def _calibration_labels(calibration: Wanted, tested: Wanted) -> list[str]:
-    known = {digest(own.signals) for _, own, _ in tested}
-    for run, own, _ in calibration:
-        if "" in own.labels:
+def _calibration_labels(calibration: list[_RunTrials], tested: list[_RunTrials]) -> list[str]:
+    known = {digest(recording.signals) for _, recording, _ in tested}
+    for run, recording, _ in calibration:
+        if "" in recording.labels:
             raise DataError(f"{run} has calibration trials of no known class. Drop --with-labels")
-        if digest(own.signals) in known:
+        if digest(recording.signals) in known:
             raise DataError(
                 f"{run} is in both --calibration and the input, so the model would be told the "
                 "answers. Calibrate on other recordings"
             )
-    return [label for _, own, _ in calibration for label in own.labels]
+    return [label for _, recording, _ in calibration for label in recording.labels]
 
 
-def _rows(model: Model, found: Wanted, source: Input) -> Rows:
-    if not found:
+def _rows(model: Model, trials: list[_RunTrials], source: Input) -> Rows:
+    if not trials:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)}")
     runs = [
-        model._matched(run, own)._replace(
+        model._matched_run(run, recording)._replace(
             session=run.session,
-            runs=own.runs or [run.run] * len(kept),
+            runs=recording.runs or [run.run] * len(kept),
             trials=[i + 1 for i in kept],
         )
-        for run, own, kept in found
+        for run, recording, kept in trials
     ]
-    return model._decoder.rows(runs, found[0][0].subject, source.dataset.name)
+    return model._decoder.rows(runs, trials[0][0].subject, source.dataset.name)
 
 
-def _label_subject(model: Model, found: Wanted, source: Input) -> pd.DataFrame:
-    predicted, scores = model._label(_rows(model, found, source))
+def _label_subject(model: Model, tested: list[_RunTrials], source: Input) -> pd.DataFrame:
+    predicted, scores = model._predict(_rows(model, tested, source))
     rows = []
-    for run, own, kept in found:
+    for run, recording, kept in tested:
         for place, index in enumerate(kept):
             row = {"subject": run.subject, "session": run.session}
-            row |= {"run": own.runs[place] if own.runs else run.run, "trial": index + 1}
-            if isinstance(source.dataset, Competition) and own.parts:
+            row |= {"run": recording.runs[place] if recording.runs else run.run, "trial": index + 1}
+            if isinstance(source.dataset, Competition) and recording.parts:
                 row["id"] = source.dataset.listed(run)[index].id
-            rows.append(row | {"cue_s": own.cues[place] / own.sfreq, "label": own.labels[place]})
+            cue_s = recording.cues[place] / recording.sfreq
+            rows.append(row | {"cue_s": cue_s, "label": recording.labels[place]})
     known = {}
     if "training_marks" in model.about:
-        seen = set(model.about["training_marks"].split())
-        marks = (mark for _, own, _ in found for mark in trial_marks(own, model.channels))
-        known["in_training"] = [mark in seen for mark in marks]
+        by_run = (model._in_training(recording) for _, recording, _ in tested)
+        known["in_training"] = list(chain.from_iterable(by_run))
     return pd.DataFrame(rows).assign(
         predicted=predicted,
         **{f"score_{name}": scores[:, index] for index, name in enumerate(model.classes)},

@@ -68,7 +68,7 @@ def _step_values(fitted: FittedPipeline, index: int, parts: Parts, path: str) ->
 
 
 def _require_loadable(recipe: Recipe, state: Any, parts: Parts) -> None:
-    """Whoever has only a file and the command line has no code to hand in later."""
+    """A library's estimator must load without `own`, which the command line cannot give."""
     try:
         restored(None, state, parts, [])
     except Exception as error:
@@ -121,9 +121,8 @@ class TreeReader:
         if "settings" not in step:
             estimator = restored(None, step["state"], self.parts, trusted)
             settings, is_library = step.get("library", {}), "library" in step
-            return Recipe(
-                name, estimator, settings, is_library=is_library, requests=requests
-            ), estimator
+            recipe = Recipe(name, estimator, settings, is_library=is_library, requests=requests)
+            return recipe, estimator
         cls = self.own[step["class"]] if step["class"] else STEPS[name]
         given = step["settings"] | {key: self.own[item] for key, item in step["code"].items()}
         recipe = Recipe(name, cls, check_settings(settings_of(cls), given), requests=requests)
@@ -135,6 +134,7 @@ class TreeReader:
 
 
 def _code_in(values: Mapping[str, Any]) -> list[str]:
+    """The full names of the user's classes and objects that a stored pipeline needs."""
     steps = values["steps"]
     own = [n for step in steps for n in (step.get("class"), *step.get("code", {}).values()) if n]
     return own + [name for branch in values.get("branches", ()) for name in _code_in(branch)]

@@ -1,4 +1,4 @@
-"""How a model knows its training trials again, whatever file or unit they come in."""
+"""Marks: short hashes by which a model recognises its training trials, in any file or unit."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,8 @@ from bciexp.io.recording import Recording, after_cues
 from bciexp.paradigms.trials import Trials
 
 _N_CHANNELS, _N_SAMPLES = 3, 64
-_LAGS, _MOST_LIKENESS = range(16, 43), 0.6
+_LAGS = range(16, 43)  # in samples, at which mains hum is looked for
+_MOST_AUTOCORRELATION = 0.6
 
 
 def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
@@ -22,24 +23,24 @@ def trial_marks(recording: Recording, channels: Sequence[str]) -> list[str]:
 
 
 def _mark(samples: Array) -> str:
-    """Ups and downs mostly survive a file's rounding, which the samples' order does not.
+    """A hash of where the signal rises, which unlike its ranks mostly survives a file's rounding.
 
-    Under mains hum all trials have the same ups and downs, so there it takes the order.
+    Under mains hum all trials rise at the same samples, so there it hashes the ranks.
     """
     rises = np.diff(samples) > 0
     if np.diff(rises).sum() <= 8:
         return ""
-    return digest(np.argsort(samples, kind="stable") if _repeats(rises) else rises)[:10]
+    return digest(np.argsort(samples, kind="stable") if _is_periodic(rises) else rises)[:10]
 
 
-def _repeats(rises: Array) -> bool:
+def _is_periodic(rises: Array) -> bool:
     signs = 2.0 * rises - 1
     products = (signs[:, lag:] * signs[:, :-lag] for lag in _LAGS if lag < signs.shape[1])
-    return any(abs(own.mean()) > _MOST_LIKENESS for own in products)
+    return any(abs(own.mean()) > _MOST_AUTOCORRELATION for own in products)
 
 
 def training_marks(trials: Trials, channels: Sequence[str]) -> str:
-    """Those of all the trials, with spaces between them."""
+    """The marks of all the trials, with spaces between them."""
     marks = set()
     for subject in trials.rows:
         for summary, numbers in zip(

@@ -26,7 +26,7 @@ def _from_format_1(manifest: dict[str, Any], parts: Parts) -> tuple[dict[str, An
     for index, matrix in manifest["references"].items():
         reference = {"whitener": np.array(matrix, float)}
         steps[int(index)]["reference"] = encoded(reference, f"step{index}/reference", parts)
-    # A channel selection was fitted on covariances that the file has no step for, and gets signals.
+    # A channel selection was fitted on covariances, but in the saved pipeline it gets signals.
     first = next((i for i, step in enumerate(steps) if step["name"] in _GIVING_COVARIANCES), 0)
     for step in steps[:first]:
         if step.get("context", {}).get("kind") == "covariances":

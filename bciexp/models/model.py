@@ -19,6 +19,7 @@ from bciexp.io.readers import mne_recording
 from bciexp.io.recording import Recording
 from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.file import read_model, write_model
+from bciexp.models.marks import trial_marks
 from bciexp.models.matching import matched_run
 from bciexp.models.streaming import stream_settings, streamable
 from bciexp.neural.devices import check_spelling
@@ -88,11 +89,11 @@ class Model:
 
     def predict(self, X: Array, **keywords: Any) -> Array:
         """Each trial's label: (n_trials,)."""
-        return self._label(self._rows(X, keywords))[0]
+        return self._predict(self._rows(X, keywords))[0]
 
     def predict_scores(self, X: Array, **keywords: Any) -> Array:
         """``(n_trials, n_classes)``: probabilities, or else decision values."""
-        return self._label(self._rows(X, keywords))[1]
+        return self._predict(self._rows(X, keywords))[1]
 
     def calibrate(self, X: Array, y: Array | None = None, **keywords: Any) -> Self:
         """A model for one person, from their trials (n_trials, n_channels, n_samples).
@@ -104,7 +105,7 @@ class Model:
         has learnt from the labels, and adapts by these trials and those of each call together.
         """
         rows = self._rows(X, keywords)
-        return self._calibrated(rows) if y is None else self._taught(rows, y)
+        return self._calibrated(rows) if y is None else self._calibrated_with_labels(rows, y)
 
     def stream(
         self,
@@ -137,12 +138,12 @@ class Model:
         decoder, walk = self._decoder, self._decoder.walk()
         if not decoder.fitted.adapts:
             return self
-        _require_batch(len(rows), "subject")
+        _require_enough_to_adapt(len(rows), "subject")
         found = self._calibration_amplitude(walk, rows)
         decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
 
-    def _taught(self, rows: Rows, y: Any) -> Self:
+    def _calibrated_with_labels(self, rows: Rows, y: Any) -> Self:
         decoder, labels = self._decoder, self._class_names(y, len(rows))
         if decoder.n_labelled:
             raise DataError(
@@ -151,7 +152,7 @@ class Model:
             )
         found = self._calibration_amplitude(decoder.walk(), rows)
         try:
-            fitted = decoder.taught(rows, labels)
+            fitted = decoder.calibrated_with_labels(rows, labels)
         except ValueError as error:
             cause = f"cannot be calibrated on {counted(len(rows), 'trial')}: {error}"
             raise DataError(f"{decoder.fitted.pipeline.name} {cause}") from error
@@ -159,7 +160,7 @@ class Model:
         return replace(self, _decoder=own)
 
     def _calibration_amplitude(self, walk: Walk, rows: Rows) -> float:
-        """Any will do, unless some of the pipeline does not adapt to it."""
+        """Their amplitude. It must be that of training, unless all of the pipeline adapts."""
         found = amplitude(walk, self._decoder.fitted.pipeline, rows)
         if not self._decoder.fitted.adapts_throughout:
             self._require_scale(found)
@@ -177,23 +178,29 @@ class Model:
             raise DataError(f"y has {unknown('class', first, self.classes)}")
         return np.array(names)
 
-    def _label(self, rows: Rows) -> tuple[Array, Array]:
+    def _predict(self, rows: Rows) -> tuple[Array, Array]:
         fitted, walk = self._decoder.fitted, self._decoder.walk()
         if fitted.expects_scale:
             self._require_scale(amplitude(walk, fitted.pipeline, rows))
         if not fitted.adapts or fitted.is_calibrated:
+            # A calibration with labels gives a reference only to the session that it ended in.
             if fitted.session is not None and fitted.pipeline.adapts_by_session:
-                for own in rows.by_session():
-                    if str(own.fact("session")[0]) != fitted.session:
-                        _require_batch(len(own), "session")
+                for of_session in rows.by_session():
+                    if str(of_session.fact("session")[0]) != fitted.session:
+                        _require_enough_to_adapt(len(of_session), "session")
         elif fitted.pipeline.adapts_by_session:
-            _require_batch(min(map(len, rows.by_session())), "session")
+            _require_enough_to_adapt(min(map(len, rows.by_session())), "session")
         else:
-            _require_batch(len(rows), "subject")
+            _require_enough_to_adapt(len(rows), "subject")
         found = walk.predict(fitted, rows)
         return np.array(self.classes)[found.predicted], found.scores
 
-    def _matched(self, name: object, recording: Recording) -> CuedRun:
+    def _in_training(self, recording: Recording) -> list[bool]:
+        """For each cue, whether its trial is one of those that trained this model."""
+        known = set(self.about.get("training_marks", "").split())
+        return [mark in known for mark in trial_marks(recording, self.channels)]
+
+    def _matched_run(self, name: object, recording: Recording) -> CuedRun:
         decoder, is_cut = self._decoder, recording.signals.ndim == 3
         if is_cut and (steps := decoder.fitted.whole_run_steps()):
             _log.warning(
@@ -217,7 +224,7 @@ class Model:
             recording = mne_recording(X)
         if session is None:
             session = self._decoder.fitted.session or 1
-        return self._decoder.rows(_by_session(self._matched("X", recording), session))
+        return self._decoder.rows(_by_session(self._matched_run("X", recording), session))
 
     def _recording(
         self,
@@ -271,13 +278,14 @@ def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
         raise DataError(f"{cause}. Give one name, or one for each of {count} trials")
     runs, start = [], 0
     for name, stretch in groupby(np.broadcast_to(names, count)):
-        part = slice(start, start := start + len(list(stretch)))
-        own = cut._replace(signals=cut.signals[part], cues=cut.cues[part], session=name)
-        runs.append(own._replace(trials=range(1, count + 1)[part]))
+        part = slice(start, start + len(list(stretch)))
+        run = cut._replace(signals=cut.signals[part], cues=cut.cues[part], session=name)
+        runs.append(run._replace(trials=range(1, count + 1)[part]))
+        start = part.stop
     return runs
 
 
-def _require_batch(count: int, unit: str) -> None:
+def _require_enough_to_adapt(count: int, unit: str) -> None:
     if count < _FEWEST_TO_ADAPT:
         raise DataError(
             f"this model adapts to each {unit}'s trials, which means nothing on {count}. Give it "

@@ -24,7 +24,7 @@ from bciexp.pipeline.walk import Walk
 _LAYOUT = TypeAdapter(Layout)
 
 
-class _Kept(NamedTuple):
+class _TrainingSet(NamedTuple):
     """One pipeline's training trials, after the label-free steps of each of its chains."""
 
     labels: Array
@@ -34,14 +34,15 @@ class _Kept(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TrainingSets:
-    """
+    """The training trials of each pipeline that a calibration with labels fits anew.
+
     Attributes
     ----------
     sets : one for each of `pooled_in` the model's pipeline
     weight : that of the calibration evaluation
     """
 
-    sets: list[_Kept]
+    sets: list[_TrainingSet]
     weight: int
 
     @classmethod
@@ -51,26 +52,32 @@ class TrainingSets:
             rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
             blocks = [_label_free(runner.walk(), chain, rows) for chain in member.chains()]
             chains = [(np.array(block.data), block.layout) for block in blocks]
-            sets.append(_Kept(runner.trials.labels[rows.index], _facts(rows), chains))
+            sets.append(_TrainingSet(runner.trials.labels[rows.index], _facts(rows), chains))
         return cls(sets, weight)
 
-    def refit(self, walk: Walk, whole: Pipeline, own: Training, member: Pipeline) -> FittedPipeline:
+    def refit(
+        self, walk: Walk, whole: Pipeline, calibration: Training, member: Pipeline
+    ) -> FittedPipeline:
         """One of the model's pipelines, on its trials and a new person's."""
         kept = self.sets[pooled_in(whole).index(member)]
-        counts = len(kept.labels), len(own.labels)
+        counts = len(kept.labels), len(calibration.labels)
         known = np.unique(kept.facts["subject"], return_inverse=True)[1]
         people = np.concatenate([known, np.full(counts[1], known.max() + 1)])
-        facts = {k: np.concatenate([kept.facts[k], new]) for k, new in _facts(own.rows).items()}
-        rows = Rows(_People(own.rows.source, people, facts), np.arange(len(people)), "training")
+        facts = {
+            k: np.concatenate([kept.facts[k], new]) for k, new in _facts(calibration.rows).items()
+        }
+        rows = Rows(
+            _SeveralSubjects(calibration.rows.source, people, facts),
+            np.arange(len(people)),
+            "training",
+        )
         blocks = {}
         for chain, (data, layout) in zip(member.chains(), kept.chains, strict=True):
-            both = np.concatenate([data, _label_free(walk, chain, own.rows).data])
+            both = np.concatenate([data, _label_free(walk, chain, calibration.rows).data])
             blocks[chain.keys[chain.n_label_free]] = Block(both, layout, rows)
-        labels, weights = (
-            np.concatenate([kept.labels, own.labels]),
-            np.repeat([1, self.weight], counts),
-        )
-        training = replace(own, rows=rows, labels=labels, groups=people, weights=weights)
+        labels = np.concatenate([kept.labels, calibration.labels])
+        weights = np.repeat([1, self.weight], counts)
+        training = replace(calibration, rows=rows, labels=labels, groups=people, weights=weights)
         return replace(walk, memo=GivenBlocks(blocks)).fit_on_all(member, training)
 
     def values(self, parts: Parts) -> dict[str, Any]:
@@ -91,7 +98,7 @@ class TrainingSets:
     @classmethod
     def read(cls, values: Mapping[str, Any], parts: Parts) -> Self:
         sets = [
-            _Kept(
+            _TrainingSet(
                 decoded(kept["labels"], parts, []),
                 decoded(kept["facts"], parts, []),
                 [
@@ -105,6 +112,7 @@ class TrainingSets:
 
 
 def pooled_in(pipeline: Pipeline) -> list[Pipeline]:
+    """Of it and its members, those that learn a person's labels only by being fitted anew."""
     return list(filter(is_pooled, pipeline.with_members()))
 
 
@@ -117,8 +125,8 @@ def _facts(rows: Rows) -> dict[str, Array]:
     return {name: rows.fact(name).astype(numbers.get(name, str)) for name in rows.source.facts}
 
 
-class _People(OneSubject):
-    """Trials of several people, of which only the blocks are left."""
+class _SeveralSubjects(OneSubject):
+    """A source without recordings, which only knows each trial's subject and facts."""
 
     def __init__(self, like: Source, people: Array, facts: Mapping[str, Array]) -> None:
         super().__init__([], like.layout, like.classes)

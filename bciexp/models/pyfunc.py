@@ -28,17 +28,17 @@ class _Predictor:
 
         given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         try:
-            return self._predict(self._changed(params or {}) | given)
+            return self._predict(self._without_defaults(params or {}) | given)
         except DataError as error:
             raise Refusal.invalid_parameter_value(str(error)) from None
 
-    def _changed(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """MLflow fills in the signature's defaults, which stand for no keyword."""
-        usual = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
+        defaults = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
         return {
             name: value
             for name, value in params.items()
-            if not (math.isnan(value) if name == "tmin" else value == usual.get(name))
+            if not (math.isnan(value) if name == "tmin" else value == defaults.get(name))
         }
 
     def _predict(self, given: dict[str, Any]) -> Array:

@@ -1,14 +1,13 @@
 """Playing recordings through a saved model."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 from bciexp.datasets.files import Files
 from bciexp.errors import DataError, listing
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
-from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
 from bciexp.models.streaming import streamable
 from bciexp.online.matching import matched_channels, require_rate
@@ -25,7 +24,7 @@ _log = logging.getLogger("bciexp")
 def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Run]]:
-    """Each subject's runs in their order, and those of them that trained the model."""
+    """Play each subject's runs in their order. Also returns those that trained the model."""
     decoder, replayed, trained_on = streamable(model._decoder), [], []
     commands = command_codes(model.classes, model.classes, rule.idle)
     dataset = source.dataset  # files that have no events have no classes either
@@ -34,9 +33,12 @@ def replay_input(
         for subject, runs in groupby(source.runs, lambda run: run.subject):
             scorer = Scorer(decoder, rule, subject, dataset.name)
             for run in runs:
-                recording = continuous(source, run)
-                replayed.append(_replayed_run(model, scorer, run, recording, replay, classes))
-                trained_on += [run] if _has_trained(model, recording) else []
+                recording = read_continuous_run(source, run)
+                replayed.append(
+                    _replayed_run(model, scorer, run, recording, replay, commands, classes)
+                )
+                if any(model._in_training(recording)):
+                    trained_on.append(run)
                 advance()
     if not any(len(run.trace) for run in replayed):
         what = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
@@ -48,7 +50,7 @@ def replay_input(
     return Replayed(model.classes, used, window_s, rule, replayed), trained_on
 
 
-def continuous(source: Input, run: Run) -> Recording:
+def read_continuous_run(source: Input, run: Run) -> Recording:
     if (recording := source.read(run)).signals.ndim != 2:
         raise DataError(
             f"{run} holds cut trials, and a stream needs a continuous recording. Label them with "
@@ -68,6 +70,7 @@ def _replayed_run(
     run: Run,
     recording: Recording,
     replay: Replay,
+    commands: Mapping[str, int],
     classes: Sequence[str],
 ) -> ReplayedRun:
     decoder, sfreq = model._decoder, recording.sfreq
@@ -87,12 +90,6 @@ def _replayed_run(
         _log.warning(f"{run}: {warning}")
     truth = None
     if any(label in model.classes for label in recording.labels):
-        commands = command_codes(model.classes, model.classes, replay.idle)
         events = recording.cues, recording.labels, recording.periods
         truth = truth_of(*events, sfreq, commands, replay, classes)
     return ReplayedRun(run.subject, run.session, run.run, trace, truth)
-
-
-def _has_trained(model: Model, recording: Recording) -> bool:
-    known = set(model.about.get("training_marks", "").split())
-    return not known.isdisjoint(trial_marks(recording, model.channels))

@@ -1,4 +1,4 @@
-"""A fitted estimator as plain values, arrays and skops archives. Nothing is pickled."""
+"""A fitted estimator as JSON values, arrays and skops archives. Nothing is pickled."""
 
 import io
 import warnings
@@ -16,6 +16,7 @@ from bciexp.pipeline.step import Step
 from bciexp.serialising import is_json
 
 Parts = dict[str, bytes]
+"""The members of a model file beside ``model.json``, by their names."""
 
 
 def fitted_state(estimator: Any, prefix: str, parts: Parts) -> Any:

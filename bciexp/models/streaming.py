@@ -23,8 +23,8 @@ def streamable(decoder: Decoder) -> Streamable:
             "--set paradigm.causal=true"
         )
     amplitude = decoder.amplitude if fitted.expects_scale else None
-    how = decoder.layout, decoder.classes, decoder.seed, decoder.needed_channels(), amplitude
-    return Streamable(fitted, *how)
+    channels = decoder.needed_channels()
+    return Streamable(fitted, decoder.layout, decoder.classes, decoder.seed, channels, amplitude)
 
 
 def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
 def stream_settings(
     decoder: Decoder, about: Mapping[str, Any], changes: Mapping[str, Any]
 ) -> tuple[Replay, Rule]:
-    """Those that it was fitted with, but for the ``changes`` that are not None."""
+    """The settings that it was fitted with, but for the ``changes`` that are not None."""
     stored = dict(about.get("replay", {}))
     gain = stored.pop("gain", 1.0)
     given = {key: own for key, own in changes.items() if own is not None}

@@ -29,7 +29,7 @@ _PARTS_OF_ESTIMATORS = (
     "sklearn.utils._metadata_requests.",
 )
 # Their functions compute numbers from arrays.
-_FORMULAS = (
+_FUNCTIONS = (
     "pyriemann.geometry.",
     "sklearn.cluster._kmeans._kmeans_single_",
     "sklearn.feature_selection._mutual_info.",
@@ -37,7 +37,7 @@ _FORMULAS = (
     "sklearn.metrics._classification.",
     "sklearn.metrics._ranking.",
 )
-_FROM_ELSEWHERE = (
+_OTHER_NAMES = (
     "functools.partial",  # whose function must be trusted too
     "numpy.dtype",
     "numpy.mean",
@@ -47,7 +47,7 @@ _FROM_ELSEWHERE = (
 
 
 def is_trusted(name: str) -> bool:
-    if name in _FROM_ELSEWHERE:
+    if name in _OTHER_NAMES:
         return True
     module, _, attribute = name.rpartition(".")
     is_ours = name.startswith(("bciexp.steps.", "bciexp.neural."))
@@ -59,7 +59,6 @@ def is_trusted(name: str) -> bool:
     if getattr(item, "__module__", None) != module:
         return False
     if not isinstance(item, type):
-        return name.startswith(_FORMULAS)
-    return issubclass(item, Step if is_ours else BaseEstimator) or name.startswith(
-        _PARTS_OF_ESTIMATORS
-    )
+        return name.startswith(_FUNCTIONS)
+    is_estimator = issubclass(item, Step if is_ours else BaseEstimator)
+    return is_estimator or name.startswith(_PARTS_OF_ESTIMATORS)

@@ -91,7 +91,7 @@ class Live:
         self._last_search = self._last_sample = self._last_absent = time.monotonic()
 
     def run(self, decided: Callable[[Decision], None], stops: Collection[object]) -> None:
-        """Until a request to stop is in ``stops``, or the stream has been away for too long."""
+        """Until ``stops`` holds a request to stop, or the stream has been away for too long."""
         while (silent_s := time.monotonic() - self._last_sample) < self._settings.wait_s:
             if stops:
                 return

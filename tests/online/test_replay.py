@@ -12,7 +12,7 @@ from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording, from_arrays
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.models.inputs import plain_input
+from bciexp.models.inputs import input_without_model
 from bciexp.models.streaming import stream_settings
 from bciexp.results.replay import summary_columns
 from tests import formats
@@ -282,7 +282,7 @@ def test_without_a_model_events_are_played_as_the_file_spells_them():
         ({}, [400, 1100, 2500], ["T1", "Left", "t2"]),
         ({"events": {"t1": "Up"}}, [400], ["Up"]),
     ]:
-        source = plain_input(Path("new.csv"), settings)
+        source = input_without_model(Path("new.csv"), settings)
         played = source.read(source.runs[0])
         assert (played.cues, played.labels) == (cues, labels)
 

@@ -13,7 +13,7 @@ from scipy import signal
 
 from bciexp import BciexpError, load_model
 from bciexp.dsp import filters
-from bciexp.models.inputs import _spaced
+from bciexp.models.inputs import _with_even_cues
 from bciexp.online.filters import Resampler
 from bciexp.steps import LabelFreeStep
 from bciexp.steps.presets import PRESETS
@@ -42,7 +42,7 @@ def causal_model(pipeline="aligned_csp_lda", paradigm=CAUSAL, **changes):
 
 def offline(model, run, every=None):
     """As `bciexp predict` scores a whole run: at its cues, or with --every."""
-    return model_scores(model, Recordings({(9, 1, 1): _spaced(model, run, every)}), 9)
+    return model_scores(model, Recordings({(9, 1, 1): _with_even_cues(model, run, every)}), 9)
 
 
 def pushed(stream, signals, cuts=()):
