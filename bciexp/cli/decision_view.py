@@ -12,8 +12,8 @@ from bciexp.errors import counted
 if TYPE_CHECKING:
     from bciexp.online.stream import Decision
 
-_CLEAR = "\r\x1b[K"
-_BAR, _MOST_CLASSES = 10, 4
+_CLEAR = "\r\x1b[K"  # erases the line
+_BAR_WIDTH, _MOST_CLASSES = 10, 4
 
 
 class DecisionView:
@@ -42,10 +42,11 @@ class DecisionView:
         if len(shares) > _MOST_CLASSES:
             shares = sorted(shares, key=lambda pair: -pair[1])[:_MOST_CLASSES]
         if self._is_terminal and not command:
-            bars = (f"{name} {'#' * round(_BAR * share):.<{_BAR}}" for name, share in shares)
-            self._write(
-                _CLEAR + (start + "  ".join(bars))[: shutil.get_terminal_size().columns - 1]
+            bars = (
+                f"{name} {'#' * round(_BAR_WIDTH * share):.<{_BAR_WIDTH}}" for name, share in shares
             )
+            line = start + "  ".join(bars)
+            self._write(_CLEAR + line[: shutil.get_terminal_size().columns - 1])
             return
         numbers = "  ".join(f"{name} {share:.3f}" for name, share in shares)
         self._write(f"{_CLEAR if self._is_terminal else ''}{start}{numbers}{command}\n")

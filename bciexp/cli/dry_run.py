@@ -21,6 +21,7 @@ def print_work(
     *,
     nested: bool,
 ) -> None:
+    """``nested`` is for `bciexp run`, which tunes inside each fold, where `tune` does so once."""
     from bciexp.experiment.launch import launched
     from bciexp.reporting.terminal import new_console
 
@@ -44,7 +45,8 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
     from bciexp.reporting.terminal import new_table
     from bciexp.tuning.space import tuned_in, tuning_of
 
-    experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
+    experiment, trials = setup.experiment, setup.trials
+    n_folds = len(setup.splits) if nested else 0
     console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
     table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
     shown = experiment.pipelines if nested else experiment.tuned
@@ -77,8 +79,10 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
         soft_wrap=not console.is_terminal,
     )
     if nested and experiment.replay:
-        cost = " Choosing their rule takes up to 3 more fits a fold." * experiment.replay.learns
-        console.print(f"Causal pipelines are replayed too.{cost}", soft_wrap=True)
+        text = "Causal pipelines are replayed too."
+        if experiment.replay.learns:
+            text += " Choosing their rule takes up to 3 more fits a fold."
+        console.print(text, soft_wrap=True)
     if nested and experiment.controls:
         supported, skipped = plan_controls(
             experiment.controls, trials, experiment.paradigm, experiment.pipelines

@@ -54,7 +54,9 @@ def init(
     name = shlex.quote(str(file))
     if folder:
         say(f"Wrote {file}. Check its guesses, and look at the data: bciexp inspect {name}")
-    say(f"{'Then run it' if folder else f'Wrote {file}. Run it'}: bciexp run {name}")
+        say(f"Then run it: bciexp run {name}")
+    else:
+        say(f"Wrote {file}. Run it: bciexp run {name}")
 
 
 def schema() -> None:

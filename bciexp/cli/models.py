@@ -52,8 +52,8 @@ def fit(
     measured = fitted.about["measured"]
     say(f"{fitted}\nTrained on {measured['n_train']} trials. None is left to score it on.")
     if "latency_s" in measured:
-        slow = duration(measured["latency_p99_s"])
-        say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {slow}).")
+        p99 = duration(measured["latency_p99_s"])
+        say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {p99}).")
     if rule := fitted.about.get("replay"):
         say(f"As a stream: {rule_text(rule)}.")
     print(f"Model:  {model}")
@@ -106,15 +106,15 @@ def predict(
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
     models = [load_model(path, device=device) for path in (model, submission) if path]
     given = dataset_settings(settings or [])
-    how = given.values, options.listed(events), every
+    reading = given.values, options.listed(events), every
     with given.locating():
-        sources = [open_input(own, source, *how) for own in models]
+        sources = [open_input(own, source, *reading) for own in models]
         if submission:
             table = labelling.submission(models, sources)
         else:
-            reference = open_input(models[0], calibration, *how) if calibration else None
+            calibrating = open_input(models[0], calibration, *reading) if calibration else None
             table = labelling.label_trials(
-                models[0], sources[0], reference, with_labels=with_labels
+                models[0], sources[0], calibrating, with_labels=with_labels
             )
     write_files(out.parent, {out.name: csv_text(table)})
     simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)

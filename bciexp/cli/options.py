@@ -53,7 +53,7 @@ def listed(text: str | None) -> list[str]:
 
 
 def folders(given: list[str] | None) -> dict[str, str] | None:
-    """Those of `Folders` by their names, of which an empty one stands for any dataset.
+    """The folders of ``--data`` by their datasets' names. An empty name stands for any dataset.
 
     >>> folders(["graz=a=b", "./c=d"])
     {'graz': 'a=b', '': './c=d'}

@@ -18,7 +18,7 @@ def pipelines() -> None:
     console = new_console()
     table = new_table("preset", "steps")
     for name, preset in PRESETS.items():
-        table.add_row(name, _described(preset))
+        table.add_row(name, _preset_text(preset))
     console.print(table)
     console.print("\nSteps, with their scope and the defaults of their settings\n", style="bold")
     for name in STEPS:
@@ -27,19 +27,18 @@ def pipelines() -> None:
         print_settings(console, step)
 
 
-def _described(entry: Any) -> str:
+def _preset_text(entry: Any) -> str:
     """A preset, or a branch of its union."""
     if "ensemble" in entry:
-        return f"vote({'; '.join(map(_described, entry['ensemble'].values()))})"
-    return " > ".join(map(_brief, entry if isinstance(entry, list) else entry["steps"]))
+        return f"vote({'; '.join(map(_preset_text, entry['ensemble'].values()))})"
+    return " > ".join(map(_step_text, entry if isinstance(entry, list) else entry["steps"]))
 
 
-def _brief(step: object) -> str:
+def _step_text(step: object) -> str:
     if not isinstance(step, dict):
         return str(step)
     [(name, settings)] = step.items()
     if name == "union":
-        return f"union({'; '.join(map(_described, settings))})"
-    return f"{name}({', '.join(f'{key}: {value}' for key, value in settings.items())})".replace(
-        "'", ""
-    )
+        return f"union({'; '.join(map(_preset_text, settings))})"
+    arguments = ", ".join(f"{key}: {value}" for key, value in settings.items())
+    return f"{name}({arguments})".replace("'", "")

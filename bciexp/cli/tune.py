@@ -58,7 +58,7 @@ def tune(
 
 
 def _free_path(name: str, text: str) -> Path:
-    """A name in the working directory that holds nothing else, as a user may have edited one."""
+    """A file that is not there or has this text already, as a user may have edited the others."""
     paths = (Path(name).with_suffix(f".{n}.yaml" if n > 1 else ".yaml") for n in count(1))
     return next(
         p for p in paths if not p.exists() or (p.is_file() and p.read_bytes() == text.encode())

@@ -22,10 +22,13 @@ def ui(
 ) -> None:
     """Browse the runs in the MLflow UI."""
     with suppress(KeyboardInterrupt):
-        _studies(tracking, storage, port) if studies or storage else _runs(tracking, port)
+        if studies or storage:
+            _serve_studies(tracking, storage, port)
+        else:
+            _serve_runs(tracking, port)
 
 
-def _runs(tracking: str | None, port: int) -> None:
+def _serve_runs(tracking: str | None, port: int) -> None:
     print("Starting the MLflow UI...", flush=True)
     from bciexp.tracking.store import Store
     from bciexp.tracking.ui import serve
@@ -38,7 +41,7 @@ def _runs(tracking: str | None, port: int) -> None:
         serve(store, port, partial(_announce, f"The runs in {store}"))
 
 
-def _studies(tracking: str | None, storage: str | None, port: int) -> None:
+def _serve_studies(tracking: str | None, storage: str | None, port: int) -> None:
     print("Starting optuna-dashboard...", flush=True)
     from bciexp.errors import without_secrets
     from bciexp.tracking.dashboard import latest_storage, serve_studies
