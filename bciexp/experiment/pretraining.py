@@ -47,7 +47,7 @@ def _contamination(step: Recipe, needs: Needs, weights: Weights, dataset: str) -
     name = dataset.removeprefix("moabb:").casefold()
     name = next((own for own, others in OTHER_NAMES.items() if name in others), name)
     spellings = "|".join(map(re.escape, [name, *OTHER_NAMES.get(name, ())]))
-    if name in needs.seen:
+    if name in needs.trained_on:
         cause = f"the published weights of {step.settings['model']} were pretrained on {dataset}"
     elif name != "files" and re.search(rf"(?i)\b({spellings})\b", weights.card):
         cause = f"the model card of {step.settings['pretrained']} names {dataset}"

@@ -15,7 +15,7 @@ from bciexp.neural.modules.vote import logits_of, voters
 from bciexp.pipeline.step import Reference
 
 _STATE = "state/"
-_PRIOR_ROWS = 16  # what the training statistics count for, so that the first trials have some
+_PRIOR_ROWS = 16  # the training statistics count as so many rows, which steadies the first trials
 # As Li and others publish them for T-TIME.
 _RECENT_TRIALS, _TEMPERATURE, _LEARNING_RATE = 8, 2.0, 1e-3
 

@@ -12,7 +12,7 @@ from bciexp.settings import match_key
 Augmentations = Mapping[str, Mapping[str, Any] | None]
 _FROM_DATA = ("sfreq", "ordered_ch_names", "random_state")
 _POSITIONS = "sensors_positions_matrix"
-_USUAL = {"probability": 0.5, "alpha": 0.2}
+_DEFAULTS = {"probability": 0.5, "alpha": 0.2}
 
 
 def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, Any]]]:
@@ -34,7 +34,7 @@ def checked_augmentations(wanted: Augmentations) -> list[tuple[Any, dict[str, An
             known = {
                 key: None for key in inspect.signature(cls).parameters if key not in _FROM_DATA
             }
-            arguments = {key: value for key, value in _USUAL.items() if key in known}
+            arguments = {key: value for key, value in _DEFAULTS.items() if key in known}
             found.append(
                 (cls, arguments | {match_key(k, known): v for k, v in (given or {}).items()})
             )

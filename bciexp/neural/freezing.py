@@ -15,7 +15,7 @@ def batch_norms(module: nn.Module) -> list[Any]:
 
 
 def note_frozen(module: nn.Module) -> None:
-    """Of a new module, the batch norms that its maker has frozen, by either of the usual ways."""
+    """Keep frozen the batch norms that a new module has in eval mode, or without gradients."""
     for layer in batch_norms(module):
         weights = list(layer.parameters())
         is_fixed = bool(weights) and not any(weight.requires_grad for weight in weights)

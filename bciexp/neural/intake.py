@@ -17,7 +17,7 @@ from bciexp.paradigms.layout import Kind
 
 @dataclass(frozen=True)
 class Intake:
-    """Its fields are JSON values, so that a model file can hold them.
+    """Turns trials into a model's input. Its fields are JSON values, for the model file.
 
     Attributes
     ----------
@@ -91,8 +91,8 @@ def plan_intake(
         n_times = _whole_patches(n_times, patch, rate, notes, is_pretrained=config is not None)
     if config is None:
         return Intake(rows, names, (sfreq, rate), n_times), notes
-    how = needs.unit, needs.is_average_referenced, needs.limit
-    return Intake(rows, names, (sfreq, rate), n_times, *how), notes
+    pretraining = needs.unit, needs.is_average_referenced, needs.limit
+    return Intake(rows, names, (sfreq, rate), n_times, *pretraining), notes
 
 
 def _channels(
@@ -128,18 +128,18 @@ def _channels(
 def _whole_patches(
     n_times: int, patch: int, rate: float | None, notes: list[str], *, is_pretrained: bool
 ) -> int:
-    def told(count: int) -> str:
+    def length_text(count: int) -> str:
         return f"{count / rate:g} s" if rate else f"{count} samples"
 
     if n_times < patch:
         if is_pretrained:
-            cause = f"needs trials of at least {told(patch)}, not {told(n_times)}"
+            cause = f"needs trials of at least {length_text(patch)}, not {length_text(n_times)}"
             raise SettingError(f"{cause}. Lengthen the window", "model")
         return n_times  # some models then shorten their patches, and the others say so
     if rest := n_times % patch:
         notes.append(
-            f"the model takes whole patches of {told(patch)}, so it does not see the last "
-            f"{told(rest)} of a trial"
+            f"the model takes whole patches of {length_text(patch)}, so it does not see the last "
+            f"{length_text(rest)} of a trial"
         )
     return n_times - rest
 

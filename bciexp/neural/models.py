@@ -42,7 +42,7 @@ def is_module(item: object) -> bool:
 
 
 def model_maker(model: Any, options: Mapping[str, Any]) -> Any:
-    """What makes the model, once its name and the names of its options are found to be right."""
+    """The class or function that makes the model. It checks the names of it and its options."""
     with warnings.catch_warnings(action="ignore"):
         # torch's optimisers import the compiler on first use, which would be timed as training.
         import_module("torch._dynamo")
@@ -53,7 +53,7 @@ def model_maker(model: Any, options: Mapping[str, Any]) -> Any:
     else:
         ours = {name: getattr(import_module("bciexp.neural.modules"), name) for name in OURS}
         is_ours = str(model).casefold() in map(str.casefold, OURS)
-        maker = ours[match_key(model, ours)] if is_ours else _braindecodes(model, ours)
+        maker = ours[match_key(model, ours)] if is_ours else _braindecode_class(model, ours)
     _checked_options(maker, options)
     return maker
 
@@ -88,7 +88,7 @@ def build_model(
     given |= {**(saved or {}), **_checked_options(maker, options)}
     is_theirs = getattr(maker, "__module__", "").startswith("braindecode")
     if saved is not None and "chs_info" not in given and maker.__name__ in _PRETRAINED_ON_POSITIONS:
-        raise _unplaced(maker.__name__, channels)
+        raise _no_positions_error(maker.__name__, channels)
     with warnings.catch_warnings():
         if saved is not None:  # each channel would get the embedding of another
             warnings.filterwarnings("error", "(?s)STEEGFormer.*identity")
@@ -122,7 +122,7 @@ def option_names(maker: Any) -> dict[str, inspect.Parameter]:
     return {name: p for own in makers for name, p in inspect.signature(own).parameters.items()}
 
 
-def _braindecodes(model: Any, ours: Mapping[str, Any]) -> Any:
+def _braindecode_class(model: Any, ours: Mapping[str, Any]) -> Any:
     lists = braindecode("models").util
     known = lists.models_dict | lists.interpolated_models_dict | ours
     with under("model"):
@@ -136,7 +136,7 @@ def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str
 
     name = maker.__name__
     if "chs_info" not in given and (name.startswith("Interpolated") or name in _NEED_POSITIONS):
-        raise _unplaced(name, channels)
+        raise _no_positions_error(name, channels)
     if name == "REVE":
         _require_position_bank()
     elif name == "EEGDINO" and given["n_chans"] > 19:
@@ -153,7 +153,7 @@ def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str
     return module
 
 
-def _unplaced(name: str, channels: Sequence[str] | None) -> SettingError:
+def _no_positions_error(name: str, channels: Sequence[str] | None) -> SettingError:
     unplaced = listing(own for own in channels or () if not has_position(own)) or "the channels"
     cure = "Use 10-05 names, or leave the others out"
     return SettingError(f"{name} needs the positions of {unplaced}. {cure}", "model")

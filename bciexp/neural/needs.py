@@ -9,19 +9,20 @@ MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "100uV": 100.0}
 
 @dataclass(frozen=True)
 class Needs:
-    """
+    """What one model needs of its input.
+
     Attributes
     ----------
     sfreq, unit : of pretraining. ``quantile`` divides each channel of a trial by the 95th
         percentile of its size.
     channels : ``fixed`` for those that the weights were saved with, in their order
     vocabulary : where braindecode lists the only channels that it knows
-    patch : the option that gives the step in which it takes a trial's samples, and its default
-    needs_whole_patches : whether it fails on a rest, where others pass over it
+    patch : the name and the default of the option that gives the samples in one of its patches
+    needs_whole_patches : whether it fails on leftover samples, which others ignore
     is_average_referenced : whether pretraining took the mean of the channels out
     limit : where pretraining cut standardised values off
-    fresh : the parts, beside the head, that belong to a set of channels, and are new for another
-    seen : the datasets that its published weights were trained on, as far as bciexp has them
+    channel_layers : those, beside the head, that belong to a set of channels and are new for others
+    trained_on : the datasets that its published weights have seen, as far as bciexp has them
     """
 
     sfreq: float | None = None
@@ -32,17 +33,17 @@ class Needs:
     needs_whole_patches: bool = False
     is_average_referenced: bool = False
     limit: float | None = None
-    fresh: tuple[str, ...] = ()
-    seen: tuple[str, ...] = ()
+    channel_layers: tuple[str, ...] = ()
+    trained_on: tuple[str, ...] = ()
 
 
-_SECONDS = "patch_size", 200
-_SIGNAL_JEPA = Needs(128, "uV", "any", fresh=("spatial_conv", "pos_encoder"))
+_ONE_SECOND_PATCHES = "patch_size", 200
+_SIGNAL_JEPA = Needs(128, "uV", "any", channel_layers=("spatial_conv", "pos_encoder"))
 _NEEDS = {
     "bendr": Needs(256),
     "biot": Needs(200, "quantile", "bipolar", patch=("hop_length", 100)),
-    "cbramod": Needs(200, "100uV", "any", patch=_SECONDS, needs_whole_patches=True),
-    "codebrain": Needs(200, None, "any", patch=_SECONDS),
+    "cbramod": Needs(200, "100uV", "any", patch=_ONE_SECOND_PATCHES, needs_whole_patches=True),
+    "codebrain": Needs(200, None, "any", patch=_ONE_SECOND_PATCHES),
     "eegdino": Needs(200, "100uV"),
     "eegpt": Needs(
         256,
@@ -50,20 +51,20 @@ _NEEDS = {
         "any",
         "eegpt.EEGPT_CHANNELS",
         is_average_referenced=True,
-        fresh=("chan_proj", "chans_id"),
-        seen=("physionet",),
+        channel_layers=("chan_proj", "chans_id"),
+        trained_on=("physionet",),
     ),
     "labram": Needs(
         200,
         "100uV",
         "any",
         "labram.LABRAM_CHANNEL_ORDER",
-        patch=_SECONDS,
+        patch=_ONE_SECOND_PATCHES,
         needs_whole_patches=True,
-        seen=("physionet", "bcic4_1"),
+        trained_on=("physionet", "bcic4_1"),
     ),
     "luna": Needs(None, None, "any", patch=("patch_size", 40), needs_whole_patches=True),
-    "reve": Needs(200, "standardised", "any", limit=15, seen=("physionet",)),
+    "reve": Needs(200, "standardised", "any", limit=15, trained_on=("physionet",)),
     "signaljepa_contextual": _SIGNAL_JEPA,
     "signaljepa_postlocal": _SIGNAL_JEPA,
     "signaljepa_prelocal": _SIGNAL_JEPA,
@@ -85,5 +86,8 @@ def needs_of(model: object) -> Needs:
     if not name.startswith("interpolated") or needs.channels == "bipolar":
         return needs
     return replace(
-        needs, channels="any", vocabulary="", fresh=(*needs.fresh, "interpolation_layer")
+        needs,
+        channels="any",
+        vocabulary="",
+        channel_layers=(*needs.channel_layers, "interpolation_layer"),
     )

@@ -37,7 +37,7 @@ _Augment = Annotated[
     ),
     Field(description="a list of names, or a mapping from names to arguments"),
 ]
-_Place = Annotated[
+_HubIdOrFolder = Annotated[
     str,
     BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v, str),
     Field(min_length=1, description="a hub id or a folder"),
@@ -108,7 +108,7 @@ class Network(PersonalClassifier):
         adapt: Literal["batch_norm", "entropy"] | None = None,
         fine_tune_epochs: Count = 10,
         fine_tune_rate: Positive = 0.3,
-        pretrained: _Place | None = None,
+        pretrained: _HubIdOrFolder | None = None,
         freeze: bool = False,
         pretrained_unit: Unit | None = None,
         kind: Given[Kind] = "signals",
@@ -170,24 +170,29 @@ class Network(PersonalClassifier):
         import torch
 
         from bciexp.neural.modules import CSPNet
-        from bciexp.neural.resuming import Draft
+        from bciexp.neural.modules.vote import voters
+        from bciexp.neural.resuming import TrainingCheckpoint
 
         self.classes_, codes = np.unique(y, return_inverse=True)
-        held = validation_mask(codes, groups, self.validation, self.random_state)
+        is_validation = validation_mask(codes, groups, self.validation, self.random_state)
         weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self.shape_ = X.shape[1:]
-        self._plan(weights)
-        self.mean_, self.scale_ = scaling(X, np.flatnonzero(~held), self.kind, self._intake)
-        key = self._draft_key(X, codes, held, weights)
+        self._plan_intake(weights)
+        self.mean_, self.scale_ = scaling(
+            X, np.flatnonzero(~is_validation), self.kind, self._intake
+        )
+        key = self._checkpoint_key(X, codes, is_validation, weights)
         with self._running():
-            train, validation = (self._labelled(X, codes, own) for own in (~held, held))
+            train, validation = (
+                self._batches_and_codes(X, codes, own) for own in (~is_validation, is_validation)
+            )
             self.module_ = self.new_module() if weights is None else self._new_module(weights)
-            for number, module in enumerate(self._voters()):
+            for number, module in enumerate(voters(self.module_)):
                 if isinstance(module, CSPNet):
                     module.fit(train[0][torch.arange(len(train[0]))], train[1].to(self.device))
                 trainer = self._trainer(module, train[1], number)
                 if key and (drafts := run_context().drafts):
-                    trainer.draft = Draft(drafts, digest(key, number))
+                    trainer.checkpoint = TrainingCheckpoint(drafts, digest(key, number))
                 on_epoch = None if number else self.on_epoch
                 with within(vote=(number, self.votes), **({"aside": True} if number else {})):
                     best = trainer.fit(train, validation, self.patience, on_epoch)
@@ -197,11 +202,15 @@ class Network(PersonalClassifier):
 
     def calibrated(self, X: Array, y: Array) -> Self:
         """A copy that is fine-tuned on one person's trials (n_trials, ...) and their labels."""
+        from bciexp.neural.modules.vote import voters
+
         own, codes = copy.copy(self), np.searchsorted(self.classes_, y)
         own.module_ = copy.deepcopy(self.module_)
         with self._running(), within(aside=True):
-            train, none = (self._labelled(X, codes, np.full(len(X), use)) for use in (True, False))
-            for number, module in enumerate(own._voters()):
+            train, none = (
+                self._batches_and_codes(X, codes, np.full(len(X), use)) for use in (True, False)
+            )
+            for number, module in enumerate(voters(own.module_)):
                 trainer = self._trainer(module, train[1], number)
                 trainer.epochs, trainer.keeps_statistics = self.fine_tune_epochs, True
                 trainer.learning_rate *= self.fine_tune_rate
@@ -218,7 +227,7 @@ class Network(PersonalClassifier):
         return self._new_module(None)
 
     def _new_module(self, weights: Weights | None) -> Any:
-        """A saved model needs no weights, as it has all of its own."""
+        """``weights`` are pretrained ones to load. A saved model passes none: it has its own."""
         from bciexp.neural.freezing import note_frozen
         from bciexp.neural.modules.vote import Vote
 
@@ -226,7 +235,7 @@ class Network(PersonalClassifier):
         if intake := self._intake:
             shape, sfreq, names = (len(intake.rows), intake.n_times), intake.rates[1], intake.names
         if self.pretrained is not None:
-            from bciexp.neural.pretrained import hold_back, load_weights, with_classes
+            from bciexp.neural.pretrained import freeze_or_slow_down, load_weights, with_classes
 
             saved = with_classes(model_maker(self.model, {}), self.saved_options_)
         members, facts = [], (shape, len(self.classes_), sfreq, names, saved)
@@ -236,10 +245,10 @@ class Network(PersonalClassifier):
             if weights is not None:
                 self.new_parameters_ = load_weights(member, weights, needs_of(self.model), names)
             if self.pretrained is not None:
-                hold_back(member, self.new_parameters_, is_frozen=self.freeze)
-        return (Vote(members) if members[1:] else members[0]).to(self.device)
+                freeze_or_slow_down(member, self.new_parameters_, is_frozen=self.freeze)
+        return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
 
-    def _plan(self, weights: Weights | None) -> None:
+    def _plan_intake(self, weights: Weights | None) -> None:
         """Work out how trials become the model's input, for the few models where they differ."""
         needs = needs_of(self.model)
         if weights is None and not needs.needs_whole_patches:
@@ -261,13 +270,15 @@ class Network(PersonalClassifier):
     def _intake(self) -> Intake | None:
         return Intake(**self.intake_) if hasattr(self, "intake_") else None
 
-    def _draft_key(self, X: Array, codes: Array, held: Array, weights: Weights | None) -> str:
+    def _checkpoint_key(
+        self, X: Array, codes: Array, is_validation: Array, weights: Weights | None
+    ) -> str:
         """A hash of all that a training depends on. Empty if that includes a user's code."""
         settings = self.get_params(deep=False) | {"on_epoch": None, "device": self.device[:3]}
         if run_context().drafts is None or type(self) is not Network or not is_json(settings):
             return ""
         start = clock()
-        key = digest(settings, weights and weights.mark, codes, held, *X)
+        key = digest(settings, weights and weights.mark, codes, is_validation, *X)
         credit(start - clock())
         return key
 
@@ -322,10 +333,7 @@ class Network(PersonalClassifier):
         own.module_, own.adapt = adapted(self.module_, reference), None
         return own
 
-    def _voters(self) -> list[Any]:
-        return list(self.module_.members) if self.votes > 1 else [self.module_]
-
-    def _labelled(self, X: Array, codes: Array, mask: Array) -> tuple[Any, Any]:
+    def _batches_and_codes(self, X: Array, codes: Array, mask: Array) -> tuple[Any, Any]:
         import torch
 
         from bciexp.neural.training import Batches

@@ -17,7 +17,7 @@ from bciexp.neural.weights import Weights
 
 _HEAD, _BEFORE_HEAD = "final_layer", "fc_norm"  # Labram has the second only once it classifies
 # The first belongs to the channels that it was saved with. With the others a model has no head.
-_NOT_TAKEN = (
+_IGNORED_OPTIONS = (
     *("chan_pos_idx", "pretrain_mode", "return_encoder_output", "return_features"),
     *("return_feature", "final_layer"),
 )
@@ -26,7 +26,7 @@ _FOR_LONGER_TRIALS = ("temporal_embedding",)
 
 def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a config that say how the model is built, as JSON values."""
-    known = option_names(maker).keys() - {*FROM_DATA, *_NOT_TAKEN}
+    known = option_names(maker).keys() - {*FROM_DATA, *_IGNORED_OPTIONS}
     options = {name: value for name, value in config.items() if name in known}
     if "final_conv_length" in options:  # it was worked out from the length of other trials
         options["final_conv_length"] = "auto"
@@ -34,19 +34,16 @@ def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def with_classes(maker: Any, options: Mapping[str, Any]) -> dict[str, Any]:
-    """A config names layers by their classes. Nothing that it names is imported."""
+    """With layers' classes in place of their names. Nothing that a config names is imported."""
     known, resolved = option_names(maker), {}
     for name, value in options.items():
         default = known[name].default
         if isinstance(default, type) and isinstance(value, str):
             last = value.rpartition(".")[2]
-            places = (nn, braindecode("modules"))
-            found = [default] * (last == default.__name__) + [
-                getattr(p, last, None) for p in places
-            ]
-            if not (
-                layers := [c for c in found if isinstance(c, type) and issubclass(c, nn.Module)]
-            ):
+            found: list[Any] = [default] if last == default.__name__ else []
+            found += [getattr(package, last, None) for package in (nn, braindecode("modules"))]
+            layers = [cls for cls in found if isinstance(cls, type) and issubclass(cls, nn.Module)]
+            if not layers:
                 cause = f"names {value} as its {name}, which is no layer of torch or braindecode"
                 raise SettingError(f"{cause}. Repair its config.json", "pretrained")
             value = layers[0]
@@ -62,10 +59,10 @@ def load_weights(
     Any other that the file lacks is an error, as it would be random and pass for pretrained.
     """
     saved, own = _read(module, weights), module.state_dict()
-    fresh, taken = needs.fresh, {}
-    left_out = [_HEAD, *_of_other_channels(needs, weights.config, channels)]
+    channel_layers, taken = needs.channel_layers, {}
+    left_out = [_HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
     for name, value in saved.items():
-        if name not in own or _is_in(name, left_out):
+        if name not in own or _is_under(name, left_out):
             continue
         shape = value.shape if nn.parameter.is_lazy(own[name]) else own[name].shape
         if name in _FOR_LONGER_TRIALS and value.shape[1] >= shape[1]:
@@ -79,15 +76,19 @@ def load_weights(
     learnt = [name for name, _ in module.named_parameters()]
     learnt += [name for name in own if name.endswith(("running_mean", "running_var"))]
     new = [name for name in learnt if id(tensors[name]) not in filled]
-    if lacking := [name for name in new if not _is_in(name, [_HEAD, _BEFORE_HEAD, *fresh])]:
-        raise SettingError(_misfit(module, weights, lacking, saved), "pretrained")
+    if lacking := [
+        name for name in new if not _is_under(name, [_HEAD, _BEFORE_HEAD, *channel_layers])
+    ]:
+        raise SettingError(_mismatch_message(module, weights, lacking, saved), "pretrained")
     if not new or not taken:
         cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
-    if parts := _parts(name for name in new if not _is_in(name, [_HEAD, _BEFORE_HEAD])):
+    if parts := _top_layers(name for name in new if not _is_under(name, [_HEAD, _BEFORE_HEAD])):
         cause = "as the weights have none for these channels"
         warnings.warn(f"beside the head, {listing(parts)} starts untrained, {cause}", stacklevel=1)
-    if unused := [name for name in saved if name not in own and not _is_in(name, [_HEAD, *fresh])]:
+    if unused := [
+        name for name in saved if name not in own and not _is_under(name, [_HEAD, *channel_layers])
+    ]:
         warnings.warn(
             f"the model has no use for the saved {listing(unused, 2)}. Unless those served only "
             "pretraining, check `model` and `options`",
@@ -96,24 +97,27 @@ def load_weights(
     return new
 
 
-def _of_other_channels(
+def _layers_for_other_channels(
     needs: Needs, config: Mapping[str, Any], channels: Sequence[str] | None
 ) -> list[str]:
     saved = [str(own.get("ch_name")).casefold() for own in config.get("chs_info") or ()]
     if saved and saved == [name.casefold() for name in channels or ()]:
         return []
     is_by_name = config.get("channel_embedding") == "pretrain_aligned"  # of SignalJEPA
-    return [part for part in needs.fresh if not (is_by_name and part == "pos_encoder")]
+    return [part for part in needs.channel_layers if not (is_by_name and part == "pos_encoder")]
 
 
-def _parts(names: Iterable[str]) -> list[str]:
+def _top_layers(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
 
-def hold_back(module: nn.Module, new: Collection[str], *, is_frozen: bool) -> None:
+def freeze_or_slow_down(module: nn.Module, new: Collection[str], *, is_frozen: bool) -> None:
     """Keep the loaded weights as they are, or let them learn slowly."""
     loaded = [name for name, _ in module.named_parameters() if name not in new]
-    freeze(module, loaded) if is_frozen else mark_slow(module, loaded)
+    if is_frozen:
+        freeze(module, loaded)
+    else:
+        mark_slow(module, loaded)
 
 
 def _read(module: nn.Module, weights: Weights) -> dict[str, torch.Tensor]:
@@ -126,11 +130,11 @@ def _read(module: nn.Module, weights: Weights) -> dict[str, torch.Tensor]:
     return {renamed.get(name, name): value for name, value in saved.items()}
 
 
-def _is_in(name: str, parts: Sequence[str]) -> bool:
+def _is_under(name: str, parts: Sequence[str]) -> bool:
     return name.partition(".")[0] in parts
 
 
-def _misfit(
+def _mismatch_message(
     module: nn.Module, weights: Weights, lacking: Sequence[str], saved: Collection[str]
 ) -> str:
     config, name = weights.config, type(module).__name__

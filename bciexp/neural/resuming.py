@@ -13,7 +13,7 @@ from bciexp.pipeline.context import Drafts, clock, credit
 _LEAST_S, _TRAINING_PER_SAVE = 0.3, 30
 
 
-class Draft:
+class TrainingCheckpoint:
     """The state of one training. Reported times count the earlier launches, and not the saving."""
 
     def __init__(self, drafts: Drafts, key: str) -> None:

@@ -14,12 +14,7 @@ import torch
 def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
     """Seed all that a model may draw from, and give the caller's random states back after."""
     states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with (
-        _repeatable(device),
-        torch.random.fork_rng(
-            devices=range(torch.cuda.device_count() * torch.cuda.is_initialized())
-        ),
-    ):
+    with _repeatable(device), torch.random.fork_rng(devices=_gpus_in_use()):
         # To seed every kind of device takes longer than a small network takes for a trial.
         (torch.default_generator if device == "cpu" else torch).manual_seed(seed)
         random.seed(seed)
@@ -33,7 +28,7 @@ def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
 
 @contextmanager
 def _repeatable(device: str) -> Iterator[None]:
-    """A GPU's quickest kernels add in an order that varies. torch warns of any without a twin."""
+    """A GPU's quickest kernels add in an order that varies. torch warns if it has no other."""
     cudnn = torch.backends.cudnn
     with ExitStack() as stack:
         for name, value in (("deterministic", True), ("benchmark", False)):
@@ -69,6 +64,10 @@ def set_random_states(
         _backend(device).set_rng_state(states["device"], device)
     for own, state in zip(augmentations, states["augmentations"], strict=True):
         own.rng.set_state(state)
+
+
+def _gpus_in_use() -> range:
+    return range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
 
 
 def _backend(device: torch.device) -> Any:

@@ -34,16 +34,23 @@ class _OnDevice(Step):
         single = self.device == "mps" and array.dtype.kind == "f"
         return torch.as_tensor(array, dtype=torch.float32 if single else None, device=self.device)
 
-    def _in_batches(self, function: Callable[[Any], Any], X: Array, whole: bool = False) -> Array:
+    def _in_batches(
+        self, function: Callable[[Any], Any], X: Array, large_batches: bool = False
+    ) -> Array:
         import torch
 
-        size = _CPU_BATCH if self.device == "cpu" and not whole else _BATCH
+        size = _CPU_BATCH if self.device == "cpu" and not large_batches else _BATCH
         step = max(size // X[0].size, 1)
         with torch.no_grad(), memory_advice(self.device, _CURE):
             parts = [
                 function(self._tensor(X[at : at + step])).cpu() for at in range(0, len(X), step)
             ]
         return torch.cat(parts).double().numpy()
+
+    def _log_variances(self, X: Array, filters: Array, relative: bool) -> Array:
+        module = _modules().CSP(relative=relative)
+        module.load_state_dict({"filters": self._tensor(filters)})
+        return self._in_batches(module, X, large_batches=True)
 
     def _fitted(self, module: Any, X: Array, codes: Array) -> Any:
         with memory_advice(self.device, _CURE):
@@ -170,9 +177,7 @@ class TorchCSP(_OnDevice, CSP):
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
-        module = _modules().CSP(relative=self.relative)
-        module.load_state_dict({"filters": self._tensor(self.filters_)})
-        return self._in_batches(module, X, whole=True)
+        return self._log_variances(X, self.filters_, self.relative)
 
 
 class TorchFBCSP(_OnDevice, FBCSP):
@@ -209,9 +214,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
-        module = _modules().CSP(relative=self.relative)
-        module.load_state_dict({"filters": self._tensor(self.filters_)})
-        return self._in_batches(module, X, whole=True)[:, self.selected_]
+        return self._log_variances(X, self.filters_, self.relative)[:, self.selected_]
 
 
 def _modules() -> Any:

@@ -17,13 +17,13 @@ from bciexp.events import announce
 from bciexp.neural.freezing import batch_norms, parameter_groups, start_training
 from bciexp.neural.modules import CSPNet
 from bciexp.neural.modules.vote import logits_of
-from bciexp.neural.resuming import Draft
+from bciexp.neural.resuming import TrainingCheckpoint
 from bciexp.neural.seeding import random_states, set_random_states
 
 _MOST_RESIDENT = 2**27  # values; a larger set stays where it is, and is scaled batch by batch
 
 
-def sent(values: Tensor, device: str) -> Tensor:
+def to_device(values: Tensor, device: str) -> Tensor:
     """Values of any shape (...) on a device, without waiting for what that is doing."""
     if device.startswith("cuda") and values.is_cpu:
         values = values.pin_memory()
@@ -42,7 +42,7 @@ class Batches:
         self._count, self._resident = len(rows), None
         if 0 < len(rows) * trials[0].size <= _MOST_RESIDENT:
             for start in range(0, len(rows), 16):
-                part = sent(self._read(slice(start, start + 16)), device)
+                part = to_device(self._read(slice(start, start + 16)), device)
                 if self._resident is None:
                     self._resident = torch.empty(len(rows), *part.shape[1:], device=device)
                 self._resident[start : start + 16] = part
@@ -52,8 +52,8 @@ class Batches:
 
     def __getitem__(self, index: Tensor) -> Tensor:
         if self._resident is None:
-            return sent(self.on_host(index), self.device)
-        return self._resident.index_select(0, sent(index, self.device))
+            return to_device(self.on_host(index), self.device)
+        return self._resident.index_select(0, to_device(index, self.device))
 
     def on_host(self, index: Tensor) -> Tensor:
         """The trials (n_trials, ...) at some positions (n_trials,), on the CPU."""
@@ -79,7 +79,7 @@ class Trainer:
     smoothing : the share of each label that is spread over all the classes
     keeps_statistics : whether batch normalisation stays as it is, as a few trials would spoil it
     curves : a value per epoch, by name
-    draft : where it keeps how far it has got
+    checkpoint : where it saves how far it has got
     """
 
     module: nn.Module
@@ -93,7 +93,7 @@ class Trainer:
     smoothing: float = 0.0
     keeps_statistics: bool = False
     curves: dict[str, list[float]] = field(default_factory=dict)
-    draft: Draft | None = None
+    checkpoint: TrainingCheckpoint | None = None
     _optimiser: Any = None
     _schedule: Any = None
     _n_done: int = 0
@@ -114,27 +114,27 @@ class Trainer:
         """
         best = _Best((math.inf, math.inf), self.epochs)
         if len(validation[0]) and isinstance(self.module, CSPNet):  # its start is a candidate too
-            held_loss, accuracy = self._validate(*validation)
-            best = _Best((-accuracy, held_loss), 0, copy.deepcopy(self.module.state_dict()))
+            validation_loss, accuracy = self._validate(*validation)
+            best = _Best((-accuracy, validation_loss), 0, copy.deepcopy(self.module.state_dict()))
         self._begin(len(train[0]))
-        if self.draft and (saved := self.draft.load()):
+        if self.checkpoint and (saved := self.checkpoint.load()):
             best = self._restore(saved, train[0].device)
             for epoch in range(1, self._n_done + 1):
-                self._tell(epoch, on_epoch)
+                self._report_epoch(epoch, on_epoch)
         epochs = self.run_epochs(*train)
         while self._n_done - best.epoch < patience and (loss := next(epochs, None)) is not None:
             if not math.isfinite(value := loss.item()):
                 raise ValueError(f"training diverged in epoch {self._n_done}. Lower learning_rate")
             self.curves.setdefault("train_loss", []).append(value)
             if len(validation[0]):
-                held_loss, accuracy = self._validate(*validation)
-                self.curves.setdefault("validation_loss", []).append(held_loss)
+                validation_loss, accuracy = self._validate(*validation)
+                self.curves.setdefault("validation_loss", []).append(validation_loss)
                 self.curves.setdefault("validation_accuracy", []).append(accuracy)
-                if (rank := (-accuracy, held_loss)) < best.rank:
+                if (rank := (-accuracy, validation_loss)) < best.rank:
                     best = _Best(rank, self._n_done, copy.deepcopy(self.module.state_dict()))
-            if self.draft:
-                self.draft.save_if_due(partial(self._state, best, train[0].device))
-            self._tell(self._n_done, on_epoch)
+            if self.checkpoint:
+                self.checkpoint.save_if_due(partial(self._state, best, train[0].device))
+            self._report_epoch(self._n_done, on_epoch)
         if best.state is not None:
             self.module.load_state_dict(best.state)
         return best.epoch
@@ -151,7 +151,7 @@ class Trainer:
             start_training(self.module)
             for layer in batch_norms(self.module) if self.keeps_statistics else ():
                 layer.eval()
-            # With no momentum, its maker means a layer's statistics to stay.
+            # A layer with a momentum of 0 is meant to keep its statistics.
             norms = [own for own in batch_norms(self.module) if own.training and own.momentum != 0]
             total = torch.zeros((), device=inputs.device)
             for index, batch in enumerate(torch.randperm(len(inputs)).tensor_split(n_batches)):
@@ -178,7 +178,7 @@ class Trainer:
             self._schedule = lr_scheduler.LambdaLR(self._optimiser, lambda n: share(n / steps))
         return n_batches
 
-    def _tell(self, epoch: int, on_epoch: Callable[[int, float], None] | None) -> None:
+    def _report_epoch(self, epoch: int, on_epoch: Callable[[int, float], None] | None) -> None:
         values = {name: own[epoch - 1] for name, own in self.curves.items()}
         announce("epoch", epoch=epoch, epochs=self.epochs, values=values)
         if on_epoch and "validation_accuracy" in values:
@@ -198,10 +198,8 @@ class Trainer:
         self.module.load_state_dict(state["module"])
         self._optimiser.load_state_dict(state["optimiser"])
         for weight, moments in self._optimiser.state.items():
-            for name in (
-                "exp_avg",
-                "exp_avg_sq",
-            ):  # in the weight's memory order, which rounding sees
+            # They take the weight's memory order, as another one would round differently.
+            for name in ("exp_avg", "exp_avg_sq"):
                 moments[name] = torch.empty_like(weight).copy_(moments[name])
         self._schedule.load_state_dict(state["schedule"])
         set_random_states(state["random"], torch.device(device), self.augmentations)
@@ -213,13 +211,13 @@ class Trainer:
         if self.augmentations and not inputs.device.startswith(("cpu", "cuda")):
             batch = inputs.on_host(index)
         else:
-            batch, labels = inputs[index], sent(labels, inputs.device)
+            batch, labels = inputs[index], to_device(labels, inputs.device)
         for augment in self.augmentations:
             batch, labels = augment(batch, labels)
         if isinstance(labels, Tensor):
-            return sent(batch.float(), inputs.device), sent(labels, inputs.device)
-        mixed = [sent(own, inputs.device) for own in (*labels[:2], labels[2].float())]
-        return sent(batch.float(), inputs.device), mixed
+            return to_device(batch.float(), inputs.device), to_device(labels, inputs.device)
+        mixed = [to_device(own, inputs.device) for own in (*labels[:2], labels[2].float())]
+        return to_device(batch.float(), inputs.device), mixed
 
     def _loss(self, batch: Tensor, labels: Any) -> Tensor:
         output = logits_of(self.module, batch)

@@ -18,21 +18,23 @@ def validation_mask(
 
     ``codes``, ``groups`` and the mask are (n_trials,).
     """
-    held = np.zeros(len(codes), bool)
+    is_validation = np.zeros(len(codes), bool)
     if share is None:
-        return held
+        return is_validation
     size = _USUAL_SHARE if share == "auto" else share
     units = np.unique(groups) if groups is not None else np.empty(0)
     if share == "auto" and (size * len(codes) < _FEWEST_TRIALS or len(units) == 2):
-        return held
+        return is_validation
     if groups is not None and len(units) > 1:
         count = int(np.clip(round(size * len(units)), 1, len(units) - 1))
-        held = np.isin(groups, np.random.default_rng(seed).permutation(units)[:count])
+        is_validation = np.isin(groups, np.random.default_rng(seed).permutation(units)[:count])
     else:
         rows = np.arange(len(codes))
-        held[train_test_split(rows, test_size=size, stratify=codes, random_state=seed)[1]] = True
-    if len(np.unique(codes[~held])) == len(np.unique(codes)):
-        return held
+        is_validation[
+            train_test_split(rows, test_size=size, stratify=codes, random_state=seed)[1]
+        ] = True
+    if len(np.unique(codes[~is_validation])) == len(np.unique(codes)):
+        return is_validation
     if share == "auto":
         return np.zeros(len(codes), bool)
     raise ValueError("the validation split takes every trial of a class. Set `validation: null`")

@@ -34,7 +34,7 @@ class Weights(NamedTuple):
 
     @property
     def mark(self) -> str:
-        """A hash of all that they bring."""
+        """A hash of the weights and their config."""
         status = self.file.stat()
         return digest(_hashed(self.file, status.st_size, status.st_mtime_ns), self.config)
 
@@ -43,7 +43,7 @@ def find_weights(name: str) -> Weights:
     """A hub id is downloaded once, unless the launch is offline. ``@REVISION`` may follow it."""
     path = Path(name).expanduser()
     if not path.exists():
-        # A slip in the name of a folder's folder must not fetch a stranger's weights.
+        # A mistyped subfolder looks like a hub id, and must not fetch a stranger's weights.
         if not (found := _HUB_ID.fullmatch(name)) or path.parent.is_dir():
             cure = "Give a folder, or a hub id such as braindecode/cbramod-pretrained"
             raise SettingError(f"{name} does not exist. {cure}", "pretrained")
@@ -102,8 +102,10 @@ def _from_hub(repository: str, revision: str | None) -> Path:
 
 def _only_file(folder: Path) -> Path:
     found = sorted(path for path in folder.iterdir() if path.suffix.lower() == ".safetensors")
-    if folder / _FILE in found or len(found) == 1:
-        return folder / _FILE if folder / _FILE in found else found[0]
+    if folder / _FILE in found:
+        return folder / _FILE
+    if len(found) == 1:
+        return found[0]
     if found:
         cause = f"{folder} has {listing(path.name for path in found)}. Name one of them"
         raise SettingError(cause, "pretrained")
@@ -128,5 +130,6 @@ def _config(path: Path) -> dict[str, Any]:
 
 @lru_cache(16)
 def _hashed(file: Path, *_: int) -> str:
+    """The file's size and time are arguments only so that a changed file is hashed again."""
     with file.open("rb") as stream:
         return digest(*map(digest, iter(lambda: stream.read(2**24), b"")))

@@ -75,10 +75,8 @@ class FastEEGNet(nn.Module):
         gains = between.weight / torch.sqrt(between.running_var + between.eps)
         shifts = between.bias - gains * between.running_mean
         limited = hasattr(eegnet.final_layer, "linearconstraint")
-        self.final_norm, last = (
-            eegnet.norm_rate if limited else None,
-            eegnet.final_layer[int(limited)],
-        )
+        self.final_norm = eegnet.norm_rate if limited else None
+        last = eegnet.final_layer[1 if limited else 0]
         for ours, theirs in (
             (self.temporal, eegnet.conv_temporal.weight.flatten(1) * gains[:, None]),
             (self.spatial, spatial),
