@@ -5,11 +5,12 @@ from contextlib import contextmanager
 from typing import Any
 
 from bciexp.config.entries import branches_of
-from bciexp.config.paths import along, assigned, leading_key, words_of
+from bciexp.config.paths import assigned, leading_key, values_along, words_of
 from bciexp.config.python_steps import PythonStep, is_estimator, is_search
 from bciexp.errors import Place, Problems, SettingError, under, unknown
 
-OF_THE_ENTRY = ("steps", "band", "window", "causal", "seeds")
+TOP_LEVEL_KEYS = ("steps", "band", "window", "causal", "seeds")
+"""A change whose path starts with one of these is to the entry itself, and names no step."""
 
 
 class Changes:
@@ -32,7 +33,7 @@ class Changes:
         """With the changes whose path starts at the entry, such as ``steps[1].csp.n_filters``."""
         places = {}
         for key, value in self._written.items():
-            if leading_key(words := words_of(key), OF_THE_ENTRY):
+            if leading_key(words := words_of(key), TOP_LEVEL_KEYS):
                 with under("set", key):
                     if words[0].casefold() == "steps" and "steps" not in entry:
                         raise SettingError("an ensemble has no steps of its own. Name the step")
@@ -41,14 +42,15 @@ class Changes:
                     _require_step(before, places[key])
                 self._targets[places[key]] = key
                 self._used.add(key)
-        self._paths = {key: list(along(entry, place)) for key, place in places.items()}
+        self._paths = {key: list(values_along(entry, place)) for key, place in places.items()}
         return entry
 
     def to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
-        """Of a `step_list` that stands at ``place`` in the entry."""
+        """A `step_list` with the changes that name its steps. ``place`` is its own in the entry."""
         return [self._to_step(step, (*place, index)) for index, step in enumerate(steps)]
 
     def require_targets(self) -> None:
+        """Every change must have found a step."""
         problems = Problems()
         for key in (key for key in self._written if key not in self._used):
             named = key.rpartition(".")[0] or key
@@ -58,7 +60,7 @@ class Changes:
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """A wrong value that a change has put in is wrong where the change is written."""
+        """Report a wrong value that a change has put in at the line of that change."""
         try:
             yield
         except SettingError as error:
@@ -115,7 +117,7 @@ class Changes:
 
 def _require_step(entry: Mapping[str, Any], place: Place) -> None:
     """After a step's position, a path must name the step that stands there."""
-    for step, rest in along(entry, place):
+    for step, rest in values_along(entry, place):
         position = place[: len(place) - len(rest)]
         names = [step] if isinstance(step, str) else step if isinstance(step, Mapping) else []
         is_step = position[-2:-1] == ("steps",) and len(names) == 1

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from bciexp.config.sections import as_mapping, look_up
+from bciexp.config.sections import look_up, section_mapping
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.derived import Renamed
@@ -33,7 +33,7 @@ _Classes = Annotated[
     Names | dict[str, str | None],
     Field(description="a list of classes, or a mapping from their names to new ones"),
 ]
-OF_THE_ENTRY = {
+COMMON_SETTINGS = {
     "subjects": Setting(Any, None),
     "as": Setting(_Alias | None, None),
     "window": Setting(Window | None, None),
@@ -44,7 +44,8 @@ OF_THE_ENTRY = {
 
 @dataclass(frozen=True, kw_only=True)
 class DatasetEntry:
-    """
+    """One dataset of the section, checked.
+
     Attributes
     ----------
     subjects : None for all that are there
@@ -65,11 +66,12 @@ class DatasetEntry:
 
 
 def parse_datasets(
-    section: Any, data: Data, slips: Problems, usual: Mapping[str, Any]
+    section: Any, data: Data, subject_problems: Problems, defaults: Mapping[str, Any]
 ) -> list[DatasetEntry]:
-    """Places count from the section. ``usual`` are defaults for built-in datasets that take them.
+    """``defaults`` are for the built-in datasets that have such settings.
 
-    Wrong subjects go to ``slips``, so that the other sections can still be held to the datasets.
+    Wrong subjects go to ``subject_problems`` and raise nothing, so that the other sections can
+    still be checked against the datasets. The places of all other faults start below the section.
     """
     is_list = isinstance(section, list | tuple) and len(section) > 0
     placed: list[tuple[Place, Any]] = (
@@ -78,11 +80,11 @@ def parse_datasets(
     problems, written = Problems(), list[tuple[Place, dict[str, Any]]]()
     for place, item in placed:
         with problems.under(*place):
-            given = as_mapping(None if item in ([], ()) else item, "dataset")
+            given = section_mapping(None if item in ([], ()) else item, "dataset")
             if not isinstance(given["name"], Dataset):
                 given["name"], cls = look_up(DATASETS, given["name"])
                 known = settings_of(cls) if cls.__module__.startswith("bciexp.") else {}
-                given = {key: own for key, own in usual.items() if key in known} | given
+                given = {key: own for key, own in defaults.items() if key in known} | given
             _require_new_name(table_name(given), [table_name(own) for _, own in written], given)
             written.append((place, given))
     problems.raise_any()
@@ -90,13 +92,13 @@ def parse_datasets(
     for place, given in written:
         with problems.under(*place):
             root = {"root": folders[name]} if (name := table_name(given)) in folders else {}
-            entries.append(_entry(given | root, ("dataset", *place), slips))
+            entries.append(_entry(given | root, ("dataset", *place), subject_problems))
     problems.raise_any()
     return entries
 
 
 def table_name(given: Mapping[str, Any]) -> str:
-    """That of an entry as it is written."""
+    """The name that an entry, as it is written, has in the result tables."""
     name = given.get("as") or given.get("name")
     return name.name if isinstance(name, Dataset) else str(name)
 
@@ -111,39 +113,43 @@ def _require_new_name(name: str, earlier: list[str], given: Mapping[str, Any]) -
         )
 
 
-def _entry(given: dict[str, Any], place: Place, slips: Problems) -> DatasetEntry:
+def _entry(given: dict[str, Any], place: Place, subject_problems: Problems) -> DatasetEntry:
     source = given.pop("name")
     known = {} if isinstance(source, Dataset) else settings_of(DATASETS[source])
     # A plug-in may have a setting of the same name, which stays its own.
-    ours = {key: own for key, own in OF_THE_ENTRY.items() if key not in known or key == "subjects"}
-    settings = check_settings(known | ours, given)
-    own = {key: settings.pop(key) for key in ours}
+    common = {
+        key: setting
+        for key, setting in COMMON_SETTINGS.items()
+        if key not in known or key == "subjects"
+    }
+    settings = check_settings(known | common, given)
+    values = {key: settings.pop(key) for key in common}
     dataset = source if isinstance(source, Dataset) else DATASETS[source](**settings)
     section = {"name": dataset.name if dataset is source else source, **settings}
-    classes, labels = own.get("classes"), {}
+    classes, labels = values.get("classes"), {}
     if isinstance(classes, dict):
         with under("classes"):
-            own["classes"] = labels = _labels(dataset, classes)
-    if own.get("as") or labels:
+            values["classes"] = labels = _new_class_names(dataset, classes)
+    if values.get("as") or labels:
         renamed = {name: label or "" for name, label in labels.items()}
-        dataset = Renamed(dataset, own.get("as") or dataset.name, renamed)
-    wanted, subjects = own.pop("subjects"), None
+        dataset = Renamed(dataset, values.get("as") or dataset.name, renamed)
+    wanted, subjects = values.pop("subjects"), None
     if wanted is not None and not (isinstance(wanted, str) and wanted.casefold() == "all"):
-        with slips.under(*place, "subjects"):
+        with subject_problems.under(*place, "subjects"):
             subjects = dataset.select_subjects(wanted)
     return DatasetEntry(
         dataset=dataset,
         subjects=subjects,
-        window=own.get("window"),
+        window=values.get("window"),
         classes=classes if isinstance(classes, list) else None,
         mapped=list(dict.fromkeys(filter(None, labels.values()))),
-        section=section | {key: value for key, value in own.items() if value is not None},
+        section=section | {key: value for key, value in values.items() if value is not None},
         place=place,
         is_given=isinstance(source, Dataset),
     )
 
 
-def _labels(dataset: Dataset, mapping: Mapping[str, str | None]) -> dict[str, str | None]:
+def _new_class_names(dataset: Dataset, mapping: Mapping[str, str | None]) -> dict[str, str | None]:
     problems, labels = Problems(), {}
     for name, label in mapping.items():
         with problems.under(name):
@@ -168,17 +174,17 @@ def _folders(written: list[dict[str, Any]], data: Data) -> dict[str, Path]:
     }
     common, folders = named.pop("", None), {}
     for spelled, folder in named.items():
-        folders[_meant(spelled, with_files)] = Path(folder)
+        folders[_dataset_named(spelled, with_files)] = Path(folder)
     rest = {name: given for name, given in with_files.items() if name not in folders}
     if common is None or not rest:
         return folders
     if len(with_files) == 1:
         return dict.fromkeys(rest, Path(common))
-    return folders | {name: _below(Path(common), name, given) for name, given in rest.items()}
+    return folders | {name: _subfolder(Path(common), name, given) for name, given in rest.items()}
 
 
-def _meant(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
-    """A dataset's own name will do where only one entry has it."""
+def _dataset_named(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
+    """By its name in the tables, or by the dataset's own name if only one entry has that."""
     key = spelled.strip().casefold()
     found = [name for name in with_files if name.casefold() == key] or [
         name for name, given in with_files.items() if given["name"].casefold() == key
@@ -189,7 +195,7 @@ def _meant(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
     return found[0]
 
 
-def _below(folder: Path, name: str, given: Mapping[str, Any]) -> Path:
+def _subfolder(folder: Path, name: str, given: Mapping[str, Any]) -> Path:
     options = list(dict.fromkeys(filter(None, [str(given.get("root") or ""), name, given["name"]])))
     for option in options:
         if (path := folder.expanduser() / Path(option).expanduser()).exists():

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bciexp.config.survey import Survey, survey
+from bciexp.config.folder_scan import FolderScan, scan_folder
+from bciexp.config.sections import from_settings
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
@@ -21,7 +22,7 @@ from bciexp.io import graz
 from bciexp.io.archive import File
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import code_key
-from bciexp.io.recording import Subject
+from bciexp.io.recording import Event, Subject
 from bciexp.paradigms.account import (
     NO_LABEL,
     EventCount,
@@ -32,8 +33,8 @@ from bciexp.paradigms.account import (
 )
 from bciexp.paradigms.erp import USUAL_WINDOW
 from bciexp.paradigms.overruns import MOST_LOST
+from bciexp.paradigms.run_summary import RunSummary
 from bciexp.serialising import json_safe
-from bciexp.settings import check_settings, settings_of
 
 _FEWEST_EVENTS, _MOST_CODES = 5, 60
 _LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5
@@ -55,24 +56,24 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         pipelines = "[cca, fbcca, fbcca_svm]" if known.paradigm == "ssvep" else "[csp_lda, ts_lr]"
         lines = [f"name: {known.name}", *_setting_lines(given | chosen, {})]
         paradigm = [] if known.paradigm == "ssvep" else ["band: [8, 32]"]
-        return Draft(_text(folder, lines, paradigm, 5, pipelines), [])
-    found = survey(folder, given)
-    events = event_counts(found.summaries, found.classes)
-    labels = _labels(found, events)
-    oddball = _oddball(found, labels)
-    if oddball and not found.files.events:
+        return Draft(_file_text(folder, lines, paradigm, 5, pipelines), [])
+    scan = scan_folder(folder, given)
+    events = event_counts(scan.summaries, scan.classes)
+    labels = _guessed_labels(scan, events)
+    oddball = _oddball_codes(scan, labels)
+    if oddball and not scan.files.events:
         labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-    if oddball and "channels" in found.reasons:  # it would list a spare input, which is warned of
-        found = survey(folder, given, unheeded=["channels"])
-    window = USUAL_WINDOW if oddball else _window(found, labels)
+    if oddball and "channels" in scan.reasons:  # that guess adds a spare input; a warning names it
+        scan = scan_folder(folder, given, never_guessed=["channels"])
+    window = USUAL_WINDOW if oddball else _guessed_window(scan, labels)
     notes = [
-        *found.files.notes(found.files.subjects()),
-        *reading_notes(found.summaries, found.classes),
+        *scan.files.notes(scan.files.subjects()),
+        *reading_notes(scan.summaries, scan.classes),
     ]
     notes = [note for note in notes if "none of its events" not in note]
-    notes += place_notes(found.summaries, found.classes, window)
-    notes = list(map(found.files.briefly, notes))
-    if flat := dict.fromkeys(name for own in found.summaries for name in own.flat_channels):
+    notes += place_notes(scan.summaries, scan.classes, window)
+    notes = list(map(scan.files.briefly, notes))
+    if flat := dict.fromkeys(name for own in scan.summaries for name in own.flat_channels):
         notes.append(f"flat channels: {listing(flat)}. Leave them out with `channels`")
     if len(set(labels.values())) < 2:
         notes.append(
@@ -81,39 +82,40 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         )
     lines = [
         "name: files",
-        *_file_lines(found),
+        *_file_lines(scan),
         *_setting_lines(
-            {k: v for k, v in found.settings.items() if k not in ("pattern", "events")} | chosen,
-            found.reasons,
+            {k: v for k, v in scan.settings.items() if k not in ("pattern", "events")} | chosen,
+            scan.reasons,
         ),
-        *_channel_lines(found),
-        *_event_lines(events, labels, found),
+        *_channel_lines(scan),
+        *_event_lines(events, labels, scan),
         *(f"# Warning: {_comment(note)}." for note in notes),
     ]
     counts = Counter[str]()
     for own in events:
         counts[labels.get(code_key(own.code), "")] += own.count
     folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
-    paradigm, pipelines = _paradigm(found.summaries[0].sfreq, window, list(labels.values()))
+    sfreq = scan.summaries[0].sfreq
+    paradigm, pipelines = _imagery_or_ssvep_paradigm(sfreq, window, list(labels.values()))
     if oddball:
-        paradigm, pipelines = _erp(found.summaries[0].sfreq, [labels[code] for code in oddball])
+        paradigm, pipelines = _erp_paradigm(sfreq, [labels[code] for code in oddball])
         folds = 0  # its default keeps each run whole
-    guesses = [f"check the guess of `{key}`: {reason}" for key, reason in found.reasons.items()]
-    return Draft(_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
+    guesses = [f"check the guess of `{key}`: {reason}" for key, reason in scan.reasons.items()]
+    return Draft(_file_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
 
 
 def _known_dataset(folder: Path, given: Mapping[str, Any]) -> Dataset | None:
     for name in DATASETS:
         if issubclass(cls := DATASETS[name], FolderDataset) and cls is not Files:
             with suppress(BciexpError):
-                dataset = cls(**check_settings(settings_of(cls), {**given, "root": folder}))
-                if (subjects := dataset.subjects()) and _is_its_own(dataset, subjects[0]):
+                dataset = from_settings(cls, {**given, "root": folder})
+                if (subjects := dataset.subjects()) and _can_read(dataset, subjects[0]):
                     return dataset
     return None
 
 
-def _is_its_own(dataset: Dataset, subject: Subject) -> bool:
-    """A name such as A.mat proves nothing."""
+def _can_read(dataset: Dataset, subject: Subject) -> bool:
+    """Its first run is read if that is a MAT file, as a name such as A.mat proves nothing."""
     for run in dataset.runs(subject, dataset.default_classes or dataset.classes)[:1]:
         if isinstance(run.path, File) and run.path.suffix == ".mat":
             try:
@@ -123,39 +125,38 @@ def _is_its_own(dataset: Dataset, subject: Subject) -> bool:
     return True
 
 
-def _labels(found: Survey, events: Sequence[EventCount]) -> dict[str, str]:
+def _guessed_labels(scan: FolderScan, events: Sequence[EventCount]) -> dict[str, str]:
     """The class of each code that is likely one, by the code's key."""
-    if found.files.events:
+    if scan.files.events:
         return {code_key(own.code): own.fate for own in events if own.is_used}
     usable = [own for own in events if own.is_used]
-    is_cut = found.summaries[0].is_cut
+    is_cut = scan.summaries[0].is_cut
     common = [own for own in usable if own.count >= _FEWEST_EVENTS]
-    is_every = found.files.has_labels or (len(common) < 2 and (len(usable) <= 12 or is_cut))
-    codes = [own.code for own in (usable if is_every else common)[:_MOST_CODES]]
+    takes_all = scan.files.has_labels or (len(common) < 2 and (len(usable) <= 12 or is_cut))
+    codes = [own.code for own in (usable if takes_all else common)[:_MOST_CODES]]
     # BrainVision also lists a person's responses and the experimenter's comments.
-    codes = (
-        stimuli if len(stimuli := [c for c in codes if c.startswith("Stimulus/")]) > 1 else codes
-    )
-    codes += ["0"] if len(codes) == 1 and _is_zero_a_class(found) else []
-    unit = "hz" if "{label}hz" in (found.files.pattern or "").lower() else ""
+    if len(stimuli := [code for code in codes if code.startswith("Stimulus/")]) > 1:
+        codes = stimuli
+    codes += ["0"] if len(codes) == 1 and _is_zero_a_class(scan) else []
+    unit = "hz" if "{label}hz" in (scan.files.pattern or "").lower() else ""
     return {code_key(code): graz.CLASSES.get(code, code_key(code) + unit) for code in codes}
 
 
-def _is_zero_a_class(found: Survey) -> bool:
-    """It is where it takes turns with a class that lasts, and not with brief markers."""
+def _is_zero_a_class(scan: FolderScan) -> bool:
+    """The code 0 is a class if it alternates with one that lasts, and not with brief markers."""
     lengths = [
         (later.sample - event.sample) / run.sfreq
-        for run in found.summaries
+        for run in scan.summaries
         for event, later in pairwise(run.reading.events)
         if later.code == "0"
     ]
     return len(lengths) > 1 and bool(np.median(lengths) >= 0.5)
 
 
-def _file_lines(found: Survey) -> list[str]:
-    files, subjects = found.files, found.files.subjects()
+def _file_lines(scan: FolderScan) -> list[str]:
+    files, subjects = scan.files, scan.files.subjects()
     runs = [run for subject in subjects for run in files.runs(subject, ())]
-    forms = listing(dict.fromkeys(own.reading.format for own in found.summaries))
+    forms = listing(dict.fromkeys(own.reading.format for own in scan.summaries))
     lines = [f"pattern: {_quoted(files.pattern)}   "] if files.pattern else [""]
     lines[0] += f"# subjects {_comment(listing(subjects, 8))}"
     n_files = len({run.path for run in runs})
@@ -176,9 +177,9 @@ def _setting_lines(settings: Mapping[str, Any], reasons: Mapping[str, str]) -> l
     ]
 
 
-def _channel_lines(found: Survey) -> list[str]:
-    first = found.summaries[0]
-    left_out = channels_left_out(found.summaries, first.channels)
+def _channel_lines(scan: FolderScan) -> list[str]:
+    first = scan.summaries[0]
+    left_out = channels_left_out(scan.summaries, first.channels)
     count = counted(len(first.channels), "channel")
     lines = [f"{count} at {first.sfreq:g} Hz: {listing(first.channels, 64)}"]
     lines += [f"Left out: {reasons_text(left_out, 20)}"] if left_out else []
@@ -186,14 +187,14 @@ def _channel_lines(found: Survey) -> list[str]:
 
 
 def _event_lines(
-    events: Sequence[EventCount], labels: Mapping[str, str], found: Survey
+    events: Sequence[EventCount], labels: Mapping[str, str], scan: FolderScan
 ) -> list[str]:
     lines = [
-        f"# The counts are of {_comment(found.extent)}.",
+        f"# The counts are of {_comment(scan.runs_read)}.",
         "events:   # code: label. Name your classes, and remove the other lines.",
     ]
-    if found.files.events:  # a code may be in other files than those that were read
-        return [lines[1], *(f"  {_quoted(k)}: {_quoted(v)}" for k, v in found.files.events.items())]
+    if scan.files.events:  # a code may be in other files than those that were read
+        return [lines[1], *(f"  {_quoted(k)}: {_quoted(v)}" for k, v in scan.files.events.items())]
     shown: dict[str, str] = {}
     if "0" in labels:
         shown["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
@@ -207,33 +208,32 @@ def _event_lines(
         else:
             shown[key] = f"  # {line}; {'likely no class' if own.is_used else _comment(own.fate)}"
     lines += [shown[key] for key in sorted(shown, key=lambda key: (key not in labels, key))]
-    return lines + (
-        [f"  # and {len(events) - _MOST_CODES} rarer ones"] if events[_MOST_CODES:] else []
-    )
+    if len(events) > _MOST_CODES:
+        lines.append(f"  # and {len(events) - _MOST_CODES} rarer ones")
+    return lines
 
 
-def _window(found: Survey, labels: Mapping[str, str]) -> tuple[float, float]:
+def _guessed_window(scan: FolderScan, labels: Mapping[str, str]) -> tuple[float, float]:
     """Up to 4 s that end before the next cue, and for nearly all cues before the run does."""
-    if found.summaries[0].is_cut:
-        return found.files.window
-    room, ends = [_LONGEST_WINDOW_S], []
-    for own in found.summaries:
-        events = (e for e in own.reading.events if e.label and code_key(e.code) in labels)
-        cues = np.unique([event.sample for event in events])
-        room += (np.diff(cues) / own.sfreq).tolist()
+    if scan.summaries[0].is_cut:
+        return scan.files.window
+    limits, ends = [_LONGEST_WINDOW_S], []
+    for own in scan.summaries:
+        cues = np.unique([event.sample for event in _class_events(own, labels)])
+        limits += (np.diff(cues) / own.sfreq).tolist()
         ends += ((own.n_samples - cues) / own.sfreq).tolist()
-    room += sorted(ends)[int(MOST_LOST / 2 * len(ends)) :][:1]
-    return 0, max(np.floor(2 * min(room) + 1e-9) / 2, 0.5)
+    limits += sorted(ends)[int(MOST_LOST / 2 * len(ends)) :][:1]
+    return 0, max(np.floor(2 * min(limits) + 1e-9) / 2, 0.5)
 
 
-def _oddball(found: Survey, labels: Mapping[str, str]) -> list[str]:
+def _oddball_codes(scan: FolderScan, labels: Mapping[str, str]) -> list[str]:
     """The common and then the rare code, where there are just those two and they come quickly."""
     counts, gaps = Counter[str](), []
-    for own in found.summaries:
-        events = [e for e in own.reading.events if e.label and code_key(e.code) in labels]
+    for own in scan.summaries:
+        events = _class_events(own, labels)
         counts.update(code_key(event.code) for event in events)
         gaps += (np.diff([event.sample for event in events]) / own.sfreq).tolist()
-    if len(counts) != 2 or len(labels) != 2 or found.summaries[0].is_cut or found.files.has_labels:
+    if len(counts) != 2 or len(labels) != 2 or scan.summaries[0].is_cut or scan.files.has_labels:
         return []
     (common, n_common), (rare, n_rare) = counts.most_common()
     is_quick = bool(gaps) and np.median(gaps) < _ODDBALL_STEP_S
@@ -241,35 +241,43 @@ def _oddball(found: Survey, labels: Mapping[str, str]) -> list[str]:
     return [common, rare] if is_quick and is_named and n_common >= 2 * n_rare >= 20 else []
 
 
-def _erp(sfreq: float, classes: Sequence[str]) -> tuple[list[str], str]:
+def _class_events(summary: RunSummary, labels: Mapping[str, str]) -> list[Event]:
+    events = summary.reading.events
+    return [event for event in events if event.label and code_key(event.code) in labels]
+
+
+def _band_line(low: int, high: int, sfreq: float) -> str:
+    """The upper edge stays clear of the Nyquist frequency."""
+    return f"band: [{low}, {min(high, int(0.45 * sfreq))}]   # Hz"
+
+
+def _erp_paradigm(sfreq: float, classes: Sequence[str]) -> tuple[list[str], str]:
     return [
         "name: erp   # a guess: of two events that follow each other quickly, one is rare",
         f"classes: {_quoted(list(classes))}   # the target comes second",
-        f"band: [1, {min(24, int(0.45 * sfreq))}]   # Hz",
+        _band_line(1, 24, sfreq),
         f"window: {list(USUAL_WINDOW)}   # seconds from each stimulus",
     ], "[xdawn_ts_lr, xdawn_lda]"
 
 
-def _paradigm(
+def _imagery_or_ssvep_paradigm(
     sfreq: float, window: tuple[float, float], labels: Sequence[str]
 ) -> tuple[list[str], str]:
     """Its lines, and pipelines that suit it."""
     span = f"window: [{window[0]:.10g}, {window[1]:.10g}]   # seconds from each event; a guess"
     if sum(bool(_FREQUENCY.fullmatch(label)) for label in labels) > 1:
-        return [
-            "name: ssvep",
-            f"band: [5, {min(45, int(0.45 * sfreq))}]   # Hz",
-            span,
-        ], "[cca, fbcca]"
+        return ["name: ssvep", _band_line(5, 45, sfreq), span], "[cca, fbcca]"
     return [
         "# For SSVEP: add `name: ssvep`, remove the band, name classes like 12Hz, and run cca.",
         "# For a P300: keep two classes, put `name: erp` for the lines below, and run xdawn_ts_lr.",
-        f"band: [8, {min(32, int(0.45 * sfreq))}]   # Hz; a usual band for motor imagery",
+        f"{_band_line(8, 32, sfreq)}; a usual band for motor imagery",
         span,
     ], "[csp_lda, ts_lr]"
 
 
-def _text(folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str) -> str:
+def _file_text(
+    folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str
+) -> str:
     evaluation = f"{{name: within_subject, folds: {folds}}}" if folds else "within_subject"
     dataset.insert(1, f"root: {_quoted(folder.as_posix())}")
     lines = [

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from bciexp.config.python_steps import is_estimator, is_search, unpacked, with_searches_outside
+from bciexp.config.sections import has_key
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.splits import Folds
 from bciexp.paradigms.trials import Span
@@ -18,11 +19,11 @@ NO_STEP: Any = ...
 """Stands for the option ``null`` of a choice of steps."""
 
 _ANY = Setting(Any, ...)
-_By = Annotated[Literal["vote", "stack"], BeforeValidator(lambda text: str(text).casefold())]
 _Lengths = Annotated[
     list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
 ]
 SOURCES = ("preset", "steps", "ensemble", "moabb")
+"""The keys that say what a pipeline is made of. An entry has one of them."""
 
 
 def _path_text(value: Any) -> Any:
@@ -35,7 +36,7 @@ KEYS = {
     "ensemble": _ANY,
     "moabb": Setting(Annotated[str, BeforeValidator(_path_text)] | None, ...),
     "grid": Setting(bool, ...),
-    "by": Setting(_By, ...),
+    "by": Setting(Literal["vote", "stack"], ...),
     "folds": Setting(Folds, ...),
     "band": _ANY,
     "window": _ANY,
@@ -52,31 +53,31 @@ _NO_PIPELINE = (
 )
 
 
-def as_mapping(name: str, entry: Any) -> dict[str, Any]:
+def entry_mapping(name: str, entry: Any) -> dict[str, Any]:
     """The `KEYS` that an entry has, with one of the `SOURCES` among them and no ``preset``."""
     if entry is None or isinstance(entry, str):
         entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
-    own = _given(KEYS, entry)
-    sources = [key for key in SOURCES if own.get(key) is not None]
-    if not sources and "ensemble" in own:
+    given = _given(KEYS, entry)
+    sources = [key for key in SOURCES if given.get(key) is not None]
+    if not sources and "ensemble" in given:
         sources = ["ensemble"]  # whose own check says what is missing
     if len(sources) != 1:
         raise SettingError("needs either 'steps' or 'preset', or else 'ensemble' or 'moabb'")
-    own = {k: v for k, v in own.items() if k in sources or k not in SOURCES}
+    given = {k: v for k, v in given.items() if k in sources or k not in SOURCES}
     if sources == ["preset"]:
         with under("preset"):
-            own = PRESETS[match_key(own.pop("preset"), PRESETS, "preset")] | own
-    if "lengths" in own:
+            given = PRESETS[match_key(given.pop("preset"), PRESETS, "preset")] | given
+    if "lengths" in given:
         raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
-    if "ensemble" not in own and "by" in own:
+    if "ensemble" not in given and "by" in given:
         raise SettingError("is for an ensemble. Remove it", "by")
-    if "ensemble" in own and "grid" in own:
+    if "ensemble" in given and "grid" in given:
         raise SettingError("is for a pipeline with steps. Give it to the members", "grid")
-    if own.get("by") != "stack" and "folds" in own:
+    if given.get("by") != "stack" and "folds" in given:
         raise SettingError("is for an ensemble with `by: stack`. Remove it", "folds")
-    return own
+    return given
 
 
 def named_entries(section: Any) -> list[tuple[Place, str, Any]]:
@@ -107,15 +108,15 @@ def for_each_length(name: str, entry: Any, window: Span) -> list[tuple[str, Any]
     >>> for_each_length("a", {"preset": "cca", "lengths": [0.5]}, (1, 5))
     [('a_0.5s', {'preset': 'cca', 'window': [1, 1.5]})]
     """
-    if not isinstance(entry, Mapping) or "lengths" not in (str(key).casefold() for key in entry):
+    if not has_key(entry, "lengths"):
         return [(name, entry)]
-    own = _given(KEYS | {"window": Setting(Window, ...)}, entry)
-    lengths, start = sorted(set(own.pop("lengths"))), own.get("window", window)[0]
-    return [(f"{name}_{s:g}s", own | {"window": [start, round(start + s, 9)]}) for s in lengths]
+    given = _given(KEYS | {"window": Setting(Window, ...)}, entry)
+    lengths, start = sorted(set(given.pop("lengths"))), given.get("window", window)[0]
+    return [(f"{name}_{s:g}s", given | {"window": [start, round(start + s, 9)]}) for s in lengths]
 
 
 def member_entries(members: Any) -> list[tuple[Place, str, Any]]:
-    """As `named_entries`. One that is only a name has no entry, and one without gets its number."""
+    """As `named_entries`. A bare name has no entry, and an entry without a name is numbered."""
     if isinstance(members, Mapping):
         found = named_entries(members) if members else []
     elif isinstance(members, list | tuple):
@@ -129,7 +130,7 @@ def member_entries(members: Any) -> list[tuple[Place, str, Any]]:
 
 
 def step_list(steps: Any) -> list[Any]:
-    """Steps in which every branch is a mapping with ``steps``, and every search can be seen."""
+    """Steps in which every branch is a mapping with ``steps``, and no estimator hides a search."""
     if is_estimator(steps):
         steps = [steps]
     if not isinstance(steps, list | tuple) or not steps:
@@ -143,7 +144,7 @@ def step_list(steps: Any) -> list[Any]:
 
 
 def branches_of(step: Any) -> list[dict[str, Any]] | None:
-    """Those of a union in a `step_list`; None for any other step."""
+    """The branches of a union in a `step_list`; None for any other step."""
     return step.get("union") if isinstance(step, dict) and len(step) == 1 else None
 
 
@@ -210,14 +211,15 @@ def _branch(branch: Any) -> dict[str, Any]:
     if is_preset or "preset" in keys:
         raise SettingError(_NO_PIPELINE)
     if keys & _BRANCH_KEYS.keys():
-        own = _given(_BRANCH_KEYS, branch)
+        given = _given(_BRANCH_KEYS, branch)
     else:
-        own = {"steps": branch if isinstance(branch, list | tuple) else [branch]}
-    if own.get("steps") in (None, [], (), [None]):
+        given = {"steps": branch if isinstance(branch, list | tuple) else [branch]}
+    if given.get("steps") in (None, [], (), [None]):
         raise SettingError("needs steps that end in features, such as [covariance, csp]")
     with under("steps"):
-        return own | {"steps": step_list(own["steps"])}
+        return given | {"steps": step_list(given["steps"])}
 
 
 def _given(known: Mapping[str, Setting], entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Checked, and without the keys that the entry leaves out, whose default is ``...``."""
     return {key: value for key, value in check_settings(known, entry).items() if value is not ...}

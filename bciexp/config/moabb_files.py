@@ -26,8 +26,9 @@ class Unsuited(Exception):
     """Why a pipeline is not for a paradigm."""
 
 
-class Folder(NamedTuple):
-    """
+class PipelineFiles(NamedTuple):
+    """What a path holds.
+
     Attributes
     ----------
     files : by the names of their pipelines
@@ -38,11 +39,11 @@ class Folder(NamedTuple):
     refused: dict[str, str]
 
 
-def pipeline_files(written: str) -> Folder:
-    """Those of a folder, or one file."""
+def pipeline_files(written: str) -> PipelineFiles:
+    """The pipeline files of a folder, or one file."""
     path = Path(written).expanduser()
     if not path.is_dir():
-        return Folder({_name(path): path}, {})
+        return PipelineFiles({_name(path): path}, {})
     found = sorted(own for own in path.iterdir() if own.name[0] not in "._" and own.is_file())
     refused = {own.name: _python_refusal(own) for own in found if own.suffix.lower() == ".py"}
     files: dict[str, Path] = {}
@@ -53,7 +54,7 @@ def pipeline_files(written: str) -> Folder:
     if not files:
         cure = next(iter(refused.values()), "Check the path")
         raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {cure}")
-    return Folder(files, refused)
+    return PipelineFiles(files, refused)
 
 
 def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
@@ -68,8 +69,8 @@ def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
             return _entry(source.values, paradigms, paradigm)
     except SettingError as error:
         # The line of MOABB's file goes into the message, after that of the experiment.
-        told = (own._replace(place=(), message=str(own), origin="") for own in error.problems)
-        raise SettingError(more=told) from None
+        located = (own._replace(place=(), message=str(own), origin="") for own in error.problems)
+        raise SettingError(more=located) from None
 
 
 def _python_refusal(path: Path) -> str:
@@ -124,7 +125,7 @@ def _entry(
     steps: list[Any] = [{name: settings} for name, settings in found]
     if grid := values.get("param_grid"):
         with under("param_grid"):
-            steps = _searched(found, grid, paradigm)
+            steps = _with_searches(found, grid, paradigm)
     if found[0][0].endswith(".ExtendedSSVEPSignal"):  # it stacks the bands of MOABB's paradigm
         steps[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANK}}
     elif paradigms and all(name.startswith("FilterBank") for name in paradigms):
@@ -153,12 +154,12 @@ def _step(component: Any, paradigm: Paradigm) -> tuple[str, dict[str, Any]]:
     if not isinstance(given := component.get("parameters") or {}, dict):
         raise SettingError(f"must be a mapping, not {shown(given)}", "parameters")
     settings = {key: _with_labels(key, value, paradigm) for key, value in given.items()}
-    _check(name, settings, "parameters")
+    _check_settings(name, settings, "parameters")
     return name, settings
 
 
-def _check(name: str, settings: Mapping[str, Any], *place: str) -> None:
-    """Faults of the settings stand at ``place``, where the estimator's name is not written."""
+def _check_settings(name: str, settings: Mapping[str, Any], *place: str) -> None:
+    """Faults are reported at ``place``, as MOABB's files have no key of the estimator's name."""
     try:
         library_estimator(name, settings, {})
     except SettingError as error:
@@ -183,7 +184,7 @@ def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
     return value
 
 
-def _searched(
+def _with_searches(
     steps: Sequence[tuple[str, dict[str, Any]]], grid: Any, paradigm: Paradigm
 ) -> list[Any]:
     """A list of grids is a choice among them, which one step can have."""
@@ -217,7 +218,7 @@ def _with_grid(
                 raise SettingError(f"must be a list of the values to try, not {shown(values)}")
             options = _unique([_with_labels(setting, value, paradigm) for value in values])
             for option in options:
-                _check(name, settings | {setting: option})
+                _check_settings(name, settings | {setting: option})
             changed[index][setting] = {"search": "choice", "of": options}
     problems.raise_any()
     return [{name: settings} for (name, _), settings in zip(steps, changed, strict=True)]

@@ -3,24 +3,23 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from bciexp.config.changes import OF_THE_ENTRY
-from bciexp.config.datasets import OF_THE_ENTRY as OF_A_DATASET
-from bciexp.config.datasets import table_name
+from bciexp.config.changes import TOP_LEVEL_KEYS
+from bciexp.config.datasets import COMMON_SETTINGS, table_name
 from bciexp.config.entries import KEYS, SOURCES
 from bciexp.config.paths import assigned, leading_key
-from bciexp.config.sections import as_mapping, look_up
+from bciexp.config.sections import look_up, section_mapping
 from bciexp.datasets import DATASETS
 from bciexp.errors import Place, SettingError, unknown
 from bciexp.steps.presets import PRESETS
 
 
-def paths_meant(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
+def expanded_paths(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
     """In a list of datasets, a path may name one. If it does not, it is meant for each."""
     if not (names := _dataset_names(values, words)) or len(words) < 2 or words[1].isdecimal():
         return [words]
     if found := leading_key(words[1:], names):
         return [[words[0], str(names.index(found[0])), *found[1]]]
-    if len(words) > 2 and words[2].casefold() in OF_A_DATASET:
+    if len(words) > 2 and words[2].casefold() in COMMON_SETTINGS:
         raise SettingError(f"the experiment has {unknown('dataset', words[1], names)}")
     return [[words[0], str(index), *words[1:]] for index in range(len(names))]
 
@@ -30,17 +29,17 @@ def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]
     found = leading_key(words, values) if isinstance(values, Mapping) else None
     names = _dataset_names(values, words)
     if found and len(words) == 1 and names:
-        new = _chosen(new, dict(zip(names, values[found[0]], strict=True)))
+        new = _with_entries_for_names(new, dict(zip(names, values[found[0]], strict=True)))
     if found is None or str(found[0]).casefold() != "pipelines" or not found[1]:
         return assigned(values, words, new)
     section, place = _in_section(values[found[0]], found[1], new)
     return {**values, found[0]: section}, (found[0], *place)
 
 
-def _chosen(new: Any, entries: Mapping[str, Any]) -> Any:
+def _with_entries_for_names(new: Any, entries: Mapping[str, Any]) -> Any:
     """The name of one of the list's datasets stands for its entry, as it is written."""
     if isinstance(new, list):
-        return [_chosen(own, entries) for own in new]
+        return [_with_entries_for_names(own, entries) for own in new]
     if not isinstance(new, str):
         return new
     if found := leading_key([new], entries):
@@ -58,7 +57,7 @@ def _dataset_names(values: Any, words: Sequence[str]) -> list[str]:
     if not found or str(found[0]).casefold() != "dataset":
         return []
     section = values[found[0]] if isinstance(values[found[0]], list | tuple) else ()
-    return [table_name(as_mapping(item, "dataset")) for item in section]
+    return [table_name(section_mapping(item, "dataset")) for item in section]
 
 
 def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
@@ -74,7 +73,7 @@ def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Plac
 def _in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Place]:
     """A pipeline is found by its position or by its name. A new name is added."""
     names = [next(iter(item), "") if isinstance(item, Mapping) else str(item) for item in items]
-    if found := None if words[0].isdecimal() else leading_key(words, names):
+    if not words[0].isdecimal() and (found := leading_key(words, names)):
         index = names.index(found[0])
     elif not words[0].isdecimal():
         _require_pipeline(words, names)
@@ -110,7 +109,7 @@ def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[An
     key, _ = leading_key(["set"], entry) or ("set", ())
     earlier = entry.get(key)
     # A `set` is applied to the entry, so it would undo a change that went into the entry itself.
-    after_set = bool(earlier) and first in OF_THE_ENTRY and not is_whole
+    after_set = bool(earlier) and first in TOP_LEVEL_KEYS and not is_whole
     if first == "set" and len(words) > 1:
         words = words[1:]
     elif first in KEYS and not ((first == "steps" and has_preset) or is_span or after_set):

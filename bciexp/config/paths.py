@@ -1,4 +1,4 @@
-"""Assigning to a dotted path in nested values, which stay as they are."""
+"""Assigning to a dotted path in nested values. The values are copied, never changed."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -49,9 +49,9 @@ def assigned(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     return mapping, (key, *place)
 
 
-def along(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
+def values_along(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
     """Each value on the way to a place, with the rest of the way, as far as they exist."""
     yield values, place
     below = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if place and isinstance(below, Mapping) and place[0] in below:
-        yield from along(below[place[0]], place[1:])
+        yield from values_along(below[place[0]], place[1:])

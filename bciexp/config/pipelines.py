@@ -10,7 +10,7 @@ from typing import Any
 
 from bciexp.config.changes import Changes
 from bciexp.config.entries import (
-    as_mapping,
+    entry_mapping,
     for_each_length,
     is_moabb_path,
     member_entries,
@@ -40,7 +40,8 @@ _STACK_CLASSIFIER = "logistic_regression"
 
 @dataclass(frozen=True)
 class Pipelines:
-    """
+    """The section, parsed for one paradigm.
+
     Attributes
     ----------
     places : each pipeline that suits the paradigm, with its place in the section
@@ -59,16 +60,16 @@ def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> Pipelines:
     for place, name, entry in named_entries(section):
         with problems.under(*place):
             written += [(place, *pair) for pair in _for_each_file(name, entry, place, found)]
-    families: dict[str, list[str]] = {}  # the entries with `lengths`, and the pipelines of each
+    of_lengths: dict[str, list[str]] = {}  # the entries with `lengths`, and the pipelines of each
     for place, name, entry in written:
         with problems.under(*place):
             each = for_each_length(name, entry, paradigm.window or (0, 1))
             entries += [(place, *pair) for pair in each]
             if each[0][0] != name:
-                families[name] = [made for made, _ in each]
+                of_lengths[name] = [made for made, _ in each]
     named = {name: entry for _, name, entry in entries[::-1]}
-    unnamed = {name for place, name, _ in entries if str([None, *place][-1]).casefold() == "moabb"}
-    parser = _Parser(named, families, unnamed, paradigm, own)
+    unnamed = {name for at, name, _ in entries if at and str(at[-1]).casefold() == "moabb"}
+    parser = _Parser(named, of_lengths, unnamed, paradigm, own)
     for place, name, entry in entries:
         with problems.under(*place):
             if not name.strip() or len(name) > _LONGEST_NAME or not name.isprintable():
@@ -81,8 +82,8 @@ def parse_pipelines(section: Any, paradigm: Paradigm, own: Own) -> Pipelines:
             except Unsuited as reason:
                 found.skipped[name] = [Problem(("pipelines", *place), str(reason))]
                 continue
-            if any(name in made for made in families.values()):
-                _require_window(pipeline, *entry["window"])
+            if any(name in made for made in of_lengths.values()):
+                _require_length(pipeline, *entry["window"])
     problems.raise_any()
     return found
 
@@ -93,7 +94,7 @@ def _for_each_file(name: str, entry: Any, place: Place, found: Pipelines) -> lis
     if not (is_unnamed or has_key(entry, "moabb")):
         return [(name, entry)]
     entry = {"moabb": entry} if is_unnamed else entry
-    [key] = [key for key in entry if str(key).casefold() == "moabb"][:1]
+    key = next(key for key in entry if str(key).casefold() == "moabb")
     if not isinstance(entry[key], str | os.PathLike):
         return [(name, entry)]  # whose own check says what is wrong
     with under(*([] if is_unnamed else [key])):
@@ -108,8 +109,8 @@ def _for_each_file(name: str, entry: Any, place: Place, found: Pipelines) -> lis
     return [(own, {**entry, key: os.fspath(file)}) for own, file in files.items()]
 
 
-def _require_window(pipeline: Pipeline, start: float, end: float) -> None:
-    """Or its score would stand at a length that it does not have."""
+def _require_length(pipeline: Pipeline, start: float, end: float) -> None:
+    """A pipeline made by ``lengths`` must read that window, or its score would be mislabelled."""
     if (span := pipeline.span) != (start, end):
         raise SettingError(
             f"{pipeline.name} would read {span[0]:g} to {span[1]:g} s, as a member, a branch or "
@@ -142,7 +143,7 @@ class _Parser:
     def __init__(
         self,
         entries: Mapping[str, Any],
-        families: Mapping[str, Sequence[str]],
+        of_lengths: Mapping[str, Sequence[str]],
         unnamed: Collection[str],
         paradigm: Paradigm,
         own: Own,
@@ -150,7 +151,7 @@ class _Parser:
         """``unnamed`` are the pipelines that are written as only ``moabb: PATH``."""
         self._entries = entries
         self._unnamed = unnamed
-        self._families = {name.casefold(): made for name, made in families.items()}
+        self._of_lengths = {name.casefold(): made for name, made in of_lengths.items()}
         self._spans = {
             "band": paradigm.band,
             "window": paradigm.window or (0, 1),  # without a dataset, only to find further faults
@@ -167,7 +168,9 @@ class _Parser:
             self._n_members = 0
         if name not in self._parsed:
             outer = _Outer((*holders, name), {})
-            self._parsed[name] = self._parse(name, as_mapping(name, self._entries[name]), outer, ())
+            self._parsed[name] = self._parse(
+                name, entry_mapping(name, self._entries[name]), outer, ()
+            )
         return self._parsed[name]
 
     def _parse(self, name: str, entry: dict[str, Any], outer: _Outer, place: Place) -> Pipeline:
@@ -180,7 +183,7 @@ class _Parser:
         spans = {key: entry[key] for key in usual if entry[key] is not self._spans[key]}
         outer = _Outer(outer.names, spans, [(changes, ()), *outer.changes])
         with changes.locating():
-            entry = as_mapping(name, entry)  # which checks what the changes have put in
+            entry = entry_mapping(name, entry)  # which checks what the changes have put in
             make = self._ensemble if "ensemble" in entry else self._steps
             pipeline = make(name, entry, outer, place)
         changes.require_targets()
@@ -234,7 +237,7 @@ class _Parser:
             raise SettingError(f"an ensemble may hold {MOST_CHAINS} pipelines. Use fewer")
         inner_name = f"{ensemble}.{name}"
         if given is not None and not isinstance(given, str):
-            if "seeds" in (entry := as_mapping(name, given)):
+            if "seeds" in (entry := entry_mapping(name, given)):
                 raise SettingError("a member has its ensemble's seeds. Move it there", "seeds")
             return self._parse(inner_name, entry, outer, at)
         wanted, others = given or name, self._entries.keys() - set(outer.names)
@@ -245,14 +248,14 @@ class _Parser:
             return self._as_member(wanted, outer)
         if wanted in others:
             entry, outer = self._entries[wanted], replace(outer, names=(*outer.names, wanted))
-            return self._parse(inner_name, as_mapping(wanted, entry) | {"seeds": 1}, outer, at)
-        if (made := self._families.get(wanted.casefold())) and set(made).isdisjoint(outer.names):
+            return self._parse(inner_name, entry_mapping(wanted, entry) | {"seeds": 1}, outer, at)
+        if (made := self._of_lengths.get(wanted.casefold())) and set(made).isdisjoint(outer.names):
             cure = "Name one of them, or write this member out, as in {preset: cca}"
             raise SettingError(f"{wanted} stands for {listing(made)}. {cure}")
         if wanted.casefold() in PRESETS:
             is_free = is_same and wanted.casefold() not in self._entries
             own_name = wanted.casefold() if is_free else inner_name
-            return self._parse(own_name, as_mapping(wanted, None), outer, at)
+            return self._parse(own_name, entry_mapping(wanted, None), outer, at)
         if wanted.casefold() in map(str.casefold, outer.names):
             raise SettingError(f"{wanted} would be a member of itself. Name other pipelines")
         raise SettingError(unknown("pipeline or preset", wanted, [*sorted(others), *PRESETS]))

@@ -8,6 +8,7 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
+from bciexp.config.sections import has_key
 from bciexp.errors import SettingError
 from bciexp.neural import Network
 from bciexp.neural.models import is_module
@@ -30,7 +31,7 @@ class PythonStep:
 
 
 def is_search(node: Any) -> bool:
-    return isinstance(node, Mapping) and any(str(key).casefold() == "search" for key in node)
+    return has_key(node, "search")
 
 
 def holds_search(node: Any) -> bool:
@@ -72,7 +73,7 @@ def require_named_settings(estimator: Any) -> None:
         return
     try:
         rebuilt = clone(estimator)
-    except Exception:  # building it says why
+    except Exception:  # the error is reported where the step is built
         return
     for base in cls.__mro__[1:]:
         for name in inspect.signature(vars(base).get("__init__", lambda: None)).parameters:

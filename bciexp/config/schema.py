@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.config.datasets import OF_THE_ENTRY
+from bciexp.config.datasets import COMMON_SETTINGS
 from bciexp.config.entries import KEYS
 from bciexp.config.spec import SECTIONS
 from bciexp.datasets import DATASETS
@@ -45,8 +45,8 @@ def experiment_schema() -> Schema:
     }
     member = {"anyOf": [{"type": "string"}, _ref("pipeline"), _ref("members")]}
     members = {"type": "object", "additionalProperties": member}
-    plain = "by", "folds", "lengths", "causal", "seeds", "set", "grid"
-    whole = branch | {key: KEYS[key].schema for key in plain}
+    simple = "by", "folds", "lengths", "causal", "seeds", "set", "grid"
+    whole = branch | {key: KEYS[key].schema for key in simple}
     whole |= {
         "preset": _ref("preset"),
         "moabb": {"type": "string", "description": "A pipeline file of MOABB's, or a folder."},
@@ -55,9 +55,9 @@ def experiment_schema() -> Schema:
     pipeline = {"anyOf": [_ref("preset"), {"type": "null"}, _ref("steps"), _object(whole)]}
     named: Schema = {"type": "object", "additionalProperties": _ref("pipeline")}
     named["properties"] = {"moabb": {"anyOf": [{"type": "string"}, _ref("pipeline")]}}
-    of_the_entry = {key: setting.schema for key, setting in OF_THE_ENTRY.items()}
-    of_the_entry["subjects"] = {"description": "an id, a list, or 1-16, 20"}
-    dataset = _section(DATASETS, of_the_entry)
+    common = {key: setting.schema for key, setting in COMMON_SETTINGS.items()}
+    common["subjects"] = {"description": "an id, a list, or 1-16, 20"}
+    dataset = _section(DATASETS, common)
     sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
         "dataset": {
             "anyOf": [dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}}]

@@ -30,7 +30,7 @@ class SearchFinder:
         self._problems = Problems()
 
     def tree(self, entry: Mapping[str, Any], paradigm: Mapping[str, Any]) -> dict[str, Any]:
-        """The band and the window of the ``paradigm`` are the untuned ones."""
+        """``paradigm`` has the band and the window that hold without tuning."""
         tree = self._entry(entry, (), "", paradigm)
         self._problems.raise_any()
         return tree

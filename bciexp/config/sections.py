@@ -14,9 +14,13 @@ def parse_section(registry: Registry[type[T]], section: Any, base: type[Any]) ->
     """Its name, and an instance. From Python, the section may be an instance of ``base``."""
     if isinstance(section, base):
         return registry.name_of(type(section)) or type(section).__name__, section
-    given = as_mapping(section, registry.kind)
+    given = section_mapping(section, registry.kind)
     name, cls = look_up(registry, given.pop("name"))
-    return name, cls(**check_settings(settings_of(cls), given))
+    return name, from_settings(cls, given)
+
+
+def from_settings(cls: type[T], given: Mapping[str, Any]) -> T:
+    return cls(**check_settings(settings_of(cls), given))
 
 
 def look_up(registry: Registry[T], name: Any) -> tuple[str, T]:
@@ -24,7 +28,7 @@ def look_up(registry: Registry[T], name: Any) -> tuple[str, T]:
         return registry.canonical(name), registry[name]
 
 
-def as_mapping(section: Any, kind: str) -> dict[str, Any]:
+def section_mapping(section: Any, kind: str) -> dict[str, Any]:
     """A section as a new mapping with a ``name``, which a bare name is short for."""
     if not isinstance(section, Mapping):
         section = {"name": section}
@@ -36,4 +40,5 @@ def as_mapping(section: Any, kind: str) -> dict[str, Any]:
 
 
 def has_key(section: Any, key: str) -> bool:
+    """In any letter case. False for what is no mapping."""
     return isinstance(section, Mapping) and key in (str(own).casefold() for own in section)

@@ -13,14 +13,14 @@ from ruamel.yaml import YAML
 from ruamel.yaml.error import YAMLError
 from ruamel.yaml.nodes import MappingNode, Node, ScalarNode, SequenceNode
 
-from bciexp.config.overrides import overridden, paths_meant
+from bciexp.config.overrides import expanded_paths, overridden
 from bciexp.config.paths import words_of
 from bciexp.errors import BciexpError, Place, SettingError, dotted
 from bciexp.text import decode
 
 MOST_BYTES, MOST_VALUES, MOST_DEPTH = 1_000_000, 100_000, 30
 
-_PLAIN_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", "null")}
+_SCALAR_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", "null")}
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
@@ -55,7 +55,7 @@ class Source:
         if not equals or not (words := words_of(key)):
             raise BciexpError(f"{origin}: write KEY=VALUE, such as dataset.subjects=1-4")
         try:
-            for path in paths_meant(self.values, words):
+            for path in expanded_paths(self.values, words):
                 self.values, place = overridden(self.values, path, _parse(text, origin).values)
                 self.origins = {p: o for p, o in self.origins.items() if p[: len(place)] != place}
                 self.origins[place] = (0, origin)
@@ -63,15 +63,13 @@ class Source:
             raise BciexpError(f"{origin}: {error}") from None
 
     def _origin(self, place: Place) -> tuple[int, str]:
-        """That of the deepest part of the place that is written. A bare list has no ``steps``."""
+        """The line, as a number and as text, of the deepest part of the place that is written."""
         origin: tuple[int, str] = (0, self.name)
         written: Place = ()
         for key in place:
-            if (
-                key != "steps"
-                or (*written, key) in self.origins
-                or (*written, 0) not in self.origins
-            ):
+            # A pipeline that is written as a bare list has no key `steps`.
+            is_bare_list = (*written, 0) in self.origins and (*written, key) not in self.origins
+            if not (key == "steps" and is_bare_list):
                 written = (*written, key)
                 origin = self.origins.get(written, origin)
         return origin
@@ -97,7 +95,7 @@ def load_yaml_1_1(path: Path) -> Source:
 
 
 def dataset_settings(assignments: Sequence[str]) -> Source:
-    """Those of a command's ``--set``, which may leave out ``dataset.``."""
+    """A dataset's settings from a command's ``--set``, which may leave out ``dataset.``."""
     source = Source({})
     for assignment in assignments:
         key, _, value = assignment.removeprefix("dataset.").partition("=")
@@ -149,7 +147,7 @@ def _parse(text: str, name: str, version: tuple[int, int] | None = None) -> Sour
             return build_mapping(node, place)
         try:
             return (
-                yaml.constructor.construct_object(node) if node.tag in _PLAIN_TAGS else node.value
+                yaml.constructor.construct_object(node) if node.tag in _SCALAR_TAGS else node.value
             )
         except (ValueError, KeyError):
             return node.value

@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field
 
 from bciexp.config.datasets import Data, DatasetEntry, parse_datasets
 from bciexp.config.estimators import own_by_name
-from bciexp.config.parts import Part, matched_part, parse_paradigm, part_of
+from bciexp.config.paradigms import ScoredDataset, matched_dataset, parse_paradigm, scored_dataset
 from bciexp.config.pipelines import Pipelines, parse_pipelines
-from bciexp.config.sections import has_key, parse_section
+from bciexp.config.sections import from_settings, has_key, parse_section
 from bciexp.config.unparsing import described_entry
 from bciexp.datasets.base import Dataset
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
@@ -27,7 +27,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
 from bciexp.results.published import Published
 from bciexp.serialising import json_safe
-from bciexp.settings import Seed, Setting, check_settings, match_key, settings_of, shown
+from bciexp.settings import Seed, Setting, match_key, shown
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import TunedPipeline, tuned_in
 
@@ -83,7 +83,7 @@ class Experiment:
     optional : the names of the pipelines that may suit no dataset
     notes : what a user should know already
     metric : None until the classes' shares in the data have chosen it
-    replay : resolved, if the test runs are to be replayed. False also spares a model its threshold.
+    replay : resolved, if the test runs are to be replayed. If False, `fit` chooses no threshold.
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
     sections : the name and the settings of the paradigm and the evaluation
@@ -120,7 +120,7 @@ class Experiment:
         return sorted([self.entry, *self.others], key=lambda entry: entry.place)
 
     def resolved(self, subjects: Mapping[str, Sequence[Subject]]) -> dict[str, Any]:
-        """The experiment as plain values with every default spelled out, ready to run again.
+        """The experiment as JSON values with every default spelled out, ready to run again.
 
         ``subjects`` are those of each dataset, by its name.
         """
@@ -177,22 +177,22 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
             name = match_key(key, SECTIONS, "section")
             top[name] = SECTIONS[name].check(value)
 
-    entries, evaluation, parts = list[DatasetEntry](), None, list[Part]()
+    entries, evaluation, scored = list[DatasetEntry](), None, list[ScoredDataset]()
     with problems.under("evaluation"):
         evaluation = parse_section(EVALUATIONS, top["evaluation"], Evaluation)
     with problems.under("replay"):
         if top["replay"] not in (None, False):
             given = {} if top["replay"] is True else top["replay"]
-            top["replay"] = Replay(**check_settings(settings_of(Replay), given))
+            top["replay"] = from_settings(Replay, given)
     # Some official test parts have no trials of their own, and are there to be replayed.
     opens_test = bool(top["replay"] and evaluation and isinstance(evaluation[1], Holdout))
     with problems.under("dataset"):
         usual = {"test_part": True} if opens_test else {}
         entries = parse_datasets(top["dataset"], data, problems, usual)
     with problems.under():
-        parts = _parts(entries, top["paradigm"], evaluation and evaluation[1])
+        scored = _scored_datasets(entries, top["paradigm"], evaluation and evaluation[1])
     # Without a dataset, the other sections are still searched for faults.
-    paradigms, pipelines = [part.paradigm for part in parts], []
+    paradigms, pipelines = [dataset.paradigm for dataset in scored], []
     with problems.under():
         paradigms = paradigms or [parse_paradigm(top["paradigm"], "motor_imagery")[1]]
     for paradigm in paradigms or [Paradigm()]:
@@ -204,67 +204,72 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
         given = top["tuning"] or {}
         if top["metric"] and not has_key(given, "objectives"):
             given = {**given, "objectives": [top["metric"]]}
-        top["tuning"] = Tuning(**check_settings(settings_of(Tuning), given))
+        top["tuning"] = from_settings(Tuning, given)
     with problems.under("published"):
         if given := top["published"]:
-            top["published"] = Published(**check_settings(settings_of(Published), given))
+            top["published"] = from_settings(Published, given)
     problems.raise_any()
     assert evaluation is not None
-    return [_experiment(top, *own, *evaluation) for own in zip(parts, pipelines, strict=True)]
+    return [_experiment(top, *pair, *evaluation) for pair in zip(scored, pipelines, strict=True)]
 
 
-def _parts(
+def _scored_datasets(
     entries: Sequence[DatasetEntry], paradigm: Any, evaluation: Evaluation | None
-) -> list[Part]:
-    problems, parts = Problems(), []
+) -> list[ScoredDataset]:
+    problems, scored = Problems(), []
     if isinstance(evaluation, CrossDataset) and len(entries) > 1:
         named = {entry.dataset.name: entry for entry in entries}
         with under("evaluation"):
             sides = evaluation.sides(list(named))
         for tested, others in sides.items():
             with problems.under():
-                parts.append(matched_part(named[tested], [named[n] for n in others], paradigm))
+                scored.append(matched_dataset(named[tested], [named[n] for n in others], paradigm))
     else:
         for entry in entries:
             with problems.under():
-                parts.append(part_of(entry, paradigm))
+                scored.append(scored_dataset(entry, paradigm))
     problems.raise_any()
-    return parts
+    return scored
 
 
 def _experiment(
-    top: Mapping[str, Any], part: Part, pipelines: Pipelines, name: str, evaluation: Evaluation
+    top: Mapping[str, Any],
+    scored: ScoredDataset,
+    pipelines: Pipelines,
+    name: str,
+    evaluation: Evaluation,
 ) -> Experiment:
     changes: dict[str, Any] = {}
-    if part.others:
-        trained = [own.dataset.name for own in part.others]
-        changes = {"test": [part.entry.dataset.name], "train": trained}
-    elif isinstance(part.paradigm, ERP) and evaluation is not top["evaluation"]:
+    if scored.others:
+        trained = [own.dataset.name for own in scored.others]
+        changes = {"test": [scored.entry.dataset.name], "train": trained}
+    elif isinstance(scored.paradigm, ERP) and evaluation is not top["evaluation"]:
         usual = evaluation._where_epochs_overlap.items()
         changes = {key: value for key, value in usual if not has_key(top["evaluation"], key)}
     evaluation = replace(evaluation, **changes) if changes else evaluation
+    replay = top["replay"] and resolved_replay(top["replay"], scored.paradigm, scored.entry.dataset)
     return Experiment(
         name=top["name"],
-        entry=part.entry,
-        others=part.others,
-        paradigm=part.paradigm,
+        entry=scored.entry,
+        others=scored.others,
+        paradigm=scored.paradigm,
         evaluation=evaluation,
         seed=top["seed"],
         shuffle_labels=top["shuffle_labels"],
         metric=top["metric"],
         test=top["test"],
         controls=_chosen_controls(top["controls"]),
-        replay=top["replay"] and resolved_replay(top["replay"], part.paradigm, part.entry.dataset),
+        replay=replay,
         pipelines=tuple(pipelines.places),
         skipped=pipelines.skipped,
         optional=pipelines.optional,
         tuning=top["tuning"],
         published=top["published"] or None,
         chosen_on=top["chosen_on"],
-        notes=part.notes,
+        notes=scored.notes,
         places=tuple(("pipelines", *place) for place in pipelines.places.values()),
         sections={
-            "paradigm": {"name": part.paradigm_name, **vars(part.paradigm)},
+            "paradigm": {"name": scored.paradigm_name, **vars(scored.paradigm)},
             "evaluation": {"name": name, **vars(evaluation)},
         },
     )

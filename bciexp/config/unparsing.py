@@ -36,7 +36,7 @@ def _entry(
     whole: dict[str, Any] = {} if is_branch else {"causal": pipeline.causal}
     whole |= {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     if isinstance(pipeline, TunedPipeline):
-        tree = _searched(pipeline.space.tree)
+        tree = _tuned_entry(pipeline.space.tree)
         whole |= {"grid": True} if pipeline.is_grid else {}
         return {key: tree[key] for key in spans} | whole | {"steps": tree["steps"]}
     if pipeline.is_ensemble:
@@ -52,11 +52,11 @@ def _entry(
     return {**spans, **whole, "steps": [*union, *map(unparse, pipeline.steps)]}
 
 
-def _searched(tree: Mapping[str, Any]) -> dict[str, Any]:
+def _tuned_entry(tree: Mapping[str, Any]) -> dict[str, Any]:
     steps = []
     for step in tree["steps"]:
         if (branches := branches_of(step)) is not None:
-            steps.append({"union": list(map(_searched, branches))})
+            steps.append({"union": list(map(_tuned_entry, branches))})
         elif any(searches_in(step)):
             steps.append(as_written(step))
         else:

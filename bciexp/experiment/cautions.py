@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bciexp.config.datasets import OF_THE_ENTRY, DatasetEntry
+from bciexp.config.datasets import COMMON_SETTINGS, DatasetEntry
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subject_ranges
 from bciexp.datasets.derived import source_of
@@ -103,7 +103,7 @@ def _people(entry: DatasetEntry) -> object:
     """Equal for entries whose ids mean the same people."""
     if entry.is_given:
         return id(source_of(entry.dataset))
-    own = {key: value for key, value in entry.section.items() if key not in OF_THE_ENTRY}
+    own = {key: value for key, value in entry.section.items() if key not in COMMON_SETTINGS}
     if "root" not in own:
         return own
     return own["name"], own["root"] and Path(own["root"]).expanduser().resolve(), own.get("pattern")

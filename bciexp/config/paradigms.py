@@ -1,7 +1,7 @@
 """Each dataset's paradigm, and under ``cross_dataset`` what the datasets have in common."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bciexp.config.datasets import DatasetEntry
@@ -14,7 +14,7 @@ from bciexp.paradigms.trials import Span
 
 
 @dataclass(frozen=True)
-class Part:
+class ScoredDataset:
     """One dataset that is scored.
 
     Attributes
@@ -28,30 +28,32 @@ class Part:
     paradigm_name: str
     paradigm: Paradigm
     others: Sequence[DatasetEntry] = ()
-    notes: Sequence[str] = field(default=())
+    notes: Sequence[str] = ()
 
 
-def parse_paradigm(section: Any, usual: str) -> tuple[str, Paradigm]:
-    """``usual`` is its name, where the section has none."""
+def parse_paradigm(section: Any, default_name: str) -> tuple[str, Paradigm]:
+    """Its name and the paradigm, which is not yet resolved for a dataset."""
     given = section or {}
     if isinstance(given, Mapping) and not has_key(given, "name"):
-        given = {"name": usual, **given}
+        given = {"name": default_name, **given}
     with under("paradigm"):
         return parse_section(PARADIGMS, given, Paradigm)
 
 
-def part_of(entry: DatasetEntry, section: Any) -> Part:
+def scored_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
     name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
-    resolved, notes = _resolved(paradigm, entry, wanted := _wanted(paradigm, entry)), []
+    resolved, notes = _resolved(paradigm, entry, wanted := _requested_classes(paradigm, entry)), []
     if not wanted and entry.mapped and entry.mapped[0] not in (resolved.classes or ()):
         notes.append(
             f"the classes are {listing(resolved.classes or ())}, as one new name makes no task. To "
             f"use {entry.mapped[0]}, name the classes in the paradigm"
         )
-    return Part(entry, name, resolved, notes=notes)
+    return ScoredDataset(entry, name, resolved, notes=notes)
 
 
-def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any) -> Part:
+def matched_dataset(
+    tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any
+) -> ScoredDataset:
     """With the classes that all of them have, and windows of the shortest one's length."""
     entries = sorted([tested, *others], key=lambda entry: entry.place)
     parsed = {e.dataset.name: parse_paradigm(section, e.dataset.paradigm) for e in entries}
@@ -78,11 +80,13 @@ def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: 
                 f"{end:g} s"
             )
     own = matched.pop(tested.dataset.name)
-    return Part(own, name, _resolved(paradigm, own, classes), list(matched.values()), notes)
+    return ScoredDataset(
+        own, name, _resolved(paradigm, own, classes), list(matched.values()), notes
+    )
 
 
-def _wanted(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
-    return entry.classes or paradigm.classes or (entry.mapped if entry.mapped[1:] else None)
+def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
+    return entry.classes or paradigm.classes or (entry.mapped if len(entry.mapped) > 1 else None)
 
 
 def _resolved(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None) -> Paradigm:
@@ -102,7 +106,9 @@ def _common_classes(
 ) -> tuple[list[str], list[str]]:
     """As the first dataset spells them, and notes on those that are left out."""
     datasets = [entry.dataset for entry in entries]
-    asked = {entry.dataset.name: _asked(entry, paradigm, datasets) for entry in entries}
+    asked = {
+        entry.dataset.name: _requested_and_present(entry, paradigm, datasets) for entry in entries
+    }
 
     def common(usual: bool) -> list[str]:
         each = {
@@ -140,11 +146,13 @@ def _common_classes(
     return classes, notes
 
 
-def _asked(entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Any]) -> list[str]:
+def _requested_and_present(
+    entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Any]
+) -> list[str]:
     """Of the classes that the file asks of it, those that it has. Empty if it asks for none."""
     found = []
-    for index, name in enumerate(_wanted(paradigm, entry) or ()):
-        # Another dataset's class is lost in matching, and any other name is a slip.
+    for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
+        # Another dataset's class is lost in matching, and any other name is a mistake.
         if entry.classes or not any(class_or_none(own, name) for own in datasets):
             with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
                 entry.dataset.class_named(name)
