@@ -28,7 +28,7 @@ def info() -> None:
 
     print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
     for kind, meaning in _KINDS.items():
-        sizes = [own.size for own in stored(cache_folder(), kind)]
+        sizes = [file.size for file in stored(cache_folder(), kind)]
         print(f"{kind:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {meaning}")
 
 
@@ -42,7 +42,7 @@ def clear(
     from bciexp.memory import size_text
 
     kinds = ["entries", "studies"] if studies else ["entries"]
-    found = [own for kind in kinds for own in stored(cache_folder(), kind)]
-    for own in found:
-        own.path.unlink(missing_ok=True)
-    print(f"Removed {len(found):,} files, {size_text(sum(own.size for own in found))}.")
+    found = [file for kind in kinds for file in stored(cache_folder(), kind)]
+    for file in found:
+        file.path.unlink(missing_ok=True)
+    print(f"Removed {len(found):,} files, {size_text(sum(file.size for file in found))}.")

@@ -60,10 +60,10 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
             tuning = tuning_of(pipeline, experiment.tuning)
             counts = [
                 min(
-                    tuning_of(own, experiment.tuning).most_trials or math.inf,
-                    own.size(trials.layout),
+                    tuning_of(searched, experiment.tuning).most_trials or math.inf,
+                    searched.size(trials.layout),
                 )
-                for own in tuned
+                for searched in tuned
             ]
             cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
             if tuning.most_trials is None and tuning.seconds:
@@ -87,7 +87,7 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
         supported, skipped = plan_controls(
             experiment.controls, trials, experiment.paradigm, experiment.pipelines
         )
-        console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
+        console.print(f"Controls: {', '.join(control.name for control in supported) or 'none'}.")
         for name, reason in skipped.items():
             console.print(
                 f"The control {name} will be skipped: {reason}.",
@@ -99,10 +99,11 @@ def _fits_a_fold(pipeline: "Pipeline", scored: Sequence["Pipeline"]) -> int:
     """At most. Members that are ``scored`` in their own right are not fitted on the fold again."""
     if not pipeline.is_ensemble:
         return 1
-    outer = sum(_fits_a_fold(own, scored) for own in pipeline.branches if own not in scored)
+    members = pipeline.branches
+    outer = sum(_fits_a_fold(member, scored) for member in members if member not in scored)
     if pipeline.folds is None:
         return outer
-    return 1 + outer + pipeline.folds * sum(_fits_a_fold(own, ()) for own in pipeline.branches)
+    return 1 + outer + pipeline.folds * sum(_fits_a_fold(member, ()) for member in members)
 
 
 def _outline(pipeline: "Pipeline") -> str:

@@ -108,7 +108,7 @@ def predict(
     given = dataset_settings(settings or [])
     reading = given.values, options.listed(events), every
     with given.locating():
-        sources = [open_input(own, source, *reading) for own in models]
+        sources = [open_input(loaded, source, *reading) for loaded in models]
         if submission:
             table = labelling.submission(models, sources)
         else:
@@ -117,7 +117,7 @@ def predict(
                 models[0], sources[0], calibrating, with_labels=with_labels
             )
     write_files(out.parent, {out.name: csv_text(table)})
-    simulated = sources[0].dataset.simulated or any(own.about["simulated"] for own in models)
+    simulated = sources[0].dataset.simulated or any(loaded.about["simulated"] for loaded in models)
     say(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
     if not submission and (line := accuracy_line(table)):
         say(line)

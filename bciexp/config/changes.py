@@ -74,8 +74,9 @@ class Changes:
     def _to_step(self, step: Any, place: Place) -> Any:
         if (branches := branches_of(step)) is not None:
             changed = (
-                own | {"steps": self.to_steps(own["steps"], (*place, "union", index, "steps"))}
-                for index, own in enumerate(branches)
+                branch
+                | {"steps": self.to_steps(branch["steps"], (*place, "union", index, "steps"))}
+                for index, branch in enumerate(branches)
             )
             return {"union": list(changed)}
         if is_search(step):

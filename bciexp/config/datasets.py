@@ -84,8 +84,10 @@ def parse_datasets(
             if not isinstance(given["name"], Dataset):
                 given["name"], cls = look_up(DATASETS, given["name"])
                 known = settings_of(cls) if cls.__module__.startswith("bciexp.") else {}
-                given = {key: own for key, own in defaults.items() if key in known} | given
-            _require_new_name(table_name(given), [table_name(own) for _, own in written], given)
+                given = {key: default for key, default in defaults.items() if key in known} | given
+            _require_new_name(
+                table_name(given), [table_name(earlier) for _, earlier in written], given
+            )
             written.append((place, given))
     problems.raise_any()
     folders, entries = _folders([given for _, given in written], data), []
@@ -156,7 +158,9 @@ def _new_class_names(dataset: Dataset, mapping: Mapping[str, str | None]) -> dic
             labels[dataset.class_named(name)] = label
     problems.raise_any()
     new = {label.casefold() for label in labels.values() if label}
-    if taken := [own for own in dataset.classes if own.casefold() in new and own not in labels]:
+    if taken := [
+        label for label in dataset.classes if label.casefold() in new and label not in labels
+    ]:
         raise SettingError(
             f"{dataset.name} has a class {taken[0]!r} already. To join the two, add "
             f"`{taken[0]}: {taken[0]}`; to leave that one out, `{taken[0]}: null`"

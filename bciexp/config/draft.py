@@ -73,7 +73,7 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     notes = [note for note in notes if "none of its events" not in note]
     notes += place_notes(scan.summaries, scan.classes, window)
     notes = list(map(scan.files.briefly, notes))
-    if flat := dict.fromkeys(name for own in scan.summaries for name in own.flat_channels):
+    if flat := dict.fromkeys(name for summary in scan.summaries for name in summary.flat_channels):
         notes.append(f"flat channels: {listing(flat)}. Leave them out with `channels`")
     if len(set(labels.values())) < 2:
         notes.append(
@@ -92,8 +92,8 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         *(f"# Warning: {_comment(note)}." for note in notes),
     ]
     counts = Counter[str]()
-    for own in events:
-        counts[labels.get(code_key(own.code), "")] += own.count
+    for event in events:
+        counts[labels.get(code_key(event.code), "")] += event.count
     folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
     sfreq = scan.summaries[0].sfreq
     paradigm, pipelines = _imagery_or_ssvep_paradigm(sfreq, window, list(labels.values()))
@@ -128,12 +128,12 @@ def _can_read(dataset: Dataset, subject: Subject) -> bool:
 def _guessed_labels(scan: FolderScan, events: Sequence[EventCount]) -> dict[str, str]:
     """The class of each code that is likely one, by the code's key."""
     if scan.files.events:
-        return {code_key(own.code): own.fate for own in events if own.is_used}
-    usable = [own for own in events if own.is_used]
+        return {code_key(event.code): event.fate for event in events if event.is_used}
+    usable = [event for event in events if event.is_used]
     is_cut = scan.summaries[0].is_cut
-    common = [own for own in usable if own.count >= _FEWEST_EVENTS]
+    common = [event for event in usable if event.count >= _FEWEST_EVENTS]
     takes_all = scan.files.has_labels or (len(common) < 2 and (len(usable) <= 12 or is_cut))
-    codes = [own.code for own in (usable if takes_all else common)[:_MOST_CODES]]
+    codes = [event.code for event in (usable if takes_all else common)[:_MOST_CODES]]
     # BrainVision also lists a person's responses and the experimenter's comments.
     if len(stimuli := [code for code in codes if code.startswith("Stimulus/")]) > 1:
         codes = stimuli
@@ -156,7 +156,7 @@ def _is_zero_a_class(scan: FolderScan) -> bool:
 def _file_lines(scan: FolderScan) -> list[str]:
     files, subjects = scan.files, scan.files.subjects()
     runs = [run for subject in subjects for run in files.runs(subject, ())]
-    forms = listing(dict.fromkeys(own.reading.format for own in scan.summaries))
+    forms = listing(dict.fromkeys(summary.reading.format for summary in scan.summaries))
     lines = [f"pattern: {_quoted(files.pattern)}   "] if files.pattern else [""]
     lines[0] += f"# subjects {_comment(listing(subjects, 8))}"
     n_files = len({run.path for run in runs})
@@ -198,15 +198,17 @@ def _event_lines(
     shown: dict[str, str] = {}
     if "0" in labels:
         shown["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
-    for own in (own for own in events[:_MOST_CODES] if own.fate != NO_LABEL):
-        key = code_key(own.code)
-        line = f"{_quoted(own.code)}: {_quoted(labels.get(key, key))}   # {own.count}"
+    for event in (event for event in events[:_MOST_CODES] if event.fate != NO_LABEL):
+        key = code_key(event.code)
+        line = f"{_quoted(event.code)}: {_quoted(labels.get(key, key))}   # {event.count}"
         if key in shown:
-            shown[key] += f"; {own.count} more are {_comment(own.fate)}"
+            shown[key] += f"; {event.count} more are {_comment(event.fate)}"
         elif key in labels:
             shown[key] = f"  {line}"
         else:
-            shown[key] = f"  # {line}; {'likely no class' if own.is_used else _comment(own.fate)}"
+            shown[key] = (
+                f"  # {line}; {'likely no class' if event.is_used else _comment(event.fate)}"
+            )
     lines += [shown[key] for key in sorted(shown, key=lambda key: (key not in labels, key))]
     if len(events) > _MOST_CODES:
         lines.append(f"  # and {len(events) - _MOST_CODES} rarer ones")
@@ -218,10 +220,10 @@ def _guessed_window(scan: FolderScan, labels: Mapping[str, str]) -> tuple[float,
     if scan.summaries[0].is_cut:
         return scan.files.window
     limits, ends = [_LONGEST_WINDOW_S], []
-    for own in scan.summaries:
-        cues = np.unique([event.sample for event in _class_events(own, labels)])
-        limits += (np.diff(cues) / own.sfreq).tolist()
-        ends += ((own.n_samples - cues) / own.sfreq).tolist()
+    for summary in scan.summaries:
+        cues = np.unique([event.sample for event in _class_events(summary, labels)])
+        limits += (np.diff(cues) / summary.sfreq).tolist()
+        ends += ((summary.n_samples - cues) / summary.sfreq).tolist()
     limits += sorted(ends)[int(MOST_LOST / 2 * len(ends)) :][:1]
     return 0, max(np.floor(2 * min(limits) + 1e-9) / 2, 0.5)
 
@@ -229,10 +231,10 @@ def _guessed_window(scan: FolderScan, labels: Mapping[str, str]) -> tuple[float,
 def _oddball_codes(scan: FolderScan, labels: Mapping[str, str]) -> list[str]:
     """The common and then the rare code, where there are just those two and they come quickly."""
     counts, gaps = Counter[str](), []
-    for own in scan.summaries:
-        events = _class_events(own, labels)
+    for summary in scan.summaries:
+        events = _class_events(summary, labels)
         counts.update(code_key(event.code) for event in events)
-        gaps += (np.diff([event.sample for event in events]) / own.sfreq).tolist()
+        gaps += (np.diff([event.sample for event in events]) / summary.sfreq).tolist()
     if len(counts) != 2 or len(labels) != 2 or scan.summaries[0].is_cut or scan.files.has_labels:
         return []
     (common, n_common), (rare, n_rare) = counts.most_common()

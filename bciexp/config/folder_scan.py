@@ -50,7 +50,7 @@ def scan_folder(
     folder: Path, given: Mapping[str, Any], never_guessed: Collection[str] = ()
 ) -> FolderScan:
     """``given`` are the user's settings. It guesses the others, but for ``never_guessed``."""
-    known = {key: own for key, own in settings_of(Files).items() if key != "root"}
+    known = {key: setting for key, setting in settings_of(Files).items() if key != "root"}
     checked = check_settings(known, given)
     settings = {name: checked[name] for name in (match_key(key, known) for key in given)}
     paths, task = _paths_and_task(folder)
@@ -94,8 +94,8 @@ def _paths_and_task(folder: Path) -> tuple[list[str], Advice]:
 
 
 def _read(folder: Path, given: Mapping[str, Any], advice: Mapping[str, Advice]) -> FolderScan:
-    taken = {key: own for key, own in advice.items() if own.value and key not in given}
-    settings: dict[str, Any] = {key: own.value for key, own in taken.items()} | dict(given)
+    taken = {key: hint for key, hint in advice.items() if hint.value and key not in given}
+    settings: dict[str, Any] = {key: hint.value for key, hint in taken.items()} | dict(given)
     files = Files(folder, **settings)
     runs, size = files.runs(files.subjects()[0], ()), 0
     summaries = []
@@ -103,14 +103,14 @@ def _read(folder: Path, given: Mapping[str, Any], advice: Mapping[str, Advice]) 
         if size < _MOST_SAMPLES:
             summaries.append(summarise_recording(recording := files.read(run), run, (0, 1)))
             size += recording.signals.size
-    events = [event for own in summaries for event in own.reading.events]
+    events = [event for summary in summaries for event in summary.reading.events]
     runs_read = (
         "all runs" if len(summaries) == len(runs) else f"the first {counted(len(summaries), 'run')}"
     )
     return FolderScan(
         files,
         settings,
-        {key: own.reason for key, own in taken.items() if own.reason},
+        {key: hint.reason for key, hint in taken.items() if hint.reason},
         summaries,
         classes_of(events)[0 if files.events else 1],
         f"{runs_read} of subject {runs[0].subject}",
@@ -121,7 +121,7 @@ def _advice(scan: FolderScan) -> dict[str, Advice]:
     advice = dict(scan.summaries[0].reading.advice)
     if "channel_names" in advice and scan.files.options.channels:
         del advice["channel_names"]
-    seconds = min(own.n_samples / own.sfreq for own in scan.summaries)
+    seconds = min(summary.n_samples / summary.sfreq for summary in scan.summaries)
     is_one_trial = scan.files.has_labels and not (scan.files.cue or scan.summaries[0].is_cut)
     if is_one_trial and seconds >= _LONG_FILE_S and len(scan.summaries) < 5 * len(scan.classes):
         advice["every"] = Advice(

@@ -44,10 +44,10 @@ def pipeline_files(written: str) -> PipelineFiles:
     path = Path(written).expanduser()
     if not path.is_dir():
         return PipelineFiles({_name(path): path}, {})
-    found = sorted(own for own in path.iterdir() if own.name[0] not in "._" and own.is_file())
-    refused = {own.name: _python_refusal(own) for own in found if own.suffix.lower() == ".py"}
+    found = sorted(file for file in path.iterdir() if file.name[0] not in "._" and file.is_file())
+    refused = {file.name: _python_refusal(file) for file in found if file.suffix.lower() == ".py"}
     files: dict[str, Path] = {}
-    for file in (own for own in found if own.suffix.lower() in (".yml", ".yaml")):
+    for file in (file for file in found if file.suffix.lower() in (".yml", ".yaml")):
         if (name := _name(file)) in files:
             raise SettingError(f"{files[name]} and {file} are both named {name!r}. Rename one")
         files[name] = file
@@ -69,7 +69,10 @@ def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
             return _entry(source.values, paradigms, paradigm)
     except SettingError as error:
         # The line of MOABB's file goes into the message, after that of the experiment.
-        located = (own._replace(place=(), message=str(own), origin="") for own in error.problems)
+        located = (
+            problem._replace(place=(), message=str(problem), origin="")
+            for problem in error.problems
+        )
         raise SettingError(more=located) from None
 
 
@@ -104,7 +107,7 @@ def _require_family(path: Path, paradigms: Sequence[str], paradigm: Paradigm) ->
     """A paradigm whose name says nothing, as a user's own may, suits any."""
     ours = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
     families = [
-        next((own for word, own in _FAMILIES.items() if word in name.casefold()), ours)
+        next((family for word, family in _FAMILIES.items() if word in name.casefold()), ours)
         for name in paradigms
     ]
     if families and ours not in families and paradigm.classes:
@@ -164,8 +167,8 @@ def _check_settings(name: str, settings: Mapping[str, Any], *place: str) -> None
         library_estimator(name, settings, {})
     except SettingError as error:
         error.problems = [
-            own._replace(place=(*place, *own.place[1:]) if own.place else ())
-            for own in error.problems
+            problem._replace(place=(*place, *problem.place[1:]) if problem.place else ())
+            for problem in error.problems
         ]
         raise
 
@@ -178,9 +181,9 @@ def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
     if isinstance(paradigm, ERP):
         known |= dict(zip(("NonTarget", "Target"), classes, strict=False))
     if key == "classes" and isinstance(value, list):
-        return [known.get(str(own), own) for own in value]
+        return [known.get(str(label), label) for label in value]
     if key == "class_weight" and isinstance(value, dict):
-        return {known.get(own, own): weight for own, weight in value.items()}
+        return {known.get(label, label): weight for label, weight in value.items()}
     return value
 
 
@@ -189,18 +192,20 @@ def _with_searches(
 ) -> list[Any]:
     """A list of grids is a choice among them, which one step can have."""
     grids = grid if isinstance(grid, list) else [grid]
-    if not all(isinstance(own, dict) for own in grids):
+    if not all(isinstance(one_grid, dict) for one_grid in grids):
         raise SettingError(f"must be a mapping such as {{svc__C: [0.5, 1]}}, not {shown(grid)}")
     options = []
-    for index, own in enumerate(grids):
+    for index, one_grid in enumerate(grids):
         with under(*([index] if isinstance(grid, list) else [])):
-            options.append(_with_grid(steps, own, paradigm))
-    varied = [n for n, step in enumerate(options[0]) if any(own[n] != step for own in options)]
+            options.append(_with_grid(steps, one_grid, paradigm))
+    varied = [
+        n for n, step in enumerate(options[0]) if any(option[n] != step for option in options)
+    ]
     if len(varied) > 1:
         cause = "a list of grids may differ in one step only. Write one grid, or a file for each"
         raise SettingError(cause)
     for n in varied:
-        options[0][n] = {"search": "choice", "of": _unique([own[n] for own in options])}
+        options[0][n] = {"search": "choice", "of": _unique([option[n] for option in options])}
     return options[0]
 
 

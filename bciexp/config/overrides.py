@@ -39,7 +39,7 @@ def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]
 def _with_entries_for_names(new: Any, entries: Mapping[str, Any]) -> Any:
     """The name of one of the list's datasets stands for its entry, as it is written."""
     if isinstance(new, list):
-        return [_with_entries_for_names(own, entries) for own in new]
+        return [_with_entries_for_names(item, entries) for item in new]
     if not isinstance(new, str):
         return new
     if found := leading_key([new], entries):

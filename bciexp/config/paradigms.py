@@ -59,11 +59,11 @@ def matched_dataset(
     parsed = {e.dataset.name: parse_paradigm(section, e.dataset.paradigm) for e in entries}
     name, paradigm = parsed[tested.dataset.name]
     classes, notes = _common_classes(entries, paradigm)
-    if len({own for own, _ in parsed.values()}) > 1:
-        kinds = joined(f"{dataset} is {own}" for dataset, (own, _) in parsed.items())
+    if len({kind for kind, _ in parsed.values()}) > 1:
+        kinds = joined(f"{dataset} is {kind}" for dataset, (kind, _) in parsed.items())
         raise SettingError(f"cross_dataset needs one paradigm, but {kinds}. Name it", "paradigm")
     entries = [_respelled(entry, classes) for entry in entries]
-    resolved = {own.dataset.name: _resolved(paradigm, own, classes) for own in entries}
+    resolved = {entry.dataset.name: _resolved(paradigm, entry, classes) for entry in entries}
     _require_same_flickers(resolved)
     windows = {dataset: own.window or (0, 1) for dataset, own in resolved.items()}
     length = min(end - start for start, end in windows.values())
@@ -112,21 +112,23 @@ def _common_classes(
 
     def common(usual: bool) -> list[str]:
         each = {
-            own.name: asked[own.name] or (usual and own.default_classes) or own.classes
-            for own in datasets
+            dataset.name: asked[dataset.name]
+            or (usual and dataset.default_classes)
+            or dataset.classes
+            for dataset in datasets
         }
         return [
             name
             for name in each[datasets[0].name]
-            if all(class_or_none(own, name) in each[own.name] for own in datasets)
+            if all(class_or_none(dataset, name) in each[dataset.name] for dataset in datasets)
         ]
 
     if len(classes := common(usual=True)) < 2 and len(classes := common(usual=False)) < 2:
         each = "; ".join(
-            f"{own.name} is asked for {listing(asked[own.name])}"
-            if asked[own.name]
-            else f"{own.name} has {listing(own.classes)}"
-            for own in datasets
+            f"{dataset.name} is asked for {listing(asked[dataset.name])}"
+            if asked[dataset.name]
+            else f"{dataset.name} has {listing(dataset.classes)}"
+            for dataset in datasets
         )
         found = f"only the class {classes[0]}" if classes else "no class"
         raise SettingError(
@@ -135,13 +137,13 @@ def _common_classes(
             "dataset",
         )
     notes = []
-    for own in datasets:
-        kept = [own.class_named(name) for name in classes]
-        usual = asked[own.name] or own.default_classes or own.classes
+    for dataset in datasets:
+        kept = [dataset.class_named(name) for name in classes]
+        usual = asked[dataset.name] or dataset.default_classes or dataset.classes
         if lost := [name for name in usual if name not in kept]:
             notes.append(
-                f"to match the datasets, {own.name} loses its trials of {listing(lost)}. All keep "
-                f"{listing(classes)}"
+                f"to match the datasets, {dataset.name} loses its trials of {listing(lost)}. "
+                f"All keep {listing(classes)}"
             )
     return classes, notes
 
@@ -153,7 +155,7 @@ def _requested_and_present(
     found = []
     for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
         # Another dataset's class is lost in matching, and any other name is a mistake.
-        if entry.classes or not any(class_or_none(own, name) for own in datasets):
+        if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
             with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
                 entry.dataset.class_named(name)
         found.append(class_or_none(entry.dataset, name))
@@ -168,11 +170,13 @@ def _respelled(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
 
 def _require_same_flickers(paradigms: Mapping[str, Paradigm]) -> None:
     (first, usual), *others = ((name, own.flickers()) for name, own in paradigms.items())
-    for name, own in others:
-        if odd := [label for label in {**usual, **own} if own.get(label) != usual.get(label)]:
+    for name, flickers in others:
+        if odd := [
+            label for label in {**usual, **flickers} if flickers.get(label) != usual.get(label)
+        ]:
             raise SettingError(
                 f"the class {odd[0]} flickers at {usual.get(odd[0], 0):g} Hz in {first} and at "
-                f"{own.get(odd[0], 0):g} Hz in {name}. Name the classes by their frequencies, with "
-                "each dataset's `classes`",
+                f"{flickers.get(odd[0], 0):g} Hz in {name}. Name the classes by their "
+                "frequencies, with each dataset's `classes`",
                 "dataset",
             )

@@ -23,7 +23,7 @@ def leading_key(words: Sequence[str], keys: Iterable[Any]) -> tuple[Any, Sequenc
     """
     folded = [word.casefold() for word in words]
     spelled = {key: words_of(str(key).casefold()) for key in keys}
-    found = [key for key, own in spelled.items() if own and folded[: len(own)] == own]
+    found = [key for key, start in spelled.items() if start and folded[: len(start)] == start]
     if not found:
         return None
     key = max(found, key=lambda key: len(spelled[key]))

@@ -106,7 +106,7 @@ def _for_each_file(name: str, entry: Any, place: Place, found: Pipelines) -> lis
         )
     elif not is_unnamed:
         return [(name, entry)]
-    return [(own, {**entry, key: os.fspath(file)}) for own, file in files.items()]
+    return [(its_name, {**entry, key: os.fspath(file)}) for its_name, file in files.items()]
 
 
 def _require_length(pipeline: Pipeline, start: float, end: float) -> None:
@@ -209,7 +209,7 @@ class _Parser:
             written = member_entries(entry["ensemble"])
         for at, spelled, given in written:
             at = ("ensemble", *at)
-            inside = replace(outer, changes=[(c, (*own, *at)) for c, own in outer.changes])
+            inside = replace(outer, changes=[(c, (*start, *at)) for c, start in outer.changes])
             with problems.under(*at):
                 member = self._member(name, spelled, given, inside, at)
                 if any(other.name == member.name for other in members):

@@ -48,7 +48,7 @@ def unpacked(step: Any) -> list[Any]:
     """The steps of a scikit-learn pipeline, or else the step itself."""
     if type(step) is not SklearnPipeline:
         return [step]
-    kept = (own for _, own in step.steps if own not in (None, "passthrough"))
+    kept = (inner for _, inner in step.steps if inner not in (None, "passthrough"))
     return [inner for own in kept for inner in unpacked(own)]
 
 

@@ -43,7 +43,7 @@ class SearchFinder:
             key: self._value(value, (*place, key), prefix + key, _as_list(usual[key]))
             for key, value in spans.items()
         }
-        usual = {**usual, **{key: own for key, own in spans.items() if not holds_search(own)}}
+        usual = {**usual, **{key: span for key, span in spans.items() if not holds_search(span)}}
         steps = [
             self._step(step, (*place, "steps", index), prefix, f"step_{index + 1}", usual)
             for index, step in enumerate(entry["steps"])
@@ -61,8 +61,8 @@ class SearchFinder:
             return self._search(node, place, prefix + position, UNSET, option)
         if (branches := branches_of(node)) is not None:
             found = [
-                self._entry(own, (*place, "union", index), f"{prefix}branch_{index + 1}.", usual)
-                for index, own in enumerate(branches)
+                self._entry(branch, (*place, "union", index), f"{prefix}branch_{index + 1}.", usual)
+                for index, branch in enumerate(branches)
             ]
             return {"union": found}
         if not isinstance(node, Mapping) or len(node) != 1 or not holds_search(node):

@@ -41,4 +41,4 @@ def section_mapping(section: Any, kind: str) -> dict[str, Any]:
 
 def has_key(section: Any, key: str) -> bool:
     """In any letter case. False for what is no mapping."""
-    return isinstance(section, Mapping) and key in (str(own).casefold() for own in section)
+    return isinstance(section, Mapping) and key in (str(spelled).casefold() for spelled in section)

@@ -124,7 +124,9 @@ class Experiment:
 
         ``subjects`` are those of each dataset, by its name.
         """
-        datasets = [own.section | {"subjects": subjects[own.dataset.name]} for own in self.entries]
+        datasets = [
+            entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
+        ]
         values = {
             "format": FORMAT,
             "name": self.name,
@@ -150,13 +152,13 @@ class Experiment:
     @property
     def windows(self) -> list[tuple[float, float]]:
         """What each pipeline reads around a cue, with the extremes of a search."""
-        return [variant.span for own in self.pipelines for variant in own.variants()]
+        return [variant.span for pipeline in self.pipelines for variant in pipeline.variants()]
 
     @property
     def tuned(self) -> list[TunedPipeline]:
         """The pipelines, and the members of ensembles, that have a study of their own."""
         found: dict[str, TunedPipeline] = {}
-        for tuned in (own for pipeline in self.pipelines for own in tuned_in(pipeline)):
+        for tuned in (tuned for pipeline in self.pipelines for tuned in tuned_in(pipeline)):
             found.setdefault(tuned.name, tuned)
         return list(found.values())
 
@@ -198,7 +200,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     for paradigm in paradigms or [Paradigm()]:
         with problems.under("pipelines"):
             pipelines.append(parse_pipelines(top["pipelines"], paradigm, own_by_name(own)))
-    if top["metric"] is None and any(isinstance(own, ERP) for own in paradigms):
+    if top["metric"] is None and any(isinstance(paradigm, ERP) for paradigm in paradigms):
         top["metric"] = "roc_auc"
     with problems.under("tuning"):
         given = top["tuning"] or {}
@@ -241,7 +243,7 @@ def _experiment(
 ) -> Experiment:
     changes: dict[str, Any] = {}
     if scored.others:
-        trained = [own.dataset.name for own in scored.others]
+        trained = [other.dataset.name for other in scored.others]
         changes = {"test": [scored.entry.dataset.name], "train": trained}
     elif isinstance(scored.paradigm, ERP) and evaluation is not top["evaluation"]:
         usual = evaluation._where_epochs_overlap.items()

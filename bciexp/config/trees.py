@@ -67,8 +67,10 @@ def _pipeline(
     union = items[after - 1] if after else []
     assert isinstance(union, list)
     branches = tuple(
-        _pipeline(name, [*items[: after - 1], *own.items], {**spans, **own.spans}, own.place)
-        for own in union
+        _pipeline(
+            name, [*items[: after - 1], *branch.items], {**spans, **branch.spans}, branch.place
+        )
+        for branch in union
     )
     steps = tuple(item for item in items[after:] if isinstance(item, Recipe))
     return Pipeline(

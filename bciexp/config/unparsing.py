@@ -61,7 +61,7 @@ def _tuned_entry(tree: Mapping[str, Any]) -> dict[str, Any]:
             steps.append(as_written(step))
         else:
             try:
-                steps += [_described_step(parse_step(own, {})) for own in unpacked(step)]
+                steps += [_described_step(parse_step(part, {})) for part in unpacked(step)]
             except SettingError:  # it names code that a user has handed in
                 steps.append(step)
     return {**as_written(dict(tree)), "steps": steps}

@@ -111,7 +111,7 @@ def _require_exists(path: Path) -> None:
 
 def _renamed_classes(classes: Any) -> dict[str, str]:
     """The new name of each class, if the ``classes`` of the dataset's entry are a mapping."""
-    return {own: new or "" for own, new in classes.items()} if isinstance(classes, dict) else {}
+    return {old: new or "" for old, new in classes.items()} if isinstance(classes, dict) else {}
 
 
 def _reader_of_files(
@@ -194,7 +194,9 @@ def _with_cues(
     if stored.signals.ndim == 2:  # the class may be a second event at the cue's sample
         known = {cue: label for cue, label in zip(stored.cues, truth, strict=True) if label}
         truth = [label or known.get(cue, "") for cue, label in zip(stored.cues, truth, strict=True)]
-    return only(replace(stored, labels=truth), [index for index, own in enumerate(wanted) if own])
+    return only(
+        replace(stored, labels=truth), [index for index, is_cue in enumerate(wanted) if is_cue]
+    )
 
 
 def _with_known_cues(model: Model, classes: Sequence[str], files: Files, run: Run) -> Recording:
@@ -230,7 +232,9 @@ def _labels_by_code(model: Model, classes: Sequence[str], files: Files) -> dict[
 
 def _labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:
     """A label for each event. Without ``meanings`` it is the code, and empty for housekeeping."""
-    return [own.label if meanings or not own.aside else "" for own in labelled(stored, meanings)]
+    return [
+        event.label if meanings or not event.aside else "" for event in labelled(stored, meanings)
+    ]
 
 
 def _which_are_cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:

@@ -106,8 +106,8 @@ def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
     """Their positions. As in an experiment, a few may be dropped for a window that runs off."""
     cues = {
         i: recording.cues[i]
-        for i, own in enumerate(recording.labels)
-        if own in ("", *model.classes)
+        for i, label in enumerate(recording.labels)
+        if label in ("", *model.classes)
     }
     span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
     lost = [i for i, cue in cues.items() if runs_off(cue, span, length)]

@@ -34,7 +34,7 @@ def tree_values(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dict[
         values["session"] = fitted.session
     if fitted.branches:
         numbered = enumerate(fitted.branches)
-        branches = [tree_values(own, parts, f"{folder}branch{n}/") for n, own in numbered]
+        branches = [tree_values(branch, parts, f"{folder}branch{n}/") for n, branch in numbered]
         values |= {"join": pipeline.join, "branches": branches}
     return values
 
@@ -102,7 +102,9 @@ class TreeReader:
         return FittedPipeline(
             pipeline,
             estimators={
-                i: own for i, (recipe, own) in enumerate(built) if recipe.scope == "fitted"
+                i: estimator
+                for i, (recipe, estimator) in enumerate(built)
+                if recipe.scope == "fitted"
             },
             branches=branches,
             references={

@@ -36,7 +36,7 @@ def _mark(samples: Array) -> str:
 def _is_periodic(rises: Array) -> bool:
     signs = 2.0 * rises - 1
     products = (signs[:, lag:] * signs[:, :-lag] for lag in _LAGS if lag < signs.shape[1])
-    return any(abs(own.mean()) > _MOST_AUTOCORRELATION for own in products)
+    return any(abs(product.mean()) > _MOST_AUTOCORRELATION for product in products)
 
 
 def training_marks(trials: Trials, channels: Sequence[str]) -> str:

@@ -172,7 +172,7 @@ class Model:
                 f"y has the shape {given.shape}. Give a label for each of {count} trials"
             )
         spelled = {name.casefold(): name for name in self.classes} | {n: n for n in self.classes}
-        names = [spelled.get(own, spelled.get(own.casefold())) for own in map(str, given)]
+        names = [spelled.get(label, spelled.get(label.casefold())) for label in map(str, given)]
         if None in names:
             first = str(given[names.index(None)])
             raise DataError(f"y has {unknown('class', first, self.classes)}")

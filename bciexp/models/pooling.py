@@ -102,8 +102,8 @@ class TrainingSets:
                 decoded(kept["labels"], parts, []),
                 decoded(kept["facts"], parts, []),
                 [
-                    (decoded(own["data"], parts, []), _LAYOUT.validate_python(own["layout"]))
-                    for own in kept["chains"]
+                    (decoded(chain["data"], parts, []), _LAYOUT.validate_python(chain["layout"]))
+                    for chain in kept["chains"]
                 ],
             )
             for kept in values["sets"]
@@ -130,9 +130,13 @@ class _SeveralSubjects(OneSubject):
 
     def __init__(self, like: Source, people: Array, facts: Mapping[str, Array]) -> None:
         super().__init__([], like.layout, like.classes)
-        self.rows = {int(own): np.flatnonzero(people == own) for own in np.unique(people)}
+        self.rows = {
+            int(subject): np.flatnonzero(people == subject) for subject in np.unique(people)
+        }
         self.facts = facts
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        parts = ((subject, np.intersect1d(own, rows)) for subject, own in self.rows.items())
-        return [(subject, own) for subject, own in parts if len(own)]
+        parts = (
+            (subject, np.intersect1d(positions, rows)) for subject, positions in self.rows.items()
+        )
+        return [(subject, positions) for subject, positions in parts if len(positions)]

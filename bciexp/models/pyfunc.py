@@ -59,5 +59,5 @@ def _load_pyfunc(path: str) -> _Predictor:
     """MLflow calls this by name, from stored models too."""
     # MLflow has put the model's copy of bciexp first. If another is in use, workers must get that.
     if not Path(__file__).is_relative_to(copy := Path(path).parents[1] / "code"):
-        sys.path[:] = [own for own in sys.path if Path(own) != copy]
+        sys.path[:] = [folder for folder in sys.path if Path(folder) != copy]
     return _Predictor(load_model(path))

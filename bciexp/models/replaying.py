@@ -59,7 +59,7 @@ def read_continuous_run(source: Input, run: Run) -> Recording:
     for note in recording.notes:
         _log.warning(f"{run}: {note}")
     if breaks := recording.reading.breaks:
-        places = (f"{own.what} at {own.sample / recording.sfreq:.1f} s" for own in breaks)
+        places = (f"{gap.what} at {gap.sample / recording.sfreq:.1f} s" for gap in breaks)
         _log.warning(f"{run}: no window is decided on across {listing(places, 3)}")
     return recording
 

@@ -38,9 +38,9 @@ def stream_settings(
     """The settings that it was fitted with, but for the ``changes`` that are not None."""
     stored = dict(about.get("replay", {}))
     gain = stored.pop("gain", 1.0)
-    given = {key: own for key, own in changes.items() if own is not None}
+    given = {key: value for key, value in changes.items() if value is not None}
     if stored and given.get("cued", stored["cued"]) != stored["cued"]:
-        stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
+        stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
     task_s, window_end = about.get("task_s"), decoder.fitted.pipeline.span[1]
     is_erp = about["experiment"]["paradigm"]["name"] == "erp"
     replay = Replay(**stored | given).resolved(decoder.classes, task_s, window_end, is_erp=is_erp)

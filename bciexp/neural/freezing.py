@@ -11,7 +11,9 @@ SLOW_SHARE = 0.1
 
 
 def batch_norms(module: nn.Module) -> list[Any]:
-    return [own for own in module.modules() if isinstance(own, nn.modules.batchnorm._BatchNorm)]
+    return [
+        layer for layer in module.modules() if isinstance(layer, nn.modules.batchnorm._BatchNorm)
+    ]
 
 
 def note_frozen(module: nn.Module) -> None:
@@ -29,7 +31,7 @@ def freeze(module: nn.Module, names: Collection[str]) -> None:
         if name in names:
             weight.requires_grad_(False)
     for name, part in module.named_children():
-        if name != "final_layer" and not any(own.requires_grad for own in part.parameters()):
+        if name != "final_layer" and not any(weight.requires_grad for weight in part.parameters()):
             setattr(part, _FROZEN, True)
     note_frozen(module)
 
@@ -48,7 +50,10 @@ def start_training(module: nn.Module) -> None:
 def parameter_groups(module: nn.Module, learning_rate: float) -> list[dict[str, Any]]:
     slow, named = getattr(module, _SLOW, ()), list(module.named_parameters())
     groups = [
-        {"params": [own for name, own in named if name not in slow], "lr": learning_rate},
-        {"params": [own for name, own in named if name in slow], "lr": SLOW_SHARE * learning_rate},
+        {"params": [weight for name, weight in named if name not in slow], "lr": learning_rate},
+        {
+            "params": [weight for name, weight in named if name in slow],
+            "lr": SLOW_SHARE * learning_rate,
+        },
     ]
     return groups if slow else groups[:1]

@@ -101,7 +101,7 @@ def _channels(
     everything = [[row] for row in range(count)], None if channels is None else list(channels)
     if config is None or needs.channels == "any":
         return everything
-    wanted = [str(own.get("ch_name")) for own in config.get("chs_info") or ()]
+    wanted = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
     n_saved = config.get("n_chans") or len(wanted)
     if needs.channels == "bipolar" and (not wanted or "-" in wanted[0]):
         wanted = wanted or BIPOLAR[: n_saved or len(BIPOLAR)]
@@ -155,7 +155,7 @@ def scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[A
         return np.zeros(1), np.ones(1)
     trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
     columns = (trial.reshape(len(trial), -1) for trial in trials)
-    moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
+    moments = np.array([(column.mean(axis=1), column.var(axis=1)) for column in columns])
     means, variances = moments.swapaxes(0, 1)
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     spread = np.where(spread > 1e-9 * spread.max(), spread, 1)

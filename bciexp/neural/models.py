@@ -119,7 +119,7 @@ def option_names(maker: Any) -> dict[str, inspect.Parameter]:
     """An Interpolated model hands the options that it does not name to the model inside it."""
     is_wrapper = getattr(maker, "_TARGET_CHS_INFO", None) is not None
     makers = [maker.__base__, maker] if is_wrapper else [maker]
-    return {name: p for own in makers for name, p in inspect.signature(own).parameters.items()}
+    return {name: p for cls in makers for name, p in inspect.signature(cls).parameters.items()}
 
 
 def _braindecode_class(model: Any, ours: Mapping[str, Any]) -> Any:
@@ -154,7 +154,7 @@ def _braindecode_model(maker: Any, given: dict[str, Any], channels: Sequence[str
 
 
 def _no_positions_error(name: str, channels: Sequence[str] | None) -> SettingError:
-    unplaced = listing(own for own in channels or () if not has_position(own)) or "the channels"
+    unplaced = listing(c for c in channels or () if not has_position(c)) or "the channels"
     cure = "Use 10-05 names, or leave the others out"
     return SettingError(f"{name} needs the positions of {unplaced}. {cure}", "model")
 

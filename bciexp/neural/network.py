@@ -184,7 +184,7 @@ class Network(PersonalClassifier):
         key = self._checkpoint_key(X, codes, is_validation, weights)
         with self._running():
             train, validation = (
-                self._batches_and_codes(X, codes, own) for own in (~is_validation, is_validation)
+                self._batches_and_codes(X, codes, mask) for mask in (~is_validation, is_validation)
             )
             self.module_ = self.new_module() if weights is None else self._new_module(weights)
             for number, module in enumerate(voters(self.module_)):

@@ -100,7 +100,7 @@ def load_weights(
 def _layers_for_other_channels(
     needs: Needs, config: Mapping[str, Any], channels: Sequence[str] | None
 ) -> list[str]:
-    saved = [str(own.get("ch_name")).casefold() for own in config.get("chs_info") or ()]
+    saved = [str(channel.get("ch_name")).casefold() for channel in config.get("chs_info") or ()]
     if saved and saved == [name.casefold() for name in channels or ()]:
         return []
     is_by_name = config.get("channel_embedding") == "pretrain_aligned"  # of SignalJEPA
@@ -143,7 +143,7 @@ def _mismatch_message(
     likely = [n for n, cls in models if keys and keys <= inspect.signature(cls).parameters.keys()]
     if likely and name.removeprefix("Interpolated").casefold() not in map(str.casefold, likely):
         cure = f"They seem to be of {' or '.join(likely[:3])}: set `model` to that"
-    elif all(own in saved for own in lacking) and (count := config.get("n_times")):
+    elif all(key in saved for key in lacking) and (count := config.get("n_times")):
         length = f"{count / config['sfreq']:g} s" if config.get("sfreq") else f"{count} samples"
         cure = f"They were made for trials of {length}. Check the window and `options`"
     else:

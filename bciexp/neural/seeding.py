@@ -50,7 +50,7 @@ def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[st
         "numpy": np.random.get_state(),  # noqa: NPY002
         "torch": torch.get_rng_state(),
         "device": None if device.type == "cpu" else _backend(device).get_rng_state(device),
-        "augmentations": [own.rng.get_state() for own in augmentations],
+        "augmentations": [augmentation.rng.get_state() for augmentation in augmentations],
     }
 
 
@@ -62,8 +62,8 @@ def set_random_states(
     torch.set_rng_state(states["torch"])
     if states["device"] is not None:
         _backend(device).set_rng_state(states["device"], device)
-    for own, state in zip(augmentations, states["augmentations"], strict=True):
-        own.rng.set_state(state)
+    for augmentation, state in zip(augmentations, states["augmentations"], strict=True):
+        augmentation.rng.set_state(state)
 
 
 def _gpus_in_use() -> range:

@@ -152,7 +152,11 @@ class Trainer:
             for layer in batch_norms(self.module) if self.keeps_statistics else ():
                 layer.eval()
             # A layer with a momentum of 0 is meant to keep its statistics.
-            norms = [own for own in batch_norms(self.module) if own.training and own.momentum != 0]
+            norms = [
+                layer
+                for layer in batch_norms(self.module)
+                if layer.training and layer.momentum != 0
+            ]
             total = torch.zeros((), device=inputs.device)
             for index, batch in enumerate(torch.randperm(len(inputs)).tensor_split(n_batches)):
                 # Their statistics become the plain mean over this epoch. EEGNet's own move by 1% a
@@ -179,7 +183,7 @@ class Trainer:
         return n_batches
 
     def _report_epoch(self, epoch: int, on_epoch: Callable[[int, float], None] | None) -> None:
-        values = {name: own[epoch - 1] for name, own in self.curves.items()}
+        values = {name: curve[epoch - 1] for name, curve in self.curves.items()}
         announce("epoch", epoch=epoch, epochs=self.epochs, values=values)
         if on_epoch and "validation_accuracy" in values:
             on_epoch(epoch, values["validation_accuracy"])
@@ -216,7 +220,7 @@ class Trainer:
             batch, labels = augment(batch, labels)
         if isinstance(labels, Tensor):
             return to_device(batch.float(), inputs.device), to_device(labels, inputs.device)
-        mixed = [to_device(own, inputs.device) for own in (*labels[:2], labels[2].float())]
+        mixed = [to_device(part, inputs.device) for part in (*labels[:2], labels[2].float())]
         return to_device(batch.float(), inputs.device), mixed
 
     def _loss(self, batch: Tensor, labels: Any) -> Tensor:

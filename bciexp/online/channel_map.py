@@ -59,18 +59,18 @@ class ChannelMap:
             raise DataError(f"{cause}. Set it back, or start again")
         labels = _labels(title, inlet.channels, names)
         places = matched_channels(title, needed, labels)
-        units = [unit or _unit_of(own) for own in inlet.channels]
+        units = [unit or _unit_of(channel) for channel in inlet.channels]
         _check_units(title, [inlet.channels[place] for place in places if units[place] is None])
         channels = [
             Channel(label, "microvolts", "EEG")
             if place in places
-            else Channel(label, "microvolts" if units[place] else own.unit, own.type)
-            for place, (label, own) in enumerate(zip(labels, inlet.channels, strict=True))
+            else Channel(label, "microvolts" if units[place] else channel.unit, channel.type)
+            for place, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True))
         ]
-        gains = np.array([MICROVOLTS[own or "uV"] for own in units])
+        gains = np.array([MICROVOLTS[own_unit or "uV"] for own_unit in units])
         if first is None:
             return cls(channels, places, inlet.sfreq, list(range(len(labels))), gains)
-        found = [channel_index(own.label, labels) for own in first.channels]
+        found = [channel_index(channel.label, labels) for channel in first.channels]
         for place, row in zip(first.needed, places, strict=True):
             found[place] = row
         rows = [row or 0 for row in found]
@@ -87,10 +87,10 @@ def _labels(title: str, channels: Sequence[Channel], names: Sequence[str] | None
     if names is not None and len(names) != len(channels):
         cause = f"{title} has {len(channels)} channels, and --channels names {len(names)}"
         raise DataError(f"{cause}. Give a name for each, in order")
-    if names is None and not any(own.label for own in channels):
+    if names is None and not any(channel.label for channel in channels):
         cause = f"{title} does not name its {len(channels)} channels"
         raise DataError(f"{cause}. Name them in order, as in --channels C3,Cz,C4")
-    return list(names or (own.label or f"Ch{n}" for n, own in enumerate(channels, 1)))
+    return list(names or (channel.label or f"Ch{n}" for n, channel in enumerate(channels, 1)))
 
 
 def _unit_of(channel: Channel) -> Unit | None:
@@ -98,7 +98,9 @@ def _unit_of(channel: Channel) -> Unit | None:
 
 
 def _check_units(title: str, without_unit: Sequence[Channel]) -> None:
-    if odd := {own.unit for own in without_unit if own.unit.strip().casefold() not in _NO_UNIT}:
+    if odd := {
+        channel.unit for channel in without_unit if channel.unit.strip().casefold() not in _NO_UNIT
+    }:
         cause = f"{title} is in {listing(map(repr, sorted(odd)))}, which is no unit of voltage"
         raise DataError(f"{cause}. If you know what its numbers are, say so, as in --unit uV")
     if without_unit:

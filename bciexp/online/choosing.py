@@ -45,7 +45,7 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
 
 def temperature_of(runs: Sequence[ReplayedRun]) -> float:
     """What scales one fit's logits so that 1% of its windows have over the largest margin."""
-    logits = np.sort(np.vstack([own.trace.logits for own in runs]), axis=1)
+    logits = np.sort(np.vstack([run.trace.logits for run in runs]), axis=1)
     margins = np.diff(logits[np.isfinite(logits[:, -2]), -2:])
     return (float(np.quantile(margins, 0.99)) / _LARGEST_MARGIN or 1.0) if len(margins) else 1.0
 
@@ -54,8 +54,8 @@ def with_temperature(runs: Sequence[ReplayedRun]) -> list[ReplayedRun]:
     """The runs of one fit, with their logits divided by that fit's temperature."""
     temperature = temperature_of(runs)
     return [
-        replace(own, trace=replace(own.trace, logits=own.trace.logits / temperature))
-        for own in runs
+        replace(run, trace=replace(run.trace, logits=run.trace.logits / temperature))
+        for run in runs
     ]
 
 

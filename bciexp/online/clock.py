@@ -70,7 +70,7 @@ class SampleClock:
 
         Senders stamp by any clock, so only what a sample takes beyond that shows that it is late.
         """
-        usual = min((own for _, own in self._delays), default=np.inf)
+        usual = min((earlier for _, earlier in self._delays), default=np.inf)
         second, delay = int(now), now - self.latest
         if self._delays and self._delays[-1][0] == second:
             delay = min(delay, self._delays.pop()[1])

@@ -55,7 +55,7 @@ def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt
             own = {number: row for number, row in own.items() if trials.labels[row] in classes}
             found += [] if summary.is_cut else _excerpts_of_run(summary, own, tested, reach)
         if found:
-            firsts = [next(iter(own.rows.values())) for own in found]
+            firsts = [next(iter(excerpt.rows.values())) for excerpt in found]
             order = time_order(*(trials.facts[key][firsts] for key in ("session", "run", "time")))
             yield [found[place] for place in order]
 
@@ -65,7 +65,7 @@ def _excerpts_of_run(
 ) -> Iterator[Excerpt]:
     cues = summary.cues
     in_order = sorted(rows, key=cues.__getitem__)
-    groups = [list(own) for _, own in groupby(in_order, lambda number: rows[number] in tested)]
+    groups = [list(group) for _, group in groupby(in_order, lambda number: rows[number] in tested)]
     before, after = (round(seconds * summary.sfreq) for seconds in reach)
     gaps = ((cues[old[-1]] + after, cues[new[0]] + before) for old, new in pairwise(groups))
     edges = [0, *(min((start + stop) // 2, stop) for start, stop in gaps), summary.n_samples]

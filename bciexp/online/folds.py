@@ -83,10 +83,10 @@ class FoldReplayer:
         decoder = Streamable(
             fitted, trials.layout, trials.classes, self.runner.seed, trials.layout.channels
         )
-        for own in subjects:
-            dataset = trials.facts["dataset"][next(iter(own[0].rows.values()))]
-            scorer = Scorer(decoder, template.rule, own[0].summary.run.subject, str(dataset))
-            found += [self._replayed_run(scorer, excerpt, template) for excerpt in own]
+        for of_subject in subjects:
+            dataset = trials.facts["dataset"][next(iter(of_subject[0].rows.values()))]
+            scorer = Scorer(decoder, template.rule, of_subject[0].summary.run.subject, str(dataset))
+            found += [self._replayed_run(scorer, excerpt, template) for excerpt in of_subject]
         return found
 
     def _replayed_run(self, scorer: Scorer, excerpt: Excerpt, template: Replayed) -> ReplayedRun:
@@ -153,4 +153,4 @@ def training_runs(
 
 def _in_turn(subjects: Sequence[Sequence[Excerpt]]) -> Iterator[tuple[int, Excerpt]]:
     for turn in zip_longest(*subjects):
-        yield from ((number, own) for number, own in enumerate(turn) if own is not None)
+        yield from ((number, excerpt) for number, excerpt in enumerate(turn) if excerpt is not None)

@@ -61,7 +61,7 @@ class Publisher:
         values = decision._asdict()
         for key in ("scores", "evidence"):
             pairs = zip(self._classes, values[key].tolist(), strict=True)
-            values[key] = {name: own if math.isfinite(own) else None for name, own in pairs}
+            values[key] = {name: value if math.isfinite(value) else None for name, value in pairs}
         self._decisions.push_sample([json.dumps(values, ensure_ascii=False)])
 
 
@@ -146,8 +146,8 @@ class Live:
         if self._inlet and silent_s < _SILENT_S and (self._markers or not settings.markers):
             return
         seen = self._resolver.results()
-        self._gone &= {own.uid() for own in seen}
-        seen = [own for own in seen if own.uid() not in self._gone]
+        self._gone &= {info.uid() for info in seen}
+        seen = [info for info in seen if info.uid() not in self._gone]
         with suppress(Lost):
             # Markers first, as a player begins once its signals have a receiver.
             if settings.markers and not self._markers:
@@ -157,7 +157,7 @@ class Live:
                 if not self._awaits_markers(found):
                     self._connect(found)
             elif silent_s > _SILENT_S:  # a sender that hangs may have been started again
-                others = [own for own in seen if own.uid() != self._inlet.uid]
+                others = [info for info in seen if info.uid() != self._inlet.uid]
                 self._connect(self._single_stream(settings.name, others, warns_if_absent=False))
 
     def _awaits_markers(self, signals: Any) -> bool:
@@ -177,11 +177,11 @@ class Live:
 
     def _single_stream(self, name: str, seen: Sequence[Any], warns_if_absent: bool) -> Any:
         if len(found := named(seen, name)) > 1:
-            hosts = listing(own.hostname() for own in found)
+            hosts = listing(info.hostname() for info in found)
             cause = f"{len(found)} streams are named {name}, on {hosts}"
             self._warnings.warn("several", f"{cause}. Waiting until only one is left")
         elif not found and warns_if_absent:
-            others = listing(sorted({own.name() for own in seen}))
+            others = listing(sorted({info.name() for info in seen}))
             kind = "away" if name == self._settings.name else "markers"
             self._warnings.warn(
                 kind, f"no stream is named {name}, among {others or 'none'}. Waiting for it"
@@ -215,7 +215,7 @@ class Live:
         _log.info(f"Reading {inlet.name}: {count} at {inlet.sfreq:g} Hz{resampled}.")
 
     def _new_session(self, name: str, channel_map: ChannelMap) -> Session:
-        labels, settings = [own.label for own in channel_map.channels], self._settings
+        labels, settings = [channel.label for channel in channel_map.channels], self._settings
         stream = Stream(
             self._decoder, self._rule, labels, channel_map.sfreq, name=f"the stream {name}"
         )

@@ -45,8 +45,8 @@ def library() -> Any:
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:
     """Those of that name, in any letter case. LSL's own queries would take quotes for syntax."""
-    exact = [own for own in streams if own.name() == name]
-    return exact or [own for own in streams if own.name().casefold() == name.casefold()]
+    exact = [info for info in streams if info.name() == name]
+    return exact or [info for info in streams if info.name().casefold() == name.casefold()]
 
 
 class Inlet:

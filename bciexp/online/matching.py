@@ -10,12 +10,12 @@ from bciexp.pipeline.tree import Pipeline
 
 def matched_channels(name: object, needed: Sequence[str], given: Sequence[str]) -> list[int]:
     """Where each of the ``needed`` channels stands among those ``given``."""
-    if lacking := [own for own in needed if channel_index(own, given) is None]:
+    if lacking := [channel for channel in needed if channel_index(channel, given) is None]:
         raise DataError(
             f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
             f"It has {listing(given)}. Fit a model on the channels that you have"
         )
-    names = [own.casefold() for own in given]
+    names = [channel.casefold() for channel in given]
     places = channel_indices(needed, given)
     if twice := [given[place] for place in places if names.count(names[place]) > 1]:
         raise DataError(f"{name} has several channels named {listing(twice)}. Rename them")

@@ -46,7 +46,7 @@ class Tally:
     @classmethod
     def of_all(cls, parts: Iterable["Tally"]) -> Self:
         each = list(parts)
-        return cls(**{f.name: sum(getattr(own, f.name) for own in each) for f in fields(cls)})
+        return cls(**{f.name: sum(getattr(part, f.name) for part in each) for f in fields(cls)})
 
     def scores(self) -> dict[str, float]:
         found = {
@@ -59,7 +59,7 @@ class Tally:
         }
         errors = {"mse": self.squared_error, "mse_of_zero": self.squared_truth}
         return found | {
-            name: own / self.n_samples for name, own in errors.items() if self.n_samples
+            name: error / self.n_samples for name, error in errors.items() if self.n_samples
         }
 
 
@@ -140,7 +140,9 @@ class CommandEvaluator:
         if (truth := self.truth) is None:
             return Tally()
         outcomes = self.outcomes(commands)
-        hits, false = ([i for i, own in outcomes.items() if own == kind] for kind in (HIT, FALSE))
+        hits, false = (
+            [i for i, outcome in outcomes.items() if outcome == kind] for kind in (HIT, FALSE)
+        )
         return Tally(
             n_tasks=len(truth.tasks),
             n_hits=len(hits),
@@ -205,7 +207,7 @@ class CommandEvaluator:
 
 
 def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEvaluator]:
-    return [CommandEvaluator(replayed, own, rule or replayed.rule) for own in replayed.runs]
+    return [CommandEvaluator(replayed, run, rule or replayed.rule) for run in replayed.runs]
 
 
 def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:

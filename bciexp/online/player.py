@@ -50,7 +50,7 @@ class _Player:
 
     def play(self, recording: Recording) -> None:
         sfreq, length = recording.sfreq, recording.signals.shape[1]
-        pauses = {own.sample: own.n_missing / sfreq for own in recording.reading.breaks}
+        pauses = {gap.sample: gap.n_missing / sfreq for gap in recording.reading.breaks}
         starts = {0, *pauses, *range(0, length, max(round(_CHUNK_S * sfreq), 1))}
         cues = sorted(zip(recording.cues, recording.labels, strict=True), reverse=True)
         for start, stop in pairwise([*sorted(starts), length]):

@@ -41,7 +41,7 @@ class Replayed:
 
 def played(scorer: Scorer, recording: Recording, places: Sequence[int], part: range) -> Trace:
     """After `Scorer.begin_run`, push some samples of the channels at ``places``, gap by gap."""
-    breaks = {own.sample for own in recording.reading.breaks if own.sample in part}
+    breaks = {gap.sample for gap in recording.reading.breaks if gap.sample in part}
     traces = []
     for start, stop in pairwise([*sorted({part.start, *breaks}), part.stop]):
         if start > part.start:

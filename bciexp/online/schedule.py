@@ -60,7 +60,7 @@ class CuedSchedule:
             insort(self._waiting, marker, lo=int(self._age > 0))
 
     def restart(self, start: int) -> None:
-        self._waiting = [own for own in self._waiting if own + self._span.start >= start]
+        self._waiting = [marker for marker in self._waiting if marker + self._span.start >= start]
         self._start, self._age = start, 0
 
     def upcoming(self) -> Iterator[Window]:

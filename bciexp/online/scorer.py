@@ -199,16 +199,16 @@ class Scorer:
         cues, markers, ages = np.transpose(windows)
         rows, inside = self._rows(cues.tolist()), (cues - self._start).tolist()
         cut = {
-            key: Block(own.cut(inside), own.layout, rows)
-            for key, own in self._preprocessors.items()
+            key: Block(preprocessor.cut(inside), preprocessor.layout, rows)
+            for key, preprocessor in self._preprocessors.items()
         }
         size_faults = self._size_faults(next(iter(cut.values())).data)
         walk = Walk(self._decoder.seed, GivenBlocks(cut), streams=True)
         found = walk.predict(self._fitted, rows)
         self._n_windows += len(windows)
         dead = (self._dead_fault(cue, found.channels) for cue in inside)
-        faults = [own or size for own, size in zip(dead, size_faults, strict=True)]
-        self.fault, is_usable = faults[-1], np.array([not own for own in faults])
+        faults = [fault or size for fault, size in zip(dead, size_faults, strict=True)]
+        self.fault, is_usable = faults[-1], np.array([not fault for fault in faults])
         self.faults |= dict.fromkeys(filter(None, faults))
         times, scores = (cues + self._span.stop) / self._sfreq, found.scores
         return Trace(

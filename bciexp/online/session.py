@@ -97,11 +97,14 @@ class Session:
             self._warnings.warn(fault, f"{fault}. No command until a whole window is good again")
         delay = now - times[-1] - self._clock.usual_delay(now)
         oldest = self.n_samples / self._channel_map.sfreq + delay - STALE_S
-        if any(own.time_s < oldest for own in decisions):
+        if any(decision.time_s < oldest for decision in decisions):
             self._warnings.warn(
                 "late", f"samples come over {STALE_S:g} s late, so they give no command"
             )
-            return [own._replace(command=None) if own.time_s < oldest else own for own in decisions]
+            return [
+                decision._replace(command=None) if decision.time_s < oldest else decision
+                for decision in decisions
+            ]
         if decisions and not fault:
             self._warnings.clear()
         return decisions
@@ -109,8 +112,8 @@ class Session:
     def _due_cues(self) -> list[float]:
         """The cues whose samples have come, in seconds of the stream. It records all markers."""
         latest, cues = self._clock.latest, []
-        due = [own for own in self._markers if own[0] <= latest]
-        self._markers = [own for own in self._markers if own[0] > latest]
+        due = [marker for marker in self._markers if marker[0] <= latest]
+        self._markers = [marker for marker in self._markers if marker[0] > latest]
         for time, code in due:
             if (ago := self._clock.samples_ago(time)) is None:
                 cause = (

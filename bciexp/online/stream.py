@@ -54,7 +54,8 @@ class Stream:
         # By default it takes all the channels of training, or only those that it needs.
         offered = [decoder.layout.channels, decoder.channels] if channels is None else [channels]
         self._places = {
-            len(own): matched_channels(name, decoder.channels, list(own)) for own in offered[::-1]
+            len(names): matched_channels(name, decoder.channels, list(names))
+            for names in offered[::-1]
         }
         self._sfreq, self._scorer = sfreq, Scorer(decoder, rule)
         if session is None:
@@ -96,7 +97,7 @@ class Stream:
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
         if seconds.ndim > 1 or seconds.dtype.kind not in "iuf" or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
-        self._scorer.mark(round(own * self._sfreq) for own in seconds.tolist())
+        self._scorer.mark(round(second * self._sfreq) for second in seconds.tolist())
 
     def _decided(self, trace: Trace) -> list[Decision]:
         rule, classes = self._rule, self._decoder.classes

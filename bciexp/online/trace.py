@@ -48,7 +48,7 @@ class Trace:
 
     def only(self, rows: slice | Array) -> Self:
         """Some of its windows, by a slice or a mask (n_windows,)."""
-        return type(self)(*(getattr(self, own.name)[rows] for own in fields(self)))
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def logits_of(prediction: Prediction) -> Array:

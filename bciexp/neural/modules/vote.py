@@ -15,7 +15,9 @@ class Vote(nn.Module):
 
     def forward(self, trials: Tensor) -> Tensor:
         """From (n_trials, ...) to logits (n_trials, n_classes)."""
-        each = torch.stack([logits_of(own, trials).log_softmax(dim=1) for own in self.members])
+        each = torch.stack(
+            [logits_of(member, trials).log_softmax(dim=1) for member in self.members]
+        )
         return each.logsumexp(dim=0)
 
 
