@@ -21,6 +21,7 @@ def print_work(
     *,
     nested: bool,
 ) -> None:
+    """``nested`` is for `bciexp run`, which tunes inside each fold, where `tune` does so once."""
     from bciexp.experiment.launch import launched
     from bciexp.reporting.terminal import new_console
 
@@ -44,7 +45,8 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
     from bciexp.reporting.terminal import new_table
     from bciexp.tuning.space import tuned_in, tuning_of
 
-    experiment, trials, n_folds = setup.experiment, setup.trials, len(setup.splits) * nested
+    experiment, trials = setup.experiment, setup.trials
+    n_folds = len(setup.splits) if nested else 0
     console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
     table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
     shown = experiment.pipelines if nested else experiment.tuned
@@ -58,10 +60,10 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
             tuning = tuning_of(pipeline, experiment.tuning)
             counts = [
                 min(
-                    tuning_of(own, experiment.tuning).most_trials or math.inf,
-                    own.size(trials.layout),
+                    tuning_of(searched, experiment.tuning).most_trials or math.inf,
+                    searched.size(trials.layout),
                 )
-                for own in tuned
+                for searched in tuned
             ]
             cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
             if tuning.most_trials is None and tuning.seconds:
@@ -77,13 +79,15 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
         soft_wrap=not console.is_terminal,
     )
     if nested and experiment.replay:
-        cost = " Choosing their rule takes up to 3 more fits a fold." * experiment.replay.learns
-        console.print(f"Causal pipelines are replayed too.{cost}", soft_wrap=True)
+        text = "Causal pipelines are replayed too."
+        if experiment.replay.learns:
+            text += " Choosing their rule takes up to 3 more fits a fold."
+        console.print(text, soft_wrap=True)
     if nested and experiment.controls:
         supported, skipped = plan_controls(
             experiment.controls, trials, experiment.paradigm, experiment.pipelines
         )
-        console.print(f"Controls: {', '.join(own.name for own in supported) or 'none'}.")
+        console.print(f"Controls: {', '.join(control.name for control in supported) or 'none'}.")
         for name, reason in skipped.items():
             console.print(
                 f"The control {name} will be skipped: {reason}.",
@@ -95,10 +99,11 @@ def _fits_a_fold(pipeline: "Pipeline", scored: Sequence["Pipeline"]) -> int:
     """At most. Members that are ``scored`` in their own right are not fitted on the fold again."""
     if not pipeline.is_ensemble:
         return 1
-    outer = sum(_fits_a_fold(own, scored) for own in pipeline.branches if own not in scored)
+    members = pipeline.branches
+    outer = sum(_fits_a_fold(member, scored) for member in members if member not in scored)
     if pipeline.folds is None:
         return outer
-    return 1 + outer + pipeline.folds * sum(_fits_a_fold(own, ()) for own in pipeline.branches)
+    return 1 + outer + pipeline.folds * sum(_fits_a_fold(member, ()) for member in members)
 
 
 def _outline(pipeline: "Pipeline") -> str:

@@ -26,8 +26,9 @@ class Unsuited(Exception):
     """Why a pipeline is not for a paradigm."""
 
 
-class Folder(NamedTuple):
-    """
+class PipelineFiles(NamedTuple):
+    """What a path holds.
+
     Attributes
     ----------
     files : by the names of their pipelines
@@ -38,22 +39,22 @@ class Folder(NamedTuple):
     refused: dict[str, str]
 
 
-def pipeline_files(written: str) -> Folder:
-    """Those of a folder, or one file."""
+def pipeline_files(written: str) -> PipelineFiles:
+    """The pipeline files of a folder, or one file."""
     path = Path(written).expanduser()
     if not path.is_dir():
-        return Folder({_name(path): path}, {})
-    found = sorted(own for own in path.iterdir() if own.name[0] not in "._" and own.is_file())
-    refused = {own.name: _python_refusal(own) for own in found if own.suffix.lower() == ".py"}
+        return PipelineFiles({_name(path): path}, {})
+    found = sorted(file for file in path.iterdir() if file.name[0] not in "._" and file.is_file())
+    refused = {file.name: _python_refusal(file) for file in found if file.suffix.lower() == ".py"}
     files: dict[str, Path] = {}
-    for file in (own for own in found if own.suffix.lower() in (".yml", ".yaml")):
+    for file in (file for file in found if file.suffix.lower() in (".yml", ".yaml")):
         if (name := _name(file)) in files:
             raise SettingError(f"{files[name]} and {file} are both named {name!r}. Rename one")
         files[name] = file
     if not files:
         cure = next(iter(refused.values()), "Check the path")
         raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {cure}")
-    return Folder(files, refused)
+    return PipelineFiles(files, refused)
 
 
 def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
@@ -68,8 +69,11 @@ def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
             return _entry(source.values, paradigms, paradigm)
     except SettingError as error:
         # The line of MOABB's file goes into the message, after that of the experiment.
-        told = (own._replace(place=(), message=str(own), origin="") for own in error.problems)
-        raise SettingError(more=told) from None
+        located = (
+            problem._replace(place=(), message=str(problem), origin="")
+            for problem in error.problems
+        )
+        raise SettingError(more=located) from None
 
 
 def _python_refusal(path: Path) -> str:
@@ -103,7 +107,7 @@ def _require_family(path: Path, paradigms: Sequence[str], paradigm: Paradigm) ->
     """A paradigm whose name says nothing, as a user's own may, suits any."""
     ours = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
     families = [
-        next((own for word, own in _FAMILIES.items() if word in name.casefold()), ours)
+        next((family for word, family in _FAMILIES.items() if word in name.casefold()), ours)
         for name in paradigms
     ]
     if families and ours not in families and paradigm.classes:
@@ -124,7 +128,7 @@ def _entry(
     steps: list[Any] = [{name: settings} for name, settings in found]
     if grid := values.get("param_grid"):
         with under("param_grid"):
-            steps = _searched(found, grid, paradigm)
+            steps = _with_searches(found, grid, paradigm)
     if found[0][0].endswith(".ExtendedSSVEPSignal"):  # it stacks the bands of MOABB's paradigm
         steps[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANK}}
     elif paradigms and all(name.startswith("FilterBank") for name in paradigms):
@@ -153,18 +157,18 @@ def _step(component: Any, paradigm: Paradigm) -> tuple[str, dict[str, Any]]:
     if not isinstance(given := component.get("parameters") or {}, dict):
         raise SettingError(f"must be a mapping, not {shown(given)}", "parameters")
     settings = {key: _with_labels(key, value, paradigm) for key, value in given.items()}
-    _check(name, settings, "parameters")
+    _check_settings(name, settings, "parameters")
     return name, settings
 
 
-def _check(name: str, settings: Mapping[str, Any], *place: str) -> None:
-    """Faults of the settings stand at ``place``, where the estimator's name is not written."""
+def _check_settings(name: str, settings: Mapping[str, Any], *place: str) -> None:
+    """Faults are reported at ``place``, as MOABB's files have no key of the estimator's name."""
     try:
         library_estimator(name, settings, {})
     except SettingError as error:
         error.problems = [
-            own._replace(place=(*place, *own.place[1:]) if own.place else ())
-            for own in error.problems
+            problem._replace(place=(*place, *problem.place[1:]) if problem.place else ())
+            for problem in error.problems
         ]
         raise
 
@@ -177,29 +181,31 @@ def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
     if paradigm._has_rare_target:
         known |= dict(zip(("NonTarget", "Target"), classes, strict=False))
     if key == "classes" and isinstance(value, list):
-        return [known.get(str(own), own) for own in value]
+        return [known.get(str(label), label) for label in value]
     if key == "class_weight" and isinstance(value, dict):
-        return {known.get(own, own): weight for own, weight in value.items()}
+        return {known.get(label, label): weight for label, weight in value.items()}
     return value
 
 
-def _searched(
+def _with_searches(
     steps: Sequence[tuple[str, dict[str, Any]]], grid: Any, paradigm: Paradigm
 ) -> list[Any]:
     """A list of grids is a choice among them, which one step can have."""
     grids = grid if isinstance(grid, list) else [grid]
-    if not all(isinstance(own, dict) for own in grids):
+    if not all(isinstance(one_grid, dict) for one_grid in grids):
         raise SettingError(f"must be a mapping such as {{svc__C: [0.5, 1]}}, not {shown(grid)}")
     options = []
-    for index, own in enumerate(grids):
+    for index, one_grid in enumerate(grids):
         with under(*([index] if isinstance(grid, list) else [])):
-            options.append(_with_grid(steps, own, paradigm))
-    varied = [n for n, step in enumerate(options[0]) if any(own[n] != step for own in options)]
+            options.append(_with_grid(steps, one_grid, paradigm))
+    varied = [
+        n for n, step in enumerate(options[0]) if any(option[n] != step for option in options)
+    ]
     if len(varied) > 1:
         cause = "a list of grids may differ in one step only. Write one grid, or a file for each"
         raise SettingError(cause)
     for n in varied:
-        options[0][n] = {"search": "choice", "of": _unique([own[n] for own in options])}
+        options[0][n] = {"search": "choice", "of": _unique([option[n] for option in options])}
     return options[0]
 
 
@@ -217,7 +223,7 @@ def _with_grid(
                 raise SettingError(f"must be a list of the values to try, not {shown(values)}")
             options = _unique([_with_labels(setting, value, paradigm) for value in values])
             for option in options:
-                _check(name, settings | {setting: option})
+                _check_settings(name, settings | {setting: option})
             changed[index][setting] = {"search": "choice", "of": options}
     problems.raise_any()
     return [{name: settings} for (name, _), settings in zip(steps, changed, strict=True)]

@@ -1,4 +1,4 @@
-"""Assigning to a dotted path in nested values, which stay as they are."""
+"""Assigning to a dotted path in nested values. The values are copied, never changed."""
 
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -23,7 +23,7 @@ def leading_key(words: Sequence[str], keys: Iterable[Any]) -> tuple[Any, Sequenc
     """
     folded = [word.casefold() for word in words]
     spelled = {key: words_of(str(key).casefold()) for key in keys}
-    found = [key for key, own in spelled.items() if own and folded[: len(own)] == own]
+    found = [key for key, start in spelled.items() if start and folded[: len(start)] == start]
     if not found:
         return None
     key = max(found, key=lambda key: len(spelled[key]))
@@ -49,9 +49,9 @@ def assigned(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     return mapping, (key, *place)
 
 
-def along(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
+def values_along(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
     """Each value on the way to a place, with the rest of the way, as far as they exist."""
     yield values, place
     below = dict(enumerate(values)) if isinstance(values, list | tuple) else values
     if place and isinstance(below, Mapping) and place[0] in below:
-        yield from along(below[place[0]], place[1:])
+        yield from values_along(below[place[0]], place[1:])

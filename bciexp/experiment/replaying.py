@@ -1,10 +1,11 @@
 """Whether an experiment's pipelines, data and splits allow its replay."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bciexp.config.spec import Experiment
+from bciexp.config.spec import Experiment, resolved_replay
 from bciexp.datasets.continuous_part import has_unread_continuous_part
 from bciexp.errors import Problems, SettingError, listing
 from bciexp.evaluation.calibration import Calibration
@@ -12,8 +13,8 @@ from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
 from bciexp.online.excerpts import require_whole_runs
 from bciexp.online.folds import needs_training_runs, training_runs
-from bciexp.online.front import Front
 from bciexp.online.options import Replay
+from bciexp.online.preprocessing import Preprocessor
 from bciexp.online.schedule import step_of
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.rows import Rows
@@ -41,7 +42,7 @@ def check_replay(
     for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
         with problems.under(*place):
             for chain in pipeline.chains() if pipeline.causal else []:
-                Front(chain, first, experiment.seed, trials.layout.sfreq)
+                Preprocessor(chain, first, experiment.seed, trials.layout.sfreq)
     problems.raise_any()
     notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
     if tests and replay.learns and isinstance(experiment.evaluation, Calibration):
@@ -63,10 +64,8 @@ def require_test_part(experiment: Experiment) -> None:
 
 
 def _task_notes(experiment: Experiment, replay: Replay) -> list[str]:
-    window = experiment.paradigm.window
-    if replay.cued or experiment.dataset.task_s or not window:
-        return []
-    if replay.task != max(window[1], experiment.dataset.window[1]):
+    default = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
+    if replay.cued or experiment.dataset.task_s or replay.task != default.task:
         return []
     return [
         f"replay takes each task to end {replay.task:g} s after its cue, and the person to be idle "

@@ -34,7 +34,7 @@ def tree_values(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dict[
         values["session"] = fitted.session
     if fitted.branches:
         numbered = enumerate(fitted.branches)
-        branches = [tree_values(own, parts, f"{folder}branch{n}/") for n, own in numbered]
+        branches = [tree_values(branch, parts, f"{folder}branch{n}/") for n, branch in numbered]
         values |= {"join": pipeline.join, "branches": branches}
     return values
 
@@ -68,7 +68,7 @@ def _step_values(fitted: FittedPipeline, index: int, parts: Parts, path: str) ->
 
 
 def _require_loadable(recipe: Recipe, state: Any, parts: Parts) -> None:
-    """Whoever has only a file and the command line has no code to hand in later."""
+    """A library's estimator must load without `own`, which the command line cannot give."""
     try:
         restored(None, state, parts, [])
     except Exception as error:
@@ -102,7 +102,9 @@ class TreeReader:
         return FittedPipeline(
             pipeline,
             estimators={
-                i: own for i, (recipe, own) in enumerate(built) if recipe.scope == "fitted"
+                i: estimator
+                for i, (recipe, estimator) in enumerate(built)
+                if recipe.scope == "fitted"
             },
             branches=branches,
             references={
@@ -121,9 +123,8 @@ class TreeReader:
         if "settings" not in step:
             estimator = restored(None, step["state"], self.parts, trusted)
             settings, is_library = step.get("library", {}), "library" in step
-            return Recipe(
-                name, estimator, settings, is_library=is_library, requests=requests
-            ), estimator
+            recipe = Recipe(name, estimator, settings, is_library=is_library, requests=requests)
+            return recipe, estimator
         cls = self.own[step["class"]] if step["class"] else STEPS[name]
         given = step["settings"] | {key: self.own[item] for key, item in step["code"].items()}
         recipe = Recipe(name, cls, check_settings(settings_of(cls), given), requests=requests)
@@ -135,6 +136,7 @@ class TreeReader:
 
 
 def _code_in(values: Mapping[str, Any]) -> list[str]:
+    """The full names of the user's classes and objects that a stored pipeline needs."""
     steps = values["steps"]
     own = [n for step in steps for n in (step.get("class"), *step.get("code", {}).values()) if n]
     return own + [name for branch in values.get("branches", ()) for name in _code_in(branch)]

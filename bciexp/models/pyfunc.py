@@ -28,17 +28,17 @@ class _Predictor:
 
         given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         try:
-            return self._predict(self._changed(params or {}) | given)
+            return self._predict(self._without_defaults(params or {}) | given)
         except DataError as error:
             raise Refusal.invalid_parameter_value(str(error)) from None
 
-    def _changed(self, params: Mapping[str, Any]) -> dict[str, Any]:
+    def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """MLflow fills in the signature's defaults, which stand for no keyword."""
-        usual = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
+        defaults = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
         return {
             name: value
             for name, value in params.items()
-            if not (math.isnan(value) if name == "tmin" else value == usual.get(name))
+            if not (math.isnan(value) if name == "tmin" else value == defaults.get(name))
         }
 
     def _predict(self, given: dict[str, Any]) -> Array:
@@ -59,5 +59,5 @@ def _load_pyfunc(path: str) -> _Predictor:
     """MLflow calls this by name, from stored models too."""
     # MLflow has put the model's copy of bciexp first. If another is in use, workers must get that.
     if not Path(__file__).is_relative_to(copy := Path(path).parents[1] / "code"):
-        sys.path[:] = [own for own in sys.path if Path(own) != copy]
+        sys.path[:] = [folder for folder in sys.path if Path(folder) != copy]
     return _Predictor(load_model(path))

@@ -1,19 +1,18 @@
 """Playing recordings through a saved model."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 from bciexp.datasets.files import Files
 from bciexp.errors import DataError, listing
 from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
-from bciexp.models.marks import trial_marks
 from bciexp.models.model import Model
 from bciexp.models.streaming import streamable
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.online.options import Replay
-from bciexp.online.passage import Passage, Replayed, played
+from bciexp.online.replayed import Replayed, ReplayedRun, played
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer
 from bciexp.online.truth import command_codes, truth_of
@@ -25,8 +24,8 @@ _log = logging.getLogger("bciexp")
 def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Run]]:
-    """Each subject's runs in their order, and those of them that trained the model."""
-    decoder, passages, trained_on = streamable(model._decoder), [], []
+    """Play each subject's runs in their order. Also returns those that trained the model."""
+    decoder, replayed, trained_on = streamable(model._decoder), [], []
     commands = command_codes(model.classes, model.classes, rule.idle)
     dataset = source.dataset  # files that have no events have no classes either
     classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
@@ -34,21 +33,24 @@ def replay_input(
         for subject, runs in groupby(source.runs, lambda run: run.subject):
             scorer = Scorer(decoder, rule, subject, dataset.name)
             for run in runs:
-                recording = continuous(source, run)
-                passages.append(_passage(model, scorer, run, recording, replay, classes))
-                trained_on += [run] if _has_trained(model, recording) else []
+                recording = read_continuous_run(source, run)
+                replayed.append(
+                    _replayed_run(model, scorer, run, recording, replay, commands, classes)
+                )
+                if any(model._in_training(recording)):
+                    trained_on.append(run)
                 advance()
-    if not any(len(own.trace) for own in passages):
+    if not any(len(run.trace) for run in replayed):
         what = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
         raise DataError(
             f"the model's window is {model.window[0]:g} to {model.window[1]:g} s, and "
             f"{listing(source.runs, 3) or source.dataset.root} has {what}. Give it more"
         )
     used, window_s = tuple(commands.values()), model.window[1] - model.window[0]
-    return Replayed(model.classes, used, window_s, rule, passages), trained_on
+    return Replayed(model.classes, used, window_s, rule, replayed), trained_on
 
 
-def continuous(source: Input, run: Run) -> Recording:
+def read_continuous_run(source: Input, run: Run) -> Recording:
     if (recording := source.read(run)).signals.ndim != 2:
         raise DataError(
             f"{run} holds cut trials, and a stream needs a continuous recording. Label them with "
@@ -57,19 +59,20 @@ def continuous(source: Input, run: Run) -> Recording:
     for note in recording.notes:
         _log.warning(f"{run}: {note}")
     if breaks := recording.reading.breaks:
-        places = (f"{own.what} at {own.sample / recording.sfreq:.1f} s" for own in breaks)
+        places = (f"{gap.what} at {gap.sample / recording.sfreq:.1f} s" for gap in breaks)
         _log.warning(f"{run}: no window is decided on across {listing(places, 3)}")
     return recording
 
 
-def _passage(
+def _replayed_run(
     model: Model,
     scorer: Scorer,
     run: Run,
     recording: Recording,
     replay: Replay,
+    commands: Mapping[str, int],
     classes: Sequence[str],
-) -> Passage:
+) -> ReplayedRun:
     decoder, sfreq = model._decoder, recording.sfreq
     places = matched_channels(run, model.channels, recording.channels)
     require_rate(run, sfreq, decoder.fitted.pipeline, decoder.layout)
@@ -87,12 +90,6 @@ def _passage(
         _log.warning(f"{run}: {warning}")
     truth = None
     if any(label in model.classes for label in recording.labels):
-        commands = command_codes(model.classes, model.classes, replay.idle)
         events = recording.cues, recording.labels, recording.periods
         truth = truth_of(*events, sfreq, commands, replay, classes)
-    return Passage(run.subject, run.session, run.run, trace, truth)
-
-
-def _has_trained(model: Model, recording: Recording) -> bool:
-    known = set(model.about.get("training_marks", "").split())
-    return not known.isdisjoint(trial_marks(recording, model.channels))
+    return ReplayedRun(run.subject, run.session, run.run, trace, truth)

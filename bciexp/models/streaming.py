@@ -23,8 +23,8 @@ def streamable(decoder: Decoder) -> Streamable:
             "--set paradigm.causal=true"
         )
     amplitude = decoder.amplitude if fitted.expects_scale else None
-    how = decoder.layout, decoder.classes, decoder.seed, decoder.needed_channels(), amplitude
-    return Streamable(fitted, *how)
+    channels = decoder.needed_channels()
+    return Streamable(fitted, decoder.layout, decoder.classes, decoder.seed, channels, amplitude)
 
 
 def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
@@ -35,15 +35,15 @@ def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
 def stream_settings(
     decoder: Decoder, about: Mapping[str, Any], changes: Mapping[str, Any]
 ) -> tuple[Replay, Rule]:
-    """Those that it was fitted with, but for the ``changes`` that are not None."""
+    """The settings that it was fitted with, but for the ``changes`` that are not None."""
     stored = dict(about.get("replay", {}))
     gain = stored.pop("gain", 1.0)
-    given = {key: own for key, own in changes.items() if own is not None}
+    given = {key: value for key, value in changes.items() if value is not None}
     if stored and given.get("cued", stored["cued"]) != stored["cued"]:
-        stored = {key: own for key, own in stored.items() if key not in ("threshold", *TIMING)}
-    task_s = about.get("task_s") or max(decoder.fitted.pipeline.span[1], 1.0)
+        stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
+    task_s, window_end = about.get("task_s"), decoder.fitted.pipeline.span[1]
     is_erp = about["experiment"]["paradigm"]["name"] == "erp"
-    replay = Replay(**stored | given).resolved(decoder.classes, task_s, is_erp=is_erp)
+    replay = Replay(**stored | given).resolved(decoder.classes, task_s, window_end, is_erp=is_erp)
     if any(isinstance(value, Mapping) for value in given.values()):
         raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
     changed = [

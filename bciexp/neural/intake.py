@@ -17,7 +17,7 @@ from bciexp.paradigms.layout import Kind
 
 @dataclass(frozen=True)
 class Intake:
-    """Its fields are JSON values, so that a model file can hold them.
+    """Turns trials into a model's input. Its fields are JSON values, for the model file.
 
     Attributes
     ----------
@@ -91,8 +91,8 @@ def plan_intake(
         n_times = _whole_patches(n_times, patch, rate, notes, is_pretrained=config is not None)
     if config is None:
         return Intake(rows, names, (sfreq, rate), n_times), notes
-    how = needs.unit, needs.is_average_referenced, needs.limit
-    return Intake(rows, names, (sfreq, rate), n_times, *how), notes
+    pretraining = needs.unit, needs.is_average_referenced, needs.limit
+    return Intake(rows, names, (sfreq, rate), n_times, *pretraining), notes
 
 
 def _channels(
@@ -101,7 +101,7 @@ def _channels(
     everything = [[row] for row in range(count)], None if channels is None else list(channels)
     if config is None or needs.channels == "any":
         return everything
-    wanted = [str(own.get("ch_name")) for own in config.get("chs_info") or ()]
+    wanted = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
     n_saved = config.get("n_chans") or len(wanted)
     if needs.channels == "bipolar" and (not wanted or "-" in wanted[0]):
         wanted = wanted or BIPOLAR[: n_saved or len(BIPOLAR)]
@@ -128,18 +128,18 @@ def _channels(
 def _whole_patches(
     n_times: int, patch: int, rate: float | None, notes: list[str], *, is_pretrained: bool
 ) -> int:
-    def told(count: int) -> str:
+    def length_text(count: int) -> str:
         return f"{count / rate:g} s" if rate else f"{count} samples"
 
     if n_times < patch:
         if is_pretrained:
-            cause = f"needs trials of at least {told(patch)}, not {told(n_times)}"
+            cause = f"needs trials of at least {length_text(patch)}, not {length_text(n_times)}"
             raise SettingError(f"{cause}. Lengthen the window", "model")
         return n_times  # some models then shorten their patches, and the others say so
     if rest := n_times % patch:
         notes.append(
-            f"the model takes whole patches of {told(patch)}, so it does not see the last "
-            f"{told(rest)} of a trial"
+            f"the model takes whole patches of {length_text(patch)}, so it does not see the last "
+            f"{length_text(rest)} of a trial"
         )
     return n_times - rest
 
@@ -155,7 +155,7 @@ def scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[A
         return np.zeros(1), np.ones(1)
     trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
     columns = (trial.reshape(len(trial), -1) for trial in trials)
-    moments = np.array([(own.mean(axis=1), own.var(axis=1)) for own in columns])
+    moments = np.array([(column.mean(axis=1), column.var(axis=1)) for column in columns])
     means, variances = moments.swapaxes(0, 1)
     spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
     spread = np.where(spread > 1e-9 * spread.max(), spread, 1)

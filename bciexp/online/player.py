@@ -13,13 +13,16 @@ from bciexp.io.recording import Recording
 from bciexp.online.lsl import library, marker_outlet, signal_outlet
 
 _log = logging.getLogger("bciexp")
-_CHUNK_S, _PAUSE_S, _LINGER_S = 1 / 32, 1.0, 2.0
+_CHUNK_S = 1 / 32
+_PAUSE_S = 1.0  # the shortest, at a gap and between runs
+_LINGER_S = 2.0
 
 
 def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
-    """Once there is a receiver. Cues go to ``<name>-markers``. Returns the seconds of signal.
+    """Wait for a receiver, play the recordings, and return the seconds of signal.
 
-    The timestamps are those of the signal at any ``speed``. They jump at a gap and between runs.
+    Cues go to ``<name>-markers``. The timestamps are those of the signal at any ``speed``. They
+    jump at a gap and between runs.
     """
     player, seconds = None, 0.0
     for run, recording in recordings:
@@ -47,7 +50,7 @@ class _Player:
 
     def play(self, recording: Recording) -> None:
         sfreq, length = recording.sfreq, recording.signals.shape[1]
-        pauses = {own.sample: own.n_missing / sfreq for own in recording.reading.breaks}
+        pauses = {gap.sample: gap.n_missing / sfreq for gap in recording.reading.breaks}
         starts = {0, *pauses, *range(0, length, max(round(_CHUNK_S * sfreq), 1))}
         cues = sorted(zip(recording.cues, recording.labels, strict=True), reverse=True)
         for start, stop in pairwise([*sorted(starts), length]):

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leaders, states_of
+from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leading_classes, states_of
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
@@ -54,10 +54,13 @@ class Stream:
         # By default it takes all the channels of training, or only those that it needs.
         offered = [decoder.layout.channels, decoder.channels] if channels is None else [channels]
         self._places = {
-            len(own): matched_channels(name, decoder.channels, list(own)) for own in offered[::-1]
+            len(names): matched_channels(name, decoder.channels, list(names))
+            for names in offered[::-1]
         }
         self._sfreq, self._scorer = sfreq, Scorer(decoder, rule)
-        self._scorer.begin_run(sfreq, session or decoder.fitted.session or 1)
+        if session is None:
+            session = decoder.fitted.session or 1
+        self._scorer.begin_run(sfreq, session)
         self._trigger, self._earlier = Trigger(rule), Trace.empty(len(decoder.classes))
 
     @property
@@ -94,7 +97,7 @@ class Stream:
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
         if seconds.ndim > 1 or seconds.dtype.kind not in "iuf" or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
-        self._scorer.mark(round(own * self._sfreq) for own in seconds.tolist())
+        self._scorer.mark(round(second * self._sfreq) for second in seconds.tolist())
 
     def _decided(self, trace: Trace) -> list[Decision]:
         rule, classes = self._rule, self._decoder.classes
@@ -103,7 +106,9 @@ class Stream:
         known = Trace.joined([self._earlier, trace])
         evidence = evidence_of(known, rule)[-len(trace) :]
         self._earlier = known.only(slice(-rule.n_gathered, None))
-        states = states_of(*leaders(trace, evidence, idle_code(rule, classes)), rule.threshold)
+        states = states_of(
+            *leading_classes(trace, evidence, idle_code(rule, classes)), rule.threshold
+        )
         return [
             Decision(
                 float(trace.times[index]),

@@ -12,6 +12,8 @@ from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording, from_arrays
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
+from bciexp.models.inputs import input_without_model
+from bciexp.models.streaming import stream_settings
 from bciexp.results.replay import summary_columns
 from tests import formats
 from tests.pipeline.test_causality import LastSubject
@@ -24,6 +26,7 @@ from tests.support import (
     spec,
     stored,
     write,
+    write_edf,
     write_physionet,
 )
 
@@ -212,6 +215,14 @@ def test_a_saved_model_replays_a_file_as_its_fold_did(cli):
     assert "SIMULATED" in ended.stdout and "image/svg" in Path("out/replay.html").read_text()
 
 
+def test_a_model_takes_a_task_to_last_as_long_with_a_replay_section_as_without():
+    short = {"it": {"preset": "ts_lr", "window": [0, 0.5]}}
+    base = spec(dataset=people(), paradigm=PARADIGM | {"window": [0, 2]}, pipelines=short)
+    models = [fit(base | {"replay": section}) for section in (FIXED, False)]
+    first, second = (stream_settings(own._decoder, own.about, FIXED)[0].task for own in models)
+    assert first == second >= 2
+
+
 def write_csv(path, own, events=True):
     marker = np.full(own.signals.shape[1], "", object)
     marker[own.cues] = own.labels
@@ -228,6 +239,8 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
     write_csv("few.csv", replace(self_paced(5), channels=["X", *CHANNELS[1:]]))
     assert "cannot be scored" in cli("replay", "m", "free.csv", "--out", "out").stdout
     assert set(table("out/decisions.csv")["label"]) == {""} and table("out/replay.csv").empty
+    mistyped = cli("replay", "m", "seen.csv", "--out", "out", "--set", "event_column=markr")
+    assert "read without events" in mistyped.stderr and "Did you mean 'marker'" in mistyped.stderr
     assert "trained this model" in cli("replay", "m", "seen.csv", "--out", "out").stdout
     for arguments, words in [
         (["ahead", "free.csv", "--out", "o"], "paradigm.causal=true"),
@@ -237,6 +250,41 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
         (["m", "free.csv", "--out", "o", "--cued"], "no event"),
     ]:
         formats.assert_refused(cli("replay", *arguments), words)
+
+
+@pytest.mark.parametrize("command", ["predict", "replay"])
+def test_the_files_of_a_folder_that_are_not_read_are_named(command, cli):
+    fit(experiment(FIXED), path="m")
+    Path("new").mkdir()
+    signals, events = 10 * self_paced(5).signals, [(4, "a"), (11, "b")]
+    write_edf(Path("new/first.edf"), signals, events, 100, CHANNELS)
+    assert "left out" not in cli(command, "m", "new", "--out", "alone").stderr
+    write_csv("new/second.csv", self_paced(6))
+    ended = cli(command, "m", "new", "--out", "mixed")
+    assert ended.returncode == 0 and "1 file left out: second.csv" in ended.stderr
+    assert "left out" not in cli(command, "m", "new/second.csv", "--out", "other").stderr
+
+
+def test_the_files_that_the_models_pattern_leaves_out_are_named_once(cli):
+    for subject in (1, 2):
+        write_csv(f"s{subject}.csv", self_paced(subject))
+    dataset = {"name": "files", "root": ".", "pattern": "s{subject}.csv"}
+    fit(experiment(FIXED, dataset=dataset), path="m")
+    write_csv("other.csv", self_paced(3))
+    warned = cli("predict", "m", ".", "--out", "p.out").stderr
+    assert warned.count("other.csv") == 1 and "--set pattern=null" in warned
+
+
+def test_without_a_model_events_are_played_as_the_file_spells_them():
+    recording = replace(self_paced(5, n_tasks=4), labels=["T1", "Left", "BAD_blink", "t2"])
+    write_csv("new.csv", recording)
+    for settings, cues, labels in [
+        ({}, [400, 1100, 2500], ["T1", "Left", "t2"]),
+        ({"events": {"t1": "Up"}}, [400], ["Up"]),
+    ]:
+        source = input_without_model(Path("new.csv"), settings)
+        played = source.read(source.runs[0])
+        assert (played.cues, played.labels) == (cues, labels)
 
 
 def test_a_published_datasets_model_takes_the_settings_of_other_files(cli):

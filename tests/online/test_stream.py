@@ -13,7 +13,7 @@ from scipy import signal
 
 from bciexp import BciexpError, load_model
 from bciexp.dsp import filters
-from bciexp.models.inputs import _spaced
+from bciexp.models.inputs import _with_even_cues
 from bciexp.online.filters import Resampler
 from bciexp.steps import LabelFreeStep
 from bciexp.steps.presets import PRESETS
@@ -42,7 +42,7 @@ def causal_model(pipeline="aligned_csp_lda", paradigm=CAUSAL, **changes):
 
 def offline(model, run, every=None):
     """As `bciexp predict` scores a whole run: at its cues, or with --every."""
-    return model_scores(model, Recordings({(9, 1, 1): _spaced(model, run, every)}), 9)
+    return model_scores(model, Recordings({(9, 1, 1): _with_even_cues(model, run, every)}), 9)
 
 
 def pushed(stream, signals, cuts=()):
@@ -163,6 +163,17 @@ def test_a_calibrated_model_goes_on_from_its_reference_and_is_not_changed(labell
         found = scores(pushed(ready.stream(every=0.9, **ANY), second.signals, [333]))
         np.testing.assert_allclose(found, expected, atol=1e-8)
     assert np.abs(expected - offline(model, second, 0.9)).max() > 0.01
+
+
+def test_a_session_named_0_is_not_the_one_of_the_calibration():
+    first, second = (session_dataset().recordings[3, session, 1] for session in (1, 2))
+    X = np.stack([first.signals[:, cue : cue + 100] for cue in first.cues])
+    model = causal_model([{"align": {"by": "session"}}, *TAIL], evaluation="calibration")
+    ready = model.calibrate(X, first.labels)
+    streams = (ready.stream(session=session, **ANY) for session in (0, 1, 2))
+    zero, calibrated, other = (scores(stream.push(second.signals)) for stream in streams)
+    np.testing.assert_array_equal(zero, other)
+    assert not np.allclose(zero, calibrated)
 
 
 def test_a_users_recording_step_streams_if_it_forgets():

@@ -21,14 +21,15 @@ _NO_UNIT = ("", "none", "n/a", "unknown")
 
 
 @dataclass(frozen=True, eq=False)
-class Intake:
-    """
+class ChannelMap:
+    """From the channels of one connection to those of the session, in microvolts.
+
     Attributes
     ----------
     channels : those of the session, which are those of its first connection
     needed : the positions of the model's among them
-    rows, gains : (n_channels,), where each stands in this connection, and its worth. A channel
-        that this connection lacks has a gain of 0.
+    rows, gains : (n_channels,), each one's row in this connection, and the microvolts that one of
+        its units is. A channel that this connection lacks has a gain of 0.
     """
 
     channels: Sequence[Channel]
@@ -44,9 +45,12 @@ class Intake:
         needed: Sequence[str],
         names: Sequence[str] | None,
         unit: Unit | None,
-        first: "Intake | None",
+        first: "ChannelMap | None",
     ) -> Self:
-        """``names`` and ``unit`` are the user's, in place of the stream's own."""
+        """``names`` and ``unit`` are the user's, in place of the stream's own.
+
+        ``first`` is the map of the session's first connection, if this is a later one.
+        """
         title = f"the stream {inlet.name}"
         if inlet.is_text or not inlet.sfreq:
             raise DataError(f"{title} has markers, or no regular rate. Name the stream of the EEG")
@@ -55,18 +59,18 @@ class Intake:
             raise DataError(f"{cause}. Set it back, or start again")
         labels = _labels(title, inlet.channels, names)
         places = matched_channels(title, needed, labels)
-        units = [unit or _unit_of(own) for own in inlet.channels]
+        units = [unit or _unit_of(channel) for channel in inlet.channels]
         _check_units(title, [inlet.channels[place] for place in places if units[place] is None])
         channels = [
             Channel(label, "microvolts", "EEG")
             if place in places
-            else Channel(label, "microvolts" if units[place] else own.unit, own.type)
-            for place, (label, own) in enumerate(zip(labels, inlet.channels, strict=True))
+            else Channel(label, "microvolts" if units[place] else channel.unit, channel.type)
+            for place, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True))
         ]
-        gains = np.array([MICROVOLTS[own or "uV"] for own in units])
+        gains = np.array([MICROVOLTS[own_unit or "uV"] for own_unit in units])
         if first is None:
             return cls(channels, places, inlet.sfreq, list(range(len(labels))), gains)
-        found = [channel_index(own.label, labels) for own in first.channels]
+        found = [channel_index(channel.label, labels) for channel in first.channels]
         for place, row in zip(first.needed, places, strict=True):
             found[place] = row
         rows = [row or 0 for row in found]
@@ -83,19 +87,21 @@ def _labels(title: str, channels: Sequence[Channel], names: Sequence[str] | None
     if names is not None and len(names) != len(channels):
         cause = f"{title} has {len(channels)} channels, and --channels names {len(names)}"
         raise DataError(f"{cause}. Give a name for each, in order")
-    if names is None and not any(own.label for own in channels):
+    if names is None and not any(channel.label for channel in channels):
         cause = f"{title} does not name its {len(channels)} channels"
         raise DataError(f"{cause}. Name them in order, as in --channels C3,Cz,C4")
-    return list(names or (own.label or f"Ch{n}" for n, own in enumerate(channels, 1)))
+    return list(names or (channel.label or f"Ch{n}" for n, channel in enumerate(channels, 1)))
 
 
 def _unit_of(channel: Channel) -> Unit | None:
     return unit_named(_POWERS.get(channel.unit.strip(), channel.unit))
 
 
-def _check_units(title: str, without: Sequence[Channel]) -> None:
-    if odd := {own.unit for own in without if own.unit.strip().casefold() not in _NO_UNIT}:
+def _check_units(title: str, without_unit: Sequence[Channel]) -> None:
+    if odd := {
+        channel.unit for channel in without_unit if channel.unit.strip().casefold() not in _NO_UNIT
+    }:
         cause = f"{title} is in {listing(map(repr, sorted(odd)))}, which is no unit of voltage"
         raise DataError(f"{cause}. If you know what its numbers are, say so, as in --unit uV")
-    if without:
+    if without_unit:
         _log.warning(f"{title} gives no unit, so it is taken to be in µV. If not, use --unit")

@@ -12,8 +12,8 @@ from bciexp.online.truth import Truth
 
 
 @dataclass(frozen=True, eq=False)
-class Passage:
-    """A run, or a part of one. ``truth`` is None if it has no labels."""
+class ReplayedRun:
+    """The trace of a run, or of a part of one. ``truth`` is None if it has no labels."""
 
     subject: Subject
     session: int | str
@@ -36,12 +36,12 @@ class Replayed:
     commands: tuple[int, ...]
     window_s: float
     rule: Rule
-    passages: Sequence[Passage]
+    runs: Sequence[ReplayedRun]
 
 
 def played(scorer: Scorer, recording: Recording, places: Sequence[int], part: range) -> Trace:
     """After `Scorer.begin_run`, push some samples of the channels at ``places``, gap by gap."""
-    breaks = {own.sample for own in recording.reading.breaks if own.sample in part}
+    breaks = {gap.sample for gap in recording.reading.breaks if gap.sample in part}
     traces = []
     for start, stop in pairwise([*sorted({part.start, *breaks}), part.stop]):
         if start > part.start:

@@ -1,7 +1,7 @@
 """Each dataset's paradigm, and under ``cross_dataset`` what the datasets have in common."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from bciexp.config.datasets import DatasetEntry
@@ -14,7 +14,7 @@ from bciexp.paradigms.trials import Span
 
 
 @dataclass(frozen=True)
-class Part:
+class ScoredDataset:
     """One dataset that is scored.
 
     Attributes
@@ -28,40 +28,42 @@ class Part:
     paradigm_name: str
     paradigm: Paradigm
     others: Sequence[DatasetEntry] = ()
-    notes: Sequence[str] = field(default=())
+    notes: Sequence[str] = ()
 
 
-def parse_paradigm(section: Any, usual: str) -> tuple[str, Paradigm]:
-    """``usual`` is its name, where the section has none."""
+def parse_paradigm(section: Any, default_name: str) -> tuple[str, Paradigm]:
+    """Its name and the paradigm, which is not yet resolved for a dataset."""
     given = section or {}
     if isinstance(given, Mapping) and not has_key(given, "name"):
-        given = {"name": usual, **given}
+        given = {"name": default_name, **given}
     with under("paradigm"):
         return parse_section(PARADIGMS, given, Paradigm)
 
 
-def part_of(entry: DatasetEntry, section: Any) -> Part:
+def scored_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
     name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
-    resolved, notes = _resolved(paradigm, entry, wanted := _wanted(paradigm, entry)), []
+    resolved, notes = _resolved(paradigm, entry, wanted := _requested_classes(paradigm, entry)), []
     if not wanted and entry.mapped and entry.mapped[0] not in (resolved.classes or ()):
         notes.append(
             f"the classes are {listing(resolved.classes or ())}, as one new name makes no task. To "
             f"use {entry.mapped[0]}, name the classes in the paradigm"
         )
-    return Part(entry, name, resolved, notes=notes)
+    return ScoredDataset(entry, name, resolved, notes=notes)
 
 
-def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any) -> Part:
+def matched_dataset(
+    tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any
+) -> ScoredDataset:
     """With the classes that all of them have, and windows of the shortest one's length."""
     entries = sorted([tested, *others], key=lambda entry: entry.place)
     parsed = {e.dataset.name: parse_paradigm(section, e.dataset.paradigm) for e in entries}
     name, paradigm = parsed[tested.dataset.name]
     classes, notes = _common_classes(entries, paradigm)
-    if len({own for own, _ in parsed.values()}) > 1:
-        kinds = joined(f"{dataset} is {own}" for dataset, (own, _) in parsed.items())
+    if len({kind for kind, _ in parsed.values()}) > 1:
+        kinds = joined(f"{dataset} is {kind}" for dataset, (kind, _) in parsed.items())
         raise SettingError(f"cross_dataset needs one paradigm, but {kinds}. Name it", "paradigm")
     entries = [_respelled(entry, classes) for entry in entries]
-    resolved = {own.dataset.name: _resolved(paradigm, own, classes) for own in entries}
+    resolved = {entry.dataset.name: _resolved(paradigm, entry, classes) for entry in entries}
     _require_same_flickers(resolved)
     windows = {dataset: own.window or (0, 1) for dataset, own in resolved.items()}
     length = min(end - start for start, end in windows.values())
@@ -78,11 +80,13 @@ def matched_part(tested: DatasetEntry, others: Sequence[DatasetEntry], section: 
                 f"{end:g} s"
             )
     own = matched.pop(tested.dataset.name)
-    return Part(own, name, _resolved(paradigm, own, classes), list(matched.values()), notes)
+    return ScoredDataset(
+        own, name, _resolved(paradigm, own, classes), list(matched.values()), notes
+    )
 
 
-def _wanted(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
-    return entry.classes or paradigm.classes or (entry.mapped if entry.mapped[1:] else None)
+def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
+    return entry.classes or paradigm.classes or (entry.mapped if len(entry.mapped) > 1 else None)
 
 
 def _resolved(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None) -> Paradigm:
@@ -102,25 +106,29 @@ def _common_classes(
 ) -> tuple[list[str], list[str]]:
     """As the first dataset spells them, and notes on those that are left out."""
     datasets = [entry.dataset for entry in entries]
-    asked = {entry.dataset.name: _asked(entry, paradigm, datasets) for entry in entries}
+    asked = {
+        entry.dataset.name: _requested_and_present(entry, paradigm, datasets) for entry in entries
+    }
 
     def common(usual: bool) -> list[str]:
         each = {
-            own.name: asked[own.name] or (usual and own.default_classes) or own.classes
-            for own in datasets
+            dataset.name: asked[dataset.name]
+            or (usual and dataset.default_classes)
+            or dataset.classes
+            for dataset in datasets
         }
         return [
             name
             for name in each[datasets[0].name]
-            if all(class_or_none(own, name) in each[own.name] for own in datasets)
+            if all(class_or_none(dataset, name) in each[dataset.name] for dataset in datasets)
         ]
 
     if len(classes := common(usual=True)) < 2 and len(classes := common(usual=False)) < 2:
         each = "; ".join(
-            f"{own.name} is asked for {listing(asked[own.name])}"
-            if asked[own.name]
-            else f"{own.name} has {listing(own.classes)}"
-            for own in datasets
+            f"{dataset.name} is asked for {listing(asked[dataset.name])}"
+            if asked[dataset.name]
+            else f"{dataset.name} has {listing(dataset.classes)}"
+            for dataset in datasets
         )
         found = f"only the class {classes[0]}" if classes else "no class"
         raise SettingError(
@@ -129,23 +137,25 @@ def _common_classes(
             "dataset",
         )
     notes = []
-    for own in datasets:
-        kept = [own.class_named(name) for name in classes]
-        usual = asked[own.name] or own.default_classes or own.classes
+    for dataset in datasets:
+        kept = [dataset.class_named(name) for name in classes]
+        usual = asked[dataset.name] or dataset.default_classes or dataset.classes
         if lost := [name for name in usual if name not in kept]:
             notes.append(
-                f"to match the datasets, {own.name} loses its trials of {listing(lost)}. All keep "
-                f"{listing(classes)}"
+                f"to match the datasets, {dataset.name} loses its trials of {listing(lost)}. "
+                f"All keep {listing(classes)}"
             )
     return classes, notes
 
 
-def _asked(entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Any]) -> list[str]:
+def _requested_and_present(
+    entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Any]
+) -> list[str]:
     """Of the classes that the file asks of it, those that it has. Empty if it asks for none."""
     found = []
-    for index, name in enumerate(_wanted(paradigm, entry) or ()):
-        # Another dataset's class is lost in matching, and any other name is a slip.
-        if entry.classes or not any(class_or_none(own, name) for own in datasets):
+    for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
+        # Another dataset's class is lost in matching, and any other name is a mistake.
+        if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
             with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
                 entry.dataset.class_named(name)
         found.append(class_or_none(entry.dataset, name))
@@ -160,11 +170,13 @@ def _respelled(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
 
 def _require_same_flickers(paradigms: Mapping[str, Paradigm]) -> None:
     (first, usual), *others = ((name, own.flickers()) for name, own in paradigms.items())
-    for name, own in others:
-        if odd := [label for label in {**usual, **own} if own.get(label) != usual.get(label)]:
+    for name, flickers in others:
+        if odd := [
+            label for label in {**usual, **flickers} if flickers.get(label) != usual.get(label)
+        ]:
             raise SettingError(
                 f"the class {odd[0]} flickers at {usual.get(odd[0], 0):g} Hz in {first} and at "
-                f"{own.get(odd[0], 0):g} Hz in {name}. Name the classes by their frequencies, with "
-                "each dataset's `classes`",
+                f"{flickers.get(odd[0], 0):g} Hz in {name}. Name the classes by their "
+                "frequencies, with each dataset's `classes`",
                 "dataset",
             )
