@@ -7,27 +7,46 @@ import jsonschema
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from typer.main import get_command
 
+from bciexp.cli import app
 from bciexp.config.source import load
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
+from tests.manual import Command, actions
 from tests.support import ROOT, examples, run, spec, write
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "yaml")], ids=lambda p: p.name)
+def page_id(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "yaml")], ids=page_id)
 def test_yaml_examples_run(page):
     for example in examples(page, "yaml"):
         assert run(write(example)).summary["accuracy"].notna().all()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=page_id)
 def test_python_examples_run(page, caplog):
     exec("\n".join(examples(page, "python")), {"__name__": "__main__"})
     assert not [record for record in caplog.records if record.levelname == "ERROR"]
+
+
+def test_the_guides_name_only_commands_and_flags_that_exist():
+    """Their shell blocks are not run: some need a server or a stream, and all would take long."""
+    for page in (ROOT / "docs/how-to").glob("*.md"):
+        commands = [a.words for a in actions(page.read_text()) if isinstance(a, Command)]
+        for words in (words[1:] for words in commands if words[0] == "bciexp"):
+            command = get_command(app)
+            while hasattr(command, "commands"):
+                command = command.commands[words.pop(0)]
+            flags = {flag for param in command.params for flag in param.opts + param.secondary_opts}
+            assert {word for word in words if word.startswith("--")} <= flags, (page.name, words)
 
 
 def test_links_lead_somewhere():
