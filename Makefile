@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-all lint package install
+.PHONY: demo test test-slow test-all lint docs package install
 
 demo: install
 	$(BIN)/bciexp run experiments/quickstart.yaml --offline
@@ -24,6 +24,10 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a website, in site/. A broken link or anchor, or a missing public name, fails it.
+docs: install
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 package: install
 	.ci/package $(BIN)/python
