@@ -1,8 +1,10 @@
 """How much memory there is, and how it is handed out."""
 
 import ctypes
+import gc
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
@@ -30,6 +32,20 @@ def keep_freed_memory() -> None:
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
         libc.mallopt(_TRIM_THRESHOLD, 64 * 2**20)
+
+
+@contextmanager
+def importing() -> Iterator[None]:
+    """For a process of our own: do not look for garbage among what the block imports, ever.
+
+    The libraries make a million objects that last, and each search would go through them all.
+    """
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def size_text(n_bytes: float) -> str:

@@ -22,15 +22,19 @@ import pickle
 import signal
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from queue import SimpleQueue
 from typing import IO, Any
 
+from bciexp.memory import importing
 from bciexp.tracking.database import empty_database
 from bciexp.tracking.session import Session
 from bciexp.tracking.store import Store, quiet_mlflow
 
 _GRACE_S = 15
+# MLflow imports these if it finds them, and writes runs without them, as mlflow-skinny does.
+_UNUSED = ("pandas", "pyarrow", "scipy")
 
 
 def serve() -> None:
@@ -77,8 +81,20 @@ def _read(stream: IO[bytes], jobs: SimpleQueue[Any], answer: Any) -> None:
 
 
 def _warm(tracking: str | None) -> None:
-    with suppress(Exception):  # the launch meets the same fault, and tells of it
+    with suppress(Exception), importing():  # the launch meets the same fault, and tells of it
         file = Store.at(tracking).file
-        quiet_mlflow()
+        with _as_if_absent(_UNUSED):
+            quiet_mlflow()
         if file is not None and not file.exists():
             empty_database()
+
+
+@contextmanager
+def _as_if_absent(packages: Sequence[str]) -> Iterator[None]:
+    absent = [name for name in packages if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in absent:
+            del sys.modules[name]

@@ -14,8 +14,7 @@ from contextlib import suppress
 from typing import Any
 
 _CODE = """
-import gc, json, sys
-gc.set_threshold(50_000)  # or MLflow's import would keep looking for garbage among what lasts
+import json, sys
 sys.path[:] = json.loads(sys.argv[1])
 from bciexp.tracking.service import serve
 serve()
