@@ -1,12 +1,15 @@
 """Writing a file whole or not at all."""
 
+import io
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-Files = Mapping[str, str | bytes]
+Content = str | bytes | Callable[[BinaryIO], object]
+"""That of a file. A large one is a function that writes it, so it need not be in memory."""
+Files = Mapping[str, Content]
 """Contents, by relative path."""
 
 
@@ -24,10 +27,13 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
-def replace_file(path: Path, content: str | bytes) -> None:
+def replace_file(path: Path, content: Content) -> None:
     with replacing(path) as stream:
-        stream.write(encoded(content))
+        content(stream) if callable(content) else stream.write(encoded(content))
 
 
-def encoded(content: str | bytes) -> bytes:
+def encoded(content: Content) -> bytes:
+    if callable(content):
+        content(stream := io.BytesIO())
+        return stream.getvalue()
     return content.encode() if isinstance(content, str) else content

@@ -1,6 +1,7 @@
 """The first and the last moments of a command that computes."""
 
 import logging
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -16,6 +17,8 @@ def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
     """Around the imports and the work: MLflow's writer starts beside them."""
     try:
         with stage("Starting"):
+            # Every task runs on one thread, and idle ones would spin while the rest is imported.
+            os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             warm_up(tracking)
             keep_freed_memory()
             yield

@@ -138,7 +138,7 @@ class _Job:
         setup, spec = self.setup, self.setup.experiment
         checks = {name: self._controls[name] for name in spec.controls}
         how = setup.trials, spec.paradigm, spec.pipelines, setup.splits
-        return Results(**vars(gather(*how, self._outcomes, setup.notes, self.about, checks)))
+        return Results(**gather(*how, self._outcomes, setup.notes, self.about, checks))
 
 
 def _report_news(setups: Sequence[Setup], parts: Sequence[Results]) -> None:

@@ -21,7 +21,7 @@ _log = logging.getLogger("bciexp")
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
 
 
-def csv_text(table: pd.DataFrame) -> str:
+def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
     """CSV in which text that a spreadsheet would run as a formula starts with an apostrophe.
 
     >>> csv_text(pd.DataFrame({"pipeline": ["=1+1", "csp", "-1"]})).split()
@@ -31,7 +31,7 @@ def csv_text(table: pd.DataFrame) -> str:
     for column in table.select_dtypes(exclude=["number", "bool"]):
         if risky := {v: f"'{v}" for v in table[column].unique() if _is_formula(v)}:
             safe[column] = table[column].replace(risky)
-    return str(safe.to_csv(index=False, lineterminator="\n"))
+    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
 
 
 def unguarded(text: str) -> str:
@@ -97,7 +97,8 @@ def set_other_aside(folder: str | os.PathLike[str], command: str) -> None:
         return
     names = (root / f"earlier-{earlier}{f'-{n}' * (n > 1)}" for n in count(1))
     aside = next(name for name in names if not name.exists())
-    patterns = ("*.csv", "*.tex", "best*.yaml", "about.json", "report.html", "figures/**/*.svg")
+    patterns = ["*.csv", "*.parquet", "*.tex", "best*.yaml", "about.json", "report.html"]
+    patterns.append("figures/**/*.svg")
     try:
         for path in [path for pattern in patterns for path in root.glob(pattern)]:
             (aside / path.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)

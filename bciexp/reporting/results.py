@@ -8,6 +8,7 @@ import pandas as pd
 
 from bciexp.reporting.console import marks
 from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
+from bciexp.reporting.prediction_files import prediction_files
 from bciexp.results.data import CHECKS, FORMAT, REPLAYS, TABLES, ResultTables
 
 
@@ -49,7 +50,8 @@ class Results(ResultTables):
         filled = (name for name in REPLAYS if len(getattr(self, name)))
         replays = {f"{name}.csv": csv_text(getattr(self, name)) for name in filled}
         set_other_aside(folder, "run")
-        write_files(folder, tables | replays)  # first, so that no fault in a figure can cost them
+        # The tables come first, so that no fault in a figure can cost them.
+        write_files(folder, {**tables, **prediction_files(self._predictions), **replays})
         files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
         files |= replays  # listed, so that they go when a later experiment has none
         about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}

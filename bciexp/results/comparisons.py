@@ -43,12 +43,13 @@ class Comparison:
 
     Attributes
     ----------
+    all_predictions : gives one pipeline's
     guessing, majority : the accuracy of guessing, and of naming each subject's commonest class
     seeded : the pipelines that another seed would train otherwise
     """
 
     all_scores: pd.DataFrame
-    all_predictions: pd.DataFrame
+    all_predictions: Callable[[str], pd.DataFrame]
     guessing: float
     majority: float
     wanted_metric: str = "accuracy"
@@ -83,9 +84,8 @@ class Comparison:
             raise BciexpError("these runs differ in their splits, so they cannot be paired")
         return scores
 
-    @cached_property
-    def predictions(self) -> pd.DataFrame:
-        return largest(self.all_predictions)
+    def predictions(self, pipeline: str) -> pd.DataFrame:
+        return largest(self.all_predictions(pipeline))
 
     @cached_property
     def by_subject(self) -> pd.DataFrame:
@@ -97,12 +97,8 @@ class Comparison:
     @cached_property
     def blind(self) -> set[str]:
         """Pipelines that owe their score to the class shares alone. They never lead."""
-        found = set()
-        if len(self.predictions):
-            folds = self.predictions.groupby(["pipeline", "split_id", "fold"])
-            said = folds["predicted"].nunique()[folds["label"].nunique() > 1]
-            most = said.groupby("pipeline").max()
-            found = set(most.index[most == 1])
+        found = set(filter(self._names_one_class, self.scores["pipeline"].unique()))
+        if found:
             # Its class scores can still rank the trials. And a single trial gets a single class.
             areas = self.scores.groupby("pipeline")["roc_auc"].mean()
             ranking = areas.index[(areas - 0.5).abs() > 1e-9] if self.metric == "roc_auc" else ()
@@ -110,7 +106,14 @@ class Comparison:
         if self._rewards_majority and "balanced_accuracy" in self.scores:
             leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
             found |= set(leads.index[leads < leads.max() / 3]) if leads.max() > 0.1 else set()
-        return found & set(self.scores["pipeline"])
+        return found
+
+    def _names_one_class(self, pipeline: str) -> bool:
+        """In every fold that tests several."""
+        if not len(own := self.predictions(pipeline)):
+            return False
+        folds = own.groupby(["split_id", "fold"])
+        return bool(folds["predicted"].nunique()[folds["label"].nunique() > 1].max() == 1)
 
     @property
     def one_subject(self) -> bool:
@@ -172,7 +175,7 @@ class Comparison:
         return self._for_subjects(area_threshold)
 
     def _for_subjects(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
-        own = self.predictions[self.predictions["pipeline"] == self.by_subject.columns[0]]
+        own = self.predictions(self.by_subject.columns[0])
         keys = ["subject", *own.columns.intersection(["classes"])]
         groups = own.drop_duplicates([*keys, "session", "run", "trial"]).groupby(keys)["label"]
         sizes, commonest = groups.size(), groups.value_counts(normalize=True).groupby(keys).max()
@@ -185,15 +188,18 @@ class Comparison:
         if "seed" not in self.scores:
             return {}
         by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
-        numbers = self.predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
-        marks = numbers.groupby([self.predictions["pipeline"], self.predictions["seed"]]).sum()
         found = {}
         for name in self.units:
             own = by_seed[name].dropna()
             # An estimator with a random_state of its own is the same under every seed of ours.
-            if len(own) > 1 and (np.ptp(own) > 0 or np.ptp(marks[name]) > 0):
+            if len(own) > 1 and (np.ptp(own) > 0 or self._varies_by_seed(name)):
                 found[name] = Noise(float(own.var() / len(own)), len(own) - 1)
         return found
+
+    def _varies_by_seed(self, pipeline: str) -> bool:
+        own = self.predictions(pipeline)
+        numbers = own.filter(regex="^score_").abs().pow(2).sum(axis=1)
+        return bool(np.ptp(numbers.groupby(own["seed"]).sum()) > 0)
 
     def means(self, keys: list[str], metric: str) -> pd.DataFrame:
         """Groups by pipelines, both in the order of the scores."""

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -16,6 +16,7 @@ from bciexp.results.conditions import by_condition, condition_name, largest, row
 from bciexp.results.controls import no_controls
 from bciexp.results.entries import tested_name
 from bciexp.results.moabb_table import moabb_table
+from bciexp.results.predictions import Predictions, WholeWhenRead
 from bciexp.results.reliance import reliance_table
 from bciexp.results.replay import stream_sentence
 from bciexp.results.searches import stacked
@@ -27,7 +28,6 @@ FORMAT = 1
 """The version of the result files and of what a run holds in MLflow."""
 TABLES = (
     "scores",
-    "predictions",
     "summary",
     "search",
     "importance",
@@ -35,6 +35,7 @@ TABLES = (
     "curves",
     "patterns",
 )
+"""Beside these, every experiment has ``predictions``, which are kept in their own way."""
 REPLAYS = ("replay", "replay_curve", "timeline")
 """The tables that only an experiment with ``replay`` has rows in, and files of."""
 OWN_CHECKS = ("reliance", "occlusion")
@@ -73,7 +74,7 @@ class ResultTables:
     """
 
     scores: pd.DataFrame
-    predictions: pd.DataFrame
+    predictions: pd.DataFrame = WholeWhenRead()  # noqa: RUF009
     summary: pd.DataFrame
     search: pd.DataFrame
     importance: pd.DataFrame
@@ -90,6 +91,7 @@ class ResultTables:
     replay: pd.DataFrame = field(default_factory=_no_rows)
     replay_curve: pd.DataFrame = field(default_factory=_no_rows)
     timeline: pd.DataFrame = field(default_factory=_no_rows)
+    _predictions: ClassVar[Predictions]  # each instance's own, which `WholeWhenRead` sets
 
     @property
     def comparisons(self) -> pd.DataFrame:
@@ -188,7 +190,8 @@ class ResultTables:
     @cached_property
     def _comparison(self) -> Comparison:
         summary, test = self._compared_summary, self.about["experiment"].get("test", "t")
-        scores, predictions = (rows_in(t, self._compared) for t in (self.scores, self.predictions))
+        scores = rows_in(self.scores, self._compared)
+        predictions = partial(self._predictions.of, condition=self._compared)
         guessing, majority = summary[["chance", "majority"]].mean().tolist()
         seeded = set(summary["pipeline"][summary["depends_on_seed"]])
         return Comparison(scores, predictions, guessing, majority, self._metric, test, seeded)

@@ -22,8 +22,9 @@ from bciexp.results import replay
 from bciexp.results.calibration import alone_summary, with_alone
 from bciexp.results.conditions import by_condition, in_condition
 from bciexp.results.controls import ScoredControl, control_table
-from bciexp.results.data import REPLAYS, TABLES, ResultTables
+from bciexp.results.data import REPLAYS, TABLES
 from bciexp.results.entries import skip_notes
+from bciexp.results.predictions import Predictions
 from bciexp.results.published import published_columns
 from bciexp.results.reliance import reliance_rows, reliance_table
 from bciexp.results.searches import importance_table, nested_search_table, stacked
@@ -35,7 +36,7 @@ from bciexp.results.tables import (
     curve_table,
     occlusion_table,
     pattern_table,
-    prediction_table,
+    prediction_tables,
     score_table,
     subject_means,
     summary_row,
@@ -54,16 +55,16 @@ def gather(
     notes: Sequence[str],
     about: dict[str, Any],
     controls: Mapping[str, ScoredControl | str],
-) -> ResultTables:
-    """``controls`` has, for each that was asked for, its scores or else why it has none."""
+) -> dict[str, Any]:
+    """The fields of `ResultTables`.
+
+    ``controls`` has, for each that was asked for, its scores or else why it has none.
+    """
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     summary, tracebacks, notes = [], {}, [*notes, *skip_notes(about.get("skipped", {}))]
-    several_seeds = any(pipeline.seeds > 1 for pipeline in pipelines)
-    for pipeline, own in zip(pipelines, outcomes, strict=True):
-        folds = repeated(splits, pipeline.seeds)
-        if several_seeds:
-            seed = about["experiment"]["seed"]
-            folds = [replace(s, condition={**s.condition, "seed": seed + s.repeat}) for s in folds]
+    folds_of = _folds(pipelines, splits, about["experiment"]["seed"])
+    scored_on = list(zip(pipelines, folds_of, outcomes, strict=True))
+    for pipeline, folds, own in scored_on:
         for name, table in _tables(pipeline.name, trials, splits, folds, own).items():
             parts[name].append(table)
         scores, streamed = parts["scores"][-1], []
@@ -85,7 +86,17 @@ def gather(
     above = [controls[name] for name in scored["control"][scored["above_chance"]]]
     tables["reliance"] = _reliance(pipelines, splits, outcomes, above)
     notes += shortcut_notes(tables["controls"], tables["reliance"])
-    return ResultTables(**tables, notes=notes, tracebacks=tracebacks, about=about)
+    each = (part for p, s, o in scored_on for part in prediction_tables(p.name, trials, s, o))
+    tables["predictions"] = Predictions.from_parts(each, about["conditions"])
+    return tables | {"notes": notes, "tracebacks": tracebacks, "about": about}
+
+
+def _folds(pipelines: Sequence[Pipeline], splits: Sequence[Split], seed: int) -> list[list[Split]]:
+    """Each pipeline's splits, once for each of its seeds. If any has several, they name theirs."""
+    folds = repeated(splits, most := max(pipeline.seeds for pipeline in pipelines))
+    if most > 1:
+        folds = [replace(s, condition={**s.condition, "seed": seed + s.repeat}) for s in folds]
+    return [folds[: len(splits) * pipeline.seeds] for pipeline in pipelines]
 
 
 def outcome_notes(name: str, outcomes: Sequence[Outcome], unit: str) -> list[str]:
@@ -142,7 +153,6 @@ def _tables(
         scores = with_alone(scores, trials, folds, outcomes)
     return {
         "scores": scores,
-        "predictions": prediction_table(name, trials, folds, outcomes),
         "curves": curve_table(name, folds, outcomes),
         "search": nested_search_table(name, trials, splits, once),
         "importance": stacked([importance_table(name, own, at) for at, own in studies.items()]),

@@ -8,6 +8,7 @@ import pandas as pd
 from bciexp.hashing import digest
 from bciexp.results.data import CHECKS, REPLAYS, TABLES, ResultTables
 from bciexp.results.entries import dataset_name, tested_dataset, training_datasets
+from bciexp.results.predictions import Predictions
 from bciexp.results.searches import stacked
 
 _OF_THE_LAUNCH = ("code_fingerprint", "versions", "git_commit", "git_dirty")
@@ -20,7 +21,9 @@ def merged_fields(parts: Mapping[str, ResultTables]) -> dict[str, Any]:
         for table in (*TABLES, *REPLAYS, *CHECKS)
     }
     tracebacks = {k: text for own in [*parts.values()][::-1] for k, text in own.tracebacks.items()}
+    each = (_with_dataset(t, name) for name, own in parts.items() for t in own._predictions.parts())
     return tables | {
+        "predictions": Predictions.from_parts(each, ()),
         "notes": named_notes({name: own.notes for name, own in parts.items()}),
         "tracebacks": tracebacks,
         "about": _about({name: own.about for name, own in parts.items()}),

@@ -1,7 +1,7 @@
 """From the outcomes of folds to the tables of scores, predictions and means."""
 
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -35,6 +35,7 @@ NUMBERS = (
     "optimism",
     "tune_s",
 )
+_PART_ROWS = 50_000  # of predictions
 _RANGES = {
     "kappa": (-1, 1),
     "brier": (0, 2),
@@ -117,10 +118,18 @@ def _pool_of(split: Split, subject: object) -> object:
     return subject, split.repeat, *split.condition.values()
 
 
-def prediction_table(
+def prediction_tables(
+    name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> Iterator[pd.DataFrame]:
+    """One pipeline's row for each test trial of each fold that succeeded, in parts."""
+    count = max(_PART_ROWS // max(len(split.test) for split in splits), 1)
+    for part in (slice(first, first + count) for first in range(0, len(splits), count)):
+        yield _prediction_table(name, trials, splits[part], outcomes[part])
+
+
+def _prediction_table(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> pd.DataFrame:
-    """One pipeline's row for each test trial of each fold that succeeded."""
     done = [(s, o.prediction) for s, o in zip(splits, outcomes, strict=True) if o.prediction]
     none = np.empty(0, int)
     rows = np.concatenate([none, *(split.test for split, _ in done)])
@@ -185,7 +194,8 @@ def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
 
 def channel_table(name: str, trials: Trials, used: Sequence[Sequence[str]]) -> pd.DataFrame:
     """How many of the ``used`` sets hold each channel. Empty if all hold all."""
-    counts = np.array([sum(c in fold for fold in used) for c in trials.layout.channels])
+    sets = Counter(map(tuple, used)).items()
+    counts = np.array([sum(n for own, n in sets if c in own) for c in trials.layout.channels])
     table = pd.DataFrame(
         {
             "pipeline": name,

@@ -3,21 +3,23 @@
 Each is a zip archive of ``launch.json`` and of the artifacts, by the hash of their content.
 """
 
-import io
 import json
+import shutil
 import uuid
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import fields
+from functools import cache, partial
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, BinaryIO
 
-from bciexp.atomic import encoded, replace_file
+from bciexp.atomic import Content, encoded, replacing
 from bciexp.hashing import digest
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
 
 FORMAT = 2
+_LARGE = 2**20  # bytes
 _FILES = ("files", "launch_files")
 
 
@@ -26,45 +28,54 @@ def waiting(store: Store) -> list[Path]:
 
 
 def keep(store: Store, launch: Launch) -> Path:
-    contents: dict[str, bytes] = {}
-    records = [_encoded(record, contents) for record in launch.records]
-    manifest = {"format": FORMAT, **vars(launch), "records": records}
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w") as archive:
-        for name, content in {"launch.json": json.dumps(manifest).encode(), **contents}.items():
-            archive.writestr(name, content)
-    replace_file(
-        path := store.outbox / f"{launch.started}-{uuid.uuid4().hex}.zip", stream.getvalue()
-    )
+    """The artifacts are made and written one at a time."""
+    path = store.outbox / f"{launch.started}-{uuid.uuid4().hex}.zip"
+    with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
+        records = [_encoded(record, archive) for record in launch.records]
+        manifest = {"format": FORMAT, **vars(launch), "records": records}
+        archive.writestr("launch.json", json.dumps(manifest))
     return path
 
 
 def read(path: Path) -> Launch:
+    """A run's large files stay in the archive until they are uploaded."""
     with zipfile.ZipFile(path) as archive:
-        contents = {name: archive.read(name) for name in archive.namelist()}
-    manifest = json.loads(contents["launch.json"])
-    if (version := manifest.pop("format")) > FORMAT:
-        raise ValueError("a newer bciexp wrote it")
-    records = [_from_first(own) if version == 1 else own for own in manifest.pop("records")]
-    return Launch(**manifest, records=[_decoded(record, contents) for record in records])
+        manifest = json.loads(archive.read("launch.json"))
+        if (version := manifest.pop("format")) > FORMAT:
+            raise ValueError("a newer bciexp wrote it")
+        records = [_from_first(own) if version == 1 else own for own in manifest.pop("records")]
+        content = cache(archive.read)  # the runs share some files
+
+        def found(key: str, kind: str) -> Content:
+            is_large = kind == "files" and archive.getinfo(key).file_size > _LARGE
+            return partial(_copy, path, key) if is_large else content(key)
+
+        return Launch(**manifest, records=[_decoded(record, found) for record in records])
 
 
-def _encoded(record: Record, contents: dict[str, bytes]) -> dict[str, Any]:
+def _copy(path: Path, key: str, stream: BinaryIO) -> None:
+    with zipfile.ZipFile(path) as archive, archive.open(key) as member:
+        shutil.copyfileobj(member, stream)
+
+
+def _encoded(record: Record, archive: zipfile.ZipFile) -> dict[str, Any]:
     values = {field.name: getattr(record, field.name) for field in fields(record)}
     for kind in _FILES:
         values[kind] = {}
         for name, content in getattr(record, kind).items():
             data = encoded(content)
-            contents.setdefault(values[kind].setdefault(name, digest(data)), data)
-    return values | {"children": [_encoded(child, contents) for child in record.children]}
+            values[kind][name] = key = digest(data)
+            if key not in archive.NameToInfo:
+                archive.writestr(key, data)
+    return values | {"children": [_encoded(child, archive) for child in record.children]}
 
 
-def _decoded(values: dict[str, Any], contents: dict[str, bytes]) -> Record:
+def _decoded(values: dict[str, Any], found: Callable[[str, str], Content]) -> Record:
     for kind in _FILES:
         if any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in values[kind]):
             raise ValueError("it names a file outside its run")
-        values[kind] = {name: contents[key] for name, key in values[kind].items()}
-    values["children"] = [_decoded(child, contents) for child in values["children"]]
+        values[kind] = {name: found(key, kind) for name, key in values[kind].items()}
+    values["children"] = [_decoded(child, found) for child in values["children"]]
     series = values["series"].items()
     values["series"] = {name: {int(step): v for step, v in own.items()} for name, own in series}
     return Record(**values)

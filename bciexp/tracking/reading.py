@@ -5,7 +5,7 @@ import json
 import logging
 import tempfile
 from collections import ChainMap, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from bciexp.results.backfill import with_calibration
 from bciexp.results.controls import no_controls
 from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, REPLAYS, TABLES
 from bciexp.results.entries import skip_notes
+from bciexp.results.predictions import Predictions
 from bciexp.results.reliance import reliance_table
 from bciexp.results.searches import stacked
 from bciexp.results.shortcuts import shortcut_notes
@@ -173,7 +174,7 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
         files = {file.name: file.read_bytes() for file in path.iterdir() if file.is_file()}
     about = json.loads(files["about.json"])
     texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
-    names = [table for table in (*TABLES, *REPLAYS, *CHECKS) if f"{table}.csv" in files]
+    names = [t for t in (*TABLES, "predictions", *REPLAYS, *CHECKS) if f"{t}.csv" in files]
     tables = {table: _table(files[f"{table}.csv"], texts) for table in names}
     # Columns that it was logged without.
     summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
@@ -194,7 +195,15 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
 def _results(
     store: Store, client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[float]
 ) -> Results:
-    stored = [_read_run(store, client, run) for run in runs]
+    stored: list[_StoredRun] = []
+
+    def read_predictions() -> Iterator[pd.DataFrame]:
+        for run in runs:
+            stored.append(_read_run(store, client, run))
+            if "predictions" in stored[-1].tables:
+                yield stored[-1].tables.pop("predictions")
+
+    predictions = Predictions.from_parts(read_predictions(), list(_condition(runs[-1])))
     tables = {
         name: stacked(parts)
         for name in (*TABLES, *REPLAYS, *OWN_CHECKS)
@@ -223,6 +232,7 @@ def _results(
     experiment |= {key: value for key, value in verdict.items() if key != "format"}
     return Results(
         **tables,
+        predictions=predictions,
         notes=[*logged, *skip_notes(skipped), *shortcut_notes(controls, reliance), *notes],
         tracebacks={
             n: own.traceback for n, own in zip(names, stored, strict=True) if own.traceback

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from bciexp.atomic import Content, Files
 from bciexp.evaluation.splits import Split
 from bciexp.execution.workload import Workload
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.files import csv_text, file_stem
+from bciexp.reporting.prediction_files import csv_of_run
 from bciexp.reporting.results import Results
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import FORMAT, OWN_CHECKS, REPLAYS, TABLES
@@ -127,7 +129,10 @@ def _dataset_records(
             for table, parts in tables.items()
             if (rows := parts.get((name, *run.condition.values()), parts.get((name,)))) is not None
         }
-        record = _ended(results, run, own, common | {"splits.json": texts[tuple(run.splits)]})
+        files: dict[str, Content] = {**common, "splits.json": texts[tuple(run.splits)]}
+        if results._predictions.has(name, run.condition):
+            files["predictions.csv"] = csv_of_run(results._predictions, name, run.condition)
+        record = _ended(results, run, own, files)
         checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
         found = finding_tags(results, name, record.tags[NOTE_TAG])
         records.append(
@@ -168,12 +173,12 @@ def _divided(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...]
 
 
 def _ended(
-    results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], shared: Mapping[str, str]
+    results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], given: Files
 ) -> Record:
     name, metric = run.pipeline.name, results._metric
     subjects, summary = subject_means(tables["scores"]), tables["summary"]
-    files: dict[str, str | bytes] = {
-        **shared,
+    files: dict[str, Content] = {
+        **given,
         **{f"{table}.csv": csv_text(rows) for table, rows in tables.items()},
         "subjects.csv": csv_text(subjects.reset_index()),
         **own_figures(results.figures, name),

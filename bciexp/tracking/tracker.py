@@ -7,9 +7,11 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, Self
 
+from bciexp.atomic import encoded
 from bciexp.errors import BciexpError
 from bciexp.progress import stage
 from bciexp.tracking import outbox
@@ -77,6 +79,8 @@ class Tracker:
         kept = None
         with suppress(OSError):
             kept = outbox.keep(self._store, replace(self._launch, records=records))
+        if any(callable(content) for record in records for content in record.files.values()):
+            records = _sendable(records, kept)
         self._finish("end", records, kept)
         return self._run_ids
 
@@ -106,3 +110,11 @@ class Tracker:
                 f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
                 "background. If that is cut short, `bciexp sync` finishes it"
             )
+
+
+def _sendable(records: Sequence[Record], kept: Path | None) -> Sequence[Record]:
+    """Large files go to the writer by way of the outbox, if that has taken them."""
+    if kept is not None:
+        with suppress(OSError):
+            return outbox.read(kept).records
+    return [replace(r, files={k: encoded(v) for k, v in r.files.items()}) for r in records]

@@ -44,7 +44,7 @@ def long(table):
 def across(found, test="t"):
     return AcrossDatasets(
         {
-            n: Comparison(long(t), NO_PREDICTIONS, 0.5, 0.5, "accuracy", test)
+            n: Comparison(long(t), lambda _: NO_PREDICTIONS, 0.5, 0.5, "accuracy", test)
             for n, t in found.items()
         }
     )

@@ -37,7 +37,7 @@ def comparison_of(accuracies, one_subject=False, majority=0.5, **options):
         for (seed, unit), value in np.ndenumerate(np.atleast_2d(values))
     ]
     scores = pd.DataFrame(rows)
-    return Comparison(scores, scores[["pipeline", "seed"]][:0], 0.5, majority, **options)
+    return Comparison(scores, lambda _: scores[["pipeline", "seed"]][:0], 0.5, majority, **options)
 
 
 def verdict_of(accuracies, traits=None, shuffled=False, **options):

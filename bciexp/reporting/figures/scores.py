@@ -131,7 +131,7 @@ def confusions(comparison: Comparison, classes: list[str], mark: str) -> Figure:
     grid = figure.subplots(rows, columns, squeeze=False).ravel()
     labels = [short(name, 12) for name in classes]
     for index, (axes, name) in enumerate(zip(grid, names, strict=False)):
-        own = comparison.predictions[comparison.predictions["pipeline"] == name]
+        own = comparison.predictions(name)
         truth, said = (pd.Index(classes).get_indexer(own[key]) for key in ("label", "predicted"))
         counts = np.bincount(truth * size + said, minlength=size**2).reshape(size, size)
         shares = 100 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
