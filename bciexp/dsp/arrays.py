@@ -1,10 +1,11 @@
 """What lets one formula serve NumPy arrays and torch tensors."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bciexp.dsp import AnyArray
+from bciexp.dsp import AnyArray, Array
 
 RANK_TOLERANCE = 1e-11
 """Power below this share of the largest counts as none.
@@ -12,6 +13,7 @@ RANK_TOLERANCE = 1e-11
 Rounding leaves about 1e-14 in a direction that was removed from single-precision samples.
 """
 _SINGLE_TOLERANCE = 2e-7  # for maths that is itself in single precision
+_PART = 2**22  # bytes
 
 
 def namespace(array: AnyArray) -> Any:
@@ -63,3 +65,11 @@ def safe_divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
     The shapes (...) broadcast.
     """
     return top / namespace(bottom).where(bottom > 0, bottom, 1)
+
+
+def in_parts(function: Callable[[Array], Array], trials: Array) -> Array:
+    """A function of each trial alone, on a few of (n_trials, ...) at a time, to spare memory."""
+    if trials.nbytes <= _PART:
+        return function(trials)
+    count = max(_PART // trials[0].nbytes, 1)
+    return np.concatenate([function(trials[n : n + count]) for n in range(0, len(trials), count)])

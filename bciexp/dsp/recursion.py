@@ -13,7 +13,7 @@ from bciexp.dsp import Array
 
 _BLOCK = 32
 _CHUNK = 2**17  # values at a time, so that they stay in the processor's cache
-_FEWEST_SAMPLES = 4096
+_FEWEST_SAMPLES, _PROBE_SAMPLES = 256, 4096
 _MOST_DOUBLINGS = 8
 _MOST_ERROR = 1e-11  # over the largest sample
 
@@ -42,7 +42,7 @@ class ZeroPhase:
         """Poles very near 1 amplify the products' rounding errors. Such filters go by samples."""
         if not self._decays:
             return False
-        probe = np.random.default_rng(0).uniform(-1, 1, (2, _FEWEST_SAMPLES))
+        probe = np.random.default_rng(0).uniform(-1, 1, (2, _PROBE_SAMPLES))
         probe[1] = probe[1] / 100 + 1
         error = self._filter(probe, True) - self._filter(probe, False)
         return bool(np.abs(error).max() < _MOST_ERROR)

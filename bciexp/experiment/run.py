@@ -1,7 +1,6 @@
 """The function that runs an experiment."""
 
 import logging
-import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
@@ -76,7 +75,9 @@ def run_experiment(
     """
     store, resumes = opened_store(tracking), cache and not plain
     launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, own=own)
-    loading = tracker = None
+    tracker, has_report = None, store is not None or out is not None
+    if has_report:
+        _load_reporting()
     with ExitStack() as tracked:
         with launch as (setups, pool), opened_cache(resumes) as opened:
             folder = None if out is None else output_folder(out)
@@ -93,18 +94,15 @@ def run_experiment(
                 LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
                 for job, runs in zip(work_on, planned, strict=True)
             ]
-            # With one job, its imports would be timed with the first folds.
-            if (store or folder) and not (pool.is_local and pool.jobs == 1):
-                loading = threading.Thread(target=_load_reporting, daemon=True)
-                loading.start()
             for job, watcher in zip(work_on, watchers, strict=True):
                 with titled(job.setup.name if len(setups) > 1 else ""):
                     job.run(pool, watcher)
+            with stage("Writing the results"):
+                parts = [job.results() for job in work_on]
+                for part in parts if has_report else ():
+                    part._draw_in(pool)
 
         tracked.enter_context(stage("Writing the results"))
-        if loading:
-            loading.join()
-        parts = [job.results() for job in work_on]
         _report_news(setups, parts)
         results = combined(parts)
         try:
@@ -160,7 +158,7 @@ def _scored(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
 
 
 def _load_reporting() -> None:
-    """Import for the report while the workers compute, rather than alone at the end."""
+    """Before the workers are forked, so that they can draw the figures without an import."""
     import_module("bciexp.reporting.figures.gallery")
     import_module("bciexp.reporting.report")
     import_module("matplotlib.backends.backend_svg")

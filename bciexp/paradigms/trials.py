@@ -164,13 +164,19 @@ class Trials:
         """(..., n_channels, n_samples), as `load` gives it."""
         return self.read(self._summaries[subject][0])
 
-    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
+    def cut(self, subject: Subject, runs: Iterable[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
-        trials: list[Array] = []
-        for summary, signals in zip(self._summaries[subject], runs, strict=True):
+        trials, summaries, count = None, iter(self._summaries[subject]), 0
+        for signals in runs:
+            summary = next(summaries)
             cues = ((index, summary.cues[index]) for index in self._kept(summary))
-            trials += cut_run(signals, cues, summary.sfreq, sfreq, window)
-        return np.stack(trials)
+            for trial in cut_run(signals, cues, summary.sfreq, sfreq, window):
+                if trials is None:
+                    trials = np.empty((len(self.rows[subject]), *trial.shape), trial.dtype)
+                trials[count], count = trial, count + 1
+            del signals, trial  # before the next run is filtered
+        assert trials is not None and count == len(trials)
+        return trials
 
     def run_sizes(self, subject: Subject) -> list[int]:
         """How many trials each of a subject's runs holds."""

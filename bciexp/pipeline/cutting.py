@@ -1,5 +1,6 @@
 """The start of a chain: from a subject's continuous runs to trials."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from time import perf_counter
 
@@ -30,9 +31,12 @@ def cut_trials(
     """
     start, probing_s, findings = perf_counter(), 0.0, NOTHING_FOUND
     layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
-    if chain.band is not None:
-        runs = [butterworth(run, layout.sfreq, *chain.band, causal=chain.causal) for run in runs]
+    filtered: Iterable[Array] = runs
+    if (band := chain.band) is not None:  # one run at a time, if no step needs them all
+        sfreq = layout.sfreq
+        filtered = (butterworth(run, sfreq, *band, causal=chain.causal) for run in runs)
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
+        runs = list(filtered)
         call = Call(recipe, recipe.build(layout, seed), layout)
         batches = _batches(recipe, subject, rows, runs)
         outputs = list(map(call, batches))
@@ -46,8 +50,10 @@ def cut_trials(
             else:
                 findings |= probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
             probing_s += perf_counter() - begun
-        runs = [own[0] if run.ndim == 2 else own for run, own in zip(runs, outputs, strict=True)]
-    data = rows.source.cut(subject, runs, layout.sfreq, chain.window)
+        filtered = [
+            out[0] if run.ndim == 2 else out for run, out in zip(runs, outputs, strict=True)
+        ]
+    data = rows.source.cut(subject, filtered, layout.sfreq, chain.window)
     seconds = perf_counter() - start - probing_s
     return Block(data, trial_layout(layout, chain.window), rows, seconds, findings)
 

@@ -2,10 +2,12 @@
 
 import html
 import os
+from contextlib import suppress
 from functools import cached_property
 
 import pandas as pd
 
+from bciexp.execution.pool import Pool
 from bciexp.reporting.console import marks
 from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
 from bciexp.reporting.prediction_files import prediction_files
@@ -43,6 +45,14 @@ class Results(ResultTables):
         from bciexp.reporting.figures.gallery import result_figures
 
         return result_figures(self)
+
+    def _draw_in(self, pool: Pool) -> None:
+        """Have workers draw the `figures` now. What fails there fails again when they are read."""
+        from bciexp.reporting.figures.gallery import result_figures
+
+        if pool.is_local and pool.jobs > 1 and not self._predictions.is_packed:
+            with suppress(Exception):
+                vars(self)["figures"] = result_figures(self, pool)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""

@@ -3,6 +3,7 @@
 from typing import ClassVar, Literal
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import in_parts
 from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.paradigms.layout import Kind
 from bciexp.pipeline.step import Given, LabelFreeStep
@@ -35,7 +36,7 @@ class Covariance(LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, ...) to (n_trials, n_channels, n_channels)."""
         signals = self.kind == "signals"
-        plain = sample_covariance(X) if signals else X
+        plain = in_parts(sample_covariance, X) if signals else X
         shrinks_late = self.estimator == "oas" and not signals
         return estimated(
             plain, self.estimator, self._given("n_samples") if shrinks_late else X.shape[-1]

@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import in_parts
 from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.dsp.filters import butterworth
 from bciexp.errors import SettingError
@@ -70,6 +71,9 @@ class FilterBank(TemporalFilter):
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
+        return in_parts(self._covariances, X)
+
+    def _covariances(self, X: Array) -> Array:
         sfreq = self._given("sfreq")
         bands = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
         plain = list(map(sample_covariance, bands))

@@ -2,12 +2,15 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+
+Drawing = Callable[[], Figure]
+"""A figure that is yet to be made, perhaps in another process."""
 
 INK, FAINT, ACCENT, WARM = "#1f2933", "#9aa5b1", "#1f6fb2", "#d1552b"
 
@@ -46,6 +49,11 @@ def short(name: object, most: int = 36) -> str:
     """A user's name for an axis or a legend, where a leading underscore would hide it."""
     text = str(name) if len(str(name)) <= most else f"{str(name)[: most - 1]}…"
     return f" {text}" if text.startswith("_") else text
+
+
+def as_svg(drawing: Drawing) -> bytes:
+    with styled():
+        return rendered(drawing(), "svg")
 
 
 def rendered(figure: Figure, suffix: str) -> bytes:

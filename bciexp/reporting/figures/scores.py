@@ -1,6 +1,7 @@
 """Figures of the scores."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from bciexp.results.comparisons import Comparison
 from bciexp.results.wording import gap_unit
 
 _MOST_CELLS, _MOST_MATRICES = 24, 8
+_IN_CELL: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
 _PERCENT = "{x:.0%}"
 
 
@@ -67,7 +69,7 @@ def subjects(comparison: Comparison, mark: str) -> Figure:
     if count <= _MOST_CELLS:
         for (row, column), value in np.ndenumerate(np.vstack([values, limits])):
             colour = WARM if row == len(table) else "white" if shown[row, column] > 0.78 else INK
-            axes.text(column, row, f"{100 * value:.0f}", ha="center", va="center", size=8, c=colour)
+            axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_IN_CELL)
         name_rows(axes, [*table.index, "chance threshold"])
     else:
         figure.colorbar(image, format=_PERCENT, pad=0.01)
@@ -138,7 +140,7 @@ def confusions(comparison: Comparison, classes: list[str], mark: str) -> Figure:
         axes.imshow(shares, "Blues", vmin=0, vmax=100, interpolation="none")
         for (row, column), share in np.ndenumerate(shares) if size <= 8 else ():
             colour = "white" if share > 55 else INK
-            axes.text(column, row, f"{share:.0f}", ha="center", va="center", c=colour)
+            axes.text(column, row, f"{share:.0f}", c=colour, **_IN_CELL)
         axes.set_title(short(name, 24), size=8.5)
         axes.set_xticks(range(size) if index + columns >= len(names) else [])
         axes.set_xticklabels(labels[: len(axes.get_xticks())], rotation=30, ha="right")

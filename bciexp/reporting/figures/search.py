@@ -1,10 +1,12 @@
 """Figures of one pipeline's studies."""
 
+from functools import partial
+
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bciexp.reporting.figures.canvas import ACCENT, FAINT, WARM, new_figure
+from bciexp.reporting.figures.canvas import ACCENT, FAINT, WARM, Drawing, new_figure
 from bciexp.reporting.figures.scalp import channel_map
 
 _COSTS = {
@@ -21,17 +23,18 @@ def search_figures(
     channels: pd.DataFrame,
     *,
     held_out: float | None = None,
-) -> dict[str, Figure]:
+) -> dict[str, Drawing]:
     """The figures that these rows allow, by name."""
     figures = {}
     if len(search) and len(scored := search[search["state"] == "complete"]):
-        figures["history"] = _history(title, objectives[0], scored, held_out)
+        figures["history"] = partial(_history, title, objectives[0], scored, held_out)
         if len(objectives) > 1:
-            figures["pareto"] = _pareto(title, objectives, scored)
+            figures["pareto"] = partial(_pareto, title, objectives, scored)
     if len(importance):
-        figures["importance"] = _importance(title, importance)
+        figures["importance"] = partial(_importance, title, importance)
     if len(channels):
-        figures["channels"] = channel_map(
+        figures["channels"] = partial(
+            channel_map,
             channels.set_index("channel")["share"],
             f"{title}: the channels chosen",
             "share of studies" if held_out is None else "share of folds",
