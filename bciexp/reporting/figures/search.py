@@ -25,7 +25,7 @@ def search_figures(
     held_out: float | None = None,
 ) -> dict[str, Drawing]:
     """The figures that these rows allow, by name."""
-    figures = {}
+    figures: dict[str, Drawing] = {}
     if len(search) and len(scored := search[search["state"] == "complete"]):
         figures["history"] = partial(_history, title, objectives[0], scored, held_out)
         if len(objectives) > 1:
