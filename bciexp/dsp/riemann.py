@@ -83,11 +83,11 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         is_first = last_norm == np.inf
         logarithms(covariances, whitener, _ROUGH if is_first else _FINE, logs)
         gradient = logs.mean(axis=0, dtype=float)
-        norm = float(np.linalg.norm(gradient))
+        norm = max(float(np.linalg.norm(gradient)), 1e-12)  # it is a divisor below
         if not norm < max(last_norm / _LEAST_GAIN, TOLERANCE):
             return None
         hessian = Commutators(logs[:: max(stride, len(logs) // _MOST)])
-        step = _newton_step(hessian, gradient, max(3e-3, TOLERANCE / 10 / max(norm, 1e-12)))
+        step = _newton_step(hessian, gradient, max(3e-3, TOLERANCE / 10 / norm))
         whitener, rotation = _stepped(whitener, step)
         # The last step has shown what share of this one will be wrong.
         if not is_first and norm * max(norm / last_norm, _HESSIAN_ERROR) < TOLERANCE:

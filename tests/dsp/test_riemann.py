@@ -76,3 +76,8 @@ def test_a_flat_trial_gives_finite_vectors():
     covariances = people(3, 1, 30, 0.3)
     covariances[4] = 0
     assert np.isfinite(riemannian_mean(covariances)[1]).all()
+
+
+def test_a_gradient_of_exactly_zero_ends_the_iteration():
+    covariances = np.resize([2, 0.5], 350)[:, None, None] * np.eye(22)
+    np.testing.assert_allclose(riemannian_mean(covariances)[0], np.eye(22), atol=1e-6)
