@@ -1,0 +1,28 @@
+"""The ridge on many features, where it works in single precision."""
+
+import numpy as np
+import pytest
+
+from bciexp.dsp import ridge
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e-6, 1, 1e6, 1e15])
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_single_precision_gives_the_logits_of_double(monkeypatch, n_classes, unit):
+    rng, codes, folds = np.random.default_rng(0), np.arange(90) % n_classes, np.arange(90) // 18
+    codes[(codes == 2) & (folds > 0)] = 0  # so one inner fold trains without the third class
+    means = 1000 + 0.3 * rng.normal(size=(n_classes, 300))  # the offset would swamp float32
+    features = unit * (means[codes] + rng.normal(size=(90, 300)))
+    types, solve = [], ridge._discriminants
+    monkeypatch.setattr(
+        ridge, "_discriminants", lambda own, *rest: types.append(own.dtype) or solve(own, *rest)
+    )
+
+    def logits():
+        found = ridge.ridge_classifier(features, codes, folds, np.array([0.3, 3, 300]))
+        return (features - found.mean) @ found.weights + found.offsets
+
+    in_double = logits()
+    monkeypatch.setattr(ridge, "_LARGE", 0)
+    np.testing.assert_allclose(logits(), in_double, atol=1e-4)
+    assert types == [np.float64, np.float32 if 1e-9 < unit < 1e9 else np.float64]
