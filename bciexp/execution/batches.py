@@ -5,6 +5,7 @@ a leading axis of the same functions that the steps call.
 """
 
 from collections.abc import Sequence
+from itertools import groupby
 
 import numpy as np
 from scipy.special import softmax
@@ -13,6 +14,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, log_variance
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.evaluation.splits import Split
+from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.fitted import FittedPipeline
@@ -25,7 +27,34 @@ from bciexp.steps.csp import CSP, TRCSP
 
 
 class FoldBatch:
-    """Some splits without calibration trials, ready for many pipelines."""
+    """Some splits without calibration trials, ready for many pipelines.
+
+    Only splits of the same subjects are computed together. Each fold goes over all the trials of
+    its batch, so one batch for many subjects' own folds would grow with the square of their number.
+    """
+
+    def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
+        def subjects_in(split: Split) -> set[Subject]:
+            return {
+                subject for subject, _ in trials.by_subject(np.union1d(split.train, split.test))
+            }
+
+        self._parts = [_SameSubjects(trials, list(own)) for _, own in groupby(splits, subjects_in)]
+
+    def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
+        """What `FoldRunner.run` gives for each split. None if only that can give it."""
+        if not all(part.suits(chain) for part in self._parts):
+            return None
+        found = []
+        for part in self._parts:
+            if (own := part.predictions(walk, chain)) is None:
+                return None
+            found += own
+        return found
+
+
+class _SameSubjects:
+    """Splits that divide the trials of the same subjects."""
 
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
         sides = [side for split in splits for side in (split.train, split.test)]
@@ -45,9 +74,7 @@ class FoldBatch:
         )
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
-        """What `FoldRunner.run` gives for each split. None if only that can give it."""
-        if not (self._is_regular and self._suits(chain)):
-            return None
+        """For a chain that it `suits`. None if the data turns out not to."""
         block = walk.transform(FittedPipeline(chain), chain.n_label_free, self._rows)
         if block.n_segments > 1 or block.layout.kind != "covariances":
             return None
@@ -76,9 +103,9 @@ class FoldBatch:
             )
         return found
 
-    def _suits(self, chain: Pipeline) -> bool:
+    def suits(self, chain: Pipeline) -> bool:
         """The steps before CSP must give a trial the same on either side of every split."""
-        if chain.branches or chain.n_label_free != len(chain.steps) - 2:
+        if not self._is_regular or chain.branches or chain.n_label_free != len(chain.steps) - 2:
             return False
         *before, csp, lda = chain.steps
         is_split_free = len(before) == chain.n_split_free
@@ -97,5 +124,6 @@ class FoldBatch:
         if not np.isfinite(means).all() or not (filters := csp._filters(means)).any(axis=1).all():
             return None
         features = log_variance(covariances[:, None], filters, csp.relative).swapaxes(0, 1)
+        features = features.astype(float, copy=False)  # as the LDA step does
         weights, offsets = linear_discriminant(features, self._codes, n_classes)
         return np.asarray(softmax(features @ weights + offsets[:, None], axis=-1))
