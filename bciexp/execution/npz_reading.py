@@ -12,6 +12,7 @@ from cachetools import LRUCache
 from bciexp.dsp import Array
 
 _LARGE = 2**18  # bytes
+_TAIL = 1024  # bytes at the end of a file by which it is known again
 _LOCAL_HEADER = struct.Struct("<26xHH")  # it ends in the lengths of the two fields that follow it
 
 
@@ -35,14 +36,14 @@ def read_arrays(path: Path) -> dict[str, Array]:
     with path.open("rb") as stream:
         status = os.fstat(stream.fileno())
         # The archive's directory is at its end, and holds the checksums.
-        stream.seek(max(status.st_size - 1024, 0))
+        stream.seek(tail_start := max(status.st_size - _TAIL, 0))
         identity = path, status.st_ino, status.st_size, stream.read()
         if (places := _checked.get(identity)) is not None:
             return {name: _array_at(stream, place) for name, place in places.items()}
         stream.seek(0)
         with np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
-            if status.st_size >= _LARGE:
+            if status.st_size >= _LARGE and file.zip.start_dir >= tail_start:
                 _checked[identity] = {
                     name: _place_of(stream, file.zip.getinfo(f"{name}.npy"), array)
                     for name, array in arrays.items()
