@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, TypeVar, get_type_hints
 
 from cachetools import cached
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
@@ -13,8 +13,15 @@ from pydantic.errors import PydanticInvalidForJsonSchema
 
 from bciexp.errors import Problems, SettingError, unknown
 
+T = TypeVar("T")
+
 CONTEXT = "bciexp.context"
 """Marks, in ``Annotated``, a constructor argument that bciexp fills in and files cannot set."""
+
+
+def as_list(value: Any) -> Any:
+    """For a ``BeforeValidator``, where a single value is short for a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _increasing(pair: tuple[float, float]) -> tuple[float, float]:
@@ -146,6 +153,11 @@ def check_settings(known: Mapping[str, Setting], given: Mapping[str, Any]) -> di
             problems.add(f"needs the setting {name!r}: {known[name].expected}")
     problems.raise_any()
     return checked
+
+
+def from_settings(cls: type[T], given: Mapping[str, Any]) -> T:
+    """An instance, once the settings have been checked."""
+    return cls(**check_settings(settings_of(cls), given))
 
 
 def match_key(key: object, known: Mapping[str, object], kind: str = "setting") -> str:

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bciexp.config.folder_scan import FolderScan, scan_folder
-from bciexp.config.sections import from_settings
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
@@ -35,6 +34,7 @@ from bciexp.paradigms.erp import USUAL_WINDOW
 from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.serialising import json_safe
+from bciexp.settings import from_settings
 
 _FEWEST_EVENTS, _MOST_CODES = 5, 60
 _LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5

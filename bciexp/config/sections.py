@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from bciexp.errors import SettingError, under
 from bciexp.registry import Registry
-from bciexp.settings import check_settings, settings_of
+from bciexp.settings import from_settings
 
 T = TypeVar("T")
 
@@ -17,10 +17,6 @@ def parse_section(registry: Registry[type[T]], section: Any, base: type[Any]) ->
     given = section_mapping(section, registry.kind)
     name, cls = look_up(registry, given.pop("name"))
     return name, from_settings(cls, given)
-
-
-def from_settings(cls: type[T], given: Mapping[str, Any]) -> T:
-    return cls(**check_settings(settings_of(cls), given))
 
 
 def look_up(registry: Registry[T], name: Any) -> tuple[str, T]:

@@ -10,7 +10,7 @@ from bciexp.config.datasets import Data, DatasetEntry, parse_datasets
 from bciexp.config.estimators import own_by_name
 from bciexp.config.paradigms import ScoredDataset, matched_dataset, parse_paradigm, scored_dataset
 from bciexp.config.pipelines import Pipelines, parse_pipelines
-from bciexp.config.sections import from_settings, has_key, parse_section
+from bciexp.config.sections import has_key, parse_section
 from bciexp.config.unparsing import described_entry
 from bciexp.datasets.base import Dataset
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
@@ -26,7 +26,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
 from bciexp.results.published import Published
 from bciexp.serialising import json_safe
-from bciexp.settings import Seed, Setting, match_key, shown
+from bciexp.settings import Seed, Setting, from_settings, match_key, shown
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import TunedPipeline, tuned_in
 

@@ -9,7 +9,7 @@ from bciexp.datasets.moabb.names import moabb_name_like
 from bciexp.errors import SettingError
 from bciexp.io.recording import Recording, Run
 from bciexp.registry import Registry
-from bciexp.settings import check_settings, settings_of
+from bciexp.settings import from_settings
 
 __all__ = ["Dataset", "Recording", "Run", "from_arrays", "from_mne", "get_dataset", "to_moabb"]
 
@@ -67,5 +67,4 @@ def get_dataset(name: str, **settings: Any) -> Dataset:
     >>> get_dataset("simulated_mi", n_subjects=3).subjects()
     [1, 2, 3]
     """
-    cls = DATASETS[name]
-    return cls(**check_settings(settings_of(cls), settings))
+    return from_settings(DATASETS[name], settings)

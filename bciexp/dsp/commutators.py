@@ -16,6 +16,12 @@ _WEIGHTS = 1 / np.cosh(_STANDARD_GAPS * np.pi / 12**0.5)  # the root of a logist
 _NARROW = 1.0  # the spread of gaps up to which one double commutator is enough
 
 
+def curvature(gaps: Array) -> Array:
+    """The Hessian's factor for each gap (...) between two log eigenvalues. None may be 0."""
+    halves = gaps / 2
+    return np.asarray(halves / np.tanh(halves))
+
+
 class Commutators:
     """The mean Hessian of some ``logs`` (n_trials, n, n), in single precision."""
 
@@ -24,7 +30,7 @@ class Commutators:
         squares, means = np.einsum("nij,nij->n", logs, logs), np.einsum("nii->n", logs) / size
         spread = np.sqrt(2 * max(float(np.mean(squares / size - means**2)), 1e-4))
         gaps, degrees = spread * _STANDARD_GAPS, [1] if spread < _NARROW else [1, 2]
-        gains = polynomial.polyfit(gaps**2, gaps / 2 / np.tanh(gaps / 2) - 1, degrees, w=_WEIGHTS)
+        gains = polynomial.polyfit(gaps**2, curvature(gaps) - 1, degrees, w=_WEIGHTS)
         self._logs, self._gains = logs, gains[1:].tolist()
 
     def __call__(self, direction: Array) -> Array:
@@ -61,7 +67,7 @@ class Commutators:
             centred = logs[part] - means * np.eye(size, dtype=np.float32)
             squares = centred @ centred.mT
             gaps[part] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + 1e-4
-        misfit = polynomial.polyval(gaps**2, [1, *self._gains]) - gaps / 2 / np.tanh(gaps / 2)
+        misfit = polynomial.polyval(gaps**2, [1, *self._gains]) - curvature(gaps)
         return np.asarray(np.abs(misfit) * np.sqrt(2 / size))
 
     def _inner(self, logs: Array, direction: Array) -> Array:

@@ -121,6 +121,7 @@ def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
 
 
 def n_contrasts(n_classes: int) -> int:
+    """Each class is set against the others. Of two classes, both would give the same filters."""
     return n_classes if n_classes > 2 else 1
 
 

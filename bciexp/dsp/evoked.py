@@ -3,6 +3,7 @@
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import centred
 from bciexp.dsp.covariance import sample_covariance
 from bciexp.dsp.symmetric import occupied_space
 
@@ -57,7 +58,6 @@ def covariances_with(prototypes: Array, trials: Array) -> Array:
     -------
     (n_trials, n_waves + n_channels, n_waves + n_channels)
     """
-    centred = prototypes - prototypes.mean(axis=-1, keepdims=True)
-    across = trials @ centred.T / trials.shape[-1]
+    across = trials @ centred(prototypes).T / trials.shape[-1]
     fixed = np.broadcast_to(sample_covariance(prototypes), (len(trials), *[len(prototypes)] * 2))
     return np.block([[fixed, across.mT], [across, sample_covariance(trials)]])

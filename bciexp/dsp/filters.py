@@ -117,7 +117,7 @@ def zero_phase_parts(sections: Array, length: int) -> tuple[Array, Array, Array]
     """
     response = np.ones(512)
     while np.abs(response[len(response) // 2 :]).max() > 1e-18:
-        response = signal.sosfilt(sections.copy(), signal.unit_impulse(2 * len(response)))
+        response = impulse_response(sections, 2 * len(response))
     alive = int(np.flatnonzero(np.abs(response) > 1e-18)[-1]) + 1
     response = np.pad(response[:alive], (0, length))
     lags = signal.fftconvolve(response, response[::-1])[len(response) - 1 :][: min(alive, length)]

@@ -6,7 +6,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE
-from bciexp.dsp.csp import contrast
+from bciexp.dsp.csp import contrast, n_contrasts
 
 
 def log_powers(covariances: Array) -> Array:
@@ -51,7 +51,7 @@ def csp_order(class_means: Array, n_filters: int = 4) -> list[int]:
     while len(left) > 1:
         means = class_means[:, left][:, :, left]
         losses = np.zeros(len(left))
-        for index in range(len(means) if len(means) > 2 else 1):
+        for index in range(n_contrasts(len(means))):
             values, filters = contrast(means[index], np.delete(means, index, axis=0).mean(axis=0))
             merits = np.where(values > -0.5, np.abs(values - 0.5), 0)
             best = np.argsort(-merits, kind="stable")[:n_filters]

@@ -17,7 +17,7 @@ from scipy.linalg import expm
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE
-from bciexp.dsp.commutators import Commutators
+from bciexp.dsp.commutators import Commutators, curvature
 from bciexp.dsp.logarithm import logarithms, whitened_inverses
 from bciexp.dsp.symmetric import compose, matrix_function
 from bciexp.dsp.tangent import chunks, decompose, flatten, tangent_vectors, unflatten
@@ -132,14 +132,11 @@ def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]
 
 
 def _curvatures(logs: Array) -> Array:
-    """In a matrix's eigenbasis, its Hessian scales entry (i, j) by ``d / tanh(d)``.
-
-    ``d`` is half the gap between the log eigenvalues.
-    """
+    """What each matrix's Hessian scales entry (i, j) by, in that matrix's eigenbasis."""
     gains = np.empty((*logs.shape, logs.shape[1]), np.float32)
     for part in chunks(gains):
-        gaps = np.maximum(np.abs(logs[part, :, None] - logs[part, None, :]) / 2, 1e-4)
-        gains[part] = gaps / np.tanh(gaps)
+        gaps = np.maximum(np.abs(logs[part, :, None] - logs[part, None, :]), 2e-4)
+        gains[part] = curvature(gaps)
     return gains
 
 

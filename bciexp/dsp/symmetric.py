@@ -33,6 +33,17 @@ def occupied_space(covariance: Array) -> tuple[Array, Array]:
     return values[keep], vectors[:, keep]
 
 
+def reducing_basis(covariances: Array) -> Array | None:
+    """The directions (n, rank) with power in ``covariances`` (n_trials, n, n); None if all have."""
+    _, basis = occupied_space(covariances.mean(axis=0))
+    return basis if basis.shape[1] < len(basis) else None
+
+
+def reduced(covariances: Array, basis: Array | None) -> Array:
+    """From (n_trials, n, n) to (n_trials, rank, rank), in a `reducing_basis`."""
+    return covariances if basis is None else basis.T @ covariances @ basis
+
+
 def whitening(covariances: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The eigenvectors of ``(..., n, n)`` matrices, and the gains that give them a power of 1.
 

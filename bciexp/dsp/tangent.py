@@ -43,8 +43,7 @@ def squared_distances(covariances: Array, whiteners: Array) -> Array:
     distances = []
     for whitener in whiteners:
         values = np.linalg.eigvalsh(whitener @ covariances @ whitener)
-        floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
-        distances.append(np.sum(np.log(np.maximum(values, floor)) ** 2, axis=1))
+        distances.append(np.sum(_finite_logs(values) ** 2, axis=1))
     return np.stack(distances, axis=1)
 
 
@@ -76,8 +75,7 @@ def decompose(
             values, basis = map(np.array, zip(*found, strict=True))
         else:
             values, basis = np.linalg.eigh(whitened)
-        floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
-        log = np.log(np.maximum(values, floor))
+        log = _finite_logs(values)
         logs[part], bases[part], vectors[part] = log, basis, flatten(compose(basis, log))
     return logs, bases, vectors
 
@@ -98,6 +96,12 @@ def chunks(matrices: Array) -> list[slice]:
     """Parts of (n_trials, n, n), so small that work on one stays in the processor's cache."""
     step = max(_CHUNK // matrices.shape[-1] ** 2, 1)
     return [slice(start, start + step) for start in range(0, len(matrices), step)]
+
+
+def _finite_logs(values: Array) -> Array:
+    """The logs of rising eigenvalues (n_trials, n), with a floor for those of a lost rank."""
+    floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
+    return np.asarray(np.log(np.maximum(values, floor)))
 
 
 @cache

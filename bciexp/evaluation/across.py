@@ -11,11 +11,11 @@ from pydantic import BeforeValidator, Field
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, under
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
-from bciexp.settings import match_key
+from bciexp.settings import as_list, match_key
 
 _Datasets = Annotated[
     list[str],
-    BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v], str | list[str]),
+    BeforeValidator(as_list, str | list[str]),
     Field(min_length=1, description="a dataset's name in the tables, or a list of them"),
 ]
 

@@ -13,12 +13,13 @@ from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import subject_codes
 from bciexp.evaluation.splits import Evaluation, Split, groups_of
 from bciexp.paradigms.chronology import time_order
+from bciexp.settings import as_list
 
 CONDITION = "calibration_trials"
 
 _Counts = Annotated[
     tuple[Annotated[int, Field(ge=0)], ...],
-    BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v], int | list[int]),
+    BeforeValidator(as_list, int | list[int]),
     Field(min_length=1, max_length=100, description="a list of trial counts, such as [0, 10, 20]"),
 ]
 
@@ -63,8 +64,7 @@ class Calibration(Evaluation):
             if len(rows) <= counts[-1]:
                 cause = f"{name} has {counted(len(rows), 'trial')}, so {counts[-1]} leave none"
                 raise SettingError(f"{cause} to test on. Ask for fewer", "trials")
-            order = time_order(*(rows[key].to_numpy() for key in ("session", "run", "time")))
-            orders.append(rows.index.to_numpy()[order])
+            orders.append(rows.index.to_numpy()[time_order(rows)])
         for count in counts:
             for fold, own in enumerate(orders):
                 yield CalibrationSplit(

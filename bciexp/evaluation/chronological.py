@@ -34,7 +34,7 @@ class Chronological(Evaluation):
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         unit = _UNITS[self.by]
         for name, rows in groups_of(table, "subject"):
-            rows = rows.iloc[time_order(*(rows[k].to_numpy() for k in ("session", "run", "time")))]
+            rows = rows.iloc[time_order(rows)]
             parts = group_codes(rows, unit) if unit else np.arange(len(rows))
             if (count := int(parts.max()) + 1) < 2:
                 raise SettingError(f"{name} has only one {self.by}. Use `by: trial`", "by")

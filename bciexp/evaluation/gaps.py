@@ -33,5 +33,4 @@ def keeping_apart(table: pd.DataFrame) -> Apart:
 
 def stretches(rows: pd.DataFrame, n_folds: int) -> Array:
     """Each row's fold (n_trials,), for folds of equally many trials that follow each other."""
-    order = time_order(*(rows[key].to_numpy() for key in ("session", "run", "time")))
-    return np.argsort(order) * n_folds // len(rows)
+    return np.argsort(time_order(rows)) * n_folds // len(rows)

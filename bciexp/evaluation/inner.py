@@ -44,6 +44,13 @@ def inner_splits(
     return separated(table, rows, proposed)
 
 
+def nested_splits(
+    table: pd.DataFrame, outer: Sequence[Split], n_folds: int, seed: int
+) -> list[Split]:
+    """The `inner_splits` of every outer split, one after the other."""
+    return [own for s in outer for own in inner_splits(table, s.general, s.unit, n_folds, seed)]
+
+
 def separated(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
     """Splits of ``rows`` (n_trials,), less the training trials that overlap or copy a test one."""
     own, copies = table.iloc[rows], np.full(len(table), -1)

@@ -10,7 +10,7 @@ from bciexp.config.spec import Experiment
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.calibration import CalibrationSplit
-from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.inner import nested_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
 from bciexp.experiment.cautions import electrode_notes, lost_band_notes, mirror_notes, routing_notes
@@ -74,8 +74,7 @@ def _check_ensemble(
     problems, notes, inner = Problems(), [], []
     if ensemble.folds is not None:
         try:
-            how = ensemble.folds, experiment.seed
-            inner = [i for s in folds for i in inner_splits(trials.table, s.general, s.unit, *how)]
+            inner = nested_splits(trials.table, folds, ensemble.folds, experiment.seed)
         except SettingError as error:
             raise SettingError(error.problems[0].message, *place, "folds") from None
     for member in ensemble.branches:

@@ -15,7 +15,7 @@ from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.inner import inner_splits, whole_splits
+from bciexp.evaluation.inner import nested_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
 from bciexp.execution.controls import ControlRunner
@@ -223,9 +223,8 @@ def tuning_splits(
 ) -> list[Split]:
     """All the splits that score search trials. Raises `SettingError` if the data allows none."""
     table, tuning = trials.table, experiment.tuning
-    how = tuning.inner_folds, experiment.seed
     if nested:
-        return [inner for s in splits for inner in inner_splits(table, s.general, s.unit, *how)]
+        return nested_splits(table, splits, tuning.inner_folds, experiment.seed)
     if splits[0].condition.keys() - {CONDITION}:
         raise SettingError(
             "a search over all the data needs one set of classes and of trials, not pairs, a curve "
@@ -234,7 +233,7 @@ def tuning_splits(
     if tuning.per_subject and "subject" in splits[0].unit:
         cause = "needs an evaluation inside each subject, such as within_subject"
         raise SettingError(cause, "per_subject")
-    return whole_splits(table, splits, *how)
+    return whole_splits(table, splits, tuning.inner_folds, experiment.seed)
 
 
 def whole_split(trials: Trials, splits: list[Split]) -> Split:

@@ -11,6 +11,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.filters import resample
 from bciexp.errors import SettingError, listing
 from bciexp.io.electrodes import channel_index
+from bciexp.io.recording import is_rate
 from bciexp.neural.needs import BIPOLAR, MICROVOLTS, Needs, Unit
 from bciexp.paradigms.layout import Kind
 
@@ -75,7 +76,7 @@ def plan_intake(
         rows = [row for row, at in zip(rows, spelled, strict=True) if at is not None]
         names = [list(vocabulary)[at] for at in spelled if at is not None]
     rate = sfreq if config is None else config.get("sfreq") or needs.sfreq or sfreq
-    if rate is not None and not (isinstance(rate, int | float) and 0 < rate < 1e6):
+    if rate is not None and not (isinstance(rate, int | float) and is_rate(rate)):
         raise SettingError(f"has the rate {rate!r} in its config.json. Repair that", "pretrained")
     if rate and not sfreq:
         raise SettingError(

@@ -56,7 +56,7 @@ def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt
             found += [] if summary.is_cut else _excerpts_of_run(summary, own, tested, reach)
         if found:
             firsts = [next(iter(excerpt.rows.values())) for excerpt in found]
-            order = time_order(*(trials.facts[key][firsts] for key in ("session", "run", "time")))
+            order = time_order(trials.facts, np.array(firsts))
             yield [found[place] for place in order]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from bciexp.errors import DataError, listing
 from bciexp.io.electrodes import channel_index, channel_indices
+from bciexp.io.recording import is_rate
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.tree import Pipeline
 
@@ -23,7 +24,7 @@ def matched_channels(name: object, needed: Sequence[str], given: Sequence[str]) 
 
 
 def require_rate(name: object, sfreq: float, pipeline: Pipeline, layout: Layout) -> None:
-    if not 0 < sfreq < 1e6:
+    if not is_rate(sfreq):
         raise DataError(f"{name} has a rate of {sfreq:g} Hz. It needs a regular one above 0")
     highest = max((chain.band[1] for chain in pipeline.chains() if chain.band), default=0)
     if highest >= sfreq / 2:

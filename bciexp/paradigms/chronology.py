@@ -1,12 +1,14 @@
 """The order in which one subject's trials were recorded."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
 
 
-def time_order(sessions: Array, runs: Array, times: Array) -> Array:
+def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = np.s_[:]) -> Array:
     """The positions (n_trials,) of a subject's trials, earliest first.
 
     Numbered sessions and runs go by their numbers, and named ones as they are listed. Trials that
@@ -14,11 +16,13 @@ def time_order(sessions: Array, runs: Array, times: Array) -> Array:
 
     Parameters
     ----------
-    sessions, runs, times : (n_trials,)
+    facts : with the columns ``session``, ``run`` and ``time``
+    rows : (n_trials,), the subject's among them; by default all
 
-    >>> time_order(np.array(["pre", "pre", "post"]), np.array([2, 1, 1]), np.zeros(3))
+    >>> time_order({"session": ["pre", "pre", "post"], "run": [2, 1, 1], "time": [0, 0, 0]})
     array([1, 0, 2])
     """
+    sessions, runs, times = (np.asarray(facts[key])[rows] for key in ("session", "run", "time"))
     by_session, by_run = _ranks(sessions), np.empty(len(runs), int)
     for session in range(by_session.max() + 1):
         by_run[by_session == session] = _ranks(runs[by_session == session])

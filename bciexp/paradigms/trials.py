@@ -233,7 +233,7 @@ class Trials:
     def largest_bytes(self) -> int:
         """Of one subject's runs, once loaded."""
         return max(
-            sum(8 * len(s.channels) * s.n_samples * (len(s.cues) if s.is_cut else 1) for s in own)
+            sum(8 * len(s.channels) * s.total_samples for s in own)
             for own in self._summaries.values()
         )
 

@@ -57,7 +57,7 @@ class Rows:
 
     def in_time_order(self) -> Array:
         """The positions (n_trials,) of one subject's trials, earliest first."""
-        return time_order(*map(self.fact, ("session", "run", "time")))
+        return time_order(self.source.facts, self.index)
 
     def by_session(self) -> list["Rows"]:
         parts = []

@@ -9,7 +9,7 @@ from sklearn.base import ClassifierMixin
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import shrunk_discriminant
 from bciexp.dsp.riemann import riemannian_mean
-from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.symmetric import reduced, reducing_basis
 from bciexp.dsp.tangent import from_tangent_vectors, squared_distances, tangent_vectors
 from bciexp.paradigms.layout import Kind
 from bciexp.pipeline.step import Step
@@ -40,13 +40,6 @@ class _NearestMean(ClassifierMixin, Step):
     def _squared_distances(self, X: Array) -> Array:
         raise NotImplementedError
 
-    def _find_basis(self, covariances: Array) -> None:
-        _, basis = occupied_space(covariances.mean(axis=0))
-        self.basis_ = basis if basis.shape[1] < len(basis) else None
-
-    def _reduced(self, covariances: Array) -> Array:
-        return covariances if self.basis_ is None else self.basis_.T @ covariances @ self.basis_
-
 
 class MDM(_NearestMean):
     """Minimum distance to each class's Riemannian mean covariance.
@@ -60,12 +53,13 @@ class MDM(_NearestMean):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
-        self._find_basis(X)
-        self.classes_, self.whiteners_ = np.unique(y), _class_whiteners(self._reduced(X), y)
+        self.basis_ = reducing_basis(X)
+        self.classes_ = np.unique(y)
+        self.whiteners_ = _class_whiteners(reduced(X, self.basis_), y)
         return self
 
     def _squared_distances(self, X: Array) -> Array:
-        return squared_distances(self._reduced(X), self.whiteners_)
+        return squared_distances(reduced(X, self.basis_), self.whiteners_)
 
 
 class FgMDM(_NearestMean):
@@ -85,10 +79,11 @@ class FgMDM(_NearestMean):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n, n) or (n_trials, n (n + 1) / 2), and labels ``y`` (n_trials,)."""
-        self.classes_, (codes, n_classes), self.whitener_ = np.unique(y), coded(y), None
+        codes, n_classes = coded(y)
+        self.classes_, self.whitener_ = np.unique(y), None
         if X.ndim == 3:
-            self._find_basis(X)
-            self.whitener_, X = riemannian_mean(self._reduced(X))
+            self.basis_ = reducing_basis(X)
+            self.whitener_, X = riemannian_mean(reduced(X, self.basis_))
         weights, _ = shrunk_discriminant(finite_features(X), codes, n_classes)
         # The vectors' mean is 0, so the classes' weights lie in one dimension fewer.
         self.directions_ = np.linalg.qr(weights[:, 1:] - weights[:, :1])[0]
@@ -101,7 +96,7 @@ class FgMDM(_NearestMean):
 
     def _squared_distances(self, X: Array) -> Array:
         if self.whitener_ is not None:
-            X = tangent_vectors(self._reduced(X), self.whitener_)
+            X = tangent_vectors(reduced(X, self.basis_), self.whitener_)
         along = finite_features(X) @ self.directions_
         if len(self.classes_) == 2:
             return np.asarray((along - self.centres_.T) ** 2)

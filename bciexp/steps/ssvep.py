@@ -27,9 +27,14 @@ _LOCKED = 0.2  # of the response's power
 
 
 def require_flickers(layout: Layout) -> None:
+    """The classes have frequencies, and the signals' rate can hold them."""
+    _require_frequencies(layout)
+    require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
+
+
+def _require_frequencies(layout: Layout) -> None:
     if not layout.frequencies:
         raise SettingError("needs the classes' frequencies. Use the paradigm ssvep")
-    require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
 
 
 def check_locking(X: Array, y: Array, frequencies: Flickers | None, sfreq: float | None) -> None:
@@ -142,8 +147,7 @@ class Strongest(ClassifierMixin, Step):
         self.frequencies = frequencies
 
     def layout_after(self, layout: Layout) -> Layout:
-        if not layout.frequencies:
-            raise SettingError("needs the classes' frequencies. Use the paradigm ssvep")
+        _require_frequencies(layout)
         if still := [name for name, hz in layout.frequencies if not hz]:
             raise SettingError(
                 f"can never name {listing(still)}, which has no frequency. Leave out that class, "

@@ -9,7 +9,7 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import trace
 from bciexp.dsp.riemann import riemannian_mean
-from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.symmetric import reduced, reducing_basis
 from bciexp.dsp.tangent import reordered, tangent_vectors
 from bciexp.io.electrodes import mirror_order
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
@@ -34,17 +34,13 @@ class TangentSpace(TransformerMixin, Step):
 
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
         """From (n_trials, n_channels, n_channels) to (n_trials, rank (rank + 1) / 2)."""
-        _, basis = occupied_space(X.mean(axis=0))
-        self.basis_ = basis if basis.shape[1] < X.shape[1] else None
-        self.whitener_, vectors = riemannian_mean(self._reduced(X))
+        self.basis_ = reducing_basis(X)
+        self.whitener_, vectors = riemannian_mean(reduced(X, self.basis_))
         return vectors
 
     def transform(self, X: Array) -> Array:
         """From (n_trials, n_channels, n_channels) to (n_trials, rank (rank + 1) / 2)."""
-        return tangent_vectors(self._reduced(X), self.whitener_)
-
-    def _reduced(self, X: Array) -> Array:
-        return X if self.basis_ is None else self.basis_.T @ X @ self.basis_
+        return tangent_vectors(reduced(X, self.basis_), self.whitener_)
 
 
 class LogMap(LabelFreeStep):

@@ -11,13 +11,11 @@ from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import trial_layout
 from bciexp.pipeline.step import Given, LabelFreeStep
-from bciexp.settings import Positive, Window
+from bciexp.settings import Positive, Window, as_list
 
 Frequencies = Annotated[
     list[Positive],
-    BeforeValidator(
-        lambda value: value if isinstance(value, list | tuple) else [value], float | list[float]
-    ),
+    BeforeValidator(as_list, float | list[float]),
     Field(min_length=1, description="a frequency in Hz, or a list of them"),
 ]
 

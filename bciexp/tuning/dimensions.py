@@ -12,7 +12,7 @@ from pydantic import Field
 from bciexp.errors import SettingError, under
 from bciexp.io.electrodes import channel_indices, positions
 from bciexp.serialising import json_safe
-from bciexp.settings import Count, Names, Positive, check_settings, match_key, settings_of
+from bciexp.settings import Count, Names, Positive, from_settings, match_key
 
 if TYPE_CHECKING:
     from optuna import Trial
@@ -177,4 +177,4 @@ def dimension_of(node: Mapping[str, Any]) -> Range | Choice | Subset:
     given = {str(key).casefold(): value for key, value in node.items()}
     with under("search"):
         cls = KINDS[match_key(given.pop("search", None), KINDS, "kind of search")]
-    return cls(**check_settings(settings_of(cls), given))
+    return from_settings(cls, given)

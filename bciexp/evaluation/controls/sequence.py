@@ -31,7 +31,7 @@ class _Sequence(Control):
         trials = scene.trials
         self._places = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
-            rows = rows[time_order(*(trials.facts[k][rows] for k in ("session", "run", "time")))]
+            rows = rows[time_order(trials.facts, rows)]
             sessions = pd.factorize(trials.facts["session"][rows])[0]
             for session in range(sessions.max() + 1):
                 own = rows[sessions == session]
