@@ -1,4 +1,4 @@
-"""What work tells of itself while it goes on, for the terminal and MLflow. No result depends on it.
+"""Events that report on running work, for the terminal and MLflow. No result depends on it.
 
 An event is a mapping of JSON values: its ``kind``, its own facts, and those of blocks around it.
 

@@ -52,7 +52,8 @@ class Progress:
         share = self.share() if self.share else self.done / (self.total or math.inf)
         count = f"{self.done} of {self.total}" if self.total else str(self.done)
         left = f", about {span(elapsed * (1 - share) / share)} left" if 0 < share < 1 else ""
-        return f"{count} in " * (self.total is not None) + f"{span(elapsed)}{left}"
+        times = f"{span(elapsed)}{left}"
+        return times if self.total is None else f"{count} in {times}"
 
 
 def span(seconds: float) -> str:

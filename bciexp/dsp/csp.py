@@ -1,4 +1,4 @@
-"""Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000), and their kin.
+"""Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000), and their variants.
 
 Leading axes are batches, such as bands. Where the rank runs out, filters are zero.
 """
@@ -126,6 +126,7 @@ def n_contrasts(n_classes: int) -> int:
 
 
 def _others(means: AnyArray) -> AnyArray:
+    """For each class, the mean of the other classes' means."""
     total = namespace(means).sum(means, axis=-3, keepdims=True)
     return (total - means) / (means.shape[-3] - 1)
 

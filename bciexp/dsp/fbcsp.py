@@ -16,7 +16,9 @@ def fit_fbcsp(
     n_best: int | None,
     relative: bool,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Find each band's filters, and select the best features with those from the other end.
+    """Find each band's filters, and select the best features, each with its pair.
+
+    A filter's pair has the same place, counted from the other end of the eigenvalues.
 
     Parameters
     ----------
@@ -28,16 +30,19 @@ def fit_fbcsp(
     selected : (n_bands, n), a mask
     features : (n_trials, n_bands, n)
     """
-    xp, turn = namespace(covariances), n_contrasts(n_classes)
-    filters = csp_filters(class_means(covariances, codes, n_classes), n_filters * turn, ends=True)
-    features, live = log_variance(covariances, filters, relative), xp.any(filters != 0, axis=-2)
+    xp, n_per_place = namespace(covariances), n_contrasts(n_classes)
+    means = class_means(covariances, codes, n_classes)
+    filters = csp_filters(means, n_filters * n_per_place, ends=True)
+    features = log_variance(covariances, filters, relative)
+    is_nonzero = xp.any(filters != 0, axis=-2)
     if n_best is None:
-        return filters, live, features
+        return filters, is_nonzero, features
     merits = mutual_information(features.reshape(len(features), -1), codes, n_classes)
     # Rounded, so that equal merits tie in every library.
-    costs = xp.where(live.reshape(-1), -xp.round(merits * 1e6), math.inf)
-    best = xp.argsort(xp.argsort(costs, stable=True)).reshape(live.shape) < n_best
-    columns = indices(live.shape[1], filters)
-    partners = (columns // turn ^ 1) * turn + columns % turn
+    costs = xp.where(is_nonzero.reshape(-1), -xp.round(merits * 1e6), math.inf)
+    best = xp.argsort(xp.argsort(costs, stable=True)).reshape(is_nonzero.shape) < n_best
+    columns = indices(is_nonzero.shape[1], filters)
+    # The places are paired 0 with 1, 2 with 3 and so on, within each contrast.
+    partners = (columns // n_per_place ^ 1) * n_per_place + columns % n_per_place
     partners = xp.where(partners < len(columns), partners, columns)
-    return filters, (best | best[:, partners]) & live, features
+    return filters, (best | best[:, partners]) & is_nonzero, features

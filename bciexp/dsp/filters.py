@@ -67,7 +67,7 @@ def filter_reach(sections: Array, sfreq: float, *, causal: bool = False) -> floa
         response = impulse_response(sections, 2 * len(response))
     if not causal:
         response = signal.fftconvolve(response, response[::-1])[len(response) - 1 :]
-    return _n_felt(response[1:]) / sfreq
+    return _n_influential(response[1:]) / sfreq
 
 
 def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> float:
@@ -75,10 +75,11 @@ def resampling_reach(sfreq: float, target: float, *, causal: bool = False) -> fl
     fine = 8  # taps for each sample of the lower rate
     ahead = _anti_alias(fine)[_ZERO_CROSSINGS * fine + 1 :]
     delay = _ZERO_CROSSINGS / min(sfreq, target) + 1 / target if causal else 0
-    return 0.0 if sfreq == target else delay + _n_felt(ahead) / (fine * min(sfreq, target))
+    return 0.0 if sfreq == target else delay + _n_influential(ahead) / (fine * min(sfreq, target))
 
 
-def _n_felt(weights: Array) -> int:
+def _n_influential(weights: Array) -> int:
+    """How many of a filter's weights come before the tail that sums to `_FAINT` at most."""
     return int(np.count_nonzero(np.abs(weights)[::-1].cumsum() > _FAINT))
 
 

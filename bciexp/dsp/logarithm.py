@@ -15,9 +15,10 @@ from scipy.linalg import blas, lapack
 from bciexp.dsp import Array
 from bciexp.dsp.tangent import chunks, tangent_vectors, unflatten
 
-# Each polynomial holds for log eigenvalues up to one of these, on either side of their mean's.
-_REACHES = np.arange(1.5, 6.1, 0.5)
-_SQUARED_BOUNDS = (np.tanh(_REACHES / 2) ** 2).tolist()
+# There is a polynomial for each of these: how far a log eigenvalue may lie from the log of their
+# mean. A *level* is a position in this list. Wider ranges take more products.
+_RANGES = np.arange(1.5, 6.1, 0.5)
+_SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()
 
 
 def logarithms(covariances: Array, whitener: Array, error: float, out: Array) -> None:
@@ -38,13 +39,15 @@ def logarithms(covariances: Array, whitener: Array, error: float, out: Array) ->
             -2 * whitened_inverses(own / scales[:, None, None] + centre, root), 1
         )
         squares = cayley @ cayley.mT
-        rung, is_held = _narrowest_reach(squares)
-        squares[~is_held] = 0
-        squares *= 2 / _SQUARED_BOUNDS[rung]
-        factor = _polynomial(_plus_identity(squares, -1), _coefficients(rung, error))
+        level, is_covered = _narrowest_range(squares)
+        squares[~is_covered] = 0
+        squares *= 2 / _SQUARED_BOUNDS[level]
+        factor = _polynomial(_plus_identity(squares, -1), _coefficients(level, error))
         _plus_identity(np.matmul(cayley, factor, out=logs), np.log(scales)[:, None])
-        if not is_held.all():
-            logs[~is_held] = unflatten(tangent_vectors(own[~is_held], whitener), len(whitener))
+        if not is_covered.all():
+            logs[~is_covered] = unflatten(
+                tangent_vectors(own[~is_covered], whitener), len(whitener)
+            )
 
 
 def whitened_inverses(matrices: Array, root: Array) -> Array:
@@ -61,19 +64,23 @@ def whitened_inverses(matrices: Array, root: Array) -> Array:
     return np.asarray(halves.mT @ halves)
 
 
-def _narrowest_reach(squares: Array) -> tuple[int, Array]:
-    """The first of the reaches that holds all the matrices which any holds, and which those are."""
+def _narrowest_range(squares: Array) -> tuple[int, Array]:
+    """From each ``U²``, the lowest level that suffices, and a mask of the matrices that it covers.
 
-    def holds(square: Array, rung: int) -> bool:
+    Those that not even the widest range covers are left out of the choice.
+    """
+
+    def covers(square: Array, level: int) -> bool:
+        # No eigenvalue is beyond the bound if ``bound² I - U²`` has a Cholesky factor.
         margin = np.negative(square)
-        margin.ravel()[:: len(square) + 1] += _SQUARED_BOUNDS[rung]
+        margin.ravel()[:: len(square) + 1] += _SQUARED_BOUNDS[level]
         return not lapack.spotrf(margin.T, lower=True, clean=False, overwrite_a=True)[1]
 
-    rung, is_held = 0, np.ones(len(squares), bool)
+    level, is_covered = 0, np.ones(len(squares), bool)
     for index, square in enumerate(squares):
-        own = next((n for n in range(rung, len(_REACHES)) if holds(square, n)), None)
-        rung, is_held[index] = (rung, False) if own is None else (own, True)
-    return rung, is_held
+        own = next((n for n in range(level, len(_RANGES)) if covers(square, n)), None)
+        level, is_covered[index] = (level, False) if own is None else (own, True)
+    return level, is_covered
 
 
 def _polynomial(matrices: Array, coefficients: Array) -> Array:
@@ -94,9 +101,9 @@ def _polynomial(matrices: Array, coefficients: Array) -> Array:
 
 
 @cache
-def _coefficients(rung: int, error: float) -> Array:
+def _coefficients(level: int, error: float) -> Array:
     """For `_polynomial`: ``2 artanh(u) / u`` as a function of ``2 u² / bound² - 1``."""
-    bound = math.sqrt(_SQUARED_BOUNDS[rung])
+    bound = math.sqrt(_SQUARED_BOUNDS[level])
     decay = 2 * math.acosh(1 / bound)  # of the log error, with each further term
     needed = max(math.log(0.5 / error) / decay, 2)
     n_terms = round(math.sqrt(needed))
@@ -110,7 +117,7 @@ def _coefficients(rung: int, error: float) -> Array:
 
 
 def _plus_identity(matrices: Array, times: Array | float) -> Array:
-    """In place."""
+    """Add a multiple of the identity to each matrix, in place."""
     diagonals = np.einsum("nii->ni", matrices)
     diagonals += times
     return matrices

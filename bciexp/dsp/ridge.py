@@ -15,8 +15,8 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import safe_divide
 
 _TOLERANCE, _MOST_STEPS = 1e-5, 200
-_LARGE = 2**25  # bytes of features
-_AT_ONCE = 64  # trials
+_LARGE_BYTES = 2**25  # of features, above which they are held in single precision
+_TRIALS_AT_ONCE = 64
 _GAINS = np.log([0.02, 30.0])  # the least and the most spread of the logits
 
 
@@ -48,7 +48,7 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     strengths : (n_strengths,), rising
     """
     targets = np.eye(codes.max() + 1)[codes]
-    shares = balanced(targets)
+    shares = balancing_weights(targets)
     mean = shares @ features / len(shares)
     centred, size = _centred(features, mean, shares)
     # The last set of trials is all of them.
@@ -66,7 +66,7 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     return Ridge(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
 
 
-def pulled(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
+def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
     """The change of weights (n_features, n_classes) that best removes a classifier's errors.
 
     It is one Newton step of a logistic regression with a penalty on the change, so the result
@@ -85,7 +85,7 @@ def pulled(features: Array, errors: Array, shares: Array, penalty: float) -> Arr
     return np.asarray(X.T @ np.linalg.solve(X @ X.T + penalty * np.eye(len(X)), Y))
 
 
-def balanced(targets: Array) -> Array:
+def balancing_weights(targets: Array) -> Array:
     """From one-hot labels (..., n_trials, n_classes), weights that make the classes count alike.
 
     They are (..., n_trials), and sum to the number of labels.
@@ -98,13 +98,15 @@ def balanced(targets: Array) -> Array:
 def _centred(features: Array, mean: Array, shares: Array) -> tuple[Array, float]:
     """The features less their mean, and their mean squared length.
 
-    Products with many wait for the memory, so those are in single precision. Its errors are below
-    `_TOLERANCE`.
+    Products of a large array are limited by the memory's speed, so it is returned in single
+    precision, unless its unit is too extreme for that. The rounding stays below `_TOLERANCE`.
     """
-    is_large = features.nbytes > _LARGE
+    is_large = features.nbytes > _LARGE_BYTES
     centred, lengths = np.empty(features.shape, np.float32 if is_large else float), []
-    for start in range(0, len(features), _AT_ONCE):
-        centred[start : start + _AT_ONCE] = own = features[start : start + _AT_ONCE] - mean
+    for start in range(0, len(features), _TRIALS_AT_ONCE):
+        centred[start : start + _TRIALS_AT_ONCE] = own = (
+            features[start : start + _TRIALS_AT_ONCE] - mean
+        )
         lengths.append(np.einsum("nf,nf->n", own, own))
     size = float(shares @ np.concatenate(lengths) / len(shares)) or 1.0
     return (centred if not is_large or 1e-20 < size < 1e20 else features - mean), size
@@ -116,7 +118,7 @@ def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Arra
     ``sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial left out. The
     offsets put each border half-way between the classes' means.
     """
-    shares, counts = balanced(sets), sets.sum(axis=1)[..., None]
+    shares, counts = balancing_weights(sets), sets.sum(axis=1)[..., None]
     totals = np.maximum(shares.sum(axis=1), 1)[:, None, None]
     members = np.concatenate([shares[:, None], sets.mT], axis=1)
     sums = np.tensordot(members.astype(features.dtype), features, 1).astype(float)
@@ -137,21 +139,25 @@ def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Arra
     return weights.mT, -(weights * (centres + gaps / 2)).sum(axis=-1)
 
 
-def _shifted_solutions(product: Callable[[Array], Array], rights: Array, shifts: Array) -> Array:
-    """Solve ``(A + shift) x = b`` for each shift and each row ``b``, whose ``A`` is its own.
+def _shifted_solutions(
+    product: Callable[[Array], Array], right_sides: Array, shifts: Array
+) -> Array:
+    """Solve ``(A + shift) x = b`` for each shift and each row ``b``, by Lanczos' method.
 
-    From ``rights`` (n_systems, n) to (n_shifts, n_systems, n).
+    Each row has its own ``A``, and ``product`` multiplies one vector for each row by those.
+    From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
     """
-    norms = np.linalg.norm(rights, axis=1)
-    basis = np.zeros((len(rights), min(rights.shape[1], _MOST_STEPS), rights.shape[1]))
-    small = np.zeros((len(rights), basis.shape[1], basis.shape[1]))
-    vector, length = safe_divide(rights, norms[:, None]), np.zeros(len(rights))
-    residual, pivot = np.ones(len(rights)), np.ones(len(rights))
+    norms = np.linalg.norm(right_sides, axis=1)
+    n_systems, size = right_sides.shape
+    basis = np.zeros((n_systems, min(size, _MOST_STEPS), size))
+    projected = np.zeros((n_systems, basis.shape[1], basis.shape[1]))
+    vector, length = safe_divide(right_sides, norms[:, None]), np.zeros(n_systems)
+    residual, pivot = np.ones(n_systems), np.ones(n_systems)
     for step in range(basis.shape[1]):
         basis[:, step], known = vector, basis[:, : step + 1]
         image = product(vector)
         overlaps = (known @ image[..., None])[..., 0]
-        small[:, step, : step + 1] = small[:, : step + 1, step] = overlaps
+        projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
         image -= (overlaps[:, None] @ known)[:, 0]
         image -= ((known @ image[..., None]).mT @ known)[:, 0]  # what rounding has left
         pivot = overlaps[:, step] + shifts[0] - length**2 / pivot
@@ -161,19 +167,22 @@ def _shifted_solutions(product: Callable[[Array], Array], rights: Array, shifts:
             break
         length *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
         vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
-    values, vectors = np.linalg.eigh(small[:, : step + 1, : step + 1])
+    values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
     gains = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
     return np.asarray((gains[:, :, None] @ vectors.mT @ known)[:, :, 0])
 
 
 def _best_gain(scores: Array, targets: Array, shares: Array) -> tuple[float, float]:
-    """The least log-loss that a multiple of the scores gives, and that multiple, or else 0."""
+    """The least log-loss that a multiple of the scores gives, and that multiple.
+
+    The multiple is 0 if the scores are the same for all classes.
+    """
     if not (spread := (scores - scores.mean(axis=1, keepdims=True)).std()):
         return float(np.log(targets.shape[1])), 0.0
     # Platt's soft targets, so that a few trials without an error do not make it certain.
     counts = targets.sum(axis=0)
-    doubt = targets @ (1 / (counts + len(counts)))
-    soft = shares[:, None] * (targets * (1 - len(counts) * doubt[:, None]) + doubt[:, None])
+    smoothing = targets @ (1 / (counts + len(counts)))
+    soft = shares[:, None] * (targets * (1 - len(counts) * smoothing[:, None]) + smoothing[:, None])
 
     def loss(log_gain: float) -> float:
         logs = log_softmax(scores * (np.exp(log_gain) / spread), axis=1)

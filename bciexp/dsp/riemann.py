@@ -25,16 +25,17 @@ from bciexp.dsp.tangent import chunks, decompose, flatten, tangent_vectors, unfl
 TOLERANCE = 1e-4
 """The norm of the gradient at which to stop. It bounds the distance to the exact mean."""
 
-_TINY = 8  # channels, up to which a call costs more than its arithmetic
-_MANY = 20  # channels, from which products are quicker than an eigendecomposition
-_NEAR = 0.02  # a step this short is followed to first order, with an error below the tolerance
-_WIDEST = 13.0  # the range of log eigenvalues up to which the shortcuts hold
+_FEW_CHANNELS = 8  # up to this many, single precision saves less than its extra calls cost
+_MANY_CHANNELS = 20  # from this many on, products are quicker than an eigendecomposition
+_SHORT_STEP = 0.02  # up to this, following a step to first order stays within the tolerance
+_WIDEST_RANGE = 13.0  # the range of log eigenvalues up to which the shortcuts hold
 _MOST_ITERATIONS = 60
-_SAMPLE = 128  # more matrices than this do not improve the first guess
+_MOST_FOR_GUESS = 128  # more matrices than this do not improve the first guess
 _ONE_STEP = 1.0  # from a gradient with no larger eigenvalue, one step of Newton's comes within 1%
-_ROUGH, _FINE = 1e-3, 1e-5  # the errors of logarithms, in the first iteration and after it
-_STRIDE, _FEWEST, _MOST = 7, 48, 256  # which matrices make a first step or a Hessian, and how many
-_HESSIAN_ERROR = 0.02  # of `Commutators` on that many
+_ROUGH_ERROR, _FINE_ERROR = 1e-3, 1e-5  # of logarithms, in the first iteration and after it
+_STRIDE = 7  # of many matrices, every seventh is enough for a first step or for a Hessian
+_FEWEST_FOR_HESSIAN, _MOST_FOR_HESSIAN = 48, 256  # matrices
+_HESSIAN_ERROR = 0.02  # the relative error of `Commutators` on that many
 _LEAST_GAIN = 3  # by which an iteration with such a Hessian must shrink the gradient
 
 
@@ -51,7 +52,7 @@ def riemannian_mean(covariances: Array) -> tuple[Array, Array]:
     vectors : (n_trials, n (n + 1) / 2), as `tangent_vectors` would give them
     """
     start = _first_guess(covariances)
-    found = _by_products(covariances, start) if len(start) >= _MANY else None
+    found = _by_products(covariances, start) if len(start) >= _MANY_CHANNELS else None
     return found or _by_eigenvectors(covariances, start)
 
 
@@ -61,34 +62,37 @@ def nearly_the_mean(covariances: Array) -> Array:
     That is far less than the mean of one person's ``covariances`` (n_trials, n, n) owes to chance.
     """
     whitener = _first_guess(covariances)
-    logs, bases, vectors = decompose(covariances, whitener, single=len(whitener) > _TINY)
+    logs, bases, vectors = decompose(covariances, whitener, single=len(whitener) > _FEW_CHANNELS)
     gradient = unflatten(vectors.mean(axis=0), len(whitener))
-    if np.ptp(logs, axis=1).max() >= _WIDEST or np.linalg.norm(gradient, 2) > _ONE_STEP:
+    if np.ptp(logs, axis=1).max() >= _WIDEST_RANGE or np.linalg.norm(gradient, 2) > _ONE_STEP:
         return riemannian_mean(covariances)[0]
     step = _newton_step(partial(_mean_hessian, _curvatures(logs), bases), gradient)
-    return _stepped(whitener, step)[0]
+    return _after_step(whitener, step)[0]
 
 
 def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | None:
-    """None if it converges slowly, as it does for matrices that lie very far apart."""
+    """`riemannian_mean` by matrix products, from a first ``whitener``.
+
+    None if it converges slowly, as it does for matrices that lie very far apart.
+    """
     logs, last_norm = np.empty(covariances.shape, np.float32), np.inf
-    stride = min(max(len(logs) // _FEWEST, 1), _STRIDE)
+    stride = min(max(len(logs) // _FEWEST_FOR_HESSIAN, 1), _STRIDE)
     if stride == _STRIDE:  # a step on some of the trials spares one on all
         some = logs[: len(covariances[::stride])]
-        logarithms(covariances[::stride], whitener, _ROUGH, some)
-        hessian = Commutators(some[:: max(len(some) // _FEWEST, 1)])
+        logarithms(covariances[::stride], whitener, _ROUGH_ERROR, some)
+        hessian = Commutators(some[:: max(len(some) // _FEWEST_FOR_HESSIAN, 1)])
         step = _newton_step(hessian, some.mean(axis=0, dtype=float), 0.03)
-        whitener = _stepped(whitener, step)[0]
+        whitener = _after_step(whitener, step)[0]
     while True:
         is_first = last_norm == np.inf
-        logarithms(covariances, whitener, _ROUGH if is_first else _FINE, logs)
+        logarithms(covariances, whitener, _ROUGH_ERROR if is_first else _FINE_ERROR, logs)
         gradient = logs.mean(axis=0, dtype=float)
         norm = max(float(np.linalg.norm(gradient)), 1e-12)  # it is a divisor below
         if not norm < max(last_norm / _LEAST_GAIN, TOLERANCE):
             return None
-        hessian = Commutators(logs[:: max(stride, len(logs) // _MOST)])
+        hessian = Commutators(logs[:: max(stride, len(logs) // _MOST_FOR_HESSIAN)])
         step = _newton_step(hessian, gradient, max(3e-3, TOLERANCE / 10 / norm))
-        whitener, rotation = _stepped(whitener, step)
+        whitener, rotation = _after_step(whitener, step)
         # The last step has shown what share of this one will be wrong.
         if not is_first and norm * max(norm / last_norm, _HESSIAN_ERROR) < TOLERANCE:
             vectors = hessian.moved(logs, step, rotation)
@@ -99,30 +103,33 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
 
 
 def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]:
+    """`riemannian_mean` by eigendecompositions. A step that makes it worse is halved."""
     last_norm, last_whitener, step = np.inf, whitener, np.zeros_like(whitener)
     for iteration in range(_MOST_ITERATIONS):
         logs = bases = vectors = np.empty(0)  # frees the last iteration's memory first
         rough = iteration == 0
         logs, bases, vectors = decompose(covariances, whitener, single=rough)
-        regular = np.ptp(logs, axis=1).max() < _WIDEST
-        if rough and not regular:
+        is_well_conditioned = np.ptp(logs, axis=1).max() < _WIDEST_RANGE
+        if rough and not is_well_conditioned:
             continue
         mean_vector = vectors.mean(axis=0)
         norm = float(np.linalg.norm(mean_vector))
         if norm <= TOLERANCE and not rough:
             return whitener, vectors
         if better := norm < last_norm:
-            last_norm, last_whitener = np.inf if rough and norm < _NEAR else norm, whitener
+            # A small norm in single precision may be rounding, so the next need not beat it.
+            last_norm = np.inf if rough and norm < _SHORT_STEP else norm
+            last_whitener = whitener
             gains = _curvatures(logs)
             step = _newton_step(
                 partial(_mean_hessian, gains, bases), unflatten(mean_vector, len(whitener))
             )
         else:
             step = step / 2
-        whitener, rotation = _stepped(last_whitener, step)
-        if better and regular and not rough and norm <= _NEAR:
+        whitener, rotation = _after_step(last_whitener, step)
+        if better and is_well_conditioned and not rough and norm <= _SHORT_STEP:
             return whitener, _moved(vectors, gains, bases, step, rotation)
-        gains = np.empty(0)
+        gains = np.empty(0)  # frees its memory
     warnings.warn(
         "the Riemannian mean did not converge, as some trials have lost rank that others have. "
         "Use `covariance: {estimator: oas}`",
@@ -168,7 +175,7 @@ def _first_guess(covariances: Array) -> Array:
     arithmetic = np.tensordot(1 / powers, covariances, 1) / len(covariances)
     values, vectors = np.linalg.eigh(arithmetic)
     whitener, root = compose(vectors, values**-0.5), compose(vectors, values**0.5)
-    inverses, stride = np.zeros((size, size)), max(len(covariances) // _SAMPLE, 1)
+    inverses, stride = np.zeros((size, size)), max(len(covariances) // _MOST_FOR_GUESS, 1)
     sample, scales = covariances[::stride], powers[::stride, None, None]
     for part in chunks(sample):
         own = whitened_inverses(sample[part] / scales[part] + 1e-4 * arithmetic, root)
@@ -198,7 +205,7 @@ def _newton_step(
     return (step + step.T) / 2
 
 
-def _stepped(whitener: Array, step: Array) -> tuple[Array, Array]:
+def _after_step(whitener: Array, step: Array) -> tuple[Array, Array]:
     """The symmetric whitener after a step, and how it rotates the tangent space."""
     half = expm(-step / 2) @ whitener
     symmetric = matrix_function(half.T @ half, np.sqrt)

@@ -59,10 +59,10 @@ class CrossSubject(Evaluation):
         if (count := subjects.max() + 1) < self.folds:
             cause = f"{count} subjects are too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
-        yield from hold_out(table, dealt(subjects, self.folds, seed), ("subject",))
+        yield from hold_out(table, shuffled_group_folds(subjects, self.folds, seed), ("subject",))
 
 
-def dealt(groups: Array, n_folds: int, seed: int) -> Array:
+def shuffled_group_folds(groups: Array, n_folds: int, seed: int) -> Array:
     """Each row's fold, when the groups (numbered from 0) are shuffled and dealt out in turn.
 
     Both are (n_trials,).

@@ -15,7 +15,7 @@ from bciexp.evaluation.splits import Split, group_codes
 from bciexp.events import within
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
-from bciexp.pipeline.calibration import going_on, taught
+from bciexp.pipeline.calibration import calibrate_with_labels, with_running_references
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.prediction import Prediction
@@ -44,7 +44,8 @@ class FoldRunner:
         fitted = walk.fit(self.as_run(pipeline), general)
         if isinstance(split, CalibrationSplit) and calibrates(split):
             own = self._training(split.calibration, (), split.repeat)
-            fitted = taught(walk, fitted, own, partial(self._pooled, walk, general, split))
+            refit = partial(self._pooled, walk, general, split)
+            fitted = calibrate_with_labels(walk, fitted, own, refit)
         prediction = walk.predict(fitted, Rows(self.trials, split.test, "test"))
         if found := prediction.findings.batch_steps:
             fitted = fitted.with_batch_steps(found)
@@ -70,7 +71,8 @@ class FoldRunner:
             return None
         try:
             with warnings.catch_warnings(action="ignore"), within(aside=True):
-                fitted = going_on(walk, walk.fit(self.as_run(pipeline), own), own.rows)
+                fitted = walk.fit(self.as_run(pipeline), own)
+                fitted = with_running_references(walk, fitted, own.rows)
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
         except FATAL:
             raise

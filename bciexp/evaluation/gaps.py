@@ -31,6 +31,6 @@ def keeping_apart(table: pd.DataFrame) -> Apart:
     return kept
 
 
-def stretches(rows: pd.DataFrame, n_folds: int) -> Array:
+def consecutive_folds(rows: pd.DataFrame, n_folds: int) -> Array:
     """Each row's fold (n_trials,), for folds of equally many trials that follow each other."""
     return np.argsort(time_order(rows)) * n_folds // len(rows)

@@ -8,10 +8,10 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
-from bciexp.evaluation.across import dealt
-from bciexp.evaluation.gaps import keeping_apart, stretches
+from bciexp.evaluation.across import shuffled_group_folds
+from bciexp.evaluation.gaps import consecutive_folds, keeping_apart
 from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
-from bciexp.evaluation.within import stratified
+from bciexp.evaluation.within import stratified_folds
 from bciexp.paradigms.trials import GAP
 
 
@@ -29,7 +29,8 @@ def inner_splits(
     own = table.iloc[rows]
     groups = group_codes(own, unit) if unit else np.zeros(len(own), int)
     if groups.max() > 0:
-        proposed = hold_out(own, dealt(groups, min(n_folds, groups.max() + 1), seed), unit)
+        folds = shuffled_group_folds(groups, min(n_folds, groups.max() + 1), seed)
+        proposed = hold_out(own, folds, unit)
     else:
         counts = own["label"].value_counts()
         if counts.min() < n_folds:
@@ -39,9 +40,12 @@ def inner_splits(
                 "Use fewer",
                 "inner_folds",
             )
-        folds = stretches(own, n_folds) if GAP in own else stratified(own, n_folds, seed)
+        if GAP in own:
+            folds = consecutive_folds(own, n_folds)
+        else:
+            folds = stratified_folds(own, n_folds, seed)
         proposed = hold_out(own, folds)
-    return separated(table, rows, proposed)
+    return without_leaks(table, rows, proposed)
 
 
 def nested_splits(
@@ -51,7 +55,7 @@ def nested_splits(
     return [own for s in outer for own in inner_splits(table, s.general, s.unit, n_folds, seed)]
 
 
-def separated(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
+def without_leaks(table: pd.DataFrame, rows: Array, proposed: Iterable[Split]) -> list[Split]:
     """Splits of ``rows`` (n_trials,), less the training trials that overlap or copy a test one."""
     own, copies = table.iloc[rows], np.full(len(table), -1)
     copies[rows] = pd.factorize(own["digest"])[0]

@@ -55,7 +55,7 @@ class LearningCurve(Evaluation):
         if counts[0] < fewest or counts[-1] > most:
             cause = f"must give {fewest} to {most} training trials, not {counts[0]} to {counts[-1]}"
             raise SettingError(cause, "sizes")
-        orders = [_evenly(table["label"][split.train], seed) for split in splits]
+        orders = [_stratified_order(table["label"][split.train], seed) for split in splits]
         for count in counts:
             for split, order in zip(splits, orders, strict=True):
                 yield replace(
@@ -63,8 +63,8 @@ class LearningCurve(Evaluation):
                 )
 
 
-def _evenly(labels: pd.Series, seed: int) -> pd.Index:
-    """The rows in a random order in which every start has the classes in proportion."""
+def _stratified_order(labels: pd.Series, seed: int) -> pd.Index:
+    """The rows in a random order whose first n, for any n, have the classes in proportion."""
     mixed = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
     groups = mixed.groupby(mixed)
     return (groups.cumcount() / groups.transform("size")).sort_values(kind="stable").index

@@ -59,14 +59,17 @@ class Split:
 class Evaluation(ABC):
     """A way to split trials. Subclasses are frozen dataclasses whose fields are their settings."""
 
-    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {}  # other defaults of its settings
+    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {}  # its settings' defaults there
 
     def __post_init__(self) -> None:
         check_fields(self)
 
     @property
     def _shuffles_trials(self) -> bool:
-        """If so it keeps no gap in time between its sides, as few trials would be left to train."""
+        """Whether it mixes single trials at random.
+
+        If so it keeps no gap in time between its sides, as few trials would be left to train.
+        """
         return False
 
     @abstractmethod

@@ -15,7 +15,7 @@ from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
-from bciexp.evaluation.gaps import stretches
+from bciexp.evaluation.gaps import consecutive_folds
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
 
 _USUAL_FOLDS, _MOST_FOLDS_BY_TIME = 5, 10
@@ -49,9 +49,10 @@ class WithinSubject(Evaluation):
             else:
                 folds = self.folds or _USUAL_FOLDS
                 _require_trials(name, rows, folds, f"{folds} folds", "folds")
-                is_shuffled = self._shuffles_trials
-                made = stratified(rows, folds, seed) if is_shuffled else stretches(rows, folds)
-                yield from hold_out(rows, made)
+                if self._shuffles_trials:
+                    yield from hold_out(rows, stratified_folds(rows, folds, seed))
+                else:
+                    yield from hold_out(rows, consecutive_folds(rows, folds))
 
     def _has_enough_runs(self, rows: pd.DataFrame) -> bool:
         return bool(group_codes(rows, ("session", "run")).max() + 1 >= (self.folds or 2))
@@ -117,7 +118,7 @@ class Subsampling(Evaluation):
                 yield Split(fold, index[train], index[test])
 
 
-def stratified(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
+def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
     """Each row's fold, with the classes spread evenly.
 
     The result is (n_trials,).

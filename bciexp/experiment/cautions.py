@@ -18,8 +18,8 @@ from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import is_numbered
 from bciexp.paradigms.pooled import subjects_by_dataset
 from bciexp.paradigms.trials import GAP, Trials
-from bciexp.pipeline.mirroring import assumed_sideless, class_twins
-from bciexp.pipeline.routing import unanswered
+from bciexp.pipeline.mirroring import assumed_sideless, mirror_classes
+from bciexp.pipeline.routing import unmet_requests
 from bciexp.pipeline.rows import FACTS
 from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.mirror import Mirror
@@ -87,7 +87,7 @@ def shared_subject_notes(
     name, notes = experiment.dataset.name, []
     for other, entry in entries.items():
         both = [own for own in subjects[name] if own in subjects[other]]
-        if other != name and both and _people(entry) == _people(experiment.entry):
+        if other != name and both and _population_key(entry) == _population_key(experiment.entry):
             is_trained = any(own.dataset.name == other for own in experiment.others)
             effect = (
                 "so they are no new people here, and these scores may be too high"
@@ -98,7 +98,7 @@ def shared_subject_notes(
     return notes
 
 
-def _people(entry: DatasetEntry) -> object:
+def _population_key(entry: DatasetEntry) -> object:
     """Equal for entries whose ids mean the same people."""
     if entry.is_given:
         return id(source_of(entry.dataset))
@@ -156,9 +156,9 @@ def unit_notes(experiment: Experiment, trials: Trials, splits: Sequence[Split]) 
 def routing_notes(pipeline: Pipeline) -> list[str]:
     offered = f"bciexp has {listing(FACTS)}, and groups for fit"
     return [
-        f"{pipeline.name}: {step.name} asks for {wish}, and will not get it. {offered}"
+        f"{pipeline.name}: {step.name} asks for {request}, and will not get it. {offered}"
         for step in pipeline.all_steps
-        for wish in unanswered(step.source)
+        for request in unmet_requests(step.source)
     ]
 
 
@@ -187,12 +187,12 @@ def mirror_notes(pipeline: Pipeline, trials: Trials, pairs: bool) -> list[str]:
                 for name in (name for pair in step.settings.get("swap") or () for name in pair):
                     trials.dataset.class_named(name)
             if after.mirror is None:
-                twins = "the electrodes have no left and right twins by their 10-05 names"
-                causes.append("flicker has no mirror image" if after.frequencies else twins)
+                unpaired = "the electrodes have no left and right twins by their 10-05 names"
+                causes.append("flicker has no mirror image" if after.frequencies else unpaired)
                 continue
             assumed += [] if pairs else assumed_sideless(trials.classes, after.mirror)
             sets = combinations(trials.classes, 2) if pairs else [trials.classes]
-            if lacking := [joined(own) for own in sets if not class_twins(own, after.mirror)]:
+            if lacking := [joined(own) for own in sets if not mirror_classes(own, after.mirror)]:
                 causes.append(
                     f"the names {'; '.join(lacking[:3])} do not make a left and right pair. If two "
                     "classes do, name them in mirror.swap"

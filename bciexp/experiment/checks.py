@@ -97,7 +97,7 @@ def _check_settings(
     experiment: Experiment, place: Place, pipeline: Pipeline, trials: Trials
 ) -> None:
     for variant in pipeline.variants():
-        with _at_its_source(experiment, place, variant):
+        with _placing_errors(experiment, place, variant):
             check_data(variant, trials)
     with under(*place):
         check_memory(pipeline, trials)
@@ -107,7 +107,7 @@ def _check_settings(
         for chain in {chain.key: chain for chain in pipeline.chains() if chain.causal}.values():
             _check_causal(chain, trials, experiment.seed)
         for branch in _library_branches(pipeline):
-            require_features(branch, _kind_of_noise(branch, trials))
+            require_features(branch, _output_kind(branch, trials))
 
 
 def _check_searchable(pipeline: TunedPipeline) -> None:
@@ -152,8 +152,8 @@ def _check_causal(chain: Pipeline, trials: Trials, seed: int) -> None:
 
 
 @contextmanager
-def _at_its_source(experiment: Experiment, place: Place, pipeline: Pipeline) -> Iterator[None]:
-    """A band or a window that comes from the paradigm is wrong there, and only once."""
+def _placing_errors(experiment: Experiment, place: Place, pipeline: Pipeline) -> Iterator[None]:
+    """Errors get the pipeline's place, or the paradigm's if the band or window is from there."""
     try:
         yield
     except SettingError as error:
@@ -170,7 +170,7 @@ def _library_branches(pipeline: Pipeline) -> list[Pipeline]:
     return list({branch.place: branch for branch in unknown}.values())
 
 
-def _kind_of_noise(branch: Pipeline, trials: Trials) -> str | None:
+def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
     """What a branch gives for a few trials of noise; None if it cannot be fitted on those."""
     layout, labels = trials.layout, np.repeat(trials.classes, _NOISE_TRIALS)
     span = sample_range(branch.span, layout.sfreq)

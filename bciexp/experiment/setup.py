@@ -164,7 +164,7 @@ def set_up(
         setups.append(replace(setup, devices=devices))
     require_use([own.experiment for own in setups])
     if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
-        _share_out(pool, devices)
+        _shrink_to_gpus(pool, devices)
     with stage("Loading libraries"):
         for experiment in (own.experiment for own in setups):
             placed = list(zip(experiment.places, experiment.pipelines, strict=True))
@@ -242,7 +242,7 @@ def whole_split(trials: Trials, splits: list[Split]) -> Split:
     return Split(0, rows, trials.by_subject(rows)[0][1], splits[0].unit if splits else ())
 
 
-def _share_out(pool: Pool, devices: list[str]) -> None:
+def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
     """Each worker holds a copy of torch's runtime on its GPU, so one per core would fill it."""
     if pool.jobs > len(devices):
         workers = counted(len(devices), "worker")

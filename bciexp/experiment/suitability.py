@@ -32,7 +32,7 @@ def require_pipelines(experiment: Experiment) -> None:
 
 
 def require_use(experiments: Sequence[Experiment]) -> None:
-    """A pipeline that suits no dataset is a slip, unless it came in a folder with others."""
+    """A pipeline that suits no dataset is a mistake, unless it came in a folder with others."""
     first, problems = experiments[0], list[Problem]()
     for name, causes in first.skipped.items():
         if name not in first.optional and all(name in own.skipped for own in experiments):
@@ -43,7 +43,10 @@ def require_use(experiments: Sequence[Experiment]) -> None:
 
 @contextmanager
 def on_dataset(experiment: Experiment, *, is_one_of_several: bool) -> Iterator[None]:
-    """A `SettingError` in the block names the dataset, and finds a window that it has itself."""
+    """A `SettingError` in the block names the dataset, if it is one of several.
+
+    An error of the window is moved to the dataset's entry, if that has a window of its own.
+    """
     try:
         yield
     except SettingError as error:

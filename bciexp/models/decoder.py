@@ -10,7 +10,7 @@ from bciexp.io.amplitudes import usual_spread
 from bciexp.io.recording import Subject
 from bciexp.models.pooling import TrainingSets
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.calibration import taught
+from bciexp.pipeline.calibration import calibrate_with_labels
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import CutTrials
 from bciexp.pipeline.rows import Rows, Training
@@ -66,7 +66,7 @@ class Decoder:
             refitted = sets.refit(walk, general.pipeline, calibration, member)
             return refitted.with_batch_steps(general.batch_keys)
 
-        return taught(walk, general, calibration, refit)
+        return calibrate_with_labels(walk, general, calibration, refit)
 
     def needed_channels(self) -> tuple[str, ...]:
         """Where every chain starts by choosing channels, only the chosen ones."""

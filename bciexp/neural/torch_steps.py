@@ -11,7 +11,7 @@ from bciexp.paradigms.trials import Span
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count
 from bciexp.steps.covariance import Covariance, Estimator
-from bciexp.steps.csp import CSP, FBCSP, coded
+from bciexp.steps.csp import CSP, FBCSP, class_codes
 from bciexp.steps.filter_bank import Bands, FilterBank, Width
 from bciexp.steps.ssvep import FBCCA, Flickers, Harmonics
 
@@ -168,7 +168,7 @@ class TorchCSP(_OnDevice, CSP):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
-        codes, n_classes = coded(y)
+        codes, n_classes = class_codes(y)
         module = _modules().CSP(self.n_filters, ends=self.pick == "ends", n_classes=n_classes)
         filters = self._fitted(module, X, codes).filters.numpy(force=True)
         self.filters_ = filters[:, filters.any(axis=0)]
@@ -203,7 +203,7 @@ class TorchFBCSP(_OnDevice, FBCSP):
 
     def fit_transform(self, X: Array, y: Array) -> Array:
         """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
-        codes, n_classes = coded(y)
+        codes, n_classes = class_codes(y)
         options = {"relative": self.relative, "n_classes": n_classes}
         module = self._fitted(
             _modules().FBCSP(self.n_filters, self.n_features, **options), X, codes

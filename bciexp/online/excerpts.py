@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.evaluation.inner import inner_splits, separated
+from bciexp.evaluation.inner import inner_splits, without_leaks
 from bciexp.evaluation.splits import Split, group_codes, hold_out
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.run_summary import RunSummary
@@ -110,6 +110,6 @@ def inner_folds(trials: Trials, rows: Array, unit: tuple[str, ...], seed: int) -
             break
     else:
         places = own["time"].rank(method="first").fillna(1).to_numpy(int) - 1
-        found = separated(trials.table, rows, hold_out(own, places * _INNER_FOLDS // len(own)))
+        found = without_leaks(trials.table, rows, hold_out(own, places * _INNER_FOLDS // len(own)))
     classes = set(trials.codes[rows].tolist())
     return [s for s in found if len(s.test) and set(trials.codes[s.train].tolist()) == classes]

@@ -29,14 +29,14 @@ class Adapter(Protocol):
     def update(self, reference: Reference, batch: Batch) -> Reference: ...
 
     def advance(self, batch: Batch, reference: Reference | None) -> tuple[Array, Reference]:
-        """Further trials' output (n_rows, ...) by the reference that includes them, and that."""
+        """Add trials to the reference. Returns their output (n_rows, ...) and the new reference."""
 
     def recent(self, reference: Reference, n_rows: int) -> Reference:
-        """Without all but the last rows, where it holds any."""
+        """If the reference is made of rows, only the last ``n_rows`` of them."""
 
 
 def adapter_of(call: Call, reference: Reference | None = None, *, grows: bool = False) -> Adapter:
-    """The step's own methods if folds use them too, and else those that work for any step.
+    """An adapter that uses the step's own methods if it can, and else one that suits any step.
 
     A subclass with a ``transform`` of its own has left the contract that it inherits.
     ``grows`` is whether later trials will be added to the reference.
@@ -51,6 +51,8 @@ def adapter_of(call: Call, reference: Reference | None = None, *, grows: bool = 
 
 
 class _ByContract:
+    """Through the methods of an `AdaptingStep`."""
+
     def __init__(self, call: Call) -> None:
         self._step, self._copy = call.estimator, call.own_copy
 
@@ -72,6 +74,8 @@ class _ByContract:
 
 
 class _OfClassifier(_ByContract):
+    """Through the methods of a `PersonalClassifier`."""
+
     def __init__(self, call: Call) -> None:
         super().__init__(call)
         self._call = call

@@ -24,12 +24,17 @@ def is_pooled(pipeline: Pipeline) -> bool:
     return not pipeline.is_ensemble and not pipeline.steps[-1].is_a(PersonalClassifier)
 
 
-def taught(walk: Walk, general: FittedPipeline, own: Training, refit: Refit) -> FittedPipeline:
-    """``own`` are the person's trials. A stack keeps the weights that it gives its members."""
-    return going_on(walk, _learnt(walk, general, own, refit), own.rows)
+def calibrate_with_labels(
+    walk: Walk, general: FittedPipeline, own: Training, refit: Refit
+) -> FittedPipeline:
+    """The ``general`` pipeline after it has learnt a person's ``own`` labelled trials.
+
+    A stack keeps the weights that it gives its members.
+    """
+    return with_running_references(walk, _after_learning(walk, general, own, refit), own.rows)
 
 
-def going_on(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
+def with_running_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
     """With references from these trials of one person, to which test trials are added."""
     if not fitted.pipeline.adapts:
         return fitted
@@ -40,12 +45,14 @@ def going_on(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
     return walk.calibrate(fitted, rows, session=str(last))
 
 
-def _learnt(walk: Walk, general: FittedPipeline, own: Training, refit: Refit) -> FittedPipeline:
+def _after_learning(
+    walk: Walk, general: FittedPipeline, own: Training, refit: Refit
+) -> FittedPipeline:
     pipeline, key = general.pipeline, digest(general.key, own.key)
     if is_pooled(pipeline):
         return refit(pipeline)
     if pipeline.is_ensemble:
-        members = tuple(_learnt(walk, member, own, refit) for member in general.branches)
+        members = tuple(_after_learning(walk, member, own, refit) for member in general.branches)
         added = sum(m.fit_s for m in members) - sum(m.fit_s for m in general.branches)
         n_train = max(member.n_train for member in members)
         return replace(

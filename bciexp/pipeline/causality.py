@@ -1,4 +1,4 @@
-"""Steps at work in a causal pipeline, where no test trial may feel a later one."""
+"""Steps at work in a causal pipeline, where no test trial may depend on a later one."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def one_by_one(call: Call, batch: Batch) -> Array:
     return np.concatenate([call(batch.trial(index)) for index in range(batch.n_trials)])
 
 
-def running(
+def adapt_in_time_order(
     call: Call, batch: Batch, rows: Rows, start: Reference | None, *, forgets: bool = False
 ) -> tuple[Array, Reference]:
     """Adapt each trial by itself and its subject's earlier ones, after any ``start``.

@@ -72,7 +72,7 @@ class FittedPipeline:
 
     @property
     def expects_scale(self) -> bool:
-        """Whether signals must have the size that it knows, as it does not adapt to any."""
+        """Whether signals need the amplitude that it knows, as no new reference rescales them."""
         return not self.adapts_throughout or self.is_calibrated
 
     def reference_for(self, index: int, rows: Rows) -> Reference | None:

@@ -1,4 +1,4 @@
-"""What a step has made of its data. Of code that is not ours, the array is the better witness."""
+"""The layout after a step. For one that is not built in, it is read from the returned array."""
 
 from dataclasses import replace
 
@@ -88,7 +88,10 @@ def _declared(call: Call) -> Layout:
 
 
 def _with_channels(call: Call, layout: Layout, output: Array) -> Layout:
-    """Fewer channels are a selection, but from a library's spatial filter. More are mixtures."""
+    """Fewer channels count as a selection, unless a library's spatial filter made them.
+
+    More channels than before are always mixtures.
+    """
     if (count := output.shape[1]) == len(layout.channels):
         return layout
     mixed, name = layout.with_components(count), full_name(call.estimator)

@@ -33,7 +33,7 @@ _STATELESS = (
     "moabb.pipelines.features.AugmentedDataset",
     "moabb.pipelines.features.LogVariance",
 )
-# The others do without, as they would in a script, and would estimate the rank otherwise with it.
+# MNE's other estimators get no `info`, as in a script: it would change their estimate of the rank.
 _NEEDING_INFO = ("FilterEstimator", "SSD")
 _TAKING_MATRICES = ("pyriemann.classification.", "pyriemann.tangentspace.")
 _TRUNCATING = "pyriemann.classification.KNearestNeighbor"

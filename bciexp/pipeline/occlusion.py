@@ -20,7 +20,7 @@ from bciexp.pipeline.source import CuedRun, OneSubject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
-_MOMENTS, _TRIALS_A_MOMENT, _TRIALS_A_CALL = 8, 6, 24
+_MOMENTS, _TRIALS_PER_MOMENT, _TRIALS_PER_CALL = 8, 6, 24
 
 _Hide = Callable[[Array, Layout], None]
 """Changes trials (n_trials, n_channels, n_samples) in place."""
@@ -45,7 +45,7 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     walk, source = Walk(seed, CutTrials()), rows.source
     count = int(np.clip(n_passes // (len(source.layout.channels) + _MOMENTS), 2, len(rows)))
     # A moment's change is small and noisy, and there are few moments.
-    more = _spread(rows, max(count, _TRIALS_A_MOMENT))
+    more = _evenly_spaced(rows, max(count, _TRIALS_PER_MOMENT))
     blocks = {
         chain.keys[chain.n_continuous]: walk.transform(
             FittedPipeline(chain), chain.n_continuous, more
@@ -57,7 +57,9 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     names = all_channels(source.layout, [block.layout.electrodes for block in blocks.values()])
     spans = list(pairwise(np.linspace(*fitted.pipeline.span, _MOMENTS + 1).round(6).tolist()))
     changes = partial(_changes, fitted, blocks, seed)
-    electrodes = changes(_spread(more, count), [partial(_swap_electrode, name) for name in names])
+    electrodes = changes(
+        _evenly_spaced(more, count), [partial(_swap_electrode, name) for name in names]
+    )
     moments = changes(more, [partial(_swap_moment, span) for span in spans])
     return {
         "electrodes": dict(zip(names, electrodes, strict=True)),
@@ -65,7 +67,7 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     }
 
 
-def _spread(rows: Rows, count: int) -> Rows:
+def _evenly_spaced(rows: Rows, count: int) -> Rows:
     return rows.only(rows.index[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)])
 
 
@@ -81,10 +83,10 @@ def _changes(
         found = Walk(seed, _Hiding(own, hides)).predict(fitted, Rows.all_of(alone, "test"))
         return found.scores_or_votes().reshape(len(hides), len(rows), -1)
 
-    # Calls are dearer than trials, so copies share one, unless a trial can feel the others.
+    # A call costs more than its trials, so copies share one, unless trials affect each other.
     pipeline, every = fitted.pipeline, [lambda *_: None, *hides]
     is_apart = (pipeline.causal and fitted.adapts) or any(s.needs_probe for s in pipeline.all_steps)
-    step = 1 if is_apart else max(_TRIALS_A_CALL // len(rows), 1)
+    step = 1 if is_apart else max(_TRIALS_PER_CALL // len(rows), 1)
     found = np.concatenate([scores(every[n : n + step]) for n in range(0, len(every), step)])
     return list(map(float, np.nanmean(np.abs(found[1:] - found[0]), axis=(1, 2))))
 

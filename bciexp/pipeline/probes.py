@@ -80,7 +80,7 @@ def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "ra
     together, single = call.copy()(batch), call.copy()
     sizes = _sizes(together)
     for index in np.unique(np.linspace(0, batch.n_trials - 1, n_probes).astype(int))[::-1].tolist():
-        own, alone = batch.part_of(together, index), _tried(single, batch.trial(index))
+        own, alone = batch.part_of(together, index), _output_or_none(single, batch.trial(index))
         if alone is not None and _agree(alone, own, _ROUNDING, sizes):
             continue
         if not _same_among_copies(call, batch, index, together):
@@ -95,13 +95,13 @@ def _same_among_copies(call: Call, batch: Batch, index: int, output: Array) -> b
     """
     trial = batch.trial(index).data
     copies = np.tile(trial, (batch.n_trials, *[1] * (trial.ndim - 1)))
-    if (among := _tried(call.copy(), batch._replace(data=copies))) is None:
+    if (among := _output_or_none(call.copy(), batch._replace(data=copies))) is None:
         return False
     own = batch.part_of(output, index)
     return _agree(batch.part_of(among, index), own, _CLEARLY, _sizes(output))
 
 
-def _tried(call: Call, batch: Batch) -> Array | None:
+def _output_or_none(call: Call, batch: Batch) -> Array | None:
     try:
         return call(batch)
     except Exception:  # it needs several trials that differ

@@ -155,7 +155,8 @@ class Recipe:
         """An empty ``takes`` means that what it takes is unknown."""
         if takes and kind not in takes:
             cause = f"{self.name} takes {' or '.join(takes)}, but gets {kind}"
-            raise SettingError(f"{cause}. {_cure(kind, takes[0])}")
+            cure = _CURES.get((kind, takes[0]), "Move it further up")
+            raise SettingError(f"{cause}. {cure}")
 
     def _cloned(self, layout: Layout, seed: int) -> Any:
         estimator, filled = clone(self.source), {}
@@ -173,11 +174,7 @@ class Recipe:
         return estimator
 
 
-def _cure(given: str, wanted: str) -> str:
-    """What to do when a step gets one kind of data and wants another."""
-    return _CURES.get((given, wanted), "Move it further up")
-
-
+# What to do when a step gets one kind of data and takes another.
 _CURES = {
     ("signals", "covariances"): "Put 'covariance' before it",
     ("signals", "features"): "Put steps that make features before it, such as 'covariance', 'csp'",

@@ -50,15 +50,14 @@ def has_own_requests(estimator: Any) -> bool:
     return hasattr(estimator, "_metadata_request")
 
 
-def unanswered(estimator: Any) -> list[str]:
+def unmet_requests(estimator: Any) -> list[str]:
     """What it, or an estimator inside it, asks for in vain, as in ``subjects in fit``."""
     found = []
-    for own in filter(
-        has_own_requests, [] if isinstance(estimator, type) else estimators_in(estimator)
-    ):
+    estimators = [] if isinstance(estimator, type) else estimators_in(estimator)
+    for own in filter(has_own_requests, estimators):
         for method in _METHODS:
-            wishes = getattr(getattr(own._metadata_request, method, None), "requests", {})
-            names = (name if alias is True else alias for name, alias in wishes.items())
+            requests = getattr(getattr(own._metadata_request, method, None), "requests", {})
+            names = (name if alias is True else alias for name, alias in requests.items())
             known = (False, None, WARN, "sample_weight", *_offered(method))
             found += [f"{name!r} in {method}" for name in names if name not in known]
     return found

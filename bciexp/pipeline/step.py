@@ -137,7 +137,7 @@ class AdaptingStep(LabelFreeStep):
 class Rejection(LabelFreeStep):
     """Drops training trials before the pipeline sees any, and passes its input on unchanged."""
 
-    _measure: ClassVar[type[LabelFreeStep] | None] = None  # gives what it judges a trial by
+    _measure: ClassVar[type[LabelFreeStep] | None] = None  # a step whose output `keeps` is given
 
     takes: ClassVar[tuple[Kind, ...]] = get_args(Kind)[:-1]
     mixes_channels = True

@@ -12,13 +12,13 @@ from bciexp.io.recording import Subject
 from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, side_by_side
 from bciexp.pipeline.calls import Batch, Call
-from bciexp.pipeline.causality import one_by_one, running
+from bciexp.pipeline.causality import adapt_in_time_order, one_by_one
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.layouts import layout_after, rate_notes
 from bciexp.pipeline.memo import Memo
-from bciexp.pipeline.mirroring import for_classes, in_order
+from bciexp.pipeline.mirroring import with_images_last, without_unlabelled_images
 from bciexp.pipeline.prediction import (
     ClassifierCall,
     Prediction,
@@ -110,12 +110,12 @@ class Walk:
         n_shared = pipeline.n_unadapted if is_personal else pipeline.n_label_free
         if not pipeline.branches and n <= n_shared:
             parts = (self._label_free(fitted, n, *part) for part in rows.by_subject())
-            return for_classes(self.memo.gather(parts, rows), fitted.trained)
+            return without_unlabelled_images(self.memo.gather(parts, rows), fitted.trained)
 
         def compute() -> Block:
             if n:
                 after = self._step(fitted, n - 1, self.transform(fitted, n - 1, rows))
-                return for_classes(after, fitted.trained)
+                return without_unlabelled_images(after, fitted.trained)
             if pipeline.join == "stack":
                 return side_by_side([self._scores(own, fitted, rows) for own in fitted.branches])
             return side_by_side(
@@ -168,7 +168,8 @@ class Walk:
     ) -> tuple[FittedPipeline, Block]:
         fitted, block = self.fit_transform(pipeline, n - 1, training)
         if pipeline.steps[n - 1].scope != "fitted":
-            return fitted, for_classes(self._step(fitted, n - 1, block), fitted.trained)
+            after = self._step(fitted, n - 1, block)
+            return fitted, without_unlabelled_images(after, fitted.trained)
         call = self._new_call(pipeline, n - 1, block, training.seed)
         start = clock()
         block = _after(call, block, call.fit_transform(block, training), start)
@@ -259,7 +260,9 @@ class Walk:
         # Training trials all lie in the past of a decoder in use, so they may adapt together.
         if fitted.pipeline.causal and role != "training":
             if fitted.adapts_at(index) or probed.batch_steps:
-                output, last = running(call, batch, block.rows, reference, forgets=self.streams)
+                output, last = adapt_in_time_order(
+                    call, batch, block.rows, reference, forgets=self.streams
+                )
                 if gets_reference:
                     fitted.references[index] = last
                 return output
@@ -314,4 +317,4 @@ class Walk:
 def _after(call: Call, before: Block, output: Array, start: float) -> Block:
     seconds = before.seconds + clock() - start
     after = Block(output, layout_after(call, output), before.rows, seconds, before.findings)
-    return in_order(before, after)
+    return with_images_last(before, after)

@@ -52,7 +52,7 @@ class CSP(TransformerMixin, Step):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
-        means = class_means(X, *coded(y))
+        means = class_means(X, *class_codes(y))
         filters = self._filters(means)
         if not filters.any():
             raise ValueError(ALL_FLAT)
@@ -124,7 +124,7 @@ class FBCSP(TransformerMixin, Step):
     def fit_transform(self, X: Array, y: Array) -> Array:
         """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
         self.filters_, self.selected_, features = fit_fbcsp(
-            X, *coded(y), self.n_filters, self.n_features, self.relative
+            X, *class_codes(y), self.n_filters, self.n_features, self.relative
         )
         if not self.selected_.any():
             raise ValueError(ALL_FLAT)
@@ -135,7 +135,7 @@ class FBCSP(TransformerMixin, Step):
         return log_variance(X, self.filters_, self.relative)[:, self.selected_]
 
 
-def coded(y: Array) -> tuple[Array, int]:
+def class_codes(y: Array) -> tuple[Array, int]:
     """The labels as numbers from 0 in their sorted order, and how many classes there are.
 
     Labels and numbers are (n_trials,).

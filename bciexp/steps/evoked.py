@@ -12,7 +12,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count
 from bciexp.steps.covariance import Estimator
-from bciexp.steps.csp import coded
+from bciexp.steps.csp import class_codes
 
 _USUAL_CLASSES = 2  # for the size of the output, before the fit has counted them
 
@@ -38,7 +38,7 @@ class Xdawn(TransformerMixin, Step):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
-        waves = class_waves(X, *coded(y))
+        waves = class_waves(X, *class_codes(y))
         filters = xdawn_filters(X, waves, self.n_filters)
         self.filters_, self.prototypes_ = np.concatenate(filters), np.concatenate(filters @ waves)
         return self
@@ -101,7 +101,7 @@ class ERPCovariance(TransformerMixin, Step):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
-        self.prototypes_ = np.concatenate(class_waves(X, *coded(y)))
+        self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
         return self
 
     def transform(self, X: Array) -> Array:

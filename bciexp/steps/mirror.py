@@ -71,5 +71,5 @@ class Mirror(LabelFreeStep):
         return np.stack([X, images], axis=1).reshape(-1, *X.shape[1:])
 
     def _order(self) -> Sequence[int] | None:
-        # A flicker is no other in a mirror, although its class may be called left.
+        # A mirror does not change a flicker's frequency, although its class may be called left.
         return None if self.frequencies else mirror_order(tuple(self._given("channels")))

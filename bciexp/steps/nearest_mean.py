@@ -14,7 +14,7 @@ from bciexp.dsp.tangent import from_tangent_vectors, squared_distances, tangent_
 from bciexp.paradigms.layout import Kind
 from bciexp.pipeline.step import Step
 from bciexp.steps.classifiers import finite_features
-from bciexp.steps.csp import coded
+from bciexp.steps.csp import class_codes
 
 
 class _NearestMean(ClassifierMixin, Step):
@@ -79,7 +79,7 @@ class FgMDM(_NearestMean):
 
     def fit(self, X: Array, y: Array) -> Self:
         """On ``X`` (n_trials, n, n) or (n_trials, n (n + 1) / 2), and labels ``y`` (n_trials,)."""
-        codes, n_classes = coded(y)
+        codes, n_classes = class_codes(y)
         self.classes_, self.whitener_ = np.unique(y), None
         if X.ndim == 3:
             self.basis_ = reducing_basis(X)
@@ -107,5 +107,5 @@ class FgMDM(_NearestMean):
 
 
 def _class_whiteners(covariances: Array, y: Array) -> Array:
-    codes, n_classes = coded(y)
+    codes, n_classes = class_codes(y)
     return np.array([riemannian_mean(covariances[codes == code])[0] for code in range(n_classes)])

@@ -1,4 +1,4 @@
-"""Which stretch of time a chain of steps can feel."""
+"""Which stretch of time can influence what a chain of steps gives."""
 
 from collections.abc import Iterator
 from itertools import takewhile
@@ -23,7 +23,7 @@ class Reach(NamedTuple):
 
 
 def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
-    """Those of its filters of the recording."""
+    """One for each of its filters of the continuous recording."""
     causal, sfreq = chain.causal, recorded.sfreq
     if chain.band is not None:
         low, high = chain.band

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import softmax
 
 from bciexp.dsp import Array
-from bciexp.dsp.ridge import balanced, pulled, ridge_classifier
+from bciexp.dsp.ridge import balancing_weights, ridge_classifier, weight_change
 from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.step import Reference
 from bciexp.settings import Positive
@@ -68,7 +68,7 @@ class Ridge(PersonalClassifier):
         features, own = finite_features(X), copy.copy(self)
         targets = (np.asarray(y)[:, None] == self.classes_).astype(float)
         errors, penalty = targets - self._probabilities(features), self.pull * self.size_
-        change = pulled(features - self.mean_, errors, balanced(targets), penalty)
+        change = weight_change(features - self.mean_, errors, balancing_weights(targets), penalty)
         own.weights_ = self.weights_ + change
         return own
 

@@ -19,7 +19,7 @@ from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Names
 from bciexp.steps.classifiers import LDA
-from bciexp.steps.csp import coded
+from bciexp.steps.csp import class_codes
 from bciexp.steps.spatial import PickChannels
 
 
@@ -124,7 +124,7 @@ class BackwardSelection(Selection):
         hits, confidence = 0, 0.0
         for train, test in folds:
             features = log_variance(
-                C, csp_filters(class_means(C[train], *coded(y[train])), self.n_filters)
+                C, csp_filters(class_means(C[train], *class_codes(y[train])), self.n_filters)
             )
             model = LDA().fit(features[train], y[train])
             shares, truth = model.predict_proba(features[test]), y[test, None] == model.classes_

@@ -107,7 +107,7 @@ class SensorimotorChannels(PickChannels):
 
 @lru_cache(maxsize=64)
 def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
-    """Twins stay or go together, although the template head is not quite symmetric."""
+    """An electrode and its mirror image stay or go together, though the head is not symmetric."""
     gaps = np.array(
         [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
     )

@@ -17,7 +17,7 @@ from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
 from bciexp.io.electrodes import MOTOR_STRIP, directions, distances, has_position
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
-from bciexp.steps.csp import coded
+from bciexp.steps.csp import class_codes
 from bciexp.tuning.dimensions import Candidates, Encoding
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class ChannelSampler:
         shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
         rankings = {
             "power": _ranks(-fisher_scores(powers, labels)),
-            "csp": _ranks(np.argsort(csp_order(class_means(shrunk, *coded(labels))))),
+            "csp": _ranks(np.argsort(csp_order(class_means(shrunk, *class_codes(labels))))),
         }
         if self._placed:
             rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))

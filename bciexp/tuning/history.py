@@ -1,4 +1,4 @@
-"""A finished search, as plain values."""
+"""A finished search, as JSON values."""
 
 from dataclasses import dataclass, field
 from operator import le

@@ -47,7 +47,8 @@ class Search:
         if self.untuned is not UNSET:
             return self.untuned
         if isinstance(self.dimension, Range):
-            return self.dimension.corners()[self.name.endswith(("band.high", "window.end"))]
+            low, high, _ = self.dimension.corners()
+            return high if self.name.endswith(("band.high", "window.end")) else low
         return next(iter(self.options), None)
 
 
@@ -231,6 +232,7 @@ def _spans(entry: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def _corners(node: Any) -> Iterator[Settings]:
+    """No change, and then each option and each range's corners, with the rest left as it is."""
     yield {}
     for search in searches_in(node, nested=False):
         if isinstance(search.dimension, Range):

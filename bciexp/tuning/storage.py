@@ -41,30 +41,30 @@ class StoredStudy:
 
     def name_objectives(self, names: Sequence[str]) -> None:
         """For optuna-dashboard."""
-        with _failing(self._where), warnings.catch_warnings(action="ignore"):
+        with _as_storage_error(self._where), warnings.catch_warnings(action="ignore"):
             if self._study.metric_names is None:
                 self._study.set_metric_names([f"selection score ({names[0]})", *names[1:]])
 
     @property
     def begun(self) -> str:
         """A mark that no other study has, even one of the same name."""
-        with _failing(self._where):
+        with _as_storage_error(self._where):
             return str(self._study.user_attrs[_BEGUN])
 
     def finished(self) -> list[FrozenTrial]:
-        with _failing(self._where):
+        with _as_storage_error(self._where):
             trials = self._study.get_trials(deepcopy=False)
         return [trial for trial in trials if "attempt" in trial.user_attrs]
 
     def add(self, trial: FrozenTrial) -> None:
-        with _failing(self._where):
+        with _as_storage_error(self._where):
             self._study.add_trial(trial)
 
     def claimed(self) -> dict[str, str]:
         """The settings that other processes work on, as keys, each with its owner."""
         if not self._shared:
             return {}
-        with _failing(self._where):
+        with _as_storage_error(self._where):
             claims = {k: v for k, v in self._study.user_attrs.items() if k.startswith(_CLAIM)}
         return {
             claim["settings"]: name
@@ -77,9 +77,10 @@ class StoredStudy:
         if not self._shared:
             return True
         claim = {"settings": settings, "host": socket.gethostname(), "pid": os.getpid()}
-        with _failing(self._where):
+        with _as_storage_error(self._where):
             self._study.set_user_attr(_CLAIM + self._owner, claim)
-        return self.claimed().get(settings, "~") > _CLAIM + self._owner
+        rival = self.claimed().get(settings)
+        return rival is None or rival > _CLAIM + self._owner
 
 
 @contextmanager
@@ -90,7 +91,7 @@ def stored_study(
     is_url = "://" in str(storage)
     where = str(storage if is_url or storage is None else journal_path(storage, name))
     with ExitStack() as stack:
-        with _failing(where):
+        with _as_storage_error(where):
             backend: Any = None
             if storage is not None:
                 backend = _database(storage, stack) if is_url else _journal(Path(where), stack)
@@ -105,7 +106,8 @@ def _opened(
         study = optuna.create_study(storage=backend, study_name=name, directions=directions)
     except optuna.exceptions.DuplicatedStudyError:
         study = optuna.load_study(storage=backend, study_name=name)
-        deadline = time.monotonic() + 5 * shared  # whoever has just made it is about to mark it
+        # Another process may have just made it, and be about to mark it.
+        deadline = time.monotonic() + (5 if shared else 0)
         while "bciexp.format" not in study.user_attrs and time.monotonic() < deadline:
             time.sleep(0.05)
     known = study.user_attrs
@@ -122,7 +124,7 @@ def journal_path(folder: str, name: str) -> Path:
 
 
 @contextmanager
-def _failing(where: str) -> Iterator[None]:
+def _as_storage_error(where: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each back end has its own kinds

@@ -84,19 +84,30 @@ class Study:
                 # Ours come back from the storage too, so every process counts the same trials.
                 for trial in stored.finished()[n_read:]:
                     n_read, key = n_read + 1, _key(trial)
-                    if self._spent(tried) or not proposer.mark(_attempt(trial).settings):
+                    if self._is_budget_spent(tried) or not proposer.mark(
+                        _search_trial(trial).settings
+                    ):
                         continue
                     is_earlier = key not in own
                     # One that was tried again keeps its place in the order.
-                    if key in latest and _attempt(trial := latest[key]).may_pass and has_winner:
-                        trial, is_earlier = self._again(_attempt(trial), len(tried), stored), False
-                    tried.append(replace(_attempt(trial), number=len(tried)))
+                    if (
+                        key in latest
+                        and _search_trial(trial := latest[key]).may_pass
+                        and has_winner
+                    ):
+                        trial, is_earlier = (
+                            self._retry(_search_trial(trial), len(tried), stored),
+                            False,
+                        )
+                    tried.append(replace(_search_trial(trial), number=len(tried)))
                     if key not in own:
                         live.add_trial(trial)
                     announce("trial", found=vars(tried[-1]), is_earlier=is_earlier)
-                if self._spent(tried) or not (proposal := _claimed(live, proposer, stored)):
+                if self._is_budget_spent(tried) or not (
+                    proposal := _claim_next(live, proposer, stored)
+                ):
                     break
-                own.add(_key(new := self._tried(live, *proposal, len(tried))))
+                own.add(_key(new := self._run_trial(live, *proposal, len(tried))))
                 # Other processes may have spent the budget.
                 others = {_key(trial) for trial in stored.finished()[n_read:]} - latest.keys()
                 if len(tried) + len(others) < (self.tuning.most_trials or math.inf):
@@ -108,13 +119,13 @@ class Study:
         directions = [StudyDirection.MAXIMIZE]
         directions += [StudyDirection.MINIMIZE] * (len(self.tuning.objectives) - 1)
         live = optuna.create_study(directions=directions, pruner=pruner_named(self.tuning.pruner))
-        how = self.tuning.sampler, self.runner.seed
-        return live, Proposer(live, self.pipeline.space, self._channels, *how)
+        sampler, seed = self.tuning.sampler, self.runner.seed
+        return live, Proposer(live, self.pipeline.space, self._channels, sampler, seed)
 
-    def _again(self, failed: SearchTrial, number: int, stored: StoredStudy) -> FrozenTrial:
+    def _retry(self, failed: SearchTrial, number: int, stored: StoredStudy) -> FrozenTrial:
         apart, proposer = self._in_memory()
         trial = proposer.again(failed.settings, failed.params)
-        stored.add(ended := self._tried(apart, trial, failed.settings, number))
+        stored.add(ended := self._run_trial(apart, trial, failed.settings, number))
         return ended
 
     @cached_property
@@ -138,12 +149,12 @@ class Study:
         )
         return f"{self.title} {key[:16]}"
 
-    def _spent(self, tried: Sequence[SearchTrial]) -> bool:
+    def _is_budget_spent(self, tried: Sequence[SearchTrial]) -> bool:
         if len(tried) >= (self.tuning.most_trials or math.inf):
             return True
         return sum(searched.seconds for searched in tried) >= (self.tuning.seconds or math.inf)
 
-    def _tried(
+    def _run_trial(
         self, live: optuna.Study, trial: optuna.Trial, settings: Settings, number: int
     ) -> FrozenTrial:
         start, curves = clock(), dict[str, list[list[float]]]()
@@ -201,7 +212,9 @@ class Study:
                     return {"state": "pruned"}
         latency = None
         if has_latency:
-            latency = float(np.median(latencies(fitted, trials, self._raw, self.runner.seed, 15)))
+            latency = float(
+                np.median(latencies(fitted, trials, self._first_run, self.runner.seed, 15))
+            )
         return {
             "state": "complete",
             "selection_score": score,
@@ -247,14 +260,15 @@ class Study:
         return np.unique(np.concatenate([split.test for split in self.splits]))
 
     @cached_property
-    def _raw(self) -> Array:
+    def _first_run(self) -> Array:
         trials = self.runner.trials
         return trials.first_run(trials.by_subject(self._rows)[0][0])
 
 
-def _claimed(
+def _claim_next(
     live: optuna.Study, proposer: Proposer, stored: StoredStudy
 ) -> tuple[optuna.Trial, Settings] | None:
+    """New settings that no other process works on, claimed for this one; None if none is left."""
     while proposal := proposer.propose(stored.claimed()):
         if stored.claim(key_of(proposal[1])):
             return proposal
@@ -262,7 +276,8 @@ def _claimed(
     return proposer.propose(())  # what is left may be claimed by a process that has died
 
 
-def _attempt(trial: FrozenTrial) -> SearchTrial:
+def _search_trial(trial: FrozenTrial) -> SearchTrial:
+    """Our record, which Optuna's trial carries."""
     return SearchTrial(**trial.user_attrs["attempt"])
 
 
@@ -271,7 +286,10 @@ def _key(trial: FrozenTrial) -> str:
 
 
 def _may_pass(error: Exception) -> bool:
-    """A device's faults are a RuntimeError, but so are many of a network's shapes."""
+    """Whether its cause may be gone at the next launch.
+
+    A device's faults raise a RuntimeError, but so do a network's wrong shapes, so its text decides.
+    """
     is_device = isinstance(error, RuntimeError) and re.search(r"(?i)cuda|mps|memory", str(error))
     return isinstance(error, MemoryError | OSError) or bool(is_device)
 

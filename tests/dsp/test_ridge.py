@@ -23,6 +23,6 @@ def test_single_precision_gives_the_logits_of_double(monkeypatch, n_classes, uni
         return (features - found.mean) @ found.weights + found.offsets
 
     in_double = logits()
-    monkeypatch.setattr(ridge, "_LARGE", 0)
+    monkeypatch.setattr(ridge, "_LARGE_BYTES", 0)
     np.testing.assert_allclose(logits(), in_double, atol=1e-4)
     assert types == [np.float64, np.float32 if 1e-9 < unit < 1e9 else np.float64]

@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression, RidgeClassifier
 
 from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording
-from bciexp.dsp.ridge import pulled
+from bciexp.dsp.ridge import weight_change
 from bciexp.io.electrodes import _montage, mirror_order, positions
 from bciexp.neural import Network
 from bciexp.neural.modules import LogPowerNet
@@ -145,7 +145,7 @@ def test_ridge_picks_its_strength_and_its_confidence_on_whole_groups():
 @pytest.mark.parametrize("n_features", [3, 40])
 def test_a_strong_pull_is_a_penalised_logistic_regression(n_features):
     X, y = np.random.default_rng(0).normal(size=(20, n_features)), np.arange(20) % 2
-    change = pulled(X, np.eye(2)[y] - 0.5, np.ones(20), penalty=300)
+    change = weight_change(X, np.eye(2)[y] - 0.5, np.ones(20), penalty=300)
     expected = LogisticRegression(C=4 / 300, fit_intercept=False, tol=1e-10).fit(X, y).coef_[0]
     np.testing.assert_allclose(change[:, 1] - change[:, 0], expected, atol=5e-4)
 

@@ -176,14 +176,14 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
             raise KeyboardInterrupt
         return best
 
-    tried, around = Study._tried, {}
+    tried, around = Study._run_trial, {}
 
     def timed(study, live, trial, settings, number):
         before, ended = time.time(), tried(study, live, trial, settings, number)
         around[number] = before, time.time()
         return ended
 
-    monkeypatch.setattr(Study, "_tried", timed)
+    monkeypatch.setattr(Study, "_run_trial", timed)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(training.Trainer, "fit", fit_and_look)
         tune(experiment, tracking=None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from bciexp.evaluation.controls.base import Control, Scene, Unsupported
+from bciexp.evaluation.controls.base import Control, ControlContext, Unsupported
 from bciexp.evaluation.controls.half_seconds import BeforeCue, Cue
 from bciexp.evaluation.controls.movement import Eyes, Motion
 from bciexp.evaluation.controls.sequence import LabelOrder, WhichRun
@@ -22,12 +22,12 @@ def plan_controls(
     supported, skipped = [], {}
     starts, ends = zip(*(pipeline.span for pipeline in pipelines), strict=True)
     assert paradigm.window is not None
-    scene = Scene(
+    context = ControlContext(
         trials, paradigm, (min(paradigm.window[0], *starts), max(paradigm.window[1], *ends))
     )
     for name in names:
         try:
-            supported.append(CONTROLS[name](scene))
+            supported.append(CONTROLS[name](context))
         except Unsupported as reason:
             skipped[name] = str(reason)
     return supported, skipped

@@ -24,7 +24,7 @@ class Unsupported(Exception):
     """Why the data cannot support a control."""
 
 
-class Scene(NamedTuple):
+class ControlContext(NamedTuple):
     """What the controls know of an experiment.
 
     Attributes
@@ -70,8 +70,8 @@ class Control(ABC):
     reads_signals: ClassVar[bool] = True
     reads: str
 
-    def __init__(self, scene: Scene) -> None:
-        self.trials = scene.trials
+    def __init__(self, context: ControlContext) -> None:
+        self.trials = context.trials
 
     def inputs(self, subject: Subject) -> list[object]:
         """JSON values that stand for all that it uses of a subject, but the labels."""
@@ -92,7 +92,7 @@ class Control(ABC):
         return None
 
 
-def segments(trials: Trials, subject: Subject, runs: list[Array], window: Span) -> Array:
+def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span) -> Array:
     """As `Trials.cut`, but beyond a run's ends its first and last values go on.
 
     From ``runs`` (..., n_channels, n_samples) to (n_trials, n_channels, n_samples).

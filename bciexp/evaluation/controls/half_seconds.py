@@ -16,13 +16,13 @@ from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.dsp.waveform import bin_means
 from bciexp.evaluation.controls.base import (
     Control,
+    ControlContext,
     Features,
     Fold,
     Loader,
-    Scene,
     Unsupported,
+    cut_padded,
     linear_decoder,
-    segments,
 )
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Span
@@ -49,12 +49,12 @@ class _HalfSecond(Control):
     _starts: tuple[float, ...]
     _is_causal: bool
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        trials = scene.trials
+    def __init__(self, context: ControlContext) -> None:
+        super().__init__(context)
+        trials = context.trials
         if isinstance(trials.dataset, Pooled) and not trials.dataset.cues_agree:
             raise Unsupported("the datasets' windows start at different times after their cues")
-        low, high = scene.paradigm.band or _USUAL_BAND
+        low, high = context.paradigm.band or _USUAL_BAND
         self._band: Span = low, min(high, 0.45 * trials.layout.sfreq)
         if low >= self._band[1] or len(sample_range((0, CUE_S), trials.layout.sfreq)) < 8:
             raise Unsupported(f"a rate of {trials.layout.sfreq:g} Hz is too low")
@@ -85,7 +85,7 @@ class _HalfSecond(Control):
     def _read(self, subject: Subject, runs: list[Array], start: float) -> tuple[Array, Array]:
         sfreq, end = self.trials.layout.sfreq, start + CUE_S
         window = start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S
-        signals = segments(self.trials, subject, runs, window)
+        signals = cut_padded(self.trials, subject, runs, window)
         first = len(sample_range((window[0], start), sfreq))
         own = slice(first, first + len(sample_range((start, end), sfreq)))
         filtered = self._filtered(signals, own)
@@ -106,7 +106,7 @@ class _HalfSecond(Control):
         return np.asarray(signals.reshape(-1, length) @ matrix).reshape(*signals.shape[:2], -1)
 
     def _require(self, start: float, what: str) -> None:
-        """A first or last trial may lack it, where a run starts or ends close to its cue."""
+        """Most trials must have this half second. A run's first or last one may lack it."""
         if self._share_with(start) < 0.8:
             raise Unsupported(f"the recordings do not hold the half second {what} the cue")
 
@@ -125,12 +125,12 @@ class Cue(_HalfSecond):
     name = "cue"
     reads = "the first half second after the cue"
 
-    def __init__(self, scene: Scene) -> None:
-        if (paradigm := scene.paradigm).flickers():
+    def __init__(self, context: ControlContext) -> None:
+        if (paradigm := context.paradigm).flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
         if paradigm._is_evoked:
             raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
-        super().__init__(scene)
+        super().__init__(context)
         self._require(0, "after")
         assert paradigm.window is not None
         later = max((sum(paradigm.window) - CUE_S) / 2, CUE_S)
@@ -145,11 +145,11 @@ class BeforeCue(_HalfSecond):
     reads = "the half second before the cue"
     _is_causal = True
 
-    def __init__(self, scene: Scene) -> None:
-        if scene.paradigm._epochs_overlap:
+    def __init__(self, context: ControlContext) -> None:
+        if context.paradigm._epochs_overlap:
             raise Unsupported("under erp, that time holds the responses to earlier stimuli")
-        super().__init__(scene)
-        self._starts = (-CUE_S - scene.trials.dataset.lead_s,)
+        super().__init__(context)
+        self._starts = (-CUE_S - context.trials.dataset.lead_s,)
         self._require(*self._starts, "before")
 
 
@@ -185,9 +185,12 @@ def _favours_wave(covariances: Array, waves: Array, fold: Fold) -> bool:
     order, chance = np.argsort(fold.codes, kind="stable"), 1 / fold.n_classes
     even, odd = order[::2], order[1::2]
 
-    def lead(fit: Callable[[Array, Array, Array], _Decoder], data: Array, *halves: Array) -> float:
-        said = fit(data, fold.train[halves[0]], fold.codes[halves[0]])(data, fold.train[halves[1]])
-        return float(np.mean(said.argmax(axis=1) == fold.codes[halves[1]]) - chance)
+    def lead(
+        fit: Callable[[Array, Array, Array], _Decoder], data: Array, train: Array, test: Array
+    ) -> float:
+        """The accuracy above chance on one half, after a fit on the other."""
+        scores = fit(data, fold.train[train], fold.codes[train])(data, fold.train[test])
+        return float(np.mean(scores.argmax(axis=1) == fold.codes[test]) - chance)
 
     of_wave = (lead(_wave_decoder, waves, even, odd) + lead(_wave_decoder, waves, odd, even)) / 2
     is_clear = of_wave > _CLEARLY * np.sqrt(chance * (1 - chance) / len(order))

@@ -8,13 +8,13 @@ from bciexp.dsp.waveform import slow_wave
 from bciexp.errors import joined, listing
 from bciexp.evaluation.controls.base import (
     Control,
+    ControlContext,
     Features,
     Fold,
     Loader,
-    Scene,
     Unsupported,
+    cut_padded,
     linear_decoder,
-    segments,
 )
 from bciexp.io.electrodes import channel_index
 from bciexp.io.recording import Subject
@@ -30,9 +30,9 @@ _EYE_BINS, _MOTION_BINS = 24, 6
 class _Movement(Control):
     """Shrinkage LDA on all pipelines' windows, from the cue on if that is earlier."""
 
-    def __init__(self, scene: Scene, kind: Sensor) -> None:
-        super().__init__(scene)
-        trials, (start, end) = scene.trials, scene.span
+    def __init__(self, context: ControlContext, kind: Sensor) -> None:
+        super().__init__(context)
+        trials, (start, end) = context.trials, context.span
         self._window: Span = min(start, 0), end
         runs = [own.sensors for subject in trials.rows for own in trials.summaries(subject)]
         known = dict.fromkeys(name for own in runs for name in own if sensor_kind(name) == kind)
@@ -55,7 +55,7 @@ class _Movement(Control):
             sensors = live_sensors(trials.dataset.read(summary.run))
             signals = np.stack([sensors[name] for name in self._sensors], axis=-2)
             runs.append(resample(signals, summary.sfreq, trials.layout.sfreq))
-        return segments(trials, subject, runs, self._window)
+        return cut_padded(trials, subject, runs, self._window)
 
 
 class Eyes(_Movement):
@@ -63,14 +63,14 @@ class Eyes(_Movement):
 
     name = "eyes"
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene, "EOG")
+    def __init__(self, context: ControlContext) -> None:
+        super().__init__(context, "EOG")
         if self._sensors:
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
-        if scene.paradigm._is_evoked:
+        if context.paradigm._is_evoked:
             raise Unsupported(f"{self._lack}, and electrodes near the eyes see the evoked wave too")
-        channels = scene.trials.layout.channels
+        channels = context.trials.layout.channels
         across, above = (_first_present(sites, channels) for sites in (_ACROSS, _ABOVE))
         if not (across or above):
             raise Unsupported(f"{self._lack}, and no electrode near the eyes, such as F7 or Fp1")
@@ -84,7 +84,7 @@ class Eyes(_Movement):
             signals = self._sensor_trials(subject)
         else:
             runs = [self._mix @ run[..., self._picked, :] for run in load(False)]
-            signals = segments(self.trials, subject, runs, self._window)
+            signals = cut_padded(self.trials, subject, runs, self._window)
         wave = slow_wave(signals, min(_EYE_BINS, signals.shape[-1]))
         # Its size tells of a blink at any moment. At an electrode, it would hold rhythms too.
         sizes = [_log(np.ptp(wave, axis=-1))] if self._sensors else []
@@ -96,8 +96,8 @@ class Motion(_Movement):
 
     name = "motion"
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene, "motion")
+    def __init__(self, context: ControlContext) -> None:
+        super().__init__(context, "motion")
         if not self._sensors:
             raise Unsupported(self._lack)
         self.reads = f"the motion channels ({listing(self._sensors, 6)})"

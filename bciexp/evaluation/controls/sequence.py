@@ -7,12 +7,13 @@ import pandas as pd
 from scipy.special import xlogy
 
 from bciexp.dsp import Array
-from bciexp.evaluation.controls.base import Control, Features, Fold, Scene
+from bciexp.evaluation.controls.base import Control, ControlContext, Features, Fold
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import time_order
 
 _MOST_EARLIER = 3
-_RUN, _SESSION = 2**20, 2**40  # on a timeline that counts trials, what parts runs and sessions
+# A trial's place on a subject's timeline is its number in the run, plus multiples of these.
+_RUN, _SESSION = 2**20, 2**40
 _STRETCHES = (2, 6, _RUN // 2)  # trials on each side; the last is the whole run
 _WIDER = (_RUN // 2, 3 * _RUN // 2, _SESSION // 2)  # the run, its neighbours too, the session
 
@@ -26,9 +27,9 @@ class _Sequence(Control):
 
     reads_signals = False
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        trials = scene.trials
+    def __init__(self, context: ControlContext) -> None:
+        super().__init__(context)
+        trials = context.trials
         self._places = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
             rows = rows[time_order(trials.facts, rows)]
@@ -49,9 +50,9 @@ class LabelOrder(_Sequence):
     name = "label_order"
     reads = "the earlier labels of the run"
 
-    def __init__(self, scene: Scene) -> None:
-        super().__init__(scene)
-        trials = scene.trials
+    def __init__(self, context: ControlContext) -> None:
+        super().__init__(context)
+        trials = context.trials
         self._earlier = np.full((len(trials.table), _MOST_EARLIER), -1)  # rows, the latest first
         self._run_sizes = np.empty(len(trials.table))
         for rows in trials.rows.values():
@@ -64,11 +65,8 @@ class LabelOrder(_Sequence):
 
     def scores(self, features: Features, fold: Fold) -> Array:
         """One reading: (n_readings, n_test, n_classes). The fit knows no test trial's label."""
-        train, test, base = (
-            fold.rows[fold.train],
-            fold.rows[fold.test],
-            len(self.trials.classes) + 1,
-        )
+        train, test = fold.rows[fold.train], fold.rows[fold.test]
+        base = len(self.trials.classes) + 1  # a sequence of labels is a number in this base
         known = np.append(self.trials.codes + 1, 0)  # 0 is unknown, and the row -1 finds it
         hidden = known.copy()
         hidden[test] = 0
