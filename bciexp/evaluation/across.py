@@ -11,11 +11,11 @@ from pydantic import BeforeValidator, Field
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, under
 from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
-from bciexp.settings import match_key
+from bciexp.settings import as_list, match_key
 
 _Datasets = Annotated[
     list[str],
-    BeforeValidator(lambda v: v if isinstance(v, list | tuple) else [v], str | list[str]),
+    BeforeValidator(as_list, str | list[str]),
     Field(min_length=1, description="a dataset's name in the tables, or a list of them"),
 ]
 
@@ -59,10 +59,10 @@ class CrossSubject(Evaluation):
         if (count := subjects.max() + 1) < self.folds:
             cause = f"{count} subjects are too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
-        yield from hold_out(table, dealt(subjects, self.folds, seed), ("subject",))
+        yield from hold_out(table, shuffled_group_folds(subjects, self.folds, seed), ("subject",))
 
 
-def dealt(groups: Array, n_folds: int, seed: int) -> Array:
+def shuffled_group_folds(groups: Array, n_folds: int, seed: int) -> Array:
     """Each row's fold, when the groups (numbered from 0) are shuffled and dealt out in turn.
 
     Both are (n_trials,).

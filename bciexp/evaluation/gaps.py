@@ -31,7 +31,6 @@ def keeping_apart(table: pd.DataFrame) -> Apart:
     return kept
 
 
-def stretches(rows: pd.DataFrame, n_folds: int) -> Array:
+def consecutive_folds(rows: pd.DataFrame, n_folds: int) -> Array:
     """Each row's fold (n_trials,), for folds of equally many trials that follow each other."""
-    order = time_order(*(rows[key].to_numpy() for key in ("session", "run", "time")))
-    return np.argsort(order) * n_folds // len(rows)
+    return np.argsort(time_order(rows)) * n_folds // len(rows)

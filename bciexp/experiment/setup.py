@@ -15,7 +15,7 @@ from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.evaluation.inner import inner_splits, whole_splits
+from bciexp.evaluation.inner import nested_splits, whole_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.cache import Cache
 from bciexp.execution.controls import ControlRunner
@@ -164,7 +164,7 @@ def set_up(
         setups.append(replace(setup, devices=devices))
     require_use([own.experiment for own in setups])
     if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
-        _share_out(pool, devices)
+        _shrink_to_gpus(pool, devices)
     with stage("Loading libraries"):
         for experiment in (own.experiment for own in setups):
             placed = list(zip(experiment.places, experiment.pipelines, strict=True))
@@ -223,9 +223,8 @@ def tuning_splits(
 ) -> list[Split]:
     """All the splits that score search trials. Raises `SettingError` if the data allows none."""
     table, tuning = trials.table, experiment.tuning
-    how = tuning.inner_folds, experiment.seed
     if nested:
-        return [inner for s in splits for inner in inner_splits(table, s.general, s.unit, *how)]
+        return nested_splits(table, splits, tuning.inner_folds, experiment.seed)
     if splits[0].condition.keys() - {CONDITION}:
         raise SettingError(
             "a search over all the data needs one set of classes and of trials, not pairs, a curve "
@@ -234,7 +233,7 @@ def tuning_splits(
     if tuning.per_subject and "subject" in splits[0].unit:
         cause = "needs an evaluation inside each subject, such as within_subject"
         raise SettingError(cause, "per_subject")
-    return whole_splits(table, splits, *how)
+    return whole_splits(table, splits, tuning.inner_folds, experiment.seed)
 
 
 def whole_split(trials: Trials, splits: list[Split]) -> Split:
@@ -243,7 +242,7 @@ def whole_split(trials: Trials, splits: list[Split]) -> Split:
     return Split(0, rows, trials.by_subject(rows)[0][1], splits[0].unit if splits else ())
 
 
-def _share_out(pool: Pool, devices: list[str]) -> None:
+def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
     """Each worker holds a copy of torch's runtime on its GPU, so one per core would fill it."""
     if pool.jobs > len(devices):
         workers = counted(len(devices), "worker")
