@@ -1,5 +1,6 @@
 """Wall time and peak memory of a whole process tree."""
 
+import compileall
 import os
 import platform
 import subprocess
@@ -16,6 +17,7 @@ import psutil
 
 ROOT = Path(__file__).resolve().parents[1]
 EXPERIMENTS = ROOT / "experiments"
+RELEASE = "6ea0ecd"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -27,37 +29,55 @@ class Cost(NamedTuple):
     rss_mb: float
 
 
-def measure(command: Sequence[object], folder: Path, environment: dict[str, str]) -> Cost:
+def measure(
+    command: Sequence[object], folder: Path, environment: dict[str, str], *, memory: bool = True
+) -> Cost:
+    """Looking at the ``memory`` takes a few percent of a core. Without, its figures are 0."""
     pss = rss = 0
     command = list(map(str, command))
     # An installed package is compiled, so a checkout may keep its bytecode too.
     environment = {k: v for k, v in environment.items() if k != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
-        process = psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
-        while True:
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log)
+        while memory and process.poll() is None:
             with suppress(psutil.Error):
-                sizes = [p.memory_full_info() for p in [process, *process.children(recursive=True)]]
+                first = psutil.Process(process.pid)
+                sizes = [p.memory_full_info() for p in [first, *first.children(recursive=True)]]
                 rss = max(rss, sum(size.rss for size in sizes))
                 pss = max(pss, sum(getattr(size, "pss", size.rss) for size in sizes))
-            with suppress(psutil.TimeoutExpired):
-                status = process.wait(0.25)
-                break
-        seconds = time.perf_counter() - start
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(0.25)
+        status, seconds = process.wait(), time.perf_counter() - start
         if status:
             log.seek(0)
             raise subprocess.SubprocessError(f"{command} failed:\n{log.read()[-3000:]}")
     return Cost(seconds, pss / 1e6, rss / 1e6)
 
 
-def cold(arguments: Sequence[object], folder: Path | None = None, code: Path = ROOT) -> Cost:
+def cold(
+    arguments: Sequence[object],
+    folder: Path | None = None,
+    *,
+    code: Path = ROOT,
+    memory: bool = False,
+) -> Cost:
     """A bciexp command with its cache and its MLflow store in a folder, by default a new one."""
     if folder is None:
         with tempfile.TemporaryDirectory() as name:
-            return cold(arguments, Path(name), code)
+            return cold(arguments, Path(name), code=code, memory=memory)
     environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache"), "PYTHONPATH": str(code)}
     command = [sys.executable, "-m", "bciexp", *arguments, "--tracking", "mlruns"]
-    return measure(command, folder, environment)
+    return measure(command, folder, environment, memory=memory)
+
+
+def checked_out(commit: str, folder: Path) -> Path:
+    """The package as it was at a commit, compiled, for `cold`."""
+    folder.mkdir(exist_ok=True)
+    archive = subprocess.check_output(["git", "archive", commit, "bciexp"], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    compileall.compile_dir(folder, quiet=1)
+    return folder
 
 
 def in_turns(seconds: Callable[[str], float], sides: Sequence[str], count: int) -> pd.DataFrame:

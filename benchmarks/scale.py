@@ -1,22 +1,28 @@
-"""Time and memory at ten times the data: simulated subjects of PhysioNet's size, as EDF files.
+"""Time and memory at full size, on simulated files: whole processes, from cold.
 
-python benchmarks/scale.py
+python benchmarks/scale.py subjects   ten times the subjects, within subject and in five folds
+python benchmarks/scale.py loso       ten times the subjects under LOSO
+python benchmarks/scale.py release    LOSO on 110 subjects, beside the last release
+python benchmarks/scale.py grid       papers/mental_tasks.yaml, on 3 users and on all 9
 """
 
 import argparse
-import os
-import sys
 import tempfile
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import edfio
-from measure import hardware, measure
+import pandas as pd
+from measure import EXPERIMENTS, RELEASE, ROOT, checked_out, cold, hardware
 
+from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.sources import CAPS, Timing
+from bciexp.datasets.simulated.stand_ins.competitions import bnci2015_004
 from bciexp.datasets.simulated.stand_ins.signals import imagery, shuffled
 
+USERS = "ACDEFGHJL"
 EXPERIMENT = """
 dataset: {name: files, pattern: "s{subject}r{run}.edf", events: {T1: left, T2: right}}
 paradigm: {band: [8, 32], window: [0, 3]}
@@ -41,49 +47,78 @@ def write_subject(folder: Path, subject: int) -> None:
         edfio.Edf(signals, annotations=notes).write(folder / f"s{subject}r{run}.edf")
 
 
+def launch(data: Path, jobs: int, size: int, *changes: str) -> list[object]:
+    """The arguments for so many subjects of PhysioNet's size, whose files are written now."""
+    (data / "scale.yaml").write_text(EXPERIMENT)
+    missing = [n for n in range(1, size + 1) if not (data / f"s{n}r2.edf").exists()]
+    with ProcessPoolExecutor(jobs) as pool:
+        list(pool.map(partial(write_subject, data), missing))
+    arguments = ["run", data / "scale.yaml", "--data", data, "--jobs", jobs, "--out", "out"]
+    return [*arguments, *(f"--set={one}" for one in (f"dataset.subjects=1-{size}", *changes))]
+
+
+def growth(title: str, launches: Mapping[int, Sequence[object]]) -> None:
+    costs = {size: cold(arguments, memory=True) for size, arguments in launches.items()}
+    sizes = [f"{n}: {own.seconds:.1f} s, {own.pss_mb / 1000:.2f} GB" for n, own in costs.items()]
+    small, large = (own.seconds for own in costs.values())
+    print(f"{title}. {'; '.join(sizes)}; time grows {large / small:.1f} times", flush=True)
+
+
+def subjects(data: Path, jobs: int) -> None:
+    for name in ("within_subject", "cross_subject"):
+        growth(name, {n: launch(data, jobs, n, f"evaluation={name}") for n in (16, 160)})
+
+
+def loso(data: Path, jobs: int) -> None:
+    each = ["csp_lda", "aligned_csp_lda", "transfer_ts"]
+    for names in (", ".join(each), *each):
+        changes = "evaluation=loso", f"pipelines=[{names}]", "controls=false"
+        growth(names, {size: launch(data, jobs, size, *changes) for size in (11, 110)})
+
+
+def release(data: Path, jobs: int) -> None:
+    changes = "evaluation=loso", "pipelines=[csp_lda, aligned_csp_lda, ts_lr]"
+    arguments, seconds, tables = launch(data, jobs, 110, *changes), [], []
+    with tempfile.TemporaryDirectory() as scratch:
+        sides = {RELEASE: checked_out(RELEASE, Path(scratch, "code")), "today": ROOT}
+        for side, code in sides.items():
+            (folder := Path(scratch, side)).mkdir()
+            own = [*arguments, "--set=controls=false"] if code == ROOT else arguments
+            cost = cold(own, folder, code=code, memory=True)
+            print(f"{side}: {cost.seconds:.1f} s, {cost.pss_mb / 1000:.2f} GB", flush=True)
+            seconds.append(cost.seconds)
+            tables.append(pd.read_csv(folder / "out/predictions.csv"))
+    old, new = tables
+    found = {"other labels": old["predicted"] != new["predicted"]}
+    found["largest gap"] = (old["score_left"] - new["score_left"]).abs()
+    how = {"other labels": "sum", "largest gap": "max"}
+    print(pd.DataFrame(found).groupby(old["pipeline"]).agg(how).to_string())
+    print(f"speed-up {seconds[0] / seconds[1]:.2f}")
+
+
+def grid(data: Path, jobs: int) -> None:
+    """As the file stands, so with its controls."""
+    if not (data / f"{USERS[-1]}.mat").exists():
+        for name, content in bnci2015_004(0, USERS, 40):
+            (data / name).write_bytes(content)
+    arguments = ["run", EXPERIMENTS / "papers/mental_tasks.yaml", "--data", data, "--jobs", jobs]
+    chosen = {n: f"--set=dataset.subjects={list(USERS[:n])}" for n in (3, 9)}
+    growth("users", {n: [*arguments, "--out", "out", own] for n, own in chosen.items()})
+
+
 def main() -> None:
+    parts = {part.__name__: part for part in (subjects, loso, release, grid)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--subjects", type=int, default=16, help="the smaller size")
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--keep", type=Path, help="a folder that keeps the files for another run")
     options = parser.parse_args()
     print(hardware())
     with tempfile.TemporaryDirectory() as scratch:
-        data, sizes = (
-            (options.keep or Path(scratch)).resolve(),
-            (options.subjects, 10 * options.subjects),
-        )
+        data = (options.keep or Path(scratch)).resolve()
         data.mkdir(exist_ok=True)
-        (data / "SIMULATED.txt").touch()
-        (data / "scale.yaml").write_text(EXPERIMENT)
-        missing = [n for n in range(1, sizes[1] + 1) if not (data / f"s{n}r2.edf").exists()]
-        with ProcessPoolExecutor(options.jobs) as pool:
-            list(pool.map(partial(write_subject, data), missing))
-        for evaluation in ("within_subject", "cross_subject"):
-            costs = []
-            for size in sizes:
-                command = [
-                    sys.executable,
-                    "-m",
-                    "bciexp",
-                    "run",
-                    data / "scale.yaml",
-                    "--data",
-                    data,
-                ]
-                command += [f"--set=dataset.subjects=1-{size}", f"--set=evaluation={evaluation}"]
-                command += ["--jobs", options.jobs, "--out", "out", "--tracking", "mlruns"]
-                with tempfile.TemporaryDirectory() as folder:
-                    environment = os.environ | {"BCIEXP_CACHE": folder}
-                    costs.append(
-                        cost := measure(list(map(str, command)), Path(folder), environment)
-                    )
-                print(
-                    f"{evaluation}, {size} subjects: {cost.seconds:.1f} s, "
-                    f"{cost.pss_mb:.0f} MB (PSS), {cost.rss_mb:.0f} MB (RSS)",
-                    flush=True,
-                )
-            print(f"time grows {costs[1].seconds / costs[0].seconds:.1f} times")
+        (data / STAND_IN_MARK).touch()
+        parts[options.part](data, options.jobs)
 
 
 if __name__ == "__main__":

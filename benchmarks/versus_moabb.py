@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from measure import ONE_THREAD, Cost, hardware, measure
+from measure import EXPERIMENTS, ONE_THREAD, Cost, cold, hardware, measure
 
 from bciexp.datasets import get_dataset
 
@@ -19,7 +19,9 @@ HERE = Path(__file__).resolve().parent
 PIPELINES = ["csp_lda", "csp_svm", "csp_knn", "ts_lr"]
 
 
-def run_moabb(evaluation: str, options: argparse.Namespace, folder: Path) -> tuple[Cost, pd.Series]:
+def run_moabb(
+    evaluation: str, options: argparse.Namespace, folder: Path, memory: bool
+) -> tuple[Cost, pd.Series]:
     # MOABB downloads any file that it does not find in its own layout.
     dataset = get_dataset("physionet", root=options.data)
     for subject in range(1, options.subjects + 1):
@@ -33,20 +35,28 @@ def run_moabb(evaluation: str, options: argparse.Namespace, folder: Path) -> tup
     environment["MOABB_DOWNLOAD_PROVIDER"] = "upstream"
     arguments = [HERE / "moabb_peer.py", evaluation, options.subjects, options.jobs]
     arguments += options.pipelines
-    cost = measure([sys.executable, *map(str, arguments)], folder, environment)
+    cost = measure([sys.executable, *arguments], folder, environment, memory=memory)
     return cost, pd.read_csv(folder / "moabb.csv").groupby("pipeline")["score"].mean()
 
 
 def run_bciexp(
-    evaluation: str, options: argparse.Namespace, folder: Path
+    evaluation: str, options: argparse.Namespace, folder: Path, memory: bool
 ) -> tuple[Cost, pd.Series]:
-    arguments = ["run", HERE.parent / "experiments/physionet_left_right.yaml", "--out", "out"]
-    arguments += ["--data", options.data.resolve(), "--jobs", options.jobs, "--tracking", "mlruns"]
+    arguments = ["run", EXPERIMENTS / "physionet_left_right.yaml", "--out", "out"]
+    arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
     arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={options.pipelines}"]
     arguments += ["--set", f"dataset.subjects=1-{options.subjects}", "--set", "controls=false"]
-    environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache")}
-    cost = measure([sys.executable, "-m", "bciexp", *map(str, arguments)], folder, environment)
+    cost = cold(arguments, folder, memory=memory)
     return cost, pd.read_csv(folder / "out/summary.csv", index_col="pipeline")["roc_auc"]
+
+
+def pair(evaluation: str, options: argparse.Namespace, memory: bool) -> dict[str, tuple]:
+    with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
+        return {
+            "MOABB": run_moabb(evaluation, options, Path(theirs), memory),
+            "bciexp": run_bciexp(evaluation, options, Path(ours), memory),
+            "warm cache": run_bciexp(evaluation, options, Path(ours), memory),
+        }
 
 
 def main() -> None:
@@ -56,21 +66,23 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--evaluations", nargs="+", default=["within_subject", "loso"])
     parser.add_argument("--pipelines", nargs="+", default=PIPELINES, help="run in one launch")
+    parser.add_argument("--repeats", type=int, default=5, help="timed, after one for the memory")
     options = parser.parse_args()
     print(hardware())
     for evaluation in options.evaluations:
-        with tempfile.TemporaryDirectory() as theirs, tempfile.TemporaryDirectory() as ours:
-            runs = {
-                "MOABB": run_moabb(evaluation, options, Path(theirs)),
-                "bciexp, cold": run_bciexp(evaluation, options, Path(ours)),
-                "bciexp, again": run_bciexp(evaluation, options, Path(ours)),
-            }
+        first = pair(evaluation, options, memory=True)
+        timed = [pair(evaluation, options, memory=False) for _ in range(options.repeats)] or [first]
+        times = pd.DataFrame({side: own[0].seconds for side, own in runs.items()} for runs in timed)
         rows = {
-            name: {"speed-up": runs["MOABB"][0].seconds / cost.seconds, **cost._asdict(), **auc}
-            for name, (cost, auc) in runs.items()
+            side: {"seconds": times[side].median(), "GB": cost.pss_mb / 1000, **auc}
+            for side, (cost, auc) in first.items()
         }
+        ratios = times["MOABB"] / times["bciexp"]
         print(f"\n{evaluation} (ROC AUC for each pipeline)")
-        print(pd.DataFrame(rows).T.round(3).to_string(), flush=True)
+        print(pd.DataFrame(rows).T.round(3).to_string())
+        print(
+            f"speed-up {ratios.median():.2f} ({min(ratios):.2f} to {max(ratios):.2f})", flush=True
+        )
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def peer(way: str, data: Path, subsets: list[list[list[str]]]) -> dict[str, floa
     with tempfile.TemporaryDirectory() as name:
         Path(name, "subsets.json").write_text(json.dumps(subsets))
         command = [sys.executable, PEER, way, data, "subsets.json", N_SUBJECTS]
-        cost = measure(command, Path(name), os.environ | ONE_THREAD)
+        cost = measure(command, Path(name), os.environ | ONE_THREAD, memory=False)
         return json.loads(Path(name, "peer.json").read_text()) | {"seconds": cost.seconds}
 
 

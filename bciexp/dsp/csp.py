@@ -29,8 +29,10 @@ def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyAr
         codes[..., None, :] == indices(n_classes, codes)[:, None], covariances.dtype
     )
     weights = safe_divide(members, xp.sum(members, axis=-1, keepdims=True))
-    means = weights @ covariances.reshape(len(covariances), -1)
-    return xp.moveaxis(means.reshape(*means.shape[:-1], *covariances.shape[1:]), codes.ndim - 1, -3)
+    means = weights.reshape(-1, len(covariances)) @ covariances.reshape(len(covariances), -1)
+    return xp.moveaxis(
+        means.reshape(*weights.shape[:-1], *covariances.shape[1:]), codes.ndim - 1, -3
+    )
 
 
 def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -103,11 +105,16 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
     -------
     (n_trials, ..., n_filters)
     """
+    return log_power(filtered_power(covariances, filters), relative)
+
+
+def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
+    """(n_trials, ..., n_filters), from the arrays of `log_variance`."""
     xp = namespace(covariances)
     products = filters[..., :, None, :] * filters[..., None, :, :]
     projectors = products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
     entries = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
-    return log_power(xp.moveaxis(entries @ projectors, -2, 0), relative)
+    return xp.moveaxis(entries @ projectors, -2, 0)
 
 
 def log_power(power: AnyArray, relative: bool = False) -> AnyArray:

@@ -11,11 +11,13 @@ import numpy as np
 from scipy.special import softmax
 
 from bciexp.dsp import Array
-from bciexp.dsp.csp import class_means, log_variance
+from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.evaluation.splits import Split
+from bciexp.execution.storage_plan import storage_points
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.block import Block
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.prediction import Prediction
@@ -24,6 +26,8 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import CSP, TRCSP
+
+_MOST_KEPT = 2**26  # bytes, for all the trials of an experiment
 
 
 class FoldBatch:
@@ -59,6 +63,8 @@ class _SameSubjects:
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
         sides = [side for split in splits for side in (split.train, split.test)]
         self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
+        self._start: tuple[str, Block] | None = None
+        self._room = _MOST_KEPT * len(self._rows) / len(trials.table)
         self._tested = [self._rows.index.searchsorted(split.test) for split in splits]
         self._classes = np.unique(trials.labels[splits[0].train])
         self._columns = np.array([trials.classes.index(name) for name in self._classes])
@@ -75,19 +81,18 @@ class _SameSubjects:
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
         """For a chain that it `suits`. None if the data turns out not to."""
-        block = walk.transform(FittedPipeline(chain), chain.n_label_free, self._rows)
+        block = self._before_csp(walk, chain)
         if block.n_segments > 1 or block.layout.kind != "covariances":
             return None
         start = clock()
-        probabilities = self._probabilities(chain.steps[-2].build(block.layout, 0), block.data)
-        if probabilities is None:
+        if (logits := self._logits(chain.steps[-2].build(block.layout, 0), block.data)) is None:
             return None
         # Each fold is charged the whole batch, so that no time is reported shorter for it.
         seconds, per_trial = clock() - start, block.seconds / len(block.rows)
         found = []
-        for own, codes, tested in zip(probabilities, self._codes, self._tested, strict=True):
+        for own, codes, tested in zip(logits, self._codes, self._tested, strict=True):
             scores = np.full((len(tested), len(block.rows.source.classes)), np.nan)
-            scores[:, self._columns] = own[tested]
+            scores[:, self._columns] = softmax(own[tested], axis=1)
             n_train = int(np.count_nonzero(codes >= 0))
             found.append(
                 Prediction(
@@ -117,13 +122,25 @@ class _SameSubjects:
             and (is_split_free or (self._keeps_subjects and not chain.causal))
         )
 
-    def _probabilities(self, csp: CSP, covariances: Array) -> Array | None:
+    def _before_csp(self, walk: Walk, chain: Pipeline) -> Block:
+        """A search's chains mostly start alike, so the subjects are joined once at that point."""
+        n = min(storage_points(chain))
+        if self._start is None or self._start[0] != chain.keys[n]:
+            subject = self._rows.each_subject()[0]
+            first = walk.transform(FittedPipeline(chain), n, subject)
+            if first.data.nbytes / len(subject) * len(self._rows) > self._room:
+                return walk.transform(FittedPipeline(chain), chain.n_label_free, self._rows)
+            self._start = chain.keys[n], walk.transform(FittedPipeline(chain), n, self._rows)
+        return walk.go_on(chain, n, self._start[1])
+
+    def _logits(self, csp: CSP, covariances: Array) -> Array | None:
         """(n_splits, n_trials, n_classes). None for the faults that the steps handle or report."""
         n_classes = len(self._classes)
         means = class_means(covariances, self._codes, n_classes)
         if not np.isfinite(means).all() or not (filters := csp._filters(means)).any(axis=1).all():
             return None
-        features = log_variance(covariances[:, None], filters, csp.relative).swapaxes(0, 1)
-        features = features.astype(float, copy=False)  # as the LDA step does
+        powers = filtered_power(covariances, np.hstack(list(filters)))
+        powers = np.ascontiguousarray(powers.reshape(len(powers), len(filters), -1).swapaxes(0, 1))
+        features = log_power(powers, csp.relative).astype(float, copy=False)  # as LDA's step does
         weights, offsets = linear_discriminant(features, self._codes, n_classes)
-        return np.asarray(softmax(features @ weights + offsets[:, None], axis=-1))
+        return np.asarray(features @ weights + offsets[:, None])

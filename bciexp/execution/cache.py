@@ -21,7 +21,7 @@ import numpy as np
 from bciexp.atomic import replacing
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
-from bciexp.execution.npz_reading import read_arrays
+from bciexp.execution.npz_reading import NpzReader
 from bciexp.hashing import code_version, digest
 
 FORMAT = 1
@@ -42,6 +42,7 @@ class Cache:
     version: str = field(default_factory=code_version)
     _scratch: Path | None = field(default=None, init=False)
     _suffix: str = field(default="npz", init=False)
+    _read: NpzReader = field(default_factory=NpzReader, init=False)
     _complained: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
@@ -80,7 +81,7 @@ class Cache:
     def get(self, key: str) -> Entry | None:
         """The entry, or None if it is absent or damaged."""
         try:
-            arrays = read_arrays(self._path(key))
+            arrays = self._read(self._path(key))
             stored_key, facts = json.loads(arrays.pop("facts").tobytes())
         except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
             return None

@@ -25,30 +25,30 @@ class _Place(NamedTuple):
     order: Literal["C", "F"]
 
 
-_checked: LRUCache[tuple[object, ...], dict[str, _Place]] = LRUCache(10_000)
+class NpzReader:
+    """Checksums take longer than the reading, so it tests those of a large file only once."""
 
+    def __init__(self) -> None:
+        self._checked: LRUCache[tuple[object, ...], dict[str, _Place]] = LRUCache(10_000)
 
-def read_arrays(path: Path) -> dict[str, Array]:
-    """The arrays (...) of a file that ``np.savez`` wrote. A damaged one raises.
-
-    Checksums take longer than the reading, so a process tests those of a large file only once.
-    """
-    with path.open("rb") as stream:
-        status = os.fstat(stream.fileno())
-        # The archive's directory is at its end, and holds the checksums.
-        stream.seek(tail_start := max(status.st_size - _TAIL, 0))
-        identity = path, status.st_ino, status.st_size, stream.read()
-        if (places := _checked.get(identity)) is not None:
-            return {name: _array_at(stream, place) for name, place in places.items()}
-        stream.seek(0)
-        with np.load(stream, allow_pickle=False) as file:
-            arrays = dict(file)
-            if status.st_size >= _LARGE and file.zip.start_dir >= tail_start:
-                _checked[identity] = {
-                    name: _place_of(stream, file.zip.getinfo(f"{name}.npy"), array)
-                    for name, array in arrays.items()
-                }
-        return arrays
+    def __call__(self, path: Path) -> dict[str, Array]:
+        """The arrays (...) of a file that ``np.savez`` wrote. A damaged one raises."""
+        with path.open("rb") as stream:
+            status = os.fstat(stream.fileno())
+            # The archive's directory is at its end, and holds the checksums.
+            stream.seek(tail_start := max(status.st_size - _TAIL, 0))
+            identity = path, status.st_ino, status.st_size, stream.read()
+            if (places := self._checked.get(identity)) is not None:
+                return {name: _array_at(stream, place) for name, place in places.items()}
+            stream.seek(0)
+            with np.load(stream, allow_pickle=False) as file:
+                arrays = dict(file)
+                if status.st_size >= _LARGE and file.zip.start_dir >= tail_start:
+                    self._checked[identity] = {
+                        name: _place_of(stream, file.zip.getinfo(f"{name}.npy"), array)
+                        for name, array in arrays.items()
+                    }
+            return arrays
 
 
 def _place_of(stream: BinaryIO, member: ZipInfo, array: Array) -> _Place:

@@ -104,8 +104,10 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     [0, 1, None]
     """
     indices = _indices_by_spelling(tuple(channels))
+    if name.casefold() in indices:
+        return indices[name.casefold()]
     bare = bare_name(re.sub(r"(?i)^raw_", "", name))  # as Mind Monitor has it
-    spellings = (own.casefold() for own in (name, _site(name), _site(bare)))
+    spellings = (own.casefold() for own in (_site(name), _site(bare)))
     return next((indices[own] for own in spellings if own in indices), None)
 
 

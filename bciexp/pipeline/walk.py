@@ -125,6 +125,12 @@ class Walk:
         key = pipeline.keys[n], fitted.key, rows.key, rows.role, self.is_outer
         return compute() if is_personal else self.memo.in_fold(key, compute)
 
+    def go_on(self, chain: Pipeline, n: int, block: Block) -> Block:
+        """A block that has had a chain's first n steps, after its other label-free ones."""
+        for index in range(n, chain.n_label_free):
+            block = self._step(FittedPipeline(chain), index, block)
+        return block
+
     def fit_transform(
         self, pipeline: Pipeline, n: int, training: Training
     ) -> tuple[FittedPipeline, Block]:

@@ -4,6 +4,7 @@ import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import optuna
@@ -20,8 +21,8 @@ _POPULATION = 20
 class Proposer:
     """Asks a study in memory for trials.
 
-    Optuna does not store a sampler's random state. So each trial gets a new sampler, seeded by
-    the trial's number, and depends on nothing but the trials before it.
+    Optuna does not store a sampler's random state. So each trial gets a sampler that is as new,
+    seeded by the trial's number, and depends on nothing but the trials before it.
     """
 
     def __init__(
@@ -38,6 +39,7 @@ class Proposer:
         self._sampler = sampler
         self._seed = seed
         self._seen: set[str] = set()
+        self._last_tpe: Any = None
 
     def mark(self, settings: Settings) -> bool:
         """Note that some settings have been tried, and say whether they are new."""
@@ -80,7 +82,7 @@ class Proposer:
         self, sampler: str, seeds: list[int], given: Settings | None = None
     ) -> tuple[optuna.Trial, Settings]:
         seed = int(np.random.SeedSequence([self._seed, *seeds]).generate_state(1)[0])
-        self._study.sampler = _SAMPLERS[sampler](seed)
+        self._study.sampler = self._seeded(sampler, seed)
         fixed = dict(given or {})
         subsets = {name: fixed.pop(name, None) for name in self._channels}
         if fixed:
@@ -100,6 +102,18 @@ class Proposer:
 
         fill(self._space.tree, suggest)
         return trial, settings
+
+    def _seeded(self, sampler: str, seed: int) -> samplers.BaseSampler:
+        """Making a TPE sampler takes a quarter as long as its draw, so one is seeded again."""
+        if sampler != "tpe":
+            return _SAMPLERS[sampler](seed)
+        try:
+            for part in (self._last_tpe, self._last_tpe._random_sampler):
+                part._rng.rng.seed(seed)
+        except AttributeError:  # there is none yet, or this Optuna keeps its state elsewhere
+            self._last_tpe = _SAMPLERS[sampler](seed)
+        found: samplers.BaseSampler = self._last_tpe
+        return found
 
     @cached_property
     def _grid(self) -> list[tuple[str, Settings]] | None:

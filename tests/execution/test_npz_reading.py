@@ -6,10 +6,11 @@ from zipfile import BadZipFile
 import numpy as np
 import pytest
 
-from bciexp.execution.npz_reading import read_arrays
+from bciexp.execution.npz_reading import NpzReader
 
 PATH = Path("entry.npz")
 LARGE = np.arange(60_000.0).reshape(200, 300)
+read_arrays = NpzReader()
 
 
 def assert_reads_twice_as(arrays):

@@ -98,12 +98,13 @@ def bcic3_1(seed: int) -> NamedFiles:
     yield "true_labels.txt", "".join(f"{code:16.7e}\n" for code in codes).encode()
 
 
-def bnci2015_004(seed: int) -> NamedFiles:
+def bnci2015_004(seed: int, users: str = "AC", each: int = 7) -> NamedFiles:
+    """The published dataset has 9 users, and 40 trials of ``each`` class a day."""
     timing, names = Timing(256, 23, 13, 7), ["word", "sub", "nav", "right", "foot"]
-    for index, subject in enumerate("AC"):
+    for index, subject in enumerate(users):
         days = np.empty(2, object)
         for day in range(2):
-            codes = shuffled(range(1, 6), 7, seed, index, day)
+            codes = shuffled(range(1, 6), each, seed, index, day)
             run = imagery([names[c - 1] for c in codes], CHANNELS.split(), timing, seed, index, day)
             days[day] = {
                 "X": run.T.astype(np.float32),
