@@ -26,7 +26,6 @@ from bciexp import BciexpError, hashing, load_model, steps
 from bciexp.models.trust import is_trusted
 from bciexp.paradigms import MotorImagery
 from tests import own_steps as own
-from tests.config.test_experiment_file import resolved
 from tests.support import (
     Recordings,
     assert_same_predictions,
@@ -38,7 +37,8 @@ from tests.support import (
     spec,
     write,
 )
-from tests.tuning.test_tuning import tune
+from tests.support.experiments import resolved
+from tests.support.searches import tune
 
 HEAD = "dataset: {name: simulated_mi, subjects: 1-2, n_channels: 8, trials: 3}\nevaluation: loso\n"
 DEPTH = {"search": "int", "low": 1, "high": 4}

@@ -6,9 +6,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from bciexp import BciexpError
-from bciexp.config.source import load
-from bciexp.config.spec import parse
 from tests.support import ROOT, assert_same_predictions, run, spec, write
+from tests.support.experiments import resolved
 
 CLEAN = """\
 name: étude
@@ -17,13 +16,6 @@ pipelines:
   mine:
     steps: [covariance, csp, {svm: {C: 0.001}}]
 """
-
-
-def resolved(path, *overrides):
-    source = load(path, overrides)
-    with source.locating():
-        [experiment] = parse(source.values, "x", None)
-    return experiment.resolved({experiment.dataset.name: experiment.entry.subjects or []})
 
 
 def test_all_faults_are_reported_at_once_with_lines_and_cures(cli):

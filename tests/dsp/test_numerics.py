@@ -21,15 +21,9 @@ from bciexp import steps
 from bciexp.dsp.riemann import TOLERANCE, riemannian_mean
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.statistics import mean_interval
+from tests.support.arrays import trials
 
 seeds = st.integers(0, 10_000)
-
-
-def trials(seed=0, n_classes=2, shape=(60, 8, 100)):
-    rng = np.random.default_rng(seed)
-    X, y = rng.normal(size=shape), np.arange(shape[0]) % n_classes
-    X[np.arange(shape[0]), y] *= 2
-    return rng.normal(size=(shape[1], shape[1])) @ X + 3, y.astype(str)
 
 
 @pytest.mark.parametrize(("low", "high"), [(8, 32), (None, 30), (4, None)])

@@ -12,8 +12,8 @@ from bciexp import BciexpError, load_model
 from bciexp.paradigms import MotorImagery
 from bciexp.steps import Ridge
 from tests import own_steps as own
-from tests.steps.test_transfer import NET, changed, on, people
 from tests.support import assert_same_predictions, fit, run, spec, write, write_physionet
+from tests.support.transfer import NET, changed, on, people
 
 TAIL = ["covariance", "csp", "lda"]
 UNFILTERED = {"band": None, "window": [0, 1]}

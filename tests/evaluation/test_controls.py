@@ -18,8 +18,6 @@ from bciexp.evaluation.statistics import association, share_interval
 from bciexp.execution.controls import ControlRunner
 from bciexp.io.sensors import live_sensors
 from benchmarks.planted import SHORTCUTS, Planted
-from tests.datasets.test_own_data import NAMES, raw, table, write_bdf
-from tests.pipeline.test_causality import LastSubject
 from tests.support import (
     CHANNELS,
     ROOT,
@@ -31,6 +29,8 @@ from tests.support import (
     spec,
     write,
 )
+from tests.support.experiments import LastSubject
+from tests.support.impulse_files import NAMES, raw, table, write_bdf
 
 pytestmark = pytest.mark.usefixtures("untimed")
 

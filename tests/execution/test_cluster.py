@@ -14,7 +14,6 @@ import pytest
 from distributed import Client
 
 from bciexp.execution.boards import StudyBoard
-from tests.execution.test_resilience import LONG, all_runs, entries
 from tests.support import (
     BCIEXP,
     free_port,
@@ -27,7 +26,8 @@ from tests.support import (
     write,
     write_physionet,
 )
-from tests.tuning.test_tuning import FILTERS, SVM, searching, trials_of, tune
+from tests.support.long_runs import LONG, all_runs, entries
+from tests.support.searches import FILTERS, SVM, searching, trials_of, tune
 
 DASK = [sys.executable, "-m", "dask"]
 

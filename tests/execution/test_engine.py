@@ -4,13 +4,12 @@ import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 import pytest
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
@@ -29,6 +28,7 @@ from tests.support import (
     spec,
     write_physionet,
 )
+from tests.support.estimators import Indices, Spy
 
 MOTOR = {"channels": {"keep": ["C4", "C3", "Cz", "CP3", "FC4"]}}
 TAIL = ["csp", "lda"]
@@ -206,22 +206,6 @@ def test_a_users_step_is_not_cached_across_launches(monkeypatch):
     assert run(experiment).summary["accuracy"][0] < 0.75
 
 
-class Spy(TransformerMixin, BaseEstimator):
-    seen: ClassVar[list] = []
-
-    def __init__(self, scope="fitted"):
-        self.scope = scope
-
-    def fit(self, X, y=None):
-        self.seen.append(("fit", len(X), len(y)))
-        return self
-
-    def transform(self, X):
-        self.seen.append(("transform", len(X)))
-        X *= -1  # in place, which must not reach any other fold
-        return X
-
-
 @pytest.mark.parametrize("plain", [False, True])
 @pytest.mark.parametrize(
     ("scope", "expected"),
@@ -266,14 +250,6 @@ def test_alignment_refuses_a_handful_of_trials():
     evaluation = {"name": "within_subject", "folds": 10}
     with pytest.raises(BciexpError, match="align needs 4 trials"):
         run(spec(dataset=noise_dataset(), evaluation=evaluation, pipelines=["aligned_csp_lda"]))
-
-
-class Indices(ClassifierMixin, BaseEstimator):
-    def fit(self, X, y):
-        return self
-
-    def predict(self, X):
-        return np.zeros(len(X), int)
 
 
 def test_a_classifier_that_predicts_no_label_fails_instead_of_scoring_zero():

@@ -29,7 +29,6 @@ from bciexp.tracking.uploads import upload_earlier
 from tests.support import (
     BCIEXP,
     ROOT,
-    SMALL,
     assert_same_predictions,
     client,
     command,
@@ -43,25 +42,8 @@ from tests.support import (
     wait_for,
     write,
 )
-from tests.tuning.test_tuning import subset, tune
-
-LONG = spec(
-    name="long",
-    dataset=SMALL | {"subjects": "1-2"},
-    evaluation={"name": "subsampling", "repeats": 12},
-    pipelines={"csp_lda": None, "tuned": subset()},
-    tuning={"trials": 6},
-)
-
-
-def entries():
-    return {path: path.stat().st_ino for path in Path("cache").rglob("*.npz")}
-
-
-def all_runs(uri=None):
-    client = MlflowClient(uri or f"sqlite:///{Path.cwd()}/mlruns/mlflow.db")
-    runs = client.search_runs([e.experiment_id for e in client.search_experiments()])
-    return sorted((own.info.run_name, own.info.status) for own in runs)
+from tests.support.long_runs import LONG, all_runs, entries
+from tests.support.searches import subset, tune
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ import pytest
 from bciexp.config.source import load
 from bciexp.datasets import get_dataset
 from bciexp.paradigms import MotorImagery
-from bciexp.steps.presets import PRESETS
 from tests.support import ROOT, run
+from tests.support.experiments import quick
 
 ON_TWO = [ROOT / f"experiments/{name}.yaml" for name in ("leaderboard", "cross_dataset")]
 FILES = sorted(set((ROOT / "experiments").rglob("*.yaml")) - set(ON_TWO))
@@ -33,24 +33,6 @@ FURTHER = {
         ("dataset.subjects=1", "evaluation.name=within_subject"),
     ),
 }
-
-
-FOR_FLICKER = [name for name in PRESETS if re.search("cca|tdca|trca|ssvep", name)]
-
-
-def quick(pipeline):
-    """Networks get one epoch and one seed, which is too little to find anything."""
-    if isinstance(pipeline, str) and "network" in str(PRESETS.get(pipeline)):
-        pipeline = PRESETS[pipeline]
-    if isinstance(pipeline, dict) and "preset" in pipeline:
-        pipeline = PRESETS[pipeline["preset"]] | {
-            k: v for k, v in pipeline.items() if k != "preset"
-        }
-    if isinstance(pipeline, dict):
-        own = {key: quick(value) for key, value in pipeline.items() if key != "seeds"}
-        brief = {"epochs": 1, "votes": 1}
-        return own | {"network": own["network"] | brief} if "network" in own else own
-    return list(map(quick, pipeline)) if isinstance(pipeline, list) else pipeline
 
 
 def by_name(pipelines):

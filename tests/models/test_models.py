@@ -31,8 +31,6 @@ from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
 from bciexp.steps.presets import PRESETS
-from tests.execution.test_engine import Spy
-from tests.experiment.test_shipped_experiments import FOR_FLICKER, quick
 from tests.support import (
     CHANNELS,
     ROOT,
@@ -49,7 +47,9 @@ from tests.support import (
     write_edf,
     write_physionet,
 )
-from tests.tuning.test_tuning import subset
+from tests.support.estimators import Spy
+from tests.support.experiments import FOR_FLICKER, quick
+from tests.support.searches import subset
 
 SSVEP = {"name": "simulated_ssvep", "n_subjects": 2, "sessions": 1, "trials": 3}
 TINY = SMALL | {"sessions": 1}

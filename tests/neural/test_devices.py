@@ -14,8 +14,8 @@ from bciexp.neural.devices import find_devices
 from bciexp.neural.modules import FastEEGNet
 from bciexp.neural.seeding import seeded
 from bciexp.neural.training import Batches, Trainer
-from tests.dsp.test_numerics import trials
 from tests.support import CHANNELS, fit, run, spec
+from tests.support.arrays import trials
 
 
 def test_a_gpu_that_cannot_be_used_leaves_the_cpu_and_a_note(monkeypatch, caplog):

@@ -14,9 +14,9 @@ from bciexp.neural import Network, training
 from bciexp.neural.modules import LogVariance
 from bciexp.neural.validation import validation_mask
 from bciexp.steps import Covariance
-from tests.dsp.test_numerics import trials
 from tests.support import assert_same_predictions, class_scores, noise_dataset, run, spec
-from tests.tuning.test_tuning import searching, tune
+from tests.support.arrays import trials
+from tests.support.searches import searching, tune
 
 
 class Spy(torch.nn.Module):

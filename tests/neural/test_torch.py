@@ -12,8 +12,8 @@ from torch import nn
 from bciexp import steps
 from bciexp.neural import modules as m
 from bciexp.neural.training import Batches, Trainer
-from tests.dsp.test_numerics import trials
 from tests.support import assert_same_predictions, run, spec, write
+from tests.support.arrays import trials
 
 NAMES = ["C3", "Cz", "C4", "FCz", "CPz", "Pz"]
 BANDS = [(8, 14), (14, 30)]

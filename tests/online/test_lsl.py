@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.online.test_replay import FIXED, experiment, self_paced, write_csv
 from tests.support import ROOT, fit, started
+from tests.support.streams import FIXED, experiment, self_paced, write_csv
 
 ISOLATED = ["unshare", "--map-root-user", "--net"]
 

@@ -16,7 +16,6 @@ from bciexp.models.inputs import input_without_model
 from bciexp.models.streaming import stream_settings
 from bciexp.results.replay import summary_columns
 from tests import formats
-from tests.pipeline.test_causality import LastSubject
 from tests.support import (
     CHANNELS,
     Recordings,
@@ -29,33 +28,10 @@ from tests.support import (
     write_edf,
     write_physionet,
 )
+from tests.support.experiments import LastSubject
+from tests.support.streams import FIXED, PARADIGM, experiment, people, self_paced, write_csv
 
-PARADIGM = {"band": [4, 30], "window": [0, 1], "causal": True}
 SCORES = ["hit_rate", "false_per_minute", "delay_s", "nmcc"]
-FIXED = {"threshold": 0.9, "gather": 0.5, "dwell": 0.5, "refractory": 2}
-
-
-def self_paced(seed, gain=2.5, n_tasks=10, rest=False):
-    """Noise with a task of 2 s every 7 s. Class a is louder on channel 0, and class b on 1."""
-    rng = np.random.default_rng(seed)
-    signals, cues = rng.normal(size=(6, 700 * n_tasks + 300)), [*range(400, 700 * n_tasks, 700)]
-    labels = rng.permutation(["a", "b"] * (n_tasks // 2)).tolist()
-    for cue, label in zip(cues, labels, strict=True):
-        signals[int(label == "b"), cue : cue + 200] *= gain
-    if rest:
-        pairs = sorted([*zip(cues, labels, strict=True), *((cue + 400, "rest") for cue in cues)])
-        cues, labels = map(list, zip(*pairs, strict=True))
-    return Recording(signals, 100, CHANNELS, cues, labels)
-
-
-def people(runs=(1,), **options):
-    keys = [(subject, 1, number) for subject in (1, 2, 3) for number in runs]
-    return Recordings({key: self_paced(key, **options) for key in keys})
-
-
-def experiment(replay=(), **changes):
-    section = {"task": 2, "every": 0.5, **dict(replay)}
-    return spec(dataset=people(), paradigm=PARADIGM, replay=section, pipelines=["ts_lr"]) | changes
 
 
 def table(name):
@@ -221,14 +197,6 @@ def test_a_model_takes_a_task_to_last_as_long_with_a_replay_section_as_without()
     models = [fit(base | {"replay": section}) for section in (FIXED, False)]
     first, second = (stream_settings(own._decoder, own.about, FIXED)[0].task for own in models)
     assert first == second >= 2
-
-
-def write_csv(path, own, events=True):
-    marker = np.full(own.signals.shape[1], "", object)
-    marker[own.cues] = own.labels
-    columns = {"time": np.arange(len(marker)) / own.sfreq}
-    columns |= dict(zip(own.channels, own.signals, strict=True))
-    pd.DataFrame(columns | ({"marker": marker} if events else {})).to_csv(path, index=False)
 
 
 def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cli):

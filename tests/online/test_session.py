@@ -12,9 +12,8 @@ from bciexp.io.xdf_writer import Channel
 from bciexp.online.channel_map import ChannelMap
 from bciexp.online.recorder import Recorder
 from bciexp.online.session import Session, WarnOnce
-from tests.online.test_replay import FIXED, experiment, self_paced
-from tests.online.test_stream import commands, scores
 from tests.support import CHANNELS, fit
+from tests.support.streams import FIXED, commands, experiment, scores, self_paced
 
 RUN = self_paced(9, n_tasks=4)
 TIMES = 5000 + np.arange(RUN.signals.shape[1]) / 100

@@ -18,8 +18,6 @@ from bciexp.online.filters import Resampler
 from bciexp.steps import LabelFreeStep
 from bciexp.steps.presets import PRESETS
 from tests import own_steps as own
-from tests.experiment.test_shipped_experiments import FOR_FLICKER, quick
-from tests.pipeline.test_causality import CAUSAL, FLICKER, OTHERS, TAIL
 from tests.support import (
     CHANNELS,
     Recordings,
@@ -30,6 +28,9 @@ from tests.support import (
     session_dataset,
     spec,
 )
+from tests.support.causal import CAUSAL, FLICKER, OTHERS, TAIL
+from tests.support.experiments import FOR_FLICKER, quick
+from tests.support.streams import commands, scores
 
 NEW = recording(9, n_trials=8, gain=1.5)
 ANY = {"threshold": 0.5}
@@ -48,14 +49,6 @@ def offline(model, run, every=None):
 def pushed(stream, signals, cuts=()):
     edges = [0, *sorted(cuts), signals.shape[1]]
     return [d for start, stop in pairwise(edges) for d in stream.push(signals[:, start:stop])]
-
-
-def scores(decisions):
-    return np.array([decision.scores for decision in decisions])
-
-
-def commands(decisions):
-    return [(decision.time_s, decision.command) for decision in decisions if decision.command]
 
 
 def test_any_chunking_gives_the_offline_scores_and_later_samples_change_nothing():

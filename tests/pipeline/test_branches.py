@@ -20,7 +20,6 @@ from sklearn.preprocessing import FunctionTransformer
 from bciexp import load_model, steps
 from bciexp.paradigms import MotorImagery
 from tests import own_steps as own
-from tests.execution.test_engine import Indices
 from tests.support import (
     SMALL,
     assert_same_predictions,
@@ -33,7 +32,8 @@ from tests.support import (
     spec,
     write,
 )
-from tests.tuning.test_tuning import FILTERS, subset, tune
+from tests.support.estimators import Indices
+from tests.support.searches import FILTERS, subset, tune
 
 TWO = {"csp": {"n_filters": 2}}
 MU = {"band": [8, 13], "window": [0, 1], "steps": ["covariance", TWO]}

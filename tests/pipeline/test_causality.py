@@ -7,18 +7,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from pyriemann.tangentspace import TangentSpace
 from scipy import signal
 
 from bciexp import BciexpError, load_model
 from bciexp.dsp import filters
-from bciexp.evaluation import Evaluation, Split
 from bciexp.neural import modules
 from bciexp.paradigms import MotorImagery
 from bciexp.steps import EuclideanAlignment, LabelFreeStep
 from bciexp.steps.presets import PRESETS
 from tests import own_steps as own
-from tests.experiment.test_shipped_experiments import FOR_FLICKER, quick
 from tests.support import (
     Recordings,
     assert_same_predictions,
@@ -30,32 +27,8 @@ from tests.support import (
     scores_of,
     spec,
 )
-
-TAIL = ["covariance", "csp", "lda"]
-CAUSAL = {"band": [4, 30], "window": [0, 1], "causal": True}
-FLICKER = {"name": "ssvep", "frequencies": {"a": 9, "b": 13}}
-OTHERS = {
-    "filters": [{"bandpass": {"low": 1}}, {"notch": {"frequencies": [20]}}, *TAIL],
-    "slower": [{"resample": {"to": 64}}, *TAIL],
-    "faster": [{"resample": {"to": 150}}, *TAIL],
-    "signals": [{"align": {"by": "session"}}, {"windows": {"length": 0.5}}, *TAIL],
-    "by_transform": [own.LogPower(), own.Centre(), "lda"],
-    "by_contract": [own.LogPower(), own.CentreByContract(), "lda"],
-    "undeclared": ["covariance", TangentSpace(tsupdate=True), "lda"],
-    "union": [{"union": [{"band": [1, 8], "steps": ["align", "slow_wave"]}, "welch"]}, "lda"],
-    "self_training": [own.LogPower(), {"ridge": {"self_training": True}}],
-    **{
-        how: [{"network": {"model": "LogPowerNet", "epochs": 1, "adapt": how}}]
-        for how in ("batch_norm", "entropy")
-    },
-    "vote": {"ensemble": ["aligned_csp_lda", "ts_lr"]},
-}
-
-
-class LastSubject(Evaluation):
-    def propose(self, table, seed):
-        is_test = table["subject"] == table["subject"].iloc[-1]
-        yield Split(0, table.index[~is_test], table.index[is_test], ("subject",))
+from tests.support.causal import CAUSAL, FLICKER, OTHERS, TAIL
+from tests.support.experiments import FOR_FLICKER, LastSubject, quick
 
 
 def with_another_future(dataset, trial, seed=0):

@@ -12,7 +12,7 @@ import requests
 from playwright.sync_api import expect, sync_playwright
 
 from tests.support import BCIEXP, free_port, logged, require, run, spec, started, wait_for
-from tests.tuning.test_tuning import FILTERS, SVM, subset
+from tests.support.searches import FILTERS, SVM, subset
 
 AWKWARD = "CSP+LDA <b>"
 # Each search trial waits until the test allows it.

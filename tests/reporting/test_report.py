@@ -12,9 +12,9 @@ from bciexp import BciexpError
 from bciexp.reporting.files import write_listed
 from bciexp.results.conditions import largest
 from bciexp.steps import covariance
-from tests.execution.test_engine import Indices
 from tests.support import SMALL, noise_dataset, run, spec, write
-from tests.tuning.test_tuning import subset
+from tests.support.estimators import Indices
+from tests.support.searches import subset
 
 AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
 

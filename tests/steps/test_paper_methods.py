@@ -24,7 +24,6 @@ from bciexp.dsp.information import mutual_information
 from bciexp.dsp.scg import scaled_conjugate_gradient
 from bciexp.evaluation.metrics import relative_absolute_error
 from bciexp.io.electrodes import positions
-from tests.dsp.test_numerics import trials
 from tests.support import (
     Recordings,
     assert_same_predictions,
@@ -33,6 +32,7 @@ from tests.support import (
     run,
     spec,
 )
+from tests.support.arrays import trials
 
 seeds = st.integers(0, 10_000)
 FLICKERS = [("13", 13), ("17", 17), ("21", 21)]

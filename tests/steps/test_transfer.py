@@ -14,61 +14,26 @@ from scipy import signal
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 
 from bciexp import BciexpError, load_model
-from bciexp.datasets import Recording
 from bciexp.dsp.ridge import pulled
 from bciexp.io.electrodes import _montage, mirror_order, positions
 from bciexp.neural import Network
 from bciexp.neural.modules import LogPowerNet
 from bciexp.steps import BandCovariance, LogMap, Mirror, Recentre, Ridge, SensorimotorChannels
-from tests.experiment.test_shipped_experiments import quick
-from tests.pipeline.test_causality import LastSubject
 from tests.support import (
     CHANNELS,
     ROOT,
-    Recordings,
     fit,
     model_scores,
     run,
     scores_of,
-    spec,
 )
+from tests.support.experiments import LastSubject, quick
+from tests.support.transfer import NET, PARADIGM, SIDES, changed, on, people
 
-SIDES = ("left_hand", "right_hand")
-PARADIGM = {"band": [8, 32], "window": [0, 1]}
-NET = {"model": "LogPowerNet", "epochs": 2, "learning_rate": 0.02}
 ADAPTING = {
     "self_training": {"preset": "transfer_ts", "set": {"ridge.self_training": True}},
     **{how: ["mirror", {"network": NET | {"adapt": how}}] for how in ("batch_norm", "entropy")},
 }
-
-
-def people(classes=SIDES, channels=CHANNELS, n_subjects=3, each=8, gain=1.6, sessions=1):
-    """Class n is louder on channel n. Each person and session has gains of their own."""
-    recordings = {}
-    for subject, session in np.ndindex(n_subjects, sessions):
-        rng = np.random.default_rng([subject, session])
-        codes = rng.permutation(np.arange(len(classes)).repeat(each))
-        signals = rng.normal(size=(len(channels), 200 * len(codes) + 200))
-        cues = list(range(100, 200 * len(codes), 200))
-        for cue, code in zip(cues, codes, strict=True):
-            signals[code, cue : cue + 100] *= gain
-        signals *= rng.uniform(0.5, 2, (len(channels), 1))
-        labels = [classes[code] for code in codes]
-        recordings[subject + 1, session + 1, 1] = Recording(signals, 100, channels, cues, labels)
-    dataset = Recordings(recordings)
-    dataset.classes = tuple(classes)
-    return dataset
-
-
-def changed(dataset, subject, change):
-    own = {k: change(r) if k[0] == subject else r for k, r in dataset.recordings.items()}
-    other = Recordings(own)
-    other.classes = dataset.classes
-    return other
-
-
-def on(dataset, pipelines, **changes):
-    return spec(dataset=dataset, paradigm=PARADIGM, pipelines=pipelines) | changes
 
 
 def covariances(seed, count=12, size=4):

@@ -26,7 +26,6 @@ from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
 from bciexp.tracking.uploads import writer_for
 from bciexp.tuning.study import Study
-from tests.dsp.test_numerics import trials
 from tests.support import (
     BCIEXP,
     SMALL,
@@ -39,7 +38,8 @@ from tests.support import (
     wait_for,
     write,
 )
-from tests.tuning.test_tuning import searching, tune
+from tests.support.arrays import trials
+from tests.support.searches import searching, tune
 
 NET = {"model": "LogPowerNet", "epochs": 400, "batch_size": 80, "validation": None}
 

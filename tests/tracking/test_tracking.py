@@ -13,7 +13,6 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.tracking.store import Store
-from tests.execution.test_engine import Indices
 from tests.support import (
     BCIEXP,
     ROOT,
@@ -24,7 +23,8 @@ from tests.support import (
     spec,
     write,
 )
-from tests.tuning.test_tuning import FILTERS, SVM, searching, subset, tune
+from tests.support.estimators import Indices
+from tests.support.searches import FILTERS, SVM, searching, subset, tune
 
 AWKWARD = "CSP+LDA <b>"
 

@@ -19,7 +19,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from bciexp import BciexpError, tune_experiment
+from bciexp import BciexpError
 from bciexp.datasets import get_dataset
 from bciexp.datasets.simulated.sources import CAPS
 from bciexp.evaluation import EVALUATIONS
@@ -37,31 +37,10 @@ from tests.support import (
     noise_dataset,
     recording,
     run,
-    spec,
     started,
     write,
 )
-
-FILTERS = {"csp": {"n_filters": {"search": "int", "low": 1, "high": 8}}}
-SVM = {"svm": {"C": {"search": "log", "low": 0.01, "high": 100}}}
-TRIAL = ["trial", "state", "selection_score", "channels"]
-
-
-def subset(**options):
-    return [{"channels": {"keep": {"search": "subset", **options}}}, "covariance", "csp", "lda"]
-
-
-def searching(steps, trials=8, **changes):
-    tuning = {"trials": trials, **changes.pop("tuning", {})}
-    return spec(pipelines={"mine": steps}, tuning=tuning, **changes)
-
-
-def tune(experiment, *, jobs=1, tracking=False, **options):
-    return tune_experiment(experiment, jobs=jobs, tracking=tracking, **options)
-
-
-def trials_of(found):
-    return found.search[[*TRIAL, *found.search.filter(like="param_")]]
+from tests.support.searches import FILTERS, SVM, searching, subset, trials_of, tune
 
 
 def test_scores_are_those_of_a_nested_search_by_hand():

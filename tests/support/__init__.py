@@ -21,7 +21,7 @@ from bciexp.models.inputs import Input
 from bciexp.models.labelling import label_trials
 from bciexp.serialising import to_yaml
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 BCIEXP = [sys.executable, "-m", "bciexp"]
 CHANNELS = ["C3", "C4", "Cz", "Fz", "Pz", "Oz"]
 SMALL = {"name": "simulated_mi", "n_subjects": 3, "n_channels": 8, "trials": 5, "effect": 0.5}
