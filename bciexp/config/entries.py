@@ -24,6 +24,8 @@ _Lengths = Annotated[
 ]
 SOURCES = ("preset", "steps", "ensemble", "moabb")
 """The keys that say what a pipeline is made of. An entry has one of them."""
+INHERITED = ("band", "window", "causal")
+"""The keys that a pipeline takes from the paradigm, unless it has its own."""
 
 
 def _path_text(value: Any) -> Any:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from bciexp.config.entries import branches_of
+from bciexp.config.entries import INHERITED, branches_of
 from bciexp.config.estimators import AS_ARRAY, own_name, parameters_of
 from bciexp.config.python_steps import unpacked
 from bciexp.config.steps import parse_step
 from bciexp.errors import SettingError
+from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.library import is_helper_class, public_name
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.routing import has_own_requests
@@ -24,9 +25,29 @@ def described_entry(pipeline: Pipeline) -> dict[str, Any]:
     return dict(json_safe(_entry(pipeline, _described_step)))
 
 
-def runnable_entry(pipeline: Pipeline) -> dict[str, Any]:
-    """To run again. Estimators get their dotted names, and a user's code ``own.`` names."""
-    return dict(json_safe(_entry(pipeline, _runnable_step)))
+def runnable_entry(pipeline: Pipeline, paradigm: Paradigm) -> dict[str, Any]:
+    """To run again. Estimators get their dotted names, and a user's code ``own.`` names.
+
+    What it shares with the paradigm is left out, so that it follows a change to the paradigm.
+    """
+    shared = {key: getattr(paradigm, key) for key in INHERITED}
+    return _without(json_safe(shared), json_safe(_entry(pipeline, _runnable_step)))
+
+
+def _without(inherited: Mapping[str, Any], entry: Mapping[str, Any]) -> dict[str, Any]:
+    """An entry, a member or a branch, less the values that it would inherit anyway."""
+    if "ensemble" in entry:  # its own values are only a summary of its members'
+        members = {name: _without(inherited, own) for name, own in entry["ensemble"].items()}
+        return {k: v for k, v in entry.items() if k not in inherited} | {"ensemble": members}
+    handed_down = {key: entry.get(key, value) for key, value in inherited.items()}
+    steps = [
+        step
+        if (branches := branches_of(step)) is None
+        else {"union": [_without(handed_down, branch) for branch in branches]}
+        for step in entry["steps"]
+    ]
+    own = {k: v for k, v in entry.items() if k not in inherited or v != inherited[k]}
+    return own | {"steps": steps}
 
 
 def _entry(

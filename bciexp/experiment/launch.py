@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from bciexp.config.datasets import Data
+from bciexp.config.ignored_overrides import with_override_notes
 from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
@@ -51,10 +52,16 @@ def launched(
     _check_jobs(jobs)
     device = check_spelling(device)
     offline = offline or data is not None
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+
+    def parse_with(others: Sequence[str]) -> list[Experiment]:
+        return parse(load(spec, others).values, "experiment", data, own)
+
     with opened_experiment(spec, overrides, data, offline, own) as parts:
         if purpose != "run":
             _require_one_dataset(parts, purpose)
         parts = [_suited(part, purpose, only) for part in parts]
+        parts = [with_override_notes(part, overrides, parse_with) for part in parts]
         recordings = Recordings(parts, may_download=not offline)
         with new_pool(jobs, scheduler) as pool:
             setups = set_up(parts, recordings, pool, purpose, device, may_shrink=jobs is None)

@@ -167,7 +167,9 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
-        pipeline.name: runnable_entry(with_winners(pipeline, {p: won[p.name] for p in tuned}))
+        pipeline.name: runnable_entry(
+            with_winners(pipeline, {p: won[p.name] for p in tuned}), setup.experiment.paradigm
+        )
         for pipeline in setup.experiment.pipelines
         if (tuned := tuned_in(pipeline)) and all(p.name in won for p in tuned)
     }
