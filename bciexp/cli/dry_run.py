@@ -48,7 +48,7 @@ def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool)
     experiment, trials = setup.experiment, setup.trials
     n_folds = len(setup.splits) if nested else 0
     console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
-    table = new_table("pipeline", "steps", "trials a study", "fits", "memory", numbers_from=2)
+    table = new_table("pipeline", "steps", "search trials", "fits", "memory", numbers_from=2)
     shown = experiment.pipelines if nested else experiment.tuned
     sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
     for pipeline in shown:

@@ -78,7 +78,8 @@ class _Activity:
         parts = []
         if self.is_searching:
             number = min(self.n_trials + 1, self.most_trials or math.inf)
-            parts.append(f"trial {number}" + (f" of {self.most_trials}" * bool(self.most_trials)))
+            budget = f" of {self.most_trials}" if self.most_trials else ""
+            parts.append(f"search trial {number}{budget}")
             parts += [f"inner fold {self.inner[0] + 1} of {self.inner[1]}"] if self.epoch else []
         if self.epoch and self.vote[1] > 1:
             parts.append(f"vote {self.vote[0] + 1} of {self.vote[1]}")

@@ -183,7 +183,7 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
         f"Chosen by `bciexp tune`{mark}.",
         *(
             f"{name}: selection score {history.best.selection_score:.3f} "
-            f"({history.objectives[0]}), the best of {len(history.trials)} trials"
+            f"({history.objectives[0]}), the best of {len(history.trials)} search trials"
             for name, history in won.items()
         ),
         "A selection score is too high, and so is any score of this file on the same data.",

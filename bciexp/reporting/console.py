@@ -176,7 +176,7 @@ def print_winners(winners: StudyTables, console: Console) -> None:
     timed = "latency" in tuning["objectives"]
     headers = (
         "subject",
-        "trial",
+        "search trial",
         "selection score",
         "channels",
         *(["latency"] if timed else []),
@@ -197,7 +197,9 @@ def print_winners(winners: StudyTables, console: Console) -> None:
         "high. `bciexp run` on the same file gives the held-out score."
     ]
     if len(tuning["objectives"]) > 1:
-        lines.append("The rows are the Pareto front: no other trial is both better and cheaper.")
+        lines.append(
+            "The rows are the Pareto front: no other search trial is both better and cheaper."
+        )
     for line in lines:
         console.print(line, style="dim", soft_wrap=not console.is_terminal)
 

@@ -41,8 +41,8 @@ def _answer(winners: StudyTables, best: list[dict[str, Any]], metric: str) -> li
         [row] = best
         n_trials = (winners.search["study"] == row["study"]).sum()
         lines = [
-            f"Trial {row['trial']} of {row['pipeline']} wins among {n_trials}, with a selection "
-            f"score of {row['selection_score']:.3f} in {metric}.",
+            f"Search trial {row['trial']} of {row['pipeline']} wins among {n_trials}, with a "
+            f"selection score of {row['selection_score']:.3f} in {metric}.",
             f"It has {trial_settings(row, len(winners.about['channels'])) or 'every channel'}.",
         ]
     else:
@@ -67,7 +67,7 @@ def _names(row: Mapping[str, Any], about: Mapping[str, Any]) -> dict[str, str]:
     return {
         "pipeline": row["pipeline"],
         **subject,
-        "trial": str(row["trial"]),
+        "search trial": str(row["trial"]),
         "settings": settings,
     }
 
@@ -79,9 +79,9 @@ def _winner_row(
     ended = [f"{states[state]} {state}" for state in ("pruned", "failed") if state in states]
     return _names(row, about) | {
         "selection score": number(row["selection_score"]),
-        "first trial": number(scores.iloc[0]),
+        "first search trial": number(scores.iloc[0]),
         "near the best": str((scores >= row["selection_score"] - _NEAR).sum() - 1),
-        "trials": str(len(trials)) + (f" ({', '.join(ended)})" if ended else ""),
+        "search trials": str(len(trials)) + (f" ({', '.join(ended)})" if ended else ""),
         "time": duration(trials["trial_s"].sum()),
     }
 

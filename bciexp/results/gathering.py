@@ -99,7 +99,8 @@ def outcome_notes(name: str, outcomes: Sequence[Outcome], unit: str) -> list[str
     tried = [t for o in outcomes if not o.error for search in o.searches for t in search.trials]
     if failed := [trial.error for trial in tried if trial.error]:
         notes.append(
-            f"{name}: {len(failed)} of {len(tried)} trials failed, the first with {failed[0]}"
+            f"{name}: {len(failed)} of {len(tried)} search trials failed, "
+            f"the first with {failed[0]}"
         )
     return notes
 

@@ -75,7 +75,7 @@ class History:
         """Why there is no `best`; empty if there is one."""
         if self.complete:
             return ""
-        return f"all {len(self.trials)} trials failed, the first with {self.trials[0].error}"
+        return f"all {len(self.trials)} search trials failed, the first with {self.trials[0].error}"
 
     @property
     def best(self) -> SearchTrial:

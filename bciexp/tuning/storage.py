@@ -128,7 +128,7 @@ def _failing(where: str) -> Iterator[None]:
     except Exception as error:  # each back end has its own kinds
         raise StorageError(
             f"cannot use the study at {without_secrets(where)} ({cause_of(error)}). "
-            "Its finished trials are kept: repair it, or choose another tuning.storage"
+            "Its finished search trials are kept: repair it, or choose another tuning.storage"
         ) from None
 
 

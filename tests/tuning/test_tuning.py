@@ -251,11 +251,14 @@ def test_a_failed_trial_is_recorded_and_if_all_fail_the_first_cause_is_shown(cli
 
     results = run(neighbours(500, 3))
     assert sorted(results.search["state"]) == ["complete"] * 3 + ["failed"] * 3
-    assert results.summary["n_failed"][0] == 0 and "3 of 6 trials failed" in results.notes[0]
+    assert results.summary["n_failed"][0] == 0 and "3 of 6 search trials failed" in results.notes[0]
     for command in ("run", "tune"):
         ended = cli(command, neighbours(500, 600), "--jobs", 1)
         assert ended.returncode == 1
-        assert "all 2 trials failed, the first with ValueError: Expected n_neigh" in ended.stderr
+        assert (
+            "all 2 search trials failed, the first with ValueError: Expected n_neigh"
+            in ended.stderr
+        )
 
 
 def csp(**search):
@@ -385,7 +388,10 @@ def test_tune_has_a_report_and_keeps_what_run_left_in_its_folder(caplog):
     assert {p.name: p.read_bytes() for p in Path("out/earlier-run").rglob("*.*")} == earlier
     assert "All of them are kept in out/earlier-run" in caplog.text
     page, [best] = Path("out/report.html").read_text(), found.best.to_dict("records")
-    assert f"Trial {best['trial']} of &lt;b&gt; wins among 12" in page and best["channels"] in page
+    assert (
+        f"Search trial {best['trial']} of &lt;b&gt; wins among 12" in page
+        and best["channels"] in page
+    )
     assert "so it is too high" in page and "SIMULATED" in page
     kinds = re.findall(r'alt="Figure: [^"]*\.(\w+)"', page)
     assert kinds == ["history", "importance", "pareto", "channels"]
