@@ -125,7 +125,7 @@ def test_its_study_opens_and_its_winner_runs(release):
     assert scores == pytest.approx(old["selection_score"].tolist())
     results = run(release / "study/best.yaml")
     assert results.summary["accuracy"].notna().all()
-    assert any("chosen on subject 1-3" in note for note in results.notes)
+    assert any("chosen on subjects 1-3" in note for note in results.notes)
 
 
 def test_its_waiting_runs_are_uploaded(release, cli, monkeypatch):

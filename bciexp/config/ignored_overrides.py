@@ -73,9 +73,7 @@ def _note(experiment: Experiment, key: str) -> str:
     written = [part for part in experiment.places[0][1:] if isinstance(part, str)]
     is_nested = first.is_ensemble or (key != "causal" and first.variants()[0].branches)
     if is_nested or written[-1:] not in ([], [first.name]):
-        return (
-            f"{cause}. Change or remove it in the pipeline, and in any of its branches or members"
-        )
+        return f"{cause}. Remove it from the pipeline, and from any of its branches or members"
     value = json.dumps(getattr(experiment.paradigm, key), separators=(",", ":"))
     flag = f"--set {shlex.quote(f'pipelines.{first.name}.{key}={value}')}"
     return f"{cause}. Change it there, as in {flag}"

@@ -126,6 +126,15 @@ def subject_ranges(subjects: Sequence[Subject]) -> str:
     return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True))
 
 
+def subjects_text(subjects: Sequence[Subject]) -> str:
+    """For a sentence.
+
+    >>> subjects_text([3]), subjects_text([1, 2, 3, 4])
+    ('subject 3', 'subjects 1-4')
+    """
+    return f"{'subject' if len(subjects) == 1 else 'subjects'} {subject_ranges(subjects)}"
+
+
 def _class_key(name: str) -> str:
     """``Left hand`` is ``left_hand``, and ``13.0 Hz`` is ``13``."""
     text = re.sub(r"^(\d+)(\.0+)?\s*(hz)?$", r"\1", str(name).strip().casefold())

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
-from bciexp.datasets.base import Dataset, subject_ranges
+from bciexp.datasets.base import Dataset, subject_ranges, subjects_text
 from bciexp.errors import DataError, MissingFiles
 from bciexp.io.archive import File, walk
 from bciexp.io.download import RemoteFile, download
@@ -124,8 +124,8 @@ class FolderDataset(Dataset):
         cause = str(error).removesuffix(self.cure([first]))
         if not others or cause == str(error):
             return error
-        who = subject_ranges(list(errors)[1:])
-        return MissingFiles(f"{cause}Subject {who} lacks files too. {self.cure(list(errors))}")
+        who = subjects_text(list(errors)[1:])
+        return MissingFiles(f"{cause}Files of {who} are missing too. {self.cure(list(errors))}")
 
     def find(self, name: str) -> File | None:
         """The file of this name. Of several copies, an unpacked one nearest to the root."""

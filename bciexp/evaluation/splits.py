@@ -156,9 +156,8 @@ def _require_classes(
     trained = set(np.unique(labels[split.train]).tolist())
     untrained = sorted(set(np.unique(labels[split.test]).tolist()) - trained)
     if untrained or len(trained) < 2:
-        where = (
-            f"fold {split.fold} of subject {listing(table['subject'].iloc[split.test].unique())}"
-        )
+        tested = table["subject"].iloc[split.test].unique()
+        where = f"fold {split.fold} of subject{'s' if len(tested) > 1 else ''} {listing(tested)}"
         lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
         cause = f", once {n_copies} copies of its test trials are gone" if n_copies else cause
         cure = "Give each recording only once" if n_copies else "Choose another evaluation"

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.config.datasets import COMMON_SETTINGS, DatasetEntry
 from bciexp.config.spec import Experiment
-from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.base import subjects_text
 from bciexp.datasets.derived import source_of
 from bciexp.errors import joined, listing, under
 from bciexp.evaluation.calibration import Calibration
@@ -34,7 +34,7 @@ def data_notes(experiment: Experiment, trials: Trials) -> list[str]:
     marked = trials.table["digest"].map(_mark).isin(experiment.chosen_on)
     if seen := trials.table["subject"][marked].unique().tolist():
         notes.append(
-            f"these settings were chosen on subject {subject_ranges(seen)}, so scores there are "
+            f"these settings were chosen on {subjects_text(seen)}, so scores there are "
             "too high. For a held-out score, run the file with the search in it"
         )
     cure = f"Pipelines are ranked by {experiment.metric}"
@@ -94,7 +94,8 @@ def shared_subject_notes(
                 if is_trained
                 else "so the tests over all datasets count them twice"
             )
-            notes.append(f"subject {subject_ranges(both)} is in {other} too, {effect}")
+            verb = "is" if len(both) == 1 else "are"
+            notes.append(f"{subjects_text(both)} {verb} in {other} too, {effect}")
     return notes
 
 
@@ -117,7 +118,7 @@ def one_class_notes(trials: Trials, splits: Sequence[Split]) -> list[str]:
     if not (subjects := counts.index[counts == 1].tolist()):
         return []
     return [
-        f"the test trials of subject {subject_ranges(subjects)} are all of one class, so their "
+        f"the test trials of {subjects_text(subjects)} are all of one class, so their "
         "score does not say whether the classes can be told apart. Test on more of their trials"
     ]
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.base import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.inspection.overview import Overview, nan_mean
@@ -41,7 +41,7 @@ def _size(overview: Overview) -> Finding:
     sizes = {own.subject: typical_size(own.sizes) for own in overview.subjects}
     text = f"A typical channel varies by {_microvolts(np.median(list(sizes.values())))} in a second"
     if wrong := [subject for subject, size in sizes.items() if not (size and is_possible(size))]:
-        who = "That" if len(wrong) == len(sizes) else f"The size in subject {subject_ranges(wrong)}"
+        who = "That" if len(wrong) == len(sizes) else f"The size in {subjects_text(wrong)}"
         return Finding(
             "Unit", f"{text}. {who} is no EEG, which has 5 to 100 µV: the unit is wrong.", True
         )
@@ -86,7 +86,7 @@ def _laterality(overview: Overview) -> Iterator[Finding]:
     elif reversed_ := _subjects_where(laterality.subjects, z_scores < -_CLEAR):
         yield Finding(
             "Labels",
-            f"In subject {reversed_}, each hand lowers the power on its own side. {swapped}.",
+            f"In {reversed_}, each hand lowers the power on its own side. {swapped}.",
             True,
         )
     elif whole > _CLEAR:
@@ -124,7 +124,7 @@ def _peaks(overview: Overview) -> Iterator[Finding]:
     if wrong := wrong_peaks(whole):
         yield Finding("Labels", f"The class {joined(wrong)}. The labels may be swapped.", True)
     elif some:
-        cause = f"In subject {subject_ranges(some)}, a class peaks at another's frequency"
+        cause = f"In {subjects_text(some)}, a class peaks at another's frequency"
         yield Finding("Labels", f"{cause}. The labels may be swapped there.", True)
     elif len(weak) == len(flickers):
         cure = "Check the frequencies, the rate and the channels"
@@ -147,7 +147,8 @@ def _channels(overview: Overview) -> Finding:
 
 
 def _subjects_where(subjects: Sequence[Subject], is_so: Array) -> str:
-    return subject_ranges([subject for subject, own in zip(subjects, is_so, strict=True) if own])
+    found = [subject for subject, own in zip(subjects, is_so, strict=True) if own]
+    return subjects_text(found) if found else ""
 
 
 def _microvolts(size: float) -> str:

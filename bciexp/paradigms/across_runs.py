@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.base import subjects_text
 from bciexp.errors import DataError, listing
 from bciexp.paradigms.run_summary import RunSummary
 
@@ -29,8 +29,8 @@ def common_rate(summaries: Sequence[RunSummary]) -> tuple[float, list[str]]:
     counts = Counter(summary.sfreq for summary in summaries)
     common, notes = max(counts, key=lambda rate: (counts[rate], rate)), []
     for rate in sorted(counts.keys() - {common}):
-        who = subject_ranges(list({s.run.subject: 0 for s in summaries if s.sfreq == rate}))
-        notes.append(f"subject {who}: resampled from {rate:g} Hz to {common:g} Hz")
+        who = subjects_text(list({s.run.subject: 0 for s in summaries if s.sfreq == rate}))
+        notes.append(f"{who}: resampled from {rate:g} Hz to {common:g} Hz")
     return common, notes
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bciexp.datasets.base import Dataset, subject_ranges
+from bciexp.datasets.base import Dataset, subjects_text
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
@@ -56,10 +56,7 @@ def check_dataset(
                     if file.sha256 and file.here not in (None, *unreadable) and not file.is_intact()
                 ]
             advance()
-    notes = [
-        f"subject {subject_ranges(who)}: runs for {what} are missing"
-        for what, who in lacking.items()
-    ]
+    notes = [f"{subjects_text(who)}: runs for {what} are missing" for what, who in lacking.items()]
     if any(label in classes for summary in summaries for label in summary.labels):
         notes += Trials(dataset, classes, summaries).notes
     if isinstance(dataset, FolderDataset):

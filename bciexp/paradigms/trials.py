@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.base import Dataset, subjects_text
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
@@ -67,7 +67,7 @@ class Trials:
             self._summaries[summary.run.subject] += [summary] if self._kept(summary) else []
         self.notes = list(dataset.notes(list(self._summaries)))
         if made := [s for s in self._summaries if s in dataset.simulated_subjects]:
-            self.notes.append(f"subject {listing(made)}: artificial data, which is reported apart")
+            self.notes.append(f"{subjects_text(made)}: artificial data, which is reported apart")
         if not self._all_summaries():
             cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
             raise DataError(

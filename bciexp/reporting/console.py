@@ -197,9 +197,7 @@ def print_winners(winners: StudyTables, console: Console) -> None:
         "high. `bciexp run` on the same file gives the held-out score."
     ]
     if len(tuning["objectives"]) > 1:
-        lines.append(
-            "The rows are the Pareto front: no other search trial is both better and cheaper."
-        )
+        lines.append("The rows are the Pareto front: no search trial is both better and cheaper.")
     for line in lines:
         console.print(line, style="dim", soft_wrap=not console.is_terminal)
 
@@ -248,7 +246,8 @@ def failure_lines(results: ResultTables) -> list[str]:
     failed = results.scores[results.scores["error"] != ""]
     return [
         f"{name} failed on {counted(rows['split_id'].nunique(), 'fold')} "
-        f"(test subject {listing(rows['subject'].unique())}): {error}"
+        f"(test subject{'s' if rows['subject'].nunique() > 1 else ''} "
+        f"{listing(rows['subject'].unique())}): {error}"
         for (name, error), rows in failed.groupby(["pipeline", "error"], sort=False)
     ]
 

@@ -184,8 +184,8 @@ def test_one_metric_and_a_warning_for_people_who_count_twice():
     assert {own._metric for own in results.datasets.values()} == {"balanced_accuracy"}
     twice = [note for note in results.notes if "count them twice" in note]
     assert [note.partition(" too")[0] for note in twice] == [
-        "a: subject 2-3 is in feet",
-        "feet: subject 2-3 is in a",
+        "a: subjects 2-3 are in feet",
+        "feet: subjects 2-3 are in a",
     ]
 
 

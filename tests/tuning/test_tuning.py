@@ -321,7 +321,7 @@ def test_the_winner_runs_and_says_where_its_score_is_too_high(cli):
     winner = Path("study.best.yaml")
     results = run(winner)
     assert f"selection score {results.summary['accuracy'][0]:.3f}" in winner.read_text()
-    assert "chosen on subject 1-2, so scores there are too high" in results.notes[0]
+    assert "chosen on subjects 1-2, so scores there are too high" in results.notes[0]
     assert not run(winner, overrides=["dataset.subjects=3"]).notes
     winner.write_text("edited")
     cli("tune", file, "--jobs", 1, "--set", "tuning.per_subject=true")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from types import MappingProxyType
 
-from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.base import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError
@@ -80,7 +80,7 @@ class BerlinIVa(_BerlinIV):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         without = [subject for subject in subjects if self._labels_file(subject) is None]
-        cause = f"true_labels_*.mat is missing for subject {subject_ranges(without)}"
+        cause = f"true_labels_*.mat is missing for {subjects_text(without)}"
         note = f"{cause}, so only training trials are used. {self.cure(without)}"
         return super().notes(subjects) + ([note] if without else [])
 

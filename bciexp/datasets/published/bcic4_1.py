@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Sequence
 from types import MappingProxyType
 
+from bciexp.datasets.base import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
-from bciexp.errors import DataError, listing
+from bciexp.errors import DataError
 from bciexp.io.archive import File
 from bciexp.io.download import RemoteFile
 from bciexp.io.matlab import labels_of
@@ -71,10 +72,9 @@ class BerlinCalibration(ContinuousBerlinDataset):
             for subject in (subjects if self.test_part else ())
             if not (self.locate(f"BCICIV_eval_ds1{subject}") and self._labels_file(subject))
         ]
-        cause = (
-            f"BCICIV_eval_ds1*.mat or its true labels are missing for subject {listing(without)}"
-        )
-        note = f"{cause}, who has no test part. {self.cure(without)}"
+        cause = f"BCICIV_eval_ds1*.mat or its true labels are missing for {subjects_text(without)}"
+        verb = "has" if len(without) == 1 else "have"
+        note = f"{cause}, who {verb} no test part. {self.cure(without)}"
         return super().notes(subjects) + ([note] if without else [])
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
