@@ -9,6 +9,7 @@ from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.likeness import unlikeness, varying_traits
+from bciexp.results.shortcuts import harmless_cue
 from bciexp.results.verdict import NEEDS_SEEDS, Verdict, certainty, tally
 from bciexp.results.wording import gap_text, gap_unit, score_text
 
@@ -123,6 +124,9 @@ class OverallVerdict:
             sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
         if unscored := [name for name in across.parts if name not in across.scored]:
             sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
+        for name, own in self.verdicts.items():
+            if cue := harmless_cue(own.controls, own.reliance):
+                sentences.append(f"On {name}, the {cue}.")
         return sentences
 
     def _leak_check(self) -> str:

@@ -39,6 +39,18 @@ def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Row]:
     return [found[name] for name in SHORTCUTS if name in found]
 
 
+def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
+    """Why a cue that is above chance is no shortcut, as a clause. Empty if there is no such cue."""
+    is_above = (controls["above_chance"] & (controls["control"] == "cue")).any()
+    if not is_above or any(own["control"] == "cue" for own in open_shortcuts(controls, reliance)):
+        return ""
+    if (reliance["finding"] == LASTING).any():
+        reason = "what it reads lasts like imagery, whereas a response to the cue would fade"
+    else:
+        reason = "its half second is outside every pipeline's window"
+    return f"control cue is above chance, but that is no shortcut: {reason}"
+
+
 def is_inferred(control: Row) -> bool:
     """Electrodes near the eyes see the brain too, so only an EOG proves it was the eyes."""
     return bool(control["control"] == "eyes" and not control["reads"].startswith("the EOG"))

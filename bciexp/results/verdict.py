@@ -27,6 +27,7 @@ from bciexp.results.shortcuts import (
     SHORTCUTS,
     Row,
     control_score,
+    harmless_cue,
     is_inferred,
     leaning,
     open_shortcuts,
@@ -60,11 +61,12 @@ class Verdict:
             return [self._leak_check(), self._level()]
         if self._leader in comparison.blind:
             return ["No pipeline tells the classes apart: each names one class.", self._level()]
+        cue = harmless_cue(self.controls, self.reliance)
         parts = [
             [self._headline()],
             self._evidence(),
             [self._level(), *self._lead(), *self._asides()],
-            self._other_shortcuts(),
+            [*self._other_shortcuts(), *([f"The {cue}."] if cue else [])],
             among_like(comparison, self._ranked, self.traits),
         ]
         return [" ".join(sentences) for sentences in parts if sentences]
@@ -161,14 +163,19 @@ class Verdict:
 
     def _level(self) -> str:
         comparison, leader, metric = self.comparison, self._leader, self.comparison.metric
-        _, low, high = (score_text(value, metric) for value in comparison.estimate(leader))
-        count = len(comparison.units)
+        estimate, count = comparison.estimate(leader), len(comparison.units)
+        _, low, high = (score_text(value, metric) for value in estimate)
+        unit = "fold" if comparison.one_subject else "subject"
+        is_constant = count > 1 and estimate.high - estimate.low < 1e-9
         if metric == "accuracy":
             level = f"{leader} labels {self._score(leader)} of the test trials right"
         else:
             level = f"The {WORDS[metric]} of {leader} is {self._score(leader)}"
-        level += f" (95% interval {low} to {high})" if count > 1 else ""
-        level += f", over {counted(count, 'fold' if comparison.one_subject else 'subject')}. "
+        level += f" (95% interval {low} to {high})" if count > 1 and not is_constant else ""
+        level += f", over {counted(count, unit)}. "
+        if is_constant:
+            level += f"Every {unit} scores the same, which gives no interval, "
+            level += f"and a further {unit} may well score less. "
         level += f"Chance is {score_text(comparison.chance, metric)}"
         if comparison.baseline > comparison.chance:
             level += (
@@ -177,7 +184,7 @@ class Verdict:
         if comparison.beats_chance(leader):
             return f"{level}."
         tries = comparison.units.shape[1]
-        is_by_correction = tries > 1 and comparison.estimate(leader).low > comparison.baseline
+        is_by_correction = tries > 1 and estimate.low > comparison.baseline
         best = f"As the best of {tries} tries, " if is_by_correction else ""
         return f"{level}. {best}{leader} is not clearly above that."
 
@@ -249,13 +256,20 @@ class Verdict:
 def tally(pair: pd.Series, unit: str) -> str:
     """How the leader, which is the first of the pair, does against the second."""
     facts, metric = f"corrected p = {p_text(pair['p_holm'])}", pair["metric"]
-    if not math.isnan(pair["low"]):
+    rival, count, wins, losses = (pair[key] for key in ("second", "n", "wins", "losses"))
+    if not (wins or losses):
+        return f"It ties with {rival} in all {count} {unit}, so these cannot tell the two apart."
+    if pair["high"] - pair["low"] < 1e-9:
+        facts = f"the lead is the same in each, which gives no interval; {facts}"
+    elif not math.isnan(pair["low"]):
         low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
         facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
-    return (
-        f"It is better than {pair['second']} in {pair['wins']} of {pair['n']} {unit} and worse in "
-        f"{pair['losses']} ({facts})."
-    )
+    counts = [f"better than {rival} in {wins} of {count} {unit}"]
+    if ties := count - wins - losses:
+        counts.append(f"equal in {ties}")
+    if losses:
+        counts.append(f"worse in {losses}")
+    return f"It is {joined(counts)} ({facts})."
 
 
 def certainty(pair: pd.Series) -> str:

@@ -87,6 +87,7 @@ def test_the_cue_counts_only_against_a_window_that_holds_it():
     pipelines = {"whole": "csp_lda", "late": {"preset": "csp_lda", "window": [1, 3]}}
     results = controlled(Planted("cue_burst", effect=0), pipelines=pipelines)
     assert findings(results, "cue") == {"whole": "leans", "late": "outside its window"}
+    assert "no shortcut" not in results.verdict
 
 
 def test_imagery_that_starts_at_the_cue_is_no_shortcut():
@@ -96,6 +97,13 @@ def test_imagery_that_starts_at_the_cue_is_no_shortcut():
         "No control finds a shortcut (cue, before_cue, label_order, run)." in results.verdict
         and not warned_of(results)
     )
+    assert "cue is above chance, but that is no shortcut: what it reads lasts" in results.verdict
+
+
+def test_the_verdict_says_why_a_cue_outside_every_window_is_no_shortcut():
+    late = {"late": {"preset": "csp_lda", "window": [1, 3]}}
+    results = controlled(Planted("cue_burst", effect=0), pipelines=late)
+    assert "no shortcut: its half second is outside every pipeline's window" in results.verdict
 
 
 def cut_trials(codes, plant, **groups):

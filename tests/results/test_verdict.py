@@ -95,6 +95,16 @@ def test_it_says_whether_a_difference_is_real():
         verdict_of({"a": BASE, "b": BASE[:-1]})
 
 
+def test_scores_without_spread_get_no_interval_and_ties_are_called_ties():
+    perfect = verdict_of({"a": np.ones(4), "b": np.ones(4)})[1]
+    assert "95% interval" not in perfect and "a further subject may well score less" in perfect
+    assert "It ties with b in all 4 subjects" in perfect
+    steady = verdict_of({"a": BASE + 0.1, "b": BASE})[1]
+    assert "right (95% interval" in steady and "10 of 10 subjects (the lead is the same" in steady
+    mixed = verdict_of({"a": [0.9, 0.9, 0.7, 0.6], "b": [0.6, 0.7, 0.7, 0.7]})[1]
+    assert "better than b in 2 of 4 subjects, equal in 1 and worse in 1 (95% interval" in mixed
+
+
 def test_a_perfect_score_is_above_chance():
     results = run(spec(dataset=noise_dataset(1, gain=9), evaluation="within_subject"))
     assert (results.scores["accuracy"] == 1).all() and "not clearly above" not in results.verdict
