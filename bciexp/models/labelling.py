@@ -57,6 +57,7 @@ def label_trials(
                     if with_labels:
                         labels = _calibration_labels(trials, tested)
                         calibrated = model._calibrated_with_labels(rows, labels)
+                        calibrated._warn_if_few_with(sum(len(own.positions) for own in tested))
                     else:
                         calibrated = model._calibrated(rows)
                 tables.append(_label_subject(calibrated, tested, source))

@@ -27,6 +27,7 @@ from bciexp.online.stream import Stream
 from bciexp.pipeline.adaptation import FEW_TRIALS
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun
+from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
@@ -156,8 +157,16 @@ class Model:
         except ValueError as error:
             cause = f"cannot be calibrated on {counted(len(rows), 'trial')}: {error}"
             raise DataError(f"{decoder.fitted.pipeline.name} {cause}") from error
+        if _minds_few_labelled_trials(fitted.pipeline):
+            _warn_if_few_to_adapt(len(rows))
         own = replace(decoder, fitted=fitted, amplitude=found, training=None, n_labelled=len(rows))
         return replace(self, _decoder=own)
+
+    def _warn_if_few_with(self, n_tested: int) -> None:
+        """After a calibration with labels, it adapts to those trials and the tested ones."""
+        fitted, n_labelled = self._decoder.fitted, self._decoder.n_labelled
+        if fitted.adapts and not _minds_few_labelled_trials(fitted.pipeline):  # or it has warned
+            _warn_if_few_to_adapt(n_labelled + n_tested)
 
     def _calibration_amplitude(self, walk: Walk, rows: Rows) -> float:
         """Their amplitude. It must be that of training, unless all of the pipeline adapts."""
@@ -291,5 +300,18 @@ def _require_enough_to_adapt(count: int, unit: str) -> None:
             f"this model adapts to each {unit}'s trials, which means nothing on {count}. Give it "
             f"{_FEWEST_TO_ADAPT} or more calibration trials: --calibration, or calibrate(X)"
         )
+    _warn_if_few_to_adapt(count)
+
+
+def _warn_if_few_to_adapt(count: int) -> None:
     if count < FEW_TRIALS:
-        _log.warning(f"the model adapts to only {count} trials, so it will be noisy")
+        _log.warning(f"the model adapts to only {counted(count, 'trial')}, so it will be noisy")
+
+
+def _minds_few_labelled_trials(pipeline: Pipeline) -> bool:
+    """Labels are learnt on trials that are adapted by themselves, which some steps can bear."""
+    return any(
+        not (step.is_ours and getattr(step.source, "_takes_one_trial", False))
+        for step in pipeline.all_steps
+        if step.scope in ("subject", "session")
+    )

@@ -12,7 +12,17 @@ from bciexp import BciexpError, load_model
 from bciexp.paradigms import MotorImagery
 from bciexp.steps import Ridge
 from tests import own_steps as own
-from tests.support import assert_same_predictions, fit, run, spec, write, write_physionet
+from tests.support import (
+    assert_same_predictions,
+    fit,
+    noise_dataset,
+    recording,
+    run,
+    spec,
+    write,
+    write_physionet,
+)
+from tests.support.streams import write_csv
 from tests.support.transfer import NET, changed, on, people
 
 TAIL = ["covariance", "csp", "lda"]
@@ -184,3 +194,18 @@ def test_predict_with_labels_gives_the_scores_of_the_fold(cli):
     assert ended.returncode == 0, ended.stderr
     found = pd.read_csv("p.csv").filter(like="score_")
     np.testing.assert_allclose(found, scores(run(file), "ts", 10)[:10], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("pipeline", "n_tested", "count"),
+    [("aligned_csp_lda", 20, 14), ("transfer_ts", 20, None), ("transfer_ts", 2, 16)],
+)
+def test_predict_with_labels_warns_of_few_trials_where_they_matter(cli, pipeline, n_tested, count):
+    fit(on(noise_dataset(), [pipeline], evaluation=calibration(4)), path="m")
+    write_csv("first.csv", recording(7, 14))
+    write_csv("later.csv", recording(8, n_tested))
+    arguments = "--out", "p.csv", "--calibration", "first.csv", "--with-labels"
+    ended = cli("predict", "m", "later.csv", *arguments)
+    assert ended.returncode == 0, ended.stderr
+    assert ended.stderr.count("adapts to only") == (1 if count else 0)
+    assert not count or f"adapts to only {count} trials" in ended.stderr
