@@ -33,7 +33,7 @@ def fit(
         from bciexp.experiment.fit import fit_model
         from bciexp.reporting.console import duration
         from bciexp.reporting.files import output_folder
-        from bciexp.reporting.replay import rule_text
+        from bciexp.reporting.replay import rule_text, threshold_meaning
         from bciexp.tracking.store import Store
 
         output_folder(model.parent)
@@ -55,7 +55,13 @@ def fit(
         p99 = duration(measured["latency_p99_s"])
         say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {p99}).")
     if rule := fitted.about.get("replay"):
-        say(f"As a stream: {rule_text(rule)}.")
+        say(f"As a stream: {rule_text(rule)}.\n{threshold_meaning(rule)}")
+        asked = fitted.about["experiment"].get("replay", {}).get("threshold")
+        if not isinstance(asked, int | float):
+            say(
+                "The threshold was chosen on the training runs, for the most hits with false "
+                f"commands at up to {rule['false_per_minute']:g} a minute."
+            )
     print(f"Model:  {model}")
     if run_id := fitted.about.get("run_id"):
         store = without_secrets(Store.at(tracking).url)

@@ -191,7 +191,7 @@ def live(
     from bciexp.online.live import Live, LiveSettings, Publisher
     from bciexp.online.lsl import OPEN_NETWORK
     from bciexp.online.recorder import Recorder
-    from bciexp.reporting.replay import rule_text
+    from bciexp.reporting.replay import rule_text, threshold_meaning
 
     if unit is not None and unit_named(unit) is None:
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")
@@ -216,7 +216,7 @@ def live(
     with ExitStack() as stack, stop_requests() as stops:
         recorder = stack.enter_context(closing(Recorder(record))) if record else None
         publisher = Publisher(publish, loaded.classes)
-        say(f"{loaded}, with {rule_text(vars(rule))}.")
+        say(f"{loaded}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
         say(f"Publishing {' and '.join(publisher.names)}. {OPEN_NETWORK} Ctrl-C ends.")
 
         def decided(decision: "Decision") -> None:

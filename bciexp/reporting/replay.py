@@ -65,6 +65,19 @@ def rule_text(rule: Mapping[str, Any]) -> str:
     return f"{_pace(rule)}; threshold {threshold_text(rule['threshold'])}, {times}"
 
 
+def threshold_meaning(rule: Mapping[str, Any]) -> str:
+    """What the threshold of a rule whose values are numbers does."""
+    if rule["threshold"] == 0:
+        return "With a threshold of 0, the leading class becomes a command however weak its lead."
+    if rule["threshold"] == 1:
+        return "The threshold is the evidence that a command needs, and none can be above 1."
+    text = "A class becomes a command once its evidence, a share from 0 to 1, "
+    text += "has stayed above the threshold." if rule["dwell"] else "is above the threshold."
+    if rule["threshold"] > 0.99:
+        text += " A threshold near 1 is no fault: many classifiers are very sure even when wrong."
+    return text
+
+
 def replay_methods(replay: Mapping[str, Any], who: str = "Causal pipelines") -> str:
     """From an experiment's resolved section."""
     names = {"threshold": "threshold", "gather": "time of gathering", "dwell": "dwell time"}

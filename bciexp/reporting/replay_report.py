@@ -14,7 +14,7 @@ from bciexp.reporting.figures.canvas import rendered, short, styled
 from bciexp.reporting.figures.streams import hits_against_false, timeline
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.page import page
-from bciexp.reporting.replay import LEGEND, replay_rows, rule_text
+from bciexp.reporting.replay import LEGEND, replay_rows, rule_text, threshold_meaning
 from bciexp.results import replay
 
 
@@ -49,7 +49,8 @@ class ReplayReport:
     def description(self) -> str:
         counts = counted(len(self.decisions), "decision"), counted(self._n_commands, "command")
         runs = counted(len(self.replayed.runs), "run")
-        return f"{' and '.join(counts)} in {runs}, with {rule_text(self.settings)}."
+        rule, meaning = rule_text(self.settings), threshold_meaning(self.settings)
+        return f"{' and '.join(counts)} in {runs}, with {rule}. {meaning}"
 
     @property
     def paragraphs(self) -> list[str]:

@@ -199,6 +199,23 @@ def test_a_model_takes_a_task_to_last_as_long_with_a_replay_section_as_without()
     assert first == second >= 2
 
 
+@pytest.mark.parametrize(
+    ("replay", "words"),
+    [
+        (FIXED | {"threshold": 0}, "however weak its lead"),
+        (FIXED | {"threshold": 0.9993}, "near 1 is no fault"),
+        ({}, "chosen on the training runs"),
+    ],
+)
+def test_fit_says_what_its_threshold_means(cli, replay, words):
+    Path("data").mkdir()
+    for subject in (1, 2):
+        write_csv(f"data/s{subject}.csv", self_paced(subject))
+    file = write(experiment(replay, dataset={"name": "files", "root": "data"}))
+    said = cli("fit", file, "--model", "m").stdout
+    assert words in said and ("was chosen" in said) == (not replay)
+
+
 def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cli):
     fit(experiment(FIXED), path="m")
     fit(spec(dataset=people()), path="ahead")
