@@ -1,7 +1,11 @@
 """The docs' examples, and the shape of the package."""
 
+import inspect
 import json
 import re
+from functools import cached_property
+from importlib import import_module
+from types import FunctionType
 
 import jsonschema
 import nbformat
@@ -80,3 +84,20 @@ def test_the_schema_takes_the_shipped_files_and_refuses_a_typo(cli):
     for text in [*texts, *(example for page in PAGES for example in examples(page, "yaml"))]:
         validator.validate(load(write(text), []).values)
     assert not validator.is_valid(spec(pipelines={"a": [{"csp": {"n_filter": 2}}]}))
+
+
+@pytest.mark.parametrize("page", sorted((ROOT / "docs/api").glob("*.md")), ids=lambda p: p.stem)
+def test_public_members_have_the_docstring_that_puts_them_on_their_page(page):
+    package = import_module(re.search(r"^::: (\S+)", page.read_text(), re.MULTILINE)[1])
+    classes = [own for name in package.__all__ if inspect.isclass(own := getattr(package, name))]
+    lacking = {
+        f"{cls.__name__}.{name}"
+        for cls in classes
+        for base in cls.__mro__
+        if base is cls or (package.__name__ == "bciexp" and base.__module__.startswith("bciexp"))
+        for name, member in vars(base).items()
+        if isinstance(member, FunctionType | property | cached_property | classmethod)
+        and not name.startswith("_")
+        and not inspect.getdoc(getattr(cls, name))
+    }
+    assert not lacking

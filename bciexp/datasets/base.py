@@ -28,6 +28,8 @@ class Dataset(ABC):
     task_s : how long after its cue a task ends, if that is known
     simulated : whether results must be marked as simulated
     simulated_subjects : those of a real dataset whose recordings are artificial
+    citation : the paper that a user of the data should cite
+    licence : the terms under which the data is published
     """
 
     name: str = "custom"

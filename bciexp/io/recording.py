@@ -17,7 +17,15 @@ ADDRESS = ("subject", "session", "run")
 
 
 class Run(NamedTuple):
-    """The address of one continuous recording."""
+    """The address of one continuous recording.
+
+    Attributes
+    ----------
+    subject : whose it is
+    session : the number or name of its session, within the subject
+    run : its own number or name, within the session
+    path : its file, if it has one
+    """
 
     subject: Subject
     session: int | str = 1

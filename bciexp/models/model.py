@@ -67,10 +67,12 @@ class Model:
 
     @property
     def classes(self) -> tuple[str, ...]:
+        """The labels that it can give, in the order of the columns of `predict_scores`."""
         return self._decoder.classes
 
     @property
     def sfreq(self) -> float:
+        """The rate in Hz of the recordings that trained it. Input at another is resampled."""
         return self._decoder.layout.sfreq
 
     @property
@@ -133,6 +135,7 @@ class Model:
         return Stream(decoder, rule, channels, self.sfreq if sfreq is None else sfreq, session)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it to one file, with any calibration, for `load_model` and the commands."""
         write_model(self._decoder, self.about, Path(path).expanduser())
 
     def _calibrated(self, rows: Rows) -> Self:

@@ -57,6 +57,7 @@ class BandCovariance(LabelFreeStep):
         return super().layout_after(layout)
 
     def edges(self) -> list[Span]:
+        """The bands in Hz: the pipeline's, cut at ``split_at``."""
         low, high = self.band or WITHOUT_BAND
         cuts = np.ravel(self.split_at or ()).tolist()
         high = min(high, 0.499 * self._given("sfreq"))

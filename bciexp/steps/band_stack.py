@@ -53,6 +53,7 @@ class BandStack(TemporalFilter):
         return replace(layout, channels=tuple(names), made_of=layout.electrodes)
 
     def edges(self) -> Sequence[Span]:
+        """The bands in Hz: those given, or else one around each flicker frequency."""
         flickers = sorted({hz for _, hz in self.frequencies if hz})
         return self.bands or [(hz - self.width / 2, hz + self.width / 2) for hz in flickers]
 

@@ -70,6 +70,7 @@ class CCA(LabelFreeStep):
         return super().layout_after(layout)
 
     def hertz(self) -> list[float]:
+        """The frequency of each class that flickers."""
         return [hz for _, hz in self._given("frequencies") if hz]
 
     def transform(self, X: Array) -> Array:
@@ -117,6 +118,7 @@ class FBCCA(CCA, TemporalFilter):
         return after
 
     def edges(self) -> Sequence[Span]:
+        """The bands in Hz: those given, or else one from each harmonic of the lowest flicker."""
         if self.bands:
             return self.bands
         lowest = min(self.hertz())
