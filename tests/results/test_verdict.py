@@ -96,9 +96,9 @@ def test_it_says_whether_a_difference_is_real():
 
 
 def test_scores_without_spread_get_no_interval_and_ties_are_called_ties():
-    perfect = verdict_of({"a": np.ones(4), "b": np.ones(4)})[1]
+    perfect = run(spec(dataset=noise_dataset(4, gain=9), pipelines=["csp_lda", "ts_lr"])).verdict
     assert "95% interval" not in perfect and "a further subject may well score less" in perfect
-    assert "It ties with b in all 4 subjects" in perfect
+    assert "It ties with ts_lr in all 4 subjects" in perfect
     steady = verdict_of({"a": BASE + 0.1, "b": BASE})[1]
     assert "right (95% interval" in steady and "10 of 10 subjects (the lead is the same" in steady
     mixed = verdict_of({"a": [0.9, 0.9, 0.7, 0.6], "b": [0.6, 0.7, 0.7, 0.7]})[1]
