@@ -1,5 +1,6 @@
 """``bciexp datasets``."""
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -114,7 +115,9 @@ def simulate(
     from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 
     count = write_stand_in(name, folder, seed)
-    say(f"Wrote {count} files of SIMULATED DATA. Try them: bciexp run FILE --data {folder}")
+    quoted = shlex.quote(str(folder))
+    say(f"Wrote {count} files of SIMULATED DATA. Draft an experiment: bciexp init --from {quoted}")
+    say(f"Or give them to one that you have, with --data {quoted}")
 
 
 @app.command()

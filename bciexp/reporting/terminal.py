@@ -1,16 +1,42 @@
 """The console and its tables, as every command uses them."""
 
+import re
 import sys
+from dataclasses import dataclass
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, ConsoleOptions, ConsoleRenderable, RenderHook, RenderResult
 from rich.table import Column, Table
 
 
 def new_console() -> Console:
-    """A console that prints users' text as it is, and does not wrap it in a pipe."""
+    """A console that prints users' text as it is, and neither wraps nor pads it in a pipe."""
     width = None if sys.stdout.isatty() else 200
-    return Console(markup=False, highlight=False, emoji=False, width=width)
+    console = Console(markup=False, highlight=False, emoji=False, width=width)
+    if width:
+        console.push_render_hook(_NoPadding())
+    return console
+
+
+class _NoPadding(RenderHook):
+    def process_renderables(self, renderables: list[ConsoleRenderable]) -> list[ConsoleRenderable]:
+        return [_Unpadded(renderable) for renderable in renderables]
+
+
+@dataclass(frozen=True)
+class _Unpadded:
+    """Without the spaces by which rich fills each line of a table to the width of the longest."""
+
+    renderable: ConsoleRenderable
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        backwards, ends_line = [], False
+        for segment in reversed(list(console.render(self.renderable, options))):
+            text = re.sub(" +\n", "\n", segment.text)
+            text = text.rstrip(" ") if ends_line else text
+            ends_line = text.startswith("\n") if text else ends_line
+            backwards.append(segment._replace(text=text))
+        return backwards[::-1]
 
 
 def fit_to(table: Table, width: int, n_needed: int) -> Table:

@@ -1,5 +1,6 @@
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -87,6 +88,18 @@ def test_a_narrow_terminal_drops_columns_and_breaks_no_name():
 def test_a_missing_argument_is_named(cli, command):
     ended = cli(command)
     assert ended.returncode == 2 and "Missing argument" in ended.stderr
+
+
+def test_simulate_names_a_command_that_works_in_an_empty_folder(cli):
+    said = cli("datasets", "simulate", "bcic3_4b", "my data").stdout
+    assert cli(*shlex.split(re.search(r"bciexp (.*)", said)[1])).returncode == 0
+    assert "bcic3_4b" in Path("experiment.yaml").read_text()
+
+
+@pytest.mark.parametrize("command", ["pipelines", "datasets list", "datasets show physionet"])
+def test_a_pipe_gets_no_padding(cli, command):
+    lines = cli(*command.split()).stdout.splitlines()
+    assert lines and not [line for line in lines if line.endswith(" ")]
 
 
 def test_listings(cli):
