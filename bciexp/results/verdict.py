@@ -1,6 +1,5 @@
 """What an experiment shows, in a few plain sentences."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -259,9 +258,7 @@ def tally(pair: pd.Series, unit: str) -> str:
     rival, count, wins, losses = (pair[key] for key in ("second", "n", "wins", "losses"))
     if not (wins or losses):
         return f"It ties with {rival} in all {count} {unit}, so these cannot tell the two apart."
-    if pair["high"] - pair["low"] < 1e-9:
-        facts = f"the lead is the same in each, which gives no interval; {facts}"
-    elif not math.isnan(pair["low"]):
+    if pair["high"] - pair["low"] > 1e-9:  # a lead that never varies has no interval
         low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
         facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
     counts = [f"better than {rival} in {wins} of {count} {unit}"]

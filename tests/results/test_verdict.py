@@ -100,7 +100,7 @@ def test_scores_without_spread_get_no_interval_and_ties_are_called_ties():
     assert "95% interval" not in perfect and "a further subject may well score less" in perfect
     assert "It ties with ts_lr in all 4 subjects" in perfect
     steady = verdict_of({"a": BASE + 0.1, "b": BASE})[1]
-    assert "right (95% interval" in steady and "10 of 10 subjects (the lead is the same" in steady
+    assert "right (95% interval" in steady and "10 of 10 subjects (corrected p" in steady
     mixed = verdict_of({"a": [0.9, 0.9, 0.7, 0.6], "b": [0.6, 0.7, 0.7, 0.7]})[1]
     assert "better than b in 2 of 4 subjects, equal in 1 and worse in 1 (95% interval" in mixed
 
