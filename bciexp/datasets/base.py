@@ -28,6 +28,8 @@ class Dataset(ABC):
     task_s : how long after its cue a task ends, if that is known
     simulated : whether results must be marked as simulated
     simulated_subjects : those of a real dataset whose recordings are artificial
+    citation : the paper that a user of the data should cite
+    licence : the terms under which the data is published
     """
 
     name: str = "custom"
@@ -124,6 +126,15 @@ def subject_ranges(subjects: Sequence[Subject]) -> str:
     starts = sorted(n for n in present if n - 1 not in present)
     ends = sorted(n for n in present if n + 1 not in present)
     return ",".join(f"{a}-{b}" if a < b else str(a) for a, b in zip(starts, ends, strict=True))
+
+
+def subjects_text(subjects: Sequence[Subject]) -> str:
+    """For a sentence.
+
+    >>> subjects_text([3]), subjects_text([1, 2, 3, 4])
+    ('subject 3', 'subjects 1-4')
+    """
+    return f"{'subject' if len(subjects) == 1 else 'subjects'} {subject_ranges(subjects)}"
 
 
 def _class_key(name: str) -> str:

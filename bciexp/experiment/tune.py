@@ -167,7 +167,9 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
-        pipeline.name: runnable_entry(with_winners(pipeline, {p: won[p.name] for p in tuned}))
+        pipeline.name: runnable_entry(
+            with_winners(pipeline, {p: won[p.name] for p in tuned}), setup.experiment.paradigm
+        )
         for pipeline in setup.experiment.pipelines
         if (tuned := tuned_in(pipeline)) and all(p.name in won for p in tuned)
     }
@@ -181,7 +183,7 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
         f"Chosen by `bciexp tune`{mark}.",
         *(
             f"{name}: selection score {history.best.selection_score:.3f} "
-            f"({history.objectives[0]}), the best of {len(history.trials)} trials"
+            f"({history.objectives[0]}), the best of {len(history.trials)} search trials"
             for name, history in won.items()
         ),
         "A selection score is too high, and so is any score of this file on the same data.",

@@ -1,5 +1,6 @@
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -27,6 +28,7 @@ from tests.support import (
     command,
     run,
     spec,
+    wait_for,
     write,
     write_edf,
     write_physionet,
@@ -87,6 +89,18 @@ def test_a_narrow_terminal_drops_columns_and_breaks_no_name():
 def test_a_missing_argument_is_named(cli, command):
     ended = cli(command)
     assert ended.returncode == 2 and "Missing argument" in ended.stderr
+
+
+def test_simulate_names_a_command_that_works_in_an_empty_folder(cli):
+    said = cli("datasets", "simulate", "bcic3_4b", "my data").stdout
+    assert cli(*shlex.split(re.search(r"bciexp (.*)", said)[1])).returncode == 0
+    assert "bcic3_4b" in Path("experiment.yaml").read_text()
+
+
+@pytest.mark.parametrize("command", ["pipelines", "datasets list", "datasets show physionet"])
+def test_a_pipe_gets_no_padding(cli, command):
+    lines = cli(*command.split()).stdout.splitlines()
+    assert lines and not [line for line in lines if line.endswith(" ")]
 
 
 def test_listings(cli):
@@ -171,6 +185,13 @@ def test_one_bad_fold_is_shown_and_the_rest_are_kept(cli):
     assert summary["n_failed"].tolist() == [0, 2]
 
 
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
@@ -189,6 +210,6 @@ def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
         finally:
             process.kill()  # one that hangs would hang the tests
     assert process.returncode in (130, -signal.SIGKILL) and len(workers) >= 2
-    alive = psutil.wait_procs(workers, timeout=2)[1]
-    assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)
+    # MLflow's writer is one of them, and first closes the runs.
+    wait_for(lambda: not any(map(is_alive, workers)), seconds=30)
     assert run(file, overrides=["evaluation.repeats=5"]).about["n_reused"] >= 4

@@ -19,7 +19,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_score
 from sklearn.pipeline import make_pipeline
 
-from bciexp import BciexpError, tune_experiment
+from bciexp import BciexpError
 from bciexp.datasets import get_dataset
 from bciexp.datasets.simulated.sources import CAPS
 from bciexp.evaluation import EVALUATIONS
@@ -37,31 +37,10 @@ from tests.support import (
     noise_dataset,
     recording,
     run,
-    spec,
     started,
     write,
 )
-
-FILTERS = {"csp": {"n_filters": {"search": "int", "low": 1, "high": 8}}}
-SVM = {"svm": {"C": {"search": "log", "low": 0.01, "high": 100}}}
-TRIAL = ["trial", "state", "selection_score", "channels"]
-
-
-def subset(**options):
-    return [{"channels": {"keep": {"search": "subset", **options}}}, "covariance", "csp", "lda"]
-
-
-def searching(steps, trials=8, **changes):
-    tuning = {"trials": trials, **changes.pop("tuning", {})}
-    return spec(pipelines={"mine": steps}, tuning=tuning, **changes)
-
-
-def tune(experiment, *, jobs=1, tracking=False, **options):
-    return tune_experiment(experiment, jobs=jobs, tracking=tracking, **options)
-
-
-def trials_of(found):
-    return found.search[[*TRIAL, *found.search.filter(like="param_")]]
+from tests.support.searches import FILTERS, SVM, searching, subset, trials_of, tune
 
 
 def test_scores_are_those_of_a_nested_search_by_hand():
@@ -272,11 +251,14 @@ def test_a_failed_trial_is_recorded_and_if_all_fail_the_first_cause_is_shown(cli
 
     results = run(neighbours(500, 3))
     assert sorted(results.search["state"]) == ["complete"] * 3 + ["failed"] * 3
-    assert results.summary["n_failed"][0] == 0 and "3 of 6 trials failed" in results.notes[0]
+    assert results.summary["n_failed"][0] == 0 and "3 of 6 search trials failed" in results.notes[0]
     for command in ("run", "tune"):
         ended = cli(command, neighbours(500, 600), "--jobs", 1)
         assert ended.returncode == 1
-        assert "all 2 trials failed, the first with ValueError: Expected n_neigh" in ended.stderr
+        assert (
+            "all 2 search trials failed, the first with ValueError: Expected n_neigh"
+            in ended.stderr
+        )
 
 
 def csp(**search):
@@ -339,7 +321,7 @@ def test_the_winner_runs_and_says_where_its_score_is_too_high(cli):
     winner = Path("study.best.yaml")
     results = run(winner)
     assert f"selection score {results.summary['accuracy'][0]:.3f}" in winner.read_text()
-    assert "chosen on subject 1-2, so scores there are too high" in results.notes[0]
+    assert "chosen on subjects 1-2, so scores there are too high" in results.notes[0]
     assert not run(winner, overrides=["dataset.subjects=3"]).notes
     winner.write_text("edited")
     cli("tune", file, "--jobs", 1, "--set", "tuning.per_subject=true")
@@ -406,7 +388,10 @@ def test_tune_has_a_report_and_keeps_what_run_left_in_its_folder(caplog):
     assert {p.name: p.read_bytes() for p in Path("out/earlier-run").rglob("*.*")} == earlier
     assert "All of them are kept in out/earlier-run" in caplog.text
     page, [best] = Path("out/report.html").read_text(), found.best.to_dict("records")
-    assert f"Trial {best['trial']} of &lt;b&gt; wins among 12" in page and best["channels"] in page
+    assert (
+        f"Search trial {best['trial']} of &lt;b&gt; wins among 12" in page
+        and best["channels"] in page
+    )
     assert "so it is too high" in page and "SIMULATED" in page
     kinds = re.findall(r'alt="Figure: [^"]*\.(\w+)"', page)
     assert kinds == ["history", "importance", "pareto", "channels"]
