@@ -76,12 +76,10 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
     None if it converges slowly, as it does for matrices that lie very far apart.
     """
     logs, last_norm = np.empty(covariances.shape, np.float32), np.inf
-    stride = min(max(len(logs) // _FEWEST_FOR_HESSIAN, 1), _STRIDE)
-    if stride == _STRIDE:  # a step on some of the trials spares one on all
-        some = logs[: len(covariances[::stride])]
-        logarithms(covariances[::stride], whitener, _ROUGH_ERROR, some)
-        hessian = Commutators(some[:: max(len(some) // _FEWEST_FOR_HESSIAN, 1)])
-        step = _newton_step(hessian, some.mean(axis=0, dtype=float), 0.03)
+    if len(logs) >= _STRIDE * _FEWEST_FOR_HESSIAN:  # a step on some trials spares one on all
+        some = logs[: len(covariances[::_STRIDE])]
+        logarithms(covariances[::_STRIDE], whitener, _ROUGH_ERROR, some)
+        step = _newton_step(Commutators(_sample(some)), some.mean(axis=0, dtype=float), 0.03)
         whitener = _after_step(whitener, step)[0]
     while True:
         is_first = last_norm == np.inf
@@ -90,16 +88,26 @@ def _by_products(covariances: Array, whitener: Array) -> tuple[Array, Array] | N
         norm = max(float(np.linalg.norm(gradient)), 1e-12)  # it is a divisor below
         if not norm < max(last_norm / _LEAST_GAIN, TOLERANCE):
             return None
-        hessian = Commutators(logs[:: max(stride, len(logs) // _MOST_FOR_HESSIAN)])
+        hessian = Commutators(_sample(logs))
         step = _newton_step(hessian, gradient, max(3e-3, TOLERANCE / 10 / norm))
-        whitener, rotation = _after_step(whitener, step)
-        # The last step has shown what share of this one will be wrong.
-        if not is_first and norm * max(norm / last_norm, _HESSIAN_ERROR) < TOLERANCE:
-            vectors = hessian.moved(logs, step, rotation)
-            doubtful = norm * hessian.errors(logs) > TOLERANCE
+        # The last step has shown what share of this one will be wrong. About half of that comes
+        # from the sample, and a correction with all the trials removes it.
+        error = np.inf if is_first else norm * max(norm / last_norm, _HESSIAN_ERROR)
+        if error < 2 * TOLERANCE and (errors := norm * hessian.errors(logs)).mean() < TOLERANCE / 2:
+            if error > TOLERANCE / 2:
+                step += _newton_step(hessian, gradient - Commutators(logs)(step), 0.3)
+            whitener, rotation = _after_step(whitener, step)
+            vectors, doubtful = hessian.moved(logs, step, rotation), errors > 2 * TOLERANCE
             vectors[doubtful] = tangent_vectors(covariances[doubtful], whitener)
             return whitener, vectors
+        whitener = _after_step(whitener, step)[0]
         last_norm = norm
+
+
+def _sample(logs: Array) -> Array:
+    """The matrices that make a Hessian."""
+    count = np.clip(len(logs) // _STRIDE, _FEWEST_FOR_HESSIAN, _MOST_FOR_HESSIAN)
+    return logs[:: max(len(logs) // count, 1)]
 
 
 def _by_eigenvectors(covariances: Array, whitener: Array) -> tuple[Array, Array]:

@@ -17,6 +17,7 @@ from bciexp.tracking.uploads import failure, is_refusal, refusal, upload_earlier
 from bciexp.tracking.writer import Writer
 
 _EVERY_S, _RETRY_S, _GRACE_S = 1, 5, 2
+_REST = 8  # times the processor time of the last writing
 # A local file is slow while the machine is busy, and a model's run is part of what `fit` gives.
 _LOCAL_PATIENCE_S, _MODEL_PATIENCE_S = 5, 60
 
@@ -61,11 +62,13 @@ class Session:
 
     def run(self) -> None:
         while True:
-            is_last = self._ending.is_set()
+            is_last, start = self._ending.is_set(), time.process_time()
             is_well = (is_last and not self._records) or self._flush(is_last)
             if is_last:
                 break
-            self._ending.wait(_EVERY_S if is_well else _RETRY_S)
+            # With many runs, writing every second would take a core from the workers.
+            rest = min(max(_REST * (time.process_time() - start), _EVERY_S), _RETRY_S)
+            self._ending.wait(rest if is_well else _RETRY_S)
         if is_well and self._kept:
             with suppress(OSError):
                 self._kept.unlink()
