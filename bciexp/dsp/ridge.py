@@ -17,6 +17,7 @@ from bciexp.dsp.arrays import safe_divide
 _TOLERANCE, _MOST_STEPS = 1e-5, 200
 _LARGE_BYTES = 2**25  # of features, above which they are held in single precision
 _TRIALS_AT_ONCE = 64
+_ROUGH_STRENGTHS = 2
 _GAINS = np.log([0.02, 30.0])  # the least and the most spread of the logits
 
 
@@ -53,15 +54,16 @@ def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Arr
     centred, size = _centred(features, mean, shares)
     # The last set of trials is all of them.
     sets = targets * (folds != np.arange(folds.max() + 2)[:, None])[..., None]
-    weights, offsets = _discriminants(centred, sets, strengths * size)
-    held_out = np.empty((len(strengths), *targets.shape))
-    for fold in range(len(sets) - 1):
-        own = folds == fold
-        columns = np.hstack(list(weights[:, fold])).astype(centred.dtype)
-        logits = (centred[own] @ columns).reshape(-1, len(strengths), targets.shape[1])
-        held_out[:, own] = logits.swapaxes(0, 1) + offsets[:, fold, None]
-    losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)
-    best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the strongest
+    # The weakest ridges take most of the steps and seldom win. With many trials they are first
+    # solved roughly, which is enough to see them lose.
+    is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _ROUGH_STRENGTHS
+    for n_rough in (_ROUGH_STRENGTHS, 0) if is_large else (0,):
+        weights, offsets = _discriminants(centred, sets, strengths * size, n_rough)
+        held_out = _held_out_logits(centred, folds, weights, offsets)
+        losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)
+        best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the last
+        if best >= n_rough:
+            break
     gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
     return Ridge(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
 
@@ -112,7 +114,21 @@ def _centred(features: Array, mean: Array, shares: Array) -> tuple[Array, float]
     return (centred if not is_large or 1e-20 < size < 1e20 else features - mean), size
 
 
-def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Array, Array]:
+def _held_out_logits(features: Array, folds: Array, weights: Array, offsets: Array) -> Array:
+    """(n_penalties, n_trials, n_classes), each trial's from the set that left it out."""
+    n_penalties, n_sets, _, n_classes = weights.shape
+    held_out = np.empty((n_penalties, len(features), n_classes))
+    for fold in range(n_sets - 1):
+        own = folds == fold
+        columns = np.hstack(list(weights[:, fold])).astype(features.dtype)
+        logits = (features[own] @ columns).reshape(-1, n_penalties, n_classes)
+        held_out[:, own] = logits.swapaxes(0, 1) + offsets[:, fold, None]
+    return held_out
+
+
+def _discriminants(
+    features: Array, sets: Array, penalties: Array, n_rough: int
+) -> tuple[Array, Array]:
     """Weights (n_penalties, n_sets, n_features, n_classes) and offsets.
 
     ``sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial left out. The
@@ -133,18 +149,21 @@ def _discriminants(features: Array, sets: Array, penalties: Array) -> tuple[Arra
         values = each * (values - (each * values).sum(axis=1, keepdims=True) / total)
         return np.asarray(values.astype(features.dtype) @ features, float)
 
-    solved = _shifted_solutions(scatter, (gaps * totals)[:, :-1].reshape(len(each), -1), penalties)
+    solved = _shifted_solutions(
+        scatter, (gaps * totals)[:, :-1].reshape(len(each), -1), penalties, n_rough
+    )
     solved = solved.reshape(len(penalties), n_sets, n_solved, -1)
     weights = np.concatenate([solved, -solved.sum(axis=2, keepdims=True)], axis=2)
     return weights.mT, -(weights * (centres + gaps / 2)).sum(axis=-1)
 
 
 def _shifted_solutions(
-    product: Callable[[Array], Array], right_sides: Array, shifts: Array
+    product: Callable[[Array], Array], right_sides: Array, shifts: Array, n_rough: int
 ) -> Array:
     """Solve ``(A + shift) x = b`` for each shift and each row ``b``, by Lanczos' method.
 
     Each row has its own ``A``, and ``product`` multiplies one vector for each row by those.
+    It does not wait for the first ``n_rough`` of the rising shifts to converge.
     From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
     """
     norms = np.linalg.norm(right_sides, axis=1)
@@ -160,7 +179,7 @@ def _shifted_solutions(
         projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
         image -= (overlaps[:, None] @ known)[:, 0]
         image -= ((known @ image[..., None]).mT @ known)[:, 0]  # what rounding has left
-        pivot = overlaps[:, step] + shifts[0] - length**2 / pivot
+        pivot = overlaps[:, step] + shifts[n_rough] - length**2 / pivot
         length = np.linalg.norm(image, axis=1)
         residual *= length / pivot
         if residual.max() < _TOLERANCE:
@@ -184,9 +203,11 @@ def _best_gain(scores: Array, targets: Array, shares: Array) -> tuple[float, flo
     smoothing = targets @ (1 / (counts + len(counts)))
     soft = shares[:, None] * (targets * (1 - len(counts) * smoothing[:, None]) + smoothing[:, None])
 
+    scores, soft = np.ascontiguousarray(scores.T), np.ascontiguousarray(soft.T)  # sums go quicker
+
     def loss(log_gain: float) -> float:
-        logs = log_softmax(scores * (np.exp(log_gain) / spread), axis=1)
-        return float(-np.vdot(soft, logs) / len(scores))
+        logs = log_softmax(scores * (np.exp(log_gain) / spread), axis=0)
+        return float(-np.vdot(soft, logs) / len(targets))
 
     found = minimize_scalar(loss, bounds=_GAINS, method="bounded", options={"xatol": 1e-3})
     return found.fun, float(np.exp(found.x) / spread)
