@@ -28,13 +28,13 @@ def test_single_precision_gives_the_logits_of_double(monkeypatch, n_classes, uni
     assert types[:2] == [np.float64, np.float32 if 1e-9 < unit < 1e9 else np.float64]
 
 
-@pytest.mark.parametrize(("signal", "is_weak"), [(0.05, False), (3, True)])
-def test_solving_the_weak_ridges_roughly_changes_no_choice(monkeypatch, signal, is_weak):
+@pytest.mark.parametrize("is_weak", [False, True])
+def test_solving_the_weak_ridges_roughly_changes_no_choice(monkeypatch, is_weak):
     rng, codes, folds = np.random.default_rng(0), np.arange(600) % 2, np.arange(600) // 120
-    scales = np.logspace(0, -2, 200)  # where the signal is, in the faint ones, weak ridges win
-    features = scales * rng.normal(size=(600, 200))
-    features[:, 150:] += 0.01 * signal * codes[:, None]
-    features[:, :150] += rng.normal(size=(600, 1)) + 0.05 * codes[:, None]
+    features = rng.normal(size=(600, 200)) * np.linspace(1, 0.3, 200)
+    # Noise that many features share can be taken out only by a weak ridge.
+    features[:, :150] += 3 * is_weak * rng.normal(size=(600, 1))
+    features[:, :20] += 0.2 * codes[:, None]
     strengths = np.array([0.3, 1, 3, 10, 30, 100, 300])
     exact = ridge.ridge_classifier(features, codes, folds, strengths)
     monkeypatch.setattr(ridge, "_LARGE_BYTES", 0)
