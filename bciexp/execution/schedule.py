@@ -36,7 +36,7 @@ def read_runs(pool: Pool, dataset: Dataset, runs: Sequence[Run]) -> list[RunSumm
 
 
 def run_folds(
-    pool: Pool, work: Workload, metric: str = "accuracy", watcher: Watcher | None = None
+    pool: Pool, work: Workload, metric: str, watcher: Watcher | None
 ) -> tuple[list[list[Outcome]], int]:
     """Each pipeline's outcomes on its `repeated` splits, and how many were there already."""
     counts = [len(work.splits) * pipeline.seeds for pipeline in work.pipelines]
@@ -168,7 +168,7 @@ class StudyTask(NamedTuple):
 
 
 def run_studies(
-    pool: Pool, work: Workload, tasks: Sequence[StudyTask], watcher: Watcher | None = None
+    pool: Pool, work: Workload, tasks: Sequence[StudyTask], watcher: Watcher | None
 ) -> list[Outcome]:
     """Each study's outcome, which has a search and no prediction."""
     prepare(pool, work, sorted({task.pipeline for task in tasks}))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from bciexp.evaluation.metrics import WORDS
+from bciexp.reporting.cells import interval, number
 from bciexp.results.data import ResultTables
 from bciexp.results.reliance import LEANS
 from bciexp.results.shortcuts import is_inferred
@@ -19,7 +20,7 @@ def control_rows(results: ResultTables) -> list[Row]:
         {
             "control": row["control"],
             "reads": row["reads"],
-            WORDS[row["metric"]]: f"{row['score']:.3f}" if row["score"] == row["score"] else "-",
+            WORDS[row["metric"]]: number(row["score"]),
             "95% interval": interval(row["low"], row["high"]),
             "above chance": "yes" if row["above_chance"] else "no",
         }
@@ -50,11 +51,6 @@ def reliance_rows(results: ResultTables, control: Mapping[str, Any]) -> list[Row
         }
         for row in (rows[name] for name in results._comparison.units if name in rows)
     ]
-
-
-def interval(low: float, high: float) -> str:
-    dash = " to " if low < 0 else "-"
-    return "-" if math.isnan(low) else f"{low:.3f}{dash}{high:.3f}"
 
 
 def _share(row: Mapping[str, Any], side: str) -> str:

@@ -10,7 +10,8 @@ from rich.table import Table
 
 from bciexp.errors import counted, joined, listing
 from bciexp.evaluation.metrics import WORDS, chance_of
-from bciexp.reporting.checks import control_rows, interval, skipped_lines
+from bciexp.reporting.cells import duration, interval, number
+from bciexp.reporting.checks import control_rows, skipped_lines
 from bciexp.reporting.ranking import ranking_legend, ranking_rows
 from bciexp.reporting.replay import LEGEND, replay_rows
 from bciexp.reporting.terminal import fit_to, new_table, table_of
@@ -98,10 +99,10 @@ def _comparison(rows: Rows, metric: str, results: ResultTables) -> Table:
     others = [name for name in usual if name != metric]
     others = [others[0], others[-1]]
     headers = WORDS[metric], "95% interval", *(WORDS.get(name, "bit/min") for name in others)
-    is_unlike = any(given_text(results, row["pipeline"]) for row in rows)
     table = new_table("pipeline", *headers, "fit", "latency", numbers_from=1)
     for row in rows:
-        name = starred(row) + (f" ({given_text(results, row['pipeline'])})" if is_unlike else "")
+        traits = ", ".join(differing_traits(results, row["pipeline"]).values())
+        name = f"{starred(row)} ({traits})" if traits else starred(row)
         table.add_row(name, *_cells(row, metric, others), style="red" if row["n_failed"] else None)
     levels = [number(chance_of(name, rows[0]["chance"])) for name in (metric, *others)]
     table.add_row(
@@ -110,10 +111,10 @@ def _comparison(rows: Rows, metric: str, results: ResultTables) -> Table:
     return table
 
 
-def given_text(results: ResultTables, pipeline: str) -> str:
-    """Its band, window and causality, as far as the pipelines differ in them."""
+def differing_traits(results: ResultTables, pipeline: str) -> dict[str, str]:
+    """Its band, window and causality as text, as far as the pipelines differ in them."""
     keys = (key for key in varying_traits([*results._traits.values()]) if key != "target_use")
-    return ", ".join(trait_text(key, results._traits[pipeline][key]) for key in keys)
+    return {key: trait_text(key, results._traits[pipeline][key]) for key in keys}
 
 
 def starred(row: Mapping[str, Any]) -> str:
@@ -241,6 +242,10 @@ def describe(about: dict[str, Any]) -> str:
     )
 
 
+def describe_in_one_line(about: dict[str, Any]) -> str:
+    return describe(about).replace("\n", "; ")
+
+
 def failure_lines(results: ResultTables) -> list[str]:
     """One line for each pipeline and distinct error."""
     failed = results.scores[results.scores["error"] != ""]
@@ -250,17 +255,6 @@ def failure_lines(results: ResultTables) -> list[str]:
         f"{listing(rows['subject'].unique())}): {error}"
         for (name, error), rows in failed.groupby(["pipeline", "error"], sort=False)
     ]
-
-
-def duration(seconds: float) -> str:
-    """
-    >>> [duration(s) for s in (0.00042, 0.25, 12.34, 600)]
-    ['0.4 ms', '250 ms', '12.3 s', '600 s']
-    """
-    if math.isnan(seconds):
-        return "-"
-    value, unit = (seconds * 1000, "ms") if seconds < 1 else (seconds, "s")
-    return f"{value:.{int(value < 100)}f} {unit}"
 
 
 def _cells(row: dict[str, Any], metric: str, others: list[str]) -> list[str]:
@@ -273,7 +267,3 @@ def _cells(row: dict[str, Any], metric: str, others: list[str]) -> list[str]:
         duration(row["fit_s"]),
         duration(row["latency_s"]),
     ]
-
-
-def number(value: float) -> str:
-    return "-" if math.isnan(value) else f"{value:.3f}"

@@ -62,9 +62,8 @@ def methods(results: ResultTables) -> list[str]:
             pipelines.append(f"{name} had the seed {own['seed']}.")
         if "tuning" in own:
             pipelines.append(f"The search of {name} ran {_search(own['tuning'])}.")
-    versions = joined(f"{package} {version}" for package, version in about["versions"].items())
     tests = [comparison_sentence(comparison)] if results.comparisons["p"].notna().any() else []
-    checks = [*tests, *_controls(results), f"We used {versions}."]
+    checks = [*tests, *_controls(results), _versions(about)]
     return [
         " ".join(own)
         for own in ([*_data(about), *_filters(about), _splits(about)], pipelines, checks)
@@ -74,11 +73,10 @@ def methods(results: ResultTables) -> list[str]:
 def study_methods(about: Mapping[str, Any]) -> str:
     """Of a search over all the data."""
     experiment = about["experiment"]
-    versions = joined(f"{package} {version}" for package, version in about["versions"].items())
     whose = "each subject's" if experiment["tuning"]["per_subject"] else "all the"
     search = _search(experiment["tuning"], f"over {whose} trials, with none held out")
     seeded = f"Searches ran {search}, with the seed {experiment['seed']}."
-    return " ".join([*_data(about), *_filters(about), seeded, f"We used {versions}."])
+    return " ".join([*_data(about), *_filters(about), seeded, _versions(about)])
 
 
 def comparison_sentence(comparison: Comparison) -> str:
@@ -91,6 +89,11 @@ def comparison_sentence(comparison: Comparison) -> str:
     if comparison.seed_noise:
         text += " The variance between training seeds was added to that of the differences."
     return text
+
+
+def _versions(about: Mapping[str, Any]) -> str:
+    versions = joined(f"{package} {version}" for package, version in about["versions"].items())
+    return f"We used {versions}."
 
 
 def _data(about: Mapping[str, Any]) -> list[str]:

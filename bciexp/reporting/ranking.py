@@ -6,6 +6,7 @@ from typing import Any
 
 from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import WORDS
+from bciexp.reporting.cells import number
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.data import ResultTables
 
@@ -24,7 +25,7 @@ def ranking_rows(across: AcrossDatasets, parts: Mapping[str, ResultTables]) -> l
         is_ranked = not math.isnan(row["mean"])
         rows.append(
             {"pipeline": f"{name} *" if name in starred else name, **cells}
-            | {"mean": f"{row['mean']:.3f}" if is_ranked else "-"}
+            | {"mean": number(row["mean"])}
             | {"mean rank": f"{row['mean_rank']:.1f}" if is_ranked else "-"}
         )
     levels = {name: f"{own._comparison.chance:.3f}" for name, own in parts.items()}
@@ -50,4 +51,4 @@ def overall_description(about: Mapping[str, Any]) -> str:
 def _cell(score: float, pipeline: str, part: ResultTables) -> str:
     if pipeline in part.about.get("skipped", {}):
         return "skipped"
-    return "failed" if pipeline in part.tracebacks else "-" if math.isnan(score) else f"{score:.3f}"
+    return "failed" if pipeline in part.tracebacks else number(score)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.online.options import TIMING
-from bciexp.reporting.checks import interval
+from bciexp.reporting.cells import interval
 
 LEGEND = (
     "A task is hit if its first command is right. Chance is the hit rate of the same commands at "

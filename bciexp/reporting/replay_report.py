@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,7 @@ import pandas as pd
 from bciexp.errors import counted
 from bciexp.online.replayed import Replayed
 from bciexp.reporting.console import marks
-from bciexp.reporting.figures.canvas import rendered, short, styled
+from bciexp.reporting.figures.canvas import as_svg, short
 from bciexp.reporting.figures.streams import hits_against_false, timeline
 from bciexp.reporting.files import csv_text
 from bciexp.reporting.page import page
@@ -76,14 +76,12 @@ class ReplayReport:
         about: dict[str, Any] = {"experiment": {"name": self.name, "shuffle_labels": False}}
         about |= {"simulated": self.simulated}
         mark = marks(about).lower()
-        with styled():
-            figures = {
-                "timeline": timeline(replay.timeline_table(self.replayed), short(self.name) + mark)
-            }
-            if self.rows and self.subjects["n_tasks"].any():
-                curves = replay.curve_table([self.replayed]).assign(pipeline=self.name)
-                figures["replay"] = hits_against_false(curves, pd.DataFrame([self._means]), mark)
-            drawn = {name: rendered(figure, "svg") for name, figure in figures.items()}
+        decisions = replay.timeline_table(self.replayed)
+        drawn = {"timeline": as_svg(partial(timeline, decisions, short(self.name) + mark))}
+        if self.rows and self.subjects["n_tasks"].any():
+            curves = replay.curve_table([self.replayed]).assign(pipeline=self.name)
+            points = pd.DataFrame([self._means])
+            drawn["replay"] = as_svg(partial(hits_against_false, curves, points, mark))
         values = {"verdict": self.paragraphs, "rows": self.rows, "legend": LEGEND}
         return page(
             "replay", about, drawn, description=self.description, warnings=self.warnings, **values

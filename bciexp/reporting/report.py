@@ -9,14 +9,15 @@ from markupsafe import Markup
 
 from bciexp.evaluation.metrics import CALIBRATION, WORDS
 from bciexp.evaluation.statistics import ALPHA
-from bciexp.reporting.checks import control_rows, interval, reliance_rows, skipped_lines
+from bciexp.reporting.cells import duration, interval, number
+from bciexp.reporting.checks import control_rows, reliance_rows, skipped_lines
 from bciexp.reporting.citations import citations
 from bciexp.reporting.console import (
     alone_cells,
     describe,
-    duration,
+    describe_in_one_line,
+    differing_traits,
     failure_lines,
-    number,
     published_rows,
     starred,
     tuned_row,
@@ -27,9 +28,7 @@ from bciexp.reporting.methods import comparison_sentence, methods
 from bciexp.reporting.page import page
 from bciexp.reporting.replay import LEGEND, replay_rows
 from bciexp.results.data import ResultTables
-from bciexp.results.likeness import varying_traits
 from bciexp.results.shortcuts import shortcut_notes
-from bciexp.results.traits import trait_text
 from bciexp.results.wording import gap_text, gap_unit, p_text
 
 Row = dict[str, str]
@@ -52,7 +51,7 @@ def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[st
         "report",
         about,
         figures,
-        description=describe(about).replace("\n", "; "),
+        description=describe_in_one_line(about),
         warnings=warnings_of(results),
         prefix="",
         level=2,
@@ -72,7 +71,7 @@ def dataset_section(
     """Its description, and its part of a report on several datasets."""
     about, values = results.about, _section_values(results)
     text = page("dataset", about, figures, prefix=f"{anchor}-", level=3, **values)
-    return describe(about).replace("\n", "; "), Markup(text)
+    return describe_in_one_line(about), Markup(text)
 
 
 def warnings_of(results: ResultTables) -> list[str]:
@@ -122,7 +121,7 @@ def _section_values(results: ResultTables) -> dict[str, Any]:
 
 
 def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
-    metric, traits = results._comparison.metric, results._traits[row["pipeline"]]
+    metric = results._comparison.metric
     cells = {"pipeline": starred(row), **_cells(row, results._conditions)}
     cells |= {
         _HEADERS[metric]: "failed" if row["n_failed"] else number(row[metric]),
@@ -134,8 +133,8 @@ def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
     cells |= {_HEADERS[key]: number(row[key]) for key in shown}
     times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
     cells |= {header: duration(row[key]) for key, header in times.items()}
-    unlike = [key for key in varying_traits([*results._traits.values()]) if key != "target_use"]
-    given = {"filters" if key == "causal" else key: trait_text(key, traits[key]) for key in unlike}
+    traits = differing_traits(results, row["pipeline"])
+    given = {"filters" if key == "causal" else key: text for key, text in traits.items()}
     return cells | {k: v for k, v in given.items() if k not in cells} | _cells(row, ["target_use"])
 
 

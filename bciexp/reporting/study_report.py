@@ -7,7 +7,8 @@ import pandas as pd
 
 from bciexp.errors import joined
 from bciexp.evaluation.metrics import WORDS
-from bciexp.reporting.console import describe, duration, number, trial_settings
+from bciexp.reporting.cells import duration, number
+from bciexp.reporting.console import describe_in_one_line, trial_settings
 from bciexp.reporting.methods import study_methods
 from bciexp.reporting.page import page
 from bciexp.results.data import StudyTables
@@ -24,9 +25,9 @@ def study_report(winners: StudyTables, figures: Mapping[str, bytes]) -> str:
         "study",
         about,
         figures,
-        description=describe(about).rpartition(",")[0].replace("\n", "; "),
+        description=describe_in_one_line(about).rpartition(",")[0],
         warnings=[*(f"{name}: {cause}" for name, cause in winners.errors.items()), *winners.notes],
-        answer=_answer(winners, best, WORDS[objectives[0]]),
+        verdict=_verdict(winners, best, WORDS[objectives[0]]),
         winners=[_winner_row(row, search[search["study"] == row["study"]], about) for row in best],
         front=[_front_row(row, about) for row in front.to_dict("records") if objectives[1:]],
         n_costs=1 + ("latency" in objectives),
@@ -34,7 +35,7 @@ def study_report(winners: StudyTables, figures: Mapping[str, bytes]) -> str:
     )
 
 
-def _answer(winners: StudyTables, best: list[dict[str, Any]], metric: str) -> list[str]:
+def _verdict(winners: StudyTables, best: list[dict[str, Any]], metric: str) -> list[str]:
     if not best:
         return ["No search trial succeeded."]
     if len(best) == 1:

@@ -41,7 +41,7 @@ from bciexp.results.tables import (
     subject_means,
     summary_row,
 )
-from bciexp.results.target_use import target_use, unlabelled_use
+from bciexp.results.target_use import subject_sides, target_use, unlabelled_use
 from bciexp.results.traits import depends_on_seed, traits_of
 from bciexp.tuning.history import History
 
@@ -201,18 +201,17 @@ def _summary(
     seconds = max(paradigm.selection_s((start + lead, end + lead)) or 0 for start, end in spans)
     traits = traits_of(about["experiment"]["pipelines"][pipeline.name])
     traits["depends_on_seed"] = depends_on_seed(pipeline)
-    subjects, rows = trials.facts["subject"], []
+    rows = []
     for condition, own in by_condition(scores, about["conditions"]):
         inside = in_condition(splits, condition)
         chance = chance_levels(trials, inside)
-        sides = ((subjects[split.train], subjects[split.test]) for split in inside)
         rows.append(
             summary_row(own, condition, chance["chance"], seconds)
             | alone_summary(own, about["experiment"]["metric"])
             | chance
             | {name: details.get(name, math.nan) for name in LATENCIES}
             | {"uses_unlabelled_test": unlabelled != "none", "simulated": trials.dataset.simulated}
-            | {"target_use": target_use(sides, unlabelled)}
+            | {"target_use": target_use(subject_sides(trials, inside), unlabelled)}
             | {name: value for name, value in traits.items() if name not in condition}
         )
     best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))

@@ -10,8 +10,15 @@ from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.likeness import unlikeness, varying_traits
 from bciexp.results.shortcuts import harmless_cue
-from bciexp.results.verdict import NEEDS_SEEDS, Verdict, certainty, tally
-from bciexp.results.wording import gap_text, gap_unit, score_text
+from bciexp.results.verdict import (
+    NEEDS_SEEDS,
+    NO_LEAK,
+    Verdict,
+    lead_headline,
+    score_headline,
+    tally,
+)
+from bciexp.results.wording import score_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,28 +47,15 @@ class OverallVerdict:
         return self.across.ranked[0]
 
     def _headline(self) -> str:
-        across, leader, metric = self.across, self._leader, self.across.metric
-        over = f"Over {counted(len(across.scored), 'dataset')}"
+        across, leader = self.across, self._leader
+        over = f"Over {counted(len(across.scored), 'dataset')}, "
         claims = {name: self.verdicts[name].shortcut(leader) for name in across.scored}
         shortcut = next((f"On {name}, {text}" for name, text in claims.items() if text), "")
         if len(across.ranked) == 1:
-            score = score_text(across.ranking["mean"][0], metric)
-            if shortcut:
-                return f"{shortcut}, so its mean of {score} need not come from the task."
-            return f"{over}, {leader} scores {score}."
-        pair = across.pair(leader, rival := across.ranked[1])
-        gap = gap_text(pair["difference"], metric) + gap_unit(metric)
-        gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
-        if shortcut:
-            lead = f"lead of {gap} over" if pair["difference"] > 1e-9 else "tie with"
-            claim = f"{shortcut}, so its overall {lead} {rival} need not mean better decoding"
-        elif pair["difference"] < 1e-9:
-            claim = f"{over}, {leader} and {rival} tie"
-        elif math.isnan(pair["p"]):
-            claim = f"{over}, {leader} leads {rival} by {gap}, on too few folds for a test"
-        else:
-            claim = f"{over}, {leader} leads {rival} by {gap}, {certainty(pair)}"
-        return f"{claim}; {unlike}." if (unlike := self._unlikeness()) else f"{claim}."
+            score = score_text(across.ranking["mean"][0], across.metric)
+            return score_headline(leader, score, shortcut, over=over)
+        pair = across.pair(leader, across.ranked[1])
+        return lead_headline(pair, shortcut, self._unlikeness(), over=over)
 
     def _unlikeness(self) -> str:
         """Runs of several launches may be alike on one dataset, and not on another."""
@@ -133,4 +127,4 @@ class OverallVerdict:
         scored = self.across.scored.items()
         if leaking := [name for name, own in scored if any(map(own.beats_chance, own.units))]:
             return f"With shuffled labels, chance is beaten on {joined(leaking)}: look for a leak."
-        return "With shuffled labels, no pipeline is clearly above chance, as it should be."
+        return NO_LEAK

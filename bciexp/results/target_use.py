@@ -1,11 +1,13 @@
 """What a pipeline knew of the subject that it was tested on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Literal
 
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.evaluation.splits import Split
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 
 TargetUse = Literal["none", "past", "unlabelled", "labelled"]
@@ -17,6 +19,12 @@ def unlabelled_use(pipeline: Pipeline, probed: bool) -> TargetUse:
     if not using:
         return "none"
     return "past" if all(node.causal for node in using) else "unlabelled"
+
+
+def subject_sides(trials: Trials, splits: Iterable[Split]) -> Iterator[tuple[Array, Array]]:
+    """For each split, the subjects of its training trials (n_train,) and of its test trials."""
+    subjects = trials.facts["subject"]
+    return ((subjects[split.train], subjects[split.test]) for split in splits)
 
 
 def target_use(sides: Iterable[tuple[Array, Array]], unlabelled: TargetUse) -> TargetUse:

@@ -1,5 +1,6 @@
 """What an experiment shows, in a few plain sentences."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,6 +36,7 @@ from bciexp.results.shortcuts import (
 from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
 
 NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
+NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,25 +107,11 @@ class Verdict:
         return f"{pipeline} {verb} {SHORTCUTS[control['control']]}"
 
     def _headline(self) -> str:
-        leader, rivals, shortcut = self._leader, self._ranked[1:], self.shortcut(self._leader)
-        if not rivals:
-            score = self._score(leader)
-            if shortcut:
-                return f"{shortcut}, so its score of {score} need not come from the task."
-            return f"{leader} scores {score}."
-        rival, metric = rivals[0], self.comparison.metric
-        pair = self.comparison.pair(leader, rival)
-        gap = gap_text(pair["difference"], metric) + gap_unit(metric)
-        gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
+        leader, shortcut = self._leader, self.shortcut(self._leader)
+        if len(self._ranked) == 1:
+            return score_headline(leader, self._score(leader), shortcut)
         unlike = unlikeness([self.traits[name] for name in self._ranked])
-        if shortcut:
-            lead = f"its lead of {gap} over" if pair["difference"] > 1e-9 else "its tie with"
-            claim = f"{shortcut}, so {lead} {rival} need not mean better decoding"
-        elif pair["difference"] < 1e-9:
-            claim = f"{leader} and {rival} tie"
-        else:
-            claim = f"{leader} leads {rival} by {gap}, {certainty(pair)}"
-        return f"{claim}; {unlike}." if unlike else f"{claim}."
+        return lead_headline(self.comparison.pair(leader, self._ranked[1]), shortcut, unlike)
 
     def _evidence(self) -> list[str]:
         if not (suspected := self._suspected(self._leader)):
@@ -244,12 +232,46 @@ class Verdict:
     def _leak_check(self) -> str:
         above = [name for name in self.comparison.units if self.comparison.beats_chance(name)]
         if not above:
-            return "With shuffled labels, no pipeline is clearly above chance, as it should be."
+            return NO_LEAK
         verb = "beats" if len(above) == 1 else "beat"
         return f"With shuffled labels, {joined(above)} {verb} chance: look for a leak."
 
     def _score(self, pipeline: str) -> str:
         return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
+
+
+def score_headline(leader: str, score: str, shortcut: str, *, over: str = "") -> str:
+    """The first sentence, where only one pipeline is ranked. See `lead_headline`."""
+    if shortcut:
+        what = "mean" if over else "score"
+        return f"{shortcut}, so its {what} of {score} need not come from the task."
+    return f"{over}{leader} scores {score}."
+
+
+def lead_headline(pair: pd.Series, shortcut: str, unlike: str, *, over: str = "") -> str:
+    """The first sentence, on the best two pipelines.
+
+    Parameters
+    ----------
+    pair : their row of the comparisons, with the leader first
+    shortcut : the leader's `Verdict.shortcut`
+    unlike : the `unlikeness` of the ranked pipelines
+    over : for a verdict on several datasets, its opening, such as ``"Over 2 datasets, "``
+    """
+    leader, rival, metric = pair["first"], pair["second"], pair["metric"]
+    gap = gap_text(pair["difference"], metric) + gap_unit(metric)
+    gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
+    if shortcut:
+        its = "its overall" if over else "its"
+        lead = f"lead of {gap} over" if pair["difference"] > 1e-9 else "tie with"
+        claim = f"{shortcut}, so {its} {lead} {rival} need not mean better decoding"
+    elif pair["difference"] < 1e-9:
+        claim = f"{over}{leader} and {rival} tie"
+    elif over and math.isnan(pair["p"]):
+        claim = f"{over}{leader} leads {rival} by {gap}, on too few folds for a test"
+    else:
+        claim = f"{over}{leader} leads {rival} by {gap}, {_certainty(pair)}"
+    return f"{claim}; {unlike}." if unlike else f"{claim}."
 
 
 def tally(pair: pd.Series, unit: str) -> str:
@@ -269,7 +291,7 @@ def tally(pair: pd.Series, unit: str) -> str:
     return f"It is {joined(counts)} ({facts})."
 
 
-def certainty(pair: pd.Series) -> str:
+def _certainty(pair: pd.Series) -> str:
     if pair["n"] < 2:
         return "on one fold, which allows no test"
     if pair["clear"]:

@@ -10,11 +10,11 @@ from bciexp.evaluation.splits import Split
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 from bciexp.reporting.checks import control_rows
-from bciexp.reporting.console import describe
+from bciexp.reporting.console import describe_in_one_line
 from bciexp.results.data import FORMAT, ResultTables
 from bciexp.results.entries import tested_name
 from bciexp.results.tables import rows_of
-from bciexp.results.target_use import target_use, unlabelled_use
+from bciexp.results.target_use import subject_sides, target_use, unlabelled_use
 from bciexp.serialising import to_yaml
 from bciexp.tracking.params import as_text
 from bciexp.tracking.record import NOTE_TAG
@@ -28,7 +28,7 @@ def common_files(about: Mapping[str, Any], notes: list[str]) -> dict[str, str]:
 
 
 def common_tags(about: dict[str, Any], uses_unlabelled: bool, remark: str = "") -> dict[str, str]:
-    note = describe(about).replace("\n", "; ") + "."
+    note = describe_in_one_line(about) + "."
     if about["experiment"].get("chosen_on"):
         note += " Its settings were tuned; on the data that chose them, its scores are too high."
     if uses_unlabelled:
@@ -51,9 +51,7 @@ def common_tags(about: dict[str, Any], uses_unlabelled: bool, remark: str = "") 
 
 def declared_use(pipeline: Pipeline, trials: Trials, splits: Sequence[Split]) -> str:
     """Its ``target_use`` on these splits, before any probe."""
-    subjects = trials.facts["subject"]
-    sides = ((subjects[split.train], subjects[split.test]) for split in splits)
-    return target_use(sides, unlabelled_use(pipeline, probed=False))
+    return target_use(subject_sides(trials, splits), unlabelled_use(pipeline, probed=False))
 
 
 def finding_tags(results: ResultTables, pipeline: str, note: str) -> dict[str, str]:

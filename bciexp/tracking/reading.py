@@ -26,7 +26,7 @@ from bciexp.results.searches import stacked
 from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.target_use import target_use
 from bciexp.results.traits import traits_of
-from bciexp.tracking.record import CONDITION_TAG, DESIGN_TAG, DESIGNS_TAG, LAUNCHED_TAG
+from bciexp.tracking.record import CONDITION_TAG, DESIGN_TAG, DESIGNS_TAG, KIND_TAG, LAUNCHED_TAG
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")
@@ -48,7 +48,7 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         if (experiment := client.get_experiment_by_name(name)) is None:
             known = [e.name for e in client.search_experiments() if e.name != "Default"]
             raise BciexpError(f"{store} has {unknown('experiment', name, known)}")
-        query = "tags.`bciexp.kind` = 'pipeline'"
+        query = f"tags.`{KIND_TAG}` = 'pipeline'"
         runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
         ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))

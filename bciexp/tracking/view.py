@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from bciexp.tracking.record import KIND_TAG, LAUNCHED_TAG, OVERVIEW, Launch, legal
+from bciexp.tracking.record import KIND_TAG, LAUNCHED_TAG, NOTE_TAG, OVERVIEW, Launch, legal
 
 _PREFIX = "mlflow.sharedViewState."
 SCORES, TRIALS = "bciexp", "bciexp-trials"
@@ -36,7 +36,7 @@ _WIDE = {
 
 def experiment_tags() -> dict[str, str]:
     return {
-        "mlflow.note.content": _ABOUT,
+        NOTE_TAG: _ABOUT,
         "mlflow.experimentKind": "custom_model_development",
         SCORES_TAG: _tag(SCORES, "accuracy", []),
     }

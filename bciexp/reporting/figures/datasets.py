@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,15 @@ from matplotlib.figure import Figure
 
 from bciexp.evaluation.metrics import WORDS
 from bciexp.reporting.console import marks
-from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, new_figure, rendered, short, styled
-from bciexp.reporting.figures.scores import draw_intervals, name_rows
+from bciexp.reporting.figures.canvas import (
+    ACCENT,
+    FAINT,
+    INK,
+    as_svg,
+    new_figure,
+    short,
+)
+from bciexp.reporting.figures.scores import draw_intervals, lead_style, name_rows
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.wording import gap_unit
 
@@ -24,9 +32,8 @@ def overall_figures(across: AcrossDatasets, about: Mapping[str, Any]) -> dict[st
     if len(across.ranked) < 2:
         return {}
     mark = marks(dict(about)).lower()
-    with styled():
-        drawn = {"ranks": mean_ranks(across, mark), "forest": forest(across, mark)}
-        return {f"{name}.svg": rendered(figure, "svg") for name, figure in drawn.items()}
+    drawings = {"ranks.svg": mean_ranks, "forest.svg": forest}
+    return {name: as_svg(partial(draw, across, mark)) for name, draw in drawings.items()}
 
 
 def mean_ranks(across: AcrossDatasets, mark: str) -> Figure:
@@ -75,8 +82,7 @@ def _panel(axes: Axes, across: AcrossDatasets, leader: str, rival: str, scale: i
     each, pair = across.within(leader, rival).reindex(across.scored), across.pair(leader, rival)
     rows = np.arange(len(each))
     draw_intervals(axes, scale * each[_ENDS].to_numpy(float), rows, "s", INK, "a dataset")
-    doubt = "may be chance" + (", or luck in training" if across.pairs["one_seed"].any() else "")
-    style = (ACCENT, "clear after Holm's correction") if pair["clear"] else (FAINT, doubt)
+    style = lead_style(pair["clear"], across.pairs["one_seed"].any())
     draw_intervals(axes, scale * pair[_ENDS].to_numpy(float)[None], rows[-1:] + 1, "D", *style)
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.set_title(f"over {short(rival, 28)}", size=9, loc="left")

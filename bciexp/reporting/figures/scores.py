@@ -88,10 +88,9 @@ def differences(comparison: Comparison, mark: str) -> Figure:
     figure = new_figure(f"The lead of {short(leader)}{mark}", 7.5, 1.5 + 0.3 * len(own))
     axes = figure.subplots()
     metric, scale = WORDS[comparison.metric], 100 if gap_unit(comparison.metric) else 1
-    doubt = "may be chance" + (", or luck in training" if own["one_seed"].any() else "")
     for clear, rows in own.groupby("clear"):
         found = scale * rows[["difference", "low", "high"]].to_numpy(float)
-        style = (ACCENT, "clear after Holm's correction") if clear else (FAINT, doubt)
+        style = lead_style(clear, own["one_seed"].any())
         draw_intervals(axes, found, rows.index.to_numpy(), "o", *style)
     axes.axvline(0, color=INK, linewidth=0.8)
     name_rows(axes, own["second"].tolist())
@@ -167,6 +166,13 @@ def learning(summary: pd.DataFrame, mark: str) -> Figure:
     axes.yaxis.set_major_formatter(_PERCENT)
     figure.legend(loc="outside right center")
     return figure
+
+
+def lead_style(is_clear: bool, has_one_seed: bool) -> tuple[str, str]:
+    """The colour of a lead's interval, and its label in the legend."""
+    if is_clear:
+        return ACCENT, "clear after Holm's correction"
+    return FAINT, "may be chance, or luck in training" if has_one_seed else "may be chance"
 
 
 def name_rows(axes: Axes, names: list[str]) -> None:
