@@ -25,7 +25,8 @@ from bciexp.steps.tangent import LogMap, TangentSpace
 LATENCIES = ("latency_s", "latency_p99_s")
 OCCLUDED_FOLDS = 4
 _MOST_PATTERNS = 6
-# Of a trial through the pipeline, in each of those folds. A network's training dwarfs many more.
+# How many trials occlusion may send through a pipeline in each of those folds. A network gets
+# more, as its training takes far longer than they do.
 _PASSES, _NETWORK_PASSES = 144, 1500
 
 
@@ -72,7 +73,7 @@ def fold_occlusion(runner: FoldRunner, fitted: FittedPipeline, split: Split) -> 
 
 
 def _some_test_trials(trials: Trials, split: Split, fitted: FittedPipeline) -> Rows:
-    """Reading and filtering is the dearer part, so one run does, unless a reference needs all."""
+    """Those of one run, as reading and filtering take longest. A pipeline that adapts gets all."""
     subject, tested = trials.by_subject(split.test)[0]
     is_tested = iter(np.isin(trials.rows[subject], tested))
     kept = ([number for number in own if next(is_tested)] for own in trials.cue_numbers(subject))

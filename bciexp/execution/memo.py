@@ -158,6 +158,8 @@ def _role(chain: Pipeline, n: int, rows: Rows) -> str:
 
 
 class _Held:
+    """What `SharedMemo.holding` keeps: a subject's runs, and the blocks of the latest start."""
+
     def __init__(self) -> None:
         self.runs: dict[bool, list[Array]] = {}  # by whether they were resampled causally
         self._start = ""

@@ -47,9 +47,9 @@ def run_folds(
     outcomes = agenda.finished
     n_reused = sum(cell in outcomes for cell in wanted)
 
-    groups, teams = defaultdict(list), _teams(work.numbered)
+    groups, sharing = defaultdict(list), _sharing_groups(work.numbered)
     for p, s in agenda.to_score:
-        groups[_shared_fit(work.folds[s]) or s, teams[p]].append((p, s))
+        groups[_shared_fit(work.folds[s]) or s, sharing[p]].append((p, s))
     tasks = list(groups.values())
     board = FoldBoard(work, agenda.to_score, metric)
     watching = Watchers([board, watcher] if watcher else [board])
@@ -116,22 +116,23 @@ def _shared_fit(split: Split) -> str | None:
     return digest(split.test, split.repeat) if isinstance(split, CalibrationSplit) else None
 
 
-def _teams(pipelines: Sequence[Pipeline]) -> list[int]:
+def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
     """For each pipeline, a number that it has in common with those that it can share steps with.
 
     They go to one worker together. A study or a network is slow, and shares only with its stacks.
     """
-    teams, owners = list(range(len(pipelines))), dict[str, int]()
+    groups, owners = list(range(len(pipelines))), dict[str, int]()
     for number, pipeline in enumerate(pipelines):
-        for root in () if pipeline.join == "vote" else _roots(pipeline):
-            old, new = teams[number], teams[owners.setdefault(root, number)]
-            teams = [new if team == old else team for team in teams]
-    return teams
+        for key in () if pipeline.join == "vote" else _starting_keys(pipeline):
+            old, new = groups[number], groups[owners.setdefault(key, number)]
+            groups = [new if group == old else group for group in groups]
+    return groups
 
 
-def _roots(pipeline: Pipeline) -> list[str]:
+def _starting_keys(pipeline: Pipeline) -> list[str]:
+    """The keys of the first results that it could share with another pipeline."""
     if pipeline.is_ensemble:
-        return [root for member in pipeline.branches for root in _roots(member)]
+        return [key for member in pipeline.branches for key in _starting_keys(member)]
     if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
         return [pipeline.key]
     chains = map(covariance_first, pipeline.chains())

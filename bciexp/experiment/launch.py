@@ -60,7 +60,7 @@ def launched(
     with opened_experiment(spec, overrides, data, offline, own) as parts:
         if purpose != "run":
             _require_one_dataset(parts, purpose)
-        parts = [_suited(part, purpose, only) for part in parts]
+        parts = [_for_purpose(part, purpose, only) for part in parts]
         parts = [with_override_notes(part, overrides, parse_with) for part in parts]
         recordings = Recordings(parts, may_download=not offline)
         with new_pool(jobs, scheduler) as pool:
@@ -135,7 +135,7 @@ def _require_one_dataset(parts: Sequence[Experiment], purpose: Purpose) -> None:
         )
 
 
-def _suited(experiment: Experiment, purpose: Purpose, only: str | None) -> Experiment:
+def _for_purpose(experiment: Experiment, purpose: Purpose, only: str | None) -> Experiment:
     if purpose == "tune":
         if not experiment.tuned:
             raise SettingError(
@@ -145,10 +145,10 @@ def _suited(experiment: Experiment, purpose: Purpose, only: str | None) -> Exper
             )
         return experiment
     experiment = replace(experiment, tuning=experiment.tuning.for_folds())
-    return _with_one(experiment, only) if purpose == "fit" else experiment
+    return _with_one_pipeline(experiment, only) if purpose == "fit" else experiment
 
 
-def _with_one(experiment: Experiment, name: str | None) -> Experiment:
+def _with_one_pipeline(experiment: Experiment, name: str | None) -> Experiment:
     placed = {
         p.name: (p, at) for p, at in zip(experiment.pipelines, experiment.places, strict=True)
     }

@@ -81,29 +81,31 @@ def run_experiment(
     with ExitStack() as tracked:
         with launch as (setups, pool), opened_cache(resumes) as opened:
             folder = None if out is None else output_folder(out)
-            work_on = [_Job(own, None if plain else opened, resumes=resumes) for own in setups]
+            dataset_jobs = [
+                _DatasetJob(own, None if plain else opened, resumes=resumes) for own in setups
+            ]
             planned = [
                 planned_runs(job.work, job.about, names_dataset=len(setups) > 1) if store else []
-                for job in work_on
+                for job in dataset_jobs
             ]
             if store:
-                view = scores_view(planned, [job.about["experiment"] for job in work_on])
+                view = scores_view(planned, [job.about["experiment"] for job in dataset_jobs])
                 name = setups[0].experiment.name
                 tracker = tracked.enter_context(Tracker(store, name, view, resumes=resumes))
             watchers = [
                 LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
-                for job, runs in zip(work_on, planned, strict=True)
+                for job, runs in zip(dataset_jobs, planned, strict=True)
             ]
-            for job, watcher in zip(work_on, watchers, strict=True):
+            for job, watcher in zip(dataset_jobs, watchers, strict=True):
                 with titled(job.setup.name if len(setups) > 1 else ""):
                     job.run(pool, watcher)
             with stage("Writing the results"):
-                parts = [job.results() for job in work_on]
+                parts = [job.results() for job in dataset_jobs]
                 for part in parts if has_report else ():
                     part._draw_in(pool)
 
         tracked.enter_context(stage("Writing the results"))
-        _report_news(setups, parts)
+        _log_warnings_and_failures(setups, parts)
         results = combined(parts)
         try:
             if folder:
@@ -115,7 +117,7 @@ def run_experiment(
     return results
 
 
-class _Job:
+class _DatasetJob:
     """The work on one dataset."""
 
     def __init__(self, setup: Setup, cache: Cache | None, *, resumes: bool) -> None:
@@ -130,7 +132,7 @@ class _Job:
 
     def run(self, pool: Pool, watcher: LiveRuns | None) -> None:
         self._outcomes, self.about["n_reused"] = run_folds(pool, self.work, self.metric, watcher)
-        self._controls |= _scored(pool, self.work)
+        self._controls |= _scored_controls(pool, self.work)
 
     def results(self) -> Results:
         setup, spec = self.setup, self.setup.experiment
@@ -139,17 +141,17 @@ class _Job:
         return Results(**gather(*how, self._outcomes, setup.notes, self.about, checks))
 
 
-def _report_news(setups: Sequence[Setup], parts: Sequence[Results]) -> None:
+def _log_warnings_and_failures(setups: Sequence[Setup], parts: Sequence[Results]) -> None:
     """The warnings that the checks before the work could not give, and the failures."""
     named = list(zip(setups, parts, strict=True))
-    news = {s.name: own.notes[len(s.notes) + len(s.skipped) :] for s, own in named}
-    for note in named_notes(news):
+    new_notes = {s.name: own.notes[len(s.notes) + len(s.skipped) :] for s, own in named}
+    for note in named_notes(new_notes):
         _log.warning(note)
     for line in named_notes({setup.name: failure_lines(own) for setup, own in named}):
         _log.error(line)
 
 
-def _scored(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
+def _scored_controls(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
     splits = [work.splits[number] for number in work.compared]
     return {
         control.name: scores if isinstance(scores, str) else ScoredControl(control, splits, scores)

@@ -20,4 +20,4 @@ def duration(seconds: float) -> str:
     if math.isnan(seconds):
         return "-"
     value, unit = (seconds * 1000, "ms") if seconds < 1 else (seconds, "s")
-    return f"{value:.{int(value < 100)}f} {unit}"
+    return f"{value:.1f} {unit}" if value < 100 else f"{value:.0f} {unit}"

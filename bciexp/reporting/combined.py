@@ -56,7 +56,7 @@ class CombinedResults(Results):
 
     @cached_property
     def _verdict(self) -> list[str]:
-        verdicts = {name: own._judge for name, own in self._parts.items()}
+        verdicts = {name: own._comparison_verdict for name, own in self._parts.items()}
         paragraphs = OverallVerdict(self._across, verdicts).paragraphs()
         if compared := next(iter(self._parts.values()))._compared_name:
             paragraphs[0] = f"At {compared}: {paragraphs[0]}"

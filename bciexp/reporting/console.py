@@ -51,13 +51,19 @@ def _print_tables(results: ResultTables, console: Console) -> None:
         if condition:
             console.print(condition_name(condition), style="bold")
         tuned = [row for row in rows if not math.isnan(row["selection_score"])]
-        beside = [row for row in rows if not math.isnan(row.get("n_harmed", math.nan))]
+        with_alone = [row for row in rows if not math.isnan(row.get("n_harmed", math.nan))]
         streamed = replay_rows(own.assign(as_a_stream=own["pipeline"]), ["as_a_stream"])
         extras = [
             ([tuned_row(row, results.about) for row in tuned], 2),
-            ([{"without transfer": starred(row), **alone_cells(row, metric)} for row in beside], 1),
+            (
+                [
+                    {"without transfer": starred(row), **alone_cells(row, metric)}
+                    for row in with_alone
+                ],
+                1,
+            ),
             (streamed, 1),
-            ([_apart(row) for row in rows if "accuracy_real" in row], 1),
+            ([_real_and_artificial_row(row) for row in rows if "accuracy_real" in row], 1),
             ([own for row in rows for own in published_rows(row)], 2),
         ]
         for table in [
@@ -147,7 +153,7 @@ def own_section(about: Mapping[str, Any], pipeline: str, key: str) -> Any:
     return about.get("differences", {}).get(pipeline, {}).get(key, about["experiment"].get(key))
 
 
-def _apart(row: dict[str, Any]) -> dict[str, str]:
+def _real_and_artificial_row(row: dict[str, Any]) -> dict[str, str]:
     return {
         "accuracy": row["pipeline"],
         "real subjects": number(row["accuracy_real"]),

@@ -95,7 +95,8 @@ def set_other_aside(folder: str | os.PathLike[str], command: str) -> None:
             return
     except (OSError, ValueError, TypeError):
         return
-    names = (root / f"earlier-{earlier}{f'-{n}' * (n > 1)}" for n in count(1))
+    suffixes = ("" if n == 1 else f"-{n}" for n in count(1))
+    names = (root / f"earlier-{earlier}{suffix}" for suffix in suffixes)
     aside = next(name for name in names if not name.exists())
     patterns = ["*.csv", "*.parquet", "*.tex", "best*.yaml", "about.json", "report.html"]
     patterns.append("figures/**/*.svg")

@@ -20,6 +20,7 @@ def prediction_files(predictions: Predictions) -> Files:
 
 
 def csv_of_run(predictions: Predictions, pipeline: str, condition: Mapping[str, Any]) -> Content:
+    """That of one MLflow run. Packed predictions become text only when the file is written."""
     if predictions.is_packed:
         return lambda stream: stream.write(csv_text(predictions.of(pipeline, condition)).encode())
     return csv_text(predictions.of(pipeline, condition))

@@ -59,7 +59,9 @@ def _verdict(winners: StudyTables, best: list[dict[str, Any]], metric: str) -> l
     )
     if files := list(winners.experiments):
         lines.append(f"The settings are in {joined(files, 4)}, for `bciexp fit` or for new data.")
-    return lines + ["The data is simulated."] * winners.about["simulated"]
+    if winners.about["simulated"]:
+        lines.append("The data is simulated.")
+    return lines
 
 
 def _names(row: Mapping[str, Any], about: Mapping[str, Any]) -> dict[str, str]:

@@ -55,7 +55,9 @@ class AcrossDatasets:
         )
         table = pd.DataFrame(found, index=list(names), columns=list(self.parts), dtype=float)
         whole = table[list(self.scored)]
-        means = (whole.fillna(0) @ self.weights / (whole.notna() * 1.0 @ self.weights)).round(12)
+        means = (
+            whole.fillna(0) @ self.weights / (whole.notna().astype(float) @ self.weights)
+        ).round(12)
         order = means.sort_values(ascending=False, kind="stable").index
         is_ranked = whole.notna().all(axis=1) & ~table.index.isin(self.blind)
         return table.loc[sorted(order, key=lambda name: not is_ranked[name])]
@@ -69,7 +71,9 @@ class AcrossDatasets:
     @cached_property
     def ranked(self) -> list[str]:
         """Those with a score on every dataset. A mean over only the easy ones would flatter."""
-        is_whole = self.means[list(self.scored)].notna().all(axis=1) & bool(self.scored)
+        if not self.scored:
+            return []
+        is_whole = self.means[list(self.scored)].notna().all(axis=1)
         return [name for name in self.means.index[is_whole] if name not in self.blind]
 
     @cached_property

@@ -47,7 +47,7 @@ def harmed_text(row: Mapping[str, Any]) -> str:
 
 
 def calibration_sentences(summary: pd.DataFrame, leader: str, metric: str) -> list[str]:
-    """What the most calibration trials bring to the leader. Class pairs would each need theirs."""
+    """What the most calibration trials bring to the leader. With class pairs, it says nothing."""
     if "n_harmed" not in summary or "classes" in summary:
         return []
     rows = summary[summary["pipeline"] == leader].set_index(CONDITION)

@@ -109,7 +109,7 @@ class Comparison:
         return found
 
     def _names_one_class(self, pipeline: str) -> bool:
-        """In every fold that tests several."""
+        """Whether it predicts a single class in every fold that tests several."""
         if not len(own := self.predictions(pipeline)):
             return False
         folds = own.groupby(["split_id", "fold"])
@@ -127,7 +127,7 @@ class Comparison:
         return self.means(["session", "fold"], self.metric)[self.by_subject.columns].dropna()
 
     def estimate(self, pipeline: str) -> Estimate:
-        """As in the summary."""
+        """Its mean score and the 95% interval, as in the summary."""
         found = mean_interval(self.units[pipeline].to_numpy(), self._overlap)
         return Estimate(*np.clip(found, lowest_of(self.metric), 1).tolist())
 

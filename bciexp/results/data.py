@@ -128,7 +128,8 @@ class ResultTables:
         return AcrossDatasets({name: own._comparison for name, own in self.datasets.items()})
 
     @cached_property
-    def _judge(self) -> Verdict:
+    def _comparison_verdict(self) -> Verdict:
+        """The part of the verdict that the scores and the controls give."""
         shuffled = self.about["experiment"]["shuffle_labels"]
         return Verdict(self._comparison, self._traits, self.controls, self.reliance, shuffled)
 
@@ -138,10 +139,10 @@ class ResultTables:
 
     @cached_property
     def _verdict(self) -> list[str]:
-        paragraphs = self._judge.paragraphs()
+        paragraphs = self._comparison_verdict.paragraphs()
         if self._compared:
             paragraphs[0] = f"At {self._compared_name}: {paragraphs[0]}"
-        if len((comparison := self._comparison).scores) and not self._judge.shuffled:
+        if len((comparison := self._comparison).scores) and not self._comparison_verdict.shuffled:
             leader = comparison.units.columns[0]
             paragraphs += calibration_sentences(self.summary, leader, comparison.metric)
         if len(rows := self._replayed_rows):
@@ -161,7 +162,10 @@ class ResultTables:
 
     @cached_property
     def _traits(self) -> dict[str, dict[str, Any]]:
-        """From the entries, as a user's condition may have a trait's column in the summary."""
+        """Each pipeline's row of the summary, with its traits read again from its entry.
+
+        In the summary, a user's condition may have taken the column of a trait.
+        """
         entries, rows = self.about["experiment"]["pipelines"], self._compared_summary
         return {
             row["pipeline"]: row | traits_of(entries[row["pipeline"]])

@@ -11,12 +11,15 @@ RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
 
 
 def dataset_name(entry: Entry) -> str:
-    """In the tables."""
+    """The name that it has in the result tables."""
     return str(entry.get("as") or entry["name"])
 
 
 def tested_dataset(experiment: Entry) -> Entry:
-    """In one dataset's results. They list others too if those trained, under ``cross_dataset``."""
+    """The entry of the dataset that was scored, from the experiment in that dataset's results.
+
+    Under ``cross_dataset``, that experiment lists the training datasets too.
+    """
     if not isinstance(entries := experiment["dataset"], list):
         return dict(entries)
     return next(own for own in entries if dataset_name(own) in experiment["evaluation"]["test"])

@@ -44,8 +44,12 @@ def among_like(
         groups[tuple(traits[name][key] for key in varying)].append(name)
     overall = _best_of_each_family(ranked, traits)
     if not varying:
-        is_news = overall and len(ranked) > 2
-        return [f"Of the two families, {_contest(comparison, overall, traits)}."] if is_news else []
+        adds_to_headline = overall and len(ranked) > 2
+        return (
+            [f"Of the two families, {_lead_clause(comparison, overall, traits)}."]
+            if adds_to_headline
+            else []
+        )
     like = [names for names in groups.values() if len(names) > 1]
     # Where room is short, the groups that hold both families have the most to say.
     shown = sorted(like, key=lambda names: not _best_of_each_family(names, traits))[:_MOST_GROUPS]
@@ -53,14 +57,14 @@ def among_like(
         [] if like else ["No two pipelines were given the same, so no comparison is like for like."]
     )
     for names in (names for names in like if names in shown):
-        setting = joined(_given(key, traits[names[0]][key]) for key in varying)
+        setting = joined(_trait_phrase(key, traits[names[0]][key]) for key in varying)
         rivals = _best_of_each_family(names, traits) or names[:2]
         ahead = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
-        contest = _contest(comparison, rivals, traits)
+        contest = _lead_clause(comparison, rivals, traits)
         sentences.append(f"Among like pipelines ({setting}), {ahead}{contest}.")
     if overall and not any(_best_of_each_family(names, traits) for names in shown):
         unlike = joined(_NAMES[key] for key in varying_traits([traits[name] for name in overall]))
-        contest = _contest(comparison, overall, traits)
+        contest = _lead_clause(comparison, overall, traits)
         sentences.append(f"Classical against neural, though unlike in {unlike}: {contest}.")
     return sentences
 
@@ -69,7 +73,7 @@ def varying_traits(pipelines: Sequence[Traits]) -> list[str]:
     return [key for key in TRAITS if len({own[key] for own in pipelines}) > 1]
 
 
-def _given(key: str, value: Any) -> str:
+def _trait_phrase(key: str, value: Any) -> str:
     text = _KNOWLEDGE[value] if key == "target_use" else trait_text(key, value)
     return f"a searched {key}" if text == "searched" else text
 
@@ -82,7 +86,7 @@ def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, Traits]) ->
     return sorted([best["classical"], best["neural"]], key=ranked.index)
 
 
-def _contest(comparison: Comparison, names: Sequence[str], traits: Mapping[str, Traits]) -> str:
+def _lead_clause(comparison: Comparison, names: Sequence[str], traits: Mapping[str, Traits]) -> str:
     pair, metric = comparison.pair(*names), comparison.metric
     has_both = {traits[name]["family"] for name in names} == {"classical", "neural"}
     first, second = (

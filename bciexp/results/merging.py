@@ -63,7 +63,7 @@ def _about(abouts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _experiment(experiments: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """One that runs all of them again."""
+    """The one experiment that would run the experiments of all the datasets again."""
     whole, tested = _common(experiments), {}
     paradigm, entries = whole["paradigm"], [own["pipelines"] for own in experiments]
     whole["pipelines"] = {
@@ -99,6 +99,7 @@ def _common(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _agreed(values: Sequence[Any]) -> Any:
+    """What the values have in common, or ``...`` if they have nothing."""
     if all(value == values[0] for value in values):
         return values[0]
     if all(isinstance(value, Mapping) for value in values):

@@ -39,7 +39,11 @@ class OverallVerdict:
             return [self._leak_check(), *each]
         if not self.across.ranked:
             return ["No pipeline decodes every dataset, so none leads over all of them.", *each]
-        parts = [[self._headline()], [self._level(), *self._lead()], self._asides()]
+        parts = [
+            [self._headline()],
+            [self._leader_score(), *self._lead_sentences()],
+            self._caveats(),
+        ]
         return [*(" ".join(sentences) for sentences in parts if sentences), *each]
 
     @property
@@ -67,7 +71,7 @@ class OverallVerdict:
         worst = max(texts, key=lambda name: (len(varying_traits(traits[name][:2])), texts[name]))
         return texts[worst] if len(set(texts.values())) == 1 else f"on {worst}, {texts[worst]}"
 
-    def _level(self) -> str:
+    def _leader_score(self) -> str:
         across, leader, metric = self.across, self._leader, self.across.metric
         scores = joined(
             f"{score_text(across.means.loc[leader, name], metric)} on {name}"
@@ -85,7 +89,7 @@ class OverallVerdict:
             level += "." if is_best else f", and that of {ranks.idxmin()} is {ranks.min():.1f}."
         return level
 
-    def _lead(self) -> list[str]:
+    def _lead_sentences(self) -> list[str]:
         across, leader = self.across, self._leader
         if not (rivals := across.ranked[1:]) or math.isnan(across.pair(leader, rivals[0])["p"]):
             return []
@@ -105,7 +109,7 @@ class OverallVerdict:
             sentences.append(NEEDS_SEEDS)
         return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
 
-    def _asides(self) -> list[str]:
+    def _caveats(self) -> list[str]:
         across, sentences = self.across, []
         traits = [self.verdicts[name].traits[self._leader] for name in across.scored]
         if using := [own for own in traits if own["uses_unlabelled_test"]]:

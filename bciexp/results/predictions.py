@@ -17,11 +17,11 @@ class _Part(NamedTuple):
     Attributes
     ----------
     content : a table, or that as Parquet, which takes a tenth of the memory
-    kinds : the first row of each pipeline and condition in it
+    first_rows : that of each pipeline and condition, to tell what it holds without unpacking
     """
 
     content: pd.DataFrame | bytes
-    kinds: pd.DataFrame
+    first_rows: pd.DataFrame
 
     def table(self) -> pd.DataFrame:
         if isinstance(self.content, pd.DataFrame):
@@ -30,7 +30,10 @@ class _Part(NamedTuple):
 
 
 class Predictions:
-    """It is kept in parts, and put together only for a user who asks for the `whole`."""
+    """A large table is kept in parts, and put together only for a user who asks for the `whole`.
+
+    From then on there is only the whole, so what a user changes in it is what is written.
+    """
 
     def __init__(self, whole: pd.DataFrame) -> None:
         self._whole: pd.DataFrame | None = whole
@@ -38,7 +41,7 @@ class Predictions:
 
     @classmethod
     def from_parts(cls, tables: Iterable[pd.DataFrame], conditions: Sequence[str]) -> Self:
-        """The rows of all the tables, which are let go one by one if they are many."""
+        """The rows of all the tables. If the rows are many, each table is packed as it comes."""
         waiting, parts, count = [], [], 0
         for table in tables:
             waiting.append(table)
@@ -63,27 +66,29 @@ class Predictions:
         """At least one, and all with the columns and the types of the `whole`."""
         if self._whole is not None:
             yield self._whole
-        firsts = stacked([part.kinds[:1] for part in self._parts])
+            return
+        # Stacked below a row of every part, a part takes on the columns and the types of all.
+        template = stacked([part.first_rows[:1] for part in self._parts])
         for part in self._parts:
-            yield stacked([firsts, part.table()])[len(firsts) :]
+            yield stacked([template, part.table()])[len(template) :]
 
     def has(self, pipeline: str, condition: Mapping[str, Any]) -> bool:
-        tables = [p.kinds for p in self._parts] if self._whole is None else [self._whole]
+        tables = [p.first_rows for p in self._parts] if self._whole is None else [self._whole]
         return any(len(_rows_of(table, pipeline, condition)) for table in tables)
 
     def of(self, pipeline: str, condition: Mapping[str, Any]) -> pd.DataFrame:
         """One pipeline's rows, in all the conditions that have these values."""
         if self._whole is not None:
             return _rows_of(self._whole, pipeline, condition)
-        own = (part for part in self._parts if len(_rows_of(part.kinds, pipeline, condition)))
+        own = (part for part in self._parts if len(_rows_of(part.first_rows, pipeline, condition)))
         tables = [_rows_of(part.table(), pipeline, condition) for part in own]
-        return stacked(tables or [self._parts[0].kinds[:0]])
+        return stacked(tables or [self._parts[0].first_rows[:0]])
 
 
 class WholeWhenRead:
     """A dataclass field that takes a table or `Predictions`, and gives a table.
 
-    The latter are in the attribute of the same name with a leading underscore.
+    The `Predictions` are in the attribute of the same name with a leading underscore.
     """
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -103,7 +108,7 @@ def _rows_of(table: pd.DataFrame, pipeline: str, condition: Mapping[str, Any]) -
 
 
 def _packed(table: pd.DataFrame, conditions: Sequence[str]) -> _Part:
-    kinds = table.drop_duplicates(table.columns.intersection(["pipeline", *conditions]))
+    first_rows = table.drop_duplicates(table.columns.intersection(["pipeline", *conditions]))
     if (table.dtypes == "object").any():  # such as ids of two types, which Parquet would not keep
-        return _Part(table, kinds)
-    return _Part(table.to_parquet(index=False), kinds)
+        return _Part(table, first_rows)
+    return _Part(table.to_parquet(index=False), first_rows)

@@ -57,7 +57,10 @@ def score_table(
 def _score_rows(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> Iterator[dict[str, Any]]:
-    sessions, errors = trials.table["session"].to_numpy(), _calibration(trials, splits, outcomes)
+    sessions, errors = (
+        trials.table["session"].to_numpy(),
+        _calibration_errors(trials, splits, outcomes),
+    )
     for split, outcome in zip(splits, outcomes, strict=True):
         for subject, rows in trials.by_subject(split.test):
             numbers: dict[str, float] = dict.fromkeys(NUMBERS, np.nan)
@@ -98,7 +101,7 @@ def _score_rows(
             }
 
 
-def _calibration(
+def _calibration_errors(
     trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> dict[object, float]:
     """Each subject's error over all its folds. On one fold's few trials it is mostly noise."""

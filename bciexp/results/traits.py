@@ -17,7 +17,7 @@ SEARCHED, UNFILTERED = "searched", "unfiltered"
 _NEURAL = ("network", "mlpclassifier", "eegclassifier", "neuralnetclassifier")
 _USUAL_BANK = [(4.0, 40.0)]
 # They take a random_state, but with their usual solvers it changes nothing, or only breaks ties.
-_STEADY = (
+_SAME_UNDER_ANY_SEED = (
     *("SVC", "NuSVC", "LinearSVC", "LogisticRegression", "LogisticRegressionCV", "RidgeClassifier"),
     *("PCA", "KernelPCA", "TruncatedSVD", "QuantileTransformer", "AdaBoostClassifier"),
 )
@@ -57,7 +57,7 @@ def _is_random(step: Recipe) -> bool:
         has_seed = step.is_given("random_state") or "random_state" in step.settings
         return has_seed and not step.is_a(AdaBoost)
     return any(
-        hasattr(own, "random_state") and type(own).__name__ not in _STEADY
+        hasattr(own, "random_state") and type(own).__name__ not in _SAME_UNDER_ANY_SEED
         for own in estimators_in(step.source)
     )
 
@@ -81,8 +81,8 @@ def _ranges(entry: Entry, key: str, limits: _Range, usual: Any = None) -> Iterat
         if branches := union_of(step):
             yield from (own for b in branches for own in _ranges(b, key, limits, given))
             return
-        limits = _common(limits, _narrowing(step, key, given is None and limits[0] == 0))
-    yield _common(limits, given)
+        limits = _intersection(limits, _narrowing(step, key, given is None and limits[0] == 0))
+    yield _intersection(limits, given)
 
 
 def _narrowing(step: Any, key: str, is_unfiltered: bool) -> Any:
@@ -104,7 +104,7 @@ def _narrowing(step: Any, key: str, is_unfiltered: bool) -> Any:
     return None
 
 
-def _common(first: _Range, second: Any) -> _Range:
+def _intersection(first: _Range, second: Any) -> _Range:
     return first if second is None else (max(first[0], second[0]), min(first[1], second[1]))
 
 

@@ -59,14 +59,17 @@ class Verdict:
         if comparison.scores.empty:
             return ["No pipeline finished all its folds, so there is nothing to compare."]
         if self.shuffled:
-            return [self._leak_check(), self._level()]
+            return [self._leak_check(), self._leader_score()]
         if self._leader in comparison.blind:
-            return ["No pipeline tells the classes apart: each names one class.", self._level()]
+            return [
+                "No pipeline tells the classes apart: each names one class.",
+                self._leader_score(),
+            ]
         cue = harmless_cue(self.controls, self.reliance)
         parts = [
             [self._headline()],
             self._evidence(),
-            [self._level(), *self._lead(), *self._asides()],
+            [self._leader_score(), *self._lead_sentences(), *self._caveats()],
             [*self._other_shortcuts(), *([f"The {cue}."] if cue else [])],
             among_like(comparison, self._ranked, self.traits),
         ]
@@ -148,7 +151,7 @@ class Verdict:
                 return [f"{best}."]
         return []
 
-    def _level(self) -> str:
+    def _leader_score(self) -> str:
         comparison, leader, metric = self.comparison, self._leader, self.comparison.metric
         estimate, count = comparison.estimate(leader), len(comparison.units)
         _, low, high = (score_text(value, metric) for value in estimate)
@@ -175,7 +178,7 @@ class Verdict:
         best = f"As the best of {tries} tries, " if is_by_correction else ""
         return f"{level}. {best}{leader} is not clearly above that."
 
-    def _lead(self) -> list[str]:
+    def _lead_sentences(self) -> list[str]:
         comparison, leader, rivals = self.comparison, self._leader, self._ranked[1:]
         if not rivals or (pair := comparison.pair(leader, rivals[0]))["n"] < 2:
             return []
@@ -194,7 +197,7 @@ class Verdict:
             sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
         return sentences
 
-    def _asides(self) -> list[str]:
+    def _caveats(self) -> list[str]:
         comparison, leader, sentences = self.comparison, self._leader, []
         if comparison.one_subject:
             sentences.append("This is one subject, so it says nothing of other people.")

@@ -61,7 +61,7 @@ def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> N
             mirror.refresh()
         return pages(request, answer)
 
-    with _Server((HOST, port), _Quiet, bind_and_activate=False) as server:
+    with _Server((HOST, port), _QuietHandler, bind_and_activate=False) as server:
         server.socket.close()
         server.socket, server.server_name, server.server_port = listening(port), HOST, port
         server.setup_environ()
@@ -92,7 +92,7 @@ class Mirror:
         if size == known:
             return
         study = optuna.load_study(
-            study_name=None, storage=optuna.storages.JournalStorage(_Read(path))
+            study_name=None, storage=optuna.storages.JournalStorage(_ReadOnlyJournal(path))
         )
         copy = optuna.create_study(
             storage=self.storage,
@@ -111,7 +111,7 @@ class Mirror:
         self._seen[path] = size, len(trials)
 
 
-class _Read(BaseJournalBackend):
+class _ReadOnlyJournal(BaseJournalBackend):
     """A journal's whole lines, as they are now."""
 
     def __init__(self, path: Path) -> None:
@@ -141,6 +141,6 @@ class _Server(ThreadingMixIn, WSGIServer):
     daemon_threads = True
 
 
-class _Quiet(WSGIRequestHandler):
+class _QuietHandler(WSGIRequestHandler):
     def log_message(self, format: str, *args: Any) -> None:
         pass

@@ -83,7 +83,9 @@ class LiveRuns(Watcher):
         for number, member in [(p, ""), *self._voting[p]]:
             if (run := self._runs.get((number, s))) and s not in run.outcomes:
                 curves = {name: {step: value} for name, value in values.items()}
-                self._send(run, series=self._placed(run, s, event.get("member", member), curves))
+                self._send(
+                    run, series=self._at_steps_of_fold(run, s, event.get("member", member), curves)
+                )
 
     def ended(self, cell: Cell, outcome: Outcome) -> None:
         if (run := self._runs.get(cell)) is None:
@@ -94,14 +96,14 @@ class LiveRuns(Watcher):
             if own.search:
                 scored = own.search.complete
                 curves["selection_score"] = {t.number: t.selection_score or 0 for t in scored}
-            series |= self._placed(run, s, member.get("member", ""), curves)
+            series |= self._at_steps_of_fold(run, s, member.get("member", ""), curves)
         series |= self._subject_scores(run, s)
         is_complete = len(run.outcomes) == len(run.places)
         self._send(
             run, series=series, tags=_progress(run), metrics=self._means(run) if is_complete else {}
         )
 
-    def _placed(self, run: _Run, s: int, member: str, curves: Points) -> Points:
+    def _at_steps_of_fold(self, run: _Run, s: int, member: str, curves: Points) -> Points:
         placed, prefix = {}, f"{OVERVIEW}{member}." if member else OVERVIEW
         for name, values in curves.items():
             is_search = name == "selection_score"

@@ -61,6 +61,7 @@ class LiveStudies(Watcher):
     def _show(self, settings: Sequence[str]) -> None:
         self._settings |= dict.fromkeys(settings)
         names = sorted(self._settings, key=lambda name: "channels." in name)[:12]
-        names += ["channels"] * self._has_subset
+        if self._has_subset:
+            names.append("channels")
         view = {"name": TRIALS, "metric": "selection_score", "settings": names}
         self._tracker.show(view | self._storage)

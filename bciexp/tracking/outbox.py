@@ -43,10 +43,12 @@ def read(path: Path) -> Launch:
         manifest = json.loads(archive.read("launch.json"))
         if (version := manifest.pop("format")) > FORMAT:
             raise ValueError("a newer bciexp wrote it")
-        records = [_from_first(own) if version == 1 else own for own in manifest.pop("records")]
+        records = [_from_format_1(own) if version == 1 else own for own in manifest.pop("records")]
         content = cache(archive.read)  # the runs share some files
 
         def found(key: str, kind: str) -> Content:
+            # Another command may upload the runs and remove the archive. Finished runs then need
+            # no `files`, but their `launch_files` are still renewed.
             is_large = kind == "files" and archive.getinfo(key).file_size > _LARGE
             return partial(_copy, path, key) if is_large else content(key)
 
@@ -81,11 +83,11 @@ def _decoded(values: dict[str, Any], found: Callable[[str, str], Content]) -> Re
     return Record(**values)
 
 
-def _from_first(values: Mapping[str, Any]) -> dict[str, Any]:
+def _from_format_1(values: Mapping[str, Any]) -> dict[str, Any]:
     """Format 1 has only runs that have ended, and a list for each series."""
     return {name: value for name, value in values.items() if name != "failed"} | {
         "status": "FAILED" if values["failed"] else "FINISHED",
         "grows": bool(values["children"]),
         "series": {name: dict(enumerate(own)) for name, own in values["series"].items()},
-        "children": list(map(_from_first, values["children"])),
+        "children": list(map(_from_format_1, values["children"])),
     }

@@ -12,7 +12,7 @@ _TRANSFERS = ("log_artifacts", "log_model_artifacts")
 
 
 class Pace:
-    """Times the calls of one thread, for another to judge."""
+    """Times one thread's calls to a store, so that another thread can ask whether it is slow."""
 
     def __init__(self) -> None:
         self._recent: deque[float] = deque([0.0], maxlen=7)

@@ -180,7 +180,7 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
     summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
     if "target_use" not in summary:
         summary["target_use"] = _stored_target_use(files, summary)
-    if "dataset" not in tables.get("predictions", ["dataset"]):
+    if "predictions" in tables and "dataset" not in tables["predictions"]:
         tables["predictions"]["dataset"] = summary["dataset"].iloc[0]
     if "brier" not in summary:
         tables["scores"], summary = with_calibration(
@@ -198,12 +198,14 @@ def _results(
     stored: list[_StoredRun] = []
 
     def read_predictions() -> Iterator[pd.DataFrame]:
+        """Fills ``stored`` too. A run's predictions can be packed before the next is read."""
         for run in runs:
             stored.append(_read_run(store, client, run))
             if "predictions" in stored[-1].tables:
                 yield stored[-1].tables.pop("predictions")
 
-    predictions = Predictions.from_parts(read_predictions(), list(_condition(runs[-1])))
+    conditions = list(_condition(runs[-1]))
+    predictions = Predictions.from_parts(read_predictions(), conditions)
     tables = {
         name: stacked(parts)
         for name in (*TABLES, *REPLAYS, *OWN_CHECKS)
@@ -220,16 +222,13 @@ def _results(
     reliance = reliance[reliance["control"].isin(controls["control"][controls["above_chance"]])]
     tables |= {"controls": controls, "reliance": reliance}
     logged = dict.fromkeys(note for own in stored for note in own.about.pop("notes"))
-    about = _merged([own.about for own in stored], runs) | {
-        "conditions": list(_condition(runs[-1]))
-    }
-    experiment: Any = about["experiment"]
+    about = _merged([own.about for own in stored], runs) | {"conditions": conditions}
     names, verdict = [run.data.params["pipeline"] for run in runs], dict(by_age[0].verdict)
     skipped = {name: why for name, why in verdict.pop("skipped", {}).items() if name not in names}
-    about = {k: v for k, v in about.items() if k != "skipped"} | (
-        {"skipped": skipped} if skipped else {}
-    )
-    experiment |= {key: value for key, value in verdict.items() if key != "format"}
+    about.pop("skipped", None)
+    if skipped:
+        about["skipped"] = skipped
+    about["experiment"] |= {key: value for key, value in verdict.items() if key != "format"}
     return Results(
         **tables,
         predictions=predictions,

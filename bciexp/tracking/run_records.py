@@ -109,13 +109,15 @@ def _dataset_records(
     planned: Sequence[PlannedRun],
     launch_tags: Mapping[str, str],
 ) -> list[Record]:
-    # These concern the launch, and are worded again from what it keeps.
-    worded = shortcut_notes(results.controls, results.reliance)
-    worded += skip_notes(results.about.get("skipped", {}))
-    common = common_files(results.about, [note for note in results.notes if note not in worded])
+    # These notes concern the launch, so a report writes them again from the launch's files.
+    launch_notes = shortcut_notes(results.controls, results.reliance)
+    launch_notes += skip_notes(results.about.get("skipped", {}))
+    common = common_files(
+        results.about, [note for note in results.notes if note not in launch_notes]
+    )
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
     names = *TABLES, *REPLAYS
-    tables = {name: _divided(getattr(results, name), results._conditions) for name in names}
+    tables = {name: _by_run(getattr(results, name), results._conditions) for name in names}
     shared = _launch_files(whole, results)
     texts = {
         numbers: _splits_text([splits[number] for number in numbers])
@@ -132,7 +134,7 @@ def _dataset_records(
         files: dict[str, Content] = {**common, "splits.json": texts[tuple(run.splits)]}
         if results._predictions.has(name, run.condition):
             files["predictions.csv"] = csv_of_run(results._predictions, name, run.condition)
-        record = _ended(results, run, own, files)
+        record = _ended_record(results, run, own, files)
         checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
         found = finding_tags(results, name, record.tags[NOTE_TAG])
         records.append(
@@ -167,12 +169,12 @@ def _splits_text(splits: Sequence[Split]) -> str:
     return json.dumps({"format": FORMAT, "splits": folds}, separators=(",", ":"))
 
 
-def _divided(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...], pd.DataFrame]:
+def _by_run(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...], pd.DataFrame]:
     columns = [column for column in ("pipeline", *conditions) if column in table]
     return dict(list(table.groupby(columns, sort=False)))
 
 
-def _ended(
+def _ended_record(
     results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], given: Files
 ) -> Record:
     name, metric = run.pipeline.name, results._metric

@@ -91,6 +91,7 @@ def _warm(tracking: str | None) -> None:
 
 @contextmanager
 def _as_if_absent(packages: Sequence[str]) -> Iterator[None]:
+    """In the block, importing one of these raises `ImportError`, unless it is loaded already."""
     absent = [name for name in packages if name not in sys.modules]
     sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
     try:

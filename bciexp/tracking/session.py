@@ -17,7 +17,7 @@ from bciexp.tracking.uploads import failure, is_refusal, refusal, upload_earlier
 from bciexp.tracking.writer import Writer
 
 _EVERY_S, _RETRY_S, _GRACE_S = 1, 5, 2
-_REST = 8  # times the processor time of the last writing
+_REST_FACTOR = 8  # after a writing, it rests so many times the processor time that this took
 # A local file is slow while the machine is busy, and a model's run is part of what `fit` gives.
 _LOCAL_PATIENCE_S, _MODEL_PATIENCE_S = 5, 60
 
@@ -58,18 +58,18 @@ class Session:
                 launch = replace(self._launch, records=list(self._records.values()))
                 self._kept = outbox.keep(self._store, launch)
         self._ending.set()
-        threading.Thread(target=self._watch, daemon=True).start()
+        threading.Thread(target=self._tell_if_slow, daemon=True).start()
 
     def run(self) -> None:
         while True:
             is_last, start = self._ending.is_set(), time.process_time()
-            is_well = (is_last and not self._records) or self._flush(is_last)
+            has_written = (is_last and not self._records) or self._flush(is_last)
             if is_last:
                 break
             # With many runs, writing every second would take a core from the workers.
-            rest = min(max(_REST * (time.process_time() - start), _EVERY_S), _RETRY_S)
-            self._ending.wait(rest if is_well else _RETRY_S)
-        if is_well and self._kept:
+            rest = min(max(_REST_FACTOR * (time.process_time() - start), _EVERY_S), _RETRY_S)
+            self._ending.wait(rest if has_written else _RETRY_S)
+        if has_written and self._kept:
             with suppress(OSError):
                 self._kept.unlink()
         if database := database_of(self._client):
@@ -85,7 +85,7 @@ class Session:
                 quiet_mlflow()
                 if self._store.file is None:
                     with self._pace.timing():
-                        self._store.knock()
+                        self._store.check_reachable()
                 with self._pace.timing(is_transfer=True):  # a new database makes its tables
                     self._client = self._pace.timed(self._store.connect())
             if not self._has_caught_up:
@@ -134,9 +134,10 @@ class Session:
             "command that reaches this store uploads the runs, as does `bciexp sync`",
         )
 
-    def _watch(self) -> None:
+    def _tell_if_slow(self) -> None:
         has_model = any(own.tags.get(KIND_TAG) == "model" for own in self._records.values())
-        patience = _MODEL_PATIENCE_S if has_model else _LOCAL_PATIENCE_S * bool(self._store.file)
+        usual = _LOCAL_PATIENCE_S if self._store.file else 0
+        patience = _MODEL_PATIENCE_S if has_model else usual
         start = time.monotonic()
         while not self._done.wait(0.1):
             if time.monotonic() - start > _GRACE_S and self._pace.is_slow(patience=patience):

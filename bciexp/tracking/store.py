@@ -109,11 +109,11 @@ class Store:
         with nullcontext() if is_read_only else self._locked("lock"):
             if self.file is not None and not self.file.exists():
                 create_database(self.file)
-            self.knock()
+            self.check_reachable()
             client: MlflowClient = mlflow.MlflowClient(self.url)
         return client
 
-    def knock(self) -> None:
+    def check_reachable(self) -> None:
         """Raise if a database cannot be reached, where MLflow would try for minutes."""
         import sqlalchemy
 

@@ -17,7 +17,7 @@ from bciexp.progress import stage
 from bciexp.tracking import outbox
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
-from bciexp.tracking.writer_process import taken
+from bciexp.tracking.writer_process import take_process
 
 _log = logging.getLogger("bciexp")
 _WAITING = "The runs wait in the outbox, from where `bciexp sync` uploads them"
@@ -47,7 +47,7 @@ class Tracker:
 
     def __enter__(self) -> Self:
         try:
-            self._process = taken()
+            self._process = take_process()
         except OSError as error:
             _log.warning(f"MLflow's writer does not start ({error.strerror}). {_WAITING}")
             return self

@@ -62,7 +62,7 @@ def _upload(store: Store, client: Any, path: Path, warn: Callable[[str], None]) 
 
 def writer_for(store: Store, client: Any, launch: Launch) -> Writer:
     writer = Writer(client, open_experiment(store, client, launch.experiment), launch)
-    writer.tidy()
+    writer.prepare_experiment()
     return writer
 
 

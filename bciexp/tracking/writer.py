@@ -53,7 +53,7 @@ class Writer:
         self._ids: dict[str, str] = {}
         self._known: dict[str, _Known] = {}
 
-    def tidy(self) -> None:
+    def prepare_experiment(self) -> None:
         """Show the launch in the experiment's views, and close runs whose writer has died."""
         for name, value in view_tags(self._launch, self._experiment.tags).items():
             self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
@@ -88,9 +88,9 @@ class Writer:
         # MLflow refuses to change a param.
         runs = [own for own in runs if all(own.data.params.get(k, v) == v for k, v in params)]
         runs.sort(key=lambda own: own.info.status not in _OPEN)
-        if (run := next((own for own in runs if self._serves(own, record)), None)) is None:
+        if (run := next((own for own in runs if self._can_take(own, record)), None)) is None:
             for own in runs:
-                if own.info.status != "FINISHED":  # a failure or a start that is being made good
+                if own.info.status != "FINISHED":  # it failed or was cut short, and is replaced
                     self._client.delete_run(own.info.run_id)
             run = self._created(record, parent)
         self._ids[record.key] = run.info.run_id
@@ -101,7 +101,8 @@ class Writer:
         started = record.started or self._launch.started
         return self._client.create_run(self._experiment.experiment_id, started, tags, record.name)
 
-    def _serves(self, run: Any, record: Record) -> bool:
+    def _can_take(self, run: Any, record: Record) -> bool:
+        """Whether the record can be written to this run, in place of a new one."""
         status = run.info.status
         if run.data.tags.get(WRITER_TAG) != this_writer():
             self._known.pop(run.info.run_id, None)
@@ -110,7 +111,9 @@ class Writer:
         if not record.has_ended:
             return bool(status != "FAILED")
         if status in _OPEN:  # a metric cannot be taken back
-            held = ((self._held(run, name).get(step), v) for name, step, v in points_of(record))
+            held = (
+                (self._stored_values(run, name).get(step), v) for name, step, v in points_of(record)
+            )
             return all(old is None or math.isclose(old, new) for old, new in held)
         return bool(
             status == record.status and run.data.tags.get(EDITION_TAG, "") == record.edition
@@ -145,10 +148,12 @@ class Writer:
 
     def _new_points(self, run: Any, record: Record) -> Iterator[Point]:
         for name, step, value in points_of(record):
-            if (old := self._held(run, name).get(step)) is None or not math.isclose(old, value):
+            if (old := self._stored_values(run, name).get(step)) is None or not math.isclose(
+                old, value
+            ):
                 yield name, step, value
 
-    def _held(self, run: Any, name: str) -> dict[int, float]:
+    def _stored_values(self, run: Any, name: str) -> dict[int, float]:
         series = self._known.setdefault(run.info.run_id, _Known()).series
         if name not in series:
             is_there = name in run.data.metrics
@@ -174,7 +179,7 @@ class Writer:
         if any(news.values()):
             self._client.log_batch(run_id, **news, synchronous=True)
         for name, step, value in points:
-            self._held(run, name)[step] = value
+            self._stored_values(run, name)[step] = value
 
     def _changed_children(self, run: Any, record: Record) -> list[Record]:
         if not record.children:

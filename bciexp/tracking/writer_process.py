@@ -74,12 +74,12 @@ class WriterProcess:
 def warm_up(tracking: str | os.PathLike[str] | None) -> None:
     """Have a process get ready for this store, of which it makes nothing yet."""
     with suppress(OSError):  # the launch will try again, and tell
-        process = taken()
+        process = take_process()
         process.send("warm", tracking and os.fspath(tracking), dict(os.environ), os.getcwd())  # noqa: PTH109
         process.release()
 
 
-def taken() -> WriterProcess:
+def take_process() -> WriterProcess:
     """An idle one, or else a new one."""
     while _idle:
         if (process := _idle.pop()).is_usable:

@@ -59,7 +59,7 @@ def forest(across: AcrossDatasets, mark: str) -> Figure:
     n_columns = min(len(rivals), _COLUMNS)
     n_rows, scale = math.ceil(len(rivals) / n_columns), 100 if gap_unit(across.metric) else 1
     height = 1.4 + n_rows * (0.45 + 0.24 * (len(names) + 1))
-    figure = new_figure(f"The lead of {short(leader)}{mark}", 7.5 + (n_columns > 2) * 1.5, height)
+    figure = new_figure(f"The lead of {short(leader)}{mark}", 9 if n_columns > 2 else 7.5, height)
     grid = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
     for axes, rival in zip(grid, rivals, strict=False):
         _panel(axes, across, leader, rival, scale)

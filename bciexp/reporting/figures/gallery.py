@@ -85,11 +85,11 @@ def _of_results(results: ResultTables) -> Iterator[tuple[str, Drawing]]:
         metric = (own_section(about, name, "tuning") or {"objectives": METRICS})["objectives"][0]
         held_out = rows_of(searched_like, name)[metric].mean()
         found = search_figures(
-            title, (metric,), _alone(search), importance, channels, held_out=held_out
+            title, (metric,), _without_members(search), importance, channels, held_out=held_out
         )
         for kind, drawing in found.items():
             yield f"{stem}.{kind}", drawing
-        if len(curves := _alone(rows_of(results.curves, name))):
+        if len(curves := _without_members(rows_of(results.curves, name))):
             yield f"{stem}.loss", partial(losses, title, curves)
         if len(occluded := rows_of(results.occlusion, name)):
             yield f"{stem}.occlusion", partial(occlusion_figure, occluded, title)
@@ -121,6 +121,6 @@ def _of_members(
                 yield f"{stem}.{kind}", drawing
 
 
-def _alone(rows: pd.DataFrame) -> pd.DataFrame:
+def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
     """Without the rows of an ensemble's members."""
     return rows[rows["member"].fillna("") == ""] if "member" in rows else rows

@@ -35,7 +35,8 @@ def timeline(rows: pd.DataFrame, title: str) -> Figure:
     if rows["task"].ne("").any():
         handles.insert(0, Line2D([], [], lw=8, c=ACCENT, alpha=0.16, label="its task"))
     for kind, (marker, colour, label) in _MARKS.items():
-        handles += [Line2D([], [], ls="", marker=marker, c=colour, label=label)] * (kind in kinds)
+        if kind in kinds:
+            handles.append(Line2D([], [], ls="", marker=marker, c=colour, label=label))
     figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
     return figure
 
