@@ -34,7 +34,7 @@ def inspection_page(
     trials, (start, end) = overview.trials, overview.shown.window
     with styled():
         drawn = _figures(overview, marks(about).lower())
-        figures = {f"{name}.svg": rendered(figure, "svg") for name, figure in drawn}
+        figures = {f"{name}.svg": rendered(figure) for name, figure in drawn}
     dataset, source = trials.dataset, source_of(trials.dataset)
     return page(
         "inspect",

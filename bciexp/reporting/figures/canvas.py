@@ -53,17 +53,15 @@ def short(name: object, most: int = 36) -> str:
 
 def as_svg(drawing: Drawing) -> bytes:
     with styled():
-        return rendered(drawing(), "svg")
+        return rendered(drawing())
 
 
-def rendered(figure: Figure, suffix: str) -> bytes:
-    """The content of a ``png`` or an ``svg`` file."""
+def rendered(figure: Figure) -> bytes:
+    """The content of its SVG file. It must be called inside `styled`."""
     stream = io.BytesIO()
     if (layout := figure.get_layout_engine()) is not None:
         # With an engine still set, saving would draw the whole figure twice.
         layout.execute(figure)
         figure.set_layout_engine(None)
-    figure.savefig(
-        stream, format=suffix, dpi=130, metadata={"Date": None} if suffix == "svg" else {}
-    )
+    figure.savefig(stream, format="svg", dpi=130, metadata={"Date": None})
     return stream.getvalue()
