@@ -68,6 +68,13 @@ def untimed(monkeypatch):
     monkeypatch.setattr("bciexp.execution.workload.details", lambda *_: {})
 
 
+@pytest.fixture
+def without_figures(monkeypatch):
+    """For tests of tables and files, most of whose time would go to drawing."""
+    monkeypatch.setattr("bciexp.reporting.figures.gallery.as_svg", lambda _: b"<svg/>")
+    monkeypatch.setattr("bciexp.reporting.figures.datasets.as_svg", lambda _: b"<svg/>")
+
+
 def _real(name):
     if not os.environ.get("BCIEXP_TEST_DATA"):
         pytest.skip("needs real recordings: set BCIEXP_TEST_DATA (see docs/development.md)")

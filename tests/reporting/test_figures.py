@@ -1,0 +1,14 @@
+"""Figures that workers draw."""
+
+from bciexp.execution.pool import Pool
+from tests.support import run, spec
+
+
+def test_two_jobs_draw_the_figures_of_one():
+    experiment = spec(pipelines=["csp_lda", "mdm"])
+    expected = run(experiment).figures
+    results = run(experiment)  # with the same times, as its folds come from the cache
+    with Pool(2) as pool:
+        results._draw_in(pool)
+    assert "figures" in vars(results), "the workers failed, and left the drawing to the command"
+    assert list(results.figures.items()) == list(expected.items()) and len(expected) > 4
