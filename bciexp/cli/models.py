@@ -31,7 +31,7 @@ def fit(
         raise BciexpError(f"{model} is a folder. Give --model a file, such as {model / 'my.model'}")
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.fit import fit_model
-        from bciexp.reporting.console import duration
+        from bciexp.reporting.cells import duration
         from bciexp.reporting.files import output_folder
         from bciexp.reporting.replay import rule_text, threshold_meaning
         from bciexp.tracking.store import Store

@@ -23,7 +23,8 @@ def merged_fields(parts: Mapping[str, ResultTables]) -> dict[str, Any]:
     tracebacks = {k: text for own in [*parts.values()][::-1] for k, text in own.tracebacks.items()}
     each = (_with_dataset(t, name) for name, own in parts.items() for t in own._predictions.parts())
     return tables | {
-        "predictions": Predictions.from_parts(each, ()),
+        # Only a dataset's own predictions are ever looked up by condition.
+        "predictions": Predictions.from_parts(each, conditions=()),
         "notes": named_notes({name: own.notes for name, own in parts.items()}),
         "tracebacks": tracebacks,
         "about": _about({name: own.about for name, own in parts.items()}),

@@ -222,7 +222,8 @@ def _results(
     reliance = reliance[reliance["control"].isin(controls["control"][controls["above_chance"]])]
     tables |= {"controls": controls, "reliance": reliance}
     logged = dict.fromkeys(note for own in stored for note in own.about.pop("notes"))
-    about = _merged([own.about for own in stored], runs) | {"conditions": conditions}
+    about = _merged([own.about for own in stored], runs)
+    about["conditions"] = conditions
     names, verdict = [run.data.params["pipeline"] for run in runs], dict(by_age[0].verdict)
     skipped = {name: why for name, why in verdict.pop("skipped", {}).items() if name not in names}
     about.pop("skipped", None)
