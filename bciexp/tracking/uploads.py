@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 from bciexp.errors import cause_of
 from bciexp.tracking import outbox
@@ -45,12 +46,15 @@ def _upload(store: Store, client: Any, path: Path, warn: Callable[[str], None]) 
     except FileNotFoundError:
         return 0  # another command has just uploaded it
     except Exception as error:
-        warn(f"cannot upload {path} ({error}). Remove it, and repeat its command")
+        warn(_unreadable(path, error))
         return 0
     try:
         writer = writer_for(store, client, launch)
         for record in launch.records:
             writer.write(record)
+    except BadZipFile as error:  # a large file is read only now
+        warn(_unreadable(path, error))
+        return 0
     except Exception as error:
         if not is_refusal(client, error):
             raise
@@ -91,3 +95,7 @@ def refusal(store: Store, launch: Launch, error: Exception, path: Path) -> str:
         f"({cause_of(error)}). They are kept in {path}: once the cause is gone, "
         "`bciexp sync` uploads them"
     )
+
+
+def _unreadable(path: Path, error: Exception) -> str:
+    return f"cannot upload {path} ({error}). Remove it, and repeat its command"
