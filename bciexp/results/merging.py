@@ -23,7 +23,8 @@ def merged_fields(parts: Mapping[str, ResultTables]) -> dict[str, Any]:
     tracebacks = {k: text for own in [*parts.values()][::-1] for k, text in own.tracebacks.items()}
     each = (_with_dataset(t, name) for name, own in parts.items() for t in own._predictions.parts())
     return tables | {
-        "predictions": Predictions.from_parts(each, ()),
+        # Only a dataset's own predictions are ever looked up by condition.
+        "predictions": Predictions.from_parts(each, conditions=()),
         "notes": named_notes({name: own.notes for name, own in parts.items()}),
         "tracebacks": tracebacks,
         "about": _about({name: own.about for name, own in parts.items()}),
@@ -63,7 +64,7 @@ def _about(abouts: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _experiment(experiments: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
-    """One that runs all of them again."""
+    """The one experiment that would run the experiments of all the datasets again."""
     whole, tested = _common(experiments), {}
     paradigm, entries = whole["paradigm"], [own["pipelines"] for own in experiments]
     whole["pipelines"] = {
@@ -99,6 +100,7 @@ def _common(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _agreed(values: Sequence[Any]) -> Any:
+    """What the values have in common, or ``...`` if they have nothing."""
     if all(value == values[0] for value in values):
         return values[0]
     if all(isinstance(value, Mapping) for value in values):

@@ -10,8 +10,15 @@ from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.across_datasets import AcrossDatasets
 from bciexp.results.likeness import unlikeness, varying_traits
 from bciexp.results.shortcuts import harmless_cue
-from bciexp.results.verdict import NEEDS_SEEDS, Verdict, certainty, tally
-from bciexp.results.wording import gap_text, gap_unit, score_text
+from bciexp.results.verdict import (
+    NEEDS_SEEDS,
+    NO_LEAK,
+    Verdict,
+    lead_headline,
+    score_headline,
+    tally,
+)
+from bciexp.results.wording import score_text
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +39,11 @@ class OverallVerdict:
             return [self._leak_check(), *each]
         if not self.across.ranked:
             return ["No pipeline decodes every dataset, so none leads over all of them.", *each]
-        parts = [[self._headline()], [self._level(), *self._lead()], self._asides()]
+        parts = [
+            [self._headline()],
+            [self._leader_score(), *self._lead_sentences()],
+            self._caveats(),
+        ]
         return [*(" ".join(sentences) for sentences in parts if sentences), *each]
 
     @property
@@ -40,28 +51,15 @@ class OverallVerdict:
         return self.across.ranked[0]
 
     def _headline(self) -> str:
-        across, leader, metric = self.across, self._leader, self.across.metric
-        over = f"Over {counted(len(across.scored), 'dataset')}"
+        across, leader = self.across, self._leader
+        over = f"Over {counted(len(across.scored), 'dataset')}, "
         claims = {name: self.verdicts[name].shortcut(leader) for name in across.scored}
         shortcut = next((f"On {name}, {text}" for name, text in claims.items() if text), "")
         if len(across.ranked) == 1:
-            score = score_text(across.ranking["mean"][0], metric)
-            if shortcut:
-                return f"{shortcut}, so its mean of {score} need not come from the task."
-            return f"{over}, {leader} scores {score}."
-        pair = across.pair(leader, rival := across.ranked[1])
-        gap = gap_text(pair["difference"], metric) + gap_unit(metric)
-        gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
-        if shortcut:
-            lead = f"lead of {gap} over" if pair["difference"] > 1e-9 else "tie with"
-            claim = f"{shortcut}, so its overall {lead} {rival} need not mean better decoding"
-        elif pair["difference"] < 1e-9:
-            claim = f"{over}, {leader} and {rival} tie"
-        elif math.isnan(pair["p"]):
-            claim = f"{over}, {leader} leads {rival} by {gap}, on too few folds for a test"
-        else:
-            claim = f"{over}, {leader} leads {rival} by {gap}, {certainty(pair)}"
-        return f"{claim}; {unlike}." if (unlike := self._unlikeness()) else f"{claim}."
+            score = score_text(across.ranking["mean"][0], across.metric)
+            return score_headline(leader, score, shortcut, over=over)
+        pair = across.pair(leader, across.ranked[1])
+        return lead_headline(pair, shortcut, self._unlikeness(), over=over)
 
     def _unlikeness(self) -> str:
         """Runs of several launches may be alike on one dataset, and not on another."""
@@ -73,7 +71,7 @@ class OverallVerdict:
         worst = max(texts, key=lambda name: (len(varying_traits(traits[name][:2])), texts[name]))
         return texts[worst] if len(set(texts.values())) == 1 else f"on {worst}, {texts[worst]}"
 
-    def _level(self) -> str:
+    def _leader_score(self) -> str:
         across, leader, metric = self.across, self._leader, self.across.metric
         scores = joined(
             f"{score_text(across.means.loc[leader, name], metric)} on {name}"
@@ -91,7 +89,7 @@ class OverallVerdict:
             level += "." if is_best else f", and that of {ranks.idxmin()} is {ranks.min():.1f}."
         return level
 
-    def _lead(self) -> list[str]:
+    def _lead_sentences(self) -> list[str]:
         across, leader = self.across, self._leader
         if not (rivals := across.ranked[1:]) or math.isnan(across.pair(leader, rivals[0])["p"]):
             return []
@@ -111,7 +109,7 @@ class OverallVerdict:
             sentences.append(NEEDS_SEEDS)
         return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
 
-    def _asides(self) -> list[str]:
+    def _caveats(self) -> list[str]:
         across, sentences = self.across, []
         traits = [self.verdicts[name].traits[self._leader] for name in across.scored]
         if using := [own for own in traits if own["uses_unlabelled_test"]]:
@@ -133,4 +131,4 @@ class OverallVerdict:
         scored = self.across.scored.items()
         if leaking := [name for name, own in scored if any(map(own.beats_chance, own.units))]:
             return f"With shuffled labels, chance is beaten on {joined(leaking)}: look for a leak."
-        return "With shuffled labels, no pipeline is clearly above chance, as it should be."
+        return NO_LEAK
