@@ -14,7 +14,8 @@ from bciexp.dsp import Array
 from bciexp.errors import SettingError, listing
 from bciexp.evaluation.gaps import keeping_apart
 from bciexp.hashing import digest
-from bciexp.paradigms.trials import GAP, IDENTITY
+from bciexp.io.recording import Subject
+from bciexp.paradigms.trials import GAP, IDENTITY, Trials
 from bciexp.settings import check_fields
 
 Pair = tuple[str, str]
@@ -108,6 +109,11 @@ class Evaluation(ABC):
 def detailed_fold(splits: Sequence[Split]) -> int:
     """The fold that gives latencies and patterns: the first, of a learning curve's largest size."""
     return int(np.argmax([split.condition.get("train_size", 0) for split in splits]))
+
+
+def subjects_in(trials: Trials, split: Split) -> tuple[Subject, ...]:
+    """Those on either side."""
+    return tuple(subject for subject, _ in trials.by_subject(np.union1d(split.train, split.test)))
 
 
 def repeated(splits: Sequence[Split], times: int) -> list[Split]:

@@ -13,9 +13,8 @@ from scipy.special import softmax
 from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.discriminant import linear_discriminant
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.execution.storage_plan import storage_points
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.context import clock
@@ -38,12 +37,8 @@ class FoldBatch:
     """
 
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
-        def subjects_in(split: Split) -> set[Subject]:
-            return {
-                subject for subject, _ in trials.by_subject(np.union1d(split.train, split.test))
-            }
-
-        self._parts = [_SameSubjects(trials, list(own)) for _, own in groupby(splits, subjects_in)]
+        groups = groupby(splits, lambda split: subjects_in(trials, split))
+        self._parts = [_SameSubjects(trials, list(own)) for _, own in groups]
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
         """What `FoldRunner.run` gives for each split. None if only that can give it."""

@@ -8,6 +8,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import WorkerDied
 from bciexp.evaluation.controls.base import Control
+from bciexp.evaluation.splits import subjects_in
 from bciexp.execution.cache import Entry
 from bciexp.execution.controls import Answers
 from bciexp.execution.pool import Pool
@@ -24,7 +25,7 @@ def run_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]
         return {}
     by_subjects = defaultdict(list)
     for number in work.compared:
-        by_subjects[runner.subjects_of(work.splits[number])].append(number)
+        by_subjects[subjects_in(work.runner.trials, work.splits[number])].append(number)
     groups = [tuple(own) for own in by_subjects.values()]
     keys = {
         (c, group): runner.key(control, [work.splits[s] for s in group])

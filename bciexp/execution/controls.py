@@ -10,7 +10,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import FATAL, described
 from bciexp.evaluation.controls.base import Control, Features, Fold, Loader
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.execution.cache import Cache, Entry
 from bciexp.hashing import digest
 from bciexp.io.recording import Subject
@@ -39,7 +39,7 @@ class ControlRunner:
 
     def answers(self, numbers: Sequence[int], splits: Sequence[Split]) -> list[Answers]:
         """Those of some controls, on splits that all involve the same subjects."""
-        subjects, found = self.subjects_of(splits[0]), list[Answers]()
+        subjects, found = subjects_in(self._trials, splits[0]), list[Answers]()
         rows = np.concatenate([self._trials.rows[subject] for subject in subjects])
         for control in (self.controls[number] for number in numbers):
             try:
@@ -53,13 +53,9 @@ class ControlRunner:
                 found.append(f"it failed with {described(error)}")
         return found
 
-    def subjects_of(self, split: Split) -> tuple[Subject, ...]:
-        rows = np.union1d(split.train, split.test)
-        return tuple(subject for subject, _ in self._trials.by_subject(rows))
-
     def key(self, control: Control, splits: Sequence[Split]) -> str:
         """A hash of all that its answers depend on."""
-        trials, subjects = self._trials, self.subjects_of(splits[0])
+        trials, subjects = self._trials, subjects_in(self._trials, splits[0])
         labels = [trials.codes[trials.rows[subject]] for subject in subjects]
         inputs = [control.inputs(subject) for subject in subjects]
         return digest(inputs, [split.id for split in splits], trials.classes, *labels)

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
+import matplotlib
 import pandas as pd
 
 from bciexp.evaluation.calibration import CONDITION
@@ -30,12 +32,16 @@ def result_figures(results: ResultTables, pool: Pool | None = None) -> dict[str,
     named = {f"{name}.svg": drawing for name, drawing in _of_results(results)}
     if pool is None:
         return {name: as_svg(drawing) for name, drawing in named.items()}
-    drawn = dict(pool.map(_drawn, list(named.values()), range(len(named))))
+    # A worker that was not forked lacks the style that a user's program has set.
+    style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
+    drawn = dict(pool.map(_drawn, (list(named.values()), style), range(len(named))))
     return {name: drawn[number] for number, name in enumerate(named)}
 
 
-def _drawn(drawings: list[Drawing], number: int) -> bytes:
-    return as_svg(drawings[number])
+def _drawn(given: tuple[list[Drawing], dict[Any, Any]], number: int) -> bytes:
+    drawings, style = given
+    with matplotlib.rc_context(style):
+        return as_svg(drawings[number])
 
 
 def winner_figures(winners: StudyTables) -> dict[str, bytes]:
