@@ -31,7 +31,7 @@ def keep_freed_memory() -> None:
     """
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-        libc.mallopt(_TRIM_THRESHOLD, 64 * 2**20)
+        libc.mallopt(_TRIM_THRESHOLD, 128 * 2**20)
 
 
 @contextmanager

@@ -25,7 +25,20 @@ def pick(data: Array, indices: Sequence[int], *, covariances: bool) -> Array:
     if not covariances:
         return data[:, indices]
     entries = np.add.outer(np.multiply(indices, data.shape[-1]), indices)
-    return data.reshape(len(data), -1).take(entries, axis=1)
+    flat = data.reshape(len(data), -1)
+    if flat.flags.c_contiguous:
+        return flat.take(entries, axis=1)
+    return np.moveaxis(flat.T[entries], -1, 0)  # quick for `by_entry`, whose order it keeps
+
+
+def by_entry(covariances: Array) -> Array:
+    """The same (n_trials, n, n), with each entry's values for all trials side by side in memory."""
+    found = np.moveaxis(
+        np.empty((*covariances.shape[1:], len(covariances)), covariances.dtype), -1, 0
+    )
+    for start in range(0, len(found), 16):  # so many stay in the processor's cache
+        found[start : start + 16] = covariances[start : start + 16]
+    return found
 
 
 def common_average(n_channels: int) -> Array:

@@ -5,6 +5,7 @@ a leading axis of the same functions that the steps call.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -13,6 +14,7 @@ from scipy.special import softmax
 from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.spatial import by_entry
 from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.execution.storage_plan import storage_points
 from bciexp.paradigms.trials import Trials
@@ -125,7 +127,10 @@ class _SameSubjects:
             first = walk.transform(FittedPipeline(chain), n, subject)
             if first.data.nbytes / len(subject) * len(self._rows) > self._room:
                 return walk.transform(FittedPipeline(chain), chain.n_label_free, self._rows)
-            self._start = chain.keys[n], walk.transform(FittedPipeline(chain), n, self._rows)
+            block = walk.transform(FittedPipeline(chain), n, self._rows)
+            if block.layout.kind == "covariances":  # whose channels a search may pick
+                block = replace(block, data=by_entry(block.data))
+            self._start = chain.keys[n], block
         return walk.go_on(chain, n, self._start[1])
 
     def _logits(self, csp: CSP, covariances: Array) -> Array | None:

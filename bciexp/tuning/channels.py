@@ -65,9 +65,7 @@ class ChannelSampler:
         costs = self._ranked(trial, name)
         if not self._placed:
             return costs
-        places = self._places
-        mirrored = np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(axis=1)
-        return costs + costs[mirrored]
+        return costs + costs[self._mirrored]
 
     def _regions(self, trial: "Trial", name: str) -> Array:
         """The distance from a spot on the scalp, or from its mirror image."""
@@ -100,6 +98,12 @@ class ChannelSampler:
         if self._placed:
             rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))
         return rankings
+
+    @cached_property
+    def _mirrored(self) -> Array:
+        """For each channel, the nearest one to its mirror image."""
+        places = self._places
+        return np.asarray(np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(1))
 
     @cached_property
     def _places(self) -> Array:
