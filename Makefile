@@ -17,8 +17,7 @@ test: install
 test-slow: install
 	$(PYTEST) -m slow
 
-test-all: install
-	$(PYTEST)
+test-all: test test-slow
 
 lint: install
 	$(BIN)/ruff check .

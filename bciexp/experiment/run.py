@@ -25,6 +25,7 @@ from bciexp.reporting.results import Results
 from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
 from bciexp.results.merging import named_notes
+from bciexp.results.predictions import MOST_UNPACKED
 from bciexp.tracking.live_runs import LiveRuns, scores_view
 from bciexp.tracking.run_records import planned_runs, run_records
 from bciexp.tracking.tracker import Tracker
@@ -96,9 +97,11 @@ def run_experiment(
                 LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
                 for job, runs in zip(dataset_jobs, planned, strict=True)
             ]
-            for job, watcher in zip(dataset_jobs, watchers, strict=True):
+            for job in dataset_jobs:
                 with titled(job.setup.name if len(setups) > 1 else ""):
-                    job.run(pool, watcher)
+                    job.run(pool, watchers.pop(0))  # which holds the outcomes, and so must go
+            if pool.is_local and sum(job.n_predictions for job in dataset_jobs) > MOST_UNPACKED:
+                pool.shrink(1)  # the tables need the workers' memory
             with stage("Writing the results"):
                 parts = [job.results() for job in dataset_jobs]
                 for part in parts if has_report else ():
@@ -134,11 +137,18 @@ class _DatasetJob:
         self._outcomes, self.about["n_reused"] = run_folds(pool, self.work, self.metric, watcher)
         self._controls |= _scored_controls(pool, self.work)
 
+    @property
+    def n_predictions(self) -> int:
+        seeds = sum(pipeline.seeds for pipeline in self.work.pipelines)
+        return seeds * sum(len(split.test) for split in self.setup.splits)
+
     def results(self) -> Results:
+        """Only once, as it lets the outcomes go."""
         setup, spec = self.setup, self.setup.experiment
         checks = {name: self._controls[name] for name in spec.controls}
         how = setup.trials, spec.paradigm, spec.pipelines, setup.splits
-        return Results(**gather(*how, self._outcomes, setup.notes, self.about, checks))
+        outcomes, self._outcomes = self._outcomes, []
+        return Results(**gather(*how, outcomes, setup.notes, self.about, checks))
 
 
 def _log_warnings_and_failures(setups: Sequence[Setup], parts: Sequence[Results]) -> None:

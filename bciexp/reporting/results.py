@@ -50,7 +50,7 @@ class Results(ResultTables):
         """Have workers draw the `figures` now. What fails there fails again when they are read."""
         from bciexp.reporting.figures.gallery import result_figures
 
-        if pool.is_local and pool.jobs > 1 and not self._predictions.is_packed:
+        if pool.is_local and pool.jobs > 1:
             with suppress(Exception):
                 vars(self)["figures"] = result_figures(self, pool)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from bciexp.results.conditions import rows_in
 from bciexp.results.searches import stacked
 
-_MOST_UNPACKED = 200_000  # rows, of about 200 bytes each
+MOST_UNPACKED = 200_000  # rows, of about 200 bytes each
 
 
 class _Part(NamedTuple):
@@ -45,7 +45,7 @@ class Predictions:
         waiting, parts, count = [], [], 0
         for table in tables:
             waiting.append(table)
-            if (count := count + len(table)) > _MOST_UNPACKED:
+            if (count := count + len(table)) > MOST_UNPACKED:
                 parts += [_packed(own, conditions) for own in waiting if len(own)]
                 waiting.clear()
         found = cls(stacked(waiting))
