@@ -166,17 +166,11 @@ class Trials:
 
     def cut(self, subject: Subject, runs: Iterable[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
-        trials, summaries, count = None, iter(self._summaries[subject]), 0
-        for signals in runs:
-            summary = next(summaries)
+        trials: list[Array] = []
+        for summary, signals in zip(self._summaries[subject], runs, strict=True):
             cues = ((index, summary.cues[index]) for index in self._kept(summary))
-            for trial in cut_run(signals, cues, summary.sfreq, sfreq, window):
-                if trials is None:
-                    trials = np.empty((len(self.rows[subject]), *trial.shape), trial.dtype)
-                trials[count], count = trial, count + 1
-            del signals, trial  # before the next run is filtered
-        assert trials is not None and count == len(trials)
-        return trials
+            trials += cut_run(signals, cues, summary.sfreq, sfreq, window)
+        return np.stack(trials)
 
     def run_sizes(self, subject: Subject) -> list[int]:
         """How many trials each of a subject's runs holds."""

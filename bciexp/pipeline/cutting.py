@@ -1,6 +1,5 @@
 """The start of a chain: from a subject's continuous runs to trials."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from time import perf_counter
 
@@ -19,6 +18,8 @@ from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 
+_MOST_BYTES = 2**24  # of a run that are filtered at once
+
 
 def cut_trials(
     chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array], seed: int, *, probe: bool
@@ -31,12 +32,11 @@ def cut_trials(
     """
     start, probing_s, findings = perf_counter(), 0.0, NOTHING_FOUND
     layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
-    filtered: Iterable[Array] = runs
-    if (band := chain.band) is not None:  # one run at a time, if no step needs them all
-        sfreq = layout.sfreq
-        filtered = (butterworth(run, sfreq, *band, causal=chain.causal) for run in runs)
+    if not chain.n_continuous:
+        data = _filtered_trials(chain, subject, rows, runs)
+        return Block(data, trial_layout(layout, chain.window), rows, perf_counter() - start)
+    runs = [_in_band(chain, run, layout.sfreq) for run in runs]
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
-        runs = list(filtered)
         call = Call(recipe, recipe.build(layout, seed), layout)
         batches = _batches(recipe, subject, rows, runs)
         outputs = list(map(call, batches))
@@ -50,12 +50,33 @@ def cut_trials(
             else:
                 findings |= probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
             probing_s += perf_counter() - begun
-        filtered = [
-            out[0] if run.ndim == 2 else out for run, out in zip(runs, outputs, strict=True)
-        ]
-    data = rows.source.cut(subject, filtered, layout.sfreq, chain.window)
+        runs = [out[0] if run.ndim == 2 else out for run, out in zip(runs, outputs, strict=True)]
+    data = rows.source.cut(subject, runs, layout.sfreq, chain.window)
     seconds = perf_counter() - start - probing_s
     return Block(data, trial_layout(layout, chain.window), rows, seconds, findings)
+
+
+def _filtered_trials(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array]) -> Array:
+    """Long runs are filtered a few channels at a time, so that no whole copy of one is held."""
+    source, n_channels = rows.source, runs[0].shape[-2]
+    count = max(n_channels * _MOST_BYTES // max(run.nbytes for run in runs), 1)
+
+    def cut(channels: slice) -> Array:
+        filtered = (_in_band(chain, run[..., channels, :], source.layout.sfreq) for run in runs)
+        return source.cut(subject, filtered, source.layout.sfreq, chain.window)
+
+    first = cut(slice(count))
+    if count >= n_channels:
+        return first
+    trials = np.empty((len(first), n_channels, first.shape[-1]), first.dtype)
+    trials[:, :count] = first
+    for start in range(count, n_channels, count):
+        trials[:, start : start + count] = cut(slice(start, start + count))
+    return trials
+
+
+def _in_band(chain: Pipeline, run: Array, sfreq: float) -> Array:
+    return run if chain.band is None else butterworth(run, sfreq, *chain.band, causal=chain.causal)
 
 
 def _batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
