@@ -17,14 +17,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from measure import cold, hardware, in_turns
+from measure import EXPERIMENTS, cold, hardware, in_turns
 from planted import SHORTCUTS, Planted
 from scipy.stats import ttest_rel
 
 from bciexp import Results, run_experiment
 from bciexp.datasets import from_arrays
 
-HERE = Path(__file__).resolve().parent
 EVALUATIONS = [
     "within_subject",
     "loso",
@@ -47,7 +46,7 @@ def cost(options: argparse.Namespace) -> None:
     """The four pipelines of versus_moabb.py, as whole processes from cold. The sides take turns."""
 
     def seconds(evaluation: str, controls: str) -> float:
-        arguments = ["run", HERE.parent / "experiments/physionet_left_right.yaml", "--out", "out"]
+        arguments = ["run", EXPERIMENTS / "physionet_left_right.yaml", "--out", "out"]
         arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
         arguments += ["--set", "pipelines=[csp_lda, csp_svm, csp_knn, ts_lr]"]
         arguments += ["--set", f"evaluation={evaluation}", "--set", f"controls={controls}"]

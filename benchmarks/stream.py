@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import torch
-from measure import hardware
+from measure import EXPERIMENTS, hardware
 from pyriemann.geometry.base import invsqrtm, logm
 from pyriemann.geometry.geodesic import geodesic_riemann
 from scipy import signal
@@ -29,7 +29,7 @@ from bciexp import fit_model
 from bciexp.datasets import get_dataset
 from bciexp.neural.modules import LogPowerNet
 
-EXPERIMENT = Path(__file__).resolve().parents[1] / "experiments/physionet_replay.yaml"
+EXPERIMENT = EXPERIMENTS / "physionet_replay.yaml"
 SFREQ, CHUNK, STEP, WINDOW = 160, 5, 40, 400  # in samples, but for the first
 MINUTE, WARM_MINUTES = 60 * SFREQ, 5
 Push = Callable[[np.ndarray], Sequence]

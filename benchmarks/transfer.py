@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import cold, hardware, in_turns
+from measure import EXPERIMENTS, cold, hardware, in_turns
 from ruamel.yaml import YAML
 
 from bciexp import Results, run_experiment
@@ -24,7 +24,7 @@ from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.across import LeaveOneSubjectOut
 from bciexp.steps.presets import PRESETS
 
-FILE = Path(__file__).resolve().parent.parent / "experiments/transfer.yaml"
+FILE = EXPERIMENTS / "transfer.yaml"
 EXPERIMENT = YAML(typ="safe").load(FILE) | {"controls": False}
 
 

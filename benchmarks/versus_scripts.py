@@ -12,7 +12,7 @@ from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
-from measure import hardware
+from measure import EXPERIMENTS, hardware
 from pyriemann.estimation import Covariances
 from pyriemann.spatialfilters import CSP
 from scipy import signal
@@ -32,7 +32,7 @@ from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.steps import FBCCA
 
-GRID = Path(__file__).resolve().parents[1] / "experiments/papers/mental_tasks.yaml"
+GRID = EXPERIMENTS / "papers/mental_tasks.yaml"
 BANDS = [(5, 15), (6, 14), (10, 20), (14, 22), (22, 30), (30, 38), (8, 18), (18, 28)]
 
 

@@ -67,9 +67,15 @@ def safe_divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
     return top / namespace(bottom).where(bottom > 0, bottom, 1)
 
 
+def slices(length: int, size: int) -> list[slice]:
+    """Consecutive parts of an axis, each of this size but the last, and never of less than 1."""
+    size = max(size, 1)
+    return [slice(start, start + size) for start in range(0, length, size)]
+
+
 def in_parts(function: Callable[[Array], Array], trials: Array) -> Array:
     """A function of each trial alone, on a few of (n_trials, ...) at a time, to spare memory."""
     if trials.nbytes <= _PART:
         return function(trials)
-    count = max(_PART // trials[0].nbytes, 1)
-    return np.concatenate([function(trials[n : n + count]) for n in range(0, len(trials), count)])
+    parts = slices(len(trials), _PART // trials[0].nbytes)
+    return np.concatenate([function(trials[part]) for part in parts])

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from scipy.special import log_softmax
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import safe_divide
+from bciexp.dsp.arrays import safe_divide, slices
 
 _TOLERANCE, _MOST_STEPS = 1e-5, 200
 _LARGE_BYTES = 2**25  # of features, above which they are held in single precision
@@ -105,10 +105,8 @@ def _centred(features: Array, mean: Array, shares: Array) -> tuple[Array, float]
     """
     is_large = features.nbytes > _LARGE_BYTES
     centred, lengths = np.empty(features.shape, np.float32 if is_large else float), []
-    for start in range(0, len(features), _TRIALS_AT_ONCE):
-        centred[start : start + _TRIALS_AT_ONCE] = own = (
-            features[start : start + _TRIALS_AT_ONCE] - mean
-        )
+    for part in slices(len(features), _TRIALS_AT_ONCE):
+        centred[part] = own = features[part] - mean
         lengths.append(np.einsum("nf,nf->n", own, own))
     size = float(shares @ np.concatenate(lengths) / len(shares)) or 1.0
     return (centred if not is_large or 1e-20 < size < 1e20 else features - mean), size

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import slices
 
 
 def mix(data: AnyArray, matrix: AnyArray, *, covariances: bool) -> AnyArray:
@@ -36,8 +37,8 @@ def by_entry(covariances: Array) -> Array:
     found = np.moveaxis(
         np.empty((*covariances.shape[1:], len(covariances)), covariances.dtype), -1, 0
     )
-    for start in range(0, len(found), 16):  # so many stay in the processor's cache
-        found[start : start + 16] = covariances[start : start + 16]
+    for part in slices(len(found), 16):  # so many stay in the processor's cache
+        found[part] = covariances[part]
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import RANK_TOLERANCE
+from bciexp.dsp.arrays import RANK_TOLERANCE, slices
 from bciexp.dsp.symmetric import compose, matrix_function
 
 _CHUNK = 12 * 64**2  # values
@@ -94,8 +94,7 @@ def unflatten(vectors: Array, size: int) -> Array:
 
 def chunks(matrices: Array) -> list[slice]:
     """Parts of (n_trials, n, n), so small that work on one stays in the processor's cache."""
-    step = max(_CHUNK // matrices.shape[-1] ** 2, 1)
-    return [slice(start, start + step) for start in range(0, len(matrices), step)]
+    return slices(len(matrices), _CHUNK // matrices.shape[-1] ** 2)
 
 
 def _finite_logs(values: Array) -> Array:

@@ -164,7 +164,7 @@ class Trials:
         """(..., n_channels, n_samples), as `load` gives it."""
         return self.read(self._summaries[subject][0])
 
-    def cut(self, subject: Subject, runs: Iterable[Array], sfreq: float, window: Span) -> Array:
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Cut a subject's runs, now at ``sfreq``, into ``(n_trials, n_channels, n_samples)``."""
         trials: list[Array] = []
         for summary, signals in zip(self._summaries[subject], runs, strict=True):

@@ -6,6 +6,7 @@ from time import perf_counter
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.dsp.arrays import slices
 from bciexp.dsp.filters import butterworth
 from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import trial_layout
@@ -59,19 +60,19 @@ def cut_trials(
 def _filtered_trials(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array]) -> Array:
     """Long runs are filtered a few channels at a time, so that no whole copy of one is held."""
     source, n_channels = rows.source, runs[0].shape[-2]
-    count = max(n_channels * _MOST_BYTES // max(run.nbytes for run in runs), 1)
+    parts = slices(n_channels, n_channels * _MOST_BYTES // max(run.nbytes for run in runs))
 
     def cut(channels: slice) -> Array:
-        filtered = (_in_band(chain, run[..., channels, :], source.layout.sfreq) for run in runs)
+        filtered = [_in_band(chain, run[..., channels, :], source.layout.sfreq) for run in runs]
         return source.cut(subject, filtered, source.layout.sfreq, chain.window)
 
-    first = cut(slice(count))
-    if count >= n_channels:
+    first = cut(parts[0])
+    if len(parts) == 1:
         return first
     trials = np.empty((len(first), n_channels, first.shape[-1]), first.dtype)
-    trials[:, :count] = first
-    for start in range(count, n_channels, count):
-        trials[:, start : start + count] = cut(slice(start, start + count))
+    trials[:, parts[0]] = first
+    for part in parts[1:]:
+        trials[:, part] = cut(part)
     return trials
 
 

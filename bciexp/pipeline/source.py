@@ -1,6 +1,6 @@
 """Where trials come from: an experiment's dataset, or recordings that a model is given."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -36,7 +36,7 @@ class Source(Protocol):
     def run_sizes(self, subject: Subject) -> list[int]:
         """How many of its trials each of those runs holds."""
 
-    def cut(self, subject: Subject, runs: Iterable[Array], sfreq: float, window: Span) -> Array:
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Its trials (n_trials, n_channels, n_samples)."""
 
 
@@ -107,7 +107,7 @@ class OneSubject:
     def run_sizes(self, subject: Subject) -> list[int]:
         return [len(run.cues) for run in self._runs]
 
-    def cut(self, subject: Subject, runs: Iterable[Array], sfreq: float, window: Span) -> Array:
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
         """Its runs, now at ``sfreq``, as trials (n_trials, n_channels, n_samples)."""
         return np.stack(
             [

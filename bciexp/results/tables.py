@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bciexp.datasets.derived import Pooled
+from bciexp.dsp.arrays import slices
 from bciexp.evaluation.calibration import calibrates
 from bciexp.evaluation.metrics import (
     CALIBRATION,
@@ -125,8 +126,7 @@ def prediction_tables(
     name: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
 ) -> Iterator[pd.DataFrame]:
     """One pipeline's row for each test trial of each fold that succeeded, in parts."""
-    count = max(_PART_ROWS // max(len(split.test) for split in splits), 1)
-    for part in (slice(first, first + count) for first in range(0, len(splits), count)):
+    for part in slices(len(splits), _PART_ROWS // max(len(split.test) for split in splits)):
         yield _prediction_table(name, trials, splits[part], outcomes[part])
 
 
