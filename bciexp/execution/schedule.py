@@ -46,6 +46,8 @@ def run_folds(
         agenda.add(*cell)
     outcomes = agenda.finished
     n_reused = sum(cell in outcomes for cell in wanted)
+    # The workers need most memory for this, so it comes before a large grid's lists of tasks.
+    prepare(pool, work, sorted({p for p, _ in agenda.to_score}))
 
     groups, sharing = defaultdict(list), _sharing_groups(work.numbered)
     for p, s in agenda.to_score:
@@ -70,7 +72,6 @@ def run_folds(
         watching.ended(cell, outcome)
     for s in list(agenda.votes):
         count_votes(s)
-    prepare(pool, work, sorted({p for p, _ in agenda.to_score}))
     with shown(board.progress) if tasks else nullcontext():
         for index, results in pool.map(_run_task, work, tasks, watching.heard):
             for (p, s), outcome in zip(tasks[index], results, strict=True):

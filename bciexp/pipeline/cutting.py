@@ -71,6 +71,7 @@ def _filtered_trials(chain: Pipeline, subject: Subject, rows: Rows, runs: list[A
         return first
     trials = np.empty((len(first), n_channels, first.shape[-1]), first.dtype)
     trials[:, parts[0]] = first
+    del first
     for part in parts[1:]:
         trials[:, part] = cut(part)
     return trials
