@@ -30,12 +30,14 @@ def page_id(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "yaml")], ids=page_id)
+@pytest.mark.slow
 def test_yaml_examples_run(page):
     for example in examples(page, "yaml"):
         assert run(write(example)).summary["accuracy"].notna().all()
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p, "python")], ids=page_id)
+@pytest.mark.slow
 def test_python_examples_run(page, caplog):
     exec("\n".join(examples(page, "python")), {"__name__": "__main__"})
     assert not [record for record in caplog.records if record.levelname == "ERROR"]

@@ -50,6 +50,7 @@ def imported_by(*arguments):
     return {line.rpartition("|")[2].strip().split(".")[0] for line in lines}, ended.stdout
 
 
+@pytest.mark.slow
 def test_init_then_run_is_light_and_quiet_in_a_pipe_and_equals_one_job():
     assert command("init").returncode == 0
     imported, printed = imported_by("run", "experiment.yaml", "--out", "out", "--jobs", 2)
@@ -158,6 +159,7 @@ def test_bad_input_exits_2_and_names_the_cause(cli, damage, change, cause):
     assert len(ended.stderr.splitlines()) == 1 and not Path("mlruns").exists()
 
 
+@pytest.mark.slow
 def test_an_error_in_a_worker_is_as_clear():
     cut_off(write_physionet("data"))
     ended = command("run", write(spec(dataset="physionet")), "--data", "data", "--jobs", 2)
@@ -194,6 +196,7 @@ def is_alive(process):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.slow
 def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
     evaluation = {"name": "subsampling", "repeats": 3000}
     file = write(spec(dataset=SMALL | {"subjects": 1}, evaluation=evaluation))

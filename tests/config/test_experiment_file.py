@@ -125,6 +125,7 @@ def test_the_resolved_experiment_runs_again():
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=300)
 @given(st.data())
+@pytest.mark.slow
 def test_an_altered_file_never_gives_a_traceback(data):
     text = (ROOT / "bciexp/config/starter.yaml").read_text()
     text = "\n".join(line.partition("#")[0].rstrip() for line in text.splitlines())

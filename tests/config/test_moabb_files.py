@@ -97,6 +97,7 @@ def test_a_folder_runs_what_suits_and_never_its_python(form):
 
 
 @pytest.mark.parametrize("name", ["ERPCovariances", "XdawnCovariances"])
+@pytest.mark.slow
 def test_a_larger_or_smaller_matrix_needs_the_same_electrodes(name):
     file = moabb_file(
         "a.yml", (f"pyriemann.estimation.{name}", {"estimator": "oas"}), MDM, paradigm="P300"

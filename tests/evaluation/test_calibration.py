@@ -82,6 +82,7 @@ def test_pooling_and_alone_are_what_a_script_gives():
 
 
 @pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.slow
 def test_a_calibrated_model_gives_what_was_scored_whatever_the_test_labels(causal, untimed):
     dataset, paradigm = people(each=6, sessions=2), UNFILTERED | {"causal": causal}
     # Resampled or filtered runs would differ from cut trials at the edges.
@@ -107,6 +108,7 @@ def test_a_calibrated_model_gives_what_was_scored_whatever_the_test_labels(causa
         assert model.predict(X[6:7]).shape == (1,)
 
 
+@pytest.mark.slow
 def test_calibration_teaches_a_person_who_is_unlike_the_others(cli, untimed):
     opposite = changed(
         people(each=20), 3, lambda r: replace(r, signals=r.signals[[3, 4, 2, 0, 1, 5]])

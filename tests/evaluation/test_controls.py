@@ -54,6 +54,7 @@ def test_a_planted_shortcut_is_found(shortcut):
     assert warned_of(results) == {SHORTCUTS[shortcut]}, results.controls
 
 
+@pytest.mark.slow
 def test_they_seldom_cry_wolf():
     """A short form of `benchmarks/controls.py alarms`. At 5%, 3 alarms or more have p = 0.02."""
     evaluations, alarms = ["within_subject", "loso", "chronological"], []
@@ -328,6 +329,7 @@ def test_occlusion_finds_the_planted_electrode_and_moment(pipeline):
     )
 
 
+@pytest.mark.slow
 def test_on_physionet_they_give_the_reference_scores(physionet):
     changes = ["pipelines=[aligned_csp_lda, slow_wave_lda]"]
     results = run(ROOT / "experiments/physionet_left_right.yaml", data=physionet, overrides=changes)

@@ -81,6 +81,7 @@ def test_class_scores_follow_the_order_of_the_classes():
     assert results.summary["accuracy"][0] > 0.45 and results.summary["chance"][0] == 1 / 3
 
 
+@pytest.mark.slow
 def test_the_number_of_jobs_changes_nothing():
     forest = ["covariance", "csp", RandomForestClassifier(5)]
     experiment = spec(evaluation="subsampling", pipelines={"ts_lr": None, "forest": forest})

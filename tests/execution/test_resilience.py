@@ -67,6 +67,7 @@ def test_kills_at_seeded_moments_lose_nothing():
     assert all_runs() == [("csp_lda", "FINISHED"), ("tuned", "FINISHED")]
 
 
+@pytest.mark.slow
 def test_a_death_at_any_call_to_the_store_leaves_no_open_run_and_no_twin(cli):
     class Death(BaseException):
         """Nothing handles it, as nothing handles kill -9."""
@@ -109,6 +110,7 @@ def test_a_store_that_never_answers_holds_nothing_up(caplog, monkeypatch):
     assert len(list(Path("cache").rglob("*.zip"))) == 1
 
 
+@pytest.mark.slow
 def test_after_a_full_disk_the_same_command_ends_right():
     def small_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))
@@ -204,6 +206,7 @@ def test_a_server_that_stops_in_mid_run_costs_no_result(monkeypatch):
         assert found[0] == found[1] and len(found[0]) == 3
 
 
+@pytest.mark.slow
 def test_a_locked_store_is_owed_its_runs(caplog, cli):
     run(tracking=None)
     with closing(sqlite3.connect("mlruns/mlflow.db")) as store:
@@ -253,6 +256,7 @@ def test_a_network_reads_a_large_fold_from_a_memory_map(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["papers/mtc_aic3_mi", "physionet_channels", "braindecode_models"])
+@pytest.mark.slow
 def test_a_cut_or_altered_experiment_file_is_an_experiment_or_an_error(name):
     content = (ROOT / f"experiments/{name}.yaml").read_bytes()
 

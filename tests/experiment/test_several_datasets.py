@@ -133,6 +133,7 @@ def test_a_model_of_renamed_classes_labels_the_files_that_have_the_old_names(cli
     assert pd.read_csv("a.csv")["label"].tolist() == ["no", "yes"] * 15
 
 
+@pytest.mark.slow
 def test_inspect_writes_a_page_for_each(cli):
     assert cli("inspect", write(both()), "--jobs", 1, "--set", "dataset.subjects=1").returncode == 0
     assert "22 channels" in Path("inspect-b.html").read_text() and Path("inspect-a.html").exists()

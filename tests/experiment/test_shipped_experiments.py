@@ -40,6 +40,7 @@ def by_name(pipelines):
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
+@pytest.mark.slow
 def test_it_runs_and_finds_the_planted_effect(file, stand_in):
     values = load(file, []).values
     values["pipelines"] = by_name(values["pipelines"])
@@ -81,6 +82,7 @@ def test_it_runs_on_two_datasets(file, stand_in):
     assert scores.loc["transfer_ts"].min() > 0.7
 
 
+@pytest.mark.slow
 def test_published_figures_stand_beside_the_studys_own_data_only(physionet, cli):
     file = ROOT / "experiments/papers/neuro_fuzzy.yaml"
     arguments = "run", file, "--data", physionet, "--jobs", 1, "--set", "dataset.subjects=1"

@@ -135,6 +135,7 @@ def test_the_page_of_simulated_flicker(cli):
     assert "SIMULATED DATA" in page and "Figure: flicker" in page and "Figure: erd" not in page
 
 
+@pytest.mark.slow
 def test_real_recordings_raise_no_alarm(physionet, kalunga):
     imagery = overview_of(get_dataset("physionet", root=physionet), MotorImagery(), [1, 2, 7])
     flicker = overview_of(get_dataset("kalunga2016", root=kalunga), SSVEP(), [1, 3])

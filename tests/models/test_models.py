@@ -141,6 +141,7 @@ def test_an_aligning_model_refuses_a_tiny_batch_until_it_is_calibrated():
         model.predict(wide)
 
 
+@pytest.mark.slow
 def test_mlflow_loads_lists_registers_and_serves_the_model(monkeypatch):
     experiment = spec(dataset=TINY, pipelines={"mine": subset(max=4)}, tuning={"trials": 3})
     model, (X, _, metadata) = fit(experiment, tracking=None), raw_trials()

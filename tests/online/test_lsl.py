@@ -18,6 +18,7 @@ ISOLATED = ["unshare", "--map-root-user", "--net"]
 
 
 @pytest.mark.parametrize("scene", ["played_twice", "faulty_sender"])
+@pytest.mark.slow
 def test_in_a_namespace(scene):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("LSL needs a network namespace of its own, and `unshare` cannot make one")

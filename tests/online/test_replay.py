@@ -114,6 +114,7 @@ def test_every_evaluation_that_keeps_runs_whole_replays(evaluation):
     assert found.replay["hit_rate"].mean() > 0.7
 
 
+@pytest.mark.slow
 def test_class_pairs_and_datasets_have_rows_of_their_own():
     first, second = people(rest=True), people(rest=True, gain=2)
     first.classes = second.classes = ("a", "b", "rest")
@@ -146,6 +147,7 @@ def test_what_cannot_be_replayed_says_why():
             run(experiment() | changes)
 
 
+@pytest.mark.slow
 def test_the_scores_reach_the_tables_the_report_and_mlflow(cli, monkeypatch):
     pipelines = {"on": "ts_lr", "off": {"preset": "csp_lda", "causal": False}}
     pipelines["vote"] = {"ensemble": ["csp_lda", "ts_lr"]}
@@ -284,6 +286,7 @@ def test_a_published_datasets_model_takes_the_settings_of_other_files(cli):
 
 
 @pytest.mark.parametrize("name", ["bcic4_1", "bcic3_4b"])
+@pytest.mark.slow
 def test_a_continuous_test_part_gets_the_competitions_error(name, stand_in, cli):
     dataset = {"name": name, "root": str(stand_in(name))}
     dataset |= {"subjects": ["b"]} if name == "bcic4_1" else {}

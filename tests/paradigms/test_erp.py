@@ -37,6 +37,7 @@ def least_gap(table, split):
     return (pairs["time_x"] - pairs["time_y"]).abs().min()
 
 
+@pytest.mark.slow
 def test_the_presets_find_a_simulated_p300_and_nothing_without_it():
     presets = ["xdawn_ts_lr", "xdawn_lda", "erp_mdm"]
     datasets = [
@@ -174,6 +175,7 @@ def test_guessing_rarely_exceeds_the_area_threshold():
     )
 
 
+@pytest.mark.slow
 def test_the_muse_p300_from_its_draft(muse, cli):
     assert cli("init", "p300.yaml", "--from", muse / "p300").returncode == 0
     results = run("p300.yaml", overrides=["pipelines=[xdawn_ts_lr]"])

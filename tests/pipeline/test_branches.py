@@ -55,6 +55,7 @@ def both_bands(dataset):
     return X, parts[0][1], parts[0][2]["subject"].to_numpy(), scripts
 
 
+@pytest.mark.slow
 def test_a_union_a_vote_and_a_stack_are_scikit_learns():
     dataset = session_dataset(4)
     X, y, subjects, (mu, beta) = both_bands(dataset)
@@ -194,6 +195,7 @@ SEARCHED = {
 }
 
 
+@pytest.mark.slow
 def test_branches_hold_searches_and_networks_and_are_logged_reported_and_saved(cli):
     dataset = {"name": "simulated_mi", "n_subjects": 3, "n_channels": 8, "trials": 3, "sessions": 1}
     experiment = spec(name="x", dataset=dataset, pipelines=SEARCHED, tuning={"trials": 3})

@@ -200,6 +200,7 @@ def test_a_far_reaching_filter_is_a_warning_with_its_reach():
     assert early.startswith("early, cropped: ") and "past the cue" in early
 
 
+@pytest.mark.slow
 def test_on_physionet_the_time_before_the_cue_scores_chance_only_when_causal(physionet):
     early = {"preset": "slow_wave_lda", "band": [0.5, 30], "window": [-0.5, 0]}
     pipelines = {"zero_phase": early, "causal": early | {"causal": True}}

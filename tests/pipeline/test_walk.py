@@ -97,6 +97,7 @@ def assert_one_result(pipelines, seed=0):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_random_pipelines_have_one_result(seed, untimed):
     rng = random.Random(seed)
     results = assert_one_result({f"p{n}": random_pipeline(rng) for n in range(10)}, seed)

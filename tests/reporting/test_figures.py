@@ -1,11 +1,13 @@
 """Figures that workers draw."""
 
 import matplotlib
+import pytest
 
 from bciexp.execution.pool import Pool
 from tests.support import run, spec
 
 
+@pytest.mark.slow
 def test_two_jobs_draw_the_figures_of_one_in_the_users_style(monkeypatch):
     monkeypatch.setitem(matplotlib.rcParams, "axes.facecolor", "#abcdef")
     experiment = spec(pipelines=["csp_lda", "mdm"])

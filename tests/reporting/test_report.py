@@ -75,6 +75,7 @@ def test_the_report_is_whole_keeps_names_as_text_and_is_rebuilt_from_the_store(c
     assert "Did you mean 'a <i>'" in cli("report", "a <b>").stderr
 
 
+@pytest.mark.slow
 def test_runs_with_other_splits_are_never_paired(cli):
     first = run(spec(pipelines=["csp_lda"]), tracking=None)
     other = run(spec(pipelines=["csp_svm"], evaluation="cross_session"), tracking=None)
@@ -103,6 +104,7 @@ def test_runs_with_other_splits_are_never_paired(cli):
     ],
     ids=["one subject", "pairs", "curve", "one fold", "all failed"],
 )
+@pytest.mark.slow
 def test_every_shape_of_experiment_has_a_report(changes, cli):
     run(spec(pipelines=["csp_lda", "csp_knn"], controls=True) | changes, out="out", tracking=None)
     text = re.sub("<[^>]*>", " ", Path("out/report.html").read_text())

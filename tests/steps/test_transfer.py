@@ -270,6 +270,7 @@ def test_shuffled_labels_give_chance_also_online(untimed):
     assert results.summary["accuracy"].between(0.38, 0.62).all()
 
 
+@pytest.mark.slow
 def test_transfer_beats_the_released_baseline_on_physionet(physionet, untimed):
     cuts = ["pipelines=[transfer_ts, aligned_csp_lda]", "controls=false"]
     results = run(ROOT / "experiments/transfer.yaml", data=physionet, overrides=cuts)

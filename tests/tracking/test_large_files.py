@@ -37,6 +37,7 @@ def run_without_writer(experiment, tracking):
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
+@pytest.mark.slow
 def test_runs_and_their_report_are_the_same_when_packed(cli, name):
     run(EXPERIMENTS[name], tracking="whole")
     assert cli("report", "experiment", "--tracking", "whole", "--out", "first").returncode == 0
@@ -54,6 +55,7 @@ def test_runs_and_their_report_are_the_same_when_packed(cli, name):
     pd.testing.assert_frame_equal(*tables, check_exact=True)
 
 
+@pytest.mark.slow
 def test_they_arrive_by_sync_and_without_an_outbox(cli):
     experiment = EXPERIMENTS["datasets"]
     run(experiment, tracking="whole")

@@ -130,6 +130,7 @@ def test_ui_without_a_store_says_so(cli):
     assert ended.returncode == 2 and "no MLflow store at mlruns/mlflow.db" in ended.stderr
 
 
+@pytest.mark.slow
 def test_telemetry_is_switched_off(tmp_path):
     code = (
         "from bciexp.tracking.store import Store\n"
@@ -152,6 +153,7 @@ def test_ways_to_name_a_store():
         Store.at("file:///x")
 
 
+@pytest.mark.slow
 def test_a_study_is_a_parent_with_a_child_per_trial_and_grows_with_its_budget():
     mlflow = client()
     parents = set()

@@ -81,6 +81,7 @@ EVERYTHING = {
 }
 
 
+@pytest.mark.slow
 def test_the_engine_and_any_number_of_jobs_search_as_the_plain_path_does():
     dataset = SMALL | {"subjects": "1-2", "sessions": 1}
     experiment = searching(EVERYTHING, 4, dataset=dataset, tuning={"inner_folds": 2})
@@ -188,6 +189,7 @@ def test_a_resumed_study_has_the_trials_of_an_unbroken_one(tuning):
     assert pruned["selection_score"].isna().all() and not pruned["chosen"].any()
 
 
+@pytest.mark.slow
 def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
     file = write(searching(["covariance", FILTERS, SVM], 60, tuning={"storage": "studies"}))
     with subprocess.Popen([*BCIEXP, "tune", file, "--jobs", "1"]) as process:
