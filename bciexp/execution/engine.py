@@ -56,6 +56,7 @@ class Engine(FoldRunner):
                 with suppress(Exception):  # it fails again in its fold, which reports it
                     self._store(chain, subject)
             if controls:
+                self._shared.drop_held_trials()
                 controls.prepare(subject, partial(self._shared.runs, self.trials, subject))
 
     def _store(self, chain: Pipeline, subject: Subject) -> None:

@@ -113,11 +113,16 @@ class SharedMemo(Memo):
     @contextmanager
     def holding(self) -> Iterator[None]:
         """Keep one subject's runs, and its trials in one band and window, whatever their size."""
-        self._held = _Held()
+        self._held = _Held({})
         try:
             yield
         finally:
             self._held = None
+
+    def drop_held_trials(self) -> None:
+        """While `holding`, keep only the runs."""
+        if self._held is not None:
+            self._held = _Held(self._held.runs)
 
     def _through_disk(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
@@ -160,8 +165,8 @@ def _role(chain: Pipeline, n: int, rows: Rows) -> str:
 class _Held:
     """What `SharedMemo.holding` keeps: a subject's runs, and the blocks of the latest start."""
 
-    def __init__(self) -> None:
-        self.runs: dict[bool, list[Array]] = {}  # by whether they were resampled causally
+    def __init__(self, runs: dict[bool, list[Array]]) -> None:
+        self.runs = runs  # by whether they were resampled causally
         self._start = ""
         self._blocks: dict[Hashable, Block] = {}
 
