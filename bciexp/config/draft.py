@@ -16,12 +16,12 @@ from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
-from bciexp.errors import BciexpError, DataError, counted, listing
+from bciexp.errors import BciexpError, counted, listing
 from bciexp.io import graz
 from bciexp.io.archive import File
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import code_key
-from bciexp.io.recording import Event, Subject
+from bciexp.io.recording import Event, Run
 from bciexp.paradigms.account import (
     NO_LABEL,
     EventCount,
@@ -52,11 +52,8 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     """``given`` are settings of the dataset, which take the place of the guesses."""
     given = dict(given)
     chosen = {"subjects": given.pop("subjects")} if "subjects" in given else {}
-    if (known := _known_dataset(folder, given)) is not None:
-        pipelines = "[cca, fbcca, fbcca_svm]" if known.paradigm == "ssvep" else "[csp_lda, ts_lr]"
-        lines = [f"name: {known.name}", *_setting_lines(given | chosen, {})]
-        paradigm = [] if known.paradigm == "ssvep" else ["band: [8, 32]"]
-        return Draft(_file_text(folder, lines, paradigm, 5, pipelines), [])
+    if published := _published_datasets(folder, given):
+        return _published_draft(folder, published, given | chosen)
     scan = scan_folder(folder, given)
     events = event_counts(scan.summaries, scan.classes)
     labels = _guessed_labels(scan, events)
@@ -104,25 +101,41 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     return Draft(_file_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
 
 
-def _known_dataset(folder: Path, given: Mapping[str, Any]) -> Dataset | None:
+def _published_draft(
+    folder: Path, datasets: Sequence[Dataset], settings: Mapping[str, Any]
+) -> Draft:
+    first, *others = datasets
+    notes = [
+        f"the folder also holds {own.name}. To use it, make that the dataset's name"
+        + (", remove the band, and run cca" if own.paradigm == "ssvep" else "")
+        for own in others
+    ]
+    lines = [f"name: {first.name}", *_setting_lines(settings, {})]
+    lines += [f"# Warning: {note}." for note in notes]
+    pipelines = "[cca, fbcca, fbcca_svm]" if first.paradigm == "ssvep" else "[csp_lda, ts_lr]"
+    paradigm = [] if first.paradigm == "ssvep" else ["band: [8, 32]"]
+    return Draft(_file_text(folder, lines, paradigm, 5, pipelines), notes)
+
+
+def _published_datasets(folder: Path, given: Mapping[str, Any]) -> list[Dataset]:
+    """Those that the folder holds. Of two that share files, it is the one that reads more."""
+    found: dict[frozenset[object], Dataset] = {}
     for name in DATASETS:
         if issubclass(cls := DATASETS[name], FolderDataset) and cls is not Files:
             with suppress(BciexpError):
                 dataset = from_settings(cls, {**given, "root": folder})
-                if (subjects := dataset.subjects()) and _can_read(dataset, subjects[0]):
-                    return dataset
-    return None
+                if runs := _first_subjects_runs(dataset):
+                    found.setdefault(frozenset(run.path for run in runs), dataset)
+    return [own for files, own in found.items() if not any(files < other for other in found)]
 
 
-def _can_read(dataset: Dataset, subject: Subject) -> bool:
-    """Its first run is read if that is a MAT file, as a name such as A.mat proves nothing."""
-    for run in dataset.runs(subject, dataset.default_classes or dataset.classes)[:1]:
-        if isinstance(run.path, File) and run.path.suffix == ".mat":
-            try:
-                dataset.read(run)
-            except DataError:
-                return False
-    return True
+def _first_subjects_runs(dataset: Dataset) -> list[Run]:
+    """The first is read if it is a MAT file, as a name such as A.mat proves nothing."""
+    classes = dataset.default_classes or dataset.classes
+    runs = [run for subject in dataset.subjects()[:1] for run in dataset.runs(subject, classes)]
+    if runs and isinstance(runs[0].path, File) and runs[0].path.suffix == ".mat":
+        dataset.read(runs[0])
+    return runs
 
 
 def _guessed_labels(scan: FolderScan, events: Sequence[EventCount]) -> dict[str, str]:

@@ -131,3 +131,17 @@ def test_a_muse_headband(muse, cli):
     assert (found["subject"].nunique(), found["run"].nunique(), len(found)) == (1, 6, 192)
     np.testing.assert_allclose(results.summary["accuracy"], 0.95, atol=0.02)
     assert len(results.notes) == 1 and results.notes[0].startswith("5 trials of 197 dropped")
+
+
+@pytest.mark.parametrize("name", ["bcic3_4b", "bcic3_4c"])
+def test_datasets_that_share_a_training_file_are_told_apart(cli, stand_in, name):
+    values, _, warned = drafted(cli, folder=stand_in(name))
+    assert values["dataset"]["name"] == name
+    assert not warned
+
+
+def test_a_draft_names_the_other_dataset_in_its_folder(cli, stand_in):
+    values, text, warned = drafted(cli, folder=stand_in("mtc_aic3_mi"))
+    assert values["dataset"]["name"] == "mtc_aic3_mi"
+    assert "also holds mtc_aic3_ssvep" in text
+    assert "also holds mtc_aic3_ssvep" in warned
