@@ -21,7 +21,7 @@ from bciexp.events import heard_by
 from bciexp.execution.cache import Cache
 from bciexp.execution.drafts import keeping_drafts
 from bciexp.neural import Network, resuming, training
-from bciexp.pipeline.context import clock
+from bciexp.pipeline.context import clock, credit
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
 from bciexp.tracking.uploads import writer_for
@@ -49,11 +49,16 @@ def steps_of(name, metric):
     return sorted(step for (step,) in stored(query, name, metric))
 
 
-def count_epochs(monkeypatch):
+def count_epochs(monkeypatch, seconds_each=0):
     counted, epochs = [], training.Trainer.run_epochs
-    monkeypatch.setattr(
-        training.Trainer, "run_epochs", lambda *a: (counted.append(1) or own for own in epochs(*a))
-    )
+
+    def counting(*arguments):
+        for loss in epochs(*arguments):
+            counted.append(1)
+            credit(seconds_each)
+            yield loss
+
+    monkeypatch.setattr(training.Trainer, "run_epochs", counting)
     return counted
 
 
@@ -142,7 +147,7 @@ def test_a_network_that_is_stopped_after_every_epoch_ends_the_same(monkeypatch, 
     X, y = trials(shape=(20, 4, 64))
     X = X @ X.swapaxes(1, 2) if "kind" in settings else X
     make = lambda: Network(epochs=4, batch_size=8, sfreq=64, **settings)  # noqa: E731
-    epochs = count_epochs(monkeypatch)
+    epochs = count_epochs(monkeypatch, seconds_each=3600)
     unbroken, n_epochs, heard = make().fit(X, y), len(epochs), set()
 
     def stop(event):
@@ -152,11 +157,11 @@ def test_a_network_that_is_stopped_after_every_epoch_ends_the_same(monkeypatch, 
 
     resumed = None
     while resumed is None:
-        start, wall = clock(), time.perf_counter()
+        start = clock()
         with suppress(KeyboardInterrupt), keeping_drafts(Cache(Path("cache"))), heard_by(stop):
             resumed = make().fit(X, y)
     assert len(epochs) == 2 * n_epochs, "no epoch is trained twice"
-    assert clock() - start > time.perf_counter() - wall, "and the earlier ones count in its time"
+    assert round((clock() - start) / 3600) == n_epochs, "and each counts once in its time"
     assert (resumed.curves_, resumed.best_epoch_) == (unbroken.curves_, unbroken.best_epoch_)
     np.testing.assert_array_equal(resumed.predict_proba(X), unbroken.predict_proba(X))
     assert not list(Path("cache").rglob("*.draft"))
