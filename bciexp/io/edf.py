@@ -1,12 +1,15 @@
 """EDF and EDF+ files, through edfio, which reads them four times faster than MNE."""
 
 import warnings
+from io import BytesIO
 
 import edfio
 import numpy as np
 
 from bciexp.errors import DataError
 from bciexp.io.archive import File
+from bciexp.io.edf_header import whole_records
+from bciexp.io.mne_files import CutOff
 from bciexp.io.recording import Recording
 from bciexp.io.units import MICROVOLTS, unit_named
 
@@ -15,27 +18,15 @@ def read_edf(path: File, cure: str) -> Recording:
     """Read a file whose annotations are its cues. ``cure`` ends the message if it is damaged."""
     content = path.read(cure)
     try:
-        _require_whole(content)
+        if content[:8].strip() not in (b"0", b""):
+            raise DataError("is not an EDF file")
+        whole_records(BytesIO(content), "EDF")
         with warnings.catch_warnings(action="error"):
             return _decode(edfio.read_edf(content, header_encoding="latin-1"))
-    except DataError as error:
-        raise DataError(f"{path} {error}. {cure}") from None
+    except (DataError, CutOff) as error:
+        raise DataError(f"{path} {str(error).removeprefix('it ')}. {cure}") from None
     except Exception as error:  # edfio has no error type of its own
         raise DataError(f"{path} is not a valid EDF file ({error}). {cure}") from None
-
-
-def _require_whole(content: bytes) -> None:
-    """Readers accept a cut-off file, and its last trials would go missing unnoticed."""
-    if content[:8].strip() not in (b"0", b""):
-        raise DataError("is not an EDF file")
-    if len(content) < 256 or len(content) < 256 * (1 + int(content[252:256])):
-        raise DataError(f"ends inside its header, after {len(content)} bytes")
-    n_records, n_signals = int(content[236:244]), int(content[252:256])
-    lengths = content[256 + 216 * n_signals : 256 + 224 * n_signals]
-    record_bytes = 2 * sum(int(lengths[at : at + 8]) for at in range(0, len(lengths), 8))
-    present = (len(content) - 256 * (1 + n_signals)) // record_bytes
-    if present < n_records:
-        raise DataError(f"ends after {present} of its {n_records} records")
 
 
 def _decode(edf: edfio.Edf) -> Recording:

@@ -2,10 +2,9 @@
 
 import math
 import re
-import struct
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import edfio
 import numpy as np
@@ -13,32 +12,25 @@ import numpy as np
 from bciexp.errors import DataError, counted
 from bciexp.io.archive import File
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.edf_header import SignalHeader, signal_headers, whole_records
 from bciexp.io.electrodes import electrode_of
-from bciexp.io.mne_files import BRAIN, CutOff, contents_of
+from bciexp.io.mne_files import BRAIN, contents_of
 from bciexp.io.options import Options
 from bciexp.io.signal_kinds import is_trigger_name, with_kinds
 from bciexp.io.triggers import whole_codes
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
-_GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 _NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
 _SLOW = 4  # a signal that is sampled over this many times more slowly than the others is no EEG
-
-
-class _SignalHeader(NamedTuple):
-    """What the header says of one signal."""
-
-    label: str
-    unit: str
-    per_record: int
 
 
 def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     import mne
 
     form = file.suffix[1:].upper()
-    headers = _signal_headers(path, form)
-    notes = [] if form == "GDF" else _check_records(file, path, form, headers)
+    with path.open("rb") as stream:
+        headers = signal_headers(stream, form)
+    notes = [] if form == "GDF" else _check_records(file, path, form)
     headers = [own for own in headers if own.label not in ("EDF Annotations", "BDF Annotations")]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
@@ -84,7 +76,7 @@ def _to_volts(raw: Any, units: list[Unit | None], assumed: Unit) -> None:
 
 
 def _unsure_if_unlike_eeg(
-    signal: Signal, header: _SignalHeader, per_record: float, *, has_units: bool
+    signal: Signal, header: SignalHeader, per_record: float, *, has_units: bool
 ) -> Signal:
     """``per_record`` is how many samples a usual signal has in a record."""
     why = ""
@@ -97,7 +89,7 @@ def _unsure_if_unlike_eeg(
     return signal
 
 
-def _with_exact_codes(signal: Signal, path: Path, header: _SignalHeader) -> Signal:
+def _with_exact_codes(signal: Signal, path: Path, header: SignalHeader) -> Signal:
     """MNE cuts a code of 0.9999 down to 0, and smooths one that is stored at a lower rate."""
     alone = _read_raw(path, include=[header.label], stim_channel=None)
     level = whole_codes(alone.get_data(0)[0] / alone._raw_extras[0]["units"][0])
@@ -105,45 +97,14 @@ def _with_exact_codes(signal: Signal, path: Path, header: _SignalHeader) -> Sign
     return replace(signal, samples=level[np.arange(count) * len(level) // count], scale=1.0)
 
 
-def _signal_headers(path: Path, form: str) -> list[_SignalHeader]:
-    with path.open("rb") as stream:
-        head = stream.read(256)
-        if len(head) < 256:
-            raise CutOff(f"it ends inside its header, after {len(head)} bytes")
-        count = struct.unpack_from("<H", head, 252)[0] if form == "GDF" else _number(head[252:])
-        if len(rest := stream.read(256 * max(count, 0))) < 256 * count:
-            raise CutOff(f"it ends inside its header, after {256 + len(rest)} bytes")
-
-    def each(offset: int, width: int) -> list[bytes]:
-        return [rest[offset * count + width * index :][:width] for index in range(count)]
-
-    def texts(offset: int, width: int) -> list[str]:
-        return [own.decode("latin-1").replace("\0", " ").strip() for own in each(offset, width)]
-
-    if form != "GDF":
-        return list(map(_SignalHeader, texts(0, 16), texts(96, 8), map(_number, each(216, 8))))
-    units = texts(96, 8)
-    if float(head[4:8]) >= 1.9:
-        codes = (int.from_bytes(own, "little") for own in each(102, 2))
-        units = [_GDF_UNITS.get(code, text) for code, text in zip(codes, texts(96, 6), strict=True)]
-    lengths = (int.from_bytes(own, "little") for own in each(216, 4))
-    return list(map(_SignalHeader, texts(0, 16), units, lengths))
-
-
-def _check_records(file: File, path: Path, form: str, headers: list[_SignalHeader]) -> list[str]:
+def _check_records(file: File, path: Path, form: str) -> list[str]:
     """Refuse a file that is cut off or has gaps, and return a note if it miscounts its records.
 
     A recorder writes -1 for the count until it stops, and some never put it right.
     """
     with path.open("rb") as stream:
         head = stream.read(256)
-    stated, each = _number(head[236:244]), sum(own.per_record for own in headers)
-    size = path.stat().st_size - 256 * (len(headers) + 1)
-    present, rest = divmod(size, max(each, 1) * (3 if form == "BDF" else 2))
-    if present < stated:
-        raise CutOff(f"it ends after {present} of its {stated} records")
-    if (rest and present != stated) or not present:
-        raise CutOff(f"it ends inside record {present + 1}")
+        stated, present = whole_records(stream, form)
     if head[192:197] in (b"EDF+D", b"BDF+D"):
         _require_no_pause(file, path, form, float(head[244:252]))
     if stated in (present, -1):
@@ -164,10 +125,3 @@ def _require_no_pause(file: File, path: Path, form: str, seconds: float) -> None
         f"{file} has gaps between its records{place}. Save each part as a file, as EDFbrowser's "
         "converter from EDF+D to EDF+C does"
     )
-
-
-def _number(field: bytes) -> int:
-    try:
-        return int(field.partition(b"\0")[0])
-    except ValueError:
-        raise CutOff(f"its header has {field.decode('latin-1')!r} for a number") from None
