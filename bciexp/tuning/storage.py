@@ -24,6 +24,7 @@ from bciexp.errors import StorageError, cause_of, without_secrets
 
 FORMAT = 1
 _CLAIM, _BEGUN = "bciexp.claim.", "bciexp.begun"
+_GIVING_WAY_S = 0.5
 
 
 class StoredStudy:
@@ -73,14 +74,22 @@ class StoredStudy:
         }
 
     def claim(self, settings: str) -> bool:
-        """Whether these settings are ours. Of two that claim them at once, one gives way."""
+        """Whether no other process works on these settings.
+
+        Of two that claim them at once, one gives way and the other waits for that. A rival that
+        stays has claimed them earlier.
+        """
         if not self._shared:
             return True
         claim = {"settings": settings, "host": socket.gethostname(), "pid": os.getpid()}
         with _as_storage_error(self._where):
             self._study.set_user_attr(_CLAIM + self._owner, claim)
-        rival = self.claimed().get(settings)
-        return rival is None or rival > _CLAIM + self._owner
+        deadline = time.monotonic() + _GIVING_WAY_S
+        while rival := self.claimed().get(settings):
+            if rival < _CLAIM + self._owner or time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
 
 
 @contextmanager

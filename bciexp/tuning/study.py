@@ -107,6 +107,10 @@ class Study:
                     proposal := _claim_next(live, proposer, stored)
                 ):
                     break
+                # Another process may have ended these settings, and its claim, since the last look.
+                if key_of(proposal[1]) in map(_key, stored.finished()[n_read:]):
+                    live.tell(proposal[0], state=TrialState.FAIL)
+                    continue
                 own.add(_key(new := self._run_trial(live, *proposal, len(tried))))
                 # Other processes may have spent the budget.
                 others = {_key(trial) for trial in stored.finished()[n_read:]} - latest.keys()

@@ -163,10 +163,11 @@ def test_two_processes_share_one_study_on_postgresql(postgres):
     assert len(first) == 80 and first.equals(second) and first["param_svm.C"].is_unique
     storage = optuna.storages.RDBStorage(postgres)
     study = optuna.load_study(study_name=None, storage=storage)
-    assert len(study.trials) <= 82, "they shared the budget"
-    assert sum(key.startswith("bciexp.claim") for key in study.user_attrs) == 2, "both worked"
-    storage.remove_session()
+    stored, marks = study.trials, study.user_attrs
+    storage.remove_session()  # the server does not stop while a connection is open
     storage.engine.dispose()
+    assert len(stored) <= 81, "they shared the budget, but may end its last trial at once"
+    assert sum(key.startswith("bciexp.claim") for key in marks) == 2, "both worked"
     assert len(all_runs()) == 81
     written = [
         path.read_bytes() for path in Path().rglob("*") if path.is_file() and path.name != file
