@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.errors import DataError
 from bciexp.io.archive import File
-from bciexp.io.edf_header import whole_records
+from bciexp.io.edf_header import signal_headers, whole_records
 from bciexp.io.mne_files import CutOff
 from bciexp.io.recording import Recording
 from bciexp.io.units import MICROVOLTS, unit_named
@@ -20,7 +20,8 @@ def read_edf(path: File, cure: str) -> Recording:
     try:
         if content[:8].strip() not in (b"0", b""):
             raise DataError("is not an EDF file")
-        whole_records(BytesIO(content), "EDF")
+        stream = BytesIO(content)
+        whole_records(stream, "EDF", signal_headers(stream, "EDF"))
         with warnings.catch_warnings(action="error"):
             return _decode(edfio.read_edf(content, header_encoding="latin-1"))
     except (DataError, CutOff) as error:

@@ -30,7 +30,7 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     form = file.suffix[1:].upper()
     with path.open("rb") as stream:
         headers = signal_headers(stream, form)
-    notes = [] if form == "GDF" else _check_records(file, path, form)
+    notes = [] if form == "GDF" else _check_records(file, path, form, headers)
     headers = [own for own in headers if own.label not in ("EDF Annotations", "BDF Annotations")]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
@@ -97,14 +97,14 @@ def _with_exact_codes(signal: Signal, path: Path, header: SignalHeader) -> Signa
     return replace(signal, samples=level[np.arange(count) * len(level) // count], scale=1.0)
 
 
-def _check_records(file: File, path: Path, form: str) -> list[str]:
+def _check_records(file: File, path: Path, form: str, headers: list[SignalHeader]) -> list[str]:
     """Refuse a file that is cut off or has gaps, and return a note if it miscounts its records.
 
     A recorder writes -1 for the count until it stops, and some never put it right.
     """
     with path.open("rb") as stream:
         head = stream.read(256)
-        stated, present = whole_records(stream, form)
+        stated, present = whole_records(stream, form, headers)
     if head[192:197] in (b"EDF+D", b"BDF+D"):
         _require_no_pause(file, path, form, float(head[244:252]))
     if stated in (present, -1):

@@ -41,12 +41,11 @@ def signal_headers(stream: BinaryIO, form: str) -> list[SignalHeader]:
     return list(map(SignalHeader, texts(0, 16), units, lengths))
 
 
-def whole_records(stream: BinaryIO, form: str) -> tuple[int, int]:
+def whole_records(stream: BinaryIO, form: str, headers: list[SignalHeader]) -> tuple[int, int]:
     """How many records an EDF or BDF file states, and how many it has. Raises if it is cut off.
 
     The libraries accept such a file, and its last trials would go missing unnoticed.
     """
-    headers = signal_headers(stream, form)
     stream.seek(236)
     stated, each = _number(stream.read(8)), sum(own.per_record for own in headers)
     size = stream.seek(0, os.SEEK_END) - 256 * (len(headers) + 1)
