@@ -86,7 +86,7 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         ),
         *_channel_lines(scan),
         *_event_lines(events, labels, scan),
-        *(f"# Warning: {_comment(note)}." for note in notes),
+        *_warning_lines(notes),
     ]
     counts = Counter[str]()
     for event in events:
@@ -110,8 +110,7 @@ def _published_draft(
         + (", remove the band, and run cca" if own.paradigm == "ssvep" else "")
         for own in others
     ]
-    lines = [f"name: {first.name}", *_setting_lines(settings, {})]
-    lines += [f"# Warning: {note}." for note in notes]
+    lines = [f"name: {first.name}", *_setting_lines(settings, {}), *_warning_lines(notes)]
     pipelines = "[cca, fbcca, fbcca_svm]" if first.paradigm == "ssvep" else "[csp_lda, ts_lr]"
     paradigm = [] if first.paradigm == "ssvep" else ["band: [8, 32]"]
     return Draft(_file_text(folder, lines, paradigm, 5, pipelines), notes)
@@ -188,6 +187,10 @@ def _setting_lines(settings: Mapping[str, Any], reasons: Mapping[str, str]) -> l
         + (f"   # {_comment(reasons[key])}" if key in reasons else "")
         for key, value in settings.items()
     ]
+
+
+def _warning_lines(notes: Sequence[str]) -> list[str]:
+    return [f"# Warning: {_comment(note)}." for note in notes]
 
 
 def _channel_lines(scan: FolderScan) -> list[str]:
