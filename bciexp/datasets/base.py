@@ -28,6 +28,7 @@ class Dataset(ABC):
     task_s : how long after its cue a task ends, if that is known
     simulated : whether results must be marked as simulated
     simulated_subjects : those of a real dataset whose recordings are artificial
+    subject_doubt : if nothing says whose the recordings are, why not and how to say it
     citation : the paper that a user of the data should cite
     licence : the terms under which the data is published
     """
@@ -44,6 +45,7 @@ class Dataset(ABC):
     task_s: float | None = None
     simulated: bool = False
     simulated_subjects: Sequence[Subject] = ()
+    subject_doubt: str = ""
     citation: str = ""
     licence: str = ""
 

@@ -32,7 +32,7 @@ class Paradigm:
     band: Band | None = None
     window: Window | None = None
     pairs: bool = False
-    causal: bool = False
+    causal: bool = True
 
     # Whether the classes are a common non-target and then a rare target.
     _has_rare_target: ClassVar[bool] = False

@@ -27,6 +27,11 @@ GAP = "gap"
 """Where epochs overlap, the column with the seconds that must part training and test trials."""
 RECORDING = "recording"
 """Beside it, the column that numbers the unbroken recordings. One may hold several runs."""
+KNOWN_ORDER = "known_order"
+"""The column with the widest unit inside which the files give the order of a subject's trials.
+
+It is ``subject``, ``session`` or ``run``, and empty where they give no order at all.
+"""
 
 Span = tuple[float, float]
 
@@ -46,6 +51,7 @@ class Trials:
     layout : the channels and the rate of every run, once loaded
     rows : for each subject, its rows of the table, which are consecutive
     notes : what a user should know about this data
+    order_doubt : where `KNOWN_ORDER` is not ``subject``, why not and how to give the order
     read_runs : every run as it was read, also those without trials
     """
 
@@ -84,6 +90,7 @@ class Trials:
             columns=[*IDENTITY, "label", "part", "digest"],
         )
         self.table["dataset"] = dataset.name
+        self.table[KNOWN_ORDER], self.order_doubt = "subject", ""
         self.table["time"] = [
             np.nan if s.is_cut else s.cues[i] / s.sfreq
             for s in self._all_summaries()
