@@ -24,13 +24,14 @@ from bciexp.online.options import Replay
 from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
+from bciexp.results.migration import migrated
 from bciexp.results.published import Published
 from bciexp.serialising import json_safe
 from bciexp.settings import Seed, Setting, from_settings, match_key, shown
 from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import TunedPipeline, tuned_in
 
-FORMAT = 1
+FORMAT = 2
 _Name = Annotated[
     str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
 ]
@@ -53,7 +54,9 @@ def _some_of(names: Iterable[str]) -> Any:
 
 
 SECTIONS = {
-    "format": Setting(Annotated[Literal[1], Field(description="1, or bciexp needs an upgrade")], 1),
+    "format": Setting(
+        Annotated[Literal[1, 2], Field(description="1 or 2, or bciexp needs an upgrade")], FORMAT
+    ),
     "name": Setting(_Name),
     "dataset": Setting(Any, None),
     "paradigm": Setting(Any, None),
@@ -81,7 +84,7 @@ class Experiment:
     skipped : for each pipeline that does not suit it, why
     optional : the names of the pipelines that may suit no dataset
     notes : what a user should know already
-    metric : None until the classes' shares in the data have chosen it
+    metric : None until the classes' shares in the data have chosen it, for the searches too
     replay : resolved, if the test runs are to be replayed. If False, `fit` chooses no threshold.
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
     places : where each pipeline stands in the file
@@ -173,7 +176,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     problems = Problems()
     top = {key: setting.default for key, setting in SECTIONS.items()}
     top["name"] = default_name
-    for key, value in values.items():
+    for key, value in migrated(values).items():
         with problems.under(key):
             name = match_key(key, SECTIONS, "section")
             top[name] = SECTIONS[name].check(value)
@@ -205,6 +208,8 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
         if top["metric"] and not has_key(given, "objectives"):
             given = {**given, "objectives": [top["metric"]]}
         top["tuning"] = from_settings(Tuning, given)
+        if has_key(given, "objectives"):
+            top["metric"] = top["metric"] or top["tuning"].metric
     with problems.under("published"):
         if given := top["published"]:
             top["published"] = from_settings(Published, given)
@@ -239,14 +244,10 @@ def _experiment(
     name: str,
     evaluation: Evaluation,
 ) -> Experiment:
-    changes: dict[str, Any] = {}
     if scored.others:
         trained = [other.dataset.name for other in scored.others]
-        changes = {"test": [scored.entry.dataset.name], "train": trained}
-    elif scored.paradigm._epochs_overlap and evaluation is not top["evaluation"]:
-        usual = evaluation._where_epochs_overlap.items()
-        changes = {key: value for key, value in usual if not has_key(top["evaluation"], key)}
-    evaluation = replace(evaluation, **changes) if changes else evaluation
+        sides: dict[str, Any] = {"test": [scored.entry.dataset.name], "train": trained}
+        evaluation = replace(evaluation, **sides)
     replay = top["replay"] and resolved_replay(top["replay"], scored.paradigm, scored.entry.dataset)
     return Experiment(
         name=top["name"],

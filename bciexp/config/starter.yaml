@@ -10,11 +10,9 @@ paradigm:
   classes: [left_hand, right_hand]
   band: [8, 32]               # Hz; null leaves the recordings unfiltered
   window: [0.5, 3.5]          # seconds from the cue
-  causal: false               # true lets no filter look past the window, as in live use
 
 evaluation:
   name: within_subject        # or chronological, within_session, cross_session, loso, cross_subject
-  folds: 5
 
 controls: true                # check whether the eyes, the cue or the run give the labels away
 seed: 0                       # the same seed gives the same scores

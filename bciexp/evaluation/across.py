@@ -30,7 +30,7 @@ class CrossSession(Evaluation):
             if sessions.max() == 0:
                 raise SettingError(
                     f"cross_session needs 2 sessions or more, but {name} has only one session. "
-                    "Use within_subject with `by: run`, or loso"
+                    "Use within_subject, or loso"
                 )
             yield from hold_out(rows, sessions, ("session",))
 
@@ -38,6 +38,10 @@ class CrossSession(Evaluation):
 @dataclass(frozen=True, kw_only=True)
 class LeaveOneSubjectOut(Evaluation):
     """Test on each subject after training on all the others."""
+
+    @property
+    def _holds_out_subjects(self) -> bool:
+        return True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         yield from hold_out(table, subject_codes(table, "loso"), ("subject",))
@@ -53,6 +57,10 @@ class CrossSubject(Evaluation):
     """
 
     folds: Folds = 5
+
+    @property
+    def _holds_out_subjects(self) -> bool:
+        return True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         subjects = subject_codes(table, "cross_subject")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import subject_codes
 from bciexp.evaluation.splits import Evaluation, Split, groups_of
+from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.paradigms.chronology import time_order
 from bciexp.settings import as_list
 
@@ -57,6 +58,12 @@ class Calibration(Evaluation):
     trials: _Counts = (0, 10, 20)
     weight: Annotated[int, Field(ge=1, le=1000)] = 10
 
+    _needs_order: ClassVar[bool] = True
+
+    @property
+    def _holds_out_subjects(self) -> bool:
+        return True
+
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         subject_codes(table, "calibration")
         counts, orders = sorted(set(self.trials)), []
@@ -64,6 +71,8 @@ class Calibration(Evaluation):
             if len(rows) <= counts[-1]:
                 cause = f"{name} has {counted(len(rows), 'trial')}, so {counts[-1]} leave none"
                 raise SettingError(f"{cause} to test on. Ask for fewer", "trials")
+            if counts[-1]:
+                require_recurring_classes(name, rows)
             orders.append(rows.index.to_numpy()[time_order(rows)])
         for count in counts:
             for fold, own in enumerate(orders):

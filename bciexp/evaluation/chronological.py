@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from pydantic import Field
 
 from bciexp.errors import SettingError, counted
 from bciexp.evaluation.splits import Evaluation, Split, group_codes, groups_of
+from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.paradigms.chronology import time_order
 from bciexp.settings import Count
 
@@ -31,9 +32,12 @@ class Chronological(Evaluation):
     folds: Count = 1
     by: Literal["trial", "run", "session"] = "trial"
 
+    _needs_order: ClassVar[bool] = True
+
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         unit = _UNITS[self.by]
         for name, rows in groups_of(table, "subject"):
+            require_recurring_classes(name, rows)
             rows = rows.iloc[time_order(rows)]
             parts = group_codes(rows, unit) if unit else np.arange(len(rows))
             if (count := int(parts.max()) + 1) < 2:

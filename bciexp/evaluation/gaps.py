@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.trials import GAP, RECORDING
 
 _CUT_STEP_S = 0.2  # taken as the time from one epoch to the next, where they were stored cut
@@ -29,8 +28,3 @@ def keeping_apart(table: pd.DataFrame) -> Apart:
         return train[np.minimum(tested[after] - own, own - tested[after - 1]) >= gap - 1e-6]
 
     return kept
-
-
-def consecutive_folds(rows: pd.DataFrame, n_folds: int) -> Array:
-    """Each row's fold (n_trials,), for folds of equally many trials that follow each other."""
-    return np.argsort(time_order(rows)) * n_folds // len(rows)

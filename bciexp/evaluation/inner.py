@@ -9,8 +9,9 @@ import pandas as pd
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import shuffled_group_folds
-from bciexp.evaluation.gaps import consecutive_folds, keeping_apart
-from bciexp.evaluation.splits import Split, group_codes, hold_out, without_copies
+from bciexp.evaluation.gaps import keeping_apart
+from bciexp.evaluation.splits import SHUFFLED, Split, group_codes, hold_out, without_copies
+from bciexp.evaluation.stretches import has_every_class, training_stretches
 from bciexp.evaluation.within import stratified_folds
 from bciexp.paradigms.trials import GAP
 
@@ -20,15 +21,14 @@ def inner_splits(
 ) -> list[Split]:
     """Split some rows, looking at no others.
 
-    The outer split's ``unit`` is kept whole if the rows hold two of them or more, in as many
-    folds as that allows. Otherwise the folds are stratified trials, or where epochs overlap
-    stretches of time, with a gap.
+    The outer split's ``unit`` is kept whole where it can be, in as many folds as that allows.
+    Otherwise the folds are runs or stretches of time, unless the outer split shuffles trials.
 
     ``rows`` (n_trials,) are rising row numbers of the table.
     """
     own = table.iloc[rows]
     groups = group_codes(own, unit) if unit else np.zeros(len(own), int)
-    if groups.max() > 0:
+    if can_hold_out(groups, own["label"].to_numpy(), unit):
         folds = shuffled_group_folds(groups, min(n_folds, groups.max() + 1), seed)
         proposed = hold_out(own, folds, unit)
     else:
@@ -40,12 +40,22 @@ def inner_splits(
                 "Use fewer",
                 "inner_folds",
             )
-        if GAP in own:
-            folds = consecutive_folds(own, n_folds)
+        if unit == SHUFFLED and GAP not in own:
+            proposed = hold_out(own, stratified_folds(own, n_folds, seed), SHUFFLED)
         else:
-            folds = stratified_folds(own, n_folds, seed)
-        proposed = hold_out(own, folds)
+            proposed = hold_out(own, training_stretches(own, n_folds))
     return without_leaks(table, rows, proposed)
+
+
+def can_hold_out(groups: Array, labels: Array, unit: tuple[str, ...]) -> bool:
+    """Whether the ``groups`` of an outer split's unit can be the inner folds of these trials.
+
+    A run that lacks a class cannot, as the folds would differ in their classes. ``groups`` and
+    ``labels`` are (n_trials,).
+    """
+    if unit == SHUFFLED or np.ptp(groups) == 0:
+        return False
+    return "run" not in unit or has_every_class(groups, labels)
 
 
 def nested_splits(

@@ -11,9 +11,8 @@ from pydantic import Field
 from bciexp.errors import SettingError
 from bciexp.evaluation.across import CrossSession, CrossSubject, LeaveOneSubjectOut
 from bciexp.evaluation.gaps import keeping_apart
-from bciexp.evaluation.splits import Evaluation, Folds, Split
-from bciexp.evaluation.within import WithinSubject
-from bciexp.paradigms.trials import GAP
+from bciexp.evaluation.splits import SHUFFLED, Evaluation, Folds, Split
+from bciexp.evaluation.within import USUAL_FOLDS, WithinSubject
 from bciexp.settings import Positive
 
 _Sizes = Annotated[
@@ -32,24 +31,31 @@ class LearningCurve(Evaluation):
     ----------
     of : the evaluation that makes the folds
     folds : for within_subject and cross_subject
+    by : for within_subject
     sizes : numbers of training trials, or up to 1 shares of the smallest training fold
     """
 
     of: Literal["within_subject", "cross_session", "loso", "cross_subject"] = "within_subject"
-    folds: Folds = 5
+    folds: Folds | None = None
+    by: Literal["time", "run", "trial"] = "time"
     sizes: _Sizes = (0.2, 0.4, 0.6, 0.8, 1.0)
+
+    @property
+    def _holds_out_subjects(self) -> bool:
+        return self.of in ("loso", "cross_subject")
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         base = {
-            "within_subject": WithinSubject(
-                folds=self.folds, by="time" if GAP in table else "trial"
-            ),
+            "within_subject": WithinSubject(folds=self.folds, by=self.by),
             "cross_session": CrossSession(),
             "loso": LeaveOneSubjectOut(),
-            "cross_subject": CrossSubject(folds=self.folds),
+            "cross_subject": CrossSubject(folds=self.folds or USUAL_FOLDS),
         }[self.of]
         apart = keeping_apart(table)
-        splits = [replace(s, train=apart(s.train, s.test)) for s in base.propose(table, seed)]
+        splits = [
+            s if s.unit == SHUFFLED else replace(s, train=apart(s.train, s.test))
+            for s in base.propose(table, seed)
+        ]
         most, fewest = min(len(split.train) for split in splits), 2 * table["label"].nunique()
         counts = sorted({round(size * most if size <= 1 else size) for size in self.sizes})
         if counts[0] < fewest or counts[-1] > most:

@@ -20,6 +20,9 @@ from bciexp.settings import check_fields
 
 Pair = tuple[str, str]
 Folds = Annotated[int, Field(ge=2)]
+RUNS = "session", "run"
+SHUFFLED = *RUNS, "trial"
+"""The `Split.unit` of a split that mixes single trials at random, whose inner splits do so too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,8 @@ class Split:
     fold : its number from 0, among the folds of its subject or session where it has one
     train, test : rising row numbers of the trial table
     unit : the columns whose values no two sides share, such as ``("subject",)``.
-        Any split inside the training fold keeps them whole too.
+        Any split inside the training fold keeps them whole too. Without any, that keeps runs or
+        stretches of time whole, or subjects if the two sides share none.
     id : a hash of the training and the test trials
     condition : what sets it apart from folds that it must not be averaged with, by column
     repeat : what is added to the seed of the fitted steps
@@ -60,17 +64,13 @@ class Split:
 class Evaluation(ABC):
     """A way to split trials. Subclasses are frozen dataclasses whose fields are their settings."""
 
-    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {}  # its settings' defaults there
+    _needs_order: ClassVar[bool] = False  # of all of a subject's trials
 
     def __post_init__(self) -> None:
         check_fields(self)
 
     @property
-    def _shuffles_trials(self) -> bool:
-        """Whether it mixes single trials at random.
-
-        If so it keeps no gap in time between its sides, as few trials would be left to train.
-        """
+    def _holds_out_subjects(self) -> bool:
         return False
 
     @abstractmethod
@@ -87,12 +87,14 @@ class Evaluation(ABC):
         labels = table["label"].to_numpy(dtype=str)
         rows = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
         hashes = np.array([digest(row) for row in rows], dtype="S32")
-        splits, apart = [], keeping_apart(table)
+        splits, apart, subjects = [], keeping_apart(table), group_codes(table, ("subject",))
         for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
             _require_row_numbers(proposed)
             split = without_copies(proposed, copies)
             _require_classes(split, labels, table, len(proposed.train) - len(split.train))
-            if GAP in table and not self._shuffles_trials:
+            if not (split.unit or np.isin(subjects[split.test], subjects[split.train]).any()):
+                split = replace(split, unit=("subject",))
+            if GAP in table and split.unit != SHUFFLED:  # a gap would leave those too few to train
                 split = replace(split, train=apart(split.train, split.test))
                 _require_classes(split, labels, table, 0, " outside the paradigm's gap")
             splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))

@@ -1,12 +1,8 @@
-"""Evaluations that train and test on the same subject's trials, mixed.
+"""Evaluations that train and test on the same subject's trials."""
 
-Each subject is split by scikit-learn with the experiment's seed as ``random_state``. So a script
-can make the same folds, and a subject's folds stay the same when others are added.
-"""
-
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,10 +11,19 @@ from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
-from bciexp.evaluation.gaps import consecutive_folds
-from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
+from bciexp.evaluation.splits import (
+    RUNS,
+    SHUFFLED,
+    Evaluation,
+    Folds,
+    Split,
+    group_codes,
+    groups_of,
+    hold_out,
+)
+from bciexp.evaluation.stretches import consecutive_folds, require_recurring_classes, whole_parts
 
-_USUAL_FOLDS, _MOST_FOLDS_BY_TIME = 5, 10
+USUAL_FOLDS, _MOST_FOLDS_OF_RUNS = 5, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,45 +33,45 @@ class WithinSubject(Evaluation):
     Parameters
     ----------
     folds : how many; by default 5, or where runs are kept whole one for each run
-    by : trial makes shuffled, stratified folds; run keeps each run whole; time keeps runs whole
-        where there are enough, and else stretches of time. Under erp the default is time.
+    by : time keeps runs whole where there are enough, and else stretches of time; run always keeps
+        runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
     """
 
     folds: Folds | None = None
-    by: Literal["trial", "run", "time"] = "trial"
+    by: Literal["time", "run", "trial"] = "time"
 
     _inside: ClassVar[tuple[str, ...]] = ("subject",)
-    _where_epochs_overlap: ClassVar[Mapping[str, Any]] = {"by": "time"}
-
-    @property
-    def _shuffles_trials(self) -> bool:
-        return self.by == "trial"
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        divide = {"time": self._by_time, "run": self._by_run, "trial": self._by_trial}[self.by]
         for name, rows in groups_of(table, *self._inside):
-            if self.by == "run" or (self.by == "time" and self._has_enough_runs(rows)):
-                yield from hold_out(rows, self._run_folds(name, rows), ("session", "run"))
-            else:
-                folds = self.folds or _USUAL_FOLDS
-                _require_trials(name, rows, folds, f"{folds} folds", "folds")
-                if self._shuffles_trials:
-                    yield from hold_out(rows, stratified_folds(rows, folds, seed))
-                else:
-                    yield from hold_out(rows, consecutive_folds(rows, folds))
+            _require_trials(name, rows, 2, "a training and a test side", "folds")
+            require_recurring_classes(name, rows)
+            yield from divide(name, rows, seed)
 
-    def _has_enough_runs(self, rows: pd.DataFrame) -> bool:
-        return bool(group_codes(rows, ("session", "run")).max() + 1 >= (self.folds or 2))
+    def _by_trial(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        folds = self.folds or USUAL_FOLDS
+        _require_trials(name, rows, folds, f"{folds} folds", "folds")
+        return hold_out(rows, stratified_folds(rows, folds, seed), SHUFFLED)
 
-    def _run_folds(self, name: str, rows: pd.DataFrame) -> Array:
-        runs = group_codes(rows, ("session", "run"))
-        count = runs.max() + 1
-        if count < 2:
-            raise SettingError(f"{name} has only one run. Use `by: trial`", "by")
-        if self.folds and self.folds > count:
-            cause = f"{name} has {count} runs, too few for {self.folds} folds. Use {count} or fewer"
-            raise SettingError(cause, "folds")
-        usual = min(count, _MOST_FOLDS_BY_TIME) if self.by == "time" else count
-        return runs * (self.folds or usual) // count
+    def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        if (runs := group_codes(rows, RUNS)).max() == 0:
+            raise SettingError(f"{name} has only one run. Use `by: time`", "by")
+        self._require_parts(name, runs, "run")
+        return hold_out(rows, consecutive_folds(runs, self.folds or len(rows)), RUNS)
+
+    def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        parts, unit = whole_parts(rows, self.folds or 2)
+        folds = self.folds or (_MOST_FOLDS_OF_RUNS if unit else USUAL_FOLDS)
+        if parts.max() + 1 == len(rows):
+            _require_trials(name, rows, folds, f"{folds} folds", "folds")
+        self._require_parts(name, parts, "complete round")
+        return hold_out(rows, consecutive_folds(parts, folds), unit)
+
+    def _require_parts(self, name: str, parts: Array, noun: str) -> None:
+        if self.folds and self.folds > (count := parts.max() + 1):
+            cause = f"{name} has {counted(count, noun)}, too few for {self.folds} folds"
+            raise SettingError(f"{cause}. Use {count} or fewer", "folds")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,8 +81,8 @@ class WithinSession(WithinSubject):
     Parameters
     ----------
     folds : how many; by default 5, or where runs are kept whole one for each run
-    by : trial makes shuffled, stratified folds; run keeps each run whole; time keeps runs whole
-        where there are enough, and else stretches of time. Under erp the default is time.
+    by : time keeps runs whole where there are enough, and else stretches of time; run always keeps
+        runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
     """
 
     _inside: ClassVar[tuple[str, ...]] = ("subject", "session")
@@ -85,43 +90,57 @@ class WithinSession(WithinSubject):
 
 @dataclass(frozen=True, kw_only=True)
 class Subsampling(Evaluation):
-    """Repeated random, stratified splits inside each subject.
+    """Repeated random splits inside each subject.
 
     Parameters
     ----------
     repeats : how many splits
     test_size : the share of a subject's trials to test on
+    by : time tests on a stretch of time that starts at random; trial on a random, stratified
+        sample, as many papers do
     """
 
     repeats: Annotated[int, Field(ge=1, le=10_000)] = 10
     test_size: Annotated[float, Field(gt=0, lt=1)] = 0.3
-
-    @property
-    def _shuffles_trials(self) -> bool:
-        return True
+    by: Literal["time", "trial"] = "time"
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         for name, rows in groups_of(table, "subject"):
             _require_trials(name, rows, 2, "a training and a test side", "test_size")
-            index, n_classes = rows.index.to_numpy(), rows["label"].nunique()
-            n_test = int(np.ceil(round(self.test_size * len(rows), 9)))
+            require_recurring_classes(name, rows)
+            n_classes, n_test = rows["label"].nunique(), self._n_tested(len(rows))
             if min(n_test, len(rows) - n_test) < n_classes:
                 raise SettingError(
                     f"splits the {len(rows)} trials of {name} into {len(rows) - n_test} and "
                     f"{n_test}, but each side needs all {n_classes} classes. Move it towards 0.5",
                     "test_size",
                 )
-            splitter = StratifiedShuffleSplit(self.repeats, test_size=n_test, random_state=seed)
-            for fold, (train, test) in enumerate(
-                splitter.split(index, rows["label"].to_numpy(str))
-            ):
-                yield Split(fold, index[train], index[test])
+            yield from (self._samples if self.by == "trial" else self._stretches)(rows, seed)
+
+    def _n_tested(self, count: int) -> int:
+        return int(np.ceil(round(self.test_size * count, 9)))
+
+    def _samples(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        index, n_test = rows.index.to_numpy(), self._n_tested(len(rows))
+        splitter = StratifiedShuffleSplit(self.repeats, test_size=n_test, random_state=seed)
+        for fold, (train, test) in enumerate(splitter.split(index, rows["label"].to_numpy(str))):
+            yield Split(fold, index[train], index[test], SHUFFLED)
+
+    def _stretches(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        """A stretch that passes the end goes on at the start, so all trials are as likely."""
+        index, (parts, unit) = rows.index.to_numpy(), whole_parts(rows, len(rows))
+        count = parts.max() + 1
+        length = min(self._n_tested(count), count - 1)
+        starts = np.random.RandomState(seed).permutation(count)[: self.repeats]
+        for fold, start in enumerate(starts):
+            is_tested = (parts - start) % count < length
+            yield Split(fold, index[~is_tested], index[is_tested], unit)
 
 
 def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
-    """Each row's fold, with the classes spread evenly.
+    """Each row's fold (n_trials,), with the classes spread evenly.
 
-    The result is (n_trials,).
+    They are scikit-learn's, so a script can make the same, and other subjects do not change them.
     """
     folds = np.empty(len(rows), int)
     splitter = StratifiedKFold(n_folds, shuffle=True, random_state=seed)

@@ -8,8 +8,8 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.evaluation.inner import inner_splits, without_leaks
-from bciexp.evaluation.splits import Split, group_codes, hold_out
+from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Span, Trials
@@ -99,17 +99,7 @@ def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
 
 
 def inner_folds(trials: Trials, rows: Array, unit: tuple[str, ...], seed: int) -> list[Split]:
-    """Split training trials (n_trials,) so that each side has long stretches of signal.
-
-    They keep whole the outer split's ``unit``, or else runs. A single run is divided in time.
-    """
-    own = trials.table.iloc[rows]
-    for kept in filter(None, [unit, ("subject", "session", "run")]):
-        if group_codes(own, kept).max() > 0:
-            found = inner_splits(trials.table, rows, kept, _INNER_FOLDS, seed)
-            break
-    else:
-        places = own["time"].rank(method="first").fillna(1).to_numpy(int) - 1
-        found = without_leaks(trials.table, rows, hold_out(own, places * _INNER_FOLDS // len(own)))
+    """Split training trials (n_trials,) so that each side has long stretches of signal."""
+    found = inner_splits(trials.table, rows, () if unit == SHUFFLED else unit, _INNER_FOLDS, seed)
     classes = set(trials.codes[rows].tolist())
     return [s for s in found if len(s.test) and set(trials.codes[s.train].tolist()) == classes]

@@ -10,12 +10,13 @@ from bciexp.reporting.replay import replay_methods
 from bciexp.results.comparisons import Comparison
 from bciexp.results.data import ResultTables
 from bciexp.results.entries import entries_in, tested_name
+from bciexp.results.migration import migrated
 from bciexp.results.tables import rows_of
 
 _EVALUATIONS = {
     "within_subject": "by cross-validation within each subject",
     "within_session": "by cross-validation within each session",
-    "subsampling": "by {repeats} random stratified splits of each subject, testing on "
+    "subsampling": "by up to {repeats} random splits of each subject, testing on "
     "{test_size:.0%} of the trials",
     "chronological": "by testing on about the last {test_size:.0%} of each subject's {by}s, after "
     "training on those before them",
@@ -83,9 +84,9 @@ def comparison_sentence(comparison: Comparison) -> str:
     test = f"{TEST_NAMES[comparison.test]} over subjects"
     if comparison.one_subject:
         test = "the corrected resampled t-test over folds"
-    count = len(comparison.pairs)
+    count = comparison.pairs["p"].count()
     text = f"Pipelines were compared in {WORDS[comparison.metric]} by {test}"
-    text += f", with Holm's correction over all {count} pairs." if count > 1 else "."
+    text += f", with Holm's correction over {count} pairs." if count > 1 else "."
     if comparison.seed_noise:
         text += " The variance between training seeds was added to that of the differences."
     return text
@@ -142,21 +143,26 @@ def _filters(about: Mapping[str, Any]) -> list[str]:
 
 def _splits(about: Mapping[str, Any]) -> str:
     settings = dict(about["experiment"]["evaluation"])
+    by = _kept_whole(about["experiment"])
     if (name := settings.pop("name")) in _EVALUATIONS:
         if name == "calibration":
             settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
-        how = _EVALUATIONS[name].format(**settings)
-        if name.startswith("within"):
-            how += _WITHIN[settings["by"]]
+        how = _EVALUATIONS[name].format(**settings) + _WITHIN.get(by, "")
     else:
         how = f"by {name}" + (f" ({text})" if (text := settings_text(settings)) else "")
-    is_shuffled = name == "subsampling" or (name.startswith("within") and settings["by"] == "trial")
-    if (gap := about["experiment"]["paradigm"].get("gap")) and not is_shuffled:
+    if (gap := about["experiment"]["paradigm"].get("gap")) and by != "trial":
         how += f", with no training trial within {gap:g} s of a test trial"
     return (
         f"All pipelines were scored on the same {counted(about['n_folds'], 'fold')}, made {how}, "
         f"and the seed was {about['experiment']['seed']}."
     )
+
+
+def _kept_whole(experiment: Mapping[str, Any]) -> str:
+    """The ``by`` of folds within a subject. Empty for other evaluations."""
+    settings = migrated(experiment)["evaluation"]
+    is_within = settings.get("of", settings["name"]).startswith(("within", "subsampling"))
+    return str(settings.get("by", "")) if is_within else ""
 
 
 def _search(tuning: Mapping[str, Any], where: str = "inside each training fold") -> str:

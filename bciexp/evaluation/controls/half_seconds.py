@@ -25,9 +25,9 @@ from bciexp.evaluation.controls.base import (
     linear_decoder,
 )
 from bciexp.io.recording import Subject
+from bciexp.paradigms.motor_imagery import CUE_S
 from bciexp.paradigms.trials import Span
 
-CUE_S = 0.5
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
 _USUAL_BAND = 8.0, 32.0
 _MOST_CHANNELS = 64  # every trial's covariance is held in memory

@@ -1,0 +1,20 @@
+"""Experiments that an earlier release recorded, as today's format has them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def migrated(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Spell out the settings that a record of format 1 could not name, so it means what it did.
+
+    A record, such as ``about.json`` or ``best.yaml``, spells out every setting that its release
+    had. A file that a person wrote does not, and gets today's defaults.
+    """
+    paradigm, evaluation = values.get("paradigm"), values.get("evaluation")
+    is_record = {"shuffle_labels", "seed"} <= values.keys() and values.get("format") == 1
+    if not (is_record and isinstance(paradigm, Mapping) and isinstance(evaluation, Mapping)):
+        return values
+    if evaluation.get("name") in ("subsampling", "learning_curve"):
+        keeps_time = evaluation["name"] == "learning_curve" and paradigm.get("name") == "erp"
+        evaluation = {"by": "time" if keeps_time else "trial", **evaluation}
+    return {**values, "paradigm": {"causal": False, **paradigm}, "evaluation": evaluation}
