@@ -6,16 +6,22 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from cachetools import LRUCache
 
 from bciexp.dsp import Array
 from bciexp.errors import FATAL, SettingError, counted, described
 from bciexp.evaluation.calibration import CalibrationSplit, calibrates
-from bciexp.evaluation.inner import inner_splits
-from bciexp.evaluation.splits import Split, group_codes
+from bciexp.evaluation.inner import can_hold_out, inner_splits
+from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
+from bciexp.evaluation.stretches import training_stretches
 from bciexp.events import within
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
-from bciexp.pipeline.calibration import calibrate_with_labels, with_running_references
+from bciexp.pipeline.calibration import (
+    calibrate_with_labels,
+    knowing_the_person,
+    with_running_references,
+)
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.prediction import Prediction
@@ -24,6 +30,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
 AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
+_N_STRETCHES = 10  # of training trials, as the groups of a step that splits them
 
 
 class FoldRunner:
@@ -33,7 +40,8 @@ class FoldRunner:
         self.trials = trials
         self.seed = seed
         self._memo = memo or Memo()
-        self._groups: dict[tuple[str, ...], Array] = {}
+        self._units: dict[tuple[str, ...], Array] = {}
+        self._stretches: LRUCache[bytes, Array] = LRUCache(256)
 
     def run(
         self, pipeline: Pipeline, split: Split, *, is_outer: bool = True
@@ -43,13 +51,20 @@ class FoldRunner:
         general = self._training(split.general, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), general)
         if isinstance(split, CalibrationSplit) and calibrates(split):
-            own = self._training(split.calibration, (), split.repeat)
-            refit = partial(self._pooled, walk, general, split)
-            fitted = calibrate_with_labels(walk, fitted, own, refit)
-        prediction = walk.predict(fitted, Rows(self.trials, split.test, "test"))
+            fitted = self.calibrated(walk, fitted, split)
+        tested = Rows(self.trials, split.test, "test")
+        fitted = knowing_the_person(walk, fitted, general, tested)
+        prediction = walk.predict(fitted, tested)
         if found := prediction.findings.batch_steps:
             fitted = fitted.with_batch_steps(found)
         return fitted, prediction
+
+    def calibrated(
+        self, walk: Walk, general: FittedPipeline, split: CalibrationSplit
+    ) -> FittedPipeline:
+        """A pipeline that the other subjects trained, after the split's calibration trials."""
+        calibration = self._training(split.calibration, (), split.repeat)
+        return calibrate_with_labels(walk, general, calibration, partial(self._pooled, walk, split))
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
         """For inner folds: from a pipeline to its predictions on all, where that is quicker."""
@@ -58,7 +73,8 @@ class FoldRunner:
     def fit(self, pipeline: Pipeline, split: Split) -> FittedPipeline:
         """On the training trials of an inner fold, with no prediction."""
         training = self._training(split.train, split.unit, split.repeat)
-        return self.walk().fit(self.as_run(pipeline), training)
+        fitted = (walk := self.walk()).fit(self.as_run(pipeline), training)
+        return knowing_the_person(walk, fitted, training, Rows(self.trials, split.test, "test"))
 
     def alone(self, pipeline: Pipeline, split: Split) -> Prediction | None:
         """What a model of the calibration trials alone predicts; None if there can be none."""
@@ -97,25 +113,35 @@ class FoldRunner:
     def walk(self, *, is_outer: bool = False) -> Walk:
         return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
 
-    def _pooled(
-        self, walk: Walk, general: Training, split: CalibrationSplit, pipeline: Pipeline
-    ) -> FittedPipeline:
+    def _pooled(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
+        general = self._training(split.general, split.unit, split.repeat)
         rows = np.union1d(walk.without_rejected(pipeline, general).rows.index, split.calibration)
         weights = np.where(np.isin(rows, split.calibration), split.weight, 1)
         training = replace(self._training(rows, split.unit, split.repeat), weights=weights)
         return walk.fit_on_all(pipeline, training)
 
     def _training(self, rows: Array, unit: tuple[str, ...], repeat: int) -> Training:
-        if unit and unit not in self._groups:
-            self._groups[unit] = group_codes(self.trials.table, unit)
         return Training(
             Rows(self.trials, rows, "training"),
             self.trials.labels[rows],
-            self._groups[unit][rows] if unit else None,
+            self._groups(rows, unit),
             unit,
             (self.seed + repeat) % 2**32,
             partial(self._inner_folds, unit),
         )
+
+    def _groups(self, rows: Array, unit: tuple[str, ...]) -> Array | None:
+        """What a step that splits its training trials keeps whole, as `inner_splits` does."""
+        if unit == SHUFFLED:
+            return None
+        if unit:
+            if unit not in self._units:
+                self._units[unit] = group_codes(self.trials.table, unit)
+            if can_hold_out(groups := self._units[unit][rows], self.trials.codes[rows], unit):
+                return groups
+        if (key := rows.tobytes()) not in self._stretches:
+            self._stretches[key] = training_stretches(self.trials.table.iloc[rows], _N_STRETCHES)
+        return self._stretches[key]
 
     def _inner_folds(
         self, unit: tuple[str, ...], rows: Array, n_folds: int

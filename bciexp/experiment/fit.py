@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Sequence
 from typing import Any, Literal
-from warnings import warn
 
 import numpy as np
 
@@ -27,7 +26,7 @@ from bciexp.models.marks import training_marks
 from bciexp.models.model import Model
 from bciexp.models.pooling import TrainingSets, pooled_in
 from bciexp.models.streaming import stored_values
-from bciexp.online.folds import FoldReplayer
+from bciexp.online.folds import FoldReplayer, quick_rule
 from bciexp.online.options import Replay
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
@@ -80,9 +79,8 @@ def fit_model(
             heard_by(board.heard),
             shown(board.progress),
         ):
-            model, warnings = _fit(setup, work)
+            model, notes = _fit(setup, work)
 
-    notes = [*warnings, *_unscored_notes(setup)]
     for note in notes:
         _log.warning(note)
     if path is not None:
@@ -125,16 +123,17 @@ def _stream_settings(
     experiment = setup.experiment
     if experiment.replay is False or (setup.trials.stored_cut and not experiment.replay):
         return {}
-    replay = experiment.replay or resolved_replay(Replay(), experiment.paradigm, experiment.dataset)
+    split = whole_split(setup.trials, setup.splits)
+    if replay := experiment.replay:
+        return stored_values(replay, FoldReplayer(work.runner, replay).rule(chosen, fitted, split))
+    replay = resolved_replay(Replay(), experiment.paradigm, experiment.dataset)
     try:
-        split = whole_split(setup.trials, setup.splits)
-        rule = FoldReplayer(work.runner, replay).rule(chosen, fitted, split)
-    except Exception as error:
-        if experiment.replay or isinstance(error, FATAL):
-            raise
-        warn(f"no threshold for commands could be chosen ({described(error)})", stacklevel=1)
+        return stored_values(replay, quick_rule(work.runner, replay, chosen, fitted, split))
+    except FATAL:
+        raise
+    except Exception as error:  # nobody has asked for a stream yet, which will say what it lacks
+        _log.info(f"No threshold for commands could be chosen ({described(error)})")
         return {}
-    return stored_values(replay, rule)
 
 
 def _study(setup: Setup, work: Workload, pipeline: TunedPipeline) -> History:
@@ -158,23 +157,3 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
     about["training_marks"] = training_marks(trials, model.channels)
     return model
-
-
-def _unscored_notes(setup: Setup) -> list[str]:
-    """Where the model is not the one that the experiment's scores are of."""
-    experiment, trials, notes = setup.experiment, setup.trials, []
-    subjects = trials.table["subject"].to_numpy()
-    sizes = {len({*subjects[split.train], *subjects[split.test]}) for split in setup.splits}
-    if len(trials.rows) > 1 and sizes == {1}:
-        notes.append(
-            f"this is one model of {len(trials.rows)} subjects, while the evaluation scores one "
-            "for each. For one person's model, add --set dataset.subjects=ID"
-        )
-    if experiment.sections["paradigm"].get("pairs") and len(trials.classes) > 2:
-        notes.append(
-            f"this is one multi-class model of all {len(trials.classes)} classes, while the "
-            "evaluation scores each pair. For one pair's model, add --set paradigm.classes=[A,B]"
-        )
-    if experiment.shuffle_labels:
-        notes.append("the labels are shuffled, so this model has learnt nothing")
-    return notes

@@ -32,6 +32,7 @@ class Decoder:
     amplitude : of its filtered training trials, or of those that calibrated it
     training : if it was fitted under the calibration evaluation, what a refit needs
     n_labelled : the calibration trials whose labels it has learnt
+    always_adapts : whether it adapts to the trials of every call, as models up to format 2 do
     """
 
     fitted: FittedPipeline
@@ -41,6 +42,7 @@ class Decoder:
     amplitude: float
     training: TrainingSets | None = None
     n_labelled: int = 0
+    always_adapts: bool = False
 
     def rows(self, runs: Sequence[CuedRun], subject: Subject = "new", dataset: str = "new") -> Rows:
         return Rows.all_of(OneSubject(runs, self.layout, self.classes, subject, dataset), "test")

@@ -27,7 +27,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import full_name
 from bciexp.pipeline.source import CuedRun
 
-FORMAT = 2
+FORMAT = 3
 
 
 def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
@@ -43,10 +43,11 @@ def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
         "amplitude": decoder.amplitude,
         "training": decoder.training and decoder.training.values(parts),
         "n_labelled": decoder.n_labelled,
+        "always_adapts": decoder.always_adapts,
         "probe": probe,
-        "about": about,
+        "about": _without_names(about),
     }
-    stream, text = io.BytesIO(), json.dumps(manifest, indent=1)
+    stream, text = io.BytesIO(), json.dumps(_without_folders(manifest), indent=1)
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in {"model.json": text.encode(), **parts}.items():
             archive.writestr(name, content)
@@ -55,6 +56,34 @@ def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
     except OSError as error:
         cause = f"cannot write {path}: {error.strerror}"
         raise BciexpError(f"{cause}. Choose another --model") from None
+
+
+def _without_names(about: Mapping[str, Any]) -> dict[str, Any]:
+    """A model is passed on, so it says neither whose recordings trained it nor where they are."""
+    experiment = about["experiment"]
+    dataset = {
+        key: value
+        for key, value in experiment["dataset"].items()
+        if key not in ("root", "subjects") and not _is_absolute(value)
+    }
+    kept = {key: value for key, value in about.items() if key != "reading"}
+    kept["experiment"] = experiment | {"dataset": dataset}
+    if "tuning" in experiment:
+        kept["experiment"]["tuning"] = experiment["tuning"] | {"storage": None}
+    return kept
+
+
+def _without_folders(value: Any, key: str = "") -> Any:
+    """Of a folder of pretrained weights only the name is kept, as the model has its own."""
+    if isinstance(value, Mapping):
+        return {name: _without_folders(item, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_folders(item) for item in value]
+    return Path(value).name if key == "pretrained" and _is_absolute(value) else value
+
+
+def _is_absolute(value: Any) -> bool:
+    return isinstance(value, str) and Path(value).is_absolute()
 
 
 def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, dict[str, Any]]:
@@ -66,8 +95,8 @@ def read_model(file: Path, own: Sequence[Any], device: str) -> tuple[Decoder, di
         layout = TypeAdapter(Layout).validate_python(manifest["layout"])
         seed, amplitude = int(manifest["seed"]), float(manifest["amplitude"])
         sets = TrainingSets.read(manifest["training"], parts) if manifest.get("training") else None
-        n_labelled = int(manifest.get("n_labelled", 0))
-        decoder = Decoder(reader.read(manifest), layout, classes, seed, amplitude, sets, n_labelled)
+        state = sets, int(manifest.get("n_labelled", 0)), bool(manifest["always_adapts"])
+        decoder = Decoder(reader.read(manifest), layout, classes, seed, amplitude, *state)
         is_same = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
     except InstallError:
         raise

@@ -32,9 +32,17 @@ class _RunTrials(NamedTuple):
 
 
 def label_trials(
-    model: Model, source: Input, calibration: Input | None = None, *, with_labels: bool = False
+    model: Model,
+    source: Input,
+    calibration: Input | None = None,
+    *,
+    with_labels: bool = False,
+    adapt: bool | None = None,
 ) -> pd.DataFrame:
-    """A row for each cue whose class is one of the model's, or is unknown."""
+    """A row for each cue whose class is one of the model's, or is unknown.
+
+    ``adapt`` is that of `Model.predict`.
+    """
     fitted = model._decoder.fitted
     if calibration is not None and not (fitted.adapts or with_labels):
         raise BciexpError(
@@ -57,10 +65,9 @@ def label_trials(
                     if with_labels:
                         labels = _calibration_labels(trials, tested)
                         calibrated = model._calibrated_with_labels(rows, labels)
-                        calibrated._warn_if_few_with(sum(len(own.positions) for own in tested))
                     else:
-                        calibrated = model._calibrated(rows)
-                tables.append(_label_subject(calibrated, tested, source))
+                        calibrated = model._calibrated(rows, _labels(trials))
+                tables.append(_label_subject(calibrated, tested, source, adapt))
             advance()
     if not tables:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)} to label")
@@ -81,7 +88,8 @@ def submission(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFram
         assert isinstance(dataset, Competition)
         ids = dataset.test_ids()
         if runs := [run for run in source.runs if dataset.listed(run)[0].part == "test"]:
-            table = label_trials(model, replace(source, runs=runs))
+            # The competition's sessions hold every class in turn.
+            table = label_trials(model, replace(source, runs=runs), adapt=True)
             spelled = table["predicted"].str.removesuffix("_hand").str.title()
             labels |= dict(zip(table["id"], spelled, strict=True))
     if missing := [number for number in ids if number not in labels]:
@@ -144,7 +152,11 @@ def _calibration_labels(calibration: list[_RunTrials], tested: list[_RunTrials])
                 f"{run} is in both --calibration and the input, so the model would be told the "
                 "answers. Calibrate on other recordings"
             )
-    return [label for _, recording, _ in calibration for label in recording.labels]
+    return _labels(calibration)
+
+
+def _labels(trials: list[_RunTrials]) -> list[str]:
+    return [label for _, recording, _ in trials for label in recording.labels]
 
 
 def _rows(model: Model, trials: list[_RunTrials], source: Input) -> Rows:
@@ -161,8 +173,10 @@ def _rows(model: Model, trials: list[_RunTrials], source: Input) -> Rows:
     return model._decoder.rows(runs, trials[0][0].subject, source.dataset.name)
 
 
-def _label_subject(model: Model, tested: list[_RunTrials], source: Input) -> pd.DataFrame:
-    predicted, scores = model._predict(_rows(model, tested, source))
+def _label_subject(
+    model: Model, tested: list[_RunTrials], source: Input, adapt: bool | None
+) -> pd.DataFrame:
+    predicted, scores = model._predict(_rows(model, tested, source), _labels(tested), adapt)
     rows = []
     for run, recording, kept in tested:
         for place, index in enumerate(kept):

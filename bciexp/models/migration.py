@@ -16,7 +16,9 @@ _GIVING_COVARIANCES = ("covariance", "torch_covariance")
 
 
 def migrated(manifest: dict[str, Any], parts: Parts) -> tuple[dict[str, Any], Parts]:
-    return _from_format_1(manifest, parts) if manifest["format"] == 1 else (manifest, parts)
+    if manifest["format"] == 1:
+        manifest, parts = _from_format_1(manifest, parts)
+    return (manifest | {"always_adapts": True} if manifest["format"] <= 2 else manifest), parts
 
 
 def _from_format_1(manifest: dict[str, Any], parts: Parts) -> tuple[dict[str, Any], Parts]:

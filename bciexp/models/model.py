@@ -21,17 +21,18 @@ from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.file import read_model, write_model
 from bciexp.models.marks import trial_marks
 from bciexp.models.matching import matched_run
-from bciexp.models.streaming import stream_settings, streamable
+from bciexp.models.streaming import stream_settings, streamable, with_new_threshold
 from bciexp.neural.devices import check_spelling
 from bciexp.online.stream import Stream
 from bciexp.pipeline.adaptation import FEW_TRIALS
+from bciexp.pipeline.fitted import EVERY_SESSION
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.source import CuedRun
-from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
 _FEWEST_TO_ADAPT = 8
+_MOST_OF_ONE_CLASS = 0.75
 _KEYWORDS = ("channels", "sfreq", "tmin", "session")
 
 
@@ -48,7 +49,7 @@ class Model:
     tmin : the time of their first sample from the cue. Samples beyond the window keep the
         filter's edge effects out of it.
     session : its name, or one for each trial. It matters where a step adapts by session. By
-        default it is the one that a calibration with labels ended in, whose reference goes on.
+        default it is one that the model's references hold for.
 
     Attributes
     ----------
@@ -90,25 +91,28 @@ class Model:
         """The channels that it needs: where it starts by choosing some, only those."""
         return self._decoder.needed_channels()
 
-    def predict(self, X: Array, **keywords: Any) -> Array:
-        """Each trial's label: (n_trials,)."""
-        return self._predict(self._rows(X, keywords))[0]
+    def predict(self, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
+        """Each trial's label: (n_trials,).
 
-    def predict_scores(self, X: Array, **keywords: Any) -> Array:
-        """``(n_trials, n_classes)``: probabilities, or else decision values."""
-        return self._predict(self._rows(X, keywords))[1]
+        A model that adapts to a person labels each trial by what it knows of them from training or
+        from `calibrate`. With ``adapt`` it adapts to these trials too, as it did when it was
+        scored, which is right only if they hold every class in turn. By default it does so where
+        the events of ``Epochs`` show that.
+        """
+        return self._predict(*self._rows(X, keywords), adapt)[0]
+
+    def predict_scores(self, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
+        """``(n_trials, n_classes)``: probabilities, or else decision values. See `predict`."""
+        return self._predict(*self._rows(X, keywords), adapt)[1]
 
     def calibrate(self, X: Array, y: Array | None = None, **keywords: Any) -> Self:
         """A model for one person, from their trials (n_trials, n_channels, n_samples).
 
-        Without labels, it adapts every later trial by these. A causal model goes on from them, and
-        adapts to the trials of each call in their order.
-
-        With labels ``y`` (n_trials,), it is the model that the calibration evaluation scores. It
-        has learnt from the labels, and adapts by these trials and those of each call together.
+        The trials must hold every class. Without labels, only the steps that adapt learn from them.
+        With labels ``y`` (n_trials,), it is the model that the calibration evaluation scores.
         """
-        rows = self._rows(X, keywords)
-        return self._calibrated(rows) if y is None else self._calibrated_with_labels(rows, y)
+        rows, known = self._rows(X, keywords)
+        return self._calibrated(rows, known) if y is None else self._calibrated_with_labels(rows, y)
 
     def stream(
         self,
@@ -138,11 +142,16 @@ class Model:
         """Write it to one file, with any calibration, for `load_model` and the commands."""
         write_model(self._decoder, self.about, Path(path).expanduser())
 
-    def _calibrated(self, rows: Rows) -> Self:
+    def _calibrated(self, rows: Rows, known: Sequence[str]) -> Self:
         decoder, walk = self._decoder, self._decoder.walk()
         if not decoder.fitted.adapts:
             return self
-        _require_enough_to_adapt(len(rows), "subject")
+        self._require_enough_to_adapt(len(rows), "subject")
+        if len(held := set(known)) == 1 and held <= set(self.classes):
+            raise DataError(
+                f"the calibration trials are all {known[0]}, so the model would take that for the "
+                "person's resting state. Give it trials of every class"
+            )
         found = self._calibration_amplitude(walk, rows)
         decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
@@ -160,16 +169,30 @@ class Model:
         except ValueError as error:
             cause = f"cannot be calibrated on {counted(len(rows), 'trial')}: {error}"
             raise DataError(f"{decoder.fitted.pipeline.name} {cause}") from error
-        if _minds_few_labelled_trials(fitted.pipeline):
-            _warn_if_few_to_adapt(len(rows))
-        own = replace(decoder, fitted=fitted, amplitude=found, training=None, n_labelled=len(rows))
-        return replace(self, _decoder=own)
+        self._warn_if_few_to_adapt(len(rows))
+        mine = replace(decoder, fitted=fitted, amplitude=found, training=None, n_labelled=len(rows))
+        about = with_new_threshold(self.about, decoder, rows, labels)
+        return replace(self, _decoder=mine, about=about)
 
-    def _warn_if_few_with(self, n_tested: int) -> None:
-        """After a calibration with labels, it adapts to those trials and the tested ones."""
-        fitted, n_labelled = self._decoder.fitted, self._decoder.n_labelled
-        if fitted.adapts and not _minds_few_labelled_trials(fitted.pipeline):  # or it has warned
-            _warn_if_few_to_adapt(n_labelled + n_tested)
+    def _require_enough_to_adapt(self, count: int, unit: str) -> None:
+        if count < _FEWEST_TO_ADAPT:
+            raise DataError(
+                f"this model adapts to each {unit}'s trials, which means nothing on {count}. Give "
+                f"it {_FEWEST_TO_ADAPT} or more calibration trials: --calibration, or calibrate(X)"
+            )
+        self._warn_if_few_to_adapt(count)
+
+    def _warn_if_few_to_adapt(self, count: int) -> None:
+        """Some of our steps are made for few trials."""
+        if count < FEW_TRIALS and any(
+            not (step.is_ours and getattr(step.source, "_takes_one_trial", False))
+            for step in self._decoder.fitted.pipeline.all_steps
+            if step.scope in ("subject", "session")
+        ):
+            _log.warning(
+                f"the model adapts to only {counted(count, 'trial')}, so it will be noisy. Give it "
+                f"{FEW_TRIALS} or more"
+            )
 
     def _calibration_amplitude(self, walk: Walk, rows: Rows) -> float:
         """Their amplitude. It must be that of training, unless all of the pipeline adapts."""
@@ -190,22 +213,50 @@ class Model:
             raise DataError(f"y has {unknown('class', first, self.classes)}")
         return np.array(names)
 
-    def _predict(self, rows: Rows) -> tuple[Array, Array]:
+    def _predict(self, rows: Rows, known: Sequence[str], adapt: bool | None) -> tuple[Array, Array]:
+        """``known`` has each trial's class where the input gives it. No step sees those."""
         fitted, walk = self._decoder.fitted, self._decoder.walk()
         if fitted.expects_scale:
             self._require_scale(amplitude(walk, fitted.pipeline, rows))
-        if not fitted.adapts or fitted.is_calibrated:
-            # A calibration with labels gives a reference only to the session that it ended in.
-            if fitted.session is not None and fitted.pipeline.adapts_by_session:
-                for of_session in rows.by_session():
-                    if str(of_session.fact("session")[0]) != fitted.session:
-                        _require_enough_to_adapt(len(of_session), "session")
-        elif fitted.pipeline.adapts_by_session:
-            _require_enough_to_adapt(min(map(len, rows.by_session())), "session")
-        else:
-            _require_enough_to_adapt(len(rows), "subject")
-        found = walk.predict(fitted, rows)
+        if adapt is None:
+            adapt = self._decoder.always_adapts or self._are_mixed(rows, known)
+        if fitted.adapts and adapt:
+            self._require_enough_in_each_session(rows)
+        elif not fitted.knows_the_person:
+            raise DataError(
+                "this model adapts to each new person, and fails if their trials are mostly of one "
+                f"class. Calibrate it on {_FEWEST_TO_ADAPT} or more trials of all classes: "
+                "--calibration FILE, or calibrate(X). If these trials hold every class in turn, "
+                "say so: --adapt, or adapt=True"
+            )
+        found = replace(walk, is_settled=not adapt).predict(fitted, rows)
         return np.array(self.classes)[found.predicted], found.scores
+
+    def _are_mixed(self, rows: Rows, known: Sequence[str]) -> bool:
+        """Whether the classes are known to take turns, in each stretch that the model adapts to."""
+        if not set(known) <= set(self.classes):
+            return False
+        most = 1 if self.about["experiment"]["paradigm"]["name"] == "erp" else _MOST_OF_ONE_CLASS
+        by_session = self._decoder.fitted.pipeline.adapts_by_session
+        for part in rows.by_session() if by_session else [rows]:
+            labels = np.asarray(known)[part.index[part.in_time_order()]]
+            if min(len(set(half)) for half in np.array_split(labels, 2)) < 2:
+                return False
+            if np.unique(labels, return_counts=True)[1].max() > most * len(labels):
+                return False
+        return True
+
+    def _require_enough_in_each_session(self, rows: Rows) -> None:
+        """The trials that no reference holds for must be enough to make one."""
+        fitted = self._decoder.fitted
+        if fitted.is_calibrated and fitted.session in (None, EVERY_SESSION):
+            return
+        if fitted.pipeline.adapts_by_session:
+            for part in rows.by_session():
+                if str(part.fact("session")[0]) != fitted.session:
+                    self._require_enough_to_adapt(len(part), "session")
+        elif not fitted.is_calibrated:
+            self._require_enough_to_adapt(len(rows), "subject")
 
     def _in_training(self, recording: Recording) -> list[bool]:
         """For each cue, whether its trial is one of those that trained this model."""
@@ -221,7 +272,8 @@ class Model:
             )
         return matched_run(name, recording, decoder.fitted.pipeline, decoder.layout, self.channels)
 
-    def _rows(self, X: Any, keywords: dict[str, Any]) -> Rows:
+    def _rows(self, X: Any, keywords: dict[str, Any]) -> tuple[Rows, Sequence[str]]:
+        """The trials, and each one's class as far as it is known."""
         if other := [key for key in keywords if key not in _KEYWORDS]:
             raise DataError(f"a model takes {unknown('keyword', other[0], _KEYWORDS)}")
         keywords = dict(keywords)
@@ -235,8 +287,9 @@ class Model:
         else:
             recording = mne_recording(X)
         if session is None:
-            session = self._decoder.fitted.session or 1
-        return self._decoder.rows(_by_session(self._matched_run("X", recording), session))
+            session = self._decoder.fitted.usual_session
+        runs = _by_session(self._matched_run("X", recording), session)
+        return self._decoder.rows(runs), recording.labels
 
     def _recording(
         self,
@@ -295,26 +348,3 @@ def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
         runs.append(run._replace(trials=range(1, count + 1)[part]))
         start = part.stop
     return runs
-
-
-def _require_enough_to_adapt(count: int, unit: str) -> None:
-    if count < _FEWEST_TO_ADAPT:
-        raise DataError(
-            f"this model adapts to each {unit}'s trials, which means nothing on {count}. Give it "
-            f"{_FEWEST_TO_ADAPT} or more calibration trials: --calibration, or calibrate(X)"
-        )
-    _warn_if_few_to_adapt(count)
-
-
-def _warn_if_few_to_adapt(count: int) -> None:
-    if count < FEW_TRIALS:
-        _log.warning(f"the model adapts to only {counted(count, 'trial')}, so it will be noisy")
-
-
-def _minds_few_labelled_trials(pipeline: Pipeline) -> bool:
-    """Labels are learnt on trials that are adapted by themselves, which some steps can bear."""
-    return any(
-        not (step.is_ours and getattr(step.source, "_takes_one_trial", False))
-        for step in pipeline.all_steps
-        if step.scope in ("subject", "session")
-    )

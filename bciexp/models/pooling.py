@@ -52,7 +52,13 @@ class TrainingSets:
             rows = runner.kept_rows(member, np.arange(len(runner.trials.table)))
             blocks = [_label_free(runner.walk(), chain, rows) for chain in member.chains()]
             chains = [(np.array(block.data), block.layout) for block in blocks]
-            sets.append(_TrainingSet(runner.trials.labels[rows.index], _facts(rows), chains))
+            facts = _facts(rows)
+            # Numbers in the same order stand for names, which may be people's or their files'.
+            for name in ("subject", "session", "run"):
+                numbers = np.unique(facts[name], return_inverse=True)[1] + 1
+                is_named = not np.char.isdecimal(facts[name]).all()
+                facts[name] = np.char.mod("%06d", numbers) if is_named else facts[name]
+            sets.append(_TrainingSet(runner.trials.labels[rows.index], facts, chains))
         return cls(sets, weight)
 
     def refit(

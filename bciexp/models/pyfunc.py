@@ -34,7 +34,7 @@ class _Predictor:
 
     def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
         """MLflow fills in the signature's defaults, which stand for no keyword."""
-        defaults = {"channels": [], "sfreq": self.model.sfreq, "session": ""}
+        defaults = {"channels": [], "sfreq": self.model.sfreq, "session": "", "adapt": False}
         return {
             name: value
             for name, value in params.items()
@@ -46,13 +46,14 @@ class _Predictor:
             raise DataError(f"the input has {listing(given)}. Put the trials under 'trials'")
         trials, calibration = given.pop("trials"), given.pop("calibration", None)
         model, labels = self.model, given.pop("calibration_labels", None)
+        adapt = given.pop("adapt", None)
         if calibration is not None:
             model = model.calibrate(calibration, labels, **given)
         elif labels is not None:
             raise DataError(
                 "the input has calibration_labels. Put their trials under 'calibration'"
             )
-        return model.predict(trials, **given)
+        return model.predict(trials, adapt=adapt, **given)
 
 
 def _load_pyfunc(path: str) -> _Predictor:

@@ -5,11 +5,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from bciexp.dsp import Array
 from bciexp.errors import BciexpError, joined
 from bciexp.models.decoder import Decoder
+from bciexp.online.choosing import threshold_after
 from bciexp.online.options import TIMING, Replay
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Streamable
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Rows
 
 _log = logging.getLogger("bciexp")
 
@@ -19,8 +23,7 @@ def streamable(decoder: Decoder) -> Streamable:
     if not fitted.pipeline.causal:
         raise BciexpError(
             f"{fitted.pipeline.name} is not causal: its filters look ahead, so it cannot decode a "
-            "stream. Fit it again with `causal: true` in the paradigm, or with "
-            "--set paradigm.causal=true"
+            "stream. Fit it again, without `causal: false`"
         )
     amplitude = decoder.amplitude if fitted.expects_scale else None
     channels = decoder.needed_channels()
@@ -30,6 +33,22 @@ def streamable(decoder: Decoder) -> Streamable:
 def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
     """For ``about["replay"]``: the resolved section, with what was chosen in place of searches."""
     return vars(replay) | vars(rule)
+
+
+def with_new_threshold(
+    about: Mapping[str, Any], general: Decoder, rows: Rows, labels: Array
+) -> dict[str, Any]:
+    """``about`` once a model has learnt these ``labels`` (n_trials,). A given threshold stays."""
+    asked = about["experiment"].get("replay", {}).get("threshold")
+    if "replay" not in about or isinstance(asked, int | float):
+        return dict(about)
+
+    def calibrate(part: Rows) -> FittedPipeline:
+        return general.calibrated_with_labels(part, labels[part.index])
+
+    chosen = about["replay"]["threshold"]
+    threshold = threshold_after(chosen, general.walk(), general.fitted, rows, calibrate)
+    return {**about, "replay": about["replay"] | {"threshold": threshold}}
 
 
 def stream_settings(

@@ -1,18 +1,25 @@
 """Choosing the threshold, and any searched times, on replayed training runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy.special import expit, logit
 
 from bciexp.online.metrics import CommandEvaluator, evaluators, thresholds_along
 from bciexp.online.options import Replay
 from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
+from bciexp.online.trace import logits_of
 from bciexp.online.truth import UNKNOWN
+from bciexp.pipeline.calibration import with_running_references
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.walk import Walk
 
-_N_THRESHOLDS = 60
+_N_THRESHOLDS, _CALIBRATION_FOLDS = 60, 3
 # Of the best class over the next, in log odds. From 37 on, its probability rounds to 1.
 _LARGEST_MARGIN = 15.0
 
@@ -41,6 +48,36 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     if len(training.commands) != 2:
         return rule
     return replace(rule, gain=_gain(evaluators(training, rule)))
+
+
+def threshold_after(
+    threshold: float,
+    walk: Walk,
+    general: FittedPipeline,
+    rows: Rows,
+    calibrate: Callable[[Rows], FittedPipeline],
+) -> float:
+    """The threshold for the ``general`` pipeline once it has learnt one person's labelled rows.
+
+    Those hold no idle time to count false commands in. So the threshold's log odds grow by as much
+    as calibration makes the pipeline surer of trials that it has not learnt, a third at a time.
+    """
+    spreads, n_classes = np.zeros(2), len(general.trained or rows.source.classes)
+    for part in np.array_split(
+        rows.index[rows.in_time_order()], min(_CALIBRATION_FOLDS, len(rows))
+    ):
+        if not len(learnt := np.setdiff1d(rows.index, part)):
+            continue
+        tested, known = Rows(rows.source, np.sort(part), "test"), rows.only(learnt)
+        with suppress(ValueError):  # the rest may be too few for a step
+            fits = with_running_references(walk, general, known), calibrate(known)
+            logits = [logits_of(walk.predict(fitted, tested)) for fitted in fits]
+            spreads += [x[:, np.isfinite(x).all(axis=0)].var(axis=1).sum() for x in logits]
+    if not (0 < threshold < 1 and spreads.all()):
+        return threshold
+    undecided = logit(1 / n_classes)
+    margin = (logit(threshold) - undecided) * np.sqrt(spreads[1] / spreads[0])
+    return float(expit(undecided + min(margin, 2 * _LARGEST_MARGIN)))
 
 
 def temperature_of(runs: Sequence[ReplayedRun]) -> float:

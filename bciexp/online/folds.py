@@ -5,16 +5,19 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, zip_longest
 
+import numpy as np
+
 from bciexp.datasets import Dataset
 from bciexp.datasets.continuous_part import has_continuous_part
 from bciexp.datasets.derived import Pooled
 from bciexp.errors import SettingError
+from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.events import within
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Period
-from bciexp.online.choosing import chosen_rule, temperature_of, with_temperature
+from bciexp.online.choosing import chosen_rule, temperature_of, threshold_after, with_temperature
 from bciexp.online.excerpts import Excerpt, excerpts, inner_folds
 from bciexp.online.options import Replay
 from bciexp.online.replayed import Replayed, ReplayedRun, played
@@ -23,6 +26,7 @@ from bciexp.online.scorer import Scorer, Streamable
 from bciexp.online.truth import command_codes, truth_of
 from bciexp.paradigms.trials import Span, Trials
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 
 # Training runs are played for as long as the allowed rate takes to give so many false commands.
@@ -36,15 +40,26 @@ _NO_TRAINING_RUNS = (
 
 @dataclass(frozen=True)
 class FoldReplayer:
-    """Replays the folds of one experiment. ``replay`` has been through `Replay.resolved`."""
+    """Replays the folds of one experiment.
+
+    Attributes
+    ----------
+    replay : after `Replay.resolved`
+    most_fits : how many times a pipeline may be fitted again to choose its rule
+    """
 
     runner: FoldRunner
     replay: Replay
+    most_fits: int | None = None
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """``fitted`` is the ``pipeline`` after the split's training trials."""
-        template = self._without_runs(pipeline, split, self.rule(pipeline, fitted, split))
         trials = self.runner.trials
+        if isinstance(split, CalibrationSplit) and calibrates(split) and self.replay.learns:
+            rule = self._rule_after_calibration(pipeline, fitted, split)
+        else:
+            rule = self.rule(pipeline, fitted, split)
+        template = self._without_runs(pipeline, split, rule)
         tested = excerpts(trials, split, _reach(trials, self.replay, pipeline.span))
         return replace(template, runs=self._replayed_runs(fitted, tested, template))
 
@@ -54,7 +69,9 @@ class FoldReplayer:
         template = self._without_runs(pipeline, split, replay.rule())
         if not needs_training_runs(replay, trials.dataset):
             return template.rule
-        folds = training_runs(trials, split, self.runner.seed, replay, pipeline.span)
+        folds = training_runs(trials, split, self.runner.seed, replay, pipeline.span)[
+            : self.most_fits
+        ]
         by_fold = []
         for inner, held_out in folds:
             with within(aside=True):
@@ -70,6 +87,26 @@ class FoldReplayer:
         held_out = [subject for _, subjects in folds for subject in subjects]
         temperature = temperature_of(self._replayed_runs(fitted, held_out, template))
         return replace(rule, temperature=temperature)
+
+    def _rule_after_calibration(
+        self, pipeline: Pipeline, calibrated: FittedPipeline, split: CalibrationSplit
+    ) -> Rule:
+        """As a saved model has it: chosen on the other people, and then moved for this one."""
+        runner, walk = self.runner, self.runner.walk()
+
+        def calibrate(part: Rows) -> FittedPipeline:
+            train = np.union1d(split.general, part.index)
+            return runner.calibrated(walk, general, replace(split, train=train, first=part.index))
+
+        with within(aside=True):
+            general = runner.fit(pipeline, replace(split, train=split.general))
+            general = general.with_batch_steps(calibrated.batch_keys)
+            rule = self.rule(pipeline, general, split)
+            if isinstance(self.replay.threshold, float):
+                return rule
+            rows = Rows(runner.trials, split.calibration, "test")
+            threshold = threshold_after(rule.threshold, walk, general, rows, calibrate)
+        return replace(rule, threshold=threshold)
 
     def _without_runs(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
         trials, (start, end) = self.runner.trials, pipeline.span
@@ -113,6 +150,24 @@ class FoldReplayer:
             replay = replace(replay, task=dataset.task_s or replay.task)
         truth = truth_of(cues, labels, periods, summary.sfreq, commands, replay, dataset.classes)
         return ReplayedRun(summary.run.subject, summary.run.session, excerpt.run, trace, truth)
+
+
+def quick_rule(
+    runner: FoldRunner, replay: Replay, pipeline: Pipeline, fitted: FittedPipeline, split: Split
+) -> Rule:
+    """`FoldReplayer.rule` for a fraction of its time, where no stream was asked for.
+
+    A command needs a class to lead through the times of ``gather`` and ``dwell``. Windows that
+    close overlap so much that one stands for all, so only one in each such time is decoded.
+    """
+    sparse = replay
+    if (span := sum(replay.values("gather") + replay.values("dwell"))) > replay.every:
+        sparse = replace(replay, every=span, gather=0.0, dwell=0.0)
+    replayer = FoldReplayer(runner, sparse, most_fits=1 if pipeline.uses_device else None)
+    rule = replayer.rule(pipeline, fitted, split)
+    return replace(
+        replay.rule(), threshold=rule.threshold, temperature=rule.temperature, gain=rule.gain
+    )
 
 
 def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:

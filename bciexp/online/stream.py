@@ -59,7 +59,7 @@ class Stream:
         }
         self._sfreq, self._scorer = sfreq, Scorer(decoder, rule)
         if session is None:
-            session = decoder.fitted.session or 1
+            session = decoder.fitted.usual_session
         self._scorer.begin_run(sfreq, session)
         self._trigger, self._earlier = Trigger(rule), Trace.empty(len(decoder.classes))
 

@@ -52,7 +52,7 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
         if (change > _ROUNDING * np.abs(output[0]).max(axis=-1, keepdims=True)).any():
             raise SettingError(
                 f"{call.recipe.name} cannot be causal: what it gives for a sample changes with "
-                "later samples. Make it run forwards only, give it the scope 'trial', or remove "
-                "`causal`",
+                "later samples. Make it run forwards only, give it the scope 'trial', or set "
+                "`causal: false`",
                 *call.recipe.place,
             )

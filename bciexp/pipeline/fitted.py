@@ -8,6 +8,8 @@ from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import Reference
 from bciexp.pipeline.tree import Pipeline
 
+EVERY_SESSION = "*"
+
 
 @dataclass(frozen=True, eq=False)
 class FittedPipeline:
@@ -17,8 +19,8 @@ class FittedPipeline:
     ----------
     estimators : those of the fitted steps
     references : for adapting steps, what to use in place of the batch's own
-    session : after a calibration with labels, the session that it ended in. Test trials are then
-        added to the references; those of a step that adapts by session, only in that session.
+    session : if the references are only a start, to which test trials are added, the session that
+        they hold for in a step that adapts by session. It may be `EVERY_SESSION`.
     batch_steps : those that a probe has found to look at the other trials of a batch
     trained : the classes of the training trials, sorted
     key : identifies the training, within one experiment
@@ -71,16 +73,34 @@ class FittedPipeline:
         return any(node.references for node in self.nodes())
 
     @property
+    def knows_the_person(self) -> bool:
+        """Whether every step that adapts has a reference, so that a trial needs no others."""
+        return all(
+            index in node.references
+            for node in self.nodes()
+            for index in range(len(node.pipeline.steps))
+            if node.adapts_at(index)
+        )
+
+    @property
     def expects_scale(self) -> bool:
         """Whether signals need the amplitude that it knows, as no new reference rescales them."""
         return not self.adapts_throughout or self.is_calibrated
 
     def reference_for(self, index: int, rows: Rows) -> Reference | None:
         """What a step knows of the person already, when it meets their trials of one session."""
-        if self.session is not None and self.pipeline.steps[index].scope == "session":
-            is_same = str(rows.fact("session")[0]) == self.session
-            return self.references.get(index) if is_same else None
+        is_by_session = self.pipeline.steps[index].scope == "session"
+        if is_by_session and not self._holds_in(str(rows.fact("session")[0])):
+            return None
         return self.references.get(index)
+
+    @property
+    def usual_session(self) -> int | str:
+        """The session of trials that name none: one that its references hold for."""
+        return 1 if self.session in (None, EVERY_SESSION) else str(self.session)
+
+    def _holds_in(self, session: str) -> bool:
+        return self.session in (None, EVERY_SESSION, session)
 
     def uncalibrated(self, session: str | None = None) -> "FittedPipeline":
         branches = tuple(branch.uncalibrated(session) for branch in self.branches)
@@ -99,7 +119,7 @@ class FittedPipeline:
                 if step.scope != "session" or (node.session is None and index in node.references):
                     continue
                 own.references.pop(index, None)
-                if node.session == session and index in node.references:
+                if node._holds_in(session) and index in node.references:
                     own.references[index] = node.references[index]
 
     @property

@@ -118,7 +118,7 @@ def labels_and_scores(output: Array, block: Block, trained: Sequence[str]) -> tu
 
 def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) -> Prediction:
     """The mean of the members' probabilities. It costs what they cost together."""
-    shares, notes = [], []
+    shares = []
     for name, member in zip(names, members, strict=True):
         scores = member.scores_or_votes()
         if np.isnan(scores).all(axis=1).any():
@@ -126,10 +126,6 @@ def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) 
         if member.has_scores and not member.has_probabilities:
             known = ~np.isnan(scores)
             scores = np.where(known, softmax(np.where(known, scores, -np.inf), axis=1), np.nan)
-            notes.append(
-                f"{name} gives decision values, so the vote takes their softmax as its "
-                "probabilities. `by: stack` would learn their scale"
-            )
         shares.append(scores)
     mean = np.mean(shares, axis=0)
     return Prediction(
@@ -140,7 +136,7 @@ def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) 
         predict_s=sum(member.predict_s for member in members),
         channels=all_channels(recorded, (member.channels for member in members)),
         n_train=max(member.n_train for member in members),
-        findings=all_findings([*(m.findings for m in members), Findings(notes=tuple(notes))]),
+        findings=all_findings(member.findings for member in members),
     )
 
 

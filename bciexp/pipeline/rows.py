@@ -74,8 +74,8 @@ class Training:
     Attributes
     ----------
     labels : (n_trials,)
-    groups : (n_trials,), the units that the outer split keeps whole; None if it splits trials
-    unit : the names of the facts that make such a group
+    groups : (n_trials,), what a split of these trials must keep whole; None if it may shuffle them
+    unit : that of the outer split
     inner_folds : from some of these rows and the most folds, each fold's training and test rows
     weights : (n_trials,), how many times each trial is shown to a fitted step; None for once
     """

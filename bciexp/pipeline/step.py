@@ -99,7 +99,8 @@ class AdaptingStep(LabelFreeStep):
 
     A fold makes a reference from each subject's trials on each side of the split. A saved model
     makes one when it is calibrated, and then applies it to single trials. In a causal pipeline, the
-    reference starts from the first test trial, and each later one updates it before it is applied.
+    reference starts from what is known of the person, and each test trial updates it before it is
+    applied.
 
     If it has a setting named ``by``, bciexp reads it, and hands it the trials of each ``subject``
     or of each ``session``.

@@ -44,6 +44,7 @@ class Walk:
     checks_scopes : whether to test what label-free steps that are not ours declare
     is_outer : whether this is a fold that is scored, whose fitted steps are probed as well
     streams : whether a causal pipeline's references keep the test trials, for those of later calls
+    is_settled : whether references are applied as they are, so that no test trial moves them
     """
 
     seed: int
@@ -51,6 +52,7 @@ class Walk:
     checks_scopes: bool = False
     is_outer: bool = False
     streams: bool = False
+    is_settled: bool = False
 
     def fit(self, pipeline: Pipeline, training: Training) -> FittedPipeline:
         compute = partial(self._fit, pipeline, training)
@@ -235,8 +237,8 @@ class Walk:
     def _step(self, fitted: FittedPipeline, index: int, block: Block) -> Block:
         """A block after a transformer that needs no fitting, or that has had it."""
         pipeline, recipe = fitted.pipeline, fitted.pipeline.steps[index]
-        is_settled = index in fitted.references and fitted.session is None
-        if recipe.adapts and not is_settled and block.rows.role != "calibration":
+        has_one_reference = index in fitted.references and fitted.session is None
+        if recipe.adapts and not has_one_reference and block.rows.role != "calibration":
             rows = block.rows
             parts = rows.by_session() if recipe.scope == "session" else rows.each_subject()
             if len(parts) > 1:
@@ -259,6 +261,8 @@ class Walk:
         self, fitted: FittedPipeline, index: int, call: Call, block: Block, probed: Findings
     ) -> Array:
         batch, role = Batch.of(block, call.recipe), block.rows.role
+        if self.is_settled and (reference := fitted.references.get(index)) is not None:
+            return adapter_of(call, reference).apply(batch, reference)
         reference, grows = fitted.reference_for(index, block.rows), fitted.session is not None
         # A fold calibrates before any probe, so there only a declared step gets a reference.
         gets_reference = call.recipe.adapts if grows else fitted.adapts_at(index)

@@ -122,6 +122,38 @@ class SVM(Classifier):
         self.gamma = gamma
         self.class_weight = class_weight
 
+    def fit(self, X: Array, y: Array) -> Self:
+        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
+        if self.kernel != "linear":
+            return super().fit(X, y)
+        # Its support vectors are training trials, which a saved model then need not give away.
+        model = self._model().fit(X, y)
+        self.classes_ = model.classes_
+        self.weights_, self.offsets_ = model.coef_.T, model.intercept_
+        return self
+
+    def predict(self, X: Array) -> Array:
+        """From (n_trials, n_features) to labels (n_trials,)."""
+        if hasattr(self, "model_"):
+            return super().predict(X)
+        return self.classes_[self._duels(X)[0].argmax(axis=1)]
+
+    def decision_function(self, X: Array) -> Array:
+        """From (n_trials, n_features) to (n_trials, n_classes), or (n_trials,) for two classes."""
+        if hasattr(self, "model_"):
+            return super().decision_function(X)
+        wins, leads = self._duels(X)
+        # As in scikit-learn, the leads only order the classes that won equally often.
+        return leads[:, 1] if len(self.classes_) == 2 else wins + leads / (3 * (abs(leads) + 1))
+
+    def _duels(self, X: Array) -> tuple[Array, Array]:
+        """Each class's wins and summed leads (n_trials, n_classes), over all pairs of classes."""
+        first, second = np.eye(len(self.classes_))[np.array(np.triu_indices(len(self.classes_), 1))]
+        margins = finite_features(X) @ self.weights_ + self.offsets_
+        if len(self.classes_) == 2:  # where scikit-learn gives the second's lead
+            margins = -margins
+        return (margins > 0) @ first + (margins <= 0) @ second, margins @ (first - second)
+
     def _model(self) -> Any:
         return SVC(C=self.C, kernel=self.kernel, gamma=self.gamma, class_weight=self.class_weight)
 
