@@ -25,6 +25,7 @@ _TAKEN = {
     "error",
     "device",
     "simulated",
+    "shuffled",
     "trial",
     "label",
     "predicted",

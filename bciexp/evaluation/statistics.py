@@ -102,13 +102,13 @@ def stouffer_p(p_values: Array, signs: Array, weights: Array) -> tuple[float, in
 def holm(p_values: Array) -> Array:
     """Holm's step-down correction.
 
-    The p-values (n_tests,) keep their order.
+    The p-values (n_tests,) keep their order. NaN stands for a test that was not made.
 
     >>> holm(np.array([0.01, 0.04, 0.03]))
     array([0.03, 0.06, 0.06])
     """
-    order = np.argsort(p_values)
-    corrected = np.empty(len(order))
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    corrected = np.full(len(p_values), np.nan)
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(corrected, 1)
 
@@ -184,9 +184,28 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
     """
     if not tries.any():
         return Estimate(np.nan)
-    share, count, z = hits.sum() / tries.sum(), np.count_nonzero(tries), 1.959964
+    share, count = hits.sum() / tries.sum(), np.count_nonzero(tries)
     between = np.sum((hits - share * tries) ** 2) / tries.sum() ** 2 * count / max(count - 1, 1)
     size = min(n_trials, share * (1 - share) / between) if between > 1e-12 else n_trials
+    return _wilson_interval(share, size)
+
+
+def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) -> Estimate:
+    """The `mean_interval` of scores (n_units,) from ``lowest`` to 1, but at least Wilson's.
+
+    The spread of few scores can be small by luck, and is none if all are perfect. Wilson's interval
+    is that of ``n_trials`` independent trials, which is the most that they can show.
+    """
+    mean, low, high = mean_interval(values, overlap)
+    if np.isnan(mean):
+        return Estimate(mean)
+    share = np.clip((mean - lowest) / (1 - lowest), 0, 1)
+    ends = lowest + (1 - lowest) * np.array(_wilson_interval(share, n_trials)[1:])
+    return Estimate(mean, *np.clip([np.fmin(low, ends[0]), np.fmax(high, ends[1])], lowest, 1))
+
+
+def _wilson_interval(share: float, size: float) -> Estimate:
+    z = special.ndtri(0.975)
     centre = (share + z**2 / (2 * size)) / (1 + z**2 / size)
     margin = z * np.sqrt(share * (1 - share) / size + z**2 / (4 * size**2)) / (1 + z**2 / size)
     return Estimate(float(share), *np.clip([centre - margin, centre + margin], 0, 1).tolist())

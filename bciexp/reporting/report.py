@@ -8,7 +8,6 @@ import pandas as pd
 from markupsafe import Markup
 
 from bciexp.evaluation.metrics import CALIBRATION, WORDS
-from bciexp.evaluation.statistics import ALPHA
 from bciexp.reporting.cells import duration, interval, number
 from bciexp.reporting.checks import control_rows, reliance_rows, skipped_lines
 from bciexp.reporting.citations import citations
@@ -75,11 +74,8 @@ def dataset_section(
 
 
 def warnings_of(results: ResultTables) -> list[str]:
-    summary, shortcuts = results.summary, shortcut_notes(results.controls, results.reliance)
-    warnings = [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
-    if aligning := summary["pipeline"][summary["uses_unlabelled_test"]].unique().tolist():
-        warnings.append(f"{', '.join(aligning)}: the test subject's unlabelled trials are used (*)")
-    return warnings
+    shortcuts = shortcut_notes(results.controls, results.reliance)
+    return [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
 
 
 def score_rows(results: ResultTables) -> list[Row]:
@@ -103,6 +99,7 @@ def _section_values(results: ResultTables) -> dict[str, Any]:
         "verdict": results._verdict,
         "compared": results._compared_name,
         "scores": score_rows(results),
+        "has_star": results.summary["uses_unlabelled_test"].any(),
         "n_left": 1 + len(conditions),
         "streams": replay_rows(pd.DataFrame(rows), ["pipeline", *conditions], intervals=True),
         "stream_legend": LEGEND,
@@ -149,7 +146,7 @@ def _cells(row: dict[str, Any], columns: list[str]) -> Row:
 
 def pair_row(row: dict[str, Any]) -> Row:
     gap, low, high = (gap_text(row[k], row["metric"], "+") for k in ("difference", "low", "high"))
-    is_clear = "one seed" if row["one_seed"] and row["p_holm"] < ALPHA else "no"
+    is_clear = "one seed" if row["one_seed"] else "no"
     return {
         "pipeline": row["first"],
         "against": row["second"],

@@ -122,6 +122,8 @@ class AcrossDatasets:
         most = 1 - lowest_of(self.metric)
         signs = each["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
         p, side = stouffer_p(each["p"].to_numpy(float), signs, shares)
+        if has_one_seed := bool(each["one_seed"].any()):
+            p = low = high = np.nan
         spreads = np.array([(own.units[first] - own.units[second]).std() for own in parts])
         # One subject's folds are no subjects, so they count in no tally of those.
         by_subject = np.concatenate([c.by_subject[first] - c.by_subject[second] for c in parts])
@@ -137,7 +139,7 @@ class AcrossDatasets:
             "n": len(by_subject),
             "metric": self.metric,
             "test": parts[0].wanted_test,
-            "one_seed": bool(each["one_seed"].any()),
+            "one_seed": has_one_seed,
             "favours": ("", first, second)[side],
             "n_datasets": len(each),
             "effect": shares @ (gaps / spreads) if (spreads > 1e-12).all() else np.nan,

@@ -23,9 +23,11 @@ from bciexp.evaluation.statistics import (
     mean_interval,
     noise_of,
     paired_p,
+    score_interval,
     sign_flip_p,
 )
 from bciexp.results.conditions import largest
+from bciexp.results.tables import n_tested, rows_of
 
 TESTS = ("t", "permutation", "wilcoxon")
 COLUMNS = [
@@ -128,8 +130,8 @@ class Comparison:
 
     def estimate(self, pipeline: str) -> Estimate:
         """Its mean score and the 95% interval, as in the summary."""
-        found = mean_interval(self.units[pipeline].to_numpy(), self._overlap)
-        return Estimate(*np.clip(found, lowest_of(self.metric), 1).tolist())
+        scores, n_trials = self.units[pipeline].to_numpy(), n_tested(rows_of(self.scores, pipeline))
+        return score_interval(scores, self._overlap, n_trials, lowest_of(self.metric))
 
     def beats_chance(self, pipeline: str) -> bool:
         """Whether it is above the `baseline`, corrected for the number of pipelines.
@@ -218,6 +220,8 @@ class Comparison:
         most = 1 - lowest_of(self.metric)
         # Equal gaps would give an interval of no width.
         low, high = np.clip([low, high], -most, most) if high - low > 1e-9 else (np.nan, np.nan)
+        if has_one_seed := self._has_one_seed(first, second):
+            p = low = high = np.nan  # luck in training shifts all subjects, and one seed hides it
         return {
             "first": first,
             "second": second,
@@ -230,7 +234,7 @@ class Comparison:
             "n": len(gaps),
             "metric": self.metric,
             "test": self.test,
-            "one_seed": self._has_one_seed(first, second),
+            "one_seed": has_one_seed,
             "favours": ("", first, second)[favoured_side(gaps, ranks=self.test == "wilcoxon")],
         }
 
@@ -239,19 +243,7 @@ class Comparison:
 
     def _shared_noise(self, first: str, second: str) -> list[Noise]:
         """What training adds to the difference of the two, and no spread over subjects shows."""
-        shared = [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
-        if self._has_one_seed(first, second) and (trainings := self._by_training) is not None:
-            own = trainings[first] - trainings[second]
-            shared.append(Noise(float(own.var() / len(own)), len(own) - 1))
-        return shared
-
-    @cached_property
-    def _by_training(self) -> pd.DataFrame | None:
-        """Folds by pipelines, where several subjects share a fold's luck in training."""
-        if self.scores.groupby("split_id")["subject"].nunique().max() < 2:
-            return None
-        table = self.means(["fold"], self.metric)[self.units.columns].dropna()
-        return table if len(table) > 1 else None
+        return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
 
     @property
     def _rewards_majority(self) -> bool:
@@ -268,5 +260,4 @@ def corrected_pairs(table: pd.DataFrame) -> pd.DataFrame:
     """With ``p_holm`` and ``clear``. A test that favours the lower mean makes no lead clear."""
     corrected = holm(table["p"].to_numpy(float))
     leaders = table["first"].where(table["difference"] > 0, table["second"])
-    is_sound = (table["favours"] == leaders) & ~table["one_seed"].astype(bool)
-    return table.assign(p_holm=corrected, clear=(corrected < ALPHA) & is_sound)
+    return table.assign(p_holm=corrected, clear=(corrected < ALPHA) & (table["favours"] == leaders))

@@ -12,14 +12,14 @@ import pandas as pd
 from bciexp.dsp import Array
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.metrics import chance_of, lowest_of, metrics
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import SHUFFLED, Split
 from bciexp.evaluation.statistics import (
     ALPHA,
     Estimate,
     association,
     holm,
-    mean_interval,
     one_sided_p,
+    score_interval,
 )
 from bciexp.paradigms.trials import Trials
 from bciexp.results.tables import chance_levels
@@ -75,12 +75,11 @@ class ScoredControl:
                 own = own if metric == "roc_auc" else own * np.nan  # spares the AUC's time
                 if not np.isnan(value := metrics(trials.codes[rows], said, own)[metric]):
                     values[subject].append(value)
+        units, overlap = np.array([np.mean(scores) for scores in values.values()]), 0.0
         if len(values) == 1:
             overlap = len(self.tested) / sum(len(split.train) for split in self.splits)
-            found = mean_interval(np.array(*values.values()), overlap)
-        else:
-            found = mean_interval(np.array([np.mean(own) for own in values.values()]))
-        return Estimate(*np.clip(found, lowest_of(metric), 1).tolist())
+            units = np.array(*values.values())
+        return score_interval(units, overlap, len(np.unique(self.tested)), lowest_of(metric))
 
     def p_value(self) -> float:
         """That its answers would agree as well with labels shuffled inside each subject.
@@ -102,7 +101,7 @@ class ScoredControl:
         variance *= 2 if np.isin(rows, trained).any() else 1
         if (tilt := self.control.tilt()) is not None:
             excess -= max(np.sum(said * tilt[rows]), 0)
-        elif splits[0].unit:  # with whole runs held out, a block of one class is one guess
+        elif splits[0].unit not in ((), SHUFFLED):  # then a block of one class is one guess
             variance = max(variance, by_stretch)
         return one_sided_p(excess, variance * len(rows) / len(np.unique(rows)))
 

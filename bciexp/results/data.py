@@ -20,7 +20,7 @@ from bciexp.results.predictions import Predictions, WholeWhenRead
 from bciexp.results.reliance import reliance_table
 from bciexp.results.replay import stream_sentence
 from bciexp.results.searches import stacked
-from bciexp.results.tables import occlusion_table
+from bciexp.results.tables import occlusion_table, with_shuffled
 from bciexp.results.traits import traits_of
 from bciexp.results.verdict import Verdict
 
@@ -98,7 +98,8 @@ class ResultTables:
         """A row per pair of pipelines that finished, with the test of their difference."""
         comparison = self._comparison
         table = comparison.pairs if len(comparison.scores) else pd.DataFrame(columns=PAIR_COLUMNS)
-        return table.assign(**self._compared, simulated=self.about["simulated"])
+        table = table.assign(**self._compared, simulated=self.about["simulated"])
+        return with_shuffled(table, self.about)
 
     @property
     def datasets(self) -> Mapping[str, Self]:

@@ -40,6 +40,7 @@ from bciexp.results.tables import (
     score_table,
     subject_means,
     summary_row,
+    with_shuffled,
 )
 from bciexp.results.target_use import subject_sides, target_use, unlabelled_use
 from bciexp.results.traits import depends_on_seed, traits_of
@@ -86,8 +87,10 @@ def gather(
     above = [controls[name] for name in scored["control"][scored["above_chance"]]]
     tables["reliance"] = _reliance(pipelines, splits, outcomes, above)
     notes += shortcut_notes(tables["controls"], tables["reliance"])
+    tables = {name: with_shuffled(table, about) for name, table in tables.items()}
     each = (part for p, s, o in scored_on for part in prediction_tables(p.name, trials, s, o))
-    tables["predictions"] = Predictions.from_parts(each, about["conditions"])
+    marked = (with_shuffled(part, about) for part in each)
+    tables["predictions"] = Predictions.from_parts(marked, about["conditions"])
     return tables | {"notes": notes, "tracebacks": tracebacks, "about": about}
 
 

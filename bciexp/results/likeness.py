@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bciexp.errors import joined
-from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.comparisons import Comparison
 from bciexp.results.traits import TRAITS, trait_text
 from bciexp.results.wording import gap_text, gap_unit, score_text
@@ -98,7 +97,7 @@ def _lead_clause(comparison: Comparison, names: Sequence[str], traits: Mapping[s
     if pair["difference"] < 1e-9:
         return f"{first} ties with {second}"
     certainty = "which is unlikely to be chance" if pair["clear"] else "which may be chance"
-    if pair["one_seed"] and pair["p_holm"] < ALPHA:
+    if pair["one_seed"]:
         certainty = "which one seed cannot tell from luck"
     gap = gap_text(pair["difference"], metric) + gap_unit(metric)
     return f"{first} leads {second} by {gap}, {certainty}"

@@ -13,6 +13,7 @@ from bciexp.results.shortcuts import harmless_cue
 from bciexp.results.verdict import (
     NEEDS_SEEDS,
     NO_LEAK,
+    UNKNOWN_ORDER,
     Verdict,
     lead_headline,
     score_headline,
@@ -39,7 +40,9 @@ class OverallVerdict:
             return [self._leak_check(), *each]
         if not self.across.ranked:
             return ["No pipeline decodes every dataset, so none leads over all of them.", *each]
+        doubted = [name for name, own in self.verdicts.items() if own.has_unknown_order]
         parts = [
+            [f"On {joined(doubted)}: {UNKNOWN_ORDER}"] if doubted else [],
             [self._headline()],
             [self._leader_score(), *self._lead_sentences()],
             self._caveats(),
@@ -91,21 +94,23 @@ class OverallVerdict:
 
     def _lead_sentences(self) -> list[str]:
         across, leader = self.across, self._leader
-        if not (rivals := across.ranked[1:]) or math.isnan(across.pair(leader, rivals[0])["p"]):
+        if not (rivals := across.ranked[1:]):
             return []
         pairs = {name: across.pair(leader, name) for name in rivals}
         pair, each = pairs[rivals[0]], across.within(leader, rivals[0])
+        if math.isnan(pair["p"]) and not pair["one_seed"]:
+            return []
         sentences = [tally(pair, "subjects")]
         if pair["favours"] == rivals[0] and pair["p_holm"] < ALPHA:
             sentences.append(f"That p speaks for {rivals[0]}, against the mean.")
-        if untested := list(each.index[each["p"].isna()]):
+        if (untested := list(each.index[each["p"].isna()])) and not pair["one_seed"]:
             sentences.append(f"The p leaves out {joined(untested)}, where no test can be made.")
         if behind := list(each.index[each["difference"] < -1e-9]):
             sentences.append(f"On {joined(behind)}, {rivals[0]} is the better of the two.")
         if len(rivals) > 1:
             beaten = joined((name for name in rivals if pairs[name]["clear"]), 6)
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
-        if any(own["one_seed"] and own["p_holm"] < ALPHA for own in pairs.values()):
+        if any(own["one_seed"] for own in pairs.values()):
             sentences.append(NEEDS_SEEDS)
         return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
 

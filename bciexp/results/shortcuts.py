@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.errors import joined
-from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, LITTLE, MAY_LAST, OUTSIDE, UNCLEAR
+from bciexp.results.reliance import CANNOT_TELL, LASTING, LEANS, MAY_LAST, OUTSIDE
 from bciexp.results.wording import score_text
 
 # Labels that follow the run show in every other control, so that comes first.
@@ -71,7 +71,7 @@ def control_score(control: Row) -> str:
 
 
 def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
-    """A warning for each shortcut that the data offers."""
+    """A warning for each shortcut that a pipeline takes or may take. The verdict has the rest."""
     notes = []
     for control in open_shortcuts(controls, reliance):
         name = control["control"]
@@ -79,6 +79,8 @@ def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
         leaners, untold, exposed = (
             own["pipeline"][own["finding"] == f].tolist() for f in (LEANS, CANNOT_TELL, MAY_LAST)
         )
+        if not (leaners or untold or exposed):
+            continue
         sentences = [
             f"the control {name} is above chance: from {control['reads']} alone it scores "
             f"{control_score(control)}, where chance is "
@@ -90,11 +92,5 @@ def shortcut_notes(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[str]:
             sentences.append(f"It is too rarely wrong to clear {joined(untold, 6)} of using it")
         if exposed:
             sentences.append(f"What it reads may last into the window of {joined(exposed, 6)}")
-        if len(own) and not (leaners or untold or exposed):
-            is_open = own["finding"].isin([UNCLEAR, LITTLE]).any()
-            clearly = "clearly leans" if is_open else "shows a sign of leaning"
-            sentences.append(f"No pipeline {clearly} on it")
-        else:
-            sentences.append(_CURES[name])
-        notes.append(". ".join(sentences))
+        notes.append(". ".join([*sentences, _CURES[name]]))
     return notes

@@ -17,11 +17,12 @@ from bciexp.evaluation.metrics import (
     bits_per_choice,
     brier_score,
     calibration_error,
+    lowest_of,
     metrics,
     relative_absolute_error,
 )
 from bciexp.evaluation.splits import Split
-from bciexp.evaluation.statistics import Estimate, mean_interval
+from bciexp.evaluation.statistics import Estimate, mean_interval, score_interval
 from bciexp.execution.outcome import Outcome
 from bciexp.paradigms.trials import IDENTITY, Trials
 
@@ -191,6 +192,15 @@ def occlusion_table(name: str = "", outcomes: Sequence[Outcome] = ()) -> pd.Data
     return table.groupby(keys, sort=False, dropna=False, as_index=False).mean() if rows else table
 
 
+def with_shuffled(table: pd.DataFrame, about: Mapping[str, Any]) -> pd.DataFrame:
+    """A table of scores, which is one that says if it is simulated, also says if it is shuffled."""
+    if "simulated" not in table or "shuffled" in table:
+        return table
+    place, marked = table.columns.get_loc("simulated") + 1, table.copy(deep=False)
+    marked.insert(place, "shuffled", about["experiment"]["shuffle_labels"])
+    return marked
+
+
 def rows_of(table: pd.DataFrame, pipeline: str) -> pd.DataFrame:
     return table[table["pipeline"] == pipeline]
 
@@ -217,6 +227,13 @@ def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
     return means
 
 
+def n_tested(scores: pd.DataFrame) -> int:
+    """How many different trials one pipeline's scores are of. Repeated splits test some again."""
+    folds = scores.drop_duplicates(["subject", "split_id"])
+    sizes = folds.assign(n_all=folds["n_train"] + folds["n_test"]).groupby("subject")
+    return int(np.minimum(sizes["n_test"].sum(), sizes["n_all"].max()).sum())
+
+
 def summary_row(
     scores: pd.DataFrame, condition: Mapping[str, Any], chance: float, selection_s: float | None
 ) -> dict[str, Any]:
@@ -231,15 +248,19 @@ def summary_row(
     if selection_s:
         # From each subject's mean: the formula is convex, so a mean over small folds would flatter.
         means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
+    n_trials = n_tested(scores)
     for column in means:
-        if failed.any():
-            estimate = Estimate(np.nan)
-        elif len(means) > 1 or column in ("itr", "calibration_error"):
-            estimate = mean_interval(means[column].dropna().to_numpy())
-        else:
+        values, overlap = means[column].dropna().to_numpy(), 0.0
+        if len(means) == 1 and column not in ("itr", "calibration_error"):
             overlap = scores["n_test"].sum() / scores["n_train"].sum()
             by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # seeds are no new folds
-            estimate = mean_interval(by_fold.dropna().to_numpy(), overlap)
+            values = by_fold.dropna().to_numpy()
+        if failed.any():
+            estimate = Estimate(np.nan)
+        elif column in METRICS:
+            estimate = score_interval(values, overlap, n_trials, lowest_of(column))
+        else:
+            estimate = mean_interval(values, overlap)
         low, high = np.clip(estimate[1:], *_RANGES.get(column, (0, 1)))
         row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
     if "seed" in scores and scores["seed"].nunique() > 1 and not failed.any():

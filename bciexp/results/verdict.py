@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from bciexp.errors import counted, joined
+from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
 from bciexp.evaluation.metrics import WORDS
 from bciexp.evaluation.statistics import ALPHA
 from bciexp.results.comparisons import Comparison
@@ -36,6 +37,9 @@ from bciexp.results.shortcuts import (
 from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
 
 NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
+UNKNOWN_ORDER = (
+    "The order of the trials is unknown, so no control can tell if drift gives the classes away."
+)
 NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
 
 
@@ -67,6 +71,7 @@ class Verdict:
             ]
         cue = harmless_cue(self.controls, self.reliance)
         parts = [
+            [UNKNOWN_ORDER] if self.has_unknown_order else [],
             [self._headline()],
             self._evidence(),
             [self._leader_score(), *self._lead_sentences(), *self._caveats()],
@@ -74,6 +79,10 @@ class Verdict:
             among_like(comparison, self._ranked, self.traits),
         ]
         return [" ".join(sentences) for sentences in parts if sentences]
+
+    @property
+    def has_unknown_order(self) -> bool:
+        return any(str(reason).startswith(ORDER_UNKNOWN) for reason in self.controls["skipped"])
 
     @property
     def _leader(self) -> str:
@@ -156,16 +165,11 @@ class Verdict:
         estimate, count = comparison.estimate(leader), len(comparison.units)
         _, low, high = (score_text(value, metric) for value in estimate)
         unit = "fold" if comparison.one_subject else "subject"
-        is_constant = count > 1 and estimate.high - estimate.low < 1e-9
         if metric == "accuracy":
             level = f"{leader} labels {self._score(leader)} of the test trials right"
         else:
             level = f"The {WORDS[metric]} of {leader} is {self._score(leader)}"
-        level += f" (95% interval {low} to {high})" if count > 1 and not is_constant else ""
-        level += f", over {counted(count, unit)}. "
-        if is_constant:
-            level += f"Every {unit} scores the same, which gives no interval, "
-            level += f"and a further {unit} may well score less. "
+        level += f" (95% interval {low} to {high}), over {counted(count, unit)}. "
         level += f"Chance is {score_text(comparison.chance, metric)}"
         if comparison.baseline > comparison.chance:
             level += (
@@ -184,10 +188,7 @@ class Verdict:
             return []
         sentences = [tally(pair, "folds" if comparison.one_subject else "subjects")]
         pairs = {name: comparison.pair(leader, name) for name in rivals}
-        lacks_seeds = any(
-            own["one_seed"] and (name == rivals[0] or own["p_holm"] < ALPHA)
-            for name, own in pairs.items()
-        )
+        lacks_seeds = any(own["one_seed"] for own in pairs.values())
         beaten = joined((name for name in rivals if pairs[name]["clear"]), 4)
         if len(rivals) > 1 and (beaten or not lacks_seeds):
             sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
@@ -220,7 +221,8 @@ class Verdict:
             return [f"No control {lack}, so nothing here says what the pipelines read."]
         leader, suspected = self._leader, [own for own, _ in self._suspected(self._leader)]
         if not (others := [own for own in self._shortcuts if own not in suspected]):
-            return [] if suspected else [f"No control finds a shortcut ({', '.join(ran)})."]
+            is_open = suspected or self.has_unknown_order
+            return [] if is_open else [f"No control finds a shortcut ({', '.join(ran)})."]
         offered = joined(f"from {source_of(own)} ({control_score(own)})" for own in others)
         opening = f"The labels can {'also ' if suspected else ''}be guessed {offered}"
         rows = [self._findings.get((leader, own["control"])) for own in others]
@@ -270,7 +272,7 @@ def lead_headline(pair: pd.Series, shortcut: str, unlike: str, *, over: str = ""
         claim = f"{shortcut}, so {its} {lead} {rival} need not mean better decoding"
     elif pair["difference"] < 1e-9:
         claim = f"{over}{leader} and {rival} tie"
-    elif over and math.isnan(pair["p"]):
+    elif over and math.isnan(pair["p"]) and not pair["one_seed"]:
         claim = f"{over}{leader} leads {rival} by {gap}, on too few folds for a test"
     else:
         claim = f"{over}{leader} leads {rival} by {gap}, {_certainty(pair)}"
@@ -291,7 +293,7 @@ def tally(pair: pd.Series, unit: str) -> str:
         counts.append(f"equal in {ties}")
     if losses:
         counts.append(f"worse in {losses}")
-    return f"It is {joined(counts)} ({facts})."
+    return f"It is {joined(counts)}" + ("." if pair["one_seed"] else f" ({facts}).")
 
 
 def _certainty(pair: pd.Series) -> str:
@@ -299,7 +301,7 @@ def _certainty(pair: pd.Series) -> str:
         return "on one fold, which allows no test"
     if pair["clear"]:
         return "and the difference is unlikely to be chance"
-    if pair["one_seed"] and pair["p_holm"] < ALPHA:
+    if pair["one_seed"]:
         return "but one seed cannot tell whether that is luck in training"
     if pair["p_holm"] < ALPHA:
         return "but the evidence is mixed"

@@ -7,15 +7,32 @@ import pandas as pd
 from scipy.special import xlogy
 
 from bciexp.dsp import Array
-from bciexp.evaluation.controls.base import Control, ControlContext, Features, Fold
+from bciexp.evaluation.controls.base import Control, ControlContext, Features, Fold, Unsupported
+from bciexp.evaluation.splits import RUNS, group_codes
+from bciexp.evaluation.stretches import has_every_class
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import time_order
+from bciexp.paradigms.trials import KNOWN_ORDER, Trials
 
+ORDER_UNKNOWN = "order unknown"
 _MOST_EARLIER = 3
 # A trial's place on a subject's timeline is its number in the run, plus multiples of these.
 _RUN, _SESSION = 2**20, 2**40
 _STRETCHES = (2, 6, _RUN // 2)  # trials on each side; the last is the whole run
 _WIDER = (_RUN // 2, 3 * _RUN // 2, _SESSION // 2)  # the run, its neighbours too, the session
+
+
+def subjects_without_order(trials: Trials) -> list[Subject]:
+    """Those whose classes may have been recorded one after the other, for all that the files say.
+
+    Where every run holds every class in a known order, the order of the runs does not matter.
+    """
+    doubted = trials.table[trials.table[KNOWN_ORDER] != "subject"]
+    return [
+        subject
+        for subject, rows in doubted.groupby("subject", sort=False)
+        if not (rows[KNOWN_ORDER].all() and has_every_class(group_codes(rows, RUNS), rows["label"]))
+    ]
 
 
 class _Sequence(Control):
@@ -30,6 +47,8 @@ class _Sequence(Control):
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context)
         trials = context.trials
+        if subjects_without_order(trials):
+            raise Unsupported(ORDER_UNKNOWN)
         self._places = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
             rows = rows[time_order(trials.facts, rows)]
@@ -37,6 +56,8 @@ class _Sequence(Control):
             for session in range(sessions.max() + 1):
                 own = rows[sessions == session]
                 runs = pd.factorize(trials.facts["run"][own])[0]
+                if runs.max() + 1 == len(own):  # files of one trial each make up one run
+                    runs[:] = 0
                 in_run = np.arange(len(own)) - runs.searchsorted(runs)
                 self._places[own] = session * _SESSION + runs * _RUN + in_run
 
