@@ -13,10 +13,10 @@ from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.inner import nested_splits
 from bciexp.evaluation.splits import Split
 from bciexp.execution.footprint import check_memory
-from bciexp.experiment.cautions import electrode_notes, lost_band_notes, mirror_notes, routing_notes
-from bciexp.experiment.pretraining import pretraining_notes
+from bciexp.experiment.cautions import Notes, note_pipeline
+from bciexp.experiment.pretraining import check_intake
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.adaptation import FEW_TRIALS, FEWEST_TRIALS
+from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.personal import PersonalClassifier
@@ -36,31 +36,28 @@ def check_pipeline(
     trials: Trials,
     folds: Sequence[Split],
     search_folds: Sequence[Split],
-) -> list[str]:
-    """Raise `SettingError` with all that cannot work, or return what a user should know.
+    notes: Notes,
+) -> None:
+    """Raise `SettingError` with all that cannot work, and add the rest to the ``notes``.
 
     Parameters
     ----------
     folds : those that the pipeline is fitted on
     search_folds : those that score its search trials, if it has a search
     """
-    problems, notes = Problems(), []
+    if pipeline.is_ensemble:
+        _check_ensemble(experiment, place, pipeline, trials, folds, search_folds, notes)
+        return
+    problems = Problems()
     with problems.under():
-        if pipeline.is_ensemble:
-            notes += _check_ensemble(experiment, place, pipeline, trials, folds, search_folds)
-        else:
-            _check_settings(experiment, place, pipeline, trials)
-            notes += [*electrode_notes(pipeline), *routing_notes(pipeline)]
-            with under(*place):
-                notes += mirror_notes(pipeline, trials, experiment.paradigm.pairs)
-                notes += lost_band_notes(pipeline, trials)
-                notes += pretraining_notes(pipeline, trials)
-    if not pipeline.is_ensemble:
-        with problems.under(*place):
-            searched = search_folds if isinstance(pipeline, TunedPipeline) else ()
-            notes += _adaptation_notes(pipeline, trials, [*folds, *searched])
+        _check_settings(experiment, place, pipeline, trials)
+        with under(*place):
+            note_pipeline(notes, pipeline, trials, pairs=experiment.paradigm.pairs)
+            check_intake(notes, pipeline, trials)
+    with problems.under(*place):
+        searched = search_folds if isinstance(pipeline, TunedPipeline) else ()
+        _require_trials_to_adapt(pipeline, trials, [*folds, *searched])
     problems.raise_any()
-    return notes
 
 
 def _check_ensemble(
@@ -70,8 +67,9 @@ def _check_ensemble(
     trials: Trials,
     folds: Sequence[Split],
     search_folds: Sequence[Split],
-) -> list[str]:
-    problems, notes, inner = Problems(), [], []
+    notes: Notes,
+) -> None:
+    problems, inner = Problems(), []
     if ensemble.folds is not None:
         try:
             inner = nested_splits(trials.table, folds, ensemble.folds, experiment.seed)
@@ -83,14 +81,12 @@ def _check_ensemble(
         at = experiment.places[experiment.pipelines.index(member)] if is_named else None
         with problems.under():
             with under(*place, "folds"):
-                _adaptation_notes(member, trials, inner, "an inner fold of the stack")
+                _require_trials_to_adapt(member, trials, inner, "an inner fold of the stack")
             own = at or (*place, *member.place)
             if inner or not is_named:
-                notes += check_pipeline(
-                    experiment, own, member, trials, [*folds, *inner], search_folds
-                )
+                fitted_on = [*folds, *inner]
+                check_pipeline(experiment, own, member, trials, fitted_on, search_folds, notes)
     problems.raise_any()
-    return notes
 
 
 def _check_settings(
@@ -146,7 +142,7 @@ def _check_causal(chain: Pipeline, trials: Trials, seed: int) -> None:
         if not works(n, "test") and step.adapts and works(n, "training"):
             raise SettingError(
                 f"{step.name} cannot be causal: it fails on a subject's first trial, which has no "
-                "earlier ones to adapt by. Let it take a single trial, or remove `causal`",
+                "earlier ones to adapt by. Let it take a single trial, or set `causal: false`",
                 *step.place,
             )
 
@@ -187,16 +183,17 @@ def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
     return "band covariances" if is_bands else block.layout.kind
 
 
-def _adaptation_notes(
+def _require_trials_to_adapt(
     pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
-) -> list[str]:
-    notes = []
+) -> None:
+    """A causal pipeline takes its test trials one at a time, so any number of those will do."""
     adapting = (step for step in pipeline.all_steps[::-1] if step.scope in ("subject", "session"))
     for step in {(step.scope, step.name): step for step in adapting}.values():
         # Calibration trials may be few, and some steps do not mind.
         is_lenient = step.is_ours and getattr(step.source, "_takes_one_trial", False)
         trained = (own.general if is_lenient else own.train for own in splits)
-        sides = (Rows(trials, side, "test") for side in (*trained, *(own.test for own in splits)))
+        tested = () if pipeline.causal else (own.test for own in splits)
+        sides = (Rows(trials, side, "test") for side in (*trained, *tested))
         parts = (
             part
             for side in sides
@@ -214,7 +211,3 @@ def _adaptation_notes(
                 f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
                 f"split, but {fold} has {len(fewest)} of {who}. {cure}"
             )
-        if len(fewest) < FEW_TRIALS:
-            cause = f"{step.name} sees as few as {len(fewest)} trials"
-            notes.append(f"{pipeline.name}: {cause}, so it will be noisy")
-    return notes

@@ -8,9 +8,9 @@ import numpy as np
 from bciexp.config.spec import Experiment, resolved_replay
 from bciexp.datasets.continuous_part import has_unread_continuous_part
 from bciexp.errors import Problems, SettingError, listing
-from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.splits import Split
+from bciexp.experiment.cautions import Notes
 from bciexp.online.excerpts import require_whole_runs
 from bciexp.online.folds import needs_training_runs, training_runs
 from bciexp.online.options import Replay
@@ -21,9 +21,9 @@ from bciexp.pipeline.rows import Rows
 
 
 def check_replay(
-    experiment: Experiment, trials: Trials, splits: Sequence[Split], *, tests: bool
-) -> list[str]:
-    """Raise `SettingError` with all that cannot work, or return what a user should know.
+    experiment: Experiment, trials: Trials, splits: Sequence[Split], notes: Notes, *, tests: bool
+) -> None:
+    """Raise `SettingError` with all that cannot work, and add the rest to the ``notes``.
 
     Without ``tests``, the splits only train.
     """
@@ -31,7 +31,7 @@ def check_replay(
     assert isinstance(replay, Replay)
     others = [own.name for own in experiment.pipelines if not own.causal]
     if len(others) == len(experiment.pipelines):
-        problems.add("needs a causal pipeline. Add `causal: true` to the paradigm", "replay")
+        problems.add("needs a causal pipeline. Remove `causal: false`", "replay")
     with problems.under("replay"):
         step_of(replay.every, min(summary.sfreq for summary in trials.read_runs))
     with problems.under("replay"):
@@ -44,13 +44,9 @@ def check_replay(
             for chain in pipeline.chains() if pipeline.causal else []:
                 Preprocessor(chain, first, experiment.seed, trials.layout.sfreq)
     problems.raise_any()
-    notes = [f"{listing(others)}: not replayed, as only a causal pipeline can be"] if others else []
-    if tests and replay.learns and isinstance(experiment.evaluation, Calibration):
-        notes.append(
-            "replay chooses its threshold before any calibration, which may make a pipeline surer "
-            "of itself, and false commands more frequent"
-        )
-    return notes + _task_notes(experiment, replay)
+    if others:
+        notes.remarks.append(f"Not replayed, as they are not causal: {listing(others)}")
+    notes.warnings.extend(_task_notes(experiment, replay))
 
 
 def require_test_part(experiment: Experiment) -> None:
@@ -59,7 +55,7 @@ def require_test_part(experiment: Experiment) -> None:
     if has_unread_continuous_part(dataset) and isinstance(experiment.evaluation, Holdout):
         raise SettingError(
             f"the test part of {dataset.name} is continuous, and has no trials. Score "
-            "it as a stream: add `replay: true`, and `causal: true` to the paradigm"
+            "it as a stream: add `replay: true`"
         )
 
 

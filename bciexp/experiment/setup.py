@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, Literal
 
@@ -22,18 +22,18 @@ from bciexp.execution.controls import ControlRunner
 from bciexp.execution.engine import Engine
 from bciexp.execution.pool import Pool
 from bciexp.execution.workload import Workload
-from bciexp.experiment.cautions import (
-    data_notes,
-    imbalances,
-    one_class_notes,
-    order_notes,
-    shared_subject_notes,
-    unit_notes,
-)
+from bciexp.experiment.cautions import Notes, imbalances, note_design, twice_counted
 from bciexp.experiment.checks import check_pipeline
+from bciexp.experiment.pretraining import require_unseen_dataset
 from bciexp.experiment.provenance import provenance
-from bciexp.experiment.reach import reach_notes
 from bciexp.experiment.reading import Recordings
+from bciexp.experiment.refusals import (
+    require_other_people,
+    require_scored_model,
+    require_tested_classes,
+    require_unseen_trials,
+    require_who_and_when,
+)
 from bciexp.experiment.replaying import check_replay, require_test_part
 from bciexp.experiment.suitability import (
     on_dataset,
@@ -57,13 +57,20 @@ Purpose = Literal["run", "tune", "fit"]
 
 @dataclass(frozen=True)
 class Setup:
-    """An experiment with its trials and its splits, known to be able to run."""
+    """An experiment with its trials and its splits, known to be able to run.
+
+    Attributes
+    ----------
+    notes : the warnings
+    reading : the lines under "What was read"
+    """
 
     experiment: Experiment
     trials: Trials
     splits: list[Split]
     devices: list[str]
-    notes: list[str] = field(default_factory=list)
+    notes: list[str]
+    reading: list[str]
 
     @property
     def name(self) -> str:
@@ -130,7 +137,7 @@ class Setup:
             "sfreq": trials.layout.sfreq,
             "stored_cut": trials.stored_cut,
             "data_fingerprint": trials.fingerprint,
-            **({"reading": account} if (account := trials.account) else {}),
+            **({"reading": self.reading} if self.reading else {}),
             **provenance(),
         }
 
@@ -157,10 +164,10 @@ def set_up(
             _log.warning(unusable)
     read = [(experiment, recordings.trials(experiment, pool)) for experiment in experiments]
     is_unequal = any(any(imbalances(*own)) for own in read)
-    metric = experiments[0].metric or ("balanced_accuracy" if is_unequal else "accuracy")
+    metric = "balanced_accuracy" if is_unequal else "accuracy"
     for experiment, trials in read:
         with on_dataset(experiment, is_one_of_several=several):
-            setup = _checked(replace(experiment, metric=metric), trials, purpose, may_skip=several)
+            setup = _checked(_with_metric(experiment, metric), trials, purpose, may_skip=several)
         setups.append(replace(setup, devices=devices))
     require_use([own.experiment for own in setups])
     if may_shrink and uses_device and devices != ["cpu"] and pool.is_local:
@@ -170,24 +177,40 @@ def set_up(
             placed = list(zip(experiment.places, experiment.pipelines, strict=True))
             list(pool.map(_load_libraries, (placed, run_context().offline), range(len(placed))))
     for setup in setups:
-        setup.notes.extend(shared_subject_notes(setup.experiment, read))
-    for line in named_notes({own.name: own.trials.account for own in setups}):
+        setup.notes.extend(twice_counted(setup.experiment, read))
+    for line in named_notes({own.name: own.reading for own in setups}):
         _log.info(line)
     for note in named_notes({own.name: [*own.notes, *skip_notes(own.skipped)] for own in setups}):
         _log.warning(note)
     return setups
 
 
+def _with_metric(experiment: Experiment, usual: str) -> Experiment:
+    """Where the file names no metric, this one ranks the pipelines and the search trials alike."""
+    if experiment.metric:
+        return experiment
+    return replace(experiment, metric=usual, tuning=replace(experiment.tuning, objectives=(usual,)))
+
+
 def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool) -> Setup:
     # A model is fitted on everything, so it can do without the evaluation's folds.
     needs_folds = purpose != "fit" or bool(experiment.tuned)
-    problems, notes, splits = Problems(), [*experiment.notes, *trials.notes], []
+    problems, notes, splits = Problems(), Notes([*experiment.notes, *trials.notes]), []
     with problems.under("evaluation") if needs_folds else suppress(SettingError):
         require_test_part(experiment)
+        require_who_and_when(experiment, trials)
+        require_other_people(experiment, trials)
         pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
         splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
         splits = with_tidy_conditions(splits)
+    if purpose == "run" and splits:
+        with problems.under("evaluation"):
+            require_tested_classes(trials, splits)
+        with problems.under("chosen_on"):
+            require_unseen_trials(experiment, trials, splits)
     if purpose == "fit":
+        with problems.under():
+            require_scored_model(experiment, trials, splits)
         folds = [whole_split(trials, splits)]
     else:
         folds = splits if purpose == "run" else []
@@ -199,7 +222,10 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
     for place, pipeline in zip(experiment.places, experiment.pipelines, strict=True):
         with problems.under():
             try:
-                notes += check_pipeline(experiment, place, pipeline, trials, folds, inner)
+                check_pipeline(experiment, place, pipeline, trials, folds, inner, notes)
+                if purpose != "fit":
+                    with under(*place):
+                        require_unseen_dataset(pipeline, trials)
             except SettingError as error:
                 if not (may_skip or pipeline.name in experiment.optional):
                     raise
@@ -209,13 +235,12 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
     if experiment.replay and purpose != "tune":
         if may_skip and splits and trials.table["time"].iloc[splits[0].test].isna().all():
             experiment = replace(experiment, replay=None)
-            notes.append("nothing is replayed, as the test trials are stored cut")
+            notes.remarks.append("Nothing is replayed, as the test trials are stored cut")
         else:
-            notes += check_replay(experiment, trials, folds, tests=purpose == "run")
-    notes += [*data_notes(experiment, trials), *unit_notes(experiment, trials, splits)]
-    notes += [*reach_notes(experiment.pipelines, trials), *order_notes(experiment, trials)]
-    notes += one_class_notes(trials, splits) if purpose != "fit" else []
-    return Setup(experiment, trials, splits, ["cpu"], list(dict.fromkeys(notes)))
+            check_replay(experiment, trials, folds, notes, tests=purpose == "run")
+    note_design(notes, experiment, trials, splits)
+    reading = [*trials.account, *dict.fromkeys(notes.remarks)]
+    return Setup(experiment, trials, splits, ["cpu"], list(dict.fromkeys(notes.warnings)), reading)
 
 
 def tuning_splits(

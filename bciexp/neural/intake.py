@@ -83,10 +83,6 @@ def plan_intake(
             f"takes {rate:g} Hz. Outside an experiment, pass sfreq=...", "pretrained"
         )
     n_times = math.ceil(round(shape[-1] * rate / sfreq, 6)) if rate and sfreq else shape[-1]
-    if config is not None and needs.channels == "fixed" and not config.get("chs_info"):
-        notes.append(
-            "the weights do not name their channels, so these are taken to be theirs, in order"
-        )
     if needs.patch:
         patch = options.get(needs.patch[0]) or (config or {}).get(needs.patch[0]) or needs.patch[1]
         n_times = _whole_patches(n_times, patch, rate, notes, is_pretrained=config is not None)

@@ -2,7 +2,6 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -76,6 +75,8 @@ class Network(PersonalClassifier):
     freeze : whether the pretrained weights stay as they are; if not, they learn at a tenth of
         learning_rate
     pretrained_unit : what the pretrained weights take, where that is not their model's usual unit
+    pretrained_on : the datasets that the pretrained weights have seen, where bciexp's own list for
+        their model, or their model card, misleads
 
     Attributes
     ----------
@@ -111,6 +112,7 @@ class Network(PersonalClassifier):
         pretrained: _HubIdOrFolder | None = None,
         freeze: bool = False,
         pretrained_unit: Unit | None = None,
+        pretrained_on: list[str] | None = None,
         kind: Given[Kind] = "signals",
         channels: Given[Sequence[str] | None] = None,
         sfreq: Given[float | None] = None,
@@ -137,6 +139,7 @@ class Network(PersonalClassifier):
         self.pretrained = pretrained
         self.freeze = freeze
         self.pretrained_unit = pretrained_unit
+        self.pretrained_on = pretrained_on
         self.kind = kind
         self.channels = channels
         self.sfreq = sfreq
@@ -154,7 +157,7 @@ class Network(PersonalClassifier):
                 raise SettingError(f"{self.model} takes signals, but gets {layout.kind}")
         if self.augment and layout.kind != "signals":
             raise SettingError(f"works on signals, not on {layout.kind}. Remove it", "augment")
-        for name in ("freeze", "pretrained_unit"):
+        for name in ("freeze", "pretrained_unit", "pretrained_on"):
             if getattr(self, name) and self.pretrained is None:
                 raise SettingError(
                     "is for pretrained weights. Set `pretrained`, or remove it", name
@@ -257,10 +260,8 @@ class Network(PersonalClassifier):
             cause = "BIOT's weights take bipolar channels, which interpolation does not give"
             raise SettingError(f"{cause}. Use BIOT, which gets them made from yours", "model")
         facts = self.shape_, self.sfreq, self.channels, vocabulary_of(needs)
-        intake, notes = plan_intake(needs, weights and weights.config, self.options or {}, *facts)
+        intake = plan_intake(needs, weights and weights.config, self.options or {}, *facts)[0]
         self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
-        for note in notes:
-            warnings.warn(note, stacklevel=1)
         if weights is not None:
             from bciexp.neural.pretrained import saved_options
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -83,9 +83,6 @@ def load_weights(
     if not new or not taken:
         cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
-    if parts := _top_layers(name for name in new if not _is_under(name, [_HEAD, _BEFORE_HEAD])):
-        cause = "as the weights have none for these channels"
-        warnings.warn(f"beside the head, {listing(parts)} starts untrained, {cause}", stacklevel=1)
     if unused := [
         name for name in saved if name not in own and not _is_under(name, [_HEAD, *channel_layers])
     ]:
@@ -105,10 +102,6 @@ def _layers_for_other_channels(
         return []
     is_by_name = config.get("channel_embedding") == "pretrain_aligned"  # of SignalJEPA
     return [part for part in needs.channel_layers if not (is_by_name and part == "pos_encoder")]
-
-
-def _top_layers(names: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(name.partition(".")[0] for name in names))
 
 
 def freeze_or_slow_down(module: nn.Module, new: Collection[str], *, is_frozen: bool) -> None:
