@@ -8,7 +8,6 @@ import json
 import logging
 import os
 import shutil
-import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from copy import copy
@@ -18,10 +17,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bciexp.atomic import replacing
+from bciexp.atomic import process_mark, replacing
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
 from bciexp.execution.npz_reading import NpzReader
+from bciexp.folders import make_private_cache
 from bciexp.hashing import code_version, digest
 
 FORMAT = 1
@@ -47,7 +47,7 @@ class Cache:
 
     def __post_init__(self) -> None:
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
+            make_private_cache(self.folder)
         except OSError as error:
             raise BciexpError(
                 f"the cache folder {self.folder} cannot be made: {error.strerror}. "
@@ -56,7 +56,7 @@ class Cache:
 
     def scratch(self) -> "Cache":
         """For entries that no later launch could recognise. `remove_scratch` removes them."""
-        self._scratch = self._scratch or self.folder / "scratch" / uuid.uuid4().hex
+        self._scratch = self._scratch or self.folder / "scratch" / process_mark()
         scratch = copy(self)  # which makes no folder until an entry needs it
         scratch.folder = self._scratch
         return scratch
@@ -99,7 +99,10 @@ class Cache:
                 np.savez(stream, allow_pickle=False, facts=facts, **entry.arrays)
         except OSError as error:
             if not self._complained:
-                _log.warning(f"cannot write to the cache in {self.folder}: {error.strerror}")
+                _log.warning(
+                    f"cannot write to the cache in {self.folder} ({error.strerror}), so a stopped "
+                    "launch would start anew. Free some space, or move BCIEXP_CACHE"
+                )
             self._complained = True
 
     def _path(self, key: str) -> Path:

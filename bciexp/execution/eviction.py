@@ -2,12 +2,12 @@
 
 import os
 import re
-import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from bciexp.atomic import abandoned_drafts, is_orphan, remove_all
 from bciexp.errors import BciexpError
 
 _USUAL_LIMIT = "20 GB"
@@ -43,11 +43,14 @@ def stored(folder: Path, kind: str) -> Iterator[Stored]:
 
 
 def trim(folder: Path, limit: int) -> None:
-    """Remove large entries and then small ones, the least recently used first."""
+    """Remove what killed processes left, then large entries and small ones, the oldest first."""
+    remove_all(filter(is_orphan, folder.glob("scratch/*")))
+    for part in [*folder.glob("v[0-9]*"), *folder.glob("outbox/*")]:
+        remove_all(abandoned_drafts(part))
     entries = sorted(stored(folder, "entries"), key=lambda entry: (entry.size < _SMALL, entry.used))
-    excess, stale = sum(entry.size for entry in entries) - limit, time.time() - 3600
+    excess = sum(entry.size for entry in entries) - limit
     for entry in entries:
-        if entry.used < stale if entry.path.suffix == ".part" else excess > 0:
+        if excess > 0 and entry.path.suffix != ".part":
             with suppress(OSError):
                 entry.path.unlink()
                 excess -= entry.size
