@@ -57,7 +57,7 @@ class Cluster(Pool):
             ) from None
         self.jobs = len(self._client.nthreads())
         if not self.jobs:
-            _log.warning("the Dask scheduler has no worker yet. The work starts when one joins")
+            _log.info("The Dask scheduler has no worker yet. The work starts when one joins")
         return self
 
     def __exit__(self, *_: object) -> None:

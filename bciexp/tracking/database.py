@@ -3,12 +3,11 @@
 import sqlite3
 from contextlib import closing
 from functools import cache
-from importlib import import_module
 from pathlib import Path
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from bciexp.atomic import replace_file
+from bciexp.tracking.schema import migrate
 from bciexp.tracking.view import SCORES_TAG
 
 # A table, its column that says where a row's files are, and how deep the row's own folder lies.
@@ -22,26 +21,26 @@ _PLACES = (
 
 @cache
 def empty_database() -> bytes:
-    """From MLflow's own migrations, run in memory. Empty in a version that cannot do that.
+    """Make a new store's bytes by MLflow's own migrations, run in memory.
 
     On the disk, each of them waits for a sync, and a kill leaves a store that never opens again.
     """
-    import sqlalchemy
-    from mlflow.store.db import utils
-
-    # It sets up the tables' classes, which the migrations use.
-    import_module("mlflow.store.tracking.sqlalchemy_store")
-    if (migrate := getattr(utils, "_initialize_tables", None)) is None:
-        return b""
     with closing(sqlite3.connect(":memory:")) as memory:
-        pool = sqlalchemy.StaticPool
-        migrate(sqlalchemy.create_engine("sqlite://", creator=lambda: memory, poolclass=pool))
+        migrate(memory)
         return memory.serialize()
 
 
-def create_database(file: Path) -> None:
-    if content := empty_database():
-        replace_file(file, content)
+def is_foreign(file: Path) -> bool:
+    """Say whether a file holds something other than an MLflow store. A locked one does not."""
+    if not file.is_file():
+        return False
+    try:
+        with closing(sqlite3.connect(f"{file.as_uri()}?mode=ro", timeout=0, uri=True)) as database:
+            tables = {name for (name,) in database.execute("select name from sqlite_master")}
+    except sqlite3.DatabaseError as error:
+        return error.sqlite_errorcode == sqlite3.SQLITE_NOTADB
+    # SQLite takes a file of one byte for an empty database.
+    return not {"experiments", "runs"} <= tables if tables else file.stat().st_size == 1
 
 
 def relocate(file: Path, artifacts: Path) -> list[Path]:

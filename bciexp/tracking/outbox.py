@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
 from bciexp.atomic import Content, encoded, replacing
+from bciexp.folders import cache_folder, make_private_cache
 from bciexp.hashing import digest
 from bciexp.tracking.record import Launch, Record
 from bciexp.tracking.store import Store
@@ -29,6 +30,7 @@ def waiting(store: Store) -> list[Path]:
 
 def keep(store: Store, launch: Launch) -> Path:
     """The artifacts are made and written one at a time."""
+    make_private_cache(cache_folder())
     path = store.outbox / f"{launch.started}-{uuid.uuid4().hex}.zip"
     with replacing(path) as stream, zipfile.ZipFile(stream, "w") as archive:
         records = [_encoded(record, archive) for record in launch.records]

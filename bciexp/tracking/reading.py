@@ -52,12 +52,9 @@ def stored_results(store: Store, name: str, run_ids: Sequence[str] = ()) -> Resu
         runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
         ended = [run for run in runs if run.info.status in ("FINISHED", "FAILED")]
         ended.sort(key=lambda run: -float(run.data.tags[LAUNCHED_TAG]))
-        chosen, notes = (_named(ended, run_ids), []) if run_ids else _latest(ended, name)
+        chosen = _named(ended, run_ids) if run_ids else _latest(ended, name)
         return combined(
-            [
-                _results(store, client, own, notes, _shuffled_accuracies(ended, own))
-                for own in chosen
-            ]
+            [_results(store, client, own, _shuffled_accuracies(ended, own)) for own in chosen]
         )
     except BciexpError:
         raise
@@ -89,24 +86,21 @@ def _pairable(chosen: list[Any]) -> list[Any]:
     return chosen
 
 
-def _latest(runs: Sequence[Any], name: str) -> tuple[list[list[Any]], list[str]]:
-    """Those of each dataset, and a note on any that are left out."""
+def _latest(runs: Sequence[Any], name: str) -> list[list[Any]]:
+    """Choose the runs of each dataset, and name any that are left out."""
     real = [run for run in runs if run.data.tags["shuffled_labels"] == "false"] or runs
     if not real:
         raise BciexpError(f"{name} has no finished run of `bciexp run` to report on")
     designs = real[0].data.tags.get(DESIGNS_TAG, real[0].data.tags[DESIGN_TAG]).split()
-    chosen, notes = [], []
+    chosen = []
     for design in designs:
         same = [run for run in real if run.data.tags[DESIGN_TAG] == design]
         newest = {_identity(run): run for run in reversed(same)}.values()
         chosen.append(sorted(newest, key=lambda run: (run.info.start_time, run.info.end_time)))
     if others := [run for run in real if run.data.tags[DESIGN_TAG] not in designs]:
         names = listing(dict.fromkeys(run.info.run_name for run in others))
-        notes.append(
-            f"earlier runs of {names} have other splits, so they are not paired with these"
-        )
-        _log.warning(notes[0])
-    return [own for own in chosen if own], notes
+        _log.info(f"Earlier runs of {names} have other splits, so they are left out")
+    return [own for own in chosen if own]
 
 
 def _identity(run: Any) -> tuple[str, str]:
@@ -160,7 +154,8 @@ class _StoredRun(NamedTuple):
     traceback: str
 
 
-def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
+def _read_run(store: Store, client: Any, run: Any, *, names_seeds: bool) -> _StoredRun:
+    """With ``names_seeds``, the rows of each fold have a ``seed``, whatever their launch had."""
     name = run.data.params["pipeline"]
     if int(run.data.tags["bciexp.format"]) > FORMAT:
         raise BciexpError(f"{name} was logged by a newer bciexp. Upgrade this one")
@@ -176,6 +171,11 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
     texts = [key for key, value in _condition(run).items() if isinstance(value, str)]
     names = [t for t in (*TABLES, "predictions", *REPLAYS, *CHECKS) if f"{t}.csv" in files]
     tables = {table: _table(files[f"{table}.csv"], texts) for table in names}
+    for table in tables.keys() & {"scores", "predictions", "curves"}:
+        if not names_seeds:
+            tables[table] = tables[table].drop(columns="seed", errors="ignore")
+        elif "seed" not in tables[table] and len(tables[table]):
+            tables[table]["seed"] = about["experiment"]["seed"]
     # Columns that it was logged without.
     summary, entry = tables["summary"], about["experiment"]["pipelines"][name]
     if "target_use" not in summary:
@@ -192,15 +192,14 @@ def _read_run(store: Store, client: Any, run: Any) -> _StoredRun:
     return _StoredRun(about, tables, verdict, files.get("traceback.txt", b"").decode())
 
 
-def _results(
-    store: Store, client: Any, runs: Sequence[Any], notes: list[str], shuffled: list[float]
-) -> Results:
+def _results(store: Store, client: Any, runs: Sequence[Any], shuffled: list[float]) -> Results:
     stored: list[_StoredRun] = []
+    names_seeds = any(run.data.params.get("seeds", "1") != "1" for run in runs)
 
     def read_predictions() -> Iterator[pd.DataFrame]:
         """Fills ``stored`` too. A run's predictions can be packed before the next is read."""
         for run in runs:
-            stored.append(_read_run(store, client, run))
+            stored.append(_read_run(store, client, run, names_seeds=names_seeds))
             if "predictions" in stored[-1].tables:
                 yield stored[-1].tables.pop("predictions")
 
@@ -233,7 +232,7 @@ def _results(
     return Results(
         **tables,
         predictions=predictions,
-        notes=[*logged, *skip_notes(skipped), *shortcut_notes(controls, reliance), *notes],
+        notes=[*logged, *skip_notes(skipped), *shortcut_notes(controls, reliance)],
         tracebacks={
             n: own.traceback for n, own in zip(names, stored, strict=True) if own.traceback
         },

@@ -12,8 +12,8 @@
 
 | It answers | Meaning |
 |---|---|
-| ``warning, text`` | for the user |
-| ``done, run_ids`` | it has finished with the launch, and can take another |
+| ``warning, text`` or ``info, text`` | for the user |
+| ``done, run_ids, has_written`` | it has finished with the launch, and can take another |
 | ``slow, has_warned`` | the launch has ended, and the store is not worth waiting for |
 """
 

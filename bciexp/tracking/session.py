@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,9 @@ class Session:
                 launch = replace(self._launch, records=list(self._records.values()))
                 self._kept = outbox.keep(self._store, launch)
         self._ending.set()
-        threading.Thread(target=self._tell_if_slow, daemon=True).start()
+        # Results that the outbox lacks are worth any wait.
+        if keeps or self._kept:
+            threading.Thread(target=self._tell_if_slow, daemon=True).start()
 
     def run(self) -> None:
         while True:
@@ -76,7 +79,7 @@ class Session:
             database.engine.dispose()  # by the next launch, the file may be another one
         ended = [own for key, own in self._written.items() if own.has_ended]
         self._done.set()
-        self._answer("done", {own.name: self._ids[own.key] for own in ended})
+        self._answer("done", {own.name: self._ids[own.key] for own in ended}, has_written)
 
     def _flush(self, is_last: bool) -> bool:
         """Write what has changed, and say whether that worked."""
@@ -85,11 +88,12 @@ class Session:
                 quiet_mlflow()
                 if self._store.file is None:
                     with self._pace.timing():
-                        self._store.check_reachable()
+                        self._store.probe()
                 with self._pace.timing(is_transfer=True):  # a new database makes its tables
-                    self._client = self._pace.timed(self._store.connect())
+                    client = self._store.connect(partial(self._answer, "info"))
+                self._client = self._pace.timed(client)
             if not self._has_caught_up:
-                warn = lambda text: self._answer("warning", text)  # noqa: E731
+                warn = partial(self._answer, "warning")
                 upload_earlier(self._store, self._client, warn, but=self._launch.started)
                 self._has_caught_up = True
             self._write(is_last)
@@ -125,14 +129,11 @@ class Session:
         if self._has_warned:
             return
         self._has_warned = True
-        if self._client is not None and is_refusal(self._client, error):
-            self._answer("warning", refusal(self._store, self._launch, error, self._store.outbox))
-            return
-        self._answer(
-            "warning",
-            f"{failure(self._store, error)}. The work goes on and --out is written. The next "
-            "command that reaches this store uploads the runs, as does `bciexp sync`",
+        is_refused = self._client is not None and is_refusal(self._client, error)
+        cause = (
+            refusal(self._store, self._launch, error) if is_refused else failure(self._store, error)
         )
+        self._answer("warning", f"{cause}. The work goes on")
 
     def _tell_if_slow(self) -> None:
         has_model = any(own.tags.get(KIND_TAG) == "model" for own in self._records.values())

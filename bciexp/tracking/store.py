@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import sqlite3
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,10 +14,12 @@ from urllib.parse import quote, unquote
 
 from filelock import FileLock
 
+from bciexp.atomic import abandoned_drafts, remove_all, replace_file
 from bciexp.errors import BciexpError, without_secrets
-from bciexp.folders import cache_folder
+from bciexp.folders import cache_folder, make_private_cache
 from bciexp.hashing import digest
-from bciexp.tracking.database import create_database, relocate
+from bciexp.tracking.database import empty_database, is_foreign, relocate
+from bciexp.tracking.schema import is_outdated, upgrade
 from bciexp.tracking.view import experiment_tags
 
 if TYPE_CHECKING:
@@ -34,6 +37,7 @@ ENVIRONMENT = {
 }
 """Defaults for MLflow, which must be set before it is imported. A user's own values win."""
 
+_log = logging.getLogger("bciexp")
 _SQLITE = "sqlite:///"
 _SERVERS = ("http", "https", "databricks")
 _DATABASES = ("postgresql", "mysql", "mssql")
@@ -61,7 +65,9 @@ class Store:
         text, query = _path_and_query(text.removeprefix(_SQLITE)) if scheme else (text, "")
         path = Path(text).expanduser().absolute()
         is_file = scheme or path.is_file() or path.suffix in (".db", ".sqlite", ".sqlite3")
-        return cls(_SQLITE + (path if is_file else path / "mlflow.db").as_posix(), query)
+        if is_foreign(file := path if is_file else path / "mlflow.db"):
+            raise BciexpError(f"{file} is no MLflow store. Give --tracking a folder of its own")
+        return cls(_SQLITE + file.as_posix(), query)
 
     def __str__(self) -> str:
         if self.file is None:
@@ -100,27 +106,36 @@ class Store:
         name = digest(without_secrets(self.uri + self.query).replace("***@", ""))[:16]
         return cache_folder() / "outbox" / name
 
-    def connect(self) -> "MlflowClient":
-        """A client. An embedded store is made if need be."""
+    def connect(self, say: Callable[[str], None] = _log.info) -> "MlflowClient":
+        """Give a client. An embedded store is made if need be, or upgraded, which is said."""
         mlflow = quiet_mlflow()
         self.follow_move()
         is_read_only = self.file and self.file.exists() and not os.access(self.file.parent, os.W_OK)
         # Launches that open a new store together would race to make its tables.
         with nullcontext() if is_read_only else self._locked("lock"):
-            if self.file is not None and not self.file.exists():
-                create_database(self.file)
-            self.check_reachable()
+            if self.file is not None:
+                remove_all(abandoned_drafts(self.file.parent))
+                if not self.file.exists():
+                    replace_file(self.file, empty_database())
+            if self.probe():
+                if self.file is None:
+                    raise BciexpError(
+                        "an older MLflow made it, and others may still need that. Back it up, and "
+                        "run `mlflow db upgrade` on its URL"
+                    )
+                upgrade(self.file, say)
             client: MlflowClient = mlflow.MlflowClient(self.url)
         return client
 
-    def check_reachable(self) -> None:
-        """Raise if a database cannot be reached, where MLflow would try for minutes."""
+    def probe(self) -> bool:
+        """Say whether a database is outdated. Raise if it is down, as MLflow would try for long."""
         import sqlalchemy
 
-        if not self.is_server:
-            engine = sqlalchemy.create_engine(self.url, poolclass=sqlalchemy.NullPool)
-            with engine.connect() as connection:
-                sqlalchemy.inspect(connection).get_table_names()
+        if self.is_server:
+            return False
+        engine = sqlalchemy.create_engine(self.url, poolclass=sqlalchemy.NullPool)
+        with engine.connect() as connection:
+            return is_outdated(connection)
 
     def follow_move(self) -> None:
         """If an embedded store has moved, bring its artifacts' paths and its outbox along."""
@@ -140,6 +155,8 @@ class Store:
     def _locked(self, suffix: str) -> AbstractContextManager[object]:
         beside = self.file or self.outbox
         try:
+            if self.file is None:
+                make_private_cache(cache_folder())
             beside.parent.mkdir(parents=True, exist_ok=True)
         except OSError:
             if self.file is None:

@@ -20,7 +20,6 @@ from bciexp.tracking.store import Store
 from bciexp.tracking.writer_process import take_process
 
 _log = logging.getLogger("bciexp")
-_WAITING = "The runs wait in the outbox, from where `bciexp sync` uploads them"
 
 
 class Tracker:
@@ -28,6 +27,7 @@ class Tracker:
 
     It never raises. A store that fails is reported once, and its runs wait in the outbox.
     If the block is left without `log`, the runs that have begun are marked KILLED.
+    After `log`, ``has_lost_runs`` says that neither the store nor the outbox took the runs.
     """
 
     def __init__(
@@ -43,13 +43,14 @@ class Tracker:
         self._queue: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
         self._run_ids: dict[str, str] = {}
         self._threads: list[threading.Thread] = []
-        self._is_done = self._has_ended = False
+        self._is_done = self._has_ended = self._is_missed = self.has_lost_runs = False
 
     def __enter__(self) -> Self:
         try:
             self._process = take_process()
         except OSError as error:
-            _log.warning(f"MLflow's writer does not start ({error.strerror}). {_WAITING}")
+            _log.warning(f"MLflow's writer does not start ({error.strerror}). The work goes on")
+            self._is_missed = True
             return self
         self._queue.put(("begin", self._store, self._launch, dict(os.environ), os.getcwd()))  # noqa: PTH109
         self._threads = [
@@ -76,12 +77,25 @@ class Tracker:
 
     def log(self, records: Sequence[Record]) -> dict[str, str]:
         """The id of each record's run, by name, as far as the store took them."""
-        kept = None
-        with suppress(OSError):
+        kept, cause = None, None
+        try:
             kept = outbox.keep(self._store, replace(self._launch, records=records))
+        except OSError as error:
+            cause = error.strerror
         if any(callable(content) for record in records for content in record.files.values()):
             records = _sendable(records, kept)
         self._finish("end", records, kept)
+        self.has_lost_runs = self._is_missed and kept is None
+        if self.has_lost_runs:
+            _log.warning(
+                f"the runs are not logged, and cannot wait in {self._store.outbox} ({cause}). "
+                "Free some space or move BCIEXP_CACHE, and run the same command again"
+            )
+        elif self._is_missed:
+            _log.info(
+                "The runs wait in the cache. The next command that reaches the store uploads "
+                "them, as does `bciexp sync`"
+            )
         return self._run_ids
 
     def _finish(self, *message: Any) -> None:
@@ -99,14 +113,17 @@ class Tracker:
             self._process.send(*message)
 
     def _listen(self) -> None:
-        while (answer := self._process.receive())[0] == "warning":
-            _log.warning(answer[1])
+        while (answer := self._process.receive())[0] in ("warning", "info"):
+            _log.log(logging.WARNING if answer[0] == "warning" else logging.INFO, answer[1])
         if answer[0] == "done":
-            self._is_done, self._run_ids = True, answer[1]
+            self._is_done, self._run_ids, self._is_missed = True, answer[1], not answer[2]
         elif answer[0] == "died":
-            _log.warning(f"MLflow's writer has died. The work goes on. {_WAITING}")
-        elif not answer[1]:
-            _log.warning(
+            _log.warning("MLflow's writer has died. The work goes on")
+            self._is_missed = True
+        elif answer[1]:
+            self._is_missed = True
+        else:
+            _log.info(
                 f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
                 "background. If that is cut short, `bciexp sync` finishes it"
             )

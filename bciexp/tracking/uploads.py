@@ -58,7 +58,8 @@ def _upload(store: Store, client: Any, path: Path, warn: Callable[[str], None]) 
     except Exception as error:
         if not is_refusal(client, error):
             raise
-        warn(refusal(store, launch, error, path))
+        cure = f"They are kept in {path}: once the cause is gone, `bciexp sync` uploads them"
+        warn(f"{refusal(store, launch, error)}. {cure}")
         return 0
     path.unlink(missing_ok=True)
     return len(launch.records)
@@ -89,12 +90,9 @@ def failure(store: Store, error: Exception) -> str:
     return f"MLflow at {store} failed ({cause_of(error)})"
 
 
-def refusal(store: Store, launch: Launch, error: Exception, path: Path) -> str:
-    return (
-        f"MLflow at {store} refuses the runs of a launch of {launch.experiment} "
-        f"({cause_of(error)}). They are kept in {path}: once the cause is gone, "
-        "`bciexp sync` uploads them"
-    )
+def refusal(store: Store, launch: Launch, error: Exception) -> str:
+    what = f"the runs of a launch of {launch.experiment}"
+    return f"MLflow at {store} refuses {what} ({cause_of(error)})"
 
 
 def _unreadable(path: Path, error: Exception) -> str:
