@@ -40,6 +40,9 @@ Refractory = Annotated[float | None, _seconds("After a command without another."
 Events = Annotated[
     str | None, Option(metavar="CODES", help="If cued, the events that are cues, such as T1,T2.")
 ]
+Network = Annotated[
+    bool, Option("--network", help="Open LSL to the local network. It has no authentication.")
+]
 
 
 def replay(
@@ -61,6 +64,7 @@ def replay(
         Option(metavar="NAME", help="Play INPUT as an LSL stream instead. It needs no MODEL."),
     ] = None,
     speed: Annotated[float, Option(metavar="TIMES", help="With --to-lsl, how fast.")] = 1.0,
+    network: Network = False,
     device: options.Device = "cpu",
     settings: options.ReaderSettings = None,
 ) -> None:
@@ -68,8 +72,9 @@ def replay(
     if to_lsl is not None:
         if out:
             raise BciexpError("--to-lsl decodes nothing, so it has no --out. Use `bciexp live`")
-        return _play(to_lsl, model if source else None, source or model, speed, settings or [])
-    if source is None or out is None or speed != 1:
+        given = settings or []
+        return _play(to_lsl, model if source else None, source or model, speed, network, given)
+    if source is None or out is None or speed != 1 or network:
         raise BciexpError(
             "use `bciexp replay MODEL INPUT --out DIR`, or `bciexp replay INPUT --to-lsl NAME`"
         )
@@ -124,12 +129,14 @@ def _replay(
     say(f"Wrote decisions.csv, replay.csv and replay.html to {out}.")
 
 
-def _play(name: str, model: Path | None, source: Path, speed: float, settings: list[str]) -> None:
+def _play(
+    name: str, model: Path | None, source: Path, speed: float, network: bool, settings: list[str]
+) -> None:
     from bciexp.config.source import dataset_settings
     from bciexp.models.inputs import input_without_model, open_input
     from bciexp.models.model import load_model
     from bciexp.models.replaying import read_continuous_run
-    from bciexp.online.lsl import OPEN_NETWORK, library
+    from bciexp.online.lsl import configure
     from bciexp.online.player import play
 
     if not 1 <= speed < math.inf or not name.strip():
@@ -140,8 +147,7 @@ def _play(name: str, model: Path | None, source: Path, speed: float, settings: l
             opened = input_without_model(source, given.values)
         else:
             opened = open_input(load_model(model), source, given.values, [], None, needs_cues=False)
-        library()
-        say(OPEN_NETWORK)
+        say(configure(network))
         seconds = play(
             name, ((run, read_continuous_run(opened, run)) for run in opened.runs), speed
         )
@@ -179,9 +185,10 @@ def live(
     dwell: Dwell = None,
     refractory: Refractory = None,
     events: Events = None,
+    network: Network = False,
     device: options.Device = "cpu",
 ) -> None:
-    """Decode an LSL stream, and publish the decisions. LSL has no authentication."""
+    """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
     from bciexp.execution.pool import one_thread
     from bciexp.execution.signals import stop_requests
@@ -189,7 +196,7 @@ def live(
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
     from bciexp.online.live import Live, LiveSettings, Publisher
-    from bciexp.online.lsl import OPEN_NETWORK
+    from bciexp.online.lsl import configure
     from bciexp.online.recorder import Recorder
     from bciexp.reporting.replay import rule_text, threshold_meaning
 
@@ -215,9 +222,10 @@ def live(
     view = DecisionView(loaded.classes)
     with ExitStack() as stack, stop_requests() as stops:
         recorder = stack.enter_context(closing(Recorder(record))) if record else None
+        reach = configure(network)
         publisher = Publisher(publish, loaded.classes)
         say(f"{loaded}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
-        say(f"Publishing {' and '.join(publisher.names)}. {OPEN_NETWORK} Ctrl-C ends.")
+        say(f"Publishing {' and '.join(publisher.names)}. {reach} Ctrl-C ends.")
 
         def decided(decision: "Decision") -> None:
             publisher(decision)

@@ -107,7 +107,7 @@ class Live:
             name, wait_s = self._settings.name, self._settings.wait_s
             raise DataError(
                 f"no usable sample came from the stream {name} in {wait_s:g} s. Start its sender, "
-                "and check its name and the firewall"
+                "and check its name. One on another machine needs --network, and an open firewall"
             )
 
     def _pull(self, inlet: Inlet) -> list[Decision]:
@@ -183,9 +183,8 @@ class Live:
         elif not found and warns_if_absent:
             others = listing(sorted({info.name() for info in seen}))
             kind = "away" if name == self._settings.name else "markers"
-            self._warnings.warn(
-                kind, f"no stream is named {name}, among {others or 'none'}. Waiting for it"
-            )
+            cause = f"no stream is named {name}, among {others or 'none'}"
+            self._warnings.warn(kind, f"{cause}. Waiting for it; one elsewhere needs --network")
         return found[0] if len(found) == 1 else None
 
     def _connect(self, found: Any) -> None:

@@ -1,4 +1,4 @@
-"""The Lab Streaming Layer, through pylsl. It has no authentication, and spans the local network."""
+"""The Lab Streaming Layer, through pylsl. It has no authentication."""
 
 import os
 from collections.abc import Sequence
@@ -14,10 +14,19 @@ from bciexp.errors import InstallError, cause_of
 from bciexp.io.events import code_text
 from bciexp.io.xdf_writer import Channel
 
-OPEN_NETWORK = (
-    "LSL has no authentication: anyone on this network can read these streams, and can send one "
-    "of the same name."
-)
+_QUIET = "[log]\nlevel = -3\n"
+# Searches go to loopback, and the port on which streams are found listens there. liblsl has no
+# setting that confines an outlet's own ports.
+_THIS_MACHINE = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+"""
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 _CONNECT_S, _MOST_SAMPLES = 5.0, 16384
 
@@ -35,12 +44,22 @@ def library() -> Any:
             f"LSL cannot be loaded ({cause_of(error)}). Install it with the extra `live`: "
             "pip install '.[live]'"
         ) from None
-    # A user's own file may confine LSL, and this would take its place.
-    if "LSLAPICFG" not in os.environ and not any(
-        Path(p).expanduser().exists() for p in _CONFIG_FILES
-    ):
-        pylsl.set_config_content("[log]\nlevel = -3\n")
     return pylsl
+
+
+def configure(network: bool) -> str:
+    """Keep LSL to this machine or open it, before its first use, and say which in a sentence."""
+    if not network:
+        library().set_config_content(_QUIET + _THIS_MACHINE)
+        return "LSL looks for streams, and announces them, on this machine only (see --network)."
+    # Any content of ours would take the place of the user's own file.
+    has_file = any(Path(path).expanduser().exists() for path in _CONFIG_FILES)
+    if not (has_file or "LSLAPICFG" in os.environ):
+        library().set_config_content(_QUIET)
+    return (
+        "LSL has no authentication: anyone on this network can read these streams, and can send "
+        "one of the same name."
+    )
 
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:

@@ -25,6 +25,9 @@ class Recorder:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             self._writer: XdfWriter | None = XdfWriter(path)
+        except FileExistsError as error:
+            cause = f"{error.filename} is already there, and a recording never replaces anything"
+            raise BciexpError(f"{cause}. Choose another --record") from None
         except OSError as error:
             cause = f"cannot record to {path}: {error.strerror}"
             raise BciexpError(f"{cause}. Choose another --record") from None

@@ -141,6 +141,18 @@ def faulty_sender():
     assert "21 decisions" in Path("live.log").read_text()
 
 
+def reach():
+    """The port on which streams are found is on loopback, unless --network opens it."""
+    Path("lsl_api.cfg").write_text("[multicast]\nResolveScope = site\n")
+    for flags, address in [([], "127.0.0.1"), (["--network"], "0.0.0.0")]:
+        live = Live(*flags)
+        sockets = psutil.Process(live.process.pid).net_connections("udp4")
+        assert {own.laddr.ip for own in sockets if own.laddr.port == 16571} == {address}
+        live.says("anyone on this network" if flags else "on this machine only")
+        live.end()
+        live._resolver = live._inlets = None
+
+
 if __name__ == "__main__":
     bring_up_loopback()
     globals()[sys.argv[1]]()

@@ -17,7 +17,7 @@ from tests.support.streams import FIXED, experiment, self_paced, write_csv
 ISOLATED = ["unshare", "--map-root-user", "--net"]
 
 
-@pytest.mark.parametrize("scene", ["played_twice", "faulty_sender"])
+@pytest.mark.parametrize("scene", ["played_twice", "faulty_sender", "reach"])
 @pytest.mark.slow
 def test_in_a_namespace(scene):
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
