@@ -28,6 +28,7 @@ from bciexp.cli import (
 )
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
+from bciexp.outputs import NotWritten
 from bciexp.version import __version__
 
 app = typer.Typer(
@@ -85,7 +86,7 @@ def _terminate(number: int, _: FrameType | None) -> None:
 
 
 def main() -> None:
-    """Exit with 0 when done, 1 when some folds failed, and 2 for a bad experiment or bad data."""
+    """Exit with 0 when done, 1 when work failed or could not be kept, and 2 for bad input."""
     log = logging.getLogger("bciexp")
     log.handlers, log.propagate = [_Messages()], False
     log.setLevel(logging.INFO)
@@ -101,4 +102,4 @@ def main() -> None:
     except BciexpError as error:
         for problem in error.problems if isinstance(error, SettingError) else [error]:
             log.error(str(problem))
-        sys.exit(1 if isinstance(error, WorkerDied) else 2)
+        sys.exit(1 if isinstance(error, WorkerDied | NotWritten) else 2)

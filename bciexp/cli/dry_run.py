@@ -18,6 +18,7 @@ def print_work(
     data: dict[str, str] | None,
     jobs: int | None,
     device: str,
+    out: Path | None,
     *,
     nested: bool,
 ) -> None:
@@ -27,7 +28,7 @@ def print_work(
 
     console = new_console()
     launch = launched(
-        file, overrides, data, jobs, True, device, purpose="run" if nested else "tune"
+        file, overrides, data, jobs, True, device, purpose="run" if nested else "tune", out=out
     )
     with launch as (setups, pool):
         for setup in setups:

@@ -11,6 +11,7 @@ import typer
 
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError
+from bciexp.outputs import DRAFT
 
 
 def init(
@@ -29,8 +30,7 @@ def init(
     ] = None,
 ) -> None:
     """Write a starter experiment on simulated data, or draft one for your own recordings."""
-    if file.exists():
-        raise BciexpError(f"{file} is already there. Name another file: bciexp init other.yaml")
+    DRAFT.check(file)
     notes: list[str] = []
     if folder is None:
         if settings:
@@ -44,11 +44,7 @@ def init(
         with source.locating():
             text, notes = draft(folder.expanduser(), source.values)
         content = text.encode()
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        file.write_bytes(content)
-    except OSError as error:
-        raise BciexpError(f"cannot write {file}: {error.strerror}. Name another file") from None
+    DRAFT.write(file, content)
     for note in notes:
         logging.getLogger("bciexp").warning(note)
     name = shlex.quote(str(file))

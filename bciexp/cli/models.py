@@ -10,6 +10,7 @@ import bciexp.cli.options as options
 from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, without_secrets
+from bciexp.outputs import LABELS
 
 
 def fit(
@@ -27,16 +28,12 @@ def fit(
     offline: options.Offline = False,
 ) -> None:
     """Train a pipeline on all labelled trials, and save the model."""
-    if model.is_dir():
-        raise BciexpError(f"{model} is a folder. Give --model a file, such as {model / 'my.model'}")
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.fit import fit_model
         from bciexp.reporting.cells import duration
-        from bciexp.reporting.files import output_folder
         from bciexp.reporting.replay import rule_text, threshold_meaning
         from bciexp.tracking.store import Store
 
-        output_folder(model.parent)
         fitted = fit_model(
             file,
             pipeline,
@@ -92,18 +89,14 @@ def predict(
     settings: options.ReaderSettings = None,
 ) -> None:
     """Label the trials of new recordings."""
+    LABELS.check(out, [model, source, calibration, submission])
     from bciexp.config.source import dataset_settings
     from bciexp.models import labelling
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
     from bciexp.reporting.accuracy import accuracy_line
-    from bciexp.reporting.files import csv_text, write_files
+    from bciexp.reporting.files import csv_text
 
-    if out.exists() and any(
-        path and path.exists() and out.samefile(path)
-        for path in (model, source, calibration, submission)
-    ):
-        raise BciexpError(f"--out would overwrite {out}, which is an input. Choose another name")
     if submission and (calibration or events or every):
         raise BciexpError(
             "--submission takes the competition's own cues. Leave out the other flags"
@@ -122,7 +115,7 @@ def predict(
             table = labelling.label_trials(
                 models[0], sources[0], calibrating, with_labels=with_labels
             )
-    write_files(out.parent, {out.name: csv_text(table)})
+    LABELS.write(out, csv_text(table))
     simulated = sources[0].dataset.simulated or any(loaded.about["simulated"] for loaded in models)
     say(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
     if not submission and (line := accuracy_line(table)):

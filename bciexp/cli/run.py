@@ -10,6 +10,7 @@ import bciexp.cli.options as options
 from bciexp.cli.dry_run import print_work
 from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
+from bciexp.outputs import NotWritten
 
 
 def run(
@@ -34,7 +35,7 @@ def run(
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     if dry_run:
-        print_work(file, overrides, options.folders(data), jobs, device, nested=True)
+        print_work(file, overrides, options.folders(data), jobs, device, out, nested=True)
         return
     with launching(tracking, resumes=not (no_cache or plain)):
         from bciexp.experiment.run import run_experiment
@@ -58,6 +59,8 @@ def run(
     if n_reused := results.about["n_reused"]:
         console.print(f"{n_reused} folds came from the cache, times included.", style="dim")
     print_whereabouts(out, tracking, logged=bool(results.run_ids))
+    if results.about.get("unlogged") and out is None:
+        raise NotWritten("nothing holds these results. Give --out a folder on a disk that has room")
     if results.tracebacks:
         raise typer.Exit(1)
 

@@ -19,13 +19,14 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild an experiment's report and tables from the MLflow store."""
-    from bciexp.reporting.files import file_stem
+    from bciexp.reporting.files import check_results_folder, file_stem
     from bciexp.tracking.reading import stored_results
     from bciexp.tracking.store import Store
     from bciexp.tracking.uploads import upload_waiting
 
-    upload_waiting(store := Store.at(tracking))
-    folder = out or Path("reports", file_stem(name))
+    store, folder = Store.at(tracking), out or Path("reports", file_stem(name))
+    check_results_folder(folder, "run", inputs=[store.file, store.artifacts] if store.file else [])
+    upload_waiting(store)
     stored_results(store, name, run or ()).save(folder)
     print(f"Report: {folder / 'report.html'}")
 

@@ -11,6 +11,7 @@ from typer import Argument, Option
 import bciexp.cli.options as options
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, listing
+from bciexp.outputs import REPLAY
 
 if TYPE_CHECKING:
     from bciexp.models.model import Model
@@ -100,14 +101,13 @@ def _replay(
     from bciexp.models.model import load_model
     from bciexp.models.replaying import replay_input
     from bciexp.models.streaming import stored_values
-    from bciexp.reporting.files import output_folder, write_files
     from bciexp.reporting.replay import LEGEND
-    from bciexp.reporting.replay_report import ReplayReport
+    from bciexp.reporting.replay_report import FILES, ReplayReport
     from bciexp.reporting.terminal import new_console, table_of
 
+    REPLAY.check_folder(out, FILES, [path, source])
     model, given = load_model(path, device=device), dataset_settings(settings)
     _, section, rule = _stream_settings(model, changes, events)
-    output_folder(out)
     with given.locating(), one_thread():
         opened = open_input(model, source, given.values, events, None, needs_cues=rule.cued)
         replayed, trained_on = replay_input(model, opened, section, rule)
@@ -119,8 +119,7 @@ def _replay(
     report = ReplayReport(
         name, replayed, stored_values(section, rule), simulated, warnings if trained_on else []
     )
-    write_files(out, report.files())  # first, so that a failing figure cannot lose the tables
-    write_files(out, {"replay.html": report.page()})
+    REPLAY.write_folder(out, report.files())
     say(f"{name}{' (SIMULATED DATA)' if simulated else ''}: {report.description}\n")
     if report.rows:
         new_console().print(table_of(report.rows, 1))

@@ -6,9 +6,11 @@ from pathlib import Path
 import typer
 
 import bciexp.cli.options as options
+from bciexp.atomic import replace_file
 from bciexp.cli.dry_run import print_work
 from bciexp.cli.launching import launching
 from bciexp.cli.run import print_whereabouts
+from bciexp.outputs import writing_to
 
 
 def tune(
@@ -26,12 +28,11 @@ def tune(
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
     if dry_run:
-        print_work(file, overrides or [], options.folders(data), jobs, device, nested=False)
+        print_work(file, overrides or [], options.folders(data), jobs, device, out, nested=False)
         return
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.tune import tune_experiment
         from bciexp.reporting.console import print_winners
-        from bciexp.reporting.files import write_files
         from bciexp.reporting.terminal import new_console
 
         winners = tune_experiment(
@@ -50,7 +51,8 @@ def tune(
     for name, text in winners.experiments.items():
         path = out / name if out else _free_path(f"{file.stem}.{name}", text)
         if not out:
-            write_files(".", {path.name: text})
+            with writing_to(path, "--out"):
+                replace_file(path, text)
         print(f"Winner: {path}")
     print_whereabouts(out, tracking, logged=bool(winners.run_ids))
     if winners.errors:

@@ -9,16 +9,17 @@ from bciexp.config.spec import Experiment
 from bciexp.errors import BciexpError, under
 from bciexp.execution.pool import Pool
 from bciexp.execution.schedule import in_order
-from bciexp.experiment.launch import Spec, new_pool, opened_experiment
+from bciexp.experiment.launch import Spec, input_paths, new_pool, opened_experiment
 from bciexp.experiment.reading import Recordings
 from bciexp.inspection.findings import Finding, findings
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_page
 from bciexp.inspection.subject import shown_trials, summarise_subject
+from bciexp.outputs import INSPECTION
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.progress import stage
-from bciexp.reporting.files import file_stem, output_folder, write_files
+from bciexp.reporting.files import file_stem
 
 _log = logging.getLogger("bciexp")
 
@@ -32,20 +33,23 @@ def inspect_experiment(
     offline: bool,
 ) -> dict[str, list[Finding]]:
     """Write a page for each dataset that is scored, and give its findings by the page's name."""
-    offline, pages = offline or data is not None, {}
+    offline, pages, findings_of = offline or data is not None, {}, {}
     with opened_experiment(spec, overrides, data, offline) as parts, new_pool(jobs) as pool:
-        folder, recordings = output_folder(out), Recordings(parts, may_download=not offline)
-        for part in parts:
-            page = f"inspect-{file_stem(part.dataset.name)}.html" if parts[1:] else "inspect.html"
+        names = [f"inspect-{file_stem(part.dataset.name)}.html" for part in parts]
+        names = names if parts[1:] else ["inspect.html"]
+        INSPECTION.check_folder(out, names, input_paths(spec, parts))
+        recordings = Recordings(parts, may_download=not offline)
+        for name, part in zip(names, parts, strict=True):
             summaries = recordings.summaries(part, part.entry, pool)
-            pages[page] = _inspected(part, summaries, pool, folder / page)
-    return pages
+            pages[name], findings_of[name] = _inspected(part, summaries, pool)
+    INSPECTION.write_folder(out, pages)
+    return findings_of
 
 
 def _inspected(
-    experiment: Experiment, summaries: Sequence[RunSummary], pool: Pool, path: Path
-) -> list[Finding]:
-    """What would stop a run, but leaves the data to be seen, is only a warning."""
+    experiment: Experiment, summaries: Sequence[RunSummary], pool: Pool
+) -> tuple[str, list[Finding]]:
+    """Give the page and its findings. What would only stop a run is a warning here."""
     dataset, paradigm = experiment.dataset, experiment.paradigm
     assert paradigm.window is not None
     classes = paradigm.classes or ()
@@ -55,7 +59,7 @@ def _inspected(
     paradigm._annotate(trials)
     notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
     notes += [
-        f"subject {own} has no trial of these classes"
+        f"a run would stop, as subject {own} has no trial of these classes. Leave it out"
         for own in dict.fromkeys(s.run.subject for s in summaries)
         if own not in filled
     ]
@@ -74,8 +78,7 @@ def _inspected(
             "experiment": {"name": experiment.name, "shuffle_labels": False},
             "simulated": dataset.simulated,
         }
-        write_files(path.parent, {path.name: inspection_page(overview, about, found, notes)})
-    return found
+        return inspection_page(overview, about, found, notes), found
 
 
 def _obstacles(trials: Trials, window: tuple[float, float]) -> list[str]:

@@ -1,6 +1,5 @@
 """What running, tuning and fitting have in common: the options, and the way to the data."""
 
-import os
 import shlex
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+from bciexp.atomic import is_orphan, process_mark, remove_all
 from bciexp.config.datasets import Data
 from bciexp.config.ignored_overrides import with_override_notes
 from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
+from bciexp.datasets.derived import source_of
 from bciexp.errors import BciexpError, SettingError, listing
 from bciexp.execution.cache import Cache
 from bciexp.execution.eviction import size_limit, trim
@@ -23,14 +24,16 @@ from bciexp.experiment.setup import Purpose, Setup, set_up
 from bciexp.experiment.suitability import on_dataset, require_pipelines, require_use
 from bciexp.folders import cache_folder
 from bciexp.neural.devices import check_spelling
+from bciexp.outputs import MODEL, require_apart
+from bciexp.outputs import PathLike as PathLike
 from bciexp.pipeline.context import in_context
 from bciexp.progress import stage
+from bciexp.reporting.files import check_results_folder
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
 from bciexp.tracking.writer_process import warm_up
 
-PathLike = str | os.PathLike[str]
 Spec = PathLike | Mapping[str, Any]
 
 
@@ -47,8 +50,14 @@ def launched(
     purpose: Purpose = "run",
     only: str | None = None,
     own: Sequence[Any] = (),
+    out: PathLike | None = None,
+    store: Store | None = None,
 ) -> Iterator[tuple[list[Setup], Pool]]:
-    """Check an experiment against its data, and keep a pool of workers for the block."""
+    """Check an experiment against its data, and keep a pool of workers for the block.
+
+    ``out`` is the folder for the results, or the model's file. It and the ``store`` are checked
+    before any recording is read.
+    """
     _check_jobs(jobs)
     device = check_spelling(device)
     offline = offline or data is not None
@@ -62,6 +71,7 @@ def launched(
             _require_one_dataset(parts, purpose)
         parts = [_for_purpose(part, purpose, only) for part in parts]
         parts = [with_override_notes(part, overrides, parse_with) for part in parts]
+        _check_outputs(parts, input_paths(spec, parts), purpose, out, store)
         recordings = Recordings(parts, may_download=not offline)
         with new_pool(jobs, scheduler) as pool:
             setups = set_up(parts, recordings, pool, purpose, device, may_shrink=jobs is None)
@@ -88,6 +98,36 @@ def opened_experiment(
         yield parts
 
 
+def input_paths(spec: Spec, parts: Sequence[Experiment]) -> list[PathLike]:
+    """List the experiment's file and the folders of its datasets."""
+    sources = (source_of(entry.dataset) for part in parts for entry in part.entries)
+    paths = [spec, *(getattr(source, "root", None) for source in sources)]
+    return [path for path in paths if isinstance(path, str | Path)]
+
+
+def _check_outputs(
+    parts: Sequence[Experiment],
+    inputs: Sequence[PathLike],
+    purpose: Purpose,
+    out: PathLike | None,
+    store: Store | None,
+) -> None:
+    if store and store.file:
+        require_apart(store.file, inputs, "--tracking")
+    if out is None:
+        return
+    if purpose == "fit":
+        MODEL.check(out, inputs)
+        return
+    identity = {
+        "name": parts[0].name,
+        "dataset": [entry.section for part in parts for entry in part.entries],
+        "shuffle_labels": parts[0].shuffle_labels,
+        "tuning": vars(parts[0].tuning),
+    }
+    check_results_folder(out, purpose, identity, inputs)
+
+
 def opened_store(tracking: PathLike | Literal[False] | None) -> Store | None:
     """Where to log, if anywhere. The writer gets ready meanwhile."""
     if tracking is False:
@@ -108,7 +148,9 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
             cache.remove_scratch()
         trim(cache.folder, limit)
     else:
-        with tempfile.TemporaryDirectory(prefix="bciexp-", ignore_cleanup_errors=True) as folder:
+        remove_all(filter(is_orphan, Path(tempfile.gettempdir()).glob("bciexp-*")))
+        prefix = f"bciexp-{process_mark()}-"
+        with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
             yield Cache(Path(folder))
 
 

@@ -20,7 +20,6 @@ from bciexp.io.electrodes import has_position
 from bciexp.progress import stage, titled
 from bciexp.reporting.combined import combined
 from bciexp.reporting.console import failure_lines
-from bciexp.reporting.files import output_folder
 from bciexp.reporting.results import Results
 from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
@@ -58,7 +57,8 @@ def run_experiment(
         scikit-learn estimators as steps or as pipelines, and a `Dataset` as the dataset.
     data : the dataset's folder, or for several a mapping from their names to theirs. With it,
         nothing is downloaded.
-    out : a folder for the tables and the report
+    out : a folder for the tables and the report. Only this experiment's earlier, unedited
+        results are replaced there.
     tracking : an MLflow URI, or a folder for an embedded store; by default
         ``MLFLOW_TRACKING_URI``, else ``mlruns``. False logs nothing.
     jobs : worker processes; by default one per core. Scores do not depend on it.
@@ -72,16 +72,16 @@ def run_experiment(
 
     Raises
     ------
-    BciexpError : for a bad experiment or bad data
+    BciexpError : for a bad experiment, bad data, or an ``out`` that holds what would be lost
     """
     store, resumes = opened_store(tracking), cache and not plain
-    launch = launched(experiment, overrides, data, jobs, offline, device, scheduler, own=own)
+    options = overrides, data, jobs, offline, device, scheduler
+    launch = launched(experiment, *options, own=own, out=out, store=store)
     tracker, has_report = None, store is not None or out is not None
     if has_report:
         _load_reporting()
     with ExitStack() as tracked:
         with launch as (setups, pool), opened_cache(resumes) as opened:
-            folder = None if out is None else output_folder(out)
             dataset_jobs = [
                 _DatasetJob(own, None if plain else opened, resumes=resumes) for own in setups
             ]
@@ -111,12 +111,14 @@ def run_experiment(
         _log_warnings_and_failures(setups, parts)
         results = combined(parts)
         try:
-            if folder:
-                results.save(folder)
+            if out is not None:
+                results.save(out)
         finally:
             if tracker:
                 designs = [(setup.trials, setup.splits) for setup in setups]
                 results.run_ids.update(tracker.log(run_records(results, designs, planned)))
+                if tracker.has_lost_runs:
+                    results.about["unlogged"] = True
     return results
 
 

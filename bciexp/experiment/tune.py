@@ -19,7 +19,7 @@ from bciexp.experiment.setup import Setup, tuning_splits
 from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
-from bciexp.reporting.files import file_stem, output_folder
+from bciexp.reporting.files import file_stem
 from bciexp.reporting.winners import Winners
 from bciexp.results.gathering import outcome_notes
 from bciexp.results.searches import importance_table, search_table, stacked
@@ -55,17 +55,15 @@ def tune_experiment(
     """
     store, tracker, live = opened_store(tracking), None, None
     options = overrides, data, jobs, offline, device, scheduler
-    launch = launched(experiment, *options, purpose="tune", own=own)
+    launch = launched(experiment, *options, purpose="tune", own=own, out=out, store=store)
     with ExitStack() as tracked:
-        with launch as ([setup], pool):
-            folder = None if out is None else output_folder(out)
-            with opened_cache(cache) as opened:
-                tasks = study_tasks(setup, work := setup.workload(opened, resumes=cache))
-                if store:
-                    runs = _study_runs(setup, work, tasks)
-                    tracker = Tracker(store, setup.experiment.name, resumes=cache)
-                    live = LiveStudies(tracked.enter_context(tracker), runs, work.tuning)
-                outcomes = run_studies(pool, work, tasks, live)
+        with launch as ([setup], pool), opened_cache(cache) as opened:
+            tasks = study_tasks(setup, work := setup.workload(opened, resumes=cache))
+            if store:
+                runs = _study_runs(setup, work, tasks)
+                tracker = Tracker(store, setup.experiment.name, resumes=cache)
+                live = LiveStudies(tracked.enter_context(tracker), runs, work.tuning)
+            outcomes = run_studies(pool, work, tasks, live)
 
         tracked.enter_context(stage("Writing the results"))
         studies = [
@@ -78,8 +76,8 @@ def tune_experiment(
         for name, cause in winners.errors.items():
             _log.error(f"{name}: {cause}")
         try:
-            if folder:
-                winners.save(folder)
+            if out is not None:
+                winners.save(out)
         finally:
             if tracker:
                 records = [

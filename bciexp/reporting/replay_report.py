@@ -17,6 +17,8 @@ from bciexp.reporting.page import page
 from bciexp.reporting.replay import LEGEND, replay_rows, rule_text, threshold_meaning
 from bciexp.results import replay
 
+FILES = ("decisions.csv", "replay.csv", "replay.html")
+
 
 @dataclass(frozen=True, eq=False)
 class ReplayReport:
@@ -69,10 +71,10 @@ class ReplayReport:
         return found or ["The recording has no task."]
 
     def files(self) -> dict[str, str]:
-        tables = {"decisions.csv": self.decisions, "replay.csv": self.subjects}
-        return {name: csv_text(table) for name, table in tables.items()}
+        contents = csv_text(self.decisions), csv_text(self.subjects), self._page()
+        return dict(zip(FILES, contents, strict=True))
 
-    def page(self) -> str:
+    def _page(self) -> str:
         about: dict[str, Any] = {"experiment": {"name": self.name, "shuffle_labels": False}}
         about |= {"simulated": self.simulated}
         mark = marks(about).lower()

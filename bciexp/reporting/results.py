@@ -7,11 +7,12 @@ from functools import cached_property
 
 import pandas as pd
 
+from bciexp.atomic import Files
 from bciexp.execution.pool import Pool
 from bciexp.reporting.console import marks
-from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
+from bciexp.reporting.files import csv_text, write_results
 from bciexp.reporting.prediction_files import prediction_files
-from bciexp.results.data import CHECKS, FORMAT, REPLAYS, TABLES, ResultTables
+from bciexp.results.data import CHECKS, REPLAYS, TABLES, ResultTables
 
 
 class Results(ResultTables):
@@ -55,17 +56,18 @@ class Results(ResultTables):
                 vars(self)["figures"] = result_figures(self, pool)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, the report, its figures and ``about.json``, replacing earlier ones."""
-        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in (*TABLES, *CHECKS)}
-        filled = (name for name in REPLAYS if len(getattr(self, name)))
-        replays = {f"{name}.csv": csv_text(getattr(self, name)) for name in filled}
-        set_other_aside(folder, "run")
-        # The tables come first, so that no fault in a figure can cost them.
-        write_files(folder, {**tables, **prediction_files(self._predictions), **replays})
-        files = {f"figures/{name}": svg for name, svg in self.figures.items()} | self._report
-        files |= replays  # listed, so that they go when a later experiment has none
-        about = {"format": FORMAT, **self.about, "notes": self.notes, "tracebacks": self.tracebacks}
-        write_listed(folder, files, about)
+        """Write the tables, the report, its figures and ``about.json``: all of them, or none.
+
+        They replace only this experiment's earlier results, and only unedited files.
+        """
+        names = [*TABLES, *CHECKS, *(name for name in REPLAYS if len(getattr(self, name)))]
+        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
+        about = {**self.about, "notes": self.notes, "tracebacks": self.tracebacks}
+        files = {**tables, **prediction_files(self._predictions)}
+        write_results(folder, "run", about, files, self._views)
+
+    def _views(self) -> Files:
+        return {**{f"figures/{name}": svg for name, svg in self.figures.items()}, **self._report}
 
     @cached_property
     def _report(self) -> dict[str, str]:

@@ -3,8 +3,9 @@
 import os
 from functools import cached_property
 
-from bciexp.reporting.files import csv_text, set_other_aside, write_files, write_listed
-from bciexp.results.data import FORMAT, StudyTables
+from bciexp.atomic import Files
+from bciexp.reporting.files import csv_text, write_results
+from bciexp.results.data import StudyTables
 
 
 class Winners(StudyTables):
@@ -17,18 +18,22 @@ class Winners(StudyTables):
         return f"Winners of {self.about['experiment']['name']}{simulated}\n{table}"
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the experiment files, the tables, the report, its figures and ``about.json``."""
-        about = {"format": FORMAT, **self.about, "notes": self.notes, "errors": self.errors}
-        files: dict[str, str | bytes] = {
+        """Write the experiment files, the tables, the report, its figures and ``about.json``.
+
+        As in `Results.save`, they replace only this experiment's unedited files.
+        """
+        about = {**self.about, "notes": self.notes, "errors": self.errors}
+        files = {
             **self.experiments,
             "search.csv": csv_text(self.search),
             "importance.csv": csv_text(self.importance),
             "channels.csv": csv_text(self.channels),
         }
-        set_other_aside(folder, "tune")
-        write_files(folder, files)  # first, so that no fault in a figure can cost them
+        write_results(folder, "tune", about, files, self._views)
+
+    def _views(self) -> Files:
         figures = {f"figures/{name}": svg for name, svg in self.figures.items()}
-        write_listed(folder, figures | {"report.html": self._report}, about)
+        return {**figures, "report.html": self._report}
 
     @cached_property
     def figures(self) -> dict[str, bytes]:

@@ -1,5 +1,6 @@
 """Kills, full disks, stores that fail, and limits."""
 
+import logging
 import os
 import resource
 import signal
@@ -7,6 +8,7 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import tempfile
 from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
@@ -20,6 +22,7 @@ from hypothesis import strategies as st
 from mlflow import MlflowClient
 
 from bciexp import BciexpError
+from bciexp.atomic import process_mark
 from bciexp.config.source import load
 from bciexp.config.spec import parse
 from bciexp.execution import footprint, gathering
@@ -103,6 +106,7 @@ def test_a_death_at_any_call_to_the_store_leaves_no_open_run_and_no_twin(cli):
 def test_a_store_that_never_answers_holds_nothing_up(caplog, monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "3600")
+    caplog.set_level(logging.INFO, "bciexp")
     with socket.create_server(("127.0.0.1", 0)) as silent:
         results = run(tracking=f"http://127.0.0.1:{silent.getsockname()[1]}", out="out")
     assert Path("out/report.html").exists() and not results.run_ids
@@ -127,6 +131,56 @@ def test_after_a_full_disk_the_same_command_ends_right():
     )
     assert_same_predictions(run(experiment, tracking=None), run(experiment, cache=False))
     assert all_runs() == [("csp_lda", "FINISHED"), ("tuned", "FINISHED")]
+
+
+@pytest.mark.slow
+def test_results_that_nothing_holds_are_said_to_be_lost():
+    def small_disk():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+
+    options = {"preexec_fn": small_disk, "env": os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}}
+    ended = command("run", write(spec()), "--jobs", 1, **options)
+    assert ended.returncode == 1 and "csp_lda" in ended.stdout, ended.stderr
+    assert "the runs are not logged" in ended.stderr and "nothing holds these" in ended.stderr
+    assert "sync" not in ended.stderr and "Runs:" not in ended.stdout
+
+
+@pytest.mark.parametrize(("flags", "status"), [([], 1), (["--out", "out"], 0)])
+@pytest.mark.slow
+def test_without_a_store_and_an_outbox_only_out_holds_the_results(cli, flags, status):
+    Path("mlruns/mlflow.db").mkdir(parents=True)
+    Path("cache").mkdir()
+    Path("cache/outbox").write_text("a file where the outbox should be")
+    ended = cli("run", write(spec()), "--jobs", 1, *flags)
+    assert ended.returncode == status and "the runs are not logged" in ended.stderr
+
+
+def test_what_a_killed_launch_left_is_swept(monkeypatch):
+    code = "from bciexp.atomic import process_mark; print(process_mark())"
+    mark = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip()
+    monkeypatch.setattr(tempfile, "tempdir", str(Path.cwd()))
+    litter = [f"cache/v1/.{mark}.part", f"cache/outbox/a/.{mark}.part", f"cache/scratch/{mark}/a"]
+    litter += [f"bciexp-{mark}-a/v1/a", stale := f"cache/v1/.{'a' * 32}.part"]
+    in_use = [f"cache/v1/.{'b' * 32}.part", f"cache/scratch/{process_mark()}/a"]
+    for path in map(Path, litter + in_use):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    os.utime(stale, (0, 0))
+    run(), run(cache=False)
+    assert [path for path in litter + in_use if Path(path).exists()] == in_use
+
+
+@pytest.mark.parametrize("holds", [None, "v1", "mine"])
+def test_other_users_cannot_read_the_cache(holds):
+    if holds:
+        Path("cache", holds).mkdir(parents=True)
+        for path in (Path("cache"), Path("cache", holds)):
+            path.chmod(0o755)
+    run(spec(pipelines={"few": subset()}, tuning={"trials": 1}))
+    modes = {p.name: p.stat().st_mode & 0o777 for p in [Path("cache"), *Path("cache").iterdir()]}
+    still_open = {name for name, mode in modes.items() if mode != 0o700}
+    assert {"v1", "studies"} < modes.keys()
+    assert still_open == ({"cache", "mine"} if holds == "mine" else set())
 
 
 def test_a_damaged_journal_is_recomputed():
@@ -208,6 +262,7 @@ def test_a_server_that_stops_in_mid_run_costs_no_result(monkeypatch):
 
 @pytest.mark.slow
 def test_a_locked_store_is_owed_its_runs(caplog, cli):
+    caplog.set_level(logging.INFO, "bciexp")
     run(tracking=None)
     with closing(sqlite3.connect("mlruns/mlflow.db")) as store:
         store.execute("begin immediate")

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.reporting.files import write_listed
 from bciexp.results.conditions import largest
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, run, spec, write
@@ -139,7 +138,7 @@ def test_a_learning_curve_grows_on_the_same_test_trials():
 
 def test_a_warning_keeps_its_text_as_text():
     pipelines = {"`<i>`": {"preset": "csp_lda", "band": [0.5, 30]}}
-    run(spec(dataset=noise_dataset(), pipelines=pipelines), out="out")
+    run(spec(dataset=noise_dataset(), paradigm={"causal": False}, pipelines=pipelines), out="out")
     page = Path("out/report.html").read_text()
     assert "<code>causal: true</code>" in page and "&lt;i&gt;" in page and "<i>" not in page
 
@@ -167,12 +166,21 @@ def test_each_class_pair_counts_at_its_own_largest_size():
     assert largest(table)["train_size"].tolist() == [9, 7]
 
 
-def test_saving_again_removes_stale_figures_and_nothing_else():
-    write_listed("out", {"figures/a.svg": "old", "figures/b.svg": "old"}, {})
-    Path("out/figures/b.svg").write_text("edited")
-    Path("out/figures/mine.svg").write_text("old")
-    write_listed("out", {"figures/c.svg": "new"}, {})
-    assert sorted(path.stem for path in Path("out/figures").iterdir()) == ["b", "c", "mine"]
+@pytest.mark.slow
+def test_launches_with_and_without_seeds_make_one_report(cli, without_figures):
+    steps = ["covariance", "csp", {"sklearn.ensemble.RandomForestClassifier": {"n_estimators": 3}}]
+    pipelines = {"forest": {"steps": steps, "seeds": 2}, "csp_lda": None}
+    first = run(spec(seed=4, pipelines=pipelines), tracking=None)
+    second = run(spec(seed=4, pipelines=["mdm"]), tracking=None)
+    assert cli("report", "experiment", "--out", "out").returncode == 0
+    for table in ("scores", "predictions"):
+        seeds = pd.read_csv(f"out/{table}.csv").groupby("pipeline")["seed"].agg(set)
+        assert seeds.to_dict() == {"forest": {4, 5}, "csp_lda": {4}, "mdm": {4}}
+    expected = [*first.summary["accuracy"], *second.summary["accuracy"]]
+    assert pd.read_csv("out/summary.csv")["accuracy"].tolist() == pytest.approx(expected)
+    chosen = "--run", first.run_ids["csp_lda"], "--run", second.run_ids["mdm"]
+    assert cli("report", "experiment", "--out", "out", *chosen).returncode == 0
+    assert "seed" not in pd.read_csv("out/scores.csv")
 
 
 def test_mixing_before_a_choice_of_channels_is_a_warning():
