@@ -183,7 +183,7 @@ def _difference(about: Mapping[str, Any], command: str, new: Mapping[str, Any] |
     old_roots, new_roots = _dataset_roots(old), _dataset_roots(new)
     if old["name"] != new["name"]:
         return f"the experiment {old['name']}"
-    if old_roots.keys() != new_roots.keys():
+    if not old_roots.keys() <= new_roots.keys():
         return f"{old['name']} on {joined(old_roots)}"
     for name, root in old_roots.items():
         # A folder that is gone may have been moved to the new place.

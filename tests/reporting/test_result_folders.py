@@ -104,6 +104,8 @@ def test_another_experiments_results_are_kept():
     assert snapshot("out") == before
     Path("first").rename("moved")
     run(experiment, data="moved", out="out")
+    more = [{"name": "physionet", "root": "moved"}, SMALL]
+    check_results_folder("out", "run", results.about["experiment"] | {"dataset": more})
 
 
 def test_what_a_release_did_not_list_is_kept_aside(caplog):
