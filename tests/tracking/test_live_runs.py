@@ -108,7 +108,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     os.close(ours)
     screen = re.sub(r"\x1b\[[\d;?]*\w", "", b"".join(chunks).decode())
     assert screen.startswith("Starting...") and "Traceback" not in screen
-    assert re.search(r"Scoring folds.* left", screen) and "Best so far: " in screen
+    assert re.search(r"Scoring folds.*\s+left", screen) and "Best so far: " in screen
     assert "trials and epochs are kept: run the\r\nsame command to go on" in screen
     assert logged() == [("csp_lda", "KILLED"), ("net", "KILLED")]
     assert steps_of("net", "subject_accuracy") == [0] and not steps_of("net", "accuracy")
