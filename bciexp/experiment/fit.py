@@ -66,8 +66,9 @@ def fit_model(
     The other arguments are those of `run_experiment`. ``about["run_id"]`` is its MLflow run.
     """
     store = opened_store(tracking)
+    options = overrides, data, jobs, offline, device
     launch = launched(
-        experiment, overrides, data, jobs, offline, device, purpose="fit", only=pipeline, own=own
+        experiment, *options, purpose="fit", only=pipeline, own=own, out=path, store=store
     )
     with launch as ([setup], pool), opened_cache(cache) as opened:
         work = setup.workload(opened, resumes=cache)

@@ -2,7 +2,6 @@
 
 import hashlib
 import logging
-import os
 import struct
 import zlib
 from collections.abc import Sequence
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
+from bciexp.atomic import abandoned_drafts, draft_in, remove_all
 from bciexp.errors import DataError
 from bciexp.io.archive import File, is_whole_archive, most_unpacked
 from bciexp.io.mat_layout import validated
@@ -68,7 +68,8 @@ def _download_one(file: RemoteFile) -> None:
 
     pooch.get_logger().setLevel("WARNING")
     # Without a checksum, pooch would take a damaged file of the final name for the download.
-    fresh = file.path.with_name(f".{file.path.name}.{os.getpid()}.part")
+    fresh = draft_in(file.path.parent)
+    remove_all(abandoned_drafts(file.path.parent))
     fetcher = pooch.create(
         file.path.parent,
         base_url="",

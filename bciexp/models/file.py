@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
-from bciexp.atomic import replace_file
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
@@ -23,6 +22,7 @@ from bciexp.models.manifest import TreeReader, tree_values
 from bciexp.models.migration import migrated
 from bciexp.models.pooling import TrainingSets
 from bciexp.models.state import Parts
+from bciexp.outputs import MODEL
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import full_name
 from bciexp.pipeline.source import CuedRun
@@ -51,11 +51,7 @@ def write_model(decoder: Decoder, about: Mapping[str, Any], path: Path) -> None:
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in {"model.json": text.encode(), **parts}.items():
             archive.writestr(name, content)
-    try:
-        replace_file(path, stream.getvalue())
-    except OSError as error:
-        cause = f"cannot write {path}: {error.strerror}"
-        raise BciexpError(f"{cause}. Choose another --model") from None
+    MODEL.write(path, stream.getvalue())
 
 
 def _without_names(about: Mapping[str, Any]) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from bciexp.results.predictions import Predictions
 from bciexp.results.reliance import reliance_table
 from bciexp.results.searches import stacked
 from bciexp.results.shortcuts import shortcut_notes
+from bciexp.results.tables import with_shuffled
 from bciexp.results.target_use import target_use
 from bciexp.results.traits import traits_of
 from bciexp.tracking.record import CONDITION_TAG, DESIGN_TAG, DESIGNS_TAG, KIND_TAG, LAUNCHED_TAG
@@ -188,6 +189,7 @@ def _read_run(store: Store, client: Any, run: Any, *, names_seeds: bool) -> _Sto
         )
     known = traits_of(entry) | {"depends_on_seed": "network" in run.data.params["steps"]}
     tables["summary"] = summary.assign(**{k: v for k, v in known.items() if k not in summary})
+    tables = {name: with_shuffled(table, about) for name, table in tables.items()}
     verdict = json.loads(files.get("verdict.json", "{}"))
     return _StoredRun(about, tables, verdict, files.get("traceback.txt", b"").decode())
 

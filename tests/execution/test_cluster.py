@@ -1,7 +1,5 @@
 """A real Dask cluster and a real PostgreSQL, on loopback."""
 
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,7 +15,6 @@ from bciexp.execution.boards import StudyBoard
 from tests.support import (
     BCIEXP,
     free_port,
-    require,
     run,
     spec,
     started,
@@ -27,6 +24,7 @@ from tests.support import (
     write_physionet,
 )
 from tests.support.long_runs import LONG, all_runs, entries
+from tests.support.postgres import postgres_server
 from tests.support.searches import FILTERS, SVM, searching, trials_of, tune
 
 DASK = [sys.executable, "-m", "dask"]
@@ -113,37 +111,8 @@ def test_a_scheduler_that_is_not_there_exits_2(cli, monkeypatch):
 
 @pytest.fixture
 def postgres():
-    programs = require(
-        "PostgreSQL", next(Path("/usr/lib/postgresql").glob("*/bin/initdb"), None)
-    ).parent
-    user, port = {"user": "postgres"} if os.geteuid() == 0 else {}, free_port()
-    with tempfile.TemporaryDirectory() as folder:
-        if user:
-            shutil.chown(folder, "postgres")
-        options = {
-            "cwd": folder,
-            "stdout": subprocess.DEVNULL,
-            "stderr": subprocess.DEVNULL,
-            **user,
-        }
-        subprocess.run(
-            [programs / "initdb", "-N", "-U", "ada", "-A", "trust", "db"], check=True, **options
-        )
-        with started(
-            programs / "postgres",
-            "-D",
-            "db",
-            "-h",
-            "127.0.0.1",
-            "-p",
-            str(port),
-            "-k",
-            folder,
-            **options,
-        ) as server:
-            ready = [programs / "pg_isready", "-q", "-h", "127.0.0.1", "-p", str(port)]
-            wait_for(lambda: subprocess.run(ready).returncode == 0, server)
-            yield f"postgresql+psycopg://ada:hunter2@127.0.0.1:{port}/postgres"
+    with postgres_server() as url:
+        yield url
 
 
 @pytest.mark.slow

@@ -84,16 +84,15 @@ def test_one_launch_gives_one_report_and_a_store_that_rebuilds_it(cli):
             "dataset=a",
             "--set",
             "pipelines=[mdm]",
-            "--out",
-            "out",
             "--jobs",
             1,
         ).returncode
         == 0
     )
-    assert len(logged()) == 6 and not [*Path("out").glob("ranking*"), *Path("out").rglob("a/*")]
-    cli("report", "study", "--out", "again")
-    assert set(pd.read_csv("again/summary.csv")["dataset"]) == {"a"}
+    assert len(logged()) == 6
+    assert "holds the results of study on a and" in cli("report", "study", "--out", "again").stderr
+    cli("report", "study", "--out", "one")
+    assert set(pd.read_csv("one/summary.csv")["dataset"]) == {"a"}
 
 
 def test_data_and_set_find_a_dataset_by_its_name(cli):

@@ -311,7 +311,7 @@ def test_cut_trials_keep_their_own_labels_and_no_input_is_overwritten(cli):
     ended = cli("predict", "m", "new.npz", "--out", "p.csv", "--events", "left_hand,right_hand,up")
     assert pd.read_csv("p.csv")["label"].tolist() == np.delete(y, 1).tolist()
     assert "has no event up" in ended.stderr
-    assert "would overwrite" in cli("predict", "m", "new.npz", "--out", "./new.npz").stderr
+    assert "is an input" in cli("predict", "m", "new.npz", "--out", "./new.npz").stderr
 
 
 def test_fit_says_when_the_scores_are_of_other_models(caplog):

@@ -382,13 +382,9 @@ def test_the_median_pruner_judges_by_the_running_mean():
     assert is_pruned(0.95, 0.69) and not is_pruned(0.5, 0.7)
 
 
-def test_tune_has_a_report_and_keeps_what_run_left_in_its_folder(caplog):
+def test_tune_has_a_report():
     experiment = searching(subset(max=6), 12, tuning={"objectives": ["accuracy", "n_channels"]})
-    run(out="out")
-    earlier = {path.name: path.read_bytes() for path in Path("out").rglob("*.*")}
     found = tune(experiment | {"pipelines": {"<b>": subset(max=6)}}, out="out")
-    assert {p.name: p.read_bytes() for p in Path("out/earlier-run").rglob("*.*")} == earlier
-    assert "All of them are kept in out/earlier-run" in caplog.text
     page, [best] = Path("out/report.html").read_text(), found.best.to_dict("records")
     assert (
         f"Search trial {best['trial']} of &lt;b&gt; wins among 12" in page

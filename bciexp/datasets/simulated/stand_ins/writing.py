@@ -7,6 +7,7 @@ from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.stand_ins import competitions, others
 from bciexp.datasets.simulated.stand_ins.signals import NamedFiles
 from bciexp.errors import BciexpError
+from bciexp.outputs import STAND_IN, checking
 from bciexp.settings import match_key
 
 WRITERS: dict[str, Callable[[int], NamedFiles]] = {
@@ -27,18 +28,11 @@ _MARK = "Simulated by bciexp; no one was recorded. Keep this file: it marks resu
 def write_stand_in(name: str, folder: Path, seed: int = 0) -> int:
     """Write into a folder that holds nothing else, and count the files."""
     writer = WRITERS[match_key(name, WRITERS, "dataset with a stand-in")]
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if any(folder.iterdir()) and not (folder / STAND_IN_MARK).exists():
+    with checking(folder, STAND_IN.place):
+        if any(folder.glob("*")) and not (folder / STAND_IN_MARK).exists():
             raise BciexpError(f"{folder} is not empty. A stand-in needs a folder of its own")
-        (folder / STAND_IN_MARK).write_text(_MARK)
-        count = 0
-        for relative, content in writer(seed):
-            path = folder / relative
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.with_name(STAND_IN_MARK).write_text(_MARK)  # --data may name any subfolder
-            path.write_bytes(content)
-            count += 1
-    except OSError as error:
-        raise BciexpError(f"cannot write to {folder}: {error.strerror}. Choose another") from None
-    return count
+    files = dict(writer(seed))
+    marks = (Path(name).with_name(STAND_IN_MARK) for name in files)  # --data may name a subfolder
+    marked = dict.fromkeys([STAND_IN_MARK, *(mark.as_posix() for mark in marks)], _MARK)
+    STAND_IN.write_folder(folder, {**marked, **files})
+    return len(files)
