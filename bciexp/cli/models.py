@@ -75,6 +75,14 @@ def predict(
     with_labels: Annotated[
         bool, Option("--with-labels", help="Learn from the classes of the calibration trials too.")
     ] = False,
+    adapt: Annotated[
+        bool | None,
+        Option(
+            help="Adapt to the input's trials, which must hold every class in turn. By default "
+            "only if its events show that, or with --every.",
+            show_default=False,
+        ),
+    ] = None,
     events: Annotated[
         str | None, Option(metavar="CODES", help="The events that are cues, such as T1,T2.")
     ] = None,
@@ -103,6 +111,8 @@ def predict(
         )
     if with_labels and (every or not calibration):
         raise BciexpError("--with-labels needs --calibration with cued trials, and no --every")
+    if every is not None and adapt is None:  # the windows along a run are those of a stream
+        adapt = True
     models = [load_model(path, device=device) for path in (model, submission) if path]
     given = dataset_settings(settings or [])
     reading = given.values, options.listed(events), every
@@ -113,7 +123,7 @@ def predict(
         else:
             calibrating = open_input(models[0], calibration, *reading) if calibration else None
             table = labelling.label_trials(
-                models[0], sources[0], calibrating, with_labels=with_labels
+                models[0], sources[0], calibrating, with_labels=with_labels, adapt=adapt
             )
     LABELS.write(out, csv_text(table))
     simulated = sources[0].dataset.simulated or any(loaded.about["simulated"] for loaded in models)

@@ -187,7 +187,3 @@ def _majority_if_imbalanced(trials: Trials, classes: Sequence[str]) -> float | N
     if not counts or np.mean([own.max() / own.mean() for own in counts]) <= _IMBALANCE:
         return None
     return float(np.mean([own.max() / own.sum() for own in counts]))
-
-
-def subject_mark(trials: Trials, subject: object) -> str:
-    return f"x{trials.table['digest'].iloc[trials.rows[subject][0]][:8]}"  # type: ignore[index]

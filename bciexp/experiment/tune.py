@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
 from bciexp.config.datasets import Data
 from bciexp.config.unparsing import described_entry, runnable_entry
 from bciexp.errors import BciexpError
@@ -13,8 +15,8 @@ from bciexp.evaluation.splits import Split
 from bciexp.execution.outcome import Outcome
 from bciexp.execution.schedule import StudyTask, run_studies
 from bciexp.execution.workload import Workload
-from bciexp.experiment.cautions import subject_mark
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
+from bciexp.experiment.refusals import search_marks
 from bciexp.experiment.setup import Setup, tuning_splits
 from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
@@ -23,7 +25,7 @@ from bciexp.reporting.files import file_stem
 from bciexp.reporting.winners import Winners
 from bciexp.results.gathering import outcome_notes
 from bciexp.results.searches import importance_table, search_table, stacked
-from bciexp.results.tables import channel_table
+from bciexp.results.tables import channel_table, with_shuffled
 from bciexp.serialising import to_yaml
 from bciexp.tracking.descriptions import declared_use
 from bciexp.tracking.live_studies import LiveStudies
@@ -143,13 +145,13 @@ def _gather(setup: Setup, studies: Sequence[_Finished]) -> Winners:
         raise BciexpError("\nerror: ".join(f"{name}: {cause}" for name, cause in errors.items()))
     files = {_file_name(s): _winner_file(setup, s, found) for s, found in won.items()}
     return Winners(
-        search=stacked(search),
+        search=with_shuffled(stacked(search), about := setup.about()),
         importance=stacked(importance),
         channels=stacked(channels),
         experiments={name: text for name, text in files.items() if text},
         errors=errors,
         notes=notes,
-        about=setup.about(),
+        about=about,
     )
 
 
@@ -173,9 +175,9 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
     }
     if not values["pipelines"]:
         return ""
-    values["chosen_on"] = setup.experiment.chosen_on + [
-        subject_mark(setup.trials, s) for s in subjects
-    ]
+    searched = np.unique(np.concatenate([split.train for split in setup.splits]))
+    searched = searched if subject is None else np.intersect1d(searched, setup.trials.rows[subject])
+    values["chosen_on"] = setup.experiment.chosen_on + search_marks(setup.trials, searched)
     mark = " on SIMULATED DATA" if setup.trials.dataset.simulated else ""
     lines = [
         f"Chosen by `bciexp tune`{mark}.",
@@ -184,7 +186,7 @@ def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History])
             f"({history.objectives[0]}), the best of {len(history.trials)} search trials"
             for name, history in won.items()
         ),
-        "A selection score is too high, and so is any score of this file on the same data.",
-        "For a held-out score, give `bciexp run` the file with the search in it.",
+        "A selection score is too high, so `bciexp run` refuses this file on the same trials.",
+        "For a held-out score, run the file with the search in it. For a model, `bciexp fit` this.",
     ]
     return "".join(f"# {line}\n" for line in lines) + to_yaml(values)

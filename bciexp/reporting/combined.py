@@ -13,6 +13,7 @@ from bciexp.results.across_datasets import COLUMNS
 from bciexp.results.entries import ALL_DATASETS, tested_name
 from bciexp.results.merging import merged_fields
 from bciexp.results.overall_verdict import OverallVerdict
+from bciexp.results.tables import with_shuffled
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,12 +30,13 @@ class CombinedResults(Results):
     def comparisons(self) -> pd.DataFrame:
         """A row per pair of pipelines over ``all`` datasets, and then each dataset's own rows."""
         over_all = self._across.pairs.assign(simulated=self.about["simulated"])
+        over_all = with_shuffled(over_all, self.about)
         tables = [
             (ALL_DATASETS, over_all),
             *((n, own.comparisons) for n, own in self._parts.items()),
         ]
         filled = [table.assign(dataset=name) for name, table in tables if len(table)]
-        empty = pd.DataFrame(columns=["dataset", *COLUMNS, "simulated"])
+        empty = pd.DataFrame(columns=["dataset", *COLUMNS, "simulated", "shuffled"])
         table = pd.concat(filled, ignore_index=True) if filled else empty
         return table[["dataset", *table.columns.drop("dataset")]]
 

@@ -12,6 +12,7 @@ from bciexp.reporting.ranking import overall_description, ranking_legend, rankin
 from bciexp.reporting.report import dataset_section, pair_row, score_rows, warnings_of
 from bciexp.reporting.results import Results
 from bciexp.results.merging import named_notes
+from bciexp.results.tables import with_shuffled
 
 
 def overall_files(results: Results, figures: Mapping[str, bytes]) -> dict[str, str]:
@@ -45,7 +46,9 @@ def overall_files(results: Results, figures: Mapping[str, bytes]) -> dict[str, s
     scores[0] = dict.fromkeys(headers, "") | scores[0]
     found = {
         "report.html": text,
-        "ranking.csv": csv_text(results.ranking.assign(simulated=about["simulated"])),
+        "ranking.csv": csv_text(
+            with_shuffled(results.ranking.assign(simulated=about["simulated"]), about)
+        ),
         "ranking.tex": latex_table(ranking, 1, comment),
         "summary.tex": latex_table(scores, 2 + len(results._conditions), comment),
     }

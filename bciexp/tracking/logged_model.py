@@ -81,6 +81,7 @@ def _signature(model: Model) -> Any:
         ParamSpec("sfreq", "double", float(model.sfreq)),
         ParamSpec("tmin", "double", np.nan),
         ParamSpec("session", "string", ""),
+        ParamSpec("adapt", "boolean", False),
     ]
     inputs = Schema([TensorSpec(np.dtype(float), shape)])
     signature = ModelSignature(inputs, Schema([ColSpec("string")]), ParamSchema(params))
