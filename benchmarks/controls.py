@@ -17,12 +17,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from measure import EXPERIMENTS, cold, hardware, in_turns
+from measure import EXPERIMENTS, as_in_moabb, cold, hardware, in_turns
 from planted import SHORTCUTS, Planted
 from scipy.stats import ttest_rel
 
 from bciexp import Results, run_experiment
 from bciexp.datasets import from_arrays
+from bciexp.results.shortcuts import open_shortcuts
 
 EVALUATIONS = [
     "within_subject",
@@ -38,6 +39,10 @@ def run(experiment: dict) -> Results:
     return run_experiment(experiment, jobs=1, tracking=False, cache=False)
 
 
+def offered_shortcuts(results: Results) -> list[str]:
+    return [row["control"] for row in open_shortcuts(results.controls, results.reliance)]
+
+
 def over(function: Callable[..., dict], cases: Sequence[tuple], jobs: int) -> pd.DataFrame:
     return pd.DataFrame(Parallel(jobs)(delayed(function)(*case) for case in cases))
 
@@ -49,7 +54,7 @@ def cost(options: argparse.Namespace) -> None:
         arguments = ["run", EXPERIMENTS / "physionet_left_right.yaml", "--out", "out"]
         arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
         arguments += ["--set", "pipelines=[csp_lda, csp_svm, csp_knn, ts_lr]"]
-        arguments += ["--set", f"evaluation={evaluation}", "--set", f"controls={controls}"]
+        arguments += ["--set", as_in_moabb(evaluation), "--set", f"controls={controls}"]
         return cold(arguments).seconds
 
     for evaluation in ("within_subject", "loso"):
@@ -77,9 +82,9 @@ def alarm(seed: int) -> dict:
     pipelines = ["csp_lda", "aligned_csp_lda", "slow_wave_lda"]
     results = run({"dataset": dataset, "evaluation": evaluation, "pipelines": pipelines})
     assert not results.tracebacks and results.controls["score"].count() == 6
-    warned = {name: f"control {name} " in str(results.notes) for name in SHORTCUTS.values()}
+    warned = {name: name in offered_shortcuts(results) for name in SHORTCUTS.values()}
     return warned | {
-        "any warning": any(warned.values()),
+        "any shortcut": any(warned.values()),
         "any pipeline said to lean": results.reliance["leans"].any(),
         "cue above chance, but lasting": results.reliance["finding"].eq("lasts like imagery").any(),
     }
@@ -93,7 +98,7 @@ def alarms(options: argparse.Namespace) -> None:
 def finding(shortcut: str, evaluation: str, seed: int) -> dict:
     dataset = Planted(shortcut, effect=0.3, seed=seed)
     results = run({"dataset": dataset, "evaluation": evaluation, "pipelines": ["csp_lda"]})
-    is_found = any(f"control {SHORTCUTS[shortcut]} " in note for note in results.notes)
+    is_found = SHORTCUTS[shortcut] in offered_shortcuts(results)
     return {"planted": shortcut, "evaluation": evaluation, "found": is_found}
 
 

@@ -17,7 +17,7 @@ import psutil
 
 ROOT = Path(__file__).resolve().parents[1]
 EXPERIMENTS = ROOT / "experiments"
-RELEASE = "6ea0ecd"
+RELEASE = "3e07185"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -69,6 +69,11 @@ def cold(
     environment = os.environ | {"BCIEXP_CACHE": str(folder / "cache"), "PYTHONPATH": str(code)}
     command = [sys.executable, "-m", "bciexp", *arguments, "--tracking", "mlruns"]
     return measure(command, folder, environment, memory=memory)
+
+
+def as_in_moabb(evaluation: str) -> str:
+    """For ``--set``: the evaluation with MOABB's shuffled folds, where it splits a subject."""
+    return f"evaluation={{name: {evaluation}{', by: trial' * evaluation.startswith('within')}}}"
 
 
 def checked_out(commit: str, folder: Path) -> Path:

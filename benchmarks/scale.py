@@ -2,7 +2,6 @@
 
 python benchmarks/scale.py subjects   ten times the subjects, within subject and in five folds
 python benchmarks/scale.py loso       ten times the subjects under LOSO
-python benchmarks/scale.py release    LOSO on 110 subjects, beside the last release
 python benchmarks/scale.py grid       papers/mental_tasks.yaml, on 3 users and on all 9
 """
 
@@ -14,8 +13,7 @@ from functools import partial
 from pathlib import Path
 
 import edfio
-import pandas as pd
-from measure import EXPERIMENTS, RELEASE, ROOT, checked_out, cold, hardware
+from measure import EXPERIMENTS, cold, hardware
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.sources import CAPS, Timing
@@ -25,7 +23,7 @@ from bciexp.datasets.simulated.stand_ins.signals import imagery, shuffled
 USERS = "ACDEFGHJL"
 EXPERIMENT = """
 dataset: {name: files, pattern: "s{subject}r{run}.edf", events: {T1: left, T2: right}}
-paradigm: {band: [8, 32], window: [0, 3]}
+paradigm: {band: [8, 32], window: [0.5, 3]}
 pipelines: [csp_lda, csp_svm, csp_knn, ts_lr]
 """
 
@@ -76,26 +74,6 @@ def loso(data: Path, jobs: int) -> None:
         growth(names, {size: launch(data, jobs, size, *changes) for size in (11, 110)})
 
 
-def release(data: Path, jobs: int) -> None:
-    changes = "evaluation=loso", "pipelines=[csp_lda, aligned_csp_lda, ts_lr]"
-    arguments, seconds, tables = launch(data, jobs, 110, *changes), [], []
-    with tempfile.TemporaryDirectory() as scratch:
-        sides = {RELEASE: checked_out(RELEASE, Path(scratch, "code")), "today": ROOT}
-        for side, code in sides.items():
-            (folder := Path(scratch, side)).mkdir()
-            own = [*arguments, "--set=controls=false"] if code == ROOT else arguments
-            cost = cold(own, folder, code=code, memory=True)
-            print(f"{side}: {cost.seconds:.1f} s, {cost.pss_mb / 1000:.2f} GB", flush=True)
-            seconds.append(cost.seconds)
-            tables.append(pd.read_csv(folder / "out/predictions.csv"))
-    old, new = tables
-    found = {"other labels": old["predicted"] != new["predicted"]}
-    found["largest gap"] = (old["score_left"] - new["score_left"]).abs()
-    how = {"other labels": "sum", "largest gap": "max"}
-    print(pd.DataFrame(found).groupby(old["pipeline"]).agg(how).to_string())
-    print(f"speed-up {seconds[0] / seconds[1]:.2f}")
-
-
 def grid(data: Path, jobs: int) -> None:
     """As the file stands, so with its controls."""
     if not (data / f"{USERS[-1]}.mat").exists():
@@ -107,7 +85,7 @@ def grid(data: Path, jobs: int) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (subjects, loso, release, grid)}
+    parts = {part.__name__: part for part in (subjects, loso, grid)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--jobs", type=int, default=2)

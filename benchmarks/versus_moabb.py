@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import pandas as pd
-from measure import EXPERIMENTS, ONE_THREAD, Cost, cold, hardware, measure
+from measure import EXPERIMENTS, ONE_THREAD, Cost, as_in_moabb, cold, hardware, measure
 
 from bciexp.datasets import get_dataset
 
@@ -44,7 +44,7 @@ def run_bciexp(
 ) -> tuple[Cost, pd.Series]:
     arguments = ["run", EXPERIMENTS / "physionet_left_right.yaml", "--out", "out"]
     arguments += ["--data", options.data.resolve(), "--jobs", options.jobs]
-    arguments += ["--set", f"evaluation={evaluation}", "--set", f"pipelines={options.pipelines}"]
+    arguments += ["--set", as_in_moabb(evaluation), "--set", f"pipelines={options.pipelines}"]
     arguments += ["--set", f"dataset.subjects=1-{options.subjects}", "--set", "controls=false"]
     cost = cold(arguments, folder, memory=memory)
     return cost, pd.read_csv(folder / "out/summary.csv", index_col="pipeline")["roc_auc"]

@@ -15,6 +15,7 @@ from measure import EXPERIMENTS, ONE_THREAD, cold, hardware, measure
 
 PEER = Path(__file__).resolve().with_name("search_peer.py")
 ONLY = ["pipelines=[tuned_channels_csp_lda]", "tuning.objectives=accuracy", "controls=false"]
+ONLY += ["paradigm.causal=false", "paradigm.window=[0, 3]"]  # as the peers have them
 N_SUBJECTS = 16
 N_REFITTED = 12  # search trials of the slow peer, whose 800 would take half an hour
 

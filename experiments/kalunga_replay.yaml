@@ -1,7 +1,7 @@
 # SSVEP for a new person, trial by trial and as a stream.
 name: kalunga-replay
 dataset: {name: kalunga2016, subjects: 1-6}
-paradigm: {name: ssvep, causal: true}
+paradigm: {name: ssvep}
 evaluation: {name: loso}
 replay: {every: 0.25, false_per_minute: 1, gather: {search: choice, of: [0, 1, 2]}}
 pipelines:

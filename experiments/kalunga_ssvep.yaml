@@ -8,7 +8,6 @@ pipelines:
   fbcca: fbcca
   fbcca_svm: fbcca_svm
   transfer_ssvep: transfer_ssvep
-  causal_transfer_ssvep: {preset: transfer_ssvep, causal: true}
   trca: [trca]
   ecca: ecca
   tdca: tdca

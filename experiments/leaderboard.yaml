@@ -1,9 +1,9 @@
 # Decoders for a new person, on two datasets: the standard baselines, the transfer presets and the
-# networks. PhysioNet's window leaves out the response to its cue. See docs/leaderboard.md.
+# networks. See docs/leaderboard.md.
 name: leaderboard
 dataset:
-  - {name: physionet, subjects: 1-16, window: [0.5, 3]}
-  - {name: files, as: graz, root: datasets/graz2b, window: [0, 4]}
+  - {name: physionet, subjects: 1-16}
+  - {name: files, as: graz, root: datasets/graz2b}
 paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32]}
 evaluation: {name: cross_subject, folds: 5}   # for the five of Graz, that is one subject a fold
 metric: roc_auc

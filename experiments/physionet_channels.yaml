@@ -3,7 +3,7 @@
 #   bciexp tune experiments/physionet_channels.yaml   the channels to deploy, and the Pareto front
 name: physionet-channels
 dataset: {name: physionet, subjects: 1-16}
-paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0, 3]}
+paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0.5, 3]}
 evaluation: {name: loso}
 seed: 0
 pipelines:

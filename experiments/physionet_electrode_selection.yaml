@@ -1,8 +1,8 @@
 # The references and channel selectors of papers/electrode_selection.yaml, on PhysioNet.
 name: physionet-electrode-selection
 dataset: {name: physionet, subjects: 1-16}
-paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 25], window: [0, 4]}
-evaluation: {name: within_subject, folds: 5}
+paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 25], window: [0.5, 4]}
+evaluation: {name: within_subject}
 pipelines:
   csp_svm:
     - &covariance {covariance: {estimator: trace}}

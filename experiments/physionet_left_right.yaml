@@ -1,10 +1,11 @@
 # Imagined left against right fist, on subjects that training never saw.
-# The window is the usual one of published scores. It holds the response to the cue, and the controls
-# say who leans on that: `--set 'paradigm.window=[0.5, 3]'` leaves it out.
+# The window and the zero-phase filter are MOABB's, as in most published scores. That window holds the
+# response to the cue, and the controls say who leans on it.
 # EEGNet takes nearly all the time: a few minutes on two cores.
 name: physionet-left-right
 dataset: {name: physionet, subjects: 1-16}
-paradigm: {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0, 3]}
+paradigm:
+  {name: motor_imagery, classes: [left_hand, right_hand], band: [8, 32], window: [0, 3], causal: false}
 evaluation: {name: loso}
 seed: 0
 pipelines:

@@ -1,4 +1,4 @@
-# Decoders for a new person, with no label of theirs: beside the classical baselines, and causal too.
+# Decoders for a new person, with no label of theirs: beside the classical baselines.
 # The window leaves out the response to the cue. See docs/transfer.md, also for other datasets.
 name: transfer
 dataset: {name: physionet, subjects: 1-16}
@@ -10,6 +10,3 @@ pipelines:
   transfer_ts: transfer_ts
   transfer_net: transfer_net
   transfer_ensemble: transfer_ensemble
-  causal_ts: {preset: transfer_ts, causal: true}
-  causal_net: {preset: transfer_net, causal: true}
-  causal_ensemble: {preset: transfer_ensemble, causal: true}

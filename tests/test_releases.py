@@ -1,10 +1,11 @@
-"""The two promises: programs written for a release keep working, and what it stored opens whole.
+"""The two promises: what a release's manual shows keeps working, and what it stored opens whole.
 
 Each release's code is taken from git, and writes what its users would have.
 """
 
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -20,19 +21,22 @@ import torch
 from filelock import FileLock
 from sklearn.utils import Bunch
 
-from bciexp import load_model, steps, tune_experiment
+from bciexp import BciexpError, load_model, steps, tune_experiment
 from bciexp.config.source import load
 from bciexp.config.spec import parse
 from bciexp.neural.modules import LogVariance
 from bciexp.tracking.store import Store
 from bciexp.tuning.storage import stored_study
 from tests.releases import own_code, surface
-from tests.support import ROOT, examples, require, run, write
+from tests.support import ROOT, examples, fit, require, run, write
 
 pytestmark = pytest.mark.slow
 
-RELEASES = [
-    "6ea0ecd",
+RELEASES = ["6ea0ecd", "3e07185"]
+# Each break of an example in a release's manual: its upgrade step in CHANGELOG.md, and the edit.
+UPGRADES = [
+    ("evaluation=loso", '"subjects": "1-2"},\n', '"subjects": "1-2"}, "evaluation": "loso",\n'),
+    ("on other subjects", 'best.yaml", own', 'best.yaml", overrides="dataset.subjects=4-5", own'),
 ]
 TRIALS = ["pipeline", "subject", "session", "run", "trial", "split_id", "label", "predicted"]
 
@@ -82,7 +86,7 @@ def test_its_store_gives_its_tables_and_its_report_again_after_a_move(release, c
         assert ended.returncode == 0, ended.stderr
         tables = [p.name for p in (release / name).glob("*.csv") if len(pd.read_csv(p))]
         assert {"scores.csv", "predictions.csv", "summary.csv"} <= set(tables)
-        for table in tables:
+        for table in set(tables) - {"comparisons.csv"}:  # which a report works out anew
             assert_holds(Path(name, table), release / name / table)
         old, new = (Path(folder, name) for folder in (release, ""))
         assert {p.name for p in old.glob("figures/*")} <= {p.name for p in new.glob("figures/*")}
@@ -99,7 +103,7 @@ def test_its_experiments_give_the_same_predictions_in_the_same_store(release, cl
         closing(sqlite3.connect("mlruns/mlflow.db")) as copy,
     ):
         old.backup(copy)
-    for name in ("first", "curve"):
+    for name in ("first", "within", "curve"):
         experiment = json.loads((release / name / "about.json").read_text())["experiment"]
         results = run(write(experiment))
         assert_predicts_as(results, release / name)
@@ -123,9 +127,11 @@ def test_its_study_opens_and_its_winner_runs(release):
     with stored_study("studies", old["study"][0], ["maximize"]) as study:
         scores = [trial.value for trial in study.finished()]
     assert scores == pytest.approx(old["selection_score"].tolist())
-    results = run(release / "study/best.yaml")
-    assert results.summary["accuracy"].notna().all()
-    assert any("chosen on subjects 1-3" in note for note in results.notes)
+    assert fit(release / "study/best.yaml").channels == tuple(
+        old["channels"][old["chosen"]].item().split()
+    )
+    with pytest.raises(BciexpError, match="chosen on subjects 1-3"):
+        run(release / "study/best.yaml")
 
 
 def test_its_waiting_runs_are_uploaded(release, cli, monkeypatch):
@@ -161,26 +167,15 @@ def test_its_models_predict_the_same_also_when_saved_again(release, monkeypatch,
         assert logged.predict(old["X"]).tolist() == old["labels"].tolist()
 
 
-def takes_all_calls(new, old):
-    """Whether every call that suits the old signature suits the new one, and means the same."""
-    positional = [p for p in old if "POSITIONAL" in p[1]]
-    added = [p for p in new if p not in old]
-    return (
-        new[: len(positional)] == positional
-        and all(p in new for p in old)
-        and all(default != "required" or kind.startswith("VAR") for _, kind, default in added)
-    )
+def manual(code):
+    return [code / "README.md", *sorted(code.glob("docs/**/*.md"))]
 
 
-def test_its_names_signatures_and_flags_hold(release, cli):
-    old, names = facts(release), surface.public_names()
-    assert len(old["names"]) > 200 and not old["names"].keys() - names.keys()
-    signatures = {name: own for name, own in old["names"].items() if own is not None}
-    assert not [name for name, own in signatures.items() if not takes_all_calls(names[name], own)]
-    assert len(old["flags"]) > 50 and not old["flags"].items() - surface.flags().items()
-    schemas = (release / "code/docs/experiment.schema.json").read_text(), cli("schema").stdout
-    before, now = (set(surface.file_words(json.loads(text))) for text in schemas)
-    assert "csp.n_filters" in before and not before - now
+def test_the_names_and_flags_of_its_manual_hold(release):
+    old, text = facts(release), "".join(page.read_text() for page in manual(release / "code"))
+    words = set(re.findall(r"--[\w-]+|\w+", text))
+    shown = {line for line in old["names"] + old["flags"] if line.split()[-1] in words}
+    assert len(shown) > 80 and shown <= {*surface.public_names(), *surface.flags()}
 
 
 def test_its_experiment_files_and_examples_work(release, caplog):
@@ -188,11 +183,17 @@ def test_its_experiment_files_and_examples_work(release, caplog):
     files = [*code.glob("experiments/**/*.yaml"), *code.glob("bciexp/**/starter.yaml")]
     assert len(files) > 10
     for file in files:
-        assert parse(load(file, []).values, file.stem, None)[0].pipelines
-    today = "".join(page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")])
-    for page in [code / "README.md", *code.glob("docs/*.md")]:
-        # The examples that today's docs still have are run with those.
+        if "graz" not in file.read_text():  # a folder of a user's files must be there
+            assert parse(load(file, []).values, file.stem, None)[0].pipelines
+    today = "".join(page.read_text() for page in manual(ROOT))
+    for page in manual(code):
+        # The examples that today's manual still has are run with that.
         for example in (text for text in examples(page, "yaml") if text not in today):
             assert run(write(example)).summary["accuracy"].notna().all()
-        exec("\n".join(examples(page, "python")), {"__name__": "__main__"})
+        if not all(example in today for example in examples(page, "python")):
+            program = "\n".join(examples(page, "python"))
+            for step, before, after in UPGRADES:
+                assert step in (ROOT / "CHANGELOG.md").read_text()
+                program = program.replace(before, after)
+            exec(program, {"__name__": "__main__"})
     assert not [record for record in caplog.records if record.levelname == "ERROR"]

@@ -1,8 +1,8 @@
 # The DCT-energy paper on EEG, left hand against foot. See docs/studies.md.
 name: dct-energy-berlin
 dataset: {name: bcic3_4b}
-paradigm: {name: motor_imagery, band: null, window: [0, 3.5]}   # the presets have their own filter
-evaluation: {name: within_subject, folds: 10}
+paradigm: {name: motor_imagery, band: null, window: [0, 3.5], causal: false}   # the presets have their own filter
+evaluation: {name: within_subject, folds: 10, by: trial}
 pipelines: [dct_nb, dct_knn]
 published:
   dataset: bcic3_4b

@@ -1,8 +1,8 @@
 # Katanforoush and Pourgholi: references and channel selection before CSP. See docs/studies.md.
 name: electrode-selection
 dataset: {name: bcic4_1}
-paradigm: {name: motor_imagery, band: [8, 25], window: [0, 4]}   # each subject's own two classes
-evaluation: {name: within_subject, folds: 10}
+paradigm: {name: motor_imagery, band: [8, 25], window: [0, 4], causal: false}   # each subject's own two classes
+evaluation: {name: within_subject, folds: 10, by: trial}
 pipelines:
   csp_knn:
     - &covariance {covariance: {estimator: trace}}

@@ -2,8 +2,8 @@
 # See docs/studies.md.
 name: mental-tasks
 dataset: {name: bnci2015_004}
-paradigm: {name: motor_imagery, pairs: true, band: [8, 30], window: [0, 7]}
-evaluation: {name: subsampling, repeats: 100, test_size: 0.3}
+paradigm: {name: motor_imagery, pairs: true, band: [8, 30], window: [0, 7], causal: false}
+evaluation: {name: subsampling, repeats: 100, test_size: 0.3, by: trial}
 pipelines:
   csp_lda:
     - &covariance {covariance: {estimator: trace}}

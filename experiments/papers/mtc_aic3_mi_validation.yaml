@@ -2,7 +2,7 @@
 # Times count from the cue, which is 3.5 s into a trial.
 name: mtc-aic3-mi-validation
 dataset: {name: mtc_aic3_mi}
-paradigm: {name: motor_imagery, band: [8, 30], window: [-3.5, 5.5]}   # the whole trial
+paradigm: {name: motor_imagery, band: [8, 30], window: [-3.5, 5.5], causal: false}   # the whole trial
 evaluation: {name: holdout, test: validation}
 pipelines:
   published:

@@ -2,7 +2,7 @@
 # Times count from the cue, which is 2 s into a trial.
 name: mtc-aic3-ssvep-validation
 dataset: {name: mtc_aic3_ssvep}
-paradigm: {name: ssvep, band: [5, 40], window: [-2, 5]}   # the whole trial
+paradigm: {name: ssvep, band: [5, 40], window: [-2, 5], causal: false}   # the whole trial
 evaluation: {name: holdout, test: validation}
 pipelines:
   published:

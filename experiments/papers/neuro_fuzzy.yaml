@@ -1,8 +1,8 @@
 # The neuro-fuzzy paper: three imagined movements from C3 and C4. See docs/studies.md.
 name: neuro-fuzzy
 dataset: {name: physionet, subjects: [1, 4]}
-paradigm: {name: motor_imagery, classes: [left_hand, right_hand, hands], band: null, window: [0, 4]}
-evaluation: {name: subsampling, repeats: 20, test_size: 0.14}
+paradigm: {name: motor_imagery, classes: [left_hand, right_hand, hands], band: null, window: [0, 4], causal: false}
+evaluation: {name: subsampling, repeats: 20, test_size: 0.14, by: trial}
 pipelines:
   whole_trials:
     - &two {channels: {keep: [C3, C4]}}

@@ -16,11 +16,13 @@ from bciexp.datasets import get_dataset
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
+from bciexp.steps.presets import PRESETS
 
 IMAGERY = {"name": "simulated_mi", "n_subjects": 3, "n_channels": 8, "trials": 5, "sessions": 1}
 SSVEP = {"name": "simulated_ssvep", "n_subjects": 2, "sessions": 1, "trials": 3}
 NETWORK = ["align", {"network": {"model": "FastEEGNet", "epochs": 2}}]
 TUNED = "tuned_channels_csp_lda"
+HAS_TRANSFER = "transfer_ts" in PRESETS
 
 
 def experiment(name, pipelines, dataset=IMAGERY, **more):
@@ -35,6 +37,11 @@ def write_store():
     run_experiment(experiment("first", pipelines), out="first", jobs=1)
     curve = {"name": "learning_curve", "folds": 2, "sizes": [0.6, 1]}
     run_experiment(experiment("curve", ["csp_lda"], evaluation=curve), out="curve", jobs=1)
+    adapting = ["transfer_ts"] if HAS_TRANSFER else []
+    samples = {"name": "subsampling", "repeats": 2}
+    run_experiment(
+        experiment("within", [TUNED, *adapting], evaluation=samples), out="within", jobs=1
+    )
     tune_experiment(experiment("study", [TUNED]), out="study", jobs=1)
     model = fit_model(experiment("fit", ["csp_lda"]), jobs=1)
 
@@ -62,14 +69,19 @@ def write_models():
         # The file names our own modules, inside a user's estimator.
         "nested": VotingClassifier([("a", aligned), ("b", whole)], voting="soft"),
     }
+    if HAS_TRANSFER:
+        causal = {"preset": "transfer_ts", "causal": True}
+        pipelines |= {"transfer_ts": "transfer_ts", "causal": causal, "ts_svm": "ts_svm"}
     Path("models").mkdir()
     for name, pipeline in pipelines.items():
         dataset = SSVEP if name.startswith("fbcca") else IMAGERY
-        X = MotorImagery(band=None).get_data(get_dataset(**dataset), 2)[0]
+        X, y, _ = MotorImagery(band=None).get_data(get_dataset(**dataset), 2)
         model = fit_model(experiment(name, {name: pipeline}, dataset), tracking=False, jobs=1)
         variants = {name: model}
-        if name in ("aligned_csp_lda", "network", "selection"):
+        if name in ("aligned_csp_lda", "network", "selection", "causal"):
             variants[f"calibrated_{name}"] = model.calibrate(X[::2])
+        if name in ("transfer_ts", "causal"):
+            variants[f"labelled_{name}"] = model.calibrate(X[::2], y[::2])
         for stem, own in variants.items():
             own.save(f"models/{stem}.model")
             found = {"labels": own.predict(X), "scores": own.predict_scores(X)}
