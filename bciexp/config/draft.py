@@ -16,6 +16,7 @@ from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.patterns import names_subject
 from bciexp.errors import BciexpError, counted, listing
 from bciexp.io import graz
 from bciexp.io.archive import File
@@ -27,9 +28,11 @@ from bciexp.paradigms.account import (
     EventCount,
     channels_left_out,
     event_counts,
-    place_notes,
+    gap_remarks,
     reading_notes,
+    reading_remarks,
 )
+from bciexp.paradigms.across_runs import flat_remarks
 from bciexp.paradigms.erp import USUAL_WINDOW
 from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.paradigms.run_summary import RunSummary
@@ -38,6 +41,8 @@ from bciexp.settings import from_settings
 
 _FEWEST_EVENTS, _MOST_CODES = 5, 60
 _LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5
+_AFTER_CUE_S = 0.5  # imagery starts once the response to the cue itself has passed
+_SHORTEST_SAVING_S = 2.0  # no window is made shorter than this to end before a gap
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 
 
@@ -60,18 +65,13 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     oddball = _oddball_codes(scan, labels)
     if oddball and not scan.files.events:
         labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-    if oddball and "channels" in scan.reasons:  # that guess adds a spare input; a warning names it
+    if oddball and "channels" in scan.reasons:  # that guess adds a spare input
         scan = scan_folder(folder, given, never_guessed=["channels"])
     window = USUAL_WINDOW if oddball else _guessed_window(scan, labels)
-    notes = [
-        *scan.files.notes(scan.files.subjects()),
-        *reading_notes(scan.summaries, scan.classes),
-    ]
-    notes = [note for note in notes if "none of its events" not in note]
-    notes += place_notes(scan.summaries, scan.classes, window)
-    notes = list(map(scan.files.briefly, notes))
-    if flat := dict.fromkeys(name for summary in scan.summaries for name in summary.flat_channels):
-        notes.append(f"flat channels: {listing(flat)}. Leave them out with `channels`")
+    notes = _file_notes(scan, is_pattern_given="pattern" in given)
+    notes += map(scan.files.briefly, reading_notes(scan.summaries))
+    remarks = [*reading_remarks(scan.summaries), *gap_remarks(scan.summaries)]
+    remarks += flat_remarks(scan.summaries)
     if len(set(labels.values())) < 2:
         notes.append(
             "fewer than two classes were found. Name them in `events`, or say where they are: with "
@@ -86,6 +86,7 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
         ),
         *_channel_lines(scan),
         *_event_lines(events, labels, scan),
+        *(f"# {_comment(scan.files.briefly(remark))}." for remark in remarks),
         *_warning_lines(notes),
     ]
     counts = Counter[str]()
@@ -97,8 +98,23 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     if oddball:
         paradigm, pipelines = _erp_paradigm(sfreq, [labels[code] for code in oddball])
         folds = 0  # its default keeps each run whole
-    guesses = [f"check the guess of `{key}`: {reason}" for key, reason in scan.reasons.items()]
-    return Draft(_file_text(folder, lines, paradigm, folds, pipelines), [*notes, *guesses])
+    has_subjects = len(scan.files.subjects()) > 1
+    return Draft(_file_text(folder, lines, paradigm, folds, pipelines, has_subjects), notes)
+
+
+def _file_notes(scan: FolderScan, *, is_pattern_given: bool) -> list[str]:
+    """Warnings of what a guessed pattern leaves out or cannot know."""
+    files = scan.files
+    notes = files.damaged_archives()
+    if is_pattern_given:
+        return notes
+    notes += [*files.unused_lines(), *filter(None, [files.subject_doubt])]
+    if files.pattern and "{subject}" in files.pattern and not names_subject(files.pattern):
+        notes.append(
+            f"{listing(files.subjects(), 4)} are taken for the names of people. If they are not, "
+            "put {session} for {subject} in the `pattern`"
+        )
+    return notes
 
 
 def _published_draft(
@@ -113,7 +129,9 @@ def _published_draft(
     lines = [f"name: {first.name}", *_setting_lines(settings, {}), *_warning_lines(notes)]
     pipelines = "[cca, fbcca, fbcca_svm]" if first.paradigm == "ssvep" else "[csp_lda, ts_lr]"
     paradigm = [] if first.paradigm == "ssvep" else ["band: [8, 32]"]
-    return Draft(_file_text(folder, lines, paradigm, 5, pipelines), notes)
+    return Draft(
+        _file_text(folder, lines, paradigm, 5, pipelines, len(first.subjects()) > 1), notes
+    )
 
 
 def _published_datasets(folder: Path, given: Mapping[str, Any]) -> list[Dataset]:
@@ -173,11 +191,6 @@ def _file_lines(scan: FolderScan) -> list[str]:
     lines[0] += f"# subjects {_comment(listing(subjects, 8))}"
     n_files = len({run.path for run in runs})
     lines.append(f"# {counted(n_files, 'file')} ({forms}), with {counted(len(runs), 'run')}")
-    if files.pattern and "{subject}" not in files.pattern.lower() and len(subjects) == 1:
-        lines.append(
-            "# Nothing says whose the files are, so they count as one person's. If they are not, "
-            "put {subject} in the pattern."
-        )
     return lines
 
 
@@ -232,14 +245,16 @@ def _event_lines(
 
 
 def _guessed_window(scan: FolderScan, labels: Mapping[str, str]) -> tuple[float, float]:
-    """Up to 4 s that end before the next cue, and for nearly all cues before the run does."""
+    """Up to 4 s that end before the next cue, and for nearly all cues before a gap or the end."""
     if scan.summaries[0].is_cut:
         return scan.files.window
     limits, ends = [_LONGEST_WINDOW_S], []
     for summary in scan.summaries:
         cues = np.unique([event.sample for event in _class_events(summary, labels)])
         limits += (np.diff(cues) / summary.sfreq).tolist()
-        ends += ((summary.n_samples - cues) / summary.sfreq).tolist()
+        stops = np.array([*(place.sample for place in summary.reading.breaks), summary.n_samples])
+        following = np.searchsorted(stops[:-1], cues + _SHORTEST_SAVING_S * summary.sfreq)
+        ends += ((stops[following] - cues) / summary.sfreq).tolist()
     limits += sorted(ends)[int(MOST_LOST / 2 * len(ends)) :][:1]
     return 0, max(np.floor(2 * min(limits) + 1e-9) / 2, 0.5)
 
@@ -282,8 +297,12 @@ def _imagery_or_ssvep_paradigm(
     sfreq: float, window: tuple[float, float], labels: Sequence[str]
 ) -> tuple[list[str], str]:
     """Its lines, and pipelines that suit it."""
-    span = f"window: [{window[0]:.10g}, {window[1]:.10g}]   # seconds from each event; a guess"
-    if sum(bool(_FREQUENCY.fullmatch(label)) for label in labels) > 1:
+    start, end = window
+    is_ssvep = sum(bool(_FREQUENCY.fullmatch(label)) for label in labels) > 1
+    if not is_ssvep and end >= 2 * _AFTER_CUE_S:
+        start = max(start, _AFTER_CUE_S)
+    span = f"window: [{start:.10g}, {end:.10g}]   # seconds from each event; a guess"
+    if is_ssvep:
         return ["name: ssvep", _band_line(5, 45, sfreq), span], "[cca, fbcca]"
     return [
         "# For SSVEP: add `name: ssvep`, remove the band, name classes like 12Hz, and run cca.",
@@ -294,7 +313,12 @@ def _imagery_or_ssvep_paradigm(
 
 
 def _file_text(
-    folder: Path, dataset: list[str], paradigm: list[str], folds: int, pipelines: str
+    folder: Path,
+    dataset: list[str],
+    paradigm: list[str],
+    folds: int,
+    pipelines: str,
+    has_subjects: bool,
 ) -> str:
     evaluation = f"{{name: within_subject, folds: {folds}}}" if folds else "within_subject"
     dataset.insert(1, f"root: {_quoted(folder.as_posix())}")
@@ -305,7 +329,7 @@ def _file_text(
         *(f"  {line}" for line in dataset),
         *(["paradigm:"] if paradigm else []),
         *(f"  {line}" for line in paradigm),
-        f"evaluation: {evaluation}   # or loso, for new subjects",
+        f"evaluation: {evaluation}" + ("   # or loso, for new subjects" if has_subjects else ""),
         f"pipelines: {pipelines}",
     ]
     return "\n".join(lines) + "\n"

@@ -56,6 +56,10 @@ def scan_folder(
     paths, task = _paths_and_task(folder)
     advice = {"pattern": Advice(guessed(paths), ""), "task": task}
     scan = _read(folder, settings, advice)
+    files = scan.files
+    says_whose = not files.subject_doubt and "{subject}" not in (files.pattern or "{subject}")
+    if says_whose and "pattern" not in settings and len(files.subjects()) >= len(paths):
+        scan = _read(folder, settings, advice := {"task": task})  # a field would only number them
     events = (event for summary in scan.summaries for event in summary.reading.events)
     if "pattern" not in settings and not any(event.code and not event.aside for event in events):
         pattern = guessed(paths, has_labels=True)

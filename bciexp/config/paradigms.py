@@ -21,7 +21,8 @@ class ScoredDataset:
     ----------
     paradigm : resolved for it
     others : under ``cross_dataset``, those that train, each with its window
-    notes : what a user should know of it, such as what matching has cost
+    notes : warnings of what a user must decide
+    remarks : lines for "What was read", on what matching has cost
     """
 
     entry: DatasetEntry
@@ -29,6 +30,7 @@ class ScoredDataset:
     paradigm: Paradigm
     others: Sequence[DatasetEntry] = ()
     notes: Sequence[str] = ()
+    remarks: Sequence[str] = ()
 
 
 def parse_paradigm(section: Any, default_name: str) -> tuple[str, Paradigm]:
@@ -58,7 +60,7 @@ def matched_dataset(
     entries = sorted([tested, *others], key=lambda entry: entry.place)
     parsed = {e.dataset.name: parse_paradigm(section, e.dataset.paradigm) for e in entries}
     name, paradigm = parsed[tested.dataset.name]
-    classes, notes = _common_classes(entries, paradigm)
+    classes, remarks = _common_classes(entries, paradigm)
     if len({kind for kind, _ in parsed.values()}) > 1:
         kinds = joined(f"{dataset} is {kind}" for dataset, (kind, _) in parsed.items())
         raise SettingError(f"cross_dataset needs one paradigm, but {kinds}. Name it", "paradigm")
@@ -75,13 +77,13 @@ def matched_dataset(
         section = entry.section | {"window": (start, end)}
         matched[dataset] = replace(entry, window=window, section=section)
         if end - start > length + 1e-9:
-            notes.append(
+            remarks.append(
                 f"to match the datasets, the window of {dataset} ends at {window[1]:g} s, not at "
                 f"{end:g} s"
             )
     own = matched.pop(tested.dataset.name)
     return ScoredDataset(
-        own, name, _resolved(paradigm, own, classes), list(matched.values()), notes
+        own, name, _resolved(paradigm, own, classes), list(matched.values()), remarks=remarks
     )
 
 
@@ -104,7 +106,7 @@ def _resolved(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None
 def _common_classes(
     entries: Sequence[DatasetEntry], paradigm: Paradigm
 ) -> tuple[list[str], list[str]]:
-    """As the first dataset spells them, and notes on those that are left out."""
+    """As the first dataset spells them, and remarks on those that are left out."""
     datasets = [entry.dataset for entry in entries]
     asked = {
         entry.dataset.name: _requested_and_present(entry, paradigm, datasets) for entry in entries
@@ -136,16 +138,16 @@ def _common_classes(
             "dataset the others' names, as in `classes: {T1: left_hand, T2: right_hand}`",
             "dataset",
         )
-    notes = []
+    remarks = []
     for dataset in datasets:
         kept = [dataset.class_named(name) for name in classes]
         usual = asked[dataset.name] or dataset.default_classes or dataset.classes
         if lost := [name for name in usual if name not in kept]:
-            notes.append(
+            remarks.append(
                 f"to match the datasets, {dataset.name} loses its trials of {listing(lost)}. "
                 f"All keep {listing(classes)}"
             )
-    return classes, notes
+    return classes, remarks
 
 
 def _requested_and_present(

@@ -1,8 +1,10 @@
 """What every dataset provides."""
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Literal
 
@@ -66,7 +68,11 @@ class Dataset(ABC):
         return self.subjects()
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        """What a user should know of these subjects' files, such as what is missing."""
+        """Warnings of what a user must act on in these subjects' files, such as missing ones."""
+        return []
+
+    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
+        """Lines for "What was read", which need no action."""
         return []
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
@@ -92,27 +98,41 @@ class Dataset(ABC):
     def select_subjects(self, wanted: Subject | Iterable[Subject]) -> list[Subject]:
         """Resolve ids, lists of ids and ranges such as ``"1-4, 7"``, in the dataset's order."""
         known = self.known_subjects()
-        position = {_subject_key(subject): index for index, subject in enumerate(known)}
         items = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
         chosen: set[int] = set()
-        problems = Problems()
-        for word in (word.strip() for item in items for word in str(item).split(",")):
-            ends = [word] if _subject_key(word) in position else re.split("[-–]", word, maxsplit=1)
-            found = [position[key] for end in ends if (key := _subject_key(end)) in position]
-            if len(found) < len(ends):
-                absent = next(end for end in ends if _subject_key(end) not in position) or word
-                problems.add(
-                    f"{self.name} has no subject {absent.strip()!r}. "
-                    f"Its subjects are {subject_ranges(known)}"
-                )
-            elif found[0] > found[-1]:
-                problems.add(f"the range {word!r} runs backwards. Put the lower subject first")
-            else:
-                chosen.update(range(found[0], found[-1] + 1))
+        problems, places_of = Problems(), _subject_finder(known)
+        for item in items:
+            if isinstance(item, float):
+                problems.add(f"{item} is a number, and may stand for {item}0 too. Put it in quotes")
+                continue
+            for word in [str(item)] if places_of(str(item)) else str(item).split(","):
+                with problems.under():
+                    chosen.update(self._range_of(word.strip(), known, places_of))
         problems.raise_any()
         if not chosen:
             raise SettingError("names no subject. Leave it out to use all of them")
         return [known[index] for index in sorted(chosen)]
+
+    def _range_of(
+        self, word: str, known: Sequence[Subject], places_of: Callable[[str], list[int]]
+    ) -> range:
+        """The positions of one subject, or of a range of them."""
+        ends = []
+        for end in [word] if places_of(word) else re.split("[-–]", word, maxsplit=1):
+            if not (places := places_of(end)):
+                raise SettingError(
+                    f"{self.name} has no subject {end.strip() or word!r}. "
+                    f"Its subjects are {subject_ranges(known)}"
+                )
+            if len(places) > 1:
+                names = listing(known[place] for place in places)
+                raise SettingError(
+                    f"{end.strip()!r} may be any of {names}. Spell it as one of them"
+                )
+            ends.append(places[0])
+        if ends[0] > ends[-1]:
+            raise SettingError(f"the range {word!r} runs backwards. Put the lower subject first")
+        return range(ends[0], ends[-1] + 1)
 
 
 def subject_ranges(subjects: Sequence[Subject]) -> str:
@@ -145,6 +165,21 @@ def _class_key(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", text)
 
 
-def _subject_key(subject: Subject) -> str:
-    """``S001``, ``s1`` and ``1`` are one subject."""
-    return re.sub(r"^s?0*(?=\d+$)", "", str(subject).strip().casefold())
+def _subject_finder(known: Sequence[Subject]) -> Callable[[str], list[int]]:
+    """A function from a name to the positions of the subjects that match it most strictly.
+
+    >>> [_subject_finder([1, "S1", 2])(name) for name in ("S1", "001", "s002", "3")]
+    [[1], [0], [2], []]
+    """
+    places = defaultdict(list)
+    for place, subject in enumerate(known):
+        for key in _subject_keys(subject):
+            places[key].append(place)
+    return lambda name: next((places[key] for key in _subject_keys(name) if key in places), [])
+
+
+def _subject_keys(subject: Subject) -> list[tuple[int, str]]:
+    """Its spellings by rank, from the exact one to that in which ``S001`` is ``1``."""
+    text = unicodedata.normalize("NFC", str(subject).strip())
+    unpadded = (re.sub(rf"^{start}(?=\d+$)", "", text.casefold()) for start in ("0*", "s?0*"))
+    return list(enumerate([text, text.casefold(), *unpadded]))

@@ -1,6 +1,6 @@
 """Datasets made of others: one under other names, and several as one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from bciexp.datasets.base import Dataset
@@ -29,6 +29,7 @@ class Renamed(Dataset):
         self.window, self.lead_s, self.task_s = source.window, source.lead_s, source.task_s
         self.simulated, self.simulated_subjects = source.simulated, source.simulated_subjects
         self.citation, self.licence = source.citation, source.licence
+        self.subject_doubt = source.subject_doubt
 
     def subjects(self) -> list[Subject]:
         return self.source.subjects()
@@ -44,6 +45,9 @@ class Renamed(Dataset):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         return self.source.notes(subjects)
+
+    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
+        return self.source.remarks(subjects)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         return self.source.fetch(subjects, self._source_classes(classes), verify=verify)
@@ -107,6 +111,7 @@ class Pooled(Dataset):
             if subject in dataset.simulated_subjects
         ]
         self.citation = ". ".join(dict.fromkeys(own.citation for own in datasets if own.citation))
+        self.subject_doubt = ". ".join(self._of_members(lambda member: [member.subject_doubt]))
 
     @property
     def cues_agree(self) -> bool:
@@ -135,10 +140,16 @@ class Pooled(Dataset):
         return dataset.read(run._replace(subject=own))
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
+        return self._of_members(lambda member: member.notes(self.subjects_of(member.name)))
+
+    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
+        return self._of_members(lambda member: member.remarks(self.subjects_of(member.name)))
+
+    def _of_members(self, lines_of: Callable[[Dataset], list[str]]) -> list[str]:
         return [
-            note if name == self.name else f"in {name}, {note}"
-            for name, dataset in self.members.items()
-            for note in dataset.notes(self.subjects_of(name))
+            line if name == self.name else f"in {name}, {line}"
+            for name, member in self.members.items()
+            for line in filter(None, lines_of(member))
         ]
 
     def briefly(self, message: str) -> str:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
 from bciexp.io import bids
-from bciexp.io.archive import File
+from bciexp.io.archive import SPLIT_NUMBER, File, name_key
+from bciexp.io.fif import outline_of
 from bciexp.io.formats import FORMATS, TABLES, starts_as_its_format
 from bciexp.io.mne_files import path_for_library
 from bciexp.io.table_layout import holds_samples
@@ -38,15 +39,15 @@ class PossibleRecordings(NamedTuple):
 def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
     files = list(dict.fromkeys(map(_as_mff_folder, files)))
     names = {file.parts for file in files}
-    known, unknown = [], []
+    known, unknown, later_parts = [], [], _later_parts(files)
     for file in files:
         if file.suffix in FORMATS and (
             file.suffix not in _SHARED_SUFFIXES or starts_as_its_format(file)
         ):
-            if not _is_companion(file, names):
+            if file.parts not in later_parts and not _is_companion(file):
                 known.append(file)
         elif not _NEVER_SAMPLES.fullmatch(file.name):
-            headers = (f"{file.stem.casefold()}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
+            headers = (f"{name_key(file.stem)}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
             if not any((*file.parts[:-1], own) in names for own in headers):
                 unknown.append(file)
     return PossibleRecordings(known, unknown)
@@ -88,25 +89,25 @@ def _as_mff_folder(file: File) -> File:
     return File(file.path.parent) if is_inside else file
 
 
-def _is_companion(file: File, names: set[tuple[str, ...]]) -> bool:
+def _is_companion(file: File) -> bool:
     if file.suffix in TABLES:
         is_named = _TEXT_DOCUMENT.match(file.name) or _SIDECAR.fullmatch(file.stem)
         return bool(is_named) and not holds_samples(file)
-    if file.suffix != ".fif" or file.member:
+    if file.suffix != ".fif" or file.member or not _MNE_NON_RECORDING.fullmatch(file.stem):
         return False
-    first = re.sub(r"(?i)-\d+$", "", file.stem)
-    if first != file.stem and (*file.parts[:-1], f"{first.casefold()}.fif") in names:
-        return file.name in _fif_parts(File(file.path.with_name(f"{first}.fif")))
-    return bool(_MNE_NON_RECORDING.fullmatch(file.stem)) and not _fif_parts(file)
-
-
-def _fif_parts(file: File) -> list[str]:
-    """The files that a FIF recording is stored in, as MNE splits a large one. Empty for an ICA."""
     import mne
 
     with suppress(DataError), path_for_library(file, "") as path:
-        kind = mne.what(path)
-        if kind == "raw":
-            return [own.name for own in mne.io.read_raw_fif(path).filenames]
-        return [file.name] if kind in ("epochs", "unknown") else []
-    return [file.name]  # and reading it says what is wrong
+        return mne.what(path) not in ("raw", "epochs", "unknown")
+    return False  # and reading it says what is wrong
+
+
+def _later_parts(files: Sequence[File]) -> set[tuple[str, ...]]:
+    """The `File.parts` of those that continue another, as MNE splits a large recording."""
+    fifs = [file for file in files if file.suffix == ".fif"]
+    folders = {file.parts[:-1] for file in fifs if SPLIT_NUMBER.search(file.stem)}
+    return {
+        (*file.parts[:-1], name_key(outline_of(file).next_part))
+        for file in fifs
+        if file.parts[:-1] in folders
+    }

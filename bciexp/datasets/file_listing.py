@@ -1,12 +1,13 @@
 """Which files of a user's folder are read, and as which subject, session and run."""
 
-import os
 import re
+import unicodedata
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 from bciexp.datasets.file_choice import (
     PossibleRecordings,
@@ -16,6 +17,7 @@ from bciexp.datasets.file_choice import (
 )
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import compiled, natural_key
+from bciexp.datasets.patterns import guessed, with_subject_field
 from bciexp.datasets.side_files import SideFiles
 from bciexp.errors import DataError, NoRecording, listing
 from bciexp.io import bids
@@ -25,6 +27,13 @@ from bciexp.io.formats import KNOWN_SUFFIXES
 from bciexp.io.recording import ADDRESS, Run, Subject
 
 _NOT_RAW = {"derivatives", "sourcedata"}
+
+
+class Origin(NamedTuple):
+    """A run's address inside its file, and whether that or the file's path says whose it is."""
+
+    inner: Run
+    has_subject: bool
 
 
 class FileListing(FolderDataset):
@@ -50,9 +59,6 @@ class FileListing(FolderDataset):
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         return [run for run in self._runs if run.subject == subject]
 
-    def briefly(self, message: str) -> str:
-        return re.sub(rf"(?<!\S){re.escape(f'{self.root}{os.sep}')}", "", message)
-
     def unused_files(self) -> dict[str, str]:
         """The paths below the root that may hold signals and are not read, each with the reason."""
         known, unknown = self._possible
@@ -69,11 +75,20 @@ class FileListing(FolderDataset):
         }
         return {self.relative(file): reason for file, reason in reasons.items()}
 
-    def is_subject_a_file(self) -> bool:
-        """Whether nothing says whose the recordings are."""
-        first, inner = next(iter(self._runs.items()))
-        assert isinstance(first.path, File)
-        return not (self.pattern or inner.subject != "" or bids.entities(first.path))
+    @cached_property
+    def subject_doubt(self) -> str:  # type: ignore[override]
+        paths = self._paths_without_subject()
+        if len(paths) < 2:
+            return ""
+        example = with_subject_field(self.pattern or guessed(paths), paths)
+        return (
+            f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
+            f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
+        )
+
+    def _paths_without_subject(self) -> list[str]:
+        files = (run.path for run, origin in self._runs.items() if not origin.has_subject)
+        return [self.relative(file) for file in dict.fromkeys(files) if isinstance(file, File)]
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
@@ -89,7 +104,8 @@ class FileListing(FolderDataset):
     def relative(self, file: File) -> str:
         inside = file.path.relative_to(self.root).as_posix()
         parts = [part for part in (inside, file.member.replace("\\", "/")) if part not in ("", ".")]
-        return re.sub(r"(?i)\.gz$", "", "/".join(parts) or file.path.name)
+        path = unicodedata.normalize("NFC", "/".join(parts) or file.path.name)
+        return re.sub(r"(?i)\.gz$", "", path)
 
     @cached_property
     def _possible(self) -> PossibleRecordings:
@@ -100,11 +116,10 @@ class FileListing(FolderDataset):
         )
 
     @cached_property
-    def _runs(self) -> dict[Run, Run]:
-        """Each run, with its address inside its file."""
+    def _runs(self) -> dict[Run, Origin]:
         files = self.recordings()
         self._require_one_task(files)
-        runs: dict[Run, Run] = {}
+        runs: dict[Run, Origin] = {}
         counts: Counter[tuple[Subject, ...]] = Counter()
         seen: dict[tuple[Subject, ...], File] = {}
         refusal = None
@@ -114,12 +129,18 @@ class FileListing(FolderDataset):
                 inside = self._addresses_in(file)
             except NoRecording as error:  # such as a table of frequencies among MAT files
                 inside, refusal = [], refusal or error
+            # The path is believed, unless the file holds several of what it names one of.
+            varied = {key for key in ADDRESS if len({getattr(run, key) for run in inside}) > 1}
             for inner in inside:
-                given = fields | {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
+                stated = {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
+                given = stated | {k: v for k, v in fields.items() if k not in varied}
                 key = tuple(identifier(given.get(name, 1)) for name in ADDRESS[:2])
                 counts[key] += 1
                 # Each class, and each MAT file of several runs, numbers its own from 1.
                 is_counted = self.has_labels or (file.suffix == ".mat" and inner.run != "")
+                if self.pattern is None and "subject" not in given:
+                    is_counted = inner.run != ""  # and otherwise its file names it
+                    given.setdefault("run", self.relative(file).rpartition(".")[0])
                 number = counts[key] if is_counted else given.get("run", counts[key])
                 address = (*key, identifier(number))
                 if seen.setdefault(address, file) != file:
@@ -127,9 +148,15 @@ class FileListing(FolderDataset):
                         f"{seen[address]} and {file} are both subject {key[0]}, session {key[1]}, "
                         f"run {address[2]}. Add {{session}} to the pattern, or name a task"
                     )
-                runs[Run(key[0], key[1], address[2], file)] = inner
+                runs[Run(key[0], key[1], address[2], file)] = Origin(inner, "subject" in given)
         if not runs:
             raise refusal or self._nothing_found(files)
+        examples = {origin.has_subject: run.path for run, origin in runs.items()}
+        if len(examples) > 1:
+            raise DataError(
+                f"{examples[True]} says whose it is, but {examples[False]} does not. Put "
+                "{subject} in the dataset's `pattern`, or leave that file out with it"
+            )
         return runs
 
     def _wanted(self, files: Sequence[File]) -> list[File]:
@@ -177,7 +204,7 @@ class FileListing(FolderDataset):
             match = self._matcher.fullmatch(self.relative(file))
             return dict(match.groupdict()) if match else None
         if (found := bids.entities(file)) is None:
-            return {"subject": self.relative(file).rpartition(".")[0]}
+            return {}
         if self.task and found.get("task", "").casefold() != self.task.casefold():
             return None
         keys = zip(ADDRESS, ("sub", "ses", "run"), strict=True)

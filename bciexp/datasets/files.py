@@ -11,16 +11,18 @@ from pydantic import Field
 
 from bciexp.datasets.file_listing import FileListing
 from bciexp.datasets.in_memory import usual_window
+from bciexp.datasets.patterns import guessed, subjects_by
 from bciexp.datasets.side_files import with_named_class, with_repeats
 from bciexp.errors import DataError, SettingError, counted
 from bciexp.io.archive import File
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.contents import WHOLE, Contents
+from bciexp.io.dates import date_in_path
 from bciexp.io.events import classes_of, code_key, labelled, relabelled
-from bciexp.io.formats import MAY_HOLD_RUNS, read_contents
-from bciexp.io.options import Axis, BadChannels, Options
+from bciexp.io.formats import may_hold_runs, read_contents
+from bciexp.io.options import Axis, BadChannels, BadTrials, Options
 from bciexp.io.readers import file_recording
-from bciexp.io.recording import Event, Recording, Run, Subject
+from bciexp.io.recording import Event, Recording, Run, Subject, When
 from bciexp.io.units import Unit
 from bciexp.settings import Names, Positive
 
@@ -32,7 +34,7 @@ class Files(FileListing):
     ----------
     root : the folder
     pattern : the files' paths below it, with {subject}, {session}, {run}, {label}, * and **; by
-        default a BIDS folder's recordings, or else every recording as a subject of its own
+        default a BIDS folder's recordings, or else every recording as a run of one person
     events : the label of each event code; by default every code is a class, but for housekeeping
     channels : the ones to read; by default all that are EEG by their name, type and look
     sfreq : the rate in Hz, for files that do not give it
@@ -40,7 +42,9 @@ class Files(FileListing):
     event_column : the column, signal, stream or variable with the events, if its name is unusual
     task : in a BIDS folder, the task to read
     channel_names : for files that only number their channels, a name for each
-    bad_channels : what to do with those that a file marks as bad
+    bad_channels : what to do with those that a file marks as bad, or that jump at the cues; by
+        default they are dropped unless `channels` lists them
+    bad_trials : what to do with those that a file marks as bad, or that hold a gap or a pause
     events_file : where each recording's events are, such as {stem}_log.csv
     cue : with {label}, the codes of the events that start trials; by default a file is one trial
     every : start a trial every so many seconds while a class lasts: to the next event, or with
@@ -65,7 +69,8 @@ class Files(FileListing):
         event_column: str | None = None,
         task: str | None = None,
         channel_names: Names | None = None,
-        bad_channels: BadChannels = "keep",
+        bad_channels: BadChannels | None = None,
+        bad_trials: BadTrials = "drop",
         events_file: str | None = None,
         cue: Names | None = None,
         every: Positive | None = None,
@@ -89,6 +94,8 @@ class Files(FileListing):
             channels=channels,
             channel_names=channel_names,
             bad_channels=bad_channels,
+            bad_trials=bad_trials,
+            every=every,
             event_column=event_column,
             stream=stream,
             variable=variable,
@@ -134,8 +141,9 @@ class Files(FileListing):
     def as_stored(self, run: Run) -> Recording:
         """A run with all of its events, under their own codes."""
         assert isinstance(run.path, File)
-        contents = self._contents(run.path)[self._runs[run]]
+        contents = self._contents(run.path)[self._runs[run].inner]
         fields = self._path_fields(run.path) or {}
+        contents = replace(contents, when=self._when(run, contents, fields.get("run", "")))
         contents = self._side_files.applied(contents, run.path, fields, self.options)
         recording = file_recording(contents, self.options, run.path)
         if self.is_class_a_file:
@@ -146,29 +154,35 @@ class Files(FileListing):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         notes = super().notes(subjects)
-        if unused := self.unused_files():
-            notes.append(f"{counted(len(unused), 'file')} left out: {reasons_text(unused, 4)}")
-        if len(subjects) > 1 and self.is_subject_a_file():
-            notes.append(
-                "each file counts as a subject of its own. If one person has several, give a "
-                "`pattern`, or scores across subjects will be too high"
-            )
-        if self.has_labels and (self.cue or self.every):
-            notes.append(
-                "each file holds one class, so whatever sets its recording apart gives the class "
-                "away. Only a score on whole files that were held out says more"
-            )
-        elif self.has_labels:
-            notes.append(
-                "nothing says when each file was recorded. If one class came after the other, "
-                "drift gives it away, and no control can show that"
-            )
-        elif self.every:
-            notes.append(
-                "with `every`, neighbouring trials share their class and their drift. Unless "
-                "whole runs are held out, scores may be too high"
-            )
+        if self.pattern:  # and so the user has said which files count, and as what
+            return notes
+        if not self.task:
+            notes += [f"{line}. A `pattern` says which to read" for line in self.unused_lines()]
+        paths = self._paths_without_subject()
+        if len(subjects_by(guessed(paths), paths)) > 1:
+            notes.append(self.subject_doubt)
         return notes
+
+    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
+        lines, notes = [*self.unused_lines(), self.subject_doubt], "".join(self.notes(subjects))
+        return [line for line in lines if line not in notes]
+
+    def unused_lines(self) -> list[str]:
+        """A line on the files that may hold signals and are not read, if there are any."""
+        if not (unused := self.unused_files()):
+            return []
+        return [f"{counted(len(unused), 'file')} left out: {reasons_text(unused, 4)}"]
+
+    def _when(self, run: Run, contents: Contents, run_in_path: str) -> When:
+        """What its file says of a run's time, and what its path adds."""
+        assert isinstance(run.path, File)
+        when, start = contents.when, date_in_path(self.relative(run.path))
+        # A MAT file's runs are only counted, and its reader knows if that gives their order.
+        run_in_file = when.run_ids[1] if run.path.suffix == ".mat" else self._runs[run].inner.run
+        named = (
+            None if start is None else (start, start + contents.n_samples / (contents.sfreq or 1))
+        )
+        return when._replace(named_date=named, run_ids=(run_in_path, run_in_file))
 
     @cached_property
     def _distinct_events(self) -> list[Event]:
@@ -182,7 +196,7 @@ class Files(FileListing):
         self.options = replace(self.options, needs_events=bool(cue))
 
     def _addresses_in(self, file: File) -> list[Run]:
-        return list(self._contents(file)) if file.suffix in MAY_HOLD_RUNS else [WHOLE]
+        return list(self._contents(file)) if may_hold_runs(file) else [WHOLE]
 
     def _contents(self, file: File) -> dict[Run, Contents]:
         """A file of many runs is kept while it is unchanged, as each run would read all of it."""

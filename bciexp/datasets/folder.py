@@ -1,5 +1,6 @@
 """Datasets that live in a folder of files."""
 
+import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -8,8 +9,8 @@ from functools import cached_property
 from pathlib import Path
 
 from bciexp.datasets.base import Dataset, subject_ranges, subjects_text
-from bciexp.errors import DataError, MissingFiles
-from bciexp.io.archive import File, walk
+from bciexp.errors import DataError, MissingFiles, listing
+from bciexp.io.archive import File, name_key, walk
 from bciexp.io.download import RemoteFile, download
 from bciexp.io.recording import Run, Subject
 
@@ -34,6 +35,7 @@ class FolderDataset(Dataset):
     def __init__(self, root: Path | None = None) -> None:
         self.root = Path("datasets", self.name) if root is None else Path(root).expanduser()
         self._damaged: list[str] = []
+        self._needs_whole_root = True
 
     @property
     def simulated(self) -> bool:  # type: ignore[override]
@@ -41,6 +43,9 @@ class FolderDataset(Dataset):
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
         return self.damaged_archives()
+
+    def briefly(self, message: str) -> str:
+        return re.sub(rf"(?<!\S){re.escape(f'{self.root}{os.sep}')}", "", message)
 
     def damaged_archives(self) -> list[str]:
         """A message for each archive that cannot be opened, and may hide subjects or sessions."""
@@ -83,6 +88,7 @@ class FolderDataset(Dataset):
         if not self.own_files.fullmatch(path.name):
             return []
         self.root = list(path.absolute().parents)[: self.companions_up][-1]
+        self._needs_whole_root = False  # what else lies there is no concern
         self.rescan()
         with suppress(MissingFiles):
             runs = [r for s in self.all_subjects() for r in self.runs(s, self.classes)]
@@ -132,7 +138,7 @@ class FolderDataset(Dataset):
         return next(iter(self.find_all(name)), None)
 
     def find_all(self, name: str) -> list[File]:
-        return self.files.get(name.casefold().removesuffix(".gz"), [])
+        return self.files.get(name_key(name).removesuffix(".gz"), [])
 
     def remote(self, url: str, *names: str, sha256: str | None = None) -> RemoteFile:
         """A download. It is not needed if its file is here, or one of the other ``names``."""
@@ -143,10 +149,15 @@ class FolderDataset(Dataset):
     @cached_property
     def files(self) -> dict[str, list[File]]:
         """Every file below the root, by lower-case name."""
-        found = defaultdict(list)
+        found, closed = defaultdict(list), list[str]()
         self._damaged.clear()
-        for file in walk(self.root, self._damaged):
+        for file in walk(self.root, self._damaged, closed):
             found[file.parts[-1]].append(file)
+        if closed and self._needs_whole_root:
+            raise DataError(
+                f"{listing(closed, 3)}, so recordings may be missing. Make that readable, or move "
+                f"it out of {self.root}"
+            )
         return {
             name: sorted(files, key=lambda file: (bool(file.member), len(file.parts), file))
             for name, files in found.items()

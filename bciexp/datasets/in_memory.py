@@ -1,17 +1,20 @@
 """Datasets from arrays and MNE objects."""
 
-from collections.abc import Mapping, Sequence
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from bciexp.datasets.base import Dataset
-from bciexp.errors import DataError
+from bciexp.errors import DataError, SettingError, listing
 from bciexp.io.arrays import contents_of_trials, cut_recordings
+from bciexp.io.contents import by_address
 from bciexp.io.events import classes_of, relabelled
-from bciexp.io.readers import given_recording, mne_recording
-from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.options import BadChannels, BadTrials, Options
+from bciexp.io.readers import given_recording, mne_contents
+from bciexp.io.recording import Reading, Recording, Run, Subject, When
 from bciexp.io.units import Unit
 
 
@@ -62,33 +65,58 @@ def from_arrays(
     found = cut_recordings(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
-    checked = {
-        run: replace(own, notes=given_recording(contents_of_trials(own), "the arrays").notes)
-        for run, own in found.items()
-    }
+    checked = {}
+    for run, stored in found.items():
+        read = given_recording(
+            contents_of_trials(stored), Options(bad_channels="keep"), "the arrays"
+        )
+        reading = Reading(remarks=read.reading.remarks, when=When(run_ids=(run.run, "")))
+        checked[run] = replace(stored, channels=read.channels, notes=read.notes, reading=reading)
     return InMemory(checked, simulated=simulated)
 
 
 def from_mne(
-    recordings: Any, *, events: Mapping[Any, str] | None = None, simulated: bool = False
+    recordings: Any,
+    *,
+    events: Mapping[Any, str] | None = None,
+    simulated: bool = False,
+    bad_channels: BadChannels = "drop",
+    bad_trials: BadTrials = "drop",
 ) -> Dataset:
     """A dataset of MNE's ``Raw`` or ``Epochs`` objects.
 
     Parameters
     ----------
     recordings : one of them, or a mapping from subjects to one, to a list of runs, or to a mapping
-        from sessions to those
+        from sessions to those. ``Epochs`` are divided by the subject, session and run in their
+        ``metadata``.
     events : the label of each annotation, trigger code or event name; by default their own names
+    bad_channels : keep, drop or interpolate those that are marked as bad or jump at the cues
+    bad_trials : keep or drop those that overlap a bad span or a boundary
     """
-    found = {}
-    for subject, sessions in _by_id(recordings).items():
-        for session, runs in _by_id(sessions).items():
-            for run, instance in enumerate(runs if isinstance(runs, list | tuple) else [runs], 1):
-                if not hasattr(instance, "get_channel_types"):
-                    raise DataError(
-                        f"subject {subject} has a {type(instance).__name__}, not Raw or Epochs"
-                    )
-                found[Run(subject, session, run)] = relabelled(mne_recording(instance), events)
+    if bad_channels not in get_args(BadChannels) or bad_trials not in get_args(BadTrials):
+        raise SettingError("bad_channels is keep, drop or interpolate, and bad_trials keep or drop")
+    codes = tuple(map(str, events or ()))
+    options = Options(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
+    found: dict[Run, Recording] = {}
+    for given, instance in _instances(recordings):
+        parts = by_address(mne_contents(instance))
+        if given.subject != "" and len(people := {inner.subject: 0 for inner in parts}) > 1:
+            raise DataError(
+                f"the epochs of subject {given.subject} have the subjects {listing(people, 4)} in "
+                "their metadata. Pass them without a mapping"
+            )
+        for inner, contents in parts.items():
+            subject, session, number = (
+                next((id_ for id_ in ids if id_ != ""), 1)
+                for ids in zip(given[:3], inner[:3], strict=True)
+            )
+            run = Run(subject, session, number)
+            run_ids = given.run, inner.run
+            if run in found or (given.run != "" and len(parts) > 1):  # runs within a listed one
+                run = run._replace(run=1 + sum(other[:2] == run[:2] for other in found))
+            contents = replace(contents, when=contents.when._replace(run_ids=run_ids))
+            found[run] = relabelled(given_recording(contents, options, instance), events)
     if not any(recording.cues for recording in found.values()):
         raise DataError("these recordings have none of the events. Check `events`")
     dataset = InMemory(found, simulated=simulated)
@@ -106,6 +134,23 @@ def usual_window(recording: Recording) -> tuple[float, float]:
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
 
 
-def _by_id(item: Any) -> Mapping[Any, Any]:
-    """What is no mapping is the only subject or session, and has the id 1."""
-    return item if isinstance(item, Mapping) else {1: item}
+def _instances(recordings: Any) -> Iterator[tuple[Run, Any]]:
+    """Each object with the address that its place gives it; "" where that says nothing."""
+    for subject, sessions in _by_id(recordings):
+        for session, runs in _by_id(sessions):
+            is_list = isinstance(runs, list | tuple)
+            for run, instance in enumerate(runs, 1) if is_list else [("", runs)]:
+                if not hasattr(instance, "get_channel_types"):
+                    kind = type(instance).__name__
+                    raise DataError(f"subject {subject or 1} has a {kind}, not Raw or Epochs")
+                yield Run(subject, session, run), instance
+
+
+def _by_id(item: Any) -> list[tuple[Any, Any]]:
+    """What is no mapping is the only subject or session, and has no id."""
+    if not isinstance(item, Mapping):
+        return [("", item)]
+    return [
+        (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, value)
+        for key, value in item.items()
+    ]

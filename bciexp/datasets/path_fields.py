@@ -1,6 +1,7 @@
 """The fields of a path, by a pattern such as ``P{subject}/run{run}.edf``."""
 
 import re
+import unicodedata
 
 from bciexp.errors import SettingError, unknown
 from bciexp.io.recording import ADDRESS
@@ -11,6 +12,7 @@ FIELDS = (*ADDRESS, "label")
 def compiled(pattern: str) -> re.Pattern[str]:
     """A regex with a group for each field. One that comes twice must have one value both times."""
     wildcards = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
+    pattern = unicodedata.normalize("NFC", pattern)
     tokens = re.split(
         r"(\{[^}]*\}|\*\*/|\*|\?)", re.sub(r"(?i)^\./|\.gz$", "", pattern.replace("\\", "/"))
     )

@@ -1,6 +1,7 @@
 """Guessing the pattern of a folder's paths."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from typing import NamedTuple
@@ -14,8 +15,18 @@ _KEYWORDS = {
     "run": r"r|run|block|trial|rec|recording|part|take|epoch",
     "label": r"class|label|cond|condition",
 }
+_KEYWORD = re.compile("|".join(_KEYWORDS.values()), re.IGNORECASE)
 _FILLERS = re.compile(r"(?i)data|eeg|raw|rec|record(ing)?|file|untitled|export|s|sub(j|ject)?")
 _CLASS_WORDS = re.compile(r"(?i).*(left|right|rest|feet|foot|hand|open|close|relax|idle)")
+# Words that tell one person's recordings apart.
+_NO_NAMES = re.compile(
+    r"(?i)(train|test|val|eval|dev|cal|calib|pre|post|before|after|first|second|third|old|new|base|"
+    r"baseline|on|off|online|offline|pilot|practi[cs]e|exp|task|morning|evening|night|am|pm|imag|"
+    r"imagery|exec|execut|real|mi|me|ssvep|erp|eyes|eo|ec|sham|active|fast|slow|easy|hard|high|low|"
+    r"good|bad|clean|filter|final|feedback|dry|wet|(mon|tues|wednes|thurs|fri|satur|sun)day|week|"
+    r"follow|followup|retest|control|left|right|rest|feet|foot|hands?|open|close|relax|idle|tongue)"
+    r"(ing|ed|d|ion|ation|uation|idation|ration|ined|eriment|s)?"
+)
 _TIME = r"\d\d[-_.:h]?\d\d(?:[-_.:m]?\d\d(?:[.,]\d+)?)?(?:Z|[-+]\d\d[.:_]\d\d)?"
 _DAY = "(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[-_ ]"
 _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
@@ -29,6 +40,8 @@ _TIMESTAMP = (
 )
 _NUMBER = r"\d+(?:\.\d+(?=(?i: ?hz)))?"
 _GRAZ_2B = re.compile(r"(?i)B0\d0\d[TE]")  # the subject and the session, with nothing between
+_GRAZ_2A = re.compile(r"(?i)A0\d[TE]")
+_MOST_STRAYS = 0.25  # the share of files that may be named unlike the others
 _WORD, _PHRASE = r"[^\W\d_]+", r"[^\W\d_]+(?:[-_ ][^\W\d_]+)*"
 
 
@@ -51,10 +64,11 @@ class _Column(NamedTuple):
 
 
 def guessed(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
-    """A pattern that matches every path. None if each is best taken as a subject of its own.
+    """A pattern that matches the paths, if there is one, but perhaps not a few stray ones.
 
     There is a field where the paths differ, named by the word before it or else by its order.
-    A date or a time is never one. With ``has_labels``, a word may be the class.
+    A date or a time is never one. The subject is only what a word such as ``sub`` announces, or
+    what may be a person's name. With ``has_labels``, a word may be the class.
 
     >>> guessed(["pre/P01.edf", "post/P01.edf", "pre/P02.edf"])
     '{session}/P{subject}.edf'
@@ -64,7 +78,51 @@ def guessed(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
     'P{subject}_run*.edf'
     >>> guessed(["left/trial1.csv", "left/trial2.csv", "rest/trial1.csv"], has_labels=True)
     '{label}/trial{run}.csv'
+    >>> guessed(["eeg1.edf", "eeg2.edf"])
+    'eeg{run}.edf'
     """
+    whole, usual = _matching_all(paths, has_labels), _without_strays(paths)
+    of_usual = _matching_all(usual, has_labels) if len(usual) < len(paths) else None
+    is_better = len(subjects_by(of_usual, usual)) > max(len(subjects_by(whole, paths)), 1)
+    return of_usual if is_better else whole
+
+
+def subjects_by(pattern: str | None, paths: Sequence[str]) -> set[str]:
+    """The values that a pattern's {subject} takes."""
+    matches = map(compiled(pattern or "").fullmatch, paths)
+    return {match["subject"] for match in matches if match and "subject" in match.groupdict()}
+
+
+def names_subject(pattern: str) -> bool:
+    """Whether a guessed pattern's {subject} follows a word that announces it, or is Graz's."""
+    return bool(re.search(rf"(?i)(?<![a-z])({_KEYWORDS['subject']}|a|b)[-_ ]?\{{subject", pattern))
+
+
+def with_subject_field(pattern: str | None, paths: Sequence[str]) -> str:
+    """The pattern as it would be if its first field, or else each file, were a person."""
+    if pattern and "{subject}" in pattern:
+        return pattern
+    if pattern and "{label}" in pattern and "{session}" not in pattern:
+        return f"{{subject}}/{pattern}"
+    if pattern and (field := re.search(r"\{(session|run)\}", pattern)):
+        return pattern.replace(field[0], "{subject}")
+    suffix = paths[0].rpartition(".")[2]
+    return f"{{subject}}/**/*.{suffix}" if "/" in paths[0] else f"{{subject}}.{suffix}"
+
+
+def _without_strays(paths: Sequence[str]) -> list[str]:
+    """Without the few whose names both start and are built unlike those of the others."""
+    shapes = [(tokens[0], len(tokens)) for path in paths if (tokens := _tokens(path, _WORD))]
+    if not shapes:
+        return []
+    [((start, length), count)] = Counter(shapes).most_common(1)
+    if count < (1 - _MOST_STRAYS) * len(paths):
+        return list(paths)
+    pairs = zip(paths, shapes, strict=True)
+    return [path for path, shape in pairs if shape[0] == start or shape[1] == length]
+
+
+def _matching_all(paths: Sequence[str], has_labels: bool) -> str | None:
     if len(paths) < 2:
         return None
     suffix = "." + paths[0].rpartition(".")[2]
@@ -79,19 +137,23 @@ def _guesses(rows: Sequence[Sequence[str]], has_labels: bool) -> Iterator[str]:
     depths = {len(row) for row in rows}
     if all(_GRAZ_2B.fullmatch(row[-1]) for row in rows):
         yield ("**/" if max(depths) > 1 else "") + "B{subject}0{session}?"
+    if all(_GRAZ_2A.fullmatch(row[-1]) for row in rows):
+        yield ("**/" if max(depths) > 1 else "") + "A{subject}{session}"
     if len(depths) == 1:
         for with_run in (True, False):
             if pattern := _pattern(rows, has_labels, with_run=with_run):
                 yield pattern
     else:
         named = _pattern([row[-1:] for row in rows], has_labels, with_run=False, by_order=False)
-        top = _pattern([row[: min(depths) - 1] for row in rows], has_labels, with_run=False)
+        folders = [[*row[: min(depths) - 1], ""] for row in rows]
+        top = _pattern(folders, has_labels, with_run=False)
         if named and "{subject}" in named:
             yield f"**/{named}"
         if top:
-            yield f"{top}/**/*"
+            yield f"{top}**/*"
     if min(depths) > 1:
-        yield "{subject}/**/*"
+        are_people = _may_be_people([row[0] for row in rows])
+        yield "{subject}/**/*" if are_people else "{session}/**/*"
 
 
 def _fits(pattern: str, paths: Sequence[str]) -> bool:
@@ -213,7 +275,7 @@ def _add_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
     """Give each other column that varies the first field that is still free."""
     for index, column in enumerate(columns):
         if column.varies and not column.is_wildcard and index not in fields:
-            order = ["subject", *(["run", "session"] if column.is_number else ["session", "run"])]
+            order = _likely_fields(columns, index)
             if column.is_number and "label" in map(fields.get, range(index)):
                 order = ["run"]  # the files of one class are counted
             # A number after a time, or after a class, counts the files.
@@ -223,3 +285,28 @@ def _add_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
             is_repeat = any(columns[other] == column for other in fields)
             if not is_repeat and (free := [own for own in order if own not in fields.values()]):
                 fields[index] = free[0]
+
+
+def _likely_fields(columns: Sequence[_Column], index: int) -> list[str]:
+    """What a column may be, best first. A bare number is no person, and nor is a file's name."""
+    column, before, after = columns[index], columns[:index], columns[index + 1 :]
+    is_in_folder = any(other.texts[0] == "/" for other in after)
+    if column.is_number:
+        is_last = not (is_in_folder or any(other.varies and other.is_number for other in after))
+        return ["run", "session"] if is_last else ["session", "run"]
+    if not after and (not before or before[-1].texts[0] == "/"):
+        return ["run", "session"]
+    is_person = _may_be_people(column.texts) and _keyword_at(columns, index) in (None, "subject")
+    return ["subject", "session", "run"] if is_person else ["session", "run"]
+
+
+def _may_be_people(names: Sequence[str]) -> bool:
+    """Whether each is an id such as P3, or has words that are not known to mean something else."""
+    for name in set(names):
+        words = re.findall(_WORD, name)
+        if re.match(rf"(?i)({_KEYWORDS['subject']})[-_ ]?\d", name):
+            continue
+        unknown = [w for w in words if not (_FILLERS.fullmatch(w) or _KEYWORD.fullmatch(w))]
+        if any(map(_NO_NAMES.fullmatch, words)) or max(map(len, unknown), default=0) < 2:
+            return False
+    return True

@@ -10,10 +10,10 @@ from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import FIELDS
 from bciexp.errors import DataError, SettingError, listing, unknown
 from bciexp.io import bids
-from bciexp.io.archive import File
+from bciexp.io.archive import File, name_key
 from bciexp.io.contents import Contents
 from bciexp.io.event_files import USUAL_NAMES, with_event_file
-from bciexp.io.events import has_cues, labelled, marked_breaks
+from bciexp.io.events import has_cues, labelled, marked_breaks, marked_spans
 from bciexp.io.options import Options
 from bciexp.io.recording import Advice, Event, Recording
 from bciexp.io.signal_events import with_trigger_events
@@ -58,11 +58,13 @@ class SideFiles:
         if is_empty or (options.codes and not has_cues(own, options.codes)):
             return _with_events_of(table, contents, options)
         template = table.name.replace(file.stem, "{stem}", 1)
+        text = "its own events are used. For those in the file beside it, set `events_file`"
+        if has_cues(own, options.codes):
+            return replace(contents, remarks=[*contents.remarks, text])
         advice = dict(contents.advice)
-        if "{stem}" in template and not has_cues(own, ()):
+        if "{stem}" in template:
             advice["events_file"] = Advice(template, "the recordings have next to no events")
-        note = "its own events are used. For those in the file beside it, set `events_file`"
-        return replace(contents, notes=[*contents.notes, note], advice=advice)
+        return replace(contents, notes=[*contents.notes, text], advice=advice)
 
     def events_file_of(self, file: File, fields: Mapping[str, str]) -> File | None:
         return self.given_events_file(file, fields) or self._usual_events_file(file)
@@ -88,12 +90,14 @@ class SideFiles:
         return (bids.entities(file) and bids.sidecar(file, kind, zipped)) or None
 
     def _beside(self, file: File, relative: str) -> File | None:
-        """The file at a path from ``file``'s folder. Below the root, letter case does not count."""
-        wanted = Path(posixpath.normpath(Path(*file.parts[:-1], relative.casefold()).as_posix()))
-        found = self._dataset.find_all(wanted.name)
+        """The file at a path from ``file``'s folder, or else one in another letter case."""
         path = file.path.parent / relative
-        outside = File(path) if not file.member and path.is_file() else None
-        return next((own for own in found if Path(*own.parts) == wanted), outside)
+        exact = File(path) if not file.member and path.is_file() else None
+        wanted = Path(posixpath.normpath(Path(*file.parts[:-1], name_key(relative)).as_posix()))
+        alike = [
+            other for other in self._dataset.find_all(wanted.name) if Path(*other.parts) == wanted
+        ]
+        return alike[0] if len(alike) == 1 else exact or next(iter(alike), None)
 
 
 def with_named_class(
@@ -103,19 +107,21 @@ def with_named_class(
     length = recording.signals.shape[-1]
     events = labelled(recording, dict.fromkeys(cue or (), "cue"))
     if recording.signals.ndim == 3:
-        samples = list(recording.cues)
+        starts = events
     elif cue:
-        samples = [own.sample for own in events if own.label]
+        starts = [event for event in events if event.label]
     elif every:
         step = _step(every, recording.sfreq)
-        samples = [round(index * step) for index in range(int(length / step + 1e-9))]
+        starts = [Event(round(index * step), "") for index in range(int(length / step + 1e-9))]
     else:
-        samples = [0]
+        starts = [Event(0, "")]
     unused = [own.code for own in events if own.code and not own.aside and not (cue and own.label)]
     if unused:
-        note = f"its class is in its path, and its events {listing(sorted({*unused}))} are not used"
-        recording = replace(recording, notes=[*recording.notes, note])
-    return _with_events(recording, [Event(sample, label) for sample in samples])
+        text = f"its class is in its path, and its events {listing(sorted({*unused}))} are not used"
+        reading = replace(recording.reading, remarks=[*recording.reading.remarks, text])
+        recording = replace(recording, reading=reading)
+    cues = [Event(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts]
+    return _with_events(recording, cues)
 
 
 def with_repeats(recording: Recording, every: float) -> Recording:
@@ -145,9 +151,10 @@ def _with_events(recording: Recording, events: list[Event]) -> Recording:
 
 def _with_events_of(table: File, contents: Contents, options: Options) -> Contents:
     pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
+    bad_spans = marked_spans(contents.events, options.codes)
     contents = with_event_file(contents, table, options.event_column)
     form = f"{contents.format} with a file of events"
-    return replace(contents, format=form, breaks=[*contents.breaks, *pauses])
+    return replace(contents, format=form, breaks=[*contents.breaks, *pauses], bad_spans=bad_spans)
 
 
 def _with_fields_filled(template: str, file: File, fields: Mapping[str, str]) -> str:

@@ -34,6 +34,7 @@ def findings(overview: Overview) -> list[Finding]:
         *_laterality(overview),
         *_peaks(overview),
         _channels(overview),
+        *(Finding("What was read", f"{remark}.") for remark in overview.trials.remarks),
     ]
 
 

@@ -11,19 +11,20 @@ from bciexp.io.recording import Place
 from bciexp.io.units import MICROVOLTS, Unit
 
 _POSSIBLE = 0.1, 2000.0
-"""Microvolts, as a standard deviation. It takes in narrow bands, ECoG and strong mains hum."""
+"""Microvolts, as a standard deviation. It takes in narrow bands and ECoG."""
 _USUAL = 15.0  # microvolts
 _FLAT = 1e-12  # microvolts
 _LARGEST_SWING = 3000.0  # microvolts within a second
 _MOST_SECONDS = 40
+_MAINS_HZ = 50, 60
 _ODD_RATIO = 10  # times the other channels' size
 _MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
-def channel_sizes(signals: Array, sfreq: float) -> Array:
+def channel_sizes(signals: Array, sfreq: float, *, with_hum: bool = False) -> Array:
     """(n_channels,): the standard deviation in a typical second, without its offset and drift.
 
-    ``signals`` are (..., n_channels, n_samples).
+    ``signals`` are (..., n_channels, n_samples). Mains hum counts only ``with_hum``.
     """
     trials = signals.reshape(-1, *signals.shape[-2:])
     width = min(max(round(sfreq), 2), signals.shape[-1])
@@ -32,9 +33,13 @@ def channel_sizes(signals: Array, sfreq: float) -> Array:
     seconds = np.array(
         [trials[n // per_trial, :, n % per_trial * width :][:, :width] for n in chosen]
     )
-    ramp = np.arange(width) - (width - 1) / 2
+    times = np.arange(width) / sfreq
+    mains = [] if with_hum or width < sfreq / 2 else [hz for hz in _MAINS_HZ if hz < sfreq / 2]
+    waves = [wave(2 * np.pi * hz * times) for hz in mains for wave in (np.sin, np.cos)]
+    basis = np.linalg.qr(np.column_stack([np.ones(width), times, *waves]))[0]
     with np.errstate(all="ignore"):
-        seconds = seconds - (seconds @ ramp / (ramp @ ramp))[..., None] * ramp
+        seconds = seconds - seconds[..., :1]  # so that a flat channel has no rounding errors
+        seconds = seconds - seconds @ basis @ basis.T
         return np.asarray(np.nan_to_num(np.median(seconds.std(axis=-1), axis=0)))
 
 
@@ -78,6 +83,16 @@ def size_note(size: float, unit: str | None) -> str:
     return f"{cause}. Its numbers are likely in {unit}: set `unit: {unit}`"
 
 
+def hum_notes(signals: Array, sfreq: float) -> list[str]:
+    """For signals (..., n_channels, n_samples) whose mains hum alone is larger than any EEG."""
+    if (size := typical_size(channel_sizes(signals, sfreq, with_hum=True))) <= _POSSIBLE[1]:
+        return []
+    return [
+        f"it has mains hum of the order of {_order_of_magnitude(size)}, which a band may not "
+        "remove. Add the step `notch`, or leave it out"
+    ]
+
+
 def odd_size_notes(sizes: Array, channels: Sequence[str]) -> list[str]:
     """For channels (n_channels,) far larger or smaller than the rest."""
     usual, notes = typical_size(sizes), []
@@ -85,10 +100,7 @@ def odd_size_notes(sizes: Array, channels: Sequence[str]) -> list[str]:
     for is_odd, word in ((large, "larger"), (small, "smaller")):
         if len(channels) > 2 and is_odd.any():
             names = listing(np.compress(is_odd, channels))
-            notes.append(
-                f"{names}: over {_ODD_RATIO} times {word} than the other channels. If that is no "
-                "EEG, leave it out with `channels`"
-            )
+            notes.append(f"{names}: over {_ODD_RATIO} times {word} than the other channels")
     return notes
 
 

@@ -46,15 +46,17 @@ def oddity_of(samples: Array) -> str:
 
 
 def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool:
-    """Whether a continuous signal (n_samples,) has one sharp edge at nearly every event of a code.
+    """Whether a signal (..., n_samples) has one sharp edge at nearly every event of a code.
 
-    A blink is not sharp, and a muscle's burst has many edges.
+    A blink is not sharp, and a muscle's burst has many edges. Cut trials have an event each.
     """
     reach = max(round(_NEAR_S * sfreq), 4)
     by_code = defaultdict(list)
-    for event in events:
-        if not event.aside and reach <= event.sample < len(samples) - reach:
-            by_code[event.code].append(event.sample)
+    length = samples.shape[-1]
+    for index, event in enumerate(events):
+        if not event.aside and reach <= event.sample < length - reach:
+            by_code[event.code].append(event.sample + (index * length if samples.ndim > 1 else 0))
+    samples = np.ravel(samples)
     groups = (own[:20] for own in by_code.values() if len(own) >= _FEWEST_CUES)
     if not any(_share_of_edges(samples, cues, reach) >= 0.8 for cues in groups):
         return False

@@ -4,6 +4,8 @@ import gzip
 import io
 import lzma
 import os
+import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -16,13 +18,40 @@ from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
 
 _DEEPEST = 8
-_COMPANIONS = (".eeg", ".vmrk", ".amrk", ".dat", ".fdt", ".evt", ".21e", ".pnt", ".log", ".head")
+_COMPANIONS = {
+    suffix.lower(): suffix  # in the letter case that MNE looks for
+    for suffix in (
+        ".eeg",
+        ".vmrk",
+        ".amrk",
+        ".dat",
+        ".fdt",
+        ".evt",
+        ".21E",
+        ".PNT",
+        ".LOG",
+        ".head",
+    )
+}
+SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")
+"""What MNE adds to the stem of each part of a FIF recording."""
+_ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
+_SYSTEM_FOLDERS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
 _GZIP = b"\x1f\x8b\x08"
 _LARGEST = 4 * 2**30  # unpacked; the largest published file is a fifth of this
 _READ_ERRORS = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
 )
+
+
+class CutOff(ValueError):
+    """A file is shorter than it says, or its structure is broken."""
+
+
+def name_key(name: str) -> str:
+    """What the spellings of a name have in common, in any letter case and Unicode form."""
+    return unicodedata.normalize("NFC", name).casefold()
 
 
 def most_unpacked() -> int:
@@ -60,7 +89,7 @@ class File:
     def parts(self) -> tuple[str, ...]:
         """Its folders and its name, in lower case and without ``.gz``."""
         inside = PurePosixPath(self.member.replace("\\", "/")).parts
-        *folders, name = (part.casefold() for part in (*self.path.parts, *inside))
+        *folders, name = map(name_key, (*self.path.parts, *inside))
         return (*folders, name.removesuffix(".gz"))
 
     def read(self, cure: str = "Download it again") -> bytes:
@@ -76,6 +105,9 @@ class File:
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._read_within_limit(unzipped)
         except _READ_ERRORS as error:
+            stub = self.path.parent / f".{self.path.name}.icloud"
+            if isinstance(error, FileNotFoundError) and stub.exists():
+                raise DataError(f"{self.path} is only in iCloud. Download it in Finder") from None
             cause = getattr(error, "strerror", None) or str(error) or "it is cut off"
             raise DataError(f"{self} cannot be read: {cause}. {cure}") from None
         return content
@@ -115,16 +147,25 @@ class File:
 
 
 def unpacked(file: File, folder: Path, cure: str) -> Path:
-    """A plain copy with a lower-case suffix, beside copies of the files that share its stem."""
+    """A plain copy with a lower-case suffix, beside copies of its companions and later parts."""
     siblings = (
         _with_members(file.path, []) if file.member else map(File, file.path.parent.iterdir())
     )
-    for own in (own for own in siblings if own.parts[:-1] == file.parts[:-1] and own != file):
-        if own.stem.casefold() == file.stem.casefold() and own.suffix in _COMPANIONS:
-            (folder / Path(file.stem + own.suffix).name).write_bytes(own.read(cure))
+    for other in siblings:
+        if other.parts[:-1] != file.parts[:-1] or other == file:
+            continue
+        if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANIONS:
+            name = file.stem + _COMPANIONS[other.suffix]
+            (folder / Path(name).name).write_bytes(other.read(cure))
+        elif other.suffix == file.suffix == ".fif" and _are_parts_of_one(other, file):
+            (folder / Path(other.name).name).write_bytes(other.read(cure))
     path = folder / Path(file.stem + file.suffix).name
     path.write_bytes(file.read(cure))
     return path
+
+
+def _are_parts_of_one(*files: File) -> bool:
+    return len({SPLIT_NUMBER.sub("", file.stem) for file in files}) == 1
 
 
 def is_whole_archive(path: Path) -> bool:
@@ -136,20 +177,37 @@ def is_whole_archive(path: Path) -> bool:
         return False
 
 
-def walk(root: Path, damaged: list[str]) -> Iterator[File]:
-    """Every file below a folder or in an archive. Unreadable archives are named in ``damaged``."""
+def walk(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
+    """Every file below a folder or in an archive, also those that are only in iCloud.
+
+    Unreadable archives are named in ``damaged``, and folders that cannot be entered in ``closed``.
+    """
     if root.is_file():
         yield from _with_members(root, damaged)
+
+    def add_closed(error: OSError) -> None:
+        if not isinstance(error, FileNotFoundError | NotADirectoryError):
+            closed.append(f"the folder {error.filename} cannot be read ({error.strerror})")
+
     seen = set()
-    for folder, subfolders, names in os.walk(root, followlinks=True):
+    for folder, subfolders, names in os.walk(root, onerror=add_closed, followlinks=True):
         too_deep = len(Path(folder).parts) - len(root.parts) >= _DEEPEST
         if (real := os.path.realpath(folder)) in seen:
             subfolders.clear()
             continue
         seen.add(real)
         subfolders[:] = [] if too_deep else sorted(filter(_is_visible, subfolders))
-        for name in filter(_is_visible, names):
-            yield from _with_members(Path(folder, name), damaged)
+        for name in filter(_is_visible, dict.fromkeys(map(name_behind_stub, names))):
+            path = Path(folder, name)
+            # A dead link with a suffix is a file, and is refused if it is ever read.
+            if not path.suffix and not os.access(path, os.F_OK):
+                closed.append(f"{path} is a link to something that is not there")
+            yield from _with_members(path, damaged)
+
+
+def name_behind_stub(name: str) -> str:
+    """iCloud leaves a hidden stub in the place of a file that it has taken off the disk."""
+    return stub[1] if (stub := _ICLOUD_STUB.fullmatch(name)) else name
 
 
 def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
@@ -168,4 +226,4 @@ def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
 
 
 def _is_visible(name: str) -> bool:
-    return name == "." or (not name.startswith(".") and name != "__MACOSX")
+    return name == "." or (not name.startswith(".") and name not in _SYSTEM_FOLDERS)

@@ -1,5 +1,6 @@
 """Recordings from arrays of cut trials."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,16 @@ from bciexp.errors import DataError
 from bciexp.io.contents import Contents, Signal
 from bciexp.io.electrodes import numbered_channels, standard_name
 from bciexp.io.events import code_text
-from bciexp.io.recording import Event, Recording, Run, is_rate
+from bciexp.io.recording import ADDRESS, Event, Recording, Run, is_rate
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
+
+ADDRESS_NAMES = {
+    key: tuple(word + end for word in words for end in ("", "s", "_id", "_ids"))
+    for key, words in zip(
+        ADDRESS, (("subject", "participant", "subj"), ("session",), ("run",)), strict=True
+    )
+}
+"""What arrays and columns of each trial's subject, session and run are called, in lower case."""
 
 
 def cut_recordings(
@@ -70,6 +79,11 @@ def contents_of_trials(recording: Recording) -> Contents:
 
 
 def identifier(value: object) -> int | str:
-    """The id of a subject, a session or a run: a number if it is all digits, as 7 for ``007``."""
-    text = code_text(value)
+    """The id of a subject, a session or a run: a number if it is all digits, or else its text.
+
+    >>> [identifier(value) for value in ("007", 7.0, "1.0", "1.10", "1_2")]
+    [7, 7, '1.0', '1.10', '1_2']
+    """
+    text = value.strip() if isinstance(value, str) else code_text(value)
+    text = unicodedata.normalize("NFC", text)
     return int(text) if text.isdecimal() and len(text) < 16 else text

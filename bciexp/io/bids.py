@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from bciexp.io.archive import File
+from bciexp.io.archive import File, name_behind_stub
 from bciexp.io.contents import Contents
 from bciexp.io.delimited import read_table
 from bciexp.io.electrodes import bare_name
@@ -71,6 +71,7 @@ def _tables_above(path: Path) -> Iterator[File]:
     """
     for folder in list(path.absolute().parents)[:_LEVELS]:
         is_own = folder == path.absolute().parent
-        yield from (File(own) for own in folder.glob("*.[tT][sS][vV]*"))
+        for table in folder.glob("*.[tT][sS][vV]*"):
+            yield File(folder / name_behind_stub(table.name))
         if not (is_own or folder.name.lower().startswith(("sub-", "ses-"))):
             return

@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.io.appearance import AT_CUES, COUNTS, FLAT, STEPS, jumps_at_cues, oddity_of
 from bciexp.io.contents import Signal
@@ -59,20 +60,26 @@ def odd_signals(signals: Sequence[Signal], events: Sequence[Event], sfreq: float
     }
     if all(oddities.values()):
         return {}
-    at_cues = [
-        index
-        for index in oddities
-        if signals[index].samples.ndim == 1 and jumps_at_cues(signals[index].samples, events, sfreq)
-    ]
-    found = {index: oddity for index, oddity in oddities.items() if oddity}
-    # A jump that most channels share is an artifact of the stimulus, and shows no trigger.
-    return found | (dict.fromkeys(at_cues, AT_CUES) if 2 * len(at_cues) <= len(oddities) else {})
+    at_cues = jumping_at_cues({i: signals[i].samples for i in oddities}, events, sfreq)
+    odd = {index: oddity for index, oddity in oddities.items() if oddity}
+    return odd | dict.fromkeys(at_cues, AT_CUES)
+
+
+def jumping_at_cues(
+    signals: Mapping[int, Array], events: Sequence[Event], sfreq: float
+) -> list[int]:
+    """The keys of the signals (..., n_samples) that a trigger has leaked into.
+
+    A jump that most channels share is an artifact of the stimulus, and shows no trigger.
+    """
+    keys = [key for key, samples in signals.items() if jumps_at_cues(samples, events, sfreq)]
+    return keys if 2 * len(keys) <= len(signals) else []
 
 
 def with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, str]) -> list[Signal]:
     """Those `odd_signals` that cannot be EEG get the kind ``other``.
 
-    An electrode that has merely failed stays, with a warning. So the more a signal is named like
+    An electrode that has merely failed is still EEG. So the more a signal is named like
     an electrode, the more it takes to leave it out.
     """
     normal = [own for i, own in enumerate(signals) if own.kind == "eeg" and i not in oddities]
@@ -158,30 +165,17 @@ def reasons_text(reasons: dict[str, str], most: int = 8) -> str:
     return "; ".join(f"{listing(own, most)} ({reason})" for reason, own in names.items())
 
 
-def choice_notes(
-    signals: Sequence[Signal], chosen: Chosen, oddities: dict[int, str], *, is_listed: bool
-) -> list[str]:
-    """Warnings of what was left out and may be EEG, and of what was taken and may be none."""
-    notes = []
-    maybe_eeg = [
-        s for i, s in enumerate(signals) if i not in chosen and s.kind in ("unsure", "other")
-    ]
-    if maybe_eeg and not is_listed:
-        notes.append(
-            f"left out: {reasons_text(left_out(maybe_eeg, {}))}. To use such a channel, list it "
-            "with the others in `channels`"
-        )
+def doubtful_channels(
+    signals: Sequence[Signal], chosen: Chosen, oddities: dict[int, str], *, by_name_too: bool
+) -> dict[str, str]:
+    """The name of each chosen channel that may be no EEG, with the reason."""
     odd = {name: f"it {oddities[i]}" for i, name in chosen.items() if oddities.get(i, FLAT) != FLAT}
     patterns = Counter(_name_pattern(signals[index]) for index in chosen)
     [(usual, count)] = patterns.most_common(1)
-    if not is_listed and count >= 3 and count > 0.7 * len(chosen):
+    if by_name_too and count >= 3 and count > 0.7 * len(chosen):
         unlike = (name for index, name in chosen.items() if _name_pattern(signals[index]) != usual)
         odd = dict.fromkeys(unlike, "named unlike the other channels") | odd
-    if odd:
-        notes.append(
-            f"used, but perhaps no EEG: {reasons_text(odd)}. If so, leave it out with `channels`"
-        )
-    return notes
+    return odd
 
 
 def _name_pattern(signal: Signal) -> str:

@@ -6,18 +6,21 @@ behind for a while and catch up. Only a delay that is never made good is a gap.
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
 from bciexp.dsp import Array
-from bciexp.io.recording import Place
+from bciexp.errors import DataError, counted
+from bciexp.io.recording import Event, Place
 
 _USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
 _SLACK = 0.6  # of a step; timestamps are often rounded to milliseconds
 _RATE_TOLERANCE = 0.02
 _CATCH_UP_S = 10
 _BACKWARDS_S = 0.5
+_GOES_BACK = "the clock goes back"
 
 
 def is_even(times: Array) -> bool:
@@ -54,9 +57,12 @@ def rates_agree(found: float, expected: float) -> bool:
     return abs(found / expected - 1) <= _RATE_TOLERANCE
 
 
-def rate_mismatch_note(sfreq: float, of_times: float) -> str:
-    cause = f"it is read at {sfreq:g} Hz, but its times run at about {of_times:.0f} Hz"
-    return f"{cause}. Samples were lost, or the rate is wrong: then set `sfreq`"
+def rate_mismatch(file: object, stated: float, of_times: float) -> DataError:
+    return DataError(
+        f"{file} states a rate of {stated:g} Hz, but its timestamps run at {of_times:.4g} Hz. Set "
+        f"the dataset's sfreq to {of_times:.4g} if the stated rate is wrong, or to {stated:g} if "
+        "the timestamps are"
+    )
 
 
 def _rounded_rate(rate: float) -> float:
@@ -69,7 +75,7 @@ def time_breaks(times: Array, sfreq: float) -> list[Place]:
         return []
     lag = times - times[0] - np.arange(len(times)) / sfreq
     back = np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
-    found = [Place(int(at), "the clock goes back") for at in back]
+    found = [Place(int(at), _GOES_BACK) for at in back]
     for part in _unbroken_parts(found, len(times)):
         found += [own._replace(sample=own.sample + part.start) for own in _gaps(lag[part], sfreq)]
     return sorted(found)
@@ -92,20 +98,45 @@ def merged_breaks(by_time: Sequence[Place], by_count: Sequence[Place], sfreq: fl
     return sorted([*by_time, *new])
 
 
-def samples_at(moments: Array, times: Array, breaks: Sequence[Place], sfreq: float) -> list[int]:
-    """The nearest samples to ``moments`` (n_events,) on the clock of ``times`` (n_samples,).
+class Placed(NamedTuple):
+    """The events that have their samples, with warnings and remarks on those that have none."""
+
+    events: list[Event]
+    notes: list[str]
+    remarks: list[str]
+
+
+def placed_by_time(
+    events: Sequence[Event], moments: Array, times: Array, breaks: Sequence[Place], sfreq: float
+) -> Placed:
+    """Put events at the samples nearest to ``moments`` (n_events,), by ``times`` (n_samples,).
 
     A straight line through the timestamps between two breaks removes their jitter and follows
-    their drift. A moment outside the recording gets a sample outside it.
+    their drift. A moment outside the recording gets a sample outside it. Those inside a gap are
+    left out, and so are all after the clock goes back, as nothing says whether theirs did too.
     """
     smooth = np.array(times, float) - times[0]
     for part in _unbroken_parts(breaks, len(times)):
         if (count := part.stop - part.start) > 2:
             smooth[part] = np.polyval(_fitted_line(smooth[part]), range(count))
     smooth, moments = np.maximum.accumulate(smooth), moments - times[0]
-    beyond = (moments - np.clip(moments, smooth[0], smooth[-1])) * sfreq
-    places = np.interp(moments, smooth, np.arange(len(times))) + np.clip(beyond, -1e12, 1e12)
-    return list(map(int, np.round(places)))
+    inside = np.clip(moments, smooth[0], smooth[-1])
+    nearest = np.round(np.interp(moments, smooth, np.arange(len(times)))).astype(int)
+    samples = nearest + np.round(np.clip((moments - inside) * sfreq, -1e12, 1e12)).astype(int)
+    is_lost, notes, remarks = np.zeros(len(moments), bool), [], []
+    if back := next((place.sample for place in breaks if place.what == _GOES_BACK), None):
+        has_gone_back = np.diff(moments, prepend=-np.inf) < -_BACKWARDS_S
+        is_lost = (moments > smooth[back - 1]) | np.logical_or.accumulate(has_gone_back)
+    if back and is_lost.any():
+        notes.append(
+            f"its clock goes back at {back / sfreq:.1f} s, so {counted(is_lost.sum(), 'event')} "
+            "after that may be misplaced, and cannot be used. To use them, repair the timestamps"
+        )
+    is_in_gap = (np.abs(smooth[nearest] - inside) > 2 / sfreq) & ~is_lost
+    if is_in_gap.any():
+        remarks.append(f"{counted(is_in_gap.sum(), 'event')} in a gap without EEG cannot be used")
+    kept = np.flatnonzero(~is_lost & ~is_in_gap).tolist()
+    return Placed([events[i]._replace(sample=int(samples[i])) for i in kept], notes, remarks)
 
 
 def _fitted_line(times: Array) -> Array:

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from bciexp.io import ant_process
-from bciexp.io.archive import File
+from bciexp.io.archive import CutOff, File
 from bciexp.io.contents import Contents, Signal
-from bciexp.io.mne_files import CutOff, contents_of
+from bciexp.io.mne_files import contents_of
 from bciexp.io.options import Options
 from bciexp.io.recording import Event, Place
 from bciexp.io.signal_kinds import typed
@@ -43,8 +43,8 @@ def _neuroscan(path: Path, head: bytes) -> Contents:
     lower, upper = np.median(np.abs(np.diff(pairs, axis=0)).mean(axis=0), axis=0)
     bits = 32 if lower > 10 * upper else 16
     contents = contents_of(read(data_format=f"int{bits}", preload=True), "Neuroscan")
-    note = f"its header miscounts the samples, which look like {bits} bits and are read so"
-    return replace(contents, unit="uV", notes=[note])
+    remark = f"its header miscounts the samples, which look like {bits} bits and are read so"
+    return replace(contents, unit="uV", remarks=[remark])
 
 
 def _ant(path: Path, head: bytes) -> Contents:

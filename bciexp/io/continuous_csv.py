@@ -12,8 +12,10 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, counted, listing
 from bciexp.io.appearance import oddity_of
 from bciexp.io.archive import File
+from bciexp.io.arrays import ADDRESS_NAMES
 from bciexp.io.clock import counter_breaks, merged_breaks, time_breaks
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.dates import when_by_timestamps
 from bciexp.io.delimited import Table, read_rows
 from bciexp.io.devices import Device, starts_like
 from bciexp.io.electrodes import bare_name
@@ -39,6 +41,7 @@ _NO_SAMPLES = np.empty(0)
 
 def read_continuous(file: File, options: Options) -> Contents:
     whole, layout = _table(file, options)
+    _require_one_subject(whole)
     device, names = layout.device, layout.names
     source = event_column(whole, device, options.event_column) if options.needs_events else None
     places = [i for i, name in enumerate(names) if name != source and not TIME.fullmatch(name)]
@@ -53,7 +56,7 @@ def read_continuous(file: File, options: Options) -> Contents:
     titled = layout.sfreq or _rate_column(whole)
     stated, usual = (titled, device.sfreq) if device else (None, titled)
     times = times_of(table, is_needed=not (stated or options.sfreq or usual))
-    sfreq, times, notes = agreed_rate(table, times, options.sfreq, stated, usual)
+    sfreq, times, remarks = agreed_rate(table, times, options.sfreq, stated, usual)
     unit = layout.unit or (device.unit if device else None)
     unit = None if options.unit else unit
     scale = MICROVOLTS[unit or options.unit or "uV"]
@@ -67,7 +70,8 @@ def read_continuous(file: File, options: Options) -> Contents:
         unit=unit,
         times=times,
         breaks=_breaks(table, times, sfreq, device) or _empty_row_breaks(is_sample, events, times),
-        notes=notes,
+        when=when_by_timestamps(times),
+        remarks=remarks,
         advice=_channel_name_advice(device, named),
         source=source or "",
         is_rate_assumed=times is None and sfreq not in (stated, usual),
@@ -75,7 +79,7 @@ def read_continuous(file: File, options: Options) -> Contents:
     contents = _with_possible_eeg_marked(contents) if device and device.columns else contents
     if options.needs_events and not options.event_column and all(own.aside for own in events):
         contents = _with_events_of_unusual_column(contents, whole, samples)
-    return _as_trials(contents, table, contents.source) if contents.source else contents
+    return _as_trials(contents, table, options) if contents.source else contents
 
 
 def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
@@ -88,6 +92,17 @@ def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
         )
     layout = layout_of(heading, file, options.channel_names)
     return read_rows(content, heading._replace(names=layout.names), file), layout
+
+
+def _require_one_subject(table: Table) -> None:
+    for name in table.rows.columns.drop_duplicates(keep=False):
+        if name.lower().replace(" ", "_") in ADDRESS_NAMES["subject"]:
+            subjects = [code for code in codes_in(table, name)[1] if code]
+            if len(subjects) > 1:
+                raise DataError(
+                    f"{table.file} holds several people: its column {name} has "
+                    f"{listing(subjects, 4)}. Save a file for each"
+                )
 
 
 def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> Array:
@@ -154,7 +169,7 @@ def _channel_name_advice(device: Device | None, signals: Sequence[Signal]) -> di
 
 
 def _with_possible_eeg_marked(contents: Contents) -> Contents:
-    """Mark a device's unnamed columns that look like EEG, so that leaving them out gets a warning.
+    """Mark a device's unnamed columns that look like EEG, to say so when they are left out.
 
     Two boards may write as many columns, and yet differ in their number of channels.
     """
@@ -190,17 +205,19 @@ def _with_events_of_unusual_column(contents: Contents, table: Table, samples: Ar
     )
 
 
-def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
+def _as_trials(contents: Contents, table: Table, options: Options) -> Contents:
     """For a table with a label on every row: an event for each of the trials that it numbers.
 
     That parts two trials of one class in a row. If the times jump between trials of one length,
     they count as stored cut.
     """
+    source = contents.source
     positions, codes = codes_in(table, source)
     if "" in codes:
         return contents
     if not (starts := trial_starts(table, positions, contents.times, contents.sfreq)):
-        return replace(contents, notes=[*contents.notes, *_merged_trial_notes(contents)])
+        notes = [] if options.every else _merged_trial_notes(contents)
+        return replace(contents, notes=[*contents.notes, *notes])
     events = [Event(start, codes[positions[start]], source) for start in starts]
     length, rest = divmod(contents.n_samples, len(starts))
     is_even = not rest and (np.diff(starts) == length).all()
@@ -212,7 +229,7 @@ def _as_trials(contents: Contents, table: Table, source: str) -> Contents:
     return replace(
         contents,
         signals=[replace(own, samples=own.samples.reshape(-1, length)) for own in contents.signals],
-        events=[own._replace(sample=cue) for own in events],
+        events=[e._replace(sample=cue, moment=float(contents.times[e.sample])) for e in events],
         times=None,
         breaks=[],
     )

@@ -13,7 +13,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, listing, unknown
 from bciexp.io.archive import File
 from bciexp.io.events import WHOLE_NUMBER
-from bciexp.io.headings import HEAD_BYTES, SEPARATORS, Heading, cells_of, first_lines
+from bciexp.io.headings import GROUPED, HEAD_BYTES, SEPARATORS, Heading, cells_of, first_lines
 from bciexp.text import as_utf8, decode
 
 _MOST_TITLE_LINES = 30
@@ -125,7 +125,36 @@ def read_rows(content: bytes, heading: Heading, file: File) -> Table:
         raise DataError(f"{file}, line {surplus.idxmax()}: {cause}")
     if not (is_filled := rows.notna().any(axis=1)).all():
         rows = rows[is_filled]
+    if heading.decimal == ".":
+        rows = _without_thousands_separators(rows, heading, file)
     return Table(rows.set_axis(names, axis=1), file)
+
+
+def _without_thousands_separators(rows: pd.DataFrame, heading: Heading, file: File) -> pd.DataFrame:
+    """Where all of a table's commas may part thousands, its other cells must show if they do."""
+    grouped, has_plain = {}, False
+    for place in rows.select_dtypes(exclude="number"):
+        texts = rows[place].dropna().astype(str).str.strip()
+        commas = texts[texts.str.contains(",", regex=False)]
+        if len(commas) and commas.str.fullmatch(r"[-+−]?[\d,]+(?:[eE][-+]?\d+)?").all():
+            if not commas.str.fullmatch(GROUPED).all():
+                return rows  # such as 0,25: the table has decimal commas
+            grouped[place], has_plain = commas, has_plain or len(commas) < len(texts)
+    if not grouped:
+        return rows
+    has_points = (rows.select_dtypes("float") % 1 > 0).any(axis=None)
+    if has_points or any((cells.str.count(",") > 1).any() for cells in grouped.values()):
+        for place, cells in grouped.items():
+            rows[place] = rows[place].astype(object)
+            rows.loc[cells.index, place] = cells.str.replace(",", "")
+    elif has_plain or heading.separator != ";":  # semicolons go with decimal commas
+        place, cells = next(iter(grouped.items()))
+        raise DataError(
+            f"{file}, line {cells.index[0]}: {heading.names[int(place)] or 'a cell'} is "
+            f"{cells.iloc[0]!r}, and nothing shows whether its comma parts thousands or decimals. "
+            "Save it with decimal points and no thousands separators"
+        )
+    return rows
 
 
 def read_matrix(file: File) -> Array:

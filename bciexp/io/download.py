@@ -16,6 +16,10 @@ from bciexp.io.mat_layout import validated
 from bciexp.progress import progress_bar
 
 RETRIES = 3
+UNTRUSTED = (
+    "the server's TLS certificate is not trusted. Behind a proxy that inspects TLS, set "
+    "REQUESTS_CA_BUNDLE to its certificate"
+)
 _TIMEOUT_S = 30
 _log = logging.getLogger("bciexp")
 
@@ -55,7 +59,7 @@ def _is_whole(file: File) -> bool:
 def download(files: Sequence[RemoteFile]) -> None:
     """Fetch files. Each takes its place only once it is whole, so a break loses nothing."""
     if files:
-        _log.warning(f"downloading {len(files)} files from {urlsplit(files[0].url).hostname}")
+        _log.info(f"downloading {len(files)} files from {urlsplit(files[0].url).hostname}")
     with progress_bar("Downloading", len(files)) as advance:
         for file in files:
             _download_one(file)
@@ -80,10 +84,7 @@ def _download_one(file: RemoteFile) -> None:
     try:
         fetcher.fetch(fresh.name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_S))
     except requests.exceptions.SSLError:
-        cause = (
-            "the server's TLS certificate is not trusted. Behind a proxy that inspects TLS, "
-            "set REQUESTS_CA_BUNDLE to its certificate"
-        )
+        cause = UNTRUSTED
     except requests.HTTPError as error:
         cause = f"the server answered with status {error.response.status_code}"
     except requests.RequestException as error:

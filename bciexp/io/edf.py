@@ -7,9 +7,8 @@ import edfio
 import numpy as np
 
 from bciexp.errors import DataError
-from bciexp.io.archive import File
+from bciexp.io.archive import CutOff, File
 from bciexp.io.edf_header import signal_headers, whole_records
-from bciexp.io.mne_files import CutOff
 from bciexp.io.recording import Recording
 from bciexp.io.units import MICROVOLTS, unit_named
 

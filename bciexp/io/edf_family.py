@@ -17,7 +17,7 @@ from bciexp.io.electrodes import electrode_of
 from bciexp.io.mne_files import BRAIN, contents_of
 from bciexp.io.options import Options
 from bciexp.io.signal_kinds import is_trigger_name, with_kinds
-from bciexp.io.triggers import whole_codes
+from bciexp.io.triggers import exact_codes
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 _NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
@@ -30,7 +30,7 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     form = file.suffix[1:].upper()
     with path.open("rb") as stream:
         headers = signal_headers(stream, form)
-    notes = [] if form == "GDF" else _check_records(file, path, form, headers)
+    remarks = [] if form == "GDF" else _check_records(file, path, form, headers)
     headers = [own for own in headers if own.label not in ("EDF Annotations", "BDF Annotations")]
     if not headers:
         raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
@@ -40,17 +40,22 @@ def read_edf_family(file: File, path: Path, options: Options) -> Contents:
     contents = contents_of(raw, form)
     signals, per_record = [], float(np.median([own.per_record for own in headers]))
     for signal, header, unit in zip(contents.signals, headers, units, strict=True):
-        signal = replace(signal, scale=MICROVOLTS[unit or options.unit or "uV"])
+        signal = replace(signal, scale=MICROVOLTS[unit or options.unit or "uV"], step=header.step)
         signals.append(_unsure_if_unlike_eeg(signal, header, per_record, has_units=any(units)))
         if signal.kind == "trigger":
             signals[-1] = replace(signal, scale=1.0)
-        if form == "EDF" and (signal.kind == "trigger" or is_trigger_name(signal.name)):
-            signals[-1] = _with_exact_codes(signals[-1], path, header)
+        is_trigger = signal.kind == "trigger" or is_trigger_name(signal.name)
+        if is_trigger and (form == "EDF" or 0 < header.step < 0.5):  # which can store fractions
+            exact = _with_exact_codes(signals[-1], path, header)
+            # The bits of a BDF's status word that are no code have been masked already.
+            if form == "EDF" or exact.samples.max() < 2**16:
+                signals[-1] = exact
     kinds = [own.kind for own in with_kinds(signals, None, is_table=False)]
     stated = [unit for unit, kind in zip(units, kinds, strict=True) if kind == "eeg"]
     if not (all(stated) or options.unit):
-        notes.append("it names no unit of voltage, so microvolts are assumed. Set `unit`")
-    return replace(contents, signals=signals, unit=next(filter(None, stated), None), notes=notes)
+        remarks.append("it names no unit of voltage, so microvolts are assumed")
+    unit = next(filter(None, stated), None)
+    return replace(contents, signals=signals, unit=unit, remarks=remarks)
 
 
 def _read_raw(path: Path, **choice: Any) -> Any:
@@ -92,13 +97,13 @@ def _unsure_if_unlike_eeg(
 def _with_exact_codes(signal: Signal, path: Path, header: SignalHeader) -> Signal:
     """MNE cuts a code of 0.9999 down to 0, and smooths one that is stored at a lower rate."""
     alone = _read_raw(path, include=[header.label], stim_channel=None)
-    level = whole_codes(alone.get_data(0)[0] / alone._raw_extras[0]["units"][0])
+    level = exact_codes(alone.get_data(0)[0] / alone._raw_extras[0]["units"][0], header.step)
     count = len(signal.samples)
     return replace(signal, samples=level[np.arange(count) * len(level) // count], scale=1.0)
 
 
 def _check_records(file: File, path: Path, form: str, headers: list[SignalHeader]) -> list[str]:
-    """Refuse a file that is cut off or has gaps, and return a note if it miscounts its records.
+    """Refuse a file that is cut off or has gaps, and say if it miscounts its records.
 
     A recorder writes -1 for the count until it stops, and some never put it right.
     """

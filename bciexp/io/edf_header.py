@@ -4,17 +4,18 @@ import os
 import struct
 from typing import BinaryIO, NamedTuple
 
-from bciexp.io.mne_files import CutOff
+from bciexp.io.archive import CutOff
 
 _GDF_UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
 
 
 class SignalHeader(NamedTuple):
-    """What the header says of one signal."""
+    """What the header says of one signal. ``step`` is what one digital unit is worth."""
 
     label: str
     unit: str
     per_record: int
+    step: float = 0.0
 
 
 def signal_headers(stream: BinaryIO, form: str) -> list[SignalHeader]:
@@ -32,7 +33,9 @@ def signal_headers(stream: BinaryIO, form: str) -> list[SignalHeader]:
         return [own.decode("latin-1").replace("\0", " ").strip() for own in each(offset, width)]
 
     if form != "GDF":
-        return list(map(SignalHeader, texts(0, 16), texts(96, 8), map(_number, each(216, 8))))
+        steps = map(_step, *(texts(offset, 8) for offset in (104, 112, 120, 128)))
+        counts = map(_number, each(216, 8))
+        return list(map(SignalHeader, texts(0, 16), texts(96, 8), counts, steps))
     units = texts(96, 8)
     if float(head[4:8]) >= 1.9:
         codes = (int.from_bytes(own, "little") for own in each(102, 2))
@@ -55,6 +58,15 @@ def whole_records(stream: BinaryIO, form: str, headers: list[SignalHeader]) -> t
     if (rest and present != stated) or not present:
         raise CutOff(f"it ends inside record {present + 1}")
     return stated, present
+
+
+def _step(*limits: str) -> float:
+    """From the physical and the digital minimum and maximum. The reader refuses faulty ones."""
+    try:
+        low, high, digital_low, digital_high = map(float, limits)
+        return abs((high - low) / (digital_high - digital_low))
+    except (ValueError, ZeroDivisionError):
+        return 0.0
 
 
 def _number(field: bytes) -> int:

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache, lru_cache
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ HEAD_CENTRE = (0.0, 0.013, 0.046)
 """About the same point in MNE's head coordinates, which `mne_info` uses."""
 MOTOR_STRIP = ("C3", "Cz", "C4")
 
+_PIN = "Pin "
 _TEMPLATE = "colin27_1005"
 _TEN_FIVE = re.compile(r"(?i)(fp|afp|[afctpoin]{1,3})(z|\d{1,2}h?)")
 _OLD_NAMES = {
@@ -59,6 +61,28 @@ def numbered_channels(count: int) -> list[str]:
     ['Ch1', 'Ch2']
     """
     return [f"Ch{number}" for number in range(1, count + 1)]
+
+
+def pin_names(names: Sequence[str]) -> dict[str, str]:
+    """New names, which have no position, for channels that only seem to be 10-05 electrodes.
+
+    BioSemi's caps and ECoG grids count their pins in banks, so their C3 may lie anywhere. A bank
+    counts from 1 to 8 or more, on to a name that 10-05 lacks, and has no midline.
+
+    >>> pin_names([f"A{n}" for n in range(1, 33)]), pin_names(["C3", "Cz", "C4", "A1"])
+    ({'A1': 'Pin A1', 'A2': 'Pin A2'}, {})
+    """
+    present, renamed = set(names), dict[str, str]()
+    for letter in {name[:1] for name in names}:
+        bank = list(takewhile(present.__contains__, (f"{letter}{n}" for n in range(1, 257))))
+        if len(bank) >= 8 and f"{letter}z" not in present and not all(map(has_position, bank)):
+            renamed |= {name: _PIN + name for name in bank if has_position(name)}
+    return renamed
+
+
+def is_pin(name: str) -> bool:
+    """Whether it is one of the `pin_names`."""
+    return name.startswith(_PIN)
 
 
 @lru_cache(4096)  # every signal of every file asks, several times
@@ -106,7 +130,7 @@ def channel_index(name: str, channels: Sequence[str]) -> int | None:
     indices = _indices_by_spelling(tuple(channels))
     if name.casefold() in indices:
         return indices[name.casefold()]
-    bare = bare_name(re.sub(r"(?i)^raw_", "", name))  # as Mind Monitor has it
+    bare = bare_name(re.sub(rf"(?i)^(raw_|{_PIN})", "", name))  # RAW_ is Mind Monitor's
     spellings = (own.casefold() for own in (_site(name), _site(bare)))
     return next((indices[own] for own in spellings if own in indices), None)
 

@@ -8,16 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError, cause_of, counted, listing
 from bciexp.io.archive import File
-from bciexp.io.clock import samples_at
+from bciexp.io.clock import Placed, placed_by_time
 from bciexp.io.contents import Contents
 from bciexp.io.delimited import Table, read_rows
 from bciexp.io.events import marked_breaks
+from bciexp.io.fif import require_whole_fif
 from bciexp.io.headings import SEPARATORS, Heading, cells_of, first_lines
-from bciexp.io.mne_files import require_whole_fif
 from bciexp.io.recording import Advice, Event, Place
 from bciexp.io.table_events import EVENTS
 from bciexp.io.table_times import TIME, is_unix_time, seconds_in
@@ -53,32 +54,44 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     name = _time_column(list(table.rows.columns))
     assert name is not None
     n_untimed = table.texts(name).count("n/a")
-    notes = list(contents.notes)
+    remarks = list(contents.remarks)
     if n_untimed:
         count = counted(n_untimed, "event")
-        notes.append(f"{count} with no time in its file of events cannot be used")
+        remarks.append(f"{count} with no time in its file of events cannot be used")
     table = _rows_where(table, name, lambda place: place != "n/a")
-    codes = table.texts(source)
+    events = [Event(0, code) for code in table.texts(source)]
     if contents.is_cut:
-        if len(codes) != (n_trials := len(contents.events)):
-            cause = f"{file} has {len(codes)} events for {n_trials} trials"
+        if len(events) != (n_trials := len(contents.events)):
+            cause = f"{file} has {len(events)} events for {n_trials} trials"
             raise DataError(f"{cause}. Give one for each")
-        samples = [own.sample for own in contents.events]
-    else:
-        samples = _samples(table, name, contents) if codes else []
-        if 10 * sum(0 <= own < contents.n_samples for own in samples) < len(samples):
-            raise DataError(
-                f"{file} has most of its events outside the recording's "
-                f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
-                "`onset_ms` for milliseconds, or `sample`"
-            )
-    events = [Event(*own) for own in zip(samples, codes, strict=True)]
+        pairs = zip(contents.events, events, strict=True)
+        events = [Event(old.sample, new.code, flaw=old.flaw) for old, new in pairs]
+        return replace(
+            contents,
+            events=events,
+            source=file.name,
+            remarks=remarks,
+            advice={**contents.advice, **advice},
+        )
+    if "duration" in table:
+        seconds = pd.to_numeric(pd.Series(table.texts("duration")).str.replace(",", "."), "coerce")
+        lengths = _rounded(np.nan_to_num(seconds.to_numpy(float)) * contents.sfreq)
+        events = [event._replace(length=n) for event, n in zip(events, lengths, strict=True)]
+    placed = _placed(events, table, name, contents) if events else Placed([], [], [])
+    samples = [event.sample for event in placed.events]
+    if 10 * sum(0 <= sample < contents.n_samples for sample in samples) < len(samples):
+        raise DataError(
+            f"{file} has most of its events outside the recording's "
+            f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
+            "`onset_ms` for milliseconds, or `sample`"
+        )
     return replace(
         contents,
-        events=events if contents.is_cut else sorted(events),
+        events=sorted(placed.events),
         source=file.name,
         breaks=breaks,
-        notes=notes,
+        notes=[*contents.notes, *placed.notes],
+        remarks=[*remarks, *placed.remarks],
         advice={**contents.advice, **advice},
     )
 
@@ -136,30 +149,39 @@ def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice
     return chosen, {}
 
 
-def _samples(table: Table, name: str, contents: Contents) -> list[int]:
+def _placed(events: Sequence[Event], table: Table, name: str, contents: Contents) -> Placed:
     """Timestamps are on the recording's own clock. Other times count from its first sample."""
+
+    def at(samples: Array) -> Placed:
+        pairs = zip(events, _rounded(samples), strict=True)
+        return Placed([event._replace(sample=sample) for event, sample in pairs], [], [])
+
     if _SAMPLE.fullmatch(name):
         numbers = table.numbers(name)
-        is_seconds = numbers.max() * contents.sfreq < contents.n_samples
-        if name.lower() != "latency":
-            return _rounded(numbers)
-        # EEGLAB's latencies are samples from 1, and Emotiv's are seconds.
-        return _rounded(numbers * contents.sfreq if is_seconds else numbers - 1)
+        if name.lower() == "latency":  # EEGLAB's are samples from 1, and Emotiv's are seconds
+            is_seconds = numbers.max() * contents.sfreq < contents.n_samples
+            return at(numbers * contents.sfreq if is_seconds else numbers - 1)
+        if (is_fraction := numbers != np.round(numbers)).any() and numbers.max() < 1000:
+            raise table.wrong(
+                table.rows.index[is_fraction.argmax()],
+                f"{name} is no whole number. Save it without thousands separators",
+            )
+        return at(numbers)
     found = _ONSET.fullmatch(name) or TIME.fullmatch(name)
     seconds, times = seconds_in(table, table.column(name), found and found[1]), contents.times
     middle = np.median(seconds)
-    if times is not None and name.lower() != "onset" and times[0] - 1 <= middle <= times[-1] + 1:
-        return samples_at(seconds, times, contents.breaks, contents.sfreq)
+    if times is not None and name.lower() != "onset" and times[0] - 1 <= middle <= times.max() + 1:
+        return placed_by_time(events, seconds, times, contents.breaks, contents.sfreq)
     if is_unix_time(seconds):
         if "latency" in table:
-            return _samples(table, "latency", contents)
+            return _placed(events, table, "latency", contents)
         cause = "the recording has no timestamps" if times is None else "they miss the recording's"
         raise DataError(
             f"{table.file} has dates, but {cause}. Give `onset`, in seconds from its start"
         )
     if times is not None and contents.breaks:
-        return samples_at(times[0] + seconds, times, contents.breaks, contents.sfreq)
-    return _rounded(seconds * contents.sfreq)
+        return placed_by_time(events, times[0] + seconds, times, contents.breaks, contents.sfreq)
+    return at(seconds * contents.sfreq)
 
 
 def _rounded(samples: Array) -> list[int]:

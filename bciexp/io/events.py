@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ WHOLE_NUMBER = re.compile(r"^(-?\d+)[.,]0+$")
 """Such as ``3.0``. Its group is the number without the decimals."""
 _BREAK = re.compile(r"(?i)(edge|bad) boundary|boundary|new segment|bad_acq_skip")
 _NEVER_A_CLASS = re.compile(r"bad|edge|new segment|boundary|0$")
+_BAD_SPAN = re.compile(r"BAD|(?i:bad)(?![a-z])")
+REJECTED = "marked as rejected"
 _COPY_S = 0.1  # a marker from software may come this long before or after the hardware's
 
 
@@ -37,10 +40,40 @@ def code_key(value: object) -> str:
 
 
 def with_graz_housekeeping_aside(events: Sequence[Event]) -> list[Event]:
-    """Set aside the housekeeping of the Graz codes, in a file that has a cue of theirs."""
+    """In a file with a Graz cue, set aside their housekeeping and flag the rejected trials."""
     if not any(own.code in (*graz.CLASSES, graz.UNKNOWN_CUE) for own in events):
         return list(events)
-    return [own._replace(aside=own.aside or graz.HOUSEKEEPING.get(own.code, "")) for own in events]
+    return [
+        event._replace(
+            aside=event.aside or graz.HOUSEKEEPING.get(event.code, ""),
+            flaw=REJECTED if is_rejected else event.flaw,
+        )
+        for event, is_rejected in zip(events, _in_rejected_trials(events), strict=True)
+    ]
+
+
+def _in_rejected_trials(events: Sequence[Event]) -> list[bool]:
+    """For each event, whether its trial holds Graz's code for a rejection.
+
+    A trial lasts from one start code to the next. Without those, it ends with its cue.
+    """
+    starts = [event.sample for event in events if event.code == graz.TRIAL_START]
+    cues = (event.sample for event in events if event.code in (*graz.CLASSES, graz.UNKNOWN_CUE))
+    starts = sorted(starts or (cue + 1 for cue in cues))
+    trials = [bisect_right(starts, event.sample) for event in events]
+    rejected = {n for n, event in zip(trials, events, strict=True) if event.code == graz.REJECTED}
+    return [trial in rejected for trial in trials]
+
+
+def marked_spans(events: Sequence[Event], class_codes: Sequence[str]) -> list[range]:
+    """The samples that annotations such as ``BAD_blink`` cover, unless those are classes."""
+    classes = set(map(code_key, class_codes))
+    return [
+        range(event.sample, event.sample + max(event.length, 1))
+        for event in events
+        if _BAD_SPAN.match(event.code) and code_key(event.code) not in classes
+        if event.length or not _BREAK.match(event.code)
+    ]
 
 
 def marked_breaks(events: Sequence[Event], n_samples: int) -> list[Place]:
@@ -58,7 +91,8 @@ def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Reco
     """With only the events that `labelled` gives a label."""
     events = labelled(recording, meanings)
     labels = [own.label for own in events]
-    whole = replace(recording, labels=labels, reading=replace(recording.reading, events=events))
+    reading = replace(recording.reading, events=events, cue_events=events)
+    whole = replace(recording, labels=labels, reading=reading)
     return only(whole, [index for index, label in enumerate(labels) if label])
 
 
@@ -100,6 +134,7 @@ def classes_of(events: Sequence[Event]) -> Classes:
 def only(recording: Recording, kept: Sequence[int]) -> Recording:
     """With the trials at these positions."""
     trials = list(kept) if recording.signals.ndim == 3 else slice(None)
+    events = recording.reading.cue_events
     return replace(
         recording,
         signals=recording.signals[trials],
@@ -108,6 +143,7 @@ def only(recording: Recording, kept: Sequence[int]) -> Recording:
         labels=[recording.labels[index] for index in kept],
         parts=recording.parts and [recording.parts[index] for index in kept],
         runs=recording.runs and [recording.runs[index] for index in kept],
+        reading=replace(recording.reading, cue_events=events and [events[index] for index in kept]),
     )
 
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 from bciexp.errors import DataError, listing
 from bciexp.io import bci2000
 from bciexp.io.archive import File
-from bciexp.io.contents import WHOLE, Contents
+from bciexp.io.contents import WHOLE, Contents, by_address
 from bciexp.io.continuous_csv import read_continuous
 from bciexp.io.devices import recognised_device
+from bciexp.io.fif import outline_of
 from bciexp.io.mat_arrays import read_mat
 from bciexp.io.mne_formats import read_through_mne
 from bciexp.io.npz import read_npz
@@ -58,7 +59,6 @@ FORMATS = {
 }
 KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
 TABLES = tuple(suffix for suffix, own in FORMATS.items() if own is _TABLE)
-MAY_HOLD_RUNS = (".npz", ".mat")
 
 _OWN_READERS: dict[str, Callable[[File, Options], Contents]] = {
     "XDF": read_xdf,
@@ -73,6 +73,13 @@ _PLACEHOLDERS = {
 
 def starts_as_its_format(file: File) -> bool:
     return file.head(16).startswith(FORMATS[file.suffix].starts)
+
+
+def may_hold_runs(file: File) -> bool:
+    """Whether only reading it shows how many runs it has, and whose."""
+    if file.suffix == ".fif":
+        return outline_of(file).holds_epochs
+    return file.suffix in (".npz", ".mat")
 
 
 def read_contents(file: File, options: Options) -> dict[Run, Contents]:
@@ -90,7 +97,7 @@ def read_contents(file: File, options: Options) -> dict[Run, Contents]:
     elif read := _OWN_READERS.get(form.name):
         found = {WHOLE: read(file, options)}
     else:
-        found = {WHOLE: read_through_mne(file, options, form.name)}
+        found = by_address(read_through_mne(file, options, form.name))
     return {run: _with_signal_kinds(own) for run, own in found.items()}
 
 

@@ -1,12 +1,12 @@
 """The event codes of the GDF standard, which the Graz datasets and OpenViBE use."""
 
 CLASSES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
-UNKNOWN_CUE, REJECTED, NEW_RUN = "783", "1023", "32766"
+TRIAL_START, UNKNOWN_CUE, REJECTED, NEW_RUN = "768", "783", "1023", "32766"
 
 HOUSEKEEPING = {
     "276": "rest with open eyes",
     "277": "rest with closed eyes",
-    "768": "the start of a trial",
+    TRIAL_START: "the start of a trial",
     **dict.fromkeys(("781", "782"), "feedback"),
     UNKNOWN_CUE: "a cue of unknown class",
     **dict.fromkeys(("785", "33282"), "a beep"),

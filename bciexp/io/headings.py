@@ -15,6 +15,8 @@ SEPARATORS = ",;\t|"
 HEAD_BYTES = 2**20
 _MOST_LINES, _MOST_TITLE_LINES, _MOST_NUMERIC_TITLES = 120, 40, 8
 _NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
+GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
+"""Such as ``1,300``, whose comma may part the thousands or the decimals."""
 _COMMENT = re.compile(r'\s*"?[#%]')
 
 
@@ -92,7 +94,8 @@ def heading_of(lines: Sequence[str]) -> Heading | None:
     names = [""] * width if header is None else cells[header]
     body = [cells[index] for index in rows]
     numbers = [cell for row in body for cell in row if _NUMBER.fullmatch(cell)]
-    has_commas = any("," in own for own in numbers) and not any("." in own for own in numbers)
+    has_commas = any("," in cell and not GROUPED.fullmatch(cell) for cell in numbers)
+    has_commas &= not any("." in cell for cell in numbers)
     return Heading(
         n_above + (header is not None),
         separator,

@@ -1,5 +1,7 @@
 """Recordings among the variables of a MAT file, which no standard lays out."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bciexp.io.archive import File
@@ -17,7 +19,7 @@ from bciexp.io.mat_variables import (
 )
 from bciexp.io.mne_files import path_for_library
 from bciexp.io.options import Options, no_rate
-from bciexp.io.recording import Advice, Run, is_rate
+from bciexp.io.recording import Advice, Run, When, is_rate
 from bciexp.io.units import MICROVOLTS
 
 _RATE = r"fs|sfreq|s_?rate|sr|fsample|sampl(e|ing)_?(rate|freq(uency)?)|sampfreq"
@@ -30,10 +32,16 @@ def read_mat(file: File, options: Options) -> dict[Run, Contents]:
     with path_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
         require_sound_mat(path)
         top = variables_of(path)
-    found = [_contents(own, file, options) for own in signal_arrays_in(top, options.variable, file)]
-    if len(found) == 1:
-        return {WHOLE: found[0]}
-    return {Run("", "", number): own for number, own in enumerate(found, 1)}
+    arrays = signal_arrays_in(top, options.variable, file)
+    runs = [_contents(array, file, options) for array in arrays]
+    if len(runs) == 1:
+        return {WHOLE: runs[0]}
+    # The cells of a list have an order. Variables such as left and right have none.
+    is_list = len({array.name for array in arrays}) == 1
+    return {
+        Run("", "", number): replace(run, when=run.when._replace(run_ids=("", is_list * number)))
+        for number, run in enumerate(runs, 1)
+    }
 
 
 def _contents(array: SignalArray, file: File, options: Options) -> Contents:
@@ -73,6 +81,7 @@ def _contents(array: SignalArray, file: File, options: Options) -> Contents:
         "MAT",
         sfreq,
         signals,
+        when=When(is_by_class=classes is not None),
         notes=notes if is_sure else [*notes, f"{guess}. If it is not, set `axes`"],
         advice={} if is_sure else {"axes": Advice(axes, guess)},
         is_rate_assumed=stated is None,

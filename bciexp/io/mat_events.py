@@ -10,7 +10,7 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.errors import DataError, unknown
 from bciexp.io.contents import Contents, Signal
-from bciexp.io.events import code_text
+from bciexp.io.events import REJECTED, code_text
 from bciexp.io.mat_variables import (
     TIMES,
     SignalArray,
@@ -30,6 +30,7 @@ _LABELS = (
     r"trig(gers?)?|(\w+_)?events?|stim"
 )
 _POSITIONS = r"pos|trial|t|onsets?|cues?|trig|events?\.latency|mrk\.time"
+_REJECTED = r"(is_?)?(art[ie]facts?|rejected|bad_?trials?)"
 _CLASS_NAMES = r"class_?names?|classes"
 
 
@@ -90,9 +91,15 @@ def _events(samples: Sequence[int], codes: Any, key: str, nearby: Variables) -> 
     texts = ["" if code != code else code_text(code) for code in codes]
     if not set(texts) - {""} <= set(names):
         names = {}
+    flags = (
+        marks
+        for _, marks in variables_named(nearby, _REJECTED)
+        if is_numeric(marks) and marks.shape == (len(texts),) and np.isin(marks, (0, 1)).all()
+    )
+    flaws = [REJECTED if flag else "" for flag in next(flags, [0] * len(texts))]
     return [
-        Event(sample, code_text(names.get(text, text)), key, (text,) if names else ())
-        for sample, text in zip(samples, texts, strict=True)
+        Event(sample, code_text(names.get(text, text)), key, (text,) if names else (), flaw=flaw)
+        for sample, text, flaw in zip(samples, texts, flaws, strict=True)
     ]
 
 

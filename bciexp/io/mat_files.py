@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bciexp.errors import cause_of
-from bciexp.io.archive import most_unpacked
+from bciexp.io.archive import CutOff, most_unpacked
 from bciexp.io.mat_layout import validated
-from bciexp.io.mne_files import CutOff
 from bciexp.memory import size_text
 
 _MOST_DEPTH = 20

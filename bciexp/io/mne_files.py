@@ -1,6 +1,5 @@
 """Recordings that MNE reads."""
 
-import struct
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,22 +11,20 @@ import numpy as np
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError, InstallError, cause_of
-from bciexp.io.archive import File, unpacked
+from bciexp.io.archive import CutOff, File, unpacked
+from bciexp.io.arrays import ADDRESS_NAMES, identifier
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.dates import when_by_header
 from bciexp.io.electrodes import standard_name
-from bciexp.io.recording import Event, Recording
+from bciexp.io.fif import require_whole_fif
+from bciexp.io.recording import Event, Recording, Run
 from bciexp.io.sensors import sensor_kind, sensor_name
 from bciexp.io.signal_kinds import TYPED_TRIGGER, typed
-from bciexp.io.triggers import whole_codes
+from bciexp.io.triggers import exact_codes
 
 BRAIN = ("eeg", "ecog", "seeg")
-_BLOCK_START, _BLOCK_END = 104, 105
 _TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
 _CUT_OFF = "(?s).*(Invalid tag|is truncated)"
-
-
-class CutOff(ValueError):
-    """A file is shorter than it says, or its structure is broken."""
 
 
 @contextmanager
@@ -37,7 +34,8 @@ def path_for_library(file: File, cure: str, form: str = "FIF") -> Iterator[Path]
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
         path = file.path
-        if file.member or path.suffix == ".gz" or path.suffix != path.suffix.lower():
+        # MNE finds Nihon Kohden's companions only under the names that `unpacked` gives them.
+        if file.member or path.suffix in (".gz", ".eeg") or path.suffix != path.suffix.lower():
             path = unpacked(file, Path(folder), cure)
         try:
             if file.suffix == ".fif":
@@ -62,21 +60,6 @@ def path_for_library(file: File, cure: str, form: str = "FIF") -> Iterator[Path]
             ) from None
 
 
-def require_whole_fif(path: Path) -> None:
-    """MNE follows a file's chain of tags without a check, even in a circle."""
-    length, at, depth = path.stat().st_size, 0, 0
-    with path.open("rb") as stream:
-        while 0 <= at < length:
-            stream.seek(at)
-            kind, _, size, following = struct.unpack(">4i", stream.read(16).ljust(16, b"\xff"))
-            if not 0 <= size <= length - at - 16 or 0 < following <= at:
-                raise CutOff(f"the tag at byte {at} is broken")
-            depth += (kind == _BLOCK_START) - (kind == _BLOCK_END)
-            at = following or at + 16 + size
-    if depth:
-        raise CutOff("it ends inside a block")
-
-
 def stim_events(raw: Any) -> list[tuple[int, str]]:
     """The sample and the code of each event that MNE finds in a trigger channel."""
     import mne
@@ -95,11 +78,15 @@ def stim_events(raw: Any) -> list[tuple[int, str]]:
     return [(int(sample - raw.first_samp), str(code)) for sample, _, code in found]
 
 
-def annotated_events(raw: Any) -> list[tuple[int, str]]:
-    """The sample and the text of each annotation."""
-    notes = raw.annotations
-    samples = np.round(notes.onset * raw.info["sfreq"]).astype(int) - raw.first_samp
-    return [(int(n), str(text).strip()) for n, text in zip(samples, notes.description, strict=True)]
+def annotated_events(raw: Any) -> list[Event]:
+    """The annotations, with their texts as codes."""
+    marks, sfreq = raw.annotations, raw.info["sfreq"]
+    samples = np.round(marks.onset * sfreq).astype(int) - raw.first_samp
+    lengths = np.round(np.nan_to_num(marks.duration) * sfreq).astype(int)
+    return [
+        Event(int(sample), str(text).strip(), length=int(length))
+        for sample, text, length in zip(samples, marks.description, lengths, strict=True)
+    ]
 
 
 def require_brain_channels(instance: Any) -> None:
@@ -150,17 +137,34 @@ def contents_of(instance: Any, form: str) -> Contents:
     ):
         samples = data[..., index, :]
         if kind == "stim":
-            codes = np.abs(whole_codes(samples))
+            codes = np.abs(exact_codes(samples))
             codes = codes % (_TRIGGER_BITS + 1) if (codes == np.round(codes)).all() else codes
             signals.append(Signal(name, codes, "trigger", TYPED_TRIGGER))
             continue
         signal = Signal(name, samples * 1e6, scale=1e6, is_bad=name in instance.info["bads"])
         signals.append(signal if kind in BRAIN else typed(signal, kind, "the file"))
-    sfreq = instance.info["sfreq"]
-    if data.ndim == 3:
-        names = {code: name for name, code in instance.event_id.items()}
-        events = [(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
-    else:
-        events = annotated_events(instance)
-    first = getattr(instance, "first_samp", 0)
-    return Contents(form, sfreq, signals, [Event(*own) for own in events], first_sample=first)
+    sfreq, date = instance.info["sfreq"], instance.info["meas_date"]
+    if data.ndim == 2:
+        first, events = instance.first_samp, annotated_events(instance)
+        when = when_by_header(date, first / sfreq, (first + data.shape[-1]) / sfreq)
+        return Contents(form, sfreq, signals, events, when=when, first_sample=first)
+    names = {code: name for name, code in instance.event_id.items()}
+    events = [Event(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
+    seconds = instance.events[:, 0] / instance._raw_sfreq
+    when = when_by_header(date, seconds.min(), seconds.max() + data.shape[-1] / sfreq)
+    return Contents(form, sfreq, signals, events, when=when, addresses=_addresses(instance))
+
+
+def _addresses(epochs: Any) -> list[Run]:
+    """Each epoch's subject, session and run by its metadata; "" where that does not say."""
+    if epochs.metadata is None:
+        return []
+    columns = {str(name).lower(): name for name in epochs.metadata}
+    ids = []
+    for names in ADDRESS_NAMES.values():
+        name = next((columns[name] for name in names if name in columns), None)
+        values = [""] * len(epochs) if name is None else epochs.metadata[name]
+        if name is not None and epochs.metadata[name].isna().any():
+            raise DataError(f"{epochs} has no {name} for some epochs in its metadata. Fill it in")
+        ids.append(list(map(identifier, values)))
+    return [Run(*address) for address in zip(*ids, strict=True)]

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from bciexp.errors import DataError, counted
-from bciexp.io.archive import File
+from bciexp.io.archive import CutOff, File
 from bciexp.io.cnt import read_cnt
 from bciexp.io.contents import Contents
 from bciexp.io.edf_family import read_edf_family
 from bciexp.io.events import code_text
 from bciexp.io.mat_files import require_sound_mat, variables_of
-from bciexp.io.mne_files import CutOff, contents_of, path_for_library
+from bciexp.io.mne_files import contents_of, path_for_library
 from bciexp.io.options import Options
 from bciexp.io.recording import Event
 from bciexp.io.units import Unit
@@ -37,10 +37,10 @@ def read_through_mne(file: File, options: Options, form: str) -> Contents:
         n_outside = max((int(count[1]) for count in counts if count), default=0)
         if n_outside and file.suffix not in _READERS:
             raise CutOff(f"it ends before {counted(n_outside, 'event')}")
-    notes = list(contents.notes)
+    remarks = list(contents.remarks)
     if n_outside:
-        notes.append(f"{counted(n_outside, 'event')} outside its signal cannot be used")
-    return replace(contents, format=contents.format or form, notes=notes)
+        remarks.append(f"{counted(n_outside, 'event')} outside its signal cannot be used")
+    return replace(contents, format=contents.format or form, remarks=remarks)
 
 
 def _contents_in(unit: Unit, instance: Any) -> Contents:
@@ -70,12 +70,13 @@ def _brainvision(file: File, path: Path, _: Options) -> Contents:
             same_stem = beside.get((path.stem + Path(named).suffix).casefold())
             if (own := beside.get(named.casefold(), same_stem)) is not None:
                 found[setting] = own.absolute()
-                if same_stem not in (None, own):
+                if same_stem is not None and same_stem != own:
                     notes.append(
-                        f"its header names {named}, which is read, and not the file of its own name"
+                        f"its header names {named}, which is read, and not {same_stem.name}. "
+                        f"If that is wrong, correct the header's {key}"
                     )
             elif key == "MarkerFile" and not path.with_name(Path(named).name).exists():
-                notes.append(f"its marker file {named} is missing")
+                notes.append(f"its marker file {named} is missing. Copy it into the same folder")
     raw = mne.io.read_raw_brainvision(path, overrides=found, preload=True)
     if markers := found.get("marker_fname"):
         # Nothing but the markers can show that the samples are cut off.

@@ -7,7 +7,7 @@ import numpy as np
 
 from bciexp.errors import DataError, listing
 from bciexp.io.archive import File, most_unpacked
-from bciexp.io.arrays import contents_of_trials, cut_recordings
+from bciexp.io.arrays import ADDRESS_NAMES, contents_of_trials, cut_recordings
 from bciexp.io.contents import Contents
 from bciexp.io.options import Options
 from bciexp.io.recording import ADDRESS, Run, is_rate
@@ -20,7 +20,7 @@ _NAMES = {
     "sfreq": ("sfreq", "fs", "srate", "sampling_rate"),
     "tmin": ("tmin",),
     "channels": ("channels", "ch_names", "channel_names"),
-    **{key: (key, f"{key}s", f"{key}_id", f"{key}_ids") for key in ADDRESS},
+    **ADDRESS_NAMES,
 }
 
 
@@ -60,14 +60,14 @@ def read_npz(file: File, options: Options) -> dict[Run, Contents]:
     names = np.ravel(arrays["channels"]).tolist() if "channels" in arrays else None
     addresses = [arrays.get(key, "") for key in ADDRESS]
     found = cut_recordings(X, y, sfreq, names, addresses, tmin, options.unit or "uV", file)
-    notes = []
+    remarks = []
     if unread := [name for name in held if name not in keys.values()]:
-        notes.append(f"it is read without {listing(unread)}. Known names are {listing(_NAMES)}")
+        remarks.append(f"it is read without {listing(unread)}. Known names are {listing(_NAMES)}")
     return {
         run: replace(
             contents_of_trials(own),
             format="NPZ",
-            notes=[*own.notes, *notes],
+            remarks=remarks,
             is_rate_assumed="sfreq" not in arrays,
         )
         for run, own in found.items()

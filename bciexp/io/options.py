@@ -8,6 +8,7 @@ from bciexp.io.units import Unit
 
 Axis = Literal["trial", "class", "channel", "sample"]
 BadChannels = Literal["keep", "drop", "interpolate"]
+BadTrials = Literal["keep", "drop"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +17,7 @@ class Options:
 
     Attributes
     ----------
+    bad_channels : None drops them, but for those that `channels` lists
     codes : those that `events` names
     needed : channels that are kept wherever they are found, because a model was fitted on them
     needs_events : False where the classes come from elsewhere
@@ -25,7 +27,9 @@ class Options:
     unit: Unit | None = None
     channels: list[str] | None = None
     channel_names: list[str] | None = None
-    bad_channels: BadChannels = "keep"
+    bad_channels: BadChannels | None = None
+    bad_trials: BadTrials = "drop"
+    every: float | None = None
     event_column: str | None = None
     stream: str | None = None
     variable: str | None = None

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bciexp.dsp import Array
-from bciexp.errors import DataError
-from bciexp.io import graz
+from bciexp.errors import DataError, listing
 from bciexp.io.amplitudes import (
     channel_sizes,
+    hum_notes,
     is_possible,
     jumps_in,
     likely_unit,
@@ -18,26 +17,28 @@ from bciexp.io.amplitudes import (
     size_note,
     typical_size,
 )
-from bciexp.io.bad_channels import bad_channel_note, interpolated
+from bciexp.io.appearance import AT_CUES
+from bciexp.io.bad_channels import MARKED, without_bad_channels
 from bciexp.io.channel_choice import (
     Chosen,
-    choice_notes,
     chosen_channels,
+    doubtful_channels,
     left_out,
     name_of,
     odd_signals,
+    reasons_text,
     with_channel_names,
     with_non_eeg_marked,
 )
 from bciexp.io.contents import Contents, Signal
-from bciexp.io.electrodes import standard_name
-from bciexp.io.events import marked_breaks, with_graz_housekeeping_aside
+from bciexp.io.electrodes import has_position, is_pin, pin_names, standard_name
+from bciexp.io.events import marked_breaks, marked_spans, with_graz_housekeeping_aside
 from bciexp.io.mne_files import contents_of, require_brain_channels
 from bciexp.io.options import Options
-from bciexp.io.recording import Advice, Event, Reading, Recording, is_rate
+from bciexp.io.recording import Advice, Reading, Recording, is_rate
 from bciexp.io.signal_events import with_trigger_events, with_unnamed_trigger
 from bciexp.io.signal_kinds import SPARE
-from bciexp.io.units import MICROVOLTS
+from bciexp.io.units import MICROVOLTS, Unit
 
 
 def file_recording(contents: Contents, options: Options, file: object) -> Recording:
@@ -52,61 +53,95 @@ def file_recording(contents: Contents, options: Options, file: object) -> Record
     if options.needs_events:
         contents = with_unnamed_trigger(contents, oddities)
     chosen = chosen_channels(contents.signals, options, file)
-    notes = choice_notes(contents.signals, chosen, oddities, is_listed=bool(options.channels))
     if options.sfreq not in (None, contents.sfreq):
-        notes.append(f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored")
-    return _recording(replace(contents, notes=[*contents.notes, *notes]), chosen, options, file)
+        remark = f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored"
+        contents = replace(contents, remarks=[*contents.remarks, remark])
+    return _recording(contents, chosen, oddities, options, file, is_given=False)
 
 
-def mne_recording(instance: Any) -> Recording:
-    """A raw or epochs object, with the channels that its owner typed as the brain's."""
+def mne_contents(instance: Any) -> Contents:
+    """All that a raw or epochs object holds."""
     require_brain_channels(instance)
     contents = with_trigger_events(contents_of(instance, "MNE"), Options(), instance)
-    return given_recording(replace(contents, unit="V"), instance)
+    return replace(contents, unit="V")
 
 
-def given_recording(contents: Contents, name: object) -> Recording:
-    """Channels that a program hands over are all used, so those that look wrong get a warning."""
+def mne_recording(instance: Any, needed: Sequence[str] = ()) -> Recording:
+    """A raw or epochs object for a model that needs some channels, even if they are bad."""
+    options = Options(bad_channels="keep", needed=tuple(needed))
+    return given_recording(mne_contents(instance), options, instance)
+
+
+def given_recording(contents: Contents, options: Options, name: object) -> Recording:
+    """From what a program hands over, with the channels that it typed as the brain's."""
     signals = contents.signals
     chosen = {i: standard_name(own.name) for i, own in enumerate(signals) if own.kind == "eeg"}
     oddities = odd_signals(signals, contents.events, contents.sfreq)
-    notes = [*contents.notes, *choice_notes(signals, chosen, oddities, is_listed=True)]
-    return _recording(replace(contents, notes=notes), chosen, Options(), name)
+    return _recording(contents, chosen, oddities, options, name, is_given=True)
 
 
-def _recording(contents: Contents, chosen: Chosen, options: Options, file: object) -> Recording:
-    sfreq, notes = contents.sfreq, list(contents.notes)
-    if not is_rate(sfreq) or contents.n_samples < 2:
+def _recording(
+    contents: Contents,
+    chosen: Chosen,
+    oddities: dict[int, str],
+    options: Options,
+    file: object,
+    *,
+    is_given: bool,
+) -> Recording:
+    if not is_rate(sfreq := contents.sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
-    bad = [name for index, name in chosen.items() if contents.signals[index].is_bad]
-    reasons = left_out(contents.signals, chosen)
-    if bad and options.bad_channels == "drop":
-        chosen = {index: name for index, name in chosen.items() if name not in bad}
-        reasons |= dict.fromkeys(bad, "marked as bad")
-        if not chosen:
-            raise DataError(f"{file} marks all its channels as bad. Set `bad_channels: keep`")
-    channels = list(chosen.values())
-    signals = np.stack([contents.signals[index].samples for index in chosen], axis=-2)
-    if bad and options.bad_channels == "interpolate":
-        signals = interpolated(signals, channels, bad, file)
-        notes.append(f"{', '.join(bad)}: marked as bad, and interpolated")
-    elif bad and options.bad_channels == "keep":
-        notes.append(bad_channel_note(bad))
-    advice = {**contents.advice, **_spare_input_advice(contents.signals, chosen, options)}
-    signals, size_notes, has_eeg_size = _with_size_checked(
-        signals, channels, contents, options, advice
+    pins = _pin_names(contents.signals, options.needed)
+    chosen = {index: pins.get(name, name) for index, name in chosen.items()}
+    bad = {
+        name: f"it {AT_CUES}" for index, name in chosen.items() if oddities.get(index) == AT_CUES
+    }
+    bad |= {name: MARKED for index, name in chosen.items() if contents.signals[index].is_bad}
+    recording = without_bad_channels(_as_read(contents, chosen, options), bad, options, file)
+    is_listed = bool(options.channels)
+    doubts = doubtful_channels(
+        contents.signals, chosen, oddities, by_name_too=not (is_listed or is_given)
     )
-    events, breaks, jumps = list(contents.events), set(contents.breaks), []
-    notes += size_notes
+    doubts = {name: why for name, why in doubts.items() if name not in bad}
+    sizes = channel_sizes(recording.signals, sfreq)
+    warnings = odd_size_notes(sizes, recording.channels)
+    if doubts:
+        warnings.append(f"used, but perhaps no EEG: {reasons_text(doubts)}")
+    remarks = list(recording.reading.remarks)
+    if renamed := [name for name in recording.channels if name in pins.values()]:
+        remarks.append(f"{listing(renamed)}: pins of a bank, and so with no 10-05 position")
+    if is_listed:  # and so the user has decided
+        remarks, warnings = [*remarks, *warnings], []
+    cure = "Leave out what is no EEG" if is_given else "List the channels to use in `channels`"
+    advice = {
+        **contents.advice,
+        **_spare_input_advice(contents.signals, recording.channels, options),
+    }
+    recording = replace(
+        recording,
+        notes=[*recording.notes, *(f"{warning}. {cure}" for warning in warnings)],
+        reading=replace(recording.reading, remarks=remarks, advice=advice),
+    )
+    return _with_size_checked(recording, typical_size(sizes), contents.unit, options.unit)
+
+
+def _pin_names(signals: Sequence[Signal], needed: Sequence[str]) -> dict[str, str]:
+    """A stored model that was fitted on pins under their plain names finds them under those."""
+    names = [name_of(signal) for signal in signals if signal.kind == "eeg"]
+    has_plain_pins = any(name in names and not has_position(name) for name in needed)
+    return {} if has_plain_pins and not any(map(is_pin, needed)) else pin_names(names)
+
+
+def _as_read(contents: Contents, chosen: Chosen, options: Options) -> Recording:
+    events, breaks, bad_spans = list(contents.events), set(contents.breaks), []
     if not contents.is_cut:
         events = with_graz_housekeeping_aside(events)
-        notes += _marked_bad_notes(events)
         breaks.update(marked_breaks(events, contents.n_samples))
-        jumps = jumps_in(signals, channels, sfreq) if has_eeg_size else []
+        bad_spans = [*contents.bad_spans, *marked_spans(events, options.codes)]
     return Recording(
-        signals,
-        sfreq,
-        channels,
+        np.stack([contents.signals[index].samples for index in chosen], axis=-2),
+        contents.sfreq,
+        list(chosen.values()),
         [own.sample for own in events],
         [own.code for own in events],
         sensors={
@@ -114,58 +149,48 @@ def _recording(contents: Contents, chosen: Chosen, options: Options, file: objec
             for own in contents.signals
             if own.kind in ("EOG", "motion") and not own.fault
         },
-        notes=notes,
+        notes=contents.notes,
         reading=Reading(
             format=contents.format,
             events=events,
-            left_out=reasons,
+            left_out=left_out(contents.signals, chosen),
+            remarks=contents.remarks,
+            when=contents.when,
             breaks=sorted(breaks),
-            jumps=jumps,
-            advice=advice,
+            bad_spans=bad_spans,
+            keeps_bad_trials=options.bad_trials == "keep",
             is_rate_assumed=contents.is_rate_assumed,
         ),
     )
 
 
 def _with_size_checked(
-    signals: Array,
-    channels: Sequence[str],
-    contents: Contents,
-    options: Options,
-    advice: dict[str, Advice],
-) -> tuple[Array, list[str], bool]:
-    """The signals, notes on their size, and whether EEG can have it. It may add to ``advice``.
-
-    `unit` overrules the unit that a file states only where that gives an impossible size.
-    """
-    sizes = channel_sizes(signals, contents.sfreq)
-    size, notes = typical_size(sizes), odd_size_notes(sizes, channels)
-    if is_possible(size):
-        return signals, notes, True
-    stated, given = contents.unit, options.unit
-    if stated and given and is_possible(size * (gain := MICROVOLTS[given] / MICROVOLTS[stated])):
-        note = f"its numbers are read in {given}, as `unit` says. In its own unit, {stated}, they"
-        return signals * gain, [*notes, f"{note} could not be EEG"], True
-    if likely := likely_unit(size, stated or given or "uV"):
-        advice["unit"] = Advice(likely, f"in {stated or 'uV'}, these numbers could not be EEG")
-    return signals, [*notes, size_note(size, likely)], False
+    recording: Recording, size: float, stated: Unit | None, given: Unit | None
+) -> Recording:
+    """`unit` overrules the unit that a file states only where that gives an impossible size."""
+    signals, reading = recording.signals, recording.reading
+    if not is_possible(size):
+        gain = MICROVOLTS[given] / MICROVOLTS[stated] if stated and given else 1.0
+        if not is_possible(size * gain):
+            advice = dict(reading.advice)
+            if likely := likely_unit(size, stated or given or "uV"):
+                reason = f"in {stated or 'uV'}, these numbers could not be EEG"
+                advice["unit"] = Advice(likely, reason)
+            notes = [*recording.notes, size_note(size, likely)]
+            return replace(recording, notes=notes, reading=replace(reading, advice=advice))
+        remark = f"its numbers are read in {given}, as `unit` says, and not in its own {stated}"
+        signals, reading = signals * gain, replace(reading, remarks=[*reading.remarks, remark])
+    hum = hum_notes(signals, recording.sfreq)
+    if signals.ndim == 2 and not hum:
+        reading = replace(reading, jumps=jumps_in(signals, recording.channels, recording.sfreq))
+    return replace(recording, signals=signals, notes=[*recording.notes, *hum], reading=reading)
 
 
 def _spare_input_advice(
-    signals: Sequence[Signal], chosen: Chosen, options: Options
+    signals: Sequence[Signal], channels: Sequence[str], options: Options
 ) -> dict[str, Advice]:
     spare = [name_of(own) for own in signals if own.why == SPARE and np.ptp(own.samples) > 0]
     if not spare or options.channels:
         return {}
     reason = f"remove {', '.join(spare)} if no electrode was plugged in there"
-    return {"channels": Advice([*chosen.values(), *spare], reason)}
-
-
-def _marked_bad_notes(events: Sequence[Event]) -> list[str]:
-    codes = [own.code.lower() for own in events]
-    notes = []
-    if any(code.startswith("bad") and "boundary" not in code for code in codes):
-        notes.append("spans are marked as bad, but no trial is dropped for that")
-    if any(own.code == graz.REJECTED and own.aside for own in events):
-        notes.append(f"trials are marked as rejected ({graz.REJECTED}), but are used")
-    return notes
+    return {"channels": Advice([*channels, *spare], reason)}

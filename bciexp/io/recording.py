@@ -52,6 +52,9 @@ class Event(NamedTuple):
     aliases : other codes by which `events` may name it
     aside : for one that is set aside, why it is no class unless `events` names it
     label : its class, once it has one
+    length : how many samples it lasts
+    flaw : what the file says is wrong with its trial
+    moment : for a trial that was stored cut, its start in seconds on the recorder's clock
     """
 
     sample: int
@@ -60,6 +63,9 @@ class Event(NamedTuple):
     aliases: tuple[str, ...] = ()
     aside: str = ""
     label: str = ""
+    length: int = 0
+    flaw: str = ""
+    moment: float | None = None
 
 
 class Place(NamedTuple):
@@ -78,6 +84,25 @@ class Period(NamedTuple):
     label: str
 
 
+class When(NamedTuple):
+    """What a user's data says of a run's place in time. The times are in seconds.
+
+    Attributes
+    ----------
+    date : its start and its end since 1970, by its header or its timestamps
+    named_date : the same, by a date in its path
+    clock : the same, on a clock that may have been set back since another run
+    run_ids : what its path and its file call it, which may be numbers; "" where they do not
+    is_by_class : whether its trials are stored along an axis of classes, and so in no order
+    """
+
+    date: tuple[float, float] | None = None
+    named_date: tuple[float, float] | None = None
+    clock: tuple[float, float] | None = None
+    run_ids: tuple[int | str, int | str] = ("", "")
+    is_by_class: bool = False
+
+
 @dataclass(frozen=True, kw_only=True)
 class Reading:
     """How a user's file became a recording: what was taken, and what was left.
@@ -86,8 +111,13 @@ class Reading:
     ----------
     format : the format's name, and the device's if it was recognised
     events : all that the file has
+    cue_events : the event of each of the recording's cues, once those have classes
     left_out : the signals that are no channels, each with the reason
+    remarks : what was done to it and needs no decision, in words that follow its name
+    when : None where the dataset itself lists its runs in the order of recording
     breaks : gaps and pauses
+    bad_spans : the samples that are marked as bad
+    keeps_bad_trials : whether trials with a flaw, a break or a bad span are wanted all the same
     jumps : swings that no brain makes
     advice : settings of the dataset that would likely read the file better
     is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
@@ -95,8 +125,13 @@ class Reading:
 
     format: str = ""
     events: Sequence[Event] = ()
+    cue_events: Sequence[Event] = ()
     left_out: Mapping[str, str] = field(default_factory=dict)
+    remarks: Sequence[str] = ()
+    when: When | None = None
     breaks: Sequence[Place] = ()
+    bad_spans: Sequence[range] = ()
+    keeps_bad_trials: bool = False
     jumps: Sequence[Place] = ()
     advice: Mapping[str, Advice] = field(default_factory=dict)
     is_rate_assumed: bool = False
@@ -120,7 +155,7 @@ class Recording:
     auxiliary : other channels at the same rate, such as motion, by name
     sensors : EOG, accelerometer and gyroscope channels, under names that say so, for the controls.
         Each is shaped like one channel of ``signals``.
-    notes : what a user should know of it, in words that follow its name
+    notes : warnings of what a user must decide about it, in words that follow its name
     reading : what bciexp's own readers took from the file and what they left
     """
 

@@ -15,7 +15,7 @@ from bciexp.io.events import has_cues, with_duplicate_triggers_aside
 from bciexp.io.options import Options
 from bciexp.io.recording import Event
 from bciexp.io.signal_kinds import TYPED_TRIGGER
-from bciexp.io.triggers import is_noise, trigger_events, whole_codes
+from bciexp.io.triggers import exact_codes, is_noise, trigger_events
 
 _MNE_TRIGGERS = ("STI 014", "STI101")  # sums of the single lines
 
@@ -48,12 +48,12 @@ def with_trigger_events(contents: Contents, options: Options, file: object) -> C
         with_events, key=lambda index: ranks.get(signals[index].name.casefold(), len(ranks))
     )
     taken = typed or ([] if has_cues(contents.events, options.codes) else named[:1])
-    notes = [
+    remarks = [
         f"its trigger signal {signals[i].name} holds noise, and gives no events" for i in noisy
     ]
     if others := listing(signals[index].name for index in with_events if index not in taken):
-        notes.append(f"the events in {others} are not read. `event_column` chooses a signal")
-    return replace(_with_events_of(contents, taken), notes=[*contents.notes, *notes])
+        remarks.append(f"the events in {others} are not read. `event_column` chooses a signal")
+    return replace(_with_events_of(contents, taken), remarks=[*contents.remarks, *remarks])
 
 
 def with_unnamed_trigger(contents: Contents, oddities: dict[int, str]) -> Contents:
@@ -80,7 +80,7 @@ def _with_events_of(contents: Contents, indices: Sequence[int]) -> Contents:
 
 
 def _level(signal: Signal) -> Array:
-    return whole_codes(signal.samples / signal.scale)
+    return exact_codes(signal.samples / signal.scale, signal.step)
 
 
 def _events(signal: Signal, sfreq: float) -> Sequence[Event]:

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.clock import is_even, rate_mismatch_note, rate_of, rates_agree
+from bciexp.io.clock import is_even, rate_mismatch, rate_of, rates_agree
+from bciexp.io.dates import UNIX
 from bciexp.io.delimited import Table
 from bciexp.io.options import no_rate
 
@@ -17,7 +18,6 @@ TIME = re.compile(
     r"(?:[ _(\[]*(s|sec|seconds|ms|us)[)\]]?|:[\d.]+hz)?"
 )
 _PER_SECOND = {"ms": 1e3, "us": 1e6}
-_UNIX = 9e8, 4e9  # seconds since 1970, from 1998 to 2096
 _DAY = 86_400
 
 
@@ -69,7 +69,7 @@ def agreed_rate(
     stated: float | None,
     usual: float | None,
 ) -> tuple[float, Array | None, list[str]]:
-    """The rate, the times (n_rows,) if they run at it, and notes.
+    """The rate, the times (n_rows,) if they run at it, and remarks.
 
     Parameters
     ----------
@@ -91,21 +91,26 @@ def agreed_rate(
     if times is None:
         if not (rate := known or usual):
             raise no_rate(f"{table.file} has no column of times")
-        note = f"it is read at the {rate:g} Hz of `sfreq`, though its title says {stated}"
-        return rate, None, [note] if stated not in (None, rate) else []
+        remark = f"it is read at the {rate:g} Hz of `sfreq`, though its title says {stated}"
+        return rate, None, [remark] if stated not in (None, rate) else []
     if not known or rates_agree(own, known):
         return known or own, times, []
-    if not is_even(times):
-        return known, times, [rate_mismatch_note(known, own)]
+    if given and given == stated and not is_even(times):
+        return given, None, [f"it is read at {given:g} Hz, though its times run at {own:.4g} Hz"]
     if given:
         cause = f"{table.file} has times at {own:g} Hz, but sfreq is {given:g}"
         raise DataError(f"{cause}. Set sfreq to {own:g}, or remove the column if it is wrong")
-    note = f"it is read at the {own:g} Hz of its times, though its title says {known:g}"
-    return own, times, [note]
+    if not is_even(times):
+        raise rate_mismatch(table.file, known, own)
+    return (
+        own,
+        times,
+        [f"it is read at the {own:g} Hz of its times, though its title says {known:g}"],
+    )
 
 
 def _unix_ticks_per_second(numbers: Array) -> float | None:
     """None if the numbers are no dates in any unit."""
     ticks = (1.0, 1e3, 1e6, 1e9)
-    fits = (n for n in ticks if ((_UNIX[0] * n < numbers) & (numbers < _UNIX[1] * n)).all())
+    fits = (n for n in ticks if ((UNIX[0] * n < numbers) & (numbers < UNIX[1] * n)).all())
     return next(fits, None) if len(numbers) else None

@@ -8,6 +8,7 @@ from bciexp.io.recording import Event
 
 _GLITCH = "a glitch between two levels"
 _HIGH_BYTE = 0xFF00
+_MISCALIBRATED = 0.02  # how far an amplifier's gain may take a whole code
 
 
 def is_noise(level: Array) -> bool:
@@ -17,10 +18,33 @@ def is_noise(level: Array) -> bool:
     return bool(is_restless and (counts.max() < len(level) / 2 or len(values) > 256))
 
 
-def whole_codes(level: Array) -> Array:
-    """A level (n_samples,) without the rounding errors of a file's scale."""
-    codes = np.floor(np.nan_to_num(level) + 0.25)
-    return codes if np.ptp(codes) > 0 else np.round(np.nan_to_num(level), 6)
+def exact_codes(level: Array, step: float = 0.0) -> Array:
+    """A level (..., n_samples) as it was written, without the errors of a file's scale.
+
+    ``step`` is the least difference that the file can store. Fractions are codes if they are held
+    or come as pulses. On a slope or in noise, they are errors of whole codes.
+
+    >>> exact_codes(np.array([0, 0.9999, 0, 8.5701, 8.5701, 0]), step=0.001).tolist()
+    [0.0, 1.0, 0.0, 8.57, 8.57, 0.0]
+    >>> exact_codes(np.array([0.01, -0.02, 0.4, 0.98, 1.03])).tolist()
+    [0.0, 0.0, 0.0, 1.0, 1.0]
+    """
+    level = np.nan_to_num(level).astype(float)
+    whole, line = np.floor(level + 0.25), level.ravel()
+    starts = np.flatnonzero(np.append(True, line[1:] != line[:-1]))
+    values, lengths = line[starts], np.diff(starts, append=len(line))
+    tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))  # single precision has 7 digits
+    errors = np.abs(values - np.round(values))
+    is_fraction = errors > tolerances
+    is_code = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
+    is_miscalibrated = errors.max() < _MISCALIBRATED and len(set(values)) == len(np.unique(whole))
+    if is_miscalibrated or not is_fraction.any() or is_code[is_fraction].mean() < 0.9:
+        return whole if np.ptp(whole) > 0 or is_miscalibrated else np.round(level, 6)
+    codes = values
+    for decimals in range(6, -1, -1):
+        rounded = np.round(values, decimals)
+        codes = np.where(np.abs(rounded - values) <= tolerances, rounded, codes)
+    return np.repeat(codes + 0.0, lengths).reshape(level.shape)
 
 
 def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:

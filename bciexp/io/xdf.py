@@ -13,15 +13,16 @@ import numpy as np
 
 from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.io.archive import File
-from bciexp.io.clock import rate_mismatch_note, rate_of, rates_agree, samples_at, time_breaks
+from bciexp.io.clock import placed_by_time, rate_mismatch, rate_of, rates_agree, time_breaks
 from bciexp.io.contents import Contents, Signal
+from bciexp.io.dates import when_by_timestamps
 from bciexp.io.electrodes import numbered_channels
 from bciexp.io.events import code_text
 from bciexp.io.options import Options, no_rate
 from bciexp.io.recording import Event, is_rate
 from bciexp.io.signal_kinds import typed
 from bciexp.io.table_layout import device_by_columns
-from bciexp.io.triggers import trigger_events
+from bciexp.io.triggers import exact_codes, trigger_events
 from bciexp.io.units import MICROVOLTS, Unit, unit_named
 
 Stream = dict[str, Any]
@@ -34,7 +35,7 @@ _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "
 def read_xdf(file: File, options: Options) -> Contents:
     streams = _streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
-    times, notes = eeg["time_stamps"], list[str]()
+    times, notes, remarks = eeg["time_stamps"], list[str](), list[str]()
     nominal, actual = _rate(eeg), rate_of(times)
     sfreq = nominal or options.sfreq or actual
     if not is_rate(sfreq):
@@ -42,8 +43,10 @@ def read_xdf(file: File, options: Options) -> Contents:
     if not rates_agree(actual, sfreq):
         if options.sfreq and rates_agree(actual, options.sfreq):
             sfreq = options.sfreq
+        elif options.sfreq and rates_agree(sfreq, options.sfreq):
+            remarks.append(f"it is read at {sfreq:g} Hz, though its times run at {actual:.4g} Hz")
         else:
-            notes.append(rate_mismatch_note(sfreq, actual))
+            raise rate_mismatch(file, sfreq, actual)
     breaks = time_breaks(times, actual or sfreq)
     markers = [own for own in streams if own is not eeg and _is_markers(own)]
     asked = (options.event_column or "").casefold()
@@ -51,15 +54,18 @@ def read_xdf(file: File, options: Options) -> Contents:
     events, is_found = [], bool(named)
     for stream in named or markers:
         rows, codes, has_key = _markers(stream, asked)
-        samples = samples_at(stream["time_stamps"][rows], times, breaks, sfreq)
-        events += [Event(*own, _name(stream)) for own in zip(samples, codes, strict=True)]
+        unplaced = [Event(0, code, _name(stream)) for code in codes]
+        placed = placed_by_time(unplaced, stream["time_stamps"][rows], times, breaks, sfreq)
+        events += placed.events
+        notes += placed.notes
+        remarks += placed.remarks
         is_found |= has_key
     if others := [_name(own) for own in streams if not any(own is s for s in [eeg, *markers])]:
-        notes.append(f"it is read without the stream {listing(others)}")
+        remarks.append(f"it is read without the stream {listing(others)}")
     if empty := [_name(own) for own in markers if not len(own["time_stamps"])]:
-        notes.append(f"its marker stream {listing(empty)} is empty")
+        remarks.append(f"its marker stream {listing(empty)} is empty")
     if "footer" not in eeg and eeg["clock_times"]:  # as LabRecorder writes, not a script
-        notes.append("it has no footer, so it was cut off or its recorder did not stop as usual")
+        remarks.append("it has no footer, so it was cut off or its recorder did not stop as usual")
     signals, unit = _signals(eeg, options.unit or "uV")
     return Contents(
         "XDF",
@@ -69,7 +75,9 @@ def read_xdf(file: File, options: Options) -> Contents:
         unit=unit,
         times=times,
         breaks=breaks,
+        when=when_by_timestamps(times),
         notes=notes,
+        remarks=remarks,
         source=asked if is_found else "",
         is_rate_assumed=not (nominal or actual),
     )
@@ -174,8 +182,8 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
         return [], [], False
     names = [_text(own, "label").casefold() for own in _channel_headers(stream, len(series[0]))]
     column = names.index(key) if key and key in names else _code_column(series)
-    if not _is_text(stream) and _rate(stream):
-        events = trigger_events(series[:, column].astype(float), "", _rate(stream))
+    if _is_level(stream):
+        events = trigger_events(exact_codes(series[:, column]), "", _rate(stream))
         events = [own for own in events if not own.aside]
         return [own.sample for own in events], [own.code for own in events], names[column] == key
     texts = [code_text(row[column]) for row in series]
@@ -190,6 +198,13 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
     ]
     rows = [row for row, code in enumerate(codes) if code]
     return rows, [codes[row] for row in rows], keys == [key] or names[column] == key
+
+
+def _is_level(stream: Stream) -> bool:
+    """Whether it has a number at every tick of its rate. Many that declare one send only events."""
+    if _is_text(stream) or not _rate(stream) or len(stream["time_stamps"]) < 2:
+        return False
+    return bool(np.median(np.diff(stream["time_stamps"])) < 2 / _rate(stream))
 
 
 def _code_column(series: Any) -> int:

@@ -1,16 +1,14 @@
-"""What was read from a user's files and what was left, in words."""
+"""What was read and what was left, in words."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
-from bciexp.dsp.filters import sample_range
 from bciexp.errors import counted, listing
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import IDLE, code_key
 from bciexp.io.recording import Event, Place
+from bciexp.paradigms.bad_trials import trials_across
 from bciexp.paradigms.run_summary import RunSummary
 
 NO_LABEL = "trials without a label"
@@ -59,71 +57,97 @@ def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) 
 def account(
     summaries: Sequence[RunSummary], classes: Sequence[str], channels: Sequence[str], sfreq: float
 ) -> list[str]:
-    """A line each for the files, the channels and the events; none for a published dataset."""
+    """A line each for the files, the channels and the events; none for data made by a program."""
     files = {own.run.path: own.reading.format for own in summaries if own.run.path}
-    if not (forms := Counter(filter(None, files.values()))):
-        return []
-    events = event_counts(summaries, classes)
-    used = (f"{own.code} as {own.fate} ({own.count})" for own in events if own.is_used)
-    others = {f"{own.code} × {own.count}": own.fate for own in events if not own.is_used}
     left_out = channels_left_out(summaries, channels)
+    if not (files or left_out):
+        return []
+    if events := event_counts(summaries, classes):
+        used = [f"{own.code} as {own.fate} ({own.count})" for own in events if own.is_used]
+        others = {f"{own.code} × {own.count}": own.fate for own in events if not own.is_used}
+    else:  # a published dataset has only labels
+        counts = Counter(label for summary in summaries for label in summary.labels)
+        used = [f"{label} ({counts[label]})" for label in classes]
+        others = {
+            f"{label or 'none'} × {count}": "not among the classes" if label else NO_LABEL
+            for label, count in counts.items()
+            if label not in classes
+        }
+    forms = listing(dict.fromkeys(filter(None, files.values())))
+    of_files = f"Files: {len(files)}{f' ({forms})' if forms else ''}: {listing(files, 3)}"
     return [
-        f"Files: {len(files)} ({listing(forms)}): {listing(files, 3)}",
+        *([of_files] if files else []),
         f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
         + (f". Left out: {reasons_text(left_out)}" if left_out else ""),
         f"Events: {listing(used)}" + (f". Left out: {reasons_text(others)}" if others else ""),
     ]
 
 
-def reading_notes(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[str]:
-    """Warnings of the readers, each once for all the runs that it is true of."""
-    runs = defaultdict(list)
-    for summary in summaries:
-        for note in summary.notes:
-            runs[note].append(str(summary.run))
-        if summary.reading.format and not set(summary.labels) & set(classes):
-            codes = listing(dict.fromkeys(own.code for own in summary.reading.events)) or "none"
-            note = (
-                "left out, for none of its events is a class. `events` maps them as `code: label`"
-            )
-            runs[f"{note}. Its own codes are: {codes}"].append(str(summary.run))
-    return [f"{listing(dict.fromkeys(own), 2)}: {note}" for note, own in runs.items()]
+def reading_notes(summaries: Sequence[RunSummary]) -> list[str]:
+    """The readers' warnings."""
+    return _by_runs(summaries, lambda summary: summary.notes)
 
 
-def place_notes(
+def reading_remarks(summaries: Sequence[RunSummary]) -> list[str]:
+    """What the readers did that needs no decision."""
+    return _by_runs(summaries, lambda summary: summary.reading.remarks)
+
+
+def classless_remarks(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[str]:
+    """Lines on a user's runs that have no trial, with the codes that they do have."""
+
+    def lines_of(summary: RunSummary) -> list[str]:
+        if not summary.reading.format or set(summary.labels) & set(classes):
+            return []
+        codes = listing(dict.fromkeys(event.code for event in summary.reading.events)) or "none"
+        cause = "left out, for none of its events is a class. `events` maps them as `code: label`"
+        return [f"{cause}. Its own codes are: {codes}"]
+
+    return _by_runs(summaries, lines_of)
+
+
+def gap_remarks(summaries: Sequence[RunSummary]) -> list[str]:
+    """A line with the places of gaps and pauses, if there are any."""
+    if not (places := _places_text((summary, summary.reading.breaks) for summary in summaries)):
+        return []
+    n_missing = sum(place.n_missing for summary in summaries for place in summary.reading.breaks)
+    missing = f". In all, {counted(n_missing, 'sample')} went missing" if n_missing else ""
+    return [f"gaps or pauses: {places}{missing}"]
+
+
+def swing_notes(
     summaries: Sequence[RunSummary], classes: Sequence[str], window: tuple[float, float]
 ) -> list[str]:
-    """Gaps, pauses and impossible swings with their places, and how many trials hold one."""
-    kinds: dict[str, Callable[[RunSummary], Sequence[Place]]] = {
-        "gaps or pauses": lambda own: own.reading.breaks,
-        "swings too large for EEG": lambda own: own.reading.jumps,
-    }
-    notes = []
-    for title, places_of in kinds.items():
-        texts, n_trials, n_missing = [], 0, 0
-        for summary in filter(places_of, summaries):
-            hit = {own: _trials_across(summary, own, classes, window) for own in places_of(summary)}
-            n_trials += len({index for trials in hit.values() for index in trials})
-            n_missing += sum(own.n_missing for own in hit)
-            places = sorted(hit, key=lambda own: not hit[own])  # those that matter come first
-            times = (f"{own.sample / summary.sfreq:.1f} s ({own.what})" for own in places)
-            texts.append(f"{summary.run} at {listing(times, _MOST_PLACES)}")
-        if texts:
-            more = f"; and in {counted(len(texts) - 2, 'more run')}" if texts[2:] else ""
-            more += f". In all, {counted(n_missing, 'sample')} went missing" if n_missing else ""
-            kept = ", which are kept" if n_trials else ""
-            effect = f"Trials with one inside: {n_trials}{kept}"
-            notes.append(f"{title}: {'; '.join(texts[:2])}{more}. {effect}")
-    return notes
-
-
-def _trials_across(
-    summary: RunSummary, place: Place, classes: Sequence[str], window: tuple[float, float]
-) -> list[int]:
-    """A break between a cue and its window also counts, as it shifts the window."""
-    span = sample_range(window, summary.sfreq)
-    cues = np.asarray(summary.cues)
-    is_across = (cues + min(span.start, 0) < place.sample) & (place.sample < cues + span.stop)
+    """A warning of the swings that no brain makes, if trials hold any."""
+    in_trials, n_trials = [], 0
+    for summary in summaries:
+        jumps = summary.reading.jumps
+        hit = [jump for jump in jumps if trials_across(summary, [jump], classes, window)]
+        in_trials.append((summary, hit))
+        n_trials += len(trials_across(summary, jumps, classes, window))
+    if not n_trials:
+        return []
     return [
-        index for index in np.flatnonzero(is_across).tolist() if summary.labels[index] in classes
+        f"swings too large for EEG: {_places_text(in_trials)}. Trials with one inside: "
+        f"{n_trials}, which are kept. Mark them as bad, or add the step `reject_amplitude`"
     ]
+
+
+def _by_runs(
+    summaries: Sequence[RunSummary], lines_of: Callable[[RunSummary], Iterable[str]]
+) -> list[str]:
+    """Each line once, after the names of all the runs that it is true of."""
+    runs = defaultdict(list)
+    for summary in summaries:
+        for line in lines_of(summary):
+            runs[line].append(str(summary.run))
+    return [f"{listing(dict.fromkeys(names), 2)}: {line}" for line, names in runs.items()]
+
+
+def _places_text(runs: Iterable[tuple[RunSummary, Sequence[Place]]]) -> str:
+    texts = []
+    for summary, places in runs:
+        times = [f"{place.sample / summary.sfreq:.1f} s ({place.what})" for place in places]
+        texts += [f"{summary.run} at {listing(times, _MOST_PLACES)}"] if times else []
+    more = f"; and in {counted(len(texts) - 2, 'more run')}" if texts[2:] else ""
+    return "; ".join(texts[:2]) + more

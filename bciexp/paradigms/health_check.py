@@ -58,7 +58,8 @@ def check_dataset(
             advance()
     notes = [f"{subjects_text(who)}: runs for {what} are missing" for what, who in lacking.items()]
     if any(label in classes for summary in summaries for label in summary.labels):
-        notes += Trials(dataset, classes, summaries).notes
+        trials = Trials(dataset, classes, summaries)
+        notes += [*trials.notes, *trials.remarks]
     if isinstance(dataset, FolderDataset):
         faults += dataset.damaged_archives()
     notes = [note for note in notes if note not in faults]

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import counted, listing
@@ -42,7 +41,7 @@ def overruns(
 def without_overruns(
     summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[tuple[float, float]]
 ) -> tuple[list[RunSummary], list[str]]:
-    """The runs without the labels of trials in which any window runs off, and a warning.
+    """The runs without the labels of trials in which any window runs off, and a remark.
 
     A window that runs off in many trials drops none, so that the check of its pipeline refuses it.
     """
@@ -59,12 +58,11 @@ def without_overruns(
     kept, places = list(summaries), []
     for number, index in sorted(lost):
         run = kept[number]
-        labels = (*run.labels[:index], "", *run.labels[index + 1 :])
-        kept[number] = replace(run, labels=labels, dropped=(*run.dropped, index))
+        kept[number] = run.without([index])
         cue, end = run.cues[index] / run.sfreq, run.n_samples / run.sfreq
         places.append(f"{run.run} (cue at {cue:.2f} s of {end:.2f} s)")
-    note = (
+    remark = (
         f"{counted(len(lost), 'trial')} of {counts.total()} dropped for all pipelines, as the "
         f"window runs off the recording: {listing(places, 3)}"
     )
-    return kept, [note] if lost else []
+    return kept, [remark] if lost else []

@@ -14,7 +14,7 @@ from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Recording, Subject, after_cues
 from bciexp.paradigms.account import account
-from bciexp.paradigms.across_runs import common_channels, common_rate
+from bciexp.paradigms.across_runs import common_channels, common_rate, lost_channel_notes
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Span, Trials
 
@@ -63,14 +63,14 @@ class PooledTrials(Trials):
         """That of the tested dataset, before it was matched."""
         runs = self._by_dataset(self.read_runs)[self.dataset.name]
         lines = account(runs, self.classes, common_channels(runs)[0], common_rate(runs)[0])
-        return list(map(self.dataset.briefly, lines))
+        return [*map(self.dataset.briefly, lines), *self.remarks]
 
     def _common_layout(self) -> tuple[tuple[str, ...], float, list[str]]:
-        channels, rates, notes = {}, {}, []
+        channels, rates, remarks = {}, {}, []
         for name, runs in self._by_dataset(self._all_summaries()).items():
             channels[name], of_channels = common_channels(runs)
             rates[name], of_rates = common_rate(runs)
-            notes += [*of_channels, *of_rates]
+            remarks += [*of_channels, *of_rates]
         shared = set.intersection(*({c.casefold() for c in own} for own in channels.values()))
         if not shared:
             each = "; ".join(f"{name} has {listing(own, 8)}" for name, own in channels.items())
@@ -81,18 +81,22 @@ class PooledTrials(Trials):
         kept = tuple(name for name in next(iter(channels.values())) if name.casefold() in shared)
         for name, own in channels.items():
             if lost := [channel for channel in own if channel.casefold() not in shared]:
-                notes.append(
+                remarks.append(
                     f"to match the datasets, {name} loses {len(lost)} of its "
                     f"{counted(len(own), 'channel')} ({listing(lost, 6)}). All keep "
                     f"{listing(kept, 24)}"
                 )
         slowest = min(rates.values())
-        notes += [
+        remarks += [
             f"to match the datasets, {name} is resampled from {rate:g} Hz to {slowest:g} Hz"
             for name, rate in rates.items()
             if rate != slowest
         ]
-        return kept, slowest, notes
+        return kept, slowest, remarks
+
+    def _lost_channel_notes(self) -> list[str]:
+        by_dataset = self._by_dataset(self._all_summaries())
+        return [note for runs in by_dataset.values() for note in lost_channel_notes(runs)]
 
     def _by_dataset(self, summaries: Sequence[RunSummary]) -> dict[str, list[RunSummary]]:
         found = defaultdict(list)

@@ -1,8 +1,8 @@
 """A first reading of each run: what it holds, and a fingerprint of its content."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class RunSummary:
     sensors : a hash of each EOG and motion channel. They are no part of the ``fingerprint``, as no
         pipeline's score depends on them.
     n_held : how many samples repeat the one before on every channel, as radio dropouts do
-    dropped : the positions of the cues that lost their labels, as a window runs off the recording
+    dropped : the positions of the cues that lost their labels, as their trials are left out
     """
 
     run: Run
@@ -52,6 +52,11 @@ class RunSummary:
     def total_samples(self) -> int:
         """Of one channel, over all trials where those were stored cut."""
         return self.n_samples * (len(self.cues) if self.is_cut else 1)
+
+    def without(self, positions: Collection[int]) -> "RunSummary":
+        """With no trial at the cues in these positions."""
+        labels = tuple("" if i in positions else label for i, label in enumerate(self.labels))
+        return replace(self, labels=labels, dropped=(*self.dropped, *sorted(positions)))
 
 
 def summarise_run(dataset: Dataset, run: Run) -> RunSummary:

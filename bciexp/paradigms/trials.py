@@ -16,8 +16,23 @@ from bciexp.hashing import digest
 from bciexp.io.electrodes import channel_indices
 from bciexp.io.recording import Recording, Subject, fingerprint
 from bciexp.memory import size_text
-from bciexp.paradigms.account import account, place_notes, reading_notes
-from bciexp.paradigms.across_runs import common_channels, common_rate, copy_notes, flat_notes
+from bciexp.paradigms.account import (
+    account,
+    classless_remarks,
+    gap_remarks,
+    reading_notes,
+    reading_remarks,
+    swing_notes,
+)
+from bciexp.paradigms.across_runs import (
+    common_channels,
+    common_rate,
+    copy_remarks,
+    flat_remarks,
+    lost_channel_notes,
+)
+from bciexp.paradigms.bad_trials import KEEP_THEM, without_bad_trials
+from bciexp.paradigms.chronology import ORDER, chronology_of, time_order
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import overruns, without_overruns
 from bciexp.paradigms.run_summary import RunSummary
@@ -39,18 +54,21 @@ Span = tuple[float, float]
 class Trials:
     """The trials of some classes in some runs, on common channels and at a common rate.
 
-    The few that one of the ``windows`` would take beyond their recording are dropped.
+    The few that one of the ``windows`` would take beyond their recording are dropped, and so
+    are those that are known to be bad.
 
     Attributes
     ----------
     table : one row per trial, with ``subject, session, run, trial, label, part, digest, dataset,
-        time``. ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
+        time``, `ORDER` and `KNOWN_ORDER`.
+        ``trial`` counts all the cues of a run from 1, so it does not depend on the classes.
         ``time`` is the cue's, in seconds from the start of its run; NaN for trials stored cut.
     labels, codes : each trial's class, and its position in ``classes``
     auxiliary : one row per trial, with the means of channels such as motion
     layout : the channels and the rate of every run, once loaded
     rows : for each subject, its rows of the table, which are consecutive
-    notes : what a user should know about this data
+    notes : warnings of what a user must decide about this data
+    remarks : what was done to it and needs no decision
     order_doubt : where `KNOWN_ORDER` is not ``subject``, why not and how to give the order
     read_runs : every run as it was read, also those without trials
     """
@@ -67,20 +85,20 @@ class Trials:
         self.classes = self._asked = tuple(classes)
         self._summaries: dict[Subject, list[RunSummary]] = defaultdict(list)
         self.read_runs = tuple(summaries)
-        of_runs = reading_notes(summaries, classes)
+        starts, ends = zip(*windows or [dataset.window], strict=True)
+        span = min(starts), max(ends)
         summaries, of_overruns = without_overruns(summaries, classes, windows)
-        for summary in summaries:
+        screened = without_bad_trials(summaries, classes, span)
+        self._screened = screened.subjects
+        for summary in screened.summaries:
             self._summaries[summary.run.subject] += [summary] if self._kept(summary) else []
-        self.notes = list(dataset.notes(list(self._summaries)))
-        if made := [s for s in self._summaries if s in dataset.simulated_subjects]:
-            self.notes.append(f"{subjects_text(made)}: artificial data, which is reported apart")
+        self.notes = [*dataset.notes(list(self._summaries)), *screened.notes]
+        self.notes += reading_notes(self.read_runs)
+        classless = classless_remarks(self.read_runs, classes)
         if not self._all_summaries():
             cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
-            raise DataError(
-                ". ".join(
-                    [cause, *sorted(of_runs, key=lambda n: "codes" not in n)[:1], *self.notes[:2]]
-                )
-            )
+            hints = screened.notes or [*classless[:1], *self.notes[:2], *dataset.remarks([])[:1]]
+            raise DataError(". ".join([cause, *hints]))
         self.table = pd.DataFrame(
             [
                 (*s.run[:2], s.runs[i], i + 1, s.labels[i], s.parts[i], s.digests[i])
@@ -90,7 +108,6 @@ class Trials:
             columns=[*IDENTITY, "label", "part", "digest"],
         )
         self.table["dataset"] = dataset.name
-        self.table[KNOWN_ORDER], self.order_doubt = "subject", ""
         self.table["time"] = [
             np.nan if s.is_cut else s.cues[i] / s.sfreq
             for s in self._all_summaries()
@@ -107,6 +124,7 @@ class Trials:
         self.codes: Array = pd.Index(self.classes).get_indexer(self.labels)
         subjects = self.table["subject"].to_numpy()
         self.rows = {subject: np.flatnonzero(subjects == subject) for subject in self._summaries}
+        self.order_doubt = dataset.briefly(self._add_order())
         flickers = (
             [(name, frequencies.get(name, 0.0)) for name in self.classes] if frequencies else []
         )
@@ -118,11 +136,32 @@ class Trials:
             auxiliary=tuple(self.auxiliary),
         )
         self.table["digest"] = self._copies()
-        starts, ends = zip(*windows or [dataset.window], strict=True)
-        self.notes += [*of_layout, *of_runs, *of_overruns]
-        self.notes += place_notes(self._all_summaries(), classes, (min(starts), max(ends)))
-        self.notes += [*flat_notes(self._all_summaries()), *copy_notes(self.table)]
+        runs = self._all_summaries()
+        self.notes += [*self._lost_channel_notes(), *swing_notes(runs, classes, span)]
+        self.remarks = [*dataset.remarks(list(self._summaries)), *of_layout, *classless]
+        self.remarks += [*reading_remarks(self.read_runs), *gap_remarks(self.read_runs)]
+        self.remarks += [*of_overruns, *screened.remarks, *flat_remarks(runs)]
+        self.remarks += [*copy_remarks(self.table), *filter(None, [self.order_doubt])]
+        if made := [s for s in self._summaries if s in dataset.simulated_subjects]:
+            self.remarks.append(f"{subjects_text(made)}: artificial data, which is reported apart")
         self.notes = list(map(dataset.briefly, self.notes))
+        self.remarks = list(map(dataset.briefly, self.remarks))
+
+    def _add_order(self) -> str:
+        """Add the columns `ORDER` and `KNOWN_ORDER`, and return the first subject's doubt."""
+        places, known, doubts = [], [], []
+        self._reordered: dict[Subject, list[int]] = {}
+        for subject, runs in self._summaries.items():
+            if runs:
+                rows = self.table.iloc[self.rows[subject]]
+                chronology = chronology_of(runs, self.cue_numbers(subject), rows)
+                places += chronology.places.tolist()
+                known += [chronology.known] * len(rows)
+                doubts.append(chronology.doubt)
+                if (np.argsort(chronology.places) != time_order(rows)).any():
+                    self._reordered[subject] = chronology.places.tolist()
+        self.table[ORDER], self.table[KNOWN_ORDER] = places, known
+        return next(filter(None, doubts), "")
 
     @cached_property
     def fingerprints(self) -> dict[Subject, str]:
@@ -131,7 +170,11 @@ class Trials:
 
     def _fingerprint_of(self, subject: Subject) -> str:
         runs = self._summaries[subject]
-        contents = [[s.fingerprint, s.dropped] if s.dropped else s.fingerprint for s in runs]
+        contents: list[object] = [
+            [s.fingerprint, s.dropped] if s.dropped else s.fingerprint for s in runs
+        ]
+        if subject in self._reordered:  # by dates, which are no part of the runs' own fingerprints
+            contents.append([self._reordered[subject]])
         return digest((sorted(self.classes), repr(self.layout)), contents)
 
     @cached_property
@@ -141,9 +184,9 @@ class Trials:
 
     @property
     def account(self) -> list[str]:
-        """Which of a user's files, channels and events are used, and which are not."""
+        """The lines of "What was read": the files, channels and events, and then the remarks."""
         lines = account(self.read_runs, self.classes, self.layout.channels, self.layout.sfreq)
-        return list(map(self.dataset.briefly, lines))
+        return [*map(self.dataset.briefly, lines), *self.remarks]
 
     @property
     def stored_cut(self) -> bool:
@@ -191,8 +234,8 @@ class Trials:
 
     @cached_property
     def facts(self) -> Mapping[str, Array]:
-        """For each trial (n_trials,), its dataset, its `IDENTITY` and its ``time``."""
-        names = "dataset", *IDENTITY, "time"
+        """For each trial (n_trials,), its dataset, its `IDENTITY`, its ``time`` and `ORDER`."""
+        names = "dataset", *IDENTITY, "time", ORDER
         return {name: np.array(self.table[name].tolist()) for name in names}
 
     @cached_property
@@ -278,10 +321,13 @@ class Trials:
         return recording
 
     def _common_layout(self) -> tuple[tuple[str, ...], float, list[str]]:
-        """The channels and the rate, and notes on the runs that differ."""
+        """The channels and the rate, and remarks on the runs that differ."""
         channels, of_channels = common_channels(self._all_summaries())
         sfreq, of_rates = common_rate(self._all_summaries())
         return channels, sfreq, [*of_channels, *of_rates]
+
+    def _lost_channel_notes(self) -> list[str]:
+        return lost_channel_notes(self._all_summaries())
 
     def _copies(self) -> pd.Series:
         """For each trial, a digest that only its copies share."""
@@ -312,6 +358,11 @@ class Trials:
                 raise DataError(
                     f"subject {subject} of {self.dataset.name} has no trial of {listing(absent)}. "
                     "Leave out the subject or the class"
+                    + (
+                        f". Some of its trials are bad. {KEEP_THEM}"
+                        if subject in self._screened
+                        else ""
+                    )
                 )
 
 

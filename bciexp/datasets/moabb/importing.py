@@ -15,11 +15,18 @@ from cachetools import LRUCache
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array
-from bciexp.errors import DataError, SettingError, counted
+from bciexp.errors import DataError, SettingError
 from bciexp.hashing import digest
 from bciexp.io.amplitudes import channel_sizes, is_possible, likely_unit, size_note, typical_size
+from bciexp.io.appearance import AT_CUES
+from bciexp.io.bad_channels import MARKED, without_bad_channels
+from bciexp.io.channel_choice import jumping_at_cues
+from bciexp.io.download import UNTRUSTED
+from bciexp.io.electrodes import pin_names, standard_name
+from bciexp.io.events import REJECTED, marked_spans
 from bciexp.io.mne_files import annotated_events, to_recording
-from bciexp.io.recording import Recording, Run, Subject
+from bciexp.io.options import BadChannels, BadTrials, Options
+from bciexp.io.recording import Event, Reading, Recording, Run, Subject, When
 from bciexp.io.units import MICROVOLTS, Unit
 from bciexp.settings import match_key
 
@@ -28,7 +35,9 @@ _FAULTS = {
     "BNCI2015_004": "has wrong class names and a window that is mostly fixation. Use bnci2015_004",
     "BNCI2003_004": "is ten times too large and lacks the test trials. Use bcic3_4a",
 }
-_TRUE_UNITS = {"Kalunga2016": "mV"}
+_TRUE_UNITS: dict[str, Unit] = {"Kalunga2016": "mV"}
+# MOABB does not list these runs in the order of recording, which their files' names give.
+_RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
 # Without the list of files that MOABB asks its host for, these are found by their names.
 _FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 _last_subject: LRUCache[str, dict[Run, Recording]] = LRUCache(1)
@@ -43,6 +52,8 @@ class MoabbDataset(Dataset):
         else datasets/moabb
     options : the arguments of MOABB's class
     unit : of the numbers that MOABB reads, where it has that wrong
+    bad_channels : what to do with those that are marked as bad, or that jump at the cues
+    bad_trials : what to do with those that are marked as bad
     """
 
     source: str
@@ -53,9 +64,15 @@ class MoabbDataset(Dataset):
         *,
         options: dict[str, Any] | None = None,
         unit: Unit | None = None,
+        bad_channels: BadChannels = "drop",
+        bad_trials: BadTrials = "drop",
     ) -> None:
+        if self.source in _FAULTS:
+            raise SettingError(f"MOABB's {self.source} {_FAULTS[self.source]}")
         self.root = root
-        self.unit = unit
+        self.unit = unit or _TRUE_UNITS.get(self.source)
+        self.bad_channels = bad_channels
+        self.bad_trials = bad_trials
         self.simulated = self.source.startswith("Fake")
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
@@ -90,20 +107,16 @@ class MoabbDataset(Dataset):
     def read(self, run: Run) -> Recording:
         return self._recordings(run.subject)[run]
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        notes = [f"MOABB's {self.source} {_FAULTS[self.source]}"] if self.source in _FAULTS else []
-        if self.source in _TRUE_UNITS and self.unit is None:
-            unit = _TRUE_UNITS[self.source]
-            notes.append(
-                f"MOABB takes the unit of {self.source} for V, but it is {unit}, so its samples "
-                f"are {MICROVOLTS['V'] / MICROVOLTS[unit]:g} times too large. Set `unit: {unit}`"
-            )
+    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
+        remarks = []
+        if self.unit:
+            remarks.append(f"the numbers of {self.source} are read in {self.unit}")
         if self.source in _FILE_PATTERNS:
-            notes.append(
+            remarks.append(
                 f"of {self.source}, the sessions are read whose files are here. To be sure of all: "
                 f"bciexp datasets fetch {self.name}"
             )
-        return notes
+        return remarks
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         if not self.simulated:
@@ -149,9 +162,13 @@ class MoabbDataset(Dataset):
         return sorted(map(str, found), key=lambda name: (len(name), name))
 
     def _failure(self, subject: Subject, error: BaseException) -> str:
+        import requests
+
         where = f" --data {self.root}" if self.root else ""
         opening = f"MOABB cannot read subject {subject} of {self.source}"
         command = f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
+        if isinstance(error, requests.exceptions.SSLError):
+            return f"{opening}: {UNTRUSTED}"
         has_folder = data_folder(self.root).is_dir()
         asked_for_a_list = isinstance(error, Offline) and not error.wanted_a_file
         if asked_for_a_list and has_folder and self.source not in _FILE_PATTERNS:
@@ -166,25 +183,44 @@ class MoabbDataset(Dataset):
     def _recording(self, theirs: Any, raw: Any) -> Recording:
         names = {name: name.lower() for name in theirs.event_id}
         microvolts = MICROVOLTS[self.unit] if self.unit else theirs.unit_factor
-        found = to_recording(raw, annotated_events(raw), names, microvolts)
+        annotations = annotated_events(raw)
+        found = to_recording(raw, [event[:2] for event in annotations], names, microvolts)
         start, end = theirs.interval
-        is_bad = _in_bad_spans(raw, np.array(found.cues, int), end - start)
-        notes = []
-        if is_bad.any():
-            count = counted(int(is_bad.sum()), "trial")
-            notes.append(f"{count} marked as bad, and left out as in MOABB")
-        size = typical_size(channel_sizes(found.signals, found.sfreq))
-        if not is_possible(size) and (self.unit or self.source not in _TRUE_UNITS):
+        is_rejected = _in_bad_spans(raw, np.array(found.cues, int), end - start)
+        # MOABB has moved its annotations from the stimuli to the start of the interval.
+        moved = int(start * found.sfreq)
+        stimuli = [
+            Event(cue - moved, label, flaw=REJECTED if is_bad else "")
+            for cue, label, is_bad in zip(found.cues, found.labels, is_rejected, strict=True)
+        ]
+        number = re.search(_RUN_NUMBERS.get(self.source, "(?!)"), str(raw.filenames[0]))
+        size, notes = typical_size(channel_sizes(found.signals, found.sfreq)), []
+        if not is_possible(size):
             notes.append(size_note(size, likely_unit(size * 1e6 / microvolts, "V")))
-        # MOABB has moved its annotations to the start of the interval.
-        moved = int(start * found.sfreq) if self.paradigm == "erp" else 0
-        # One that it moved to before the recording has lost its time.
-        is_lost = is_bad | ((np.array(found.cues) <= 0) & (start < 0))
-        return replace(
+        pins = pin_names(found.channels)
+        recording = replace(
             found,
-            cues=[cue - moved for cue in found.cues],
-            labels=["" if lost else own for own, lost in zip(found.labels, is_lost, strict=True)],
+            channels=[pins.get(name, name) for name in found.channels],
+            cues=[event.sample for event in stimuli] if self.paradigm == "erp" else found.cues,
+            # One that it moved to before the recording has lost its time.
+            labels=[
+                "" if cue <= 0 and start < 0 else label
+                for cue, label in zip(found.cues, found.labels, strict=True)
+            ],
             notes=notes,
+            reading=Reading(
+                cue_events=stimuli,
+                when=When(run_ids=(number[1], "")) if number else None,
+                bad_spans=marked_spans(annotations, list(names)),
+                keeps_bad_trials=self.bad_trials == "keep",
+            ),
+        )
+        jumping = jumping_at_cues(dict(enumerate(found.signals)), stimuli, found.sfreq)
+        marked = set(map(standard_name, raw.info["bads"]))
+        bad = {recording.channels[row]: f"it {AT_CUES}" for row in jumping}
+        bad |= {pins.get(name, name): MARKED for name in found.channels if name in marked}
+        return without_bad_channels(
+            recording, bad, Options(bad_channels=self.bad_channels), self.name
         )
 
 

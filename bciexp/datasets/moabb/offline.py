@@ -1,4 +1,4 @@
-"""Running MOABB's readers in a folder of our choice, and without the network."""
+"""Running MOABB's readers in a folder of our choice, and offline or with TLS checked."""
 
 import json
 import os
@@ -59,12 +59,31 @@ def moabb_environment(root: Path | None, offline: bool) -> Iterator[None]:
     if not offline:  # an answer that MOABB remembers would not be kept
         getattr(download.fs_get_file_list, "cache_clear", lambda: None)()
     try:
-        yield
+        with _checking_tls():
+            yield
     finally:
         _state.is_offline, download.fs_issue_request = False, ask
         for name in changes:
             os.environ.pop(name, None)
             os.environ.update({name: before[name]} if name in before else {})
+
+
+@contextmanager
+def _checking_tls() -> Iterator[None]:
+    """MOABB passes ``verify=False`` from several places, and all end in this method of requests."""
+    from requests import Session
+
+    request = Session.request
+
+    def checked(session: Session, *arguments: Any, **named: Any) -> Any:
+        named["verify"] = named.get("verify") or True
+        return request(session, *arguments, **named)
+
+    Session.request = checked  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        Session.request = request  # type: ignore[method-assign]
 
 
 def _figshare_answer(
