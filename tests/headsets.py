@@ -431,3 +431,29 @@ def trials_of(root=".", window=(0, 1), **settings):
 
 def warned(root=".", **settings):
     return "\n".join(trials_of(root, **settings).notes)
+
+
+def told(root=".", **settings):
+    """The lines of "What was read"."""
+    return "\n".join(trials_of(root, **settings).account)
+
+
+def nihon_kohden(path, names, events):
+    """With the electrodes' names in its .21E file, and events at whole seconds in its .LOG file."""
+    version, count, block = b"EEG-1100A V01.00", len(names), 0x1900
+    head = bytearray(block + 0x27 + 10 * count)
+    head[:16], head[0x81:0x91], head[0x91], head[0x17FE] = version, version, 1, 1
+    struct.pack_into("<I", head, 0x92, 0x400)
+    struct.pack_into("<BI", head, 0x400 + 17, 1, block)
+    struct.pack_into("<HI", head, block + 0x1A, 128, 10 * SECONDS)
+    head[block + 0x26], head[block + 0x27 :: 10] = count, bytes(range(16, 16 + count))
+    samples = np.vstack([eeg(count=count), np.zeros(SECONDS * 128)]) + 0x8000
+    Path(path).write_bytes(head + samples.T.astype("<u2").tobytes())
+    lines = [f"{16 + index:04}={name}" for index, name in enumerate(names)]
+    Path(path).with_suffix(".21E").write_text("\n".join(["[ELECTRODE]", *lines]))
+    log = bytearray(0x414)
+    log[:16], log[0x91], log[0x401:0x411], log[0x412] = version, 1, version, len(events)
+    struct.pack_into("<I", log, 0x92, 0x400)
+    for second, code in events:
+        log += (str(code).encode().ljust(20, b"\0") + b"0000%02d" % second).ljust(45, b"\0")
+    Path(path).with_suffix(".LOG").write_bytes(log)

@@ -6,6 +6,10 @@ import numpy as np
 import pytest
 
 from bciexp.config.source import load
+from bciexp.datasets import get_dataset
+from bciexp.paradigms import PARADIGMS
+from bciexp.paradigms.run_summary import summarise_run
+from bciexp.paradigms.trials import KNOWN_ORDER
 from tests import headsets as h
 from tests.support import run, spec, write, write_physionet
 
@@ -45,7 +49,8 @@ def test_a_draft_has_what_the_files_need_and_runs(name, cli):
     writer(f"d/{name}")
     values, _, _ = drafted(cli)
     assert {key: values["dataset"][key] for key in settings} == settings
-    assert values["paradigm"]["window"] == [0, 2]
+    assert values["paradigm"]["window"] == [0.5, 2]
+    assert "by" not in values["evaluation"] and "causal" not in values["paradigm"]
     assert (
         run("experiment.yaml", overrides=["controls=false", "pipelines=ts_lr"]).about["n_trials"]
         == 10
@@ -125,12 +130,12 @@ def test_predict_drops_a_cue_at_the_very_end_and_keeps_the_models_channels(cli):
 def test_a_muse_headband(muse, cli):
     values, _, _ = drafted(cli, folder=muse / "ssvep")
     values["dataset"]["events"] = {1: "30Hz", 2: "20Hz"}
-    paradigm = {"name": "ssvep", "window": [0, 3]}
+    paradigm = {"name": "ssvep", "window": [0, 3], "causal": False}
     results = run(values | {"paradigm": paradigm, "pipelines": ["cca"], "controls": False})
     found = results.predictions
     assert (found["subject"].nunique(), found["run"].nunique(), len(found)) == (1, 6, 192)
     np.testing.assert_allclose(results.summary["accuracy"], 0.95, atol=0.02)
-    assert len(results.notes) == 1 and results.notes[0].startswith("5 trials of 197 dropped")
+    assert not results.notes and results.about["reading"][3].startswith("5 trials of 197 dropped")
 
 
 @pytest.mark.parametrize("name", ["bcic3_4b", "bcic3_4c"])
@@ -145,3 +150,42 @@ def test_a_draft_names_the_other_dataset_in_its_folder(cli, stand_in):
     assert values["dataset"]["name"] == "mtc_aic3_mi"
     assert "also holds mtc_aic3_ssvep" in text
     assert "also holds mtc_aic3_ssvep" in warned
+
+
+@pytest.mark.parametrize(("seconds", "window"), [(2, [0.5, 1.5]), (1.25, [-0.5, 0.75])])
+def test_a_draft_of_cut_trials_starts_after_the_cue_if_they_are_long_enough(cli, seconds, window):
+    Path("d").mkdir()
+    X = np.random.default_rng(0).normal(0, 10, (10, 3, round(100 * seconds)))
+    np.savez("d/a.npz", X=X, y=h.CODES, sfreq=100, tmin=-0.5)
+    assert drafted(cli)[0]["paradigm"]["window"] == window
+
+
+def test_a_draft_invents_no_subject_and_says_which_names_it_took_for_people(cli):
+    for number in (1, 2, 3):
+        h.edf(f"d/eeg{number}.edf", notes=h.annotations())
+    values, text, warned = drafted(cli)
+    assert values["dataset"]["pattern"] == "eeg{run}.edf" and "loso" not in text
+    assert "nothing says whose the 3 files are" in warned and "eeg{subject}.edf" in warned
+    for name in ("ann", "bob"):
+        h.edf(f"e/{name}/eeg.edf", notes=h.annotations())
+    assert "ann, bob are taken for the names of people" in drafted(cli, folder="e")[2]
+
+
+@pytest.mark.parametrize("name", ["physionet", "kalunga2016", "graz2b", "muse/ssvep", "muse/p300"])
+def test_real_recordings_are_read_without_a_warning(name, physionet, cli):
+    if not (folder := physionet.parent / name).exists():
+        pytest.skip(f"BCIEXP_TEST_DATA has no {name}")
+    values, _, warned = drafted(cli, folder=folder)
+    assert not warned
+    kind = values["dataset"].pop("name")
+    for settings in [values["dataset"], *([{"root": folder}] if kind == "files" else [])]:
+        dataset = get_dataset(kind, **settings)
+        section = dict(values.get("paradigm", {}))
+        if "events" not in settings:
+            section.pop("classes", None)
+        paradigm = PARADIGMS[section.pop("name", dataset.paradigm)](**section).resolved(dataset)
+        runs = paradigm.runs(dataset, dataset.subjects())
+        summaries = [summarise_run(dataset, run) for run in runs]
+        trials = paradigm.trials(dataset, summaries, [paradigm.window])
+        assert not trials.notes and trials.account[0].startswith("Files: ")
+        assert set(trials.table[KNOWN_ORDER]) == {"subject"}

@@ -10,6 +10,8 @@ import pytest
 from bciexp import BciexpError
 from bciexp.datasets import get_dataset, to_moabb
 from bciexp.paradigms import ERP, SSVEP, MotorImagery
+from bciexp.paradigms.chronology import time_order
+from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
 from tests.support import run, spec
 
@@ -51,7 +53,7 @@ def test_a_fake_dataset_gives_moabbs_own_trials():
     from moabb.datasets.fake import FakeDataset
 
     dataset = get_dataset("MOABB:fakedataset", options=FAKE)
-    X, y, metadata = MotorImagery(band=None).get_data(dataset, [2])
+    X, y, metadata = MotorImagery(band=None, window=(0, 3)).get_data(dataset, [2])
     raw = FakeDataset(seed=0, **FAKE)._get_single_subject_data(2)["0"]["0"]
     *signals, triggers = raw.get_data()
     cues = np.flatnonzero(triggers)
@@ -103,7 +105,7 @@ def test_moabbs_imagery_paradigm_cuts_our_trials(name, write):
     write(DATA)
     dataset = get_dataset(name, root=DATA)
     X, y, _ = paradigms.MotorImagery(n_classes=2).get_data(to_moabb(dataset))
-    ours, labels, _ = MotorImagery(band=(8, 32)).get_data(dataset)
+    ours, labels, _ = MotorImagery(window=dataset.window, causal=False).get_data(dataset)
     assert y.tolist() == labels.tolist()
     middle = slice(ours.shape[-1] // 20, ours.shape[-1] // 2)  # cut trials' edges are padded apart
     np.testing.assert_allclose(X[..., middle], ours[..., middle], atol=1)
@@ -166,7 +168,7 @@ def test_a_p300_dataset_gives_moabbs_epochs(interval, monkeypatch):
     options = FAKE | {"paradigm": "p300", "event_list": ["Target", "NonTarget"], "n_sessions": 1}
     dataset = get_dataset("moabb:FakeDataset", options=options)
     theirs, labels, _ = paradigms.P300().get_data(FakeDataset(seed=0, **options), [1])
-    X, y, metadata = ERP().get_data(dataset, 1)
+    X, y, metadata = ERP(causal=False).get_data(dataset, 1)
     assert y.tolist() == [label.lower() for label in labels]
     assert metadata.attrs["tmin"] == interval[0]
     assert ERP().resolved(dataset).classes == ["nontarget", "target"]
@@ -178,7 +180,7 @@ def test_moabbs_p300_paradigm_cuts_our_epochs():
 
     dataset = get_dataset("simulated_erp", n_subjects=1, runs_per_session=1)
     X, y, _ = paradigms.P300().get_data(to_moabb(dataset))
-    ours, labels, _ = ERP().get_data(dataset)
+    ours, labels, _ = ERP(causal=False).get_data(dataset)
     assert [label.lower() for label in y] == labels.tolist()
     np.testing.assert_allclose(X[..., : ours.shape[-1]], ours, atol=0.1)
 
@@ -198,13 +200,55 @@ def test_trials_that_moabb_rejects_are_left_out(monkeypatch, caplog):
 
     monkeypatch.setattr(FakeDataset, "_generate_raw", with_artefacts)
     theirs, labels, _ = paradigms.MotorImagery().get_data(FakeDataset(seed=0, **FAKE), [1])
-    X, y, _ = MotorImagery().get_data(get_dataset("moabb:FakeDataset", options=FAKE), 1)
+    caplog.set_level("INFO", "bciexp")
+    paradigm = MotorImagery(window=(0, 3), causal=False)
+    X, y, _ = paradigm.get_data(get_dataset("moabb:FakeDataset", options=FAKE), 1)
     assert len(y) == 16 and y.tolist() == labels.tolist()
     np.testing.assert_allclose(X[1:5], theirs[1:5, :, :-1], atol=0.1)
-    assert "4 trials marked as bad" in caplog.text
+    assert "8 trials left out, marked as rejected" in caplog.text
+    kept = get_dataset("moabb:FakeDataset", options=FAKE, bad_trials="keep")
+    assert len(paradigm.get_data(kept, 1)[1]) == 24
 
 
-def test_kalunga_through_moabb_has_our_rate_and_its_unit_is_noted(kalunga, monkeypatch):
+def test_channels_that_are_marked_or_hold_the_trigger_are_left_out(monkeypatch):
+    from moabb.datasets.fake import FakeDataset
+
+    generate = FakeDataset._generate_raw
+
+    def with_faults(dataset, *arguments):
+        raw = generate(dataset, *arguments)
+        raw.info["bads"] = ["C3"]
+        raw[1] = raw.get_data(1) + 1e-2 * raw.get_data("stim")
+        return raw
+
+    monkeypatch.setattr(FakeDataset, "_generate_raw", with_faults)
+    for choice, channels in (("drop", ["C4"]), ("keep", ["C3", "Cz", "C4"])):
+        options = FAKE | {"n_events": 18}
+        dataset = get_dataset("moabb:FakeDataset", options=options, bad_channels=choice)
+        assert MotorImagery().get_data(dataset, 1)[2].attrs["channels"] == channels
+
+
+@pytest.mark.parametrize(
+    ("name", "cure"), [("BNCI2015_004", "bnci2015_004"), ("BNCI2003_004", "bcic3_4a")]
+)
+def test_datasets_that_moabb_misreads_are_refused(name, cure):
+    with pytest.raises(BciexpError, match=f"Use {cure}"):
+        get_dataset(f"moabb:{name}")
+
+
+def test_physionets_runs_are_in_the_order_of_recording(physionet, server):
+    folder = DATA / "MNE-eegbci-data/files/eegmmidb/1.0.0"
+    folder.parent.mkdir(parents=True)
+    folder.symlink_to(physionet)
+    dataset = get_dataset("moabb:PhysionetMI", root=DATA)
+    paradigm = MotorImagery(classes=["left_hand", "feet"]).resolved(dataset)
+    summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, [1])]
+    table = paradigm.trials(dataset, summaries).table
+    by_run = table.iloc[time_order(table)].drop_duplicates("run")
+    assert by_run["label"].tolist() == ["left_hand", "feet"] * 3
+
+
+def test_kalunga_through_moabb_has_our_rate_and_our_unit(kalunga, monkeypatch):
     from moabb.datasets import Kalunga2016
 
     files = [str(path) for path in sorted(kalunga.glob("subject01_*"))]
@@ -217,8 +261,7 @@ def test_kalunga_through_moabb_has_our_rate_and_its_unit_is_noted(kalunga, monke
     experiment = spec(dataset=datasets, evaluation="within_subject", pipelines=["cca"])
     results = run(experiment | {"controls": ["before_cue"]}, offline=True)
     assert results.summary["itr"].nunique() == 1 == results.controls["score"].round(6).nunique()
-    assert sum("1000 times too large. Set `unit: mV`" in note for note in results.notes) == 1
-    theirs = SSVEP().get_data(get_dataset("moabb:Kalunga2016", root=DATA, unit="mV"), 1)[0]
+    theirs = SSVEP().get_data(get_dataset("moabb:Kalunga2016", root=DATA), 1)[0]
     ours = SSVEP(window=(2, 4)).get_data(get_dataset("kalunga2016", root=kalunga), 1)[0]
     np.testing.assert_allclose(theirs, ours, atol=1e-9)
 
@@ -259,7 +302,7 @@ def test_stieger_opens_from_its_files_alone(figshare):
         }
         savemat(folder / f"{name}.mat", {"BCI": content})
     dataset = get_dataset("moabb:Stieger2021", root=DATA)
-    X, _, metadata = MotorImagery().get_data(dataset, 1)
+    X, _, metadata = MotorImagery(window=(0, 3)).get_data(dataset, 1)
     assert X.shape == (16, 3, 300) and metadata["session"].unique().tolist() == ["2", "10"]
     with pytest.raises(BciexpError, match=r"not here.*datasets fetch moabb:Stieger2021"):
         MotorImagery().get_data(dataset, 2)

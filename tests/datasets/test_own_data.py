@@ -226,11 +226,12 @@ def test_fields_that_touch_keep_people_apart(cli):
     assert "# subjects 1, 2" in Path("experiment.yaml").read_text()
 
 
-def notes_of(**settings):
+def told(**settings):
     dataset = get_dataset("files", **{"root": ".", "events": EVENTS, **settings})
     paradigm = MotorImagery(band=None, window=(0, 1)).resolved(dataset)
     runs = paradigm.runs(dataset, dataset.subjects())
-    return " ".join(paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs]).notes)
+    trials = paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs])
+    return " ".join(trials.account)
 
 
 @pytest.mark.parametrize("unit", ["uv", "UV", "microV", "µV", ""])
@@ -238,8 +239,8 @@ def test_an_edf_in_microvolts_however_they_are_spelled(unit):
     write_edf(path := Path("a.edf"), signals(), zip_events(), 100, NAMES, unit="XXXXXXXX")
     path.write_bytes(path.read_bytes().replace(b"XXXXXXXX", unit.encode().ljust(8)))
     assert_right(get_dataset("files", root=".", events=EVENTS))
-    assert ("microvolts are assumed" in notes_of()) == (not unit)
-    assert "assumed" not in notes_of(unit="µV")
+    assert ("microvolts are assumed" in told()) == (not unit)
+    assert "assumed" not in told(unit="µV")
 
 
 def test_an_edf_with_a_pause_is_refused():
@@ -257,11 +258,11 @@ def test_what_is_marked_bad_or_ignored_is_told():
     made.annotations.append(3, 1, "BAD_blink")
     for name in ("a_raw.fif", "b_raw.fif"):
         made.save(name, verbose=0)
-    notes = notes_of(sfreq=250)
-    for text in ("bad (Cz)", "spans are marked", "`sfreq` is ignored", "a subject of its own"):
+    notes = told(sfreq=250)
+    for text in ("Cz (marked as bad)", "`sfreq` is ignored", "nothing says whose"):
         assert notes.count(text) == 1
     with pytest.raises(BciexpError, match=r"`code: label`\. Its own codes are: 1, BAD_blink, 2"):
-        notes_of(events={"left": "1", "right": "2"})
+        told(events={"left": "1", "right": "2"})
 
 
 def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
@@ -275,7 +276,7 @@ def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
     assert metadata["subject"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
     np.savez("a.npz", data=2 * X, labels=y, srate=100, subject_id=np.arange(12) // 3, old=[300])
     np.testing.assert_array_equal(MotorImagery(band=None).get_data(dataset)[0], 2 * found)
-    assert "it is read without old" in notes_of()
+    assert "it is read without old" in told()
     with pytest.raises(BciexpError, match="axes swapped"):
         from_arrays(X.swapaxes(1, 2), y, sfreq=100, channels=NAMES)
     with pytest.raises(BciexpError, match="a rate above 0"):
@@ -291,7 +292,7 @@ def test_a_table_from_openbci():
     assert y.tolist() == CODES and metadata.attrs["channels"] == list(names.values())
     Path("a.csv").write_text(table().to_csv(index=False).replace("\n", "\ns,uV,uV,uV,,\n", 1))
     with pytest.raises(BciexpError, match="line 2: has units"):
-        notes_of()
+        told()
 
 
 @given(st.lists(st.tuples(*[st.integers(1, 120)] * 2), min_size=2, unique_by=lambda pair: pair[0]))

@@ -16,7 +16,7 @@ from bciexp.io.recording import Recording
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 from tests import headsets as h
-from tests.support import Recordings, write
+from tests.support import Recordings, spec, write
 
 CHANNELS, CUES = ["C3", "Cz", "C4", "Oz"], 300 + 500 * np.arange(40)
 TIMES = np.arange(300) / 100
@@ -141,3 +141,12 @@ def test_real_recordings_raise_no_alarm(physionet, kalunga):
     flicker = overview_of(get_dataset("kalunga2016", root=kalunga), SSVEP(), [1, 3])
     for overview in (imagery, flicker):
         assert not alarms(overview) and "as it should" in findings(overview)[2].text
+
+
+def test_what_was_left_out_is_shown_and_is_no_warning(cli):
+    h.edf("d/a.edf", notes=[*h.annotations(), (h.cues()[2] + 9, "BAD_blink")])
+    dataset = {"name": "files", "root": "d"}
+    done = cli("inspect", write(spec(dataset=dataset, paradigm={"window": [0, 1]})))
+    line = "1 trial left out, in a span that is marked as bad"
+    assert line in " ".join(done.stdout.split()) and "warning" not in done.stderr
+    assert line in Path("inspect.html").read_text()

@@ -10,6 +10,7 @@ import pytest
 import trustme
 
 from bciexp import BciexpError
+from bciexp.datasets import get_dataset
 from bciexp.io import download as downloads
 from bciexp.io.archive import File
 from bciexp.io.download import RemoteFile, download
@@ -104,3 +105,21 @@ def test_a_run_downloads_only_when_it_may(server, physionet):
     assert not server.requests
     assert len(run(experiment).predictions) == 45
     assert len(server.requests) == 3
+
+
+@pytest.mark.filterwarnings("ignore:::moabb")
+def test_moabbs_downloads_check_tls(server, monkeypatch, tmp_path):
+    from moabb.datasets import physionet_mi
+
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr(physionet_mi, "BASE_URL", f"{server.url}/files/eegmmidb/1.0.0/")
+    dataset = get_dataset("moabb:PhysionetMI", root="data")
+    trustme.CA().cert_pem.write_to_path(tmp_path / "other.pem")
+    with monkeypatch.context() as patch:
+        patch.setenv("REQUESTS_CA_BUNDLE", str(tmp_path / "other.pem"))
+        with pytest.raises(BciexpError, match="TLS certificate is not trusted"):
+            dataset.fetch([1], (), verify=True)
+    assert not server.requests
+    with pytest.raises(BciexpError, match="cannot read subject 1"):  # the server has no EDF files
+        dataset.fetch([1], (), verify=True)
+    assert server.requests

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from bciexp import BciexpError
 from bciexp.io.clock import rate_of, time_breaks
 from tests import headsets as h
-from tests.headsets import assert_read, plain, read, save, trials_of, warned
+from tests.headsets import assert_read, plain, read, save, told, trials_of, warned
 
 EXG = h.numbered("EXG Channel", 8)
 DEVICES = {
@@ -73,8 +73,7 @@ def test_a_device_is_recognised_and_read_to_the_sample(device):
     found = trials_of(**{key: value for key, value in options.items() if key != "labels"})
     assert f"of {device.partition(',')[0]}" in found.account[0]
     doubts = {"Muse": ["Right AUX (a spare input"], "DSI": ["X1 (not named like an electrode"]}
-    assert len(found.notes) == len(expected := doubts.get(device, []))
-    assert all(text in note for text, note in zip(expected, found.notes, strict=True))
+    assert not found.notes and all(text in found.account[1] for text in doubts.get(device, []))
 
 
 def test_names_for_numbered_channels_and_the_files_own_names():
@@ -125,7 +124,7 @@ def test_rows_without_eeg_are_a_gap_and_packets_are_no_trials():
     table = plain().drop(columns="time")
     table.loc[400:449, h.NAMES] = np.nan
     save("a.csv", table, "# Sampling rate = 128 Hz\n")
-    assert "at 3.1 s (50 rows without EEG)" in warned()
+    assert "at 3.1 s (50 rows without EEG)" in told()
     save(
         "a.csv",
         plain(epoch=np.arange(2816) // 64, marker=np.repeat([1, 2], 1408)).drop(columns="time"),
@@ -135,16 +134,17 @@ def test_rows_without_eeg_are_a_gap_and_packets_are_no_trials():
 
 def test_a_gap_is_named_with_its_place_and_its_trials():
     save("a.csv", plain().drop(index=range(400, 464)))
-    notes = warned()
-    assert "a.csv at 3.1 s (a gap of 0.5 s). In all, 64 samples" in notes and "inside: 1" in notes
-    assert "64 samples" in warned(sfreq=128)
+    notes = told()
+    assert "a.csv at 3.1 s (a gap of 0.5 s). In all, 64 samples" in notes
+    assert "1 trial left out, with a gap or a pause inside: a.csv (cue at 3.02 s)" in notes
+    assert "64 samples" in told(sfreq=128)
 
 
 def test_a_counter_finds_a_loss_that_the_bursts_hide():
     h.openbci(path := Path("a.txt"))
     lines = path.read_text().splitlines(keepends=True)
     path.write_text("".join(lines[:505] + lines[507:]))
-    assert "at 2.0 s (a gap of 0.008 s)" in warned()
+    assert "at 2.0 s (a gap of 0.008 s)" in told()
 
 
 @given(
@@ -182,6 +182,7 @@ def test_a_label_on_every_row_says_when_trials_may_have_merged():
     state = np.repeat([*h.CODES, 2], 256)
     save("a.csv", plain().drop(columns="marker").assign(eyes=state))
     assert "events are taken from eyes" in warned() and "set `every: 2`" in warned()
+    assert "`every" not in warned(every=2)
     assert read(every=2)[1].astype(int).tolist() == [*h.CODES, 2]
 
 
@@ -195,7 +196,7 @@ def test_mind_monitors_default_interval_is_explained():
 def test_a_text_column_is_left_out_but_a_faulty_cell_is_an_error():
     table = plain(names=["ch1", "ch2", "ch3", "ch4"], who="Ada")
     save("a.csv", table)
-    assert "who (it holds text" in warned()
+    assert "who (it holds text" in told()
     save("a.csv", table.astype(object).assign(ch2=lambda t: t["ch2"].where(t.index != 9, "x")))
     with pytest.raises(BciexpError, match="line 11: ch2 is 'x'"):
         read()

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from bciexp import BciexpError
 from tests import headsets as h
-from tests.headsets import CODES, NAMES, assert_read, cell, read, trials_of, warned
+from tests.headsets import CODES, NAMES, assert_read, cell, read, told, trials_of, warned
 
 DIN = {"labels": ["din1", "din2"]}
 FORMATS = {
@@ -49,20 +49,20 @@ def test_bci2000_gives_mnes_numbers_with_the_gain():
     h.bci2000("a.dat")
     theirs = mne.io.read_raw_bci2k("a.dat", preload=True, verbose="error").get_data("eeg")
     dataset = h.files()
-    np.testing.assert_allclose(dataset.read(dataset.runs("a", ())[0]).signals, (theirs - 6) / 2)
+    np.testing.assert_allclose(dataset.read(dataset.runs(1, ())[0]).signals, (theirs - 6) / 2)
 
 
 def test_xdf_says_what_it_leaves():
     motion = h.xdf_stream(4, "imu", "Accelerometer", [100, 101], np.ones((2, 3)), 50)
     h.xdf("a.xdf", more=motion)
     for text in ("without the stream imu", "stream unused is empty", "A9 (of the type MISC"):
-        assert text in warned()
+        assert text in told()
 
 
 def test_xdf_places_cues_by_their_time_after_a_gap():
     h.xdf("a.xdf", kept=np.r_[:280, 340 : h.SECONDS * 128])
     assert_read()
-    assert "at 2.2 s (a gap of 0.4" in warned()
+    assert "at 2.2 s (a gap of 0.4" in told()
 
 
 def test_xdf_markers_that_are_json():
@@ -79,9 +79,9 @@ def test_xdf_markers_beside_their_times_and_a_wrong_nominal_rate():
     content = h.xdf_stream(1, "m", "Markers", times[h.cues()], rows)
     content += h.xdf_stream(2, "e", "EEG", times, h.eeg().T.copy(), 256)
     Path("a.xdf").write_bytes(b"XDF:" + content)
-    assert warned(window=(0, 0.2)).endswith(
-        "about 128 Hz. Samples were lost, or the rate is wrong: then set `sfreq`"
-    )
+    with pytest.raises(BciexpError, match=r"states a rate of 256 Hz.* run at 128 Hz.*sfreq to 128"):
+        read(window=(0, 0.2))
+    assert "read at 256 Hz, though its times run at 128" in told(window=(0, 0.2), sfreq=256)
     X, y, _ = read(sfreq=128)
     assert (h.trials() == X).all() and y.astype(int).tolist() == CODES
 
@@ -229,7 +229,7 @@ def test_annotations_in_latin_1():
 def test_an_event_after_the_last_sample_is_no_damage():
     h.gdf("a.gdf", [*h.annotations(), (h.SECONDS * 128 + 60, 32770)])
     assert_read()
-    assert "1 event outside its signal" in warned()
+    assert "1 event outside its signal" in told()
 
 
 def test_brainvision_renamed_zipped_or_incomplete():
@@ -252,7 +252,8 @@ def test_brainvision_renamed_zipped_or_incomplete():
 
 def test_a_pause_in_brainvision_is_named():
     h.brainvision("a.vhdr", "Mk50=New Segment,,450,1,0,20200101000000000000\n")
-    assert "a.vhdr at 3.5 s (a pause). Trials with one inside: 1" in warned()
+    assert "a.vhdr at 3.5 s (a pause)" in told()
+    assert read()[2]["trial"].tolist() == [1, *range(3, 11)]
 
 
 def test_an_eeglab_epoch_has_the_class_of_its_event_at_time_0():

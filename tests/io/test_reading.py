@@ -28,6 +28,7 @@ from tests.headsets import (
     pulses,
     read,
     save,
+    told,
     trials_of,
     warned,
 )
@@ -91,7 +92,7 @@ def test_a_persons_button_adds_no_trials_but_a_line_for_each_class_does():
     edf("a.edf", columns(NAMES) | {"Event": presses}, h.annotations())
     assert_read()
     assert_read(events={1: "1", 2: "2"})
-    assert "the events in Event are not read" in warned()
+    assert "the events in Event are not read" in told()
     lines = [pulses() * (pulses() == code) for code in (1, 2)]
     info = mne.create_info([*NAMES, "STI 1", "STI 2"], 128, ["eeg"] * 4 + ["stim"] * 2)
     made = mne.io.RawArray(np.vstack([h.eeg() * 1e-6, *lines]), info, verbose=0)
@@ -102,20 +103,21 @@ def test_a_persons_button_adds_no_trials_but_a_line_for_each_class_does():
 def test_a_trigger_input_full_of_noise_gives_no_events():
     edf("a.bdf", columns(NAMES) | {"Trigger": 500 + NOISE}, h.annotations())
     assert_read()
-    assert "Trigger holds noise" in warned()
+    assert "Trigger holds noise" in told()
 
 
 def test_the_graz_codes():
     others = [*h.annotations([768] * 10, -99), (500, 1023), (900, 32766), (20, 276)]
     names = ["EEG:C3", "EEG:Cz", "EEG.C4", "EOG:ch01"]
     h.gdf("a.gdf", [*h.annotations(np.add(CODES, 768)), *others], names)
-    _, y, metadata = read()
+    _, y, metadata = read(bad_trials="keep")
     assert (
         y.tolist() == [str(768 + code) for code in CODES]
         and metadata.attrs["channels"] == NAMES[:3]
     )
     assert "768 × 10 (the start of a trial)" in trials_of().account[2]
-    assert "marked as rejected" in warned() and "at 7.0 s (a pause)" in warned()
+    assert "1 trial left out, marked as rejected: a.gdf (cue at 3.02 s)" in told()
+    assert "at 7.0 s (a pause)" in told() and len(read()[1]) == 8
     assert set(read(events={768: "start", 769: "left"})[1]) == {"start", "left"}
     assert read(channels=["EEG:C3"])[0].shape[1] == 1
 
@@ -147,11 +149,14 @@ def test_what_does_not_look_like_eeg_is_left_out_whatever_its_name(kind):
     names = ["ch1", "ch2", "ch3", "ch4"]
     edf("a.edf", columns(names) | {"extra input": IMPOSTORS[kind]}, h.annotations())
     assert_read(names=names)
-    assert "left out: extra input (it " in warned()
-    assert "used, but perhaps no EEG: extra input" in warned(channels=[*names, "extra input"])
+    assert "Left out: extra input (it " in told() and not warned()
+    listed = trials_of(channels=[*names, "extra input"])
+    assert "extra input (it " in listed.remarks[-1] and not listed.notes
     edf("a.edf", columns(names) | {"ch5": IMPOSTORS[kind]}, h.annotations())
-    is_sure = kind in ("steps", "a counter")  # an electrode, too, may be coarse or pick up the cue
-    assert f"{'left out' if is_sure else 'used, but perhaps no EEG'}: ch5 (it " in warned()
+    if kind == "flags":  # an electrode, too, may be coarse
+        assert "used, but perhaps no EEG: ch5 (it " in warned()
+    else:
+        assert "Left out: ch5 (it " in told()
 
 
 def test_a_failed_electrode_and_blinks_stay():
@@ -162,7 +167,7 @@ def test_a_failed_electrode_and_blinks_stay():
     }
     edf("a.edf", signals | {"O2": 0 * NOISE}, h.annotations())
     assert read()[2].attrs["channels"] == [*NAMES, "Fp1", "O1", "O2"]
-    assert "no EEG: O1 (it is stuck" in warned() and "flat channels: O2" in warned()
+    assert "no EEG: O1 (it is stuck" in warned() and "flat channels: O2" in told()
 
 
 def test_channels_are_left_out_by_name_type_unit_and_rate():
@@ -171,8 +176,8 @@ def test_channels_are_left_out_by_name_type_unit_and_rate():
     }
     edf("a.edf", columns(NAMES) | more, h.annotations(), {"Slow": 1}, {"Belt": "mm"})
     assert read()[2].attrs["channels"] == [*NAMES, "LACC1"]
-    for text in ("Light (named", "EXG1 (named", "Belt (in mm", "Slow (sampled", "in `channels`"):
-        assert text in warned()
+    for text in ("Light (named", "EXG1 (named", "Belt (in mm", "Slow (sampled"):
+        assert text in told()
     assert "Left EOG (EOG, for the controls)" in trials_of().account[1]
     edf("a.edf", columns(names := ["ExG1", "ExG2", "ExG3", "ExG4"]), h.annotations())
     assert_read(names=names)
@@ -208,9 +213,9 @@ def test_bad_channels_are_dropped_or_interpolated_as_mne_does():
     made = h.raw(names=names)
     made.info["bads"] = ["Cz"]
     made.save("a_raw.fif", fmt="double", verbose=0)
-    assert "marked as bad (Cz) are used. Set `bad_channels`" in warned()
-    assert "Cz (marked as bad)" in trials_of(bad_channels="drop").account[1]
-    assert read(bad_channels="drop")[0].shape[1] == 7
+    assert "Cz (marked as bad)" in trials_of().account[1] and not warned()
+    assert read()[0].shape[1] == 7 == read(channels=names, bad_channels="drop")[0].shape[1]
+    assert read(bad_channels="keep")[0].shape[1] == 8 == read(channels=names)[0].shape[1]
     made.set_montage("colin27_1005").interpolate_bads(origin=(0, 0.013, 0.046), verbose=0)
     theirs = np.stack([1e6 * made.get_data(start=cue, stop=cue + 128) for cue in h.cues()])
     np.testing.assert_allclose(read(bad_channels="interpolate")[0], theirs, atol=1e-6)
@@ -230,7 +235,7 @@ def test_bids_sidecars_are_inherited_and_the_nearest_counts():
     save("b/sub-02/sub-02_task-mi_events.tsv", events | {"trial_type": WORDS}, sep="\t")
     assert_read("b/sub-01")
     assert_read("b/sub-02", labels=SIDES)
-    assert "X1 (of the type ECG in channels.tsv)" in warned("b/sub-01")
+    assert "X1 (of the type ECG in channels.tsv)" in told("b/sub-01")
     Path("b/sub-02/eeg/sub-02_task-mi_events.tsv").write_text("onset\tduration\ttrial_type\n")
     with pytest.raises(BciexpError, match="have no events"):
         read("b/sub-02")
@@ -292,9 +297,8 @@ def test_the_class_in_a_path():
         y.tolist() == ["left"] * 5 + ["right"] * 5
         and (X[:5] == h.trials()[np.equal(CODES, 2)]).all()
     )
-    assert "its events 1 are not used" in warned("e", pattern="{label}.csv", cue=[2])
+    assert "its events 1 are not used" in told("e", pattern="{label}.csv", cue=[2])
     assert len(read("e", pattern="{label}.csv", every=2)[1]) == 22
-    assert "each file holds one class" in warned("e", pattern="{label}.csv", every=2)
 
 
 def test_a_model_of_trial_files_labels_a_new_one(cli):
@@ -345,7 +349,7 @@ def test_a_reading_says_whether_the_rate_is_only_the_settings(suffix, own):
     else:
         np.savez("a.npz", **arrays)
     files = get_dataset("files", root=".", sfreq=128)
-    assert files.read(files.runs("a", ())[0]).reading.is_rate_assumed == (not own)
+    assert files.read(files.runs(1, ())[0]).reading.is_rate_assumed == (not own)
 
 
 def test_files_that_are_left_out_are_named():
@@ -355,10 +359,11 @@ def test_files_that_are_left_out_are_named():
     for name in ("P1.ov", "README.txt", "photo.png"):
         Path(name).write_text("x")
     dataset = h.files(pattern="P{subject}.edf", events={1: "a", 2: "b"})
-    assert dataset.notes([1]) == [
+    assert not dataset.notes([1])
+    assert dataset.remarks([1]) == [
         "2 files left out: P1.ov (in no format that is read); Try.edf (not matched by `pattern`)"
     ]
-    assert "P3.edf: left out, for none of its events is a class" in warned(
+    assert "P3.edf: left out, for none of its events is a class" in told(
         pattern="P*.edf", events={1: "a", 2: "b"}
     )
 
@@ -367,7 +372,7 @@ def test_a_mat_or_xdf_file_beside_the_recordings_changes_nothing():
     save("a.csv", plain())
     h.xdf("a.xdf")
     h.mat("results.mat", accuracy=1.0)
-    assert h.files().subjects() == ["a"]
+    assert h.files().subjects() == [1]
     assert_read(pattern="*")
     assert "a.xdf, results.mat (no recording, or of another format" in warned()
 
@@ -385,9 +390,17 @@ def test_a_mat_or_xdf_file_beside_the_recordings_changes_nothing():
         ("B0101T B0102T B0204E", "B{subject}0{session}?"),
         ("RAW_2024-03-01_10-00-00_0 RAW_2024-03-01_10-00-00_1", "RAW_*_{run}"),
         ("run1 run2", "run{run}"),
+        ("eeg1 eeg2 eeg3", "eeg{run}"),
+        ("01/1 01/2 02/1", "{session}/{run}"),
+        ("calibration online", "{run}"),
+        ("Train/rec1 Train/rec2 Test/rec1", "{session}/rec{run}"),
+        ("pre/a post/x/b", "{session}/**/*"),
+        ("cond_jumpy_1 cond_calm_1", "cond_{session}_1"),
+        ("ann/1 ann/2 bob/1", "{subject}/{run}"),
+        ("mi2_ann_raw mi2_bob_raw mi2_eve_raw try1_x", "mi2_{subject}_raw"),
     ],
 )
-def test_a_guessed_pattern_takes_every_file_and_no_clock_for_a_subject(paths, pattern):
+def test_a_guessed_pattern_takes_only_a_name_or_an_announced_id_for_a_subject(paths, pattern):
     assert guessed([f"{path}.csv" for path in paths.split()]) == f"{pattern}.csv"
 
 
@@ -406,9 +419,8 @@ def test_a_trial_that_runs_off_is_dropped_for_all_pipelines(cli):
         results.predictions.groupby("pipeline")["trial"].agg(sorted).tolist()
         == [[*range(1, 11)]] * 2
     )
-    assert (
-        "1 trial of 11 dropped" in results.notes[0] and "a.edf (cue at 21.45 s" in results.notes[0]
-    )
+    assert "1 trial of 11 dropped" in (line := results.about["reading"][3])
+    assert "a.edf (cue at 21.45 s" in line
     alone = run(experiment | {"pipelines": {"short": pipelines["short"]}})
     assert len(alone.predictions) == 11 and not alone.about["n_reused"]
     refused = cli("run", write(experiment), "--dry-run", "--set", "pipelines.long.window=[0, 6]")

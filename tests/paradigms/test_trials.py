@@ -20,7 +20,9 @@ RAW = MotorImagery(band=None, window=(0, 1))
 
 
 def test_physionet_equals_mne(physionet):
-    paradigm = MotorImagery(classes=["left_hand", "Right Hand"], band=(8, 32), window=(0, 3))
+    paradigm = MotorImagery(
+        classes=["left_hand", "Right Hand"], band=(8, 32), window=(0, 3), causal=False
+    )
     X, y, metadata = paradigm.get_data(get_dataset("physionet", root=physionet), subjects=[1, 2])
     assert X.shape == (90, 64, 480)
     assert metadata.attrs["channels"][:4] == ["FC5", "FC3", "FC1", "FCz"]
@@ -81,7 +83,8 @@ def test_a_damaged_edf_gives_an_error_that_names_it(position, garbage, cut):
         assert not cut and found.signals.shape == (3, 8000)
 
 
-def test_mixed_rates_are_resampled_with_a_note(caplog):
+def test_mixed_rates_are_resampled_and_that_is_said(caplog):
+    caplog.set_level("INFO", "bciexp")
     write_physionet("data", [1, 2])
     write_physionet("data", [88], sfreq=128)
     X, _, metadata = RAW.get_data(get_dataset("physionet", root="data"))
@@ -90,6 +93,7 @@ def test_mixed_rates_are_resampled_with_a_note(caplog):
 
 
 def test_channels_are_matched_by_name(caplog):
+    caplog.set_level("INFO", "bciexp")
     first = recording(0)
     other = replace(
         first, signals=first.signals[:0:-1], channels=[c.upper() for c in CHANNELS[:0:-1]]
