@@ -10,7 +10,7 @@ from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.inspection.overview import Overview, nan_mean
 from bciexp.inspection.rhythms import BAND_TEXT
-from bciexp.io.amplitudes import is_possible, typical_size
+from bciexp.io.amplitudes import is_possible
 from bciexp.io.recording import Subject
 
 _CLEAR = 3  # standard errors
@@ -39,7 +39,7 @@ def findings(overview: Overview) -> list[Finding]:
 
 
 def _size(overview: Overview) -> Finding:
-    sizes = {own.subject: typical_size(own.sizes) for own in overview.subjects}
+    sizes = {own.subject: own.size for own in overview.subjects}
     text = f"A typical channel varies by {_microvolts(np.median(list(sizes.values())))} in a second"
     if wrong := [subject for subject, size in sizes.items() if not (size and is_possible(size))]:
         who = "That" if len(wrong) == len(sizes) else f"The size in {subjects_text(wrong)}"

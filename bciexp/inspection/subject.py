@@ -12,7 +12,7 @@ from bciexp.dsp.filters import butterworth, sample_range
 from bciexp.inspection.class_means import class_means
 from bciexp.inspection.flicker import Flicker, flicker_of
 from bciexp.inspection.rhythms import Rhythms, rhythms_of
-from bciexp.io.amplitudes import channel_sizes
+from bciexp.io.amplitudes import channel_sizes, size_without_hum
 from bciexp.io.appearance import oddity_of
 from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
@@ -51,6 +51,7 @@ class SubjectSummary:
     Attributes
     ----------
     sizes : (n_channels,), each one's standard deviation in a typical second
+    size : that of a typical channel, without any hum that would pass for a wrong unit
     oddities : for each channel that looks odd in some run, how
     frequencies, spectra : (n_frequencies,) and (n_channels, n_frequencies), in µV²/Hz
     evoked, evoked_variance : (n_classes, n_channels, n_samples), the mean over the span and the
@@ -59,6 +60,7 @@ class SubjectSummary:
 
     subject: Subject
     sizes: Array
+    size: float
     oddities: dict[str, str]
     frequencies: Array
     spectra: Array
@@ -99,9 +101,12 @@ def summarise_subject(shown: ShownTrials, subject: Subject) -> SubjectSummary:
         flicker = flicker_of(broadband, codes, n_classes, layout, shown.times, shown.window)
     elif GAP not in trials.table:
         rhythms = rhythms_of(broadband, codes, n_classes, layout, shown.times, shown.window)
+    sizes = [channel_sizes(run, layout.sfreq) for run in runs]
+    typical = [size_without_hum(run, layout.sfreq, s) for run, s in zip(runs, sizes, strict=True)]
     return SubjectSummary(
         subject=subject,
-        sizes=np.median([channel_sizes(run, layout.sfreq) for run in runs], axis=0),
+        sizes=np.median(sizes, axis=0),
+        size=float(np.median(typical)),
         oddities={
             name: oddity
             for run in runs

@@ -21,10 +21,10 @@ _ODD_RATIO = 10  # times the other channels' size
 _MOST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
 
 
-def channel_sizes(signals: Array, sfreq: float, *, with_hum: bool = False) -> Array:
+def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
     """(n_channels,): the standard deviation in a typical second, without its offset and drift.
 
-    ``signals`` are (..., n_channels, n_samples). Mains hum counts only ``with_hum``.
+    ``signals`` are (..., n_channels, n_samples). Waves at the frequencies ``without`` do not count.
     """
     trials = signals.reshape(-1, *signals.shape[-2:])
     width = min(max(round(sfreq), 2), signals.shape[-1])
@@ -34,8 +34,8 @@ def channel_sizes(signals: Array, sfreq: float, *, with_hum: bool = False) -> Ar
         [trials[n // per_trial, :, n % per_trial * width :][:, :width] for n in chosen]
     )
     times = np.arange(width) / sfreq
-    mains = [] if with_hum or width < sfreq / 2 else [hz for hz in _MAINS_HZ if hz < sfreq / 2]
-    waves = [wave(2 * np.pi * hz * times) for hz in mains for wave in (np.sin, np.cos)]
+    removed = [hz for hz in without if hz < sfreq / 2 <= width]
+    waves = [wave(2 * np.pi * hz * times) for hz in removed for wave in (np.sin, np.cos)]
     basis = np.linalg.qr(np.column_stack([np.ones(width), times, *waves]))[0]
     with np.errstate(all="ignore"):
         seconds = seconds - seconds[..., :1]  # so that a flat channel has no rounding errors
@@ -83,9 +83,19 @@ def size_note(size: float, unit: str | None) -> str:
     return f"{cause}. Its numbers are likely in {unit}: set `unit: {unit}`"
 
 
-def hum_notes(signals: Array, sfreq: float) -> list[str]:
-    """For signals (..., n_channels, n_samples) whose mains hum alone is larger than any EEG."""
-    if (size := typical_size(channel_sizes(signals, sfreq, with_hum=True))) <= _POSSIBLE[1]:
+def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
+    """The `typical_size` that tells the unit. Mains hum is taken out if no EEG is so large.
+
+    ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
+    """
+    if (size := typical_size(sizes)) <= _POSSIBLE[1]:
+        return size
+    return typical_size(channel_sizes(signals, sfreq, without=_MAINS_HZ))
+
+
+def hum_notes(size: float) -> list[str]:
+    """For signals of this `typical_size`, which is that of EEG once their hum is taken out."""
+    if size <= _POSSIBLE[1]:
         return []
     return [
         f"it has mains hum of the order of {_order_of_magnitude(size)}, which a band may not "

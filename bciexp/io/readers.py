@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 from bciexp.io.amplitudes import (
     channel_sizes,
@@ -15,6 +16,7 @@ from bciexp.io.amplitudes import (
     likely_unit,
     odd_size_notes,
     size_note,
+    size_without_hum,
     typical_size,
 )
 from bciexp.io.appearance import AT_CUES
@@ -122,7 +124,7 @@ def _recording(
         notes=[*recording.notes, *(f"{warning}. {cure}" for warning in warnings)],
         reading=replace(recording.reading, remarks=remarks, advice=advice),
     )
-    return _with_size_checked(recording, typical_size(sizes), contents.unit, options.unit)
+    return _with_size_checked(recording, sizes, contents.unit, options.unit)
 
 
 def _pin_names(signals: Sequence[Signal], needed: Sequence[str]) -> dict[str, str]:
@@ -165,10 +167,11 @@ def _as_read(contents: Contents, chosen: Chosen, options: Options) -> Recording:
 
 
 def _with_size_checked(
-    recording: Recording, size: float, stated: Unit | None, given: Unit | None
+    recording: Recording, sizes: Array, stated: Unit | None, given: Unit | None
 ) -> Recording:
     """`unit` overrules the unit that a file states only where that gives an impossible size."""
     signals, reading = recording.signals, recording.reading
+    size, gain = size_without_hum(signals, recording.sfreq, sizes), 1.0
     if not is_possible(size):
         gain = MICROVOLTS[given] / MICROVOLTS[stated] if stated and given else 1.0
         if not is_possible(size * gain):
@@ -180,7 +183,7 @@ def _with_size_checked(
             return replace(recording, notes=notes, reading=replace(reading, advice=advice))
         remark = f"its numbers are read in {given}, as `unit` says, and not in its own {stated}"
         signals, reading = signals * gain, replace(reading, remarks=[*reading.remarks, remark])
-    hum = hum_notes(signals, recording.sfreq)
+    hum = hum_notes(gain * typical_size(sizes))
     if signals.ndim == 2 and not hum:
         reading = replace(reading, jumps=jumps_in(signals, recording.channels, recording.sfreq))
     return replace(recording, signals=signals, notes=[*recording.notes, *hum], reading=reading)

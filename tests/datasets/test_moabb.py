@@ -218,7 +218,7 @@ def test_channels_that_are_marked_or_hold_the_trigger_are_left_out(monkeypatch):
     def with_faults(dataset, *arguments):
         raw = generate(dataset, *arguments)
         raw.info["bads"] = ["C3"]
-        raw[1] = raw.get_data(1) + 1e-2 * raw.get_data("stim")
+        raw[1] = raw.get_data(1) + 1e-2 * raw.get_data(3)
         return raw
 
     monkeypatch.setattr(FakeDataset, "_generate_raw", with_faults)

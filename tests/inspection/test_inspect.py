@@ -150,3 +150,10 @@ def test_what_was_left_out_is_shown_and_is_no_warning(cli):
     line = "1 trial left out, in a span that is marked as bad"
     assert line in " ".join(done.stdout.split()) and "warning" not in done.stderr
     assert line in Path("inspect.html").read_text()
+
+
+def test_mains_hum_is_not_called_a_wrong_unit(cli):
+    hum = 4000 * np.sin(2 * np.pi * 50 * h.clock(128))
+    h.save("d/a.csv", h.plain(**h.columns(h.NAMES, offset=hum)))
+    done = cli("inspect", write(spec(dataset={"name": "files", "root": "d"})))
+    assert "as EEG can" in done.stdout and "mains hum" in done.stderr

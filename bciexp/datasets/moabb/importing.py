@@ -17,7 +17,13 @@ from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environmen
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError
 from bciexp.hashing import digest
-from bciexp.io.amplitudes import channel_sizes, is_possible, likely_unit, size_note, typical_size
+from bciexp.io.amplitudes import (
+    channel_sizes,
+    is_possible,
+    likely_unit,
+    size_note,
+    size_without_hum,
+)
 from bciexp.io.appearance import AT_CUES
 from bciexp.io.bad_channels import MARKED, without_bad_channels
 from bciexp.io.channel_choice import jumping_at_cues
@@ -194,8 +200,8 @@ class MoabbDataset(Dataset):
             for cue, label, is_bad in zip(found.cues, found.labels, is_rejected, strict=True)
         ]
         number = re.search(_RUN_NUMBERS.get(self.source, "(?!)"), str(raw.filenames[0]))
-        size, notes = typical_size(channel_sizes(found.signals, found.sfreq)), []
-        if not is_possible(size):
+        sizes, notes = channel_sizes(found.signals, found.sfreq), []
+        if not is_possible(size := size_without_hum(found.signals, found.sfreq, sizes)):
             notes.append(size_note(size, likely_unit(size * 1e6 / microvolts, "V")))
         pins = pin_names(found.channels)
         recording = replace(
