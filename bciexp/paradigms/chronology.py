@@ -58,11 +58,6 @@ def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = 
     return np.lexsort((np.nan_to_num(times), by_run, by_session))
 
 
-def is_numbered(names: Array) -> bool:
-    """Whether sessions or runs (n,) say their order."""
-    return all(str(name).isdecimal() for name in names)
-
-
 def chronology_of(
     runs: Sequence[RunSummary], cues: Sequence[Sequence[int]], table: pd.DataFrame
 ) -> Chronology:
@@ -191,6 +186,6 @@ def _is_stored_by_class(run: RunSummary) -> bool:
 
 def _ranks(names: Array) -> Array:
     codes, distinct = pd.factorize(names)
-    if not is_numbered(distinct):
+    if not all(str(name).isdecimal() for name in distinct):
         return np.asarray(codes)
     return np.argsort(np.argsort([int(name) for name in distinct], kind="stable"))[codes]
