@@ -46,9 +46,10 @@ MTC_LABELS = {
 
 
 def load(name, root, *, subjects=None, classes=None, window=None, **settings):
-    """Unfiltered trials, their labels and their metadata."""
-    paradigm = MotorImagery(classes=classes, band=None, window=window)
-    return paradigm.get_data(get_dataset(name, root=root, **settings), subjects)
+    """Unfiltered trials, by default of the dataset's whole window, their labels and their metadata."""
+    dataset = get_dataset(name, root=root, **settings)
+    paradigm = MotorImagery(classes=classes, band=None, window=window or dataset.window)
+    return paradigm.get_data(dataset, subjects)
 
 
 def assert_impulses(X, metadata, offset=0.0):

@@ -70,21 +70,22 @@ def test_the_draft_and_the_run_say_what_was_used_and_what_was_left(cli):
 
 
 def test_init_takes_any_setting_of_the_reader(cli):
-    for name in ("ann/10Hz.csv", "ann/12.5Hz.csv"):
-        h.save(f"d/{name}", dict(enumerate(h.eeg() / 1000)), header=False)
+    for number, name in enumerate(["10Hz", "12.5Hz"] * 2):
+        signals = np.roll(h.eeg(), number, axis=1) / 1000
+        h.save(f"d/ann/{name}_{number}.csv", dict(enumerate(signals)), header=False)
     assert "--set sfreq=" in cli("init", "--from", "d").stderr
     settings = [
         "sfreq=128",
         "dataset.unit=mv",
         "channel_names=[O1,Oz,O2,Pz]",
-        "pattern={subject}/{label}.csv",
+        "pattern={subject}/{label}_{run}.csv",
     ]
     values, _, _ = drafted(cli, *(word for own in settings for word in ("--set", own)))
     assert values["dataset"]["unit"] == "mV" and values["dataset"]["every"] == 2
     assert values["paradigm"]["name"] == "ssvep"
     assert (
         run("experiment.yaml", overrides=["controls=false", "pipelines=cca"]).about["n_trials"]
-        == 22
+        == 44
     )
     refused = cli("init", "other.yaml", "--from", "d", "--set", "chanels=[a]")
     assert "--set chanels=[a]" in refused.stderr and "Did you mean 'channels'" in refused.stderr
