@@ -46,7 +46,7 @@ MTC_LABELS = {
 
 
 def load(name, root, *, subjects=None, classes=None, window=None, **settings):
-    """Unfiltered trials, by default of the dataset's whole window, their labels and their metadata."""
+    """Unfiltered trials, by default of the whole window, their labels and their metadata."""
     dataset = get_dataset(name, root=root, **settings)
     paradigm = MotorImagery(classes=classes, band=None, window=window or dataset.window)
     return paradigm.get_data(dataset, subjects)

@@ -39,7 +39,7 @@ from bciexp.paradigms.run_summary import RunSummary
 from bciexp.serialising import json_safe
 from bciexp.settings import from_settings
 
-_FEWEST_EVENTS, _MOST_CODES = 5, 60
+_FEWEST_EVENTS, _MOST_CODES, _USUAL_FOLDS = 5, 60, 5
 _LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5
 _AFTER_CUE_S = 0.5  # imagery starts once the response to the cue itself has passed
 _SHORTEST_SAVING_S = 2.0  # no window is made shorter than this to end before a gap
@@ -92,12 +92,13 @@ def draft(folder: Path, given: Mapping[str, Any]) -> Draft:
     counts = Counter[str]()
     for event in events:
         counts[labels.get(code_key(event.code), "")] += event.count
-    folds = max(min([5, *(count for label, count in counts.items() if label)]), 2)
+    fewest = min((count for label, count in counts.items() if label), default=_USUAL_FOLDS)
+    # The default suits the runs and blocks that there are, but needs enough trials.
+    folds = max(fewest, 2) if fewest < _USUAL_FOLDS else None
     sfreq = scan.summaries[0].sfreq
     paradigm, pipelines = _imagery_or_ssvep_paradigm(sfreq, window, list(labels.values()))
     if oddball:
         paradigm, pipelines = _erp_paradigm(sfreq, [labels[code] for code in oddball])
-        folds = 0  # its default keeps each run whole
     has_subjects = len(scan.files.subjects()) > 1
     return Draft(_file_text(folder, lines, paradigm, folds, pipelines, has_subjects), notes)
 
@@ -130,7 +131,7 @@ def _published_draft(
     pipelines = "[cca, fbcca, fbcca_svm]" if first.paradigm == "ssvep" else "[csp_lda, ts_lr]"
     paradigm = [] if first.paradigm == "ssvep" else ["band: [8, 32]"]
     return Draft(
-        _file_text(folder, lines, paradigm, 5, pipelines, len(first.subjects()) > 1), notes
+        _file_text(folder, lines, paradigm, None, pipelines, len(first.subjects()) > 1), notes
     )
 
 
@@ -316,7 +317,7 @@ def _file_text(
     folder: Path,
     dataset: list[str],
     paradigm: list[str],
-    folds: int,
+    folds: int | None,
     pipelines: str,
     has_subjects: bool,
 ) -> str:

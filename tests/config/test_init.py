@@ -50,7 +50,7 @@ def test_a_draft_has_what_the_files_need_and_runs(name, cli):
     values, _, _ = drafted(cli)
     assert {key: values["dataset"][key] for key in settings} == settings
     assert values["paradigm"]["window"] == [0.5, 2]
-    assert "by" not in values["evaluation"] and "causal" not in values["paradigm"]
+    assert values["evaluation"] == "within_subject" and "causal" not in values["paradigm"]
     assert (
         run("experiment.yaml", overrides=["controls=false", "pipelines=ts_lr"]).about["n_trials"]
         == 10
