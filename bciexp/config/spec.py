@@ -83,7 +83,7 @@ class Experiment:
     others : under ``cross_dataset``, the datasets that train
     skipped : for each pipeline that does not suit it, why
     optional : the names of the pipelines that may suit no dataset
-    notes : what a user should know already
+    notes, remarks : the warnings so far, and the lines for "What was read"
     metric : None until the classes' shares in the data have chosen it, for the searches too
     replay : resolved, if the test runs are to be replayed. If False, `fit` chooses no threshold.
     chosen_on : for a file that `bciexp tune` wrote, the subjects' data that chose its settings
@@ -109,6 +109,7 @@ class Experiment:
     published: Published | None
     chosen_on: list[str]
     notes: Sequence[str]
+    remarks: Sequence[str]
     places: tuple[Place, ...]
     sections: Mapping[str, Mapping[str, Any]]
 
@@ -268,6 +269,7 @@ def _experiment(
         published=top["published"] or None,
         chosen_on=top["chosen_on"],
         notes=scored.notes,
+        remarks=scored.remarks,
         places=tuple(("pipelines", *place) for place in pipelines.places.values()),
         sections={
             "paradigm": {"name": scored.paradigm_name, **vars(scored.paradigm)},

@@ -9,7 +9,6 @@ import numpy as np
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subjects_text
 from bciexp.errors import joined, listing, under
-from bciexp.evaluation.controls.sequence import subjects_without_order
 from bciexp.evaluation.splits import SHUFFLED, Split
 from bciexp.experiment.refusals import are_same_people
 from bciexp.paradigms.pooled import subjects_by_dataset
@@ -44,7 +43,7 @@ def note_design(
     notes: Notes, experiment: Experiment, trials: Trials, splits: Sequence[Split]
 ) -> None:
     """Add what the trials and the splits show."""
-    if subjects_without_order(trials):
+    if trials.unordered_subjects:
         notes.warnings.append(f"drift may give the classes away, as {trials.order_doubt}")
     notes.warnings.extend(_overlap_warnings(experiment, trials, splits))
     notes.remarks.extend(

@@ -239,7 +239,7 @@ def _checked(experiment: Experiment, trials: Trials, purpose: Purpose, *, may_sk
         else:
             check_replay(experiment, trials, folds, notes, tests=purpose == "run")
     note_design(notes, experiment, trials, splits)
-    reading = [*trials.account, *dict.fromkeys(notes.remarks)]
+    reading = [*trials.account, *experiment.remarks, *dict.fromkeys(notes.remarks)]
     return Setup(experiment, trials, splits, ["cpu"], list(dict.fromkeys(notes.warnings)), reading)
 
 

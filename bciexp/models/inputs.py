@@ -13,18 +13,20 @@ import numpy as np
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
+from bciexp.datasets.file_choice import possible_recordings
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
 from bciexp.io.channel_choice import reasons_text
 from bciexp.io.events import labelled, only, relabelled
-from bciexp.io.recording import Recording, Run
+from bciexp.io.recording import Recording, Run, Subject
 from bciexp.models.model import Model
 from bciexp.online.options import IDLE_NAMES
 from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
+_PLAIN = {".csv", ".mat", ".txt"}
 _WITHOUT_EVENTS: dict[str, Any] = {"needs_events": False, "event_column": None}
 
 
@@ -35,6 +37,21 @@ class Input:
     dataset: FolderDataset
     runs: Sequence[Run]
     read: Callable[[Run], Recording]
+
+    def read_aloud(self, run: Run) -> Recording:
+        """Read a run, and log what its reader has to say."""
+        recording = self.read(run)
+        for remark in recording.reading.remarks:
+            _log.info(f"{run}: {remark}")
+        for note in recording.notes:
+            _log.warning(f"{run}: {note}")
+        return recording
+
+    def person(self, run: Run) -> tuple[Subject, object]:
+        """Equal for the runs that a model adapts to together: without a pattern, a file's."""
+        files = self.dataset
+        is_unknown = isinstance(files, Files) and not files.pattern and files.subject_doubt
+        return run.subject, run.path if is_unknown else None
 
 
 def open_input(
@@ -179,7 +196,25 @@ def _published_runs(
         subjects = dataset.all_subjects()
     except MissingFiles:
         return None
+    _warn_of_other_recordings(dataset, path)
     return dataset, [run for subject in subjects for run in dataset.runs(subject, classes)]
+
+
+def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
+    """A published dataset's loader passes over every file that is not named as its own."""
+    files = possible_recordings(file for named in dataset.files.values() for file in named).readable
+    # Beside tables and MAT files, further ones are the dataset's indexes and labels.
+    plain = {file.suffix for file in files if dataset.own_files.fullmatch(file.name)} & _PLAIN
+    others = [
+        file
+        for file in files
+        if not (dataset.own_files.fullmatch(file.name) or (plain and file.suffix in _PLAIN))
+    ]
+    if others:
+        _log.warning(
+            f"{counted(len(others), 'file')} left out, as {path} is read as {dataset.name}: "
+            f"{listing(others, 4)}. To use one, give it as the input"
+        )
 
 
 def _with_cues(

@@ -50,7 +50,7 @@ def label_trials(
             "--with-labels"
         )
     by_session = calibration is not None and fitted.pipeline.adapts_by_session and not with_labels
-    grouped = groupby(source.runs, lambda run: (run.subject, run.session if by_session else None))
+    grouped = groupby(source.runs, lambda run: (source.person(run), by_session and run.session))
     groups = [list(runs) for _, runs in grouped]
     is_one_subject = len({run.subject for run in source.runs}) == 1
     tables = []
@@ -103,9 +103,7 @@ def submission(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFram
 def _trials_to_label(model: Model, source: Input, runs: Sequence[Run]) -> list[_RunTrials]:
     found = []
     for run in runs:
-        recording = source.read(run)
-        for note in recording.notes:
-            _log.warning(f"{run}: {note}")
+        recording = source.read_aloud(run)
         if kept := _cues_to_label(model, run, recording):
             found.append(_RunTrials(run, only(recording, kept), kept))
     return found
@@ -123,7 +121,7 @@ def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
     if not lost or not are_few(len(lost), len(cues)):
         return list(cues)
     times = listing(f"{cues[index] / recording.sfreq:g} s" for index in lost)
-    _log.warning(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
+    _log.info(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
     return [index for index in cues if index not in lost]
 
 

@@ -285,7 +285,7 @@ class Model:
                 "of MNE's objects a model takes Epochs, and then no keywords but session"
             )
         else:
-            recording = mne_recording(X)
+            recording = mne_recording(X, self.channels)
         if session is None:
             session = self._decoder.fitted.usual_session
         runs = _by_session(self._matched_run("X", recording), session)

@@ -30,7 +30,7 @@ def replay_input(
     dataset = source.dataset  # files that have no events have no classes either
     classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
     with progress_bar("Replaying", len(source.runs)) as advance:
-        for subject, runs in groupby(source.runs, lambda run: run.subject):
+        for (subject, _), runs in groupby(source.runs, source.person):
             scorer = Scorer(decoder, rule, subject, dataset.name)
             for run in runs:
                 recording = read_continuous_run(source, run)
@@ -51,16 +51,14 @@ def replay_input(
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:
-    if (recording := source.read(run)).signals.ndim != 2:
+    if (recording := source.read_aloud(run)).signals.ndim != 2:
         raise DataError(
             f"{run} holds cut trials, and a stream needs a continuous recording. Label them with "
             "`bciexp predict`"
         )
-    for note in recording.notes:
-        _log.warning(f"{run}: {note}")
     if breaks := recording.reading.breaks:
         places = (f"{gap.what} at {gap.sample / recording.sfreq:.1f} s" for gap in breaks)
-        _log.warning(f"{run}: no window is decided on across {listing(places, 3)}")
+        _log.info(f"{run}: no window is decided on across {listing(places, 3)}")
     return recording
 
 

@@ -142,6 +142,8 @@ class Trials:
         self.remarks += [*reading_remarks(self.read_runs), *gap_remarks(self.read_runs)]
         self.remarks += [*of_overruns, *screened.remarks, *flat_remarks(runs)]
         self.remarks += [*copy_remarks(self.table), *filter(None, [self.order_doubt])]
+        if self.unordered_subjects:
+            self.remarks.append("a causal step that adapts meets those trials in a random order")
         if made := [s for s in self._summaries if s in dataset.simulated_subjects]:
             self.remarks.append(f"{subjects_text(made)}: artificial data, which is reported apart")
         self.notes = list(map(dataset.briefly, self.notes))
@@ -162,6 +164,20 @@ class Trials:
                     self._reordered[subject] = chronology.places.tolist()
         self.table[ORDER], self.table[KNOWN_ORDER] = places, known
         return next(filter(None, doubts), "")
+
+    @cached_property
+    def unordered_subjects(self) -> list[Subject]:
+        """Those whose classes may have been recorded one after the other, for all the files say.
+
+        Where every run holds every class in a known order, the order of the runs does not matter.
+        """
+        doubted = self.table[self.table[KNOWN_ORDER] != "subject"]
+        return [
+            subject
+            for subject, rows in doubted.groupby("subject", sort=False)
+            if not rows[KNOWN_ORDER].all()
+            or rows.groupby(["session", "run"])["label"].nunique().min() < rows["label"].nunique()
+        ]
 
     @cached_property
     def fingerprints(self) -> dict[Subject, str]:
@@ -234,9 +250,16 @@ class Trials:
 
     @cached_property
     def facts(self) -> Mapping[str, Array]:
-        """For each trial (n_trials,), its dataset, its `IDENTITY`, its ``time`` and `ORDER`."""
+        """For each trial (n_trials,), its dataset, its `IDENTITY`, its ``time`` and `ORDER`.
+
+        A causal step adapts in that order. For `unordered_subjects` it is a random one, as a list
+        by class would have the step take the first class for the person's resting state.
+        """
         names = "dataset", *IDENTITY, "time", ORDER
-        return {name: np.array(self.table[name].tolist()) for name in names}
+        facts = {name: np.array(self.table[name].tolist()) for name in names}
+        for rows in map(self.rows.__getitem__, self.unordered_subjects):
+            facts[ORDER][rows] = np.random.RandomState(0).permutation(len(rows))
+        return facts
 
     @cached_property
     def _bounds(self) -> Array:

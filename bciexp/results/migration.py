@@ -17,4 +17,22 @@ def migrated(values: Mapping[str, Any]) -> Mapping[str, Any]:
     if evaluation.get("name") in ("subsampling", "learning_curve"):
         keeps_time = evaluation["name"] == "learning_curve" and paradigm.get("name") == "erp"
         evaluation = {"by": "time" if keeps_time else "trial", **evaluation}
-    return {**values, "paradigm": {"causal": False, **paradigm}, "evaluation": evaluation}
+    datasets = values.get("dataset")
+    return {
+        **values,
+        "dataset": list(map(_dataset, datasets))
+        if isinstance(datasets, list)
+        else _dataset(datasets),
+        "paradigm": {"causal": False, **paradigm},
+        "evaluation": evaluation,
+    }
+
+
+def _dataset(entry: Any) -> Any:
+    name = str(entry.get("name")) if isinstance(entry, Mapping) else ""
+    if name == "files":
+        return {"bad_channels": "keep", "bad_trials": "keep", **entry}
+    if not name.startswith("moabb:"):
+        return entry
+    unit = {"unit": entry.get("unit") or "V"} if name == "moabb:Kalunga2016" else {}
+    return {"bad_channels": "keep", **entry, **unit}

@@ -35,6 +35,7 @@ class PhysioNet(FolderDataset):
     spellings = MappingProxyType({"T0": "rest"})
     window = (0.0, 3.0)
     task_s = 4.1
+    own_files = re.compile(r"(?i)s(\d{3})r(\d\d)\.edf(\.gz)?")
     licence = "ODC-By 1.0"
     citation = (
         "Schalk, McFarland, Hinterberger, Birbaumer and Wolpaw, IEEE TBME 51(6), 2004; "
@@ -70,7 +71,7 @@ class PhysioNet(FolderDataset):
         return runs
 
     def runs_in(self, path: Path) -> list[Run]:
-        match = re.fullmatch(r"(?i)s(\d{3})r(\d\d)\.edf(\.gz)?", path.name)
+        match = self.own_files.fullmatch(path.name)
         if match is None or int(match[2]) not in self._numbers(self.classes):
             return []
         return [Run(int(match[1]), 1, int(match[2]), File(path))]

@@ -8,11 +8,8 @@ from scipy.special import xlogy
 
 from bciexp.dsp import Array
 from bciexp.evaluation.controls.base import Control, ControlContext, Features, Fold, Unsupported
-from bciexp.evaluation.splits import RUNS, group_codes
-from bciexp.evaluation.stretches import has_every_class
 from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import time_order
-from bciexp.paradigms.trials import KNOWN_ORDER, Trials
 
 ORDER_UNKNOWN = "order unknown"
 _MOST_EARLIER = 3
@@ -20,19 +17,6 @@ _MOST_EARLIER = 3
 _RUN, _SESSION = 2**20, 2**40
 _STRETCHES = (2, 6, _RUN // 2)  # trials on each side; the last is the whole run
 _WIDER = (_RUN // 2, 3 * _RUN // 2, _SESSION // 2)  # the run, its neighbours too, the session
-
-
-def subjects_without_order(trials: Trials) -> list[Subject]:
-    """Those whose classes may have been recorded one after the other, for all that the files say.
-
-    Where every run holds every class in a known order, the order of the runs does not matter.
-    """
-    doubted = trials.table[trials.table[KNOWN_ORDER] != "subject"]
-    return [
-        subject
-        for subject, rows in doubted.groupby("subject", sort=False)
-        if not (rows[KNOWN_ORDER].all() and has_every_class(group_codes(rows, RUNS), rows["label"]))
-    ]
 
 
 class _Sequence(Control):
@@ -47,7 +31,7 @@ class _Sequence(Control):
     def __init__(self, context: ControlContext) -> None:
         super().__init__(context)
         trials = context.trials
-        if subjects_without_order(trials):
+        if trials.unordered_subjects:
             raise Unsupported(ORDER_UNKNOWN)
         self._places = np.empty(len(trials.table), np.int64)
         for rows in trials.rows.values():
