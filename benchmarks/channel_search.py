@@ -40,7 +40,9 @@ def main() -> None:
         run_experiment(
             {
                 "dataset": dataset,
-                "evaluation": evaluation,
+                "paradigm": {"window": [0, 3] if "physionet" in name else None, "causal": False},
+                "evaluation": {"name": evaluation}
+                | ({} if evaluation == "loso" else {"by": "trial"}),
                 "seed": seed,
                 "pipelines": pipelines,
                 "tuning": {"sampler": sampler},

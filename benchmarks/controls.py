@@ -21,16 +21,17 @@ from measure import EXPERIMENTS, as_in_moabb, cold, hardware, in_turns
 from planted import SHORTCUTS, Planted
 from scipy.stats import ttest_rel
 
-from bciexp import Results, run_experiment
+from bciexp import BciexpError, Results, run_experiment
 from bciexp.datasets import from_arrays
 from bciexp.results.shortcuts import open_shortcuts
 
+FROM_THE_CUE = {"window": [0, 3], "causal": False}
 EVALUATIONS = [
-    "within_subject",
+    {"name": "within_subject", "by": "trial"},
     "loso",
     {"name": "within_subject", "by": "run"},
     "chronological",
-    {"name": "subsampling", "repeats": 5},
+    {"name": "subsampling", "repeats": 5, "by": "trial"},
 ]
 
 
@@ -80,7 +81,8 @@ def alarm(seed: int) -> dict:
         seed=seed,
     )
     pipelines = ["csp_lda", "aligned_csp_lda", "slow_wave_lda"]
-    results = run({"dataset": dataset, "evaluation": evaluation, "pipelines": pipelines})
+    experiment = {"dataset": dataset, "paradigm": FROM_THE_CUE, "evaluation": evaluation}
+    results = run(experiment | {"pipelines": pipelines})
     assert not results.tracebacks and results.controls["score"].count() == 6
     warned = {name: name in offered_shortcuts(results) for name in SHORTCUTS.values()}
     return warned | {
@@ -97,8 +99,14 @@ def alarms(options: argparse.Namespace) -> None:
 
 def finding(shortcut: str, evaluation: str, seed: int) -> dict:
     dataset = Planted(shortcut, effect=0.3, seed=seed)
-    results = run({"dataset": dataset, "evaluation": evaluation, "pipelines": ["csp_lda"]})
-    is_found = SHORTCUTS[shortcut] in offered_shortcuts(results)
+    experiment = {"dataset": dataset, "paradigm": FROM_THE_CUE, "pipelines": ["csp_lda"]}
+    shuffled = {"name": evaluation, "by": "trial"} if evaluation == "within_subject" else evaluation
+    try:
+        is_found = SHORTCUTS[shortcut] in offered_shortcuts(
+            run(experiment | {"evaluation": shuffled})
+        )
+    except BciexpError:  # a class that lies in one run is refused
+        is_found = shortcut == "run"
     return {"planted": shortcut, "evaluation": evaluation, "found": is_found}
 
 

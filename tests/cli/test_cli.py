@@ -174,7 +174,7 @@ def test_one_bad_fold_is_shown_and_the_rest_are_kept(cli):
         noise = np.random.default_rng(number).normal(0, 50, (3, 3200))
         write_edf(Path(f"data/S003R{number:02}.edf"), noise, events)
     pipelines = {"csp_lda": None, "=1+1": ["covariance", "csp", {"knn": {"n_neighbors": 12}}]}
-    evaluation = {"name": "within_subject", "folds": 2}
+    evaluation = {"name": "within_subject", "folds": 2, "by": "trial"}
     file = write(spec(dataset="physionet", evaluation=evaluation, pipelines=pipelines))
     ended = cli("run", file, "--data", "data", "--out", "out", "--jobs", 1)
     assert ended.returncode == 1 and "failed" in ended.stdout

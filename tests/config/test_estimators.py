@@ -40,6 +40,7 @@ from tests.support import (
 from tests.support.experiments import resolved
 from tests.support.searches import tune
 
+OTHERS = ["dataset.subjects=3-4"]  # than those that a search saw
 HEAD = "dataset: {name: simulated_mi, subjects: 1-2, n_channels: 8, trials: 3}\nevaluation: loso\n"
 DEPTH = {"search": "int", "low": 1, "high": 4}
 LDA = "sklearn.discriminant_analysis.LinearDiscriminantAnalysis"
@@ -122,7 +123,9 @@ def test_a_search_on_a_named_estimator_has_a_winner_that_runs(cli):
     )
     fewer = "pipelines.forest.steps[2].sklearn.ensemble.RandomForestClassifier.n_estimators=3"
     best = tune(file, overrides=[fewer], out="out").best
-    ran = run("out/best.yaml").about["experiment"]["pipelines"]["forest"]["steps"][2]
+    ran = run("out/best.yaml", overrides=OTHERS).about["experiment"]["pipelines"]["forest"][
+        "steps"
+    ][2]
     depth = best["param_RandomForestClassifier.max_depth"].item()
     assert ran == {
         "sklearn.ensemble.RandomForestClassifier": {"max_depth": depth, "n_estimators": 3}
@@ -152,8 +155,9 @@ def test_searches_on_python_objects_have_a_winner_that_runs():
         "step": [own.LogPower(share=chosen["LogPower.share"]), GaussianNB()],
         "class": [own.Fourier(int(chosen["Fourier.n_bins"])), "lda"],
     }
-    expected = run(experiment | {"pipelines": by_hand})
-    assert_same_predictions(run("out/best.yaml", own=[own.LogPower, own.Fourier]), expected)
+    expected = run(experiment | {"pipelines": by_hand}, overrides=OTHERS)
+    winner = run("out/best.yaml", overrides=OTHERS, own=[own.LogPower, own.Fourier])
+    assert_same_predictions(winner, expected)
     assert "own." not in Path("out/best.yaml").read_text().partition("step:")[0]
 
 

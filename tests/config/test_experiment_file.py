@@ -76,7 +76,7 @@ def test_files_as_people_save_them(content):
         (CLEAN + "name: again\n", "line 6: name is given twice, first on line 1"),
         (CLEAN + "seed: [1\n", "line 7: not YAML"),
         (CLEAN + "seed: true\n", "line 6: seed: must be a whole number"),
-        (CLEAN + "format: 2\n", "needs an upgrade"),
+        (CLEAN + "format: 3\n", "needs an upgrade"),
         (CLEAN + "paradigm: {band: [32, 8]}\n", r"low < high\) or null, not \[32, 8\]"),
         (CLEAN + "paradigm: {window: [0, .inf]}\n", "paradigm.window: must be"),
         (CLEAN + "paradigm: {classes: [feet]}\n", "2 classes or more"),

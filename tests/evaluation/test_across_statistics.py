@@ -201,7 +201,7 @@ def test_the_brier_score_is_scikit_learns_and_calibration_pools_a_subjects_folds
     assert scores["brier"].tolist() == pytest.approx(expected)
     truth = pd.Index(classes).get_indexer(rows["label"])
     pooled = calibration_error(truth, rows.filter(like="score_").to_numpy())
-    assert scores["calibration_error"].tolist() == pytest.approx([pooled] * 5)
+    assert scores["calibration_error"].tolist() == pytest.approx([pooled] * 4)
     assert results.summary[["brier", "calibration_error"]].isna().sum(axis=1).tolist() == [0, 2]
 
 

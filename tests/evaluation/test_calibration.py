@@ -13,6 +13,7 @@ from bciexp.paradigms import MotorImagery
 from bciexp.steps import Ridge
 from tests import own_steps as own
 from tests.support import (
+    ZERO_PHASE,
     assert_same_predictions,
     fit,
     noise_dataset,
@@ -140,13 +141,14 @@ def test_a_model_says_why_it_cannot_learn_labels():
     )
     model = fit(experiment)
     taught = model.calibrate(X, np.char.upper(y))
+    offline = fit(experiment | {"paradigm": UNFILTERED | ZERO_PHASE}).calibrate(X, y)
     team = {"team": {"ensemble": ["transfer_ts", "csp_lda"]}}
     mixed = fit(on(people(), team, evaluation=calibration(4)))
     for call, cause in [
         (lambda: model.calibrate(X, y[1:]), "a label for each of 16 trials"),
         (lambda: model.calibrate(X, np.arange(16) % 2), "no class named '0'"),
         (lambda: taught.calibrate(X, y), "has learnt 16 calibration trials"),
-        (lambda: taught.predict(X[:1], session=2), "means nothing on 1"),
+        (lambda: offline.predict(X[:1], session=2, adapt=True), "means nothing on 1"),
         (lambda: taught.predict(X, session=[1, 2]), "one for each of 16 trials"),
         (lambda: model.calibrate(X, [["a"], *y[1:]]), "no class named"),
         (lambda: taught.predict(X * 1e-6), "another unit"),
@@ -167,7 +169,8 @@ def test_a_model_takes_each_trials_session_and_goes_on_in_the_last():
     taught = model.calibrate(X[:22], y[:22], session=metadata["session"][:22])
     expected = scores(run(experiment), "transfer_ts", 22)
     for session in (None, 2, ["2"] * 10):
-        np.testing.assert_allclose(taught.predict_scores(X[22:], session=session), expected)
+        found = taught.predict_scores(X[22:], session=session, adapt=True)
+        np.testing.assert_allclose(found, expected)
 
 
 def test_a_search_is_scored_without_calibration_trials():
@@ -200,7 +203,7 @@ def test_predict_with_labels_gives_the_scores_of_the_fold(cli):
 
 @pytest.mark.parametrize(
     ("pipeline", "n_tested", "count"),
-    [("aligned_csp_lda", 20, 14), ("transfer_ts", 20, None), ("transfer_ts", 2, 16)],
+    [("aligned_csp_lda", 20, 14), ("transfer_ts", 20, None), ("transfer_ts", 2, None)],
 )
 def test_predict_with_labels_warns_of_few_trials_where_they_matter(cli, pipeline, n_tested, count):
     fit(on(noise_dataset(), [pipeline], evaluation=calibration(4)), path="m")

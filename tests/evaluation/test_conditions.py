@@ -62,13 +62,10 @@ class OwnLoso(Evaluation):
             yield Split(fold, *(s if self.as_mask else table.index[s] for s in sides), self.unit)
 
 
-def test_an_evaluation_that_hides_its_unit_from_inner_folds_is_warned_of():
+def test_inner_folds_keep_subjects_whole_where_an_evaluation_does_without_saying():
     pipelines = {"csp_lda": None, "team": {"ensemble": ["csp_lda", "csp_knn"], "by": "stack"}}
     experiment = spec(dataset=session_dataset(), pipelines=pipelines)
-    [note] = run(experiment | {"evaluation": OwnLoso()}).notes
-    assert note.startswith("team: ") and "unit=('subject',)" in note
-    told = run(experiment | {"evaluation": OwnLoso(unit=("subject",))})
-    assert not told.notes
-    assert_same_predictions(told, run(experiment))
+    for evaluation in (OwnLoso(), OwnLoso(unit=("subject",))):
+        assert_same_predictions(run(experiment | {"evaluation": evaluation}), run(experiment))
     with pytest.raises(BciexpError, match="row numbers, not a mask"):
         run(experiment | {"evaluation": OwnLoso(as_mask=True)})

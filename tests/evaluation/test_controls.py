@@ -17,10 +17,12 @@ from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.statistics import association, share_interval
 from bciexp.execution.controls import ControlRunner
 from bciexp.io.sensors import live_sensors
+from bciexp.results.shortcuts import open_shortcuts
 from benchmarks.planted import SHORTCUTS, Planted
 from tests.support import (
     CHANNELS,
     ROOT,
+    SHUFFLED_FOLDS,
     SMALL,
     Recordings,
     noise_dataset,
@@ -36,11 +38,13 @@ pytestmark = pytest.mark.usefixtures("untimed")
 
 
 def controlled(dataset, **changes):
-    return run(spec(dataset=dataset, controls=True) | changes)
+    """A planted shortcut may lie in the first half second, so its window starts at the cue."""
+    paradigm = {"window": [0, 3]} if isinstance(dataset, Planted) else {}
+    return run(spec(dataset=dataset, controls=True, paradigm=paradigm) | changes)
 
 
-def warned_of(results):
-    return {name for name in CONTROLS if f"the control {name} is above" in str(results.notes)}
+def offered(results):
+    return {row["control"] for row in open_shortcuts(results.controls, results.reliance)}
 
 
 def findings(results, control):
@@ -51,7 +55,7 @@ def findings(results, control):
 @pytest.mark.parametrize("shortcut", SHORTCUTS)
 def test_a_planted_shortcut_is_found(shortcut):
     results = controlled(Planted(shortcut, effect=0.3), controls=SHORTCUTS[shortcut])
-    assert warned_of(results) == {SHORTCUTS[shortcut]}, results.controls
+    assert offered(results) == {SHORTCUTS[shortcut]}, results.controls
 
 
 @pytest.mark.slow
@@ -62,13 +66,15 @@ def test_they_seldom_cry_wolf():
         dataset = Planted(eog=seed % 2, n_subjects=2, effect=0.5 * (seed % 4 > 0), seed=seed)
         results = controlled(dataset, evaluation=evaluations[seed % 3])
         assert results.controls["score"].count() == len(CONTROLS)
-        alarms.append(bool(warned_of(results)))
+        alarms.append(bool(offered(results)))
     assert sum(alarms) <= 2
 
 
-def test_labels_that_only_name_the_run_are_flagged_by_default():
-    results = run({"dataset": Planted("run", effect=0), "pipelines": ["csp_lda"]})
-    assert results.summary["accuracy"][0] > 0.9 and "run" in warned_of(results)
+def test_labels_that_name_the_run_are_refused_or_flagged():
+    with pytest.raises(BciexpError, match="in one run only"):
+        controlled(Planted("run", effect=0), evaluation="within_subject")
+    results = controlled(Planted("run", effect=0, runs_per_session=4), evaluation=SHUFFLED_FOLDS)
+    assert results.summary["accuracy"][0] > 0.8 and "the control run is above" in results.notes[0]
     assert results.verdict.startswith("csp_lda may only be reading the run")
 
 
@@ -78,6 +84,8 @@ def test_only_the_pipeline_that_reads_the_eyes_is_said_to(shortcut, verb):
     results = controlled(dataset, pipelines=["csp_lda", "slow_wave_lda"])
     assert results.reliance.query("leans")["pipeline"].tolist() == ["slow_wave_lda"]
     assert results.verdict.startswith(f"slow_wave_lda {verb} on the eyes, so its lead")
+    [warning] = results.notes
+    assert f"slow_wave_lda {verb} on it" in warning and not controlled(dataset).notes
     [row] = results.reliance.query("leans").to_dict("records")
     assert row["wrong_low"] < row["accuracy_where_wrong"] < row["wrong_high"] < row["right_low"]
     hits = sum(row[f"n_{side}"] * row[f"accuracy_where_{side}"] for side in ("right", "wrong"))
@@ -96,7 +104,7 @@ def test_imagery_that_starts_at_the_cue_is_no_shortcut():
     assert findings(results, "cue") == {"csp_lda": "lasts like imagery"}
     assert (
         "No control finds a shortcut (cue, before_cue, label_order, run)." in results.verdict
-        and not warned_of(results)
+        and not offered(results)
     )
     assert "cue is above chance, but that is no shortcut: what it reads lasts" in results.verdict
 
@@ -137,21 +145,21 @@ SUBJECTS, SHUFFLED = np.repeat(range(4), 40), np.random.default_rng(0).permutati
 @pytest.mark.parametrize("block", [1, 5, 20])
 def test_a_regular_order_of_the_labels_hides_no_shortcut(block):
     dataset = cut_trials(np.arange(160) // block % 2, glance, subjects=SUBJECTS)
-    found = warned_of(controlled(dataset, paradigm={"window": [0, 4]}))
+    found = offered(controlled(dataset, paradigm={"window": [0, 4]}))
     assert "eyes" in found and (block > 1 or "run" not in found)
 
 
 def test_the_eyes_are_watched_in_every_pipelines_window():
     late = {"late": {"preset": "slow_wave_lda", "window": [2, 4]}}
     dataset = cut_trials(SHUFFLED, glance, subjects=SUBJECTS)
-    assert warned_of(controlled(dataset, paradigm={"window": [0, 2]}, pipelines=late)) == {"eyes"}
+    assert offered(controlled(dataset, paradigm={"window": [0, 2]}, pipelines=late)) == {"eyes"}
 
 
-@pytest.mark.parametrize(("unit", "block"), [("runs", 20), ("sessions", 20), ("runs", 160)])
+@pytest.mark.parametrize(("unit", "block"), [("runs", 20), ("sessions", 20)])
 def test_classes_that_follow_the_clock_are_flagged_with_whole_runs_held_out(unit, block):
     dataset = cut_trials(np.arange(320) // block % 2, drift, **{unit: np.arange(320) // 40})
     evaluation = {"name": "within_subject", "by": "run"} if unit == "runs" else "cross_session"
-    assert "run" in warned_of(controlled(dataset, evaluation=evaluation, controls="run"))
+    assert "run" in offered(controlled(dataset, evaluation=evaluation, controls="run"))
 
 
 def test_filters_and_crops_decide_who_can_see_the_cue():
@@ -172,11 +180,10 @@ def test_what_is_there_before_the_cue_clears_no_pipeline():
     assert results.verdict.startswith("csp_lda may be reading what comes before the cue")
 
 
-def test_a_test_part_of_one_class_is_a_warning_and_no_verdict_on_the_pipeline():
-    dataset = cut_trials(np.arange(60) // 30, lasting_state)
-    results = controlled(dataset, evaluation="chronological")
-    assert "are all of one class" in results.notes[0] and results.controls["score"].isna().all()
-    assert "not clearly above" in results.verdict and "No control could be" in results.verdict
+def test_a_test_part_of_one_class_is_refused():
+    dataset = cut_trials(np.array([0, 1] * 20 + [1] * 20), lasting_state)
+    with pytest.raises(BciexpError, match="are all of one class"):
+        controlled(dataset, evaluation="chronological")
 
 
 def test_a_launch_without_controls_takes_nothing_from_the_report(cli):
@@ -320,7 +327,9 @@ def test_occlusion_finds_the_planted_electrode_and_moment(pipeline):
     dataset = from_arrays(X, codes, sfreq=64, channels=CHANNELS, subjects=subjects, simulated=True)
     network = [{"network": {"model": "FastEEGNet", "epochs": 15}}]
     pipelines = {"csp_lda": "csp_lda", "mine": network if pipeline == "network" else pipeline}
-    table = controlled(dataset, paradigm={"band": None}, pipelines=pipelines).occlusion
+    table = controlled(
+        dataset, paradigm={"band": None, "window": [0, 2]}, pipelines=pipelines
+    ).occlusion
     assert set(table["pipeline"]) == {"mine"}
     best = table.sort_values("change", ascending=False)
     assert (

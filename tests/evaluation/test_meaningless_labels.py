@@ -64,7 +64,7 @@ def lead_over_chance(results):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("untimed")
-@pytest.mark.parametrize("seed, design", enumerate(DESIGNS))
+@pytest.mark.parametrize("seed, design", [*enumerate(DESIGNS)])
 def test_no_evaluation_flatters_drift_or_a_filter_that_rings(seed, design):
     dataset, scored = drifting(design, seed), []
     for name in OVER_ONE_DATASET:

@@ -12,7 +12,8 @@ from bciexp.evaluation import EVALUATIONS
 from tests.support import Recordings, recording, run, spec
 
 CASES = [
-    ("within_subject", {}, "subject", None),
+    ("within_subject", {}, "subject", ["session", "run"]),
+    ("within_subject", {"by": "trial"}, "subject", None),
     ("within_subject", {"by": "run"}, "subject", ["session", "run"]),
     ("within_subject", {"by": "run", "folds": 2}, "subject", ["session", "run"]),
     ("within_session", {"folds": 3}, ["subject", "session"], None),
@@ -20,6 +21,7 @@ CASES = [
     ("loso", {}, None, ["subject"]),
     ("cross_subject", {"folds": 2}, None, ["subject"]),
     ("subsampling", {"repeats": 4, "test_size": 0.25}, "subject", None),
+    ("subsampling", {"repeats": 4, "test_size": 0.25, "by": "trial"}, "subject", None),
 ]
 
 
@@ -27,7 +29,7 @@ def table(subjects=(1, 2, 3), sessions=2, trials=6):
     rows = itertools.product(subjects, range(sessions), range(2), range(trials))
     frame = pd.DataFrame(rows, columns=["subject", "session", "run", "trial"])
     digests = [str(row) for row in frame.to_numpy().tolist()]
-    return frame.assign(label=np.where(frame["trial"] % 2, "a", "b"), digest=digests)
+    return frame.assign(label=np.where(frame["trial"] % 2, "a", "b"), digest=digests, time=np.nan)
 
 
 def values(frame, rows, columns):
@@ -52,8 +54,8 @@ def test_every_evaluation_keeps_its_promises(name, settings, inside, apart, seed
         assert sorted(np.concatenate([split.test for split in splits])) == list(frame.index)
 
 
-def test_within_subject_folds_are_scikit_learns_and_outlast_added_subjects():
-    evaluation, alone = EVALUATIONS["within_subject"](), table([3])
+def test_shuffled_folds_are_scikit_learns_and_outlast_added_subjects():
+    evaluation, alone = EVALUATIONS["within_subject"](by="trial"), table([3])
     expected = StratifiedKFold(5, shuffle=True, random_state=7).split(alone, alone["label"])
     splits = evaluation.splits(alone, 7)
     assert [s.test.tolist() for s in splits] == [test.tolist() for _, test in expected]
@@ -125,10 +127,9 @@ def test_chronological_trains_on_the_past_however_the_trials_are_listed(settings
         assert sorted(frame["moment"][split.test]) == list(range(n_train, n_train + n_test))
 
 
-def test_chronological_says_what_it_cannot_know_or_do():
+def test_chronological_takes_a_dataset_of_ones_own_as_it_lists_its_runs():
     dataset = Recordings({(1, "pre", 1): recording(1), (1, "post", 1): recording(2)})
     results = run(spec(dataset=dataset, evaluation={"name": "chronological", "by": "session"}))
     assert set(results.predictions["session"]) == {"post"}
-    assert "in the order pre, post" in results.notes[0]
     with pytest.raises(BciexpError, match="too few for 2 folds"):
         run(spec(dataset=dataset, evaluation={"name": "chronological", "by": "run", "folds": 2}))

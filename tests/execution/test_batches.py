@@ -11,7 +11,15 @@ from bciexp.evaluation.inner import whole_splits
 from bciexp.execution import batches
 from bciexp.execution.cache import Cache
 from bciexp.experiment.launch import launched
-from tests.support import SMALL, Recordings, assert_same_predictions, recording, run, spec
+from tests.support import (
+    SMALL,
+    ZERO_PHASE,
+    Recordings,
+    assert_same_predictions,
+    recording,
+    run,
+    spec,
+)
 
 TAIL = ["csp", "lda"]
 PLAIN = {"covariance": {"estimator": "plain"}}
@@ -51,7 +59,7 @@ def with_signals(change):
         (["covariance", *TAIL], {}),
         (["covariance", *TAIL], {"paradigm": THREE_CLASSES}),
         (["covariance", *TAIL], {"evaluation": "within_subject"}),
-        (ALIGNED, {}),
+        (ALIGNED, {"paradigm": ZERO_PHASE}),
         (["car", PLAIN, {"csp": {"pick": "ends", "n_filters": 4, "relative": True}}, "lda"], {}),
         ([{"channels": {"keep": ["C4", "C3"]}}, "covariance", "trcsp", "lda"], {}),
         (["covariance", *TAIL], with_signals(lambda signals: signals * 1e-6)),
@@ -91,7 +99,7 @@ def test_it_declines_where_one_fold_lacks_a_class():
 
 @pytest.mark.parametrize("steps", [["covariance", *TAIL], ALIGNED])
 def test_the_labels_of_a_folds_test_trials_do_not_matter_to_it(steps):
-    engine, pipeline, splits = prepared(steps)
+    engine, pipeline, splits = prepared(steps, paradigm=ZERO_PHASE)
     before = engine.all_at_once(splits)(pipeline)
     labels, tested = engine.trials.labels, splits[0].test
     labels[tested] = np.roll(labels[tested], 1)

@@ -20,6 +20,7 @@ from bciexp.datasets import get_dataset
 from bciexp.paradigms import MotorImagery
 from tests.support import (
     SMALL,
+    ZERO_PHASE,
     Recordings,
     assert_same_predictions,
     class_scores,
@@ -123,11 +124,11 @@ def calls(monkeypatch, untimed):
 
 def test_nothing_is_computed_twice(calls):
     pipelines = {name: VARIED[name] for name in list(VARIED)[:6]}
-    run(spec(pipelines=pipelines))
+    run(spec(paradigm=ZERO_PHASE, pipelines=pipelines))
     # 3 subjects with 4 runs each, and 3 folds with 3 different inputs to CSP
     assert calls == {"butterworth": 12, "sample_covariance": 3, "inverse_sqrt": 3, "csp_filters": 9}
     calls.clear()
-    again = run(spec(pipelines=pipelines | {"new": VARIED["car_then_pick"]}))
+    again = run(spec(paradigm=ZERO_PHASE, pipelines=pipelines | {"new": VARIED["car_then_pick"]}))
     assert calls == {"csp_filters": 3} and again.about["n_reused"] == 18
 
 
@@ -156,7 +157,9 @@ def test_the_cache_is_never_stale():
         "paradigm.window=[0, 2]",
         "paradigm.classes=[right_hand, left_hand]",
         "seed=1",
-        "evaluation.folds=3",
+        "evaluation.folds=2",
+        "evaluation.by=trial",
+        "paradigm.causal=false",
         "dataset.subjects=2",
         "pipelines={csp_lda: [covariance, {csp: {n_filters: 2}}, lda]}",
         "seed=0",
@@ -169,7 +172,7 @@ def test_the_cache_is_never_stale():
     write_physionet("data", [2], runs=[8], seed=1)
     after = run(base)
     assert_same_predictions(after, run(base, cache=False))
-    assert after.about["n_reused"] == 5
+    assert after.about["n_reused"] == 3
     assert after.about["data_fingerprint"] != before.about["data_fingerprint"]
 
 
@@ -220,7 +223,9 @@ def test_a_users_step_is_not_cached_across_launches(monkeypatch):
 def test_a_step_sees_only_its_scope(scope, expected, plain, untimed):
     Spy.seen.clear()
     pipelines = {"spy": [Spy(scope), "covariance", *TAIL], "csp_lda": None}
-    results = run(spec(dataset=noise_dataset(), pipelines=pipelines), plain=plain)
+    results = run(
+        spec(dataset=noise_dataset(), paradigm=ZERO_PHASE, pipelines=pipelines), plain=plain
+    )
     assert set(Spy.seen) == expected
     np.testing.assert_allclose(*np.split(class_scores(results), 2), atol=1e-9)
     assert results.summary["uses_unlabelled_test"].tolist() == [scope == "subject", False]
@@ -247,10 +252,12 @@ def test_test_labels_change_no_prediction():
     assert before["score_a"][own].equals(after["score_a"][own])
 
 
-def test_alignment_refuses_a_handful_of_trials():
+def test_alignment_refuses_a_handful_of_trials_unless_it_takes_them_one_by_one():
     evaluation = {"name": "within_subject", "folds": 10}
+    experiment = spec(dataset=noise_dataset(), evaluation=evaluation, pipelines=["aligned_csp_lda"])
     with pytest.raises(BciexpError, match="align needs 4 trials"):
-        run(spec(dataset=noise_dataset(), evaluation=evaluation, pipelines=["aligned_csp_lda"]))
+        run(experiment | {"paradigm": ZERO_PHASE})
+    assert run(experiment).summary["accuracy"].item() > 0.8
 
 
 def test_a_classifier_that_predicts_no_label_fails_instead_of_scoring_zero():

@@ -23,6 +23,7 @@ REFERENCE = {  # ROC AUC and accuracy
 def test_reference_scores(physionet, evaluation, tolerance):
     expected = REFERENCE[evaluation]
     changes = [f"evaluation={evaluation}", f"pipelines={list(expected)}", "controls=false"]
+    changes += ["evaluation.by=trial"] if evaluation == "within_subject" else []
     summary = run(FILE, data=physionet, overrides=changes).summary
     for row in summary.itertuples():
         assert (row.roc_auc, row.accuracy) == pytest.approx(expected[row.pipeline], abs=tolerance)

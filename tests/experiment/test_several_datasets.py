@@ -21,6 +21,7 @@ from tests.support import (
     logged,
     noise_dataset,
     recording,
+    remarks,
     run,
     scores_of,
     spec,
@@ -184,8 +185,8 @@ def test_one_metric_and_a_warning_for_people_who_count_twice():
     assert {own._metric for own in results.datasets.values()} == {"balanced_accuracy"}
     twice = [note for note in results.notes if "count them twice" in note]
     assert [note.partition(" too")[0] for note in twice] == [
-        "a: subjects 2-3 are in feet",
-        "feet: subjects 2-3 are in a",
+        "a: feet has subjects 2-3",
+        "feet: a has subjects 2-3",
     ]
 
 
@@ -229,8 +230,9 @@ def test_cross_dataset_matches_rates_and_the_spelling_of_classes():
         fast.recordings[key] = replace(own, labels=labels)
     fast.classes = "A", "B", "C"
     datasets = [noise_dataset(), {"name": fast, "as": "fast"}]
-    results = run(spec(dataset=datasets, evaluation="cross_dataset", pipelines=["aligned_csp_lda"]))
-    notes = "\n".join(results.notes)
+    experiment = spec(dataset=datasets, evaluation="cross_dataset", pipelines=["aligned_csp_lda"])
+    results = run(experiment | {"paradigm": {"window": [0, 1], "causal": False}})
+    notes = remarks(results.datasets["fast"])
     assert "fast is resampled from 200 Hz to 100 Hz" in notes and "loses its trials of C" in notes
     assert results.summary["accuracy"].min() > 0.9 and set(results.predictions["label"]) == {
         "a",
@@ -260,7 +262,7 @@ def test_two_subjects_1_are_never_one_person():
     pipelines = {"witness": ["covariance", "csp", witness], "aligned": "aligned_csp_lda"}
     results = run(spec(dataset=datasets, evaluation=evaluation, pipelines=pipelines))
     assert Witness.seen == [{("a", "a/1"), ("b", "b/1")}] and list(results.datasets) == ["c"]
-    assert results.summary["target_use"].tolist() == ["none", "unlabelled"]
+    assert results.summary["target_use"].tolist() == ["none", "past"]
 
 
 def test_no_label_of_the_tested_dataset_shapes_its_scores():
@@ -287,16 +289,15 @@ def test_no_label_of_the_tested_dataset_shapes_its_scores():
     assert (first.predictions["label"] != second.predictions["label"]).all()
 
 
-def test_a_copy_in_another_dataset_never_trains():
+def test_a_copy_in_another_dataset_is_the_same_person():
     own = recording(0, 40, gain=1)
     altered = replace(own, signals=own.signals[:0:-1] * 3, channels=own.channels[:0:-1])
     first, second = Recordings({(1, 1, 1): own}), Recordings({(7, 1, 1): altered})
     second.recordings[8, 1, 1], second.window = recording(1, 40, gain=1), (0, 0.5)
     datasets = [{"name": first, "as": "a"}, {"name": second, "as": "b"}]
     evaluation = {"name": "cross_dataset", "test": "a"}
-    results = run(spec(dataset=datasets, evaluation=evaluation, paradigm={"window": [0, 1]}))
-    assert results.scores["n_train"].tolist() == [40]
-    assert any("40 recur with the same samples" in note for note in results.notes)
+    with pytest.raises(BciexpError, match="b has subject 1 of a too"):
+        run(spec(dataset=datasets, evaluation=evaluation, paradigm={"window": [0, 1]}))
 
 
 def test_mains_hum_makes_no_copies():
@@ -346,7 +347,7 @@ def test_set_keeps_some_datasets_and_one_new_name_is_no_task():
         ({"name": "simulated_ssvep"}, "have no class in common"),
         (B | {"classes": ["feet", "left_hand"]}, "b is asked for feet, left_hand"),
         ({"name": "files", "root": "own"}, "have no channel in common"),
-        (A | {"as": "copy"}, "copies of its test trials"),
+        (A | {"as": "copy"}, "copy has subjects 1-3 of a too"),
     ],
 )
 def test_datasets_that_cannot_be_matched_exit_2(other, words, cli):

@@ -94,5 +94,7 @@ def test_published_figures_stand_beside_the_studys_own_data_only(physionet, cli)
 
 def test_cca_on_kalunga_gives_the_reference_score(kalunga):
     file = ROOT / "experiments/kalunga_ssvep.yaml"
-    scores = run(file, data=kalunga, overrides=["pipelines=[cca]"]).scores["accuracy"]
+    scores = run(file, data=kalunga, overrides=["pipelines=[cca]", "paradigm.causal=false"]).scores[
+        "accuracy"
+    ]
     assert scores.tolist() == pytest.approx([0.94, 0.40, 0.98, 0.96, 0.88, 0.67], abs=0.006)

@@ -35,6 +35,7 @@ from tests.support import (
     CHANNELS,
     ROOT,
     SMALL,
+    ZERO_PHASE,
     client,
     fit,
     free_port,
@@ -97,11 +98,10 @@ def test_predict_gives_what_the_held_out_fold_gave(pipeline, cli):
     found, keys = pd.read_csv("all.csv"), ["subject", "run", "trial", "label", "predicted"]
     assert found[keys].values.tolist() == held_out[keys].values.tolist()
     np.testing.assert_allclose(found["score_left_hand"], held_out["score_left_hand"], atol=1e-9)
-    calibration = ["--calibration", "new"] * (pipeline != "csp_lda")
-    ended = cli("predict", "m/a.model", "new/S003/S003R08.edf", "--out", "one.csv", *calibration)
+    ended = cli("predict", "m/a.model", "new/S003/S003R04.edf", "--out", "one.csv")
     assert ended.returncode == 0, ended.stderr
     np.testing.assert_allclose(
-        pd.read_csv("one.csv")["score_left_hand"], found["score_left_hand"][10:20]
+        pd.read_csv("one.csv")["score_left_hand"], found["score_left_hand"][:10]
     )
 
 
@@ -121,22 +121,21 @@ def test_a_recording_is_matched_by_name_and_resampled(cli):
     assert tables[0]["cue_s"].tolist() == tables[1]["cue_s"].tolist() == [4, 14]
     np.testing.assert_allclose(*(table["score_left_hand"] for table in tables), atol=0.01)
     cli("predict", "m", "same.edf", "--out", "p.csv", "--every", 2)
-    assert pd.read_csv("p.csv")["cue_s"].tolist() == list(range(0, 28, 2))
+    assert pd.read_csv("p.csv")["cue_s"].tolist() == [start - 0.5 for start in range(0, 28, 2)]
     write_edf(Path("fewer.edf"), signals, events, channels=("C3", "Cz"))
     ended = cli("predict", "m", "fewer.edf", "--out", "none.csv")
     assert ended.returncode == 2 and "fewer.edf lacks the channel 'C4'" in ended.stderr
 
 
 def test_an_aligning_model_refuses_a_tiny_batch_until_it_is_calibrated():
-    model, (X, _, _) = fit(spec(dataset=TINY), "aligned_csp_lda"), raw_trials()
+    model, (X, _, _) = fit(spec(dataset=TINY, paradigm=ZERO_PHASE), "aligned_csp_lda"), raw_trials()
     with pytest.raises(BciexpError, match="means nothing on 1"):
-        model.predict(X[:1])
+        model.predict(X[:1], adapt=True)
+    together = model.predict_scores(X, adapt=True)
     model.calibrate(X).save("calibrated")
-    np.testing.assert_allclose(
-        load_model("calibrated").predict_scores(X[:1]), model.predict_scores(X)[:1]
-    )
+    np.testing.assert_allclose(load_model("calibrated").predict_scores(X[:1]), together[:1])
     wide = raw_trials(window=(-1, 5))[0]
-    assert np.abs(model.predict_scores(wide, tmin=-1) - model.predict_scores(X)).max() < 0.1
+    assert np.abs(model.predict_scores(wide, tmin=-1, adapt=True) - together).max() < 0.1
     with pytest.raises(BciexpError, match="Pass its tmin"):
         model.predict(wide)
 
@@ -242,7 +241,7 @@ def test_a_damaged_or_newer_model_exits_2(cli):
     X = raw_trials()[0]
     expected = fit(spec(dataset=TINY), path="good").predict_scores(X)
     content = Path("good").read_bytes()
-    rewritten("good", "newer", lambda manifest: manifest.update(format=3))
+    rewritten("good", "newer", lambda manifest: manifest.update(format=4))
     rewritten("good", "drifted", lambda manifest: manifest.update(band=[2, 9]))
     Path("short").write_bytes(content[:-99])
     Path("pickled").write_bytes(pickle.dumps({}))
@@ -291,7 +290,8 @@ def test_trials_in_another_unit_are_refused_and_epochs_are_converted():
     with pytest.raises(BciexpError, match="no keyword named 'ch_names'"):
         model.predict(X, ch_names=info.ch_names)
     aligning = fit(spec(dataset=TINY), "aligned_csp_lda")
-    assert aligning.calibrate(X * 1e-6).predict(X * 1e-6).tolist() == aligning.predict(X).tolist()
+    in_volts = aligning.calibrate(X * 1e-6).predict(X * 1e-6)
+    assert in_volts.tolist() == aligning.calibrate(X).predict(X).tolist()
     with pytest.raises(BciexpError, match="another unit"):
         aligning.calibrate(X).predict(X * 1e-6)
 
@@ -314,8 +314,10 @@ def test_cut_trials_keep_their_own_labels_and_no_input_is_overwritten(cli):
     assert "is an input" in cli("predict", "m", "new.npz", "--out", "./new.npz").stderr
 
 
-def test_fit_says_when_the_scores_are_of_other_models(caplog):
-    fit(spec(dataset=TINY))
-    assert not caplog.text
-    fit(spec(dataset=TINY, evaluation="within_subject", shuffle_labels=True))
-    assert "one model of 3 subjects" in caplog.text and "learnt nothing" in caplog.text
+def test_predict_names_the_recordings_beside_a_published_datasets_own(cli):
+    fit(spec(dataset={"name": "physionet", "root": write_physionet("data")}), path="m")
+    write_physionet("new", (3,), runs=(4, 6, 8, 12))
+    assert "warning" not in cli("predict", "m", "new", "--out", "p.csv").stderr
+    shutil.copy("new/S003/S003R04.edf", "new/new.edf")
+    ended = cli("predict", "m", "new", "--out", "p.csv")
+    assert ended.returncode == 0 and "1 file left out" in ended.stderr and "new.edf" in ended.stderr

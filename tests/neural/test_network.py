@@ -176,7 +176,15 @@ def test_a_search_prunes_by_epoch(monkeypatch):
     options = {"model": Spy, "epochs": 12, "patience": 99, "validation": 0.5, "learning_rate": rate}
     steps = ["covariance", {"network": options}]
     tuning = {"pruner": "median", "inner_folds": 2}
-    found = tune(searching(steps, 16, dataset=noise_dataset(4), tuning=tuning)).search
+    found = tune(
+        searching(
+            steps,
+            16,
+            dataset=noise_dataset(4),
+            paradigm={"window": [0, 1], "causal": False},
+            tuning=tuning,
+        )
+    ).search
     assert (found["state"] == "pruned").any() and len(epochs) < 16 * 2 * 12
 
 

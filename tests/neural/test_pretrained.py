@@ -73,8 +73,7 @@ def assert_resampled(found, expected, up, down=1):
 @pytest.mark.parametrize("freeze", [True, False])
 def test_it_gets_a_new_head_and_its_own_rate_and_unit(freeze):
     weights = load_file(Path(saved(), "model.safetensors"))
-    with pytest.warns(UserWarning, match="does not see the last 0.5 s"):
-        network, X, given = fitted("CBraMod", seconds=2.5, freeze=freeze, schedule="constant")
+    network, X, given = fitted("CBraMod", seconds=2.5, freeze=freeze, schedule="constant")
     assert given.shape == (6, 6, 400)
     assert_resampled(given, X / 100, 2)
     own = network.module_.state_dict()
@@ -86,8 +85,7 @@ def test_it_gets_a_new_head_and_its_own_rate_and_unit(freeze):
 
 def test_each_model_gets_the_channels_that_it_knows():
     saved("Labram", n_chans=128, n_times=1000)
-    with pytest.warns(UserWarning, match="does not know X1, so"):
-        network, X, given = fitted("Labram", ["C3", "X1", "Cz"], freeze=True)
+    network, X, given = fitted("Labram", ["C3", "X1", "Cz"], freeze=True)
     assert_resampled(given, X[:, [0, 2]] / 100, 2)
     first = load_file("weights/model.safetensors")["temporal_embedding"][:, :3]
     assert torch.equal(network.module_.temporal_embedding, first)
@@ -111,9 +109,6 @@ def test_each_model_gets_the_channels_that_it_knows():
 
 
 def test_what_is_not_as_it_was_pretrained_is_said():
-    saved("EEGNet", n_chans=6, sfreq=100)
-    with pytest.warns(UserWarning, match="do not name their channels"):
-        fitted("EEGNet")
     models.CBraMod(
         **TINY["CBraMod"] | {"n_layer": 2}, n_outputs=2, n_chans=2, n_times=200
     ).save_pretrained("weights")
@@ -125,8 +120,8 @@ def test_what_is_not_as_it_was_pretrained_is_said():
     )
     own = fitted("EEGPT", ["C3", "C4"], freeze=True)[0].module_.chan_proj
     assert not any(weight.requires_grad for weight in own.parameters())
-    with pytest.warns(UserWarning, match="chan_proj starts untrained"):
-        fitted("EEGPT", ["C4", "C3"])
+    new = fitted("EEGPT", ["C4", "C3"], freeze=True)[0].module_.chan_proj
+    assert all(weight.requires_grad for weight in new.parameters())
     with pytest.raises(BciexpError, match="interpolation does not give"):
         fitted("InterpolatedBIOT")
     with pytest.raises(BciexpError, match="weights/typo does not exist"):
@@ -149,7 +144,7 @@ def test_a_study_is_keyed_by_its_weights_and_its_model_needs_no_folder():
     assert loaded.calibrate(X, ["a", "b"] * 2).predict(X).shape == (4,)
 
 
-def test_weights_that_have_seen_the_dataset_are_named(cli):
+def test_weights_that_have_seen_the_dataset_are_refused(cli):
     Path(saved("EEGNet", **named(["C3"]), sfreq=160), "README.md").write_text("On EEGMMIDB.")
     pipelines = {
         name: [{"network": {"model": name, "pretrained": folder}}]
@@ -158,9 +153,30 @@ def test_weights_that_have_seen_the_dataset_are_named(cli):
     saved(folder="other")
     dataset = {"name": "physionet", "root": str(write_physionet("data")), "subjects": "1-2"}
     told = cli("run", write(spec(dataset=dataset, pipelines=pipelines)), "--dry-run").stderr
-    assert "Labram: the published weights of Labram were pretrained on physionet" in told
-    assert "EEGNet: the model card of weights names physionet" in told and "CBraMod" not in told
-    assert "EEGNet: the unit that weights takes is unknown" in told
+    assert told.count("error: ") == 2 and "CBraMod" not in told
+    assert "the published weights of Labram were pretrained on physionet" in told
+    assert "the model card of weights names physionet" in told
+    for seen, status in (["PhysionetMI"], 2), (["tuh"], 0):
+        pipelines["EEGNet"][0]["network"]["pretrained_on"] = seen
+        only = spec(dataset=dataset, pipelines={"EEGNet": pipelines["EEGNet"]})
+        assert (ended := cli("run", write(only), "--dry-run")).returncode == status
+    assert "EEGNet: the unit that weights takes is unknown" in ended.stderr
+
+
+def test_what_a_model_leaves_out_is_listed_and_what_it_cannot_know_is_a_warning(cli):
+    saved("EEGNet", n_chans=3, sfreq=160)
+    saved("Labram", folder="labram", n_chans=128, n_times=1000)
+    networks = {
+        "a": {"model": "EEGNet", "pretrained": "weights", "pretrained_unit": "uV"},
+        "b": {"model": "Labram", "pretrained": "labram", "pretrained_on": []},
+    }
+    pipelines = {name: [{"network": settings}] for name, settings in networks.items()}
+    experiment = spec(dataset={"name": "physionet", "root": str(write_physionet("data"))})
+    told = cli("run", write(experiment | {"pipelines": pipelines}), "--dry-run").stderr
+    assert told.count("warning: ") == 1 and "warning: a: the weights do not name their" in told
+    assert "b: the model takes whole patches of 1 s, so it does not see the last 0.5 s" in told
+    aligned = experiment | {"pipelines": {"b": ["align", *pipelines["b"]]}}
+    assert "no longer in microvolts" in cli("run", write(aligned), "--dry-run").stderr
 
 
 def rewrite(**changes):
@@ -237,8 +253,7 @@ def test_models_by_name_train_or_say_what_they_need(monkeypatch):
     X, y = np.random.default_rng(0).normal(size=(4, 6, 240)), np.arange(4) % 2
     facts = {"epochs": 1, "sfreq": 160, "channels": CHANNELS}
     for name in ("CBraMod", "Labram"):
-        with pytest.warns(UserWarning, match="whole patches"):
-            network = Network(model=name, options=TINY[name], **facts).fit(X, y)
+        network = Network(model=name, options=TINY[name], **facts).fit(X, y)
         assert network.predict(X).shape == (4,)
     facts["sfreq"] = 200
     Network(model="InterpolatedBIOT", options=TINY["BIOT"], **facts).fit(X, y)

@@ -18,6 +18,7 @@ from bciexp.results.replay import summary_columns
 from tests import formats
 from tests.support import (
     CHANNELS,
+    ZERO_PHASE,
     Recordings,
     client,
     fit,
@@ -220,7 +221,7 @@ def test_fit_says_what_its_threshold_means(cli, replay, words):
 
 def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cli):
     fit(experiment(FIXED), path="m")
-    fit(spec(dataset=people()), path="ahead")
+    fit(spec(dataset=people(), paradigm=ZERO_PHASE), path="ahead")
     write_csv("free.csv", self_paced(5), events=False)
     write_csv("seen.csv", self_paced((1, 1, 1)))
     write_csv("few.csv", replace(self_paced(5), channels=["X", *CHANNELS[1:]]))
@@ -230,7 +231,7 @@ def test_the_command_takes_a_recording_without_events_and_names_what_is_wrong(cl
     assert "read without events" in mistyped.stderr and "Did you mean 'marker'" in mistyped.stderr
     assert "trained this model" in cli("replay", "m", "seen.csv", "--out", "out").stdout
     for arguments, words in [
-        (["ahead", "free.csv", "--out", "o"], "paradigm.causal=true"),
+        (["ahead", "free.csv", "--out", "o"], "without `causal: false`"),
         (["m", "few.csv", "--out", "o"], "lacks the channel 'C3'"),
         (["m", "free.csv"], "--out DIR"),
         (["m", "free.csv", "--out", "o", "--dwell", "-1"], "--dwell"),
@@ -326,7 +327,7 @@ class LastRun(Evaluation):
 
 
 def test_runs_in_one_recording_share_no_sample_between_training_and_test():
-    labels, runs = [*"ab" * 8, *"a" * 4, *"b" * 4], np.repeat([1, 2, 3, 4], [8, 8, 4, 4]).tolist()
+    labels, runs = [*"ab" * 8, *"abba", *"bbab"], np.repeat([1, 2, 3, 4], [8, 8, 4, 4]).tolist()
     signals, cues = np.random.default_rng(0).normal(size=(6, 17_100)), range(400, 16_800, 700)
     for cue, label in zip(cues, labels, strict=True):
         signals[int(label == "b"), cue : cue + 200] *= 1.4

@@ -43,7 +43,8 @@ def causal_model(pipeline="aligned_csp_lda", paradigm=CAUSAL, **changes):
 
 def offline(model, run, every=None):
     """As `bciexp predict` scores a whole run: at its cues, or with --every."""
-    return model_scores(model, Recordings({(9, 1, 1): _with_even_cues(model, run, every)}), 9)
+    dataset = Recordings({(9, 1, 1): _with_even_cues(model, run, every)})
+    return model_scores(model, dataset, 9, adapt=True)
 
 
 def pushed(stream, signals, cuts=()):
@@ -158,15 +159,14 @@ def test_a_calibrated_model_goes_on_from_its_reference_and_is_not_changed(labell
     assert np.abs(expected - offline(model, second, 0.9)).max() > 0.01
 
 
-def test_a_session_named_0_is_not_the_one_of_the_calibration():
+def test_a_stream_of_any_session_starts_from_the_calibration():
     first, second = (session_dataset().recordings[3, session, 1] for session in (1, 2))
     X = np.stack([first.signals[:, cue : cue + 100] for cue in first.cues])
     model = causal_model([{"align": {"by": "session"}}, *TAIL], evaluation="calibration")
     ready = model.calibrate(X, first.labels)
     streams = (ready.stream(session=session, **ANY) for session in (0, 1, 2))
     zero, calibrated, other = (scores(stream.push(second.signals)) for stream in streams)
-    np.testing.assert_array_equal(zero, other)
-    assert not np.allclose(zero, calibrated)
+    np.testing.assert_array_equal([zero, other], [calibrated] * 2)
 
 
 def test_a_users_recording_step_streams_if_it_forgets():
@@ -250,7 +250,7 @@ def test_what_a_stream_holds_does_not_grow(name, monkeypatch):
 
 
 def test_a_model_that_looks_ahead_says_how_to_fit_one_that_does_not():
-    with pytest.raises(BciexpError, match=r"not causal.*--set paradigm.causal=true"):
+    with pytest.raises(BciexpError, match=r"not causal.*without `causal: false`"):
         causal_model(paradigm=CAUSAL | {"causal": False}).stream()
 
 

@@ -36,7 +36,17 @@ from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.recipe import Recipe
 from tests import own_steps as own
-from tests.support import Recordings, fit, model_scores, run, scores_of, session_dataset, spec
+from tests.support import (
+    SHUFFLED_FOLDS,
+    ZERO_PHASE,
+    Recordings,
+    fit,
+    model_scores,
+    run,
+    scores_of,
+    session_dataset,
+    spec,
+)
 
 PLAIN = {"covariance": {"estimator": "plain"}}
 
@@ -54,7 +64,7 @@ def test_alignment_is_a_scripts(by):
             for key, r in recordings.items()
         }
     )
-    X, y, metadata = MotorImagery().get_data(dataset)
+    X, y, metadata = MotorImagery(causal=False).get_data(dataset)
     C = np.array([np.cov(trial, bias=True) for trial in X])
     for rows in metadata.groupby(["subject", "session"][: 1 + (by == "session")]).indices.values():
         whitener = invsqrtm(C[rows].mean(axis=0))
@@ -62,7 +72,11 @@ def test_alignment_is_a_scripts(by):
     test = (metadata["subject"] == 3).to_numpy()
     script = make_pipeline(CSP(6), LinearDiscriminantAnalysis()).fit(C[~test], y[~test])
     results = run(
-        spec(dataset=dataset, pipelines={"a": [PLAIN, {"align": {"by": by}}, "csp", "lda"]})
+        spec(
+            dataset=dataset,
+            paradigm=ZERO_PHASE,
+            pipelines={"a": [PLAIN, {"align": {"by": by}}, "csp", "lda"]},
+        )
     )
     np.testing.assert_allclose(scores_of(results, "a", 3), script.predict_proba(C[test]), atol=1e-6)
 
@@ -98,14 +112,16 @@ def test_every_adapting_step_keeps_the_contract(step, seed, n_first):
 def test_a_calibrated_model_gives_single_trials_what_their_batch_gets(features):
     dataset = session_dataset(n_trials=24, gain=2)
     pipelines = {"mine": [*features, {"lda": {"shrinkage": 0.1}}]}
-    model = fit(spec(dataset={"name": dataset, "subjects": "1-2"}, pipelines=pipelines))
+    model = fit(
+        spec(dataset={"name": dataset, "subjects": "1-2"}, paradigm=ZERO_PHASE, pipelines=pipelines)
+    )
     X, y, _ = MotorImagery(band=None).get_data(dataset, 3)
     with pytest.raises(BciexpError, match="means nothing on 1"):
-        model.predict(X[:1])
+        model.predict(X[:1], adapt=True)
     model.calibrate(X).save("calibrated")
     calibrated = load_model("calibrated", own=own.ALL)
     singly = np.vstack([calibrated.predict_scores(trial[None]) for trial in X[::6]])
-    np.testing.assert_allclose(singly, model.predict_scores(X)[::6], atol=1e-6)
+    np.testing.assert_allclose(singly, model.predict_scores(X, adapt=True)[::6], atol=1e-6)
     assert np.mean(model.calibrate(X[::2]).predict(X[1::2]) == y[1::2]) > 0.75, "new trials too"
 
 
@@ -115,7 +131,12 @@ def test_predict_calibrates_each_session_by_its_own_trials(cli):
     arrays = {"sfreq": 100, "channels": metadata.attrs["channels"], "X": X, "y": y}
     np.savez("all.npz", **arrays, subjects=metadata["subject"], sessions=metadata["session"])
     pipelines = {"a": ["covariance", {"align": {"by": "session"}}, "csp", "lda"]}
-    fit(spec(dataset={"name": "files", "root": "all.npz"}, pipelines=pipelines), path="m")
+    fit(
+        spec(
+            dataset={"name": "files", "root": "all.npz"}, paradigm=ZERO_PHASE, pipelines=pipelines
+        ),
+        path="m",
+    )
     for name, more in {"batch": [], "calibrated": ["--calibration", "all.npz"]}.items():
         ended = cli("predict", "m", "all.npz", "--out", f"{name}.csv", *more)
         assert ended.returncode == 0, ended.stderr
@@ -159,7 +180,7 @@ def test_an_estimator_gets_what_it_asks_for_through_metadata_routing(untimed):
     assert test["session"].tolist() == [1] * 12 + [2] * 12
 
     Asking.seen.clear()
-    run(experiment | {"evaluation": "within_subject"})
+    run(experiment | {"evaluation": SHUFFLED_FOLDS})
     assert len(set(Asking.seen[0]["groups"])) == 19, "where trials are split, each is a group"
     Asking.seen.clear()
     run(experiment | {"pipelines": {"a": [step, "lda"]}, "evaluation": "cross_session"})
@@ -261,7 +282,9 @@ def test_target_use_is_declared_or_found(untimed):
         "network": network(),
         "filter": [Smooth(), *csp, "lda"],
     }
-    experiment = spec(dataset=session_dataset(n_trials=20), pipelines=using | honest)
+    experiment = spec(
+        dataset=session_dataset(n_trials=20), paradigm=ZERO_PHASE, pipelines=using | honest
+    )
     for results in (run(experiment), run(experiment)):
         assert not results.tracebacks
         summary = results.summary.set_index("pipeline")
@@ -284,7 +307,14 @@ def test_a_pipeline_that_trains_on_its_test_subject_knows_labelled_trials():
 def test_sessions_with_too_few_trials_are_refused():
     pipelines = {"a": [{"align": {"by": "session"}}, "covariance", "csp", "lda"]}
     with pytest.raises(BciexpError, match=r"4 trials of a session .* subject 1, session"):
-        run(spec(dataset=session_dataset(), evaluation="within_subject", pipelines=pipelines))
+        run(
+            spec(
+                dataset=session_dataset(),
+                paradigm=ZERO_PHASE,
+                evaluation=SHUFFLED_FOLDS,
+                pipelines=pipelines,
+            )
+        )
 
 
 def test_a_false_trial_scope_is_found_beside_a_large_feature():
@@ -298,7 +328,13 @@ def test_a_false_trial_scope_is_found_beside_a_large_feature():
 
 def test_a_model_warns_when_a_whole_run_step_gets_cut_trials(caplog):
     dataset = session_dataset(n_trials=20)
-    model = fit(spec(dataset=dataset, pipelines={"a": [ScaleRun(), "covariance", "csp", "lda"]}))
+    model = fit(
+        spec(
+            dataset=dataset,
+            paradigm=ZERO_PHASE,
+            pipelines={"a": [ScaleRun(), "covariance", "csp", "lda"]},
+        )
+    )
     model_scores(model, dataset, 1)
     assert "scored on whole runs" not in caplog.text
     model.predict(MotorImagery(band=None).get_data(dataset, subjects=1)[0])
@@ -334,7 +370,7 @@ def test_requests_that_cannot_be_met_are_named():
 
 def test_a_stacks_inner_folds_that_are_too_small_to_adapt_are_its_fault():
     pipelines = {"a": "aligned_csp_lda", "b": {"ensemble": ["a", "csp_lda"], "by": "stack"}}
-    evaluation = {"name": "within_subject", "folds": 2}
+    evaluation = {"name": "within_subject", "folds": 2, "by": "trial"}
     dataset = {"name": "simulated_mi", "subjects": 1, "sessions": 1, "trials": 8}
     with pytest.raises(BciexpError, match=r"^pipelines.b.folds: align .* inner fold of the stack"):
-        run(spec(dataset=dataset, evaluation=evaluation, pipelines=pipelines))
+        run(spec(dataset=dataset, paradigm=ZERO_PHASE, evaluation=evaluation, pipelines=pipelines))

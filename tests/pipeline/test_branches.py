@@ -160,7 +160,6 @@ def test_a_vote_takes_the_softmax_of_decision_values_and_fails_with_a_member():
     results = run(spec(dataset=session_dataset(), pipelines=pipelines))
     expected = (scores_of(results, "csp_lda") + expit(2 * scores_of(results, "csp_svm"))) / 2
     np.testing.assert_allclose(scores_of(results, "team"), expected)
-    assert any("team: csp_svm gives decision values" in note for note in results.notes)
     errors = results.scores.groupby("pipeline")["error"].first()
     assert errors["broken"].startswith("broken.bad: ValueError") and not errors["team"]
 
@@ -268,7 +267,8 @@ def test_a_model_needs_the_channels_and_the_time_of_all_its_branches():
     ],
 )
 def test_faults_exit_2_before_any_work(entry, place, cure, cli, fits):
-    text = "dataset: {name: simulated_mi, subjects: 1, n_channels: 8, trials: 3}\npipelines:\n"
+    text = "dataset: {name: simulated_mi, subjects: 1, n_channels: 8, trials: 3, sessions: 1, "
+    text += "runs_per_session: 1}\npipelines:\n"
     text += f"  csp_lda:\n  mine: {entry}\n"
     text += "  other: {ensemble: [mine, ts_lr]}\n" if "other" in entry else ""
     ended = cli("run", write(text), "--jobs", 1)

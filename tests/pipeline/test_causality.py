@@ -101,7 +101,8 @@ def test_a_calibrated_causal_model_goes_on_from_its_calibration():
     model = fit(spec(dataset=noise_dataset(2, gain=1.2), paradigm=CAUSAL), "aligned_csp_lda")
     X = MotorImagery(band=None, window=(0, 1)).get_data(noise_dataset(gain=1.2), 3)[0]
     model.calibrate(X[:12]).save("m")
-    np.testing.assert_allclose(load_model("m").predict_scores(X[12:]), model.predict_scores(X)[12:])
+    found = load_model("m").predict_scores(X[12:], adapt=True)
+    np.testing.assert_allclose(found, model.predict_scores(X, adapt=True)[12:])
 
 
 def test_the_summary_says_who_knew_only_the_past():
@@ -169,7 +170,7 @@ def test_a_step_that_cannot_be_causal_says_so_before_any_work(steps, cause):
     experiment = spec(dataset=noise_dataset(), pipelines={"mine": steps})
     with pytest.raises(BciexpError, match=cause):
         run(experiment | {"paradigm": CAUSAL})
-    assert not run(experiment | {"paradigm": {"window": [0, 1]}}).tracebacks
+    assert not run(experiment | {"paradigm": {"window": [0, 1], "causal": False}}).tracebacks
 
 
 def test_a_users_step_that_runs_forwards_is_taken():
@@ -185,19 +186,19 @@ def test_a_filters_reach_is_where_scipys_response_has_faded(band):
     assert filters.filter_reach(sections, 160) == pytest.approx(expected, abs=0.01)
 
 
-def test_a_far_reaching_filter_is_a_warning_with_its_reach():
+def test_a_zero_phase_filter_that_reaches_past_the_cue_is_a_warning():
     pipelines = {
-        "usual": TAIL,
         "slow": {"band": [1, 40], "steps": TAIL},
-        "early": {"window": [-0.5, 0], "steps": TAIL},
+        "early": {"band": [1, 40], "window": [-0.5, 0], "steps": TAIL},
         "cropped": {"window": [-0.5, 1], "steps": [{"crop": {"window": [-0.5, 0]}}, *TAIL]},
-        "causal": {"band": [1, 40], "steps": TAIL, "causal": True},
+        "causal": {"window": [-0.5, 0], "steps": TAIL, "causal": True},
     }
-    slow, early = run(
-        spec(dataset=noise_dataset(), paradigm={"window": [0, 1]}, pipelines=pipelines)
+    paradigm = {"window": [0, 1], "causal": False}
+    early, cropped = run(
+        spec(dataset=noise_dataset(), paradigm=paradigm, pipelines=pipelines)
     ).notes
-    assert slow.startswith("slow: the 1-40 Hz band is zero-phase, and reaches 0.8")
-    assert early.startswith("early, cropped: ") and "past the cue" in early
+    assert early.startswith("early: the 1-40 Hz band is zero-phase, and reaches 0.8")
+    assert cropped.startswith("cropped: ") and "past the cue" in cropped
 
 
 @pytest.mark.slow

@@ -23,6 +23,7 @@ from bciexp.settings import context_of
 from tests import own_steps as own
 from tests.support import (
     CHANNELS,
+    ZERO_PHASE,
     Recordings,
     assert_same_predictions,
     fit,
@@ -175,7 +176,9 @@ def test_each_subject_is_adapted_once_when_memory_holds_none(pairs, monkeypatch,
     pipelines = {"aligned_csp_lda": None, "mine": ["covariance", own.CountedCentre(), "csp", "lda"]}
     dataset = {"name": "simulated_mi", "n_subjects": 5, "n_channels": 8, "trials": 2}
     paradigm = {"pairs": True, "classes": ["left_hand", "right_hand", "feet"]} if pairs else {}
-    assert not run(spec(dataset=dataset, paradigm=paradigm, pipelines=pipelines)).tracebacks
+    assert not run(
+        spec(dataset=dataset, paradigm=paradigm | ZERO_PHASE, pipelines=pipelines)
+    ).tracebacks
     assert counts["a"] == len(own.CountedCentre.calls) == (15 if pairs else 5)
     assert not list(Path("cache").glob("scratch/*")), "a user's results last for one launch"
 
@@ -204,13 +207,6 @@ def test_the_order_of_augmentations_is_part_of_the_key(untimed):
     second = run(network("SignFlip", "GaussianNoise"))
     assert second.about["n_reused"] == 0
     assert not np.allclose(scores_of(first, "net"), scores_of(second, "net"), atol=1e-9)
-
-
-def test_fit_says_that_pairs_become_one_model(caplog):
-    dataset = {"name": "simulated_mi", "n_subjects": 2, "n_channels": 8, "trials": 2}
-    paradigm = {"pairs": True, "classes": ["left_hand", "right_hand", "feet"]}
-    assert len(fit(spec(dataset=dataset, paradigm=paradigm)).classes) == 3
-    assert "one multi-class model of all 3 classes" in caplog.text
 
 
 def test_a_recording_step_cannot_follow_a_union():

@@ -11,7 +11,7 @@ import pytest
 from bciexp import BciexpError
 from bciexp.results.conditions import largest
 from bciexp.steps import covariance
-from tests.support import SMALL, noise_dataset, run, spec, write
+from tests.support import SMALL, noise_dataset, remarks, run, spec, write
 from tests.support.estimators import Indices
 from tests.support.searches import subset
 
@@ -137,17 +137,18 @@ def test_a_learning_curve_grows_on_the_same_test_trials():
 
 
 def test_a_warning_keeps_its_text_as_text():
-    pipelines = {"`<i>`": {"preset": "csp_lda", "band": [0.5, 30]}}
+    pipelines = {"`<i>`": {"preset": "csp_lda", "band": [0.5, 30], "window": [-0.5, 0]}}
     run(spec(dataset=noise_dataset(), paradigm={"causal": False}, pipelines=pipelines), out="out")
     page = Path("out/report.html").read_text()
-    assert "<code>causal: true</code>" in page and "&lt;i&gt;" in page and "<i>" not in page
+    assert "<code>causal: false</code>" in page and "&lt;i&gt;" in page and "<i>" not in page
 
 
-def test_imbalance_is_a_warning():
+def test_imbalance_is_handled_and_said():
     dataset = noise_dataset()
     for own in dataset.recordings.values():
         own.labels[:12] = ["a"] * 12
-    assert "imbalanced" in run(spec(dataset=dataset)).notes[0]
+    results = run(spec(dataset=dataset))
+    assert "Pipelines are ranked by balanced_accuracy" in remarks(results) and not results.notes
 
 
 def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
@@ -183,10 +184,10 @@ def test_launches_with_and_without_seeds_make_one_report(cli, without_figures):
     assert "seed" not in pd.read_csv("out/scores.csv")
 
 
-def test_mixing_before_a_choice_of_channels_is_a_warning():
+def test_mixing_before_a_choice_of_channels_is_said():
     rest = [{"channels": {"keep": ["C3", "C4", "Cz"]}}, "covariance", "csp", "lda"]
     pipelines = {"mixed": ["car", *rest], "plain": ["zscore", *rest]}
-    [note] = run(spec(dataset=noise_dataset(), pipelines=pipelines)).notes
+    [note] = run(spec(dataset=noise_dataset(), pipelines=pipelines)).about["reading"]
     assert note.startswith("mixed: car draws on the channels")
 
 

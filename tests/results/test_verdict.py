@@ -95,9 +95,9 @@ def test_it_says_whether_a_difference_is_real():
         verdict_of({"a": BASE, "b": BASE[:-1]})
 
 
-def test_scores_without_spread_get_no_interval_and_ties_are_called_ties():
+def test_scores_without_spread_get_the_interval_of_their_trials_and_ties_are_called_ties():
     perfect = run(spec(dataset=noise_dataset(4, gain=9), pipelines=["csp_lda", "ts_lr"])).verdict
-    assert "95% interval" not in perfect and "a further subject may well score less" in perfect
+    assert "(95% interval 95.4% to 100.0%)" in perfect
     assert "It ties with ts_lr in all 4 subjects" in perfect
     steady = verdict_of({"a": BASE + 0.1, "b": BASE})[1]
     assert "right (95% interval" in steady and "10 of 10 subjects (corrected p" in steady
@@ -123,8 +123,8 @@ def test_naming_the_commonest_class_is_not_above_chance():
         ({"band": [1, 40]}, "band (1-40 Hz against 8-32 Hz)"),
         ({"steps": [{"bandpass": {"high": 30}}, "covariance", "csp", "lda"]}, "band (8-30 Hz"),
         ({"window": [0, 1.5]}, "window (0 to 1.5 s against 0 to 1 s)"),
-        ({"causal": True}, "causality (causal against not causal)"),
-        ({"steps": ["covariance", "align", "csp", "lda"]}, "target use (unlabelled against none)"),
+        ({"causal": False}, "causality (not causal against causal)"),
+        ({"steps": ["covariance", "align", "csp", "lda"]}, "target use (past against none)"),
     ],
 )
 def test_what_makes_two_pipelines_unlike_is_in_the_first_sentence(change, words):

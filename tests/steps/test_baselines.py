@@ -117,7 +117,6 @@ def test_components_and_bands_count_as_their_electrodes():
     assert set(results.scores["n_channels"]) == {6} and results.channels.empty
     changes = results.occlusion.query("pipeline == 'ssvep_ts_lr' and channel != ''")
     assert changes["channel"].tolist() == CHANNELS and changes["change"].min() > 0
-    assert any("band_stack is zero-phase" in note for note in results.notes)
     with pytest.raises(BciexpError, match="needs the classes' frequencies"):
         run(spec(pipelines=["ssvep_mdm"]))
 

@@ -337,7 +337,8 @@ def test_pieces_of_a_trial_never_cross_the_split(step):
     def experiment(gain):
         pipelines = {"mine": [step, "covariance", "tangent_space", {"knn": {"n_neighbors": 1}}]}
         dataset = noise_dataset(4, n_trials=40, gain=gain)
-        return spec(dataset=dataset, evaluation="within_subject", pipelines=pipelines)
+        changes = {"paradigm": {"window": [0, 1]}, "evaluation": "within_subject"}
+        return spec(dataset=dataset, pipelines=pipelines, **changes)
 
     results = run(experiment(1))
     assert abs(results.summary["accuracy"][0] - 0.5) < 0.1 and len(results.predictions) == 160

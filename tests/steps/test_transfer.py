@@ -24,6 +24,7 @@ from tests.support import (
     ROOT,
     fit,
     model_scores,
+    remarks,
     run,
     scores_of,
 )
@@ -162,7 +163,7 @@ def test_what_has_no_mirror_is_left_as_it_is(classes, channels, cause):
     pipelines = {"mirrored": ["mirror", *tail], "plain": tail, "preset": "transfer_ts"}
     results = run(on(people(classes, channels), pipelines))
     np.testing.assert_allclose(scores_of(results, "mirrored"), scores_of(results, "plain"))
-    assert results.summary["accuracy"].iloc[-1] > 0.85 and cause in " ".join(results.notes)
+    assert results.summary["accuracy"].iloc[-1] > 0.85 and cause in remarks(results)
 
 
 def test_classes_can_be_named_as_each_others_images():
@@ -176,9 +177,9 @@ def test_classes_can_be_named_as_each_others_images():
 def test_what_a_preset_assumes_or_loses_is_said():
     dataset = people(("LH", "RH", "LF", "RF", "rest", "links"), each=3)
     steps = [{"resample": {"to": 50}}, "mirror", "covariance", "log_map", "ridge"]
-    notes = " ".join(run(on(dataset, {"p": {"band": [8, 30], "steps": steps}})).notes)
-    assert "mirror takes links to have no side" in notes
-    assert "resampling to 50 Hz removes the band above 25 Hz" in notes
+    results = run(on(dataset, {"p": {"band": [8, 30], "steps": steps}}))
+    assert "mirror takes links to have no side" in results.notes[0]
+    assert "resampling to 50 Hz removes the band above 25 Hz" in remarks(results)
 
 
 def test_each_pair_of_classes_has_a_mirror_or_not():

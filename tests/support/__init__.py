@@ -25,6 +25,8 @@ ROOT = Path(__file__).parents[2]
 BCIEXP = [sys.executable, "-m", "bciexp"]
 CHANNELS = ["C3", "C4", "Cz", "Fz", "Pz", "Oz"]
 SMALL = {"name": "simulated_mi", "n_subjects": 3, "n_channels": 8, "trials": 5, "effect": 0.5}
+ZERO_PHASE = {"causal": False}
+SHUFFLED_FOLDS = {"name": "within_subject", "by": "trial"}
 
 
 class Recordings(Dataset):
@@ -133,6 +135,11 @@ def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+def remarks(results):
+    """The lines under "What was read", as one text."""
+    return "\n".join(results.about.get("reading", []))
+
+
 def class_scores(results):
     return results.predictions.filter(like="score_").to_numpy()
 
@@ -198,10 +205,10 @@ def fit(experiment, pipeline=None, *, tracking=False, **options):
     return fit_model(experiment, pipeline, jobs=1, tracking=tracking, **options)
 
 
-def model_scores(model, dataset, subject):
+def model_scores(model, dataset, subject, adapt=None):
     """A model's class scores for a subject's continuous runs, as `bciexp predict` makes them."""
     source = Input(dataset, dataset.runs(subject, ()), dataset.read)
-    return label_trials(model, source).filter(like="score_").to_numpy()
+    return label_trials(model, source, adapt=adapt).filter(like="score_").to_numpy()
 
 
 def scores_of(results, pipeline, subject=None):

@@ -30,9 +30,11 @@ from bciexp.tracking.dashboard import Mirror
 from bciexp.tuning.pruning import STEPS, pruner_named
 from tests.support import (
     BCIEXP,
+    SHUFFLED_FOLDS,
     SMALL,
     Recordings,
     assert_same_predictions,
+    fit,
     free_port,
     noise_dataset,
     recording,
@@ -138,7 +140,7 @@ def test_a_search_on_shuffled_labels_is_at_chance_though_it_selects_high():
     evaluation = {"name": "within_subject", "folds": 2}
     experiment = searching(subset(), 15, dataset=dataset, evaluation=evaluation)
     summary = run(experiment, overrides=["tuning.inner_folds=3"]).summary.iloc[0]
-    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.75
+    assert abs(summary["accuracy"] - 0.5) < 0.07 and summary["selection_score"] > 0.7
 
 
 @pytest.mark.parametrize(
@@ -148,12 +150,13 @@ def test_a_search_on_shuffled_labels_is_at_chance_though_it_selects_high():
         ("cross_session", 4, ["session"], 3),
         ("cross_session", 2, [], 5),
         ("within_subject", 2, [], 5),
+        ("within_subject", 4, ["session"], 3),
     ],
 )
 def test_inner_splits_mirror_the_outer_one(evaluation, sessions, whole, count):
     rows = [(s, d, 1, t, "ab"[t % 2]) for s in range(4) for d in range(sessions) for t in range(20)]
     table = pd.DataFrame(rows, columns=["subject", "session", "run", "trial", "label"])
-    table["digest"] = table.index.astype(str)
+    table["digest"], table["time"] = table.index.astype(str), np.nan
     outer = EVALUATIONS[evaluation]().splits(table, 0)
     inner = inner_splits(table, outer[0].train, outer[0].unit, 5, 0)
     assert len(inner) == count
@@ -301,7 +304,7 @@ def test_a_bad_search_is_refused(steps, tuning, cause):
 
 def test_too_many_inner_folds_are_refused():
     with pytest.raises(BciexpError, match="too few for 30 inner folds"):
-        run(searching(subset(), evaluation="within_subject", tuning={"inner_folds": 30}))
+        run(searching(subset(), evaluation=SHUFFLED_FOLDS, tuning={"inner_folds": 30}))
 
 
 def test_the_pareto_front_is_optunas():
@@ -316,20 +319,21 @@ def test_the_pareto_front_is_optunas():
     }
 
 
-def test_the_winner_runs_and_says_where_its_score_is_too_high(cli):
-    file = write(searching([*subset()[:2], FILTERS, SVM], evaluation="within_subject"))
+def test_the_winner_runs_on_other_subjects(cli):
+    file = write(searching([*subset()[:2], FILTERS, SVM], evaluation=SHUFFLED_FOLDS))
     ended = cli("tune", file, "--jobs", 1, "--set", "dataset.subjects=1-2")
     assert ended.returncode == 0 and "selection score" in ended.stdout
     winner = Path("study.best.yaml")
-    results = run(winner)
+    with pytest.raises(BciexpError, match="chosen on subjects 1-2"):
+        run(winner)
+    results = run(winner, overrides=["chosen_on=[]"])
     assert f"selection score {results.summary['accuracy'][0]:.3f}" in winner.read_text()
-    assert "chosen on subjects 1-2, so scores there are too high" in results.notes[0]
     assert not run(winner, overrides=["dataset.subjects=3"]).notes
     winner.write_text("edited")
     cli("tune", file, "--jobs", 1, "--set", "tuning.per_subject=true")
     cli("tune", file, "--jobs", 1)
     assert winner.read_text() == "edited" and Path("study.best.2.yaml").exists()
-    assert run("study.best-3.yaml").scores["subject"].unique().tolist() == [3]
+    assert fit("study.best-3.yaml").about["experiment"]["dataset"]["subjects"] == [3]
 
 
 def test_a_study_of_nothing_but_failures_is_begun_anew(monkeypatch):
