@@ -195,5 +195,7 @@ def test_its_experiment_files_and_examples_work(release, caplog):
             for step, before, after in UPGRADES:
                 assert step in (ROOT / "CHANGELOG.md").read_text()
                 program = program.replace(before, after)
+            # MLflow keeps a store by its address, and the manual's is relative.
+            program = program.replace("sqlite:///mlruns", f"sqlite:///{Path.cwd()}/mlruns")
             exec(program, {"__name__": "__main__"})
     assert not [record for record in caplog.records if record.levelname == "ERROR"]

@@ -9,7 +9,7 @@ import numpy as np
 from cachetools import LRUCache
 
 from bciexp.dsp import Array
-from bciexp.errors import FATAL, SettingError, counted, described
+from bciexp.errors import FATAL
 from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.inner import can_hold_out, inner_splits
 from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
@@ -82,9 +82,7 @@ class FoldRunner:
             return None
         walk, own = self.walk(), self._training(split.calibration, (), split.repeat)
         if set(self.trials.labels[split.train]) - set(own.classes):
-            # It could never name that class, which would pass for a gain of transfer.
-            _warn_of_no_model(split, "they lack a class")
-            return None
+            return None  # it could never name that class, which would pass for a gain of transfer
         try:
             with warnings.catch_warnings(action="ignore"), within(aside=True):
                 fitted = walk.fit(self.as_run(pipeline), own)
@@ -92,9 +90,7 @@ class FoldRunner:
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
         except FATAL:
             raise
-        except Exception as error:  # they are too few for it, most likely
-            is_split = isinstance(error, SettingError)
-            _warn_of_no_model(split, "too few to split" if is_split else described(error))
+        except Exception:  # they are too few, as the same steps were fitted on more
             return None
 
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
@@ -148,8 +144,3 @@ class FoldRunner:
     ) -> list[tuple[Array, Array]]:
         splits = inner_splits(self.trials.table, rows, unit, n_folds, self.seed)
         return [(split.train, split.test) for split in splits]
-
-
-def _warn_of_no_model(split: CalibrationSplit, cause: str) -> None:
-    trials = counted(len(split.first), "calibration trial")
-    warnings.warn(f"no model of {trials} alone can be fitted ({cause})", stacklevel=1)

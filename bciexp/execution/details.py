@@ -39,7 +39,8 @@ def details(
         times = latencies(fitted, runner.trials, run, runner.seed)
         found |= zip(LATENCIES, np.percentile(times, [50, 99]).tolist(), strict=True)
     except Exception as error:  # such as a step that needs several trials; the scores stand
-        warnings.warn(f"its latency could not be measured ({described(error)})", stacklevel=1)
+        cause = f"it fails on a single trial ({described(error)})"
+        warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
     for step in fitted.estimators.values():
         if isinstance(step, CSP) and 0 < len(getattr(step, "patterns_", ())) == len(channels):
             patterns = step.patterns_[:, :_MOST_PATTERNS]

@@ -8,8 +8,9 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.datasets.base import subjects_text
-from bciexp.errors import joined, listing, under
+from bciexp.errors import SettingError, joined, listing, under
 from bciexp.evaluation.splits import SHUFFLED, Split
+from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.experiment.refusals import are_same_people
 from bciexp.paradigms.pooled import subjects_by_dataset
 from bciexp.paradigms.trials import GAP, Trials
@@ -46,6 +47,11 @@ def note_design(
     if trials.unordered_subjects:
         notes.warnings.append(f"drift may give the classes away, as {trials.order_doubt}")
     notes.warnings.extend(_overlap_warnings(experiment, trials, splits))
+    if not splits and len(trials.rows) == 1:  # for a model, which is fitted all the same
+        try:
+            require_recurring_classes(subjects_text(list(trials.rows)), trials.table)
+        except SettingError as error:
+            notes.warnings.append(f"the model may learn only drift: {error}")
     notes.remarks.extend(
         f"Imbalance: of {classes}, naming each subject's commonest gets an accuracy of "
         f"{majority:.3f}. Pipelines are ranked by {experiment.metric}"

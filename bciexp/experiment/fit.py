@@ -155,6 +155,11 @@ def _model(setup: Setup, work: Workload, chosen: Pipeline, fitted: FittedPipelin
     if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
         sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
     about["task_s"] = resolved_replay(Replay(), setup.experiment.paradigm, trials.dataset).task
+    if trials.stored_cut:
+        runs = (run for subject in subjects for run in trials.summaries(subject))
+        cuts = {(run.n_samples, int(run.cues[0]), run.sfreq) for run in runs if run.cues}
+        if len(cuts) == 1:
+            about["stored_trial"] = dict(zip(("n_samples", "cue", "sfreq"), *cuts, strict=True))
     model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
     about["training_marks"] = training_marks(trials, model.channels)
     return model

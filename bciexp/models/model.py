@@ -306,7 +306,13 @@ class Model:
                 f"X has the shape {X.shape}. It must be trials by {len(channels)} channels by "
                 "samples"
             )
-        span = sample_range(self.window, sfreq)
+        span, stored = sample_range(self.window, sfreq), self.about.get("stored_trial")
+        if (
+            tmin is None
+            and stored
+            and (stored["n_samples"], stored["sfreq"]) == (X.shape[-1], sfreq)
+        ):
+            tmin = -stored["cue"] / sfreq
         if tmin is None and X.shape[-1] > len(span) + 1:
             cause = f"X has {X.shape[-1]} samples, and the window {len(span)}"
             raise DataError(f"{cause}. Pass its tmin, and its sfreq if not {sfreq:g}")

@@ -60,7 +60,7 @@ def test_init_then_run_is_light_and_quiet_in_a_pipe_and_equals_one_job():
     scores, summary, predictions = (
         pd.read_csv(f"out/{name}.csv") for name in ("scores", "summary", "predictions")
     )
-    assert set(SCORES.split()) <= set(scores) and len(scores) == 3 * 6 * 5
+    assert set(SCORES.split()) <= set(scores) and len(scores) == 3 * 6 * 4
     hits = predictions["label"] == predictions["predicted"]
     by_fold = hits.groupby([predictions[c] for c in ("pipeline", "subject", "fold")], sort=False)
     assert scores["accuracy"].tolist() == pytest.approx(by_fold.mean().tolist())

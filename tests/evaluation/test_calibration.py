@@ -101,10 +101,13 @@ def test_a_calibrated_model_gives_what_was_scored_whatever_the_test_labels(causa
         model = load_model("mine", own=code)
         if name in ("ts", "vote"):  # which adapt to each session
             found = np.vstack(
-                [model.predict_scores(X[6:12]), model.predict_scores(X[12:], session=2)]
+                [
+                    model.predict_scores(X[6:12], adapt=True),
+                    model.predict_scores(X[12:], session=2, adapt=True),
+                ]
             )
         else:
-            found = model.predict_scores(X[6:])
+            found = model.predict_scores(X[6:], adapt=True)
         np.testing.assert_allclose(found, expected, atol=1e-5, err_msg=name)
         assert model.predict(X[6:7]).shape == (1,)
 
@@ -119,12 +122,18 @@ def test_calibration_teaches_a_person_who_is_unlike_the_others(cli, untimed):
         "ts": ["covariance", "recentre", "log_map", "ridge"],
         "net": ["recentre", {"network": net}],
     }
-    experiment = on(opposite, pipelines, evaluation=calibration(0, 1, 20), name="unlike")
+    experiment = on(
+        opposite,
+        pipelines,
+        evaluation=calibration(0, 1, 20),
+        name="unlike",
+        paradigm=UNFILTERED | {"causal": False},
+    )
     results = run(experiment, tracking=None)
     third = results.scores.query("subject == 3").set_index(["calibration_trials", "pipeline"])
     assert (third["accuracy"][0] < 0.75).all() and (third["accuracy"][20] >= 0.8).all()
     assert third["accuracy_alone"].isna().tolist() == (third.index.codes[0] < 2).tolist()
-    assert "1 calibration trial alone can be fitted (they lack a class)" in " ".join(results.notes)
+    assert not results.notes
     assert "With 20 calibration trials" in results.verdict and "Transfer harms" in results.verdict
     assert b"those trials alone" in results.figures["calibration.svg"]
     again = run(experiment)

@@ -155,7 +155,7 @@ def test_the_eyes_are_watched_in_every_pipelines_window():
     assert offered(controlled(dataset, paradigm={"window": [0, 2]}, pipelines=late)) == {"eyes"}
 
 
-@pytest.mark.parametrize(("unit", "block"), [("runs", 20), ("sessions", 20)])
+@pytest.mark.parametrize(("unit", "block"), [("runs", 10), ("sessions", 10)])
 def test_classes_that_follow_the_clock_are_flagged_with_whole_runs_held_out(unit, block):
     dataset = cut_trials(np.arange(320) // block % 2, drift, **{unit: np.arange(320) // 40})
     evaluation = {"name": "within_subject", "by": "run"} if unit == "runs" else "cross_session"

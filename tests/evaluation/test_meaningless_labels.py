@@ -40,7 +40,8 @@ def drifting(design, seed, n_subjects=10):
             gains = gains + rng.normal(0, 0.005, (len(CHANNELS), length)).cumsum(axis=1)
             signals = np.exp(gains) * rng.normal(size=gains.shape)
             codes, cues = DESIGNS[design](rng, place) ^ flip, np.arange(150, length - 150, 300)
-            for cue in cues[codes == 1]:
+            # Where a class repeats, the tail of its last wave would truly foretell the next cue.
+            for cue in cues[codes == 1] if design in ("at random", "in pairs") else ():
                 signals[0, cue + 5 : cue + 35] += 5 * np.hanning(30)
             labels = np.take(["a", "b"], codes).tolist()
             recordings[subject, *address] = Recording(signals, 100, CHANNELS, cues.tolist(), labels)

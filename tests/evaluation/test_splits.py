@@ -9,7 +9,7 @@ from sklearn.model_selection import StratifiedKFold
 
 from bciexp import BciexpError
 from bciexp.evaluation import EVALUATIONS
-from tests.support import Recordings, recording, run, spec
+from tests.support import Recordings, recording, remarks, run, spec
 
 CASES = [
     ("within_subject", {}, "subject", ["session", "run"]),
@@ -88,7 +88,7 @@ def test_a_copy_of_a_test_trial_never_trains():
     results = run(spec(dataset=dataset, pipelines={"memory": memorise}))
     assert results.scores["n_train"].tolist() == [20, 40, 20]
     assert results.scores["accuracy"].max() < 0.8
-    assert "subject 1 session 1 run 1 and subject 3 session 1 run 1" in results.notes[0]
+    assert "subject 1 session 1 run 1 and subject 3 session 1 run 1" in remarks(results)
 
 
 @pytest.mark.parametrize(

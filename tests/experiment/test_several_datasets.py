@@ -213,7 +213,7 @@ def test_cross_dataset_equals_a_script_and_says_what_was_lost():
         assert_same_predictions(own, run(own.about["experiment"]))
     assert results.scores["subject"].tolist() == [1, 2, 3, 1, 2]
     assert set(results.summary["target_use"]) == {"none"}
-    notes = "\n".join(results.notes)
+    notes = "\n".join(map(remarks, results.datasets.values()))
     assert (
         "b loses 14 of its 22 channels" in notes and "window of b ends at 3 s, not at 3.5" in notes
     )

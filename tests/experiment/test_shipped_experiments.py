@@ -72,7 +72,8 @@ def test_it_runs_on_two_datasets(file, stand_in):
     Path("graz").mkdir()
     for subject in (1, 2):
         X, y, _ = MotorImagery(band=None, window=(0, 4)).get_data(simulated, subject)
-        np.savez(f"graz/B{subject}.npz", X=X[:, 2:5], y=y, sfreq=128, channels=["C3", "Cz", "C4"])
+        layout = {"sfreq": 128, "channels": ["C3", "Cz", "C4"], "subjects": [subject] * len(y)}
+        np.savez(f"graz/B{subject}.npz", X=X[:, 2:5], y=y, **layout)
     values = load(file, ["dataset.physionet.subjects=1-2", "controls=false"]).values
     values["pipelines"] = by_name(values["pipelines"])
     values["evaluation"] |= {"folds": 2} if "folds" in values["evaluation"] else {}

@@ -25,7 +25,7 @@ from scipy.signal import resample_poly
 from sklearn.ensemble import RandomForestClassifier
 
 from bciexp import BciexpError, load_model
-from bciexp.datasets import get_dataset
+from bciexp.datasets import from_arrays, get_dataset
 from bciexp.models.marks import trial_marks
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
@@ -72,13 +72,13 @@ def test_every_preset_gives_in_a_new_process_what_it_gave_in_memory():
         experiment = spec(dataset=dataset, pipelines={name: pipeline}, tuning={"trials": 2})
         model, X = fit(experiment, path=f"{name}.model"), raw_trials(dataset, 1)[0]
         np.save(f"{name}.npy", X)
-        expected[name] = model.predict_scores(X)
+        expected[name] = model.predict_scores(X, adapt=True)
         assert model.about["measured"]["latency_s"] > 0
     code = (
         "import sys, numpy as np, bciexp, torch._dynamo, braindecode.models, skops.io\n"
         "sys.addaudithook(lambda event, _: event == 'pickle.find_class' and sys.exit(9))\n"
         "np.savez('found', **{name: bciexp.load_model(f'{name}.model')"
-        ".predict_scores(np.load(f'{name}.npy')) for name in sys.argv[1:]})"
+        ".predict_scores(np.load(f'{name}.npy'), adapt=True) for name in sys.argv[1:]})"
     )
     subprocess.run([sys.executable, "-c", code, *pipelines], check=True)
     with np.load("found.npz") as found:
@@ -157,7 +157,13 @@ def test_mlflow_loads_lists_registers_and_serves_the_model(monkeypatch):
     [entry] = client().search_logged_models(["1"])
     assert (entry.status, entry.source_run_id) == ("READY", model.about["run_id"])
     signature = mlflow.models.get_model_info(entry.model_uri).signature
-    assert [own.name for own in signature.params] == ["channels", "sfreq", "tmin", "session"]
+    assert [own.name for own in signature.params] == [
+        "channels",
+        "sfreq",
+        "tmin",
+        "session",
+        "adapt",
+    ]
     assert signature.inputs.inputs[0].shape == (-1, len(model.channels), X.shape[-1])
     mlflow.register_model(entry.model_uri, "decoder")
     # The server finds bciexp only in the model.
@@ -321,3 +327,23 @@ def test_predict_names_the_recordings_beside_a_published_datasets_own(cli):
     shutil.copy("new/S003/S003R04.edf", "new/new.edf")
     ended = cli("predict", "m", "new", "--out", "p.csv")
     assert ended.returncode == 0 and "1 file left out" in ended.stderr and "new.edf" in ended.stderr
+
+
+def test_a_model_takes_trials_as_its_training_stored_them():
+    X = np.random.default_rng(0).normal(0, 10, (40, 4, 320))
+    dataset = from_arrays(X, ["a", "b"] * 20, sfreq=128, tmin=-0.5)
+    fit(spec(dataset=dataset, evaluation="within_subject"), path="m")
+    model = load_model("m")
+    assert tuple(model.window) == (0.5, 2)
+    np.testing.assert_array_equal(model.predict_scores(X), model.predict_scores(X, tmin=-0.5))
+    with pytest.raises(BciexpError, match="Pass its tmin"):
+        model.predict(X[..., 10:])
+
+
+def test_fit_warns_of_a_class_that_lies_in_one_run(caplog):
+    X, runs = np.random.default_rng(0).normal(0, 10, (40, 4, 256)), np.repeat([1, 2], 20)
+    experiment = spec(evaluation="within_subject")
+    fit(experiment | {"dataset": from_arrays(X, ["a", "b"] * 20, sfreq=128, runs=runs)})
+    assert "drift" not in caplog.text
+    fit(experiment | {"dataset": from_arrays(X, runs, sfreq=128, runs=runs)})
+    assert "may learn only drift: subject 1 has 1 in one run only" in caplog.text

@@ -22,6 +22,7 @@ from tests.support import (
     Recordings,
     client,
     fit,
+    remarks,
     run,
     spec,
     stored,
@@ -155,7 +156,7 @@ def test_the_scores_reach_the_tables_the_report_and_mlflow(cli, monkeypatch):
     found = run(experiment(pipelines=pipelines, name="streams"), tracking="mlruns")
     found.save("out")
     assert table("out/replay.csv")["pipeline"].unique().tolist() == ["on", "vote"]
-    assert "off: not replayed, as only a causal pipeline can be" in found.notes
+    assert "Not replayed, as they are not causal: off" in remarks(found)
     page = Path("out/report.html").read_text()
     assert "As a stream" in page and "false a minute" in page
     figures = sorted(path.name for path in Path("out/figures").glob("*"))
@@ -170,7 +171,7 @@ def test_the_scores_reach_the_tables_the_report_and_mlflow(cli, monkeypatch):
 
     monkeypatch.setattr(FoldRunner, "fit", None)  # the checkpoints hold the replays
     assert run(experiment(pipelines=pipelines)).replay.equals(found.replay)
-    run(experiment() | {"replay": False}).save("out")
+    run(experiment() | {"replay": False, "name": "streams"}).save("out")
     assert not Path("out/replay.csv").exists()
 
 

@@ -22,8 +22,8 @@ SIDES = np.array(["left", "right"])[np.subtract(h.CODES, 1)].tolist()
 def in_order(trials, column):
     """The values of a column in the order of recording, and how far that order is known."""
     order = time_order(trials.facts)
-    assert (order == time_order(trials.table)).all()
     [known] = set(trials.table[KNOWN_ORDER])
+    assert trials.unordered_subjects or (order == time_order(trials.table)).all()
     assert bool(trials.order_doubt) == (known != "subject")
     return trials.table[column].iloc[order].tolist(), known
 

@@ -217,7 +217,7 @@ def test_branches_hold_searches_and_networks_and_are_logged_reported_and_saved(c
 
     winners = tune(experiment, out="tuned")
     assert set(winners.best["pipeline"]) == {"banks", "team.3"}
-    best = run("tuned/best.yaml")
+    best = run("tuned/best.yaml", overrides=["chosen_on=[]"])
     assert best.summary["pipeline"].tolist() == ["banks", "team"] and not len(best.search)
     model = fit(experiment, "team", path="team.model")
     assert json.dumps(model.about["pipeline"]) == json.dumps(
@@ -267,7 +267,7 @@ def test_a_model_needs_the_channels_and_the_time_of_all_its_branches():
     ],
 )
 def test_faults_exit_2_before_any_work(entry, place, cure, cli, fits):
-    text = "dataset: {name: simulated_mi, subjects: 1, n_channels: 8, trials: 3, sessions: 1, "
+    text = "dataset: {name: simulated_mi, subjects: 1, n_channels: 8, trials: 5, sessions: 1, "
     text += "runs_per_session: 1}\npipelines:\n"
     text += f"  csp_lda:\n  mine: {entry}\n"
     text += "  other: {ensemble: [mine, ts_lr]}\n" if "other" in entry else ""

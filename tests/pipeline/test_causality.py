@@ -204,7 +204,7 @@ def test_a_zero_phase_filter_that_reaches_past_the_cue_is_a_warning():
 @pytest.mark.slow
 def test_on_physionet_the_time_before_the_cue_scores_chance_only_when_causal(physionet):
     early = {"preset": "slow_wave_lda", "band": [0.5, 30], "window": [-0.5, 0]}
-    pipelines = {"zero_phase": early, "causal": early | {"causal": True}}
+    pipelines = {"zero_phase": early | {"causal": False}, "causal": early}
     results = run(
         spec(dataset={"name": "physionet", "subjects": "1-16"}, pipelines=pipelines), data=physionet
     )
