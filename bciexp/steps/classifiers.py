@@ -191,7 +191,7 @@ class Logistic(Classifier):
         self,
         *,
         C: Positive = 1.0,
-        max_iter: Count = 100,
+        max_iter: Count = 1000,
         class_weight: Literal["balanced"] | None = None,
     ) -> None:
         self.C = C

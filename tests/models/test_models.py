@@ -70,7 +70,8 @@ def test_every_preset_gives_in_a_new_process_what_it_gave_in_memory():
     for name, pipeline in pipelines.items():
         dataset = SSVEP if name in FOR_FLICKER else TINY
         experiment = spec(dataset=dataset, pipelines={name: pipeline}, tuning={"trials": 2})
-        model, X = fit(experiment, path=f"{name}.model"), raw_trials(dataset, 1)[0]
+        model = fit(experiment, path=f"{name}.model")
+        X = raw_trials(dataset, 1, model.window)[0]
         np.save(f"{name}.npy", X)
         expected[name] = model.predict_scores(X, adapt=True)
         assert model.about["measured"]["latency_s"] > 0
