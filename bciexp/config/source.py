@@ -145,7 +145,7 @@ def _parse(text: str, name: str, version: tuple[int, int] | None = None) -> Sour
             return [build(n, (*place, i), n.start_mark.line) for i, n in enumerate(node.value)]
         if isinstance(node, MappingNode):
             return build_mapping(node, place)
-        is_number = node.tag.endswith((":int", ":float"))
+        is_number = str(node.tag).endswith((":int", ":float"))
         if "subjects" in place[-2:] and is_number and not node.value.isdecimal():
             return node.value  # an id such as 1_2 or 1.10, which as a number would be another
         try:

@@ -11,7 +11,7 @@ from bciexp.errors import SettingError, counted
 from bciexp.evaluation.across import shuffled_group_folds
 from bciexp.evaluation.gaps import keeping_apart
 from bciexp.evaluation.splits import SHUFFLED, Split, group_codes, hold_out, without_copies
-from bciexp.evaluation.stretches import has_every_class, training_stretches
+from bciexp.evaluation.stretches import has_every_class, training_stretches, with_even_classes
 from bciexp.evaluation.within import stratified_folds
 from bciexp.paradigms.trials import GAP
 
@@ -43,7 +43,8 @@ def inner_splits(
         if unit == SHUFFLED and GAP not in own:
             proposed = hold_out(own, stratified_folds(own, n_folds, seed), SHUFFLED)
         else:
-            proposed = hold_out(own, training_stretches(own, n_folds))
+            stretches = hold_out(own, training_stretches(own, n_folds, tests=True))
+            proposed = (with_even_classes(split, own["label"]) for split in stretches)
     return without_leaks(table, rows, proposed)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -21,7 +22,14 @@ from bciexp.evaluation.splits import (
     groups_of,
     hold_out,
 )
-from bciexp.evaluation.stretches import consecutive_folds, require_recurring_classes, whole_parts
+from bciexp.evaluation.stretches import (
+    consecutive_folds,
+    has_every_class,
+    require_recurring_classes,
+    stretches_of_all_classes,
+    whole_parts,
+    with_even_classes,
+)
 
 USUAL_FOLDS, _MOST_FOLDS_OF_RUNS = 5, 10
 
@@ -65,6 +73,8 @@ class WithinSubject(Evaluation):
         folds = self.folds or (_MOST_FOLDS_OF_RUNS if unit else USUAL_FOLDS)
         if parts.max() + 1 == len(rows):
             _require_trials(name, rows, folds, f"{folds} folds", "folds")
+            stretches = stretches_of_all_classes(parts, rows["label"].to_numpy(), folds)
+            return (with_even_classes(own, rows["label"]) for own in hold_out(rows, stretches))
         self._require_parts(name, parts, "complete round")
         return hold_out(rows, consecutive_folds(parts, folds), unit)
 
@@ -115,7 +125,10 @@ class Subsampling(Evaluation):
                     f"{n_test}, but each side needs all {n_classes} classes. Move it towards 0.5",
                     "test_size",
                 )
-            yield from (self._samples if self.by == "trial" else self._stretches)(rows, seed)
+            if self.by == "trial":
+                yield from self._samples(rows, seed)
+            else:
+                yield from self._stretches(name, rows, seed)
 
     def _n_tested(self, count: int) -> int:
         return int(np.ceil(round(self.test_size * count, 9)))
@@ -126,15 +139,20 @@ class Subsampling(Evaluation):
         for fold, (train, test) in enumerate(splitter.split(index, rows["label"].to_numpy(str))):
             yield Split(fold, index[train], index[test], SHUFFLED)
 
-    def _stretches(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+    def _stretches(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         """A stretch that passes the end goes on at the start, so all trials are as likely."""
         index, (parts, unit) = rows.index.to_numpy(), whole_parts(rows, len(rows))
         count = parts.max() + 1
         length = min(self._n_tested(count), count - 1)
-        starts = np.random.RandomState(seed).permutation(count)[: self.repeats]
-        for fold, start in enumerate(starts):
-            is_tested = (parts - start) % count < length
-            yield Split(fold, index[~is_tested], index[is_tested], unit)
+        labels, starts = rows["label"], np.random.RandomState(seed).permutation(count)
+        masks = ((parts - start) % count < length for start in starts)
+        complete = [*islice((m for m in masks if has_every_class(m, labels)), self.repeats)]
+        if not complete:
+            cause = f"leaves no stretch of {name} with every class on both sides"
+            raise SettingError(f"{cause}. Move it towards 0.5", "test_size")
+        for fold, is_tested in enumerate(complete):
+            split = Split(fold, index[~is_tested], index[is_tested], unit)
+            yield with_even_classes(split, labels) if count == len(rows) else split
 
 
 def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:

@@ -230,7 +230,22 @@ class Model:
                 "say so: --adapt, or adapt=True"
             )
         found = replace(walk, is_settled=not adapt).predict(fitted, rows)
+        if fitted.adapts and not adapt:
+            self._warn_if_of_one_class(found.predicted, known)
         return np.array(self.classes)[found.predicted], found.scores
+
+    def _warn_if_of_one_class(self, predicted: Array, known: Sequence[str]) -> None:
+        """That is how a reference fails which no longer fits the person's signals."""
+        counts, is_one_class = np.bincount(predicted), len(set(known)) == 1 and known[0]
+        is_erp = self.about["experiment"]["paradigm"]["name"] == "erp"
+        is_lopsided = len(predicted) >= _FEWEST_TO_ADAPT and counts.max() >= 0.9 * len(predicted)
+        if is_lopsided and not (is_one_class or is_erp):
+            _log.warning(
+                f"{counts.max()} of {len(predicted)} trials are labelled "
+                f"{self.classes[counts.argmax()]}. If they are of several classes, the signals "
+                "have changed since the model got to know the person. Then calibrate it on this "
+                "session, or use --adapt or adapt=True"
+            )
 
     def _are_mixed(self, rows: Rows, known: Sequence[str]) -> bool:
         """Whether the classes are known to take turns, in each stretch that the model adapts to."""

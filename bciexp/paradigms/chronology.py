@@ -180,7 +180,7 @@ def _is_stored_by_class(run: RunSummary) -> bool:
     """Whether cut trials lie along an axis of classes, or in one block for each class."""
     labels = [label for label in run.labels if label]
     n_blocks, n_classes = 1 + sum(a != b for a, b in pairwise(labels)), len(set(labels))
-    is_sorted = n_blocks == n_classes > 1 and len(labels) > n_classes
+    is_sorted = n_blocks == n_classes > 1 and len(labels) > 2 * n_classes  # fewer may be by chance
     return run.is_cut and (is_sorted or bool(run.reading.when and run.reading.when.is_by_class))
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+_ONCE_SHUFFLED = "subsampling", "learning_curve"
+
 
 def migrated(values: Mapping[str, Any]) -> Mapping[str, Any]:
     """Spell out the settings that a record of format 1 could not name, so it means what it did.
@@ -10,22 +12,20 @@ def migrated(values: Mapping[str, Any]) -> Mapping[str, Any]:
     A record, such as ``about.json`` or ``best.yaml``, spells out every setting that its release
     had. A file that a person wrote does not, and gets today's defaults.
     """
-    paradigm, evaluation = values.get("paradigm"), values.get("evaluation")
-    is_record = {"shuffle_labels", "seed"} <= values.keys() and values.get("format") == 1
-    if not (is_record and isinstance(paradigm, Mapping) and isinstance(evaluation, Mapping)):
+    if not ({"shuffle_labels", "seed"} <= values.keys() and values.get("format") == 1):
         return values
-    if evaluation.get("name") in ("subsampling", "learning_curve"):
-        keeps_time = evaluation["name"] == "learning_curve" and paradigm.get("name") == "erp"
-        evaluation = {"by": "time" if keeps_time else "trial", **evaluation}
-    datasets = values.get("dataset")
-    return {
-        **values,
-        "dataset": list(map(_dataset, datasets))
-        if isinstance(datasets, list)
-        else _dataset(datasets),
-        "paradigm": {"causal": False, **paradigm},
-        "evaluation": evaluation,
-    }
+    changed: dict[str, Any] = {}
+    paradigm, evaluation = values.get("paradigm"), values.get("evaluation")
+    if isinstance(paradigm, Mapping):
+        changed["paradigm"] = {"causal": False, **paradigm}
+    if isinstance(evaluation, Mapping) and evaluation.get("name") in _ONCE_SHUFFLED:
+        is_erp = isinstance(paradigm, Mapping) and paradigm.get("name") == "erp"
+        keeps_time = is_erp and evaluation["name"] == "learning_curve"
+        changed["evaluation"] = {"by": "time" if keeps_time else "trial", **evaluation}
+    if datasets := values.get("dataset"):
+        is_list = isinstance(datasets, list)
+        changed["dataset"] = list(map(_dataset, datasets)) if is_list else _dataset(datasets)
+    return {**values, **changed}
 
 
 def _dataset(entry: Any) -> Any:

@@ -42,6 +42,10 @@ def spans(*edges):
         (["aa", "aa", "bb", "bb", "aa", "aa", "bb", "bb"], [0, 8, 16]),
         (["abab", "cdcd", "baba", "dcdc"], [0, 8, 16]),
         (["aaaaaabbbbbb" * 3], [0, 12, 24, 36]),
+        (["ab", "abba" * 4, "baab" * 4, "ba"], [0, 18, 36]),
+        (["abba", "abba" * 9], [0, 8, 16, 24, 32, 40]),
+        (["abba" * 9 + "bab", "a"], [0, 8, 16, 24, 32, 40]),
+        ([*"abba" * 5], [0, 4, 8, 12, 16, 20]),
     ],
 )
 def test_a_fold_is_a_run_a_stretch_or_a_round_of_the_classes(runs, edges):
@@ -128,5 +132,38 @@ def test_early_stopping_is_given_stretches_unless_the_folds_are_shuffled():
                 pipelines={"g": [Groups()]},
             )
         )
-        expected = np.arange(40) // 4 if by == "time" else None
-        assert len(Groups.seen) == 5 and all(np.array_equal(own, expected) for own in Groups.seen)
+        assert len(Groups.seen) == 5
+        for own in Groups.seen:
+            expected = np.arange(len(own)) * 10 // len(own) if by == "time" else None
+            assert np.array_equal(own, expected)
+
+
+@pytest.mark.parametrize("counts", [[10] * 2, [80, 8], [6] * 4, [5] * 12])
+@pytest.mark.parametrize("name", ["within_subject", "subsampling"])
+def test_shuffled_trials_are_never_refused_and_every_fold_tests_every_class(counts, name):
+    labels = np.repeat([*"abcdefghijkl"[: len(counts)]], counts)
+    for seed in range(10):
+        frame = table("".join(np.random.default_rng(seed).permutation(labels)))
+        settings = {"test_size": 0.5} if name == "subsampling" and len(counts) > 4 else {}
+        for fold in folds_of(frame, name, **settings):
+            assert frame["label"][fold].nunique() == len(counts)
+
+
+def test_classes_that_never_meet_are_refused():
+    with pytest.raises(BciexpError, match="one stretch of time only"):
+        folds_of(table("abba" * 8 + "acca" * 8))
+
+
+@pytest.mark.parametrize("name", ["within_subject", "subsampling"])
+def test_a_training_fold_does_not_betray_what_its_test_stretch_lacks(name):
+    for seed in range(10):
+        frame = table("".join(np.random.default_rng(seed).permutation([*"ab" * 20])))
+        for outer in EVALUATIONS[name]().splits(frame, 0):
+            for split in (outer, *inner_splits(frame, outer.train, outer.unit, 3, 0)):
+                assert frame["label"][split.train].eq("a").mean() == 0.5
+            assert len(outer.train) >= 40 - 2 * len(outer.test)
+
+
+def test_classes_that_are_unequal_by_design_stay_so():
+    [split, *_] = EVALUATIONS["within_subject"]().splits(table("aaab" * 20), 0)
+    assert len(split.train) == 64

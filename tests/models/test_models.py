@@ -348,3 +348,15 @@ def test_fit_warns_of_a_class_that_lies_in_one_run(caplog):
     assert "drift" not in caplog.text
     fit(experiment | {"dataset": from_arrays(X, runs, sfreq=128, runs=runs)})
     assert "may learn only drift: subject 1 has 1 in one run only" in caplog.text
+
+
+def test_a_reference_that_no_longer_fits_the_person_is_a_warning(caplog):
+    rng, y = np.random.default_rng(0), np.array(["a", "b"] * 30)
+    X = rng.normal(0, 10, (60, 4, 256))
+    X[y == "b", 0] *= 1.3
+    dataset = from_arrays(X, y, sfreq=128)
+    model = fit(spec(dataset=dataset, evaluation="within_subject"), "aligned_csp_lda")
+    assert (model.predict(X) == y).mean() > 0.8 and "labelled" not in caplog.text
+    louder = X * np.array([2, 1, 1, 1])[:, None]
+    assert set(model.predict(louder)) == {"b"} and "60 of 60 trials are labelled b" in caplog.text
+    assert (model.calibrate(louder[:20]).predict(louder) == y).mean() > 0.8
