@@ -125,7 +125,7 @@ def test_shuffled_labels_fall_to_chance_and_say_so():
 
 
 def test_a_learning_curve_grows_on_the_same_test_trials():
-    evaluation = {"name": "learning_curve", "folds": 2, "sizes": [0.2, 12, 1]}
+    evaluation = {"name": "learning_curve", "folds": 2, "by": "trial", "sizes": [0.2, 12, 1]}
     results = run(spec(dataset=noise_dataset(n_trials=60, gain=1.3), evaluation=evaluation))
     assert results.summary["train_size"].tolist() == [6, 12, 30]
     assert results.summary["accuracy"].is_monotonic_increasing
