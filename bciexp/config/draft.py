@@ -34,6 +34,7 @@ from bciexp.paradigms.account import (
 )
 from bciexp.paradigms.across_runs import flat_remarks
 from bciexp.paradigms.erp import USUAL_WINDOW
+from bciexp.paradigms.motor_imagery import CUE_S
 from bciexp.paradigms.overruns import MOST_LOST
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.serialising import json_safe
@@ -41,7 +42,6 @@ from bciexp.settings import from_settings
 
 _FEWEST_EVENTS, _MOST_CODES, _USUAL_FOLDS = 5, 60, 5
 _LONGEST_WINDOW_S, _ODDBALL_STEP_S = 4.0, 1.5
-_AFTER_CUE_S = 0.5  # imagery starts once the response to the cue itself has passed
 _SHORTEST_SAVING_S = 2.0  # no window is made shorter than this to end before a gap
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 
@@ -300,8 +300,8 @@ def _imagery_or_ssvep_paradigm(
     """Its lines, and pipelines that suit it."""
     start, end = window
     is_ssvep = sum(bool(_FREQUENCY.fullmatch(label)) for label in labels) > 1
-    if not is_ssvep and end >= 2 * _AFTER_CUE_S:
-        start = max(start, _AFTER_CUE_S)
+    if not is_ssvep and end >= 2 * CUE_S:
+        start = max(start, CUE_S)
     span = f"window: [{start:.10g}, {end:.10g}]   # seconds from each event; a guess"
     if is_ssvep:
         return ["name: ssvep", _band_line(5, 45, sfreq), span], "[cca, fbcca]"

@@ -37,13 +37,13 @@ def whole_parts(rows: pd.DataFrame, n_wanted: int) -> tuple[Array, tuple[str, ..
     runs, back = pd.factorize(runs)[0], np.argsort(order)
     if runs.max() + 1 == len(rows):  # each trial has a file of its own
         runs = np.zeros_like(runs)
-    held, is_clustered = _counts_in(runs, codes) > 0, _is_clustered(codes)
+    held = _counts_in(runs, codes) > 0
     # Neighbouring runs of one class are as alike as the trials of one block.
     is_same_block = (held[1:] == held[:-1]).all(axis=1) & (held[1:].sum(axis=1) == 1)
     rounds = _rounds(_numbered(~is_same_block)[runs], codes)
     if rounds.max() + 1 >= (n_wanted if held.all() else 2):
         return rounds[back], RUNS
-    if not is_clustered:
+    if not _is_clustered(codes):
         return back, ()
     if not held.all():
         return _rounds(runs, codes, fairness=0)[back], RUNS

@@ -234,12 +234,15 @@ class Model:
             self._warn_if_of_one_class(found.predicted, known)
         return np.array(self.classes)[found.predicted], found.scores
 
+    @property
+    def _is_erp(self) -> bool:
+        return bool(self.about["experiment"]["paradigm"]["name"] == "erp")
+
     def _warn_if_of_one_class(self, predicted: Array, known: Sequence[str]) -> None:
         """That is how a reference fails which no longer fits the person's signals."""
         counts, is_one_class = np.bincount(predicted), len(set(known)) == 1 and known[0]
-        is_erp = self.about["experiment"]["paradigm"]["name"] == "erp"
         is_lopsided = len(predicted) >= _FEWEST_TO_ADAPT and counts.max() >= 0.9 * len(predicted)
-        if is_lopsided and not (is_one_class or is_erp):
+        if is_lopsided and not (is_one_class or self._is_erp):
             _log.warning(
                 f"{counts.max()} of {len(predicted)} trials are labelled "
                 f"{self.classes[counts.argmax()]}. If they are of several classes, the signals "
@@ -251,7 +254,7 @@ class Model:
         """Whether the classes are known to take turns, in each stretch that the model adapts to."""
         if not set(known) <= set(self.classes):
             return False
-        most = 1 if self.about["experiment"]["paradigm"]["name"] == "erp" else _MOST_OF_ONE_CLASS
+        most = 1 if self._is_erp else _MOST_OF_ONE_CLASS
         by_session = self._decoder.fitted.pipeline.adapts_by_session
         for part in rows.by_session() if by_session else [rows]:
             labels = np.asarray(known)[part.index[part.in_time_order()]]
