@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
     from bciexp.models.model import Model, load_model
-    from bciexp.reporting.results import Results
-    from bciexp.reporting.winners import Winners
+    from bciexp.report.results import Results
+    from bciexp.report.winners import Winners
 
 __all__ = [
     "BciexpError",
@@ -32,8 +32,8 @@ _DEFERRED = {
     "fit_model": "bciexp.experiment.fit",
     "load_model": "bciexp.models.model",
     "Model": "bciexp.models.model",
-    "Results": "bciexp.reporting.results",
-    "Winners": "bciexp.reporting.winners",
+    "Results": "bciexp.report.results",
+    "Winners": "bciexp.report.winners",
 }
 
 

@@ -65,14 +65,14 @@ def _isolated(tmp_path, monkeypatch):
 @pytest.fixture
 def untimed(monkeypatch):
     """For tests that count a step's calls, to which measuring the latency would add."""
-    monkeypatch.setattr("bciexp.execution.workload.details", lambda *_: {})
+    monkeypatch.setattr("bciexp.engine.workload.details", lambda *_: {})
 
 
 @pytest.fixture
 def without_figures(monkeypatch):
     """For tests of tables and files, most of whose time would go to drawing."""
-    monkeypatch.setattr("bciexp.reporting.figures.gallery.as_svg", lambda _: b"<svg/>")
-    monkeypatch.setattr("bciexp.reporting.figures.datasets.as_svg", lambda _: b"<svg/>")
+    monkeypatch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
+    monkeypatch.setattr("bciexp.report.figures.datasets.as_svg", lambda _: b"<svg/>")
 
 
 def _real(name):

@@ -45,12 +45,12 @@ def test_it_sees_every_way_to_import():
     source = """
         def late():
             import bciexp.cli.run
-            from bciexp.reporting import files
+            from bciexp.report import files
             import_module("bciexp.tracking.store")
         STEPS.add(network="bciexp.neural.network:Network")
     """
     found = imports_of(ast.parse(re.sub(r"(?m)^ {8}", "", source)))
-    assert {name.split(".")[1] for name in found} == {"cli", "reporting", "tracking", "neural"}
+    assert {name.split(".")[1] for name in found} == {"cli", "report", "tracking", "neural"}
 
 
 def test_the_docs_list_every_package():

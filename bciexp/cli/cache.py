@@ -22,7 +22,7 @@ def _default(context: typer.Context) -> None:
 @app.command()
 def info() -> None:
     """Show where the cache is, and what it holds."""
-    from bciexp.execution.eviction import size_limit, stored
+    from bciexp.engine.eviction import size_limit, stored
     from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
@@ -37,7 +37,7 @@ def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
     """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
-    from bciexp.execution.eviction import stored
+    from bciexp.engine.eviction import stored
     from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 

@@ -33,7 +33,7 @@ Settings = Annotated[
 def list_datasets() -> None:
     """List the datasets."""
     from bciexp.datasets import DATASETS
-    from bciexp.reporting.terminal import new_console, new_table
+    from bciexp.report.terminal import new_console, new_table
     from bciexp.settings import headline
 
     table = new_table("dataset", "what it holds")
@@ -49,7 +49,7 @@ def list_datasets() -> None:
 def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
     """Show a dataset's classes, subjects, licence and settings."""
     from bciexp.datasets.base import subject_ranges
-    from bciexp.reporting.terminal import new_console
+    from bciexp.report.terminal import new_console
     from bciexp.settings import headline
 
     dataset, console = _open(name, data, settings), new_console()
@@ -130,7 +130,7 @@ def check(
 ) -> None:
     """Read the recordings, verify their checksums, and show what they hold."""
     from bciexp.paradigms.health_check import check_dataset
-    from bciexp.reporting.terminal import new_console, new_table
+    from bciexp.report.terminal import new_console, new_table
 
     dataset, console = _open(name, data, settings), new_console()
     chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)

@@ -24,7 +24,7 @@ def print_work(
 ) -> None:
     """``nested`` is for `bciexp run`, which tunes inside each fold, where `tune` does so once."""
     from bciexp.experiment.launch import launched
-    from bciexp.reporting.terminal import new_console
+    from bciexp.report.terminal import new_console
 
     console = new_console()
     launch = launched(
@@ -38,12 +38,12 @@ def print_work(
 
 
 def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool) -> None:
+    from bciexp.engine.footprint import worker_bytes
     from bciexp.evaluation.controls import plan_controls
-    from bciexp.execution.footprint import worker_bytes
     from bciexp.experiment.setup import tuning_splits
     from bciexp.memory import size_text, total_memory
-    from bciexp.reporting.console import describe
-    from bciexp.reporting.terminal import new_table
+    from bciexp.report.console import describe
+    from bciexp.report.terminal import new_table
     from bciexp.tuning.space import tuned_in, tuning_of
 
     experiment, trials = setup.experiment, setup.trials

@@ -30,8 +30,8 @@ def fit(
     """Train a pipeline on all labelled trials, and save the model."""
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.fit import fit_model
-        from bciexp.reporting.cells import duration
-        from bciexp.reporting.replay import rule_text, threshold_meaning
+        from bciexp.report.cells import duration
+        from bciexp.report.replay import rule_text, threshold_meaning
         from bciexp.tracking.store import Store
 
         fitted = fit_model(
@@ -102,8 +102,8 @@ def predict(
     from bciexp.models import labelling
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
-    from bciexp.reporting.accuracy import accuracy_line
-    from bciexp.reporting.files import csv_text
+    from bciexp.report.accuracy import accuracy_line
+    from bciexp.report.files import csv_text
 
     if submission and (calibration or events or every):
         raise BciexpError(

@@ -10,7 +10,7 @@ def pipelines() -> None:
     from rich.text import Text
 
     import bciexp.neural  # noqa: F401 (it registers the steps that need torch)
-    from bciexp.reporting.terminal import new_console, new_table
+    from bciexp.report.terminal import new_console, new_table
     from bciexp.settings import headline
     from bciexp.steps import STEPS
     from bciexp.steps.presets import PRESETS

@@ -39,8 +39,8 @@ def run(
         return
     with launching(tracking, resumes=not (no_cache or plain)):
         from bciexp.experiment.run import run_experiment
-        from bciexp.reporting.console import print_results
-        from bciexp.reporting.terminal import new_console
+        from bciexp.report.console import print_results
+        from bciexp.report.terminal import new_console
 
         results = run_experiment(
             file,

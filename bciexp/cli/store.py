@@ -19,7 +19,7 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild an experiment's report and tables from the MLflow store."""
-    from bciexp.reporting.files import check_results_folder, file_stem
+    from bciexp.report.files import check_results_folder, file_stem
     from bciexp.tracking.reading import stored_results
     from bciexp.tracking.store import Store
     from bciexp.tracking.uploads import upload_waiting

@@ -96,14 +96,14 @@ def _replay(
     settings: list[str],
 ) -> None:
     from bciexp.config.source import dataset_settings
-    from bciexp.execution.pool import one_thread
+    from bciexp.engine.pool import one_thread
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
     from bciexp.models.replaying import replay_input
     from bciexp.models.streaming import stored_values
-    from bciexp.reporting.replay import LEGEND
-    from bciexp.reporting.replay_report import FILES, ReplayReport
-    from bciexp.reporting.terminal import new_console, table_of
+    from bciexp.report.replay import LEGEND
+    from bciexp.report.replay_report import FILES, ReplayReport
+    from bciexp.report.terminal import new_console, table_of
 
     REPLAY.check_folder(out, FILES, [path, source])
     model, given = load_model(path, device=device), dataset_settings(settings)
@@ -189,15 +189,15 @@ def live(
 ) -> None:
     """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
-    from bciexp.execution.pool import one_thread
-    from bciexp.execution.signals import stop_requests
-    from bciexp.io.units import unit_named
+    from bciexp.data.units import unit_named
+    from bciexp.engine.pool import one_thread
+    from bciexp.engine.signals import stop_requests
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
     from bciexp.online.live import Live, LiveSettings, Publisher
     from bciexp.online.lsl import configure
     from bciexp.online.recorder import Recorder
-    from bciexp.reporting.replay import rule_text, threshold_meaning
+    from bciexp.report.replay import rule_text, threshold_meaning
 
     if unit is not None and unit_named(unit) is None:
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")

@@ -32,8 +32,8 @@ def tune(
         return
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.tune import tune_experiment
-        from bciexp.reporting.console import print_winners
-        from bciexp.reporting.terminal import new_console
+        from bciexp.report.console import print_winners
+        from bciexp.report.terminal import new_console
 
         winners = tune_experiment(
             file,

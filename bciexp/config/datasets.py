@@ -9,12 +9,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from bciexp.config.sections import look_up, section_mapping
+from bciexp.data.recording import Subject
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import Renamed
 from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Span
 from bciexp.results.entries import RESERVED_NAMES
 from bciexp.settings import Names, Setting, Window, check_settings, settings_of

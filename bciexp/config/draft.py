@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bciexp.config.folder_scan import FolderScan, scan_folder
+from bciexp.data import graz
+from bciexp.data.archive import File
+from bciexp.data.channel_choice import reasons_text
+from bciexp.data.events import code_key
+from bciexp.data.recording import Event, Run
 from bciexp.datasets import DATASETS
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.patterns import names_subject
 from bciexp.errors import BciexpError, counted, listing
-from bciexp.io import graz
-from bciexp.io.archive import File
-from bciexp.io.channel_choice import reasons_text
-from bciexp.io.events import code_key
-from bciexp.io.recording import Event, Run
 from bciexp.paradigms.account import (
     NO_LABEL,
     EventCount,

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data import bids
+from bciexp.data.events import classes_of
+from bciexp.data.formats import TABLES
+from bciexp.data.recording import Advice
+from bciexp.data.table_layout import holds_samples
 from bciexp.datasets.files import Files
 from bciexp.datasets.patterns import guessed
 from bciexp.errors import counted
-from bciexp.io import bids
-from bciexp.io.events import classes_of
-from bciexp.io.formats import TABLES
-from bciexp.io.recording import Advice
-from bciexp.io.table_layout import holds_samples
 from bciexp.paradigms.run_summary import RunSummary, summarise_recording
 from bciexp.settings import check_settings, match_key, settings_of
 

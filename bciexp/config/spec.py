@@ -12,6 +12,7 @@ from bciexp.config.paradigms import ScoredDataset, matched_dataset, parse_paradi
 from bciexp.config.pipelines import Pipelines, parse_pipelines
 from bciexp.config.sections import has_key, parse_section
 from bciexp.config.unparsing import described_entry
+from bciexp.data.recording import Subject
 from bciexp.datasets.base import Dataset
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
@@ -19,7 +20,6 @@ from bciexp.evaluation.across import CrossDataset
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.metrics import METRICS
-from bciexp.io.recording import Subject
 from bciexp.online.options import Replay
 from bciexp.paradigms.base import Paradigm
 from bciexp.pipeline.tree import Pipeline

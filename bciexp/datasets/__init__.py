@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb.exporting import to_moabb
 from bciexp.datasets.moabb.names import moabb_name_like
 from bciexp.errors import SettingError
-from bciexp.io.recording import Recording, Run
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Literal
 
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.errors import MissingFiles, Problems, SettingError, listing, unknown
-from bciexp.io.recording import Recording, Run, Subject
 
 Part = Literal["train", "validation", "test"]
 

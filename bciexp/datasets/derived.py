@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.base import Dataset
 from bciexp.errors import MissingFiles, SettingError, unknown
-from bciexp.io.recording import Recording, Run, Subject
 
 
 class Renamed(Dataset):

@@ -6,14 +6,14 @@ from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
+from bciexp.data import bids
+from bciexp.data.archive import SPLIT_NUMBER, File, name_key
+from bciexp.data.fif import outline_of
+from bciexp.data.formats import FORMATS, TABLES, starts_as_its_format
+from bciexp.data.mne_files import path_for_library
+from bciexp.data.table_layout import holds_samples
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
-from bciexp.io import bids
-from bciexp.io.archive import SPLIT_NUMBER, File, name_key
-from bciexp.io.fif import outline_of
-from bciexp.io.formats import FORMATS, TABLES, starts_as_its_format
-from bciexp.io.mne_files import path_for_library
-from bciexp.io.table_layout import holds_samples
 
 _FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
 _SHARED_SUFFIXES = (".dat", ".eeg", ".raw")  # also the samples of BrainVision, Curry or Persyst

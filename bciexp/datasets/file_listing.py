@@ -9,6 +9,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from bciexp.data import bids
+from bciexp.data.archive import File
+from bciexp.data.arrays import identifier
+from bciexp.data.formats import KNOWN_SUFFIXES
+from bciexp.data.recording import ADDRESS, Run, Subject
 from bciexp.datasets.file_choice import (
     PossibleRecordings,
     in_best_format,
@@ -20,11 +25,6 @@ from bciexp.datasets.path_fields import compiled, natural_key
 from bciexp.datasets.patterns import guessed, with_subject_field
 from bciexp.datasets.side_files import SideFiles
 from bciexp.errors import DataError, NoRecording, listing
-from bciexp.io import bids
-from bciexp.io.archive import File
-from bciexp.io.arrays import identifier
-from bciexp.io.formats import KNOWN_SUFFIXES
-from bciexp.io.recording import ADDRESS, Run, Subject
 
 _NOT_RAW = {"derivatives", "sourcedata"}
 

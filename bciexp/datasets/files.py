@@ -9,21 +9,21 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from bciexp.data.archive import File
+from bciexp.data.channel_choice import reasons_text
+from bciexp.data.contents import WHOLE, Contents
+from bciexp.data.dates import date_in_path
+from bciexp.data.events import classes_of, code_key, labelled, relabelled
+from bciexp.data.formats import may_hold_runs, read_contents
+from bciexp.data.options import Axis, BadChannels, BadTrials, Options
+from bciexp.data.readers import file_recording
+from bciexp.data.recording import Event, Recording, Run, Subject, When
+from bciexp.data.units import Unit
 from bciexp.datasets.file_listing import FileListing
 from bciexp.datasets.in_memory import usual_window
 from bciexp.datasets.patterns import guessed, subjects_by
 from bciexp.datasets.side_files import with_named_class, with_repeats
 from bciexp.errors import DataError, SettingError, counted
-from bciexp.io.archive import File
-from bciexp.io.channel_choice import reasons_text
-from bciexp.io.contents import WHOLE, Contents
-from bciexp.io.dates import date_in_path
-from bciexp.io.events import classes_of, code_key, labelled, relabelled
-from bciexp.io.formats import may_hold_runs, read_contents
-from bciexp.io.options import Axis, BadChannels, BadTrials, Options
-from bciexp.io.readers import file_recording
-from bciexp.io.recording import Event, Recording, Run, Subject, When
-from bciexp.io.units import Unit
 from bciexp.settings import Names, Positive
 
 

@@ -8,11 +8,11 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
+from bciexp.data.archive import File, name_key, walk
+from bciexp.data.download import RemoteFile, download
+from bciexp.data.recording import Run, Subject
 from bciexp.datasets.base import Dataset, subject_ranges, subjects_text
 from bciexp.errors import DataError, MissingFiles, listing
-from bciexp.io.archive import File, name_key, walk
-from bciexp.io.download import RemoteFile, download
-from bciexp.io.recording import Run, Subject
 
 STAND_IN_MARK = "SIMULATED.txt"
 """A folder with this file in it holds a simulated stand-in."""

@@ -7,15 +7,15 @@ from typing import Any, get_args
 
 import numpy as np
 
+from bciexp.data.arrays import contents_of_trials, cut_recordings
+from bciexp.data.contents import by_address
+from bciexp.data.events import classes_of, relabelled
+from bciexp.data.options import BadChannels, BadTrials, Options
+from bciexp.data.readers import given_recording, mne_contents
+from bciexp.data.recording import Reading, Recording, Run, Subject, When
+from bciexp.data.units import Unit
 from bciexp.datasets.base import Dataset
 from bciexp.errors import DataError, SettingError, listing
-from bciexp.io.arrays import contents_of_trials, cut_recordings
-from bciexp.io.contents import by_address
-from bciexp.io.events import classes_of, relabelled
-from bciexp.io.options import BadChannels, BadTrials, Options
-from bciexp.io.readers import given_recording, mne_contents
-from bciexp.io.recording import Reading, Recording, Run, Subject, When
-from bciexp.io.units import Unit
 
 
 class InMemory(Dataset):

@@ -3,8 +3,8 @@
 import re
 import unicodedata
 
+from bciexp.data.recording import ADDRESS
 from bciexp.errors import SettingError, unknown
-from bciexp.io.recording import ADDRESS
 
 FIELDS = (*ADDRESS, "label")
 

@@ -6,17 +6,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bciexp.data import bids
+from bciexp.data.archive import File, name_key
+from bciexp.data.contents import Contents
+from bciexp.data.event_files import USUAL_NAMES, with_event_file
+from bciexp.data.events import has_cues, labelled, marked_breaks, marked_spans
+from bciexp.data.options import Options
+from bciexp.data.recording import Advice, Event, Recording
+from bciexp.data.signal_events import with_trigger_events
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_fields import FIELDS
 from bciexp.errors import DataError, SettingError, listing, unknown
-from bciexp.io import bids
-from bciexp.io.archive import File, name_key
-from bciexp.io.contents import Contents
-from bciexp.io.event_files import USUAL_NAMES, with_event_file
-from bciexp.io.events import has_cues, labelled, marked_breaks, marked_spans
-from bciexp.io.options import Options
-from bciexp.io.recording import Advice, Event, Recording
-from bciexp.io.signal_events import with_trigger_events
 
 _FIELD = re.compile(r"\{([^}]*)\}")
 _FIELDS = ("stem", *FIELDS)

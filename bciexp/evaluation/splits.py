@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, listing
 from bciexp.evaluation.gaps import keeping_apart
 from bciexp.hashing import digest
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import GAP, IDENTITY, Trials
 from bciexp.settings import check_fields
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from bciexp.config.spec import Experiment
 from bciexp.dsp.filters import sample_range
+from bciexp.engine.footprint import check_memory
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.inner import nested_splits
 from bciexp.evaluation.splits import Split
-from bciexp.execution.footprint import check_memory
 from bciexp.experiment.cautions import Notes, note_pipeline
 from bciexp.experiment.pretraining import check_intake
 from bciexp.paradigms.trials import Trials

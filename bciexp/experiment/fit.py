@@ -9,16 +9,16 @@ import numpy as np
 from bciexp.config.datasets import Data
 from bciexp.config.spec import resolved_replay
 from bciexp.config.unparsing import described_entry
+from bciexp.engine.boards import FitBoard
+from bciexp.engine.details import details
+from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.pool import one_thread
+from bciexp.engine.schedule import prepare
+from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, BciexpError, described
 from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.inner import whole_splits
 from bciexp.events import heard_by
-from bciexp.execution.boards import FitBoard
-from bciexp.execution.details import details
-from bciexp.execution.outcome import Outcome, attempt
-from bciexp.execution.pool import one_thread
-from bciexp.execution.schedule import prepare
-from bciexp.execution.workload import Workload, first_failure
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.setup import Setup, whole_split
 from bciexp.models.decoder import Decoder, amplitude

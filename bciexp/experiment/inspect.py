@@ -6,9 +6,9 @@ from pathlib import Path
 
 from bciexp.config.datasets import Data
 from bciexp.config.spec import Experiment
+from bciexp.engine.pool import Pool
+from bciexp.engine.schedule import in_order
 from bciexp.errors import BciexpError, under
-from bciexp.execution.pool import Pool
-from bciexp.execution.schedule import in_order
 from bciexp.experiment.launch import Spec, input_paths, new_pool, opened_experiment
 from bciexp.experiment.reading import Recordings
 from bciexp.inspection.findings import Finding, findings
@@ -19,7 +19,7 @@ from bciexp.outputs import INSPECTION
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials, trial_layout
 from bciexp.progress import stage
-from bciexp.reporting.files import file_stem
+from bciexp.report.files import file_stem
 
 _log = logging.getLogger("bciexp")
 

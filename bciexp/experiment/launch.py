@@ -15,10 +15,10 @@ from bciexp.config.pipelines import parse_pipelines
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment, parse
 from bciexp.datasets.derived import source_of
+from bciexp.engine.cache import Cache
+from bciexp.engine.eviction import size_limit, trim
+from bciexp.engine.pool import Pool, available_cores
 from bciexp.errors import BciexpError, SettingError, listing
-from bciexp.execution.cache import Cache
-from bciexp.execution.eviction import size_limit, trim
-from bciexp.execution.pool import Pool, available_cores
 from bciexp.experiment.reading import Recordings
 from bciexp.experiment.setup import Purpose, Setup, set_up
 from bciexp.experiment.suitability import on_dataset, require_pipelines, require_use
@@ -28,7 +28,7 @@ from bciexp.outputs import MODEL, require_apart
 from bciexp.outputs import PathLike as PathLike
 from bciexp.pipeline.context import in_context
 from bciexp.progress import stage
-from bciexp.reporting.files import check_results_folder
+from bciexp.report.files import check_results_folder
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
@@ -163,7 +163,7 @@ def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
     _check_jobs(jobs)
     if scheduler is None:
         return Pool(available_cores() if jobs in (None, -1) else int(jobs or 1))
-    from bciexp.execution.cluster import Cluster
+    from bciexp.engine.cluster import Cluster
 
     return Cluster(scheduler)
 

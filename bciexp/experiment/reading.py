@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from bciexp.config.datasets import DatasetEntry
 from bciexp.config.spec import Experiment
+from bciexp.data.recording import Run
 from bciexp.datasets.derived import Pooled
-from bciexp.execution.pool import Pool
-from bciexp.execution.schedule import read_runs
-from bciexp.io.recording import Run
+from bciexp.engine.pool import Pool
+from bciexp.engine.schedule import read_runs
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from bciexp.config.datasets import COMMON_SETTINGS, DatasetEntry
 from bciexp.config.spec import Experiment
+from bciexp.data.recording import Subject
 from bciexp.datasets.base import subjects_text
 from bciexp.datasets.derived import source_of
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError
 from bciexp.evaluation.splits import Split, subjects_in
-from bciexp.io.recording import Subject
 from bciexp.paradigms.pooled import subjects_by_dataset
 from bciexp.paradigms.trials import KNOWN_ORDER, Trials
 

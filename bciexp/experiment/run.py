@@ -7,20 +7,20 @@ from importlib import import_module
 from typing import Any, Literal
 
 from bciexp.config.datasets import Data
+from bciexp.data.electrodes import has_position
+from bciexp.engine.cache import Cache
+from bciexp.engine.control_schedule import run_controls
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.pool import Pool
+from bciexp.engine.schedule import run_folds
+from bciexp.engine.workload import Workload
 from bciexp.evaluation.controls import plan_controls
-from bciexp.execution.cache import Cache
-from bciexp.execution.control_schedule import run_controls
-from bciexp.execution.outcome import Outcome
-from bciexp.execution.pool import Pool
-from bciexp.execution.schedule import run_folds
-from bciexp.execution.workload import Workload
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.setup import Setup
-from bciexp.io.electrodes import has_position
 from bciexp.progress import stage, titled
-from bciexp.reporting.combined import combined
-from bciexp.reporting.console import failure_lines
-from bciexp.reporting.results import Results
+from bciexp.report.combined import combined
+from bciexp.report.console import failure_lines
+from bciexp.report.results import Results
 from bciexp.results.controls import ScoredControl
 from bciexp.results.gathering import gather
 from bciexp.results.merging import named_notes
@@ -173,7 +173,7 @@ def _scored_controls(pool: Pool, work: Workload) -> dict[str, ScoredControl | st
 
 def _load_reporting() -> None:
     """Before the workers are forked, so that they can draw the figures without an import."""
-    import_module("bciexp.reporting.figures.gallery")
-    import_module("bciexp.reporting.report")
+    import_module("bciexp.report.figures.gallery")
+    import_module("bciexp.report.report")
     import_module("matplotlib.backends.backend_svg")
     has_position("Cz")  # loads MNE's montage

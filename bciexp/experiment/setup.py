@@ -10,6 +10,11 @@ from typing import Any, Literal
 import numpy as np
 
 from bciexp.config.spec import Experiment
+from bciexp.engine.cache import Cache
+from bciexp.engine.controls import ControlRunner
+from bciexp.engine.engine import Engine
+from bciexp.engine.pool import Pool
+from bciexp.engine.workload import Workload
 from bciexp.errors import Place, Problems, SettingError, counted, under
 from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
@@ -17,11 +22,6 @@ from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import nested_splits, whole_splits
 from bciexp.evaluation.splits import Split
-from bciexp.execution.cache import Cache
-from bciexp.execution.controls import ControlRunner
-from bciexp.execution.engine import Engine
-from bciexp.execution.pool import Pool
-from bciexp.execution.workload import Workload
 from bciexp.experiment.cautions import Notes, imbalances, note_design, twice_counted
 from bciexp.experiment.checks import check_pipeline
 from bciexp.experiment.pretraining import require_unseen_dataset

@@ -10,19 +10,19 @@ import numpy as np
 
 from bciexp.config.datasets import Data
 from bciexp.config.unparsing import described_entry, runnable_entry
+from bciexp.data.recording import Subject
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.schedule import StudyTask, run_studies
+from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError
 from bciexp.evaluation.splits import Split
-from bciexp.execution.outcome import Outcome
-from bciexp.execution.schedule import StudyTask, run_studies
-from bciexp.execution.workload import Workload
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.refusals import search_marks
 from bciexp.experiment.setup import Setup, tuning_splits
-from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
-from bciexp.reporting.files import file_stem
-from bciexp.reporting.winners import Winners
+from bciexp.report.files import file_stem
+from bciexp.report.winners import Winners
 from bciexp.results.gathering import outcome_notes
 from bciexp.results.searches import importance_table, search_table, stacked
 from bciexp.results.tables import channel_table, with_shuffled

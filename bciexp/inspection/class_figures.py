@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bciexp.data.electrodes import electrode_of, mne_info
 from bciexp.dsp import Array
 from bciexp.inspection.class_means import class_means
 from bciexp.inspection.overview import Laterality, Overview, nan_mean
 from bciexp.inspection.rhythms import BAND, BAND_TEXT, shown_channels
 from bciexp.inspection.signal_figures import WIDTH, class_colour, class_legend
-from bciexp.io.electrodes import electrode_of, mne_info
-from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 _MOST_ROWS = 8
 _FEWEST_FOR_SCALP = 8

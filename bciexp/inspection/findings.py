@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.amplitudes import is_possible
+from bciexp.data.recording import Subject
 from bciexp.datasets.base import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.inspection.overview import Overview, nan_mean
 from bciexp.inspection.rhythms import BAND_TEXT
-from bciexp.io.amplitudes import is_possible
-from bciexp.io.recording import Subject
 
 _CLEAR = 3  # standard errors
 _CLEAR_WAVE = 5  # more, as the largest of many channels and moments is taken

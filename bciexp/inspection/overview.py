@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.amplitudes import typical_size
+from bciexp.data.electrodes import channel_index
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.inspection.flicker import Flicker, flickers_in
 from bciexp.inspection.rhythms import Rhythms
 from bciexp.inspection.subject import ShownTrials, SubjectSummary
-from bciexp.io.amplitudes import typical_size
-from bciexp.io.electrodes import channel_index
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Trials
 
 ODD_SIZE = 4

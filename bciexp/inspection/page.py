@@ -6,6 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from bciexp.data.amplitudes import typical_size
+from bciexp.data.channel_choice import names_by_reason
+from bciexp.data.recording import ADDRESS
 from bciexp.datasets.base import subject_ranges
 from bciexp.datasets.derived import source_of
 from bciexp.datasets.files import Files
@@ -14,15 +17,12 @@ from bciexp.inspection import class_figures, signal_figures
 from bciexp.inspection.findings import Finding
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.subject import evoked_limit
-from bciexp.io.amplitudes import typical_size
-from bciexp.io.channel_choice import names_by_reason
-from bciexp.io.recording import ADDRESS
 from bciexp.paradigms.account import channels_left_out, event_counts
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
-from bciexp.reporting.console import marks
-from bciexp.reporting.figures.canvas import rendered, styled
-from bciexp.reporting.page import page
+from bciexp.report.console import marks
+from bciexp.report.figures.canvas import rendered, styled
+from bciexp.report.page import page
 
 Rows = list[dict[str, Any]]
 _MOST_CLASS_COLUMNS, _MOST_CODES = 12, 100

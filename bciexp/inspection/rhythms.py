@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.electrodes import MOTOR_STRIP, channel_index, distances, electrode_of
 from bciexp.dsp import Array
 from bciexp.inspection.class_means import class_means
-from bciexp.io.electrodes import MOTOR_STRIP, channel_index, distances, electrode_of
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
 

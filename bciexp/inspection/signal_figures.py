@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from bciexp.data.amplitudes import channel_sizes, typical_size
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.inspection.overview import ODD_SIZE, Overview
 from bciexp.inspection.subject import DRIFT_HZ
-from bciexp.io.amplitudes import channel_sizes, typical_size
-from bciexp.reporting.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 WIDTH = 10.5
 _GREEN = "#2e8b57"

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import welch
 
+from bciexp.data.amplitudes import channel_sizes, size_without_hum
+from bciexp.data.appearance import oddity_of
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth, sample_range
 from bciexp.inspection.class_means import class_means
 from bciexp.inspection.flicker import Flicker, flicker_of
 from bciexp.inspection.rhythms import Rhythms, rhythms_of
-from bciexp.io.amplitudes import channel_sizes, size_without_hum
-from bciexp.io.appearance import oddity_of
-from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off
 from bciexp.paradigms.trials import GAP, Span, Trials, cut_run

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from bciexp.data.amplitudes import usual_spread
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
+from bciexp.engine.shortcuts import is_sample_covariance
 from bciexp.errors import BciexpError
-from bciexp.execution.shortcuts import is_sample_covariance
-from bciexp.io.amplitudes import usual_spread
-from bciexp.io.recording import Subject
 from bciexp.models.pooling import TrainingSets
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.calibration import calibrate_with_labels

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from bciexp.data.archive import most_unpacked
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
-from bciexp.io.archive import most_unpacked
 from bciexp.models.decoder import Decoder
 from bciexp.models.manifest import TreeReader, tree_values
 from bciexp.models.migration import migrated

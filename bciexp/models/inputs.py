@@ -10,6 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.channel_choice import reasons_text
+from bciexp.data.events import labelled, only, relabelled
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
@@ -18,9 +21,6 @@ from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
-from bciexp.io.channel_choice import reasons_text
-from bciexp.io.events import labelled, only, relabelled
-from bciexp.io.recording import Recording, Run, Subject
 from bciexp.models.model import Model
 from bciexp.online.options import IDLE_NAMES
 from bciexp.settings import settings_of

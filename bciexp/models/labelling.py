@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bciexp.data.events import only
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.published.mtc_aic3 import Competition
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, listing
 from bciexp.hashing import digest
-from bciexp.io.events import only
-from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
 from bciexp.paradigms.overruns import are_few, runs_off

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bciexp.data.recording import Recording, after_cues
 from bciexp.dsp import Array
 from bciexp.hashing import digest
-from bciexp.io.recording import Recording, after_cues
 from bciexp.paradigms.trials import Trials
 
 _N_CHANNELS, _N_SAMPLES = 3, 64

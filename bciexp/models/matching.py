@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Recording
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError
-from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Recording
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.overruns import runs_off

@@ -11,12 +11,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from bciexp.data.amplitudes import scale_fault
+from bciexp.data.readers import mne_recording
+from bciexp.data.recording import Recording
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, listing, unknown
-from bciexp.io.amplitudes import scale_fault
-from bciexp.io.readers import mne_recording
-from bciexp.io.recording import Recording
 from bciexp.models.decoder import Decoder, amplitude
 from bciexp.models.file import read_model, write_model
 from bciexp.models.marks import trial_marks

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import TypeAdapter
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.evaluation.folds import FoldRunner
-from bciexp.io.recording import Subject
 from bciexp.models.state import Parts, decoded, encoded
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.files import Files
 from bciexp.errors import DataError, listing
-from bciexp.io.recording import Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
 from bciexp.models.streaming import streamable

@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from bciexp.data.electrodes import positions
 from bciexp.errors import under
-from bciexp.io.electrodes import positions
 from bciexp.neural.models import braindecode
 from bciexp.settings import match_key
 

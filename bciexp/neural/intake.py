@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.electrodes import channel_index
+from bciexp.data.recording import is_rate
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample
 from bciexp.errors import SettingError, listing
-from bciexp.io.electrodes import channel_index
-from bciexp.io.recording import is_rate
 from bciexp.neural.needs import BIPOLAR, MICROVOLTS, Needs, Unit
 from bciexp.paradigms.layout import Kind
 

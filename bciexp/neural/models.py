@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.electrodes import has_position, positions
 from bciexp.errors import InstallError, SettingError, cause_of, listing, under
-from bciexp.io.electrodes import has_position, positions
 from bciexp.neural.needs import Needs
 from bciexp.neural.weights import hub_as_allowed
 from bciexp.pipeline.context import run_context

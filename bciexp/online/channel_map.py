@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
+from bciexp.data.electrodes import channel_index
+from bciexp.data.units import MICROVOLTS, Unit, unit_named
+from bciexp.data.xdf_writer import Channel
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
-from bciexp.io.electrodes import channel_index
-from bciexp.io.units import MICROVOLTS, Unit, unit_named
-from bciexp.io.xdf_writer import Channel
 from bciexp.online.lsl import Inlet
 from bciexp.online.matching import matched_channels
 

@@ -7,6 +7,8 @@ from itertools import chain, zip_longest
 
 import numpy as np
 
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Period
 from bciexp.datasets import Dataset
 from bciexp.datasets.continuous_part import has_continuous_part
 from bciexp.datasets.derived import Pooled
@@ -15,8 +17,6 @@ from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.events import within
-from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Period
 from bciexp.online.choosing import chosen_rule, temperature_of, threshold_after, with_temperature
 from bciexp.online.excerpts import Excerpt, excerpts, inner_folds
 from bciexp.online.options import Replay

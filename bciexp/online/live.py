@@ -9,8 +9,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from bciexp.data.units import Unit
 from bciexp.errors import DataError, counted, listing
-from bciexp.io.units import Unit
 from bciexp.online.channel_map import ChannelMap
 from bciexp.online.lsl import Inlet, Lost, library, marker_outlet, named
 from bciexp.online.recorder import Recorder

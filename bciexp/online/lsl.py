@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.events import code_text
+from bciexp.data.xdf_writer import Channel
 from bciexp.dsp import Array
 from bciexp.errors import InstallError, cause_of
-from bciexp.io.events import code_text
-from bciexp.io.xdf_writer import Channel
 
 _QUIET = "[log]\nlevel = -3\n"
 # Searches go to loopback, and the port on which streams are found listens there. liblsl has no

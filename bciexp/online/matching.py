@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
+from bciexp.data.electrodes import channel_index, channel_indices
+from bciexp.data.recording import is_rate
 from bciexp.errors import DataError, listing
-from bciexp.io.electrodes import channel_index, channel_indices
-from bciexp.io.recording import is_rate
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.tree import Pipeline
 

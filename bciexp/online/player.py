@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.recording import Recording
 from bciexp.errors import DataError
-from bciexp.io.recording import Recording
 from bciexp.online.lsl import library, marker_outlet, signal_outlet
 
 _log = logging.getLogger("bciexp")

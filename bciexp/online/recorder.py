@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from bciexp.data.xdf_writer import XdfWriter
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
-from bciexp.io.xdf_writer import XdfWriter
 from bciexp.online.channel_map import ChannelMap
 
 _log = logging.getLogger("bciexp")

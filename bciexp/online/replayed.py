@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from bciexp.io.recording import Recording, Subject
+from bciexp.data.recording import Recording, Subject
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer
 from bciexp.online.trace import Trace

@@ -7,12 +7,12 @@ from itertools import compress
 
 import numpy as np
 
+from bciexp.data.amplitudes import scale_fault, usual_spread
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
-from bciexp.io.amplitudes import scale_fault, usual_spread
-from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Subject
 from bciexp.online.faults import FLAT_S, WRONG_SIZE, DeadChannels, FaultFinder
 from bciexp.online.preprocessing import Preprocessor
 from bciexp.online.rule import Rule

@@ -4,10 +4,10 @@ import logging
 from collections.abc import Collection, Iterable
 from itertools import pairwise
 
+from bciexp.data.events import code_key
 from bciexp.dsp import Array
 from bciexp.dsp.stretches import stretches_of
 from bciexp.errors import listing
-from bciexp.io.events import code_key
 from bciexp.online.channel_map import ChannelMap
 from bciexp.online.clock import SampleClock
 from bciexp.online.faults import NO_NUMBERS, are_numbers

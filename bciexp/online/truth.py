@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bciexp.data.recording import Period
 from bciexp.dsp import Array
-from bciexp.io.recording import Period
 from bciexp.online.commands import IDLE
 from bciexp.online.options import IDLE_NAMES, Replay
 

@@ -4,10 +4,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
+from bciexp.data.channel_choice import reasons_text
+from bciexp.data.events import IDLE, code_key
+from bciexp.data.recording import Event, Place
 from bciexp.errors import counted, listing
-from bciexp.io.channel_choice import reasons_text
-from bciexp.io.events import IDLE, code_key
-from bciexp.io.recording import Event, Place
 from bciexp.paradigms.bad_trials import trials_across
 from bciexp.paradigms.run_summary import RunSummary
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.recording import Place, Subject
 from bciexp.datasets.base import subjects_text
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import counted, listing
-from bciexp.io.recording import Place, Subject
 from bciexp.paradigms.run_summary import RunSummary
 
 KEEP_THEM = "To use such trials, set the dataset's `bad_trials: keep`"

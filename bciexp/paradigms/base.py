@@ -8,13 +8,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bciexp.data.electrodes import has_position, mne_info, positions
+from bciexp.data.recording import Run, Subject
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.errors import MissingFiles, Problems, SettingError
-from bciexp.io.electrodes import has_position, mne_info, positions
-from bciexp.io.recording import Run, Subject
 from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.pooled import PooledTrials
 from bciexp.paradigms.run_summary import RunSummary, summarise_run

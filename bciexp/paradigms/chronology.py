@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bciexp.data.recording import When
 from bciexp.dsp import Array
 from bciexp.errors import listing
-from bciexp.io.recording import When
 from bciexp.paradigms.run_summary import RunSummary
 
 ORDER = "order"

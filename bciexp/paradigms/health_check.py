@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bciexp.data.archive import File
+from bciexp.data.recording import Run, Subject
 from bciexp.datasets.base import Dataset, subjects_text
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
-from bciexp.io.archive import File
-from bciexp.io.recording import Run, Subject
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Recording, Subject, after_cues
 from bciexp.datasets.derived import Pooled
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, counted, joined, listing
 from bciexp.hashing import digest
-from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Recording, Subject, after_cues
 from bciexp.paradigms.account import account
 from bciexp.paradigms.across_runs import common_channels, common_rate, lost_channel_notes
 from bciexp.paradigms.run_summary import RunSummary

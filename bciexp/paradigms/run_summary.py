@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bciexp.data.recording import Reading, Recording, Run, fingerprint, is_rate
+from bciexp.data.sensors import live_sensors
 from bciexp.datasets.base import Dataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.hashing import digest
-from bciexp.io.recording import Reading, Recording, Run, fingerprint, is_rate
-from bciexp.io.sensors import live_sensors
 
 
 @dataclass(frozen=True)

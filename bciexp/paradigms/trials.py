@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Recording, Subject, fingerprint
 from bciexp.datasets.base import Dataset, subjects_text
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.hashing import digest
-from bciexp.io.electrodes import channel_indices
-from bciexp.io.recording import Recording, Subject, fingerprint
 from bciexp.memory import size_text
 from bciexp.paradigms.account import (
     account,

@@ -5,10 +5,10 @@ from time import perf_counter
 
 import numpy as np
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
 from bciexp.dsp.filters import butterworth
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import trial_layout
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings
 from bciexp.pipeline.calls import Batch, Call

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
-from bciexp.io.recording import Subject
 from bciexp.pipeline.block import Block, gather
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows, Training

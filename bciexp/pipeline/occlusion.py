@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
-from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.block import Block, all_channels

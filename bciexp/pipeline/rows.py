@@ -7,9 +7,9 @@ from typing import Literal, Self
 
 import numpy as np
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.hashing import digest
-from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import time_order
 from bciexp.pipeline.source import Source
 

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
-from bciexp.io.recording import Subject
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Span, cut_run
 

@@ -5,10 +5,10 @@ from functools import partial
 
 import pandas as pd
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.events import within
-from bciexp.io.recording import Subject
 from bciexp.pipeline.adaptation import adapter_of
 from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, side_by_side
 from bciexp.pipeline.calls import Batch, Call

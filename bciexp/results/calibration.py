@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.engine.outcome import Outcome
 from bciexp.errors import counted
 from bciexp.evaluation.calibration import CONDITION
 from bciexp.evaluation.metrics import METRICS, metrics
 from bciexp.evaluation.splits import Split
-from bciexp.execution.outcome import Outcome
 from bciexp.paradigms.trials import Trials
 from bciexp.results.wording import score_text
 

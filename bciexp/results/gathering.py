@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.engine.details import LATENCIES
+from bciexp.engine.outcome import Outcome
 from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
-from bciexp.execution.details import LATENCIES
-from bciexp.execution.outcome import Outcome
 from bciexp.online.replayed import Replayed
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Trials

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bciexp.data.recording import Subject
 from bciexp.evaluation.statistics import mean_interval
-from bciexp.io.recording import Subject
 from bciexp.online.commands import IDLE
 from bciexp.online.metrics import CommandEvaluator, Tally, evaluators, thresholds_along
 from bciexp.online.options import TIMING

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from bciexp.engine.outcome import Outcome
 from bciexp.evaluation.splits import Split
-from bciexp.execution.outcome import Outcome
 from bciexp.paradigms.trials import Trials
 from bciexp.results.tables import by_member
 from bciexp.tuning.history import History, SearchTrial

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bciexp.datasets.derived import Pooled
 from bciexp.dsp.arrays import slices
+from bciexp.engine.outcome import Outcome
 from bciexp.evaluation.calibration import calibrates
 from bciexp.evaluation.metrics import (
     CALIBRATION,
@@ -23,7 +24,6 @@ from bciexp.evaluation.metrics import (
 )
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.statistics import Estimate, mean_interval, score_interval
-from bciexp.execution.outcome import Outcome
 from bciexp.paradigms.trials import IDENTITY, Trials
 
 TIMES = ("fit_s", "predict_s")

@@ -7,9 +7,9 @@ from typing import Annotated, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from bciexp.data.electrodes import mirror_order
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.io.electrodes import mirror_order
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.steps.ssvep import Flickers

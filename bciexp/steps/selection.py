@@ -9,12 +9,12 @@ from pydantic import Field
 from sklearn.base import TransformerMixin
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
+from bciexp.data.electrodes import MOTOR_STRIP, distances, has_position
 from bciexp.dsp import Array, spatial
 from bciexp.dsp.covariance import sample_covariance, trace_normalise
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.ranking import histogram_distances, log_powers
 from bciexp.errors import SettingError, under
-from bciexp.io.electrodes import MOTOR_STRIP, distances, has_position
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Names

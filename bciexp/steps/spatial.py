@@ -7,11 +7,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
-from bciexp.dsp import Array, spatial
-from bciexp.dsp.covariance import sample_covariance
-from bciexp.dsp.symmetric import inverse_sqrt
-from bciexp.errors import SettingError, under
-from bciexp.io.electrodes import (
+from bciexp.data.electrodes import (
     MOTOR_STRIP,
     channel_indices,
     distances,
@@ -19,6 +15,10 @@ from bciexp.io.electrodes import (
     mirror_order,
     positions,
 )
+from bciexp.dsp import Array, spatial
+from bciexp.dsp.covariance import sample_covariance
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.errors import SettingError, under
 from bciexp.paradigms.layout import Kind, Layout
 from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference

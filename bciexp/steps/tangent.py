@@ -6,12 +6,12 @@ from typing import Self
 import numpy as np
 from sklearn.base import TransformerMixin
 
+from bciexp.data.electrodes import mirror_order
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import trace
 from bciexp.dsp.riemann import riemannian_mean
 from bciexp.dsp.symmetric import reduced, reducing_basis
 from bciexp.dsp.tangent import reordered, tangent_vectors
-from bciexp.io.electrodes import mirror_order
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
 
 

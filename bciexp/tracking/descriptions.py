@@ -9,8 +9,8 @@ from bciexp.errors import listing
 from bciexp.evaluation.splits import Split
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
-from bciexp.reporting.checks import control_rows
-from bciexp.reporting.console import describe_in_one_line
+from bciexp.report.checks import control_rows
+from bciexp.report.console import describe_in_one_line
 from bciexp.results.data import FORMAT, ResultTables
 from bciexp.results.entries import tested_name
 from bciexp.results.tables import rows_of

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
+from bciexp.data.recording import Subject
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.watching import Cell, Watcher
+from bciexp.engine.workload import Workload
 from bciexp.evaluation.metrics import METRICS
 from bciexp.events import Event
-from bciexp.execution.outcome import Outcome
-from bciexp.execution.watching import Cell, Watcher
-from bciexp.execution.workload import Workload
-from bciexp.io.recording import Subject
 from bciexp.neural import Network
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results import replay

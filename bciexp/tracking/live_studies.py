@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from bciexp.engine.watching import Watcher
 from bciexp.events import Event
-from bciexp.execution.watching import Watcher
 from bciexp.tracking.record import Record
 from bciexp.tracking.study_records import StudyRun, score_series, settings_of
 from bciexp.tracking.tracker import Tracker

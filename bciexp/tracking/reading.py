@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bciexp.errors import BciexpError, cause_of, listing, unknown
-from bciexp.reporting.combined import combined
-from bciexp.reporting.files import unguarded
-from bciexp.reporting.results import Results
+from bciexp.report.combined import combined
+from bciexp.report.files import unguarded
+from bciexp.report.results import Results
 from bciexp.results.backfill import with_calibration
 from bciexp.results.controls import no_controls
 from bciexp.results.data import CHECKS, FORMAT, OWN_CHECKS, REPLAYS, TABLES

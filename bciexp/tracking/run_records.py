@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bciexp.atomic import Content, Files
+from bciexp.engine.workload import Workload
 from bciexp.evaluation.splits import Split
-from bciexp.execution.workload import Workload
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
-from bciexp.reporting.files import csv_text, file_stem
-from bciexp.reporting.prediction_files import csv_of_run
-from bciexp.reporting.results import Results
+from bciexp.report.files import csv_text, file_stem
+from bciexp.report.prediction_files import csv_of_run
+from bciexp.report.results import Results
 from bciexp.results.conditions import by_condition, condition_name
 from bciexp.results.data import FORMAT, OWN_CHECKS, REPLAYS, TABLES
 from bciexp.results.entries import skip_notes, tested_dataset, tested_name

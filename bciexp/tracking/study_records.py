@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
+from bciexp.data.recording import Subject
 from bciexp.hashing import digest
-from bciexp.io.recording import Subject
 from bciexp.pipeline.tree import Pipeline
-from bciexp.reporting.files import csv_text
-from bciexp.reporting.winners import Winners
+from bciexp.report.files import csv_text
+from bciexp.report.winners import Winners
 from bciexp.results.entries import Entry, tested_name
 from bciexp.results.searches import numbers_of, params_of
 from bciexp.tracking.descriptions import as_markdown, common_files, common_tags

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.stats import rankdata
 
+from bciexp.data.electrodes import MOTOR_STRIP, directions, distances, has_position
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, trace_normalise
 from bciexp.dsp.csp import class_means
 from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
-from bciexp.io.electrodes import MOTOR_STRIP, directions, distances, has_position
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
 from bciexp.steps.csp import class_codes

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
+from bciexp.data.electrodes import channel_indices, positions
 from bciexp.errors import SettingError, under
-from bciexp.io.electrodes import channel_indices, positions
 from bciexp.serialising import json_safe
 from bciexp.settings import Count, Names, Positive, from_settings, match_key
 

@@ -17,6 +17,7 @@ import optuna
 from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import FATAL, described
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
@@ -24,7 +25,6 @@ from bciexp.evaluation.metrics import metric
 from bciexp.evaluation.splits import Split
 from bciexp.events import Event, announce, overheard_by, within
 from bciexp.hashing import code_version, digest
-from bciexp.io.recording import Subject
 from bciexp.paradigms.trials import Span
 from bciexp.pipeline.checks import check_data
 from bciexp.pipeline.context import clock, in_context, run_context

@@ -17,8 +17,8 @@ from rich.console import Console
 
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
-from bciexp.reporting.console import print_results
-from bciexp.reporting.files import csv_text
+from bciexp.report.console import print_results
+from bciexp.report.files import csv_text
 from bciexp.settings import meanings, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS

@@ -12,10 +12,10 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from bciexp import BciexpError
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile, download
 from bciexp.datasets import get_dataset
 from bciexp.datasets.published import bcic3_1, bcic3_4, bcic4_1
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile, download
 from bciexp.paradigms import SSVEP
 from tests import formats
 from tests.formats import assert_impulses, assert_refused, load

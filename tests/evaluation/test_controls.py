@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bciexp import BciexpError
+from bciexp.data.sensors import live_sensors
 from bciexp.datasets import from_arrays, from_mne, get_dataset
+from bciexp.engine.controls import ControlRunner
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.statistics import association, share_interval
-from bciexp.execution.controls import ControlRunner
-from bciexp.io.sensors import live_sensors
 from bciexp.results.shortcuts import open_shortcuts
 from benchmarks.planted import SHORTCUTS, Planted
 from tests.support import (

@@ -8,11 +8,11 @@ import mne
 import numpy as np
 import pytest
 
+from bciexp.data.recording import Recording
 from bciexp.datasets import get_dataset
 from bciexp.inspection.findings import findings
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.subject import shown_trials, summarise_subject
-from bciexp.io.recording import Recording
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 from tests import headsets as h

@@ -6,7 +6,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from bciexp import BciexpError, load_model
-from bciexp.execution import pool
+from bciexp.engine import pool
 from bciexp.experiment.launch import launched
 from bciexp.neural import Network, models
 from bciexp.neural.augmentation import build_augmentations
@@ -34,7 +34,7 @@ def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
     experiment = spec(pipelines=["torch_csp_lda", "csp_lda"])
     scores = run(experiment, cache=False).scores
     assert scores["device"].tolist() == ["cpu:0", "cpu:1", "cpu:0", "cpu", "cpu", "cpu"]
-    monkeypatch.setattr("bciexp.execution.workload.worker_number", lambda: 3)
+    monkeypatch.setattr("bciexp.engine.workload.worker_number", lambda: 3)
     assert set(run(experiment, cache=False).scores["device"][:3]) == {"cpu:1"}
 
     monkeypatch.setattr("bciexp.experiment.launch.available_cores", lambda: 16)

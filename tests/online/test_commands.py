@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.metrics import confusion_matrix, matthews_corrcoef
 
-from bciexp.io.recording import Period
+from bciexp.data.recording import Period
 from bciexp.online.choosing import chosen_rule
 from bciexp.online.commands import evidence_of
 from bciexp.online.metrics import CommandEvaluator, normalised_mcc

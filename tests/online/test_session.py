@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.io.xdf_writer import Channel
+from bciexp.data.xdf_writer import Channel
 from bciexp.online.channel_map import ChannelMap
 from bciexp.online.recorder import Recorder
 from bciexp.online.session import Session, WarnOnce

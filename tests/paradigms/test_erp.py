@@ -20,7 +20,7 @@ from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.statistics import area_threshold
 from bciexp.experiment.launch import launched
 from bciexp.paradigms import ERP
-from bciexp.reporting.accuracy import accuracy_line
+from bciexp.report.accuracy import accuracy_line
 from tests.support import Recordings, fit, model_scores, run, scores_of, spec
 
 ODDBALL = {"name": "simulated_erp", "n_subjects": 2, "runs_per_session": 1}

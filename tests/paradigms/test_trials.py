@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import signal
 
 from bciexp import BciexpError
+from bciexp.data.archive import File
 from bciexp.datasets import Run, get_dataset
-from bciexp.io.archive import File
 from bciexp.paradigms import MotorImagery
 from tests.support import CHANNELS, Recordings, recording, run, spec, write_edf, write_physionet
 

@@ -16,8 +16,8 @@ from sklearn.preprocessing import FunctionTransformer
 
 from bciexp import BciexpError, load_model, steps
 from bciexp.dsp.covariance import sample_covariance
-from bciexp.execution import memo
-from bciexp.execution.shortcuts import COMMUTING
+from bciexp.engine import memo
+from bciexp.engine.shortcuts import COMMUTING
 from bciexp.paradigms import MotorImagery
 from bciexp.settings import context_of
 from tests import own_steps as own

@@ -14,7 +14,7 @@ from sklearn.dummy import DummyClassifier
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays
 from bciexp.evaluation.statistics import chance_threshold, paired_p
-from bciexp.reporting.methods import methods
+from bciexp.report.methods import methods
 from bciexp.results.comparisons import Comparison
 from bciexp.results.controls import no_controls
 from bciexp.results.reliance import reliance_table

@@ -18,12 +18,12 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import mutual_info_classif
 
 from bciexp import BciexpError, steps
+from bciexp.data.electrodes import positions
 from bciexp.datasets import Recording
 from bciexp.dsp.fuzzy import class_shares, squared_error
 from bciexp.dsp.information import mutual_information
 from bciexp.dsp.scg import scaled_conjugate_gradient
 from bciexp.evaluation.metrics import relative_absolute_error
-from bciexp.io.electrodes import positions
 from tests.support import (
     Recordings,
     assert_same_predictions,

@@ -14,8 +14,8 @@ from scipy import signal
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 
 from bciexp import BciexpError, load_model
+from bciexp.data.electrodes import _montage, mirror_order, positions
 from bciexp.dsp.ridge import weight_change
-from bciexp.io.electrodes import _montage, mirror_order, positions
 from bciexp.neural import Network
 from bciexp.neural.modules import LogPowerNet
 from bciexp.steps import BandCovariance, LogMap, Mirror, Recentre, Ridge, SensorimotorChannels

@@ -17,9 +17,9 @@ import numpy as np
 import psutil
 import pytest
 
+from bciexp.engine.cache import Cache
+from bciexp.engine.drafts import keeping_drafts
 from bciexp.events import heard_by
-from bciexp.execution.cache import Cache
-from bciexp.execution.drafts import keeping_drafts
 from bciexp.neural import Network, resuming, training
 from bciexp.pipeline.context import clock, credit
 from bciexp.tracking.record import Launch, Record
@@ -69,7 +69,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     experiment = spec(dataset=SMALL | {"subjects": "1-2"}, paradigm=window, pipelines=pipelines)
     # The launch holds still in the second fold, once an epoch of it has been saved.
     code = (
-        "import time, bciexp.cli, bciexp.execution.drafts as d\n"
+        "import time, bciexp.cli, bciexp.engine.drafts as d\n"
         "from bciexp.events import _around\n"
         "from bciexp.neural import resuming\n"
         "resuming._LEAST_S = 0.02\n"

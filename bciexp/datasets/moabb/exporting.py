@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bciexp.data.recording import Recording, Subject, fingerprint
 from bciexp.datasets.base import Dataset
 from bciexp.hashing import digest
-from bciexp.io.recording import Recording, Subject, fingerprint
 
 
 def to_moabb(

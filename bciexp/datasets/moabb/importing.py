@@ -12,28 +12,28 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from bciexp.datasets.base import Dataset
-from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
-from bciexp.dsp import Array
-from bciexp.errors import DataError, SettingError
-from bciexp.hashing import digest
-from bciexp.io.amplitudes import (
+from bciexp.data.amplitudes import (
     channel_sizes,
     is_possible,
     likely_unit,
     size_note,
     size_without_hum,
 )
-from bciexp.io.appearance import AT_CUES
-from bciexp.io.bad_channels import MARKED, without_bad_channels
-from bciexp.io.channel_choice import jumping_at_cues
-from bciexp.io.download import UNTRUSTED
-from bciexp.io.electrodes import pin_names, standard_name
-from bciexp.io.events import REJECTED, marked_spans
-from bciexp.io.mne_files import annotated_events, to_recording
-from bciexp.io.options import BadChannels, BadTrials, Options
-from bciexp.io.recording import Event, Reading, Recording, Run, Subject, When
-from bciexp.io.units import MICROVOLTS, Unit
+from bciexp.data.appearance import AT_CUES
+from bciexp.data.bad_channels import MARKED, without_bad_channels
+from bciexp.data.channel_choice import jumping_at_cues
+from bciexp.data.download import UNTRUSTED
+from bciexp.data.electrodes import pin_names, standard_name
+from bciexp.data.events import REJECTED, marked_spans
+from bciexp.data.mne_files import annotated_events, to_recording
+from bciexp.data.options import BadChannels, BadTrials, Options
+from bciexp.data.recording import Event, Reading, Recording, Run, Subject, When
+from bciexp.data.units import MICROVOLTS, Unit
+from bciexp.datasets.base import Dataset
+from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
+from bciexp.dsp import Array
+from bciexp.errors import DataError, SettingError
+from bciexp.hashing import digest
 from bciexp.settings import match_key
 
 _PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}

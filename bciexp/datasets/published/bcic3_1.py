@@ -5,15 +5,15 @@ from types import MappingProxyType
 
 import numpy as np
 
+from bciexp.data.archive import File
+from bciexp.data.delimited import read_matrix
+from bciexp.data.download import RemoteFile
+from bciexp.data.matlab import Struct, labels_of
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.published.berlin import SITE, TERMS
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.archive import File
-from bciexp.io.delimited import read_matrix
-from bciexp.io.download import RemoteFile
-from bciexp.io.matlab import Struct, labels_of
-from bciexp.io.recording import Recording, Run, Subject
 
 _PARTS = {1: "train", 2: "test"}
 _N_CHANNELS = 64

@@ -4,14 +4,14 @@ import re
 from collections.abc import Sequence
 from types import MappingProxyType
 
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile
+from bciexp.data.matlab import labels_of
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.base import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinDataset, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile
-from bciexp.io.matlab import labels_of
-from bciexp.io.recording import Recording, Run, Subject
 
 _CODES = {-1: "left_hand", 0: "rest", 1: "feet"}
 _LAG_S = 0.5  # of IVb's labels behind the spoken cues

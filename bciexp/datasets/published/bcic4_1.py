@@ -4,14 +4,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from types import MappingProxyType
 
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile
+from bciexp.data.matlab import labels_of
+from bciexp.data.recording import Period, Recording, Run, Subject
 from bciexp.datasets.base import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile
-from bciexp.io.matlab import labels_of
-from bciexp.io.recording import Period, Recording, Run, Subject
 
 _LAG_S = 1.0  # the first second after each spoken cue has no labels
 

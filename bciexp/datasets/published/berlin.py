@@ -8,15 +8,15 @@ from typing import Literal
 
 import numpy as np
 
+from bciexp.data.archive import File
+from bciexp.data.delimited import read_matrix
+from bciexp.data.electrodes import standard_name
+from bciexp.data.matlab import Struct, cues_of
+from bciexp.data.recording import Period, Recording, Subject
 from bciexp.datasets.continuous_part import WithContinuousPart
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.io.archive import File
-from bciexp.io.delimited import read_matrix
-from bciexp.io.electrodes import standard_name
-from bciexp.io.matlab import Struct, cues_of
-from bciexp.io.recording import Period, Recording, Subject
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"

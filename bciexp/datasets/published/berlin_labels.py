@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from bciexp.data.recording import Period
 from bciexp.dsp import Array
 from bciexp.dsp.stretches import stretches_of
 from bciexp.errors import DataError
-from bciexp.io.recording import Period
 
 _RATES = (1000, 100)
 _SLACK_S = 0.1  # the labels may be a few samples longer than the signal

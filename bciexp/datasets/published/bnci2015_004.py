@@ -5,11 +5,11 @@ from types import MappingProxyType
 
 import numpy as np
 
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile
+from bciexp.data.matlab import Struct, cues_of, labels_of
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile
-from bciexp.io.matlab import Struct, cues_of, labels_of
-from bciexp.io.recording import Recording, Run, Subject
 
 CHANNELS = (
     "AFz F7 F3 Fz F4 F8 FC3 FCz FC4 T3 C3 Cz C4 T4 CP3 CPz CP4 P7 P5 P3 P1 Pz P2 P4 P6 P8 "

@@ -4,12 +4,12 @@ import re
 from collections.abc import Sequence
 from types import MappingProxyType
 
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile
+from bciexp.data.mne_files import path_for_library, stim_events, to_recording
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile
-from bciexp.io.mne_files import path_for_library, stim_events, to_recording
-from bciexp.io.recording import Recording, Run, Subject
 
 EVENTS = {"1": "rest", "2": "13", "3": "21", "4": "17"}  # not in the order of the frequencies
 _RUNS = dict(enumerate([2, 2, 2, 2, 2, 2, 3, 2, 2, 4, 2, 5], 1))

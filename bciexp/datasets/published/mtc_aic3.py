@@ -11,13 +11,13 @@ from typing import Annotated, NamedTuple, get_args
 import numpy as np
 from pydantic import Field
 
+from bciexp.data.archive import File
+from bciexp.data.delimited import Table, read_table
+from bciexp.data.electrodes import standard_name
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.base import Part
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, SettingError, listing
-from bciexp.io.archive import File
-from bciexp.io.delimited import Table, read_table
-from bciexp.io.electrodes import standard_name
-from bciexp.io.recording import Recording, Run, Subject
 
 EEG = ("FZ", "C3", "CZ", "C4", "PZ", "PO7", "OZ", "PO8")
 MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")

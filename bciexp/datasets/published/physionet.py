@@ -6,13 +6,13 @@ from importlib.resources import files
 from pathlib import Path
 from types import MappingProxyType
 
+from bciexp.data.archive import File
+from bciexp.data.download import RemoteFile
+from bciexp.data.edf import read_edf
+from bciexp.data.electrodes import standard_name
+from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
-from bciexp.io.archive import File
-from bciexp.io.download import RemoteFile
-from bciexp.io.edf import read_edf
-from bciexp.io.electrodes import standard_name
-from bciexp.io.recording import Recording, Run, Subject
 
 # The classes that T1 and T2 stand for, and the imagined runs that have them. T0 is rest in all.
 # Each executed run comes just before its imagined twin.

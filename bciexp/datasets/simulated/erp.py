@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.simulated.population import Population
 from bciexp.datasets.simulated.sources import CAPS, Head, on_scalp
-from bciexp.io.recording import Recording, Run
 from bciexp.settings import NonNegative, Seed
 
 _ONE_IN, _MARGIN_S, _WAVE_S = 6, 3, 0.8

@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.simulated.population import TASK_S, Population, task_timing
 from bciexp.datasets.simulated.sources import CAPS, Head, imagery_sources, on_scalp
-from bciexp.io.recording import Recording, Run
 from bciexp.settings import Fraction, Seed
 
 # The electrode above each rhythm's source, and the class that weakens it. The last is alpha.

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from numpy.random import Generator, default_rng
 
+from bciexp.data.recording import Run, Subject
 from bciexp.datasets.base import Dataset
 from bciexp.datasets.simulated.sources import Timing
-from bciexp.io.recording import Run, Subject
 
 TASK_S = 4
 

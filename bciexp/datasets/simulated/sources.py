@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from bciexp.data.electrodes import CENTRE, positions
 from bciexp.dsp import Array
-from bciexp.io.electrodes import CENTRE, positions
 
 CAPS = {
     8: "FC3 FC4 C3 Cz C4 CP3 CP4 Pz",

@@ -5,10 +5,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from bciexp.data.recording import Recording, Run
 from bciexp.datasets.simulated.population import TASK_S, Population, task_timing
 from bciexp.datasets.simulated.sources import FLICKER_SITES, Head, flicker_sources, on_scalp
 from bciexp.errors import SettingError
-from bciexp.io.recording import Recording, Run
 from bciexp.settings import NonNegative, Positive, Seed
 
 _CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")

@@ -7,10 +7,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import shrunk_discriminant
 from bciexp.dsp.filters import sample_range
-from bciexp.io.recording import Subject
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Span, Trials
 

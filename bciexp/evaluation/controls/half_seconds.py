@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import softmax
 
+from bciexp.data.recording import Subject
 from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, sample_covariance
@@ -24,7 +25,6 @@ from bciexp.evaluation.controls.base import (
     cut_padded,
     linear_decoder,
 )
-from bciexp.io.recording import Subject
 from bciexp.paradigms.motor_imagery import CUE_S
 from bciexp.paradigms.trials import Span
 

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from bciexp.data.electrodes import channel_index
+from bciexp.data.recording import Subject
+from bciexp.data.sensors import Sensor, live_sensors, sensor_kind
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample
 from bciexp.dsp.waveform import slow_wave
@@ -16,9 +19,6 @@ from bciexp.evaluation.controls.base import (
     cut_padded,
     linear_decoder,
 )
-from bciexp.io.electrodes import channel_index
-from bciexp.io.recording import Subject
-from bciexp.io.sensors import Sensor, live_sensors, sensor_kind
 from bciexp.paradigms.trials import Span
 
 # Each list starts with what sees the eyes best: a glance aside, and a blink or a glance up.

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import xlogy
 
+from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.evaluation.controls.base import Control, ControlContext, Features, Fold, Unsupported
-from bciexp.io.recording import Subject
 from bciexp.paradigms.chronology import time_order
 
 ORDER_UNKNOWN = "order unknown"

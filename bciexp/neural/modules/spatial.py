@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from bciexp.data.electrodes import distances
 from bciexp.dsp import spatial
 from bciexp.dsp.arrays import centred, like
 from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.dsp.csp import log_power
 from bciexp.dsp.symmetric import compose, whitening
-from bciexp.io.electrodes import distances
 
 
 class CommonAverage(nn.Module):

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
+from bciexp.data.electrodes import directions
 from bciexp.datasets.published.bnci2015_004 import CHANNELS
 from bciexp.datasets.simulated.sources import CAPS, Timing
 from bciexp.datasets.simulated.stand_ins.signals import NamedFiles, imagery, shuffled
 from bciexp.dsp import Array
-from bciexp.io.electrodes import directions
 
 _CAP_59 = (
     "AF3 AF4 F5 F3 F1 Fz F2 F4 F6 FC5 FC3 FC1 FCz FC2 FC4 FC6 CFC7 CFC5 CFC3 CFC1 CFC2 CFC4 CFC6 "

@@ -1,0 +1,48 @@
+"""What bciexp has to say about data, a design or a result, short of refusing it."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+Level = Literal["warning", "remark"]
+_log = logging.getLogger("bciexp")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One thing that a user should know.
+
+    Attributes
+    ----------
+    kind : a short name, such as ``flat_channel``. Code selects findings by it, never by their text.
+    text : the sentence for the user, with the cure if there is one
+    level : a ``warning`` is for the user to decide on. A ``remark`` says what bciexp has handled.
+    place : what it is about, from the outside in, such as a dataset, a subject and a file
+    """
+
+    kind: str
+    text: str
+    level: Level = "warning"
+    place: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return ": ".join([*self.place, self.text])
+
+    def at(self, *place: str) -> Self:
+        """Return this finding with an outer place put before its own."""
+        return replace(self, place=(*place, *self.place))
+
+
+def lines(findings: Iterable[Finding], level: Level) -> list[str]:
+    """Return the findings of one level as text, in their order and without repeats."""
+    return list(dict.fromkeys(str(finding) for finding in findings if finding.level == level))
+
+
+def log_findings(findings: Iterable[Finding]) -> None:
+    """Log the remarks, and then the warnings."""
+    findings = list(findings)
+    for line in lines(findings, "remark"):
+        _log.info(line)
+    for line in lines(findings, "warning"):
+        _log.warning(line)

@@ -1,0 +1,1 @@
+"""Every stored format of an earlier release, converted to the current one. Internal."""
