@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bciexp.data.recording import Place
+from bciexp.data.recording import Discontinuity
 from bciexp.data.units import MICROVOLTS, Unit
 from bciexp.dsp import Array
 from bciexp.errors import listing
+from bciexp.findings import Finding
 
 _POSSIBLE = 0.1, 2000.0
 """Microvolts, as a standard deviation. It takes in narrow bands and ECoG."""
@@ -83,6 +84,11 @@ def size_note(size: float, unit: str | None) -> str:
     return f"{cause}. Its numbers are likely in {unit}: set `unit: {unit}`"
 
 
+def scale_finding(size: float, unit: str | None) -> Finding:
+    """Warn of signals whose typical ``size`` no EEG has. ``unit`` is the `likely_unit`."""
+    return Finding("impossible_size", size_note(size, unit))
+
+
 def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
     """The `typical_size` that tells the unit. Mains hum is taken out if no EEG is so large.
 
@@ -114,7 +120,7 @@ def odd_size_notes(sizes: Array, channels: Sequence[str]) -> list[str]:
     return notes
 
 
-def jumps_in(signals: Array, channels: Sequence[str], sfreq: float) -> list[Place]:
+def jumps_in(signals: Array, channels: Sequence[str], sfreq: float) -> list[Discontinuity]:
     """The seconds of a run (n_channels, n_samples) with a swing that no brain makes."""
     width = max(round(sfreq), 2)
     starts = np.arange(0, signals.shape[-1], width)
@@ -128,7 +134,7 @@ def jumps_in(signals: Array, channels: Sequence[str], sfreq: float) -> list[Plac
         channel, start = swings[:, second].argmax(), starts[second]
         steps = np.abs(np.diff(signals[channel, start : start + width]))
         what = f"{swings[channel, second] / 1000:.3g} mV on {channels[channel]}"
-        found.append(Place(int(start + 1 + steps.argmax()), what))
+        found.append(Discontinuity(int(start + 1 + steps.argmax()), what))
     return found
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bciexp.data.recording import Event
+from bciexp.data.recording import RecordedEvent
 from bciexp.dsp import Array
 
 FLAT = "never changes"
@@ -45,7 +45,7 @@ def oddity_of(samples: Array) -> str:
     return STEPS if in_a_row < n_moves / 2 else _STUCK
 
 
-def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool:
+def jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float) -> bool:
     """Whether a signal (..., n_samples) has one sharp edge at nearly every event of a code.
 
     A blink is not sharp, and a muscle's burst has many edges. Cut trials have an event each.
@@ -54,7 +54,7 @@ def jumps_at_cues(samples: Array, events: Sequence[Event], sfreq: float) -> bool
     by_code = defaultdict(list)
     length = samples.shape[-1]
     for index, event in enumerate(events):
-        if not event.aside and reach <= event.sample < length - reach:
+        if not event.why_no_class and reach <= event.sample < length - reach:
             by_code[event.code].append(event.sample + (index * length if samples.ndim > 1 else 0))
     samples = np.ravel(samples)
     groups = (own[:20] for own in by_code.values() if len(own) >= _FEWEST_CUES)

@@ -10,7 +10,7 @@ import pandas as pd
 from bciexp.data.contents import Contents, Signal
 from bciexp.data.electrodes import numbered_channels, standard_name
 from bciexp.data.events import code_text
-from bciexp.data.recording import ADDRESS, Event, Recording, Run, is_rate
+from bciexp.data.recording import ADDRESS, RecordedEvent, Recording, Run, is_rate
 from bciexp.data.units import MICROVOLTS, Unit, unit_named
 from bciexp.errors import DataError
 
@@ -74,7 +74,7 @@ def cut_recordings(
 def contents_of_trials(recording: Recording) -> Contents:
     """One of the `cut_recordings`, as the reader of a file would report it."""
     signals = [Signal(name, recording.signals[:, i]) for i, name in enumerate(recording.channels)]
-    events = list(map(Event, recording.cues, recording.labels))
+    events = list(map(RecordedEvent, recording.cues, recording.labels))
     return Contents("", recording.sfreq, signals, events, notes=recording.notes)
 
 

@@ -1,13 +1,14 @@
 """Channels that a file marks as bad, or that a trigger has leaked into."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from bciexp.data.appearance import AT_CUES
 from bciexp.data.channel_choice import reasons_text
 from bciexp.data.electrodes import HEAD_CENTRE, channel_index, electrode_of, mne_info
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.recording import Recording
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
@@ -16,8 +17,21 @@ MARKED = "marked as bad"
 _FEWEST_GOOD = 4
 
 
+def with_bad_channels_handled(
+    recording: Recording,
+    options: ReadOptions,
+    file: object,
+    *,
+    marked: Iterable[str],
+    jumping: Iterable[str],
+) -> Recording:
+    """Drop, keep or interpolate the channels that are ``marked`` or ``jumping`` at the cues."""
+    bad = dict.fromkeys(jumping, f"it {AT_CUES}") | dict.fromkeys(marked, MARKED)
+    return without_bad_channels(recording, bad, options, file)
+
+
 def without_bad_channels(
-    recording: Recording, bad: Mapping[str, str], options: Options, file: object
+    recording: Recording, bad: Mapping[str, str], options: ReadOptions, file: object
 ) -> Recording:
     """Do with the ``bad`` channels, which have their reasons, what `bad_channels` says."""
     if not bad:

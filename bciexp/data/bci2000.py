@@ -8,7 +8,7 @@ import numpy as np
 from bciexp.data.archive import File
 from bciexp.data.contents import Contents, Signal
 from bciexp.data.electrodes import numbered_channels
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.units import MICROVOLTS, unit_named
 from bciexp.errors import DataError
 
@@ -18,7 +18,7 @@ _CUE_STATES = "TargetCode", "StimulusCode"
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(.*)")
 
 
-def read_bci2000(file: File, options: Options) -> Contents:
+def read_bci2000(file: File, options: ReadOptions) -> Contents:
     """The events are in the state TargetCode or StimulusCode, or in the one of `event_column`."""
     file.require_fits_in_memory()
     content = file.read("Copy it again")

@@ -4,6 +4,7 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from bciexp.data.electrodes import (
     electrode_of,
     standard_name,
 )
-from bciexp.data.options import Options
-from bciexp.data.recording import Event
+from bciexp.data.options import ReadOptions
+from bciexp.data.recording import RecordedEvent
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError, listing
 
+_Key = TypeVar("_Key")
 _SELDOM = 0.02  # the share of samples that differ from the one before
 
 Chosen = dict[int, str]
@@ -48,7 +50,9 @@ def with_channel_names(
     return [replace(own, short=new.get(index, own.short)) for index, own in enumerate(signals)]
 
 
-def odd_signals(signals: Sequence[Signal], events: Sequence[Event], sfreq: float) -> dict[int, str]:
+def odd_signals(
+    signals: Sequence[Signal], events: Sequence[RecordedEvent], sfreq: float
+) -> dict[int, str]:
     """By position, what is odd about each signal that is taken for EEG but does not look like it.
 
     If all of them look odd, none stands out, and the result is empty.
@@ -66,8 +70,8 @@ def odd_signals(signals: Sequence[Signal], events: Sequence[Event], sfreq: float
 
 
 def jumping_at_cues(
-    signals: Mapping[int, Array], events: Sequence[Event], sfreq: float
-) -> list[int]:
+    signals: Mapping[_Key, Array], events: Sequence[RecordedEvent], sfreq: float
+) -> list[_Key]:
     """The keys of the signals (..., n_samples) that a trigger has leaked into.
 
     A jump that most channels share is an artifact of the stimulus, and shows no trigger.
@@ -108,7 +112,7 @@ def with_non_eeg_marked(signals: Sequence[Signal], oddities: dict[int, str]) -> 
     return found
 
 
-def chosen_channels(signals: Sequence[Signal], options: Options, file: object) -> Chosen:
+def chosen_channels(signals: Sequence[Signal], options: ReadOptions, file: object) -> Chosen:
     """Those of `channels`, in its order, or else all the EEG."""
     names = list(map(name_of, signals))
     # What a device or `channel_names` has renamed may also be asked for as the file spells it.

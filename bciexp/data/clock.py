@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import minimum_filter1d
 
-from bciexp.data.recording import Event, Place
+from bciexp.data.recording import Discontinuity, RecordedEvent
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted
 
@@ -69,19 +69,19 @@ def _rounded_rate(rate: float) -> float:
     return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
 
 
-def time_breaks(times: Array, sfreq: float) -> list[Place]:
+def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
     """Where timestamps (n_samples,) show a gap, or start again."""
     if is_even(times):
         return []
     lag = times - times[0] - np.arange(len(times)) / sfreq
     back = np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
-    found = [Place(int(at), _GOES_BACK) for at in back]
+    found = [Discontinuity(int(at), _GOES_BACK) for at in back]
     for part in _unbroken_parts(found, len(times)):
         found += [own._replace(sample=own.sample + part.start) for own in _gaps(lag[part], sfreq)]
     return sorted(found)
 
 
-def counter_breaks(counter: Array, sfreq: float) -> list[Place]:
+def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     """Where a device's count (n_samples,), which may wrap around, skips samples."""
     steps = np.diff(counter)
     step = np.median(steps)
@@ -91,7 +91,9 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Place]:
     return [_gap_at(at + 1, lost[at] / sfreq, sfreq) for at in np.flatnonzero(lost > 0).tolist()]
 
 
-def merged_breaks(by_time: Sequence[Place], by_count: Sequence[Place], sfreq: float) -> list[Place]:
+def merged_breaks(
+    by_time: Sequence[Discontinuity], by_count: Sequence[Discontinuity], sfreq: float
+) -> list[Discontinuity]:
     """A count wraps around, so the clock knows better how long a gap was."""
     known = np.array([own.sample for own in by_time])
     new = [own for own in by_count if not (np.abs(known - own.sample) < sfreq / 2).any()]
@@ -101,13 +103,17 @@ def merged_breaks(by_time: Sequence[Place], by_count: Sequence[Place], sfreq: fl
 class Placed(NamedTuple):
     """The events that have their samples, with warnings and remarks on those that have none."""
 
-    events: list[Event]
+    events: list[RecordedEvent]
     notes: list[str]
     remarks: list[str]
 
 
 def placed_by_time(
-    events: Sequence[Event], moments: Array, times: Array, breaks: Sequence[Place], sfreq: float
+    events: Sequence[RecordedEvent],
+    moments: Array,
+    times: Array,
+    breaks: Sequence[Discontinuity],
+    sfreq: float,
 ) -> Placed:
     """Put events at the samples nearest to ``moments`` (n_events,), by ``times`` (n_samples,).
 
@@ -124,7 +130,7 @@ def placed_by_time(
     nearest = np.round(np.interp(moments, smooth, np.arange(len(times)))).astype(int)
     samples = nearest + np.round(np.clip((moments - inside) * sfreq, -1e12, 1e12)).astype(int)
     is_lost, notes, remarks = np.zeros(len(moments), bool), [], []
-    if back := next((place.sample for place in breaks if place.what == _GOES_BACK), None):
+    if back := next((place.sample for place in breaks if place.description == _GOES_BACK), None):
         has_gone_back = np.diff(moments, prepend=-np.inf) < -_BACKWARDS_S
         is_lost = (moments > smooth[back - 1]) | np.logical_or.accumulate(has_gone_back)
     if back and is_lost.any():
@@ -153,7 +159,7 @@ def _fitted_line(times: Array) -> Array:
     return np.asarray(line + np.array([0, times[0]]))
 
 
-def _gaps(lag: Array, sfreq: float) -> list[Place]:
+def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
     """Where the timestamps' ``lag`` behind an even clock rises and does not fall again."""
     block = max(round(2 * sfreq), 2)
     blocks = np.array_split(lag, max(len(lag) // block, 1))
@@ -173,9 +179,9 @@ def _gaps(lag: Array, sfreq: float) -> list[Place]:
     return found
 
 
-def _gap_at(sample: int, seconds: float, sfreq: float) -> Place:
+def _gap_at(sample: int, seconds: float, sfreq: float) -> Discontinuity:
     count = max(round(seconds * sfreq), 1)
-    return Place(sample, f"a gap of {count / sfreq:.3g} s", count)
+    return Discontinuity(sample, f"a gap of {count / sfreq:.3g} s", count)
 
 
 def _rough_step(times: Array) -> float:
@@ -191,6 +197,6 @@ def _rough_step(times: Array) -> float:
     return float(steps[np.abs(steps) <= 3 * wait].mean())
 
 
-def _unbroken_parts(breaks: Sequence[Place], length: int) -> list[slice]:
+def _unbroken_parts(breaks: Sequence[Discontinuity], length: int) -> list[slice]:
     edges = sorted({0, length, *(own.sample for own in breaks)})
     return [slice(start, stop) for start, stop in pairwise(edges)]

@@ -13,13 +13,13 @@ from bciexp.data import ant_process
 from bciexp.data.archive import CutOff, File
 from bciexp.data.contents import Contents, Signal
 from bciexp.data.mne_files import contents_of
-from bciexp.data.options import Options
-from bciexp.data.recording import Event, Place
+from bciexp.data.options import ReadOptions
+from bciexp.data.recording import Discontinuity, RecordedEvent
 from bciexp.data.signal_kinds import typed
 from bciexp.data.units import MICROVOLTS, unit_named
 
 
-def read_cnt(file: File, path: Path, _: Options) -> Contents:
+def read_cnt(file: File, path: Path, _: ReadOptions) -> Contents:
     with path.open("rb") as stream:
         head = stream.read(900)
     return _ant(path, head) if head.startswith((b"RIFF", b"RF64")) else _neuroscan(path, head)
@@ -70,14 +70,15 @@ def _ant(path: Path, head: bytes) -> Contents:
         signals.append(typed(signal, "misc" if name.startswith("BIP") else "", "the file"))
     # A code may be followed by its condition and its description.
     events = [
-        Event(sample, text.partition("/")[0] or text.strip("/"), aliases=(text,))
+        RecordedEvent(sample, text.partition("/")[0] or text.strip("/"), aliases=(text,))
         for sample, text in zip(found["samples"].tolist(), found["codes"].tolist(), strict=True)
     ]
     events = [
-        own._replace(aside="a test of impedances") if own.code == "impedance" else own
+        own._replace(why_no_class="a test of impedances") if own.code == "impedance" else own
         for own in events
     ]
     breaks = [
-        Place(sample, "the amplifier was disconnected") for sample in found["breaks"].tolist()
+        Discontinuity(sample, "the amplifier was disconnected")
+        for sample in found["breaks"].tolist()
     ]
     return Contents("ANT", float(found["sfreq"]), signals, events, unit="uV", breaks=breaks)

@@ -4,14 +4,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from bciexp.data.recording import Advice, Event, Place, Run, When
+from bciexp.data.recording import (
+    Advice,
+    Discontinuity,
+    RecordedEvent,
+    RecordingTime,
+    Run,
+    with_old_lines,
+)
 from bciexp.data.units import Unit
 from bciexp.dsp import Array
+from bciexp.findings import Finding, lines
 
 WHOLE = Run("", "", "")
 """The address of the one run of a file that says nothing of its subject, session or run."""
 
-Kind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
+SignalKind = Literal["eeg", "unsure", "other", "trigger", "EOG", "motion", "housekeeping"]
 """``unsure`` is taken for EEG only in a file that has no ``eeg``, and ``other`` only if `channels`
 lists it. The last four are surely no EEG."""
 
@@ -34,7 +42,7 @@ class Signal:
 
     name: str
     samples: Array
-    kind: Kind = "eeg"
+    kind: SignalKind = "eeg"
     why: str = ""
     scale: float = 1.0
     step: float = 0.0
@@ -64,12 +72,12 @@ class Contents:
     format: str
     sfreq: float
     signals: Sequence[Signal]
-    events: Sequence[Event] = ()
+    events: Sequence[RecordedEvent] = ()
     unit: Unit | None = None
     times: Array | None = None
-    breaks: Sequence[Place] = ()
+    breaks: Sequence[Discontinuity] = ()
     bad_spans: Sequence[range] = ()
-    when: When = field(default_factory=When)
+    when: RecordingTime = field(default_factory=RecordingTime)
     notes: Sequence[str] = ()
     remarks: Sequence[str] = ()
     addresses: Sequence[Run] = ()
@@ -78,6 +86,12 @@ class Contents:
     triggers: Sequence[str] = ()
     first_sample: int = 0
     is_rate_assumed: bool = False
+    findings: Sequence[Finding] = ()
+
+    def __post_init__(self) -> None:  # SHIM
+        findings = with_old_lines(self.findings, self.notes, self.remarks)
+        vars(self).update(findings=findings, notes=lines(findings, "warning"))
+        vars(self).update(remarks=lines(findings, "remark"))
 
     @property
     def is_cut(self) -> bool:
@@ -99,7 +113,7 @@ def by_address(contents: Contents) -> dict[Run, Contents]:
             contents,
             signals=[replace(signal, samples=signal.samples[rows]) for signal in contents.signals],
             events=[contents.events[row] for row in rows],
-            when=When(),  # one header cannot date them all
+            when=RecordingTime(),  # one header cannot date them all
             addresses=(),
         )
     return parts

@@ -18,8 +18,8 @@ from bciexp.data.delimited import Table, read_rows
 from bciexp.data.devices import Device, starts_like
 from bciexp.data.electrodes import bare_name
 from bciexp.data.headings import first_lines, heading_of
-from bciexp.data.options import Options
-from bciexp.data.recording import Advice, Event, Place, is_rate
+from bciexp.data.options import ReadOptions
+from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, is_rate
 from bciexp.data.signal_kinds import with_kinds
 from bciexp.data.table_events import (
     codes_in,
@@ -39,7 +39,7 @@ from bciexp.text import as_utf8
 _NO_SAMPLES = np.empty(0)
 
 
-def read_continuous(file: File, options: Options) -> Contents:
+def read_continuous(file: File, options: ReadOptions) -> Contents:
     whole, layout = _table(file, options)
     _require_one_subject(whole)
     device, names = layout.device, layout.names
@@ -77,12 +77,16 @@ def read_continuous(file: File, options: Options) -> Contents:
         is_rate_assumed=times is None and sfreq not in (stated, usual),
     )
     contents = _with_possible_eeg_marked(contents) if device and device.columns else contents
-    if options.needs_events and not options.event_column and all(own.aside for own in events):
+    if (
+        options.needs_events
+        and not options.event_column
+        and all(own.why_no_class for own in events)
+    ):
         contents = _with_events_of_unusual_column(contents, whole, samples)
     return _as_trials(contents, table, options) if contents.source else contents
 
 
-def _table(file: File, options: Options) -> tuple[Table, TableLayout]:
+def _table(file: File, options: ReadOptions) -> tuple[Table, TableLayout]:
     file.require_fits_in_memory()
     content = as_utf8(file.read("Copy it again"), file)
     if (heading := heading_of(first_lines(content))) is None:
@@ -105,7 +109,7 @@ def _require_one_subject(table: Table) -> None:
                 )
 
 
-def _sample_rows(table: Table, columns: dict[int, Signal], options: Options) -> Array:
+def _sample_rows(table: Table, columns: dict[int, Signal], options: ReadOptions) -> Array:
     """Which rows have EEG. Some programs write an event or another sensor on a row of its own."""
     asked = {bare_name(name).casefold() for name in options.channels or ()}
     places = [
@@ -142,7 +146,9 @@ def _rate_column(table: Table) -> float | None:
     return None
 
 
-def _breaks(table: Table, times: Array | None, sfreq: float, device: Device | None) -> list[Place]:
+def _breaks(
+    table: Table, times: Array | None, sfreq: float, device: Device | None
+) -> list[Discontinuity]:
     by_count = []
     for name in (own for own in table.rows.columns if device and starts_like(device.counter, own)):
         with suppress(DataError):
@@ -151,13 +157,14 @@ def _breaks(table: Table, times: Array | None, sfreq: float, device: Device | No
 
 
 def _empty_row_breaks(
-    is_sample: Array, events: Sequence[Event], times: Array | None
-) -> list[Place]:
+    is_sample: Array, events: Sequence[RecordedEvent], times: Array | None
+) -> list[Discontinuity]:
     """Without times, rows that have neither EEG nor an event may be samples that were lost."""
     counts = Counter(np.cumsum(is_sample)[~is_sample].tolist() if times is None else ())
     counts -= Counter(own.sample for own in events)
     return [
-        Place(at, f"{counted(count, 'row')} without EEG", count) for at, count in counts.items()
+        Discontinuity(at, f"{counted(count, 'row')} without EEG", count)
+        for at, count in counts.items()
     ]
 
 
@@ -205,7 +212,7 @@ def _with_events_of_unusual_column(contents: Contents, table: Table, samples: Ar
     )
 
 
-def _as_trials(contents: Contents, table: Table, options: Options) -> Contents:
+def _as_trials(contents: Contents, table: Table, options: ReadOptions) -> Contents:
     """For a table with a label on every row: an event for each of the trials that it numbers.
 
     That parts two trials of one class in a row. If the times jump between trials of one length,
@@ -218,7 +225,7 @@ def _as_trials(contents: Contents, table: Table, options: Options) -> Contents:
     if not (starts := trial_starts(table, positions, contents.times, contents.sfreq)):
         notes = [] if options.every else _merged_trial_notes(contents)
         return replace(contents, notes=[*contents.notes, *notes])
-    events = [Event(start, codes[positions[start]], source) for start in starts]
+    events = [RecordedEvent(start, codes[positions[start]], source) for start in starts]
     length, rest = divmod(contents.n_samples, len(starts))
     is_even = not rest and (np.diff(starts) == length).all()
     if not (is_even and times_jump_at(starts, contents.times, contents.sfreq)):
@@ -239,7 +246,7 @@ def _merged_trial_notes(contents: Contents) -> list[str]:
     """A label on every row cannot show where one trial of a class ends and the next begins."""
     ends = [*(own.sample for own in contents.events[1:]), contents.n_samples]
     pairs = zip(contents.events, ends, strict=False)
-    lengths = np.array([end - own.sample for own, end in pairs if not own.aside])
+    lengths = np.array([end - own.sample for own, end in pairs if not own.why_no_class])
     if len(lengths) < 3 or len(lengths) < len(ends) - 1 or lengths.min() < contents.sfreq / 2:
         return []
     parts = lengths / lengths.min()

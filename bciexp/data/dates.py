@@ -4,7 +4,7 @@ import re
 from contextlib import suppress
 from datetime import UTC, datetime
 
-from bciexp.data.recording import When
+from bciexp.data.recording import RecordingTime
 from bciexp.dsp import Array
 
 UNIX = 9e8, 4e9
@@ -20,19 +20,19 @@ _DATE = re.compile(
 _UNIX_TIME = re.compile(r"(?<!\d)(1\d{9})(?:\d{3})?(?!\d)")
 
 
-def when_by_header(date: datetime | None, start: float, end: float) -> When:
+def when_by_header(date: datetime | None, start: float, end: float) -> RecordingTime:
     """For a run from ``start`` to ``end`` seconds after a date. A placeholder says nothing."""
     if date is None or date.year < _FIRST_YEAR or date.timetuple()[:3] == _ANONYMISED:
-        return When()
-    return When(date=(date.timestamp() + start, date.timestamp() + end))
+        return RecordingTime()
+    return RecordingTime(date=(date.timestamp() + start, date.timestamp() + end))
 
 
-def when_by_timestamps(times: Array | None) -> When:
+def when_by_timestamps(times: Array | None) -> RecordingTime:
     """For a run whose samples have timestamps (n_samples,), in seconds."""
     if times is None:
-        return When()
+        return RecordingTime()
     span = float(times.min()), float(times.max())
-    return When(date=span) if UNIX[0] < span[0] < UNIX[1] else When(clock=span)
+    return RecordingTime(date=span) if UNIX[0] < span[0] < UNIX[1] else RecordingTime(clock=span)
 
 
 def date_in_path(path: str) -> float | None:

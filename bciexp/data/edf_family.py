@@ -14,7 +14,7 @@ from bciexp.data.contents import Contents, Signal
 from bciexp.data.edf_header import SignalHeader, signal_headers, whole_records
 from bciexp.data.electrodes import electrode_of
 from bciexp.data.mne_files import BRAIN, contents_of
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.signal_kinds import is_trigger_name, with_kinds
 from bciexp.data.triggers import exact_codes
 from bciexp.data.units import MICROVOLTS, Unit, unit_named
@@ -24,7 +24,7 @@ _NO_UNIT = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
 _SLOW = 4  # a signal that is sampled over this many times more slowly than the others is no EEG
 
 
-def read_edf_family(file: File, path: Path, options: Options) -> Contents:
+def read_edf_family(file: File, path: Path, options: ReadOptions) -> Contents:
     import mne
 
     form = file.suffix[1:].upper()

@@ -17,7 +17,7 @@ from bciexp.data.delimited import Table, read_rows
 from bciexp.data.events import marked_breaks
 from bciexp.data.fif import require_whole_fif
 from bciexp.data.headings import SEPARATORS, Heading, cells_of, first_lines
-from bciexp.data.recording import Advice, Event, Place
+from bciexp.data.recording import Advice, Discontinuity, RecordedEvent
 from bciexp.data.table_events import EVENTS
 from bciexp.data.table_times import TIME, is_unix_time, seconds_in
 from bciexp.dsp import Array
@@ -59,13 +59,13 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
         count = counted(n_untimed, "event")
         remarks.append(f"{count} with no time in its file of events cannot be used")
     table = _rows_where(table, name, lambda place: place != "n/a")
-    events = [Event(0, code) for code in table.texts(source)]
+    events = [RecordedEvent(0, code) for code in table.texts(source)]
     if contents.is_cut:
         if len(events) != (n_trials := len(contents.events)):
             cause = f"{file} has {len(events)} events for {n_trials} trials"
             raise DataError(f"{cause}. Give one for each")
         pairs = zip(contents.events, events, strict=True)
-        events = [Event(old.sample, new.code, flaw=old.flaw) for old, new in pairs]
+        events = [RecordedEvent(old.sample, new.code, flaw=old.flaw) for old, new in pairs]
         return replace(
             contents,
             events=events,
@@ -96,13 +96,13 @@ def with_event_file(contents: Contents, file: File, column: str | None) -> Conte
     )
 
 
-def _boundaries(table: Table, contents: Contents) -> list[Place]:
+def _boundaries(table: Table, contents: Contents) -> list[Discontinuity]:
     """EEGLAB's exports mark where data was cut out in ``value``, whatever holds the classes."""
     if contents.is_cut or not ("value" in table and "onset" in table):
         return []
     rows = _rows_where(table, "value", lambda code: code == "boundary")
     samples = _rounded(rows.numbers("onset") * contents.sfreq)
-    return marked_breaks([Event(own, "boundary") for own in samples], contents.n_samples)
+    return marked_breaks([RecordedEvent(own, "boundary") for own in samples], contents.n_samples)
 
 
 def _rows_where(table: Table, name: str, is_wanted: Callable[[str], bool]) -> Table:
@@ -149,7 +149,7 @@ def _code_column(table: Table, given: str | None) -> tuple[str, dict[str, Advice
     return chosen, {}
 
 
-def _placed(events: Sequence[Event], table: Table, name: str, contents: Contents) -> Placed:
+def _placed(events: Sequence[RecordedEvent], table: Table, name: str, contents: Contents) -> Placed:
     """Timestamps are on the recording's own clock. Other times count from its first sample."""
 
     def at(samples: Array) -> Placed:
@@ -188,7 +188,7 @@ def _rounded(samples: Array) -> list[int]:
     return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))
 
 
-def _mne_events(file: File, first_sample: int) -> list[Event]:
+def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
     import mne
 
     with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
@@ -202,4 +202,4 @@ def _mne_events(file: File, first_sample: int) -> list[Event]:
         except Exception as error:  # MNE raises many kinds
             cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
             raise DataError(f"{cause}. Write it again with mne.write_events") from None
-    return [Event(int(sample) - first_sample, str(code)) for sample, _, code in rows]
+    return [RecordedEvent(int(sample) - first_sample, str(code)) for sample, _, code in rows]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bciexp.data import graz
-from bciexp.data.recording import Event, Place, Recording
+from bciexp.data.recording import Discontinuity, RecordedEvent, Recording
 
 IDLE = "the idle level"
 _REPEAT = "a second copy of a cue"
@@ -39,20 +39,20 @@ def code_key(value: object) -> str:
     return unicodedata.normalize("NFC", text).casefold()
 
 
-def with_graz_housekeeping_aside(events: Sequence[Event]) -> list[Event]:
+def with_graz_housekeeping_aside(events: Sequence[RecordedEvent]) -> list[RecordedEvent]:
     """In a file with a Graz cue, set aside their housekeeping and flag the rejected trials."""
     if not any(own.code in (*graz.CLASSES, graz.UNKNOWN_CUE) for own in events):
         return list(events)
     return [
         event._replace(
-            aside=event.aside or graz.HOUSEKEEPING.get(event.code, ""),
+            why_no_class=event.why_no_class or graz.HOUSEKEEPING.get(event.code, ""),
             flaw=REJECTED if is_rejected else event.flaw,
         )
         for event, is_rejected in zip(events, _in_rejected_trials(events), strict=True)
     ]
 
 
-def _in_rejected_trials(events: Sequence[Event]) -> list[bool]:
+def _in_rejected_trials(events: Sequence[RecordedEvent]) -> list[bool]:
     """For each event, whether its trial holds Graz's code for a rejection.
 
     A trial lasts from one start code to the next. Without those, it ends with its cue.
@@ -65,7 +65,7 @@ def _in_rejected_trials(events: Sequence[Event]) -> list[bool]:
     return [trial in rejected for trial in trials]
 
 
-def marked_spans(events: Sequence[Event], class_codes: Sequence[str]) -> list[range]:
+def marked_spans(events: Sequence[RecordedEvent], class_codes: Sequence[str]) -> list[range]:
     """The samples that annotations such as ``BAD_blink`` cover, unless those are classes."""
     classes = set(map(code_key, class_codes))
     return [
@@ -76,15 +76,15 @@ def marked_spans(events: Sequence[Event], class_codes: Sequence[str]) -> list[ra
     ]
 
 
-def marked_breaks(events: Sequence[Event], n_samples: int) -> list[Place]:
+def marked_breaks(events: Sequence[RecordedEvent], n_samples: int) -> list[Discontinuity]:
     """Where markers say that the recorder paused, or that two recordings were joined."""
     samples = {
         own.sample
         for own in events
-        if (_BREAK.match(own.code) or (own.code == graz.NEW_RUN and own.aside))
+        if (_BREAK.match(own.code) or (own.code == graz.NEW_RUN and own.why_no_class))
         and 0 < own.sample < n_samples - 1
     }
-    return [Place(sample, "a pause") for sample in sorted(samples)]
+    return [Discontinuity(sample, "a pause") for sample in sorted(samples)]
 
 
 def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Recording:
@@ -96,7 +96,7 @@ def relabelled(recording: Recording, meanings: Mapping[Any, str] | None) -> Reco
     return only(whole, [index for index, label in enumerate(labels) if label])
 
 
-def labelled(recording: Recording, meanings: Mapping[Any, str] | None) -> list[Event]:
+def labelled(recording: Recording, meanings: Mapping[Any, str] | None) -> list[RecordedEvent]:
     """The events of a recording as stored, each with its label in a map, if it is in it.
 
     Without a map, the label is its own code, but for 0 and bad spans. A key matches in any letter
@@ -112,7 +112,9 @@ def labelled(recording: Recording, meanings: Mapping[Any, str] | None) -> list[E
         else:
             label = "" if not is_cut and _NEVER_A_CLASS.match(code) else code
         aside = "a bad span or a pause" if code != "0" and _NEVER_A_CLASS.match(code) else ""
-        events.append(event._replace(label=label, aside=event.aside or ("" if label else aside)))
+        events.append(
+            event._replace(label=label, why_no_class=event.why_no_class or ("" if label else aside))
+        )
     return events if is_cut else _with_repeats_aside(events, recording.sfreq)
 
 
@@ -123,11 +125,11 @@ class Classes(NamedTuple):
     usual: list[str]
 
 
-def classes_of(events: Sequence[Event]) -> Classes:
+def classes_of(events: Sequence[RecordedEvent]) -> Classes:
     """Of `labelled` events."""
     return Classes(
         sorted({own.label for own in events} - {""}),
-        sorted({own.label for own in events if not own.aside} - {""}),
+        sorted({own.label for own in events if not own.why_no_class} - {""}),
     )
 
 
@@ -147,17 +149,19 @@ def only(recording: Recording, kept: Sequence[int]) -> Recording:
     )
 
 
-def has_cues(events: Sequence[Event], codes: Sequence[str]) -> bool:
+def has_cues(events: Sequence[RecordedEvent], codes: Sequence[str]) -> bool:
     """Whether some have one of the ``codes``, or without those, whether any class recurs."""
     if wanted := set(map(code_key, codes)):
         names = {name for own in events for name in (own.code, *own.aliases)}
         return any(wanted.intersection(_spellings(name)) for name in names)
-    keys = [code_key(own.code) for own in events if own.code and not own.aside]
+    keys = [code_key(own.code) for own in events if own.code and not own.why_no_class]
     keys = [key for key in keys if not _NEVER_A_CLASS.match(key)]
     return len(set(keys)) < len(keys)
 
 
-def with_duplicate_triggers_aside(events: Sequence[Event], sfreq: float) -> list[Event]:
+def with_duplicate_triggers_aside(
+    events: Sequence[RecordedEvent], sfreq: float
+) -> list[RecordedEvent]:
     """Set aside a trigger's code if annotations of another name mark the very same moments."""
     marks: dict[tuple[bool, str], list[int]] = {}
     for event in events:
@@ -172,7 +176,7 @@ def with_duplicate_triggers_aside(events: Sequence[Event], sfreq: float) -> list
         and np.abs(np.subtract(others, samples)).max() <= _COPY_S * sfreq
     }
     return [
-        own._replace(aside=own.aside or _REPEAT)
+        own._replace(why_no_class=own.why_no_class or _REPEAT)
         if own.source and code_key(own.code) in duplicates
         else own
         for own in events
@@ -184,14 +188,14 @@ def _spellings(name: str) -> tuple[str, str, str]:
     return code, code.rpartition("/")[2], re.sub(r"^stimulus/s ?(?=\d+$)", "", code)
 
 
-def _with_repeats_aside(events: list[Event], sfreq: float) -> list[Event]:
+def _with_repeats_aside(events: list[RecordedEvent], sfreq: float) -> list[RecordedEvent]:
     """Of a cue that is stored twice, the first counts. Or else one trial could train and test."""
-    last: dict[str, Event] = {}
+    last: dict[str, RecordedEvent] = {}
     for index, event in sorted(enumerate(events), key=lambda pair: pair[1].sample):
         if earlier := event.label and last.get(event.label):
             reach = 1 if earlier.source == event.source else _COPY_S * sfreq
             if event.sample - earlier.sample <= reach:
-                events[index] = event._replace(label="", aside=_REPEAT)
+                events[index] = event._replace(label="", why_no_class=_REPEAT)
                 continue
         last[event.label] = event
     return events

@@ -14,7 +14,7 @@ from bciexp.data.fif import outline_of
 from bciexp.data.mat_arrays import read_mat
 from bciexp.data.mne_formats import read_through_mne
 from bciexp.data.npz import read_npz
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.recording import Run
 from bciexp.data.signal_kinds import with_kinds
 from bciexp.data.xdf import read_xdf
@@ -60,7 +60,7 @@ FORMATS = {
 KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
 TABLES = tuple(suffix for suffix, own in FORMATS.items() if own is _TABLE)
 
-_OWN_READERS: dict[str, Callable[[File, Options], Contents]] = {
+_OWN_READERS: dict[str, Callable[[File, ReadOptions], Contents]] = {
     "XDF": read_xdf,
     "BCI2000": bci2000.read_bci2000,
 }
@@ -82,7 +82,7 @@ def may_hold_runs(file: File) -> bool:
     return file.suffix in (".npz", ".mat")
 
 
-def read_contents(file: File, options: Options) -> dict[Run, Contents]:
+def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
     """Its runs, by what it says of their subject, session and run; "" where it says nothing."""
     if (form := FORMATS.get(file.suffix)) is None:
         raise DataError(f"{file} is in no format that is read. Those are {KNOWN_SUFFIXES}")

@@ -18,8 +18,8 @@ from bciexp.data.mat_variables import (
     variables_named,
 )
 from bciexp.data.mne_files import path_for_library
-from bciexp.data.options import Options, no_rate
-from bciexp.data.recording import Advice, Run, When, is_rate
+from bciexp.data.options import ReadOptions, no_rate
+from bciexp.data.recording import Advice, RecordingTime, Run, is_rate
 from bciexp.data.units import MICROVOLTS
 
 _RATE = r"fs|sfreq|s_?rate|sr|fsample|sampl(e|ing)_?(rate|freq(uency)?)|sampfreq"
@@ -27,7 +27,7 @@ _NAMES = r"(ch|chan|channel|electrode)s?_?(names?|labels?)?|clab|chanlocs\.label
 _FLICKERS = r"(stim_?)?freq(uencie)?s"
 
 
-def read_mat(file: File, options: Options) -> dict[Run, Contents]:
+def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     file.require_fits_in_memory()
     with path_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
         require_sound_mat(path)
@@ -44,7 +44,7 @@ def read_mat(file: File, options: Options) -> dict[Run, Contents]:
     }
 
 
-def _contents(array: SignalArray, file: File, options: Options) -> Contents:
+def _contents(array: SignalArray, file: File, options: ReadOptions) -> Contents:
     shape, nearby, notes = array.data.shape, array.nearby, list(array.notes)
     rates = [
         float(own) for _, own in variables_named(nearby, _RATE) if is_numeric(own) and not own.ndim
@@ -81,7 +81,7 @@ def _contents(array: SignalArray, file: File, options: Options) -> Contents:
         "MAT",
         sfreq,
         signals,
-        when=When(is_by_class=classes is not None),
+        when=RecordingTime(is_by_class=classes is not None),
         notes=notes if is_sure else [*notes, f"{guess}. If it is not, set `axes`"],
         advice={} if is_sure else {"axes": Advice(axes, guess)},
         is_rate_assumed=stated is None,

@@ -17,7 +17,7 @@ from bciexp.data.mat_variables import (
     is_text,
     variables_named,
 )
-from bciexp.data.recording import Event
+from bciexp.data.recording import RecordedEvent
 from bciexp.data.triggers import trigger_events
 from bciexp.dsp import Array
 from bciexp.errors import DataError, unknown
@@ -68,7 +68,7 @@ def with_cues(contents: Contents, array: SignalArray, labels: Labels) -> Content
         if len(codes) == contents.n_samples and is_numeric(codes):
             if array.label:
                 marks = trigger_events(codes.astype(float), key, contents.sfreq)
-                events = [own._replace(code=array.label) for own in marks if not own.aside]
+                events = [own._replace(code=array.label) for own in marks if not own.why_no_class]
                 return replace(contents, events=events, source=key)
             trigger = Signal(key, codes.astype(float), "trigger", "a trigger signal")
             return replace(contents, signals=[*contents.signals, trigger])
@@ -79,10 +79,10 @@ def with_cues(contents: Contents, array: SignalArray, labels: Labels) -> Content
                 places = own * (contents.sfreq / 1000 if name.endswith("time") else 1.0) - 1
                 events = _events(np.round(places).astype(int).tolist(), codes, key, array.nearby)
                 return replace(contents, events=events, source=key)
-    return replace(contents, events=[Event(0, array.label)] if array.label else [])
+    return replace(contents, events=[RecordedEvent(0, array.label)] if array.label else [])
 
 
-def _events(samples: Sequence[int], codes: Any, key: str, nearby: Variables) -> list[Event]:
+def _events(samples: Sequence[int], codes: Any, key: str, nearby: Variables) -> list[RecordedEvent]:
     """Where the classes have names, 1 is the first of them."""
     lists = (
         own for _, own in variables_named(nearby, _CLASS_NAMES) if is_text(own) and own.ndim == 1
@@ -98,7 +98,9 @@ def _events(samples: Sequence[int], codes: Any, key: str, nearby: Variables) -> 
     )
     flaws = [REJECTED if flag else "" for flag in next(flags, [0] * len(texts))]
     return [
-        Event(sample, code_text(names.get(text, text)), key, (text,) if names else (), flaw=flaw)
+        RecordedEvent(
+            sample, code_text(names.get(text, text)), key, (text,) if names else (), flaw=flaw
+        )
         for sample, text, flaw in zip(samples, texts, flaws, strict=True)
     ]
 

@@ -15,7 +15,7 @@ from bciexp.data.contents import Contents, Signal
 from bciexp.data.dates import when_by_header
 from bciexp.data.electrodes import standard_name
 from bciexp.data.fif import require_whole_fif
-from bciexp.data.recording import Event, Recording, Run
+from bciexp.data.recording import RecordedEvent, Recording, Run
 from bciexp.data.sensors import sensor_kind, sensor_name
 from bciexp.data.signal_kinds import TYPED_TRIGGER, typed
 from bciexp.data.triggers import exact_codes
@@ -78,13 +78,13 @@ def stim_events(raw: Any) -> list[tuple[int, str]]:
     return [(int(sample - raw.first_samp), str(code)) for sample, _, code in found]
 
 
-def annotated_events(raw: Any) -> list[Event]:
+def annotated_events(raw: Any) -> list[RecordedEvent]:
     """The annotations, with their texts as codes."""
     marks, sfreq = raw.annotations, raw.info["sfreq"]
     samples = np.round(marks.onset * sfreq).astype(int) - raw.first_samp
     lengths = np.round(np.nan_to_num(marks.duration) * sfreq).astype(int)
     return [
-        Event(int(sample), str(text).strip(), length=int(length))
+        RecordedEvent(int(sample), str(text).strip(), length=int(length))
         for sample, text, length in zip(samples, marks.description, lengths, strict=True)
     ]
 
@@ -149,7 +149,9 @@ def contents_of(instance: Any, form: str) -> Contents:
         when = when_by_header(date, first / sfreq, (first + data.shape[-1]) / sfreq)
         return Contents(form, sfreq, signals, events, when=when, first_sample=first)
     names = {code: name for name, code in instance.event_id.items()}
-    events = [Event(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]]
+    events = [
+        RecordedEvent(round(-instance.tmin * sfreq), names[code]) for code in instance.events[:, 2]
+    ]
     seconds = instance.events[:, 0] / instance._raw_sfreq
     when = when_by_header(date, seconds.min(), seconds.max() + data.shape[-1] / sfreq)
     return Contents(form, sfreq, signals, events, when=when, addresses=_addresses(instance))

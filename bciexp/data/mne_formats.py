@@ -17,8 +17,8 @@ from bciexp.data.edf_family import read_edf_family
 from bciexp.data.events import code_text
 from bciexp.data.mat_files import require_sound_mat, variables_of
 from bciexp.data.mne_files import contents_of, path_for_library
-from bciexp.data.options import Options
-from bciexp.data.recording import Event
+from bciexp.data.options import ReadOptions
+from bciexp.data.recording import RecordedEvent
 from bciexp.data.units import Unit
 from bciexp.errors import DataError, counted
 
@@ -26,7 +26,7 @@ _CURE = "Copy it again, or export it in another format"
 _OMITTED = re.compile(r"Omitted (\d+) annotation")
 
 
-def read_through_mne(file: File, options: Options, form: str) -> Contents:
+def read_through_mne(file: File, options: ReadOptions, form: str) -> Contents:
     with (
         path_for_library(file, _CURE, form) as path,
         warnings.catch_warnings(record=True) as caught,
@@ -48,7 +48,7 @@ def _contents_in(unit: Unit, instance: Any) -> Contents:
     return replace(contents_of(instance, ""), unit=unit)
 
 
-def _fif(file: File, path: Path, _: Options) -> Contents:
+def _fif(file: File, path: Path, _: ReadOptions) -> Contents:
     import mne
 
     kind = mne.what(path)
@@ -58,7 +58,7 @@ def _fif(file: File, path: Path, _: Options) -> Contents:
     return _contents_in("V", read(path, preload=True))
 
 
-def _brainvision(file: File, path: Path, _: Options) -> Contents:
+def _brainvision(file: File, path: Path, _: ReadOptions) -> Contents:
     """The header names the other two files, and renaming the three does not change it."""
     import mne
 
@@ -86,7 +86,7 @@ def _brainvision(file: File, path: Path, _: Options) -> Contents:
     return replace(_contents_in("uV", raw), notes=notes)
 
 
-def _eeglab(file: File, path: Path, _: Options) -> Contents:
+def _eeglab(file: File, path: Path, _: ReadOptions) -> Contents:
     import mne
 
     require_sound_mat(path)
@@ -108,7 +108,7 @@ def _eeglab(file: File, path: Path, _: Options) -> Contents:
     return replace(contents, events=[_event_at_time_zero(*own) for own in trials])
 
 
-def _event_at_time_zero(cue: Event, kinds: Any, milliseconds: Any) -> Event:
+def _event_at_time_zero(cue: RecordedEvent, kinds: Any, milliseconds: Any) -> RecordedEvent:
     """Of the events in an epoch, the one at its time 0."""
     codes = list(
         map(code_text, [kinds] if isinstance(kinds, str) else np.ravel(np.array(kinds, object)))
@@ -120,7 +120,7 @@ def _event_at_time_zero(cue: Event, kinds: Any, milliseconds: Any) -> Event:
     return cue._replace(code=nearest[0], aliases=(*nearest[1:], "/".join(codes)))
 
 
-def _egi(file: File, path: Path, _: Options) -> Contents:
+def _egi(file: File, path: Path, _: ReadOptions) -> Contents:
     """MNE gives each kind of event as annotations, and again as a signal of ones and zeros."""
     import mne
 
@@ -129,13 +129,13 @@ def _egi(file: File, path: Path, _: Options) -> Contents:
     return replace(contents, signals=[own for own in contents.signals if own.kind != "trigger"])
 
 
-def _any_other(file: File, path: Path, _: Options) -> Contents:
+def _any_other(file: File, path: Path, _: ReadOptions) -> Contents:
     import mne
 
     return _contents_in("uV", mne.io.read_raw(path, preload=True))
 
 
-_READERS: dict[str, Callable[[File, Path, Options], Contents]] = {
+_READERS: dict[str, Callable[[File, Path, ReadOptions], Contents]] = {
     **dict.fromkeys((".edf", ".bdf", ".gdf"), read_edf_family),
     **dict.fromkeys((".vhdr", ".ahdr"), _brainvision),
     **dict.fromkeys((".mff", ".raw"), _egi),

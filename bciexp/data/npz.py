@@ -8,7 +8,7 @@ import numpy as np
 from bciexp.data.archive import File, most_unpacked
 from bciexp.data.arrays import ADDRESS_NAMES, contents_of_trials, cut_recordings
 from bciexp.data.contents import Contents
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.recording import ADDRESS, Run, is_rate
 from bciexp.errors import DataError, listing
 from bciexp.memory import size_text
@@ -24,7 +24,7 @@ _NAMES = {
 }
 
 
-def read_npz(file: File, options: Options) -> dict[Run, Contents]:
+def read_npz(file: File, options: ReadOptions) -> dict[Run, Contents]:
     """Its trials by subject, session and run, which are "" where it does not say."""
     try:
         with np.load(io.BytesIO(file.read(_CURE)), allow_pickle=False) as archive:

@@ -12,7 +12,7 @@ BadTrials = Literal["keep", "drop"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class ReadOptions:
     """The settings of the ``files`` dataset that concern one file, and what else the readers need.
 
     Attributes
@@ -41,3 +41,6 @@ class Options:
 
 def no_rate(cause: str) -> DataError:
     return DataError(f"{cause}. Set the dataset's sfreq, as with `bciexp init --set sfreq=250`")
+
+
+Options = ReadOptions  # SHIM

@@ -34,7 +34,7 @@ from bciexp.data.contents import Contents, Signal
 from bciexp.data.electrodes import has_position, is_pin, pin_names, standard_name
 from bciexp.data.events import marked_breaks, marked_spans, with_graz_housekeeping_aside
 from bciexp.data.mne_files import contents_of, require_brain_channels
-from bciexp.data.options import Options
+from bciexp.data.options import ReadOptions
 from bciexp.data.recording import Advice, Reading, Recording, is_rate
 from bciexp.data.signal_events import with_trigger_events, with_unnamed_trigger
 from bciexp.data.signal_kinds import SPARE
@@ -43,7 +43,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
 
 
-def file_recording(contents: Contents, options: Options, file: object) -> Recording:
+def file_recording(contents: Contents, options: ReadOptions, file: object) -> Recording:
     """With all of the file's events as cues, and their own codes as labels."""
     if options.needs_events:
         contents = with_trigger_events(contents, options, file)
@@ -64,17 +64,17 @@ def file_recording(contents: Contents, options: Options, file: object) -> Record
 def mne_contents(instance: Any) -> Contents:
     """All that a raw or epochs object holds."""
     require_brain_channels(instance)
-    contents = with_trigger_events(contents_of(instance, "MNE"), Options(), instance)
+    contents = with_trigger_events(contents_of(instance, "MNE"), ReadOptions(), instance)
     return replace(contents, unit="V")
 
 
 def mne_recording(instance: Any, needed: Sequence[str] = ()) -> Recording:
     """A raw or epochs object for a model that needs some channels, even if they are bad."""
-    options = Options(bad_channels="keep", needed=tuple(needed))
+    options = ReadOptions(bad_channels="keep", needed=tuple(needed))
     return given_recording(mne_contents(instance), options, instance)
 
 
-def given_recording(contents: Contents, options: Options, name: object) -> Recording:
+def given_recording(contents: Contents, options: ReadOptions, name: object) -> Recording:
     """From what a program hands over, with the channels that it typed as the brain's."""
     signals = contents.signals
     chosen = {i: standard_name(own.name) for i, own in enumerate(signals) if own.kind == "eeg"}
@@ -86,7 +86,7 @@ def _recording(
     contents: Contents,
     chosen: Chosen,
     oddities: dict[int, str],
-    options: Options,
+    options: ReadOptions,
     file: object,
     *,
     is_given: bool,
@@ -134,7 +134,7 @@ def _pin_names(signals: Sequence[Signal], needed: Sequence[str]) -> dict[str, st
     return {} if has_plain_pins and not any(map(is_pin, needed)) else pin_names(names)
 
 
-def _as_read(contents: Contents, chosen: Chosen, options: Options) -> Recording:
+def _as_read(contents: Contents, chosen: Chosen, options: ReadOptions) -> Recording:
     events, breaks, bad_spans = list(contents.events), set(contents.breaks), []
     if not contents.is_cut:
         events = with_graz_housekeeping_aside(events)
@@ -151,7 +151,7 @@ def _as_read(contents: Contents, chosen: Chosen, options: Options) -> Recording:
             for own in contents.signals
             if own.kind in ("EOG", "motion") and not own.fault
         },
-        notes=contents.notes,
+        findings=contents.findings,
         reading=Reading(
             format=contents.format,
             events=events,
@@ -190,7 +190,7 @@ def _with_size_checked(
 
 
 def _spare_input_advice(
-    signals: Sequence[Signal], channels: Sequence[str], options: Options
+    signals: Sequence[Signal], channels: Sequence[str], options: ReadOptions
 ) -> dict[str, Advice]:
     spare = [name_of(own) for own in signals if own.why == SPARE and np.ptp(own.samples) > 0]
     if not spare or options.channels:

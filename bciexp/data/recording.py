@@ -1,7 +1,11 @@
-"""A recording, and its address."""
+"""A recording, its address, and the account of how it was read.
+
+Every dataset gives `Recording`s, whether it reads files or simulates them. Paradigms then cut
+trials from them.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,11 +13,14 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.dsp import Array
+from bciexp.findings import Finding, lines
 from bciexp.hashing import digest
 
 Subject = int | str
 ADDRESS = ("subject", "session", "run")
 """The fields of a `Run` that say which run it is."""
+HEAD_MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
+"""The sensors by which the step `reject_motion` judges a trial."""
 
 
 class Run(NamedTuple):
@@ -21,10 +28,10 @@ class Run(NamedTuple):
 
     Attributes
     ----------
-    subject : whose it is
-    session : the number or name of its session, within the subject
-    run : its own number or name, within the session
-    path : its file, if it has one
+    subject : the id of the person who was recorded
+    session : the number or name of the session, within the subject
+    run : the number or name of the run, within the session
+    path : the run's file, if it has one
     """
 
     subject: Subject
@@ -37,23 +44,26 @@ class Run(NamedTuple):
 
 
 class Advice(NamedTuple):
-    """A value for a setting, and why."""
+    """A value that a reader suggests for a setting of the dataset. `bciexp init` drafts with it."""
 
     value: object
     reason: str
 
 
-class Event(NamedTuple):
-    """A marker of a file.
+class RecordedEvent(NamedTuple):
+    """An annotation, a marker or a trigger code in a file.
 
     Attributes
     ----------
-    source : the signal or the column that holds it; empty for an annotation
-    aliases : other codes by which `events` may name it
-    aside : for one that is set aside, why it is no class unless `events` names it
-    label : its class, once it has one
-    length : how many samples it lasts
-    flaw : what the file says is wrong with its trial
+    sample : where the event starts, counted from 0
+    code : what the file calls the event
+    source : the signal or the column that holds the event; empty for an annotation
+    aliases : other codes by which the setting `events` may name the event
+    why_no_class : for housekeeping, such as a fixation cross, what the event is. Such an event
+        is a class only if the setting `events` names it. Empty for all other events.
+    label : the event's class, once it has one
+    length : how many samples the event lasts
+    flaw : what the file says is wrong with the event's trial; empty if nothing is
     moment : for a trial that was stored cut, its start in seconds on the recorder's clock
     """
 
@@ -61,19 +71,35 @@ class Event(NamedTuple):
     code: str
     source: str = ""
     aliases: tuple[str, ...] = ()
-    aside: str = ""
+    why_no_class: str = ""
     label: str = ""
     length: int = 0
     flaw: str = ""
     moment: float | None = None
 
+    @property
+    def aside(self) -> str:  # SHIM
+        return self.why_no_class
 
-class Place(NamedTuple):
-    """Something that happened between a sample and the one before it."""
+
+class Discontinuity(NamedTuple):
+    """A gap, a pause or a jump between a sample and the one before it.
+
+    Attributes
+    ----------
+    description : words for a message, such as "a gap of 0.5 s"
+    n_missing : how many samples were lost there, if that is known
+    clock_goes_back : whether the recorder's timestamps start again from an earlier time there
+    """
 
     sample: int
-    what: str
+    description: str
     n_missing: int = 0
+    clock_goes_back: bool = False
+
+    @property
+    def what(self) -> str:  # SHIM
+        return self.description
 
 
 class Period(NamedTuple):
@@ -84,16 +110,16 @@ class Period(NamedTuple):
     label: str
 
 
-class When(NamedTuple):
-    """What a user's data says of a run's place in time. The times are in seconds.
+class RecordingTime(NamedTuple):
+    """What a user's data says of when a run was recorded. It puts a subject's runs in order.
 
     Attributes
     ----------
-    date : its start and its end since 1970, by its header or its timestamps
-    named_date : the same, by a date in its path
-    clock : the same, on a clock that may have been set back since another run
-    run_ids : what its path and its file call it, which may be numbers; "" where they do not
-    is_by_class : whether its trials are stored along an axis of classes, and so in no order
+    date : the start and the end in seconds since 1970, by the file's header or timestamps
+    named_date : the start and the end in seconds since 1970, by a date in the file's path
+    clock : the start and the end in seconds, on a clock that may have been reset between runs
+    run_ids : the run's number or name in the path, and in the file; "" where there is none
+    is_by_class : whether the trials are stored class by class, so that their order is lost
     """
 
     date: tuple[float, float] | None = None
@@ -109,32 +135,31 @@ class Reading:
 
     Attributes
     ----------
-    format : the format's name, and the device's if it was recognised
-    events : all that the file has
+    format : the format's name, and the headset's if it was recognised
+    events : every event in the file, whether it became a cue or not
     cue_events : the event of each of the recording's cues, once those have classes
-    left_out : the signals that are no channels, each with the reason
-    remarks : what was done to it and needs no decision, in words that follow its name
-    when : None where the dataset itself lists its runs in the order of recording
+    left_out : the name of each signal that is no channel, with the reason
+    when : the time of the recording; None if the dataset lists its runs in the right order
     breaks : gaps and pauses
     bad_spans : the samples that are marked as bad
     keeps_bad_trials : whether trials with a flaw, a break or a bad span are wanted all the same
-    jumps : swings that no brain makes
-    advice : settings of the dataset that would likely read the file better
+    jumps : swings that are too large for EEG
+    advice : settings of the dataset that would likely read the file better, by name
     is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
     format: str = ""
-    events: Sequence[Event] = ()
-    cue_events: Sequence[Event] = ()
+    events: Sequence[RecordedEvent] = ()
+    cue_events: Sequence[RecordedEvent] = ()
     left_out: Mapping[str, str] = field(default_factory=dict)
-    remarks: Sequence[str] = ()
-    when: When | None = None
-    breaks: Sequence[Place] = ()
+    when: RecordingTime | None = None
+    breaks: Sequence[Discontinuity] = ()
     bad_spans: Sequence[range] = ()
     keeps_bad_trials: bool = False
-    jumps: Sequence[Place] = ()
+    jumps: Sequence[Discontinuity] = ()
     advice: Mapping[str, Advice] = field(default_factory=dict)
     is_rate_assumed: bool = False
+    remarks: Sequence[str] = ()  # SHIM
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,11 +176,10 @@ class Recording:
     labels : for each trial, its class; empty if it is unknown
     parts : for each trial, its part of an official split: train, validation or test
     runs : for each trial, its run, if several were stored as one
-    periods : where samples have labels of their own, as in self-paced runs: all that have one
-    auxiliary : other channels at the same rate, such as motion, by name
-    sensors : EOG, accelerometer and gyroscope channels, under names that say so, for the controls.
-        Each is shaped like one channel of ``signals``.
-    notes : warnings of what a user must decide about it, in words that follow its name
+    periods : in a self-paced run, the stretches of samples that have a class
+    sensors : EOG, accelerometer and gyroscope signals, under names that say so. Each is shaped
+        like one channel of ``signals``. The controls read them, and so does `reject_motion`.
+    findings : warnings and remarks on the recording, in words that can follow its name
     reading : what bciexp's own readers took from the file and what they left
     """
 
@@ -168,36 +192,68 @@ class Recording:
     parts: Sequence[str] | None = None
     runs: Sequence[int] | None = None
     periods: Sequence[Period] = ()
-    auxiliary: Mapping[str, Array] = field(default_factory=dict)
     sensors: Mapping[str, Array] = field(default_factory=dict)
-    notes: Sequence[str] = ()
+    findings: Sequence[Finding] = ()
     reading: Reading = field(default_factory=Reading)
+    auxiliary: Mapping[str, Array] = field(default_factory=dict)  # SHIM
+    notes: Sequence[str] = ()  # SHIM
+
+    def __post_init__(self) -> None:  # SHIM
+        findings = with_old_lines(self.findings, self.notes, self.reading.remarks)
+        vars(self).update(findings=findings, notes=lines(findings, "warning"))
+        vars(self).update(reading=replace(self.reading, remarks=lines(findings, "remark")))
+        vars(self).update(sensors={**self.auxiliary, **self.sensors})
+        vars(self).update(auxiliary=head_motion(self))
+
+
+def with_old_lines(  # SHIM
+    findings: Sequence[Finding], notes: Sequence[str], remarks: Sequence[str]
+) -> list[Finding]:
+    old = [Finding("reading", text) for text in notes]
+    old += [Finding("reading", text, "remark") for text in remarks]
+    texts = {(str(finding), finding.level) for finding in findings}
+    return [*findings, *(line for line in old if (line.text, line.level) not in texts)]
+
+
+def head_motion(recording: Recording) -> dict[str, Array]:
+    """Return the `HEAD_MOTION` sensors, each (n_samples,), of a continuous run that has all six."""
+    if np.ndim(recording.signals) != 2 or not set(HEAD_MOTION) <= set(recording.sensors):
+        return {}
+    return {name: recording.sensors[name] for name in HEAD_MOTION}
 
 
 def fingerprint(recording: Recording) -> str:
-    """A hash of everything in a recording that a pipeline's score may depend on."""
+    """Hash everything in a recording that a pipeline's score may depend on."""
+    motion = head_motion(recording)
+    per_trial = recording.labels, recording.parts or (), recording.runs or ()
     return digest(
         np.asarray(recording.signals, float),
         float(recording.sfreq),
         list(recording.channels),
         list(map(int, recording.cues)),
-        [
-            list(map(str, own))
-            for own in (recording.labels, recording.parts or (), recording.runs or ())
-        ],
-        list(recording.auxiliary),
-        *map(np.asarray, recording.auxiliary.values()),
+        [list(map(str, values)) for values in per_trial],
+        list(motion),
+        *map(np.asarray, motion.values()),
         *map(list, recording.periods),
     )
 
 
 def is_rate(sfreq: float) -> bool:
-    """Whether a number can be a sampling rate in Hz."""
+    """Tell whether a number can be a sampling rate in Hz."""
     return 0 < sfreq < 1e6
 
 
 def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Iterator[Array]:
-    """For each cue, (n_rows, n_samples) from it on, or fewer samples where the signals end."""
+    """Yield the samples (n_rows, n_samples) from each cue on, or fewer where the signals end.
+
+    ``rows`` are the positions of the wanted channels.
+    """
     for index, cue in enumerate(recording.cues):
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
-        yield signals[rows, max(cue, 0) : max(cue, 0) + n_samples]
+        start = max(cue, 0)
+        yield signals[rows, start : start + n_samples]
+
+
+Event = RecordedEvent  # SHIM
+Place = Discontinuity  # SHIM
+When = RecordingTime  # SHIM

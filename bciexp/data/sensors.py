@@ -41,7 +41,7 @@ def live_sensors(recording: Recording) -> dict[str, Array]:
     """
     shape = np.shape(recording.signals)
     found = _sensors_among(recording.channels, np.asarray(recording.signals))
-    found |= {**recording.auxiliary, **recording.sensors}
+    found |= recording.sensors
     arrays = {name: np.asarray(own, float) for name, own in found.items() if sensor_kind(name)}
     return {
         name: own

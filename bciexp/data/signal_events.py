@@ -10,8 +10,8 @@ from bciexp.data.channel_choice import name_of
 from bciexp.data.contents import Contents, Signal
 from bciexp.data.electrodes import channel_index, electrode_of
 from bciexp.data.events import has_cues, with_duplicate_triggers_aside
-from bciexp.data.options import Options
-from bciexp.data.recording import Event
+from bciexp.data.options import ReadOptions
+from bciexp.data.recording import RecordedEvent
 from bciexp.data.signal_kinds import TYPED_TRIGGER
 from bciexp.data.triggers import exact_codes, is_noise, trigger_events
 from bciexp.dsp import Array
@@ -20,7 +20,7 @@ from bciexp.errors import DataError, listing, unknown
 _MNE_TRIGGERS = ("STI 014", "STI101")  # sums of the single lines
 
 
-def with_trigger_events(contents: Contents, options: Options, file: object) -> Contents:
+def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
     """Add the events of the signal that `event_column` names, or else of the triggers.
 
     Signals that the file types as triggers all count, as in MNE. One that is only named like a
@@ -60,7 +60,7 @@ def with_unnamed_trigger(contents: Contents, oddities: dict[int, str]) -> Conten
     """In a file with no other events, the one signal that looks like a trigger gives them."""
     steps = [index for index, oddity in oddities.items() if oddity in (STEPS, AT_CUES)]
     steps = [index for index in steps if not electrode_of(name_of(contents.signals[index]))]
-    has_others = contents.source or any(not own.aside for own in contents.events)
+    has_others = contents.source or any(not own.why_no_class for own in contents.events)
     if len(steps) != 1 or contents.is_cut or has_others:
         return contents
     name = name_of(contents.signals[steps[0]])
@@ -83,12 +83,12 @@ def _level(signal: Signal) -> Array:
     return exact_codes(signal.samples / signal.scale, signal.step)
 
 
-def _events(signal: Signal, sfreq: float) -> Sequence[Event]:
+def _events(signal: Signal, sfreq: float) -> Sequence[RecordedEvent]:
     events = trigger_events(_level(signal), signal.name, sfreq)
     return [own for own in events if own.code != "0" or own.aliases]
 
 
 def _has_events(signal: Signal, sfreq: float) -> bool:
     """A level that never changes is an event only in a signal that is typed as a trigger."""
-    events = [own for own in _events(signal, sfreq) if not own.aside]
+    events = [own for own in _events(signal, sfreq) if not own.why_no_class]
     return bool(events) and (signal.why == TYPED_TRIGGER or bool(np.ptp(signal.samples)))

@@ -10,7 +10,7 @@ import pandas as pd
 from bciexp.data.delimited import Table
 from bciexp.data.devices import Device, starts_like
 from bciexp.data.events import IDLE, code_text
-from bciexp.data.recording import Event
+from bciexp.data.recording import RecordedEvent
 from bciexp.data.triggers import trigger_events
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
@@ -61,7 +61,7 @@ def holds_codes(table: Table, name: str) -> bool:
 
 def column_events(
     table: Table, name: str, samples: Array, sfreq: float, device: Device | None
-) -> list[Event]:
+) -> list[RecordedEvent]:
     """An event starts wherever the column changes to a value that is not empty.
 
     ``samples`` (n_rows,) has each row's sample. A row that holds only an event has the next one.
@@ -72,13 +72,13 @@ def column_events(
     else:
         positions, codes = codes_in(table, name)
         rows = np.flatnonzero(np.diff(positions, prepend=-1)).tolist()
-        events = [Event(row, code, name) for row in rows if (code := codes[positions[row]])]
-        events = [own._replace(aside=IDLE) if own.code == "0" else own for own in events]
+        events = [RecordedEvent(row, code, name) for row in rows if (code := codes[positions[row]])]
+        events = [own._replace(why_no_class=IDLE) if own.code == "0" else own for own in events]
     dates = table.column("Event Date") if "Event Date" in table else None
     found = []
     for event in events:
         if device and starts_like(device.message_codes, event.code):
-            event = event._replace(aside="a message of the device")
+            event = event._replace(why_no_class="a message of the device")
         date = "" if dates is None else str(dates.iloc[event.sample])
         found += _split_joined_codes(
             event._replace(sample=int(samples[event.sample])), date, table, sfreq
@@ -110,7 +110,9 @@ def times_jump_at(starts: Sequence[int] | Array, times: Array | None, sfreq: flo
     return bool(np.mean(np.abs((times[later] - times[later - 1]) * sfreq - 1) > 0.6) > 0.5)
 
 
-def _split_joined_codes(event: Event, dates: str, table: Table, sfreq: float) -> list[Event]:
+def _split_joined_codes(
+    event: RecordedEvent, dates: str, table: Table, sfreq: float
+) -> list[RecordedEvent]:
     """OpenViBE joins a row's codes by colons, and may write them a little after their date."""
     codes = event.code.split(":") if dates and _JOINED_CODES.fullmatch(event.code) else [event.code]
     samples = [event.sample] * len(codes)

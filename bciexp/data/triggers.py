@@ -3,7 +3,7 @@
 import numpy as np
 
 from bciexp.data.events import IDLE, code_text
-from bciexp.data.recording import Event
+from bciexp.data.recording import RecordedEvent
 from bciexp.dsp import Array
 
 _GLITCH = "a glitch between two levels"
@@ -47,11 +47,12 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     return np.repeat(codes + 0.0, lengths).reshape(level.shape)
 
 
-def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
+def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEvent]:
     """An event for each change of a level (n_samples,). Those to the idle level are set aside.
 
     >>> level = np.repeat([65280, 65281, 65283, 65280, 65281, 65280], [50, 1, 7, 50, 8, 50])
-    >>> [(own.sample, own.code) for own in trigger_events(level, "Status", 100) if not own.aside]
+    >>> events = trigger_events(level, "Status", 100)
+    >>> [(event.sample, event.code) for event in events if not event.why_no_class]
     [(50, '3'), (108, '1')]
     """
     starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
@@ -66,7 +67,7 @@ def trigger_events(level: Array, source: str, sfreq: float) -> list[Event]:
         if (high := int(idle) & _HIGH_BYTE) and 0 < idle < 2**16 and idle % 256 == 0:
             stuck = high if (values[values != 0] & _HIGH_BYTE == high).all() else 0
     return [
-        Event(
+        RecordedEvent(
             start,
             code_text(value - stuck if value else 0),
             source,

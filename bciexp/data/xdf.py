@@ -17,8 +17,8 @@ from bciexp.data.contents import Contents, Signal
 from bciexp.data.dates import when_by_timestamps
 from bciexp.data.electrodes import numbered_channels
 from bciexp.data.events import code_text
-from bciexp.data.options import Options, no_rate
-from bciexp.data.recording import Event, is_rate
+from bciexp.data.options import ReadOptions, no_rate
+from bciexp.data.recording import RecordedEvent, is_rate
 from bciexp.data.signal_kinds import typed
 from bciexp.data.table_layout import device_by_columns
 from bciexp.data.triggers import exact_codes, trigger_events
@@ -32,7 +32,7 @@ _SAMPLES = 3
 _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
 
 
-def read_xdf(file: File, options: Options) -> Contents:
+def read_xdf(file: File, options: ReadOptions) -> Contents:
     streams = _streams(file)
     eeg = _eeg_stream(streams, options.stream, file)
     times, notes, remarks = eeg["time_stamps"], list[str](), list[str]()
@@ -54,7 +54,7 @@ def read_xdf(file: File, options: Options) -> Contents:
     events, is_found = [], bool(named)
     for stream in named or markers:
         rows, codes, has_key = _markers(stream, asked)
-        unplaced = [Event(0, code, _name(stream)) for code in codes]
+        unplaced = [RecordedEvent(0, code, _name(stream)) for code in codes]
         placed = placed_by_time(unplaced, stream["time_stamps"][rows], times, breaks, sfreq)
         events += placed.events
         notes += placed.notes
@@ -184,7 +184,7 @@ def _markers(stream: Stream, key: str) -> tuple[list[int], list[str], bool]:
     column = names.index(key) if key and key in names else _code_column(series)
     if _is_level(stream):
         events = trigger_events(exact_codes(series[:, column]), "", _rate(stream))
-        events = [own for own in events if not own.aside]
+        events = [own for own in events if not own.why_no_class]
         return [own.sample for own in events], [own.code for own in events], names[column] == key
     texts = [code_text(row[column]) for row in series]
     values = list(map(_from_json, texts))

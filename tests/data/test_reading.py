@@ -50,7 +50,7 @@ def test_lines_that_switch_a_sample_apart_give_one_event(codes, idle, seed):
         early, late = code & rng.integers(256, size=2)
         parts += [0] * 200 + [early or code] + [code] * 6 + [late]
     events = trigger_events(idle + np.array([*parts, 0], float), "Status", 256)
-    found = [(own.sample, own.code) for own in events if not own.aside]
+    found = [(own.sample, own.code) for own in events if not own.why_no_class]
     assert [code for _, code in found] == list(map(str, codes))
     assert {sample % 208 for sample, _ in found} <= {200, 201}
 
