@@ -48,7 +48,7 @@ def list_datasets() -> None:
 @app.command()
 def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
     """Show a dataset's classes, subjects, licence and settings."""
-    from bciexp.datasets.base import subject_ranges
+    from bciexp.datasets.dataset import subject_ranges
     from bciexp.report.terminal import new_console
     from bciexp.settings import headline
 
@@ -112,7 +112,7 @@ def simulate(
     seed: Annotated[int, typer.Option(min=0, metavar="N", help="Chooses the signals.")] = 0,
 ) -> None:
     """Write a small simulated stand-in in the dataset's own format, with a planted effect."""
-    from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
+    from bciexp.datasets.simulated.stand_in_files import write_stand_in
 
     count = write_stand_in(name, folder, seed)
     quoted = shlex.quote(str(folder))

@@ -3,7 +3,7 @@
 from typing import Any
 
 from bciexp.data.recording import Recording, Run
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb.exporting import to_moabb
 from bciexp.datasets.moabb.names import moabb_name_like
@@ -51,10 +51,10 @@ DATASETS = _Datasets(
     mtc_aic3_mi="bciexp.datasets.published.mtc_aic3:MotorImageryTask",
     mtc_aic3_ssvep="bciexp.datasets.published.mtc_aic3:FlickerTask",
     kalunga2016="bciexp.datasets.published.kalunga2016:Kalunga",
-    files="bciexp.datasets.files:Files",
-    simulated_mi="bciexp.datasets.simulated.imagery:SimulatedMotorImagery",
-    simulated_ssvep="bciexp.datasets.simulated.ssvep:SimulatedSSVEP",
-    simulated_erp="bciexp.datasets.simulated.erp:SimulatedERP",
+    files="bciexp.datasets.user_files:Files",
+    simulated_mi="bciexp.datasets.simulated.populations:SimulatedMotorImagery",
+    simulated_ssvep="bciexp.datasets.simulated.populations:SimulatedSSVEP",
+    simulated_erp="bciexp.datasets.simulated.populations:SimulatedERP",
 )
 
 

@@ -1,6 +1,6 @@
 """Datasets whose official test part has a label for each sample, and no trials."""
 
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.derived import Renamed
 
 

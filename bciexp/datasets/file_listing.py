@@ -21,8 +21,8 @@ from bciexp.datasets.file_choice import (
     without_side_files,
 )
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.path_fields import compiled, natural_key
-from bciexp.datasets.patterns import guessed, with_subject_field
+from bciexp.datasets.path_patterns import compiled, natural_key
+from bciexp.datasets.pattern_guessing import guessed, with_subject_field
 from bciexp.datasets.side_files import SideFiles
 from bciexp.errors import DataError, NoRecording, listing
 

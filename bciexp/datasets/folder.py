@@ -11,7 +11,7 @@ from pathlib import Path
 from bciexp.data.archive import File, name_key, walk
 from bciexp.data.download import RemoteFile, download
 from bciexp.data.recording import Run, Subject
-from bciexp.datasets.base import Dataset, subject_ranges, subjects_text
+from bciexp.datasets.dataset import Dataset, subject_ranges, subjects_text
 from bciexp.errors import DataError, MissingFiles, listing
 
 STAND_IN_MARK = "SIMULATED.txt"

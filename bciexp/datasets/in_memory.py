@@ -14,7 +14,7 @@ from bciexp.data.options import BadChannels, BadTrials, Options
 from bciexp.data.readers import given_recording, mne_contents
 from bciexp.data.recording import Reading, Recording, Run, Subject, When
 from bciexp.data.units import Unit
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.errors import DataError, SettingError, listing
 
 

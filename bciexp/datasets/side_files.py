@@ -15,7 +15,7 @@ from bciexp.data.options import Options
 from bciexp.data.recording import Advice, Event, Recording
 from bciexp.data.signal_events import with_trigger_events
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.path_fields import FIELDS
+from bciexp.datasets.path_patterns import FIELDS
 from bciexp.errors import DataError, SettingError, listing, unknown
 
 _FIELD = re.compile(r"\{([^}]*)\}")

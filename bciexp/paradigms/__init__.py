@@ -1,16 +1,14 @@
 """Paradigms: from recordings to labelled trials."""
 
-from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.erp import ERP
-from bciexp.paradigms.motor_imagery import MotorImagery
-from bciexp.paradigms.ssvep import SSVEP
+from bciexp.paradigms.built_in import ERP, SSVEP, MotorImagery
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.registry import Registry
 
 __all__ = ["ERP", "SSVEP", "MotorImagery"]
 
 PARADIGMS: Registry[type[Paradigm]] = Registry(
     "paradigm",
-    motor_imagery="bciexp.paradigms.motor_imagery:MotorImagery",
-    ssvep="bciexp.paradigms.ssvep:SSVEP",
-    erp="bciexp.paradigms.erp:ERP",
+    motor_imagery="bciexp.paradigms.built_in:MotorImagery",
+    ssvep="bciexp.paradigms.built_in:SSVEP",
+    erp="bciexp.paradigms.built_in:ERP",
 )

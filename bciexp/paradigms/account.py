@@ -8,8 +8,8 @@ from bciexp.data.channel_choice import reasons_text
 from bciexp.data.events import IDLE, code_key
 from bciexp.data.recording import Event, Place
 from bciexp.errors import counted, listing
-from bciexp.paradigms.bad_trials import trials_across
 from bciexp.paradigms.run_summary import RunSummary
+from bciexp.paradigms.screening import trials_across
 
 NO_LABEL = "trials without a label"
 _MOST_PLACES = 5

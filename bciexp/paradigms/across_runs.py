@@ -6,7 +6,7 @@ from statistics import median_high
 
 import pandas as pd
 
-from bciexp.datasets.base import subjects_text
+from bciexp.datasets.dataset import subjects_text
 from bciexp.errors import DataError, listing
 from bciexp.paradigms.run_summary import RunSummary
 

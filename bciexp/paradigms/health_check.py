@@ -8,7 +8,7 @@ import pandas as pd
 
 from bciexp.data.archive import File
 from bciexp.data.recording import Run, Subject
-from bciexp.datasets.base import Dataset, subjects_text
+from bciexp.datasets.dataset import Dataset, subjects_text
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing

@@ -3,7 +3,11 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-Kind = Literal["signals", "covariances", "band covariances", "features", "labels"]
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import SettingError
+
+Span = tuple[float, float]
+DataKind = Literal["signals", "covariances", "band covariances", "features", "labels"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Layout:
     sfreq: float
     tmin: float = 0.0
     n_samples: int = 0
-    kind: Kind = "signals"
+    kind: DataKind = "signals"
     band: tuple[float, float] | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
@@ -48,3 +52,18 @@ class Layout:
         """With that many mixtures in place of its channels."""
         names = tuple(f"#{number + 1}" for number in range(count))
         return replace(self, channels=names, made_of=self.electrodes)
+
+
+def trial_layout(layout: Layout, window: Span) -> Layout:
+    """The layout of trials cut from runs of the given layout."""
+    span = sample_range(window, layout.sfreq)
+    if len(span) < 2:
+        raise SettingError(
+            f"the window [{window[0]:g}, {window[1]:g}] holds fewer than 2 samples at "
+            f"{layout.sfreq:g} Hz. Widen it; times are in seconds",
+            "window",
+        )
+    return replace(layout, tmin=span.start / layout.sfreq, n_samples=len(span))
+
+
+Kind = DataKind  # SHIM

@@ -15,8 +15,9 @@ from bciexp.errors import DataError, counted, joined, listing
 from bciexp.hashing import digest
 from bciexp.paradigms.account import account
 from bciexp.paradigms.across_runs import common_channels, common_rate, lost_channel_notes
+from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.trials import Trials
 
 _HASHED_SAMPLES = 128
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bciexp.data.recording import Reading, Recording, Run, fingerprint, is_rate
 from bciexp.data.sensors import live_sensors
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
 from bciexp.hashing import digest

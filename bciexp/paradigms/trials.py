@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,10 +9,11 @@ import pandas as pd
 
 from bciexp.data.electrodes import channel_indices
 from bciexp.data.recording import Recording, Subject, fingerprint
-from bciexp.datasets.base import Dataset, subjects_text
+from bciexp.datasets.dataset import Dataset, subjects_text
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError, listing
+from bciexp.findings import Finding
 from bciexp.hashing import digest
 from bciexp.memory import size_text
 from bciexp.paradigms.account import (
@@ -31,11 +31,12 @@ from bciexp.paradigms.across_runs import (
     flat_remarks,
     lost_channel_notes,
 )
-from bciexp.paradigms.bad_trials import KEEP_THEM, without_bad_trials
 from bciexp.paradigms.chronology import ORDER, chronology_of, time_order
 from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.overruns import overruns, without_overruns
+from bciexp.paradigms.layout import Span as Span  # SHIM
+from bciexp.paradigms.layout import trial_layout as trial_layout  # SHIM
 from bciexp.paradigms.run_summary import RunSummary
+from bciexp.paradigms.screening import KEEP_THEM, overruns, without_bad_trials, without_overruns
 
 IDENTITY = ["subject", "session", "run", "trial"]
 GAP = "gap"
@@ -47,8 +48,6 @@ KNOWN_ORDER = "known_order"
 
 It is ``subject``, ``session`` or ``run``, and empty where they give no order at all.
 """
-
-Span = tuple[float, float]
 
 
 class Trials:
@@ -203,6 +202,15 @@ class Trials:
         """The lines of "What was read": the files, channels and events, and then the remarks."""
         lines = account(self.read_runs, self.classes, self.layout.channels, self.layout.sfreq)
         return [*map(self.dataset.briefly, lines), *self.remarks]
+
+    @property
+    def findings(self) -> list[Finding]:
+        inventory = self.account[: len(self.account) - len(self.remarks)]
+        return [
+            *(Finding("inventory", text, "remark") for text in inventory),
+            *(Finding("data", text, "remark") for text in self.remarks),
+            *(Finding("data", text) for text in self.notes),
+        ]
 
     @property
     def stored_cut(self) -> bool:
@@ -408,15 +416,3 @@ def cut_run(
         # Resampling can round a window that fitted the run one sample too far.
         start = min(max(start, 0), signals.shape[-1] - len(span))
         yield (signals[index] if signals.ndim == 3 else signals)[:, start : start + len(span)]
-
-
-def trial_layout(layout: Layout, window: Span) -> Layout:
-    """The layout of trials cut from runs of the given layout."""
-    span = sample_range(window, layout.sfreq)
-    if len(span) < 2:
-        raise SettingError(
-            f"the window [{window[0]:g}, {window[1]:g}] holds fewer than 2 samples at "
-            f"{layout.sfreq:g} Hz. Widen it; times are in seconds",
-            "window",
-        )
-    return replace(layout, tmin=span.start / layout.sfreq, n_samples=len(span))

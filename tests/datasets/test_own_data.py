@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays, from_mne, get_dataset
-from bciexp.datasets.patterns import compiled, guessed
+from bciexp.datasets.path_patterns import compiled
+from bciexp.datasets.pattern_guessing import guessed
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 from tests.support import recording, run, spec, write_edf

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bciexp.data.recording import Recording, Subject, fingerprint
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.hashing import digest
 
 

@@ -29,7 +29,7 @@ from bciexp.data.mne_files import annotated_events, to_recording
 from bciexp.data.options import BadChannels, BadTrials, Options
 from bciexp.data.recording import Event, Reading, Recording, Run, Subject, When
 from bciexp.data.units import MICROVOLTS, Unit
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError

@@ -8,7 +8,7 @@ from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
 from bciexp.data.matlab import labels_of
 from bciexp.data.recording import Period, Recording, Run, Subject
-from bciexp.datasets.base import subjects_text
+from bciexp.datasets.dataset import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinRun, ContinuousBerlinDataset
 from bciexp.datasets.published.berlin_labels import labelled_periods
 from bciexp.errors import DataError

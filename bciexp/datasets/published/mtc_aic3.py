@@ -15,7 +15,7 @@ from bciexp.data.archive import File
 from bciexp.data.delimited import Table, read_table
 from bciexp.data.electrodes import standard_name
 from bciexp.data.recording import Recording, Run, Subject
-from bciexp.datasets.base import Part
+from bciexp.datasets.dataset import Part
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, SettingError, listing
 

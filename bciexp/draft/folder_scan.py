@@ -13,8 +13,8 @@ from bciexp.data.events import classes_of
 from bciexp.data.formats import TABLES
 from bciexp.data.recording import Advice
 from bciexp.data.table_layout import holds_samples
-from bciexp.datasets.files import Files
-from bciexp.datasets.patterns import guessed
+from bciexp.datasets.pattern_guessing import guessed
+from bciexp.datasets.user_files import Files
 from bciexp.errors import counted
 from bciexp.paradigms.run_summary import RunSummary, summarise_recording
 from bciexp.settings import check_settings, match_key, settings_of

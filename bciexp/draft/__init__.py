@@ -1,0 +1,1 @@
+"""What `bciexp init` writes: the starter experiment, or a draft for a folder of recordings."""
