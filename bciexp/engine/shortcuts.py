@@ -49,5 +49,9 @@ def commutes(step: Recipe) -> bool:
     return step.is_step and step.source in COMMUTING
 
 
+def works_on_covariances(step: Recipe) -> bool:
+    return commutes(step) or step.source is Covariance
+
+
 def is_sample_covariance(step: Recipe) -> bool:
     return step.source is Covariance and step.settings["estimator"] == "plain"

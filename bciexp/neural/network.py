@@ -2,6 +2,7 @@
 
 import copy
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -86,6 +87,9 @@ class Network(PersonalClassifier):
     best_epoch_ : the epoch whose weights are kept, from 1
     """
 
+    is_network = True
+    needs_occlusion = True
+    runs_other_code = True
     takes = ("signals", "covariances", "band covariances", "features")
     takes_groups = True
     _runs_other_code = True
@@ -225,6 +229,23 @@ class Network(PersonalClassifier):
         epochs = range(1, len(self.curves_["train_loss"]) + 1)
         return self.curves_ | {"kept": [epoch == self.best_epoch_ for epoch in epochs]}
 
+    def fitted_state(self) -> dict[str, Any]:
+        weights = self.module_.state_dict()
+        arrays = {name: tensor.numpy(force=True) for name, tensor in weights.items()}
+        return super().fitted_state() | {"module_": arrays}
+
+    def restore_state(self, state: Mapping[str, Any]) -> None:
+        import torch
+
+        from bciexp.neural.seeding import seeded
+
+        super().restore_state(state)
+        with seeded(self.random_state), warnings.catch_warnings(action="ignore"):
+            self.module_ = self.new_module()
+        weights = {name: torch.tensor(array) for name, array in state["module_"].items()}
+        self.module_.load_state_dict(weights)
+        self.module_.to(self.device)  # a module may make its tensors only as it loads them
+
     def new_module(self) -> Any:
         """An untrained module of the fitted shapes, on the device."""
         return self._new_module(None)
@@ -292,7 +313,7 @@ class Network(PersonalClassifier):
             yield
 
     @classmethod
-    def _files_mark(cls, settings: Mapping[str, Any]) -> str:
+    def files_hash(cls, settings: Mapping[str, Any]) -> str:
         return find_weights(settings["pretrained"]).mark if settings.get("pretrained") else ""
 
     @classmethod

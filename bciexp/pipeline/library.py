@@ -20,6 +20,7 @@ from sklearn.utils import get_tags
 from bciexp.dsp import Array
 from bciexp.errors import InstallError, SettingError, cause_of, listing, unknown
 from bciexp.paradigms.layout import Kind, Layout
+from bciexp.pipeline.step import Step
 
 PACKAGES = ("sklearn", "pyriemann", "mne.decoding", "moabb.pipelines")
 
@@ -133,6 +134,15 @@ def estimators_in(estimator: Any) -> list[Any]:
     """Itself, and those among its settings at any depth."""
     settings = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
     return [estimator, *(own for own in settings if hasattr(own, "fit"))]
+
+
+def needs_occlusion(source: Any) -> bool:
+    """Tell whether a step's class, an estimator or one inside it has no spatial patterns."""
+    classes = [source] if isinstance(source, type) else map(type, estimators_in(source))
+    return any(
+        cls.needs_occlusion if issubclass(cls, Step) else cls.__name__ == "TangentSpace"
+        for cls in classes
+    )
 
 
 def truncates_labels(estimator: Any) -> bool:

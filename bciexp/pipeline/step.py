@@ -1,8 +1,12 @@
-"""What every step declares."""
+"""The base classes of steps, and all that a step declares about itself.
 
-from collections.abc import Mapping
+The walk, the engine, streams, model files and reports ask a step through these attributes and
+methods. None of them knows a particular step, so a new one is a single class.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
@@ -16,6 +20,11 @@ Scope = Literal["recording", "trial", "subject", "session", "fitted"]
 Reference = Mapping[str, Array]
 """What an adapting step knows of a person. It is arrays by name, so that a model can store it."""
 
+StreamFilter = Callable[[Array], Array]
+"""A filter with a state. It is called with a stream's consecutive chunks (n_channels, n_samples),
+and each time returns the further output that the samples so far determine.
+"""
+
 T = TypeVar("T")
 Given = Annotated[T, CONTEXT]
 """A constructor argument that an experiment fills in: a field of `Layout`, ``device`` or
@@ -24,9 +33,13 @@ Given = Annotated[T, CONTEXT]
 
 
 class Step(BaseEstimator):
-    """A scikit-learn estimator that says what it looks at.
+    """A scikit-learn estimator that says what it looks at, and describes itself.
 
-    Its arrays have the shapes that `Layout` gives for the kinds that it takes and gives.
+    Its arrays have the shapes that `Layout` gives for the kinds that it takes and gives. If its
+    ``fit`` has an argument ``groups``, it gets the units that an inner split must keep whole.
+
+    A subclass may compute anything. So ``phrase`` and `streaming_form` hold only for the class
+    that defines them.
 
     Attributes
     ----------
@@ -35,50 +48,130 @@ class Step(BaseEstimator):
         side of a split. ``fitted``: the training fold. Only fitted steps are shown labels.
     takes : the kinds of data that it accepts
     gives : the kind that it returns; None for the kind that it took
-    mixes_channels : whether it only multiplies each trial by a matrix. A trial step that does may
-        stand before recording steps, and then gets the continuous run.
-    channelwise : whether each channel that it returns is made from that channel alone. A model
-        that starts with such built-in steps needs only the electrodes that they keep.
-    takes_groups : whether ``fit`` takes ``groups``, the units that an inner split keeps whole
     multiplies : whether it may return several consecutive rows for each trial. They stay on the
         trial's side of every split, and their class scores are averaged.
+    mixes_channels : whether it only multiplies each trial by a matrix. A trial step that does may
+        stand before recording steps, and then gets the continuous run.
+    rescales : whether signals are no longer in microvolts after it
+    phrase : what it did, for the methods paragraph, as in ``"resampled to {to} Hz"``. Settings
+        that it does not name follow in brackets, unless they have their defaults.
+    phrase_words : the words that the phrase uses in place of some values of its settings
+    citations : the sources of its method, for the report
+    default_band : the band in Hz that it reads if neither its settings nor the pipeline give one
+    is_network : whether it is a neural network. The verdict compares those with classical ones.
+    needs_occlusion : whether it has no spatial patterns to show, so that the report blanks parts
+        of the input to find what it uses
+    varies_with_seed : if it takes a ``random_state``, whether another gives another decoder
     """
 
     scope: ClassVar[Scope] = "fitted"
     takes: ClassVar[tuple[Kind, ...]] = ("signals",)
     gives: ClassVar[Kind | None] = None
-    mixes_channels: ClassVar[bool] = False
-    channelwise: ClassVar[bool] = False
-    takes_groups: ClassVar[bool] = False
     multiplies: ClassVar[bool] = False
+    mixes_channels: ClassVar[bool] = False
+    rescales: ClassVar[bool] = False
 
-    _runs_other_code: ClassVar[bool] = False  # such a step of ours is probed like a user's
+    phrase: ClassVar[str] = ""
+    phrase_words: ClassVar[Mapping[str, str]] = {}
+    citations: ClassVar[tuple[str, ...]] = ()
+    default_band: ClassVar[tuple[float, float] | None] = None
+    is_network: ClassVar[bool] = False
+    needs_occlusion: ClassVar[bool] = False
+    varies_with_seed: ClassVar[bool] = True
+
+    # A false one of the next four would give wrong results, so only built-in steps are believed.
+    channelwise: ClassVar[bool] = False
+    """Whether each channel that it returns is made from that channel alone."""
+    picks_channels: ClassVar[bool] = False
+    """Whether it only keeps some channels, so that a model needs no other electrodes."""
+    commutes_with_covariance: ClassVar[bool] = False
+    """Whether it gives the same before the plain covariance as after it."""
+    runs_other_code: ClassVar[bool] = False
+    """Whether it runs a user's or a library's code, and so is probed like a user's step."""
+
+    takes_groups: ClassVar[bool] = False  # SHIM
+    _runs_other_code: ClassVar[bool] = False  # SHIM
+
+    @classmethod
+    def _files_mark(cls, settings: Mapping[str, Any]) -> str:  # SHIM
+        return cls.files_hash(settings)
 
     def layout_after(self, layout: Layout) -> Layout:
-        """The layout of the output. Raises `SettingError` if the settings do not suit the input.
+        """Return the layout of the output, or raise `SettingError` if the settings do not suit.
 
         It is called before any work, and again after ``fit``.
         """
         return replace(layout, kind=self.gives) if self.gives else layout
 
     def n_copies(self, layout: Layout) -> int:
-        """How many windows, bands or copies it makes of a trial, for the estimate of memory."""
+        """Count the windows, bands or copies that it makes of a trial, to estimate memory."""
         return 1
 
     def load_libraries(self) -> None:
         """Import what is slow to import, so that it is not timed as part of ``fit``."""
 
-    @classmethod
-    def _files_mark(cls, settings: Mapping[str, Any]) -> str:
-        """A hash of the files that it reads with these settings, if any."""
-        return ""
-
-    def _given(self, name: str) -> Any:
+    def given(self, name: str) -> Any:
+        """Return a `Given` argument, or raise `SettingError` if nothing has filled it in."""
         value = getattr(self, name)
         if value is None:
             where = "outside an experiment, or inside another estimator"
             raise SettingError(f"{where}, {type(self).__name__} needs {name}=...")
         return value
+
+    _given = given  # SHIM
+
+    def streaming_form(self) -> StreamFilter | None:
+        """Return a new filter that does to a stream what this recording step does to a whole run.
+
+        Without one, a user's step is run again on the recent past for every chunk.
+        """
+        return None
+
+    def reach_seconds(self) -> float | None:
+        """Return how far this recording step looks back, and unless it is causal, ahead.
+
+        None means that this is unknown.
+        """
+        return 0.0 if self.mixes_channels else None
+
+    def scalp_patterns(self) -> Array | None:
+        """Return the scalp maps (n_channels, n_sources) of the sources that it was fitted to."""
+        return None
+
+    def curves(self) -> dict[str, list[float]]:
+        """Return what was measured in each epoch of its training, by the measure's name."""
+        return {}
+
+    def fitted_state(self) -> dict[str, Any]:
+        """Return what a model file keeps of the fit: the attributes whose names end in ``_``."""
+        return {name: value for name, value in vars(self).items() if name.endswith("_")}
+
+    def restore_state(self, state: Mapping[str, Any]) -> None:
+        """Become the fitted step whose `fitted_state` this is."""
+        vars(self).update({name: value for name, value in state.items() if name.endswith("_")})
+
+    # The next four are also asked of stored settings, from which no step can be built. Those lack
+    # the searched settings. To read a missing one as ``settings[name]`` answers "searched".
+
+    @classmethod
+    def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None] | None:
+        """Return the band in Hz that it lets through, with None for an open end or for all."""
+        return None
+
+    @classmethod
+    def window_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
+        """Return the part of each trial that it keeps, in seconds from the cue, or None for all."""
+        return None
+
+    @classmethod
+    def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
+        """Return the sources of its method. Override it if they depend on the settings."""
+        return cls.citations
+
+    @classmethod
+    def files_hash(cls, settings: Mapping[str, Any]) -> str:
+        """Hash any files that it reads with these settings, for the keys of the cache."""
+        return ""
 
 
 class LabelFreeStep(TransformerMixin, Step):
@@ -87,7 +180,7 @@ class LabelFreeStep(TransformerMixin, Step):
     scope: ClassVar[Scope] = "trial"
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
-        """Ignores ``X`` (n_trials, ...) and ``y`` (n_trials,)."""
+        """Ignore the trials ``X`` (n_trials, ...) and their labels."""
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -108,7 +201,9 @@ class AdaptingStep(LabelFreeStep):
 
     scope: ClassVar[Scope] = "subject"
 
-    _takes_one_trial: ClassVar[bool] = False  # as a person's only calibration trial, say
+    takes_one_trial: ClassVar[bool] = False  # as a person's only calibration trial, say
+
+    _takes_one_trial: ClassVar[bool] = False  # SHIM
 
     def reference(self, X: Array) -> Reference:
         """From the trials (n_trials, ...) of one subject or session."""
@@ -136,18 +231,23 @@ class AdaptingStep(LabelFreeStep):
 
 
 class Rejection(LabelFreeStep):
-    """Drops training trials before the pipeline sees any, and passes its input on unchanged."""
+    """A step that drops training trials before the pipeline sees any, and changes no data.
 
-    _measure: ClassVar[type[LabelFreeStep] | None] = None  # a step whose output `keeps` is given
+    Attributes
+    ----------
+    measuring_step : the step whose output `keeps` judges; None to judge the motion sensors
+    """
 
-    takes: ClassVar[tuple[Kind, ...]] = get_args(Kind)[:-1]
+    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances", "band covariances", "features")
     mixes_channels = True
     channelwise = True
+    measuring_step: ClassVar[type[LabelFreeStep] | None] = None
+    _measure: ClassVar[type[LabelFreeStep] | None] = None  # SHIM
 
     def transform(self, X: Array) -> Array:
-        """The trials (n_trials, ...) as they are."""
+        """Return the trials (n_trials, ...) as they are."""
         return X
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """A mask (n_trials,), from the training trials' auxiliary channels, or its own measures."""
+        """Return a mask (n_trials,) of the training trials to keep, from a row of measures each."""
         raise NotImplementedError

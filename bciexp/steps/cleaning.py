@@ -75,6 +75,7 @@ class RejectAmplitude(Rejection):
     threshold : in microvolts; null for twice the training trials' median
     """
 
+    measuring_step = PeakToPeak
     takes = ("signals",)
     _measure = PeakToPeak
 
@@ -106,6 +107,8 @@ class RejectMotion(Rejection):
     accelerometer : the weight of its term
     gyroscope : the weight of its term
     """
+
+    commutes_with_covariance = True
 
     def __init__(
         self,

@@ -64,6 +64,10 @@ class CSP(TransformerMixin, Step):
         """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
         return log_variance(X, self.filters_, self.relative)
 
+    def scalp_patterns(self) -> Array | None:
+        """Return `patterns_` (n_channels, n_filters)."""
+        return self.patterns_
+
     def _filters(self, means: Array) -> Array:
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)

@@ -94,6 +94,7 @@ class SubjectSNR(AdaptingStep):
     by : whose trials make one set of filters
     """
 
+    takes_one_trial = True
     gives = "features"
     _takes_one_trial = True
 

@@ -27,6 +27,7 @@ class Recentre(AdaptingStep):
         It steadies the reference of a person's first trials.
     """
 
+    takes_one_trial = True
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances", "band covariances", "features")
     _takes_one_trial = True
 

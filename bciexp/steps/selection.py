@@ -59,6 +59,8 @@ class AnatomicalSelection(PickChannels):
 class Selection(TransformerMixin, Step):
     """Chooses channels by the training fold's covariances. They are ``kept_`` once fitted."""
 
+    commutes_with_covariance = True
+    picks_channels = True
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     mixes_channels = True
     channelwise = True

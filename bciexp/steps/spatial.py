@@ -28,6 +28,7 @@ from bciexp.settings import Count, Names, Positive
 class SpatialStep(LabelFreeStep):
     """A matrix applied to the channels, of signals or of covariances."""
 
+    commutes_with_covariance = True
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     mixes_channels = True
 
@@ -51,6 +52,7 @@ class PickChannels(SpatialStep):
     drop : the channels to leave out
     """
 
+    picks_channels = True
     channelwise = True
 
     def __init__(
@@ -180,6 +182,7 @@ class EuclideanAlignment(AdaptingStep):
     by : whose trials make one reference
     """
 
+    commutes_with_covariance = True
     takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
     mixes_channels = True
     by: str = "subject"  # for instances in model files of format 1, which have no such setting

@@ -24,6 +24,7 @@ class TangentSpace(TransformerMixin, Step):
     whitener_ : (rank, rank), the inverse square root of the mean
     """
 
+    needs_occlusion = True
     takes = ("covariances",)
     gives = "features"
 
@@ -49,6 +50,7 @@ class LogMap(LabelFreeStep):
     It fits nothing, so it is computed once for all folds. The vectors of several bands are joined.
     """
 
+    needs_occlusion = True
     takes = ("covariances", "band covariances")
     gives = "features"
 
