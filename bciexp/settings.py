@@ -134,8 +134,12 @@ def headline(cls: type) -> str:
 
 
 def meanings(cls: type) -> dict[str, str]:
-    """What each setting does, from lines of the docstring such as ``order : the order``."""
-    pairs = re.findall(r"^(\w+) : (.+(?:\n {4}.+)*)", inspect.getdoc(cls) or "", re.MULTILINE)
+    """Return what each setting does, from docstring lines such as ``order : the order``.
+
+    A class inherits the lines of its base classes.
+    """
+    docstrings = "\n\n".join(inspect.getdoc(base) or "" for base in reversed(cls.__mro__))
+    pairs = re.findall(r"^(\w+) : (.+(?:\n {4}.+)*)", docstrings, re.MULTILINE)
     return {name: " ".join(text.replace("``", "`").split()) for name, text in pairs}
 
 
@@ -170,6 +174,11 @@ def match_key(key: object, known: Mapping[str, object], kind: str = "setting") -
     raise SettingError(unknown(kind, key, known))
 
 
+def has_key(section: Any, key: str) -> bool:
+    """Say whether ``section`` is a mapping that has this lower-case key, in any letter case."""
+    return isinstance(section, Mapping) and key in (str(spelled).casefold() for spelled in section)
+
+
 def check_fields(instance: Any) -> None:
     """Check and convert the fields of a frozen dataclass in place."""
     known = settings_of(type(instance))
@@ -199,7 +208,8 @@ def _respelled(value: Any, choices: list[str]) -> Any:
 
 
 def _hints(cls: Any) -> dict[str, Any]:
-    if hasattr(cls, "__dataclass_fields__"):
+    # A user's step with its own __init__ may inherit the fields of a built-in dataclass.
+    if hasattr(cls, "__dataclass_fields__") and not hasattr(cls, "get_params"):
         return get_type_hints(cls, include_extras=True)
     return get_type_hints(cls.__init__, include_extras=True)
 

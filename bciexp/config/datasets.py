@@ -11,13 +11,13 @@ from pydantic import Field
 from bciexp.config.sections import look_up, section_mapping
 from bciexp.data.recording import Subject
 from bciexp.datasets import DATASETS
-from bciexp.datasets.base import Dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
+from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.derived import Renamed
 from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
-from bciexp.paradigms.trials import Span
-from bciexp.results.entries import RESERVED_NAMES
+from bciexp.paradigms.layout import Span
 from bciexp.settings import Names, Setting, Window, check_settings, settings_of
+from bciexp.spec.experiment import RESERVED_NAMES
 
 Folder = str | os.PathLike[str]
 Data = Folder | Mapping[str, Folder] | None

@@ -7,11 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from bciexp.config.python_steps import is_estimator, is_search, unpacked, with_searches_outside
-from bciexp.config.sections import has_key
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.splits import Folds
-from bciexp.paradigms.trials import Span
-from bciexp.settings import Positive, Setting, Window, check_settings, match_key, shown
+from bciexp.paradigms.layout import Span
+from bciexp.settings import Positive, Setting, Window, check_settings, has_key, match_key, shown
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from bciexp.config.entries import INHERITED
 from bciexp.config.paths import leading_key, words_of
-from bciexp.config.sections import has_key
 from bciexp.config.source import load
 from bciexp.config.spec import Experiment
 from bciexp.errors import BciexpError, joined
 from bciexp.pipeline.tree import Pipeline
+from bciexp.settings import has_key
 
 Parser = Callable[[Sequence[str]], Sequence[Experiment]]
 """Parses the same experiment with other overrides."""

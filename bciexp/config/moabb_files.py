@@ -9,7 +9,7 @@ from bciexp.config.estimators import library_estimator, parameters_of
 from bciexp.config.source import Source, load_yaml_1_1
 from bciexp.errors import BciexpError, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms import ERP, SSVEP
-from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.library import PACKAGES, in_packages, library_class
 from bciexp.settings import match_key, shown
 
@@ -176,9 +176,9 @@ def _check_settings(name: str, settings: Mapping[str, Any], *place: str) -> None
 def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
     """MOABB hands an estimator the classes as numbers in the order of their names."""
     classes = paradigm.classes or ()
-    labels = dict(enumerate(classes if paradigm._has_rare_target else sorted(classes)))
+    labels = dict(enumerate(classes if paradigm.has_rare_target else sorted(classes)))
     known = {str(number): name for number, name in labels.items()}
-    if paradigm._has_rare_target:
+    if paradigm.has_rare_target:
         known |= dict(zip(("NonTarget", "Target"), classes, strict=False))
     if key == "classes" and isinstance(value, list):
         return [known.get(str(label), label) for label in value]

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bciexp.config.datasets import DatasetEntry
-from bciexp.config.sections import has_key, parse_section
+from bciexp.config.sections import parse_section
 from bciexp.datasets.derived import Renamed, class_or_none
 from bciexp.errors import SettingError, joined, listing, under
 from bciexp.paradigms import PARADIGMS
-from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.layout import Span
+from bciexp.paradigms.paradigm import Paradigm
+from bciexp.settings import has_key
 
 
 @dataclass(frozen=True)

@@ -21,14 +21,15 @@ from bciexp.config.estimators import Own
 from bciexp.config.moabb_files import Unsuited, moabb_entry, pipeline_files
 from bciexp.config.python_steps import holds_search
 from bciexp.config.searches import SearchFinder
-from bciexp.config.sections import has_key
 from bciexp.config.steps import parse_step
 from bciexp.config.trees import MOST_CHAINS, make_tree
+from bciexp.config.unparsing import described_entry
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under, unknown
-from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
-from bciexp.settings import match_key
+from bciexp.settings import has_key, match_key
+from bciexp.spec.pipelines import read_chain
 from bciexp.steps.presets import PRESETS
 from bciexp.tuning.space import Space, TunedPipeline
 
@@ -199,7 +200,8 @@ class _Parser:
         if holds_search(tree):
             finder = SearchFinder(self._own)
             space = Space(finder.tree(tree, self._spans), make)
-            return TunedPipeline.of(space, is_grid=entry.get("grid", False))
+            tuned = TunedPipeline.of(space, None, is_grid=entry.get("grid", False))  # type: ignore[arg-type]
+            return replace(tuned, described=read_chain(described_entry(tuned)))
         check_order(pipeline := make(tree))
         return pipeline
 

@@ -8,11 +8,11 @@ from typing import Any
 from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
-from bciexp.config.sections import has_key
 from bciexp.errors import SettingError
 from bciexp.neural import Network
 from bciexp.neural.models import is_module
 from bciexp.serialising import is_json
+from bciexp.settings import has_key
 from bciexp.steps import STEPS
 
 

@@ -13,12 +13,11 @@ from bciexp.online.options import Replay
 from bciexp.paradigms import PARADIGMS
 from bciexp.pipeline.library import PACKAGES
 from bciexp.registry import Registry
-from bciexp.results.published import Published
 from bciexp.settings import Band, Setting, Window, headline, meanings, settings_of
+from bciexp.spec.experiment import Published, Tuning
+from bciexp.spec.searches import DIMENSIONS
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
-from bciexp.tuning.dimensions import KINDS
-from bciexp.tuning.options import Tuning
 
 Schema = dict[str, Any]
 
@@ -85,7 +84,7 @@ def experiment_schema() -> Schema:
     search = {
         "type": "object",
         "required": ["search"],
-        "properties": {"search": {"enum": [*KINDS]}},
+        "properties": {"search": {"enum": [*DIMENSIONS]}},
     }
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",

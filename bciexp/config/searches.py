@@ -14,8 +14,9 @@ from bciexp.config.steps import is_dotted
 from bciexp.errors import Place, Problems, SettingError
 from bciexp.pipeline.library import library_class
 from bciexp.settings import match_key
+from bciexp.spec.searches import Choice, IntRange, Range, Subset, read_dimension
 from bciexp.steps import STEPS
-from bciexp.tuning.dimensions import Choice, IntRange, Range, Subset, dimension_of, label
+from bciexp.tuning.dimensions import label
 from bciexp.tuning.space import UNSET, Search
 
 _EDGES = {"band": ("low", "high"), "window": ("start", "end")}
@@ -124,7 +125,7 @@ class SearchFinder:
         self._names[name] += 1
         unique = name if self._names[name] == 1 else f"{name}_{self._names[name]}"
         with self._problems.under(*place):
-            dimension = dimension_of(node)
+            dimension = read_dimension(node)
             if of_steps and not isinstance(dimension, Choice):
                 raise SettingError("a whole step can only be searched with `search: choice`")
             if isinstance(dimension, Range):

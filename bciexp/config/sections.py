@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from bciexp.errors import SettingError, under
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
+from bciexp.settings import has_key as has_key  # SHIM
 
 T = TypeVar("T")
 
@@ -33,8 +34,3 @@ def section_mapping(section: Any, kind: str) -> dict[str, Any]:
     if given.get("name") is None:
         raise SettingError(f"needs a name, as in `{kind}: {{name: ...}}`")
     return given
-
-
-def has_key(section: Any, key: str) -> bool:
-    """In any letter case. False for what is no mapping."""
-    return isinstance(section, Mapping) and key in (str(spelled).casefold() for spelled in section)

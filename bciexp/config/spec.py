@@ -10,25 +10,30 @@ from bciexp.config.datasets import Data, DatasetEntry, parse_datasets
 from bciexp.config.estimators import own_by_name
 from bciexp.config.paradigms import ScoredDataset, matched_dataset, parse_paradigm, scored_dataset
 from bciexp.config.pipelines import Pipelines, parse_pipelines
-from bciexp.config.sections import has_key, parse_section
-from bciexp.config.unparsing import described_entry
+from bciexp.config.sections import parse_section
 from bciexp.data.recording import Subject
-from bciexp.datasets.base import Dataset
+from bciexp.datasets.dataset import Dataset
 from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
 from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.evaluation.across import CrossDataset
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.holdout import Holdout
 from bciexp.evaluation.metrics import METRICS
+from bciexp.migrations.experiments import current_experiment
 from bciexp.online.options import Replay
-from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
-from bciexp.results.migration import migrated
-from bciexp.results.published import Published
 from bciexp.serialising import json_safe
-from bciexp.settings import Seed, Setting, from_settings, match_key, shown
-from bciexp.tuning.options import Tuning
+from bciexp.settings import Seed, Setting, from_settings, has_key, match_key, shown
+from bciexp.spec.experiment import (
+    ExperimentSpec,
+    ParadigmSpec,
+    Published,
+    SectionSpec,
+    Tuning,
+    read_datasets,
+)
 from bciexp.tuning.space import TunedPipeline, tuned_in
 
 FORMAT = 2
@@ -122,35 +127,31 @@ class Experiment:
         """All the datasets that it reads, in the order of the file."""
         return sorted([self.entry, *self.others], key=lambda entry: entry.place)
 
-    def resolved(self, subjects: Mapping[str, Sequence[Subject]]) -> dict[str, Any]:
-        """The experiment as JSON values with every default spelled out, ready to run again.
-
-        ``subjects`` are those of each dataset, by its name.
-        """
+    def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
+        """Return the experiment as a record holds it. ``subjects`` are by the dataset's name."""
         datasets = [
             entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
         ]
-        values = {
-            "format": FORMAT,
-            "name": self.name,
-            "dataset": datasets if self.others else datasets[0],
-            **self.sections,
-            "seed": self.seed,
-            "shuffle_labels": self.shuffle_labels,
-            "metric": self.metric,
-            "test": self.test,
-            "controls": self.controls,
-            "pipelines": {p.name: described_entry(p) for p in self.pipelines},
-        }
-        if self.replay:
-            values["replay"] = vars(self.replay)
-        if self.tuned:
-            values["tuning"] = vars(self.tuning) | {"trials": self.tuning.most_trials}
-        if self.published:
-            values["published"] = vars(self.published)
-        if self.chosen_on:
-            values["chosen_on"] = self.chosen_on
-        return dict(json_safe(values))
+        tuning = replace(self.tuning, trials=self.tuning.most_trials)
+        return ExperimentSpec(
+            name=self.name,
+            datasets=read_datasets(json_safe(datasets)),
+            paradigm=ParadigmSpec.from_json(json_safe(self.sections["paradigm"])),
+            evaluation=SectionSpec.from_json(json_safe(self.sections["evaluation"])),
+            seed=self.seed,
+            shuffle_labels=self.shuffle_labels,
+            metric=self.metric or self.tuning.metric,
+            test=self.test,
+            controls=self.controls,
+            pipelines={pipeline.name: pipeline.spec for pipeline in self.pipelines},
+            replay=json_safe(vars(self.replay)) if self.replay else None,
+            tuning=Tuning(**tuning.to_json()) if self.tuned else None,
+            published=self.published,
+            chosen_on=self.chosen_on,
+        )
+
+    def resolved(self, subjects: Mapping[str, Sequence[Subject]]) -> dict[str, Any]:  # SHIM
+        return self.spec(subjects).to_json()
 
     @property
     def windows(self) -> list[tuple[float, float]]:
@@ -177,7 +178,7 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     problems = Problems()
     top = {key: setting.default for key, setting in SECTIONS.items()}
     top["name"] = default_name
-    for key, value in migrated(values).items():
+    for key, value in current_experiment(values).items():
         with problems.under(key):
             name = match_key(key, SECTIONS, "section")
             top[name] = SECTIONS[name].check(value)
@@ -202,13 +203,16 @@ def parse(values: Any, default_name: str, data: Data, own: Sequence[Any] = ()) -
     for paradigm in paradigms or [Paradigm()]:
         with problems.under("pipelines"):
             pipelines.append(parse_pipelines(top["pipelines"], paradigm, own_by_name(own)))
-    if top["metric"] is None and any(paradigm._has_rare_target for paradigm in paradigms):
+    if top["metric"] is None and any(paradigm.has_rare_target for paradigm in paradigms):
         top["metric"] = "roc_auc"
     with problems.under("tuning"):
         given = top["tuning"] or {}
         if top["metric"] and not has_key(given, "objectives"):
             given = {**given, "objectives": [top["metric"]]}
         top["tuning"] = from_settings(Tuning, given)
+        if top["tuning"].metric not in METRICS:
+            cause = f"must start with one of {listing(METRICS)}, not {top['tuning'].metric!r}"
+            raise SettingError(cause, "objectives")
         if has_key(given, "objectives"):
             top["metric"] = top["metric"] or top["tuning"].metric
     with problems.under("published"):
@@ -284,7 +288,7 @@ def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Rep
     window_end = max(dataset.window[1], paradigm.window[1])
     with under("replay"):
         return replay.resolved(
-            paradigm.classes, dataset.task_s, window_end, is_erp=paradigm._is_evoked
+            paradigm.classes, dataset.task_s, window_end, is_erp=paradigm.is_evoked
         )
 
 

@@ -93,7 +93,7 @@ def _from_class(
     known = settings_of(cls)
     written = resolved(dict(settings_mapping(given, known)), own, libraries=False)
     settings = check_settings(known, written)
-    recipe = Recipe(name, cls, settings, place=place, files_mark=cls._files_mark(settings))
+    recipe = Recipe(name, cls, settings, place=place, files_mark=cls.files_hash(settings))
     if recipe.is_ours:
         return recipe
     requests = requests_of(cls(**recipe.settings) if instance is None else instance)

@@ -10,7 +10,7 @@ from bciexp.config.estimators import AS_ARRAY, own_name, parameters_of
 from bciexp.config.python_steps import unpacked
 from bciexp.config.steps import parse_step
 from bciexp.errors import SettingError
-from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.library import is_helper_class, public_name
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.routing import has_own_requests

@@ -3,7 +3,8 @@
 from sklearn.base import ClassifierMixin, is_classifier
 
 from bciexp.errors import Problems, SettingError, under
-from bciexp.paradigms.trials import Trials, trial_layout
+from bciexp.paradigms.layout import trial_layout
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.library import kinds_taken
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline

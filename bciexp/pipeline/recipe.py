@@ -12,7 +12,7 @@ from sklearn.base import clone
 
 from bciexp.errors import DataError, Place, SettingError, listing
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Kind, Layout
+from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import run_context
 from bciexp.pipeline.library import (
     data_settings,
@@ -24,8 +24,9 @@ from bciexp.pipeline.library import (
 from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.routing import Requests
 from bciexp.pipeline.step import AdaptingStep, Rejection, Scope
-from bciexp.serialising import is_json
+from bciexp.serialising import is_json, json_safe
 from bciexp.settings import context_of
+from bciexp.spec.pipelines import StepSpec
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,15 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.scope not in get_args(Scope):
             raise SettingError(f"has the scope {self.scope!r}. Use {listing(get_args(Scope))}")
+
+    @property
+    def spec(self) -> StepSpec:
+        """The step as a record stores it, with every default of a `Step` spelled out."""
+        settings = self.settings
+        if not (self.is_step or self.is_library):
+            params = self.source.get_params().items()
+            settings = {name: value for name, value in params if not hasattr(value, "get_params")}
+        return StepSpec(self.name, json_safe(settings))
 
     @cached_property
     def scope(self) -> Scope:
@@ -87,7 +97,7 @@ class Recipe:
     @property
     def needs_probe(self) -> bool:
         """Whether it runs code of which we cannot know what it looks at."""
-        return not self.is_ours or self.source._runs_other_code
+        return not self.is_ours or self.source.runs_other_code
 
     @cached_property
     def is_cacheable(self) -> bool:
@@ -145,13 +155,13 @@ class Recipe:
 
     def require_same_files(self) -> None:
         """Or results would be stored under the key of other files."""
-        if self.files_mark and self.files_mark != self.source._files_mark(self.settings):
+        if self.files_mark and self.files_mark != self.source.files_hash(self.settings):
             raise DataError(
                 f"the files of the step {self.name} have changed since the launch, or differ on a "
                 "worker. Give every worker the same ones, and launch again"
             )
 
-    def require_kind(self, kind: Kind, takes: Sequence[Kind]) -> None:
+    def require_kind(self, kind: DataKind, takes: Sequence[DataKind]) -> None:
         """An empty ``takes`` means that what it takes is unknown."""
         if takes and kind not in takes:
             cause = f"{self.name} takes {' or '.join(takes)}, but gets {kind}"

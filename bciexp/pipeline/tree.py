@@ -1,6 +1,6 @@
 """A pipeline: a tree whose leaves cut trials from recordings, and whose root gives labels."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from itertools import accumulate, takewhile
@@ -8,9 +8,16 @@ from typing import Literal
 
 from bciexp.errors import Place, under
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Kind, Layout
-from bciexp.paradigms.trials import Span, trial_layout
+from bciexp.paradigms.layout import DataKind, Layout, Span, trial_layout
 from bciexp.pipeline.recipe import Recipe
+from bciexp.spec.pipelines import (
+    ChainItem,
+    ChainSpec,
+    EnsembleSpec,
+    PipelineSpec,
+    StepSpec,
+    UnionSpec,
+)
 
 Join = Literal["union", "vote", "stack"]
 
@@ -56,6 +63,42 @@ class Pipeline:
     @cached_property
     def key(self) -> str:
         return self.keys[-1]
+
+    @property
+    def spec(self) -> PipelineSpec:
+        """The pipeline as a record stores it. Outside searches, every default is spelled out."""
+        return self.to_spec(lambda step: step.spec)
+
+    def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
+        """Return its spec, in which ``describe`` has written each step."""
+        if self.join not in ("vote", "stack"):
+            return replace(self._chain_spec(describe), seeds=self.seeds)
+        members: dict[str, PipelineSpec] = {}
+        for member in self.branches:
+            short_name = member.name.removeprefix(f"{self.name}.")
+            name = member.name if short_name in members else short_name
+            members[name] = replace(member.to_spec(describe), seeds=1)
+        return EnsembleSpec(
+            band=self.band and list(self.band),
+            window=list(self.window),
+            causal=self.causal,
+            seeds=self.seeds,
+            members=members,
+            by="vote" if self.join == "vote" else "stack",
+            folds=self.folds,
+        )
+
+    def _chain_spec(self, describe: Callable[[Recipe], StepSpec]) -> ChainSpec:
+        steps: list[ChainItem] = list(map(describe, self.steps))
+        if self.branches:
+            branches = (branch._chain_spec(describe) for branch in self.branches)
+            steps.insert(0, UnionSpec(tuple(branches)))
+        return ChainSpec(
+            band=self.band and list(self.band),
+            window=list(self.window),
+            causal=self.causal,
+            steps=tuple(steps),
+        )
 
     @property
     def is_ensemble(self) -> bool:
@@ -135,7 +178,7 @@ class Pipeline:
         """For each step that rejects trials by their signals, a chain that measures them."""
         found = {}
         for index, step in enumerate(self.steps):
-            if step.rejects_trials and (measure := step.source._measure) is not None:
+            if step.rejects_trials and (measure := step.source.measuring_step) is not None:
                 before = self.steps[: max(index, self.n_continuous)]
                 steps = *before, Recipe(measure.__name__, measure, place=step.place)
                 found[step] = Pipeline(self.name, steps, self.band, self.window, causal=self.causal)
@@ -158,7 +201,7 @@ class Pipeline:
 
         The list ends early at an estimator that is not a `Step`, as that declares nothing.
         """
-        kind: Kind = "features" if self.join else "signals"
+        kind: DataKind = "features" if self.join else "signals"
         layouts = [replace(recorded, band=self.band, kind=kind, causal=self.causal)]
         for index in range(len(self.steps) + 1):
             if index == self.n_continuous and not self.branches:

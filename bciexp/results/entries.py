@@ -3,11 +3,10 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-Entry = Mapping[str, Any]
+from bciexp.spec.experiment import ALL_DATASETS as ALL_DATASETS  # SHIM
+from bciexp.spec.experiment import RESERVED_NAMES as RESERVED_NAMES  # SHIM
 
-ALL_DATASETS = "all"
-RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
-"""The tables over several datasets have these beside the datasets' names."""
+Entry = Mapping[str, Any]
 
 
 def dataset_name(entry: Entry) -> str:

@@ -17,8 +17,9 @@ from bciexp.dsp.csp import class_means
 from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
+from bciexp.spec.searches import Encoding
 from bciexp.steps.csp import class_codes
-from bciexp.tuning.dimensions import Candidates, Encoding
+from bciexp.tuning.dimensions import Candidates
 
 if TYPE_CHECKING:
     from optuna import Trial

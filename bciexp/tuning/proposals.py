@@ -11,8 +11,8 @@ import optuna
 from optuna import samplers
 from optuna.trial import FrozenTrial, TrialState
 
+from bciexp.spec.searches import IntRange, Range
 from bciexp.tuning.channels import ChannelSampler
-from bciexp.tuning.dimensions import Range
 from bciexp.tuning.space import MOST_GRID_POINTS, UNSET, Search, Settings, Space, fill
 
 _POPULATION = 20
@@ -90,8 +90,9 @@ class Proposer:
         trial, settings = self._study.ask(), {}
 
         def suggest(search: Search) -> object:
+            value: Any
             if isinstance(search.dimension, Range):
-                value = search.dimension.suggest(trial, search.name)
+                value = _suggest_number(trial, search.name, search.dimension)
             elif search.options:
                 value = trial.suggest_categorical(search.name, list(search.options))
             else:
@@ -124,6 +125,15 @@ class Proposer:
         points = self._space.grid(candidates)
         order = np.random.default_rng(self._seed).permutation(len(points))
         return [(key_of(points[index]), points[index]) for index in order]
+
+
+def _suggest_number(trial: optuna.Trial, name: str, numbers: Range) -> float:
+    if isinstance(numbers, IntRange):
+        step = numbers.step or 1
+        return trial.suggest_int(name, numbers.low, numbers.last, step=step, log=numbers.log)
+    low, last, _ = numbers.samples()
+    value = trial.suggest_float(name, low, last, step=numbers.step, log=numbers.log)
+    return value if numbers.step is None else round(value, 10)
 
 
 def _tpe(seed: int) -> samplers.BaseSampler:

@@ -12,9 +12,11 @@ from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.checks import check_order
 from bciexp.pipeline.tree import Pipeline
-from bciexp.tuning.dimensions import Candidates, Choice, Range, Subset
+from bciexp.spec.experiment import Tuning
+from bciexp.spec.pipelines import ChainSpec
+from bciexp.spec.searches import Choice, Range, Subset
+from bciexp.tuning.dimensions import Candidates, among
 from bciexp.tuning.history import History
-from bciexp.tuning.options import Tuning
 
 Settings = dict[str, Any]
 """A point of a space, by the searches' names: numbers, labels of options, lists of channels."""
@@ -130,7 +132,7 @@ class Space:
                 raise SettingError(cause, *subset.place)
             channels = before.layouts(layout)[-1].channels
             with under(*subset.place):
-                found[subset.name] = subset.dimension.among(channels)
+                found[subset.name] = among(subset.dimension, channels)
         return found
 
     @cached_property
@@ -170,11 +172,15 @@ class TunedPipeline(Pipeline):
 
     space: Space
     is_grid: bool = False
+    described: ChainSpec
+
+    def to_spec(self, describe: Any) -> ChainSpec:
+        return self.described
 
     @classmethod
-    def of(cls, space: Space, *, is_grid: bool = False) -> Self:
+    def of(cls, space: Space, described: ChainSpec, *, is_grid: bool = False) -> Self:
         untuned = {f.name: getattr(space.variants[0], f.name) for f in fields(Pipeline)}
-        return cls(**untuned, space=space, is_grid=is_grid)
+        return cls(**untuned, space=space, described=described, is_grid=is_grid)
 
     @cached_property
     def key(self) -> str:

@@ -25,15 +25,15 @@ from bciexp.evaluation.metrics import metric
 from bciexp.evaluation.splits import Split
 from bciexp.events import Event, announce, overheard_by, within
 from bciexp.hashing import code_version, digest
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.layout import Span
 from bciexp.pipeline.checks import check_data
 from bciexp.pipeline.context import clock, in_context, run_context
 from bciexp.pipeline.latency import latencies
 from bciexp.pipeline.tree import Pipeline
+from bciexp.spec.experiment import Tuning
+from bciexp.spec.searches import Subset
 from bciexp.tuning.channels import ChannelSampler
-from bciexp.tuning.dimensions import Subset
 from bciexp.tuning.history import History, SearchTrial
-from bciexp.tuning.options import Tuning
 from bciexp.tuning.proposals import Proposer, key_of
 from bciexp.tuning.pruning import STEPS, pruner_named
 from bciexp.tuning.space import Settings, TunedPipeline

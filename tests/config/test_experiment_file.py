@@ -127,7 +127,7 @@ def test_the_resolved_experiment_runs_again():
 @given(st.data())
 @pytest.mark.slow
 def test_an_altered_file_never_gives_a_traceback(data):
-    text = (ROOT / "bciexp/config/starter.yaml").read_text()
+    text = (ROOT / "bciexp/draft/starter.yaml").read_text()
     text = "\n".join(line.partition("#")[0].rstrip() for line in text.splitlines())
     start, length = data.draw(st.integers(0, len(text))), data.draw(st.integers(0, 12))
     inserted = data.draw(st.text("[]{}:,-&*!|>'\"\n\t 0.ex~", max_size=3))

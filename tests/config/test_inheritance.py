@@ -7,7 +7,7 @@ import yaml
 
 from bciexp.config.spec import parse
 from bciexp.config.unparsing import described_entry, runnable_entry
-from bciexp.results.migration import migrated
+from bciexp.migrations.experiments import current_experiment
 from tests.support import fit, spec, write
 from tests.support.searches import FILTERS, searching, tune
 
@@ -78,5 +78,5 @@ def test_fit_warns_of_the_one_pipeline_that_it_fits(caplog):
 
 def test_a_record_of_format_1_keeps_its_reading_under_another_evaluation():
     record = {"format": 1, "seed": 0, "shuffle_labels": False, "dataset": {"name": "files"}}
-    found = migrated(record | {"paradigm": {"name": "erp"}, "evaluation": "loso"})
+    found = current_experiment(record | {"paradigm": {"name": "erp"}, "evaluation": "loso"})
     assert found["dataset"]["bad_trials"] == "keep" and found["paradigm"]["causal"] is False

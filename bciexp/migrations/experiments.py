@@ -1,0 +1,60 @@
+"""Experiments and records that an earlier release stored, as the current format has them.
+
+A stored experiment, such as the one in ``about.json`` or ``best.yaml``, spells out every setting
+that its release had. Settings that came later are added with the values that it ran with.
+A file that a person wrote leaves settings out on purpose, and gets the current defaults.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+EXPERIMENT_FORMAT = 2
+
+# In format 1, these evaluations had no `by`, and drew single trials at random.
+_EVALUATIONS_BY_TRIAL = ("subsampling", "learning_curve")
+
+
+def current_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Spell out the settings that a stored experiment of format 1 could not name."""
+    is_stored = {"shuffle_labels", "seed"} <= values.keys()
+    if not is_stored or values.get("format") != 1:
+        return values
+    current = dict(values)
+    paradigm = values.get("paradigm")
+    if isinstance(paradigm, Mapping):
+        current["paradigm"] = {"causal": False, **paradigm}
+    evaluation = values.get("evaluation")
+    if isinstance(evaluation, Mapping) and evaluation.get("name") in _EVALUATIONS_BY_TRIAL:
+        is_erp = isinstance(paradigm, Mapping) and paradigm.get("name") == "erp"
+        keeps_time_order = is_erp and evaluation["name"] == "learning_curve"
+        current["evaluation"] = {"by": "time" if keeps_time_order else "trial", **evaluation}
+    datasets = values.get("dataset")
+    if isinstance(datasets, list):
+        current["dataset"] = list(map(_current_dataset, datasets))
+    elif datasets:
+        current["dataset"] = _current_dataset(datasets)
+    return current
+
+
+def current_recorded_experiment(values: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Complete the experiment in a record, which also says how its results were judged.
+
+    The first release ranked by accuracy, compared by the t-test, and had no controls.
+    """
+    return {"metric": "accuracy", "test": "t", "controls": [], **current_experiment(values)}
+
+
+def current_record(about: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Complete a record of the first release, which did not list its conditions."""
+    return {"conditions": [], **about}
+
+
+def _current_dataset(entry: Any) -> Any:
+    """Format 1 kept bad channels and trials, and read Kalunga2016 from MOABB in volts."""
+    name = str(entry.get("name")) if isinstance(entry, Mapping) else ""
+    if name == "files":
+        return {"bad_channels": "keep", "bad_trials": "keep", **entry}
+    if not name.startswith("moabb:"):
+        return entry
+    unit = {"unit": entry.get("unit") or "V"} if name == "moabb:Kalunga2016" else {}
+    return {"bad_channels": "keep", **entry, **unit}

@@ -1,0 +1,285 @@
+"""An experiment as data, with every default spelled out, so that it can run again.
+
+`ExperimentSpec` is what a record holds under ``experiment``, and its JSON is an experiment file.
+A checked `Experiment` gives one for each dataset that is scored.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field
+
+from bciexp.errors import SettingError
+from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_recorded_experiment
+from bciexp.serialising import json_safe
+from bciexp.settings import Count, Positive, check_fields
+from bciexp.spec.pipelines import PipelineSpec, read_pipeline
+
+ALL_DATASETS = "all"
+RESERVED_NAMES = (ALL_DATASETS, "pipeline", "mean", "mean_rank")
+"""No dataset may have these names, which the tables over several datasets need themselves."""
+
+COSTS = ("n_channels", "latency")
+"""The objectives that a search minimises."""
+
+_DEFAULT_TRIALS = 50
+_Objectives = Annotated[
+    tuple[str, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value, str | list[str]),
+    Field(min_length=1, description="a list such as [accuracy, n_channels]"),
+]
+
+
+@dataclass(frozen=True)
+class SectionSpec:
+    """A section that names a registered class and gives its settings, as JSON values.
+
+    Which settings there are depends on the class. The subclasses give those that reports need.
+    """
+
+    name: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_json(cls, values: Mapping[str, Any]) -> Self:
+        return cls(values["name"], {key: value for key, value in values.items() if key != "name"})
+
+    def to_json(self) -> dict[str, Any]:
+        return {"name": self.name, **json_safe(self.settings)}
+
+
+class DatasetSpec(SectionSpec):
+    """One dataset of an experiment. ``name`` is the registered one, such as ``physionet``."""
+
+    @property
+    def alias(self) -> str | None:
+        """The name that the file gives it with ``as``."""
+        return self.settings.get("as")
+
+    @property
+    def table_name(self) -> str:
+        """The name that it has in the result tables."""
+        return self.alias or self.name
+
+    @property
+    def root(self) -> str | None:
+        """Its folder. None for the default one, and in a model file, which keeps no paths."""
+        return self.settings.get("root")
+
+    @property
+    def subjects(self) -> list[int | str]:
+        """The subjects that were used. A model file keeps none."""
+        return list(self.settings.get("subjects") or ())
+
+    @property
+    def renamed_classes(self) -> dict[str, str | None]:
+        """The new name that the file gives to each class, or None for one that it leaves out."""
+        classes = self.settings.get("classes")
+        return dict(classes) if isinstance(classes, Mapping) else {}
+
+
+class ParadigmSpec(SectionSpec):
+    """The paradigm, as it was resolved for the dataset."""
+
+    @property
+    def band(self) -> list[float] | None:
+        """The default band in Hz, or None for no filter."""
+        return self.settings.get("band")
+
+    @property
+    def window(self) -> list[float]:
+        """The default window, in seconds from the cue."""
+        return list(self.settings["window"])
+
+    @property
+    def causal(self) -> bool:
+        """Whether pipelines are causal by default."""
+        return bool(self.settings.get("causal"))
+
+    @property
+    def pairs(self) -> bool:
+        """Whether each pair of classes is scored on its own."""
+        return bool(self.settings.get("pairs"))
+
+    @property
+    def gap(self) -> float | None:
+        """The seconds that must lie between a training trial and a test trial."""
+        return self.settings.get("gap")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """How to search.
+
+    Parameters
+    ----------
+    trials : the most settings to try in a study; by default 50, or the whole of a grid
+    seconds : the time after which a study starts no new search trial
+    inner_folds : the most folds that score a search trial
+    sampler : what proposes the settings
+    pruner : what ends a hopeless search trial after some of its folds
+    objectives : a metric; for `bciexp tune`, it may be followed by n_channels or latency
+    per_subject : for `bciexp tune`, one study for each subject
+    storage : a folder for the journals, or an Optuna storage URL; by default in the cache
+    """
+
+    trials: Count | None = None
+    seconds: Positive | None = None
+    inner_folds: Annotated[int, Field(ge=2)] = 5
+    sampler: Literal["tpe", "random", "grid", "nsga2"] = "tpe"
+    pruner: Literal["median", "wilcoxon"] | None = None
+    objectives: _Objectives = ("accuracy",)
+    per_subject: bool = False
+    storage: str | None = None
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        costs = self.objectives[1:]
+        if len(set(costs) & set(COSTS)) < len(costs):
+            cause = f"after the metric may come {' and '.join(COSTS)}, once each"
+            raise SettingError(cause, "objectives")
+        if costs and self.pruner:
+            raise SettingError("cannot prune with several objectives. Remove one of them", "pruner")
+
+    @property
+    def metric(self) -> str:
+        """The objective that the search maximises."""
+        return self.objectives[0]
+
+    @property
+    def most_trials(self) -> int | None:
+        """The budget of search trials, or None if only the time or the grid ends a study."""
+        if self.trials is None and self.seconds is None and self.sampler != "grid":
+            return _DEFAULT_TRIALS
+        return self.trials
+
+    @property
+    def method(self) -> tuple[object, ...]:
+        """Everything that decides which search trials a study runs, except for its budget."""
+        return self.inner_folds, self.sampler, self.pruner, self.objectives
+
+    def for_folds(self) -> "Tuning":
+        """Drop the options that only `bciexp tune` has, because a fold needs a single winner."""
+        return replace(self, objectives=self.objectives[:1], per_subject=False)
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(json_safe(vars(self)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Published:
+    """The ``published`` section of an experiment.
+
+    Parameters
+    ----------
+    dataset : the paper's own. On any other, and on a stand-in, the figures are not shown.
+    evaluation : if given, they are shown under this one only
+    figures : for each pipeline, numbers or texts by name. ``classes`` ties them to one pair, or
+        with ``best`` to the one that scores highest here.
+    note : why the measured figures may differ
+    """
+
+    dataset: str
+    evaluation: str | None = None
+    figures: Annotated[
+        dict[str, dict[str, float | str]],
+        Field(description="a mapping such as {csp_lda: {accuracy: 0.7}}"),
+    ]
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentSpec:
+    """The experiment that scored one dataset. docs/experiments.md explains each section.
+
+    Attributes
+    ----------
+    datasets : the one that was scored and, under ``cross_dataset``, those that trained
+    replay : the settings of `bciexp.online.options.Replay`, if test runs were replayed
+    tuning : None if no pipeline has a search
+    chosen_on : in a file that `bciexp tune` wrote, marks of the data that chose its settings
+    """
+
+    name: str
+    datasets: tuple[DatasetSpec, ...]
+    paradigm: ParadigmSpec
+    evaluation: SectionSpec
+    seed: int
+    shuffle_labels: bool
+    metric: str
+    test: str
+    controls: list[str]
+    pipelines: Mapping[str, PipelineSpec]
+    replay: Mapping[str, Any] | None = None
+    tuning: Tuning | None = None
+    published: Published | None = None
+    chosen_on: list[str] = field(default_factory=list)
+
+    @property
+    def tested_dataset(self) -> DatasetSpec:
+        """The dataset that was scored."""
+        if len(self.datasets) == 1:
+            return self.datasets[0]
+        tested_names = self.evaluation.settings["test"]
+        return next(dataset for dataset in self.datasets if dataset.table_name in tested_names)
+
+    @property
+    def training_datasets(self) -> list[DatasetSpec]:
+        """The other datasets, which trained the pipelines under ``cross_dataset``."""
+        return [dataset for dataset in self.datasets if dataset is not self.tested_dataset]
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Read the experiment of a record that this or any earlier release wrote."""
+        values = current_recorded_experiment(stored)
+        return cls(
+            name=values["name"],
+            datasets=read_datasets(values["dataset"]),
+            paradigm=ParadigmSpec.from_json(values["paradigm"]),
+            evaluation=SectionSpec.from_json(values["evaluation"]),
+            seed=values["seed"],
+            shuffle_labels=values["shuffle_labels"],
+            metric=values["metric"],
+            test=values["test"],
+            controls=values["controls"],
+            pipelines={name: read_pipeline(entry) for name, entry in values["pipelines"].items()},
+            replay=values.get("replay"),
+            tuning=Tuning(**values["tuning"]) if "tuning" in values else None,
+            published=Published(**values["published"]) if "published" in values else None,
+            chosen_on=values.get("chosen_on", []),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """Return it as an experiment file has it."""
+        datasets = [dataset.to_json() for dataset in self.datasets]
+        values = {
+            "format": EXPERIMENT_FORMAT,
+            "name": self.name,
+            "dataset": datasets if len(datasets) > 1 else datasets[0],
+            "paradigm": self.paradigm.to_json(),
+            "evaluation": self.evaluation.to_json(),
+            "seed": self.seed,
+            "shuffle_labels": self.shuffle_labels,
+            "metric": self.metric,
+            "test": self.test,
+            "controls": self.controls,
+            "pipelines": {name: pipeline.to_json() for name, pipeline in self.pipelines.items()},
+        }
+        optional_sections = {
+            "replay": self.replay,
+            "tuning": self.tuning and vars(self.tuning),
+            "published": self.published and vars(self.published),
+            "chosen_on": self.chosen_on,
+        }
+        values |= {key: section for key, section in optional_sections.items() if section}
+        return dict(json_safe(values))
+
+
+def read_datasets(section: Any) -> tuple[DatasetSpec, ...]:
+    """Read the ``dataset`` section of a record, which is one mapping or a list of them."""
+    entries = section if isinstance(section, list) else [section]
+    return tuple(map(DatasetSpec.from_json, entries))

@@ -1,0 +1,312 @@
+"""A pipeline as data: the names of its steps and their settings, with no step class imported.
+
+A file's pipeline is read into a spec once its short forms and presets are spelled out, and a
+runnable `Pipeline` is built from that. A record stores the spec of the pipeline that ran.
+Wherever a value stands (a setting, a band, a window, an item of those), a `Search` may stand too.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from enum import Enum
+from typing import Any, Literal
+
+from bciexp.errors import Place, Problems, SettingError
+from bciexp.serialising import json_safe
+from bciexp.settings import shown
+from bciexp.spec.searches import Choice, Search, holds_search, is_search, read_dimension
+
+
+class Inherited(Enum):
+    """The type of `INHERITED`."""
+
+    INHERITED = "inherited"
+
+
+INHERITED = Inherited.INHERITED
+"""The band or window of a branch that gives none, and so takes that of the chain around it."""
+
+
+@dataclass(frozen=True)
+class StepSpec:
+    """One step, by name.
+
+    Attributes
+    ----------
+    name : as a file spells it: a registered name, a library's dotted name, or ``own.NAME``
+    code : the estimator or class, if the step was passed in from Python. It is never stored.
+    place : where it stands in its pipeline
+    """
+
+    name: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    _: KW_ONLY
+    code: Any = field(default=None, compare=False)
+    place: Place = field(default=(), compare=False)
+
+
+@dataclass(frozen=True)
+class UnionSpec:
+    """A step that runs several branches and joins their features."""
+
+    branches: tuple["ChainSpec", ...]
+
+
+@dataclass(frozen=True)
+class StepChoice(Search):
+    """A search among whole steps. Each option is a `ChainItem`, or None for no step at all."""
+
+
+ChainItem = StepSpec | UnionSpec | StepChoice
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Pipeline:
+    """What a chain and an ensemble have in common.
+
+    Attributes
+    ----------
+    band : [low, high] in Hz, or None for no filter. In a branch it may be `INHERITED`.
+    window : [start, end] in seconds from the cue. In a branch it may be `INHERITED`.
+    causal : whether a test trial's result depends on nothing after its window
+    seeds : how many times each fold is fitted, each time with another seed
+    place : for a branch, where it stands in its pipeline
+    """
+
+    band: Any = INHERITED
+    window: Any = INHERITED
+    causal: bool = False
+    seeds: int = 1
+    place: Place = field(default=(), compare=False)
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether there is a search anywhere in it, in members and branches too."""
+        return any(True for _ in searches_in(self))
+
+    def all_steps(self) -> list[StepSpec]:
+        """List every step that it can run: in members, branches and the options of choices too."""
+        return [node for node in _walk(self) if isinstance(node, StepSpec)]
+
+    def chains(self) -> list["ChainSpec"]:
+        """List every chain in it at any depth: itself, its members and its unions' branches."""
+        return [node for node in _walk(self) if isinstance(node, ChainSpec)]
+
+    def to_json(self) -> dict[str, Any]:
+        """Return it as an experiment file and a record have it."""
+        return dict(json_safe(as_written(self)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainSpec(_Pipeline):
+    """Steps that run one after the other: a whole pipeline, or a branch of a union.
+
+    Attributes
+    ----------
+    grid : whether its search tries every setting, whatever the experiment's ``tuning`` says
+    """
+
+    steps: tuple[ChainItem, ...]
+    grid: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnsembleSpec(_Pipeline):
+    """Whole pipelines whose class scores are joined. Its band and window are its first member's.
+
+    Attributes
+    ----------
+    by : ``vote`` averages the members' scores, and ``stack`` fits a classifier to them
+    folds : for ``stack``, the most inner folds
+    """
+
+    members: Mapping[str, "PipelineSpec"]
+    by: Literal["vote", "stack"] = "vote"
+    folds: int | None = None
+
+
+PipelineSpec = ChainSpec | EnsembleSpec
+
+
+def searches_in(node: Any, *, nested: bool = True) -> Iterator[Search]:
+    """Yield the searches in any part of a spec. ``nested`` includes those inside choices."""
+    return (part for part in _walk(node, into_options=nested) if isinstance(part, Search))
+
+
+def substitute(node: Any, value_of: Callable[[Search], Any]) -> Any:
+    """Return a part of a spec with each search replaced by what ``value_of`` returns for it.
+
+    For a choice, ``value_of`` returns one of its options, and is then asked about the searches
+    inside that option. A step that has no search is returned as the same object.
+    """
+    match node:
+        case Search():
+            return substitute(value_of(node), value_of)
+        case ChainSpec():
+            band = substitute(node.band, value_of)
+            window = substitute(node.window, value_of)
+            steps = [substitute(step, value_of) for step in node.steps]
+            return replace(node, band=band, window=window, steps=tuple(filter(None, steps)))
+        case UnionSpec():
+            return UnionSpec(tuple(substitute(branch, value_of) for branch in node.branches))
+        case StepSpec() if holds_search(node.settings):
+            return replace(node, settings=substitute(node.settings, value_of))
+        case dict() if holds_search(node):
+            return {key: substitute(item, value_of) for key, item in node.items()}
+        case list() if holds_search(node):
+            return [substitute(item, value_of) for item in node]
+    return node
+
+
+def _walk(node: Any, *, into_options: bool = True) -> Iterator[Any]:
+    """Yield a part of a spec and everything inside it, in the order of the file."""
+    yield node
+    children: Any = ()
+    match node:
+        case EnsembleSpec():
+            children = node.members.values()
+        case ChainSpec():
+            children = [node.band, node.window, *node.steps]
+        case UnionSpec():
+            children = node.branches
+        case StepSpec():
+            children = node.settings.values()
+        case Search() if into_options:
+            children = node.options
+        case dict():
+            children = node.values()
+        case list():
+            children = node
+    for child in children:
+        yield from _walk(child, into_options=into_options)
+
+
+def as_written(node: Any) -> Any:
+    """Return any part of a spec as the plain values that a file would have for it."""
+    match node:
+        case EnsembleSpec():
+            members = {name: as_written(member) for name, member in node.members.items()}
+            folds = {"folds": node.folds} if node.folds else {}
+            return {**_written_options(node), "by": node.by, **folds, "ensemble": members}
+        case ChainSpec():
+            grid = {"grid": True} if node.grid else {}
+            return {**_written_options(node), **grid, "steps": list(map(as_written, node.steps))}
+        case UnionSpec():
+            return {"union": list(map(_written_branch, node.branches))}
+        case StepSpec():
+            return {node.name: as_written(node.settings)}
+        case Search():
+            return node.written
+        case Mapping():
+            return {key: as_written(item) for key, item in node.items()}
+        case list():
+            return list(map(as_written, node))
+    return node
+
+
+def _written_options(pipeline: PipelineSpec) -> dict[str, Any]:
+    seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
+    return {**_written_spans(pipeline), "causal": pipeline.causal, **seeds}
+
+
+def _written_branch(branch: ChainSpec) -> dict[str, Any]:
+    return {**_written_spans(branch), "steps": list(map(as_written, branch.steps))}
+
+
+def _written_spans(pipeline: PipelineSpec) -> dict[str, Any]:
+    spans = {"band": pipeline.band, "window": pipeline.window}
+    return {key: as_written(span) for key, span in spans.items() if span is not INHERITED}
+
+
+def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
+    """Read a pipeline that has no short forms, such as the result of ``to_json``."""
+    if "ensemble" not in entry:
+        return read_chain(entry)
+    return EnsembleSpec(
+        band=_Reader().value(entry.get("band", INHERITED), ("band",)),
+        window=_Reader().value(entry.get("window", INHERITED), ("window",)),
+        causal=entry.get("causal", False),
+        seeds=entry.get("seeds", 1),
+        members={name: read_pipeline(member) for name, member in entry["ensemble"].items()},
+        by=entry["by"],
+        folds=entry.get("folds"),
+    )
+
+
+def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
+    """Read a pipeline with ``steps``. One `SettingError` reports all its malformed searches."""
+    reader = _Reader(causal=entry.get("causal", False))
+    chain = reader.chain(entry, ())
+    reader.problems.raise_any()
+    return replace(chain, seeds=entry.get("seeds", 1), grid=entry.get("grid", False))
+
+
+class _Reader:
+    """Turns plain values into the parts of a spec. It collects faults, and reads on after one."""
+
+    def __init__(self, *, causal: bool = False) -> None:
+        self.problems = Problems()
+        self._causal = causal
+
+    def chain(self, entry: Mapping[str, Any], place: Place) -> ChainSpec:
+        band = self.value(entry.get("band", INHERITED), (*place, "band"))
+        window = self.value(entry.get("window", INHERITED), (*place, "window"))
+        steps = [self.step(step, (*place, "steps", i)) for i, step in enumerate(entry["steps"])]
+        return ChainSpec(
+            band=band,
+            window=window,
+            causal=self._causal,
+            steps=tuple(filter(None, steps)),
+            place=place,
+        )
+
+    def step(self, step: Any, place: Place) -> Any:
+        """Read a `ChainItem`. A key or a step that is not text is code from Python."""
+        if is_search(step):
+            return self._search(step, place, is_step=True)
+        if not isinstance(step, Mapping):
+            step = {step: None}
+        if len(step) != 1:
+            return self.problems.add(malformed_step(step), *place)
+        [(key, settings)] = step.items()
+        if key == "union":
+            branches = (self.chain(b, (*place, "union", i)) for i, b in enumerate(settings))
+            return UnionSpec(tuple(branches))
+        name = str(key)
+        if is_search(settings) or not isinstance(settings, Mapping | None):
+            cause = "a search stands for one setting, as in {n_filters: {search: int, ...}}"
+            return self.problems.add(cause, *place, name)
+        settings = self.value(dict(settings or {}), (*place, name))
+        return StepSpec(name, settings, code=None if isinstance(key, str) else key, place=place)
+
+    def value(self, value: Any, place: Place) -> Any:
+        """Put a `Search` in place of each search in a value. Without one, it stays as it is."""
+        if is_search(value):
+            return self._search(value, place, is_step=False)
+        if not holds_search(value):
+            return value
+        if isinstance(value, Mapping):
+            return {key: self.value(item, (*place, key)) for key, item in value.items()}
+        return [self.value(item, (*place, index)) for index, item in enumerate(value)]
+
+    def _search(self, written: Mapping[str, Any], place: Place, *, is_step: bool) -> Search | None:
+        with self.problems.under(*place):
+            dimension = read_dimension(written)
+            if not isinstance(dimension, Choice):
+                if is_step:
+                    raise SettingError("a whole step can only be searched with `search: choice`")
+                return Search(written, dimension, place=place)
+            read_option = self.step if is_step else self.value
+            options = tuple(
+                None if option is None else read_option(option, (*place, "of", index))
+                for index, option in enumerate(dimension.of)
+            )
+            return (StepChoice if is_step else Search)(written, dimension, options, place)
+        return None
+
+
+def malformed_step(step: Any) -> str:
+    """Return the message for something in a list of steps that is not a step."""
+    return (
+        f"must be a step's name, or `name: {{setting: value}}`, not {shown(step)}. "
+        "Indent settings below their step"
+    )

@@ -1,0 +1,236 @@
+"""The record of what was run: the experiment, the data and the code.
+
+Results, MLflow runs, studies and model files all store one, and show its JSON as ``about``.
+A `Record` is of one scored dataset. `launch_json` joins those of a launch's datasets.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Self
+
+from cachetools import cached
+from pydantic import PlainSerializer, PlainValidator, TypeAdapter
+
+from bciexp.hashing import digest
+from bciexp.migrations.experiments import current_record
+from bciexp.serialising import json_safe
+from bciexp.spec.description import StepDescription
+from bciexp.spec.experiment import ExperimentSpec, Tuning
+from bciexp.spec.pipelines import PipelineSpec, read_pipeline
+
+_BY_ITS_OWN_METHOD = PlainSerializer(lambda spec: spec.to_json())
+_AS_JSON = PlainSerializer(lambda value: json_safe(vars(value)))
+_CODE_KEYS = ("code_fingerprint", "versions", "git_commit", "git_dirty")
+_DISAGREED: Any = object()
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingDataset:
+    """What another dataset gave to the training under ``cross_dataset``."""
+
+    n_subjects: int
+    n_trials: int
+    window: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Differences:
+    """The sections in which one stored run differs from the others that it is shown with."""
+
+    seed: int | None = None
+    tuning: Annotated[Tuning, _AS_JSON] | None = None
+    replay: dict[str, Any] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Record:
+    """What a reader needs to understand and repeat an experiment on one dataset.
+
+    A field that has its default is left out of the JSON.
+
+    Attributes
+    ----------
+    n_subjects, n_trials : those of the scored dataset
+    trained_on : under ``cross_dataset``, the datasets that trained, by their names
+    skipped : for each pipeline that does not suit the dataset, the reason
+    conditions : the table columns that tell conditions apart, such as the pair of classes
+    stored_cut : whether the dataset's files hold cut trials, not continuous recordings
+    reading : the lines under "What was read"
+    descriptions : what each of a user's steps says of itself, for reports made without its class
+    n_reused : how many folds came from the cache, if this is the record of a run
+    unlogged : whether the results could be neither logged to MLflow nor kept for a later upload
+    differences : by pipeline, when runs of several launches were read back together
+    """
+
+    experiment: Annotated[
+        ExperimentSpec, PlainValidator(ExperimentSpec.from_json), _BY_ITS_OWN_METHOD
+    ]
+    simulated: bool
+    n_subjects: int
+    n_trials: int
+    trained_on: dict[str, TrainingDataset] = field(default_factory=dict)
+    skipped: dict[str, str] = field(default_factory=dict)
+    classes: list[str]
+    citation: str
+    n_folds: int
+    conditions: list[str]
+    channels: list[str]
+    sfreq: float
+    stored_cut: bool
+    data_fingerprint: str
+    reading: list[str] = field(default_factory=list)
+    descriptions: dict[str, Annotated[StepDescription, _AS_JSON]] = field(default_factory=dict)
+    code_fingerprint: str
+    versions: dict[str, str]
+    git_commit: str | None
+    git_dirty: bool | None
+    n_reused: int | None = None
+    unlogged: bool = False
+    differences: dict[str, Differences] = field(default_factory=dict)
+
+    @property
+    def dataset_name(self) -> str:
+        """The name of the scored dataset in the result tables."""
+        return self.experiment.tested_dataset.table_name
+
+    def experiment_of(self, pipeline: str) -> ExperimentSpec:
+        """Return the experiment with the seed, tuning and replay that one pipeline ran with."""
+        differences = vars(self.differences.get(pipeline, Differences()))
+        changes = {key: value for key, value in differences.items() if value is not None}
+        return replace(self.experiment, **changes)
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> Self:
+        """Read what this or any earlier release stored. Keys that are no fields are ignored."""
+        record: Self = _adapter(cls).validate_python(current_record(stored))
+        return record
+
+    def to_json(self) -> dict[str, Any]:
+        return dict(_adapter(type(self)).dump_python(self, exclude_defaults=True))
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredTrial:
+    """The shape of the cut trials that a dataset's files hold. ``cue`` is a sample's index."""
+
+    n_samples: int
+    cue: int
+    sfreq: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelRecord(Record):
+    """The record of a fitted model.
+
+    Attributes
+    ----------
+    pipeline : the one that was fitted, with the winners of its searches in their places
+    measured : figures of the fit, such as ``fit_s`` and ``n_train``
+    task_s : how many seconds a task lasted in the training data
+    stored_trial : if the training files held cut trials of one shape, that shape
+    training_marks : hashes of the training trials, by which the model recognises them
+    replay : the settings of `bciexp.online.options.Replay` with which it gives commands
+    run_id : its MLflow run
+    """
+
+    pipeline: Annotated[PipelineSpec, PlainValidator(read_pipeline), _BY_ITS_OWN_METHOD]
+    measured: dict[str, Any]
+    task_s: float | None = None
+    stored_trial: StoredTrial | None = None
+    training_marks: str | None = None
+    replay: dict[str, Any] | None = None
+    run_id: str | None = None
+
+
+@cached({})
+def _adapter(cls: type) -> TypeAdapter[Any]:
+    return TypeAdapter(cls)
+
+
+def launch_json(records: Sequence[Record]) -> dict[str, Any]:
+    """Return the ``about`` of a launch, from the record of each dataset that it scored.
+
+    With several datasets it has the totals, one experiment that would run all of them again, and
+    under ``datasets`` what is particular to each.
+    """
+    abouts = {record.dataset_name: record.to_json() for record in records}
+    first = abouts[records[0].dataset_name]
+    if len(records) == 1:
+        return first
+    conditions = [column for record in records for column in record.conditions]
+    unlogged = {"unlogged": True} if any(record.unlogged for record in records) else {}
+    return {
+        "experiment": _joint_experiment([record.experiment for record in records]),
+        "simulated": any(record.simulated for record in records),
+        "n_subjects": sum(record.n_subjects for record in records),
+        "n_trials": sum(record.n_trials for record in records),
+        "n_folds": sum(record.n_folds for record in records),
+        "conditions": list(dict.fromkeys(conditions)),
+        "data_fingerprint": digest([record.data_fingerprint for record in records]),
+        **{key: first[key] for key in _CODE_KEYS},
+        "n_reused": sum(record.n_reused or 0 for record in records),
+        "datasets": {name: _dataset_part(about) for name, about in abouts.items()},
+        **unlogged,
+    }
+
+
+def _dataset_part(about: Mapping[str, Any]) -> dict[str, Any]:
+    sections = {key: about["experiment"][key] for key in ("paradigm", "evaluation")}
+    launch_keys = ("experiment", "unlogged", *_CODE_KEYS)
+    return sections | {key: value for key, value in about.items() if key not in launch_keys}
+
+
+def _joint_experiment(experiments: Sequence[ExperimentSpec]) -> dict[str, Any]:
+    """Write one experiment file that would run the experiments of all the datasets again."""
+    joint = _common_entries([experiment.to_json() for experiment in experiments])
+
+    # A pipeline that one dataset skipped is still part of the experiment.
+    versions_of: dict[str, list[dict[str, Any]]] = {}
+    for experiment in experiments:
+        for name, pipeline in experiment.pipelines.items():
+            versions_of.setdefault(name, []).append(pipeline.to_json())
+    joint["pipelines"] = {name: _common_entries(entries) for name, entries in versions_of.items()}
+
+    # A window or classes in which the paradigms differ go into the datasets' entries. An entry that
+    # renames classes has no room for a list of them, so they stay the paradigm's if they agree.
+    differing_keys = [key for key in ("window", "classes") if key not in joint["paradigm"]]
+    tested: dict[str, Any] = {}
+    trained: dict[str, Any] = {}
+    classes_after_renaming = []
+    for experiment in experiments:
+        dataset, paradigm = experiment.tested_dataset, experiment.paradigm.to_json()
+        entry = dataset.to_json()
+        moved = {key: paradigm[key] for key in differing_keys if key not in entry}
+        tested[dataset.table_name] = entry | moved
+        if "classes" in differing_keys and dataset.renamed_classes:
+            classes_after_renaming.append({"classes": paradigm["classes"]})
+        trained |= {other.table_name: other.to_json() for other in experiment.training_datasets}
+    joint["paradigm"] = joint["paradigm"] | _common_entries(classes_after_renaming)
+    if trained:
+        joint["evaluation"] = joint["evaluation"] | {"test": list(tested), "train": list(trained)}
+    only_trained = [entry for name, entry in trained.items() if name not in tested]
+    return joint | {"dataset": [*tested.values(), *only_trained]}
+
+
+def _common_entries(mappings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Keep what the mappings agree on. The rest, such as a window, is each dataset's default."""
+    common = {}
+    for key in dict.fromkeys(key for mapping in mappings for key in mapping):
+        values = [mapping[key] for mapping in mappings if key in mapping]
+        # A dataset that skipped the searched pipelines, or replayed nothing, lacks these sections.
+        is_shared = len(values) == len(mappings) or key in ("tuning", "replay")
+        value = _common_value(values)
+        if is_shared and value is not _DISAGREED:
+            common[key] = value
+    return common
+
+
+def _common_value(values: Sequence[Any]) -> Any:
+    if all(value == values[0] for value in values):
+        return values[0]
+    if all(isinstance(value, Mapping) for value in values):
+        return _common_entries(values)
+    if all(isinstance(value, list) and len(value) == len(values[0]) for value in values):
+        items = [_common_value(column) for column in zip(*values, strict=True)]
+        return _DISAGREED if _DISAGREED in items else items
+    return _DISAGREED

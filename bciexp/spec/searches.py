@@ -1,0 +1,175 @@
+"""A search: a value of a pipeline that tuning chooses, written as ``{search: KIND, ...}``.
+
+This file says what a search may vary and reads it from its mapping. `bciexp.tuning` draws from it.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from bciexp.errors import Place, SettingError, under
+from bciexp.settings import Count, Names, Positive, from_settings, has_key, match_key
+
+Encoding = Literal["guided", "ranked", "pairs", "regions", "coins", "uniform"]
+"""How a sampler sees a subset of channels. `bciexp.tuning.channels` explains each."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Range:
+    """Numbers from ``low`` to ``high``, both included."""
+
+    low: float
+    high: float
+    step: Positive | None = None
+    log: bool = False
+
+    def __post_init__(self) -> None:
+        if self.low > self.high:
+            raise SettingError(f"is empty: low ({self.low:g}) is above high ({self.high:g})")
+        if self.log and self.low <= 0:
+            raise SettingError(f"must be above 0 on a log scale, not {self.low:g}", "low")
+        if self.log and self.step is not None:
+            raise SettingError("a log scale cannot have a step. Remove one of the two", "step")
+
+    @property
+    def size(self) -> float:
+        """The number of values, which is infinite without a step."""
+        if self.step is None:
+            return 1 if self.low == self.high else math.inf
+        return math.floor((self.high - self.low) / self.step + 1e-9) + 1
+
+    @property
+    def last(self) -> Any:
+        """The highest value. It lies below ``high`` if the steps do not end there."""
+        return self.high if self.size == math.inf else self._value_at(int(self.size) - 1)
+
+    def values(self) -> Iterator[Any]:
+        """Yield every value of a finite range."""
+        return (self._value_at(index) for index in range(int(self.size)))
+
+    def samples(self) -> list[Any]:
+        """Return both ends, and a value between them that shows whether fractions can occur."""
+        if self.size == math.inf:
+            return [self.low, self.last, self.low + (self.high - self.low) / math.pi]
+        return [self._value_at(0), self.last, self._value_at(min(1, int(self.size) - 1))]
+
+    def corners(self) -> list[Any]:  # SHIM
+        return self.samples()
+
+    def holds(self, value: Any) -> bool:
+        """Say whether a search over this range can arrive at ``value``."""
+        if not isinstance(value, int | float) or not self.low <= value <= self.high:
+            return False
+        return self.step is None or self._value_at(round((value - self.low) / self.step)) == value
+
+    def _value_at(self, index: int) -> Any:
+        return self.low if self.step is None else round(self.low + index * self.step, 10)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogRange(Range):
+    """Numbers from ``low`` to ``high``, drawn evenly on a log scale."""
+
+    log: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntRange(Range):
+    """Whole numbers from ``low`` to ``high``, both included."""
+
+    low: int
+    high: int
+    step: Count | None = None
+
+    @property
+    def size(self) -> float:
+        return (self.high - self.low) // (self.step or 1) + 1
+
+    def holds(self, value: Any) -> bool:
+        is_whole = isinstance(value, int | float) and float(value).is_integer()
+        return is_whole and int(value) in range(self.low, self.high + 1, self.step or 1)
+
+    def _value_at(self, index: int) -> Any:
+        return self.low + index * (self.step or 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """One of some values or steps, which may hold searches of their own."""
+
+    of: Annotated[list[Any], Field(min_length=1, description="a list with one option or more")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Subset:
+    """Between ``min`` and ``max`` channels: all of ``required``, and others from ``pool``."""
+
+    min: Count = 2
+    max: Count | None = None
+    required: Names | None = None
+    pool: Names | None = None
+    encoding: Encoding = "guided"
+
+    def __post_init__(self) -> None:
+        if self.max is None:
+            return
+        if self.min > self.max:
+            raise SettingError(f"is empty: min ({self.min}) is above max ({self.max})")
+        n_required = len(self.required or ())
+        if n_required > self.max:
+            raise SettingError(f"has {n_required} channels, more than max ({self.max})", "required")
+
+
+Dimension = Range | Choice | Subset
+"""The values that a search can take."""
+
+DIMENSIONS: dict[str, type[Dimension]] = {
+    "int": IntRange,
+    "float": Range,
+    "log": LogRange,
+    "choice": Choice,
+    "subset": Subset,
+}
+"""The dimensions, by the word that a file writes after ``search:``."""
+
+
+@dataclass(frozen=True)
+class Search:
+    """One search, standing in a pipeline's spec where a value would.
+
+    Attributes
+    ----------
+    written : the mapping as the file has it, which is also what a record stores
+    options : for a `Choice`, its options, with a `Search` in place of each search inside them
+    place : where it stands in its pipeline
+    """
+
+    written: Mapping[str, Any]
+    dimension: Dimension = field(compare=False)
+    options: tuple[Any, ...] = field(default=(), compare=False)
+    place: Place = field(default=(), compare=False)
+
+
+def is_search(value: Any) -> bool:
+    """Say whether a value, as a file writes it, is a ``{search: ...}`` mapping."""
+    return has_key(value, "search")
+
+
+def holds_search(value: Any) -> bool:
+    """Say whether a value is a search or has one inside it, either as written or as a `Search`."""
+    if isinstance(value, Mapping):
+        return is_search(value) or any(map(holds_search, value.values()))
+    if isinstance(value, list | tuple):
+        return any(map(holds_search, value))
+    return isinstance(value, Search)
+
+
+def read_dimension(written: Mapping[str, Any]) -> Dimension:
+    """Check a ``{search: ...}`` mapping, and return what it varies."""
+    settings = {str(key).casefold(): value for key, value in written.items()}
+    with under("search"):
+        kind = match_key(settings.pop("search", None), DIMENSIONS, "kind of search")
+    return from_settings(DIMENSIONS[kind], settings)
