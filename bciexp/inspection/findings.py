@@ -7,7 +7,7 @@ import numpy as np
 
 from bciexp.data.amplitudes import is_possible
 from bciexp.data.recording import Subject
-from bciexp.datasets.base import subjects_text
+from bciexp.datasets.dataset import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.inspection.overview import Overview, nan_mean

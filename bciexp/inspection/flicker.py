@@ -7,8 +7,7 @@ from scipy.signal import fftconvolve
 
 from bciexp.dsp import Array
 from bciexp.inspection.class_means import class_means
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.layout import Layout, Span
 
 _STEP_HZ = 0.05
 _NEIGHBOURS_HZ = 3.0

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from bciexp.data.amplitudes import typical_size
 from bciexp.data.channel_choice import names_by_reason
 from bciexp.data.recording import ADDRESS
-from bciexp.datasets.base import subject_ranges
+from bciexp.datasets.dataset import subject_ranges
 from bciexp.datasets.derived import source_of
-from bciexp.datasets.files import Files
+from bciexp.datasets.user_files import Files
 from bciexp.errors import counted, listing
 from bciexp.inspection import class_figures, signal_figures
 from bciexp.inspection.findings import Finding

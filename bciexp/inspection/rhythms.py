@@ -8,8 +8,7 @@ import numpy as np
 from bciexp.data.electrodes import MOTOR_STRIP, channel_index, distances, electrode_of
 from bciexp.dsp import Array
 from bciexp.inspection.class_means import class_means
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.layout import Layout, Span
 
 BAND = 8.0, 30.0
 BAND_TEXT = f"{BAND[0]:g}-{BAND[1]:g} Hz"

@@ -15,9 +15,9 @@ from bciexp.dsp.filters import butterworth, sample_range
 from bciexp.inspection.class_means import class_means
 from bciexp.inspection.flicker import Flicker, flicker_of
 from bciexp.inspection.rhythms import Rhythms, rhythms_of
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.overruns import runs_off
-from bciexp.paradigms.trials import GAP, Span, Trials, cut_run
+from bciexp.paradigms.layout import Layout, Span
+from bciexp.paradigms.screening import runs_off
+from bciexp.paradigms.trials import GAP, Trials, cut_run
 
 DRIFT_HZ = 1.0
 """What is slower is filtered out of all traces and trials."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bciexp.dsp import Array
 from bciexp.evaluation.statistics import ALPHA, association, holm, one_sided_p, share_interval
-from bciexp.paradigms.motor_imagery import CUE_S
+from bciexp.paradigms.built_in import CUE_S
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.controls import ScoredControl
 from bciexp.steps.reach import felt_span, read_window

@@ -157,3 +157,15 @@ def test_mains_hum_is_not_called_a_wrong_unit(cli):
     h.save("d/a.csv", h.plain(**h.columns(h.NAMES, offset=hum)))
     done = cli("inspect", write(spec(dataset={"name": "files", "root": "d"})))
     assert "as EEG can" in done.stdout and "mains hum" in done.stderr
+
+
+def test_the_command_prints_each_finding_and_the_page_marks_the_alarms(cli):
+    h.edf("d/a.edf", h.columns(h.NAMES) | {"Oz": 8 * h.eeg(count=1)[0]}, h.annotations())
+    dataset = {"name": "files", "root": "d"}
+    done = cli("inspect", write(spec(dataset=dataset, paradigm={"window": [0, 1]})))
+    lines = done.stdout.splitlines()
+    assert lines[0].startswith("Unit: ") and lines[1].startswith("Cue time: No evoked wave")
+    assert "Channels (check!): 1 channel to check: Oz." in lines
+    page = Path("inspect.html").read_text()
+    assert re.findall(r'<p class="mark"><strong>(.*?)<', page) == ["⚠ Channels."]
+    assert "is over 4 times larger than usual" in page

@@ -13,6 +13,7 @@ from bciexp.results.conditions import largest
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, remarks, run, spec, write
 from tests.support.estimators import Indices
+from tests.support.finished import finished, html_rows
 from tests.support.searches import subset
 
 AWKWARD = ["CSP+LDA <b>", "=1+1", r"_50% $x$ & \y {{7*7}}"]
@@ -199,3 +200,88 @@ def test_a_published_best_pair_stands_beside_our_best():
         own.labels[::3] = ["c"] * 10
     summary = run(spec(dataset=dataset, paradigm={"pairs": True}, published=published)).summary
     assert summary.dropna(subset="published_accuracy")["classes"].tolist() == ["a vs b"]
+
+
+def headings(done, level):
+    return re.findall(rf'<h{level} id="[^"]*">(.*?)<', done.text("report.html"))
+
+
+def test_the_report_has_a_section_for_each_thing_that_the_experiment_has():
+    common = ["Scores", "Subjects", "Paired comparisons", "Time", "Confusion", "On the scalp"]
+    assert [h for h in headings(finished("one subject"), 2) if h != "What was read"] == [
+        *common,
+        "Methods",
+        "References",
+    ]
+    further = set(headings(finished("one dataset"), 2)) - set(headings(finished("one subject"), 2))
+    assert further - {"What was read"} == {"Controls", "Selection optimism", "Searches"}
+
+
+def test_the_reports_tables_have_the_numbers_of_the_result_tables():
+    done = finished("one dataset")
+    summary = done.results.summary.sort_values("accuracy", ascending=False, kind="stable")
+    *shown, broken = html_rows(done.section("scores"))
+    for cells, row in zip(shown, summary.itertuples(), strict=False):
+        assert cells["pipeline"] == row.pipeline + " *" * row.uses_unlabelled_test
+        assert cells["accuracy"] == f"{row.accuracy:.3f}"
+        assert cells["95% interval"] == f"{row.accuracy_low:.3f}-{row.accuracy_high:.3f}"
+        assert cells["band"] == ("4-40 Hz" if row.pipeline == "wide" else "8-32 Hz")
+    assert (broken["pipeline"], broken["accuracy"], broken["kappa"]) == ("broken", "failed", "-")
+    leads = html_rows(done.section("paired-comparisons"))
+    assert len(leads) == 3 and "The other pairs" in done.section("paired-comparisons")
+    for cells, pair in zip(leads, done.results.comparisons.itertuples(), strict=False):
+        assert (cells["pipeline"], cells["against"]) == (pair.first, pair.second)
+        assert cells["points"] == f"{100 * pair.difference:+.1f}"
+        assert cells["better : worse"] == f"{pair.wins} : {pair.losses}"
+    controls = done.results.controls.dropna(subset="score")
+    scores = [cells["accuracy"] for cells in html_rows(done.section("controls"))]
+    assert scores == [f"{score:.3f}" for score in controls["score"]]
+
+
+def test_the_report_of_several_datasets_has_the_ranking_and_then_each_datasets_sections():
+    done = finished("two datasets")
+    assert headings(done, 2) == ["Pipelines by datasets", "Paired comparisons", "a", "b"]
+    assert headings(done, 3).count("Scores") == headings(done, 3).count("Controls") == 2
+    ranking = {cells.pop("pipeline"): cells for cells in html_rows(done.section("ranking"))}
+    assert list(ranking) == ["aligned *", "mdm", "c5", "broken", "chance"]
+    assert (ranking["c5"]["a"], ranking["broken"]["b"]) == ("skipped", "failed")
+    page = done.text("report.html")
+    warnings = re.findall("<li>(.*?)</li>", page.partition('id="answer"')[0])
+    assert [text.partition(" on ")[0][:16] for text in warnings] == [
+        "a: broken failed",
+        "a: c5 is skipped",
+        "b: broken failed",
+    ]
+    anchors = re.findall(' id="(.*?)"', page)
+    assert len(set(anchors)) == len(anchors) and set(re.findall('href="#(.*?)"', page)) <= {
+        *anchors
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "anchor"),
+    [
+        ("one dataset", "summary.tex", "scores"),
+        ("calibration", "summary.tex", "scores"),
+        ("one subject", "comparisons.tex", "paired-comparisons"),
+        ("two datasets", "ranking.tex", "ranking"),
+    ],
+)
+def test_a_latex_table_has_the_cells_of_the_report(name, file, anchor):
+    done = finished(name)
+    comment, begin, *lines = done.text(file).splitlines()
+    rows = [line.removesuffix(r" \\") for line in lines if line.endswith(r"\\")]
+    headers, *cells = (re.sub(r"\\(?=[%_])|[{}]", "", row).split(" & ") for row in rows)
+    assert [dict(zip(headers, row, strict=True)) for row in cells] == html_rows(
+        done.section(anchor)
+    )
+    assert comment.startswith("% ") and "SIMULATED DATA" in comment
+    assert len(re.fullmatch(r"\\begin\{tabular\}\{(l+r+)\}", begin)[1]) == len(headers)
+
+
+def test_the_latex_summary_of_several_datasets_has_a_row_for_each_pipeline_and_dataset():
+    done = finished("two datasets")
+    header, *rows = (line for line in done.text("summary.tex").splitlines() if " & " in line)
+    assert header.startswith("dataset & pipeline & accuracy")
+    assert [row[0] for row in rows] == done.results.summary["dataset"].tolist()
+    assert {row.count(" & ") for row in rows} == {header.count(" & ")}
