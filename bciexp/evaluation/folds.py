@@ -1,4 +1,8 @@
-"""Scoring a pipeline on a fold: the walk, with the labels and groups of the training side."""
+"""Fitting and testing a pipeline on one fold of an experiment.
+
+`FoldRunner` turns a `Split` into the `Training` and the test `Rows` that the walk takes. It is the
+only place where an experiment's labels are handed to the walk, and it hands over no test label.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -16,128 +20,149 @@ from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
 from bciexp.evaluation.stretches import training_stretches
 from bciexp.events import within
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.block import Block
-from bciexp.pipeline.calibration import (
-    calibrate_with_labels,
-    knowing_the_person,
-    with_running_references,
-)
+from bciexp.pipeline.block import USES_OTHER_TRIALS, Block
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.personalisation import (
+    calibrate_with_labels,
+    with_references_from_training,
+    with_starting_references,
+)
 from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
 AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
-_N_STRETCHES = 10  # of training trials, as the groups of a step that splits them
+"""Gives a pipeline's predictions on several folds together, or None if it has no way to."""
+
+_N_STRETCHES = 10  # of time, which serve as groups where the training trials have no others
 
 
 class FoldRunner:
-    """With no memo, it reads, filters and refits everything in every fold: ``--plain``."""
+    """Runs folds. Without a memo it reads, filters and fits everything anew, as ``--plain`` does.
+
+    The engine's subclass adds a memo, and overrides `as_run` and `all_at_once` with shortcuts.
+    """
 
     def __init__(self, trials: Trials, seed: int, memo: Memo | None = None) -> None:
         self.trials = trials
         self.seed = seed
         self._memo = memo or Memo()
-        self._units: dict[tuple[str, ...], Array] = {}
-        self._stretches: LRUCache[bytes, Array] = LRUCache(256)
+        self._groups_by_unit: dict[tuple[str, ...], Array] = {}
+        self._stretches_by_rows: LRUCache[bytes, Array] = LRUCache(256)
 
     def run(
         self, pipeline: Pipeline, split: Split, *, is_outer: bool = True
     ) -> tuple[FittedPipeline, Prediction]:
         """Fit on the split's training trials, and predict its test trials."""
         walk = self.walk(is_outer=is_outer)
-        general = self._training(split.general, split.unit, split.repeat)
-        fitted = walk.fit(self.as_run(pipeline), general)
+        training = self._training(split.general, split.unit, split.repeat)
+        fitted = walk.fit(self.as_run(pipeline), training)
         if isinstance(split, CalibrationSplit) and calibrates(split):
-            fitted = self.calibrated(walk, fitted, split)
+            fitted = self.calibrate(walk, fitted, split)
         tested = Rows(self.trials, split.test, "test")
-        fitted = knowing_the_person(walk, fitted, general, tested)
+        fitted = with_references_from_training(walk, fitted, training, tested)
         prediction = walk.predict(fitted, tested)
-        if found := prediction.findings.batch_steps:
-            fitted = fitted.with_batch_steps(found)
+        if prediction.uses_other_trials:
+            findings = prediction.findings
+            keys = [finding.step_key for finding in findings if finding.kind == USES_OTHER_TRIALS]
+            fitted = fitted.with_batch_steps(keys)
         return fitted, prediction
 
-    def calibrated(
+    def fit(self, pipeline: Pipeline, split: Split) -> FittedPipeline:
+        """Fit on the training trials of an inner fold, and predict nothing."""
+        walk = self.walk()
+        training = self._training(split.train, split.unit, split.repeat)
+        fitted = walk.fit(self.as_run(pipeline), training)
+        tested = Rows(self.trials, split.test, "test")
+        return with_references_from_training(walk, fitted, training, tested)
+
+    def calibrate(
         self, walk: Walk, general: FittedPipeline, split: CalibrationSplit
     ) -> FittedPipeline:
-        """A pipeline that the other subjects trained, after the split's calibration trials."""
-        calibration = self._training(split.calibration, (), split.repeat)
-        return calibrate_with_labels(walk, general, calibration, partial(self._pooled, walk, split))
+        """Teach a pipeline that the other subjects trained the split's calibration trials."""
+        person = self._training(split.calibration, (), split.repeat)
+        return calibrate_with_labels(walk, general, person, partial(self._refit, walk, split))
 
-    def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
-        """For inner folds: from a pipeline to its predictions on all, where that is quicker."""
-        return lambda pipeline: None
-
-    def fit(self, pipeline: Pipeline, split: Split) -> FittedPipeline:
-        """On the training trials of an inner fold, with no prediction."""
-        training = self._training(split.train, split.unit, split.repeat)
-        fitted = (walk := self.walk()).fit(self.as_run(pipeline), training)
-        return knowing_the_person(walk, fitted, training, Rows(self.trials, split.test, "test"))
-
-    def alone(self, pipeline: Pipeline, split: Split) -> Prediction | None:
-        """What a model of the calibration trials alone predicts; None if there can be none."""
+    def predict_from_calibration_only(self, pipeline: Pipeline, split: Split) -> Prediction | None:
+        """Fit on the calibration trials alone, and predict. Return None if that is impossible."""
         if not (isinstance(split, CalibrationSplit) and calibrates(split)):
             return None
-        walk, own = self.walk(), self._training(split.calibration, (), split.repeat)
-        if set(self.trials.labels[split.train]) - set(own.classes):
+        walk = self.walk()
+        person = self._training(split.calibration, (), split.repeat)
+        if set(self.trials.labels[split.train]) - set(person.classes):
             return None  # it could never name that class, which would pass for a gain of transfer
         try:
             with warnings.catch_warnings(action="ignore"), within(aside=True):
-                fitted = walk.fit(self.as_run(pipeline), own)
-                fitted = with_running_references(walk, fitted, own.rows)
+                fitted = walk.fit(self.as_run(pipeline), person)
+                fitted = with_starting_references(walk, fitted, person.rows)
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
         except FATAL:
             raise
-        except Exception:  # they are too few, as the same steps were fitted on more
+        except Exception:  # the trials are too few, since the same steps were fitted on more
             return None
 
+    alone = predict_from_calibration_only  # SHIM
+
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
-        """Of training trials (n_trials,), those that no step rejects."""
+        """Return those of some training trials (n_trials,) that no step rejects."""
         return self.walk().without_rejected(pipeline, self._training(rows, (), 0)).rows
 
     def training_block(self, pipeline: Pipeline, rows: Array, unit: tuple[str, ...]) -> Block:
-        """Training trials (n_trials,) after all the steps of a pipeline without a classifier."""
-        own = self.as_run(pipeline)
-        return self.walk().fit_transform(own, len(own.steps), self._training(rows, unit, 0))[1]
-
-    def as_run(self, pipeline: Pipeline) -> Pipeline:
-        """The pipeline that is walked in place of the one that is written."""
-        return pipeline
+        """Fit a pipeline without a classifier on trials (n_trials,), and return its output."""
+        walked = self.as_run(pipeline)
+        training = self._training(rows, unit, 0)
+        return self.walk().fit_transform(walked, len(walked.steps), training)[1]
 
     def walk(self, *, is_outer: bool = False) -> Walk:
         return Walk(self.seed, self._memo, checks_scopes=True, is_outer=is_outer)
 
-    def _pooled(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
-        general = self._training(split.general, split.unit, split.repeat)
-        rows = np.union1d(walk.without_rejected(pipeline, general).rows.index, split.calibration)
+    def as_run(self, pipeline: Pipeline) -> Pipeline:
+        """Return the pipeline to walk in place of the written one. It gives the same result."""
+        return pipeline
+
+    def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
+        """Return a quicker way to predict all of these inner folds. This class knows none."""
+        return lambda pipeline: None
+
+    def _refit(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
+        """Fit on the other subjects' trials and the calibration trials, which weigh more."""
+        others = self._training(split.general, split.unit, split.repeat)
+        rows = np.union1d(walk.without_rejected(pipeline, others).rows.index, split.calibration)
         weights = np.where(np.isin(rows, split.calibration), split.weight, 1)
         training = replace(self._training(rows, split.unit, split.repeat), weights=weights)
         return walk.fit_on_all(pipeline, training)
 
     def _training(self, rows: Array, unit: tuple[str, ...], repeat: int) -> Training:
         return Training(
-            Rows(self.trials, rows, "training"),
-            self.trials.labels[rows],
-            self._groups(rows, unit),
-            unit,
-            (self.seed + repeat) % 2**32,
-            partial(self._inner_folds, unit),
+            rows=Rows(self.trials, rows, "training"),
+            labels=self.trials.labels[rows],
+            groups=self._groups(rows, unit),
+            unit=unit,
+            seed=(self.seed + repeat) % 2**32,
+            inner_folds=partial(self._inner_folds, unit),
         )
 
     def _groups(self, rows: Array, unit: tuple[str, ...]) -> Array | None:
-        """What a step that splits its training trials keeps whole, as `inner_splits` does."""
+        """Return the groups that a step must keep whole if it splits these training trials.
+
+        As in `inner_splits`, they are the split's unit if there are enough of those, and else
+        stretches of time.
+        """
         if unit == SHUFFLED:
             return None
         if unit:
-            if unit not in self._units:
-                self._units[unit] = group_codes(self.trials.table, unit)
-            if can_hold_out(groups := self._units[unit][rows], self.trials.codes[rows], unit):
+            if unit not in self._groups_by_unit:
+                self._groups_by_unit[unit] = group_codes(self.trials.table, unit)
+            groups = self._groups_by_unit[unit][rows]
+            if can_hold_out(groups, self.trials.codes[rows], unit):
                 return groups
-        if (key := rows.tobytes()) not in self._stretches:
-            self._stretches[key] = training_stretches(self.trials.table.iloc[rows], _N_STRETCHES)
-        return self._stretches[key]
+        key = rows.tobytes()
+        if key not in self._stretches_by_rows:
+            table = self.trials.table.iloc[rows]
+            self._stretches_by_rows[key] = training_stretches(table, _N_STRETCHES)
+        return self._stretches_by_rows[key]
 
     def _inner_folds(
         self, unit: tuple[str, ...], rows: Array, n_folds: int

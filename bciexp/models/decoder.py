@@ -10,11 +10,10 @@ from bciexp.engine.shortcuts import is_sample_covariance
 from bciexp.errors import BciexpError
 from bciexp.models.pooling import TrainingSets
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.calibration import calibrate_with_labels
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import CutTrials
-from bciexp.pipeline.rows import Rows, Training
-from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.personalisation import calibrate_with_labels
+from bciexp.pipeline.rows import CuedRun, OneSubject, Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.steps.selection import Selection

@@ -25,7 +25,7 @@ from bciexp.models.state import Parts
 from bciexp.outputs import MODEL
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import full_name
-from bciexp.pipeline.source import CuedRun
+from bciexp.pipeline.rows import CuedRun
 
 FORMAT = 3
 

@@ -17,8 +17,8 @@ from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
 from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.file_choice import possible_recordings
-from bciexp.datasets.files import Files
 from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.user_files import Files
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
 from bciexp.models.model import Model

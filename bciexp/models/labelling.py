@@ -16,7 +16,7 @@ from bciexp.errors import BciexpError, DataError, listing
 from bciexp.hashing import digest
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model
-from bciexp.paradigms.overruns import are_few, runs_off
+from bciexp.paradigms.screening import are_few, runs_off
 from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 

@@ -7,6 +7,7 @@ from typing import Any
 from bciexp.errors import BciexpError
 from bciexp.models.state import Parts, decoded, encoded, fitted_state, needs_code, restored
 from bciexp.neural.devices import find_devices
+from bciexp.pipeline.adaptation import Adaptation
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.library import full_name
 from bciexp.pipeline.recipe import Recipe
@@ -62,8 +63,10 @@ def _step_values(fitted: FittedPipeline, index: int, parts: Parts, path: str) ->
         values["requests"] = recipe.requests
     if index in fitted.batch_steps:
         values["uses_batch"] = True
-    if index in fitted.references:
-        values["reference"] = encoded(fitted.references[index], f"{path}/reference", parts)
+    if fitted.adaptation and index in fitted.adaptation.references:
+        values["reference"] = encoded(
+            fitted.adaptation.references[index], f"{path}/reference", parts
+        )
     return values
 
 
@@ -99,6 +102,14 @@ class TreeReader:
             join=values.get("join"),
             causal=values.get("causal", False),
         )
+        references = {
+            index: decoded(step["reference"], self.parts, list(self.own))
+            for index, step in enumerate(steps)
+            if "reference" in step
+        }
+        session, adaptation = values.get("session"), None
+        if references or session is not None or any(branch.adaptation for branch in branches):
+            adaptation = Adaptation(references, session, session is None and not pipeline.causal)
         return FittedPipeline(
             pipeline,
             estimators={
@@ -107,12 +118,7 @@ class TreeReader:
                 if recipe.scope == "fitted"
             },
             branches=branches,
-            references={
-                index: decoded(step["reference"], self.parts, list(self.own))
-                for index, step in enumerate(steps)
-                if "reference" in step
-            },
-            session=values.get("session"),
+            adaptation=adaptation,
             batch_steps=frozenset(i for i, step in enumerate(steps) if step.get("uses_batch")),
             trained=tuple(values.get("trained", sorted(self.classes))),
         )

@@ -10,8 +10,8 @@ from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError
 from bciexp.online.matching import matched_channels, require_rate
 from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.overruns import runs_off
-from bciexp.pipeline.source import CuedRun
+from bciexp.paradigms.screening import runs_off
+from bciexp.pipeline.rows import CuedRun
 from bciexp.pipeline.tree import Pipeline
 
 

@@ -24,10 +24,9 @@ from bciexp.models.matching import matched_run
 from bciexp.models.streaming import stream_settings, streamable, with_new_threshold
 from bciexp.neural.devices import check_spelling
 from bciexp.online.stream import Stream
-from bciexp.pipeline.adaptation import FEW_TRIALS
-from bciexp.pipeline.fitted import EVERY_SESSION
-from bciexp.pipeline.rows import Rows
-from bciexp.pipeline.source import CuedRun
+from bciexp.pipeline.adaptation import EVERY_SESSION, FEW_TRIALS
+from bciexp.pipeline.personalisation import calibrate
+from bciexp.pipeline.rows import CuedRun, Rows
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
@@ -153,7 +152,7 @@ class Model:
                 "person's resting state. Give it trials of every class"
             )
         found = self._calibration_amplitude(walk, rows)
-        decoder = replace(decoder, fitted=walk.calibrate(decoder.fitted, rows), amplitude=found)
+        decoder = replace(decoder, fitted=calibrate(walk, decoder.fitted, rows), amplitude=found)
         return replace(self, _decoder=decoder)
 
     def _calibrated_with_labels(self, rows: Rows, y: Any) -> Self:
@@ -229,7 +228,7 @@ class Model:
                 "--calibration FILE, or calibrate(X). If these trials hold every class in turn, "
                 "say so: --adapt, or adapt=True"
             )
-        found = replace(walk, is_settled=not adapt).predict(fitted, rows)
+        found = walk.predict(fitted if adapt else fitted.frozen(), rows)
         if fitted.adapts and not adapt:
             self._warn_if_of_one_class(found.predicted, known)
         return np.array(self.classes)[found.predicted], found.scores

@@ -13,11 +13,10 @@ from bciexp.evaluation.folds import FoldRunner
 from bciexp.models.state import Parts, decoded, encoded
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
-from bciexp.pipeline.calibration import is_pooled
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import GivenBlocks
-from bciexp.pipeline.rows import Rows, Training
-from bciexp.pipeline.source import OneSubject, Source
+from bciexp.pipeline.personalisation import needs_refit
+from bciexp.pipeline.rows import OneSubject, Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
@@ -119,7 +118,7 @@ class TrainingSets:
 
 def pooled_in(pipeline: Pipeline) -> list[Pipeline]:
     """Of it and its members, those that learn a person's labels only by being fitted anew."""
-    return list(filter(is_pooled, pipeline.with_members()))
+    return list(filter(needs_refit, pipeline.with_members()))
 
 
 def _label_free(walk: Walk, chain: Pipeline, rows: Rows) -> Block:
@@ -134,7 +133,7 @@ def _facts(rows: Rows) -> dict[str, Array]:
 class _SeveralSubjects(OneSubject):
     """A source without recordings, which only knows each trial's subject and facts."""
 
-    def __init__(self, like: Source, people: Array, facts: Mapping[str, Array]) -> None:
+    def __init__(self, like: TrialSource, people: Array, facts: Mapping[str, Array]) -> None:
         super().__init__([], like.layout, like.classes)
         self.rows = {
             int(subject): np.flatnonzero(people == subject) for subject in np.unique(people)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 from bciexp.data.recording import Recording, Run
-from bciexp.datasets.files import Files
+from bciexp.datasets.user_files import Files
 from bciexp.errors import DataError, listing
 from bciexp.models.inputs import Input
 from bciexp.models.model import Model

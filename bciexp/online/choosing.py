@@ -14,8 +14,8 @@ from bciexp.online.replayed import Replayed, ReplayedRun
 from bciexp.online.rule import Rule
 from bciexp.online.trace import logits_of
 from bciexp.online.truth import UNKNOWN
-from bciexp.pipeline.calibration import with_running_references
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.personalisation import with_starting_references
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.walk import Walk
 
@@ -70,7 +70,7 @@ def threshold_after(
             continue
         tested, known = Rows(rows.source, np.sort(part), "test"), rows.only(learnt)
         with suppress(ValueError):  # the rest may be too few for a step
-            fits = with_running_references(walk, general, known), calibrate(known)
+            fits = with_starting_references(walk, general, known), calibrate(known)
             logits = [logits_of(walk.predict(fitted, tested)) for fitted in fits]
             spreads += [x[:, np.isfinite(x).all(axis=0)].var(axis=1).sum() for x in logits]
     if not (0 < threshold < 1 and spreads.all()):

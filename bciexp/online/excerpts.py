@@ -11,8 +11,9 @@ from bciexp.errors import SettingError
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
 from bciexp.paradigms.chronology import time_order
+from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.trials import Trials
 
 _INNER_FOLDS = 3
 

@@ -24,7 +24,8 @@ from bciexp.online.replayed import Replayed, ReplayedRun, played
 from bciexp.online.rule import Rule
 from bciexp.online.scorer import Scorer, Streamable
 from bciexp.online.truth import command_codes, truth_of
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.layout import Span
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
@@ -96,7 +97,7 @@ class FoldReplayer:
 
         def calibrate(part: Rows) -> FittedPipeline:
             train = np.union1d(split.general, part.index)
-            return runner.calibrated(walk, general, replace(split, train=train, first=part.index))
+            return runner.calibrate(walk, general, replace(split, train=train, first=part.index))
 
         with within(aside=True):
             general = runner.fit(pipeline, replace(split, train=split.general))

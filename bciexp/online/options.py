@@ -11,7 +11,7 @@ from pydantic import Field
 from bciexp.errors import SettingError, under
 from bciexp.online.rule import Every, Rule, Seconds
 from bciexp.settings import Fraction, NonNegative, Positive, check_fields, match_key, settings_of
-from bciexp.tuning.dimensions import Choice, Range, dimension_of
+from bciexp.spec.searches import Choice, Range, read_dimension
 
 IDLE_NAMES = ("rest", "idle", "relax")
 TIMING = ("gather", "dwell", "refractory")
@@ -74,7 +74,7 @@ class Replay:
         if not isinstance(given := getattr(self, name), Mapping):
             return [given] if isinstance(given, float) else []
         with under(name):
-            found = _values_to_try(dimension_of(given), _POINTS_BY_NAME.get(name, _USUAL_POINTS))
+            found = _values_to_try(read_dimension(given), _POINTS_BY_NAME.get(name, _USUAL_POINTS))
             return [float(settings_of(Rule)[name].check(value)) for value in found]
 
     def resolved(

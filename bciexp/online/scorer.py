@@ -22,8 +22,7 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import GivenBlocks
-from bciexp.pipeline.rows import Rows
-from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
@@ -68,7 +67,7 @@ class Scorer:
         self, decoder: Streamable, rule: Rule, subject: Subject = "new", dataset: str = "new"
     ) -> None:
         self._decoder, self._rule, self._subject_and_dataset = decoder, rule, (subject, dataset)
-        self._fitted = decoder.fitted.with_own_references()
+        self._fitted = decoder.fitted
         chains = decoder.fitted.pipeline.chains()
         self._chains = {chain.keys[chain.n_continuous]: chain for chain in chains}
         self._places = channel_indices(decoder.channels, decoder.layout.channels)
@@ -80,7 +79,8 @@ class Scorer:
         rule, span = self._rule, sample_range(self._fitted.pipeline.span, sfreq)
         step = step_of(rule.every, sfreq)
         if session != self._session:
-            self._fitted.enter_session(self._decoder.fitted, str(session))
+            earlier = None if self._session is None else self._fitted
+            self._fitted = self._decoder.fitted.for_stream(str(session), earlier)
         self._sfreq, self._span, self._session, self._run = sfreq, span, session, run
         self._schedule = (
             CuedSchedule(span, step, rule.n_gathered - 1)
@@ -203,8 +203,8 @@ class Scorer:
             for key, preprocessor in self._preprocessors.items()
         }
         size_faults = self._size_faults(next(iter(cut.values())).data)
-        walk = Walk(self._decoder.seed, GivenBlocks(cut), streams=True)
-        found = walk.predict(self._fitted, rows)
+        walk = Walk(self._decoder.seed, GivenBlocks(cut))
+        self._fitted, found = walk.predict_and_adapt(self._fitted, rows)
         self._n_windows += len(windows)
         dead = (self._dead_fault(cue, found.channels) for cue in inside)
         faults = [fault or size for fault, size in zip(dead, size_faults, strict=True)]

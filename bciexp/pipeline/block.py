@@ -1,43 +1,49 @@
-"""Trials on their way through a pipeline."""
+"""The data that passes from step to step: a `Block` of trials, and ways to join several.
 
-from collections.abc import Iterable, Mapping, Sequence
+A step may turn a trial into several *segments*, such as sliding windows or noisy copies. The
+segments of a trial are consecutive rows of the block's array, and always stay together.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from itertools import chain
+from typing import Any, Self
 
 import numpy as np
 
 from bciexp.dsp import Array
+from bciexp.findings import Finding
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.rows import Rows
 
+USES_OTHER_TRIALS = "uses_other_trials"
+"""The kind of finding that a step's result for one test trial depends on other test trials."""
+
 
 @dataclass(frozen=True)
-class Findings:
-    """What running the steps has shown.
+class StepFinding(Finding):
+    """What running a step has shown. ``step_key`` is the step's entry in `Pipeline.keys`."""
 
-    Attributes
-    ----------
-    batch_steps : the keys of steps that look at other trials without declaring it
-    notes : what a reader of the scores should know
-    """
+    step_key: str = ""
 
-    batch_steps: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+
+class Findings(tuple[StepFinding, ...]):  # SHIM
+    __dataclass_fields__ = dataclass(
+        type("F", (), {"__annotations__": {"items": list}})
+    ).__dataclass_fields__  # type: ignore
+    items = property(lambda self: [[f.kind, f.text, f.step_key] for f in self])
+    notes = property(lambda self: tuple(dict.fromkeys(f.text for f in self)))
+    batch_steps = property(lambda self: [f.step_key for f in self if f.kind == USES_OTHER_TRIALS])
 
     @classmethod
-    def from_json(cls, values: Mapping[str, Sequence[str]]) -> Self:
-        return cls(tuple(values["batch_steps"]), tuple(values["notes"]))
+    def from_json(cls, values: Any) -> Any:
+        return cls(StepFinding(kind, text, step_key=key) for kind, text, key in values["items"])
 
-    def __or__(self, other: "Findings") -> "Findings":
-        if self is other or not (other.batch_steps or other.notes):
-            return self
-        return Findings(
-            tuple(dict.fromkeys(self.batch_steps + other.batch_steps)),
-            tuple(dict.fromkeys(self.notes + other.notes)),
-        )
+    def __or__(self, other: Any) -> Any:
+        return merged_findings([self, other])
 
 
-NOTHING_FOUND = Findings()
+NOTHING_FOUND: Any = Findings()  # SHIM
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,71 +52,77 @@ class Block:
 
     Attributes
     ----------
-    data : (n_trials * n_segments, ...), as ``layout`` says
-    seconds : what it took to make them from raw samples, whoever did the work and whenever
+    data : (n_trials * n_segments, ...), with the further axes that ``layout`` describes
+    seconds : the time that it took to make the data from raw samples. Work that was shared with
+        another pipeline, or read from the cache, counts in full.
     """
 
     data: Array
     layout: Layout
     rows: Rows
     seconds: float = 0.0
-    findings: Findings = NOTHING_FOUND
+    findings: tuple[StepFinding, ...] = NOTHING_FOUND
 
     @property
     def n_segments(self) -> int:
-        """The consecutive rows of ``data`` that each trial has, such as windows or noisy copies."""
+        """The number of rows of ``data`` that each trial has."""
         return len(self.data) // len(self.rows)
 
     def take(self, rows: Rows) -> "Block":
-        """Some of its trials, with their share of the cost."""
+        """Return some of the trials, with their share of the time."""
         if len(rows) == len(self.rows):
             return self if rows.role == self.rows.role else replace(self, rows=rows)
-        data = self.data[
-            segment_rows(np.searchsorted(self.rows.index, rows.index), self.n_segments)
-        ]
+        positions = np.searchsorted(self.rows.index, rows.index)
+        data = self.data[segment_rows(positions, self.n_segments)]
         seconds = self.seconds * len(rows) / len(self.rows)
         return Block(data, self.layout, rows, seconds, self.findings)
 
-    def with_findings(self, findings: Findings) -> Self:
-        return replace(self, findings=self.findings | findings)
+    def with_findings(self, findings: Iterable[StepFinding]) -> Self:
+        return replace(self, findings=merged_findings([self.findings, findings]))
 
     def by_trial(self, values: Array) -> Array:
-        """From values (n_trials * n_segments, ...), each trial's mean (n_trials, ...)."""
+        """Average values (n_trials * n_segments, ...) over each trial's segments."""
         if self.n_segments == 1:
             return values
         return np.asarray(values.reshape(len(self.rows), -1, *values.shape[1:]).mean(axis=1))
 
 
 def segment_rows(trials: Array, n_segments: int) -> Array:
-    """From positions of trials (n_trials,), those of their segments (n_trials * n_segments,)."""
+    """Turn positions of trials (n_trials,) into those of their segments."""
     if n_segments == 1:
         return trials
     return np.asarray(trials[:, None] * n_segments + np.arange(n_segments)).ravel()
 
 
 def gather(blocks: Iterable[Block], rows: Rows) -> Block:
-    """One block of ``rows`` from those of its subjects or sessions, which are let go one by one."""
-    data, seconds, findings = None, 0.0, NOTHING_FOUND
+    """Join the blocks of several subjects or sessions into one block of ``rows``.
+
+    Each block is copied into place as it comes, so that they are never all in memory at once.
+    """
+    data = None
+    seconds = 0.0
+    findings = []
     for block in blocks:
         if len(block.rows) == len(rows):
             return block
         if data is None:
-            shape = len(rows) * block.n_segments, *block.data.shape[1:]
-            data, first = np.empty(shape, block.data.dtype), block
+            first = block
+            data = np.empty((len(rows) * block.n_segments, *block.data.shape[1:]), block.data.dtype)
         require_alike(first, block)
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
         places = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
-        is_together = places[-1] - places[0] == len(places) - 1  # then a slice is quicker
-        data[slice(places[0], places[-1] + 1) if is_together else places] = block.data
-        seconds, findings = seconds + block.seconds, findings | block.findings
+        is_contiguous = places[-1] - places[0] == len(places) - 1  # then a slice is quicker
+        data[slice(places[0], places[-1] + 1) if is_contiguous else places] = block.data
+        seconds += block.seconds
+        findings.append(block.findings)
     assert data is not None
-    return Block(data, first.layout, rows, seconds, findings)
+    return Block(data, first.layout, rows, seconds, merged_findings(findings))
 
 
 def require_alike(first: Block, other: Block) -> None:
-    """NumPy would broadcast some shapes that differ."""
-    shapes = [(own.n_segments, *own.data.shape[1:]) for own in (first, other)]
+    """Refuse blocks whose trials differ in shape. NumPy would silently broadcast some of them."""
+    shapes = [(block.n_segments, *block.data.shape[1:]) for block in (first, other)]
     if shapes[0] != shapes[1]:
         raise ValueError(
             f"a step gives a trial the shape {shapes[0]} for one subject or session, and "
@@ -119,7 +131,7 @@ def require_alike(first: Block, other: Block) -> None:
 
 
 def side_by_side(blocks: Sequence[Block]) -> Block:
-    """The features of all the blocks, which hold the same trials."""
+    """Join the features of blocks that hold the same trials, as a union does."""
     for number, block in enumerate(blocks, 1):
         if block.data.ndim != 2:
             raise ValueError(
@@ -131,32 +143,34 @@ def side_by_side(blocks: Sequence[Block]) -> Block:
             "some of the union's branches are mirrored, and others are not. Mirror the same "
             "channels in all, or join whole pipelines with `ensemble`"
         )
-    if len(counts := {block.n_segments for block in blocks}) > 1:
+    counts = sorted({block.n_segments for block in blocks})
+    if len(counts) > 1:
         raise ValueError(
-            f"the union's branches make {' and '.join(map(str, sorted(counts)))} segments of a "
+            f"the union's branches make {' and '.join(map(str, counts))} segments of a "
             "trial. Give them the same number, or join whole pipelines with `ensemble`"
         )
     rows = blocks[0].rows
     channels = all_channels(rows.source.layout, [block.layout.electrodes for block in blocks])
     return Block(
-        np.hstack([block.data for block in blocks]),
-        replace(blocks[0].layout, kind="features", channels=channels, made_of=()),
-        rows,
-        sum(block.seconds for block in blocks),
-        all_findings(block.findings for block in blocks),
+        data=np.hstack([block.data for block in blocks]),
+        layout=replace(blocks[0].layout, kind="features", channels=channels, made_of=()),
+        rows=rows,
+        seconds=sum(block.seconds for block in blocks),
+        findings=merged_findings(block.findings for block in blocks),
     )
 
 
-def all_channels(recorded: Layout, used: Iterable[Sequence[str]]) -> tuple[str, ...]:
-    """The channels that any branch uses. If one's have lost their names, it may use them all."""
-    names = {name for own in used for name in own}
-    if not names <= set(recorded.channels):
+def all_channels(recorded: Layout, used_by_branch: Iterable[Sequence[str]]) -> tuple[str, ...]:
+    """Return the recorded channels that any branch uses.
+
+    A branch whose channels have lost their recorded names may use any, so then all are returned.
+    """
+    used = set(chain.from_iterable(used_by_branch))
+    if not used <= set(recorded.channels):
         return recorded.channels
-    return tuple(name for name in recorded.channels if name in names)
+    return tuple(name for name in recorded.channels if name in used)
 
 
-def all_findings(parts: Iterable[Findings]) -> Findings:
-    findings = NOTHING_FOUND
-    for part in parts:
-        findings |= part
-    return findings
+def merged_findings(groups: Iterable[Iterable[StepFinding]]) -> tuple[StepFinding, ...]:
+    """Join several groups of findings, in their order and without repeats."""
+    return Findings(dict.fromkeys(chain.from_iterable(groups)))

@@ -1,6 +1,10 @@
-"""The one place where an estimator meets data. Only the methods that fit hand out labels."""
+"""The one place where an estimator meets data, and so the one place where it can get labels.
 
-from collections.abc import Mapping, Sequence
+A `Call` wraps a step's estimator. It hands over a `Batch` with the metadata that the step has asked
+for, and checks what comes back. Only `Call.fit` and `Call.fit_transform` pass labels.
+"""
+
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -9,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.sparse import issparse
 from sklearn import config_context
+from sklearn.utils.validation import has_fit_parameter
 
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
@@ -17,15 +22,16 @@ from bciexp.pipeline.library import as_epochs, quietly, takes_epochs
 from bciexp.pipeline.mirroring import segment_labels
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Training
+from bciexp.pipeline.step import AdaptingStep, Reference
 
 
 class Batch(NamedTuple):
-    """What a step is called with.
+    """The trials that a step gets in one call.
 
     Attributes
     ----------
     data : (n_rows, ...), with ``n_segments`` consecutive rows for each trial
-    facts : those that the step asks for, each (n_rows,)
+    facts : the metadata that the step asks for, such as the subject, each (n_rows,)
     """
 
     data: Array
@@ -34,32 +40,37 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, block: Block, recipe: Recipe) -> Self:
-        count = block.n_segments
-        facts = {name: block.rows.fact(name).repeat(count) for name in recipe.facts - {"groups"}}
-        return cls(block.data, facts, count)
+        """Make a batch of a block, with the metadata that the recipe's step asks for."""
+        names = recipe.facts - {"groups"}  # only training trials have groups
+        facts = {name: block.rows.fact(name).repeat(block.n_segments) for name in names}
+        return cls(block.data, facts, block.n_segments)
 
     @property
     def n_trials(self) -> int:
         return len(self.data) // self.n_segments
 
+    def select(self, rows: slice | Array) -> "Batch":
+        """Return a batch of some rows, chosen by a slice or by their positions (n_rows,)."""
+        facts = {name: values[rows] for name, values in self.facts.items()}
+        return Batch(self.data[rows], facts, self.n_segments)
+
     def trial(self, index: int) -> "Batch":
-        own = slice(index * self.n_segments, (index + 1) * self.n_segments)
-        facts = {name: values[own] for name, values in self.facts.items()}
-        return Batch(self.data[own], facts, self.n_segments)
+        """Return a batch of one trial, with all its segments."""
+        return self.select(slice(index * self.n_segments, (index + 1) * self.n_segments))
 
     def followed_by(self, other: "Batch") -> "Batch":
-        facts = {name: np.concatenate([own, other.facts[name]]) for name, own in self.facts.items()}
+        facts = {name: np.concatenate([self.facts[name], other.facts[name]]) for name in self.facts}
         return Batch(np.concatenate([self.data, other.data]), facts, self.n_segments)
 
     def part_of(self, output: Array, index: int) -> Array:
-        """Of a step's output (n_trials * n, ...) for this batch, one trial's rows (n, ...)."""
-        count = len(output) // self.n_trials
-        return output[index * count : (index + 1) * count]
+        """Return one trial's rows (n, ...) of a step's output (n_trials * n, ...) for the batch."""
+        n_rows = len(output) // self.n_trials
+        return output[index * n_rows : (index + 1) * n_rows]
 
 
 @dataclass(frozen=True, eq=False)
 class Call:
-    """A step's estimator, for data of one layout. Calling it transforms a batch."""
+    """A step's estimator, ready for data of one layout. Calling it transforms a batch."""
 
     recipe: Recipe
     estimator: Any
@@ -68,79 +79,123 @@ class Call:
     def __call__(self, batch: Batch) -> Array:
         return self._checked(self.invoke("transform", batch), batch)
 
+    def one_by_one(self, batch: Batch) -> Array:
+        """Return the output (n_rows, ...) from a separate call for each trial."""
+        return np.concatenate([self(batch.trial(index)) for index in range(batch.n_trials)])
+
     def fit(self, block: Block, training: Training) -> None:
-        self.invoke("fit", *self._for_training(block, training))
+        batch, labels = self._labelled_batch(block, training)
+        self.invoke("fit", batch, labels)
 
     def fit_transform(self, block: Block, training: Training) -> Array:
-        """The training trials after the step: (n_trials * n_segments, ...)."""
-        batch, labels = self._for_training(block, training)
-        # scikit-learn's own fit_transform passes nothing on to transform.
+        """Fit the estimator, and return the transformed trials: (n_trials * n_segments, ...)."""
+        batch, labels = self._labelled_batch(block, training)
+        # scikit-learn's own fit_transform passes no metadata on to transform.
         if hasattr(self.estimator, "fit_transform") and "transform" not in self.recipe.requests:
             output = self._checked(self.invoke("fit_transform", batch, labels), batch)
         else:
             self.invoke("fit", batch, labels)
             output = self(batch)
-        return output[: len(output) * len(block.data) // len(batch.data)]
+        n_without_copies = len(output) * len(block.data) // len(batch.data)
+        return output[:n_without_copies]
 
-    def invoke(self, method: str, batch: Batch, labels: Array | None = None) -> Any:
-        """Call a method with the batch, with ``labels`` (n_rows,) and with what it asks for."""
-        asked = self.recipe.requests.get("fit" if method == "fit_transform" else method, {})
-        keywords: dict[str, Any] = {name: batch.facts[fact].copy() for name, fact in asked.items()}
-        if labels is not None and self.recipe.is_step and self.recipe.source.takes_groups:
-            keywords.setdefault("groups", batch.facts.get("groups"))
-        data: Any = self.own_copy(batch.data)
-        if takes_epochs(self.estimator):
-            data = as_epochs(data, self.layout, labels)
-        arguments: Sequence[Any] = [data] if labels is None else [data, self.own_copy(labels)]
-        with self._routing(), quietly(self.recipe.name):
-            return getattr(self.estimator, method)(*arguments, **keywords)
+    def makes_references(self, *, must_update: bool) -> bool:
+        """Tell whether the estimator has methods for `update_reference` and `apply_reference`.
 
-    def own_copy(self, values: Array) -> Array:
-        """Other folds share this array (n_rows, ...), and a user's estimator may work in place."""
-        return values if self.recipe.is_ours else values.copy()
+        With ``must_update``, it must also be able to add trials to a reference that it has made.
+        """
+        cls = type(self.estimator)
+        # A subclass with its own transform may do something else than the methods it inherits.
+        if getattr(cls, "transform", None) is not AdaptingStep.transform:
+            return False
+        return not must_update or cls.update is not AdaptingStep.update
+
+    def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
+        """Return the reference with the batch's trials added. None stands for no trials yet."""
+        data = self._safe_copy(batch.data)
+        if reference is None:
+            return dict(self.estimator.reference(data))
+        return dict(self.estimator.update(reference, data))
+
+    def apply_reference(self, reference: Reference, batch: Batch) -> Array:
+        """Return the output (n_rows, ...) when each trial is adapted by the reference alone."""
+        return np.asarray(self.estimator.apply(self._safe_copy(batch.data), reference))
+
+    def trim_reference(self, reference: Reference, n_rows: int) -> Reference:
+        """Cut a reference that grows with every row down to its last rows. Most do not grow."""
+        return reference
 
     def copy(self) -> Self:
-        """With an estimator that a probe may change, where it can be copied."""
+        """Return a call with a copy of the estimator, which may change as it is used."""
         try:
             return replace(self, estimator=deepcopy(self.estimator))
-        except Exception:  # it holds a lock, say
+        except Exception:  # some estimators cannot be copied, such as one that holds a lock
             return self
 
-    def _for_training(self, block: Block, training: Training) -> tuple[Batch, Array]:
-        batch, count, groups = Batch.of(block, self.recipe), block.n_segments, training.groups
-        # Where nothing else groups them, the segments of one trial belong together.
-        if count > 1 and (groups is None or np.ptp(groups) == 0):
-            groups = block.rows.index
-        if groups is None and "groups" in self.recipe.facts:
-            groups = block.rows.index
+    def invoke(self, method: str, batch: Batch, labels: Array | None = None) -> Any:
+        """Call a method with the batch, any labels, and the metadata that the method asks for."""
+        requests = self.recipe.requests.get("fit" if method == "fit_transform" else method, {})
+        keywords: dict[str, Any] = {
+            argument: batch.facts[fact].copy() for argument, fact in requests.items()
+        }
+        data: Any = self._safe_copy(batch.data)
+        if takes_epochs(self.estimator):
+            data = as_epochs(data, self.layout, labels)
+        arguments = [data]
+        if labels is not None:
+            arguments.append(self._safe_copy(labels))
+            if self.recipe.is_step and has_fit_parameter(self.estimator, "groups"):
+                keywords.setdefault("groups", batch.facts.get("groups"))
+        with self._metadata_routing(), quietly(self.recipe.name):
+            return getattr(self.estimator, method)(*arguments, **keywords)
+
+    def _safe_copy(self, values: Array) -> Array:
+        """Copy an array for a foreign estimator, which may work in place on what folds share."""
+        return values if self.recipe.is_ours else values.copy()
+
+    def _labelled_batch(self, block: Block, training: Training) -> tuple[Batch, Array]:
+        """Return the batch to fit on, with its groups, and a label for each of its rows."""
+        batch = Batch.of(block, self.recipe)
+        groups = self._groups(block, training)
         if groups is not None:
-            batch = batch._replace(facts={**batch.facts, "groups": groups.repeat(count)})
+            batch = batch._replace(facts={**batch.facts, "groups": groups.repeat(block.n_segments)})
         labels = segment_labels(block, training.labels, training.classes)
         if training.weights is None:
             return batch, labels
-        # Not every estimator takes weights, but all take copies. They follow the trials themselves.
-        once = np.arange(len(labels))
-        copies = segment_rows(np.arange(len(block.rows)).repeat(training.weights - 1), count)
-        shown = np.concatenate([once, copies])
-        facts = {name: values[shown] for name, values in batch.facts.items()}
-        return Batch(batch.data[shown], facts, count), labels[shown]
+        # Not every estimator takes weights, but all take copies. They come after the originals.
+        copied_trials = np.arange(len(block.rows)).repeat(training.weights - 1)
+        copies = segment_rows(copied_trials, block.n_segments)
+        shown = np.concatenate([np.arange(len(labels)), copies])
+        return batch.select(shown), labels[shown]
 
-    def _routing(self) -> AbstractContextManager[object]:
+    def _groups(self, block: Block, training: Training) -> Array | None:
+        """Return each trial's group. Where the training has none, each trial may be its own."""
+        groups = training.groups
+        # A split inside the step must not part the segments of one trial.
+        if block.n_segments > 1 and (groups is None or np.ptp(groups) == 0):
+            return block.rows.index
+        if groups is None and "groups" in self.recipe.facts:
+            return block.rows.index
+        return groups
+
+    def _metadata_routing(self) -> AbstractContextManager[object]:
         if not self.recipe.requests:
             return nullcontext()
         context: AbstractContextManager[object] = config_context(enable_metadata_routing=True)
         return context
 
     def _checked(self, output: Any, batch: Batch) -> Array:
-        if hasattr(output, "get_channel_types"):
+        """Turn a transformer's output into an array, and check its number of rows."""
+        if hasattr(output, "get_channel_types"):  # MNE's Epochs
             output = output.get_data()
         data = np.asarray(output.toarray() if issparse(output) else output)
-        count = len(batch.data)
+        n_given = len(batch.data)
+        n_returned = len(data) if data.ndim else 0
         may_multiply = self.recipe.is_step and self.recipe.source.multiplies
-        is_multiple = may_multiply and data.ndim and len(data) and len(data) % count == 0
-        if data.shape[:1] != (count,) and not is_multiple:
+        is_multiple = n_returned > 0 and n_returned % n_given == 0
+        if n_returned != n_given and not (may_multiply and is_multiple):
             raise ValueError(
-                f"{type(self.estimator).__name__} turned {count} trials into an array of shape "
+                f"{type(self.estimator).__name__} turned {n_given} trials into an array of shape "
                 f"{data.shape}. A step must return one row per trial"
             )
         return data

@@ -1,4 +1,8 @@
-"""What a step may be told of the task that it runs in."""
+"""What a step may be told about the task that it runs in, and the clock that times it.
+
+The engine sets the `RunContext` around a task. A step gets the fields that it asks for, such as the
+device, as constructor arguments marked `Given`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -11,29 +15,29 @@ from bciexp.dsp import Array
 
 
 class Drafts(Protocol):
-    """Where a long fit keeps how far it has got: arrays by name, and JSON values."""
+    """A store in which a long fit keeps its progress, so that a later launch can resume it."""
 
     def load(self, key: str) -> tuple[Mapping[str, Array], Mapping[str, Any]] | None:
-        """Arrays of any shape (...)."""
+        """Return the arrays (...) and JSON values that were saved under a key, or None."""
 
     def save(self, key: str, arrays: Mapping[str, Array], facts: Mapping[str, Any]) -> None:
-        """Arrays of any shape (...)."""
+        """Keep arrays (...) and JSON values under a key."""
 
     def clear(self) -> None:
-        """Remove those that were loaded or saved, as their work has ended."""
+        """Remove every draft that was loaded or saved here, once its fit has ended."""
 
 
 @dataclass(frozen=True)
 class RunContext:
-    """Steps get these as `Given` arguments.
+    """The surroundings of a running task.
 
     Attributes
     ----------
     device : torch's name for where to compute
-    on_epoch : takes an epoch's number and its validation accuracy. It raises to prune a search
-        trial.
-    drafts : None where nothing is kept across launches
-    offline : whether nothing may be downloaded
+    on_epoch : called with an epoch's number and its validation accuracy. It raises an error to
+        prune a search trial.
+    drafts : None if nothing is kept across launches
+    offline : whether downloads are forbidden
     """
 
     device: str = "cpu"
@@ -42,29 +46,34 @@ class RunContext:
     offline: bool = False
 
 
-_OUTSIDE = RunContext()
-_current: ContextVar[RunContext] = ContextVar("run_context", default=_OUTSIDE)
-_credited: ContextVar[float] = ContextVar("credited", default=0.0)
-
-
-def clock() -> float:
-    """Seconds, for timing a fit that may have begun in an earlier launch."""
-    return perf_counter() + _credited.get()
-
-
-def credit(seconds: float) -> None:
-    """Count the time of an earlier launch; or, with a minus, leave out time that is not fitting."""
-    _credited.set(_credited.get() + seconds)
+_OUTSIDE_ANY_TASK = RunContext()
+_current: ContextVar[RunContext] = ContextVar("run_context", default=_OUTSIDE_ANY_TASK)
+_credited_s: ContextVar[float] = ContextVar("credited", default=0.0)
 
 
 def run_context() -> RunContext:
+    """Return the context of the task that is running."""
     return _current.get()
 
 
 @contextmanager
 def in_context(**changes: Any) -> Iterator[None]:
+    """Change some fields of the `RunContext` for the length of a ``with`` block."""
     token = _current.set(replace(run_context(), **changes))
     try:
         yield
     finally:
         _current.reset(token)
+
+
+def clock() -> float:
+    """Read the clock that times fits, in seconds. It includes any time given to `credit`."""
+    return perf_counter() + _credited_s.get()
+
+
+def credit(seconds: float) -> None:
+    """Move the `clock` on, by the time that an earlier launch spent on a resumed fit.
+
+    Negative seconds leave out time that was not spent on fitting.
+    """
+    _credited_s.set(_credited_s.get() + seconds)

@@ -1,4 +1,8 @@
-"""The start of a chain: from a subject's continuous runs to trials."""
+"""The start of a chain: from a subject's continuous runs to trials.
+
+The runs are filtered to the chain's band, go through its steps of scope ``recording``, and are then
+cut at the cues. The walk takes over from there.
+"""
 
 from dataclasses import replace
 from time import perf_counter
@@ -9,12 +13,11 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import slices
 from bciexp.dsp.filters import butterworth
-from bciexp.paradigms.trials import trial_layout
-from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings
+from bciexp.paradigms.layout import trial_layout
+from bciexp.pipeline.block import Block, StepFinding
 from bciexp.pipeline.calls import Batch, Call
-from bciexp.pipeline.causality import require_forwards
-from bciexp.pipeline.layouts import run_layout_after
-from bciexp.pipeline.probes import probe_run
+from bciexp.pipeline.output_layout import run_layout_after
+from bciexp.pipeline.probes import probe_run, require_forwards
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
@@ -25,46 +28,55 @@ _MOST_BYTES = 2**24  # of a run that are filtered at once
 def cut_trials(
     chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array], seed: int, *, probe: bool
 ) -> Block:
-    """All of a subject's ``rows``, after the chain's band and its recording steps.
+    """Return a subject's trials after the chain's band and its recording steps.
 
     Parameters
     ----------
+    rows : all of the subject's trials
     runs : each (n_channels, n_samples), or (n_trials, n_channels, n_samples) if stored cut
+    probe : whether to test what a user's recording steps look at
     """
-    start, probing_s, findings = perf_counter(), 0.0, NOTHING_FOUND
+    start = perf_counter()
     layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
     if not chain.n_continuous:
-        data = _filtered_trials(chain, subject, rows, runs)
+        data = _filter_and_cut(chain, subject, rows, runs)
         return Block(data, trial_layout(layout, chain.window), rows, perf_counter() - start)
+
     runs = [_in_band(chain, run, layout.sfreq) for run in runs]
+    findings: list[StepFinding] = []
+    probing_s = 0.0
     for index, recipe in enumerate(chain.steps[: chain.n_continuous]):
         call = Call(recipe, recipe.build(layout, seed), layout)
-        batches = _batches(recipe, subject, rows, runs)
-        outputs = list(map(call, batches))
+        batches = _run_batches(recipe, subject, rows, runs)
+        outputs = [call(batch) for batch in batches]
         for batch, output in zip(batches, outputs, strict=True):
-            layout, notes = run_layout_after(call, batch.data, output)
-            findings |= Findings(notes=tuple(notes))
+            layout, assumptions = run_layout_after(call, batch.data, output)
+            findings += assumptions
         if probe and recipe.needs_probe:
-            begun = perf_counter()
+            probe_start = perf_counter()
             if chain.causal:
                 require_forwards(call, batches[0], outputs[0])
             else:
-                findings |= probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
-            probing_s += perf_counter() - begun
-        runs = [out[0] if run.ndim == 2 else out for run, out in zip(runs, outputs, strict=True)]
+                findings += probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
+            probing_s += perf_counter() - probe_start
+        runs = [
+            output[0] if run.ndim == 2 else output
+            for run, output in zip(runs, outputs, strict=True)
+        ]
     data = rows.source.cut(subject, runs, layout.sfreq, chain.window)
     seconds = perf_counter() - start - probing_s
-    return Block(data, trial_layout(layout, chain.window), rows, seconds, findings)
+    return Block(data, trial_layout(layout, chain.window), rows, seconds).with_findings(findings)
 
 
-def _filtered_trials(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array]) -> Array:
-    """Long runs are filtered a few channels at a time, so that no whole copy of one is held."""
-    source, n_channels = rows.source, runs[0].shape[-2]
+def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Array]) -> Array:
+    """Filter and cut a few channels at a time, so that no whole copy of a long run is held."""
+    sfreq = rows.source.layout.sfreq
+    n_channels = runs[0].shape[-2]
     parts = slices(n_channels, n_channels * _MOST_BYTES // max(run.nbytes for run in runs))
 
     def cut(channels: slice) -> Array:
-        filtered = [_in_band(chain, run[..., channels, :], source.layout.sfreq) for run in runs]
-        return source.cut(subject, filtered, source.layout.sfreq, chain.window)
+        filtered = [_in_band(chain, run[..., channels, :], sfreq) for run in runs]
+        return rows.source.cut(subject, filtered, sfreq, chain.window)
 
     first = cut(parts[0])
     if len(parts) == 1:
@@ -81,12 +93,14 @@ def _in_band(chain: Pipeline, run: Array, sfreq: float) -> Array:
     return run if chain.band is None else butterworth(run, sfreq, *chain.band, causal=chain.causal)
 
 
-def _batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
-    """A continuous run is a batch of one, with the facts of its first trial."""
-    batches, first = [], 0
+def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
+    """Make a batch of each run. A continuous run is one row, with its first trial's metadata."""
+    batches = []
+    first = 0
     for run, n_trials in zip(runs, rows.source.run_sizes(subject), strict=True):
         data = np.reshape(run, (-1, *run.shape[-2:]))
-        own = rows.only(rows.index[first : first + min(len(data), n_trials)])
-        batches.append(Batch(data, {name: own.fact(name) for name in recipe.facts - {"groups"}}))
+        described = rows.only(rows.index[first : first + min(len(data), n_trials)])
+        facts = {name: described.fact(name) for name in recipe.facts - {"groups"}}
+        batches.append(Batch(data, facts))
         first += n_trials
     return batches

@@ -1,12 +1,15 @@
 """What mirrored trials mean for labels: left and right change places, and other classes stay.
 
-The mirror step needs no label, so it is computed once. It makes the second half of each trial's
-segments mirror images, and the walk swaps their labels and their class scores.
+The step ``mirror`` adds each trial's *mirror image*: a copy with the left and right electrodes
+swapped. The step sees no label, so its output can be shared by all folds. It only makes the second
+half of each trial's segments images. The walk then uses this file to swap their labels when it
+fits, and to swap their class scores back when it predicts.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -14,13 +17,16 @@ from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block
 
-_SIDES = {"left": "right", "right": "left", "l": "r", "r": "l"}
+_OTHER_SIDE = {"left": "right", "right": "left", "l": "r", "r": "l"}
+# The part of a class's name that tells its side, as in left_hand, lh, r_foot and hand_l.
 _SIDE = re.compile(r"left|right|^[lr](?=[hf]?$|[ _-])|(?<=[ _-])[lr]$")
 _SIDELESS = re.compile(r"(both[ _-]?)?(feet|hands|fists|legs)|tongue|rest|idle|relax")
 
 
 def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dict[str, str] | None:
-    """Each class's mirror image; None if some class has none, or its name does not tell.
+    """Map each class to its mirror image. Return None if some class has none that can be told.
+
+    ``swap`` has the pairs of classes that the user says are each other's image.
 
     >>> mirror_classes(["Left_hand", "feet", "right_hand"], [])
     {'Left_hand': 'right_hand', 'feet': 'feet', 'right_hand': 'Left_hand'}
@@ -29,34 +35,38 @@ def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dic
     >>> mirror_classes(["T1", "T2"], [("t1", "t2")])
     {'T1': 'T2', 'T2': 'T1'}
     """
-    spelled = {name.casefold(): name for name in classes}
-    given = {a.casefold(): b.casefold() for pair in swap for a, b in (pair, pair[::-1])}
-    image_of = {name: given.get(name) or _other_side(name) for name in spelled}
+    spelling = {name.casefold(): name for name in classes}
+    swapped = {}
+    for first, second in swap:
+        swapped[first.casefold()] = second.casefold()
+        swapped[second.casefold()] = first.casefold()
+    image_of = {name: swapped.get(name) or _with_other_side(name) for name in spelling}
     if not all(image_of.get(image) == name for name, image in image_of.items()):
         return None
     has_pair = any(name != image for name, image in image_of.items())
-    if not (has_pair or all(name in given or _SIDELESS.fullmatch(name) for name in image_of)):
+    if not (has_pair or all(name in swapped or _SIDELESS.fullmatch(name) for name in image_of)):
         return None
-    return {name: spelled[image_of[name.casefold()]] for name in classes}
+    return {name: spelling[image_of[name.casefold()]] for name in classes}
 
 
 def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> list[str]:
-    """The classes that keep their label in a mirror only because their names show no side.
+    """Return the classes that keep their label in a mirror only because their names show no side.
 
     >>> assumed_sideless(["LH", "RH", "l_foot", "r_foot", "rest", "links"], [])
     ['links']
     """
-    given = {name.casefold() for pair in swap for name in pair}
-    own = (name for name, image in (mirror_classes(classes, swap) or {}).items() if name == image)
-    return [n for n in own if n.casefold() not in given and not _SIDELESS.fullmatch(n.casefold())]
-
-
-def _other_side(name: str) -> str:
-    return _SIDE.sub(lambda side: _SIDES[side[0]], name)
+    swapped = {name.casefold() for name in chain.from_iterable(swap)}
+    image_of = mirror_classes(classes, swap) or {}
+    unchanged = [name for name, image in image_of.items() if name == image]
+    return [
+        name
+        for name in unchanged
+        if name.casefold() not in swapped and not _SIDELESS.fullmatch(name.casefold())
+    ]
 
 
 def with_images_last(before: Block, after: Block) -> Block:
-    """A step's output, with each trial's mirror images after all of its other segments.
+    """Order a step's output so that each trial's mirror images follow all its other segments.
 
     Trials that were mirrored before the step stay marked so, whatever layout the step declares.
     """
@@ -69,7 +79,7 @@ def with_images_last(before: Block, after: Block) -> Block:
 
 
 def without_unlabelled_images(block: Block, trained: Sequence[str]) -> Block:
-    """Drop the mirror images if they can have no label, as some trained class has no image."""
+    """Drop the mirror images if they can have no label, because a trained class has no image."""
     swap = block.layout.mirror
     if swap is None or not trained or mirror_classes(trained, swap):
         return block
@@ -78,26 +88,34 @@ def without_unlabelled_images(block: Block, trained: Sequence[str]) -> Block:
 
 
 def segment_labels(block: Block, labels: Array, trained: Sequence[str]) -> Array:
-    """From each trial's label (n_trials,), those of its segments (n_trials * n_segments,)."""
-    count = block.n_segments
-    own = labels if count == 1 else labels.repeat(count)
-    if image_of := _mirror_classes_of(block.layout, trained):
-        images = np.array([image_of[name] for name in own.tolist()])
-        return np.where(_is_image(len(labels), count), images, own)
-    return own
+    """Turn the labels of trials (n_trials,) into those of their segments, swapped for images."""
+    repeated = labels if block.n_segments == 1 else labels.repeat(block.n_segments)
+    image_of = _class_images(block.layout, trained)
+    if not image_of:
+        return repeated
+    swapped = np.array([image_of[name] for name in repeated.tolist()])
+    return np.where(_is_image(len(labels), block.n_segments), swapped, repeated)
 
 
-def mirrored_back(values: Array, block: Block, trained: Sequence[str]) -> Array:
-    """Values for each class (n_trials * n_segments, ..., n_classes), as of unmirrored trials."""
-    if not (image_of := _mirror_classes_of(block.layout, trained)):
-        return values
-    classes, back = block.rows.source.classes, values.copy()
-    images = _is_image(len(block.rows), block.n_segments)
-    back[images] = values[images][..., [classes.index(image_of.get(own, own)) for own in classes]]
-    return back
+def mirrored_back(scores: Array, block: Block, trained: Sequence[str]) -> Array:
+    """Swap the classes of the mirror images in scores (n_trials * n_segments, ..., n_classes)."""
+    image_of = _class_images(block.layout, trained)
+    if not image_of:
+        return scores
+    classes = block.rows.source.classes
+    columns = [classes.index(image_of.get(name, name)) for name in classes]
+    is_image = _is_image(len(block.rows), block.n_segments)
+    swapped = scores.copy()
+    swapped[is_image] = scores[is_image][..., columns]
+    return swapped
 
 
-def _mirror_classes_of(layout: Layout, trained: Sequence[str]) -> dict[str, str] | None:
+def _with_other_side(name: str) -> str:
+    return _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
+
+
+def _class_images(layout: Layout, trained: Sequence[str]) -> dict[str, str] | None:
+    """Map each class to its image, or return None if the data has no mirror images."""
     return None if layout.mirror is None else mirror_classes(trained, layout.mirror)
 
 

@@ -1,7 +1,11 @@
-"""The end of a pipeline: labels and class scores, from a classifier or from a vote."""
+"""The end of a pipeline: labels and class scores, from a classifier or from an ensemble.
+
+`ClassifierCall` calls the last step. The walk turns its output into a `Prediction`, and `vote` and
+`stacking_features` combine the predictions of an ensemble's members.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 
 import numpy as np
@@ -9,10 +13,13 @@ from scipy.special import softmax
 
 from bciexp.dsp import Array
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, all_channels, all_findings
+from bciexp.pipeline.block import Block, StepFinding, all_channels, merged_findings
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.mirroring import mirrored_back
 from bciexp.pipeline.personal import PersonalClassifier
+from bciexp.pipeline.probes import uses_other_trials
+from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.step import Reference
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,10 +28,11 @@ class Prediction:
 
     Attributes
     ----------
-    predicted : (n_trials,), positions in the experiment's classes
+    predicted : (n_trials,), each trial's class as a position in the experiment's classes
     scores : (n_trials, n_classes), probabilities or decision values; NaN where there are none
+    fit_s, predict_s : the seconds that fitting took, and labelling these trials
     channels : the channels that reached the last step
-    n_train : the training trials that no step rejected
+    n_train : the number of training trials that no step rejected
     """
 
     predicted: Array
@@ -34,100 +42,135 @@ class Prediction:
     predict_s: float
     channels: tuple[str, ...]
     n_train: int
-    findings: Findings = NOTHING_FOUND
+    findings: tuple[StepFinding, ...] = ()
+
+    def __post_init__(self) -> None:  # SHIM
+        object.__setattr__(self, "findings", merged_findings([self.findings]))
 
     @property
     def has_scores(self) -> bool:
         return not np.isnan(self.scores).all()
 
+    @property
+    def uses_other_trials(self) -> bool:
+        """Whether a probe has found a step that looks at other test trials without declaring it."""
+        return uses_other_trials(self.findings)
+
     def scores_or_votes(self) -> Array:
-        """(n_trials, n_classes). A classifier without scores gives 1 to the class that it names."""
+        """Return the scores (n_trials, n_classes). Without any, the predicted class scores 1."""
         return self.scores if self.has_scores else np.eye(self.scores.shape[1])[self.predicted]
 
 
 @dataclass(frozen=True, eq=False)
 class ClassifierCall(Call):
-    """The last step. Calling it gives (n_rows, 2 n_classes): one-hot labels, then class scores.
+    """The last step, ready for data.
+
+    Calling it gives an array (n_rows, 2 * n_classes): one-hot labels, and then class scores. As
+    that is one array, a classifier can be probed and adapted like any transformer.
 
     Attributes
     ----------
-    trained : the classes that it was fitted on, sorted
-    with_scores : False spares the scores, as a decoder in use would
-    scoring_s : how long each call has spent on scores, which is no part of a label's time
+    classes : the experiment's classes, in the order of the columns
+    trained : the classes that the classifier was fitted on, sorted
+    with_scores : whether to compute the scores. A decoder in use needs only the labels.
+    scoring_seconds : the time that each call spent on scores, which the walk does not count
     """
 
     classes: tuple[str, ...]
     trained: tuple[str, ...]
     with_scores: bool
-    scoring_s: list[float]
+    scoring_seconds: list[float] = field(default_factory=list)
 
     def __call__(self, batch: Batch) -> Array:
-        if self.recipe.adapts:  # once, for the labels and the scores
-            adapted = self.estimator._for_batch(batch.data, batch.n_segments)
-            return replace(self, estimator=adapted)._output(batch)
-        return self._output(batch)
+        if not self.recipe.adapts:
+            return self._output(batch)
+        # Left to itself, it would adapt twice: for the labels, and again for the scores.
+        adapted = self.estimator._for_batch(batch.data, batch.n_segments)
+        return replace(self, estimator=adapted)._output(batch)
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.with_scores and self._scoring_method() == "predict_proba"
+
+    def makes_references(self, *, must_update: bool) -> bool:
+        return self.recipe.adapts and isinstance(self.estimator, PersonalClassifier)
+
+    def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
+        return dict(self.estimator._updated(reference, batch.data, batch.n_segments))
+
+    def apply_reference(self, reference: Reference, batch: Batch) -> Array:
+        """Return the output (n_rows, 2 * n_classes) once the classifier has the reference."""
+        return replace(self, estimator=self.estimator._adapted(reference))._output(batch)
+
+    def trim_reference(self, reference: Reference, n_rows: int) -> Reference:
+        return dict(self.estimator._recent(reference, n_rows))
+
+    def labels_and_scores(self, output: Array, block: Block) -> tuple[Array, Array]:
+        """Split the output for a block into each trial's class (n_trials,) and its scores.
+
+        The scores (n_trials, n_classes) of a trial with several segments are their mean.
+        """
+        by_segment = mirrored_back(output.reshape(len(output), 2, -1), block, self.trained)
+        votes, scores = block.by_trial(by_segment).swapaxes(0, 1)
+        if block.n_segments > 1 and not np.isnan(scores).all():
+            votes = np.nan_to_num(scores, nan=-np.inf)
+        return votes.argmax(axis=1), np.ascontiguousarray(scores)
 
     def _output(self, batch: Batch) -> Array:
-        known = None
+        probabilities = None
         if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):  # one pass gives both
-            known = np.asarray(self.invoke("predict_proba", batch))
-        labels = self._labels(batch) if known is None else self.estimator.classes_[known.argmax(1)]
-        matches = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
-        if labels.shape != batch.data.shape[:1] or not matches.any(axis=1).all():
-            example = labels.flat[matches.any(axis=1).argmin()]
-            raise ValueError(
-                f"{self.recipe.name} must predict one of the labels {list(self.classes)} for each "
-                f"of {len(batch.data)} trials, but gave {labels.size} values like {example}"
-            )
-        start, scores = perf_counter(), np.full(matches.shape, np.nan)
-        if self.with_scores and (method := self.scoring_method()):
-            known = np.asarray(self.invoke(method, batch)) if known is None else known
-            known = np.stack([-known, known], axis=1) if known.ndim == 1 else known
-            scores[:, [self.classes.index(name) for name in self._score_order()]] = known
-        self.scoring_s.append(perf_counter() - start)
-        return np.hstack([matches, scores])
-
-    def scoring_method(self) -> str | None:
-        methods = "predict_proba", "decision_function"
-        return next((name for name in methods if hasattr(self.estimator, name)), None)
+            probabilities = np.asarray(self.invoke("predict_proba", batch))
+            labels = self.estimator.classes_[probabilities.argmax(axis=1)]
+        else:
+            labels = self._labels(batch)
+        one_hot = self._one_hot(labels, len(batch.data))
+        start = perf_counter()
+        scores = np.full(one_hot.shape, np.nan)
+        method = self._scoring_method() if self.with_scores else None
+        if method is not None:
+            scored = self._scores(method, batch) if probabilities is None else probabilities
+            scores[:, [self.classes.index(name) for name in self._score_order()]] = scored
+        self.scoring_seconds.append(perf_counter() - start)
+        return np.hstack([one_hot, scores])
 
     def _labels(self, batch: Batch) -> Array:
         if not self.recipe.labels_singly:
             return np.asarray(self.invoke("predict", batch))
-        rows = map(batch._replace(n_segments=1).trial, range(len(batch.data)))
+        rows = (batch.select(slice(row, row + 1)) for row in range(len(batch.data)))
         return np.concatenate([self.invoke("predict", row) for row in rows])
 
+    def _one_hot(self, labels: Array, n_rows: int) -> Array:
+        """Turn labels into a mask (n_rows, n_classes), or refuse them if they are no classes."""
+        one_hot = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
+        is_class = one_hot.any(axis=1)
+        if labels.shape != (n_rows,) or not is_class.all():
+            raise ValueError(
+                f"{self.recipe.name} must predict one of the labels {list(self.classes)} for each "
+                f"of {n_rows} trials, but gave {labels.size} values like "
+                f"{labels.flat[is_class.argmin()]}"
+            )
+        return np.asarray(one_hot)
+
+    def _scoring_method(self) -> str | None:
+        methods = "predict_proba", "decision_function"
+        return next((name for name in methods if hasattr(self.estimator, name)), None)
+
+    def _scores(self, method: str, batch: Batch) -> Array:
+        scores = np.asarray(self.invoke(method, batch))
+        # For two classes, a decision function gives only the value of the second.
+        return np.stack([-scores, scores], axis=1) if scores.ndim == 1 else scores
+
     def _score_order(self) -> Sequence[str]:
-        """Some classifiers number the sorted classes from 0, where others name them."""
-        own = list(map(str, getattr(self.estimator, "classes_", self.trained)))
-        is_numbered = own == list(map(str, range(len(self.trained))))
-        return self.trained if is_numbered and set(own) != set(self.trained) else own
-
-
-def labels_and_scores(output: Array, block: Block, trained: Sequence[str]) -> tuple[Array, Array]:
-    """From a `ClassifierCall`'s output, each trial's class (n_trials,) and scores.
-
-    The scores (n_trials, n_classes) of a trial with several segments are their mean.
-    """
-    both = mirrored_back(output.reshape(len(output), 2, -1), block, trained)
-    votes, scores = block.by_trial(both).swapaxes(0, 1)
-    if block.n_segments > 1 and not np.isnan(scores).all():
-        votes = np.nan_to_num(scores, nan=-np.inf)
-    return votes.argmax(axis=1), np.ascontiguousarray(scores)
+        """Return the class of each score column. Some classifiers number the classes from 0."""
+        names = list(map(str, getattr(self.estimator, "classes_", self.trained)))
+        is_numbered = names == list(map(str, range(len(self.trained))))
+        return self.trained if is_numbered and set(names) != set(self.trained) else names
 
 
 def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) -> Prediction:
-    """The mean of the members' probabilities. It costs what they cost together."""
-    shares = []
-    for name, member in zip(names, members, strict=True):
-        scores = member.scores_or_votes()
-        if np.isnan(scores).all(axis=1).any():
-            raise ValueError(f"{name} gives some trials no class scores, so it cannot vote")
-        if member.has_scores and not member.has_probabilities:
-            known = ~np.isnan(scores)
-            scores = np.where(known, softmax(np.where(known, scores, -np.inf), axis=1), np.nan)
-        shares.append(scores)
-    mean = np.mean(shares, axis=0)
+    """Average the probabilities of an ensemble's members. Their times add up."""
+    by_member = [_probabilities(name, member) for name, member in zip(names, members, strict=True)]
+    mean = np.mean(by_member, axis=0)
     return Prediction(
         predicted=np.nan_to_num(mean, nan=-np.inf).argmax(axis=1),
         scores=mean,
@@ -136,14 +179,27 @@ def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) 
         predict_s=sum(member.predict_s for member in members),
         channels=all_channels(recorded, (member.channels for member in members)),
         n_train=max(member.n_train for member in members),
-        findings=all_findings(member.findings for member in members),
+        findings=merged_findings(member.findings for member in members),
     )
 
 
-def stacking_features(member: Prediction, columns: Sequence[int]) -> Array:
-    """Its scores for the trained classes, (n_trials, n_classes); of two, only the second's.
+def _probabilities(name: str, member: Prediction) -> Array:
+    """Return a member's scores as probabilities. Decision values go through a softmax."""
+    scores = member.scores_or_votes()
+    is_missing = np.isnan(scores)
+    if is_missing.all(axis=1).any():
+        raise ValueError(f"{name} gives some trials no class scores, so it cannot vote")
+    if member.has_probabilities or not member.has_scores:
+        return scores
+    return np.where(is_missing, np.nan, softmax(np.where(is_missing, -np.inf, scores), axis=1))
 
-    A class that an inner fold did not train on scores 0.
+
+def stacking_features(member: Prediction, rows: Rows, trained: Sequence[str]) -> Block:
+    """Turn a member's scores for the ``trained`` classes into features for a stack's classifier.
+
+    Of two classes, the second's score is enough. A class that the member never saw scores 0.
     """
-    own = member.scores_or_votes()[:, columns[1:] if len(columns) == 2 else columns]
-    return np.nan_to_num(own)
+    columns = [rows.source.classes.index(name) for name in trained]
+    scores = member.scores_or_votes()[:, columns[1:] if len(columns) == 2 else columns]
+    layout = replace(rows.source.layout, kind="features", channels=member.channels)
+    return Block(np.nan_to_num(scores), layout, rows, member.predict_s, member.findings)

@@ -1,4 +1,8 @@
-"""What an estimator asks to know of its trials, through scikit-learn's metadata routing."""
+"""Which metadata an estimator asks for, through scikit-learn's metadata routing.
+
+An estimator may ask for `FACTS` about its trials, such as their subject, and for ``groups`` when it
+is fitted. Its requests are read once, when the pipeline is built, and each `Call` then meets them.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,13 +20,13 @@ from bciexp.pipeline.library import estimators_in, full_name
 from bciexp.pipeline.rows import FACTS
 
 Requests = Mapping[str, Mapping[str, str]]
-"""For each method that asks for something, the fact that each of its arguments gets."""
+"""For each method that asks for metadata, the fact that each of its arguments gets."""
 
 _METHODS = ("fit", "transform", "predict", "predict_proba", "decision_function")
 
 
 def requests_of(estimator: Any) -> Requests:
-    """Its own requests, and those of the estimators and splitters inside it.
+    """Return the requests of an estimator, with those of the estimators and splitters inside it.
 
     >>> from sklearn.model_selection import GridSearchCV, GroupKFold
     >>> from sklearn.svm import SVC
@@ -36,34 +40,40 @@ def requests_of(estimator: Any) -> Requests:
         )
     try:
         with config_context(enable_metadata_routing=True):
-            return _routed(estimator)
-    except Exception as error:  # some estimators have no routing, and say so in their own ways
-        inside = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
-        if any(has_own_requests(own) or _needs_groups(own) for own in [estimator, *inside]):
+            return _routed_requests(estimator)
+    except Exception as error:  # some estimators have no routing, and raise various errors
+        settings = estimator.get_params().values() if hasattr(estimator, "get_params") else ()
+        if any(has_own_requests(part) or _needs_groups(part) for part in [estimator, *settings]):
             cause = f"asks for metadata that scikit-learn cannot route ({cause_of(error)})"
             raise SettingError(f"{cause}. Use estimators that support routing") from None
         return {}
 
 
 def has_own_requests(estimator: Any) -> bool:
-    """Whether a method such as ``set_fit_request`` has been called on it."""
+    """Tell whether a method such as ``set_fit_request`` has been called on an estimator."""
+    # scikit-learn has no public way to tell a request that was set from a default.
     return hasattr(estimator, "_metadata_request")
 
 
 def unmet_requests(estimator: Any) -> list[str]:
-    """What it, or an estimator inside it, asks for in vain, as in ``subjects in fit``."""
-    found = []
-    estimators = [] if isinstance(estimator, type) else estimators_in(estimator)
-    for own in filter(has_own_requests, estimators):
+    """Describe each request for metadata that bciexp does not have, as in ``'subjects' in fit``.
+
+    The estimators inside this one are searched too.
+    """
+    unmet = []
+    parts = [] if isinstance(estimator, type) else estimators_in(estimator)
+    for part in filter(has_own_requests, parts):
         for method in _METHODS:
-            requests = getattr(getattr(own._metadata_request, method, None), "requests", {})
-            names = (name if alias is True else alias for name, alias in requests.items())
-            known = (False, None, WARN, "sample_weight", *_offered(method))
-            found += [f"{name!r} in {method}" for name in names if name not in known]
-    return found
+            requests = getattr(getattr(part._metadata_request, method, None), "requests", {})
+            harmless = (False, None, WARN, "sample_weight", *_offered_to(method))
+            for argument, alias in requests.items():
+                name = argument if alias is True else alias
+                if name not in harmless:
+                    unmet.append(f"{name!r} in {method}")
+    return unmet
 
 
-def _offered(method: str) -> tuple[str, ...]:
+def _offered_to(method: str) -> tuple[str, ...]:
     return ("groups", *FACTS) if method == "fit" else FACTS
 
 
@@ -77,14 +87,15 @@ def _stacks_by_groups(estimator: Any) -> bool:
     return is_stack and _needs_groups(getattr(estimator, "cv", None))
 
 
-def _routed(estimator: Any) -> Requests:
+def _routed_requests(estimator: Any) -> Requests:
+    """Route each fact's own name to the estimator, to learn which argument would get it."""
     mapping = MethodMapping()
     for method in _METHODS:
         mapping.add(caller=method, callee=method)
     router = MetadataRouter(owner="bciexp").add(step=estimator, method_mapping=mapping)
     requests = {}
     for method in _METHODS:
-        if asked := sorted(router.consumes(method, _offered(method))):
-            routed = router.route_params(caller=method, params={name: name for name in asked})
+        if facts := sorted(router.consumes(method, _offered_to(method))):
+            routed = router.route_params(caller=method, params={name: name for name in facts})
             requests[method] = dict(routed["step"][method])
     return requests

@@ -1,34 +1,172 @@
-"""Trials that know who they are from, when they were recorded, and what they are for."""
+"""The trials that a walk is given: where they come from, which of them, and what they are for.
 
-from collections.abc import Callable
+A `TrialSource` holds numbered trials. It is an experiment's `Trials`, or a `OneSubject` made of
+recordings that a model is given. `Rows` picks some of those trials, without their labels.
+`Training` adds the labels, and exists only for trials that a pipeline is fitted on.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.hashing import digest
 from bciexp.paradigms.chronology import time_order
-from bciexp.pipeline.source import Source
+from bciexp.paradigms.layout import Layout, Span
+from bciexp.paradigms.trials import cut_run
 
 Role = Literal["training", "calibration", "test"]
 
 FACTS = ("dataset", "subject", "session", "run", "trial", "time", "role")
-"""What a step may ask to know of each trial. The label is none of them."""
+"""The metadata that a step may ask for about each trial. The label is not among them."""
+
+InnerFolds = Callable[[Array, int], list[tuple[Array, Array]]]
+"""Splits training rows into at most so many folds, each a pair of training and test rows."""
+
+
+class TrialSource(Protocol):
+    """Trials, numbered from 0, and access to their samples.
+
+    Attributes
+    ----------
+    layout : the layout of the continuous runs
+    rows : the numbers of each subject's trials
+    """
+
+    layout: Layout
+    classes: tuple[str, ...]
+    rows: dict[Subject, Array]
+
+    @property
+    def auxiliary(self) -> pd.DataFrame:
+        """A row for each trial, with its measures of sensors such as head motion."""
+
+    @property
+    def facts(self) -> Mapping[str, Array]:
+        """An array (n_trials,) for each of `FACTS` but the role."""
+
+    def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
+        """Divide rising trial numbers (n_trials,) among their subjects."""
+
+    def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
+        """Return a subject's runs, each (..., n_channels, n_samples)."""
+
+    def run_sizes(self, subject: Subject) -> list[int]:
+        """Return the number of trials in each of a subject's runs."""
+
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
+        """Cut a subject's runs, at ``sfreq``, into trials (n_trials, n_channels, n_samples)."""
+
+
+Source = TrialSource  # SHIM
+
+
+class CuedRun(NamedTuple):
+    """A run with its cues, already on a model's channels and at the model's sampling rate.
+
+    Attributes
+    ----------
+    signals : (n_channels, n_samples), or (n_trials, n_channels, n_samples) with a cue for each
+    cues : their positions, in samples at ``cue_sfreq``
+    cue_sfreq : the rate that the run was recorded at
+    runs : the name of each cue's run; by default 1
+    trials : each cue's number in its run; by default they count from 1
+    """
+
+    signals: Array
+    cues: Sequence[int]
+    cue_sfreq: float
+    session: int | str = 1
+    runs: Sequence[int | str] = ()
+    trials: Sequence[int] = ()
+
+
+class OneSubject:
+    """A `TrialSource` of one person's runs, which are held in memory."""
+
+    def __init__(
+        self,
+        runs: Sequence[CuedRun],
+        layout: Layout,
+        classes: tuple[str, ...],
+        subject: Subject = "new",
+        dataset: str = "new",
+    ) -> None:
+        self.layout = layout
+        self.classes = classes
+        self.rows = {subject: np.arange(sum(len(run.cues) for run in runs))}
+        self._runs = runs
+        self._subject = subject
+        self._dataset = dataset
+
+    @property
+    def auxiliary(self) -> pd.DataFrame:
+        return pd.DataFrame()
+
+    @cached_property
+    def facts(self) -> Mapping[str, Array]:
+        """An array (n_trials,) for each of `FACTS` but the role."""
+        sessions: list[int | str] = []
+        run_names: list[int | str] = []
+        numbers: list[int] = []
+        times: list[float] = []
+        for run in self._runs:
+            n_cues = len(run.cues)
+            sessions += [run.session] * n_cues
+            run_names += run.runs or [1] * n_cues
+            numbers += run.trials or range(1, n_cues + 1)
+            # Trials that were stored cut have no time in their run.
+            sfreq = run.cue_sfreq if run.signals.ndim == 2 else np.nan
+            times += [cue / sfreq for cue in run.cues]
+        return {
+            "dataset": np.full(len(times), self._dataset),
+            "subject": np.full(len(times), self._subject),
+            "session": np.array(sessions),
+            "run": np.array(run_names),
+            "trial": np.array(numbers),
+            "time": np.array(times),
+        }
+
+    def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
+        """Give all the trial numbers (n_trials,) to the one subject."""
+        return [(self._subject, rows)]
+
+    def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
+        """Return the runs, each (..., n_channels, n_samples). They need no resampling."""
+        return [run.signals for run in self._runs]
+
+    def run_sizes(self, subject: Subject) -> list[int]:
+        return [len(run.cues) for run in self._runs]
+
+    def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
+        """Cut the runs, at ``sfreq``, into trials (n_trials, n_channels, n_samples)."""
+        trials: list[Array] = []
+        for run, signals in zip(self._runs, runs, strict=True):
+            trials.extend(cut_run(signals, enumerate(run.cues), run.cue_sfreq, sfreq, window))
+        return np.stack(trials)
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Some trials of a source. ``index`` (n_trials,) holds their rising numbers there."""
+    """Some trials of a source, without their labels.
 
-    source: Source
+    Attributes
+    ----------
+    index : (n_trials,), the trials' numbers in the source, in rising order
+    role : what the trials are used for
+    """
+
+    source: TrialSource
     index: Array
     role: Role
 
     @classmethod
-    def all_of(cls, source: Source, role: Role) -> Self:
+    def all_of(cls, source: TrialSource, role: Role) -> Self:
         return cls(source, np.concatenate(list(source.rows.values())), role)
 
     def __len__(self) -> int:
@@ -36,35 +174,43 @@ class Rows:
 
     @cached_property
     def key(self) -> str:
-        """Identifies the trials within their source, whatever their role."""
+        """A hash that identifies the trials within their source, whatever their role."""
         return digest(self.index)
 
     def fact(self, name: str) -> Array:
-        """One of `FACTS` for each trial: (n_trials,)."""
+        """Return one of `FACTS` for each trial: (n_trials,)."""
         if name == "role":
             return np.full(len(self), self.role)
         return self.source.facts[name][self.index]
 
     def only(self, index: Array) -> "Rows":
-        """Other trials (n_trials,) of the same source, in the same role."""
+        """Return the trials with these numbers (n_trials,), of the same source and role."""
         return Rows(self.source, index, self.role)
 
     def by_subject(self) -> list[tuple[Subject, "Rows"]]:
-        return [(subject, self.only(own)) for subject, own in self.source.by_subject(self.index)]
+        """Divide the trials into pairs of a subject and that subject's trials."""
+        divided = self.source.by_subject(self.index)
+        return [(subject, self.only(index)) for subject, index in divided]
 
     def each_subject(self) -> list["Rows"]:
-        return [own for _, own in self.by_subject()]
-
-    def in_time_order(self) -> Array:
-        """The positions (n_trials,) of one subject's trials, earliest first."""
-        return time_order(self.source.facts, self.index)
+        """Divide the trials by subject."""
+        return [rows for _, rows in self.by_subject()]
 
     def by_session(self) -> list["Rows"]:
+        """Divide the trials by subject and session."""
         parts = []
-        for own in self.each_subject():
-            sessions = own.fact("session")
-            parts += [self.only(own.index[sessions == session]) for session in np.unique(sessions)]
+        for rows in self.each_subject():
+            sessions = rows.fact("session")
+            parts += [self.only(rows.index[sessions == name]) for name in np.unique(sessions)]
         return parts
+
+    def in_time_order(self) -> Array:
+        """Return the positions (n_trials,) that sort one subject's trials, earliest first."""
+        return time_order(self.source.facts, self.index)
+
+
+def _no_inner_folds(rows: Array, n_folds: int) -> list[tuple[Array, Array]]:
+    return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,32 +220,40 @@ class Training:
     Attributes
     ----------
     labels : (n_trials,)
-    groups : (n_trials,), what a split of these trials must keep whole; None if it may shuffle them
-    unit : that of the outer split
-    inner_folds : from some of these rows and the most folds, each fold's training and test rows
+    groups : (n_trials,), what a step must keep whole if it splits these trials. With None, it may
+        shuffle them.
+    unit : what the outer split keeps whole, such as ``("subject",)``
+    seed : the random state of fitted steps
+    inner_folds : how a stack splits these trials
     weights : (n_trials,), how many times each trial is shown to a fitted step; None for once
     """
 
     rows: Rows
     labels: Array
-    groups: Array | None
-    unit: tuple[str, ...]
-    seed: int
-    inner_folds: Callable[[Array, int], list[tuple[Array, Array]]]
+    groups: Array | None = None
+    unit: tuple[str, ...] = ()
+    seed: int = 0
+    inner_folds: InnerFolds = _no_inner_folds
     weights: Array | None = None
 
     @cached_property
     def key(self) -> str:
+        """A hash that identifies this training within one experiment."""
         weights = () if self.weights is None else (self.weights,)
         return digest(self.rows.key, self.unit, self.seed, *weights)
 
     @cached_property
     def classes(self) -> tuple[str, ...]:
+        """The classes among the labels, sorted."""
         return tuple(sorted(set(self.labels.tolist())))
 
     def only(self, index: Array) -> Self:
-        """With some of its rows (n_trials,)."""
-        own = np.searchsorted(self.rows.index, index)
-        groups, weights = (None if v is None else v[own] for v in (self.groups, self.weights))
-        rows = self.rows.only(index)
-        return replace(self, rows=rows, labels=self.labels[own], groups=groups, weights=weights)
+        """Keep only the trials with these numbers (n_trials,)."""
+        kept = np.searchsorted(self.rows.index, index)
+        return replace(
+            self,
+            rows=self.rows.only(index),
+            labels=self.labels[kept],
+            groups=None if self.groups is None else self.groups[kept],
+            weights=None if self.weights is None else self.weights[kept],
+        )

@@ -241,7 +241,7 @@ def size_of(thing):
 
 @pytest.mark.parametrize("name", ["aligned_csp_lda", "by_transform", "self_training", "entropy"])
 def test_what_a_stream_holds_does_not_grow(name, monkeypatch):
-    monkeypatch.setattr("bciexp.pipeline.causality.MOST_REMEMBERED", 20)
+    monkeypatch.setattr("bciexp.pipeline.fitted.MOST_STREAMED_TRIALS", 20)
     stream, sizes = causal_model(OTHERS.get(name, name)).stream(every=0.5, **ANY), []
     for _ in range(4):
         pushed(stream, NEW.signals, range(0, 1400, 100))

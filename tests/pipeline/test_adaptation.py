@@ -32,9 +32,11 @@ from bciexp import BciexpError, load_model, steps
 from bciexp.neural import Network
 from bciexp.neural.modules import LogVariance
 from bciexp.paradigms import MotorImagery
-from bciexp.pipeline.adaptation import adapter_of
-from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.adaptation import Adaptation, adapt
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.calls import Call
 from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
 from tests import own_steps as own
 from tests.support import (
     SHUFFLED_FOLDS,
@@ -89,11 +91,17 @@ def test_alignment_is_a_scripts(by):
 @given(seed=st.integers(0, 999), n_first=st.integers(4, 11))
 def test_every_adapting_step_keeps_the_contract(step, seed, n_first):
     X = np.random.default_rng(seed).normal(1, 2, (12, 3, 20))
-    adapter = adapter_of(Call(Recipe("step", type(step)), step, None))
-    reference = adapter.reference(Batch(X[:n_first], {}))
-    for index in range(n_first, len(X)):
-        reference = adapter.update(reference, Batch(X[index : index + 1], {}))
-    singly = [adapter.apply(Batch(trial[None], {}), reference)[0] for trial in X]
+    call = Call(Recipe("step", type(step)), step, None)
+
+    def through(trials, adaptation):
+        source = OneSubject([CuedRun(trials, [0] * len(trials), 100)], None, ())
+        block = Block(trials, None, Rows.all_of(source, "test"))
+        return adapt(call, block, 0, adaptation, in_time_order=False)
+
+    _, adaptation = through(X[:n_first], Adaptation())
+    for trial in X[n_first:]:
+        _, adaptation = through(trial[None], adaptation)
+    singly = [through(trial[None], replace(adaptation, is_frozen=True))[0][0] for trial in X]
     np.testing.assert_allclose(singly, step.transform(X), atol=1e-9)
 
 
