@@ -1,68 +1,62 @@
-"""Events that report on running work, for the terminal and MLflow. No result depends on it.
+"""Adapters from events as mappings to typed events."""  # SHIM
 
-An event is a mapping of JSON values: its ``kind``, its own facts, and those of blocks around it.
-
-| Kind | Its facts |
-|---|---|
-| ``fold`` | a pipeline begins a fold, ``after`` any other cell of the same task |
-| ``study`` | ``name`` and ``begun``, as in `History` |
-| ``trial`` | ``found``: a search trial that has ended; ``is_earlier`` if not in this process |
-| ``epoch`` | ``epoch`` from 1, the most ``epochs``, and the ``values`` of the curves |
-
-| Around it | Meaning |
-|---|---|
-| ``cell`` | a pipeline and a fold, by their numbers |
-| ``task`` | a study of `bciexp tune`, by its number |
-| ``member`` | the name of an ensemble's member |
-| ``trying`` | the search trial that runs |
-| ``inner``, ``n_inner`` | the number of that trial's fold, and how many it has |
-| ``vote`` | which of a network's votes trains, and how many it has |
-| ``aside`` | true in a training whose curves are not the pipeline's, such as a stack's inner ones |
-"""
-
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from importlib import import_module
 from typing import Any
+
+from bciexp import progress_events as new
 
 Event = Mapping[str, Any]
 Listener = Callable[[Event], None]
 
-_around: ContextVar[tuple[Listener | None, Event]] = ContextVar("events", default=(None, {}))
+
+def _search() -> Any:
+    return import_module(".search_events", ".".join(["bciexp", "tuning"]))
 
 
 def announce(kind: str, **facts: Any) -> None:
-    listener, around = _around.get()
-    if listener is not None:
-        listener({**around, "kind": kind, **facts})
-
-
-def heard_by(listener: Listener | None) -> AbstractContextManager[None]:
-    return _set(listener, {})
-
-
-def overheard_by(other: Listener) -> AbstractContextManager[None]:
-    """Hand the events of a block to a further listener."""
-    listener, around = _around.get()
-
-    def both(event: Event) -> None:
-        other(event)
-        if listener is not None:
-            listener(event)
-
-    return _set(both, around)
+    if kind == "epoch":
+        new.announce(new.EpochEnded(facts["epoch"], facts["epochs"], facts["values"]))
+    elif kind == "study":
+        new.announce(_search().StudyBegan(**facts))
+    else:
+        trial = _search().SearchTrial(**facts["found"])
+        new.announce(_search().SearchTrialEnded(trial, facts["is_earlier"]))
 
 
 def within(**facts: Any) -> AbstractContextManager[None]:
-    """Add facts to the events of a block."""
-    listener, around = _around.get()
-    return _set(listener, {**around, **facts})
+    if "trying" in facts:
+        new.announce(_search().SearchTrialBegan(_search().SearchTrial(**facts.pop("trying"))))
+    if "inner" in facts:
+        facts["inner_fold"] = new.OneOf(facts.pop("inner"), facts.pop("n_inner"))
+    if "vote" in facts:
+        facts["vote"] = new.OneOf(*facts["vote"])
+    if "aside" in facts:
+        facts["is_inner_fit"] = facts.pop("aside")
+    return new.within(**facts)
 
 
-@contextmanager
-def _set(listener: Listener | None, around: Event) -> Iterator[None]:
-    token = _around.set((listener, around))
-    try:
-        yield
-    finally:
-        _around.reset(token)
+def as_mapping(event: Any) -> dict[str, Any]:
+    context = event.context
+    facts = {"kind": "", "aside": context.is_inner_fit, "vote": context.vote}
+    if context.member:
+        facts["member"] = context.member
+    if context.inner_fold:
+        facts["inner"], facts["n_inner"] = context.inner_fold
+    if isinstance(event, new.EpochEnded):
+        facts |= {"kind": "epoch", "epoch": event.epoch, "epochs": event.n_epochs}
+        facts["values"] = event.values
+    elif isinstance(event, _search().StudyBegan):
+        facts |= {"kind": "study", "name": event.name, "begun": event.begun}
+    elif isinstance(event, _search().SearchTrialEnded):
+        facts |= {"kind": "trial", "found": vars(event.trial), "is_earlier": event.is_earlier}
+    return facts
+
+
+def heard_by(listener: Listener) -> AbstractContextManager[None]:
+    return new.listening(lambda event: listener(as_mapping(event)))
+
+
+def overheard_by(listener: Listener) -> AbstractContextManager[None]:
+    return new.also_listening(lambda event: listener(as_mapping(event)))

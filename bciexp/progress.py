@@ -1,4 +1,8 @@
-"""What a command is doing: drawn on a terminal, and as a line now and then in a log."""
+"""Showing what a command is doing, on standard error.
+
+A terminal gets a progress bar, or for work that cannot be counted the name of the *stage*. Where
+the output goes to a file, a line is logged now and then in place of the bar.
+"""
 
 import logging
 import math
@@ -9,56 +13,62 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-_log = logging.getLogger("bciexp")
 _LINE_EVERY_S = 30
-_names: list[str] = []
-_stages: list[str] = []
+
+_log = logging.getLogger("bciexp")
+_title_prefixes: list[str] = []
+_stages: list[str] = []  # the innermost, which is the one shown, comes last
 
 
 @dataclass
 class Progress:
-    """Call it once for each finished item.
+    """The state of a progress bar. Call it once for each item that is finished.
 
     Attributes
     ----------
-    total : 0 if it is not known, and None if there is nothing to count
-    lines : gives what stands below the bar. The thread that draws calls it.
-    share : gives how much of this launch's work is done, where the count is too coarse for that
+    total : the number of items. It is 0 if it is not known, and None if there is nothing to count.
+    lines : gives the lines below the bar. The thread that draws calls it.
+    share_done : gives the share of the work that is done, where the count is too coarse for that
     """
 
     title: str
     total: int | None
     lines: Callable[[], Sequence[str]] = tuple
-    share: Callable[[], float] | None = None
+    share_done: Callable[[], float] | None = None
     done: int = 0
-    _start: float = field(default_factory=time.monotonic)
-    _told: float = field(default_factory=time.monotonic)
+    _started: float = field(default_factory=time.monotonic)
+    _last_logged: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        self.title = ": ".join(filter(None, [*_names, self.title]))
+        self.title = ": ".join(part for part in [*_title_prefixes, self.title] if part)
 
     def __call__(self) -> None:
         self.done += 1
-        self.tick()
+        self.log_if_due()
 
-    def tick(self) -> None:
-        """Where nothing is drawn, log a line if one is due."""
-        if time.monotonic() - self._told >= _LINE_EVERY_S and not sys.stderr.isatty():
-            self._told = time.monotonic()
-            _log.info(". ".join([f"{self.title}: {self.figures()}", *self.lines()]))
+    def log_if_due(self) -> None:
+        """Log the progress, if there is no terminal to draw on and the last line is old."""
+        if time.monotonic() - self._last_logged >= _LINE_EVERY_S and not sys.stderr.isatty():
+            self._last_logged = time.monotonic()
+            _log.info(". ".join([f"{self.title}: {self.summary()}", *self.lines()]))
 
-    def figures(self) -> str:
-        elapsed = time.monotonic() - self._start
-        share = self.share() if self.share else self.done / (self.total or math.inf)
+    def summary(self) -> str:
+        """Give the count and the times, as in "3 of 12 in 40 s, about 2 min left"."""
+        elapsed = time.monotonic() - self._started
+        share = self.share_done() if self.share_done else self.done / (self.total or math.inf)
+        times = _duration_text(elapsed)
+        if 0 < share < 1:
+            times += f", about {_duration_text(elapsed * (1 - share) / share)} left"
+        if self.total is None:
+            return times
         count = f"{self.done} of {self.total}" if self.total else str(self.done)
-        left = f", about {span(elapsed * (1 - share) / share)} left" if 0 < share < 1 else ""
-        times = f"{span(elapsed)}{left}"
-        return times if self.total is None else f"{count} in {times}"
+        return f"{count} in {times}"
 
 
-def span(seconds: float) -> str:
-    """
-    >>> [span(s) for s in (0.4, 75, 400, 9000)]
+def _duration_text(seconds: float) -> str:
+    """Write a duration as roughly as an estimate deserves.
+
+    >>> [_duration_text(s) for s in (0.4, 75, 400, 9000)]
     ['0 s', '75 s', '7 min', '2 h 30 min']
     """
     if seconds < 100:
@@ -69,7 +79,7 @@ def span(seconds: float) -> str:
 
 @contextmanager
 def progress_bar(title: str, total: int) -> Iterator[Progress]:
-    """Show a bar with the time left, unless there is nothing to do."""
+    """Show a bar for so many items during a block, unless there are none."""
     progress = Progress(title, total)
     if not total:
         yield progress
@@ -80,16 +90,17 @@ def progress_bar(title: str, total: int) -> Iterator[Progress]:
 
 @contextmanager
 def titled(name: str) -> Iterator[None]:
-    """The bars of a block say what they are of, such as one dataset of several."""
-    _names.append(name)
+    """Put a name, such as that of one dataset of several, before the titles of a block's bars."""
+    _title_prefixes.append(name)
     try:
         yield
     finally:
-        _names.pop()
+        _title_prefixes.pop()
 
 
 @contextmanager
 def shown(progress: Progress) -> Iterator[None]:
+    """Draw a progress bar during a block, if there is a terminal."""
     if not sys.stderr.isatty():
         yield
         return
@@ -101,16 +112,16 @@ def shown(progress: Progress) -> Iterator[None]:
     from rich.table import Table
     from rich.text import Text
 
-    def drawn() -> Any:
-        top = Table.grid(padding=(0, 1))
+    def render() -> Any:
+        first_line = Table.grid(padding=(0, 1))
         bar = ProgressBar(progress.total or None, progress.done, width=20)
-        top.add_row(Text(progress.title), bar, Text(progress.figures()))
-        return Group(top, *(Padding.indent(Text(line), 2) for line in progress.lines()))
+        first_line.add_row(Text(progress.title), bar, Text(progress.summary()))
+        return Group(first_line, *(Padding.indent(Text(line), 2) for line in progress.lines()))
 
     console = Console(stderr=True)
     with (
-        stage(""),
-        Live(console=console, get_renderable=drawn, refresh_per_second=4, transient=True),
+        stage(""),  # the bar takes the place of the stage's name
+        Live(console=console, get_renderable=render, refresh_per_second=4, transient=True),
     ):
         yield
 
@@ -129,16 +140,20 @@ def stage(text: str) -> Iterator[None]:
 
 @contextmanager
 def stage_hidden() -> Iterator[None]:
-    """Free the line for a message."""
-    _draw(" " * len("".join(_stages[-1:])))
+    """Take the stage's name off the terminal during a block, so that a message can be printed."""
+    _overwrite_line(" " * len(_current_stage()))
     try:
         yield
     finally:
-        _draw("".join(_stages[-1:]))
+        _overwrite_line(_current_stage())
 
 
-def _draw(text: str) -> None:
-    # Only the command line asks for this level. A program's own output would write over the text.
+def _current_stage() -> str:
+    return _stages[-1] if _stages else ""
+
+
+def _overwrite_line(text: str) -> None:
+    # Only the command line logs at this level. A program's own output would write over the text.
     if text and _log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
         with suppress(OSError):  # the terminal may have been closed
             print(text, end="\r", file=sys.stderr, flush=True)

@@ -1,4 +1,4 @@
-"""``bciexp cache``."""
+"""The command ``bciexp cache``, which shows or clears what the cache's folder holds."""
 
 from typing import Annotated
 
@@ -6,7 +6,7 @@ import typer
 
 app = typer.Typer(help="Inspect or clear the cache.", invoke_without_command=True)
 
-_KINDS = {
+_PARTS = {
     "entries": "filtered trials and finished folds",
     "studies": "journals of searches",
     "outbox": "runs waiting to be uploaded to MLflow: bciexp sync",
@@ -22,14 +22,14 @@ def _default(context: typer.Context) -> None:
 @app.command()
 def info() -> None:
     """Show where the cache is, and what it holds."""
-    from bciexp.engine.eviction import size_limit, stored
+    from bciexp.engine.cache import cache_files, size_limit
     from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
     print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
-    for kind, meaning in _KINDS.items():
-        sizes = [file.size for file in stored(cache_folder(), kind)]
-        print(f"{kind:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {meaning}")
+    for part, meaning in _PARTS.items():
+        sizes = [file.size for file in cache_files(cache_folder(), part)]
+        print(f"{part:8} {len(sizes):7,} files {size_text(sum(sizes)):>9}  {meaning}")
 
 
 @app.command()
@@ -37,12 +37,12 @@ def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
     """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
-    from bciexp.engine.eviction import stored
+    from bciexp.engine.cache import cache_files
     from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
-    kinds = ["entries", "studies"] if studies else ["entries"]
-    found = [file for kind in kinds for file in stored(cache_folder(), kind)]
-    for file in found:
+    parts = ["entries", "studies"] if studies else ["entries"]
+    files = [file for part in parts for file in cache_files(cache_folder(), part)]
+    for file in files:
         file.path.unlink(missing_ok=True)
-    print(f"Removed {len(found):,} files, {size_text(sum(file.size for file in found))}.")
+    print(f"Removed {len(files):,} files, {size_text(sum(file.size for file in files))}.")

@@ -15,7 +15,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.dsp.spatial import by_entry
-from bciexp.engine.storage_plan import storage_points
+from bciexp.engine.memo import storage_points
 from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block

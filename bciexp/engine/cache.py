@@ -1,109 +1,212 @@
-"""The content-addressed store on disk.
+"""The cache on disk: values by key, and the limit on their total size.
 
-An entry is an ``.npz`` file of numeric arrays and one JSON text, so nothing is ever unpickled,
-and the archive's checksums reveal damage. Keys hold the code version: no entry is ever migrated.
+An entry is an ``.npz`` file with the text and the arrays that `codec` makes of a value. The
+archive's checksums reveal damage. A file's name is a hash of the key and of the code's version, so
+other code never finds the entry, and none is ever migrated.
 """
 
-import json
 import logging
 import os
+import re
 import shutil
-from collections.abc import Mapping
-from contextlib import suppress
-from copy import copy
-from dataclasses import dataclass, field
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
+from pydantic import ByteSize, TypeAdapter, ValidationError
 
-from bciexp.atomic import process_mark, replacing
-from bciexp.dsp import Array
+from bciexp.atomic import abandoned_drafts, is_orphan, process_mark, remove_all, replacing
+from bciexp.engine.codec import decode, encode
 from bciexp.engine.npz_reading import NpzReader
 from bciexp.errors import BciexpError
-from bciexp.folders import make_private_cache
+from bciexp.folders import cache_folder, make_private_cache
 from bciexp.hashing import code_version, digest
 
+T = TypeVar("T")
+
 FORMAT = 1
+
+Lifetime = Literal["lasting", "launch", "draft"]
+"""How long an entry is kept.
+
+A ``lasting`` one stays until the cache is full. A ``launch`` one is removed when the launch ends:
+it comes from a user's own code, which a later launch could not recognise. A ``draft`` is rewritten
+as its work goes on, and removed when that work is done.
+"""
+
+_DEFAULT_LIMIT = "20 GB"
+_SMALL_BYTES = 2**18  # smaller entries are mostly finished folds, which cost most for their size
+_PATTERNS = {
+    "entries": ("v[0-9]*/*.npz", "v[0-9]*/*.draft", "v[0-9]*/.*.part", "scratch/*/v[0-9]*/*.npz"),
+    "studies": ("studies/*.log",),
+    "outbox": ("outbox/*/*.spool", "outbox/*/*.zip"),
+}
 
 _log = logging.getLogger("bciexp")
 
 
-class Entry(NamedTuple):
-    arrays: Mapping[str, Array]
-    facts: Mapping[str, Any]
-
-
-@dataclass
 class Cache:
-    """Entries by key. Any number of processes may share a folder."""
+    """Values by key, in a folder that any number of processes may share."""
 
-    folder: Path
-    version: str = field(default_factory=code_version)
-    _scratch: Path | None = field(default=None, init=False)
-    _suffix: str = field(default="npz", init=False)
-    _read: NpzReader = field(default_factory=NpzReader, init=False)
-    _complained: bool = field(default=False, init=False)
-
-    def __post_init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._launch_folder = folder / "scratch" / process_mark()
+        self._version = code_version()
+        self._read = NpzReader()
+        self._has_warned = False
         try:
-            make_private_cache(self.folder)
+            make_private_cache(folder)
         except OSError as error:
             raise BciexpError(
-                f"the cache folder {self.folder} cannot be made: {error.strerror}. "
+                f"the cache folder {folder} cannot be made: {error.strerror}. "
                 "Set BCIEXP_CACHE to another folder, or pass --no-cache"
             ) from None
 
-    def scratch(self) -> "Cache":
-        """For entries that no later launch could recognise. `remove_scratch` removes them."""
-        self._scratch = self._scratch or self.folder / "scratch" / process_mark()
-        scratch = copy(self)  # which makes no folder until an entry needs it
-        scratch.folder = self._scratch
-        return scratch
+    def has(self, key: str, lifetime: Lifetime = "lasting") -> bool:
+        return self._path(key, lifetime).exists()
 
-    def drafts(self) -> "Cache":
-        """For entries that are rewritten as their work goes on, and removed when it ends."""
-        drafts = copy(self)
-        drafts._suffix = "draft"
-        return drafts
-
-    def remove(self, key: str) -> None:
-        with suppress(OSError):
-            self._path(key).unlink()
-
-    def remove_scratch(self) -> None:
-        if self._scratch is not None:
-            shutil.rmtree(self._scratch, ignore_errors=True)
-
-    def __contains__(self, key: str) -> bool:
-        return self._path(key).exists()
-
-    def get(self, key: str) -> Entry | None:
-        """The entry, or None if it is absent or damaged."""
+    def get(self, key: str, expected: type[T], lifetime: Lifetime = "lasting") -> T | None:
+        """Return the value of the ``expected`` type, or None if its entry is absent or damaged."""
+        path = self._path(key, lifetime)
         try:
-            arrays = self._read(self._path(key))
-            stored_key, facts = json.loads(arrays.pop("facts").tobytes())
+            members = self._read(path)
+            stored_key, _, text = members.pop("text").tobytes().decode().partition("\n")
+            value = decode(text, list(members.values()), expected)
         except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
             return None
         with suppress(OSError):
-            os.utime(self._path(key))  # the least recently used entries go first
-        return Entry(arrays, facts) if stored_key == key else None
+            os.utime(path)  # the least recently used entries are removed first
+        return value if stored_key == key else None
 
-    def put(self, key: str, entry: Entry) -> None:
-        """Store an entry whole or not at all. A failure costs time, never a result."""
-        if any(array.dtype == object for array in entry.arrays.values()):
+    def put(self, key: str, value: object, lifetime: Lifetime = "lasting") -> None:
+        """Store a value whole or not at all. A failure to write costs time, never a result."""
+        text, arrays = encode(value)
+        if any(array.dtype == object for array in arrays):  # only pickle could store them
             return
-        facts = np.frombuffer(json.dumps([key, entry.facts]).encode(), np.uint8)
+        text_bytes = np.frombuffer(f"{key}\n{text}".encode(), np.uint8)
         try:
-            with replacing(self._path(key)) as stream:
-                np.savez(stream, allow_pickle=False, facts=facts, **entry.arrays)
+            with replacing(self._path(key, lifetime)) as stream:
+                np.savez(stream, *arrays, text=text_bytes, allow_pickle=False)
         except OSError as error:
-            if not self._complained:
+            if not self._has_warned:
                 _log.warning(
                     f"cannot write to the cache in {self.folder} ({error.strerror}), so a stopped "
                     "launch would start anew. Free some space, or move BCIEXP_CACHE"
                 )
-            self._complained = True
+            self._has_warned = True
 
-    def _path(self, key: str) -> Path:
-        return self.folder / f"v{FORMAT}" / f"{digest(self.version, key)}.{self._suffix}"
+    def remove(self, key: str, lifetime: Lifetime) -> None:
+        with suppress(OSError):
+            self._path(key, lifetime).unlink()
+
+    def end_launch(self) -> None:
+        """Remove the entries whose lifetime is one launch."""
+        shutil.rmtree(self._launch_folder, ignore_errors=True)
+
+    def _path(self, key: str, lifetime: Lifetime) -> Path:
+        folder = self._launch_folder if lifetime == "launch" else self.folder
+        suffix = "draft" if lifetime == "draft" else "npz"
+        return folder / f"v{FORMAT}" / f"{digest(self._version, key)}.{suffix}"
+
+
+class CachedDrafts:
+    """The saved states of the networks that one task trains, by which a later launch resumes it."""
+
+    def __init__(self, cache: Cache) -> None:
+        self._cache = cache
+        self._keys: set[str] = set()
+
+    def get(self, key: str) -> dict[str, Any] | None:
+        self._keys.add(key)
+        return self._cache.get(key, dict, "draft")
+
+    def put(self, key: str, state: Mapping[str, Any]) -> None:
+        self._keys.add(key)
+        self._cache.put(key, state, "draft")
+
+    def clear(self) -> None:
+        """Remove the drafts that were read or written, as their trainings have ended."""
+        while self._keys:
+            self._cache.remove(self._keys.pop(), "draft")
+
+    def load(self, key: str) -> Any:  # SHIM
+        state = self.get(key)
+        return state and (state["arrays"], state["facts"])
+
+    def save(self, key: str, arrays: Any, facts: Any) -> None:  # SHIM
+        self.put(key, {"arrays": arrays, "facts": facts})
+
+
+@contextmanager
+def opened_cache(persistent: bool) -> Iterator[Cache]:
+    """Open the user's cache, and cut it down to its limit afterwards.
+
+    Without ``persistent``, open a temporary cache that lasts only for the block.
+    """
+    if persistent:
+        limit = size_limit()
+        cache = Cache(cache_folder())
+        try:
+            yield cache
+        finally:
+            cache.end_launch()
+        _trim(cache.folder, limit)
+    else:
+        remove_all(filter(is_orphan, Path(tempfile.gettempdir()).glob("bciexp-*")))
+        prefix = f"bciexp-{process_mark()}-"
+        with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
+            yield Cache(Path(folder))
+
+
+def size_limit() -> int:
+    """Return ``BCIEXP_CACHE_LIMIT`` in bytes."""
+    text = (os.environ.get("BCIEXP_CACHE_LIMIT") or _DEFAULT_LIMIT).strip()
+    # ByteSize ignores whatever follows a size, and so would read "1,5 GB" as one byte.
+    if re.fullmatch(r"\d*\.?\d+\s*[a-zA-Z]*", text):
+        with suppress(ValidationError):
+            return int(TypeAdapter(ByteSize).validate_python(text))
+    raise BciexpError(f"BCIEXP_CACHE_LIMIT must be a size such as 20GB or 500MB, not {text!r}")
+
+
+class CacheFile(NamedTuple):
+    """A file in the cache's folder, with its size in bytes and the time of its last use."""
+
+    path: Path
+    size: int
+    last_used: float
+
+
+def cache_files(folder: Path, part: str) -> Iterator[CacheFile]:
+    """List the files of one part of the cache. No other file is ever counted or removed."""
+    for pattern in _PATTERNS[part]:
+        for path in folder.glob(pattern):
+            if part == "entries" and not re.fullmatch(r"\.?[0-9a-f]{32}\.\w+", path.name):
+                continue
+            with suppress(OSError):
+                status = path.stat()
+                yield CacheFile(path, status.st_size, status.st_mtime)
+
+
+def _trim(folder: Path, limit: int) -> None:
+    """Remove what killed processes left, and then entries until the rest fit in ``limit`` bytes.
+
+    Large entries go before small ones, and the least recently used go first.
+    """
+    remove_all(filter(is_orphan, folder.glob("scratch/*")))
+    for subfolder in [*folder.glob("v[0-9]*"), *folder.glob("outbox/*")]:
+        remove_all(abandoned_drafts(subfolder))
+    files = list(cache_files(folder, "entries"))
+    files.sort(key=lambda file: (file.size < _SMALL_BYTES, file.last_used))
+    excess = sum(file.size for file in files) - limit
+    for file in files:
+        is_being_written = file.path.suffix == ".part"
+        if excess > 0 and not is_being_written:
+            with suppress(OSError):
+                file.path.unlink()
+                excess -= file.size
+
+
+setattr(Cache, "remove_scratch", Cache.end_launch)  # noqa: B010  # SHIM

@@ -1,6 +1,5 @@
-"""The same tasks on a dask.distributed cluster."""
+"""A `Pool` whose workers are those of a dask.distributed cluster, for ``--scheduler``."""
 
-import json
 import logging
 import os
 import threading
@@ -10,46 +9,61 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, chdir, suppress
-from functools import partial
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, Self, TypeVar
 
-from bciexp.engine.pool import C, Pool, R, T, call_packed, one_thread
+from bciexp.engine.pool import ItemListener, Pool
+from bciexp.engine.worker import (
+    PackedContext,
+    adopt_context,
+    event_line,
+    one_thread,
+    read_event_line,
+)
 from bciexp.errors import BciexpError, InstallError, WorkerDied, without_secrets
-from bciexp.events import Event, Listener, heard_by
 from bciexp.hashing import code_version
 from bciexp.memory import size_text
+from bciexp.progress_events import ProgressEvent, listening
 
-_log = logging.getLogger("bciexp")
+C = TypeVar("C")
+T = TypeVar("T")
+R = TypeVar("R")
+
 _CONNECT_S = 10
-_LOOK_EVERY_S, _MOST_PAUSED_S = 2, 120
+_CHECK_EVERY_S = 2  # for paused workers
+_MOST_PAUSED_S = 120
 _MORE_MEMORY = "Start the workers with a higher --memory-limit, or fewer of them"
 # Seeds, warnings and the engine's memory belong to the whole process, so its threads take turns.
 _one_at_a_time = threading.Lock()
+_log = logging.getLogger("bciexp")
 
 
 class Cluster(Pool):
-    """A worker gets each context once. Dask repeats the tasks of a worker that dies."""
+    """Maps functions over items on a Dask cluster, which repeats the calls of a worker that dies.
+
+    ``address`` is the scheduler's, or the path of its ``.json`` file.
+    """
 
     is_local = False
 
     def __init__(self, address: str) -> None:
-        super().__init__(0)
+        super().__init__(jobs=0)
         self._address = address
-        self._looked = self._some_ran = time.monotonic()
-        self._told_of_pause = False
+        self._last_check = self._last_working = time.monotonic()
+        self._has_warned_of_pause = False
 
     def __enter__(self) -> Self:
         try:
             import distributed
         except ImportError:
             raise InstallError("--scheduler needs Dask: pip install 'bciexp[dask]'") from None
-        where = {"scheduler_file" if self._address.endswith(".json") else "address": self._address}
+        is_file = self._address.endswith(".json")
+        location = {"scheduler_file" if is_file else "address": self._address}
         try:
-            if "scheduler_file" in where:
-                Path(self._address).stat()
-            self._client = distributed.Client(**where, timeout=_CONNECT_S, set_as_default=False)
+            if is_file:
+                Path(self._address).stat()  # Dask would wait for a missing file forever
+            self._client = distributed.Client(**location, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, TypeError, RuntimeError) as error:
             cause = f"no Dask scheduler answers at {self._address} ({error})"
             raise BciexpError(
@@ -68,35 +82,38 @@ class Cluster(Pool):
         function: Callable[[C, T], R],
         context: C,
         items: Sequence[T],
-        listener: Listener | None = None,
+        on_event: ItemListener | None = None,
     ) -> Iterator[tuple[int, R]]:
         import distributed
 
-        token, packed = self._pack(context)
+        packed = self._pack(context)
         # A task in place of scattered data, so that Dask can make it again after any loss.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            shared = self._client.submit(bytes, packed, key=f"bciexp-context-{token}")
-        topic = f"bciexp-{uuid.uuid4().hex}" if listener else ""
-        origin = _Item(_Origin(code_version(), os.fspath(Path.cwd()), topic, list(self._states())))
-        arrived: SimpleQueue[Any] = SimpleQueue()
+            content = self._client.submit(
+                bytes, packed.content, key=f"bciexp-context-{packed.token}"
+            )
+
+        arrivals: SimpleQueue[Any] = SimpleQueue()  # lines of events, and futures that have ended
+        topic = f"bciexp-{uuid.uuid4().hex}" if on_event else None
         if topic:
-            self._client.subscribe_topic(topic, lambda event: arrived.put(event[1]))
-        futures = {
-            self._client.submit(
-                _call, function, token, shared, _Item(item), origin, pure=False, priority=-index
-            ): index
-            for index, item in enumerate(items)
-        }
-        for future in futures:
-            future.add_done_callback(arrived.put)
-        self._some_ran = time.monotonic()
+            self._client.subscribe_topic(topic, lambda timed: arrivals.put(timed[1]))
+        addresses = list(self._worker_states())
+        index_of = {}
+        for index, item in enumerate(items):
+            call = _RemoteCall(function, index, item, packed.token, topic, addresses)
+            future = self._client.submit(_run, call, content, pure=False, priority=-index)
+            future.add_done_callback(arrivals.put)
+            index_of[future] = index
+
+        self._last_working = time.monotonic()
         try:
-            while futures:
-                if not isinstance(news := self._next(arrived), str):
-                    yield futures.pop(news), news.result()
-                elif listener:
-                    listener(json.loads(news))
+            while index_of:
+                arrival = self._next_arrival(arrivals)
+                if not isinstance(arrival, str):
+                    yield index_of.pop(arrival), arrival.result()
+                elif on_event:
+                    on_event(*read_event_line(arrival))
         except (distributed.KilledWorker, CancelledError, ConnectionError) as error:
             raise WorkerDied(
                 f"the cluster lost a task ({type(error).__name__}): its workers may lack memory, "
@@ -105,78 +122,97 @@ class Cluster(Pool):
         except ModuleNotFoundError as error:
             raise InstallError(f"a Dask worker lacks {error.name}. Install it there") from None
 
-    def _next(self, arrived: SimpleQueue[Any]) -> Any:
-        """An event as text, or a future that has ended."""
+    def _next_arrival(self, arrivals: SimpleQueue[Any]) -> Any:
         while True:
-            if time.monotonic() - self._looked >= _LOOK_EVERY_S:
-                self._look_for_pauses()
+            if time.monotonic() - self._last_check >= _CHECK_EVERY_S:
+                self._check_for_pauses()
             with suppress(Empty):
-                return arrived.get(timeout=_LOOK_EVERY_S)
+                return arrivals.get(timeout=_CHECK_EVERY_S)
 
-    def _states(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        with suppress(OSError):  # the tasks tell of a scheduler that has stopped
-            found = self._client.sync(self._client.scheduler.identity)["workers"]
-        return found
+    def _worker_states(self) -> dict[str, Any]:
+        """Ask the scheduler for the state of each worker, by its address."""
+        try:
+            return dict(self._client.sync(self._client.scheduler.identity)["workers"])
+        except OSError:  # the scheduler has stopped, which the tasks report
+            return {}
 
-    def _look_for_pauses(self) -> None:
-        """Dask gives no task to a worker that is near its memory limit, and tells only its log."""
-        workers, self._looked = self._states().values(), time.monotonic()
-        paused = [own for own in workers if own.get("status") == "paused"]
-        if len(paused) < len(workers) or not paused:
-            self._some_ran = self._looked
+    def _check_for_pauses(self) -> None:
+        """Warn of paused workers, and give up if all stay so.
+
+        Dask gives no task to a worker that is near its memory limit, and says so only in its log.
+        """
+        workers = self._worker_states().values()
+        self._last_check = time.monotonic()
+        paused = [worker for worker in workers if worker.get("status") == "paused"]
+        is_busy = any(
+            worker["metrics"].get("task_counts", {}).get("executing") for worker in paused
+        )
+        if not paused or len(paused) < len(workers) or is_busy:
+            self._last_working = self._last_check
         if not paused:
             return
         cause = (
             f"Dask has paused {len(paused)} of its {len(workers)} workers near their memory limit "
             f"of {size_text(paused[0]['memory_limit'])}"
         )
-        busy = (own["metrics"].get("task_counts", {}).get("executing") for own in paused)
-        if any(busy):
-            self._some_ran = self._looked
-        if self._looked - self._some_ran > _MOST_PAUSED_S:
+        if self._last_check - self._last_working > _MOST_PAUSED_S:
             raise WorkerDied(f"{cause}. {_MORE_MEMORY}, and run the same command again")
-        if not self._told_of_pause:
-            self._told_of_pause = True
+        if not self._has_warned_of_pause:
+            self._has_warned_of_pause = True
             _log.warning(f"{cause}, so they get no work. {_MORE_MEMORY}")
 
 
-class _Origin(NamedTuple):
-    """What a task is told of the command. ``topic`` is for its events, if they are heard."""
+class _RemoteCall(Generic[T, R]):
+    """One item of `Cluster.map`, with what its worker must know of the command.
 
-    version: str
-    cwd: str
-    topic: str
-    workers: Sequence[str]
+    It is a plain class because Dask would take a tuple or a dataclass apart, and rebuild it.
+
+    Parameters
+    ----------
+    token : that of the `PackedContext`
+    topic : where to publish the events, if anyone listens
+    addresses : those of all the workers, by which each finds its number on its machine
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Any, T], R],
+        index: int,
+        item: T,
+        token: str,
+        topic: str | None,
+        addresses: Sequence[str],
+    ) -> None:
+        self.function = function
+        self.index = index
+        self.item = item
+        self.token = token
+        self.topic = topic
+        self.addresses = addresses
+        self.code_version = code_version()
+        self.working_folder = os.fspath(Path.cwd())
 
 
-class _Item:
-    """Hides a task's item from Dask, which would rebuild the tuples and dataclasses in it."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-
-def _call(
-    function: Callable[[Any, T], R], token: str, packed: bytes, item: _Item, origin: _Item
-) -> R:
+def _run(call: _RemoteCall[T, R], context_content: bytes) -> R:
+    """Make a call in a Dask worker."""
     import distributed
 
-    version, cwd, topic, workers = origin.value
-    if code_version() != version:
+    if code_version() != call.code_version:
         raise InstallError(
             "a Dask worker has another bciexp, or other numerical libraries, than this command, so "
             "its scores could differ. Start the workers from the same environment"
         )
     worker = distributed.get_worker()
     host = worker.address.rpartition(":")[0]
-    neighbours = sorted({worker.address, *(a for a in workers if a.startswith(f"{host}:"))})
-    listener = partial(_publish, worker, topic) if topic else None
-    with _one_at_a_time, one_thread(), heard_by(listener), ExitStack() as stack:
-        if Path(cwd).is_dir():  # so that relative paths mean what they mean to the user
-            stack.enter_context(chdir(cwd))
-        return call_packed(function, token, packed, item.value, neighbours.index(worker.address))
+    on_this_host = {address for address in call.addresses if address.startswith(f"{host}:")}
+    number = sorted(on_this_host | {worker.address}).index(worker.address)
 
+    def publish(event: ProgressEvent) -> None:
+        if call.topic:
+            worker.log_event(call.topic, event_line(call.index, event))
 
-def _publish(worker: Any, topic: str, event: Event) -> None:
-    worker.log_event(topic, json.dumps(event))
+    with _one_at_a_time, one_thread(), listening(publish), ExitStack() as stack:
+        if Path(call.working_folder).is_dir():  # so relative paths mean what they do to the user
+            stack.enter_context(chdir(call.working_folder))
+        context = adopt_context(PackedContext(call.token, context_content), number)
+        return call.function(context, call.item)

@@ -1,26 +1,34 @@
-"""The memory that a pipeline will need, estimated from its shapes."""
+"""An estimate of the memory that a pipeline will need, from the shapes of its data.
+
+``--dry-run`` shows it, and a launch refuses a pipeline that would not fit into the machine.
+"""
 
 import math
 
-from bciexp.engine.gathering import MOST_RESIDENT
+from bciexp.engine.memo import MOST_RESIDENT
 from bciexp.engine.shortcuts import covariance_first
 from bciexp.errors import SettingError
 from bciexp.memory import size_text, total_memory
-from bciexp.neural import Network
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 
-_PROCESS, _TORCH = 250e6, 500e6
+_PROCESS_BYTES = 250e6  # of Python with the numerical libraries
+_TORCH_BYTES = 500e6
+_VALUE_BYTES = 8
+_FEATURES_PER_CHANNEL = 32  # a guess, as a layout does not count its features
 
 
 def worker_bytes(pipeline: Pipeline, trials: Trials) -> float:
-    """Roughly the peak of one worker. Branches take turns, so the largest counts."""
-    data = max(_data_bytes(covariance_first(chain), trials) for chain in pipeline.chains())
-    return data + _PROCESS + (_TORCH if pipeline.uses_device else 0)
+    """Estimate one worker's peak memory. Branches take turns, so the largest counts."""
+    chains = map(covariance_first, pipeline.chains())
+    data = max(max(_cutting_bytes(chain, trials), _fold_bytes(chain, trials)) for chain in chains)
+    return data + _PROCESS_BYTES + (_TORCH_BYTES if pipeline.uses_device else 0)
 
 
 def check_memory(pipeline: Pipeline, trials: Trials) -> None:
-    if (needed := worker_bytes(pipeline, trials)) > total_memory():
+    """Raise a `SettingError` if one worker would need more memory than the machine has."""
+    needed = worker_bytes(pipeline, trials)
+    if needed > total_memory():
         raise SettingError(
             f"would need about {size_text(needed)} for {len(trials.table):,} trials, and this "
             f"machine has {size_text(total_memory())}. Shorten the window, resample, or use fewer "
@@ -28,21 +36,31 @@ def check_memory(pipeline: Pipeline, trials: Trials) -> None:
         )
 
 
-def _data_bytes(chain: Pipeline, trials: Trials) -> float:
-    """One subject's runs and trials on the way to the cache, or else a fold at its fitted steps."""
-    layouts, count = chain.layouts(trials.layout), len(trials.table)
-    first = layouts[min(chain.n_continuous, len(layouts) - 1)]
-    n_channels, most_trials = len(first.channels), max(map(len, trials.rows.values()))
-    cutting = 2 * trials.largest_bytes() + 2 * 8 * most_trials * n_channels * first.n_samples
+def _cutting_bytes(chain: Pipeline, trials: Trials) -> float:
+    """Estimate the memory for filtering and cutting: two copies of a subject's runs and trials."""
+    layouts = chain.layouts(trials.layout)
+    layout = layouts[min(chain.n_continuous, len(layouts) - 1)]
+    most_trials = max(map(len, trials.rows.values()))
+    trial_bytes = _VALUE_BYTES * most_trials * len(layout.channels) * layout.n_samples
+    return 2 * (trials.largest_bytes() + trial_bytes)
+
+
+def _fold_bytes(chain: Pipeline, trials: Trials) -> float:
+    """Estimate the memory for a fit: a few copies of all trials at the first fitted step."""
+    layouts = chain.layouts(trials.layout)
     index = min(chain.n_label_free, len(layouts) - 1)
-    copies = math.prod(
+    layout = layouts[index]
+    n_segments = math.prod(
         step.build(before, 0).n_copies(before)
         for step, before in zip(chain.steps, layouts, strict=False)
         if step.is_step
     )
-    layout = layouts[index]
-    width = {"signals": layout.n_samples, "features": 32}.get(layout.kind, len(layout.channels))
-    fold = 8 * count * copies * len(layout.channels) * width
-    if layout.kind == "signals" and any(s.source is Network for s in chain.steps[index:][:1]):
-        return max(cutting, min(1.5 * fold, 2 * MOST_RESIDENT))
-    return max(cutting, 3 * fold)
+    n_channels = len(layout.channels)
+    widths = {"signals": layout.n_samples, "features": _FEATURES_PER_CHANNEL}
+    values_per_channel = widths.get(layout.kind, n_channels)
+    n_bytes = _VALUE_BYTES * len(trials.table) * n_segments * n_channels * values_per_channel
+    next_steps = chain.steps[index : index + 1]
+    feeds_network = any(step.is_step and step.source.is_network for step in next_steps)
+    if layout.kind == "signals" and feeds_network:  # which reads them a batch at a time
+        return min(1.5 * n_bytes, 2 * MOST_RESIDENT)
+    return 3 * n_bytes

@@ -1,27 +1,33 @@
-"""What the engine remembers of a walk, and where.
+"""What the engine remembers of the walk through a pipeline, in memory and on disk.
 
-Every block carries the cost of making it, so sharing never shortens a reported time.
+A *chain* is a pipeline without branches, and a *block* is some trials after a chain's first steps.
+The walk asks the memo before it computes a block. Every block carries the time that it took to
+make, so sharing one never shortens a reported time.
 """
 
+import tempfile
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain as concatenate
+from typing import Any, NamedTuple
 
-from cachetools import LRUCache
-from pydantic import TypeAdapter
+import numpy as np
+from cachetools import LRUCache, cached
 
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
-from bciexp.engine.cache import Cache, Entry
-from bciexp.engine.gathering import gathered
-from bciexp.engine.storage_plan import StoragePlan, storage_points
+from bciexp.engine.cache import Cache, Lifetime
+from bciexp.engine.shortcuts import covariance_first, is_sample_covariance, works_on_covariances
+from bciexp.errors import StorageError
 from bciexp.evaluation.calibration import calibrates
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.block import Block, Findings
+from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, require_alike
 from bciexp.pipeline.context import run_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo, T
@@ -30,153 +36,277 @@ from bciexp.pipeline.source import Source
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.space import tuned_in
 
+MOST_RESIDENT = 2**28
+"""A fold's training or test signals of more bytes than this are read from a memory map."""
+
 _MEGABYTE = 2**20
-_LAYOUT = TypeAdapter(Layout)
+
+
+def chains_as_run(pipelines: Sequence[Pipeline]) -> list[Pipeline]:
+    """List the chains that the engine walks for some pipelines.
+
+    These include the chains by which a step that rejects trials measures them.
+    """
+    chains = [covariance_first(chain) for pipeline in pipelines for chain in pipeline.chains()]
+    return chains + [measuring for chain in chains for measuring in chain.measuring.values()]
+
+
+@cached(LRUCache(256), key=lambda chain: chain.key)
+def storage_points(chain: Pipeline) -> frozenset[int]:
+    """Choose the numbers of leading steps after which a subject's trials are worth storing."""
+    steps = chain.steps[: chain.n_label_free]
+    # All channel picks and references share the plain covariance. A chain without one is stored
+    # after the last step that gives the same in every split.
+    split_free = range(chain.n_continuous, chain.n_split_free)
+    covariances = [index + 1 for index in split_free if is_sample_covariance(steps[index])]
+    base = min(covariances, default=chain.n_split_free)
+    points = {base}
+
+    # What a user's own step gives lasts for one launch, so what it is given is stored too.
+    users_steps = [index for index, step in enumerate(steps) if not step.is_cacheable]
+    if users_steps and chain.n_continuous <= users_steps[0] < base:
+        points.add(users_steps[0])
+
+    # The last costly step after that, such as an alignment, is stored as well.
+    for index in reversed(range(base, len(steps))):
+        step = steps[index]
+        if step.adapts or not works_on_covariances(step):
+            points.add(index + 1)
+            break
+    return frozenset(points)
 
 
 class SharedMemo(Memo):
-    """Each process has its own memory, and they all share the disk."""
+    """The engine's memo. Each process has its own memory, and they all share the cache on disk.
+
+    Only the chains that the experiment spells out go to the disk, as a search would fill it.
+    """
 
     def __init__(
-        self,
-        trials: Trials,
-        cache: Cache,
-        plan: StoragePlan,
-        pipelines: Sequence[Pipeline],
-        splits: Sequence[Split],
+        self, trials: Trials, cache: Cache, pipelines: Sequence[Pipeline], splits: Sequence[Split]
     ) -> None:
+        super().__init__()
         self._trials = trials
         self._cache = cache
-        self._scratch = cache.scratch()
-        self._plan = plan
+        self._splits = splits
+        self._keys_on_disk = {
+            chain.keys[n] for chain in chains_as_run(pipelines) for n in storage_points(chain)
+        }
         # A study goes through the same blocks for every search trial; folds can read the disk.
-        self._stored = _Memory((256 if any(map(tuned_in, pipelines)) else 48) * _MEGABYTE)
-        self._derived = _Memory(64 * _MEGABYTE)
-        has_stack = any(n.join == "stack" for p in pipelines for n in p.with_members())
+        has_study = any(map(tuned_in, pipelines))
+        self._at_storage_points = _BlockMemory((256 if has_study else 48) * _MEGABYTE)
+        self._other_blocks = _BlockMemory(64 * _MEGABYTE)
+        members = [member for pipeline in pipelines for member in pipeline.with_members()]
+        has_stack = any(member.join == "stack" for member in members)
         self._fits_recur = has_stack or any(map(calibrates, splits))
-        self._fitted: dict[tuple[str, str], FittedPipeline] = {}
-        self._held: _Held | None = None
+        self._training_key = ""
+        self._fits: dict[str, FittedPipeline] = {}  # by pipeline, all on that one training set
+        self._held: _HeldSubject | None = None
 
     def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
-        """Each (..., n_channels, n_samples)."""
+        """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         if self._held is None:
             return source.load(subject, causal=causal)
-        if (causal := causal and self._trials.is_resampled(subject)) not in self._held.runs:
+        causal = causal and self._trials.is_resampled(subject)  # otherwise it changes nothing
+        if causal not in self._held.runs:
             self._held.runs[causal] = source.load(subject, causal=causal)
         return self._held.runs[causal]
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
-        key = self._key(chain, n, subject, rows)
-        is_stored = n in storage_points(chain)
+        is_storage_point = n in storage_points(chain)
+        memory: MutableMapping[Hashable, Block]
         if self._held is not None:
-            memory: MutableMapping[Hashable, Block] = self._held.blocks(chain)
+            memory = self._held.blocks_of(chain)
         else:
-            memory = self._stored if is_stored else self._derived
+            memory = self._at_storage_points if is_storage_point else self._other_blocks
+        key: Hashable = chain.keys[n], subject
+        if n > chain.n_split_free:
+            key = chain.keys[n], rows.key, _role_that_matters(chain, n, rows)
         if (block := memory.get(key)) is not None:
             return block
-        if self._plan.stores(chain, n, subject, rows):
-            block = self._through_disk(chain, n, subject, rows, compute)
+
+        if self._goes_to_disk(chain, n, subject, rows):
+            block = self._load_or_compute(self._address(chain, n, subject, rows), rows, compute)
         else:
             block = compute()
-        # Signals between two steps would soon push out all else.
-        is_end = is_stored or n in (chain.n_split_free, chain.n_label_free)
+        # Signals between two steps would soon push all else out of the memory.
+        is_end = is_storage_point or n in (chain.n_split_free, chain.n_label_free)
         if is_end or self._held is not None or block.layout.kind != "signals":
             memory[key] = block
         return block
 
     def gather(self, blocks: Iterator[Block], rows: Rows) -> Block:
-        return gathered(blocks, rows, self._cache.folder)
+        """Join the subjects' blocks. Signals that are too large go through a memory map."""
+        first = next(blocks)
+        blocks = concatenate([first], blocks)
+        n_bytes = len(rows) * first.n_segments * first.data[0].nbytes
+        is_only_block = len(first.rows) == len(rows)
+        if n_bytes <= MOST_RESIDENT or first.layout.kind != "signals" or is_only_block:
+            return gather(blocks, rows)
+        try:
+            return self._gather_in_file(first, blocks, rows)
+        except OSError as error:
+            raise StorageError(
+                f"cannot keep a fold's trials in {self._cache.folder}: {error.strerror}. Finished "
+                "folds are kept: free some space or move BCIEXP_CACHE, and run the same command"
+            ) from None
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
-        found: T | None = self._derived.get(key)
-        if found is None:
-            found = self._derived[key] = compute()
-        return found
+        result: T | None = self._other_blocks.get(key)
+        if result is None:
+            result = self._other_blocks[key] = compute()
+        return result
 
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
         if not self._fits_recur:
             return compute()
-        if (key := (pipeline.key, training.key)) not in self._fitted:
-            fitted = compute()
-            same_fold = {k: own for k, own in self._fitted.items() if k[1] == training.key}
-            self._fitted = same_fold | {key: fitted}
-        return self._fitted[key]
+        if training.key == self._training_key and pipeline.key in self._fits:
+            return self._fits[pipeline.key]
+        fitted = compute()
+        if training.key != self._training_key:
+            self._training_key = training.key
+            self._fits = {}
+        self._fits[pipeline.key] = fitted
+        return fitted
 
-    def is_on_disk(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> bool:
-        cache, key = self._address(chain, n, subject, rows)
-        return key in cache
+    def missing_on_disk(self, chain: Pipeline, subject: Subject) -> Iterator[tuple[int, Rows]]:
+        """Yield each number of steps and set of a subject's trials that is yet to be stored."""
+        for n in sorted(storage_points(chain)):
+            if n <= chain.n_split_free:
+                row_sets = [self._trials.rows[subject]]
+            else:
+                row_sets = list(self._recurring_rows[subject].values())
+            for index in row_sets:
+                rows = Rows(self._trials, index, "training")
+                if not self._cache.has(*self._address(chain, n, subject, rows)):
+                    yield n, rows
 
     @contextmanager
-    def holding(self) -> Iterator[None]:
+    def holding_one_subject(self) -> Iterator[None]:
         """Keep one subject's runs, and its trials in one band and window, whatever their size."""
-        self._held = _Held({})
+        self._held = _HeldSubject()
         try:
             yield
         finally:
             self._held = None
 
     def drop_held_trials(self) -> None:
-        """While `holding`, keep only the runs."""
-        if self._held is not None:
-            self._held = _Held(self._held.runs)
+        """Inside `holding_one_subject`, free the trials and keep only the runs."""
+        assert self._held is not None
+        self._held = _HeldSubject(self._held.runs)
 
-    def _through_disk(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
+    def _goes_to_disk(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> bool:
+        if chain.keys[n] not in self._keys_on_disk:
+            return False
+        return n <= chain.n_split_free or rows.index.tobytes() in self._recurring_rows[subject]
+
+    @cached_property
+    def _recurring_rows(self) -> dict[Subject, dict[bytes, Array]]:
+        """Each subject's sets of trials that are whole, or that several folds ask for.
+
+        They are stored, as the memory alone would lose them once there are many subjects.
+        """
+        counts: Counter[bytes] = Counter()
+        recurring: dict[Subject, dict[bytes, Array]] = defaultdict(dict)
+        for split in self._splits:
+            for side in (split.train, split.test):
+                for subject, rows in self._trials.by_subject(side):
+                    key = rows.tobytes()
+                    counts[key] += 1
+                    if counts[key] > 1 or len(rows) == len(self._trials.rows[subject]):
+                        recurring[subject][key] = rows
+        return recurring
+
+    def _address(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> "_Address":
+        steps = chain.steps[:n]
+        uses_device = any(step.uses_device for step in steps)
+        device = run_context().device.partition(":")[0] if uses_device else "cpu"
+        parts = [chain.keys[n], device, str(subject), self._trials.fingerprints[subject]]
+        if n > chain.n_split_free:
+            # Counted from the subject's first trial, so that other subjects change nothing.
+            positions = rows.index - self._trials.rows[subject][0]
+            parts += [digest(positions, rows.fact("session")), _role_that_matters(chain, n, rows)]
+        is_lasting = all(step.is_cacheable for step in steps)
+        return _Address(digest(parts), "lasting" if is_lasting else "launch")
+
+    def _load_or_compute(
+        self, address: "_Address", rows: Rows, compute: Callable[[], Block]
     ) -> Block:
-        cache, key = self._address(chain, n, subject, rows)
-        if entry := cache.get(key):
-            facts = entry.facts
-            layout = _LAYOUT.validate_python(facts["layout"])
-            findings = Findings.from_json(facts["findings"])
-            return Block(entry.arrays["data"], layout, rows, facts["seconds"], findings)
+        if stored := self._cache.get(address.key, _StoredBlock, address.lifetime):
+            return Block(stored.data, stored.layout, rows, stored.seconds, stored.findings)
         block = compute()
-        facts = {"layout": asdict(block.layout), "findings": asdict(block.findings)}
-        cache.put(key, Entry({"data": block.data}, facts | {"seconds": block.seconds}))
+        stored = _StoredBlock(block.data, block.layout, block.seconds, block.findings)
+        self._cache.put(address.key, stored, address.lifetime)
         return block
 
-    def _key(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> Hashable:
-        if n <= chain.n_split_free:
-            return chain.keys[n], subject
-        return chain.keys[n], rows.key, _role(chain, n, rows)
-
-    def _address(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> tuple[Cache, str]:
-        """What comes from code that the cache cannot recognise again is kept for one launch."""
-        steps, trials = chain.steps[:n], self._trials
-        on_device = any(step.uses_device for step in steps)
-        device = run_context().device.partition(":")[0] if on_device else "cpu"
-        parts = [chain.keys[n], device, str(subject), trials.fingerprints[subject]]
-        if n > chain.n_split_free:
-            own = rows.index - trials.rows[subject][0]
-            parts += [digest(own, rows.fact("session")), _role(chain, n, rows)]
-        is_lasting = all(step.is_cacheable for step in steps)
-        return self._cache if is_lasting else self._scratch, digest(parts)
-
-
-def _role(chain: Pipeline, n: int, rows: Rows) -> str:
-    """Trials give the same on either side of a split, unless a step is told which that is."""
-    told = ("role" in step.facts or (chain.causal and step.adapts) for step in chain.steps[:n])
-    return rows.role if any(told) else ""
+    def _gather_in_file(self, first: Block, blocks: Iterator[Block], rows: Rows) -> Block:
+        """Write the blocks to a file that has no name, and map that into memory."""
+        seconds = 0.0
+        findings = NOTHING_FOUND
+        with tempfile.TemporaryFile(dir=self._cache.folder) as file:
+            # On a full disk a write raises, where writing to a map would kill the process.
+            for block in blocks:
+                require_alike(first, block)
+                file.write(np.ascontiguousarray(block.data, first.data.dtype).data)
+                seconds += block.seconds
+                findings |= block.findings
+            file.flush()
+            shape = len(rows) * first.n_segments, *first.data.shape[1:]
+            data = np.memmap(file, first.data.dtype, mode="c", shape=shape)
+        return Block(data, first.layout, rows, seconds, findings)
 
 
-class _Held:
-    """What `SharedMemo.holding` keeps: a subject's runs, and the blocks of the latest start."""
-
-    def __init__(self, runs: dict[bool, list[Array]]) -> None:
-        self.runs = runs  # by whether they were resampled causally
-        self._start = ""
-        self._blocks: dict[Hashable, Block] = {}
-
-    def blocks(self, chain: Pipeline) -> dict[Hashable, Block]:
-        if (start := chain.keys[chain.n_continuous]) != self._start:
-            self._start, self._blocks = start, {}
-        return self._blocks
+def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
+    """Return the trials' role, training or test, if a step treats the two differently."""
+    for step in chain.steps[:n]:
+        if "role" in step.facts or (chain.causal and step.adapts):
+            return rows.role
+    return ""
 
 
-class _Memory(LRUCache[Hashable, Any]):
+class _Address(NamedTuple):
+    """Where a block is in the cache."""
+
+    key: str
+    lifetime: Lifetime
+
+
+class _StoredBlock(NamedTuple):
+    """A `Block` without its rows, which whoever asks for it knows."""
+
+    data: Array
+    layout: Layout
+    seconds: float
+    findings: Findings
+
+
+@dataclass
+class _HeldSubject:
+    """What `SharedMemo.holding_one_subject` keeps.
+
+    Attributes
+    ----------
+    runs : by whether they were resampled causally
+    cut_key : the key of the band and window that the ``blocks`` start from
+    """
+
+    runs: dict[bool, list[Array]] = field(default_factory=dict)
+    cut_key: str = ""
+    blocks: dict[Hashable, Block] = field(default_factory=dict)
+
+    def blocks_of(self, chain: Pipeline) -> dict[Hashable, Block]:
+        """Return the blocks, after dropping them if this chain starts from other trials."""
+        if chain.keys[chain.n_continuous] != self.cut_key:
+            self.cut_key = chain.keys[chain.n_continuous]
+            self.blocks = {}
+        return self.blocks
+
+
+class _BlockMemory(LRUCache[Hashable, Any]):
     """Blocks, alone or with their fitted steps, up to a size in bytes. Larger ones are not kept."""
 
     def __setitem__(self, key: Hashable, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""How a fold ended."""
+"""The result of one fold or study, as it goes from a worker to the cache and the result tables."""
 
 import traceback
 import warnings
@@ -14,16 +14,20 @@ from bciexp.tuning.history import History
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One pipeline on one fold: a prediction, or else the error that took its place.
+    """What one pipeline gave on one fold: a prediction, or the error that took its place.
+
+    The outcome of a study has a search, and no prediction.
 
     Attributes
     ----------
-    curves : for a network, values by epoch
-    details : for an experiment's `detailed_fold`, what `details` found
-    occlusion : for a few folds, what `fold_occlusion` found
-    members : for an ensemble, the search and the curves of each member, by its name
-    alone : with calibration trials, the prediction of a model of them alone
-    replay : its test runs as a stream, if they were to be replayed and that succeeded
+    warnings : the first line of each Python warning that was raised
+    search : the study that chose the pipeline's settings, if it has a search
+    curves : a network's training curves, each with a value for every epoch
+    details : the latency and the CSP patterns. Only one fold of an experiment has them.
+    occlusion : the electrodes and moments that the pipeline relies on. Only a few folds have it.
+    members : the search and the curves of each member of an ensemble, by its name
+    calibration_only : in a fold with calibration trials, what a model of those alone predicts
+    replay : the test runs decoded as a stream, if the experiment asks for that and it succeeded
     """
 
     prediction: Prediction | None = None
@@ -36,27 +40,34 @@ class Outcome:
     details: Mapping[str, Any] | None = None
     occlusion: Mapping[str, Any] | None = None
     members: Mapping[str, "Outcome"] = field(default_factory=dict)
-    alone: Prediction | None = None
+    calibration_only: Prediction | None = None
     replay: Replayed | None = None
 
     @property
     def searches(self) -> list[History]:
-        """Its own study, or those of its members."""
-        return [own.search for own in (self, *self.members.values()) if own.search]
+        """The pipeline's study, or the studies of an ensemble's members."""
+        return [outcome.search for outcome in (self, *self.members.values()) if outcome.search]
+
+    @property
+    def alone(self) -> Prediction | None:  # SHIM
+        return self.calibration_only
 
 
-def attempt(work: Callable[[], Outcome]) -> Outcome:
-    """Run a fold. A pipeline's failure ends only that fold, and its warnings are kept."""
+def attempt(compute: Callable[[], Outcome]) -> Outcome:
+    """Call a function, and put its exception and its warnings into the outcome.
+
+    So a pipeline's failure ends only its own fold, and not the experiment.
+    """
     with warnings.catch_warnings(record=True, action="always") as caught:
         for category in (DeprecationWarning, PendingDeprecationWarning, ResourceWarning):
             warnings.simplefilter("ignore", category)
         # torch tells of a padded copy in every network with an even kernel; users cannot act on it.
         warnings.filterwarnings("ignore", "Using padding='same'")
         try:
-            outcome = work()
+            outcome = compute()
         except FATAL:
             raise
         except Exception as error:
             outcome = Outcome(error=described(error), traceback=traceback.format_exc())
-    messages = (str(warning.message).strip().partition("\n")[0].rstrip(":") for warning in caught)
-    return replace(outcome, warnings=tuple(dict.fromkeys([*outcome.warnings, *messages])))
+    first_lines = [str(item.message).strip().partition("\n")[0].rstrip(":") for item in caught]
+    return replace(outcome, warnings=tuple(dict.fromkeys([*outcome.warnings, *first_lines])))

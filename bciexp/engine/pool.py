@@ -1,98 +1,80 @@
-"""Local worker processes, each with one BLAS thread."""
+"""A pool of local worker processes, as the command sees it. The other side is in `worker`."""
 
 import multiprocessing
 import os
-import pickle
-import signal
+import socket
 import sys
 import threading
-import time
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from queue import Empty, SimpleQueue
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import cloudpickle
 import loky
-from threadpoolctl import threadpool_limits
 
-from bciexp.engine.event_line import EventLine, Sender
-from bciexp.engine.signals import STOPS, handlers_delayed, signals_held
+from bciexp.engine.signals import handlers_delayed, signals_blocked
+from bciexp.engine.worker import (
+    ONE_THREAD,
+    Link,
+    PackedContext,
+    read_event_line,
+    receive_context,
+    run_item,
+    start_local_worker,
+)
+from bciexp.engine.worker import one_thread as one_thread  # SHIM
 from bciexp.errors import BciexpError, WorkerDied
-from bciexp.events import Listener, heard_by
-from bciexp.memory import keep_freed_memory
+from bciexp.progress import progress_bar
+from bciexp.progress_events import ProgressEvent, listening
 
 C = TypeVar("C")
 T = TypeVar("T")
 R = TypeVar("R")
 
-_ONE_THREAD = dict.fromkeys(
-    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+ItemListener = Callable[[int, ProgressEvent], None]
+"""Takes the index of an item of `Pool.map`, and an event from the work on that item."""
 
-# In a worker: the context that it last unpacked, which keeps its memory between tasks.
-_context: tuple[str, Any] = ("", None)
-# In a local worker: the bytes of the next context, and the pool's gate.
-_received = b""
-_gate: "_Gate"
-_sender: Sender
-_number: int | None = None
-
-
-class _Gate(NamedTuple):
-    """Semaphores that hold each worker until all have a context, so that none gets two."""
-
-    arrived: Any
-    opened: Any
-
-
-def worker_number() -> int | None:
-    """This worker's among those of its machine, from 0. None in the command's own process."""
-    return _number
+_EVENTS_EVERY_S = 0.05
 
 
 def available_cores() -> int:
-    """The cores that this process may use, within any container or scheduler limit."""
+    """Count the cores that this process may use, within any container's or scheduler's limit."""
     return int(loky.cpu_count())
 
 
 class Pool:
     """Maps functions over items in ``jobs`` processes, or in this one if ``jobs`` is 1.
 
-    Every task runs on one thread either way, so the number of jobs cannot change a result.
+    Every call runs on one thread either way, so the number of jobs cannot change a result. The
+    processes run inside a ``with`` block.
     """
 
     is_local = True
 
     def __init__(self, jobs: int) -> None:
         self.jobs = jobs
-        self._executor: Executor | None = None
-        self._workers: set[Any] = set()
-        self._packed: tuple[Any, str, bytes] | None = None
-        self._sent = ""
+        self._workers: _LocalWorkers | None = None
+        self._last_packed: tuple[Any, PackedContext] | None = None
 
     def __enter__(self) -> Self:
         if self.jobs > 1:
-            others = set(multiprocessing.active_children())
-            self._executor, self._gate, self._events = _start(self.jobs)
-            self._workers = set(multiprocessing.active_children()) - others
+            self._workers = _LocalWorkers(self.jobs)
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        if self._executor is not None:
-            for worker in self._workers if error_type else ():
-                worker.terminate()
-            self._executor.shutdown()
-            self._events.close()
+        if self._workers is not None:
+            self._workers.stop(at_once=error_type is not None)
+            self._workers = None
 
     def shrink(self, jobs: int) -> None:
-        """Go on with new and fewer workers."""
+        """Replace the workers by fewer new ones."""
         self.__exit__(None)
-        self.jobs, self._executor, self._sent = jobs, None, ""
+        self.jobs = jobs
         self.__enter__()
 
     def map(
@@ -100,167 +82,162 @@ class Pool:
         function: Callable[[C, T], R],
         context: C,
         items: Sequence[T],
-        listener: Listener | None = None,
+        on_event: ItemListener | None = None,
     ) -> Iterator[tuple[int, R]]:
-        """Yield ``(index, function(context, item))`` as the items finish, and pass on their events.
+        """Yield ``(index, function(context, item))`` for each item, in the order that they end.
 
-        A worker is sent a context once, so whatever that remembers serves later tasks.
+        A worker is sent a context once, so whatever that remembers serves later items.
         Only the context may hold classes that a script or a notebook defines.
         """
-        if self._executor is None:
+        if self._workers is None:
             with one_thread():
                 for index, item in enumerate(items):
-                    with heard_by(listener):
+                    with listening(partial(on_event, index)) if on_event else nullcontext():
                         result = function(context, item)
                     yield index, result
-            return
-        token, packed = self._pack(context)
-        try:
-            if items and token != self._sent:
-                self._send(self._executor, packed)
-                self._sent = token
-            call = partial(_call, function, token, listener is not None)
-            ended = _submit(self._executor, call, items)
-            for _ in items:
-                index, future = self._listen_for(ended, listener) if listener else ended.get()
-                yield index, future.result()
-        except BrokenExecutor:
-            raise WorkerDied(
-                "a worker process died, most often for lack of memory. Finished folds are kept: "
-                "run the same command again, with fewer --jobs"
-            ) from None
-
-    def _listen_for(self, ended: SimpleQueue[T], listener: Listener) -> T:
-        """The next task that ends, after its events."""
-        found = None
-        while found is None:
-            with suppress(Empty):
-                found = ended.get(timeout=0.1)
-            for event in self._events.arrived():
-                listener(event)
-        return found
-
-    def _send(self, executor: Executor, packed: bytes) -> None:
-        copies = list(enumerate([packed] * self.jobs))
-        ended = _submit(executor, _receive, copies)
-        for _ in copies:
-            while not self._gate.arrived.acquire(timeout=0.2):
-                if not ended.empty():
-                    ended.get()[1].result()  # before the gate opens, only a dead worker ends one
-        for _ in copies:
-            self._gate.opened.release()
-        for _ in copies:
-            ended.get()[1].result()
-
-    def _pack(self, context: Any) -> tuple[str, bytes]:
-        if self._packed is None or self._packed[0] is not context:
+        elif items:
             try:
-                self._packed = context, uuid.uuid4().hex, cloudpickle.dumps(context)
+                self._workers.send_context(self._pack(context))
+                yield from self._workers.map(function, items, on_event)
+            except BrokenExecutor:
+                raise WorkerDied(
+                    "a worker process died, most often for lack of memory. Finished folds are "
+                    "kept: run the same command again, with fewer --jobs"
+                ) from None
+
+    def collect(
+        self, title: str, function: Callable[[C, T], R], context: C, items: Sequence[T]
+    ) -> list[R]:
+        """Return the results of `map` in the order of the items, and show a progress bar."""
+        results = {}
+        with progress_bar(title, len(items)) as advance:
+            for index, result in self.map(function, context, items):
+                results[index] = result
+                advance()
+        return [results[index] for index in range(len(items))]
+
+    def _pack(self, context: Any) -> PackedContext:
+        """Pickle a context, unless it is the same object as in the last call."""
+        if self._last_packed is None or self._last_packed[0] is not context:
+            try:
+                content = cloudpickle.dumps(context)
             except Exception as error:
                 raise BciexpError(
                     f"the experiment cannot be sent to worker processes ({error}). Use jobs=1"
                 ) from error
-        return self._packed[1:]
+            self._last_packed = context, PackedContext(uuid.uuid4().hex, content)
+        return self._last_packed[1]
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Limit BLAS, OpenMP and torch to one thread inside the block."""
-    torch = sys.modules.get("torch")
-    with ExitStack() as stack:
-        if torch is not None:
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
-            torch.set_num_threads(1)
-        stack.enter_context(threadpool_limits(1))
-        yield
+class _LocalWorkers:
+    """The processes of a pool.
 
-
-def _submit(
-    executor: Executor, function: Callable[[T], R], items: Sequence[T]
-) -> SimpleQueue[tuple[int, Future[R]]]:
-    """A queue that gets each item's index and future once that has ended.
-
-    Ctrl-C can leave a future's lock held, and the executor would then wait for it forever as it
-    shuts down. So a pending future is touched only here, and not through ``as_completed``.
+    They are forked where that is safe, which spares each its imports and their memory. Elsewhere
+    loky starts new interpreters, without running the user's script again.
     """
-    ended: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
 
-    def note(index: int, future: Future[R]) -> None:
-        ended.put((index, future))
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._sent_token = ""
+        # Reading never waits, so a worker that dies in the middle of an event holds nobody up.
+        self._events, workers_end = socket.socketpair()
+        self._events.setblocking(False)
+        self._unfinished_line = b""
 
-    with handlers_delayed():
-        for index, item in enumerate(items):
-            executor.submit(function, item).add_done_callback(partial(note, index))
-    return ended
-
-
-def _start(jobs: int) -> tuple[Executor, _Gate, EventLine]:
-    """Fork where that is safe, which spares each worker its imports and their memory.
-
-    Elsewhere loky starts new interpreters, without running the user's script again.
-    """
-    executor: Executor
-    forks = sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
-    way = multiprocessing.get_context("fork") if forks else loky.backend.get_context()
-    gate, events = _Gate(way.Semaphore(0), way.Semaphore(0)), EventLine(way.Lock())
-    given = os.getpid(), gate, events.sender
-    if forks:
-        executor = ProcessPoolExecutor(jobs, way, _enter_worker, given)
-    else:
-        # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
-        env = _ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
-        executor = loky.ProcessPoolExecutor(
-            jobs, initializer=_enter_worker, initargs=given, env=env
+        can_fork = (
+            sys.platform == "linux" and threading.active_count() == 1 and "torch" not in sys.modules
         )
-    # The first task starts all workers. Python 3.12 warns of BLAS's threads, which survive a fork.
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), signals_held():
-        executor.submit(int)
-    return executor, gate, events
+        starter = multiprocessing.get_context("fork") if can_fork else loky.backend.get_context()
+        self._link = Link(
+            command_pid=os.getpid(),
+            arrived=starter.Semaphore(0),
+            released=starter.Semaphore(0),
+            events=workers_end,
+            events_lock=starter.Lock(),
+        )
+        other_children = set(multiprocessing.active_children())
+        self._executor: Executor
+        if can_fork:
+            self._executor = ProcessPoolExecutor(count, starter, start_local_worker, (self._link,))
+        else:
+            # loky would take the memory that a worker keeps on purpose for a leak, and restart it.
+            environment = ONE_THREAD | {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+            self._executor = loky.ProcessPoolExecutor(
+                count, initializer=start_local_worker, initargs=(self._link,), env=environment
+            )
+        # The first call starts all workers. Python 3.12 warns of BLAS's threads in a fork.
+        with (
+            warnings.catch_warnings(action="ignore", category=DeprecationWarning),
+            signals_blocked(),
+        ):
+            self._executor.submit(int)
+        self._processes = set(multiprocessing.active_children()) - other_children
 
+    def stop(self, *, at_once: bool) -> None:
+        if at_once:
+            for process in self._processes:
+                process.terminate()
+        self._executor.shutdown()
+        self._events.close()
+        self._link.events.close()
 
-def _enter_worker(parent: int, gate: _Gate, sender: Sender) -> None:
-    global _gate, _sender
-    _gate, _sender = gate, sender
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if os.name == "posix":
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOPS)
-        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-    os.environ.update(_ONE_THREAD)
-    threadpool_limits(1)
-    keep_freed_memory()
+    def send_context(self, packed: PackedContext) -> None:
+        """Give each worker exactly one copy of a context, unless they all have it already."""
+        if packed.token == self._sent_token:
+            return
+        self._sent_token = ""
+        numbers = range(self._count)
+        ended = self._submit(partial(receive_context, packed, number) for number in numbers)
+        for _ in numbers:
+            while not self._link.arrived.acquire(timeout=0.2):
+                if not ended.empty():  # before they are released, only a worker's death ends a call
+                    _, future = ended.get()
+                    future.result()
+        for _ in numbers:
+            self._link.released.release()
+        for _ in numbers:
+            _, future = ended.get()
+            future.result()
+        self._sent_token = packed.token
 
+    def map(
+        self, function: Callable[[Any, T], R], items: Sequence[T], on_event: ItemListener | None
+    ) -> Iterator[tuple[int, R]]:
+        """Yield each item's index and result, after its events."""
+        ended = self._submit(
+            partial(run_item, function, index, item, sends_events=on_event is not None)
+            for index, item in enumerate(items)
+        )
+        n_left = len(items)
+        while n_left:
+            future = None
+            with suppress(Empty):
+                index, future = ended.get(timeout=_EVENTS_EVERY_S if on_event else None)
+            if on_event:
+                for line in self._arrived_lines():
+                    on_event(*read_event_line(line))
+            if future is not None:
+                n_left -= 1
+                yield index, future.result()
 
-def _end_with(parent: int) -> None:
-    """End this worker once its parent is gone, even after ``kill -9``."""
-    while os.getppid() == parent:
-        time.sleep(0.5)
-    os._exit(1)
+    def _submit(self, calls: Iterable[Callable[[], R]]) -> SimpleQueue[tuple[int, Future[R]]]:
+        """Start some calls. The queue gets each one's index and future when it has ended.
 
+        Ctrl-C can leave a future's lock held, and the executor would then wait for it forever as it
+        shuts down. So a pending future is touched only here, and not through ``as_completed``.
+        """
+        ended: SimpleQueue[tuple[int, Future[R]]] = SimpleQueue()
 
-def _receive(numbered: tuple[int, bytes]) -> None:
-    global _number, _received
-    # A worker keeps its first number, and with it its device.
-    _number, _received = numbered[0] if _number is None else _number, numbered[1]
-    _gate.arrived.release()
-    _gate.opened.acquire()
+        def on_end(index: int, future: Future[R]) -> None:
+            ended.put((index, future))
 
+        with handlers_delayed():
+            for index, call in enumerate(calls):
+                self._executor.submit(call).add_done_callback(partial(on_end, index))
+        return ended
 
-def _call(function: Callable[[Any, T], R], token: str, is_heard: bool, item: T) -> R:
-    global _received
-    with heard_by(_sender if is_heard else None):
-        result = call_packed(function, token, _received, item, _number)
-    _received = b""
-    return result
-
-
-def call_packed(
-    function: Callable[[Any, T], R], token: str, packed: bytes, item: T, number: int | None
-) -> R:
-    """In the worker of this number."""
-    global _context, _number
-    _number = number
-    if _context[0] != token:
-        _context = "", None  # frees the old one's memory first
-        _context = token, pickle.loads(packed)  # from the parent's memory, never from a file
-    return function(_context[1], item)
+    def _arrived_lines(self) -> Iterator[bytes]:
+        with suppress(BlockingIOError):
+            while data := self._events.recv(2**16):
+                *lines, self._unfinished_line = (self._unfinished_line + data).split(b"\n")
+                yield from lines

@@ -1,33 +1,33 @@
-"""Who is told of folds and studies while they run."""
+"""An adapter from watchers of mappings to watchers of typed events."""  # SHIM
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
-from bciexp.engine.outcome import Outcome
-from bciexp.events import Event
+from bciexp.engine.board import TaskEnded
+from bciexp.events import as_mapping
 
 Cell = tuple[int, int]
-"""A pipeline and a fold, by their positions in `Workload.numbered` and `Workload.folds`."""
 
 
 class Watcher:
-    """Its methods are called in the command's own thread, and must be quick."""
+    tasks: Any = ()
 
-    def heard(self, event: Event) -> None:
-        """From a cluster, an event may come after the end of its fold."""
+    def heard(self, event: Any) -> None:
+        pass
 
-    def ended(self, cell: Cell, outcome: Outcome) -> None:
-        """A fold has ended, in this launch or in an earlier one."""
+    def ended(self, cell: Cell, outcome: Any) -> None:
+        pass
 
-
-@dataclass
-class Watchers(Watcher):
-    each: Sequence[Watcher]
-
-    def heard(self, event: Event) -> None:
-        for watcher in self.each:
-            watcher.heard(event)
-
-    def ended(self, cell: Cell, outcome: Outcome) -> None:
-        for watcher in self.each:
-            watcher.ended(cell, outcome)
+    def __call__(self, state: Any, event: Any) -> None:
+        task = state.task
+        if isinstance(event, TaskEnded):
+            if not self.tasks:
+                self.ended((task.pipeline, task.fold), event.result)
+            return
+        facts = as_mapping(event)
+        if self.tasks:
+            facts["task"] = self.tasks.index(task)
+        else:
+            facts["cell"] = task.pipeline, task.fold
+        if state.running_trial:
+            facts["trying"] = vars(state.running_trial)
+        self.heard(facts)

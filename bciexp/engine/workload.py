@@ -1,233 +1,277 @@
-"""What every task of one launch needs, and the scoring of one fold."""
+"""What every task of a launch needs: the plan, the cache, the devices, and the way to run a fold.
+
+A worker is sent the workload once. So a task is only a few numbers, which name a pipeline and a
+fold in it, and whatever the workload's runner remembers serves the worker's later tasks.
+"""
 
 import os
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 import numpy as np
 from cachetools import LRUCache
 
 from bciexp.data.recording import Subject
-from bciexp.engine.cache import Cache
+from bciexp.engine.cache import Cache, CachedDrafts
 from bciexp.engine.controls import ControlRunner
-from bciexp.engine.details import OCCLUDED_FOLDS, details, fold_occlusion, gets_occlusion
-from bciexp.engine.drafts import keeping_drafts
-from bciexp.engine.engine import Engine
-from bciexp.engine.outcome import Outcome
-from bciexp.engine.pool import worker_number
-from bciexp.errors import FATAL, described, listing
+from bciexp.engine.details import OCCLUDED_FOLDS, details, gets_occlusion
+from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.runner import SharingRunner
+from bciexp.engine.worker import worker_number
+from bciexp.errors import listing
 from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
+from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
-from bciexp.events import within
 from bciexp.hashing import digest
-from bciexp.neural import Network
-from bciexp.online.folds import FoldReplayer
 from bciexp.online.options import Replay
-from bciexp.online.replayed import Replayed
-from bciexp.paradigms.trials import GAP
-from bciexp.pipeline.context import in_context
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.tree import Pipeline
+from bciexp.spec.experiment import Tuning
 from bciexp.tuning.history import History
-from bciexp.tuning.options import Tuning
-from bciexp.tuning.space import TunedPipeline, tuned_in, tuning_of, with_winners
+from bciexp.tuning.space import TunedPipeline, tuning_of
 
 
-@dataclass(frozen=True)
-class Workload:
-    """Pipelines, and the means to score them. Without a cache, folds take the plain path.
-
-    ``controls`` is None where they are switched off, and occlusion with them. ``resumes`` is
-    whether a later launch will find the cache.
-    """
-
-    runner: FoldRunner
-    pipelines: Sequence[Pipeline]
-    splits: Sequence[Split]
-    tuning: Tuning
-    cache: Cache | None
-    devices: Sequence[str]
-    controls: ControlRunner | None = None
-    resumes: bool = False
-    offline: bool = False
-    replay: Replay | None = None
-    _studies: LRUCache[tuple[str, str], History] = field(default_factory=lambda: LRUCache(32))
+class ExperimentLike(Protocol):
+    """The settings of an `Experiment` that the engine reads."""
 
     @property
-    def storage(self) -> str | None:
-        """Where studies persist."""
-        if self.tuning.storage or self.cache is None:
-            return self.tuning.storage
-        return os.fspath(self.cache.folder / "studies")
+    def pipelines(self) -> Sequence[Pipeline]: ...
+    @property
+    def seed(self) -> int: ...
+    @property
+    def tuning(self) -> Tuning: ...
+    @property
+    def replay(self) -> Replay | bool | None: ...
+    @property
+    def metric(self) -> str | None: ...
+
+
+class PlanLike(Protocol):
+    """The parts of a `Plan` that the engine reads."""
+
+    @property
+    def experiment(self) -> ExperimentLike: ...
+    @property
+    def trials(self) -> Trials: ...
+    @property
+    def splits(self) -> Sequence[Split]: ...
+
+
+class Workload:
+    """The plan of one dataset, with the means to carry it out.
+
+    Parameters
+    ----------
+    cache : None stands for ``--plain``, where every fold is computed from the files
+    devices : torch's names for the devices that pipelines with torch steps may use
+    controls : those that suit the data. None switches the controls off, and occlusion with them.
+    resumes : whether a later launch will find the cache
+    """
+
+    def __init__(
+        self,
+        plan: PlanLike,
+        cache: Cache | None,
+        *old: Any,  # SHIM
+        devices: Sequence[str] = ("cpu",),
+        controls: Sequence[Control] | None = None,
+        resumes: bool = False,
+    ) -> None:
+        if old:  # SHIM
+            runner: Any = plan
+            splits, tuning, real_cache, devices, checks, resumes, _, replay = old
+            spec = SimpleNamespace(pipelines=cache, seed=runner.seed, tuning=tuning, replay=replay)
+            spec.metric = "accuracy"
+            plan = SimpleNamespace(experiment=spec, trials=runner.trials, splits=splits)
+            cache, controls = real_cache, checks and checks.controls
+        self.plan = plan
+        self.cache = cache
+        self.devices = devices
+        self.resumes = resumes
+        self.controls = None if controls is None else ControlRunner(plan.trials, controls, cache)
+        experiment = plan.experiment
+        self.runner = (
+            FoldRunner(plan.trials, experiment.seed)
+            if cache is None
+            else SharingRunner(
+                plan.trials, experiment.seed, cache, experiment.pipelines, plan.splits
+            )
+        )
+        self._offline = run_context().offline
+        self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
+
+    @property
+    def pipelines(self) -> Sequence[Pipeline]:  # SHIM
+        return self.plan.experiment.pipelines
+
+    @property
+    def splits(self) -> Sequence[Split]:  # SHIM
+        return self.plan.splits
+
+    @property
+    def tuning(self) -> Tuning:  # SHIM
+        return self.plan.experiment.tuning
+
+    def running_on(self, device: str) -> Any:  # SHIM
+        return in_context(device=device, offline=self._offline)
 
     @cached_property
     def numbered(self) -> list[Pipeline]:
-        """The pipelines and then their members. Tasks name them by their position here."""
-        members = (member for pipeline in self.pipelines for member in pipeline.with_members())
-        return list(dict.fromkeys([*self.pipelines, *members]))
+        """The experiment's pipelines and then their members. A task names one by its position."""
+        pipelines = self.plan.experiment.pipelines
+        members = [member for pipeline in pipelines for member in pipeline.with_members()]
+        return list(dict.fromkeys([*pipelines, *members]))
 
     @cached_property
     def folds(self) -> list[Split]:
-        """The splits, for as many seeds as any pipeline has."""
-        return repeated(self.splits, max(pipeline.seeds for pipeline in self.pipelines))
-
-    @cached_property
-    def detailed(self) -> Split:
-        return self.splits[detailed_fold(self.splits)]
+        """The splits, repeated for as many seeds as any pipeline has. A task names one likewise."""
+        n_seeds = max(pipeline.seeds for pipeline in self.plan.experiment.pipelines)
+        return repeated(self.plan.splits, n_seeds)
 
     @cached_property
     def compared(self) -> list[int]:
-        return compared_splits(self.splits)
+        """The numbers of the splits on which the pipelines and the controls are compared."""
+        return compared_splits(self.plan.splits)
 
-    def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
-        """Whether this fold is one of the few that show which electrodes and moments it uses."""
-        return self.controls is not None and split in self._occluded and gets_occlusion(pipeline)
-
-    def is_replayed(self, pipeline: Pipeline) -> bool:
-        return self.replay is not None and pipeline.causal and pipeline in self.pipelines
+    @property
+    def compared_splits(self) -> list[Split]:
+        return [self.plan.splits[number] for number in self.compared]
 
     @cached_property
-    def _occluded(self) -> list[Split]:
-        places = np.linspace(0, len(self.compared), OCCLUDED_FOLDS, endpoint=False).astype(int)
-        return [self.splits[self.compared[place]] for place in places]
+    def fit_groups(self) -> list[int]:
+        """For each fold, the number of the first fold that starts from the same fit.
 
-    def device_of(self, pipeline: Pipeline, turn: int) -> str:
+        That is the fold itself, but for calibration: all of a subject's calibrations start from one
+        fit on the other subjects.
+        """
+        first_fold: dict[str | int, int] = {}
+        groups = []
+        for number, split in enumerate(self.folds):
+            is_calibration = isinstance(split, CalibrationSplit)
+            key = digest(split.test, split.repeat) if is_calibration else number
+            groups.append(first_fold.setdefault(key, number))
+        return groups
+
+    def is_detailed(self, split: Split) -> bool:
+        """Say whether this is the one fold that measures the latency and the CSP patterns."""
+        return split is self._detailed_split
+
+    def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
+        """Say whether this fold measures which electrodes and moments the pipeline relies on."""
+        if self.controls is None:
+            return False
+        return split in self._occluded_splits and gets_occlusion(pipeline)
+
+    def replay_of(self, pipeline: Pipeline) -> Replay | None:
+        """Return the settings by which a pipeline's test runs are replayed, if they are."""
+        experiment = self.plan.experiment
+        if not isinstance(experiment.replay, Replay):
+            return None
+        return experiment.replay if pipeline.causal and pipeline in experiment.pipelines else None
+
+    def tested_subjects(self, split: Split) -> list[Subject]:
+        return [subject for subject, _ in self.plan.trials.by_subject(split.test)]
+
+    def metrics_of(self, split: Split, outcome: Outcome, subject: Subject) -> dict[str, float]:
+        """Compute all the metrics of one test subject, in a fold that succeeded."""
+        trials = self.plan.trials
+        prediction = outcome.prediction
+        assert prediction is not None
+        is_theirs = np.isin(split.test, trials.rows[subject])
+        true_codes = trials.codes[split.test[is_theirs]]
+        return metrics(true_codes, prediction.predicted[is_theirs], prediction.scores[is_theirs])
+
+    def details_of(
+        self, fitted: FittedPipeline, channels: tuple[str, ...], subject: Subject
+    ) -> dict[str, Any]:
+        """Measure the latency along a subject's first run, and get any CSP patterns."""
+        return details(self.runner, fitted, channels, self.plan.trials.first_run(subject))
+
+    def device_of(self, pipeline: Pipeline, turn: int = 0) -> str:
+        """Choose a pipeline's device. Without workers, the devices take turns by ``turn``."""
         return self._device(turn) if pipeline.uses_device else "cpu"
 
+    def attempt(self, pipeline: Pipeline, fit: Callable[[], Outcome], turn: int = 0) -> Outcome:
+        """Call a function that fits a pipeline, on that pipeline's device, as `attempt` does.
+
+        A network that an earlier launch left half trained goes on from its last saved epoch.
+        """
+
+        def load_and_fit() -> Outcome:
+            pipeline.load_libraries()
+            return fit()
+
+        device = self.device_of(pipeline, turn)
+        drafts = CachedDrafts(self.cache) if self.cache and self.resumes else None
+        with in_context(device=device, offline=self._offline, drafts=drafts):
+            outcome = attempt(load_and_fit)
+        if drafts:
+            drafts.clear()
+        return replace(outcome, device=device)
+
+    def store_trials(self, subject: Subject, pipelines: Sequence[int]) -> None:
+        """Put into the cache what these pipelines and the controls need of a subject's runs."""
+        assert isinstance(self.runner, SharingRunner)
+        with in_context(device=self._device(0), offline=self._offline):
+            needing = [self.numbered[number] for number in pipelines]
+            self.runner.store_trials(subject, needing, self.controls)
+
+    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], part: str) -> History:
+        """Run or resume a study on some splits. ``part`` names their data in the study's title."""
+        from bciexp.tuning.study import Study
+
+        tuning = tuning_of(pipeline, self.plan.experiment.tuning)
+        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {part}")
+        # A member's study is the one that it has alone, whatever device the other members need.
+        with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
+            return study.run(self._study_storage())
+
+    def search_in_fold(self, pipeline: TunedPipeline, split: Split) -> History:
+        """Run a study on a fold's training trials. Folds that train on the same ones share it."""
+        key = pipeline.key, replace(split, train=split.general).key
+        if self.cache is None or key not in self._fold_searches:
+            experiment = self.plan.experiment
+            n_folds = experiment.tuning.inner_folds
+            table = self.plan.trials.table
+            splits = inner_splits(table, split.general, split.unit, n_folds, experiment.seed)
+            part = f"subject {listing(self.tested_subjects(split), 3)} fold {split.fold}"
+            self._fold_searches[key] = self.search(pipeline, splits, part)
+        return self._fold_searches[key]
+
+    def _study_storage(self) -> str | None:
+        storage = self.plan.experiment.tuning.storage
+        if storage or self.cache is None:
+            return storage
+        return os.fspath(self.cache.folder / "studies")
+
     def _device(self, turn: int) -> str:
-        """Each worker keeps to one device. Without workers, tasks take the devices in turn."""
+        """Each worker keeps to one device."""
         number = worker_number()
         return self.devices[(turn if number is None else number) % len(self.devices)]
 
-    @contextmanager
-    def running_on(self, device: str) -> Iterator[None]:
-        """The context of a task that fits."""
-        with (
-            in_context(device=device, offline=self.offline),
-            keeping_drafts(self.cache if self.resumes else None),
-        ):
-            yield
+    @cached_property
+    def _detailed_split(self) -> Split:
+        return self.plan.splits[detailed_fold(self.plan.splits)]
 
-    def metrics_of(self, split: Split, outcome: Outcome, subject: Subject) -> dict[str, float]:
-        """Those of one test subject, in a fold that succeeded."""
-        trials, found = self.runner.trials, outcome.prediction
-        assert found is not None
-        own = np.isin(split.test, trials.rows[subject])
-        return metrics(trials.codes[split.test[own]], found.predicted[own], found.scores[own])
-
-    def fold_key(self, pipeline: Pipeline, split: Split) -> str | None:
-        """A hash of all that a fold's outcome depends on, or None if that cannot be known."""
-        if not pipeline.is_cacheable:
-            return None
-        trials = self.runner.trials
-        sides = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
-        data = [trials.fingerprints[subject] for subject, _ in sides]
-        search = repr(self.tuning) if tuned_in(pipeline) else None
-        how = search, self.runner.seed, split.repeat, self.device_of(pipeline, 0).partition(":")[0]
-        if GAP in trials.table:  # which inner folds keep too
-            data.append(str(trials.table[GAP].iloc[0]))
-        if self.is_replayed(pipeline):
-            runs = (run for subject, _ in sides for run in trials.summaries(subject))
-            data.append(digest(repr(self.replay), [repr(run.reading.breaks) for run in runs]))
-        names = [member.name for member in pipeline.with_members()][1:]
-        weight = split.weight if isinstance(split, CalibrationSplit) else None
-        return digest(pipeline.key, names, how, split.id, split.unit, weight, data, trials.classes)
-
-    def prepare(self, task: tuple[Subject, Sequence[int]]) -> None:
-        """Store what some pipelines need of a subject."""
-        assert isinstance(self.runner, Engine)
-        subject, pipelines = task[0], [self.numbered[index] for index in task[1]]
-        turn = list(self.runner.trials.rows).index(subject)
-        with in_context(device=self._device(turn), offline=self.offline):
-            self.runner.prepare(pipelines, subject, self.controls)
-
-    def score_fold(self, pipeline: Pipeline, split: Split) -> Outcome:
-        """Fit and predict, after the studies inside the training fold if there are searches."""
-        pipeline.load_libraries()
-        histories = {}
-        for tuned in tuned_in(pipeline):
-            with within() if tuned is pipeline else within(member=tuned.name):
-                histories[tuned] = self._search_fold(tuned, split)
-        if failure := first_failure(pipeline, histories):
-            searched = _by_member(pipeline, None, histories)
-            return replace(searched, error=failure, traceback=failure)
-        fitted, prediction = self.runner.run(chosen := with_winners(pipeline, histories), split)
-        outcome = _by_member(pipeline, fitted, histories)
-        outcome = replace(outcome, prediction=prediction, alone=self.runner.alone(chosen, split))
-        if self.is_occluded(pipeline, split):
-            outcome = replace(outcome, occlusion=fold_occlusion(self.runner, fitted, split))
-        if self.is_replayed(pipeline):
-            outcome = replace(outcome, replay=self._replayed(chosen, fitted, split))
-        if split is not self.detailed:
-            return outcome
-        trials = self.runner.trials
-        run = trials.first_run(trials.by_subject(split.test)[0][0])
-        return replace(outcome, details=details(self.runner, fitted, prediction.channels, run))
-
-    def search(self, pipeline: TunedPipeline, splits: Sequence[Split], part: str) -> History:
-        """Run or resume a study. ``part`` names the data that it sees."""
-        from bciexp.tuning.study import Study
-
-        tuning = tuning_of(pipeline, self.tuning)
-        study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {part}")
-        # A member's study is the one that it has alone, whatever device the other members need.
-        with in_context() if pipeline.uses_device else in_context(device="cpu"):
-            return study.run(self.storage)
-
-    def _replayed(self, chosen: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed | None:
-        assert self.replay is not None
-        try:
-            return FoldReplayer(self.runner, self.replay).run(chosen, fitted, split)
-        except FATAL:
-            raise
-        except Exception as error:  # the trials' scores stand
-            warnings.warn(f"its replay failed ({described(error)})", stacklevel=1)
-            return None
-
-    def _search_fold(self, pipeline: TunedPipeline, split: Split) -> History:
-        trials, key = self.runner.trials, (pipeline.key, replace(split, train=split.general).key)
-        if self.cache is None or key not in self._studies:
-            how = self.tuning.inner_folds, self.runner.seed
-            inner = inner_splits(trials.table, split.general, split.unit, *how)
-            tested = listing((subject for subject, _ in trials.by_subject(split.test)), 3)
-            self._studies[key] = self.search(pipeline, inner, f"subject {tested} fold {split.fold}")
-        return self._studies[key]
+    @cached_property
+    def _occluded_splits(self) -> list[Split]:
+        splits = self.compared_splits
+        evenly_spaced = np.linspace(0, len(splits), OCCLUDED_FOLDS, endpoint=False).astype(int)
+        return [splits[position] for position in evenly_spaced]
 
 
 def first_failure(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> str:
-    """Why a study has no winner; empty if all have one."""
+    """Say why one of a pipeline's studies has no winner. The text is empty if all have one."""
     for tuned, history in histories.items():
         if history.failure:
             return history.failure if tuned is pipeline else f"{tuned.name}: {history.failure}"
     return ""
-
-
-def _by_member(
-    pipeline: Pipeline, fitted: FittedPipeline | None, histories: Mapping[TunedPipeline, History]
-) -> Outcome:
-    """An outcome with nothing but the search and the curves, or those of each member."""
-    if pipeline.is_ensemble:
-        parts = fitted.branches if fitted else [None] * len(pipeline.branches)
-        outcomes = [
-            _by_member(member, own, histories)
-            for member, own in zip(pipeline.branches, parts, strict=True)
-        ]
-        return Outcome(members=named_members(pipeline, outcomes))
-    last = fitted.estimators[max(fitted.estimators)] if fitted else None
-    search = histories[pipeline] if isinstance(pipeline, TunedPipeline) else None
-    return Outcome(search=search, curves=last.curves() if isinstance(last, Network) else {})
-
-
-def named_members(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
-    """For `Outcome.members`. The members of an ensemble within it count as its own."""
-    members: dict[str, Outcome] = {}
-    for member, own in zip(ensemble.branches, outcomes, strict=True):
-        members |= own.members or {member.name: Outcome(search=own.search, curves=own.curves)}
-    return members

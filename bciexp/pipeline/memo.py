@@ -1,4 +1,9 @@
-"""The points of a walk at which a result may be remembered."""
+"""The points at which the walk through a pipeline can reuse a result.
+
+At each of them the walk calls a method of its `Memo`, and gives it a function that computes the
+result. The class here remembers next to nothing. The engine's subclass shares results between
+pipelines, folds and launches.
+"""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TypeVar
@@ -15,56 +20,54 @@ T = TypeVar("T", Block, tuple[FittedPipeline, Block])
 
 
 class Memo:
-    """Remembers nothing. A subclass may return what ``compute`` gave for the same arguments."""
+    """Computes every result anew, but for the blocks of one source of trials.
+
+    Parameters
+    ----------
+    blocks : trials that are at hand already, such as the windows of a stream. The key of each is
+        that of the chain of steps which it has been through.
+    keeps_cut_trials : whether to keep one subject's trials once they are filtered and cut, for each
+        band and window
+    """
+
+    def __init__(
+        self, blocks: Mapping[str, Block] | None = None, *, keeps_cut_trials: bool = False
+    ) -> None:
+        self._by_chain = dict(blocks or {})
+        self._keeps_cut_trials = keeps_cut_trials
 
     def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
-        """A subject's raw runs, each (..., n_channels, n_samples)."""
+        """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         return source.load(subject, causal=causal)
 
     def label_free(
         self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
-        """Some of a subject's trials after a chain's first n steps, none of which is fitted."""
-        return compute()
+        """Return some of a subject's trials after a chain's first n steps, which need no labels."""
+        if chain.keys[n] in self._by_chain:
+            return self._by_chain[chain.keys[n]]
+        block = compute()
+        if self._keeps_cut_trials and n <= chain.n_continuous:
+            self._by_chain[chain.keys[n]] = block
+        return block
 
     def gather(self, blocks: Iterator[Block], rows: Rows) -> Block:
-        """One side of a split, from the blocks of its subjects."""
+        """Join the blocks of several subjects into a fold's training or test trials."""
         return gather(blocks, rows)
 
     def in_fold(self, key: Hashable, compute: Callable[[], T]) -> T:
-        """A result that depends on the training trials."""
+        """Return a result that depends on a fold's training trials."""
         return compute()
 
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
-        """A whole pipeline on an outer fold, which a stack or another calibration may need too."""
+        """Return a whole pipeline fitted on a fold, which a stack or a calibration may need too."""
         return compute()
 
 
-class GivenBlocks(Memo):
-    """For trials that come from no whole run. ``blocks`` has them by the keys of their chains."""
-
-    def __init__(self, blocks: Mapping[str, Block]) -> None:
-        self._blocks = blocks
-
-    def label_free(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
-    ) -> Block:
-        return self._blocks[chain.keys[n]] if chain.keys[n] in self._blocks else compute()
+GivenBlocks = Memo  # SHIM
 
 
-class CutTrials(Memo):
-    """For one subject. It cuts the trials once for each band and window, and keeps no more."""
-
-    def __init__(self) -> None:
-        self._blocks: dict[Hashable, Block] = {}
-
-    def label_free(
-        self, chain: Pipeline, n: int, subject: Subject, rows: Rows, compute: Callable[[], Block]
-    ) -> Block:
-        if n > chain.n_continuous:
-            return compute()
-        if chain.keys[n] not in self._blocks:
-            self._blocks[chain.keys[n]] = compute()
-        return self._blocks[chain.keys[n]]
+def CutTrials() -> Memo:  # SHIM
+    return Memo(keeps_cut_trials=True)

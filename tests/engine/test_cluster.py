@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 from distributed import Client
 
-from bciexp.engine.boards import StudyBoard
+from bciexp.engine.board import TaskBegan, TaskState
+from bciexp.tuning.search_events import SearchTrialBegan, SearchTrialEnded, StudyBegan
 from tests.support import (
     BCIEXP,
     free_port,
@@ -86,9 +87,9 @@ def test_a_cluster_gives_the_local_scores_even_when_a_worker_is_killed(cli, monk
         assert all_runs() == [("csp_lda", "FINISHED"), ("tuned", "FINISHED")]
         heard = []
         with monkeypatch.context() as patch:
-            patch.setattr(StudyBoard, "heard", lambda _, event: heard.append(event["kind"]))
+            patch.setattr(TaskState, "update", lambda _, event: heard.append(type(event)))
             found = tune(experiment, scheduler="s.json")
-        assert heard[:2] == ["study", "trial"]
+        assert heard[:4] == [TaskBegan, StudyBegan, SearchTrialBegan, SearchTrialEnded]
         assert trials_of(found).equals(trials_of(tune(experiment, cache=False)))
         Path("data/S002/S002R08.edf").write_bytes(b"0       ")
         ended = cli("run", "study.yaml", "--scheduler", address)

@@ -1,0 +1,276 @@
+"""The state of the running tasks, which the terminal draws and MLflow's live runs read.
+
+The scheduler gives the `Board` every event and every result. The board updates that task's
+`TaskState`, and then calls its watchers with the state and the event.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, Literal
+
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.tasks import FoldTask, Task
+from bciexp.engine.workload import Workload
+from bciexp.errors import counted
+from bciexp.evaluation.metrics import WORDS
+from bciexp.progress import Progress
+from bciexp.progress_events import EpochEnded, ProgressEvent
+from bciexp.tuning.history import SearchTrial
+from bciexp.tuning.search_events import SearchTrialBegan, SearchTrialEnded, StudyBegan
+from bciexp.tuning.space import tuned_in, tuning_of
+
+_MOST_LINES = 8
+
+
+@dataclass(frozen=True)
+class TaskBegan(ProgressEvent):
+    """A worker has begun the task at this position in its batch."""
+
+    position: int
+
+
+@dataclass(frozen=True)
+class TaskEnded(ProgressEvent):
+    """A task has its result, which may come from an earlier launch. This is its last event."""
+
+    result: Any
+
+
+@dataclass
+class TaskState:
+    """How far one task has got.
+
+    Attributes
+    ----------
+    most_trials, most_seconds : the budget of each of its studies
+    study : the study that it began last. The counts below are of that study.
+    is_searching : whether the study still runs, as opposed to the fit that follows it
+    n_trials, seconds : the search trials that have ended, and the time that they took
+    n_earlier_trials, earlier_seconds : the part of those that an earlier launch did
+    best_score : the highest selection score so far
+    epoch : the last epoch of the training that is under way
+    """
+
+    task: Task[Any]
+    most_trials: int | None = None
+    most_seconds: float | None = None
+    study: StudyBegan | None = None
+    is_searching: bool = False
+    running_trial: SearchTrial | None = None
+    n_trials: int = 0
+    seconds: float = 0.0
+    n_earlier_trials: int = 0
+    earlier_seconds: float = 0.0
+    best_score: float = -math.inf
+    epoch: EpochEnded | None = None
+
+    def update(self, event: ProgressEvent) -> None:
+        match event:
+            case StudyBegan():
+                self.study = event
+                self.is_searching = True
+                self.n_trials = self.n_earlier_trials = 0
+                self.seconds = self.earlier_seconds = 0.0
+                self.best_score = -math.inf
+            case SearchTrialBegan(trial):
+                self.running_trial = trial
+            case SearchTrialEnded(trial, is_earlier):
+                self.running_trial = self.epoch = None
+                self.n_trials += 1
+                self.seconds += trial.seconds
+                if is_earlier:
+                    self.n_earlier_trials = self.n_trials
+                    self.earlier_seconds = self.seconds
+                if trial.state == "complete" and trial.selection_score is not None:
+                    self.best_score = max(self.best_score, trial.selection_score)
+            case EpochEnded():
+                self.epoch = event
+                self.is_searching = event.context.inner_fold is not None
+
+    def share_done(self) -> float:
+        """Estimate the share that is done, of the work that was left when this launch began."""
+        if self.study is None:
+            return self._share_trained()
+        shares = [0.0 if self.is_searching else 1.0]
+        if self.most_trials:
+            n_done = self.n_trials - self.n_earlier_trials + self._share_trained()
+            shares.append(n_done / max(self.most_trials - self.n_earlier_trials, 1))
+        if self.most_seconds:
+            seconds_to_spend = max(self.most_seconds - self.earlier_seconds, 1e-9)
+            shares.append((self.seconds - self.earlier_seconds) / seconds_to_spend)
+        return min(max(shares), 1)
+
+    def phrases(self) -> list[str]:
+        """Describe the state for the terminal, as in "search trial 3 of 50", "epoch 7 of 100"."""
+        phrases = []
+        if self.is_searching:
+            number = min(self.n_trials + 1, self.most_trials or math.inf)
+            budget = f" of {self.most_trials}" if self.most_trials else ""
+            phrases.append(f"search trial {number}{budget}")
+        if epoch := self.epoch:
+            inner_fold = epoch.context.inner_fold
+            vote = epoch.context.vote
+            if inner_fold:
+                phrases.append(f"inner fold {inner_fold.number + 1} of {inner_fold.total}")
+            if vote.total > 1:
+                phrases.append(f"vote {vote.number + 1} of {vote.total}")
+            phrases.append(f"epoch {epoch.epoch} of {epoch.n_epochs}")
+        if self.is_searching and self.best_score > -math.inf:
+            phrases.append(f"best selection score {self.best_score:.3f}")
+        return phrases
+
+    def _share_trained(self) -> float:
+        """Return the share of its epochs that the running fit or search trial has trained."""
+        if (epoch := self.epoch) is None:  # read once, as the drawing thread calls this
+            return 0.0
+        share = epoch.epoch / epoch.n_epochs
+        for repetition in (epoch.context.vote, epoch.context.inner_fold):
+            if repetition:
+                share = (repetition.number + share) / repetition.total
+        return share
+
+
+Watcher = Callable[[TaskState, ProgressEvent], None]
+"""Is told of each event, after the task's state has taken it in. It must be quick."""
+
+
+class Board:
+    """The progress of some batches of tasks. A worker runs a batch's tasks one after another.
+
+    The terminal shows its ``progress``: a bar, and a line for each running task. Another thread
+    draws that while the state changes.
+
+    Parameters
+    ----------
+    footer : gives the lines below those of the tasks
+    counts : what the bar counts
+    """
+
+    def __init__(
+        self,
+        work: Workload,
+        title: str,
+        batches: Sequence[Sequence[Task[Any]]],
+        *,
+        watchers: Sequence[Watcher] = (),
+        footer: Callable[[], list[str]] = list,
+        counts: Literal["tasks", "search trials", "nothing"] = "tasks",
+    ) -> None:
+        self.batches = batches
+        self._counts = counts
+        self._work = work
+        self._watchers = watchers
+        self._footer = footer
+        self._tunings = [tuning_of(member, work.plan.experiment.tuning) for member in work.numbered]
+        self._running: dict[int, TaskState] = {}  # by the number of the batch
+        # A task leaves this when it has its result.
+        self._batch_of = {task: number for number, batch in enumerate(batches) for task in batch}
+        # Beside networks and searches, other tasks take no time to speak of.
+        slow_pipelines = {
+            number
+            for number, pipeline in enumerate(work.numbered)
+            if pipeline.uses_device or tuned_in(pipeline)
+        }
+        slow_tasks = {task for task in self._batch_of if task.fitted_pipeline() in slow_pipelines}
+        self._timed_tasks = slow_tasks or set(self._batch_of)
+        self._n_timed_ended = 0
+        self.progress = Progress(title, self._total(), self._lines, self._share_done)
+
+    def on_event(self, batch: int, event: ProgressEvent) -> None:
+        """Take an event from a worker. One that a cluster delivers after the result is dropped."""
+        if isinstance(event, TaskBegan):
+            task = self.batches[batch][event.position]
+            is_repeated = batch in self._running and self._running[batch].task == task
+            if task in self._batch_of and not is_repeated:  # Dask repeats a dead worker's tasks
+                self._running[batch] = self._new_state(task)
+        if state := self._running.get(batch):
+            self._publish(state, event)
+
+    def on_result(self, task: Task[Any], result: Any) -> None:
+        """Take a task's result. The task may be in no batch, if it needed no worker."""
+        state = self._new_state(task)
+        if task in self._batch_of:
+            batch = self._batch_of.pop(task)
+            self._n_timed_ended += task in self._timed_tasks
+            if batch in self._running and self._running[batch].task == task:
+                state = self._running.pop(batch)
+            if self._counts == "tasks":
+                self.progress.done += 1
+        self._publish(state, TaskEnded(result))
+
+    def _total(self) -> int | None:
+        if self._counts == "search trials":
+            return sum(self._new_state(task).most_trials or 0 for task in self._batch_of)
+        return len(self._batch_of) if self._counts == "tasks" else None
+
+    def _new_state(self, task: Task[Any]) -> TaskState:
+        if (pipeline := task.fitted_pipeline()) is None:
+            return TaskState(task)
+        tuning = self._tunings[pipeline]
+        return TaskState(task, tuning.most_trials, tuning.seconds)
+
+    def _publish(self, state: TaskState, event: ProgressEvent) -> None:
+        n_trials_before = state.n_trials
+        state.update(event)
+        if self._counts == "search trials":
+            self.progress.done += state.n_trials - n_trials_before
+        for watcher in self._watchers:
+            watcher(state, event)
+        self.progress.log_if_due()
+
+    def _share_done(self) -> float:
+        running = list(self._running.values())
+        shares = [state.share_done() for state in running if state.task in self._timed_tasks]
+        return (self._n_timed_ended + sum(shares)) / max(len(self._timed_tasks), 1)
+
+    def _lines(self) -> list[str]:
+        running = list(self._running.values())[:_MOST_LINES]
+        lines = [", ".join([state.task.title(self._work), *state.phrases()]) for state in running]
+        return lines + self._footer()
+
+
+class Leader:
+    """A watcher of folds, which names the pipeline with the best score so far."""
+
+    def __init__(self, work: Workload) -> None:
+        self._work = work
+        self._metric = str(work.plan.experiment.metric)
+        self._compared = set(work.compared)
+        self._outcomes: dict[int, dict[int, Outcome]] = defaultdict(dict)  # by pipeline and fold
+        self._scores: dict[tuple[int, int], float] = {}
+
+    def __call__(self, state: TaskState, event: ProgressEvent) -> None:
+        task = state.task
+        if isinstance(event, TaskEnded) and isinstance(task, FoldTask) and event.result.prediction:
+            is_member = task.pipeline >= len(self._work.plan.experiment.pipelines)
+            if task.fold in self._compared and not is_member:
+                self._outcomes[task.pipeline][task.fold] = event.result
+
+    def lines(self) -> list[str]:
+        """Compare on the folds that all pipelines have finished, as some folds are easier."""
+        finished = {pipeline: set(folds) for pipeline, folds in self._outcomes.copy().items()}
+        common = set.intersection(*finished.values()) if finished else set()
+        if not common:
+            return []
+        means = {
+            pipeline: fmean(self._score(pipeline, fold) for fold in common) for pipeline in finished
+        }
+        best = max(means, key=lambda pipeline: means[pipeline])
+        if math.isnan(means[best]):
+            return []
+        score = f"{WORDS[self._metric]} {means[best]:.3f} on {counted(len(common), 'fold')}"
+        mark = " of simulated data" if self._work.plan.trials.dataset.simulated else ""
+        return [f"Best so far: {self._work.numbered[best].name}, {score}{mark}"]
+
+    def _score(self, pipeline: int, fold: int) -> float:
+        if (pipeline, fold) not in self._scores:
+            split = self._work.folds[fold]
+            outcome = self._outcomes[pipeline][fold]
+            self._scores[pipeline, fold] = fmean(
+                self._work.metrics_of(split, outcome, subject)[self._metric]
+                for subject in self._work.tested_subjects(split)
+            )
+        return self._scores[pipeline, fold]

@@ -1,0 +1,246 @@
+"""The way into the engine: score an experiment's folds or controls, or run its studies or a fit.
+
+Each of those functions lists its tasks, and gives them to an `_Agenda`. That takes from the cache
+what an earlier launch has finished, and runs the rest on a pool.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.engine.board import Board, Leader, TaskBegan, Watcher
+from bciexp.engine.controls import Answers
+from bciexp.engine.memo import storage_points
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.pool import Pool
+from bciexp.engine.shortcuts import covariance_first
+from bciexp.engine.tasks import ControlTask, FitTask, FoldTask, StudyTask, Task
+from bciexp.engine.workload import Workload
+from bciexp.errors import WorkerDied
+from bciexp.evaluation.controls.base import Control
+from bciexp.evaluation.splits import subjects_in
+from bciexp.pipeline.tree import Pipeline
+from bciexp.progress import shown
+from bciexp.progress_events import announce
+from bciexp.tuning.space import TunedPipeline
+
+R = TypeVar("R")
+
+
+class ScoredFolds(NamedTuple):
+    """The result of `score_folds`.
+
+    Attributes
+    ----------
+    outcomes : for each pipeline, its outcome on each split, for one seed after another
+    n_reused : how many of those an earlier launch had finished
+    """
+
+    outcomes: list[list[Outcome]]
+    n_reused: int
+
+
+def score_folds(pool: Pool, work: Workload, watcher: Watcher | None = None) -> ScoredFolds:
+    """Score every pipeline on every fold."""
+    plan = work.plan
+    tasks_by_pipeline = [
+        [FoldTask(number, fold) for fold in range(len(plan.splits) * pipeline.seeds)]
+        for number, pipeline in enumerate(plan.experiment.pipelines)
+    ]
+    # Going fold by fold lets the pipelines be compared long before the end.
+    tasks = sorted((task for row in tasks_by_pipeline for task in row), key=lambda task: task.fold)
+    agenda = _Agenda(work, tasks)
+    n_reused = sum(task in agenda.results for task in tasks)
+    agenda.store_trials(pool)
+
+    # Folds that can share steps go to one worker together, which then computes those steps once.
+    groups = _sharing_groups(work.numbered)
+    batches = agenda.batches(lambda task: (work.fit_groups[task.fold], groups[task.pipeline]))
+    leader = Leader(work)
+    watchers: list[Watcher] = [leader, watcher] if watcher else [leader]
+    agenda.run(pool, Board(work, "Scoring folds", batches, watchers=watchers, footer=leader.lines))
+    outcomes = [[agenda.results[task] for task in row] for row in tasks_by_pipeline]
+    return ScoredFolds(outcomes, n_reused)
+
+
+def score_controls(pool: Pool, work: Workload) -> dict[Control, list[Array] | str]:
+    """Score every control on `Workload.compared_splits`.
+
+    A control gets its class scores (n_readings, n_test, n_classes) for each split, or else the
+    reason why it has none.
+    """
+    if work.controls is None or not work.controls.controls:
+        return {}
+    splits_by_subjects = defaultdict(list)
+    for number in work.compared:
+        splits_by_subjects[subjects_in(work.plan.trials, work.plan.splits[number])].append(number)
+    tasks_by_control = {
+        control: [ControlTask(number, tuple(splits)) for splits in splits_by_subjects.values()]
+        for number, control in enumerate(work.controls.controls)
+    }
+    agenda = _Agenda(work, [task for tasks in tasks_by_control.values() for task in tasks])
+    # Where all splits involve the same subjects, only the controls can be shared out among workers.
+    has_few_groups = len(splits_by_subjects) < 2 * pool.jobs
+    batches = agenda.batches(lambda task: task if has_few_groups else task.splits)
+    with suppress(WorkerDied):  # the pipelines' scores stand
+        agenda.run(pool, Board(work, "Controls", batches))
+    return {
+        control: _scores_by_split(work, {task: agenda.results.get(task) for task in tasks})
+        for control, tasks in tasks_by_control.items()
+    }
+
+
+def run_studies(
+    pool: Pool, work: Workload, tasks: Sequence[StudyTask], watcher: Watcher | None = None
+) -> list[Outcome]:
+    """Run or resume some studies. Each outcome has a search, and no prediction."""
+    agenda = _Agenda(work, tasks)
+    agenda.store_trials(pool)
+    batches = [[task] for task in tasks]
+    watchers = [watcher] if watcher else []
+    board = Board(work, "Search trials", batches, watchers=watchers, counts="search trials")
+    agenda.run(pool, board)
+    return [agenda.results[task] for task in tasks]
+
+
+def run_fit(pool: Pool, work: Workload, fit: Callable[[], Outcome]) -> Outcome:
+    """Call a function that fits the experiment's one pipeline, and show its progress.
+
+    The pool only filters the recordings. The function runs in this process, so its model is here.
+    """
+    task = FitTask(fit)
+    agenda = _Agenda(work, [task])
+    agenda.store_trials(pool)
+    agenda.run(Pool(1), Board(work, "Fitting", [[task]], counts="nothing"))
+    return agenda.results[task]
+
+
+class _Agenda(Generic[R]):
+    """Some tasks on their way to their results.
+
+    Attributes
+    ----------
+    results : at first those that the cache holds, and after `run` all of them
+    """
+
+    def __init__(self, work: Workload, tasks: Iterable[Task[R]]) -> None:
+        self.results: dict[Task[R], R] = {}
+        self._work = work
+        self._to_run: dict[Task[R], None] = {}  # an ordered set
+        self._parts_of: dict[Task[R], Sequence[Task[R]]] = {}
+        self._waiting_for: dict[Task[R], list[Task[R]]] = defaultdict(list)
+        for task in tasks:
+            self._add(task)
+
+    def store_trials(self, pool: Pool) -> None:
+        """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
+        numbers = {task.fitted_pipeline() for task in self._to_run}
+        pipelines = sorted(number for number in numbers if number is not None)
+        if self._work.cache is not None and pipelines:
+            store = partial(Workload.store_trials, pipelines=pipelines)
+            pool.collect("Filtering", store, self._work, list(self._work.plan.trials.rows))
+
+    def batches(self, key: Callable[..., Hashable]) -> list[list[Task[R]]]:
+        """Group the tasks that are still to be run, by a key."""
+        batches = defaultdict(list)
+        for task in self._to_run:
+            batches[key(task)].append(task)
+        return list(batches.values())
+
+    def run(self, pool: Pool, board: Board) -> None:
+        """Run the board's batches, and combine the results of the tasks that have parts."""
+        if board.batches:
+            for task, result in self.results.items():
+                board.on_result(task, result)
+        for task in self._parts_of:
+            self._combine_if_ready(task, board)
+        if not board.batches:
+            return
+        with shown(board.progress):
+            for number, results in pool.map(_run_batch, self._work, board.batches, board.on_event):
+                for task, result in zip(board.batches[number], results, strict=True):
+                    if not pool.is_local:  # the worker has saved it, but maybe on another disk
+                        task.save(self._work, result)
+                    self._finish(task, result, board)
+
+    def _add(self, task: Task[R]) -> None:
+        if task in self.results or task in self._to_run or task in self._parts_of:
+            return
+        if (result := task.load(self._work)) is not None:
+            self.results[task] = result
+        elif parts := task.parts(self._work):
+            self._parts_of[task] = parts
+            for part in parts:
+                self._add(part)
+                self._waiting_for[part].append(task)
+        else:
+            self._to_run[task] = None
+
+    def _finish(self, task: Task[R], result: R, board: Board) -> None:
+        self.results[task] = result
+        board.on_result(task, result)
+        for waiting in self._waiting_for.get(task, ()):
+            self._combine_if_ready(waiting, board)
+
+    def _combine_if_ready(self, task: Task[R], board: Board) -> None:
+        parts = self._parts_of[task]
+        if task not in self.results and all(part in self.results for part in parts):
+            result = task.combine(self._work, [self.results[part] for part in parts])
+            task.save(self._work, result)
+            self._finish(task, result, board)
+
+
+def _run_batch(work: Workload, batch: Sequence[Task[R]]) -> list[R]:
+    """Run some tasks in a worker. Each result is saved at once, so that a kill loses none."""
+    results = []
+    for position, task in enumerate(batch):
+        announce(TaskBegan(position))
+        result = task.run(work)
+        task.save(work, result)
+        results.append(result)
+    return results
+
+
+def _sharing_groups(pipelines: Sequence[Pipeline]) -> list[int]:
+    """Number the pipelines so that those which can share steps have the same number."""
+    groups = list(range(len(pipelines)))
+    first_user: dict[str, int] = {}
+    for number, pipeline in enumerate(pipelines):
+        if pipeline.join == "vote":  # its members are pipelines of their own
+            continue
+        for key in _starting_keys(pipeline):
+            old_group = groups[number]
+            new_group = groups[first_user.setdefault(key, number)]
+            groups = [new_group if group == old_group else group for group in groups]
+    return groups
+
+
+def _starting_keys(pipeline: Pipeline) -> list[str]:
+    """List the keys of the first results that a pipeline could share with another."""
+    if pipeline.is_ensemble:
+        return [key for member in pipeline.branches for key in _starting_keys(member)]
+    if isinstance(pipeline, TunedPipeline) or pipeline.uses_device:
+        # A study or a network is slow, so it shares a worker only with the stacks that it is in.
+        return [pipeline.key]
+    chains = map(covariance_first, pipeline.chains())
+    return [chain.keys[min(storage_points(chain))] for chain in chains]
+
+
+def _scores_by_split(
+    work: Workload, results: dict[ControlTask, Answers | None]
+) -> list[Array] | str:
+    """Cut one control's answers into those of each split, or return the first failure."""
+    scores: dict[int, Array] = {}
+    for task, answers in results.items():
+        if answers is None:
+            return "its worker died, most often for lack of memory"
+        if isinstance(answers, str):
+            return answers
+        ends = np.cumsum([len(work.plan.splits[number].test) for number in task.splits])
+        scores |= dict(zip(task.splits, np.split(answers, ends[:-1], axis=1), strict=True))
+    return [scores[number] for number in work.compared]

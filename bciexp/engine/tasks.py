@@ -1,0 +1,336 @@
+"""The kinds of work that the scheduler hands out: a fold, a study, a control, and a model's fit.
+
+A task says how its result is computed and how it is kept in the cache. It names its pipeline and
+its splits by their numbers in the `Workload`, which each of its methods is given.
+"""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from bciexp.data.recording import Subject
+from bciexp.engine.controls import Answers, ControlRunner
+from bciexp.engine.details import fold_occlusion, vote_details
+from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.workload import Workload, first_failure
+from bciexp.errors import FATAL, described, listing
+from bciexp.evaluation.calibration import CalibrationSplit
+from bciexp.evaluation.controls.base import Control
+from bciexp.evaluation.splits import Split
+from bciexp.hashing import digest
+from bciexp.online.folds import FoldReplayer
+from bciexp.online.replayed import Replayed
+from bciexp.paradigms.trials import GAP
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.prediction import vote
+from bciexp.pipeline.step import Step
+from bciexp.pipeline.tree import Pipeline
+from bciexp.progress_events import within
+from bciexp.tuning.history import History
+from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
+
+R = TypeVar("R")
+
+
+class Task(ABC, Generic[R]):
+    """A piece of work with one result, of the type ``R``."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def run(self, work: Workload) -> R:
+        """Compute the result. This happens in a worker, if the pool has any."""
+
+    @abstractmethod
+    def title(self, work: Workload) -> str:
+        """Name the task for the terminal."""
+
+    def fitted_pipeline(self) -> int | None:
+        """Return the number of the pipeline that the task fits, if it fits one."""
+        return None
+
+    def load(self, work: Workload) -> R | None:
+        """Return the result that an earlier launch has saved, if there is one."""
+        return None
+
+    def save(self, work: Workload, result: R) -> None:
+        """Keep the result for later launches, if this kind of task does that."""
+
+    def parts(self, work: Workload) -> Sequence["Task[R]"]:
+        """List the tasks whose results make up this one's. A task that has parts is never run."""
+        return ()
+
+    def combine(self, work: Workload, results: Sequence[R]) -> R:
+        """Make the result from those of the `parts`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, slots=True)
+class FoldTask(Task[Outcome]):
+    """Fit a pipeline on a fold's training trials, and predict its test trials.
+
+    Attributes
+    ----------
+    pipeline, fold : positions in `Workload.numbered` and `Workload.folds`
+    """
+
+    pipeline: int
+    fold: int
+
+    def run(self, work: Workload) -> Outcome:
+        pipeline = work.numbered[self.pipeline]
+        split = work.folds[self.fold]
+        turn = work.fit_groups[self.fold]
+        return work.attempt(pipeline, lambda: _score_fold(work, pipeline, split), turn)
+
+    def title(self, work: Workload) -> str:
+        pipeline = work.numbered[self.pipeline]
+        # A member of a vote may be scored for more seeds than it has itself.
+        n_folds = max(len(work.plan.splits) * pipeline.seeds, self.fold + 1)
+        subjects = listing(work.tested_subjects(work.folds[self.fold]), 3)
+        return f"{pipeline.name}: fold {self.fold + 1} of {n_folds}, subject {subjects}"
+
+    def fitted_pipeline(self) -> int:
+        return self.pipeline
+
+    def load(self, work: Workload) -> Outcome | None:
+        pipeline = work.numbered[self.pipeline]
+        split = work.folds[self.fold]
+        if work.cache is None or not pipeline.is_cacheable:
+            return None
+        outcome = work.cache.get(_fold_key(work, pipeline, split), Outcome)
+        if outcome is None:
+            return None
+        # A few folds measure more, which they lack if the earlier experiment did not ask for it.
+        is_occluded = work.is_occluded(pipeline, split)
+        if (
+            (work.is_detailed(split) and outcome.details is None)
+            or (work.replay_of(pipeline) and outcome.replay is None)
+            or (is_occluded and outcome.occlusion is None)
+        ):
+            return None
+        return outcome if is_occluded else replace(outcome, occlusion=None)
+
+    def save(self, work: Workload, result: Outcome) -> None:
+        """Keep a fold that succeeded, unless some of its search trials are to be tried again."""
+        pipeline = work.numbered[self.pipeline]
+        is_final = result.prediction and not any(study.is_provisional for study in result.searches)
+        if work.cache and pipeline.is_cacheable and is_final:
+            work.cache.put(_fold_key(work, pipeline, work.folds[self.fold]), result)
+
+    def parts(self, work: Workload) -> list["FoldTask"]:
+        """A vote is counted from the same fold of its members, unless it is plain or replayed."""
+        pipeline = work.numbered[self.pipeline]
+        if pipeline.join != "vote" or work.cache is None or work.replay_of(pipeline):
+            return []
+        # A member that equals a pipeline of the experiment takes that one's fold.
+        keys = [numbered.key for numbered in work.numbered]
+        return [FoldTask(keys.index(member.key), self.fold) for member in pipeline.branches]
+
+    def combine(self, work: Workload, results: Sequence[Outcome]) -> Outcome:
+        return attempt(lambda: _count_vote(work, work.numbered[self.pipeline], results))
+
+
+@dataclass(frozen=True, eq=False)
+class StudyTask(Task[Outcome]):
+    """Tune a pipeline on the splits of one subject, or of all if ``subject`` is None.
+
+    The study keeps its search trials in its own storage, so the task saves nothing.
+    """
+
+    pipeline: int
+    subject: Subject | None
+    splits: Sequence[Split]
+
+    def run(self, work: Workload) -> Outcome:
+        pipeline = work.numbered[self.pipeline]
+        assert isinstance(pipeline, TunedPipeline)
+        part = "all subjects" if self.subject is None else f"subject {self.subject}"
+
+        def search() -> Outcome:
+            history = work.search(pipeline, self.splits, part)
+            return Outcome(error=history.failure, traceback=history.failure, search=history)
+
+        return work.attempt(pipeline, search)
+
+    def title(self, work: Workload) -> str:
+        name = work.numbered[self.pipeline].name
+        return name if self.subject is None else f"{name}, subject {self.subject}"
+
+    def fitted_pipeline(self) -> int:
+        return self.pipeline
+
+
+@dataclass(frozen=True)
+class FitTask(Task[Outcome]):
+    """Fit the experiment's one pipeline for a model, by a function that the command gives."""
+
+    fit: Callable[[], Outcome]
+
+    def run(self, work: Workload) -> Outcome:
+        return work.attempt(work.numbered[0], self.fit)
+
+    def title(self, work: Workload) -> str:
+        return work.numbered[0].name
+
+    def fitted_pipeline(self) -> int:
+        return 0
+
+
+@dataclass(frozen=True)
+class ControlTask(Task[Answers]):
+    """Score a control on some splits, which all involve the same subjects.
+
+    Attributes
+    ----------
+    control, splits : positions among the workload's controls and the plan's splits
+    """
+
+    control: int
+    splits: tuple[int, ...]
+
+    def run(self, work: Workload) -> Answers:
+        runner, control, splits = self._look_up(work)
+        return runner.answers(control, splits)
+
+    def title(self, work: Workload) -> str:
+        _, control, splits = self._look_up(work)
+        return f"{control.name}: subject {listing(work.tested_subjects(splits[0]), 3)}"
+
+    def load(self, work: Workload) -> Answers | None:
+        runner, control, splits = self._look_up(work)
+        return work.cache.get(runner.key(control, splits), np.ndarray) if work.cache else None
+
+    def save(self, work: Workload, result: Answers) -> None:
+        runner, control, splits = self._look_up(work)
+        if work.cache and not isinstance(result, str):
+            work.cache.put(runner.key(control, splits), result)
+
+    def _look_up(self, work: Workload) -> tuple[ControlRunner, Control, list[Split]]:
+        assert work.controls is not None
+        splits = [work.plan.splits[number] for number in self.splits]
+        return work.controls, work.controls.controls[self.control], splits
+
+
+def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
+    """Run any studies inside the training trials, then fit, predict, and measure the extras."""
+    histories = {}
+    for tuned in tuned_in(pipeline):
+        with within(member="" if tuned is pipeline else tuned.name):
+            histories[tuned] = work.search_in_fold(tuned, split)
+    if failure := first_failure(pipeline, histories):
+        outcome = _searches_and_curves(pipeline, None, histories)
+        return replace(outcome, error=failure, traceback=failure)
+
+    chosen = with_winners(pipeline, histories)
+    fitted, prediction = work.runner.run(chosen, split)
+    outcome = replace(
+        _searches_and_curves(pipeline, fitted, histories),
+        prediction=prediction,
+        calibration_only=work.runner.alone(chosen, split),
+    )
+    if work.is_occluded(pipeline, split):
+        outcome = replace(outcome, occlusion=fold_occlusion(work.runner, fitted, split))
+    if replay := work.replay_of(pipeline):
+        replayer = FoldReplayer(work.runner, replay)
+        outcome = replace(outcome, replay=_try_replay(replayer, chosen, fitted, split))
+    if work.is_detailed(split):
+        subject = work.tested_subjects(split)[0]
+        outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
+    return outcome
+
+
+def _try_replay(
+    replayer: FoldReplayer, pipeline: Pipeline, fitted: FittedPipeline, split: Split
+) -> Replayed | None:
+    try:
+        return replayer.run(pipeline, fitted, split)
+    except FATAL:
+        raise
+    except Exception as error:  # the trials' scores stand
+        warnings.warn(f"its replay failed ({described(error)})", stacklevel=1)
+        return None
+
+
+def _searches_and_curves(
+    pipeline: Pipeline, fitted: FittedPipeline | None, histories: Mapping[TunedPipeline, History]
+) -> Outcome:
+    """Make an outcome with only the search and the training curves, or those of each member."""
+    if pipeline.is_ensemble:
+        fitted_members = fitted.branches if fitted else [None] * len(pipeline.branches)
+        outcomes = [
+            _searches_and_curves(member, fitted_member, histories)
+            for member, fitted_member in zip(pipeline.branches, fitted_members, strict=True)
+        ]
+        return Outcome(members=_members_by_name(pipeline, outcomes))
+    classifier = fitted.estimators[max(fitted.estimators)] if fitted else None
+    return Outcome(
+        search=histories[pipeline] if isinstance(pipeline, TunedPipeline) else None,
+        curves=classifier.curves() if isinstance(classifier, Step) else {},
+    )
+
+
+def _members_by_name(ensemble: Pipeline, outcomes: Sequence[Outcome]) -> dict[str, Outcome]:
+    """Make `Outcome.members`. The members of a nested ensemble count as members of the outer."""
+    members: dict[str, Outcome] = {}
+    for member, outcome in zip(ensemble.branches, outcomes, strict=True):
+        if outcome.members:
+            members |= outcome.members
+        else:
+            members[member.name] = Outcome(search=outcome.search, curves=outcome.curves)
+    return members
+
+
+def _count_vote(work: Workload, ensemble: Pipeline, members: Sequence[Outcome]) -> Outcome:
+    """Make a vote's outcome from those of its members on the same fold."""
+    names = [member.name for member in ensemble.branches]
+    outcome = Outcome(
+        warnings=tuple(dict.fromkeys(text for member in members for text in member.warnings)),
+        device=next((member.device for member in members if member.device != "cpu"), "cpu"),
+        members=_members_by_name(ensemble, members),
+    )
+    for name, member in zip(names, members, strict=True):
+        if member.error:
+            return replace(outcome, error=f"{name}: {member.error}", traceback=member.traceback)
+
+    layout = work.plan.trials.layout
+    predictions = [member.prediction for member in members if member.prediction]
+    outcome = replace(outcome, prediction=vote(names, predictions, layout))
+    calibration_only = [member.calibration_only for member in members if member.calibration_only]
+    if len(calibration_only) == len(members):
+        outcome = replace(outcome, calibration_only=vote(names, calibration_only, layout))
+    details = [member.details for member in members if member.details is not None]
+    if len(details) == len(members):
+        outcome = replace(outcome, details=vote_details(details))
+    return outcome
+
+
+def _fold_key(work: Workload, pipeline: Pipeline, split: Split) -> str:
+    """Hash all that a fold's outcome depends on. The cache adds the version of the code."""
+    trials = work.plan.trials
+    experiment = work.plan.experiment
+    sides = [*trials.by_subject(split.train), *trials.by_subject(split.test)]
+    subjects = [subject for subject, _ in sides]
+    inputs: dict[str, object] = {
+        "pipeline": pipeline.key,
+        "member names": [member.name for member in pipeline.with_members()][1:],
+        "seed": [experiment.seed, split.repeat],
+        "device": work.device_of(pipeline).partition(":")[0],
+        "split": [split.id, split.unit],
+        "data": [trials.fingerprints[subject] for subject in subjects],
+        "classes": trials.classes,
+    }
+    if tuned_in(pipeline):
+        inputs["tuning"] = repr(experiment.tuning)
+    if isinstance(split, CalibrationSplit):
+        inputs["calibration weight"] = split.weight
+    if GAP in trials.table:  # inner folds keep this gap between training and test trials too
+        inputs["gap"] = str(trials.table[GAP].iloc[0])
+    if replay := work.replay_of(pipeline):
+        runs = [run for subject in subjects for run in trials.summaries(subject)]
+        inputs["replay"] = [repr(replay), [repr(run.reading.breaks) for run in runs]]
+    return digest(inputs)
