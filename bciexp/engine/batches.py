@@ -131,7 +131,7 @@ class _SameSubjects:
             if block.layout.kind == "covariances":  # whose channels a search may pick
                 block = replace(block, data=by_entry(block.data))
             self._start = chain.keys[n], block
-        return walk.go_on(chain, n, self._start[1])
+        return walk.finish_label_free(chain, n, self._start[1])
 
     def _logits(self, csp: CSP, covariances: Array) -> Array | None:
         """(n_splits, n_trials, n_classes). None for the faults that the steps handle or report."""

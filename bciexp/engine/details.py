@@ -17,11 +17,9 @@ from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.latency import latencies
 from bciexp.pipeline.library import needs_occlusion
-from bciexp.pipeline.occlusion import occlusion
-from bciexp.pipeline.rows import Rows
-from bciexp.pipeline.source import CuedRun, OneSubject
+from bciexp.pipeline.measurements import latencies, occlusion
+from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
 from bciexp.pipeline.step import Step
 from bciexp.pipeline.tree import Pipeline
 

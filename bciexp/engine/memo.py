@@ -27,12 +27,11 @@ from bciexp.evaluation.splits import Split
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials
-from bciexp.pipeline.block import NOTHING_FOUND, Block, Findings, gather, require_alike
+from bciexp.pipeline.block import Block, StepFinding, gather, merged_findings, require_alike
 from bciexp.pipeline.context import run_context
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo, T
-from bciexp.pipeline.rows import Rows, Training
-from bciexp.pipeline.source import Source
+from bciexp.pipeline.rows import Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.space import tuned_in
 
@@ -103,7 +102,7 @@ class SharedMemo(Memo):
         self._fits: dict[str, FittedPipeline] = {}  # by pipeline, all on that one training set
         self._held: _HeldSubject | None = None
 
-    def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
+    def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
         """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         if self._held is None:
             return source.load(subject, causal=causal)
@@ -246,14 +245,14 @@ class SharedMemo(Memo):
     def _gather_in_file(self, first: Block, blocks: Iterator[Block], rows: Rows) -> Block:
         """Write the blocks to a file that has no name, and map that into memory."""
         seconds = 0.0
-        findings = NOTHING_FOUND
+        findings: tuple[StepFinding, ...] = ()
         with tempfile.TemporaryFile(dir=self._cache.folder) as file:
             # On a full disk a write raises, where writing to a map would kill the process.
             for block in blocks:
                 require_alike(first, block)
                 file.write(np.ascontiguousarray(block.data, first.data.dtype).data)
                 seconds += block.seconds
-                findings |= block.findings
+                findings = merged_findings([findings, block.findings])
             file.flush()
             shape = len(rows) * first.n_segments, *first.data.shape[1:]
             data = np.memmap(file, first.data.dtype, mode="c", shape=shape)
@@ -281,7 +280,7 @@ class _StoredBlock(NamedTuple):
     data: Array
     layout: Layout
     seconds: float
-    findings: Findings
+    findings: tuple[StepFinding, ...]
 
 
 @dataclass

@@ -231,7 +231,7 @@ def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
     outcome = replace(
         _searches_and_curves(pipeline, fitted, histories),
         prediction=prediction,
-        calibration_only=work.runner.alone(chosen, split),
+        calibration_only=work.runner.predict_from_calibration_only(chosen, split),
     )
     if work.is_occluded(pipeline, split):
         outcome = replace(outcome, occlusion=fold_occlusion(work.runner, fitted, split))

@@ -12,8 +12,7 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.pipeline.block import Block, gather
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.rows import Rows, Training
-from bciexp.pipeline.source import Source
+from bciexp.pipeline.rows import Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
 
 T = TypeVar("T", Block, tuple[FittedPipeline, Block])
@@ -36,7 +35,7 @@ class Memo:
         self._by_chain = dict(blocks or {})
         self._keeps_cut_trials = keeps_cut_trials
 
-    def runs(self, source: Source, subject: Subject, causal: bool) -> list[Array]:
+    def runs(self, source: TrialSource, subject: Subject, causal: bool) -> list[Array]:
         """Load a subject's raw runs, each (..., n_channels, n_samples)."""
         return source.load(subject, causal=causal)
 
