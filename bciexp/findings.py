@@ -1,7 +1,7 @@
 """What bciexp has to say about data, a design or a result, short of refusing it."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
@@ -30,7 +30,7 @@ class Finding:
         return ": ".join([*self.place, self.text])
 
     def at(self, *place: str) -> Self:
-        """Return this finding with an outer place put before its own."""
+        """Return this finding with an outer place, such as its dataset, put in front."""
         return replace(self, place=(*place, *self.place))
 
 
@@ -46,3 +46,17 @@ def log_findings(findings: Iterable[Finding]) -> None:
         _log.info(line)
     for line in lines(findings, "warning"):
         _log.warning(line)
+
+
+def across_datasets(findings: Mapping[str, Sequence[Finding]]) -> list[Finding]:
+    """Join the findings of several datasets, each placed under its dataset's name.
+
+    A finding that all the datasets have comes once, and without a name.
+    """
+    common = set.intersection(*map(set, findings.values()))
+    placed = (
+        finding if finding in common else finding.at(name)
+        for name, dataset_findings in findings.items()
+        for finding in dataset_findings
+    )
+    return list(dict.fromkeys(placed))

@@ -1,4 +1,4 @@
-"""Evaluations: the splits of an experiment, the running of a fold, and its metrics."""
+"""How pipelines are scored: the splits of an experiment, metrics, statistics and controls."""
 
 from bciexp.evaluation.splits import Evaluation, Split
 from bciexp.registry import Registry
@@ -10,12 +10,12 @@ EVALUATIONS: Registry[type[Evaluation]] = Registry(
     within_subject="bciexp.evaluation.within:WithinSubject",
     within_session="bciexp.evaluation.within:WithinSession",
     subsampling="bciexp.evaluation.within:Subsampling",
-    chronological="bciexp.evaluation.chronological:Chronological",
+    chronological="bciexp.evaluation.within:Chronological",
     cross_session="bciexp.evaluation.across:CrossSession",
     loso="bciexp.evaluation.across:LeaveOneSubjectOut",
     cross_subject="bciexp.evaluation.across:CrossSubject",
     cross_dataset="bciexp.evaluation.across:CrossDataset",
-    holdout="bciexp.evaluation.holdout:Holdout",
-    calibration="bciexp.evaluation.calibration:Calibration",
-    learning_curve="bciexp.evaluation.learning_curve:LearningCurve",
+    holdout="bciexp.evaluation.across:Holdout",
+    calibration="bciexp.evaluation.training_size:Calibration",
+    learning_curve="bciexp.evaluation.training_size:LearningCurve",
 )

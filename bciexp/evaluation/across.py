@@ -1,8 +1,8 @@
-"""Evaluations that test on whole sessions, subjects or datasets which training never saw."""
+"""Evaluations that test on whole sessions, subjects, datasets or official parts of a dataset."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,15 @@ from pydantic import BeforeValidator, Field
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, under
-from bciexp.evaluation.splits import Evaluation, Folds, Split, group_codes, groups_of, hold_out
+from bciexp.evaluation.splits import (
+    Evaluation,
+    FoldCount,
+    Split,
+    group_codes,
+    groups_of,
+    require_subjects,
+    splits_from_folds,
+)
 from bciexp.settings import as_list, match_key
 
 _Datasets = Annotated[
@@ -32,7 +40,7 @@ class CrossSession(Evaluation):
                     f"cross_session needs 2 sessions or more, but {name} has only one session. "
                     "Use within_subject, or loso"
                 )
-            yield from hold_out(rows, sessions, ("session",))
+            yield from splits_from_folds(rows, sessions, ("session",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,11 +48,12 @@ class LeaveOneSubjectOut(Evaluation):
     """Test on each subject after training on all the others."""
 
     @property
-    def _holds_out_subjects(self) -> bool:
+    def holds_out_subjects(self) -> bool:
         return True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        yield from hold_out(table, subject_codes(table, "loso"), ("subject",))
+        require_subjects(table, "loso")
+        yield from splits_from_folds(table, group_codes(table, ("subject",)), ("subject",))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,37 +65,28 @@ class CrossSubject(Evaluation):
     folds : how many
     """
 
-    folds: Folds = 5
+    folds: FoldCount = 5
 
     @property
-    def _holds_out_subjects(self) -> bool:
+    def holds_out_subjects(self) -> bool:
         return True
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        subjects = subject_codes(table, "cross_subject")
+        require_subjects(table, "cross_subject")
+        subjects = group_codes(table, ("subject",))
         if (count := subjects.max() + 1) < self.folds:
             cause = f"{count} subjects are too few for {self.folds} folds. Use {count} or fewer"
             raise SettingError(cause, "folds")
-        yield from hold_out(table, shuffled_group_folds(subjects, self.folds, seed), ("subject",))
+        folds = shuffled_group_folds(subjects, self.folds, seed)
+        yield from splits_from_folds(table, folds, ("subject",))
 
 
 def shuffled_group_folds(groups: Array, n_folds: int, seed: int) -> Array:
-    """Each row's fold, when the groups (numbered from 0) are shuffled and dealt out in turn.
+    """Shuffle the groups, deal them out to the folds in turn, and return each row's fold.
 
-    Both are (n_trials,).
+    ``groups`` (n_trials,) has each row's group, from 0.
     """
     return (np.random.RandomState(seed).permutation(groups.max() + 1) % n_folds)[groups]
-
-
-def subject_codes(table: pd.DataFrame, evaluation: str) -> Array:
-    """Each row's subject (n_trials,), from 0. ``evaluation`` needs two of them."""
-    subjects = group_codes(table, ("subject",))
-    if subjects.max() == 0:
-        raise SettingError(
-            f"{evaluation} needs 2 subjects or more, but there is only one subject. "
-            "Add subjects, or use within_subject"
-        )
-    return subjects
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,16 +103,19 @@ class CrossDataset(Evaluation):
     train: _Datasets | None = None
 
     def sides(self, names: Sequence[str]) -> dict[str, list[str]]:
-        """For each dataset that is tested, those that train."""
+        """Map the name of each dataset that is tested to the names of its training datasets."""
         if len(names) < 2:
             raise SettingError(
                 "cross_dataset needs 2 datasets or more. Make `dataset` a list, or use loso"
             )
-        train, test = (_named(key, getattr(self, key), names) for key in ("train", "test"))
+        with under("train"):
+            train = _matching_names(self.train, names)
+        with under("test"):
+            test = _matching_names(self.test, names)
         tested = test or [name for name in names if name not in train] or list(names)
-        sides = {name: [own for own in train or names if own != name] for name in tested}
-        for name in names:
-            if sides.get(name) == []:
+        sides = {name: [other for other in train or names if other != name] for name in tested}
+        for name, others in sides.items():
+            if not others:
                 raise SettingError(f"names only {name}, which is tested. Add another", "train")
         return sides
 
@@ -122,7 +125,46 @@ class CrossDataset(Evaluation):
             yield Split(fold, index[datasets.isin(others)], index[datasets == name], ("subject",))
 
 
-def _named(key: str, given: Sequence[str] | None, names: Sequence[str]) -> list[str]:
-    with under(key):
-        wanted = {match_key(name, dict.fromkeys(names), "dataset") for name in given or ()}
+def _matching_names(written: Sequence[str] | None, names: Sequence[str]) -> list[str]:
+    """Return the dataset ``names`` that the user has ``written``, in any letter case."""
+    wanted = {match_key(name, dict.fromkeys(names), "dataset") for name in written or ()}
     return [name for name in names if name in wanted]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Holdout(Evaluation):
+    """Train on the dataset's training part, and test on another of its parts.
+
+    Where the test subjects have training trials too, each subject is a fold of its own.
+
+    Parameters
+    ----------
+    test : the part to test on; null for test if it has labels, and else validation
+    """
+
+    test: Literal["validation", "test"] | None = None
+
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        parts = set(table["part"])
+        part = self.test or ("test" if "test" in parts else "validation")
+        if parts == {""}:
+            raise SettingError("this dataset has no official split. Choose another evaluation")
+        if not {"train", part} <= parts:
+            lacking = "train" if "train" not in parts else self.test or "test or validation"
+            raise SettingError(
+                f"these subjects have no labelled trial in the {lacking} part. Add its subjects "
+                "and its label files, or choose another evaluation"
+            )
+        train, test = table[table["part"] == "train"], table[table["part"] == part]
+        if not set(test["subject"]) & set(train["subject"]):
+            yield Split(0, train.index.to_numpy(), test.index.to_numpy(), ("subject",))
+            return
+        for name, rows in groups_of(table, "subject"):
+            train_rows = rows.index[rows["part"] == "train"].to_numpy()
+            test_rows = rows.index[rows["part"] == part].to_numpy()
+            if len(train_rows) == 0 or len(test_rows) == 0:
+                raise SettingError(
+                    f"{name} lacks labelled trials in the train or the {part} part. "
+                    "Add its label file, or leave it out"
+                )
+            yield Split(0, train_rows, test_rows)

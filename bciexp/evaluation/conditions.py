@@ -1,4 +1,8 @@
-"""Conditions: what sets splits apart whose scores must never be averaged."""
+"""Conditions: the values that set splits apart whose scores must never be averaged.
+
+A condition is a class pair, a training size, a number of calibration trials, or whatever a user's
+evaluation names. Each becomes a column of the result tables.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,11 +13,13 @@ from bciexp.errors import SettingError
 from bciexp.evaluation.metrics import METRICS
 from bciexp.evaluation.splits import Split
 
-BUILT_IN = ("classes", "train_size")
-"""Any other condition is the number of calibration trials, or that of a user's evaluation."""
+CALIBRATION_TRIALS = "calibration_trials"
+BUILT_IN_CONDITIONS = ("classes", "train_size")
+"""The verdict averages over class pairs, at the largest training size. Of any other condition,
+such as `CALIBRATION_TRIALS`, it takes the last value."""
 
-# The columns of the result tables that no condition can stand in for.
-_TAKEN = {
+# These columns of the result tables cannot be the name of a condition.
+_RESERVED_COLUMNS = {
     *METRICS,
     "pipeline",
     "subject",
@@ -50,19 +56,20 @@ _TAKEN = {
 
 
 def condition_columns(splits: Sequence[Split]) -> list[str]:
+    """List the names of the conditions that any split has."""
     return list(dict.fromkeys(name for split in splits for name in split.condition))
 
 
 def with_tidy_conditions(splits: Sequence[Split]) -> list[Split]:
-    """Every split with every condition, whose values are all numbers or all text."""
+    """Give every split every condition, and make the values of each all numbers or all text."""
     columns = {}
     for name in condition_columns(splits):
-        if not isinstance(name, str) or name in _TAKEN:
+        if not isinstance(name, str) or name in _RESERVED_COLUMNS:
             raise SettingError(
                 f"its splits have the condition {name!r}, which cannot be a column of its own in "
                 "the result tables. Give the condition another name"
             )
-        columns[name] = _tidy([split.condition.get(name) for split in splits])
+        columns[name] = _of_one_type([split.condition.get(name) for split in splits])
     if not columns:
         return list(splits)
     return [
@@ -71,7 +78,8 @@ def with_tidy_conditions(splits: Sequence[Split]) -> list[Split]:
     ]
 
 
-def _tidy(values: list[Any]) -> list[Any]:
+def _of_one_type(values: list[Any]) -> list[Any]:
+    """Convert the values to integers if all are, else to floats if all are, and else to text."""
     if all(isinstance(value, Integral) and not isinstance(value, bool) for value in values):
         return list(map(int, values))
     if all(isinstance(v, Real) and not isinstance(v, bool) and v == v for v in values):
@@ -80,18 +88,28 @@ def _tidy(values: list[Any]) -> list[Any]:
 
 
 def compared_splits(splits: Sequence[Split]) -> list[int]:
-    """The positions of the splits that the verdict is of.
+    """Return the positions of the splits that the verdict is about.
 
-    Those are the most calibration trials, a user's last condition, and each class pair's largest
-    training size.
+    They have the most calibration trials, the last of a user's conditions, and the largest training
+    size of their class pair.
     """
-    conditions = [
-        tuple(value for name, value in split.condition.items() if name not in BUILT_IN)
+    other_values = [
+        tuple(value for name, value in split.condition.items() if name not in BUILT_IN_CONDITIONS)
         for split in splits
     ]
-    last = list(dict.fromkeys(conditions))[-1]
-    kept = {n: splits[n].condition for n, own in enumerate(conditions) if own == last}
-    largest: dict[Any, Any] = {}
-    for own in sorted(kept.values(), key=lambda own: own.get("train_size", 0)):
-        largest[own.get("classes")] = own.get("train_size")
-    return [n for n, own in kept.items() if own.get("train_size") == largest[own.get("classes")]]
+    last = list(dict.fromkeys(other_values))[-1]
+    conditions = {
+        position: split.condition
+        for position, split in enumerate(splits)
+        if other_values[position] == last
+    }
+    by_size = sorted(conditions.values(), key=lambda condition: condition.get("train_size", 0))
+    largest = {condition.get("classes"): condition.get("train_size") for condition in by_size}
+    return [
+        position
+        for position, condition in conditions.items()
+        if condition.get("train_size") == largest[condition.get("classes")]
+    ]
+
+
+BUILT_IN = BUILT_IN_CONDITIONS  # SHIM

@@ -1,7 +1,11 @@
-"""Splits. They depend on the trial table, the evaluation and the seed, and never on a pipeline."""
+"""Splits of the trials into a training and a test side, and the base class of all evaluations.
+
+Splits depend on the trial table, the evaluation and the seed, and never on a pipeline. So all
+pipelines of an experiment are compared on the same test trials.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, ClassVar
@@ -13,32 +17,35 @@ from pydantic import Field
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, listing
-from bciexp.evaluation.gaps import keeping_apart
 from bciexp.hashing import digest
-from bciexp.paradigms.trials import GAP, IDENTITY, Trials
+from bciexp.paradigms.trials import GAP, IDENTITY, RECORDING, Trials
 from bciexp.settings import check_fields
 
-Pair = tuple[str, str]
-Folds = Annotated[int, Field(ge=2)]
-RUNS = "session", "run"
-SHUFFLED = *RUNS, "trial"
-"""The `Split.unit` of a split that mixes single trials at random, whose inner splits do so too."""
+ClassPair = tuple[str, str]
+FoldCount = Annotated[int, Field(ge=2)]
+WHOLE_RUNS = ("session", "run")
+"""The `Split.unit` of a split that keeps runs whole."""
+SHUFFLED = ("session", "run", "trial")
+"""The `Split.unit` of a split that mixes single trials at random. Its inner splits do so too."""
+
+_CUT_STEP_S = 0.2  # the assumed time from one epoch to the next, where they were stored cut
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """One fold.
+    """The training trials and the test trials of one fold.
 
     Attributes
     ----------
     fold : its number from 0, among the folds of its subject or session where it has one
     train, test : rising row numbers of the trial table
-    unit : the columns whose values no two sides share, such as ``("subject",)``.
-        Any split inside the training fold keeps them whole too. Without any, that keeps runs or
-        stretches of time whole, or subjects if the two sides share none.
+    unit : the columns whose values the two sides never share, such as ``("subject",)``. Splits
+        inside the training side keep these whole too. If it is empty, they keep runs or stretches
+        of time whole, or subjects if the two sides share none.
     id : a hash of the training and the test trials
-    condition : what sets it apart from folds that it must not be averaged with, by column
-    repeat : what is added to the seed of the fitted steps
+    condition : values by column name, such as ``{"train_size": 20}``. The scores of splits with
+        different conditions are never averaged.
+    repeat : a number that is added to the seed of the fitted steps
     """
 
     fold: int
@@ -51,109 +58,165 @@ class Split:
 
     @cached_property
     def key(self) -> str:
-        """Identifies the rows, within one trial table."""
+        """A hash of the row numbers, which identifies the split within one trial table."""
         return digest(self.train, self.test, self.unit, self.repeat)
 
     @property
-    def general(self) -> Array:
-        """The training trials (n_trials,) that searches and inner folds are made of."""
+    def source_train(self) -> Array:
+        """The training rows without any calibration trials. Searches use only these."""
         return self.train
+
+    @property
+    def general(self) -> Array:  # SHIM
+        return self.source_train
 
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation(ABC):
     """A way to split trials. Subclasses are frozen dataclasses whose fields are their settings."""
 
-    _needs_order: ClassVar[bool] = False  # of all of a subject's trials
+    needs_order: ClassVar[bool] = False
+    """True if the evaluation must know the order in time of all of a subject's trials."""
 
     def __post_init__(self) -> None:
         check_fields(self)
 
     @property
-    def _holds_out_subjects(self) -> bool:
+    def holds_out_subjects(self) -> bool:
+        """True if the evaluation scores a model of other people on a new person."""
         return False
 
     @abstractmethod
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
-        """The folds. Raises `SettingError` if this table does not allow them."""
+        """Yield a split for each fold. Raise `SettingError` if the trial table allows none."""
 
-    def splits(self, table: pd.DataFrame, seed: int, pairs: Sequence[Pair] = ()) -> list[Split]:
-        """The folds, each with its id, and with no copy of a test trial left to train on.
+    def splits(
+        self, table: pd.DataFrame, seed: int, pairs: Sequence[ClassPair] = ()
+    ) -> list[Split]:
+        """Return the proposed splits, each checked, free of leaks and with its id.
 
-        Where epochs overlap, a test trial's neighbours in time do not train either.
-        With ``pairs`` of classes, each gets the folds that it would have on its own.
+        No copy of a test trial is left to train on. Where epochs overlap, a test trial's
+        neighbours in time are not either. With ``pairs`` of classes, each pair gets the folds that
+        it would have on its own.
         """
-        copies = pd.factorize(table["digest"])[0]
+        copy_groups = pd.factorize(table["digest"])[0]
+        subjects = group_codes(table, ("subject",))
         labels = table["label"].to_numpy(dtype=str)
-        rows = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
-        hashes = np.array([digest(row) for row in rows], dtype="S32")
-        splits, apart, subjects = [], keeping_apart(table), group_codes(table, ("subject",))
+        identities = table[[*IDENTITY, "label", "digest"]].astype(str).to_numpy().tolist()
+        hashes = np.array([digest(identity) for identity in identities], dtype="S32")
+        keep_gap = gap_keeper(table)
+
+        splits = []
         for proposed in self._for_pairs(table, seed, pairs) if pairs else self.propose(table, seed):
             _require_row_numbers(proposed)
-            split = without_copies(proposed, copies)
-            _require_classes(split, labels, table, len(proposed.train) - len(split.train))
-            if not (split.unit or np.isin(subjects[split.test], subjects[split.train]).any()):
+            split = without_copies(proposed, copy_groups)
+            _require_classes(split, labels, table, n_copies=len(proposed.train) - len(split.train))
+            shares_subjects = np.isin(subjects[split.test], subjects[split.train]).any()
+            if not split.unit and not shares_subjects:
                 split = replace(split, unit=("subject",))
-            if GAP in table and split.unit != SHUFFLED:  # a gap would leave those too few to train
-                split = replace(split, train=apart(split.train, split.test))
-                _require_classes(split, labels, table, 0, " outside the paradigm's gap")
+            # Around shuffled test trials, a gap would leave too few trials to train on.
+            if GAP in table and split.unit != SHUFFLED:
+                split = keep_gap(split)
+                _require_classes(split, labels, table, cause=" outside the paradigm's gap")
             splits.append(replace(split, id=digest(hashes[split.train], hashes[split.test])[:16]))
         return splits
 
-    def _for_pairs(self, table: pd.DataFrame, seed: int, pairs: Sequence[Pair]) -> Iterator[Split]:
+    def _for_pairs(
+        self, table: pd.DataFrame, seed: int, pairs: Sequence[ClassPair]
+    ) -> Iterator[Split]:
+        """Propose the folds of each pair of classes, for the subjects who have both."""
         for pair in pairs:
-            own = table[table["label"].isin(pair)]
-            own = own[own.groupby("subject")["label"].transform("nunique") == 2]
-            for split in self.propose(own, seed) if len(own) else ():
+            rows = table[table["label"].isin(pair)]
+            rows = rows[rows.groupby("subject")["label"].transform("nunique") == 2]
+            if len(rows) == 0:
+                continue
+            for split in self.propose(rows, seed):
                 yield replace(split, condition={"classes": " vs ".join(pair), **split.condition})
 
 
 def detailed_fold(splits: Sequence[Split]) -> int:
-    """The fold that gives latencies and patterns: the first, of a learning curve's largest size."""
+    """Return the position of the split whose fitted pipeline gives latencies and patterns.
+
+    That is the first split, or in a learning curve the first of the largest training size.
+    """
     return int(np.argmax([split.condition.get("train_size", 0) for split in splits]))
 
 
 def subjects_in(trials: Trials, split: Split) -> tuple[Subject, ...]:
-    """Those on either side."""
+    """Return the subjects who have trials on either side of a split."""
     return tuple(subject for subject, _ in trials.by_subject(np.union1d(split.train, split.test)))
 
 
 def repeated(splits: Sequence[Split], times: int) -> list[Split]:
-    """All the splits, and then all of them again with each further seed."""
+    """Return the splits ``times`` over, each time with the next `Split.repeat`."""
     return [replace(split, repeat=n) if n else split for n in range(times) for split in splits]
 
 
-def without_copies(split: Split, copies: Array) -> Split:
-    """Drop the training trials that equal a test trial. ``copies`` numbers equal trials alike.
+def without_copies(split: Split, copy_groups: Array) -> Split:
+    """Drop the training trials whose samples equal those of a test trial.
 
-    It is (n_trials,), for the whole table.
+    ``copy_groups`` (n_trials,) has a number for each row of the table, the same for equal trials.
     """
     train, test = np.sort(split.train), np.sort(split.test)
-    return replace(split, train=train[~np.isin(copies[train], copies[test])], test=test)
+    is_copy = np.isin(copy_groups[train], copy_groups[test])
+    return replace(split, train=train[~is_copy], test=test)
+
+
+def gap_keeper(table: pd.DataFrame) -> Callable[[Split], Split]:
+    """Return a function that drops a split's training trials near its test trials in time.
+
+    Neighbouring epochs of an ERP experiment share samples. The paradigm then gives the table a
+    gap, in seconds, that the two sides must keep within one recording.
+    """
+    if GAP not in table:
+        return lambda split: split
+    gap = table[GAP].max()
+    times = table["time"].fillna(table["trial"] * _CUT_STEP_S).to_numpy()
+    # All recordings lie on one timeline, further apart than the gap.
+    timeline = np.empty(table.index.max() + 1)
+    timeline[table.index] = table[RECORDING].to_numpy() * (np.ptp(times) + gap + 1) + times
+
+    def keep_gap(split: Split) -> Split:
+        train_times = timeline[split.train]
+        test_times = np.concatenate([[-np.inf], np.sort(timeline[split.test]), [np.inf]])
+        after = test_times.searchsorted(train_times)
+        distances = np.minimum(test_times[after] - train_times, train_times - test_times[after - 1])
+        return replace(split, train=split.train[distances >= gap - 1e-6])
+
+    return keep_gap
 
 
 def group_codes(table: pd.DataFrame, columns: tuple[str, ...]) -> Array:
-    """Number the rows' groups from 0, in order of appearance.
-
-    The result is (n_trials,).
-    """
+    """Number the groups of rows that agree in ``columns``, from 0 in order of appearance."""
     return table.groupby(list(columns), sort=False).ngroup().to_numpy()
 
 
 def groups_of(table: pd.DataFrame, *columns: str) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Each group's rows, with a name for messages such as ``subject 3, session 1``."""
+    """Yield each group's name for messages, such as ``subject 3, session 1``, and its rows."""
     for values, rows in table.groupby(list(columns), sort=False):
-        yield ", ".join(f"{c} {v}" for c, v in zip(columns, values, strict=True)), rows
+        name = ", ".join(f"{column} {value}" for column, value in zip(columns, values, strict=True))
+        yield name, rows
 
 
-def hold_out(rows: pd.DataFrame, folds: Array, unit: tuple[str, ...] = ()) -> Iterator[Split]:
-    """One split for each value of ``folds``, which numbers the rows from 0.
+def splits_from_folds(
+    rows: pd.DataFrame, folds: Array, unit: tuple[str, ...] = ()
+) -> Iterator[Split]:
+    """Yield a split for each fold, which tests on that fold and trains on the other rows.
 
-    ``folds`` is (n_trials,).
+    ``folds`` (n_trials,) has each row's fold, from 0.
     """
     index = rows.index.to_numpy()
     for fold in range(folds.max() + 1):
         yield Split(fold, index[folds != fold], index[folds == fold], unit)
+
+
+def require_subjects(table: pd.DataFrame, evaluation: str) -> None:
+    """Refuse a table of one subject, for an ``evaluation`` that trains on other people."""
+    if table["subject"].nunique() == 1:
+        raise SettingError(
+            f"{evaluation} needs 2 subjects or more, but there is only one subject. "
+            "Add subjects, or use within_subject"
+        )
 
 
 def _require_row_numbers(split: Split) -> None:
@@ -162,14 +225,24 @@ def _require_row_numbers(split: Split) -> None:
 
 
 def _require_classes(
-    split: Split, labels: Array, table: pd.DataFrame, n_copies: int, cause: str = ""
+    split: Split, labels: Array, table: pd.DataFrame, *, n_copies: int = 0, cause: str = ""
 ) -> None:
+    """Refuse a split that trains on one class only, or tests a class that it does not train on.
+
+    For the message, ``n_copies`` or ``cause`` says why training trials were dropped.
+    """
     trained = set(np.unique(labels[split.train]).tolist())
     untrained = sorted(set(np.unique(labels[split.test]).tolist()) - trained)
-    if untrained or len(trained) < 2:
-        tested = table["subject"].iloc[split.test].unique()
-        where = f"fold {split.fold} of subject{'s' if len(tested) > 1 else ''} {listing(tested)}"
-        lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
-        cause = f", once {n_copies} copies of its test trials are gone" if n_copies else cause
-        cure = "Give each recording only once" if n_copies else "Choose another evaluation"
-        raise SettingError(f"{where} has {lack} to train on{cause}. {cure}")
+    if not untrained and len(trained) >= 2:
+        return
+    tested = table["subject"].iloc[split.test].unique()
+    where = f"fold {split.fold} of subject{'s' if len(tested) > 1 else ''} {listing(tested)}"
+    lack = f"no trial of {listing(untrained)}" if untrained else "only one class"
+    cure = "Choose another evaluation"
+    if n_copies:
+        cause = f", once {n_copies} copies of its test trials are gone"
+        cure = "Give each recording only once"
+    raise SettingError(f"{where} has {lack} to train on{cause}. {cure}")
+
+
+Folds = FoldCount  # SHIM

@@ -13,14 +13,14 @@ from sklearn.model_selection import StratifiedKFold, StratifiedShuffleSplit
 from bciexp.dsp import Array
 from bciexp.errors import SettingError, counted
 from bciexp.evaluation.splits import (
-    RUNS,
     SHUFFLED,
+    WHOLE_RUNS,
     Evaluation,
-    Folds,
+    FoldCount,
     Split,
     group_codes,
     groups_of,
-    hold_out,
+    splits_from_folds,
 )
 from bciexp.evaluation.stretches import (
     consecutive_folds,
@@ -30,8 +30,11 @@ from bciexp.evaluation.stretches import (
     whole_parts,
     with_even_classes,
 )
+from bciexp.paradigms.chronology import time_order
+from bciexp.settings import Count
 
-USUAL_FOLDS, _MOST_FOLDS_OF_RUNS = 5, 10
+DEFAULT_FOLDS = 5
+_MOST_FOLDS_OF_RUNS = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,40 +48,42 @@ class WithinSubject(Evaluation):
         runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
     """
 
-    folds: Folds | None = None
+    folds: FoldCount | None = None
     by: Literal["time", "run", "trial"] = "time"
 
-    _inside: ClassVar[tuple[str, ...]] = ("subject",)
+    _grouped_by: ClassVar[tuple[str, ...]] = ("subject",)
 
     def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
         divide = {"time": self._by_time, "run": self._by_run, "trial": self._by_trial}[self.by]
-        for name, rows in groups_of(table, *self._inside):
+        for name, rows in groups_of(table, *self._grouped_by):
             _require_trials(name, rows, 2, "a training and a test side", "folds")
             require_recurring_classes(name, rows)
             yield from divide(name, rows, seed)
 
     def _by_trial(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        folds = self.folds or USUAL_FOLDS
+        folds = self.folds or DEFAULT_FOLDS
         _require_trials(name, rows, folds, f"{folds} folds", "folds")
-        return hold_out(rows, stratified_folds(rows, folds, seed), SHUFFLED)
+        return splits_from_folds(rows, stratified_folds(rows, folds, seed), SHUFFLED)
 
     def _by_run(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        if (runs := group_codes(rows, RUNS)).max() == 0:
+        if (runs := group_codes(rows, WHOLE_RUNS)).max() == 0:
             raise SettingError(f"{name} has only one run. Use `by: time`", "by")
         self._require_parts(name, runs, "run")
-        return hold_out(rows, consecutive_folds(runs, self.folds or len(rows)), RUNS)
+        return splits_from_folds(rows, consecutive_folds(runs, self.folds or len(rows)), WHOLE_RUNS)
 
     def _by_time(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
         parts, unit = whole_parts(rows, self.folds or 2)
-        folds = self.folds or (_MOST_FOLDS_OF_RUNS if unit else USUAL_FOLDS)
-        if parts.max() + 1 == len(rows):
-            _require_trials(name, rows, folds, f"{folds} folds", "folds")
-            stretches = stretches_of_all_classes(parts, rows["label"].to_numpy(), folds)
-            return (with_even_classes(own, rows["label"]) for own in hold_out(rows, stretches))
-        self._require_parts(name, parts, "complete round")
-        return hold_out(rows, consecutive_folds(parts, folds), unit)
+        n_folds = self.folds or (_MOST_FOLDS_OF_RUNS if unit else DEFAULT_FOLDS)
+        parts_are_trials = parts.max() + 1 == len(rows)
+        if not parts_are_trials:
+            self._require_parts(name, parts, "complete round")
+            return splits_from_folds(rows, consecutive_folds(parts, n_folds), unit)
+        _require_trials(name, rows, n_folds, f"{n_folds} folds", "folds")
+        folds = stretches_of_all_classes(parts, rows["label"].to_numpy(), n_folds)
+        return (with_even_classes(split, rows["label"]) for split in splits_from_folds(rows, folds))
 
     def _require_parts(self, name: str, parts: Array, noun: str) -> None:
+        """Refuse more folds than a subject has parts to keep whole, such as runs."""
         if self.folds and self.folds > (count := parts.max() + 1):
             cause = f"{name} has {counted(count, noun)}, too few for {self.folds} folds"
             raise SettingError(f"{cause}. Use {count} or fewer", "folds")
@@ -95,7 +100,7 @@ class WithinSession(WithinSubject):
         runs whole; trial makes shuffled, stratified folds, as MOABB and many papers do
     """
 
-    _inside: ClassVar[tuple[str, ...]] = ("subject", "session")
+    _grouped_by: ClassVar[tuple[str, ...]] = ("subject", "session")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -134,31 +139,37 @@ class Subsampling(Evaluation):
         return int(np.ceil(round(self.test_size * count, 9)))
 
     def _samples(self, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
+        """Yield splits that each test on a random, stratified sample of single trials."""
         index, n_test = rows.index.to_numpy(), self._n_tested(len(rows))
         splitter = StratifiedShuffleSplit(self.repeats, test_size=n_test, random_state=seed)
         for fold, (train, test) in enumerate(splitter.split(index, rows["label"].to_numpy(str))):
             yield Split(fold, index[train], index[test], SHUFFLED)
 
     def _stretches(self, name: str, rows: pd.DataFrame, seed: int) -> Iterator[Split]:
-        """A stretch that passes the end goes on at the start, so all trials are as likely."""
-        index, (parts, unit) = rows.index.to_numpy(), whole_parts(rows, len(rows))
-        count = parts.max() + 1
-        length = min(self._n_tested(count), count - 1)
-        labels, starts = rows["label"], np.random.RandomState(seed).permutation(count)
-        masks = ((parts - start) % count < length for start in starts)
-        complete = [*islice((m for m in masks if has_every_class(m, labels)), self.repeats)]
-        if not complete:
+        """Yield splits that each test on a stretch of time with a random start.
+
+        A stretch that passes the end goes on at the start, so every trial is equally likely.
+        """
+        parts, unit = whole_parts(rows, len(rows))
+        n_parts = parts.max() + 1
+        length = min(self._n_tested(n_parts), n_parts - 1)
+        starts = np.random.RandomState(seed).permutation(n_parts)
+        stretches = ((parts - start) % n_parts < length for start in starts)
+        usable = (is_tested for is_tested in stretches if has_every_class(is_tested, rows["label"]))
+        chosen = list(islice(usable, self.repeats))
+        if not chosen:
             cause = f"leaves no stretch of {name} with every class on both sides"
             raise SettingError(f"{cause}. Move it towards 0.5", "test_size")
-        for fold, is_tested in enumerate(complete):
+        index = rows.index.to_numpy()
+        for fold, is_tested in enumerate(chosen):
             split = Split(fold, index[~is_tested], index[is_tested], unit)
-            yield with_even_classes(split, labels) if count == len(rows) else split
+            yield with_even_classes(split, rows["label"]) if n_parts == len(rows) else split
 
 
 def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
-    """Each row's fold (n_trials,), with the classes spread evenly.
+    """Return each row's fold, with the classes spread evenly over shuffled folds.
 
-    They are scikit-learn's, so a script can make the same, and other subjects do not change them.
+    These are scikit-learn's folds, so a script can make the same ones.
     """
     folds = np.empty(len(rows), int)
     splitter = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
@@ -168,6 +179,7 @@ def stratified_folds(rows: pd.DataFrame, n_folds: int, seed: int) -> Array:
 
 
 def _require_trials(name: str, rows: pd.DataFrame, needed: int, purpose: str, key: str) -> None:
+    """Refuse a class with fewer than ``needed`` trials, as an error of the setting ``key``."""
     counts = rows["label"].value_counts()
     if (fewest := int(counts.min())) < needed:
         cure = (
@@ -178,3 +190,41 @@ def _require_trials(name: str, rows: pd.DataFrame, needed: int, purpose: str, ke
             f"too few for {purpose}. {cure}",
             key,
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chronological(Evaluation):
+    """Inside each subject, test on the later trials after training on the earlier ones.
+
+    Parameters
+    ----------
+    test_size : the share of a subject's trials, runs or sessions to test on, as nearly as possible
+    folds : into how many stretches those are divided; each trains on all that came before it
+    by : what is kept whole
+    """
+
+    test_size: Annotated[float, Field(gt=0, lt=1)] = 0.3
+    folds: Count = 1
+    by: Literal["trial", "run", "session"] = "trial"
+
+    needs_order: ClassVar[bool] = True
+
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        unit = {"trial": (), "run": WHOLE_RUNS, "session": ("session",)}[self.by]
+        for name, rows in groups_of(table, "subject"):
+            require_recurring_classes(name, rows)
+            rows = rows.iloc[time_order(rows)]
+            parts = group_codes(rows, unit) if unit else np.arange(len(rows))
+            if (n_parts := int(parts.max()) + 1) < 2:
+                raise SettingError(f"{name} has only one {self.by}. Use `by: trial`", "by")
+            n_tested = min(max(round(self.test_size * n_parts), 1), n_parts - 1)
+            if n_tested < self.folds:
+                raise SettingError(
+                    f"{name} has {counted(n_tested, self.by)} to test on, too few for "
+                    f"{self.folds} folds. Use fewer, or raise test_size",
+                    "folds",
+                )
+            index = rows.index.to_numpy()
+            stretches = np.array_split(np.arange(n_parts - n_tested, n_parts), self.folds)
+            for fold, tested in enumerate(stretches):
+                yield Split(fold, index[parts < tested[0]], index[np.isin(parts, tested)], unit)

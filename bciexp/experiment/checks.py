@@ -10,9 +10,9 @@ from bciexp.config.spec import Experiment
 from bciexp.dsp.filters import sample_range
 from bciexp.engine.footprint import check_memory
 from bciexp.errors import Place, Problems, SettingError, under
-from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.inner import nested_splits
 from bciexp.evaluation.splits import Split
+from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.experiment.cautions import Notes, note_pipeline
 from bciexp.experiment.pretraining import check_intake
 from bciexp.paradigms.trials import Trials
@@ -191,7 +191,7 @@ def _require_trials_to_adapt(
     for step in {(step.scope, step.name): step for step in adapting}.values():
         # Calibration trials may be few, and some steps do not mind.
         is_lenient = step.is_ours and getattr(step.source, "_takes_one_trial", False)
-        trained = (own.general if is_lenient else own.train for own in splits)
+        trained = (own.source_train if is_lenient else own.train for own in splits)
         tested = () if pipeline.causal else (own.test for own in splits)
         sides = (Rows(trials, side, "test") for side in (*trained, *tested))
         parts = (

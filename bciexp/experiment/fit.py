@@ -16,8 +16,8 @@ from bciexp.engine.pool import one_thread
 from bciexp.engine.schedule import prepare
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, BciexpError, described
-from bciexp.evaluation.calibration import Calibration
 from bciexp.evaluation.inner import whole_splits
+from bciexp.evaluation.training_size import Calibration
 from bciexp.events import heard_by
 from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
 from bciexp.experiment.setup import Setup, whole_split

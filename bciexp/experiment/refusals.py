@@ -21,9 +21,9 @@ from bciexp.paradigms.trials import KNOWN_ORDER, Trials
 def require_who_and_when(experiment: Experiment, trials: Trials) -> None:
     """Refuse an evaluation that needs the subjects or the order, where the files do not give it."""
     evaluation, name = experiment.evaluation, experiment.sections["evaluation"]["name"]
-    if evaluation._holds_out_subjects and (doubt := trials.dataset.subject_doubt):
+    if evaluation.holds_out_subjects and (doubt := trials.dataset.subject_doubt):
         raise SettingError(f"{name} tests on other people, but {doubt}")
-    if evaluation._needs_order and trials.table[KNOWN_ORDER].ne("subject").any():
+    if evaluation.needs_order and trials.table[KNOWN_ORDER].ne("subject").any():
         raise SettingError(f"{name} needs the order of the trials, but {trials.order_doubt}")
 
 
@@ -44,7 +44,7 @@ def require_scored_model(experiment: Experiment, trials: Trials, splits: Sequenc
     if splits:
         is_personal = all(len(subjects_in(trials, split)) == 1 for split in splits)
     else:
-        is_personal = not experiment.evaluation._holds_out_subjects
+        is_personal = not experiment.evaluation.holds_out_subjects
     if is_personal and len(subjects) > 1:
         problems.add(
             f"the evaluation scores a model for each of {subjects_text(subjects)}. Say whose you "

@@ -8,7 +8,7 @@ import numpy as np
 from bciexp.config.spec import Experiment, resolved_replay
 from bciexp.datasets.continuous_part import has_unread_continuous_part
 from bciexp.errors import Problems, SettingError, listing
-from bciexp.evaluation.holdout import Holdout
+from bciexp.evaluation.across import Holdout
 from bciexp.evaluation.splits import Split
 from bciexp.experiment.cautions import Notes
 from bciexp.online.excerpts import require_whole_runs

@@ -16,8 +16,7 @@ from bciexp.engine.engine import Engine
 from bciexp.engine.pool import Pool
 from bciexp.engine.workload import Workload
 from bciexp.errors import Place, Problems, SettingError, counted, under
-from bciexp.evaluation.calibration import CONDITION
-from bciexp.evaluation.conditions import condition_columns, with_tidy_conditions
+from bciexp.evaluation.conditions import CALIBRATION_TRIALS, condition_columns, with_tidy_conditions
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import nested_splits, whole_splits
@@ -250,7 +249,7 @@ def tuning_splits(
     table, tuning = trials.table, experiment.tuning
     if nested:
         return nested_splits(table, splits, tuning.inner_folds, experiment.seed)
-    if splits[0].condition.keys() - {CONDITION}:
+    if splits[0].condition.keys() - {CALIBRATION_TRIALS}:
         raise SettingError(
             "a search over all the data needs one set of classes and of trials, not pairs, a curve "
             "or other conditions. Remove those for `bciexp tune` and `bciexp fit`"

@@ -10,7 +10,7 @@ from bciexp.datasets import Recording, get_dataset
 from bciexp.evaluation import EVALUATIONS
 from tests.support import CHANNELS, Recordings, run, spec
 
-RUNS = [(session, number) for session in (1, 2) for number in (1, 2)]
+WHOLE_RUNS = [(session, number) for session in (1, 2) for number in (1, 2)]
 N_TRIALS = 12
 DESIGNS = {
     "at random": lambda rng, place: rng.integers(2, size=N_TRIALS),
@@ -35,7 +35,7 @@ def drifting(design, seed, n_subjects=10):
     for subject in range(1, n_subjects + 1):
         rng = np.random.default_rng([seed, subject])
         gains, flip = np.zeros((len(CHANNELS), 1)), rng.integers(2)
-        for place, address in enumerate(RUNS):
+        for place, address in enumerate(WHOLE_RUNS):
             gains = gains[:, -1:] + rng.normal(0, 0.3, (len(CHANNELS), 1))
             gains = gains + rng.normal(0, 0.005, (len(CHANNELS), length)).cumsum(axis=1)
             signals = np.exp(gains) * rng.normal(size=gains.shape)

@@ -1,4 +1,4 @@
-"""Folds within a subject keep runs, blocks and stretches of time whole."""
+"""FoldCount within a subject keep runs, blocks and stretches of time whole."""
 
 from itertools import groupby, pairwise
 

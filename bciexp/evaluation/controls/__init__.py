@@ -1,4 +1,7 @@
-"""Controls: decoders of what a pipeline should not be reading, scored on the same splits."""
+"""Controls: simple decoders of what a pipeline should not be reading, such as the eyes.
+
+They are scored on the experiment's splits. One that is above chance shows a shortcut in the data.
+"""
 
 from collections.abc import Sequence
 
@@ -18,13 +21,11 @@ CONTROLS: dict[str, type[Control]] = {
 def plan_controls(
     names: Sequence[str], trials: Trials, paradigm: Paradigm, pipelines: Sequence[Pipeline]
 ) -> tuple[list[Control], dict[str, str]]:
-    """Those that the data supports, and for each of the others the reason."""
-    supported, skipped = [], {}
-    starts, ends = zip(*(pipeline.span for pipeline in pipelines), strict=True)
+    """Return the named controls that the data supports, and the reason for skipping each other."""
     assert paradigm.window is not None
-    context = ControlContext(
-        trials, paradigm, (min(paradigm.window[0], *starts), max(paradigm.window[1], *ends))
-    )
+    starts, ends = zip(paradigm.window, *(pipeline.span for pipeline in pipelines), strict=True)
+    context = ControlContext(trials, paradigm, span=(min(starts), max(ends)))
+    supported, skipped = [], {}
     for name in names:
         try:
             supported.append(CONTROLS[name](context))

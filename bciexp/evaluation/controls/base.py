@@ -1,4 +1,8 @@
-"""What every control does."""
+"""The base class of the controls, and the means that several of them use.
+
+A control works in two stages. It computes features for each subject once, without labels. Then for
+each split it fits a small decoder on the training trials' features, and scores the test trials.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -14,14 +18,14 @@ from bciexp.dsp.filters import sample_range
 from bciexp.paradigms.base import Paradigm
 from bciexp.paradigms.trials import Span, Trials
 
-Features = Mapping[str, Array]
-"""Arrays (n_trials, ...) by name. No label shapes them."""
-Loader = Callable[[bool], list[Array]]
-"""Gives a subject's runs as `Trials.load` does, from its ``causal``."""
+ControlFeatures = Mapping[str, Array]
+"""Named arrays with a row for each trial. No label goes into them."""
+RunLoader = Callable[[bool], list[Array]]
+"""Loads one subject's runs. Its argument is the ``causal`` of `Trials.load`."""
 
 
 class Unsupported(Exception):
-    """Why the data cannot support a control."""
+    """The data cannot support a control. The message says why."""
 
 
 class ControlContext(NamedTuple):
@@ -29,7 +33,7 @@ class ControlContext(NamedTuple):
 
     Attributes
     ----------
-    span : holds the paradigm's window and those of all pipelines
+    span : the seconds around a cue that hold the paradigm's window and every pipeline's
     """
 
     trials: Trials
@@ -37,14 +41,14 @@ class ControlContext(NamedTuple):
     span: Span
 
 
-class Fold(NamedTuple):
-    """A split, as a control gets it.
+class ControlFold(NamedTuple):
+    """A split in the form that a control takes.
 
     Attributes
     ----------
-    rows : (n_trials,), the rows of the trial table that the features are of
-    train, test : positions among those
-    codes : (n_train,), the training trials' classes, numbered from 0 with none left out
+    rows : the rows of the trial table that the features belong to
+    train, test : positions in ``rows``
+    codes : the training trials' classes, numbered from 0 with none left out
     """
 
     rows: Array
@@ -58,12 +62,13 @@ class Fold(NamedTuple):
 
 
 class Control(ABC):
-    """Its constructor raises `Unsupported` if it has nothing to read.
+    """A decoder of one possible shortcut. Its constructor raises `Unsupported` if the data lacks it.
 
     Attributes
     ----------
-    reads : what it is given, in words
-    reads_signals : whether it has `features`, which are worth storing
+    name : its name in an experiment file and in the tables
+    reads : what it is given, in words for the report
+    reads_signals : true if it has `features`, which the cache then stores
     """
 
     name: ClassVar[str]
@@ -74,47 +79,59 @@ class Control(ABC):
         self.trials = context.trials
 
     def inputs(self, subject: Subject) -> list[object]:
-        """JSON values that stand for all that it uses of a subject, but the labels."""
+        """List all that the control uses of a subject but the labels, as JSON values for cache keys."""
         return [self.name, self.reads, self.trials.fingerprints[subject]]
 
-    def features(self, subject: Subject, load: Loader) -> Features:
+    def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
+        """Compute the features of a subject's trials."""
         return {}
 
     @abstractmethod
-    def scores(self, features: Features, fold: Fold) -> Array:
-        """Class scores (n_readings, n_test, n_classes), as if all classes were equally common.
+    def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
+        """Fit on the training trials, and return class scores (n_readings, n_test, n_classes).
 
-        The first reading is the control's answer. `Cue` has a second.
+        The scores take all classes to be equally common. The first reading is the control's answer.
+        Only `Cue` has a second, from later in the trial.
         """
 
     def tilt(self) -> Array | None:
-        """(n_trials, n_classes): what it knows of each class's chance even in a fair experiment."""
+        """Return what the control would know of each trial's class even in a fair experiment.
+
+        That is (n_trials, n_classes), each class's chance less its share, or None for nothing.
+        """
         return None
 
 
 def cut_padded(trials: Trials, subject: Subject, runs: list[Array], window: Span) -> Array:
-    """As `Trials.cut`, but beyond a run's ends its first and last values go on.
+    """Cut a subject's runs into trials (n_trials, n_channels, n_samples), as `Trials.cut` does.
 
-    From ``runs`` (..., n_channels, n_samples) to (n_trials, n_channels, n_samples).
+    Where the window passes an end of the run, the run's first or last sample is repeated.
     """
-    sfreq, found = trials.layout.sfreq, []
-    span, numbers = sample_range(window, sfreq), trials.cue_numbers(subject)
-    for summary, run, kept in zip(trials.summaries(subject), runs, numbers, strict=True):
-        for index in kept:
-            own = run[index] if run.ndim == 3 else run
-            first = round(summary.cues[index] * sfreq / summary.sfreq) + span.start
-            if 0 <= first <= own.shape[-1] - len(span):
-                found.append(own[:, first : first + len(span)])
+    sfreq = trials.layout.sfreq
+    span = sample_range(window, sfreq)
+    cue_numbers = trials.cue_numbers(subject)
+    cut = []
+    for summary, run, numbers in zip(trials.summaries(subject), runs, cue_numbers, strict=True):
+        for number in numbers:
+            signals = run[number] if run.ndim == 3 else run  # 3 axes, if it was stored cut
+            first = round(summary.cues[number] * sfreq / summary.sfreq) + span.start
+            if 0 <= first <= signals.shape[-1] - len(span):
+                cut.append(signals[:, first : first + len(span)])
             else:
-                found.append(own.take(np.arange(first, first + len(span)), axis=-1, mode="clip"))
-    return np.stack(found)
+                cut.append(signals.take(np.arange(first, first + len(span)), axis=-1, mode="clip"))
+    return np.stack(cut)
 
 
 def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
-    """Shrinkage LDA with equal priors, from ``training`` (n_trials, n_features) and ``codes``.
+    """Fit shrinkage LDA with equal priors on ``training`` (n_trials, n_features) and its ``codes``.
 
-    It gives probabilities (n_trials, n_classes).
+    The returned function maps features to probabilities (n_trials, n_classes).
     """
     counts, centre = np.bincount(codes), training.mean(axis=0)
     weights, offsets = shrunk_discriminant(training - centre, codes, len(counts))
     return lambda X: np.asarray(softmax((X - centre) @ weights + offsets - np.log(counts), axis=1))
+
+
+Fold = ControlFold  # SHIM
+Features = ControlFeatures  # SHIM
+Loader = RunLoader  # SHIM

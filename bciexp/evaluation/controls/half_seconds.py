@@ -1,4 +1,8 @@
-"""Controls that read the EEG of the half second after the cue, and of that before it."""
+"""The controls that read half a second of EEG: just after the cue, and just before it.
+
+The first shows a response to the cue itself, such as to an arrow's side. The second shows classes
+that can be told apart before the person knows the task.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -18,9 +22,9 @@ from bciexp.dsp.waveform import bin_means
 from bciexp.evaluation.controls.base import (
     Control,
     ControlContext,
-    Features,
-    Fold,
-    Loader,
+    ControlFeatures,
+    ControlFold,
+    RunLoader,
     Unsupported,
     cut_padded,
     linear_decoder,
@@ -31,19 +35,25 @@ from bciexp.paradigms.trials import Span
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
 _USUAL_BAND = 8.0, 32.0
 _MOST_CHANNELS = 64  # every trial's covariance is held in memory
-_LONGEST_PRODUCT = 800  # samples
-_FILTERS = 6
-_CLEARLY = 1.5  # standard errors
+_LONGEST_MATRIX = 800  # samples up to which filtering is one matrix product
+_N_CSP_FILTERS = 6
+_CLEAR_LEAD = 1.5  # standard errors
 
 _Decoder = Callable[[Array, Array], Array]
+"""Maps the features of all trials, and the positions of some, to class probabilities of those."""
+_Fit = Callable[[Array, Array, Array], _Decoder]
+"""Makes a decoder from the features of all trials, the training positions and their classes."""
 
 
 class _HalfSecond(Control):
-    """Aligned CSP and LDA, or the slow wave where the training trials clearly favour that.
+    """Decodes half a second by its band power (aligned CSP and LDA) or by its slow wave.
+
+    The slow wave is used only where the training trials clearly favour it.
 
     Attributes
     ----------
-    _starts : of the half second that it is fitted on, and of any other that it reads too
+    _starts : in seconds from the cue. The control is fitted on the half second from the first, and
+        reads those from all of them.
     """
 
     _starts: tuple[float, ...]
@@ -62,18 +72,19 @@ class _HalfSecond(Control):
     def inputs(self, subject: Subject) -> list[object]:
         return [*super().inputs(subject), self._band, self._starts, self._is_causal]
 
-    def features(self, subject: Subject, load: Loader) -> Features:
-        runs, count = load(self._is_causal), len(self.trials.layout.channels)
-        if count > _MOST_CHANNELS:
-            kept = np.linspace(0, count - 1, _MOST_CHANNELS).round().astype(int)
+    def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:
+        runs = load(self._is_causal)
+        n_channels = len(self.trials.layout.channels)
+        if n_channels > _MOST_CHANNELS:
+            kept = np.linspace(0, n_channels - 1, _MOST_CHANNELS).round().astype(int)
             runs = [run[..., kept, :] for run in runs]
-        found = {}
+        features = {}
         for number, start in enumerate(self._starts):
-            found[f"power {number}"], found[f"wave {number}"] = self._read(subject, runs, start)
-        return found
+            covariances, wave = self._features_at(subject, runs, start)
+            features |= {f"power {number}": covariances, f"wave {number}": wave}
+        return features
 
-    def scores(self, features: Features, fold: Fold) -> Array:
-        """(n_half_seconds, n_test, n_classes)."""
+    def scores(self, features: ControlFeatures, fold: ControlFold) -> Array:
         power, wave = features["power 0"], features["wave 0"]
         kind = "wave" if _favours_wave(power, wave, fold) else "power"
         fit = _wave_decoder if kind == "wave" else _power_decoder
@@ -82,41 +93,50 @@ class _HalfSecond(Control):
             [decode(features[f"{kind} {n}"], fold.test) for n in range(len(self._starts))]
         )
 
-    def _read(self, subject: Subject, runs: list[Array], start: float) -> tuple[Array, Array]:
-        sfreq, end = self.trials.layout.sfreq, start + CUE_S
-        window = start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S
+    def _features_at(
+        self, subject: Subject, runs: list[Array], start: float
+    ) -> tuple[Array, Array]:
+        """Return each trial's aligned covariance and slow wave, in the half second from a start."""
+        sfreq = self.trials.layout.sfreq
+        end = start + CUE_S
+        window = (start - _MARGIN_S, end if self._is_causal else end + _MARGIN_S)
         signals = cut_padded(self.trials, subject, runs, window)
         first = len(sample_range((window[0], start), sfreq))
-        own = slice(first, first + len(sample_range((start, end), sfreq)))
-        filtered = self._filtered(signals, own)
+        half_second = slice(first, first + len(sample_range((start, end), sfreq)))
+
+        filtered = self._filtered(signals, half_second)
         # Single precision halves the time and the memory, and its range needs values near 1.
         filtered = (filtered / (np.abs(filtered[..., 0]).mean() or 1)).astype(np.float32)
         covariances = oracle_shrink(sample_covariance(filtered), filtered.shape[-1])
         whitener = inverse_sqrt(covariances.mean(axis=0, dtype=float)).astype(np.float32)
-        halves = bin_means(signals[..., own], 2)
-        level, before = halves.mean(axis=-1), signals[..., :first].mean(axis=-1, keepdims=True)
-        wave = np.hstack([(halves - before).reshape(len(signals), -1), level - level.mean(axis=0)])
+
+        # The wave is the rise of each quarter second over the margin before, and the mean level.
+        quarters = bin_means(signals[..., half_second], 2)
+        rises = quarters - signals[..., :first].mean(axis=-1, keepdims=True)
+        levels = quarters.mean(axis=-1)
+        wave = np.hstack([rises.reshape(len(signals), -1), levels - levels.mean(axis=0)])
         return whitener @ covariances @ whitener, wave
 
     def _filtered(self, signals: Array, kept: slice) -> Array:
+        """Band-pass the trials, and return their ``kept`` samples."""
         length, sfreq = signals.shape[-1], self.trials.layout.sfreq
-        if length > _LONGEST_PRODUCT:
+        if length > _LONGEST_MATRIX:
             return butterworth(signals, sfreq, *self._band, causal=self._is_causal)[..., kept]
         matrix = _filter_matrix(length, sfreq, self._band, self._is_causal)[:, kept]
         return np.asarray(signals.reshape(-1, length) @ matrix).reshape(*signals.shape[:2], -1)
 
-    def _require(self, start: float, what: str) -> None:
-        """Most trials must have this half second. A run's first or last one may lack it."""
-        if self._share_with(start) < 0.8:
-            raise Unsupported(f"the recordings do not hold the half second {what} the cue")
+    def _require_half_second(self, start: float, side: str) -> None:
+        """Require most trials to have this half second. A run's first or last may lack it."""
+        if self._share_of_trials_with(start) < 0.8:
+            raise Unsupported(f"the recordings do not hold the half second {side} the cue")
 
-    def _share_with(self, start: float) -> float:
+    def _share_of_trials_with(self, start: float) -> float:
         starts, ends = self.trials.extents().T
         return float(np.mean((starts <= start + 1e-9) & (ends >= start + CUE_S - 1e-9)))
 
 
 class Cue(_HalfSecond):
-    """The first half second.
+    """Reads the first half second after the cue.
 
     Imagery may have begun by then, but it lasts, where a response to the cue fades. So the same
     decoder also reads a half second in the middle of the window.
@@ -131,15 +151,15 @@ class Cue(_HalfSecond):
         if paradigm._is_evoked:
             raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
         super().__init__(context)
-        self._require(0, "after")
+        self._require_half_second(0, "after")
         assert paradigm.window is not None
         later = max((sum(paradigm.window) - CUE_S) / 2, CUE_S)
-        self._starts = (0.0, later) if self._share_with(later) == 1 else (0.0,)
+        self._starts = (0.0, later) if self._share_of_trials_with(later) == 1 else (0.0,)
         self._is_causal = paradigm.causal
 
 
 class BeforeCue(_HalfSecond):
-    """The half second that ends at the cue, filtered forwards only."""
+    """Reads the half second that ends at the cue, filtered forwards only."""
 
     name = "before_cue"
     reads = "the half second before the cue"
@@ -150,48 +170,55 @@ class BeforeCue(_HalfSecond):
             raise Unsupported("under erp, that time holds the responses to earlier stimuli")
         super().__init__(context)
         self._starts = (-CUE_S - context.trials.dataset.lead_s,)
-        self._require(*self._starts, "before")
+        self._require_half_second(*self._starts, "before")
 
 
 @lru_cache(4)
 def _filter_matrix(length: int, sfreq: float, band: Span, causal: bool) -> Array:
-    """On so few samples, one product is several times quicker than the recursion."""
+    """Return the band-pass as a matrix. On few samples, a product is quicker than the recursion."""
     return butterworth(np.eye(length), sfreq, *band, causal=causal)
 
 
 def _power_decoder(covariances: Array, train: Array, codes: Array) -> _Decoder:
-    counts, every = np.bincount(codes), np.full(len(covariances), -1)
-    every[train] = codes
-    means = class_means(covariances, every, len(counts)).astype(float)
-    filters = csp_filters(means, _FILTERS).astype(np.float32)
-    if not (filters := filters[:, filters.any(axis=0)]).size:
+    """Fit CSP and LDA with equal priors."""
+    counts = np.bincount(codes)
+    all_codes = np.full(len(covariances), -1)  # -1 for the trials that do not train
+    all_codes[train] = codes
+    means = class_means(covariances, all_codes, len(counts)).astype(float)
+    filters = csp_filters(means, _N_CSP_FILTERS).astype(np.float32)
+    filters = filters[:, filters.any(axis=0)]
+    if not filters.size:
         raise ValueError("every channel is flat there")
     powers = log_variance(covariances, filters)[train].astype(float)
     weights, offsets = linear_discriminant(powers, codes, len(counts))
-    return lambda own, test: np.asarray(
-        softmax(log_variance(own[test], filters) @ weights + offsets - np.log(counts), axis=1)
-    )
+
+    def decode(covariances: Array, test: Array) -> Array:
+        logits = log_variance(covariances[test], filters) @ weights + offsets - np.log(counts)
+        return np.asarray(softmax(logits, axis=1))
+
+    return decode
 
 
 def _wave_decoder(waves: Array, train: Array, codes: Array) -> _Decoder:
+    """Fit shrinkage LDA on the slow wave."""
     decode = linear_decoder(waves[train], codes)
-    return lambda own, test: decode(own[test])
+    return lambda waves, test: decode(waves[test])
 
 
-def _favours_wave(covariances: Array, waves: Array, fold: Fold) -> bool:
-    """Whether, on the training trials alone, the wave clearly beats both chance and the power."""
+def _favours_wave(covariances: Array, waves: Array, fold: ControlFold) -> bool:
+    """Say whether the wave clearly beats both chance and the power, on training trials alone."""
     if np.bincount(fold.codes).min() < 4:
         return False
-    order, chance = np.argsort(fold.codes, kind="stable"), 1 / fold.n_classes
-    even, odd = order[::2], order[1::2]
+    chance = 1 / fold.n_classes
+    by_class = np.argsort(fold.codes, kind="stable")
+    even, odd = by_class[::2], by_class[1::2]
 
-    def lead(
-        fit: Callable[[Array, Array, Array], _Decoder], data: Array, train: Array, test: Array
-    ) -> float:
-        """The accuracy above chance on one half, after a fit on the other."""
-        scores = fit(data, fold.train[train], fold.codes[train])(data, fold.train[test])
+    def lead(fit: _Fit, features: Array, train: Array, test: Array) -> float:
+        """Return the accuracy above chance on one half of the trials, after a fit on the other."""
+        decode = fit(features, fold.train[train], fold.codes[train])
+        scores = decode(features, fold.train[test])
         return float(np.mean(scores.argmax(axis=1) == fold.codes[test]) - chance)
 
-    of_wave = (lead(_wave_decoder, waves, even, odd) + lead(_wave_decoder, waves, odd, even)) / 2
-    is_clear = of_wave > _CLEARLY * np.sqrt(chance * (1 - chance) / len(order))
-    return bool(is_clear and of_wave > 2 * lead(_power_decoder, covariances, even, odd))
+    wave_lead = (lead(_wave_decoder, waves, even, odd) + lead(_wave_decoder, waves, odd, even)) / 2
+    is_clear = wave_lead > _CLEAR_LEAD * np.sqrt(chance * (1 - chance) / len(by_class))
+    return bool(is_clear and wave_lead > 2 * lead(_power_decoder, covariances, even, odd))

@@ -1,0 +1,173 @@
+"""Evaluations that show how scores grow with the training data.
+
+`LearningCurve` varies the size of the whole training side. `Calibration` varies how many trials a
+new user records. Each amount is a condition of its own.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field
+
+from bciexp.dsp import Array
+from bciexp.errors import SettingError, counted
+from bciexp.evaluation.across import CrossSession, CrossSubject, LeaveOneSubjectOut
+from bciexp.evaluation.conditions import CALIBRATION_TRIALS
+from bciexp.evaluation.splits import (
+    SHUFFLED,
+    Evaluation,
+    FoldCount,
+    Split,
+    gap_keeper,
+    groups_of,
+    require_subjects,
+)
+from bciexp.evaluation.stretches import require_recurring_classes
+from bciexp.evaluation.within import DEFAULT_FOLDS, WithinSubject
+from bciexp.paradigms.chronology import time_order
+from bciexp.settings import Positive, as_list
+
+_Sizes = Annotated[
+    tuple[Positive, ...],
+    Field(min_length=1, max_length=100, description="a list of trial counts, or of shares up to 1"),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LearningCurve(Evaluation):
+    """Another evaluation's test trials, after training on more and more of its training trials.
+
+    Each training set is stratified, and holds the smaller ones.
+
+    Parameters
+    ----------
+    of : the evaluation that makes the folds
+    folds : for within_subject and cross_subject
+    by : for within_subject
+    sizes : numbers of training trials, or up to 1 shares of the smallest training fold
+    """
+
+    of: Literal["within_subject", "cross_session", "loso", "cross_subject"] = "within_subject"
+    folds: FoldCount | None = None
+    by: Literal["time", "run", "trial"] = "time"
+    sizes: _Sizes = (0.2, 0.4, 0.6, 0.8, 1.0)
+
+    @property
+    def holds_out_subjects(self) -> bool:
+        return self.of in ("loso", "cross_subject")
+
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        base = {
+            "within_subject": WithinSubject(folds=self.folds, by=self.by),
+            "cross_session": CrossSession(),
+            "loso": LeaveOneSubjectOut(),
+            "cross_subject": CrossSubject(folds=self.folds or DEFAULT_FOLDS),
+        }[self.of]
+        keep_gap = gap_keeper(table)
+        splits = [
+            split if split.unit == SHUFFLED else keep_gap(split)
+            for split in base.propose(table, seed)
+        ]
+        fewest = 2 * table["label"].nunique()
+        most = min(len(split.train) for split in splits)
+        counts = sorted({round(size * most if size <= 1 else size) for size in self.sizes})
+        if counts[0] < fewest or counts[-1] > most:
+            cause = f"must give {fewest} to {most} training trials, not {counts[0]} to {counts[-1]}"
+            raise SettingError(cause, "sizes")
+        orders = [_stratified_order(table["label"][split.train], seed) for split in splits]
+        for count in counts:
+            for split, order in zip(splits, orders, strict=True):
+                yield replace(
+                    split, train=order[:count].to_numpy(), condition={"train_size": count}
+                )
+
+
+def _stratified_order(labels: pd.Series, seed: int) -> pd.Index:
+    """Shuffle the rows so that the first n of them, for any n, have the classes in proportion."""
+    mixed = labels.iloc[np.random.default_rng(seed).permutation(len(labels))]
+    groups = mixed.groupby(mixed)
+    return (groups.cumcount() / groups.transform("size")).sort_values(kind="stable").index
+
+
+_Counts = Annotated[
+    tuple[Annotated[int, Field(ge=0)], ...],
+    BeforeValidator(as_list, int | list[int]),
+    Field(min_length=1, max_length=100, description="a list of trial counts, such as [0, 10, 20]"),
+]
+
+
+@dataclass(frozen=True, eq=False)
+class CalibrationSplit(Split):
+    """A split that trains on the other subjects, and on the test subject's first trials.
+
+    Attributes
+    ----------
+    first : the rows of those first trials
+    weight : how many times each of them counts where it is pooled with the other subjects' trials
+    """
+
+    first: Array = field(default_factory=lambda: np.empty(0, int))
+    weight: int = 1
+
+    @property
+    def calibration(self) -> Array:
+        """The test subject's training rows: the first trials, less any copies of test trials."""
+        return np.intersect1d(self.first, self.train)
+
+    @property
+    def source_train(self) -> Array:
+        """The other subjects' rows."""
+        return np.setdiff1d(self.train, self.first)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration(Evaluation):
+    """Test on each subject after training on all the others and on the subject's first trials.
+
+    The test trials are those after the largest number, so they are the same for every number.
+
+    Parameters
+    ----------
+    trials : how many of the first trials in time; each number is a condition
+    weight : how many times each of them counts where they are pooled with the other subjects'
+    """
+
+    trials: _Counts = (0, 10, 20)
+    weight: Annotated[int, Field(ge=1, le=1000)] = 10
+
+    needs_order: ClassVar[bool] = True
+
+    @property
+    def holds_out_subjects(self) -> bool:
+        return True
+
+    def propose(self, table: pd.DataFrame, seed: int) -> Iterator[Split]:
+        require_subjects(table, "calibration")
+        counts = sorted(set(self.trials))
+        rows_by_subject = []  # each in the order of time
+        for name, rows in groups_of(table, "subject"):
+            if len(rows) <= counts[-1]:
+                cause = f"{name} has {counted(len(rows), 'trial')}, so {counts[-1]} leave none"
+                raise SettingError(f"{cause} to test on. Ask for fewer", "trials")
+            if counts[-1]:
+                require_recurring_classes(name, rows)
+            rows_by_subject.append(rows.index.to_numpy()[time_order(rows)])
+        for count in counts:
+            for fold, subject_rows in enumerate(rows_by_subject):
+                yield CalibrationSplit(
+                    fold,
+                    np.concatenate([np.setdiff1d(table.index, subject_rows), subject_rows[:count]]),
+                    subject_rows[counts[-1] :],
+                    ("subject",),
+                    condition={CALIBRATION_TRIALS: count},
+                    first=subject_rows[:count],
+                    weight=self.weight,
+                )
+
+
+def calibrates(split: Split) -> bool:
+    """Say whether a split trains on any calibration trials."""
+    return isinstance(split, CalibrationSplit) and len(split.calibration) > 0
