@@ -1,6 +1,14 @@
-"""Writing files whole or not at all, and removing what a killed process left half written."""
+"""Writing files whole or not at all, and cleaning up after a process that was killed meanwhile.
 
+One file is written under a hidden temporary name, and then renamed. Several files of a folder are
+replaced together by a `Swap`, so that old and new ones are never mixed: the new ones are written to
+a hidden folder, and then the old ones move out and the new ones in. The list of moves is on the
+disk meanwhile. An error undoes them at once. After a kill, the next command to write there does.
+"""
+
+import errno
 import io
+import json
 import os
 import re
 import shutil
@@ -10,39 +18,45 @@ import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from pathlib import Path
-from typing import BinaryIO
+from pathlib import Path, PurePath
+from typing import BinaryIO, NamedTuple
 
 import psutil
+import xxhash
 
 Content = str | bytes | Callable[[BinaryIO], object]
 """A file's content. A large one is a function that writes it, so it need not be in memory."""
-Files = Mapping[str, Content]
+FileContents = Mapping[str, Content]
 """Contents, by relative path."""
 
-_STALE_S = 3600
+_STALE_S = 3600  # after which another machine's temporary file counts as abandoned
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Give a stream that takes the file's place only if the block ends well."""
+    """Open a temporary file, which takes the place of ``path`` only if the block ends well."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = draft_in(path.parent)
+    temporary = temporary_path(path.parent)
     try:
-        with draft.open("wb") as stream:
+        with temporary.open("wb") as stream:
             yield stream
-        draft.replace(path)
+        temporary.replace(path)
     finally:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 def replace_file(path: Path, content: Content) -> None:
+    """Write a file whole, or leave it as it was."""
     with replacing(path) as stream:
-        content(stream) if callable(content) else stream.write(encoded(content))
+        if callable(content):
+            content(stream)
+        else:
+            stream.write(encoded(content))
 
 
 def encoded(content: Content) -> bytes:
+    """Return a file's content as bytes."""
     if callable(content):
         content(stream := io.BytesIO())
         return stream.getvalue()
@@ -50,12 +64,12 @@ def encoded(content: Content) -> bytes:
 
 
 def process_mark() -> str:
-    """Make 32 new hex digits that start with this machine and this process."""
+    """Make a unique name of 32 hex digits that identifies this machine and this process."""
     return f"{_machine()}{os.getpid():08x}{uuid.uuid4().hex[:16]}"
 
 
-def draft_in(folder: Path) -> Path:
-    """Choose a hidden name for work in progress, by which `abandoned_drafts` can find it."""
+def temporary_path(folder: Path) -> Path:
+    """Choose a hidden name in a folder, by which `abandoned_temporaries` can find it."""
     return folder / f".{process_mark()}.part"
 
 
@@ -65,14 +79,14 @@ def is_orphan(path: Path) -> bool:
     return mark is not None and not psutil.pid_exists(int(mark[1], 16))
 
 
-def abandoned_drafts(folder: Path) -> list[Path]:
-    """List the drafts whose process has ended. Those of other machines count after an hour."""
-    drafts = []
+def abandoned_temporaries(folder: Path) -> list[Path]:
+    """List a folder's temporary files and folders whose process has ended."""
+    abandoned = []
     for path in folder.glob(f".{'[0-9a-f]' * 32}.part"):
         with suppress(OSError):
             if is_orphan(path) or path.stat().st_mtime < time.time() - _STALE_S:
-                drafts.append(path)
-    return drafts
+                abandoned.append(path)
+    return abandoned
 
 
 def remove_all(paths: Iterable[Path]) -> None:
@@ -84,3 +98,115 @@ def remove_all(paths: Iterable[Path]) -> None:
 
 def _machine() -> str:
     return f"{zlib.crc32(socket.gethostname().encode()):08x}"
+
+
+Checksums = Mapping[str, str]
+"""The `checksum` of each file, by its relative path."""
+
+_MOVES_FILE = "plan.json"
+
+
+def checksum(path: Path) -> str:
+    """Hash a file's bytes. The hash is empty for a link, a folder or a missing file."""
+    if path.is_symlink() or not path.is_file():
+        return ""
+    with path.open("rb") as stream:
+        hasher = xxhash.xxh3_128(b"%d:" % path.stat().st_size)
+        while block := stream.read(2**20):
+            hasher.update(block)
+    return hasher.hexdigest()
+
+
+def stays_inside(name: str) -> bool:
+    """Say whether a stored relative path cannot lead out of its folder."""
+    return not PurePath(name).anchor and ".." not in PurePath(name).parts
+
+
+class Swap:
+    """New files for a folder, which wait in a hidden folder inside it until `commit`.
+
+    Attributes
+    ----------
+    checksums : those of the new files, by relative path
+    """
+
+    def __init__(self, temporary: Path) -> None:
+        self.checksums: dict[str, str] = {}
+        self._temporary = temporary
+        self._folder = temporary.parent
+
+    def add(self, files: FileContents) -> None:
+        """Write new files into the hidden folder."""
+        for name, content in files.items():
+            path = self._temporary / "new" / name
+            replace_file(path, content)
+            self.checksums[name] = checksum(path)
+
+    def commit(self, old: Checksums, keep_in: str | None = None) -> None:
+        """Remove the ``old`` files, or move them to the subfolder ``keep_in``, and add the new."""
+        old_folder = keep_in or f"{self._temporary.name}/old"
+        new_folder = f"{self._temporary.name}/new"
+        moves = [_Move(name, f"{old_folder}/{name}", old[name]) for name in reversed([*old])]
+        moves += [
+            _Move(f"{new_folder}/{name}", name, hashed) for name, hashed in self.checksums.items()
+        ]
+        replace_file(self._temporary / _MOVES_FILE, json.dumps(moves))
+        if len(list(self._folder.glob(f".*.part/{_MOVES_FILE}"))) > 1:
+            raise OSError(errno.EBUSY, "another command is writing there")
+        for move in moves:
+            target = self._folder / move.target
+            if target.exists():
+                raise FileExistsError(errno.EEXIST, f"{move.target} has just appeared")
+            target.parent.mkdir(parents=True, exist_ok=True)
+            (self._folder / move.source).rename(target)
+        (self._temporary / _MOVES_FILE).unlink()
+
+
+class _Move(NamedTuple):
+    """One rename of a swap, with paths relative to its folder and the file's checksum."""
+
+    source: str
+    target: str
+    checksum: str
+
+
+@contextmanager
+def swapping(folder: Path) -> Iterator[Swap]:
+    """Begin a swap in a folder. Unless the block commits it, the files there stay as they were."""
+    temporary = temporary_path(folder)
+    temporary.mkdir(parents=True)
+    try:
+        yield Swap(temporary)
+    finally:
+        _undo_and_remove(temporary)
+
+
+def recover(folder: Path) -> None:
+    """Undo the swaps that killed processes began in a folder, and remove what they left."""
+    for temporary in abandoned_temporaries(folder):
+        _undo_and_remove(temporary)
+
+
+def _undo_and_remove(temporary: Path) -> None:
+    """Undo an unfinished swap, and remove its folder. If that fails, the old files stay in it."""
+    moves_file = temporary / _MOVES_FILE
+    with suppress(OSError, ValueError, TypeError):
+        if moves_file.exists():
+            for values in reversed(json.loads(moves_file.read_bytes())):
+                _undo(_Move(*values), temporary.parent)
+            moves_file.unlink()
+        remove_all([temporary])
+
+
+def _undo(move: _Move, folder: Path) -> None:
+    if not (stays_inside(move.source) and stays_inside(move.target)):
+        return
+    source, target = folder / move.source, folder / move.target
+    # The checksum spares a file that the user has changed since the kill.
+    if not source.exists() and checksum(target) == move.checksum:
+        target.rename(source)
+
+
+draft_in = temporary_path  # SHIM
+abandoned_drafts = abandoned_temporaries  # SHIM
+Files = FileContents  # SHIM

@@ -11,7 +11,7 @@ from typing import get_args
 import pandas as pd
 
 from bciexp import run_experiment
-from bciexp.tuning.dimensions import Encoding
+from bciexp.spec.searches import Encoding
 
 
 def searched(encoding: str) -> list:

@@ -17,8 +17,7 @@ from measure import EXPERIMENTS, cold, hardware
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.sources import CAPS, Timing
-from bciexp.datasets.simulated.stand_ins.competitions import bnci2015_004
-from bciexp.datasets.simulated.stand_ins.signals import imagery, shuffled
+from bciexp.datasets.simulated.stand_in_files import bnci2015_004, imagery, shuffled
 
 USERS = "ACDEFGHJL"
 EXPERIMENT = """

@@ -28,7 +28,7 @@ from threadpoolctl import threadpool_limits
 
 from bciexp import run_experiment
 from bciexp.datasets import get_dataset
-from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
+from bciexp.datasets.simulated.stand_in_files import write_stand_in
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.steps import FBCCA
 

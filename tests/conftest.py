@@ -14,9 +14,8 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from bciexp.cli import main
-from bciexp.datasets.simulated.imagery import SimulatedMotorImagery
-from bciexp.datasets.simulated.ssvep import SimulatedSSVEP
-from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
+from bciexp.datasets.simulated.populations import SimulatedMotorImagery, SimulatedSSVEP
+from bciexp.datasets.simulated.stand_in_files import write_stand_in
 from bciexp.pipeline.latency import latencies
 from bciexp.tracking.store import ENVIRONMENT
 

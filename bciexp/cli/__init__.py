@@ -71,24 +71,27 @@ def _options(
     pass
 
 
-class _Messages(logging.Handler):
-    """Writes to whatever the standard error is now, as a progress bar replaces it."""
+class _MessageHandler(logging.Handler):
+    """Prints log records to the current standard error, which a progress bar may replace."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        kind = {logging.INFO: "", logging.WARNING: "warning: "}.get(record.levelno, "error: ")
+        prefix = {logging.INFO: "", logging.WARNING: "warning: "}.get(record.levelno, "error: ")
         with suppress(OSError):  # the terminal may have been closed
-            say(kind + record.getMessage(), sys.stderr)
+            say(prefix + record.getMessage(), sys.stderr)
 
 
 def _terminate(number: int, _: FrameType | None) -> None:
-    """Leave through the ``finally`` blocks, which end workers and servers."""
+    """Exit on a signal through the ``finally`` blocks, which end workers and servers."""
     sys.exit(128 + number)
 
 
 def main() -> None:
-    """Exit with 0 when done, 1 when work failed or could not be kept, and 2 for bad input."""
+    """Run the command line.
+
+    The exit status is 0 when done, 1 when work failed or could not be kept, and 2 for bad input.
+    """
     log = logging.getLogger("bciexp")
-    log.handlers, log.propagate = [_Messages()], False
+    log.handlers, log.propagate = [_MessageHandler()], False
     log.setLevel(logging.INFO)
     for name in ("SIGTERM", "SIGHUP"):
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:

@@ -1,4 +1,4 @@
-"""Options that several commands take."""
+"""The options that several commands share, as types that Typer reads."""
 
 from pathlib import Path
 from typing import Annotated
@@ -48,19 +48,19 @@ Offline = Annotated[bool, Option("--offline", help="Never download. --data impli
 
 
 def listed(text: str | None) -> list[str]:
-    """The items of a flag such as ``--events T1,T2``."""
+    """Split the value of a flag such as ``--events T1,T2`` into its items."""
     return [item.strip() for item in text.split(",")] if text else []
 
 
-def folders(given: list[str] | None) -> dict[str, str] | None:
-    """The folders of ``--data`` by their datasets' names. An empty name stands for any dataset.
+def folders(values: list[str] | None) -> dict[str, str] | None:
+    """Map dataset names to the folders of ``--data``. An empty name stands for any dataset.
 
     >>> folders(["graz=a=b", "./c=d"])
     {'graz': 'a=b', '': './c=d'}
     """
-    found: dict[str, str] = {}
-    for text in given or ():
+    by_name: dict[str, str] = {}
+    for text in values or ():
         name, equals, folder = text.partition("=")
         is_named = equals and not Path(text).exists() and not name.startswith((".", "/", "~"))
-        found |= {name: folder} if is_named else {"": text}
-    return found or None
+        by_name |= {name: folder} if is_named else {"": text}
+    return by_name or None

@@ -1,8 +1,8 @@
-"""``bciexp pipelines``."""
+"""The command ``bciexp pipelines``, which lists the presets and the steps."""
 
 from typing import Any
 
-from bciexp.cli.reference import print_settings
+from bciexp.cli.printing import print_settings
 
 
 def pipelines() -> None:
@@ -28,7 +28,7 @@ def pipelines() -> None:
 
 
 def _preset_text(entry: Any) -> str:
-    """A preset, or a branch of its union."""
+    """Outline a preset, or a branch of its union, on one line."""
     if "ensemble" in entry:
         return f"vote({'; '.join(map(_preset_text, entry['ensemble'].values()))})"
     return " > ".join(map(_step_text, entry if isinstance(entry, list) else entry["steps"]))

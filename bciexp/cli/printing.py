@@ -1,16 +1,19 @@
-"""Text for a terminal, which would otherwise break lines inside words."""
+"""Printing for the commands: wrapped text, and the settings of a dataset or a step."""
 
 import os
 import sys
 import textwrap
 from contextlib import suppress
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from bciexp.progress import stage_hidden
 
 
 def say(text: str, stream: TextIO | None = None) -> None:
-    """A path or an address stays whole, so that it can be copied. A pipe gets whole lines."""
+    """Print text, wrapped at spaces if the stream is a terminal.
+
+    So a path or an address stays whole and can be copied, and a pipe gets whole lines.
+    """
     stream = stream or sys.stdout
     with suppress(OSError, ValueError):  # it is no terminal
         if stream.isatty() and (width := os.get_terminal_size(stream.fileno()).columns):
@@ -18,3 +21,21 @@ def say(text: str, stream: TextIO | None = None) -> None:
             text = "\n".join(map(wrapper.fill, text.split("\n")))
     with stage_hidden():
         print(text, file=stream)
+
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+
+def print_settings(console: "Console", cls: type) -> None:
+    """Print each setting of a class with its default, its meaning and the values that it takes."""
+    from rich.padding import Padding
+    from rich.text import Text
+
+    from bciexp.settings import meanings, settings_of, shown
+
+    for name, setting in settings_of(cls).items():
+        default = "required" if setting.required else shown(setting.default)
+        parts = filter(None, [meanings(cls).get(name), f"({setting.expected})"])
+        line = Text.assemble((f"{name}: {default}", "cyan"), "  ", " ".join(parts))
+        console.print(Padding(line, (0, 0, 0, 4), expand=False))

@@ -1,3 +1,7 @@
-# SHIM
 # ruff: noqa
-from bciexp.evaluation.splits import gap_keeper as keeping_apart
+# SHIM adapter
+from bciexp.evaluation.splits import Split, gap_keeper
+
+
+def keeping_apart(table):  # type: ignore[no-untyped-def]
+    return lambda train, test: gap_keeper(table)(Split(0, train, test)).train

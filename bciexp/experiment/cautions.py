@@ -7,7 +7,7 @@ from itertools import combinations, takewhile
 import numpy as np
 
 from bciexp.config.spec import Experiment
-from bciexp.datasets.base import subjects_text
+from bciexp.datasets.dataset import subjects_text
 from bciexp.errors import SettingError, joined, listing, under
 from bciexp.evaluation.splits import SHUFFLED, Split
 from bciexp.evaluation.stretches import require_recurring_classes

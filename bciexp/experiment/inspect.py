@@ -16,8 +16,9 @@ from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_page
 from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.outputs import INSPECTION
+from bciexp.paradigms.layout import trial_layout
 from bciexp.paradigms.run_summary import RunSummary
-from bciexp.paradigms.trials import Trials, trial_layout
+from bciexp.paradigms.trials import Trials
 from bciexp.progress import stage
 from bciexp.report.files import file_stem
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from bciexp.atomic import is_orphan, process_mark, remove_all
+from bciexp.cache_folder import cache_folder
 from bciexp.config.datasets import Data
 from bciexp.config.ignored_overrides import with_override_notes
 from bciexp.config.pipelines import parse_pipelines
@@ -22,7 +23,6 @@ from bciexp.errors import BciexpError, SettingError, listing
 from bciexp.experiment.reading import Recordings
 from bciexp.experiment.setup import Purpose, Setup, set_up
 from bciexp.experiment.suitability import on_dataset, require_pipelines, require_use
-from bciexp.folders import cache_folder
 from bciexp.neural.devices import check_spelling
 from bciexp.outputs import MODEL, require_apart
 from bciexp.outputs import PathLike as PathLike

@@ -9,7 +9,7 @@ import numpy as np
 from bciexp.config.datasets import COMMON_SETTINGS, DatasetEntry
 from bciexp.config.spec import Experiment
 from bciexp.data.recording import Subject
-from bciexp.datasets.base import subjects_text
+from bciexp.datasets.dataset import subjects_text
 from bciexp.datasets.derived import source_of
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError

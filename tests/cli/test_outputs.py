@@ -12,7 +12,7 @@ import typer
 
 from bciexp import BciexpError, load_model
 from bciexp.cli import app
-from bciexp.datasets.simulated.stand_ins.writing import write_stand_in
+from bciexp.datasets.simulated.stand_in_files import write_stand_in
 from tests.support import fit, run, write
 from tests.support.searches import FILTERS, tune
 from tests.support.snapshots import snapshot

@@ -9,7 +9,7 @@ from bciexp.evaluation.controls.base import Control, ControlContext, Unsupported
 from bciexp.evaluation.controls.half_seconds import BeforeCue, Cue
 from bciexp.evaluation.controls.movement import Eyes, Motion
 from bciexp.evaluation.controls.sequence import LabelOrder, WhichRun
-from bciexp.paradigms.base import Paradigm
+from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 

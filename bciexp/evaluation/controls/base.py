@@ -15,8 +15,9 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import shrunk_discriminant
 from bciexp.dsp.filters import sample_range
-from bciexp.paradigms.base import Paradigm
-from bciexp.paradigms.trials import Span, Trials
+from bciexp.paradigms.layout import Span
+from bciexp.paradigms.paradigm import Paradigm
+from bciexp.paradigms.trials import Trials
 
 ControlFeatures = Mapping[str, Array]
 """Named arrays with a row for each trial. No label goes into them."""

@@ -29,8 +29,8 @@ from bciexp.evaluation.controls.base import (
     cut_padded,
     linear_decoder,
 )
-from bciexp.paradigms.motor_imagery import CUE_S
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.built_in import CUE_S
+from bciexp.paradigms.layout import Span
 
 _MARGIN_S = 0.5  # of signal around the half second, in which the filter settles
 _USUAL_BAND = 8.0, 32.0

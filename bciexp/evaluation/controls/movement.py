@@ -19,7 +19,7 @@ from bciexp.evaluation.controls.base import (
     cut_padded,
     linear_decoder,
 )
-from bciexp.paradigms.trials import Span
+from bciexp.paradigms.layout import Span
 
 # Electrodes that see a glance aside, and those that see a blink or a glance up. The best come first.
 _ACROSS = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
