@@ -148,10 +148,11 @@ def writing_to(path: Path, option: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        names_target = error.filename and ".part" not in str(error.filename)
+        # A temporary file's name would mean nothing to the user.
+        failed = error.filename if error.filename and ".part" not in str(error.filename) else path
         raise NotWritten(
-            f"cannot write {error.filename if names_target else path}: {error.strerror}. Nothing was "
-            f"replaced. Free some space, close the file if it is open, or choose another {option}"
+            f"cannot write {failed}: {error.strerror}. Nothing was replaced. Free some space, "
+            f"close the file if it is open, or choose another {option}"
         ) from None
 
 

@@ -69,7 +69,7 @@ def paired_p(differences: Array, overlap: float = 0.0, shared: Sequence[Noise] =
 
 
 def noise_of(values: Array, overlap: float, shared: Sequence[Noise]) -> Noise:
-    """Return the whole variance of the mean of ``values``, with the arguments of `mean_interval`."""
+    """Return the variance of the mean of ``values``, with the arguments of `mean_interval`."""
     between_units = Noise(
         (1 / len(values) + overlap) * float(np.var(values, ddof=1)), len(values) - 1
     )
@@ -194,7 +194,7 @@ def one_sided_p(excess: float, variance: float) -> float:
 
 
 def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
-    """Return the pooled share of hits, with Wilson's 95% interval, widened as far as subjects differ.
+    """Return the pooled share of hits, with Wilson's interval widened as far as subjects differ.
 
     Parameters
     ----------
@@ -216,7 +216,7 @@ def share_interval(hits: Array, tries: Array, n_trials: float) -> Estimate:
 
 
 def score_interval(values: Array, overlap: float, n_trials: int, lowest: float) -> Estimate:
-    """Return the `mean_interval` of scores that lie from ``lowest`` to 1, widened to Wilson's.
+    """Return the `mean_interval` of scores from ``lowest`` to 1, widened to Wilson's.
 
     The spread of few scores can be small by luck, and is none if all are perfect. Wilson's interval
     is that of ``n_trials`` independent trials, which is the most that they can show.

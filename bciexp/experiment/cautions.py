@@ -69,7 +69,7 @@ def note_pipeline(notes: Notes, pipeline: Pipeline, trials: Trials, *, pairs: bo
 
 
 def _overlap_warnings(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> list[str]:
-    """FoldCount of whole stretches have so few neighbours on two sides that only a gap is checked."""
+    """Folds of whole stretches have so few neighbours on two sides that only a gap is checked."""
     longest = max(end - start for start, end in experiment.windows)
     if any(split.unit == SHUFFLED for split in splits):
         cure = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"

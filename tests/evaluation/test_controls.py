@@ -199,7 +199,7 @@ def test_a_launch_without_controls_takes_nothing_from_the_report(cli):
 def test_no_control_but_the_order_of_the_labels_sees_a_test_label(monkeypatch):
     answers, original = [], ControlRunner.answers
     monkeypatch.setattr(
-        ControlRunner, "answers", lambda *given: answers.extend(own := original(*given)) or own
+        ControlRunner, "answers", lambda *given: answers.append(own := original(*given)) or own
     )
     planted = Planted("eog")
     recordings = {own[:3]: planted.read(own) for s in (1, 2) for own in planted.runs(s, ())}

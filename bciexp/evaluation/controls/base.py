@@ -63,7 +63,7 @@ class ControlFold(NamedTuple):
 
 
 class Control(ABC):
-    """A decoder of one possible shortcut. Its constructor raises `Unsupported` if the data lacks it.
+    """A decoder of one possible shortcut. Without data for it, creating it raises `Unsupported`.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class Control(ABC):
         self.trials = context.trials
 
     def inputs(self, subject: Subject) -> list[object]:
-        """List all that the control uses of a subject but the labels, as JSON values for cache keys."""
+        """List what the control uses of a subject, but the labels, as JSON for cache keys."""
         return [self.name, self.reads, self.trials.fingerprints[subject]]
 
     def features(self, subject: Subject, load: RunLoader) -> ControlFeatures:

@@ -21,7 +21,7 @@ from bciexp.evaluation.controls.base import (
 )
 from bciexp.paradigms.layout import Span
 
-# Electrodes that see a glance aside, and those that see a blink or a glance up. The best come first.
+# Electrodes that see a glance aside, and those that see a blink or a glance up, the best first.
 _ACROSS = ("F9 F10", "F7 F8", "AF7 AF8", "FT9 FT10", "F5 F6", "Fp1 Fp2", "FT7 FT8", "AF3 AF4")
 _ABOVE = ("Fp1 Fp2", "Fpz", "AF7 AF8", "AF3 AF4", "AFz", "Fp1", "Fp2")
 # The number of time bins of the slow wave.
