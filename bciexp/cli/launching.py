@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from bciexp.memory import keep_freed_memory
 from bciexp.progress import stage
-from bciexp.tracking.writer_process import warm_up
+from bciexp.tracking.sync_process import warm_up
 
 _log = logging.getLogger("bciexp")
 

@@ -1,37 +1,55 @@
-"""The SQLite file of an embedded store: made whole or not at all, and mended after a move."""
+"""An MLflow store's database: making an SQLite file, upgrading it, and mending it after a move.
+
+Left to itself, MLflow makes and upgrades a database in place, and a kill in the middle leaves one
+that never opens again. Here its migrations run on a copy, which then replaces the file at once.
+"""
 
 import sqlite3
-from contextlib import closing
+import uuid
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import cache
+from importlib.metadata import version
+from importlib.resources import files
+from itertools import count
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from bciexp.tracking.schema import migrate
-from bciexp.tracking.view import SCORES_TAG
+from bciexp.atomic import draft_in, remove_all
+from bciexp.errors import BciexpError
+from bciexp.tracking.views import SCORES_TAG
 
-# A table, its column that says where a row's files are, and how deep the row's own folder lies.
-_PLACES = (
-    ("runs", "artifact_uri", 1),
-    ("logged_models", "artifact_location", 2),
-    ("model_versions", "storage_location", 2),
-    ("model_versions", "source", 2),
+if TYPE_CHECKING:
+    from sqlalchemy import Connection
+
+_LOCK_TIMEOUT_S = 30
+
+
+class _PathColumn(NamedTuple):
+    """A column in which MLflow records where a row's files are.
+
+    Attributes
+    ----------
+    depth : how many levels below the folder of all artifacts the row's own folder lies
+    """
+
+    table: str
+    name: str
+    depth: int
+
+
+_PATH_COLUMNS = (
+    _PathColumn("runs", "artifact_uri", depth=1),
+    _PathColumn("logged_models", "artifact_location", depth=2),
+    _PathColumn("model_versions", "storage_location", depth=2),
+    _PathColumn("model_versions", "source", depth=2),
 )
 
 
-@cache
-def empty_database() -> bytes:
-    """Make a new store's bytes by MLflow's own migrations, run in memory.
-
-    On the disk, each of them waits for a sync, and a kill leaves a store that never opens again.
-    """
-    with closing(sqlite3.connect(":memory:")) as memory:
-        migrate(memory)
-        return memory.serialize()
-
-
 def is_foreign(file: Path) -> bool:
-    """Say whether a file holds something other than an MLflow store. A locked one does not."""
+    """Say whether a file holds something other than an MLflow store. A locked file does not."""
     if not file.is_file():
         return False
     try:
@@ -39,46 +57,119 @@ def is_foreign(file: Path) -> bool:
             tables = {name for (name,) in database.execute("select name from sqlite_master")}
     except sqlite3.DatabaseError as error:
         return error.sqlite_errorcode == sqlite3.SQLITE_NOTADB
-    # SQLite takes a file of one byte for an empty database.
-    return not {"experiments", "runs"} <= tables if tables else file.stat().st_size == 1
+    if not tables:
+        return file.stat().st_size == 1  # SQLite takes a file of one byte for an empty database
+    return not {"experiments", "runs"} <= tables
+
+
+@cache
+def empty_database() -> bytes:
+    """Return the bytes of a new store's file."""
+    with closing(sqlite3.connect(":memory:")) as nothing, _migrated_copy(nothing) as database:
+        return database.serialize()
+
+
+def is_outdated(connection: "Connection") -> bool:
+    """Say whether an older MLflow made a database. Raise if no version up to this one made it."""
+    from alembic.migration import MigrationContext
+
+    revision = MigrationContext.configure(connection).get_current_revision()
+    if revision is None:  # it has no tables yet
+        return False
+    if revision not in _known_revisions():
+        raise BciexpError("a newer MLflow or another program made it: pip install -U mlflow")
+    return revision != _known_revisions()[0]
+
+
+@cache
+def _known_revisions() -> list[str]:
+    """List the revisions of the schema that the installed MLflow knows, the newest first."""
+    from alembic.script import ScriptDirectory
+
+    scripts = ScriptDirectory(str(files("mlflow.store") / "db_migrations"))
+    return [script.revision for script in scripts.walk_revisions()]
+
+
+def upgrade(file: Path) -> Path:
+    """Upgrade an SQLite store for the installed MLflow, and return the path of the old one's copy.
+
+    A kill at any moment leaves the store all old or all new.
+    """
+    backup = _unused_backup_path(file)
+    with closing(sqlite3.connect(file, timeout=_LOCK_TIMEOUT_S)) as store:
+        # The lock lasts until the connection closes, so nobody adds a run that the copy lacks.
+        store.executescript("pragma locking_mode = exclusive; begin exclusive; commit")
+        with _migrated_copy(store) as migrated:
+            draft = draft_in(file.parent)
+            try:
+                draft.touch(file.stat().st_mode & 0o777)
+                with closing(sqlite3.connect(draft)) as old:
+                    old.execute("pragma journal_mode = off")
+                    store.backup(old)
+                draft.rename(backup)
+            finally:
+                remove_all([draft])
+            migrated.backup(store)  # this is one transaction
+    return backup
+
+
+def _unused_backup_path(file: Path) -> Path:
+    stem = f"{file.stem}.before-{version('mlflow')}"
+    paths = (file.with_stem(stem if number == 1 else f"{stem}-{number}") for number in count(1))
+    return next(path for path in paths if not path.exists())
+
+
+@contextmanager
+def _migrated_copy(database: sqlite3.Connection) -> Iterator[sqlite3.Connection]:
+    """Copy a database into memory, and run ``mlflow db upgrade`` on the copy.
+
+    On a disk, each of MLflow's many migrations would wait for a sync.
+    """
+    from mlflow.db import commands
+
+    name = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
+    with closing(sqlite3.connect(name, uri=True)) as copy:
+        database.backup(copy)
+        commands.main(["upgrade", f"sqlite:///{name}&uri=true"], standalone_mode=False)
+        yield copy
 
 
 def relocate(file: Path, artifacts: Path) -> list[Path]:
-    """Point our experiments at the ``artifacts`` beside the file. Returns where they were before.
+    """Point bciexp's experiments at the folder ``artifacts``, and return the store's old folders.
 
-    MLflow records absolute paths. Files that were not moved with the database stay where they are.
+    MLflow records absolute paths, so they are wrong after a move. Files that were not moved along
+    with the database keep their old paths.
     """
-    new = artifacts.as_uri()
-    ours = "select experiment_id from experiment_tags where key = ?"
-    with closing(sqlite3.connect(file, timeout=30)) as database, database:
-        query = (
-            f"select distinct artifact_location from experiments where experiment_id in ({ours})"
-        )
-        found = [own for (own,) in database.execute(query, [SCORES_TAG])]
-        moved = [own for own in found if own != new and _is_artifact_folder(own)]
-        for old in moved:
-            for table, column, depth in _PLACES:
-                _repoint(database, table, column, depth, old, new)
+    new_uri = artifacts.as_uri()
+    is_ours = "experiment_id in (select experiment_id from experiment_tags where key = ?)"
+    with closing(sqlite3.connect(file, timeout=_LOCK_TIMEOUT_S)) as database, database:
+        query = f"select distinct artifact_location from experiments where {is_ours}"
+        old_uris = [
+            uri
+            for (uri,) in database.execute(query, [SCORES_TAG])
+            if uri != new_uri and uri.startswith("file:") and uri.endswith("/artifacts")
+        ]
+        for old_uri in old_uris:
+            for column in _PATH_COLUMNS:
+                _relocate_column(database, column, old_uri, new_uri)
             change = "update experiments set artifact_location = ? where artifact_location = ?"
-            database.execute(f"{change} and experiment_id in ({ours})", [new, old, SCORES_TAG])
-    return [_path(own).parent for own in moved]
+            database.execute(f"{change} and {is_ours}", [new_uri, old_uri, SCORES_TAG])
+    return [_path_of(uri).parent for uri in old_uris]
 
 
-def _repoint(
-    database: sqlite3.Connection, table: str, column: str, depth: int, old: str, new: str
+def _relocate_column(
+    database: sqlite3.Connection, column: _PathColumn, old_uri: str, new_uri: str
 ) -> None:
-    for row, uri in database.execute(f"select rowid, {column} from {table}").fetchall():
-        if str(uri).startswith(f"{old}/"):
-            rest = uri.removeprefix(f"{old}/")
-            own = "/".join(rest.split("/")[:depth])
-            if _path(f"{new}/{own}").exists() or not _path(f"{old}/{own}").exists():
-                change = f"update {table} set {column} = ? where rowid = ?"
-                database.execute(change, [f"{new}/{rest}", row])
+    rows = database.execute(f"select rowid, {column.name} from {column.table}").fetchall()
+    for row_id, uri in rows:
+        if not str(uri).startswith(f"{old_uri}/"):
+            continue
+        relative = uri.removeprefix(f"{old_uri}/")
+        folder = "/".join(relative.split("/")[: column.depth])
+        if _path_of(f"{new_uri}/{folder}").exists() or not _path_of(f"{old_uri}/{folder}").exists():
+            change = f"update {column.table} set {column.name} = ? where rowid = ?"
+            database.execute(change, [f"{new_uri}/{relative}", row_id])
 
 
-def _is_artifact_folder(uri: str) -> bool:
-    return uri.startswith("file:") and uri.endswith("/artifacts")
-
-
-def _path(uri: str) -> Path:
+def _path_of(uri: str) -> Path:
     return Path(url2pathname(urlparse(uri).path))

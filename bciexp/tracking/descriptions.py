@@ -17,7 +17,7 @@ from bciexp.results.tables import rows_of
 from bciexp.results.target_use import subject_sides, target_use, unlabelled_use
 from bciexp.serialising import to_yaml
 from bciexp.tracking.params import as_text
-from bciexp.tracking.record import NOTE_TAG
+from bciexp.tracking.run_record import NOTE_TAG
 
 
 def common_files(about: Mapping[str, Any], notes: list[str]) -> dict[str, str]:

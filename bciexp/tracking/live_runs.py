@@ -17,10 +17,10 @@ from bciexp.neural import Network
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results import replay
 from bciexp.results.tables import by_member, score_table, summary_row
-from bciexp.tracking.record import OVERVIEW, Record
+from bciexp.tracking.run_record import OVERVIEW, RunRecord
 from bciexp.tracking.run_records import PlannedRun
 from bciexp.tracking.tracker import Tracker
-from bciexp.tracking.view import SCORES, storage_entry
+from bciexp.tracking.views import SCORES, absolute_storage
 from bciexp.tuning.space import tuning_of
 
 _UNBOUNDED_TRIALS = 1000  # the steps that a fold has, where a study's budget is no number
@@ -140,7 +140,7 @@ class LiveRuns(Watcher):
 
     def _send(self, run: _Run, **news: Any) -> None:
         record = run.planned.record
-        self._tracker.add(Record(name=record.name, key=record.key, **news))
+        self._tracker.add(RunRecord(name=record.name, key=record.key, **news))
 
 
 def scores_view(
@@ -151,8 +151,11 @@ def scores_view(
     experiment = next((own for own in experiments if "tuning" in own), experiments[0])
     searched = dict.fromkeys(name for name, value in params if '"search"' in value)
     view = {"name": SCORES, "metric": experiment["metric"], "settings": list(searched)}
-    view |= {"metrics": list(replay.SCORES)} if any("replay" in own for own in experiments) else {}
-    return view | storage_entry(experiment.get("tuning") if searched else None)
+    view |= (
+        {"more_metrics": list(replay.SCORES)} if any("replay" in own for own in experiments) else {}
+    )
+    tuning = experiment.get("tuning") if searched else None
+    return view | ({"storage": absolute_storage(tuning["storage"])} if tuning else {})
 
 
 def _progress(run: _Run) -> Mapping[str, str]:

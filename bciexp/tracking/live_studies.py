@@ -7,18 +7,18 @@ from typing import Any
 
 from bciexp.engine.watching import Watcher
 from bciexp.events import Event
-from bciexp.tracking.record import Record
+from bciexp.spec.experiment import Tuning
+from bciexp.tracking.run_record import RunRecord, View
 from bciexp.tracking.study_records import StudyRun, score_series, settings_of
 from bciexp.tracking.tracker import Tracker
-from bciexp.tracking.view import TRIALS, storage_entry
+from bciexp.tracking.views import TRIALS, absolute_storage
 from bciexp.tuning.history import SearchTrial
-from bciexp.tuning.options import Tuning
 from bciexp.tuning.space import tuned_in, tuning_of
 
 
 @dataclass
 class _Begun:
-    record: Record
+    record: RunRecord
     best: float = -math.inf
 
 
@@ -31,7 +31,7 @@ class LiveStudies(Watcher):
         self._settings: dict[str, None] = {}
         searches = (s for own in studies for t in tuned_in(own.pipeline) for s in t.space.searches)
         self._has_subset = any(own.name.rpartition(".")[2] == "channels" for own in searches)
-        self._storage = storage_entry(studies[0].about["experiment"]["tuning"])
+        self._storage = absolute_storage(studies[0].about["experiment"]["tuning"]["storage"])
         self._show([])
 
     def heard(self, event: Event) -> None:
@@ -55,7 +55,9 @@ class LiveStudies(Watcher):
     def _add(self, task: int, trial: SearchTrial, **news: Any) -> None:
         parent = self._begun[task].record
         child = self._studies[task].child(parent, trial)
-        self._tracker.add(Record(name=parent.name, key=parent.key, children=[child], **news))
+        self._tracker.add(
+            RunRecord(name=parent.name, key=parent.key, children={child.key: child}, **news)
+        )
         self._show(settings_of([trial]))
 
     def _show(self, settings: Sequence[str]) -> None:
@@ -63,5 +65,4 @@ class LiveStudies(Watcher):
         names = sorted(self._settings, key=lambda name: "channels." in name)[:12]
         if self._has_subset:
             names.append("channels")
-        view = {"name": TRIALS, "metric": "selection_score", "settings": names}
-        self._tracker.show(view | self._storage)
+        self._tracker.show(View(TRIALS, "selection_score", names, storage=self._storage))

@@ -17,10 +17,10 @@ from bciexp.evaluation.splits import Split
 from bciexp.models.model import Model
 from bciexp.paradigms.trials import Trials
 from bciexp.tracking.descriptions import common_files, common_tags, declared_use
-from bciexp.tracking.model_entry import NAME
 from bciexp.tracking.params import pipeline_params
-from bciexp.tracking.record import KIND_TAG, Record
-from bciexp.tracking.store import quiet_mlflow
+from bciexp.tracking.run_record import KIND_TAG, RunRecord
+from bciexp.tracking.run_record import MODEL_FOLDER as NAME
+from bciexp.tracking.store import import_mlflow
 
 _LOADER = "bciexp.models.pyfunc"
 _ONLY_FOR_TORCH = ("braindecode", "huggingface-hub", "safetensors", "torch")
@@ -28,7 +28,9 @@ _ONLY_BY_NAME = ("moabb", "pyriemann")
 _NEVER = ("optuna-dashboard",)
 
 
-def model_record(model: Model, trials: Trials, splits: Sequence[Split], notes: list[str]) -> Record:
+def model_record(
+    model: Model, trials: Trials, splits: Sequence[Split], notes: list[str]
+) -> RunRecord:
     """The run of `bciexp fit`. ``splits`` are those of the experiment's evaluation."""
     about, fitted = model.about, model._decoder.fitted
     tags = common_tags(about, fitted.adapts) | {
@@ -38,7 +40,7 @@ def model_record(model: Model, trials: Trials, splits: Sequence[Split], notes: l
         "controls": "not run",
         "verdict": "It was trained on all labelled trials, so it has no score.",
     }
-    return Record(
+    return RunRecord(
         name=f"fit {fitted.pipeline.name}",
         key=uuid.uuid4().hex,
         status="FINISHED",
@@ -52,7 +54,7 @@ def model_record(model: Model, trials: Trials, splits: Sequence[Split], notes: l
 
 def _pyfunc_files(model: Model) -> dict[str, bytes]:
     """The artifacts of a run, below ``model/``."""
-    mlflow = quiet_mlflow()
+    mlflow = import_mlflow()
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*An input example")  # it would be a person's recording
         model.save(file := Path(folder, "model.bciexp"))

@@ -27,7 +27,13 @@ from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import with_shuffled
 from bciexp.results.target_use import target_use
 from bciexp.results.traits import traits_of
-from bciexp.tracking.record import CONDITION_TAG, DESIGN_TAG, DESIGNS_TAG, KIND_TAG, LAUNCHED_TAG
+from bciexp.tracking.run_record import (
+    CONDITION_TAG,
+    DESIGN_TAG,
+    DESIGNS_TAG,
+    KIND_TAG,
+    LAUNCHED_TAG,
+)
 from bciexp.tracking.store import Store
 
 _log = logging.getLogger("bciexp")

@@ -24,14 +24,14 @@ from bciexp.results.shortcuts import shortcut_notes
 from bciexp.results.tables import rows_of, subject_means
 from bciexp.tracking.descriptions import common_files, common_tags, declared_use, finding_tags
 from bciexp.tracking.params import as_text, pipeline_params
-from bciexp.tracking.record import (
+from bciexp.tracking.run_record import (
     CONDITION_TAG,
     DESIGN_TAG,
     DESIGNS_TAG,
     KIND_TAG,
     NOTE_TAG,
     OVERVIEW,
-    Record,
+    RunRecord,
     Series,
 )
 
@@ -42,7 +42,7 @@ class PlannedRun(NamedTuple):
     pipeline: Pipeline
     condition: Mapping[str, Any]
     splits: Sequence[int]
-    record: Record
+    record: RunRecord
 
 
 def planned_runs(work: Workload, about: dict[str, Any], *, names_dataset: bool) -> list[PlannedRun]:
@@ -69,7 +69,7 @@ def planned_runs(work: Workload, about: dict[str, Any], *, names_dataset: bool) 
                 "splits": paired,
                 "device": device,
             }
-            record = Record(
+            record = RunRecord(
                 name=f"{title} (shuffled labels)" if experiment["shuffle_labels"] else title,
                 key=key if work.resumes and pipeline.is_cacheable else uuid.uuid4().hex,
                 params=params,
@@ -84,7 +84,7 @@ def run_records(
     results: Results,
     designs: Sequence[tuple[Trials, Sequence[Split]]],
     planned: Sequence[Sequence[PlannedRun]],
-) -> list[Record]:
+) -> list[RunRecord]:
     """``designs`` and ``planned`` have an item for each of the results' datasets."""
     parts = list(zip(results.datasets.values(), designs, planned, strict=True))
     marks = [_design_mark(own.about, splits) for own, (_, splits), _ in parts]
@@ -108,7 +108,7 @@ def _dataset_records(
     splits: Sequence[Split],
     planned: Sequence[PlannedRun],
     launch_tags: Mapping[str, str],
-) -> list[Record]:
+) -> list[RunRecord]:
     # These notes concern the launch, so a report writes them again from the launch's files.
     launch_notes = shortcut_notes(results.controls, results.reliance)
     launch_notes += skip_notes(results.about.get("skipped", {}))
@@ -176,7 +176,7 @@ def _by_run(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...],
 
 def _ended_record(
     results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], given: Files
-) -> Record:
+) -> RunRecord:
     name, metric = run.pipeline.name, results._metric
     subjects, summary = subject_means(tables["scores"]), tables["summary"]
     files: dict[str, Content] = {

@@ -15,7 +15,7 @@ from bciexp.results.entries import Entry, tested_name
 from bciexp.results.searches import numbers_of, params_of
 from bciexp.tracking.descriptions import as_markdown, common_files, common_tags
 from bciexp.tracking.params import as_text, pipeline_params
-from bciexp.tracking.record import KIND_TAG, NOTE_TAG, Record, Series, Status
+from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status
 from bciexp.tracking.run_records import own_figures
 from bciexp.tuning.history import History, SearchTrial
 from bciexp.tuning.proposals import key_of
@@ -36,7 +36,7 @@ class StudyRun:
     subject: Subject | None
     target_use: str
 
-    def begun(self, study: str, begun: str) -> Record:
+    def begun(self, study: str, begun: str) -> RunRecord:
         """The arguments are those of its `History`."""
         about, subject = self.about, self.subject
         params = pipeline_params(about["experiment"], self.pipeline, self.entry)
@@ -51,7 +51,7 @@ class StudyRun:
         }
         if subject is not None:
             params["dataset.subjects"] = tags["subject"] = str(subject)
-        return Record(
+        return RunRecord(
             name=f"tune {self.pipeline.name}" + ("" if subject is None else f", subject {subject}"),
             key=digest(study, begun, params),
             grows=True,
@@ -60,7 +60,7 @@ class StudyRun:
             dataset=(tested_name(about), about["data_fingerprint"]),
         )
 
-    def child(self, parent: Record, trial: SearchTrial) -> Record:
+    def child(self, parent: RunRecord, trial: SearchTrial) -> RunRecord:
         metric, numbers = self.about["experiment"]["tuning"]["objectives"][0], numbers_of(trial)
         metrics = {metric: numbers["selection_score"], **numbers}
         params = params_of(trial)
@@ -73,7 +73,7 @@ class StudyRun:
         params |= {"channels": " ".join(trial.channels)} if trial.channels else {}
         tags = {name: parent.tags[name] for name in _INHERITED if name in parent.tags}
         note = as_markdown(trial.error) or _WARNING
-        return Record(
+        return RunRecord(
             name=f"trial {trial.number}",
             key=digest(key_of(trial.settings), parent.key),
             status=_STATUS.get(trial.state, "FINISHED"),
@@ -85,7 +85,7 @@ class StudyRun:
             tags=tags | {KIND_TAG: "trial", "state": trial.state, NOTE_TAG: note},
         )
 
-    def ended(self, winners: Winners, history: History, winner_file: str) -> Record:
+    def ended(self, winners: Winners, history: History, winner_file: str) -> RunRecord:
         """Params cannot change, so the winner is in the tags."""
         record = self.begun(history.study, history.begun)
         tags = {**record.tags, "progress": f"done, {len(history.trials)} trials"}
@@ -108,7 +108,7 @@ class StudyRun:
             series=score_series(history.trials),
             tags=tags,
             files=files,
-            children=[self.child(record, trial) for trial in history.trials],
+            children={c.key: c for c in (self.child(record, t) for t in history.trials)},
         )
 
 

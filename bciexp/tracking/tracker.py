@@ -1,137 +1,205 @@
-"""A launch's link to the one writer of its MLflow runs. Tracking never costs a result."""
+"""A launch's way to MLflow. Tracking never costs a result, and the work never waits for the store.
+
+The `Tracker` appends the launch's records to a spool, and has a child process upload that.
+"""
 
 import logging
 import os
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from queue import SimpleQueue
-from typing import Any, Self
+from typing import Any, Literal, Self
 
-from bciexp.atomic import encoded
 from bciexp.errors import BciexpError
 from bciexp.progress import stage
-from bciexp.tracking import outbox
-from bciexp.tracking.record import Launch, Record
+from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
+from bciexp.tracking.spool import SpoolWriter
 from bciexp.tracking.store import Store
-from bciexp.tracking.writer_process import take_process
+from bciexp.tracking.sync import Sync
+from bciexp.tracking.sync_process import SyncProcess, take_process, warm_up
 
 _log = logging.getLogger("bciexp")
+_SHORTEST_WAIT_S = 2  # at the end of a launch, even for a slow store
+_LOCAL_PATIENCE_S = 5  # for an SQLite file, which is slow only while the machine is busy
+
+
+def open_store(tracking: str | os.PathLike[str] | Literal[False] | None) -> Store | None:
+    """Return the store to log to, or None for ``False``. A child process gets ready meanwhile."""
+    if tracking is False:
+        return None
+    store = Store.at(tracking)
+    warm_up(tracking)
+    return store
 
 
 class Tracker:
-    """Hands records to the writer's process, without ever waiting for it before the end.
+    """Logs one launch, in a ``with`` block. It never raises for a store or a disk that fails.
 
-    It never raises. A store that fails is reported once, and its runs wait in the outbox.
-    If the block is left without `log`, the runs that have begun are marked KILLED.
-    After `log`, ``has_lost_runs`` says that neither the store nor the outbox took the runs.
+    If the block is left without `finish`, the runs that have begun are marked KILLED. Their note
+    says whether the same command ``resumes`` them.
+
+    Attributes
+    ----------
+    has_lost_runs : true after `finish` if neither the store nor the spool has taken the runs
     """
 
     def __init__(
         self,
         store: Store,
         experiment: str,
-        view: Mapping[str, Sequence[str] | str] | None = None,
+        view: Any = None,  # SHIM
         *,
         resumes: bool = True,
     ) -> None:
-        self._store, self._resumes = store, resumes
-        self._launch = Launch(experiment, int(time.time() * 1000), view=view or {})
-        self._queue: SimpleQueue[tuple[Any, ...] | None] = SimpleQueue()
-        self._run_ids: dict[str, str] = {}
-        self._threads: list[threading.Thread] = []
-        self._is_done = self._has_ended = self._is_missed = self.has_lost_runs = False
+        self.has_lost_runs = False
+        self._store = store
+        self._resumes = resumes
+        self._launch = LaunchRecord(experiment, started=int(time.time() * 1000))
+        self._view = view  # SHIM
 
     def __enter__(self) -> Self:
-        try:
-            self._process = take_process()
-        except OSError as error:
-            _log.warning(f"MLflow's writer does not start ({error.strerror}). The work goes on")
-            self._is_missed = True
-            return self
-        self._queue.put(("begin", self._store, self._launch, dict(os.environ), os.getcwd()))  # noqa: PTH109
-        self._threads = [
-            threading.Thread(target=t, daemon=True) for t in (self._send, self._listen)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._spool = SpoolWriter(self._store.outbox, self._launch)
+        self._upload = _BackgroundUpload(self._store)
+        if not self._spool.fault:
+            self._upload.start(self._spool.path)
+        if self._view:  # SHIM
+            self.show(View(**self._view) if isinstance(self._view, dict) else self._view)
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
-        if not self._has_ended:
+        if not self._launch.has_ended:
             cause = f" by an error: {error}" if isinstance(error, BciexpError) else ""
             cure = "goes on from here" if self._resumes else "starts anew, as it keeps no cache"
-            self._finish("stop", f"**It was stopped{cause}. The same command {cure}.**")
+            self._spool.end([], f"**It was stopped{cause}. The same command {cure}.**")
+            self._wait_for_store(patience_s=0)
 
-    def add(self, record: Record) -> None:
-        """A run that has begun, or what it has gained."""
-        self._queue.put(("record", record))
+    def add(self, run: RunRecord) -> None:
+        """Begin a run, or add to it."""
+        self._spool.add(run)
 
-    def show(self, view: Mapping[str, Sequence[str] | str]) -> None:
+    def show(self, view: View) -> None:
+        """Set what MLflow's table of runs shows of this launch."""
         if view != self._launch.view:
-            self._launch = replace(self._launch, view=view)
-            self._queue.put(("view", view))
+            self._spool.show(view)
 
-    def log(self, records: Sequence[Record]) -> dict[str, str]:
-        """The id of each record's run, by name, as far as the store took them."""
-        kept, cause = None, None
-        try:
-            kept = outbox.keep(self._store, replace(self._launch, records=records))
-        except OSError as error:
-            cause = error.strerror
-        if any(callable(content) for record in records for content in record.files.values()):
-            records = _sendable(records, kept)
-        self._finish("end", records, kept)
-        self.has_lost_runs = self._is_missed and kept is None
-        if self.has_lost_runs:
+    def finish(self, runs: Sequence[RunRecord], *, patience_s: float = 0) -> dict[str, str]:
+        """End the runs, and return their ids by name. There are none if the store is down or slow.
+
+        With ``patience_s``, a slow store is waited for until a call to it is that long overdue.
+        """
+        self._spool.end(runs, "It gave no result.")
+        run_ids = self._wait_for_store(patience_s)
+        if run_ids is None and self._spool.fault:
+            self.has_lost_runs = True
             _log.warning(
-                f"the runs are not logged, and cannot wait in {self._store.outbox} ({cause}). "
+                f"the runs are not logged, and cannot wait in {self._store.outbox} "
+                f"({self._spool.fault}). "
                 "Free some space or move BCIEXP_CACHE, and run the same command again"
             )
-        elif self._is_missed:
+        elif run_ids is None and self._upload.has_failed:
             _log.info(
                 "The runs wait in the cache. The next command that reaches the store uploads "
                 "them, as does `bciexp sync`"
             )
-        return self._run_ids
+        return run_ids or {}
 
-    def _finish(self, *message: Any) -> None:
-        self._has_ended = True
-        self._queue.put(message)
-        self._queue.put(None)
+    def log(self, runs: Sequence[RunRecord]) -> dict[str, str]:  # SHIM
+        return self.finish(runs, patience_s=60 if runs[0].name.startswith("fit ") else 0)
+
+    def _wait_for_store(self, patience_s: float) -> dict[str, str] | None:
+        """Return the runs' ids, or None if the store has not taken everything."""
         with stage("Logging to MLflow"):
-            for thread in self._threads:
-                thread.join()
-        if self._threads:
-            self._process.release() if self._is_done else self._process.leave()
+            if self._spool.fault:
+                with suppress(OSError):  # it will never end, so the child must stop following it
+                    self._spool.path.unlink()
+            usual_patience_s = _LOCAL_PATIENCE_S if self._store.file else 0
+            self._upload.wait(max(patience_s, usual_patience_s))
+            if self._upload.run_ids is not None and not self._spool.fault:
+                return self._upload.run_ids
+            if self._spool.fault or not self._spool.path.exists():
+                return self._upload_from_memory()
+            if not self._upload.has_failed:
+                _log.info(
+                    f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
+                    "background. If that is cut short, `bciexp sync` finishes it"
+                )
+            return None
 
-    def _send(self) -> None:
-        while (message := self._queue.get()) is not None:
-            self._process.send(*message)
+    def _upload_from_memory(self) -> dict[str, str] | None:
+        """Upload without the spool, however long it takes.
 
-    def _listen(self) -> None:
-        while (answer := self._process.receive())[0] in ("warning", "info"):
-            _log.log(logging.WARNING if answer[0] == "warning" else logging.INFO, answer[1])
-        if answer[0] == "done":
-            self._is_done, self._run_ids, self._is_missed = True, answer[1], not answer[2]
-        elif answer[0] == "died":
-            _log.warning("MLflow's writer has died. The work goes on")
-            self._is_missed = True
-        elif answer[1]:
-            self._is_missed = True
+        Either the disk has failed, or another command has uploaded the spool and removed it. Then
+        this adds nothing, and finds the runs' ids.
+        """
+        sync = Sync(self._store)
+        try:
+            return sync.upload(self._launch)
+        except Exception as error:  # MLflow passes on the errors of its many back ends
+            self._upload.report_failure(sync.explain(error, self._launch))
+            return None
+
+
+class _BackgroundUpload:
+    """The child process's upload of one spool. A thread passes the child's messages on.
+
+    Attributes
+    ----------
+    run_ids : by name, once the store has everything
+    has_failed : true once the user has been warned of a failure
+    """
+
+    def __init__(self, store: Store) -> None:
+        self.run_ids: dict[str, str] | None = None
+        self.has_failed = False
+        self._store = store
+        self._listener: threading.Thread | None = None
+        self._patience_s = 0.0
+        self._may_leave_at = float("inf")
+
+    def start(self, spool: Path) -> None:
+        try:
+            process = take_process(self._store.file or self._store.uri)
+        except OSError as error:
+            self.report_failure(f"MLflow's writer does not start ({error.strerror})")
+            return
+        job = {
+            "store": vars(self._store),
+            "spool": str(spool),
+            "environment": dict(os.environ),
+            "folder": str(Path.cwd()),
+        }
+        self._listener = threading.Thread(target=self._listen, args=(process, job), daemon=True)
+        self._listener.start()
+
+    def wait(self, patience_s: float) -> None:
+        """Wait for the child. Give up if the store is slow and ``patience_s`` overdue."""
+        self._patience_s = patience_s
+        self._may_leave_at = time.monotonic() + _SHORTEST_WAIT_S
+        if self._listener:
+            self._listener.join()
+
+    def report_failure(self, text: str) -> None:
+        """Warn the user, unless that has been done."""
+        if not self.has_failed:
+            self.has_failed = True
+            _log.warning(f"{text}. The work goes on")
+
+    def _listen(self, process: SyncProcess, job: dict[str, Any]) -> None:
+        for answer in process.ask(job):
+            match answer:
+                case ["log", level, text]:
+                    _log.log(level, text)
+                case ["failure", text]:
+                    self.report_failure(text)
+                case ["slow", overdue_s]:
+                    if time.monotonic() > self._may_leave_at and overdue_s >= self._patience_s:
+                        break
+                case ["done", run_ids]:
+                    self.run_ids = run_ids
+                    process.keep_for_next_launch()
+                    return
         else:
-            _log.info(
-                f"MLflow at {self._store} is slow or locked, so the upload goes on in the "
-                "background. If that is cut short, `bciexp sync` finishes it"
-            )
-
-
-def _sendable(records: Sequence[Record], kept: Path | None) -> Sequence[Record]:
-    """Large files go to the writer by way of the outbox, if that has taken them."""
-    if kept is not None:
-        with suppress(OSError):
-            return outbox.read(kept).records
-    return [replace(r, files={k: encoded(v) for k, v in r.files.items()}) for r in records]
+            self.report_failure("MLflow's writer has died")
+        process.detach()

@@ -1,14 +1,11 @@
-"""Packed predictions on their way to MLflow and back, and the writer's lean import."""
+"""Packed predictions on their way to MLflow and back."""
 
-import sys
-from importlib import import_module
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from bciexp.tracking import outbox
-from bciexp.tracking.service import _as_if_absent
+from bciexp.tracking.spool import waiting_spools
 from bciexp.tracking.store import Store
 from tests.support import client, run
 from tests.support.packing import EXPERIMENTS, packing
@@ -28,7 +25,7 @@ def logged_predictions(folder):
 def run_without_writer(experiment, tracking):
     """Its runs are left in the outbox."""
 
-    def refuse():
+    def refuse(tracking):
         raise OSError(12, "Cannot allocate memory")
 
     with pytest.MonkeyPatch.context() as patch:
@@ -44,7 +41,7 @@ def test_runs_and_their_report_are_the_same_when_packed(cli, name):
     with packing():
         assert run(EXPERIMENTS[name], tracking="packed")._predictions.is_packed
         ended = cli("report", "experiment", "--tracking", "packed", "--out", "second")
-    assert ended.returncode == 0 and not outbox.waiting(Store.at("packed"))
+    assert ended.returncode == 0 and not waiting_spools(Store.at("packed").outbox)
     expected = logged_predictions("whole")
     kinds = {(status, text is None) for status, text in expected.values()}
     assert kinds == {("FINISHED", False), ("FAILED", True)}
@@ -71,18 +68,7 @@ def test_they_arrive_by_sync_and_without_an_outbox(cli):
 def test_damage_in_a_large_file_is_blamed_on_the_outbox(cli):
     with packing():
         run_without_writer(None, "mlruns")
-        [path] = outbox.waiting(Store.at("mlruns"))
+        [path] = waiting_spools(Store.at("mlruns").outbox)
         path.write_bytes(path.read_bytes().replace(b"label,predicted", b"label,PREDICTED"))
         ended = cli("sync")
     assert ended.returncode == 1 and "cannot upload" in ended.stderr and "Remove it" in ended.stderr
-
-
-def test_packages_are_absent_only_in_the_block_and_only_if_not_loaded(monkeypatch):
-    Path("optional_package.py").write_text("")
-    monkeypatch.syspath_prepend(Path.cwd())
-    with _as_if_absent(["optional_package", "pandas"]):
-        assert import_module("pandas") is pd
-        with pytest.raises(ImportError):
-            import_module("optional_package")
-    assert import_module("optional_package") is sys.modules.pop("optional_package")
-    assert sys.modules["pandas"] is pd

@@ -4,13 +4,11 @@ import os
 import pty
 import re
 import signal
-import sqlite3
 import subprocess
 import termios
 import threading
 import time
-from contextlib import closing, suppress
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +20,6 @@ from bciexp.engine.drafts import keeping_drafts
 from bciexp.events import heard_by
 from bciexp.neural import Network, resuming, training
 from bciexp.pipeline.context import clock, credit
-from bciexp.tracking.record import Launch, Record
-from bciexp.tracking.store import Store
-from bciexp.tracking.uploads import writer_for
 from bciexp.tuning.study import Study
 from tests.support import (
     BCIEXP,
@@ -206,35 +201,3 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
         assert before - 0.001 <= start < end <= after + 0.001
         # trial_s leaves out what is not fitting, such as the saving of epochs.
         assert end - start >= found.search["trial_s"][number] - 0.05
-
-
-def test_search_trials_reach_the_store_in_their_order_when_the_writer_has_fallen_behind():
-    trials = [
-        Record(name=f"trial {n}", key=str(n), status="FINISHED", started=n + 1, ended=n + 2)
-        for n in range(5)
-    ]
-    for number in (2, 4):
-        trials[number] = replace(trials[number], status="RUNNING", ended=None)
-    store = Store.at(None)
-    writer = writer_for(store, store.connect(), Launch("experiment", started=1))
-    writer.write(Record(name="tune", key="study", grows=True, children=trials))
-    assert stored("select name, status from runs order by rowid") == [
-        ("tune", "RUNNING"),
-        *((trial.name, trial.status) for trial in trials),
-    ]
-
-
-def test_a_run_whose_writer_was_killed_too_is_closed_by_the_next_launch():
-    first = run(tracking=None, cache=False).run_ids["csp_lda"]
-    with subprocess.Popen(["true"]) as gone:
-        pass
-    machine = client().get_run(first).data.tags["bciexp.writer"].split()[0]
-    for writer, status in (
-        (f"elsewhere {gone.pid} 0", "RUNNING"),
-        (f"{machine} {gone.pid} 0", "KILLED"),
-    ):
-        with closing(sqlite3.connect("mlruns/mlflow.db")) as store, store:
-            store.execute("update runs set status = 'RUNNING' where run_uuid = ?", [first])
-        client().set_tag(first, "bciexp.writer", writer)
-        run(tracking=None)
-        assert client().get_run(first).info.status == status

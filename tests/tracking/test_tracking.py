@@ -7,6 +7,7 @@ import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
+from urllib.parse import quote
 
 import pandas as pd
 import pytest
@@ -90,7 +91,7 @@ def test_launches_that_open_one_new_store_together_all_succeed():
 def test_a_store_stays_in_its_folder_whatever_its_name_and_opens_after_a_move(cli, name):
     first = run(tracking=f"{name}/mlruns")
     assert sorted(path.name for path in Path().iterdir()) == sorted([name, "cache"])
-    assert Store.at(f"sqlite:///{name}/mlruns/mlflow.db") == Store.at(f"{name}/mlruns")
+    assert Store.at(f"sqlite:///{quote(name)}/mlruns/mlflow.db") == Store.at(f"{name}/mlruns")
     Path(name).rename("moved")
     run(spec(pipelines=["ts_lr"]), tracking="moved/mlruns")
     assert not Path(name).exists()

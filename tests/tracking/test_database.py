@@ -12,7 +12,6 @@ from alembic.script import ScriptDirectory
 from mlflow.store.db import utils
 
 from bciexp import BciexpError
-from bciexp.tracking import schema
 from bciexp.tracking.store import Store
 from tests.support import logged, run, spec, stored, write
 from tests.support.postgres import postgres_server
@@ -43,15 +42,15 @@ def dump(file):
 
 @pytest.mark.slow
 def test_an_sqlite_store_is_migrated_as_a_copy_and_that_is_said(cli, monkeypatch):
-    def migrate_and_die(copy):
-        migrate(copy)
+    def migrate_and_die(*arguments):
+        migrate(*arguments)
         os._exit(9)
 
     Path("mlruns").mkdir()
-    revision, migrate = make_older_store(Store.at(None).url), schema.migrate
+    revision, migrate = make_older_store(Store.at(None).url), command.upgrade
     before = dump("mlruns/mlflow.db")
     if not (child := os.fork()):
-        monkeypatch.setattr(schema, "migrate", migrate_and_die)
+        monkeypatch.setattr(command, "upgrade", migrate_and_die)
         try:
             Store.at(None).connect()
         finally:

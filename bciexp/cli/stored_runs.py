@@ -1,0 +1,97 @@
+"""``bciexp ui``, ``bciexp report`` and ``bciexp sync``: the commands that work on an MLflow store.
+
+Each first uploads the runs that are waiting for that store.
+"""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import bciexp.cli.options as options
+from bciexp.cli.printing import say
+from bciexp.errors import counted, without_secrets
+
+
+def ui(
+    tracking: options.Tracking = None,
+    port: Annotated[int, Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 5000,
+    studies: Annotated[
+        bool, Option("--studies", help="Browse the studies in optuna-dashboard instead.")
+    ] = False,
+    storage: Annotated[
+        str | None,
+        Option(metavar="DIR|URL", help="Where the studies are. [default: as the latest launch]"),
+    ] = None,
+) -> None:
+    """Browse the runs in the MLflow UI."""
+    with suppress(KeyboardInterrupt):
+        if studies or storage:
+            _browse_studies(tracking, storage, port)
+        else:
+            _browse_runs(tracking, port)
+
+
+def _browse_runs(tracking: str | None, port: int) -> None:
+    print("Starting the MLflow UI...", flush=True)
+    from bciexp.tracking.mlflow_ui import serve_runs
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.sync import sync_store
+
+    store = Store.at(tracking)
+    sync_store(store)
+    if store.is_server:
+        print(f"That server has its own UI: {store}")
+    else:
+        serve_runs(store, port, partial(_print_address, f"The runs in {store}"))
+
+
+def _browse_studies(tracking: str | None, storage: str | None, port: int) -> None:
+    print("Starting optuna-dashboard...", flush=True)
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.study_dashboard import latest_storage, serve_studies
+
+    storage = storage or latest_storage(Store.at(tracking))
+    subject = f"The studies in {without_secrets(storage)}"
+    serve_studies(storage, port, partial(_print_address, subject))
+
+
+def _print_address(subject: str, address: str) -> None:
+    print(f"{subject} are at\n\n  {address}\n\nCtrl-C stops the UI.", flush=True)
+
+
+def report(
+    name: Annotated[str, Argument(help="The experiment's name in MLflow.", metavar="NAME")],
+    out: Annotated[Path | None, Option(metavar="DIR", help="[default: reports/NAME]")] = None,
+    tracking: options.Tracking = None,
+    run: Annotated[
+        list[str] | None, Option(metavar="ID", help="Only these runs. Repeatable.")
+    ] = None,
+) -> None:
+    """Rebuild an experiment's report and tables from the MLflow store."""
+    from bciexp.report.files import check_results_folder, file_stem
+    from bciexp.tracking.reading import stored_results
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.sync import sync_store
+
+    store = Store.at(tracking)
+    folder = out or Path("reports", file_stem(name))
+    check_results_folder(folder, "run", inputs=[store.file, store.artifacts] if store.file else [])
+    sync_store(store)
+    stored_results(store, name, run or ()).save(folder)
+    print(f"Report: {folder / 'report.html'}")
+
+
+def sync(tracking: options.Tracking = None) -> None:
+    """Upload the runs that an MLflow store missed."""
+    from bciexp.tracking.store import Store
+    from bciexp.tracking.sync import sync_store
+
+    store = Store.at(tracking)
+    n_runs, n_left = sync_store(store)
+    left = f"Launches that still wait: {n_left}" if n_left else "None is left waiting"
+    say(f"Uploaded {counted(n_runs, 'run')} to {store}. {left}.")
+    if n_left:
+        raise Exit(1)

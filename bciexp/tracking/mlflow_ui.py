@@ -1,0 +1,92 @@
+"""MLflow's UI over a store, as `bciexp ui` serves it.
+
+MLflow has no public way to open an experiment on a saved view. So its server runs in this process,
+and its first page gets a script, ``landing.js``, which sets the views in the browser.
+"""
+
+import json
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from bciexp.errors import BciexpError, cause_of
+from bciexp.tracking.loopback import HOST, allowed_hosts, listen_on
+from bciexp.tracking.run_record import LAUNCHED_TAG
+from bciexp.tracking.store import Store
+from bciexp.tracking.views import LATEST_VIEW_TAG, SCORES, runs_page, saved_state
+
+
+def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
+    """Serve the UI until interrupted. ``on_ready`` gets the address of the latest runs."""
+    if store.file is not None and not store.file.is_file():
+        raise BciexpError(
+            f"there is no MLflow store at {store}. Run an experiment from this folder first, "
+            "or name the store with --tracking"
+        )
+    with listen_on(port) as socket:
+        # `mlflow server` hands these variables to its workers.
+        os.environ |= {
+            "_MLFLOW_SERVER_FILE_STORE": store.url,
+            "_MLFLOW_SERVER_REGISTRY_STORE": store.url,
+            "_MLFLOW_SERVER_ARTIFACT_ROOT": store.artifacts.as_uri(),
+            "MLFLOW_SERVER_ALLOWED_HOSTS": ",".join(allowed_hosts(port)),
+            "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
+        }
+        try:
+            client = store.connect()
+            latest_page = _latest_page(client.search_experiments())
+        except Exception as error:  # MLflow passes on the errors of its many back ends
+            raise BciexpError(f"cannot open {store} ({cause_of(error)}). Check the store") from None
+
+        import uvicorn
+
+        app = _app_with_landing_script(client)
+        options = uvicorn.Config(app, log_level="critical", timeout_graceful_shutdown=2)
+        on_ready(f"http://{HOST}:{port}/{latest_page}")
+        uvicorn.Server(options).run([socket])
+
+
+def _app_with_landing_script(client: Any) -> Any:
+    """Return MLflow's web app, with ``landing.js`` added to its first page."""
+    with warnings.catch_warnings(action="ignore"):
+        from flask import request
+        from mlflow.server import app as flask_app
+        from mlflow.server.fastapi_app import app
+
+    script = files("bciexp.tracking").joinpath("landing.js").read_text("utf-8")
+    first_page = Path(str(flask_app.static_folder), "index.html")
+
+    @flask_app.before_request
+    def answer_first_page() -> str | None:
+        if request.path != "/":
+            return None
+        experiments = client.search_experiments()
+        states = {experiment.experiment_id: _latest_state(experiment) for experiment in experiments}
+        # A "<" in a setting's name must not end the script.
+        arguments = json.dumps([_latest_page(experiments), states]).replace("<", "\\u003c")
+        head = f"<head><script>({script})(...{arguments})</script>"
+        return first_page.read_text("utf-8").replace("<head>", head, 1)
+
+    return app
+
+
+def _latest_view(experiment: Any) -> str:
+    """Return the name of the view that suits an experiment's latest launch."""
+    return str(experiment.tags.get(LATEST_VIEW_TAG, SCORES))
+
+
+def _latest_state(experiment: Any) -> dict[str, Any]:
+    return saved_state(experiment.tags, _latest_view(experiment))
+
+
+def _latest_page(experiments: Sequence[Any]) -> str:
+    """Return the page of the experiment that bciexp launched last, or an empty string."""
+
+    def launch_time(experiment: Any) -> int:
+        return int(experiment.tags.get(LAUNCHED_TAG, experiment.creation_time or 0))
+
+    latest = max(filter(_latest_state, experiments), key=launch_time, default=None)
+    return "" if latest is None else runs_page(latest.experiment_id, _latest_view(latest))

@@ -1,0 +1,270 @@
+"""The spool: the file to which a launch appends what it logs, and from which `sync` uploads it.
+
+A spool lies in its store's outbox, a folder of the cache, until the store has all of it. Each entry
+is one line of JSON. An entry that is cut short, by a kill or because it is being written, is not
+read.
+
+| ``kind`` | The entry's other keys |
+|---|---|
+| ``begin`` | ``format``, ``experiment``, ``started``, and the ``process`` of the command |
+| ``view`` | a `View` |
+| ``run`` | a `RunRecord` that begins a run or adds to it |
+| ``file`` | the ``hash`` by which runs name a file, and its ``size``. Its bytes follow the line |
+| ``end`` | the finished ``runs``, and a ``note`` for the runs that are left unfinished |
+
+If the command's process is gone and there is no ``end``, the reader supplies one.
+"""
+
+import json
+import os
+import shutil
+import socket
+import uuid
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
+
+import psutil
+import xxhash
+
+from bciexp.atomic import Content, Files, encoded, replace_file
+from bciexp.folders import cache_folder, make_private_cache
+from bciexp.hashing import digest
+from bciexp.migrations.waiting_uploads import spool_entries
+from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
+
+FORMAT = 3
+_KILLED_NOTE = "Its command was killed. The same command goes on from here, unless --no-cache."
+_CHUNK_BYTES = 2**20
+
+
+class UnreadableSpool(Exception):
+    """A spool is damaged, or a newer bciexp wrote it."""
+
+
+class SpoolWriter:
+    """Appends a launch's entries to a new spool. A disk that fails makes it stop, and not raise.
+
+    Attributes
+    ----------
+    launch : all that was logged, including what the disk did not take
+    fault : why the spool is incomplete; empty while it is complete
+    """
+
+    def __init__(self, outbox: Path, launch: LaunchRecord) -> None:
+        self.path = outbox / f"{launch.started}-{uuid.uuid4().hex}.spool"
+        self.launch = launch
+        self.fault = ""
+        self._file_hashes: set[str] = set()
+        begin = {"experiment": launch.experiment, "started": launch.started}
+        try:
+            make_private_cache(cache_folder())
+            replace_file(self.path, _line("begin", format=FORMAT, process=this_process(), **begin))
+        except OSError as error:
+            self.fault = error.strerror or str(error)
+
+    def show(self, view: View) -> None:
+        self._append(_line("view", view=vars(view)))
+        self.launch.view = view
+
+    def add(self, run: RunRecord) -> None:
+        self._append(_line("run", run=self._as_json(run)))
+        self.launch.add(run)
+
+    def end(self, finished_runs: Sequence[RunRecord], note: str) -> None:
+        """Append the last entry. It is one line, so a kill leaves all runs finished or none."""
+        self._append(_line("end", runs=[self._as_json(run) for run in finished_runs], note=note))
+        self.launch.end(finished_runs, note)
+
+    def _as_json(self, run: RunRecord) -> dict[str, Any]:
+        """Turn a run into JSON values. Its files are appended, and named by their hashes."""
+        return vars(run) | {
+            "series": {
+                metric: {int(step): value for step, value in values.items()}
+                for metric, values in run.series.items()
+            },
+            "files": self._append_files(run.files),
+            "launch_files": self._append_files(run.launch_files),
+            "children": [self._as_json(child) for child in run.children.values()],
+        }
+
+    def _append_files(self, files: Files) -> dict[str, str]:
+        """Append the files that the spool lacks, one at a time, and return each file's hash."""
+        hashes = {}
+        for name, content in files.items():
+            data = encoded(content)
+            hashes[name] = file_hash = xxhash.xxh3_128_hexdigest(data)
+            if file_hash not in self._file_hashes:
+                self._append(_line("file", hash=file_hash, size=len(data)), data)
+                self._file_hashes.add(file_hash)
+        return hashes
+
+    def _append(self, *parts: bytes) -> None:
+        if self.fault:
+            return
+        self.fault = "a write was interrupted"  # this stays if Ctrl-C comes in the middle
+        try:
+            # Mode "ab" would make a new file, without a beginning, if the cache had been removed.
+            with self.path.open("r+b") as stream:
+                stream.seek(0, os.SEEK_END)
+                stream.writelines(parts)
+            self.fault = ""
+        except OSError as error:
+            self.fault = error.strerror or str(error)
+
+
+def _line(kind: str, **values: Any) -> bytes:
+    # `default` is for NumPy's numbers.
+    return json.dumps({"kind": kind, **values}, default=float).encode() + b"\n"
+
+
+class SpoolReader:
+    """Reads a spool, which may still be growing. Files stay on the disk until they are uploaded.
+
+    It raises `UnreadableSpool`, or `FileNotFoundError` once the spool has been removed.
+
+    Attributes
+    ----------
+    launch : what the entries that have been read add up to
+    """
+
+    launch: LaunchRecord
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._process = ""
+        self._position = 0
+        self._files: dict[str, Content] = {}
+        with _blaming_the_spool():
+            if path.suffix == ".zip":
+                self._read_archive()
+            else:
+                self._read_entries()
+            if not hasattr(self, "launch"):
+                raise UnreadableSpool("it has no beginning")
+            self.read_on()
+
+    def read_on(self) -> None:
+        """Read the new entries. If the command is gone, end the launch in its place."""
+        if self.launch.has_ended:
+            return
+        # This comes before the reading, or the command's last entries could be missed.
+        is_abandoned = _is_gone(self._process)
+        with _blaming_the_spool():
+            self._read_entries()
+        if is_abandoned and not self.launch.has_ended:
+            self.launch.end([], _KILLED_NOTE)
+
+    def _read_entries(self) -> None:
+        with self.path.open("rb") as stream:
+            stream.seek(self._position)
+            while (line := stream.readline()).endswith(b"\n"):
+                entry = json.loads(line)
+                if entry["kind"] == "file":
+                    start, size = stream.tell(), entry["size"]
+                    if start + size > os.fstat(stream.fileno()).st_size:
+                        return
+                    self._files[entry["hash"]] = partial(self._copy, entry["hash"], start, size)
+                    stream.seek(start + size)
+                else:
+                    self._apply(entry)
+                self._position = stream.tell()
+
+    def _read_archive(self) -> None:
+        """Read a waiting upload of an earlier release."""
+        with zipfile.ZipFile(self.path) as archive:
+            self._files = {name: partial(self._unzip, name) for name in archive.namelist()}
+            for entry in spool_entries(json.loads(archive.read("launch.json"))):
+                self._apply(entry)
+
+    def _apply(self, entry: Mapping[str, Any]) -> None:
+        match entry["kind"]:
+            case "begin":
+                if entry["format"] > FORMAT:
+                    raise UnreadableSpool("a newer bciexp wrote it")
+                self.launch = LaunchRecord(entry["experiment"], entry["started"])
+                self._process = entry["process"]
+            case "view":
+                self.launch.view = View(**entry["view"])
+            case "run":
+                self.launch.add(self._from_json(entry["run"]))
+            case "end":
+                self.launch.end([self._from_json(run) for run in entry["runs"]], entry["note"])
+
+    def _from_json(self, values: Mapping[str, Any]) -> RunRecord:
+        children = [self._from_json(child) for child in values["children"]]
+        converted = {
+            "series": {
+                metric: {int(step): value for step, value in points.items()}
+                for metric, points in values["series"].items()
+            },
+            "files": self._find_files(values["files"]),
+            "launch_files": self._find_files(values["launch_files"]),
+            "children": {child.key: child for child in children},
+        }
+        return RunRecord(**{**values, **converted})
+
+    def _find_files(self, hashes: Mapping[str, str]) -> Files:
+        if any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in hashes):
+            raise UnreadableSpool("it names a file outside its run")
+        return {name: self._files[file_hash] for name, file_hash in hashes.items()}
+
+    def _copy(self, file_hash: str, start: int, size: int, target: BinaryIO) -> None:
+        hasher = xxhash.xxh3_128()
+        with self.path.open("rb") as stream:
+            stream.seek(start)
+            for offset in range(0, size, _CHUNK_BYTES):
+                chunk = stream.read(min(_CHUNK_BYTES, size - offset))
+                hasher.update(chunk)
+                target.write(chunk)
+        if hasher.hexdigest() != file_hash:
+            raise UnreadableSpool("a file in it is damaged")
+
+    def _unzip(self, name: str, target: BinaryIO) -> None:
+        with _blaming_the_spool(), zipfile.ZipFile(self.path) as archive:
+            shutil.copyfileobj(archive.open(name), target)
+
+
+@contextmanager
+def _blaming_the_spool() -> Iterator[None]:
+    """Turn the errors that damaged contents cause into `UnreadableSpool`."""
+    try:
+        yield
+    except (AttributeError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise UnreadableSpool(str(error)) from error
+
+
+def waiting_spools(outbox: Path) -> list[Path]:
+    """List the spools of an outbox, the oldest first, except those of launches that still run."""
+    waiting = []
+    for path in sorted([*outbox.glob("*.spool"), *outbox.glob("*.zip")]):
+        with suppress(UnreadableSpool, OSError):  # the upload will report it
+            if not SpoolReader(path).launch.has_ended:
+                continue
+        waiting.append(path)
+    return waiting
+
+
+def this_process() -> str:
+    """Name this process by its machine, its id and its start. The system reuses an id alone."""
+    return f"{_this_machine()} {os.getpid()} {psutil.Process().create_time():.0f}"
+
+
+def _is_gone(process_name: str) -> bool:
+    """Say whether a process has ended. A process on another machine counts as alive."""
+    machine, pid, started = process_name.split()
+    if machine != _this_machine():
+        return False
+    try:
+        process = psutil.Process(int(pid))
+        is_another = abs(process.create_time() - float(started)) > 60  # the clock may have been set
+        return is_another or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def _this_machine() -> str:
+    return digest(socket.gethostname())[:12]

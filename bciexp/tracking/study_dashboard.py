@@ -1,0 +1,156 @@
+"""optuna-dashboard over the studies, as `bciexp ui --studies` serves it.
+
+The studies are in a database, or in a folder with one journal file for each. The dashboard takes
+only one storage, so a folder's journals are mirrored into a storage in memory.
+"""
+
+import json
+import threading
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from copy import deepcopy
+from pathlib import Path
+from socketserver import ThreadingMixIn
+from typing import Any
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
+
+import optuna
+from optuna.storages.journal import BaseJournalBackend
+
+from bciexp.errors import BciexpError, InstallError, cause_of, without_secrets
+from bciexp.folders import cache_folder
+from bciexp.tracking.loopback import HOST, allowed_hosts, listen_on
+from bciexp.tracking.store import Store
+from bciexp.tracking.views import LATEST_STORAGE_TAG
+
+
+def latest_storage(store: Store) -> str:
+    """Return where the latest launch with a search kept its studies; by default in the cache."""
+    storage_by_launch_time = {0: ""}
+    if store.file is None or store.file.is_file():
+        with suppress(Exception):  # the studies do not need MLflow
+            for experiment in store.connect().search_experiments():
+                if LATEST_STORAGE_TAG in experiment.tags:
+                    launch_time, _, storage = experiment.tags[LATEST_STORAGE_TAG].partition(" ")
+                    storage_by_launch_time[int(launch_time)] = storage
+    storage = storage_by_launch_time[max(storage_by_launch_time)]
+    if "***" in storage:
+        raise BciexpError(
+            f"the studies are at {storage}. Give --storage that URL with its password"
+        )
+    return storage or str(cache_folder() / "studies")
+
+
+def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> None:
+    """Serve the dashboard until interrupted. ``storage`` is a folder or a database's URL."""
+    try:
+        from optuna_dashboard import wsgi
+    except ImportError:
+        raise InstallError("--studies needs its dashboard: pip install optuna-dashboard") from None
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    mirror = None if "://" in storage else JournalMirror(Path(storage).expanduser())
+    dashboard = wsgi(mirror.storage if mirror else _open_database(storage))
+    if mirror and not mirror.refresh():
+        raise BciexpError(
+            f"there is no study in {storage}. Run `bciexp tune` first, or name the "
+            "experiment's tuning.storage with --storage"
+        )
+
+    def app(request: dict[str, Any], start_response: Any) -> Any:
+        if request.get("HTTP_HOST") not in allowed_hosts(port):
+            start_response("403 Forbidden", [])
+            return []
+        if mirror and request["PATH_INFO"].startswith("/api/"):
+            mirror.refresh()
+        return dashboard(request, start_response)
+
+    with _ThreadingServer((HOST, port), _QuietHandler, bind_and_activate=False) as server:
+        server.socket.close()
+        server.socket = listen_on(port)
+        server.server_name = HOST
+        server.server_port = port
+        server.setup_environ()
+        server.set_app(app)
+        on_ready(f"http://{HOST}:{port}/dashboard")
+        server.serve_forever()
+
+
+class JournalMirror:
+    """A copy of a folder's studies in one storage in memory. The journals are only read."""
+
+    def __init__(self, folder: Path) -> None:
+        self.storage = optuna.storages.InMemoryStorage()
+        self._folder = folder
+        self._n_bytes_copied: dict[Path, int] = {}
+        self._n_trials_copied: dict[Path, int] = {}
+        self._lock = threading.Lock()
+
+    def refresh(self) -> int:
+        """Copy the search trials that are new, and return the number of studies."""
+        with self._lock:
+            for journal in sorted(self._folder.glob("*.log")):
+                with suppress(Exception):  # it is no journal, or the user has removed its study
+                    self._copy_new_trials(journal)
+            return len(self._n_trials_copied)
+
+    def _copy_new_trials(self, journal: Path) -> None:
+        n_bytes = journal.stat().st_size
+        if n_bytes == self._n_bytes_copied.get(journal, 0):
+            return
+        storage = optuna.storages.JournalStorage(_ReadOnlyJournal(journal))
+        study = optuna.load_study(study_name=None, storage=storage)
+        copy = optuna.create_study(
+            storage=self.storage,
+            study_name=study.study_name,
+            directions=study.directions,
+            load_if_exists=True,
+        )
+        if study.metric_names:
+            with warnings.catch_warnings(action="ignore"):
+                copy.set_metric_names(study.metric_names)
+        trials = study.get_trials(deepcopy=False)
+        for trial in map(deepcopy, trials[self._n_trials_copied.get(journal, 0) :]):
+            # "attempt" is the whole stored search trial, which is too long for a table's cell.
+            attempt = trial.user_attrs.pop("attempt", {})
+            for name in ("channels", "error"):
+                if attempt.get(name):
+                    trial.user_attrs[name] = attempt[name]
+            copy.add_trial(trial)
+        self._n_bytes_copied[journal] = n_bytes
+        self._n_trials_copied[journal] = len(trials)
+
+
+class _ReadOnlyJournal(BaseJournalBackend):
+    """The lines of a journal file, up to the first that is unfinished or damaged."""
+
+    def __init__(self, path: Path) -> None:
+        self._logs = []
+        with suppress(ValueError):
+            for line in path.read_bytes().split(b"\n")[:-1]:
+                self._logs.append(json.loads(line))
+
+    def read_logs(self, log_number_from: int) -> list[dict[str, Any]]:
+        return self._logs[log_number_from:]
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        raise PermissionError("a journal is only read here")
+
+
+def _open_database(url: str) -> optuna.storages.BaseStorage:
+    try:
+        if url.startswith("sqlite:///"):
+            Path(url.removeprefix("sqlite:///")).stat()  # or else SQLite would make the file
+        return optuna.storages.RDBStorage(url, skip_table_creation=True)
+    except Exception as error:  # each back end has its own kinds
+        cause = f"cannot open the studies at {without_secrets(url)} ({cause_of(error)})"
+        raise BciexpError(f"{cause}. Check --storage") from None
+
+
+class _ThreadingServer(ThreadingMixIn, WSGIServer):
+    daemon_threads = True
+
+
+class _QuietHandler(WSGIRequestHandler):
+    def log_message(self, format: str, *args: Any) -> None:
+        pass

@@ -1,0 +1,215 @@
+"""Uploading spools to their store.
+
+`bciexp sync` uploads the spools of launches that have ended. A launch's child process (see
+`sync_child`) does the same, and then uploads the launch's own spool again and again as it grows.
+A spool is removed once its launch has ended and the store has all of it.
+"""
+
+import logging
+import time
+from collections import deque
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from statistics import median
+from typing import Any, Literal, NamedTuple
+
+from bciexp.errors import cause_of
+from bciexp.tracking.run_record import LaunchRecord
+from bciexp.tracking.spool import SpoolReader, UnreadableSpool, waiting_spools
+from bciexp.tracking.store import Store, import_mlflow
+from bciexp.tracking.uploader import Uploader
+
+_log = logging.getLogger("bciexp")
+_SLOW_CALL_S = 0.25
+_LONGEST_WAIT_S = {"call": 5, "lock": 5, "transfer": 120}
+_TRANSFERS = ("log_artifacts", "log_model_artifacts")
+
+
+class SyncCounts(NamedTuple):
+    n_runs_uploaded: int
+    n_launches_left: int
+
+
+def sync_store(store: Store) -> SyncCounts:
+    """Upload the spools that wait for a store. If the store fails, warn and keep them."""
+    n_runs = 0
+    try:
+        store.follow_move()
+        n_runs = Sync(store).upload_waiting()
+    except Exception as error:  # MLflow passes on the errors of its many back ends
+        _log.warning(f"{_failure_text(store, error)}. Its runs are kept in {store.outbox}")
+    return SyncCounts(n_runs, len(waiting_spools(store.outbox)))
+
+
+class Sync:
+    """A connection to a store, through which launches are uploaded. It connects on first use."""
+
+    def __init__(self, store: Store) -> None:
+        self.latency = Latency()
+        self._store = store
+        self._client: Any = None
+        self._uploader: Uploader | None = None
+        self._launch: LaunchRecord | None = None  # the launch that `_uploader` belongs to
+
+    def upload_waiting(self, skip: Path | None = None) -> int:
+        """Upload the spools of the launches that have ended, and return the number of runs.
+
+        A spool that is damaged, or that the store refuses, is reported and kept, and holds up no
+        other. If the store is down, its error is raised.
+        """
+        paths = [path for path in waiting_spools(self._store.outbox) if path != skip]
+        return sum(self._upload_spool(path) for path in paths)
+
+    def _upload_spool(self, path: Path) -> int:
+        launch = None
+        try:
+            launch = SpoolReader(path).launch
+            self.upload(launch)
+        except Exception as error:
+            if not path.exists():
+                return 0  # another command has just uploaded it
+            if launch is None or isinstance(error, UnreadableSpool):
+                _log.warning(f"cannot upload {path} ({error}). Remove it, and repeat its command")
+            elif self._is_refusal(error):
+                _log.warning(
+                    f"{self.explain(error, launch)}. They are kept in {path}: "
+                    "once the cause is gone, `bciexp sync` uploads them"
+                )
+            else:
+                raise
+            return 0
+        with suppress(OSError):
+            path.unlink()
+        return len(launch.runs)
+
+    def upload(self, launch: LaunchRecord) -> dict[str, str]:
+        """Write the runs that have changed. Return the ids of the runs with a result, by name."""
+        if self._client is None:
+            self._client = self._connect()
+        if self._uploader is None or self._launch is not launch:
+            self._uploader = Uploader(self._store, self._client, launch)
+            self._launch = launch
+            launch.changed.update(launch.runs)
+        uploader = self._uploader
+        try:
+            with self._locked():
+                uploader.open_experiment()
+            for key, record in launch.runs.items():
+                if key in launch.changed:
+                    with self._locked():
+                        uploader.write(record)
+                    launch.changed.remove(key)
+        except Exception:
+            self._uploader = None  # what it remembers of the store may not hold any more
+            raise
+        return {
+            run.name: uploader.run_ids[key] for key, run in launch.runs.items() if run.has_result
+        }
+
+    def explain(self, error: Exception, launch: LaunchRecord) -> str:
+        """Describe the error of an upload for the user."""
+        if not self._is_refusal(error):
+            return _failure_text(self._store, error)
+        what = f"the runs of a launch of {launch.experiment}"
+        return f"MLflow at {self._store} refuses {what} ({cause_of(error)})"
+
+    def _connect(self) -> Any:
+        import_mlflow()
+        if self._store.file is None and not self._store.is_server:
+            with self.latency.timing("call"):  # a database that hangs is noticed soon
+                self._store.open_database().close()
+        with self.latency.timing("transfer"):  # a new database takes long to make its tables
+            return _TimedClient(self._store.connect(), self.latency)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            with self.latency.timing("lock"):
+                stack.enter_context(self._store.write_lock())
+            yield
+
+    def _is_refusal(self, error: Exception) -> bool:
+        """Say whether the store works, and objects only to the launch that caused the error."""
+        from mlflow import MlflowException
+
+        if self._client is None or _is_outage(error):
+            return False
+        if isinstance(error, MlflowException) and error.get_http_status_code() in (400, 403):
+            return True
+        try:
+            self._client.search_experiments(max_results=1)
+        except Exception:
+            return False
+        return True
+
+
+def _is_outage(error: BaseException | None) -> bool:
+    """Say whether an error, or one that led to it, means that the store is down or locked."""
+    import requests
+    import sqlalchemy
+
+    outages = (
+        TimeoutError,
+        sqlalchemy.exc.OperationalError,
+        requests.ConnectionError,
+        requests.Timeout,
+        requests.exceptions.RetryError,
+    )
+    while error is not None:
+        # The code is how a server reports that its own database is down.
+        if (
+            isinstance(error, outages)
+            or getattr(error, "error_code", "") == "TEMPORARILY_UNAVAILABLE"
+        ):
+            return True
+        error = error.__context__
+    return False
+
+
+def _failure_text(store: Store, error: Exception) -> str:
+    return f"MLflow at {store} failed ({cause_of(error)})"
+
+
+class Latency:
+    """Times one thread's waits for a store, so that another thread can ask whether it is slow."""
+
+    def __init__(self) -> None:
+        self._recent_calls_s: deque[float] = deque([0.0], maxlen=7)
+        self._deadline = float("inf")
+
+    @contextmanager
+    def timing(self, kind: Literal["call", "lock", "transfer"]) -> Iterator[None]:
+        """Time a block. Transfers of files and waits for the lock do not count as slow calls."""
+        start = time.monotonic()
+        self._deadline = start + _LONGEST_WAIT_S[kind]
+        try:
+            yield
+        finally:
+            self._deadline = float("inf")
+            if kind == "call":
+                self._recent_calls_s.append(time.monotonic() - start)
+
+    @property
+    def overdue_s(self) -> float:
+        """The seconds by which the present wait has passed its limit, or else 0."""
+        return max(time.monotonic() - self._deadline, 0)
+
+    @property
+    def is_slow(self) -> bool:
+        return self.overdue_s > 0 or median(self._recent_calls_s.copy()) > _SLOW_CALL_S
+
+
+class _TimedClient:
+    """An `MlflowClient` whose calls are timed."""
+
+    def __init__(self, client: Any, latency: Latency) -> None:
+        self._client = client
+        self._latency = latency
+
+    def __getattr__(self, name: str) -> Any:
+        def timed_call(*arguments: Any, **keywords: Any) -> Any:
+            with self._latency.timing("transfer" if name in _TRANSFERS else "call"):
+                return getattr(self._client, name)(*arguments, **keywords)
+
+        return timed_call

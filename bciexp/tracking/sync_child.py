@@ -1,0 +1,186 @@
+"""The program of the child process that uploads a launch's spool while the launch runs.
+
+`sync_process` starts it. It reads one job from each line of its standard input: a store and a spool
+to follow until that launch ends. It answers on its standard output, with a JSON list on each line:
+
+| Answer | Meaning |
+|---|---|
+| ``["log", level, text]`` | a message for the user |
+| ``["failure", text]`` | an upload of this launch has failed |
+| ``["slow", overdue_s]`` | the store is slow. This is repeated for as long as it is true |
+| ``["done", run_ids]`` | the job is over. ``run_ids`` is null if the store lacks something |
+"""
+
+import json
+import logging
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from bciexp.memory import importing
+from bciexp.tracking.database import empty_database
+from bciexp.tracking.spool import SpoolReader, UnreadableSpool
+from bciexp.tracking.store import Store, import_mlflow
+from bciexp.tracking.sync import Latency, Sync
+
+_POLL_S = 0.05  # between two looks at the spool
+_SHORTEST_REST_S = 1  # between two uploads
+_LONGEST_REST_S = 5  # also the wait after a failure
+# The rest after an upload is this many times its processor time. With many runs, uploading every
+# second would take a core from the workers.
+_REST_FACTOR = 8
+_AFTER_SIGTERM_S = 15
+# MLflow imports these if it finds them, and writes runs without them, as mlflow-skinny does.
+# Hiding them saves a second of processor time and 80 MB.
+_UNUSED_PACKAGES = ("pandas", "pyarrow", "scipy")
+
+
+class _Answers(logging.Handler):
+    """The way back to the command, for answers and for whatever bciexp logs in this process."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._stream = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)  # what a library prints must not pass for an answer
+        self._sending = threading.Lock()
+
+    def send(self, *answer: Any) -> None:
+        with self._sending, suppress(OSError):  # the command may have left
+            print(json.dumps(answer), file=self._stream, flush=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.send("log", record.levelno, record.getMessage())
+
+
+def serve() -> None:
+    """Do one job after another, until the standard input is closed."""
+    answers = _Answers()
+    logging.getLogger("bciexp").addHandler(answers)
+    logging.getLogger("bciexp").setLevel(logging.INFO)
+    # A scheduler such as SLURM signals every process of a job, and the runs must still be closed.
+    signal.signal(
+        signal.SIGTERM, lambda *_: threading.Timer(_AFTER_SIGTERM_S, os._exit, [1]).start()
+    )
+    _warm_up()
+    for line in sys.stdin:
+        job = json.loads(line)
+        # A Python program may have changed these since its last launch.
+        os.environ.clear()
+        os.environ.update(job["environment"])
+        with suppress(OSError):
+            os.chdir(job["folder"])
+        sync = Sync(Store(**job["store"]))
+        with _closing_connections(), _reporting_slowness(sync.latency, answers):
+            run_ids = _follow(sync, Path(job["spool"]), answers)
+        answers.send("done", run_ids)
+    os._exit(0)
+
+
+def _follow(sync: Sync, path: Path, answers: _Answers) -> dict[str, str] | None:
+    """Upload a spool as it grows, until its launch ends. Return the run ids if all has arrived."""
+    has_caught_up = False
+    try:
+        spool = SpoolReader(path)
+        while True:
+            start = time.process_time()
+            try:
+                if not has_caught_up:
+                    sync.upload_waiting(skip=path)
+                    has_caught_up = True
+                run_ids = sync.upload(spool.launch)
+                rest_s = max(_REST_FACTOR * (time.process_time() - start), _SHORTEST_REST_S)
+            except Exception as error:  # MLflow passes on the errors of its many back ends
+                if path.exists():
+                    answers.send("failure", sync.explain(error, spool.launch))
+                run_ids = None
+                rest_s = _LONGEST_REST_S
+            if spool.launch.has_ended:
+                if run_ids is not None:
+                    with suppress(OSError):
+                        path.unlink()
+                return run_ids
+            _wait_for_next_upload(spool, rest_s)
+    except (UnreadableSpool, OSError) as error:
+        if path.exists():  # if it is gone, the command uploads what it holds in memory
+            answers.send("failure", f"cannot upload {path} ({error})")
+        return None
+
+
+def _wait_for_next_upload(spool: SpoolReader, rest_s: float) -> None:
+    """Read the spool until the launch ends, or until the rest is over and there is news.
+
+    It returns after the longest rest even without news, so that a store that goes down during a
+    long fold is reported.
+    """
+    start = time.monotonic()
+    while not spool.launch.has_ended:
+        waited_s = time.monotonic() - start
+        if waited_s > _LONGEST_REST_S or (waited_s > rest_s and spool.launch.changed):
+            return
+        time.sleep(_POLL_S)
+        spool.read_on()
+
+
+@contextmanager
+def _reporting_slowness(latency: Latency, answers: _Answers) -> Iterator[None]:
+    """In the block, a second thread reports a slow store, as the first may be stuck in a call."""
+    is_over = threading.Event()
+
+    def report() -> None:
+        while not is_over.wait(0.2):
+            if latency.is_slow:
+                answers.send("slow", latency.overdue_s)
+
+    reporter = threading.Thread(target=report, daemon=True)
+    reporter.start()
+    yield
+    is_over.set()
+    reporter.join()
+
+
+@contextmanager
+def _closing_connections() -> Iterator[None]:
+    """Close the database connections of a block, which MLflow would keep for the next launch.
+
+    By then, the user may have replaced the store's file.
+    """
+    from sqlalchemy import Connection, Engine, event
+
+    engines: set[Engine] = set()
+
+    def remember(connection: Connection) -> None:
+        engines.add(connection.engine)
+
+    event.listen(Engine, "engine_connect", remember)
+    yield
+    event.remove(Engine, "engine_connect", remember)
+    for engine in engines:
+        engine.dispose()
+
+
+def _warm_up() -> None:
+    """Do the slow parts of a first upload while the command reads its data. Nothing is written."""
+    with suppress(Exception), importing():  # the upload meets the same fault, and reports it
+        with _as_if_absent(_UNUSED_PACKAGES):
+            import_mlflow()
+        file = Store.at(None).file
+        if file is not None and not file.exists():
+            empty_database()
+
+
+@contextmanager
+def _as_if_absent(packages: Sequence[str]) -> Iterator[None]:
+    """In the block, importing one of the packages raises `ImportError`, unless it is loaded."""
+    absent = [name for name in packages if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(absent))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in absent:
+            del sys.modules[name]

@@ -1,0 +1,95 @@
+"""The command's handle on the child process that uploads to MLflow. `sync_child` is its program.
+
+MLflow takes seconds to import. So the child is started before the command's own imports, and it
+serves all the launches of a Python program, one after another. This module imports nothing slow.
+"""
+
+import atexit
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+_PROGRAM = """
+import json, sys
+sys.path[:] = json.loads(sys.argv[1])
+from bciexp.tracking.sync_child import serve
+serve()
+"""
+_idle_processes: list["SyncProcess"] = []
+
+
+class SyncProcess:
+    """A child process, which starts by getting ready for the store that ``tracking`` names."""
+
+    def __init__(self, tracking: str | os.PathLike[str] | None) -> None:
+        self._parent_pid = os.getpid()
+        import_paths = json.dumps([os.path.abspath(path) for path in sys.path])  # noqa: PTH100
+        environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        if tracking:  # not as an argument, where other users could read its password
+            environment["MLFLOW_TRACKING_URI"] = os.fspath(tracking)
+        # In a session of its own, it outlives Ctrl-C or a kill long enough to close the runs.
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", _PROGRAM, import_paths],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=environment,
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+        )
+
+    def ask(self, job: Mapping[str, Any]) -> Iterator[list[Any]]:
+        """Give the child a job, and yield its answers. They come to an end only if it dies."""
+        assert self._process.stdin is not None and self._process.stdout is not None
+        with suppress(OSError, ValueError):
+            self._process.stdin.write(json.dumps(job).encode() + b"\n")
+            self._process.stdin.flush()
+            for line in self._process.stdout:
+                yield json.loads(line)
+
+    def keep_for_next_launch(self) -> None:
+        _idle_processes.append(self)
+
+    def detach(self) -> None:
+        """Let the child finish its job alone. It then ends."""
+        for stream in (self._process.stdin, self._process.stdout):
+            with suppress(OSError):
+                assert stream is not None
+                stream.close()
+        # With a return code, Popen does not warn that nobody has waited for it.
+        self._process.returncode = self._process.poll() or 0
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.communicate()
+
+    @property
+    def is_usable(self) -> bool:
+        """True if the child is alive, and belongs to this process and not to one that forked it."""
+        return self._parent_pid == os.getpid() and self._process.poll() is None
+
+
+def take_process(tracking: str | os.PathLike[str] | None) -> SyncProcess:
+    """Return an idle child process, or else start one."""
+    while _idle_processes:
+        process = _idle_processes.pop()
+        if process.is_usable:
+            return process
+    return SyncProcess(tracking)
+
+
+def warm_up(tracking: str | os.PathLike[str] | None) -> None:
+    """Start a child process for a coming launch, unless one is idle."""
+    with suppress(OSError):  # the launch tries again, and reports the error
+        take_process(tracking).keep_for_next_launch()
+
+
+@atexit.register
+def _kill_idle_processes() -> None:
+    for process in _idle_processes:
+        if process.is_usable:
+            process.kill()

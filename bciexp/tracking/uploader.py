@@ -1,0 +1,417 @@
+"""Writing a launch's records to MLflow.
+
+Each write first looks at what the run holds, and adds only the rest. So a record can be written
+again as it grows, or after a break at any moment, and nothing is logged twice.
+"""
+
+import math
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from bciexp.atomic import Files, replace_file
+from bciexp.tracking.run_record import (
+    KEY_TAG,
+    LAUNCHED_TAG,
+    MODEL_FOLDER,
+    PARENT_TAG,
+    LaunchRecord,
+    RunRecord,
+    Series,
+    legal_name,
+)
+from bciexp.tracking.spool import this_process
+from bciexp.tracking.store import Store
+from bciexp.tracking.views import changed_view_tags, new_experiment_tags
+
+_EDITION_TAG = "bciexp.edition"
+_WRITER_TAG = "bciexp.writer"  # the process that wrote to a run last
+_MODEL_TAGS = ("pipeline", "dataset", "simulated", "target_use")  # shown in the Models tab
+_OPEN = ("RUNNING", "KILLED")  # the states of a run that can be continued
+_LONGEST_VALUE = 6000  # characters of a param or a tag
+_RUNS_PER_INSERT = 500
+
+
+class _Point(NamedTuple):
+    metric: str
+    step: int
+    value: float
+
+
+@dataclass
+class _RunContents:
+    """The parts of a stored run that are slow to read, as far as they were read or written.
+
+    Attributes
+    ----------
+    child_statuses : by the children's keys; None until they have been read
+    """
+
+    series: Series = field(default_factory=dict)
+    child_statuses: dict[str, str] | None = None
+
+
+class Uploader:
+    """Writes the records of one launch. Here ``run`` is always MLflow's, and ``record`` ours.
+
+    Attributes
+    ----------
+    run_ids : the id of each run that has been written, by its record's key
+    """
+
+    def __init__(self, store: Store, client: Any, launch: LaunchRecord) -> None:
+        self.run_ids: dict[str, str] = {}
+        self._store = store
+        self._client = client
+        self._launch = launch
+        self._process = this_process()
+        self._experiment: Any = None
+        self._contents: dict[str, _RunContents] = {}  # by run id
+
+    def open_experiment(self) -> None:
+        """Make or restore the launch's experiment, and update its views. Call it before `write`."""
+        self._experiment = _open_experiment(self._store, self._client, self._launch.experiment)
+        for name, value in changed_view_tags(self._launch, self._experiment.tags).items():
+            self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
+
+    def write(self, record: RunRecord) -> None:
+        """Bring the record's run, and the runs nested in it, up to date."""
+        run = self._find_or_create_run(record)
+        latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self._launch.started)
+        launch_tags = {**record.launch_tags, LAUNCHED_TAG: str(latest_launch)}
+        children = self._changed_children(run, record)
+        is_complete = run.info.status == "FINISHED" or run.info.status == record.status == "FAILED"
+        if is_complete and not children:
+            if record.has_result:
+                self._log_batch(run, launch_tags)
+                self._log_files(run, record.launch_files)
+        elif record.has_result or latest_launch == self._launch.started:
+            self._fill(run, record, launch_tags, children)
+        else:  # a later launch has taken the run over
+            self._write_children(run, [child for child in children if child.has_result])
+
+    def _find_or_create_run(self, record: RunRecord, parent: Any = None) -> Any:
+        """Return the run that a record continues, or else a new run."""
+        candidates = self._runs_with_key(record, parent)
+        run = next((run for run in candidates if self._can_continue(run, record)), None)
+        if run is None:
+            for candidate in candidates:
+                if candidate.info.status != "FINISHED":  # the new run replaces it
+                    self._client.delete_run(candidate.info.run_id)
+            run = self._create_run(record, parent)
+        self.run_ids[record.key] = run.info.run_id
+        return run
+
+    def _runs_with_key(self, record: RunRecord, parent: Any) -> list[Any]:
+        """List the runs that have the record's key and no other params, the open ones first."""
+        runs = []
+        if record.key in self.run_ids and not record.has_result:
+            runs = [self._client.get_run(self.run_ids[record.key])]
+        if not runs or runs[0].info.lifecycle_stage != "active":
+            tags = _identifying_tags(record, parent).items()
+            runs = self._search(" and ".join(f"tags.`{name}` = '{value}'" for name, value in tags))
+        params = _legal(record.params)
+        # MLflow refuses to change a param.
+        runs = [run for run in runs if params | run.data.params == run.data.params | params]
+        return sorted(runs, key=lambda run: run.info.status not in _OPEN)
+
+    def _can_continue(self, run: Any, record: RunRecord) -> bool:
+        """Say whether the record can be written to this run, in place of a new one."""
+        status: str = run.info.status
+        if run.data.tags.get(_WRITER_TAG) != self._process:
+            self._contents.pop(run.info.run_id, None)  # another process has added to it
+        if record.grows:
+            return True
+        if not record.has_result:
+            return status != "FAILED"
+        if status in _OPEN:  # a logged value cannot be taken back, so none may differ
+            changed = self._new_points(run, record)
+            return not any(step in self._stored_series(run, metric) for metric, step, _ in changed)
+        return status == record.status and run.data.tags.get(_EDITION_TAG, "") == record.edition
+
+    def _create_run(self, record: RunRecord, parent: Any) -> Any:
+        tags = {**record.tags, **_identifying_tags(record, parent), _WRITER_TAG: self._process}
+        started = record.started or self._launch.started
+        experiment_id = self._experiment.experiment_id
+        return self._client.create_run(experiment_id, started, _legal(tags), record.name)
+
+    def _fill(
+        self,
+        run: Any,
+        record: RunRecord,
+        launch_tags: Mapping[str, str],
+        children: Sequence[RunRecord] = (),
+    ) -> None:
+        """Add what the run lacks. Its status comes last, so a finished run is always whole."""
+        from mlflow.entities import Dataset, DatasetInput
+
+        run_id = run.info.run_id
+        if run.info.status != "RUNNING" and (record.status == "RUNNING" or children):
+            self._client.update_run(run_id, "RUNNING")
+        tags = {**record.tags, **launch_tags, _WRITER_TAG: self._process}
+        if record.edition:
+            tags[_EDITION_TAG] = record.edition
+        self._log_batch(run, tags, record.params, self._new_points(run, record))
+        if record.dataset and not (run.inputs and run.inputs.dataset_inputs):
+            dataset = Dataset(*record.dataset, source_type="code", source='{"tags": {}}')
+            self._client.log_inputs(run_id, [DatasetInput(dataset)])
+        # In a shared study, a search trial gets its final number only when it ends.
+        if run.info.run_name != record.name and PARENT_TAG in run.data.tags:
+            self._client.update_run(run_id, name=record.name)
+        self._write_children(run, children)
+        self._log_files(run, {**record.files, **record.launch_files})
+        if record.has_result:
+            if f"{MODEL_FOLDER}/MLmodel" in record.files:
+                _log_model(self._client, run, record)
+            for name in run.data.tags.keys() - _legal(tags).keys():
+                if name.startswith("best."):  # a setting that only an earlier winner had
+                    self._client.delete_tag(run_id, name)
+        if record.status != "RUNNING":
+            self._client.set_terminated(run_id, record.status, record.ended)
+
+    def _new_points(self, run: Any, record: RunRecord) -> list[_Point]:
+        """List the record's values that the run lacks, or for which it has another value."""
+        new_points = []
+        for point in _points(record):
+            stored_value = self._stored_series(run, point.metric).get(point.step)
+            if stored_value is None or not math.isclose(stored_value, point.value):
+                new_points.append(point)
+        return new_points
+
+    def _stored_series(self, run: Any, metric: str) -> dict[int, float]:
+        """Return the run's latest value of a metric at each step."""
+        series = self._contents.setdefault(run.info.run_id, _RunContents()).series
+        if metric not in series:
+            history = []
+            if metric in run.data.metrics:
+                history = self._client.get_metric_history(run.info.run_id, metric)
+            history = sorted(history, key=lambda point: point.timestamp)
+            series[metric] = {point.step: point.value for point in history}
+        return series[metric]
+
+    def _log_batch(
+        self,
+        run: Any,
+        tags: Mapping[str, str],
+        params: Mapping[str, str] | None = None,
+        points: Sequence[_Point] = (),
+    ) -> None:
+        """Log the points, and the tags and params that the run lacks, in one call."""
+        from mlflow.entities import Metric, Param, RunTag
+
+        now = int(time.time() * 1000)
+        metrics = [Metric(metric, value, now, step) for metric, step, value in points]
+        new_params = [
+            Param(name, value)
+            for name, value in _legal(params or {}).items()
+            if name not in run.data.params
+        ]
+        new_tags = [
+            RunTag(name, value)
+            for name, value in _legal(tags).items()
+            if run.data.tags.get(name) != value
+        ]
+        if metrics or new_params or new_tags:
+            self._client.log_batch(run.info.run_id, metrics, new_params, new_tags, synchronous=True)
+        for metric, step, value in points:
+            self._stored_series(run, metric)[step] = value
+
+    def _log_files(self, run: Any, files: Files) -> None:
+        if files:
+            with tempfile.TemporaryDirectory() as folder:
+                _write_files(Path(folder), files)
+                self._client.log_artifacts(run.info.run_id, folder)
+
+    def _changed_children(self, run: Any, record: RunRecord) -> list[RunRecord]:
+        """List the record's children that the store lacks, or has in another state, or that run."""
+        if not record.children:
+            return []
+        contents = self._contents.setdefault(run.info.run_id, _RunContents())
+        if contents.child_statuses is None:
+            contents.child_statuses = self._read_child_statuses(run)
+        elif new_keys := record.children.keys() - contents.child_statuses.keys():
+            # Another launch of a shared study may have logged them.
+            since = min(record.children[key].started or 0 for key in new_keys)
+            contents.child_statuses |= self._read_child_statuses(run, since)
+        changed = []
+        for key, child in record.children.items():
+            status = contents.child_statuses.get(key)
+            if status == "RUNNING" or status not in ("FINISHED", child.status):
+                changed.append(child)
+        return changed
+
+    def _read_child_statuses(self, run: Any, started_since: int = 0) -> dict[str, str]:
+        query = f"tags.`{PARENT_TAG}` = '{run.info.run_id}'"
+        children = self._search(f"{query} and attributes.start_time >= {started_since}")
+        return {child.data.tags.get(KEY_TAG): child.info.status for child in children}
+
+    def _write_children(self, run: Any, children: Sequence[RunRecord]) -> None:
+        """Write children in their order, so that no search trial appears before an earlier one."""
+        if not children:
+            return
+        statuses = self._contents[run.info.run_id].child_statuses
+        assert statuses is not None
+
+        def is_new_and_complete(child: RunRecord) -> bool:
+            return child.has_result and child.started is not None and child.key not in statuses
+
+        for are_new, group in groupby(children, is_new_and_complete):
+            if are_new and not self._store.is_server:
+                while batch := list(islice(group, _RUNS_PER_INSERT)):
+                    _insert_children(self._store, self._experiment, run, batch)
+                    statuses.update((child.key, child.status) for child in batch)
+                continue
+            for child in group:
+                get_run = self._create_run if are_new else self._find_or_create_run
+                child_run = get_run(child, run)
+                if child_run.info.status != "FINISHED":
+                    self._fill(child_run, child, launch_tags={})
+                statuses[child.key] = child.status
+
+    def _search(self, query: str) -> list[Any]:
+        """List the experiment's runs that match a query, the newest first."""
+        experiment_ids = [self._experiment.experiment_id]
+        page = self._client.search_runs(experiment_ids, query)
+        runs = list(page)
+        while page.token:
+            page = self._client.search_runs(experiment_ids, query, page_token=page.token)
+            runs += page
+        return runs
+
+
+def _identifying_tags(record: RunRecord, parent: Any) -> dict[str, str]:
+    return {KEY_TAG: record.key} | ({PARENT_TAG: parent.info.run_id} if parent else {})
+
+
+def _legal(values: Mapping[str, str]) -> dict[str, str]:
+    """Fit params or tags to MLflow's rules for their names and their lengths."""
+    return {legal_name(name): value[:_LONGEST_VALUE] for name, value in values.items()}
+
+
+def _points(record: RunRecord) -> Iterator[_Point]:
+    """Yield every value of the record's metrics but NaN. A single value is at step 0."""
+    series = {metric: {0: value} for metric, value in record.metrics.items()} | record.series
+    for name, values in series.items():
+        metric = legal_name(name)
+        for step, value in values.items():
+            if not math.isnan(value):
+                yield _Point(metric, step, float(value))
+
+
+def _write_files(folder: Path, files: Files) -> None:
+    for name, content in files.items():
+        replace_file(folder / name, content)
+
+
+def _open_experiment(store: Store, client: Any, name: str) -> Any:
+    """Return the experiment of this name. It is made, or restored, if need be."""
+    from mlflow import MlflowException
+    from mlflow.entities import ViewType
+
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
+        artifacts = None if store.is_server else store.artifacts.as_uri()
+        try:
+            experiment_id = client.create_experiment(name, artifacts, new_experiment_tags())
+            return client.get_experiment(experiment_id)
+        except MlflowException:  # a launch on another machine may have just made it
+            experiment = client.get_experiment_by_name(name)
+            if experiment is None:
+                raise
+    if experiment.lifecycle_stage == "deleted":
+        experiment_id = experiment.experiment_id
+        runs = client.search_runs([experiment_id], run_view_type=ViewType.ALL, max_results=50_000)
+        client.restore_experiment(experiment_id)
+        for run in runs:  # restoring brings them back, but the user had deleted them
+            client.delete_run(run.info.run_id)
+    return experiment
+
+
+def _log_model(client: Any, run: Any, record: RunRecord) -> None:
+    """Enter a run's model in MLflow's Models tab. After a break, the same entry is completed."""
+    from mlflow.entities import LoggedModelOutput
+    from mlflow.models import Model
+
+    run_id, experiment_id = run.info.run_id, run.info.experiment_id
+    if entries := client.search_logged_models([experiment_id], f"source_run_id = '{run_id}'"):
+        model_id = entries[0].model_id
+    else:
+        tags = {name: record.tags[name] for name in _MODEL_TAGS if name in record.tags}
+        params = _legal(record.params)
+        entry = client.create_logged_model(experiment_id, MODEL_FOLDER, run_id, tags, params)
+        model_id = entry.model_id
+    with tempfile.TemporaryDirectory() as scratch:
+        _write_files(Path(scratch), record.files)
+        folder = Path(scratch, MODEL_FOLDER)
+        description = Model.load(folder)
+        description.run_id = run_id
+        description.model_id = model_id
+        description.save(folder / "MLmodel")
+        client.log_model_artifacts(model_id, str(folder))
+    if not (run.outputs and run.outputs.model_outputs):
+        client.log_outputs(run_id, [LoggedModelOutput(model_id, step=0)])
+    client.finalize_logged_model(model_id, "READY")
+
+
+def _insert_children(
+    store: Store, experiment: Any, parent: Any, children: Sequence[RunRecord]
+) -> None:
+    """Insert finished runs without files straight into a database's tables, all or none.
+
+    MLflow's client takes three transactions for each run, which is about as much processor time
+    as a quick search trial takes. The tables are not public, so a test compares the two ways.
+    """
+    from mlflow.store.tracking.dbmodels import models
+
+    runs, tags, params, metrics, latest_metrics = [], [], [], [], []
+    for child in children:
+        run_id = uuid.uuid4().hex
+        runs.append(
+            {
+                "run_uuid": run_id,
+                "experiment_id": int(experiment.experiment_id),
+                "name": child.name,
+                "status": child.status,
+                "start_time": child.started,
+                "end_time": child.ended,
+                "artifact_uri": f"{experiment.artifact_location.rstrip('/')}/{run_id}/artifacts",
+                "lifecycle_stage": "active",
+                "user_id": "unknown",
+                "source_type": "UNKNOWN",
+                **dict.fromkeys(("source_name", "entry_point_name", "source_version"), ""),
+            }
+        )
+        child_tags = {
+            **child.tags,
+            **_identifying_tags(child, parent),
+            "mlflow.runName": child.name,
+        }
+        tags += _key_value_rows(run_id, child_tags)
+        params += _key_value_rows(run_id, child.params)
+        common = {"run_uuid": run_id, "timestamp": child.ended}
+        points = [
+            common | {"key": metric, "step": step, "value": value}
+            for metric, step, value in sorted(_points(child))
+        ]
+        metrics += points
+        latest_metrics += list({point["key"]: point for point in points}.values())
+    rows_by_table: dict[Any, list[Any]] = {
+        models.SqlRun: runs,
+        models.SqlTag: tags,
+        models.SqlParam: params,
+        models.SqlMetric: metrics,
+        models.SqlLatestMetric: latest_metrics,
+    }
+    with store.open_database() as connection, connection.begin():
+        for table, rows in rows_by_table.items():
+            if rows:
+                connection.execute(table.__table__.insert(), rows)
+
+
+def _key_value_rows(run_id: str, values: Mapping[str, str]) -> list[dict[str, str]]:
+    return [{"run_uuid": run_id, "key": key, "value": text} for key, text in _legal(values).items()]

@@ -1,0 +1,201 @@
+"""The saved views of an experiment in MLflow's UI, whose default view hides every metric.
+
+Held-out scores and selection scores each have a view, so that they are never ranked together.
+MLflow keeps a view in a tag of the experiment, as the JSON *state* of the page of runs.
+"""
+
+import json
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bciexp.tracking.run_record import (
+    KIND_TAG,
+    LAUNCHED_TAG,
+    NOTE_TAG,
+    OVERVIEW,
+    LaunchRecord,
+    View,
+    legal_name,
+)
+
+SCORES = "bciexp"
+"""The name of the view of pipelines and their held-out scores."""
+TRIALS = "bciexp-trials"
+"""The name of the view of search trials and their selection scores."""
+
+_TAG_PREFIX = "mlflow.sharedViewState."
+SCORES_TAG = _TAG_PREFIX + SCORES
+"""The tag that holds the view of scores. Every experiment that bciexp has made has it."""
+LATEST_VIEW_TAG = "bciexp.view"
+"""The name of the view that suits an experiment's latest launch."""
+LATEST_STORAGE_TAG = "bciexp.studies"
+"""The start of an experiment's latest launch with a search, a space, and its `View.storage`."""
+
+_EXPERIMENT_NOTE = (
+    "Under *Views*, *Scores* has held-out scores, and *Search trials* has selection scores. "
+    "A run's artifacts have `report.html`."
+)
+_MOST_SETTINGS = 16  # columns
+_MOST_AXES = 6  # of the chart of parallel coordinates
+_LONGEST_TAG = 5000  # characters
+_WIDTHS = {  # in pixels, for the columns whose text is longer than their header
+    "progress": 140,
+    "pipeline": 190,
+    "controls": 260,
+    "channels": 280,
+    "steps": 320,
+    "verdict": 700,
+}
+
+
+def new_experiment_tags() -> dict[str, str]:
+    return {
+        NOTE_TAG: _EXPERIMENT_NOTE,
+        "mlflow.experimentKind": "custom_model_development",
+        SCORES_TAG: _tag_value(View(SCORES, "accuracy")),
+    }
+
+
+def changed_view_tags(launch: LaunchRecord, tags: Mapping[str, str]) -> dict[str, str]:
+    """Return the tags to set, so that an experiment with these ``tags`` shows the launch's view.
+
+    The columns of the settings that earlier launches searched are kept.
+    """
+    view = launch.view
+    if view is None or int(tags.get(LAUNCHED_TAG, 0)) > launch.started:
+        return {}
+    earlier_settings = saved_state(tags, view.name).get("bciexpSettings", [])
+    settings = list(dict.fromkeys([*map(legal_name, view.settings), *earlier_settings]))
+    wanted = {LAUNCHED_TAG: str(launch.started), LATEST_VIEW_TAG: view.name}
+    if view.storage is not None:
+        wanted[LATEST_STORAGE_TAG] = f"{launch.started} {view.storage}"
+    wanted[_TAG_PREFIX + view.name] = _tag_value(replace(view, settings=settings[:_MOST_SETTINGS]))
+    return {name: value for name, value in wanted.items() if tags.get(name) != value}
+
+
+def absolute_storage(storage: str | None) -> str:
+    """Turn ``tuning.storage`` into a `View.storage`, which holds from any working directory."""
+    if not storage or ("://" in storage and not storage.startswith("sqlite:///")):
+        return storage or ""
+    path = storage.removeprefix("sqlite:///")
+    return storage.removesuffix(path) + os.fspath(Path(path).expanduser().absolute())
+
+
+def saved_state(tags: Mapping[str, str], view_name: str) -> dict[str, Any]:
+    """Read a view's state. It is empty if there is none, or if the user has saved over it."""
+    try:
+        return dict(json.loads(json.loads(tags[_TAG_PREFIX + view_name])["state"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
+
+
+def runs_page(experiment_id: str, view_name: str) -> str:
+    """Return the part of the UI's address that opens an experiment's runs in a view."""
+    query = f"workflowType=machine_learning&viewStateShareKey={view_name}"
+    return f"#/experiments/{experiment_id}/runs?{query}"
+
+
+def _tag_value(view: View) -> str:
+    """Spell a view as MLflow stores it. Settings are left off the end until it fits in a tag."""
+    if view.name == TRIALS:
+        title, state = "Search trials", _trials_state(view)
+    else:
+        title, state = "Scores", _scores_state(view)
+    widths = {column: _width(column) for column in state["selectedColumns"]}
+    state |= {
+        "orderByAsc": False,
+        "columnOrder": list(widths),
+        "columnWidths": widths,
+        "bciexpSettings": view.settings,
+    }
+    compact_state = json.dumps(state, separators=(",", ":"))
+    text = json.dumps({"name": title, "createdAt": 0, "state": compact_state})
+    if len(text) > _LONGEST_TAG:
+        return _tag_value(replace(view, settings=view.settings[:-1]))
+    return text
+
+
+def _width(column: str) -> int:
+    """Return the width in pixels of a column such as ``metrics.`accuracy```."""
+    header = column.split("`")[1]
+    return _WIDTHS.get(header, max(9 * len(header) + 44, 100))
+
+
+def _scores_state(view: View) -> dict[str, Any]:
+    metric = view.metric
+    scores = [metric, f"{metric}_low", f"{metric}_high", "accuracy", "roc_auc", *view.more_metrics]
+    columns = [
+        *_columns("metrics", scores),
+        *_columns("tags", ["progress", "target_use", "controls"]),
+        *_columns("params", [*view.settings, "band", "steps", "evaluation"]),
+        *_columns("metrics", ["selection_score", "n_channels", "fit_s", "latency_s"]),
+        "attributes.`Dataset`",
+        *_columns("tags", ["verdict"]),
+    ]
+    charts = [
+        {"type": "BAR", "metricKey": metric},
+        {"type": "LINE", "metricKey": f"{OVERVIEW}subject_{metric}"},
+        {"type": "BAR", "metricKey": "fit_s"},
+    ]
+    return {
+        "selectedColumns": list(dict.fromkeys(columns)),
+        "orderByKey": f"metrics.`{metric}`",
+        "searchFilter": f"tags.`{KIND_TAG}` != 'trial'",
+        **_chart_section("Held-out scores", charts, charts_per_row=3),
+    }
+
+
+def _trials_state(view: View) -> dict[str, Any]:
+    columns = [
+        *_columns("metrics", ["selection_score", "n_channels"]),
+        *_columns("params", view.settings),
+        *_columns("tags", ["pipeline", "state", "progress"]),
+    ]
+    axes = [name for name in view.settings if name != "channels"][:_MOST_AXES]
+    charts: list[dict[str, Any]] = [
+        {"type": "PARALLEL", "selectedParams": axes, "selectedMetrics": ["selection_score"]},
+        {"type": "LINE", "metricKey": "trial_score"},
+    ]
+    return {
+        "selectedColumns": columns,
+        "orderByKey": "metrics.`selection_score`",
+        "searchFilter": f"tags.`{KIND_TAG}` != 'pipeline'",
+        "runsHiddenMode": "SHOW_ALL",
+        **_chart_section("Selection scores", charts, charts_per_row=1),
+    }
+
+
+def _columns(kind: str, names: Sequence[str]) -> list[str]:
+    return [f"{kind}.`{name}`" for name in names]
+
+
+def _chart_section(
+    title: str, charts: Sequence[Mapping[str, Any]], *, charts_per_row: int
+) -> dict[str, Any]:
+    """Return the part of a state that puts these charts first, in a section of their own."""
+    section = {
+        "columns": charts_per_row,
+        "uuid": "bciexp",
+        "name": title,
+        "display": True,
+        "isReordered": True,
+    }
+    placed_charts = []
+    for number, chart in enumerate(charts):
+        options: dict[str, Any] = {
+            "uuid": f"bciexp-{number}",
+            "metricSectionId": "bciexp",
+            "deleted": False,
+            "isGenerated": False,
+        }
+        if chart["type"] == "LINE":
+            options |= {"xAxisKey": "step", "scaleType": "linear", "lineSmoothness": 0}
+        placed_charts.append({**options, **chart})
+    return {
+        "compareRunSections": [section],
+        "isAccordionReordered": True,
+        "compareRunCharts": placed_charts,
+    }

@@ -1,0 +1,68 @@
+"""Writing records to MLflow."""
+
+from dataclasses import replace
+
+from bciexp.tracking.run_record import LaunchRecord, RunRecord
+from bciexp.tracking.store import Store
+from bciexp.tracking.sync import Sync
+from tests.support import client, logged, stored
+
+
+def upload(record, started=1):
+    launch = LaunchRecord("experiment", started)
+    launch.add(record)
+    return Sync(Store.at(None)).upload(launch)
+
+
+def study_of(trials):
+    children = {trial.key: trial for trial in trials}
+    return RunRecord(name="tune", key="study", grows=True, children=children)
+
+
+def test_search_trials_reach_the_store_in_their_order_when_the_writer_has_fallen_behind():
+    trials = [
+        RunRecord(name=f"trial {n}", key=str(n), status="FINISHED", started=n + 1, ended=n + 2)
+        for n in range(5)
+    ]
+    for number in (2, 4):
+        trials[number] = replace(trials[number], status="RUNNING", ended=None)
+    upload(study_of(trials))
+    assert stored("select name, status from runs order by rowid") == [
+        ("tune", "RUNNING"),
+        *((trial.name, trial.status) for trial in trials),
+    ]
+
+
+def test_a_run_that_is_inserted_into_the_tables_equals_one_from_the_client():
+    inserted = RunRecord(
+        name="trial",
+        key="inserted",
+        status="FINISHED",
+        started=1,
+        ended=2,
+        params={"svm.C+": "1"},
+        metrics={"accuracy": 0.5, "kappa": float("nan")},
+        series={"loss": {0: 2.0, 1: 1.0}},
+        tags={"state": "complete"},
+    )
+    # A run without its own start goes through the client, and gets the launch's.
+    upload(study_of([inserted, replace(inserted, key="logged", started=None)]))
+    mlflow, contents = client(), []
+    for (run_id,) in stored("select run_uuid from runs where name = 'trial'"):
+        run = mlflow.get_run(run_id).to_dictionary()
+        for tag in ("bciexp.key", "bciexp.writer"):
+            run["data"]["tags"].pop(tag, None)
+        info = {name: str(value).replace(run_id, "") for name, value in run["info"].items()}
+        history = [(point.step, point.value) for point in mlflow.get_metric_history(run_id, "loss")]
+        contents.append((info, run["data"], sorted(history)))
+    assert len(contents) == 2 and contents[0] == contents[1]
+
+
+def test_an_open_run_with_another_value_is_replaced_and_one_that_agrees_is_continued():
+    begun = RunRecord(name="a", key="a", series={"loss": {0: 2.0}})
+    upload(begun)
+    upload(replace(begun, series={"loss": {0: 2.0, 1: 1.0}}), started=2)
+    assert stored("select step from metrics order by step") == [(0,), (1,)]
+    upload(replace(begun, status="FINISHED", series={"loss": {0: 3.0}}), started=3)
+    assert logged() == [("a", "FINISHED"), ("a", "RUNNING")]
+    assert stored("select status from runs where lifecycle_stage = 'active'") == [("FINISHED",)]
