@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 from bciexp.cli import main
 from bciexp.datasets.simulated.populations import SimulatedMotorImagery, SimulatedSSVEP
 from bciexp.datasets.simulated.stand_in_files import write_stand_in
-from bciexp.pipeline.latency import latencies
+from bciexp.pipeline.measurements import latencies
 from bciexp.tracking.store import ENVIRONMENT
 
 pytest.register_assert_rewrite("tests.headsets")

@@ -21,10 +21,9 @@ from bciexp.cli import (
     models,
     pipelines,
     run,
-    store,
+    stored_runs,
     streams,
     tune,
-    ui,
 )
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
@@ -43,15 +42,15 @@ app.command()(init.init)
 app.command()(inspect.inspect)
 app.command()(run.run)
 app.command()(tune.tune)
-app.command()(ui.ui)
-app.command()(store.report)
+app.command()(stored_runs.ui)
+app.command()(stored_runs.report)
 app.command()(models.fit)
 app.command()(models.predict)
 app.command()(streams.replay)
 app.command()(streams.live)
 app.command()(pipelines.pipelines)
 app.command()(init.schema)
-app.command()(store.sync)
+app.command()(stored_runs.sync)
 app.add_typer(datasets.app, name="datasets")
 app.add_typer(cache.app, name="cache")
 

@@ -35,7 +35,7 @@ def init(
     if folder is None:
         if settings:
             raise BciexpError("--set is for the recordings of --from DIR. Edit the starter itself")
-        content = (files("bciexp.config") / "starter.yaml").read_bytes()
+        content = (files("bciexp.draft") / "starter.yaml").read_bytes()
     else:
         from bciexp.config.source import dataset_settings
         from bciexp.draft.drafting import draft

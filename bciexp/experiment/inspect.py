@@ -56,8 +56,7 @@ def _inspected(
     classes = paradigm.classes or ()
     filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
     with_trials = [own for own in summaries if own.run.subject in filled] or summaries
-    trials = Trials(dataset, classes, with_trials, paradigm.flickers(), experiment.windows)
-    paradigm._annotate(trials)
+    trials = paradigm.trials(dataset, with_trials, experiment.windows, require_every_class=False)
     notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
     notes += [
         f"a run would stop, as subject {own} has no trial of these classes. Leave it out"

@@ -203,7 +203,7 @@ def test_an_interrupted_run_leaves_no_worker_and_keeps_its_folds(number):
     arguments = [*BCIEXP, "run", file, "--jobs", "2"]
     heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, preexec_fn=heed) as process:
-        while len(list(Path("cache").rglob("*.npz"))) < 10:
+        while len(list(Path("cache").rglob("*.np[yz]"))) < 10:
             assert process.poll() is None
             time.sleep(0.05)
         workers = psutil.Process(process.pid).children()

@@ -82,7 +82,7 @@ NO_OUTPUTS = {
 NUMBERS = [hint for kind in (bool, int, float) for hint in (kind, kind | None)]
 WORK = [
     "bciexp.experiment.reading.Recordings.__init__",
-    "bciexp.config.draft.draft",
+    "bciexp.draft.drafting.draft",
     "bciexp.models.inputs.open_input",
     "bciexp.online.lsl.configure",
     "bciexp.tracking.uploads.upload_waiting",

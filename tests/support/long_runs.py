@@ -17,7 +17,7 @@ LONG = spec(
 
 
 def entries():
-    return {path: path.stat().st_ino for path in Path("cache").rglob("*.npz")}
+    return {path: path.stat().st_ino for path in Path("cache").rglob("*.np[yz]")}
 
 
 def all_runs(uri=None):

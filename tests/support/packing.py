@@ -29,5 +29,4 @@ def packing():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("bciexp.results.predictions.MOST_UNPACKED", 30)
         patch.setattr("bciexp.results.tables._PART_ROWS", 80)
-        patch.setattr("bciexp.tracking.outbox._LARGE", 0)
         yield

@@ -148,7 +148,7 @@ class Cue(_HalfSecond):
     def __init__(self, context: ControlContext) -> None:
         if (paradigm := context.paradigm).flickers():
             raise Unsupported("it is for imagery: the response to a flicker starts at the cue")
-        if paradigm._is_evoked:
+        if paradigm.is_evoked:
             raise Unsupported("it is for imagery: under erp, the response to the cue is the task")
         super().__init__(context)
         self._require_half_second(0, "after")
@@ -166,7 +166,7 @@ class BeforeCue(_HalfSecond):
     _is_causal = True
 
     def __init__(self, context: ControlContext) -> None:
-        if context.paradigm._epochs_overlap:
+        if context.paradigm.epochs_overlap:
             raise Unsupported("under erp, that time holds the responses to earlier stimuli")
         super().__init__(context)
         self._starts = (-CUE_S - context.trials.dataset.lead_s,)

@@ -78,7 +78,7 @@ class Eyes(_Movement):
         if self._sensors:
             self.reads = f"the EOG ({listing(self._sensors, 4)})"
             return
-        if context.paradigm._is_evoked:
+        if context.paradigm.is_evoked:
             raise Unsupported(f"{self._lack}, and electrodes near the eyes see the evoked wave too")
         channels = context.trials.layout.channels
         across = _first_present(_ACROSS, channels)
