@@ -1,7 +1,12 @@
-"""Errors that a user can cure, and the means to say where they are."""
+"""Errors that a user can cure, and the helpers that word their messages.
+
+A wrong setting raises a `SettingError`, which holds one `Problem` or several. Each has a `Place` in
+the experiment. Code raises with the keys that it knows, and each caller adds its own with `under`.
+At the top, `bciexp.config.yaml_source` turns the place into a file and a line.
+"""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from typing import NamedTuple
@@ -23,7 +28,7 @@ class MissingFiles(DataError):
 
 
 class NoRecording(DataError):
-    """A whole file that holds something other than signals."""
+    """A file is undamaged, but holds something other than signals."""
 
 
 class InstallError(BciexpError):
@@ -35,7 +40,7 @@ class StorageError(BciexpError):
 
 
 FATAL = (DataError, InstallError, StorageError)
-"""These end a launch. Any other error ends only its fold or its search trial."""
+"""The errors that end a launch. Any other error ends only its fold or its search trial."""
 
 
 class WorkerDied(BciexpError):
@@ -43,7 +48,7 @@ class WorkerDied(BciexpError):
 
 
 class Problem(NamedTuple):
-    """One fault in the settings."""
+    """One fault in the settings. ``origin`` is the file and line, or the flag, that has it."""
 
     place: Place
     message: str
@@ -64,6 +69,12 @@ class SettingError(BciexpError, ValueError):
     def __str__(self) -> str:
         return "\n".join(map(str, self.problems))
 
+    def move(self, new_place: Callable[[Place], Place]) -> None:
+        """Give each problem the place that ``new_place`` returns for its present one."""
+        self.problems = [
+            problem._replace(place=new_place(problem.place)) for problem in self.problems
+        ]
+
 
 @contextmanager
 def under(*place: str | int) -> Iterator[None]:
@@ -71,7 +82,7 @@ def under(*place: str | int) -> Iterator[None]:
     try:
         yield
     except SettingError as error:
-        error.problems = [p._replace(place=(*place, *p.place)) for p in error.problems]
+        error.move(lambda inner: (*place, *inner))
         raise
 
 
@@ -79,10 +90,10 @@ class Problems:
     """Gathers faults, so that a user sees them all in one go."""
 
     def __init__(self) -> None:
-        self._found: list[Problem] = []
+        self._problems: list[Problem] = []
 
     def add(self, message: str, *place: str | int) -> None:
-        self._found.append(Problem(place, message))
+        self._problems.append(Problem(place, message))
 
     @contextmanager
     def under(self, *place: str | int) -> Iterator[None]:
@@ -91,11 +102,12 @@ class Problems:
             with under(*place):
                 yield
         except SettingError as error:
-            self._found += error.problems
+            self._problems += error.problems
 
     def raise_any(self) -> None:
-        if self._found:
-            raise SettingError(more=dict.fromkeys(self._found))
+        """Raise one `SettingError` with all the faults so far, each once, if there are any."""
+        if self._problems:
+            raise SettingError(more=dict.fromkeys(self._problems))
 
 
 def dotted(place: Place) -> str:
@@ -119,7 +131,7 @@ def listing(items: Iterable[object], most: int = 12) -> str:
 
 
 def joined(items: Iterable[object], most: int = 12) -> str:
-    """As `listing`, for a sentence.
+    """Join items for a sentence, with "and" before the last, cutting a long list short.
 
     >>> joined("abc"), joined("a"), joined("abc", 2)
     ('a, b and c', 'a', 'a, b and 1 more')
@@ -131,20 +143,21 @@ def joined(items: Iterable[object], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """
+    """Put a number before a noun, which is plural unless the number is 1.
+
     >>> counted(1, "fold"), counted(5, "fold")
     ('1 fold', '5 folds')
     """
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def unknown(kind: str, name: object, known: Iterable[object]) -> str:
+def unknown(kind: str, name: object, allowed: Iterable[object]) -> str:
     """Say that a name is unknown, and offer the nearest one or else all of them.
 
     >>> unknown("step", "cps", ["csp", "lda"])
     "no step named 'cps'. Did you mean 'csp'?"
     """
-    options = {str(option).casefold(): str(option) for option in known}
+    options = {str(option).casefold(): str(option) for option in allowed}
     nearest = get_close_matches(str(name).casefold(), options, n=1)
     if nearest:
         cure = f"Did you mean {options[nearest[0]]!r}?"
@@ -154,14 +167,14 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> str:
 
 
 def cause_of(error: BaseException) -> str:
-    """The line of a library's error that says what went wrong, without passwords."""
+    """Return the line of a library's error that says what went wrong, without passwords."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     # SQLAlchemy may put advice of its own above the database's error.
     return without_secrets(next((line for line in lines if "Error)" in line), lines[0]))[:200]
 
 
 def described(error: BaseException) -> str:
-    """An error on one line."""
+    """Return an error's type and its message, on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())[:500]}"
 
 

@@ -1,12 +1,18 @@
-"""Names for datasets, paradigms, steps and evaluations."""
+"""The names by which a file asks for datasets, paradigms, steps and evaluations.
 
-from collections.abc import Iterator
+Each of those packages has a `Registry` in its ``__init__.py``. A section of an experiment such as
+``evaluation: {name: loso}`` names one of its classes and gives the settings.
+"""
+
+from collections.abc import Iterator, Mapping
 from importlib.metadata import EntryPoint, entry_points
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from bciexp.errors import SettingError, unknown
+from bciexp.errors import SettingError, under, unknown
+from bciexp.settings import from_settings
 
 T = TypeVar("T")
+Base = TypeVar("Base")
 
 
 class Registry(Generic[T]):
@@ -38,23 +44,59 @@ class Registry(Generic[T]):
         return self._loaded[name]
 
     def canonical(self, name: object) -> str:
-        """The registered spelling of a name that may differ in letter case."""
+        """Return the registered spelling of a name that may differ in letter case."""
         key = str(name).strip().casefold()
         if key not in self._built_in and key not in self._loaded and key not in self._entries():
             raise SettingError(unknown(self.kind, name, self))
         return key
 
-    def name_of(self, item: object) -> str | None:
-        """The name of a built-in class, or None for any other."""
-        target = f"{getattr(item, '__module__', '')}:{getattr(item, '__qualname__', '')}"
-        return next((n for n, entry in self._built_in.items() if entry.value == target), None)
+    def look_up(self, name: object) -> tuple[str, T]:
+        """Return the registered spelling of a section's ``name``, and its class."""
+        with under("name"):
+            return self.canonical(name), self[str(name)]
 
-    def registered_name(self, item: type) -> str | None:
-        """The name of a built-in class or of another package's, or None if it has none."""
-        package = item.__module__.partition(".")[0]
-        own = (n for n, e in self._entries().items() if e.module.partition(".")[0] == package)
-        return next((name for name in own if self[name] is item), None)
+    def build(self: "Registry[type[Base]]", section: Any, base: type) -> tuple[str, Base]:
+        """Return a section's name and an instance. From Python, it may be a ``base`` already."""
+        if isinstance(section, base):
+            instance: Any = section
+            return self.name_of(type(section)) or type(section).__name__, instance
+        settings = section_mapping(section, self.kind)
+        name, cls = self.look_up(settings.pop("name"))
+        return name, from_settings(cls, settings)
+
+    def name_of(self, cls: object) -> str | None:
+        """Return the name of a built-in class, or None for any other. This imports nothing."""
+        target = f"{getattr(cls, '__module__', '')}:{getattr(cls, '__qualname__', '')}"
+        return next((name for name, entry in self._built_in.items() if entry.value == target), None)
+
+    def registered_name(self, cls: type) -> str | None:
+        """Return the name of a built-in class or of a plug-in's, or None if it has none."""
+        package = cls.__module__.partition(".")[0]
+        for name, entry in self._entries().items():
+            # Only the entries of the class's own package are imported.
+            if entry.module.partition(".")[0] == package and self[name] is cls:
+                return name
+        return None
 
     def _entries(self) -> dict[str, EntryPoint]:
-        added = {entry.name.casefold(): entry for entry in entry_points(group=self._group)}
-        return self._built_in | {n: entry for n, entry in added.items() if n not in self._built_in}
+        """Return the built-in names and then the plug-ins'. It scans the installed packages."""
+        entries = dict(self._built_in)
+        for entry in entry_points(group=self._group):
+            if entry.name.casefold() not in self._built_in:
+                entries[entry.name.casefold()] = entry
+        return entries
+
+
+def section_mapping(section: Any, kind: str) -> dict[str, Any]:
+    """Return a section as a new mapping with a ``name``. A bare name is short for that."""
+    if not isinstance(section, Mapping):
+        section = {"name": section}
+    # These keys are read before the class, and so the spelling of its settings, is known.
+    early_keys = ("name", "subjects", "root", "as")
+    settings = {
+        key.lower() if str(key).lower() in early_keys else key: value
+        for key, value in section.items()
+    }
+    if settings.get("name") is None:
+        raise SettingError(f"needs a name, as in `{kind}: {{name: ...}}`")
+    return settings

@@ -1,4 +1,9 @@
-"""Check settings against the typed constructor of the class that takes them."""
+"""Checks settings from a file against the typed constructor of the class that takes them.
+
+A class declares its settings once: each argument's annotation is the check, its default is the
+default, and its line in the docstring is the help. pydantic converts the values. The messages are
+written here, from the JSON Schema of the type, so that they speak a file's language.
+"""
 
 import inspect
 import re
@@ -20,7 +25,7 @@ CONTEXT = "bciexp.context"
 
 
 def as_list(value: Any) -> Any:
-    """For a ``BeforeValidator``, where a single value is short for a list of one."""
+    """Read a single value as a list of one. Use it as a ``BeforeValidator``."""
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -83,26 +88,28 @@ class Setting:
 
     @property
     def schema(self) -> dict[str, Any]:
+        """The allowed values, as a JSON Schema."""
         try:
             return self._adapter.json_schema()
         except PydanticInvalidForJsonSchema:
             return {"description": f"a Python object of the type {self.annotation!r}"}
 
     def check(self, value: Any) -> Any:
-        """The value, converted to the setting's type."""
+        """Return the value converted to the setting's type, or raise a `SettingError`."""
         try:
             checked = self._adapter.validate_python(value)
             # pydantic reads `true` as 1, which no one means.
             if isinstance(value, bool) == isinstance(checked, bool):
                 return checked
         except ValidationError:
-            if (respelled := _respelled(value, _choices(self.schema))) is not None:
+            respelled = _in_right_case(value, _allowed_words(self.schema))
+            if respelled is not None:
                 return self.check(respelled)
         raise SettingError(f"must be {self.expected}, not {shown(value)}")
 
 
 def shown(value: Any) -> str:
-    """A value as an experiment file spells it, cut short."""
+    """Spell a value for a message as an experiment file would, cutting a long one short."""
     if value is None or isinstance(value, bool):
         return {None: "null", True: "true", False: "false"}[value]
     text = repr(list(value) if isinstance(value, tuple) else value)
@@ -111,7 +118,7 @@ def shown(value: Any) -> str:
 
 @cached({})
 def settings_of(cls: type) -> dict[str, Setting]:
-    """The settings that a class takes, by name."""
+    """Return the settings that a class takes, by name, without its `CONTEXT` arguments."""
     hints = _hints(cls)
     return {
         name: Setting(hints.get(name, Any), parameter.default)
@@ -123,13 +130,13 @@ def settings_of(cls: type) -> dict[str, Setting]:
 
 @cached({})
 def context_of(cls: type) -> frozenset[str]:
-    """The constructor arguments marked with `CONTEXT`."""
-    marked = _hints(cls).items()
-    return frozenset(name for name, hint in marked if CONTEXT in getattr(hint, "__metadata__", ()))
+    """Return the names of the constructor arguments that are marked with `CONTEXT`."""
+    hints = _hints(cls).items()
+    return frozenset(name for name, hint in hints if CONTEXT in getattr(hint, "__metadata__", ()))
 
 
 def headline(cls: type) -> str:
-    """The first line of the docstring."""
+    """Return the first line of a class's docstring, as Markdown."""
     return (inspect.getdoc(cls) or "").partition("\n")[0].replace("``", "`")
 
 
@@ -143,35 +150,43 @@ def meanings(cls: type) -> dict[str, str]:
     return {name: " ".join(text.replace("``", "`").split()) for name, text in pairs}
 
 
-def check_settings(known: Mapping[str, Setting], given: Mapping[str, Any]) -> dict[str, Any]:
-    """All settings, checked and with defaults filled in. Reports every fault at once."""
+def check_settings(allowed: Mapping[str, Setting], written: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all the settings, converted and with their defaults. One error has every fault."""
     problems = Problems()
-    checked = {name: setting.default for name, setting in known.items()}
-    for key, value in given.items():
+    checked = {name: setting.default for name, setting in allowed.items()}
+    for key, value in written.items():
         with problems.under(key):
-            name = match_key(key, known)
-            checked[name] = None
-            checked[name] = known[name].check(value)
+            name = match_key(key, allowed)
+            checked[name] = None  # so that a wrong value is not also reported as missing
+            checked[name] = allowed[name].check(value)
     for name, value in checked.items():
         if value is inspect.Parameter.empty:
-            problems.add(f"needs the setting {name!r}: {known[name].expected}")
+            problems.add(f"needs the setting {name!r}: {allowed[name].expected}")
     problems.raise_any()
     return checked
 
 
-def from_settings(cls: type[T], given: Mapping[str, Any]) -> T:
-    """An instance, once the settings have been checked."""
-    return cls(**check_settings(settings_of(cls), given))
+def from_settings(cls: type[T], written: Mapping[str, Any]) -> T:
+    """Check the settings, and make an instance of the class with them."""
+    return cls(**check_settings(settings_of(cls), written))
 
 
-def match_key(key: object, known: Mapping[str, object], kind: str = "setting") -> str:
-    """The key of ``known`` that ``key`` spells, in any letter case."""
-    if isinstance(key, str) and key in known:
+def check_fields(instance: Any) -> None:
+    """Check and convert the fields of a frozen dataclass in place, from its ``__post_init__``."""
+    allowed = settings_of(type(instance))
+    checked = check_settings(allowed, {name: getattr(instance, name) for name in allowed})
+    for name, value in checked.items():
+        object.__setattr__(instance, name, value)
+
+
+def match_key(key: object, allowed: Mapping[str, object], kind: str = "setting") -> str:
+    """Return the key of ``allowed`` that ``key`` spells in any letter case, or raise an error."""
+    if isinstance(key, str) and key in allowed:
         return key
-    for name in known:
+    for name in allowed:
         if name.casefold() == str(key).strip().casefold():
             return name
-    raise SettingError(unknown(kind, key, known))
+    raise SettingError(unknown(kind, key, allowed))
 
 
 def has_key(section: Any, key: str) -> bool:
@@ -179,35 +194,32 @@ def has_key(section: Any, key: str) -> bool:
     return isinstance(section, Mapping) and key in (str(spelled).casefold() for spelled in section)
 
 
-def check_fields(instance: Any) -> None:
-    """Check and convert the fields of a frozen dataclass in place."""
-    known = settings_of(type(instance))
-    checked = check_settings(known, {name: getattr(instance, name) for name in known})
-    for name, value in checked.items():
-        object.__setattr__(instance, name, value)
-
-
-def _choices(schema: Any) -> list[str]:
-    """The words that a schema allows, anywhere in it."""
+def _allowed_words(schema: Any) -> list[str]:
+    """List the fixed words that a schema allows, at any depth."""
     if isinstance(schema, list):
-        return [word for part in schema for word in _choices(part)]
+        return [word for part in schema for word in _allowed_words(part)]
     if not isinstance(schema, dict):
         return []
-    own = [word for word in schema.get("enum", [schema.get("const")]) if isinstance(word, str)]
-    return own + _choices([schema.get("anyOf"), schema.get("items")])
+    words = [word for word in schema.get("enum", [schema.get("const")]) if isinstance(word, str)]
+    return words + _allowed_words([schema.get("anyOf"), schema.get("items")])
 
 
-def _respelled(value: Any, choices: list[str]) -> Any:
-    """A choice, or a list of them, in the right letter case. None if that changes nothing."""
-    spelled = {choice.casefold(): choice for choice in choices}
+def _in_right_case(value: Any, allowed_words: list[str]) -> Any:
+    """Correct the letter case of a word or of a list of words. Return None if nothing changes."""
     words = value if isinstance(value, list) else [value]
     if not all(isinstance(word, str) for word in words):
         return None
-    right = [word if word in choices else spelled.get(word.casefold(), word) for word in words]
-    return None if right == words else right if isinstance(value, list) else right[0]
+    spelling = {word.casefold(): word for word in allowed_words}
+    corrected = [
+        word if word in allowed_words else spelling.get(word.casefold(), word) for word in words
+    ]
+    if corrected == words:
+        return None
+    return corrected if isinstance(value, list) else corrected[0]
 
 
 def _hints(cls: Any) -> dict[str, Any]:
+    """Return the annotations of a class's constructor arguments."""
     # A user's step with its own __init__ may inherit the fields of a built-in dataclass.
     if hasattr(cls, "__dataclass_fields__") and not hasattr(cls, "get_params"):
         return get_type_hints(cls, include_extras=True)
@@ -215,6 +227,7 @@ def _hints(cls: Any) -> dict[str, Any]:
 
 
 def _in_words(schema: Mapping[str, Any]) -> str:
+    """Describe the values that a JSON Schema allows, as in "a whole number >= 1 or null"."""
     if "description" in schema:
         return str(schema["description"])
     if "anyOf" in schema:

@@ -1,61 +1,72 @@
-"""A pipeline's ``set``: changes to the settings of its steps, wherever those stand."""
+"""A pipeline's ``set``, which changes values of its entry by dotted paths.
 
-from collections.abc import Iterator, Mapping, Sequence
+``csp.n_filters`` is a path *by name*: it changes every step of that name, in branches and members
+too. ``steps[1].csp.n_filters`` and ``band[0]`` are paths *from the entry*. The functions at the end
+follow a path through nested values, for ``--set`` as well. They copy, and never change, a value.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
-from bciexp.config.entries import branches_of
-from bciexp.config.paths import assigned, leading_key, values_along, words_of
-from bciexp.config.python_steps import PythonStep, is_estimator, is_search
+from bciexp.building.estimators import PythonStep, is_estimator
 from bciexp.errors import Place, Problems, SettingError, under, unknown
+from bciexp.spec.searches import is_search
 
-TOP_LEVEL_KEYS = ("steps", "band", "window", "causal", "seeds")
-"""A change whose path starts with one of these is to the entry itself, and names no step."""
+ENTRY_PATH_STARTS = ("steps", "band", "window", "causal", "seeds")
+"""A path that starts with one of these words is from the entry, and any other is by name."""
 
 
 class Changes:
-    """``STEP.SETTING: value`` changes every step of that name, in branches and members too.
+    """The ``set`` of one entry. Of two changes to one setting, the later wins.
 
-    Of two changes to one setting, the later wins.
+    Call `apply_to_entry`, then `apply_to_steps` for each list of steps in the entry or in its
+    members, and at last `require_all_applied`.
     """
 
-    def __init__(self, written: Mapping[str, Any] | None) -> None:
-        self._written = dict(written or {})
-        self._targets: dict[Place, str] = {}
-        self._paths: dict[str, list[tuple[Any, Place]]] = {}
-        self._used: set[str] = set()
+    def __init__(self, changes: Mapping[str, Any] | None) -> None:
+        self._changes = dict(changes or {})
+        self._applied: set[str] = set()
+        self._path_of_place: dict[Place, str] = {}
+        # For each path from the entry: the values that it passes, each with the rest of the way.
+        self._routes: dict[str, list[tuple[Any, Place]]] = {}
         self._step_names: dict[str, None] = {}
 
     def __bool__(self) -> bool:
-        return bool(self._written)
+        return bool(self._changes)
 
-    def to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
-        """With the changes whose path starts at the entry, such as ``steps[1].csp.n_filters``."""
+    def apply_to_entry(self, entry: dict[str, Any]) -> dict[str, Any]:
+        """Return the entry with the changes whose paths start from it."""
         places = {}
-        for key, value in self._written.items():
-            if leading_key(words := words_of(key), TOP_LEVEL_KEYS):
-                with under("set", key):
-                    if words[0].casefold() == "steps" and "steps" not in entry:
-                        raise SettingError("an ensemble has no steps of its own. Name the step")
-                    before, words = entry, [words[0].casefold(), *words[1:]]
-                    entry, places[key] = assigned(entry, words, value)
-                    _require_step(before, places[key])
-                self._targets[places[key]] = key
-                self._used.add(key)
-        self._paths = {key: list(values_along(entry, place)) for key, place in places.items()}
+        for path, value in self._changes.items():
+            words = split_path(path)
+            if not match_start(words, ENTRY_PATH_STARTS):
+                continue
+            words[0] = words[0].casefold()
+            with under("set", path):
+                if words[0] == "steps" and "steps" not in entry:
+                    raise SettingError("an ensemble has no steps of its own. Name the step")
+                changed_entry, places[path] = assign(entry, words, value)
+                _require_right_step(entry, places[path])
+            entry = changed_entry
+            self._path_of_place[places[path]] = path
+            self._applied.add(path)
+        self._routes = {path: list(_route(entry, place)) for path, place in places.items()}
         return entry
 
-    def to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
-        """A `step_list` with the changes that name its steps. ``place`` is its own in the entry."""
-        return [self._to_step(step, (*place, index)) for index, step in enumerate(steps)]
+    def apply_to_steps(self, steps: Sequence[Any], place: Place) -> list[Any]:
+        """Return steps in the long form with the changes by name. ``place`` is their list's."""
+        return [self._apply_to_step(step, (*place, index)) for index, step in enumerate(steps)]
 
-    def require_targets(self) -> None:
-        """Every change must have found a step."""
+    def require_all_applied(self) -> None:
+        """Refuse a change that has found no step of its name."""
         problems = Problems()
-        for key in (key for key in self._written if key not in self._used):
-            named = key.rpartition(".")[0] or key
-            cause = f"this pipeline has {unknown('step', named, self._step_names)}"
-            problems.add(cause, "set", key)
+        for path in self._changes:
+            if path not in self._applied:
+                name = path.rpartition(".")[0] or path
+                cause = f"this pipeline has {unknown('step', name, self._step_names)}"
+                problems.add(cause, "set", path)
         problems.raise_any()
 
     @contextmanager
@@ -64,72 +75,133 @@ class Changes:
         try:
             yield
         except SettingError as error:
-            error.problems = [p._replace(place=self._origin(p.place)) for p in error.problems]
+            error.move(self._place_in_file)
             raise
 
-    def _origin(self, place: Place) -> Place:
-        keys = [key for at, key in self._targets.items() if place[: len(at)] == at]
-        return ("set", keys[-1]) if keys else place
+    def _place_in_file(self, place: Place) -> Place:
+        for changed_place, path in reversed(self._path_of_place.items()):
+            if place[: len(changed_place)] == changed_place:
+                return "set", path
+        return place
 
-    def _to_step(self, step: Any, place: Place) -> Any:
-        if (branches := branches_of(step)) is not None:
-            changed = (
-                branch
-                | {"steps": self.to_steps(branch["steps"], (*place, "union", index, "steps"))}
-                for index, branch in enumerate(branches)
-            )
-            return {"union": list(changed)}
+    def _apply_to_step(self, step: Any, place: Place) -> Any:
         if is_search(step):
             return {
-                key: self.to_steps(value, (*place, "of")) if isinstance(value, list) else value
-                for key, value in step.items()
+                key: self.apply_to_steps(item, (*place, "of")) if isinstance(item, list) else item
+                for key, item in step.items()
             }
-        if is_estimator(step):
-            return self._to_settings(PythonStep(step), None, place) or step
-        if isinstance(step, str):
-            return self._to_settings(step, None, place) or step
         if isinstance(step, Mapping) and len(step) == 1:
             [(name, settings)] = step.items()
-            return self._to_settings(name, settings, place, step) or step
-        return step
+        elif isinstance(step, str) or is_estimator(step):
+            name, settings = step if isinstance(step, str) else PythonStep(step), None
+        else:
+            return step
+        if name != "union":
+            return self._apply_to_settings(step, name, settings, place)
+        branches = []
+        for index, branch in enumerate(settings):
+            steps = self.apply_to_steps(branch["steps"], (*place, "union", index, "steps"))
+            branches.append(branch | {"steps": steps})
+        return {"union": branches}
 
-    def _to_settings(
-        self, name: Any, settings: Any, place: Place, step: Any = None
-    ) -> dict[Any, Any] | None:
-        """The changed step, or None if no change names it."""
-        spellings, is_changed = (str(name), str(name).rpartition(".")[2]), False
-        self._step_names[spellings[1]] = None
-        for key, value in self._written.items():
-            # A change by position is made again in its turn, over the earlier ones by name.
-            for node, rest in self._paths.get(key, ()) if step else ():
-                if node is step:
-                    again = assigned({name: settings}, list(map(str, rest)), value)[0]
-                    settings = again.get(name) if isinstance(again, Mapping) else None
-            if (found := leading_key(words_of(key), spellings)) is None:
+    def _apply_to_settings(self, step: Any, name: Any, settings: Any, place: Place) -> Any:
+        """Return ``{name: settings}`` with the changes that name it, or ``step`` if none does."""
+        short_name = str(name).rpartition(".")[2]
+        self._step_names[short_name] = None
+        is_changed = False
+        for path, value in self._changes.items():
+            # A change from the entry is made again in its turn, to win over earlier ones by name.
+            for passed, rest in self._routes.get(path, ()):
+                if passed is step and isinstance(step, Mapping):
+                    redone, _ = assign({name: settings}, list(map(str, rest)), value)
+                    settings = redone.get(name) if isinstance(redone, Mapping) else None
+            match = match_start(split_path(path), [str(name), short_name])
+            if match is None:
                 continue
-            with under("set", key):
-                for words, new in _assignments(spellings[1], found[1], value):
-                    settings, below = assigned(settings, words, new)
-                    self._targets[*place, str(name), *below] = key
-            self._used.add(key)
+            with under("set", path):
+                for words, item in _assignments(short_name, match.rest, value):
+                    settings, setting_place = assign(settings, words, item)
+                    self._path_of_place[*place, str(name), *setting_place] = path
+            self._applied.add(path)
             is_changed = True
-        return {name: settings} if is_changed else None
+        return {name: settings} if is_changed else step
 
 
-def _require_step(entry: Mapping[str, Any], place: Place) -> None:
-    """After a step's position, a path must name the step that stands there."""
-    for step, rest in values_along(entry, place):
+def _require_right_step(entry: Mapping[str, Any], place: Place) -> None:
+    """Refuse a path such as ``steps[1].svm.C`` if the step at that position is another."""
+    for value, rest in _route(entry, place):
         position = place[: len(place) - len(rest)]
-        names = [step] if isinstance(step, str) else step if isinstance(step, Mapping) else []
-        is_step = position[-2:-1] == ("steps",) and len(names) == 1
-        if is_step and rest and rest[0] not in names:
-            [name], path = names, f"steps[{position[-1]}]"
-            raise SettingError(f"{path} is {name}, not {rest[0]}. Write {path}.{name}.SETTING")
+        if position[-2:-1] != ("steps",) or not rest or not isinstance(value, str | Mapping):
+            continue
+        names = [value] if isinstance(value, str) else list(value)
+        if len(names) == 1 and rest[0] != names[0]:
+            path = f"steps[{position[-1]}]"
+            cure = f"Write {path}.{names[0]}.SETTING"
+            raise SettingError(f"{path} is {names[0]}, not {rest[0]}. {cure}")
 
 
 def _assignments(step: str, words: Sequence[str], value: Any) -> list[tuple[Sequence[str], Any]]:
+    """List the paths below a step with their values. ``csp: {a: 1, b: 2}`` has two of them."""
     if words:
         return [(words, value)]
     if not isinstance(value, Mapping) or not value or is_search(value):
         raise SettingError(f"must name a setting of the step, as in {step}.SETTING: VALUE")
-    return [(words_of(str(key)), item) for key, item in value.items()]
+    return [(split_path(str(path)), item) for path, item in value.items()]
+
+
+class KeyMatch(NamedTuple):
+    """A key with which a path starts, and the words of the path after it."""
+
+    key: Any
+    rest: Sequence[str]
+
+
+def split_path(path: str) -> list[str]:
+    """Split a dotted path into its words.
+
+    >>> split_path("mine.steps[2].csp")
+    ['mine', 'steps', '2', 'csp']
+    """
+    return [word for word in re.split(r"[.\[\]]", path.strip()) if word]
+
+
+def match_start(words: Sequence[str], keys: Iterable[Any]) -> KeyMatch | None:
+    """Find the longest key that a path starts with, in any letter case. A key may hold dots.
+
+    >>> match_start(["sklearn", "svm", "svc", "C"], ["lda", "sklearn.svm.SVC"])
+    KeyMatch(key='sklearn.svm.SVC', rest=['C'])
+    """
+    folded = [word.casefold() for word in words]
+    matches = []
+    for key in keys:
+        key_words = split_path(str(key).casefold())
+        if key_words and folded[: len(key_words)] == key_words:
+            matches.append(KeyMatch(key, words[len(key_words) :]))
+    return min(matches, key=lambda match: len(match.rest), default=None)
+
+
+def assign(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Return a copy of ``values`` with ``new`` at the path, and the place that the path names."""
+    if not words:
+        return new, ()
+    if isinstance(values, list | tuple):
+        if not words[0].isdecimal() or int(words[0]) >= len(values):
+            raise SettingError(f"{words[0]!r} must be a position from 0 to {len(values) - 1}")
+        items, index = list(values), int(words[0])
+        items[index], place = assign(items[index], words[1:], new)
+        return items, (index, *place)
+    if isinstance(values, str):
+        # The short forms: `csp` stands for `csp: {}`, and `loso` for `{name: loso}`.
+        values = {values: None} if match_start(words, [values]) else {"name": values}
+    mapping = dict(values) if isinstance(values, Mapping) else {}
+    key, rest = match_start(words, mapping) or (words[0], words[1:])
+    mapping[key], place = assign(mapping.get(key), rest, new)
+    return mapping, (key, *place)
+
+
+def _route(values: Any, place: Place) -> Iterator[tuple[Any, Place]]:
+    """Yield each value on the way to a place, with the rest of the way, as far as they exist."""
+    yield values, place
+    children = dict(enumerate(values)) if isinstance(values, list | tuple) else values
+    if place and isinstance(children, Mapping) and place[0] in children:
+        yield from _route(children[place[0]], place[1:])

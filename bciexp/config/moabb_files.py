@@ -1,29 +1,36 @@
-"""MOABB's pipeline files, as entries of an experiment. They are read as data, and never run."""
+"""Translates MOABB's pipeline files into entries of an experiment.
+
+Such a file has ``name``, ``paradigms``, ``pipeline`` and perhaps ``param_grid``. MOABB imports
+whatever it names. Here it is read as data, and may name only estimators of the allowed libraries.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bciexp.config.estimators import library_estimator, parameters_of
-from bciexp.config.source import Source, load_yaml_1_1
-from bciexp.errors import BciexpError, Problems, SettingError, listing, under, unknown
+from bciexp.building.estimators import library_estimator, parameters_of
+from bciexp.config.yaml_source import YamlSource, read_moabb_yaml
+from bciexp.errors import BciexpError, Problem, Problems, SettingError, listing, under, unknown
 from bciexp.paradigms import ERP, SSVEP
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.library import PACKAGES, in_packages, library_class
 from bciexp.settings import match_key, shown
+from bciexp.spec.pipelines import StepSpec, as_written
 
-_FROM_PYTHON = (
+_USE_PYTHON = (
     "Build it in Python, and pass it in: "
     "bciexp.run_experiment({..., 'pipelines': {NAME: pipeline}})"
 )
+# A word in the name of one of MOABB's paradigms, and what we call paradigms of that family.
 _FAMILIES = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp", "cvep": "c-VEP"}
-_KERAS = "moabb.pipelines.deep_learning"
-_IMAGERY_BANK = [[low, low + 4] for low in range(8, 32, 4)]
+_KERAS_MODULE = "moabb.pipelines.deep_learning"
+_COMPONENT_KEYS = ("name", "from", "parameters")
+_IMAGERY_BANDS = [[low, low + 4] for low in range(8, 32, 4)]  # of MOABB's FilterBankMotorImagery
 
 
 class Unsuited(Exception):
-    """Why a pipeline is not for a paradigm."""
+    """A pipeline file is sound but cannot run here. The pipeline is skipped for this reason."""
 
 
 class PipelineFiles(NamedTuple):
@@ -31,7 +38,7 @@ class PipelineFiles(NamedTuple):
 
     Attributes
     ----------
-    files : by the names of their pipelines
+    files : the YAML files, by the names of their pipelines
     refused : for each ``.py`` file, why it is left out
     """
 
@@ -39,198 +46,207 @@ class PipelineFiles(NamedTuple):
     refused: dict[str, str]
 
 
-def pipeline_files(written: str) -> PipelineFiles:
-    """The pipeline files of a folder, or one file."""
-    path = Path(written).expanduser()
+def pipeline_files(file_or_folder: str) -> PipelineFiles:
+    """List the pipeline files of a folder, or the one file that is named."""
+    path = Path(file_or_folder).expanduser()
     if not path.is_dir():
-        return PipelineFiles({_name(path): path}, {})
-    found = sorted(file for file in path.iterdir() if file.name[0] not in "._" and file.is_file())
-    refused = {file.name: _python_refusal(file) for file in found if file.suffix.lower() == ".py"}
+        return PipelineFiles({_pipeline_name(path): path}, {})
     files: dict[str, Path] = {}
-    for file in (file for file in found if file.suffix.lower() in (".yml", ".yaml")):
-        if (name := _name(file)) in files:
-            raise SettingError(f"{files[name]} and {file} are both named {name!r}. Rename one")
-        files[name] = file
+    refused: dict[str, str] = {}
+    for file in sorted(path.iterdir()):
+        if file.name[0] in "._" or not file.is_file():
+            continue
+        if file.suffix.lower() == ".py":
+            refused[file.name] = _python_refusal(file)
+        elif file.suffix.lower() in (".yml", ".yaml"):
+            name = _pipeline_name(file)
+            if name in files:
+                raise SettingError(f"{files[name]} and {file} are both named {name!r}. Rename one")
+            files[name] = file
     if not files:
         cure = next(iter(refused.values()), "Check the path")
         raise SettingError(f"{path} holds none of MOABB's .yml pipeline files. {cure}")
     return PipelineFiles(files, refused)
 
 
-def moabb_entry(written: str, paradigm: Paradigm) -> dict[str, Any]:
-    """The ``steps`` of a file, with a search for each item of its ``param_grid``."""
-    if (path := Path(written).expanduser()).is_dir():
+def moabb_entry(file: str, paradigm: Paradigm) -> dict[str, Any]:
+    """Return a file's pipeline as an entry, with a search for each item of its ``param_grid``."""
+    path = Path(file).expanduser()
+    if path.is_dir():
         raise SettingError(f"{path} is a folder, and a member is one pipeline. Name a file")
-    source = _loaded(path)
+    source = _read(path)
+    listed = source.values.get("paradigms") or []
+    moabb_paradigms = list(map(str, listed if isinstance(listed, list) else [listed]))
+    _require_same_family(path, moabb_paradigms, paradigm)
     try:
         with source.locating():
-            paradigms = _paradigms(source.values)
-            _require_family(path, paradigms, paradigm)
-            return _entry(source.values, paradigms, paradigm)
+            return _entry(source.values, moabb_paradigms, paradigm)
     except SettingError as error:
         # The line of MOABB's file goes into the message, after that of the experiment.
-        located = (
-            problem._replace(place=(), message=str(problem), origin="")
-            for problem in error.problems
-        )
-        raise SettingError(more=located) from None
+        raise SettingError(more=[Problem((), str(problem)) for problem in error.problems]) from None
 
 
 def _python_refusal(path: Path) -> str:
-    return f"{path} is Python, and bciexp runs no code that a file names. {_FROM_PYTHON}"
+    return f"{path} is Python, and bciexp runs no code that a file names. {_USE_PYTHON}"
 
 
-def _loaded(path: Path) -> Source:
+def _read(path: Path) -> YamlSource:
     if path.suffix.lower() == ".py":
         raise SettingError(_python_refusal(path))
     try:
-        source = load_yaml_1_1(path)
+        source = read_moabb_yaml(path)
     except BciexpError as error:
         raise SettingError(str(error)) from None
     if not isinstance(source.values, dict) or "pipeline" not in source.values:
         raise SettingError(f"{path} has no `pipeline`, so it is none of MOABB's pipeline files")
-    if source.tagged:
-        raise SettingError(f"{source.tagged[0]} names Python code by a tag. {_FROM_PYTHON}")
+    if source.python_tags:
+        raise SettingError(f"{source.python_tags[0]} names Python code by a tag. {_USE_PYTHON}")
     return source
 
 
-def _name(path: Path) -> str:
-    return " ".join(str(_loaded(path).values.get("name") or path.stem).split())
+def _pipeline_name(path: Path) -> str:
+    return " ".join(str(_read(path).values.get("name") or path.stem).split())
 
 
-def _paradigms(values: Mapping[str, Any]) -> list[str]:
-    named = values.get("paradigms") or []
-    return list(map(str, named if isinstance(named, list) else [named]))
+def _require_same_family(path: Path, moabb_paradigms: Sequence[str], paradigm: Paradigm) -> None:
+    """Skip a file that is for other paradigms. A name that we do not know suits any."""
+    our_family = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
+    families = [_family_of(name) or our_family for name in moabb_paradigms]
+    is_resolved = bool(paradigm.classes)  # it is not if the datasets have a fault
+    if is_resolved and families and our_family not in families:
+        cause = f"{path} is for {listing(moabb_paradigms)}, and the paradigm here is {our_family}"
+        raise Unsuited(cause)
 
 
-def _require_family(path: Path, paradigms: Sequence[str], paradigm: Paradigm) -> None:
-    """A paradigm whose name says nothing, as a user's own may, suits any."""
-    ours = {ERP: "erp", SSVEP: "ssvep"}.get(type(paradigm), "motor_imagery")
-    families = [
-        next((family for word, family in _FAMILIES.items() if word in name.casefold()), ours)
-        for name in paradigms
-    ]
-    if families and ours not in families and paradigm.classes:
-        raise Unsuited(f"{path} is for {listing(paradigms)}, and the paradigm here is {ours}")
+def _family_of(moabb_paradigm: str) -> str | None:
+    name = moabb_paradigm.casefold()
+    return next((family for word, family in _FAMILIES.items() if word in name), None)
 
 
 def _entry(
-    values: Mapping[str, Any], paradigms: Sequence[str], paradigm: Paradigm
+    values: Mapping[str, Any], moabb_paradigms: Sequence[str], paradigm: Paradigm
 ) -> dict[str, Any]:
-    if not isinstance(components := values["pipeline"], list) or not components:
+    components = values["pipeline"]
+    if not isinstance(components, list) or not components:
         cause = "must be a list of steps, each with `name` and `from`"
         raise SettingError(f"{cause}, not {shown(components)}", "pipeline")
-    problems, found = Problems(), []
+    problems, steps = Problems(), []
     for index, component in enumerate(components):
         with problems.under("pipeline", index):
-            found.append(_step(component, paradigm))
+            steps.append(_step(component, paradigm))
     problems.raise_any()
-    steps: list[Any] = [{name: settings} for name, settings in found]
-    if grid := values.get("param_grid"):
-        with under("param_grid"):
-            steps = _with_searches(found, grid, paradigm)
-    if found[0][0].endswith(".ExtendedSSVEPSignal"):  # it stacks the bands of MOABB's paradigm
-        steps[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANK}}
-    elif paradigms and all(name.startswith("FilterBank") for name in paradigms):
+
+    grid = values.get("param_grid")
+    with under("param_grid"):
+        written = _steps_with_grids(steps, grid, paradigm) if grid else as_written(steps)
+    if steps[0].name.endswith(".ExtendedSSVEPSignal"):  # it stacks the bands of MOABB's paradigm
+        written[0] = {"band_stack": {"bands": None if paradigm.flickers() else _IMAGERY_BANDS}}
+    elif moabb_paradigms and all(name.startswith("FilterBank") for name in moabb_paradigms):
         raise SettingError(
             "under a filter bank, only a pipeline that starts with ExtendedSSVEPSignal can be "
             "read. Use a preset such as fbcsp_lda, or a union of bands",
             "paradigms",
         )
-    return {"steps": steps, "grid": bool(grid)}
+    return {"steps": written, "grid": bool(grid)}
 
 
-def _step(component: Any, paradigm: Paradigm) -> tuple[str, dict[str, Any]]:
+def _step(component: Any, paradigm: Paradigm) -> StepSpec:
+    """Check one item of ``pipeline``."""
     if not isinstance(component, dict) or not {"name", "from"} <= component.keys():
         raise SettingError(f"needs `name` and `from`, as in MOABB, not {shown(component)}")
     name = f"{component['from']}.{component['name']}"
-    if component["from"] == _KERAS:
+    if component["from"] == _KERAS_MODULE:
         raise Unsuited(
             f"{component['name']} is one of the Keras networks that MOABB no longer has. Use a "
             "preset such as eegnet, or a braindecode step"
         )
     if not in_packages(name):
         cause = f"would import {name}, and a file may name only estimators of {listing(PACKAGES)}"
-        raise SettingError(f"{cause}. {_FROM_PYTHON}", "from")
-    if odd := [key for key in component if key not in ("name", "from", "parameters")]:
-        raise SettingError(unknown("key", odd[0], ["name", "from", "parameters"]), odd[0])
-    if not isinstance(given := component.get("parameters") or {}, dict):
-        raise SettingError(f"must be a mapping, not {shown(given)}", "parameters")
-    settings = {key: _with_labels(key, value, paradigm) for key, value in given.items()}
-    _check_settings(name, settings, "parameters")
-    return name, settings
+        raise SettingError(f"{cause}. {_USE_PYTHON}", "from")
+    for key in component:
+        if key not in _COMPONENT_KEYS:
+            raise SettingError(unknown("key", key, _COMPONENT_KEYS), key)
+    parameters = component.get("parameters") or {}
+    if not isinstance(parameters, dict):
+        raise SettingError(f"must be a mapping, not {shown(parameters)}", "parameters")
+    settings = {key: _with_class_names(key, value, paradigm) for key, value in parameters.items()}
+    _check_estimator(name, settings, "parameters")
+    return StepSpec(name, settings)
 
 
-def _check_settings(name: str, settings: Mapping[str, Any], *place: str) -> None:
-    """Faults are reported at ``place``, as MOABB's files have no key of the estimator's name."""
+def _check_estimator(name: str, settings: Mapping[str, Any], *place: str) -> None:
+    """Report a wrong setting below ``place``, as MOABB's files have no key of the step's name."""
     try:
         library_estimator(name, settings, {})
     except SettingError as error:
-        error.problems = [
-            problem._replace(place=(*place, *problem.place[1:]) if problem.place else ())
-            for problem in error.problems
-        ]
+        error.move(lambda old: (*place, *old[1:]) if old else ())
         raise
 
 
-def _with_labels(key: str, value: Any, paradigm: Paradigm) -> Any:
-    """MOABB hands an estimator the classes as numbers in the order of their names."""
+def _with_class_names(key: str, value: Any, paradigm: Paradigm) -> Any:
+    """Put our class names in a setting that names classes as MOABB hands them to an estimator.
+
+    MOABB numbers the classes in the order of their names, and under P300 calls them NonTarget
+    and Target too.
+    """
     classes = paradigm.classes or ()
-    labels = dict(enumerate(classes if paradigm.has_rare_target else sorted(classes)))
-    known = {str(number): name for number, name in labels.items()}
+    in_moabb_order = classes if paradigm.has_rare_target else sorted(classes)
+    our_name = {str(number): name for number, name in enumerate(in_moabb_order)}
     if paradigm.has_rare_target:
-        known |= dict(zip(("NonTarget", "Target"), classes, strict=False))
+        our_name |= dict(zip(("NonTarget", "Target"), classes, strict=False))
     if key == "classes" and isinstance(value, list):
-        return [known.get(str(label), label) for label in value]
+        return [our_name.get(str(label), label) for label in value]
     if key == "class_weight" and isinstance(value, dict):
-        return {known.get(label, label): weight for label, weight in value.items()}
+        return {our_name.get(label, label): weight for label, weight in value.items()}
     return value
 
 
-def _with_searches(
-    steps: Sequence[tuple[str, dict[str, Any]]], grid: Any, paradigm: Paradigm
-) -> list[Any]:
-    """A list of grids is a choice among them, which one step can have."""
-    grids = grid if isinstance(grid, list) else [grid]
-    if not all(isinstance(one_grid, dict) for one_grid in grids):
-        raise SettingError(f"must be a mapping such as {{svc__C: [0.5, 1]}}, not {shown(grid)}")
-    options = []
-    for index, one_grid in enumerate(grids):
-        with under(*([index] if isinstance(grid, list) else [])):
-            options.append(_with_grid(steps, one_grid, paradigm))
-    varied = [
-        n for n, step in enumerate(options[0]) if any(option[n] != step for option in options)
-    ]
-    if len(varied) > 1:
+def _steps_with_grids(steps: Sequence[StepSpec], param_grid: Any, paradigm: Paradigm) -> list[Any]:
+    """Write the steps with searches. A list of grids becomes a choice in the step that differs."""
+    is_list = isinstance(param_grid, list)
+    grids = param_grid if is_list else [param_grid]
+    if not all(isinstance(grid, dict) for grid in grids):
+        example = "{svc__C: [0.5, 1]}"
+        raise SettingError(f"must be a mapping such as {example}, not {shown(param_grid)}")
+    steps_by_grid = []
+    for index, grid in enumerate(grids):
+        with under(*([index] if is_list else [])):
+            steps_by_grid.append(_steps_with_grid(steps, grid, paradigm))
+    versions_by_step = [_unique(versions) for versions in zip(*steps_by_grid, strict=True)]
+    if sum(len(versions) > 1 for versions in versions_by_step) > 1:
         cause = "a list of grids may differ in one step only. Write one grid, or a file for each"
         raise SettingError(cause)
-    for n in varied:
-        options[0][n] = {"search": "choice", "of": _unique([option[n] for option in options])}
-    return options[0]
+    return [
+        {"search": "choice", "of": versions} if len(versions) > 1 else versions[0]
+        for versions in versions_by_step
+    ]
 
 
-def _with_grid(
-    steps: Sequence[tuple[str, dict[str, Any]]], grid: Mapping[str, Any], paradigm: Paradigm
+def _steps_with_grid(
+    steps: Sequence[StepSpec], grid: Mapping[str, Any], paradigm: Paradigm
 ) -> list[Any]:
-    changed, problems = [dict(settings) for _, settings in steps], Problems()
-    positions = _positions([library_class(name).__name__.lower() for name, _ in steps])
+    """Write the steps with a choice for each key of the grid, such as ``svc__C``."""
+    problems = Problems()
+    written: list[Any] = [{step.name: dict(step.settings)} for step in steps]
+    positions = _positions([library_class(step.name).__name__.lower() for step in steps])
     for key, values in grid.items():
         with problems.under(key):
-            step, _, setting = str(key).partition("__")
-            name, settings = steps[index := positions[match_key(step, positions, "step")]]
-            setting = match_key(setting, parameters_of(library_class(name)))
+            step_name, _, setting = str(key).partition("__")
+            position = positions[match_key(step_name, positions, "step")]
+            step = steps[position]
+            setting = match_key(setting, parameters_of(library_class(step.name)))
             if not isinstance(values, list) or not values:
                 raise SettingError(f"must be a list of the values to try, not {shown(values)}")
-            options = _unique([_with_labels(setting, value, paradigm) for value in values])
+            options = _unique([_with_class_names(setting, value, paradigm) for value in values])
             for option in options:
-                _check_settings(name, settings | {setting: option})
-            changed[index][setting] = {"search": "choice", "of": options}
+                _check_estimator(step.name, {**step.settings, setting: option})
+            written[position][step.name][setting] = {"search": "choice", "of": options}
     problems.raise_any()
-    return [{name: settings} for (name, _), settings in zip(steps, changed, strict=True)]
+    return written
 
 
 def _positions(names: Sequence[str]) -> dict[str, int]:
-    """By the names that ``make_pipeline`` gives.
+    """Return each step's position, by the name that scikit-learn's ``make_pipeline`` gives it.
 
     >>> _positions(["pca", "svc", "pca"])
     {'pca-1': 0, 'svc': 1, 'pca-2': 2}
@@ -243,4 +259,5 @@ def _positions(names: Sequence[str]) -> dict[str, int]:
 
 
 def _unique(values: Sequence[Any]) -> list[Any]:
+    """Drop repeats from values that need not be hashable."""
     return [value for index, value in enumerate(values) if value not in values[:index]]

@@ -1,120 +1,165 @@
-"""``--set`` into a list of datasets, and into a pipeline, which may be only a preset's name."""
+"""``--set KEY=VALUE``, which changes an experiment's values before they are checked.
 
+Most keys are a plain dotted path. Two sections need more. In a list of datasets, a path may name
+one of them, or none to mean all. A pipeline may be only a preset's name, with no steps to reach
+into, so a change to its steps is added to its ``set``.
+"""
+
+import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from bciexp.config.changes import TOP_LEVEL_KEYS
-from bciexp.config.datasets import COMMON_SETTINGS, table_name
-from bciexp.config.entries import KEYS, SOURCES
-from bciexp.config.paths import assigned, leading_key
-from bciexp.config.sections import look_up, section_mapping
+from bciexp.config.changes import ENTRY_PATH_STARTS, assign, match_start, split_path
+from bciexp.config.dataset_section import COMMON_SETTINGS, table_name
+from bciexp.config.short_forms import DEFINING_KEYS, ENTRY_KEYS
+from bciexp.config.yaml_source import YamlSource, parse_flag_value
 from bciexp.datasets import DATASETS
-from bciexp.errors import Place, SettingError, unknown
+from bciexp.errors import BciexpError, Place, SettingError, unknown
+from bciexp.registry import section_mapping
 from bciexp.steps.presets import PRESETS
 
 
-def expanded_paths(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
-    """In a list of datasets, a path may name one. If it does not, it is meant for each."""
-    if not (names := _dataset_names(values, words)) or len(words) < 2 or words[1].isdecimal():
+def apply_override(source: YamlSource, assignment: str) -> None:
+    """Apply ``KEY=VALUE``, where KEY is a dotted path and VALUE is YAML."""
+    flag = f"--set {assignment}"
+    key, equals, text = assignment.partition("=")
+    words = split_path(key)
+    if not equals or not words:
+        raise BciexpError(f"{flag}: write KEY=VALUE, such as dataset.subjects=1-4")
+    try:
+        for path in _paths_into_datasets(source.values, words):
+            source.values, place = _override(source.values, path, parse_flag_value(text, flag))
+            source.note_override(place, flag)
+    except SettingError as error:
+        raise BciexpError(f"{flag}: {error}") from None
+
+
+def dataset_settings(assignments: Sequence[str]) -> YamlSource:
+    """Read a dataset's settings from a command's ``--set``, which may leave out ``dataset.``."""
+    source = YamlSource({})
+    for assignment in assignments:
+        assignment = assignment.removeprefix("dataset.")
+        key, _, value = assignment.partition("=")
+        # To YAML, a pattern such as {subject}.edf or *.edf would be a mapping or an alias.
+        if key.lower() in ("pattern", "events_file") and value[:1] in ("{", "*"):
+            assignment = f"{key}={json.dumps(value)}"
+        apply_override(source, assignment)
+    return source
+
+
+def _override(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Return a copy of an experiment with ``new`` at the path, and the place that it names."""
+    match = match_start(words, values) if isinstance(values, Mapping) else None
+    if match and match.rest and str(match.key).casefold() == "pipelines":
+        section, place = _assign_in_section(values[match.key], match.rest, new)
+        return {**values, match.key: section}, (match.key, *place)
+    names = _listed_dataset_names(values, words)
+    if match and names and len(words) == 1:
+        new = _look_up_datasets(new, dict(zip(names, values[match.key], strict=True)))
+    return assign(values, words, new)
+
+
+def _listed_dataset_names(values: Any, words: Sequence[str]) -> list[str]:
+    """Return the datasets' names if a path leads into a list of datasets, and else nothing."""
+    match = match_start(words[:1], values) if isinstance(values, Mapping) else None
+    if not match or str(match.key).casefold() != "dataset":
+        return []
+    entries = values[match.key] if isinstance(values[match.key], list | tuple) else ()
+    return [table_name(section_mapping(entry, "dataset")) for entry in entries]
+
+
+def _paths_into_datasets(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
+    """Put a dataset's position into a path. One that names no dataset gives a path for each."""
+    names = _listed_dataset_names(values, words)
+    if not names or len(words) < 2 or words[1].isdecimal():
         return [words]
-    if found := leading_key(words[1:], names):
-        return [[words[0], str(names.index(found[0])), *found[1]]]
+    if match := match_start(words[1:], names):
+        return [[words[0], str(names.index(match.key)), *match.rest]]
     if len(words) > 2 and words[2].casefold() in COMMON_SETTINGS:
         raise SettingError(f"the experiment has {unknown('dataset', words[1], names)}")
     return [[words[0], str(index), *words[1:]] for index in range(len(names))]
 
 
-def overridden(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
-    """A copy of an experiment with ``new`` at the path, and the place that the path names."""
-    found = leading_key(words, values) if isinstance(values, Mapping) else None
-    names = _dataset_names(values, words)
-    if found and len(words) == 1 and names:
-        new = _with_entries_for_names(new, dict(zip(names, values[found[0]], strict=True)))
-    if found is None or str(found[0]).casefold() != "pipelines" or not found[1]:
-        return assigned(values, words, new)
-    section, place = _in_section(values[found[0]], found[1], new)
-    return {**values, found[0]: section}, (found[0], *place)
-
-
-def _with_entries_for_names(new: Any, entries: Mapping[str, Any]) -> Any:
-    """The name of one of the list's datasets stands for its entry, as it is written."""
+def _look_up_datasets(new: Any, entries: Mapping[str, Any]) -> Any:
+    """In ``--set dataset=NAME``, let the name of a listed dataset stand for its whole entry."""
     if isinstance(new, list):
-        return [_with_entries_for_names(item, entries) for item in new]
+        return [_look_up_datasets(item, entries) for item in new]
     if not isinstance(new, str):
         return new
-    if found := leading_key([new], entries):
-        return entries[found[0]]
+    if match := match_start([new], entries):
+        return entries[match.key]
     try:
-        look_up(DATASETS, new)
+        DATASETS.look_up(new)
     except SettingError:
         raise SettingError(f"the experiment has {unknown('dataset', new, entries)}") from None
     return new
 
 
-def _dataset_names(values: Any, words: Sequence[str]) -> list[str]:
-    """Those of the list of datasets that a path leads into, if it does."""
-    found = leading_key(words[:1], values) if isinstance(values, Mapping) else None
-    if not found or str(found[0]).casefold() != "dataset":
-        return []
-    section = values[found[0]] if isinstance(values[found[0]], list | tuple) else ()
-    return [table_name(section_mapping(item, "dataset")) for item in section]
-
-
-def _in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+def _assign_in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
     if isinstance(section, list | tuple):
-        return _in_list(list(section), words, new)
-    named = {section: None} if isinstance(section, str) else dict(section or {})
-    _require_pipeline(words, named)
-    name, rest = leading_key(words, named) or (words[0], words[1:])
-    named[name], place = _in_entry(str(name), named.get(name), rest, new)
-    return named, (name, *place)
+        return _assign_in_list(list(section), words, new)
+    entries = {section: None} if isinstance(section, str) else dict(section or {})
+    _require_pipeline(words, entries)
+    name, rest = match_start(words, entries) or (words[0], words[1:])
+    entries[name], place = _assign_in_entry(str(name), entries.get(name), rest, new)
+    return entries, (name, *place)
 
 
-def _in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Place]:
-    """A pipeline is found by its position or by its name. A new name is added."""
+def _assign_in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Find a pipeline in a list by its position or its name. A new name is appended."""
     names = [next(iter(item), "") if isinstance(item, Mapping) else str(item) for item in items]
-    if not words[0].isdecimal() and (found := leading_key(words, names)):
-        index = names.index(found[0])
-    elif not words[0].isdecimal():
-        _require_pipeline(words, names)
-        index, items = len(items), [*items, {}]
-    elif int(words[0]) < len(items) and words[1:]:
-        index, words = int(words[0]), words[1:]
-        words = words if leading_key(words, [names[index]]) else [names[index], *words]
+    if words[0].isdecimal():
+        index = int(words[0])
+        if index >= len(items) or len(words) == 1:
+            return assign(items, words, new)
+        words = words[1:]
+        if not match_start(words, [names[index]]):
+            words = [names[index], *words]
+    elif match := match_start(words, names):
+        index = names.index(match.key)
     else:
-        return assigned(items, words, new)
-    items[index], place = _in_section(items[index], words, new)
+        _require_pipeline(words, names)
+        index = len(items)
+        items.append({})
+    items[index], place = _assign_in_section(items[index], words, new)
     return items, (index, *place)
 
 
 def _require_pipeline(words: Sequence[str], names: Collection[Any]) -> None:
-    """A new name may get a preset or steps, but has no step yet to be changed."""
-    is_change = len(words) > 2 and words[1].casefold() not in KEYS
-    if is_change and not leading_key(words, [*names, *PRESETS]):
+    """Refuse a change to a step of a pipeline that does not exist. It could only be defined."""
+    changes_a_step = len(words) > 2 and words[1].casefold() not in ENTRY_KEYS
+    if changes_a_step and not match_start(words, [*names, *PRESETS]):
         raise SettingError(f"the experiment has {unknown('pipeline', words[0], names)}")
 
 
-def _in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
-    first = words[0].casefold() if words else ""
-    is_whole = len(words) == 1 and first in SOURCES
-    if not words or (isinstance(entry, list | tuple) and first.isdecimal()):
-        return assigned(entry, words, new)
+def _assign_in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Assign inside one pipeline: to the entry itself where that works, and else in its ``set``."""
+    if not words or (isinstance(entry, list | tuple) and words[0].isdecimal()):
+        return assign(entry, words, new)
+    first_word = words[0].casefold()
+    redefines = len(words) == 1 and first_word in DEFINING_KEYS
     if entry is None or isinstance(entry, str):
         preset = entry or (name if name.casefold() in PRESETS else None)
-        entry = {} if is_whole or preset is None else {"preset": preset}
+        entry = {} if redefines or preset is None else {"preset": preset}
     elif not isinstance(entry, Mapping):
         entry = {"steps": entry}
-    has_preset = any(str(key).casefold() in ("preset", "moabb") and entry[key] for key in entry)
-    is_span = first in ("band", "window") and len(words) > 1 and not leading_key(words, entry)
-    key, _ = leading_key(["set"], entry) or ("set", ())
-    earlier = entry.get(key)
-    # A `set` is applied to the entry, so it would undo a change that went into the entry itself.
-    after_set = bool(earlier) and first in TOP_LEVEL_KEYS and not is_whole
-    if first == "set" and len(words) > 1:
+
+    set_key, _ = match_start(["set"], entry) or ("set", ())
+    earlier_changes = entry.get(set_key)
+    borrows_steps = any(str(key).casefold() in ("preset", "moabb") and entry[key] for key in entry)
+    needs_set = (
+        first_word not in ENTRY_KEYS  # it is the name of a step
+        or (first_word == "steps" and borrows_steps)
+        # One edge of a band or a window that the entry inherits.
+        or (first_word in ("band", "window") and len(words) > 1 and not match_start(words, entry))
+        # The entry's `set` is applied later, and could undo a change to the entry itself.
+        or (earlier_changes and first_word in ENTRY_PATH_STARTS and not redefines)
+    )
+    if first_word == "set" and len(words) > 1:
         words = words[1:]
-    elif first in KEYS and not ((first == "steps" and has_preset) or is_span or after_set):
-        return assigned(entry, words, new)
+    elif not needs_set:
+        return assign(entry, words, new)
     path = ".".join(words)
-    changes = dict(earlier) if isinstance(earlier, Mapping) else {}
+    changes = dict(earlier_changes) if isinstance(earlier_changes, Mapping) else {}
     changes.pop(path, None)  # so that it comes last, and wins
-    return {**entry, key: changes | {path: new}}, (key, path)
+    return {**entry, set_key: changes | {path: new}}, (set_key, path)

@@ -1,12 +1,16 @@
-"""A JSON Schema of the experiment file, made from the classes that check it."""
+"""The JSON Schema of the experiment file, which editors use to complete and check it.
+
+The settings come from the same typed classes that check a file. Only the short forms are written
+out here. The schema knows the usual spellings alone, while bciexp takes any letter case.
+"""
 
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.config.datasets import COMMON_SETTINGS
-from bciexp.config.entries import KEYS
-from bciexp.config.spec import SECTIONS
+from bciexp.config.dataset_section import COMMON_SETTINGS
+from bciexp.config.experiment import Sections
+from bciexp.config.short_forms import ENTRY_KEYS
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.online.options import Replay
@@ -21,115 +25,122 @@ from bciexp.steps.presets import PRESETS
 
 Schema = dict[str, Any]
 
+_TEXT = {"type": "string"}
+
 
 def experiment_schema() -> Schema:
-    """It knows the usual spellings only, where bciexp itself takes any letter case."""
-    step_names = {"enum": list(STEPS)}
-    with_settings = {name: _settings(STEPS[name], searchable=True) for name in STEPS}
-    dotted = rf"^({'|'.join(map(re.escape, (*PACKAGES, 'own')))})\."
-    by_name = _object(with_settings | {"union": _ref("union")})
-    by_name["patternProperties"] = {dotted: {"type": ["object", "null"]}}
-    step = {"anyOf": [step_names, {"type": "string", "pattern": dotted}, by_name, _ref("search")]}
-    steps = {"type": "array", "items": _ref("step")}
-    branch = {
-        "steps": _ref("steps"),
-        "band": _searchable(Setting(Band | None).schema),
-        "window": _searchable(Setting(Window).schema),
-    }
-    union = {
-        "type": "array",
-        "minItems": 1,
-        "items": {"anyOf": [_ref("steps"), _object(branch), _ref("step")]},
-        "description": "Branches whose features are joined.",
-    }
-    member = {"anyOf": [{"type": "string"}, _ref("pipeline"), _ref("members")]}
-    members = {"type": "object", "additionalProperties": member}
-    simple = "by", "folds", "lengths", "causal", "seeds", "set", "grid"
-    whole = branch | {key: KEYS[key].schema for key in simple}
-    whole |= {
-        "preset": _ref("preset"),
-        "moabb": {"type": "string", "description": "A pipeline file of MOABB's, or a folder."},
-        "ensemble": {"anyOf": [{"type": "array", "minItems": 2, "items": member}, _ref("members")]},
-    }
-    pipeline = {"anyOf": [_ref("preset"), {"type": "null"}, _ref("steps"), _object(whole)]}
-    named: Schema = {"type": "object", "additionalProperties": _ref("pipeline")}
-    named["properties"] = {"moabb": {"anyOf": [{"type": "string"}, _ref("pipeline")]}}
-    common = {key: setting.schema for key, setting in COMMON_SETTINGS.items()}
-    common["subjects"] = {"description": "an id, a list, or 1-16, 20"}
-    dataset = _section(DATASETS, common)
-    sections = {name: setting.schema for name, setting in SECTIONS.items()} | {
-        "dataset": {
-            "anyOf": [dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}}]
-        },
-        "paradigm": _section(PARADIGMS, {}),
-        "evaluation": _section(EVALUATIONS, {}),
-        "pipelines": {
-            "anyOf": [
-                _ref("preset"),
-                _ref("named"),
-                {"type": "array", "items": {"anyOf": [_ref("preset"), _ref("named")]}},
-            ]
-        },
-        "replay": {"anyOf": [{"type": "boolean"}, _settings(Replay)]},
+    """Return the schema, with the datasets and steps of any installed plug-ins."""
+    one_or_named = [_ref("preset"), _ref("named")]
+    sections = {name: setting.schema for name, setting in settings_of(Sections).items()} | {
+        "dataset": _dataset_section(),
+        "paradigm": _registered_section(PARADIGMS, {}),
+        "evaluation": _registered_section(EVALUATIONS, {}),
+        "pipelines": _any_of(*one_or_named, {"type": "array", "items": _any_of(*one_or_named)}),
+        "replay": _any_of({"type": "boolean"}, _settings(Replay)),
         "tuning": _settings(Tuning),
         "published": _settings(Published),
-    }
-    dataset["anyOf"].append(
-        {
-            "type": ["string", "object"],
-            "pattern": "^moabb:",
-            "properties": {"name": {"pattern": "^moabb:"}},
-        }
-    )
-    search = {
-        "type": "object",
-        "required": ["search"],
-        "properties": {"search": {"enum": [*DIMENSIONS]}},
     }
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "bciexp experiment",
         **_object(sections),
         "required": ["dataset", "pipelines"],
-        "definitions": {
-            "preset": {"enum": [*PRESETS]},
-            "pipeline": pipeline,
-            "steps": steps,
-            "step": step,
-            "union": union,
-            "members": members,
-            "named": named,
-            "search": search,
+        "definitions": _pipeline_definitions(),
+    }
+
+
+def _pipeline_definitions() -> dict[str, Schema]:
+    """Return the parts of a pipeline by name, as they refer to each other."""
+    branch_keys = {
+        "steps": _ref("steps"),
+        "band": _searchable(Setting(Band | None).schema),
+        "window": _searchable(Setting(Window).schema),
+    }
+    member = _any_of(_TEXT, _ref("pipeline"), _ref("members"))
+    plain_keys = ("by", "folds", "lengths", "causal", "seeds", "set", "grid")
+    entry_keys = {
+        **branch_keys,
+        **{key: ENTRY_KEYS[key].schema for key in plain_keys},
+        "preset": _ref("preset"),
+        "moabb": _TEXT | {"description": "A pipeline file of MOABB's, or a folder."},
+        "ensemble": _any_of({"type": "array", "minItems": 2, "items": member}, _ref("members")),
+    }
+    return {
+        "preset": {"enum": list(PRESETS)},
+        "pipeline": _any_of(_ref("preset"), {"type": "null"}, _ref("steps"), _object(entry_keys)),
+        "steps": {"type": "array", "items": _ref("step")},
+        "step": _step(),
+        "union": {
+            "type": "array",
+            "minItems": 1,
+            "items": _any_of(_ref("steps"), _object(branch_keys), _ref("step")),
+            "description": "Branches whose features are joined.",
+        },
+        "members": {"type": "object", "additionalProperties": member},
+        "named": {
+            "type": "object",
+            "additionalProperties": _ref("pipeline"),
+            "properties": {"moabb": _any_of(_TEXT, _ref("pipeline"))},
+        },
+        "search": {
+            "type": "object",
+            "required": ["search"],
+            "properties": {"search": {"enum": list(DIMENSIONS)}},
         },
     }
 
 
-def _section(registry: Registry[Any], extra: Schema) -> Schema:
+def _step() -> Schema:
+    """Allow a registered or a dotted name, each with or without settings, or a choice of steps."""
+    dotted_name = rf"^({'|'.join(map(re.escape, (*PACKAGES, 'own')))})\."
+    registered = {name: _settings(STEPS[name], searchable=True) for name in STEPS}
+    with_settings = _object(registered | {"union": _ref("union")})
+    with_settings["patternProperties"] = {dotted_name: {"type": ["object", "null"]}}
+    names: list[Schema] = [{"enum": list(STEPS)}, _TEXT | {"pattern": dotted_name}]
+    return _any_of(*names, with_settings, _ref("search"))
+
+
+def _dataset_section() -> Schema:
+    common_keys = {key: setting.schema for key, setting in COMMON_SETTINGS.items()}
+    common_keys["subjects"] = {"description": "an id, a list, or 1-16, 20"}
+    from_moabb = {
+        "type": ["string", "object"],
+        "pattern": "^moabb:",
+        "properties": {"name": {"pattern": "^moabb:"}},
+    }
+    dataset = _any_of(*_registered_section(DATASETS, common_keys)["anyOf"], from_moabb)
+    return _any_of(dataset, {"type": "array", "items": {"$ref": "#/properties/dataset/anyOf/0"}})
+
+
+def _registered_section(registry: Registry[Any], extra_keys: Schema) -> Schema:
+    """Allow the bare name of a registered class, or its name with its settings."""
     options: list[Schema] = [{"enum": list(registry)}]
     for name in registry:
-        own = _settings(registry[name])
-        options.append(
-            own | {"properties": {"name": {"const": name}, **extra, **own["properties"]}}
-        )
-    return {"anyOf": options}
+        schema = _settings(registry[name])
+        keys = {"name": {"const": name}, **extra_keys, **schema["properties"]}
+        options.append(schema | {"properties": keys})
+    return _any_of(*options)
 
 
 def _settings(cls: type, *, searchable: bool = False) -> Schema:
-    properties = {}
+    keys, descriptions = {}, meanings(cls)
     for name, setting in settings_of(cls).items():
         schema = _searchable(setting.schema) if searchable else setting.schema
-        properties[name] = schema | {"description": meanings(cls).get(name, "")}
-    return _object(properties) | {"type": ["object", "null"], "description": headline(cls)}
+        keys[name] = schema | {"description": descriptions.get(name, "")}
+    return _object(keys) | {"type": ["object", "null"], "description": headline(cls)}
 
 
 def _searchable(schema: Schema) -> Schema:
-    """A search may stand for a value, or for an item or an entry of one."""
-    holding = {"type": "array", "contains": _ref("search")}
-    return {"anyOf": [schema, _ref("search"), holding]}
+    """Allow a search in place of a value, or in place of one of its items."""
+    return _any_of(schema, _ref("search"), {"type": "array", "contains": _ref("search")})
 
 
-def _object(properties: Mapping[str, Schema]) -> Schema:
-    return {"type": "object", "properties": dict(properties), "additionalProperties": False}
+def _any_of(*options: Mapping[str, Any]) -> Schema:
+    return {"anyOf": list(options)}
+
+
+def _object(keys: Mapping[str, Schema]) -> Schema:
+    return {"type": "object", "properties": dict(keys), "additionalProperties": False}
 
 
 def _ref(name: str) -> Schema:

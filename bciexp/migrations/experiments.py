@@ -6,9 +6,9 @@ A file that a person wrote leaves settings out on purpose, and gets the current 
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Final
 
-EXPERIMENT_FORMAT = 2
+EXPERIMENT_FORMAT: Final = 2
 
 # In format 1, these evaluations had no `by`, and drew single trials at random.
 _EVALUATIONS_BY_TRIAL = ("subsampling", "learning_curve")

@@ -1,4 +1,8 @@
-"""Refusing, before any work, a pipeline that no data or not this data could pass through."""
+"""Refuses a pipeline that cannot work, before anything is fitted.
+
+`check_order` needs no data, and runs when the file is checked. `check_data` runs once the
+recordings are read, and again for a search trial that has a new band or window.
+"""
 
 from sklearn.base import ClassifierMixin, is_classifier
 
@@ -9,6 +13,7 @@ from bciexp.pipeline.library import kinds_taken
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 
+# How to make a branch end in features, by the kind of data that it ends in.
 _TO_FEATURES = {
     "signals": "Add steps such as welch, or covariance and tangent_space",
     "covariances": "Add csp or tangent_space",
@@ -18,7 +23,7 @@ _TO_FEATURES = {
 
 
 def check_order(pipeline: Pipeline) -> None:
-    """The order of its steps, and of those in the branches of its unions."""
+    """Refuse steps in an order that no data could pass through, in branches too."""
     problems = Problems()
     for node in pipeline.nodes():
         with problems.under():
@@ -26,41 +31,54 @@ def check_order(pipeline: Pipeline) -> None:
             _check_rejections(node)
             if node is not pipeline:
                 require_features(node, _declared_kind(node))
-            _check_roles(node, is_branch=node is not pipeline)
+            _check_classifier(node, is_branch=node is not pipeline)
     problems.raise_any()
 
 
 def check_data(pipeline: Pipeline, trials: Trials) -> None:
-    """Settings that do not suit these recordings. An ensemble's members have their own checks."""
-    for branch in pipeline.branches if pipeline.join == "union" else ():
-        try:
-            check_data(branch, trials)
-        except SettingError as error:
-            # A band or a window is wrong where it is written.
-            own = [(k,) for k in ("band", "window") if getattr(branch, k) != getattr(pipeline, k)]
-            with under(*(branch.place if error.problems[0].place in own else ())):
-                raise
-        if len(layouts := branch.layouts(trials.layout)) > len(branch.steps):
-            require_features(branch, layouts[-1].kind)
+    """Refuse settings that do not suit these recordings. Call it on each member of an ensemble."""
+    if pipeline.join == "union":
+        for branch in pipeline.branches:
+            _check_branch(branch, pipeline, trials)
     if not pipeline.branches:
         trials.check_band(pipeline.band)
         trials.check_window(pipeline.window)
         trial_layout(trials.layout, pipeline.window)
-    *earlier, layout = pipeline.layouts(trials.layout)
-    before, after = pipeline.steps[: len(earlier)], pipeline.steps[len(earlier) :]
-    if after and after[0].is_library and all(step.is_ours for step in before):
-        with under(*after[0].place):
-            after[0].require_kind(layout.kind, kinds_taken(after[0].source))
+    layouts = pipeline.layouts(trials.layout)  # which lets each `Step` check its input
+
+    # The layouts end at the first other estimator. A library's may be known to need another kind.
+    n_declared = len(layouts) - 1
+    if n_declared < len(pipeline.steps):
+        estimator = pipeline.steps[n_declared]
+        if estimator.is_library and all(step.is_ours for step in pipeline.steps[:n_declared]):
+            with under(*estimator.place):
+                estimator.require_kind(layouts[-1].kind, kinds_taken(estimator.source))
+
+
+def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:
+    try:
+        check_data(branch, trials)
+    except SettingError as error:
+        # A wrong band or window is reported in the branch only if the branch has changed it.
+        place = error.problems[0].place
+        is_own_band = place == ("band",) and branch.band != union.band
+        is_own_window = place == ("window",) and branch.window != union.window
+        with under(*(branch.place if is_own_band or is_own_window else ())):
+            raise
+    layouts = branch.layouts(trials.layout)
+    if len(layouts) > len(branch.steps):
+        require_features(branch, layouts[-1].kind)
 
 
 def require_features(branch: Pipeline, kind: str | None) -> None:
-    """``kind`` is what the branch of a union gives, or None if that is unknown."""
+    """Refuse a union's branch that ends in another ``kind`` of data. None is for unknown."""
     if kind not in (None, "features"):
         cause = f"this branch ends in {kind}, but a union joins features. {_TO_FEATURES[kind]}"
         raise SettingError(cause, *branch.place)
 
 
 def _declared_kind(node: Pipeline) -> str | None:
+    """Return the kind of data that the steps end in, or None if that takes data to know."""
     for step in reversed(node.steps):
         if not step.is_step:
             return None if hasattr(step.source, "transform") else "labels"
@@ -72,11 +90,12 @@ def _declared_kind(node: Pipeline) -> str | None:
 
 
 def _check_continuous(node: Pipeline) -> None:
+    """Refuse a step on the continuous recording after one that needs cut trials."""
     for index, step in enumerate(node.steps[: node.n_continuous]):
         # A fixed mix of channels gives the same before the cut as after it.
         is_mix = step.scope == "trial" and step.is_step and step.source.mixes_channels
         if node.branches or (step.scope != "recording" and not is_mix):
-            late = next(own for own in node.steps[index:] if own.scope == "recording")
+            late = next(later for later in node.steps[index:] if later.scope == "recording")
             raise SettingError(
                 f"{late.name} works on the continuous recording, so it must come before "
                 f"{'the union' if node.branches else step.name}. Move it up",
@@ -88,6 +107,7 @@ def _check_continuous(node: Pipeline) -> None:
 
 
 def _check_rejections(node: Pipeline) -> None:
+    """Refuse a step that rejects trials after one that has been fitted on them."""
     for step in node.measuring:
         if node.branches or node.steps.index(step) > node.n_label_free:
             first = "the union" if node.branches else node.steps[node.n_label_free].name
@@ -95,7 +115,8 @@ def _check_rejections(node: Pipeline) -> None:
             raise SettingError(f"{cause}. Move it up", *step.place)
 
 
-def _check_roles(node: Pipeline, *, is_branch: bool) -> None:
+def _check_classifier(node: Pipeline, *, is_branch: bool) -> None:
+    """Require that every step transforms, except that a whole pipeline ends in a classifier."""
     if not is_branch and not node.steps:
         raise SettingError("the last step must be a classifier. Add one, such as lda", "steps")
     for step in node.steps:

@@ -1,4 +1,8 @@
-"""Recipes for steps: what to build, kept apart from any fitted estimator."""
+"""A recipe: one step of a pipeline, checked, from which each fit builds a new estimator.
+
+`bciexp.building` makes recipes from a spec, and a `Pipeline` holds them. A recipe is never fitted,
+so all folds can share it. It also answers what the walk and the cache need to know of the step.
+"""
 
 import sys
 import uuid
@@ -31,11 +35,14 @@ from bciexp.spec.pipelines import StepSpec
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """One step of a pipeline: a `Step` class with settings, or any other estimator to clone.
+    """One step of a pipeline, ready to be built.
 
     Attributes
     ----------
-    is_library : whether a file named it. ``name`` is then dotted, and ``settings`` are as written.
+    source : a `Step` class, which is built with ``settings``, or any other estimator, to be cloned
+    is_library : whether it is a library's estimator that a file named, such as sklearn.svm.SVC.
+        ``settings`` are then those that the file wrote, and ``source`` has them already.
+    requests : what its methods ask to know of the trials, through scikit-learn's metadata routing
     place : where it stands in its pipeline's entry
     files_mark : a hash of the files that it reads, such as pretrained weights
     """
@@ -64,6 +71,7 @@ class Recipe:
 
     @cached_property
     def scope(self) -> Scope:
+        """What the step looks at to give one trial's result. See `Step.scope`."""
         if self.is_library:
             return "trial" if is_stateless(self.source) else "fitted"
         declared: Scope = getattr(self.source, "scope", "fitted")
@@ -76,37 +84,38 @@ class Recipe:
 
     @property
     def adapts(self) -> bool:
-        """Whether it declares that it looks at a person's trials together."""
+        """Whether the step declares that it looks at a person's trials together."""
         if self.is_a(PersonalClassifier):
             return bool(self.source._adapts_with(self.settings))
         return self.scope in ("subject", "session")
 
     @property
     def is_step(self) -> bool:
-        """Whether it is a `Step`, which declares its input and output."""
+        """Whether the source is a `Step` class, which declares its input and output."""
         return isinstance(self.source, type)
 
     def is_a(self, *classes: type) -> bool:
+        """Say whether the source is a `Step` class that derives from one of these."""
         return self.is_step and issubclass(self.source, classes)
 
     @cached_property
     def is_ours(self) -> bool:
-        """Whether its class is built in. A subclass is not, as it may break any promise."""
+        """Whether the step is built in. A user's subclass is not, as it may break any promise."""
         return self.is_step and self.source.__module__.startswith("bciexp.")
 
     @property
     def needs_probe(self) -> bool:
-        """Whether it runs code of which we cannot know what it looks at."""
+        """Whether the step runs foreign code, so that only a probe can show what it looks at."""
         return not self.is_ours or self.source.runs_other_code
 
     @cached_property
     def is_cacheable(self) -> bool:
-        """Whether the cache can tell when its code changes, and so may store what it computes."""
+        """Whether the cache can tell when the step's code changes, and so may keep its results."""
         return (self.is_ours or self.is_library) and is_json(self.settings)
 
     @cached_property
     def labels_singly(self) -> bool:
-        """Whether its labels are right only if it is asked for one at a time."""
+        """Whether the estimator must predict one trial at a time. See `truncates_labels`."""
         return not self.is_step and truncates_labels(self.source)
 
     @property
@@ -114,7 +123,7 @@ class Recipe:
         return self.is_a(Rejection)
 
     def is_given(self, name: str) -> bool:
-        """Whether this argument is filled in for it."""
+        """Say whether bciexp fills in this argument of the step, such as ``sfreq``."""
         if self.is_library:
             return name in data_settings(type(self.source)) and name not in self.settings
         return self.is_step and name in context_of(self.source)
@@ -125,12 +134,15 @@ class Recipe:
 
     @cached_property
     def facts(self) -> frozenset[str]:
-        """All that it asks to know of its trials."""
+        """Everything in ``requests``, such as ``subject`` or ``role``, whichever method asks."""
         return frozenset(fact for asked in self.requests.values() for fact in asked.values())
 
     @cached_property
     def key(self) -> str:
-        """Equal for recipes that compute the same. Unless `is_cacheable`, within one launch."""
+        """A hash that is equal for recipes that compute the same.
+
+        It holds across launches only if the recipe `is_cacheable`.
+        """
         if self.is_cacheable and self.is_library:
             # The installed versions are in every cache key. An editable install can outrun its own.
             package = sys.modules[self.name.partition(".")[0]]
@@ -142,19 +154,20 @@ class Recipe:
                 cloudpickle.dumps((self.source, dict(self.settings), self.requests)),
                 self.files_mark,
             )
-        except Exception:  # it holds a lock, say; then it shares nothing
+        except Exception:  # it cannot be pickled, so it shares its results with no other step
             return uuid.uuid4().hex
 
     def build(self, layout: Layout, seed: int) -> Any:
-        """A new, unfitted estimator for data of this layout."""
+        """Make a new, unfitted estimator for data of this layout."""
         if not self.is_step:
             return self._cloned(layout, seed)
         self.require_kind(layout.kind, self.source.takes)
         context = vars(layout) | vars(run_context()) | {"random_state": seed}
-        return self.source(**self.settings, **{n: context[n] for n in context_of(self.source)})
+        filled_in = {name: context[name] for name in context_of(self.source)}
+        return self.source(**self.settings, **filled_in)
 
     def require_same_files(self) -> None:
-        """Or results would be stored under the key of other files."""
+        """Refuse files that have changed, whose results would be stored under the old key."""
         if self.files_mark and self.files_mark != self.source.files_hash(self.settings):
             raise DataError(
                 f"the files of the step {self.name} have changed since the launch, or differ on a "
@@ -162,26 +175,26 @@ class Recipe:
             )
 
     def require_kind(self, kind: DataKind, takes: Sequence[DataKind]) -> None:
-        """An empty ``takes`` means that what it takes is unknown."""
+        """Refuse a kind of data that the step does not take. An empty ``takes`` allows any."""
         if takes and kind not in takes:
             cause = f"{self.name} takes {' or '.join(takes)}, but gets {kind}"
             cure = _CURES.get((kind, takes[0]), "Move it further up")
             raise SettingError(f"{cause}. {cure}")
 
     def _cloned(self, layout: Layout, seed: int) -> Any:
-        estimator, filled = clone(self.source), {}
+        """Clone the estimator, seed whatever in it has no seed, and fill in what the data gives."""
+        estimator = clone(self.source)
+        seeds = {}
         for name, value in estimator.get_params().items():
             if name.rpartition("__")[2] == "random_state" and value is None:
-                filled[name] = seed
+                seeds[name] = seed
             elif is_helper_class(type(value)) and getattr(value, "random_state", 0) is None:
-                value.random_state = seed
-        estimator = estimator.set_params(**filled)
-        if self.is_library and (
-            names := list(filter(self.is_given, data_settings(type(estimator))))
-        ):
-            # Some of MNE's constructors keep more of a setting than set_params replaces.
-            return clone(estimator.set_params(**{n: from_layout(n, layout) for n in names}))
-        return estimator
+                value.random_state = seed  # a splitter, which has no set_params
+        estimator = estimator.set_params(**seeds)
+        names = filter(self.is_given, data_settings(type(estimator))) if self.is_library else ()
+        from_data = {name: from_layout(name, layout) for name in names}
+        # Some of MNE's constructors derive more from a setting than set_params replaces.
+        return clone(estimator.set_params(**from_data)) if from_data else estimator
 
 
 # What to do when a step gets one kind of data and takes another.

@@ -1,4 +1,8 @@
-"""A pipeline: a tree whose leaves cut trials from recordings, and whose root gives labels."""
+"""A pipeline that can run: a tree whose leaves cut trials, and whose root gives labels.
+
+`bciexp.building` makes it from a spec, and `bciexp.pipeline.walk` fits it. It holds recipes and
+nothing fitted. Its properties tell the walk and the engine where its steps change in kind.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import KW_ONLY, dataclass, replace
@@ -24,7 +28,7 @@ Join = Literal["union", "vote", "stack"]
 
 @dataclass(frozen=True, eq=False)
 class Pipeline:
-    """A start, and the steps after it.
+    """Steps that run in order, after either the recordings or the joined output of branches.
 
     A *chain* starts from the recordings, with its band and window. Any other pipeline starts from
     its branches, each of which is whole: it holds the steps that a file writes before the union.
@@ -62,6 +66,7 @@ class Pipeline:
 
     @cached_property
     def key(self) -> str:
+        """A hash that is equal for pipelines that compute the same."""
         return self.keys[-1]
 
     @property
@@ -70,8 +75,8 @@ class Pipeline:
         return self.to_spec(lambda step: step.spec)
 
     def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
-        """Return its spec, in which ``describe`` has written each step."""
-        if self.join not in ("vote", "stack"):
+        """Return the pipeline's spec, in which ``describe`` has written each step."""
+        if not self.is_ensemble:
             return replace(self._chain_spec(describe), seeds=self.seeds)
         members: dict[str, PipelineSpec] = {}
         for member in self.branches:
@@ -102,25 +107,29 @@ class Pipeline:
 
     @property
     def is_ensemble(self) -> bool:
-        """Whether its branches are pipelines in their own right: its *members*."""
+        """Whether the branches end in classifiers. They are then called its *members*."""
         return self.join in ("vote", "stack")
 
     def variants(self) -> list["Pipeline"]:
-        """Pipelines that, between them, hold every step that this one can run."""
+        """List pipelines that, between them, hold every step that this one can run.
+
+        Only a pipeline with a search has any besides itself.
+        """
         return [self]
 
     def nodes(self) -> Iterator["Pipeline"]:
-        """Every variant, and every branch of one at any depth."""
+        """Yield every variant, and every branch of one at any depth."""
         for variant in self.variants():
             yield variant
             for branch in variant.branches:
                 yield from branch.nodes()
 
     def chains(self) -> list["Pipeline"]:
+        """List the leaves of the tree, which are the nodes that read the recordings."""
         return [node for node in self.nodes() if not node.branches]
 
     def with_members(self) -> Iterator["Pipeline"]:
-        """Itself, and the members of an ensemble at any depth."""
+        """Yield this pipeline and, if it is an ensemble, its members at any depth."""
         yield self
         for member in self.branches if self.is_ensemble else ():
             yield from member.with_members()
@@ -131,7 +140,7 @@ class Pipeline:
 
     @property
     def span(self) -> Span:
-        """From the earliest start of its chains' windows to their latest end."""
+        """The time that it reads: from the earliest start of any window to the latest end."""
         starts, ends = zip(*(chain.window for chain in self.chains()), strict=True)
         return min(starts), max(ends)
 
@@ -155,13 +164,16 @@ class Pipeline:
     @cached_property
     def n_continuous(self) -> int:
         """How many of the first steps run on the continuous recording, before trials are cut."""
-        return max((i + 1 for i, s in enumerate(self.steps) if s.scope == "recording"), default=0)
+        counts = (n for n, step in enumerate(self.steps, 1) if step.scope == "recording")
+        return max(counts, default=0)
 
     @cached_property
     def n_split_free(self) -> int:
         """How many of a chain's first steps give a trial the same result in every split."""
-        free = (s.scope in ("recording", "trial") and "role" not in s.facts for s in self.steps)
-        return max(_n_leading(free), self.n_continuous)
+        is_split_free = (
+            step.scope in ("recording", "trial") and "role" not in step.facts for step in self.steps
+        )
+        return max(_n_leading(is_split_free), self.n_continuous)
 
     @cached_property
     def n_label_free(self) -> int:
@@ -175,14 +187,17 @@ class Pipeline:
 
     @cached_property
     def measuring(self) -> dict[Recipe, "Pipeline"]:
-        """For each step that rejects trials by their signals, a chain that measures them."""
-        found = {}
+        """For each step that rejects trials by their signals, the chain that measures them."""
+        chains = {}
         for index, step in enumerate(self.steps):
-            if step.rejects_trials and (measure := step.source.measuring_step) is not None:
+            measuring_step = step.source.measuring_step if step.rejects_trials else None
+            if measuring_step is not None:
                 before = self.steps[: max(index, self.n_continuous)]
-                steps = *before, Recipe(measure.__name__, measure, place=step.place)
-                found[step] = Pipeline(self.name, steps, self.band, self.window, causal=self.causal)
-        return found
+                steps = (*before, Recipe(measuring_step.__name__, measuring_step, place=step.place))
+                chains[step] = Pipeline(
+                    self.name, steps, self.band, self.window, causal=self.causal
+                )
+        return chains
 
     def load_libraries(self) -> None:
         """Import what the steps need, and check the settings that only those libraries know."""
@@ -197,7 +212,7 @@ class Pipeline:
                         step.require_same_files()
 
     def layouts(self, recorded: Layout) -> list[Layout]:
-        """What each step will be given, and then what the last gives.
+        """List the layout of each step's input, and then that of the last step's output.
 
         The list ends early at an estimator that is not a `Step`, as that declares nothing.
         """
@@ -206,8 +221,9 @@ class Pipeline:
         for index in range(len(self.steps) + 1):
             if index == self.n_continuous and not self.branches:
                 layouts[-1] = trial_layout(layouts[-1], self.window)
-            if index == len(self.steps) or not (step := self.steps[index]).is_step:
+            if index == len(self.steps) or not self.steps[index].is_step:
                 break
+            step = self.steps[index]
             with under(*step.place):
                 estimator = step.build(layouts[-1], 0)
                 with under(step.name):
@@ -216,4 +232,5 @@ class Pipeline:
 
 
 def _n_leading(flags: Iterable[bool]) -> int:
+    """Count the true flags before the first false one."""
     return sum(takewhile(bool, flags))

@@ -12,7 +12,6 @@ from typing import Any, Literal
 
 from bciexp.errors import Place, Problems, SettingError
 from bciexp.serialising import json_safe
-from bciexp.settings import shown
 from bciexp.spec.searches import Choice, Search, holds_search, is_search, read_dimension
 
 
@@ -25,6 +24,9 @@ class Inherited(Enum):
 INHERITED = Inherited.INHERITED
 """The band or window of a branch that gives none, and so takes that of the chain around it."""
 
+PARADIGM_KEYS = ("band", "window", "causal")
+"""The values that a pipeline takes from the paradigm, unless it has its own."""
+
 
 @dataclass(frozen=True)
 class StepSpec:
@@ -32,8 +34,9 @@ class StepSpec:
 
     Attributes
     ----------
-    name : as a file spells it: a registered name, a library's dotted name, or ``own.NAME``
-    code : the estimator or class, if the step was passed in from Python. It is never stored.
+    name : as a file spells it: a registered name, a library's dotted name, or ``own.NAME``.
+        It is empty for an object that was put in a list of steps from Python.
+    code : that object, or the one that stands for the name. A record never holds any.
     place : where it stands in its pipeline
     """
 
@@ -169,7 +172,7 @@ def _walk(node: Any, *, into_options: bool = True) -> Iterator[Any]:
         case UnionSpec():
             children = node.branches
         case StepSpec():
-            children = node.settings.values()
+            children = [node.settings]
         case Search() if into_options:
             children = node.options
         case dict():
@@ -260,22 +263,23 @@ class _Reader:
         )
 
     def step(self, step: Any, place: Place) -> Any:
-        """Read a `ChainItem`. A key or a step that is not text is code from Python."""
+        """Read a `ChainItem`. What is no step at all is left for the builder to report."""
         if is_search(step):
             return self._search(step, place, is_step=True)
-        if not isinstance(step, Mapping):
-            step = {step: None}
-        if len(step) != 1:
-            return self.problems.add(malformed_step(step), *place)
+        if isinstance(step, str) and step:
+            return StepSpec(step, place=place)
+        if not isinstance(step, Mapping) or len(step) != 1:
+            return StepSpec("", code=step, place=place)
         [(key, settings)] = step.items()
         if key == "union":
             branches = (self.chain(b, (*place, "union", i)) for i, b in enumerate(settings))
             return UnionSpec(tuple(branches))
         name = str(key)
-        if is_search(settings) or not isinstance(settings, Mapping | None):
+        if is_search(settings) or (holds_search(settings) and not isinstance(settings, Mapping)):
             cause = "a search stands for one setting, as in {n_filters: {search: int, ...}}"
-            return self.problems.add(cause, *place, name)
-        settings = self.value(dict(settings or {}), (*place, name))
+            self.problems.add(cause, *place, name)
+            return None
+        settings = self.value({} if settings is None else settings, (*place, name))
         return StepSpec(name, settings, code=None if isinstance(key, str) else key, place=place)
 
     def value(self, value: Any, place: Place) -> Any:
@@ -302,11 +306,3 @@ class _Reader:
             )
             return (StepChoice if is_step else Search)(written, dimension, options, place)
         return None
-
-
-def malformed_step(step: Any) -> str:
-    """Return the message for something in a list of steps that is not a step."""
-    return (
-        f"must be a step's name, or `name: {{setting: value}}`, not {shown(step)}. "
-        "Indent settings below their step"
-    )

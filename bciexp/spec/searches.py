@@ -56,9 +56,6 @@ class Range:
             return [self.low, self.last, self.low + (self.high - self.low) / math.pi]
         return [self._value_at(0), self.last, self._value_at(min(1, int(self.size) - 1))]
 
-    def corners(self) -> list[Any]:  # SHIM
-        return self.samples()
-
     def holds(self, value: Any) -> bool:
         """Say whether a search over this range can arrive at ``value``."""
         if not isinstance(value, int | float) or not self.low <= value <= self.high:

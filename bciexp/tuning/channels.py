@@ -1,32 +1,97 @@
-"""Ways to encode a channel subset in a few numbers that a sampler can learn from.
+"""The search for a subset of channels.
 
-Each encoding orders the channels, and a searched size says how many of the first are kept.
+One coin for each channel is too much for a sampler to learn from. So an *encoding* puts the
+channels in an order that depends on only a few numbers, and a searched size says how many of the
+first are kept. `bciexp.tuning.proposals` asks a `ChannelSampler` for each subset.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import combinations
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.stats import rankdata
 
-from bciexp.data.electrodes import MOTOR_STRIP, directions, distances, has_position
+from bciexp.data.electrodes import (
+    MOTOR_STRIP,
+    channel_indices,
+    directions,
+    distances,
+    has_position,
+    positions,
+)
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import oracle_shrink, trace_normalise
 from bciexp.dsp.csp import class_means
 from bciexp.dsp.ranking import csp_order, fisher_scores, log_powers
+from bciexp.errors import SettingError, under
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block
-from bciexp.spec.searches import Encoding
+from bciexp.spec.searches import Encoding, Subset
 from bciexp.steps.csp import class_codes
-from bciexp.tuning.dimensions import Candidates
 
 if TYPE_CHECKING:
     from optuna import Trial
 
 
+@dataclass(frozen=True)
+class Candidates:
+    """The subsets that a `Subset` search allows among the channels that the data really has.
+
+    Attributes
+    ----------
+    required, optional : positions in ``channels``, of those that every subset has and that it may
+    """
+
+    channels: tuple[str, ...]
+    required: list[int]
+    optional: list[int]
+    sizes: range
+
+    @classmethod
+    def among(cls, channels: Sequence[str], subset: Subset) -> Self:
+        """Raise a `SettingError` if the search does not suit these channels."""
+        with under("required"):
+            required = channel_indices(subset.required or (), channels)
+        with under("pool"):
+            pool = channel_indices(subset.pool or channels, channels)
+        if subset.encoding == "regions":
+            with under("encoding"):
+                positions(channels)  # raises for a channel without one
+        optional = sorted(set(pool) - set(required))
+        n_available = len(required) + len(optional)
+        if subset.min > n_available:
+            raise SettingError(f"is {subset.min}, but there are only {n_available} channels", "min")
+        smallest = max(subset.min, len(required))
+        largest = min(subset.max or n_available, n_available)
+        return cls(tuple(channels), required, optional, range(smallest, largest + 1))
+
+    @property
+    def size(self) -> int:
+        """The number of subsets."""
+        return sum(math.comb(len(self.optional), size - len(self.required)) for size in self.sizes)
+
+    def subsets(self) -> Iterator[list[str]]:
+        for size in self.sizes:
+            for chosen in combinations(self.optional, size - len(self.required)):
+                yield self.subset(chosen, size)
+
+    def subset(self, order: Sequence[int], size: int) -> list[str]:
+        """Name the required channels and the first optional ones of ``order``, as the data does."""
+        chosen = [index for index in order if index in self.optional][: size - len(self.required)]
+        return [self.channels[index] for index in sorted([*self.required, *chosen])]
+
+
 class ChannelSampler:
-    """Proposes subsets. Its rankings see ``training``, the covariances of the training fold."""
+    """Draws subsets for one search.
+
+    Parameters
+    ----------
+    training : the plain covariances of the study's trials. The rankings see no other trial.
+    """
 
     def __init__(
         self, candidates: Candidates, encoding: Encoding, training: Block, trials: Trials
@@ -35,81 +100,96 @@ class ChannelSampler:
         self._encoding = encoding
         self._training = training
         self._trials = trials
-        self._placed = all(map(has_position, candidates.channels))
+        self._has_positions = all(map(has_position, candidates.channels))
 
     def suggest(self, trial: "Trial", name: str) -> list[str]:
+        """Draw a subset. Its params in the Optuna trial start with the search's ``name``."""
+        encodings: dict[Encoding, Callable[[Trial, str], Array]] = {
+            "guided": self._guided_costs,
+            "ranked": self._ranked_costs,
+            "pairs": self._pair_costs,
+            "regions": self._region_costs,
+            "coins": self._coin_costs,
+            "uniform": self._uniform_costs,
+        }
         sizes = self.candidates.sizes
-        encode: Callable[[Trial, str], Array] = getattr(self, f"_{self._encoding}")
         size = trial.suggest_int(f"{name}.size", sizes[0], sizes[-1])
-        order = np.argsort(encode(trial, name), kind="stable")
-        return self.candidates.first(order.tolist(), size)
+        order = np.argsort(encodings[self._encoding](trial, name), kind="stable")
+        return self.candidates.subset(order.tolist(), size)
 
-    # Each encoding gives every channel a cost, and the cheapest are kept.
+    # Each encoding returns a cost for every channel (n_channels,), and the cheapest are kept.
 
-    def _uniform(self, trial: "Trial", name: str) -> Array:
-        draw = trial.suggest_int(f"{name}.draw", 0, 2**31)
-        return np.random.default_rng(draw).random(len(self.candidates.channels))
-
-    def _coins(self, trial: "Trial", name: str) -> Array:
-        """One coin per channel. Among equal coins, a fixed shuffle decides."""
-        channels = self.candidates.channels
-        costs = np.random.default_rng(0).random(len(channels))
-        for index in self.candidates.free:
-            costs[index] -= trial.suggest_categorical(f"{name}.{channels[index]}", [False, True])
-        return costs
-
-    def _ranked(self, trial: "Trial", name: str) -> Array:
-        return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
-
-    def _pairs(self, trial: "Trial", name: str) -> Array:
-        """As ``ranked``, with each channel tied to its mirror image over the other hemisphere."""
-        costs = self._ranked(trial, name)
-        if not self._placed:
-            return costs
-        return costs + costs[self._mirrored]
-
-    def _regions(self, trial: "Trial", name: str) -> Array:
-        """The distance from a spot on the scalp, or from its mirror image."""
-        side = np.radians(trial.suggest_float(f"{name}.side_deg", 0, 90))
-        front = np.radians(trial.suggest_float(f"{name}.front_deg", -100, 100))
-        spot = [np.sin(side), np.cos(side) * np.sin(front), np.cos(side) * np.cos(front)]
-        folded = np.column_stack([np.abs(self._places[:, 0]), self._places[:, 1:]])
-        return _ranks(np.linalg.norm(folded - spot, axis=1))
-
-    def _guided(self, trial: "Trial", name: str) -> Array:
-        """A weighted blend of the rankings."""
+    def _guided_costs(self, trial: "Trial", name: str) -> Array:
+        """Blend the rankings, with a drawn weight for each."""
         weights = [trial.suggest_float(f"{name}.{key}", 0, 1) for key in self._rankings]
         return np.square(weights) @ np.array(list(self._rankings.values()))
 
+    def _ranked_costs(self, trial: "Trial", name: str) -> Array:
+        """Draw one of the rankings."""
+        return self._rankings[str(trial.suggest_categorical(f"{name}.ranking", [*self._rankings]))]
+
+    def _pair_costs(self, trial: "Trial", name: str) -> Array:
+        """Draw a ranking, and tie each channel to its mirror image over the other hemisphere."""
+        costs = self._ranked_costs(trial, name)
+        return costs + costs[self._mirror_channels] if self._has_positions else costs
+
+    def _region_costs(self, trial: "Trial", name: str) -> Array:
+        """Draw a spot on the scalp, and rank by the distance from it or from its mirror image."""
+        side = np.radians(trial.suggest_float(f"{name}.side_deg", 0, 90))
+        front = np.radians(trial.suggest_float(f"{name}.front_deg", -100, 100))
+        spot = [np.sin(side), np.cos(side) * np.sin(front), np.cos(side) * np.cos(front)]
+        on_one_side = np.column_stack([np.abs(self._directions[:, 0]), self._directions[:, 1:]])
+        return _ranks(np.linalg.norm(on_one_side - spot, axis=1))
+
+    def _coin_costs(self, trial: "Trial", name: str) -> Array:
+        """Draw one coin for each channel. Among equal coins, a fixed shuffle decides."""
+        channels = self.candidates.channels
+        costs = np.random.default_rng(0).random(len(channels))
+        for index in self.candidates.optional:
+            costs[index] -= trial.suggest_categorical(f"{name}.{channels[index]}", [False, True])
+        return costs
+
+    def _uniform_costs(self, trial: "Trial", name: str) -> Array:
+        """Draw the seed of a shuffle, from which a sampler can learn nothing."""
+        seed = trial.suggest_int(f"{name}.draw", 0, 2**31)
+        return np.random.default_rng(seed).random(len(self.candidates.channels))
+
     @cached_property
     def _rankings(self) -> dict[str, Array]:
-        """Places from 0 (best) to 1, by power, by CSP, and by the distance from the motor strip."""
-        block, labels = self._training, self._trials.labels[self._training.rows.index]
+        """Rank the channels by their power, by CSP, and by their distance from the motor strip."""
+        block = self._training
+        labels = self._trials.labels[block.rows.index]
         covariances = block.by_trial(block.data)
+
+        # The log-power (n_trials, n_channels), without each trial's level and each subject's mean.
         powers = log_powers(covariances)
         powers -= powers.mean(axis=1, keepdims=True)
         for _, rows in block.rows.by_subject():
-            own = np.searchsorted(block.rows.index, rows.index)
-            powers[own] -= powers[own].mean(axis=0)
+            subject_rows = np.searchsorted(block.rows.index, rows.index)
+            powers[subject_rows] -= powers[subject_rows].mean(axis=0)
+
         shrunk = trace_normalise(oracle_shrink(covariances, block.layout.n_samples))
         rankings = {
             "power": _ranks(-fisher_scores(powers, labels)),
             "csp": _ranks(np.argsort(csp_order(class_means(shrunk, *class_codes(labels))))),
         }
-        if self._placed:
+        if self._has_positions:
             rankings["motor"] = _ranks(distances(self.candidates.channels, MOTOR_STRIP).min(axis=1))
         return rankings
 
     @cached_property
-    def _mirrored(self) -> Array:
-        """For each channel, the nearest one to its mirror image."""
-        places = self._places
-        return np.asarray(np.linalg.norm(places[:, None] - places * (-1, 1, 1), axis=-1).argmin(1))
+    def _mirror_channels(self) -> Array:
+        """For each channel, the position of the channel that lies nearest to its mirror image."""
+        mirrored = self._directions * (-1, 1, 1)
+        gaps = np.linalg.norm(self._directions[:, None] - mirrored, axis=-1)
+        return np.asarray(gaps.argmin(axis=1))
 
     @cached_property
-    def _places(self) -> Array:
+    def _directions(self) -> Array:
+        """Unit vectors from the head's centre to the channels (n_channels, 3)."""
         return directions(self.candidates.channels)
 
 
 def _ranks(costs: Array) -> Array:
+    """Turn costs into ranks from near 0 for the cheapest to 1 for the dearest."""
     return np.asarray(rankdata(costs) / len(costs))

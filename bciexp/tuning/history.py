@@ -1,25 +1,42 @@
-"""A finished search, as JSON values."""
+"""What a study has tried, as plain data that needs no Optuna to read.
 
+A *search trial* is one point of a space, scored on the inner folds. It is never called just a
+trial here, as that is a piece of EEG. The engine stores a `History`, and the tables are made of it.
+"""
+
+import json
 from dataclasses import dataclass, field
 from operator import le
 from typing import Any
 
+Point = dict[str, Any]
+"""A value for each search, by its name: a number, the label of an option, or a list of channels."""
+
+
+def point_key(point: Point) -> str:
+    """Return a text that is equal for equal points, whether a number is written as 8 or as 8.0."""
+    return json.dumps(json.loads(json.dumps(point), parse_int=float), sort_keys=True)
+
 
 @dataclass(frozen=True)
 class SearchTrial:
-    """One setting that a study has tried. Only a ``complete`` one has a score.
+    """One point that a study has tried.
 
     Attributes
     ----------
-    may_pass : whether it failed for a cause outside its settings, such as a lack of memory
+    state : ``running``, ``pruned``, ``failed`` or ``complete``. Only the last has a score.
+    settings : the point
+    params : the point as Optuna drew it, in which a subset of channels is a few numbers
+    selection_score : the metric over the inner folds
+    is_transient : whether it failed for a cause outside its settings, such as a lack of memory
     started, ended : in seconds since 1970
-    curves : a network's values, by name, as pairs of a step and a value. Each inner fold has as
-        many steps as there may be epochs.
+    curves : a network's training curves by name, as pairs of a step and a value. Each inner fold
+        has as many steps as there may be epochs.
     """
 
     number: int
     state: str
-    settings: dict[str, Any]
+    settings: Point
     seconds: float
     params: dict[str, Any] = field(default_factory=dict)
     selection_score: float | None = None
@@ -29,13 +46,13 @@ class SearchTrial:
     predict_s: float | None = None
     latency: float | None = None
     error: str = ""
-    may_pass: bool = False
+    is_transient: bool = False
     started: float | None = None
     ended: float | None = None
     curves: dict[str, list[list[float]]] = field(default_factory=dict)
 
     def costs(self, objectives: tuple[str, ...]) -> list[float]:
-        """The objectives, all turned so that lower is better."""
+        """Return its value for each objective, with the score negated so that lower is better."""
         return [-(self.selection_score or 0), *(getattr(self, name) for name in objectives[1:])]
 
 
@@ -43,7 +60,11 @@ class SearchTrial:
 class History:
     """The search trials of one study, in order.
 
-    ``begun`` tells a resumed study from one of the same name that began anew.
+    Attributes
+    ----------
+    study : its name
+    importance : for each of Optuna's params, its share in making the best search trials the best
+    begun : a random mark, which tells a resumed study from one of the same name that began anew
     """
 
     study: str
@@ -51,11 +72,6 @@ class History:
     trials: list[SearchTrial]
     importance: dict[str, float]
     begun: str = ""
-
-    @classmethod
-    def from_json(cls, values: dict[str, Any]) -> "History":
-        trials = [SearchTrial(**trial) for trial in values["trials"]]
-        return cls(**{**values, "objectives": tuple(values["objectives"]), "trials": trials})
 
     @property
     def seconds(self) -> float:
@@ -67,27 +83,30 @@ class History:
 
     @property
     def is_provisional(self) -> bool:
-        """Whether the next launch will try some of its trials again."""
-        return any(trial.may_pass for trial in self.trials)
+        """Whether the next launch will try some of the search trials again."""
+        return any(trial.is_transient for trial in self.trials)
 
     @property
     def failure(self) -> str:
-        """Why there is no `best`; empty if there is one."""
+        """The reason why the study has no `best` search trial, or an empty text if it has one."""
         if self.complete:
             return ""
         return f"all {len(self.trials)} search trials failed, the first with {self.trials[0].error}"
 
     @property
     def best(self) -> SearchTrial:
-        """The highest score. Ties go to fewer channels, and then to the earlier trial."""
-        return min(self.complete, key=lambda a: (a.costs(self.objectives)[0], a.n_channels))
+        """The search trial with the highest score. Ties go to fewer channels, then to the first."""
+        return min(self.complete, key=lambda t: (t.costs(self.objectives)[0], t.n_channels))
 
     @property
     def front(self) -> list[SearchTrial]:
-        """The trials that no other beats or equals on every objective, cheapest first."""
+        """The Pareto front: the search trials that no other beats or equals on every objective.
+
+        They are in the order of rising score, and so of rising cost.
+        """
         front: list[SearchTrial] = []
-        for trial in sorted(self.complete, key=lambda a: a.costs(self.objectives)):
-            own = trial.costs(self.objectives)
-            if not any(all(map(le, f.costs(self.objectives), own)) for f in front):
+        for trial in sorted(self.complete, key=lambda trial: trial.costs(self.objectives)):
+            costs = trial.costs(self.objectives)
+            if not any(all(map(le, better.costs(self.objectives), costs)) for better in front):
                 front.append(trial)
         return front[::-1]

@@ -1,8 +1,12 @@
-"""Choosing a study's next settings: never the same twice, and the same after any break."""
+"""Chooses the next point of a study: never the same twice, and the same after any break.
 
-import json
+Optuna does not store a sampler's random state, so a resumed study would repeat its first draws.
+Here each draw has a new sampler, seeded by the number of points so far. It then depends on nothing
+but the search trials before it.
+"""
+
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -13,148 +17,154 @@ from optuna.trial import FrozenTrial, TrialState
 
 from bciexp.spec.searches import IntRange, Range
 from bciexp.tuning.channels import ChannelSampler
-from bciexp.tuning.space import MOST_GRID_POINTS, UNSET, Search, Settings, Space, fill
+from bciexp.tuning.history import Point, point_key
+from bciexp.tuning.history import point_key as key_of  # noqa: F401  # SHIM
+from bciexp.tuning.naming import UNSET, NamedSearch
+from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
-_POPULATION = 20
+_NSGA2_POPULATION = 20
+# A draw may repeat a point. The study's sampler gets a few draws. After those, a small space gives
+# its next untried point, and a large one is drawn from at random.
+_SAMPLER_DRAWS = 3
+_MOST_DRAWS = 60
+_MOST_LISTED_POINTS = 5000
+
+Proposal = tuple[optuna.Trial, Point]
+"""A running Optuna trial, and the point that its params stand for."""
 
 
 class Proposer:
-    """Asks a study in memory for trials.
+    """Asks an Optuna study in memory for trials, and turns their params into points.
 
-    Optuna does not store a sampler's random state. So each trial gets a sampler that is as new,
-    seeded by the trial's number, and depends on nothing but the trials before it.
+    Parameters
+    ----------
+    channel_samplers : one for each subset search, by its name
+    sampler : the name that ``tuning.sampler`` has
     """
 
     def __init__(
         self,
         study: optuna.Study,
         space: Space,
-        channels: Mapping[str, ChannelSampler],
+        channel_samplers: Mapping[str, ChannelSampler],
+        *,
         sampler: str,
         seed: int,
     ) -> None:
         self._study = study
         self._space = space
-        self._channels = channels
+        self._channel_samplers = channel_samplers
         self._sampler = sampler
         self._seed = seed
-        self._seen: set[str] = set()
-        self._last_tpe: Any = None
+        self._tried_keys: set[str] = set()
 
-    def mark(self, settings: Settings) -> bool:
-        """Note that some settings have been tried, and say whether they are new."""
-        count = len(self._seen)
-        self._seen.add(key_of(settings))
-        return len(self._seen) > count
+    def mark_as_tried(self, point: Point) -> bool:
+        """Note that a point has been tried, and say whether it is new."""
+        key = point_key(point)
+        is_new = key not in self._tried_keys
+        self._tried_keys.add(key)
+        return is_new
 
-    def propose(self, busy: Iterable[str]) -> tuple[optuna.Trial, Settings] | None:
-        """A trial whose settings are new and not ``busy``, or None if there are none left."""
-        taken = self._seen.union(busy)
-        for trial, settings in self._draws(taken):
-            if key_of(settings) not in taken:
-                return trial, settings
-            self._study.tell(trial, state=TrialState.FAIL)  # which samplers ignore
+    def propose(self, claimed_keys: Iterable[str]) -> Proposal | None:
+        """Return a point that is neither tried nor claimed, or None if no more can be found."""
+        taken_keys = self._tried_keys.union(claimed_keys)
+        for trial, point in self._draws(taken_keys):
+            if point_key(point) not in taken_keys:
+                return trial, point
+            self._study.tell(trial, state=TrialState.FAIL)  # samplers ignore failed trials
         return None
 
-    def again(self, settings: Settings, params: Settings) -> optuna.Trial:
-        """A trial of settings that have been tried, with the params that encoded them."""
-        listed = {name: settings[name] for name in self._channels if f"{name}.size" not in params}
-        return self._ask("random", [0, 0], params | listed)[0]
+    def repeat(self, point: Point, params: Mapping[str, Any]) -> optuna.Trial:
+        """Return a trial of a point that has been tried, with the params that it had."""
+        # A subset from a list of all points has no params.
+        subsets = {name: point[name] for name in self._channel_samplers}
+        subsets = {name: subset for name, subset in subsets.items() if f"{name}.size" not in params}
+        trial, _ = self._ask("random", number=0, draw=0, fixed={**params, **subsets})
+        return trial
 
-    def _draws(self, taken: set[str]) -> Iterator[tuple[optuna.Trial, Settings]]:
-        number = len(taken)
+    def _draws(self, taken_keys: set[str]) -> Iterator[Proposal]:
+        """Yield proposals until one is taken, beginning a study with the untuned pipeline."""
+        number = len(taken_keys)
         if number == 0:
-            yield self._ask("random", [0, 0], self._untuned())
-        for draw in range(3 if self._sampler != "grid" else 0):
-            yield self._ask(self._sampler, [number, draw])
-        if self._grid is None:
-            yield from (self._ask("random", [number, draw]) for draw in range(3, 60))
-        elif point := next((point for key, point in self._grid if key not in taken), None):
-            yield self._ask("random", [number, 0], point)
+            yield self._ask("random", number=0, draw=0, fixed=self._untuned_params())
+        if self._sampler != "grid":
+            for draw in range(_SAMPLER_DRAWS):
+                yield self._ask(self._sampler, number=number, draw=draw)
+        if self._listed_points is None:
+            for draw in range(_SAMPLER_DRAWS, _MOST_DRAWS):
+                yield self._ask("random", number=number, draw=draw)
+            return
+        for key, point in self._listed_points:
+            if key not in taken_keys:
+                yield self._ask("random", number=number, draw=0, fixed=point)
+                return
 
-    def _untuned(self) -> Settings:
-        given = {s.name: s.untuned for s in self._space.searches if s.untuned is not UNSET}
-        for name, sampler in self._channels.items():
-            given[f"{name}.size"] = sampler.candidates.sizes[-1]
-        return given
+    def _untuned_params(self) -> dict[str, Any]:
+        """Return each search's untuned value. A subset starts with as many channels as it may."""
+        searches = self._space.searches
+        params = {search.name: search.untuned for search in searches if search.untuned is not UNSET}
+        for name, sampler in self._channel_samplers.items():
+            params[f"{name}.size"] = sampler.candidates.sizes[-1]
+        return params
 
     def _ask(
-        self, sampler: str, seeds: list[int], given: Settings | None = None
-    ) -> tuple[optuna.Trial, Settings]:
-        seed = int(np.random.SeedSequence([self._seed, *seeds]).generate_state(1)[0])
-        self._study.sampler = self._seeded(sampler, seed)
-        fixed = dict(given or {})
-        subsets = {name: fixed.pop(name, None) for name in self._channels}
-        if fixed:
-            self._study.enqueue_trial(fixed)
-        trial, settings = self._study.ask(), {}
+        self, sampler: str, *, number: int, draw: int, fixed: Mapping[str, Any] | None = None
+    ) -> Proposal:
+        """Draw the params that are not ``fixed``, which may also hold whole subsets of channels."""
+        seed = int(np.random.SeedSequence([self._seed, number, draw]).generate_state(1)[0])
+        self._study.sampler = _new_sampler(sampler, seed)
+        fixed_params = dict(fixed or {})
+        fixed_subsets = {name: fixed_params.pop(name, None) for name in self._channel_samplers}
+        if fixed_params:
+            self._study.enqueue_trial(fixed_params)
+        trial = self._study.ask()
 
-        def suggest(search: Search) -> object:
-            value: Any
+        def suggest(search: NamedSearch) -> Any:
+            name = search.name
             if isinstance(search.dimension, Range):
-                value = _suggest_number(trial, search.name, search.dimension)
-            elif search.options:
-                value = trial.suggest_categorical(search.name, list(search.options))
-            else:
-                name = search.name
-                value = subsets[name] or self._channels[name].suggest(trial, name)
-            settings[search.name] = value
-            return value
+                return _suggest_number(trial, name, search.dimension)
+            if search.options:
+                return trial.suggest_categorical(name, list(search.options))
+            return fixed_subsets[name] or self._channel_samplers[name].suggest(trial, name)
 
-        fill(self._space.tree, suggest)
-        return trial, settings
-
-    def _seeded(self, sampler: str, seed: int) -> samplers.BaseSampler:
-        """Making a TPE sampler takes a quarter as long as its draw, so one is seeded again."""
-        if sampler != "tpe":
-            return _SAMPLERS[sampler](seed)
-        try:
-            for part in (self._last_tpe, self._last_tpe._random_sampler):
-                part._rng.rng.seed(seed)
-        except AttributeError:  # there is none yet, or this Optuna keeps its state elsewhere
-            self._last_tpe = _SAMPLERS[sampler](seed)
-        found: samplers.BaseSampler = self._last_tpe
-        return found
+        return trial, self._space.draw(suggest)
 
     @cached_property
-    def _grid(self) -> list[tuple[str, Settings]] | None:
-        """All points in a seeded order, if they are few enough to list."""
-        candidates = {name: sampler.candidates for name, sampler in self._channels.items()}
-        if self._space.size(candidates) > (MOST_GRID_POINTS if self._sampler == "grid" else 5000):
+    def _listed_points(self) -> list[tuple[str, Point]] | None:
+        """All the points with their keys, in a seeded order. None if they are too many to list."""
+        candidates = {name: sampler.candidates for name, sampler in self._channel_samplers.items()}
+        most_points = MOST_GRID_POINTS if self._sampler == "grid" else _MOST_LISTED_POINTS
+        if self._space.size(candidates) > most_points:
             return None
         points = self._space.grid(candidates)
         order = np.random.default_rng(self._seed).permutation(len(points))
-        return [(key_of(points[index]), points[index]) for index in order]
+        return [(point_key(points[index]), points[index]) for index in order]
 
 
 def _suggest_number(trial: optuna.Trial, name: str, numbers: Range) -> float:
+    low, high, _ = numbers.samples()
     if isinstance(numbers, IntRange):
-        step = numbers.step or 1
-        return trial.suggest_int(name, numbers.low, numbers.last, step=step, log=numbers.log)
-    low, last, _ = numbers.samples()
-    value = trial.suggest_float(name, low, last, step=numbers.step, log=numbers.log)
-    return value if numbers.step is None else round(value, 10)
+        return trial.suggest_int(name, low, high, step=numbers.step or 1, log=numbers.log)
+    value = trial.suggest_float(name, low, high, step=numbers.step, log=numbers.log)
+    return value if numbers.step is None else round(value, 10)  # as `Range.values` rounds
 
 
-def _tpe(seed: int) -> samplers.BaseSampler:
+def _new_sampler(name: str, seed: int) -> samplers.BaseSampler:
+    if name == "random":
+        return samplers.RandomSampler(seed)
+    if name == "nsga2":
+        return _ResumableNSGA2(population_size=_NSGA2_POPULATION, seed=seed)
     with warnings.catch_warnings(action="ignore"):
         return samplers.TPESampler(seed=seed, constant_liar=False, warn_independent_sampling=False)
 
 
-class _NSGA2(samplers.NSGAIISampler):
-    """Optuna orders new parents otherwise than remembered ones, which a resumed study lacks."""
+class _ResumableNSGA2(samplers.NSGAIISampler):
+    """NSGA-II with its parents in the order of their numbers.
+
+    Optuna orders parents that it has just selected otherwise than those that it remembers. A
+    resumed study remembers none, and so would draw other children than an unbroken one.
+    """
 
     def get_parent_population(self, study: optuna.Study, generation: int) -> list[FrozenTrial]:
-        return sorted(super().get_parent_population(study, generation), key=lambda t: t.number)
-
-
-_SAMPLERS: dict[str, Callable[[int], samplers.BaseSampler]] = {
-    "tpe": _tpe,
-    "random": samplers.RandomSampler,
-    "nsga2": lambda seed: _NSGA2(population_size=_POPULATION, seed=seed),
-}
-
-
-def key_of(settings: Settings) -> str:
-    """Equal for equal settings, whether a number is written as 8 or as 8.0."""
-    return json.dumps(json.loads(json.dumps(settings), parse_int=float), sort_keys=True)
+        parents = super().get_parent_population(study, generation)
+        return sorted(parents, key=lambda trial: trial.number)

@@ -1,226 +1,268 @@
-"""A pipeline with searches in it."""
+"""A pipeline with searches, and the space of all the pipelines that it stands for.
+
+A *point* of the space has a value for each search. To get its pipeline, the values are put in the
+searches' places in the spec, and that is built. `bciexp.tuning.study` chooses the points to try.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import islice, product
 from typing import Any, Self
 
+from bciexp.building.builder import Builder
+from bciexp.building.estimators import names_user_code
 from bciexp.errors import Place, SettingError, under
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.checks import check_order
+from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 from bciexp.spec.experiment import Tuning
-from bciexp.spec.pipelines import ChainSpec
-from bciexp.spec.searches import Choice, Range, Subset
-from bciexp.tuning.dimensions import Candidates, among
-from bciexp.tuning.history import History
+from bciexp.spec.pipelines import (
+    INHERITED,
+    ChainItem,
+    ChainSpec,
+    StepSpec,
+    UnionSpec,
+    read_chain,
+    searches_in,
+    substitute,
+)
+from bciexp.spec.searches import Range, Search, Subset, holds_search
+from bciexp.tuning.channels import Candidates
+from bciexp.tuning.history import History, Point
+from bciexp.tuning.naming import NamedSearch
 
-Settings = dict[str, Any]
-"""A point of a space, by the searches' names: numbers, labels of options, lists of channels."""
-
-UNSET: Any = ...
 MOST_GRID_POINTS = 100_000
-_MOST_PREPARED = 64
-
-
-@dataclass(frozen=True, eq=False)
-class Search:
-    """One search, at its place in a pipeline.
-
-    Attributes
-    ----------
-    untuned : the value that the pipeline would have without it, if the search allows that
-    options : for a choice, what each label stands for
-    """
-
-    name: str
-    place: Place
-    dimension: Range | Choice | Subset
-    written: Mapping[str, Any]
-    untuned: Any = UNSET
-    options: Mapping[Any, Any] = field(default_factory=dict)
-
-    @property
-    def first(self) -> Any:
-        """The untuned value, or else one that keeps a band or a window as wide as it can be."""
-        if self.untuned is not UNSET:
-            return self.untuned
-        if isinstance(self.dimension, Range):
-            low, high, _ = self.dimension.corners()
-            return high if self.name.endswith(("band.high", "window.end")) else low
-        return next(iter(self.options), None)
-
-
-def fill(node: Any, value_of: Callable[[Search], Any]) -> Any:
-    """A tree with a value in place of each search. Options that are not chosen are not visited."""
-    if isinstance(node, Search):
-        value = value_of(node)
-        return fill(node.options[value], value_of) if node.options else value
-    if isinstance(node, dict):
-        return {key: fill(item, value_of) for key, item in node.items()}
-    return [fill(item, value_of) for item in node] if isinstance(node, list) else node
-
-
-def as_written(node: Any) -> Any:
-    """A tree with each search as its file spells it."""
-    if isinstance(node, Search):
-        return node.written
-    if isinstance(node, dict):
-        return {key: as_written(item) for key, item in node.items()}
-    return list(map(as_written, node)) if isinstance(node, list) else node
-
-
-def searches_in(node: Any, *, nested: bool = True) -> Iterator[Search]:
-    if isinstance(node, Search):
-        yield node
-        if nested:
-            yield from searches_in(list(node.options.values()))
-    elif isinstance(node, dict | list):
-        for item in node.values() if isinstance(node, dict) else node:
-            yield from searches_in(item, nested=nested)
+# Up to this many searched bands and windows are all variants, so the engine cuts their trials once.
+_MOST_SPAN_VARIANTS = 64
+_MOST_VARIANTS_OF_AN_OPTION = 1000
+_PLAIN_COVARIANCE = StepSpec("covariance", {"estimator": "plain"})
 
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """All the pipelines that an entry of an experiment can stand for.
+    """All the pipelines that one spec with searches can stand for."""
 
-    Attributes
-    ----------
-    tree : ``band``, ``window`` and ``steps`` as written, with a `Search` for each search. The
-        branches of a union have the same form, but may lack a band and a window.
-    make : turns a filled tree into a pipeline, without a check of the order of its steps
-    """
-
-    tree: dict[str, Any]
-    make: Callable[[Mapping[str, Any]], Pipeline]
+    chain: ChainSpec
+    searches: list[NamedSearch]
+    builder: Builder
 
     @cached_property
-    def searches(self) -> list[Search]:
-        return list(searches_in(self.tree))
-
-    @cached_property
-    def subsets(self) -> list[Search]:
+    def subsets(self) -> list[NamedSearch]:
+        """The searches for a subset of channels."""
         return [search for search in self.searches if isinstance(search.dimension, Subset)]
 
-    def pipeline(self, settings: Settings) -> Pipeline:
-        return self._checked(self._filled(settings))
+    def pipeline(self, point: Point) -> Pipeline:
+        """Build the pipeline of a point. A search that the point lacks has its default."""
+        pipeline = self.builder.pipeline(self._spec_at(point, self.chain))
+        check_order(pipeline)
+        return pipeline
 
-    def before_subset(self, subset: Search) -> Pipeline:
-        """A chain that ends in the covariances of the channels to choose from."""
-        entry, place = self._filled({}), subset.place
-        spans: dict[str, Any] = {}
-        steps: list[Any] = []
-        while True:
-            spans |= {key: entry[key] for key in ("band", "window") if key in entry}
-            steps += entry["steps"][: place[1]]
-            if place[2] != "union":
-                break
-            entry, place = entry["steps"][place[1]]["union"][place[3]], place[4:]
-        return self.make(spans | {"steps": [*steps, {"covariance": {"estimator": "plain"}}]})
+    def draw(self, suggest: Callable[[NamedSearch], Any]) -> Point:
+        """Ask ``suggest`` for each search's value, but not inside options that it passes over."""
+        point: Point = {}
 
-    def candidates(self, layout: Layout) -> dict[str, Candidates]:
-        """For each subset search, by its name."""
-        found = {}
-        for subset in self.subsets:
-            assert isinstance(subset.dimension, Subset)
-            before = self.before_subset(subset)
-            if not all(step.is_step for step in before.steps):
-                cause = "channels have no names after an estimator of your own. Move the search up"
-                raise SettingError(cause, *subset.place)
-            channels = before.layouts(layout)[-1].channels
-            with under(*subset.place):
-                found[subset.name] = among(subset.dimension, channels)
-        return found
+        def visit(node: Any) -> None:
+            for search in self._outer_searches(node):
+                point[search.name] = suggest(search)
+                if search.options:
+                    visit(search.options[point[search.name]])
+
+        visit(self.chain)
+        return point
 
     @cached_property
     def variants(self) -> list[Pipeline]:
-        """Every option and every range's ends, one at a time; a few bands and windows in full."""
-        spans = list(_spans(self.tree))
-        points = list(_corners(self.tree))
-        points += _grid(spans, {}) if _size(spans, {}) <= _MOST_PREPARED else []
-        trees = [self._filled(point) for point in points]
-        trees = [tree for index, tree in enumerate(trees) if not (index and _inverted(tree))]
-        return list({pipeline.key: pipeline for pipeline in map(self._checked, trees)}.values())
+        """Pipelines that show what a search can run, so that all of it is checked before any work.
+
+        The first is the untuned one. Each other one changes a single search, to one of its options
+        or to a sample of its range. If they are few, all combinations of bands and windows follow.
+        """
+        points = list(self._single_changes(self.chain))
+        spans = _spans(self.chain)
+        if self._size(spans, {}) <= _MOST_SPAN_VARIANTS:
+            points += self._grid(spans, {})
+        # Two searched edges that have crossed fail a search trial, but not the whole space.
+        sound = [p for p in points[1:] if not _has_crossed_edges(self._spec_at(p, self.chain))]
+        pipelines = map(self.pipeline, [points[0], *sound])
+        return list({pipeline.key: pipeline for pipeline in pipelines}.values())
 
     def size(self, candidates: Mapping[str, Candidates]) -> float:
-        return _size(self.tree, candidates)
+        """Count the points. The count is infinite if a range has no step."""
+        return self._size(self.chain, candidates)
 
-    def grid(self, candidates: Mapping[str, Candidates]) -> list[Settings]:
-        """Every point of a finite space."""
-        return _grid(self.tree, candidates)
+    def grid(self, candidates: Mapping[str, Candidates]) -> list[Point]:
+        """List every point of a finite space."""
+        return self._grid(self.chain, candidates)
 
-    def _filled(self, settings: Settings) -> dict[str, Any]:
-        tree: dict[str, Any] = fill(self.tree, lambda s: settings.get(s.name, s.first))
-        return tree
+    def candidates(self, layout: Layout) -> dict[str, Candidates]:
+        """Return the channels that each subset search can choose from, by the search's name."""
+        candidates = {}
+        for search in self.subsets:
+            assert isinstance(search.dimension, Subset)
+            before = self.chain_before(search)
+            if not all(step.is_step for step in before.steps):
+                cause = "channels have no names after an estimator of your own. Move the search up"
+                raise SettingError(cause, *search.place)
+            channels = before.layouts(layout)[-1].channels
+            with under(*search.place):
+                candidates[search.name] = Candidates.among(channels, search.dimension)
+        return candidates
 
-    def _checked(self, tree: Mapping[str, Any]) -> Pipeline:
-        check_order(pipeline := self.make(tree))
-        return pipeline
+    def chain_before(self, subset: NamedSearch) -> Pipeline:
+        """Build the steps that come before a subset search, and then the plain covariance."""
+        chain = replace(self.chain, steps=())
+        branch, place = self.chain, subset.place
+        while True:
+            # The place goes on as ("steps", index, "union", number, ...) until the step itself.
+            index = int(place[1])
+            chain = replace(
+                chain,
+                band=chain.band if branch.band is INHERITED else branch.band,
+                window=chain.window if branch.window is INHERITED else branch.window,
+                steps=chain.steps + branch.steps[:index],
+            )
+            step = branch.steps[index]
+            if not isinstance(step, UnionSpec):
+                break
+            branch, place = step.branches[int(place[3])], place[4:]
+        chain = replace(chain, steps=(*chain.steps, _PLAIN_COVARIANCE))
+        return self.builder.pipeline(self._spec_at({}, chain))
+
+    @cached_property
+    def recorded_spec(self) -> ChainSpec:
+        """The spec as a record stores it: steps without a search have their defaults added."""
+        return read_chain(self._with_defaults(self.chain).to_json())
+
+    def _with_defaults(self, chain: ChainSpec) -> ChainSpec:
+        steps: list[ChainItem] = []
+        for step in chain.steps:
+            if isinstance(step, UnionSpec):
+                steps.append(UnionSpec(tuple(map(self._with_defaults, step.branches))))
+            elif not isinstance(step, StepSpec) or holds_search(step.settings):
+                steps.append(step)
+            elif names_user_code({step.name: step.settings}):
+                steps.append(step)  # only `own.NAME` can bring that code back
+            else:
+                steps += [recipe.spec for recipe in self.builder.recipes(step)]
+        return replace(chain, steps=tuple(steps))
+
+    @cached_property
+    def _search_at(self) -> dict[Place, NamedSearch]:
+        return {search.place: search for search in self.searches}
+
+    def _outer_searches(self, node: Any) -> list[NamedSearch]:
+        """List the searches in a part of the spec, without those inside the options of a choice."""
+        return [self._search_at[search.place] for search in searches_in(node, nested=False)]
+
+    def _spec_at(self, point: Point, chain: ChainSpec) -> ChainSpec:
+        def value_of(search: Search) -> Any:
+            named = self._search_at[search.place]
+            value = point.get(named.name, named.default)
+            return named.options[value] if named.options else value
+
+        spec: ChainSpec = substitute(chain, value_of)
+        return spec
+
+    def _single_changes(self, node: Any) -> Iterator[Point]:
+        """Yield the empty point, and then each option and each range's samples, one at a time."""
+        yield {}
+        for search in self._outer_searches(node):
+            if isinstance(search.dimension, Range):
+                yield from ({search.name: value} for value in search.dimension.samples())
+            for label, option in search.options.items():
+                for inner in islice(self._single_changes(option), _MOST_VARIANTS_OF_AN_OPTION):
+                    yield {search.name: label, **inner}
+
+    def _size(self, node: Any, candidates: Mapping[str, Candidates]) -> float:
+        size = 1.0
+        for search in self._outer_searches(node):
+            if isinstance(search.dimension, Range):
+                size *= search.dimension.size
+            elif search.options:
+                size *= sum(self._size(option, candidates) for option in search.options.values())
+            else:
+                size *= min(candidates[search.name].size, 10**100)  # more would overflow a float
+        return size
+
+    def _grid(self, node: Any, candidates: Mapping[str, Candidates]) -> list[Point]:
+        axes: list[list[Point]] = []
+        for search in self._outer_searches(node):
+            name, axis = search.name, list[Point]()
+            if isinstance(search.dimension, Range):
+                axis = [{name: value} for value in search.dimension.values()]
+            elif isinstance(search.dimension, Subset):
+                axis = [{name: channels} for channels in candidates[name].subsets()]
+            for label, option in search.options.items():
+                axis += [{name: label, **inner} for inner in self._grid(option, candidates)]
+            axes.append(axis)
+        return [_joined(parts) for parts in product(*axes)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TunedPipeline(Pipeline):
-    """A pipeline with a search space. Its own steps are the untuned ones.
-
-    Attributes
-    ----------
-    is_grid : whether it tries every setting, whatever the experiment's sampler and budget of trials
-    """
+    """A pipeline with a search space. Its ``steps`` are those of the untuned pipeline."""
 
     space: Space
-    is_grid: bool = False
-    described: ChainSpec
-
-    def to_spec(self, describe: Any) -> ChainSpec:
-        return self.described
 
     @classmethod
-    def of(cls, space: Space, described: ChainSpec, *, is_grid: bool = False) -> Self:
-        untuned = {f.name: getattr(space.variants[0], f.name) for f in fields(Pipeline)}
-        return cls(**untuned, space=space, described=described, is_grid=is_grid)
+    def of(cls, space: Space) -> Self:
+        untuned = space.variants[0]
+        return cls(**{f.name: getattr(untuned, f.name) for f in fields(Pipeline)}, space=space)
+
+    @property
+    def is_grid(self) -> bool:
+        """Whether it tries every point, whatever the experiment's sampler and budget of trials."""
+        return self.space.chain.grid
 
     @cached_property
     def key(self) -> str:
         searches = [(s.name, repr(s.dimension), repr(s.untuned)) for s in self.space.searches]
-        keys = [variant.key for variant in self.variants()]
-        return digest(keys, searches, *(["grid"] if self.is_grid else []))
+        variant_keys = [variant.key for variant in self.variants()]
+        return digest(variant_keys, searches, *(["grid"] if self.is_grid else []))
+
+    def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> ChainSpec:
+        return self.space.recorded_spec
 
     def variants(self) -> list[Pipeline]:
         return self.space.variants
 
+    def size(self, layout: Layout) -> float:
+        """Count its points. Raise a `SettingError` if a subset does not suit the data."""
+        return self.space.size(self.space.candidates(layout))
+
     def check_sampler(self, sampler: str, layout: Layout) -> None:
-        if (size := self.size(layout)) > MOST_GRID_POINTS and sampler == "grid":
-            cause = "no end of" if size == math.inf else f"{size:.3g}"
+        """Refuse a grid that is too large to list, and a subset that does not suit the data."""
+        size = self.size(layout)
+        if sampler == "grid" and size > MOST_GRID_POINTS:
+            count = "no end of" if size == math.inf else f"{size:.3g}"
             raise SettingError(
-                f"has {cause} settings, and a grid may have {MOST_GRID_POINTS:,}. Give ranges a "
+                f"has {count} settings, and a grid may have {MOST_GRID_POINTS:,}. Give ranges a "
                 "`step`, make the space smaller, or choose another sampler"
             )
 
-    def size(self, layout: Layout) -> float:
-        """How many settings there are. Raises `SettingError` if a subset does not suit the data."""
-        return self.space.size(self.space.candidates(layout))
-
 
 def tuned_in(pipeline: Pipeline) -> list[TunedPipeline]:
-    """Itself if it has a search, or those of an ensemble's members that have. Each has a study."""
-    return list(dict.fromkeys(p for p in pipeline.with_members() if isinstance(p, TunedPipeline)))
+    """List what has a study of its own: the pipeline, or an ensemble's members with a search."""
+    tuned = [member for member in pipeline.with_members() if isinstance(member, TunedPipeline)]
+    return list(dict.fromkeys(tuned))
 
 
 def tuning_of(pipeline: Pipeline, tuning: Tuning) -> Tuning:
-    """As it holds for a pipeline's studies. That of a grid counts its settings, if it can."""
+    """Return the experiment's ``tuning`` as it holds for one pipeline, which may be a grid."""
     tuned = tuned_in(pipeline)
-    if not tuned or not all(own.is_grid for own in tuned):
+    if not tuned or not all(member.is_grid for member in tuned):
         return tuning
-    spaces = [own.space for own in tuned]
-    size = math.inf if any(own.subsets for own in spaces) else max(own.size({}) for own in spaces)
+    # The number of channel subsets is not known without the data.
+    size = max(math.inf if member.space.subsets else member.space.size({}) for member in tuned)
     return replace(tuning, sampler="grid", trials=int(size) if size < math.inf else None)
 
 
 def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History]) -> Pipeline:
-    """With the best settings of its study in place of each of `tuned_in`."""
+    """Return the pipeline with the best point of each study in place of the searches."""
     if isinstance(pipeline, TunedPipeline):
         return pipeline.space.pipeline(histories[pipeline].best.settings)
     if not tuned_in(pipeline):
@@ -229,54 +271,22 @@ def with_winners(pipeline: Pipeline, histories: Mapping[TunedPipeline, History])
     return replace(pipeline, branches=members)
 
 
-def _spans(entry: Mapping[str, Any]) -> Iterator[Any]:
-    """Its band and its window, and those of its unions' branches."""
-    yield from (entry[key] for key in ("band", "window") if key in entry)
-    for step in entry["steps"]:
-        for branch in step.get("union", ()) if isinstance(step, dict) else ():
-            yield from _spans(branch)
+def _spans(chain: ChainSpec) -> list[Any]:
+    """List the bands and windows of a chain and of its unions' branches."""
+    spans = [chain.band, chain.window]
+    for step in chain.steps:
+        if isinstance(step, UnionSpec):
+            spans += [span for branch in step.branches for span in _spans(branch)]
+    return spans
 
 
-def _corners(node: Any) -> Iterator[Settings]:
-    """No change, and then each option and each range's corners, with the rest left as it is."""
-    yield {}
-    for search in searches_in(node, nested=False):
-        if isinstance(search.dimension, Range):
-            yield from ({search.name: value} for value in search.dimension.corners())
-        for label, option in search.options.items():
-            yield from ({search.name: label, **inner} for inner in islice(_corners(option), 1000))
+def _has_crossed_edges(chain: ChainSpec) -> bool:
+    for span in _spans(chain):
+        match span:
+            case [int() | float() as start, int() | float() as end] if start >= end:
+                return True
+    return False
 
 
-def _inverted(tree: Mapping[str, Any]) -> bool:
-    """Whether two searched edges have crossed, which fails a trial but not the whole space."""
-    return any(
-        isinstance(pair, list)
-        and all(isinstance(e, int | float) for e in pair)
-        and pair[:1] >= pair[1:]
-        for pair in _spans(tree)
-    )
-
-
-def _size(node: Any, candidates: Mapping[str, Candidates]) -> float:
-    sizes: list[float] = []
-    for search in searches_in(node, nested=False):
-        if isinstance(search.dimension, Range):
-            sizes.append(search.dimension.size)
-        elif search.options:
-            sizes.append(sum(_size(option, candidates) for option in search.options.values()))
-        else:
-            sizes.append(min(candidates[search.name].size, 10**100))
-    return math.prod(map(float, sizes))
-
-
-def _grid(node: Any, candidates: Mapping[str, Candidates]) -> list[Settings]:
-    axes = []
-    for search in searches_in(node, nested=False):
-        if search.options:
-            options = search.options.items()
-            axes.append([{search.name: k, **p} for k, v in options for p in _grid(v, candidates)])
-        else:
-            own = search.dimension
-            source = own if isinstance(own, Range) else candidates[search.name]
-            axes.append([{search.name: value} for value in source.values()])
-    return [{k: v for part in parts for k, v in part.items()} for parts in product(*axes)]
+def _joined(parts: tuple[Point, ...]) -> Point:
+    return {name: value for part in parts for name, value in part.items()}

@@ -1,14 +1,21 @@
-"""Where studies persist, and how several processes share one."""
+"""Keeps studies in Optuna's storages, so that they resume and optuna-dashboard can open them.
+
+By default each study has a *journal*: a file with a line for each search trial, which one process
+uses at a time. With a database URL, several processes share a study. Each then *claims* the point
+that it works on, and the others avoid it.
+"""
 
 import json
 import os
 import re
+import secrets
 import socket
 import time
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import asdict
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -21,72 +28,99 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import FrozenTrial
 
 from bciexp.errors import StorageError, cause_of, without_secrets
+from bciexp.tuning.history import SearchTrial
 
 FORMAT = 1
-_CLAIM, _BEGUN = "bciexp.claim.", "bciexp.begun"
+
+# The user attributes of a stored study, and of each of its trials.
+_FORMAT_KEY = "bciexp.format"
+_BEGUN_KEY = "bciexp.begun"
+_CLAIM_PREFIX = "bciexp.claim."
+_SEARCH_TRIAL_KEY = "attempt"
+_TRANSIENT_KEY = "may_pass"  # how the stored search trial spells `is_transient`
+
 _GIVING_WAY_S = 0.5
+_MARKING_S = 5
+_CONNECT_WAITS_S = (0.5, 1, 2)
+
+
+def attach(trial: optuna.Trial, search_trial: SearchTrial) -> None:
+    """Let an Optuna trial carry our own account of it into the storage."""
+    values = asdict(search_trial)
+    values[_TRANSIENT_KEY] = values.pop("is_transient")
+    trial.set_user_attr(_SEARCH_TRIAL_KEY, values)
+
+
+def search_trial_of(trial: FrozenTrial) -> SearchTrial:
+    """Return what `attach` has put on an Optuna trial."""
+    values = dict(trial.user_attrs[_SEARCH_TRIAL_KEY])
+    values["is_transient"] = values.pop(_TRANSIENT_KEY)
+    return SearchTrial(**values)
 
 
 class StoredStudy:
-    """Trials are added only once they have finished, so a killed one leaves no trace.
+    """An open study. A search trial is added only when it has finished, so a kill leaves no trace.
 
-    In a database, each process says which settings it is working on, and the others avoid those.
-    A journal has one process at a time.
+    Parameters
+    ----------
+    location : the journal's path or the database's URL, for messages
     """
 
-    def __init__(self, study: optuna.Study, where: str, *, shared: bool) -> None:
+    def __init__(self, study: optuna.Study, location: str, *, is_shared: bool) -> None:
         self._study = study
-        self._where = where
-        self._shared = shared
-        self._owner = uuid.uuid4().hex
+        self._location = location
+        self._is_shared = is_shared
+        self._our_claim = _CLAIM_PREFIX + uuid.uuid4().hex
 
     def name_objectives(self, names: Sequence[str]) -> None:
-        """For optuna-dashboard."""
-        with _as_storage_error(self._where), warnings.catch_warnings(action="ignore"):
+        """Label the objectives for optuna-dashboard."""
+        with _as_storage_error(self._location), warnings.catch_warnings(action="ignore"):
             if self._study.metric_names is None:
                 self._study.set_metric_names([f"selection score ({names[0]})", *names[1:]])
 
     @property
     def begun(self) -> str:
         """A mark that no other study has, even one of the same name."""
-        with _as_storage_error(self._where):
-            return str(self._study.user_attrs[_BEGUN])
+        with _as_storage_error(self._location):
+            return str(self._study.user_attrs[_BEGUN_KEY])
 
     def finished(self) -> list[FrozenTrial]:
-        with _as_storage_error(self._where):
+        """List the trials that bciexp has added, in the order of the storage."""
+        with _as_storage_error(self._location):
             trials = self._study.get_trials(deepcopy=False)
-        return [trial for trial in trials if "attempt" in trial.user_attrs]
+        return [trial for trial in trials if _SEARCH_TRIAL_KEY in trial.user_attrs]
 
     def add(self, trial: FrozenTrial) -> None:
-        with _as_storage_error(self._where):
+        with _as_storage_error(self._location):
             self._study.add_trial(trial)
 
     def claimed(self) -> dict[str, str]:
-        """The settings that other processes work on, as keys, each with its owner."""
-        if not self._shared:
+        """Return the keys of the points that other processes work on, each with its first claim."""
+        if not self._is_shared:
             return {}
-        with _as_storage_error(self._where):
-            claims = {k: v for k, v in self._study.user_attrs.items() if k.startswith(_CLAIM)}
-        return {
-            claim["settings"]: name
-            for name, claim in sorted(claims.items(), reverse=True)
-            if name != _CLAIM + self._owner and not _is_dead(claim)
-        }
+        with _as_storage_error(self._location):
+            attributes = self._study.user_attrs
+        claim_of = {}
+        for name in sorted(attributes, reverse=True):
+            is_others = name.startswith(_CLAIM_PREFIX) and name != self._our_claim
+            if is_others and not _is_dead(attributes[name]):
+                claim_of[attributes[name]["settings"]] = name
+        return claim_of
 
-    def claim(self, settings: str) -> bool:
-        """Whether no other process works on these settings.
+    def claim(self, point_key: str) -> bool:
+        """Claim a point for this process, and say whether no other works on it.
 
-        Of two that claim them at once, one gives way and the other waits for that. A rival that
-        stays has claimed them earlier.
+        Of two processes that claim it at once, the one whose claim has the later name gives way,
+        and the other waits for that. A rival that does not give way had claimed it earlier.
         """
-        if not self._shared:
+        if not self._is_shared:
             return True
-        claim = {"settings": settings, "host": socket.gethostname(), "pid": os.getpid()}
-        with _as_storage_error(self._where):
-            self._study.set_user_attr(_CLAIM + self._owner, claim)
+        claim = {"settings": point_key, "host": socket.gethostname(), "pid": os.getpid()}
+        with _as_storage_error(self._location):
+            self._study.set_user_attr(self._our_claim, claim)
         deadline = time.monotonic() + _GIVING_WAY_S
-        while rival := self.claimed().get(settings):
-            if rival < _CLAIM + self._owner or time.monotonic() > deadline:
+        while rival := self.claimed().get(point_key):
+            if rival < self._our_claim or time.monotonic() > deadline:
                 return False
             time.sleep(0.01)
         return True
@@ -96,63 +130,75 @@ class StoredStudy:
 def stored_study(
     storage: str | None, name: str, directions: Sequence[optuna.study.StudyDirection]
 ) -> Iterator[StoredStudy]:
-    """Open or make a study: at a URL, in its own journal in a folder, or for None in memory."""
+    """Open or make a study. ``storage`` is a URL, a folder for its journal, or None for memory."""
     is_url = "://" in str(storage)
-    where = str(storage if is_url or storage is None else journal_path(storage, name))
+    location = str(storage if is_url or storage is None else journal_path(storage, name))
     with ExitStack() as stack:
-        with _as_storage_error(where):
-            backend: Any = None
-            if storage is not None:
-                backend = _database(storage, stack) if is_url else _journal(Path(where), stack)
-            study = _opened(backend, name, directions, shared=is_url)
-        yield StoredStudy(study, where, shared=is_url)
+        with _as_storage_error(location):
+            backend: optuna.storages.BaseStorage | None = None
+            if is_url:
+                backend = _open_database(location, stack)
+            elif storage is not None:
+                backend = _open_journal(Path(location), stack)
+            study = _open_study(backend, name, directions, is_shared=is_url)
+        yield StoredStudy(study, location, is_shared=is_url)
 
 
-def _opened(
-    backend: Any, name: str, directions: Sequence[optuna.study.StudyDirection], *, shared: bool
+def journal_path(folder: str, study_name: str) -> Path:
+    """Return a study's journal. A long name keeps its end, where its hash is."""
+    stem = re.sub(r"[^\w-]+", "_", study_name, flags=re.ASCII)[-100:]
+    return Path(folder).expanduser() / f"{stem}.log"
+
+
+def _open_study(
+    backend: optuna.storages.BaseStorage | None,
+    name: str,
+    directions: Sequence[optuna.study.StudyDirection],
+    *,
+    is_shared: bool,
 ) -> optuna.Study:
     try:
         study = optuna.create_study(storage=backend, study_name=name, directions=directions)
     except optuna.exceptions.DuplicatedStudyError:
+        assert backend is not None
         study = optuna.load_study(storage=backend, study_name=name)
         # Another process may have just made it, and be about to mark it.
-        deadline = time.monotonic() + (5 if shared else 0)
-        while "bciexp.format" not in study.user_attrs and time.monotonic() < deadline:
+        deadline = time.monotonic() + (_MARKING_S if is_shared else 0)
+        while _FORMAT_KEY not in study.user_attrs and time.monotonic() < deadline:
             time.sleep(0.05)
-    known = study.user_attrs
-    for key, value in {_BEGUN: uuid.uuid4().hex, "bciexp.format": FORMAT}.items():
-        if key not in known:
+    attributes = study.user_attrs
+    for key, value in {_BEGUN_KEY: uuid.uuid4().hex, _FORMAT_KEY: FORMAT}.items():
+        if key not in attributes:
             study.set_user_attr(key, value)
     return study
 
 
-def journal_path(folder: str, name: str) -> Path:
-    return Path(folder).expanduser() / (
-        re.sub(r"[^\w-]+", "_", name, flags=re.ASCII)[-100:] + ".log"
-    )
-
-
 @contextmanager
-def _as_storage_error(where: str) -> Iterator[None]:
+def _as_storage_error(location: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # each back end has its own kinds
         raise StorageError(
-            f"cannot use the study at {without_secrets(where)} ({cause_of(error)}). "
+            f"cannot use the study at {without_secrets(location)} ({cause_of(error)}). "
             "Its finished search trials are kept: repair it, or choose another tuning.storage"
         ) from None
 
 
-def _database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
-    """Processes that open a new database together race to make its tables."""
-    file = url.removeprefix("sqlite:///")
-    with FileLock(f"{file}.lock") if file != url else nullcontext():
-        for wait in (0.5, 1, 2):
+def _open_database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
+    """Connect to a database, which stays open until the stack closes.
+
+    Processes that open a new database together race to make its tables, and Optuna does not retry.
+    A lock settles that for SQLite. On a server, the losers wait for a random time and try again.
+    """
+    parsed = sqlalchemy.make_url(url)
+    is_file = parsed.get_backend_name() == "sqlite" and parsed.database
+    with FileLock(f"{parsed.database}.lock") if is_file else nullcontext():
+        for wait_s in _CONNECT_WAITS_S:
             try:
                 storage = optuna.storages.RDBStorage(url)
                 break
             except (sqlalchemy.exc.DBAPIError, RuntimeError, AssertionError):
-                time.sleep(wait * (1 + os.getpid() % 7 / 7))
+                time.sleep(secrets.SystemRandom().uniform(wait_s, 2 * wait_s))
         else:
             storage = optuna.storages.RDBStorage(url)
     stack.callback(storage.engine.dispose)
@@ -160,21 +206,26 @@ def _database(url: str, stack: ExitStack) -> optuna.storages.RDBStorage:
     return storage
 
 
-def _journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
-    """Optuna's own lock outlives a killed process by 30 s; the system frees this one at once."""
+def _open_journal(path: Path, stack: ExitStack) -> optuna.storages.JournalStorage:
+    """Lock a journal until the stack closes, and cut off any damaged end.
+
+    Optuna's own lock outlives a killed process by 30 s, but the system frees this one at once.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     stack.enter_context(FileLock(path.with_suffix(".lock")))
     with path.open("a+b") as stream:
         stream.seek(0)
         lines = stream.readlines()
-        # Trials are a line each and repeatable, so those from a cut or damaged line on run again.
-        if len(whole := list(takewhile(_is_whole, lines))) < len(lines) - 1:
+        # The search trials from a bad line on will run again. A kill cuts only the last line, so
+        # any earlier damage is kept for the user to look at.
+        sound_lines = list(takewhile(_is_sound, lines))
+        if len(sound_lines) < len(lines) - 1:
             path.with_suffix(".damaged").write_bytes(b"".join(lines))
-        stream.truncate(sum(map(len, whole)))
-    return optuna.storages.JournalStorage(_Journal(path))
+        stream.truncate(sum(map(len, sound_lines)))
+    return optuna.storages.JournalStorage(_LockedJournal(path))
 
 
-def _is_whole(line: bytes) -> bool:
+def _is_sound(line: bytes) -> bool:
     try:
         return line.endswith(b"\n") and "op_code" in json.loads(line)
     except (ValueError, TypeError):
@@ -182,29 +233,31 @@ def _is_whole(line: bytes) -> bool:
 
 
 def _is_dead(claim: dict[str, Any]) -> bool:
-    """Only a process on this machine can be known to be gone."""
+    """Say whether a claim's process is gone, which can be known only on the same machine."""
     if claim["host"] != socket.gethostname():
         return False
+    # Under our own process id, it is left over from an earlier study of this process.
     return claim["pid"] == os.getpid() or not psutil.pid_exists(claim["pid"])
 
 
-class _Journal(JournalFileBackend):
-    """One that is locked for as long as the study is open.
+class _LockedJournal(JournalFileBackend):
+    """A journal that its process has locked already, and that seldom waits for the disk.
 
-    A line is safe from a kill once it is written. Optuna's own waits for the disk after each,
-    which can take as long as a search trial. This waits at most once a second: a trial that a
-    power cut loses runs again.
+    A line is safe from a kill once it is written. Optuna's own class waits for the disk after each,
+    which can take as long as a search trial. This one waits at most once a second, and a search
+    trial that a power cut loses runs again.
     """
 
     def __init__(self, path: Path) -> None:
         super().__init__(str(path))
-        self._path, self._synced = path, time.monotonic()
+        self._path = path
+        self._last_sync = time.monotonic()
 
     def append_logs(self, logs: list[dict[str, Any]]) -> None:
         with self._path.open("ab") as stream:
             for log in logs:
                 stream.write(json.dumps(log, separators=(",", ":")).encode() + b"\n")
-            if time.monotonic() - self._synced > 1:
+            if time.monotonic() - self._last_sync > 1:
                 stream.flush()
                 os.fsync(stream.fileno())
-                self._synced = time.monotonic()
+                self._last_sync = time.monotonic()

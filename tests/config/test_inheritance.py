@@ -5,8 +5,8 @@ import shlex
 import pytest
 import yaml
 
-from bciexp.config.spec import parse
-from bciexp.config.unparsing import described_entry, runnable_entry
+from bciexp.building.file_entries import runnable_entry
+from bciexp.config.experiment import parse
 from bciexp.migrations.experiments import current_experiment
 from tests.support import fit, spec, write
 from tests.support.searches import FILTERS, searching, tune
@@ -49,7 +49,7 @@ def test_a_written_entry_keeps_only_what_is_its_own(entry):
     written = runnable_entry(experiment.pipelines[0], experiment.paradigm)
     for paradigm in ({}, {"band": [1, 40], "window": [1, 2], "causal": True}):
         ours, its = (parsed(own, **paradigm).pipelines[0] for own in (written, entry))
-        assert described_entry(ours) == described_entry(its)
+        assert ours.spec == its.spec
 
 
 @pytest.mark.parametrize(

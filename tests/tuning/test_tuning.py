@@ -26,8 +26,8 @@ from bciexp.evaluation import EVALUATIONS
 from bciexp.evaluation.inner import inner_splits, whole_splits
 from bciexp.paradigms import MotorImagery
 from bciexp.steps import CSP as OwnCSP
-from bciexp.tracking.dashboard import Mirror
-from bciexp.tuning.pruning import STEPS, pruner_named
+from bciexp.tracking.study_dashboard import JournalMirror
+from bciexp.tuning.objective import STEPS_PER_FOLD, pruner_named
 from tests.support import (
     BCIEXP,
     SHUFFLED_FOLDS,
@@ -218,7 +218,7 @@ def test_a_killed_study_goes_on_and_optuna_dashboard_opens_it():
         assert len(requests.get(f"{base}/api/studies/0").json()["trials"]) == 60
         assert len(requests.get(f"{base}/api/studies").json()["study_summaries"]) == 1
         assert requests.get(base, headers={"Host": "example.org"}).status_code == 403
-    mirror = Mirror(Path("studies"))
+    mirror = JournalMirror(Path("studies"))
     assert mirror.refresh() == 1 and tune(file, overrides=["tuning.trials=63"]) and mirror.refresh()
     assert [trial.value for trial in mirror.storage.get_all_trials(0)][:60] == [
         t.value for t in study.trials[:60]
@@ -377,7 +377,7 @@ def test_the_median_pruner_judges_by_the_running_mean():
     def is_pruned(*means):
         trial = study.ask()
         for fold, mean in enumerate(means, 1):
-            trial.report(mean, fold * STEPS - 1)
+            trial.report(mean, fold * STEPS_PER_FOLD - 1)
         found = trial.should_prune()
         study.tell(trial, means[-1])
         return found

@@ -1,0 +1,228 @@
+"""Builds a `Pipeline` from its spec, which is where step names and settings are checked.
+
+Each step becomes a `Recipe`. The steps before a union are copied into each of its branches, so
+that every branch is a whole pipeline. The spec must hold no search: `bciexp.tuning.space` puts
+values in their places first.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+from bciexp.building.estimators import (
+    PythonStep,
+    UserCode,
+    configure,
+    is_estimator,
+    is_own_name,
+    library_estimator,
+    look_up_user_code,
+    parameters_of,
+    require_cloneable_settings,
+    require_mapping,
+    resolve_names,
+    unpack_pipeline,
+)
+from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.neural import Network
+from bciexp.neural.models import is_module
+from bciexp.pipeline.library import in_packages, library_class
+from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.routing import requests_of
+from bciexp.pipeline.step import Step
+from bciexp.pipeline.tree import Pipeline
+from bciexp.settings import Band, Setting, Window, check_settings, match_key, settings_of, shown
+from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepSpec, UnionSpec
+from bciexp.steps import STEPS
+
+MOST_CHAINS = 200
+"""The most branches of a pipeline's unions, and the most members of an ensemble."""
+
+_SPANS = {"band": Setting(Band | None), "window": Setting(Window)}
+_STACK_CLASSIFIER = StepSpec("logistic_regression")
+_DEFAULT_STACK_FOLDS = 5
+
+
+class Builder:
+    """Builds the pipelines of one entry of an experiment.
+
+    It remembers the recipes of the steps that it has seen, so a search trial checks only the steps
+    whose settings it changes.
+
+    Parameters
+    ----------
+    place : for a member of an ensemble, where it stands in the ensemble's entry
+    """
+
+    def __init__(self, name: str, user_code: UserCode, place: Place = ()) -> None:
+        self.name = name
+        self._user_code = user_code
+        self._place = place
+        self._latest: dict[Place, tuple[StepSpec, list[Recipe]]] = {}
+
+    def pipeline(self, chain: ChainSpec) -> Pipeline:
+        """Build a chain. One `SettingError` reports all its faults, but for its steps' order."""
+        problems = Problems()
+        for part in chain.chains():
+            with problems.under():
+                _checked_spans(part)
+        for step in chain.all_steps():
+            with problems.under():
+                self.recipes(step)
+        problems.raise_any()
+        if (count := _count_branches(chain)) > MOST_CHAINS:
+            cause = f"its unions make {count:,} branches, and the most is {MOST_CHAINS}. Use fewer"
+            raise SettingError(cause, "steps")
+        pipeline = self._branch(chain, (), {})
+        return replace(pipeline, seeds=chain.seeds, place=self._place)
+
+    def recipes(self, step: StepSpec) -> list[Recipe]:
+        """Return a step's recipe. A scikit-learn pipeline gives one for each of its steps."""
+        latest_step, recipes = self._latest.get(step.place, (None, []))
+        if step is not latest_step:
+            with under(*step.place):
+                recipes = [replace(recipe, place=step.place) for recipe in self._make(step)]
+            self._latest[step.place] = step, recipes
+        return recipes
+
+    def step_class(self, step: StepSpec) -> type:
+        """Return the class of a named step, or raise a `SettingError` if there is none."""
+        if isinstance(step.code, PythonStep):
+            return step.code.cls
+        if is_own_name(step.name):
+            return PythonStep(look_up_user_code(step.name, self._user_code)).cls
+        return library_class(step.name) if is_dotted(step.name) else STEPS[step.name]
+
+    def _branch(
+        self, chain: ChainSpec, earlier_steps: Sequence[ChainItem], outer_spans: Mapping[str, Any]
+    ) -> Pipeline:
+        """Build a chain after ``earlier_steps``, splitting it at its last union."""
+        spans = {**outer_spans, **_checked_spans(chain)}
+        steps, tail = [*earlier_steps, *chain.steps], list[Recipe]()
+        while steps and isinstance(steps[-1], StepSpec):
+            tail = self.recipes(steps[-1]) + tail
+            steps.pop()
+        branches: tuple[Pipeline, ...] = ()
+        if steps and isinstance(union := steps.pop(), UnionSpec):
+            branches = tuple(self._branch(branch, steps, spans) for branch in union.branches)
+        return Pipeline(
+            self.name,
+            tuple(tail),
+            spans["band"],
+            spans["window"],
+            branches=branches,
+            join="union" if branches else None,
+            causal=chain.causal,
+            place=chain.place,
+        )
+
+    def _make(self, step: StepSpec) -> list[Recipe]:
+        if not step.name:
+            return list(map(self._from_instance, unpack_pipeline(step.code)))
+        if isinstance(step.code, PythonStep):
+            item = step.code.item
+        elif is_own_name(step.name):
+            item = look_up_user_code(step.name, self._user_code)
+        elif is_dotted(step.name):
+            return [self._from_library(step)]
+        else:
+            name = STEPS.canonical(step.name)
+            with under(step.name):
+                return [self._from_step_class(name, STEPS[name], step.settings)]
+        with under(step.name):
+            return [self._from_python(item, require_mapping(step.settings))]
+
+    def _from_instance(self, item: Any) -> Recipe:
+        """Make the recipe of what stands in a list of steps without a name."""
+        if is_module(item):
+            item = Network(model=item)
+        if isinstance(item, type):
+            raise SettingError(f"is a class. Pass an instance: {item.__name__}()")
+        if not is_estimator(item):
+            raise SettingError(
+                f"must be a step's name, or `name: {{setting: value}}`, not {shown(item)}. "
+                "Indent settings below their step"
+            )
+        return self._from_python(item, {})
+
+    def _from_library(self, step: StepSpec) -> Recipe:
+        estimator = library_estimator(step.name, step.settings, self._user_code)
+        allowed = parameters_of(type(estimator))
+        settings = {match_key(key, allowed): value for key, value in step.settings.items()}
+        # What a user hands in is code that the cache cannot recognise, so it shows in the settings.
+        settings = resolve_names(settings, self._user_code, libraries=False)
+        name = f"{step.name.rpartition('.')[0].lower()}.{type(estimator).__name__}"
+        return Recipe(name, estimator, settings, is_library=True, requests=requests_of(estimator))
+
+    def _from_python(self, item: Any, changes: Mapping[str, Any]) -> Recipe:
+        """Make the recipe of a class or an instance, with some of its settings changed."""
+        name, cls = str(PythonStep(item)), PythonStep(item).cls
+        if item is not cls:
+            require_cloneable_settings(item)
+        if not issubclass(cls, Step):
+            estimator = configure(item, changes, self._user_code)
+            return Recipe(name, estimator, requests=requests_of(estimator))
+        if item is cls:
+            return self._from_step_class(name, cls, changes)
+        changed_keys = {str(key).casefold() for key in changes}
+        kept_keys = [key for key in settings_of(cls) if key.casefold() not in changed_keys]
+        settings = {**{key: getattr(item, key) for key in kept_keys}, **changes}
+        return self._from_step_class(name, cls, settings, instance=item)
+
+    def _from_step_class(
+        self, name: str, cls: type[Step], written: Any, instance: Step | None = None
+    ) -> Recipe:
+        """Make the recipe of a `Step`. Only an ``instance`` has its requests for metadata."""
+        allowed = settings_of(cls)
+        written = dict(require_mapping(written, allowed))
+        settings = check_settings(allowed, resolve_names(written, self._user_code, libraries=False))
+        recipe = Recipe(name, cls, settings, files_mark=cls.files_hash(settings))
+        if recipe.is_ours:
+            return recipe
+        estimator = cls(**settings) if instance is None else instance
+        return replace(recipe, requests=requests_of(estimator))
+
+    def ensemble(
+        self,
+        members: Sequence[Pipeline],
+        *,
+        by: Literal["vote", "stack"],
+        folds: int | None,
+        seeds: int,
+    ) -> Pipeline:
+        """Join pipelines that are built already, as a member may be shared with the experiment."""
+        is_stack = by == "stack"
+        return Pipeline(
+            self.name,
+            tuple(self.recipes(_STACK_CLASSIFIER)) if is_stack else (),
+            members[0].band,
+            members[0].window,
+            branches=tuple(members),
+            join=by,
+            folds=(folds or _DEFAULT_STACK_FOLDS) if is_stack else None,
+            seeds=seeds,
+            causal=all(member.causal for member in members),
+            place=self._place,
+        )
+
+
+def is_dotted(name: str) -> bool:
+    """Say whether a name is that of an estimator in a module. A plug-in's may have a dot too."""
+    return "." in name and (in_packages(name) or name.strip().casefold() not in STEPS)
+
+
+def _checked_spans(chain: ChainSpec) -> dict[str, Any]:
+    """Return the band and the window of a chain, without those that it inherits."""
+    spans = {"band": chain.band, "window": chain.window}
+    spans = {key: span for key, span in spans.items() if span is not INHERITED}
+    with under(*chain.place):
+        return check_settings({key: _SPANS[key] for key in spans}, spans)
+
+
+def _count_branches(chain: ChainSpec) -> int:
+    """Count the whole branches: each branch of one union is combined with each of the next."""
+    count = 1
+    for step in chain.steps:
+        if isinstance(step, UnionSpec):
+            count *= sum(map(_count_branches, step.branches))
+    return count

@@ -1,0 +1,253 @@
+"""Estimators that a step or a setting names, and estimators that are passed in from Python.
+
+A file is data, so it can name only two kinds of code: a class of the allowed libraries, by its
+dotted name, and what the user has handed in with ``own=[...]``, as ``own.NAME``.
+"""
+
+import inspect
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.pipeline import Pipeline as SklearnPipeline
+
+from bciexp.errors import Place, Problems, SettingError, cause_of, under
+from bciexp.neural.models import is_module
+from bciexp.pipeline.library import data_settings, in_packages, library_class
+from bciexp.serialising import is_json
+from bciexp.settings import match_key, shown
+from bciexp.steps import STEPS
+
+UserCode = Mapping[str, Any]
+"""A user's classes, estimators and functions, by their ``own.NAME``."""
+
+OWN_PREFIX = "own."
+AS_ARRAY = "as_array"
+"""``{as_array: LIST}`` is a setting that a user's code must get as a NumPy array."""
+
+
+@dataclass(frozen=True, eq=False)
+class PythonStep:
+    """An estimator or its class, standing where a file has a step's name.
+
+    ``{PythonStep(svc): {"C": 2}}`` has the form of ``{"svm": {"C": 2}}``, so ``set`` and searches
+    work on both alike.
+    """
+
+    item: Any
+
+    @property
+    def cls(self) -> type:
+        return self.item if isinstance(self.item, type) else type(self.item)
+
+    def __str__(self) -> str:
+        return STEPS.name_of(self.cls) or self.cls.__name__
+
+
+def own_name(item: Any) -> str:
+    """Return the ``own.NAME`` of a class, a function or an instance."""
+    return OWN_PREFIX + getattr(item, "__name__", type(item).__name__)
+
+
+def by_own_name(items: Sequence[Any]) -> UserCode:
+    return {own_name(item): item for item in items}
+
+
+def is_own_name(name: Any) -> bool:
+    return isinstance(name, str) and bool(re.fullmatch(r"own\.[\w<>]+", name))
+
+
+def names_user_code(value: Any) -> bool:
+    """Say whether an ``own.NAME`` occurs in a value, as a key or as a value at any depth."""
+    if isinstance(value, Mapping):
+        return names_user_code([*value, *value.values()])
+    return any(map(names_user_code, value)) if isinstance(value, list) else is_own_name(value)
+
+
+def look_up_user_code(name: str, user_code: UserCode) -> Any:
+    if name not in user_code:
+        raise SettingError(
+            f"{name} stands for code of yours, which no file can hold. From Python, hand it in: "
+            f"run_experiment(file, own=[{name.removeprefix(OWN_PREFIX)}])"
+        )
+    return user_code[name]
+
+
+def is_estimator(item: Any) -> bool:
+    """Say whether a Python object, or a class, can be fitted. A torch module can."""
+    return hasattr(item, "fit") or is_module(item)
+
+
+def unpack_pipeline(step: Any) -> list[Any]:
+    """List the steps of a scikit-learn pipeline. Anything else is a list of one."""
+    if type(step) is not SklearnPipeline:
+        return [step]
+    parts = [part for _, part in step.steps if part not in (None, "passthrough")]
+    return [inner for part in parts for inner in unpack_pipeline(part)]
+
+
+def library_estimator(
+    name: str, settings: Any, user_code: UserCode, *, as_setting: bool = False
+) -> Any:
+    """Make an unfitted estimator of the allowed libraries, and check its settings.
+
+    With ``as_setting``, it is a setting of another estimator, and may be a splitter or a kernel.
+    """
+    cls = library_class(name, as_setting=as_setting)
+    with under(name):
+        settings = require_mapping(settings, parameters_of(cls))
+        if place := _place_of_memory(settings):
+            raise SettingError("would load pickles from that folder. Remove it", *place)
+        # Only a step knows its data. One inside another estimator must be given all it needs.
+        filled_later = frozenset() if as_setting else data_settings(cls)
+        estimator = configure(cls, settings, user_code, filled_later)
+        _check_values(estimator, settings)
+    return estimator
+
+
+def configure(
+    item: Any,
+    settings: Mapping[str, Any],
+    user_code: UserCode,
+    filled_later: frozenset[str] = frozenset(),
+) -> Any:
+    """Make a new estimator from a class or from an instance, with these settings.
+
+    Parameters
+    ----------
+    filled_later : arguments that come from the data. A required one is None until then.
+    """
+    is_class = isinstance(item, type)
+    defaults = parameters_of(item if is_class else type(item))
+    # An instance also knows the settings of the estimators inside it, such as ``svc__C``.
+    allowed = item.get_params() if settings and not is_class else defaults
+    required = [name for name, default in defaults.items() if default is inspect.Parameter.empty]
+    required = required if is_class else []
+
+    problems = Problems()
+    values: dict[str, Any] = {name: None for name in required if name in filled_later}
+    for key, written in settings.items():
+        with problems.under(key):
+            name = match_key(key, allowed)
+            values[name] = None  # so that a wrong value is not also reported as missing
+            value = resolve_names(written, user_code)
+            wants_tuple = isinstance(value, list) and isinstance(defaults.get(name), tuple)
+            values[name] = tuple(value) if wants_tuple else value
+    for name in required:
+        if name not in values:
+            problems.add(f"needs the setting {name!r}")
+    problems.raise_any()
+
+    try:
+        estimator = item(**values) if is_class else clone(item)
+    except Exception as error:
+        cure = "cannot be made" if is_class else "must be an estimator that scikit-learn can clone"
+        raise SettingError(f"{cure}: {cause_of(error)}") from None
+    return estimator.set_params(**values) if values and not is_class else estimator
+
+
+def resolve_names(value: Any, user_code: UserCode, *, libraries: bool = True) -> Any:
+    """Return a setting with objects in place of the names in it.
+
+    Without ``libraries``, only ``own.NAME`` and ``as_array`` are replaced.
+    """
+
+    def resolve_item(key: str | int, item: Any) -> Any:
+        with under(key):
+            return resolve_names(item, user_code, libraries=libraries)
+
+    if is_own_name(value):
+        return look_up_user_code(value, user_code)
+    if libraries and isinstance(value, str) and in_packages(value):
+        value = {value: None}
+    if isinstance(value, list):
+        items = [resolve_item(index, item) for index, item in enumerate(value)]
+        # scikit-learn wants tuples for the (name, estimator) pairs of pipelines and ensembles.
+        is_named_pair = len(items) > 1 and isinstance(items[0], str) and hasattr(items[1], "fit")
+        return tuple(items) if is_named_pair else items
+    if not isinstance(value, Mapping):
+        return value
+    if len(value) == 1:
+        [(name, content)] = value.items()
+        if name == AS_ARRAY:
+            return _as_array(content)
+        if is_own_name(name):
+            item = look_up_user_code(name, user_code)
+            with under(name):
+                return configure(item, require_mapping(content), user_code)
+        if libraries and isinstance(name, str) and in_packages(name):
+            return library_estimator(name, content, user_code, as_setting=True)
+    return {key: resolve_item(key, item) for key, item in value.items()}
+
+
+def require_mapping(settings: Any, allowed: Mapping[str, Any] | None = None) -> Mapping[str, Any]:
+    """Refuse settings without names, such as ``csp: 4``. None stands for no settings."""
+    if settings is not None and not isinstance(settings, Mapping):
+        example = next(iter(allowed or ()), "setting")
+        raise SettingError(f"settings need names, as in {{{example}: {shown(settings)}}}")
+    return settings or {}
+
+
+def require_cloneable_settings(estimator: Any) -> None:
+    """Refuse an estimator whose ``**kwargs`` would be lost when each fold clones it."""
+    cls = type(estimator)
+    parameters = inspect.signature(cls).parameters.values()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
+    try:
+        copy = clone(estimator)
+    except Exception:  # `configure` reports this
+        return
+    for base in cls.__mro__[1:]:
+        for name in inspect.signature(vars(base).get("__init__", lambda: None)).parameters:
+            value = getattr(estimator, name, None)
+            if is_json(value) and repr(value) != repr(getattr(copy, name, None)):
+                raise SettingError(
+                    f"{cls.__name__} would lose {name}={value!r} when it is copied for a fold. "
+                    f"Name {name} among the arguments of its __init__"
+                )
+
+
+def parameters_of(cls: type) -> dict[str, Any]:
+    """Return the default of each named argument of a class, or ``inspect.Parameter.empty``."""
+    return {
+        name: parameter.default
+        for name, parameter in inspect.signature(cls).parameters.items()
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+    }
+
+
+def _check_values(estimator: Any, settings: Mapping[str, Any]) -> None:
+    """Run scikit-learn's check of the values before any work. Only ``fit`` runs it in public."""
+    if not hasattr(estimator, "_parameter_constraints"):
+        return
+    try:
+        estimator._validate_params()
+    except (TypeError, ValueError) as error:
+        message = " ".join(str(error).split()).rstrip(".")
+        blamed = [key for key in settings if f"'{key}' parameter".lower() in message.lower()]
+        raise SettingError(message, *blamed[:1]) from None
+
+
+def _as_array(values: Any) -> Any:
+    try:
+        return np.array(values)
+    except ValueError:
+        raise SettingError("needs lists of equal length", AS_ARRAY) from None
+
+
+def _place_of_memory(value: Any) -> Place:
+    """Find scikit-learn's ``memory`` at any depth, even as ``pipeline__memory`` in a grid."""
+    if isinstance(value, list):
+        value = dict(enumerate(value))
+    if not isinstance(value, Mapping):
+        return ()
+    for key, item in value.items():
+        if str(key).casefold().rpartition("__")[2] == "memory" and item is not None:
+            return (key,)
+        if place := _place_of_memory(item):
+            return (key, *place)
+    return ()

@@ -1,0 +1,228 @@
+"""Checks the ``dataset`` section of an experiment, which is one dataset or a list of them.
+
+Each becomes a `DatasetEntry`. The folders that ``--data`` gives are put in here too.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from bciexp.data.recording import Subject
+from bciexp.datasets import DATASETS
+from bciexp.datasets.continuous_part import settings_to_read_continuous_part
+from bciexp.datasets.dataset import Dataset
+from bciexp.datasets.derived import Renamed
+from bciexp.errors import BciexpError, Place, Problems, SettingError, listing, under, unknown
+from bciexp.paradigms.layout import Span
+from bciexp.registry import section_mapping
+from bciexp.settings import Names, Setting, Window, check_settings, settings_of
+from bciexp.spec.experiment import RESERVED_NAMES
+
+Folder = str | os.PathLike[str]
+Data = Folder | Mapping[str, Folder] | None
+"""What ``--data`` gives: one folder, or one by each dataset's name, with "" for all the others."""
+
+_Alias = Annotated[
+    str,
+    Field(
+        pattern=r"^[^\s=][^=\x00-\x1f\x7f-\x9f]{0,59}$",
+        description="a name of 1 to 60 characters, no =",
+    ),
+]
+_Classes = Annotated[
+    Names | dict[str, str | None],
+    Field(description="a list of classes, or a mapping from their names to new ones"),
+]
+COMMON_SETTINGS = {
+    "subjects": Setting(Any, None),
+    "as": Setting(_Alias | None, None),
+    "window": Setting(Window | None, None),
+    "classes": Setting(_Classes | None, None),
+}
+"""The keys that every dataset's entry may have, beside the dataset's own settings."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class DatasetEntry:
+    """One dataset of the section, checked.
+
+    Attributes
+    ----------
+    subjects : None for all that are there
+    window, classes : what the entry has in place of the paradigm's, if anything
+    new_class_names : the names that its ``classes`` mapping gives. They are the classes to tell
+        apart, unless the paradigm lists some.
+    section : its name and its settings, as the record will have them
+    is_given : whether a `Dataset` was passed in from Python, so that ``section`` says little of it
+    """
+
+    dataset: Dataset
+    subjects: list[Subject] | None
+    window: Span | None
+    classes: list[str] | None
+    new_class_names: list[str]
+    section: dict[str, Any]
+    place: Place
+    is_given: bool
+
+
+def parse_datasets(
+    section: Any, data: Data, subject_problems: Problems, *, reads_test_part: bool
+) -> list[DatasetEntry]:
+    """Check the section. The places of the faults that it raises start below ``dataset``.
+
+    Parameters
+    ----------
+    subject_problems : gets wrong subjects, with their whole places. They raise nothing, so that
+        the other sections can still be checked against the datasets.
+    reads_test_part : whether to read a dataset's continuous test part, if it has one
+    """
+    items: dict[Place, Any] = {(): section}
+    if isinstance(section, list | tuple) and section:
+        items = {(index,): item for index, item in enumerate(section)}
+
+    problems, written = Problems(), dict[Place, dict[str, Any]]()
+    for place, item in items.items():
+        with problems.under(*place):
+            settings = section_mapping(None if item in ([], ()) else item, "dataset")
+            if not isinstance(settings["name"], Dataset):
+                settings["name"], cls = DATASETS.look_up(settings["name"])
+                if reads_test_part:
+                    settings = settings_to_read_continuous_part(cls) | settings
+            _require_new_name(settings, [table_name(earlier) for earlier in written.values()])
+            written[place] = settings
+    problems.raise_any()
+
+    folders, entries = _folders(list(written.values()), data), []
+    for place, settings in written.items():
+        if table_name(settings) in folders:
+            settings = settings | {"root": folders[table_name(settings)]}
+        with problems.under(*place):
+            entries.append(_entry(settings, ("dataset", *place), subject_problems))
+    problems.raise_any()
+    return entries
+
+
+def table_name(settings: Mapping[str, Any]) -> str:
+    """Return the name that a dataset, as a file writes it, has in the result tables."""
+    name = settings.get("as") or settings.get("name")
+    return name.name if isinstance(name, Dataset) else str(name)
+
+
+def _require_new_name(settings: Mapping[str, Any], earlier_names: list[str]) -> None:
+    name = table_name(settings)
+    if "as" in settings and name.casefold() in RESERVED_NAMES:
+        raise SettingError(f"the tables need the name {name!r} themselves. Choose another", "as")
+    if name.casefold() in map(str.casefold, earlier_names):
+        raise SettingError(
+            f"two datasets are named {name!r}. Give each its own name in the tables, as in "
+            f"`as: {name}_2`"
+        )
+
+
+def _entry(written: Mapping[str, Any], place: Place, subject_problems: Problems) -> DatasetEntry:
+    """Check one dataset's settings, and make the dataset unless Python has passed it in."""
+    written = dict(written)
+    name = written.pop("name")
+    is_given = isinstance(name, Dataset)
+    class_settings = {} if is_given else settings_of(DATASETS[name])
+    # A plug-in may have a setting of the same name, which stays its own.
+    common_settings = {
+        key: setting
+        for key, setting in COMMON_SETTINGS.items()
+        if key not in class_settings or key == "subjects"
+    }
+    settings = check_settings(class_settings | common_settings, written)
+    common = {key: settings.pop(key) for key in common_settings}
+    dataset = name if is_given else DATASETS[name](**settings)
+    section = {"name": dataset.name if is_given else name, **settings}
+
+    classes, new_names = common.get("classes"), {}
+    if isinstance(classes, dict):
+        with under("classes"):
+            common["classes"] = new_names = _new_class_names(dataset, classes)
+    if common.get("as") or new_names:
+        labels = {old: new or "" for old, new in new_names.items()}
+        dataset = Renamed(dataset, common.get("as") or dataset.name, labels)
+
+    wanted, subjects = common.pop("subjects"), None
+    if wanted is not None and not (isinstance(wanted, str) and wanted.casefold() == "all"):
+        with subject_problems.under(*place, "subjects"):
+            subjects = dataset.select_subjects(wanted)
+    return DatasetEntry(
+        dataset=dataset,
+        subjects=subjects,
+        window=common.get("window"),
+        classes=classes if isinstance(classes, list) else None,
+        new_class_names=list(dict.fromkeys(filter(None, new_names.values()))),
+        section=section | {key: value for key, value in common.items() if value is not None},
+        place=place,
+        is_given=is_given,
+    )
+
+
+def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dict[str, str | None]:
+    """Check a mapping from a dataset's classes to new names, and spell its keys as the dataset."""
+    problems, new_names = Problems(), {}
+    for old, new in written.items():
+        with problems.under(old):
+            new_names[dataset.class_named(old)] = new
+    problems.raise_any()
+    taken = {new.casefold() for new in new_names.values() if new}
+    for name in dataset.classes:
+        if name.casefold() in taken and name not in new_names:
+            raise SettingError(
+                f"{dataset.name} has a class {name!r} already. To join the two, add "
+                f"`{name}: {name}`; to leave that one out, `{name}: null`"
+            )
+    return new_names
+
+
+def _folders(datasets: list[dict[str, Any]], data: Data) -> dict[str, Path]:
+    """Return the root that ``--data`` gives to each dataset, by its name in the tables."""
+    if data is None:
+        return {}
+    by_name = dict(data) if isinstance(data, Mapping) else {"": data}
+    shared_folder = by_name.pop("", None)
+    with_files = {
+        table_name(settings): settings
+        for settings in datasets
+        if isinstance(settings["name"], str) and "root" in settings_of(DATASETS[settings["name"]])
+    }
+    folders = {_dataset_named(name, with_files): Path(folder) for name, folder in by_name.items()}
+    for name, settings in with_files.items():
+        if shared_folder is not None and name not in folders:
+            folder = Path(shared_folder)
+            folders[name] = folder if len(with_files) == 1 else _subfolder(folder, settings)
+    return folders
+
+
+def _dataset_named(spelled: str, with_files: Mapping[str, Mapping[str, Any]]) -> str:
+    """Find a dataset by its name in the tables, or else by a registered name that only it has."""
+    word = spelled.strip().casefold()
+    matches = [name for name in with_files if name.casefold() == word]
+    if not matches:
+        matches = [name for name in with_files if with_files[name]["name"].casefold() == word]
+    if len(matches) != 1:
+        cause = unknown("dataset with files", spelled, with_files)
+        raise BciexpError(f"--data {spelled}=...: the experiment has {cause}")
+    return matches[0]
+
+
+def _subfolder(folder: Path, settings: Mapping[str, Any]) -> Path:
+    """Find a dataset inside the one folder that ``--data`` gives for several."""
+    name = table_name(settings)
+    guesses = [str(settings.get("root") or ""), name, settings["name"]]
+    guesses = list(dict.fromkeys(filter(None, guesses)))
+    for guess in guesses:
+        path = folder.expanduser() / Path(guess).expanduser()
+        if path.exists():
+            return path
+    raise BciexpError(
+        f"--data {folder} holds no folder for {name}, such as {listing(guesses)}. With several "
+        f"datasets, give each its own: --data {name}=DIR"
+    )

@@ -1,0 +1,333 @@
+"""An experiment, checked as far as it can be without reading its recordings.
+
+`parse` takes the plain values of a file and gives an `Experiment` for each dataset that is scored.
+The sections with more to them have modules of their own. `bciexp.experiment` takes it from here.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import InitVar, dataclass, field, replace
+from typing import Annotated, Any, Literal, Self, cast
+
+from pydantic import BeforeValidator, Field
+
+from bciexp.building.estimators import by_own_name
+from bciexp.config.dataset_section import Data, DatasetEntry, parse_datasets
+from bciexp.config.paradigm_section import ScoredDataset, parse_paradigm, scored_datasets
+from bciexp.config.pipeline_section import PipelineSection, parse_pipelines
+from bciexp.data.recording import Subject
+from bciexp.datasets.dataset import Dataset
+from bciexp.errors import Place, Problem, Problems, SettingError, listing, under
+from bciexp.evaluation import EVALUATIONS, Evaluation
+from bciexp.evaluation.across import Holdout
+from bciexp.evaluation.controls import CONTROLS
+from bciexp.evaluation.metrics import METRICS
+from bciexp.findings import Finding, lines
+from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_experiment
+from bciexp.online.options import Replay
+from bciexp.paradigms.paradigm import Paradigm
+from bciexp.pipeline.tree import Pipeline
+from bciexp.results.comparisons import TESTS
+from bciexp.serialising import json_safe
+from bciexp.settings import Seed, from_settings, has_key, match_key, settings_of, shown
+from bciexp.spec.experiment import (
+    ExperimentSpec,
+    ParadigmSpec,
+    Published,
+    SectionSpec,
+    Tuning,
+    read_datasets,
+)
+from bciexp.tuning.space import TunedPipeline, tuned_in
+
+
+def _one_of(names: Iterable[str]) -> Any:
+    """Make the type of a word that is one of these names, in any letter case."""
+    choice = cast(Any, Literal)[tuple(names)]
+    return Annotated[choice, BeforeValidator(lambda text: str(text).strip().casefold())]
+
+
+_Format = Annotated[Literal[1, 2], Field(description="1 or 2, or bciexp needs an upgrade")]
+_Name = Annotated[
+    str, Field(pattern=r"^\S[^\n]{0,199}$", description="a line of 1 to 200 characters")
+]
+_Metric: Any = _one_of(METRICS)
+_Test: Any = _one_of(TESTS)
+_Control: Any = _one_of(CONTROLS)
+_Controls = Annotated[
+    bool | list[_Control] | _Control,
+    Field(description=f"true, false, or a list of {listing(CONTROLS)}"),
+]
+_ReplaySection = Annotated[
+    bool | dict[str, Any] | None,
+    Field(description="true, false, or settings such as {every: 0.25}"),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sections:
+    """The top-level keys of an experiment file. Those of the type ``Any`` are checked later."""
+
+    format: _Format = EXPERIMENT_FORMAT
+    name: _Name
+    dataset: Any = None
+    paradigm: Any = None
+    evaluation: Any = "within_subject"
+    seed: Seed = 0
+    shuffle_labels: bool = False
+    metric: _Metric | None = None
+    test: _Test = "t"
+    controls: _Controls = True
+    replay: _ReplaySection = None
+    pipelines: Any = None
+    tuning: dict[str, Any] | None = None
+    published: dict[str, Any] | None = None
+    chosen_on: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Experiment:
+    """What to run on one dataset.
+
+    Attributes
+    ----------
+    entry : the dataset that is scored
+    others : under ``cross_dataset``, the datasets that train
+    paradigm_spec, evaluation_spec : those two sections as the record will have them
+    metric : None if the file names none. The shares of the classes in the data then choose it.
+    replay : resolved, if the test runs are to be replayed. If False, `fit` chooses no threshold.
+    place_of : where each pipeline stands in the file, by its name
+    skipped : for each pipeline that does not suit this dataset, the reasons
+    optional : the names of the pipelines that may suit no dataset at all
+    chosen_on : for a file that `bciexp tune` wrote, marks of the data that chose its settings
+    """
+
+    name: str
+    entry: DatasetEntry
+    others: Sequence[DatasetEntry]
+    paradigm: Paradigm
+    paradigm_spec: ParadigmSpec
+    evaluation: Evaluation
+    evaluation_spec: SectionSpec
+    seed: int
+    shuffle_labels: bool
+    metric: str | None
+    test: str
+    controls: list[str]
+    replay: Replay | Literal[False] | None
+    pipelines: tuple[Pipeline, ...]
+    place_of: Mapping[str, Place]
+    skipped: Mapping[str, Sequence[Problem]]
+    optional: Collection[str]
+    tuning: Tuning
+    published: Published | None
+    chosen_on: list[str]
+    findings: tuple[Finding, ...]
+
+    @property
+    def dataset(self) -> Dataset:
+        return self.entry.dataset
+
+    @property
+    def entries(self) -> list[DatasetEntry]:
+        """All the datasets that it reads, in the order of the file."""
+        return sorted([self.entry, *self.others], key=lambda entry: entry.place)
+
+    @property
+    def windows(self) -> list[tuple[float, float]]:
+        """The span around a cue that each pipeline reads, with the extremes of any search."""
+        return [variant.span for pipeline in self.pipelines for variant in pipeline.variants()]
+
+    @property
+    def tuned(self) -> list[TunedPipeline]:
+        """The pipelines, and the members of ensembles, that have a study of their own."""
+        by_name: dict[str, TunedPipeline] = {}
+        for pipeline in self.pipelines:
+            for tuned in tuned_in(pipeline):
+                by_name.setdefault(tuned.name, tuned)
+        return list(by_name.values())
+
+    def with_metric(self, metric: str) -> Self:
+        """Rank the pipelines and the search trials by this metric, unless the file names one."""
+        if self.metric:
+            return self
+        return replace(self, metric=metric, tuning=replace(self.tuning, objectives=(metric,)))
+
+    def with_preset(self, name: str) -> Self:
+        """Return the experiment with this preset as its only pipeline."""
+        [pipeline] = parse_pipelines(name, self.paradigm, {}).pipelines
+        return replace(self, pipelines=(pipeline,), place_of={pipeline.name: ()})
+
+    def spec(self, subjects: Mapping[str, Sequence[Subject]]) -> ExperimentSpec:
+        """Return the experiment as a record holds it. ``subjects`` are by the dataset's name."""
+        datasets = [
+            entry.section | {"subjects": subjects[entry.dataset.name]} for entry in self.entries
+        ]
+        tuning = replace(self.tuning, trials=self.tuning.most_trials)
+        return ExperimentSpec(
+            name=self.name,
+            datasets=read_datasets(json_safe(datasets)),
+            paradigm=self.paradigm_spec,
+            evaluation=self.evaluation_spec,
+            seed=self.seed,
+            shuffle_labels=self.shuffle_labels,
+            metric=self.metric or self.tuning.metric,
+            test=self.test,
+            controls=self.controls,
+            pipelines={pipeline.name: pipeline.spec for pipeline in self.pipelines},
+            replay=json_safe(vars(self.replay)) if self.replay else None,
+            tuning=Tuning(**tuning.to_json()) if self.tuned else None,  # without passwords
+            published=self.published,
+            chosen_on=self.chosen_on,
+        )
+
+    # SHIM from here to the end of the class
+    places: InitVar[Any] = None
+
+    def __post_init__(self, places: Any) -> None:  # SHIM
+        for pipeline, place in zip(self.pipelines, places or (), strict=False):
+            if pipeline.name not in self.place_of:
+                object.__setattr__(self, "place_of", {**self.place_of, pipeline.name: place})
+
+    def resolved(self, subjects: Any) -> dict[str, Any]:  # SHIM
+        return self.spec(subjects).to_json()
+
+    @property
+    def notes(self) -> list[str]:  # SHIM
+        return lines(self.findings, "warning")
+
+    @property
+    def remarks(self) -> list[str]:  # SHIM
+        return lines(self.findings, "remark")
+
+    @property
+    def sections(self) -> dict[str, Any]:  # SHIM
+        return {
+            "paradigm": self.paradigm_spec.to_json(),
+            "evaluation": self.evaluation_spec.to_json(),
+        }
+
+
+Experiment.places = property(lambda e: tuple(e.place_of[p.name] for p in e.pipelines))  # type: ignore  # SHIM
+
+
+def parse(
+    values: Any, default_name: str, data: Data, user_code: Sequence[Any] = ()
+) -> list[Experiment]:
+    """Check an experiment, and return an `Experiment` for each dataset that is scored.
+
+    A fault in one section does not stop the check of the others. One `SettingError` has them all.
+    """
+    if not isinstance(values, Mapping):
+        content = "is empty" if values is None else f"holds {shown(values)}"
+        raise SettingError(f"{content}, not `key: value` lines. `bciexp init` writes an example")
+    problems = Problems()
+    sections = _check_sections(current_experiment(values), default_name, problems)
+
+    evaluation_name, evaluation = "", None
+    with problems.under("evaluation"):
+        evaluation_name, evaluation = EVALUATIONS.build(sections.evaluation, Evaluation)
+    wants_replay = sections.replay not in (None, False)
+    replay: Replay | Literal[False] | None = False if sections.replay is False else None
+    with problems.under("replay"):
+        if wants_replay:
+            settings = sections.replay if isinstance(sections.replay, dict) else {}
+            replay = from_settings(Replay, settings)
+
+    entries: list[DatasetEntry] = []
+    with problems.under("dataset"):
+        # Some official test parts have no trials of their own, and are there to be replayed.
+        reads_test_part = wants_replay and isinstance(evaluation, Holdout)
+        entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
+    scored: list[ScoredDataset] = []
+    with problems.under():
+        scored = scored_datasets(entries, sections.paradigm, evaluation)
+    paradigms = [dataset.paradigm for dataset in scored]
+    if not paradigms:  # the datasets have a fault, but the pipelines can be checked all the same
+        paradigms = [Paradigm()]
+        with problems.under():
+            paradigms = [parse_paradigm(sections.paradigm, "motor_imagery")[1]]
+    pipeline_sections: list[PipelineSection] = []
+    for paradigm in paradigms:
+        with problems.under("pipelines"):
+            parsed = parse_pipelines(sections.pipelines, paradigm, by_own_name(user_code))
+            pipeline_sections.append(parsed)
+
+    metric = sections.metric
+    if metric is None and any(paradigm.has_rare_target for paradigm in paradigms):
+        metric = "roc_auc"
+    with problems.under("tuning"):
+        tuning = _parse_tuning(sections.tuning or {}, metric)
+        if has_key(sections.tuning, "objectives"):
+            metric = metric or tuning.metric
+    with problems.under("published"):
+        published = from_settings(Published, sections.published) if sections.published else None
+    problems.raise_any()
+
+    assert evaluation is not None
+    experiments = []
+    for dataset, pipelines in zip(scored, pipeline_sections, strict=True):
+        its_evaluation = dataset.evaluation_from(evaluation)
+        experiment = Experiment(
+            name=sections.name,
+            entry=dataset.entry,
+            others=dataset.others,
+            paradigm=dataset.paradigm,
+            paradigm_spec=ParadigmSpec(dataset.paradigm_name, json_safe(vars(dataset.paradigm))),
+            evaluation=its_evaluation,
+            evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(its_evaluation))),
+            seed=sections.seed,
+            shuffle_labels=sections.shuffle_labels,
+            metric=metric,
+            test=sections.test,
+            controls=_chosen_controls(sections.controls),
+            replay=replay and resolved_replay(replay, dataset.paradigm, dataset.entry.dataset),
+            pipelines=tuple(pipelines.pipelines),
+            place_of=pipelines.place_of,
+            skipped=pipelines.skipped,
+            optional=pipelines.optional,
+            tuning=tuning,
+            published=published,
+            chosen_on=sections.chosen_on,
+            findings=tuple(dataset.findings),
+        )
+        experiments.append(experiment)
+    return experiments
+
+
+def resolved_replay(replay: Replay, paradigm: Paradigm, dataset: Dataset) -> Replay:
+    """Fill in the defaults of ``replay`` that depend on a resolved paradigm and its dataset."""
+    assert paradigm.classes is not None and paradigm.window is not None
+    window_end = max(dataset.window[1], paradigm.window[1])
+    with under("replay"):
+        return replay.resolved(
+            paradigm.classes, dataset.task_s, window_end, is_erp=paradigm.is_evoked
+        )
+
+
+def _check_sections(values: Mapping[str, Any], default_name: str, problems: Problems) -> Sections:
+    """Check the top-level keys. One with a fault goes to ``problems``, and keeps its default."""
+    allowed = settings_of(Sections)
+    checked: dict[str, Any] = {"name": default_name}
+    for key, value in values.items():
+        with problems.under(key):
+            name = match_key(key, allowed, "section")
+            checked[name] = allowed[name].check(value)
+    return Sections(**checked)
+
+
+def _parse_tuning(section: Mapping[str, Any], metric: str | None) -> Tuning:
+    """Check the ``tuning`` section, whose objective is by default the experiment's metric."""
+    if metric and not has_key(section, "objectives"):
+        section = {**section, "objectives": [metric]}
+    tuning = from_settings(Tuning, section)
+    if tuning.metric not in METRICS:
+        cause = f"must start with one of {listing(METRICS)}, not {tuning.metric!r}"
+        raise SettingError(cause, "objectives")
+    return tuning
+
+
+def _chosen_controls(section: bool | str | list[str]) -> list[str]:
+    if isinstance(section, bool):
+        return list(CONTROLS) if section else []
+    wanted = [section] if isinstance(section, str) else section
+    return [name for name in CONTROLS if name in wanted]

@@ -1,0 +1,229 @@
+"""Resolves the ``paradigm`` section for each dataset that is scored.
+
+A dataset supplies the classes and the window that the file leaves open. Under ``cross_dataset``,
+the tested dataset and those that train must then be matched: all keep only the classes that they
+have in common, and windows of the same length.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from bciexp.config.dataset_section import DatasetEntry
+from bciexp.datasets.dataset import Dataset
+from bciexp.datasets.derived import Renamed, class_or_none
+from bciexp.errors import Problems, SettingError, joined, listing, under
+from bciexp.evaluation import Evaluation
+from bciexp.evaluation.across import CrossDataset
+from bciexp.findings import Finding
+from bciexp.paradigms import PARADIGMS
+from bciexp.paradigms.paradigm import Paradigm
+from bciexp.settings import has_key
+
+
+@dataclass(frozen=True)
+class ScoredDataset:
+    """One dataset that is scored, with the paradigm as it is resolved for it.
+
+    Attributes
+    ----------
+    others : under ``cross_dataset``, the datasets that train, each with its matched window
+    """
+
+    entry: DatasetEntry
+    paradigm_name: str
+    paradigm: Paradigm
+    others: Sequence[DatasetEntry] = ()
+    findings: Sequence[Finding] = ()
+
+    def evaluation_from(self, evaluation: Evaluation) -> Evaluation:
+        """Return the file's evaluation. That of ``cross_dataset`` tests on this dataset alone."""
+        if not self.others or not isinstance(evaluation, CrossDataset):
+            return evaluation
+        training_names = [other.dataset.name for other in self.others]
+        return replace(evaluation, test=[self.entry.dataset.name], train=training_names)
+
+
+def parse_paradigm(section: Any, default_name: str) -> tuple[str, Paradigm]:
+    """Return the paradigm's name and the paradigm, which is not yet resolved for a dataset."""
+    section = section or {}
+    if isinstance(section, Mapping) and not has_key(section, "name"):
+        section = {"name": default_name, **section}
+    with under("paradigm"):
+        return PARADIGMS.build(section, Paradigm)
+
+
+def scored_datasets(
+    entries: Sequence[DatasetEntry], section: Any, evaluation: Evaluation | None
+) -> list[ScoredDataset]:
+    """Resolve the paradigm for every dataset, or under ``cross_dataset`` for the tested ones."""
+    problems, scored = Problems(), []
+    if isinstance(evaluation, CrossDataset) and len(entries) > 1:
+        by_name = {entry.dataset.name: entry for entry in entries}
+        with under("evaluation"):
+            training_names_of = evaluation.sides(list(by_name))
+        for tested_name, training_names in training_names_of.items():
+            with problems.under():
+                others = [by_name[name] for name in training_names]
+                scored.append(_matched_dataset(by_name[tested_name], others, section))
+    else:
+        for entry in entries:
+            with problems.under():
+                scored.append(_single_dataset(entry, section))
+    problems.raise_any()
+    return scored
+
+
+def _single_dataset(entry: DatasetEntry, section: Any) -> ScoredDataset:
+    name, paradigm = parse_paradigm(section, entry.dataset.paradigm)
+    requested = _requested_classes(paradigm, entry)
+    paradigm = _resolve(paradigm, entry, requested)
+    classes, findings = paradigm.classes or (), []
+    if not requested and entry.new_class_names and entry.new_class_names[0] not in classes:
+        text = (
+            f"the classes are {listing(classes)}, as one new name makes no task. To use "
+            f"{entry.new_class_names[0]}, name the classes in the paradigm"
+        )
+        findings.append(Finding("unused_class_name", text))
+    return ScoredDataset(entry, name, paradigm, findings=findings)
+
+
+def _matched_dataset(
+    tested: DatasetEntry, others: Sequence[DatasetEntry], section: Any
+) -> ScoredDataset:
+    """Give the datasets their common classes, and windows as long as the shortest one."""
+    entries = sorted([tested, *others], key=lambda entry: entry.place)
+    paradigm_name, paradigm = parse_paradigm(section, tested.dataset.paradigm)
+    paradigm_names = {
+        entry.dataset.name: parse_paradigm(section, entry.dataset.paradigm)[0] for entry in entries
+    }
+    classes, findings = _common_classes(entries, paradigm)
+    if len(set(paradigm_names.values())) > 1:
+        kinds = joined(f"{dataset} is {kind}" for dataset, kind in paradigm_names.items())
+        raise SettingError(f"cross_dataset needs one paradigm, but {kinds}. Name it", "paradigm")
+    entries = [_with_spelling(entry, classes) for entry in entries]
+    paradigms = {entry.dataset.name: _resolve(paradigm, entry, classes) for entry in entries}
+    _require_same_flickers(paradigms)
+
+    windows = {name: resolved.window or (0, 1) for name, resolved in paradigms.items()}
+    length = min(end - start for start, end in windows.values())
+    matched = {}
+    for entry in entries:
+        name = entry.dataset.name
+        start, end = windows[name]
+        matched_end = round(start + length, 9)
+        # The record has the whole window, as other datasets may cut it otherwise.
+        recorded = entry.section | {"window": (start, end)}
+        matched[name] = replace(entry, window=(start, matched_end), section=recorded)
+        if end - start > length + 1e-9:
+            text = f"the window of {name} ends at {matched_end:g} s, not at {end:g} s"
+            findings.append(Finding("matched_window", f"to match the datasets, {text}", "remark"))
+    tested = matched.pop(tested.dataset.name)
+    paradigm = _resolve(paradigm, tested, classes)
+    return ScoredDataset(tested, paradigm_name, paradigm, list(matched.values()), findings)
+
+
+def _requested_classes(paradigm: Paradigm, entry: DatasetEntry) -> list[str] | None:
+    """Return the classes that the file asks for, or None for the dataset's default ones."""
+    new_names = entry.new_class_names if len(entry.new_class_names) > 1 else None
+    return entry.classes or paradigm.classes or new_names
+
+
+def _resolve(paradigm: Paradigm, entry: DatasetEntry, classes: list[str] | None) -> Paradigm:
+    window = entry.window or paradigm.window
+    if (classes, window) != (paradigm.classes, paradigm.window):
+        paradigm = replace(paradigm, classes=classes, window=window)
+    # A wrong class is reported in the section that named it.
+    uses_new_names = entry.new_class_names and classes in (None, entry.new_class_names)
+    with under(*(entry.place if entry.classes or uses_new_names else ["paradigm"])):
+        paradigm = paradigm.resolved(entry.dataset)
+        if len(paradigm.classes or ()) < 2:
+            raise SettingError("needs 2 classes or more to tell apart", "classes")
+    return paradigm
+
+
+def _common_classes(
+    entries: Sequence[DatasetEntry], paradigm: Paradigm
+) -> tuple[list[str], list[Finding]]:
+    """Return the classes that all the datasets have, and remarks on those that they lose.
+
+    A dataset of which the file asks for no classes offers its default ones, or all if that fails.
+    """
+    datasets = [entry.dataset for entry in entries]
+    requested = {
+        entry.dataset.name: _requested_and_present(entry, paradigm, datasets) for entry in entries
+    }
+    preferred = {d.name: requested[d.name] or d.default_classes or d.classes for d in datasets}
+    classes = _intersection(datasets, preferred)
+    if len(classes) < 2:
+        possible = {d.name: requested[d.name] or d.classes for d in datasets}
+        classes = _intersection(datasets, possible)
+    if len(classes) < 2:
+        offers = "; ".join(
+            f"{name} {'is asked for' if requested[name] else 'has'} {listing(offered)}"
+            for name, offered in possible.items()
+        )
+        common = f"only the class {classes[0]}" if classes else "no class"
+        raise SettingError(
+            f"{joined(requested)} have {common} in common, and cross_dataset needs 2: {offers}. "
+            "Give a dataset the others' names, as in `classes: {T1: left_hand, T2: right_hand}`",
+            "dataset",
+        )
+    findings = []
+    for dataset in datasets:
+        kept = [dataset.class_named(name) for name in classes]
+        if lost := [name for name in preferred[dataset.name] if name not in kept]:
+            text = (
+                f"to match the datasets, {dataset.name} loses its trials of {listing(lost)}. "
+                f"All keep {listing(classes)}"
+            )
+            findings.append(Finding("matched_classes", text, "remark"))
+    return classes, findings
+
+
+def _intersection(datasets: Sequence[Dataset], offered: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return the classes that every dataset offers, as the first one spells them."""
+    return [
+        name
+        for name in offered[datasets[0].name]
+        if all(class_or_none(dataset, name) in offered[dataset.name] for dataset in datasets)
+    ]
+
+
+def _requested_and_present(
+    entry: DatasetEntry, paradigm: Paradigm, datasets: Sequence[Dataset]
+) -> list[str]:
+    """Return the classes that the file asks of a dataset and that it has, in its own spelling."""
+    present = []
+    for index, name in enumerate(_requested_classes(paradigm, entry) or ()):
+        # Another dataset's class is lost in matching, and any other name is a mistake.
+        if entry.classes or not any(class_or_none(dataset, name) for dataset in datasets):
+            with under(*(entry.place if entry.classes else ["paradigm"]), "classes", index):
+                entry.dataset.class_named(name)
+        if spelled := class_or_none(entry.dataset, name):
+            present.append(spelled)
+    return present
+
+
+def _with_spelling(entry: DatasetEntry, classes: Sequence[str]) -> DatasetEntry:
+    """Rename the classes that a dataset spells otherwise than ``classes`` does."""
+    dataset = entry.dataset
+    spellings = {dataset.class_named(name): name for name in classes}
+    renamed = {old: new for old, new in spellings.items() if old != new}
+    return replace(entry, dataset=Renamed(dataset, dataset.name, renamed)) if renamed else entry
+
+
+def _require_same_flickers(paradigms: Mapping[str, Paradigm]) -> None:
+    """Refuse SSVEP datasets in which one class name stands for different frequencies."""
+    first_name, *other_names = paradigms
+    first = paradigms[first_name].flickers()
+    for name in other_names:
+        other = paradigms[name].flickers()
+        for label in {**first, **other}:
+            if other.get(label) != first.get(label):
+                raise SettingError(
+                    f"the class {label} flickers at {first.get(label, 0):g} Hz in {first_name} and "
+                    f"at {other.get(label, 0):g} Hz in {name}. Name the classes by their "
+                    "frequencies, with each dataset's `classes`",
+                    "dataset",
+                )

@@ -1,0 +1,272 @@
+"""The short forms in which a file may write its pipelines, each turned into the long form.
+
+An *entry* is what the ``pipelines`` section holds under one name. Its long form is a mapping with
+``steps``, ``ensemble`` or ``moabb``, in which a preset is spelled out and every branch of a union
+is a mapping with ``steps``. `bciexp.spec.pipelines` reads only the long form.
+"""
+
+import os
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import BeforeValidator, Field
+
+from bciexp.building.estimators import PythonStep, is_estimator, unpack_pipeline
+from bciexp.errors import Place, Problems, SettingError, under
+from bciexp.evaluation.splits import FoldCount
+from bciexp.neural import Network
+from bciexp.neural.models import is_module
+from bciexp.paradigms.layout import Span
+from bciexp.settings import Positive, Setting, Window, check_settings, has_key, match_key, shown
+from bciexp.spec.searches import holds_search, is_search
+from bciexp.steps import STEPS
+from bciexp.steps.presets import PRESETS
+
+_ABSENT: Any = ...
+_CHECKED_LATER = Setting(Any, _ABSENT)
+_Lengths = Annotated[
+    list[Positive], Field(min_length=1, max_length=50, description="a list of seconds")
+]
+_PathText = Annotated[
+    str, BeforeValidator(lambda path: os.fspath(path) if isinstance(path, os.PathLike) else path)
+]
+
+DEFINING_KEYS = ("preset", "steps", "ensemble", "moabb")
+"""The keys that say what a pipeline is made of. An entry has exactly one of them."""
+
+ENTRY_KEYS = {
+    "preset": Setting(str | None, _ABSENT),
+    "steps": _CHECKED_LATER,
+    "ensemble": _CHECKED_LATER,
+    "moabb": Setting(_PathText | None, _ABSENT),
+    "grid": Setting(bool, _ABSENT),
+    "by": Setting(Literal["vote", "stack"], _ABSENT),
+    "folds": Setting(FoldCount, _ABSENT),
+    "band": _CHECKED_LATER,
+    "window": _CHECKED_LATER,
+    "lengths": Setting(_Lengths, _ABSENT),
+    "causal": Setting(bool, _ABSENT),
+    "seeds": Setting(Annotated[int, Field(ge=1, le=1000)], _ABSENT),
+    "set": Setting(dict[str, Any] | None, _ABSENT),
+}
+"""All the keys that an entry may have."""
+
+_BRANCH_KEYS = dict.fromkeys(("steps", "band", "window"), _CHECKED_LATER)
+
+
+class NamedEntry(NamedTuple):
+    """A pipeline as it is written. ``entry`` is None if the file gives only its name."""
+
+    name: str
+    entry: Any
+    place: Place
+
+
+def named_entries(section: Any) -> list[NamedEntry]:
+    """List the pipelines of the ``pipelines`` section, which is a name, a list or a mapping."""
+    if isinstance(section, str):
+        return [NamedEntry(section, None, ())]
+    if isinstance(section, Mapping) and section:
+        return [NamedEntry(str(name), entry, (name,)) for name, entry in section.items()]
+    if not isinstance(section, list | tuple) or not section:
+        raise SettingError(
+            f"must be a list of presets, such as [csp_lda, ts_lr], or a mapping from names to "
+            f"pipelines, not {shown(section)}"
+        )
+    entries = []
+    for index, item in enumerate(section):
+        if isinstance(item, str):
+            entries.append(NamedEntry(item, None, (index,)))
+        elif isinstance(item, Mapping) and len(item) == 1:
+            [(name, entry)] = item.items()
+            entries.append(NamedEntry(str(name), entry, (index, name)))
+        else:
+            raise SettingError("must be a preset, or `name: pipeline` for one of your own", index)
+    return entries
+
+
+def member_entries(members: Any) -> list[NamedEntry]:
+    """List the members of an ensemble. One that has no name is named by its number."""
+    entries = []
+    if isinstance(members, Mapping) and members:
+        entries = named_entries(members)
+    elif isinstance(members, list | tuple):
+        entries = [_listed_member(index, item) for index, item in enumerate(members)]
+    if len(entries) < 2:
+        cause = f"needs 2 pipelines or more, such as [csp_lda, ts_lr], not {shown(members)}"
+        raise SettingError(cause)
+    return entries
+
+
+def _listed_member(index: int, item: Any) -> NamedEntry:
+    if item is None:
+        raise SettingError("must be a pipeline, or the name of one", index)
+    if isinstance(item, str):
+        return NamedEntry(item, None, (index,))
+    if isinstance(item, Mapping) and len(item) == 1:
+        [(key, value)] = item.items()
+        # In `{preset: mdm}` the key belongs to the entry, and in `{low: mdm}` it is a name.
+        # `grid` cannot stand alone in an entry, and `moabb` can only with a path.
+        word = str(key).casefold()
+        is_entry_key = word in ENTRY_KEYS and word not in ("grid", "moabb")
+        if not is_entry_key and not is_moabb_path(word, value):
+            return NamedEntry(str(key), value, (index, key))
+    return NamedEntry(str(index + 1), item, (index,))
+
+
+def is_moabb_path(key: str, value: Any) -> bool:
+    """Say whether ``key: value`` names a file of MOABB's, not a pipeline that is called moabb."""
+    is_path = isinstance(value, str | os.PathLike) and str(value).casefold() not in PRESETS
+    return key.casefold() == "moabb" and is_path
+
+
+def expand_lengths(pipeline: NamedEntry, default_window: Span) -> list[NamedEntry]:
+    """Turn an entry with ``lengths`` into one for each length, whose window is that long.
+
+    >>> expand_lengths(NamedEntry("a", {"preset": "cca", "lengths": [0.5]}, ()), (1, 5))
+    [NamedEntry(name='a_0.5s', entry={'preset': 'cca', 'window': [1, 1.5]}, place=())]
+    """
+    if not has_key(pipeline.entry, "lengths"):
+        return [pipeline]
+    entry = _checked_keys(ENTRY_KEYS | {"window": Setting(Window, _ABSENT)}, pipeline.entry)
+    lengths = sorted(set(entry.pop("lengths")))
+    start = entry.get("window", default_window)[0]
+    return [
+        NamedEntry(
+            f"{pipeline.name}_{length:g}s",
+            entry | {"window": [start, round(start + length, 9)]},
+            pipeline.place,
+        )
+        for length in lengths
+    ]
+
+
+def long_entry(name: str, entry: Any) -> dict[str, Any]:
+    """Check the keys of an entry, and spell out its preset. Its steps stay as they are written."""
+    if entry is None or isinstance(entry, str):
+        entry = PRESETS[match_key(entry or name, PRESETS, "preset")]
+    elif not isinstance(entry, Mapping):
+        entry = {"steps": entry}
+    entry = _checked_keys(ENTRY_KEYS, entry)
+
+    defining = [key for key in DEFINING_KEYS if entry.get(key) is not None]
+    if not defining and "ensemble" in entry:
+        defining = ["ensemble"]  # `member_entries` will say what it lacks
+    if len(defining) != 1:
+        raise SettingError("needs either 'steps' or 'preset', or else 'ensemble' or 'moabb'")
+    empty_keys = set(DEFINING_KEYS) - set(defining)
+    entry = {key: value for key, value in entry.items() if key not in empty_keys}
+    if defining == ["preset"]:
+        with under("preset"):
+            entry = PRESETS[match_key(entry.pop("preset"), PRESETS, "preset")] | entry
+
+    # `expand_lengths` has taken this key from the experiment's own pipelines.
+    if "lengths" in entry:
+        raise SettingError("makes several pipelines of one, so a member cannot have it", "lengths")
+    if "ensemble" not in entry and "by" in entry:
+        raise SettingError("is for an ensemble. Remove it", "by")
+    if "ensemble" in entry and "grid" in entry:
+        raise SettingError("is for a pipeline with steps. Give it to the members", "grid")
+    if entry.get("by") != "stack" and "folds" in entry:
+        raise SettingError("is for an ensemble with `by: stack`. Remove it", "folds")
+    return dict(entry)
+
+
+def long_steps(steps: Any) -> list[Any]:
+    """Return a list of steps in the long form. A scikit-learn pipeline gives its steps."""
+    if is_estimator(steps):
+        steps = [steps]
+    if not isinstance(steps, list | tuple) or not steps:
+        raise SettingError(f"must be a list such as [covariance, csp, lda], not {shown(steps)}")
+    problems, long_forms = Problems(), list[Any]()
+    for index, step in enumerate(steps):
+        with problems.under(index):
+            long_forms += map(_long_step, unpack_pipeline(step))
+    problems.raise_any()
+    return long_forms
+
+
+def _long_step(step: Any) -> Any:
+    if is_search(step):
+        return {key: _long_options(key, value) for key, value in step.items()}
+    if not isinstance(step, str | Mapping):
+        return _long_python_step(step)
+    keys = [step] if isinstance(step, str) else list(step)
+    words = [str(key).casefold() for key in keys]
+    if "ensemble" in words:
+        raise SettingError(
+            "an ensemble is a whole pipeline, not a step. Write `name: {ensemble: [csp_lda, "
+            "ts_lr]}`, or join features with `union`"
+        )
+    if len(keys) != 1:
+        return step  # the builder reports it, together with the other steps' faults
+    content = None if isinstance(step, str) else step[keys[0]]
+    if words == ["union"]:
+        with under(keys[0]):
+            return {"union": _long_branches(content)}
+    return {PythonStep(keys[0]): content} if is_estimator(keys[0]) else step
+
+
+def _long_python_step(step: Any) -> Any:
+    """Lift the searches out of an estimator: ``SVC(C=search)`` becomes ``{SVC: {C: search}}``."""
+    if is_module(step):
+        return Network(model=step)
+    if isinstance(step, type) or not hasattr(step, "get_params"):
+        return step
+    try:
+        params = step.get_params()
+    except AttributeError as error:
+        raise SettingError(
+            f"{error}. Its __init__ must store each argument under the argument's own name"
+        ) from None
+    searches = {name: value for name, value in params.items() if holds_search(value)}
+    return {PythonStep(step): searches} if searches else step
+
+
+def _long_options(key: Any, options: Any) -> Any:
+    """Return one item of a choice among steps: its options in the long form, or else as it is."""
+    if str(key).casefold() != "of" or not isinstance(options, list | tuple):
+        return options
+    long_forms = []
+    for index, option in enumerate(options):
+        parts = unpack_pipeline(option)
+        with under(key, index):
+            # An option must stay one item, so the builder unpacks a pipeline of several steps.
+            long_forms.append(_long_step(parts[0]) if len(parts) == 1 else option)
+    return long_forms
+
+
+def _long_branches(branches: Any) -> list[dict[str, Any]]:
+    if not isinstance(branches, list | tuple) or not branches:
+        raise SettingError(
+            f"needs a list of branches, such as [[covariance, csp], [welch]], not {shown(branches)}"
+        )
+    problems, long_forms = Problems(), []
+    for index, branch in enumerate(branches):
+        with problems.under(index):
+            long_forms.append(_long_branch(branch))
+    problems.raise_any()
+    return long_forms
+
+
+def _long_branch(branch: Any) -> dict[str, Any]:
+    is_preset = isinstance(branch, str) and branch.casefold() in PRESETS.keys() - set(STEPS)
+    if is_preset or has_key(branch, "preset"):
+        raise SettingError(
+            "a branch ends in features, but a preset ends in a classifier. Write the branch's "
+            "steps, or join whole pipelines with `ensemble`"
+        )
+    if any(has_key(branch, key) for key in _BRANCH_KEYS):
+        entry = _checked_keys(_BRANCH_KEYS, branch)
+    else:
+        entry = {"steps": branch if isinstance(branch, list | tuple) else [branch]}
+    if entry.get("steps") in (None, [], (), [None]):
+        raise SettingError("needs steps that end in features, such as [covariance, csp]")
+    with under("steps"):
+        return entry | {"steps": long_steps(entry["steps"])}
+
+
+def _checked_keys(allowed: Mapping[str, Setting], entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Check an entry against the keys that it may have, and add none that it leaves out."""
+    checked = check_settings(allowed, entry)
+    return {key: value for key, value in checked.items() if value is not _ABSENT}

@@ -1,0 +1,199 @@
+"""Gives each search in a pipeline's spec the name under which a study records it.
+
+The names are those of the search tables: ``csp.n_filters``, ``band.low``, ``step_3`` for a choice
+among steps, and ``branch_1.csp.n_filters`` inside a union. Each search also gets its *untuned*
+value, which the pipeline would have without the search, and which a study tries first.
+"""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from inspect import Parameter
+from typing import Any
+
+from bciexp.building.builder import Builder, is_dotted
+from bciexp.building.estimators import is_own_name, parameters_of
+from bciexp.errors import Place, Problems, SettingError
+from bciexp.serialising import json_safe
+from bciexp.settings import match_key
+from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepChoice, StepSpec, UnionSpec
+from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search
+
+UNSET: Any = ...
+"""The untuned value of a search that cannot arrive at the default. None is a value like others."""
+
+_EDGE_NAMES = {"band": ("low", "high"), "window": ("start", "end")}
+
+
+@dataclass(frozen=True, eq=False)
+class NamedSearch:
+    """A `Search` as a study sees it.
+
+    Attributes
+    ----------
+    untuned : a number, or for a choice the label of an option, or `UNSET`
+    options : for a choice, each option by its label: the JSON value that a study records for it
+    """
+
+    name: str
+    place: Place
+    dimension: Dimension
+    untuned: Any = UNSET
+    options: Mapping[Any, Any] = field(default_factory=dict)
+
+    @property
+    def default(self) -> Any:
+        """The untuned value, or else one that keeps a band or a window as wide as it can be."""
+        if self.untuned is not UNSET:
+            return self.untuned
+        if isinstance(self.dimension, Range):
+            low, high, _ = self.dimension.samples()
+            return high if self.name.endswith(("band.high", "window.end")) else low
+        return next(iter(self.options), None)
+
+
+def name_searches(
+    chain: ChainSpec, builder: Builder, paradigm_spans: Mapping[str, Any]
+) -> list[NamedSearch]:
+    """List the searches of a chain in the order of the file, and refuse misplaced ones.
+
+    ``paradigm_spans`` has the ``band`` and the ``window`` that hold without tuning.
+    """
+    namer = _Namer(builder)
+    namer.visit_chain(chain, "", paradigm_spans)
+    namer.problems.raise_any()
+    return namer.searches
+
+
+class _Namer:
+    """Walks a spec, carrying the name so far and the value that would stand there untuned."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.searches: list[NamedSearch] = []
+        self.problems = Problems()
+        self._builder = builder
+        self._name_counts: Counter[str] = Counter()
+
+    def visit_chain(self, chain: ChainSpec, prefix: str, outer_spans: Mapping[str, Any]) -> None:
+        spans = dict(outer_spans)
+        for key, span in {"band": chain.band, "window": chain.window}.items():
+            if holds_search(span):
+                self._visit_value(span, prefix + key, outer_spans[key])
+            elif span is not INHERITED:
+                spans[key] = span
+        for number, step in enumerate(chain.steps, 1):
+            self._visit_step(step, prefix, number, spans)
+
+    def _visit_step(
+        self, step: ChainItem | None, prefix: str, number: int, spans: Mapping[str, Any]
+    ) -> None:
+        match step:
+            case UnionSpec():
+                for index, branch in enumerate(step.branches, 1):
+                    self.visit_chain(branch, f"{prefix}branch_{index}.", spans)
+            case StepChoice():
+                self._add(step, f"{prefix}step_{number}", UNSET)
+                for option in step.options:
+                    self._visit_step(option, prefix, number, spans)
+            case StepSpec() if holds_search(step.settings):
+                step_name, defaults = self._name_and_defaults(step)
+                for key, value in step.settings.items():
+                    with suppress(SettingError):  # the builder reports a wrong key
+                        key = match_key(key, defaults)
+                    self._visit_value(value, f"{prefix}{step_name}.{key}", defaults.get(key, UNSET))
+
+    def _name_and_defaults(self, step: StepSpec) -> tuple[str, dict[str, Any]]:
+        """Return a step's part in the names of its searches, and the defaults of its settings."""
+        name = step.name.rpartition(".")[2]
+        try:
+            cls = self._builder.step_class(step)
+        except SettingError:  # the builder reports an unknown step
+            return name, {}
+        if step.code is None and not is_own_name(step.name):
+            name = cls.__name__ if is_dotted(step.name) else step.name.casefold()
+        defaults = parameters_of(cls).items()
+        return name, {key: UNSET if value is Parameter.empty else value for key, value in defaults}
+
+    def _visit_value(self, value: Any, name: str, untuned: Any) -> None:
+        untuned = _as_list(untuned)
+        match value:
+            case Search():
+                self._add(value, name, untuned)
+                for option in value.options:
+                    self._visit_value(option, name, untuned)
+            case dict():
+                for key, item in value.items():
+                    self._visit_value(item, f"{name}.{key}", UNSET)
+            case list():
+                edge_names = _EDGE_NAMES.get(_without_branches(name)) if len(value) == 2 else None
+                has_defaults = isinstance(untuned, list) and len(untuned) == len(value)
+                for index, item in enumerate(value):
+                    item_name = f"{name}.{edge_names[index] if edge_names else index}"
+                    self._visit_value(item, item_name, untuned[index] if has_defaults else UNSET)
+
+    def _add(self, search: Search, name: str, untuned: Any) -> None:
+        self._name_counts[name] += 1
+        if self._name_counts[name] > 1:
+            name = f"{name}_{self._name_counts[name]}"
+        with self.problems.under(*search.place):
+            self.searches.append(_named(search, name, untuned))
+
+
+def _named(search: Search, name: str, untuned: Any) -> NamedSearch:
+    dimension, place = search.dimension, search.place
+    if isinstance(dimension, Range):
+        if not dimension.holds(untuned):
+            untuned = UNSET
+        elif isinstance(dimension, IntRange):
+            untuned = int(untuned)  # a band's edge is a float
+        return NamedSearch(name, place, dimension, untuned)
+    if isinstance(dimension, Subset):
+        if _without_branches(name) != "channels.keep" or "of" in place:
+            raise SettingError(
+                "a pipeline may have one subset search, and each branch one more, as "
+                "`channels: {keep: {search: subset}}`, outside any choice"
+            )
+        return NamedSearch(name.removesuffix(".keep"), place, dimension)
+    if isinstance(search, StepChoice):
+        labels = _step_labels(dimension)
+        untuned_label = labels[0]
+    else:
+        labels = _value_labels(dimension)
+        pairs = zip(labels, dimension.of, strict=True)
+        matching = (label for label, option in pairs if _as_list(option) == untuned)
+        untuned_label = next(matching, UNSET)
+    options = dict(zip(labels, search.options, strict=True))
+    return NamedSearch(name, place, dimension, untuned_label, options)
+
+
+def _value_labels(choice: Choice) -> list[Any]:
+    """Label a plain value by itself, and any other by its JSON text."""
+    labels = [
+        option if isinstance(option, str | int | float | None) else json.dumps(json_safe(option))
+        for option in choice.of
+    ]
+    _require_distinct(labels)
+    return labels
+
+
+def _step_labels(choice: Choice) -> list[Any]:
+    """Label a step by its name, with its number if two options have that name."""
+    _require_distinct(list(map(repr, choice.of)))
+    names = [str(next(iter(step), "") if isinstance(step, Mapping) else step) for step in choice.of]
+    return [name if names.count(name) == 1 else f"{name}_{n}" for n, name in enumerate(names, 1)]
+
+
+def _require_distinct(options: list[Any]) -> None:
+    if len(set(options)) < len(options):
+        raise SettingError("lists an option twice. Remove one", "of")
+
+
+def _without_branches(name: str) -> str:
+    return re.sub(r"^(branch_\d+\.)+", "", name)
+
+
+def _as_list(value: Any) -> Any:
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,175 @@
+"""Scores one point of a search on the inner folds, and ends it early if it is hopeless.
+
+`bciexp.tuning.study` calls `Objective.score` for each search trial. Ending one early is *pruning*.
+"""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from statistics import median
+
+import numpy as np
+import optuna
+from optuna.trial import FrozenTrial, TrialState
+
+from bciexp.data.recording import Subject
+from bciexp.evaluation.folds import AllAtOnce, FoldRunner
+from bciexp.evaluation.metrics import metric
+from bciexp.evaluation.splits import Split
+from bciexp.paradigms.layout import Span
+from bciexp.pipeline.checks import check_data
+from bciexp.pipeline.context import in_context
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.measurements import latencies
+from bciexp.pipeline.prediction import Prediction
+from bciexp.pipeline.tree import Pipeline
+from bciexp.progress_events import OneOf, within
+from bciexp.spec.experiment import Tuning
+from bciexp.tuning.history import SearchTrial
+from bciexp.tuning.space import TunedPipeline
+
+STEPS_PER_FOLD = 10_000
+"""Optuna's steps for each inner fold: one for each epoch, and the last for the fold's score."""
+
+_EPOCHS_BEFORE_PRUNING = 5
+_TRIALS_BEFORE_PRUNING = 5
+_LATENCY_REPEATS = 15
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What a study maximises: the mean over subjects of the metric on the inner ``splits``."""
+
+    runner: FoldRunner
+    pipeline: TunedPipeline
+    splits: Sequence[Split]
+    tuning: Tuning
+
+    def score(self, running: SearchTrial, trial: optuna.Trial) -> SearchTrial:
+        """Return the search trial as complete, or raise `optuna.TrialPruned`."""
+        pipeline = self.pipeline.space.pipeline(running.settings)
+        if not _spans(pipeline) <= self._checked_spans:
+            check_data(pipeline, self.runner.trials)
+        measures_latency = "latency" in self.tuning.objectives
+        # The engine can predict all the folds in one batch, but that leaves no pipeline to time.
+        predictions = (None if measures_latency else self._all_at_once(pipeline)) or []
+
+        scores_of: dict[Subject, list[float]] = defaultdict(list)
+        for fold, split in enumerate(self.splits):
+            if fold == len(predictions):
+                with (
+                    in_context(on_epoch=self._epoch_pruner(trial, fold)),
+                    within(inner_fold=OneOf(fold, len(self.splits))),
+                ):
+                    fitted, prediction = self.runner.run(pipeline, split, is_outer=False)
+                predictions.append(prediction)
+            fold_scores = self._subject_scores(split, predictions[fold])
+            for subject, score in fold_scores.items():
+                scores_of[subject].append(score)
+            subject_means = [sum(scores) / len(scores) for scores in scores_of.values()]
+            # Rounded, so that equal scores tie whatever order they were summed in.
+            running_mean = round(float(np.mean(subject_means)), 12)
+            self._prune_after_fold(trial, fold, list(fold_scores.values()), running_mean)
+
+        return replace(
+            running,
+            state="complete",
+            selection_score=running_mean,
+            channels=list(predictions[-1].channels),
+            n_channels=max(len(prediction.channels) for prediction in predictions),
+            fit_s=float(np.mean([prediction.fit_s for prediction in predictions])),
+            predict_s=float(np.mean([prediction.predict_s for prediction in predictions])),
+            latency=self._latency(fitted) if measures_latency else None,
+        )
+
+    def _subject_scores(self, split: Split, prediction: Prediction) -> dict[Subject, float]:
+        trials, scores = self.runner.trials, {}
+        for subject, rows in trials.by_subject(split.test):
+            positions = np.searchsorted(split.test, rows)
+            predicted, class_scores = prediction.predicted[positions], prediction.scores[positions]
+            scores[subject] = metric(
+                self.tuning.metric, trials.codes[rows], predicted, class_scores
+            )
+            if math.isnan(scores[subject]):
+                raise ValueError(f"{self.tuning.metric} is undefined on an inner fold")
+        return scores
+
+    def _prune_after_fold(
+        self, trial: optuna.Trial, fold: int, fold_scores: list[float], running_mean: float
+    ) -> None:
+        if not self.tuning.pruner:
+            return
+        # Wilcoxon's test pairs the search trials fold by fold, so it needs each fold's own score.
+        value = float(np.mean(fold_scores)) if self.tuning.pruner == "wilcoxon" else running_mean
+        trial.report(value, (fold + 1) * STEPS_PER_FOLD - 1)
+        if 0 < fold < len(self.splits) - 1 and trial.should_prune():
+            raise optuna.TrialPruned
+
+    def _epoch_pruner(self, trial: optuna.Trial, fold: int) -> Callable[[int, float], None] | None:
+        """Return what a network calls after each epoch, with its validation accuracy.
+
+        Epochs are no independent cases, so only the median pruner can judge by them.
+        """
+
+        def on_epoch(epoch: int, accuracy: float) -> None:
+            trial.report(accuracy, fold * STEPS_PER_FOLD + min(epoch, STEPS_PER_FOLD - 2))
+            if epoch >= _EPOCHS_BEFORE_PRUNING and trial.should_prune():
+                raise optuna.TrialPruned
+
+        return on_epoch if self.tuning.pruner == "median" else None
+
+    def _latency(self, fitted: FittedPipeline) -> float:
+        """Time the prediction of single trials of the first subject's first run."""
+        trials = self.runner.trials
+        first_row = min(split.test.min() for split in self.splits)
+        [(subject, _)] = trials.by_subject(np.array([first_row]))
+        rows = trials.first_run(subject)
+        return float(np.median(latencies(fitted, trials, rows, self.runner.seed, _LATENCY_REPEATS)))
+
+    @cached_property
+    def _all_at_once(self) -> AllAtOnce:
+        return self.runner.all_at_once(self.splits)
+
+    @cached_property
+    def _checked_spans(self) -> set[tuple[Span | None, Span]]:
+        """The bands and windows of the variants, which were checked before any work."""
+        return _spans(self.pipeline)
+
+
+def _spans(pipeline: Pipeline) -> set[tuple[Span | None, Span]]:
+    return {(chain.band, chain.window) for chain in pipeline.chains()}
+
+
+def pruner_named(name: str | None) -> optuna.pruners.BasePruner:
+    """Return the pruner of ``tuning.pruner``. For None, `Objective` never consults it."""
+    if name != "wilcoxon":
+        return _BelowMedian()
+    with warnings.catch_warnings(action="ignore"):
+        return optuna.pruners.WilcoxonPruner(p_threshold=0.15)
+
+
+class _BelowMedian(optuna.pruners.BasePruner):
+    """Prunes a trial that stands below the median of where the complete ones stood at that step.
+
+    Optuna's own judges a trial by its best step, so one easy first fold would save it for good.
+    """
+
+    def prune(self, study: optuna.Study, trial: FrozenTrial) -> bool:
+        complete = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+        step = trial.last_step
+        if step is None or len(complete) < _TRIALS_BEFORE_PRUNING:
+            return False
+        others = [_standing(other, step) for other in complete if step in other.intermediate_values]
+        return bool(others) and _standing(trial, step) < median(others)
+
+
+def _standing(trial: FrozenTrial, step: int) -> float:
+    """Return the running mean after a fold. Within one, return its best epoch, which is kept."""
+    values = trial.intermediate_values
+    step_in_fold = step % STEPS_PER_FOLD
+    if step_in_fold == STEPS_PER_FOLD - 1:
+        return values[step]
+    return max(value for at, value in values.items() if step - step_in_fold <= at <= step)

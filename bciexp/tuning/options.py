@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.spec.experiment import COSTS, Tuning
