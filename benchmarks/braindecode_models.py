@@ -11,7 +11,7 @@ import numpy as np
 
 from bciexp.errors import described
 from bciexp.neural import Network
-from bciexp.neural.models import braindecode
+from bciexp.neural.architectures import braindecode
 from bciexp.pipeline.context import in_context
 
 # As in BCI Competition IV 2a.

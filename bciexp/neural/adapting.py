@@ -1,97 +1,122 @@
 """Adapting a trained network to a person's unlabelled trials.
 
-Each method goes from what is known of the person so far, as arrays by name, to what is known after
-more trials. Names that start with ``state/`` replace the network's own weights and statistics.
+What is known of the person is a *reference*: arrays by name. Each method takes the reference so
+far, which is None at first, and returns the one after more trials. The trained module itself never
+changes. Arrays whose names start with ``state/`` replace its weights and statistics in a copy.
 """
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bciexp.neural.modules.vote import logits_of, voters
+from bciexp.dsp import Array
+from bciexp.neural.freezing import batch_norms
+from bciexp.neural.modules.networks import logits_of, voters
 from bciexp.pipeline.step import Reference
 
 _STATE = "state/"
 _PRIOR_ROWS = 16  # the training statistics count as so many rows, which steadies the first trials
-# As Li and others publish them for T-TIME.
-_RECENT_TRIALS, _TEMPERATURE, _LEARNING_RATE = 8, 2.0, 1e-3
+# These three are as Li and others publish them for T-TIME.
+_N_RECENT_TRIALS = 8
+_TEMPERATURE = 2.0
+_LEARNING_RATE = 1e-3
 
 
-def adapted(module: nn.Module, reference: Reference | None) -> nn.Module:
-    """A copy in evaluation mode, with the reference's weights and statistics."""
-    own = copy.deepcopy(module).eval()
-    found = ((name.removeprefix(_STATE), value) for name, value in (reference or {}).items())
-    known = own.state_dict()
-    own.load_state_dict({k: torch.tensor(v) for k, v in found if k in known}, strict=False)
-    return own
+def adapted_copy(module: nn.Module, reference: Reference | None) -> nn.Module:
+    """Return a copy in evaluation mode, with the reference's weights and statistics."""
+    adapted = copy.deepcopy(module).eval()
+    state = {
+        name.removeprefix(_STATE): torch.tensor(array)
+        for name, array in (reference or {}).items()
+        if name.startswith(_STATE)
+    }
+    adapted.load_state_dict(state, strict=False)
+    return adapted
 
 
 @torch.no_grad()
-def with_statistics(
+def update_statistics(
     module: nn.Module, reference: Reference | None, batches: Iterable[Tensor]
 ) -> Reference:
-    """Batch normalisation by the person's own means and variances (Li and others, 2018).
+    """Move batch normalisation to the person's own means and variances (Li and others, 2018).
 
     ``batches`` are each (n_trials, ...).
     """
-    own = adapted(module, reference)
-    count = _PRIOR_ROWS if reference is None else int(reference["count"])
-    layers = {name: layer for name, layer in own.named_modules() if _keeps_statistics(layer)}
+    adapted = adapted_copy(module, reference)
+    norms = batch_norms(adapted)
+    layers = {name: layer for name, layer in norms.items() if layer.track_running_stats}
     if not layers:
         raise ValueError("the model has no batch normalisation to adapt. Remove `adapt`")
+    n_rows = _PRIOR_ROWS if reference is None else int(reference["count"])
+    batch_share = 0.0  # of all the rows so far
 
-    def take_in(layer: nn.BatchNorm1d, inputs: tuple[Tensor, ...]) -> None:
+    def pool_with_batch(layer: nn.BatchNorm1d, inputs: tuple[Tensor, ...]) -> None:
         assert layer.running_mean is not None and layer.running_var is not None
-        variance, mean = torch.var_mean(inputs[0].transpose(0, 1).flatten(1), dim=1, correction=0)
+        by_channel = inputs[0].transpose(0, 1).flatten(1)
+        variance, mean = torch.var_mean(by_channel, dim=1, correction=0)
         gap = mean - layer.running_mean
-        layer.running_var.lerp_(variance + (1 - share) * gap**2, share)
-        layer.running_mean.add_(share * gap)
+        layer.running_var.lerp_(variance + (1 - batch_share) * gap**2, batch_share)
+        layer.running_mean.add_(batch_share * gap)
 
     for layer in layers.values():
-        layer.register_forward_pre_hook(take_in)
+        layer.register_forward_pre_hook(pool_with_batch)
     for batch in batches:
-        count += len(batch)
-        share = len(batch) / count
-        own(batch)
-    statistics = (pair for name, layer in layers.items() for pair in layer.named_buffers(name))
-    return _arrays(_STATE, statistics) | {"count": np.array(count)}
+        n_rows += len(batch)
+        batch_share = len(batch) / n_rows
+        adapted(batch)
+
+    updated: dict[str, Array] = {}
+    for name, layer in layers.items():
+        updated |= _arrays(dict(layer.named_buffers(name)), _STATE)
+    return updated | {"count": np.array(n_rows)}
 
 
-def with_less_entropy(
+def lower_entropy(
     module: nn.Module, reference: Reference | None, trials: Iterable[Tensor]
 ) -> Reference:
-    """After each trial, a step of Adam on the last eight: T-TIME (Li and others, 2024).
+    """After each trial, take a step of Adam on the last eight: T-TIME (Li and others, 2024).
 
-    It makes each trial's class surer, and keeps the classes of those trials diverse.
-    ``trials`` are each (n_segments, ...).
+    The loss makes each trial's class surer, and keeps the classes of those trials diverse.
+    ``trials`` are each (n_segments, ...). The reference also keeps Adam's state, and those trials.
     """
-    own, known = adapted(module, reference), reference or {}
-    weights = {name: value for name, value in own.named_parameters() if value.requires_grad}
+    adapted = adapted_copy(module, reference)
+    weights = {name: weight for name, weight in adapted.named_parameters() if weight.requires_grad}
     optimiser = torch.optim.Adam(weights.values(), _LEARNING_RATE)
-    for name, value in weights.items():
-        saved = {key: known.get(f"{key}/{name}") for key in ("step", "exp_avg", "exp_avg_sq")}
-        if saved["step"] is not None:
-            optimiser.state[value] = {
-                key: torch.tensor(array, device="cpu" if key == "step" else value.device)
-                for key, array in saved.items()
-            }
-    device = next(iter(weights.values())).device
-    recent = list(torch.tensor(known["recent"], device=device)) if known else []
+    recent: list[Tensor] = []
+    if reference:
+        _restore_adam(optimiser, weights, reference)
+        device = next(iter(weights.values())).device
+        recent = list(torch.tensor(reference["recent"], device=device))
+
     for trial in trials:
-        if len(recent := [*recent, trial][-_RECENT_TRIALS:]) == _RECENT_TRIALS:
+        recent = [*recent, trial][-_N_RECENT_TRIALS:]
+        if len(recent) == _N_RECENT_TRIALS:
             optimiser.zero_grad()
-            torch.stack([_entropy_loss(v, torch.cat(recent)) for v in voters(own)]).sum().backward()
+            losses = [_entropy_loss(voter, torch.cat(recent)) for voter in voters(adapted)]
+            torch.stack(losses).sum().backward()
             optimiser.step()
-    moments = (
-        (f"{key}/{name}", array)
-        for name, value in weights.items()
-        for key, array in optimiser.state[value].items()
-    )
-    state = _arrays(_STATE, weights.items())
-    return state | _arrays("", [*moments, ("recent", torch.stack(recent))])
+
+    adam_state = {
+        f"{key}/{name}": tensor
+        for name, weight in weights.items()
+        for key, tensor in optimiser.state[weight].items()
+    }
+    return _arrays(weights, _STATE) | _arrays(adam_state | {"recent": torch.stack(recent)})
+
+
+def _restore_adam(
+    optimiser: torch.optim.Adam, weights: Mapping[str, Tensor], reference: Reference
+) -> None:
+    for name, weight in weights.items():
+        if f"step/{name}" in reference:  # which it is not before the first step
+            optimiser.state[weight] = {
+                "step": torch.tensor(reference[f"step/{name}"], device="cpu"),
+                "exp_avg": torch.tensor(reference[f"exp_avg/{name}"], device=weight.device),
+                "exp_avg_sq": torch.tensor(reference[f"exp_avg_sq/{name}"], device=weight.device),
+            }
 
 
 def _entropy_loss(module: nn.Module, batch: Tensor) -> Tensor:
@@ -103,9 +128,5 @@ def _entropy(probabilities: Tensor) -> Tensor:
     return -(probabilities * (probabilities + 1e-8).log()).sum(dim=-1)
 
 
-def _keeps_statistics(layer: nn.Module) -> bool:
-    return isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.track_running_stats
-
-
-def _arrays(prefix: str, tensors: Iterable[tuple[str, Tensor]]) -> dict[str, np.ndarray]:
-    return {prefix + name: tensor.numpy(force=True).copy() for name, tensor in tensors}
+def _arrays(tensors: Mapping[str, Tensor], prefix: str = "") -> dict[str, Array]:
+    return {prefix + name: tensor.numpy(force=True).copy() for name, tensor in tensors.items()}

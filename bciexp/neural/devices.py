@@ -1,4 +1,4 @@
-"""Where torch computes."""
+"""Where torch computes: checking ``--device``, and finding the CPU or GPUs that it stands for."""
 
 import re
 import warnings
@@ -9,30 +9,33 @@ from bciexp.errors import BciexpError, listing
 
 
 def check_spelling(device: str) -> str:
-    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", wanted := str(device).strip().lower()):
+    """Return the device's name in lower case, or raise if it is none. It does not import torch."""
+    name = str(device).strip().lower()
+    if not re.fullmatch(r"auto|cpu|mps|cuda(:\d+)?", name):
         raise BciexpError(f"--device must be auto, cpu, cuda, cuda:N or mps, not {device!r}")
-    return wanted
+    return name
 
 
 def find_devices(wanted: str) -> list[str]:
-    """The devices that folds take in turn: for ``auto`` and ``cuda``, every GPU."""
+    """List the devices that folds take in turn: for ``auto`` and ``cuda``, every GPU."""
     import torch
 
-    count = 0 if unusable_gpu() else torch.cuda.device_count()
-    found = [f"cuda:{index}" for index in range(count)]
-    found += ["mps"] if torch.backends.mps.is_available() else []
+    n_cuda = 0 if unusable_gpu() else torch.cuda.device_count()
+    gpus = [f"cuda:{index}" for index in range(n_cuda)]
+    if torch.backends.mps.is_available():
+        gpus.append("mps")
     if wanted == "auto":
-        return found or ["cpu"]
-    if chosen := [name for name in [*found, "cpu"] if wanted in (name, name.partition(":")[0])]:
+        return gpus or ["cpu"]
+    if chosen := [name for name in [*gpus, "cpu"] if wanted in (name, name.partition(":")[0])]:
         return chosen
     raise BciexpError(
         f"--device {wanted}: torch {torch.__version__} finds no such device here. "
-        f"Choose from: {listing([*found, 'cpu', 'auto'])}. {unusable_gpu()}".rstrip(". ")
+        f"Choose from: {listing([*gpus, 'cpu', 'auto'])}. {unusable_gpu()}".rstrip(". ")
     )
 
 
 def unusable_gpu() -> str:
-    """A note if torch counts a GPU that it cannot use, as with a driver that is too old for it."""
+    """Say so if torch counts a GPU that it cannot use, as with an old driver. Else it is empty."""
     import torch
 
     with warnings.catch_warnings(action="ignore"):

@@ -1,9 +1,14 @@
-"""Turning trials into what a model takes: its channels, its rate, its length and its unit."""
+"""Turning trials into the input that a model was made for: its channels, rate, length and unit.
+
+Most models take trials as they come. Pretrained ones need what their weights saw, and a few take
+only whole *patches*: the stretches of fixed length that a transformer reads as its tokens.
+`ModelNeeds` lists that for each model, and `plan_intake` makes the conversion, an `Intake`, of it.
+"""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,149 +17,291 @@ from bciexp.data.recording import is_rate
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample
 from bciexp.errors import SettingError, listing
-from bciexp.neural.needs import BIPOLAR, MICROVOLTS, Needs, Unit
-from bciexp.paradigms.layout import Kind
+from bciexp.findings import Finding
+from bciexp.neural.architectures import TrialFormat, braindecode
+
+InputUnit = Literal["V", "mV", "uV", "100uV", "standardised", "quantile"]
+"""``quantile`` divides each channel of a trial by the 95th percentile of its absolute values."""
+
+_MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0, "100uV": 100.0}
+# In the order of BIOT's channel tokens.
+_BIOT_CHANNELS = [
+    *("Fp1-F7", "F7-T7", "T7-P7", "P7-O1", "Fp2-F8", "F8-T8", "T8-P8", "P8-O2"),
+    *("Fp1-F3", "F3-C3", "C3-P3", "P3-O1", "Fp2-F4", "F4-C4", "C4-P4", "P4-O2"),
+    *("C3-A2", "C4-A1"),
+]
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelNeeds:
+    """What one of braindecode's models needs of its input, and what its published weights saw.
+
+    Attributes
+    ----------
+    sfreq, unit : those of pretraining; None if they are unknown
+    channels : ``fixed`` for those that the weights were saved with, in their order
+    vocabulary : the place in ``braindecode.models`` that lists the only channels that it knows
+    patch_option : the option that gives the samples in one of its patches, if it has patches
+    default_patch : the default of that option
+    needs_whole_patches : whether it fails on leftover samples, which others ignore
+    is_average_referenced : whether pretraining took the mean of the channels out
+    limit : where pretraining cut standardised values off
+    channel_layers : the layers, beside the head, that must be learnt anew for other channels
+    trained_on : the datasets that its published weights have seen, as far as bciexp has them
+    """
+
+    sfreq: float | None = None
+    unit: InputUnit | None = None
+    channels: Literal["fixed", "any", "bipolar"] = "fixed"
+    vocabulary: str = ""
+    patch_option: str = ""
+    default_patch: int = 200
+    needs_whole_patches: bool = False
+    is_average_referenced: bool = False
+    limit: float | None = None
+    channel_layers: tuple[str, ...] = ()
+    trained_on: tuple[str, ...] = ()
+
+
+_SIGNAL_JEPA = ModelNeeds(
+    sfreq=128, unit="uV", channels="any", channel_layers=("spatial_conv", "pos_encoder")
+)
+_NEEDS = {
+    "bendr": ModelNeeds(sfreq=256),
+    "biot": ModelNeeds(
+        sfreq=200, unit="quantile", channels="bipolar", patch_option="hop_length", default_patch=100
+    ),
+    "cbramod": ModelNeeds(
+        sfreq=200, unit="100uV", channels="any", patch_option="patch_size", needs_whole_patches=True
+    ),
+    "codebrain": ModelNeeds(sfreq=200, channels="any", patch_option="patch_size"),
+    "eegdino": ModelNeeds(sfreq=200, unit="100uV"),
+    "eegpt": ModelNeeds(
+        sfreq=256,
+        unit="mV",
+        channels="any",
+        vocabulary="eegpt.EEGPT_CHANNELS",
+        is_average_referenced=True,
+        channel_layers=("chan_proj", "chans_id"),
+        trained_on=("physionet",),
+    ),
+    "labram": ModelNeeds(
+        sfreq=200,
+        unit="100uV",
+        channels="any",
+        vocabulary="labram.LABRAM_CHANNEL_ORDER",
+        patch_option="patch_size",
+        needs_whole_patches=True,
+        trained_on=("physionet", "bcic4_1"),
+    ),
+    "luna": ModelNeeds(
+        channels="any", patch_option="patch_size", default_patch=40, needs_whole_patches=True
+    ),
+    "reve": ModelNeeds(
+        sfreq=200, unit="standardised", channels="any", limit=15, trained_on=("physionet",)
+    ),
+    "signaljepa_contextual": _SIGNAL_JEPA,
+    "signaljepa_postlocal": _SIGNAL_JEPA,
+    "signaljepa_prelocal": _SIGNAL_JEPA,
+    "steegformer": ModelNeeds(channels="any"),
+}
+
+
+def needs_of(model: object) -> ModelNeeds:
+    """Return the needs of a network's ``model`` setting. Most models have none."""
+    name = (model if isinstance(model, str) else getattr(model, "__name__", "")).casefold()
+    needs = _NEEDS.get(name.removeprefix("interpolated"), ModelNeeds())
+    if not name.startswith("interpolated") or needs.channels == "bipolar":
+        return needs
+    # An Interpolated model makes the channels that it needs from any others.
+    channel_layers = (*needs.channel_layers, "interpolation_layer")
+    return replace(needs, channels="any", vocabulary="", channel_layers=channel_layers)
 
 
 @dataclass(frozen=True)
 class Intake:
-    """Turns trials into a model's input. Its fields are JSON values, for the model file.
+    """The conversion of trials into a model's input. A model file stores its fields as JSON.
 
     Attributes
     ----------
-    rows : for each of the model's channels, its place in a trial, and that of any to subtract
-    names : those of the model's channels
-    rates : that of the trials, and the model's
-    unit : None if it is unknown
+    rows : for each of the model's channels, its index in a trial. For a bipolar channel, the index
+        of the channel to subtract follows.
+    names : the names of the model's channels
+    rates : the rate of the trials, and that of the model
+    n_times : the samples that the model gets
+    unit, is_average_referenced, limit : as in `ModelNeeds`
     """
 
     rows: Sequence[Sequence[int]]
     names: Sequence[str] | None
     rates: Sequence[float | None]
     n_times: int
-    unit: Unit | None = None
+    unit: InputUnit | None = None
     is_average_referenced: bool = False
     limit: float | None = None
 
-    def __call__(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) in microvolts to (n_trials, n_rows, n_times)."""
-        own = np.stack(
-            [X[:, r[0]] - X[:, r[1]] if r[1:] else X[:, r[0]] for r in self.rows], axis=1
-        )
-        if self.is_average_referenced and len(self.rows) > 1:
-            own = own - own.mean(axis=1, keepdims=True)
-        if self.rates[0] and self.rates[1]:
-            own = resample(own, self.rates[0], self.rates[1])
-        own = own[..., : self.n_times]
-        if self.unit == "quantile":
-            return np.asarray(own / (np.quantile(np.abs(own), 0.95, axis=-1, keepdims=True) + 1e-8))
-        return np.asarray(own / MICROVOLTS.get(self.unit or "", 1))
+    @property
+    def output_format(self) -> TrialFormat:
+        return TrialFormat((len(self.rows), self.n_times), self.rates[1], self.names)
 
     @property
     def standardises(self) -> bool:
+        """Whether the network should standardise the output, as the model has no fixed unit."""
         return self.unit in (None, "standardised")
+
+    def __call__(self, X: Array) -> Array:
+        """Convert trials (n_trials, n_channels, n_samples) in microvolts."""
+        channels = [X[:, row[0]] - X[:, row[1]] if row[1:] else X[:, row[0]] for row in self.rows]
+        signals = np.stack(channels, axis=1)
+        if self.is_average_referenced and len(self.rows) > 1:
+            signals = signals - signals.mean(axis=1, keepdims=True)
+        trial_rate, model_rate = self.rates
+        if trial_rate and model_rate:
+            signals = resample(signals, trial_rate, model_rate)
+        signals = signals[..., : self.n_times]
+        if self.unit == "quantile":
+            sizes = np.quantile(np.abs(signals), 0.95, axis=-1, keepdims=True)
+            return np.asarray(signals / (sizes + 1e-8))
+        return np.asarray(signals / _MICROVOLTS.get(self.unit or "", 1))
 
 
 def plan_intake(
-    needs: Needs,
+    needs: ModelNeeds,
     config: Mapping[str, Any] | None,
     options: Mapping[str, Any],
-    shape: Sequence[int],
-    sfreq: float | None,
-    channels: Sequence[str] | None,
-    vocabulary: Collection[str] = (),
-) -> tuple[Intake, list[str]]:
-    """For trials of ``shape``, with notes for the user. ``config`` is that of any weights."""
-    rows, names = _channels(needs, config, shape[0], channels)
-    notes = []
-    if vocabulary and names is not None:
-        spelled = [channel_index(name, list(vocabulary)) for name in names]
-        if unknown := [name for name, at in zip(names, spelled, strict=True) if at is None]:
-            if len(unknown) == len(names):
-                raise SettingError(f"knows none of {listing(names)}. Use 10-05 names", "model")
-            notes.append(f"the model does not know {listing(unknown)}, so they are left out")
-        rows = [row for row, at in zip(rows, spelled, strict=True) if at is not None]
-        names = [list(vocabulary)[at] for at in spelled if at is not None]
+    trials: Any,
+    *old: Any,  # SHIM
+) -> tuple[Intake, list[Finding]]:
+    """Work out the conversion, with remarks on what it leaves out, or raise `SettingError`.
+
+    ``config`` is the ``config.json`` of the pretrained weights, or None without any.
+    """
+    trials = TrialFormat(trials, *old[:2]) if old else trials  # SHIM
+    rate = _model_rate(needs, config, trials.sfreq)
+    n_times = trials.shape[-1]
+    if rate and trials.sfreq:
+        n_times = math.ceil(round(n_times * rate / trials.sfreq, 6))
+    rows, names = _model_channels(needs, config, trials)
+    intake = Intake(rows, names, (trials.sfreq, rate), n_times)
+
+    remarks: list[Finding] = []
+    if needs.vocabulary:
+        intake = _in_vocabulary(intake, needs.vocabulary, remarks)
+    if needs.patch_option:
+        patch = options.get(needs.patch_option) or (config or {}).get(needs.patch_option)
+        intake = _in_whole_patches(
+            intake, patch or needs.default_patch, remarks, is_pretrained=config is not None
+        )
+    if config is not None:
+        intake = replace(
+            intake,
+            unit=needs.unit,
+            is_average_referenced=needs.is_average_referenced,
+            limit=needs.limit,
+        )
+    return intake, remarks
+
+
+def _model_rate(
+    needs: ModelNeeds, config: Mapping[str, Any] | None, sfreq: float | None
+) -> float | None:
     rate = sfreq if config is None else config.get("sfreq") or needs.sfreq or sfreq
     if rate is not None and not (isinstance(rate, int | float) and is_rate(rate)):
         raise SettingError(f"has the rate {rate!r} in its config.json. Repair that", "pretrained")
     if rate and not sfreq:
-        raise SettingError(
-            f"takes {rate:g} Hz. Outside an experiment, pass sfreq=...", "pretrained"
-        )
-    n_times = math.ceil(round(shape[-1] * rate / sfreq, 6)) if rate and sfreq else shape[-1]
-    if needs.patch:
-        patch = options.get(needs.patch[0]) or (config or {}).get(needs.patch[0]) or needs.patch[1]
-        n_times = _whole_patches(n_times, patch, rate, notes, is_pretrained=config is not None)
-    if config is None:
-        return Intake(rows, names, (sfreq, rate), n_times), notes
-    pretraining = needs.unit, needs.is_average_referenced, needs.limit
-    return Intake(rows, names, (sfreq, rate), n_times, *pretraining), notes
+        cure = "Outside an experiment, pass sfreq=..."
+        raise SettingError(f"takes {rate:g} Hz. {cure}", "pretrained")
+    return rate
 
 
-def _channels(
-    needs: Needs, config: Mapping[str, Any] | None, count: int, channels: Sequence[str] | None
+def _model_channels(
+    needs: ModelNeeds, config: Mapping[str, Any] | None, trials: TrialFormat
 ) -> tuple[list[list[int]], list[str] | None]:
-    everything = [[row] for row in range(count)], None if channels is None else list(channels)
+    """Return the ``rows`` and ``names`` of an `Intake`."""
+    n_channels = trials.shape[0]
+    all_rows = [[row] for row in range(n_channels)]
+    all_names = None if trials.channels is None else list(trials.channels)
     if config is None or needs.channels == "any":
-        return everything
-    wanted = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
-    n_saved = config.get("n_chans") or len(wanted)
-    if needs.channels == "bipolar" and (not wanted or "-" in wanted[0]):
-        wanted = wanted or BIPOLAR[: n_saved or len(BIPOLAR)]
-    if not wanted or channels is None:
-        if n_saved and n_saved != count:
-            cause = f"was trained on {n_saved} channels, whose names it does not give, not {count}"
-            raise SettingError(f"{cause}. Choose them with a `channels` step", "pretrained")
-        return everything
-    rows, missing = [], list[str]()
+        return all_rows, all_names
+
+    saved_names = [str(channel.get("ch_name")) for channel in config.get("chs_info") or ()]
+    n_saved = config.get("n_chans") or len(saved_names)
+    if needs.channels == "bipolar" and not saved_names:
+        saved_names = _BIOT_CHANNELS[: n_saved or len(_BIOT_CHANNELS)]
+    if saved_names and trials.channels is not None:
+        return _rows_by_name(saved_names, trials.channels), saved_names
+    if n_saved and n_saved != n_channels:
+        raise SettingError(
+            f"was trained on {n_saved} channels, whose names it does not give, not {n_channels}. "
+            "Choose them with a `channels` step",
+            "pretrained",
+        )
+    return all_rows, all_names
+
+
+def _rows_by_name(wanted: Sequence[str], channels: Sequence[str]) -> list[list[int]]:
+    """Find each wanted channel, or for a name such as ``F3-C3``, its two electrodes."""
+    rows = []
+    missing = []
     for name in wanted:
-        parts = [name] if channel_index(name, channels) is not None else name.split("-")[:2]
-        found = [channel_index(part, channels) for part in parts]
-        missing += [part for part, at in zip(parts, found, strict=True) if at is None]
-        rows.append([at for at in found if at is not None])
+        electrodes = [name] if channel_index(name, channels) is not None else name.split("-")[:2]
+        row = []
+        for electrode in electrodes:
+            index = channel_index(electrode, channels)
+            if index is None:
+                missing.append(electrode)
+            else:
+                row.append(index)
+        rows.append(row)
     if missing:
         raise SettingError(
             f"needs {listing(dict.fromkeys(missing))}, which these trials lack. Choose weights for "
             "other channels, or a model that takes any, such as CBraMod",
             "pretrained",
         )
-    return rows, wanted
+    return rows
 
 
-def _whole_patches(
-    n_times: int, patch: int, rate: float | None, notes: list[str], *, is_pretrained: bool
-) -> int:
-    def length_text(count: int) -> str:
-        return f"{count / rate:g} s" if rate else f"{count} samples"
+def _in_vocabulary(intake: Intake, place: str, remarks: list[Finding]) -> Intake:
+    """Keep the channels that the model knows, in its own spelling."""
+    if intake.names is None:
+        return intake
+    module, _, attribute = place.partition(".")
+    vocabulary = list(getattr(braindecode(f"models.{module}"), attribute))
+    rows, names, unknown = [], [], []
+    for row, name in zip(intake.rows, intake.names, strict=True):
+        index = channel_index(name, vocabulary)
+        if index is None:
+            unknown.append(name)
+        else:
+            rows.append(row)
+            names.append(vocabulary[index])
+    if not names:
+        raise SettingError(f"knows none of {listing(unknown)}. Use 10-05 names", "model")
+    if unknown:
+        text = f"the model does not know {listing(unknown)}, so they are left out"
+        remarks.append(Finding("channels_unknown_to_model", text, "remark"))
+    return replace(intake, rows=rows, names=names)
 
-    if n_times < patch:
+
+def _in_whole_patches(
+    intake: Intake, patch: int, remarks: list[Finding], *, is_pretrained: bool
+) -> Intake:
+    """Leave out the samples after the last whole patch."""
+    rate = intake.rates[1]
+
+    def duration(n_samples: int) -> str:
+        return f"{n_samples / rate:g} s" if rate else f"{n_samples} samples"
+
+    if intake.n_times < patch:
         if is_pretrained:
-            cause = f"needs trials of at least {length_text(patch)}, not {length_text(n_times)}"
+            cause = f"needs trials of at least {duration(patch)}, not {duration(intake.n_times)}"
             raise SettingError(f"{cause}. Lengthen the window", "model")
-        return n_times  # some models then shorten their patches, and the others say so
-    if rest := n_times % patch:
-        notes.append(
-            f"the model takes whole patches of {length_text(patch)}, so it does not see the last "
-            f"{length_text(rest)} of a trial"
+        return intake  # some models then shorten their patches, and the others say so
+    if leftover := intake.n_times % patch:
+        text = (
+            f"the model takes whole patches of {duration(patch)}, so it does not see the last "
+            f"{duration(leftover)} of a trial"
         )
-    return n_times - rest
-
-
-def scaling(X: Array, rows: Array, kind: Kind, intake: Intake | None) -> tuple[Array, Array]:
-    """The mean and the spread of each channel or feature. Covariances get one factor.
-
-    They are of the ``rows`` (n_rows,) of ``X`` (n_trials, ...), and broadcast against a trial.
-    """
-    if "covariances" in kind:
-        return np.zeros(1), np.array([np.mean([np.abs(X[row]).max() for row in rows]) or 1])
-    if intake and not intake.standardises:
-        return np.zeros(1), np.ones(1)
-    trials = (intake(X[row][None])[0] if intake else X[row] for row in rows)
-    columns = (trial.reshape(len(trial), -1) for trial in trials)
-    moments = np.array([(column.mean(axis=1), column.var(axis=1)) for column in columns])
-    means, variances = moments.swapaxes(0, 1)
-    spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
-    spread = np.where(spread > 1e-9 * spread.max(), spread, 1)
-    shape = (-1, *[1] * (X.ndim - 2))
-    return means.mean(axis=0).reshape(shape), spread.reshape(shape)
+        remarks.append(Finding("partial_patch", text, "remark"))
+    return replace(intake, n_times=intake.n_times - leftover)

@@ -1,49 +1,70 @@
-"""A neural network as the last step of a pipeline."""
+"""The step ``network``: a neural network as the last step of a pipeline.
+
+It puts the other files of this package together. They import torch, which takes seconds, so each
+method here imports what it needs of them only when it is called.
+"""
 
 import copy
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, replace
-from typing import Annotated, Any, Literal, Self
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.events import within
 from bciexp.hashing import digest
-from bciexp.neural.augmentation import build_augmentations, checked_augmentations
+from bciexp.neural.architectures import (
+    TrialFormat,
+    build_model,
+    checked_options,
+    is_our_model,
+    model_maker,
+)
 from bciexp.neural.devices import memory_advice
-from bciexp.neural.intake import Intake, plan_intake, scaling
-from bciexp.neural.models import build_model, model_maker, vocabulary_of
-from bciexp.neural.needs import Unit, needs_of
-from bciexp.neural.validation import validation_mask
-from bciexp.neural.weights import Weights, find_weights
-from bciexp.paradigms.layout import Kind, Layout
+from bciexp.neural.intake import InputUnit, Intake, needs_of, plan_intake
+from bciexp.neural.weight_files import WeightFiles, find_weights
+from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import clock, credit, run_context
-from bciexp.pipeline.personal import PersonalClassifier
-from bciexp.pipeline.step import Given, Reference
+from bciexp.pipeline.step import Given, PersonalClassifier, Reference
+from bciexp.progress_events import OneOf, within
 from bciexp.serialising import is_json
 from bciexp.settings import Count, NonNegative, Positive
 
+if TYPE_CHECKING:
+    from bciexp.neural.training import Trainer
+    from bciexp.neural.training_data import Batches, LabelledBatches
+
+_T_TIME_CITATION = "T-TIME: Li, Wang, Luo, Ding and Wu, IEEE TBME 71(2), 2024"
+_EEGNET_CITATION = "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018"
+_BRAINDECODE_CITATION = "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017"
+
+
+def _names_as_mapping(value: Any) -> Any:
+    return dict.fromkeys(map(str, value)) if isinstance(value, list) else value
+
+
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 _Augment = Annotated[
     dict[str, dict[str, Any] | None],
-    BeforeValidator(
-        lambda v: dict.fromkeys(map(str, v)) if isinstance(v, list) else v,
-        list[str] | dict[str, Any],
-    ),
+    BeforeValidator(_names_as_mapping, list[str] | dict[str, Any]),
     Field(description="a list of names, or a mapping from names to arguments"),
 ]
 _HubIdOrFolder = Annotated[
     str,
-    BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v, str),
+    BeforeValidator(_path_as_text, str),
     Field(min_length=1, description="a hub id or a folder"),
 ]
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Network(PersonalClassifier):
     """Train a torch model with AdamW, and keep the weights of its best epoch.
 
@@ -87,151 +108,149 @@ class Network(PersonalClassifier):
     best_epoch_ : the epoch whose weights are kept, from 1
     """
 
+    takes = ("signals", "covariances", "band covariances", "features")
     is_network = True
     needs_occlusion = True
     runs_other_code = True
-    takes = ("signals", "covariances", "band covariances", "features")
-    takes_groups = True
-    _runs_other_code = True
+    phrase = "trained {model} with AdamW for {training}"
 
-    def __init__(
-        self,
-        *,
-        model: Annotated[Any, Field(description="a model's name")] = "EEGNet",
-        options: dict[str, Any] | None = None,
-        epochs: Count = 30,
-        batch_size: Count = 32,
-        learning_rate: Positive = 0.003,
-        weight_decay: NonNegative = 0.01,
-        schedule: Literal["cosine", "warmup_cosine", "constant"] = "cosine",
-        validation: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] | None = "auto",
-        patience: Count = 15,
-        class_weight: Literal["balanced"] | None = "balanced",
-        augment: _Augment | None = None,
-        label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0,
-        votes: Annotated[int, Field(ge=1, le=100)] = 1,
-        adapt: Literal["batch_norm", "entropy"] | None = None,
-        fine_tune_epochs: Count = 10,
-        fine_tune_rate: Positive = 0.3,
-        pretrained: _HubIdOrFolder | None = None,
-        freeze: bool = False,
-        pretrained_unit: Unit | None = None,
-        pretrained_on: list[str] | None = None,
-        kind: Given[Kind] = "signals",
-        channels: Given[Sequence[str] | None] = None,
-        sfreq: Given[float | None] = None,
-        device: Given[str] = "cpu",
-        on_epoch: Given[Callable[[int, float], None] | None] = None,
-        random_state: Given[int] = 0,
-    ) -> None:
-        self.model = model
-        self.options = options
-        self.epochs = epochs
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.weight_decay = weight_decay
-        self.schedule = schedule
-        self.validation = validation
-        self.patience = patience
-        self.class_weight = class_weight
-        self.augment = augment
-        self.label_smoothing = label_smoothing
-        self.votes = votes
-        self.adapt = adapt
-        self.fine_tune_epochs = fine_tune_epochs
-        self.fine_tune_rate = fine_tune_rate
-        self.pretrained = pretrained
-        self.freeze = freeze
-        self.pretrained_unit = pretrained_unit
-        self.pretrained_on = pretrained_on
-        self.kind = kind
-        self.channels = channels
-        self.sfreq = sfreq
-        self.device = device
-        self.on_epoch = on_epoch
-        self.random_state = random_state
+    model: Annotated[Any, Field(description="a model's name")] = "EEGNet"
+    options: dict[str, Any] | None = None
+    epochs: Count = 30
+    batch_size: Count = 32
+    learning_rate: Positive = 0.003
+    weight_decay: NonNegative = 0.01
+    schedule: Literal["cosine", "warmup_cosine", "constant"] = "cosine"
+    validation: Annotated[float, Field(gt=0, lt=1)] | Literal["auto"] | None = "auto"
+    patience: Count = 15
+    class_weight: Literal["balanced"] | None = "balanced"
+    augment: _Augment | None = None
+    label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    votes: Annotated[int, Field(ge=1, le=100)] = 1
+    adapt: Literal["batch_norm", "entropy"] | None = None
+    fine_tune_epochs: Count = 10
+    fine_tune_rate: Positive = 0.3
+    pretrained: _HubIdOrFolder | None = None
+    freeze: bool = False
+    pretrained_unit: InputUnit | None = None
+    pretrained_on: list[str] | None = None
+    kind: Given[DataKind] = "signals"
+    channels: Given[Sequence[str] | None] = None
+    sfreq: Given[float | None] = None
+    device: Given[str] = "cpu"
+    on_epoch: Given[Callable[[int, float], None] | None] = None
+    random_state: Given[int] = 0
 
     def layout_after(self, layout: Layout) -> Layout:
         if isinstance(self.model, str):
-            if self.model.casefold() == "cspnet" and "covariances" not in layout.kind:
-                raise SettingError(
-                    "CSPNet takes covariances. Put 'covariance' or 'filter_bank' first"
-                )
-            if self.model.casefold() != "cspnet" and layout.kind != "signals":
+            takes_covariances = self.model.casefold() == "cspnet"
+            if takes_covariances and "covariances" not in layout.kind:
+                cure = "Put 'covariance' or 'filter_bank' first"
+                raise SettingError(f"CSPNet takes covariances. {cure}")
+            if not takes_covariances and layout.kind != "signals":
                 raise SettingError(f"{self.model} takes signals, but gets {layout.kind}")
         if self.augment and layout.kind != "signals":
             raise SettingError(f"works on signals, not on {layout.kind}. Remove it", "augment")
         for name in ("freeze", "pretrained_unit", "pretrained_on"):
             if getattr(self, name) and self.pretrained is None:
-                raise SettingError(
-                    "is for pretrained weights. Set `pretrained`, or remove it", name
-                )
+                cure = "Set `pretrained`, or remove it"
+                raise SettingError(f"is for pretrained weights. {cure}", name)
         return super().layout_after(layout)
 
     def load_libraries(self) -> None:
-        model_maker(self.model, self.options or {})
+        """Import torch and the model, and check the names of its options and augmentations."""
+        import torch
+
+        from bciexp.neural.training_data import checked_augmentations
+
+        with warnings.catch_warnings(action="ignore"):
+            torch.optim.SGD([torch.zeros(1)])  # the first optimiser imports torch's compiler
+        checked_options(model_maker(self.model), self.options or {})
         checked_augmentations(self.augment or {})
 
     def fit(self, X: Array, y: Array, groups: Array | None = None) -> Self:
-        """On ``X`` (n_trials, ...), with labels ``y`` and any ``groups`` (n_trials,)."""
-        import torch
-
-        from bciexp.neural.modules import CSPNet
-        from bciexp.neural.modules.vote import voters
-        from bciexp.neural.resuming import TrainingCheckpoint
+        """Fit on ``X`` (n_trials, ...), with labels and any groups (n_trials,)."""
+        from bciexp.neural.training_data import mean_and_scale, validation_mask
 
         self.classes_, codes = np.unique(y, return_inverse=True)
-        is_validation = validation_mask(codes, groups, self.validation, self.random_state)
-        weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self.shape_ = X.shape[1:]
+        is_validation = validation_mask(codes, groups, self.validation, self.random_state)
+        training_rows = np.flatnonzero(~is_validation)
+        validation_rows = np.flatnonzero(is_validation)
+
+        weights = None if self.pretrained is None else find_weights(os.fspath(self.pretrained))
         self._plan_intake(weights)
-        self.mean_, self.scale_ = scaling(
-            X, np.flatnonzero(~is_validation), self.kind, self._intake
-        )
-        key = self._checkpoint_key(X, codes, is_validation, weights)
+        self.mean_, self.scale_ = mean_and_scale(X, training_rows, self.kind, self._intake)
+        checkpoint_key = self._checkpoint_key(X, codes, is_validation, weights)
         with self._running():
-            train, validation = (
-                self._batches_and_codes(X, codes, mask) for mask in (~is_validation, is_validation)
-            )
+            train = self._labelled(X, codes, training_rows)
+            validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
             self.module_ = self.new_module() if weights is None else self._new_module(weights)
-            for number, module in enumerate(voters(self.module_)):
-                if isinstance(module, CSPNet):
-                    module.fit(train[0][torch.arange(len(train[0]))], train[1].to(self.device))
-                trainer = self._trainer(module, train[1], number)
-                if key and (drafts := run_context().drafts):
-                    trainer.checkpoint = TrainingCheckpoint(drafts, digest(key, number))
-                on_epoch = None if number else self.on_epoch
-                with within(vote=(number, self.votes), **({"aside": True} if number else {})):
-                    best = trainer.fit(train, validation, self.patience, on_epoch)
-                if not number:
-                    self.best_epoch_, self.curves_ = best, trainer.curves
+            self._train_voters(train, validation, checkpoint_key)
         return self
 
-    def calibrated(self, X: Array, y: Array) -> Self:
-        """A copy that is fine-tuned on one person's trials (n_trials, ...) and their labels."""
-        from bciexp.neural.modules.vote import voters
+    def probabilities(self, X: Array) -> Array:
+        """Return class probabilities (n_trials, n_classes), without adapting to the trials."""
+        from bciexp.neural.training import predict_logits
 
-        own, codes = copy.copy(self), np.searchsorted(self.classes_, y)
-        own.module_ = copy.deepcopy(self.module_)
-        with self._running(), within(aside=True):
-            train, none = (
-                self._batches_and_codes(X, codes, np.full(len(X), use)) for use in (True, False)
-            )
-            for number, module in enumerate(voters(own.module_)):
-                trainer = self._trainer(module, train[1], number)
-                trainer.epochs, trainer.keeps_statistics = self.fine_tune_epochs, True
+        with self._running():
+            inputs = self._batches(X, np.arange(len(X)))
+            logits = predict_logits(self.module_, inputs, self.batch_size).cpu()
+        if logits.shape != (len(X), len(self.classes_)):
+            cause = f"gives {tuple(logits.shape[1:])} outputs for {len(self.classes_)} classes"
+            raise ValueError(f"the model {cause}. It must give one logit for each")
+        return logits.double().softmax(dim=1).numpy()
+
+    def calibrated(self, X: Array, y: Array) -> Self:
+        """Return a copy that is fine-tuned on one person's trials (n_trials, ...) and labels."""
+        from bciexp.neural.modules.networks import voters
+
+        personal = copy.copy(self)
+        personal.module_ = copy.deepcopy(self.module_)
+        with self._running(), within(is_inner_fit=True):
+            train = self._labelled(X, np.searchsorted(self.classes_, y), np.arange(len(X)))
+            for number, module in enumerate(voters(personal.module_)):
+                trainer = self._trainer(module, train, number)
+                trainer.epochs = self.fine_tune_epochs
                 trainer.learning_rate *= self.fine_tune_rate
-                trainer.fit(train, none, self.patience, None)
-        return own
+                trainer.keeps_statistics = True
+                trainer.fit(train, validation=None, patience=self.patience)
+        return personal
+
+    def updated_reference(
+        self, reference: Reference | None, X: Array, n_segments: int
+    ) -> Reference:
+        """Return the reference after further unlabelled trials (n_rows, ...) of the person."""
+        import torch
+
+        from bciexp.neural.adapting import lower_entropy, update_statistics
+
+        with self._running():
+            inputs = self._batches(X, np.arange(len(X)))
+            rows = torch.arange(len(X))
+            if self.adapt == "entropy":
+                trials = (inputs[index] for index in rows.split(n_segments))
+                return lower_entropy(self.module_, reference, trials)
+            batches = (inputs[index] for index in rows.split(self.batch_size))
+            return update_statistics(self.module_, reference, batches)
+
+    def with_reference(self, reference: Reference) -> Self:
+        from bciexp.neural.adapting import adapted_copy
+
+        adapted = copy.copy(self)
+        adapted.module_ = adapted_copy(self.module_, reference)
+        adapted.adapt = None
+        return adapted
 
     def curves(self) -> dict[str, list[float]]:
-        """`curves_`, with ``kept`` marking the epoch whose weights are kept."""
+        """Return `curves_`, with ``kept`` marking the epoch whose weights are kept."""
         epochs = range(1, len(self.curves_["train_loss"]) + 1)
         return self.curves_ | {"kept": [epoch == self.best_epoch_ for epoch in epochs]}
 
     def fitted_state(self) -> dict[str, Any]:
-        weights = self.module_.state_dict()
-        arrays = {name: tensor.numpy(force=True) for name, tensor in weights.items()}
+        """Return the fitted attributes, with the module's tensors as arrays in its place."""
+        tensors = self.module_.state_dict()
+        arrays = {name: tensor.numpy(force=True) for name, tensor in tensors.items()}
         return super().fitted_state() | {"module_": arrays}
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
@@ -242,37 +261,42 @@ class Network(PersonalClassifier):
         super().restore_state(state)
         with seeded(self.random_state), warnings.catch_warnings(action="ignore"):
             self.module_ = self.new_module()
-        weights = {name: torch.tensor(array) for name, array in state["module_"].items()}
-        self.module_.load_state_dict(weights)
+        tensors = {name: torch.tensor(array) for name, array in state["module_"].items()}
+        self.module_.load_state_dict(tensors)
         self.module_.to(self.device)  # a module may make its tensors only as it loads them
 
     def new_module(self) -> Any:
-        """An untrained module of the fitted shapes, on the device."""
-        return self._new_module(None)
+        """Make an untrained module for the fitted shapes, on the device."""
+        return self._new_module(weights=None)
 
-    def _new_module(self, weights: Weights | None) -> Any:
-        """``weights`` are pretrained ones to load. A saved model passes none: it has its own."""
-        from bciexp.neural.freezing import note_frozen
-        from bciexp.neural.modules.vote import Vote
+    @classmethod
+    def adapts_with(cls, settings: Mapping[str, Any]) -> bool:
+        return settings.get("adapt") is not None
 
-        shape, sfreq, names, saved = self.shape_, self.sfreq, self.channels, None
-        if intake := self._intake:
-            shape, sfreq, names = (len(intake.rows), intake.n_times), intake.rates[1], intake.names
-        if self.pretrained is not None:
-            from bciexp.neural.pretrained import freeze_or_slow_down, load_weights, with_classes
+    @classmethod
+    def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        return "fine_tune_epochs", "fine_tune_rate"
 
-            saved = with_classes(model_maker(self.model, {}), self.saved_options_)
-        members, facts = [], (shape, len(self.classes_), sfreq, names, saved)
-        for _ in range(self.votes):
-            members.append(member := build_model(self.model, self.options or {}, *facts))
-            note_frozen(member)
-            if weights is not None:
-                self.new_parameters_ = load_weights(member, weights, needs_of(self.model), names)
-            if self.pretrained is not None:
-                freeze_or_slow_down(member, self.new_parameters_, is_frozen=self.freeze)
-        return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
+    @classmethod
+    def files_hash(cls, settings: Mapping[str, Any]) -> str:
+        pretrained = settings.get("pretrained")
+        return find_weights(pretrained).content_hash() if pretrained else ""
 
-    def _plan_intake(self, weights: Weights | None) -> None:
+    @classmethod
+    def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
+        model = str(settings.get("model", ""))
+        # A user's module is stored as its repr, which is no bare name.
+        is_braindecodes = model.isidentifier() and not is_our_model(model)
+        citations = list(cls.citations)
+        if settings.get("adapt") == "entropy":
+            citations.append(_T_TIME_CITATION)
+        if model.casefold() in ("eegnet", "fasteegnet"):
+            citations.append(_EEGNET_CITATION)
+        if is_braindecodes or settings.get("augment"):
+            citations.append(_BRAINDECODE_CITATION)
+        return citations
+
+    def _plan_intake(self, weights: WeightFiles | None) -> None:
         """Work out how trials become the model's input, for the few models where they differ."""
         needs = needs_of(self.model)
         if weights is None and not needs.needs_whole_patches:
@@ -280,109 +304,133 @@ class Network(PersonalClassifier):
         if weights is not None and str(self.model).casefold() == "interpolatedbiot":
             cause = "BIOT's weights take bipolar channels, which interpolation does not give"
             raise SettingError(f"{cause}. Use BIOT, which gets them made from yours", "model")
-        facts = self.shape_, self.sfreq, self.channels, vocabulary_of(needs)
-        intake = plan_intake(needs, weights and weights.config, self.options or {}, *facts)[0]
+        trials = TrialFormat(self.shape_, self.sfreq, self.channels)
+        config = weights.config if weights else None
+        intake, _ = plan_intake(needs, config, self.options or {}, trials)
         self.intake_ = asdict(replace(intake, unit=self.pretrained_unit or intake.unit))
         if weights is not None:
             from bciexp.neural.pretrained import saved_options
 
-            self.saved_options_ = saved_options(model_maker(self.model, {}), weights.config)
+            self.saved_options_ = saved_options(model_maker(self.model), weights.config)
 
     @property
     def _intake(self) -> Intake | None:
         return Intake(**self.intake_) if hasattr(self, "intake_") else None
 
+    def _new_module(self, weights: WeightFiles | None) -> Any:
+        """Make the module, and load any pretrained weights. A saved model loads its own later."""
+        from bciexp.neural.modules.networks import Vote
+
+        members = [self._new_voter(weights) for _ in range(self.votes)]
+        return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
+
+    def _new_voter(self, weights: WeightFiles | None) -> Any:
+        from bciexp.neural.freezing import freeze, mark_frozen_batch_norms, slow_down
+        from bciexp.neural.pretrained import load_weights, python_options
+
+        maker = model_maker(self.model)
+        trials = TrialFormat(self.shape_, self.sfreq, self.channels)
+        if intake := self._intake:
+            trials = intake.output_format
+        is_pretrained = self.pretrained is not None
+        saved_options = python_options(maker, self.saved_options_) if is_pretrained else None
+        module = build_model(maker, self.options or {}, trials, len(self.classes_), saved_options)
+        mark_frozen_batch_norms(module)
+        if weights is not None:
+            needs = needs_of(self.model)
+            self.new_parameters_ = load_weights(module, weights, needs, trials.channels)
+        if is_pretrained:
+            loaded = dict(module.named_parameters()).keys() - set(self.new_parameters_)
+            if self.freeze:
+                freeze(module, loaded)
+            else:
+                slow_down(module, loaded)
+        return module
+
+    def _train_voters(
+        self, train: "LabelledBatches", validation: "LabelledBatches | None", checkpoint_key: str
+    ) -> None:
+        """Train each network of the vote. The first one's curves stand for them all."""
+        import torch
+
+        from bciexp.neural.modules.networks import CSPNet, voters
+        from bciexp.neural.resuming import TrainingCheckpoint
+
+        for number, module in enumerate(voters(self.module_)):
+            if isinstance(module, CSPNet):  # it starts from the closed-form solution
+                all_rows = torch.arange(len(train.inputs))
+                module.fit(train.inputs[all_rows], train.targets.to(self.device))
+            trainer = self._trainer(module, train, number)
+            if checkpoint_key and (drafts := run_context().drafts):
+                trainer.checkpoint = TrainingCheckpoint(drafts, digest(checkpoint_key, number))
+            with within(vote=OneOf(number, self.votes)):
+                if number == 0:
+                    self.best_epoch_ = trainer.fit(
+                        train, validation, patience=self.patience, on_epoch=self.on_epoch
+                    )
+                    self.curves_ = trainer.curves
+                else:
+                    with within(is_inner_fit=True):
+                        trainer.fit(train, validation, patience=self.patience)
+
+    def _trainer(self, module: Any, train: "LabelledBatches", vote_number: int) -> "Trainer":
+        from bciexp.neural.training import Trainer
+        from bciexp.neural.training_data import build_augmentations
+
+        counts = train.targets.bincount(minlength=len(self.classes_))
+        balancing = (len(train.targets) / (len(counts) * counts)).where(counts > 0, 1)
+        seed = self.random_state + 1000 * vote_number
+        return Trainer(
+            module,
+            epochs=self.epochs,
+            batch_size=self.batch_size,
+            learning_rate=self.learning_rate,
+            weight_decay=self.weight_decay,
+            schedule=self.schedule,
+            class_weights=balancing.to(self.device) if self.class_weight else None,
+            augmentations=build_augmentations(self.augment or {}, self.sfreq, self.channels, seed),
+            label_smoothing=self.label_smoothing,
+        )
+
     def _checkpoint_key(
-        self, X: Array, codes: Array, is_validation: Array, weights: Weights | None
+        self, X: Array, codes: Array, is_validation: Array, weights: WeightFiles | None
     ) -> str:
-        """A hash of all that a training depends on. Empty if that includes a user's code."""
-        settings = self.get_params(deep=False) | {"on_epoch": None, "device": self.device[:3]}
+        """Hash all that a training depends on. It is empty if that includes a user's code."""
+        device_type = self.device.partition(":")[0]  # any GPU may go on with another's training
+        settings = self.get_params(deep=False) | {"on_epoch": None, "device": device_type}
         if run_context().drafts is None or type(self) is not Network or not is_json(settings):
             return ""
-        start = clock()
-        key = digest(settings, weights and weights.mark, codes, is_validation, *X)
-        credit(start - clock())
+        began = clock()
+        key = digest(settings, weights and weights.content_hash(), codes, is_validation, *X)
+        credit(began - clock())  # hashing is no part of the fit's time
         return key
 
     @contextmanager
     def _running(self) -> Iterator[None]:
+        """Seed what torch does in a block, and give advice if it runs out of memory."""
         from bciexp.neural.seeding import seeded
 
         cure = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
         with seeded(self.random_state, self.device), memory_advice(self.device, cure):
             yield
 
-    @classmethod
-    def files_hash(cls, settings: Mapping[str, Any]) -> str:
-        return find_weights(settings["pretrained"]).mark if settings.get("pretrained") else ""
-
-    @classmethod
-    def _adapts_with(cls, settings: Mapping[str, Any]) -> bool:
-        return settings.get("adapt") is not None
-
-    @classmethod
-    def _only_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
-        return "fine_tune_epochs", "fine_tune_rate"
-
-    def _probabilities(self, X: Array) -> Array:
-        from bciexp.neural.training import Batches, logits
-
-        with self._running():
-            inputs = Batches(X, np.arange(len(X)), self._scaled, self.device)
-            output = logits(self.module_, inputs, self.batch_size).cpu()
-        if output.shape != (len(X), len(self.classes_)):
-            cause = f"gives {tuple(output.shape[1:])} outputs for {len(self.classes_)} classes"
-            raise ValueError(f"the model {cause}. It must give one logit for each")
-        return output.double().softmax(dim=1).numpy()
-
-    def _updated(self, reference: Reference | None, X: Array, n_segments: int) -> Reference:
+    def _labelled(self, X: Array, codes: Array, rows: Array) -> "LabelledBatches":
         import torch
 
-        from bciexp.neural.adapting import with_less_entropy, with_statistics
-        from bciexp.neural.training import Batches
+        from bciexp.neural.training_data import LabelledBatches
 
-        by_entropy = self.adapt == "entropy"
-        with self._running():
-            inputs = Batches(X, np.arange(len(X)), self._scaled, self.device)
-            parts = torch.arange(len(X)).split(n_segments if by_entropy else self.batch_size)
-            adapt = with_less_entropy if by_entropy else with_statistics
-            return adapt(self.module_, reference, (inputs[part] for part in parts))
+        return LabelledBatches(self._batches(X, rows), torch.from_numpy(codes[rows]))
 
-    def _adapted(self, reference: Reference) -> Self:
-        from bciexp.neural.adapting import adapted
+    def _batches(self, X: Array, rows: Array) -> "Batches":
+        from bciexp.neural.training_data import Batches
 
-        own = copy.copy(self)
-        own.module_, own.adapt = adapted(self.module_, reference), None
-        return own
-
-    def _batches_and_codes(self, X: Array, codes: Array, mask: Array) -> tuple[Any, Any]:
-        import torch
-
-        from bciexp.neural.training import Batches
-
-        rows = np.flatnonzero(mask)
-        return Batches(X, rows, self._scaled, self.device), torch.from_numpy(codes[rows])
-
-    def _trainer(self, module: Any, targets: Any, number: int) -> Any:
-        from bciexp.neural.training import Trainer
-
-        counts = targets.bincount(minlength=len(self.classes_))
-        weights = (len(targets) / (len(counts) * counts)).where(counts > 0, 1)
-        seed = self.random_state + 1000 * number
-        return Trainer(
-            module,
-            self.epochs,
-            self.batch_size,
-            self.learning_rate,
-            self.weight_decay,
-            self.schedule,
-            weights.to(self.device) if self.class_weight else None,
-            build_augmentations(self.augment or {}, self.sfreq, self.channels, seed),
-            self.label_smoothing,
-        )
+        return Batches(X, rows, self._scaled, self.device)
 
     def _scaled(self, X: Array) -> Array:
-        X = intake(X) if (intake := self._intake) else X
+        """Turn trials into the model's input, in float32."""
+        intake = self._intake
+        if intake:
+            X = intake(X)
         scaled = np.subtract(X, self.mean_, out=np.empty(X.shape, np.float32), casting="same_kind")
         scaled /= self.scale_.astype(np.float32)
         return scaled.clip(-intake.limit, intake.limit) if intake and intake.limit else scaled

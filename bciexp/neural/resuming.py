@@ -1,4 +1,7 @@
-"""A training that a later launch can go on with, to the same result."""
+"""Saving a training as it goes, so that a later launch can go on with it to the same result.
+
+The state is kept as arrays and JSON values, never as a pickle.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,60 +9,68 @@ from typing import Any
 import numpy as np
 import torch
 
-from bciexp.dsp import Array
 from bciexp.pipeline.context import Drafts, clock, credit
 
 # Between two saves, training takes at least this long, and this many times as long as a save.
-_LEAST_S, _TRAINING_PER_SAVE = 0.3, 30
+_LEAST_S = 0.3
+_TRAINING_PER_SAVE = 30
 
 
 class TrainingCheckpoint:
-    """The state of one training. Reported times count the earlier launches, and not the saving."""
+    """The saved state of one training.
+
+    The fit's reported time counts the training in earlier launches, but not saving and loading.
+    """
 
     def __init__(self, drafts: Drafts, key: str) -> None:
-        self._drafts, self._key = drafts, key
-        self._start = clock()
-        self._due = self._start + _LEAST_S
+        self._drafts = drafts
+        self._key = key
+        self._training_began = clock()
+        self._next_save = self._training_began + _LEAST_S
 
     def load(self) -> dict[str, Any] | None:
-        before = clock()
-        if (found := self._drafts.load(self._key)) is None:
+        """Return the state that an earlier launch saved, if there is one."""
+        loading_began = clock()
+        draft = self._drafts.get(self._key)
+        if draft is None:
             return None
-        arrays, facts = found
-        state: dict[str, Any] = _decoded(facts["state"], arrays)
-        credit(facts["seconds"] - (clock() - before))
-        self._due = clock() + _LEAST_S
+        state: dict[str, Any] = _with_tensors(draft["state"])
+        loading_s = clock() - loading_began
+        credit(draft["seconds"] - loading_s)
+        self._next_save = clock() + _LEAST_S
         return state
 
-    def save_if_due(self, state: Callable[[], Mapping[str, Any]]) -> None:
-        if (before := clock()) < self._due:
+    def save_if_due(self, get_state: Callable[[], Mapping[str, Any]]) -> None:
+        """Save the state, unless the last save is too recent for another to be worth its time."""
+        saving_began = clock()
+        if saving_began < self._next_save:
             return
-        arrays: dict[str, Array] = {}
-        facts = {"state": _encoded(state(), arrays), "seconds": before - self._start}
-        self._drafts.save(self._key, arrays, facts)
-        credit(-(cost := clock() - before))
-        self._due = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * cost)
+        training_s = saving_began - self._training_began
+        self._drafts.put(self._key, {"state": _with_arrays(get_state()), "seconds": training_s})
+        saving_s = clock() - saving_began
+        credit(-saving_s)
+        self._next_save = clock() + max(_LEAST_S, _TRAINING_PER_SAVE * saving_s)
 
 
-def _encoded(value: Any, arrays: dict[str, Array]) -> Any:
-    if isinstance(value, torch.Tensor | np.ndarray):
-        is_tensor, name = isinstance(value, torch.Tensor), f"a{len(arrays)}"
-        arrays[name] = value.numpy(force=True) if isinstance(value, torch.Tensor) else value
-        return {"tensor" if is_tensor else "array": name}
-    if isinstance(value, Mapping):
-        return {"items": [[key, _encoded(item, arrays)] for key, item in value.items()]}
-    if isinstance(value, list | tuple):
-        return {type(value).__name__: [_encoded(item, arrays) for item in value]}
-    return value.item() if isinstance(value, np.generic) else value
+def _with_arrays(value: Any) -> Any:
+    """Replace each tensor in a nested value by ``{"tensor": array}``, as drafts hold no tensors."""
+    match value:
+        case torch.Tensor():
+            return {"tensor": value.numpy(force=True)}
+        case Mapping():
+            return {key: _with_arrays(item) for key, item in value.items()}
+        case list() | tuple():
+            return type(value)(map(_with_arrays, value))
+    return value
 
 
-def _decoded(value: Any, arrays: Mapping[str, Array]) -> Any:
-    if not isinstance(value, dict):
-        return value
-    [(kind, content)] = value.items()
-    if kind in ("tensor", "array"):
-        return torch.tensor(arrays[content]) if kind == "tensor" else arrays[content]
-    if kind == "items":
-        return {key: _decoded(item, arrays) for key, item in content}
-    items = [_decoded(item, arrays) for item in content]
-    return tuple(items) if kind == "tuple" else items
+def _with_tensors(value: Any) -> Any:
+    """Undo `_with_arrays`."""
+    match value:
+        case {"tensor": np.ndarray() as array}:
+            return torch.tensor(array)
+        case Mapping():
+            return {key: _with_tensors(item) for key, item in value.items()}
+        case list() | tuple():
+            return type(value)(map(_with_tensors, value))
+    return value

@@ -1,4 +1,4 @@
-"""The random states of a training, and what else makes it repeat."""
+"""Making a training repeat: its seeds, its choice of GPU kernels, and its saved random states."""
 
 import os
 import random
@@ -13,22 +13,26 @@ import torch
 @contextmanager
 def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
     """Seed all that a model may draw from, and give the caller's random states back after."""
-    states = random.getstate(), np.random.get_state()  # noqa: NPY002
-    with _repeatable(device), torch.random.fork_rng(devices=_gpus_in_use()):
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    with _deterministic_kernels(device), torch.random.fork_rng(devices=_gpus_in_use()):
         # To seed every kind of device takes longer than a small network takes for a trial.
-        (torch.default_generator if device == "cpu" else torch).manual_seed(seed)
+        if device == "cpu":
+            torch.default_generator.manual_seed(seed)
+        else:
+            torch.manual_seed(seed)
         random.seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         try:
             yield
         finally:
-            random.setstate(states[0])
-            np.random.set_state(states[1])  # noqa: NPY002
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)  # noqa: NPY002
 
 
 @contextmanager
-def _repeatable(device: str) -> Iterator[None]:
-    """A GPU's quickest kernels add in an order that varies. torch warns if it has no other."""
+def _deterministic_kernels(device: str) -> Iterator[None]:
+    """Avoid the GPU kernels that add in a varying order. torch warns where it has no other."""
     cudnn = torch.backends.cudnn
     with ExitStack() as stack:
         for name, value in (("deterministic", True), ("benchmark", False)):
@@ -44,7 +48,7 @@ def _repeatable(device: str) -> Iterator[None]:
 
 
 def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[str, Any]:
-    """All that `seeded` seeds, and the augmentations' own."""
+    """Return the state of every generator that `seeded` seeds, and of the augmentations' own."""
     return {
         "python": random.getstate(),
         "numpy": np.random.get_state(),  # noqa: NPY002
@@ -57,6 +61,7 @@ def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[st
 def set_random_states(
     states: Mapping[str, Any], device: torch.device, augmentations: Sequence[Any]
 ) -> None:
+    """Put back what `random_states` returned."""
     random.setstate(states["python"])
     np.random.set_state(states["numpy"])  # noqa: NPY002
     torch.set_rng_state(states["torch"])

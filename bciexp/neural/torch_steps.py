@@ -1,221 +1,162 @@
-"""Classical steps that compute through their torch modules, on the experiment's device."""
+"""Classical steps that do their heavy work in torch, on the experiment's device.
+
+Each inherits its settings, its checks and its formulas from the classical step, and adds only the
+``device``. They take and give NumPy arrays, like any step.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 from bciexp.dsp import Array
+from bciexp.dsp.csp import class_means, log_variance
+from bciexp.dsp.fbcsp import fit_fbcsp
 from bciexp.dsp.symmetric import ALL_FLAT
 from bciexp.neural.devices import memory_advice
-from bciexp.paradigms.trials import Span
 from bciexp.pipeline.step import Given, Step
-from bciexp.settings import Count
-from bciexp.steps.covariance import Covariance, Estimator
+from bciexp.steps.covariance import Covariance, FilterBank
 from bciexp.steps.csp import CSP, FBCSP, class_codes
-from bciexp.steps.filter_bank import Bands, FilterBank, Width
-from bciexp.steps.ssvep import FBCCA, Flickers, Harmonics
+from bciexp.steps.ssvep import FBCCA
 
-_CURE = "Lower --jobs, or keep fewer channels or bands"
-# The input values in a batch. A CPU filters quickest when the results stay in its cache.
-_BATCH, _CPU_BATCH = 2**23, 2**16
+_MEMORY_CURE = "Lower --jobs, or keep fewer channels or bands"
+_VALUES_PER_BATCH = 2**23
+_VALUES_PER_CPU_FILTER = 2**16  # a CPU filters quickest when the results stay in its cache
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class _OnDevice(Step):
-    """Computes in float64, but on Apple's GPUs, which have only float32."""
+    """A step that computes in float64, except on Apple's GPUs, which have only float32."""
 
-    device: str
+    device: Given[str] = "cpu"
 
     def load_libraries(self) -> None:
-        _modules()
+        import_module("bciexp.neural.modules")
 
     def _tensor(self, array: Array) -> Any:
         import torch
 
-        single = self.device == "mps" and array.dtype.kind == "f"
-        return torch.as_tensor(array, dtype=torch.float32 if single else None, device=self.device)
+        is_single = self.device == "mps" and array.dtype.kind == "f"
+        dtype = torch.float32 if is_single else None
+        return torch.as_tensor(array, dtype=dtype, device=self.device)
 
-    def _in_batches(
-        self, function: Callable[[Any], Any], X: Array, large_batches: bool = False
-    ) -> Array:
+    def _on_signals(self, function: Callable[[Any], Any], signals: Array) -> Array:
+        size = _VALUES_PER_CPU_FILTER if self.device == "cpu" else _VALUES_PER_BATCH
+        return self._in_batches(function, signals, size)
+
+    def _log_variances(self, covariances: Array, filters: Array, *, relative: bool) -> Array:
+        on_device = self._tensor(filters)
+
+        def features(batch: Any) -> Any:
+            return log_variance(batch, on_device.to(batch.dtype), relative)
+
+        return self._in_batches(features, covariances, _VALUES_PER_BATCH)
+
+    def _in_batches(self, function: Callable[[Any], Any], X: Array, n_values: int) -> Array:
+        """Apply a function of tensors to the trials, about ``n_values`` numbers at a time."""
         import torch
 
-        size = _CPU_BATCH if self.device == "cpu" and not large_batches else _BATCH
-        step = max(size // X[0].size, 1)
-        with torch.no_grad(), memory_advice(self.device, _CURE):
-            parts = [
-                function(self._tensor(X[at : at + step])).cpu() for at in range(0, len(X), step)
-            ]
-        return torch.cat(parts).double().numpy()
-
-    def _log_variances(self, X: Array, filters: Array, relative: bool) -> Array:
-        module = _modules().CSP(relative=relative)
-        module.load_state_dict({"filters": self._tensor(filters)})
-        return self._in_batches(module, X, large_batches=True)
-
-    def _fitted(self, module: Any, X: Array, codes: Array) -> Any:
-        with memory_advice(self.device, _CURE):
-            if not module.fit(self._tensor(X), self._tensor(codes)).filters.any():
-                raise ValueError(ALL_FLAT)
-        return module
+        n_trials = max(n_values // X[0].size, 1)
+        outputs = []
+        with torch.no_grad(), memory_advice(self.device, _MEMORY_CURE):
+            for start in range(0, len(X), n_trials):
+                outputs.append(function(self._tensor(X[start : start + n_trials])).cpu())
+        return torch.cat(outputs).double().numpy()
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TorchCovariance(_OnDevice, Covariance):
-    """The covariance step, in torch.
-
-    Parameters
-    ----------
-    estimator : as for the covariance step
-    """
+    """The covariance step, in torch."""
 
     takes = ("signals",)
-
-    def __init__(self, *, estimator: Estimator = "oas", device: Given[str] = "cpu") -> None:
-        self.estimator = estimator
-        self.device = device
+    phrase = f"{Covariance.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels, n_channels)."""
-        return self._in_batches(_modules().Covariance(self.estimator), X)
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels, n_channels)."""
+        from bciexp.neural import modules
+
+        return self._on_signals(modules.Covariance(self.estimator), X)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TorchFilterBank(_OnDevice, FilterBank):
-    """The filter_bank step, in torch.
+    """The filter_bank step, in torch."""
 
-    Parameters
-    ----------
-    bands : as for the filter_bank step
-    width : the same
-    estimator : the same
-    """
-
-    def __init__(
-        self,
-        *,
-        bands: Bands | None = None,
-        width: Width = 4.0,
-        estimator: Estimator = "trace",
-        band: Given[Span | None] = None,
-        sfreq: Given[float | None] = None,
-        device: Given[str] = "cpu",
-        causal: Given[bool] = False,
-    ) -> None:
-        context: dict[str, Any] = {"band": band, "sfreq": sfreq, "causal": causal}
-        super().__init__(bands=bands, width=width, estimator=estimator, **context)
-        self.device = device
+    phrase = f"{FilterBank.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_channels)."""
-        bank = _modules().FilterBank(self.edges(), self._given("sfreq"), causal=self.causal)
-        covariance = _modules().Covariance(self.estimator)
-        return self._in_batches(lambda batch: covariance(bank(batch)), X)
+        """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
+        from bciexp.neural import modules
+
+        bank = modules.FilterBank(self.edges(), self.given("sfreq"), causal=self.causal)
+        covariance = modules.Covariance(self.estimator)
+        return self._on_signals(lambda batch: covariance(bank(batch)), X)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TorchFBCCA(_OnDevice, FBCCA):
-    """The fbcca step, in torch.
+    """The fbcca step, in torch."""
 
-    Parameters
-    ----------
-    harmonics : as for the fbcca step
-    bands : the same
-    features : the same
-    """
-
-    def __init__(
-        self,
-        *,
-        harmonics: Harmonics = 3,
-        bands: Bands | None = None,
-        features: Literal["weighted", "extended"] = "weighted",
-        frequencies: Given[Flickers | None] = None,
-        band: Given[Span | None] = None,
-        sfreq: Given[float | None] = None,
-        device: Given[str] = "cpu",
-        causal: Given[bool] = False,
-    ) -> None:
-        context: dict[str, Any] = {"frequencies": frequencies, "band": band, "sfreq": sfreq}
-        super().__init__(
-            harmonics=harmonics, bands=bands, features=features, causal=causal, **context
-        )
-        self.device = device
+    phrase = f"{FBCCA.phrase} in torch"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
-        arguments = self.hertz(), self.edges(), self._given("sfreq"), self.harmonics
-        options = {"extended": self.features == "extended", "causal": self.causal}
-        return self._in_batches(_modules().FBCCA(*arguments, **options), X)
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
+        from bciexp.neural import modules
+
+        module = modules.FBCCA(
+            frequencies=self.hertz(),
+            bands=self.edges(),
+            sfreq=self.given("sfreq"),
+            harmonics=self.harmonics,
+            extended=self.features == "extended",
+            causal=self.causal,
+        )
+        return self._on_signals(module, X)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TorchCSP(_OnDevice, CSP):
-    """The csp step, in torch.
+    """The csp step, in torch."""
 
-    Parameters
-    ----------
-    n_filters : as for the csp step
-    pick : the same
-    relative : the same
-    """
-
-    def __init__(
-        self,
-        *,
-        n_filters: Count = 6,
-        pick: Literal["best", "ends"] = "best",
-        relative: bool = False,
-        device: Given[str] = "cpu",
-    ) -> None:
-        super().__init__(n_filters=n_filters, pick=pick, relative=relative)
-        self.device = device
+    phrase = f"{CSP.phrase} in torch"
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
+        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
         codes, n_classes = class_codes(y)
-        module = _modules().CSP(self.n_filters, ends=self.pick == "ends", n_classes=n_classes)
-        filters = self._fitted(module, X, codes).filters.numpy(force=True)
-        self.filters_ = filters[:, filters.any(axis=0)]
-        self.patterns_ = X.mean(axis=0) @ self.filters_
-        return self
+        with memory_advice(self.device, _MEMORY_CURE):
+            means = class_means(self._tensor(X), self._tensor(codes), n_classes)
+        # What is left is one small matrix for each class, which is not worth a device.
+        return self.fit_class_means(means.cpu().double().numpy())
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
-        return self._log_variances(X, self.filters_, self.relative)
+        """Turn (n_trials, n_channels, n_channels) into (n_trials, n_filters)."""
+        return self._log_variances(X, self.filters_, relative=self.relative)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class TorchFBCSP(_OnDevice, FBCSP):
-    """The fbcsp step, in torch.
+    """The fbcsp step, in torch."""
 
-    Parameters
-    ----------
-    n_filters : as for the fbcsp step
-    n_features : the same
-    relative : the same
-    """
-
-    def __init__(
-        self,
-        *,
-        n_filters: Count = 4,
-        n_features: Count | None = 4,
-        relative: bool = True,
-        device: Given[str] = "cpu",
-    ) -> None:
-        super().__init__(n_filters=n_filters, n_features=n_features, relative=relative)
-        self.device = device
+    phrase = f"{FBCSP.phrase} in torch"
 
     def fit_transform(self, X: Array, y: Array) -> Array:
-        """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
+        """Fit, and return the training trials' features (n_trials, n_features)."""
         codes, n_classes = class_codes(y)
-        options = {"relative": self.relative, "n_classes": n_classes}
-        module = self._fitted(
-            _modules().FBCSP(self.n_filters, self.n_features, **options), X, codes
-        )
-        self.filters_ = module.filters.numpy(force=True)
-        self.selected_ = module.selected.numpy(force=True).reshape(len(self.filters_), -1)
+        with memory_advice(self.device, _MEMORY_CURE):
+            filters, selected, _ = fit_fbcsp(
+                self._tensor(X),
+                self._tensor(codes),
+                n_classes,
+                self.n_filters,
+                self.n_features,
+                self.relative,
+            )
+        self.filters_ = filters.numpy(force=True)
+        self.selected_ = selected.numpy(force=True)
+        if not self.selected_.any():
+            raise ValueError(ALL_FLAT)
         return self.transform(X)
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
-        return self._log_variances(X, self.filters_, self.relative)[:, self.selected_]
-
-
-def _modules() -> Any:
-    return import_module("bciexp.neural.modules")
+        """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
+        return self._log_variances(X, self.filters_, relative=self.relative)[:, self.selected_]

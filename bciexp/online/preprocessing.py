@@ -1,125 +1,174 @@
-"""The start of a chain on a stream: its band and its recording steps, and the cut of its trials."""
+"""The start of a chain on a stream: its band, its recording steps, and the cut of its windows.
 
-from collections.abc import Sequence
+From there on, windows go through the walk as test trials do. A recording step runs here in its
+`Step.streaming_form`. A user's step that has none is run again on the recent past for each chunk.
+Either way, a user's step is first tried on noise, where it must give the same as on a whole run.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import cycle
 
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.filters import design, notch_design, sample_range
+from bciexp.dsp.filters import design, sample_range
 from bciexp.errors import SettingError, described
-from bciexp.online.filters import CausalFilter, Resampler, Stage, WithHistory
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import trial_layout
+from bciexp.paradigms.layout import Layout, trial_layout
 from bciexp.pipeline.calls import Batch, Call
-from bciexp.pipeline.layouts import run_layout_after
+from bciexp.pipeline.output_layout import run_layout_after
 from bciexp.pipeline.rows import Rows
+from bciexp.pipeline.step import BAND_ORDER, StreamFilter
 from bciexp.pipeline.tree import Pipeline
-from bciexp.steps.band_stack import BandStack
-from bciexp.steps.temporal import BandPass, Notch, Resample
+from bciexp.steps.stream_filters import CausalFilter, Resampler
 
 HISTORY_S = 20.0
-"""A user's recording step has no state that we could keep, so it is given so much of the past."""
+"""How much of the past a user's recording step is given, if it has no streaming form."""
+
 _ROUNDING = 1e-6  # of the largest value
+_SPARE_SAMPLES = 4  # kept beyond a window, as cues are rounded to the new rate
+_TEST_CHUNKS = (1, 7, 64, 2, 301)  # the sizes in which a streaming form is tried
 
 
 class Preprocessor:
-    """What `cut_trials` does to whole runs, done to one unbroken signal as it comes.
+    """Does to one unbroken signal, as it comes, what `cut_trials` does to whole runs.
 
     Parameters
     ----------
-    sfreq : the rate of the stream, which may not be that of the runs of training
     rows : a trial of this run, for steps that ask who it is from
+    sfreq : the rate of the stream, which may not be that of the runs of training
     kept_s : how long after its end a window can still be cut
 
     Attributes
     ----------
-    layout : of its trials
+    layout : the layout of the windows that it cuts
     """
 
     def __init__(
         self, chain: Pipeline, rows: Rows, seed: int, sfreq: float, kept_s: float = 0.0
     ) -> None:
         layout = replace(rows.source.layout, band=chain.band, causal=True)
-        self._stages: list[Stage] = [Resampler(sfreq, layout.sfreq)]
+        self._filters: list[StreamFilter] = [Resampler(sfreq, layout.sfreq)]
         if chain.band is not None:
-            self._stages.append(CausalFilter(design(layout.sfreq, *chain.band, 4)))
+            self._filters.append(CausalFilter(design(layout.sfreq, *chain.band, BAND_ORDER)))
         for recipe in chain.steps[: chain.n_continuous]:
             call = Call(recipe, recipe.build(layout, seed), layout)
-            on_whole_run = partial(_on_run, call, rows)
-            if recipe.is_ours:
-                self._stages += _built_in_stages(call) or [on_whole_run]
-                layout = call.estimator.layout_after(layout)
-            else:
-                self._stages.append(WithHistory(on_whole_run, round(HISTORY_S * layout.sfreq)))
-                layout = _layout_if_streamable(call, on_whole_run)
+            stream_filter, layout = _filter_and_layout(call, rows)
+            self._filters.append(stream_filter)
+
         self.layout: Layout = trial_layout(layout, chain.window)
-        self._span, self._sfreq = sample_range(chain.window, layout.sfreq), sfreq
-        self._n_kept = len(self._span) + round(kept_s * layout.sfreq) + 4  # some for rounding
-        self._signals, self._end = np.empty((len(layout.channels), 0)), 0
+        self._stream_rate = sfreq
+        self._window = sample_range(chain.window, layout.sfreq)
+        self._n_kept = len(self._window) + round(kept_s * layout.sfreq) + _SPARE_SAMPLES
+        self._recent = np.empty((len(layout.channels), 0))  # the last of the filtered samples
+        self._n_filtered = 0
 
     def extend(self, chunk: Array) -> None:
-        """With the next samples (n_channels, n_samples)."""
-        for stage in self._stages:
-            if not (chunk := stage(chunk)).size:
+        """Filter the stream's next samples (n_channels, n_samples)."""
+        for stream_filter in self._filters:
+            chunk = stream_filter(chunk)
+            if not chunk.size:  # a lower rate has no new sample yet
                 return
-        self._signals = np.hstack([self._signals[:, -self._n_kept :], chunk])
-        self._end += chunk.shape[1]
+        self._recent = np.hstack([self._recent[:, -self._n_kept :], chunk])
+        self._n_filtered += chunk.shape[1]
 
     def has_window(self, cue: int) -> bool:
-        """Whether the window of a cue, in the stream's samples, has come to its end."""
-        return self._start(cue) + len(self._span) <= self._end
+        """Tell whether the window of a cue, which is a sample of the stream, is complete."""
+        return self._window_start(cue) + len(self._window) <= self._n_filtered
 
     def cut(self, cues: Sequence[int]) -> Array:
-        """Their windows: (n_trials, n_channels, n_samples)."""
-        starts = [self._start(cue) - self._end + self._signals.shape[1] for cue in cues]
+        """Return the cues' windows, (n_trials, n_channels, n_samples)."""
+        n_forgotten = self._n_filtered - self._recent.shape[1]
+        starts = [self._window_start(cue) - n_forgotten for cue in cues]
         assert min(starts) >= 0
-        return np.stack([self._signals[:, start : start + len(self._span)] for start in starts])
+        return np.stack([self._recent[:, start : start + len(self._window)] for start in starts])
 
-    def _start(self, cue: int) -> int:
-        return max(round(cue * self.layout.sfreq / self._sfreq) + self._span.start, 0)
-
-
-def _built_in_stages(call: Call) -> list[Stage]:
-    """The filters of a built-in step that works along time. Any other only mixes channels."""
-    step, sfreq = call.estimator, call.layout.sfreq
-    match step:
-        case BandPass():
-            return [CausalFilter(design(sfreq, step.low, step.high, step.order))]
-        case Notch():
-            return [CausalFilter(notch_design(sfreq, hz, step.quality)) for hz in step.frequencies]
-        case Resample():
-            return [Resampler(sfreq, step.to)]
-        case BandStack():
-            bands = [CausalFilter(design(sfreq, *band, 4)) for band in step.edges()]
-            return [lambda chunk: np.vstack([band(chunk) for band in bands])]
-    assert step.mixes_channels
-    return []
+    def _window_start(self, cue: int) -> int:
+        """Return the first sample of a cue's window, counted at the filtered signal's rate."""
+        return max(round(cue * self.layout.sfreq / self._stream_rate) + self._window.start, 0)
 
 
-def _on_run(call: Call, rows: Rows, signals: Array) -> Array:
-    facts = {name: rows.fact(name) for name in call.recipe.facts - {"groups"}}
-    return np.asarray(call(Batch(signals[None], facts))[0])
+def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
+    """Return what runs a step on a stream, and the layout after it. Raise if nothing can."""
+    recipe, step = call.recipe, call.estimator
+    facts = {name: rows.fact(name) for name in recipe.facts - {"groups"}}
 
+    def on_whole_run(signals: Array) -> Array:
+        return np.asarray(call(Batch(signals[None], facts))[0])
 
-def _layout_if_streamable(call: Call, on_whole_run: Stage) -> Layout:
-    """Try a user's step on noise: without what lies before its history, it must give the same."""
-    layout, name = call.layout, call.recipe.name
-    n_kept, n_new = round(HISTORY_S * layout.sfreq), max(round(layout.sfreq), 2)
-    noise = np.random.default_rng(0).normal(0, 10, (len(layout.channels), 2 * n_kept + n_new + 1))
-    cure = "Give it the scope 'trial', or use the built-in filters"
+    if recipe.is_ours:
+        streaming_form = step.streaming_form()
+        assert streaming_form or step.mixes_channels  # a mix of channels needs no past
+        return streaming_form or on_whole_run, step.layout_after(call.layout)
+
+    # An inherited form is that of the parent's transform, which this class may have replaced.
+    has_form = recipe.is_step and "streaming_form" in vars(recipe.source)
+    n_history = round(HISTORY_S * call.layout.sfreq)
+    n_compared = max(round(call.layout.sfreq), 2)
+    shape = (len(call.layout.channels), 2 * n_history + n_compared + 1)
+    noise = np.random.default_rng(0).normal(0, 10, shape)
     try:
-        expected, found = on_whole_run(noise), on_whole_run(noise[:, -n_kept - n_new :])
+        expected = on_whole_run(noise)
+        streaming_form = step.streaming_form() if has_form else None
+        if streaming_form:
+            fault = _streaming_fault(step.streaming_form(), noise, expected)
+        elif expected.shape[-1] != noise.shape[-1]:
+            fault = "it changes the number of samples"
+        else:
+            from_history = on_whole_run(noise[:, -n_history - n_compared :])
+            is_same = _agree(from_history[:, -n_compared:], expected[:, -n_compared:], expected)
+            too_far = f"what it gives for a sample depends on more than the last {HISTORY_S:g} s"
+            fault = "" if is_same else too_far
     except Exception as error:
-        cause = f"{name} cannot run on a stream: it fails on noise with {described(error)}"
-        raise SettingError(f"{cause}. {cure}", *call.recipe.place) from error
-    if expected.shape[-1] != noise.shape[-1]:
-        cause = "it changes the number of samples"
-    elif np.abs(found - expected[:, -found.shape[1] :])[:, -n_new:].max() > (
-        _ROUNDING * np.abs(expected).max()
-    ):
-        cause = f"what it gives for a sample depends on more than the last {HISTORY_S:g} s"
-    else:
-        return run_layout_after(call, noise[None], expected[None])[0]
-    raise SettingError(f"{name} cannot run on a stream: {cause}. {cure}", *call.recipe.place)
+        fault = f"it fails on noise with {described(error)}"
+        raise _refusal(call, fault, has_form=has_form) from error
+    if fault:
+        raise _refusal(call, fault, has_form=has_form)
+    layout, _ = run_layout_after(call, noise[None], expected[None])
+    return streaming_form or _WithHistory(on_whole_run, n_history), layout
+
+
+def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array) -> str:
+    """Feed a filter the noise in chunks, and say so if it does not give the whole run's output."""
+    outputs = []
+    start = 0
+    for size in cycle(_TEST_CHUNKS):
+        if start >= noise.shape[1]:
+            break
+        outputs.append(stream_filter(noise[:, start : start + size].copy()))
+        start += size
+    streamed = np.hstack(outputs)
+    length = min(streamed.shape[1], expected.shape[1])
+    # Where the rate changes, the two may round their number of samples differently.
+    is_as_long = abs(streamed.shape[1] - expected.shape[1]) <= 1
+    if is_as_long and _agree(streamed[:, :length], expected[:, :length], expected):
+        return ""
+    return "on chunks of noise, its streaming_form does not give what its transform gives"
+
+
+def _agree(first: Array, second: Array, whole: Array) -> bool:
+    """Tell whether two outputs differ only by rounding, at the size of the ``whole`` output."""
+    tolerance = _ROUNDING * np.abs(whole).max()
+    return first.shape == second.shape and bool(np.abs(first - second).max() <= tolerance)
+
+
+def _refusal(call: Call, fault: str, *, has_form: bool) -> SettingError:
+    cure = "Give it the scope 'trial', or use the built-in filters"
+    if has_form:
+        cure = "Its streaming_form must return a new filter that keeps its state between chunks"
+    message = f"{call.recipe.name} cannot run on a stream: {fault}. {cure}"
+    return SettingError(message, *call.recipe.place)
+
+
+class _WithHistory:
+    """Runs a function of whole signals on each chunk, with the ``n_kept`` samples before it."""
+
+    def __init__(self, function: Callable[[Array], Array], n_kept: int) -> None:
+        self._function = function
+        self._n_kept = n_kept
+        self._past: Array | None = None
+
+    def __call__(self, chunk: Array) -> Array:
+        samples = chunk if self._past is None else np.hstack([self._past, chunk])
+        self._past = samples[:, -self._n_kept :]
+        return self._function(samples)[:, -chunk.shape[1] :]

@@ -9,11 +9,11 @@ from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 
 from bciexp.dsp import Array
 from bciexp.errors import SettingError
-from bciexp.paradigms.layout import Kind, Layout
+from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.settings import CONTEXT
 
 Scope = Literal["recording", "trial", "subject", "session", "fitted"]
@@ -24,6 +24,9 @@ StreamFilter = Callable[[Array], Array]
 """A filter with a state. It is called with a stream's consecutive chunks (n_channels, n_samples),
 and each time returns the further output that the samples so far determine.
 """
+
+BAND_ORDER = 4
+"""The order of the Butterworth filters of a pipeline's band, and of every bank of bands."""
 
 T = TypeVar("T")
 Given = Annotated[T, CONTEXT]
@@ -65,8 +68,8 @@ class Step(BaseEstimator):
     """
 
     scope: ClassVar[Scope] = "fitted"
-    takes: ClassVar[tuple[Kind, ...]] = ("signals",)
-    gives: ClassVar[Kind | None] = None
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals",)
+    gives: ClassVar[DataKind | None] = None
     multiplies: ClassVar[bool] = False
     mixes_channels: ClassVar[bool] = False
     rescales: ClassVar[bool] = False
@@ -89,13 +92,6 @@ class Step(BaseEstimator):
     runs_other_code: ClassVar[bool] = False
     """Whether it runs a user's or a library's code, and so is probed like a user's step."""
 
-    takes_groups: ClassVar[bool] = False  # SHIM
-    _runs_other_code: ClassVar[bool] = False  # SHIM
-
-    @classmethod
-    def _files_mark(cls, settings: Mapping[str, Any]) -> str:  # SHIM
-        return cls.files_hash(settings)
-
     def layout_after(self, layout: Layout) -> Layout:
         """Return the layout of the output, or raise `SettingError` if the settings do not suit.
 
@@ -117,8 +113,6 @@ class Step(BaseEstimator):
             where = "outside an experiment, or inside another estimator"
             raise SettingError(f"{where}, {type(self).__name__} needs {name}=...")
         return value
-
-    _given = given  # SHIM
 
     def streaming_form(self) -> StreamFilter | None:
         """Return a new filter that does to a stream what this recording step does to a whole run.
@@ -148,7 +142,9 @@ class Step(BaseEstimator):
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
         """Become the fitted step whose `fitted_state` this is."""
-        vars(self).update({name: value for name, value in state.items() if name.endswith("_")})
+        for name, value in state.items():
+            if name.endswith("_"):
+                self.__dict__[name] = value
 
     # The next four are also asked of stored settings, from which no step can be built. Those lack
     # the searched settings. To read a missing one as ``settings[name]`` answers "searched".
@@ -187,6 +183,33 @@ class LabelFreeStep(TransformerMixin, Step):
         return True
 
 
+class Rejection(LabelFreeStep):
+    """A step that drops training trials before the pipeline sees any, and changes no data.
+
+    Attributes
+    ----------
+    measuring_step : the step whose output `keeps` judges; None to judge the motion sensors
+    """
+
+    takes: ClassVar[tuple[DataKind, ...]] = (
+        "signals",
+        "covariances",
+        "band covariances",
+        "features",
+    )
+    mixes_channels = True
+    channelwise = True
+    measuring_step: ClassVar[type[LabelFreeStep] | None] = None
+
+    def transform(self, X: Array) -> Array:
+        """Return the trials (n_trials, ...) as they are."""
+        return X
+
+    def keeps(self, auxiliary: pd.DataFrame) -> Array:
+        """Return a mask (n_trials,) of the training trials to keep, from a row of measures each."""
+        raise NotImplementedError
+
+
 class AdaptingStep(LabelFreeStep):
     """A step that adapts to a person, by a reference made from their unlabelled trials.
 
@@ -201,28 +224,26 @@ class AdaptingStep(LabelFreeStep):
 
     scope: ClassVar[Scope] = "subject"
 
-    takes_one_trial: ClassVar[bool] = False  # as a person's only calibration trial, say
-
+    takes_one_trial: ClassVar[bool] = False
+    """Whether one calibration trial is enough for it. Only built-in steps are believed."""
     _takes_one_trial: ClassVar[bool] = False  # SHIM
 
     def reference(self, X: Array) -> Reference:
-        """From the trials (n_trials, ...) of one subject or session."""
+        """Summarise the trials (n_trials, ...) of one subject or session."""
         raise NotImplementedError
 
     def apply(self, X: Array, reference: Reference) -> Array:
-        """The adapted trials (n_trials, ...). Each depends on itself and the reference alone."""
+        """Adapt trials (n_trials, ...). Each depends on itself and the reference alone."""
         raise NotImplementedError
 
     def update(self, reference: Reference, X: Array) -> Reference:
-        """A new reference: that of the earlier trials and these (n_trials, ...) together."""
+        """Return a new reference, of the earlier trials and these (n_trials, ...) together."""
         raise NotImplementedError
-
-    def _can_update(self) -> bool:
-        return type(self).update is not AdaptingStep.update
 
     def transform(self, X: Array) -> Array:
         """Adapt trials (n_trials, ...) by their own reference."""
-        if not isinstance(reference := self.reference(X), Mapping):
+        reference = self.reference(X)
+        if not isinstance(reference, Mapping):
             raise TypeError(
                 f"{type(self).__name__}.reference must return arrays by name, such as "
                 "{'mean': X.mean(axis=0)}, so that a model can store them"
@@ -230,24 +251,82 @@ class AdaptingStep(LabelFreeStep):
         return self.apply(X, reference)
 
 
-class Rejection(LabelFreeStep):
-    """A step that drops training trials before the pipeline sees any, and changes no data.
+class PersonalClassifier(ClassifierMixin, Step):
+    """A classifier that is fitted on other people, and then gets to know a new one.
 
-    Attributes
-    ----------
-    measuring_step : the step whose output `keeps` judges; None to judge the motion sensors
+    It learns from that person's labelled trials without needing its training trials again. With
+    some settings it also adapts to their unlabelled trials. Folds, causal pipelines and saved
+    models then treat it like an `AdaptingStep`.
     """
 
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances", "band covariances", "features")
-    mixes_channels = True
-    channelwise = True
-    measuring_step: ClassVar[type[LabelFreeStep] | None] = None
-    _measure: ClassVar[type[LabelFreeStep] | None] = None  # SHIM
+    gives = "labels"
+    classes_: Array
 
-    def transform(self, X: Array) -> Array:
-        """Return the trials (n_trials, ...) as they are."""
-        return X
-
-    def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """Return a mask (n_trials,) of the training trials to keep, from a row of measures each."""
+    @classmethod
+    def adapts_with(cls, settings: Mapping[str, Any]) -> bool:
+        """Tell whether these settings make it adapt to a person's unlabelled trials."""
         raise NotImplementedError
+
+    @classmethod
+    def settings_for_labels(cls, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        """Name the settings that change nothing until it learns a person's labelled trials."""
+        raise NotImplementedError
+
+    def probabilities(self, X: Array) -> Array:
+        """Return class probabilities (n_trials, n_classes), without adapting to the trials."""
+        raise NotImplementedError
+
+    def calibrated(self, X: Array, y: Array) -> Self:
+        """Return a copy that has also learnt one person's trials (n_trials, ...) and labels."""
+        raise NotImplementedError
+
+    def updated_reference(
+        self, reference: Reference | None, X: Array, n_segments: int
+    ) -> Reference:
+        """Return the reference after further unlabelled trials (n_rows, ...) of the person.
+
+        Each trial has ``n_segments`` rows. Before the first trials, the reference is None.
+        """
+        raise NotImplementedError
+
+    def recent_reference(self, reference: Reference, n_rows: int) -> Reference:
+        """Shorten a reference that grows with every row to what the last ``n_rows`` added."""
+        return reference
+
+    def with_reference(self, reference: Reference) -> Self:
+        """Return a copy that has taken the reference in, and adapts no further."""
+        raise NotImplementedError
+
+    def adapted_to_batch(self, X: Array, n_segments: int = 1) -> Self:
+        """Return it as adapted to one person's trials (n_rows, ...), if its settings say so."""
+        if not self.adapts_with(vars(self)):
+            return self
+        return self.with_reference(self.updated_reference(None, X, n_segments))
+
+    def predict_proba(self, X: Array) -> Array:
+        """Return the class probabilities (n_trials, n_classes) of one person's trials."""
+        return self.adapted_to_batch(X).probabilities(X)
+
+    def predict(self, X: Array) -> Array:
+        """Return the labels of one person's trials (n_trials, ...)."""
+        return self.classes_[self.predict_proba(X).argmax(axis=1)]
+
+    @classmethod
+    def _adapts_with(cls, settings: Any) -> bool:  # SHIM
+        return cls.adapts_with(settings)
+
+    @classmethod
+    def _only_for_labels(cls, settings: Any) -> Any:  # SHIM
+        return cls.settings_for_labels(settings)
+
+    def _for_batch(self, *arguments: Any) -> Any:  # SHIM
+        return self.adapted_to_batch(*arguments)
+
+    def _updated(self, *arguments: Any) -> Any:  # SHIM
+        return self.updated_reference(*arguments)
+
+    def _recent(self, *arguments: Any) -> Any:  # SHIM
+        return self.recent_reference(*arguments)
+
+    def _adapted(self, *arguments: Any) -> Any:  # SHIM
+        return self.with_reference(*arguments)

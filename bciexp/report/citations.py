@@ -1,48 +1,32 @@
-"""The sources of the data and of the methods that an experiment used."""
+"""The sources of the methods that an experiment's pipelines used. Each step names its own."""
 
-from bciexp.report.replay import SOURCES
-from bciexp.results.data import ResultTables
+from typing import Any
 
-_TANGENT_SPACE = "Tangent space: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
-_ERP_COVARIANCE = "ERP covariances: Barachant and Congedo, arXiv:1409.0107, 2014"
-# By a word in the resolved pipelines.
-_SOURCES = {
-    "'csp'": "CSP: Ramoser, Müller-Gerking and Pfurtscheller, IEEE Trans. Rehabil. Eng. 8(4), 2000",
-    "'trcsp'": "Regularised CSP: Lotte and Guan, IEEE TBME 58(2), 2011",
-    "'fbcsp'": "FBCSP: Ang, Chin, Wang, Guan and Zhang, Frontiers in Neuroscience 6, 2012",
-    "'oas'": "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010",
-    "'tangent_space'": _TANGENT_SPACE,
-    "mdm'": "MDM: Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012",
-    "'joint'": "Multi-class CSP: Grosse-Wentrup and Buss, IEEE TBME 55(8), 2008",
-    "'xdawn": "xDAWN: Rivet, Souloumiac, Attina and Gibert, IEEE TBME 56(8), 2009",
-    "'erp_covariance'": _ERP_COVARIANCE,
-    "'xdawn_covariance'": _ERP_COVARIANCE,
-    "'band_stack'": "Covariances of stacked bands: Kalunga and others, Neurocomputing, 2016",
-    "'align'": "Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",
-    "'recentre'": "Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",
-    "'log_map'": _TANGENT_SPACE,
-    "'slow_wave'": "Shrinkage: Ledoit and Wolf, Journal of Multivariate Analysis 88(2), 2004",
-    "'cca'": "CCA: Lin, Zhang, Wu and Gao, IEEE TBME 53(12), 2006",
-    "'fbcca'": "FBCCA: Chen, Wang, Gao, Jung and Gao, J. Neural Eng. 12(4), 2015",
-    "'trca'": "TRCA: Nakanishi and others, IEEE TBME 65(1), 2018",
-    "'ecca'": "Extended CCA: Chen and others, PNAS 112(44), 2015",
-    "'tdca'": "TDCA: Liu and others, IEEE Trans. Neural Syst. Rehabil. Eng. 29, 2021",
-    "'adapt': 'entropy'": "T-TIME: Li, Wang, Luo, Ding and Wu, IEEE TBME 71(2), 2024",
-    "eegnet'": "EEGNet: Lawhern and others, J. Neural Eng. 15(5), 2018",
-    "'network'": "braindecode: Schirrmeister and others, Human Brain Mapping 38(11), 2017",
-    "ica'": "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 2013",
-    "'pyriemann.": "pyRiemann: Barachant and others, Zenodo, doi:10.5281/zenodo.593816",
-    "'mne.decoding.": "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 2013",
-    "'search'": "Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019",
-    "'steps'": "scikit-learn: Pedregosa and others, JMLR 12, 2011",
-}
+from bciexp.results.described_steps import describe
+from bciexp.spec.record import Record
+
+_OPTUNA = "Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019"
+_SCIKIT_LEARN = "scikit-learn: Pedregosa and others, JMLR 12, 2011"
 
 
-def citations(results: ResultTables) -> list[str]:
+def step_citations(record: Record) -> list[str]:
+    """List each source once, in the order of the steps, and then the libraries that ran them."""
+    pipelines = record.experiment.pipelines.values()
+    sources: list[str] = []
+    for pipeline in pipelines:
+        for step in pipeline.all_steps():
+            sources += describe(step, record.descriptions).citations
+    if any(pipeline.is_searched for pipeline in pipelines):
+        sources.append(_OPTUNA)
+    return list(dict.fromkeys([*sources, _SCIKIT_LEARN]))
+
+
+def citations(results: Any) -> list[str]:  # SHIM
+    from bciexp.report.replay import SOURCES
+
     about, n_pairs = results.about, len(results.comparisons)
-    text = str(about["experiment"]["pipelines"]).lower().replace("torch_", "")
     found = [f"Data: {about['citation']}"] if about["citation"] else []
-    found += dict.fromkeys(source for word, source in _SOURCES.items() if word in text)
+    found += step_citations(Record.from_json(about))
     found += SOURCES if len(results.replay) else ()
     if about["n_subjects"] == 1 and about["n_folds"] > 1:
         found.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")

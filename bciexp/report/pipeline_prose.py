@@ -1,204 +1,198 @@
-"""What a pipeline did, as a sentence."""
+"""What a pipeline did, as a sentence for the methods paragraph.
 
+Each step gives its own phrase. This file fills the settings in, and joins the phrases of chains,
+unions and ensembles.
+"""
+
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from string import Formatter
 from typing import Any
 
 import pandas as pd
 
 from bciexp.errors import joined
-from bciexp.results.entries import Entry, union_of
-from bciexp.serialising import json_safe
-from bciexp.settings import settings_of
-from bciexp.steps import STEPS
+from bciexp.results.described_steps import Descriptions, describe, with_defaults
+from bciexp.spec.pipelines import (
+    INHERITED,
+    ChainItem,
+    ChainSpec,
+    EnsembleSpec,
+    PipelineSpec,
+    StepChoice,
+    StepSpec,
+    UnionSpec,
+    read_pipeline,
+)
+from bciexp.spec.record import Record
+from bciexp.spec.searches import Choice, Range, Search
 
-# Settings that a phrase does not name follow it in brackets, unless they are the defaults.
-_PHRASES = {
-    "bandpass": "applied a Butterworth filter of order {order}",
-    "notch": "applied a notch filter",
-    "resample": "resampled to {to} Hz",
-    "band_stack": "stacked the channels' copies in narrow bands",
-    "crop": "kept {window} s of each trial",
-    "baseline": "subtracted the mean over {window} s",
-    "zscore": "standardised each channel of each trial",
-    "suppress_outliers": "replaced samples beyond {threshold} standard deviations by the median",
-    "spencer": "smoothed with Spencer's moving average",
-    "reject_amplitude": "dropped training trials with a large peak-to-peak amplitude",
-    "reject_motion": "dropped training trials with unusual head movement",
-    "ica": "removed artefacts by independent component analysis",
-    "wavelet_ica": "removed artefacts by wavelet-enhanced independent component analysis",
-    "windows": "cut each trial into windows of {length} s",
-    "noisy_copies": "added {copies} noisy copies of each training trial",
-    "channels": "chose channels",
-    "sensorimotor_channels": "kept the electrodes within {radius} cm of C3, Cz or C4 if there were "
-    "{fewest} or more",
-    "car": "took the common average reference",
-    "laplacian": "took the Laplacian over {neighbours} neighbours",
-    "align": "whitened each {by}'s trials by their mean covariance",
-    "recentre": "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)",
-    "mirror": "added each trial's left-right mirror image where electrodes and classes had one",
-    "anatomical_channels": "chose channels by their position",
-    "backward_channels": "chose channels by backward elimination",
-    "histogram_channels": "chose channels by how often CSP favoured them",
-    "covariance": "estimated each trial's {estimator} covariance",
-    "filter_bank": "estimated {estimator} covariances in a bank of bands",
-    "band_covariance": "estimated {estimator} covariances in the band, split at {split_at} Hz",
-    "xdawn": "applied up to {n_filters} xDAWN filters a class",
-    "xdawn_covariance": "estimated each trial's {estimator} covariance with the classes' mean "
-    "waves, through up to {n_filters} xDAWN filters a class",
-    "erp_covariance": "estimated each trial's {estimator} covariance with the classes' mean waves",
-    "log_variance": "took each channel's log-variance",
-    "csp": "took the log-variance through {n_filters} CSP filters",
-    "trcsp": "took the log-variance through {n_filters} regularised CSP filters",
-    "fbcsp": "selected features of {n_filters} CSP filters a band by mutual information",
-    "tangent_space": "mapped to the tangent space at the Riemannian mean",
-    "log_map": "mapped to the tangent space at the identity",
-    "welch": "estimated power spectra by Welch's method",
-    "slow_wave": "took each channel's means over spans of {span} s",
-    "dct_energy": "took the energies of the discrete cosine transform",
-    "entropy_features": "took the permutation entropy and the form and crest factors",
-    "cca": "took canonical correlations with {harmonics} harmonics of each frequency",
-    "fbcca": "took canonical correlations with {harmonics} harmonics in a bank of bands",
-    "harmonic_snr": "took the signal-to-noise ratios of {harmonics} harmonics of each frequency",
-    "subject_snr": "took the harmonics' signal-to-noise ratios through {n_filters} spatial filters "
-    "of each {by}, learnt without labels",
-    "strongest": "named the strongest frequency",
-    "trca": "classified by task-related component analysis",
-    "ecca": "classified by extended canonical correlation analysis",
-    "tdca": "classified by task-discriminant component analysis",
-    "scaler": "scaled the features",
-    "lda": "classified by linear discriminant analysis",
-    "mdm": "named the class with the nearest Riemannian mean",
-    "fgmdm": "named the class with the nearest Riemannian mean after geodesic filtering",
-    "ridge": "classified by ridge regression",
-    "svm": "classified by a support vector machine with the {kernel} kernel",
-    "knn": "classified by the {n_neighbors} nearest neighbours",
-    "logistic_regression": "classified by logistic regression",
-    "naive_bayes": "classified by naive Bayes",
-    "adaboost": "classified by AdaBoost",
-    "anfc": "classified by an adaptive neuro-fuzzy classifier",
-    "network": "trained {model} with AdamW for {epochs}",
-}
-_WORDS = {"oas": "OAS-shrunk", "trace": "trace-normalised", "plain": "sample"}
+_FIELD = re.compile(r"\{(\w+)\}")  # a setting's name in a step's phrase
 
 
-@dataclass(frozen=True, eq=False)
-class Prose:
-    """
-    Attributes
-    ----------
-    usual : the ``band``, ``window`` and ``causal`` that go without saying
-    curves : the pipeline's rows of that table, which show how its networks were trained
-    """
+def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) -> str:
+    """Describe a pipeline. ``curves`` are its rows of that table, on how its networks trained."""
+    pipeline = record.experiment.pipelines[pipeline_name]
+    paradigm = record.experiment.paradigm
+    writer = _Writer(record.descriptions, curves, paradigm.band, paradigm.window, paradigm.causal)
+    return _sentence(writer, pipeline_name, pipeline)
 
-    usual: Mapping[str, Any]
-    curves: pd.DataFrame
 
-    def sentence(self, name: str, entry: Entry) -> str:
-        seeds = f", and was fitted with {entry['seeds']} seeds" if "seeds" in entry else ""
-        grid = ". Its search tried the whole grid" if entry.get("grid") else ""
-        return f"{name} {self._body(entry)}{seeds}{grid}."
+def _sentence(writer: "_Writer", pipeline_name: str, pipeline: PipelineSpec) -> str:
+    sentence = f"{pipeline_name} {writer.pipeline(pipeline)}"
+    if pipeline.seeds > 1:
+        sentence += f", and was fitted with {pipeline.seeds} seeds"
+    if isinstance(pipeline, ChainSpec) and pipeline.grid:
+        sentence += ". Its search tried the whole grid"
+    return f"{sentence}."
 
-    def _body(self, entry: Entry) -> str:
-        if "steps" in entry:
-            inner = replace(self, usual={**self.usual, **entry})
-            phrases = [*self._reading(entry), *map(inner._step, entry["steps"])]
-            return (
-                f"{', '.join(phrases[:-1])}, and {phrases[-1]}" if phrases[2:] else joined(phrases)
-            )
-        members = joined(
-            (
-                f"{name} (which {self._of_member(name)._body(own)})"
-                for name, own in entry["ensemble"].items()
-            ),
-            1000,
-        )
-        if entry["by"] == "vote":
-            return f"averaged the class probabilities of {members}"
-        return (
-            f"fitted a logistic regression to class scores, held out in at most {entry['folds']} "
-            f"inner folds, of {members}"
+
+class Prose:  # SHIM
+    def __init__(self, usual: Any, curves: Any) -> None:
+        self._writer = _Writer(
+            {}, curves, usual["band"], usual["window"], usual.get("causal", False)
         )
 
-    def _reading(self, entry: Entry) -> list[str]:
-        usual = {"causal": False, **self.usual}
-        own = {
-            k: entry[k] for k in ("band", "window", "causal") if entry.get(k, usual[k]) != usual[k]
-        }
-        parts = []
-        if "band" in own:
-            parts.append("unfiltered" if own["band"] is None else f"at {_value(own['band'])} Hz")
-        if "window" in own:
-            parts.append(f"from {_value(own['window'])} s")
-        if "causal" in own:
-            parts.append("causally" if own["causal"] else "through zero-phase filters")
-        return [f"read the signals {joined(parts)}"] if parts else []
-
-    def _step(self, step: Any) -> str:
-        if branches := union_of(step):
-            each = "; ".join(f"one {self._body(branch)}" for branch in branches)
-            return f"joined the features of its branches ({each})"
-        if not isinstance(step, Mapping):
-            return self._step({step: None}) if step else "did nothing"
-        if len(step) > 1:
-            return f"either {' or '.join(map(self._step, step.get('of', [])))}, as its search chose"
-        [(name, given)] = step.items()
-        key, given = str(name).casefold(), dict(given or {})
-        if (phrase := _PHRASES.get(key.removeprefix("torch_"))) is None or key not in STEPS:
-            return _with_settings(f"applied {name}", given)
-        defaults = {
-            k: json_safe(own.default)
-            for k, own in settings_of(STEPS[key]).items()
-            if not own.required
-        }
-        spelled = {known.casefold(): known for known in settings_of(STEPS[key])}
-        settings = defaults | {spelled.get(str(k).casefold(), k): v for k, v in given.items()}
-        named = [field for _, field, _, _ in Formatter().parse(phrase) if field]
-        words = {field: _WORDS.get(text := _value(settings[field]), text) for field in named}
-        if key == "network":
-            words["epochs"] = self._training(words["epochs"])
-            named += ["validation"] + ([] if "stopping" in words["epochs"] else ["patience"])
-        changed = {k: v for k, v in settings.items() if k not in named and v != defaults.get(k)}
-        return _with_settings(
-            phrase.format(**words) + (" in torch" if "torch_" in key else ""), changed
-        )
-
-    def _training(self, epochs: str) -> str:
-        """Early stopping needs validation trials, which a small fold does without."""
-        firsts = self.curves[self.curves["epoch"] == 1] if len(self.curves) else self.curves
-        validated = int(firsts["validation_loss"].count()) if "validation_loss" in firsts else 0
-        if not validated:
-            return f"{epochs} epochs"
-        where = "" if validated == len(firsts) else f" in {validated} of {len(firsts)} fits"
-        return f"up to {epochs} epochs, stopping early on held-out training trials{where}"
-
-    def _of_member(self, name: str) -> "Prose":
-        if "member" not in self.curves:
-            return self
-        paths = self.curves["member"].fillna("").map(lambda own: f".{name}." in f".{own}.")
-        return replace(self, curves=self.curves[paths.astype(bool)])
+    def sentence(self, name: str, entry: Any) -> str:
+        return _sentence(self._writer, name, read_pipeline(entry))
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
-    return ", ".join(f"{k} {_value(v)}" for k, v in settings.items() if v is not None)
+    """List settings with their values, leaving out those that are None.
+
+    >>> settings_text({"order": 4, "low": None, "window": [0.5, 2.0]})
+    'order 4, window 0.5 to 2'
+    """
+    return ", ".join(f"{k} {_value_text(v)}" for k, v in settings.items() if v is not None)
 
 
-def _with_settings(phrase: str, settings: Mapping[str, Any]) -> str:
-    return f"{phrase} ({text})" if (text := settings_text(settings)) else phrase
+@dataclass(frozen=True, eq=False)
+class _Writer:
+    """Writes the clause of each part of a pipeline.
+
+    Attributes
+    ----------
+    curves : the rows of that table that belong to this part
+    band, window, causal : how signals are read around this part, which goes without saying
+    """
+
+    descriptions: Descriptions
+    curves: pd.DataFrame
+    band: Any
+    window: Any
+    causal: bool
+
+    def pipeline(self, pipeline: PipelineSpec) -> str:
+        if isinstance(pipeline, EnsembleSpec):
+            return self._ensemble(pipeline)
+        return self._chain(pipeline)
+
+    def _ensemble(self, ensemble: EnsembleSpec) -> str:
+        clauses = [
+            f"{name} (which {self._for_member(name).pipeline(member)})"
+            for name, member in ensemble.members.items()
+        ]
+        members = joined(clauses, len(clauses))
+        if ensemble.by == "vote":
+            return f"averaged the class probabilities of {members}"
+        return (
+            f"fitted a logistic regression to class scores, held out in at most {ensemble.folds} "
+            f"inner folds, of {members}"
+        )
+
+    def _for_member(self, name: str) -> "_Writer":
+        """Return a writer that has only the curves of this member, and of the members inside it."""
+        if "member" not in self.curves:
+            return self
+        paths = self.curves["member"].fillna("")
+        is_inside = paths.map(lambda path: f".{name}." in f".{path}.")
+        return replace(self, curves=self.curves[is_inside.astype(bool)])
+
+    def _chain(self, chain: ChainSpec) -> str:
+        inside = replace(
+            self,
+            band=self.band if chain.band is INHERITED else chain.band,
+            window=self.window if chain.window is INHERITED else chain.window,
+            causal=chain.causal,
+        )
+        phrases = [inside._item(item) for item in chain.steps]
+        if differences := inside._reading_unlike(self):
+            phrases.insert(0, f"read the signals {joined(differences)}")
+        if len(phrases) < 3:
+            return joined(phrases)
+        return f"{', '.join(phrases[:-1])}, and {phrases[-1]}"
+
+    def _reading_unlike(self, outside: "_Writer") -> list[str]:
+        """Say in which ways the signals are read otherwise than outside this chain."""
+        parts = []
+        if self.band != outside.band:
+            parts.append("unfiltered" if self.band is None else f"at {_value_text(self.band)} Hz")
+        if self.window != outside.window:
+            parts.append(f"from {_value_text(self.window)} s")
+        if self.causal != outside.causal:
+            parts.append("causally" if self.causal else "through zero-phase filters")
+        return parts
+
+    def _item(self, item: ChainItem | None) -> str:
+        match item:
+            case StepSpec():
+                return self._step(item)
+            case UnionSpec():
+                branches = "; ".join(f"one {self._chain(branch)}" for branch in item.branches)
+                return f"joined the features of its branches ({branches})"
+            case StepChoice():
+                return f"either {' or '.join(map(self._item, item.options))}, as its search chose"
+        return "did nothing"
+
+    def _step(self, step: StepSpec) -> str:
+        """Fill in a step's phrase, and add the other settings that are not their defaults."""
+        description = describe(step, self.descriptions)
+        settings = with_defaults(step, description.defaults)
+        texts = {name: _value_text(value) for name, value in settings.items()}
+        texts = {name: description.words.get(text, text) for name, text in texts.items()}
+        named = set(_FIELD.findall(description.phrase))
+        if "training" in named and "epochs" in settings:
+            # Whether a network stopped early depends on its folds, so only its curves can tell.
+            early_stopping = self._early_stopping()
+            epochs = f"{texts['epochs']} epochs"
+            texts["training"] = f"up to {epochs}, {early_stopping}" if early_stopping else epochs
+            named |= {"epochs", "validation"} | (set() if early_stopping else {"patience"})
+        phrase = _FIELD.sub(lambda field: texts.get(field[1], field[0]), description.phrase)
+        others = {
+            name: value
+            for name, value in settings.items()
+            if name not in named and value != description.defaults.get(name)
+        }
+        brackets = settings_text(others)
+        return f"{phrase} ({brackets})" if brackets else phrase
+
+    def _early_stopping(self) -> str:
+        """Say which fits could stop early. A small fold has no validation trials, and cannot."""
+        if "validation_loss" not in self.curves:
+            return ""
+        first_epochs = self.curves[self.curves["epoch"] == 1]
+        n_fits = len(first_epochs)
+        n_validated = first_epochs["validation_loss"].count()
+        if not n_validated:
+            return ""
+        where = "" if n_validated == n_fits else f" in {n_validated} of {n_fits} fits"
+        return f"stopping early on held-out training trials{where}"
 
 
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping) and "search" in value:
-        if "of" in value:
-            return f"{' or '.join(map(_value, value['of']))} (searched)"
-        if "low" in value and "high" in value:
-            return f"{_value([value['low'], value['high']])} (searched)"
-        limits = settings_text({k: v for k, v in value.items() if k != "search"})
-        return f"a searched subset with {limits}" if limits else "a searched subset"
-    if isinstance(value, Mapping):
-        return f"[{settings_text(value)}]"
-    if isinstance(value, list):
-        is_span = len(value) == 2 and not any(isinstance(item, str | list) for item in value)
-        return (" to " if is_span else ", ").join(map(_value, value))
-    return f"{value:g}" if isinstance(value, float) else str(value)
+def _value_text(value: Any) -> str:
+    match value:
+        case Search(dimension=Choice()):
+            return f"{' or '.join(map(_value_text, value.options))} (searched)"
+        case Search(dimension=Range(low=low, high=high)):
+            return f"{_value_text([low, high])} (searched)"
+        case Search():
+            limits = settings_text({k: v for k, v in value.written.items() if k != "search"})
+            return f"a searched subset with {limits}" if limits else "a searched subset"
+        case Mapping():
+            return f"[{settings_text(value)}]"
+        case list():
+            is_span = len(value) == 2 and not any(isinstance(item, str | list) for item in value)
+            return (" to " if is_span else ", ").join(map(_value_text, value))
+        case float():
+            return f"{value:g}"
+    return str(value)

@@ -1,123 +1,61 @@
-"""What a pipeline was given, and what kind it is: the things that make a comparison unlike."""
+"""A pipeline's traits: the things that make a comparison with another pipeline unlike.
+
+They are the band and the window that it reads, whether it is causal, and whether it is a neural
+network. The summary has a column for each, and the verdict names those in which pipelines differ.
+"""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Literal
 
-from bciexp.pipeline.library import estimators_in
+from bciexp.pipeline.library import varies_with_seed
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
-from bciexp.results.entries import Entry, union_of
-from bciexp.steps.band_covariance import WITHOUT_BAND
-from bciexp.steps.classifiers import AdaBoost
+from bciexp.results.described_steps import Descriptions, describe
+from bciexp.spec.pipelines import (
+    INHERITED,
+    ChainSpec,
+    EnsembleSpec,
+    PipelineSpec,
+    StepSpec,
+    UnionSpec,
+    read_pipeline,
+)
+from bciexp.spec.record import Record
+from bciexp.spec.searches import holds_search
 
 TRAITS = ("band", "window", "causal", "target_use")
-SEARCHED, UNFILTERED = "searched", "unfiltered"
+"""The summary's columns in which pipelines must agree for a comparison to be like for like."""
+SEARCHED = "searched"
+UNFILTERED = "unfiltered"
 
-_NEURAL = ("network", "mlpclassifier", "eegclassifier", "neuralnetclassifier")
-_USUAL_BANK = [(4.0, 40.0)]
-# They take a random_state, but with their usual solvers it changes nothing, or only breaks ties.
-_SAME_UNDER_ANY_SEED = (
-    *("SVC", "NuSVC", "LinearSVC", "LogisticRegression", "LogisticRegressionCV", "RidgeClassifier"),
-    *("PCA", "KernelPCA", "TruncatedSVD", "QuantileTransformer", "AdaBoostClassifier"),
-)
-
-_Range = tuple[float, float]
+_Trait = Literal["band", "window"]
+_Interval = tuple[float, float]
+_UNLIMITED: dict[_Trait, _Interval] = {"band": (0, math.inf), "window": (-math.inf, math.inf)}
 
 
-def traits_of(entry: Entry) -> dict[str, Any]:
-    """``band``, ``window``, ``causal`` and ``family``, from its entry in a resolved experiment.
+def traits_of(record: Record, pipeline_name: str = "") -> dict[str, Any]:
+    """Return a pipeline's ``band``, ``window``, ``causal`` and ``family``, as the summary has them.
 
     Its filters and crops narrow the band and the window, and all its branches and members count.
     """
-    try:
-        bands = list(_ranges(entry, "band", (0, math.inf)))
-        band = UNFILTERED if _hull(bands) == (0, math.inf) else _text(_hull(bands))
-    except (TypeError, KeyError, IndexError):
-        band = SEARCHED
-    try:
-        window = _text(_hull(list(_ranges(entry, "window", (-math.inf, math.inf)))))
-    except (TypeError, KeyError, IndexError):
-        window = SEARCHED
+    if not pipeline_name:  # SHIM
+        return _traits(read_pipeline(record), {})  # type: ignore[arg-type]
+    return _traits(record.experiment.pipelines[pipeline_name], record.descriptions)
+
+
+def _traits(pipeline: PipelineSpec, stored: Descriptions) -> dict[str, Any]:
     return {
-        "band": band,
-        "window": window,
-        "causal": entry.get("causal", False),
-        "family": _family(entry),
+        "band": _extent_text(pipeline, "band", stored),
+        "window": _extent_text(pipeline, "window", stored),
+        "causal": pipeline.causal,
+        "family": _family(pipeline, stored),
     }
 
 
-def depends_on_seed(pipeline: Pipeline) -> bool:
-    """Whether another seed would train another decoder."""
-    return any(map(_is_random, pipeline.all_steps))
-
-
-def _is_random(step: Recipe) -> bool:
-    if step.is_step:
-        has_seed = step.is_given("random_state") or "random_state" in step.settings
-        return has_seed and not step.is_a(AdaBoost)
-    return any(
-        hasattr(own, "random_state") and type(own).__name__ not in _SAME_UNDER_ANY_SEED
-        for own in estimators_in(step.source)
-    )
-
-
-def _family(entry: Entry) -> str:
-    if "ensemble" in entry:
-        kinds = set(map(_family, entry["ensemble"].values()))
-        return kinds.pop() if len(kinds) == 1 else "mixed"
-    last = str(entry["steps"][-1]).casefold()
-    return "neural" if any(f"{name}'" in f"{last}'" for name in _NEURAL) else "classical"
-
-
-def _ranges(entry: Entry, key: str, limits: _Range, usual: Any = None) -> Iterator[_Range]:
-    """That of each chain. A search stands where a number would, which raises."""
-    given = entry.get(key, usual)
-    for member in entry.get("ensemble", {}).values():
-        yield from _ranges(member, key, limits)
-    if "ensemble" in entry:
-        return
-    for step in entry["steps"]:
-        if branches := union_of(step):
-            yield from (own for b in branches for own in _ranges(b, key, limits, given))
-            return
-        limits = _intersection(limits, _narrowing(step, key, given is None and limits[0] == 0))
-    yield _intersection(limits, given)
-
-
-def _narrowing(step: Any, key: str, is_unfiltered: bool) -> Any:
-    if not isinstance(step, Mapping) or len(step) != 1:
-        return None
-    [(name, settings)] = step.items()
-    settings = settings if isinstance(settings, Mapping) else {}
-    match key, str(name).casefold().removeprefix("torch_"):
-        case "band", "bandpass":
-            return settings.get("low") or 0, settings.get("high") or math.inf
-        case "band", "filter_bank" if settings.get("bands") or is_unfiltered:
-            return _hull(settings.get("bands") or _USUAL_BANK)
-        case "band", "band_covariance" if is_unfiltered:
-            return WITHOUT_BAND
-        case "band", "welch":
-            return settings.get("within")
-        case "window", "crop":
-            return settings.get("window")
-    return None
-
-
-def _intersection(first: _Range, second: Any) -> _Range:
-    return first if second is None else (max(first[0], second[0]), min(first[1], second[1]))
-
-
-def _hull(ranges: Any) -> _Range:
-    return float(min(own[0] for own in ranges)), float(max(own[1] for own in ranges))
-
-
-def _text(span: _Range) -> str:
-    return f"[{span[0]:g}, {span[1]:g}]"
-
-
 def trait_text(trait: str, value: Any) -> str:
-    """
+    """Put a value of one of the `TRAITS` into words.
+
     >>> trait_text("band", "[8, 32]"), trait_text("band", "[1, inf]"), trait_text("causal", False)
     ('8-32 Hz', 'above 1 Hz', 'not causal')
     """
@@ -128,6 +66,78 @@ def trait_text(trait: str, value: Any) -> str:
     start, end = value.strip("[]").split(", ")
     if trait == "window":
         return f"{start} to {end} s"
-    if start == "0" or end == "inf":
-        return f"below {end} Hz" if start == "0" else f"above {start} Hz"
-    return f"{start}-{end} Hz"
+    if start == "0":
+        return f"below {end} Hz"
+    return f"above {start} Hz" if end == "inf" else f"{start}-{end} Hz"
+
+
+def depends_on_seed(pipeline: Pipeline) -> bool:
+    """Tell whether another seed would train another decoder."""
+    return any(map(_is_random, pipeline.all_steps))
+
+
+def _is_random(step: Recipe) -> bool:
+    if not step.is_step:
+        return varies_with_seed(step.source)
+    has_seed = step.is_given("random_state") or "random_state" in step.settings
+    return has_seed and bool(step.source.varies_with_seed)
+
+
+def _family(pipeline: PipelineSpec, stored: Descriptions) -> str:
+    """Say whether a pipeline is ``neural`` or ``classical``. An ensemble may be ``mixed``."""
+    if isinstance(pipeline, EnsembleSpec):
+        families = {_family(member, stored) for member in pipeline.members.values()}
+        return families.pop() if len(families) == 1 else "mixed"
+    classifiers = ChainSpec(steps=pipeline.steps[-1:]).all_steps()  # several, if it is searched
+    is_neural = any(describe(step, stored).is_network for step in classifiers)
+    return "neural" if is_neural else "classical"
+
+
+def _extent_text(pipeline: PipelineSpec, trait: _Trait, stored: Descriptions) -> str:
+    """Write the band or the window that spans those of all the pipeline's chains."""
+    intervals = list(_chain_intervals(pipeline, trait, stored, _UNLIMITED[trait], inherited=None))
+    if None in intervals:
+        return SEARCHED
+    start = min(interval[0] for interval in intervals if interval)
+    end = max(interval[1] for interval in intervals if interval)
+    is_unfiltered = trait == "band" and (start, end) == _UNLIMITED["band"]
+    return UNFILTERED if is_unfiltered else f"[{start:g}, {end:g}]"
+
+
+def _chain_intervals(
+    pipeline: PipelineSpec, trait: _Trait, stored: Descriptions, kept: _Interval, inherited: Any
+) -> Iterator[_Interval | None]:
+    """Yield the band or the window of each chain, or None for one where it is searched.
+
+    For a union's branch, ``kept`` is what the steps before the union keep, and ``inherited`` is
+    the band or window that the chain around it was given.
+    """
+    if isinstance(pipeline, EnsembleSpec):
+        for member in pipeline.members.values():
+            yield from _chain_intervals(member, trait, stored, kept, inherited=None)
+        return
+    written = getattr(pipeline, trait)
+    if written is INHERITED:
+        written = inherited
+    for step in pipeline.steps:
+        if isinstance(step, UnionSpec):  # what follows it works on features
+            for branch in step.branches:
+                yield from _chain_intervals(branch, trait, stored, kept, inherited=written)
+            return
+        if isinstance(step, StepSpec):
+            description = describe(step, stored)
+            extent = getattr(description, trait)
+            if trait == "band" and extent is None and written is None and kept[0] == 0:
+                extent = description.default_band
+            if extent == SEARCHED:
+                yield None
+                return
+            kept = _narrowed(kept, extent)
+    yield None if holds_search(written) else _narrowed(kept, written)
+
+
+def _narrowed(interval: _Interval, limits: Any) -> _Interval:
+    """Return the part of an interval within a pair of limits. None is no limit."""
+    start, end = interval
+    low, high = limits or (None, None)
+    return (start if low is None else max(start, low), end if high is None else min(end, high))

@@ -1,37 +1,40 @@
-"""Steps: scikit-learn estimators that declare what they look at."""
+"""The built-in steps, and the base classes for steps of your own.
+
+A step is a scikit-learn estimator that declares what it looks at. The fields of a built-in step
+are its settings, and its docstring is their help. `STEPS` has their names in experiment files.
+"""
 
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
-from bciexp.steps.anfc import ANFC
-from bciexp.steps.band_covariance import BandCovariance
-from bciexp.steps.band_stack import BandStack
-from bciexp.steps.classifiers import KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
-from bciexp.steps.cleaning import RejectAmplitude, RejectMotion, Spencer, SuppressOutliers, ZScore
-from bciexp.steps.covariance import Covariance
+from bciexp.steps.alignment import EuclideanAlignment, Recentre
+from bciexp.steps.classifiers import ANFC, KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
+from bciexp.steps.cleaning import (
+    ICA,
+    RejectAmplitude,
+    RejectMotion,
+    Spencer,
+    SuppressOutliers,
+    WaveletICA,
+    ZScore,
+)
+from bciexp.steps.covariance import BandCovariance, Covariance, FilterBank
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
 from bciexp.steps.evoked import ERPCovariance, Xdawn, XdawnCovariance
-from bciexp.steps.features import DCTEnergy, EntropyFeatures, LogVariance, SlowWave, Welch
-from bciexp.steps.filter_bank import FilterBank
-from bciexp.steps.harmonics import HarmonicSNR, SubjectSNR
-from bciexp.steps.ica import ICA, WaveletICA
-from bciexp.steps.mirror import Mirror
-from bciexp.steps.nearest_mean import MDM, FgMDM
-from bciexp.steps.recentre import Recentre
+from bciexp.steps.features import DCTEnergy, EntropyFeatures, LogVariance, Scaler, SlowWave, Welch
 from bciexp.steps.ridge import Ridge
-from bciexp.steps.scaler import Scaler
-from bciexp.steps.segments import NoisyCopies, Windows
-from bciexp.steps.selection import AnatomicalSelection, BackwardSelection, HistogramSelection
+from bciexp.steps.riemannian import MDM, FgMDM, LogMap, TangentSpace
+from bciexp.steps.segments import Mirror, NoisyCopies, Windows
+from bciexp.steps.selection import BackwardSelection, HistogramSelection
 from bciexp.steps.spatial import (
+    AnatomicalSelection,
     CommonAverage,
-    EuclideanAlignment,
     Laplacian,
     PickChannels,
     SensorimotorChannels,
 )
-from bciexp.steps.ssvep import CCA, FBCCA, TRCA, Strongest
-from bciexp.steps.tangent import LogMap, TangentSpace
-from bciexp.steps.templates import ECCA, TDCA
-from bciexp.steps.temporal import BandPass, Baseline, Crop, Notch, Resample
+from bciexp.steps.ssvep import CCA, FBCCA, HarmonicSNR, SubjectSNR
+from bciexp.steps.ssvep_classifiers import ECCA, TDCA, TRCA, Strongest
+from bciexp.steps.temporal import BandPass, BandStack, Baseline, Crop, Notch, Resample
 
 __all__ = [
     "ANFC",
@@ -105,7 +108,7 @@ STEPS: Registry[type[Step]] = Registry(
     bandpass="bciexp.steps.temporal:BandPass",
     notch="bciexp.steps.temporal:Notch",
     resample="bciexp.steps.temporal:Resample",
-    band_stack="bciexp.steps.band_stack:BandStack",
+    band_stack="bciexp.steps.temporal:BandStack",
     crop="bciexp.steps.temporal:Crop",
     baseline="bciexp.steps.temporal:Baseline",
     zscore="bciexp.steps.cleaning:ZScore",
@@ -113,31 +116,31 @@ STEPS: Registry[type[Step]] = Registry(
     spencer="bciexp.steps.cleaning:Spencer",
     reject_amplitude="bciexp.steps.cleaning:RejectAmplitude",
     reject_motion="bciexp.steps.cleaning:RejectMotion",
-    ica="bciexp.steps.ica:ICA",
-    wavelet_ica="bciexp.steps.ica:WaveletICA",
+    ica="bciexp.steps.cleaning:ICA",
+    wavelet_ica="bciexp.steps.cleaning:WaveletICA",
     windows="bciexp.steps.segments:Windows",
     noisy_copies="bciexp.steps.segments:NoisyCopies",
     channels="bciexp.steps.spatial:PickChannels",
     sensorimotor_channels="bciexp.steps.spatial:SensorimotorChannels",
     car="bciexp.steps.spatial:CommonAverage",
     laplacian="bciexp.steps.spatial:Laplacian",
-    align="bciexp.steps.spatial:EuclideanAlignment",
-    recentre="bciexp.steps.recentre:Recentre",
-    mirror="bciexp.steps.mirror:Mirror",
-    anatomical_channels="bciexp.steps.selection:AnatomicalSelection",
+    align="bciexp.steps.alignment:EuclideanAlignment",
+    recentre="bciexp.steps.alignment:Recentre",
+    mirror="bciexp.steps.segments:Mirror",
+    anatomical_channels="bciexp.steps.spatial:AnatomicalSelection",
     backward_channels="bciexp.steps.selection:BackwardSelection",
     histogram_channels="bciexp.steps.selection:HistogramSelection",
     covariance="bciexp.steps.covariance:Covariance",
-    filter_bank="bciexp.steps.filter_bank:FilterBank",
-    band_covariance="bciexp.steps.band_covariance:BandCovariance",
+    filter_bank="bciexp.steps.covariance:FilterBank",
+    band_covariance="bciexp.steps.covariance:BandCovariance",
     xdawn="bciexp.steps.evoked:Xdawn",
     xdawn_covariance="bciexp.steps.evoked:XdawnCovariance",
     erp_covariance="bciexp.steps.evoked:ERPCovariance",
     csp="bciexp.steps.csp:CSP",
     trcsp="bciexp.steps.csp:TRCSP",
     fbcsp="bciexp.steps.csp:FBCSP",
-    tangent_space="bciexp.steps.tangent:TangentSpace",
-    log_map="bciexp.steps.tangent:LogMap",
+    tangent_space="bciexp.steps.riemannian:TangentSpace",
+    log_map="bciexp.steps.riemannian:LogMap",
     log_variance="bciexp.steps.features:LogVariance",
     welch="bciexp.steps.features:Welch",
     slow_wave="bciexp.steps.features:SlowWave",
@@ -145,22 +148,22 @@ STEPS: Registry[type[Step]] = Registry(
     entropy_features="bciexp.steps.features:EntropyFeatures",
     cca="bciexp.steps.ssvep:CCA",
     fbcca="bciexp.steps.ssvep:FBCCA",
-    harmonic_snr="bciexp.steps.harmonics:HarmonicSNR",
-    subject_snr="bciexp.steps.harmonics:SubjectSNR",
-    strongest="bciexp.steps.ssvep:Strongest",
-    trca="bciexp.steps.ssvep:TRCA",
-    ecca="bciexp.steps.templates:ECCA",
-    tdca="bciexp.steps.templates:TDCA",
-    scaler="bciexp.steps.scaler:Scaler",
+    harmonic_snr="bciexp.steps.ssvep:HarmonicSNR",
+    subject_snr="bciexp.steps.ssvep:SubjectSNR",
+    strongest="bciexp.steps.ssvep_classifiers:Strongest",
+    trca="bciexp.steps.ssvep_classifiers:TRCA",
+    ecca="bciexp.steps.ssvep_classifiers:ECCA",
+    tdca="bciexp.steps.ssvep_classifiers:TDCA",
+    scaler="bciexp.steps.features:Scaler",
     lda="bciexp.steps.classifiers:LDA",
-    mdm="bciexp.steps.nearest_mean:MDM",
-    fgmdm="bciexp.steps.nearest_mean:FgMDM",
+    mdm="bciexp.steps.riemannian:MDM",
+    fgmdm="bciexp.steps.riemannian:FgMDM",
     ridge="bciexp.steps.ridge:Ridge",
     svm="bciexp.steps.classifiers:SVM",
     knn="bciexp.steps.classifiers:KNN",
     logistic_regression="bciexp.steps.classifiers:Logistic",
     naive_bayes="bciexp.steps.classifiers:NaiveBayes",
     adaboost="bciexp.steps.classifiers:AdaBoost",
-    anfc="bciexp.steps.anfc:ANFC",
+    anfc="bciexp.steps.classifiers:ANFC",
 )
 """`bciexp.neural` adds the steps that need torch."""

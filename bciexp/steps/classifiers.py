@@ -1,5 +1,12 @@
-"""Classifiers with scikit-learn's defaults, and with checked settings."""
+"""Classifiers of features.
 
+Most hand the work to scikit-learn, with its defaults and with checked settings. LDA is computed
+here for speed, and the neuro-fuzzy classifier because no library has it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -14,41 +21,25 @@ from sklearn.utils.metaestimators import available_if
 
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import linear_discriminant, shrunk_discriminant
-from bciexp.paradigms.layout import Kind
+from bciexp.dsp.fuzzy import class_shares, squared_error
+from bciexp.dsp.scg import scaled_conjugate_gradient
+from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Positive
 
-
-class Classifier(ClassifierMixin, Step):
-    """A step that hands the work to a scikit-learn classifier, which is ``model_`` once fitted."""
-
-    takes: ClassVar[tuple[Kind, ...]] = ("features",)
-    gives = "labels"
-
-    def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
-        self.model_ = self._model().fit(X, y)
-        self.classes_ = self.model_.classes_
-        return self
-
-    def predict(self, X: Array) -> Array:
-        """From (n_trials, n_features) to labels (n_trials,)."""
-        return self.model_.predict(X)
-
-    @available_if(lambda self: hasattr(self._model(), "predict_proba"))
-    def predict_proba(self, X: Array) -> Array:
-        """From (n_trials, n_features) to probabilities (n_trials, n_classes)."""
-        return self.model_.predict_proba(X)
-
-    @available_if(lambda self: hasattr(self._model(), "decision_function"))
-    def decision_function(self, X: Array) -> Array:
-        """From (n_trials, n_features) to (n_trials, n_classes), or (n_trials,) for two classes."""
-        return self.model_.decision_function(X)
-
-    def _model(self) -> Any:
-        raise NotImplementedError
+_LEDOIT_WOLF_CITATION = "Shrinkage: Ledoit and Wolf, Journal of Multivariate Analysis 88(2), 2004"
+_NARROWEST_RULE = 0.25  # the least width that a fuzzy rule starts with, in standard deviations
 
 
+def finite_features(X: Array) -> Array:
+    """Return features (n_trials, n_features) in double precision, or raise if any is not finite."""
+    features = np.asarray(X, float)
+    if features.ndim != 2 or not np.isfinite(features).all():
+        raise ValueError("features must be one row per trial, with no NaN or infinity")
+    return features
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
 class LDA(ClassifierMixin, Step):
     """Linear discriminant analysis.
 
@@ -64,41 +55,78 @@ class LDA(ClassifierMixin, Step):
 
     takes = ("features",)
     gives = "labels"
+    phrase = "classified by linear discriminant analysis"
 
-    weights_: Array
-    offsets_: Array
-
-    def __init__(self, *, shrinkage: Fraction | Literal["auto"] | None = None) -> None:
-        self.shrinkage = shrinkage
+    shrinkage: Fraction | Literal["auto"] | None = None
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
+        """Fit on features ``X`` (n_trials, n_features) and their labels."""
         self.classes_, codes = np.unique(y, return_inverse=True)
         if not 1 < len(self.classes_) < len(codes):
             raise ValueError("LDA needs two classes or more, and more trials than classes")
-        if self.shrinkage in (None, "auto"):
-            solve = shrunk_discriminant if self.shrinkage else linear_discriminant
-            self.weights_, self.offsets_ = solve(finite_features(X), codes, len(self.classes_))
-            return self
-        model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
-        # For two classes, scikit-learn keeps only the second's lead over the first.
-        halves = np.array([-0.5, 0.5]) if len(self.classes_) == 2 else 1
-        self.weights_, self.offsets_ = model.coef_.T * halves, model.intercept_ * halves
+        self.weights_, self.offsets_ = self._weights_and_offsets(X, codes)
         return self
 
     def predict(self, X: Array) -> Array:
-        """From (n_trials, n_features) to labels (n_trials,)."""
+        """Return the label of each trial (n_trials, n_features)."""
         return self.classes_[self._logits(X).argmax(axis=1)]
 
     def predict_proba(self, X: Array) -> Array:
-        """From (n_trials, n_features) to probabilities (n_trials, n_classes)."""
+        """Turn (n_trials, n_features) into probabilities (n_trials, n_classes)."""
         return np.asarray(softmax(self._logits(X), axis=1))
+
+    @classmethod
+    def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
+        is_shrunk = settings.get("shrinkage") == "auto"
+        return [*cls.citations, _LEDOIT_WOLF_CITATION] if is_shrunk else cls.citations
+
+    def _weights_and_offsets(self, X: Array, codes: Array) -> tuple[Array, Array]:
+        n_classes = len(self.classes_)
+        if self.shrinkage is None:
+            return linear_discriminant(finite_features(X), codes, n_classes)
+        if self.shrinkage == "auto":
+            return shrunk_discriminant(finite_features(X), codes, n_classes)
+        model = LinearDiscriminantAnalysis(solver="lsqr", shrinkage=self.shrinkage).fit(X, codes)
+        # For two classes, scikit-learn keeps only the second's lead over the first.
+        halves = np.array([-0.5, 0.5]) if n_classes == 2 else 1
+        return model.coef_.T * halves, model.intercept_ * halves
 
     def _logits(self, X: Array) -> Array:
         return finite_features(X) @ self.weights_ + self.offsets_
 
 
-class SVM(Classifier):
+class _SklearnClassifier(ClassifierMixin, Step):
+    """A step that hands the work to a scikit-learn classifier, which is ``model_`` once fitted."""
+
+    takes: ClassVar[tuple[DataKind, ...]] = ("features",)
+    gives = "labels"
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on features ``X`` (n_trials, n_features) and their labels."""
+        self.model_ = self._new_model().fit(X, y)
+        self.classes_ = self.model_.classes_
+        return self
+
+    def predict(self, X: Array) -> Array:
+        """Return the label of each trial (n_trials, n_features)."""
+        return self.model_.predict(X)
+
+    @available_if(lambda self: hasattr(self._new_model(), "predict_proba"))
+    def predict_proba(self, X: Array) -> Array:
+        """Turn (n_trials, n_features) into probabilities (n_trials, n_classes)."""
+        return self.model_.predict_proba(X)
+
+    @available_if(lambda self: hasattr(self._new_model(), "decision_function"))
+    def decision_function(self, X: Array) -> Array:
+        """Return decision values (n_trials, n_classes), or (n_trials,) for two classes."""
+        return self.model_.decision_function(X)
+
+    def _new_model(self) -> Any:
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class SVM(_SklearnClassifier):
     """Support vector machine. Its class scores are decision values, not probabilities.
 
     Parameters
@@ -109,56 +137,56 @@ class SVM(Classifier):
     class_weight : balanced weighs classes by their rarity in the training fold
     """
 
-    def __init__(
-        self,
-        *,
-        C: Positive = 1.0,
-        kernel: Literal["rbf", "linear", "poly", "sigmoid"] = "rbf",
-        gamma: Positive | Literal["scale", "auto"] = "scale",
-        class_weight: Literal["balanced"] | None = None,
-    ) -> None:
-        self.C = C
-        self.kernel = kernel
-        self.gamma = gamma
-        self.class_weight = class_weight
+    phrase = "classified by a support vector machine with the {kernel} kernel"
+
+    C: Positive = 1.0
+    kernel: Literal["rbf", "linear", "poly", "sigmoid"] = "rbf"
+    gamma: Positive | Literal["scale", "auto"] = "scale"
+    class_weight: Literal["balanced"] | None = None
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_features) and labels ``y`` (n_trials,)."""
+        """Fit on features ``X`` (n_trials, n_features) and their labels."""
         if self.kernel != "linear":
             return super().fit(X, y)
-        # Its support vectors are training trials, which a saved model then need not give away.
-        model = self._model().fit(X, y)
+        # Support vectors are training trials. With only the weights, a saved model gives none away.
+        model = self._new_model().fit(X, y)
         self.classes_ = model.classes_
-        self.weights_, self.offsets_ = model.coef_.T, model.intercept_
+        self.weights_ = model.coef_.T
+        self.offsets_ = model.intercept_
         return self
 
     def predict(self, X: Array) -> Array:
-        """From (n_trials, n_features) to labels (n_trials,)."""
+        """Return the label of each trial (n_trials, n_features)."""
         if hasattr(self, "model_"):
             return super().predict(X)
-        return self.classes_[self._duels(X)[0].argmax(axis=1)]
+        wins, _ = self._one_against_one(X)
+        return self.classes_[wins.argmax(axis=1)]
 
     def decision_function(self, X: Array) -> Array:
-        """From (n_trials, n_features) to (n_trials, n_classes), or (n_trials,) for two classes."""
+        """Return decision values (n_trials, n_classes), or (n_trials,) for two classes."""
         if hasattr(self, "model_"):
             return super().decision_function(X)
-        wins, leads = self._duels(X)
+        wins, leads = self._one_against_one(X)
         # As in scikit-learn, the leads only order the classes that won equally often.
         return leads[:, 1] if len(self.classes_) == 2 else wins + leads / (3 * (abs(leads) + 1))
 
-    def _duels(self, X: Array) -> tuple[Array, Array]:
-        """Each class's wins and summed leads (n_trials, n_classes), over all pairs of classes."""
-        first, second = np.eye(len(self.classes_))[np.array(np.triu_indices(len(self.classes_), 1))]
+    def _one_against_one(self, X: Array) -> tuple[Array, Array]:
+        """Return each class's wins and summed leads (n_trials, n_classes), over all pairs."""
+        n_classes = len(self.classes_)
+        # Each is (n_pairs, n_classes), and marks that class of each pair.
+        first, second = np.eye(n_classes)[np.array(np.triu_indices(n_classes, 1))]
         margins = finite_features(X) @ self.weights_ + self.offsets_
-        if len(self.classes_) == 2:  # where scikit-learn gives the second's lead
+        if n_classes == 2:  # where scikit-learn gives the second's lead
             margins = -margins
-        return (margins > 0) @ first + (margins <= 0) @ second, margins @ (first - second)
+        wins = (margins > 0) @ first + (margins <= 0) @ second
+        return wins, margins @ (first - second)
 
-    def _model(self) -> Any:
+    def _new_model(self) -> Any:
         return SVC(C=self.C, kernel=self.kernel, gamma=self.gamma, class_weight=self.class_weight)
 
 
-class KNN(Classifier):
+@dataclass(kw_only=True, eq=False, repr=False)
+class KNN(_SklearnClassifier):
     """Nearest neighbours, by Euclidean distance.
 
     Parameters
@@ -167,17 +195,17 @@ class KNN(Classifier):
     weights : distance gives nearer neighbours more say
     """
 
-    def __init__(
-        self, *, n_neighbors: Count = 5, weights: Literal["uniform", "distance"] = "uniform"
-    ) -> None:
-        self.n_neighbors = n_neighbors
-        self.weights = weights
+    phrase = "classified by the {n_neighbors} nearest neighbours"
 
-    def _model(self) -> Any:
+    n_neighbors: Count = 5
+    weights: Literal["uniform", "distance"] = "uniform"
+
+    def _new_model(self) -> Any:
         return KNeighborsClassifier(self.n_neighbors, weights=self.weights)
 
 
-class Logistic(Classifier):
+@dataclass(kw_only=True, eq=False, repr=False)
+class Logistic(_SklearnClassifier):
     """Logistic regression with an L2 penalty.
 
     Parameters
@@ -187,29 +215,27 @@ class Logistic(Classifier):
     class_weight : balanced weighs classes by their rarity in the training fold
     """
 
-    def __init__(
-        self,
-        *,
-        C: Positive = 1.0,
-        max_iter: Count = 1000,
-        class_weight: Literal["balanced"] | None = None,
-    ) -> None:
-        self.C = C
-        self.max_iter = max_iter
-        self.class_weight = class_weight
+    phrase = "classified by logistic regression"
 
-    def _model(self) -> Any:
+    C: Positive = 1.0
+    max_iter: Count = 1000
+    class_weight: Literal["balanced"] | None = None
+
+    def _new_model(self) -> Any:
         return LogisticRegression(C=self.C, max_iter=self.max_iter, class_weight=self.class_weight)
 
 
-class NaiveBayes(Classifier):
+class NaiveBayes(_SklearnClassifier):
     """Gaussian naive Bayes."""
 
-    def _model(self) -> Any:
+    phrase = "classified by naive Bayes"
+
+    def _new_model(self) -> Any:
         return GaussianNB()
 
 
-class AdaBoost(Classifier):
+@dataclass(kw_only=True, eq=False, repr=False)
+class AdaBoost(_SklearnClassifier):
     """Boosted decision stumps.
 
     Parameters
@@ -218,29 +244,95 @@ class AdaBoost(Classifier):
     learning_rate : the weight of each
     """
 
-    def __init__(
-        self,
-        *,
-        n_estimators: Count = 50,
-        learning_rate: Positive = 1.0,
-        random_state: Given[int] = 0,
-    ) -> None:
-        self.n_estimators = n_estimators
-        self.learning_rate = learning_rate
-        self.random_state = random_state
+    phrase = "classified by AdaBoost"
+    varies_with_seed = False  # the seed only breaks ties
+
+    n_estimators: Count = 50
+    learning_rate: Positive = 1.0
+    random_state: Given[int] = 0
 
     def load_libraries(self) -> None:
-        self._model()
+        import_module("sklearn.ensemble")
 
-    def _model(self) -> Any:
+    def _new_model(self) -> Any:
         from sklearn.ensemble import AdaBoostClassifier
 
         return AdaBoostClassifier(**self.get_params())
 
 
-def finite_features(X: Array) -> Array:
-    """``X`` (n_trials, n_features) in double precision, or else an error."""
-    features = np.asarray(X, float)
-    if features.ndim != 2 or not np.isfinite(features).all():
-        raise ValueError("features must be one row per trial, with no NaN or infinity")
-    return features
+@dataclass(kw_only=True, eq=False, repr=False)
+class ANFC(ClassifierMixin, Step):
+    """Fuzzy rules that k-means places and scaled conjugate gradient trains.
+
+    This is the adaptive neuro-fuzzy classifier. Features are standardised by the training fold,
+    and the loss is the squared error.
+
+    Parameters
+    ----------
+    rules : for each class
+    iterations : of the training
+
+    Attributes
+    ----------
+    rules_ : (n_rules, 2 n_features + 1): the centres, the log widths and the log weight
+    owners_ : (n_rules, n_classes), 1 at each rule's class
+    losses_ : the loss at the start, and after each iteration
+    """
+
+    takes = ("features",)
+    gives = "labels"
+    phrase = "classified by an adaptive neuro-fuzzy classifier"
+
+    rules: Count = 2
+    iterations: Count = 100
+    random_state: Given[int] = 0
+
+    def load_libraries(self) -> None:
+        import_module("sklearn.cluster")
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on features ``X`` (n_trials, n_features) and their labels."""
+        self.classes_, codes = np.unique(y, return_inverse=True)
+        self.mean_ = X.mean(axis=0)
+        self.scale_ = np.where(X.std(axis=0) > 0, X.std(axis=0), 1)
+        features = (X - self.mean_) / self.scale_
+        one_hot = np.eye(len(self.classes_))
+        targets = one_hot[codes]
+
+        by_class = [self._initial_rules(features[codes == code]) for code in range(len(one_hot))]
+        self.owners_ = np.repeat(one_hot, [len(rules) for rules in by_class], axis=0)
+        start = np.vstack(by_class)
+
+        def loss_and_gradient(flat_rules: Array) -> tuple[float, Array]:
+            rules = flat_rules.reshape(start.shape)
+            loss, gradient = squared_error(rules, self.owners_, features, targets)
+            return loss, gradient.ravel()
+
+        trained, self.losses_ = scaled_conjugate_gradient(
+            loss_and_gradient, start.ravel(), self.iterations
+        )
+        self.rules_ = trained.reshape(start.shape)
+        return self
+
+    def predict_proba(self, X: Array) -> Array:
+        """Turn (n_trials, n_features) into probabilities (n_trials, n_classes)."""
+        return class_shares(self.rules_, self.owners_, (X - self.mean_) / self.scale_)
+
+    def predict(self, X: Array) -> Array:
+        """Return the label of each trial (n_trials, n_features)."""
+        return self.classes_[self.predict_proba(X).argmax(axis=1)]
+
+    def _initial_rules(self, class_features: Array) -> Array:
+        """Make a rule of each cluster of one class: its centre, its spread, and its share."""
+        from sklearn.cluster import KMeans
+
+        n_rules = min(self.rules, len(np.unique(class_features, axis=0)))
+        k_means = KMeans(n_rules, n_init=3, random_state=self.random_state)
+        clusters = k_means.fit_predict(class_features)
+        rules = []
+        for cluster in range(n_rules):
+            members = class_features[clusters == cluster]
+            widths = np.maximum(members.std(axis=0), _NARROWEST_RULE)
+            share = len(members) / len(class_features)
+            rules.append([*members.mean(axis=0), *np.log(widths), np.log(share)])
+        return np.array(rules)

@@ -1,32 +1,54 @@
-"""Steps that tidy each trial's samples, and those that drop training trials."""
+"""Steps against artefacts.
 
+Some tidy each trial's samples, some drop training trials, and some remove the independent
+components that MNE finds in the training fold.
+"""
+
+import math
 import warnings
-from typing import Annotated
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
+from scipy.stats import kurtosis, median_abs_deviation
+from sklearn.base import TransformerMixin
 
-from bciexp.dsp import Array, waveform
-from bciexp.errors import SettingError, listing
+from bciexp.dsp import Array
+from bciexp.dsp.arrays import centred, safe_divide
+from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.waveform import spencer, without_bursts, without_outliers, z_scores
+from bciexp.errors import SettingError, listing, under
 from bciexp.paradigms.layout import Layout
-from bciexp.pipeline.step import LabelFreeStep, Rejection
-from bciexp.settings import NonNegative, Positive
+from bciexp.pipeline.library import MNE_CITATION
+from bciexp.pipeline.step import Given, LabelFreeStep, Rejection, Step
+from bciexp.settings import Count, NonNegative, Positive, match_key
 
-_ACCELEROMETER, _GYROSCOPE = ["AccX", "AccY", "AccZ"], ["Gyro1", "Gyro2", "Gyro3"]
-_USUAL_EXCESS = 2
+_ACCELEROMETER = ["AccX", "AccY", "AccZ"]
+_GYROSCOPE = ["Gyro1", "Gyro2", "Gyro3"]
+_MOST_ICA_SAMPLES = 50_000  # evenly spread; 64 channels still get 12 for each weight
+_MOST_TRIALS_FOR_BURSTS = 300
+
+_ComponentNumbers = Annotated[
+    list[Annotated[int, Field(ge=0)]], Field(description="a list such as [0, 1]")
+]
 
 
 class ZScore(LabelFreeStep):
     """Give each channel of each trial a mean of 0 and a variance of 1."""
 
     channelwise = True
+    rescales = True
+    phrase = "standardised each channel of each trial"
 
     def transform(self, X: Array) -> Array:
-        """Signals (n_trials, n_channels, n_samples) keep their shape."""
-        return waveform.z_scores(X)
+        """Standardise signals (n_trials, n_channels, n_samples)."""
+        return z_scores(X)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SuppressOutliers(LabelFreeStep):
     """Replace outlying samples by their channel's median in the trial.
 
@@ -36,35 +58,37 @@ class SuppressOutliers(LabelFreeStep):
     """
 
     channelwise = True
+    phrase = "replaced samples beyond {threshold} standard deviations by the median"
 
-    def __init__(self, *, threshold: Positive = 5.0) -> None:
-        self.threshold = threshold
+    threshold: Positive = 5.0
 
     def transform(self, X: Array) -> Array:
-        """Signals (n_trials, n_channels, n_samples) keep their shape."""
-        return waveform.without_outliers(X, self.threshold)
+        """Clean signals (n_trials, n_channels, n_samples)."""
+        return without_outliers(X, self.threshold)
 
 
 class Spencer(LabelFreeStep):
     """Smooth with the 7-point Spencer moving average."""
 
     channelwise = True
+    phrase = "smoothed with Spencer's moving average"
 
     def transform(self, X: Array) -> Array:
-        """Signals (n_trials, n_channels, n_samples) keep their shape."""
-        return waveform.spencer(X)
+        """Smooth signals (n_trials, n_channels, n_samples)."""
+        return spencer(X)
 
 
 class PeakToPeak(LabelFreeStep):
-    """Each trial's largest range on any channel."""
+    """Measure each trial's largest range on any channel, for `RejectAmplitude`."""
 
     gives = "features"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, 1)."""
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, 1)."""
         return np.asarray(np.ptp(X, axis=-1).max(axis=-1, keepdims=True))
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class RejectAmplitude(Rejection):
     """Drop the training trials with a large peak-to-peak amplitude. Test trials all stay.
 
@@ -75,26 +99,26 @@ class RejectAmplitude(Rejection):
     threshold : in microvolts; null for twice the training trials' median
     """
 
-    measuring_step = PeakToPeak
     takes = ("signals",)
-    _measure = PeakToPeak
+    measuring_step = PeakToPeak
+    phrase = "dropped training trials with a large peak-to-peak amplitude"
 
-    def __init__(self, *, threshold: Positive | None = None) -> None:
-        self.threshold = threshold
+    threshold: Positive | None = None
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """A mask (n_trials,), from one column of `PeakToPeak`."""
+        """Return a mask (n_trials,) of the trials to keep, from the one column of `PeakToPeak`."""
         peaks = auxiliary.to_numpy()[:, 0]
-        kept = peaks <= (self.threshold or _USUAL_EXCESS * np.median(peaks))
-        if kept.mean() < 0.5:
+        is_kept = peaks <= (self.threshold or 2 * np.median(peaks))
+        if is_kept.mean() < 0.5:
             warnings.warn(
                 f"reject_amplitude drops most training trials at {self.threshold:g} µV. Raise its "
                 "threshold, or check the unit of the recordings",
                 stacklevel=1,
             )
-        return np.asarray(kept)
+        return np.asarray(is_kept)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class RejectMotion(Rejection):
     """Drop the training trials in which the head moved unusually. Test trials all stay.
 
@@ -109,19 +133,12 @@ class RejectMotion(Rejection):
     """
 
     commutes_with_covariance = True
+    phrase = "dropped training trials with unusual head movement"
 
-    def __init__(
-        self,
-        *,
-        threshold: Annotated[float, Field(ge=1)] = 2.5,
-        rest: Annotated[tuple[float, float, float], Field(description="[x, y, z]")] | None = None,
-        accelerometer: NonNegative = 1.0,
-        gyroscope: NonNegative = 1.0,
-    ) -> None:
-        self.threshold = threshold
-        self.rest = rest
-        self.accelerometer = accelerometer
-        self.gyroscope = gyroscope
+    threshold: Annotated[float, Field(ge=1)] = 2.5
+    rest: Annotated[tuple[float, float, float], Field(description="[x, y, z]")] | None = None
+    accelerometer: NonNegative = 1.0
+    gyroscope: NonNegative = 1.0
 
     def layout_after(self, layout: Layout) -> Layout:
         if absent := [name for name in _ACCELEROMETER + _GYROSCOPE if name not in layout.auxiliary]:
@@ -129,9 +146,147 @@ class RejectMotion(Rejection):
         return layout
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """A mask (n_trials,) of the trials with usual motion."""
-        gravity, turning = auxiliary[_ACCELEROMETER].to_numpy(), auxiliary[_GYROSCOPE].to_numpy()
+        """Return a mask (n_trials,) of the trials with usual motion."""
+        gravity = auxiliary[_ACCELEROMETER].to_numpy()
+        turning = auxiliary[_GYROSCOPE].to_numpy()
         tilt = gravity - (np.median(gravity, axis=0) if self.rest is None else self.rest)
         scores = self.accelerometer * np.linalg.norm(tilt, axis=1)
         scores += self.gyroscope * np.linalg.norm(turning, axis=1)
         return np.asarray(np.abs(scores - scores.mean()) <= self.threshold * scores.std() + 1e-12)
+
+
+class _Unmixing(TransformerMixin, Step):
+    """FastICA in the rank that the data has. Components are ordered by the variance they explain.
+
+    Attributes
+    ----------
+    unmixing_ : (n_components, n_channels)
+    mixing_ : (n_channels, n_components)
+    """
+
+    citations = (MNE_CITATION,)
+
+    n_components: int | None
+    random_state: int
+
+    def load_libraries(self) -> None:
+        import_module("mne.preprocessing.ica")
+        import_module("sklearn.decomposition")
+
+    def _unmix(self, X: Array) -> None:
+        import mne
+
+        stride = math.ceil(X.shape[0] * X.shape[2] / _MOST_ICA_SAMPLES)
+        samples = np.hstack(list(centred(X)[..., ::stride]))
+        powers, directions = occupied_space(samples @ samples.T)
+        rank = len(powers)
+        n_components = min(rank, self.n_components or rank)
+        if n_components == 1:  # which MNE refuses
+            self.mixing_ = directions[:, -1:]
+            self.unmixing_ = self.mixing_.T
+            return
+        with mne.use_log_level("error"), warnings.catch_warnings():
+            # Nearly Gaussian components never settle, and any rotation of them serves as well.
+            warnings.filterwarnings("ignore", "FastICA did not converge")
+            raw = mne.io.RawArray(samples, mne.create_info(len(samples), 100.0, "eeg"))
+            ica = mne.preprocessing.ICA(n_components, rng=self.random_state, max_iter=200).fit(raw)
+        self.mixing_ = ica.get_components()
+        self.unmixing_ = ica.unmixing_matrix_ @ ica.pca_components_[:n_components]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ICA(_Unmixing):
+    """Remove independent components.
+
+    Parameters
+    ----------
+    exclude : their numbers from 0, or auto for those with bursts, at most half of all
+    kurtosis : for auto, the excess kurtosis above which a component is an artifact
+    n_components : the most to unmix; null for all. The remaining rank passes unchanged.
+
+    Attributes
+    ----------
+    excluded_ : the numbers of the removed components
+    """
+
+    phrase = "removed artefacts by independent component analysis"
+
+    exclude: Literal["auto"] | _ComponentNumbers = "auto"
+    kurtosis: Positive = 5.0
+    n_components: Count | None = None
+    random_state: Given[int] = 0
+
+    def layout_after(self, layout: Layout) -> Layout:
+        n_channels = len(layout.channels)
+        self._require_components(min(n_channels, self.n_components or n_channels))
+        return layout
+
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
+        self._unmix(X)
+        self._require_components(len(self.unmixing_))
+        if isinstance(self.exclude, str):
+            some_trials = X[:: math.ceil(len(X) / _MOST_TRIALS_FOR_BURSTS)]
+            burstiness = _burstiness(self.unmixing_ @ some_trials)
+            worse_half = np.argsort(-burstiness)[: len(burstiness) // 2].tolist()
+            self.excluded_ = sorted(i for i in worse_half if burstiness[i] > self.kurtosis)
+        else:
+            self.excluded_ = sorted(set(self.exclude))
+        return self
+
+    def transform(self, X: Array) -> Array:
+        """Subtract the excluded components from signals (n_trials, n_channels, n_samples)."""
+        artifacts = self.unmixing_[self.excluded_] @ centred(X)
+        return np.asarray(X - self.mixing_[:, self.excluded_] @ artifacts)
+
+    def _require_components(self, count: int) -> None:
+        if not isinstance(self.exclude, str) and max(self.exclude, default=0) >= count:
+            cause = f"names component {max(self.exclude)}, but they run from 0 to {count - 1}"
+            raise SettingError(cause, "exclude")
+
+
+def _burstiness(sources: Array) -> Array:
+    """Return each component's excess kurtosis: the lesser of two ways to measure it.
+
+    With the trials as they are, a loud subject would look like a burst. With every trial scaled to
+    the same spread, so would what is left of a rhythm that the task suppresses.
+    """
+    as_recorded = centred(sources)
+    equalised = safe_divide(as_recorded, median_abs_deviation(sources, axis=-1, keepdims=True))
+    return np.minimum(kurtosis(as_recorded, axis=(0, 2)), kurtosis(equalised, axis=(0, 2)))
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class WaveletICA(_Unmixing):
+    """Remove the large wavelet coefficients of each independent component, trial by trial.
+
+    Parameters
+    ----------
+    wavelet : a discrete wavelet of PyWavelets
+    n_components : the most to unmix; null for all. The remaining rank passes unchanged.
+    """
+
+    phrase = "removed artefacts by wavelet-enhanced independent component analysis"
+
+    wavelet: str = "db4"
+    n_components: Count | None = None
+    sfreq: Given[float | None] = None
+    random_state: Given[int] = 0
+
+    def layout_after(self, layout: Layout) -> Layout:
+        import pywt
+
+        with under("wavelet"):
+            match_key(self.wavelet, dict.fromkeys(pywt.wavelist(kind="discrete")), "wavelet")
+        return layout
+
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        """Fit on signals ``X`` (n_trials, n_channels, n_samples). Labels are ignored."""
+        self._unmix(X)
+        return self
+
+    def transform(self, X: Array) -> Array:
+        """Subtract the components' bursts from signals (n_trials, n_channels, n_samples)."""
+        sources = self.unmixing_ @ X
+        clean = without_bursts(sources, self.given("sfreq"), self.wavelet.lower())
+        return np.asarray(X - self.mixing_ @ (sources - clean))

@@ -1,17 +1,51 @@
-"""From signals to spatial covariances."""
+"""Steps that turn signals into spatial covariances: of the whole trial, or of each of some bands.
 
-from typing import ClassVar, Literal
+The bands are taken from the cut trials, after the pipeline's own band.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Annotated, Any, ClassVar, Literal
+
+import numpy as np
+from pydantic import Field
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import in_parts
 from bciexp.dsp.covariance import estimated, sample_covariance
-from bciexp.paradigms.layout import Kind
-from bciexp.pipeline.step import Given, LabelFreeStep
+from bciexp.dsp.filters import butterworth
+from bciexp.dsp.spectra import band_covariances
+from bciexp.errors import SettingError
+from bciexp.paradigms.layout import DataKind, Layout, Span
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
+from bciexp.steps.temporal import Bands, Frequencies, require_below_nyquist
 
 Estimator = Literal["oas", "plain", "trace"]
 
+_OAS_CITATION = "OAS: Chen, Wiesel, Eldar and Hero, IEEE Trans. Signal Process. 58(10), 2010"
+_FEWEST_FILTERED_SAMPLES = 28  # a band-pass of order 4 pads each end with 27
+_NARROWEST_PART_HZ = 2.0
+_SHORTEST_PART_S = 0.25
 
-class Covariance(LabelFreeStep):
+
+class EstimatesCovariances(Step):
+    """A step with the setting ``estimator``, which reports name and cite alike for all of them."""
+
+    phrase_words: ClassVar[Mapping[str, str]] = {
+        "oas": "OAS-shrunk",
+        "trace": "trace-normalised",
+        "plain": "sample",
+    }
+
+    @classmethod
+    def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
+        is_shrunk = settings.get("estimator") == "oas"
+        return [*cls.citations, _OAS_CITATION] if is_shrunk else cls.citations
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Covariance(EstimatesCovariances, LabelFreeStep):
     """Each trial's spatial covariance. Given plain covariances, it only shrinks or scales them.
 
     Parameters
@@ -19,25 +53,138 @@ class Covariance(LabelFreeStep):
     estimator : oas is shrunk as by scikit-learn, trace is scaled to a trace of 1, plain is neither
     """
 
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
     gives = "covariances"
+    phrase = "estimated each trial's {estimator} covariance"
 
-    def __init__(
-        self,
-        *,
-        estimator: Estimator = "oas",
-        kind: Given[Kind] = "signals",
-        n_samples: Given[int | None] = None,
-    ) -> None:
-        self.estimator = estimator
-        self.kind = kind
-        self.n_samples = n_samples
+    estimator: Estimator = "oas"
+    kind: Given[DataKind] = "signals"
+    n_samples: Given[int | None] = None
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, ...) to (n_trials, n_channels, n_channels)."""
-        signals = self.kind == "signals"
-        plain = in_parts(sample_covariance, X) if signals else X
-        shrinks_late = self.estimator == "oas" and not signals
-        return estimated(
-            plain, self.estimator, self._given("n_samples") if shrinks_late else X.shape[-1]
+        """Turn (n_trials, n_channels, ...) into (n_trials, n_channels, n_channels)."""
+        if self.kind == "signals":
+            return estimated(in_parts(sample_covariance, X), self.estimator, X.shape[-1])
+        # Only shrinkage depends on the number of samples, which covariances do not show.
+        n_samples = self.given("n_samples") if self.estimator == "oas" else 0
+        return estimated(X, self.estimator, n_samples)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FilterBank(EstimatesCovariances, LabelFreeStep):
+    """Each trial's spatial covariance in each of several bands.
+
+    Parameters
+    ----------
+    bands : Butterworth bands of order 4; null divides the pipeline's band, or 4-40 Hz
+    width : of those parts, in Hz
+    estimator : as for the covariance step
+    """
+
+    gives = "band covariances"
+    phrase = "estimated {estimator} covariances in a bank of bands"
+    default_band: ClassVar[Span] = (4.0, 40.0)
+
+    bands: Bands | None = None
+    width: Annotated[float, Field(ge=0.5)] = 4.0
+    estimator: Estimator = "trace"
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
+    causal: Given[bool] = False
+
+    def layout_after(self, layout: Layout) -> Layout:
+        check_bank(self.edges(), layout)
+        return super().layout_after(layout)
+
+    def edges(self) -> Sequence[Span]:
+        """Return the bands in Hz. A last part of less than half the width joins the one before."""
+        if self.bands:
+            return self.bands
+        low, high = self.band or self.default_band
+        if not self.band:
+            high = min(high, 0.45 * self.given("sfreq"))
+        n_bands = max(int((high - low) / self.width + 0.5), 1)
+        starts = [low + self.width * index for index in range(n_bands)]
+        return list(pairwise([*starts, high]))
+
+    def n_copies(self, layout: Layout) -> int:
+        return len(self.edges())
+
+    def transform(self, X: Array) -> Array:
+        """Turn signals into covariances (n_trials, n_bands, n_channels, n_channels)."""
+        return in_parts(self._covariances, X)
+
+    @classmethod
+    def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
+        if not settings["bands"]:
+            return None
+        lows, highs = zip(*settings["bands"], strict=True)
+        return min(lows), max(highs)
+
+    def _covariances(self, X: Array) -> Array:
+        sfreq = self.given("sfreq")
+        filtered = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
+        plain = [sample_covariance(signals) for signals in filtered]
+        return estimated(np.stack(plain, axis=1), self.estimator, X.shape[-1])
+
+
+def check_bank(bands: Sequence[Span], layout: Layout) -> None:
+    """Raise `SettingError` if trials of this layout cannot be filtered into these bands."""
+    require_below_nyquist(max(high for _, high in bands), layout, "bands")
+    if layout.n_samples < _FEWEST_FILTERED_SAMPLES:
+        raise SettingError(
+            f"needs trials of {_FEWEST_FILTERED_SAMPLES} samples or more, and gets "
+            f"{layout.n_samples}. Widen the window"
         )
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class BandCovariance(EstimatesCovariances, LabelFreeStep):
+    """Each trial's spatial covariance in each part of the pipeline's band and of its window.
+
+    It works on the trial's spectrum, which is quicker than a filter bank.
+
+    Parameters
+    ----------
+    split_at : where to divide the band, or without one 8-32 Hz. A frequency that is not 2 Hz or
+        more inside it is passed over.
+    spans : into how many equal stretches of time to divide the trial
+    estimator : as for the covariance step
+    """
+
+    gives = "band covariances"
+    phrase = "estimated {estimator} covariances in the band, split at {split_at} Hz"
+    default_band: ClassVar[Span] = (8.0, 32.0)
+
+    split_at: Frequencies | float | None = 14.0
+    spans: Annotated[int, Field(ge=1, le=50)] = 1
+    estimator: Estimator = "oas"
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
+
+    def layout_after(self, layout: Layout) -> Layout:
+        seconds = layout.n_samples / layout.sfreq / self.spans
+        if seconds < _SHORTEST_PART_S:
+            cure = "Use fewer spans" if self.spans > 1 else "Widen the window"
+            raise SettingError(
+                f"needs {_SHORTEST_PART_S} s or more, and gets {seconds:.2g} s. {cure}"
+            )
+        return super().layout_after(layout)
+
+    def edges(self) -> list[Span]:
+        """Return the bands in Hz: the pipeline's band, cut at ``split_at``."""
+        low, high = self.band or self.default_band
+        high = min(high, 0.499 * self.given("sfreq"))
+        cuts = np.ravel(self.split_at or ()).tolist()
+        inside = {hz for hz in cuts if min(hz - low, high - hz) >= _NARROWEST_PART_HZ}
+        return list(pairwise([low, *sorted(inside), high]))
+
+    def n_copies(self, layout: Layout) -> int:
+        return len(self.edges()) * self.spans
+
+    def transform(self, X: Array) -> Array:
+        """Turn signals into covariances (n_trials, n_parts, n_channels, n_channels)."""
+        length = X.shape[-1] // self.spans
+        stretches = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
+        plain = [band_covariances(part, self.given("sfreq"), self.edges()) for part in stretches]
+        return estimated(np.concatenate(plain, axis=1), self.estimator, length)

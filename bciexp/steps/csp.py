@@ -1,6 +1,12 @@
-"""Common spatial patterns: plain, regularised, and over a filter bank."""
+"""Common spatial patterns (CSP): plain, regularised, and over a filter bank.
 
-from typing import Literal, Self
+These steps turn covariances into features. They learn the spatial filters whose output's variance
+differs most between the classes, and give the logarithms of those variances.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.base import TransformerMixin
@@ -13,8 +19,53 @@ from bciexp.dsp.symmetric import ALL_FLAT
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count, NonNegative
 
+_JOINT_CITATION = "Multi-class CSP: Grosse-Wentrup and Buss, IEEE TBME 55(8), 2008"
 
-class CSP(TransformerMixin, Step):
+
+def class_codes(y: Array) -> tuple[Array, int]:
+    """Number the labels (n_trials,) from 0 in their sorted order, and count the classes."""
+    classes, codes = np.unique(y, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"the training trials are all of one class, {str(classes[0])!r}")
+    return codes, len(classes)
+
+
+class _SpatialPatterns(TransformerMixin, Step):
+    """What plain and regularised CSP share: all but the way in which they find their filters."""
+
+    takes = ("covariances",)
+    gives = "features"
+
+    relative: bool
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
+        return self.fit_class_means(class_means(X, *class_codes(y)))
+
+    def fit_class_means(self, means: Array) -> Self:
+        """Fit on the classes' mean covariances (n_classes, n_channels, n_channels)."""
+        filters = self._find_filters(means)
+        if not filters.any():
+            raise ValueError(ALL_FLAT)
+        self.filters_ = filters[:, filters.any(axis=0)]
+        self.patterns_ = means.mean(axis=0) @ self.filters_
+        return self
+
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, n_channels, n_channels) into (n_trials, n_filters)."""
+        return log_variance(X, self.filters_, self.relative)
+
+    def scalp_patterns(self) -> Array:
+        """Return `patterns_` (n_channels, n_filters)."""
+        return self.patterns_
+
+    def _find_filters(self, means: Array) -> Array:
+        """Find the filters from the classes' mean covariances. They are 0 where rank runs out."""
+        raise NotImplementedError
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class CSP(_SpatialPatterns):
     """Log-variance through the spatial filters that best tell the classes apart.
 
     Parameters
@@ -32,49 +83,29 @@ class CSP(TransformerMixin, Step):
     patterns_ : (n_channels, n_filters), each source's image on the scalp
     """
 
-    takes = ("covariances",)
-    gives = "features"
+    phrase = "took the log-variance through {n_filters} CSP filters"
+    citations = (
+        "CSP: Ramoser, Müller-Gerking and Pfurtscheller, IEEE Trans. Rehabil. Eng. 8(4), 2000",
+    )
 
-    multiclass = "rest"  # for instances in model files of format 1, which have no such setting
+    n_filters: Count = 6
+    pick: Literal["best", "ends"] = "best"
+    relative: bool = False
+    multiclass: Literal["rest", "joint"] = "rest"
 
-    def __init__(
-        self,
-        *,
-        n_filters: Count = 6,
-        pick: Literal["best", "ends"] = "best",
-        relative: bool = False,
-        multiclass: Literal["rest", "joint"] = "rest",
-    ) -> None:
-        self.n_filters = n_filters
-        self.pick = pick
-        self.relative = relative
-        self.multiclass = multiclass
+    @classmethod
+    def citations_for(cls, settings: Mapping[str, Any]) -> Sequence[str]:
+        is_joint = settings.get("multiclass") == "joint"
+        return [*cls.citations, _JOINT_CITATION] if is_joint else cls.citations
 
-    def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_channels, n_channels) and labels ``y`` (n_trials,)."""
-        means = class_means(X, *class_codes(y))
-        filters = self._filters(means)
-        if not filters.any():
-            raise ValueError(ALL_FLAT)
-        self.filters_ = filters[:, filters.any(axis=0)]
-        self.patterns_ = means.mean(axis=0) @ self.filters_
-        return self
-
-    def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_channels) to (n_trials, n_filters)."""
-        return log_variance(X, self.filters_, self.relative)
-
-    def scalp_patterns(self) -> Array | None:
-        """Return `patterns_` (n_channels, n_filters)."""
-        return self.patterns_
-
-    def _filters(self, means: Array) -> Array:
+    def _find_filters(self, means: Array) -> Array:
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)
         return csp_filters(means, self.n_filters, self.pick == "ends")
 
 
-class TRCSP(CSP):
+@dataclass(kw_only=True, eq=False, repr=False)
+class TRCSP(_SpatialPatterns):
     """CSP with Tikhonov regularisation, which favours filters with small weights.
 
     Parameters
@@ -84,17 +115,18 @@ class TRCSP(CSP):
     relative : take the log of each filter's share of the summed variance
     """
 
-    def __init__(
-        self, *, n_filters: Count = 6, alpha: NonNegative = 0.001, relative: bool = True
-    ) -> None:
-        self.n_filters = n_filters
-        self.alpha = alpha
-        self.relative = relative
+    phrase = "took the log-variance through {n_filters} regularised CSP filters"
+    citations = ("Regularised CSP: Lotte and Guan, IEEE TBME 58(2), 2011",)
 
-    def _filters(self, means: Array) -> Array:
+    n_filters: Count = 6
+    alpha: NonNegative = 0.001
+    relative: bool = True
+
+    def _find_filters(self, means: Array) -> Array:
         return trcsp_filters(means, self.n_filters, self.alpha)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class FBCSP(TransformerMixin, Step):
     """CSP in each band of a filter bank, and the features with the most mutual information.
 
@@ -107,44 +139,33 @@ class FBCSP(TransformerMixin, Step):
     Attributes
     ----------
     filters_ : (n_bands, n_channels, n_filters)
-    selected_ : (n_bands, n_filters), a mask
+    selected_ : (n_bands, n_filters), a mask of the selected features
     """
 
     takes = ("band covariances",)
     gives = "features"
+    phrase = "selected features of {n_filters} CSP filters a band by mutual information"
+    citations = ("FBCSP: Ang, Chin, Wang, Guan and Zhang, Frontiers in Neuroscience 6, 2012",)
 
-    def __init__(
-        self, *, n_filters: Count = 4, n_features: Count | None = 4, relative: bool = True
-    ) -> None:
-        self.n_filters = n_filters
-        self.n_features = n_features
-        self.relative = relative
+    n_filters: Count = 4
+    n_features: Count | None = 4
+    relative: bool = True
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_bands, n_channels, n_channels) and labels ``y`` (n_trials,)."""
+        """Fit on covariances ``X`` (n_trials, n_bands, n_channels, n_channels) and labels."""
         self.fit_transform(X, y)
         return self
 
     def fit_transform(self, X: Array, y: Array) -> Array:
-        """From (n_trials, n_bands, n_channels, n_channels) and labels to (n_trials, n_features)."""
+        """Fit, and return the training trials' features (n_trials, n_features)."""
+        codes, n_classes = class_codes(y)
         self.filters_, self.selected_, features = fit_fbcsp(
-            X, *class_codes(y), self.n_filters, self.n_features, self.relative
+            X, codes, n_classes, self.n_filters, self.n_features, self.relative
         )
         if not self.selected_.any():
             raise ValueError(ALL_FLAT)
         return features[:, self.selected_]
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
+        """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
         return log_variance(X, self.filters_, self.relative)[:, self.selected_]
-
-
-def class_codes(y: Array) -> tuple[Array, int]:
-    """The labels as numbers from 0 in their sorted order, and how many classes there are.
-
-    Labels and numbers are (n_trials,).
-    """
-    classes, codes = np.unique(y, return_inverse=True)
-    if len(classes) < 2:
-        raise ValueError(f"the training trials are all of one class, {str(classes[0])!r}")
-    return codes, len(classes)

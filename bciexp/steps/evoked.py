@@ -1,6 +1,7 @@
 """Steps for event-related potentials, which learn each class's mean wave."""
 
-from typing import Self
+from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 from sklearn.base import TransformerMixin
@@ -11,12 +12,15 @@ from bciexp.dsp.evoked import class_waves, covariances_with, xdawn_filters
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count
-from bciexp.steps.covariance import Estimator
+from bciexp.steps.covariance import EstimatesCovariances, Estimator
 from bciexp.steps.csp import class_codes
 
-_USUAL_CLASSES = 2  # for the size of the output, before the fit has counted them
+_XDAWN_CITATION = "xDAWN: Rivet, Souloumiac, Attina and Gibert, IEEE TBME 56(8), 2009"
+_ERP_COVARIANCE_CITATION = "ERP covariances: Barachant and Congedo, arXiv:1409.0107, 2014"
+_USUAL_N_CLASSES = 2  # for the size of the output, before the fit has counted them
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Xdawn(TransformerMixin, Step):
     """Signals through the spatial filters in which each class's mean wave stands out most.
 
@@ -30,30 +34,35 @@ class Xdawn(TransformerMixin, Step):
     prototypes_ : (n_classes * n_filters, n_samples), each class's wave through its own filters
     """
 
-    def __init__(self, *, n_filters: Count = 4) -> None:
-        self.n_filters = n_filters
+    phrase = "applied up to {n_filters} xDAWN filters a class"
+    citations: ClassVar[tuple[str, ...]] = (_XDAWN_CITATION,)
+
+    n_filters: Count = 4
 
     def layout_after(self, layout: Layout) -> Layout:
         return super().layout_after(layout).with_components(self._n_components(layout))
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
+        """Fit on signals ``X`` (n_trials, n_channels, n_samples) and their labels."""
         waves = class_waves(X, *class_codes(y))
-        filters = xdawn_filters(X, waves, self.n_filters)
-        self.filters_, self.prototypes_ = np.concatenate(filters), np.concatenate(filters @ waves)
+        filters_by_class = xdawn_filters(X, waves, self.n_filters)
+        self.filters_ = np.concatenate(filters_by_class)
+        self.prototypes_ = np.concatenate(filters_by_class @ waves)
         return self
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_components, n_samples)."""
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_components, n_samples)."""
         return np.asarray(self.filters_ @ X)
 
     def _n_components(self, layout: Layout) -> int:
+        """Count the channels of the output. Before the fit, this is an estimate."""
         if hasattr(self, "filters_"):
             return len(self.filters_)
-        return min(_USUAL_CLASSES * self.n_filters, max(len(layout.channels), _USUAL_CLASSES))
+        return min(_USUAL_N_CLASSES * self.n_filters, max(len(layout.channels), _USUAL_N_CLASSES))
 
 
-class XdawnCovariance(Xdawn):
+@dataclass(kw_only=True, eq=False, repr=False)
+class XdawnCovariance(Xdawn, EstimatesCovariances):
     """The covariance of each trial and the classes' mean waves, all through xDAWN's filters.
 
     Parameters
@@ -63,13 +72,16 @@ class XdawnCovariance(Xdawn):
     """
 
     gives = "covariances"
+    phrase = (
+        "estimated each trial's {estimator} covariance with the classes' mean waves, through up "
+        "to {n_filters} xDAWN filters a class"
+    )
+    citations = (_XDAWN_CITATION, _ERP_COVARIANCE_CITATION)
 
-    def __init__(self, *, n_filters: Count = 4, estimator: Estimator = "oas") -> None:
-        self.n_filters = n_filters
-        self.estimator = estimator
+    estimator: Estimator = "oas"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, 2 n_components, 2 n_components)."""
+        """Turn signals into covariances (n_trials, 2 n_components, 2 n_components)."""
         plain = covariances_with(self.prototypes_, super().transform(X))
         return estimated(plain, self.estimator, X.shape[-1])
 
@@ -77,7 +89,8 @@ class XdawnCovariance(Xdawn):
         return 2 * super()._n_components(layout)
 
 
-class ERPCovariance(TransformerMixin, Step):
+@dataclass(kw_only=True, eq=False, repr=False)
+class ERPCovariance(TransformerMixin, EstimatesCovariances):
     """The covariance of each trial and the classes' mean waves. It suits few channels.
 
     Parameters
@@ -86,24 +99,26 @@ class ERPCovariance(TransformerMixin, Step):
 
     Attributes
     ----------
-    prototypes_ : (n_classes * n_channels, n_samples)
+    prototypes_ : (n_classes * n_channels, n_samples), the classes' mean waves
     """
 
     gives = "covariances"
+    phrase = "estimated each trial's {estimator} covariance with the classes' mean waves"
+    citations = (_ERP_COVARIANCE_CITATION,)
 
-    def __init__(self, *, estimator: Estimator = "oas") -> None:
-        self.estimator = estimator
+    estimator: Estimator = "oas"
 
     def layout_after(self, layout: Layout) -> Layout:
-        count = len(layout.channels)
-        n_waves = len(self.prototypes_) if hasattr(self, "prototypes_") else _USUAL_CLASSES * count
-        return super().layout_after(layout).with_components(n_waves + count)
+        n_channels = len(layout.channels)
+        is_fitted = hasattr(self, "prototypes_")
+        n_waves = len(self.prototypes_) if is_fitted else _USUAL_N_CLASSES * n_channels
+        return super().layout_after(layout).with_components(n_waves + n_channels)
 
     def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
+        """Fit on signals ``X`` (n_trials, n_channels, n_samples) and their labels."""
         self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
         return self
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n, n), the waves first."""
+        """Turn signals into covariances (n_trials, n, n), whose first rows are the waves'."""
         return estimated(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])

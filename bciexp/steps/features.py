@@ -1,36 +1,43 @@
-"""Label-free features of each channel."""
+"""Steps that make features of each channel without labels, and the step that scales features."""
 
-from typing import Annotated, ClassVar
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
+from sklearn.base import TransformerMixin
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
-from bciexp.dsp import Array, spectra, waveform
+from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE
+from bciexp.dsp.spectra import bins_within, dct_energies, welch
+from bciexp.dsp.waveform import bin_means, form_and_crest, permutation_entropy, slow_wave
 from bciexp.errors import SettingError
-from bciexp.paradigms.layout import Kind, Layout
-from bciexp.paradigms.trials import Span
-from bciexp.pipeline.step import Given, LabelFreeStep
+from bciexp.paradigms.layout import DataKind, Layout, Span
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.settings import Band, Count, Positive
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class LogVariance(LabelFreeStep):
     """The logarithm of each channel's variance."""
 
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
     gives = "features"
+    phrase = "took each channel's log-variance"
 
-    def __init__(self, *, kind: Given[Kind] = "signals") -> None:
-        self.kind = kind
+    kind: Given[DataKind] = "signals"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, ...) to (n_trials, n_channels)."""
+        """Turn (n_trials, n_channels, ...) into (n_trials, n_channels)."""
         powers = X.var(axis=-1) if self.kind == "signals" else np.einsum("nii->ni", X)
-        # A flat channel has no logarithm, and no floor suits every unit.
+        # A flat channel has no logarithm, and no fixed floor suits every unit.
         floor = RANK_TOLERANCE * powers.max(axis=1, keepdims=True) + np.finfo(float).tiny
         return np.asarray(np.log(np.maximum(powers, floor)))
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Welch(LabelFreeStep):
     """Each channel's power spectral density, by Welch's method.
 
@@ -41,40 +48,40 @@ class Welch(LabelFreeStep):
     """
 
     gives = "features"
+    phrase = "estimated power spectra by Welch's method"
 
-    def __init__(
-        self,
-        *,
-        within: Band | None = None,
-        segment: Positive = 1.0,
-        band: Given[Span | None] = None,
-        sfreq: Given[float | None] = None,
-    ) -> None:
-        self.within = within
-        self.segment = segment
-        self.band = band
-        self.sfreq = sfreq
+    within: Band | None = None
+    segment: Positive = 1.0
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
-        self._plan(layout.n_samples)
+        self._length_and_bins(layout.n_samples)
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * n_bins)."""
-        density = spectra.welch(X, self._given("sfreq"), *self._plan(X.shape[-1]))
-        return np.asarray(density.reshape(len(X), -1))
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * n_bins)."""
+        length, bins = self._length_and_bins(X.shape[-1])
+        return np.asarray(welch(X, self.given("sfreq"), length, bins).reshape(len(X), -1))
 
-    def _plan(self, n_samples: int) -> tuple[int, slice]:
-        sfreq = self._given("sfreq")
-        if not 2 <= (length := round(self.segment * sfreq)) <= n_samples:
+    @classmethod
+    def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float] | None:
+        return settings["within"]
+
+    def _length_and_bins(self, n_samples: int) -> tuple[int, slice]:
+        """Return the samples of a segment and the bins to keep, or raise `SettingError`."""
+        sfreq = self.given("sfreq")
+        length = round(self.segment * sfreq)
+        if not 2 <= length <= n_samples:
             cause = f"must be from {2 / sfreq:g} s to the {n_samples / sfreq:g} s of a trial"
             raise SettingError(cause, "segment")
-        bins = spectra.bins_within(self.within or self.band, length, sfreq)
+        bins = bins_within(self.within or self.band, length, sfreq)
         if bins.start == bins.stop:
             raise SettingError("gives no bin in the band. Make it longer", "segment")
         return length, bins
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class SlowWave(LabelFreeStep):
     """Each channel's means over consecutive spans of time. Unlike power, they keep a wave's sign.
 
@@ -86,46 +93,42 @@ class SlowWave(LabelFreeStep):
     """
 
     gives = "features"
+    phrase = "took each channel's means over spans of {span} s"
 
-    def __init__(
-        self,
-        *,
-        span: Positive = 0.125,
-        relative: bool | None = None,
-        band: Given[Span | None] = None,
-        sfreq: Given[float | None] = None,
-    ) -> None:
-        self.span = span
-        self.relative = relative
-        self.band = band
-        self.sfreq = sfreq
+    span: Positive = 0.125
+    relative: bool | None = None
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
-        if self._n_bins(layout.n_samples) < 2:
+        if self._n_spans(layout.n_samples) < 2:
             cause = f"must be at most half the {layout.n_samples / layout.sfreq:g} s of a trial"
             raise SettingError(cause, "span")
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * n_means)."""
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * n_means)."""
         is_relative = self.band is None if self.relative is None else self.relative
-        means = waveform.slow_wave if is_relative else waveform.bin_means
-        return means(X, self._n_bins(X.shape[-1])).reshape(len(X), -1)
+        n_spans = self._n_spans(X.shape[-1])
+        means = slow_wave(X, n_spans) if is_relative else bin_means(X, n_spans)
+        return means.reshape(len(X), -1)
 
-    def _n_bins(self, n_samples: int) -> int:
-        return int(min(round(n_samples / (self.span * self._given("sfreq"))), n_samples))
+    def _n_spans(self, n_samples: int) -> int:
+        return int(min(round(n_samples / (self.span * self.given("sfreq"))), n_samples))
 
 
 class DCTEnergy(LabelFreeStep):
     """Each channel's greatest and mean energy among the coefficients of its DCT."""
 
     gives = "features"
+    phrase = "took the energies of the discrete cosine transform"
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * 2)."""
-        return spectra.dct_energies(X).reshape(len(X), -1)
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * 2)."""
+        return dct_energies(X).reshape(len(X), -1)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class EntropyFeatures(LabelFreeStep):
     """Each channel's permutation entropy, form factor and crest factor.
 
@@ -136,10 +139,10 @@ class EntropyFeatures(LabelFreeStep):
     """
 
     gives = "features"
+    phrase = "took the permutation entropy and the form and crest factors"
 
-    def __init__(self, *, order: Annotated[int, Field(ge=2, le=6)] = 3, delay: Count = 1) -> None:
-        self.order = order
-        self.delay = delay
+    order: Annotated[int, Field(ge=2, le=6)] = 3
+    delay: Count = 1
 
     def layout_after(self, layout: Layout) -> Layout:
         if (self.order - 1) * self.delay >= layout.n_samples:
@@ -147,6 +150,32 @@ class EntropyFeatures(LabelFreeStep):
         return super().layout_after(layout)
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_channels * 3)."""
-        entropy = waveform.permutation_entropy(X, self.order, self.delay)
-        return np.stack([entropy, *waveform.form_and_crest(X)], axis=-1).reshape(len(X), -1)
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_channels * 3)."""
+        entropy = permutation_entropy(X, self.order, self.delay)
+        form, crest = form_and_crest(X)
+        return np.stack([entropy, form, crest], axis=-1).reshape(len(X), -1)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Scaler(TransformerMixin, Step):
+    """Scale each feature by the training fold.
+
+    Parameters
+    ----------
+    method : standard gives mean 0 and variance 1, minmax the range from 0 to 1
+    """
+
+    takes = ("features",)
+    phrase = "scaled the features"
+
+    method: Literal["standard", "minmax"] = "standard"
+
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        """Fit on features ``X`` (n_trials, n_features). Labels are ignored."""
+        scaler = StandardScaler() if self.method == "standard" else MinMaxScaler()
+        self.scaler_ = scaler.fit(X)
+        return self
+
+    def transform(self, X: Array) -> Array:
+        """Scale features (n_trials, n_features)."""
+        return self.scaler_.transform(X)

@@ -1,12 +1,13 @@
-"""Ready pipelines, written as in an experiment file."""
+"""The presets: ready pipelines with names, each written as in an experiment file."""
 
 from typing import Any
 
-_DCT = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
+_DCT_FEATURES = [{"bandpass": {"low": 5, "high": 30, "order": 2}}, "spencer", "dct_energy"]
 
-_AS_PUBLISHED = {"final_layer_with_constraint": True}  # EEGNet's limit on its last layer's norm
+# The paper limits the norm of EEGNet's last layer, which braindecode by default does not.
+_AS_PUBLISHED = {"final_layer_with_constraint": True}
 
-_LOG_POWER = {
+_LOG_POWER_TRAINING = {
     "model": "LogPowerNet",
     "epochs": 12,
     "batch_size": 64,
@@ -25,7 +26,7 @@ _TRANSFER_NET = {
         {"resample": {"to": 80}},
         "recentre",
         "mirror",
-        {"network": _LOG_POWER},
+        {"network": _LOG_POWER_TRAINING},
     ]
 }
 
@@ -45,10 +46,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "band": [8, 30],
         "steps": ["zscore", "welch", "scaler", {"adaboost": {"n_estimators": 100}}],
     },
-    "dct_nb": {"band": None, "steps": [*_DCT, "naive_bayes"]},
+    "dct_nb": {"band": None, "steps": [*_DCT_FEATURES, "naive_bayes"]},
     "dct_knn": {
         "band": None,
-        "steps": [*_DCT, {"scaler": {"method": "minmax"}}, {"knn": {"n_neighbors": 1}}],
+        "steps": [*_DCT_FEATURES, {"scaler": {"method": "minmax"}}, {"knn": {"n_neighbors": 1}}],
     },
     "entropy_anfc": {
         "band": None,

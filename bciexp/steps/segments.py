@@ -1,22 +1,35 @@
-"""Steps that make several segments of a trial. They run after the split, so none can cross it."""
+"""Steps that make several segments of a trial: windows, noisy copies and mirror images.
 
-from dataclasses import replace
-from typing import Annotated, Self
+A trial's segments are consecutive rows. They stay on the trial's side of every split, and a test
+trial's class scores are the mean of its segments'.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from sklearn.base import TransformerMixin
 
+from bciexp.data.electrodes import mirror_order
 from bciexp.dsp import Array
-from bciexp.errors import SettingError
-from bciexp.paradigms.layout import Layout
+from bciexp.errors import SettingError, joined, under
+from bciexp.findings import Finding
+from bciexp.paradigms.layout import DataKind, Layout
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.mirroring import assumed_sideless, mirror_classes
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
+from bciexp.pipeline.tree import Pipeline
 from bciexp.settings import NonNegative, Positive
+from bciexp.steps.temporal import Flickers
 
 _MOST_SEGMENTS = 200
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class Windows(LabelFreeStep):
     """Cut each trial into shorter windows. A test trial's class scores are their mean.
 
@@ -28,40 +41,39 @@ class Windows(LabelFreeStep):
 
     multiplies = True
     channelwise = True
+    phrase = "cut each trial into windows of {length} s"
 
-    def __init__(
-        self, *, length: Positive, stride: Positive | None = None, sfreq: Given[float | None] = None
-    ) -> None:
-        self.length = length
-        self.stride = stride
-        self.sfreq = sfreq
+    length: Positive
+    stride: Positive | None = None
+    sfreq: Given[float | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
-        length, _ = self._samples()
+        length, _ = self._length_and_stride()
         if not 2 <= length <= layout.n_samples:
-            cause = (
-                f"must be from 2 samples to the {layout.n_samples / layout.sfreq:g} s of a trial"
-            )
-            raise SettingError(cause, "length")
+            seconds = layout.n_samples / layout.sfreq
+            raise SettingError(f"must be from 2 samples to the {seconds:g} s of a trial", "length")
         if self.n_copies(layout) > _MOST_SEGMENTS:
             raise SettingError(f"gives over {_MOST_SEGMENTS} windows a trial. Raise it", "stride")
         return replace(layout, n_samples=length)
 
+    def n_copies(self, layout: Layout) -> int:
+        length, stride = self._length_and_stride()
+        return (layout.n_samples - length) // stride + 1
+
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials * n_windows, n_channels, length)."""
-        length, stride = self._samples()
+        """Cut signals into windows (n_trials * n_windows, n_channels, length)."""
+        length, stride = self._length_and_stride()
         windows = sliding_window_view(X, length, axis=-1)[:, :, ::stride]
         return windows.swapaxes(1, 2).reshape(-1, X.shape[1], length).copy()
 
-    def n_copies(self, layout: Layout) -> int:
-        length, stride = self._samples()
-        return (layout.n_samples - length) // stride + 1
-
-    def _samples(self) -> tuple[int, int]:
-        sfreq = self._given("sfreq")
-        return round(self.length * sfreq), max(round((self.stride or self.length) * sfreq), 1)
+    def _length_and_stride(self) -> tuple[int, int]:
+        """Convert both settings from seconds to samples."""
+        sfreq = self.given("sfreq")
+        stride = self.stride or self.length
+        return round(self.length * sfreq), max(round(stride * sfreq), 1)
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class NoisyCopies(TransformerMixin, Step):
     """Add noisy copies of each training trial. Test trials pass unchanged.
 
@@ -73,33 +85,140 @@ class NoisyCopies(TransformerMixin, Step):
 
     multiplies = True
     channelwise = True
+    phrase = "added {copies} noisy copies of each training trial"
 
-    def __init__(
-        self,
-        *,
-        copies: Annotated[int, Field(ge=1, lt=_MOST_SEGMENTS)] = 4,
-        noise: NonNegative = 0.1,
-        random_state: Given[int] = 0,
-    ) -> None:
-        self.copies = copies
-        self.noise = noise
-        self.random_state = random_state
+    copies: Annotated[int, Field(ge=1, lt=_MOST_SEGMENTS)] = 4
+    noise: NonNegative = 0.1
+    random_state: Given[int] = 0
 
     def n_copies(self, layout: Layout) -> int:
         return self.copies + 1
 
     def fit(self, X: Array, y: Array | None = None) -> Self:
-        """It learns nothing from ``X`` (n_trials, n_channels, n_samples)."""
+        """Learn nothing from ``X`` (n_trials, n_channels, n_samples)."""
         return self
 
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
-        """From (n_trials, n_channels, n_samples) to n_trials * (copies + 1) such trials."""
+        """Follow each training trial of ``X`` (n_trials, n_channels, n_samples) by its copies."""
         rng = np.random.default_rng(self.random_state)
         noise = rng.standard_normal((len(X), self.copies + 1, *X.shape[1:]))
-        noise[:, 0] = 0
+        noise[:, 0] = 0  # the trial itself
         noise *= self.noise * X.std(axis=-1, keepdims=True)[:, None]
         return np.asarray(X[:, None] + noise).reshape(-1, *X.shape[1:])
 
     def transform(self, X: Array) -> Array:
-        """Test trials (n_trials, n_channels, n_samples) as they are."""
+        """Return test trials (n_trials, n_channels, n_samples) as they are."""
         return X
+
+
+def _as_pairs(value: Any) -> Any:
+    """Let one pair stand for a list of one pair."""
+    is_one_pair = isinstance(value, list) and value and not isinstance(value[0], list | tuple)
+    return [value] if is_one_pair else value
+
+
+_ClassPairs = Annotated[
+    list[tuple[str, str]],
+    BeforeValidator(_as_pairs, list[str | int] | list[list[str | int]]),
+    Field(description="two classes, or a list of such pairs"),
+]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Mirror(LabelFreeStep):
+    """Add each trial's mirror image, in which the hemispheres have changed places.
+
+    In training, an image of left is right and one of right is left, and other classes stay. A test
+    trial's class scores are the mean of its own and its image's. Electrodes or classes without a
+    mirror image pass unchanged, and a note says so.
+
+    Parameters
+    ----------
+    swap : classes that are each other's image although their names do not say left and right
+    """
+
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances", "band covariances")
+    multiplies = True
+    phrase = "added each trial's left-right mirror image where electrodes and classes had one"
+
+    swap: _ClassPairs | None = None
+    channels: Given[Sequence[str] | None] = None
+    kind: Given[DataKind] = "signals"
+    frequencies: Given[Flickers] = ()
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if layout.mirror is not None:
+            raise SettingError("the trials are mirrored already. Remove one mirror")
+        if self._mirrored_order() is None:
+            return layout
+        return replace(layout, mirror=tuple((a, b) for a, b in self.swap or ()))
+
+    def n_copies(self, layout: Layout) -> int:
+        return 1 if self._mirrored_order() is None else 2
+
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, ...) into (2 n_trials, ...): each trial, and then its image."""
+        order = self._mirrored_order()
+        if order is None:
+            return X
+        images = X.take(order, axis=-2)
+        if self.kind != "signals":
+            images = images.take(order, axis=-1)
+        return np.stack([X, images], axis=1).reshape(-1, *X.shape[1:])
+
+    def _mirrored_order(self) -> Sequence[int] | None:
+        """Return the index of each channel's twin, or None if the trials have no mirror image."""
+        # A mirror does not change a flicker's frequency, although its class may be called left.
+        return None if self.frequencies else mirror_order(tuple(self.given("channels")))
+
+
+def mirror_findings(pipeline: Pipeline, trials: Trials, *, pairs: bool) -> list[Finding]:
+    """Say where a mirror step does nothing, and which classes it takes to have no side.
+
+    ``pairs`` is whether the experiment scores each pair of classes on its own.
+    """
+    findings: list[Finding] = []
+    sideless: list[str] = []
+    for layout in _layouts_after_mirrors(pipeline, trials):
+        if cause := _why_unmirrored(layout, trials.classes, pairs=pairs):
+            findings.append(Finding("unmirrored", f"no trial is mirrored, as {cause}", "remark"))
+        if layout.mirror is not None and not pairs:
+            sideless += assumed_sideless(trials.classes, layout.mirror)
+    if sideless:
+        text = (
+            f"mirror takes {joined(list(dict.fromkeys(sideless)))} to have no side. If that is "
+            "wrong, name the pairs in mirror.swap"
+        )
+        findings.append(Finding("sideless_classes", text))
+    return [finding.at(pipeline.name) for finding in findings]
+
+
+def _layouts_after_mirrors(pipeline: Pipeline, trials: Trials) -> list[Layout]:
+    """Return what each mirror step gives. Raise `SettingError` if one swaps an unknown class."""
+    layouts = []
+    for chain in pipeline.chains():
+        for step, layout in zip(chain.steps, chain.layouts(trials.layout)[1:], strict=False):
+            if not step.is_a(Mirror):
+                continue
+            with under(*step.place, step.name, "swap"):
+                for pair in step.settings.get("swap") or ():
+                    for name in pair:
+                        trials.dataset.class_named(name)
+            layouts.append(layout)
+    return layouts
+
+
+def _why_unmirrored(layout: Layout, classes: Sequence[str], *, pairs: bool) -> str:
+    """Say why a mirror step that gives this layout adds no image. It is empty if it adds them."""
+    if layout.mirror is None:
+        if layout.frequencies:
+            return "flicker has no mirror image"
+        return "the electrodes have no left and right twins by their 10-05 names"
+    tasks = combinations(classes, 2) if pairs else [classes]
+    unpaired = [joined(task) for task in tasks if not mirror_classes(task, layout.mirror)]
+    if not unpaired:
+        return ""
+    return (
+        f"the names {'; '.join(unpaired[:3])} do not make a left and right pair. If two classes "
+        "do, name them in mirror.swap"
+    )

@@ -1,7 +1,6 @@
-"""Three ways to choose channels, after Katanforoush and Pourgholi."""
+"""Steps that choose channels by the training fold's labels, after Katanforoush and Pourgholi."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Self
 
 import numpy as np
@@ -9,82 +8,54 @@ from pydantic import Field
 from sklearn.base import TransformerMixin
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 
-from bciexp.data.electrodes import MOTOR_STRIP, distances, has_position
-from bciexp.dsp import Array, spatial
+from bciexp.dsp import Array
 from bciexp.dsp.covariance import sample_covariance, trace_normalise
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.ranking import histogram_distances, log_powers
-from bciexp.errors import SettingError, under
-from bciexp.paradigms.layout import Kind, Layout
+from bciexp.dsp.spatial import pick
+from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.step import Given, Step
-from bciexp.settings import Count, Fraction, Names
+from bciexp.settings import Count, Fraction
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import class_codes
-from bciexp.steps.spatial import PickChannels
 
 
-class AnatomicalSelection(PickChannels):
-    """Keep the electrodes nearest to the motor cortex.
+@dataclass(kw_only=True, eq=False, repr=False)
+class Selection(TransformerMixin, Step):
+    """A step that chooses channels by the training fold's covariances.
 
-    Parameters
+    Attributes
     ----------
-    n : how many to keep, at most
-    around : the electrodes to be near; null for C3, Cz and C4
+    kept_ : the indices of the chosen channels
     """
 
-    def __init__(
-        self,
-        *,
-        n: Count = 25,
-        around: Names | None = None,
-        channels: Given[Sequence[str] | None] = None,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        self.n = n
-        self.around = around
-        self.channels = channels
-        self.kind = kind
-
-    def _indices(self) -> list[int]:
-        channels = self._given("channels")
-        placed = [index for index, name in enumerate(channels) if has_position(name)]
-        if not placed:
-            raise SettingError("no channel has a 10-05 name, so none has a position")
-        with under("around"):
-            apart = distances([channels[index] for index in placed], self.around or MOTOR_STRIP)
-        nearest = np.argsort(apart.min(axis=1), kind="stable")
-        return sorted(placed[index] for index in nearest[: self.n])
-
-
-class Selection(TransformerMixin, Step):
-    """Chooses channels by the training fold's covariances. They are ``kept_`` once fitted."""
-
-    commutes_with_covariance = True
-    picks_channels = True
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
     mixes_channels = True
     channelwise = True
-    takes_groups = True
-    kind: Kind
+    picks_channels = True
+    commutes_with_covariance = True
+
+    kind: Given[DataKind] = "signals"
+
+    def layout_after(self, layout: Layout) -> Layout:
+        kept = getattr(self, "kept_", range(len(layout.channels)))  # all, until it is fitted
+        return replace(layout, channels=tuple(layout.channels[index] for index in kept))
 
     def fit(self, X: Array, y: Array, groups: Array | None = None) -> Self:
-        """On ``X`` (n_trials, n_channels, ...), with labels and any groups (n_trials,)."""
+        """Fit on ``X`` (n_trials, n_channels, ...), with labels and any groups (n_trials,)."""
         covariances = X if self.kind == "covariances" else sample_covariance(X)
         self.kept_ = sorted(self._choose(covariances, np.asarray(y), groups))
         return self
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, ...) to the same with the kept channels."""
-        return spatial.pick(X, self.kept_, covariances=self.kind == "covariances")
-
-    def layout_after(self, layout: Layout) -> Layout:
-        kept = getattr(self, "kept_", range(len(layout.channels)))
-        return replace(layout, channels=tuple(layout.channels[index] for index in kept))
+        """Keep the chosen channels of signals or covariances (n_trials, n_channels, ...)."""
+        return pick(X, self.kept_, covariances=self.kind == "covariances")
 
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
         raise NotImplementedError
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class BackwardSelection(Selection):
     """Drop channels one by one: each time the one whose loss leaves CSP and LDA most accurate.
 
@@ -95,46 +66,50 @@ class BackwardSelection(Selection):
     n_filters : of the CSP that judges
     """
 
-    def __init__(
-        self,
-        *,
-        n: Count = 19,
-        folds: Annotated[int, Field(ge=2)] = 5,
-        n_filters: Count = 6,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        self.n = n
-        self.folds = folds
-        self.n_filters = n_filters
-        self.kind = kind
+    phrase = "chose channels by backward elimination"
+
+    n: Count = 19
+    folds: Annotated[int, Field(ge=2)] = 5
+    n_filters: Count = 6
 
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
-        if groups is not None and (n_groups := len(np.unique(groups))) > 1:
+        n_groups = 0 if groups is None else len(np.unique(groups))
+        if n_groups > 1:
             folds = list(GroupKFold(min(self.folds, n_groups)).split(y, y, groups))
         else:
             folds = list(StratifiedKFold(self.folds).split(y, y))
+
+        def merit(channels: list[int]) -> tuple[int, float]:
+            subset = pick(covariances, channels, covariances=True)
+            return self._cross_validate(trace_normalise(subset), y, folds)
+
         kept = list(range(covariances.shape[-1]))
         while len(kept) > self.n:
-            options = [kept[:index] + kept[index + 1 :] for index in range(len(kept))]
-            subsets = (spatial.pick(covariances, option, covariances=True) for option in options)
-            merits = [self._merit(trace_normalise(subset), y, folds) for subset in subsets]
-            kept = options[merits.index(max(merits))]
+            without_one = [kept[:index] + kept[index + 1 :] for index in range(len(kept))]
+            kept = max(without_one, key=merit)
         return kept
 
-    def _merit(self, C: Array, y: Array, folds: list[tuple[Array, Array]]) -> tuple[int, float]:
-        """The trials classified right. Ties are common, and go to the more confident subset."""
-        hits, confidence = 0, 0.0
+    def _cross_validate(
+        self, covariances: Array, y: Array, folds: list[tuple[Array, Array]]
+    ) -> tuple[int, float]:
+        """Count the trials that CSP and LDA get right, and sum their true classes' probabilities.
+
+        The counts are often tied, and then the more confident subset wins.
+        """
+        n_right = 0
+        confidence = 0.0
         for train, test in folds:
-            features = log_variance(
-                C, csp_filters(class_means(C[train], *class_codes(y[train])), self.n_filters)
-            )
-            model = LDA().fit(features[train], y[train])
-            shares, truth = model.predict_proba(features[test]), y[test, None] == model.classes_
-            hits += int(truth[np.arange(len(test)), shares.argmax(axis=1)].sum())
-            confidence += float(shares[truth].sum())
-        return hits, confidence
+            means = class_means(covariances[train], *class_codes(y[train]))
+            features = log_variance(covariances, csp_filters(means, self.n_filters))
+            lda = LDA().fit(features[train], y[train])
+            probabilities = lda.predict_proba(features[test])
+            is_true_class = y[test, None] == lda.classes_
+            n_right += int(is_true_class[np.arange(len(test)), probabilities.argmax(axis=1)].sum())
+            confidence += float(probabilities[is_true_class].sum())
+        return n_right, confidence
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class HistogramSelection(Selection):
     """Keep the channels whose histograms of log-variance differ most between the classes.
 
@@ -145,25 +120,21 @@ class HistogramSelection(Selection):
     bins : of each histogram
     """
 
-    def __init__(
-        self,
-        *,
-        n: Count = 19,
-        max_correlation: Fraction = 0.95,
-        bins: Annotated[int, Field(ge=2, le=1000)] = 10,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        self.n = n
-        self.max_correlation = max_correlation
-        self.bins = bins
-        self.kind = kind
+    phrase = "chose channels by how much their histograms of log-variance differed between classes"
+
+    n: Count = 19
+    max_correlation: Fraction = 0.95
+    bins: Annotated[int, Field(ge=2, le=1000)] = 10
 
     def _choose(self, covariances: Array, y: Array, groups: Array | None) -> list[int]:
-        gaps = histogram_distances(log_powers(covariances), y, self.bins)
+        class_distances = histogram_distances(log_powers(covariances), y, self.bins)
         mean = covariances.mean(axis=0)
-        redundant = mean**2 > self.max_correlation**2 * np.outer(np.diag(mean), np.diag(mean))
+        are_correlated = mean**2 > self.max_correlation**2 * np.outer(np.diag(mean), np.diag(mean))
         kept: list[int] = []
-        skipped: list[int] = []
-        for index in np.argsort(-gaps.round(12), kind="stable").tolist():
-            (skipped if redundant[index, kept].any() else kept).append(index)
-        return (kept + skipped)[: self.n]
+        redundant: list[int] = []
+        for index in np.argsort(-class_distances.round(12), kind="stable").tolist():
+            if are_correlated[index, kept].any():
+                redundant.append(index)
+            else:
+                kept.append(index)
+        return (kept + redundant)[: self.n]

@@ -1,9 +1,14 @@
-"""Label-free steps across channels: picking, referencing and alignment."""
+"""Label-free steps across channels: fixed choices of channels, and references.
 
+Each multiplies a trial by a matrix that depends only on the channels' names. So it works on
+continuous runs, on trials and on covariances alike.
+"""
+
+from abc import ABCMeta
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -15,35 +20,47 @@ from bciexp.data.electrodes import (
     mirror_order,
     positions,
 )
-from bciexp.dsp import Array, spatial
-from bciexp.dsp.covariance import sample_covariance
-from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.dsp import Array
+from bciexp.dsp.spatial import common_average, laplacian, mix, pick
 from bciexp.errors import SettingError, under
-from bciexp.paradigms.layout import Kind, Layout
-from bciexp.pipeline.adaptation import FEWEST_TRIALS
-from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
+from bciexp.paradigms.layout import DataKind, Layout
+from bciexp.pipeline.step import Given, LabelFreeStep
 from bciexp.settings import Count, Names, Positive
 
 
-class SpatialStep(LabelFreeStep):
-    """A matrix applied to the channels, of signals or of covariances."""
+@dataclass(kw_only=True, eq=False, repr=False)
+class _SpatialStep(LabelFreeStep):
+    """A fixed matrix that is applied to the channels of signals or of covariances."""
 
-    commutes_with_covariance = True
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
     mixes_channels = True
+    commutes_with_covariance = True
 
-    def __init__(self, *, kind: Given[Kind] = "signals") -> None:
-        self.kind = kind
+    kind: Given[DataKind] = "signals"
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _ChannelChoice(_SpatialStep):
+    """A step that keeps some channels, which it chooses by their names."""
+
+    channelwise = True
+    picks_channels = True
+
+    channels: Given[Sequence[str] | None] = None
+
+    def layout_after(self, layout: Layout) -> Layout:
+        return replace(layout, channels=tuple(layout.channels[i] for i in self._kept_indices()))
 
     def transform(self, X: Array) -> Array:
-        """Signals or covariances (n_trials, n_channels, ...) keep their shape."""
-        return spatial.mix(X, self._matrix(X), covariances=self.kind == "covariances")
+        """Keep the chosen channels of signals or covariances (n_trials, n_channels, ...)."""
+        return pick(X, self._kept_indices(), covariances=self.kind == "covariances")
 
-    def _matrix(self, X: Array) -> Array:
+    def _kept_indices(self) -> list[int]:
         raise NotImplementedError
 
 
-class PickChannels(SpatialStep):
+@dataclass(kw_only=True, eq=False, repr=False)
+class PickChannels(_ChannelChoice, metaclass=ABCMeta):  # SHIM
     """Keep or drop channels by name, in any letter case.
 
     Parameters
@@ -52,69 +69,14 @@ class PickChannels(SpatialStep):
     drop : the channels to leave out
     """
 
-    picks_channels = True
-    channelwise = True
+    phrase = "chose channels"
 
-    def __init__(
-        self,
-        *,
-        keep: Names | None = None,
-        drop: Names | None = None,
-        channels: Given[Sequence[str] | None] = None,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        self.keep = keep
-        self.drop = drop
-        self.channels = channels
-        self.kind = kind
+    keep: Names | None = None
+    drop: Names | None = None
 
-    def layout_after(self, layout: Layout) -> Layout:
-        return replace(layout, channels=tuple(layout.channels[i] for i in self._indices()))
-
-    def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, ...) to the same with the kept channels."""
-        return spatial.pick(X, self._indices(), covariances=self.kind == "covariances")
-
-    def _indices(self) -> list[int]:
-        channels = tuple(self._given("channels"))
+    def _kept_indices(self) -> list[int]:
+        channels = tuple(self.given("channels"))
         return list(_picked(tuple(self.keep or channels), tuple(self.drop or ()), channels))
-
-
-class SensorimotorChannels(PickChannels):
-    """Keep the electrodes near C3, Cz and C4, and any whose position is unknown.
-
-    Parameters
-    ----------
-    radius : in centimetres, on a template head
-    fewest : if fewer than this are so near, all are kept
-    """
-
-    def __init__(
-        self,
-        *,
-        radius: Positive = 8.5,
-        fewest: Count = 12,
-        channels: Given[Sequence[str] | None] = None,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        super().__init__(channels=channels, kind=kind)
-        self.radius = radius
-        self.fewest = fewest
-
-    def _indices(self) -> list[int]:
-        channels = tuple(self._given("channels"))
-        near = _near_motor_strip(channels, self.radius / 100)
-        return list(near if len(near) >= self.fewest else range(len(channels)))
-
-
-@lru_cache(maxsize=64)
-def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
-    """An electrode and its mirror image stay or go together, though the head is not symmetric."""
-    gaps = np.array(
-        [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
-    )
-    gaps = np.minimum(gaps, gaps[list(mirror_order(channels) or range(len(channels)))])
-    return tuple(np.flatnonzero(gaps <= metres).tolist())
 
 
 @lru_cache(maxsize=64)  # a channel search asks again for every subject and inner fold
@@ -130,19 +92,81 @@ def _picked(
     return tuple(index for index in kept if index not in dropped)
 
 
-class CommonAverage(SpatialStep):
+@dataclass(kw_only=True, eq=False, repr=False)
+class SensorimotorChannels(_ChannelChoice):
+    """Keep the electrodes near C3, Cz and C4, and any whose position is unknown.
+
+    Parameters
+    ----------
+    radius : in centimetres, on a template head
+    fewest : if fewer than this are so near, all are kept
+    """
+
+    phrase = "kept the electrodes within {radius} cm of C3, Cz or C4 if there were {fewest} or more"
+
+    radius: Positive = 8.5
+    fewest: Count = 12
+
+    def _kept_indices(self) -> list[int]:
+        channels = tuple(self.given("channels"))
+        near = _near_motor_strip(channels, self.radius / 100)
+        return list(near if len(near) >= self.fewest else range(len(channels)))
+
+
+@lru_cache(maxsize=64)
+def _near_motor_strip(channels: tuple[str, ...], metres: float) -> tuple[int, ...]:
+    gaps = np.array(
+        [distances([name], MOTOR_STRIP).min() if has_position(name) else 0 for name in channels]
+    )
+    # An electrode and its mirror image stay or go together, though the head is not symmetric.
+    if twins := mirror_order(channels):
+        gaps = np.minimum(gaps, gaps[list(twins)])
+    return tuple(np.flatnonzero(gaps <= metres).tolist())
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class AnatomicalSelection(_ChannelChoice):
+    """Keep the electrodes nearest to the motor cortex.
+
+    Parameters
+    ----------
+    n : how many to keep, at most
+    around : the electrodes to be near; null for C3, Cz and C4
+    """
+
+    phrase = "chose channels by their position"
+
+    n: Count = 25
+    around: Names | None = None
+
+    def _kept_indices(self) -> list[int]:
+        channels = self.given("channels")
+        placed = [index for index, name in enumerate(channels) if has_position(name)]
+        if not placed:
+            raise SettingError("no channel has a 10-05 name, so none has a position")
+        with under("around"):
+            gaps = distances([channels[index] for index in placed], self.around or MOTOR_STRIP)
+        nearest_first = np.argsort(gaps.min(axis=1), kind="stable")
+        return sorted(placed[index] for index in nearest_first[: self.n])
+
+
+class CommonAverage(_SpatialStep):
     """Common average reference: subtract the mean of all channels. It costs one rank."""
+
+    phrase = "took the common average reference"
 
     def layout_after(self, layout: Layout) -> Layout:
         if len(layout.channels) < 2:
             raise SettingError("needs 2 channels or more. Put it before the channels are picked")
         return layout
 
-    def _matrix(self, X: Array) -> Array:
-        return spatial.common_average(X.shape[1])
+    def transform(self, X: Array) -> Array:
+        """Re-reference signals or covariances (n_trials, n_channels, ...)."""
+        return mix(X, common_average(X.shape[1]), covariances=self.kind == "covariances")
 
 
-class Laplacian(SpatialStep):
+@dataclass(kw_only=True, eq=False, repr=False)
+class Laplacian(_SpatialStep):
     """Subtract from each channel its nearest neighbours, weighted by 1 / distance.
 
     Parameters
@@ -150,16 +174,10 @@ class Laplacian(SpatialStep):
     neighbours : how many
     """
 
-    def __init__(
-        self,
-        *,
-        neighbours: Count = 4,
-        channels: Given[Sequence[str] | None] = None,
-        kind: Given[Kind] = "signals",
-    ) -> None:
-        self.neighbours = neighbours
-        self.channels = channels
-        self.kind = kind
+    phrase = "took the Laplacian over {neighbours} neighbours"
+
+    neighbours: Count = 4
+    channels: Given[Sequence[str] | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
         if len(positions(layout.channels)) <= self.neighbours:
@@ -167,73 +185,12 @@ class Laplacian(SpatialStep):
             raise SettingError(cause, "neighbours")
         return layout
 
-    def _matrix(self, X: Array) -> Array:
-        channels = self._given("channels")
-        return spatial.laplacian(distances(channels, channels), self.neighbours)
+    def transform(self, X: Array) -> Array:
+        """Re-reference signals or covariances (n_trials, n_channels, ...)."""
+        channels = self.given("channels")
+        matrix = laplacian(distances(channels, channels), self.neighbours)
+        return mix(X, matrix, covariances=self.kind == "covariances")
 
 
-class EuclideanAlignment(AdaptingStep):
-    """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
-
-    It uses the test subject's unlabelled trials, and results say so.
-
-    Parameters
-    ----------
-    by : whose trials make one reference
-    """
-
-    commutes_with_covariance = True
-    takes: ClassVar[tuple[Kind, ...]] = ("signals", "covariances")
-    mixes_channels = True
-    by: str = "subject"  # for instances in model files of format 1, which have no such setting
-    causal: bool = False
-
-    def __init__(
-        self,
-        *,
-        by: Literal["subject", "session"] = "subject",
-        kind: Given[Kind] = "signals",
-        causal: Given[bool] = False,
-    ) -> None:
-        self.by = by
-        self.kind = kind
-        self.causal = causal
-
-    def reference(self, X: Array) -> Reference:
-        """Of trials (n_trials, n_channels, ...): their ``whitener``, ``mean`` and ``count``."""
-        if type(self).whitener is not EuclideanAlignment.whitener:
-            return {"whitener": self.whitener(X)}
-        return _whitening(self._mean(X), len(X))
-
-    def apply(self, X: Array, reference: Reference) -> Array:
-        """The whitened trials (n_trials, n_channels, ...)."""
-        return spatial.mix(X, reference["whitener"], covariances=self.kind == "covariances")
-
-    def update(self, reference: Reference, X: Array) -> Reference:
-        """With further trials (n_trials, n_channels, ...), which may be a single one."""
-        if "mean" not in reference:
-            raise ValueError("this reference holds only a whitener, so no trial can be added to it")
-        count = int(reference["count"]) + len(X)
-        total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
-        return _whitening(total / count, count)
-
-    def whitener(self, X: Array) -> Array:
-        """(n_channels, n_channels), from one subject's trials (n_trials, n_channels, ...)."""
-        return inverse_sqrt(self._mean(X))
-
-    def _can_update(self) -> bool:
-        return type(self).whitener is EuclideanAlignment.whitener
-
-    def _mean(self, X: Array) -> Array:
-        if len(X) < FEWEST_TRIALS and not self.causal:  # a running reference has to start
-            raise ValueError(
-                f"alignment needs {FEWEST_TRIALS} trials or more of one {self.by}, and got {len(X)}"
-            )
-        return np.asarray(self._covariances(X).mean(axis=0))
-
-    def _covariances(self, X: Array) -> Array:
-        return X if self.kind == "covariances" else sample_covariance(X)
-
-
-def _whitening(mean: Array, count: int) -> Reference:
-    return {"whitener": inverse_sqrt(mean), "mean": mean, "count": np.array(count)}
+PickChannels.register(SensorimotorChannels)  # SHIM
+PickChannels.register(AnatomicalSelection)  # SHIM

@@ -1,54 +1,50 @@
-"""Steps for flickering stimuli. References come from frequencies, never from event codes."""
+"""Features of the response to flickering stimuli (SSVEP). None of them needs labels.
 
-import warnings
+Each measures how strongly a trial holds every class's frequency and its harmonics. The frequencies
+come from the paradigm, never from event codes.
+"""
+
 from collections.abc import Sequence
-from typing import Annotated, Literal, Self
+from dataclasses import dataclass
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from pydantic import Field
-from sklearn.base import ClassifierMixin
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import centred, safe_divide
-from bciexp.dsp.cca import canonical_correlations, over_bands, references, task_related_filter
+from bciexp.dsp.arrays import safe_divide
+from bciexp.dsp.cca import canonical_correlations, over_bands, references
+from bciexp.dsp.covariance import trace
 from bciexp.dsp.filters import butterworth
-from bciexp.dsp.locking import response_powers
-from bciexp.errors import SettingError, listing
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import Span
-from bciexp.pipeline.step import Given, LabelFreeStep, Step
-from bciexp.steps.filter_bank import Bands, check_bank
-from bciexp.steps.temporal import TemporalFilter, require_below_nyquist
+from bciexp.dsp.harmonics import best_ratios, harmonic_spectra, shrunk
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.errors import SettingError
+from bciexp.paradigms.layout import Layout, Span
+from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
+from bciexp.settings import Count, Positive
+from bciexp.steps.covariance import check_bank
+from bciexp.steps.temporal import Bands, Flickers, require_below_nyquist
 
-Flickers = Sequence[tuple[str, float]]
 Harmonics = Annotated[int, Field(ge=1, le=20)]
+
 _MOST_BANDS = 5
-_LOCKED = 0.2  # of the response's power
+_LEAST_RATIO = 1e-3  # added to every ratio, so that a flat trial has a logarithm
+_NOISE_SHRINKAGE = 0.01
 
 
-def require_flickers(layout: Layout) -> None:
-    """The classes have frequencies, and the signals' rate can hold them."""
-    _require_frequencies(layout)
-    require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
-
-
-def _require_frequencies(layout: Layout) -> None:
+def require_frequencies(layout: Layout) -> None:
+    """Raise `SettingError` unless the classes have frequencies."""
     if not layout.frequencies:
         raise SettingError("needs the classes' frequencies. Use the paradigm ssvep")
 
 
-def check_locking(X: Array, y: Array, frequencies: Flickers | None, sfreq: float | None) -> None:
-    """Warn if the trials (n_trials, n_channels, n_samples) of a class differ in their phase."""
-    hertz = np.array([dict(frequencies or ()).get(label, 0) for label in np.asarray(y).tolist()])
-    locked, total = response_powers(X, hertz, sfreq) if sfreq else (0, 0)
-    if locked < _LOCKED * max(total, 0):
-        warnings.warn(
-            "the training trials are not phase-locked to the cue, so a class's mean trial is no "
-            "template. Use fbcca or transfer_ssvep, which need no locking",
-            stacklevel=3,
-        )
+def require_flickers(layout: Layout) -> None:
+    """Raise `SettingError` unless the classes have frequencies that the signals' rate can hold."""
+    require_frequencies(layout)
+    require_below_nyquist(max(hz for _, hz in layout.frequencies), layout, "frequencies")
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class CCA(LabelFreeStep):
     """For each class's frequency, the largest canonical correlation with its sines and cosines.
 
@@ -58,35 +54,31 @@ class CCA(LabelFreeStep):
     """
 
     gives = "features"
+    phrase = "took canonical correlations with {harmonics} harmonics of each frequency"
+    citations = ("CCA: Lin, Zhang, Wu and Gao, IEEE TBME 53(12), 2006",)
 
-    def __init__(
-        self,
-        *,
-        harmonics: Harmonics = 3,
-        frequencies: Given[Flickers | None] = None,
-        sfreq: Given[float | None] = None,
-    ) -> None:
-        self.harmonics = harmonics
-        self.frequencies = frequencies
-        self.sfreq = sfreq
+    harmonics: Harmonics = 3
+    frequencies: Given[Flickers | None] = None
+    sfreq: Given[float | None] = None
 
     def layout_after(self, layout: Layout) -> Layout:
         require_flickers(layout)
         return super().layout_after(layout)
 
     def hertz(self) -> list[float]:
-        """The frequency of each class that flickers."""
-        return [hz for _, hz in self._given("frequencies") if hz]
+        """Return the frequency of each class that flickers."""
+        return [hz for _, hz in self.given("frequencies") if hz]
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_frequencies)."""
-        return canonical_correlations(X, self._bases(X))
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_frequencies)."""
+        return canonical_correlations(X, self._sines(X.shape[-1]))
 
-    def _bases(self, X: Array) -> Array:
-        return references(self.hertz(), self.harmonics, X.shape[-1], self._given("sfreq"))
+    def _sines(self, n_samples: int) -> Array:
+        return references(self.hertz(), self.harmonics, n_samples, self.given("sfreq"))
 
 
-class FBCCA(CCA, TemporalFilter):
+@dataclass(kw_only=True, eq=False, repr=False)
+class FBCCA(CCA):
     """CCA in each band of a filter bank.
 
     Parameters
@@ -98,22 +90,13 @@ class FBCCA(CCA, TemporalFilter):
         correlation and its square
     """
 
-    def __init__(
-        self,
-        *,
-        harmonics: Harmonics = 3,
-        bands: Bands | None = None,
-        features: Literal["weighted", "extended"] = "weighted",
-        frequencies: Given[Flickers | None] = None,
-        band: Given[Span | None] = None,
-        sfreq: Given[float | None] = None,
-        causal: Given[bool] = False,
-    ) -> None:
-        super().__init__(harmonics=harmonics, frequencies=frequencies, sfreq=sfreq)
-        self.bands = bands
-        self.features = features
-        self.band = band
-        self.causal = causal
+    phrase = "took canonical correlations with {harmonics} harmonics in a bank of bands"
+    citations = ("FBCCA: Chen, Wang, Gao, Jung and Gao, J. Neural Eng. 12(4), 2015",)
+
+    bands: Bands | None = None
+    features: Literal["weighted", "extended"] = "weighted"
+    band: Given[Span | None] = None
+    causal: Given[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
         after = super().layout_after(layout)
@@ -123,117 +106,153 @@ class FBCCA(CCA, TemporalFilter):
         return after
 
     def edges(self) -> Sequence[Span]:
-        """The bands in Hz: those given, or else one from each harmonic of the lowest flicker."""
+        """Return the bands in Hz: those given, or one from each harmonic of the lowest flicker."""
         if self.bands:
             return self.bands
         lowest = min(self.hertz())
-        high = self.band[1] if self.band else min(90, 0.45 * self._given("sfreq"))
+        margin = min(2, lowest / 4)
+        high = self.band[1] if self.band else min(90, 0.45 * self.given("sfreq"))
         harmonics = (n * lowest for n in range(1, _MOST_BANDS + 1))
-        return [(hz - min(2, lowest / 4), high) for hz in harmonics if hz < high]
+        return [(hz - margin, high) for hz in harmonics if hz < high]
 
     def transform(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
-        bases, sfreq = self._bases(X), self._given("sfreq")
-        bands = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
-        found = [canonical_correlations(own, bases) for own in bands]
-        return over_bands(np.stack(found, axis=1), self.features == "extended")
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
+        sines = self._sines(X.shape[-1])
+        sfreq = self.given("sfreq")
+        filtered = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
+        correlations = [canonical_correlations(signals, sines) for signals in filtered]
+        return over_bands(np.stack(correlations, axis=1), self.features == "extended")
 
 
-class Strongest(ClassifierMixin, Step):
-    """Name the class whose frequency has the highest feature. It learns nothing from the trials."""
+class _Harmonic(NamedTuple):
+    """A multiple of the frequency with this number, which counts the flickering classes from 0."""
 
-    takes = ("features",)
-    gives = "labels"
+    flicker: int
+    hz: float
 
-    def __init__(self, *, frequencies: Given[Flickers | None] = None) -> None:
-        self.frequencies = frequencies
+
+class _HarmonicRatios(LabelFreeStep):
+    """A step that compares the power at each harmonic (signal) with that beside it (noise)."""
+
+    gives = "features"
+
+    harmonics: int
+    width: float
+    band: Span | None
 
     def layout_after(self, layout: Layout) -> Layout:
-        _require_frequencies(layout)
-        if still := [name for name, hz in layout.frequencies if not hz]:
-            raise SettingError(
-                f"can never name {listing(still)}, which has no frequency. Leave out that class, "
-                "or use a trained classifier, as fbcca_svm does"
-            )
-        if len({hz for _, hz in layout.frequencies}) < len(layout.frequencies):
-            raise SettingError("cannot tell apart classes of the same frequency. Use trca")
+        require_flickers(layout)
         return super().layout_after(layout)
 
-    def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_frequencies) and labels ``y`` (n_trials,)."""
-        names = np.array([name for name, _ in self._given("frequencies")])
-        if X.shape[1] != len(names):
-            raise ValueError(
-                f"strongest needs one feature per frequency, and got {X.shape[1]}. Put cca, fbcca "
-                "or `harmonic_snr: {features: summed}` before it"
-            )
-        # Where pairs of classes are scored, only those of the training fold are on offer.
-        self.columns_ = np.flatnonzero(np.isin(names, y))
-        self.classes_ = names[self.columns_]
-        return self
+    def _harmonics_in_band(self) -> list[_Harmonic]:
+        """List the harmonics. A flicker's own frequency is among them even above the band."""
+        top = min(self.band[1] if self.band else np.inf, 0.499 * self.given("sfreq"))
+        flickers = [hz for _, hz in self.given("frequencies") if hz]
+        return [
+            _Harmonic(number, multiple * hz)
+            for number, hz in enumerate(flickers)
+            for multiple in range(1, self.harmonics + 1)
+            if multiple == 1 or multiple * hz <= top
+        ]
 
-    def decision_function(self, X: Array) -> Array:
-        """Each class's lead over the best other one, so that trials can be compared.
+    def _signal_and_noise(self, X: Array) -> tuple[Array, Array]:
+        hertz = [harmonic.hz for harmonic in self._harmonics_in_band()]
+        return harmonic_spectra(X, self.given("sfreq"), hertz, self.width)
 
-        From (n_trials, n_frequencies) to (n_trials, n_classes).
-        """
-        own = X[:, self.columns_]
-        second, first = np.sort(own, axis=1)[:, -2:].T
-        return np.asarray(own - np.where(own == first[:, None], second[:, None], first[:, None]))
+    def _membership(self) -> Array:
+        """Return a matrix (n_harmonics, n_frequencies) of 1 where a harmonic is a frequency's."""
+        flickers = [harmonic.flicker for harmonic in self._harmonics_in_band()]
+        return np.eye(flickers[-1] + 1)[flickers]
 
-    def predict(self, X: Array) -> Array:
-        """From (n_trials, n_frequencies) to labels (n_trials,)."""
-        return self.classes_[X[:, self.columns_].argmax(axis=1)]
+    def _sums_by_frequency(self, ratios: Array) -> Array:
+        logs = np.log(_LEAST_RATIO + ratios)
+        # Without the trial's median taken off, a frequency with more harmonics would win in noise.
+        return np.asarray((logs - np.median(logs, axis=1, keepdims=True)) @ self._membership())
 
 
-class TRCA(ClassifierMixin, Step):
-    """Task-related component analysis: correlate each trial with each class's mean trial.
-
-    It needs a response whose phase is locked to the cue, and warns if it finds none.
+@dataclass(kw_only=True, eq=False, repr=False)
+class HarmonicSNR(_HarmonicRatios):
+    """The log of each harmonic's power over its neighbours', through the best spatial filter.
 
     Parameters
     ----------
-    ensemble : use all the classes' spatial filters for every class
-
-    Attributes
-    ----------
-    filters_ : (n_classes, n_channels)
-    templates_ : (n_classes, n_channels, n_samples)
+    harmonics : how many multiples of each class's frequency; those above the band are left out
+    width : how far the neighbours reach to each side, in Hz
+    features : each gives every harmonic; summed gives one feature for each frequency
     """
 
-    gives = "labels"
+    phrase = "took the signal-to-noise ratios of {harmonics} harmonics of each frequency"
 
-    frequencies: Flickers | None = None  # for instances in model files that have no such settings
-    sfreq: float | None = None
+    harmonics: Harmonics = 3
+    width: Positive = 4.0
+    features: Literal["each", "summed"] = "each"
+    frequencies: Given[Flickers | None] = None
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
 
-    def __init__(
-        self,
-        *,
-        ensemble: bool = True,
-        frequencies: Given[Flickers | None] = None,
-        sfreq: Given[float | None] = None,
-    ) -> None:
-        self.ensemble = ensemble
-        self.frequencies = frequencies
-        self.sfreq = sfreq
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
+        signal, noise = self._signal_and_noise(X)
+        ratios = best_ratios(signal, noise, _NOISE_SHRINKAGE)
+        if self.features == "summed":
+            return self._sums_by_frequency(ratios)
+        return np.log(_LEAST_RATIO + ratios)
 
-    def fit(self, X: Array, y: Array) -> Self:
-        """On ``X`` (n_trials, n_channels, n_samples) and labels ``y`` (n_trials,)."""
-        check_locking(X, y, self.frequencies, self.sfreq)
-        self.classes_ = np.unique(y)
-        groups = [X[np.asarray(y) == label] for label in self.classes_]
-        self.filters_ = np.array([task_related_filter(group) for group in groups])
-        self.templates_ = np.array([group.mean(axis=0) for group in groups])
-        return self
 
-    def decision_function(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to correlations (n_trials, n_classes)."""
-        trials, templates = centred(self.filters_ @ X), centred(self.filters_ @ self.templates_)
-        used = np.eye(len(templates)) if not self.ensemble else np.ones((len(templates),) * 2)
-        products = np.einsum("nft,cft,cf->nc", trials, templates, used, optimize=True)
-        norms = (trials**2).sum(axis=-1) @ used.T * ((templates**2).sum(axis=-1) * used).sum(axis=1)
-        return np.asarray(safe_divide(products, np.sqrt(norms)))
+@dataclass(kw_only=True, eq=False, repr=False)
+class SubjectSNR(AdaptingStep, _HarmonicRatios):
+    """The ratios of harmonic_snr, through spatial filters that suit all of a person's trials.
 
-    def predict(self, X: Array) -> Array:
-        """From (n_trials, n_channels, n_samples) to labels (n_trials,)."""
-        return self.classes_[self.decision_function(X).argmax(axis=1)]
+    The filters raise the frequency that is strongest in each trial, so they need no label. It uses
+    the test subject's unlabelled trials, and results say so.
+
+    Parameters
+    ----------
+    n_filters : how many
+    harmonics : how many multiples of each class's frequency; those above the band are left out
+    width : how far the neighbours reach to each side, in Hz
+    by : whose trials make one set of filters
+    """
+
+    takes_one_trial = True
+    _takes_one_trial = True  # SHIM
+    phrase = (
+        "took the harmonics' signal-to-noise ratios through {n_filters} spatial filters of each "
+        "{by}, learnt without labels"
+    )
+
+    n_filters: Count = 2
+    harmonics: Harmonics = 3
+    width: Positive = 4.0
+    by: Literal["subject", "session"] = "session"
+    frequencies: Given[Flickers | None] = None
+    band: Given[Span | None] = None
+    sfreq: Given[float | None] = None
+
+    def reference(self, X: Array) -> Reference:
+        """Sum the ``signal`` and ``noise`` covariances at each trial's strongest frequency.
+
+        The trials are (n_trials, n_channels, n_samples).
+        """
+        signal, noise = self._signal_and_noise(X)
+        ratios = best_ratios(signal, noise, _NOISE_SHRINKAGE)
+        strongest = self._sums_by_frequency(ratios).argmax(axis=1)
+        # Each trial and harmonic counts alike, however loud it is.
+        weights = safe_divide(self._membership().T[strongest], trace(noise)[..., 0, 0])
+        return {
+            "signal": np.tensordot(weights, signal @ signal.mT, 2),
+            "noise": np.tensordot(weights, noise, 2),
+        }
+
+    def apply(self, X: Array, reference: Reference) -> Array:
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_harmonics * n_filters)."""
+        whitener = inverse_sqrt(shrunk(reference["noise"], 1e-6))
+        _, directions = np.linalg.eigh(whitener @ reference["signal"] @ whitener)
+        best_first = (whitener @ directions).T[::-1]
+        signal, noise = self._signal_and_noise(best_first[: self.n_filters] @ X)
+        ratios = safe_divide((signal**2).sum(axis=-1), np.einsum("...ii->...i", noise))
+        return np.asarray(np.log(_LEAST_RATIO + ratios).reshape(len(X), -1))
+
+    def update(self, reference: Reference, X: Array) -> Reference:
+        """Return the reference with further trials (n_trials, n_channels, n_samples)."""
+        return {name: reference[name] + more for name, more in self.reference(X).items()}

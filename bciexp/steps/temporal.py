@@ -1,32 +1,58 @@
-"""Steps along time: filters, resampling and cropping."""
+"""Steps along time: filters of the continuous recording, resampling, and parts of a trial.
+
+The filters are zero-phase, or in a causal pipeline they run forwards only. Each also says how far
+it reaches in time, and how it runs on a stream.
+"""
 
 import math
-from dataclasses import replace
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BeforeValidator, Field
 
-from bciexp.dsp import Array, filters
+from bciexp.dsp import Array
+from bciexp.dsp.filters import (
+    butterworth,
+    design,
+    filter_reach,
+    notch,
+    notch_design,
+    resample,
+    resampling_reach,
+    sample_range,
+)
 from bciexp.errors import SettingError
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.trials import trial_layout
-from bciexp.pipeline.step import Given, LabelFreeStep
-from bciexp.settings import Positive, Window, as_list
+from bciexp.paradigms.layout import Layout, Span, trial_layout
+from bciexp.pipeline.step import BAND_ORDER, Given, LabelFreeStep, StreamFilter
+from bciexp.settings import Band, Positive, Window, as_list
+from bciexp.steps.stream_filters import CausalFilter, Resampler
 
 Frequencies = Annotated[
     list[Positive],
     BeforeValidator(as_list, float | list[float]),
     Field(min_length=1, description="a frequency in Hz, or a list of them"),
 ]
+Bands = Annotated[
+    list[Band], Field(min_length=1, max_length=100, description="a list of [low, high] in Hz")
+]
+Flickers = Sequence[tuple[str, float]]
+"""Each class of an SSVEP experiment with its frequency in Hz, which is 0 if it does not flicker."""
 
 
-class TemporalFilter(LabelFreeStep):
-    """A step that filters along time: zero-phase, or in a causal pipeline forwards only."""
+def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> None:
+    """Raise `SettingError`, at ``setting``, if the signals' rate cannot hold the frequency."""
+    if frequency >= layout.sfreq / 2:
+        raise SettingError(
+            f"{frequency:g} Hz is too high for signals at {layout.sfreq:g} Hz. "
+            f"Keep it below {layout.sfreq / 2:g} Hz",
+            setting,
+        )
 
-    causal: bool = False  # for instances in model files of format 1, which have no such setting
 
-
-class BandPass(TemporalFilter):
+@dataclass(kw_only=True, eq=False, repr=False)
+class BandPass(LabelFreeStep):
     """Butterworth filter, after the paradigm's own band.
 
     Parameters
@@ -38,21 +64,13 @@ class BandPass(TemporalFilter):
 
     scope = "recording"
     channelwise = True
+    phrase = "applied a Butterworth filter of order {order}"
 
-    def __init__(
-        self,
-        *,
-        low: Positive | None = None,
-        high: Positive | None = None,
-        order: Annotated[int, Field(ge=1, le=20)] = 4,
-        sfreq: Given[float | None] = None,
-        causal: Given[bool] = False,
-    ) -> None:
-        self.low = low
-        self.high = high
-        self.order = order
-        self.sfreq = sfreq
-        self.causal = causal
+    low: Positive | None = None
+    high: Positive | None = None
+    order: Annotated[int, Field(ge=1, le=20)] = 4
+    sfreq: Given[float | None] = None
+    causal: Given[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
         if self.low is None and self.high is None:
@@ -61,16 +79,31 @@ class BandPass(TemporalFilter):
             raise SettingError(f"must be above low ({self.low:g} Hz), not {self.high:g}", "high")
         require_below_nyquist(self.high or self.low or 0, layout, "high" if self.high else "low")
         low, high = layout.band or (0, math.inf)
-        low, high = max(low, self.low or 0), min(high, self.high or math.inf)
+        low = max(low, self.low or 0)
+        high = min(high, self.high or math.inf)
         return replace(layout, band=(low, high) if 0 < low < high < math.inf else layout.band)
 
     def transform(self, X: Array) -> Array:
-        """Signals (..., n_samples) keep their shape."""
-        sfreq = self._given("sfreq")
-        return filters.butterworth(X, sfreq, self.low, self.high, self.order, causal=self.causal)
+        """Filter signals (..., n_samples)."""
+        sfreq = self.given("sfreq")
+        return butterworth(X, sfreq, self.low, self.high, self.order, causal=self.causal)
+
+    def streaming_form(self) -> StreamFilter:
+        return CausalFilter(self._sections())
+
+    def reach_seconds(self) -> float:
+        return filter_reach(self._sections(), self.given("sfreq"), causal=self.causal)
+
+    @classmethod
+    def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None]:
+        return settings["low"], settings["high"]
+
+    def _sections(self) -> Array:
+        return design(self.given("sfreq"), self.low, self.high, self.order)
 
 
-class Notch(TemporalFilter):
+@dataclass(kw_only=True, eq=False, repr=False)
+class Notch(LabelFreeStep):
     """Notch filters against mains hum.
 
     Parameters
@@ -81,31 +114,41 @@ class Notch(TemporalFilter):
 
     scope = "recording"
     channelwise = True
+    phrase = "applied a notch filter"
 
-    def __init__(
-        self,
-        *,
-        frequencies: Frequencies,
-        quality: Annotated[float, Field(ge=1)] = 30.0,
-        sfreq: Given[float | None] = None,
-        causal: Given[bool] = False,
-    ) -> None:
-        self.frequencies = frequencies
-        self.quality = quality
-        self.sfreq = sfreq
-        self.causal = causal
+    frequencies: Frequencies
+    quality: Annotated[float, Field(ge=1)] = 30.0
+    sfreq: Given[float | None] = None
+    causal: Given[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
         require_below_nyquist(max(self.frequencies), layout, "frequencies")
         return layout
 
     def transform(self, X: Array) -> Array:
-        """Signals (..., n_samples) keep their shape."""
-        sfreq = self._given("sfreq")
-        return filters.notch(X, sfreq, self.frequencies, self.quality, causal=self.causal)
+        """Filter signals (..., n_samples)."""
+        return notch(X, self.given("sfreq"), self.frequencies, self.quality, causal=self.causal)
+
+    def streaming_form(self) -> StreamFilter:
+        notches = [CausalFilter(self._section(hz)) for hz in self.frequencies]
+
+        def one_after_another(chunk: Array) -> Array:
+            for stream_filter in notches:
+                chunk = stream_filter(chunk)
+            return chunk
+
+        return one_after_another
+
+    def reach_seconds(self) -> float:
+        narrowest = self._section(min(self.frequencies))  # which rings longest
+        return filter_reach(narrowest, self.given("sfreq"), causal=self.causal)
+
+    def _section(self, frequency: float) -> Array:
+        return notch_design(self.given("sfreq"), frequency, self.quality)
 
 
-class Resample(TemporalFilter):
+@dataclass(kw_only=True, eq=False, repr=False)
+class Resample(LabelFreeStep):
     """Change the sampling rate, with an anti-alias filter.
 
     Parameters
@@ -115,27 +158,104 @@ class Resample(TemporalFilter):
 
     scope = "recording"
     channelwise = True
+    phrase = "resampled to {to} Hz"
 
-    def __init__(
-        self,
-        *,
-        to: Annotated[float, Field(ge=1, le=20_000)],
-        sfreq: Given[float | None] = None,
-        causal: Given[bool] = False,
-    ) -> None:
-        self.to = to
-        self.sfreq = sfreq
-        self.causal = causal
+    to: Annotated[float, Field(ge=1, le=20_000)]
+    sfreq: Given[float | None] = None
+    causal: Given[bool] = False
 
     def layout_after(self, layout: Layout) -> Layout:
         return replace(layout, sfreq=self.to)
 
     def transform(self, X: Array) -> Array:
-        """From (..., n_samples) to as many samples as the new rate gives."""
-        return filters.resample(X, self._given("sfreq"), self.to, causal=self.causal)
+        """Resample signals (..., n_samples)."""
+        return resample(X, self.given("sfreq"), self.to, causal=self.causal)
+
+    def streaming_form(self) -> StreamFilter:
+        return Resampler(self.given("sfreq"), self.to)
+
+    def reach_seconds(self) -> float:
+        return resampling_reach(self.given("sfreq"), self.to, causal=self.causal)
 
 
-class Crop(LabelFreeStep):
+@dataclass(kw_only=True, eq=False, repr=False)
+class BandStack(LabelFreeStep):
+    """A copy of every channel for each of several bands, so that one covariance holds them all.
+
+    Parameters
+    ----------
+    bands : Butterworth bands of order 4; null for one around each class's flicker
+    width : of the bands around the flickers, in Hz
+    """
+
+    scope = "recording"
+    phrase = "stacked the channels' copies in narrow bands"
+    citations = ("Covariances of stacked bands: Kalunga and others, Neurocomputing, 2016",)
+
+    bands: Bands | None = None
+    width: Positive = 1.0
+    frequencies: Given[Flickers] = ()
+    sfreq: Given[float | None] = None
+    causal: Given[bool] = False
+
+    def layout_after(self, layout: Layout) -> Layout:
+        bands = self.edges()
+        if not bands:
+            raise SettingError("needs the classes' frequencies. Use the paradigm ssvep, or `bands`")
+        if min(low for low, _ in bands) <= 0:
+            raise SettingError("must be less than twice the lowest frequency", "width")
+        require_below_nyquist(max(high for _, high in bands), layout, "bands")
+        names = (f"{name}@{low:g}-{high:g}" for low, high in bands for name in layout.channels)
+        return replace(layout, channels=tuple(names), made_of=layout.electrodes)
+
+    def edges(self) -> Sequence[Span]:
+        """Return the bands in Hz: those given, or else one around each flicker frequency."""
+        flickers = sorted({hz for _, hz in self.frequencies if hz})
+        return self.bands or [(hz - self.width / 2, hz + self.width / 2) for hz in flickers]
+
+    def transform(self, X: Array) -> Array:
+        """Turn (..., n_channels, n_samples) into (..., n_bands * n_channels, n_samples)."""
+        sfreq = self.given("sfreq")
+        copies = [butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges()]
+        return np.concatenate(copies, axis=-2)
+
+    def streaming_form(self) -> StreamFilter:
+        bank = [CausalFilter(sections) for sections in self._bank()]
+        return lambda chunk: np.vstack([stream_filter(chunk) for stream_filter in bank])
+
+    def reach_seconds(self) -> float:
+        sfreq = self.given("sfreq")
+        return max(filter_reach(sections, sfreq, causal=self.causal) for sections in self._bank())
+
+    def _bank(self) -> list[Array]:
+        return [design(self.given("sfreq"), low, high, BAND_ORDER) for low, high in self.edges()]
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _PartOfTrial(LabelFreeStep):
+    """A step whose setting is a window inside the trial."""
+
+    channelwise = True
+
+    window: Window
+    sfreq: Given[float | None] = None
+    tmin: Given[float] = 0.0
+
+    def _samples(self, n_samples: int) -> slice:
+        """Find the window in trials of this length, or raise `SettingError` if it is not inside."""
+        sfreq = self.given("sfreq")
+        wanted = sample_range(self.window, sfreq)
+        first = round(self.tmin * sfreq)
+        if wanted.start < first or wanted.stop > first + n_samples:
+            raise SettingError(
+                f"[{self.window[0]:g}, {self.window[1]:g}] reaches outside the trials, which span "
+                f"[{self.tmin:g}, {self.tmin + n_samples / sfreq:g}]. Widen the pipeline's window",
+                "window",
+            )
+        return slice(wanted.start - first, wanted.stop - first)
+
+
+class Crop(_PartOfTrial):
     """Keep a part of each trial.
 
     Parameters
@@ -143,36 +263,22 @@ class Crop(LabelFreeStep):
     window : the part to keep, in seconds from the cue and without its end
     """
 
-    channelwise = True
-
-    def __init__(
-        self, *, window: Window, sfreq: Given[float | None] = None, tmin: Given[float] = 0.0
-    ) -> None:
-        self.window = window
-        self.sfreq = sfreq
-        self.tmin = tmin
+    phrase = "kept {window} s of each trial"
 
     def layout_after(self, layout: Layout) -> Layout:
         self._samples(layout.n_samples)
         return trial_layout(layout, self.window)
 
     def transform(self, X: Array) -> Array:
-        """From (..., n_samples) to the samples of the window."""
+        """Return the window's samples of signals (..., n_samples)."""
         return X[..., self._samples(X.shape[-1])]
 
-    def _samples(self, n_samples: int) -> slice:
-        sfreq = self._given("sfreq")
-        span, first = filters.sample_range(self.window, sfreq), round(self.tmin * sfreq)
-        if span.start < first or span.stop > first + n_samples:
-            raise SettingError(
-                f"[{self.window[0]:g}, {self.window[1]:g}] reaches outside the trials, which span "
-                f"[{self.tmin:g}, {self.tmin + n_samples / sfreq:g}]. Widen the pipeline's window",
-                "window",
-            )
-        return slice(span.start - first, span.stop - first)
+    @classmethod
+    def window_kept(cls, settings: Mapping[str, Any]) -> Sequence[float]:
+        return settings["window"]
 
 
-class Baseline(Crop):
+class Baseline(_PartOfTrial):
     """Subtract from each channel its mean over a part of the trial.
 
     Parameters
@@ -180,19 +286,12 @@ class Baseline(Crop):
     window : that part, in seconds from the cue and without its end
     """
 
+    phrase = "subtracted the mean over {window} s"
+
     def layout_after(self, layout: Layout) -> Layout:
-        super().layout_after(layout)
+        self._samples(layout.n_samples)
         return layout
 
     def transform(self, X: Array) -> Array:
-        """Signals (..., n_samples) keep their shape."""
-        return X - super().transform(X).mean(axis=-1, keepdims=True)
-
-
-def require_below_nyquist(frequency: float, layout: Layout, setting: str) -> None:
-    if frequency >= layout.sfreq / 2:
-        raise SettingError(
-            f"{frequency:g} Hz is too high for signals at {layout.sfreq:g} Hz. "
-            f"Keep it below {layout.sfreq / 2:g} Hz",
-            setting,
-        )
+        """Subtract the baseline from signals (..., n_samples)."""
+        return X - X[..., self._samples(X.shape[-1])].mean(axis=-1, keepdims=True)

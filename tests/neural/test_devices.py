@@ -8,12 +8,12 @@ from torch.overrides import TorchFunctionMode
 from bciexp import BciexpError, load_model
 from bciexp.engine import pool
 from bciexp.experiment.launch import launched
-from bciexp.neural import Network, models
-from bciexp.neural.augmentation import build_augmentations
+from bciexp.neural import Network, architectures
 from bciexp.neural.devices import find_devices
 from bciexp.neural.modules import FastEEGNet
 from bciexp.neural.seeding import seeded
-from bciexp.neural.training import Batches, Trainer
+from bciexp.neural.training import Trainer
+from bciexp.neural.training_data import Batches, build_augmentations
 from tests.support import CHANNELS, fit, run, spec
 from tests.support.arrays import trials
 
@@ -107,6 +107,6 @@ def test_an_mne_without_braindecodes_montages_is_named(monkeypatch):
     def refuse(_):
         raise ValueError("Invalid value for the 'kind' parameter, got 'standard_1020'")
 
-    monkeypatch.setattr(models, "import_module", refuse)
+    monkeypatch.setattr(architectures, "import_module", refuse)
     with pytest.raises(BciexpError, match=r"pip install 'mne<1\.14'"):
-        models.braindecode("models")
+        architectures.braindecode("models")

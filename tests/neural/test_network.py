@@ -10,9 +10,9 @@ from mlflow import MlflowClient
 from sklearn.metrics import log_loss
 
 from bciexp import BciexpError
-from bciexp.neural import Network, training
+from bciexp.neural import Network, training, training_data
 from bciexp.neural.modules import LogVariance
-from bciexp.neural.validation import validation_mask
+from bciexp.neural.training_data import validation_mask
 from bciexp.steps import Covariance
 from tests.support import assert_same_predictions, class_scores, noise_dataset, run, spec
 from tests.support.arrays import trials
@@ -55,7 +55,7 @@ def test_validation_takes_whole_groups_and_stays_out_of_training_and_scaling(mon
     assert sorted(train + held) == list(range(300)) and len(held) == 60
     assert not {n // 30 for n in train} & {n // 30 for n in held}
     assert np.mean(Spy.seen[True]) == pytest.approx(0, abs=1e-5)
-    monkeypatch.setattr(training, "_MOST_RESIDENT", 0)
+    monkeypatch.setattr(training_data, "_MOST_VALUES_ON_DEVICE", 0)
     assert spied(300, np.arange(300) // 30) == [train, held]
     assert Counter(n % 2 for n in spied(40, validation=0.5)[1]) == {0: 10, 1: 10}
 

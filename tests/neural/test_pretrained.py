@@ -16,8 +16,8 @@ from scipy.signal import resample_poly
 
 from bciexp import BciexpError, load_model
 from bciexp.neural import Network
-from bciexp.neural.intake import plan_intake
-from bciexp.neural.needs import needs_of
+from bciexp.neural.architectures import TrialFormat
+from bciexp.neural.intake import needs_of, plan_intake
 from bciexp.pipeline.context import in_context
 from tests.support import (
     CHANNELS,
@@ -262,4 +262,4 @@ def test_models_by_name_train_or_say_what_they_need(monkeypatch):
         with in_context(offline=True), pytest.raises(BciexpError, match=need):
             Network(model=name, **facts).fit(X, y)
     with pytest.raises(BciexpError, match=r"at least 1 s, not 0\.8 s"):
-        plan_intake(needs_of("CBraMod"), {}, {}, (6, 80), 100, CHANNELS)
+        plan_intake(needs_of("CBraMod"), {}, {}, TrialFormat((6, 80), 100, CHANNELS))

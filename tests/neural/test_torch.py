@@ -11,7 +11,8 @@ from torch import nn
 
 from bciexp import steps
 from bciexp.neural import modules as m
-from bciexp.neural.training import Batches, Trainer
+from bciexp.neural.training import Trainer
+from bciexp.neural.training_data import Batches
 from tests.support import assert_same_predictions, run, spec, write
 from tests.support.arrays import trials
 
@@ -136,7 +137,7 @@ def test_training_is_not_tied_to_the_cpu(name):
         module = m.CSPNet(2).fit(inputs[torch.tensor(rows)], codes.to("meta"))
     else:
         module = (EEGNet if name == "EEGNet" else m.FastEEGNet)(6, 2, 120).to("meta")
-    trainer = Trainer(module, 2, 8, 0.01, 0.01, weights=torch.ones(2, device="meta"))
+    trainer = Trainer(module, 2, 8, 0.01, 0.01, class_weights=torch.ones(2, device="meta"))
     assert [loss.is_meta for loss in trainer.run_epochs(inputs, codes)] == [True, True]
 
 

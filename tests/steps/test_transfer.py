@@ -257,9 +257,9 @@ def test_adapting_undoes_a_shift_and_can_stop_between_trials(how, trained):
     vars(adapting).update(vars(network), adapt=how)
     before = network.predict_proba(shifted)
     assert adapting.score(shifted, y) > network.score(shifted, y) + 0.2
-    at_once = adapting._updated(None, shifted, 1)
-    for name, value in adapting._updated(
-        adapting._updated(None, shifted[:11], 1), shifted[11:], 1
+    at_once = adapting.updated_reference(None, shifted, 1)
+    for name, value in adapting.updated_reference(
+        adapting.updated_reference(None, shifted[:11], 1), shifted[11:], 1
     ).items():
         np.testing.assert_allclose(value, at_once[name], rtol=1e-4, atol=1e-5, err_msg=name)
     assert (network.predict_proba(shifted) == before).all()

@@ -4,10 +4,8 @@ All are batched and differentiable, in float32 and float64, on any device. They 
 of their input, and share their formulas with the classical steps.
 """
 
-from bciexp.neural.modules.eegnet import FastEEGNet
-from bciexp.neural.modules.fitted import CSP, FBCSP, TRCSP
-from bciexp.neural.modules.hybrid import CSPNet
-from bciexp.neural.modules.log_power import LogPowerNet
+from bciexp.neural.modules.csp import CSP, FBCSP, TRCSP
+from bciexp.neural.modules.networks import CSPNet, FastEEGNet, LogPowerNet
 from bciexp.neural.modules.spatial import (
     Alignment,
     CommonAverage,

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from bciexp.data.electrodes import distances
-from bciexp.dsp import spatial
 from bciexp.dsp.arrays import centred, like
 from bciexp.dsp.covariance import estimated, sample_covariance
 from bciexp.dsp.csp import log_power
+from bciexp.dsp.spatial import laplacian, mix
 from bciexp.dsp.symmetric import compose, whitening
 
 
@@ -18,7 +18,7 @@ class CommonAverage(nn.Module):
     """Subtract the mean of all channels."""
 
     def forward(self, signals: Tensor) -> Tensor:
-        """Signals (..., n_channels, n_samples) keep their shape."""
+        """Transform signals (..., n_channels, n_samples), which keep their shape."""
         return centred(signals.mT).mT
 
 
@@ -27,10 +27,10 @@ class Laplacian(nn.Module):
 
     def __init__(self, channels: Sequence[str], neighbours: int = 4) -> None:
         super().__init__()
-        self._matrix = spatial.laplacian(distances(channels, channels), neighbours)
+        self._matrix = laplacian(distances(channels, channels), neighbours)
 
     def forward(self, signals: Tensor) -> Tensor:
-        """Signals (..., n_channels, n_samples) keep their shape."""
+        """Transform signals (..., n_channels, n_samples), which keep their shape."""
         return like(self._matrix, signals) @ signals
 
 
@@ -44,7 +44,7 @@ class Covariance(nn.Module):
         self.estimator = estimator
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (..., n_channels, n_samples) to (..., n_channels, n_channels)."""
+        """Turn (..., n_channels, n_samples) into (..., n_channels, n_channels)."""
         return estimated(sample_covariance(signals), self.estimator, signals.shape[-1])
 
 
@@ -60,13 +60,14 @@ class Alignment(nn.Module):
         self.causal = causal
 
     def forward(self, trials: Tensor) -> Tensor:
-        """Trials (n_trials, n_channels, ...) keep their shape."""
-        own = trials if self.covariances else sample_covariance(trials)
+        """Transform trials (n_trials, n_channels, ...), which keep their shape."""
+        covariances = trials if self.covariances else sample_covariance(trials)
         if self.causal:
-            reference = own.cumsum(dim=0) / torch.ones_like(own[:, :1, :1]).cumsum(dim=0)
+            counts = torch.ones_like(covariances[:, :1, :1]).cumsum(dim=0)
+            reference = covariances.cumsum(dim=0) / counts
         else:
-            reference = own.mean(dim=0)
-        return spatial.mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
+            reference = covariances.mean(dim=0)
+        return mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
 
 
 class LogVariance(nn.Module):
@@ -77,19 +78,20 @@ class LogVariance(nn.Module):
         self.relative = relative
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (..., n_channels, n_samples) to (..., n_channels)."""
+        """Turn (..., n_channels, n_samples) into (..., n_channels)."""
         power = signals.var(dim=-1, correction=0)
         # The floor for flat channels is then a share of the loudest, so any unit will do.
         loudest = power.detach().amax(dim=-1, keepdim=True)
         loudest = torch.where(loudest > 0, loudest, 1)
-        found: Tensor = log_power(power / loudest, self.relative)
-        return found if self.relative else found + loudest.log()
+        logs: Tensor = log_power(power / loudest, self.relative)
+        return logs if self.relative else logs + loudest.log()
 
 
 class _InverseSqrt(torch.autograd.Function):
-    """torch's own gradient divides by gaps between eigenvalues, which lost rank makes zero.
+    """The inverse square root of symmetric matrices, with a gradient that survives lost rank.
 
-    This is the Daleckii-Krein formula, with the divided differences of ``x^-1/2`` in closed form.
+    torch's own gradient divides by the gaps between eigenvalues, which lost rank makes zero. This
+    one is the Daleckii-Krein formula, with the divided differences of ``x^-1/2`` in closed form.
     """
 
     @staticmethod
@@ -103,6 +105,8 @@ class _InverseSqrt(torch.autograd.Function):
     def backward(context: Any, gradient: Tensor) -> Tensor:
         vectors, gains = context.saved_tensors
         a, b = gains[..., :, None], gains[..., None, :]
-        both = (a > 0) & (b > 0)
-        slopes = torch.where(both, -((a * b) ** 2) / torch.where(both, a + b, 1), (a + b) ** 3)
+        both_have_power = (a > 0) & (b > 0)
+        slopes = torch.where(
+            both_have_power, -((a * b) ** 2) / torch.where(both_have_power, a + b, 1), (a + b) ** 3
+        )
         return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT

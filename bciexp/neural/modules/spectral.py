@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import fft
 from torch import Tensor, nn
 
-from bciexp.dsp import Array, spectra
+from bciexp.dsp import Array
 from bciexp.dsp.arrays import like
 from bciexp.dsp.cca import canonical_correlations, over_bands, references
 from bciexp.dsp.filters import design, impulse_response, zero_phase_parts
-
-Band = tuple[float, float]
+from bciexp.dsp.spectra import bins_within, welch
+from bciexp.paradigms.layout import Span
 
 
 class FilterBank(nn.Module):
@@ -25,7 +26,7 @@ class FilterBank(nn.Module):
     """
 
     def __init__(
-        self, bands: Sequence[Band], sfreq: float, order: int = 4, *, causal: bool = False
+        self, bands: Sequence[Span], sfreq: float, order: int = 4, *, causal: bool = False
     ) -> None:
         super().__init__()
         self.bands = tuple((float(low), float(high)) for low, high in bands)
@@ -34,10 +35,10 @@ class FilterBank(nn.Module):
         self.causal = causal
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels, n_samples)."""
+        """Filter signals into (n_trials, n_bands, n_channels, n_samples)."""
         if self.causal:
             return self._forwards_only(signals)
-        pad = 3 * (2 * self.order + 1)
+        pad = 3 * (2 * self.order + 1)  # SciPy extends each end by its reflection, of this length
         if signals.shape[-1] <= pad:
             raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
         before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
@@ -45,15 +46,16 @@ class FilterBank(nn.Module):
         # SciPy starts as if the first value had always been there; a band-pass blocks that.
         padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
         length = padded.shape[-1]
-        size, *parts = _parts(self.bands, self.sfreq, self.order, length)
-        gains, left, right = (like(part, signals) for part in parts)
-        endless = torch.fft.irfft(torch.fft.rfft(padded, size) * gains[:, None], size)
-        return endless[..., pad : length - pad] - padded @ left @ right[..., pad:-pad]
+        bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
+        spectrum = torch.fft.rfft(padded, bank.n_fft) * like(bank.gains, signals)[:, None]
+        as_if_endless = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
+        correction = padded @ like(bank.left, signals) @ like(bank.right, signals)[..., pad:-pad]
+        return as_if_endless - correction
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
         size = fft.next_fast_len(2 * length, real=True)
-        responses = like(_responses(self.bands, self.sfreq, self.order, length), signals)
+        responses = like(_impulse_responses(self.bands, self.sfreq, self.order, length), signals)
         spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), size)
         filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, size)[:, None], size)
         return filtered[..., :length]
@@ -62,15 +64,15 @@ class FilterBank(nn.Module):
 class Welch(nn.Module):
     """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half."""
 
-    def __init__(self, sfreq: float, segment: float = 1.0, within: Band | None = None) -> None:
+    def __init__(self, sfreq: float, segment: float = 1.0, within: Span | None = None) -> None:
         super().__init__()
         self.sfreq = sfreq
         self._length = round(segment * sfreq)
-        self._bins = spectra.bins_within(within, self._length, sfreq)
+        self._bins = bins_within(within, self._length, sfreq)
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (..., n_samples) to (..., n_bins)."""
-        return spectra.welch(signals, self.sfreq, self._length, self._bins)
+        """Turn (..., n_samples) into (..., n_bins)."""
+        return welch(signals, self.sfreq, self._length, self._bins)
 
 
 class CCA(nn.Module):
@@ -83,7 +85,7 @@ class CCA(nn.Module):
         self.harmonics = harmonics
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (..., n_channels, n_samples) to (..., n_frequencies)."""
+        """Turn (..., n_channels, n_samples) into (..., n_frequencies)."""
         bases = references(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
         return canonical_correlations(signals, like(bases, signals))
 
@@ -94,7 +96,7 @@ class FBCCA(nn.Module):
     def __init__(
         self,
         frequencies: Sequence[float],
-        bands: Sequence[Band],
+        bands: Sequence[Span],
         sfreq: float,
         harmonics: int = 3,
         *,
@@ -107,21 +109,37 @@ class FBCCA(nn.Module):
         self.extended = extended
 
     def forward(self, signals: Tensor) -> Tensor:
-        """From (n_trials, n_channels, n_samples) to (n_trials, n_features)."""
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
         return over_bands(self.cca(self.bank(signals)), self.extended)
 
 
 @lru_cache(16)
-def _responses(bands: tuple[Band, ...], sfreq: float, order: int, length: int) -> Array:
+def _impulse_responses(bands: tuple[Span, ...], sfreq: float, order: int, length: int) -> Array:
     return np.array([impulse_response(design(sfreq, *band, order), length) for band in bands])
 
 
+class _ZeroPhaseBank(NamedTuple):
+    """What filters signals of one length forwards and backwards in every band.
+
+    Attributes
+    ----------
+    n_fft : an FFT size at which nothing wraps around
+    gains : (n_bands, n_bins), which would be all that is needed on an endless signal
+    left, right : for each band, the two factors of the correction for the signal's ends
+    """
+
+    n_fft: int
+    gains: Array
+    left: Array
+    right: Array
+
+
 @lru_cache(16)
-def _parts(
-    bands: tuple[Band, ...], sfreq: float, order: int, length: int
-) -> tuple[int, Array, Array, Array]:
-    """An FFT size with no wrap-around, and for each band its gains and its correction's factors."""
-    found = [zero_phase_parts(design(sfreq, *band, order), length) for band in bands]
-    size = fft.next_fast_len(length + max(len(lags) for lags, *_ in found), real=True)
-    gains = [2 * fft.rfft(lags, size).real - lags[0] for lags, *_ in found]
-    return size, np.array(gains), np.array([p[1] for p in found]), np.array([p[2] for p in found])
+def _zero_phase_bank(
+    bands: tuple[Span, ...], sfreq: float, order: int, length: int
+) -> _ZeroPhaseBank:
+    by_band = [zero_phase_parts(design(sfreq, *band, order), length) for band in bands]
+    autocorrelations, lefts, rights = zip(*by_band, strict=True)
+    n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
+    gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
+    return _ZeroPhaseBank(n_fft, np.array(gains), np.array(lefts), np.array(rights))

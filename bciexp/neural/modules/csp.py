@@ -1,5 +1,6 @@
-"""Spatial filters that are fitted in closed form, on the device of their training trials."""
+"""Common spatial patterns as modules. They are fitted in closed form, on their trials' device."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
@@ -9,35 +10,36 @@ from bciexp.dsp.csp import class_means, csp_filters, log_variance, trcsp_filters
 from bciexp.dsp.fbcsp import fit_fbcsp
 
 
-class _Fitted(nn.Module):
-    """``filters`` is a parameter once fitted, so an optimiser can go on from there."""
+class _FittedFilters(nn.Module):
+    """Log-variances through ``filters``. Once fitted, they are a parameter that can be trained."""
 
     filters: Tensor
 
-    def __init__(self, n_filters: int, relative: bool, n_classes: int) -> None:
+    def __init__(self, n_filters: int, *, relative: bool, n_classes: int) -> None:
         super().__init__()
         self.n_filters = n_filters
         self.relative = relative
         self.n_classes = n_classes
         self.register_parameter("filters", None)
+        self.register_load_state_dict_pre_hook(_FittedFilters._take_shapes)
 
     def forward(self, covariances: Tensor) -> Tensor:
         if self.filters is None:
             raise RuntimeError(f"call fit(covariances, codes) on this {type(self).__name__} first")
         filters = self.filters.to(covariances.dtype)
-        missing = filters.ndim + 1 - covariances.ndim  # the axis of folds, if there is one
-        return log_variance(covariances[:, *[None] * missing], filters, self.relative)
+        if filters.ndim == covariances.ndim:  # they have an axis of folds
+            covariances = covariances[:, None]
+        return log_variance(covariances, filters, self.relative)
 
-    def _load_from_state_dict(self, state: Any, prefix: str, *others: Any) -> None:
-        """An unfitted module takes the shapes of a fitted one's state."""
+    def _take_shapes(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Before an unfitted module loads a fitted one's state, make tensors for it."""
         if self.filters is None and prefix + "filters" in state:
             self.filters = nn.Parameter(torch.empty_like(state[prefix + "filters"]))
             if prefix + "selected" in state:
                 self.selected = torch.empty_like(state[prefix + "selected"])
-        super()._load_from_state_dict(state, prefix, *others)
 
 
-class CSP(_Fitted):
+class CSP(_FittedFilters):
     """From covariances ``(n_trials, ..., n, n)`` to log-variances ``(n_trials, ..., n_filters)``.
 
     Where the rank runs out, a filter is zero and its feature is constant.
@@ -46,7 +48,7 @@ class CSP(_Fitted):
     def __init__(
         self, n_filters: int = 6, *, ends: bool = False, relative: bool = False, n_classes: int = 2
     ) -> None:
-        super().__init__(n_filters, relative, n_classes)
+        super().__init__(n_filters, relative=relative, n_classes=n_classes)
         self.ends = ends
 
     @torch.no_grad()
@@ -78,7 +80,7 @@ class TRCSP(CSP):
         return trcsp_filters(means, self.n_filters, self.alpha)
 
 
-class FBCSP(_Fitted):
+class FBCSP(_FittedFilters):
     """From covariances ``(n_trials, n_bands, n, n)`` to every band's features, in one row.
 
     Features outside the mask ``selected`` are zero, so that no shape depends on the data.
@@ -94,19 +96,20 @@ class FBCSP(_Fitted):
         relative: bool = True,
         n_classes: int = 2,
     ) -> None:
-        super().__init__(n_filters, relative, n_classes)
+        super().__init__(n_filters, relative=relative, n_classes=n_classes)
         self.n_features = n_features
         self.register_buffer("selected", None)
 
     @torch.no_grad()
     def fit(self, covariances: Tensor, codes: Tensor) -> Self:
-        """On (n_trials, n_bands, n_channels, n_channels), with classes from 0 (n_trials,)."""
+        """Fit on (n_trials, n_bands, n_channels, n_channels), with classes from 0 (n_trials,)."""
         filters, selected, _ = fit_fbcsp(
             covariances, codes, self.n_classes, self.n_filters, self.n_features, self.relative
         )
-        self.filters, self.selected = nn.Parameter(filters), selected.flatten()
+        self.filters = nn.Parameter(filters)
+        self.selected = selected.flatten()
         return self
 
     def forward(self, covariances: Tensor) -> Tensor:
-        """From (n_trials, n_bands, n_channels, n_channels) to (n_trials, n_features)."""
+        """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
         return super().forward(covariances).flatten(1) * self.selected

@@ -1,0 +1,292 @@
+"""Our own networks, and the vote that joins several trained copies of any network.
+
+Each takes a batch of trials and returns class logits. The ``network`` step trains them.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor, nn
+
+from bciexp.dsp.csp import log_variance
+from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.neural.modules.csp import CSP, FBCSP
+
+
+def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
+    """Return ``matrix @ signals``, without the transposed copy that matmul would make.
+
+    From (n_out, n_channels) and (n_trials, n_channels, n_samples) to (n_trials, n_out, n_samples).
+    """
+    return torch.bmm(matrix.expand(len(signals), -1, -1), signals)
+
+
+def _correlate(signals: Tensor, kernels: Tensor) -> Tensor:
+    """Filter each channel with its own kernel, padded by half of it. FFTs are quickest on a CPU.
+
+    ``signals`` are (n_trials, n_channels, n_samples), and ``kernels`` (n_channels, 1, length).
+    """
+    n_samples = signals.shape[-1]
+    length = kernels.shape[-1]
+    n_fft = next_fast_len(n_samples + length - 1, real=True)
+    spectrum = torch.fft.rfft(signals, n_fft) * torch.fft.rfft(kernels[:, 0].flip(-1), n_fft)
+    start = length - 1 - length // 2
+    return torch.fft.irfft(spectrum, n_fft)[..., start : start + _padded_length(n_samples, length)]
+
+
+def _padded_length(n_samples: int, kernel_length: int) -> int:
+    """Count the samples after `_correlate`. As in torch, a kernel of even length adds one."""
+    return n_samples + 1 - kernel_length % 2
+
+
+class FastEEGNet(nn.Module):
+    """EEGNet (Lawhern and others, 2018) with its spatial filter first, which costs far less.
+
+    It can compute the same functions as braindecode's EEGNet.
+    The temporal and the spatial convolution are linear and commute, and the batch norm after both
+    absorbs the one between them. So the temporal kernels run over ``F1 D`` signals in place of
+    ``F1 n_chans``. Each is still shared by ``D`` spatial filters.
+
+    The arguments are braindecode's. As in the paper, and unlike there, the last layer's norm is
+    limited by default. Without that limit, it learns the noise of a few hundred trials by heart.
+    """
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_outputs: int,
+        n_times: int,
+        *,
+        F1: int = 8,
+        D: int = 2,
+        F2: int | None = None,
+        kernel_length: int = 64,
+        depthwise_kernel_length: int = 16,
+        pool1_kernel_size: int = 4,
+        pool2_kernel_size: int = 8,
+        conv_spatial_max_norm: float = 1.0,
+        batch_norm_eps: float = 1e-3,
+        drop_prob: float = 0.25,
+        final_layer_with_constraint: bool = True,
+        norm_rate: float = 0.25,
+    ) -> None:
+        super().__init__()
+        width = F1 * D
+        F2 = F2 or width
+        length = _padded_length(n_times, kernel_length) // pool1_kernel_size
+        length = _padded_length(length, depthwise_kernel_length) // pool2_kernel_size
+        if length < 1:
+            raise ValueError(f"{n_times} samples are too few to pool. Widen the window")
+        self.max_norm = conv_spatial_max_norm
+        self.final_norm = norm_rate if final_layer_with_constraint else None
+        self.temporal = _glorot(F1, 1, kernel_length)
+        self.spatial = _glorot(width, 1, n_chans)
+        self.depthwise = _glorot(width, 1, depthwise_kernel_length)
+        self.pointwise = _glorot(F2, width, 1)
+        self.final = _glorot(n_outputs, F2, length)
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
+        self.first = _norm_and_pool(width, pool1_kernel_size, batch_norm_eps, drop_prob)
+        self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
+        spatial = self.spatial.renorm(2, 0, self.max_norm)[:, 0]
+        kernels = self.temporal.repeat_interleave(len(spatial) // len(self.temporal), dim=0)
+        hidden = self.first(_correlate(_mix(spatial, trials), kernels))
+        hidden = self.second(_mix(self.pointwise[..., 0], _correlate(hidden, self.depthwise)))
+        final = self.final if self.final_norm is None else self.final.renorm(2, 0, self.final_norm)
+        return nn.functional.linear(hidden.flatten(1), final.flatten(1), self.bias)
+
+    @torch.no_grad()
+    def load_eegnet(self, eegnet: Any) -> Self:
+        """Take the weights of braindecode's EEGNet, and so its logits in evaluation mode."""
+        spatial = eegnet.conv_spatial.weight
+        # Its batch norm between the two convolutions becomes a gain before and a shift after them.
+        between = eegnet.bnorm_temporal
+        gains = between.weight / torch.sqrt(between.running_var + between.eps)
+        shifts = between.bias - gains * between.running_mean
+        is_limited = hasattr(eegnet.final_layer, "linearconstraint")
+        self.final_norm = eegnet.norm_rate if is_limited else None
+        last = eegnet.final_layer[1 if is_limited else 0]
+        for ours, theirs in (
+            (self.temporal, eegnet.conv_temporal.weight.flatten(1) * gains[:, None]),
+            (self.spatial, spatial),
+            (self.depthwise, eegnet.conv_separable_depth.weight),
+            (self.pointwise, eegnet.conv_separable_point.weight),
+            (self.final, last.weight),
+            (self.bias, last.bias),
+        ):
+            ours.copy_(theirs.reshape(ours.shape))
+        after: Any = self.first[0]
+        after.load_state_dict(eegnet.bnorm_1.state_dict())
+        after.running_mean -= shifts.repeat_interleave(eegnet.D) * spatial.flatten(1).sum(dim=1)
+        self.second[0].load_state_dict(eegnet.bnorm_2.state_dict())
+        return self
+
+
+class _Pool(nn.Module):
+    """Average pooling as a mean, whose gradient is quicker on a CPU."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.size = size
+
+    def forward(self, signals: Tensor) -> Tensor:
+        whole = signals.shape[-1] // self.size * self.size
+        return signals[..., :whole].unflatten(-1, (-1, self.size)).mean(dim=-1)
+
+
+def _norm_and_pool(n_channels: int, pool_size: int, eps: float, drop_prob: float) -> nn.Sequential:
+    norm = nn.BatchNorm1d(n_channels, eps)
+    return nn.Sequential(norm, nn.ELU(), _Pool(pool_size), nn.Dropout(drop_prob))
+
+
+def _glorot(*shape: int) -> nn.Parameter:
+    return nn.Parameter(nn.init.xavier_uniform_(torch.empty(shape)))
+
+
+class LogPowerNet(nn.Module):
+    """Spatial filters, a short temporal filter each, log power over time, and a linear layer.
+
+    Parameters
+    ----------
+    kernel_s : the length of a temporal filter
+    pool_s, stride_s : power is the mean over ``pool_s``, taken every ``stride_s``
+    """
+
+    def __init__(
+        self,
+        n_chans: int,
+        n_outputs: int,
+        n_times: int,
+        sfreq: float,
+        *,
+        n_filters: int = 16,
+        kernel_s: float = 0.16,
+        pool_s: float = 1.0,
+        stride_s: float = 0.5,
+        drop_prob: float = 0.5,
+    ) -> None:
+        super().__init__()
+        kernel_length = 2 * int(kernel_s * sfreq / 2) + 1
+        pool = min(max(round(pool_s * sfreq), 1), n_times)
+        stride = max(round(stride_s * sfreq), 1)
+        n_spans = round((n_times - pool) / stride) + 1
+        # The spans are spread so that the last one ends with the trial.
+        starts = torch.linspace(0, n_times - pool, n_spans).round()
+        since_start = torch.arange(n_times)[:, None] - starts
+        is_inside = (since_start >= 0) & (since_start < pool)
+        self.spans: Tensor  # (n_times, n_spans): a product with it takes the mean over each span
+        self.register_buffer("spans", is_inside / pool, persistent=False)
+        # The two convolutions are made only for torch's way of drawing their first weights.
+        self.spatial = nn.Parameter(nn.Conv1d(n_chans, n_filters, 1).weight[..., 0].detach())
+        self.temporal = nn.Conv1d(1, n_filters, kernel_length).weight
+        self.head = nn.Sequential(
+            nn.BatchNorm1d(n_filters * n_spans),
+            nn.Dropout(drop_prob),
+            nn.Linear(n_filters * n_spans, n_outputs),
+        )
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Turn (n_trials, n_channels, n_samples) into logits (n_trials, n_classes)."""
+        rhythms = _correlate(_mix(self.spatial, trials), self.temporal)
+        logits: Tensor = self.head((rhythms.square() @ self.spans + 1e-6).log().flatten(1))
+        return logits
+
+
+class CSPNet(nn.Module):
+    """A network that starts as CSP with LDA, or on band covariances as FBCSP with LDA.
+
+    `fit` makes it the closed-form pipeline. Its parameters are changes to that, the filters' in
+    whitened units. So one learning rate suits any data, and weight decay pulls towards the start.
+
+    Parameters
+    ----------
+    n_filters : by default 6, or 4 in each band
+    n_features : for band covariances, as in `FBCSP`
+    """
+
+    filters: Tensor
+    whitener: Tensor
+    selected: Tensor
+    weights: Tensor
+    offsets: Tensor
+    centre: Tensor
+
+    def __init__(
+        self, n_outputs: int, n_filters: int | None = None, n_features: int | None = 4
+    ) -> None:
+        super().__init__()
+        self.n_outputs = n_outputs
+        self.n_filters = n_filters
+        self.n_features = n_features
+        self.register_load_state_dict_pre_hook(CSPNet._take_shapes)
+
+    @torch.no_grad()
+    def fit(self, covariances: Tensor, codes: Tensor) -> Self:
+        """Fit the start on covariances (n_trials, ..., n, n), with classes from 0 (n_trials,)."""
+        start: CSP | FBCSP = CSP(self.n_filters or 6, n_classes=self.n_outputs)
+        if covariances.ndim == 4:
+            start = FBCSP(self.n_filters or 4, self.n_features, n_classes=self.n_outputs)
+        features = start.fit(covariances, codes)(covariances)
+        weights, offsets = linear_discriminant(features, codes, self.n_outputs)
+        fixed = {
+            "filters": start.filters.detach(),
+            "whitener": inverse_sqrt(covariances.mean(dim=0)) / covariances.shape[-1] ** 0.5,
+            "selected": start.selected if isinstance(start, FBCSP) else start.filters.any(dim=0),
+            "centre": features.mean(dim=0),
+            "weights": weights,
+            "offsets": offsets + features.mean(dim=0) @ weights,
+        }
+        self._start_from(fixed)
+        return self
+
+    def _start_from(self, fixed: Mapping[str, Tensor]) -> None:
+        for name in ("filters", "whitener", "selected", "centre", "weights", "offsets"):
+            self.register_buffer(name, fixed[name].clone())
+        self.filter_change = nn.Parameter(torch.zeros_like(self.filters))
+        self.weight_change = nn.Parameter(torch.zeros_like(self.weights))
+        self.offset_change = nn.Parameter(torch.zeros_like(self.offsets))
+
+    def _take_shapes(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Before an unfitted module loads a fitted one's state, make tensors for it."""
+        if not hasattr(self, "filters"):
+            self._start_from({name.removeprefix(prefix): value for name, value in state.items()})
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        """Turn covariances (n_trials, ..., n, n) into logits (n_trials, n_classes)."""
+        filters = self.filters + self.whitener @ self.filter_change
+        features = log_variance(covariances, filters, relative=covariances.ndim == 4).flatten(1)
+        features = (features - self.centre) * self.selected
+        return features @ (self.weights + self.weight_change) + self.offsets + self.offset_change
+
+
+class Vote(nn.Module):
+    """Several networks as one, whose probabilities are the mean of theirs."""
+
+    def __init__(self, members: Iterable[nn.Module]) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Turn (n_trials, ...) into logits (n_trials, n_classes)."""
+        by_member = [logits_of(member, trials).log_softmax(dim=1) for member in self.members]
+        return torch.stack(by_member).logsumexp(dim=0)
+
+
+def voters(module: nn.Module) -> list[nn.Module]:
+    """List the networks that learn each on their own: a vote's members, or the module itself."""
+    return list(module.members) if isinstance(module, Vote) else [module]
+
+
+def logits_of(module: nn.Module, batch: Tensor) -> Tensor:
+    """Return any model's logits as (n_trials, n_classes).
+
+    Of several outputs it takes the first, and of logits for several moments their mean.
+    """
+    output = module(batch)
+    output = output if isinstance(output, Tensor) else output[0]
+    return output.flatten(2).mean(dim=2) if output.ndim > 2 else output

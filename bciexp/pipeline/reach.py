@@ -1,0 +1,61 @@
+"""Which stretch of time can influence what a chain of steps gives.
+
+That is more than its window, as a filter carries earlier samples into it, and unless it is causal
+later ones. The checks use this to tell whether a pipeline can have seen the cue or the task.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from bciexp.dsp.filters import design, filter_reach
+from bciexp.paradigms.layout import Layout, Span
+from bciexp.pipeline.step import BAND_ORDER
+from bciexp.pipeline.tree import Pipeline
+
+
+class Reach(NamedTuple):
+    """How far the filter of this name looks back, and unless it is causal, ahead."""
+
+    seconds: float
+    name: str
+
+
+def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
+    """Yield the reach of the chain's band, and of each of its filters of the continuous run."""
+    layout = replace(recorded, band=chain.band, causal=chain.causal)
+    if chain.band is not None:
+        low, high = chain.band
+        sections = design(layout.sfreq, low, high, BAND_ORDER)
+        seconds = filter_reach(sections, layout.sfreq, causal=chain.causal)
+        yield Reach(seconds, f"the {low:g}-{high:g} Hz band")
+    for recipe in chain.steps[: chain.n_continuous]:
+        step = recipe.build(layout, 0) if recipe.is_step else None
+        if step is None or (seconds := step.reach_seconds()) is None:
+            return  # this step may also have changed the rate, on which later reaches depend
+        if seconds:
+            yield Reach(seconds, recipe.name)
+        layout = step.layout_after(layout)
+
+
+def read_window(chain: Pipeline) -> Span:
+    """Return the chain's window, or the part that it keeps before any step has mixed samples."""
+    start, end = chain.window
+    for recipe in chain.steps[chain.n_continuous :]:
+        if not (recipe.is_step and recipe.scope == "trial"):
+            break
+        if kept := recipe.source.window_kept(recipe.settings):
+            start, end = kept
+        elif not (recipe.is_ours and recipe.source.mixes_channels):
+            break
+    return start, end
+
+
+def filtered_span(chain: Pipeline, recorded: Layout) -> Span:
+    """Return the chain's `read_window`, widened by as far as its filters reach."""
+    start, end = read_window(chain)
+    furthest = max((reach.seconds for reach in reaches(chain, recorded)), default=0)
+    return start - furthest, end if chain.causal else end + furthest
+
+
+felt_span = filtered_span  # SHIM

@@ -1,0 +1,126 @@
+"""Asking the steps of a stored pipeline what they say of themselves.
+
+A built-in step is found by its name. A user's class may be gone when a report is made, so
+`describe_user_steps` asks it during the launch, and the record keeps its answers. The methods
+paragraph, the citations and the traits all read the result, a `StepDescription`.
+"""
+
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import bciexp.neural  # noqa: F401 (it registers the steps that need torch)
+from bciexp.errors import SettingError
+from bciexp.pipeline.library import in_packages, is_library_network, library_citations
+from bciexp.pipeline.step import Step
+from bciexp.pipeline.tree import Pipeline
+from bciexp.serialising import json_safe
+from bciexp.settings import settings_of
+from bciexp.spec.description import Extent, StepDescription
+from bciexp.spec.pipelines import StepSpec, as_written
+from bciexp.spec.searches import Search, holds_search
+from bciexp.steps import STEPS
+
+Descriptions = Mapping[str, StepDescription]
+"""A record's descriptions of a user's steps. Read them through `describe`."""
+
+
+def describe(step: StepSpec, stored: Descriptions) -> StepDescription:
+    """Return what a step of a stored pipeline says of itself."""
+    if stored and (description := stored.get(_key(step))):
+        return description
+    if in_packages(step.name):
+        return _describe_estimator(step)
+    try:
+        cls = STEPS[step.name]
+    except SettingError:  # a user's step, from a release that stored no descriptions
+        return _describe_estimator(step)
+    return _describe_step(cls, step)
+
+
+def describe_user_steps(pipelines: Iterable[Pipeline]) -> dict[str, StepDescription]:
+    """Describe every step that is neither built in nor named from a library, for the record."""
+    descriptions = {}
+    for pipeline in pipelines:
+        recipes = {
+            recipe.name.casefold(): recipe
+            for recipe in pipeline.all_steps
+            if not (recipe.is_ours or recipe.is_library)
+        }
+        for step in pipeline.spec.all_steps() if recipes else ():
+            recipe = recipes.get(step.name.casefold().removeprefix("own."))
+            if recipe and recipe.is_step:
+                descriptions[_key(step)] = _describe_step(recipe.source, step)
+            elif recipe:
+                descriptions[_key(step)] = _describe_estimator(step)
+    return descriptions
+
+
+def with_defaults(step: StepSpec, defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all of a step's settings. A searched step stores only those that its file wrote."""
+    spellings = {name.casefold(): name for name in defaults}
+    written = {spellings.get(str(k).casefold(), k): v for k, v in step.settings.items()}
+    return {**defaults, **written}
+
+
+def _key(step: StepSpec) -> str:
+    return json.dumps(json_safe(as_written(step)), sort_keys=True)
+
+
+def _describe_step(cls: type[Step], step: StepSpec) -> StepDescription:
+    defaults = {
+        name: None if setting.required else json_safe(setting.default)
+        for name, setting in settings_of(cls).items()
+    }
+    settings = with_defaults(step, defaults)
+    fixed = {name: value for name, value in settings.items() if not holds_search(value)}
+    citations = list(cls.citations_for(fixed))
+    for name, value in settings.items():
+        for option in value.options if isinstance(value, Search) else ():
+            if not holds_search(option):
+                citations += cls.citations_for(fixed | {name: option})
+    phrase = vars(cls).get("phrase")  # a parent's phrase need not be true of this class
+    return StepDescription(
+        phrase=phrase or f"applied {step.name}",
+        words=dict(cls.phrase_words),
+        defaults=defaults if phrase else {},
+        citations=tuple(dict.fromkeys(citations)),
+        is_network=cls.is_network,
+        band=_extent(cls.band_kept, fixed),
+        default_band=cls.default_band,
+        window=_extent(cls.window_kept, fixed),
+    )
+
+
+def _extent(ask: Callable[[Mapping[str, Any]], Any], fixed: Mapping[str, Any]) -> Extent:
+    """Ask a step for its band or window, given only the settings that are not searched."""
+    try:
+        span = ask(fixed)
+    except KeyError:
+        return "searched"
+    if span is None:
+        return None
+    start, end = (None if limit is None else float(limit) for limit in span)
+    return start, end
+
+
+def _describe_estimator(step: StepSpec) -> StepDescription:
+    """Describe an estimator that is no `Step`, by its name and those of the estimators in it."""
+    names = [step.name, *_library_names(as_written(step.settings))]
+    citations = (citation for name in names for citation in library_citations(name))
+    return StepDescription(
+        phrase=f"applied {step.name}",
+        citations=tuple(dict.fromkeys(citations)),
+        is_network=any(map(is_library_network, names)),
+    )
+
+
+def _library_names(value: Any) -> Iterator[str]:
+    """Yield the dotted names of libraries' estimators, at any depth of a setting's value."""
+    if isinstance(value, Mapping):
+        value = [*value.keys(), *value.values()]
+    if isinstance(value, list):
+        for item in value:
+            yield from _library_names(item)
+    elif isinstance(value, str) and in_packages(value):
+        yield value

@@ -1,0 +1,134 @@
+"""Steps that move each person's trials to a common centre, so that people can be pooled.
+
+They need no labels. What they know of a person is a *reference*: the mean of their trials, which
+further trials can update.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.dsp.centres import between, centre_of, full_rank
+from bciexp.dsp.covariance import oracle_shrink, sample_covariance
+from bciexp.dsp.spatial import mix
+from bciexp.dsp.symmetric import inverse_sqrt, matrix_function
+from bciexp.errors import SettingError
+from bciexp.paradigms.layout import DataKind, Layout
+from bciexp.pipeline.adaptation import FEWEST_TRIALS
+from bciexp.pipeline.step import AdaptingStep, Given, Reference
+from bciexp.settings import NonNegative
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class EuclideanAlignment(AdaptingStep):
+    """Whiten each subject's trials by their mean covariance (He and Wu, 2020).
+
+    It uses the test subject's unlabelled trials, and results say so.
+
+    Parameters
+    ----------
+    by : whose trials make one reference
+    """
+
+    takes: ClassVar[tuple[DataKind, ...]] = ("signals", "covariances")
+    mixes_channels = True
+    commutes_with_covariance = True
+    rescales = True
+    phrase = "whitened each {by}'s trials by their mean covariance"
+    citations = ("Euclidean alignment: He and Wu, IEEE TBME 67(2), 2020",)
+
+    by: Literal["subject", "session"] = "subject"
+    kind: Given[DataKind] = "signals"
+    causal: Given[bool] = False
+
+    def reference(self, X: Array) -> Reference:
+        """Return the ``whitener``, ``mean`` and ``count`` of trials (n_trials, n_channels, ...)."""
+        if len(X) < FEWEST_TRIALS and not self.causal:  # a running reference has to start
+            raise ValueError(
+                f"alignment needs {FEWEST_TRIALS} trials or more of one {self.by}, and got {len(X)}"
+            )
+        return _whitening_reference(self._covariances(X).mean(axis=0), len(X))
+
+    def apply(self, X: Array, reference: Reference) -> Array:
+        """Whiten trials (n_trials, n_channels, ...)."""
+        return mix(X, reference["whitener"], covariances=self.kind == "covariances")
+
+    def update(self, reference: Reference, X: Array) -> Reference:
+        """Return the reference with further trials (n_trials, n_channels, ...), even just one."""
+        if "mean" not in reference:
+            raise ValueError("this reference holds only a whitener, so no trial can be added to it")
+        count = int(reference["count"]) + len(X)
+        total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
+        return _whitening_reference(total / count, count)
+
+    def _covariances(self, X: Array) -> Array:
+        return X if self.kind == "covariances" else sample_covariance(X)
+
+
+def _whitening_reference(mean: Array, count: int) -> Reference:
+    return {"whitener": inverse_sqrt(mean), "mean": mean, "count": np.array(count)}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Recentre(AdaptingStep):
+    """Whiten a person's trials by their Riemannian mean covariance (Zanini and others, 2018).
+
+    Each band has its own mean. Features have their mean subtracted. It uses the test subject's
+    unlabelled trials, and results say so.
+
+    Parameters
+    ----------
+    by : whose trials make one reference
+    prior : for features that a scaler has centred, how many trials that common centre counts for.
+        It steadies the reference of a person's first trials.
+    """
+
+    takes: ClassVar[tuple[DataKind, ...]] = (
+        "signals",
+        "covariances",
+        "band covariances",
+        "features",
+    )
+    takes_one_trial = True
+    _takes_one_trial = True  # SHIM
+    rescales = True
+    phrase = "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)"
+    citations = ("Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",)
+
+    by: Literal["subject", "session"] = "session"
+    prior: NonNegative = 0.0
+    kind: Given[DataKind] = "covariances"
+
+    def layout_after(self, layout: Layout) -> Layout:
+        if self.prior and layout.kind != "features":
+            raise SettingError(f"is for features, not for {layout.kind}. Remove it", "prior")
+        return layout
+
+    def reference(self, X: Array) -> Reference:
+        """Return the ``mean`` of trials (n_trials, ...), and the ``count`` that are not flat."""
+        if self.kind == "features":
+            return {"mean": X.mean(axis=0), "count": np.array(len(X))}
+        if self.kind == "signals":
+            X = oracle_shrink(sample_covariance(X), X.shape[-1])
+        mean, count = centre_of(X)
+        return {"mean": mean, "count": np.array(count)}
+
+    def apply(self, X: Array, reference: Reference) -> Array:
+        """Re-centre trials (n_trials, ...)."""
+        if self.kind == "features":
+            return X - reference["mean"] * (reference["count"] / (reference["count"] + self.prior))
+        whitener = matrix_function(reference["mean"], lambda values: values**-0.5)
+        return whitener @ X if self.kind == "signals" else whitener @ full_rank(X) @ whitener
+
+    def update(self, reference: Reference, X: Array) -> Reference:
+        """Move the mean towards that of further trials (n_trials, ...), by their share of all."""
+        further = self.reference(X)
+        count = reference["count"] + further["count"]
+        share = float(further["count"] / max(count, 1))
+        if self.kind == "features":
+            mean = reference["mean"] + share * (further["mean"] - reference["mean"])
+        else:
+            mean = between(reference["mean"], further["mean"], share)
+        return {"mean": mean, "count": count}

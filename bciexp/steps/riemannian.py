@@ -1,0 +1,200 @@
+"""Steps that treat covariances as points on a curved space (Barachant and others, 2012).
+
+Two map them to vectors in a tangent space, where any classifier can work. Two classify them by
+the nearest class mean.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import softmax
+from sklearn.base import ClassifierMixin, TransformerMixin
+
+from bciexp.data.electrodes import mirror_order
+from bciexp.dsp import Array
+from bciexp.dsp.covariance import trace
+from bciexp.dsp.discriminant import shrunk_discriminant
+from bciexp.dsp.riemann import riemannian_mean
+from bciexp.dsp.symmetric import reduced, reducing_basis
+from bciexp.dsp.tangent import from_tangent_vectors, reordered, squared_distances, tangent_vectors
+from bciexp.paradigms.layout import DataKind
+from bciexp.pipeline.step import Given, LabelFreeStep, Step
+from bciexp.steps.classifiers import finite_features
+from bciexp.steps.csp import class_codes
+
+_PAPER = "Barachant, Bonnet, Congedo, Jutten, IEEE TBME 59(4), 2012"
+
+
+class TangentSpace(TransformerMixin, Step):
+    """Covariances as vectors in the tangent space at the training fold's Riemannian mean.
+
+    Attributes
+    ----------
+    basis_ : (n_channels, rank), the directions that carry power; None at full rank
+    whitener_ : (rank, rank), the inverse square root of the mean
+    """
+
+    takes = ("covariances",)
+    gives = "features"
+    needs_occlusion = True
+    phrase = "mapped to the tangent space at the Riemannian mean"
+    citations = (f"Tangent space: {_PAPER}",)
+
+    def fit(self, X: Array, y: Array | None = None) -> Self:
+        """Fit on covariances ``X`` (n_trials, n_channels, n_channels). Labels are ignored."""
+        self.fit_transform(X)
+        return self
+
+    def fit_transform(self, X: Array, y: Array | None = None) -> Array:
+        """Fit, and return the training trials' vectors (n_trials, rank (rank + 1) / 2)."""
+        self.basis_ = reducing_basis(X)
+        self.whitener_, vectors = riemannian_mean(reduced(X, self.basis_))
+        return vectors
+
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, n_channels, n_channels) into (n_trials, rank (rank + 1) / 2)."""
+        return tangent_vectors(reduced(X, self.basis_), self.whitener_)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LogMap(LabelFreeStep):
+    """Re-centred covariances as vectors in the tangent space at the identity.
+
+    It fits nothing, so it is computed once for all folds. The vectors of several bands are joined.
+    """
+
+    takes = ("covariances", "band covariances")
+    gives = "features"
+    needs_occlusion = True
+    phrase = "mapped to the tangent space at the identity"
+    citations = TangentSpace.citations
+
+    channels: Given[Sequence[str]] = ()
+
+    def transform(self, X: Array) -> Array:
+        """Turn (n_trials, ..., n, n) into (n_trials, n_bands n (n + 1) / 2). Flat ones give 0."""
+        order = mirror_order(tuple(self.channels)) or ()
+        if not _alternates_with_images(X, order):
+            return _vectors_at_identity(X).reshape(len(X), -1)
+        # The logarithm of a mirror image is the mirror image of the logarithm.
+        vectors = _vectors_at_identity(X[::2])
+        return np.stack([vectors, reordered(vectors, order)], axis=1).reshape(len(X), -1)
+
+
+def _alternates_with_images(covariances: Array, order: Sequence[int]) -> bool:
+    """Tell whether every second covariance is the one before it, with its channels in ``order``."""
+    if len(order) != covariances.shape[-1]:
+        return False
+    images = covariances[::2].take(order, axis=-1).take(order, axis=-2)
+    return np.array_equal(covariances[1::2], images)
+
+
+def _vectors_at_identity(covariances: Array) -> Array:
+    identity = np.eye(covariances.shape[-1])
+    matrices = covariances.reshape(-1, *identity.shape)
+    vectors = tangent_vectors(np.where(trace(matrices) > 0, matrices, identity), identity)
+    return vectors.reshape(*covariances.shape[:-2], -1)
+
+
+class _NearestMean(ClassifierMixin, Step):
+    """A classifier that names the class whose mean is nearest.
+
+    Attributes
+    ----------
+    basis_ : (n_channels, rank), the directions that carry power; None at full rank
+    """
+
+    gives = "labels"
+    citations = (f"MDM: {_PAPER}",)
+
+    classes_: Array
+    basis_: Array | None
+
+    def predict(self, X: Array) -> Array:
+        """Return the label of each trial (n_trials, ...)."""
+        return self.classes_[self._squared_distances(X).argmin(axis=1)]
+
+    def predict_proba(self, X: Array) -> Array:
+        """Return the softmax of minus the squared distances, (n_trials, n_classes)."""
+        return np.asarray(softmax(-self._squared_distances(X), axis=1))
+
+    def _squared_distances(self, X: Array) -> Array:
+        raise NotImplementedError
+
+
+class MDM(_NearestMean):
+    """Minimum distance to each class's Riemannian mean covariance.
+
+    Attributes
+    ----------
+    whiteners_ : (n_classes, rank, rank), the inverse square roots of the means
+    """
+
+    takes = ("covariances",)
+    phrase = "named the class with the nearest Riemannian mean"
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
+        self.basis_ = reducing_basis(X)
+        self.classes_ = np.unique(y)
+        self.whiteners_ = _class_whiteners(reduced(X, self.basis_), y)
+        return self
+
+    def _squared_distances(self, X: Array) -> Array:
+        return squared_distances(reduced(X, self.basis_), self.whiteners_)
+
+
+class FgMDM(_NearestMean):
+    """MDM after geodesic filtering, which keeps the tangent directions of a shrinkage LDA.
+
+    It takes covariances, or the vectors of a tangent_space step, which other pipelines can share.
+
+    Attributes
+    ----------
+    whitener_ : (rank, rank), of the mean whose tangent space it is; None if it was given vectors
+    directions_ : (n_features, n_directions), orthonormal
+    centres_ : (n_classes, 1), for two classes the means along the one direction
+    whiteners_ : (n_classes, rank, rank), for more classes those of the filtered means
+    """
+
+    takes: ClassVar[tuple[DataKind, ...]] = ("covariances", "features")
+    phrase = "named the class with the nearest Riemannian mean after geodesic filtering"
+
+    def fit(self, X: Array, y: Array) -> Self:
+        """Fit on ``X`` (n_trials, n, n) or (n_trials, n (n + 1) / 2), and their labels."""
+        codes, n_classes = class_codes(y)
+        self.classes_ = np.unique(y)
+        self.whitener_ = None
+        vectors = X
+        if X.ndim == 3:
+            self.basis_ = reducing_basis(X)
+            self.whitener_, vectors = riemannian_mean(reduced(X, self.basis_))
+        weights, _ = shrunk_discriminant(finite_features(vectors), codes, n_classes)
+        # The vectors' mean is 0, so the classes' weights lie in one dimension fewer.
+        self.directions_ = np.linalg.qr(weights[:, 1:] - weights[:, :1])[0]
+        projected = vectors @ self.directions_
+        if n_classes == 2:  # matrices on one geodesic commute, so their geometry is that of a line
+            self.centres_ = np.array([projected[codes == code].mean(axis=0) for code in range(2)])
+        else:
+            self.whiteners_ = _class_whiteners(self._as_covariances(projected), y)
+        return self
+
+    def _squared_distances(self, X: Array) -> Array:
+        vectors = X
+        if self.whitener_ is not None:
+            vectors = tangent_vectors(reduced(X, self.basis_), self.whitener_)
+        projected = finite_features(vectors) @ self.directions_
+        if len(self.classes_) == 2:
+            return np.asarray((projected - self.centres_.T) ** 2)
+        return squared_distances(self._as_covariances(projected), self.whiteners_)
+
+    def _as_covariances(self, projected: Array) -> Array:
+        return from_tangent_vectors(projected @ self.directions_.T)
+
+
+def _class_whiteners(covariances: Array, y: Array) -> Array:
+    """Return the inverse square root of each class's Riemannian mean."""
+    codes, n_classes = class_codes(y)
+    return np.array([riemannian_mean(covariances[codes == code])[0] for code in range(n_classes)])
