@@ -1,28 +1,26 @@
-"""Text in the encodings that editors and spreadsheets save."""
+"""Turn the bytes of a text file into text, in whichever encoding an editor or spreadsheet saved it.
 
-import codecs
-from contextlib import suppress
+Tables and experiment files are all decoded here.
+"""
 
 from bciexp.errors import DataError
 
+_LIKELY_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_32"]
+# Without a byte-order mark, nearly any bytes are valid UTF-16. Real UTF-16 has zeros among them.
+_ENCODINGS_WITH_ZEROS = [*_LIKELY_ENCODINGS, "utf_16_le", "utf_16_be"]
+# charset_normalizer scores how garbled a reading looks. Its own limit of 0.2 refuses short files
+# with a symbol such as ±. UTF-16 that is read byte by byte scores about 4.
+_MOST_GARBLED = 2.5
+
 
 def decode(content: bytes, name: object) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, or else Windows-1252."""
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in content[:2]:
-        encodings = ["utf-16-le" if content[0] else "utf-16-be"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        with suppress(UnicodeError):
-            return content.decode(encoding).replace("\xa0", " ")
-    raise DataError(f"{name} is not text in a known encoding. Save it as UTF-8")
+    """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. ``name`` is the file, for the error."""
+    from charset_normalizer import from_bytes
 
-
-def as_utf8(content: bytes, name: object) -> bytes:
-    """Text in any encoding that `decode` reads. ASCII, as most large files are, is not copied."""
-    is_ascii = content.isascii() and b"\0" not in content[:2]
-    return content if is_ascii else decode(content, name).encode()
+    encodings = _ENCODINGS_WITH_ZEROS if b"\0" in content else _LIKELY_ENCODINGS
+    readings = from_bytes(content, cp_isolation=encodings, threshold=_MOST_GARBLED)
+    if not readings:
+        raise DataError(f"{name} is not text in a known encoding. Save it as UTF-8")
+    # The library's ranking takes a short UTF-8 file with μV in it for Windows-1252.
+    best = max(readings, key=lambda reading: reading.encoding == "utf_8")
+    return str(best).replace("\xa0", " ")

@@ -1,4 +1,8 @@
-"""Files as users receive them: plain, gzipped or in a zip archive, which is read in place."""
+"""Files as users receive them: plain, gzipped or in a zip archive, which is read in place.
+
+A dataset lists its folder with `files_below`, and the readers open each `File` without knowing how
+it is packed. Nothing is unpacked past a limit, so a hostile archive cannot fill the memory.
+"""
 
 import gzip
 import io
@@ -17,46 +21,37 @@ from typing import IO, Any
 from bciexp.errors import DataError
 from bciexp.memory import size_text, total_memory
 
-_DEEPEST = 8
-_COMPANIONS = {
-    suffix.lower(): suffix  # in the letter case that MNE looks for
-    for suffix in (
-        ".eeg",
-        ".vmrk",
-        ".amrk",
-        ".dat",
-        ".fdt",
-        ".evt",
-        ".21E",
-        ".PNT",
-        ".LOG",
-        ".head",
-    )
-}
+_DEEPEST_FOLDER = 8
+# These files belong to a recording of the same stem. MNE looks for them in this letter case.
+_MNE_SUFFIXES = ".eeg .vmrk .amrk .dat .fdt .evt .21E .PNT .LOG .head"
+_COMPANION_SUFFIXES = {suffix.lower(): suffix for suffix in _MNE_SUFFIXES.split()}
 SPLIT_NUMBER = re.compile(r"(?i)-\d+$|_split-\d+")
 """What MNE adds to the stem of each part of a FIF recording."""
 _ICLOUD_STUB = re.compile(r"\.(.+)\.icloud")
 _SYSTEM_FOLDERS = ("__MACOSX", "lost+found", "System Volume Information", "$RECYCLE.BIN")
-_GZIP = b"\x1f\x8b\x08"
-_LARGEST = 4 * 2**30  # unpacked; the largest published file is a fifth of this
+_GZIP_START = b"\x1f\x8b\x08"
+_MOST_BYTES = 4 * 2**30  # unpacked; the largest published file is a fifth of this
 _READ_ERRORS = (
     *(OSError, EOFError, RuntimeError, ValueError, KeyError, OverflowError),
     *(zipfile.BadZipFile, zlib.error, lzma.LZMAError),
 )
 
 
-class CutOff(ValueError):
-    """A file is shorter than it says, or its structure is broken."""
+class DamagedFile(ValueError):
+    """A file is shorter than it says, or its structure is broken.
+
+    The message is only the cause. Whoever catches this adds the file's name and the cure.
+    """
 
 
 def name_key(name: str) -> str:
-    """What the spellings of a name have in common, in any letter case and Unicode form."""
+    """Return the form in which file names are compared, in any letter case and Unicode form."""
     return unicodedata.normalize("NFC", name).casefold()
 
 
 def most_unpacked() -> int:
-    """The bytes that one file may unpack to."""
-    return min(_LARGEST, total_memory() // 4)
+    """Return how many bytes one file may unpack to on this machine."""
+    return min(_MOST_BYTES, total_memory() // 4)
 
 
 @dataclass(frozen=True, order=True)
@@ -71,29 +66,29 @@ class File:
 
     @property
     def name(self) -> str:
-        """In its own letter case, without ``.gz``."""
+        """The file's name in its own letter case, without ``.gz``."""
         name = self.member.replace("\\", "/").rpartition("/")[2] or self.path.name
         return name[:-3] if name.lower().endswith(".gz") else name
 
     @property
     def suffix(self) -> str:
-        """Such as ``.edf``, in lower case."""
+        """The suffix in lower case, such as ``.edf`` for ``A.EDF.gz``."""
         return "." + self.parts[-1].rpartition(".")[2]
 
     @property
     def stem(self) -> str:
-        """Its name without the suffix."""
+        """The name without its suffix."""
         return self.name.rpartition(".")[0]
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """Its folders and its name, in lower case and without ``.gz``."""
+        """The folders and the name, in lower case and without ``.gz``. An archive is a folder."""
         inside = PurePosixPath(self.member.replace("\\", "/")).parts
         *folders, name = map(name_key, (*self.path.parts, *inside))
         return (*folders, name.removesuffix(".gz"))
 
     def read(self, cure: str = "Download it again") -> bytes:
-        """The content, decompressed."""
+        """Return the content, decompressed. ``cure`` ends the message if that fails."""
         try:
             if self.member:
                 with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as stream:
@@ -101,7 +96,7 @@ class File:
             else:
                 content = self.path.read_bytes()
             # Browsers sometimes unpack a download and keep its name, so the content decides.
-            if content[:3] == _GZIP:
+            if content[:3] == _GZIP_START:
                 with gzip.open(io.BytesIO(content)) as unzipped:
                     content = self._read_within_limit(unzipped)
         except _READ_ERRORS as error:
@@ -113,7 +108,7 @@ class File:
         return content
 
     def head(self, size: int = 2**18) -> bytes:
-        """The first bytes of the content; none if it cannot be read."""
+        """Return the first bytes of the content, or none if it cannot be read."""
         with suppress(*_READ_ERRORS), ExitStack() as opened:
             stream: Any
             if self.member:
@@ -121,13 +116,13 @@ class File:
                 stream = opened.enter_context(archive.open(self.member))
             else:
                 stream = opened.enter_context(self.path.open("rb"))
-            if stream.peek(3)[:3] == _GZIP:
+            if stream.peek(3)[:3] == _GZIP_START:
                 stream = opened.enter_context(gzip.open(stream))
             return bytes(stream.read(size))
         return b""
 
     def require_fits_in_memory(self) -> None:
-        """Refuse at once a file that is read whole, and is too large for that."""
+        """Refuse a file that is too large to be read whole, before trying to."""
         with suppress(OSError):  # `read` says what is wrong
             if not self.member and (size := self.path.stat().st_size) > most_unpacked():
                 raise DataError(
@@ -136,7 +131,8 @@ class File:
                 )
 
     def _read_within_limit(self, stream: IO[bytes] | gzip.GzipFile) -> bytes:
-        most, content = most_unpacked(), io.BytesIO()
+        most = most_unpacked()
+        content = io.BytesIO()
         while chunk := stream.read(2**24):
             content.write(chunk)
             if content.tell() > most:
@@ -146,30 +142,35 @@ class File:
         return content.getvalue()
 
 
-def unpacked(file: File, folder: Path, cure: str) -> Path:
-    """A plain copy with a lower-case suffix, beside copies of its companions and later parts."""
-    siblings = (
-        _with_members(file.path, []) if file.member else map(File, file.path.parent.iterdir())
-    )
-    for other in siblings:
+def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
+    """Copy a file into a folder, unpacked and with a lower-case suffix, and return the copy.
+
+    The files that a library needs with it are copied too: BrainVision's samples and markers, for
+    one, or the later parts of a FIF recording.
+    """
+    if file.member:
+        neighbours = list(_with_members(file.path, []))
+    else:
+        neighbours = list(map(File, file.path.parent.iterdir()))
+    for other in neighbours:
         if other.parts[:-1] != file.parts[:-1] or other == file:
             continue
-        if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANIONS:
-            name = file.stem + _COMPANIONS[other.suffix]
+        if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANION_SUFFIXES:
+            name = file.stem + _COMPANION_SUFFIXES[other.suffix]
             (folder / Path(name).name).write_bytes(other.read(cure))
-        elif other.suffix == file.suffix == ".fif" and _are_parts_of_one(other, file):
+        elif other.suffix == file.suffix == ".fif" and _are_parts_of_one_recording(other, file):
             (folder / Path(other.name).name).write_bytes(other.read(cure))
-    path = folder / Path(file.stem + file.suffix).name
-    path.write_bytes(file.read(cure))
-    return path
+    copy = folder / Path(file.stem + file.suffix).name
+    copy.write_bytes(file.read(cure))
+    return copy
 
 
-def _are_parts_of_one(*files: File) -> bool:
-    return len({SPLIT_NUMBER.sub("", file.stem) for file in files}) == 1
+def _are_parts_of_one_recording(file: File, other: File) -> bool:
+    return SPLIT_NUMBER.sub("", file.stem) == SPLIT_NUMBER.sub("", other.stem)
 
 
 def is_whole_archive(path: Path) -> bool:
-    """Whether every member of a zip archive matches its checksum."""
+    """Tell whether every member of a zip archive matches its checksum."""
     try:
         with zipfile.ZipFile(path) as archive:
             return archive.testzip() is None
@@ -177,10 +178,11 @@ def is_whole_archive(path: Path) -> bool:
         return False
 
 
-def walk(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
-    """Every file below a folder or in an archive, also those that are only in iCloud.
+def files_below(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
+    """Yield every file below a folder or in an archive, also those that are only in iCloud.
 
-    Unreadable archives are named in ``damaged``, and folders that cannot be entered in ``closed``.
+    A line is added to ``damaged`` for each unreadable archive, and to ``closed`` for each folder
+    that cannot be entered.
     """
     if root.is_file():
         yield from _with_members(root, damaged)
@@ -191,11 +193,12 @@ def walk(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
 
     seen = set()
     for folder, subfolders, names in os.walk(root, onerror=add_closed, followlinks=True):
-        too_deep = len(Path(folder).parts) - len(root.parts) >= _DEEPEST
-        if (real := os.path.realpath(folder)) in seen:
+        too_deep = len(Path(folder).parts) - len(root.parts) >= _DEEPEST_FOLDER
+        real_path = os.path.realpath(folder)
+        if real_path in seen:  # links may lead in a circle
             subfolders.clear()
             continue
-        seen.add(real)
+        seen.add(real_path)
         subfolders[:] = [] if too_deep else sorted(filter(_is_visible, subfolders))
         for name in filter(_is_visible, dict.fromkeys(map(name_behind_stub, names))):
             path = Path(folder, name)
@@ -206,12 +209,17 @@ def walk(root: Path, damaged: list[str], closed: list[str]) -> Iterator[File]:
 
 
 def name_behind_stub(name: str) -> str:
-    """iCloud leaves a hidden stub in the place of a file that it has taken off the disk."""
-    return stub[1] if (stub := _ICLOUD_STUB.fullmatch(name)) else name
+    """Return the name of the file that an iCloud stub stands for. Other names stay as they are.
+
+    >>> name_behind_stub(".a.edf.icloud"), name_behind_stub("b.edf")
+    ('a.edf', 'b.edf')
+    """
+    stub = _ICLOUD_STUB.fullmatch(name)
+    return stub[1] if stub else name
 
 
 def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
-    """The file itself, and for a zip archive also the files in it."""
+    """Yield the file itself, and for a zip archive also the files in it."""
     yield File(path)
     if path.suffix.lower() == ".zip":
         try:
@@ -227,3 +235,6 @@ def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
 
 def _is_visible(name: str) -> bool:
     return name == "." or (not name.startswith(".") and name not in _SYSTEM_FOLDERS)
+
+
+walk = files_below  # SHIM

@@ -1,17 +1,14 @@
-"""Verified downloads."""
+"""Download the files of published datasets, and check the copies that are here."""
 
 import hashlib
 import logging
-import struct
-import zlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
-from bciexp.atomic import abandoned_drafts, draft_in, remove_all
-from bciexp.data.archive import File, is_whole_archive, most_unpacked
-from bciexp.data.mat_layout import validated
+from bciexp.data.archive import DamagedFile, File, is_whole_archive
+from bciexp.data.formats.mat_file import checked_mat5
 from bciexp.errors import DataError
 from bciexp.progress import progress_bar
 
@@ -25,7 +22,14 @@ _log = logging.getLogger("bciexp")
 
 
 class RemoteFile(NamedTuple):
-    """A file on a server, the place for it here, any published checksum, and any copy found."""
+    """A file that can be downloaded.
+
+    Attributes
+    ----------
+    path : where the download goes
+    sha256 : the published checksum, if there is one
+    here : the copy that the dataset's folder already has, at ``path`` or elsewhere in it
+    """
 
     url: str
     path: Path
@@ -33,31 +37,28 @@ class RemoteFile(NamedTuple):
     here: File | None
 
     def is_intact(self) -> bool:
-        """Whether the file is here, with the published checksum or else with a whole structure."""
+        """Tell whether a copy is here, with the published checksum or else a whole structure."""
         if self.here is None:
             return False
         try:
             if self.sha256 is None:
-                return _is_whole(self.here)
+                return _has_whole_structure(self.here)
             return hashlib.sha256(self.here.read()).hexdigest() == self.sha256
-        except DataError:
+        except (DataError, DamagedFile):
             return False
 
 
-def _is_whole(file: File) -> bool:
+def _has_whole_structure(file: File) -> bool:
     if file.path.suffix.lower() == ".zip":
         return is_whole_archive(file.path)
     content = file.read()
     if file.suffix == ".mat" and not content.startswith(b"MATLAB 7.3"):
-        try:
-            validated(content, most_unpacked())
-        except (ValueError, struct.error, zlib.error):
-            return False
+        checked_mat5(content)
     return bool(content)
 
 
 def download(files: Sequence[RemoteFile]) -> None:
-    """Fetch files. Each takes its place only once it is whole, so a break loses nothing."""
+    """Fetch files. Each takes its place only once it is whole, so an interruption loses nothing."""
     if files:
         _log.info(f"downloading {len(files)} files from {urlsplit(files[0].url).hostname}")
     with progress_bar("Downloading", len(files)) as advance:
@@ -66,23 +67,21 @@ def download(files: Sequence[RemoteFile]) -> None:
             advance()
 
 
+class _WebPage(Exception):
+    """A server has sent a page, such as a login form, in the place of a file."""
+
+
 def _download_one(file: RemoteFile) -> None:
-    import pooch
+    import pooch.core
     import requests
 
     pooch.get_logger().setLevel("WARNING")
-    # Without a checksum, pooch would take a damaged file of the final name for the download.
-    fresh = draft_in(file.path.parent)
-    remove_all(abandoned_drafts(file.path.parent))
-    fetcher = pooch.create(
-        file.path.parent,
-        base_url="",
-        registry={fresh.name: file.sha256 and f"sha256:{file.sha256}"},
-        urls={fresh.name: file.url},
-        retry_if_failed=RETRIES,
-    )
+    checksum = file.sha256 and f"sha256:{file.sha256}"
     try:
-        fetcher.fetch(fresh.name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT_S))
+        # Unlike `Pooch.fetch`, this also replaces a damaged file that has no checksum.
+        pooch.core.stream_download(file.url, file.path, checksum, _fetch, retry_if_failed=RETRIES)
+    except _WebPage:
+        cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
     except requests.exceptions.SSLError:
         cause = UNTRUSTED
     except requests.HTTPError as error:
@@ -94,14 +93,19 @@ def _download_one(file: RemoteFile) -> None:
     except OSError as error:
         cause = f"{error.strerror or error}. Choose another folder with --data"
     else:
-        with fresh.open("rb") as stream:
-            start = stream.read(200).lstrip().lower()
-        if not start.startswith((b"<!doctype", b"<html")):
-            fresh.replace(file.path)
-            return
-        fresh.unlink()
-        cause = f"the server sent a web page. Open {file.url} in a browser, and save the file there"
+        return
     raise DataError(
         f"could not download {file.path} from {urlsplit(file.url).hostname}: {cause}. "
         "Finished files are kept; the same command goes on from here"
     )
+
+
+def _fetch(url: str, temporary_path: str, fetcher: Any) -> None:
+    """Download to pooch's temporary file, and refuse a web page before it replaces anything."""
+    import pooch
+
+    pooch.HTTPDownloader(timeout=_TIMEOUT_S)(url, temporary_path, fetcher)
+    with Path(temporary_path).open("rb") as stream:
+        start = stream.read(200).lstrip().lower()
+    if start.startswith((b"<!doctype", b"<html")):
+        raise _WebPage

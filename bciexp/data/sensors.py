@@ -1,7 +1,9 @@
-"""Channels that watch the eyes and the head. The controls read them, and no pipeline does."""
+"""Sensors: the signals that watch the eyes and the head, and are recognised by their names.
+
+The controls decode them, to show whether a score could come from movement and not from the brain.
+"""
 
 import re
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -17,34 +19,39 @@ _MOTION = re.compile(r"(?i)motion |gyro|gyr[ _.-]?[xyz]|accel|(mot\.)?acc[ _.-]?
 
 
 def sensor_kind(name: str) -> Sensor | None:
-    """
+    """Return the kind of sensor that a signal's name shows, or None.
+
     >>> [sensor_kind(name) for name in ("VEOG", "EOG:ch01", "AccX", "Gyro 1", "ACC1", "C3")]
     ['EOG', 'EOG', 'motion', 'motion', None, None]
     """
-    return "EOG" if _EOG.search(name) else "motion" if _MOTION.match(name) else None
+    if _EOG.search(name):
+        return "EOG"
+    return "motion" if _MOTION.match(name) else None
 
 
 def sensor_name(name: str, kind: Sensor) -> str:
-    """For a channel whose kind a file gives by its type, a name that gives it."""
+    """Put a sensor's kind before its name, unless the name shows the kind already.
+
+    >>> sensor_name("A9", "EOG"), sensor_name("VEOG", "EOG")
+    ('EOG A9', 'VEOG')
+    """
     return name if sensor_kind(name) == kind else f"{kind} {name}"
 
 
-def _sensors_among(channels: Sequence[str], signals: Array) -> dict[str, Array]:
-    """Those of ``signals`` (..., n_channels, n_samples) that are named like a sensor."""
-    return {name: signals[..., i, :] for i, name in enumerate(channels) if sensor_kind(name)}
-
-
 def live_sensors(recording: Recording) -> dict[str, Array]:
-    """Its EOG and motion signals, each (..., n_samples), but for those that are flat or have gaps.
+    """Return a recording's usable sensors, each (..., n_samples), by name.
 
-    They may be among its channels, its ``auxiliary`` ones or its ``sensors``.
+    They may be among its channels or its ``sensors``. One that is flat, has missing values or has
+    another length than the channels is not usable.
     """
-    shape = np.shape(recording.signals)
-    found = _sensors_among(recording.channels, np.asarray(recording.signals))
-    found |= recording.sensors
-    arrays = {name: np.asarray(own, float) for name, own in found.items() if sensor_kind(name)}
-    return {
-        name: own
-        for name, own in arrays.items()
-        if own.shape == (*shape[:-2], shape[-1]) and np.isfinite(own).all() and np.ptp(own) > 0
-    }
+    signals = np.asarray(recording.signals)
+    channel_shape = (*signals.shape[:-2], signals.shape[-1])
+    channels = {name: signals[..., row, :] for row, name in enumerate(recording.channels)}
+    usable = {}
+    for name, stored in {**channels, **recording.sensors}.items():
+        if not sensor_kind(name):
+            continue
+        samples = np.asarray(stored, float)
+        if samples.shape == channel_shape and np.isfinite(samples).all() and np.ptp(samples) > 0:
+            usable[name] = samples
+    return usable

@@ -1,110 +1,138 @@
-"""What each signal of a file is, going by its name and by the device that wrote it."""
+"""Decide what each signal of a file is, from its stated type, its name and the headset.
+
+Most files call every signal EEG, even a counter or a trigger. So the readers pass their signals
+through here, before ``channel_choice`` looks at the samples themselves.
+"""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from bciexp.data.contents import Signal
-from bciexp.data.devices import Device, starts_like
 from bciexp.data.electrodes import bare_name, electrode_of, has_position
+from bciexp.data.headsets import Headset, starts_like
 from bciexp.data.sensors import Sensor, sensor_kind, sensor_name
 
-SPARE = "a spare input, which counts only with an electrode plugged in"
-TYPED_TRIGGER = "a trigger signal by its type"
+_SPARE = "a spare input, which counts only with an electrode plugged in"
 
 _SENSOR_TYPES: dict[str, Sensor] = {
     **dict.fromkeys(("eog", "heog", "veog"), "EOG"),
     **dict.fromkeys(("accel", "acc", "accelerometer", "gyro", "gyroscope"), "motion"),
 }
-_WORD = r"(?<![a-z])(?:{})(?![a-z])"
-_TRIGGER = re.compile(
-    r"(?i)status|sti|trig|mark|event|" + _WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
+_WHOLE_WORD = r"(?<![a-z])(?:{})(?![a-z])"
+_TRIGGER_NAME = re.compile(
+    r"(?i)status|sti|trig|mark|event|" + _WHOLE_WORD.format(r"d?trig(ger)?s?|trg|markers?|ttl|mrk")
 )
-_BOOKKEEPING = re.compile(
+_BOOKKEEPING_NAME = re.compile(
     r"(?i)[hvlr]?(batt|count|valid|time|sample|index|unnamed|packet|trial|epoch|subject|session|"
     r"run)|not used|dt$|$"
 )
-_NOT_EEG = re.compile(
+_NO_EEG_NAME = re.compile(
     # LACC1 and RACC1 are depth electrodes in the anterior cingulate cortex.
     r"(?i)^(?![lr]acc\d)[hvlr]?(emg|ecg|ekg|gsr|resp|acc|label|class|target)|"
     r"^(other|digital|analog)|"
-    + _WORD.format(
+    + _WHOLE_WORD.format(
         r"emg|ecg|ekg|eda|ppg|pleth|pulse|s[ap]o2|^temp$|temperature|light|sound|photic|photo(diode|"
         r"sensor|cell)?|cq|quality|impedances?|interpolated|sync|timestamps?|erg(?=\d)"
     )
 )
 # BioSemi's spare inputs are EXG1 and so on, but OpenBCI's EEG is EXG Channel 0.
-_UNSURE = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
+_SPARE_INPUT_NAME = re.compile(r"(?i)[hvlr]?aux|exg(?! channel)")
 
 
-def with_kinds(signals: Sequence[Signal], device: Device | None, *, is_table: bool) -> list[Signal]:
-    """Each with the kind that its name shows, even if the file calls it EEG: most call all so."""
-    found = [_by_name(own, device) if own.kind in ("eeg", "unsure") else own for own in signals]
-    names = [own.short or own.name for own in found if own.kind == "eeg"]
-    is_named = electrode_of if device and device.names_electrodes else _is_electrode
-    non_electrodes = {name for name in names if not is_named(name)}
-    # Where most signals are named like electrodes, the others are left out. One of them might
-    # hold the labels.
-    if (is_table or is_named is electrode_of) and 2 * len(non_electrodes) < len(names):
-        found = [
-            _as_non_electrode(s, device)
-            if s.kind == "eeg" and (s.short or s.name) in non_electrodes
-            else s
-            for s in found
-        ]
-    if not names:
-        found = [replace(own, kind="eeg") if own.kind == "unsure" else own for own in found]
-    return found
+def with_stated_type(signal: Signal, stated_type: str, stated_in: str) -> Signal:
+    """Give a signal the kind that its type means, such as ``EOG`` or ``MISC``.
 
-
-def typed(signal: Signal, kind: str, where: str) -> Signal:
-    """With the type that a file, a sidecar or a stream gives it."""
-    kind, name = kind.strip().casefold(), signal.short or signal.name
-    if kind in ("", "n/a", "eeg", "ecog", "seeg", "unknown"):
+    ``stated_in`` is where the type was found, such as "channels.tsv", for the user's account.
+    """
+    stated_type = stated_type.strip().casefold()
+    if stated_type in ("", "n/a", "eeg", "ecog", "seeg", "unknown"):
         return signal
-    if sensor := _SENSOR_TYPES.get(kind) or sensor_kind(name):
-        short = sensor_name(name, sensor)
-        return replace(signal, kind=sensor, why=f"{sensor}, for the controls", short=short)
-    if signal.kind == "trigger" or re.match("trig|stim|mark|event", kind):
-        return replace(signal, kind="trigger", why=signal.why or "a trigger signal")
-    why = f"of the type {kind.upper()} in {where}"
-    return replace(signal, kind="unsure" if kind in ("misc", "exg") else "other", why=why)
+    signal = replace(signal, is_spare=False)
+    if sensor := _SENSOR_TYPES.get(stated_type) or sensor_kind(signal.current_name):
+        name = sensor_name(signal.current_name, sensor)
+        return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls", new_name=name)
+    if signal.kind == "trigger" or re.match("trig|stim|mark|event", stated_type):
+        return replace(signal, kind="trigger", why_no_eeg=signal.why_no_eeg or "a trigger signal")
+    return replace(
+        signal,
+        kind="unsure" if stated_type in ("misc", "exg") else "other",
+        why_no_eeg=f"of the type {stated_type.upper()} in {stated_in}",
+    )
+
+
+def with_kinds_by_name(
+    signals: Sequence[Signal], headset: Headset | None, *, is_table: bool
+) -> list[Signal]:
+    """Give each signal that may be EEG the kind that its name shows."""
+    signals = [with_kind_by_name(signal, headset) for signal in signals]
+    if not any(signal.kind == "eeg" for signal in signals):
+        return [
+            replace(signal, kind="eeg") if signal.kind == "unsure" else signal for signal in signals
+        ]
+    if is_table or (headset and headset.names_electrodes):
+        return _with_only_electrodes_as_eeg(signals, headset)
+    return signals
+
+
+def with_kind_by_name(signal: Signal, headset: Headset | None = None) -> Signal:
+    """Give one signal the kind that its name shows, unless its type has ruled out EEG."""
+    if signal.kind not in ("eeg", "unsure"):
+        return signal
+    name = bare_name(signal.name)
+    if sensor := sensor_kind(name):
+        return replace(signal, kind=sensor, why_no_eeg=f"{sensor}, for the controls")
+    if headset and starts_like(headset.bookkeeping, signal.name):
+        return replace(signal, kind="housekeeping", why_no_eeg="the device's own bookkeeping")
+    if _BOOKKEEPING_NAME.match(name):
+        reason = "named like a count, a time or an id"
+        return replace(signal, kind="housekeeping", why_no_eeg=reason)
+    if is_trigger_name(name):
+        return replace(signal, kind="trigger", why_no_eeg="a trigger signal")
+    if _NO_EEG_NAME.search(name):
+        return replace(signal, kind="other", why_no_eeg="named like something other than EEG")
+    if _SPARE_INPUT_NAME.match(name):
+        if headset and starts_like(headset.spare, name):
+            return replace(signal, kind="unsure", why_no_eeg=_SPARE, is_spare=True)
+        return replace(signal, kind="unsure", why_no_eeg="named like a spare input")
+    if headset and headset.prefix and name.upper().startswith(headset.prefix):
+        return replace(signal, new_name=name[len(headset.prefix) :])
+    return signal
 
 
 def is_trigger_name(name: str) -> bool:
-    """
+    """Tell whether a name starts like a trigger's, or has such a word in it.
+
     >>> [is_trigger_name(name) for name in ("STI 014", "DIG DTRIG", "MARKER", "T7")]
     [True, True, True, False]
     """
     name = bare_name(name)
-    return bool(_TRIGGER.match(name) or any(map(_TRIGGER.fullmatch, re.split(r"[\W_]+", name))))
+    words = re.split(r"[\W_]+", name)
+    return bool(_TRIGGER_NAME.match(name) or any(map(_TRIGGER_NAME.fullmatch, words)))
 
 
-def _by_name(signal: Signal, device: Device | None) -> Signal:
-    name = bare_name(signal.name)
-    if kind := sensor_kind(name):
-        return replace(signal, kind=kind, why=f"{kind}, for the controls")
-    if device and starts_like(device.bookkeeping, signal.name):
-        return replace(signal, kind="housekeeping", why="the device's own bookkeeping")
-    if _BOOKKEEPING.match(name):
-        return replace(signal, kind="housekeeping", why="named like a count, a time or an id")
-    if is_trigger_name(name):
-        return replace(signal, kind="trigger", why="a trigger signal")
-    if _NOT_EEG.search(name):
-        return replace(signal, kind="other", why="named like something other than EEG")
-    if _UNSURE.match(name):
-        is_spare = device and starts_like(device.spare, name)
-        return replace(signal, kind="unsure", why=SPARE if is_spare else "named like a spare input")
-    if device and device.prefix and name.upper().startswith(device.prefix):
-        return replace(signal, short=name[len(device.prefix) :])
-    return signal
+def _with_only_electrodes_as_eeg(signals: list[Signal], headset: Headset | None) -> list[Signal]:
+    """Where most of the EEG is named like electrodes, leave out the rest: it may hold labels."""
+
+    def is_electrode(name: str) -> bool:
+        if headset and headset.names_electrodes:  # which may write pairs, such as C3-Pz
+            return electrode_of(name) is not None
+        return has_position(bare_name(name))
+
+    eeg_names = [signal.current_name for signal in signals if signal.kind == "eeg"]
+    other_names = {name for name in eeg_names if not is_electrode(name)}
+    if 2 * len(other_names) >= len(eeg_names):
+        return signals
+    return [
+        _as_non_electrode(signal, headset)
+        if signal.kind == "eeg" and signal.current_name in other_names
+        else signal
+        for signal in signals
+    ]
 
 
-def _is_electrode(name: str) -> bool:
-    return has_position(bare_name(name))
-
-
-def _as_non_electrode(signal: Signal, device: Device | None) -> Signal:
-    is_spare = device and starts_like(device.spare, signal.name)
-    why = SPARE if is_spare else "not named like an electrode, as the others are"
-    return replace(signal, kind="other", why=why)
+def _as_non_electrode(signal: Signal, headset: Headset | None) -> Signal:
+    if headset and starts_like(headset.spare, signal.name):
+        return replace(signal, kind="other", why_no_eeg=_SPARE, is_spare=True)
+    reason = "not named like an electrode, as the others are"
+    return replace(signal, kind="other", why_no_eeg=reason)

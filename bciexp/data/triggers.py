@@ -1,25 +1,143 @@
-"""Events from a signal whose level is a code."""
+"""Events from trigger signals, whose level is the code of the current event.
+
+The first half chooses which of a file's signals give its events. The second half turns one such
+level into events, in spite of rounding, glitches and an idle level other than 0.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from bciexp.data.events import IDLE, code_text
+from bciexp.data.channel_choice import Oddities, channel_name
+from bciexp.data.contents import Contents, ReadOptions, Signal
+from bciexp.data.electrodes import channel_index, electrode_of
+from bciexp.data.event_codes import IDLE, code_text, has_cues, with_duplicate_triggers_aside
 from bciexp.data.recording import RecordedEvent
+from bciexp.data.signal_quality import Oddity
 from bciexp.dsp import Array
+from bciexp.errors import DataError, listing, unknown
+from bciexp.findings import Finding
 
-_GLITCH = "a glitch between two levels"
+_MNE_SUM_TRIGGERS = ("STI 014", "STI101")  # these add up the single lines of a port
 _HIGH_BYTE = 0xFF00
-_MISCALIBRATED = 0.02  # how far an amplifier's gain may take a whole code
+_LARGEST_GAIN_ERROR = 0.02  # how far an amplifier's gain may move a whole code
 
 
-def is_noise(level: Array) -> bool:
-    """Whether a trigger input (n_samples,) picks up noise, as one that is not wired does."""
+def with_trigger_events(contents: Contents, options: ReadOptions, file: object) -> Contents:
+    """Add the events of the signal that `event_column` names, or else those of the triggers."""
+    if contents.event_source or contents.is_cut:
+        return contents
+    signals = contents.signals
+    if options.event_column:
+        names = list(map(channel_name, signals))
+        position = channel_index(options.event_column, names)
+        if position is not None:
+            return _with_events_of(replace(contents, events=[]), [position])
+        if not contents.events:
+            raise DataError(f"{file} has {unknown('signal', options.event_column, names)}")
+    usable = []
+    for position, signal in enumerate(signals):
+        if signal.kind != "trigger" or signal.read_error:
+            continue
+        if _is_noise(_level(signal)):
+            text = f"its trigger signal {signal.name} holds noise, and gives no events"
+            contents = contents.with_findings(Finding("noisy_trigger", text, "remark"))
+        elif _has_events(signal, contents.sfreq):
+            usable.append(position)
+    taken, passed_over = _choose_triggers(contents, usable, options.codes)
+    if names_passed_over := listing(signals[position].name for position in passed_over):
+        text = f"the events in {names_passed_over} are not read. `event_column` chooses a signal"
+        contents = contents.with_findings(Finding("unused_trigger", text, "remark"))
+    return _with_events_of(contents, taken)
+
+
+def _choose_triggers(
+    contents: Contents, usable: list[int], codes: Sequence[str]
+) -> tuple[list[int], list[int]]:
+    """Return the positions of the triggers to read, and of those whose events are then lost.
+
+    Signals that the file types as triggers all count, as in MNE. One that is only named like a
+    trigger may be a person's button. Of those, the likeliest counts if no annotation is a cue.
+    """
+    signals = contents.signals
+    typed = [position for position in usable if signals[position].is_typed_trigger]
+    named = [position for position in usable if position not in typed]
+    if typed:
+        sums = [position for position in typed if signals[position].name in _MNE_SUM_TRIGGERS]
+        return sums[:1] or typed, named
+    if not named or has_cues(contents.events, codes):
+        return [], named
+    ranks = {name.casefold(): rank for rank, name in enumerate(contents.trigger_names)}
+    best = min(named, key=lambda position: ranks.get(signals[position].name.casefold(), len(ranks)))
+    return [best], [position for position in named if position != best]
+
+
+def with_unnamed_trigger(contents: Contents, oddities: Oddities) -> Contents:
+    """In a file with no other events, take them from the one signal that looks like a trigger."""
+    has_events = any(not event.why_no_class for event in contents.events)
+    if has_events or contents.event_source or contents.is_cut:
+        return contents
+    like_triggers = [
+        position
+        for position, oddity in oddities.items()
+        if oddity in (Oddity.STEPS, Oddity.JUMPS_AT_CUES)
+        and not electrode_of(channel_name(contents.signals[position]))
+    ]
+    if len(like_triggers) != 1:
+        return contents
+    name = channel_name(contents.signals[like_triggers[0]])
+    cause = f"its events are taken from {name}, which {Oddity.STEPS}"
+    warning = Finding("guessed_events", f"{cause}. If that is right, set `event_column`")
+    return _with_events_of(contents, like_triggers).with_findings(warning)
+
+
+def _with_events_of(contents: Contents, positions: Sequence[int]) -> Contents:
+    signals = list(contents.signals)
+    events = list(contents.events)
+    for position in positions:
+        signal = signals[position]
+        if signal.read_error:
+            raise DataError(signal.read_error)
+        events += _events_in(signal, contents.sfreq)
+        signals[position] = replace(
+            signal, kind="trigger", why_no_eeg="it gives the events", is_spare=False
+        )
+    events = with_duplicate_triggers_aside(sorted(events), contents.sfreq)
+    return replace(contents, signals=signals, events=events)
+
+
+def _level(signal: Signal) -> Array:
+    return exact_codes(signal.samples / signal.scale, signal.step)
+
+
+def _events_in(signal: Signal, sfreq: float) -> list[RecordedEvent]:
+    events = trigger_events(_level(signal), signal.name, sfreq)
+    return [event for event in events if event.code != "0" or event.aliases]
+
+
+def _has_events(signal: Signal, sfreq: float) -> bool:
+    if all(event.why_no_class for event in _events_in(signal, sfreq)):
+        return False
+    # A level that never changes is an event only in a signal that is typed as a trigger.
+    return signal.is_typed_trigger or bool(np.ptp(signal.samples))
+
+
+def _is_noise(level: Array) -> bool:
+    """Tell whether a trigger input (n_samples,) picks up noise, as one that is not wired does."""
     values, counts = np.unique(level, return_counts=True)
     is_restless = np.mean(level[1:] != level[:-1]) > 0.25
     return bool(is_restless and (counts.max() < len(level) / 2 or len(values) > 256))
 
 
+def _plateaus(level: Array) -> tuple[Array, Array, Array]:
+    """Return the start, the value and the length of each stretch of equal samples."""
+    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
+    return starts, level[starts], np.diff(starts, append=len(level))
+
+
 def exact_codes(level: Array, step: float = 0.0) -> Array:
-    """A level (..., n_samples) as it was written, without the errors of a file's scale.
+    """Restore the codes of a level (..., n_samples), which a file's scaling has made inexact.
 
     ``step`` is the least difference that the file can store. Fractions are codes if they are held
     or come as pulses. On a slope or in noise, they are errors of whole codes.
@@ -30,80 +148,92 @@ def exact_codes(level: Array, step: float = 0.0) -> Array:
     [0.0, 0.0, 0.0, 1.0, 1.0]
     """
     level = np.nan_to_num(level).astype(float)
-    whole, line = np.floor(level + 0.25), level.ravel()
-    starts = np.flatnonzero(np.append(True, line[1:] != line[:-1]))
-    values, lengths = line[starts], np.diff(starts, append=len(line))
-    tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))  # single precision has 7 digits
+    whole_codes = np.floor(level + 0.25)
+    _, values, lengths = _plateaus(level.ravel())
     errors = np.abs(values - np.round(values))
+    # With a slightly wrong gain, each code has one value, and that is close to a whole number.
+    if errors.max() < _LARGEST_GAIN_ERROR and len(set(values)) == len(np.unique(whole_codes)):
+        return whole_codes
+    tolerances = np.maximum(1.01 * step, 2e-7 * np.abs(values))  # single precision has 7 digits
     is_fraction = errors > tolerances
-    is_code = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
-    is_miscalibrated = errors.max() < _MISCALIBRATED and len(set(values)) == len(np.unique(whole))
-    if is_miscalibrated or not is_fraction.any() or is_code[is_fraction].mean() < 0.9:
-        return whole if np.ptp(whole) > 0 or is_miscalibrated else np.round(level, 6)
+    is_held_or_pulse = (lengths > 1) | (np.roll(values, 1) == np.roll(values, -1))
+    if not is_fraction.any() or is_held_or_pulse[is_fraction].mean() < 0.9:
+        return whole_codes if np.ptp(whole_codes) > 0 else np.round(level, 6)
     codes = values
-    for decimals in range(6, -1, -1):
+    for decimals in range(6, -1, -1):  # the fewest decimals within the tolerance win
         rounded = np.round(values, decimals)
         codes = np.where(np.abs(rounded - values) <= tolerances, rounded, codes)
-    return np.repeat(codes + 0.0, lengths).reshape(level.shape)
+    return np.repeat(codes + 0.0, lengths).reshape(level.shape)  # adding 0.0 turns -0.0 into 0.0
 
 
 def trigger_events(level: Array, source: str, sfreq: float) -> list[RecordedEvent]:
-    """An event for each change of a level (n_samples,). Those to the idle level are set aside.
+    """Make an event of each change of a level (n_samples,). A return to idle is set aside.
 
     >>> level = np.repeat([65280, 65281, 65283, 65280, 65281, 65280], [50, 1, 7, 50, 8, 50])
     >>> events = trigger_events(level, "Status", 100)
     >>> [(event.sample, event.code) for event in events if not event.why_no_class]
     [(50, '3'), (108, '1')]
     """
-    starts = np.flatnonzero(np.append(True, level[1:] != level[:-1]))
-    values = level[starts]
-    lengths = np.diff(starts, append=len(level))
+    starts, values, lengths = _plateaus(level)
     idle = _idle_level(values, lengths, sfreq)
-    stuck, glitches = 0, set[int]()
+    stuck_bits = 0
+    glitch_codes: set[int] = set()
     if (values == np.round(values)).all() and (np.abs(values) < 2**53).all():
         values = values.astype(np.int64)
-        starts, values, glitches = _without_glitches(starts, values, lengths, int(idle), sfreq)
-        # Lines that nothing drives may stay high. The code is in the others.
-        if (high := int(idle) & _HIGH_BYTE) and 0 < idle < 2**16 and idle % 256 == 0:
-            stuck = high if (values[values != 0] & _HIGH_BYTE == high).all() else 0
-    return [
-        RecordedEvent(
-            start,
-            code_text(value - stuck if value else 0),
-            source,
-            (code_text(value),) if stuck else (),
-            IDLE if value in (idle, 0) else _GLITCH if value in glitches else "",
-        )
-        for start, value in zip(starts.tolist(), values.tolist(), strict=True)
-    ]
+        is_glitch, leads_to_code = _find_glitches(values, lengths, int(idle), sfreq)
+        # A code that only ever comes briefly is kept, set aside: it may be meant.
+        is_always_brief = is_glitch & ~np.isin(values, values[~is_glitch])
+        glitch_codes = set(values[is_always_brief].tolist())
+        is_dropped = is_glitch & ~is_always_brief
+        # The code after a glitch began where the glitch did.
+        onsets = np.flatnonzero(is_dropped & leads_to_code)
+        starts[onsets + 1] = starts[onsets]
+        starts, values = starts[~is_dropped], values[~is_dropped]
+        stuck_bits = _stuck_bits(values, int(idle))
+    events = []
+    for start, value in zip(starts.tolist(), values.tolist(), strict=True):
+        if value in (idle, 0):
+            why_no_class = IDLE
+        else:
+            why_no_class = "a glitch between two levels" if value in glitch_codes else ""
+        code = code_text(value - stuck_bits if value else 0)
+        aliases = (code_text(value),) if stuck_bits else ()
+        events.append(RecordedEvent(start, code, source, aliases, why_no_class))
+    return events
 
 
 def _idle_level(values: Array, lengths: Array, sfreq: float) -> float:
-    """The level that only brief pulses interrupt, or 0. A lasting class such as rest is none."""
-    levels, which = np.unique(values, return_inverse=True)
-    shares = np.bincount(which, lengths) / lengths.sum()
-    commonest, pulses = levels[shares.argmax()], lengths[which != shares.argmax()]
-    is_high = commonest in (0xFF, 0xFF00, 0xFFFF) and shares.max() > 0.3  # a whole port's lines
-    is_brief = len(pulses) > 1 and shares.max() > 0.75 and np.median(pulses) < sfreq / 4
-    return float(commonest) if is_high or is_brief else 0.0
+    """Return the level that only brief pulses interrupt, or 0. A lasting class is not idle."""
+    levels, level_numbers = np.unique(values, return_inverse=True)
+    shares = np.bincount(level_numbers, lengths) / lengths.sum()
+    commonest = levels[shares.argmax()]
+    pulses = lengths[level_numbers != shares.argmax()]
+    is_port_high = commonest in (0xFF, 0xFF00, 0xFFFF) and shares.max() > 0.3
+    has_brief_pulses = len(pulses) > 1 and shares.max() > 0.75 and np.median(pulses) < sfreq / 4
+    return float(commonest) if is_port_high or has_brief_pulses else 0.0
 
 
-def _without_glitches(
-    starts: Array, values: Array, lengths: Array, idle: int, sfreq: float
-) -> tuple[Array, Array, set[int]]:
-    """The lines of a port do not all switch in one sample, so a code between two shows briefly.
+def _find_glitches(values: Array, lengths: Array, idle: int, sfreq: float) -> tuple[Array, Array]:
+    """Tell for each plateau whether it is a glitch, and whether a lasting code follows it.
 
-    The starts and the values (n_changes,) that stay, and those codes that are only ever glitches.
+    The lines of a port do not all switch in one sample. So between two codes, a mixture of their
+    bits may show for a millisecond.
     """
     brief = max(round(sfreq / 1000), 1)
-    before, after = np.append(idle, values[:-1]), np.append(values[1:], idle)
-    is_between = (values & ~(before | after) == 0) & (before & after & ~values == 0)
-    is_code = (values != idle) & (lengths > 2 * brief)
-    leads, trails = np.append(is_code[1:], False), np.append(False, is_code[:-1])
-    is_glitch = (lengths <= brief) & is_between & (values != idle) & (leads | trails)
-    # A code that only ever comes briefly stays: it may be meant, and passes for no other class.
-    is_unique = is_glitch & ~np.isin(values, values[~is_glitch])
-    starts, early = starts.copy(), np.flatnonzero(is_glitch & ~is_unique & leads)
-    starts[early + 1] = starts[early]
-    kept = ~is_glitch | is_unique
-    return starts[kept], values[kept], set(values[is_unique].tolist())
+    before = np.append(idle, values[:-1])
+    after = np.append(values[1:], idle)
+    has_only_their_bits = (values & ~(before | after)) == 0
+    has_their_common_bits = (before & after & ~values) == 0
+    is_lasting_code = (values != idle) & (lengths > 2 * brief)
+    leads_to_code = np.append(is_lasting_code[1:], False)
+    follows_code = np.append(False, is_lasting_code[:-1])
+    is_glitch = (lengths <= brief) & (values != idle) & (leads_to_code | follows_code)
+    return is_glitch & has_only_their_bits & has_their_common_bits, leads_to_code
+
+
+def _stuck_bits(values: Array, idle: int) -> int:
+    """Return the bits of the high byte that are always set, because nothing drives their lines."""
+    is_high_byte = 0 < idle <= _HIGH_BYTE and idle % 256 == 0
+    if is_high_byte and ((values[values != 0] & _HIGH_BYTE) == idle).all():
+        return idle
+    return 0

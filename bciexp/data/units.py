@@ -1,4 +1,4 @@
-"""Units of voltage, as files and people spell them."""
+"""Units of voltage, as files and people spell them. Inside bciexp, signals are in microvolts."""
 
 import re
 from functools import lru_cache
@@ -7,11 +7,14 @@ from typing import Annotated, Literal, cast
 from pydantic import BeforeValidator
 
 MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
-_PREFIXES = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|milli", "": ""}
+"""How many microvolts each unit is worth."""
+
+# Binary headers are read as Latin-1, which garbles a µ that was written in UTF-8 or Shift JIS.
+_PREFIX_SPELLINGS = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|milli", "": ""}
 
 
-def unit_named(text: object) -> "Unit | None":
-    """Our spelling of a unit. It knows µ in the encodings that end up in Latin-1 headers.
+def unit_named(text: object) -> "VoltageUnit | None":
+    """Return our spelling of a unit of voltage, or None if the text names none.
 
     >>> [unit_named(text) for text in ("µV", "UV", "microvolts", "mv", "Volt", "g", "")]
     ['uV', 'uV', 'uV', 'mV', 'V', None, None]
@@ -20,13 +23,17 @@ def unit_named(text: object) -> "Unit | None":
 
 
 @lru_cache(64)  # every channel of every file asks
-def _unit_spelled(text: str) -> "Unit | None":
-    for prefix, spellings in _PREFIXES.items():
+def _unit_spelled(text: str) -> "VoltageUnit | None":
+    for prefix, spellings in _PREFIX_SPELLINGS.items():
         if re.fullmatch(f"({spellings})[ -]?v(olts?)?", text):
-            return cast(Unit, f"{prefix}V")
+            return cast(VoltageUnit, f"{prefix}V")
     return None
 
 
-Unit = Annotated[
+VoltageUnit = Annotated[
     Literal["nV", "uV", "mV", "V"], BeforeValidator(lambda text: unit_named(text) or text)
 ]
+"""As the type of a setting, this accepts every spelling that `unit_named` knows."""
+
+
+Unit = VoltageUnit  # SHIM

@@ -12,7 +12,7 @@ from scipy.io import savemat
 
 from bciexp import BciexpError
 from bciexp.data.archive import File
-from bciexp.data.matlab import Struct
+from bciexp.data.formats.mat_file import MatStruct
 from bciexp.datasets import get_dataset
 from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
@@ -169,7 +169,7 @@ def test_no_wrong_byte_of_a_mat_file_crashes_the_process(compressed):
         for value in (0, 8, 14, 255):
             path.write_bytes(content[:at] + bytes([value]) + content[at + 1 :])
             with suppress(BciexpError):
-                Struct.read(File(path), "any")
+                MatStruct.read(File(path), "any")
 
 
 def test_a_fif_file_whose_tags_form_a_circle():

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bciexp import BciexpError
-from bciexp.data.clock import rate_of, time_breaks
+from bciexp.data.timestamps import rate_of, time_breaks
 from tests import headsets as h
 from tests.headsets import assert_read, plain, read, save, told, trials_of, warned
 
@@ -205,7 +205,7 @@ def test_a_text_column_is_left_out_but_a_faulty_cell_is_an_error():
 @pytest.mark.parametrize("name", ["a.csv", "a.xdf", "a.mat"])
 def test_a_file_past_the_limit_is_refused_unread(name, monkeypatch):
     {"a.csv": h.muse, "a.xdf": h.xdf, "a.mat": h.berlin_mat}[name](name)
-    monkeypatch.setattr("bciexp.data.archive._LARGEST", 1000)
+    monkeypatch.setattr("bciexp.data.archive._MOST_BYTES", 1000)
     monkeypatch.delattr(Path, "read_bytes")
     with pytest.raises(BciexpError, match="the limit for its format"):
         read()

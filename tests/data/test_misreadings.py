@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from bciexp import BciexpError
-from bciexp.config.draft import draft
 from bciexp.data.electrodes import channel_index
 from bciexp.datasets import from_arrays
+from bciexp.draft.drafting import draft
 from bciexp.paradigms import MotorImagery
 from tests import headsets as h
 from tests.headsets import CODES, NAMES, assert_read, read, save, told, warned

@@ -15,7 +15,7 @@ from scipy.io import savemat
 from bciexp import BciexpError
 from bciexp.data.triggers import trigger_events
 from bciexp.datasets import from_arrays, get_dataset
-from bciexp.datasets.patterns import guessed
+from bciexp.datasets.pattern_guessing import guessed
 from bciexp.paradigms import MotorImagery
 from tests import headsets as h
 from tests.headsets import (

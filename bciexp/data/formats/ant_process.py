@@ -1,4 +1,7 @@
-"""Run as a script: ANT's library crashes on files that it does not expect, and must do so alone."""
+"""A script that converts an ANT ``.cnt`` file to an NPZ file, for the reader in ``cnt``.
+
+ANT's library crashes on files that it does not expect, so it gets a process of its own.
+"""
 
 import sys
 
@@ -6,7 +9,7 @@ import numpy as np
 
 
 def convert(source: str, target: str) -> None:
-    """To plain arrays. The patient's details are never asked for, as a file may lack them."""
+    """Save a file's signals and events as arrays. It may lack the patient, who is never read."""
     from antio import parser, read_cnt
 
     content = read_cnt(source)

@@ -1,0 +1,146 @@
+"""The list of formats, and the one function that reads a user's file of any of them."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+from bciexp.data.archive import File
+from bciexp.data.contents import Contents, ReadOptions, split_by_address
+from bciexp.data.formats.bci2000 import read_bci2000
+from bciexp.data.formats.brainvision import read_brainvision
+from bciexp.data.formats.cnt import read_cnt
+from bciexp.data.formats.edf import read_edf_bdf_or_gdf
+from bciexp.data.formats.eeglab import read_eeglab
+from bciexp.data.formats.fif import outline_of, read_fif
+from bciexp.data.formats.mat import read_mat
+from bciexp.data.formats.npz import read_npz
+from bciexp.data.formats.table import read_recording_table
+from bciexp.data.formats.through_mne import read_egi, read_other_format
+from bciexp.data.formats.xdf import read_xdf
+from bciexp.data.headsets import recognised_headset
+from bciexp.data.recording import Run
+from bciexp.data.signal_kinds import with_kinds_by_name
+from bciexp.errors import DataError, listing
+
+
+class FileFormat(NamedTuple):
+    """One format that is read.
+
+    Attributes
+    ----------
+    read : the reader. One for a format that may hold several runs gives them by their addresses.
+    starts : the bytes that such a file may begin with
+    """
+
+    name: str
+    read: Callable[[File, ReadOptions], Contents | dict[Run, Contents]]
+    starts: tuple[bytes, ...] = (b"",)
+
+
+def _as_mne_reads_it(name: str, starts: tuple[bytes, ...] = (b"",)) -> FileFormat:
+    return FileFormat(name, partial(read_other_format, name), starts)
+
+
+_TABLE = FileFormat("table", read_recording_table)
+FORMATS = {
+    ".edf": FileFormat("EDF", read_edf_bdf_or_gdf, (b"0", b" ")),
+    ".bdf": FileFormat("BDF", read_edf_bdf_or_gdf, (b"\xffBIOSEMI", b"0")),
+    ".gdf": FileFormat("GDF", read_edf_bdf_or_gdf, (b"GDF",)),
+    ".fif": FileFormat("FIF", read_fif, (b"\0\0\0\x64",)),
+    ".vhdr": FileFormat("BrainVision", read_brainvision),
+    ".set": FileFormat("EEGLAB", read_eeglab),
+    ".npz": FileFormat("NPZ", read_npz),
+    ".csv": _TABLE,
+    ".tsv": _TABLE,
+    ".txt": _TABLE,
+    ".easy": _TABLE,
+    ".xdf": FileFormat("XDF", read_xdf, (b"XDF:",)),
+    ".xdfz": FileFormat("XDF", read_xdf, (b"XDF:",)),
+    ".mat": FileFormat("MAT", read_mat),
+    ".dat": FileFormat("BCI2000", read_bci2000, (b"BCI2000V=", b"HeaderLen=")),
+    ".cnt": FileFormat("Neuroscan or ANT", read_cnt),
+    ".mff": FileFormat("EGI", read_egi),
+    ".raw": FileFormat("EGI", read_egi, (b"\0\0\0",)),
+    ".ahdr": FileFormat("BrainVision", read_brainvision),
+    ".cdt": _as_mne_reads_it("Curry"),
+    ".dap": _as_mne_reads_it("Curry"),
+    ".nedf": _as_mne_reads_it("NEDF"),
+    ".lay": _as_mne_reads_it("Persyst"),
+    ".nxe": _as_mne_reads_it("eXimia"),
+    ".data": _as_mne_reads_it("Nicolet"),
+    ".eeg": _as_mne_reads_it("Nihon Kohden", (b"EEG-", b"QI-", b"DAE-")),
+}
+KNOWN_SUFFIXES = listing(FORMATS, len(FORMATS))
+TABLE_SUFFIXES = tuple(suffix for suffix in FORMATS if FORMATS[suffix] is _TABLE)
+
+# What users often have in the place of a recording, by how it begins.
+_PLACEHOLDERS = {
+    rb"version https://git-lfs": "a pointer of Git LFS. Get the file itself: git lfs pull",
+    rb"(/|(\.\./)*\.git/)annex/": "a pointer of git-annex. Get the file itself: datalad get",
+    rb"(?i)\s*<(!doctype )?html": "a web page. Download the file itself",
+}
+
+
+def read_contents(file: File, options: ReadOptions) -> dict[Run, Contents]:
+    """Read a file's runs. Their addresses have "" for what the file does not say."""
+    file_format = FORMATS.get(file.suffix)
+    if file_format is None:
+        raise DataError(f"{file} is in no format that is read. Those are {KNOWN_SUFFIXES}")
+    if not file.path.is_dir():  # as EGI's .mff is
+        _require_right_start(file, file_format)
+    contents = file_format.read(file, options)
+    runs = contents if isinstance(contents, dict) else split_by_address(contents)
+    if file_format is _TABLE:  # whose reader needs the kinds, and so has set them
+        return runs
+    return {address: _with_signal_kinds(run) for address, run in runs.items()}
+
+
+def starts_as_its_format(file: File) -> bool:
+    """Tell whether a file with a known suffix begins as files of that format do."""
+    return file.head(16).startswith(FORMATS[file.suffix].starts)
+
+
+def may_hold_runs(file: File) -> bool:
+    """Tell whether a file has to be read to know how many runs it has, and whose they are."""
+    if file.suffix == ".fif":
+        return outline_of(file).holds_epochs
+    return file.suffix in (".npz", ".mat")
+
+
+def _with_signal_kinds(contents: Contents) -> Contents:
+    headset = recognised_headset([signal.name for signal in contents.signals])
+    signals = with_kinds_by_name(contents.signals, headset, is_table=False)
+    if headset is None:
+        return replace(contents, signals=signals)
+    return replace(
+        contents,
+        signals=signals,
+        format=f"{contents.format} of {headset.name}",
+        trigger_names=headset.event_signals,
+    )
+
+
+def _require_right_start(file: File, file_format: FileFormat) -> None:
+    """Refuse a file that does not begin as its suffix says, and tell what it is instead."""
+    head = file.head(64)
+    if not head:
+        if file.path.is_symlink() and not file.path.exists():
+            cause = f"{file} is a link to a file that is not there"
+            raise DataError(f"{cause}. In a DataLad dataset, get it: datalad get")
+        if not file.read("Copy it again"):  # this raises if anything else is wrong
+            raise DataError(f"{file} is empty. Copy it again, or leave it out with `pattern`")
+    for pattern, description in _PLACEHOLDERS.items():
+        if re.match(pattern, head):
+            raise DataError(f"{file} is {description}")
+    # A file that ends inside its first bytes is left to its reader, which calls it cut off.
+    if any(head.startswith(start) or start.startswith(head) for start in file_format.starts):
+        return
+    for suffix, other in FORMATS.items():
+        is_distinctive = len(other.starts[0]) > 2 and suffix != ".raw"
+        if is_distinctive and head.startswith(other.starts[0]):
+            cause = f"{file} is {other.name}, not {file_format.name}"
+            raise DataError(f"{cause}. Rename it to {suffix}")
+    cause = f"{file} does not begin as {file_format.name} files do"
+    raise DataError(f"{cause}. The formats that are read are {KNOWN_SUFFIXES}")

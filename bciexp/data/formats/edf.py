@@ -1,0 +1,303 @@
+"""EDF and its relatives BDF and GDF.
+
+The libraries accept a file that is cut off, and take an unusually spelled unit for volts. So the
+header is read here first, to check the file's length and to learn each signal's unit. MNE then
+decodes a user's file, as it forgives the faults of real recorders. edfio decodes a published one,
+as it is several times faster.
+"""
+
+import io
+import math
+import os
+import re
+import struct
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import edfio
+import numpy as np
+
+from bciexp.data.archive import DamagedFile, File
+from bciexp.data.contents import Contents, ReadOptions, Signal
+from bciexp.data.electrodes import electrode_of
+from bciexp.data.formats.through_mne import BRAIN_TYPES, contents_of, read_through_mne
+from bciexp.data.recording import RecordedEvent
+from bciexp.data.signal_kinds import is_trigger_name, with_kind_by_name, with_kinds_by_name
+from bciexp.data.triggers import exact_codes
+from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
+from bciexp.errors import DataError, counted
+from bciexp.findings import Finding
+
+_BLOCK = 256  # the header has so many bytes for the file, and as many again for each signal
+_GDF_UNIT_CODES = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV"}
+_ANNOTATION_SIGNALS = ("EDF Annotations", "BDF Annotations")
+_MAY_BE_VOLTAGE = re.compile(r"(?i)|n/?a|none|\?+|-+|a\.?u\.?|unknown|.*volt.*")
+_TOO_SLOW = 4  # a signal that is sampled over this many times more slowly than the others is no EEG
+
+
+class _SignalHeader(NamedTuple):
+    """What the header says of one signal. ``step`` is what one digital unit is worth, if known."""
+
+    label: str
+    unit_text: str
+    samples_per_record: int
+    step: float = 0.0
+
+    @property
+    def unit(self) -> VoltageUnit | None:
+        return unit_named(self.unit_text)
+
+
+def read_edf_bdf_or_gdf(file: File, options: ReadOptions) -> Contents:
+    """Read a user's file of any of the three formats, as its suffix says."""
+    format_name = file.suffix[1:].upper()
+    return read_through_mne(
+        file, format_name, lambda path: _user_contents(file, path, format_name, options.unit)
+    )
+
+
+def _user_contents(
+    file: File, path: Path, format_name: str, user_unit: VoltageUnit | None
+) -> Contents:
+    with path.open("rb") as stream:
+        headers = _signal_headers(stream, format_name)
+    findings = [] if format_name == "GDF" else _check_records(file, path, format_name, headers)
+    headers = [header for header in headers if header.label not in _ANNOTATION_SIGNALS]
+    if not headers:
+        raise DataError(f"{file} holds annotations but no signal. Leave it out with `pattern`")
+    scales = [MICROVOLTS[header.unit or user_unit or "uV"] for header in headers]
+    contents = contents_of(_raw_in_volts(path, format_name, scales), format_name, unit=None)
+
+    signals = []
+    doubts = _doubts_of_eeg(contents.signals, headers)
+    for signal, header, scale, doubt in zip(contents.signals, headers, scales, doubts, strict=True):
+        is_typed_trigger = signal.kind == "trigger"
+        signal = replace(signal, scale=1.0 if is_typed_trigger else scale, step=header.step)
+        if doubt and with_kind_by_name(signal).kind in ("eeg", "unsure"):
+            signal = replace(signal, kind="unsure", why_no_eeg=doubt)
+        if is_typed_trigger or is_trigger_name(signal.name):
+            signal = _with_exact_codes(signal, header, path, format_name)
+        signals.append(signal)
+
+    named = with_kinds_by_name(signals, None, is_table=False)
+    eeg_units = [headers[row].unit for row, signal in enumerate(named) if signal.kind == "eeg"]
+    if None in eeg_units and not user_unit:
+        text = "it names no unit of voltage, so microvolts are assumed"
+        findings.append(Finding("unit", text, "remark"))
+    file_unit = next(filter(None, eeg_units), None)
+    return replace(contents, signals=signals, unit=file_unit, findings=findings)
+
+
+def _raw_in_volts(path: Path, format_name: str, scales: Sequence[float]) -> Any:
+    """Load MNE's ``Raw``. ``scales`` has the microvolts that each signal's unit is really worth."""
+    import mne
+
+    if format_name == "GDF":
+        raw = mne.io.read_raw_gdf(path, preload=True)
+    else:
+        raw = mne.io.read_raw(path, preload=True, infer_types=True, encoding="latin-1")
+        _restore_utf8(raw.annotations)
+    assumed_volts = _volts_that_mne_assumed(raw)
+    for row, channel_type in enumerate(raw.get_channel_types()):
+        correction = scales[row] / (1e6 * assumed_volts[row])
+        if channel_type in (*BRAIN_TYPES, "misc") and not math.isclose(correction, 1):
+            raw[row] = raw.get_data(row) * correction
+    return raw
+
+
+def _volts_that_mne_assumed(raw: Any) -> Sequence[float]:
+    """Return what MNE took each signal's unit to be worth. It has no public way to say."""
+    return list(raw._raw_extras[0]["units"])
+
+
+def _restore_utf8(annotations: Any) -> None:
+    """Correct texts that were read as Latin-1, which many recorders write, but are UTF-8."""
+    corrections = {}
+    for text in set(map(str, annotations.description)):
+        with suppress(UnicodeDecodeError):
+            corrections[text] = text.encode("latin-1").decode()
+    annotations.rename(corrections)
+
+
+def _doubts_of_eeg(signals: Sequence[Signal], headers: Sequence[_SignalHeader]) -> list[str]:
+    """Say for each signal why its header is unlike EEG's, or "" if it is not."""
+    usual_count = np.median([header.samples_per_record for header in headers])
+    has_voltages = any(header.unit for header in headers)
+    doubts = []
+    for signal, header in zip(signals, headers, strict=True):
+        is_other_unit = not (header.unit or _MAY_BE_VOLTAGE.fullmatch(header.unit_text))
+        if _TOO_SLOW * header.samples_per_record < usual_count:
+            doubts.append("sampled far more slowly than the others")
+        elif has_voltages and is_other_unit and not electrode_of(signal.name):
+            doubts.append(f"in {header.unit_text}, which is no voltage")
+        else:
+            doubts.append("")
+    return doubts
+
+
+def _with_exact_codes(
+    trigger: Signal, header: _SignalHeader, path: Path, format_name: str
+) -> Signal:
+    """Read a trigger again by itself. MNE cuts 0.9999 down to 0, and smooths a slower signal."""
+    import mne
+
+    stores_fractions = 0 < header.step < 0.5
+    if format_name != "EDF" and not stores_fractions:
+        return trigger
+    alone = mne.io.read_raw(
+        path, preload=True, include=[header.label], stim_channel=None, encoding="latin-1"
+    )
+    codes = exact_codes(alone.get_data(0)[0] / _volts_that_mne_assumed(alone)[0], header.step)
+    n_samples = len(trigger.samples)
+    codes = codes[np.arange(n_samples) * len(codes) // n_samples]
+    if format_name == "BDF" and codes.max() >= 2**16:
+        return trigger  # a status word, whose higher bits were rightly masked in the first reading
+    return replace(trigger, samples=codes, scale=1.0)
+
+
+def read_published_edf(file: File, cure: str) -> Contents:
+    """Read an EDF file that keeps to the standard, and whose signals are all EEG at one rate.
+
+    ``cure`` ends the message if it is damaged.
+    """
+    content = file.read(cure)
+    try:
+        if content[:8].strip() not in (b"0", b""):
+            raise DataError("is not an EDF file")
+        stream = io.BytesIO(content)
+        _count_records(stream, "EDF", _signal_headers(stream, "EDF"))
+        with warnings.catch_warnings(action="error"):
+            return _published_contents(edfio.read_edf(content, header_encoding="latin-1"))
+    except (DataError, DamagedFile) as error:
+        raise DataError(f"{file} {str(error).removeprefix('it ')}. {cure}") from None
+    except Exception as error:  # edfio has no error type of its own
+        raise DataError(f"{file} is not a valid EDF file ({error}). {cure}") from None
+
+
+def _published_contents(edf: edfio.Edf) -> Contents:
+    rates = {signal.sampling_frequency for signal in edf.signals}
+    if len(rates) != 1 or min(rates) <= 0:
+        raise DataError(f"has channels at {sorted(rates)} Hz, where one rate is expected")
+    if edf.reserved.startswith("EDF+D") and not edf.is_continuous:
+        raise DataError("has gaps between its records")
+    [sfreq] = rates
+    signals = []
+    for stored in edf.signals:
+        unit = unit_named(stored.physical_dimension)
+        if unit is None:
+            cause = f"gives channel {stored.label} in {stored.physical_dimension!r}"
+            raise DataError(f"{cause}, which is not a voltage")
+        scale = MICROVOLTS[unit]
+        signals.append(Signal(stored.label, stored.data * scale, scale=scale))
+    events = [
+        RecordedEvent(round(annotation.onset * sfreq), annotation.text)
+        for annotation in edf.annotations
+    ]
+    return Contents("EDF", sfreq, signals, events)
+
+
+def _signal_headers(stream: BinaryIO, format_name: str) -> list[_SignalHeader]:
+    """Read what the header says of each signal. The offsets are those of the standards."""
+    stream.seek(0)
+    file_block = stream.read(_BLOCK)
+    if len(file_block) < _BLOCK:
+        raise DamagedFile(f"it ends inside its header, after {len(file_block)} bytes")
+    if format_name == "GDF":
+        [n_signals] = struct.unpack_from("<H", file_block, 252)
+    else:
+        n_signals = _integer(file_block[252:])
+    signal_blocks = stream.read(_BLOCK * max(n_signals, 0))
+    if len(signal_blocks) < _BLOCK * n_signals:
+        raise DamagedFile(f"it ends inside its header, after {_BLOCK + len(signal_blocks)} bytes")
+
+    def fields(offset: int, width: int) -> list[bytes]:
+        """Return one field of every signal. All labels come first, then all transducers, etc."""
+        starts = (offset * n_signals + width * index for index in range(n_signals))
+        return [signal_blocks[start : start + width] for start in starts]
+
+    def texts(offset: int, width: int) -> list[str]:
+        return [text.decode("latin-1").replace("\0", " ").strip() for text in fields(offset, width)]
+
+    def binary_integers(offset: int, width: int) -> list[int]:
+        return [int.from_bytes(field, "little") for field in fields(offset, width)]
+
+    labels = texts(0, 16)
+    units = texts(96, 8)
+    if format_name != "GDF":
+        steps = map(_step, texts(104, 8), texts(112, 8), texts(120, 8), texts(128, 8))
+        return list(map(_SignalHeader, labels, units, map(_integer, fields(216, 8)), steps))
+    if float(file_block[4:8]) >= 1.9:  # from this version on, the unit's last two bytes are a code
+        coded = zip(binary_integers(102, 2), texts(96, 6), strict=True)
+        units = [_GDF_UNIT_CODES.get(code, text) for code, text in coded]
+    return list(map(_SignalHeader, labels, units, binary_integers(216, 4)))
+
+
+def _step(low: str, high: str, digital_low: str, digital_high: str) -> float:
+    """Work out what one digital unit is worth; 0 for faulty limits, which the libraries refuse."""
+    try:
+        return abs((float(high) - float(low)) / (float(digital_high) - float(digital_low)))
+    except (ValueError, ZeroDivisionError):
+        return 0.0
+
+
+def _integer(field: bytes) -> int:
+    try:
+        return int(field.partition(b"\0")[0])
+    except ValueError:
+        text = field.decode("latin-1")
+        raise DamagedFile(f"it has {text!r} for a number in its header") from None
+
+
+def _count_records(
+    stream: BinaryIO, format_name: str, headers: Sequence[_SignalHeader]
+) -> tuple[int, int]:
+    """Return how many records an EDF or BDF file states, and how many it has.
+
+    A file that is cut off raises `DamagedFile`, or its last trials would go missing unnoticed.
+    """
+    stream.seek(236)
+    n_stated = _integer(stream.read(8))
+    samples_per_record = max(sum(header.samples_per_record for header in headers), 1)
+    record_bytes = samples_per_record * (3 if format_name == "BDF" else 2)
+    data_bytes = stream.seek(0, os.SEEK_END) - _BLOCK * (len(headers) + 1)
+    n_present, extra_bytes = divmod(data_bytes, record_bytes)
+    if n_present < n_stated:
+        raise DamagedFile(f"it ends after {n_present} of its {n_stated} records")
+    if (extra_bytes and n_present != n_stated) or not n_present:
+        raise DamagedFile(f"it ends inside record {n_present + 1}")
+    return n_stated, n_present
+
+
+def _check_records(
+    file: File, path: Path, format_name: str, headers: Sequence[_SignalHeader]
+) -> list[Finding]:
+    """Refuse an EDF or BDF file that is cut off or has gaps, and remark if it miscounts itself."""
+    with path.open("rb") as stream:
+        file_block = stream.read(_BLOCK)
+        n_stated, n_present = _count_records(stream, format_name, headers)
+    if file_block[192:197] in (b"EDF+D", b"BDF+D"):  # D allows gaps between the records
+        _require_no_gap(file, path, format_name, record_s=float(file_block[244:252]))
+    # A recorder writes -1 for the count until it stops, and some never put it right.
+    if n_stated in (n_present, -1):
+        return []
+    text = f"its header counts {counted(n_stated, 'record')}, but all {n_present} are read"
+    return [Finding("miscounted_samples", text, "remark")]
+
+
+def _require_no_gap(file: File, path: Path, format_name: str, *, record_s: float) -> None:
+    """Refuse a file with a gap. Read as one piece, all later cues would miss their samples."""
+    read = edfio.read_bdf if format_name == "BDF" else edfio.read_edf
+    if read(path, header_encoding="latin-1").is_continuous:
+        return
+    # Each record begins with an empty annotation that has its start time.
+    starts = np.array(list(map(float, re.findall(rb"\+(\d+\.?\d*)\x14\x14", path.read_bytes()))))
+    gaps = np.flatnonzero(np.abs(np.diff(starts) - record_s) > 1e-4)
+    first_gap = f", the first after {(gaps[0] + 1) * record_s:g} s" if len(gaps) else ""
+    raise DataError(
+        f"{file} has gaps between its records{first_gap}. Save each part as a file, as "
+        "EDFbrowser's converter from EDF+D to EDF+C does"
+    )

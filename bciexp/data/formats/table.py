@@ -1,0 +1,334 @@
+"""A recording as a table of text, with a row for each sample and a column for each signal.
+
+This is what most headsets' programs write. ``table_header`` interprets the first lines,
+``text_table`` parses the rows, and ``table_columns`` interprets the times and the events. This
+module puts them together, and recognises a table that is really a series of trials.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from bciexp.data.archive import File
+from bciexp.data.contents import Contents, ReadOptions, Signal
+from bciexp.data.electrodes import bare_name
+from bciexp.data.formats.arrays import ADDRESS_NAMES
+from bciexp.data.formats.table_columns import (
+    TIME_COLUMN,
+    ColumnCodes,
+    agreed_rate,
+    column_codes,
+    column_events,
+    event_column,
+    times_of,
+)
+from bciexp.data.formats.table_header import TableLayout, heading_above_numbers, layout_of
+from bciexp.data.formats.text_table import (
+    TextTable,
+    first_lines,
+    numbers_or_nan,
+    read_rows,
+    table_content,
+)
+from bciexp.data.headsets import Headset, starts_like
+from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, is_rate
+from bciexp.data.signal_kinds import with_kinds_by_name
+from bciexp.data.signal_quality import oddity_of
+from bciexp.data.timestamps import counter_breaks, merged_breaks, time_breaks, when_by_timestamps
+from bciexp.data.units import MICROVOLTS
+from bciexp.dsp import Array
+from bciexp.errors import DataError, counted, listing
+from bciexp.findings import Finding
+
+_TRIAL_NUMBER_COLUMN = re.compile(r"(?i)(trial|epoch)s?([ _]?(id|no|nr|num|number|index))?")
+_MOST_CODES = 50
+
+
+def read_recording_table(file: File, options: ReadOptions) -> Contents:
+    """Read a CSV, TSV or text file."""
+    table, layout = _parse(file, options)
+    _require_one_subject(table)
+    headset = layout.headset
+    source = event_column(table, headset, options.event_column) if options.needs_events else None
+    columns = _signal_columns(layout, source)
+    is_sample = _rows_with_eeg(table, columns, options)
+    sample_table = table if is_sample.all() else TextTable(table.rows[is_sample], file)
+    if not columns or len(sample_table.rows) < 2:
+        raise DataError(f"{file} has no samples under {listing(layout.names)}. Is it a recording?")
+
+    # A known headset's title is trusted. Another title may give the rate of something else.
+    title_rate = layout.sfreq or _rate_in_column(table)
+    stated_rate = title_rate if headset else None
+    fallback_rate = headset.sfreq if headset else title_rate
+    sfreq, times, findings = agreed_rate(
+        times_of(sample_table, is_needed=not (options.sfreq or stated_rate or fallback_rate)),
+        user_rate=options.sfreq,
+        stated_rate=stated_rate,
+        fallback_rate=fallback_rate,
+        file=file,
+    )
+
+    file_unit = None if options.unit else layout.unit or (headset.unit if headset else None)
+    scale = MICROVOLTS[options.unit or file_unit or "uV"]
+    signals = [
+        _with_samples(signal, sample_table, position, scale) for position, signal in columns.items()
+    ]
+    if headset and headset.name_columns:
+        signals = list(map(_marked_if_like_eeg, signals))
+    sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG has the next sample
+    events = column_events(table, source, sample_of_row, sfreq, headset) if source else []
+    breaks = _breaks(sample_table, times, sfreq, headset)
+    if not breaks and times is None:
+        breaks = _gaps_at_empty_rows(sample_of_row[~is_sample], events)
+    contents = Contents(
+        f"table of {headset.name}" if headset else "table",
+        sfreq,
+        signals,
+        events,
+        unit=file_unit,
+        times=times,
+        breaks=breaks,
+        when=when_by_timestamps(times),
+        findings=findings,
+        advice=_channel_name_advice(headset, list(columns.values())),
+        event_source=source or "",
+        is_rate_assumed=times is None and sfreq not in (stated_rate, fallback_rate),
+    )
+    has_events = any(not event.why_no_class for event in events)
+    if options.needs_events and not options.event_column and not has_events:
+        contents = _with_events_of_unusual_column(contents, table, sample_of_row)
+    if contents.event_source:
+        contents = _with_trials_parted(contents, sample_table, options)
+    return contents
+
+
+def _parse(file: File, options: ReadOptions) -> tuple[TextTable, TableLayout]:
+    file.require_fits_in_memory()
+    content = table_content(file, "Copy it again")
+    heading = heading_above_numbers(first_lines(content))
+    if heading is None:
+        cause = f"{file} has no rows of numbers" if content.strip() else f"{file} is empty"
+        cure = "If it is no recording, leave it out with the dataset's `pattern`"
+        raise DataError(f"{cause}. {cure}")
+    layout = layout_of(heading, file, options.channel_names)
+    return read_rows(content, heading._replace(names=layout.names), file), layout
+
+
+def _unique_names(table: TextTable) -> list[str]:
+    """Return the names that only one column has."""
+    return list(table.rows.columns.drop_duplicates(keep=False))
+
+
+def _require_one_subject(table: TextTable) -> None:
+    for name in _unique_names(table):
+        if name.lower().replace(" ", "_") in ADDRESS_NAMES["subject"]:
+            subjects = [code for code in column_codes(table, name).codes if code]
+            if len(subjects) > 1:
+                raise DataError(
+                    f"{table.file} holds several people: its column {name} has "
+                    f"{listing(subjects, 4)}. Save a file for each"
+                )
+
+
+def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, Signal]:
+    """Make a signal, still without samples, of each column but the times and the events."""
+    positions = [
+        position
+        for position, name in enumerate(layout.names)
+        if name != event_source and not TIME_COLUMN.fullmatch(name)
+    ]
+    signals = [Signal(layout.names[position], np.empty(0)) for position in positions]
+    signals = with_kinds_by_name(signals, layout.headset, is_table=True)
+    return dict(zip(positions, signals, strict=True))
+
+
+def _rows_with_eeg(table: TextTable, columns: dict[int, Signal], options: ReadOptions) -> Array:
+    """Tell for each row whether it is a sample. Some programs give an event a row of its own."""
+    asked_for = {bare_name(name).casefold() for name in options.channels or ()}
+    positions = [
+        position
+        for position, signal in columns.items()
+        if signal.kind == "eeg" or bare_name(signal.name).casefold() in asked_for
+    ]
+    if len(positions) < 2:  # one empty cell is more likely a fault, which is reported later
+        return np.ones(len(table.rows), bool)
+    has_eeg = np.zeros(len(table.rows), bool)
+    for position in positions:
+        has_eeg |= table.rows.iloc[:, position].notna().to_numpy()
+    return has_eeg
+
+
+def _rate_in_column(table: TextTable) -> float | None:
+    """Return the rate that OpenViBE 1 gives in the first row of a column of its own."""
+    with suppress(DataError, ValueError):
+        rate = float(table.column("Sampling Rate").iloc[0])
+        return rate if is_rate(rate) else None
+    return None
+
+
+def _with_samples(signal: Signal, table: TextTable, position: int, scale: float) -> Signal:
+    """Fill a signal from its column. A faulty cell becomes its ``read_error``."""
+    column = table.rows.iloc[:, position]
+    try:
+        numbers = table.numbers_in(column)
+    except DataError as error:
+        signal = replace(
+            signal, samples=np.broadcast_to(np.nan, len(column)), read_error=str(error)
+        )
+        some_cells = column.iloc[:: max(len(column) // 500, 1)]
+        if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < 0.1:
+            return replace(signal, kind="other", why_no_eeg="it holds text, or is mostly empty")
+        return signal
+    # Not multiplying by 1 saves a copy of the whole table.
+    return replace(signal, samples=numbers if scale == 1 else numbers * scale, scale=scale)
+
+
+def _marked_if_like_eeg(signal: Signal) -> Signal:
+    """Say so if a column that the headset calls Other looks like EEG.
+
+    Two boards may write as many columns, and yet differ in their number of channels.
+    """
+    if not signal.name.startswith("Other") or signal.read_error or oddity_of(signal.samples):
+        return signal
+    if (signal.samples == np.round(signal.samples)).all():
+        return signal
+    reason = "a column that this device does not name, but lively like EEG"
+    return replace(signal, kind="other", why_no_eeg=reason)
+
+
+def _breaks(
+    table: TextTable, times: Array | None, sfreq: float, headset: Headset | None
+) -> list[Discontinuity]:
+    """Find the gaps that the times and the headset's counter show."""
+    by_time = [] if times is None else time_breaks(times, sfreq)
+    by_count = []
+    for name in table.rows.columns:
+        if headset and starts_like(headset.counter, name):
+            with suppress(DataError):
+                by_count = counter_breaks(table.numbers(name), sfreq)
+    return merged_breaks(by_time, by_count, sfreq)
+
+
+def _gaps_at_empty_rows(samples: Array, events: Sequence[RecordedEvent]) -> list[Discontinuity]:
+    """Count the rows without EEG or an event as lost. ``samples`` has the one after each row."""
+    n_lost = Counter(samples.tolist()) - Counter(event.sample for event in events)
+    return [
+        Discontinuity(sample, f"{counted(count, 'row')} without EEG", count)
+        for sample, count in n_lost.items()
+    ]
+
+
+def _channel_name_advice(headset: Headset | None, signals: Sequence[Signal]) -> dict[str, Advice]:
+    """Suggest names for numbered channels, if the headset's electrodes are always the same."""
+    n_numbered = sum(signal.kind == "eeg" and signal.name[-1:].isdecimal() for signal in signals)
+    if headset and headset.electrodes and n_numbered == len(headset.electrodes):
+        advice = Advice(list(headset.electrodes), f"as on the {headset.name}'s cap")
+        return {"channel_names": advice}
+    return {}
+
+
+def _with_events_of_unusual_column(
+    contents: Contents, table: TextTable, sample_of_row: Array
+) -> Contents:
+    """Take the events from the one column that is no EEG and holds a few codes, with a warning."""
+    unique_names = _unique_names(table)
+    candidates = [
+        signal.name
+        for signal in contents.signals
+        if signal.kind in ("other", "trigger")
+        and signal.name in unique_names
+        and _are_few_and_lasting(column_codes(table, signal.name))
+    ]
+    if not candidates:
+        return contents
+    if len(candidates) > 1 or contents.event_source:
+        text = f"its events may be in {listing(candidates)}. Set `event_column`"
+        return contents.with_findings(Finding("guessed_events", text))
+    [source] = candidates
+    text = f"its events are taken from {source}. If that is right, set `event_column`"
+    return replace(
+        contents.with_findings(Finding("guessed_events", text)),
+        signals=[signal for signal in contents.signals if signal.name != source],
+        events=column_events(table, source, sample_of_row, contents.sfreq, None),
+        event_source=source,
+    )
+
+
+def _are_few_and_lasting(column: ColumnCodes) -> bool:
+    share_of_changes = np.mean(np.diff(column.indices) != 0)
+    return 1 < len(column.codes) <= _MOST_CODES and bool(share_of_changes < 1 / 8)
+
+
+def _with_trials_parted(contents: Contents, table: TextTable, options: ReadOptions) -> Contents:
+    """In a table with a label on every row, make an event of each trial that it numbers.
+
+    The labels alone cannot part two trials of one class in a row. If the trials have one length and
+    the times jump between them, they count as stored cut.
+    """
+    labels = column_codes(table, contents.event_source)
+    if "" in labels.codes:
+        return contents
+    starts = _trial_starts(table, labels, contents)
+    if not starts:
+        return contents if options.every else _warned_of_merged_trials(contents)
+    events = [RecordedEvent(start, labels.at(start), contents.event_source) for start in starts]
+    times = contents.times
+    length, rest = divmod(contents.n_samples, len(starts))
+    have_one_length = not rest and (np.diff(starts) == length).all()
+    if times is None or not have_one_length or not _times_jump_at(starts, contents):
+        return replace(contents, events=events)
+    # Times that start again at the same value below 0 count from each trial's cue.
+    cue = round(-times[0] * contents.sfreq) if times[length] == times[0] < 0 else 0
+    return replace(
+        contents,
+        signals=[
+            replace(signal, samples=signal.samples.reshape(-1, length))
+            for signal in contents.signals
+        ],
+        events=[event._replace(sample=cue, moment=float(times[event.sample])) for event in events],
+        times=None,
+        breaks=[],
+    )
+
+
+def _trial_starts(table: TextTable, labels: ColumnCodes, contents: Contents) -> list[int]:
+    """Return the first rows of the trials that a column numbers; none if no column does."""
+    for name in filter(_TRIAL_NUMBER_COLUMN.fullmatch, _unique_names(table)):
+        starts = column_codes(table, name).changes()
+        # OpenViBE's Epoch numbers packets, and its times go on from one to the next.
+        are_trials = name.lower().startswith("trial") or _times_jump_at(starts, contents)
+        if are_trials and len(starts) > 1 and set(labels.changes()) <= set(starts):
+            return starts if np.median(np.diff(starts)) >= contents.sfreq / 5 else []
+    return []
+
+
+def _times_jump_at(starts: Sequence[int], contents: Contents) -> bool:
+    """Tell whether the times jump at most of the rows ``starts``."""
+    if contents.times is None or len(starts) < 2:
+        return False
+    rows = np.asarray(starts[1:])
+    steps_in_samples = (contents.times[rows] - contents.times[rows - 1]) * contents.sfreq
+    return bool(np.mean(np.abs(steps_in_samples - 1) > 0.6) > 0.5)
+
+
+def _warned_of_merged_trials(contents: Contents) -> Contents:
+    """Warn if the labels last whole multiples of one length, as trials that have merged would."""
+    events = contents.events
+    durations = np.diff([*(event.sample for event in events), contents.n_samples])
+    lengths = durations[np.array([not event.why_no_class for event in events], bool)]
+    has_pauses = len(lengths) < len(events) - 1
+    if len(lengths) < 3 or has_pauses or lengths.min() < contents.sfreq / 2:
+        return contents
+    multiples = lengths / lengths.min()
+    if multiples.max() < 1.9 or np.abs(multiples - np.round(multiples)).max() > 0.02:
+        return contents
+    seconds = f"{lengths.min() / contents.sfreq:.4g}"
+    text = (
+        f"its labels last multiples of {seconds} s, so trials of one class in a row may have "
+        f"become one. To part them, set `every: {seconds}`"
+    )
+    return contents.with_findings(Finding("merged_trials", text))

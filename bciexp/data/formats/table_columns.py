@@ -1,0 +1,260 @@
+"""Interpret the two special columns of a table: the one of times, and the one of events.
+
+The times give the sampling rate, which must agree with what the title and the user say. The events
+start wherever their column changes. Tables of recordings and files of events both use this.
+"""
+
+import re
+import warnings
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bciexp.data.contents import no_rate_error
+from bciexp.data.event_codes import IDLE, code_text
+from bciexp.data.formats.text_table import TextTable
+from bciexp.data.headsets import Headset, starts_like
+from bciexp.data.recording import RecordedEvent
+from bciexp.data.timestamps import (
+    is_even,
+    is_unix_time,
+    rate_mismatch_error,
+    rate_of,
+    rates_agree,
+    unix_ticks_per_second,
+)
+from bciexp.data.triggers import trigger_events
+from bciexp.dsp import Array
+from bciexp.errors import DataError, listing
+from bciexp.findings import Finding
+
+TIME_COLUMN = re.compile(
+    r"(?i)(?:(?:lsl|unix|elapsed|date)?[ _]?time(?:[ _]?stamp)?s?|t|seconds)"
+    r"(?:[ _(\[]*(s|sec|seconds|ms|us)[)\]]?|:[\d.]+hz)?"
+)
+"""Matches the name of a column of times. Its group is the unit, if the name has one."""
+EVENT_COLUMN = re.compile(
+    r"(?i)(marker|event|trigger|stim|label|class|annotation)s?([ _]?(id|code|channel|\d))?"
+)
+"""Matches the usual names of a column of events."""
+
+_RARER_EVENT_COLUMN = re.compile(
+    r"(?i)condition|target|stimulus|cue|trig|status|sti ?\d+|y|(trial|event|marker|class|label)"
+    r"[ _]?(type|name|value|label)"
+)
+_JOINED_CODES = re.compile(r"\d+(:\d+)+")
+_TICKS_PER_SECOND = {"ms": 1e3, "us": 1e6}
+_DAY_S = 86_400
+_LOWEST_EEG_RATE = 20
+_HIGHEST_EEG_RATE = 50_000
+
+
+def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
+    """Return the rows' times (n_rows,) in seconds. Faulty ones are an error only if needed."""
+    names = list(table.rows.columns)
+    positions = [position for position, name in enumerate(names) if TIME_COLUMN.fullmatch(name)]
+    if not positions:
+        return None
+    # Of several, a plain `time` or `timestamp` is preferred to an `lsl_timestamp`.
+    best = min(positions, key=lambda position: not names[position].lower().startswith("t"))
+    try:
+        return seconds_in(table, table.rows.iloc[:, best], unit_in_name(TIME_COLUMN, names[best]))
+    except DataError:
+        if is_needed:
+            raise
+        return None
+
+
+def unit_in_name(pattern: re.Pattern[str], name: str) -> str:
+    """Return the unit of time that a pattern's group finds in a column's name, or ""."""
+    match = pattern.fullmatch(name)
+    return (match[1] or "").lower() if match else ""
+
+
+def seconds_in(table: TextTable, column: pd.Series, unit: str) -> Array:
+    """Return a column of numbers in ``unit``, dates or times of the day as seconds (n_rows,)."""
+    first_cell = str(next(iter(column.dropna().head(1)), "")).strip()
+    hour_or_date, colon, _ = first_cell.partition(":")
+    if not colon:
+        numbers = table.numbers_in(column)
+        return numbers / (unix_ticks_per_second(numbers) or _TICKS_PER_SECOND.get(unit, 1))
+    texts = column.astype(str).str.strip()
+    with warnings.catch_warnings(action="ignore"):
+        if hour_or_date.isdecimal():  # `to_datetime` would put a time of the day on today's date
+            times = pd.to_timedelta(texts, errors="coerce")
+        else:
+            # Left to itself, pandas holds every row to the first one's number of decimals.
+            date_format = "ISO8601" if hour_or_date[4:5] == "-" else None
+            dates = pd.to_datetime(texts, errors="coerce", format=date_format, utc=True)
+            times = dates - pd.Timestamp(0, tz="UTC").as_unit("s")
+    if times.isna().any():
+        line = times.isna().idxmax()
+        raise table.wrong(line, f"{column.name} is {texts[line]!r}, not a time. Repair the line")
+    return np.asarray(np.unwrap(times.dt.total_seconds(), period=_DAY_S))  # past midnight
+
+
+class TableRate(NamedTuple):
+    """The rate that a table is read at, and its times (n_rows,) in seconds if they run at it."""
+
+    sfreq: float
+    times: Array | None
+    findings: tuple[Finding, ...] = ()
+
+
+def agreed_rate(
+    times: Array | None,
+    *,
+    user_rate: float | None,
+    stated_rate: float | None,
+    fallback_rate: float | None,
+    file: object,
+) -> TableRate:
+    """Settle a table's rate from its times (n_rows,) and from what else is said of it.
+
+    Parameters
+    ----------
+    user_rate : the setting `sfreq`
+    stated_rate : the rate in the title of a known headset
+    fallback_rate : a rate that counts only if there is no other
+    """
+    claimed = user_rate or stated_rate
+    if times is not None:
+        measured = rate_of(times)
+        if _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
+            if not claimed or rates_agree(measured, claimed):
+                return TableRate(claimed or measured, times)
+            return _disputed_rate(times, measured, user_rate, stated_rate, file)
+        expected = claimed or fallback_rate
+        if expected and rates_agree(1000 * measured, expected):  # the times are milliseconds
+            return TableRate(expected, times / 1000)
+        if not claimed and 0 < measured <= _LOWEST_EEG_RATE and is_unix_time(times):
+            cause = f"{file} has {measured:g} rows a second, which is too few for raw EEG"
+            raise DataError(f"{cause}. Record every sample: in Mind Monitor, the interval Constant")
+        if not expected:
+            step = (times[-1] - times[0]) / (len(times) - 1)
+            raise no_rate_error(f"{file} has times {step:g} apart, which are no seconds")
+    sfreq = claimed or fallback_rate
+    if not sfreq:
+        raise no_rate_error(f"{file} has no column of times")
+    if stated_rate in (None, sfreq):
+        return TableRate(sfreq, None)
+    text = f"it is read at the {sfreq:g} Hz of `sfreq`, though its title says {stated_rate}"
+    return TableRate(sfreq, None, (Finding("rate", text, "remark"),))
+
+
+def _disputed_rate(
+    times: Array, measured: float, user_rate: float | None, stated_rate: float | None, file: object
+) -> TableRate:
+    """Decide between times and a rate that they contradict. Even times are believed."""
+    if user_rate and user_rate == stated_rate and not is_even(times):
+        text = f"it is read at {user_rate:g} Hz, though its times run at {measured:.4g} Hz"
+        return TableRate(user_rate, None, (Finding("rate", text, "remark"),))
+    if user_rate:
+        cause = f"{file} has times at {measured:g} Hz, but sfreq is {user_rate:g}"
+        raise DataError(f"{cause}. Set sfreq to {measured:g}, or remove the column if it is wrong")
+    assert stated_rate is not None
+    if not is_even(times):
+        raise rate_mismatch_error(file, stated_rate, measured)
+    text = f"it is read at the {measured:g} Hz of its times, though its title says {stated_rate:g}"
+    return TableRate(measured, times, (Finding("rate", text, "remark"),))
+
+
+def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
+    """Choose the column of events by its name. One that is empty or all 0 is the last choice."""
+    if asked_for:
+        table.require(asked_for)
+        return table.spelled(asked_for)
+
+    def with_events(names: list[str]) -> list[str]:
+        return [name for name in names if set(column_codes(table, name).codes) - {"", "0"}]
+
+    headset_names = headset.event_signals if headset else ()
+    of_headset = [table.spelled(name) for name in headset_names if name in table]
+    usual = list(filter(EVENT_COLUMN.fullmatch, table.rows.columns))
+    candidates = with_events(usual) or with_events(of_headset)
+    if len(candidates) > 1 and not set(candidates) <= set(of_headset):
+        cause = f"{table.file} may have its events in {listing(candidates)}"
+        raise DataError(f"{cause}. Set event_column")
+    if candidates:
+        return next((name for name in of_headset if name in candidates), candidates[0])
+    rarer = with_events(list(filter(_RARER_EVENT_COLUMN.fullmatch, table.rows.columns)))
+    if len(rarer) == 1:
+        return rarer[0]
+    return next(iter([*of_headset, *usual]), None)
+
+
+class ColumnCodes(NamedTuple):
+    """A column's distinct ``codes``, with "" for an empty cell, and each row's index in those."""
+
+    codes: list[str]
+    indices: Array
+
+    def changes(self) -> list[int]:
+        """Return the first row, and every row whose code differs from the one above it."""
+        return list(np.flatnonzero(np.diff(self.indices, prepend=-1)).tolist())
+
+    def at(self, row: int) -> str:
+        return self.codes[self.indices[row]]
+
+
+def column_codes(table: TextTable, name: str) -> ColumnCodes:
+    """Read a column as event codes, in which ``3`` and ``3.0`` are the same."""
+    value_indices, values = pd.factorize(table.column(name), use_na_sentinel=False)
+    texts = np.array(["" if pd.isna(value) else code_text(value) for value in values], object)
+    code_indices, codes = pd.factorize(texts)
+    return ColumnCodes(list(codes), code_indices[value_indices])
+
+
+def column_events(
+    table: TextTable, name: str, samples: Array, sfreq: float, headset: Headset | None
+) -> list[RecordedEvent]:
+    """Make an event wherever a column changes to a value that is not empty.
+
+    ``samples`` (n_rows,) has each row's sample. A row that holds only an event has the next one.
+    """
+    column = table.column(name)
+    if column.dtype.kind in "iuf" and np.isfinite(column).all():
+        changes = trigger_events(column.to_numpy(float), name, sfreq)
+    else:
+        codes = column_codes(table, name)
+        changes = [
+            RecordedEvent(
+                row, codes.at(row), name, why_no_class=IDLE if codes.at(row) == "0" else ""
+            )
+            for row in codes.changes()
+            if codes.at(row)
+        ]
+    openvibe_dates = table.column("Event Date") if "Event Date" in table else None
+    events = []
+    for change in changes:
+        row = change.sample
+        event = change._replace(sample=int(samples[row]))
+        if headset and starts_like(headset.message_codes, event.code):
+            event = event._replace(why_no_class="a message of the device")
+        if openvibe_dates is None:
+            events.append(event)
+        else:
+            events += _openvibe_events(event, str(openvibe_dates.iloc[row]), table, sfreq)
+    return sorted(events, key=lambda event: event.sample)
+
+
+def _openvibe_events(
+    event: RecordedEvent, dates: str, table: TextTable, sfreq: float
+) -> list[RecordedEvent]:
+    """Split a row's codes and ``dates``, which OpenViBE joins by colons.
+
+    It may write an event up to a second after its date. Then the date gives the sample.
+    """
+    codes = event.code.split(":") if _JOINED_CODES.fullmatch(event.code) else [event.code]
+    aliases = (event.code,) if len(codes) > 1 else event.aliases
+    events = [event._replace(code=code, aliases=aliases) for code in codes]
+    with suppress(ValueError, OverflowError):  # faulty dates are ignored
+        start = float(table.rows.iloc[0, 0])
+        dated_samples = [round((float(date) - start) * sfreq) for date in dates.split(":")]
+        events = [
+            part._replace(sample=sample) if 1 < abs(sample - part.sample) <= sfreq else part
+            for part, sample in zip(events, dated_samples, strict=True)
+        ]
+    return events

@@ -1,0 +1,296 @@
+"""Make sense of the first lines of a recording that is stored as a table.
+
+First, `heading_above_numbers` finds where the rows of numbers begin, and which line is the header.
+Then `layout_of` works out what wrote the table, what its columns are called, and which rate and
+unit it states. Many headsets write no header, and are recognised by their title or their columns.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from statistics import median
+
+import numpy as np
+
+from bciexp.data.archive import File
+from bciexp.data.electrodes import electrode_of, numbered_channels
+from bciexp.data.formats.table_columns import TIME_COLUMN
+from bciexp.data.formats.text_table import (
+    MAY_BE_THOUSANDS,
+    NUMBER,
+    TableHeading,
+    cells_of,
+    count_numbers,
+    first_lines,
+    separator_of_numbers,
+)
+from bciexp.data.headsets import HEADSETS, Headset, recognised_headset, starts_like
+from bciexp.data.timestamps import is_unix_time
+from bciexp.data.units import VoltageUnit, unit_named
+from bciexp.dsp import Array
+from bciexp.errors import DataError
+from bciexp.text import decode
+
+_MOST_TITLE_LINES = 40
+_MOST_NUMERIC_TITLE_LINES = 8
+_MOST_COLUMNS = 2000
+_COMMENT = re.compile(r'\s*"?[#%]')
+_NUMBERED_CHANNEL = re.compile(r"(?i)(ch|chan|channel|eeg|exg|e)[ _.]?\d+")
+# A title states a fact as in "# Sampling rate = 250 Hz". Its key starts a line or a cell.
+_BEFORE_KEY = r"(?im)(?:^|[,;\t])[#%\s\"]*(?:eeg[ _])?"
+_EQUALS = r"[ \t]*[=:,;\t][ \t,;]*"
+_STATED_RATE = re.compile(
+    rf"{_BEFORE_KEY}(?:sampl(?:e|ing)[ _]?(?:rate|freq(?:uency)?)|sampling|srate|sfreq|fs)"
+    rf"[ _]*(?:[(\[]hz[)\]])?{_EQUALS}(?:eeg_)?(\d{{2,5}}(?:\.\d+)?)\b"
+    r"|^time:(\d{1,5}(?:\.\d+)?)hz"  # OpenViBE's first column
+)
+_STATED_UNIT = re.compile(rf"{_BEFORE_KEY}(?:sensor_)?(?:data[ _])?units?{_EQUALS}(\w+)")
+
+
+def heading_above_numbers(lines: Sequence[str]) -> TableHeading | None:
+    """Divide a file's first lines into title, header and rows; None without rows of numbers."""
+    filled = [index for index, line in enumerate(lines) if line.strip(',;\t| "')]
+    # The last of the lines are surely below the title, and so show what a row looks like.
+    n_examples = min(max(len(filled) // 2, 1), 12)
+    examples = filled[-n_examples:]
+    separator, share = separator_of_numbers([lines[index] for index in examples])
+    if share < 0.5:
+        return None
+    cells = {index: cells_of(lines[index], separator) for index in filled}
+    rows = _rows_of_numbers(lines, cells, median(count_numbers(cells[index]) for index in examples))
+    if not rows:
+        return None
+    width = max(len(cells[index]) for index in rows)
+    if len(rows) > 1 and _are_column_numbers(cells[rows[0]]):
+        header: int | None = rows.pop(0)
+    else:
+        above = {index: cells[index] for index in filled if index < rows[0]}
+        header = _header_among(above, lines, width)
+    first_rows = [cells[index] for index in rows]
+    n_title_lines = rows[0] if header is None else header
+    return TableHeading(
+        n_lines=n_title_lines if header is None else header + 1,
+        separator=separator,
+        names=[""] * width if header is None else _without_comment_sign(cells[header], separator),
+        title="\n".join(lines[:n_title_lines]),
+        first_rows=first_rows,
+        decimal="." if separator == "," else _decimal_mark(first_rows),
+    )
+
+
+def _rows_of_numbers(
+    lines: Sequence[str], cells: dict[int, list[str]], usual_count: float
+) -> list[int]:
+    """Return the indices of the lines that are rows, which have about ``usual_count`` numbers."""
+    rows = [
+        index
+        for index, line_cells in cells.items()
+        if count_numbers(line_cells) > usual_count / 2 and not _COMMENT.match(lines[index])
+    ]
+    # A title may hold numbers too, such as each channel's gain. A line of names then follows it.
+    lines_of_names = [
+        index
+        for index in list(cells)[:_MOST_TITLE_LINES]
+        if not count_numbers(cells[index]) and sum(map(bool, cells[index])) >= max(usual_count, 2)
+    ]
+    if lines_of_names:
+        rows_below = [index for index in rows if index > lines_of_names[-1]]
+        if len(rows) - len(rows_below) <= _MOST_NUMERIC_TITLE_LINES:
+            return rows_below
+    return rows
+
+
+def _are_column_numbers(cells: Sequence[str]) -> bool:
+    """Tell whether a line numbers the columns, as ``time,1,2,3`` and pandas' ``0,1,2`` do."""
+    numbers = [cell for cell in cells if NUMBER.fullmatch(cell)]
+    counted_up = list(map(str, range(len(numbers) + 1)))
+    return len(numbers) > 2 and numbers in (counted_up[:-1], counted_up[1:])
+
+
+def _header_among(above: dict[int, list[str]], lines: Sequence[str], width: int) -> int | None:
+    """Find the last line of names among the cells of the lines ``above`` the rows of numbers.
+
+    It may not be the very last, as rows that hold just an event may stand below it.
+    """
+    for index, cells in reversed(above.items()):
+        names = [cell for cell in cells if cell.strip("#%")]
+        is_testbench_title = "labels:" in lines[index]
+        if 2 * count_numbers(names) >= len(names) or len(names) < 2 or is_testbench_title:
+            continue
+        if _COMMENT.match(lines[index]):
+            if len(names) == width and "=" not in lines[index]:
+                return index
+        elif len(names) > width / 2 or (index == max(above) and all(cells)):
+            return index
+    return None
+
+
+def _without_comment_sign(names: list[str], separator: str) -> list[str]:
+    first = names[0].lstrip("#% ")
+    return [first, *names[1:]] if first or separator != " " else names[1:]
+
+
+def _decimal_mark(rows: Sequence[Sequence[str]]) -> str:
+    numbers = [cell for cells in rows for cell in cells if NUMBER.fullmatch(cell)]
+    has_comma = any("," in cell and not MAY_BE_THOUSANDS.fullmatch(cell) for cell in numbers)
+    has_point = any("." in cell for cell in numbers)
+    return "," if has_comma and not has_point else "."
+
+
+@dataclass(frozen=True)
+class TableLayout:
+    """What a table's heading says. ``sfreq`` and ``unit`` are None unless it states them."""
+
+    names: list[str]
+    headset: Headset | None
+    sfreq: float | None
+    unit: VoltageUnit | None
+
+
+def layout_of(
+    heading: TableHeading, file: File, channel_names: Sequence[str] | None
+) -> TableLayout:
+    """Interpret a heading. The user's ``channel_names`` may name the columns of a bare table."""
+    _require_column_per_channel(heading, file)
+    names = list(heading.names)
+    headset = recognised_headset(names, f"{file.suffix}\n{heading.title}")
+    if all(name.isdecimal() for name in names if name):
+        headset, names = _names_without_header(heading, headset, channel_names)
+    rate_match = _STATED_RATE.search(f"{heading.title}\n{names[0]}")
+    stated_rate = float(rate_match[1] or rate_match[2]) if rate_match else 0
+    unit_match = _STATED_UNIT.search(heading.title)
+    return TableLayout(
+        names=_made_unique(names) if headset else names,
+        headset=headset,
+        sfreq=stated_rate or None,
+        unit=unit_named(unit_match[1]) if unit_match else None,
+    )
+
+
+def _require_column_per_channel(heading: TableHeading, file: File) -> None:
+    """Refuse a table with channels in its rows, or with a line of units below their names."""
+    names = heading.names
+    if len(names) > _MOST_COLUMNS:
+        cause = f"{file} has {len(names):,} columns or more, and so a row for each channel or trial"
+        raise DataError(f"{cause}. Save it with a row for each sample, or as an .npz")
+    line_above = cells_of(heading.title.rpartition("\n")[2], heading.separator)
+    are_electrodes_above = (
+        len(line_above) == len(names)
+        and sum(map(bool, map(electrode_of, line_above))) > 1
+        and not any(map(electrode_of, names))
+    )
+    n_units = sum(bool(unit_named(name.strip("[]()"))) for name in names)
+    if (are_electrodes_above and any(names)) or n_units > 1:
+        cause = "has units where the names of channels belong. Remove the line, and set `unit`"
+        raise DataError(f"{file}, line {heading.n_lines}: {cause}")
+
+
+def _names_without_header(
+    heading: TableHeading, headset: Headset | None, channel_names: Sequence[str] | None
+) -> tuple[Headset | None, list[str]]:
+    """Name columns that have no names or only numbers. They may also show the headset."""
+    width = len(heading.names)
+    if channel_names and len(channel_names) == width:
+        return None, list(channel_names)
+    columns = _first_numbers(heading)
+    is_numbered = any(heading.names)
+    names = None
+    if headset and headset.name_columns:
+        names = headset.name_columns(heading.title, width)
+    if not names:
+        index_column = ["index"] if is_numbered and not heading.names[0] else []  # as pandas adds
+        if by_columns := headset_by_columns(columns[len(index_column) :]):
+            headset, names = by_columns
+            return headset, [*index_column, *names]
+    if is_numbered:
+        return headset, list(heading.names)
+    names = list(names or numbered_channels(width))
+    clocks = [place for place in range(width) if _is_clock(heading, place, columns[place])]
+    if clocks and clocks[-1] < len(names) and not any(map(TIME_COLUMN.fullmatch, names)):
+        names[clocks[-1]] = "Timestamp"
+    return headset, names
+
+
+def headset_by_columns(columns: Sequence[Array]) -> tuple[Headset, list[str]] | None:
+    """Recognise a headset by each column's first cells (n_rows,). Return it with their names."""
+    for headset in HEADSETS:
+        if headset.counter and headset.name_columns:
+            names = headset.name_columns("", len(columns))
+            if names and _fits_headset(headset, dict(zip(names, columns, strict=True))):
+                return headset, names
+    return None
+
+
+def _fits_headset(headset: Headset, columns: dict[str, Array]) -> bool:
+    """Tell whether columns hold a count, a clock and flags where the headset has them."""
+    counter = next((columns[name] for name in columns if starts_like(headset.counter, name)), None)
+    if counter is None or len(counter) < 3 or (counter != np.round(counter)).any():
+        return False
+    if "Timestamp" in columns and not is_unix_time(columns["Timestamp"]):
+        return False
+    if "Validation Indicator" not in columns:
+        return "Timestamp" in columns
+    are_flags = np.isin(columns["Validation Indicator"], (0, 1)).all()
+    return bool(are_flags and np.median(np.diff(counter)) == 1)
+
+
+def _is_clock(heading: TableHeading, position: int, numbers: Array) -> bool:
+    """Tell whether a column holds times of the day, dates, or seconds that rise evenly."""
+    first_row = heading.first_rows[0]
+    first_cell = first_row[position] if position < len(first_row) else ""
+    if re.search(r"\d:\d\d:\d\d", first_cell) or is_unix_time(numbers):
+        return True
+    steps = np.diff(numbers)
+    return len(steps) > 9 and bool(((steps > 0) & (steps < 0.05)).all() and np.ptp(steps) < 0.002)
+
+
+def _first_numbers(heading: TableHeading) -> list[Array]:
+    """Return each column's first cells (n_rows,), with NaN for those that are no numbers."""
+    rows = heading.first_rows[:-1] or heading.first_rows  # the last may be cut short
+    numbers = np.full((len(rows), len(heading.names)), np.nan)
+    for row, cells in enumerate(rows):
+        for column, cell in enumerate(cells[: len(heading.names)]):
+            with suppress(ValueError):
+                numbers[row, column] = float(cell.replace(",", "."))
+    return list(numbers.T)
+
+
+def _made_unique(names: list[str]) -> list[str]:
+    """Number repeated names as pandas does. OpenBCI calls several columns Other."""
+    counts: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        unique.append(f"{name}.{counts[name]}" if counts[name] and not electrode_of(name) else name)
+        counts[name] += 1
+    return unique
+
+
+def holds_samples(file: File) -> bool:
+    """Tell from its first lines whether a table is surely a recording, and no log or list."""
+    try:
+        text = decode(file.head(), file)
+    except DataError:
+        return False
+    heading = heading_above_numbers(first_lines(text.encode()))
+    if heading is None:
+        return False
+    try:
+        layout = layout_of(heading, file, None)
+    except DataError:
+        return True  # and reading it will say what is wrong with it
+    if layout.headset:
+        return True
+    if "onset" in map(str.lower, layout.names) or len(heading.first_rows) <= 50:
+        return False
+    n_named = sum(
+        bool(electrode_of(name) or _NUMBERED_CHANNEL.match(name)) for name in layout.names
+    )
+    return n_named > 1 or sum(map(_wavers, _first_numbers(heading))) > 1
+
+
+def _wavers(numbers: Array) -> bool:
+    """Tell whether numbers go up and down by many different steps, as EEG does."""
+    steps = np.diff(numbers)
+    return bool((steps > 0).sum() > 3 and (steps < 0).sum() > 3 and len(set(steps)) > 20)

@@ -1,0 +1,315 @@
+"""Parse tables of text, as programs and spreadsheets save them.
+
+They come with any separator, with decimal commas, and with title lines above the header. Once a
+`TableHeading` says where the rows begin, `read_rows` parses them for every kind of table:
+recordings, events, and the indexes of published datasets. Errors name the line.
+"""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bciexp.data.archive import File
+from bciexp.data.event_codes import WHOLE_NUMBER
+from bciexp.dsp import Array
+from bciexp.errors import DataError, listing, unknown
+from bciexp.text import decode
+
+NUMBER = re.compile(r"(?i)[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?")
+"""Matches a cell that is a number, with either decimal mark."""
+MAY_BE_THOUSANDS = re.compile(r"[-+−]?[1-9]\d{0,2}(?:,\d{3})+")
+"""Matches a cell such as ``1,300``, whose comma may part the thousands or the decimals."""
+
+# Commas and spaces also occur inside cells, so the others are preferred.
+_SEPARATORS = "\t;|, "
+_HEAD_BYTES = 2**20
+_HEAD_LINES = 120
+_LONGEST_LINE = 100_000  # the csv module refuses much longer cells
+
+
+class TableHeading(NamedTuple):
+    """What the first lines of a table show.
+
+    Attributes
+    ----------
+    n_lines : how many lines stand above the first row
+    separator : what parts the cells. A space stands for any white space.
+    names : the names of the columns; all empty if there is no header
+    title : the lines above the header
+    first_rows : the cells of the first rows of numbers
+    decimal : the decimal mark of those rows
+    """
+
+    n_lines: int
+    separator: str
+    names: Sequence[str]
+    title: str = ""
+    first_rows: Sequence[Sequence[str]] = ()
+    decimal: str = "."
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A parsed table. Its rows are indexed by their line, and its columns found in any case."""
+
+    rows: pd.DataFrame
+    file: File
+
+    def __contains__(self, name: str) -> bool:
+        return bool(self._positions_of(name))
+
+    def column(self, name: str) -> pd.Series:
+        """Return the one column of this name."""
+        positions = self._positions_of(name)
+        if len(positions) != 1:
+            raise DataError(
+                f"{self.file} has {len(positions) or 'no'} columns named {name!r}. It needs one, "
+                f"and has {listing(self.rows.columns, 20)}"
+            )
+        return self.rows.iloc[:, positions[0]]
+
+    def require(self, name: str) -> None:
+        """Refuse a column's name that a user has misspelled, and offer the nearest one."""
+        if name not in self:
+            raise DataError(f"{self.file} has {unknown('column', name, self.rows.columns)}")
+
+    def spelled(self, name: str) -> str:
+        """Return a column's name as the file spells it."""
+        return str(self.column(name).name)
+
+    def texts(self, name: str) -> list[str]:
+        """Return a column's cells as text, without padding, and with ``3.0`` as ``3``."""
+        texts = self.column(name).astype(str).fillna("").str.strip()
+        return list(texts.str.replace(WHOLE_NUMBER, r"\1", regex=True))
+
+    def numbers(self, name: str) -> Array:
+        """Return the column of this name as numbers (n_rows,)."""
+        return self.numbers_in(self.column(name))
+
+    def numbers_in(self, column: pd.Series) -> Array:
+        """Return a column as numbers (n_rows,). A cell that is empty or no number is an error."""
+        if column.dtype.kind in "iuf":
+            numbers = column
+        else:
+            self._require_one_decimal_mark(column)
+            numbers = numbers_or_nan(column)
+        is_finite = np.isfinite(numbers)
+        if is_finite.all():
+            return np.asarray(numbers, float)
+        line = is_finite.idxmin()
+        fault = "is empty" if pd.isna(column[line]) else f"is {str(column[line])!r}, not a number"
+        if line == column.index[-1]:
+            cure = "It is the last line, so the file may be cut off. Fetch it again, or remove it"
+        else:
+            cure = "Repair the line, or fetch the file again"
+        raise self.wrong(line, f"{column.name} {fault}. {cure}")
+
+    def wrong(self, line: object, cause: str) -> DataError:
+        """Build the error for a fault in one line."""
+        return DataError(f"{self.file}, line {line}: {cause}")
+
+    def _require_one_decimal_mark(self, column: pd.Series) -> None:
+        # pandas parses a long column in chunks, and has made numbers of some of those already.
+        is_text = np.array([isinstance(cell, str) for cell in column], bool)
+        texts = column[is_text].astype(str).str.strip()
+        has_point = texts.str.contains(".", regex=False)
+        if has_point.any() and texts.str.contains(",", regex=False).any():
+            line = has_point.idxmax()
+            raise self.wrong(
+                line,
+                f"{column.name} has both points and commas, as in {texts[line]!r}. "
+                "Save it with one decimal mark and no thousands separator",
+            )
+
+    def _positions_of(self, name: str) -> list[int]:
+        keys = map(_column_key, self.rows.columns)
+        return [position for position, key in enumerate(keys) if key == _column_key(name)]
+
+
+def _column_key(name: object) -> str:
+    return re.sub(r"[\s_]+", "_", str(name).strip().casefold())
+
+
+def numbers_or_nan(cells: pd.Series) -> pd.Series:
+    """Turn cells with either decimal mark and either minus sign into numbers, and others to NaN."""
+    texts = cells.astype(str).str.strip().str.replace("−", "-").str.replace(",", ".")
+    return pd.to_numeric(texts, errors="coerce")
+
+
+def table_content(file: File, cure: str) -> bytes:
+    """Read a table's file as UTF-8. ``cure`` ends the message if it cannot be read."""
+    content = file.read(cure)
+    # Large tables are mostly ASCII, and decoding one would need two more copies of it.
+    is_ascii = content.isascii() and b"\0" not in content[:2]
+    return content if is_ascii else decode(content, file).encode()
+
+
+def first_lines(content: bytes) -> list[str]:
+    """Return the first lines of UTF-8 content, in which a table's heading is looked for."""
+    lines = content[:_HEAD_BYTES].splitlines()[:_HEAD_LINES]
+    return [line.decode(errors="replace")[:_LONGEST_LINE] for line in lines]
+
+
+def cells_of(line: str, separator: str) -> list[str]:
+    """Split a line into its cells, without their quotes and their padding."""
+    if separator == " ":
+        return line.split()
+    rows = csv.reader([line.replace("\0", "")], delimiter=separator, skipinitialspace=True)
+    return [cell.strip() for cell in next(rows, [])]
+
+
+def count_numbers(cells: Sequence[str]) -> int:
+    return sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+
+
+def separator_of_numbers(lines: Sequence[str]) -> tuple[str, float]:
+    """Find the separator that makes the largest share of the lines' cells numbers, and that share.
+
+    `csv.Sniffer` cannot do this. It splits ``1,5 2,5`` at its commas, and gives up on rows of
+    unlike length, as Mind Monitor writes them.
+
+    >>> separator_of_numbers(["1,5 2,5"]), separator_of_numbers(["1,5;2,5"])
+    ((' ', 1.0), (';', 1.0))
+    """
+
+    def share_of_numbers(separator: str) -> float:
+        rows = [cells_of(line, separator) for line in lines]
+        rows = [cells for cells in rows if len(cells) > 1]
+        if 2 * len(rows) <= len(lines):
+            return 0.0
+        filled = [cell for cells in rows for cell in cells if cell]
+        return count_numbers(filled) / max(len(filled), 1)
+
+    best = max(_SEPARATORS, key=share_of_numbers)
+    return best, share_of_numbers(best)
+
+
+def heading_by_names(
+    lines: Sequence[str], is_header: Callable[[list[str]], bool]
+) -> TableHeading | None:
+    """Find the first line that, split at some separator, has names that ``is_header`` accepts."""
+    for number, line in enumerate(lines, 1):
+        separators = sorted(_SEPARATORS.replace(" ", ""), key=line.count, reverse=True)
+        if number == 1:  # further down, the words of a title could pass for names
+            separators.append(" ")
+        for separator in separators:
+            names = cells_of(line, separator)
+            if is_header(names):
+                return TableHeading(number, separator, names)
+    return None
+
+
+def read_table(file: File, needs: Sequence[str]) -> TextTable:
+    """Read a table from the first line that names all the columns that the caller ``needs``."""
+    content = table_content(file, "Download it again")
+    fewest_missing = list(needs)
+
+    def names_all(names: list[str]) -> bool:
+        nonlocal fewest_missing
+        keys = set(map(_column_key, names))
+        missing = [name for name in needs if _column_key(name) not in keys]
+        fewest_missing = min(fewest_missing, missing, key=len)
+        return not missing
+
+    heading = heading_by_names(first_lines(content), names_all)
+    if heading is None:
+        cause = f"{file} has no column named {listing(fewest_missing)}"
+        raise DataError(f"{cause}. Is it the right file?")
+    return read_rows(content, heading, file)
+
+
+def read_rows(content: bytes, heading: TableHeading, file: File) -> TextTable:
+    """Parse the rows below a heading, from UTF-8 content. Empty rows are left out."""
+    stream = io.BytesIO(content)
+    heading_lines = content[:_HEAD_BYTES].splitlines(keepends=True)[: heading.n_lines]
+    stream.seek(sum(map(len, heading_lines)))
+    n_columns = len(heading.names)
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            rows = pd.read_csv(
+                stream,
+                sep=r"\s+" if heading.separator == " " else heading.separator,
+                decimal=heading.decimal,
+                header=None,
+                names=range(n_columns + 1),  # the last one catches cells that have no name
+                index_col=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+            )
+    except (ValueError, OverflowError, pd.errors.ParserWarning) as error:
+        # pandas has counted the lines from the first row.
+        cause = re.sub(
+            r"(?<=line )\d+", lambda line: str(int(line[0]) + heading.n_lines), str(error).strip()
+        )
+        raise DataError(f"{file} is not a regular table ({cause}). Repair it") from None
+    rows.index += heading.n_lines + 1
+    has_surplus = rows.pop(n_columns).notna()
+    if has_surplus.any():
+        cause = "has more cells than the header. With decimal commas, separate by semicolons"
+        raise DataError(f"{file}, line {has_surplus.idxmax()}: {cause}")
+    is_filled = rows.notna().any(axis=1)
+    if not is_filled.all():
+        rows = rows[is_filled]
+    if heading.decimal == ".":
+        rows = _without_thousands_separators(rows, heading, file)
+    return TextTable(rows.set_axis(heading.names, axis=1), file)
+
+
+def _without_thousands_separators(
+    rows: pd.DataFrame, heading: TableHeading, file: File
+) -> pd.DataFrame:
+    """Remove commas that part thousands. A table that does not show whether they do is refused."""
+    doubtful_cells = {}  # by column
+    has_cells_without_comma = False
+    for column in rows.select_dtypes(exclude="number"):
+        texts = rows[column].dropna().astype(str).str.strip()
+        with_comma = texts[texts.str.contains(",", regex=False)]
+        are_numbers = with_comma.str.fullmatch(r"[-+−]?[\d,]+(?:[eE][-+]?\d+)?").all()
+        if len(with_comma) and are_numbers:
+            if not with_comma.str.fullmatch(MAY_BE_THOUSANDS).all():
+                return rows  # a cell such as 0,25 shows that the table has decimal commas
+            doubtful_cells[column] = with_comma
+            has_cells_without_comma |= len(with_comma) < len(texts)
+    if not doubtful_cells:
+        return rows
+    has_decimal_points = (rows.select_dtypes("float") % 1 > 0).any(axis=None)
+    has_millions = any((cells.str.count(",") > 1).any() for cells in doubtful_cells.values())
+    if has_decimal_points or has_millions:
+        for column, cells in doubtful_cells.items():
+            rows[column] = rows[column].astype(object)
+            rows.loc[cells.index, column] = cells.str.replace(",", "")
+        return rows
+    if heading.separator == ";" and not has_cells_without_comma:
+        return rows  # semicolons go with decimal commas
+    column, cells = next(iter(doubtful_cells.items()))
+    raise DataError(
+        f"{file}, line {cells.index[0]}: {heading.names[int(column)] or 'a cell'} is "
+        f"{cells.iloc[0]!r}, and nothing shows whether its comma parts thousands or decimals. "
+        "Save it with decimal points and no thousands separators"
+    )
+
+
+def read_matrix(file: File) -> Array:
+    """Read rows of numbers with no header, as in MATLAB's ASCII files: (n_rows, n_columns)."""
+    content = table_content(file, "Download it again")
+    lines = [line for line in first_lines(content) if line.strip()]
+    separator, _ = separator_of_numbers(lines[:12])
+    content = content.replace(separator.encode(), b" ").replace(b",", b".")
+    try:
+        if not lines:
+            raise ValueError("it is empty")
+        return np.loadtxt(io.StringIO(content.decode(), newline=None), comments=None, ndmin=2)
+    except ValueError as error:
+        without_advice = str(error).partition(";")[0]
+        cause = f"{file} is cut off or no table of numbers ({without_advice})"
+        raise DataError(f"{cause}. Download it again") from None

@@ -1,0 +1,252 @@
+"""What all readers that use MNE share: opening a file for it, and converting what it returns.
+
+MNE wants plain files on the disk, raises many kinds of errors, and gives volts. The formats that
+need next to nothing beyond that, such as EGI and Curry, are read here too.
+"""
+
+import re
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bciexp.data.archive import DamagedFile, File, unpack_with_companions
+from bciexp.data.contents import Contents, ReadOptions, Signal
+from bciexp.data.electrodes import standard_name
+from bciexp.data.formats.arrays import ADDRESS_NAMES, identifier
+from bciexp.data.recording import RecordedEvent, Recording, Run
+from bciexp.data.sensors import sensor_kind, sensor_name
+from bciexp.data.signal_kinds import with_stated_type
+from bciexp.data.timestamps import when_by_header
+from bciexp.data.triggers import exact_codes
+from bciexp.data.units import VoltageUnit
+from bciexp.errors import DataError, InstallError, cause_of, counted
+from bciexp.findings import Finding
+
+BRAIN_TYPES = ("eeg", "ecog", "seeg")
+"""MNE's types of the channels that pipelines decode."""
+
+_TRIGGER_BITS = 0xFFFF  # BioSemi keeps the amplifier's state in the higher ones
+# MNE reports these two faults only as warnings, which differ from its others only in their text.
+_CUT_OFF_WARNING = "(?s).*(Invalid tag|is truncated)"
+_OMITTED_WARNING = re.compile(r"Omitted (\d+) annotation")
+
+
+@contextmanager
+def opened_for_library(file: File, cure: str, format_name: str) -> Iterator[Path]:
+    """Give a path that MNE or another library can open. Errors in the block become ours.
+
+    ``cure`` ends the message if the file is damaged.
+    """
+    import mne
+
+    with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
+        path = file.path
+        # MNE finds the companions of Nihon Kohden's .eeg only under the names that the copies get.
+        if file.member or path.suffix in (".gz", ".eeg") or path.suffix != path.suffix.lower():
+            path = unpack_with_companions(file, Path(folder), cure)
+        try:
+            with mne.use_log_level("warning"), warnings.catch_warnings(action="ignore"):
+                # MNE reads what there is of a cut-off file, and its last trials would go missing.
+                warnings.filterwarnings("error", _CUT_OFF_WARNING)
+                yield path
+        except DataError:
+            raise
+        except (DamagedFile, RuntimeWarning) as error:
+            raise DataError(f"{file} is cut off or damaged ({cause_of(error)}). {cure}") from None
+        except ImportError as error:
+            cause = f"{file} is {format_name}, and a library for that does not load"
+            raise InstallError(f"{cause} ({cause_of(error)}). Install it with pip") from None
+        except FileNotFoundError as error:
+            cause = f"{file} needs a file that is not there ({error.filename or cause_of(error)})"
+            raise DataError(f"{cause}. Copy it into the same folder") from None
+        except Exception as error:  # MNE raises many kinds
+            cause = f"{file} cannot be read as {format_name} ({cause_of(error)})"
+            raise DataError(f"{cause}. {cure}") from None
+
+
+def read_through_mne(
+    file: File,
+    format_name: str,
+    read: Callable[[Path], Contents],
+    *,
+    late_events_show_damage: bool = False,
+) -> Contents:
+    """Call ``read`` on a user's file, and report the events that MNE drops as outside the signal.
+
+    For a format with no check of its own, such events are the only sign that a file is cut off.
+    ``late_events_show_damage`` then refuses it.
+    """
+    with (
+        opened_for_library(
+            file, "Copy it again, or export it in another format", format_name
+        ) as path,
+        warnings.catch_warnings(record=True) as caught,
+    ):
+        warnings.filterwarnings("always", _OMITTED_WARNING.pattern)
+        contents = read(path)
+        matches = (_OMITTED_WARNING.match(str(warning.message)) for warning in caught)
+        n_outside = max((int(match[1]) for match in matches if match), default=0)
+        if n_outside and late_events_show_damage:
+            raise DamagedFile(f"it ends before {counted(n_outside, 'event')}")
+    if not n_outside:
+        return contents
+    text = f"{counted(n_outside, 'event')} outside its signal cannot be used"
+    return contents.with_findings(Finding("unusable_events", text, "remark"))
+
+
+def read_other_format(format_name: str, file: File, _: ReadOptions) -> Contents:
+    """Read a format just as MNE does."""
+    import mne
+
+    def read(path: Path) -> Contents:
+        return contents_of(mne.io.read_raw(path, preload=True), format_name, unit="uV")
+
+    return read_through_mne(file, format_name, read, late_events_show_damage=True)
+
+
+def read_egi(file: File, _: ReadOptions) -> Contents:
+    """Read EGI's ``.mff`` or ``.raw``."""
+    import mne
+
+    def read(path: Path) -> Contents:
+        with redirect_stdout(None):  # mffpy prints remarks
+            return contents_of(mne.io.read_raw_egi(path, preload=True), "EGI", unit="uV")
+
+    contents = read_through_mne(file, "EGI", read)
+    # MNE gives each kind of event as annotations, and again as a signal of ones and zeros.
+    signals = [signal for signal in contents.signals if signal.kind != "trigger"]
+    return replace(contents, signals=signals)
+
+
+def contents_of(instance: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
+    """Convert MNE's ``Raw`` or ``Epochs``. ``unit`` is the one in which the format stores EEG."""
+    volts = instance.get_data(range(len(instance.ch_names)))
+    signals = []
+    for row, channel_type in enumerate(instance.get_channel_types()):
+        name = instance.ch_names[row]
+        if channel_type == "stim":
+            signals.append(_trigger_signal(name, volts[..., row, :]))
+            continue
+        is_bad = name in instance.info["bads"]
+        signal = Signal(name, volts[..., row, :] * 1e6, scale=1e6, is_bad=is_bad)
+        signals.append(with_stated_type(signal, channel_type, "the file"))
+    contents = Contents(format_name, instance.info["sfreq"], signals, unit=unit)
+    if volts.ndim == 3:
+        return _with_events_of_epochs(contents, instance)
+    start = instance.first_samp / contents.sfreq
+    end = (instance.first_samp + contents.n_samples) / contents.sfreq
+    return replace(
+        contents,
+        events=annotated_events(instance),
+        when=when_by_header(instance.info["meas_date"], start, end),
+        first_sample=instance.first_samp,
+    )
+
+
+def _trigger_signal(name: str, level: Any) -> Signal:
+    codes = np.abs(exact_codes(level))
+    if (codes == np.round(codes)).all():
+        codes = codes % (_TRIGGER_BITS + 1)
+    return Signal(name, codes, "trigger", "a trigger signal by its type", is_typed_trigger=True)
+
+
+def _with_events_of_epochs(contents: Contents, epochs: Any) -> Contents:
+    names = {code: name for name, code in epochs.event_id.items()}
+    cue = round(-epochs.tmin * contents.sfreq)
+    # Epochs count their events at the rate from before any resampling, which MNE keeps private.
+    seconds = epochs.events[:, 0] / epochs._raw_sfreq
+    end = seconds.max() + contents.n_samples / contents.sfreq
+    return replace(
+        contents,
+        events=[RecordedEvent(cue, names[code]) for code in epochs.events[:, 2]],
+        when=when_by_header(epochs.info["meas_date"], seconds.min(), end),
+        addresses=_addresses_of_epochs(epochs),
+    )
+
+
+def _addresses_of_epochs(epochs: Any) -> list[Run]:
+    """Return each epoch's subject, session and run by its metadata; "" where that does not say."""
+    if epochs.metadata is None:
+        return []
+    columns = {str(column).lower(): column for column in epochs.metadata}
+    ids_by_field = []
+    for usual_names in ADDRESS_NAMES.values():
+        column = next((columns[name] for name in usual_names if name in columns), None)
+        if column is not None and epochs.metadata[column].isna().any():
+            cause = f"{epochs} has no {column} for some epochs in its metadata"
+            raise DataError(f"{cause}. Fill it in")
+        values = [""] * len(epochs) if column is None else epochs.metadata[column]
+        ids_by_field.append(list(map(identifier, values)))
+    return [Run(*address) for address in zip(*ids_by_field, strict=True)]
+
+
+def annotated_events(raw: Any) -> list[RecordedEvent]:
+    """Return the annotations of MNE's ``Raw`` as events, with their texts as codes."""
+    annotations = raw.annotations
+    sfreq = raw.info["sfreq"]
+    samples = np.round(annotations.onset * sfreq).astype(int) - raw.first_samp
+    lengths = np.round(np.nan_to_num(annotations.duration) * sfreq).astype(int)
+    return [
+        RecordedEvent(int(sample), str(text).strip(), length=int(length))
+        for sample, text, length in zip(samples, annotations.description, lengths, strict=True)
+    ]
+
+
+def stim_events(raw: Any) -> list[tuple[int, str]]:
+    """Return the sample and the code of each event that MNE finds in a trigger channel."""
+    import mne
+
+    if "stim" not in raw.get_channel_types():
+        return []
+    events = mne.find_events(
+        raw,
+        mask=_TRIGGER_BITS,
+        mask_type="and",
+        shortest_event=1,
+        initial_event=True,
+        consecutive=True,
+        verbose="error",
+    )
+    return [(int(sample - raw.first_samp), str(code)) for sample, _, code in events]
+
+
+def require_brain_channels(instance: Any) -> None:
+    """Refuse MNE's ``Raw`` or ``Epochs`` if it has nothing that a pipeline could decode."""
+    if not set(BRAIN_TYPES) & set(instance.get_channel_types()):
+        raise DataError(f"{instance} has no channel of the types {', '.join(BRAIN_TYPES)}")
+
+
+def published_recording(
+    raw: Any, events: Sequence[tuple[int, str]], meanings: Mapping[str, str], microvolts: float
+) -> Recording:
+    """Convert a run of a published dataset, whose channels' types and events need no guessing.
+
+    Parameters
+    ----------
+    events : the sample and the code of each event
+    meanings : the label of each code that is a cue
+    microvolts : what one unit of the samples is worth
+    """
+    require_brain_channels(raw)
+    brain_rows = []
+    sensors = {}
+    for row, channel_type in enumerate(raw.get_channel_types()):
+        name = raw.ch_names[row]
+        if channel_type in BRAIN_TYPES:
+            brain_rows.append(row)
+        elif kind := ("EOG" if channel_type == "eog" else sensor_kind(name)):
+            sensors[sensor_name(name, kind)] = raw.get_data([row])[0] * microvolts
+    return Recording(
+        raw.get_data(brain_rows) * microvolts,
+        raw.info["sfreq"],
+        channels=[standard_name(raw.ch_names[row]) for row in brain_rows],
+        cues=[sample for sample, code in events if code in meanings],
+        labels=[meanings[code] for _, code in events if code in meanings],
+        sensors=sensors,
+    )

@@ -1,0 +1,344 @@
+"""XDF, in which LabRecorder saves LSL streams: here one of EEG, and any number of markers.
+
+pyxdf parses the file. Each stream has timestamps of its own, so a marker gets its sample by its
+time.
+"""
+
+import io
+import json
+import logging
+import struct
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bciexp.data.archive import File
+from bciexp.data.contents import Contents, ReadOptions, Signal, no_rate_error
+from bciexp.data.electrodes import numbered_channels
+from bciexp.data.event_codes import code_text
+from bciexp.data.formats.table_header import headset_by_columns
+from bciexp.data.recording import RecordedEvent, is_rate
+from bciexp.data.signal_kinds import with_stated_type
+from bciexp.data.timestamps import (
+    placed_by_time,
+    rate_mismatch_error,
+    rate_of,
+    rates_agree,
+    time_breaks,
+    when_by_timestamps,
+)
+from bciexp.data.triggers import exact_codes, trigger_events
+from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
+from bciexp.errors import DataError, cause_of, listing, unknown
+from bciexp.findings import Finding
+
+_Xml = dict[str, Any]
+"""An XML element as pyxdf gives it: each tag maps to a list of the children that have it."""
+
+_SAMPLES_TAG = 3
+_LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
+
+
+class _XdfStream:
+    """One stream of a file, from the dictionary that pyxdf gives.
+
+    Attributes
+    ----------
+    times : (n_samples,), in seconds
+    values : an array (n_samples, n_channels), or for a stream of text a list of lists
+    nominal_rate : the rate that the stream declares; 0 if its samples come at any time
+    """
+
+    def __init__(self, parsed: dict[str, Any]) -> None:
+        self._info: _Xml = parsed["info"]
+        self.name = _child_text(self._info, "name") or "without a name"
+        self.type = _child_text(self._info, "type").casefold()
+        self.nominal_rate = float(_child_text(self._info, "nominal_srate"))
+        self.times = parsed["time_stamps"]
+        self.values = parsed["time_series"]
+        self.is_text = isinstance(self.values, list)
+        # LabRecorder writes clock offsets and a footer, and scripts often write neither.
+        self.lacks_footer = "footer" not in parsed and bool(parsed["clock_times"])
+
+    @property
+    def is_markers(self) -> bool:
+        if self.type.startswith(("marker", "event", "trig", "stim", "tag")):
+            return True
+        return (self.is_text or self.values.shape[1] == 1) and not self.nominal_rate
+
+    @property
+    def is_level(self) -> bool:
+        """Whether a number comes at every tick. Many marker streams only declare a rate."""
+        if self.is_text or not self.nominal_rate or len(self.times) < 2:
+            return False
+        return bool(np.median(np.diff(self.times)) < 2 / self.nominal_rate)
+
+    def channel_texts(self, tag: str) -> list[str]:
+        """Return what the header says under a tag, such as ``unit``, of each channel; or ""."""
+        n_channels = len(self.values[0])
+        channels = _child(_child(self._info, "desc"), "channels").get("channel", [])
+        if len(channels) != n_channels:
+            return [""] * n_channels
+        return [_child_text(entry, tag) if isinstance(entry, dict) else "" for entry in channels]
+
+
+def _child(parent: _Xml, tag: str) -> _Xml:
+    child = next(iter(parent.get(tag, [])), None)
+    return child if isinstance(child, dict) else {}
+
+
+def _child_text(parent: _Xml, tag: str) -> str:
+    child = next(iter(parent.get(tag, [])), None)
+    return child.strip() if isinstance(child, str) else ""
+
+
+def read_xdf(file: File, options: ReadOptions) -> Contents:
+    """Read the stream of EEG, with the events of all marker streams or of `event_column`."""
+    streams = _load_streams(file)
+    eeg = _eeg_stream(streams, options.stream, file)
+    measured_rate = rate_of(eeg.times)
+    sfreq, findings = _sampling_rate(eeg, measured_rate, options.sfreq, file)
+    breaks = time_breaks(eeg.times, measured_rate or sfreq)
+
+    marker_streams = [stream for stream in streams if stream is not eeg and stream.is_markers]
+    # `event_column` may name a stream, a channel of one, or a key of its JSON markers.
+    asked_for = (options.event_column or "").casefold()
+    asked_streams = [stream for stream in marker_streams if stream.name.casefold() == asked_for]
+    has_what_is_asked = bool(asked_streams)
+    events = []
+    for stream in asked_streams or marker_streams:
+        markers = _markers(stream, asked_for)
+        has_what_is_asked |= markers.are_as_asked
+        unplaced = [RecordedEvent(0, code, stream.name) for code in markers.codes]
+        placed = placed_by_time(
+            unplaced, stream.times[markers.rows], times=eeg.times, breaks=breaks, sfreq=sfreq
+        )
+        events += placed.events
+        findings += placed.findings
+
+    if unused := [stream.name for stream in streams if stream not in (eeg, *marker_streams)]:
+        text = f"it is read without the stream {listing(unused)}"
+        findings.append(Finding("unused_streams", text, "remark"))
+    if empty := [stream.name for stream in marker_streams if not len(stream.times)]:
+        text = f"its marker stream {listing(empty)} is empty"
+        findings.append(Finding("unused_streams", text, "remark"))
+    if eeg.lacks_footer:
+        text = "it has no footer, so it was cut off or its recorder did not stop as usual"
+        findings.append(Finding("no_footer", text, "remark"))
+    units = list(map(unit_named, eeg.channel_texts("unit")))
+    return Contents(
+        "XDF",
+        sfreq,
+        signals=_signals(eeg, [unit or options.unit or "uV" for unit in units]),
+        events=sorted(events, key=lambda event: event.sample),
+        unit=next(filter(None, units), None),
+        times=eeg.times,
+        breaks=breaks,
+        when=when_by_timestamps(eeg.times),
+        findings=findings,
+        event_source=asked_for if has_what_is_asked else "",
+        is_rate_assumed=not (eeg.nominal_rate or measured_rate),
+    )
+
+
+def _eeg_stream(streams: Sequence[_XdfStream], name: str | None, file: File) -> _XdfStream:
+    """Choose the stream of that name, or else the only one that is typed or sampled like EEG."""
+    numeric = [
+        stream
+        for stream in streams
+        if len(stream.times) > 1 and not stream.is_text and stream.values.size
+    ]
+    if name:
+        candidates = [stream for stream in numeric if stream.name.casefold() == name.casefold()]
+        if not candidates:
+            names = (stream.name for stream in numeric)
+            raise DataError(f"{file} has {unknown('stream', name, names)}")
+    else:
+        candidates = [stream for stream in numeric if stream.type in ("eeg", "exg")] or [
+            stream for stream in numeric if stream.nominal_rate >= 100 and not stream.is_markers
+        ]
+    if not candidates:
+        held = listing(f"{stream.name} ({len(stream.times)} samples)" for stream in streams)
+        raise DataError(f"{file} has no stream of EEG, only {held or 'its header'}. Set `stream`")
+    if len(candidates) > 1:
+        held = listing(stream.name for stream in candidates)
+        raise DataError(f"{file} has EEG in {held}. Choose one with `stream`")
+    return candidates[0]
+
+
+def _sampling_rate(
+    eeg: _XdfStream, measured_rate: float, user_rate: float | None, file: File
+) -> tuple[float, list[Finding]]:
+    """Take the rate that the stream declares. If its timestamps disagree, the user must decide."""
+    sfreq = eeg.nominal_rate or user_rate or measured_rate
+    if not is_rate(sfreq):
+        raise no_rate_error(f"{file} gives its stream {eeg.name} no rate")
+    if rates_agree(measured_rate, sfreq):
+        return sfreq, []
+    if user_rate and rates_agree(measured_rate, user_rate):
+        return user_rate, []
+    if user_rate and rates_agree(sfreq, user_rate):
+        text = f"it is read at {sfreq:g} Hz, though its times run at {measured_rate:.4g} Hz"
+        return sfreq, [Finding("rate", text, "remark")]
+    raise rate_mismatch_error(file, sfreq, measured_rate)
+
+
+def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
+    # A BrainFlow stream may name no channels, but hold all the columns of that program's tables.
+    by_columns = headset_by_columns(list(eeg.values[:100].T))
+    default_names = by_columns[1] if by_columns else numbered_channels(len(units))
+    labels = eeg.channel_texts("label")
+    names = eeg.channel_texts("name")
+    signals = []
+    for index, stated_type in enumerate(eeg.channel_texts("type")):
+        scale = MICROVOLTS[units[index]]
+        with np.errstate(all="ignore"):
+            samples = np.multiply(eeg.values[:, index], scale, dtype=float)
+        signal = Signal(labels[index] or names[index] or default_names[index], samples, scale=scale)
+        signals.append(with_stated_type(signal, stated_type, "its stream"))
+    return signals
+
+
+class _StreamMarkers(NamedTuple):
+    """The events of a marker stream.
+
+    Attributes
+    ----------
+    rows : the stream's samples that are events
+    codes : the code of each
+    are_as_asked : whether the codes come from the channel or JSON key that the user asked for
+    """
+
+    rows: list[int]
+    codes: list[str]
+    are_as_asked: bool
+
+
+def _markers(stream: _XdfStream, asked_for: str) -> _StreamMarkers:
+    if not len(stream.values) or not len(stream.values[0]):
+        return _StreamMarkers([], [], are_as_asked=False)
+    labels = [label.casefold() for label in stream.channel_texts("label")]
+    is_channel_asked_for = bool(asked_for) and asked_for in labels
+    channel = labels.index(asked_for) if is_channel_asked_for else _channel_of_codes(stream.values)
+    if stream.is_level:
+        changes = trigger_events(exact_codes(stream.values[:, channel]), "", stream.nominal_rate)
+        events = [event for event in changes if not event.why_no_class]
+        rows = [event.sample for event in events]
+        return _StreamMarkers(rows, [event.code for event in events], is_channel_asked_for)
+    texts = [code_text(sample[channel]) for sample in stream.values]
+    markers = list(map(_from_json, texts))
+    objects = [marker for marker in markers if isinstance(marker, dict)]
+    is_key_asked_for = any(asked_for in marker for marker in objects)
+    keys = [asked_for] if is_key_asked_for else _likely_label_keys(objects)
+    codes = []
+    for text, marker in zip(texts, markers, strict=True):
+        if isinstance(marker, dict):
+            marker = next((marker[key] for key in keys if key in marker), text)
+        codes.append(code_text(marker))
+    rows = [row for row, code in enumerate(codes) if code]
+    are_as_asked = is_channel_asked_for or is_key_asked_for
+    return _StreamMarkers(rows, [codes[row] for row in rows], are_as_asked)
+
+
+def _channel_of_codes(values: Any) -> int:
+    """Choose the channel of a marker stream that varies least. The others may hold times."""
+    counts = [len(set(channel)) for channel in zip(*values[:5000], strict=True)]
+    varying = [count for count in counts if count > 1]
+    return counts.index(min(varying or counts))
+
+
+def _likely_label_keys(objects: Sequence[dict[str, Any]]) -> list[str]:
+    """Rank the keys of JSON markers by how likely each holds the class.
+
+    A class has a usual key and few values. A time or a count has many.
+    """
+    values_by_key = defaultdict(set)
+    for marker in objects:
+        for key, value in marker.items():
+            values_by_key[key].add(str(value))
+    most = len(objects) / 2
+    with_few_values = [key for key, values in values_by_key.items() if 1 < len(values) <= most]
+    usual = [key for key in _LABEL_KEYS if key in values_by_key]
+    return [*(key for key in usual if key in with_few_values), *with_few_values, *usual]
+
+
+def _from_json(text: str) -> Any:
+    """Parse a JSON marker into a flat mapping or its one value. Other text stays as it is."""
+    if text.startswith(("{", "[", '"')):
+        with suppress(ValueError, RecursionError):
+            value = json.loads(text)
+            if isinstance(value, list) and len(value) == 1:
+                [value] = value
+            return _flattened(value) if isinstance(value, dict) else value
+    return text
+
+
+def _flattened(mapping: dict[str, Any]) -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in mapping.items():
+        flat |= _flattened(value) if isinstance(value, dict) else {key.casefold(): value}
+    return flat
+
+
+class _LoggedDamage(BaseException):
+    """pyxdf has logged an error. This is no `Exception`, as pyxdf would catch that."""
+
+
+class _RaiseOnError(logging.Handler):
+    """Stops pyxdf at damage, which it would only log and skip."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.ERROR:
+            raise _LoggedDamage(record.getMessage().partition(", scanning")[0])
+
+
+def _load_streams(file: File) -> list[_XdfStream]:
+    import pyxdf
+
+    file.require_fits_in_memory()
+    content = file.read("Copy it again")
+    log = logging.getLogger("pyxdf")
+    log_settings = log.handlers, log.propagate
+    log.handlers, log.propagate = [_RaiseOnError()], False
+    try:
+        _require_whole_chunks(content)
+        with warnings.catch_warnings(action="ignore"):
+            # pyxdf's own smoothing would spread a short gap over the whole run.
+            parsed, _ = pyxdf.load_xdf(io.BytesIO(content), dejitter_timestamps=False)
+        streams = list(map(_XdfStream, parsed))
+        for stream in streams:
+            if not (np.abs(stream.times) < 1e12).all():
+                raise ValueError(f"a timestamp of {stream.name} is no time")
+    except (Exception, _LoggedDamage) as error:  # pyxdf has no error type of its own
+        cause = f"{file} is cut off or damaged ({cause_of(error)})"
+        raise DataError(f"{cause}. Copy it again") from None
+    finally:
+        log.handlers, log.propagate = log_settings
+    return streams
+
+
+def _require_whole_chunks(content: bytes) -> None:
+    """Check each chunk's length. pyxdf reads a cut-off file, and believes any count of samples."""
+    start = len(b"XDF:")
+    while start < len(content):
+        length, body = _variable_length_number(content, start)
+        if length < 2 or body + length > len(content):
+            raise ValueError(f"it ends inside the chunk at byte {start}")
+        [tag] = struct.unpack_from("<H", content, body)
+        if tag == _SAMPLES_TAG:
+            n_samples, _ = _variable_length_number(content, body + 6)  # after the stream's id
+            if n_samples > length:
+                raise ValueError(f"the chunk at byte {start} counts more samples than it holds")
+        start = body + length
+
+
+def _variable_length_number(content: bytes, start: int) -> tuple[int, int]:
+    """Read a number that follows the count of its bytes. Return it, and where it ends."""
+    if start >= len(content) or content[start] not in (1, 4, 8):
+        raise ValueError(f"the chunk at byte {start} is broken")
+    end = start + 1 + content[start]
+    return int.from_bytes(content[start + 1 : end], "little"), end

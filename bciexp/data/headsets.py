@@ -1,0 +1,218 @@
+"""Headsets and their programs: how to recognise each one's files, and what those leave unsaid.
+
+The readers of tables and XDF use this to name columns and to find the rate and the unit, and
+``signal_kinds`` uses it to tell EEG from bookkeeping. A new headset is one more entry in
+`HEADSETS`.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bciexp.data.units import VoltageUnit
+
+_ColumnNamer = Callable[[str, int], list[str] | None]
+"""Takes a table's title lines and its number of columns, and gives their names if they fit."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Headset:
+    """What is known of one headset's files. Its regular expressions ignore the letter case.
+
+    Attributes
+    ----------
+    signature : a regular expression that is found in the title lines, or in the signals' names
+        joined by commas. A headset without one is recognised by its first rows.
+    name_columns : names the columns of a table that has no header
+    sfreq : the sampling rate, for files that give neither that nor times
+    unit : the unit of the numbers in its tables
+    prefix : what the headset puts before an electrode's name
+    bookkeeping : a regular expression for the names of its counters, quality signals and the like
+    spare : a regular expression for the inputs that an extra electrode may be plugged into
+    names_electrodes : whether all of its EEG signals have the names of electrodes
+    event_signals : the names of the signals that may hold the events, best first
+    message_codes : a regular expression for the event codes that the headset writes by itself
+    counter : a regular expression for the name of the signal that counts the samples
+    electrodes : where its numbered channels always are, in their order
+    """
+
+    name: str
+    signature: str = ""
+    name_columns: _ColumnNamer | None = None
+    sfreq: float | None = None
+    unit: VoltageUnit | None = None
+    prefix: str = ""
+    bookkeeping: str = ""
+    spare: str = ""
+    names_electrodes: bool = False
+    event_signals: tuple[str, ...] = ()
+    message_codes: str = ""
+    counter: str = ""
+    electrodes: tuple[str, ...] = ()
+
+
+def starts_like(pattern: str, text: str) -> bool:
+    """Tell whether a text starts with a match of a `Headset`'s pattern. An empty one never does."""
+    return bool(pattern and re.match(pattern, text, re.IGNORECASE))
+
+
+def recognised_headset(names: Sequence[str], title: str = "") -> Headset | None:
+    """Return the headset whose signature is in a file's title lines or signal names."""
+    text = f"{title}\n{','.join(names)}"
+    for headset in HEADSETS:
+        if headset.signature and re.search(headset.signature, text, re.IGNORECASE):
+            return headset
+    return None
+
+
+def _numbered(name: str, count: int, first: int = 0) -> list[str]:
+    return [f"{name} {index + first}" for index in range(count)]
+
+
+def _by_width(*layouts: list[str]) -> _ColumnNamer:
+    """Make a namer that chooses, among lists of names, the one that is as long as a row."""
+    return lambda _, width: next((names for names in layouts if len(names) == width), None)
+
+
+def _old_openbci_columns(title: str, width: int) -> list[str]:
+    """Name the columns of OpenBCI's GUI before version 5, which wrote no header."""
+    if stated := re.search(r"(?i)number of channels\D*(\d{1,2})", title):
+        n_channels = int(stated[1])
+    elif re.search(r"(?i)sample rate\D*200\b", title) or width < 9:
+        n_channels = 4  # a Ganglion
+    else:
+        n_channels = 16 if width > 16 else 8  # a Cyton, with or without its Daisy
+    names = ["Sample Index", *_numbered("EXG Channel", n_channels), *_numbered("Accel Channel", 3)]
+    return [*names, *_numbered("Other", width)][:width]
+
+
+def _testbench_columns(title: str, _: int) -> list[str] | None:
+    """Name the columns of Emotiv's TestBench, which lists them in its title."""
+    labels = re.search(r"labels:([^,;\n]*)", title)
+    return labels[1].split() if labels else None
+
+
+def _brainflow_columns(*, width: int, n_channels: int, n_motion: int = 0) -> list[str]:
+    names = ["Sample Index", *_numbered("EXG Channel", n_channels)]
+    names += [*_numbered("Accel Channel", n_motion), *_numbered("Other", width)]
+    return [*names[: width - 2], "Timestamp", "Marker Channel"]
+
+
+_ACCELEROMETER = [f"Accelerometer {axis}" for axis in "XYZ"]
+_GYROSCOPE = [f"Gyroscope {axis}" for axis in "XYZ"]
+_UNICORN_COLUMNS = [
+    *_numbered("EEG", 8, first=1),
+    *_ACCELEROMETER,
+    *_GYROSCOPE,
+    "Battery Level",
+    "Counter",
+    "Validation Indicator",
+]
+_OPENBCI_BOARDS = [
+    _brainflow_columns(width=24, n_channels=8, n_motion=3),  # Cyton
+    _brainflow_columns(width=32, n_channels=16, n_motion=3),  # Cyton with Daisy
+    _brainflow_columns(width=15, n_channels=4, n_motion=3),  # Ganglion
+]
+_OTHER_BRAINFLOW_BOARDS = [
+    # Muse and Enophone
+    *(_brainflow_columns(width=width, n_channels=4) for width in (7, 8)),
+    # Crown, Explore, PiEEG and Knight
+    *(_brainflow_columns(width=width, n_channels=8) for width in (11, 12, 13)),
+    # FreeEEG32 and Explore+
+    *(_brainflow_columns(width=width, n_channels=32) for width in (35, 36)),
+]
+_NEUROELECTRICS_LAYOUTS = [
+    [*_numbered("Ch", n_channels, first=1), *motion, "Trigger", "Timestamp"]
+    for n_channels in (8, 20, 32)
+    for motion in ([], _ACCELEROMETER)
+]
+
+HEADSETS = (
+    Headset(
+        name="OpenBCI GUI",
+        signature=r"%OpenBCI|Sample Index,EXG Channel 0",
+        name_columns=_old_openbci_columns,
+        unit="uV",
+        bookkeeping="sample index|other|not used|analog|digital|timestamp",
+        event_signals=("Marker Channel",),
+        counter="Sample Index",
+    ),
+    Headset(
+        name="Unicorn",
+        signature=r"Counter,Validation|CNT,BAT,VALID|BAT,CNT,VALID",
+        name_columns=_by_width(
+            [*_UNICORN_COLUMNS, "Timestamp", "Marker Channel"],  # through BrainFlow
+            _UNICORN_COLUMNS,
+            [*_UNICORN_COLUMNS, "Trigger"],
+            [*_UNICORN_COLUMNS, "DT", "Trigger"],
+        ),
+        sfreq=250,
+        unit="uV",
+        bookkeeping="bat|counter|cnt|valid|dt$|delta ?time",
+        event_signals=("Trigger", "Trig", "Status", "Marker Channel"),
+        counter="counter|cnt",
+        electrodes=("Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"),
+    ),
+    Headset(
+        name="BrainFlow",
+        name_columns=_by_width(
+            *_OPENBCI_BOARDS,
+            *(names[:-1] for names in _OPENBCI_BOARDS),  # early versions had no marker column
+            *_OTHER_BRAINFLOW_BOARDS,
+        ),
+        unit="uV",
+        bookkeeping="sample index|other",
+        event_signals=("Marker Channel",),
+        counter="Sample Index",
+    ),
+    Headset(
+        name="Muse, by Mind Monitor",
+        signature=r"RAW_TP9,",
+        unit="uV",
+        prefix="RAW_",
+        bookkeeping="(delta|theta|alpha|beta|gamma|hsi|ppg)_|headband|mellow|concentr|optics|heart|batt",
+        spare="(right_|left_)?aux",
+        names_electrodes=True,
+        event_signals=("Elements",),
+        message_codes="/muse/",
+    ),
+    Headset(
+        name="Muse",
+        signature=r"TP9,AF7,AF8,TP10",
+        sfreq=256,
+        spare="(right |left )?aux",
+        event_signals=("Marker0", "Marker"),
+    ),
+    Headset(
+        name="Emotiv",
+        signature=r"(EEG\.)?COUNTER[, ](EEG\.)?INTERPOLATED|RAW_CQ|EEG\.RawCq",
+        name_columns=_testbench_columns,
+        unit="uV",
+        bookkeeping=r"(cq|eq|pow|pm|mot|mc|fe)[._]|(or_|original)?time_?stamp|q\d$|mag[xyz]|"
+        r"(eeg\.)?(counter|interpolated|raw_?cq|battery|sync|fw|marker(index|type))",
+        names_electrodes=True,
+        event_signals=("MarkerValueInt", "MARKER", "EEG.MarkerHardware", "MARKER_HARDWARE"),
+        counter=r"(eeg\.)?counter$",
+    ),
+    Headset(
+        name="DSI",
+        signature=r"Sample_Frequency_\(Hz\)|ADC_Status,ADC_Sequence|Cz-Pz,CM,",
+        bookkeeping="cm$|time_offset|adc_|comments|a[xyz]$",
+        names_electrodes=True,
+        event_signals=("Trigger", "Event"),
+        counter="ADC_Sequence",
+    ),
+    Headset(
+        name="OpenViBE",
+        signature=r"Time:[\d.]+Hz,Epoch|\nTime \(s\),.*,Sampling Rate$",
+        bookkeeping="epoch|event (date|duration)|sampling rate",
+        event_signals=("Event Id",),
+    ),
+    Headset(
+        name="Neuroelectrics",
+        signature=r"\.easy\b",
+        name_columns=_by_width(*_NEUROELECTRICS_LAYOUTS),
+        sfreq=500,
+        unit="nV",
+    ),
+)

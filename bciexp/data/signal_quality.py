@@ -1,0 +1,269 @@
+"""Judge signals by their samples: whether they have the size and the waveform of EEG.
+
+A wrong size shows a wrong unit. An odd waveform shows a counter, a trigger or a loose electrode
+among the channels. The choice of channels, `bciexp inspect` and saved models all use these tests.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from enum import StrEnum
+from typing import TypeVar
+
+import numpy as np
+
+from bciexp.data.recording import Discontinuity, RecordedEvent
+from bciexp.data.units import MICROVOLTS, VoltageUnit
+from bciexp.dsp import Array
+from bciexp.errors import listing
+from bciexp.findings import Finding
+
+_Key = TypeVar("_Key")
+
+# A channel's size is its standard deviation in microvolts. The limits allow narrow bands and ECoG.
+_SMALLEST_SIZE = 0.1
+_USUAL_SIZE = 15.0
+_LARGEST_SIZE = 2000.0
+_FLAT_SIZE = 1e-12
+_LARGEST_SWING = 3000.0  # microvolts within a second
+_SECONDS_MEASURED = 40
+_MAINS_HZ = 50, 60
+_ODD_SIZE_RATIO = 10
+_LARGEST_GAIN = 100  # people and amplifiers differ by far less, and units by far more
+
+_MOST_TRIGGER_LEVELS = 8
+_NEAR_CUE_S = 0.05
+_FEWEST_CUES = 5
+
+
+def channel_sizes(signals: Array, sfreq: float, *, without: Sequence[float] = ()) -> Array:
+    """Measure each channel's standard deviation in a typical second, without offset and drift.
+
+    ``signals`` are (..., n_channels, n_samples), and the result is (n_channels,). Sine waves at the
+    frequencies ``without`` do not count either.
+    """
+    seconds = _some_seconds(signals, sfreq)
+    width = seconds.shape[-1]
+    times = np.arange(width) / sfreq
+    unwanted = [np.ones(width), times]
+    for hz in without:
+        if hz < sfreq / 2 <= width:
+            unwanted += [np.sin(2 * np.pi * hz * times), np.cos(2 * np.pi * hz * times)]
+    basis = np.linalg.qr(np.column_stack(unwanted))[0]
+    with np.errstate(all="ignore"):
+        seconds = seconds - seconds[..., :1]  # so that a flat channel has no rounding errors
+        seconds = seconds - seconds @ basis @ basis.T
+        return np.asarray(np.nan_to_num(np.median(seconds.std(axis=-1), axis=0)))
+
+
+def _some_seconds(signals: Array, sfreq: float) -> Array:
+    """Cut evenly spaced seconds from the signals: (n_seconds, n_channels, n_samples)."""
+    trials = signals.reshape(-1, *signals.shape[-2:])
+    width = min(max(round(sfreq), 2), signals.shape[-1])
+    per_trial = signals.shape[-1] // width
+    numbers = np.linspace(0, len(trials) * per_trial - 1, _SECONDS_MEASURED).astype(int)
+    seconds = []
+    for number in np.unique(numbers):
+        trial, second = divmod(number, per_trial)
+        seconds.append(trials[trial, :, second * width : (second + 1) * width])
+    return np.array(seconds)
+
+
+def typical_size(sizes: Array) -> float:
+    """Return the median of `channel_sizes` (n_channels,) without flat ones; 0 if all are flat."""
+    live = sizes[sizes > _FLAT_SIZE]
+    return float(np.median(live)) if len(live) else 0.0
+
+
+def size_without_hum(signals: Array, sfreq: float, sizes: Array) -> float:
+    """Return the `typical_size` by which to judge the unit. If it is too large, hum is taken out.
+
+    ``signals`` are (..., n_channels, n_samples), and ``sizes`` their `channel_sizes` (n_channels,).
+    """
+    size = typical_size(sizes)
+    if size <= _LARGEST_SIZE:
+        return size
+    return typical_size(channel_sizes(signals, sfreq, without=_MAINS_HZ))
+
+
+def is_possible_size(size: float) -> bool:
+    """Tell whether EEG can have this size in microvolts. Flat signals say nothing of their unit."""
+    return size == 0 or _SMALLEST_SIZE <= size <= _LARGEST_SIZE
+
+
+def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
+    """Find the unit in which the stored numbers would have EEG's usual size, if there is one.
+
+    ``size`` is what they measure in microvolts when they are read in the unit ``taken_as``.
+    """
+    sizes = {unit: size * worth / MICROVOLTS[taken_as] for unit, worth in MICROVOLTS.items()}
+    best = min(sizes, key=lambda unit: abs(math.log(max(sizes[unit], 1e-300) / _USUAL_SIZE)))
+    return best if 1 <= sizes[best] <= 300 else None
+
+
+def scale_finding(size: float, unit: str | None) -> Finding:
+    """Warn of signals of a size that no EEG has. ``unit`` is their `likely_unit`."""
+    cause = (
+        f"its signals are of the order of {_order_of_magnitude(size)}, where EEG has 5 to 100 µV"
+    )
+    if unit is None:
+        return Finding("impossible_size", f"{cause}. Check how the file was scaled")
+    cure = f"Its numbers are likely in {unit}: set `unit: {unit}`"
+    return Finding("impossible_size", f"{cause}. {cure}")
+
+
+def hum_finding(size_with_hum: float) -> Finding | None:
+    """Warn if signals that are EEG without their mains hum are too large for EEG with it."""
+    if size_with_hum <= _LARGEST_SIZE:
+        return None
+    return Finding(
+        "mains_hum",
+        f"it has mains hum of the order of {_order_of_magnitude(size_with_hum)}, which a band may "
+        "not remove. Add the step `notch`, or leave it out",
+    )
+
+
+def _order_of_magnitude(microvolts: float) -> str:
+    """Round to a power of ten, so that files with the same fault share one warning."""
+    value = 10.0 ** round(math.log10(microvolts))
+    unit = "V" if value >= 1e6 else "mV" if value >= 1e3 else "uV"
+    return f"{value / MICROVOLTS[unit]:g} {unit.replace('u', 'µ')}"
+
+
+def odd_size_findings(sizes: Array, channels: Sequence[str]) -> list[Finding]:
+    """Name the channels whose sizes (n_channels,) are far larger or smaller than the rest."""
+    if len(channels) <= 2:
+        return []
+    usual = typical_size(sizes)
+    is_larger = sizes > _ODD_SIZE_RATIO * usual
+    is_smaller = (sizes < usual / _ODD_SIZE_RATIO) & (sizes > _FLAT_SIZE)
+    findings = []
+    for word, is_odd in {"larger": is_larger, "smaller": is_smaller}.items():
+        if is_odd.any():
+            names = listing(np.compress(is_odd, channels))
+            text = f"{names}: over {_ODD_SIZE_RATIO} times {word} than the other channels"
+            findings.append(Finding("odd_channel_size", text))
+    return findings
+
+
+def large_swings(signals: Array, channels: Sequence[str], sfreq: float) -> list[Discontinuity]:
+    """Find the seconds of a run (n_channels, n_samples) with a swing that no brain makes."""
+    width = max(round(sfreq), 2)
+    starts = np.arange(0, signals.shape[-1], width)
+    with np.errstate(all="ignore"):
+        highest = np.maximum.reduceat(signals, starts, axis=1)
+        lowest = np.minimum.reduceat(signals, starts, axis=1)
+        swings = np.nan_to_num(highest - lowest)
+    jumps = []
+    for second in np.flatnonzero(swings.max(axis=0) > _LARGEST_SWING):
+        channel = swings[:, second].argmax()
+        start = starts[second]
+        steps = np.abs(np.diff(signals[channel, start : start + width]))
+        description = f"{swings[channel, second] / 1000:.3g} mV on {channels[channel]}"
+        jumps.append(Discontinuity(int(start + 1 + steps.argmax()), description))
+    return jumps
+
+
+def usual_spread(trials: Array) -> float:
+    """Return the median standard deviation of the rows of (..., n_samples), without flat ones.
+
+    A model stores this of its training trials, and compares new data with it in `scale_fault`.
+    """
+    spreads = trials.std(axis=-1)
+    return float(np.median(spreads[spreads > 0])) if spreads.any() else 0.0
+
+
+def scale_fault(spread: float, expected: float) -> str:
+    """Describe a `usual_spread` so far from a model's that the unit must be wrong; else ""."""
+    if expected / _LARGEST_GAIN <= spread <= expected * _LARGEST_GAIN:
+        return ""
+    return f"about {spread:.2g} µV strong, where the model expects {expected:.2g}"
+
+
+class Oddity(StrEnum):
+    """A way in which a waveform is unlike EEG. The value completes a sentence about the signal."""
+
+    FLAT = "never changes"
+    COUNTS = "counts up, like a clock"
+    STEPS = "moves in steps, like a trigger or a label"
+    STUCK = "is stuck much of the time, like a loose electrode"
+    JUMPS_AT_CUES = "jumps at the events, like a trigger"
+
+
+def oddity_of(samples: Array) -> Oddity | None:
+    """Return what sets the waveform of a signal (..., n_samples) apart from EEG, if anything.
+
+    >>> noise = np.random.default_rng(0).normal(size=400)
+    >>> oddity_of(noise), oddity_of(noise[:20].repeat(20)).name, oddity_of(np.arange(400)).name
+    (None, 'STEPS', 'COUNTS')
+    """
+    samples = np.ravel(samples)
+    steps = np.diff(samples)
+    moves = steps != 0
+    n_moves = np.count_nonzero(moves)
+    if not n_moves:
+        return Oddity.FLAT
+    if n_moves <= len(steps) / 4:
+        if n_moves > 100 and (steps >= 0).all():
+            return Oddity.COUNTS
+        # A loose electrode moves for many samples in a row, and a trigger for one.
+        n_in_a_row = np.count_nonzero(moves[3:] & moves[2:-1] & moves[1:-2] & moves[:-3])
+        return Oddity.STEPS if n_in_a_row < n_moves / 2 else Oddity.STUCK
+    if np.count_nonzero(steps > 0) > 0.95 * n_moves:
+        return Oddity.COUNTS
+    some_samples = samples[:: max(len(samples) // 499, 1)]
+    if len(samples) > 100 and len(set(some_samples.tolist())) <= _MOST_TRIGGER_LEVELS:
+        return Oddity.STEPS
+    if n_moves < 0.8 * len(steps) and _stuck_share(moves) > 0.2:
+        return Oddity.STUCK
+    return None
+
+
+def _stuck_share(moves: Array) -> float:
+    """Return the share of samples in stretches of 20 or more equal ones. Rounding makes fewer."""
+    stretches = np.diff(np.flatnonzero(moves), prepend=-1, append=len(moves))
+    return float(stretches[stretches >= 20].sum() / len(moves))
+
+
+def jumping_at_cues(
+    signals: Mapping[_Key, Array], events: Sequence[RecordedEvent], sfreq: float
+) -> list[_Key]:
+    """Return the keys of the signals (..., n_samples) that a trigger has leaked into.
+
+    A jump that most channels share is an artifact of the stimulus, and no leak.
+    """
+    keys = [key for key, samples in signals.items() if _jumps_at_cues(samples, events, sfreq)]
+    return keys if 2 * len(keys) <= len(signals) else []
+
+
+def _jumps_at_cues(samples: Array, events: Sequence[RecordedEvent], sfreq: float) -> bool:
+    """Tell whether a signal has one sharp edge at nearly every event of a code, and few elsewhere.
+
+    A blink is not sharp, and a muscle's burst has many edges.
+    """
+    reach = max(round(_NEAR_CUE_S * sfreq), 4)
+    length = samples.shape[-1]
+    cues_by_code = defaultdict(list)
+    for index, event in enumerate(events):
+        if not event.why_no_class and reach <= event.sample < length - reach:
+            # Cut trials have one event each, and are laid end to end below.
+            trial_start = index * length if samples.ndim > 1 else 0
+            cues_by_code[event.code].append(trial_start + event.sample)
+    samples = np.ravel(samples)
+    frequent = [cues for cues in cues_by_code.values() if len(cues) >= _FEWEST_CUES]
+    if not any(_share_of_edges(samples, cues[:20], reach) >= 0.8 for cues in frequent):
+        return False
+    anywhere = np.random.default_rng(0).integers(reach, len(samples) - reach, 100)
+    return _share_of_edges(samples, anywhere, reach) < 0.4
+
+
+def _share_of_edges(samples: Array, places: Sequence[int] | Array, reach: int) -> float:
+    """Return the share of the places with one step far above the others within ``reach``."""
+    nearby = samples[np.add.outer(places, np.arange(-reach, reach + 1))]
+    steps = np.sort(np.abs(np.diff(nearby)))
+    largest = steps[:, -1]
+    median = steps[:, reach]
+    is_edge = largest > 12 * median
+    if not is_edge.any():
+        return 0.0
+    return float(np.mean(is_edge & (largest > np.ptp(nearby, axis=1) / 3)))

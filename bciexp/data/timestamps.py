@@ -1,0 +1,300 @@
+"""What timestamps and sample counters show: the rate, the gaps, and when a run was recorded.
+
+A headset's timestamps are often those of a packet's arrival. They jitter, come in bursts, and fall
+behind for a while and catch up. Only a delay that is never made good is a gap. The readers of
+tables, XDF and event files use this. All ``times`` here are (n_samples,), in seconds.
+"""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+
+from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime
+from bciexp.dsp import Array
+from bciexp.errors import DataError, counted
+from bciexp.findings import Finding
+
+_USUAL_RATES = (100, 125, 128, 160, 200, 220, 250, 256, 300, 500, 512, 600, 1000, 1024, 2000, 2048)
+_SLACK = 0.6  # of the step between two samples; timestamps are often rounded to milliseconds
+_RATE_TOLERANCE = 0.02
+_CATCH_UP_S = 10  # how long delayed packets may take to catch up
+_BACKWARDS_S = 0.5  # a larger step back is no jitter, but a clock that was reset
+
+_FIRST_UNIX_TIME = 9e8  # 1998
+_LAST_UNIX_TIME = 4e9  # 2096
+# Programs write 1970 or 1985 for no date, and BIDS moves dates to before 1925 to hide them.
+_FIRST_REAL_YEAR = 1986
+_ANONYMISED_DAY = 2000, 1, 1  # MNE's default
+_DATE_IN_PATH = re.compile(
+    r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)"
+    r"(?:[-_. T]*([0-2]\d)[-_.:h]?([0-5]\d)(?:[-_.:m]?([0-5]\d))?)?(?!\d)"
+)
+_UNIX_TIME_IN_PATH = re.compile(r"(?<!\d)(1\d{9})(?:\d{3})?(?!\d)")
+
+
+def is_even(times: Array) -> bool:
+    """Tell whether timestamps (n_samples,) have no gap and no jitter."""
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    return bool(step > 0 and (np.abs(np.diff(times) - step) <= _SLACK * step).all())
+
+
+def rate_of(times: Array) -> float:
+    """Estimate the sampling rate in Hz from timestamps (n_samples,); 0 if they do not rise.
+
+    >>> bursts = np.arange(5000) // 120 * 120 / 250
+    >>> rate_of(bursts), rate_of(np.delete(np.arange(5000), range(900, 2000)) / 256)
+    (250.0, 256.0)
+    """
+    if is_even(times):
+        return _rounded_rate((len(times) - 1) / (times[-1] - times[0]))
+    step = _rough_step(times)
+    for _ in range(2):  # a better step finds the gaps better, and those give a better step
+        if step > 0:
+            step = _fitted_step(times, time_breaks(times, 1 / step))
+    if not step > 0:
+        return 0.0
+    nearest = min(_USUAL_RATES, key=lambda usual: abs(usual - 1 / step))
+    return float(nearest) if abs(1 / step / nearest - 1) < 0.01 else _rounded_rate(1 / step)
+
+
+def _rounded_rate(rate: float) -> float:
+    return float(round(rate) if abs(rate - round(rate)) < 1e-3 * rate else round(rate, 3))
+
+
+def _rough_step(times: Array) -> float:
+    """Make a first estimate of the seconds between two samples, in spite of bursts and gaps."""
+    steps = np.diff(times)
+    median = np.median(steps)
+    is_usual = np.abs(steps - median) <= _SLACK * median
+    regular_stretches = np.diff([0, *np.flatnonzero(~is_usual), len(steps)])
+    if np.median(regular_stretches) * median > 0.4:  # seconds, which is longer than any burst
+        return float(steps[is_usual].mean()) if is_usual.any() else 0.0
+    # A burst comes at least every two seconds, and a gap is far longer than the wait for one.
+    fewest_bursts = int(np.clip(np.ptp(times) / 2, 1, len(steps) / 20 + 1))
+    wait = np.sort(np.abs(steps))[-fewest_bursts]
+    return float(steps[np.abs(steps) <= 3 * wait].mean())
+
+
+def _fitted_step(times: Array, breaks: Sequence[Discontinuity]) -> float:
+    """Average the slopes of the timestamps between the breaks; 0 if no part is long enough."""
+    parts = [times[part] for part in _unbroken_parts(breaks, len(times))]
+    parts = [part for part in parts if len(part) > 2]
+    if not parts:
+        return 0.0
+    # The variance of a fitted slope falls with the cube of the length.
+    weights = [len(part) ** 3 / len(times) for part in parts]
+    return float(np.average([_fitted_line(part)[0] for part in parts], weights=weights))
+
+
+def _fitted_line(times: Array) -> Array:
+    """Fit the slope and the intercept of timestamps, without those that were held up."""
+    numbers = np.arange(len(times))
+    elapsed = times - times[0]
+    line = np.polyfit(numbers, elapsed, 1)
+    for _ in range(3):
+        delays = elapsed - np.polyval(line, numbers)
+        usual = np.median(delays)
+        is_prompt = delays <= usual + 4 * np.median(np.abs(delays - usual)) + 1e-6
+        if is_prompt.all() or is_prompt.sum() < 3:
+            break
+        line = np.polyfit(numbers[is_prompt], elapsed[is_prompt], 1)
+    return np.asarray(line + np.array([0, times[0]]))
+
+
+def rates_agree(measured: float, expected: float) -> bool:
+    return abs(measured / expected - 1) <= _RATE_TOLERANCE
+
+
+def rate_mismatch_error(file: object, stated: float, measured: float) -> DataError:
+    """Build the error for a file whose timestamps contradict the rate that it states."""
+    return DataError(
+        f"{file} states a rate of {stated:g} Hz, but its timestamps run at {measured:.4g} Hz. Set "
+        f"the dataset's sfreq to {measured:.4g} if the stated rate is wrong, or to {stated:g} if "
+        "the timestamps are"
+    )
+
+
+def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
+    """Find where timestamps (n_samples,) show a gap, or start again."""
+    if is_even(times):
+        return []
+    resets = [
+        Discontinuity(int(sample), "the clock goes back", clock_goes_back=True)
+        for sample in np.flatnonzero(np.diff(times) < -_BACKWARDS_S) + 1
+    ]
+    lag = times - times[0] - np.arange(len(times)) / sfreq
+    gaps = []
+    for part in _unbroken_parts(resets, len(times)):
+        gaps += [gap._replace(sample=gap.sample + part.start) for gap in _gaps(lag[part], sfreq)]
+    return sorted(resets + gaps)
+
+
+def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
+    """Find where the timestamps' ``lag`` behind an even clock rises and does not fall again."""
+    two_seconds = max(round(2 * sfreq), 2)
+    blocks = np.array_split(lag, max(len(lag) // two_seconds, 1))
+    # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.
+    jitter = np.quantile([(np.maximum.accumulate(block) - block).max() for block in blocks], 0.9)
+    horizon = max(round(sfreq * (_CATCH_UP_S if jitter > 1 / sfreq else 0.25)), 2)
+    least_lag_ahead = minimum_filter1d(lag, horizon, origin=-(horizon // 2), mode="nearest")
+    margin = np.full(len(lag) - 1, _SLACK / sfreq + jitter / 2)
+    margin[-horizon:] += jitter  # at the end, there is no time left to catch up
+    rises = np.flatnonzero(np.diff(least_lag_ahead) > margin) + 1
+    # A gap inside a burst of samples shows as two rises close together. The later one counts.
+    starts = rises[np.diff(rises, append=np.inf) > jitter * sfreq].tolist()
+    second = two_seconds // 2
+    gaps = []
+    for previous, start in pairwise([0, *starts]):
+        lag_before = lag[max(previous, start - second) : start].min()
+        lag_after = lag[start : start + second].min()
+        gaps.append(_gap_at(start, lag_after - lag_before, sfreq))
+    return gaps
+
+
+def _gap_at(sample: int, seconds: float, sfreq: float) -> Discontinuity:
+    n_missing = max(round(seconds * sfreq), 1)
+    return Discontinuity(sample, f"a gap of {n_missing / sfreq:.3g} s", n_missing)
+
+
+def _unbroken_parts(breaks: Sequence[Discontinuity], n_samples: int) -> list[slice]:
+    edges = sorted({0, n_samples, *(gap.sample for gap in breaks)})
+    return [slice(start, stop) for start, stop in pairwise(edges)]
+
+
+def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
+    """Find where a headset's count of samples (n_samples,), which may wrap around, skips some."""
+    steps = np.diff(counter)
+    step = np.median(steps)
+    if not step > 0 or np.mean(steps == step) < 0.9:
+        return []  # some boards number their packets in other ways
+    period = np.ptp(counter) + step
+    n_lost = np.round(steps % period / step) - 1
+    rows = np.flatnonzero(n_lost > 0).tolist()
+    return [_gap_at(row + 1, n_lost[row] / sfreq, sfreq) for row in rows]
+
+
+def merged_breaks(
+    by_time: Sequence[Discontinuity], by_count: Sequence[Discontinuity], sfreq: float
+) -> list[Discontinuity]:
+    """Join the gaps that a clock and a counter show. Where both show one, the clock's is kept.
+
+    A counter wraps around, so the clock knows better how long a gap was.
+    """
+    timed = np.array([gap.sample for gap in by_time])
+    only_counted = [gap for gap in by_count if not (np.abs(timed - gap.sample) < sfreq / 2).any()]
+    return sorted([*by_time, *only_counted])
+
+
+class PlacedEvents(NamedTuple):
+    """The events that were given a sample, and the findings on those that could not be."""
+
+    events: list[RecordedEvent]
+    findings: list[Finding]
+
+
+def placed_by_time(
+    events: Sequence[RecordedEvent],
+    event_times: Array,
+    *,
+    times: Array,
+    breaks: Sequence[Discontinuity],
+    sfreq: float,
+) -> PlacedEvents:
+    """Put events at the samples whose ``times`` (n_samples,) are nearest to theirs (n_events,).
+
+    An event outside the recording gets a sample outside it. Events inside a gap are left out. So
+    are all after the clock goes back, as nothing says whether the events' clock did too.
+    """
+    sample_times = _smoothed(times, breaks)
+    event_times = event_times - times[0]
+    clipped_times = np.clip(event_times, sample_times[0], sample_times[-1])
+    nearest = np.round(np.interp(event_times, sample_times, np.arange(len(times)))).astype(int)
+    overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)
+    samples = nearest + np.round(overshoot).astype(int)
+    findings = []
+    is_after_reset = np.zeros(len(events), bool)
+    if resets := [gap.sample for gap in breaks if gap.clock_goes_back]:
+        goes_back = np.diff(event_times, prepend=-np.inf) < -_BACKWARDS_S
+        is_after_reset = event_times > sample_times[resets[0] - 1]
+        is_after_reset |= np.logical_or.accumulate(goes_back)
+    if is_after_reset.any():
+        text = (
+            f"its clock goes back at {resets[0] / sfreq:.1f} s, so "
+            f"{counted(is_after_reset.sum(), 'event')} after that may be misplaced, and cannot be "
+            "used. To use them, repair the timestamps"
+        )
+        findings.append(Finding("clock_goes_back", text))
+    is_in_gap = (np.abs(sample_times[nearest] - clipped_times) > 2 / sfreq) & ~is_after_reset
+    if is_in_gap.any():
+        text = f"{counted(is_in_gap.sum(), 'event')} in a gap without EEG cannot be used"
+        findings.append(Finding("unusable_events", text, "remark"))
+    kept = np.flatnonzero(~is_after_reset & ~is_in_gap).tolist()
+    placed = [events[index]._replace(sample=int(samples[index])) for index in kept]
+    return PlacedEvents(placed, findings)
+
+
+def _smoothed(times: Array, breaks: Sequence[Discontinuity]) -> Array:
+    """Return rising times from 0, as a straight line between each two breaks.
+
+    That removes the timestamps' jitter, and follows their drift.
+    """
+    smooth = np.array(times, float) - times[0]
+    for part in _unbroken_parts(breaks, len(times)):
+        length = part.stop - part.start
+        if length > 2:
+            smooth[part] = np.polyval(_fitted_line(smooth[part]), range(length))
+    return np.maximum.accumulate(smooth)
+
+
+def unix_ticks_per_second(numbers: Array) -> float | None:
+    """If numbers (n,) are dates since 1970, return their unit: 1000 for milliseconds, say."""
+    for ticks in (1.0, 1e3, 1e6, 1e9):
+        is_date = (_FIRST_UNIX_TIME * ticks < numbers) & (numbers < _LAST_UNIX_TIME * ticks)
+        if len(numbers) and is_date.all():
+            return ticks
+    return None
+
+
+def is_unix_time(numbers: Array) -> bool:
+    """Tell whether numbers (n,) are dates since 1970, in seconds or a finer unit."""
+    return unix_ticks_per_second(numbers) is not None
+
+
+def when_by_timestamps(times: Array | None) -> RecordingTime:
+    """Say when a run was recorded, from its timestamps (n_samples,) if it has any."""
+    if times is None:
+        return RecordingTime()
+    start, end = float(times.min()), float(times.max())
+    if _FIRST_UNIX_TIME < start < _LAST_UNIX_TIME:
+        return RecordingTime(date=(start, end))
+    return RecordingTime(clock=(start, end))
+
+
+def when_by_header(date: datetime | None, start: float, end: float) -> RecordingTime:
+    """Say when a run was recorded: from ``start`` to ``end`` seconds after its header's date.
+
+    A date that is only a placeholder says nothing.
+    """
+    if date is None or date.year < _FIRST_REAL_YEAR or date.timetuple()[:3] == _ANONYMISED_DAY:
+        return RecordingTime()
+    return RecordingTime(date=(date.timestamp() + start, date.timestamp() + end))
+
+
+def date_in_path(path: str) -> float | None:
+    """Return the last date in a path, in seconds since 1970. It must start with its year.
+
+    >>> [date_in_path(name) for name in ("1999-12-31/rec_2024-03-05 10_11_07", "05-03-2024")]
+    [1709633467.0, None]
+    """
+    for fields in reversed(_DATE_IN_PATH.findall(path)):
+        year, month, day, hour, minute, second = (int(field or 0) for field in fields)
+        with suppress(ValueError):
+            return datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()
+    unix_times = _UNIX_TIME_IN_PATH.findall(path)
+    return float(unix_times[-1]) if unix_times else None
