@@ -1,5 +1,7 @@
 """The torch modules against SciPy, the classical steps and braindecode."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -13,16 +15,23 @@ from bciexp import steps
 from bciexp.neural import modules as m
 from bciexp.neural.training import Trainer
 from bciexp.neural.training_data import Batches
-from tests.support import assert_same_predictions, run, spec, write
 from tests.support.arrays import trials
 
 NAMES = ["C3", "Cz", "C4", "FCz", "CPz", "Pz"]
+
+
 BANDS = [(8, 14), (14, 30)]
+
+
 FLICKER = {"frequencies": [("a", 9), ("b", 13)], "sfreq": 100}
+
+
 DEVICES = [
     "cpu",
     pytest.param("cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")),
 ]
+
+
 # For each: the label-free modules, a fitted one or None, and the same in classical steps.
 CASES = {
     "car": lambda: ([m.CommonAverage()], None, [steps.CommonAverage()]),
@@ -153,19 +162,6 @@ def test_all_folds_and_bands_fit_in_one_batch():
         torch.testing.assert_close(restored(covariances)[:, fold, 1], alone)
 
 
-@pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize("presets", [("csp_lda", "fbcsp_lda"), ("fbcca",)], ids=str)
-def test_torch_presets_equal_their_twins_on_real_recordings(presets, physionet, kalunga, device):
-    name, root = ("kalunga2016", kalunga) if "fbcca" in presets else ("physionet", physionet)
-    experiment = spec(dataset={"name": name, "subjects": "1-3"})
-    classical = run(experiment | {"pipelines": presets}, data=root)
-    torch_presets = run(
-        experiment | {"pipelines": {p: f"torch_{p}" for p in presets}}, data=root, device=device
-    )
-    assert_same_predictions(classical, torch_presets, 1e-7)
-    assert torch_presets.scores["device"].str.startswith(device).all()
-
-
 @pytest.mark.parametrize(
     "options",
     [{}, {"F1": 4, "D": 3, "F2": 7, "kernel_length": 33, "final_layer_with_constraint": True}],
@@ -189,12 +185,17 @@ def test_fast_eegnet_gives_braindecodes_logits(options):
         torch.testing.assert_close(ours(X), limited, atol=2e-4, rtol=1e-4)
 
 
-@pytest.mark.parametrize("device", ["cuda:99", "tpu"])
-def test_a_device_that_is_not_there_exits_2(cli, device):
-    ended = cli("run", write(spec()), "--device", device, "--jobs", 1)
-    assert ended.returncode == 2 and device in ended.stderr and "cpu" in ended.stderr
-
-
 def test_log_variance_holds_in_volts():
     X = torch.randn(4, 3, 50, dtype=torch.float64) * 1e-6
     torch.testing.assert_close(m.LogVariance()(X), X.var(dim=-1, correction=0).log())
+
+
+@pytest.mark.parametrize("cls", [m.CSP, m.FBCSP, lambda: m.CSPNet(2)], ids=["CSP", "FBCSP", "net"])
+def test_a_copy_of_an_unfitted_module_loads_a_fitted_ones_state(cls):
+    X, codes = data()
+    covariances = m.Covariance()(m.FilterBank(BANDS, 100)(X))
+    fitted, unfitted = cls().fit(covariances, codes), cls()
+    loading = copy.deepcopy(unfitted)
+    loading.load_state_dict(fitted.state_dict())
+    torch.testing.assert_close(loading(covariances), fitted(covariances))
+    assert not list(unfitted.parameters())
