@@ -77,7 +77,7 @@ def plug_in(tmp_path, monkeypatch):
 
 
 def with_step(step, **changes):
-    return experiment(FIXED, pipelines={"mine": {"band": None, "steps": [step, *TAIL]}}, **changes)
+    return experiment(FIXED, pipelines={"mine": {"band": None, "steps": [step, *TAIL]}}) | changes
 
 
 def report_text(folder):

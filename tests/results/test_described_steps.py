@@ -33,7 +33,7 @@ def choice(*options):
     return {"search": "choice", "of": list(options)}
 
 
-@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("name", list(STEPS))
 def test_every_built_in_step_has_a_phrase_that_names_only_its_settings(name):
     phrase = vars(STEPS[name])["phrase"]
     assert set(re.findall(r"\{(\w+)\}", phrase)) <= {*settings_of(STEPS[name]), "training"}

@@ -37,7 +37,7 @@ def test_a_setting_that_does_not_suit_the_trials_is_named(pipeline, message):
         run(spec(dataset=noise_dataset(2), paradigm=paradigm, pipelines={"it": pipeline}))
 
 
-@pytest.mark.parametrize("name", STEPS)
+@pytest.mark.parametrize("name", list(STEPS))
 def test_every_setting_has_its_help(name):
     assert settings_of(STEPS[name]).keys() <= meanings(STEPS[name]).keys()
 
