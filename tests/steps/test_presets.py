@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bciexp import BciexpError, load_model
-from bciexp.data.electrodes import _montage
+from bciexp.data.electrodes import template_positions
 from tests.support import (
     CHANNELS,
     ROOT,
@@ -95,7 +95,9 @@ def test_a_classifier_adapts_to_each_subject_of_a_fold_apart(untimed):
 
 def test_the_presets_take_118_channels_and_five_classes(untimed):
     names = ["C3", "C4", "Cz", "FCz", "CPz"]
-    names += [name for name in _montage() if name[-1] in "123456z" and name not in names][:113]
+    names += [name for name in template_positions() if name[-1] in "123456z" and name not in names][
+        :113
+    ]
     dataset = people((*SIDES, "feet", "tongue", "rest"), names, n_subjects=2, each=3, gain=4)
     pipelines = quick({"all": "transfer_ensemble", "ts": "transfer_ts"})
     results = run(on(dataset, pipelines, evaluation=LastSubject()))

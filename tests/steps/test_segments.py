@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from bciexp import BciexpError
-from bciexp.data.electrodes import _montage, mirror_order, positions
+from bciexp.data.electrodes import mirror_order, positions, template_positions
 from bciexp.steps import (
     SensorimotorChannels,
 )
@@ -42,7 +42,7 @@ def test_pieces_of_a_trial_never_cross_the_split(step):
 
 
 def test_twins_are_mirror_images_on_the_head():
-    names = tuple(name for name in _montage() if name not in ("T3", "T4", "T5", "T6"))
+    names = tuple(name for name in template_positions() if name not in ("T3", "T4", "T5", "T6"))
     places = positions(names)
     gaps = np.linalg.norm(places[list(mirror_order(names))] * [-1, 1, 1] - places, axis=1)
     assert gaps.max() < 0.01
