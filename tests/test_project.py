@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 from typer.main import get_command
 
 from bciexp.cli import app
-from bciexp.config.source import load
+from bciexp.config.experiment_file import load
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.steps import STEPS

@@ -22,8 +22,8 @@ from filelock import FileLock
 from sklearn.utils import Bunch
 
 from bciexp import BciexpError, load_model, steps, tune_experiment
-from bciexp.config.source import load
-from bciexp.config.spec import parse
+from bciexp.config.experiment import parse
+from bciexp.config.experiment_file import load
 from bciexp.neural.modules import LogVariance
 from bciexp.tracking.store import Store
 from bciexp.tuning.storage import stored_study

@@ -1,114 +1,111 @@
-"""``--dry-run``."""
+"""``--dry-run``: check an experiment against its data, and print the work that it would take."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    from rich.console import Console
+from rich.console import Console
 
-    from bciexp.experiment.setup import Setup
-    from bciexp.pipeline.tree import Pipeline
+from bciexp.engine.footprint import worker_bytes
+from bciexp.experiment.launch import LaunchOptions, launched
+from bciexp.experiment.plan import Plan, Purpose
+from bciexp.memory import size_text, total_memory
+from bciexp.pipeline.tree import Pipeline
+from bciexp.report.console import describe
+from bciexp.report.terminal import new_console, new_table
+from bciexp.tuning.space import tuned_in, tuning_of
 
 
-def print_work(
-    file: Path,
-    overrides: list[str],
-    data: dict[str, str] | None,
-    jobs: int | None,
-    device: str,
-    out: Path | None,
-    *,
-    nested: bool,
-) -> None:
-    """``nested`` is for `bciexp run`, which tunes inside each fold, where `tune` does so once."""
-    from bciexp.experiment.launch import launched
-    from bciexp.report.terminal import new_console
-
+def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
+    """Print the fits and the memory that `run` or `tune` needs. Nothing is fitted or downloaded."""
     console = new_console()
-    launch = launched(
-        file, overrides, data, jobs, True, device, purpose="run" if nested else "tune", out=out
-    )
-    with launch as (setups, pool):
-        for setup in setups:
-            _print_setup(setup, pool.jobs, console, nested=nested)
-            console.print(end="\n" if len(setups) > 1 else "")
+    with launched(file, replace(options, offline=True), purpose) as launch:
+        for plan in launch.plans:
+            _say(console, describe(plan.record().to_json()) + "\n")
+            _print_pipelines(console, plan, purpose, launch.pool.jobs)
+            if purpose == "run":
+                _print_replay_and_controls(console, plan)
+            if len(launch.plans) > 1:
+                console.print()
         console.print("The experiment and its data passed all checks. Nothing was fitted.")
 
 
-def _print_setup(setup: "Setup", jobs: int, console: "Console", *, nested: bool) -> None:
-    from bciexp.engine.footprint import worker_bytes
-    from bciexp.evaluation.controls import plan_controls
-    from bciexp.experiment.setup import tuning_splits
-    from bciexp.memory import size_text, total_memory
-    from bciexp.report.console import describe
-    from bciexp.report.terminal import new_table
-    from bciexp.tuning.space import tuned_in, tuning_of
-
-    experiment, trials = setup.experiment, setup.trials
-    n_folds = len(setup.splits) if nested else 0
-    console.print(describe(setup.about()), end="\n\n", soft_wrap=not console.is_terminal)
+def _print_pipelines(console: Console, plan: Plan, purpose: Purpose, jobs: int) -> None:
+    experiment = plan.experiment
+    pipelines = experiment.pipelines if purpose == "run" else experiment.tuned
+    sizes = [worker_bytes(pipeline, plan.trials) for pipeline in pipelines]
     table = new_table("pipeline", "steps", "search trials", "fits", "memory", numbers_from=2)
-    shown = experiment.pipelines if nested else experiment.tuned
-    sizes = {pipeline.name: worker_bytes(pipeline, trials) for pipeline in shown}
-    for pipeline in shown:
-        n_fits = n_folds * pipeline.seeds * _fits_a_fold(pipeline, experiment.pipelines)
-        cells = ["", f"{n_fits:,}"]
-        tuned = [p for p in tuned_in(pipeline) if p is pipeline or p not in experiment.pipelines]
-        if tuned:
-            n_inner = len(tuning_splits(experiment, trials, setup.splits, nested=nested))
-            tuning = tuning_of(pipeline, experiment.tuning)
-            counts = [
-                min(
-                    tuning_of(searched, experiment.tuning).most_trials or math.inf,
-                    searched.size(trials.layout),
-                )
-                for searched in tuned
-            ]
-            cells = [f"{max(counts):,.0f}", f"{n_fits + sum(counts) * n_inner:,.0f}"]
-            if tuning.most_trials is None and tuning.seconds:
-                cells = [f"for {tuning.seconds:g} s", "-"]
-        cells.append(size_text(sizes[pipeline.name]))
-        table.add_row(pipeline.name, _outline(pipeline), *cells)
+    for pipeline, size in zip(pipelines, sizes, strict=True):
+        search_trials, fits = _work_cells(plan, pipeline, purpose)
+        table.add_row(pipeline.name, _outline(pipeline), search_trials, fits, size_text(size))
     console.print(table)
-    needed = jobs * max(sizes.values())
-    console.print(
-        f"\nMemory is an estimate for one worker. {jobs} at once need up to "
-        f"{size_text(needed)}, of this machine's {size_text(total_memory())}."
-        + (" Lower --jobs." if needed > total_memory() else ""),
-        soft_wrap=not console.is_terminal,
+    needed = jobs * max(sizes)
+    cure = " Lower --jobs." if needed > total_memory() else ""
+    _say(
+        console,
+        f"\nMemory is an estimate for one worker. {jobs} at once need up to {size_text(needed)}, "
+        f"of this machine's {size_text(total_memory())}.{cure}",
     )
-    if nested and experiment.replay:
-        text = "Causal pipelines are replayed too."
-        if experiment.replay.learns:
-            text += " Choosing their rule takes up to 3 more fits a fold."
-        console.print(text, soft_wrap=True)
-    if nested and experiment.controls:
-        supported, skipped = plan_controls(
-            experiment.controls, trials, experiment.paradigm, experiment.pipelines
-        )
+
+
+def _work_cells(plan: Plan, pipeline: Pipeline, purpose: Purpose) -> tuple[str, str]:
+    """Return a pipeline's number of search trials and of fits, as cells of the table."""
+    experiment = plan.experiment
+    n_folds = len(plan.splits) if purpose == "run" else 0
+    n_fits = n_folds * pipeline.seeds * _fits_per_fold(pipeline, experiment.pipelines)
+    # A member that is a pipeline of the experiment has its study counted in its own row.
+    studies = [
+        tuned
+        for tuned in tuned_in(pipeline)
+        if tuned is pipeline or tuned not in experiment.pipelines
+    ]
+    if not studies:
+        return "", f"{n_fits:,}"
+    tuning = tuning_of(pipeline, experiment.tuning)
+    if tuning.most_trials is None and tuning.seconds:
+        return f"for {tuning.seconds:g} s", "-"
+    trial_counts = []
+    for tuned in studies:
+        budget = tuning_of(tuned, experiment.tuning).most_trials or math.inf
+        trial_counts.append(min(budget, tuned.size(plan.trials.layout)))
+    n_search_fits = sum(trial_counts) * len(plan.search_splits(purpose))
+    return f"{max(trial_counts):,.0f}", f"{n_fits + n_search_fits:,.0f}"
+
+
+def _print_replay_and_controls(console: Console, plan: Plan) -> None:
+    if replay := plan.experiment.replay:
+        more = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
+        _say(console, f"Causal pipelines are replayed too.{more}")
+    if plan.experiment.controls:
+        supported, skipped = plan.controls()
         console.print(f"Controls: {', '.join(control.name for control in supported) or 'none'}.")
         for name, reason in skipped.items():
-            console.print(
-                f"The control {name} will be skipped: {reason}.",
-                soft_wrap=not console.is_terminal,
-            )
+            _say(console, f"The control {name} will be skipped: {reason}.")
 
 
-def _fits_a_fold(pipeline: "Pipeline", scored: Sequence["Pipeline"]) -> int:
-    """At most. Members that are ``scored`` in their own right are not fitted on the fold again."""
+def _fits_per_fold(pipeline: Pipeline, scored: Sequence[Pipeline]) -> int:
+    """Count a pipeline's fits in one fold, at most.
+
+    The members of an ensemble that are also ``scored`` alone are not fitted on the fold again.
+    """
     if not pipeline.is_ensemble:
         return 1
     members = pipeline.branches
-    outer = sum(_fits_a_fold(member, scored) for member in members if member not in scored)
-    if pipeline.folds is None:
+    outer = sum(_fits_per_fold(member, scored) for member in members if member not in scored)
+    if pipeline.folds is None:  # a vote
         return outer
-    return 1 + outer + pipeline.folds * sum(_fits_a_fold(member, ()) for member in members)
+    return 1 + outer + pipeline.folds * sum(_fits_per_fold(member, ()) for member in members)
 
 
-def _outline(pipeline: "Pipeline") -> str:
+def _outline(pipeline: Pipeline) -> str:
+    """Name a pipeline's steps or members on one line."""
     if pipeline.is_ensemble:
         return f"{pipeline.join} of {', '.join(member.name for member in pipeline.branches)}"
     union = [f"({' | '.join(map(_outline, pipeline.branches))})"] if pipeline.branches else []
     return " > ".join([*union, *(step.name for step in pipeline.steps)])
+
+
+def _say(console: Console, text: str) -> None:
+    """Print a sentence, which is wrapped only on a terminal."""
+    console.print(text, soft_wrap=not console.is_terminal)

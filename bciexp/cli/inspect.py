@@ -21,8 +21,12 @@ def inspect(
     """Draw the data as the experiment reads it, to check its unit, cues, labels and channels."""
     with stage("Starting"):
         from bciexp.experiment.inspect import inspect_experiment
+        from bciexp.experiment.launch import LaunchOptions
 
-    pages = inspect_experiment(file, out, overrides or [], options.folders(data), jobs, offline)
+    launch = LaunchOptions(
+        overrides=overrides or (), data=options.folders(data), jobs=jobs, offline=offline
+    )
+    pages = inspect_experiment(file, out, launch)
     for page, findings in pages.items():
         for finding in findings:
             say(f"{finding.topic}{' (check!)' if finding.is_alarm else ''}: {finding.text}")

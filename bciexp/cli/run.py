@@ -7,7 +7,6 @@ from typing import Annotated
 import typer
 
 import bciexp.cli.options as options
-from bciexp.cli.dry_run import print_work
 from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
 from bciexp.outputs import NotWritten
@@ -35,7 +34,20 @@ def run(
     """Score every pipeline on the same splits. One with a search is tuned inside each fold."""
     overrides = [*(overrides or []), *(["shuffle_labels=true"] if shuffle_labels else [])]
     if dry_run:
-        print_work(file, overrides, options.folders(data), jobs, device, out, nested=True)
+        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.launch import LaunchOptions
+
+        print_work(
+            file,
+            LaunchOptions(
+                overrides=overrides or (),
+                data=options.folders(data),
+                jobs=jobs,
+                device=device,
+                out=out,
+            ),
+            "run",
+        )
         return
     with launching(tracking, resumes=not (no_cache or plain)):
         from bciexp.experiment.run import run_experiment

@@ -7,7 +7,6 @@ import typer
 
 import bciexp.cli.options as options
 from bciexp.atomic import replace_file
-from bciexp.cli.dry_run import print_work
 from bciexp.cli.launching import launching
 from bciexp.cli.run import print_whereabouts
 from bciexp.outputs import writing_to
@@ -28,7 +27,20 @@ def tune(
 ) -> None:
     """Choose the settings to deploy, by one study over all the data."""
     if dry_run:
-        print_work(file, overrides or [], options.folders(data), jobs, device, out, nested=False)
+        from bciexp.cli.dry_run import print_work
+        from bciexp.experiment.launch import LaunchOptions
+
+        print_work(
+            file,
+            LaunchOptions(
+                overrides=overrides or (),
+                data=options.folders(data),
+                jobs=jobs,
+                device=device,
+                out=out,
+            ),
+            "tune",
+        )
         return
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.tune import tune_experiment

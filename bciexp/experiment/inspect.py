@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from bciexp.config.datasets import Data
-from bciexp.config.spec import Experiment
+from bciexp.config.experiment import Experiment
+from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.pool import Pool
-from bciexp.engine.schedule import in_order
 from bciexp.errors import BciexpError, under
-from bciexp.experiment.launch import Spec, input_paths, new_pool, opened_experiment
-from bciexp.experiment.reading import Recordings
+from bciexp.experiment.launch import LaunchOptions, input_paths, new_pool, opened_experiment
+from bciexp.experiment.reading import read_datasets
+from bciexp.findings import lines
 from bciexp.inspection.findings import Finding, findings
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_page
@@ -26,25 +27,24 @@ _log = logging.getLogger("bciexp")
 
 
 def inspect_experiment(
-    spec: Spec,
-    out: Path,
-    overrides: Sequence[str],
-    data: Data,
-    jobs: int | None,
-    offline: bool,
+    source: PathOrMapping, out: Path, options: LaunchOptions
 ) -> dict[str, list[Finding]]:
-    """Write a page for each dataset that is scored, and give its findings by the page's name."""
-    offline, pages, findings_of = offline or data is not None, {}, {}
-    with opened_experiment(spec, overrides, data, offline) as parts, new_pool(jobs) as pool:
-        names = [f"inspect-{file_stem(part.dataset.name)}.html" for part in parts]
-        names = names if parts[1:] else ["inspect.html"]
-        INSPECTION.check_folder(out, names, input_paths(spec, parts))
-        recordings = Recordings(parts, may_download=not offline)
-        for name, part in zip(names, parts, strict=True):
-            summaries = recordings.summaries(part, part.entry, pool)
-            pages[name], findings_of[name] = _inspected(part, summaries, pool)
+    """Write a page into ``out`` for each scored dataset, and return the findings by page name."""
+    pages, findings_by_page = {}, {}
+    with opened_experiment(source, options) as experiments, new_pool(options.jobs) as pool:
+        names = ["inspect.html"]
+        if len(experiments) > 1:
+            datasets = (experiment.dataset.name for experiment in experiments)
+            names = [f"inspect-{file_stem(dataset)}.html" for dataset in datasets]
+        INSPECTION.check_folder(out, names, input_paths(source, experiments))
+        # The training datasets of cross_dataset have no page, and so are not read.
+        alone = [replace(experiment, others=()) for experiment in experiments]
+        summaries = read_datasets(alone, pool, may_download=options.may_download)
+        for name, experiment, runs in zip(names, experiments, summaries, strict=True):
+            page, page_findings = _inspected(experiment, runs[experiment.dataset.name], pool)
+            pages[name], findings_by_page[name] = page, page_findings
     INSPECTION.write_folder(out, pages)
-    return findings_of
+    return findings_by_page
 
 
 def _inspected(
@@ -57,7 +57,7 @@ def _inspected(
     filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
     with_trials = [own for own in summaries if own.run.subject in filled] or summaries
     trials = paradigm.trials(dataset, with_trials, experiment.windows, require_every_class=False)
-    notes = [*trials.notes, *_obstacles(trials, paradigm.window)]
+    notes = [*lines(trials.findings, "warning"), *_obstacles(trials, paradigm.window)]
     notes += [
         f"a run would stop, as subject {own} has no trial of these classes. Leave it out"
         for own in dict.fromkeys(s.run.subject for s in summaries)
@@ -70,7 +70,7 @@ def _inspected(
         if not shown.window[0] < shown.window[1]:
             trials.check_window(paradigm.window)
         trial_layout(trials.layout, shown.window)
-    subjects = in_order(pool, "Looking at subjects", summarise_subject, shown, list(trials.rows))
+    subjects = pool.collect("Looking at subjects", summarise_subject, shown, list(trials.rows))
     with stage("Drawing"):
         overview = Overview(shown, subjects)
         found = findings(overview)

@@ -1,157 +1,141 @@
-"""What running, tuning and fitting have in common: the options, and the way to the data."""
+"""A launch: one call of `run`, `tune` or `fit`, from the experiment file to the checked plans.
 
+`launched` reads the file, checks the outputs, starts the workers, reads the recordings and makes a
+`Plan` for each dataset. The three commands differ only in what they then do with the plans.
+"""
+
+import logging
 import shlex
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, NamedTuple
 
-from bciexp.atomic import is_orphan, process_mark, remove_all
-from bciexp.cache_folder import cache_folder
-from bciexp.config.datasets import Data
-from bciexp.config.ignored_overrides import with_override_notes
-from bciexp.config.pipelines import parse_pipelines
-from bciexp.config.source import load
-from bciexp.config.spec import Experiment, parse
+from bciexp.config.dataset_section import Data
+from bciexp.config.experiment import Experiment
+from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
 from bciexp.datasets.derived import source_of
-from bciexp.engine.cache import Cache
-from bciexp.engine.eviction import size_limit, trim
 from bciexp.engine.pool import Pool, available_cores
-from bciexp.errors import BciexpError, SettingError, listing
-from bciexp.experiment.reading import Recordings
-from bciexp.experiment.setup import Purpose, Setup, set_up
-from bciexp.experiment.suitability import on_dataset, require_pipelines, require_use
-from bciexp.neural.devices import check_spelling
-from bciexp.outputs import MODEL, require_apart
-from bciexp.outputs import PathLike as PathLike
+from bciexp.errors import BciexpError, Place, SettingError, counted, listing, under
+from bciexp.experiment.plan import Plan, Purpose, make_plans
+from bciexp.experiment.reading import read_datasets, trials_of
+from bciexp.experiment.skipping import (
+    errors_on_dataset,
+    require_every_pipeline_used,
+    require_some_pipeline,
+    skip_reasons,
+)
+from bciexp.findings import Finding, across_datasets, log_findings
+from bciexp.neural.devices import check_spelling, find_devices, unusable_gpu
+from bciexp.outputs import MODEL, PathLike, require_apart
 from bciexp.pipeline.context import in_context
+from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
 from bciexp.report.files import check_results_folder
+from bciexp.results.entries import skip_notes
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
-from bciexp.tracking.writer_process import warm_up
 
-Spec = PathLike | Mapping[str, Any]
+_log = logging.getLogger("bciexp")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LaunchOptions:
+    """How to launch an experiment. `run_experiment` explains each option.
+
+    Attributes
+    ----------
+    out : the folder for the results, or under `fit` the model's file
+    store : where the runs are logged, if anywhere
+    pipeline : under `fit`, the name of the one pipeline to fit
+    """
+
+    overrides: Sequence[str] = ()
+    data: Data = None
+    own: Sequence[Any] = ()
+    offline: bool = False
+    jobs: int | None = None
+    device: str = "auto"
+    scheduler: str | None = None
+    out: PathLike | None = None
+    store: Store | None = None
+    pipeline: str | None = None
+
+    @property
+    def may_download(self) -> bool:
+        return not self.offline and self.data is None
+
+
+class Launch(NamedTuple):
+    """A plan for each dataset that is scored, with the workers and the torch devices for them."""
+
+    plans: list[Plan]
+    pool: Pool
+    devices: list[str]
 
 
 @contextmanager
 def launched(
-    spec: Spec,
-    overrides: Sequence[str],
-    data: Data,
-    jobs: int | None,
-    offline: bool,
-    device: str,
-    scheduler: str | None = None,
-    *,
-    purpose: Purpose = "run",
-    only: str | None = None,
-    own: Sequence[Any] = (),
-    out: PathLike | None = None,
-    store: Store | None = None,
-) -> Iterator[tuple[list[Setup], Pool]]:
+    source: PathOrMapping, options: LaunchOptions, purpose: Purpose = "run"
+) -> Iterator[Launch]:
     """Check an experiment against its data, and keep a pool of workers for the block.
 
-    ``out`` is the folder for the results, or the model's file. It and the ``store`` are checked
-    before any recording is read.
+    The outputs are checked before any recording is read. The plans' findings are logged.
     """
-    _check_jobs(jobs)
-    device = check_spelling(device)
-    offline = offline or data is not None
-    overrides = [overrides] if isinstance(overrides, str) else overrides
-
-    def parse_with(others: Sequence[str]) -> list[Experiment]:
-        return parse(load(spec, others).values, "experiment", data, own)
-
-    with opened_experiment(spec, overrides, data, offline, own) as parts:
-        if purpose != "run":
-            _require_one_dataset(parts, purpose)
-        parts = [_for_purpose(part, purpose, only) for part in parts]
-        parts = [with_override_notes(part, overrides, parse_with) for part in parts]
-        _check_outputs(parts, input_paths(spec, parts), purpose, out, store)
-        recordings = Recordings(parts, may_download=not offline)
-        with new_pool(jobs, scheduler) as pool:
-            setups = set_up(parts, recordings, pool, purpose, device, may_shrink=jobs is None)
+    _check_jobs(options.jobs)
+    device = check_spelling(options.device)
+    with opened_experiment(source, options, purpose) as experiments:
+        _check_outputs(experiments, input_paths(source, experiments), purpose, options)
+        with new_pool(options.jobs, options.scheduler) as pool:
+            devices = _devices(experiments, device, pool)
+            summaries = read_datasets(experiments, pool, may_download=options.may_download)
+            trials = list(map(trials_of, experiments, summaries))
+            plans = make_plans(experiments, trials, purpose)
+            if options.jobs is None and _uses_device(experiments):
+                _shrink_to_gpus(pool, devices)
+            _load_libraries(plans, pool, offline=not options.may_download)
+            _log_findings(plans)
             with stage("Starting the work"):
-                yield setups, pool
+                yield Launch(plans, pool, devices)
 
 
 @contextmanager
 def opened_experiment(
-    spec: Spec,
-    overrides: Sequence[str],
-    data: Data,
-    offline: bool,
-    own: Sequence[Any] = (),
+    source: PathOrMapping, options: LaunchOptions, purpose: Purpose = "run"
 ) -> Iterator[list[Experiment]]:
-    """One for each dataset. A `SettingError` in the block gets its file and its line."""
-    source = load(spec, [overrides] if isinstance(overrides, str) else overrides)
-    with source.locating(), in_context(offline=offline), stage("Checking the experiment"):
-        parts = parse(source.values, Path(source.name).stem or "experiment", data, own)
-        for part in parts:
-            with on_dataset(part, is_one_of_several=len(parts) > 1):
-                require_pipelines(part)
-        require_use(parts)
-        yield parts
+    """Parse an experiment, once for each dataset that it scores.
+
+    Any `SettingError` in the block gets the file's name and the line.
+    """
+    file = ExperimentFile.open(source, options.overrides, data=options.data, own=options.own)
+    offline = not options.may_download
+    with file.locating(), in_context(offline=offline), stage("Checking the experiment"):
+        experiments = file.experiments()
+        for experiment in experiments:
+            with errors_on_dataset(experiment, is_one_of_several=len(experiments) > 1):
+                require_some_pipeline(experiment)
+        require_every_pipeline_used(experiments)
+        experiments = _for_purpose(experiments, purpose, options.pipeline)
+        yield list(map(file.with_override_findings, experiments))
 
 
-def input_paths(spec: Spec, parts: Sequence[Experiment]) -> list[PathLike]:
-    """List the experiment's file and the folders of its datasets."""
-    sources = (source_of(entry.dataset) for part in parts for entry in part.entries)
-    paths = [spec, *(getattr(source, "root", None) for source in sources)]
+def input_paths(source: PathOrMapping, experiments: Sequence[Experiment]) -> list[PathLike]:
+    """List the experiment's file and the folders of its datasets, which no output may touch."""
+    datasets = [entry.dataset for experiment in experiments for entry in experiment.entries]
+    paths = [source, *(getattr(source_of(dataset), "root", None) for dataset in datasets)]
     return [path for path in paths if isinstance(path, str | Path)]
 
 
-def _check_outputs(
-    parts: Sequence[Experiment],
-    inputs: Sequence[PathLike],
-    purpose: Purpose,
-    out: PathLike | None,
-    store: Store | None,
-) -> None:
-    if store and store.file:
-        require_apart(store.file, inputs, "--tracking")
-    if out is None:
-        return
-    if purpose == "fit":
-        MODEL.check(out, inputs)
-        return
-    identity = {
-        "name": parts[0].name,
-        "dataset": [entry.section for part in parts for entry in part.entries],
-        "shuffle_labels": parts[0].shuffle_labels,
-        "tuning": vars(parts[0].tuning),
-    }
-    check_results_folder(out, purpose, identity, inputs)
+def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
+    """Make a pool of ``jobs`` local workers, or one on the Dask cluster at ``scheduler``."""
+    _check_jobs(jobs)
+    if scheduler is None:
+        return Pool(available_cores() if jobs is None or jobs == -1 else int(jobs))
+    from bciexp.engine.cluster import Cluster
 
-
-def opened_store(tracking: PathLike | Literal[False] | None) -> Store | None:
-    """Where to log, if anywhere. The writer gets ready meanwhile."""
-    if tracking is False:
-        return None
-    store = Store.at(tracking)
-    warm_up(tracking)
-    return store
-
-
-@contextmanager
-def opened_cache(persistent: bool) -> Iterator[Cache]:
-    """The user's cache, which is cut down to its limit afterwards, or one just for the block."""
-    if persistent:
-        limit, cache = size_limit(), Cache(cache_folder())
-        try:
-            yield cache
-        finally:
-            cache.remove_scratch()
-        trim(cache.folder, limit)
-    else:
-        remove_all(filter(is_orphan, Path(tempfile.gettempdir()).glob("bciexp-*")))
-        prefix = f"bciexp-{process_mark()}-"
-        with tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True) as folder:
-            yield Cache(Path(folder))
+    return Cluster(scheduler)
 
 
 def _check_jobs(jobs: int | None) -> None:
@@ -159,55 +143,141 @@ def _check_jobs(jobs: int | None) -> None:
         raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
 
 
-def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
-    _check_jobs(jobs)
-    if scheduler is None:
-        return Pool(available_cores() if jobs in (None, -1) else int(jobs or 1))
-    from bciexp.engine.cluster import Cluster
-
-    return Cluster(scheduler)
-
-
-def _require_one_dataset(parts: Sequence[Experiment], purpose: Purpose) -> None:
-    if len(names := dict.fromkeys(own.dataset.name for p in parts for own in p.entries)) > 1:
-        raise SettingError(
-            f"has {listing(names)}, and `bciexp {purpose}` takes one. Choose it, as in --set "
-            + shlex.quote(f"dataset={next(iter(names))}"),
-            "dataset",
-        )
-
-
-def _for_purpose(experiment: Experiment, purpose: Purpose, only: str | None) -> Experiment:
+def _for_purpose(
+    experiments: Sequence[Experiment], purpose: Purpose, pipeline: str | None
+) -> list[Experiment]:
+    """Narrow the experiments to what a command works on, or refuse them."""
+    if purpose != "run":
+        _require_one_dataset(experiments, purpose)
     if purpose == "tune":
-        if not experiment.tuned:
+        if not experiments[0].tuned:
             raise SettingError(
                 "has nothing to tune. Add a search, such as `csp: {n_filters: {search: int, "
                 "low: 2, high: 8}}`, or the preset tuned_channels_csp_lda",
                 "pipelines",
             )
-        return experiment
-    experiment = replace(experiment, tuning=experiment.tuning.for_folds())
-    return _with_one_pipeline(experiment, only) if purpose == "fit" else experiment
+        return list(experiments)
+    experiments = [
+        replace(experiment, tuning=experiment.tuning.for_folds()) for experiment in experiments
+    ]
+    return [_with_one_pipeline(experiments[0], pipeline)] if purpose == "fit" else experiments
+
+
+def _require_one_dataset(experiments: Sequence[Experiment], purpose: Purpose) -> None:
+    entries = [entry for experiment in experiments for entry in experiment.entries]
+    names = list(dict.fromkeys(entry.dataset.name for entry in entries))
+    if len(names) > 1:
+        raise SettingError(
+            f"has {listing(names)}, and `bciexp {purpose}` takes one. Choose it, as in --set "
+            + shlex.quote(f"dataset={names[0]}"),
+            "dataset",
+        )
 
 
 def _with_one_pipeline(experiment: Experiment, name: str | None) -> Experiment:
-    placed = {
-        p.name: (p, at) for p, at in zip(experiment.pipelines, experiment.places, strict=True)
-    }
-    if name is None and len(placed) > 1:
-        raise SettingError(f"has {listing(placed)}. Choose one with --pipeline", "pipelines")
-    if name and name.casefold() not in map(str.casefold, placed):
-        # An entry with `lengths` may have a preset's name, and is not that preset.
-        written = {own: str(at[-1]).casefold() for own, (_, at) in placed.items() if at}
-        if made := [own for own, entry in written.items() if entry == name.casefold()]:
-            cause = f"{name} stands for {listing(made)}. Choose one with --pipeline"
+    """Keep only the named pipeline, which may also be a preset that the file does not list."""
+    by_name = {pipeline.name: pipeline for pipeline in experiment.pipelines}
+    if name is None and len(by_name) > 1:
+        raise SettingError(f"has {listing(by_name)}. Choose one with --pipeline", "pipelines")
+    if name and name.casefold() not in map(str.casefold, by_name):
+        # An entry with `lengths` stands for several pipelines, and may have a preset's name.
+        generated = [
+            pipeline
+            for pipeline, place in experiment.place_of.items()
+            if place and str(place[-1]).casefold() == name.casefold()
+        ]
+        if generated:
+            cause = f"{name} stands for {listing(generated)}. Choose one with --pipeline"
             raise SettingError(cause, "pipelines")
-    name = match_key(name or next(iter(placed)), {**placed, **PRESETS}, "pipeline")
-    paradigm = experiment.paradigm
-    if name not in placed:
-        placed[name] = next(iter(parse_pipelines(name, paradigm, {}).places.items()))
-    pipeline, place = placed[name]
-    # A model is of all the classes. The `sections` still say that the scores are of pairs.
-    return replace(
-        experiment, pipelines=(pipeline,), places=(place,), paradigm=replace(paradigm, pairs=False)
+    name = match_key(name or next(iter(by_name)), {**by_name, **PRESETS}, "pipeline")
+    if name in by_name:
+        experiment = replace(experiment, pipelines=(by_name[name],))
+    else:
+        experiment = experiment.with_preset(name)
+    # A model is of all the classes. The record still says that the scores are of pairs.
+    return replace(experiment, paradigm=replace(experiment.paradigm, pairs=False))
+
+
+def _check_outputs(
+    experiments: Sequence[Experiment],
+    inputs: Sequence[PathLike],
+    purpose: Purpose,
+    options: LaunchOptions,
+) -> None:
+    """Refuse a store or an ``out`` where writing would cost the user a file."""
+    if options.store and options.store.file:
+        require_apart(options.store.file, inputs, "--tracking")
+    if options.out is None:
+        return
+    if purpose == "fit":
+        MODEL.check(options.out, inputs)
+        return
+    first = experiments[0]
+    identity = {
+        "name": first.name,
+        "dataset": [entry.section for experiment in experiments for entry in experiment.entries],
+        "shuffle_labels": first.shuffle_labels,
+        "tuning": vars(first.tuning),
+    }
+    check_results_folder(options.out, purpose, identity, inputs)
+
+
+def _uses_device(experiments: Sequence[Experiment]) -> bool:
+    return any(
+        pipeline.uses_device for experiment in experiments for pipeline in experiment.pipelines
     )
+
+
+def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list[str]:
+    """Find the torch devices for ``--device``. A worker looks, so this process needs no torch."""
+    if wanted == "cpu" or (wanted == "auto" and not _uses_device(experiments)):
+        return ["cpu"]
+    with stage("Loading torch"):
+        [(_, (devices, why_no_gpu))] = pool.map(_find_devices, None, [wanted])
+    if why_no_gpu:
+        _log.warning(why_no_gpu)
+    return devices
+
+
+def _find_devices(_: None, wanted: str) -> tuple[list[str], str]:
+    return find_devices(wanted), unusable_gpu() if wanted == "auto" else ""
+
+
+def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
+    """Keep one local worker for each GPU.
+
+    Each worker holds a copy of torch's runtime on its GPU, so one for each core would fill it.
+    """
+    if devices != ["cpu"] and pool.is_local and pool.jobs > len(devices):
+        workers = counted(len(devices), "worker")
+        _log.info(f"Using {workers}, one for each GPU. If they have memory to spare, raise --jobs")
+        pool.shrink(len(devices))
+
+
+def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None:
+    """Have the workers import what each pipeline needs, so that a missing library stops it now."""
+    pipelines = [
+        (plan.experiment.place_of[pipeline.name], pipeline)
+        for plan in plans
+        for pipeline in plan.experiment.pipelines
+    ]
+    with stage("Loading libraries"):
+        list(pool.map(_load_for_pipeline, (pipelines, offline), range(len(pipelines))))
+
+
+def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], number: int) -> None:
+    pipelines, offline = context
+    place, pipeline = pipelines[number]
+    with under(*place), in_context(offline=offline):
+        pipeline.load_libraries()
+
+
+def _log_findings(plans: Sequence[Plan]) -> None:
+    by_dataset = {
+        plan.dataset_name: [
+            *plan.findings,
+            *(Finding("skip", t) for t in skip_notes(skip_reasons(plan.experiment))),
+        ]
+        for plan in plans
+    }
+    log_findings(across_datasets(by_dataset))

@@ -1,70 +1,77 @@
-"""From the datasets of an experiment to the trials that each is scored with."""
+"""Reading the datasets of a launch: from their folders to the trials that each is scored with."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from bciexp.config.datasets import DatasetEntry
-from bciexp.config.spec import Experiment
-from bciexp.data.recording import Run
+from bciexp.config.dataset_section import DatasetEntry
+from bciexp.config.experiment import Experiment
 from bciexp.datasets.derived import Pooled
 from bciexp.engine.pool import Pool
-from bciexp.engine.schedule import read_runs
-from bciexp.paradigms.run_summary import RunSummary
+from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import Trials
 
-_Key = tuple[str, tuple[str, ...]]
+Summaries = dict[str, list[RunSummary]]
+"""The summary of every run that an experiment reads, by the name of its dataset."""
 
 
-class Recordings:
-    """The runs that a launch needs. A dataset that serves several others is read once.
+def read_datasets(
+    experiments: Sequence[Experiment], pool: Pool, *, may_download: bool
+) -> list[Summaries]:
+    """Read the runs of each experiment. A dataset that serves several of them is read once.
 
-    With ``may_download``, the missing files of subjects that are named are downloaded.
+    With ``may_download``, the missing files of the subjects that are named are downloaded.
     """
-
-    def __init__(self, experiments: Sequence[Experiment], *, may_download: bool) -> None:
-        self._runs: dict[_Key, list[Run]] = {}
-        self._summaries: dict[_Key, list[RunSummary]] = {}
-        for experiment in experiments:
-            for entry in experiment.entries:
-                if (key := _key(experiment, entry)) in self._runs:
-                    continue
-                dataset, subjects = entry.dataset, entry.subjects
-                if may_download and subjects:
-                    dataset.fetch(subjects, key[1], verify=False)
-                self._runs[key] = experiment.paradigm.runs(dataset, subjects or dataset.subjects())
-
-    def summaries(
-        self, experiment: Experiment, entry: DatasetEntry, pool: Pool
-    ) -> list[RunSummary]:
-        if (key := _key(experiment, entry)) not in self._summaries:
-            self._summaries[key] = read_runs(pool, entry.dataset, self._runs[key])
-        return self._summaries[key]
-
-    def trials(self, experiment: Experiment, pool: Pool) -> Trials:
-        read = [(own, self.summaries(experiment, own, pool)) for own in experiment.entries]
-        dataset, summaries = _pooled(experiment, read) if experiment.others else (None, read[0][1])
-        trials = experiment.paradigm.trials(
-            dataset or experiment.dataset, summaries, experiment.windows
-        )
-        if experiment.shuffle_labels:
-            trials.shuffle_labels(experiment.seed)
-        return trials
+    # All folders are listed before any is read, so that a missing file is told at once.
+    runs = {}
+    for experiment in experiments:
+        for entry in experiment.entries:
+            key = _key(experiment, entry)
+            if key in runs:
+                continue
+            dataset = entry.dataset
+            if may_download and entry.subjects:
+                dataset.fetch(entry.subjects, experiment.paradigm.classes or (), verify=False)
+            subjects = entry.subjects or dataset.subjects()
+            runs[key] = dataset, experiment.paradigm.runs(dataset, subjects)
+    summaries = {
+        key: pool.collect("Reading recordings", summarise_run, dataset, dataset_runs)
+        for key, (dataset, dataset_runs) in runs.items()
+    }
+    return [
+        {entry.dataset.name: summaries[_key(experiment, entry)] for entry in experiment.entries}
+        for experiment in experiments
+    ]
 
 
-def _key(experiment: Experiment, entry: DatasetEntry) -> _Key:
+def trials_of(experiment: Experiment, summaries: Summaries) -> Trials:
+    """Make an experiment's trials. Under ``cross_dataset`` they include the training datasets'."""
+    dataset, runs = experiment.dataset, summaries[experiment.dataset.name]
+    if experiment.others:
+        dataset, runs = _pooled(experiment, summaries)
+    trials = experiment.paradigm.trials(dataset, runs, experiment.windows)
+    if experiment.shuffle_labels:
+        trials.shuffle_labels(experiment.seed)
+    return trials
+
+
+def _key(experiment: Experiment, entry: DatasetEntry) -> tuple[str, tuple[str, ...]]:
+    """Identify a set of runs. Which runs of a dataset are read depends on the classes."""
     return entry.dataset.name, tuple(experiment.paradigm.classes or ())
 
 
-def _pooled(
-    experiment: Experiment, read: Sequence[tuple[DatasetEntry, list[RunSummary]]]
-) -> tuple[Pooled, list[RunSummary]]:
-    pooled = Pooled(
-        [(e.dataset, list(dict.fromkeys(own.run.subject for own in runs))) for e, runs in read],
-        experiment.dataset.name,
-        {entry.dataset.name: (entry.window or (0, 1))[0] for entry, _ in read},
-    )
-    return pooled, [
-        replace(own, run=own.run._replace(subject=pooled.id_of(e.dataset.name, own.run.subject)))
-        for e, runs in read
-        for own in runs
+def _pooled(experiment: Experiment, summaries: Summaries) -> tuple[Pooled, list[RunSummary]]:
+    """Join an experiment's datasets into one, whose subjects have ids such as ``physionet/1``."""
+    members = []
+    window_starts = {}
+    for entry in experiment.entries:
+        name = entry.dataset.name
+        subjects = dict.fromkeys(summary.run.subject for summary in summaries[name])
+        members.append((entry.dataset, list(subjects)))
+        window_starts[name] = entry.window[0] if entry.window else 0
+    pooled = Pooled(members, experiment.dataset.name, window_starts)
+    renamed = [
+        replace(summary, run=summary.run._replace(subject=pooled.id_of(name, summary.run.subject)))
+        for name, runs in summaries.items()
+        for summary in runs
     ]
+    return pooled, renamed

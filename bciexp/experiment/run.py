@@ -6,17 +6,18 @@ from contextlib import ExitStack
 from importlib import import_module
 from typing import Any, Literal
 
-from bciexp.config.datasets import Data
+from bciexp.config.dataset_section import Data
+from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.electrodes import has_position
-from bciexp.engine.cache import Cache
-from bciexp.engine.control_schedule import run_controls
+from bciexp.engine.cache import Cache, opened_cache
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
-from bciexp.engine.schedule import run_folds
+from bciexp.engine.scheduler import score_controls, score_folds
 from bciexp.engine.workload import Workload
-from bciexp.evaluation.controls import plan_controls
-from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
-from bciexp.experiment.setup import Setup
+from bciexp.experiment.launch import LaunchOptions, launched
+from bciexp.experiment.plan import Plan
+from bciexp.findings import lines
+from bciexp.outputs import PathLike
 from bciexp.progress import stage, titled
 from bciexp.report.combined import combined
 from bciexp.report.console import failure_lines
@@ -27,13 +28,13 @@ from bciexp.results.merging import named_notes
 from bciexp.results.predictions import MOST_UNPACKED
 from bciexp.tracking.live_runs import LiveRuns, scores_view
 from bciexp.tracking.run_records import planned_runs, run_records
-from bciexp.tracking.tracker import Tracker
+from bciexp.tracking.tracker import Tracker, open_store
 
 _log = logging.getLogger("bciexp")
 
 
 def run_experiment(
-    experiment: Spec,
+    experiment: PathOrMapping,
     *,
     data: Data = None,
     out: PathLike | None = None,
@@ -74,31 +75,44 @@ def run_experiment(
     ------
     BciexpError : for a bad experiment, bad data, or an ``out`` that holds what would be lost
     """
-    store, resumes = opened_store(tracking), cache and not plain
-    options = overrides, data, jobs, offline, device, scheduler
-    launch = launched(experiment, *options, own=own, out=out, store=store)
+    options = LaunchOptions(
+        overrides=overrides,
+        data=data,
+        own=own,
+        offline=offline,
+        jobs=jobs,
+        device=device,
+        scheduler=scheduler,
+        out=out,
+        store=open_store(tracking),
+    )
+    store, resumes = options.store, cache and not plain
     tracker, has_report = None, store is not None or out is not None
     if has_report:
         _load_reporting()
     with ExitStack() as tracked:
-        with launch as (setups, pool), opened_cache(resumes) as opened:
+        with (
+            launched(experiment, options) as (plans, pool, devices),
+            opened_cache(resumes) as opened,
+        ):
             dataset_jobs = [
-                _DatasetJob(own, None if plain else opened, resumes=resumes) for own in setups
+                _DatasetJob(own, None if plain else opened, devices, resumes=resumes)
+                for own in plans
             ]
             planned = [
-                planned_runs(job.work, job.about, names_dataset=len(setups) > 1) if store else []
+                planned_runs(job.work, job.about, names_dataset=len(plans) > 1) if store else []
                 for job in dataset_jobs
             ]
             if store:
                 view = scores_view(planned, [job.about["experiment"] for job in dataset_jobs])
-                name = setups[0].experiment.name
+                name = plans[0].experiment.name
                 tracker = tracked.enter_context(Tracker(store, name, view, resumes=resumes))
             watchers = [
                 LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
                 for job, runs in zip(dataset_jobs, planned, strict=True)
             ]
             for job in dataset_jobs:
-                with titled(job.setup.name if len(setups) > 1 else ""):
+                with titled(job.plan.dataset_name if len(plans) > 1 else ""):
                     job.run(pool, watchers.pop(0))  # which holds the outcomes, and so must go
             if pool.is_local and sum(job.n_predictions for job in dataset_jobs) > MOST_UNPACKED:
                 pool.shrink(1)  # the tables need the workers' memory
@@ -108,14 +122,14 @@ def run_experiment(
                     part._draw_in(pool)
 
         tracked.enter_context(stage("Writing the results"))
-        _log_warnings_and_failures(setups, parts)
+        _log_warnings_and_failures(plans, parts)
         results = combined(parts)
         try:
             if out is not None:
                 results.save(out)
         finally:
             if tracker:
-                designs = [(setup.trials, setup.splits) for setup in setups]
+                designs = [(plan.trials, plan.splits) for plan in plans]
                 results.run_ids.update(tracker.log(run_records(results, designs, planned)))
                 if tracker.has_lost_runs:
                     results.about["unlogged"] = True
@@ -125,49 +139,54 @@ def run_experiment(
 class _DatasetJob:
     """The work on one dataset."""
 
-    def __init__(self, setup: Setup, cache: Cache | None, *, resumes: bool) -> None:
-        spec = setup.experiment
-        self.setup, self.about, self.metric = setup, setup.about(), str(spec.metric)
-        supported, skipped = plan_controls(
-            spec.controls, setup.trials, spec.paradigm, spec.pipelines
-        )
-        self.work = setup.workload(cache, supported if spec.controls else None, resumes=resumes)
+    def __init__(
+        self, plan: Plan, cache: Cache | None, devices: list[str], *, resumes: bool
+    ) -> None:
+        spec = plan.experiment
+        self.plan, self.about, self.metric = plan, plan.record().to_json(), str(spec.metric)
+        supported, skipped = plan.controls()
+        controls = supported if spec.controls else None
+        self.work = Workload(plan, cache, devices=devices, controls=controls, resumes=resumes)
         self._controls: dict[str, ScoredControl | str] = dict(skipped)
         self._outcomes: list[list[Outcome]] = []
 
     def run(self, pool: Pool, watcher: LiveRuns | None) -> None:
-        self._outcomes, self.about["n_reused"] = run_folds(pool, self.work, self.metric, watcher)
+        self._outcomes, self.about["n_reused"] = score_folds(pool, self.work, watcher)
         self._controls |= _scored_controls(pool, self.work)
 
     @property
     def n_predictions(self) -> int:
-        seeds = sum(pipeline.seeds for pipeline in self.work.pipelines)
-        return seeds * sum(len(split.test) for split in self.setup.splits)
+        seeds = sum(pipeline.seeds for pipeline in self.work.plan.experiment.pipelines)
+        return seeds * sum(len(split.test) for split in self.plan.splits)
 
     def results(self) -> Results:
         """Only once, as it lets the outcomes go."""
-        setup, spec = self.setup, self.setup.experiment
+        plan, spec = self.plan, self.plan.experiment
         checks = {name: self._controls[name] for name in spec.controls}
-        how = setup.trials, spec.paradigm, spec.pipelines, setup.splits
+        how = plan.trials, spec.paradigm, spec.pipelines, plan.splits
         outcomes, self._outcomes = self._outcomes, []
-        return Results(**gather(*how, outcomes, setup.notes, self.about, checks))
+        return Results(
+            **gather(*how, outcomes, lines(plan.findings, "warning"), self.about, checks)
+        )
 
 
-def _log_warnings_and_failures(setups: Sequence[Setup], parts: Sequence[Results]) -> None:
+def _log_warnings_and_failures(plans: Sequence[Plan], parts: Sequence[Results]) -> None:
     """The warnings that the checks before the work could not give, and the failures."""
-    named = list(zip(setups, parts, strict=True))
-    new_notes = {s.name: own.notes[len(s.notes) + len(s.skipped) :] for s, own in named}
+    named = list(zip(plans, parts, strict=True))
+    new_notes = {
+        s.dataset_name: own.notes[len(s.warnings) + len(s.experiment.skipped) :] for s, own in named
+    }
     for note in named_notes(new_notes):
         _log.warning(note)
-    for line in named_notes({setup.name: failure_lines(own) for setup, own in named}):
+    for line in named_notes({plan.dataset_name: failure_lines(own) for plan, own in named}):
         _log.error(line)
 
 
 def _scored_controls(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
-    splits = [work.splits[number] for number in work.compared]
+    splits = [work.plan.splits[number] for number in work.compared]
     return {
         control.name: scores if isinstance(scores, str) else ScoredControl(control, splits, scores)
-        for control, scores in run_controls(pool, work).items()
+        for control, scores in score_controls(pool, work).items()
     }
 
 

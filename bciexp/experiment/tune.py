@@ -8,17 +8,23 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from bciexp.config.datasets import Data
-from bciexp.config.unparsing import described_entry, runnable_entry
+from bciexp.building.file_entries import runnable_entry
+from bciexp.config.dataset_section import Data
+from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
+from bciexp.engine.cache import opened_cache
 from bciexp.engine.outcome import Outcome
-from bciexp.engine.schedule import StudyTask, run_studies
+from bciexp.engine.scheduler import run_studies
+from bciexp.engine.tasks import StudyTask
 from bciexp.engine.workload import Workload
 from bciexp.errors import BciexpError
+from bciexp.evaluation.inner import trained_rows
 from bciexp.evaluation.splits import Split
-from bciexp.experiment.launch import PathLike, Spec, launched, opened_cache, opened_store
-from bciexp.experiment.refusals import search_marks
-from bciexp.experiment.setup import Setup, tuning_splits
+from bciexp.experiment.design_checks import search_marks
+from bciexp.experiment.launch import LaunchOptions, launched
+from bciexp.experiment.plan import Plan
+from bciexp.findings import lines
+from bciexp.outputs import PathLike
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
 from bciexp.report.files import file_stem
@@ -30,7 +36,7 @@ from bciexp.serialising import to_yaml
 from bciexp.tracking.descriptions import declared_use
 from bciexp.tracking.live_studies import LiveStudies
 from bciexp.tracking.study_records import StudyRun
-from bciexp.tracking.tracker import Tracker
+from bciexp.tracking.tracker import Tracker, open_store
 from bciexp.tuning.history import History
 from bciexp.tuning.space import tuned_in, with_winners
 
@@ -38,7 +44,7 @@ _log = logging.getLogger("bciexp")
 
 
 def tune_experiment(
-    experiment: Spec,
+    experiment: PathOrMapping,
     *,
     data: Data = None,
     out: PathLike | None = None,
@@ -55,16 +61,31 @@ def tune_experiment(
 
     The arguments are those of `run_experiment`, which gives the held-out score of the same search.
     """
-    store, tracker, live = opened_store(tracking), None, None
-    options = overrides, data, jobs, offline, device, scheduler
-    launch = launched(experiment, *options, purpose="tune", own=own, out=out, store=store)
+    options = LaunchOptions(
+        overrides=overrides,
+        data=data,
+        own=own,
+        offline=offline,
+        jobs=jobs,
+        device=device,
+        scheduler=scheduler,
+        out=out,
+        store=open_store(tracking),
+    )
+    store, tracker, live = options.store, None, None
     with ExitStack() as tracked:
-        with launch as ([setup], pool), opened_cache(cache) as opened:
-            tasks = study_tasks(setup, work := setup.workload(opened, resumes=cache))
+        with (
+            launched(experiment, options, "tune") as ([plan], pool, devices),
+            opened_cache(cache) as opened,
+        ):
+            tasks = study_tasks(
+                plan, work := Workload(plan, opened, devices=devices, resumes=cache)
+            )
             if store:
-                runs = _study_runs(setup, work, tasks)
-                tracker = Tracker(store, setup.experiment.name, resumes=cache)
-                live = LiveStudies(tracked.enter_context(tracker), runs, work.tuning)
+                runs = _study_runs(plan, work, tasks)
+                tracker = Tracker(store, plan.experiment.name, resumes=cache)
+                live = LiveStudies(tracked.enter_context(tracker), runs, plan.experiment.tuning)
+                live.tasks = list(tasks)
             outcomes = run_studies(pool, work, tasks, live)
 
         tracked.enter_context(stage("Writing the results"))
@@ -72,8 +93,8 @@ def tune_experiment(
             _Finished(work.numbered[task.pipeline], task.subject, outcome)
             for task, outcome in zip(tasks, outcomes, strict=True)
         ]
-        winners = _gather(setup, studies)
-        for note in winners.notes[len(setup.notes) :]:
+        winners = _gather(plan, studies)
+        for note in winners.notes[len(lines(plan.findings, "warning")) :]:
             _log.warning(note)
         for name, cause in winners.errors.items():
             _log.error(f"{name}: {cause}")
@@ -91,12 +112,12 @@ def tune_experiment(
     return winners
 
 
-def study_tasks(setup: Setup, work: Workload) -> list[StudyTask]:
+def study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
     """A study for each tuned pipeline or member of an ensemble, over all subjects or over each."""
-    experiment = setup.experiment
+    experiment = plan.experiment
     parts: dict[Subject | None, list[Split]] = defaultdict(list)
-    for split in tuning_splits(experiment, setup.trials, setup.splits, nested=False):
-        subject = setup.trials.by_subject(split.test)[0][0]
+    for split in plan.search_splits("tune"):
+        subject = plan.trials.by_subject(split.test)[0][0]
         parts[subject if experiment.tuning.per_subject else None].append(split)
     return [
         StudyTask(work.numbered.index(pipeline), subject, splits)
@@ -105,12 +126,12 @@ def study_tasks(setup: Setup, work: Workload) -> list[StudyTask]:
     ]
 
 
-def _study_runs(setup: Setup, work: Workload, tasks: Sequence[StudyTask]) -> list[StudyRun]:
-    about, runs = setup.about(), []
+def _study_runs(plan: Plan, work: Workload, tasks: Sequence[StudyTask]) -> list[StudyRun]:
+    about, runs = plan.record().to_json(), []
     for task in tasks:
         pipeline = work.numbered[task.pipeline]
-        use = declared_use(pipeline, setup.trials, task.splits)
-        runs.append(StudyRun(about, pipeline, described_entry(pipeline), task.subject, use))
+        use = declared_use(pipeline, plan.trials, task.splits)
+        runs.append(StudyRun(about, pipeline, pipeline.spec.to_json(), task.subject, use))
     return runs
 
 
@@ -120,11 +141,11 @@ class _Finished(NamedTuple):
     outcome: Outcome
 
 
-def _gather(setup: Setup, studies: Sequence[_Finished]) -> Winners:
-    trials, notes, errors = setup.trials, list(setup.notes), {}
+def _gather(plan: Plan, studies: Sequence[_Finished]) -> Winners:
+    trials, notes, errors = plan.trials, list(lines(plan.findings, "warning")), {}
     search, importance, channels = [], [], []
     won: dict[Subject | None, dict[str, History]] = defaultdict(dict)
-    for pipeline in setup.experiment.tuned:
+    for pipeline in plan.experiment.tuned:
         name = pipeline.name
         own = {study.subject: study.outcome for study in studies if study.pipeline is pipeline}
         for subject, outcome in own.items():
@@ -143,9 +164,9 @@ def _gather(setup: Setup, studies: Sequence[_Finished]) -> Winners:
         notes += outcome_notes(name, list(own.values()), "studies")
     if not search:
         raise BciexpError("\nerror: ".join(f"{name}: {cause}" for name, cause in errors.items()))
-    files = {_file_name(s): _winner_file(setup, s, found) for s, found in won.items()}
+    files = {_file_name(s): _winner_file(plan, s, found) for s, found in won.items()}
     return Winners(
-        search=with_shuffled(stacked(search), about := setup.about()),
+        search=with_shuffled(stacked(search), about := plan.record().to_json()),
         importance=stacked(importance),
         channels=stacked(channels),
         experiments={name: text for name, text in files.items() if text},
@@ -159,26 +180,26 @@ def _file_name(subject: Subject | None) -> str:
     return "best.yaml" if subject is None else f"best-{file_stem(subject)}.yaml"
 
 
-def _winner_file(setup: Setup, subject: Subject | None, won: dict[str, History]) -> str:
+def _winner_file(plan: Plan, subject: Subject | None, won: dict[str, History]) -> str:
     """With each pipeline whose studies all have a winner. Empty if there is none."""
-    subjects = list(setup.trials.rows) if subject is None else [subject]
-    values: dict[str, Any] = setup.experiment.resolved({setup.name: subjects})
+    subjects = list(plan.trials.rows) if subject is None else [subject]
+    values: dict[str, Any] = plan.experiment.spec({plan.dataset_name: subjects}).to_json()
     values["name"] = f"{values['name'][:190]}-best"  # or its runs would displace the held-out ones
     del values["tuning"]
     values.pop("published", None)
     values["pipelines"] = {
         pipeline.name: runnable_entry(
-            with_winners(pipeline, {p: won[p.name] for p in tuned}), setup.experiment.paradigm
+            with_winners(pipeline, {p: won[p.name] for p in tuned}), plan.experiment.paradigm
         )
-        for pipeline in setup.experiment.pipelines
+        for pipeline in plan.experiment.pipelines
         if (tuned := tuned_in(pipeline)) and all(p.name in won for p in tuned)
     }
     if not values["pipelines"]:
         return ""
-    searched = np.unique(np.concatenate([split.train for split in setup.splits]))
-    searched = searched if subject is None else np.intersect1d(searched, setup.trials.rows[subject])
-    values["chosen_on"] = setup.experiment.chosen_on + search_marks(setup.trials, searched)
-    mark = " on SIMULATED DATA" if setup.trials.dataset.simulated else ""
+    searched = trained_rows(plan.splits)
+    searched = searched if subject is None else np.intersect1d(searched, plan.trials.rows[subject])
+    values["chosen_on"] = plan.experiment.chosen_on + search_marks(plan.trials, searched)
+    mark = " on SIMULATED DATA" if plan.trials.dataset.simulated else ""
     lines = [
         f"Chosen by `bciexp tune`{mark}.",
         *(

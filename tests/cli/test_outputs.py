@@ -81,7 +81,7 @@ NO_OUTPUTS = {
 }
 NUMBERS = [hint for kind in (bool, int, float) for hint in (kind, kind | None)]
 WORK = [
-    "bciexp.experiment.reading.Recordings.__init__",
+    "bciexp.paradigms.paradigm.Paradigm.runs",
     "bciexp.draft.drafting.draft",
     "bciexp.models.inputs.open_input",
     "bciexp.online.lsl.configure",
@@ -141,7 +141,7 @@ def test_an_input_a_users_file_and_an_edited_result_are_refused(name, project, c
     for function in WORK:
         monkeypatch.setattr(function, lambda *_, **__: pytest.fail("the work has begun"))
     monkeypatch.setattr("bciexp.cli.launching.warm_up", lambda _: None)
-    monkeypatch.setattr("bciexp.experiment.launch.warm_up", lambda _: None)
+    monkeypatch.setattr("bciexp.tracking.tracker.warm_up", lambda _: None)
     line, result, inputs, file = OUTPUTS[name]
     if result == "stand-in":
         write_stand_in("bcic3_4b", Path(result))

@@ -1,4 +1,4 @@
-"""FoldCount within a subject keep runs, blocks and stretches of time whole."""
+"""Folds within a subject keep runs, blocks and stretches of time whole."""
 
 from itertools import groupby, pairwise
 

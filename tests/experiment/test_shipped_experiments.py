@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bciexp.config.source import load
+from bciexp.config.experiment_file import load
 from bciexp.datasets import get_dataset
 from bciexp.paradigms import MotorImagery
 from tests.support import ROOT, run

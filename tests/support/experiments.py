@@ -2,8 +2,8 @@
 
 import re
 
-from bciexp.config.source import load
-from bciexp.config.spec import parse
+from bciexp.config.experiment import parse
+from bciexp.config.experiment_file import load
 from bciexp.evaluation import Evaluation, Split
 from bciexp.steps.presets import PRESETS
 
@@ -35,4 +35,4 @@ def resolved(path, *overrides):
     source = load(path, overrides)
     with source.locating():
         [experiment] = parse(source.values, "x", None)
-    return experiment.resolved({experiment.dataset.name: experiment.entry.subjects or []})
+    return experiment.spec({experiment.dataset.name: experiment.entry.subjects or []}).to_json()

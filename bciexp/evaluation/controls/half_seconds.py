@@ -78,7 +78,7 @@ class _HalfSecond(Control):
         if n_channels > _MOST_CHANNELS:
             kept = np.linspace(0, n_channels - 1, _MOST_CHANNELS).round().astype(int)
             runs = [run[..., kept, :] for run in runs]
-        features = {}
+        features: dict[str, Array] = {}
         for number, start in enumerate(self._starts):
             covariances, wave = self._features_at(subject, runs, start)
             features |= {f"power {number}": covariances, f"wave {number}": wave}

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.evaluation.across import Holdout as Holdout

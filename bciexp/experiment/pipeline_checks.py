@@ -1,0 +1,346 @@
+"""Checking each pipeline against the trials and the splits, before the first fit.
+
+What cannot work raises a `SettingError` at the pipeline's place in the file. What can, but may not
+do what the user expects, is returned as findings.
+"""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from itertools import takewhile
+
+import numpy as np
+
+from bciexp.config.experiment import Experiment, resolved_replay
+from bciexp.dsp.filters import sample_range
+from bciexp.engine.footprint import check_memory
+from bciexp.errors import Place, Problems, SettingError, listing, under
+from bciexp.evaluation.inner import nested_splits
+from bciexp.evaluation.splits import Split
+from bciexp.evaluation.training_size import CalibrationSplit
+from bciexp.findings import Finding
+from bciexp.neural.checks import network_findings
+from bciexp.online.excerpts import require_whole_runs
+from bciexp.online.folds import needs_training_runs, training_runs
+from bciexp.online.options import Replay
+from bciexp.online.preprocessing import Preprocessor
+from bciexp.online.schedule import step_of
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.adaptation import FEWEST_TRIALS
+from bciexp.pipeline.checks import check_data, require_features
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.reach import reaches, read_window
+from bciexp.pipeline.routing import unmet_requests
+from bciexp.pipeline.rows import FACTS, CuedRun, OneSubject, Role, Rows, Training
+from bciexp.pipeline.step import PersonalClassifier
+from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+from bciexp.steps.segments import mirror_findings
+from bciexp.tuning.space import TunedPipeline, tuning_of
+
+_NOISE_TRIALS = 8  # of each class, on which a branch is tried
+
+
+@dataclass(frozen=True)
+class PipelineChecker:
+    """Checks the pipelines of one experiment.
+
+    Attributes
+    ----------
+    search_splits : the splits that will score search trials
+    """
+
+    experiment: Experiment
+    trials: Trials
+    search_splits: Sequence[Split]
+
+    def check(self, pipeline: Pipeline, place: Place, splits: Sequence[Split]) -> list[Finding]:
+        """Check a pipeline that will be fitted on ``splits``, and return what a user should know.
+
+        Raises one `SettingError` with all that cannot work.
+        """
+        if pipeline.is_ensemble:
+            return self._check_ensemble(pipeline, place, splits)
+        problems = Problems()
+        findings = []
+        with problems.under():
+            self._check_settings(pipeline, place)
+            with under(*place):
+                findings = self._findings(pipeline)
+        with problems.under(*place):
+            searched = self.search_splits if isinstance(pipeline, TunedPipeline) else ()
+            _require_trials_to_adapt(pipeline, self.trials, [*splits, *searched])
+        problems.raise_any()
+        return findings
+
+    def _check_ensemble(
+        self, ensemble: Pipeline, place: Place, splits: Sequence[Split]
+    ) -> list[Finding]:
+        experiment = self.experiment
+        inner = []
+        if ensemble.folds is not None:  # a stack, whose members are fitted on inner folds too
+            try:
+                inner = nested_splits(self.trials.table, splits, ensemble.folds, experiment.seed)
+            except SettingError as error:
+                raise SettingError(error.problems[0].message, *place, "folds") from None
+        problems = Problems()
+        findings = []
+        for member in ensemble.branches:
+            # A member that is a pipeline of the experiment has its faults told at its own place.
+            is_named = member in experiment.pipelines
+            member_place = experiment.place_of[member.name] if is_named else (*place, *member.place)
+            with problems.under():
+                with under(*place, "folds"):
+                    fold = "an inner fold of the stack"
+                    _require_trials_to_adapt(member, self.trials, inner, fold)
+                if inner or not is_named:
+                    findings += self.check(member, member_place, [*splits, *inner])
+        problems.raise_any()
+        return findings
+
+    def _check_settings(self, pipeline: Pipeline, place: Place) -> None:
+        experiment, trials = self.experiment, self.trials
+        for variant in pipeline.variants():
+            with self._placing_errors(variant, place):
+                check_data(variant, trials)
+        with under(*place):
+            check_memory(pipeline, trials)
+            if isinstance(pipeline, TunedPipeline):
+                sampler = tuning_of(pipeline, experiment.tuning).sampler
+                pipeline.check_sampler(sampler, trials.layout)
+                _require_searches_with_effect(pipeline)
+            causal_chains = {chain.key: chain for chain in pipeline.chains() if chain.causal}
+            for chain in causal_chains.values():
+                _try_user_steps_causally(chain, trials, experiment.seed)
+            for branch in _library_branches(pipeline):
+                require_features(branch, _output_kind(branch, trials))
+
+    @contextmanager
+    def _placing_errors(self, pipeline: Pipeline, place: Place) -> Iterator[None]:
+        """Place errors at the pipeline, or at the paradigm if its band or window is at fault."""
+        try:
+            yield
+        except SettingError as error:
+            paradigm = self.experiment.paradigm
+            key = error.problems[0].place
+            is_paradigms = (key == ("band",) and pipeline.band == paradigm.band) or (
+                key == ("window",) and pipeline.window == paradigm.window
+            )
+            with under(*(("paradigm",) if is_paradigms else place)):
+                raise
+
+    def _findings(self, pipeline: Pipeline) -> list[Finding]:
+        trials = self.trials
+        general = [
+            *_unmet_request_warnings(pipeline),
+            *_filters_past_the_cue(pipeline, trials),
+            *_channels_picked_after_mixing(pipeline),
+            *_bands_lost_by_resampling(pipeline, trials),
+        ]
+        return [
+            *(finding.at(pipeline.name) for finding in general),
+            *mirror_findings(pipeline, trials, pairs=self.experiment.paradigm.pairs),
+            *network_findings(pipeline, trials),
+        ]
+
+
+def check_replay(
+    experiment: Experiment, trials: Trials, splits: Sequence[Split], *, tests: bool
+) -> list[Finding]:
+    """Check that the pipelines, the data and the splits allow the experiment's replay.
+
+    Without ``tests``, only the training runs are replayed, to choose a model's threshold.
+    """
+    replay = experiment.replay
+    assert isinstance(replay, Replay)
+    problems = Problems()
+    not_causal = [pipeline.name for pipeline in experiment.pipelines if not pipeline.causal]
+    if len(not_causal) == len(experiment.pipelines):
+        problems.add("needs a causal pipeline. Remove `causal: false`", "replay")
+    with problems.under("replay"):
+        step_of(replay.every, min(summary.sfreq for summary in trials.read_runs))
+    with problems.under("replay"):
+        require_whole_runs(trials, splits if tests else [])
+        if needs_training_runs(replay, trials.dataset):
+            for split in splits:
+                training_runs(trials, split, experiment.seed, replay, experiment.pipelines[0].span)
+    first_trial = Rows(trials, np.zeros(1, int), "test")
+    for pipeline in experiment.pipelines:
+        with problems.under(*experiment.place_of[pipeline.name]):
+            for chain in pipeline.chains() if pipeline.causal else []:
+                # Building it refuses any step that cannot work on a stream.
+                Preprocessor(chain, first_trial, experiment.seed, trials.layout.sfreq)
+    problems.raise_any()
+
+    findings = []
+    if not_causal:
+        text = f"Not replayed, as they are not causal: {listing(not_causal)}"
+        findings.append(Finding("not_replayed", text, "remark"))
+    guess = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
+    if not replay.cued and not experiment.dataset.task_s and replay.task == guess.task:
+        text = (
+            f"replay takes each task to end {replay.task:g} s after its cue, and the person to be "
+            "idle until the next. If they last longer, set replay.task"
+        )
+        findings.append(Finding("guessed_task_length", text))
+    return findings
+
+
+def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
+    """Refuse to search a setting that acts only on calibration trials: every value would tie."""
+    classifiers = [variant.steps[-1] for variant in pipeline.variants()]
+    personal = [step for step in classifiers if step.is_a(PersonalClassifier)]
+    for search in pipeline.space.searches:
+        name, _, setting = search.name.partition(".")
+        steps = [step for step in personal if step.name == name]
+        if steps and all(
+            setting in step.source.settings_for_labels(step.settings) for step in steps
+        ):
+            raise SettingError(
+                f"{search.name} acts only on calibration trials, and a search is scored without "
+                "any. Compare pipelines with fixed values under the calibration evaluation"
+            )
+
+
+def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None:
+    """Try a user's recording and adapting steps on the first subject's first trials.
+
+    The walk refuses a step that looks ahead. This refuses one that cannot adapt trial by trial.
+    """
+    first_rows = next(iter(trials.rows.values()))[: 2 * FEWEST_TRIALS]
+    walk = Walk(seed, checks_scopes=True)
+    fitted = FittedPipeline(chain)
+
+    def works(n_steps: int, role: Role) -> bool:
+        try:
+            with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+                block = walk.transform(fitted, n_steps, Rows(trials, first_rows, role))
+        except SettingError:
+            raise
+        except Exception:  # if it fails in both roles, its folds will tell
+            return False
+        return bool(np.isfinite(block.data).all())
+
+    for number, step in enumerate(chain.steps[: chain.n_label_free], 1):
+        if step.is_ours or step.scope == "trial":
+            continue
+        n_steps = max(number, chain.n_continuous)
+        if not works(n_steps, "test") and step.adapts and works(n_steps, "training"):
+            raise SettingError(
+                f"{step.name} cannot be causal: it fails on a subject's first trial, which has no "
+                "earlier ones to adapt by. Let it take a single trial, or set `causal: false`",
+                *step.place,
+            )
+
+
+def _library_branches(pipeline: Pipeline) -> list[Pipeline]:
+    """List the branches with a library's step and none of a user's.
+
+    What such a step returns is known only once it has run.
+    """
+    branches = {
+        branch.place: branch
+        for node in pipeline.nodes()
+        for branch in node.branches
+        if branch.is_cacheable and any(step.is_library for step in branch.steps)
+    }
+    return list(branches.values())
+
+
+def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
+    """Fit a branch on a few trials of noise, and return the kind of its output, if that works."""
+    layout = trials.layout
+    labels = np.repeat(trials.classes, _NOISE_TRIALS)
+    span = sample_range(branch.span, layout.sfreq)
+    noise = np.random.default_rng(0).normal(size=(len(labels), len(layout.channels), len(span)))
+    run = CuedRun(noise, [-span.start] * len(noise), layout.sfreq)
+    rows = Rows.all_of(OneSubject([run], layout, trials.classes), "training")
+    training = Training(rows, labels, None, (), 0, lambda *_: [])
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            _, block = Walk(0).fit_transform(branch, len(branch.steps), training)
+    except Exception:  # its folds will tell
+        return None
+    return "band covariances" if block.data.ndim > 3 else block.layout.kind
+
+
+def _require_trials_to_adapt(
+    pipeline: Pipeline, trials: Trials, splits: Sequence[Split], fold: str = "a fold"
+) -> None:
+    """Refuse a split that leaves an adapting step too few trials of some subject or session."""
+    adapting = {
+        (step.scope, step.name): step
+        for step in reversed(pipeline.all_steps)
+        if step.scope in ("subject", "session")
+    }
+    for step in adapting.values():
+        # Calibration trials may be few, and some steps do not mind.
+        takes_one_trial = step.is_ours and step.source.takes_one_trial
+        sides = [split.source_train if takes_one_trial else split.train for split in splits]
+        if not pipeline.causal:  # a causal pipeline takes its test trials one at a time
+            sides += [split.test for split in splits]
+        by_unit = Rows.by_session if step.scope == "session" else Rows.each_subject
+        groups = (group for side in sides for group in by_unit(Rows(trials, side, "test")))
+        smallest = min(groups, key=len, default=None)
+        if smallest is None or len(smallest) >= FEWEST_TRIALS:
+            continue
+        who = f"subject {smallest.fact('subject')[0]}"
+        if step.scope == "session":
+            who += f", session {smallest.fact('session')[0]}"
+        cure = "Use fewer folds"
+        if any(isinstance(split, CalibrationSplit) for split in splits):
+            cure = "Choose evaluation.trials that leave as many on both"
+        raise SettingError(
+            f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
+            f"split, but {fold} has {len(smallest)} of {who}. {cure}"
+        )
+
+
+def _unmet_request_warnings(pipeline: Pipeline) -> Iterator[Finding]:
+    """Warn of metadata that a step asks for through scikit-learn's routing, and bciexp lacks."""
+    offered = f"bciexp has {listing(FACTS)}, and groups for fit"
+    for step in pipeline.all_steps:
+        for request in unmet_requests(step.source):
+            text = f"{step.name} asks for {request}, and will not get it. {offered}"
+            yield Finding("unmet_request", text)
+
+
+def _filters_past_the_cue(pipeline: Pipeline, trials: Trials) -> Iterator[Finding]:
+    """Warn of a zero-phase filter that brings the task into a window which ends before the cue."""
+    for chain in pipeline.chains():
+        _, end = read_window(chain)
+        if chain.causal or end > 0:
+            continue
+        for reach, name in reaches(chain, trials.layout):
+            if end + reach > 0:
+                yield Finding(
+                    "filter_past_the_cue",
+                    f"{name} is zero-phase, and reaches {reach:.2g} s beyond the window's end, "
+                    "past the cue. Remove `causal: false`",
+                )
+
+
+def _channels_picked_after_mixing(pipeline: Pipeline) -> Iterator[Finding]:
+    """Remark that channels which are picked after they were mixed are not all that is worn."""
+    for chain in pipeline.chains():
+        mixing = None
+        for step in takewhile(lambda step: step.is_ours, chain.steps):
+            if mixing and step.source.picks_channels:
+                text = (
+                    f"{mixing} draws on the channels that {step.name} leaves out, so it needs "
+                    "more electrodes than n_channels says"
+                )
+                yield Finding("more_electrodes", text, "remark")
+                return
+            if not mixing and not step.source.channelwise:
+                mixing = step.name
+
+
+def _bands_lost_by_resampling(pipeline: Pipeline, trials: Trials) -> Iterator[Finding]:
+    """Remark that a pipeline resamples below the band that the experiment asks for."""
+    for chain in pipeline.chains():
+        rate = min(layout.sfreq for layout in chain.layouts(trials.layout))
+        if rate < trials.layout.sfreq and chain.band is not None and chain.band[1] > rate / 2:
+            text = f"resampling to {rate:g} Hz removes the band above {rate / 2:g} Hz"
+            yield Finding("band_lost", text, "remark")

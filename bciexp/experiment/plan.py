@@ -1,0 +1,249 @@
+"""The plan: an experiment with its trials and its splits, checked against them.
+
+`make_plans` is the step between reading the recordings and the first fit. Whatever cannot work is
+refused here, all at once. A launch has a plan for each dataset that it scores.
+"""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from bciexp.config.experiment import Experiment
+from bciexp.errors import Problems, SettingError, under
+from bciexp.evaluation.conditions import (
+    CALIBRATION_TRIALS,
+    condition_columns,
+    with_tidy_conditions,
+)
+from bciexp.evaluation.controls import plan_controls
+from bciexp.evaluation.controls.base import Control
+from bciexp.evaluation.inner import nested_splits, whole_splits
+from bciexp.evaluation.splits import Split
+from bciexp.experiment.design_checks import (
+    design_findings,
+    imbalances,
+    require_evaluation_fits_data,
+    require_scored_model,
+    require_tested_classes,
+    require_unseen_trials,
+    twice_counted_subjects,
+)
+from bciexp.experiment.pipeline_checks import PipelineChecker, check_replay
+from bciexp.experiment.skipping import (
+    errors_on_dataset,
+    require_every_pipeline_used,
+    require_some_pipeline,
+    skip_reasons,
+    without_pipelines,
+)
+from bciexp.findings import Finding, lines
+from bciexp.hashing import code_version, package_versions
+from bciexp.neural.checks import require_unseen_dataset
+from bciexp.paradigms.pooled import subjects_by_dataset
+from bciexp.paradigms.trials import Trials
+from bciexp.results.described_steps import describe_user_steps
+from bciexp.spec.record import Record, TrainingDataset
+from bciexp.version import __version__
+
+Purpose = Literal["run", "tune", "fit"]
+"""The command that a plan is for: scoring the folds, a study over all the data, or a model."""
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """An experiment on one dataset, ready to be carried out.
+
+    Attributes
+    ----------
+    experiment : without the pipelines that were skipped, and with its metric chosen
+    splits : the evaluation's. For `bciexp fit` they are empty if the data allows none.
+    findings : the warnings, and the remarks under "What was read"
+    """
+
+    experiment: Experiment
+    trials: Trials
+    splits: list[Split]
+    findings: list[Finding]
+
+    @property
+    def dataset_name(self) -> str:
+        """The name of the scored dataset in the result tables."""
+        return self.experiment.dataset.name
+
+    @property
+    def warnings(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.level == "warning"]
+
+    def controls(self) -> tuple[list[Control], dict[str, str]]:
+        """Return the controls that the data supports, and the reason for skipping each other."""
+        experiment = self.experiment
+        return plan_controls(
+            experiment.controls, self.trials, experiment.paradigm, experiment.pipelines
+        )
+
+    def model_split(self) -> Split:
+        """Return the split that fits a model on all trials, and tries it on the first subject."""
+        rows = np.arange(len(self.trials.table))
+        _, first_rows = self.trials.by_subject(rows)[0]
+        return Split(0, rows, first_rows, self.splits[0].unit if self.splits else ())
+
+    def search_splits(self, purpose: Purpose) -> list[Split]:
+        """Return all the splits that score search trials, or raise `SettingError`.
+
+        `bciexp run` searches inside each training fold, and the others once over all the data.
+        """
+        table, tuning, seed = self.trials.table, self.experiment.tuning, self.experiment.seed
+        if purpose == "run":
+            return nested_splits(table, self.splits, tuning.inner_folds, seed)
+        if self.splits[0].condition.keys() - {CALIBRATION_TRIALS}:
+            raise SettingError(
+                "a search over all the data needs one set of classes and of trials, not pairs, a "
+                "curve or other conditions. Remove those for `bciexp tune` and `bciexp fit`"
+            )
+        if tuning.per_subject and "subject" in self.splits[0].unit:
+            cause = "needs an evaluation inside each subject, such as within_subject"
+            raise SettingError(cause, "per_subject")
+        return whole_splits(table, self.splits, tuning.inner_folds, seed)
+
+    def record(self) -> Record:
+        """Describe the experiment, the data and the code, to be stored with the results."""
+        experiment, trials = self.experiment, self.trials
+        subjects = subjects_by_dataset(trials)
+        n_trials = trials.table["dataset"].value_counts()
+        trained_on = {
+            entry.dataset.name: TrainingDataset(
+                n_subjects=len(subjects[entry.dataset.name]),
+                n_trials=int(n_trials[entry.dataset.name]),
+                window=list(entry.window or ()),
+            )
+            for entry in experiment.others
+        }
+        git_commit, git_dirty = _git_state()
+        return Record(
+            experiment=experiment.spec(subjects),
+            simulated=trials.dataset.simulated,
+            n_subjects=len(subjects[self.dataset_name]),
+            n_trials=int(n_trials[self.dataset_name]),
+            trained_on=trained_on,
+            skipped=skip_reasons(experiment),
+            classes=list(trials.classes),
+            citation=trials.dataset.citation,
+            n_folds=len(self.splits),
+            conditions=condition_columns(self.splits),
+            channels=list(trials.layout.channels),
+            sfreq=trials.layout.sfreq,
+            stored_cut=trials.stored_cut,
+            data_fingerprint=trials.fingerprint,
+            reading=lines(self.findings, "remark"),
+            descriptions=describe_user_steps(experiment.pipelines),
+            code_fingerprint=code_version(),
+            versions={"python": sys.version.split()[0], "bciexp": __version__} | package_versions(),
+            git_commit=git_commit,
+            git_dirty=git_dirty,
+        )
+
+
+def make_plans(
+    experiments: Sequence[Experiment], all_trials: Sequence[Trials], purpose: Purpose
+) -> list[Plan]:
+    """Split each dataset's trials, and check its experiment against the trials and the splits.
+
+    With several datasets, a pipeline that does not suit one of them is skipped there.
+    """
+    datasets = list(zip(experiments, all_trials, strict=True))
+    has_several = len(datasets) > 1
+    is_imbalanced = any(imbalances(experiment, trials) for experiment, trials in datasets)
+    default_metric = "balanced_accuracy" if is_imbalanced else "accuracy"
+    plans = []
+    for experiment, trials in datasets:
+        with errors_on_dataset(experiment, is_one_of_several=has_several):
+            experiment = experiment.with_metric(default_metric)
+            plan = _checked_plan(experiment, trials, purpose, may_skip=has_several)
+        plan.findings.extend(twice_counted_subjects(experiment, trials, datasets))
+        plans.append(plan)
+    require_every_pipeline_used([plan.experiment for plan in plans])
+    return plans
+
+
+def _checked_plan(
+    experiment: Experiment, trials: Trials, purpose: Purpose, *, may_skip: bool
+) -> Plan:
+    """Make one dataset's plan, or raise one `SettingError` with all that cannot work."""
+    problems = Problems()
+    splits = []
+    # A model is fitted on everything, so it can do without the evaluation's folds.
+    needs_splits = purpose != "fit" or bool(experiment.tuned)
+    with problems.under("evaluation") if needs_splits else suppress(SettingError):
+        require_evaluation_fits_data(experiment, trials)
+        pairs = list(combinations(trials.classes, 2)) if experiment.paradigm.pairs else []
+        splits = experiment.evaluation.splits(trials.table, experiment.seed, pairs)
+        splits = with_tidy_conditions(splits)
+    findings = [*trials.findings, *experiment.findings]
+    plan = Plan(experiment, trials, splits, findings)
+
+    fitted_splits = []
+    if purpose == "run" and splits:
+        fitted_splits = splits
+        with problems.under("evaluation"):
+            require_tested_classes(trials, splits)
+        with problems.under("chosen_on"):
+            require_unseen_trials(experiment, trials, splits)
+    if purpose == "fit":
+        fitted_splits = [plan.model_split()]
+        with problems.under():
+            require_scored_model(experiment, trials, splits)
+    search_splits = []
+    if experiment.tuned and splits:
+        with problems.under("tuning"):
+            search_splits = plan.search_splits(purpose)
+
+    checker = PipelineChecker(experiment, trials, search_splits)
+    unsuited = {}
+    for pipeline in experiment.pipelines:
+        place = experiment.place_of[pipeline.name]
+        with problems.under():
+            try:
+                findings += checker.check(pipeline, place, fitted_splits)
+                if purpose != "fit":
+                    with under(*place):
+                        require_unseen_dataset(pipeline, trials)
+            except SettingError as error:
+                if not (may_skip or pipeline.name in experiment.optional):
+                    raise
+                unsuited[pipeline.name] = error.problems
+    problems.raise_any()
+    experiment = without_pipelines(experiment, unsuited)
+    require_some_pipeline(experiment)
+
+    if experiment.replay and purpose != "tune":
+        is_stored_cut = bool(splits) and trials.table["time"].iloc[splits[0].test].isna().all()
+        if may_skip and is_stored_cut:
+            experiment = replace(experiment, replay=None)
+            text = "Nothing is replayed, as the test trials are stored cut"
+            findings.append(Finding("not_replayed", text, "remark"))
+        else:
+            findings += check_replay(experiment, trials, fitted_splits, tests=purpose == "run")
+    findings += design_findings(experiment, trials, splits)
+    return replace(plan, experiment=experiment, findings=list(dict.fromkeys(findings)))
+
+
+def _git_state() -> tuple[str | None, bool | None]:
+    """Return the commit of the working directory, or else of bciexp, and whether it is edited."""
+    checkout = Path(__file__).parents[2]
+    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+    for folder in [Path.cwd(), checkout] if (checkout / ".git").exists() else [Path.cwd()]:
+        try:
+            git = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=5)
+        except (OSError, subprocess.TimeoutExpired):
+            break
+        if git.returncode == 0:
+            commit, _, dirty = git.stdout.strip().partition("-")
+            return commit, bool(dirty)
+    return None, None

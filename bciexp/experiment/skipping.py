@@ -1,0 +1,83 @@
+"""Skipping a pipeline on a dataset that it does not suit.
+
+In a launch with several datasets, a pipeline that cannot run on one of them is left out there.
+That becomes an error only if the pipeline suits no dataset, or if a dataset is left with none.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+from bciexp.config.experiment import Experiment
+from bciexp.errors import Problem, SettingError
+
+
+def without_pipelines(
+    experiment: Experiment, unsuited: Mapping[str, Sequence[Problem]]
+) -> Experiment:
+    """Skip the ``unsuited`` pipelines, and every ensemble that has one of them as a member."""
+    skipped = {**experiment.skipped, **unsuited}
+    kept = []
+    for pipeline in experiment.pipelines:
+        unsuited_parts = [
+            part.name
+            for part in pipeline.with_members()
+            if part in experiment.pipelines and part.name in unsuited
+        ]
+        if unsuited_parts:
+            skipped[pipeline.name] = unsuited[unsuited_parts[0]]
+        else:
+            kept.append(pipeline)
+    return replace(experiment, pipelines=tuple(kept), skipped=skipped)
+
+
+def require_some_pipeline(experiment: Experiment) -> None:
+    """Refuse a dataset on which every pipeline was skipped, with the reasons of all."""
+    if not experiment.pipelines:
+        problems = (problem for causes in experiment.skipped.values() for problem in causes)
+        raise SettingError(more=dict.fromkeys(problems))
+
+
+def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
+    """Refuse a pipeline that suits no dataset, unless it came from a folder of pipeline files."""
+    first = experiments[0]
+    problems: list[Problem] = []
+    for name, causes in first.skipped.items():
+        is_unused = all(name in experiment.skipped for experiment in experiments)
+        if is_unused and name not in first.optional:
+            problems += causes
+    if problems:
+        raise SettingError(more=dict.fromkeys(problems))
+
+
+@contextmanager
+def errors_on_dataset(experiment: Experiment, *, is_one_of_several: bool) -> Iterator[None]:
+    """Name the dataset in any `SettingError` of the block, if it is one of several.
+
+    An error of the window is moved to the dataset's entry, if that sets a window of its own.
+    """
+    try:
+        yield
+    except SettingError as error:
+        entry = experiment.entry
+        prefix = f"on {entry.dataset.name}, " if is_one_of_several else ""
+        placed = []
+        for problem in error.problems:
+            if problem.place == ("paradigm", "window") and entry.window and not experiment.others:
+                problem = problem._replace(place=(*entry.place, "window"))
+            placed.append(problem._replace(message=prefix + problem.message))
+        error.problems = placed
+        raise
+
+
+def skip_reasons(experiment: Experiment) -> dict[str, str]:
+    """Say why each skipped pipeline was skipped, by its first problem."""
+    return {name: _reason(problems[0]) for name, problems in experiment.skipped.items()}
+
+
+def _reason(problem: Problem) -> str:
+    """Put the step and the setting that a problem is about, if any, before its message."""
+    place = problem.place
+    keys = [key for key in place[2:] if isinstance(key, str) and key != "steps"]
+    is_in_a_step = place[:1] == ("pipelines",) and keys and "steps" in place
+    return f"{'.'.join(keys)}: {problem.message}" if is_in_a_step else problem.message
