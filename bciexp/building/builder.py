@@ -25,7 +25,7 @@ from bciexp.building.estimators import (
 )
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.neural import Network
-from bciexp.neural.models import is_module
+from bciexp.neural.architectures import is_module
 from bciexp.pipeline.library import in_packages, library_class
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.routing import requests_of

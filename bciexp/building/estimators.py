@@ -15,7 +15,7 @@ from sklearn.base import clone
 from sklearn.pipeline import Pipeline as SklearnPipeline
 
 from bciexp.errors import Place, Problems, SettingError, cause_of, under
-from bciexp.neural.models import is_module
+from bciexp.neural.architectures import is_module
 from bciexp.pipeline.library import data_settings, in_packages, library_class
 from bciexp.serialising import is_json
 from bciexp.settings import match_key, shown

@@ -15,7 +15,7 @@ from bciexp.building.estimators import PythonStep, is_estimator, unpack_pipeline
 from bciexp.errors import Place, Problems, SettingError, under
 from bciexp.evaluation.splits import FoldCount
 from bciexp.neural import Network
-from bciexp.neural.models import is_module
+from bciexp.neural.architectures import is_module
 from bciexp.paradigms.layout import Span
 from bciexp.settings import Positive, Setting, Window, check_settings, has_key, match_key, shown
 from bciexp.spec.searches import holds_search, is_search

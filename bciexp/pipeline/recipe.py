@@ -25,9 +25,8 @@ from bciexp.pipeline.library import (
     is_stateless,
     truncates_labels,
 )
-from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.routing import Requests
-from bciexp.pipeline.step import AdaptingStep, Rejection, Scope
+from bciexp.pipeline.step import AdaptingStep, PersonalClassifier, Rejection, Scope
 from bciexp.serialising import is_json, json_safe
 from bciexp.settings import context_of
 from bciexp.spec.pipelines import StepSpec
@@ -86,7 +85,7 @@ class Recipe:
     def adapts(self) -> bool:
         """Whether the step declares that it looks at a person's trials together."""
         if self.is_a(PersonalClassifier):
-            return bool(self.source._adapts_with(self.settings))
+            return bool(self.source.adapts_with(self.settings))
         return self.scope in ("subject", "session")
 
     @property

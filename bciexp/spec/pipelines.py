@@ -221,12 +221,13 @@ def _written_spans(pipeline: PipelineSpec) -> dict[str, Any]:
 
 
 def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
-    """Read a pipeline that has no short forms, such as the result of ``to_json``."""
+    """Read a pipeline that a record has stored, which is the result of ``to_json``."""
+    reader = _Reader(entry, is_stored=True)
     if "ensemble" not in entry:
-        return read_chain(entry)
+        return reader.whole_chain()
     return EnsembleSpec(
-        band=_Reader().value(entry.get("band", INHERITED), ("band",)),
-        window=_Reader().value(entry.get("window", INHERITED), ("window",)),
+        band=entry.get("band", INHERITED),
+        window=entry.get("window", INHERITED),
         causal=entry.get("causal", False),
         seeds=entry.get("seeds", 1),
         members={name: read_pipeline(member) for name, member in entry["ensemble"].items()},
@@ -236,35 +237,40 @@ def read_pipeline(entry: Mapping[str, Any]) -> PipelineSpec:
 
 
 def read_chain(entry: Mapping[str, Any]) -> ChainSpec:
-    """Read a pipeline with ``steps``. One `SettingError` reports all its malformed searches."""
-    reader = _Reader(causal=entry.get("causal", False))
-    chain = reader.chain(entry, ())
-    reader.problems.raise_any()
-    return replace(chain, seeds=entry.get("seeds", 1), grid=entry.get("grid", False))
+    """Read a file's entry in its long form. One `SettingError` has all its malformed searches."""
+    return _Reader(entry, is_stored=False).whole_chain()
 
 
 class _Reader:
-    """Turns plain values into the parts of a spec. It collects faults, and reads on after one."""
+    """Turns the plain values of one entry into a spec. It collects faults, and reads on."""
 
-    def __init__(self, *, causal: bool = False) -> None:
-        self.problems = Problems()
-        self._causal = causal
+    def __init__(self, entry: Mapping[str, Any], *, is_stored: bool) -> None:
+        self._entry = entry
+        self._is_stored = is_stored
+        self._problems = Problems()
 
-    def chain(self, entry: Mapping[str, Any], place: Place) -> ChainSpec:
-        band = self.value(entry.get("band", INHERITED), (*place, "band"))
-        window = self.value(entry.get("window", INHERITED), (*place, "window"))
-        steps = [self.step(step, (*place, "steps", i)) for i, step in enumerate(entry["steps"])]
+    def whole_chain(self) -> ChainSpec:
+        chain = self._chain(self._entry, ())
+        self._problems.raise_any()
+        return replace(
+            chain, seeds=self._entry.get("seeds", 1), grid=self._entry.get("grid", False)
+        )
+
+    def _chain(self, entry: Mapping[str, Any], place: Place) -> ChainSpec:
+        band = self._value(entry.get("band", INHERITED), (*place, "band"))
+        window = self._value(entry.get("window", INHERITED), (*place, "window"))
+        steps = [self._step(step, (*place, "steps", i)) for i, step in enumerate(entry["steps"])]
         return ChainSpec(
             band=band,
             window=window,
-            causal=self._causal,
+            causal=self._entry.get("causal", False),
             steps=tuple(filter(None, steps)),
             place=place,
         )
 
-    def step(self, step: Any, place: Place) -> Any:
+    def _step(self, step: Any, place: Place) -> Any:
         """Read a `ChainItem`. What is no step at all is left for the builder to report."""
-        if is_search(step):
+        if self._is_search(step):
             return self._search(step, place, is_step=True)
         if isinstance(step, str) and step:
             return StepSpec(step, place=place)
@@ -272,34 +278,44 @@ class _Reader:
             return StepSpec("", code=step, place=place)
         [(key, settings)] = step.items()
         if key == "union":
-            branches = (self.chain(b, (*place, "union", i)) for i, b in enumerate(settings))
+            branches = (self._chain(b, (*place, "union", i)) for i, b in enumerate(settings))
             return UnionSpec(tuple(branches))
         name = str(key)
-        if is_search(settings) or (holds_search(settings) and not isinstance(settings, Mapping)):
+        if self._is_search(settings) or (isinstance(settings, list) and holds_search(settings)):
             cause = "a search stands for one setting, as in {n_filters: {search: int, ...}}"
-            self.problems.add(cause, *place, name)
+            self._problems.add(cause, *place, name)
             return None
-        settings = self.value({} if settings is None else settings, (*place, name))
+        settings = self._value({} if settings is None else settings, (*place, name))
         return StepSpec(name, settings, code=None if isinstance(key, str) else key, place=place)
 
-    def value(self, value: Any, place: Place) -> Any:
+    def _value(self, value: Any, place: Place) -> Any:
         """Put a `Search` in place of each search in a value. Without one, it stays as it is."""
-        if is_search(value):
+        if self._is_search(value):
             return self._search(value, place, is_step=False)
         if not holds_search(value):
             return value
         if isinstance(value, Mapping):
-            return {key: self.value(item, (*place, key)) for key, item in value.items()}
-        return [self.value(item, (*place, index)) for index, item in enumerate(value)]
+            return {key: self._value(item, (*place, key)) for key, item in value.items()}
+        return [self._value(item, (*place, index)) for index, item in enumerate(value)]
+
+    def _is_search(self, value: Any) -> bool:
+        if not self._is_stored or not is_search(value):
+            return is_search(value)
+        # A record spells out the settings of a user's estimator, and one may be called `search`.
+        try:
+            read_dimension(value)
+        except SettingError:
+            return False
+        return True
 
     def _search(self, written: Mapping[str, Any], place: Place, *, is_step: bool) -> Search | None:
-        with self.problems.under(*place):
+        with self._problems.under(*place):
             dimension = read_dimension(written)
             if not isinstance(dimension, Choice):
                 if is_step:
                     raise SettingError("a whole step can only be searched with `search: choice`")
                 return Search(written, dimension, place=place)
-            read_option = self.step if is_step else self.value
+            read_option = self._step if is_step else self._value
             options = tuple(
                 None if option is None else read_option(option, (*place, "of", index))
                 for index, option in enumerate(dimension.of)

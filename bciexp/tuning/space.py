@@ -24,9 +24,10 @@ from bciexp.spec.pipelines import (
     INHERITED,
     ChainItem,
     ChainSpec,
+    PipelineSpec,
     StepSpec,
     UnionSpec,
-    read_chain,
+    read_pipeline,
     searches_in,
     substitute,
 )
@@ -133,9 +134,9 @@ class Space:
         return self.builder.pipeline(self._spec_at({}, chain))
 
     @cached_property
-    def recorded_spec(self) -> ChainSpec:
+    def recorded_spec(self) -> PipelineSpec:
         """The spec as a record stores it: steps without a search have their defaults added."""
-        return read_chain(self._with_defaults(self.chain).to_json())
+        return read_pipeline(self._with_defaults(self.chain).to_json())
 
     def _with_defaults(self, chain: ChainSpec) -> ChainSpec:
         steps: list[ChainItem] = []
@@ -224,7 +225,7 @@ class TunedPipeline(Pipeline):
         variant_keys = [variant.key for variant in self.variants()]
         return digest(variant_keys, searches, *(["grid"] if self.is_grid else []))
 
-    def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> ChainSpec:
+    def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
         return self.space.recorded_spec
 
     def variants(self) -> list[Pipeline]:

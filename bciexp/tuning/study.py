@@ -67,9 +67,9 @@ class Study:
         for number in count(2):
             with stored_study(storage, name, self._directions) as stored:
                 stored.name_objectives(self.tuning.objectives)
+                search = _SearchLoop(self, stored)
                 begun = stored.begun
                 announce(StudyBegan(name, begun))
-                search = _SearchLoop(self, stored)
                 search.run()
             importance = _importance(search.in_memory)
             history = History(name, self.tuning.objectives, search.counted, importance, begun)

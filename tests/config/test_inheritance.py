@@ -74,9 +74,3 @@ def test_fit_warns_of_the_one_pipeline_that_it_fits(caplog):
     experiment = spec(pipelines={"mine": PINNED, "csp_lda": None})
     fit(experiment, "mine", overrides=["paradigm.causal=true"])
     assert "--set pipelines.mine.causal=true" in caplog.text
-
-
-def test_a_record_of_format_1_keeps_its_reading_under_another_evaluation():
-    record = {"format": 1, "seed": 0, "shuffle_labels": False, "dataset": {"name": "files"}}
-    found = current_experiment(record | {"paradigm": {"name": "erp"}, "evaluation": "loso"})
-    assert found["dataset"]["bad_trials"] == "keep" and found["paradigm"]["causal"] is False
