@@ -7,7 +7,6 @@ import yaml
 
 from bciexp.building.file_entries import runnable_entry
 from bciexp.config.experiment import parse
-from bciexp.migrations.experiments import current_experiment
 from tests.support import fit, spec, write
 from tests.support.searches import FILTERS, searching, tune
 
