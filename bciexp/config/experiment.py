@@ -5,7 +5,7 @@ The sections with more to them have modules of their own. `bciexp.experiment` ta
 """
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BeforeValidator, Field
@@ -21,7 +21,7 @@ from bciexp.evaluation import EVALUATIONS, Evaluation
 from bciexp.evaluation.across import Holdout
 from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.metrics import METRICS
-from bciexp.findings import Finding, lines
+from bciexp.findings import Finding
 from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_experiment
 from bciexp.online.options import Replay
 from bciexp.paradigms.paradigm import Paradigm
@@ -179,35 +179,6 @@ class Experiment:
             published=self.published,
             chosen_on=self.chosen_on,
         )
-
-    # SHIM from here to the end of the class
-    places: InitVar[Any] = None
-
-    def __post_init__(self, places: Any) -> None:  # SHIM
-        for pipeline, place in zip(self.pipelines, places or (), strict=False):
-            if pipeline.name not in self.place_of:
-                object.__setattr__(self, "place_of", {**self.place_of, pipeline.name: place})
-
-    def resolved(self, subjects: Any) -> dict[str, Any]:  # SHIM
-        return self.spec(subjects).to_json()
-
-    @property
-    def notes(self) -> list[str]:  # SHIM
-        return lines(self.findings, "warning")
-
-    @property
-    def remarks(self) -> list[str]:  # SHIM
-        return lines(self.findings, "remark")
-
-    @property
-    def sections(self) -> dict[str, Any]:  # SHIM
-        return {
-            "paradigm": self.paradigm_spec.to_json(),
-            "evaluation": self.evaluation_spec.to_json(),
-        }
-
-
-Experiment.places = property(lambda e: tuple(e.place_of[p.name] for p in e.pipelines))  # type: ignore  # SHIM
 
 
 def parse(

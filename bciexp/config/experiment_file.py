@@ -85,7 +85,8 @@ class ExperimentFile:
             return False
         # A pipeline may follow one edge only, as one with `lengths` follows the window's start.
         try:
-            unchanged = self._reopened(other_overrides).experiments()
+            source = load(self.path_or_mapping, other_overrides)
+            unchanged = replace(self, source=source).experiments()
         except BciexpError:
             return True
         for other in unchanged:
@@ -93,9 +94,6 @@ class ExperimentFile:
                 before = _values_by_pipeline(other.pipelines, key)
                 return all(before.get(name, now) == now for name, now in values_now.items())
         return True
-
-    def _reopened(self, overrides: Sequence[str]) -> Self:
-        return self.open(self.path_or_mapping, overrides, data=self.data, own=self.user_code)
 
 
 def _sets_paradigm_key(override: str, key: str) -> bool:
