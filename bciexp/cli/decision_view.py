@@ -1,4 +1,4 @@
-"""A live session's decisions at the terminal."""
+"""Showing the decisions of `bciexp live` at the terminal, as they are made."""
 
 import logging
 import shutil
@@ -12,55 +12,63 @@ from bciexp.errors import counted
 if TYPE_CHECKING:
     from bciexp.online.stream import Decision
 
-_CLEAR = "\r\x1b[K"  # erases the line
-_BAR_WIDTH, _MOST_CLASSES = 10, 4
+_ERASE_LINE = "\r\x1b[K"
+_BAR_WIDTH = 10
+_MOST_CLASSES = 4  # whose evidence is shown
 
 
 class DecisionView:
-    """A pipe gets a line for each decision. A terminal keeps those with a command, and the last."""
+    """Prints decisions. Use it as a context manager, so that log messages do not garble them.
+
+    A pipe gets a line for each decision. On a terminal, a decision with a command keeps its line,
+    and any other is overwritten by the next.
+    """
 
     def __init__(self, classes: Sequence[str]) -> None:
-        self._classes = ["".join(filter(str.isprintable, name)) for name in classes]
-        self._shown = dict(zip(classes, self._classes, strict=True))
+        self._printable = {name: "".join(filter(str.isprintable, name)) for name in classes}
         self._is_terminal = sys.stdout.isatty()
-        self._n_decisions = self._n_commands = 0
+        self._erase = _ERASE_LINE if self._is_terminal else ""
+        self._n_decisions = 0
+        self._n_commands = 0
 
     def __enter__(self) -> None:
-        logging.getLogger("bciexp").addFilter(self._clear)
+        logging.getLogger("bciexp").addFilter(self._erase_before_message)
 
     def __exit__(self, *_: object) -> None:
-        logging.getLogger("bciexp").removeFilter(self._clear)
-        self._clear()
+        logging.getLogger("bciexp").removeFilter(self._erase_before_message)
+        _write(self._erase)
 
     def show(self, decision: "Decision") -> None:
         self._n_decisions += 1
         self._n_commands += decision.command is not None
-        width = max(map(len, self._classes))
-        start = f"{decision.time_s:9.2f} s  {self._shown[decision.predicted]:{width}}  "
-        command = f"  COMMAND {self._shown[decision.command]}" if decision.command else ""
-        shares = list(zip(self._classes, decision.evidence.tolist(), strict=True))
+        names = self._printable.values()
+        width = max(map(len, names))
+        start = f"{decision.time_s:9.2f} s  {self._printable[decision.predicted]:{width}}  "
+        shares = list(zip(names, decision.evidence.tolist(), strict=True))
         if len(shares) > _MOST_CLASSES:
             shares = sorted(shares, key=lambda pair: -pair[1])[:_MOST_CLASSES]
-        if self._is_terminal and not command:
-            bars = (
-                f"{name} {'#' * round(_BAR_WIDTH * share):.<{_BAR_WIDTH}}" for name, share in shares
-            )
-            line = start + "  ".join(bars)
-            self._write(_CLEAR + line[: shutil.get_terminal_size().columns - 1])
+        if self._is_terminal and not decision.command:
+            line = start + "  ".join(f"{name} {_bar(share)}" for name, share in shares)
+            _write(self._erase + line[: shutil.get_terminal_size().columns - 1])
             return
         numbers = "  ".join(f"{name} {share:.3f}" for name, share in shares)
-        self._write(f"{_CLEAR if self._is_terminal else ''}{start}{numbers}{command}\n")
+        command = f"  COMMAND {self._printable[decision.command]}" if decision.command else ""
+        _write(f"{self._erase}{start}{numbers}{command}\n")
 
     def summary(self) -> str:
-        return (
-            f"{counted(self._n_decisions, 'decision')} and {counted(self._n_commands, 'command')}."
-        )
+        decisions = counted(self._n_decisions, "decision")
+        return f"{decisions} and {counted(self._n_commands, 'command')}."
 
-    def _clear(self, *_: object) -> bool:
-        """Before a message, so that no old decision stands beside it."""
-        self._write(_CLEAR if self._is_terminal else "")
+    def _erase_before_message(self, record: logging.LogRecord) -> bool:
+        """Erase the last decision, as a log filter that lets every message pass."""
+        _write(self._erase)
         return True
 
-    def _write(self, text: str) -> None:
-        with suppress(OSError):  # decoding goes on without its terminal
-            print(text, end="", flush=True)
+
+def _bar(share: float) -> str:
+    return ("#" * round(_BAR_WIDTH * share)).ljust(_BAR_WIDTH, ".")
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):  # decoding goes on without its terminal
+        print(text, end="", flush=True)

@@ -1,8 +1,9 @@
-"""``bciexp fit`` and ``bciexp predict``."""
+"""The commands ``bciexp fit`` and ``bciexp predict``: their flags, and what they print."""
 
 import shlex
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +12,9 @@ from bciexp.cli.launching import launching
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, without_secrets
 from bciexp.outputs import LABELS
+
+if TYPE_CHECKING:
+    from bciexp.models.model import Model
 
 
 def fit(
@@ -30,8 +34,6 @@ def fit(
     """Train a pipeline on all labelled trials, and save the model."""
     with launching(tracking, resumes=not no_cache):
         from bciexp.experiment.fit import fit_model
-        from bciexp.report.cells import duration
-        from bciexp.report.replay import rule_text, threshold_meaning
         from bciexp.tracking.store import Store
 
         fitted = fit_model(
@@ -46,23 +48,31 @@ def fit(
             cache=not no_cache,
             offline=offline,
         )
-    measured = fitted.about["measured"]
-    say(f"{fitted}\nTrained on {measured['n_train']} trials. None is left to score it on.")
+    _describe(fitted)
+    print(f"Model:  {model}")
+    if run_id := fitted.record.run_id:
+        store = without_secrets(Store.at(tracking).url)
+        say(f"MLflow: runs:/{run_id}/model\n        with MLFLOW_TRACKING_URI={shlex.quote(store)}")
+
+
+def _describe(model: "Model") -> None:
+    """Say what a new model is, how fast it is, and how it makes commands."""
+    from bciexp.models.stream_settings import has_chosen_threshold
+    from bciexp.report.cells import duration
+    from bciexp.report.replay import rule_text, threshold_meaning
+
+    measured = model.record.measured
+    say(f"{model}\nTrained on {measured['n_train']} trials. None is left to score it on.")
     if "latency_s" in measured:
         p99 = duration(measured["latency_p99_s"])
         say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {p99}).")
-    if rule := fitted.about.get("replay"):
+    if rule := model.record.replay:
         say(f"As a stream: {rule_text(rule)}.\n{threshold_meaning(rule)}")
-        asked = fitted.about["experiment"].get("replay", {}).get("threshold")
-        if not isinstance(asked, int | float):
+        if has_chosen_threshold(model.record):
             say(
                 "The threshold was chosen on the training runs, for the most hits with false "
                 f"commands at up to {rule['false_per_minute']:g} a minute."
             )
-    print(f"Model:  {model}")
-    if run_id := fitted.about.get("run_id"):
-        store = without_secrets(Store.at(tracking).url)
-        say(f"MLflow: runs:/{run_id}/model\n        with MLFLOW_TRACKING_URI={shlex.quote(store)}")
 
 
 def predict(
@@ -98,11 +108,10 @@ def predict(
 ) -> None:
     """Label the trials of new recordings."""
     LABELS.check(out, [model, source, calibration, submission])
-    from bciexp.config.source import dataset_settings
-    from bciexp.models import labelling
+    from bciexp.config.overrides import dataset_settings
     from bciexp.models.inputs import open_input
+    from bciexp.models.labelling import accuracy_line, label_trials, submission_table
     from bciexp.models.model import load_model
-    from bciexp.report.accuracy import accuracy_line
     from bciexp.report.files import csv_text
 
     if submission and (calibration or events or every):
@@ -114,19 +123,21 @@ def predict(
     if every is not None and adapt is None:  # the windows along a run are those of a stream
         adapt = True
     models = [load_model(path, device=device) for path in (model, submission) if path]
-    given = dataset_settings(settings or [])
-    reading = given.values, options.listed(events), every
-    with given.locating():
-        sources = [open_input(loaded, source, *reading) for loaded in models]
+    reading = dataset_settings(settings or [])
+    open_for = partial(
+        open_input, settings=reading.values, events=options.listed(events), every=every
+    )
+    with reading.locating():
+        sources = [open_for(loaded, source) for loaded in models]
         if submission:
-            table = labelling.submission(models, sources)
+            table = submission_table(models, sources)
         else:
-            calibrating = open_input(models[0], calibration, *reading) if calibration else None
-            table = labelling.label_trials(
+            calibrating = open_for(models[0], calibration) if calibration else None
+            table = label_trials(
                 models[0], sources[0], calibrating, with_labels=with_labels, adapt=adapt
             )
     LABELS.write(out, csv_text(table))
-    simulated = sources[0].dataset.simulated or any(loaded.about["simulated"] for loaded in models)
+    simulated = sources[0].dataset.simulated or any(loaded.record.simulated for loaded in models)
     say(f"Wrote {len(table)} predictions to {out}{' (SIMULATED DATA)' if simulated else ''}.")
     if not submission and (line := accuracy_line(table)):
         say(line)

@@ -1,8 +1,7 @@
-"""``bciexp replay`` and ``bciexp live``."""
+"""The commands ``bciexp replay`` and ``bciexp live``: their flags, and what they print."""
 
 import math
 import re
-from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -10,20 +9,19 @@ from typer import Argument, Option
 
 import bciexp.cli.options as options
 from bciexp.cli.printing import say
-from bciexp.errors import BciexpError, SettingError, listing
+from bciexp.errors import BciexpError, SettingError
 from bciexp.outputs import REPLAY
 
 if TYPE_CHECKING:
     from bciexp.models.model import Model
-    from bciexp.online.options import Replay
-    from bciexp.online.rule import Rule
-    from bciexp.online.scorer import Streamable
-    from bciexp.online.stream import Decision
+    from bciexp.online.rule import Replay, Rule
+    from bciexp.report.replay_report import ReplayReport
 
 _AS_FITTED = " [default: the model's]"
 
 
 def _seconds(text: str) -> Any:
+    """Make a flag in seconds that overrides one of the model's settings."""
     return Option(metavar="SECONDS", help=text + _AS_FITTED)
 
 
@@ -73,83 +71,87 @@ def replay(
     if to_lsl is not None:
         if out:
             raise BciexpError("--to-lsl decodes nothing, so it has no --out. Use `bciexp live`")
-        given = settings or []
-        return _play(to_lsl, model if source else None, source or model, speed, network, given)
+        # Here MODEL may be left out, and then the first argument is the input.
+        model_path, source = (model, source) if source else (None, model)
+        _play_to_lsl(to_lsl, source, model_path, settings or [], speed=speed, network=network)
+        return
     if source is None or out is None or speed != 1 or network:
         raise BciexpError(
             "use `bciexp replay MODEL INPUT --out DIR`, or `bciexp replay INPUT --to-lsl NAME`"
         )
     if (out / "about.json").exists():
         raise BciexpError(f"{out} holds the results of an experiment. Choose another --out")
-    changes = {"every": every, "cued": cued, "threshold": threshold, "gather": gather}
-    changes |= {"dwell": dwell, "refractory": refractory, "task": task}
-    return _replay(model, source, out, changes, options.listed(events), device, settings or [])
 
-
-def _replay(
-    path: Path,
-    source: Path,
-    out: Path,
-    changes: dict[str, Any],
-    events: list[str],
-    device: str,
-    settings: list[str],
-) -> None:
-    from bciexp.config.source import dataset_settings
-    from bciexp.engine.pool import one_thread
+    from bciexp.config.overrides import dataset_settings
+    from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model
     from bciexp.models.replaying import replay_input
-    from bciexp.models.streaming import stored_values
-    from bciexp.report.replay import LEGEND
+    from bciexp.models.stream_settings import stored_values
     from bciexp.report.replay_report import FILES, ReplayReport
-    from bciexp.report.terminal import new_console, table_of
 
-    REPLAY.check_folder(out, FILES, [path, source])
-    model, given = load_model(path, device=device), dataset_settings(settings)
-    _, section, rule = _stream_settings(model, changes, events)
-    with given.locating(), one_thread():
-        opened = open_input(model, source, given.values, events, None, needs_cues=rule.cued)
-        replayed, trained_on = replay_input(model, opened, section, rule)
-    warnings = [
-        f"{listing(trained_on, 3)} trained this model, so these scores say nothing of new runs"
-    ]
-    simulated = opened.dataset.simulated or model.about["simulated"]
-    name = model._decoder.fitted.pipeline.name
+    REPLAY.check_folder(out, FILES, [model, source])
+    loaded = load_model(model, device=device)
+    reading = dataset_settings(settings or [])
+    codes = options.listed(events)
+    section, rule = _stream_settings(
+        loaded,
+        codes,
+        every=every,
+        cued=cued,
+        threshold=threshold,
+        gather=gather,
+        dwell=dwell,
+        refractory=refractory,
+        task=task,
+    )
+    with reading.locating(), one_thread():
+        opened = open_input(loaded, source, reading.values, events=codes, needs_cues=rule.cued)
+        replayed, findings = replay_input(loaded, opened, section, rule)
     report = ReplayReport(
-        name, replayed, stored_values(section, rule), simulated, warnings if trained_on else []
+        name=loaded.fitted.pipeline.name,
+        replayed=replayed,
+        settings=stored_values(section, rule),
+        simulated=opened.dataset.simulated or loaded.record.simulated,
+        warnings=list(map(str, findings)),
     )
     REPLAY.write_folder(out, report.files())
-    say(f"{name}{' (SIMULATED DATA)' if simulated else ''}: {report.description}\n")
+    _print_report(report)
+    say(f"Wrote decisions.csv, replay.csv and replay.html to {out}.")
+
+
+def _print_report(report: "ReplayReport") -> None:
+    from bciexp.report.replay import LEGEND
+    from bciexp.report.terminal import new_console, table_of
+
+    say(f"{report.name}{' (SIMULATED DATA)' if report.simulated else ''}: {report.description}\n")
     if report.rows:
         new_console().print(table_of(report.rows, 1))
         say(f"\n{LEGEND}\n")
     say("\n".join([*report.paragraphs, *(f"{text}." for text in report.warnings)]))
-    say(f"Wrote decisions.csv, replay.csv and replay.html to {out}.")
 
 
-def _play(
-    name: str, model: Path | None, source: Path, speed: float, network: bool, settings: list[str]
+def _play_to_lsl(
+    name: str, source: Path, model: Path | None, settings: list[str], *, speed: float, network: bool
 ) -> None:
-    from bciexp.config.source import dataset_settings
+    """Send recordings as an LSL stream. A model only lends the settings to read them with."""
+    from bciexp.config.overrides import dataset_settings
     from bciexp.models.inputs import input_without_model, open_input
     from bciexp.models.model import load_model
     from bciexp.models.replaying import read_continuous_run
-    from bciexp.online.lsl import configure
-    from bciexp.online.player import play
+    from bciexp.online.lsl import configure, play
 
     if not 1 <= speed < math.inf or not name.strip():
         raise BciexpError("--to-lsl needs a name for the stream, and --speed must be 1 or more")
-    given = dataset_settings(settings)
-    with given.locating():
+    reading = dataset_settings(settings)
+    with reading.locating():
         if model is None:
-            opened = input_without_model(source, given.values)
+            opened = input_without_model(source, reading.values)
         else:
-            opened = open_input(load_model(model), source, given.values, [], None, needs_cues=False)
-        say(configure(network))
-        seconds = play(
-            name, ((run, read_continuous_run(opened, run)) for run in opened.runs), speed
-        )
+            opened = open_input(load_model(model), source, reading.values, needs_cues=False)
+        say(configure(network=network))
+        recordings = ((run, read_continuous_run(opened, run)) for run in opened.runs)
+        seconds = play(name, recordings, speed)
     say(f"Played {seconds:.0f} s{' of SIMULATED DATA' if opened.dataset.simulated else ''}.")
 
 
@@ -190,26 +192,30 @@ def live(
     """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
     from bciexp.data.units import unit_named
-    from bciexp.engine.pool import one_thread
     from bciexp.engine.signals import stop_requests
+    from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
-    from bciexp.online.live import Live, LiveSettings, Publisher
-    from bciexp.online.lsl import configure
-    from bciexp.online.recorder import Recorder
+    from bciexp.online.live import LiveSettings, open_live
     from bciexp.report.replay import rule_text, threshold_meaning
 
     if unit is not None and unit_named(unit) is None:
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")
     if not (gap > 0 and (wait is None or wait > 0)):
         raise BciexpError("--gap and --wait must be seconds above 0")
-    loaded, codes = load_model(model, device=device), options.listed(events)
-    changes = {"every": every, "cued": cued, "threshold": threshold, "gather": gather}
-    changes |= {"dwell": dwell, "refractory": refractory}
-    decoder, _, rule = _stream_settings(loaded, changes, codes)
-    if rule.cued and not markers:
-        raise BciexpError("this model decides after each cue. Name their stream with --markers")
-    source = LiveSettings(
+    loaded = load_model(model, device=device)
+    codes = options.listed(events)
+    _, rule = _stream_settings(
+        loaded,
+        codes,
+        every=every,
+        cued=cued,
+        threshold=threshold,
+        gather=gather,
+        dwell=dwell,
+        refractory=refractory,
+    )
+    settings = LiveSettings(
         name=stream,
         channels=options.listed(channels) or None,
         unit=unit_named(unit),
@@ -217,44 +223,37 @@ def live(
         cues=codes or cue_codes(loaded),
         gap_s=gap,
         wait_s=wait or math.inf,
+        publish=publish,
+        record=record,
+        network=network,
     )
     view = DecisionView(loaded.classes)
-    with ExitStack() as stack, stop_requests() as stops:
-        recorder = stack.enter_context(closing(Recorder(record))) if record else None
-        reach = configure(network)
-        publisher = Publisher(publish, loaded.classes)
+    with stop_requests() as stops, open_live(loaded, rule, settings) as session:
         say(f"{loaded}, with {rule_text(vars(rule))}. {threshold_meaning(vars(rule))}")
-        say(f"Publishing {' and '.join(publisher.names)}. {reach} Ctrl-C ends.")
-
-        def decided(decision: "Decision") -> None:
-            publisher(decision)
-            view.show(decision)
-
+        say(f"Publishing {' and '.join(session.published)}. {session.reach} Ctrl-C ends.")
         with one_thread(), view:
-            Live(decoder, rule, source, recorder).run(decided, stops)
+            session.run(view.show, stops)
     say(view.summary())
-    if recorder and not recorder.is_empty:
+    if session.has_recorded:
         say(
             f"Recorded {record}. `bciexp replay` with the same model and flags repeats the session."
         )
 
 
-def _stream_settings(
-    model: "Model", changes: dict[str, Any], events: list[str]
-) -> tuple["Streamable", "Replay", "Rule"]:
-    """As `stream_settings`, with errors that name the flags."""
-    from bciexp.models.streaming import stream_settings, streamable
+def _stream_settings(model: "Model", events: list[str], **flags: Any) -> tuple["Replay", "Rule"]:
+    """Apply the flags to a model's stream settings, with errors that name the flag at fault."""
+    from bciexp.models.stream_settings import stream_settings
 
-    decoder = streamable(model._decoder)
     try:
-        section, rule = stream_settings(model._decoder, model.about, changes)
+        section, rule = stream_settings(model, model.record, **flags)
     except SettingError as error:
         problem = error.problems[0]
-        number_only = re.sub(r"(,| or) ('auto'|a search)", "", problem.message)
-        raise BciexpError(f"--{problem.place[0]} {number_only}") from None
+        # An experiment file may have more than a number here, but a flag may not.
+        message = re.sub(r"(,| or) ('auto'|a search)", "", problem.message)
+        raise BciexpError(f"--{problem.place[0]} {message}") from None
     if events and not rule.cued:
         raise BciexpError(
             "--events names the cues to decide after, so it needs --cued. To say which events are "
             "which class, use --set events={T1: left_hand}"
         )
-    return decoder, section, rule
+    return section, rule

@@ -14,11 +14,10 @@ from cachetools import LRUCache
 
 from bciexp.dsp import Array
 from bciexp.errors import FATAL
-from bciexp.evaluation.calibration import CalibrationSplit, calibrates
 from bciexp.evaluation.inner import can_hold_out, inner_splits
 from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
 from bciexp.evaluation.stretches import training_stretches
-from bciexp.events import within
+from bciexp.evaluation.training_size import CalibrationSplit, calibrates
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import USES_OTHER_TRIALS, Block
 from bciexp.pipeline.fitted import FittedPipeline
@@ -32,6 +31,7 @@ from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
+from bciexp.progress_events import within
 
 AllAtOnce = Callable[[Pipeline], list[Prediction] | None]
 """Gives a pipeline's predictions on several folds together, or None if it has no way to."""
@@ -57,7 +57,7 @@ class FoldRunner:
     ) -> tuple[FittedPipeline, Prediction]:
         """Fit on the split's training trials, and predict its test trials."""
         walk = self.walk(is_outer=is_outer)
-        training = self._training(split.general, split.unit, split.repeat)
+        training = self._training(split.source_train, split.unit, split.repeat)
         fitted = walk.fit(self.as_run(pipeline), training)
         if isinstance(split, CalibrationSplit) and calibrates(split):
             fitted = self.calibrate(walk, fitted, split)
@@ -94,7 +94,7 @@ class FoldRunner:
         if set(self.trials.labels[split.train]) - set(person.classes):
             return None  # it could never name that class, which would pass for a gain of transfer
         try:
-            with warnings.catch_warnings(action="ignore"), within(aside=True):
+            with warnings.catch_warnings(action="ignore"), within(is_inner_fit=True):
                 fitted = walk.fit(self.as_run(pipeline), person)
                 fitted = with_starting_references(walk, fitted, person.rows)
                 return walk.predict(fitted, Rows(self.trials, split.test, "test"))
@@ -128,7 +128,7 @@ class FoldRunner:
 
     def _refit(self, walk: Walk, split: CalibrationSplit, pipeline: Pipeline) -> FittedPipeline:
         """Fit on the other subjects' trials and the calibration trials, which weigh more."""
-        others = self._training(split.general, split.unit, split.repeat)
+        others = self._training(split.source_train, split.unit, split.repeat)
         rows = np.union1d(walk.without_rejected(pipeline, others).rows.index, split.calibration)
         weights = np.where(np.isin(rows, split.calibration), split.weight, 1)
         training = replace(self._training(rows, split.unit, split.repeat), weights=weights)

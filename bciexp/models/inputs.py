@@ -1,17 +1,21 @@
-"""Finding the trials to label, in a recording or in a dataset's folder."""
+"""Finding and reading the recordings that a user gives to a saved model.
+
+The input of `bciexp predict` and `bciexp replay` is a file or a folder. If it holds files of the
+published dataset that trained the model, that dataset reads them. Any other files are read as a
+user's own, with the settings of training as far as they suit. `input_cues.py` picks their cues.
+"""
 
 import logging
-import math
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from bciexp.data.channel_choice import reasons_text
-from bciexp.data.events import labelled, only, relabelled
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets import DATASETS, get_dataset
 from bciexp.datasets.continuous_part import settings_to_read_continuous_part
@@ -19,122 +23,109 @@ from bciexp.datasets.derived import relabelled_as
 from bciexp.datasets.file_choice import possible_recordings
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.user_files import Files
-from bciexp.dsp.filters import sample_range
 from bciexp.errors import BciexpError, DataError, MissingFiles, counted, listing
+from bciexp.findings import log_findings
+from bciexp.models.input_cues import (
+    read_with_all_events,
+    read_with_cues,
+    read_with_known_cues,
+    with_even_cues,
+)
 from bciexp.models.model import Model
-from bciexp.online.options import IDLE_NAMES
 from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
-_PLAIN = {".csv", ".mat", ".txt"}
-_WITHOUT_EVENTS: dict[str, Any] = {"needs_events": False, "event_column": None}
+_GENERAL_SUFFIXES = {".csv", ".mat", ".txt"}  # of files that may hold other things than signals
 
 
 @dataclass(frozen=True)
 class Input:
-    """The runs to label. ``read`` gives a cue its class where that is known, or an empty label."""
+    """The runs that a model is given.
+
+    ``read`` returns a run with its cues, each labelled with its class if that is known, or with "".
+    """
 
     dataset: FolderDataset
     runs: Sequence[Run]
     read: Callable[[Run], Recording]
 
-    def read_aloud(self, run: Run) -> Recording:
-        """Read a run, and log what its reader has to say."""
+    def read_and_log(self, run: Run) -> Recording:
+        """Read a run, and log its reader's findings."""
         recording = self.read(run)
-        for remark in recording.reading.remarks:
-            _log.info(f"{run}: {remark}")
-        for note in recording.notes:
-            _log.warning(f"{run}: {note}")
+        log_findings(finding.at(str(run)) for finding in recording.findings)
         return recording
 
     def person(self, run: Run) -> tuple[Subject, object]:
-        """Equal for the runs that a model adapts to together: without a pattern, a file's."""
+        """Return a key that is equal for runs of one person. In doubt, each file is a person."""
         files = self.dataset
-        is_unknown = isinstance(files, Files) and not files.pattern and files.subject_doubt
-        return run.subject, run.path if is_unknown else None
+        is_in_doubt = isinstance(files, Files) and not files.pattern and files.subject_doubt
+        return run.subject, run.path if is_in_doubt else None
 
 
 def open_input(
     model: Model,
     path: Path,
     settings: Mapping[str, Any],
-    events: Sequence[str],
-    every: float | None,
     *,
+    events: Sequence[str] = (),
+    every: float | None = None,
     needs_cues: bool = True,
 ) -> Input:
-    """Files that the model's own dataset knows are read by it, and any others as ``files``.
+    """Find the runs in a file or a folder, and the way to read them for a model.
 
-    Without ``needs_cues``, a run keeps only the cues whose class is known, and may have none.
+    Parameters
+    ----------
+    settings : the user's changes to the settings of the reader
+    events : the codes of the events that are cues
+    every : if given, the events are ignored, and there is a cue at every so many seconds
+    needs_cues : if false, a run keeps only the cues whose class is known, and may have none
     """
     _require_exists(path)
-    trained = model.about["experiment"]["dataset"]
-    known = settings_of(DATASETS[name]) if (name := trained["name"]) in DATASETS else {}
-    inherited = {k: v for k, v in trained.items() if k in known and k not in ("parts", "root")}
-    if known and not needs_cues:
-        inherited |= settings_to_read_continuous_part(DATASETS[name])
-    renamed = _renamed_classes(trained.get("classes") if "classes" not in known else None)
-    # The files' own names for the model's classes.
-    classes = [k for k, v in renamed.items() if v in model.classes]
-    classes += [label for label in model.classes if label not in {*renamed, *renamed.values()}]
-
-    def opened(dataset: FolderDataset, runs: list[Run], read: Callable[[Run], Recording]) -> Input:
-        return Input(dataset, runs, lambda run: relabelled_as(read(run), renamed))
-
-    # A setting that only the reader of users' files has asks for that reader.
-    is_for_files = any(key not in known and key in settings_of(Files) for key in settings)
-    is_published = name != "files" and known and issubclass(DATASETS[name], FolderDataset)
-    if (
-        is_published
-        and not is_for_files
-        and (found := _published_runs(name, inherited | dict(settings), path, classes))
-    ):
-        if events:
-            raise BciexpError(f"--events is for files of your own, and {name} has its cues")
-        dataset, runs = found
-        return opened(dataset, runs, lambda run: _with_even_cues(model, dataset.read(run), every))
-    inherited = inherited if name == "files" else {}
-    files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
-    if every is not None:
-        files.options = replace(files.options, needs_events=False)
-    runs = _runs_to_read(files, is_models_pattern="pattern" not in settings)
-    is_rate_known = "sfreq" in settings  # the user has given it, or has been warned
-
-    def read(run: Run) -> Recording:
-        nonlocal is_rate_known
-        if needs_cues:
-            recording = _with_cues(model, classes, files, run, events, every)
+    trained_on = model.record.experiment.tested_dataset.name
+    inherited = _inherited_settings(model, needs_cues=needs_cues)
+    source = _open_as_published(model, path, inherited, settings)
+    if source is not None and events:
+        raise BciexpError(f"--events is for files of your own, and {trained_on} has its cues")
+    if source is None:
+        inherited = inherited if trained_on == "files" else {}
+        files = _reader_of_files(model, inherited, {**settings, "root": path}, events)
+        class_of_code = _class_of_code(model, files)
+        read: Callable[[Run], Recording]
+        if every is not None:
+            files.options = replace(files.options, needs_events=False)
+            read = files.as_stored
+        elif needs_cues:
+            read = partial(read_with_cues, files, class_of_code=class_of_code, events=events)
         else:
-            recording = _with_known_cues(model, classes, files, run)
-        if recording.reading.is_rate_assumed and not is_rate_known:
-            is_rate_known = True
-            _log.warning(
-                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
-                "training. If they are not, use --set sfreq=HZ"
-            )
-        return recording
+            read = partial(read_with_known_cues, files, class_of_code=class_of_code)
+        runs = _runs_of(files, is_models_pattern="pattern" not in settings)
+        source = Input(files, runs, read if "sfreq" in settings else _warning_of_rate(read))
 
-    return opened(files, runs, read)
+    def read_for_model(run: Run) -> Recording:
+        recording = source.read(run)
+        if every is not None:
+            recording = with_even_cues(recording, model.window, every)
+        return relabelled_as(recording, _renamed_classes(model))
+
+    return replace(source, read=read_for_model)
 
 
 def input_without_model(path: Path, settings: Mapping[str, Any]) -> Input:
-    """Files with all their events, for no model."""
+    """Find the runs in a file or a folder, to be read with all their events."""
     _require_exists(path)
     files = _files({**settings, "root": path})
-    return Input(
-        files,
-        _runs_to_read(files),
-        lambda run: _with_all_events(files, run),
-    )
+    return Input(files, _runs_of(files), partial(read_with_all_events, files))
 
 
 def cue_codes(model: Model) -> list[str]:
-    """What the cues of its classes are called, here and in the files of its training."""
-    trained = model.about["experiment"]["dataset"]
-    renamed = _renamed_classes(trained.get("classes"))
-    labels = {**renamed, **(trained.get("events") or {})}
-    known = (code for code, label in labels.items() if renamed.get(label, label) in model.classes)
-    return [*model.classes, *known]
+    """Return the codes that a marker may have to be a cue: the classes, and their event codes."""
+    trained = model.record.experiment.tested_dataset
+    renamed = {old: new or "" for old, new in trained.renamed_classes.items()}
+    label_of_code = {**renamed, **(trained.settings.get("events") or {})}
+    codes = [
+        code for code, label in label_of_code.items() if renamed.get(label, label) in model.classes
+    ]
+    return [*model.classes, *codes]
 
 
 def _require_exists(path: Path) -> None:
@@ -142,25 +133,107 @@ def _require_exists(path: Path) -> None:
         raise DataError(f"{path} does not exist. Name a recording, or a dataset's folder")
 
 
-def _renamed_classes(classes: Any) -> dict[str, str]:
-    """The new name of each class, if the ``classes`` of the dataset's entry are a mapping."""
-    return {old: new or "" for old, new in classes.items()} if isinstance(classes, dict) else {}
+def _dataset_settings(name: str) -> Collection[str]:
+    """Return the names of a dataset's settings; none for a dataset that was given from Python."""
+    return settings_of(DATASETS[name]) if name in DATASETS else ()
+
+
+def _inherited_settings(model: Model, *, needs_cues: bool) -> dict[str, Any]:
+    """Return the settings with which the model's dataset was read, less its folder and parts."""
+    trained = model.record.experiment.tested_dataset
+    accepted = _dataset_settings(trained.name)
+    inherited = {
+        key: value
+        for key, value in trained.settings.items()
+        if key in accepted and key not in ("parts", "root")
+    }
+    if accepted and not needs_cues:
+        inherited |= settings_to_read_continuous_part(DATASETS[trained.name])
+    return inherited
+
+
+def _renamed_classes(model: Model) -> dict[str, str]:
+    """Return the new name that the model's experiment gave to each class; "" if it left it out."""
+    trained = model.record.experiment.tested_dataset
+    if "classes" in _dataset_settings(trained.name):  # then the dataset renames them itself
+        return {}
+    return {old: new or "" for old, new in trained.renamed_classes.items()}
+
+
+def _classes_in_files(model: Model) -> list[str]:
+    """Return the names that the model's classes had in its dataset, before any renaming."""
+    renamed = _renamed_classes(model)
+    old_names = [old for old, new in renamed.items() if new in model.classes]
+    unchanged = [name for name in model.classes if name not in {*renamed, *renamed.values()}]
+    return old_names + unchanged
+
+
+def _class_of_code(model: Model, files: Files) -> dict[str, str]:
+    """Map each event code that stands for a class to that class."""
+    names = *_classes_in_files(model), *model.classes
+    return {name: name for name in names} | (files.events or {})
+
+
+def _open_as_published(
+    model: Model, path: Path, inherited: Mapping[str, Any], settings: Mapping[str, Any]
+) -> Input | None:
+    """Open the input with the published dataset that trained the model. None if it is not that."""
+    name = model.record.experiment.tested_dataset.name
+    accepted = _dataset_settings(name)
+    if name == "files" or not accepted or not issubclass(DATASETS[name], FolderDataset):
+        return None
+    # A setting that only the reader of users' files has asks for that reader.
+    if any(key in settings_of(Files) and key not in accepted for key in settings):
+        return None
+    dataset = get_dataset(name, **{**inherited, **settings, "root": path})
+    assert isinstance(dataset, FolderDataset)
+    if path.is_file() and path.suffix.lower() != ".zip":
+        runs = dataset.runs_in(path)
+        return Input(dataset, runs, dataset.read) if runs else None
+    try:
+        subjects = dataset.all_subjects()
+    except MissingFiles:
+        return None
+    _warn_of_other_recordings(dataset, path)
+    classes = _classes_in_files(model)
+    runs = [run for subject in subjects for run in dataset.runs(subject, classes)]
+    return Input(dataset, runs, dataset.read)
+
+
+def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
+    """Name the recordings that a published dataset passes over, as they are not named its way."""
+    files = possible_recordings(chain.from_iterable(dataset.files.values())).readable
+    recognised = [file for file in files if dataset.own_files.fullmatch(file.name)]
+    # If the dataset's recordings are tables or MAT files, further ones are its indexes and labels.
+    harmless = {file.suffix for file in recognised} & _GENERAL_SUFFIXES
+    others = [
+        file
+        for file in files
+        if not dataset.own_files.fullmatch(file.name) and file.suffix not in harmless
+    ]
+    if others:
+        _log.warning(
+            f"{counted(len(others), 'file')} left out, as {path} is read as {dataset.name}: "
+            f"{listing(others, 4)}. To use one, give it as the input"
+        )
 
 
 def _reader_of_files(
-    model: Model, trained: Mapping[str, Any], given: Mapping[str, Any], events: Sequence[str]
+    model: Model, inherited: Mapping[str, Any], changes: Mapping[str, Any], events: Sequence[str]
 ) -> Files:
-    """A reader with the settings of training, as far as they suit these files."""
-    needed = {"channels": list(model.channels)} if trained.get("channels") else {}
-    settings = {**trained, **needed, **given}
+    """Make a reader of a user's files with the settings of training, as far as those suit."""
+    only_needed = {"channels": list(model.channels)} if inherited.get("channels") else {}
+    settings = {**inherited, **only_needed, **changes}
     cue = settings.pop("cue", None)
-    files = _files({**settings, "pattern": given.get("pattern")})
-    if "pattern" not in given and trained.get("pattern"):
-        patterned = _files(settings)
-        if any(map(patterned.wants, patterned.recordings())):
-            files = patterned
-    if files.has_labels or "{label}" in str(trained.get("pattern")).lower():
-        cue = events or (None if given.get("every") else cue)
+    files = _files({**settings, "pattern": changes.get("pattern")})
+    # The pattern of training is kept only if some file matches it.
+    if "pattern" not in changes and inherited.get("pattern"):
+        with_pattern = _files(settings)
+        if any(map(with_pattern.wants, with_pattern.recordings())):
+            files = with_pattern
+    # If the training files had their class in their path, new files are cut into trials like them.
+    if files.has_labels or "{label}" in str(inherited.get("pattern")).lower():
+        cue = events or (None if changes.get("every") else cue)
         files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
     return files
@@ -172,8 +245,8 @@ def _files(settings: Mapping[str, Any]) -> Files:
     return files
 
 
-def _runs_to_read(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
-    """All its runs. A warning names the files that may hold signals and are left out."""
+def _runs_of(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
+    """List all the runs, and warn of the files that may hold signals but are left out."""
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
     if unused := files.unused_files():
         cure = "To use one, give it as the input"
@@ -183,133 +256,19 @@ def _runs_to_read(files: Files, *, is_models_pattern: bool = False) -> list[Run]
     return runs
 
 
-def _published_runs(
-    name: str, settings: Mapping[str, Any], path: Path, classes: Sequence[str]
-) -> tuple[FolderDataset, list[Run]] | None:
-    """None if the files are not those of that dataset."""
-    dataset = get_dataset(name, **{**settings, "root": path})
-    assert isinstance(dataset, FolderDataset)
-    if path.is_file() and path.suffix.lower() != ".zip":
-        runs = dataset.runs_in(path)
-        return (dataset, runs) if runs else None
-    try:
-        subjects = dataset.all_subjects()
-    except MissingFiles:
-        return None
-    _warn_of_other_recordings(dataset, path)
-    return dataset, [run for subject in subjects for run in dataset.runs(subject, classes)]
+def _warning_of_rate(read: Callable[[Run], Recording]) -> Callable[[Run], Recording]:
+    """Wrap a reader so that it warns of the first file which gives no sampling rate."""
+    has_warned = False
 
-
-def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
-    """A published dataset's loader passes over every file that is not named as its own."""
-    files = possible_recordings(file for named in dataset.files.values() for file in named).readable
-    # Beside tables and MAT files, further ones are the dataset's indexes and labels.
-    plain = {file.suffix for file in files if dataset.own_files.fullmatch(file.name)} & _PLAIN
-    others = [
-        file
-        for file in files
-        if not (dataset.own_files.fullmatch(file.name) or (plain and file.suffix in _PLAIN))
-    ]
-    if others:
-        _log.warning(
-            f"{counted(len(others), 'file')} left out, as {path} is read as {dataset.name}: "
-            f"{listing(others, 4)}. To use one, give it as the input"
-        )
-
-
-def _with_cues(
-    model: Model,
-    classes: Sequence[str],
-    files: Files,
-    run: Run,
-    events: Sequence[str],
-    every: float | None,
-) -> Recording:
-    """The cues: by ``every``, or those of ``events``, or of the model's classes, or else all."""
-    stored = files.as_stored(run)
-    if every is not None:
-        return _with_even_cues(model, stored, every)
-    truth = _labels(stored, _labels_by_code(model, classes, files))
-    if files.is_class_a_file:  # a class that the model does not know is passed over later
-        labels = [label or code for label, code in zip(truth, stored.labels, strict=True)]
-        return replace(stored, labels=labels)
-    if any(truth) and not events:
-        wanted = [bool(label or not code) for label, code in zip(truth, stored.labels, strict=True)]
-    else:
-        wanted = _which_are_cues(stored, run, events)
-    if stored.signals.ndim == 2:  # the class may be a second event at the cue's sample
-        known = {cue: label for cue, label in zip(stored.cues, truth, strict=True) if label}
-        truth = [label or known.get(cue, "") for cue, label in zip(stored.cues, truth, strict=True)]
-    return only(
-        replace(stored, labels=truth), [index for index, is_cue in enumerate(wanted) if is_cue]
-    )
-
-
-def _with_known_cues(model: Model, classes: Sequence[str], files: Files, run: Run) -> Recording:
-    labels = {name: name for name in IDLE_NAMES} | _labels_by_code(model, classes, files)
-    return relabelled(_with_events_if_any(files, run), labels)
-
-
-def _with_all_events(files: Files, run: Run) -> Recording:
-    """Labelled as `events` says, or else with each code as the file spells it."""
-    recording = relabelled(_with_events_if_any(files, run), files.events)
-    if files.events:
+    def read_and_warn(run: Run) -> Recording:
+        nonlocal has_warned
+        recording = read(run)
+        if recording.reading.is_rate_assumed and not has_warned:
+            has_warned = True
+            _log.warning(
+                f"files that give no rate are taken to be at {recording.sfreq:g} Hz, as in "
+                "training. If they are not, use --set sfreq=HZ"
+            )
         return recording
-    codes = [event.code for event in recording.reading.events if event.label]
-    return replace(recording, labels=codes)
 
-
-def _with_events_if_any(files: Files, run: Run) -> Recording:
-    """A file may lack the events of those that trained, and even the column that held them."""
-    try:
-        return files.as_stored(run)
-    except DataError as error:
-        options, files.options = files.options, replace(files.options, **_WITHOUT_EVENTS)
-        try:
-            recording = files.as_stored(run)
-        finally:
-            files.options = options
-        return replace(recording, notes=[*recording.notes, f"it is read without events: {error}"])
-
-
-def _labels_by_code(model: Model, classes: Sequence[str], files: Files) -> dict[str, str]:
-    return {name: name for name in (*classes, *model.classes)} | (files.events or {})
-
-
-def _labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:
-    """A label for each event. Without ``meanings`` it is the code, and empty for housekeeping."""
-    return [
-        event.label if meanings or not event.aside else "" for event in labelled(stored, meanings)
-    ]
-
-
-def _which_are_cues(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
-    """Which of a run's events are cues: those that are named, or else all."""
-    if stored.signals.ndim == 3 and not events:
-        return [True] * len(stored.cues)
-    found = _labels(stored, {code: code for code in events})
-    codes = listing(Counter(filter(None, stored.labels)))
-    if not any(found):
-        cure = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
-        wanted = f"event {listing(events)}" if events else "event"
-        raise DataError(f"{run} has no {wanted} to take as a cue. {cure}")
-    if not events:
-        _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
-    if absent := [code for code in events if code not in found]:
-        _log.warning(f"{run} has no event {listing(absent)}. Its events are {codes}")
-    return list(map(bool, found))
-
-
-def _with_even_cues(model: Model, recording: Recording, every: float | None) -> Recording:
-    """With ``every``, cues at even steps along the run in place of its own."""
-    if every is None:
-        return recording
-    span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
-    step = every * recording.sfreq
-    if recording.signals.ndim == 3 or length < len(span) or not 1 <= step < math.inf:
-        raise BciexpError(
-            "--every needs a continuous run as long as the window, and a step of a sample or more"
-        )
-    count = int((length - len(span)) / step) + 1
-    cues = [round(index * step) - span.start for index in range(count)]
-    return replace(recording, cues=cues, labels=[""] * count, parts=None, runs=None)
+    return read_and_warn

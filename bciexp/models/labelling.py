@@ -1,29 +1,37 @@
-"""Labelling every trial of a recording or a folder."""
+"""`bciexp predict`: labelling every trial of a recording or a folder, and saying how well.
+
+The runs come from `inputs.py`. They are grouped by person, as a model adapts to each person on its
+own, and each group is labelled in one call.
+"""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, groupby
-from typing import NamedTuple
+from itertools import groupby
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bciexp.data.events import only
+from bciexp.data.event_codes import with_only_trials
 from bciexp.data.recording import Recording, Run
 from bciexp.datasets.published.mtc_aic3 import Competition
 from bciexp.dsp.filters import sample_range
-from bciexp.errors import BciexpError, DataError, listing
+from bciexp.errors import BciexpError, DataError, counted, listing
+from bciexp.evaluation.metrics import roc_auc
 from bciexp.hashing import digest
 from bciexp.models.inputs import Input
-from bciexp.models.model import Model
+from bciexp.models.marks import are_marked
+from bciexp.models.model import Model, adapted_to, predict_trials, with_labels_learnt
+from bciexp.models.new_trials import NewTrials, matched_run
+from bciexp.online.decoder import new_rows
 from bciexp.paradigms.screening import are_few, runs_off
-from bciexp.pipeline.rows import Rows
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
 
 
-class _RunTrials(NamedTuple):
+class _ChosenCues(NamedTuple):
     """A run with only the cues to label, and their ``positions`` among all of its cues."""
 
     run: Run
@@ -39,158 +47,223 @@ def label_trials(
     with_labels: bool = False,
     adapt: bool | None = None,
 ) -> pd.DataFrame:
-    """A row for each cue whose class is one of the model's, or is unknown.
+    """Return a row for each cue whose class is one of the model's, or is unknown.
 
-    ``adapt`` is that of `Model.predict`.
+    Parameters
+    ----------
+    calibration : trials by which the model is calibrated for each subject
+    with_labels : whether it learns the classes of those trials too
+    adapt : as in `Model.predict`
     """
-    fitted = model._decoder.fitted
-    if calibration is not None and not (fitted.adapts or with_labels):
+    if calibration is not None and not (model.fitted.adapts or with_labels):
         raise BciexpError(
             "this model adapts nothing, so it needs no --calibration. Leave it out, or add "
             "--with-labels"
         )
-    by_session = calibration is not None and fitted.pipeline.adapts_by_session and not with_labels
+    # A calibration without labels makes one reference, so each session may need its own.
+    by_session = bool(calibration) and model.fitted.pipeline.adapts_by_session and not with_labels
     grouped = groupby(source.runs, lambda run: (source.person(run), by_session and run.session))
     groups = [list(runs) for _, runs in grouped]
-    is_one_subject = len({run.subject for run in source.runs}) == 1
     tables = []
     with progress_bar("Predicting", len(groups)) as advance:
         for runs in groups:
-            if tested := _trials_to_label(model, source, runs):
-                calibrated = model
-                if calibration is not None:
-                    own = _calibration_runs(calibration, runs[0], by_session, is_one_subject)
-                    trials = _trials_to_label(model, calibration, own)
-                    rows = _rows(model, trials, calibration)
-                    if with_labels:
-                        labels = _calibration_labels(trials, tested)
-                        calibrated = model._calibrated_with_labels(rows, labels)
-                    else:
-                        calibrated = model._calibrated(rows, _labels(trials))
-                tables.append(_label_subject(calibrated, tested, source, adapt))
+            tested = _read_cues(model, source, runs)
+            if tested and calibration is not None:
+                matching = _calibration_runs(calibration, source, runs[0], by_session=by_session)
+                ready = _calibrated(model, calibration, matching, tested, with_labels=with_labels)
+                tables.append(_labelled_table(ready, source, tested, adapt=adapt))
+            elif tested:
+                tables.append(_labelled_table(model, source, tested, adapt=adapt))
             advance()
     if not tables:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)} to label")
     return pd.concat(tables, ignore_index=True)
 
 
-def submission(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFrame:
-    """MTC-AIC3's ``id,label`` table of both tasks' test trials."""
+def submission_table(models: Sequence[Model], sources: Sequence[Input]) -> pd.DataFrame:
+    """Return the ``id,label`` table of the MTC-AIC3 competition, for both tasks' test trials."""
     names = sorted(source.dataset.name for source in sources)
     if names != ["mtc_aic3_mi", "mtc_aic3_ssvep"]:
         raise BciexpError(
             "--submission needs the competition's folder, a model of mtc_aic3_mi and one of "
             f"mtc_aic3_ssvep. These read it as {listing(names)}"
         )
-    labels: dict[str, str] = {}
+    label_of_id: dict[str, str] = {}
     for model, source in zip(models, sources, strict=True):
         dataset = source.dataset
         assert isinstance(dataset, Competition)
-        ids = dataset.test_ids()
+        ids = dataset.test_ids()  # those of both tasks
         if runs := [run for run in source.runs if dataset.listed(run)[0].part == "test"]:
-            # The competition's sessions hold every class in turn.
+            # The competition's sessions hold every class in turn, so it is safe to adapt.
             table = label_trials(model, replace(source, runs=runs), adapt=True)
             spelled = table["predicted"].str.removesuffix("_hand").str.title()
-            labels |= dict(zip(table["id"], spelled, strict=True))
-    if missing := [number for number in ids if number not in labels]:
+            label_of_id |= dict(zip(table["id"], spelled, strict=True))
+    if missing := [number for number in ids if number not in label_of_id]:
         raise DataError(
             f"{dataset.root} lacks the sessions of the test ids {listing(missing, 4)}. "
             "Unpack the whole download"
         )
-    return pd.DataFrame([(n, labels[n]) for n in ids], columns=["id", "label"])
+    return pd.DataFrame({"id": ids, "label": [label_of_id[number] for number in ids]})
 
 
-def _trials_to_label(model: Model, source: Input, runs: Sequence[Run]) -> list[_RunTrials]:
-    found = []
+def accuracy_line(table: pd.DataFrame) -> str:
+    """Say how many labels of `label_trials` are right, keeping the training trials apart."""
+    labelled = table[table["label"] != ""]
+    if labelled.empty:
+        return ""
+    if "in_training" not in labelled:  # the model has no marks of its training trials
+        return f"Accuracy: {_accuracy_text(labelled)}. That is too high if they trained this model."
+    lines = []
+    new = labelled[~labelled["in_training"]]
+    if len(new):
+        lines.append(f"Accuracy: {_accuracy_text(new)}.")
+    trained = labelled[labelled["in_training"]]
+    if len(trained):
+        accuracy = (trained["label"] == trained["predicted"]).mean()
+        lines.append(
+            f"Accuracy on the {counted(len(trained), 'trial')} that trained this model: "
+            f"{accuracy:.3f}. That says nothing of new ones."
+        )
+    return "\n".join(lines)
+
+
+def _accuracy_text(rows: pd.DataFrame) -> str:
+    n_right = int(np.sum(rows["label"] == rows["predicted"]))
+    commonest = rows["label"].value_counts(normalize=True).max()
+    text = (
+        f"{n_right / len(rows):.3f}, {n_right} of the {counted(len(rows), 'trial')} whose class is "
+        f"known. Always naming their commonest class scores {commonest:.3f}"
+    )
+    scores = rows.filter(regex="^score_")
+    has_rare_class = scores.shape[1] == 2 and 2 / 3 < commonest < 1
+    if not has_rare_class or scores.isna().any(axis=None):
+        return text
+    auc = roc_auc(scores.columns.get_indexer("score_" + rows["label"]), scores.to_numpy())
+    return f"{text}. As one class is rare, go by the ROC AUC: {auc:.3f}"
+
+
+def _read_cues(model: Model, source: Input, runs: Sequence[Run]) -> list[_ChosenCues]:
+    """Read runs, and keep those that have cues to label."""
+    chosen = []
     for run in runs:
-        recording = source.read_aloud(run)
-        if kept := _cues_to_label(model, run, recording):
-            found.append(_RunTrials(run, only(recording, kept), kept))
-    return found
+        recording = source.read_and_log(run)
+        if positions := _cues_to_label(model, run, recording):
+            chosen.append(_ChosenCues(run, with_only_trials(recording, positions), positions))
+    return chosen
 
 
 def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
-    """Their positions. As in an experiment, a few may be dropped for a window that runs off."""
-    cues = {
-        i: recording.cues[i]
-        for i, label in enumerate(recording.labels)
-        if label in ("", *model.classes)
-    }
-    span, length = sample_range(model.window, recording.sfreq), recording.signals.shape[-1]
-    lost = [i for i, cue in cues.items() if runs_off(cue, span, length)]
-    if not lost or not are_few(len(lost), len(cues)):
-        return list(cues)
-    times = listing(f"{cues[index] / recording.sfreq:g} s" for index in lost)
+    """Return the positions of the cues whose class is one of the model's, or is unknown.
+
+    As in an experiment, a few cues whose window runs off the recording are dropped. If there are
+    many, they stay, and are refused later.
+    """
+    wanted = [i for i, label in enumerate(recording.labels) if label in ("", *model.classes)]
+    span = sample_range(model.window, recording.sfreq)
+    n_samples = recording.signals.shape[-1]
+    lost = [index for index in wanted if runs_off(recording.cues[index], span, n_samples)]
+    if not lost or not are_few(len(lost), len(wanted)):
+        return wanted
+    times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in lost)
     _log.info(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
-    return [index for index in cues if index not in lost]
+    return [index for index in wanted if index not in lost]
 
 
 def _calibration_runs(
-    calibration: Input, run: Run, by_session: bool, is_one_subject: bool
+    calibration: Input, source: Input, tested: Run, *, by_session: bool
 ) -> list[Run]:
-    """Those of the run's subject, and with ``by_session`` of its session if there are any."""
-    runs = [other for other in calibration.runs if other.subject == run.subject]
-    if not runs and is_one_subject and len({other.subject for other in calibration.runs}) == 1:
-        runs = list(calibration.runs)  # one file each, whose names need not agree
+    """Pick the calibration runs of a tested run's subject, and of its session if there are any."""
+    runs = [run for run in calibration.runs if run.subject == tested.subject]
+    if not runs and _has_one_subject(source) and _has_one_subject(calibration):
+        runs = list(calibration.runs)  # such as two files, whose names need not agree
     if not runs:
         raise DataError(
-            f"{calibration.dataset.root} has no calibration trials of subject {run.subject}"
+            f"{calibration.dataset.root} has no calibration trials of subject {tested.subject}"
         )
-    of_session = [other for other in runs if other.session == run.session]
+    of_session = [run for run in runs if run.session == tested.session]
     return of_session if by_session and of_session else runs
 
 
-def _calibration_labels(calibration: list[_RunTrials], tested: list[_RunTrials]) -> list[str]:
-    known = {digest(recording.signals) for _, recording, _ in tested}
+def _has_one_subject(source: Input) -> bool:
+    return len({run.subject for run in source.runs}) == 1
+
+
+def _calibrated(
+    model: Model,
+    calibration: Input,
+    runs: Sequence[Run],
+    tested: list[_ChosenCues],
+    *,
+    with_labels: bool,
+) -> Model:
+    """Calibrate the model on some runs, for the person whose ``tested`` runs it will label."""
+    chosen = _read_cues(model, calibration, runs)
+    trials = _new_trials(model, calibration, chosen)
+    if not with_labels:
+        return adapted_to(model, trials)
+    _require_fair_labels(chosen, tested)
+    return with_labels_learnt(model, trials.rows, trials.labels)
+
+
+def _require_fair_labels(calibration: list[_ChosenCues], tested: list[_ChosenCues]) -> None:
+    """Refuse calibration runs that lack labels, or that are also among the tested runs."""
+    tested_signals = {digest(chosen.recording.signals) for chosen in tested}
     for run, recording, _ in calibration:
         if "" in recording.labels:
             raise DataError(f"{run} has calibration trials of no known class. Drop --with-labels")
-        if digest(recording.signals) in known:
+        if digest(recording.signals) in tested_signals:
             raise DataError(
                 f"{run} is in both --calibration and the input, so the model would be told the "
                 "answers. Calibrate on other recordings"
             )
-    return _labels(calibration)
 
 
-def _labels(trials: list[_RunTrials]) -> list[str]:
-    return [label for _, recording, _ in trials for label in recording.labels]
-
-
-def _rows(model: Model, trials: list[_RunTrials], source: Input) -> Rows:
-    if not trials:
+def _new_trials(model: Model, source: Input, chosen: list[_ChosenCues]) -> NewTrials:
+    """Bring one person's runs onto the model's channels and rate."""
+    if not chosen:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)}")
-    runs = [
-        model._matched_run(run, recording)._replace(
-            session=run.session,
-            runs=recording.runs or [run.run] * len(kept),
-            trials=[i + 1 for i in kept],
-        )
-        for run, recording, kept in trials
-    ]
-    return model._decoder.rows(runs, trials[0][0].subject, source.dataset.name)
+    runs = []
+    labels: list[str] = []
+    for run, recording, positions in chosen:
+        matched = matched_run(model, run, recording)
+        run_names: Sequence[int | str] = recording.runs or [run.run] * len(positions)
+        numbers = [position + 1 for position in positions]
+        runs.append(matched._replace(session=run.session, runs=run_names, trials=numbers))
+        labels += recording.labels
+    return NewTrials(new_rows(model, runs, chosen[0].run.subject, source.dataset.name), labels)
 
 
-def _label_subject(
-    model: Model, tested: list[_RunTrials], source: Input, adapt: bool | None
+def _labelled_table(
+    model: Model, source: Input, tested: list[_ChosenCues], *, adapt: bool | None
 ) -> pd.DataFrame:
-    predicted, scores = model._predict(_rows(model, tested, source), _labels(tested), adapt)
+    """Label one person's trials, and return their rows of the table."""
+    prediction = predict_trials(model, _new_trials(model, source, tested), adapt=adapt)
+    table = pd.DataFrame([row for chosen in tested for row in _trial_rows(source, chosen)])
+    table["predicted"] = np.array(model.classes)[prediction.predicted]
+    for column, name in enumerate(model.classes):
+        table[f"score_{name}"] = prediction.scores[:, column]
+    table["simulated"] = source.dataset.simulated or model.record.simulated
+    marks = model.record.training_marks
+    if marks is not None:
+        by_run = [are_marked(chosen.recording, model.channels, marks) for chosen in tested]
+        table["in_training"] = np.concatenate(by_run)
+    return table
+
+
+def _trial_rows(source: Input, chosen: _ChosenCues) -> list[dict[str, Any]]:
+    """Say of each trial where it comes from, and what its class is."""
+    run, recording, positions = chosen
     rows = []
-    for run, recording, kept in tested:
-        for place, index in enumerate(kept):
-            row = {"subject": run.subject, "session": run.session}
-            row |= {"run": recording.runs[place] if recording.runs else run.run, "trial": index + 1}
-            if isinstance(source.dataset, Competition) and recording.parts:
-                row["id"] = source.dataset.listed(run)[index].id
-            cue_s = recording.cues[place] / recording.sfreq
-            rows.append(row | {"cue_s": cue_s, "label": recording.labels[place]})
-    known = {}
-    if "training_marks" in model.about:
-        by_run = (model._in_training(recording) for _, recording, _ in tested)
-        known["in_training"] = list(chain.from_iterable(by_run))
-    return pd.DataFrame(rows).assign(
-        predicted=predicted,
-        **{f"score_{name}": scores[:, index] for index, name in enumerate(model.classes)},
-        simulated=source.dataset.simulated or model.about["simulated"],
-        **known,
-    )
+    for index, position in enumerate(positions):
+        row: dict[str, Any] = {
+            "subject": run.subject,
+            "session": run.session,
+            "run": recording.runs[index] if recording.runs else run.run,
+            "trial": position + 1,
+        }
+        if isinstance(source.dataset, Competition) and recording.parts:
+            row["id"] = source.dataset.listed(run)[position].id
+        row["cue_s"] = recording.cues[index] / recording.sfreq
+        row["label"] = recording.labels[index]
+        rows.append(row)
+    return rows

@@ -1,4 +1,7 @@
-"""A model as MLflow's ``pyfunc``. Stored models name this module, so it never moves."""
+"""A `Model` as MLflow's ``pyfunc``, so that MLflow can load and serve a logged model.
+
+Logged models name this module and its function `_load_pyfunc`, so neither may be renamed.
+"""
 
 import math
 import sys
@@ -12,28 +15,30 @@ from bciexp.models.model import Model, load_model
 
 
 class _Predictor:
+    """Translates MLflow's call of ``predict`` into calls of a `Model`."""
+
     def __init__(self, model: Model) -> None:
         self.model = model
 
     def predict(self, model_input: Any, params: Any = None) -> Array:
-        """From raw trials, or a mapping of ``trials`` and `Model`'s keywords.
+        """Label raw trials, or a mapping with ``trials`` and the keywords of `Model.predict`.
 
-        That may also have ``calibration`` trials, and their ``calibration_labels``. The keywords
-        may be ``params`` instead.
+        The mapping may also have ``calibration`` trials, and their ``calibration_labels``. The
+        keywords may be given as ``params`` instead.
         """
         from mlflow import MlflowException
 
         class Refusal(MlflowException, DataError):
             """A server passes on the message only of MLflow's own errors."""
 
-        given = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
+        request = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         try:
-            return self._predict(self._without_defaults(params or {}) | given)
+            return self._predict(self._without_defaults(params or {}) | request)
         except DataError as error:
             raise Refusal.invalid_parameter_value(str(error)) from None
 
     def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """MLflow fills in the signature's defaults, which stand for no keyword."""
+        """Drop the defaults that MLflow fills in from the signature. They stand for no keyword."""
         defaults = {"channels": [], "sfreq": self.model.sfreq, "session": "", "adapt": False}
         return {
             name: value
@@ -41,24 +46,29 @@ class _Predictor:
             if not (math.isnan(value) if name == "tmin" else value == defaults.get(name))
         }
 
-    def _predict(self, given: dict[str, Any]) -> Array:
-        if "trials" not in given:
-            raise DataError(f"the input has {listing(given)}. Put the trials under 'trials'")
-        trials, calibration = given.pop("trials"), given.pop("calibration", None)
-        model, labels = self.model, given.pop("calibration_labels", None)
-        adapt = given.pop("adapt", None)
+    def _predict(self, request: dict[str, Any]) -> Array:
+        if "trials" not in request:
+            raise DataError(f"the input has {listing(request)}. Put the trials under 'trials'")
+        keywords = dict(request)
+        trials = keywords.pop("trials")
+        calibration = keywords.pop("calibration", None)
+        labels = keywords.pop("calibration_labels", None)
+        adapt = keywords.pop("adapt", None)
+        model = self.model
         if calibration is not None:
-            model = model.calibrate(calibration, labels, **given)
+            model = model.calibrate(calibration, labels, **keywords)
         elif labels is not None:
             raise DataError(
                 "the input has calibration_labels. Put their trials under 'calibration'"
             )
-        return model.predict(trials, adapt=adapt, **given)
+        return model.predict(trials, adapt=adapt, **keywords)
 
 
 def _load_pyfunc(path: str) -> _Predictor:
-    """MLflow calls this by name, from stored models too."""
-    # MLflow has put the model's copy of bciexp first. If another is in use, workers must get that.
-    if not Path(__file__).is_relative_to(copy := Path(path).parents[1] / "code"):
-        sys.path[:] = [folder for folder in sys.path if Path(folder) != copy]
+    """Load a logged model's file. MLflow calls this function by its name."""
+    # MLflow has put the model's own copy of bciexp first on the path. If this process is already
+    # using another bciexp, that copy must go, or new worker processes would import it instead.
+    logged_copy = Path(path).parents[1] / "code"
+    if not Path(__file__).is_relative_to(logged_copy):
+        sys.path[:] = [folder for folder in sys.path if Path(folder) != logged_copy]
     return _Predictor(load_model(path))

@@ -1,93 +1,133 @@
-"""Playing recordings through a saved model."""
+"""`bciexp replay`: playing a user's recordings through a saved model, as a stream."""
 
 import logging
 from collections.abc import Mapping, Sequence
 from itertools import groupby
+from typing import NamedTuple
 
 from bciexp.data.recording import Recording, Run
 from bciexp.datasets.user_files import Files
 from bciexp.errors import DataError, listing
+from bciexp.findings import Finding
 from bciexp.models.inputs import Input
+from bciexp.models.marks import are_marked
 from bciexp.models.model import Model
-from bciexp.models.streaming import streamable
-from bciexp.online.matching import matched_channels, require_rate
-from bciexp.online.options import Replay
-from bciexp.online.replayed import Replayed, ReplayedRun, played
-from bciexp.online.rule import Rule
-from bciexp.online.scorer import Scorer
-from bciexp.online.truth import command_codes, truth_of
+from bciexp.online.commands import Trace
+from bciexp.online.decoder import require_rate
+from bciexp.online.replay import (
+    Replayed,
+    ReplayedRun,
+    Truth,
+    command_codes,
+    replay_recording,
+    truth_of,
+)
+from bciexp.online.rule import Replay, Rule
+from bciexp.online.stream import Stream
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
 
 
-def replay_input(
-    model: Model, source: Input, replay: Replay, rule: Rule
-) -> tuple[Replayed, list[Run]]:
-    """Play each subject's runs in their order. Also returns those that trained the model."""
-    decoder, replayed, trained_on = streamable(model._decoder), [], []
+class ReplayedInput(NamedTuple):
+    """The replayed runs, and what a reader of their scores must know."""
+
+    replayed: Replayed
+    findings: list[Finding]
+
+
+def replay_input(model: Model, source: Input, replay: Replay, rule: Rule) -> ReplayedInput:
+    """Play each person's runs in their order, carrying the references from one to the next."""
     commands = command_codes(model.classes, model.classes, rule.idle)
-    dataset = source.dataset  # files that have no events have no classes either
-    classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
+    replayed_runs = []
+    trained_on = []
     with progress_bar("Replaying", len(source.runs)) as advance:
-        for (subject, _), runs in groupby(source.runs, source.person):
-            scorer = Scorer(decoder, rule, subject, dataset.name)
+        for _, runs in groupby(source.runs, source.person):
+            stream = None
             for run in runs:
                 recording = read_continuous_run(source, run)
-                replayed.append(
-                    _replayed_run(model, scorer, run, recording, replay, commands, classes)
+                require_rate(run, recording.sfreq, model)
+                stream = Stream(
+                    model,
+                    rule,
+                    sfreq=recording.sfreq,
+                    channels=recording.channels,
+                    run=run,
+                    dataset=source.dataset.name,
+                    name=run,
+                    previous=stream,
                 )
-                if any(model._in_training(recording)):
+                trace = _play(stream, run, recording, _cues(recording, model) if rule.cued else [])
+                truth = _truth(model, source, recording, commands, replay)
+                replayed_runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
+                if any(are_marked(recording, model.channels, model.record.training_marks or "")):
                     trained_on.append(run)
                 advance()
-    if not any(len(run.trace) for run in replayed):
-        what = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
+
+    start_s, end_s = model.window
+    if not any(len(run.trace) for run in replayed_runs):
+        lacking = "no cue with a whole window" if rule.cued else "no unbroken stretch that long"
         raise DataError(
-            f"the model's window is {model.window[0]:g} to {model.window[1]:g} s, and "
-            f"{listing(source.runs, 3) or source.dataset.root} has {what}. Give it more"
+            f"the model's window is {start_s:g} to {end_s:g} s, and "
+            f"{listing(source.runs, 3) or source.dataset.root} has {lacking}. Give it more"
         )
-    used, window_s = tuple(commands.values()), model.window[1] - model.window[0]
-    return Replayed(model.classes, used, window_s, rule, replayed), trained_on
+    findings = []
+    if trained_on:
+        cause = f"{listing(trained_on, 3)} trained this model"
+        findings.append(Finding("trained_on", f"{cause}, so these scores say nothing of new runs"))
+    codes = tuple(commands.values())
+    replayed = Replayed(model.classes, codes, end_s - start_s, rule, replayed_runs)
+    return ReplayedInput(replayed, findings)
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:
-    if (recording := source.read_aloud(run)).signals.ndim != 2:
+    """Read a run for a stream, refusing cut trials and saying where it has gaps."""
+    recording = source.read_and_log(run)
+    if recording.signals.ndim != 2:
         raise DataError(
             f"{run} holds cut trials, and a stream needs a continuous recording. Label them with "
             "`bciexp predict`"
         )
-    if breaks := recording.reading.breaks:
-        places = (f"{gap.what} at {gap.sample / recording.sfreq:.1f} s" for gap in breaks)
+    if gaps := recording.reading.breaks:
+        places = (f"{gap.description} at {gap.sample / recording.sfreq:.1f} s" for gap in gaps)
         _log.info(f"{run}: no window is decided on across {listing(places, 3)}")
     return recording
 
 
-def _replayed_run(
-    model: Model,
-    scorer: Scorer,
-    run: Run,
-    recording: Recording,
-    replay: Replay,
-    commands: Mapping[str, int],
-    classes: Sequence[str],
-) -> ReplayedRun:
-    decoder, sfreq = model._decoder, recording.sfreq
-    places = matched_channels(run, model.channels, recording.channels)
-    require_rate(run, sfreq, decoder.fitted.pipeline, decoder.layout)
-    scorer.begin_run(sfreq, run.session, run.run)
-    if replay.cued:
-        pairs = zip(recording.cues, recording.labels, strict=True)
-        scorer.mark(cue for cue, label in pairs if label in ("", *model.classes))
+def _cues(recording: Recording, model: Model) -> list[int]:
+    """Return the cues whose class is one of the model's, or is unknown."""
+    events = zip(recording.cues, recording.labels, strict=True)
+    return [cue for cue, label in events if label in ("", *model.classes)]
+
+
+def _play(stream: Stream, run: Run, recording: Recording, cues: Sequence[int]) -> Trace:
+    """Push a whole recording through its stream, and warn of the faults of its signal."""
     try:
-        trace = played(scorer, recording, places, range(recording.signals.shape[1]))
+        trace = replay_recording(stream, recording, range(recording.signals.shape[1]), cues)
     except DataError as error:
         raise DataError(f"{run}: {error}") from None
-    for fault in scorer.faults:
+    for fault in stream.faults:
         _log.warning(f"{run}: there is no command where {fault}")
-    if warning := scorer.flat_warning():
+    if warning := stream.flat_warning():
         _log.warning(f"{run}: {warning}")
-    truth = None
-    if any(label in model.classes for label in recording.labels):
-        events = recording.cues, recording.labels, recording.periods
-        truth = truth_of(*events, sfreq, commands, replay, classes)
-    return ReplayedRun(run.subject, run.session, run.run, trace, truth)
+    return trace
+
+
+def _truth(
+    model: Model, source: Input, recording: Recording, commands: Mapping[str, int], replay: Replay
+) -> Truth | None:
+    """Work out what the person was asked to do. Return None if no event is of a model's class."""
+    if not any(label in model.classes for label in recording.labels):
+        return None
+    dataset = source.dataset
+    # A user's files may have no events, and asking for their classes would then fail.
+    classes = [*(dataset.events or {}).values()] if isinstance(dataset, Files) else dataset.classes
+    return truth_of(
+        recording.cues,
+        recording.labels,
+        recording.periods,
+        sfreq=recording.sfreq,
+        commands=commands,
+        replay=replay,
+        classes=classes,
+    )

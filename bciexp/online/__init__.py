@@ -1,1 +1,6 @@
-"""Decoders at work on a stream: decisions, commands, their scores, and LSL."""
+"""A fitted pipeline at work on a stream of samples: live, or replayed from a recording.
+
+Start reading at `stream.py`. A `Stream` scores windows of the signal, and a `Rule` turns their
+scores into commands. A replay (replay.py) and a live session (live.py) both push their samples
+through a `Stream`.
+"""

@@ -1,38 +1,42 @@
-"""What the channels of a live stream are, and how they become microvolts in one fixed order."""
+"""Bringing the channels of a live stream into one fixed order, in microvolts.
+
+A sender may go and come back with its channels in another order or unit. The first connection fixes
+the channels of the session, and each connection gets a `ChannelMap` from its own channels to those.
+"""
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from bciexp.data.electrodes import channel_index
-from bciexp.data.units import MICROVOLTS, Unit, unit_named
-from bciexp.data.xdf_writer import Channel
+from bciexp.data.formats.xdf_writer import StreamChannel
+from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing
+from bciexp.online.decoder import matched_channels
 from bciexp.online.lsl import Inlet
-from bciexp.online.matching import matched_channels
 
 _log = logging.getLogger("bciexp")
-_POWERS = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # as MNE-LSL writes units
+_UNIT_OF_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # as MNE-LSL writes units
 _NO_UNIT = ("", "none", "n/a", "unknown")
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelMap:
-    """From the channels of one connection to those of the session, in microvolts.
+    """Turns the samples of one connection into the session's channels, in microvolts.
 
     Attributes
     ----------
-    channels : those of the session, which are those of its first connection
-    needed : the positions of the model's among them
-    rows, gains : (n_channels,), each one's row in this connection, and the microvolts that one of
-        its units is. A channel that this connection lacks has a gain of 0.
+    channels : the session's channels
+    needed : the positions among them of the channels that the model needs
+    rows : for each of the session's channels, its row in this connection's samples
+    gains : (n_channels,), the microvolts in one unit of each; 0 if this connection lacks it
     """
 
-    channels: Sequence[Channel]
+    channels: Sequence[StreamChannel]
     needed: list[int]
     sfreq: float
     rows: list[int]
@@ -43,13 +47,18 @@ class ChannelMap:
         cls,
         inlet: Inlet,
         needed: Sequence[str],
-        names: Sequence[str] | None,
-        unit: Unit | None,
-        first: "ChannelMap | None",
+        *,
+        names: Sequence[str] | None = None,
+        unit: VoltageUnit | None = None,
+        first: "ChannelMap | None" = None,
     ) -> Self:
-        """``names`` and ``unit`` are the user's, in place of the stream's own.
+        """Make the map of a connection, or raise `DataError` if its stream does not suit.
 
-        ``first`` is the map of the session's first connection, if this is a later one.
+        Parameters
+        ----------
+        needed : the model's channels
+        names, unit : what the user says of the stream, in place of what it says itself
+        first : the map of the session's first connection, if this is a later one
         """
         title = f"the stream {inlet.name}"
         if inlet.is_text or not inlet.sfreq:
@@ -58,32 +67,41 @@ class ChannelMap:
             cause = f"{title} is now at {inlet.sfreq:g} Hz, and was at {first.sfreq:g}"
             raise DataError(f"{cause}. Set it back, or start again")
         labels = _labels(title, inlet.channels, names)
-        places = matched_channels(title, needed, labels)
+        needed_rows = matched_channels(title, needed, labels)
         units = [unit or _unit_of(channel) for channel in inlet.channels]
-        _check_units(title, [inlet.channels[place] for place in places if units[place] is None])
-        channels = [
-            Channel(label, "microvolts", "EEG")
-            if place in places
-            else Channel(label, "microvolts" if units[place] else channel.unit, channel.type)
-            for place, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True))
-        ]
-        gains = np.array([MICROVOLTS[own_unit or "uV"] for own_unit in units])
-        if first is None:
-            return cls(channels, places, inlet.sfreq, list(range(len(labels))), gains)
-        found = [channel_index(channel.label, labels) for channel in first.channels]
-        for place, row in zip(first.needed, places, strict=True):
-            found[place] = row
-        rows = [row or 0 for row in found]
-        is_here = np.array([row is not None for row in found])
-        return cls(first.channels, first.needed, first.sfreq, rows, gains[rows] * is_here)
+        _check_units(title, [inlet.channels[row] for row in needed_rows if units[row] is None])
+
+        channels = []
+        for row, (label, channel) in enumerate(zip(labels, inlet.channels, strict=True)):
+            if row in needed_rows:
+                channels.append(StreamChannel(label, "microvolts", "EEG"))
+            else:
+                unit_text = "microvolts" if units[row] else channel.unit
+                channels.append(StreamChannel(label, unit_text, channel.type))
+        gains = np.array([MICROVOLTS[channel_unit or "uV"] for channel_unit in units])
+        as_sent = cls(channels, needed_rows, inlet.sfreq, list(range(len(labels))), gains)
+        return as_sent if first is None else as_sent._in_order_of(first)
 
     def __call__(self, samples: Array) -> Array:
-        """From this connection's (n_channels, n_samples) to the session's."""
-        with np.errstate(all="ignore"):
+        """Turn this connection's samples (n_channels, n_samples) into the session's."""
+        with np.errstate(all="ignore"):  # the samples may be NaN or infinite
             return np.asarray(samples[self.rows] * self.gains[:, None])
 
+    def _in_order_of(self, first: "ChannelMap") -> Self:
+        """Rearrange a later connection's map, so that it gives the channels of the first."""
+        labels = [channel.label for channel in self.channels]
+        matches = [channel_index(channel.label, labels) for channel in first.channels]
+        for position, row in zip(first.needed, self.needed, strict=True):
+            matches[position] = row
+        rows = [row or 0 for row in matches]
+        gains = self.gains[rows] * np.array([row is not None for row in matches])
+        return replace(self, channels=first.channels, needed=first.needed, rows=rows, gains=gains)
 
-def _labels(title: str, channels: Sequence[Channel], names: Sequence[str] | None) -> list[str]:
+
+def _labels(
+    title: str, channels: Sequence[StreamChannel], names: Sequence[str] | None
+) -> list[str]:
+    """Return a name for each of a stream's channels: the user's, or else the stream's own."""
     if names is not None and len(names) != len(channels):
         cause = f"{title} has {len(channels)} channels, and --channels names {len(names)}"
         raise DataError(f"{cause}. Give a name for each, in order")
@@ -93,15 +111,15 @@ def _labels(title: str, channels: Sequence[Channel], names: Sequence[str] | None
     return list(names or (channel.label or f"Ch{n}" for n, channel in enumerate(channels, 1)))
 
 
-def _unit_of(channel: Channel) -> Unit | None:
-    return unit_named(_POWERS.get(channel.unit.strip(), channel.unit))
+def _unit_of(channel: StreamChannel) -> VoltageUnit | None:
+    return unit_named(_UNIT_OF_POWER.get(channel.unit.strip(), channel.unit))
 
 
-def _check_units(title: str, without_unit: Sequence[Channel]) -> None:
-    if odd := {
-        channel.unit for channel in without_unit if channel.unit.strip().casefold() not in _NO_UNIT
-    }:
-        cause = f"{title} is in {listing(map(repr, sorted(odd)))}, which is no unit of voltage"
+def _check_units(title: str, without_voltage: Sequence[StreamChannel]) -> None:
+    """Refuse needed channels whose unit is no voltage, and warn of those that give no unit."""
+    units = {channel.unit for channel in without_voltage}
+    if odd := sorted(unit for unit in units if unit.strip().casefold() not in _NO_UNIT):
+        cause = f"{title} is in {listing(map(repr, odd))}, which is no unit of voltage"
         raise DataError(f"{cause}. If you know what its numbers are, say so, as in --unit uV")
-    if without_unit:
+    if without_voltage:
         _log.warning(f"{title} gives no unit, so it is taken to be in µV. If not, use --unit")

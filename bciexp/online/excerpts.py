@@ -1,29 +1,38 @@
-"""The continuous signal that belongs to one side of a split."""
+"""Which continuous signal a fold may replay.
 
+A split divides trials, but a stream needs the signal around and between them. An `Excerpt` is such
+a stretch of one recording. `fold_replay.py` plays those of the test trials to score a pipeline, and
+those of held-out training trials to choose its rule.
+"""
+
+import math
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from bciexp.dsp import Array
 from bciexp.errors import SettingError
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.splits import SHUFFLED, Split, group_codes
+from bciexp.online.rule import Replay
 from bciexp.paradigms.chronology import time_order
 from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 
 _INNER_FOLDS = 3
+# Training runs are played for as long as the allowed rate takes to give so many false commands.
+_ENOUGH_FALSE_COMMANDS = 20
+_FEWEST_MINUTES = 10.0
 
 
 class Excerpt(NamedTuple):
-    """A recording, or the part of one between two trials of the split's other side.
+    """A whole recording, or the part of one that lies between trials of the split's other side.
 
     Attributes
     ----------
-    rows : its trials in the table, by their positions among the recording's cues
+    rows : the row of each of its trials in the table, by the number of its cue in the recording
     """
 
     summary: RunSummary
@@ -32,65 +41,101 @@ class Excerpt(NamedTuple):
 
     @property
     def run(self) -> int | str:
+        """The run of its first trial. One recording may hold several runs."""
         return self.summary.runs[next(iter(self.rows))]
+
+    @property
+    def first_row(self) -> int:
+        return next(iter(self.rows.values()))
 
     @property
     def minutes(self) -> float:
         return len(self.samples) / self.summary.sfreq / 60
 
 
-def excerpts(trials: Trials, split: Split, reach: Span) -> Iterator[list[Excerpt]]:
-    """For each test subject, the signal around its test trials, in the order of time.
+class HeldOutRuns(NamedTuple):
+    """An inner fold of the training trials, and the excerpts of each subject that it holds out."""
 
-    ``reach`` is how far from its cue a trial needs the signal. Between it and the next trial that
-    is not tested, each gets half of what is left. Trials that were stored cut have no signal.
+    split: Split
+    by_subject: list[list[Excerpt]]
+
+
+def tested_excerpts(
+    trials: Trials, split: Split, replay: Replay, window: Span
+) -> list[list[Excerpt]]:
+    """Return the signal around the test trials, for each test subject in the order of time.
+
+    Trials that were stored cut have no such signal, and are left out.
     """
-    rows = split.test
-    tested, classes = set(rows.tolist()), set(trials.labels[[*split.train, *rows]].tolist())
-    for subject, _ in trials.by_subject(rows):
-        found, in_table = list[Excerpt](), iter(trials.rows[subject].tolist())
-        for summary, numbers in zip(
-            trials.summaries(subject), trials.cue_numbers(subject), strict=True
-        ):
-            own = {number: next(in_table) for number in numbers}
-            own = {number: row for number, row in own.items() if trials.labels[row] in classes}
-            found += [] if summary.is_cut else _excerpts_of_run(summary, own, tested, reach)
-        if found:
-            firsts = [next(iter(excerpt.rows.values())) for excerpt in found]
-            order = time_order(trials.facts, np.array(firsts))
-            yield [found[place] for place in order]
+    assert replay.task is not None
+    # The seconds before and after its cue that belong to a trial.
+    reach = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
+    tested = set(split.test.tolist())
+    classes = set(trials.labels[[*split.train, *split.test]].tolist())
+    by_subject = []
+    for subject, _ in trials.by_subject(split.test):
+        excerpts: list[Excerpt] = []
+        table_rows = iter(trials.rows[subject].tolist())
+        recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
+        for summary, cue_numbers in recordings:
+            rows = {number: next(table_rows) for number in cue_numbers}
+            rows = {number: row for number, row in rows.items() if trials.labels[row] in classes}
+            if not summary.is_cut:
+                excerpts += _excerpts_of_recording(summary, rows, tested, reach)
+        if excerpts:
+            order = time_order(trials.facts, np.array([excerpt.first_row for excerpt in excerpts]))
+            by_subject.append([excerpts[position] for position in order])
+    return by_subject
 
 
-def _excerpts_of_run(
-    summary: RunSummary, rows: dict[int, int], tested: set[int], reach: Span
-) -> Iterator[Excerpt]:
-    cues = summary.cues
-    in_order = sorted(rows, key=cues.__getitem__)
-    groups = [list(group) for _, group in groupby(in_order, lambda number: rows[number] in tested)]
-    before, after = (round(seconds * summary.sfreq) for seconds in reach)
-    gaps = ((cues[old[-1]] + after, cues[new[0]] + before) for old, new in pairwise(groups))
-    edges = [0, *(min((start + stop) // 2, stop) for start, stop in gaps), summary.n_samples]
-    for group, (start, stop) in zip(groups, pairwise(edges), strict=False):
-        samples = range(max(start, 0), min(stop, summary.n_samples))
-        if samples and rows[group[0]] in tested:
-            yield Excerpt(summary, samples, {number: rows[number] for number in group})
+def training_runs(
+    trials: Trials, split: Split, seed: int, replay: Replay, window: Span
+) -> list[HeldOutRuns]:
+    """Pick the training runs on which a rule is chosen, each held out of an inner fold.
+
+    No more are picked than it takes to measure the allowed rate of false commands.
+    """
+    rate = replay.false_per_minute
+    minutes_left = max(_ENOUGH_FALSE_COMMANDS / rate, _FEWEST_MINUTES) if rate else math.inf
+    folds = []
+    for inner in _inner_folds(trials, split, seed):
+        available = tested_excerpts(trials, inner, replay, window)
+        taken: list[list[Excerpt]] = [[] for _ in available]
+        # Subjects differ more than their runs do, so each gives one run before any gives a second.
+        for turn in zip_longest(*available):
+            for of_subject, excerpt in zip(taken, turn, strict=True):
+                if excerpt is not None and minutes_left > 0:
+                    of_subject.append(excerpt)
+                    minutes_left -= excerpt.minutes
+        if any(taken):
+            folds.append(HeldOutRuns(inner, list(filter(None, taken))))
+        if minutes_left <= 0:
+            break
+    if not folds:
+        raise SettingError(
+            "has no continuous training runs to choose its threshold on that leave every class to "
+            "train on. Give numbers for threshold, gather, dwell and refractory"
+        )
+    return folds
 
 
 def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
-    """Each run with a test trial must be continuous, and all its trials must be tested."""
+    """Refuse splits that test on cut trials, or on only some of the trials of a run."""
     table = trials.table
     runs = group_codes(table, ("subject", "session", "run"))
     for split in splits:
         tested = table.iloc[split.test]
-        if (is_cut := tested["time"].isna()).any():
+        is_cut = tested["time"].isna()
+        if is_cut.any():
             subject = tested["subject"][is_cut].iloc[0]
             raise SettingError(
                 f"needs continuous runs, but the trials of subject {subject} are stored cut. Give "
                 "it the recordings, or remove `replay`"
             )
-        is_inside = np.isin(runs, runs[split.test])
-        is_inside &= np.isin(trials.codes, np.unique(trials.codes[split.train]))
-        if len(untested := np.setdiff1d(np.flatnonzero(is_inside), split.test)):
+        in_tested_run = np.isin(runs, runs[split.test])
+        of_trained_class = np.isin(trials.codes, np.unique(trials.codes[split.train]))
+        untested = np.setdiff1d(np.flatnonzero(in_tested_run & of_trained_class), split.test)
+        if len(untested):
             subject, session, run = table.iloc[untested[0]][["subject", "session", "run"]]
             raise SettingError(
                 f"needs splits that keep runs whole, but fold {split.fold} tests on only a part of "
@@ -99,8 +144,36 @@ def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
             )
 
 
-def inner_folds(trials: Trials, rows: Array, unit: tuple[str, ...], seed: int) -> list[Split]:
-    """Split training trials (n_trials,) so that each side has long stretches of signal."""
-    found = inner_splits(trials.table, rows, () if unit == SHUFFLED else unit, _INNER_FOLDS, seed)
-    classes = set(trials.codes[rows].tolist())
-    return [s for s in found if len(s.test) and set(trials.codes[s.train].tolist()) == classes]
+def _excerpts_of_recording(
+    summary: RunSummary, rows: dict[int, int], tested: set[int], reach: Span
+) -> Iterator[Excerpt]:
+    """Yield an excerpt for each stretch of consecutive test trials.
+
+    Between a test trial and a neighbour that is not tested, each side gets half of the signal that
+    lies beyond the ``reach`` of both.
+    """
+    cues = summary.cues
+    by_time = sorted(rows, key=cues.__getitem__)
+    stretches = [list(group) for _, group in groupby(by_time, lambda cue: rows[cue] in tested)]
+    before, after = (round(seconds * summary.sfreq) for seconds in reach)
+    edges = [0]
+    for earlier, later in pairwise(stretches):
+        earlier_end = cues[earlier[-1]] + after
+        later_start = cues[later[0]] + before
+        edges.append(min((earlier_end + later_start) // 2, later_start))
+    edges.append(summary.n_samples)
+    for numbers, (start, stop) in zip(stretches, pairwise(edges), strict=False):
+        samples = range(max(start, 0), min(stop, summary.n_samples))
+        if samples and rows[numbers[0]] in tested:
+            yield Excerpt(summary, samples, {number: rows[number] for number in numbers})
+
+
+def _inner_folds(trials: Trials, split: Split, seed: int) -> list[Split]:
+    """Split the training trials into long stretches of signal, leaving every class to train on."""
+    unit = () if split.unit == SHUFFLED else split.unit
+    classes = set(trials.codes[split.source_train].tolist())
+    return [
+        inner
+        for inner in inner_splits(trials.table, split.source_train, unit, _INNER_FOLDS, seed)
+        if len(inner.test) and set(trials.codes[inner.train].tolist()) == classes
+    ]

@@ -1,18 +1,28 @@
-"""The Lab Streaming Layer, through pylsl. It has no authentication."""
+"""The Lab Streaming Layer (LSL), through pylsl: receiving streams, and sending them.
 
+`live.py` reads a headset through an `Inlet`. `play` sends recordings in place of a headset. LSL has
+no authentication, so `configure` keeps it to this machine unless the user asks for the network.
+"""
+
+import logging
 import os
-from collections.abc import Sequence
+import time
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bciexp.data.events import code_text
-from bciexp.data.xdf_writer import Channel
+from bciexp.data.event_codes import code_text
+from bciexp.data.formats.xdf_writer import StreamChannel
+from bciexp.data.recording import Recording
 from bciexp.dsp import Array
-from bciexp.errors import InstallError, cause_of
+from bciexp.errors import DataError, InstallError, cause_of
+
+_log = logging.getLogger("bciexp")
 
 _QUIET = "[log]\nlevel = -3\n"
 # Searches go to loopback, and the port on which streams are found listens there. liblsl has no
@@ -28,15 +38,21 @@ Interfaces = {127.0.0.1}
 KnownPeers = {127.0.0.1}
 """
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
-_CONNECT_S, _MOST_SAMPLES = 5.0, 16384
+_CONNECT_S = 5.0
+_MOST_SAMPLES = 16384  # in one pull
+
+_CHUNK_S = 1 / 32  # of signal that a player sends at once
+_SHORTEST_PAUSE_S = 1.0  # of a player, at a gap and between runs
+_LINGER_S = 2.0  # a receiver loses what it has not yet read when the sender ends
 
 
-class Lost(Exception):
-    """The sender has gone."""
+class SenderLost(Exception):
+    """The sender of a stream has gone."""
 
 
 @cache
 def library() -> Any:
+    """Import pylsl, which is an optional dependency."""
     try:
         import pylsl
     except (ImportError, OSError, RuntimeError) as error:  # the last if liblsl is missing
@@ -47,8 +63,8 @@ def library() -> Any:
     return pylsl
 
 
-def configure(network: bool) -> str:
-    """Keep LSL to this machine or open it, before its first use, and say which in a sentence."""
+def configure(*, network: bool) -> str:
+    """Keep LSL to this machine or open it, before its first use. Return a sentence saying which."""
     if not network:
         library().set_config_content(_QUIET + _THIS_MACHINE)
         return "LSL looks for streams, and announces them, on this machine only (see --network)."
@@ -63,70 +79,141 @@ def configure(network: bool) -> str:
 
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:
-    """Those of that name, in any letter case. LSL's own queries would take quotes for syntax."""
+    """Return the streams of this name, or else of this name in another letter case."""
+    # LSL's own queries would take quotes in a name for syntax.
     exact = [info for info in streams if info.name() == name]
     return exact or [info for info in streams if info.name().casefold() == name.casefold()]
 
 
 class Inlet:
-    """An open stream. Its times are on this machine's clock. Every method may raise `Lost`."""
+    """A connection to a stream that a search has found. Every method may raise `SenderLost`.
 
-    def __init__(self, found: Any) -> None:
+    Its timestamps are converted to this machine's clock.
+    """
+
+    def __init__(self, stream_info: Any) -> None:
         lsl = library()
         # A sender that comes back may have other channels, so it is never reconnected silently.
-        self._inlet = lsl.StreamInlet(found, recover=False, as_numpy=True)
+        self._inlet = lsl.StreamInlet(stream_info, recover=False, as_numpy=True)
         try:
             info = self._inlet.info(_CONNECT_S)
-            self._offset = self._inlet.time_correction(_CONNECT_S)
+            self._clock_offset = self._inlet.time_correction(_CONNECT_S)
         except RuntimeError as error:  # pylsl's errors for a loss and for a timeout
-            raise Lost from error
-        self.name, self.uid, self.sfreq = info.name(), info.uid(), float(info.nominal_srate())
+            raise SenderLost from error
+        self.name = info.name()
+        self.uid = info.uid()
+        self.sfreq = float(info.nominal_srate())
         self.is_text = info.channel_format() == lsl.cf_string
         self.channels = _channels_of(info)
 
     def open(self) -> None:
-        """Samples are kept from here on."""
+        """Start to receive samples."""
         try:
             self._inlet.open_stream(_CONNECT_S)
         except RuntimeError as error:
-            raise Lost from error
+            raise SenderLost from error
 
-    def pull(self, seconds: float) -> tuple[Array, Array]:
-        """All that has come, waiting so long for any: (n_channels, n_samples), (n_samples,)."""
+    def pull(self, wait_s: float) -> tuple[Array, Array]:
+        """Return the samples (n_channels, n_samples) that have come, and their timestamps.
+
+        If there are none yet, it waits up to ``wait_s`` for the first.
+        """
         try:
-            samples, times = self._inlet.pull_chunk(seconds, _MOST_SAMPLES, min_samples=1)
+            samples, times = self._inlet.pull_chunk(wait_s, _MOST_SAMPLES, min_samples=1)
         except RuntimeError as error:
-            raise Lost from error
-        with suppress(RuntimeError):
-            self._offset = self._inlet.time_correction(0.0)
-        return np.reshape(samples, (len(times), len(self.channels))).T, np.add(times, self._offset)
+            raise SenderLost from error
+        with suppress(RuntimeError):  # without a new estimate, the last one stands
+            self._clock_offset = self._inlet.time_correction(0.0)
+        by_channel = np.reshape(samples, (len(times), len(self.channels))).T
+        return by_channel, np.add(times, self._clock_offset)
 
     def markers(self) -> list[tuple[float, str]]:
-        """The times and codes that have come, from its first channel."""
+        """Return the time and the code of each marker that has come, from the first channel."""
         values, times = self.pull(0.0)
         return list(zip(times.tolist(), map(code_text, values[0].tolist()), strict=True))
 
 
-def _channels_of(info: Any) -> list[Channel]:
-    found, node = [], info.desc().child("channels").child("channel")
+def _channels_of(info: Any) -> list[StreamChannel]:
+    """Read the channels from a stream's description. If it lacks some, all are left unnamed."""
+    channels = []
+    node = info.desc().child("channels").child("channel")
     while not node.empty():
         label = node.child_value("label") or node.child_value("name")
-        found.append(Channel(label.strip(), node.child_value("unit"), node.child_value("type")))
+        channels.append(
+            StreamChannel(label.strip(), node.child_value("unit"), node.child_value("type"))
+        )
         node = node.next_sibling("channel")
     count = info.channel_count()
-    return found if len(found) == count else [Channel("", "", "")] * count
+    return channels if len(channels) == count else [StreamChannel("", "", "")] * count
 
 
 def marker_outlet(name: str) -> Any:
+    """Open a stream that sends texts."""
     lsl = library()
     return lsl.StreamOutlet(lsl.StreamInfo(name, "Markers", 1, 0, "string", f"bciexp {name}"))
 
 
-def signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
-    """In microvolts, and without rounding."""
+def _signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
+    """Open a stream that sends EEG in microvolts, without rounding."""
     lsl = library()
     info = lsl.StreamInfo(name, "EEG", len(channels), sfreq, "double64", f"bciexp {name}")
     info.set_channel_labels(list(channels))
     info.set_channel_types("EEG")
     info.set_channel_units("microvolts")
     return lsl.StreamOutlet(info)
+
+
+def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
+    """Wait for a receiver, send it the named recordings, and return the seconds of signal sent.
+
+    Cues go to the stream ``<name>-markers``. The timestamps are those of the signal, at any
+    ``speed``. They jump at a gap and between runs.
+    """
+    player = None
+    seconds = 0.0
+    for run, recording in recordings:
+        player = player or _Player(name, recording, speed)
+        if (recording.sfreq, list(recording.channels)) != (player.sfreq, player.channels):
+            raise DataError(
+                f"{run} has other channels or another rate than the first. Play it alone"
+            )
+        _log.info(f"Playing {run}")
+        player.play(recording)
+        seconds += recording.signals.shape[1] / recording.sfreq
+    time.sleep(_LINGER_S)
+    return seconds
+
+
+class _Player:
+    """Sends recordings that have the channels and the rate of the ``first``."""
+
+    def __init__(self, name: str, first: Recording, speed: float) -> None:
+        self.sfreq = first.sfreq
+        self.channels = list(first.channels)
+        self._speed = speed
+        self._markers = marker_outlet(f"{name}-markers")
+        self._signals = _signal_outlet(name, first.channels, first.sfreq)
+        _log.info(f"Waiting for a receiver of {name}")
+        while not self._signals.wait_for_consumers(0.2):
+            pass
+        self._began = library().local_clock()
+        self._played_s = -_SHORTEST_PAUSE_S  # so that the first run starts at once
+
+    def play(self, recording: Recording) -> None:
+        sfreq = self.sfreq
+        n_samples = recording.signals.shape[1]
+        pauses = {0: 0.0} | {gap.sample: gap.n_missing / sfreq for gap in recording.reading.breaks}
+        starts = {*pauses, *range(0, n_samples, max(round(_CHUNK_S * sfreq), 1))}
+        unsent_cues = sorted(zip(recording.cues, recording.labels, strict=True), reverse=True)
+        for start, stop in pairwise([*sorted(starts), n_samples]):
+            if start in pauses:
+                self._played_s += max(pauses[start], _SHORTEST_PAUSE_S)
+            times = self._began + self._played_s + np.arange(stop - start) / sfreq
+            self._played_s += (stop - start) / sfreq
+            due = self._began + self._played_s / self._speed
+            time.sleep(max(due - library().local_clock(), 0))
+            while unsent_cues and unsent_cues[-1][0] < stop:
+                cue, label = unsent_cues.pop()
+                self._markers.push_sample([label or "cue"], times[0] + (cue - start) / sfreq)
+            samples = np.array(recording.signals[:, start:stop].T, float, order="C")
+            self._signals.push_chunk(samples, times.tolist())

@@ -1,33 +1,54 @@
-"""When a stream is decided on, and how its class scores become commands."""
+"""The settings of a stream: when it decides, and how its class scores become commands.
+
+`Replay` is the ``replay`` section of an experiment, in which settings may be left open or searched.
+`Rule` has one value for each setting that makes commands. `thresholds.py` chooses those values.
+"""
 
 import math
-from dataclasses import dataclass
-from typing import Annotated
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field
 
-from bciexp.settings import Fraction, Positive, check_fields
+from bciexp.errors import SettingError, under
+from bciexp.settings import Fraction, NonNegative, Positive, check_fields, match_key, settings_of
+from bciexp.spec.searches import Choice, Range, read_dimension
 
-Seconds = Annotated[float, Field(ge=0, le=600)]
-Every = Annotated[float, Field(gt=0, le=3600)]
+IDLE_NAMES = ("rest", "idle", "relax")
+"""A class with one of these names gives no command, unless the user says otherwise."""
+TIMING = ("gather", "dwell", "refractory")
+
+_SELF_PACED_TIMING = {"gather": 0.5, "dwell": 0.5, "refractory": 2.0}
+# How many values are tried in a searched range that has no step.
+_N_THRESHOLD_POINTS = 41
+_N_TIMING_POINTS = 5
+_MOST_VALUES = 200  # of one search
+_MOST_TIMING_COMBINATIONS = 200
+
+_Seconds = Annotated[float, Field(ge=0, le=600)]
+_Interval = Annotated[float, Field(gt=0, le=3600)]
+_Search = Annotated[dict[str, Any], Field(description="a search")]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Rule:
-    """The settings of `Replay` that make commands, each as one value. They are described there.
+    """How a stream makes commands. `Replay` describes the fields, which here have one value each.
 
     Attributes
     ----------
-    gain : of two commands, what scales the difference of their evidence to a control signal
+    gain : if there are two commands, the factor that turns the difference of their evidence into a
+        control signal from -1 to 1. Some competitions score that signal.
     """
 
-    every: Every
+    every: _Interval
     cued: bool
     idle: str | None
     threshold: Fraction
-    gather: Seconds
-    dwell: Seconds
-    refractory: Seconds
+    gather: _Seconds
+    dwell: _Seconds
+    refractory: _Seconds
     temperature: Positive = 1.0
     gain: float = 1.0
 
@@ -36,10 +57,125 @@ class Rule:
 
     @property
     def n_gathered(self) -> int:
-        """The windows whose ends lie within ``gather`` of the latest."""
+        """How many windows make up the evidence: those that end within ``gather`` of the last."""
         return int(self.gather / self.every + 1e-9) + 1
 
     @property
     def n_dwell_windows(self) -> int:
-        """The windows that must follow the first one above the threshold."""
+        """How many windows must follow the first one above the threshold, before a command."""
         return math.ceil(self.dwell / self.every - 1e-9)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replay:
+    """Also score the causal pipelines on their test runs as a stream.
+
+    Parameters
+    ----------
+    every : the seconds from one decision to the next
+    cued : decide only after each cue; by default under erp
+    idle : the class that gives no command; auto is the non-target, or one named rest, idle or relax
+    threshold : the share of the evidence that a class must exceed; auto is the one with the most
+        hits within false_per_minute, on training runs
+    temperature : what divides the scores' logarithms; by default 1, unless the threshold is auto
+        and the classifier is all but certain of many windows
+    false_per_minute : the false commands that auto and searches allow
+    gather : over how many seconds of decisions evidence is gathered; by default 0.5, and 0 if cued
+    dwell : the seconds that a class must stay above the threshold; by default 0.5, and 0 if cued
+    refractory : the seconds after a command without another; by default 2, and 0 if cued
+    task : how many seconds a task lasts; by default the dataset's, or else up to the window's end
+    grace : how many seconds after its task a command still counts for it
+    """
+
+    every: _Interval = 0.25
+    cued: bool | None = None
+    idle: str | None = "auto"
+    threshold: Fraction | Literal["auto"] | _Search = "auto"
+    temperature: Positive | None = None
+    false_per_minute: NonNegative = 1.0
+    gather: _Seconds | _Search | None = None
+    dwell: _Seconds | _Search | None = None
+    refractory: _Seconds | _Search | None = None
+    task: Positive | None = None
+    grace: _Seconds = 1.0
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        self.values("threshold")  # refuses a faulty search
+        n_combinations = math.prod(len(self.values(name)) or 1 for name in TIMING)
+        if n_combinations > _MOST_TIMING_COMBINATIONS:
+            raise SettingError(
+                f"searches {n_combinations} combinations of gather, dwell and refractory, and the "
+                f"most is {_MOST_TIMING_COMBINATIONS}. Give fewer values"
+            )
+
+    @property
+    def learns(self) -> bool:
+        """Whether some setting of the rule has to be chosen on training runs."""
+        return not all(isinstance(getattr(self, name), float) for name in ("threshold", *TIMING))
+
+    def values(self, name: str) -> list[float]:
+        """Return the values to try for the threshold or one of `TIMING`; none if it is open."""
+        setting = getattr(self, name)
+        if not isinstance(setting, Mapping):
+            return [setting] if isinstance(setting, float) else []
+        n_points = _N_THRESHOLD_POINTS if name == "threshold" else _N_TIMING_POINTS
+        with under(name):
+            values = _values_to_try(read_dimension(setting), n_points)
+            return [float(settings_of(Rule)[name].check(value)) for value in values]
+
+    def resolved(
+        self, classes: Sequence[str], task_s: float | None, window_end: float, *, is_erp: bool
+    ) -> Self:
+        """Fill in the defaults that depend on the experiment.
+
+        A task lasts ``task_s`` if the dataset says so, and else until ``window_end`` after its cue.
+        """
+        cued = is_erp if self.cued is None else self.cued
+        timing: dict[str, Any] = {
+            name: 0.0 if cued else _SELF_PACED_TIMING[name]
+            for name in TIMING
+            if getattr(self, name) is None
+        }
+        idle = self._idle_class(classes, is_erp=is_erp)
+        task = self.task or task_s or max(window_end, self.every)
+        return replace(self, cued=cued, idle=idle, task=task, **timing)
+
+    def rule(self) -> Rule:
+        """Return the rule of a `resolved` section before any choice. A search gives its maximum.
+
+        An open threshold is 1, which gives no command. With an idle class it is 0, as that class
+        can tell when to give none.
+        """
+        return Rule(
+            every=self.every,
+            cued=bool(self.cued),
+            idle=self.idle,
+            threshold=max(self.values("threshold"), default=1.0 if self.idle is None else 0.0),
+            temperature=self.temperature or 1.0,
+            **{name: max(self.values(name)) for name in TIMING},
+        )
+
+    def _idle_class(self, classes: Sequence[str], *, is_erp: bool) -> str | None:
+        if self.idle is None:
+            return None
+        if self.idle != "auto":
+            with under("idle"):
+                return match_key(self.idle, dict.fromkeys(classes), "class")
+        if is_erp:
+            return classes[0]  # the non-target
+        return next((name for name in classes if name.casefold() in IDLE_NAMES), None)
+
+
+def _values_to_try(dimension: object, n_points: int) -> list[Any]:
+    """List all the values of a search, or ``n_points`` along a range that has no step."""
+    if isinstance(dimension, Choice):
+        return dimension.of
+    if not isinstance(dimension, Range):
+        raise SettingError("takes the searches float, int, log and choice", "search")
+    if dimension.size == math.inf:
+        spaced = np.geomspace if dimension.log else np.linspace
+        return list(spaced(dimension.low, dimension.high, n_points).round(10).tolist())
+    if dimension.size > _MOST_VALUES:
+        raise SettingError(f"gives over {_MOST_VALUES} values. Make it larger", "step")
+    return list(dimension.values())

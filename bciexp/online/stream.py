@@ -1,4 +1,9 @@
-"""A model at work on samples as they come."""
+"""A decoder at work on one run of samples, as they come.
+
+Every sample that is decoded as a stream goes through `Stream.score`: in a live session, from
+Python, and in the replay of a fold or of a saved model. It filters the samples, and hands each
+window that is due to the same walk that labels trials. `Stream.push` also makes the commands.
+"""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -6,15 +11,39 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.recording import Run
+from bciexp.data.signal_quality import scale_fault, usual_spread
 from bciexp.dsp import Array
-from bciexp.errors import DataError
-from bciexp.online.commands import IDLE, Trigger, evidence_of, idle_code, leading_classes, states_of
-from bciexp.online.matching import matched_channels, require_rate
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import DataError, listing
+from bciexp.online.commands import (
+    IDLE,
+    Trace,
+    Trigger,
+    evidence_of,
+    leading_classes,
+    logits_of,
+    states_of,
+)
+from bciexp.online.decoder import UNNAMED, Decoder, matched_channels, new_rows
+from bciexp.online.faults import WRONG_SIZE, FaultFinder
 from bciexp.online.rule import Rule
-from bciexp.online.scorer import Scorer, Streamable
-from bciexp.online.trace import Trace
+from bciexp.online.windows import (
+    LATE_S,
+    MOST_PENDING_S,
+    CuedSchedule,
+    FilteredSignal,
+    ScheduledWindow,
+    SelfPacedSchedule,
+    step_of,
+)
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.rows import CuedRun, Rows
+from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
+_MOST_WINDOWS = 32  # that are scored in one batch
 
 
 class Decision(NamedTuple):
@@ -38,85 +67,251 @@ class Decision(NamedTuple):
 
 
 class Stream:
-    """From `Model.stream`. It keeps its filters' state and its running reference, and no more."""
+    """Decodes one run of one person's signal, in constant memory. `Model.stream` makes one.
+
+    Filters start again after each gap. The references of adapting steps carry on.
+
+    Parameters
+    ----------
+    channels : the names of the samples' rows. By default they are all the channels of training,
+        or only those that the decoder needs.
+    run, dataset : whose signal it is, for steps that ask or that adapt by session
+    name : what error messages call the signal
+    previous : the stream of the same person's previous run, whose references this one takes over
+
+    Attributes
+    ----------
+    fault : why the signal has stopped giving commands; empty while it gives them
+    faults : every fault that the run has had, in the order of their first occurrence
+    """
 
     def __init__(
         self,
-        decoder: Streamable,
+        decoder: Decoder,
         rule: Rule,
-        channels: Sequence[str] | None,
+        *,
         sfreq: float,
-        session: int | str | None = None,
+        channels: Sequence[str] | None = None,
+        run: Run | None = None,
+        dataset: str = UNNAMED,
         name: object = "the stream",
+        previous: "Stream | None" = None,
     ) -> None:
-        self._decoder, self._rule = decoder, rule
-        require_rate(name, sfreq, decoder.fitted.pipeline, decoder.layout)
-        # By default it takes all the channels of training, or only those that it needs.
-        offered = [decoder.layout.channels, decoder.channels] if channels is None else [channels]
-        self._places = {
-            len(names): matched_channels(name, decoder.channels, list(names))
-            for names in offered[::-1]
+        self._decoder = decoder
+        self._rule = rule
+        self._sfreq = sfreq
+        self._run = run or Run(UNNAMED, decoder.fitted.usual_session)
+        self._dataset = dataset
+        accepted = [decoder.channels, decoder.layout.channels] if channels is None else [channels]
+        self._rows_by_count = {  # where the needed channels are, in samples with so many rows
+            len(names): matched_channels(name, decoder.channels, names) for names in accepted
         }
-        self._sfreq, self._scorer = sfreq, Scorer(decoder, rule)
-        if session is None:
-            session = decoder.fitted.usual_session
-        self._scorer.begin_run(sfreq, session)
-        self._trigger, self._earlier = Trigger(rule), Trace.empty(len(decoder.classes))
+        self._fitted: FittedPipeline = self._starting_pipeline(previous)
+        self._has_had_right_size: bool = previous is not None and previous._has_had_right_size
 
-    @property
-    def fault(self) -> str:
-        """Why the signal has stopped giving commands, until it gives them again. Else empty."""
-        return self._scorer.fault
+        self._span = sample_range(decoder.window, sfreq)
+        step = step_of(rule.every, sfreq)
+        self._schedule = (
+            CuedSchedule(self._span, step, n_further=rule.n_gathered - 1)
+            if rule.cued
+            else SelfPacedSchedule(self._span, step)
+        )
+        self._n_samples = 0
+        self._n_windows = 0
+        self.fault = ""
+        self.faults: list[str] = []
+        self.restart()
+        self._signal.require_streamable()
+
+        self._no_windows = Trace.empty(len(decoder.classes))
+        self._recent = self._no_windows  # the windows that the next evidence is gathered from
+        self._trigger = Trigger(rule)
 
     def push(self, samples: Array, markers: Iterable[float] = ()) -> list[Decision]:
-        """The decisions that the next samples (n_channels, n_samples), in microvolts, make due.
+        """Take the next samples (n_channels, n_samples), in microvolts, and return the decisions.
 
         Samples that are NaN count as a gap. A cued stream decides after each of its ``markers``,
         which are seconds from the first sample, and may come early or up to 5 s late.
         """
+        trace = self.score(samples, markers)
+        return self._decide(trace) if len(trace) else []
+
+    def score(self, samples: Array, markers: Iterable[float] = ()) -> Trace:
+        """Take samples (n_channels, n_samples) as `push` does, but return only the windows' scores.
+
+        A replay calls this, so that several rules can be tried on the scores afterwards.
+        """
+        chunk = self._needed_channels(samples)
+        self._add_markers(markers)
+        traces = self._score_due_windows()  # those of markers that came late
+        piece_length = max(round(MOST_PENDING_S * self._sfreq), 1)
+        for start in range(0, chunk.shape[1], piece_length):
+            piece = np.array(chunk[:, start : start + piece_length], float)
+            for part, fault in self._fault_finder.stretches(piece):
+                self._n_samples += part.stop - part.start
+                if fault:
+                    self._note_fault(fault)
+                    self._begin_signal()
+                else:
+                    self._signal.append(piece[:, part])
+                    traces += self._score_due_windows()
+        return Trace.joined(traces) if traces else self._no_windows
+
+    def restart(self) -> None:
+        """Say that samples are missing here. No window then holds samples from both sides."""
+        self._fault_finder = FaultFinder(self._sfreq)
+        self._begin_signal()
+
+    def flat_warning(self) -> str:
+        """Return a warning if some channels have not changed since the last gap, or else ""."""
+        flat = self._signal.flat_channels()
+        if not flat:
+            return ""
+        return f"the channel {listing(flat, 4)} is flat. Unless it was in training too, check it"
+
+    def _starting_pipeline(self, previous: "Stream | None") -> FittedPipeline:
+        """Return the pipeline with the references that this run starts from."""
+        session = self._run.session
+        if previous is not None and previous._run.session == session:
+            return previous._fitted
+        return self._decoder.fitted.for_stream(str(session), previous._fitted if previous else None)
+
+    def _begin_signal(self) -> None:
+        """Forget the samples so far, and start the filters and the schedule at the next one."""
+        start = self._n_samples
+        self._signal = FilteredSignal(
+            self._decoder, self._sfreq, start, self._as_trials([start]), is_cued=self._rule.cued
+        )
+        self._schedule.restart(start)
+
+    def _needed_channels(self, samples: Array) -> Array:
         chunk = np.asarray(samples)
-        chunk = chunk[:, None] if chunk.ndim == 1 else chunk
-        if chunk.ndim != 2 or len(chunk) not in self._places or chunk.dtype.kind not in "iuf":
-            counts = " or ".join(map(str, sorted(self._places)))
+        if chunk.ndim == 1:  # a single sample
+            chunk = chunk[:, None]
+        if chunk.ndim != 2 or len(chunk) not in self._rows_by_count or not _is_real(chunk):
+            counts = " or ".join(map(str, sorted(self._rows_by_count)))
             raise DataError(
                 f"the samples are {chunk.dtype} {np.shape(samples)}. They must be numbers as "
                 f"{counts} channels by samples. For other channels, name them: stream(channels=...)"
             )
-        self._mark(np.array(markers if np.isscalar(markers) else list(markers), ndmin=1))
-        trace = self._scorer.push(chunk[self._places[len(chunk)]])
-        return self._decided(trace) if len(trace) else []
+        return chunk[self._rows_by_count[len(chunk)]]
 
-    def restart(self) -> None:
-        """Say that samples are missing here. No window then holds samples from both sides."""
-        self._scorer.restart()
-
-    def _mark(self, seconds: Array) -> None:
+    def _add_markers(self, markers: Iterable[float]) -> None:
+        seconds = np.array(markers if np.isscalar(markers) else list(markers), ndmin=1)
         if not seconds.size:
             return
-        if not self._rule.cued:
+        if not isinstance(self._schedule, CuedSchedule):
             raise DataError("this stream decides at steps of time. For markers: stream(cued=True)")
-        if seconds.ndim > 1 or seconds.dtype.kind not in "iuf" or not np.isfinite(seconds).all():
+        if seconds.ndim > 1 or not _is_real(seconds) or not np.isfinite(seconds).all():
             raise DataError(f"markers must be seconds from the first sample, not {seconds}")
-        self._scorer.mark(round(second * self._sfreq) for second in seconds.tolist())
+        for second in seconds.tolist():
+            marker = round(second * self._sfreq)
+            late = (self._n_samples - marker - self._span.stop) / self._sfreq
+            if late > LATE_S:
+                _log.warning(f"a marker came {late:.1f} s after its window, too late to decide on")
+            else:
+                self._schedule.add(marker)
 
-    def _decided(self, trace: Trace) -> list[Decision]:
-        rule, classes = self._rule, self._decoder.classes
-        if not len(self._earlier) and (warning := self._scorer.flat_warning()):
-            _log.warning(warning)
-        known = Trace.joined([self._earlier, trace])
-        evidence = evidence_of(known, rule)[-len(trace) :]
-        self._earlier = known.only(slice(-rule.n_gathered, None))
-        states = states_of(
-            *leading_classes(trace, evidence, idle_code(rule, classes)), rule.threshold
+    def _score_due_windows(self) -> list[Trace]:
+        traces = []
+        while windows := self._take_due_windows():
+            traces.append(self._score_windows(windows))
+        return traces
+
+    def _take_due_windows(self) -> list[ScheduledWindow]:
+        """Take from the schedule a batch of the windows whose last sample has come."""
+        windows: list[ScheduledWindow] = []
+        for window in self._schedule.upcoming():
+            if len(windows) == _MOST_WINDOWS or window.cue + self._span.stop > self._n_samples:
+                break
+            if not self._signal.has_window(window.cue):
+                break
+            windows.append(window)
+        return windows
+
+    def _score_windows(self, windows: Sequence[ScheduledWindow]) -> Trace:
+        """Hand windows to the walk as test trials, and keep the references that they have moved."""
+        cues, markers, ages = np.transpose(windows)
+        rows = self._as_trials(cues.tolist())
+        blocks = self._signal.cut(cues.tolist(), rows)
+        size_faults = self._size_faults(next(iter(blocks.values())).data)
+        walk = Walk(self._decoder.seed, Memo(blocks))
+        self._fitted, prediction = walk.predict_and_adapt(self._fitted, rows)
+        self._n_windows += len(windows)
+
+        is_usable = []
+        for window, size_fault in zip(windows, size_faults, strict=True):
+            self._note_fault(self._dead_fault(window.cue, prediction.channels) or size_fault)
+            is_usable.append(not self.fault)
+        return Trace(
+            times=(cues + self._span.stop) / self._sfreq,
+            cues=markers / self._sfreq,
+            ages=ages,
+            predicted=prediction.predicted,
+            scores=prediction.scores,
+            logits=logits_of(prediction),
+            is_usable=np.array(is_usable),
         )
+
+    def _as_trials(self, cues: Sequence[int]) -> Rows:
+        """Describe the next windows as trials. They hold no samples, as the walk is given those."""
+        first_number = self._n_windows + 1
+        described = CuedRun(
+            signals=np.empty((0, 0)),
+            cues=cues,
+            cue_sfreq=self._sfreq,
+            session=self._run.session,
+            runs=[self._run.run] * len(cues),
+            trials=range(first_number, first_number + len(cues)),
+        )
+        return new_rows(self._decoder, [described], self._run.subject, self._dataset)
+
+    def _note_fault(self, fault: str) -> None:
+        self.fault = fault
+        if fault and fault not in self.faults:
+            self.faults.append(fault)
+
+    def _dead_fault(self, cue: int, used_channels: Sequence[str]) -> str:
+        dead = [name for name in self._signal.dead_channels(cue) if name in used_channels]
+        return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
+
+    def _size_faults(self, windows: Array) -> list[str]:
+        """Return each window's fault of size, or "". In the very first window, one is an error."""
+        expected = self._decoder.amplitude
+        if expected is None or not self._decoder.fitted.expects_scale:
+            return [""] * len(windows)
+        faults = [scale_fault(usual_spread(window), expected) for window in windows]
+        if faults[0] and not self._has_had_right_size:
+            raise DataError(
+                f"the signals are {faults[0]}. Are they in another unit? Give them in microvolts, "
+                "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
+            )
+        self._has_had_right_size = True
+        return [WRONG_SIZE if fault else "" for fault in faults]
+
+    def _decide(self, trace: Trace) -> list[Decision]:
+        """Apply the rule to the next windows."""
+        rule, classes = self._rule, self._decoder.classes
+        is_first = not len(self._recent)
+        if is_first and (warning := self.flat_warning()):
+            _log.warning(warning)
+        with_recent = Trace.joined([self._recent, trace])
+        self._recent = with_recent.only(slice(-rule.n_gathered, None))
+        evidence = evidence_of(with_recent, rule)[-len(trace) :]
+        leading, confidences = leading_classes(trace, evidence, rule, classes)
+        commands = self._trigger.commands(trace, states_of(leading, confidences, rule.threshold))
         return [
             Decision(
-                float(trace.times[index]),
-                classes[trace.predicted[index]],
-                trace.scores[index],
-                None if command == IDLE else classes[command],
-                evidence[index],
-                float(trace.cues[index]),
+                time_s=float(trace.times[index]),
+                predicted=classes[trace.predicted[index]],
+                scores=trace.scores[index],
+                command=None if command == IDLE else classes[command],
+                evidence=evidence[index],
+                cue_s=float(trace.cues[index]),
             )
-            for index, command in enumerate(self._trigger.commands(trace, states).tolist())
+            for index, command in enumerate(commands.tolist())
         ]
+
+
+def _is_real(values: Array) -> bool:
+    return values.dtype.kind in "iuf"

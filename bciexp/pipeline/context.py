@@ -11,20 +11,18 @@ from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any, Protocol
 
-from bciexp.dsp import Array
-
 
 class Drafts(Protocol):
     """A store in which a long fit keeps its progress, so that a later launch can resume it."""
 
-    def load(self, key: str) -> tuple[Mapping[str, Array], Mapping[str, Any]] | None:
-        """Return the arrays (...) and JSON values that were saved under a key, or None."""
+    def get(self, key: str) -> dict[str, Any] | None:
+        """Return the state that was kept under a key, or None."""
 
-    def save(self, key: str, arrays: Mapping[str, Array], facts: Mapping[str, Any]) -> None:
-        """Keep arrays (...) and JSON values under a key."""
+    def put(self, key: str, state: Mapping[str, Any]) -> None:
+        """Keep a state, which may hold arrays and nested containers, under a key."""
 
     def clear(self) -> None:
-        """Remove every draft that was loaded or saved here, once its fit has ended."""
+        """Remove every draft that was read or kept here, once its fit has ended."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from bciexp.dsp.filters import sample_range
 from bciexp.paradigms.layout import Layout, Span
 from bciexp.pipeline.block import Block, all_channels
 from bciexp.pipeline.fitted import FittedPipeline
-from bciexp.pipeline.memo import CutTrials, GivenBlocks
+from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.personalisation import calibrate
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows, TrialSource
 from bciexp.pipeline.walk import Walk
@@ -90,7 +90,7 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     """
     if len(rows) < 2:
         return {}
-    walk = Walk(seed, CutTrials())
+    walk = Walk(seed, Memo(keeps_cut_trials=True))
     recorded = rows.source.layout
     n_trials = int(np.clip(n_passes // (len(recorded.channels) + _N_MOMENTS), 2, len(rows)))
     # A moment's change is small and noisy, and there are few moments, so they get more trials.
@@ -150,7 +150,7 @@ def _hidden_scores(
         for hide, trials in zip(hides, copies, strict=True):
             hide(trials, block.layout)
         blocks[key] = replace(block, data=copies.reshape(-1, *block.data.shape[1:]), rows=copy_rows)
-    prediction = Walk(seed, GivenBlocks(blocks)).predict(fitted, copy_rows)
+    prediction = Walk(seed, Memo(blocks)).predict(fitted, copy_rows)
     return prediction.scores_or_votes().reshape(len(hides), len(rows), -1)
 
 

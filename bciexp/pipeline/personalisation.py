@@ -15,8 +15,8 @@ from bciexp.hashing import digest
 from bciexp.pipeline.adaptation import EVERY_SESSION, FEW_TRIALS, Adaptation
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.mirroring import segment_labels
-from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.rows import Rows, Training
+from bciexp.pipeline.step import PersonalClassifier
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 

@@ -16,10 +16,9 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.block import Block, StepFinding, all_channels, merged_findings
 from bciexp.pipeline.calls import Batch, Call
 from bciexp.pipeline.mirroring import mirrored_back
-from bciexp.pipeline.personal import PersonalClassifier
 from bciexp.pipeline.probes import uses_other_trials
 from bciexp.pipeline.rows import Rows
-from bciexp.pipeline.step import Reference
+from bciexp.pipeline.step import PersonalClassifier, Reference
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,6 @@ import pandas as pd
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.errors import listing
-from bciexp.events import within
 from bciexp.pipeline.adaptation import adapt, adapted_together
 from bciexp.pipeline.block import Block, StepFinding, gather, side_by_side
 from bciexp.pipeline.calls import Batch, Call
@@ -30,6 +29,7 @@ from bciexp.pipeline.prediction import ClassifierCall, Prediction, stacking_feat
 from bciexp.pipeline.probes import probe_batch, require_trial_scope, uses_other_trials
 from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
+from bciexp.progress_events import within
 
 # How many trials are probed. A label can stay the same by luck, so a classifier gets more.
 _TRANSFORMER_PROBES = 3
@@ -168,7 +168,7 @@ class Walk:
         inner = replace(self, is_outer=False)
         blocks = []
         for train, test in training.inner_folds(training.rows.index, stack.pipeline.folds):
-            with within(aside=True):
+            with within(is_inner_fit=True):
                 fitted = inner.fit(member, training.only(train))
             held_out = Rows(training.rows.source, test, "test")
             block = stacking_features(inner.predict(fitted, held_out), held_out, stack.trained)

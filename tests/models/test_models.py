@@ -248,7 +248,7 @@ def test_a_damaged_or_newer_model_exits_2(cli):
     X = raw_trials()[0]
     expected = fit(spec(dataset=TINY), path="good").predict_scores(X)
     content = Path("good").read_bytes()
-    rewritten("good", "newer", lambda manifest: manifest.update(format=4))
+    rewritten("good", "newer", lambda manifest: manifest.update(format=5))
     rewritten("good", "drifted", lambda manifest: manifest.update(band=[2, 9]))
     Path("short").write_bytes(content[:-99])
     Path("pickled").write_bytes(pickle.dumps({}))

@@ -9,14 +9,11 @@ from hypothesis import strategies as st
 from sklearn.metrics import confusion_matrix, matthews_corrcoef
 
 from bciexp.data.recording import Period
-from bciexp.online.choosing import chosen_rule
-from bciexp.online.commands import evidence_of
-from bciexp.online.metrics import CommandEvaluator, normalised_mcc
-from bciexp.online.options import Replay
-from bciexp.online.replayed import Replayed, ReplayedRun
-from bciexp.online.rule import Rule
-from bciexp.online.trace import Trace
-from bciexp.online.truth import truth_of
+from bciexp.online.command_scores import CommandEvaluator, normalised_mcc
+from bciexp.online.commands import Trace, evidence_of
+from bciexp.online.replay import Replayed, ReplayedRun, truth_of
+from bciexp.online.rule import Replay, Rule
+from bciexp.online.thresholds import chosen_rule
 
 CLASSES = ("a", "b", "rest")
 RULE = Rule(every=1, cued=False, idle="rest", threshold=0.6, gather=0, dwell=0, refractory=0)
@@ -41,7 +38,15 @@ def trace(text, ages=None, cues=None):
 def replayed(own, tasks=None, periods=(), task=3, grace=1, **changes):
     tasks, section = tasks or {}, Replay(task=task, grace=grace, idle="rest")
     cues = [10 * second for second in tasks]
-    truth = truth_of(cues, list(tasks.values()), periods, 10, {"a": 0, "b": 1}, section, "abc")
+    truth = truth_of(
+        cues,
+        list(tasks.values()),
+        periods,
+        sfreq=10,
+        commands={"a": 0, "b": 1},
+        replay=section,
+        classes="abc",
+    )
     return Replayed(
         CLASSES, (0, 1), 1.0, replace(RULE, **changes), [ReplayedRun(1, 1, 1, own, truth)]
     )

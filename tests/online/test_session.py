@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.data.xdf_writer import Channel
+from bciexp.data.formats.xdf_writer import StreamChannel
 from bciexp.online.channel_map import ChannelMap
+from bciexp.online.live_session import LiveSession, WarnOnce
 from bciexp.online.recorder import Recorder
-from bciexp.online.session import Session, WarnOnce
 from tests.support import CHANNELS, fit
 from tests.support.streams import FIXED, commands, experiment, scores, self_paced
 
@@ -25,16 +25,22 @@ def model():
 
 
 def described(labels=CHANNELS, unit="microvolts", sfreq=100):
-    channels = [Channel(label, unit, "EEG") for label in labels]
+    channels = [StreamChannel(label, unit, "EEG") for label in labels]
     return SimpleNamespace(name="cap", is_text=False, sfreq=sfreq, channels=channels)
 
 
 def session(model, signals, times, markers=(), labels=CHANNELS, cued=False, delays=0.02):
     """Its decisions. It is recorded in live.xdf."""
-    channel_map = ChannelMap.of(described(labels), model.channels, None, None, None)
+    channel_map = ChannelMap.of(described(labels), model.channels)
     (recorder := Recorder(Path("live.xdf"))).begin("cap", channel_map)
     stream = model.stream(channels=labels, cued=cued, threshold=0.9)
-    own = Session(stream, model.classes if cued else None, 0.2, recorder, WarnOnce())
+    own = LiveSession(
+        stream,
+        cues=model.classes if cued else None,
+        gap_s=0.2,
+        recorder=recorder,
+        warnings=WarnOnce(),
+    )
     own.connect(channel_map)
     own.mark(markers)
     found, arrivals = [], times + delays
@@ -112,11 +118,11 @@ def test_a_rate_that_the_timestamps_belie_is_told(model, caplog):
 
 
 def test_units_and_channels_are_matched_at_each_connection():
-    first = ChannelMap.of(described(["c4", "C3"], "V"), ["C3"], None, None, None)
+    first = ChannelMap.of(described(["c4", "C3"], "V"), ["C3"])
     assert first(np.array([[1e-6], [2e-6]]))[first.needed].item() == pytest.approx(2)
-    again = ChannelMap.of(described(["C3", "Oz", "C4"], "-3"), ["C3"], None, None, first)
+    again = ChannelMap.of(described(["C3", "Oz", "C4"], "-3"), ["C3"], first=first)
     assert again(np.array([[1.0], [2.0], [3.0]])).ravel().tolist() == [3000, 1000]
-    named = ChannelMap.of(described(["", ""], "counts"), ["C3"], ["C3", "C4"], "mV", None)
+    named = ChannelMap.of(described(["", ""], "counts"), ["C3"], names=["C3", "C4"], unit="mV")
     assert named(np.ones((2, 1))).ravel().tolist() == [1000, 1000]
     for inlet, earlier, message in [
         (described(["C4"]), None, "lacks the channel 'C3'"),
@@ -126,7 +132,7 @@ def test_units_and_channels_are_matched_at_each_connection():
         (described(sfreq=250), first, "now at 250 Hz"),
     ]:
         with pytest.raises(BciexpError, match=message):
-            ChannelMap.of(inlet, ["C3"], None, None, earlier)
+            ChannelMap.of(inlet, ["C3"], first=earlier)
 
 
 def test_a_recording_never_replaces_a_file():

@@ -13,10 +13,10 @@ from scipy import signal
 
 from bciexp import BciexpError, load_model
 from bciexp.dsp import filters
-from bciexp.models.inputs import _with_even_cues
-from bciexp.online.filters import Resampler
+from bciexp.models.input_cues import with_even_cues
 from bciexp.steps import LabelFreeStep
 from bciexp.steps.presets import PRESETS
+from bciexp.steps.stream_filters import Resampler
 from tests import own_steps as own
 from tests.support import (
     CHANNELS,
@@ -43,7 +43,9 @@ def causal_model(pipeline="aligned_csp_lda", paradigm=CAUSAL, **changes):
 
 def offline(model, run, every=None):
     """As `bciexp predict` scores a whole run: at its cues, or with --every."""
-    dataset = Recordings({(9, 1, 1): _with_even_cues(model, run, every)})
+    dataset = Recordings(
+        {(9, 1, 1): run if every is None else with_even_cues(run, model.window, every)}
+    )
     return model_scores(model, dataset, 9, adapt=True)
 
 

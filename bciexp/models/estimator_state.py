@@ -1,0 +1,202 @@
+"""Storing fitted estimators in a model file without pickle, and loading only what is safe.
+
+`encoded` turns a value into JSON. An array goes into a ``.npy`` part beside that, and any other
+object into an archive of the library skops. Such an archive names classes and functions. `decoded`
+loads it only if each of those is trusted here, or has been handed in by the user.
+"""
+
+import io
+import json
+import zipfile
+from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from bciexp.errors import BciexpError, listing
+from bciexp.pipeline.library import in_packages
+from bciexp.pipeline.step import Step
+from bciexp.serialising import is_json
+from bciexp.steps import STEPS
+
+Parts = dict[str, bytes]
+"""The members of a model file beside ``model.json``, by their names."""
+
+_TORCH_MODULES = "bciexp.neural.modules"
+_STEP_PACKAGES = ("bciexp.steps", "bciexp.neural")
+
+# These classes hold arrays and settings, and run no code when they are rebuilt.
+_PARTS_OF_ESTIMATORS = (
+    "sklearn._loss.",
+    "sklearn.calibration._CalibratedClassifier",
+    "sklearn.cluster._bisect_k_means._BisectingTree",
+    "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
+    "sklearn.gaussian_process.kernels.",
+    "sklearn.metrics._dist_metrics.",
+    "sklearn.metrics._scorer._",
+    "sklearn.model_selection._split.",
+    "sklearn.neighbors._ball_tree.BallTree",
+    "sklearn.neighbors._kd_tree.KDTree",
+    "sklearn.neural_network._stochastic_optimizers.",
+    "sklearn.tree._tree.Tree",
+    "sklearn.utils._bunch.Bunch",
+    "sklearn.utils._metadata_requests.",
+)
+# These functions only compute numbers from arrays. Loading runs the model once, so no function may
+# be among them that could be put to another use.
+_FUNCTIONS = (
+    "pyriemann.geometry.",
+    "sklearn.cluster._kmeans._kmeans_single_",
+    "sklearn.feature_selection._mutual_info.",
+    "sklearn.feature_selection._univariate_selection.",
+    "sklearn.metrics._classification.",
+    "sklearn.metrics._ranking.",
+)
+_OTHER_NAMES = (
+    "functools.partial",  # whose function must be trusted too
+    "numpy.dtype",
+    "numpy.mean",
+    "scipy._lib.array_api_compat.numpy._aliases.asarray",
+    "scipy.interpolate._bsplines.BSpline",
+)
+
+
+def encoded(value: Any, path: str, parts: Parts) -> dict[str, Any]:
+    """Turn a value into JSON. What JSON cannot hold is added to ``parts``, below ``path``."""
+    if is_json(value):
+        return {"value": value}
+    if isinstance(value, Mapping):
+        items = {key: encoded(item, f"{path}/{key}", parts) for key, item in value.items()}
+        return {"items": items}
+    if isinstance(value, np.ndarray | np.generic) and value.dtype != object:
+        buffer = io.BytesIO()
+        np.save(buffer, value, allow_pickle=False)
+        parts[f"{path}.npy"] = buffer.getvalue()
+        return {"array": f"{path}.npy"}
+    import skops.io
+
+    _unlink_request_owners(value, seen=set())
+    try:
+        parts[f"{path}.skops"] = skops.io.dumps(value)
+    except Exception as error:
+        cause = f"{type(value).__name__} cannot be saved without pickle ({error})"
+        raise BciexpError(f"{cause}. Use another estimator") from error
+    return {"skops": f"{path}.skops"}
+
+
+def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] = ()) -> Any:
+    """Rebuild an `encoded` value. ``handed_in`` has the `portable_name` of the user's classes."""
+    if "value" in stored:
+        return stored["value"]
+    if "items" in stored:
+        return {key: decoded(item, parts, handed_in) for key, item in stored["items"].items()}
+    if "array" in stored:
+        return np.load(io.BytesIO(parts[stored["array"]]), allow_pickle=False)
+    import skops.io
+
+    archive = _with_current_modules(parts[stored["skops"]])
+    names = skops.io.get_untrusted_types(data=archive)
+    unknown = [name for name in names if not (portable_name(name) in handed_in or is_trusted(name))]
+    if unknown:
+        raise needs_code(sorted(unknown))
+    return skops.io.loads(archive, trusted=names)
+
+
+def needs_code(names: list[str]) -> BciexpError:
+    """Make the error for a model that uses classes of its author's which were not handed in."""
+    return BciexpError(
+        f"uses {listing(names)}, and a model file holds no code. From Python, pass that to "
+        "load_model(path, own=[...])"
+    )
+
+
+def is_trusted(name: str) -> bool:
+    """Tell whether a model file may name this class or function without the user handing it in."""
+    if name in _OTHER_NAMES:
+        return True
+    module, _, attribute = name.rpartition(".")
+    is_ours = _built_in_package(module) is not None
+    if not (is_ours or in_packages(name)) or {"tests", "conftest"} & set(module.split(".")):
+        return False
+    item = None
+    with suppress(ImportError):
+        item = getattr(import_module(module), attribute, None)
+    if getattr(item, "__module__", None) != module:  # the module has only imported it
+        return False
+    if not isinstance(item, type):
+        return name.startswith(_FUNCTIONS)
+    is_estimator = issubclass(item, Step if is_ours else BaseEstimator)
+    return is_estimator or name.startswith(_PARTS_OF_ESTIMATORS)
+
+
+def portable_name(name: str) -> str:
+    """Leave the module out of a built-in class's dotted name, as it may differ between releases.
+
+    >>> portable_name("bciexp.steps.anywhere.CSP"), portable_name("mine.CSP")
+    ('bciexp.steps.CSP', 'mine.CSP')
+    """
+    module, _, attribute = name.rpartition(".")
+    return f"{_built_in_package(module) or module}.{attribute}"
+
+
+def _built_in_package(module: str) -> str | None:
+    """Return the package of built-in classes that a module lies in, if any."""
+    packages = _TORCH_MODULES, *_STEP_PACKAGES
+    return next((package for package in packages if f"{module}.".startswith(f"{package}.")), None)
+
+
+def _with_current_modules(archive: bytes) -> bytes:
+    """Point each built-in class in a skops archive to the module that defines it in this release.
+
+    A user's estimator may hold built-in steps, and skops finds a class by its module.
+    """
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(archive)) as stored:
+        schema = stored.read("schema.json")
+        if b'"bciexp.' not in schema:
+            return archive
+        schema = json.dumps(json.loads(schema, object_hook=_relocated)).encode()
+        with zipfile.ZipFile(buffer, "w") as current:
+            for name in stored.namelist():
+                current.writestr(name, schema if name == "schema.json" else stored.read(name))
+    return buffer.getvalue()
+
+
+def _relocated(node: dict[str, Any]) -> dict[str, Any]:
+    """If a node of a skops schema is of a built-in class, find that by its name alone."""
+    package = _built_in_package(str(node.get("__module__")))
+    if package is None:
+        return node
+    name = node["__class__"]
+    if package == _TORCH_MODULES:
+        cls = getattr(import_module(package), name, None)
+    else:
+        cls = next((STEPS[step] for step in STEPS if STEPS[step].__name__ == name), None)
+    return node if cls is None else node | {"__module__": cls.__module__}
+
+
+def _unlink_request_owners(value: Any, seen: set[int]) -> None:
+    """Replace the estimator that each metadata request points back at by that estimator's name.
+
+    skops cannot save such a circle. The link serves only error messages, where a name will do.
+    """
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    children: Iterable[Any] = ()
+    if isinstance(value, Mapping):
+        children = value.values()
+    elif isinstance(value, list | tuple):
+        children = value
+    elif type(value).__module__ == MetadataRequest.__module__:
+        if isinstance(getattr(value, "owner", None), BaseEstimator):
+            value.owner = type(value.owner).__name__
+        children = vars(value).values()
+    elif isinstance(value, BaseEstimator):
+        children = vars(value).values()
+    for child in children:
+        _unlink_request_owners(child, seen)

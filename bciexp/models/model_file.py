@@ -1,0 +1,204 @@
+"""The model file: a zip archive of ``model.json``, NumPy arrays and skops archives.
+
+``model.json`` holds the fitted pipeline (stored_pipeline.py) and the model's other fields. It also
+holds the model's scores for fixed noise. Loading computes those again, which reveals a library that
+has changed under the model. Nothing in the file is ever unpickled or run.
+"""
+
+import io
+import json
+import warnings
+import zipfile
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from bciexp.data.archive import most_unpacked
+from bciexp.dsp import Array
+from bciexp.dsp.filters import sample_range
+from bciexp.errors import BciexpError, InstallError, SettingError, cause_of
+from bciexp.migrations.model_files import MODEL_FORMAT, current_model
+from bciexp.models.estimator_state import Parts, decoded, encoded, portable_name
+from bciexp.models.stored_pipeline import PipelineReader, pipeline_json
+from bciexp.models.training_sets import ChainOutput, TrainingSet, TrainingSets
+from bciexp.online.decoder import Decoder, new_rows
+from bciexp.outputs import MODEL
+from bciexp.paradigms.layout import Layout
+from bciexp.pipeline.library import full_name
+from bciexp.pipeline.memo import Memo
+from bciexp.pipeline.rows import CuedRun
+from bciexp.pipeline.walk import Walk
+from bciexp.spec.experiment import DatasetSpec
+from bciexp.spec.record import ModelRecord
+
+_LAYOUT = TypeAdapter(Layout)
+_N_NOISE_TRIALS = 4
+
+
+def write_model(
+    path: Path,
+    decoder: Decoder,
+    *,
+    record: ModelRecord,
+    training_sets: TrainingSets | None,
+    n_labelled: int,
+    always_adapts: bool,
+) -> None:
+    """Write a model's file. The keywords are the fields that `Model` adds to `Decoder`."""
+    noise_scores = None
+    with suppress(Exception):  # some estimators refuse trials that are unlike any they have seen
+        noise_scores = _noise_scores(decoder).tolist()
+    parts: Parts = {}
+    manifest = {
+        "format": MODEL_FORMAT,
+        **pipeline_json(decoder.fitted, parts),
+        "layout": asdict(decoder.layout),
+        "classes": decoder.classes,
+        "seed": decoder.seed,
+        "amplitude": decoder.amplitude,
+        "training": training_sets and _training_sets_json(training_sets, parts),
+        "n_labelled": n_labelled,
+        "always_adapts": always_adapts,
+        "probe": noise_scores,
+        "about": _anonymous(record).to_json(),
+    }
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("model.json", json.dumps(_without_weights_folders(manifest), indent=1))
+        for name, content in parts.items():
+            archive.writestr(name, content)
+    MODEL.write(path, buffer.getvalue())
+
+
+def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
+    """Read a model's file of any format, and return the fields of its `Model`."""
+    try:
+        manifest, parts = current_model(*_read_archive(path))
+        user_code = {portable_name(full_name(item)): item for item in own}
+        decoder = Decoder(
+            fitted=PipelineReader(parts, user_code, device).read(manifest),
+            layout=_LAYOUT.validate_python(manifest["layout"]),
+            classes=tuple(manifest["classes"]),
+            seed=int(manifest["seed"]),
+            amplitude=float(manifest["amplitude"]),
+        )
+        record = ModelRecord.from_json(manifest["about"])
+        training = manifest["training"]
+        fields = vars(decoder) | {
+            "record": record,
+            "training_sets": _read_training_sets(training, parts) if training else None,
+            "n_labelled": int(manifest["n_labelled"]),
+            "always_adapts": bool(manifest["always_adapts"]),
+        }
+        is_unchanged = manifest["probe"] is None or _scores_as_saved(decoder, manifest["probe"])
+    except InstallError:
+        raise
+    except OSError as error:
+        cause = f"cannot read the model {path}: {error.strerror or error}"
+        raise BciexpError(f"{cause}. Check the path") from None
+    except Exception as error:  # a damaged file can make any of this raise anything
+        if isinstance(error, BciexpError) and not isinstance(error, SettingError):
+            raise BciexpError(f"{path} {error}") from None
+        cause = f"{path} is damaged or no bciexp model ({cause_of(error)})"
+        raise BciexpError(f"{cause}. Copy or fit it again") from None
+    if not is_unchanged:
+        versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
+        raise BciexpError(
+            f"{path} no longer gives the scores that it was saved with. Fit it again, or install "
+            f"what it was fitted with: {versions}"
+        )
+    return fields
+
+
+def _read_archive(path: Path) -> tuple[dict[str, Any], Parts]:
+    with zipfile.ZipFile(path) as archive:
+        if sum(member.file_size for member in archive.filelist) > most_unpacked():
+            raise ValueError("it is far too large")
+        manifest = json.loads(archive.read("model.json"))
+        if manifest["format"] > MODEL_FORMAT:
+            cause = f"has the model format {manifest['format']}, which is newer than {MODEL_FORMAT}"
+            raise BciexpError(f"{cause}. Upgrade bciexp")
+        return manifest, {name: archive.read(name) for name in archive.namelist()}
+
+
+def _training_sets_json(training_sets: TrainingSets, parts: Parts) -> dict[str, Any]:
+    sets = []
+    for number, kept in enumerate(training_sets.sets):
+        folder = f"pool{number}"
+        labels = encoded(kept.labels.astype(str), f"{folder}/labels", parts)
+        facts = encoded(kept.facts, f"{folder}/facts", parts)
+        chains = [
+            {"data": encoded(data, f"{folder}/chain{index}", parts), "layout": asdict(layout)}
+            for index, (data, layout) in enumerate(kept.chains)
+        ]
+        sets.append({"labels": labels, "facts": facts, "chains": chains})
+    return {"sets": sets, "weight": training_sets.weight}
+
+
+def _read_training_sets(stored: Mapping[str, Any], parts: Parts) -> TrainingSets:
+    sets = []
+    for kept in stored["sets"]:
+        labels = decoded(kept["labels"], parts)
+        chains = [
+            ChainOutput(decoded(chain["data"], parts), _LAYOUT.validate_python(chain["layout"]))
+            for chain in kept["chains"]
+        ]
+        sets.append(TrainingSet(labels, decoded(kept["facts"], parts), chains))
+    return TrainingSets(sets, int(stored["weight"]))
+
+
+def _anonymous(record: ModelRecord) -> ModelRecord:
+    """Drop whose recordings trained the model and where they are, as a model is passed on."""
+    experiment = replace(
+        record.experiment,
+        datasets=tuple(map(_anonymous_dataset, record.experiment.datasets)),
+        tuning=record.experiment.tuning and replace(record.experiment.tuning, storage=None),
+    )
+    return replace(record, experiment=experiment, reading=[])
+
+
+def _anonymous_dataset(dataset: DatasetSpec) -> DatasetSpec:
+    settings = {
+        key: value
+        for key, value in dataset.settings.items()
+        if key not in ("root", "subjects") and not _is_absolute_path(value)
+    }
+    return replace(dataset, settings=settings)
+
+
+def _without_weights_folders(value: Any, key: str = "") -> Any:
+    """Shorten each folder of pretrained weights to its name. The model has its own weights."""
+    if isinstance(value, Mapping):
+        return {name: _without_weights_folders(item, name) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_without_weights_folders(item) for item in value]
+    return Path(value).name if key == "pretrained" and _is_absolute_path(value) else value
+
+
+def _is_absolute_path(value: Any) -> bool:
+    return isinstance(value, str) and Path(value).is_absolute()
+
+
+def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
+    expected = np.array(saved, float)
+    scores = _noise_scores(decoder)
+    if scores.shape != expected.shape:
+        return False
+    return np.allclose(scores, expected, rtol=1e-2, atol=1e-2, equal_nan=True)
+
+
+def _noise_scores(decoder: Decoder) -> Array:
+    """Return the decoder's class scores for some trials of fixed noise."""
+    span = sample_range(decoder.window, decoder.sfreq)
+    shape = _N_NOISE_TRIALS, len(decoder.layout.channels), len(span)
+    # NumPy keeps the output of this older generator the same in every version.
+    noise = np.random.RandomState(0).normal(0, 10, shape)
+    rows = new_rows(decoder, [CuedRun(noise, [-span.start] * len(noise), decoder.sfreq)])
+    walk = Walk(decoder.seed, Memo(keeps_cut_trials=True))
+    with warnings.catch_warnings(action="ignore"):
+        return walk.predict(decoder.fitted, rows).scores

@@ -1,0 +1,182 @@
+"""A `FittedPipeline` as the JSON of a model file, and back.
+
+A `Step` is stored as its name, its settings and what fitting has added to it, and is built anew
+when the file is read. Any other estimator is stored whole. Branches are stored in the same way as
+the pipeline that holds them.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from bciexp.errors import BciexpError
+from bciexp.models.estimator_state import Parts, decoded, encoded, needs_code, portable_name
+from bciexp.neural.devices import find_devices
+from bciexp.pipeline.adaptation import Adaptation
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.library import full_name
+from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.tree import Pipeline
+from bciexp.serialising import is_json, json_safe
+from bciexp.settings import check_settings, context_of, settings_of
+from bciexp.steps import STEPS
+
+
+def pipeline_json(fitted: FittedPipeline, parts: Parts, folder: str = "") -> dict[str, Any]:
+    """Turn a pipeline into JSON. What JSON cannot hold is added to ``parts``, below ``folder``."""
+    pipeline = fitted.pipeline
+    return {
+        "name": pipeline.name,
+        "band": pipeline.band,
+        "window": pipeline.window,
+        "causal": pipeline.causal,
+        "trained": fitted.trained,
+        "steps": [
+            _step_json(fitted, index, parts, f"{folder}step{index}")
+            for index in range(len(pipeline.steps))
+        ],
+        "adaptation": fitted.adaptation and _adaptation_json(fitted.adaptation, parts, folder),
+        "join": pipeline.join,
+        "branches": [
+            pipeline_json(branch, parts, f"{folder}branch{number}/")
+            for number, branch in enumerate(fitted.branches)
+        ],
+    }
+
+
+def _adaptation_json(adaptation: Adaptation, parts: Parts, folder: str) -> dict[str, Any]:
+    references = {
+        str(index): encoded(reference, f"{folder}step{index}/reference", parts)
+        for index, reference in adaptation.references.items()
+    }
+    return {"references": references, "session": adaptation.session, "frozen": adaptation.is_frozen}
+
+
+def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> dict[str, Any]:
+    recipe = fitted.pipeline.steps[index]
+    stored: dict[str, Any] = {
+        "name": recipe.name,
+        "requests": recipe.requests,
+        "uses_batch": index in fitted.batch_steps,
+    }
+    if not recipe.is_step:
+        stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
+        stored["state"] = encoded(fitted.estimators.get(index, recipe.source), path, parts)
+        if recipe.is_library and recipe.is_cacheable:
+            _require_loadable(recipe, stored["state"], parts)
+        return stored
+
+    # Only the name of the user's code is stored: of their class, or of a setting such as a module.
+    is_registered = recipe.name in STEPS and STEPS[recipe.name] is recipe.source
+    settings = recipe.settings.items()
+    stored["class"] = None if is_registered else _code_name(recipe.source)
+    stored["settings"] = {key: value for key, value in settings if is_json(value)}
+    stored["code"] = {key: _code_name(value) for key, value in settings if not is_json(value)}
+    if recipe.scope == "fitted":
+        step = fitted.estimators[index]
+        stored["state"] = encoded(step.fitted_state(), path, parts)
+        filled_in = context_of(recipe.source) - {"device", "on_epoch"}
+        stored["context"] = {name: getattr(step, name) for name in filled_in}
+    return stored
+
+
+def _code_name(item: Any) -> str:
+    return portable_name(full_name(item))
+
+
+def _require_loadable(recipe: Recipe, state: Mapping[str, Any], parts: Parts) -> None:
+    """Refuse a library's estimator that needs ``own`` to load, which no command can give."""
+    try:
+        decoded(state, parts)
+    except Exception as error:
+        cause = f"{recipe.name} cannot be saved, as only pickle could load all that it holds"
+        raise BciexpError(f"{cause}. Use another estimator") from error
+
+
+@dataclass(frozen=True)
+class PipelineReader:
+    """Rebuilds a pipeline from `pipeline_json`.
+
+    Attributes
+    ----------
+    user_code : the classes and torch modules that the user has handed in, by `portable_name`
+    device : where steps that use torch are to compute
+    """
+
+    parts: Parts
+    user_code: Mapping[str, Any]
+    device: str
+
+    def read(self, stored: Mapping[str, Any]) -> FittedPipeline:
+        needed = dict.fromkeys(_code_in(stored))
+        if missing := [name for name in needed if portable_name(name) not in self.user_code]:
+            raise needs_code(missing)
+        branches = tuple(map(self.read, stored["branches"]))
+        steps = stored["steps"]
+        recipes = tuple(map(self._recipe, steps))
+        pipeline = Pipeline(
+            stored["name"],
+            recipes,
+            stored["band"] and tuple(stored["band"]),
+            tuple(stored["window"]),
+            branches=tuple(branch.pipeline for branch in branches),
+            join=stored["join"],
+            causal=stored["causal"],
+        )
+        estimators = {
+            index: self._fitted_estimator(recipe, steps[index])
+            for index, recipe in enumerate(recipes)
+            if recipe.scope == "fitted"
+        }
+        return FittedPipeline(
+            pipeline,
+            estimators=estimators,
+            branches=branches,
+            adaptation=stored["adaptation"] and self._adaptation(stored["adaptation"]),
+            batch_steps=frozenset(index for index, step in enumerate(steps) if step["uses_batch"]),
+            trained=tuple(stored["trained"]),
+        )
+
+    def _recipe(self, stored: Mapping[str, Any]) -> Recipe:
+        name, requests = stored["name"], stored["requests"]
+        if "settings" not in stored:  # it is no Step
+            estimator = self._decoded(stored["state"])
+            is_library = stored["library"] is not None
+            settings = stored["library"] or {}
+            return Recipe(name, estimator, settings, is_library=is_library, requests=requests)
+        cls = self._code(stored["class"]) if stored["class"] else STEPS[name]
+        code = {key: self._code(item) for key, item in stored["code"].items()}
+        settings = check_settings(settings_of(cls), stored["settings"] | code)
+        return Recipe(name, cls, settings, requests=requests)
+
+    def _fitted_estimator(self, recipe: Recipe, stored: Mapping[str, Any]) -> Any:
+        if not recipe.is_step:
+            return recipe.source  # which was stored fitted
+        device = {"device": find_devices(self.device)[0]} if recipe.uses_device else {}
+        step = recipe.source(**recipe.settings, **stored["context"], **device)
+        step.restore_state(self._decoded(stored["state"]))
+        return step
+
+    def _adaptation(self, stored: Mapping[str, Any]) -> Adaptation:
+        references = {
+            int(index): self._decoded(reference)
+            for index, reference in stored["references"].items()
+        }
+        return Adaptation(references, stored["session"], is_frozen=stored["frozen"])
+
+    def _code(self, name: str) -> Any:
+        return self.user_code[portable_name(name)]
+
+    def _decoded(self, stored: Mapping[str, Any]) -> Any:
+        return decoded(stored, self.parts, self.user_code)
+
+
+def _code_in(stored: Mapping[str, Any]) -> list[str]:
+    """List the names of the user's code that a stored pipeline and its branches need."""
+    names: list[str] = []
+    for step in stored["steps"]:
+        if "settings" in step:
+            names += filter(None, [step["class"], *step["code"].values()])
+    for branch in stored["branches"]:
+        names += _code_in(branch)
+    return names

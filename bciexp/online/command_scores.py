@@ -1,0 +1,262 @@
+"""Scoring a replay's commands against the truth: hits, false commands, delay and agreement.
+
+A task is a *hit* if its first command is right. A later right command is a *repeat*, and any other
+is *false*. A `CommandEvaluator` counts these for one run, as a `Tally` that adds up over runs. The
+result tables and the choice of a threshold both use it.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from bciexp.dsp import Array
+from bciexp.online.commands import IDLE, Trigger, evidence_of, leading_classes, states_of
+from bciexp.online.replay import UNKNOWN, Replayed, ReplayedRun, rows_at
+from bciexp.online.rule import Rule
+
+HIT = "hit"
+REPEAT = "repeat"
+FALSE = "false"
+
+_N_SHIFTS = 40  # of the commands in time, over which the chance level is averaged
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tally:
+    """Counts that add up over runs and folds.
+
+    Attributes
+    ----------
+    n_false : the commands while the person was idle, plus those for another class than the task's
+    n_idle_false, idle_minutes : the part of ``n_false`` and of ``minutes`` in which they were idle
+    minutes : the time in which a command was possible and the truth is known
+    delay_s : the summed time from a cue to its hit
+    chance_hits : the hits that the same commands get when they are shifted to other times
+    confusion : (n_classes + 1, n_classes + 1), true by decoded state; the last state is idle
+    n_samples, squared_error, squared_truth : sums for the control signal, over labelled samples
+    """
+
+    n_tasks: int = 0
+    n_hits: int = 0
+    n_false: int = 0
+    n_idle_false: int = 0
+    minutes: float = 0.0
+    idle_minutes: float = 0.0
+    delay_s: float = 0.0
+    chance_hits: float = 0.0
+    confusion: Any = 0
+    n_samples: int = 0
+    squared_error: float = 0.0
+    squared_truth: float = 0.0
+
+    @classmethod
+    def of_all(cls, parts: Iterable["Tally"]) -> Self:
+        """Add up several tallies."""
+        parts = list(parts)
+        totals = {}
+        for field in fields(cls):
+            totals[field.name] = sum(getattr(part, field.name) for part in parts)
+        return cls(**totals)
+
+    def scores(self) -> dict[str, float]:
+        """Turn the counts into the columns of the replay table."""
+        scores = {
+            "hit_rate": _ratio(self.n_hits, self.n_tasks),
+            "false_per_minute": _ratio(self.n_false, self.minutes),
+            "delay_s": _ratio(self.delay_s, self.n_hits),
+            "nmcc": normalised_mcc(np.atleast_2d(self.confusion)),
+            "chance_hit_rate": _ratio(self.chance_hits, self.n_tasks),
+            "idle_false_per_minute": _ratio(self.n_idle_false, self.idle_minutes),
+        }
+        if self.n_samples:
+            scores["mse"] = self.squared_error / self.n_samples
+            scores["mse_of_zero"] = self.squared_truth / self.n_samples
+        return scores
+
+
+class CommandEvaluator:
+    """Scores the commands of one run.
+
+    The evidence is gathered once, by ``rule``. The methods then take any rule that differs from it
+    only in its threshold, its dwell time, its refractory period or its gain.
+
+    Attributes
+    ----------
+    evidence : (n_windows, n_classes)
+    confidences : (n_windows,), from `leading_classes`
+    labels : (n_windows,), the true class of each window's marker, or else of its middle
+    """
+
+    def __init__(self, replayed: Replayed, run: ReplayedRun, rule: Rule) -> None:
+        # A cued trace may have been made for a rule that gathers more windows after each marker.
+        trace = run.trace.only(run.trace.ages < rule.n_gathered) if rule.cued else run.trace
+        self.trace = trace
+        self.truth = run.truth
+        self._replayed = replayed
+        self._rule = rule
+        self.evidence = evidence_of(trace, rule)
+        self._leading, self.confidences = leading_classes(
+            trace, self.evidence, rule, replayed.classes
+        )
+        if self.truth is None:
+            self._task_rows = self.labels = np.full(len(trace), UNKNOWN)
+        elif rule.cued:
+            self._task_rows = self.truth.task_rows_by_cue(trace.cues)
+            self.labels = self.truth.classes_of(self._task_rows)
+        else:
+            self._task_rows = self.truth.task_rows(trace.times)
+            self.labels = self.truth.at(trace.times - replayed.window_s / 2)
+
+    def commands(self, rule: Rule) -> Array:
+        """Return the command or `IDLE` (n_windows,) that a stream with this rule gives."""
+        return Trigger(rule).commands(self.trace, self._states(rule))
+
+    def outcomes(self, commands: Array) -> dict[int, str]:
+        """Judge commands (n_windows,): `HIT`, `REPEAT` or `FALSE`, by the window that gave each."""
+        outcomes = {}
+        answered_tasks = set()
+        for window in np.flatnonzero((commands != IDLE) & (self._task_rows != UNKNOWN)).tolist():
+            assert self.truth is not None
+            task = self._task_rows[window]
+            if task == IDLE or commands[window] != self.truth.tasks[task, 2]:
+                outcomes[window] = FALSE
+            else:
+                outcomes[window] = REPEAT if task in answered_tasks else HIT
+            answered_tasks.add(task)
+        return outcomes
+
+    def counts(self, rule: Rule) -> tuple[int, int]:
+        """Count the hits and the false commands, which is all that a search over rules needs."""
+        outcomes = list(self.outcomes(self.commands(rule)).values())
+        return outcomes.count(HIT), outcomes.count(FALSE)
+
+    def minutes(self, *, idle: bool = False) -> float:
+        """Return the time with a usable signal and a known truth, or only the idle part of it."""
+        is_counted = self._task_rows == IDLE if idle else self._task_rows != UNKNOWN
+        is_counted &= self.trace.is_usable
+        if not (self._rule.cued and len(self.trace)):
+            return float(is_counted.sum() * self._rule.every / 60)
+        # Each marker has an equal share of the time from the first one to the last decision.
+        seconds = self.trace.times[-1] - self.trace.cues[0]
+        return float(is_counted[self.trace.ages == 0].mean() * seconds / 60)
+
+    def tally(self, rule: Rule) -> Tally:
+        """Count everything for the commands of a rule."""
+        commands = self.commands(rule)
+        confusion = self._confusion(commands if rule.cued else self._states(rule))
+        tally = replace(self.tally_of(commands), confusion=confusion)
+        return self._with_control_error(tally, rule.gain)
+
+    def tally_of(self, commands: Array, n_shifts: int = _N_SHIFTS) -> Tally:
+        """Count for commands (n_windows,), leaving out the confusion and the control signal."""
+        if self.truth is None:
+            return Tally()
+        outcomes = self.outcomes(commands)
+        hits = [window for window, outcome in outcomes.items() if outcome == HIT]
+        false = [window for window, outcome in outcomes.items() if outcome == FALSE]
+        cues_of_hits = self.truth.tasks[self._task_rows[hits], 0]
+        return Tally(
+            n_tasks=len(self.truth.tasks),
+            n_hits=len(hits),
+            n_false=len(false),
+            n_idle_false=int(np.sum(self._task_rows[false] == IDLE)),
+            minutes=self.minutes(),
+            idle_minutes=self.minutes(idle=True),
+            delay_s=float(np.sum(self.trace.times[hits] - cues_of_hits)),
+            chance_hits=self._chance_hits(commands, n_shifts),
+        )
+
+    def control(self) -> Array:
+        """Return the control signal (n_windows,): one command's evidence less the other's."""
+        first, second = self._replayed.commands
+        return np.asarray(self.evidence[:, second] - self.evidence[:, first])
+
+    def wanted_control(self, classes: Array) -> Array:
+        """Return the ideal control signal (n,) for true classes: -1, 1, or 0 for no command."""
+        first, second = self._replayed.commands
+        return np.asarray((classes == second) * 1.0 - (classes == first))
+
+    def _states(self, rule: Rule) -> Array:
+        return states_of(self._leading, self.confidences, rule.threshold)
+
+    def _one_per_marker(self, states: Array) -> tuple[Array, Array]:
+        """Return the windows that count, and their states.
+
+        In a cued stream only each marker's first window counts, with any command of its windows.
+        """
+        if not (self._rule.cued and len(states)):
+            return np.arange(len(states)), states
+        firsts = np.flatnonzero(self.trace.ages == 0)
+        return firsts, np.maximum.reduceat(states, firsts)
+
+    def _chance_hits(self, commands: Array, n_shifts: int) -> float:
+        """Return the mean number of hits when the commands are rotated to other times."""
+        windows, counted = self._one_per_marker(commands)
+        shifted = np.full_like(commands, IDLE)
+        hits = []
+        # Steps of the golden ratio never keep in time with the cues.
+        for share in np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2 % 1:
+            shifted[windows] = np.roll(counted, 1 + int(share * (len(counted) - 1)))
+            hits.append(list(self.outcomes(shifted).values()).count(HIT))
+        return float(np.mean(hits))
+
+    def _confusion(self, states: Array) -> Array:
+        windows, decoded = self._one_per_marker(states)
+        true = self.labels[windows]
+        n_states = len(self._replayed.classes) + 1  # IDLE is -1, and so the last
+        counts = np.zeros((n_states, n_states), int)
+        np.add.at(counts, (true[true != UNKNOWN], decoded[true != UNKNOWN]), 1)
+        return counts
+
+    def _with_control_error(self, tally: Tally, gain: float) -> Tally:
+        """Add the control signal's squared error. A sample gets the latest decision by its end."""
+        truth = self.truth
+        if truth is None or not len(truth.periods) or len(self._replayed.commands) != 2:
+            return tally
+        sample_ends = np.arange(1, round(truth.periods[-1, 1] * truth.sfreq) + 1) / truth.sfreq
+        periods = rows_at(truth.periods, sample_ends)
+        is_labelled = periods != IDLE
+        wanted = self.wanted_control(truth.periods[periods[is_labelled], 2])
+        outputs = np.append(0.0, np.clip(gain * self.control(), -1, 1))  # 0 before any decision
+        n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + 1e-9)
+        errors = outputs[n_decided] - wanted
+        return replace(
+            tally,
+            n_samples=len(wanted),
+            squared_error=float(errors @ errors),
+            squared_truth=float(wanted @ wanted),
+        )
+
+
+def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEvaluator]:
+    """Make an evaluator for each run, by this rule or else by the replay's own."""
+    return [CommandEvaluator(replayed, run, rule or replayed.rule) for run in replayed.runs]
+
+
+def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
+    """Return rising thresholds from 0 to 1, with ever fewer of the confidences (n,) above them."""
+    pooled = np.concatenate([np.empty(0), *confidences])
+    shares_below = 1 - np.geomspace(0.9, 0.001, count)
+    between = np.quantile(pooled[pooled > 0], shares_below) if pooled.any() else []
+    return sorted({0.0, *map(float, between), 1.0})
+
+
+def normalised_mcc(confusion: Array) -> float:
+    """Return the Matthews correlation of counts (n, n), moved to the range from 0 to 1.
+
+    Guessing scores 0.5, and so does giving no command at all.
+    """
+    counts = confusion.astype(float)
+    total = counts.sum()
+    if not total:
+        return math.nan
+    true, decoded = counts.sum(axis=1), counts.sum(axis=0)
+    spread = math.sqrt((total**2 - true @ true) * (total**2 - decoded @ decoded))
+    return float(0.5 + (np.trace(counts) * total - true @ decoded) / spread / 2) if spread else 0.5
+
+
+def _ratio(count: float, total: float) -> float:
+    return count / total if total else math.nan

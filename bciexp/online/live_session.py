@@ -1,0 +1,259 @@
+"""What a live session does with timestamps: it finds gaps, places markers, and notices delays.
+
+A `Stream` only counts samples. `LiveSession` stands between it and the connection (live.py), and
+turns timestamped chunks and markers into the stream's calls. It does not use LSL itself, and so can
+be tested without it.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Collection, Iterable
+from itertools import pairwise
+
+import numpy as np
+
+from bciexp.data.event_codes import code_key
+from bciexp.dsp import Array
+from bciexp.dsp.stretches import stretches_of
+from bciexp.errors import listing
+from bciexp.online.channel_map import ChannelMap
+from bciexp.online.faults import NO_NUMBERS, are_numbers
+from bciexp.online.recorder import Recorder
+from bciexp.online.stream import Decision, Stream
+
+_log = logging.getLogger("bciexp")
+
+_STALE_S = 2.0  # samples that come so much later than usual give no command
+_RATE_SLACK = 0.05  # the share by which the true rate may differ from the stated one
+_MOST_WAITING_MARKERS = 1000
+_MOST_WARNED_CODES = 20  # of markers that are no cues
+
+_KEPT_S = 10.0  # of timestamps, to place markers and to measure the rate
+_JITTER_S = 1.0  # of timestamps before a jump, which show whether it is only jitter
+_USUAL_DELAY_S = 60  # over which the usual delay is measured
+_EXACT_S = 1e-5  # timestamps that come from a count of samples are at least so even
+_BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was set
+
+
+class WarnOnce:
+    """Gives each kind of warning once, until `clear` says that the signal is good again."""
+
+    def __init__(self) -> None:
+        self._warned: set[str] = set()
+
+    def warn(self, kind: str, message: str) -> None:
+        if kind not in self._warned:
+            self._warned.add(kind)
+            _log.warning(message)
+
+    def clear(self) -> None:
+        if self._warned:
+            self._warned.clear()
+            _log.info("The signal is good.")
+
+
+class LiveSession:
+    """Feeds one `Stream` from one or more connections in turn, and warns of their faults.
+
+    Parameters
+    ----------
+    cues : the codes of the markers to decide after; None if the stream is not cued
+    gap_s : the longest jump of the timestamps that may still be jitter
+
+    Attributes
+    ----------
+    n_samples : how many usable samples have come
+    """
+
+    def __init__(
+        self,
+        stream: Stream,
+        *,
+        cues: Collection[str] | None,
+        gap_s: float,
+        recorder: Recorder | None,
+        warnings: WarnOnce,
+    ) -> None:
+        self._stream = stream
+        self._cues = cues
+        self._gap_s = gap_s
+        self._recorder = recorder
+        self._warnings = warnings
+        self._waiting_markers: list[tuple[float, str]] = []
+        self._warned_codes: set[str] = set()
+        self.n_samples = 0
+
+    def connect(self, channel_map: ChannelMap) -> None:
+        """Begin a connection. Call this first, and again whenever the sender has come back."""
+        self._channel_map = channel_map
+        self._clock = _SampleClock(channel_map.sfreq, self._gap_s)
+        self._is_after_gap = True
+        self._has_warned_of_rate = False
+
+    def mark(self, markers: Iterable[tuple[float, str]]) -> None:
+        """Keep markers, each a timestamp and a code, until the samples of their times have come."""
+        self._waiting_markers = [*self._waiting_markers, *markers][-_MOST_WAITING_MARKERS:]
+
+    def take(self, samples: Array, times: Array, now: float) -> list[Decision]:
+        """Decode a connection's samples (n_channels, n_samples), which have arrived at ``now``."""
+        samples = self._channel_map(samples)
+        is_usable = are_numbers(samples[self._channel_map.needed])
+        gaps = self._clock.gaps(times)
+        starts = {0, *gaps, *(part.start for part in stretches_of(is_usable))}
+        decisions = []
+        for start, stop in pairwise([*sorted(starts), len(times)]):
+            if start in gaps and not self._is_after_gap:
+                hint = " (if it is only jitter, raise --gap)" if gaps[start] > self._gap_s else ""
+                self._note_gap("gap", f"the stream has a gap of {gaps[start]:.3g} s{hint}")
+            if is_usable[start]:
+                decisions += self._decode(samples[:, start:stop], times[start:stop], now)
+            else:
+                self._note_gap(NO_NUMBERS, NO_NUMBERS)
+        self._check_rate()
+        return decisions
+
+    def _note_gap(self, kind: str, cause: str) -> None:
+        self._is_after_gap = True
+        self._warnings.warn(kind, f"{cause}. No command until a whole window is good again")
+
+    def _decode(self, samples: Array, times: Array, now: float) -> list[Decision]:
+        """Record and push usable samples that have no gap among them."""
+        if self._is_after_gap:
+            self._stream.restart()
+        if self._recorder:
+            self._recorder.add(samples, times[0], after_gap=self._is_after_gap)
+        self._clock.add(times, after_gap=self._is_after_gap)
+        self._is_after_gap = False
+        self.n_samples += len(times)
+        decisions = self._stream.push(samples, self._take_due_cues())
+        if fault := self._stream.fault:
+            self._warnings.warn(fault, f"{fault}. No command until a whole window is good again")
+
+        extra_delay = now - times[-1] - self._clock.usual_delay(now)
+        oldest_s = self.n_samples / self._channel_map.sfreq + extra_delay - _STALE_S
+        if any(decision.time_s < oldest_s for decision in decisions):
+            message = f"samples come over {_STALE_S:g} s late, so they give no command"
+            self._warnings.warn("late", message)
+            return [
+                decision._replace(command=None) if decision.time_s < oldest_s else decision
+                for decision in decisions
+            ]
+        if decisions and not fault:
+            self._warnings.clear()
+        return decisions
+
+    def _take_due_cues(self) -> list[float]:
+        """Record the markers whose samples have come, and return the cues in stream seconds."""
+        latest = self._clock.latest
+        due = [(time, code) for time, code in self._waiting_markers if time <= latest]
+        self._waiting_markers = [marker for marker in self._waiting_markers if marker[0] > latest]
+        cues = []
+        for time, code in due:
+            samples_ago = self._clock.samples_ago(time)
+            if samples_ago is None:
+                self._warnings.warn(
+                    "marker",
+                    "a marker falls in a gap, came far too late, or has another clock than the "
+                    "EEG. It is left out",
+                )
+                continue
+            if self._recorder:
+                self._recorder.mark(code, samples_ago)
+            if self._is_cue(code):
+                cues.append((self.n_samples - samples_ago) / self._channel_map.sfreq)
+        return cues
+
+    def _is_cue(self, code: str) -> bool:
+        """Tell whether to decide after a marker. Each other code gets one warning."""
+        if self._cues is None:
+            return False
+        if code_key(code) in map(code_key, self._cues):
+            return True
+        if code not in self._warned_codes and len(self._warned_codes) < _MOST_WARNED_CODES:
+            self._warned_codes.add(code)
+            _log.warning(
+                f"the marker {code!r} is no cue. Those are {listing(self._cues)}, or --events"
+            )
+        return False
+
+    def _check_rate(self) -> None:
+        stated = self._channel_map.sfreq
+        measured = self._clock.true_rate()
+        if measured and abs(measured / stated - 1) > _RATE_SLACK and not self._has_warned_of_rate:
+            self._has_warned_of_rate = True
+            _log.warning(
+                f"the stream says that it is at {stated:g} Hz, but its timestamps run at about "
+                f"{measured:.0f} Hz. Samples are lost or its rate is wrong, and so are these "
+                "decisions"
+            )
+
+
+class _SampleClock:
+    """Follows the timestamps of one connection."""
+
+    def __init__(self, sfreq: float, gap_s: float) -> None:
+        self._sfreq = sfreq
+        self._gap_s = gap_s
+        self._times = np.empty(0)  # of the latest samples since the last gap
+        # Pairs of a second of this machine's clock, and the least delay of a chunk within it.
+        self._delays: deque[tuple[int, float]] = deque(maxlen=_USUAL_DELAY_S)
+
+    @property
+    def latest(self) -> float:
+        return float(self._times[-1]) if len(self._times) else -np.inf
+
+    def gaps(self, times: Array) -> dict[int, float]:
+        """Find the gaps in the next timestamps: the seconds lost, by the sample that follows."""
+        n_compared = round(_JITTER_S * self._sfreq)
+        earlier = self._times[-n_compared - 1 :]
+        # By how much each interval between two samples is longer than it should be.
+        excess = np.diff(np.concatenate([earlier, times])) - 1 / self._sfreq
+        gaps = {}
+        for jump in np.flatnonzero(excess > 0.6 / self._sfreq).tolist():
+            following = jump + 1 - len(earlier)
+            if following < 0:  # it was judged with the earlier timestamps
+                continue
+            before = excess[max(jump - n_compared, 0) : jump]
+            # Samples that are stamped in bursts run ahead, and a jump only makes up for that.
+            lost_s = excess[jump] + np.cumsum(before[::-1]).min(initial=0)
+            if len(before) == n_compared and np.ptp(before) < _EXACT_S:  # there is no jitter
+                gaps[following] = float(excess[jump])
+            elif lost_s > self._gap_s:
+                gaps[following] = float(lost_s)
+        if (excess[max(len(earlier) - 1, 0) :] < -_BACKWARDS_S).any():
+            self._delays.clear()
+        return gaps
+
+    def add(self, times: Array, *, after_gap: bool) -> None:
+        """Keep timestamps that have no gap among them."""
+        kept = self._times[:0] if after_gap else self._times[-round(_KEPT_S * self._sfreq) :]
+        self._times = np.concatenate([kept, times])
+
+    def samples_ago(self, time: float) -> int | None:
+        """Return how many samples before the next one a moment lies; None if it is not kept."""
+        if len(self._times) < 2:
+            return None
+        # A line through the timestamps takes out their jitter.
+        slope, offset = np.polyfit(np.arange(len(self._times)), self._times - self._times[0], 1)
+        position = round((time - self._times[0] - offset) / slope) if slope > 0 else -1
+        return len(self._times) - position if position >= 0 else None
+
+    def true_rate(self) -> float | None:
+        """Return the rate at which the timestamps run; None until there are enough of them."""
+        if len(self._times) > _KEPT_S * self._sfreq and self._times[-1] > self._times[0]:
+            return float((len(self._times) - 1) / (self._times[-1] - self._times[0]))
+        return None
+
+    def usual_delay(self, now: float) -> float:
+        """Note that the latest chunk came at ``now``, and return the least delay before it.
+
+        A delay is the time from a timestamp to its arrival. Senders stamp by any clock, so only
+        what a sample takes beyond the usual delay shows that it is late.
+        """
+        usual = min((delay for _, delay in self._delays), default=np.inf)
+        second = int(now)
+        delay = now - self.latest
+        if self._delays and self._delays[-1][0] == second:
+            delay = min(delay, self._delays.pop()[1])
+        self._delays.append((second, delay))
+        return usual

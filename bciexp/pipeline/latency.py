@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.pipeline.measurements import latencies as latencies

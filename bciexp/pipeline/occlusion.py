@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.pipeline.measurements import occlusion as occlusion
