@@ -1,1 +1,5 @@
-"""A look at the data before any score: what it holds, as numbers, in words and as figures."""
+"""`bciexp inspect`: a look at the data before any score, to check its unit, cues and labels.
+
+`subject` and `responses` measure each subject, and `overview` joins them. `diagnosis` says in words
+what they show, the two files of figures draw it, and `page` puts all of that on one page.
+"""

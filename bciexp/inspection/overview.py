@@ -1,7 +1,8 @@
-"""What all the subjects' summaries show together."""
+"""What the summaries of all the subjects show together. The findings and the figures read this."""
 
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bciexp.data.amplitudes import typical_size
 from bciexp.data.electrodes import channel_index
 from bciexp.data.recording import Subject
+from bciexp.data.signal_quality import typical_size
 from bciexp.dsp import Array
-from bciexp.inspection.flicker import Flicker, flickers_in
-from bciexp.inspection.rhythms import Rhythms
+from bciexp.inspection.responses import FlickerResponse, Rhythms, flicker_frequencies
 from bciexp.inspection.subject import ShownTrials, SubjectSummary
 from bciexp.paradigms.trials import Trials
 
@@ -23,9 +23,12 @@ ODD_SIZE = 4
 
 
 class Laterality(NamedTuple):
-    """By subject, how far each hand lowers the power on the other side of the head.
+    """How far each hand lowers the power on the other side of the head, for each subject.
 
-    The arrays are (n_subjects,), in natural logarithms. ``errors`` are standard errors.
+    Attributes
+    ----------
+    effects, errors : (n_subjects,), differences of log power and their standard errors. An effect
+        is positive if the labels and the channels are the right way round.
     """
 
     subjects: list[Subject]
@@ -34,23 +37,21 @@ class Laterality(NamedTuple):
 
 
 def nan_mean(arrays: Iterable[Array]) -> Array:
-    """The mean of arrays (...) of one shape, without the NaN of a class that a subject lacks."""
+    """Average arrays (...) of one shape, leaving out the NaN of a class that a subject lacks."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.asarray(np.nanmean(list(arrays), axis=0))
 
 
 @dataclass(frozen=True)
 class Overview:
+    """The trials of one dataset, with the summary of each subject."""
+
     shown: ShownTrials
     subjects: Sequence[SubjectSummary]
 
     @property
     def trials(self) -> Trials:
         return self.shown.trials
-
-    @property
-    def flicker_hz(self) -> dict[str, float]:
-        return flickers_in(self.trials.layout)
 
     @property
     def classes(self) -> Sequence[str]:
@@ -61,74 +62,94 @@ class Overview:
         return self.trials.layout.channels
 
     @property
-    def rhythms(self) -> dict[Subject, Rhythms]:
-        return {own.subject: own.rhythms for own in self.subjects if own.rhythms}
+    def flicker_hz(self) -> dict[str, float]:
+        """The frequency of each class that is a flicker, lowest first."""
+        return flicker_frequencies(self.trials.layout)
 
     @property
-    def flickers(self) -> dict[Subject, Flicker]:
-        return {own.subject: own.flicker for own in self.subjects if own.flicker}
+    def rhythms(self) -> dict[Subject, Rhythms]:
+        return {summary.subject: summary.rhythms for summary in self.subjects if summary.rhythms}
+
+    @property
+    def flickers(self) -> dict[Subject, FlickerResponse]:
+        return {summary.subject: summary.flicker for summary in self.subjects if summary.flicker}
 
     @cached_property
     def size_ratios(self) -> Array:
-        """(n_subjects, n_channels): each channel's size over the subject's usual one."""
-        return np.array([own.sizes / (typical_size(own.sizes) or 1) for own in self.subjects])
+        """Each channel's size over its subject's usual one: (n_subjects, n_channels)."""
+        sizes = [summary.sizes for summary in self.subjects]
+        return np.array([of_subject / (typical_size(of_subject) or 1) for of_subject in sizes])
 
     def odd_channels(self) -> dict[tuple[str, str], list[Subject]]:
-        """For a channel and what is odd about it, the subjects."""
-        found: dict[tuple[str, str], list[Subject]] = {}
+        """List the subjects for each pair of a channel and what is odd about it."""
+        subjects = defaultdict(list)
         for summary, ratios in zip(self.subjects, self.size_ratios, strict=True):
-            for name, ratio in zip(self.channels, ratios, strict=True):
-                size = "larger" if ratio > ODD_SIZE else "smaller" if ratio < 1 / ODD_SIZE else ""
-                what = summary.oddities.get(name) or (
-                    size and f"is over {ODD_SIZE} times {size} than usual"
-                )
-                if what:
-                    found.setdefault((name, what), []).append(summary.subject)
-        return found
+            for channel, ratio in zip(self.channels, ratios, strict=True):
+                if oddity := summary.oddities.get(channel) or _odd_size_text(ratio):
+                    subjects[channel, oddity].append(summary.subject)
+        return dict(subjects)
 
     @cached_property
     def evoked(self) -> tuple[Array, Array]:
-        """The subjects' mean and its standard error, each (n_classes, n_channels, n_samples)."""
-        counts = np.maximum(sum(np.isfinite(own.evoked) for own in self.subjects), 1)
-        variance = nan_mean(own.evoked_variance for own in self.subjects) / counts
-        return nan_mean(own.evoked for own in self.subjects), np.sqrt(variance)
+        """The mean wave and its standard error, each (n_classes, n_channels, n_samples)."""
+        waves = [summary.evoked for summary in self.subjects]
+        n_subjects = np.maximum(np.isfinite(waves).sum(axis=0), 1)
+        variance = nan_mean(summary.evoked_variance for summary in self.subjects) / n_subjects
+        return nan_mean(waves), np.sqrt(variance)
 
     @cached_property
     def evoked_z_scores(self) -> Array:
-        """(n_channels, n_samples): the wave that the classes share, in standard errors."""
+        """The wave that the classes share, in standard errors: (n_channels, n_samples)."""
         waves, errors = self.evoked
-        noise = np.sqrt(nan_mean(errors**2) / np.maximum(np.isfinite(waves).sum(axis=0), 1))
+        n_classes = np.maximum(np.isfinite(waves).sum(axis=0), 1)
+        noise = np.sqrt(nan_mean(errors**2) / n_classes)
         # An artifact raises the error where it lies. Few trials may lower it by chance.
         noise = np.maximum(noise, np.median(noise, axis=-1, keepdims=True))
         return np.asarray(np.nan_to_num(np.abs(nan_mean(waves)) / np.maximum(noise, 1e-12)))
 
     @cached_property
     def laterality(self) -> Laterality | None:
-        """If there are a left and a right class, and C3 and C4."""
-        hands = [_codes_of_hand(side, self.classes) for side in ("left", "right")]
-        c3, c4 = (channel_index(name, self.channels) for name in ("C3", "C4"))
-        if c3 is None or c4 is None or any(len(own) != 1 for own in hands):
+        """The hands' effect on C3 and C4. It is None without those channels or those classes."""
+        left_code, right_code = _hand_code("left", self.classes), _hand_code("right", self.classes)
+        c3, c4 = channel_index("C3", self.channels), channel_index("C4", self.channels)
+        if left_code is None or right_code is None or c3 is None or c4 is None:
             return None
-        rows = {}
-        for subject, own in self.rhythms.items():
-            left, right = (
-                (own.powers[:, c3] - own.powers[:, c4])[own.codes == code] for [code] in hands
-            )
+        subjects, effects, errors = [], [], []
+        for subject, rhythms in self.rhythms.items():
+            c3_over_c4 = rhythms.powers[:, c3] - rhythms.powers[:, c4]
+            left = c3_over_c4[rhythms.codes == left_code]
+            right = c3_over_c4[rhythms.codes == right_code]
             if min(len(left), len(right)) > 2:
-                error = np.hypot(*(side.std(ddof=1) / np.sqrt(len(side)) for side in (left, right)))
-                rows[subject] = (left.mean() - right.mean()) / 2, error / 2
-        return Laterality(list(rows), *np.array(list(rows.values())).T) if rows else None
+                subjects.append(subject)
+                effects.append((left.mean() - right.mean()) / 2)
+                errors.append(np.hypot(_standard_error(left), _standard_error(right)) / 2)
+        return Laterality(subjects, np.array(effects), np.array(errors)) if subjects else None
 
     @cached_property
     def peaks(self) -> dict[Subject, Array]:
-        """By subject, each class's power ratio at each flicker: (n_classes, n_flickers)."""
-        wanted = np.array(list(self.flicker_hz.values()))
-        return {
-            subject: own.ratios[:, np.abs(own.frequencies - wanted[:, None]).argmin(axis=1)]
-            for subject, own in self.flickers.items()
-        }
+        """For each subject, each class's power ratio at each flicker: (n_classes, n_flickers)."""
+        flicker_hz = np.array(list(self.flicker_hz.values()))
+        peaks = {}
+        for subject, response in self.flickers.items():
+            nearest_bins = np.abs(response.frequencies - flicker_hz[:, None]).argmin(axis=1)
+            peaks[subject] = response.ratios[:, nearest_bins]
+        return peaks
 
 
-def _codes_of_hand(side: str, classes: Sequence[str]) -> list[int]:
+def _odd_size_text(ratio: float) -> str:
+    if ratio > ODD_SIZE:
+        return f"is over {ODD_SIZE} times larger than usual"
+    if ratio < 1 / ODD_SIZE:
+        return f"is over {ODD_SIZE} times smaller than usual"
+    return ""
+
+
+def _hand_code(side: str, classes: Sequence[str]) -> int | None:
+    """Return the position of the one class named like ``left`` or ``left_hand``, if any."""
     pattern = re.compile(rf"(?i){side}(.?hand)?")
-    return [code for code, name in enumerate(classes) if pattern.fullmatch(name)]
+    codes = [code for code, name in enumerate(classes) if pattern.fullmatch(name)]
+    return codes[0] if len(codes) == 1 else None
+
+
+def _standard_error(values: Array) -> float:
+    return float(values.std(ddof=1) / np.sqrt(len(values)))

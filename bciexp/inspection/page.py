@@ -1,135 +1,177 @@
-"""The page of `bciexp inspect`, as one self-contained file."""
+"""The page of `bciexp inspect`: the findings, tables of what was read, and the figures."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from bciexp.data.amplitudes import typical_size
 from bciexp.data.channel_choice import names_by_reason
-from bciexp.data.recording import ADDRESS
+from bciexp.data.signal_quality import typical_size
 from bciexp.datasets.dataset import subject_ranges
 from bciexp.datasets.derived import source_of
 from bciexp.datasets.user_files import Files
 from bciexp.errors import counted, listing
+from bciexp.findings import Finding
 from bciexp.inspection import class_figures, signal_figures
-from bciexp.inspection.findings import Finding
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.subject import evoked_limit
 from bciexp.paradigms.account import channels_left_out, event_counts
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
-from bciexp.report.console import marks
-from bciexp.report.figures.canvas import rendered, styled
-from bciexp.report.page import page
+from bciexp.report.figures.canvas import Drawing, as_svg
+from bciexp.report.pages import PageTop, render
+from bciexp.report.titles import title_marks
 
-Rows = list[dict[str, Any]]
-_MOST_CLASS_COLUMNS, _MOST_CODES = 12, 100
+_MOST_CLASS_COLUMNS = 12
+_MOST_EVENT_CODES = 100
 
 
-def inspection_page(
-    overview: Overview, about: dict[str, Any], found: Sequence[Finding], notes: Sequence[str]
-) -> str:
-    trials, (start, end) = overview.trials, overview.shown.window
-    with styled():
-        drawn = _figures(overview, marks(about).lower())
-        figures = {f"{name}.svg": rendered(figure) for name, figure in drawn}
-    dataset, source = trials.dataset, source_of(trials.dataset)
-    return page(
-        "inspect",
-        about,
-        figures,
-        description=f"{dataset.name}: {counted(len(trials.rows), 'subject')}, "
-        f"{counted(len(trials.table), 'trial')} of {listing(trials.classes)}; "
-        f"{counted(len(overview.channels), 'channel')} at {trials.layout.sfreq:g} Hz; "
-        f"the window is {start:g} to {end:g} s",
-        warnings=notes,
-        findings=found,
-        evoked_limit=evoked_limit(trials.layout),
-        subjects=_subject_rows(overview),
-        channels=overview.channels,
-        left_out=_left_out_rows(trials),
-        events=[
-            {
-                "code": own.code,
-                "is": f"the class {own.fate}" if own.is_used else f"left out: {own.fate}",
-                "count": own.count,
-            }
-            for own in event_counts(trials.read_runs, trials.classes)[:_MOST_CODES]
-        ],
-        runs=_run_rows(trials),
-        unused=[{"file": name, "left out": why} for name, why in source.unused_files().items()]
-        if isinstance(source, Files)
-        else [],
-        suspects=[
-            {"channel": name, "what is odd": what, "in subject": subject_ranges(subjects)}
-            for (name, what), subjects in overview.odd_channels().items()
-        ],
-        best=listing(
-            f"{n} ({c})" if len(overview.subjects) > 1 else n
-            for n, c in Counter(own.channel for own in overview.flickers.values()).most_common()
-        ),
+def inspection_page(overview: Overview, about: Any, found: Any, notes: Any) -> str:  # SHIM
+    return inspection_html(
+        overview, title=about["experiment"]["name"], findings=found, warnings=notes
     )
 
 
-def _figures(overview: Overview, mark: str) -> Iterator[tuple[str, Figure]]:
-    yield "stretch", signal_figures.stretch(overview, mark)
-    yield "spectra", signal_figures.spectra(overview, mark)
-    yield "timeline", signal_figures.timeline(overview, mark)
-    yield "sizes", signal_figures.channel_grid(overview, mark)
+def inspection_html(
+    overview: Overview, *, title: str, findings: Sequence[Finding], warnings: Sequence[str]
+) -> str:
+    """Make the page, as one file that needs no other.
+
+    ``findings`` are those of `diagnose`, and ``warnings`` are those of reading the data.
+    """
+    trials = overview.trials
+    marks = title_marks(simulated=trials.dataset.simulated)
+    figures = {name: as_svg(drawing) for name, drawing in _figures(overview, marks.lower())}
+    page = render(
+        "inspect",
+        figures,
+        top=PageTop(
+            title=title, marks=marks, description=_description(overview), warnings=warnings
+        ),
+        findings=findings,
+        subjects=_subject_rows(overview),
+        channels=overview.channels,
+        left_out=_left_out_rows(trials),
+        events=_event_rows(trials),
+        runs=_run_rows(trials),
+        unused=_unused_file_rows(trials),
+        suspects=_suspect_rows(overview),
+        best_channels=_best_channels_text(overview),
+        evoked_limit=evoked_limit(trials.layout),
+    )
+    return str(page)
+
+
+def _figures(overview: Overview, marks: str) -> list[tuple[str, Drawing]]:
+    """Choose the figures that the data allows, each with its name in the template."""
+    drawers = {
+        "stretch": signal_figures.first_stretch,
+        "spectra": signal_figures.spectra,
+        "timeline": signal_figures.trials_over_time,
+        "sizes": signal_figures.channel_grid,
+        "evoked": class_figures.evoked_waves,
+    }
     if overview.rhythms:
-        yield from class_figures.rhythm_figures(overview, mark)
+        drawers |= {"erd": class_figures.erd_maps, "power": class_figures.band_power_courses}
+    if overview.rhythms and class_figures.can_map_scalp(overview):
+        drawers["scalp"] = class_figures.scalp_maps
+    if overview.laterality:
+        drawers["sides"] = class_figures.laterality_bars
     if overview.flickers:
-        yield from class_figures.flicker_figures(overview, mark)
-    yield "evoked", class_figures.evoked(overview, mark)
+        drawers |= {"flicker": class_figures.flicker_responses, "peaks": class_figures.peak_grid}
+    return [(name, partial(draw, overview, marks)) for name, draw in drawers.items()]
 
 
-def _subject_rows(overview: Overview) -> Rows:
-    trials, rows = overview.trials, []
-    for view in overview.subjects:
-        own = trials.table.iloc[trials.rows[view.subject]]
-        counts = Counter(own["label"])
-        by_class = {f"{name} ": counts[name] for name in trials.classes}
-        rows.append(
-            {
-                "subject": view.subject,
-                "sessions": own["session"].nunique(),
-                "runs": len(own.groupby(["session", "run"], sort=False)),
-                "trials": len(own),
-                **(by_class if len(by_class) <= _MOST_CLASS_COLUMNS else {}),
-                "typical µV": f"{typical_size(view.sizes):.3g}",
-            }
-        )
+def _description(overview: Overview) -> str:
+    trials, (start, end) = overview.trials, overview.shown.window
+    return (
+        f"{trials.dataset.name}: {counted(len(trials.rows), 'subject')}, "
+        f"{counted(len(trials.table), 'trial')} of {listing(trials.classes)}; "
+        f"{counted(len(overview.channels), 'channel')} at {trials.layout.sfreq:g} Hz; "
+        f"the window is {start:g} to {end:g} s"
+    )
+
+
+def _subject_rows(overview: Overview) -> list[dict[str, Any]]:
+    trials = overview.trials
+    rows = []
+    for summary in overview.subjects:
+        table = trials.table.iloc[trials.rows[summary.subject]]
+        row = {
+            "subject": summary.subject,
+            "sessions": table["session"].nunique(),
+            "runs": len(table.groupby(["session", "run"], sort=False)),
+            "trials": len(table),
+        }
+        if len(trials.classes) <= _MOST_CLASS_COLUMNS:
+            counts = Counter(table["label"])
+            # The space keeps a class that is named `runs`, say, from taking that column.
+            row |= {f"{name} ": counts[name] for name in trials.classes}
+        rows.append(row | {"typical µV": f"{typical_size(summary.sizes):.3g}"})
     return rows
 
 
-def _left_out_rows(trials: Trials) -> Rows:
-    names = names_by_reason(channels_left_out(trials.read_runs, trials.layout.channels))
-    return [{"signals left out": ", ".join(own), "why": why} for why, own in names.items()]
+def _left_out_rows(trials: Trials) -> list[dict[str, Any]]:
+    by_reason = names_by_reason(channels_left_out(trials.read_runs, trials.layout.channels))
+    return [{"signals left out": ", ".join(names), "why": why} for why, names in by_reason.items()]
 
 
-def _run_rows(trials: Trials) -> Rows:
-    counts = {
-        summary.run: count
-        for subject in trials.rows
-        for summary, count in zip(trials.summaries(subject), trials.run_sizes(subject), strict=True)
-    }
+def _event_rows(trials: Trials) -> list[dict[str, Any]]:
     return [
         {
-            "file": trials.dataset.briefly(str(own.run.path or "")),
-            "read as": own.reading.format or trials.dataset.name,
-            **dict(zip(ADDRESS, own.run, strict=False)),
-            "Hz": f"{own.sfreq:g}",
-            "channels": len(own.channels),
-            "seconds": _duration(own),
-            "trials": counts.get(own.run, 0),
-            "gaps": len(own.reading.breaks),
+            "code": event.code,
+            "is": f"the class {event.fate}" if event.is_used else f"left out: {event.fate}",
+            "count": event.count,
         }
-        for own in trials.read_runs
+        for event in event_counts(trials.read_runs, trials.classes)[:_MOST_EVENT_CODES]
     ]
 
 
-def _duration(summary: RunSummary) -> str:
+def _run_rows(trials: Trials) -> list[dict[str, Any]]:
+    """Make a row for each run that was read, also for one that gave no trial."""
+    n_trials: dict[object, int] = {}
+    for subject in trials.rows:
+        runs = [summary.run for summary in trials.summaries(subject)]
+        n_trials |= dict(zip(runs, trials.run_sizes(subject), strict=True))
+    return [
+        {
+            "file": trials.dataset.briefly(str(summary.run.path or "")),
+            "read as": summary.reading.format or trials.dataset.name,
+            "subject": summary.run.subject,
+            "session": summary.run.session,
+            "run": summary.run.run,
+            "Hz": f"{summary.sfreq:g}",
+            "channels": len(summary.channels),
+            "seconds": _seconds_cell(summary),
+            "trials": n_trials.get(summary.run, 0),
+            "gaps": len(summary.reading.breaks),
+        }
+        for summary in trials.read_runs
+    ]
+
+
+def _seconds_cell(summary: RunSummary) -> str:
     seconds = f"{summary.n_samples / summary.sfreq:.4g}"
     return f"{len(summary.cues)} × {seconds}" if summary.is_cut else seconds
+
+
+def _unused_file_rows(trials: Trials) -> list[dict[str, Any]]:
+    source = source_of(trials.dataset)
+    if not isinstance(source, Files):
+        return []
+    return [{"file": name, "left out": why} for name, why in source.unused_files().items()]
+
+
+def _suspect_rows(overview: Overview) -> list[dict[str, Any]]:
+    return [
+        {"channel": channel, "what is odd": oddity, "in subject": subject_ranges(subjects)}
+        for (channel, oddity), subjects in overview.odd_channels().items()
+    ]
+
+
+def _best_channels_text(overview: Overview) -> str:
+    """List the channels at which the flickers are shown, each with its number of subjects."""
+    counts = Counter(response.channel for response in overview.flickers.values()).most_common()
+    if len(overview.subjects) == 1:
+        return listing(channel for channel, _ in counts)
+    return listing(f"{channel} ({count})" for channel, count in counts)

@@ -1,7 +1,10 @@
-"""Figures of the recordings as they are: a stretch, the spectra, the cues and the channels."""
+"""Figures of the recordings as they are: a stretch of signal, the spectra, the cues, the channels.
+
+The argument ``marks`` of each figure is the end of its title.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,189 +12,236 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import NullFormatter
 
-from bciexp.data.amplitudes import channel_sizes, typical_size
+from bciexp.data.recording import Subject
+from bciexp.data.signal_quality import channel_sizes, typical_size
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.inspection.overview import ODD_SIZE, Overview
 from bciexp.inspection.subject import DRIFT_HZ
+from bciexp.paradigms.trials import Trials
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 WIDTH = 10.5
+"""The width of a figure that fills the page, in inches."""
+
 _GREEN = "#2e8b57"
-_COLOURS = (ACCENT, WARM, _GREEN, "#8e5bb5", "#c9a227", "#17a2b8", "#7f5539", "#d6619c")
-_MOST_TRACES, _STRETCH_S, _MOST_POINTS = 12, 24, 3000
-_MOST_IN_LEGEND = 12
+_CLASS_COLOURS = (ACCENT, WARM, _GREEN, "#8e5bb5", "#c9a227", "#17a2b8", "#7f5539", "#d6619c")
+_MOST_CLASSES_IN_LEGEND = 12
+_MOST_NAMED_SPECTRA = 8
+_MOST_TRACES = 12
+_MOST_TRACE_POINTS = 3000
+_LONGEST_STRETCH_S = 24
 
 
 def class_colour(code: int, n_classes: int) -> Any:
-    return _COLOURS[code] if n_classes <= len(_COLOURS) else colormaps["turbo"](code / n_classes)
+    """Return the colour that a class has in every figure of the page."""
+    if n_classes <= len(_CLASS_COLOURS):
+        return _CLASS_COLOURS[code]
+    return colormaps["turbo"](code / n_classes)
 
 
-def class_legend(figure: Figure, overview: Overview, more: Sequence[Line2D] = ()) -> None:
-    count = len(overview.classes)
+def class_legend(figure: Figure, overview: Overview, further: Sequence[Line2D] = ()) -> None:
+    """Add a legend of the classes, unless they are too many, and of any further entries."""
+    classes = overview.classes if len(overview.classes) <= _MOST_CLASSES_IN_LEGEND else ()
     lines = [
-        Line2D([], [], color=class_colour(code, count), linewidth=3, label=short(name, 24))
-        for code, name in enumerate(overview.classes)
-        if count <= _MOST_IN_LEGEND
+        Line2D([], [], color=class_colour(code, len(classes)), linewidth=3, label=short(name, 24))
+        for code, name in enumerate(classes)
     ]
-    if lines or more:
-        figure.legend(handles=[*lines, *more], loc="outside lower center", ncols=7)
+    if lines or further:
+        figure.legend(handles=[*lines, *further], loc="outside lower center", ncols=7)
 
 
-def stretch(overview: Overview, mark: str) -> Figure:
-    """The first cues of the first run, with only the drift removed."""
-    trials, (start, end) = overview.trials, overview.shown.window
-    subject, sfreq = overview.subjects[0].subject, trials.layout.sfreq
-    summary, numbers = trials.summaries(subject)[0], trials.cue_numbers(subject)[0]
+class _Stretch(NamedTuple):
+    """Some seconds of a run: ``signals`` (n_channels, n_samples), with their times and cues."""
+
+    signals: Array
+    times: Array
+    cue_times: Array
+    labels: list[str]
+
+
+def _stretch_at_first_cues(trials: Trials, subject: Subject) -> _Stretch:
+    """Take the start of a subject's first run. Trials that were stored cut are put side by side."""
+    sfreq = trials.layout.sfreq
+    summary = trials.summaries(subject)[0]
+    cue_numbers = trials.cue_numbers(subject)[0]
     signals = butterworth(trials.first_run(subject), sfreq, DRIFT_HZ, None)
-    cues = np.take(summary.cues, numbers) / summary.sfreq
+    cue_times = np.take(summary.cues, cue_numbers) / summary.sfreq
     if summary.is_cut:
-        length = signals.shape[-1] / sfreq
-        numbers = numbers[: max(int(_STRETCH_S / length), 1)]
-        signals = np.hstack(list(signals[numbers]))
-        cues = cues[: len(numbers)] + length * np.arange(len(numbers))
-    seconds = (
-        min(_STRETCH_S, max(12 * np.median(np.diff(cues)), 6)) if len(cues) > 1 else _STRETCH_S
-    )
-    first = int(np.clip((cues.min() - 2) * sfreq, 0, max(signals.shape[-1] - seconds * sfreq, 0)))
-    signals = signals[:, first : first + round(seconds * sfreq)]
-    shown = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
-    gap = _nearest_round_number(8 * (typical_size(channel_sizes(signals, sfreq)) or 1))
-    times = (first + np.arange(signals.shape[-1])) / sfreq
-    title = "Subject {}, session {}, run {}".format(*map(short, summary.run[:3]))
-    figure = new_figure(f"{title}{mark}", WIDTH, 1.7 + 0.3 * max(len(shown), 5))
+        trial_s = signals.shape[-1] / sfreq
+        cue_numbers = cue_numbers[: max(int(_LONGEST_STRETCH_S / trial_s), 1)]
+        signals = np.hstack(list(signals[cue_numbers]))
+        cue_times = cue_times[: len(cue_numbers)] + trial_s * np.arange(len(cue_numbers))
+    seconds: float = _LONGEST_STRETCH_S
+    if len(cue_times) > 1:  # about a dozen cues, and at least 6 s
+        seconds = min(seconds, max(12 * np.median(np.diff(cue_times)), 6))
+    latest_start = max(signals.shape[-1] - seconds * sfreq, 0)
+    start = int(np.clip((cue_times.min() - 2) * sfreq, 0, latest_start))
+    signals = signals[:, start : start + round(seconds * sfreq)]
+    times = (start + np.arange(signals.shape[-1])) / sfreq
+    return _Stretch(signals, times, cue_times, [summary.labels[number] for number in cue_numbers])
+
+
+def first_stretch(overview: Overview, marks: str) -> Figure:
+    """Draw some channels around the first cues of the first run, with only the drift removed."""
+    trials, subject = overview.trials, overview.subjects[0].subject
+    signals, times, cue_times, labels = _stretch_at_first_cues(trials, subject)
+    channels = np.unique(np.linspace(0, len(signals) - 1, _MOST_TRACES).astype(int))
+    size = typical_size(channel_sizes(signals, trials.layout.sfreq)) or 1
+    spacing = _nearest_round_number(8 * size)  # µV from one trace to the next
+    summary = trials.summaries(subject)[0]
+    run = summary.run
+    title = f"Subject {short(run.subject)}, session {short(run.session)}, run {short(run.run)}"
+    figure = new_figure(f"{title}{marks}", WIDTH, 1.7 + 0.3 * max(len(channels), 5))
     axes = figure.subplots()
-    for row, index in enumerate(shown):
-        axes.plot(*_thinned(times, signals[index] - row * gap), color=INK, linewidth=0.45)
-    for cue, number in zip(cues, numbers, strict=True):
+    for row, channel in enumerate(channels):
+        axes.plot(*_thinned(times, signals[channel] - row * spacing), color=INK, linewidth=0.45)
+    window_start, window_end = overview.shown.window
+    for cue, label in zip(cue_times, labels, strict=True):
         if times[0] <= cue <= times[-1]:
-            label = summary.labels[number]
             colour = class_colour(trials.classes.index(label), len(trials.classes))
             axes.axvline(cue, color=colour, linewidth=1.2)
-            axes.axvspan(cue + start, cue + end, color=colour, alpha=0.1, linewidth=0)
+            axes.axvspan(cue + window_start, cue + window_end, color=colour, alpha=0.1, linewidth=0)
             axes.annotate(
                 short(label, 14),
-                (cue, 1),
-                (2, 2),
-                ("data", "axes fraction"),
-                "offset points",
+                xy=(cue, 1),
+                xycoords=("data", "axes fraction"),
+                xytext=(2, 2),
+                textcoords="offset points",
                 color=colour,
             )
-    axes.set_yticks(-gap * np.arange(len(shown)), [short(overview.channels[i], 16) for i in shown])
-    xlabel = (
-        "seconds, with the stored trials side by side" if summary.is_cut else "seconds into the run"
-    )
-    axes.set(xlim=(times[0], times[-1]), ylim=(-gap * len(shown), gap), xlabel=xlabel)
-    _scale_bar(axes, gap)
+    names = [short(overview.channels[channel], 16) for channel in channels]
+    axes.set_yticks(-spacing * np.arange(len(channels)), names)
+    axes.set(xlim=(times[0], times[-1]), ylim=(-spacing * len(channels), spacing))
+    if summary.is_cut:
+        axes.set_xlabel("seconds, with the stored trials side by side")
+    else:
+        axes.set_xlabel("seconds into the run")
+    _draw_scale_bar(axes, spacing)
     return figure
 
 
-def spectra(overview: Overview, mark: str) -> Figure:
+def _thinned(times: Array, trace: Array) -> tuple[Array, Array]:
+    """Keep the extremes of short stretches. Every nth sample would turn hum into slow waves."""
+    step = 2 * len(trace) // _MOST_TRACE_POINTS
+    if step < 3:
+        return times, trace
+    starts = np.arange(0, len(trace), step)
+    lows, highs = np.minimum.reduceat(trace, starts), np.maximum.reduceat(trace, starts)
+    return times[starts].repeat(2), np.column_stack([lows, highs]).ravel()
+
+
+def _draw_scale_bar(axes: Axes, microvolts: float) -> None:
+    beside = axes.get_yaxis_transform()  # x as a share of the panel's width, and y in µV
+    axes.plot([1.008] * 2, [-microvolts, 0], color=INK, lw=2.5, transform=beside, clip_on=False)
+    text = f"{microvolts:,.0f} µV" if microvolts >= 1 else f"{microvolts:.1g} µV"
+    axes.text(1.015, -microvolts / 2, text, transform=beside, va="center", fontweight="bold")
+
+
+def _nearest_round_number(value: float) -> float:
+    """Return the nearest number that is 1, 2 or 5 times a power of ten."""
+    candidates: Array = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(value))
+    return float(candidates[np.abs(np.log(candidates / value)).argmin()])
+
+
+def spectra(overview: Overview, marks: str) -> Figure:
+    """Draw a spectrum for each channel, and with several subjects one for each subject too."""
     frequencies = overview.subjects[0].frequencies
-    shown = (frequencies > 0) & (frequencies <= min(100, 0.98 * frequencies[-1]))
-    powers = np.sqrt(np.maximum([own.spectra[:, shown] for own in overview.subjects], 1e-30))
-    figure = new_figure(f"Spectra{mark}", WIDTH, 3.3)
-    panels = figure.subplots(1, 2 if len(powers) > 1 else 1, sharey=True, squeeze=False)[0]
-    hz = frequencies[shown]
-    groups = ("channel", 0, overview.channels), ("subject", 1, list(overview.trials.rows))
-    for axes, (unit, axis, names) in zip(panels, groups, strict=False):
-        # Scalp EEG falls about as 1 / f, and spans well over a factor of 10 between amplifiers.
-        axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color=_GREEN, alpha=0.1, linewidth=0)
-        is_named = len(names) <= 8
-        for name, line in zip(names, np.median(powers, axis=axis), strict=True):
-            style: dict[str, Any] = (
-                {"label": short(name, 14)} if is_named else {"color": ACCENT, "alpha": 0.35}
-            )
-            axes.plot(hz, np.where(line > 1e-12, line, np.nan), linewidth=0.9, **style)
-        axes.set(title=f"A line for each {unit}", xlabel="Hz", yscale="log", xlim=(0, hz[-1]))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.yaxis.set_minor_formatter(NullFormatter())
-        if is_named:
-            axes.legend(ncols=4, fontsize=8, columnspacing=1, loc="upper right")
+    is_shown = (frequencies > 0) & (frequencies <= min(100, 0.98 * frequencies[-1]))
+    powers = [summary.spectra[:, is_shown] for summary in overview.subjects]
+    amplitudes = np.sqrt(np.maximum(powers, 1e-30))  # (n_subjects, n_channels, n_frequencies)
+    figure = new_figure(f"Spectra{marks}", WIDTH, 3.3)
+    panels = figure.subplots(1, 2 if len(amplitudes) > 1 else 1, sharey=True, squeeze=False)[0]
+    by_channel = dict(zip(overview.channels, np.median(amplitudes, axis=0), strict=True))
+    _draw_spectra(panels[0], "A line for each channel", frequencies[is_shown], by_channel)
+    if len(panels) > 1:
+        by_subject = dict(zip(overview.trials.rows, np.median(amplitudes, axis=1), strict=True))
+        _draw_spectra(panels[1], "A line for each subject", frequencies[is_shown], by_subject)
     panels[0].set_ylabel("µV / √Hz")
     return figure
 
 
-def timeline(overview: Overview, mark: str) -> Figure:
-    """A row for each subject, with their runs end to end and a tick for each trial."""
-    trials, count = overview.trials, len(overview.classes)
-    height = min(0.09 * count + 0.12, 0.8) if len(trials.rows) < 30 else 0.16
-    figure = new_figure(f"Trials over time{mark}", WIDTH, 1.4 + max(height * len(trials.rows), 0.6))
-    axes, has_breaks = figure.subplots(), False
+def _draw_spectra(axes: Axes, title: str, hz: Array, lines: dict[Any, Array]) -> None:
+    # Scalp EEG falls about as 1 / f, and spans well over a factor of 10 between amplifiers.
+    axes.fill_between(hz, 0.5 / hz**0.7, 60 / hz**0.7, color=_GREEN, alpha=0.1, linewidth=0)
+    are_named = len(lines) <= _MOST_NAMED_SPECTRA
+    for name, line in lines.items():
+        visible = np.where(line > 1e-12, line, np.nan)  # a flat channel would stretch the axis
+        if are_named:
+            axes.plot(hz, visible, linewidth=0.9, label=short(name, 14))
+        else:
+            axes.plot(hz, visible, linewidth=0.9, color=ACCENT, alpha=0.35)
+    axes.set(title=title, xlabel="Hz", yscale="log", xlim=(0, hz[-1]))
+    axes.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    axes.yaxis.set_minor_formatter(NullFormatter())
+    if are_named:
+        axes.legend(ncols=4, fontsize=8, columnspacing=1, loc="upper right")
+
+
+def trials_over_time(overview: Overview, marks: str) -> Figure:
+    """Draw a row for each subject, with their runs end to end and a tick for each trial."""
+    trials = overview.trials
+    n_subjects = len(trials.rows)
+    row_height = min(0.09 * len(trials.classes) + 0.12, 0.8) if n_subjects < 30 else 0.16
+    figure = new_figure(f"Trials over time{marks}", WIDTH, 1.4 + max(row_height * n_subjects, 0.6))
+    axes = figure.subplots()
     for row, subject in enumerate(trials.rows):
-        start, ticks, ends = 0.0, [list[float]() for _ in range(count)], []
-        for summary, numbers in zip(
-            trials.summaries(subject), trials.cue_numbers(subject), strict=True
-        ):
-            minutes = summary.n_samples / summary.sfreq / 60
-            for index in numbers:
-                at = index * minutes if summary.is_cut else summary.cues[index] / summary.sfreq / 60
-                ticks[trials.classes.index(summary.labels[index])].append(start + at)
-            breaks = [start + own.sample / summary.sfreq / 60 for own in summary.reading.breaks]
-            axes.plot(breaks, [row] * len(breaks), "x", color=INK, markersize=5, zorder=3)
-            has_breaks |= bool(breaks)
-            start += summary.total_samples / summary.sfreq / 60
-            ends.append(start)
-        axes.vlines(ends, row - 0.5, row + 0.5, color=FAINT, linewidth=0.8)
-        for code, own in enumerate(ticks):
-            top = row - 0.4 + 0.8 * code / count
-            axes.vlines(own, top, top + 0.8 / count, color=class_colour(code, count), linewidth=1)
-    axes.set_yticks(range(len(trials.rows)), [short(own, 18) for own in trials.rows])
-    axes.set(ylim=(len(trials.rows) - 0.5, -0.5), xlim=(0, None), ylabel="subject")
+        _draw_subjects_trials(axes, trials, subject, row)
+    axes.set_yticks(range(n_subjects), [short(subject, 18) for subject in trials.rows])
+    axes.set(ylim=(n_subjects - 0.5, -0.5), xlim=(0, None), ylabel="subject")
     axes.set_xlabel("minutes of recording; a grey line ends each run")
-    gap = Line2D([], [], color=INK, marker="x", linestyle="", label="a gap or a pause")
-    class_legend(figure, overview, [gap] if has_breaks else [])
+    summaries = [summary for subject in trials.rows for summary in trials.summaries(subject)]
+    has_breaks = any(summary.reading.breaks for summary in summaries)
+    cross = Line2D([], [], color=INK, marker="x", linestyle="", label="a gap or a pause")
+    class_legend(figure, overview, [cross] if has_breaks else [])
     return figure
 
 
-def channel_grid(overview: Overview, mark: str) -> Figure:
+def _draw_subjects_trials(axes: Axes, trials: Trials, subject: Subject, row: int) -> None:
+    """Draw one subject's row. All times are in minutes from the start of their first run."""
+    n_classes = len(trials.classes)
+    times_by_class: list[list[float]] = [[] for _ in range(n_classes)]
+    run_ends = []
+    run_start = 0.0
+    for summary, numbers in zip(
+        trials.summaries(subject), trials.cue_numbers(subject), strict=True
+    ):
+        samples_a_minute = 60 * summary.sfreq
+        for number in numbers:
+            # Of a run that was stored cut, n_samples is the length of one trial.
+            sample = number * summary.n_samples if summary.is_cut else summary.cues[number]
+            code = trials.classes.index(summary.labels[number])
+            times_by_class[code].append(run_start + sample / samples_a_minute)
+        breaks = [run_start + gap.sample / samples_a_minute for gap in summary.reading.breaks]
+        axes.plot(breaks, [row] * len(breaks), "x", color=INK, markersize=5, zorder=3)
+        run_start += summary.total_samples / samples_a_minute
+        run_ends.append(run_start)
+    axes.vlines(run_ends, row - 0.5, row + 0.5, color=FAINT, linewidth=0.8)
+    for code, times in enumerate(times_by_class):
+        top = row - 0.4 + 0.8 * code / n_classes
+        colour = class_colour(code, n_classes)
+        axes.vlines(times, top, top + 0.8 / n_classes, color=colour, linewidth=1)
+
+
+def channel_grid(overview: Overview, marks: str) -> Figure:
+    """Draw a cell for each subject and channel, with its size against the subject's usual one."""
     ratios = overview.size_ratios
-    figure = new_figure(f"The size of each channel{mark}", WIDTH, 1.9 + 0.15 * len(ratios))
+    figure = new_figure(f"The size of each channel{marks}", WIDTH, 1.9 + 0.15 * len(ratios))
     axes = figure.subplots()
-    limits = LogNorm(0.5 / ODD_SIZE, 2 * ODD_SIZE)
-    image = axes.imshow(
-        np.maximum(ratios, 1e-9), "RdBu_r", limits, aspect="auto", interpolation="none"
-    )
-    rows, columns = np.nonzero((ratios > ODD_SIZE) | (ratios < 1 / ODD_SIZE))
-    axes.plot(columns, rows, "x", color="white", markersize=4)
-    step = len(overview.channels) // 90 + 1
-    names = [short(name, 14) for name in overview.channels[::step]]
-    axes.set_xticks(
-        range(0, len(overview.channels), step),
-        names,
-        rotation=90 if len(names) > 10 else 0,
-        size=7.5,
-    )
-    axes.set_yticks(
-        range(len(ratios)), [short(own.subject, 18) for own in overview.subjects], size=8
-    )
+    scale = LogNorm(0.5 / ODD_SIZE, 2 * ODD_SIZE)
+    positive = np.maximum(ratios, 1e-9)
+    image = axes.imshow(positive, "RdBu_r", norm=scale, aspect="auto", interpolation="none")
+    odd_rows, odd_columns = np.nonzero((ratios > ODD_SIZE) | (ratios < 1 / ODD_SIZE))
+    axes.plot(odd_columns, odd_rows, "x", color="white", markersize=4)
+    ticks = range(0, len(overview.channels), len(overview.channels) // 90 + 1)
+    channels = [short(overview.channels[index], 14) for index in ticks]
+    axes.set_xticks(ticks, channels, rotation=90 if len(channels) > 10 else 0, size=7.5)
+    subjects = [short(summary.subject, 18) for summary in overview.subjects]
+    axes.set_yticks(range(len(subjects)), subjects, size=8)
     axes.set_ylabel("subject")
     bar = figure.colorbar(image, label="times the usual", pad=0.01, aspect=6 + len(ratios) / 2)
     bar.set_ticks([1 / ODD_SIZE, 1, ODD_SIZE], labels=[f"1/{ODD_SIZE}", "1", str(ODD_SIZE)])
     bar.minorticks_off()
     return figure
-
-
-def _thinned(times: Array, line: Array) -> tuple[Array, Array]:
-    """The extremes of short stretches. Every nth sample alone would turn hum into slow waves."""
-    if (step := 2 * len(line) // _MOST_POINTS) < 3:
-        return times, line
-    starts = np.arange(0, len(line), step)
-    extremes = [own.reduceat(line, starts) for own in (np.minimum, np.maximum)]
-    return times[starts].repeat(2), np.column_stack(extremes).ravel()
-
-
-def _scale_bar(axes: Axes, microvolts: float) -> None:
-    place = axes.get_yaxis_transform()
-    axes.plot(
-        [1.008] * 2, [-microvolts, 0], color=INK, linewidth=2.5, transform=place, clip_on=False
-    )
-    text = f"{microvolts:,.0f} µV" if microvolts >= 1 else f"{microvolts:.1g} µV"
-    axes.text(1.015, -microvolts / 2, text, transform=place, va="center", fontweight="bold")
-
-
-def _nearest_round_number(value: float) -> float:
-    steps: Array = np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(value))
-    return float(steps[np.abs(np.log(steps / value)).argmin()])

@@ -1,19 +1,25 @@
-"""The methods, in prose, from what really ran."""
+"""The report's methods and references, written from the record of what really ran.
 
-from collections.abc import Mapping
-from typing import Any
+`bciexp.report.pipeline_prose` and `bciexp.report.citations` give the parts on the pipelines' steps.
+"""
 
 from bciexp.errors import counted, joined
-from bciexp.evaluation.metrics import WORDS
-from bciexp.report.pipeline_prose import Prose, settings_text
-from bciexp.report.replay import replay_methods
+from bciexp.evaluation.metrics import METRIC_WORDS
+from bciexp.pipeline.step import BAND_ORDER
+from bciexp.report.citations import step_citations
+from bciexp.report.pipeline_prose import pipeline_sentence, settings_text
+from bciexp.report.stream_text import STREAM_CITATIONS, replay_methods
+from bciexp.report.titles import any_pipeline_reads_otherwise
+from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.comparisons import Comparison
-from bciexp.results.data import ResultTables
-from bciexp.results.entries import entries_in, tested_name
-from bciexp.results.migration import migrated
-from bciexp.results.tables import rows_of
+from bciexp.results.studies import StudyResults
+from bciexp.results.tables import Tables, rows_of
+from bciexp.spec.experiment import SectionSpec, Tuning
+from bciexp.spec.pipelines import INHERITED
+from bciexp.spec.record import Record
 
-_EVALUATIONS = {
+# How each built-in evaluation makes its folds, with its settings in braces.
+_EVALUATION_PHRASES = {
     "within_subject": "by cross-validation within each subject",
     "within_session": "by cross-validation within each session",
     "subsampling": "by up to {repeats} random splits of each subject, testing on "
@@ -31,12 +37,12 @@ _EVALUATIONS = {
     "each)",
     "learning_curve": "as a learning curve, by training on nested parts of the folds of {of}",
 }
-_WITHIN = {
+_KEPT_WHOLE_PHRASES = {
     "trial": ", over shuffled trials",
     "run": ", with runs kept whole",
     "time": ", with runs or else stretches of time kept whole",
 }
-TEST_NAMES = {
+_TEST_NAMES = {
     "t": "paired t-tests",
     "permutation": "paired permutation tests",
     "wilcoxon": "Wilcoxon's signed-rank tests",
@@ -44,96 +50,110 @@ TEST_NAMES = {
 _SAMPLERS = {"tpe": "Optuna's TPE", "random": "random search", "grid": "a grid", "nsga2": "NSGA-II"}
 
 
-def methods(results: ResultTables) -> list[str]:
-    """Paragraphs: the data and the splits, the pipelines, and the checks."""
-    about, comparison = results.about, results._comparison
-    experiment = about["experiment"]
-    pipelines = [
-        Prose(experiment["paradigm"], rows_of(results.curves, name)).sentence(name, entry)
-        for name, entry in experiment["pipelines"].items()
-    ]
-    if tuning := experiment.get("tuning"):
-        pipelines.append(f"Searches ran {_search(tuning)}.")
-    if len(results.replay):
-        pipelines.append(replay_methods(experiment["replay"]))
-    for name, own in about.get("differences", {}).items():
-        if "replay" in own:
-            pipelines.append(replay_methods(own["replay"], f"Unlike them, the folds of {name}"))
-        if "seed" in own:
-            pipelines.append(f"{name} had the seed {own['seed']}.")
-        if "tuning" in own:
-            pipelines.append(f"The search of {name} ran {_search(own['tuning'])}.")
-    tests = [comparison_sentence(comparison)] if results.comparisons["p"].notna().any() else []
-    checks = [*tests, *_controls(results), _versions(about)]
-    return [
-        " ".join(own)
-        for own in ([*_data(about), *_filters(about), _splits(about)], pipelines, checks)
-    ]
+def methods(dataset: DatasetResults) -> list[str]:
+    """Write three paragraphs: on the data and the splits, on the pipelines, and on the tests."""
+    record = dataset.record
+    data = [*_data_sentences(record), *_filter_sentences(record), _splits_sentence(record)]
+    checks = [*_control_sentences(dataset.tables), _versions_sentence(record)]
+    if dataset.pair_table["p"].notna().any():
+        checks.insert(0, comparison_sentence(dataset.comparison))
+    return [" ".join(sentences) for sentences in (data, _pipeline_sentences(dataset), checks)]
 
 
-def study_methods(about: Mapping[str, Any]) -> str:
-    """Of a search over all the data."""
-    experiment = about["experiment"]
-    whose = "each subject's" if experiment["tuning"]["per_subject"] else "all the"
-    search = _search(experiment["tuning"], f"over {whose} trials, with none held out")
-    seeded = f"Searches ran {search}, with the seed {experiment['seed']}."
-    return " ".join([*_data(about), *_filters(about), seeded, _versions(about)])
+def study_methods(studies: StudyResults) -> str:
+    """Write the one paragraph on a search over all the data."""
+    record = studies.record
+    whose = "each subject's" if studies.tuning.per_subject else "all the"
+    search = _search_phrase(studies.tuning, f"over {whose} trials, with none held out")
+    sentences = [
+        *_data_sentences(record),
+        *_filter_sentences(record),
+        f"Searches ran {search}, with the seed {record.experiment.seed}.",
+        _versions_sentence(record),
+    ]
+    return " ".join(sentences)
 
 
 def comparison_sentence(comparison: Comparison) -> str:
-    test = f"{TEST_NAMES[comparison.test]} over subjects"
+    """Say how the pipelines were tested against each other on one dataset."""
     if comparison.one_subject:
         test = "the corrected resampled t-test over folds"
-    count = comparison.pairs["p"].count()
-    text = f"Pipelines were compared in {WORDS[comparison.metric]} by {test}"
-    text += f", with Holm's correction over {count} pairs." if count > 1 else "."
+    else:
+        test = f"{_TEST_NAMES[comparison.test]} over subjects"
+    n_tests = comparison.pairs["p"].count()
+    text = f"Pipelines were compared in {METRIC_WORDS[comparison.metric]} by {test}"
+    text += f", with Holm's correction over {n_tests} pairs." if n_tests > 1 else "."
     if comparison.seed_noise:
         text += " The variance between training seeds was added to that of the differences."
     return text
 
 
-def _versions(about: Mapping[str, Any]) -> str:
-    versions = joined(f"{package} {version}" for package, version in about["versions"].items())
-    return f"We used {versions}."
+def overall_comparison_sentence(analysis: Analysis) -> str:
+    """Say how the pipelines were tested against each other over several datasets."""
+    test = _TEST_NAMES[analysis.datasets[0].record.experiment.test]
+    metric = METRIC_WORDS[analysis.across.metric]
+    n_pairs = len(analysis.across.pairs)
+    correction = f", with Holm's correction over all {n_pairs} pairs" if n_pairs > 1 else ""
+    return (
+        f"Within each dataset, pipelines were compared in {metric} by "
+        f"{test} over subjects (for a dataset of one subject, by the corrected resampled t-test "
+        "over folds). The datasets' p-values were combined by Stouffer's method, weighted by the "
+        f"root of their numbers of subjects, into one two-sided p-value{correction}."
+    )
 
 
-def _data(about: Mapping[str, Any]) -> list[str]:
-    experiment, simulated = about["experiment"], "simulated " if about["simulated"] else ""
+def references(dataset: DatasetResults) -> list[str]:
+    """List the sources of the data, of the pipelines' steps and of the statistics."""
+    record, tables = dataset.record, dataset.tables
+    sources = [f"Data: {record.citation}"] if record.citation else []
+    sources += step_citations(record)
+    if len(tables.replay):
+        sources += STREAM_CITATIONS
+    if record.n_subjects == 1 and record.n_folds > 1:
+        sources.append("Corrected t-test: Nadeau and Bengio, Machine Learning 52, 2003")
+    if len(dataset.pair_table) > 1 or tables.controls["score"].count() > 1:
+        sources.append("Holm's correction: Holm, Scandinavian Journal of Statistics 6(2), 1979")
+    return sources
+
+
+def _data_sentences(record: Record) -> list[str]:
+    simulated = "simulated " if record.simulated else ""
     sentences = [
-        f"We used {about['n_trials']} {simulated}trials of {joined(about['classes'])} from "
-        f"{counted(about['n_subjects'], 'subject')} of the dataset {tested_name(about)}"
-        f", with {counted(len(about['channels']), 'channel')} at {about['sfreq']:g} Hz."
+        f"We used {record.n_trials} {simulated}trials of {joined(record.classes)} from "
+        f"{counted(record.n_subjects, 'subject')} of the dataset {record.dataset_name}, "
+        f"with {counted(len(record.channels), 'channel')} at {record.sfreq:g} Hz."
     ]
-    for name, own in about.get("trained_on", {}).items():
+    for name, training in record.trained_on.items():
+        start, end = training.window
         sentences.append(
-            f"Pipelines were trained on {own['n_trials']} trials from "
-            f"{counted(own['n_subjects'], 'subject')} of {name}, on the same channels and at the "
-            f"same rate, from {own['window'][0]:g} to {own['window'][1]:g} s after their cues."
+            f"Pipelines were trained on {training.n_trials} trials from "
+            f"{counted(training.n_subjects, 'subject')} of {name}, on the same channels and at the "
+            f"same rate, from {start:g} to {end:g} s after their cues."
         )
-    if experiment["shuffle_labels"]:
+    if record.experiment.shuffle_labels:
         sentences.append("Labels were shuffled within each session, as a control.")
-    if experiment["paradigm"].get("pairs"):
+    if record.experiment.paradigm.pairs:
         sentences.append("Each pair of classes was scored on its own.")
     return sentences
 
 
-def _filters(about: Mapping[str, Any]) -> list[str]:
-    paradigm, pipelines = about["experiment"]["paradigm"], about["experiment"]["pipelines"]
-    entries = [own for entry in pipelines.values() for own in entries_in(entry) if "steps" in own]
-    band, (start, end) = paradigm["band"], paradigm["window"]
-    usual = f"the signals from {start:g} to {end:g} s after the cue"
-    usual += ", unfiltered" if band is None else f", at {band[0]:g}-{band[1]:g} Hz"
-    is_varied = any(
-        own.get(k, paradigm[k]) != paradigm[k] for own in entries for k in ("band", "window")
-    )
-    sentences = [
-        f"{'Unless stated otherwise, pipelines' if is_varied else 'Pipelines'} read {usual}."
-    ]
-    if any(own.get("band") for own in entries):
-        way = "forwards only" if paradigm.get("causal") else "forwards and backwards"
-        over = "each stored trial" if about.get("stored_cut") else "the continuous recording"
-        sentences.append(f"A band was a Butterworth filter of order 4, run {way} over {over}.")
-    if any(own.get("causal") for own in entries):
+def _filter_sentences(record: Record) -> list[str]:
+    paradigm, pipelines = record.experiment.paradigm, record.experiment.pipelines
+    band, (start, end) = paradigm.band, paradigm.window
+    signals = f"the signals from {start:g} to {end:g} s after the cue"
+    signals += ", unfiltered" if band is None else f", at {band[0]:g}-{band[1]:g} Hz"
+    if any_pipeline_reads_otherwise(record):
+        sentences = [f"Unless stated otherwise, pipelines read {signals}."]
+    else:
+        sentences = [f"Pipelines read {signals}."]
+    chains = [chain for pipeline in pipelines.values() for chain in pipeline.chains()]
+    if any(chain.band not in (None, INHERITED) for chain in chains):
+        direction = "forwards only" if paradigm.causal else "forwards and backwards"
+        extent = "each stored trial" if record.stored_cut else "the continuous recording"
+        sentences.append(
+            f"A band was a Butterworth filter of order {BAND_ORDER}, run {direction} over {extent}."
+        )
+    if any(chain.causal for chain in chains):
         sentences.append(
             "In a causal pipeline, every filter ran forwards only, and any adaptation to a test "
             "trial used that trial and earlier ones alone."
@@ -141,49 +161,82 @@ def _filters(about: Mapping[str, Any]) -> list[str]:
     return sentences
 
 
-def _splits(about: Mapping[str, Any]) -> str:
-    settings = dict(about["experiment"]["evaluation"])
-    by = _kept_whole(about["experiment"])
-    if (name := settings.pop("name")) in _EVALUATIONS:
-        if name == "calibration":
-            settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
-        how = _EVALUATIONS[name].format(**settings) + _WITHIN.get(by, "")
-    else:
-        how = f"by {name}" + (f" ({text})" if (text := settings_text(settings)) else "")
-    if (gap := about["experiment"]["paradigm"].get("gap")) and by != "trial":
-        how += f", with no training trial within {gap:g} s of a test trial"
+def _splits_sentence(record: Record) -> str:
+    experiment = record.experiment
+    name, settings = experiment.evaluation.name, dict(experiment.evaluation.settings)
+    kept_whole = _kept_whole(experiment.evaluation)
+    if name == "calibration":
+        settings["trials"] = " or ".join(map(str, sorted(set(settings["trials"]))))
+    if name in _EVALUATION_PHRASES:
+        phrase = _EVALUATION_PHRASES[name].format(**settings)
+        phrase += _KEPT_WHOLE_PHRASES.get(kept_whole, "")
+    else:  # a user's own evaluation
+        listed = settings_text(settings)
+        phrase = f"by {name} ({listed})" if listed else f"by {name}"
+    if experiment.paradigm.gap and kept_whole != "trial":
+        phrase += f", with no training trial within {experiment.paradigm.gap:g} s of a test trial"
     return (
-        f"All pipelines were scored on the same {counted(about['n_folds'], 'fold')}, made {how}, "
-        f"and the seed was {about['experiment']['seed']}."
+        f"All pipelines were scored on the same {counted(record.n_folds, 'fold')}, made {phrase}, "
+        f"and the seed was {experiment.seed}."
     )
 
 
-def _kept_whole(experiment: Mapping[str, Any]) -> str:
-    """The ``by`` of folds within a subject. Empty for other evaluations."""
-    settings = migrated(experiment)["evaluation"]
-    is_within = settings.get("of", settings["name"]).startswith(("within", "subsampling"))
-    return str(settings.get("by", "")) if is_within else ""
+def _kept_whole(evaluation: SectionSpec) -> str:
+    """Return the unit that folds within a subject do not cut: their ``by``. Else return ''."""
+    makes_the_folds = evaluation.settings.get("of", evaluation.name)  # a learning curve names it
+    is_within_subject = makes_the_folds.startswith(("within", "subsampling"))
+    return str(evaluation.settings.get("by", "")) if is_within_subject else ""
 
 
-def _search(tuning: Mapping[str, Any], where: str = "inside each training fold") -> str:
-    limits = [f"{tuning['trials']} settings"] if tuning["trials"] else []
-    limits += [f"{tuning['seconds']:g} s"] if tuning["seconds"] else []
+def _pipeline_sentences(dataset: DatasetResults) -> list[str]:
+    record = dataset.record
+    experiment = record.experiment
+    sentences = [
+        pipeline_sentence(record, name, rows_of(dataset.tables.curves, name))
+        for name in experiment.pipelines
+    ]
+    if experiment.tuning:
+        sentences.append(f"Searches ran {_search_phrase(experiment.tuning)}.")
+    if experiment.replay and len(dataset.tables.replay):
+        sentences.append(replay_methods(experiment.replay))
+    # A report that is rebuilt from MLflow may join runs of launches with other settings.
+    for name, differing in record.differences.items():
+        if differing.replay is not None:
+            sentences.append(replay_methods(differing.replay, f"Unlike them, the folds of {name}"))
+        if differing.seed is not None:
+            sentences.append(f"{name} had the seed {differing.seed}.")
+        if differing.tuning is not None:
+            sentences.append(f"The search of {name} ran {_search_phrase(differing.tuning)}.")
+    return sentences
+
+
+def _search_phrase(tuning: Tuning, where: str = "inside each training fold") -> str:
+    limits = []
+    if tuning.trials:
+        limits.append(f"{tuning.trials} settings")
+    if tuning.seconds:
+        limits.append(f"{tuning.seconds:g} s")
     budget = f" for up to {' or '.join(limits)}" if limits else ""
-    pruner = f", with the {tuning['pruner']} pruner" if tuning["pruner"] else ""
+    pruner = f", with the {tuning.pruner} pruner" if tuning.pruner else ""
     return (
-        f"{where}, by {_SAMPLERS[tuning['sampler']]}{budget}{pruner}, and "
-        f"maximised {WORDS[tuning['objectives'][0]]} over at most {tuning['inner_folds']} "
-        "inner folds"
+        f"{where}, by {_SAMPLERS[tuning.sampler]}{budget}{pruner}, and "
+        f"maximised {METRIC_WORDS[tuning.metric]} over at most {tuning.inner_folds} inner folds"
     )
 
 
-def _controls(results: ResultTables) -> list[str]:
-    if not (read := [text for text in results.controls["reads"] if text]):
+def _control_sentences(tables: Tables) -> list[str]:
+    sources = [text for text in tables.controls["reads"] if text]
+    if not sources:
         return []
-    sentences = [f"On the same splits, controls guessed the labels from {'; from '.join(read)}."]
-    if len(results.reliance):
+    sentences = [f"On the same splits, controls guessed the labels from {'; from '.join(sources)}."]
+    if len(tables.reliance):
         sentences.append(
             "Where one was above chance, each pipeline's accuracy on the trials that it got right "
             "and wrong was compared by a Mantel-Haenszel test within subjects and classes."
         )
     return sentences
+
+
+def _versions_sentence(record: Record) -> str:
+    versions = joined(f"{package} {version}" for package, version in record.versions.items())
+    return f"We used {versions}."

@@ -1,159 +1,220 @@
-"""The report: one HTML page that needs nothing else, and its tables for a paper."""
+"""The report of `bciexp run`: its figures, its HTML page, and its tables for a paper.
 
-import math
-from collections.abc import Mapping
+The page has a part for each dataset. If there are several, what holds over all of them comes first.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
-import pandas as pd
 from markupsafe import Markup
 
-from bciexp.evaluation.metrics import CALIBRATION, WORDS
-from bciexp.report.cells import duration, interval, number
-from bciexp.report.checks import control_rows, reliance_rows, skipped_lines
-from bciexp.report.citations import citations
-from bciexp.report.console import (
-    alone_cells,
-    describe,
-    describe_in_one_line,
-    differing_traits,
-    failure_lines,
-    published_rows,
-    starred,
-    tuned_row,
+from bciexp.atomic import FileContents
+from bciexp.engine.pool import Pool
+from bciexp.findings import Finding, across_datasets
+from bciexp.report.methods import (
+    comparison_sentence,
+    methods,
+    overall_comparison_sentence,
+    references,
 )
-from bciexp.report.files import csv_text
-from bciexp.report.latex import latex_table
-from bciexp.report.methods import comparison_sentence, methods
-from bciexp.report.page import page
-from bciexp.report.replay import LEGEND, replay_rows
-from bciexp.results.data import ResultTables
-from bciexp.results.shortcuts import shortcut_notes
-from bciexp.results.wording import gap_text, gap_unit, p_text
+from bciexp.report.pages import PageTop, render
+from bciexp.report.stream_text import STREAM_LEGEND
+from bciexp.report.table_files import csv_text, file_stem, latex_table
+from bciexp.report.text_tables import (
+    TextRow,
+    ordered_summary,
+    pair_row,
+    published_rows,
+    ranking_legend,
+    ranking_rows,
+    reliance_text_rows,
+    score_rows,
+    scored_control_rows,
+    skipped_control_lines,
+    stream_rows,
+    tuned_rows,
+)
+from bciexp.report.titles import (
+    analysis_marks,
+    dataset_description,
+    one_line_description,
+    overall_description,
+)
+from bciexp.results.analysis import Analysis, DatasetResults
+from bciexp.results.reliance import SHORTCUT
+from bciexp.results.tables import condition_name
 
-Row = dict[str, str]
-
-_HEADERS = WORDS | {
-    "balanced_accuracy": "balanced",
-    "itr": "bit/min",
-    "brier": "Brier",
-    "calibration_error": "calibration error",
-    "accuracy_seed_sd": "seed SD",
-    "accuracy_real": "real subjects",
-    "accuracy_artificial": "artificial ones",
-    "accuracy_shuffled": "shuffled labels",
-}
-
-
-def report_files(results: ResultTables, figures: Mapping[str, bytes]) -> dict[str, str]:
-    about, values = results.about, _section_values(results)
-    text = page(
-        "report",
-        about,
-        figures,
-        description=describe_in_one_line(about),
-        warnings=warnings_of(results),
-        prefix="",
-        level=2,
-        **values,
-    )
-    scores = latex_table(values["scores"], values["n_left"], describe(about))
-    found = {"report.html": text, "summary.tex": scores}
-    if pairs := values["pairs"]:
-        found["comparisons.csv"] = csv_text(results.comparisons)
-        found["comparisons.tex"] = latex_table(pairs, 2, describe(about))
-    return found
+Figures = dict[str, bytes]
+"""SVG files, by their names."""
 
 
-def dataset_section(
-    results: ResultTables, figures: Mapping[str, bytes], anchor: str
-) -> tuple[str, Markup]:
-    """Its description, and its part of a report on several datasets."""
-    about, values = results.about, _section_values(results)
-    text = page("dataset", about, figures, prefix=f"{anchor}-", level=3, **values)
-    return describe_in_one_line(about), Markup(text)
+class Report(Analysis):
+    """An experiment's results with their views. Each view is made once, when it is first read.
+
+    Only the figures import matplotlib.
+    """
+
+    def __init__(self, datasets: Sequence[DatasetResults]) -> None:
+        super().__init__(datasets)
+        self._figures_by_dataset: dict[str, Figures] = {}
+
+    def of_dataset(self, dataset: DatasetResults) -> "Report":
+        """Return the report of one of the datasets alone. The two share that dataset's figures."""
+        report = Report([dataset])
+        report._figures_by_dataset = self._figures_by_dataset
+        return report
+
+    def draw_in(self, pool: Pool) -> None:
+        """Have the workers draw the datasets' figures now, if that is quicker than drawing here."""
+        from bciexp.report.figures.gallery import dataset_figures
+
+        if not pool.is_local or pool.jobs == 1:
+            return
+        for dataset in self.datasets:
+            # What fails there fails again when the figures are read, and then costs no table.
+            with suppress(Exception):
+                self._figures_by_dataset[dataset.name] = dataset_figures(dataset, pool)
+
+    def dataset_figures(self, name: str) -> Figures:
+        """Return the figures of the dataset that has this name."""
+        from bciexp.report.figures.gallery import dataset_figures
+
+        if name not in self._figures_by_dataset:
+            [dataset] = (dataset for dataset in self.datasets if dataset.name == name)
+            self._figures_by_dataset[name] = dataset_figures(dataset)
+        return self._figures_by_dataset[name]
+
+    @cached_property
+    def _overall_figures(self) -> Figures:
+        from bciexp.report.figures.gallery import overall_figures
+
+        return overall_figures(self) if self.has_several_datasets else {}
+
+    @cached_property
+    def figures(self) -> Figures:
+        """All figures. With several datasets, those of each are in a folder of its name."""
+        figures = dict(self._overall_figures)
+        for dataset in self.datasets:
+            folder = f"{file_stem(dataset.name)}/" if self.has_several_datasets else ""
+            drawn = self.dataset_figures(dataset.name)
+            figures |= {folder + name: svg for name, svg in drawn.items()}
+        return figures
+
+    @cached_property
+    def html(self) -> str:
+        """The whole report, as one page that needs no other file."""
+        warnings = across_datasets({dataset.name: _warnings(dataset) for dataset in self.datasets})
+        descriptions = [one_line_description(dataset.record) for dataset in self.datasets]
+        overall = self._overall_values() if self.has_several_datasets else None
+        top = PageTop(
+            title=self.name,
+            marks=analysis_marks(self),
+            description=overall_description(self) if overall else descriptions[0],
+            warnings=[str(finding) for finding in warnings],
+        )
+        parts = [
+            {
+                "name": dataset.name,
+                "description": descriptions[index],
+                "html": self._dataset_html(dataset, number=index + 1),
+            }
+            for index, dataset in enumerate(self.datasets)
+        ]
+        return str(render("report", self._overall_figures, top=top, parts=parts, overall=overall))
+
+    def files(self) -> FileContents:
+        """Return the figures, the page and the tables for a paper, by their paths in the folder."""
+        files: dict[str, str | bytes] = {f"figures/{n}": svg for n, svg in self.figures.items()}
+        files["report.html"] = self.html
+        if self.has_several_datasets:
+            comment = overall_description(self) + analysis_marks(self)
+            scores = [{"dataset": d.name, **row} for d in self.datasets for row in score_rows(d)]
+            n_left = 2 + len(self.conditions)
+            files["ranking.csv"] = csv_text(self.with_marks(self.across.ranking))
+            files["ranking.tex"] = latex_table(ranking_rows(self), n_left=1, comment=comment)
+        else:
+            comment = dataset_description(self.datasets[0].record)
+            scores = score_rows(self.datasets[0])
+            n_left = 1 + len(self.conditions)
+        files["summary.tex"] = latex_table(scores, n_left=n_left, comment=comment)
+        if self._pair_rows:
+            files["comparisons.csv"] = csv_text(self.pair_table)
+            files["comparisons.tex"] = latex_table(self._pair_rows, n_left=2, comment=comment)
+        return files
+
+    @cached_property
+    def _pair_rows(self) -> list[TextRow]:
+        """The tests of the pairs of pipelines over all the datasets."""
+        if not self.has_several_datasets:
+            return _dataset_pair_rows(self.datasets[0])
+        pairs = self.across.pairs.to_dict("records")
+        return [pair_row(pair) | {"datasets": str(pair["n_datasets"])} for pair in pairs]
+
+    def _overall_values(self) -> dict[str, Any]:
+        """Return what the template needs for the part on all the datasets."""
+        across = self.across
+        is_leaders = across.pairs["first"].isin(across.ranked[:1])
+        return {
+            "verdict": self.verdict,
+            "ranking": ranking_rows(self),
+            "legend": ranking_legend(across.metric),
+            "test": overall_comparison_sentence(self),
+            "pairs": self._pair_rows,
+            "n_open_pairs": int(is_leaders.sum()) if across.ranked else len(across.pairs),
+        }
+
+    def _dataset_html(self, dataset: DatasetResults, number: int) -> Markup:
+        """Render one dataset's part. One of several has lower headings, and anchors of its own."""
+        return render(
+            "dataset",
+            self.dataset_figures(dataset.name),
+            heading_level=3 if self.has_several_datasets else 2,
+            anchor_prefix=f"dataset-{number}-" if self.has_several_datasets else "",
+            **_dataset_values(dataset),
+        )
 
 
-def warnings_of(results: ResultTables) -> list[str]:
-    shortcuts = shortcut_notes(results.controls, results.reliance)
-    return [*failure_lines(results), *sorted(results.notes, key=lambda n: n not in shortcuts)]
+def _warnings(dataset: DatasetResults) -> list[Finding]:
+    """List the failures, then the shortcuts, and then the other warnings."""
+    shortcuts_first = sorted(dataset.findings, key=lambda finding: finding.kind != SHORTCUT)
+    return [*dataset.failures, *shortcuts_first]
 
 
-def score_rows(results: ResultTables) -> list[Row]:
-    return [_summary_row(row, results) for row in _in_order(results)]
+def _dataset_pair_rows(dataset: DatasetResults) -> list[TextRow]:
+    return [pair_row(pair) for pair in dataset.pair_table.to_dict("records")]
 
 
-def _in_order(results: ResultTables) -> list[dict[str, Any]]:
-    order = [*results._conditions, results._comparison.metric]
-    ascending = [True] * (len(order) - 1) + [False]
-    table = results.summary.sort_values(order, ascending=ascending, kind="stable")
-    return list(table.to_dict("records"))
-
-
-def _section_values(results: ResultTables) -> dict[str, Any]:
-    comparison, about, conditions = results._comparison, results.about, results._conditions
-    rows, finished = _in_order(results), len(comparison.scores) > 0
-    pairs = list(map(pair_row, results.comparisons.to_dict("records")))
-    tuned = [row for row in rows if not math.isnan(row["selection_score"])]
-    above = results.controls[results.controls["above_chance"]].to_dict("records")
+def _dataset_values(dataset: DatasetResults) -> dict[str, Any]:
+    """Return what the template needs for one dataset's part."""
+    record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
+    summary = ordered_summary(dataset)
+    name_columns = ["pipeline", *dataset.conditions]
+    any_finished = len(comparison.scores) > 0
+    pairs = _dataset_pair_rows(dataset)
+    reliance = []
+    if len(tables.reliance):
+        shortcuts = tables.controls[tables.controls["above_chance"]].to_dict("records")
+        reliance = [(control, reliance_text_rows(dataset, control)) for control in shortcuts]
     return {
-        "verdict": results._verdict,
-        "compared": results._compared_name,
-        "scores": score_rows(results),
-        "has_star": results.summary["uses_unlabelled_test"].any(),
-        "n_left": 1 + len(conditions),
-        "streams": replay_rows(pd.DataFrame(rows), ["pipeline", *conditions], intervals=True),
-        "stream_legend": LEGEND,
-        "controls": control_rows(results),
-        "skipped": skipped_lines(results),
-        "reliance": [(own, reliance_rows(results, own)) for own in above if len(results.reliance)],
-        "pairs": pairs,
+        "record": record,
+        "verdict": dataset.verdict,
+        "compared_condition": condition_name(dataset.compared_condition),
+        "one_subject": comparison.one_subject if any_finished else record.n_subjects == 1,
+        "n_name_columns": len(name_columns),
+        "scores": score_rows(dataset),
+        "has_star": summary["uses_unlabelled_test"].any(),
+        "streams": stream_rows(summary, name_columns, with_interval=True),
+        "stream_legend": STREAM_LEGEND,
+        "controls": scored_control_rows(tables.controls),
+        "skipped_controls": skipped_control_lines(tables.controls),
+        "reliance": reliance,
+        "published": published_rows(summary),
         "test": comparison_sentence(comparison) if pairs else "",
-        "n_leading": comparison.units.shape[1] - 1 if finished else 0,
-        "one_subject": comparison.one_subject if finished else about["n_subjects"] == 1,
-        "tuned": [_tuned_row(row, about, conditions) for row in tuned],
-        "published": [own for row in rows for own in published_rows(row)],
-        "methods": methods(results),
-        "citations": citations(results),
-    }
-
-
-def _summary_row(row: dict[str, Any], results: ResultTables) -> Row:
-    metric = results._comparison.metric
-    cells = {"pipeline": starred(row), **_cells(row, results._conditions)}
-    cells |= {
-        _HEADERS[metric]: "failed" if row["n_failed"] else number(row[metric]),
-        "95% interval": interval(row[f"{metric}_low"], row[f"{metric}_high"]),
-    }
-    cells |= alone_cells(row, metric)
-    shown = (key for key in _HEADERS if key in row and key not in (metric, "f1_macro"))
-    shown = (k for k in shown if k not in CALIBRATION or results.summary[k].notna().any())
-    cells |= {_HEADERS[key]: number(row[key]) for key in shown}
-    times = {"fit_s": "fit", "latency_s": "latency", "latency_p99_s": "p99"}
-    cells |= {header: duration(row[key]) for key, header in times.items()}
-    traits = differing_traits(results, row["pipeline"])
-    given = {"filters" if key == "causal" else key: text for key, text in traits.items()}
-    return cells | {k: v for k, v in given.items() if k not in cells} | _cells(row, ["target_use"])
-
-
-def _tuned_row(row: dict[str, Any], about: dict[str, Any], conditions: list[str]) -> Row:
-    first, *others = tuned_row(row, about).items()
-    return dict([first, *_cells(row, conditions).items(), *others])
-
-
-def _cells(row: dict[str, Any], columns: list[str]) -> Row:
-    return {name.replace("_", " "): str(row[name]) for name in columns if name in row}
-
-
-def pair_row(row: dict[str, Any]) -> Row:
-    gap, low, high = (gap_text(row[k], row["metric"], "+") for k in ("difference", "low", "high"))
-    is_clear = "one seed" if row["one_seed"] else "no"
-    return {
-        "pipeline": row["first"],
-        "against": row["second"],
-        gap_unit(row["metric"]).strip() or "difference": gap,
-        "95% interval": "-" if math.isnan(row["low"]) else f"{low} to {high}",
-        "better : worse": f"{row['wins']} : {row['losses']}",
-        "p": p_text(row["p"]),
-        "p, Holm": p_text(row["p_holm"]),
-        "clear": "yes" if row["clear"] else is_clear,
+        "pairs": pairs,
+        "n_open_pairs": comparison.units.shape[1] - 1 if any_finished else 0,  # the leader's
+        "tuned": tuned_rows(summary, record, dataset.conditions),
+        "methods": methods(dataset),
+        "references": references(dataset),
     }

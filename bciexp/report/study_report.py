@@ -1,99 +1,149 @@
-"""The report of `bciexp tune`: one HTML page that needs nothing else."""
+"""The report of `bciexp tune`: its figures and its HTML page."""
 
-from collections.abc import Mapping
-from typing import Any
+import re
+from functools import cached_property
 
 import pandas as pd
 
+from bciexp.atomic import FileContents
 from bciexp.errors import joined
-from bciexp.evaluation.metrics import WORDS
-from bciexp.report.cells import duration, number
-from bciexp.report.console import describe_in_one_line, trial_settings
+from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.report.methods import study_methods
-from bciexp.report.page import page
-from bciexp.results.data import StudyTables
+from bciexp.report.pages import PageTop, render
+from bciexp.report.text_tables import TextRow
+from bciexp.report.titles import dataset_description, record_marks
+from bciexp.results.number_text import duration_text, number_cell
+from bciexp.results.studies import StudyResults
+from bciexp.results.tables import TableRow
+from bciexp.spec.record import Record
 
-_NEAR = 0.01
-
-
-def study_report(winners: StudyTables, figures: Mapping[str, bytes]) -> str:
-    about, search = winners.about, winners.search
-    objectives = about["experiment"]["tuning"]["objectives"]
-    best = winners.best.to_dict("records")
-    front = winners.front.sort_values(["study", "selection_score"], ascending=[True, False])
-    return page(
-        "study",
-        about,
-        figures,
-        description=describe_in_one_line(about).rpartition(",")[0],
-        warnings=[*(f"{name}: {cause}" for name, cause in winners.errors.items()), *winners.notes],
-        verdict=_verdict(winners, best, WORDS[objectives[0]]),
-        winners=[_winner_row(row, search[search["study"] == row["study"]], about) for row in best],
-        front=[_front_row(row, about) for row in front.to_dict("records") if objectives[1:]],
-        n_costs=1 + ("latency" in objectives),
-        methods=study_methods(about),
-    )
+_NEAR_THE_BEST = 0.01
+_ENCODES_A_SUBSET = re.compile(r"param_(branch_\d+\.)*channels\.")
 
 
-def _verdict(winners: StudyTables, best: list[dict[str, Any]], metric: str) -> list[str]:
-    if not best:
-        return ["No search trial succeeded."]
-    if len(best) == 1:
-        [row] = best
-        n_trials = (winners.search["study"] == row["study"]).sum()
-        lines = [
-            f"Search trial {row['trial']} of {row['pipeline']} wins among {n_trials}, with a "
-            f"selection score of {row['selection_score']:.3f} in {metric}.",
-            f"It has {trial_settings(row, len(winners.about['channels'])) or 'every channel'}.",
-        ]
-    else:
-        low, high = (f(row["selection_score"] for row in best) for f in (min, max))
-        lines = [
-            f"{len(best)} studies have a winner, with selection scores of {low:.3f} to {high:.3f} "
-            f"in {metric}."
-        ]
-    lines.append(
-        "A selection score is the best of many tries on the same data, so it is too high: do not "
-        "report it, and do not compare pipelines by it. `bciexp run` on the file with the search "
-        "in it gives the held-out score, and runs the controls."
-    )
-    if files := list(winners.experiments):
-        lines.append(f"The settings are in {joined(files, 4)}, for `bciexp fit` or for new data.")
-    if winners.about["simulated"]:
-        lines.append("The data is simulated.")
-    return lines
+class StudyReport:
+    """The views of a search over all the data. Each is made once, when it is first read."""
+
+    def __init__(self, studies: StudyResults) -> None:
+        self.studies = studies
+
+    @cached_property
+    def figures(self) -> dict[str, bytes]:
+        """The figures as SVG, by file name."""
+        from bciexp.report.figures.gallery import study_figures
+
+        return study_figures(self.studies)
+
+    @cached_property
+    def html(self) -> str:
+        """The whole report, as one page that needs no other file."""
+        studies = self.studies
+        record, objectives = studies.record, studies.tuning.objectives
+        errors = [f"{study}: {cause}" for study, cause in studies.errors.items()]
+        top = PageTop(
+            title=record.experiment.name,
+            marks=record_marks(record),
+            description=dataset_description(record, separator="; ", with_folds=False),
+            warnings=[*errors, *map(str, studies.findings)],
+        )
+        page = render(
+            "study",
+            self.figures,
+            top=top,
+            record=record,
+            verdict=self._verdict(),
+            winners=[self._winner_row(row) for row in studies.best.to_dict("records")],
+            front=self._front_rows() if len(objectives) > 1 else [],
+            n_costs=2 if "latency" in objectives else 1,
+            methods=study_methods(studies),
+        )
+        return str(page)
+
+    def files(self) -> FileContents:
+        """Return the figures and the page, by their paths in the folder."""
+        figures = {f"figures/{name}": svg for name, svg in self.figures.items()}
+        return {**figures, "report.html": self.html}
+
+    def _verdict(self) -> list[str]:
+        studies = self.studies
+        winners, metric = studies.best, METRIC_WORDS[studies.tuning.metric]
+        if winners.empty:
+            return ["No search trial succeeded."]
+        if len(winners) == 1:
+            [winner] = winners.to_dict("records")
+            n_trials = len(self._search_trials_beside(winner))
+            paragraphs = [
+                f"Search trial {winner['trial']} of {winner['pipeline']} wins among {n_trials}, "
+                f"with a selection score of {winner['selection_score']:.3f} in {metric}.",
+                f"It has {settings_cell(winner, studies.record) or 'every channel'}.",
+            ]
+        else:
+            scores = winners["selection_score"]
+            paragraphs = [
+                f"{len(winners)} studies have a winner, with selection scores of "
+                f"{scores.min():.3f} to {scores.max():.3f} in {metric}."
+            ]
+        paragraphs.append(
+            "A selection score is the best of many tries on the same data, so it is too high: do "
+            "not report it, and do not compare pipelines by it. `bciexp run` on the file with the "
+            "search in it gives the held-out score, and runs the controls."
+        )
+        if studies.experiment_files:
+            files = joined(studies.experiment_files, 4)
+            paragraphs.append(f"The settings are in {files}, for `bciexp fit` or for new data.")
+        if studies.record.simulated:
+            paragraphs.append("The data is simulated.")
+        return paragraphs
+
+    def _search_trials_beside(self, row: TableRow) -> pd.DataFrame:
+        """Return all the rows of the study that a search trial belongs to."""
+        search = self.studies.search
+        return search[search["study"] == row["study"]]
+
+    def _name_cells(self, row: TableRow) -> TextRow:
+        cells = {"pipeline": row["pipeline"]}
+        if row["subject"] != "all":
+            cells["subject"] = str(row["subject"])
+        cells["search trial"] = str(row["trial"])
+        return cells | {"settings": settings_cell(row, self.studies.record)}
+
+    def _winner_row(self, winner: TableRow) -> TextRow:
+        study = self._search_trials_beside(winner)
+        scores = study["selection_score"]
+        counts = study["state"].value_counts()
+        unscored = [f"{counts[state]} {state}" for state in ("pruned", "failed") if state in counts]
+        n_near = (scores >= winner["selection_score"] - _NEAR_THE_BEST).sum() - 1  # not itself
+        return self._name_cells(winner) | {
+            "selection score": number_cell(winner["selection_score"]),
+            "first search trial": number_cell(scores.iloc[0]),
+            "near the best": str(n_near),
+            "search trials": str(len(study)) + (f" ({', '.join(unscored)})" if unscored else ""),
+            "time": duration_text(study["trial_s"].sum()),
+        }
+
+    def _front_rows(self) -> list[TextRow]:
+        front = self.studies.front.sort_values(
+            ["study", "selection_score"], ascending=[True, False]
+        )
+        rows = []
+        for row in front.to_dict("records"):
+            cells = self._name_cells(row)
+            cells["selection score"] = number_cell(row["selection_score"])
+            cells["channels"] = f"{row['n_channels']:.0f}"
+            if "latency" in self.studies.tuning.objectives:
+                cells["latency"] = duration_text(row["latency_s"])
+            rows.append(cells)
+        return rows
 
 
-def _names(row: Mapping[str, Any], about: Mapping[str, Any]) -> dict[str, str]:
-    subject = {"subject": str(row["subject"])} if row["subject"] != "all" else {}
-    settings = trial_settings(dict(row), len(about["channels"]))
-    return {
-        "pipeline": row["pipeline"],
-        **subject,
-        "search trial": str(row["trial"]),
-        "settings": settings,
-    }
-
-
-def _winner_row(
-    row: Mapping[str, Any], trials: pd.DataFrame, about: Mapping[str, Any]
-) -> dict[str, str]:
-    scores, states = trials["selection_score"], trials["state"].value_counts()
-    ended = [f"{states[state]} {state}" for state in ("pruned", "failed") if state in states]
-    return _names(row, about) | {
-        "selection score": number(row["selection_score"]),
-        "first search trial": number(scores.iloc[0]),
-        "near the best": str((scores >= row["selection_score"] - _NEAR).sum() - 1),
-        "search trials": str(len(trials)) + (f" ({', '.join(ended)})" if ended else ""),
-        "time": duration(trials["trial_s"].sum()),
-    }
-
-
-def _front_row(row: Mapping[str, Any], about: Mapping[str, Any]) -> dict[str, str]:
-    cells = {
-        "selection score": number(row["selection_score"]),
-        "channels": f"{row['n_channels']:.0f}",
-    }
-    if "latency" in about["experiment"]["tuning"]["objectives"]:
-        cells["latency"] = duration(row["latency_s"])
-    return _names(row, about) | cells
+def settings_cell(row: TableRow, record: Record) -> str:
+    """List the settings in a row of ``search``, and its channels if it leaves some out."""
+    parts = []
+    for column, value in row.items():
+        is_setting = column.startswith("param_") and not _ENCODES_A_SUBSET.match(column)
+        if is_setting and not pd.isna(value):
+            text = f"{value:.4g}" if isinstance(value, float) else value
+            parts.append(f"{column.removeprefix('param_')}={text}")
+    if row["n_channels"] < len(record.channels):
+        parts.append(row["channels"])
+    return ", ".join(parts)

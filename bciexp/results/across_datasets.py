@@ -1,5 +1,10 @@
-"""Pipelines compared over several datasets: paired within each, and then combined."""
+"""Pipelines compared over all the datasets of an experiment: the statistics, and their verdict.
 
+Pipelines are paired within each dataset by its `Comparison`, and the datasets' answers are then
+combined. As in MOABB, a dataset is weighted by the square root of its number of subjects.
+"""
+
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,140 +14,317 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bciexp.evaluation.metrics import lowest_of
-from bciexp.evaluation.statistics import stouffer_p, weighted_interval
-from bciexp.results.comparisons import COLUMNS as PAIR_COLUMNS
-from bciexp.results.comparisons import Comparison, corrected_pairs
-
-COLUMNS = [*PAIR_COLUMNS, "n_datasets", "effect"]
+from bciexp.errors import counted, joined
+from bciexp.evaluation.metrics import METRIC_WORDS, lowest_of
+from bciexp.evaluation.statistics import ALPHA, stouffer_p, weighted_interval
+from bciexp.results.comparisons import PAIR_COLUMNS, TIE, Comparison, with_holm_correction
+from bciexp.results.likeness import unlikeness_clause, varying_traits
+from bciexp.results.number_text import score_text
+from bciexp.results.reliance import harmless_cue
+from bciexp.results.verdict import (
+    NEEDS_SEEDS,
+    NO_LEAK,
+    UNKNOWN_ORDER,
+    Verdict,
+    lead_headline,
+    score_headline,
+    wins_sentence,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class AcrossDatasets:
-    """Each dataset counts with the root of its number of subjects, as in MOABB.
+    """The ranking and the paired tests over one dataset or more.
 
     Attributes
     ----------
-    parts : each dataset's comparison, by its name
+    comparisons : each dataset's, by its name
     """
 
-    parts: Mapping[str, Comparison]
+    comparisons: Mapping[str, Comparison]
 
     @cached_property
     def metric(self) -> str:
-        """Accuracy if no pipeline has the wanted one anywhere."""
-        wanted = next(iter(self.parts.values())).wanted_metric
-        has_it = any(own.metric == wanted and len(own.scores) for own in self.parts.values())
-        return wanted if has_it else "accuracy"
+        """The wanted metric, or accuracy if no pipeline has it on any dataset."""
+        comparisons = list(self.comparisons.values())
+        wanted = comparisons[0].wanted_metric
+        is_available = any(c.metric == wanted and len(c.scores) for c in comparisons)
+        return wanted if is_available else "accuracy"
 
     @cached_property
     def scored(self) -> dict[str, Comparison]:
-        """The datasets on which some pipeline has the metric."""
-        found = self.parts.items()
-        return {name: own for name, own in found if len(own.scores) and own.metric == self.metric}
+        """The comparisons of the datasets on which some pipeline has the metric."""
+        return {
+            dataset: comparison
+            for dataset, comparison in self.comparisons.items()
+            if len(comparison.scores) and comparison.metric == self.metric
+        }
 
     @cached_property
-    def weights(self) -> pd.Series:
-        counts = {name: len(own.by_subject) for name, own in self.scored.items()}
-        return np.sqrt(pd.Series(counts, dtype=float))
+    def _weights(self) -> pd.Series:
+        n_subjects = {dataset: len(c.by_subject) for dataset, c in self.scored.items()}
+        return np.sqrt(pd.Series(n_subjects, dtype=float))
 
     @cached_property
     def means(self) -> pd.DataFrame:
-        """Pipelines by datasets: the `ranked` first, the best of them at the top."""
-        found = {name: own.units.mean() for name, own in self.scored.items()}
-        names = dict.fromkeys(
-            name for own in self.parts.values() for name in own.all_scores["pipeline"]
-        )
-        table = pd.DataFrame(found, index=list(names), columns=list(self.parts), dtype=float)
-        whole = table[list(self.scored)]
-        means = (
-            whole.fillna(0) @ self.weights / (whole.notna().astype(float) @ self.weights)
-        ).round(12)
-        order = means.sort_values(ascending=False, kind="stable").index
-        is_ranked = whole.notna().all(axis=1) & ~table.index.isin(self.blind)
-        return table.loc[sorted(order, key=lambda name: not is_ranked[name])]
+        """A row for each pipeline and a column for each dataset: the `ranked` first, by score."""
+        pipelines = pd.concat(c.all_scores["pipeline"] for c in self.comparisons.values()).unique()
+        by_dataset = {dataset: c.units.mean() for dataset, c in self.scored.items()}
+        table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
+        scores = table[list(self.scored)]
+        total_weights = scores.notna().astype(float) @ self._weights
+        overall_means = (scores.fillna(0) @ self._weights / total_weights).round(12)
+        best_first = overall_means.sort_values(ascending=False, kind="stable").index
+        is_ranked = scores.notna().all(axis=1) & ~table.index.isin(self.blind)
+        return table.loc[sorted(best_first, key=lambda name: not is_ranked[name])]
 
     @cached_property
     def blind(self) -> set[str]:
-        """Those that tell the classes apart on none of the datasets that they ran on."""
-        seeing = {n for own in self.scored.values() for n in own.units if n not in own.blind}
-        return {name for own in self.scored.values() for name in own.blind} - seeing
+        """The pipelines that tell the classes apart on none of the datasets that they ran on."""
+        blind_somewhere: set[str] = set()
+        seeing_somewhere: set[str] = set()
+        for comparison in self.scored.values():
+            blind_somewhere |= comparison.blind
+            seeing_somewhere |= set(comparison.units) - comparison.blind
+        return blind_somewhere - seeing_somewhere
 
     @cached_property
     def ranked(self) -> list[str]:
-        """Those with a score on every dataset. A mean over only the easy ones would flatter."""
+        """The pipelines with a score on every dataset. A mean over the easy ones would flatter."""
         if not self.scored:
             return []
-        is_whole = self.means[list(self.scored)].notna().all(axis=1)
-        return [name for name in self.means.index[is_whole] if name not in self.blind]
+        has_every_score = self.means[list(self.scored)].notna().all(axis=1)
+        return [name for name in self.means.index[has_every_score] if name not in self.blind]
 
     @cached_property
     def ranks(self) -> pd.DataFrame:
-        """The `ranked` by the `scored` datasets; 1 is best."""
+        """The rank of each `ranked` pipeline on each `scored` dataset, where 1 is best."""
         return self.means.loc[self.ranked, list(self.scored)].round(12).rank(ascending=False)
 
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The `means`, and for the `ranked` their weighted ``mean`` and their ``mean_rank``."""
-        whole = self.means.loc[self.ranked, list(self.scored)]
-        ranks = self.ranks.mean(axis=1)
-        table = self.means.assign(mean=whole @ self.weights / self.weights.sum(), mean_rank=ranks)
+        scores = self.means.loc[self.ranked, list(self.scored)]
+        table = self.means.assign(
+            mean=scores @ self._weights / self._weights.sum(), mean_rank=self.ranks.mean(axis=1)
+        )
         return table.rename_axis("pipeline").reset_index()
 
     @cached_property
     def pairs(self) -> pd.DataFrame:
-        """Every pair that has a dataset in common, over all that it has."""
-        rows = (self._pair(*names) for names in combinations(self.means.index, 2))
-        table = pd.DataFrame([row for row in rows if row], columns=[*COLUMNS, "is_firm"])
+        """A row for every pair of pipelines, over all the datasets that both have a score on."""
+        rows = [self._pair_row(*names) for names in combinations(self.means.index, 2)]
+        columns = [*PAIR_COLUMNS, "n_datasets", "effect", "is_firm"]
+        table = pd.DataFrame([row for row in rows if row], columns=columns)
         is_firm = table.pop("is_firm").astype(bool)
-        return corrected_pairs(table).assign(clear=lambda own: own["clear"] & is_firm)
+        table = with_holm_correction(table)
+        return table.assign(clear=table["clear"] & is_firm)
 
     def pair(self, first: str, second: str) -> pd.Series:
-        """Its row of `pairs`, which has the two in the order of `means`."""
+        """Return two pipelines' row of `pairs`. They must be in the order of `means`."""
         return self.pairs[(self.pairs["first"] == first) & (self.pairs["second"] == second)].iloc[0]
 
-    def within(self, first: str, second: str) -> pd.DataFrame:
-        """The pair's row of each dataset that has both, turned so that ``first`` is the first."""
+    def pair_by_dataset(self, first: str, second: str) -> pd.DataFrame:
+        """Return a pair's row of each dataset that has both, turned to put ``first`` first."""
         rows = {}
-        for name, own in self.scored.items():
-            if {first, second} <= set(own.units):
-                rows[name] = row = dict(own.pair(first, second))
-                if row["first"] != first:
-                    row |= {"first": first, "second": second, "difference": -row["difference"]}
-                    row |= {"low": -row["high"], "high": -row["low"]}
-                    row |= {"wins": row["losses"], "losses": row["wins"]}
+        for dataset, comparison in self.scored.items():
+            if {first, second} <= set(comparison.units):
+                row = dict(comparison.pair(first, second))
+                rows[dataset] = row if row["first"] == first else _turned(row)
         return pd.DataFrame(list(rows.values()), list(rows), PAIR_COLUMNS)
 
-    def _pair(self, first: str, second: str) -> dict[str, Any]:
-        if (each := self.within(first, second)).empty:
-            return {}
-        parts, weights = [self.scored[name] for name in each.index], self.weights[each.index]
-        gaps, shares = each["difference"].to_numpy(), (weights / weights.sum()).to_numpy()
-        mean, low, high = weighted_interval(gaps, shares, [c.noise(first, second) for c in parts])
-        most = 1 - lowest_of(self.metric)
-        signs = each["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
-        p, side = stouffer_p(each["p"].to_numpy(float), signs, shares)
-        if has_one_seed := bool(each["one_seed"].any()):
+    def _pair_row(self, first: str, second: str) -> dict[str, Any] | None:
+        by_dataset = self.pair_by_dataset(first, second)
+        if by_dataset.empty:
+            return None
+        comparisons = [self.scored[dataset] for dataset in by_dataset.index]
+        weights = self._weights[by_dataset.index]
+        shares = (weights / weights.sum()).to_numpy()
+        gaps = by_dataset["difference"].to_numpy()
+        noises = [comparison.noise(first, second) for comparison in comparisons]
+        mean, low, high = weighted_interval(gaps, shares, noises)
+        signs = by_dataset["favours"].map({first: 1, second: -1, "": 0}).to_numpy()
+        p, side = stouffer_p(by_dataset["p"].to_numpy(float), signs, shares)
+        has_one_seed = bool(by_dataset["one_seed"].any())
+        if has_one_seed:
             p = low = high = np.nan
-        spreads = np.array([(own.units[first] - own.units[second]).std() for own in parts])
-        # One subject's folds are no subjects, so they count in no tally of those.
-        by_subject = np.concatenate([c.by_subject[first] - c.by_subject[second] for c in parts])
+        widest_gap = 1 - lowest_of(self.metric)
+        spreads = np.array([(c.units[first] - c.units[second]).std() for c in comparisons])
+        # Wins are counted in subjects, also on a dataset whose own test counts one subject's folds.
+        subject_gaps = np.concatenate(
+            [c.by_subject[first] - c.by_subject[second] for c in comparisons]
+        )
         return {
             "first": first,
             "second": second,
             "difference": mean,
-            "low": np.clip(low, -most, most),
-            "high": np.clip(high, -most, most),
+            "low": np.clip(low, -widest_gap, widest_gap),
+            "high": np.clip(high, -widest_gap, widest_gap),
             "p": p,
-            "wins": int((by_subject > 1e-9).sum()),
-            "losses": int((by_subject < -1e-9).sum()),
-            "n": len(by_subject),
+            "wins": int((subject_gaps > TIE).sum()),
+            "losses": int((subject_gaps < -TIE).sum()),
+            "n": len(subject_gaps),
             "metric": self.metric,
-            "test": parts[0].wanted_test,
+            "test": comparisons[0].wanted_test,
             "one_seed": has_one_seed,
-            "favours": ("", first, second)[side],
-            "n_datasets": len(each),
+            "favours": {1: first, 0: "", -1: second}[side],
+            "n_datasets": len(by_dataset),
             "effect": shares @ (gaps / spreads) if (spreads > 1e-12).all() else np.nan,
-            # Stouffer's method heeds the datasets that vary little, and the mean heeds them all.
-            "is_firm": each["p"].notna().all() and not low <= 0 <= high,
+            # Stouffer's method follows the datasets that vary little. So a clear lead also needs a
+            # test on every dataset, and an interval of the mean that leaves out 0.
+            "is_firm": by_dataset["p"].notna().all() and not low <= 0 <= high,
         }
+
+
+def _turned(pair: dict[str, Any]) -> dict[str, Any]:
+    """Return a pair's row as it would be with the two pipelines in the other order."""
+    return pair | {
+        "first": pair["second"],
+        "second": pair["first"],
+        "difference": -pair["difference"],
+        "low": -pair["high"],
+        "high": -pair["low"],
+        "wins": pair["losses"],
+        "losses": pair["wins"],
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class OverallVerdict:
+    """Writes the paragraphs on what holds over several datasets.
+
+    Attributes
+    ----------
+    verdicts : each dataset's, by its name
+    """
+
+    across: AcrossDatasets
+    verdicts: Mapping[str, Verdict]
+
+    def paragraphs(self) -> list[str]:
+        """Return the paragraphs. The first is one sentence, and each dataset's first comes last."""
+        verdicts = self.verdicts.items()
+        headlines = [f"On {dataset}: {verdict.paragraphs()[0]}" for dataset, verdict in verdicts]
+        if any(verdict.shuffled for verdict in self.verdicts.values()):
+            return [self._leak_check(), *headlines]
+        if not self.across.ranked:
+            return [
+                "No pipeline decodes every dataset, so none leads over all of them.",
+                *headlines,
+            ]
+        unordered = [dataset for dataset, verdict in verdicts if verdict.has_unknown_order]
+        paragraphs = [
+            [f"On {joined(unordered)}: {UNKNOWN_ORDER}"] if unordered else [],
+            [self._headline()],
+            [self._leader_score(), *self._lead_sentences()],
+            self._caveats(),
+        ]
+        return [*(" ".join(sentences) for sentences in paragraphs if sentences), *headlines]
+
+    @property
+    def _leader(self) -> str:
+        return self.across.ranked[0]
+
+    def _headline(self) -> str:
+        across, leader = self.across, self._leader
+        over = f"Over {counted(len(across.scored), 'dataset')}, "
+        clauses = {name: self.verdicts[name].shortcut_clause(leader) for name in across.scored}
+        shortcut = next((f"On {name}, {clause}" for name, clause in clauses.items() if clause), "")
+        if len(across.ranked) == 1:
+            score = score_text(across.ranking["mean"][0], across.metric)
+            return score_headline(leader, score, shortcut, over=over)
+        pair = across.pair(leader, across.ranked[1])
+        return lead_headline(pair, shortcut, self._unlikeness_clause(), over=over)
+
+    def _unlikeness_clause(self) -> str:
+        """Say how the pipelines differ on the dataset where the best two differ most.
+
+        Runs of several launches may be alike on one dataset, and not on another.
+        """
+        clauses, n_differences = {}, {}
+        for dataset in self.across.scored:
+            traits = [self.verdicts[dataset].traits[name] for name in self.across.ranked]
+            clauses[dataset] = unlikeness_clause(traits)
+            n_differences[dataset] = len(varying_traits(traits[:2]))
+        worst = max(clauses, key=lambda dataset: (n_differences[dataset], clauses[dataset]))
+        is_same_everywhere = len(set(clauses.values())) == 1
+        return clauses[worst] if is_same_everywhere else f"on {worst}, {clauses[worst]}"
+
+    def _leader_score(self) -> str:
+        across, leader = self.across, self._leader
+        scores = joined(
+            f"{score_text(across.means.loc[leader, dataset], across.metric)} on {dataset}"
+            for dataset in across.scored
+        )
+        text = f"The {METRIC_WORDS[across.metric]} of {leader} is {scores}."
+        near_chance = [name for name, c in across.scored.items() if not c.beats_chance(leader)]
+        if near_chance:
+            text += f" On {joined(near_chance)} that is not clearly above chance."
+        if len(across.ranked) == 1:
+            return text
+        ranks = across.ranking.set_index("pipeline")["mean_rank"].dropna()
+        text += f" Its mean rank among {len(ranks)} pipelines is {ranks[leader]:.1f}"
+        if ranks[leader] <= ranks.min() + TIE:
+            return f"{text}."
+        return f"{text}, and that of {ranks.idxmin()} is {ranks.min():.1f}."
+
+    def _lead_sentences(self) -> list[str]:
+        across, leader = self.across, self._leader
+        rivals = across.ranked[1:]
+        if not rivals:
+            return []
+        pairs = {rival: across.pair(leader, rival) for rival in rivals}
+        runner_up = rivals[0]
+        closest = pairs[runner_up]
+        if math.isnan(closest["p"]) and not closest["one_seed"]:
+            return []
+        by_dataset = across.pair_by_dataset(leader, runner_up)
+        untested = list(by_dataset.index[by_dataset["p"].isna()])
+        lost = list(by_dataset.index[by_dataset["difference"] < -TIE])
+        sentences = [wins_sentence(closest, "subjects")]
+        if closest["favours"] == runner_up and closest["p_holm"] < ALPHA:
+            sentences.append(f"That p speaks for {runner_up}, against the mean.")
+        if untested and not closest["one_seed"]:
+            sentences.append(f"The p leaves out {joined(untested)}, where no test can be made.")
+        if lost:
+            sentences.append(f"On {joined(lost)}, {runner_up} is the better of the two.")
+        if len(rivals) > 1:
+            beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), 6)
+            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
+        if any(pair["one_seed"] for pair in pairs.values()):
+            sentences.append(NEEDS_SEEDS)
+        return [*sentences, "The tests are of these datasets' subjects, and say nothing of others."]
+
+    def _caveats(self) -> list[str]:
+        across, leader = self.across, self._leader
+        sentences = []
+        leader_traits = [self.verdicts[dataset].traits[leader] for dataset in across.scored]
+        adapting = [traits for traits in leader_traits if traits["uses_unlabelled_test"]]
+        if adapting:
+            is_causal = all(traits["causal"] for traits in adapting)
+            which = "earlier unlabelled" if is_causal else "unlabelled"
+            sentences.append(f"{leader} uses the test subject's {which} trials.")
+        unranked = [name for name in across.means.index if name not in across.ranked]
+        partial = [name for name in unranked if name not in across.blind]
+        blind = [name for name in unranked if name in across.blind]
+        unscored = [dataset for dataset in across.comparisons if dataset not in across.scored]
+        if partial:
+            sentences.append(f"Not ranked, for having no score on some dataset: {joined(partial)}.")
+        if blind:
+            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
+        if unscored:
+            sentences.append(f"No pipeline has a score on {joined(unscored)}, which is left out.")
+        for dataset, verdict in self.verdicts.items():
+            if clause := harmless_cue(verdict.controls, verdict.reliance):
+                sentences.append(f"On {dataset}, the {clause}.")
+        return sentences
+
+    def _leak_check(self) -> str:
+        leaking = [
+            dataset
+            for dataset, comparison in self.across.scored.items()
+            if any(map(comparison.beats_chance, comparison.units))
+        ]
+        if not leaking:
+            return NO_LEAK
+        return f"With shuffled labels, chance is beaten on {joined(leaking)}: look for a leak."

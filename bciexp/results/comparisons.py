@@ -1,4 +1,8 @@
-"""What the report concludes from the scores."""
+"""The statistics that compare the pipelines on one dataset.
+
+`Comparison` ranks the pipelines, tests each against chance and tests each pair against each other.
+The verdict, the report and the figures take their conclusions from it.
+"""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
-from bciexp.errors import BciexpError
-from bciexp.evaluation.metrics import chance_of, lowest_of
+from bciexp.errors import BciexpError, SettingError, unknown
+from bciexp.evaluation.metrics import METRICS, chance_of, lowest_of
 from bciexp.evaluation.statistics import (
     ALPHA,
     Estimate,
@@ -26,32 +30,42 @@ from bciexp.evaluation.statistics import (
     score_interval,
     sign_flip_p,
 )
-from bciexp.results.conditions import largest
-from bciexp.results.tables import n_tested, rows_of
+from bciexp.results.scores import n_tested_trials
+from bciexp.results.tables import at_largest_size, rows_of
 
 TESTS = ("t", "permutation", "wilcoxon")
-COLUMNS = [
+PAIR_COLUMNS = [
     *("first", "second", "difference", "low", "high", "p", "p_holm", "wins", "losses", "n"),
     *("metric", "test", "one_seed", "clear", "favours"),
+]
+TIE = 1e-9
+"""Two scores that differ by less than this are equal."""
+
+_MOABB_COLUMNS = [
+    *("score", "time", "samples", "samples_test", "n_classes"),
+    *("subject", "session", "channels", "n_sessions", "dataset", "pipeline"),
 ]
 _BALANCED = 0.02  # up to this far above chance, the commonest class's share is an odd trial or two
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Comparison:
-    """The pipelines that finished, compared by one metric.
+    """The pipelines that finished all their folds, compared by one metric.
 
     Class pairs are averaged within each subject, and a learning curve counts at its largest size.
 
     Attributes
     ----------
-    all_predictions : gives one pipeline's
-    guessing, majority : the accuracy of guessing, and of naming each subject's commonest class
+    all_scores : rows of the table ``scores``, those of failed pipelines too
+    predictions_of : a function from a pipeline's name to its rows of the table ``predictions``
+    guessing : the accuracy of guessing
+    majority : the accuracy of always naming each subject's commonest class
+    wanted_metric, wanted_test : what the experiment asks for; `metric` and `test` are what is used
     seeded : the pipelines that another seed would train otherwise
     """
 
     all_scores: pd.DataFrame
-    all_predictions: Callable[[str], pd.DataFrame]
+    predictions_of: Callable[[str], pd.DataFrame]
     guessing: float
     majority: float
     wanted_metric: str = "accuracy"
@@ -59,168 +73,195 @@ class Comparison:
     seeded: Collection[str] = ()
 
     @cached_property
-    def metric(self) -> str:
-        """Accuracy if no pipeline has the wanted one, as without class scores there is no AUC."""
-        has_it = self.scores[self.wanted_metric].notna().any() or self.scores.empty
-        return self.wanted_metric if has_it else "accuracy"
-
-    @property
-    def test(self) -> str:
-        """One subject's folds share training trials, which only the t-test can allow for."""
-        return "t" if self.one_subject else self.wanted_test
-
-    @property
-    def chance(self) -> float:
-        return chance_of(self.metric, self.guessing)
-
-    @property
-    def baseline(self) -> float:
-        """What can be scored without looking at the signals."""
-        return self.majority if self._rewards_majority else self.chance
-
-    @cached_property
     def scores(self) -> pd.DataFrame:
-        scores = largest(self.all_scores)
-        scores = scores[~scores["pipeline"].isin(scores["pipeline"][scores["error"] != ""])]
+        """The rows of the pipelines that finished. It is empty if none did."""
+        scores = at_largest_size(self.all_scores)
+        failed_pipelines = scores["pipeline"][scores["error"] != ""]
+        scores = scores[~scores["pipeline"].isin(failed_pipelines)]
         if scores.groupby("pipeline")["split_id"].agg(frozenset).nunique() > 1:
             raise BciexpError("these runs differ in their splits, so they cannot be paired")
         return scores
 
     def predictions(self, pipeline: str) -> pd.DataFrame:
-        return largest(self.all_predictions(pipeline))
+        """Return the predictions behind a pipeline's `scores`."""
+        return at_largest_size(self.predictions_of(pipeline))
+
+    def means(self, keys: list[str], metric: str) -> pd.DataFrame:
+        """Average a metric into a row for each value of the keys and a column per pipeline."""
+        means = self.scores.groupby([*keys, "pipeline"], sort=False)[metric].mean()
+        rows = means.index.droplevel("pipeline").unique()
+        return means.unstack("pipeline").reindex(index=rows, columns=means.index.unique("pipeline"))
+
+    # What is compared, and how
 
     @cached_property
-    def by_subject(self) -> pd.DataFrame:
-        """Subjects by pipelines: the best first, and the `blind` last."""
-        table = self.means(["subject"], self.metric).dropna(axis=1, how="all").dropna()
-        order = table.mean().round(12).sort_values(ascending=False, kind="stable").index
-        return table[sorted(order, key=lambda name: name in self.blind)]
+    def metric(self) -> str:
+        """The wanted metric, or accuracy if no pipeline has it. An AUC needs class scores."""
+        is_available = self.scores[self.wanted_metric].notna().any() or self.scores.empty
+        return self.wanted_metric if is_available else "accuracy"
 
-    @cached_property
-    def blind(self) -> set[str]:
-        """Pipelines that owe their score to the class shares alone. They never lead."""
-        found = set(filter(self._names_one_class, self.scores["pipeline"].unique()))
-        if found:
-            # Its class scores can still rank the trials. And a single trial gets a single class.
-            areas = self.scores.groupby("pipeline")["roc_auc"].mean()
-            ranking = areas.index[(areas - 0.5).abs() > 1e-9] if self.metric == "roc_auc" else ()
-            found = found - set(ranking) if self.scores["n_test"].max() > 3 else set()
-        if self._rewards_majority and "balanced_accuracy" in self.scores:
-            leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
-            found |= set(leads.index[leads < leads.max() / 3]) if leads.max() > 0.1 else set()
-        return found
-
-    def _names_one_class(self, pipeline: str) -> bool:
-        """Whether it predicts a single class in every fold that tests several."""
-        if not len(own := self.predictions(pipeline)):
-            return False
-        folds = own.groupby(["split_id", "fold"])
-        return bool(folds["predicted"].nunique()[folds["label"].nunique() > 1].max() == 1)
+    @property
+    def test(self) -> str:
+        """The paired test. Only ``t`` allows for the training trials that folds share."""
+        return "t" if self.one_subject else self.wanted_test
 
     @property
     def one_subject(self) -> bool:
         return len(self.by_subject) == 1
 
     @cached_property
+    def by_subject(self) -> pd.DataFrame:
+        """A row for each subject and a column for each pipeline: the best first, `blind` last."""
+        table = self.means(["subject"], self.metric).dropna(axis=1, how="all").dropna()
+        best_first = table.mean().round(12).sort_values(ascending=False, kind="stable").index
+        return table[sorted(best_first, key=lambda name: name in self.blind)]
+
+    @cached_property
     def units(self) -> pd.DataFrame:
-        """What the tests count: the subjects, or the folds of the only one."""
+        """The cases that the tests count: `by_subject`, or a row for each fold of one subject."""
         if not self.one_subject:
             return self.by_subject
         return self.means(["session", "fold"], self.metric)[self.by_subject.columns].dropna()
 
-    def estimate(self, pipeline: str) -> Estimate:
-        """Its mean score and the 95% interval, as in the summary."""
-        scores, n_trials = self.units[pipeline].to_numpy(), n_tested(rows_of(self.scores, pipeline))
-        return score_interval(scores, self._overlap, n_trials, lowest_of(self.metric))
-
-    def beats_chance(self, pipeline: str) -> bool:
-        """Whether it is above the `baseline`, corrected for the number of pipelines.
-
-        Scores that do not vary allow no t-test, so they are held to the subjects' thresholds.
-        """
-        lead = self.units[pipeline].to_numpy() - self.baseline
-        if np.ptp(lead) < 1e-9:
-            accuracies = self.means(["subject"], "accuracy")[pipeline][self.thresholds.index]
-            return bool(lead[0] > 0 and (accuracies > self.thresholds + 1e-9).all())
-        return bool(lead.mean() > 0 and paired_p(lead, self._overlap) * self.units.shape[1] < ALPHA)
+    @property
+    def leader(self) -> str:
+        """The pipeline with the best score."""
+        return str(self.units.columns[0])
 
     @cached_property
-    def pairs(self) -> pd.DataFrame:
-        """Every pair, in the order of `by_subject`. The leader is not known beforehand."""
-        rows = [self._pair(*names) for names in combinations(self.units.columns, 2)]
-        return corrected_pairs(pd.DataFrame(rows, columns=COLUMNS))
+    def blind(self) -> set[str]:
+        """The pipelines that hardly tell the classes apart, and so are never ranked.
 
-    def pair(self, first: str, second: str) -> pd.Series:
-        """Its row of `pairs`, in whichever order that has the two."""
-        names = self.pairs[["first", "second"]]
-        return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
+        Their score comes from the shares of the classes alone.
+        """
+        blind = set(filter(self._predicts_one_class, self.scores["pipeline"].unique()))
+        if blind and self.scores["n_test"].max() <= 3:  # so few trials may well get one class
+            blind = set()
+        if blind and self.metric == "roc_auc":  # the class scores can still rank the trials
+            areas = self.scores.groupby("pipeline")["roc_auc"].mean()
+            blind -= set(areas.index[(areas - 0.5).abs() > TIE])
+        if self._rewards_majority and "balanced_accuracy" in self.scores:
+            leads = self.scores.groupby("pipeline")["balanced_accuracy"].mean() - self.guessing
+            if leads.max() > 0.1:
+                blind |= set(leads.index[leads < leads.max() / 3])
+        return blind
 
-    def noise(self, first: str, second: str) -> Noise:
-        """That of the mean difference of two pipelines; NaN with one subject and one fold."""
-        if len(gaps := (self.units[first] - self.units[second]).to_numpy()) < 2:
-            return Noise(np.nan, np.nan)
-        return noise_of(gaps, self._overlap, self._shared_noise(first, second))
+    def _predicts_one_class(self, pipeline: str) -> bool:
+        """Say whether a pipeline predicts a single class in every fold that tests several."""
+        predictions = self.predictions(pipeline)
+        if not len(predictions):
+            return False
+        folds = predictions.groupby(["split_id", "fold"])
+        return bool(folds["predicted"].nunique()[folds["label"].nunique() > 1].max() == 1)
+
+    @cached_property
+    def _overlap(self) -> float:
+        """The correction for folds that share training trials. See `mean_interval`."""
+        if not self.one_subject:
+            return 0.0
+        return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
+
+    # Each pipeline against chance
+
+    @property
+    def chance(self) -> float:
+        """The value of the metric for guessing."""
+        return chance_of(self.metric, self.guessing)
+
+    @property
+    def baseline(self) -> float:
+        """The best score that can be had without looking at the signals."""
+        return self.majority if self._rewards_majority else self.chance
+
+    @property
+    def _rewards_majority(self) -> bool:
+        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCED
 
     @property
     def has_rare_class(self) -> bool:
         """Whether there are two classes, of which one is at least twice as common."""
         return self.guessing == 0.5 and self.majority > 2 / 3
 
-    @cached_property
-    def thresholds(self) -> pd.Series:
-        """The accuracy that guessing rarely exceeds, given each subject's commonest class."""
-        return self._for_subjects(chance_threshold)
+    def estimate(self, pipeline: str) -> Estimate:
+        """Return a pipeline's mean score with its 95% interval, as the summary has them."""
+        n_trials = n_tested_trials(rows_of(self.scores, pipeline))
+        scores = self.units[pipeline].to_numpy()
+        return score_interval(scores, self._overlap, n_trials, lowest_of(self.metric))
+
+    def beats_chance(self, pipeline: str) -> bool:
+        """Test whether a pipeline is above the `baseline`, corrected for the number of pipelines.
+
+        Scores that do not vary allow no t-test, so each subject must then pass their threshold.
+        """
+        leads = self.units[pipeline].to_numpy() - self.baseline
+        if np.ptp(leads) < TIE:
+            thresholds = self.accuracy_thresholds
+            accuracies = self.means(["subject"], "accuracy")[pipeline][thresholds.index]
+            return bool(leads[0] > 0 and (accuracies > thresholds + TIE).all())
+        n_pipelines = self.units.shape[1]
+        return bool(leads.mean() > 0 and paired_p(leads, self._overlap) * n_pipelines < ALPHA)
 
     @cached_property
-    def area_thresholds(self) -> pd.Series:
-        """The same for the ROC AUC of two classes."""
-        return self._for_subjects(area_threshold)
-
-    def _for_subjects(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
-        own = self.predictions(self.by_subject.columns[0])
-        keys = ["subject", *own.columns.intersection(["classes"])]
-        groups = own.drop_duplicates([*keys, "session", "run", "trial"]).groupby(keys)["label"]
-        sizes, commonest = groups.size(), groups.value_counts(normalize=True).groupby(keys).max()
-        found = threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
-        return pd.Series(found, sizes.index).groupby("subject").mean()[self.by_subject.index]
+    def accuracy_thresholds(self) -> pd.Series:
+        """For each subject, the accuracy that guessing rarely exceeds."""
+        return self._subject_thresholds(chance_threshold)
 
     @cached_property
-    def seed_noise(self) -> dict[str, Noise]:
-        """For each pipeline whose seeds gave different decoders, what they add to its mean."""
-        if "seed" not in self.scores:
-            return {}
-        by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
-        found = {}
-        for name in self.units:
-            own = by_seed[name].dropna()
-            # An estimator with a random_state of its own is the same under every seed of ours.
-            if len(own) > 1 and (np.ptp(own) > 0 or self._varies_by_seed(name)):
-                found[name] = Noise(float(own.var() / len(own)), len(own) - 1)
-        return found
+    def auc_thresholds(self) -> pd.Series:
+        """For each subject, the ROC AUC of two classes that guessing rarely exceeds."""
+        return self._subject_thresholds(area_threshold)
 
-    def _varies_by_seed(self, pipeline: str) -> bool:
-        own = self.predictions(pipeline)
-        numbers = own.filter(regex="^score_").abs().pow(2).sum(axis=1)
-        return bool(np.ptp(numbers.groupby(own["seed"]).sum()) > 0)
+    def _subject_thresholds(self, threshold: Callable[[Array, Array], Array]) -> pd.Series:
+        """Apply a function to each subject's number of trials and share of the commonest class."""
+        predictions = self.predictions(self.by_subject.columns[0])
+        keys = ["subject", *predictions.columns.intersection(["classes"])]
+        trials = predictions.drop_duplicates([*keys, "session", "run", "trial"])
+        labels = trials.groupby(keys)["label"]
+        sizes = labels.size()
+        commonest = labels.value_counts(normalize=True).groupby(keys).max()
+        values = threshold(sizes.to_numpy(), np.maximum(commonest.to_numpy(), self.guessing))
+        return pd.Series(values, sizes.index).groupby("subject").mean()[self.by_subject.index]
 
-    def means(self, keys: list[str], metric: str) -> pd.DataFrame:
-        """Groups by pipelines, both in the order of the scores."""
-        means = self.scores.groupby([*keys, "pipeline"], sort=False)[metric].mean()
-        rows, columns = means.index.droplevel("pipeline").unique(), means.index.unique("pipeline")
-        return means.unstack("pipeline").reindex(index=rows, columns=columns)
+    # The pipelines against each other
 
-    def _pair(self, first: str, second: str) -> dict[str, Any]:
-        gaps = (self.units[first] - self.units[second]).to_numpy()
-        shared = self._shared_noise(first, second)
-        p = paired_p(gaps, self._overlap, shared)
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """A row for every pair, the better one first. The leader is not known beforehand."""
+        rows = [self._pair_row(*names) for names in combinations(self.units.columns, 2)]
+        return with_holm_correction(pd.DataFrame(rows, columns=PAIR_COLUMNS))
+
+    def pair(self, first: str, second: str) -> pd.Series:
+        """Return two pipelines' row of `pairs`, in whichever order that has them."""
+        names = self.pairs[["first", "second"]]
+        return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
+
+    def gaps(self, first: str, second: str) -> Array:
+        """Return the first pipeline's score minus the second's in each unit: (n_units,)."""
+        return np.asarray(self.units[first] - self.units[second])
+
+    def noise(self, first: str, second: str) -> Noise:
+        """Return the noise in the mean of two pipelines' `gaps`. A single gap gives NaN."""
+        gaps = self.gaps(first, second)
+        if len(gaps) < 2:
+            return Noise(np.nan, np.nan)
+        return noise_of(gaps, self._overlap, self._training_noise(first, second))
+
+    def _pair_row(self, first: str, second: str) -> dict[str, Any]:
+        gaps = self.gaps(first, second)
+        training_noise = self._training_noise(first, second)
+        by_ranks = self.test == "wilcoxon"
+        p = paired_p(gaps, self._overlap, training_noise)
         if self.test != "t":
             # Flipping signs knows nothing of noise that the subjects share, so the t-test counts.
-            p = max(sign_flip_p(gaps, ranks=self.test == "wilcoxon"), p if shared else 0)
-        mean, low, high = mean_interval(gaps, self._overlap, shared)
-        most = 1 - lowest_of(self.metric)
-        # Equal gaps would give an interval of no width.
-        low, high = np.clip([low, high], -most, most) if high - low > 1e-9 else (np.nan, np.nan)
-        if has_one_seed := self._has_one_seed(first, second):
+            p = max(sign_flip_p(gaps, ranks=by_ranks), p if training_noise else 0)
+        mean, low, high = mean_interval(gaps, self._overlap, training_noise)
+        if high - low > TIE:
+            widest_gap = 1 - lowest_of(self.metric)
+            low, high = np.clip([low, high], -widest_gap, widest_gap)
+        else:  # equal gaps would give an interval of no width
+            low = high = np.nan
+        has_one_seed = self._has_one_seed(first) or self._has_one_seed(second)
+        if has_one_seed:
             p = low = high = np.nan  # luck in training shifts all subjects, and one seed hides it
         return {
             "first": first,
@@ -229,35 +270,64 @@ class Comparison:
             "low": low,
             "high": high,
             "p": p,
-            "wins": int((gaps > 1e-9).sum()),
-            "losses": int((gaps < -1e-9).sum()),
+            "wins": int((gaps > TIE).sum()),
+            "losses": int((gaps < -TIE).sum()),
             "n": len(gaps),
             "metric": self.metric,
             "test": self.test,
             "one_seed": has_one_seed,
-            "favours": ("", first, second)[favoured_side(gaps, ranks=self.test == "wilcoxon")],
+            "favours": {1: first, 0: "", -1: second}[favoured_side(gaps, ranks=by_ranks)],
         }
 
-    def _has_one_seed(self, *names: str) -> bool:
-        return any(name in self.seeded and name not in self.seed_noise for name in names)
+    @cached_property
+    def seed_noise(self) -> dict[str, Noise]:
+        """For each pipeline whose seeds gave different decoders, what they add to its noise."""
+        if "seed" not in self.scores:
+            return {}
+        by_seed = self.means(["seed", "subject"], self.metric).groupby("seed").mean()
+        noise = {}
+        for name in self.units:
+            means = by_seed[name].dropna()
+            # An estimator with a random_state of its own is the same under every seed of ours.
+            if len(means) > 1 and (np.ptp(means) > 0 or self._class_scores_vary_by_seed(name)):
+                noise[name] = Noise(float(means.var() / len(means)), len(means) - 1)
+        return noise
 
-    def _shared_noise(self, first: str, second: str) -> list[Noise]:
-        """What training adds to the difference of the two, and no spread over subjects shows."""
+    def _class_scores_vary_by_seed(self, pipeline: str) -> bool:
+        predictions = self.predictions(pipeline)
+        squares = predictions.filter(regex="^score_").abs().pow(2).sum(axis=1)
+        return bool(np.ptp(squares.groupby(predictions["seed"]).sum()) > 0)
+
+    def _has_one_seed(self, pipeline: str) -> bool:
+        """Say whether a pipeline's training is random, but gave only one decoder."""
+        return pipeline in self.seeded and pipeline not in self.seed_noise
+
+    def _training_noise(self, first: str, second: str) -> list[Noise]:
+        """Return what training adds to two pipelines' gap. No spread over subjects shows it."""
         return [self.seed_noise[name] for name in (first, second) if name in self.seed_noise]
 
-    @property
-    def _rewards_majority(self) -> bool:
-        return self.metric == "accuracy" and self.majority > self.guessing + _BALANCED
 
-    @cached_property
-    def _overlap(self) -> float:
-        if not self.one_subject:
-            return 0.0
-        return float(self.scores["n_test"].sum() / self.scores["n_train"].sum())
+def with_holm_correction(pairs: pd.DataFrame) -> pd.DataFrame:
+    """Fill in ``p_holm`` and ``clear``. A test that favours the lower mean makes no lead clear."""
+    corrected = holm(pairs["p"].to_numpy(float))
+    leaders = pairs["first"].where(pairs["difference"] > 0, pairs["second"])
+    return pairs.assign(p_holm=corrected, clear=(corrected < ALPHA) & (pairs["favours"] == leaders))
 
 
-def corrected_pairs(table: pd.DataFrame) -> pd.DataFrame:
-    """With ``p_holm`` and ``clear``. A test that favours the lower mean makes no lead clear."""
-    corrected = holm(table["p"].to_numpy(float))
-    leaders = table["first"].where(table["difference"] > 0, table["second"])
-    return table.assign(p_holm=corrected, clear=(corrected < ALPHA) & (table["favours"] == leaders))
+def moabb_table(comparison: Comparison, metric: str | None) -> pd.DataFrame:
+    """Make the table that MOABB's plots take: a row for each pipeline, subject and session."""
+    metric = metric or comparison.metric
+    if metric not in METRICS:
+        raise SettingError(unknown("metric", metric, METRICS))
+    scores = comparison.scores.dropna(subset=metric).astype({"subject": str, "session": str})
+    keys = ["dataset", "pipeline", "subject", "session"]
+    table = scores.groupby(keys, sort=False, as_index=False).agg(
+        score=(metric, "mean"),
+        time=("fit_s", "mean"),
+        samples=("n_train", "mean"),
+        samples_test=("n_test", "mean"),
+        channels=("n_channels", "max"),
+    )
+    n_sessions = table.groupby("subject")["session"].nunique().min()
+    table = table.assign(n_classes=round(1 / comparison.guessing), n_sessions=n_sessions)
+    return table[_MOABB_COLUMNS]

@@ -1,4 +1,9 @@
-"""The controls' scores, and whether they are above chance."""
+"""The scores of the controls, and the test of whether each one is above chance.
+
+A *control* guesses the labels, on the experiment's own splits, from something that a decoder of the
+task should not need, such as the eyes. `bciexp.evaluation.controls` defines them and the engine
+runs them. This file makes the table ``controls`` from their class scores.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -22,130 +27,195 @@ from bciexp.evaluation.statistics import (
     score_interval,
 )
 from bciexp.paradigms.trials import Trials
-from bciexp.results.tables import chance_levels
+from bciexp.results.scores import chance_accuracy
+from bciexp.results.tables import controls_table
 
-COLUMNS = [
-    *("dataset", "control", "metric", "score", "low", "high", "chance", "above_chance"),
-    *("p", "later_score", "reads", "skipped", "simulated"),
-]
-_CLEARLY_FADES, _LASTING_SHARE = 0.01, 1 / 3
+_LASTING_SHARE = 1 / 3  # of its lead over chance, which the later reading must keep
+_CLEARLY_FADES_P = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class ScoredControl:
-    """A control with its class scores (n_readings, n_test, n_classes) on each of the splits."""
+    """A control with its class scores.
+
+    A *reading* is one stretch of the trial that the control was applied to. The first is the one
+    that is tested. The control ``cue`` has a second, later one, to see if what it reads lasts.
+
+    Attributes
+    ----------
+    scores : for each of the splits, an array (n_readings, n_test, n_classes)
+    """
 
     control: Control
     splits: Sequence[Split]
     scores: Sequence[Array]
 
     @cached_property
-    def tested(self) -> Array:
+    def tested_rows(self) -> Array:
         """The rows (n_tested,) of all splits' test trials, one split after another."""
         return np.concatenate([split.test for split in self.splits])
 
     @cached_property
     def predicted(self) -> Array:
-        """(n_readings, n_tested)."""
-        return np.nan_to_num(np.concatenate(self.scores, axis=1), nan=-np.inf).argmax(axis=-1)
+        """The class (n_readings, n_tested) that each reading gives to each tested row."""
+        return _best_class(np.concatenate(self.scores, axis=1))
+
+    @property
+    def is_right(self) -> Array:
+        """Whether each reading labels each tested row right: (n_readings, n_tested)."""
+        return np.asarray(self.predicted == self.control.trials.codes[self.tested_rows])
 
     @cached_property
     def chance(self) -> float:
         """The accuracy of guessing."""
-        return chance_levels(self.control.trials, self.splits)["chance"]
+        return chance_accuracy(self.control.trials, self.splits)
 
     @cached_property
-    def subjects(self) -> Array:
+    def subject_numbers(self) -> Array:
         """A number for the subject of each row of the trial table: (n_trials,)."""
-        sizes = list(map(len, self.control.trials.rows.values()))
+        sizes = [len(rows) for rows in self.control.trials.rows.values()]
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @property
-    def is_right(self) -> Array:
-        """(n_readings, n_tested)."""
-        return np.asarray(self.predicted == self.control.trials.codes[self.tested])
+    def is_testable(self) -> bool:
+        """Whether any subject has test trials of more than one class."""
+        codes = pd.Series(self.control.trials.codes[self.tested_rows])
+        return bool(codes.groupby(self.subject_numbers[self.tested_rows]).nunique().max() > 1)
 
     def estimate(self, metric: str, reading: int = 0) -> Estimate:
-        """As for a pipeline: over subjects, or over the folds of the only one."""
-        trials, values = self.control.trials, defaultdict(list)
+        """Estimate the score like a pipeline's: from the subjects, or the only one's folds."""
+        trials = self.control.trials
+        fold_scores = defaultdict(list)
         for split, scores in zip(self.splits, self.scores, strict=True):
             for subject, rows in trials.by_subject(split.test):
-                own = scores[reading, split.test.searchsorted(rows)]
-                said = np.nan_to_num(own, nan=-np.inf).argmax(axis=1)
-                own = own if metric == "roc_auc" else own * np.nan  # spares the AUC's time
-                if not np.isnan(value := metrics(trials.codes[rows], said, own)[metric]):
-                    values[subject].append(value)
-        units, overlap = np.array([np.mean(scores) for scores in values.values()]), 0.0
-        if len(values) == 1:
-            overlap = len(self.tested) / sum(len(split.train) for split in self.splits)
-            units = np.array(*values.values())
-        return score_interval(units, overlap, len(np.unique(self.tested)), lowest_of(metric))
+                class_scores = scores[reading, split.test.searchsorted(rows)]
+                predicted = _best_class(class_scores)
+                if metric != "roc_auc":
+                    class_scores = class_scores * np.nan  # spares the time of the AUC
+                score = metrics(trials.codes[rows], predicted, class_scores)[metric]
+                if not np.isnan(score):
+                    fold_scores[subject].append(score)
+        if len(fold_scores) == 1:
+            [values] = fold_scores.values()
+            overlap = len(self.tested_rows) / sum(len(split.train) for split in self.splits)
+        else:
+            values = [float(np.mean(scores)) for scores in fold_scores.values()]
+            overlap = 0.0
+        n_trials = len(np.unique(self.tested_rows))
+        return score_interval(np.array(values), overlap, n_trials, lowest_of(metric))
 
     def p_value(self) -> float:
-        """That its answers would agree as well with labels shuffled inside each subject.
+        """Test whether the answers agree with the labels better than with shuffled ones.
 
-        The unit is the trial, so one subject is enough. One that is tested again counts once.
+        Labels are shuffled within each subject and class pair. The unit is the trial, so one
+        subject is enough.
         """
-        trials, splits = self.control.trials, self.splits
-        one_hot, size = np.eye(len(trials.classes)), len(trials.table)
-        pairs = pd.factorize(np.array([str(split.condition.get("classes")) for split in splits]))[0]
-        cases = np.repeat(pairs, [len(split.test) for split in splits]) * size + self.tested
-        cases, numbers, counts = np.unique(cases, return_inverse=True, return_counts=True)
-        rows, said = cases % size, np.zeros((len(cases), len(one_hot)))
-        np.add.at(said, numbers, one_hot[self.predicted[0]] / counts[numbers, None])
-        strata = cases // size * size + self.subjects[rows]
+        trials = self.control.trials
+        rows, pair_numbers, answers = self._mean_answers()
+        strata = pair_numbers * len(trials.table) + self.subject_numbers[rows]
         runs = trials.table.groupby(["session", "run"], sort=False).ngroup().to_numpy()[rows]
-        excess, variance, by_stretch = association(said, one_hot[trials.codes[rows]], strata, runs)
+        labels = np.eye(len(trials.classes))[trials.codes[rows]]
+        excess, variance, stretch_variance = association(answers, labels, strata, runs)
+
         # Where test trials train in other folds, a chance likeness of two trials counts twice.
-        trained = np.concatenate([split.train for split in splits])
-        variance *= 2 if np.isin(rows, trained).any() else 1
-        if (tilt := self.control.tilt()) is not None:
-            excess -= max(np.sum(said * tilt[rows]), 0)
-        elif splits[0].unit not in ((), SHUFFLED):  # then a block of one class is one guess
-            variance = max(variance, by_stretch)
+        trained_rows = np.concatenate([split.train for split in self.splits])
+        if np.isin(rows, trained_rows).any():
+            variance *= 2
+        tilt = self.control.tilt()
+        if tilt is not None:
+            excess -= max(np.sum(answers * tilt[rows]), 0)
+        elif self.splits[0].unit not in ((), SHUFFLED):  # then a block of one class is one guess
+            variance = max(variance, stretch_variance)
+        # A trial that is in several class pairs is not that many independent cases.
         return one_sided_p(excess, variance * len(rows) / len(np.unique(rows)))
 
+    def _mean_answers(self) -> tuple[Array, Array, Array]:
+        """Average the answers of all folds that test the same trial for the same class pair.
+
+        Returns
+        -------
+        For each such case, its row in the trial table (n_cases,), a number for its class pair
+        (n_cases,), and the share of the answers that each class got (n_cases, n_classes).
+        """
+        n_trials = len(self.control.trials.table)
+        one_hot = np.eye(len(self.control.trials.classes))
+        pair_names = np.array([str(split.condition.get("classes")) for split in self.splits])
+        pair_numbers = np.repeat(pd.factorize(pair_names)[0], [len(s.test) for s in self.splits])
+        cases, case_of_answer, counts = np.unique(
+            pair_numbers * n_trials + self.tested_rows, return_inverse=True, return_counts=True
+        )
+        shares = np.zeros((len(cases), len(one_hot)))
+        np.add.at(shares, case_of_answer, one_hot[self.predicted[0]] / counts[case_of_answer, None])
+        return cases % n_trials, cases // n_trials, shares
+
     def lasts(self) -> bool:
-        """Whether its second reading keeps enough of its lead, and McNemar's test finds no loss."""
-        first, *later = self.is_right.mean(axis=1) - self.chance
-        if not later or later[0] < _LASTING_SHARE * first:
+        """Say whether the later reading does about as well as the first.
+
+        It must keep enough of the lead over chance, and McNemar's test must find no loss.
+        """
+        if len(self.predicted) < 2:
             return False
-        gaps = np.bincount(self.tested, np.subtract(*self.is_right, dtype=float))
-        return one_sided_p(float(gaps.sum()), float(gaps @ gaps)) >= _CLEARLY_FADES
+        first, later = self.is_right
+        if later.mean() - self.chance < _LASTING_SHARE * (first.mean() - self.chance):
+            return False
+        losses = np.bincount(self.tested_rows, np.subtract(first, later, dtype=float))
+        return one_sided_p(float(losses.sum()), float(losses @ losses)) >= _CLEARLY_FADES_P
 
 
-def control_table(
-    trials: Trials, found: Mapping[str, ScoredControl | str], metric: str
+def _best_class(class_scores: Array) -> Array:
+    """Return the position of the highest score. A class that was not trained has NaN."""
+    return np.asarray(np.nan_to_num(class_scores, nan=-np.inf).argmax(axis=-1))
+
+
+def tabulate_controls(
+    trials: Trials, controls: Mapping[str, ScoredControl | str], metric: str
 ) -> pd.DataFrame:
-    """A row for each control. Holm's correction covers all that were not skipped."""
-    found = {name: _if_testable(own) for name, own in found.items()}
-    scored = {name: own for name, own in found.items() if isinstance(own, ScoredControl)}
-    corrected = dict(
-        zip(scored, holm(np.array([own.p_value() for own in scored.values()])), strict=True)
-    )
+    """Make a row for each control. Holm's correction covers all that were not skipped.
+
+    ``controls`` has, for each name, the control's scores or else why it was skipped.
+    """
+    testable = {
+        name: control
+        for name, control in controls.items()
+        if isinstance(control, ScoredControl) and control.is_testable
+    }
+    corrected = holm(np.array([control.p_value() for control in testable.values()]))
+    p_values = dict(zip(testable, corrected, strict=True))
     rows = []
-    for name, own in found.items():
-        row: dict[str, Any] = {"dataset": trials.dataset.name, "control": name, "metric": metric}
-        row |= {"above_chance": False, "reads": "", "simulated": trials.dataset.simulated}
-        if isinstance(own, str):
-            rows.append(row | {"skipped": own})
-            continue
-        score, low, high = own.estimate(metric)
-        chance = chance_of(metric, own.chance)
-        row |= {"score": score, "low": low, "high": high, "chance": chance, "p": corrected[name]}
-        row["above_chance"] = bool(corrected[name] < ALPHA and not score <= chance)
-        row["later_score"] = own.estimate(metric, 1).mean if len(own.predicted) > 1 else np.nan
-        rows.append(row | {"reads": own.control.reads, "skipped": ""})
-    return pd.DataFrame(rows, columns=COLUMNS).astype({"above_chance": bool})
+    for name, control in controls.items():
+        row: dict[str, Any] = {
+            "dataset": trials.dataset.name,
+            "control": name,
+            "metric": metric,
+            "above_chance": False,
+            "reads": "",
+            "simulated": trials.dataset.simulated,
+        }
+        if isinstance(control, str):
+            row["skipped"] = control
+        elif name not in testable:
+            row["skipped"] = "each subject's test trials are of one class"
+        else:
+            row |= _score_columns(control, metric, p_values[name])
+        rows.append(row)
+    return controls_table(rows)
 
 
-def _if_testable(found: ScoredControl | str) -> ScoredControl | str:
-    if isinstance(found, str):
-        return found
-    codes = pd.Series(found.control.trials.codes[found.tested])
-    is_mixed = codes.groupby(found.subjects[found.tested]).nunique().max() > 1
-    return found if is_mixed else "each subject's test trials are of one class"
+def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, Any]:
+    score, low, high = scored.estimate(metric)
+    chance = chance_of(metric, scored.chance)
+    has_later_reading = len(scored.predicted) > 1
+    return {
+        "score": score,
+        "low": low,
+        "high": high,
+        "chance": chance,
+        "p": p,
+        "above_chance": bool(p < ALPHA and not score <= chance),  # the score may be NaN
+        "later_score": scored.estimate(metric, reading=1).mean if has_later_reading else np.nan,
+        "reads": scored.control.reads,
+        "skipped": "",
+    }
 
 
-def no_controls() -> pd.DataFrame:
-    return pd.DataFrame(columns=COLUMNS).astype({"above_chance": bool})
+from bciexp.results.tables import controls_table as no_controls  # noqa  # SHIM

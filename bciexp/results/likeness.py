@@ -1,18 +1,33 @@
-"""Pipelines that were given different things, and the comparisons that are still fair."""
+"""Which pipelines were given the same things, and so can be compared like for like.
 
+A pipeline's *traits* are its band, its window, whether it is causal, and what it knew of the test
+subject. A lead over a pipeline with other traits may come from those, and not from better decoding.
+This file makes the verdict's sentences about that.
+"""
+
+import json
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from bciexp.errors import joined
-from bciexp.results.comparisons import Comparison
-from bciexp.results.traits import TRAITS, trait_text
-from bciexp.results.wording import gap_text, gap_unit, score_text
+from bciexp.results.comparisons import TIE, Comparison
+from bciexp.results.number_text import gap_text, gap_unit, score_text
+from bciexp.results.tables import TableRow
+from bciexp.results.traits import SEARCHED, TRAITS, trait_text
+from bciexp.spec.pipelines import ChainSpec, EnsembleSpec, UnionSpec
 
-Traits = Mapping[str, Any]
-
-_NAMES = {"band": "band", "window": "window", "causal": "causality", "target_use": "target use"}
-_KNOWLEDGE = {
+_TRAIT_NAMES = {
+    "band": "band",
+    "window": "window",
+    "causal": "causality",
+    "target_use": "target use",
+}
+_TARGET_USE_PHRASES = {
     "none": "none of the test subject's trials",
     "past": "the test subject's earlier unlabelled trials",
     "unlabelled": "the test subject's unlabelled trials",
@@ -21,83 +36,138 @@ _KNOWLEDGE = {
 _MOST_GROUPS = 3
 
 
-def unlikeness(ranked: Sequence[Traits]) -> str:
-    """How the best two differ, and in what else the others do. Empty if all are alike."""
-    (first, second), keys = ranked[:2], varying_traits(ranked[:2])
-    both = joined(
-        f"{_NAMES[key]} ({trait_text(key, first[key])} against {trait_text(key, second[key])})"
-        for key in keys
+def varying_traits(pipelines: Sequence[TableRow]) -> list[str]:
+    """List the traits in which some of these pipelines differ."""
+    return [trait for trait in TRAITS if len({pipeline[trait] for pipeline in pipelines}) > 1]
+
+
+def unlikeness_clause(ranked: Sequence[TableRow]) -> str:
+    """Say how the best two pipelines differ, and in what else the rest do. If none does, ''."""
+    first, second = ranked[:2]
+    of_best_two = varying_traits([first, second])
+    of_the_rest = [trait for trait in varying_traits(ranked) if trait not in of_best_two]
+    further = joined(_TRAIT_NAMES[trait] for trait in of_the_rest)
+    if not of_best_two:
+        return f"the other pipelines differ from them in {further}" if further else ""
+    contrasts = joined(
+        f"{_TRAIT_NAMES[trait]} ({trait_text(trait, first[trait])} against "
+        f"{trait_text(trait, second[trait])})"
+        for trait in of_best_two
     )
-    more = joined(_NAMES[key] for key in varying_traits(ranked) if key not in keys)
-    if both:
-        return f"the two differ in {both}" + (f", and the others also in {more}" if more else "")
-    return f"the other pipelines differ from them in {more}" if more else ""
+    clause = f"the two differ in {contrasts}"
+    return f"{clause}, and the others also in {further}" if further else clause
 
 
-def among_like(
-    comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, Traits]
+def like_for_like_sentences(
+    comparison: Comparison, ranked: Sequence[str], traits: Mapping[str, TableRow]
 ) -> list[str]:
-    """The leader of each group of like pipelines, and classical against neural."""
-    varying, groups = varying_traits([traits[name] for name in ranked]), defaultdict(list)
-    for name in ranked:
-        groups[tuple(traits[name][key] for key in varying)].append(name)
-    overall = _best_of_each_family(ranked, traits)
+    """Say who leads in each group of like pipelines, and set classical against neural."""
+    varying = varying_traits([traits[name] for name in ranked])
+    family_leaders = _family_leaders(ranked, traits)
     if not varying:
-        adds_to_headline = overall and len(ranked) > 2
-        return (
-            [f"Of the two families, {_lead_clause(comparison, overall, traits)}."]
-            if adds_to_headline
-            else []
-        )
-    like = [names for names in groups.values() if len(names) > 1]
+        if not family_leaders or len(ranked) == 2:  # the headline has compared those two
+            return []
+        return [f"Of the two families, {_lead_clause(comparison, family_leaders, traits)}."]
+
+    by_traits = defaultdict(list)
+    for name in ranked:
+        by_traits[tuple(traits[name][trait] for trait in varying)].append(name)
+    groups = [names for names in by_traits.values() if len(names) > 1]
     # Where room is short, the groups that hold both families have the most to say.
-    shown = sorted(like, key=lambda names: not _best_of_each_family(names, traits))[:_MOST_GROUPS]
-    sentences = (
-        [] if like else ["No two pipelines were given the same, so no comparison is like for like."]
-    )
-    for names in (names for names in like if names in shown):
-        setting = joined(_trait_phrase(key, traits[names[0]][key]) for key in varying)
-        rivals = _best_of_each_family(names, traits) or names[:2]
+    preferred = sorted(groups, key=lambda names: not _family_leaders(names, traits))[:_MOST_GROUPS]
+    shown_groups = [names for names in groups if names in preferred]
+
+    sentences = []
+    if not groups:
+        sentences.append("No two pipelines were given the same, so no comparison is like for like.")
+    for names in shown_groups:
+        shared = joined(_trait_phrase(trait, traits[names[0]][trait]) for trait in varying)
+        rivals = _family_leaders(names, traits) or names[:2]
         ahead = "" if rivals[0] == names[0] else f"{names[0]} leads, and "
         contest = _lead_clause(comparison, rivals, traits)
-        sentences.append(f"Among like pipelines ({setting}), {ahead}{contest}.")
-    if overall and not any(_best_of_each_family(names, traits) for names in shown):
-        unlike = joined(_NAMES[key] for key in varying_traits([traits[name] for name in overall]))
-        contest = _lead_clause(comparison, overall, traits)
-        sentences.append(f"Classical against neural, though unlike in {unlike}: {contest}.")
+        sentences.append(f"Among like pipelines ({shared}), {ahead}{contest}.")
+    if family_leaders and not any(_family_leaders(names, traits) for names in shown_groups):
+        unlike = varying_traits([traits[name] for name in family_leaders])
+        unlike_names = joined(_TRAIT_NAMES[trait] for trait in unlike)
+        contest = _lead_clause(comparison, family_leaders, traits)
+        sentences.append(f"Classical against neural, though unlike in {unlike_names}: {contest}.")
     return sentences
 
 
-def varying_traits(pipelines: Sequence[Traits]) -> list[str]:
-    return [key for key in TRAITS if len({own[key] for own in pipelines}) > 1]
+def _trait_phrase(trait: str, value: Any) -> str:
+    if trait == "target_use":
+        return _TARGET_USE_PHRASES[value]
+    return f"a searched {trait}" if value == SEARCHED else trait_text(trait, value)
 
 
-def _trait_phrase(key: str, value: Any) -> str:
-    text = _KNOWLEDGE[value] if key == "target_use" else trait_text(key, value)
-    return f"a searched {key}" if text == "searched" else text
-
-
-def _best_of_each_family(ranked: Sequence[str], traits: Mapping[str, Traits]) -> list[str]:
-    """The best classical and the best neural pipeline, the better first; or else nothing."""
+def _family_leaders(ranked: Sequence[str], traits: Mapping[str, TableRow]) -> list[str]:
+    """List the best classical and the best neural pipeline, the better first, if there are both."""
     best = {traits[name]["family"]: name for name in reversed(ranked)}
     if not {"classical", "neural"} <= best.keys():
         return []
     return sorted([best["classical"], best["neural"]], key=ranked.index)
 
 
-def _lead_clause(comparison: Comparison, names: Sequence[str], traits: Mapping[str, Traits]) -> str:
+def _lead_clause(
+    comparison: Comparison, names: Sequence[str], traits: Mapping[str, TableRow]
+) -> str:
+    """Say by how much the first of two pipelines leads the second, and how surely."""
     pair, metric = comparison.pair(*names), comparison.metric
-    has_both = {traits[name]["family"] for name in names} == {"classical", "neural"}
-    first, second = (
-        f"{f'the {family} ' if has_both else ''}{name} "
-        f"({score_text(comparison.units[name].mean(), metric)})"
-        for name in names
-        for family in [traits[name]["family"]]
-    )
-    if pair["difference"] < 1e-9:
+    are_of_both_families = {traits[name]["family"] for name in names} == {"classical", "neural"}
+
+    def described(name: str) -> str:
+        family = f"the {traits[name]['family']} " if are_of_both_families else ""
+        return f"{family}{name} ({score_text(comparison.units[name].mean(), metric)})"
+
+    first, second = map(described, names)
+    if pair["difference"] < TIE:
         return f"{first} ties with {second}"
-    certainty = "which is unlikely to be chance" if pair["clear"] else "which may be chance"
     if pair["one_seed"]:
         certainty = "which one seed cannot tell from luck"
+    elif pair["clear"]:
+        certainty = "which is unlikely to be chance"
+    else:
+        certainty = "which may be chance"
     gap = gap_text(pair["difference"], metric) + gap_unit(metric)
     return f"{first} leads {second} by {gap}, {certainty}"
+
+
+def by_window_length(
+    summary: pd.DataFrame,
+    pipelines: Mapping[str, ChainSpec | EnsembleSpec],
+    traits: Mapping[str, TableRow],
+) -> dict[str, pd.DataFrame]:
+    """Find each series of pipelines that differ in nothing but the end of their window.
+
+    Returns
+    -------
+    For each series' name, its rows of the summary, indexed by the window's length in seconds.
+    Class pairs are averaged.
+    """
+    names_by_length: dict[tuple[str, float], dict[float, str]] = defaultdict(dict)
+    for name in summary["pipeline"].unique():
+        if traits[name]["window"] != SEARCHED:
+            start, end = json.loads(traits[name]["window"])
+            shared = repr(_without_windows(pipelines[name]).to_json()), start
+            names_by_length[shared][round(end - start, 6)] = name
+    means = summary.groupby("pipeline").mean(numeric_only=True)
+    series = {}
+    for names in names_by_length.values():
+        if len(names) > 1:
+            lengths = sorted(names)
+            title = re.sub(r"_[\d.]+s$", "", names[lengths[-1]])  # `lengths:` adds this suffix
+            series[title] = means.loc[[names[length] for length in lengths]].set_axis(lengths)
+    return series
+
+
+def _without_windows(node: Any) -> Any:
+    """Blank out the windows in a pipeline's spec, and the names of members, which may have one."""
+    match node:
+        case EnsembleSpec():
+            members = map(_without_windows, node.members.values())
+            return replace(node, window=None, members={str(i): m for i, m in enumerate(members)})
+        case ChainSpec():
+            return replace(node, window=None, steps=tuple(map(_without_windows, node.steps)))
+        case UnionSpec():
+            return UnionSpec(tuple(map(_without_windows, node.branches)))
+    return node

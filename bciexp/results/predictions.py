@@ -1,114 +1,157 @@
-"""The table of predictions, which a grid of many splits makes larger than the memory."""
+"""The table of predictions, which has a row for each pipeline, fold and test trial.
+
+A grid of many splits has millions of rows, which as one table would take most of a launch's
+memory. So a large table is made in parts, and each part is *packed*: kept as Parquet bytes, which
+take a tenth of the memory. The package reads the parts one at a time.
+"""
 
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from bciexp.results.conditions import rows_in
-from bciexp.results.searches import stacked
+from bciexp.datasets.derived import Pooled
+from bciexp.dsp.arrays import slices
+from bciexp.engine.outcome import Outcome
+from bciexp.evaluation.splits import Split
+from bciexp.paradigms.trials import IDENTITY, Trials
+from bciexp.results.tables import Condition, rows_in, stacked
 
 MOST_UNPACKED = 200_000  # rows, of about 200 bytes each
+_PART_ROWS = 50_000
 
 
-class _Part(NamedTuple):
-    """
+class _PackedPart(NamedTuple):
+    """Some rows of a large table.
+
     Attributes
     ----------
-    content : a table, or that as Parquet, which takes a tenth of the memory
-    first_rows : that of each pipeline and condition, to tell what it holds without unpacking
+    content : the rows as Parquet, or as a table if Parquet could not keep their types
+    first_rows : the first row of each pipeline and condition, to tell what the part holds
     """
 
     content: pd.DataFrame | bytes
     first_rows: pd.DataFrame
 
-    def table(self) -> pd.DataFrame:
+    def unpacked(self) -> pd.DataFrame:
         if isinstance(self.content, pd.DataFrame):
             return self.content
         return pd.read_parquet(io.BytesIO(self.content), use_threads=False)
 
 
 class Predictions:
-    """A large table is kept in parts, and put together only for a user who asks for the `whole`.
+    """The rows of several tables of predictions: as one table if they are few, and else packed.
 
-    From then on there is only the whole, so what a user changes in it is what is written.
+    Parameters
+    ----------
+    tables : each one is packed as it comes, so a generator keeps the memory low
+    conditions : the columns, beside ``pipeline``, by which `has` and `of` will look up rows
     """
 
-    def __init__(self, whole: pd.DataFrame) -> None:
-        self._whole: pd.DataFrame | None = whole
-        self._parts: list[_Part] = []
+    def __init__(self, tables: Iterable[pd.DataFrame], conditions: Sequence[str] = ()) -> None:
+        self._packed_parts: list[_PackedPart] = []
+        unpacked, n_rows = [], 0
+        for table in tables:
+            unpacked.append(table)
+            n_rows += len(table)
+            if n_rows > MOST_UNPACKED:
+                self._packed_parts += [_pack(part, conditions) for part in unpacked if len(part)]
+                unpacked.clear()
+        self._table = stacked(unpacked)
 
     @classmethod
-    def from_parts(cls, tables: Iterable[pd.DataFrame], conditions: Sequence[str]) -> Self:
-        """The rows of all the tables. If the rows are many, each table is packed as it comes."""
-        waiting, parts, count = [], [], 0
-        for table in tables:
-            waiting.append(table)
-            if (count := count + len(table)) > MOST_UNPACKED:
-                parts += [_packed(own, conditions) for own in waiting if len(own)]
-                waiting.clear()
-        found = cls(stacked(waiting))
-        if parts:
-            found._whole, found._parts = None, parts
-        return found
+    def from_parts(cls, tables, conditions):  # type: ignore  # SHIM
+        return cls(tables, conditions)
 
     @property
     def is_packed(self) -> bool:
-        return self._whole is None
+        return bool(self._packed_parts)
 
     def whole(self) -> pd.DataFrame:
-        if self._whole is None:
-            self._whole, self._parts = stacked([part.table() for part in self._parts]), []
-        return self._whole
+        """Return all rows as one table. It replaces the parts, so a user's changes to it last."""
+        if self.is_packed:
+            self._table = stacked([part.unpacked() for part in self._packed_parts])
+            self._packed_parts = []
+        return self._table
 
     def parts(self) -> Iterator[pd.DataFrame]:
-        """At least one, and all with the columns and the types of the `whole`."""
-        if self._whole is not None:
-            yield self._whole
+        """Yield the rows in one table or more, each with the columns and types of the whole."""
+        if not self.is_packed:
+            yield self._table
             return
         # Stacked below a row of every part, a part takes on the columns and the types of all.
-        template = stacked([part.first_rows[:1] for part in self._parts])
-        for part in self._parts:
-            yield stacked([template, part.table()])[len(template) :]
+        template = stacked([part.first_rows[:1] for part in self._packed_parts])
+        for part in self._packed_parts:
+            yield stacked([template, part.unpacked()])[len(template) :]
 
-    def has(self, pipeline: str, condition: Mapping[str, Any]) -> bool:
-        tables = [p.first_rows for p in self._parts] if self._whole is None else [self._whole]
-        return any(len(_rows_of(table, pipeline, condition)) for table in tables)
+    def has(self, pipeline: str, condition: Condition) -> bool:
+        """Say whether `of` would return any row, without unpacking one."""
+        tables = [part.first_rows for part in self._packed_parts] or [self._table]
+        return any(len(_selected(table, pipeline, condition)) for table in tables)
 
-    def of(self, pipeline: str, condition: Mapping[str, Any]) -> pd.DataFrame:
-        """One pipeline's rows, in all the conditions that have these values."""
-        if self._whole is not None:
-            return _rows_of(self._whole, pipeline, condition)
-        own = (part for part in self._parts if len(_rows_of(part.first_rows, pipeline, condition)))
-        tables = [_rows_of(part.table(), pipeline, condition) for part in own]
-        return stacked(tables or [self._parts[0].first_rows[:0]])
-
-
-class WholeWhenRead:
-    """A dataclass field that takes a table or `Predictions`, and gives a table.
-
-    The `Predictions` are in the attribute of the same name with a leading underscore.
-    """
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = f"_{name}"
-
-    def __get__(self, instance: object, owner: type | None = None) -> pd.DataFrame:
-        if instance is None:
-            raise AttributeError(self._name)  # so the field has no default
-        return getattr(instance, self._name).whole()
-
-    def __set__(self, instance: object, value: pd.DataFrame | Predictions) -> None:
-        vars(instance)[self._name] = value if isinstance(value, Predictions) else Predictions(value)
+    def of(self, pipeline: str, condition: Condition) -> pd.DataFrame:
+        """Return one pipeline's rows that have the values of a condition."""
+        if not self.is_packed:
+            return _selected(self._table, pipeline, condition)
+        tables = [
+            _selected(part.unpacked(), pipeline, condition)
+            for part in self._packed_parts
+            if len(_selected(part.first_rows, pipeline, condition))
+        ]
+        return stacked(tables or [self._packed_parts[0].first_rows[:0]])
 
 
-def _rows_of(table: pd.DataFrame, pipeline: str, condition: Mapping[str, Any]) -> pd.DataFrame:
+def _selected(table: pd.DataFrame, pipeline: str, condition: Condition) -> pd.DataFrame:
+    # An empty table may lack the columns.
     return rows_in(table, {"pipeline": pipeline, **condition}) if len(table) else table
 
 
-def _packed(table: pd.DataFrame, conditions: Sequence[str]) -> _Part:
+def _pack(table: pd.DataFrame, conditions: Sequence[str]) -> _PackedPart:
     first_rows = table.drop_duplicates(table.columns.intersection(["pipeline", *conditions]))
-    if (table.dtypes == "object").any():  # such as ids of two types, which Parquet would not keep
-        return _Part(table, first_rows)
-    return _Part(table.to_parquet(index=False), first_rows)
+    has_mixed_types = (table.dtypes == "object").any()  # such as subjects 1 and "a"
+    return _PackedPart(table if has_mixed_types else table.to_parquet(index=False), first_rows)
+
+
+def prediction_tables(
+    pipeline: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> Iterator[pd.DataFrame]:
+    """Yield one pipeline's predictions, some folds at a time. A failed fold has no rows."""
+    folds_per_part = _PART_ROWS // max(len(split.test) for split in splits)
+    for part in slices(len(splits), folds_per_part):
+        yield _prediction_table(pipeline, trials, splits[part], outcomes[part])
+
+
+def _prediction_table(
+    pipeline: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    conditions = list(splits[0].condition)
+    folds = [split for split, outcome in zip(splits, outcomes, strict=True) if outcome.prediction]
+    predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
+    sizes = [len(split.test) for split in folds]
+
+    # The empty arrays keep the shapes right when every fold failed.
+    no_rows = np.empty(0, int)
+    no_scores = np.empty((0, len(trials.classes)))
+    rows = np.concatenate([no_rows, *(split.test for split in folds)])
+    predicted = np.concatenate([no_rows, *(prediction.predicted for prediction in predictions)])
+    scores = np.vstack([no_scores, *(prediction.scores for prediction in predictions)])
+
+    table = trials.table.iloc[rows][IDENTITY].reset_index(drop=True)
+    if isinstance(trials.dataset, Pooled):  # the training datasets' ids may be of another type
+        table = table.infer_objects()
+    table.insert(0, "pipeline", pipeline)
+    columns = {
+        "fold": np.repeat(np.array([split.fold for split in folds], int), sizes),
+        "label": trials.labels[rows],
+        "predicted": np.asarray(trials.classes)[predicted],
+    }
+    for code, label in enumerate(trials.classes):
+        columns[f"score_{label}"] = scores[:, code]
+    columns["split_id"] = np.repeat(np.array([split.id for split in folds], str), sizes)
+    for name in conditions:
+        columns[name] = np.repeat([split.condition[name] for split in folds], sizes)
+    columns["simulated"] = table["subject"].isin(list(filter(trials.is_simulated, trials.rows)))
+    columns.setdefault("dataset", trials.dataset.name)  # a user's condition may have this name
+    return table.assign(**columns)

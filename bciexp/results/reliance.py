@@ -1,100 +1,232 @@
-"""Who takes a shortcut: each pipeline's accuracy where a control is right and where it is wrong."""
+"""Which pipelines rely on a shortcut, and the warnings about that.
 
-from collections.abc import Mapping, Sequence
+A *shortcut* is a way to the labels that is not the task: what a control reads, if that control is
+above chance. A pipeline that takes the shortcut fails where the control fails. So the table
+``reliance`` compares its accuracy on the trials that the control gets right and wrong.
+"""
+
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bciexp.dsp import Array
+from bciexp.errors import joined
 from bciexp.evaluation.statistics import ALPHA, association, holm, one_sided_p, share_interval
+from bciexp.findings import Finding
 from bciexp.paradigms.built_in import CUE_S
+from bciexp.pipeline.reach import filtered_span, read_window
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.controls import ScoredControl
-from bciexp.steps.reach import felt_span, read_window
+from bciexp.results.number_text import score_text
+from bciexp.results.tables import TableRow
 
-LEANS, LITTLE, NO_SIGN = "leans", "little sign of it", "no sign of it"
-UNCLEAR, CANNOT_TELL = "too few trials to tell", "the control is too rarely wrong to tell"
+SHORTCUT = "shortcut"
+"""The kind of the `Finding` that a pipeline takes a shortcut, or may."""
+
+# The values of the table's column `finding`.
+LEANS = "leans"
+LITTLE_SIGN = "little sign of it"
+NO_SIGN = "no sign of it"
+TOO_FEW_TRIALS = "too few trials to tell"
+TOO_RARELY_WRONG = "the control is too rarely wrong to tell"
 MAY_LAST = "it may last into the window"
-OUTSIDE, LASTING = "outside its window", "lasts like imagery"
-COLUMNS = [
-    *("dataset", "pipeline", "control", "accuracy_where_right", "accuracy_where_wrong", "leans"),
-    *("right_low", "right_high", "wrong_low", "wrong_high", "n_right", "n_wrong"),
-    *("p", "finding", "simulated"),
-]
+OUTSIDE_WINDOW = "outside its window"
+LASTS_LIKE_IMAGERY = "lasts like imagery"
+
+LEANS_P = 0.01
+"""The p-value below which a pipeline leans. It is strict, and not corrected for the number of
+pipelines, because one pipeline's finding must not depend on which others were run."""
+
+# Labels that follow the run show in every other control too, so that one comes first.
+SHORTCUT_NAMES = {
+    "run": "the run or stretch of time that a trial is from",
+    "eyes": "the eyes",
+    "motion": "head movement",
+    "before_cue": "what comes before the cue",
+    "cue": "the first half second after the cue",
+    "label_order": "the order of the labels",
+}
+_CURES = {
+    "run": "Hold out whole runs, and record every class in every run",
+    "eyes": "Leave out the slow wave, or report it as eye movement",
+    "motion": "Movement artefacts may be what pipelines read",
+    "before_cue": "Something other than the task gives the label away",
+    "cue": "Start the window at 0.5 s, or later if a slow filter carries that response on",
+    "label_order": "A trace of an earlier trial may be what is read. Draw each cue at random",
+}
+
 # Two decoders of the same trials fail together now and then, as when attention lapses. So a
-# pipeline must lose this much of its lead over chance where the control is wrong.
+# pipeline must lose this share of its lead over chance where the control is wrong.
 _LEAST_LOSS = 1 / 3
-SURE = 0.01  # an experiment tests many pipelines, whose findings must not depend on each other
-_FEWEST_WRONG, _FEW_WRONG_SHARE = 10, 0.15
+_FEWEST_WRONG_TRIALS = 10
+_RARELY_WRONG_SHARE = 0.15
 
 
 def reliance_rows(
     pipeline: Pipeline, is_right: Array, controls: Sequence[ScoredControl]
 ) -> list[dict[str, Any]]:
-    """One pipeline's row for each of the controls that are above chance.
+    """Make one pipeline's row for each of the controls, which must be above chance.
 
-    ``is_right`` (n_tested,) is for the rows of `ScoredControl.tested`, as a mean over its seeds.
+    ``is_right`` (n_tested,) is the share of the pipeline's seeds that label each of the controls'
+    `ScoredControl.tested_rows` right.
     """
-    rows = [_compared(is_right, own) for own in controls]
-    for row, own, p in zip(rows, controls, holm(np.array([row["p"] for row in rows])), strict=True):
-        trials = own.control.trials
-        row |= {"dataset": trials.dataset.name, "pipeline": pipeline.name, "p": p}
-        settled = _by_window(pipeline, own, row) if row["control"] == "cue" else ""
-        row["finding"] = settled or _finding(row, own.chance)
-        row |= {"leans": row["finding"] == LEANS, "simulated": trials.dataset.simulated}
+    dependences = [_dependence(is_right, scored) for scored in controls]
+    p_values = holm(np.array([p for _, p in dependences]))
+    rows = []
+    for scored, (slope, _), p in zip(controls, dependences, p_values, strict=True):
+        dataset = scored.control.trials.dataset
+        row = {
+            "dataset": dataset.name,
+            "pipeline": pipeline.name,
+            "control": scored.control.name,
+            **_accuracy_columns(is_right, scored),
+            "p": p,
+            "simulated": dataset.simulated,
+        }
+        finding = _judge_by_window(pipeline, scored, row) if row["control"] == "cue" else None
+        finding = finding or _judge_by_errors(row, slope, scored.chance)
+        rows.append(row | {"finding": finding, "leans": finding == LEANS})
     return rows
 
 
-def reliance_table(rows: Sequence[Mapping[str, Any]] = ()) -> pd.DataFrame:
-    return pd.DataFrame(list(rows), columns=COLUMNS).astype({"leans": bool})
+def _accuracy_columns(is_right: Array, scored: ScoredControl) -> dict[str, float]:
+    """Give the pipeline's accuracy, with its interval, where the control is right and wrong."""
+    subjects = scored.subject_numbers[scored.tested_rows]
+    times_tested = np.bincount(scored.tested_rows)[scored.tested_rows]
+    control_is_right = scored.is_right[0]
+    columns = {}
+    for side, is_on_side in (("right", control_is_right), ("wrong", ~control_is_right)):
+        n_trials = np.sum(is_on_side / times_tested)
+        hits = np.bincount(subjects, is_right * is_on_side)
+        accuracy = share_interval(hits, np.bincount(subjects, is_on_side), n_trials)
+        columns[f"accuracy_where_{side}"] = accuracy.mean
+        columns[f"{side}_low"] = accuracy.low
+        columns[f"{side}_high"] = accuracy.high
+        columns[f"n_{side}"] = round(n_trials)
+    return columns
 
 
-def _compared(is_right: Array, scored: ScoredControl) -> dict[str, Any]:
-    trials, control_is_right = scored.control.trials, scored.is_right[0]
-    subjects = scored.subjects
-    rows, numbers, counts = np.unique(scored.tested, return_inverse=True, return_counts=True)
-    row: dict[str, Any] = {"control": scored.control.name}
-    for side, mask in (("right", control_is_right), ("wrong", ~control_is_right)):
-        own, n_trials = subjects[scored.tested], np.sum(mask / counts[numbers])
-        found = share_interval(np.bincount(own, is_right * mask), np.bincount(own, mask), n_trials)
-        row |= {f"accuracy_where_{side}": found.mean, f"n_{side}": round(n_trials)}
-        row |= {f"{side}_low": found.low, f"{side}_high": found.high}
-    # Both do well for the same subjects, and may favour the same class. Neither is reliance.
-    strata = subjects[rows] * len(trials.classes) + trials.codes[rows]
-    ours, its = (
-        (np.bincount(numbers, own) / counts)[:, None] for own in (is_right, control_is_right)
+def _dependence(is_right: Array, scored: ScoredControl) -> tuple[float, float]:
+    """Return how much the pipeline's accuracy rises where the control is right, and the p-value.
+
+    Both may do well for the same subjects, or favour the same class, and neither is reliance. So
+    they are compared within each subject and class.
+    """
+    trials = scored.control.trials
+    rows, row_of_test, counts = np.unique(
+        scored.tested_rows, return_inverse=True, return_counts=True
     )
-    together, spread = association(ours, its, strata), association(its, its, strata).excess
-    row["p"] = one_sided_p(together.excess, together.variance)
-    return row | {"gap": together.excess / spread if spread > 1e-9 else 0.0}
+    strata = scored.subject_numbers[rows] * len(trials.classes) + trials.codes[rows]
+    pipeline_hits = (np.bincount(row_of_test, is_right) / counts)[:, None]
+    control_hits = (np.bincount(row_of_test, scored.is_right[0]) / counts)[:, None]
+    together = association(pipeline_hits, control_hits, strata)
+    control_spread = association(control_hits, control_hits, strata).excess
+    slope = together.excess / control_spread if control_spread > 1e-9 else 0.0
+    return slope, one_sided_p(together.excess, together.variance)
 
 
-def _finding(row: Mapping[str, Any], chance: float) -> str:
+def _judge_by_errors(row: TableRow, slope: float, chance: float) -> str:
+    """Choose the finding by how much the pipeline loses where the control is wrong."""
     lead = row["accuracy_where_right"] - chance
-    loss = min(row["gap"], row["accuracy_where_right"] - row["accuracy_where_wrong"])
-    if (is_large := loss >= _LEAST_LOSS * lead > 0) and row["p"] < SURE:
+    loss = min(slope, row["accuracy_where_right"] - row["accuracy_where_wrong"])
+    loses_much = loss >= _LEAST_LOSS * lead > 0
+    n_trials = row["n_right"] + row["n_wrong"]
+    if loses_much and row["p"] < LEANS_P:
         return LEANS
     if not row["right_low"] > chance:  # it has no score to account for
         return NO_SIGN
     if row["control"] == "before_cue":  # on other samples, the two fail apart whatever they read
-        own_lead = row["n_right"] / (row["n_right"] + row["n_wrong"]) - chance
-        return MAY_LAST if own_lead >= _LEAST_LOSS * lead else LITTLE
-    is_rare = row["n_wrong"] < _FEW_WRONG_SHARE * (row["n_right"] + row["n_wrong"])
-    if row["n_wrong"] < _FEWEST_WRONG or (is_rare and row["wrong_low"] <= chance):
-        return CANNOT_TELL
-    return UNCLEAR if is_large else LITTLE if row["p"] < ALPHA else NO_SIGN
+        control_lead = row["n_right"] / n_trials - chance
+        return MAY_LAST if control_lead >= _LEAST_LOSS * lead else LITTLE_SIGN
+    is_rarely_wrong = row["n_wrong"] < _RARELY_WRONG_SHARE * n_trials
+    if row["n_wrong"] < _FEWEST_WRONG_TRIALS or (is_rarely_wrong and row["wrong_low"] <= chance):
+        return TOO_RARELY_WRONG
+    if loses_much:
+        return TOO_FEW_TRIALS
+    return LITTLE_SIGN if row["p"] < ALPHA else NO_SIGN
 
 
-def _by_window(pipeline: Pipeline, scored: ScoredControl, row: Mapping[str, Any]) -> str:
-    """What a pipeline's place in time says of its use of the cue, if anything."""
-    chains, layout = pipeline.chains(), scored.control.trials.layout
-    windows, spans = map(read_window, chains), (felt_span(chain, layout) for chain in chains)
-    ends = [end for start, end in windows if start < CUE_S and end > 0]
-    # A filter's reach is that of its faintest echo, so it must get to the middle.
-    if not (ends or any(start < CUE_S / 2 < end for start, end in spans)):
-        return OUTSIDE
-    if scored.lasts():
-        return LASTING
-    has_nothing_later = len(ends) == len(chains) and max(ends) <= CUE_S
-    return LEANS if has_nothing_later and row["right_low"] > scored.chance else ""
+def _judge_by_window(pipeline: Pipeline, cue: ScoredControl, row: TableRow) -> str | None:
+    """Choose the finding for the control ``cue``, if the pipeline's window settles it."""
+    chains = pipeline.chains()
+    windows = [read_window(chain) for chain in chains]
+    ends_of_overlapping = [end for start, end in windows if start < CUE_S and end > 0]
+    if not ends_of_overlapping:
+        # A filter's reach is that of its faintest echo, so it must get to the middle of the cue.
+        reaches = (filtered_span(chain, cue.control.trials.layout) for chain in chains)
+        if not any(start < CUE_S / 2 < end for start, end in reaches):
+            return OUTSIDE_WINDOW
+    if cue.lasts():
+        return LASTS_LIKE_IMAGERY
+    reads_nothing_later = (
+        len(ends_of_overlapping) == len(chains) and max(ends_of_overlapping) <= CUE_S
+    )
+    return LEANS if reads_nothing_later and row["right_low"] > cue.chance else None
+
+
+def open_shortcuts(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[TableRow]:
+    """List the rows of the controls that are above chance, without a cue that is harmless."""
+    above_chance = controls[controls["above_chance"]].to_dict("records")
+    by_name = {row["control"]: row for row in above_chance}
+    if harmless_cue(controls, reliance):
+        del by_name["cue"]
+    return [by_name[name] for name in SHORTCUT_NAMES if name in by_name]
+
+
+def harmless_cue(controls: pd.DataFrame, reliance: pd.DataFrame) -> str:
+    """Say in a clause why the cue is no shortcut though it is above chance. Else return ''."""
+    is_above_chance = (controls["above_chance"] & (controls["control"] == "cue")).any()
+    findings = set(reliance["finding"][reliance["control"] == "cue"])
+    if not (is_above_chance and findings and findings <= {OUTSIDE_WINDOW, LASTS_LIKE_IMAGERY}):
+        return ""
+    if LASTS_LIKE_IMAGERY in findings:
+        reason = "what it reads lasts like imagery, whereas a response to the cue would fade"
+    else:
+        reason = "its half second is outside every pipeline's window"
+    return f"control cue is above chance, but that is no shortcut: {reason}"
+
+
+def lacks_eog(control: TableRow) -> bool:
+    """Say whether this is the control ``eyes`` on EEG electrodes, which see the brain too."""
+    return bool(control["control"] == "eyes" and not control["reads"].startswith("the EOG"))
+
+
+def leans_on(control: TableRow, n_pipelines: int = 1) -> str:
+    """Return the verb for pipelines that take this control's shortcut."""
+    verb = "leans on" if n_pipelines == 1 else "lean on"
+    return f"likely {verb}" if lacks_eog(control) else verb
+
+
+def control_score_text(control: TableRow) -> str:
+    return score_text(control["score"], control["metric"])
+
+
+def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Finding]:
+    """Make a warning for each shortcut that some pipeline takes or may take."""
+    findings = []
+    for control in open_shortcuts(controls, reliance):
+        name = control["control"]
+        rows = reliance[reliance["control"] == name]
+        leaning = rows["pipeline"][rows["finding"] == LEANS].tolist()
+        uncleared = rows["pipeline"][rows["finding"] == TOO_RARELY_WRONG].tolist()
+        exposed = rows["pipeline"][rows["finding"] == MAY_LAST].tolist()
+        if not (leaning or uncleared or exposed):
+            continue
+        sentences = [
+            f"the control {name} is above chance: from {control['reads']} alone it scores "
+            f"{control_score_text(control)}, where chance is "
+            f"{score_text(control['chance'], control['metric'])}"
+        ]
+        if leaning:
+            sentences.append(f"{joined(leaning, 6)} {leans_on(control, len(leaning))} it")
+        if uncleared:
+            sentences.append(f"It is too rarely wrong to clear {joined(uncleared, 6)} of using it")
+        if exposed:
+            sentences.append(f"What it reads may last into the window of {joined(exposed, 6)}")
+        findings.append(Finding(SHORTCUT, ". ".join([*sentences, _CURES[name]])))
+    return findings
+
+
+from bciexp.results.tables import reliance_table as reliance_table  # noqa  # SHIM

@@ -1,102 +1,155 @@
-"""From replayed runs to their tables."""
+"""The tables that score a pipeline as a stream, from its replayed runs.
+
+A replay decodes continuous runs as they would be live, and a `Rule` turns the decisions into
+commands. A *task* is a stretch in which the person does what a cue asked for. It is *hit* if its
+first command is right. Both an experiment's folds and `bciexp replay` make these tables.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bciexp.data.recording import Subject
+from bciexp.dsp import Array
 from bciexp.evaluation.statistics import mean_interval
+from bciexp.online.command_scores import CommandEvaluator, Tally, evaluators, thresholds_along
 from bciexp.online.commands import IDLE
-from bciexp.online.metrics import CommandEvaluator, Tally, evaluators, thresholds_along
-from bciexp.online.options import TIMING
-from bciexp.online.replayed import Replayed, ReplayedRun
-from bciexp.online.rule import Rule
-from bciexp.online.truth import UNKNOWN
+from bciexp.online.replay import UNKNOWN, Replayed, ReplayedRun
+from bciexp.online.rule import TIMING, Rule
+from bciexp.results.tables import TableRow
 
-SCORES = ("hit_rate", "false_per_minute", "delay_s", "nmcc")
-FURTHER = ("chance_hit_rate", "idle_false_per_minute", "mse", "mse_of_zero")
-_OF_RULE = ("threshold", *TIMING, "temperature")
-_SHARES = ("hit_rate", "nmcc")
-_CURVE_POINTS, _CURVE_SHIFTS = 24, 5
+STREAM_SCORES = {"hit_rate": 1, "false_per_minute": math.inf, "delay_s": math.inf, "nmcc": 1}
+"""The scores that get an interval in the summary, each with its highest possible value."""
+
+_SCORES_WITHOUT_INTERVAL = ("chance_hit_rate", "idle_false_per_minute", "mse", "mse_of_zero")
+_COUNT_COLUMNS = ("n_tasks", "n_hits", "n_false", "minutes")
+_RULE_COLUMNS = ["threshold", *TIMING, "temperature"]
+_CURVE_POINTS = 24
+_CURVE_SHIFTS = 5  # shifts in time of the commands, from which a point's chance level comes
 _TIMELINE_S = 150
-_NO_TASK = "rest"
+_BEFORE_FIRST_TASK_S = 10
 
 
-def subject_table(folds: Sequence[Replayed]) -> pd.DataFrame:
-    """A row for each subject with labels, over all the folds that test it."""
+def stream_score_table(folds: Sequence[Replayed]) -> pd.DataFrame:
+    """Make a row for each subject whose runs have labels, over all the folds that test them."""
     rows = []
-    for subject, pairs in _by_subject(folds).items():
-        tally = Tally.of_all(evaluator.tally(rule) for evaluator, rule in pairs)
-        counts = {
-            name: getattr(tally, name) for name in ("n_tasks", "n_hits", "n_false", "minutes")
-        }
-        rules = pd.DataFrame(vars(rule) for _, rule in pairs)[[*_OF_RULE]].mean()
-        rows.append({"subject": subject, **tally.scores(), **counts, **rules})
+    for subject, runs in _labelled_runs_by_subject(folds).items():
+        tally = Tally.of_all(evaluator.tally(rule) for evaluator, rule in runs)
+        counts = {name: getattr(tally, name) for name in _COUNT_COLUMNS}
+        mean_rule = pd.DataFrame(vars(rule) for _, rule in runs)[_RULE_COLUMNS].mean()
+        rows.append({"subject": subject, **tally.scores(), **counts, **mean_rule})
     return pd.DataFrame(rows)
 
 
-def curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
-    """The means over subjects for each of many thresholds, had it been every subject's."""
-    subjects, rows = _by_subject(folds).values(), []
-    confidences = (evaluator.confidences for pairs in subjects for evaluator, _ in pairs)
-    for threshold in thresholds_along(confidences, _CURVE_POINTS) if subjects else []:
-        each = [
-            Tally.of_all(
-                evaluator.tally_of(
-                    evaluator.commands(replace(rule, threshold=threshold)), _CURVE_SHIFTS
-                )
-                for evaluator, rule in pairs
-            ).scores()
-            for pairs in subjects
-        ]
-        means = pd.DataFrame(each)[["hit_rate", "false_per_minute", "chance_hit_rate"]].mean()
+def threshold_curve_table(folds: Sequence[Replayed]) -> pd.DataFrame:
+    """Make a row for each of many thresholds, with the subjects' mean scores had all used it."""
+    subjects = list(_labelled_runs_by_subject(folds).values())
+    if not subjects:
+        return pd.DataFrame([])
+    confidences = (evaluator.confidences for runs in subjects for evaluator, _ in runs)
+    rows = []
+    for threshold in thresholds_along(confidences, _CURVE_POINTS):
+        scores = pd.DataFrame([_scores_at(threshold, runs) for runs in subjects])
+        means = scores[["hit_rate", "false_per_minute", "chance_hit_rate"]].mean()
         rows.append({"threshold": threshold, **means})
     return pd.DataFrame(rows)
 
 
+def _scores_at(threshold: float, runs: Sequence[tuple[CommandEvaluator, Rule]]) -> dict[str, float]:
+    tallies = []
+    for evaluator, rule in runs:
+        commands = evaluator.commands(replace(rule, threshold=threshold))
+        tallies.append(evaluator.tally_of(commands, _CURVE_SHIFTS))
+    return Tally.of_all(tallies).scores()
+
+
+def _labelled_runs_by_subject(
+    folds: Sequence[Replayed],
+) -> dict[Subject, list[tuple[CommandEvaluator, Rule]]]:
+    """Return the evaluator of each run that has labels, with the rule that its fold chose."""
+    by_subject = defaultdict(list)
+    for replayed in folds:
+        for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
+            if run.truth is not None:
+                by_subject[run.subject].append((evaluator, replayed.rule))
+    return by_subject
+
+
 def decision_tables(replayed: Replayed) -> Iterator[pd.DataFrame]:
-    """For each run, a row for each decision."""
+    """Yield a table for each run, with a row for each decision."""
     for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
-        yield _decisions(replayed, run, evaluator)
+        yield _decision_table(replayed, run, evaluator)
 
 
 def timeline_table(replayed: Replayed) -> pd.DataFrame:
-    """The start of the first run with any decision, with what its figure needs."""
-    if (run := next((own for own in replayed.runs if len(own.trace)), None)) is None:
+    """Make the rows for the timeline figure: the start of the first run that has any decision."""
+    run = next((run for run in replayed.runs if len(run.trace)), None)
+    if run is None:
         return pd.DataFrame()
-    trace, truth, rule = run.trace, run.truth, replayed.rule
+    rule, truth = replayed.rule, run.truth
     evaluator = CommandEvaluator(replayed, run, rule)
-    table = _decisions(replayed, run, evaluator)
-    tasks = evaluator.labels if rule.cued or truth is None else truth.at(trace.times)
-    table = table.drop(columns=table.filter(regex="^score_").columns).assign(
-        task=_names(replayed, tasks, idle=""),
-        threshold=rule.threshold,
-        cued=rule.cued,
-        **{f"evidence_{replayed.classes[c]}": evaluator.evidence[:, c] for c in replayed.commands},
+    tasks = evaluator.labels if rule.cued or truth is None else truth.at(run.trace.times)
+    table = _decision_table(replayed, run, evaluator)
+    table = table.drop(columns=table.filter(regex="^score_").columns)
+    table = table.assign(task=_names(replayed, tasks), threshold=rule.threshold, cued=rule.cued)
+    for code in replayed.commands:
+        table[f"evidence_{replayed.classes[code]}"] = evaluator.evidence[:, code]
+    start = 0
+    if truth is not None and len(truth.tasks):
+        start = truth.tasks[0, 0] - _BEFORE_FIRST_TASK_S
+    end = max(start, run.trace.times[0]) + _TIMELINE_S
+    return table[table["time_s"].between(start, end)]
+
+
+def _decision_table(
+    replayed: Replayed, run: ReplayedRun, evaluator: CommandEvaluator
+) -> pd.DataFrame:
+    trace = run.trace
+    commands = evaluator.commands(replayed.rule)
+    outcomes = evaluator.outcomes(commands)
+    return pd.DataFrame(
+        {
+            "subject": [run.subject] * len(trace),
+            "session": [run.session] * len(trace),
+            "run": [run.run] * len(trace),
+            "time_s": trace.times,
+            "cue_s": trace.cues,
+            "predicted": _names(replayed, trace.predicted),
+            "label": _names(replayed, evaluator.labels, idle_name=replayed.rule.idle or "rest"),
+            "command": _names(replayed, commands),
+            "outcome": [outcomes.get(index, "") for index in range(len(trace))],
+            **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},
+        }
     )
-    start = truth.tasks[0, 0] - 10 if truth is not None and len(truth.tasks) else 0
-    return table[table["time_s"].between(start, max(start, trace.times[0]) + _TIMELINE_S)]
 
 
-def summary_columns(table: pd.DataFrame) -> dict[str, float]:
-    """From one pipeline's `subject_table`, the means over subjects."""
-    found: dict[str, float] = {}
-    for name in SCORES if len(table) else ():
-        mean, low, high = mean_interval(table[name].dropna().to_numpy())
-        low, high = np.clip([low, high], 0, 1 if name in _SHARES else math.inf)
-        found |= {name: mean, f"{name}_low": low, f"{name}_high": high}
-    if "mse" in table and table["simulated"].nunique() > 1:  # a competition left those out
-        found["mse_real"] = table["mse"][~table["simulated"]].mean()
-    return found | {name: table[name].mean() for name in FURTHER if name in table}
+def _names(replayed: Replayed, codes: Array, *, idle_name: str = "") -> list[str]:
+    """Turn the codes of classes into their names."""
+    names = dict(enumerate(replayed.classes)) | {IDLE: idle_name, UNKNOWN: ""}
+    return [names[code] for code in codes.tolist()]
 
 
-def stream_sentence(row: Mapping[str, Any]) -> str:
-    """From a row of the summary that has `summary_columns`."""
+def stream_summary_columns(scores: pd.DataFrame) -> dict[str, float]:
+    """Average one pipeline's `stream_score_table` over subjects, for its row of the summary."""
+    columns: dict[str, float] = {}
+    if len(scores):
+        for name, highest in STREAM_SCORES.items():
+            mean, low, high = mean_interval(scores[name].dropna().to_numpy())
+            low, high = np.clip([low, high], 0, highest)
+            columns |= {name: mean, f"{name}_low": low, f"{name}_high": high}
+    if "mse" in scores and scores["simulated"].nunique() > 1:
+        # BCI Competition IV ranked by the error on its real subjects alone.
+        columns["mse_real"] = scores["mse"][~scores["simulated"]].mean()
+    means = {name: scores[name].mean() for name in _SCORES_WITHOUT_INTERVAL if name in scores}
+    return columns | means
+
+
+def stream_sentence(row: TableRow) -> str:
+    """Put a row of the summary that has the `stream_summary_columns` into words."""
     if not row["hit_rate"] and not row["false_per_minute"]:
         return (
             f"As a stream, {row['pipeline']} gives no command, as nothing reaches its threshold. "
@@ -110,32 +163,6 @@ def stream_sentence(row: Mapping[str, Any]) -> str:
     )
 
 
-def _by_subject(folds: Sequence[Replayed]) -> dict[Subject, list[tuple[CommandEvaluator, Rule]]]:
-    found = defaultdict(list)
-    for replayed in folds:
-        for run, evaluator in zip(replayed.runs, evaluators(replayed), strict=True):
-            if run.truth is not None:
-                found[run.subject].append((evaluator, replayed.rule))
-    return found
-
-
-def _decisions(replayed: Replayed, run: ReplayedRun, evaluator: CommandEvaluator) -> pd.DataFrame:
-    rule, trace = replayed.rule, run.trace
-    outcomes = evaluator.outcomes(commands := evaluator.commands(rule))
-    return pd.DataFrame(
-        {
-            **{key: [getattr(run, key)] * len(trace) for key in ("subject", "session", "run")},
-            "time_s": trace.times,
-            "cue_s": trace.cues,
-            "predicted": _names(replayed, trace.predicted, idle=""),
-            "label": _names(replayed, evaluator.labels, idle=rule.idle or _NO_TASK),
-            "command": _names(replayed, commands, idle=""),
-            "outcome": [outcomes.get(index, "") for index in range(len(trace))],
-            **{f"score_{name}": trace.scores[:, i] for i, name in enumerate(replayed.classes)},
-        }
-    )
-
-
-def _names(replayed: Replayed, codes: Any, *, idle: str) -> list[str]:
-    names = dict(enumerate(replayed.classes)) | {IDLE: idle, UNKNOWN: ""}
-    return [names[code] for code in codes.tolist()]
+summary_columns = stream_summary_columns  # SHIM
+subject_table = stream_score_table  # SHIM
+SCORES = STREAM_SCORES  # SHIM

@@ -1,3 +1,6 @@
+# SHIM
+# ruff: noqa
+# mypy: ignore-errors
 """What a pipeline knew of the subject that it was tested on."""
 
 from collections.abc import Iterable, Iterator

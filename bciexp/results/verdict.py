@@ -1,40 +1,43 @@
-"""What an experiment shows, in a few plain sentences."""
+"""What the scores and the controls of one dataset show, in a few plain sentences.
+
+The verdict ends a run on the console, opens the report, and describes each MLflow run. Its first
+sentence, the *headline*, is about the *leader*: the pipeline with the best score.
+"""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import pandas as pd
 
 from bciexp.errors import counted, joined
+from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 from bciexp.evaluation.controls.sequence import ORDER_UNKNOWN
-from bciexp.evaluation.metrics import WORDS
+from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.evaluation.statistics import ALPHA
-from bciexp.results.comparisons import Comparison
-from bciexp.results.likeness import among_like, unlikeness
+from bciexp.results.comparisons import TIE, Comparison
+from bciexp.results.likeness import like_for_like_sentences, unlikeness_clause
+from bciexp.results.number_text import gap_text, gap_unit, p_text, score_text
 from bciexp.results.reliance import (
-    CANNOT_TELL,
     LEANS,
-    LITTLE,
+    LEANS_P,
+    LITTLE_SIGN,
     MAY_LAST,
     NO_SIGN,
-    OUTSIDE,
-    SURE,
-    UNCLEAR,
-)
-from bciexp.results.shortcuts import (
-    SHORTCUTS,
-    Row,
-    control_score,
+    OUTSIDE_WINDOW,
+    SHORTCUT_NAMES,
+    TOO_FEW_TRIALS,
+    TOO_RARELY_WRONG,
+    control_score_text,
     harmless_cue,
-    is_inferred,
-    leaning,
+    lacks_eog,
+    leans_on,
     open_shortcuts,
-    source_of,
 )
-from bciexp.results.wording import gap_text, gap_unit, p_text, score_text
+from bciexp.results.scores import ALONE_COLUMNS, harmed_text
+from bciexp.results.tables import TableRow, rows_of
 
 NEEDS_SEEDS = "One seed cannot tell a lead from luck in training: set `seeds: 3`."
 UNKNOWN_ORDER = (
@@ -43,260 +46,293 @@ UNKNOWN_ORDER = (
 NO_LEAK = "With shuffled labels, no pipeline is clearly above chance, as it should be."
 
 
-@dataclass(frozen=True, eq=False)
+class _Suspicion(NamedTuple):
+    """A shortcut that a pipeline takes, or cannot be cleared of: the two tables' rows for it."""
+
+    control: TableRow
+    reliance: TableRow
+
+    @property
+    def shortcut_name(self) -> str:
+        return SHORTCUT_NAMES[self.control["control"]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Verdict:
-    """
+    """Writes the paragraphs on one dataset's comparison and controls.
+
     Attributes
     ----------
     traits : each pipeline's row of the summary, by its name
+    controls, reliance : the result tables of these names
+    shuffled : whether the labels were shuffled, so that every pipeline should be at chance
     """
 
     comparison: Comparison
-    traits: Mapping[str, Mapping[str, Any]]
+    traits: Mapping[str, TableRow]
     controls: pd.DataFrame
     reliance: pd.DataFrame
     shuffled: bool = False
 
     def paragraphs(self) -> list[str]:
-        """The first is one sentence. What limits the leader's score comes before that score."""
+        """Return the paragraphs. The first is one sentence, and any shortcut precedes the score."""
         comparison = self.comparison
         if comparison.scores.empty:
             return ["No pipeline finished all its folds, so there is nothing to compare."]
         if self.shuffled:
             return [self._leak_check(), self._leader_score()]
-        if self._leader in comparison.blind:
-            return [
-                "No pipeline tells the classes apart: each names one class.",
-                self._leader_score(),
-            ]
-        cue = harmless_cue(self.controls, self.reliance)
-        parts = [
+        if comparison.leader in comparison.blind:
+            headline = "No pipeline tells the classes apart: each names one class."
+            return [headline, self._leader_score()]
+        cue_clause = harmless_cue(self.controls, self.reliance)
+        paragraphs = [
             [UNKNOWN_ORDER] if self.has_unknown_order else [],
             [self._headline()],
-            self._evidence(),
+            self._evidence_of_shortcut(),
             [self._leader_score(), *self._lead_sentences(), *self._caveats()],
-            [*self._other_shortcuts(), *([f"The {cue}."] if cue else [])],
-            among_like(comparison, self._ranked, self.traits),
+            [*self._other_shortcuts(), *([f"The {cue_clause}."] if cue_clause else [])],
+            like_for_like_sentences(comparison, self._ranked, self.traits),
         ]
-        return [" ".join(sentences) for sentences in parts if sentences]
+        return [" ".join(sentences) for sentences in paragraphs if sentences]
 
     @property
     def has_unknown_order(self) -> bool:
+        """Whether a control was skipped because the data does not say when each trial was."""
         return any(str(reason).startswith(ORDER_UNKNOWN) for reason in self.controls["skipped"])
-
-    @property
-    def _leader(self) -> str:
-        return str(self.comparison.units.columns[0])
 
     @cached_property
     def _ranked(self) -> list[str]:
+        """The pipelines that tell the classes apart, the best first."""
         return [name for name in self.comparison.units if name not in self.comparison.blind]
 
+    def _score(self, pipeline: str) -> str:
+        return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
+
+    # The scores
+
+    def _headline(self) -> str:
+        leader = self.comparison.leader
+        shortcut = self.shortcut_clause(leader)
+        if len(self._ranked) == 1:
+            return score_headline(leader, self._score(leader), shortcut)
+        unlikeness = unlikeness_clause([self.traits[name] for name in self._ranked])
+        return lead_headline(self.comparison.pair(leader, self._ranked[1]), shortcut, unlikeness)
+
+    def _leader_score(self) -> str:
+        comparison = self.comparison
+        leader, metric = comparison.leader, comparison.metric
+        estimate = comparison.estimate(leader)
+        if metric == "accuracy":
+            text = f"{leader} labels {self._score(leader)} of the test trials right"
+        else:
+            text = f"The {METRIC_WORDS[metric]} of {leader} is {self._score(leader)}"
+        low, high = score_text(estimate.low, metric), score_text(estimate.high, metric)
+        units = counted(len(comparison.units), "fold" if comparison.one_subject else "subject")
+        text += f" (95% interval {low} to {high}), over {units}. "
+        text += f"Chance is {score_text(comparison.chance, metric)}"
+        if comparison.baseline > comparison.chance:
+            text += (
+                f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
+            )
+        if comparison.beats_chance(leader):
+            return f"{text}."
+        n_pipelines = comparison.units.shape[1]
+        fails_only_by_correction = n_pipelines > 1 and estimate.low > comparison.baseline
+        reason = f"As the best of {n_pipelines} tries, " if fails_only_by_correction else ""
+        return f"{text}. {reason}{leader} is not clearly above that."
+
+    def _lead_sentences(self) -> list[str]:
+        comparison = self.comparison
+        rivals = self._ranked[1:]
+        pairs = {rival: comparison.pair(comparison.leader, rival) for rival in rivals}
+        if not rivals or pairs[rivals[0]]["n"] < 2:
+            return []
+        closest = pairs[rivals[0]]
+        sentences = [wins_sentence(closest, "folds" if comparison.one_subject else "subjects")]
+        lacks_seeds = any(pair["one_seed"] for pair in pairs.values())
+        beaten = joined((rival for rival in rivals if pairs[rival]["clear"]), 4)
+        if len(rivals) > 1 and (beaten or not lacks_seeds):
+            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
+        if lacks_seeds:
+            sentences.append(NEEDS_SEEDS)
+        lowest_possible_p = 2.0 ** (1 - closest["n"]) * len(comparison.pairs)  # after Holm's
+        if comparison.test != "t" and lowest_possible_p >= ALPHA:
+            sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
+        return sentences
+
+    def _caveats(self) -> list[str]:
+        comparison = self.comparison
+        leader = comparison.leader
+        sentences = []
+        if comparison.one_subject:
+            sentences.append("This is one subject, so it says nothing of other people.")
+        if self.traits[leader]["uses_unlabelled_test"]:
+            which = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
+            sentences.append(f"{leader} uses the test subject's {which} trials.")
+        blind = [name for name in comparison.units if name in comparison.blind]
+        if blind:
+            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
+        wanted = METRIC_WORDS[comparison.wanted_metric]
+        without_metric = sorted(set(comparison.scores["pipeline"]) - set(comparison.units))
+        if comparison.metric != comparison.wanted_metric:
+            sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
+        elif without_metric:
+            sentences.append(f"Not ranked, for having no {wanted}: {joined(without_metric)}.")
+        return sentences
+
+    def _leak_check(self) -> str:
+        above_chance = list(filter(self.comparison.beats_chance, self.comparison.units))
+        if not above_chance:
+            return NO_LEAK
+        verb = "beats" if len(above_chance) == 1 else "beat"
+        return f"With shuffled labels, {joined(above_chance)} {verb} chance: look for a leak."
+
+    # The shortcuts
+
     @cached_property
-    def _shortcuts(self) -> list[Row]:
+    def _shortcuts(self) -> list[TableRow]:
         return open_shortcuts(self.controls, self.reliance)
 
     @cached_property
-    def _findings(self) -> dict[tuple[str, str], Row]:
+    def _reliance_rows(self) -> dict[tuple[str, str], TableRow]:
+        """The rows of ``reliance``, by pipeline and control."""
         return {(row["pipeline"], row["control"]): row for row in self.reliance.to_dict("records")}
 
-    def _suspected(self, pipeline: str) -> list[tuple[Row, Row]]:
-        """The controls that it leans on or cannot be cleared of, each with its row of reliance."""
-        rows = [(own, self._findings.get((pipeline, own["control"]))) for own in self._shortcuts]
-        uncleared = LEANS, CANNOT_TELL, MAY_LAST
-        found = [(own, row) for own, row in rows if row and row["finding"] in uncleared]
-        if found and found[0][0]["control"] == "run":
-            return found
-        return sorted(found, key=lambda pair: pair[1]["finding"] != LEANS)
+    def _suspicions(self, pipeline: str) -> list[_Suspicion]:
+        """List the shortcuts that a pipeline takes or cannot be cleared of, the gravest first."""
+        suspicions = []
+        for control in self._shortcuts:
+            row = self._reliance_rows.get((pipeline, control["control"]))
+            if row and row["finding"] in (LEANS, TOO_RARELY_WRONG, MAY_LAST):
+                suspicions.append(_Suspicion(control, row))
+        if suspicions and suspicions[0].control["control"] == "run":  # it explains the others
+            return suspicions
+        return sorted(suspicions, key=lambda suspicion: suspicion.reliance["finding"] != LEANS)
 
-    def shortcut(self, pipeline: str) -> str:
-        """The first that it is suspected of, as a clause; empty if there is none."""
-        if not (suspected := self._suspected(pipeline)):
+    def shortcut_clause(self, pipeline: str) -> str:
+        """Name the gravest shortcut that a pipeline is suspected of, or else return ''."""
+        suspicions = self._suspicions(pipeline)
+        if not suspicions:
             return ""
-        control, row = suspected[0]
-        verbs = {LEANS: leaning(control), CANNOT_TELL: "may only be reading"}
-        verb = verbs.get(row["finding"], "may be reading")
-        return f"{pipeline} {verb} {SHORTCUTS[control['control']]}"
+        gravest = suspicions[0]
+        verbs = {
+            LEANS: leans_on(gravest.control),
+            TOO_RARELY_WRONG: "may only be reading",
+            MAY_LAST: "may be reading",
+        }
+        return f"{pipeline} {verbs[gravest.reliance['finding']]} {gravest.shortcut_name}"
 
-    def _headline(self) -> str:
-        leader, shortcut = self._leader, self.shortcut(self._leader)
-        if len(self._ranked) == 1:
-            return score_headline(leader, self._score(leader), shortcut)
-        unlike = unlikeness([self.traits[name] for name in self._ranked])
-        return lead_headline(self.comparison.pair(leader, self._ranked[1]), shortcut, unlike)
-
-    def _evidence(self) -> list[str]:
-        if not (suspected := self._suspected(self._leader)):
+    def _evidence_of_shortcut(self) -> list[str]:
+        """Say why the leader is suspected of the shortcut that the headline names."""
+        leader = self.comparison.leader
+        suspicions = self._suspicions(leader)
+        if not suspicions:
             return []
-        (control, row), leader = suspected[0], self._leader
-        proof = " (there is no EOG to prove it)" if is_inferred(control) else ""
-        opening = f"From {control['reads']} alone, a control scores {control_score(control)}{proof}"
-        if row["finding"] == LEANS and not row["p"] < SURE:
-            sentences = [f"{opening}, and the window of {leader} holds nothing later."]
-        elif row["finding"] == LEANS:
+        control, row = suspicions[0]
+        opening = f"From {control['reads']} alone, a control scores {control_score_text(control)}"
+        if lacks_eog(control):
+            opening += " (there is no EOG to prove it)"
+        if row["finding"] == LEANS and row["p"] < LEANS_P:
             sentences = [
                 f"{opening}.",
                 f"{leader} gets {row['accuracy_where_right']:.1%} where that control is right, "
                 f"and {row['accuracy_where_wrong']:.1%} where it is wrong.",
             ]
+        elif row["finding"] == LEANS:
+            sentences = [f"{opening}, and the window of {leader} holds nothing later."]
         elif row["finding"] == MAY_LAST:
             sentences = [f"{opening}, and what it reads may last into the window."]
         else:
             sentences = [
                 f"{opening}, and is too rarely wrong to show whether {leader} does without."
             ]
-        sentences += self._best_without(control["control"])
-        if more := [SHORTCUTS[own["control"]] for own, _ in suspected[1:]]:
-            sentences.append(f"{leader} may also draw on {joined(more)}.")
+        sentences += self._best_without_shortcut(control["control"])
+        if len(suspicions) > 1:
+            further = joined(suspicion.shortcut_name for suspicion in suspicions[1:])
+            sentences.append(f"{leader} may also draw on {further}.")
         return sentences
 
-    def _best_without(self, control: str) -> list[str]:
+    def _best_without_shortcut(self, control: str) -> list[str]:
         for name in self._ranked[1:]:
-            finding = self._findings.get((name, control), {}).get("finding")
-            if finding in (NO_SIGN, OUTSIDE) and self.comparison.beats_chance(name):
-                best = f"The best pipeline with no sign of that is {name} ({self._score(name)})"
-                if others := [SHORTCUTS[own["control"]] for own, _ in self._suspected(name)]:
-                    best += f", though it may draw on {joined(others)}"
-                return [f"{best}."]
+            row = self._reliance_rows.get((name, control))
+            is_cleared = row and row["finding"] in (NO_SIGN, OUTSIDE_WINDOW)
+            if is_cleared and self.comparison.beats_chance(name):
+                text = f"The best pipeline with no sign of that is {name} ({self._score(name)})"
+                others = joined(suspicion.shortcut_name for suspicion in self._suspicions(name))
+                return [f"{text}, though it may draw on {others}." if others else f"{text}."]
         return []
 
-    def _leader_score(self) -> str:
-        comparison, leader, metric = self.comparison, self._leader, self.comparison.metric
-        estimate, count = comparison.estimate(leader), len(comparison.units)
-        _, low, high = (score_text(value, metric) for value in estimate)
-        unit = "fold" if comparison.one_subject else "subject"
-        if metric == "accuracy":
-            level = f"{leader} labels {self._score(leader)} of the test trials right"
-        else:
-            level = f"The {WORDS[metric]} of {leader} is {self._score(leader)}"
-        level += f" (95% interval {low} to {high}), over {counted(count, unit)}. "
-        level += f"Chance is {score_text(comparison.chance, metric)}"
-        if comparison.baseline > comparison.chance:
-            level += (
-                f", but always naming a subject's commonest class gets {comparison.baseline:.1%}"
-            )
-        if comparison.beats_chance(leader):
-            return f"{level}."
-        tries = comparison.units.shape[1]
-        is_by_correction = tries > 1 and estimate.low > comparison.baseline
-        best = f"As the best of {tries} tries, " if is_by_correction else ""
-        return f"{level}. {best}{leader} is not clearly above that."
-
-    def _lead_sentences(self) -> list[str]:
-        comparison, leader, rivals = self.comparison, self._leader, self._ranked[1:]
-        if not rivals or (pair := comparison.pair(leader, rivals[0]))["n"] < 2:
-            return []
-        sentences = [tally(pair, "folds" if comparison.one_subject else "subjects")]
-        pairs = {name: comparison.pair(leader, name) for name in rivals}
-        lacks_seeds = any(own["one_seed"] for own in pairs.values())
-        beaten = joined((name for name in rivals if pairs[name]["clear"]), 4)
-        if len(rivals) > 1 and (beaten or not lacks_seeds):
-            sentences.append(f"It clearly beats {beaten or 'none of the other pipelines'}.")
-        if lacks_seeds:
-            sentences.append(NEEDS_SEEDS)
-        if comparison.test != "t" and 2.0 ** (1 - pair["n"]) * len(comparison.pairs) >= ALPHA:
-            sentences.append(f"With so few subjects, `test: {comparison.test}` can find no lead.")
-        return sentences
-
-    def _caveats(self) -> list[str]:
-        comparison, leader, sentences = self.comparison, self._leader, []
-        if comparison.one_subject:
-            sentences.append("This is one subject, so it says nothing of other people.")
-        if self.traits[leader]["uses_unlabelled_test"]:
-            which = "earlier unlabelled" if self.traits[leader]["causal"] else "unlabelled"
-            sentences.append(f"{leader} uses the test subject's {which} trials.")
-        if blind := [name for name in comparison.units if name in comparison.blind]:
-            sentences.append(f"Not ranked, for hardly telling the classes apart: {joined(blind)}.")
-        wanted = WORDS[comparison.wanted_metric]
-        if comparison.metric != comparison.wanted_metric:
-            sentences.append(f"No pipeline has a {wanted} here, so they are ranked by accuracy.")
-        elif lacking := sorted(set(comparison.scores["pipeline"]) - set(comparison.units)):
-            sentences.append(f"Not ranked, for having no {wanted}: {joined(lacking)}.")
-        return sentences
-
     def _other_shortcuts(self) -> list[str]:
-        """Those that the leader is not suspected of."""
-        if (ran := self.controls["control"][self.controls["score"].notna()]).empty:
+        """Say which shortcuts the data offers that the leader does not seem to take."""
+        scored_controls = self.controls["control"][self.controls["score"].notna()]
+        if scored_controls.empty:
             lack = "was run" if self.controls.empty else "could be scored"
             return [f"No control {lack}, so nothing here says what the pipelines read."]
-        leader, suspected = self._leader, [own for own, _ in self._suspected(self._leader)]
-        if not (others := [own for own in self._shortcuts if own not in suspected]):
-            is_open = suspected or self.has_unknown_order
-            return [] if is_open else [f"No control finds a shortcut ({', '.join(ran)})."]
-        offered = joined(f"from {source_of(own)} ({control_score(own)})" for own in others)
-        opening = f"The labels can {'also ' if suspected else ''}be guessed {offered}"
-        rows = [self._findings.get((leader, own["control"])) for own in others]
-        if not all(rows):
+        leader = self.comparison.leader
+        suspected = [suspicion.control for suspicion in self._suspicions(leader)]
+        others = [control for control in self._shortcuts if control not in suspected]
+        if not others:
+            if suspected or self.has_unknown_order:
+                return []
+            return [f"No control finds a shortcut ({', '.join(scored_controls)})."]
+
+        sources = joined(f"from {_source_name(c)} ({control_score_text(c)})" for c in others)
+        opening = f"The labels can {'also ' if suspected else ''}be guessed {sources}"
+        keys = [(leader, control["control"]) for control in others]
+        if not all(key in self._reliance_rows for key in keys):
             return [f"{opening}. Run {leader} again to check it against these controls."]
-        names = [row["control"] for row in rows if row and row["finding"] == UNCLEAR]
-        if unclear := joined(SHORTCUTS[name] for name in names):
+        rows = [self._reliance_rows[key] for key in keys]
+        unclear = joined(
+            SHORTCUT_NAMES[row["control"]] for row in rows if row["finding"] == TOO_FEW_TRIALS
+        )
+        if unclear:
             return [f"{opening}. The trials are too few to tell whether {leader} uses {unclear}."]
-        sign = "little" if any(row and row["finding"] == LITTLE for row in rows) else "no"
-        return [f"{opening}, but {leader} shows {sign} sign of using that."]
+        amount = "little" if any(row["finding"] == LITTLE_SIGN for row in rows) else "no"
+        return [f"{opening}, but {leader} shows {amount} sign of using that."]
 
-    def _leak_check(self) -> str:
-        above = [name for name in self.comparison.units if self.comparison.beats_chance(name)]
-        if not above:
-            return NO_LEAK
-        verb = "beats" if len(above) == 1 else "beat"
-        return f"With shuffled labels, {joined(above)} {verb} chance: look for a leak."
 
-    def _score(self, pipeline: str) -> str:
-        return score_text(self.comparison.units[pipeline].mean(), self.comparison.metric)
+def _source_name(control: TableRow) -> str:
+    if lacks_eog(control):
+        return "the slow wave near the eyes"
+    return SHORTCUT_NAMES[control["control"]]
 
 
 def score_headline(leader: str, score: str, shortcut: str, *, over: str = "") -> str:
-    """The first sentence, where only one pipeline is ranked. See `lead_headline`."""
+    """Write the headline where only one pipeline is ranked. See `lead_headline`."""
     if shortcut:
-        what = "mean" if over else "score"
-        return f"{shortcut}, so its {what} of {score} need not come from the task."
+        noun = "mean" if over else "score"
+        return f"{shortcut}, so its {noun} of {score} need not come from the task."
     return f"{over}{leader} scores {score}."
 
 
-def lead_headline(pair: pd.Series, shortcut: str, unlike: str, *, over: str = "") -> str:
-    """The first sentence, on the best two pipelines.
+def lead_headline(pair: pd.Series, shortcut: str, unlikeness: str, *, over: str = "") -> str:
+    """Write the headline on the best two pipelines.
 
     Parameters
     ----------
     pair : their row of the comparisons, with the leader first
-    shortcut : the leader's `Verdict.shortcut`
-    unlike : the `unlikeness` of the ranked pipelines
+    shortcut : the leader's `Verdict.shortcut_clause`
+    unlikeness : the `unlikeness_clause` of the ranked pipelines
     over : for a verdict on several datasets, its opening, such as ``"Over 2 datasets, "``
     """
     leader, rival, metric = pair["first"], pair["second"], pair["metric"]
     gap = gap_text(pair["difference"], metric) + gap_unit(metric)
-    gap += "" if metric == "accuracy" else f" in {WORDS[metric]}"
+    if metric != "accuracy":
+        gap += f" in {METRIC_WORDS[metric]}"
     if shortcut:
         its = "its overall" if over else "its"
-        lead = f"lead of {gap} over" if pair["difference"] > 1e-9 else "tie with"
+        lead = f"lead of {gap} over" if pair["difference"] > TIE else "tie with"
         claim = f"{shortcut}, so {its} {lead} {rival} need not mean better decoding"
-    elif pair["difference"] < 1e-9:
+    elif pair["difference"] < TIE:
         claim = f"{over}{leader} and {rival} tie"
     elif over and math.isnan(pair["p"]) and not pair["one_seed"]:
         claim = f"{over}{leader} leads {rival} by {gap}, on too few folds for a test"
     else:
-        claim = f"{over}{leader} leads {rival} by {gap}, {_certainty(pair)}"
-    return f"{claim}; {unlike}." if unlike else f"{claim}."
+        claim = f"{over}{leader} leads {rival} by {gap}, {_certainty_clause(pair)}"
+    return f"{claim}; {unlikeness}." if unlikeness else f"{claim}."
 
 
-def tally(pair: pd.Series, unit: str) -> str:
-    """How the leader, which is the first of the pair, does against the second."""
-    facts, metric = f"corrected p = {p_text(pair['p_holm'])}", pair["metric"]
-    rival, count, wins, losses = (pair[key] for key in ("second", "n", "wins", "losses"))
-    if not (wins or losses):
-        return f"It ties with {rival} in all {count} {unit}, so these cannot tell the two apart."
-    if pair["high"] - pair["low"] > 1e-9:  # a lead that never varies has no interval
-        low, high = (gap_text(pair[end], metric, "+") for end in ("low", "high"))
-        facts = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {facts}"
-    counts = [f"better than {rival} in {wins} of {count} {unit}"]
-    if ties := count - wins - losses:
-        counts.append(f"equal in {ties}")
-    if losses:
-        counts.append(f"worse in {losses}")
-    return f"It is {joined(counts)}" + ("." if pair["one_seed"] else f" ({facts}).")
-
-
-def _certainty(pair: pd.Series) -> str:
+def _certainty_clause(pair: pd.Series) -> str:
     if pair["n"] < 2:
         return "on one fold, which allows no test"
     if pair["clear"]:
@@ -306,3 +342,50 @@ def _certainty(pair: pd.Series) -> str:
     if pair["p_holm"] < ALPHA:
         return "but the evidence is mixed"
     return "but the difference may well be chance"
+
+
+def wins_sentence(pair: pd.Series, units: str) -> str:
+    """Say in how many subjects or folds (the ``units``) the first of a pair beats the second."""
+    rival, metric = pair["second"], pair["metric"]
+    n_units, wins, losses = pair["n"], pair["wins"], pair["losses"]
+    if not (wins or losses):
+        return f"It ties with {rival} in all {n_units} {units}, so these cannot tell the two apart."
+    counts = [f"better than {rival} in {wins} of {n_units} {units}"]
+    if wins + losses < n_units:
+        counts.append(f"equal in {n_units - wins - losses}")
+    if losses:
+        counts.append(f"worse in {losses}")
+    if pair["one_seed"]:
+        return f"It is {joined(counts)}."
+    statistics = f"corrected p = {p_text(pair['p_holm'])}"
+    if pair["high"] - pair["low"] > TIE:  # a lead that never varies has no interval
+        low, high = (gap_text(pair[end], metric, signed=True) for end in ("low", "high"))
+        statistics = f"95% interval of the lead {low} to {high}{gap_unit(metric)}, {statistics}"
+    return f"It is {joined(counts)} ({statistics})."
+
+
+def calibration_paragraph(summary: pd.DataFrame, leader: str, metric: str) -> str:
+    """Say what the most calibration trials bring to the leader.
+
+    Return '' under any other evaluation, and with class pairs.
+    """
+    if "n_harmed" not in summary or "classes" in summary:
+        return ""
+    rows = rows_of(summary, leader).set_index(CALIBRATION_TRIALS)
+    n_trials = rows.index.max()
+    calibrated = rows.loc[n_trials]
+    uncalibrated_score = rows[metric].get(0, math.nan) if n_trials else math.nan
+    has_model_alone = not math.isnan(calibrated["n_harmed"])
+    if math.isnan(uncalibrated_score) and not has_model_alone:
+        return ""
+    text = f"With {counted(n_trials, 'calibration trial')}, {leader} scores "
+    text += score_text(calibrated[metric], metric)
+    if not math.isnan(uncalibrated_score):
+        text += f", and with none {score_text(uncalibrated_score, metric)}"
+    if not has_model_alone:
+        return f"{text}."
+    score_alone = score_text(calibrated[ALONE_COLUMNS[metric]], metric)
+    return (
+        f"{text}. A model of those trials alone scores {score_alone}. "
+        f"Transfer harms {harmed_text(calibrated)} subjects, who do better with that model."
+    )

@@ -10,7 +10,7 @@ import pytest
 
 from bciexp.data.recording import Recording
 from bciexp.datasets import get_dataset
-from bciexp.inspection.findings import findings
+from bciexp.inspection.diagnosis import diagnose
 from bciexp.inspection.overview import Overview
 from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.paradigms import SSVEP, MotorImagery
@@ -56,7 +56,7 @@ def looked_at(*recordings):
 
 
 def alarms(overview):
-    return {own.topic: own.text for own in findings(overview) if own.is_alarm}
+    return {f.place[0]: f.text for f in diagnose(overview) if f.level == "warning"}
 
 
 def swapped(own):
@@ -140,7 +140,7 @@ def test_real_recordings_raise_no_alarm(physionet, kalunga):
     imagery = overview_of(get_dataset("physionet", root=physionet), MotorImagery(), [1, 2, 7])
     flicker = overview_of(get_dataset("kalunga2016", root=kalunga), SSVEP(), [1, 3])
     for overview in (imagery, flicker):
-        assert not alarms(overview) and "as it should" in findings(overview)[2].text
+        assert not alarms(overview) and "as it should" in diagnose(overview)[2].text
 
 
 def test_what_was_left_out_is_shown_and_is_no_warning(cli):

@@ -5,7 +5,7 @@ import re
 from rich.console import Console
 
 from bciexp.report.console import print_results, print_winners
-from tests.support.finished import FIRST, finished
+from tests.support.finished import FIRST, finished, report_of
 from tests.support.searches import searching, subset, tune
 
 
@@ -13,7 +13,7 @@ def printed(results, printer=print_results):
     """Return the lines of the output, with single spaces."""
     console = Console(markup=False, width=200, force_terminal=False)
     with console.capture() as capture:
-        printer(results, console)
+        printer(report_of(results), console)
     return [" ".join(line.split()) for line in capture.get().splitlines()]
 
 

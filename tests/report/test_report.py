@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.results.conditions import largest
+from bciexp.results.tables import at_largest_size
 from bciexp.steps import covariance
 from tests.support import SMALL, noise_dataset, remarks, run, spec, write
 from tests.support.estimators import Indices
@@ -165,7 +165,7 @@ def test_latency_holds_the_work_that_the_cache_spares(monkeypatch):
 
 def test_each_class_pair_counts_at_its_own_largest_size():
     table = pd.DataFrame({"classes": list("xxyy"), "train_size": [4, 9, 3, 7]})
-    assert largest(table)["train_size"].tolist() == [9, 7]
+    assert at_largest_size(table)["train_size"].tolist() == [9, 7]
 
 
 @pytest.mark.slow

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -10,16 +9,21 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from tests.support import run, spec
+from tests.support.finished import report_of
 from tests.support.packing import EXPERIMENTS, FORMULA, packing
 
 pytestmark = pytest.mark.usefixtures("without_figures")
+
+
+def is_packed(results):
+    return report_of(results).predictions.is_packed
 
 
 @pytest.fixture
 def packed():
     with packing():
         results = run(spec(pipelines={FORMULA: "csp_lda"}))
-    assert results._predictions.is_packed
+    assert is_packed(results)
     return results
 
 
@@ -41,8 +45,8 @@ def test_packing_changes_no_table_no_file_and_no_verdict(name):
 
 def test_nothing_but_reading_the_table_unpacks_it(packed):
     packed.save("out")
-    assert packed.verdict and repr(packed) and packed._predictions.is_packed
-    assert len(packed.predictions) == 120 and not packed._predictions.is_packed
+    assert packed.verdict and repr(packed) and is_packed(packed)
+    assert len(packed.predictions) == 120 and not is_packed(packed)
 
 
 def test_an_experiment_without_any_prediction_still_has_both_files():
@@ -58,8 +62,9 @@ def test_a_users_change_is_what_is_saved(packed):
     packed.save("out")
     for table in (pd.read_csv("out/predictions.csv"), pd.read_parquet("out/predictions.parquet")):
         assert set(table["remark"]) == {"mine"} and table["predicted"][0] == "changed"
-    replace(packed, predictions=packed.predictions[:5]).save("out")
-    assert len(pd.read_parquet("out/predictions.parquet")) == 5
+    del packed.predictions["remark"]
+    packed.save("out")
+    assert "remark" not in pd.read_parquet("out/predictions.parquet")
 
 
 @pytest.mark.parametrize(
@@ -67,7 +72,7 @@ def test_a_users_change_is_what_is_saved(packed):
 )
 def test_results_can_be_copied_and_pickled(packed, copied):
     verdict, other = packed.verdict, copied(packed)
-    assert other._predictions.is_packed and other.verdict == verdict
+    assert is_packed(other) and other.verdict == verdict
     assert_frame_equal(other.predictions, packed.predictions)
     assert_frame_equal(copied(packed).predictions, packed.predictions)
 

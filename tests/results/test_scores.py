@@ -3,10 +3,12 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn import metrics
 
+from bciexp.evaluation.metrics import calibration_error
 from tests.support import noise_dataset, run, spec
 from tests.support.finished import finished
 
@@ -123,3 +125,33 @@ def test_the_majority_is_the_mean_share_of_each_subjects_commonest_class():
     dataset.recordings[1, 1, 1].labels[:] = ["a"] * 15 + ["b"] * 5
     [row] = run(spec(dataset=dataset)).summary.to_dict("records")
     assert (row["chance"], row["majority"]) == (0.5, (0.75 + 0.5) / 2)
+
+
+@pytest.mark.parametrize(
+    "classes", [["left_hand", "right_hand"], ["feet", "left_hand", "right_hand"]]
+)
+def test_the_brier_score_is_scikit_learns_and_calibration_pools_a_subjects_folds(classes):
+    experiment = spec(evaluation="within_subject", pipelines=["csp_lda", "csp_svm"])
+    results = run(experiment | {"paradigm": {"classes": classes}})
+    rows = results.predictions.query("pipeline == 'csp_lda' and subject == 1")
+    scores = results.scores.query("pipeline == 'csp_lda' and subject == 1")
+    expected = [
+        metrics.brier_score_loss(
+            own["label"],
+            own.filter(like="score_"),
+            labels=classes,
+            pos_label=None if classes[2:] else classes[1],
+        )
+        for _, own in rows.groupby("fold")
+    ]
+    assert scores["brier"].tolist() == pytest.approx(expected)
+    truth = pd.Index(classes).get_indexer(rows["label"])
+    pooled = calibration_error(truth, rows.filter(like="score_").to_numpy())
+    assert scores["calibration_error"].tolist() == pytest.approx([pooled] * 4)
+    assert results.summary[["brier", "calibration_error"]].isna().sum(axis=1).tolist() == [0, 2]
+
+
+def test_the_calibration_error_of_a_case_by_hand():
+    sure = np.array([0.95, 0.95, 0.65, 0.35])  # the last is 0.65 sure of the other class
+    found = calibration_error(np.array([1, 0, 1, 0]), np.column_stack([1 - sure, sure]))
+    assert found == pytest.approx(0.5 * abs(0.95 - 0.5) + 0.5 * abs(0.65 - 1))

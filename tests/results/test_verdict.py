@@ -16,11 +16,11 @@ from bciexp.datasets import from_arrays
 from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.report.methods import methods
 from bciexp.results.comparisons import Comparison
-from bciexp.results.controls import no_controls
-from bciexp.results.reliance import reliance_table
+from bciexp.results.tables import controls_table, reliance_table
 from bciexp.results.verdict import Verdict
 from tests.own_steps import LogPower
 from tests.support import CHANNELS, noise_dataset, run, spec, write
+from tests.support.finished import report_of
 
 ALIKE = {"band": "[8, 32]", "window": "[0, 3]", "causal": False, "target_use": "none"}
 ALIKE |= {"family": "classical", "uses_unlabelled_test": False}
@@ -37,13 +37,25 @@ def comparison_of(accuracies, one_subject=False, majority=0.5, **options):
         for (seed, unit), value in np.ndenumerate(np.atleast_2d(values))
     ]
     scores = pd.DataFrame(rows)
-    return Comparison(scores, lambda _: scores[["pipeline", "seed"]][:0], 0.5, majority, **options)
+    return Comparison(
+        all_scores=scores,
+        predictions_of=lambda _: scores[["pipeline", "seed"]][:0],
+        guessing=0.5,
+        majority=majority,
+        **options,
+    )
 
 
 def verdict_of(accuracies, traits=None, shuffled=False, **options):
     traits = {name: ALIKE | (traits or {}).get(name, {}) for name in accuracies}
     comparison = comparison_of(accuracies, **options)
-    return Verdict(comparison, traits, no_controls(), reliance_table(), shuffled).paragraphs()
+    return Verdict(
+        comparison=comparison,
+        traits=traits,
+        controls=controls_table(),
+        reliance=reliance_table(),
+        shuffled=shuffled,
+    ).paragraphs()
 
 
 @given(st.integers(0, 999), st.integers(2, 30))
@@ -215,4 +227,8 @@ def test_the_methods_speak_of_early_stopping_only_where_it_happened(validation):
     evaluation = {"name": "within_subject", "folds": 2}
     results = run(spec(dataset=dataset, evaluation=evaluation, pipelines=pipelines))
     is_validated = "validation_loss" in results.curves
-    assert ("stopping early" in " ".join(methods(results))) == is_validated == bool(validation)
+    assert (
+        ("stopping early" in " ".join(methods(report_of(results).datasets[0])))
+        == is_validated
+        == bool(validation)
+    )

@@ -75,12 +75,17 @@ class Finished:
 @cache
 def finished(name):
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        for module in ("gallery", "datasets"):
-            patch.setattr(f"bciexp.report.figures.{module}.as_svg", lambda _: b"<svg/>")
+        patch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
         out = Path(folder, "out")
         results = run(EXPERIMENTS[name], out=out)
         files = {path.relative_to(out).as_posix(): path.read_bytes() for path in out.rglob("*.*")}
     return Finished(results, files)
+
+
+def report_of(results):
+    """Return the internal report behind a `Results` or a `Winners`."""
+    results = getattr(results, "inner", results)  # SHIM
+    return results._report
 
 
 def html_rows(fragment):

@@ -1,18 +1,25 @@
-"""What all figures share: their look, and their files."""
+"""What all figures share: their colours and style, a few common parts, and saving as SVG."""
 
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from bciexp.dsp import Array
 
 Drawing = Callable[[], Figure]
 """A figure that is yet to be made, perhaps in another process."""
 
-INK, FAINT, ACCENT, WARM = "#1f2933", "#9aa5b1", "#1f6fb2", "#d1552b"
+INK = "#1f2933"
+FAINT = "#9aa5b1"
+ACCENT = "#1f6fb2"
+WARM = "#d1552b"
 
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a user's `$` is text
@@ -24,44 +31,61 @@ _STYLE: dict[Any, Any] = {
     "axes.edgecolor": FAINT,
     "axes.formatter.use_mathtext": False,
     "legend.frameon": False,
-    "svg.hashsalt": "bciexp",
+    "svg.hashsalt": "bciexp",  # so that the same figure gives the same file
     "svg.fonttype": "none",  # text stays text, for editing and for any script
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
 }
 
 
 @contextmanager
-def styled() -> Iterator[None]:
-    """Figures are made and saved inside this block, which leaves a user's own style alone."""
+def _styled() -> Iterator[None]:
+    """Apply the style of the figures inside the block only, so that a user's own style stays."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         yield
 
 
+def as_svg(drawing: Drawing) -> bytes:
+    """Make a figure, and return the content of its SVG file."""
+    stream = io.BytesIO()
+    with _styled():
+        figure = drawing()
+        layout = figure.get_layout_engine()
+        if layout is not None:
+            # With an engine still set, saving would draw the whole figure twice.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(stream, format="svg", dpi=130, metadata={"Date": None})
+    return stream.getvalue()
+
+
 def new_figure(title: str, width: float = 6.0, height: float = 3.6) -> Figure:
-    """A figure apart from pyplot, which would keep it and might open a window."""
+    """Make a figure of so many inches without pyplot, which would keep it and might show it."""
     figure = Figure((width, height), layout="constrained")
     figure.suptitle(title, x=0.01, ha="left", fontsize=10.5, fontweight="bold", wrap=True)
     return figure
 
 
 def short(name: object, most: int = 36) -> str:
-    """A user's name for an axis or a legend, where a leading underscore would hide it."""
-    text = str(name) if len(str(name)) <= most else f"{str(name)[: most - 1]}…"
-    return f" {text}" if text.startswith("_") else text
+    """Fit a user's name for something into an axis or a legend."""
+    text = str(name)
+    if len(text) > most:
+        text = f"{text[: most - 1]}…"
+    return f" {text}" if text.startswith("_") else text  # a legend hides a label that starts so
 
 
-def as_svg(drawing: Drawing) -> bytes:
-    with styled():
-        return rendered(drawing())
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Label the rows 0, 1, ... of a panel, from the top down."""
+    axes.set_yticks(range(len(names)), [short(name) for name in names])
+    axes.set_ylim(len(names) - 0.5, -0.5)
 
 
-def rendered(figure: Figure) -> bytes:
-    """The content of its SVG file. It must be called inside `styled`."""
-    stream = io.BytesIO()
-    if (layout := figure.get_layout_engine()) is not None:
-        # With an engine still set, saving would draw the whole figure twice.
-        layout.execute(figure)
-        figure.set_layout_engine(None)
-    figure.savefig(stream, format="svg", dpi=130, metadata={"Date": None})
-    return stream.getvalue()
+def draw_intervals(
+    axes: Axes, estimates: Array, rows: Array, *, marker: str, colour: str, label: str
+) -> None:
+    """Draw means with horizontal intervals.
+
+    ``estimates`` (n_rows, 3) has each mean and the two ends of its interval, which may be NaN.
+    """
+    errors = np.abs(np.nan_to_num(estimates[:, 1:] - estimates[:, :1])).T
+    axes.errorbar(estimates[:, 0], rows, xerr=errors, fmt=marker, color=colour, label=label)

@@ -1,6 +1,11 @@
-"""All the figures of an experiment, as SVG files."""
+"""Chooses the figures that an experiment's tables allow, and draws them as SVG files.
 
-from collections.abc import Iterator
+A figure of all the pipelines is named ``<kind>.svg``, and one of a single pipeline
+``<pipeline>.<kind>.svg``. The report's template places each figure by its kind.
+"""
+
+import math
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,124 +14,218 @@ import pandas as pd
 
 from bciexp.data.electrodes import has_position
 from bciexp.engine.pool import Pool
-from bciexp.evaluation.calibration import CONDITION
-from bciexp.evaluation.metrics import METRICS
-from bciexp.report.console import marks, own_section
-from bciexp.report.figures import scores, streams, trade_offs
+from bciexp.evaluation.conditions import CALIBRATION_TRIALS
+from bciexp.report.figures import fitting, scalp, scores, streams, trade_offs
 from bciexp.report.figures.canvas import Drawing, as_svg, short
-from bciexp.report.figures.losses import losses
-from bciexp.report.figures.occlusion import occlusion_figure
-from bciexp.report.figures.scalp import pattern_maps
-from bciexp.report.figures.search import search_figures
-from bciexp.report.files import file_stem
-from bciexp.results.conditions import by_condition, condition_name, largest, rows_in
-from bciexp.results.data import ResultTables, StudyTables
-from bciexp.results.lengths import by_length
-from bciexp.results.tables import rows_of
+from bciexp.report.table_files import file_stem
+from bciexp.report.titles import analysis_marks, record_marks
+from bciexp.results.analysis import Analysis, DatasetResults
+from bciexp.results.likeness import by_window_length
+from bciexp.results.studies import StudyResults
+from bciexp.results.tables import at_largest_size, by_condition, condition_name, rows_in, rows_of
 
-_MOST_PATTERNS = 4
+Drawings = dict[str, Drawing]
+"""Figures that are yet to be drawn, by their file names without ``.svg``."""
+
+_MOST_PATTERN_FIGURES = 4
+_FEWEST_PATTERN_CHANNELS = 4
 
 
-def result_figures(results: ResultTables, pool: Pool | None = None) -> dict[str, bytes]:
-    """Those of the comparison are ``<kind>.svg``, and a pipeline's are ``<stem>.<kind>.svg``."""
-    named = {f"{name}.svg": drawing for name, drawing in _of_results(results)}
+def dataset_figures(dataset: DatasetResults, pool: Pool | None = None) -> dict[str, bytes]:
+    """Draw one dataset's figures, in the pool's workers if there is one."""
+    drawings = _score_drawings(dataset) | _pipeline_drawings(dataset)
     if pool is None:
-        return {name: as_svg(drawing) for name, drawing in named.items()}
-    # A worker that was not forked lacks the style that a user's program has set.
+        return _drawn(drawings)
     style = {key: matplotlib.rcParams[key] for key in matplotlib.rcParams if key != "backend"}
-    drawn = dict(pool.map(_drawn, (list(named.values()), style), range(len(named))))
-    return {name: drawn[number] for number, name in enumerate(named)}
+    names = list(drawings)
+    by_position = dict(pool.map(_WorkerDrawings.draw, _WorkerDrawings(drawings, style), names))
+    return {f"{name}.svg": by_position[position] for position, name in enumerate(names)}
 
 
-def _drawn(given: tuple[list[Drawing], dict[Any, Any]], number: int) -> bytes:
-    drawings, style = given
-    with matplotlib.rc_context(style):
-        return as_svg(drawings[number])
+def overall_figures(analysis: Analysis) -> dict[str, bytes]:
+    """Draw the figures over several datasets. A single ranked pipeline gets none."""
+    across, marks = analysis.across, analysis_marks(analysis).lower()
+    if len(across.ranked) < 2:
+        return {}
+    ranks, forest = partial(scores.mean_ranks, across, marks), partial(scores.forest, across, marks)
+    return _drawn({"ranks": ranks, "forest": forest})
 
 
-def winner_figures(winners: StudyTables) -> dict[str, bytes]:
-    objectives = tuple(winners.about["experiment"]["tuning"]["objectives"])
-    files: dict[str, bytes] = {}
-    for name in winners.search["pipeline"].unique():
-        tables = (rows_of(t, name) for t in (winners.search, winners.importance, winners.channels))
-        found = search_figures(short(name) + marks(winners.about).lower(), objectives, *tables)
-        files |= {f"{file_stem(name)}.{kind}.svg": as_svg(own) for kind, own in found.items()}
-    return files
+def study_figures(studies: StudyResults) -> dict[str, bytes]:
+    """Draw the figures of `bciexp tune`."""
+    drawings: Drawings = {}
+    for pipeline in studies.search["pipeline"].unique():
+        title = short(pipeline) + record_marks(studies.record).lower()
+        by_kind = {
+            **_search_drawings(title, rows_of(studies.search, pipeline), studies.tuning.objectives),
+            **_importance_drawings(title, rows_of(studies.importance, pipeline)),
+            **_channel_drawings(title, rows_of(studies.channels, pipeline), "share of studies"),
+        }
+        drawings |= _named_after(pipeline, by_kind)
+    return _drawn(drawings)
 
 
-def _of_results(results: ResultTables) -> Iterator[tuple[str, Drawing]]:
-    comparison, about, compared = results._comparison, results.about, results._compared
-    mark = marks(about).lower()
+def _drawn(drawings: Drawings) -> dict[str, bytes]:
+    return {f"{name}.svg": as_svg(drawing) for name, drawing in drawings.items()}
+
+
+@dataclass(frozen=True)
+class _WorkerDrawings:
+    """What a worker is sent. One that was not forked lacks the ``style`` that a user has set."""
+
+    drawings: Drawings
+    style: dict[Any, Any]
+
+    def draw(self, name: str) -> bytes:
+        with matplotlib.rc_context(self.style):
+            return as_svg(self.drawings[name])
+
+
+def _named_after(owner: str, by_kind: Drawings) -> Drawings:
+    return {f"{file_stem(owner)}.{kind}": drawing for kind, drawing in by_kind.items()}
+
+
+def _score_drawings(dataset: DatasetResults) -> Drawings:
+    """Choose the figures that set the pipelines beside each other."""
+    record, tables, comparison = dataset.record, dataset.tables, dataset.comparison
+    condition = dataset.compared_condition
+    marks = record_marks(record).lower()
+    suffix = f" at {short(condition_name(condition))}{marks}" if condition else marks
+    drawings: Drawings = {}
     if len(comparison.scores):
-        mark_at = f" at {short(condition_name(compared))}{mark}" if compared else mark
-        yield "accuracy", partial(scores.ranking, comparison, results.controls, mark_at)
-        yield "subjects", partial(scores.subjects, comparison, mark_at)
+        drawings["accuracy"] = partial(scores.ranking, comparison, tables.controls, suffix)
+        drawings["subjects"] = partial(scores.subject_grid, comparison, suffix)
         if len(comparison.pairs):
-            yield "differences", partial(scores.differences, comparison, mark_at)
-            yield "time", partial(scores.cost, comparison, mark_at)
-        if "classes" not in results.scores:
-            yield "confusion", partial(scores.confusions, comparison, about["classes"], mark_at)
-        if "train_size" in results.scores:
-            yield "learning", partial(scores.learning, rows_in(results.summary, compared), mark_at)
-        if "n_harmed" in results.summary:
-            ranked, metric = list(comparison.units.columns), comparison.metric
-            yield (
-                "calibration",
-                partial(trade_offs.calibration, results.summary, ranked, metric, mark),
+            drawings["differences"] = partial(scores.leads, comparison, suffix)
+            drawings["time"] = partial(trade_offs.score_against_time, comparison, suffix)
+        if "classes" not in tables.scores:
+            drawings["confusion"] = partial(scores.confusions, comparison, record.classes, suffix)
+        if "train_size" in tables.scores:
+            all_sizes = rows_in(tables.summary, condition)
+            drawings["learning"] = partial(trade_offs.learning_curves, all_sizes, suffix)
+        if "n_harmed" in tables.summary:
+            best_first = list(comparison.units.columns)
+            drawings["calibration"] = partial(
+                trade_offs.calibration_curves, tables.summary, best_first, comparison.metric, marks
             )
-        if series := by_length(results._compared_summary, about["experiment"]["pipelines"]):
-            yield "lengths", partial(trade_offs.lengths, series, mark_at)
-    if len(points := results._replayed_rows):
-        curves = largest(rows_in(results.replay_curve, compared))
-        yield "replay", partial(streams.hits_against_false, curves, points, mark)
-    means = results.summary.groupby("pipeline")[comparison.metric].mean()
-    # A search is scored without calibration trials.
-    searched_like = rows_in(results.summary, {CONDITION: 0} if CONDITION in results.summary else {})
-    drawn: list[pd.DataFrame] = []
-    for name in means.sort_values(ascending=False, kind="stable").index:
-        stem, title = file_stem(name), short(name) + mark
-        search, importance, channels = (
-            rows_of(table, name) for table in (results.search, results.importance, results.channels)
+        pipelines = record.experiment.pipelines
+        if series := by_window_length(dataset.compared_summary, pipelines, dataset.traits):
+            drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
+    if len(dataset.stream_summary):
+        curves = at_largest_size(rows_in(tables.replay_curve, condition))
+        drawings["replay"] = partial(
+            streams.hits_against_false, curves, dataset.stream_summary, marks
         )
-        metric = (own_section(about, name, "tuning") or {"objectives": METRICS})["objectives"][0]
-        held_out = rows_of(searched_like, name)[metric].mean()
-        found = search_figures(
-            title, (metric,), _without_members(search), importance, channels, held_out=held_out
-        )
-        for kind, drawing in found.items():
-            yield f"{stem}.{kind}", drawing
-        if len(curves := _without_members(rows_of(results.curves, name))):
-            yield f"{stem}.loss", partial(losses, title, curves)
-        if len(occluded := rows_of(results.occlusion, name)):
-            yield f"{stem}.occlusion", partial(occlusion_figure, occluded, title)
-        if len(decisions := rows_of(results.timeline, name)):
-            condition, rows = by_condition(decisions, results._conditions)[-1]
-            at = f", {short(condition_name(condition))}" if condition else ""
-            yield f"{stem}.timeline", partial(streams.timeline, rows, title + at)
-        yield from _of_members(results, name, metric, mark)
-        if len(rows := rows_of(results.patterns, name)) > 3 and len(drawn) < _MOST_PATTERNS:
-            patterns = rows.set_index("channel").filter(like="pattern_").dropna(axis=1)
-            if all(map(has_position, patterns.index)) and not any(map(patterns.equals, drawn)):
-                drawn.append(patterns)
-                yield f"{stem}.patterns", partial(pattern_maps, patterns, f"{title}: CSP patterns")
+    return drawings
 
 
-def _of_members(
-    results: ResultTables, name: str, metric: str, mark: str
-) -> Iterator[tuple[str, Drawing]]:
-    """Those of an ensemble's members that are no pipelines of the experiment themselves."""
-    shown, nothing = set(results.summary["pipeline"]), pd.DataFrame()
-    for table in (results.search, results.curves):
-        groups = rows_of(table, name).groupby("member", sort=False) if "member" in table else ()
-        for member, rows in (group for group in groups if group[0] and group[0] not in shown):
-            title, stem = short(member) + mark, f"{file_stem(name)}.{file_stem(member)}"
-            if table is results.curves:
-                yield f"{stem}.loss", partial(losses, title, rows)
-                continue
-            for kind, drawing in search_figures(title, (metric,), rows, nothing, nothing).items():
-                yield f"{stem}.{kind}", drawing
+def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
+    """Choose each pipeline's own figures, the best pipeline's first."""
+    means = dataset.tables.summary.groupby("pipeline")[dataset.comparison.metric].mean()
+    drawings: Drawings = {}
+    shown_patterns: list[pd.DataFrame] = []
+    for pipeline in means.sort_values(ascending=False, kind="stable").index:
+        title = short(pipeline) + record_marks(dataset.record).lower()
+        by_kind = _drawings_of_pipeline(dataset, pipeline, title)
+        by_kind |= _drawings_of_members(dataset, pipeline)
+        patterns = _drawable_patterns(rows_of(dataset.tables.patterns, pipeline))
+        # Pipelines that differ only after their CSP step share their patterns.
+        is_new = patterns is not None and not any(map(patterns.equals, shown_patterns))
+        if is_new and len(shown_patterns) < _MOST_PATTERN_FIGURES:
+            shown_patterns.append(patterns)
+            by_kind["patterns"] = partial(scalp.pattern_maps, f"{title}: CSP patterns", patterns)
+        drawings |= _named_after(pipeline, by_kind)
+    return drawings
+
+
+def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) -> Drawings:
+    tables = dataset.tables
+    drawings: Drawings = {}
+    search = _without_members(rows_of(tables.search, pipeline))
+    if len(search):
+        metric = _searched_metric(dataset, pipeline)
+        summary = rows_of(tables.summary, pipeline)
+        if CALIBRATION_TRIALS in summary:  # a search is scored without calibration trials
+            summary = rows_in(summary, {CALIBRATION_TRIALS: 0})
+        drawings |= _search_drawings(title, search, (metric,), held_out=summary[metric].mean())
+    drawings |= _importance_drawings(title, rows_of(tables.importance, pipeline))
+    drawings |= _channel_drawings(title, rows_of(tables.channels, pipeline), "share of folds")
+    curves = _without_members(rows_of(tables.curves, pipeline))
+    if len(curves):
+        drawings["loss"] = partial(fitting.losses, title, curves)
+    occlusion = rows_of(tables.occlusion, pipeline)
+    if len(occlusion):
+        drawings["occlusion"] = partial(scalp.occlusion_map, title, occlusion)
+    decisions = rows_of(tables.timeline, pipeline)
+    if len(decisions):
+        condition, rows = by_condition(decisions, dataset.conditions)[-1]
+        suffix = f", {short(condition_name(condition))}" if condition else ""
+        drawings["timeline"] = partial(streams.timeline, rows, title + suffix)
+    return drawings
+
+
+def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
+    """Choose the figures of an ensemble's members that are no pipelines of the experiment."""
+    marks = record_marks(dataset.record).lower()
+    drawings: Drawings = {}
+    for member, search in _rows_by_member(dataset, dataset.tables.search, ensemble).items():
+        metric = _searched_metric(dataset, ensemble)
+        drawings |= _named_after(member, _search_drawings(short(member) + marks, search, (metric,)))
+    for member, curves in _rows_by_member(dataset, dataset.tables.curves, ensemble).items():
+        drawing = partial(fitting.losses, short(member) + marks, curves)
+        drawings |= _named_after(member, {"loss": drawing})
+    return drawings
+
+
+def _rows_by_member(
+    dataset: DatasetResults, table: pd.DataFrame, ensemble: str
+) -> dict[str, pd.DataFrame]:
+    if "member" not in table:
+        return {}
+    pipelines = set(dataset.tables.summary["pipeline"])
+    groups = rows_of(table, ensemble).groupby("member", sort=False)
+    return {member: rows for member, rows in groups if member and member not in pipelines}
 
 
 def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
-    """Without the rows of an ensemble's members."""
+    """Leave out the rows that are of an ensemble's members."""
     return rows[rows["member"].fillna("") == ""] if "member" in rows else rows
+
+
+def _searched_metric(dataset: DatasetResults, pipeline: str) -> str:
+    tuning = dataset.record.experiment_of(pipeline).tuning
+    return tuning.metric if tuning else "accuracy"
+
+
+def _search_drawings(
+    title: str, search: pd.DataFrame, objectives: tuple[str, ...], held_out: float = math.nan
+) -> Drawings:
+    complete = search[search["state"] == "complete"]
+    drawings: Drawings = {}
+    if len(complete):
+        metric = objectives[0]
+        drawings["history"] = partial(fitting.search_history, title, complete, metric, held_out)
+    if len(complete) and len(objectives) > 1:
+        drawings["pareto"] = partial(fitting.pareto_front, title, complete, objectives)
+    return drawings
+
+
+def _importance_drawings(title: str, importance: pd.DataFrame) -> Drawings:
+    if not len(importance):
+        return {}
+    return {"importance": partial(fitting.param_importance, title, importance)}
+
+
+def _channel_drawings(title: str, channels: pd.DataFrame, meaning: str) -> Drawings:
+    if not len(channels):
+        return {}
+    shares = channels.set_index("channel")["share"]
+    title = f"{title}: the channels chosen"
+    return {"channels": partial(scalp.channel_shares, title, shares, meaning)}
+
+
+def _drawable_patterns(rows: pd.DataFrame) -> pd.DataFrame | None:
+    """Return one pipeline's patterns as channels by filters, if they can be mapped."""
+    if len(rows) < _FEWEST_PATTERN_CHANNELS or not all(map(has_position, rows["channel"])):
+        return None
+    return rows.set_index("channel").filter(like="pattern_").dropna(axis=1)

@@ -1,192 +1,250 @@
-"""Figures of the scores."""
+"""Figures of the scores and of the leads of the best pipeline: on one dataset, and over several."""
 
 import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib import colormaps, ticker
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bciexp.dsp import Array
-from bciexp.evaluation.metrics import WORDS
-from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
-from bciexp.results.comparisons import Comparison
-from bciexp.results.wording import gap_unit
+from bciexp.evaluation.metrics import METRIC_WORDS
+from bciexp.report.figures.canvas import (
+    ACCENT,
+    FAINT,
+    INK,
+    WARM,
+    draw_intervals,
+    name_rows,
+    new_figure,
+    short,
+)
+from bciexp.results.across_datasets import AcrossDatasets
+from bciexp.results.comparisons import TIE, Comparison
+from bciexp.results.number_text import is_percentage
 
-_MOST_CELLS, _MOST_MATRICES = 24, 8
+_MOST_NUMBERED_SUBJECTS = 24
+_MOST_MATRICES = 8
+_MOST_RIVALS = 12
 _IN_CELL: dict[str, Any] = {"ha": "center", "va": "center", "in_layout": False}
 _PERCENT = "{x:.0%}"
+_LEAD_COLUMNS = ["difference", "low", "high"]
 
 
-def ranking(comparison: Comparison, controls: pd.DataFrame, mark: str) -> Figure:
-    """The pipelines, and below them the controls that are above chance."""
+def metric_title(metric: str) -> str:
+    """Return a metric's name with a capital, for the start of a title."""
+    return METRIC_WORDS[metric][0].upper() + METRIC_WORDS[metric][1:]
+
+
+def ranking(comparison: Comparison, controls: pd.DataFrame, marks: str) -> Figure:
+    """Draw each pipeline's score, and below them those of the controls that are above chance."""
     units, metric = comparison.units, comparison.metric
-    above = controls[controls["above_chance"] & (controls["metric"] == metric)]
-    unit, count = "fold" if comparison.one_subject else "subject", units.shape[1]
-    figure = new_figure(f"{_title(metric)}{mark}", 7.5, 1.4 + 0.3 * (count + len(above)))
-    axes, rows = figure.subplots(), np.arange(count)
-    spread = np.random.default_rng(0).uniform(-0.22, 0.22, (len(units), 1))
-    size = 14 if len(units) < 40 else 6
-    axes.scatter(units, rows + spread, size, FAINT, linewidths=0, label=f"a {unit}")
+    n_pipelines = units.shape[1]
+    shortcuts = controls[controls["above_chance"] & (controls["metric"] == metric)]
+    height = 1.4 + 0.3 * (n_pipelines + len(shortcuts))
+    figure = new_figure(f"{metric_title(metric)}{marks}", 7.5, height)
+    axes = figure.subplots()
+
+    rows = np.arange(n_pipelines)
+    jitter = np.random.default_rng(0).uniform(-0.22, 0.22, (len(units), 1))
+    dot_size = 14 if len(units) < 40 else 6
+    dot_label = "a fold" if comparison.one_subject else "a subject"
+    axes.scatter(units, rows + jitter, s=dot_size, c=FAINT, linewidths=0, label=dot_label)
     estimates = np.array([comparison.estimate(name) for name in units])
-    draw_intervals(axes, estimates, rows, "o", ACCENT, "mean and 95% interval")
-    if len(above):
-        own = above[["score", "low", "high"]].to_numpy(float)
+    draw_intervals(axes, estimates, rows, marker="o", colour=ACCENT, label="mean and 95% interval")
+    if len(shortcuts):
+        estimates = shortcuts[["score", "low", "high"]].to_numpy(float)
+        rows = n_pipelines + np.arange(len(shortcuts))
         draw_intervals(
-            axes, own, count + np.arange(len(above)), "D", WARM, "a control above chance"
+            axes, estimates, rows, marker="D", colour=WARM, label="a control above chance"
         )
-        axes.axhline(count - 0.5, color=FAINT, linewidth=0.6)
+        axes.axhline(n_pipelines - 0.5, color=FAINT, linewidth=0.6)
+
     axes.axvline(comparison.chance, color=WARM, linestyle="--", linewidth=1, label="chance")
     if comparison.baseline > comparison.chance:
         axes.axvline(comparison.baseline, color=WARM, linestyle=":", label="the commonest class")
-    name_rows(axes, [*units.columns, *(f"control: {name}" for name in above["control"])])
-    axes.xaxis.set_major_formatter(_PERCENT if gap_unit(metric) else "{x:.2f}")
+    name_rows(axes, [*units.columns, *(f"control: {name}" for name in shortcuts["control"])])
+    axes.xaxis.set_major_formatter(_PERCENT if is_percentage(metric) else "{x:.2f}")
     figure.legend(loc="outside lower center", ncols=4)
     return figure
 
 
-def subjects(comparison: Comparison, mark: str) -> Figure:
-    """A cell for each subject and pipeline. Those that guessing could give are grey."""
-    ranked = comparison.by_subject
+def subject_grid(comparison: Comparison, marks: str) -> Figure:
+    """Draw a cell for each pipeline and subject. A score that guessing could give is grey."""
     # Where one class is rare, an accuracy near that of naming the other says nothing.
-    is_area = comparison.metric == "roc_auc" and comparison.has_rare_class
-    metric = "roc_auc" if is_area else "accuracy"
+    if comparison.metric == "roc_auc" and comparison.has_rare_class:
+        metric, thresholds = "roc_auc", comparison.auc_thresholds
+    else:
+        metric, thresholds = "accuracy", comparison.accuracy_thresholds
+    ranked = comparison.by_subject
     means = comparison.means(["subject"], metric).loc[ranked.index, ranked.columns]
-    order = means.mean(axis=1).sort_values(ascending=False, kind="stable").index
-    thresholds = comparison.area_thresholds if is_area else comparison.thresholds
-    table, limits = means.loc[order].T, thresholds[order].to_numpy()
-    count, values = table.shape[1], table.to_numpy()
-    width = min(3.2 + 0.45 * count, 9.5)
-    figure = new_figure(
-        f"{_title(metric)} by subject{mark}", max(width, 6.8), 1.5 + 0.3 * (len(table) + 1)
-    )
-    axes, colours = figure.subplots(), colormaps["Blues"].with_extremes(bad="#eceff1")
-    shown = np.vstack([np.where(values > limits + 1e-9, values, np.nan), np.full(count, np.nan)])
-    image = axes.imshow(shown, colours, aspect="auto", interpolation="none")
+    subjects = means.mean(axis=1).sort_values(ascending=False, kind="stable").index
+    pipelines = list(means.columns)
+    scores = means.loc[subjects].T.to_numpy()
+    limits = thresholds[subjects].to_numpy()
+
+    width = max(min(3.2 + 0.45 * len(subjects), 9.5), 6.8)
+    height = 1.5 + 0.3 * (len(pipelines) + 1)
+    figure = new_figure(f"{metric_title(metric)} by subject{marks}", width, height)
+    axes = figure.subplots()
+    above_chance = np.where(scores > limits + TIE, scores, np.nan)
+    shades = np.vstack([above_chance, np.full(len(subjects), np.nan)])  # a row for the thresholds
+    colours = colormaps["Blues"].with_extremes(bad="#eceff1")
+    image = axes.imshow(shades, colours, aspect="auto", interpolation="none")
     image.set_clim(comparison.guessing - 0.1, 1)
-    if count <= _MOST_CELLS:
-        for (row, column), value in np.ndenumerate(np.vstack([values, limits])):
-            colour = WARM if row == len(table) else "white" if shown[row, column] > 0.78 else INK
+    if len(subjects) <= _MOST_NUMBERED_SUBJECTS:
+        for (row, column), value in np.ndenumerate(np.vstack([scores, limits])):
+            on_shade = "white" if shades[row, column] > 0.78 else INK
+            colour = WARM if row == len(pipelines) else on_shade
             axes.text(column, row, f"{100 * value:.0f}", size=8, c=colour, **_IN_CELL)
-        name_rows(axes, [*table.index, "chance threshold"])
+        name_rows(axes, [*pipelines, "chance threshold"])
     else:
         figure.colorbar(image, format=_PERCENT, pad=0.01)
-        name_rows(axes, list(table.index))
-    ticks = range(0, count, math.ceil(count / _MOST_CELLS))
-    axes.set_xticks(ticks, [short(table.columns[index], 8) for index in ticks])
+        name_rows(axes, pipelines)
+    ticks = range(0, len(subjects), math.ceil(len(subjects) / _MOST_NUMBERED_SUBJECTS))
+    axes.set_xticks(ticks, [short(subjects[index], 8) for index in ticks])
     axes.set_xlabel("subject, best first; grey is not above the subject's chance threshold")
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     return figure
 
 
-def differences(comparison: Comparison, mark: str) -> Figure:
-    leader = comparison.units.columns[0]
-    own = comparison.pairs[comparison.pairs["first"] == leader].reset_index()
-    figure = new_figure(f"The lead of {short(leader)}{mark}", 7.5, 1.5 + 0.3 * len(own))
-    axes = figure.subplots()
-    metric, scale = WORDS[comparison.metric], 100 if gap_unit(comparison.metric) else 1
-    for clear, rows in own.groupby("clear"):
-        found = scale * rows[["difference", "low", "high"]].to_numpy(float)
-        style = lead_style(clear, own["one_seed"].any())
-        draw_intervals(axes, found, rows.index.to_numpy(), "o", *style)
-    axes.axvline(0, color=INK, linewidth=0.8)
-    name_rows(axes, own["second"].tolist())
-    axes.set_xlabel(f"{'points of ' if scale > 1 else ''}{metric}, with uncorrected 95% intervals")
-    figure.legend(loc="outside lower center", ncols=2)
-    return figure
-
-
-def cost(comparison: Comparison, mark: str) -> Figure:
-    means, metric = comparison.by_subject.mean(), comparison.metric
-    seconds = comparison.scores.groupby("pipeline")[["fit_s", "tune_s"]].mean().sum(axis=1)
-    figure = new_figure(
-        f"{_title(metric)} against time{mark}", 7.5, max(3.2, 0.9 + 0.19 * len(means))
-    )
-    axes = figure.subplots()
-    for rank, (name, value) in enumerate(means.items(), 1):
-        axes.plot(
-            seconds[name], value, "o", c=ACCENT, ms=12, alpha=0.85, label=f"{rank}  {short(name)}"
-        )
-        axes.text(seconds[name], value, str(rank), ha="center", va="center", size=7, c="white")
-    axes.set(xscale="log", xlabel="seconds to search and fit one fold")
-    axes.set_xlim(seconds.min() / 2, seconds.max() * 2)
-    axes.margins(y=0.15)
-    decades = np.log10(seconds.max() / seconds.min())
-    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
-    axes.xaxis.set_minor_locator(ticker.NullLocator())
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1) if gap_unit(metric) else "{x:.3f}")
-    figure.legend(loc="outside right center", handlelength=0, markerscale=0)
-    return figure
-
-
-def confusions(comparison: Comparison, classes: list[str], mark: str) -> Figure:
-    names, size = comparison.by_subject.columns[:_MOST_MATRICES], len(classes)
-    columns = min(len(names), 4 if size < 4 else 3)
-    rows, side = math.ceil(len(names) / columns), min(1.2 + 0.3 * size, 3)
-    title = f"Confusion, in percent of each true class{mark}"
-    figure = new_figure(title, max(1.3 + side * columns, 5), 1.3 + side * rows)
-    grid = figure.subplots(rows, columns, squeeze=False).ravel()
+def confusions(comparison: Comparison, classes: list[str], marks: str) -> Figure:
+    """Draw the confusion matrix of each of the best pipelines, over all their test trials."""
+    pipelines = comparison.by_subject.columns[:_MOST_MATRICES]
+    n_classes = len(classes)
+    n_columns = min(len(pipelines), 4 if n_classes < 4 else 3)
+    n_rows = math.ceil(len(pipelines) / n_columns)
+    side = min(1.2 + 0.3 * n_classes, 3)
+    title = f"Confusion, in percent of each true class{marks}"
+    figure = new_figure(title, max(1.3 + side * n_columns, 5), 1.3 + side * n_rows)
+    panels = figure.subplots(n_rows, n_columns, squeeze=False).ravel()
     labels = [short(name, 12) for name in classes]
-    for index, (axes, name) in enumerate(zip(grid, names, strict=False)):
-        own = comparison.predictions(name)
-        truth, said = (pd.Index(classes).get_indexer(own[key]) for key in ("label", "predicted"))
-        counts = np.bincount(truth * size + said, minlength=size**2).reshape(size, size)
-        shares = 100 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-        axes.imshow(shares, "Blues", vmin=0, vmax=100, interpolation="none")
-        for (row, column), share in np.ndenumerate(shares) if size <= 8 else ():
-            colour = "white" if share > 55 else INK
-            axes.text(column, row, f"{share:.0f}", c=colour, **_IN_CELL)
-        axes.set_title(short(name, 24), size=8.5)
-        axes.set_xticks(range(size) if index + columns >= len(names) else [])
-        axes.set_xticklabels(labels[: len(axes.get_xticks())], rotation=30, ha="right")
-        axes.set_yticks(*((range(size), labels) if index % columns == 0 else ([], [])))
+    for index, (axes, pipeline) in enumerate(zip(panels, pipelines, strict=False)):
+        percents = _confusion_percents(comparison.predictions(pipeline), classes)
+        axes.imshow(percents, "Blues", vmin=0, vmax=100, interpolation="none")
+        if n_classes <= 8:
+            for (row, column), percent in np.ndenumerate(percents):
+                colour = "white" if percent > 55 else INK
+                axes.text(column, row, f"{percent:.0f}", c=colour, **_IN_CELL)
+        axes.set_title(short(pipeline, 24), size=8.5)
+        # Only the lowest panel of each column, and the first of each row, name the classes.
+        x_labels = labels if index + n_columns >= len(pipelines) else []
+        y_labels = labels if index % n_columns == 0 else []
+        axes.set_xticks(range(len(x_labels)), x_labels, rotation=30, ha="right")
+        axes.set_yticks(range(len(y_labels)), y_labels)
         axes.spines[:].set_visible(False)
-    for axes in grid[len(names) :]:
+    for axes in panels[len(pipelines) :]:
         axes.set_axis_off()
     figure.supxlabel("predicted", size=9)
     return figure
 
 
-def learning(summary: pd.DataFrame, mark: str) -> Figure:
-    figure = new_figure(f"Learning curves, with 95% intervals{mark}", 7.5, 4)
-    axes, columns = figure.subplots(), ["accuracy", "accuracy_low", "accuracy_high"]
-    for name, own in summary.groupby("pipeline", sort=False):
-        # Class pairs may differ in their sizes, so they are averaged point by point.
-        points = own.groupby("classes").cumcount(ascending=False) if "classes" in own else own.index
-        means = own.groupby(points)[["train_size", *columns]].mean().set_index("train_size")
-        [line] = axes.plot(means["accuracy"], "o-", label=short(name))
-        low, high = means["accuracy_low"], means["accuracy_high"]
-        axes.fill_between(means.index, low, high, color=line.get_color(), alpha=0.1, linewidth=0)
-    axes.axhline(summary["chance"].mean(), color=FAINT, linestyle="--", label="chance")
-    axes.set_xlabel("training trials")
-    axes.yaxis.set_major_formatter(_PERCENT)
-    figure.legend(loc="outside right center")
+def _confusion_percents(predictions: pd.DataFrame, classes: list[str]) -> Array:
+    """Return a row for each true class, with the percent that was predicted as each class."""
+    n_classes = len(classes)
+    truth = pd.Index(classes).get_indexer(predictions["label"])
+    predicted = pd.Index(classes).get_indexer(predictions["predicted"])
+    counts = np.bincount(truth * n_classes + predicted, minlength=n_classes**2)
+    counts = counts.reshape(n_classes, n_classes)
+    return np.asarray(100 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1))
+
+
+def leads(comparison: Comparison, marks: str) -> Figure:
+    """Draw the leader's lead over each other pipeline."""
+    pairs = comparison.pairs[comparison.pairs["first"] == comparison.leader].reset_index()
+    title = f"The lead of {short(comparison.leader)}{marks}"
+    figure = new_figure(title, 7.5, 1.5 + 0.3 * len(pairs))
+    axes = figure.subplots()
+    for is_clear, rows in pairs.groupby("clear"):
+        style = _lead_style(is_clear=is_clear, has_one_seed=pairs["one_seed"].any())
+        estimates = _in_shown_unit(rows[_LEAD_COLUMNS], comparison.metric)
+        draw_intervals(axes, estimates, rows.index.to_numpy(), marker="o", **style)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    name_rows(axes, pairs["second"].tolist())
+    axes.set_xlabel(_lead_label(comparison.metric))
+    figure.legend(loc="outside lower center", ncols=2)
     return figure
 
 
-def lead_style(is_clear: bool, has_one_seed: bool) -> tuple[str, str]:
-    """The colour of a lead's interval, and its label in the legend."""
+def forest(across: AcrossDatasets, marks: str) -> Figure:
+    """Draw a panel for each rival, with the leader's lead on each dataset and over all."""
+    leader = across.ranked[0]
+    rivals = across.pairs["second"][across.pairs["first"] == leader].tolist()[:_MOST_RIVALS]
+    row_names = [*across.scored, "all"]
+    n_columns = min(len(rivals), 3)
+    n_rows = math.ceil(len(rivals) / n_columns)
+    width = 9 if n_columns > 2 else 7.5
+    height = 1.4 + n_rows * (0.45 + 0.24 * len(row_names))
+    figure = new_figure(f"The lead of {short(leader)}{marks}", width, height)
+    panels = figure.subplots(n_rows, n_columns, sharex=True, sharey=True, squeeze=False).ravel()
+    legend: dict[str, Any] = {}
+    for axes, rival in zip(panels, rivals, strict=False):
+        _draw_forest_panel(axes, across, rival)
+        axes.tick_params(labelbottom=rival in rivals[-n_columns:])
+        handles, labels = axes.get_legend_handles_labels()
+        legend |= dict(zip(labels, handles, strict=True))
+    for axes in panels[len(rivals) :]:
+        axes.set_axis_off()
+    name_rows(panels[0], row_names)
+    title = _lead_label(across.metric)
+    handles, labels = list(legend.values()), list(legend)
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, title=title)
+    return figure
+
+
+def _draw_forest_panel(axes: Axes, across: AcrossDatasets, rival: str) -> None:
+    leader = across.ranked[0]
+    by_dataset = across.pair_by_dataset(leader, rival).reindex(across.scored)
+    rows = np.arange(len(by_dataset))
+    estimates = _in_shown_unit(by_dataset[_LEAD_COLUMNS], across.metric)
+    draw_intervals(axes, estimates, rows, marker="s", colour=INK, label="a dataset")
+    overall = across.pair(leader, rival)
+    style = _lead_style(is_clear=overall["clear"], has_one_seed=across.pairs["one_seed"].any())
+    estimate = _in_shown_unit(overall[_LEAD_COLUMNS], across.metric)
+    draw_intervals(axes, estimate[None], rows[-1:] + 1, marker="D", **style)
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.set_title(f"over {short(rival, 28)}", size=9, loc="left")
+
+
+def _in_shown_unit(gaps: pd.DataFrame | pd.Series, metric: str) -> Array:
+    return np.asarray((100 if is_percentage(metric) else 1) * gaps.to_numpy(float))
+
+
+def _lead_label(metric: str) -> str:
+    unit = f"points of {METRIC_WORDS[metric]}" if is_percentage(metric) else METRIC_WORDS[metric]
+    return f"{unit}, with uncorrected 95% intervals"
+
+
+def _lead_style(*, is_clear: bool, has_one_seed: bool) -> dict[str, str]:
+    """Return the colour of a lead's interval, and its label in the legend."""
     if is_clear:
-        return ACCENT, "clear after Holm's correction"
-    return FAINT, "may be chance, or luck in training" if has_one_seed else "may be chance"
+        return {"colour": ACCENT, "label": "clear after Holm's correction"}
+    doubt = "may be chance, or luck in training" if has_one_seed else "may be chance"
+    return {"colour": FAINT, "label": doubt}
 
 
-def name_rows(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [short(name) for name in names])
-    axes.set_ylim(len(names) - 0.5, -0.5)
-
-
-def draw_intervals(
-    axes: Axes, found: Array, rows: Array, marker: str, colour: str, label: str
-) -> None:
-    """``found`` is (n_rows, 3): means, and the ends of their intervals."""
-    errors = np.abs(np.nan_to_num(found[:, 1:] - found[:, :1])).T
-    axes.errorbar(found[:, 0], rows, xerr=errors, fmt=marker, color=colour, label=label)
-
-
-def _title(metric: str) -> str:
-    return WORDS[metric][0].upper() + WORDS[metric][1:]
+def mean_ranks(across: AcrossDatasets, marks: str) -> Figure:
+    """Draw each pipeline's rank on each dataset, and the mean of those."""
+    ranks = across.ranks.loc[across.ranks.mean(axis=1).sort_values(kind="stable").index]
+    n_pipelines, n_datasets = ranks.shape
+    figure = new_figure(
+        f"Mean rank by {METRIC_WORDS[across.metric]}{marks}", 7.5, 1.6 + 0.3 * n_pipelines
+    )
+    axes = figure.subplots()
+    rows = np.arange(n_pipelines)
+    axes.hlines(rows, ranks.min(axis=1), ranks.max(axis=1), color=FAINT, linewidth=0.6)
+    for number, dataset in enumerate(ranks):
+        marker = "s^vP*Xph"[number % 8]
+        offset = 0.4 * ((number + 0.5) / n_datasets - 0.5)  # so that equal ranks hide nothing
+        axes.plot(
+            ranks[dataset], rows + offset, marker, color=FAINT, ms=5, label=short(dataset, 20)
+        )
+    axes.plot(ranks.mean(axis=1), rows, "o", color=ACCENT, ms=8, label="mean")
+    name_rows(axes, list(ranks.index))
+    axes.set_xticks(range(1, n_pipelines + 1, math.ceil(n_pipelines / 20)))
+    axes.set_xlabel("rank on a dataset; 1 is best")
+    figure.legend(loc="outside lower center", ncols=min(n_datasets + 1, 5))
+    return figure

@@ -1,73 +1,140 @@
-"""What a score costs the user: calibration trials, and seconds of a window."""
+"""Figures of what a score costs: time to fit, training trials, calibration trials and window."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
 
-from bciexp.evaluation.calibration import CONDITION
-from bciexp.evaluation.metrics import WORDS, chance_of
+from bciexp.evaluation.conditions import CALIBRATION_TRIALS
+from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
 from bciexp.report.figures.canvas import ACCENT, FAINT, WARM, new_figure, short
-from bciexp.results.calibration import ALONE
-from bciexp.results.wording import gap_unit
+from bciexp.report.figures.scores import metric_title
+from bciexp.results.comparisons import Comparison
+from bciexp.results.number_text import is_percentage
+from bciexp.results.scores import ALONE_COLUMNS
+from bciexp.results.tables import rows_of
 
-_MOST_PANELS, _MOST_COUNTS = 9, 8
+_MOST_PANELS = 9
+_MOST_HARMED_COUNTS = 8
 
 
-def calibration(summary: pd.DataFrame, names: list[str], metric: str, mark: str) -> Figure:
-    """A panel for each pipeline. Class pairs are averaged, and their harmed subjects not shown."""
-    names = names[:_MOST_PANELS]
-    columns = min(len(names), 2 if len(names) == 4 else 3)
-    rows = math.ceil(len(names) / columns)
-    figure = new_figure(f"What calibration brings{mark}", 7.5, 1.4 + 2.1 * rows)
-    grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
-    shown = [metric, f"{metric}_low", f"{metric}_high", ALONE[metric], "n_harmed", "n_subjects"]
-    for axes, name in zip(grid, names, strict=False):
-        own = summary[summary["pipeline"] == name].groupby(CONDITION)[shown].mean()
-        axes.plot(own[metric], "o-", c=ACCENT, ms=4, label="with transfer, and 95% interval")
-        axes.fill_between(own.index, *own[shown[1:3]].T.to_numpy(), color=ACCENT, alpha=0.1, lw=0)
-        axes.plot(own[ALONE[metric]], "s--", c=WARM, ms=4, label="those trials alone")
-        axes.axhline(chance_of(metric, summary["chance"].mean()), c=FAINT, ls=":", label="chance")
-        axes.set_title(short(name, 28), size=9)
-        axes.margins(x=0.08)
-        axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
-        axes.yaxis.set_major_formatter("{x:.0%}" if gap_unit(metric) else "{x:.2f}")
-        harmed = own["n_harmed"].dropna()
-        for count, number in harmed.items() if "classes" not in summary else ():
-            if len(harmed) <= _MOST_COUNTS:
-                place = axes.get_xaxis_transform()
-                axes.text(
-                    count, 0.02, f"{number:.0f}", transform=place, ha="center", c=WARM, size=8
-                )
-    for axes in grid[len(names) :]:
+def score_against_time(comparison: Comparison, marks: str) -> Figure:
+    """Draw each pipeline as a dot with its rank in it, at its time for a fold and its score."""
+    metric = comparison.metric
+    scores = comparison.by_subject.mean()
+    seconds = comparison.scores.groupby("pipeline")[["fit_s", "tune_s"]].mean().sum(axis=1)
+    height = max(3.2, 0.9 + 0.19 * len(scores))
+    figure = new_figure(f"{metric_title(metric)} against time{marks}", 7.5, height)
+    axes = figure.subplots()
+    for rank, (name, score) in enumerate(scores.items(), 1):
+        label = f"{rank}  {short(name)}"
+        axes.plot(seconds[name], score, "o", c=ACCENT, ms=12, alpha=0.85, label=label)
+        axes.text(seconds[name], score, str(rank), ha="center", va="center", size=7, c="white")
+    axes.set(xscale="log", xlabel="seconds to search and fit one fold")
+    axes.set_xlim(seconds.min() / 2, seconds.max() * 2)
+    axes.margins(y=0.15)
+    decades = np.log10(seconds.max() / seconds.min())
+    axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if decades < 2 else (1,)))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.xaxis.set_major_formatter("{x:g}")
+    y_format = ticker.PercentFormatter(1) if is_percentage(metric) else "{x:.3f}"
+    axes.yaxis.set_major_formatter(y_format)
+    figure.legend(loc="outside right center", handlelength=0, markerscale=0)
+    return figure
+
+
+def learning_curves(summary: pd.DataFrame, marks: str) -> Figure:
+    """Draw each pipeline's accuracy against the number of training trials."""
+    figure = new_figure(f"Learning curves, with 95% intervals{marks}", 7.5, 4)
+    axes = figure.subplots()
+    columns = ["train_size", "accuracy", "accuracy_low", "accuracy_high"]
+    for name, rows in summary.groupby("pipeline", sort=False):
+        if "classes" in rows:
+            # Class pairs may differ in their sizes, so they are averaged point by point.
+            points = rows.groupby("classes").cumcount(ascending=False)
+        else:
+            points = rows.index
+        means = rows.groupby(points)[columns].mean().set_index("train_size")
+        [line] = axes.plot(means["accuracy"], "o-", label=short(name))
+        _shade_interval(axes, means, "accuracy", line.get_color())
+    axes.axhline(summary["chance"].mean(), color=FAINT, linestyle="--", label="chance")
+    axes.set_xlabel("training trials")
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    figure.legend(loc="outside right center")
+    return figure
+
+
+def calibration_curves(
+    summary: pd.DataFrame, pipelines: Sequence[str], metric: str, marks: str
+) -> Figure:
+    """Draw a panel for each of the first pipelines: its score against the calibration trials."""
+    pipelines = pipelines[:_MOST_PANELS]
+    n_columns = 2 if len(pipelines) == 4 else min(len(pipelines), 3)
+    n_rows = math.ceil(len(pipelines) / n_columns)
+    figure = new_figure(f"What calibration brings{marks}", 7.5, 1.4 + 2.1 * n_rows)
+    panels = figure.subplots(n_rows, n_columns, sharey=True, squeeze=False).ravel()
+    for axes, pipeline in zip(panels, pipelines, strict=False):
+        _draw_calibration_panel(axes, summary, pipeline, metric)
+    for axes in panels[len(pipelines) :]:
         axes.set_axis_off()
-    low, high = grid[0].get_ylim()
-    grid[0].set_ylim(low - 0.08 * (high - low), high)
-    figure.supylabel(WORDS[metric], size=9)
-    counts = f"; above the axis, how many of {summary['n_subjects'].max()} subjects transfer harms"
-    title = "Calibration trials" + (counts if any(axes.texts for axes in grid) else "")
-    handles = grid[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, title=title)
+    low, high = panels[0].get_ylim()
+    panels[0].set_ylim(low - 0.08 * (high - low), high)  # room for the numbers of harmed subjects
+    figure.supylabel(METRIC_WORDS[metric], size=9)
+    title = "Calibration trials"
+    if any(axes.texts for axes in panels):
+        n_subjects = summary["n_subjects"].max()
+        title += f"; above the axis, how many of {n_subjects} subjects transfer harms"
+    handles, labels = panels[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=3, title=title)
     return figure
 
 
-def lengths(series: Mapping[str, pd.DataFrame], mark: str) -> Figure:
-    """Each of ``series`` has rows of the summary, indexed by the length of their window."""
+def _draw_calibration_panel(axes: Axes, summary: pd.DataFrame, pipeline: str, metric: str) -> None:
+    """Draw one pipeline. Class pairs are averaged, and then the harmed subjects are not counted."""
+    columns = [metric, f"{metric}_low", f"{metric}_high", ALONE_COLUMNS[metric], "n_harmed"]
+    means = rows_of(summary, pipeline).groupby(CALIBRATION_TRIALS)[columns].mean()
+    axes.plot(means[metric], "o-", c=ACCENT, ms=4, label="with transfer, and 95% interval")
+    _shade_interval(axes, means, metric, ACCENT)
+    axes.plot(means[ALONE_COLUMNS[metric]], "s--", c=WARM, ms=4, label="those trials alone")
+    axes.axhline(chance_of(metric, summary["chance"].mean()), c=FAINT, ls=":", label="chance")
+    axes.set_title(short(pipeline, 28), size=9)
+    axes.margins(x=0.08)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_formatter("{x:.0%}" if is_percentage(metric) else "{x:.2f}")
+    harmed = means["n_harmed"].dropna()
+    if "classes" not in summary and len(harmed) <= _MOST_HARMED_COUNTS:
+        above_axis = axes.get_xaxis_transform()
+        for n_trials, n_harmed in harmed.items():
+            text = f"{n_harmed:.0f}"
+            axes.text(n_trials, 0.02, text, transform=above_axis, ha="center", c=WARM, size=8)
+
+
+def window_lengths(series: Mapping[str, pd.DataFrame], marks: str) -> Figure:
+    """Draw the accuracy, and any bit rate, of each series that `by_window_length` found."""
     first = next(iter(series.values()))
-    keys = {"accuracy": "accuracy", "itr": "bits a minute"}
-    keys = {key: label for key, label in keys.items() if key in first}
-    what = "Accuracy and bit rate" if "itr" in keys else "Accuracy"
-    figure = new_figure(f"{what} by window length{mark}", 7.5, 3.8)
-    grid = figure.subplots(1, len(keys), squeeze=False).ravel()
-    for axes, (key, label) in zip(grid, keys.items(), strict=True):
+    if "itr" in first:
+        title, labels = "Accuracy and bit rate", {"accuracy": "accuracy", "itr": "bits a minute"}
+    else:
+        title, labels = "Accuracy", {"accuracy": "accuracy"}
+    figure = new_figure(f"{title} by window length{marks}", 7.5, 3.8)
+    panels = figure.subplots(1, len(labels), squeeze=False).ravel()
+    for axes, (column, label) in zip(panels, labels.items(), strict=True):
         for name, rows in series.items():
-            [line] = axes.plot(rows[key], "o-", ms=4, label=short(name))
-            low, high = rows[f"{key}_low"], rows[f"{key}_high"]
-            axes.fill_between(rows.index, low, high, color=line.get_color(), alpha=0.1, linewidth=0)
+            [line] = axes.plot(rows[column], "o-", ms=4, label=short(name))
+            _shade_interval(axes, rows, column, line.get_color())
         axes.set(xlabel="window length (s)", ylabel=f"{label}, with 95% intervals")
-    grid[0].axhline(first["chance"].mean(), color=FAINT, linestyle="--", label="chance")
-    grid[0].yaxis.set_major_formatter("{x:.0%}")
-    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    panels[0].axhline(first["chance"].mean(), color=FAINT, linestyle="--", label="chance")
+    panels[0].yaxis.set_major_formatter("{x:.0%}")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return figure
+
+
+def _shade_interval(axes: Axes, rows: pd.DataFrame, column: str, colour: ColorType) -> None:
+    """Shade a column's 95% interval along the index of some rows of the summary."""
+    low, high = rows[f"{column}_low"], rows[f"{column}_high"]
+    axes.fill_between(rows.index, low, high, color=colour, alpha=0.1, linewidth=0)

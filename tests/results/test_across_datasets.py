@@ -1,4 +1,4 @@
-"""Statistics over datasets and of probabilities, beside MOABB's, SciPy's and scikit-learn's."""
+"""The statistics over datasets, beside MOABB's and SciPy's, and their verdict."""
 
 import numpy as np
 import pandas as pd
@@ -6,16 +6,11 @@ import pytest
 from matplotlib import pyplot
 from moabb.analysis import meta_analysis
 from scipy import stats
-from sklearn.metrics import brier_score_loss
 
-from bciexp.evaluation.metrics import calibration_error
 from bciexp.evaluation.statistics import noise_of, paired_p, stouffer_p, weighted_interval
-from bciexp.results.across_datasets import AcrossDatasets
-from bciexp.results.backfill import with_calibration
+from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
 from bciexp.results.comparisons import Comparison
-from bciexp.results.controls import no_controls
-from bciexp.results.overall_verdict import OverallVerdict
-from bciexp.results.reliance import reliance_table
+from bciexp.results.tables import controls_table, reliance_table
 from bciexp.results.verdict import Verdict
 from tests.support import SMALL, run, spec
 
@@ -44,7 +39,13 @@ def long(table):
 def across(found, test="t"):
     return AcrossDatasets(
         {
-            n: Comparison(long(t), lambda _: NO_PREDICTIONS, 0.5, 0.5, "accuracy", test)
+            n: Comparison(
+                all_scores=long(t),
+                predictions_of=lambda _: NO_PREDICTIONS,
+                guessing=0.5,
+                majority=0.5,
+                wanted_test=test,
+            )
             for n, t in found.items()
         }
     )
@@ -95,8 +96,13 @@ def verdict_of(found, test="t", unlike=None):
     traits["uses_unlabelled_test"] = False
     compared = across(found, test)
     verdicts = {
-        name: Verdict(own, dict.fromkeys(own.units, traits), no_controls(), reliance_table())
-        for name, own in compared.parts.items()
+        name: Verdict(
+            comparison=own,
+            traits=dict.fromkeys(own.units, traits),
+            controls=controls_table(),
+            reliance=reliance_table(),
+        )
+        for name, own in compared.comparisons.items()
     }
     if unlike:
         verdicts[unlike].traits["a"] = traits | {"target_use": "unlabelled"}
@@ -122,7 +128,7 @@ def test_ranks_that_go_against_the_mean_make_no_lead_clear():
     found = with_leads(*[[-0.01] * 17 + [0.28]] * 2)
     assert stats.wilcoxon(found["d0"]["a"], found["d0"]["b"], alternative="less").pvalue < 0.01
     compared = across(found, "wilcoxon")
-    for pairs in (compared.pairs, compared.parts["d0"].pairs):
+    for pairs in (compared.pairs, compared.comparisons["d0"].pairs):
         assert pairs.loc[0, ["first", "favours", "clear"]].tolist() == ["a", "b", False]
     text = verdict_of(found, "wilcoxon")
     assert text.count("the evidence is mixed") == 3 and "That p speaks for b" in text
@@ -179,44 +185,3 @@ def test_moabbs_plots_take_our_results():
     plotting.meta_analysis_plot(each, *pipelines)
     plotting.summary_plot(*meta_analysis.find_significant_differences(each))
     pyplot.close("all")
-
-
-@pytest.mark.parametrize(
-    "classes", [["left_hand", "right_hand"], ["feet", "left_hand", "right_hand"]]
-)
-def test_the_brier_score_is_scikit_learns_and_calibration_pools_a_subjects_folds(classes):
-    experiment = spec(evaluation="within_subject", pipelines=["csp_lda", "csp_svm"])
-    results = run(experiment | {"paradigm": {"classes": classes}})
-    rows = results.predictions.query("pipeline == 'csp_lda' and subject == 1")
-    scores = results.scores.query("pipeline == 'csp_lda' and subject == 1")
-    expected = [
-        brier_score_loss(
-            own["label"],
-            own.filter(like="score_"),
-            labels=classes,
-            pos_label=None if classes[2:] else classes[1],
-        )
-        for _, own in rows.groupby("fold")
-    ]
-    assert scores["brier"].tolist() == pytest.approx(expected)
-    truth = pd.Index(classes).get_indexer(rows["label"])
-    pooled = calibration_error(truth, rows.filter(like="score_").to_numpy())
-    assert scores["calibration_error"].tolist() == pytest.approx([pooled] * 4)
-    assert results.summary[["brier", "calibration_error"]].isna().sum(axis=1).tolist() == [0, 2]
-
-
-def test_the_calibration_error_of_a_case_by_hand():
-    sure = np.array([0.95, 0.95, 0.65, 0.35])  # the last is 0.65 sure of the other class
-    found = calibration_error(np.array([1, 0, 1, 0]), np.column_stack([1 - sure, sure]))
-    assert found == pytest.approx(0.5 * abs(0.95 - 0.5) + 0.5 * abs(0.65 - 1))
-
-
-@pytest.mark.parametrize("name", ["csp_lda", "csp_svm"])
-def test_a_run_stored_without_them_gets_them_from_its_predictions(name):
-    paradigm = {"classes": ["left_hand", "right_hand", "feet"]}
-    pipelines = {name: {"preset": name, "seeds": 2}}
-    results = run(spec(evaluation="within_subject", paradigm=paradigm, pipelines=pipelines))
-    tables = results.scores, results.summary
-    bare = [own.drop(columns=own.filter(regex="^(brier|calibration_e)").columns) for own in tables]
-    for found, own in zip(with_calibration(*bare, results.predictions), tables, strict=True):
-        pd.testing.assert_frame_equal(found, own, check_like=True)

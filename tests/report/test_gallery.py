@@ -5,6 +5,7 @@ import pytest
 
 from bciexp.engine.pool import Pool
 from tests.support import run, spec
+from tests.support.finished import report_of
 
 
 @pytest.mark.slow
@@ -14,7 +15,8 @@ def test_two_jobs_draw_the_figures_of_one_in_the_users_style(monkeypatch):
     expected = run(experiment).figures
     results = run(experiment)  # with the same times, as its folds come from the cache
     with Pool(2) as pool:
-        results._draw_in(pool)
-    assert "figures" in vars(results), "the workers failed, and left the drawing to the command"
+        report_of(results).draw_in(pool)
+    # Had the workers failed, the figures would be drawn here when they are read.
+    monkeypatch.delattr("bciexp.report.figures.gallery.as_svg")
     assert list(results.figures.items()) == list(expected.items()) and len(expected) > 4
     assert b"#abcdef" in results.figures["accuracy.svg"]

@@ -5,7 +5,6 @@ import json
 import logging
 import os
 import shutil
-from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -13,10 +12,10 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
+from bciexp.atomic import recover
 from bciexp.hashing import digest
 from bciexp.outputs import LABELS, NotWritten
-from bciexp.report.files import check_results_folder, write_results
-from bciexp.swapping import recover
+from bciexp.report.result_folder import ExperimentIdentity, check_results_folder, write_results
 from tests.support import SMALL, run, spec, write_physionet
 from tests.support.searches import FILTERS, searching, tune
 from tests.support.snapshots import snapshot
@@ -96,16 +95,17 @@ def test_another_experiments_results_are_kept():
     ]:
         with pytest.raises(BciexpError, match=f"out holds the results of {cause}. Choose"):
             run(experiment | change, out="out")
-        about = results.about | {"experiment": results.about["experiment"] | change}
+        other = run(experiment | change)
         with pytest.raises(BciexpError, match=cause):
-            replace(results, about=about).save("out")
+            other.save("out")
     with pytest.raises(BciexpError, match="holds the results of `bciexp run`"):
         tune(experiment | {"pipelines": {"few": ["covariance", FILTERS, "lda"]}}, out="out")
     assert snapshot("out") == before
     Path("first").rename("moved")
     run(experiment, data="moved", out="out")
     more = [{"name": "physionet", "root": "moved"}, SMALL]
-    check_results_folder("out", "run", results.about["experiment"] | {"dataset": more})
+    identity = ExperimentIdentity.from_json(results.about["experiment"] | {"dataset": more})
+    check_results_folder("out", "run", identity)
 
 
 def test_what_a_release_did_not_list_is_kept_aside(caplog):

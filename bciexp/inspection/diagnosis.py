@@ -1,0 +1,166 @@
+"""What the figures of `bciexp inspect` show, in a sentence each. None of it is a score.
+
+Each finding's place is its topic, such as ``Unit``. One that points to a fault in how the data is
+read is a warning, and any other is a remark.
+"""
+
+import numpy as np
+
+from bciexp.data.signal_quality import is_possible_size
+from bciexp.datasets.dataset import subjects_text
+from bciexp.dsp import Array
+from bciexp.errors import counted, joined
+from bciexp.findings import Finding, Level
+from bciexp.inspection.overview import Overview, nan_mean
+from bciexp.inspection.responses import RHYTHM_BAND_TEXT, TINY
+
+_TOPICS = {"unit": "Unit", "cue_time": "Cue time", "labels": "Labels", "channels": "Channels"}
+_CLEAR_EFFECT = 3  # standard errors
+_CLEAR_WAVE = 5  # standard errors; more, as the largest of many channels and moments is taken
+_CLEAR_PEAK = 2  # times the power around it
+_LATEST_RESPONSE_S = 1.0
+_FEWEST_TRIALS_FOR_A_WAVE = 10
+
+
+def diagnose(overview: Overview) -> list[Finding]:
+    """Check the unit, the cues' times, the labels and the channels, and say what was read."""
+    findings = [
+        _check_unit(overview),
+        _check_cue_time(overview),
+        _check_hands(overview),
+        _check_flickers(overview),
+        _check_channels(overview),
+    ]
+    for remark in overview.trials.findings:
+        # The page has tables for the inventory of files, channels and events.
+        if remark.level == "remark" and remark.kind != "inventory":
+            findings.append(Finding(remark.kind, f"{remark}.", "remark").at("What was read"))
+    return [finding for finding in findings if finding]
+
+
+def finding_line(finding: Finding) -> str:
+    """Write one of the findings for the terminal."""
+    [topic] = finding.place
+    return f"{topic}{' (check!)' if finding.level == 'warning' else ''}: {finding.text}"
+
+
+def _finding(kind: str, level: Level, text: str) -> Finding:
+    return Finding(kind, text, level).at(_TOPICS[kind])
+
+
+def _check_unit(overview: Overview) -> Finding:
+    sizes = {summary.subject: summary.size for summary in overview.subjects}
+    median = np.median(list(sizes.values()))
+    microvolts = f"{median:,.0f}" if median >= 10 else f"{median:.2g}"
+    text = f"A typical channel varies by {microvolts} µV in a second"
+    impossible = [
+        subject for subject, size in sizes.items() if not (size and is_possible_size(size))
+    ]
+    if not impossible:
+        return _finding("unit", "remark", f"{text}, as EEG can.")
+    which = "That" if len(impossible) == len(sizes) else f"The size in {subjects_text(impossible)}"
+    text += f". {which} is no EEG, which has 5 to 100 µV: the unit is wrong."
+    return _finding("unit", "warning", text)
+
+
+def _check_cue_time(overview: Overview) -> Finding:
+    """Look for the wave that a cue evokes within a second, whatever the task."""
+    z_scores, times = overview.evoked_z_scores, overview.shown.times
+
+    def peak_of(scores: Array) -> tuple[str, float]:
+        channel, sample = np.unravel_index(scores.argmax(), scores.shape)
+        return overview.channels[int(channel)], times[sample]
+
+    if z_scores.max() < _CLEAR_WAVE or len(overview.trials.table) < _FEWEST_TRIALS_FOR_A_WAVE:
+        text = "No evoked wave stands out, so none confirms the cues' times."
+        return _finding("cue_time", "remark", text)
+    soon_after_cue = np.where((times >= 0) & (times <= _LATEST_RESPONSE_S), z_scores, 0)
+    if soon_after_cue.max() >= max(_CLEAR_WAVE, z_scores.max() / 2):
+        channel, time = peak_of(soon_after_cue)
+        text = (
+            f"There is an evoked wave {time:.2f} s after the cue, at {channel}, as there should be."
+        )
+        return _finding("cue_time", "remark", text)
+    channel, time = peak_of(z_scores)
+    text = (
+        f"The clearest evoked wave comes {abs(time):.2f} s {'after' if time > 0 else 'before'} the "
+        f"cue, at {channel}. A response to the cue would come within a second after it. Are the "
+        "cues' times right, or is that another event?"
+    )
+    return _finding("cue_time", "warning", text)
+
+
+def _check_hands(overview: Overview) -> Finding | None:
+    """Check that each hand lowers the power on the other side of the head."""
+    if overview.laterality is None:
+        return None
+    subjects, effects, errors = overview.laterality
+    overall_z = effects.sum() / max(np.sqrt((errors**2).sum()), TINY)
+    z_scores = dict(zip(subjects, effects / np.maximum(errors, TINY), strict=True))
+    reversed_subjects = [subject for subject, z in z_scores.items() if z < -_CLEAR_EFFECT]
+    lowers = f"Each hand lowers the {RHYTHM_BAND_TEXT} power"
+    swapped = "Left and right may be swapped, in the labels or in the channels."
+    if overall_z < -_CLEAR_EFFECT:
+        return _finding("labels", "warning", f"{lowers} on its own side of the head. {swapped}")
+    if reversed_subjects:
+        text = f"In {subjects_text(reversed_subjects)}, each hand lowers the power on its own side."
+        return _finding("labels", "warning", f"{text} {swapped}")
+    if overall_z > _CLEAR_EFFECT:
+        return _finding(
+            "labels", "remark", f"{lowers} on the other side of the head, as it should."
+        )
+    text = "C3 and C4 do not clearly tell the hands apart, so they do not confirm the labels."
+    return _finding("labels", "remark", text)
+
+
+def _check_flickers(overview: Overview) -> Finding | None:
+    """Check that each class has a peak in the spectrum at its own flicker's frequency."""
+    if not overview.peaks:
+        return None
+    flicker_hz = overview.flicker_hz
+    codes = [overview.classes.index(name) for name in flicker_hz]
+    by_subject = {subject: peaks[codes] for subject, peaks in overview.peaks.items()}
+    mean_peaks = nan_mean(by_subject.values())
+
+    if misplaced := _misplaced_peaks(mean_peaks, flicker_hz):
+        text = f"The class {joined(misplaced)}. The labels may be swapped."
+        return _finding("labels", "warning", text)
+    suspects = [name for name, peaks in by_subject.items() if _misplaced_peaks(peaks, flicker_hz)]
+    if suspects:
+        text = f"In {subjects_text(suspects)}, a class peaks at another's frequency."
+        return _finding("labels", "warning", f"{text} The labels may be swapped there.")
+    at_own_frequency = dict(zip(flicker_hz, np.diagonal(mean_peaks), strict=True))
+    weak = [name for name, ratio in at_own_frequency.items() if not ratio > _CLEAR_PEAK]
+    if len(weak) == len(flicker_hz):
+        text = "There is no clear peak at any class's frequency."
+        cure = "Check the frequencies, the rate and the channels."
+        return _finding("labels", "warning", f"{text} {cure}")
+    ending = f"but {joined(weak)} only weakly" if weak else "as it should"
+    return _finding("labels", "remark", f"Each class peaks at its own frequency, {ending}.")
+
+
+def _misplaced_peaks(peaks: Array, flicker_hz: dict[str, float]) -> list[str]:
+    """Name the classes that peak at another's frequency, each with that frequency.
+
+    ``peaks`` (n_flickers, n_flickers) has a row for each class. A harmonic of the class's own
+    frequency does not count, nor does a peak that the other class has just as well.
+    """
+    frequencies = np.array(list(flicker_hz.values()))
+    misplaced = []
+    for row, name in enumerate(flicker_hz):
+        multiples = frequencies / frequencies[row]
+        is_no_harmonic = np.abs(multiples - np.round(multiples)) > 0.01
+        foreign_peaks = np.where(is_no_harmonic, np.nan_to_num(peaks[row]), 0)
+        other = foreign_peaks.argmax()
+        if foreign_peaks[other] > _CLEAR_PEAK * max(peaks[row, row], peaks[other, other], 1):
+            misplaced.append(f"{name} peaks at {frequencies[other]:g} Hz")
+    return misplaced
+
+
+def _check_channels(overview: Overview) -> Finding:
+    names = list(dict.fromkeys(channel for channel, _ in overview.odd_channels()))
+    if not names:
+        text = "None is flat, stuck, or far larger or smaller than the rest."
+        return _finding("channels", "remark", text)
+    text = f"{counted(len(names), 'channel')} to check: {joined(names, 8)}."
+    return _finding("channels", "warning", text)

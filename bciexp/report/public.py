@@ -1,0 +1,204 @@
+"""`Results` and `Winners`: what `run_experiment` and `tune_experiment` return to a user.
+
+Both only give out what their report holds. The package itself reads the report.
+"""
+
+import html
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from bciexp.report.report import Report
+from bciexp.report.result_folder import write_results
+from bciexp.report.study_report import StudyReport
+from bciexp.report.table_files import csv_text, prediction_files
+from bciexp.report.titles import analysis_marks, title_marks
+from bciexp.results.comparisons import moabb_table
+from bciexp.results.tables import CHECK_TABLES, REPLAY_TABLES, TABLES
+from bciexp.spec.record import launch_json
+
+
+class Results:
+    """The tables of an experiment. With several datasets, each has the column ``dataset``.
+
+    Attributes
+    ----------
+    scores : a row per pipeline, test subject and fold. A failed fold has an ``error``.
+    summary : a row per pipeline and condition, with means over subjects
+    search : a row per tuned pipeline, fold and search trial
+    importance : a row per tuned pipeline and searched param
+    channels : a row per channel and pipeline that leaves some out, with how often it was kept
+    curves : a row per network, fold and epoch, with its losses
+    patterns : a row per pipeline with CSP and channel, with the first fold's patterns
+    controls : a row per control, with its score, or else why it was ``skipped``
+    reliance : a row per pipeline and control that is above chance
+    occlusion : a row per network or tangent-space pipeline and electrode or moment
+    replay : a row per replayed pipeline, condition and subject, with its scores as a stream
+    replay_curve : a row per replayed pipeline, condition and threshold, with means over subjects
+    timeline : a row per replayed pipeline, condition and decision, for the start of one test run
+    notes : what a reader of the scores should know
+    tracebacks : for each pipeline with failed folds, the traceback of the first
+    about : the resolved experiment, the data fingerprint, package versions and the git commit
+    run_ids : each pipeline's MLflow run
+    """
+
+    def __init__(self, report: Report) -> None:
+        self._report = report
+        tables = report.tables
+        self.scores: pd.DataFrame = tables.scores
+        self.summary: pd.DataFrame = tables.summary
+        self.search: pd.DataFrame = tables.search
+        self.importance: pd.DataFrame = tables.importance
+        self.channels: pd.DataFrame = tables.channels
+        self.curves: pd.DataFrame = tables.curves
+        self.patterns: pd.DataFrame = tables.patterns
+        self.controls: pd.DataFrame = tables.controls
+        self.reliance: pd.DataFrame = tables.reliance
+        self.occlusion: pd.DataFrame = tables.occlusion
+        self.replay: pd.DataFrame = tables.replay
+        self.replay_curve: pd.DataFrame = tables.replay_curve
+        self.timeline: pd.DataFrame = tables.timeline
+        self.notes: list[str] = [str(finding) for finding in report.findings]
+        self.tracebacks: dict[str, str] = report.tracebacks
+        self.about: dict[str, Any] = launch_json([dataset.record for dataset in report.datasets])
+        self.run_ids: dict[str, str] = {}
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """A row per pipeline, fold and test trial."""
+        return self._report.predictions.whole()
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """A row per pair of pipelines that finished, with the test of their difference.
+
+        With several datasets, the rows over ``all`` of them come first, and then each one's own.
+        """
+        return self._report.pair_table
+
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """A row per pipeline: its score on each dataset, its ``mean`` and its ``mean_rank``."""
+        return self._report.across.ranking.copy()
+
+    @cached_property
+    def datasets(self) -> Mapping[str, "Results"]:
+        """Each dataset's own results, by its name in the tables."""
+        report = self._report
+        if not report.has_several_datasets:
+            return {report.datasets[0].name: self}
+        return {dataset.name: Results(report.of_dataset(dataset)) for dataset in report.datasets}
+
+    @property
+    def verdict(self) -> str:
+        """What the experiment shows, as plain text with a line for each paragraph."""
+        return "\n".join(self._report.verdict)
+
+    @property
+    def figures(self) -> dict[str, bytes]:
+        """The report's figures as SVG, by file name. Of several datasets, each has a folder."""
+        return self._report.figures
+
+    def to_moabb(self, metric: str | None = None) -> pd.DataFrame:
+        """Make the table that MOABB's plots and statistics take, of the pipelines that finished.
+
+        Its ``score`` is by default the experiment's metric, in the condition of the verdict.
+        """
+        tables = [moabb_table(dataset.comparison, metric) for dataset in self._report.datasets]
+        return pd.concat(tables, ignore_index=True)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the tables, the report, its figures and ``about.json``: all of them, or none.
+
+        They replace only this experiment's earlier results, and only unedited files.
+        """
+        replayed = [name for name in REPLAY_TABLES if len(getattr(self, name))]
+        names = [*TABLES, *CHECK_TABLES, *replayed]
+        tables = {f"{name}.csv": csv_text(getattr(self, name)) for name in names}
+        files = {**tables, **prediction_files(self._report.predictions)}
+        about = {**self.about, "notes": self.notes, "tracebacks": self.tracebacks}
+        write_results(folder, "run", about, files, self._report.files)
+
+    def __repr__(self) -> str:
+        title = f"Results of {self._report.name}{analysis_marks(self._report).lower()}"
+        return f"{title}\n{self._short_summary('n_failed').to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        table = self._short_summary("fit_s", "simulated").to_html(index=False)
+        verdict = [f"<p>{html.escape(paragraph)}</p>" for paragraph in self._report.verdict]
+        return "".join([table, *verdict])
+
+    def _short_summary(self, *last_columns: str) -> pd.DataFrame:
+        report = self._report
+        metric = report.datasets[0].metric
+        columns = ["dataset"] if report.has_several_datasets else []
+        columns += ["pipeline", *report.conditions, metric, f"{metric}_low", f"{metric}_high"]
+        columns += ["accuracy", "roc_auc", *last_columns]
+        return self.summary[list(dict.fromkeys(columns))].round(3)
+
+
+class Winners:
+    """The settings that a search over all the data chose.
+
+    Their scores are selection scores: the best of many tries, and so too high.
+
+    Attributes
+    ----------
+    search : a row per pipeline, study and search trial
+    importance : a row per pipeline and searched param
+    channels : for each pipeline that leaves channels out, how many of its winners keep each
+    experiments : ready-to-run experiment files, as text by file name
+    errors : for each study in which every trial failed, the first cause
+    notes, about, run_ids : as in `Results`
+    """
+
+    def __init__(self, report: StudyReport) -> None:
+        self._report = report
+        studies = report.studies
+        self.search: pd.DataFrame = studies.search
+        self.importance: pd.DataFrame = studies.importance
+        self.channels: pd.DataFrame = studies.channels
+        self.experiments: dict[str, str] = studies.experiment_files
+        self.errors: dict[str, str] = studies.errors
+        self.notes: list[str] = [str(finding) for finding in studies.findings]
+        self.about: dict[str, Any] = studies.record.to_json()
+        self.run_ids: dict[str, str] = {}
+
+    @property
+    def best(self) -> pd.DataFrame:
+        """The row of each study's winner."""
+        return self._report.studies.best
+
+    @property
+    def front(self) -> pd.DataFrame:
+        """The rows that no other of their study beats on every objective."""
+        return self._report.studies.front
+
+    @property
+    def figures(self) -> dict[str, bytes]:
+        """The figures as SVG, by file name."""
+        return self._report.figures
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the experiment files, the tables, the report, its figures and ``about.json``.
+
+        As in `Results.save`, they replace only this experiment's unedited files.
+        """
+        files = {
+            **self.experiments,
+            "search.csv": csv_text(self.search),
+            "importance.csv": csv_text(self.importance),
+            "channels.csv": csv_text(self.channels),
+        }
+        about = {**self.about, "notes": self.notes, "errors": self.errors}
+        write_results(folder, "tune", about, files, self._report.files)
+
+    def __repr__(self) -> str:
+        record = self._report.studies.record
+        marks = title_marks(simulated=record.simulated).lower()
+        columns = ["pipeline", "subject", "selection_score", "n_channels"]
+        table = self.best[columns].round(3).to_string(index=False)
+        return f"Winners of {record.experiment.name}{marks}\n{table}"

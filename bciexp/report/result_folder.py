@@ -1,0 +1,239 @@
+"""The ``--out`` folder of `bciexp run`, `bciexp tune` and `bciexp report`.
+
+New results replace only the same experiment's earlier ones, and only files that nobody has edited.
+``about.json`` makes that possible: it names the experiment and lists a checksum for each file.
+The folder is always all old or all new.
+"""
+
+import json
+import logging
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from bciexp.atomic import FileContents, checksum, stays_inside, swapping
+from bciexp.errors import BciexpError, joined
+from bciexp.hashing import digest
+from bciexp.migrations.result_tables import lists_its_tables, unlisted_table_checksums
+from bciexp.outputs import PathLike, checking_folder, require_apart, require_ours, writing_to
+from bciexp.results.tables import CHECK_TABLES, FORMAT, REPLAY_TABLES, TABLES
+from bciexp.spec.experiment import DatasetSpec, read_datasets
+
+_log = logging.getLogger("bciexp")
+_ABOUT = "about.json"
+_FLAG = "--out"
+
+# What each command always writes, and what it may write beside the report and the figures.
+_ALWAYS_WRITTEN = {
+    "run": [
+        *(f"{name}.csv" for name in (*TABLES, *CHECK_TABLES)),
+        *("predictions.csv", "predictions.parquet"),
+    ],
+    "tune": ["search.csv", "importance.csv", "channels.csv", "best.yaml"],
+}
+_SOMETIMES_WRITTEN = {
+    "run": [
+        *(f"{name}.csv" for name in (*REPLAY_TABLES, "comparisons", "ranking")),
+        *("summary.tex", "comparisons.tex", "ranking.tex"),
+    ],
+    "tune": [],
+}
+_FIGURE_NAME = re.compile(
+    r"(accuracy|subjects|differences|time|confusion|learning|calibration|lengths|replay|ranks|forest"
+    r"|.+\.(history|importance|pareto|channels|loss|occlusion|timeline|patterns))\.svg"
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExperimentIdentity:
+    """The settings that tell one experiment's results from another's.
+
+    Attributes
+    ----------
+    tunes_per_subject : whether `bciexp tune` writes a winner's file for each subject
+    """
+
+    name: str
+    datasets: Sequence[DatasetSpec]
+    shuffle_labels: bool
+    tunes_per_subject: bool = False
+
+    @classmethod
+    def from_json(cls, experiment: Mapping[str, Any]) -> Self:
+        """Read the ``experiment`` of an ``about.json``, which may be of several datasets."""
+        return cls(
+            name=experiment["name"],
+            datasets=read_datasets(experiment["dataset"]),
+            shuffle_labels=experiment["shuffle_labels"],
+            tunes_per_subject="tuning" in experiment and experiment["tuning"]["per_subject"],
+        )
+
+    @property
+    def dataset_roots(self) -> dict[str, Path]:
+        """The folder of each dataset, by its name in the tables."""
+        return {
+            dataset.table_name: Path(dataset.root or Path("datasets", dataset.name)).expanduser()
+            for dataset in self.datasets
+        }
+
+
+class _Replaced(NamedTuple):
+    """The files that new results take the place of.
+
+    Attributes
+    ----------
+    checksums : by file name
+    keep_in : a subfolder to move them to, if it is not certain that they are unedited
+    """
+
+    checksums: dict[str, str]
+    keep_in: str | None = None
+
+
+def check_results_folder(
+    path: PathLike,
+    command: str,
+    experiment: ExperimentIdentity | None = None,
+    inputs: Iterable[PathLike] = (),
+) -> None:
+    """Refuse a folder, before any work, in which a command's results would overwrite something.
+
+    Parameters
+    ----------
+    command : ``run`` or ``tune``
+    experiment : None if it is not known yet. The results of any experiment then pass.
+    inputs : the files and folders that the command reads
+    """
+    if isinstance(experiment, Mapping):  # SHIM
+        experiment = ExperimentIdentity.from_json(experiment)
+    folder, inputs = Path(path).expanduser(), list(inputs)
+    require_apart(folder, inputs, _FLAG)
+    with checking_folder(folder, _FLAG):
+        names = [*_table_names(folder, command, experiment), *_SOMETIMES_WRITTEN[command]]
+        names.append("report.html")
+        for figure in folder.glob("figures/**/*.svg"):
+            if _FIGURE_NAME.fullmatch(figure.name):
+                names.append(figure.relative_to(folder).as_posix())
+        for name in names:
+            require_apart(folder / name, inputs, _FLAG)
+        _replaced_files(folder, command, experiment, names)
+
+
+def write_results(
+    path: PathLike,
+    command: str,
+    about: Mapping[str, Any],
+    tables: FileContents,
+    make_views: Callable[[], FileContents],
+) -> None:
+    """Put results in the place of the same experiment's earlier ones.
+
+    Parameters
+    ----------
+    about : the JSON for ``about.json``, to which the files' checksums are added
+    make_views : draws the figures and the report. If it raises, the tables are still written.
+    """
+    folder = Path(path).expanduser()
+    try:
+        files = {**tables, **make_views()}
+    except Exception:
+        _swap_in(folder, command, about, tables)
+        raise
+    _swap_in(folder, command, about, files)
+
+
+def _swap_in(folder: Path, command: str, about: Mapping[str, Any], files: FileContents) -> None:
+    experiment = ExperimentIdentity.from_json(about["experiment"])
+    with checking_folder(folder, _FLAG), writing_to(folder, _FLAG), swapping(folder) as swap:
+        swap.add(files)
+        swap.add({_ABOUT: _sealed({"format": FORMAT, **about, "files": swap.checksums})})
+        replaced = _replaced_files(folder, command, experiment, files)
+        swap.commit(replaced.checksums, replaced.keep_in)
+    if replaced.keep_in:
+        _log.info(
+            f"An earlier release wrote {folder}, with no checksums to show that its tables are "
+            f"unedited. Its files are kept in {folder / replaced.keep_in}"
+        )
+
+
+def _replaced_files(
+    folder: Path, command: str, experiment: ExperimentIdentity | None, names: Iterable[str]
+) -> _Replaced:
+    """Find the earlier results. Raise if any other file stands in the way of these names."""
+    stored = _read_about(folder / _ABOUT)
+    replaced = _Replaced({}) if stored is None else _unedited(folder, command, experiment, stored)
+    replaced_paths = {folder / name for name in replaced.checksums}
+    require_ours(folder, [_ABOUT, *names], lambda path: path in replaced_paths, _FLAG)
+    return replaced
+
+
+def _unedited(
+    folder: Path, command: str, experiment: ExperimentIdentity | None, stored: Mapping[str, Any]
+) -> _Replaced:
+    """Find the unedited files that an ``about.json`` lists. Raise if it is another experiment's."""
+    stored_command = "tune" if "errors" in stored else "run"  # only `Winners` has errors
+    stored_experiment = ExperimentIdentity.from_json(stored["experiment"])
+    if stored_command != command:
+        other = f"`bciexp {stored_command}`"
+    else:
+        other = _difference(stored_experiment, experiment) if experiment else ""
+    if other:
+        raise BciexpError(
+            f"{folder} holds the results of {other}. Choose another --out, or remove them"
+        )
+    listed = {name: mark for name, mark in stored["files"].items() if stays_inside(name)}
+    keep_in = None
+    if not lists_its_tables(stored):
+        table_names = _table_names(folder, command, stored_experiment)
+        listed |= unlisted_table_checksums(folder / _ABOUT, table_names)
+        subfolders = ("earlier" if number == 1 else f"earlier-{number}" for number in count(1))
+        keep_in = next(name for name in subfolders if not (folder / name).exists())
+    checksums = {name: mark for name, mark in listed.items() if checksum(folder / name) == mark}
+    return _Replaced(checksums | {_ABOUT: checksum(folder / _ABOUT)}, keep_in)
+
+
+def _difference(old: ExperimentIdentity, new: ExperimentIdentity) -> str:
+    """Describe the old experiment by what sets it apart from the new, or else return ''."""
+    old_roots, new_roots = old.dataset_roots, new.dataset_roots
+    if old.name != new.name:
+        return f"the experiment {old.name}"
+    if not old_roots.keys() <= new_roots.keys():
+        return f"{old.name} on {joined(old_roots)}"
+    for dataset, root in old_roots.items():
+        # A folder that is gone may have been moved to the new place.
+        if root.exists() and root.resolve() != new_roots[dataset].resolve():
+            return f"{old.name} on the recordings in {root}"
+    if old.shuffle_labels != new.shuffle_labels:
+        return f"{old.name} with {'shuffled' if old.shuffle_labels else 'the real'} labels"
+    return ""
+
+
+def _table_names(folder: Path, command: str, experiment: ExperimentIdentity | None) -> list[str]:
+    """List what a command always writes. The subjects' winners are those that the folder has."""
+    names = list(_ALWAYS_WRITTEN[command])
+    if command == "tune" and experiment and experiment.tunes_per_subject:
+        names += [file.name for file in folder.glob("best-*.yaml")]
+    return names
+
+
+def _sealed(about: Mapping[str, Any]) -> bytes:
+    """Return the content of ``about.json``, which ends with a checksum of the rest."""
+    rest = {key: value for key, value in about.items() if key != "checksum"}
+    sealed = rest | {"checksum": digest(rest)}
+    return (json.dumps(sealed, indent=2, ensure_ascii=False) + "\n").encode()
+
+
+def _read_about(file: Path) -> dict[str, Any] | None:
+    """Read an ``about.json``. Return None if it is missing, edited or another program's."""
+    with suppress(FileNotFoundError, IsADirectoryError, ValueError, TypeError, KeyError):
+        content = file.read_bytes()
+        stored = json.loads(content)
+        has_our_parts = all(isinstance(stored[key], dict) for key in ("files", "experiment"))
+        is_unedited = not lists_its_tables(stored) or _sealed(stored) == content
+        if has_our_parts and "data_fingerprint" in stored and is_unedited:
+            return dict(stored)
+    return None

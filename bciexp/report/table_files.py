@@ -1,0 +1,125 @@
+"""Tables as the content of files: CSV that is safe in a spreadsheet, Parquet, and LaTeX."""
+
+import re
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, BinaryIO
+
+import pandas as pd
+
+from bciexp.atomic import Content, FileContents
+from bciexp.hashing import digest
+from bciexp.results.predictions import Predictions
+from bciexp.results.tables import FORMAT, Condition
+
+_FORMULA = re.compile(r"[=@\t\r]|[+-](?!\d+(\.\d+)?$)")
+_LATEX_ESCAPES = str.maketrans(
+    {
+        **{character: "\\" + character for character in "&%$#_{}"},
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        # At the start of a row, these two would be read as options of the line break before it.
+        "[": "{[}",
+        "*": "{*}",
+        "–": "--",
+    }
+)
+
+
+def file_stem(name: object) -> str:
+    """Make a user's name for something fit for any file system. Different names stay different.
+
+    >>> file_stem("csp_lda"), file_stem("CSP+LDA <b>")[:9]
+    ('csp_lda', 'CSP_LDA_b')
+    """
+    text = str(name)
+    if re.fullmatch(r"[a-z0-9_][a-z0-9_-]{0,59}", text):
+        return text
+    words = re.findall(r"[^\W_]+", text, re.ASCII)
+    return f"{'_'.join(words)[:50]}-{digest(text)[:6]}".lstrip("-")
+
+
+def csv_text(table: pd.DataFrame, *, header: bool = True) -> str:
+    """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe before it.
+
+    >>> csv_text(pd.DataFrame({"pipeline": ["=1+1", "csp", "-1"]})).split()
+    ['pipeline', "'=1+1", 'csp', '-1']
+    """
+    safe = table.copy(deep=False)
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        guarded = {value: f"'{value}" for value in table[column].unique() if _is_formula(value)}
+        if guarded:
+            safe[column] = table[column].replace(guarded)
+    return str(safe.to_csv(index=False, header=header, lineterminator="\n"))
+
+
+def unguarded(cell: str) -> str:
+    """Remove the apostrophe that `csv_text` may have put before a cell."""
+    return cell[1:] if cell.startswith("'") and _is_formula(cell[1:]) else cell
+
+
+def _is_formula(value: Any) -> bool:
+    return isinstance(value, str) and bool(_FORMULA.match(value))
+
+
+def prediction_files(predictions: Predictions) -> FileContents:
+    """Return the two files of all predictions, each as a function that writes it part by part."""
+    return {
+        "predictions.csv": partial(_write_csv, predictions),
+        "predictions.parquet": partial(_write_parquet, predictions),
+    }
+
+
+def csv_of_run(predictions: Predictions, pipeline: str, condition: Condition) -> Content:
+    """Return the predictions of one MLflow run. Packed ones become text only when written."""
+    if predictions.is_packed:
+        return lambda stream: stream.write(csv_text(predictions.of(pipeline, condition)).encode())
+    return csv_text(predictions.of(pipeline, condition))
+
+
+def _write_csv(predictions: Predictions, stream: BinaryIO) -> None:
+    for number, part in enumerate(predictions.parts()):
+        stream.write(csv_text(part, header=number == 0).encode())
+
+
+def _write_parquet(predictions: Predictions, stream: BinaryIO) -> None:
+    import pyarrow
+    from pyarrow.parquet import ParquetWriter
+
+    def as_arrow(part: pd.DataFrame) -> Any:
+        # A Parquet column has one type, so one with subjects 1 and "a" becomes text.
+        as_text = dict.fromkeys(part.columns[part.dtypes == "object"], "str")
+        return pyarrow.Table.from_pandas(part.astype(as_text), preserve_index=False, nthreads=1)
+
+    tables = map(as_arrow, predictions.parts())
+    first = next(tables)
+    schema = first.schema.with_metadata({**first.schema.metadata, "bciexp.format": str(FORMAT)})
+    with ParquetWriter(stream, schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(table)
+
+
+def latex_table(rows: Sequence[Mapping[str, str]], *, n_left: int, comment: str) -> str:
+    """Write a ``tabular`` for the booktabs package. The first ``n_left`` columns are text."""
+    headers = list(dict.fromkeys(header for row in rows for header in row))
+    alignments = "l" * n_left + "r" * (len(headers) - n_left)
+    lines = [
+        f"% {' '.join(comment.split())}",
+        rf"\begin{{tabular}}{{{alignments}}}",
+        r"\toprule",
+        _latex_line(headers),
+        r"\midrule",
+        *(_latex_line([row.get(header, "") for header in headers]) for row in rows),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _latex_line(cells: Sequence[str]) -> str:
+    return " & ".join(str(cell).translate(_LATEX_ESCAPES) for cell in cells) + r" \\"

@@ -1,0 +1,288 @@
+"""An experiment's results as data, with all that is concluded from them.
+
+`DatasetResults` holds what one dataset gave, whether it has just run or was read back from MLflow.
+`Analysis` joins a list of those, which for most experiments is a list of one. The report and
+tracking read these two objects, and users see them through `bciexp.Results`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import counted, listing
+from bciexp.evaluation.conditions import BUILT_IN_CONDITIONS
+from bciexp.findings import Finding, across_datasets
+from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
+from bciexp.results.comparisons import PAIR_COLUMNS, Comparison
+from bciexp.results.predictions import Predictions
+from bciexp.results.reliance import SHORTCUT
+from bciexp.results.replay import stream_sentence
+from bciexp.results.tables import (
+    TableRow,
+    Tables,
+    at_largest_size,
+    by_condition,
+    condition_name,
+    rows_in,
+    stacked,
+    with_shuffled_column,
+)
+from bciexp.results.traits import traits_of
+from bciexp.results.verdict import Verdict, calibration_paragraph
+from bciexp.spec.experiment import ALL_DATASETS
+from bciexp.spec.record import Record
+
+SKIPPED_PIPELINE = "skipped_pipeline"
+"""The kind of the `Finding` that a pipeline does not suit a dataset."""
+WORK_KINDS = ("probe", "python_warning", "failed_search_trials", SHORTCUT)
+"""The kinds of `Finding` that come from the work, and so were not known before it."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class DatasetResults:
+    """What an experiment found on one dataset.
+
+    Attributes
+    ----------
+    record : what was run, on which data and with which code
+    findings : the warnings that a reader of the scores should know
+    tracebacks : for each pipeline with failed folds, the traceback of the first
+    """
+
+    record: Record
+    tables: Tables
+    predictions: Predictions
+    findings: list[Finding]
+    tracebacks: dict[str, str]
+
+    @property
+    def name(self) -> str:
+        """The dataset's name in the tables."""
+        return self.record.dataset_name
+
+    @property
+    def conditions(self) -> list[str]:
+        """The columns that tell apart rows which are never averaged."""
+        return self.record.conditions
+
+    @property
+    def metric(self) -> str:
+        """The metric that the experiment ranks by. The `comparison` may have to use another."""
+        return self.record.experiment.metric
+
+    @cached_property
+    def compared_condition(self) -> dict[str, Any]:
+        """The condition that the verdict is about: the most calibration trials, or a user's last.
+
+        It has no class pair and no training size, which the `comparison` deals with itself.
+        """
+        columns = [column for column in self.conditions if column not in BUILT_IN_CONDITIONS]
+        condition, _ = by_condition(self.tables.summary, columns)[-1]
+        return condition
+
+    @cached_property
+    def compared_summary(self) -> pd.DataFrame:
+        """The rows of the summary that the verdict is about."""
+        return at_largest_size(rows_in(self.tables.summary, self.compared_condition))
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        summary = self.compared_summary
+        guessing, majority = summary[["chance", "majority"]].mean().tolist()
+        return Comparison(
+            all_scores=rows_in(self.tables.scores, self.compared_condition),
+            predictions_of=partial(self.predictions.of, condition=self.compared_condition),
+            guessing=guessing,
+            majority=majority,
+            wanted_metric=self.metric,
+            wanted_test=self.record.experiment.test,
+            seeded=set(summary["pipeline"][summary["depends_on_seed"]]),
+        )
+
+    @property
+    def pair_table(self) -> pd.DataFrame:
+        """A row for each pair of pipelines that finished, with the test of their difference."""
+        comparison = self.comparison
+        pairs = comparison.pairs if len(comparison.scores) else pd.DataFrame(columns=PAIR_COLUMNS)
+        pairs = pairs.assign(**self.compared_condition, simulated=self.record.simulated)
+        return with_shuffled_column(pairs, shuffled=self.record.experiment.shuffle_labels)
+
+    @cached_property
+    def traits(self) -> dict[str, TableRow]:
+        """Each pipeline's row of the `compared_summary`, with its traits read from the record.
+
+        In the summary itself, a user's condition may have taken the column of a trait.
+        """
+        return {
+            row["pipeline"]: row | traits_of(self.record, row["pipeline"])
+            for row in self.compared_summary.to_dict("records")
+        }
+
+    @property
+    def stream_summary(self) -> pd.DataFrame:
+        """The `compared_summary` of the pipelines that were replayed, with class pairs averaged."""
+        summary = self.compared_summary
+        if "hit_rate" not in summary:
+            return summary[:0]
+        by_pipeline = summary.dropna(subset="hit_rate").groupby("pipeline", sort=False)
+        return by_pipeline.mean(numeric_only=True).reset_index()
+
+    @property
+    def failures(self) -> list[Finding]:
+        """One finding for each pipeline and each different error that ended some of its folds."""
+        scores = self.tables.scores
+        by_error = scores[scores["error"] != ""].groupby(["pipeline", "error"], sort=False)
+        failures = []
+        for (pipeline, error), rows in by_error:
+            subjects = rows["subject"].unique()
+            noun = "subjects" if len(subjects) > 1 else "subject"
+            folds = counted(rows["split_id"].nunique(), "fold")
+            text = f"{pipeline} failed on {folds} (test {noun} {listing(subjects)}): {error}"
+            failures.append(Finding("failed_folds", text))
+        return failures
+
+    @cached_property
+    def score_verdict(self) -> Verdict:
+        """The part of the verdict that comes from the scores and the controls."""
+        return Verdict(
+            comparison=self.comparison,
+            traits=self.traits,
+            controls=self.tables.controls,
+            reliance=self.tables.reliance,
+            shuffled=self.record.experiment.shuffle_labels,
+        )
+
+    @cached_property
+    def verdict(self) -> list[str]:
+        """The paragraphs on this dataset alone, with those on calibration and on streams."""
+        paragraphs = _at_condition(self.score_verdict.paragraphs(), self.compared_condition)
+        comparison = self.comparison
+        if len(comparison.scores) and not self.record.experiment.shuffle_labels:
+            summary = self.tables.summary
+            paragraphs.append(calibration_paragraph(summary, comparison.leader, comparison.metric))
+        streams = self.stream_summary
+        if len(streams):
+            leads_over_chance = streams["hit_rate"] - streams["chance_hit_rate"]
+            paragraphs.append(stream_sentence(streams.iloc[int(leads_over_chance.argmax())]))
+        if self.record.simulated:
+            paragraphs.append("The data is simulated.")
+        return [paragraph for paragraph in paragraphs if paragraph]
+
+
+class Analysis:
+    """The results of all the datasets of an experiment, as one.
+
+    With one dataset, every member is that dataset's. With several, each table starts with the
+    column ``dataset``, and the comparisons and the verdict start with what holds over all.
+    """
+
+    def __init__(self, datasets: Sequence[DatasetResults]) -> None:
+        self.datasets = list(datasets)
+
+    @property
+    def has_several_datasets(self) -> bool:
+        return len(self.datasets) > 1
+
+    @property
+    def name(self) -> str:
+        """The experiment's name."""
+        return self.datasets[0].record.experiment.name
+
+    @property
+    def simulated(self) -> bool:
+        """Whether any of the data is simulated."""
+        return any(dataset.record.simulated for dataset in self.datasets)
+
+    @property
+    def shuffled(self) -> bool:
+        """Whether the labels were shuffled."""
+        return self.datasets[0].record.experiment.shuffle_labels
+
+    @property
+    def conditions(self) -> list[str]:
+        """The condition columns of all the datasets."""
+        return list(dict.fromkeys(column for d in self.datasets for column in d.conditions))
+
+    @cached_property
+    def tables(self) -> Tables:
+        if not self.has_several_datasets:
+            return self.datasets[0].tables
+        joint = {}
+        for name in vars(self.datasets[0].tables):
+            parts = [_with_dataset_first(getattr(d.tables, name), d.name) for d in self.datasets]
+            joint[name] = stacked(parts)
+        return Tables(**joint)
+
+    @cached_property
+    def predictions(self) -> Predictions:
+        if not self.has_several_datasets:
+            return self.datasets[0].predictions
+        return Predictions(
+            _with_dataset_first(part, dataset.name)
+            for dataset in self.datasets
+            for part in dataset.predictions.parts()
+        )
+
+    @property
+    def findings(self) -> list[Finding]:
+        return across_datasets({dataset.name: dataset.findings for dataset in self.datasets})
+
+    @property
+    def tracebacks(self) -> dict[str, str]:
+        """For each pipeline with failed folds, its traceback on the first dataset that has one."""
+        tracebacks: dict[str, str] = {}
+        for dataset in reversed(self.datasets):
+            tracebacks |= dataset.tracebacks
+        return tracebacks
+
+    @cached_property
+    def across(self) -> AcrossDatasets:
+        return AcrossDatasets({dataset.name: dataset.comparison for dataset in self.datasets})
+
+    @property
+    def pair_table(self) -> pd.DataFrame:
+        """A row for each pair of pipelines: over ``all`` datasets, and then within each."""
+        if not self.has_several_datasets:
+            return self.datasets[0].pair_table
+        by_dataset = {ALL_DATASETS: self.with_marks(self.across.pairs)}
+        by_dataset |= {dataset.name: dataset.pair_table for dataset in self.datasets}
+        return stacked([_with_dataset_first(table, name) for name, table in by_dataset.items()])
+
+    def with_marks(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the columns ``simulated`` and ``shuffled`` to a table over all the datasets."""
+        return with_shuffled_column(table.assign(simulated=self.simulated), shuffled=self.shuffled)
+
+    @cached_property
+    def verdict(self) -> list[str]:
+        """What the experiment shows, in paragraphs. The first is one sentence."""
+        if not self.has_several_datasets:
+            return self.datasets[0].verdict
+        verdicts = {dataset.name: dataset.score_verdict for dataset in self.datasets}
+        paragraphs = OverallVerdict(self.across, verdicts).paragraphs()
+        paragraphs = _at_condition(paragraphs, self.datasets[0].compared_condition)
+        simulated = [dataset.name for dataset in self.datasets if dataset.record.simulated]
+        if len(simulated) == len(self.datasets):
+            paragraphs.append("The data is simulated.")
+        elif simulated:
+            paragraphs.append(f"The data of {', '.join(simulated)} is simulated.")
+        return paragraphs
+
+
+def _at_condition(paragraphs: list[str], condition: Mapping[str, Any]) -> list[str]:
+    """Open a verdict with the condition that it is about, if the experiment has several."""
+    if not condition:
+        return paragraphs
+    return [f"At {condition_name(condition)}: {paragraphs[0]}", *paragraphs[1:]]
+
+
+def _with_dataset_first(table: pd.DataFrame, dataset: str) -> pd.DataFrame:
+    other_columns = table.columns.drop("dataset", errors="ignore")
+    return table.assign(dataset=dataset)[["dataset", *other_columns]]
+
+
+def skip_findings(skipped: Mapping[str, str]) -> list[Finding]:
+    """Make a warning from each pipeline's reason for not suiting a dataset."""
+    return [Finding(SKIPPED_PIPELINE, f"{name} is skipped: {why}") for name, why in skipped.items()]

@@ -1,0 +1,319 @@
+"""From the outcomes of one pipeline's folds to its scores, and from those to their means.
+
+The table ``scores`` has a row for each test subject of each fold. A row of ``summary`` averages
+them over each subject's folds, and then over the subjects.
+"""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from bciexp.dsp import Array
+from bciexp.engine.outcome import Outcome
+from bciexp.evaluation.metrics import (
+    METRICS,
+    PROBABILITY_METRICS,
+    bits_per_choice,
+    brier_score,
+    calibration_error,
+    lowest_of,
+    metrics,
+    relative_absolute_error,
+)
+from bciexp.evaluation.splits import Split
+from bciexp.evaluation.statistics import Estimate, mean_interval, score_interval
+from bciexp.evaluation.training_size import CalibrationSplit, calibrates
+from bciexp.migrations.result_tables import ScoreFormulas
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.tree import Pipeline
+from bciexp.results.tables import Condition, TableRow
+
+TargetUse = Literal["none", "past", "unlabelled", "labelled"]
+"""What a pipeline knew of the test subject: nothing, or which of their trials."""
+
+ALONE_COLUMNS = {metric: f"{metric}_alone" for metric in METRICS}
+"""For each metric, the column that scores a model of the calibration trials and no others."""
+
+_NUMBER_COLUMNS = (
+    *METRICS,
+    "relative_absolute_error",
+    *PROBABILITY_METRICS,
+    "fit_s",
+    "predict_s",
+    "n_channels",
+    "selection_score",
+    "optimism",
+    "tune_s",
+)
+# An interval is clipped to the values that its column can have. Those of other columns are 0 to 1.
+_VALUE_RANGES = {
+    "kappa": (-1, 1),
+    "brier": (0, 2),
+    "selection_score": (-1, 1),
+    "optimism": (-2, 2),
+    "fit_s": (0, np.inf),
+    "predict_s": (0, np.inf),
+    "tune_s": (0, np.inf),
+    "n_channels": (0, np.inf),
+    "relative_absolute_error": (0, np.inf),
+    "itr": (0, np.inf),
+}
+
+
+def score_table(
+    pipeline: str, trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    """Make a pipeline's row for each test subject of each fold. A failed fold has no numbers."""
+    sessions = trials.table["session"].to_numpy()
+    calibration_errors = _calibration_errors(trials, splits, outcomes)
+    table_rows = []
+    for split, outcome in zip(splits, outcomes, strict=True):
+        prediction = outcome.prediction
+        for subject, rows in trials.by_subject(split.test):
+            numbers = dict.fromkeys(_NUMBER_COLUMNS, np.nan)
+            numbers |= _measured_numbers(trials, split, outcome, rows)
+            if prediction and prediction.has_probabilities:
+                numbers["calibration_error"] = calibration_errors[_pool_key(split, subject)]
+            table_rows.append(
+                {
+                    "dataset": trials.dataset.name,
+                    "pipeline": pipeline,
+                    "subject": subject,
+                    "session": str(sessions[rows[0]]) if len(set(sessions[rows])) == 1 else "all",
+                    "fold": split.fold,
+                    "split_id": split.id,
+                    **split.condition,
+                    "n_train": prediction.n_train if prediction else len(split.train),
+                    "n_test": len(rows),
+                    **numbers,
+                    "device": outcome.device,
+                    "simulated": trials.is_simulated(subject),
+                    "error": outcome.error,
+                }
+            )
+    table = pd.DataFrame(table_rows)
+    if isinstance(splits[0], CalibrationSplit):
+        return table.join(_scores_without_transfer(trials, splits, outcomes))
+    return table
+
+
+def _measured_numbers(
+    trials: Trials, split: Split, outcome: Outcome, rows: Array
+) -> dict[str, float]:
+    """Score a fold on one subject's test trials, which are these ``rows`` of the trial table."""
+    prediction = outcome.prediction
+    if prediction is None:
+        return {}
+    positions = np.searchsorted(split.test, rows)
+    truth = trials.codes[rows]
+    class_scores = prediction.scores[positions]
+    training_counts = np.bincount(trials.codes[split.train], minlength=len(trials.classes))
+    priors = training_counts / len(split.train)
+    numbers = {
+        **metrics(truth, prediction.predicted[positions], class_scores),
+        "relative_absolute_error": relative_absolute_error(truth, class_scores, priors),
+        "fit_s": prediction.fit_s,
+        "predict_s": prediction.predict_s * len(rows) / len(split.test),
+        "n_channels": len(prediction.channels),
+    }
+    if prediction.has_probabilities:
+        numbers["brier"] = brier_score(truth, class_scores, int(np.count_nonzero(priors)))
+    if outcome.search is not None:
+        numbers["selection_score"] = outcome.search.best.selection_score or 0.0
+        if not calibrates(split):  # no search trial has calibration trials, so that is unlike
+            held_out_score = numbers[outcome.search.objectives[0]]
+            numbers["optimism"] = numbers["selection_score"] - held_out_score
+    if outcome.searches:
+        numbers["tune_s"] = sum(search.seconds for search in outcome.searches)
+    return numbers
+
+
+def _calibration_errors(
+    trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> dict[object, float]:
+    """Compute each subject's error over all their folds, since on one fold it is mostly noise."""
+    truths = defaultdict(list)
+    probabilities = defaultdict(list)
+    for split, outcome in zip(splits, outcomes, strict=True):
+        prediction = outcome.prediction
+        if prediction is None or not prediction.has_probabilities:
+            continue
+        for subject, rows in trials.by_subject(split.test):
+            key = _pool_key(split, subject)
+            truths[key].append(trials.codes[rows])
+            probabilities[key].append(prediction.scores[np.searchsorted(split.test, rows)])
+    return {
+        key: calibration_error(np.concatenate(truths[key]), np.concatenate(probabilities[key]))
+        for key in truths
+    }
+
+
+def _pool_key(split: Split, subject: object) -> object:
+    """Return what the folds have in common whose trials are pooled for a calibration error."""
+    return subject, split.repeat, *split.condition.values()
+
+
+def _scores_without_transfer(
+    trials: Trials, splits: Sequence[Split], outcomes: Sequence[Outcome]
+) -> pd.DataFrame:
+    """Make the `ALONE_COLUMNS`. A calibration fold tests one subject, so it is one row."""
+    predictions = [outcome.calibration_only for outcome in outcomes]
+    rows = [
+        metrics(trials.codes[split.test], prediction.predicted, prediction.scores)
+        if prediction
+        else {}
+        for split, prediction in zip(splits, predictions, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=list(METRICS), dtype=float).rename(columns=ALONE_COLUMNS)
+
+
+def subject_means(scores: pd.DataFrame) -> pd.DataFrame:
+    """Average a pipeline's scores over each subject's folds. A failed fold leaves NaN."""
+    means = scores.groupby("subject", sort=False)[list(_NUMBER_COLUMNS)].mean()
+    means.loc[scores.loc[scores["error"] != "", "subject"].unique()] = np.nan
+    return means
+
+
+def n_tested_trials(scores: pd.DataFrame) -> int:
+    """Count the different trials behind a pipeline's scores. Repeated splits test some again."""
+    folds = scores.drop_duplicates(["subject", "split_id"])
+    by_subject = folds.assign(n_all=folds["n_train"] + folds["n_test"]).groupby("subject")
+    return int(np.minimum(by_subject["n_test"].sum(), by_subject["n_all"].max()).sum())
+
+
+def summary_row(
+    scores: pd.DataFrame,
+    condition: Condition | None = None,
+    chance: float = math.nan,
+    selection_s: float | None = None,
+) -> dict[str, Any]:
+    """Average one pipeline's scores in one condition over subjects, with 95% intervals.
+
+    If a fold failed the means are NaN, since the rest cannot be compared with another pipeline's.
+
+    Parameters
+    ----------
+    chance : the accuracy of guessing
+    selection_s : the seconds that one choice takes a user. With it, the row has a bit rate.
+    """
+    is_failed = scores["error"] != ""
+    means = subject_means(scores)
+    if selection_s:
+        # From each subject's mean: the formula is convex, so a mean over small folds would flatter.
+        means["itr"] = bits_per_choice(means["accuracy"].to_numpy(), 1 / chance) * 60 / selection_s
+    row = {"dataset": scores["dataset"].iloc[0], "pipeline": scores["pipeline"].iloc[0]}
+    row |= condition or {}
+    n_trials = n_tested_trials(scores)
+    for column in means:
+        if is_failed.any():
+            estimate = Estimate(np.nan)
+        else:
+            estimate = _estimate(scores, means[column], n_trials)
+        low, high = np.clip([estimate.low, estimate.high], *_VALUE_RANGES.get(column, (0, 1)))
+        row |= {column: estimate.mean, f"{column}_low": low, f"{column}_high": high}
+    if not is_failed.any():
+        row |= _seed_columns(scores) | _real_and_artificial_columns(scores, means["accuracy"])
+    folds = scores[["split_id", "fold"]]
+    return row | {
+        "n_subjects": len(means),
+        "n_folds": len(folds.drop_duplicates()),
+        "n_failed": len(folds[is_failed].drop_duplicates()),
+    }
+
+
+SCORE_FORMULAS = ScoreFormulas(
+    brier_score=brier_score, calibration_error=calibration_error, summary_row=summary_row
+)
+"""What the migration needs to score a stored run that lacks some columns."""
+
+
+def _estimate(scores: pd.DataFrame, by_subject: pd.Series, n_trials: int) -> Estimate:
+    """Estimate a column's mean from the subjects, or from the folds of the only subject."""
+    column = by_subject.name
+    values = by_subject.dropna().to_numpy()
+    overlap = 0.0
+    has_value_for_each_fold = column not in ("itr", "calibration_error")
+    if len(by_subject) == 1 and has_value_for_each_fold:
+        by_fold = scores.groupby(["split_id", "fold"])[column].mean()  # seeds are no new folds
+        values = by_fold.dropna().to_numpy()
+        overlap = scores["n_test"].sum() / scores["n_train"].sum()
+    if column in METRICS:
+        return score_interval(values, overlap, n_trials, lowest_of(column))
+    return mean_interval(values, overlap)
+
+
+def _seed_columns(scores: pd.DataFrame) -> dict[str, float]:
+    if "seed" not in scores or scores["seed"].nunique() < 2:
+        return {}
+    by_seed = scores.groupby(["seed", "subject"])["accuracy"].mean().groupby("seed").mean()
+    return {"n_seeds": len(by_seed), "accuracy_seed_sd": by_seed.std()}
+
+
+def _real_and_artificial_columns(scores: pd.DataFrame, accuracies: pd.Series) -> dict[str, float]:
+    """Give the two kinds of subject a mean each, in a dataset that has real and simulated ones."""
+    is_artificial = scores.groupby("subject", sort=False)["simulated"].first()
+    if is_artificial.nunique() < 2:
+        return {}
+    return {
+        "accuracy_real": accuracies[~is_artificial].mean(),
+        "accuracy_artificial": accuracies[is_artificial].mean(),
+    }
+
+
+def transfer_columns(scores: pd.DataFrame, metric: str) -> dict[str, float]:
+    """Average the `ALONE_COLUMNS` over subjects, if the evaluation has calibration trials.
+
+    ``n_harmed`` counts the subjects who do better without transfer. All are NaN if a fold failed,
+    or had too few calibration trials for a model.
+    """
+    if ALONE_COLUMNS[metric] not in scores:
+        return {}
+    if scores[["accuracy", ALONE_COLUMNS["accuracy"]]].isna().any(axis=None):
+        return dict.fromkeys([*ALONE_COLUMNS.values(), "n_harmed"], math.nan)
+    means = scores.groupby("subject")[[*METRICS, *ALONE_COLUMNS.values()]].mean()
+    is_harmed = means[metric] < means[ALONE_COLUMNS[metric]] - 1e-9
+    columns = {column: means[column].mean() for column in ALONE_COLUMNS.values()}
+    return columns | {"n_harmed": int(is_harmed.sum())}
+
+
+def harmed_text(row: TableRow) -> str:
+    """Write how many of a summary row's subjects transfer harms, as in ``2 of 9``."""
+    return "-" if math.isnan(row["n_harmed"]) else f"{row['n_harmed']:.0f} of {row['n_subjects']}"
+
+
+def chance_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
+    """Return the accuracy of guessing among the classes that the splits train on."""
+    class_counts = (np.bincount(trials.codes[split.train]) for split in splits)
+    return float(statistics.mean(1 / np.count_nonzero(counts) for counts in class_counts))
+
+
+def majority_accuracy(trials: Trials, splits: Sequence[Split]) -> float:
+    """Return the accuracy of always naming the commonest class of each subject's test trials."""
+    tested = trials.by_subject(np.unique(np.concatenate([split.test for split in splits])))
+    return float(np.mean([np.bincount(trials.codes[rows]).max() / len(rows) for _, rows in tested]))
+
+
+def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
+    """Say which of the other test trials a pipeline uses to label one.
+
+    ``probed`` says that a probe caught one of its steps using them without declaring it.
+    """
+    adapting = [node for node in pipeline.nodes() if probed or any(s.adapts for s in node.steps)]
+    if not adapting:
+        return "none"
+    return "past" if all(node.causal for node in adapting) else "unlabelled"
+
+
+def target_use(
+    pipeline: Pipeline, trials: Trials, splits: Iterable[Split], *, probed: bool = False
+) -> TargetUse:
+    """Return the most that a pipeline knows of the test subject in any of these splits."""
+    subjects = trials.facts["subject"]
+    if any(np.isin(subjects[split.test], subjects[split.train]).any() for split in splits):
+        return "labelled"
+    return unlabelled_use(pipeline, probed=probed)

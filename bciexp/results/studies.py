@@ -1,0 +1,200 @@
+"""The tables of searches, and the results of `bciexp tune`.
+
+A *study* is one search for a pipeline's settings, and each setting that it tries is a *search
+trial*. `bciexp run` has a study inside each fold, and `bciexp tune` one over all the data.
+"""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bciexp.data.recording import Subject
+from bciexp.engine.outcome import Outcome
+from bciexp.errors import BciexpError
+from bciexp.findings import Finding
+from bciexp.paradigms.trials import Trials
+from bciexp.results.tables import stacked, with_shuffled_column
+from bciexp.spec.experiment import Tuning
+from bciexp.spec.record import Record
+from bciexp.tuning.history import History, SearchTrial
+
+_MOST_WARNINGS = 3  # for each pipeline
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StudyResults:
+    """What the searches over all the data found. `bciexp.Winners` is its public face.
+
+    Attributes
+    ----------
+    search, importance, channels, errors : as in `bciexp.Winners`
+    experiment_files : experiment files with the winning settings, as text by file name
+    findings : the warnings, from before the work and from the work
+    """
+
+    record: Record
+    search: pd.DataFrame
+    importance: pd.DataFrame
+    channels: pd.DataFrame
+    experiment_files: dict[str, str]
+    errors: dict[str, str]
+    findings: list[Finding]
+
+    @property
+    def tuning(self) -> Tuning:
+        assert self.record.experiment.tuning, "an experiment with a search has this section"
+        return self.record.experiment.tuning
+
+    @property
+    def best(self) -> pd.DataFrame:
+        """The row of each study's winner."""
+        return self.search[self.search["chosen"]]
+
+    @property
+    def front(self) -> pd.DataFrame:
+        """The rows that no other of their study beats on every objective."""
+        return self.search[self.search["pareto" if "pareto" in self.search else "chosen"]]
+
+
+def tabulate_studies(
+    *,
+    record: Record,
+    trials: Trials,
+    outcomes: Mapping[str, Mapping[Subject | None, Outcome]],
+    findings: Sequence[Finding],
+    experiment_files: Mapping[str, str],
+) -> StudyResults:
+    """Make the results of `bciexp tune`. Raise if no study got as far as a search trial.
+
+    Parameters
+    ----------
+    outcomes : each study's, by its pipeline's name and its subject. None stands for all subjects.
+    findings : the warnings from before the work
+    """
+    search, importance, channels = [], [], []
+    errors = {}
+    findings = list(findings)
+    for pipeline, by_subject in outcomes.items():
+        with_winner = []
+        for subject, outcome in by_subject.items():
+            if outcome.error:
+                study = pipeline if subject is None else f"{pipeline}, subject {subject}"
+                errors[study] = outcome.error
+            elif outcome.search:
+                with_winner.append(outcome.search)
+            if outcome.search:
+                identity = {
+                    "pipeline": pipeline,
+                    "subject": "all" if subject is None else subject,
+                    "simulated": record.simulated,
+                }
+                search.append(search_table(outcome.search, identity))
+        importance.append(importance_table(pipeline, with_winner))
+        channels.append(channel_table(pipeline, trials, [h.best.channels for h in with_winner]))
+        findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
+    if not search:
+        raise BciexpError("\nerror: ".join(f"{study}: {cause}" for study, cause in errors.items()))
+    return StudyResults(
+        record=record,
+        search=with_shuffled_column(stacked(search), shuffled=record.experiment.shuffle_labels),
+        importance=stacked(importance),
+        channels=stacked(channels),
+        experiment_files=dict(experiment_files),
+        errors=errors,
+        findings=findings,
+    )
+
+
+def outcome_findings(pipeline: str, outcomes: Sequence[Outcome], *, unit: str) -> list[Finding]:
+    """Collect what the probes found, the commonest Python warnings, and failed search trials.
+
+    ``unit`` says what the outcomes are of: ``folds`` or ``studies``.
+    """
+    predictions = [outcome.prediction for outcome in outcomes if outcome.prediction]
+    probed = [finding.text for prediction in predictions for finding in prediction.findings]
+    findings = [Finding("probe", text).at(pipeline) for text in dict.fromkeys(probed)]
+
+    warning_counts = Counter(message for outcome in outcomes for message in outcome.warnings)
+    for message, count in warning_counts.most_common(_MOST_WARNINGS):
+        place = f"{pipeline}, in {count} of {len(outcomes)} {unit}"
+        findings.append(Finding("python_warning", message).at(place))
+
+    # A study in which every search trial failed is an error, and is reported as one.
+    studies = [study for outcome in outcomes if not outcome.error for study in outcome.searches]
+    search_trials = [trial for study in studies for trial in study.trials]
+    errors = [trial.error for trial in search_trials if trial.error]
+    if errors:
+        text = f"{len(errors)} of {len(search_trials)} search trials failed, the first with "
+        findings.append(Finding("failed_search_trials", text + errors[0]).at(pipeline))
+    return findings
+
+
+def search_table(history: History, identity: Mapping[str, Any]) -> pd.DataFrame:
+    """Make a row for each search trial of one study. ``identity`` gives the first columns."""
+    winner = None if history.failure else history.best
+    front = {trial.number for trial in history.front}
+    rows = []
+    for trial in history.trials:
+        row = {**identity, "trial": trial.number, "state": trial.state, "chosen": trial is winner}
+        if len(history.objectives) > 1:
+            row["pareto"] = trial.number in front
+        row |= search_trial_numbers(trial)
+        row["channels"] = " ".join(trial.channels)
+        for name, value in search_trial_params(trial).items():
+            needs_json = value is None or isinstance(value, list)
+            row[f"param_{name}"] = json.dumps(value) if needs_json else value
+        rows.append(row | {"error": trial.error, "study": history.study})
+    return pd.DataFrame(rows)
+
+
+def search_trial_numbers(trial: SearchTrial) -> dict[str, float]:
+    """Return what was measured of a search trial, by column. What was not measured is NaN."""
+    numbers = {
+        "selection_score": trial.selection_score,
+        "n_channels": trial.n_channels,
+        "fit_s": trial.fit_s,
+        "predict_s": trial.predict_s,
+        "latency_s": trial.latency,
+        "trial_s": trial.seconds,
+    }
+    return {column: math.nan if value is None else value for column, value in numbers.items()}
+
+
+def search_trial_params(trial: SearchTrial) -> dict[str, Any]:
+    """Return a search trial's settings. A channel subset appears as the numbers that encode it."""
+    settings = {name: value for name, value in trial.settings.items() if name != "channels"}
+    return trial.params | settings
+
+
+def importance_table(pipeline: str, histories: Sequence[History], prefix: str = "") -> pd.DataFrame:
+    """Average each param's importance over the studies. ``prefix`` goes before its name."""
+    importances = [history.importance for history in histories if history.importance]
+    means = pd.DataFrame(importances).fillna(0).mean()
+    params = [f"{prefix}{param}" for param in means.index]
+    return pd.DataFrame({"pipeline": pipeline, "param": params, "importance": means.to_numpy()})
+
+
+def channel_table(pipeline: str, trials: Trials, choices: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """Count how many of the ``choices`` (one for each fold or study) have each channel.
+
+    The table has no rows if no channel was ever left out.
+    """
+    channels = trials.layout.channels
+    counts = np.zeros(len(channels), int)
+    for choice, n_times in Counter(map(tuple, choices)).items():
+        counts += n_times * np.array([channel in choice for channel in channels])
+    table = pd.DataFrame(
+        {
+            "pipeline": pipeline,
+            "channel": channels,
+            "n_chosen": counts,
+            "share": counts / max(len(choices), 1),
+        }
+    )
+    return table if counts.any() and counts.min() < len(choices) else table[:0]
