@@ -1,42 +1,24 @@
-"""Small files in the published layouts of the competition datasets.
+"""Small files of the published datasets, whose trials can be checked to the sample.
 
-No writer shares code with the loaders or their stand-ins. Each signal is a little noise, with
-one impulse of HEIGHT microvolts on channel MARKED, LAG seconds after every cue.
+Each signal is a little noise, with one impulse of HEIGHT microvolts on channel MARKED, LAG seconds
+after every cue. The layouts are those of the stand-ins, and test_published_layouts.py
+holds them to the publishers' descriptions. Only the ASCII exports are written here.
 """
 
 import gzip
-import re
 import shutil
 import zipfile
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-from scipy.io import savemat
 
 from bciexp.datasets import get_dataset
+from bciexp.datasets.simulated import published_layouts as layouts
 from bciexp.paradigms import MotorImagery
 
 LAG, HEIGHT, MARKED = 0.25, 500.0, 2
 
-IV1_CHANNELS = re.findall(
-    r"\w+",
-    """AF3 AF4 F5 F3 F1 Fz F2 F4 F6 FC5 FC3 FC1 FCz FC2 FC4 FC6 CFC7 CFC5 CFC3 CFC1 CFC2 CFC4 CFC6
-    CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 CCP8 CP5 CP3 CP1 CPz CP2
-    CP4 CP6 P5 P3 P1 Pz P2 P4 P6 PO1 PO2 O1 O2""",
-)
-III4_CHANNELS = re.findall(
-    r"\w+",
-    """Fp1 AFp1 Fpz AFp2 Fp2 AF7 AF3 AF4 AF8 FAF5 FAF1 FAF2 FAF6 F7 F5 F3 F1 Fz F2 F4 F6 F8 FFC7
-    FFC5 FFC3 FFC1 FFC2 FFC4 FFC6 FFC8 FT9 FT7 FC5 FC3 FC1 FCz FC2 FC4 FC6 FT8 FT10 CFC7 CFC5
-    CFC3 CFC1 CFC2 CFC4 CFC6 CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6
-    CCP8 TP9 TP7 CP5 CP3 CP1 CPz CP2 CP4 CP6 TP8 TP10 PCP7 PCP5 PCP3 PCP1 PCP2 PCP4 PCP6 PCP8 P9
-    P7 P5 P3 P1 Pz P2 P4 P6 P8 P10 PPO7 PPO5 PPO1 PPO2 PPO6 PPO8 PO7 PO3 PO1 POz PO2 PO4 PO8
-    OPO1 OPO2 O1 Oz O2 OI1 OI2 I1 I2""",
-)
-MTC_HEADER = (
-    "Time,FZ,C3,CZ,C4,PZ,PO7,OZ,PO8,AccX,AccY,AccZ,Gyro1,Gyro2,Gyro3,Battery,Counter,Validation"
-)
 MTC_SAMPLES = {"MI": 2250, "SSVEP": 1750}
 MTC_CUE = {"MI": 875, "SSVEP": 500}
 MTC_LABELS = {
@@ -76,9 +58,7 @@ def row(values, dtype=float):
 
 
 def save(path, **variables):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    savemat(path, variables)
-    return path
+    return put(path, layouts.mat_file(variables))
 
 
 def put(path, content):
@@ -107,32 +87,11 @@ def files(folder):
     return sorted(path for path in Path(folder).rglob("*") if path.is_file())
 
 
-def counts(cues, length, n_channels, fs, seed=0):
-    """Berlin's int16 signal, time by channel, in tenths of a microvolt. Cues count from 0."""
-    cnt = np.random.default_rng(seed).integers(-50, 51, (length, n_channels), dtype=np.int16)
-    cnt[np.array(cues, dtype=int) + round(LAG * fs), MARKED] = 10 * HEIGHT
-    return cnt
-
-
-def berlin(stem, cnt, fs, channels, *, mrk=None, text=None, **nfo):
-    """A MAT file, or ASCII files whose signal is in `text`: "counts" or "microvolts"."""
-    x = np.linspace(-0.8, 0.8, len(channels))
-    stem.parent.mkdir(parents=True, exist_ok=True)
-    if not text:
-        nfo = {key: cell(*v) if isinstance(v, tuple) else v for key, v in nfo.items()}
-        nfo |= {"fs": float(fs), "clab": cell(*channels), "xpos": x[:, None], "ypos": -x[:, None]}
-        return save(Path(f"{stem}.mat"), cnt=cnt, nfo=nfo, **({"mrk": mrk} if mrk else {}))
-    # The export scripts wrote the x values on both lines.
-    lines = nfo | {"fs": (fs,), "clab": channels, "xpos": x.round(6), "ypos": x.round(6)}
-    joined = {k: v if isinstance(v, str) else ", ".join(map(str, v)) for k, v in lines.items()}
-    put(Path(f"{stem}_nfo.txt"), "".join(f"{key}: {value}\n" for key, value in joined.items()))
-    if mrk:
-        columns = [mrk[key][0] for key in ("pos", "y") if key in mrk]
-        table = "".join("\t".join(f"{v:15.7e}" for v in r) + "\n" for r in np.transpose(columns))
-        put(Path(f"{stem}_mrk.txt"), table.replace("nan", "NaN"))
-    values, style = (cnt, "%d") if text == "counts" else (cnt / 10, "%.1f")
-    np.savetxt(f"{stem}_cnt.txt", values, fmt=style, delimiter="\t")
-    return Path(f"{stem}_cnt.txt")
+def impulses(cues, n_channels, n_samples, fs, seed=0):
+    """Signals in whole microvolts, channels by samples. Cues count from 0."""
+    signals = np.random.default_rng(seed).integers(-5, 6, (n_channels, n_samples)).astype(float)
+    signals[MARKED, np.array(cues, dtype=int) + round(LAG * fs)] = HEIGHT
+    return signals
 
 
 def cued(n_trials, fs, spacing):
@@ -141,71 +100,96 @@ def cued(n_trials, fs, spacing):
     return [fs + 7 + index * step for index in range(n_trials)], 2 * fs + n_trials * step
 
 
+def berlin_run(stem, cues, n_samples, fs, channels, *, text=None, has_markers=True, **fields):
+    """A MAT file, or ASCII files whose signal is in `text`: "counts" or "microvolts"."""
+    signals = impulses(cues, len(channels), n_samples, fs, seed=sum(stem.name.encode()))
+    signals[signals != HEIGHT] *= 0.7  # so that not all microvolts are whole numbers
+    marked = cues if has_markers else ()
+    variables = layouts.berlin_variables(signals, fs, channels, cues=marked, **fields)
+    return export(stem, variables, text) if text else save(Path(f"{stem}.mat"), **variables)
+
+
+def export(stem, variables, unit):
+    """Write a Berlin file's variables as the organisers' scripts did, as three text files."""
+    nfo = {key: np.ravel(value) for key, value in variables["nfo"].items()}
+    nfo["fs"] = nfo["fs"].astype(int)
+    nfo["xpos"] = nfo["ypos"] = nfo["xpos"].round(6)  # the scripts wrote x on both lines
+    lines = (f"{key}: {', '.join(map(str, values))}\n" for key, values in nfo.items())
+    put(Path(f"{stem}_nfo.txt"), "".join(lines))
+    if mrk := variables.get("mrk"):
+        markers = np.transpose([mrk[key] for key in ("pos", "y") if key in mrk])
+        table = "".join("\t".join(f"{value:15.7e}" for value in pair) + "\n" for pair in markers)
+        put(Path(f"{stem}_mrk.txt"), table.replace("nan", "NaN"))
+    values, style = (
+        (variables["cnt"], "%d") if unit == "counts" else (variables["cnt"] / 10, "%.1f")
+    )
+    np.savetxt(f"{stem}_cnt.txt", values, fmt=style, delimiter="\t")
+    return Path(f"{stem}_cnt.txt")
+
+
+def counts(cues, length, n_channels, fs):  # SHIM
+    return cues, length
+
+
+def berlin(stem, cnt, fs, channels, *, mrk, text, classes):  # SHIM
+    return berlin_run(stem, *cnt, fs, channels, text=text, codes=mrk["y"][0], classes=classes)
+
+
 def iv1(root, subject="a", *, fs=100, text=False, y=(1, 1, -1, 1, -1, -1), classes=None):
-    classes = classes or (("left", "foot") if subject in "af" else ("left", "right"))
-    cues, length = cued(len(y), fs, 8 if fs == 100 else 4.5)
-    return berlin(
+    cues, n_samples = cued(len(y), fs, 8 if fs == 100 else 4.5)
+    return berlin_run(
         root / f"BCICIV_calib_ds1{subject}{'_1000Hz' * (fs == 1000)}",
-        counts(cues, length, 59, fs, ord(subject)),
+        cues,
+        n_samples,
         fs,
-        IV1_CHANNELS,
-        mrk={"pos": row(cues, np.int32) + 1, "y": row(y, np.int16)},
+        layouts.IV1_CHANNELS,
         text=text and "counts",
-        classes=classes,
+        codes=np.array(y, np.int16),
+        classes=classes or (("left", "foot") if subject in "af" else ("left", "right")),
     )
 
 
 def iv1_evaluation(root, subject="a"):
-    cnt = counts([], 300, 59, 100)
     stem = root / f"BCICIV_eval_ds1{subject}"
-    return berlin(stem, cnt, 100, IV1_CHANNELS, classes=("left", "foot"))
+    return berlin_run(stem, [], 300, 100, layouts.IV1_CHANNELS, classes=("left", "foot"))
 
 
-def iii1(root, *, text=False, train=(-1, 1, 1, -1), test=(1, 1, -1), dtype=float):
+def iii1(root, *, text=False, train=(-1, 1, 1, -1), test=(1, 1, -1)):
     """Cut trials of 3 s. The impulse is LAG seconds into each."""
+    root.mkdir(parents=True, exist_ok=True)
     for part, y in {"train": train, "test": test}.items():
-        X = np.random.default_rng(len(part)).integers(-5, 6, (len(y), 64, 3000)).astype(dtype)
-        X[:, MARKED, round(LAG * 1000)] = HEIGHT
+        trials = np.stack([impulses([0], 64, 3000, 1000, [len(part), n]) for n in range(len(y))])
         if text:
-            root.mkdir(parents=True, exist_ok=True)
-            np.savetxt(root / f"Competition_{part}_cnt.txt", X.reshape(-1, 3000), "%d", "\t")
+            np.savetxt(root / f"Competition_{part}_cnt.txt", trials.reshape(-1, 3000), "%d", "\t")
         else:
-            labels = {"Y": row(y, np.int16).T} if part == "train" else {}
-            save(root / f"Competition_{part}.mat", X=X, **labels)
+            codes = np.array(y, np.int16) if part == "train" else None
+            save(root / f"Competition_{part}.mat", **layouts.tuebingen_variables(trials, codes))
     if text:
         put(root / "Competition_train_lab.txt", "".join(f"{value}\n" for value in train))
-    put(root / "true_labels.txt", "".join(f"{value:16.7e}\n" for value in test))
+    put(root / "true_labels.txt", layouts.label_lines(test))
+
+
+def _iii4(stem, cues, n_samples, fs, text, **fields):
+    unit = text and "microvolts"
+    return berlin_run(stem, cues, n_samples, fs, layouts.III4_CHANNELS, text=unit, **fields)
 
 
 def iva(root, subject="aa", *, fs=100, text=False, y=(1, 2, 2, 1, 2, 1), n_train=4, hidden=np.nan):
-    cues, length = cued(len(y), fs, 5.5 if fs == 100 else 4)
-    shown = [*y[:n_train], *[hidden] * (len(y) - n_train)]
+    cues, n_samples = cued(len(y), fs, 5.5 if fs == 100 else 4)
+    shown = np.array([*y[:n_train], *[hidden] * (len(y) - n_train)], float)
     test_idx = row(range(n_train + 1, len(y) + 1), np.uint16)
     save(root / f"true_labels_{subject}.mat", true_y=row(y, np.uint8), test_idx=test_idx)
-    return berlin(
-        root / f"{fs}Hz" / f"data_set_IVa_{subject}",
-        counts(cues, length, 118, fs, ord(subject[1])),
-        fs,
-        III4_CHANNELS,
-        mrk={"pos": row(cues, np.int32) + 1, "y": row(shown), "className": cell("right", "foot")},
-        text=text and "microvolts",
-        name=f"data_set_IVa_{subject}",
-    )
-
-
-def _al(root, name, cues, length, mrk, fs, text):
-    cnt = counts(cues, length, 118, fs, len(cues))
-    text = text and "microvolts"
-    return berlin(root / name, cnt, fs, III4_CHANNELS, mrk=mrk, text=text, name=name)
+    stem = root / f"{fs}Hz" / f"data_set_IVa_{subject}"
+    return _iii4(stem, cues, n_samples, fs, text, codes=shown, marker_classes=("right", "foot"))
 
 
 def ivb_train(root, *, fs=100, text=False, y=(-1, 1, 1, -1, 1, -1)):
-    cues, length = cued(len(y), fs, 5.5)
-    mrk = {"pos": row(cues, np.int32) + 1, "y": row(y)}
-    return _al(root, "data_set_IVb_al_train", cues, length, mrk, fs, text)
+    cues, n_samples = cued(len(y), fs, 5.5)
+    stem = root / "data_set_IVb_al_train"
+    return _iii4(stem, cues, n_samples, fs, text, codes=np.array(y, float))
 
 
-def ivb_test(root, *, fs=100, text=False, y=(1, -1, -1, 1), label_rate=100, labels="."):
+def ivb_test(root, *, fs=100, text=False, y=(1, -1, -1, 1), label_rate=100):
     """Imagery for 5 s and rest for 3 s in turn, labelled half a second late."""
     starts = [2 + 8 * index for index in range(len(y))]
     true_y = np.full((1, (starts[-1] + 9) * label_rate), np.nan)
@@ -214,90 +198,64 @@ def ivb_test(root, *, fs=100, text=False, y=(1, -1, -1, 1), label_rate=100, labe
         true_y[0, first : first + 5 * label_rate] = label
         true_y[0, first + 6 * label_rate : first + 7 * label_rate] = 0
     template = np.isfinite(true_y).astype(np.uint8)
-    save(root / labels / "true_labels.mat", true_y=true_y, template=template)
+    save(root / "true_labels.mat", true_y=true_y, template=template)
     cues = [start * fs for start in starts]
-    return _al(root, "data_set_IVb_al_test", cues, (starts[-1] + 9) * fs, None, fs, text)
+    stem = root / "data_set_IVb_al_test"
+    return _iii4(stem, cues, (starts[-1] + 9) * fs, fs, text, has_markers=False)
 
 
-def ivc_test(root, *, fs=100, text=False, y=(0, -1, 1, 1, 0, -1), labels="."):
-    cues, length = cued(len(y), fs, 4)
-    save(root / labels / "true_labels.mat", true_y=row(y, np.int16))
-    return _al(root, "data_set_IVc_al_test", cues, length, {"pos": row(cues) + 1}, fs, text)
+def ivc_test(root, *, fs=100, text=False, y=(0, -1, 1, 1, 0, -1)):
+    cues, n_samples = cued(len(y), fs, 4)
+    save(root / "true_labels.mat", true_y=row(y, np.int16))
+    return _iii4(root / "data_set_IVc_al_test", cues, n_samples, fs, text)
 
 
 def bnci(root, letter="A", *, days=((1, 2, 3, 4, 5), (5, 4, 3, 2, 1)), as_cell=True):
-    """Markers are fixation crosses, 3 s before the cue. A pause precedes each sixth trial."""
+    """A pause precedes each sixth trial."""
     sessions = []
     for day, y in enumerate(days, 1):
-        crosses = np.array([5120 + 256 * (13 * i + 10 * (i // 5)) for i in range(len(y))])
-        shape = (crosses[-1] + 256 * 13, 30)
-        X = np.random.default_rng(day).integers(-5, 6, shape).astype(float)
-        X[crosses + round((3 + LAG) * 256), MARKED] = HEIGHT
-        sessions.append(
-            {
-                "X": X,
-                "trial": row(crosses + 1, np.int32).T,
-                "y": row(y, np.uint8).T,
-                "fs": np.uint16(256),
-                "classes": cell("WORD", "SUB", "NAV", "HAND", "FEET"),
-                "session": np.uint8(day),
-            }
-        )
+        cues = [256 * (23 + 13 * trial + 10 * (trial // 5)) for trial in range(len(y))]
+        signals = impulses(cues, 30, cues[-1] + 256 * 10, 256, day)
+        sessions.append(layouts.bnci_day(signals, cues, np.array(y), day))
+    if as_cell:
+        return save(root / f"{letter}.mat", **layouts.bnci_variables(sessions))
     fields = [(key, object) for key in sessions[0]]
     structs = np.array([[tuple(session.values()) for session in sessions]], dtype=fields)
-    return save(root / f"{letter}.mat", data=cell(*sessions) if as_cell else structs)
+    return save(root / f"{letter}.mat", data=structs)
 
 
 @cache
 def mtc_session(task, seed, *, dropouts=(), flat=None):
     """The text of one EEGdata.csv. AccX and Gyro3 hold the trial's number, and ten times it."""
-    n = MTC_SAMPLES[task]
-    rng = np.random.default_rng(seed)
-    eeg = 300_000.5 + rng.integers(-5, 6, (10 * n, 8))
-    eeg[np.arange(10) * n + MTC_CUE[task] + int(LAG * 250), MARKED] = 300_000.5 + HEIGHT
+    n_samples = 10 * MTC_SAMPLES[task]
+    cues = np.arange(10) * MTC_SAMPLES[task] + MTC_CUE[task]
+    eeg = 300_000.5 + impulses(cues, 8, n_samples, 250, seed)
     if flat is not None:
-        eeg[:, flat] = 300_000.5
-    trial = np.repeat(np.arange(1.0, 11), n)
-    one = np.ones(10 * n)
-    clock = 1.7e6 + np.cumsum(rng.choice([0, 0.0025, 0.01], 10 * n))
-    motion = [trial, 0.875 * one, -0.375 * one, 0 * one, one, 10 * trial]
-    table = np.column_stack([clock.round(4), eeg, *motion, 100 * one, 3e6 + one.cumsum(), one])
+        eeg[flat] = 300_000.5
+    trial = np.repeat(np.arange(1.0, 11), MTC_SAMPLES[task])
+    motion = np.stack(np.broadcast_arrays(trial, 0.875, -0.375, 0, 1, 10 * trial))
+    clock = 1.7e6 + np.cumsum(np.random.default_rng(seed).choice([0, 0.0025, 0.01], n_samples))
+    is_received = np.ones(n_samples, bool)
     for start, stop in dropouts:
-        table[start:stop, 1:15] = table[start - 1, 1:15]
-        table[start:stop, -1] = 0
-    return "\n".join([MTC_HEADER, *(",".join(map(str, r)) for r in table.tolist())]) + "\n"
+        eeg[:, start:stop] = eeg[:, [start - 1]]
+        motion[:, start:stop] = motion[:, [start - 1]]
+        is_received[start:stop] = False
+    return layouts.mtc_session_csv(clock, eeg, motion, is_received).decode()
 
 
 def mtc(root, sessions, absent=()):
-    """Indexes and files, from a mapping of (task, split, subject, session) to a session's text."""
-    header = "id,subject_id,task,trial_session,trial"
-    indexes = {"train": [header + ",label"], "validation": [header + ",label"], "test": [header]}
-    number = 0
-    for task, split, subject, session in [*sessions, *absent]:
-        for trial, label in enumerate(MTC_LABELS[task], 1):
-            number += 1
-            line = f"{number},{subject},{task},{session},{trial}"
-            indexes[split].append(line if split == "test" else f"{line},{label}")
+    """Indexes and files, from a mapping of (task, part, subject, session) to a session's text."""
+    labels = {layouts.MtcSession(*key): MTC_LABELS[key[0]] for key in [*sessions, *absent]}
+    for name, content in layouts.mtc_indexes(labels).items():
+        put(root / name, content)
     for key, text in sessions.items():
-        put(root.joinpath(*map(str, key), "EEGdata.csv"), text)
-    for split, lines in indexes.items():
-        put(root / f"{split}.csv", "\n".join(lines) + "\n")
-    put(root / "sample_submission.csv", "id,label\n4901,Left\n4902,\n")
+        put(root / layouts.MtcSession(*key).path, text)
     return root
 
 
 def fif(root, name="subject01_run1_raw.fif", codes=(1, 2, 3, 4), seconds=6):
-    """Kalunga's layout: millivolts under a header that says volts, and a trigger channel."""
-    import mne
-
-    names = ["Oz", "O1", "O2", "STI 014"]
+    """A run in Kalunga's layout."""
     cues = 263 + 256 * seconds * np.arange(len(codes))
-    samples = np.random.default_rng(0).integers(-5, 6, (4, cues[-1] + 256 * seconds)) / 1e3
-    samples[MARKED, cues + round(LAG * 256)] = HEIGHT / 1e3
-    samples[3] = 0
-    samples[3, cues] = codes
-    info = mne.create_info(names, 256, ["eeg"] * 3 + ["stim"])
-    root.mkdir(parents=True, exist_ok=True)
-    raw = mne.io.RawArray(samples, info, first_samp=1000, verbose="error")
-    raw.save(root / name, verbose="error")
-    return root / name
+    signals = impulses(cues, 3, cues[-1] + 256 * seconds, 256)
+    channels = ["Oz", "O1", "O2"]
+    return put(root / name, layouts.kalunga_fif(signals, channels, cues, codes, first_sample=1000))

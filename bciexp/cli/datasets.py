@@ -1,4 +1,7 @@
-"""``bciexp datasets``."""
+"""The commands under ``bciexp datasets``: list, show, fetch, simulate and check.
+
+Each imports what it needs only when it runs, so that ``bciexp --help`` stays quick.
+"""
 
 import shlex
 from pathlib import Path
@@ -7,9 +10,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import bciexp.cli.options as options
-from bciexp.cli.printing import say
-from bciexp.cli.reference import print_settings
+from bciexp.cli.printing import print_settings, say
 from bciexp.errors import BciexpError, DataError, listing
+from bciexp.findings import lines
 
 if TYPE_CHECKING:
     from bciexp.datasets import Dataset
@@ -48,11 +51,12 @@ def list_datasets() -> None:
 @app.command()
 def show(name: Name, data: options.Data = None, settings: Settings = None) -> None:
     """Show a dataset's classes, subjects, licence and settings."""
-    from bciexp.datasets.dataset import subject_ranges
+    from bciexp.datasets.subjects import subject_ranges
     from bciexp.report.terminal import new_console
     from bciexp.settings import headline
 
-    dataset, console = _open(name, data, settings), new_console()
+    dataset = _open_dataset(name, data, settings)
+    console = new_console()
     try:
         here = subject_ranges(dataset.subjects())
     except DataError as error:
@@ -84,16 +88,18 @@ def fetch(
     """Download the files that are missing or damaged, and verify their checksums."""
     from bciexp.datasets.folder import FolderDataset
 
-    dataset = _open(name, data, settings)
+    dataset = _open_dataset(name, data, settings)
     if not hasattr(dataset, "root"):
         print(f"{dataset.name} has no files, so there is nothing to download.")
         return
-    chosen = dataset.known_subjects() if subjects is None else dataset.select_subjects(subjects)
-    wanted = _classes(dataset, classes)
-    fetched = dataset.fetch(chosen, wanted, verify=True)
+    subject_ids = (
+        dataset.known_subjects() if subjects is None else dataset.select_subjects(subjects)
+    )
+    labels = _chosen_classes(dataset, classes)
+    n_fetched = dataset.fetch(subject_ids, labels, verify=True)
     if isinstance(dataset, FolderDataset):
-        files = dataset.remote_files(chosen, wanted)
-        print(f"{len(files)} files are in {dataset.root}; {fetched} were downloaded.")
+        files = dataset.remote_files(subject_ids, labels)
+        print(f"{len(files)} files are in {dataset.root}; {n_fetched} were downloaded.")
         if all(file.sha256 for file in files):
             print("All match their published checksums.")
         else:
@@ -132,24 +138,25 @@ def check(
     from bciexp.paradigms.health_check import check_dataset
     from bciexp.report.terminal import new_console, new_table
 
-    dataset, console = _open(name, data, settings), new_console()
-    chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-    found = check_dataset(dataset, chosen, _classes(dataset, classes))
+    dataset = _open_dataset(name, data, settings)
+    console = new_console()
+    subject_ids = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+    health = check_dataset(dataset, subject_ids, _chosen_classes(dataset, classes))
     if dataset.simulated:
         console.print("SIMULATED DATA")
-    table = new_table(*found.table, numbers_from=1)
-    for row in found.table.astype(str).to_numpy():
+    table = new_table(*health.table, numbers_from=1)
+    for row in health.table.astype(str).to_numpy():
         table.add_row(*row)
     console.print(table)
-    for note in found.notes:
-        say(f"note: {note}")
-    if found.faults:
-        raise BciexpError("\nerror: ".join(found.faults))
+    for line in [*lines(health.findings, "warning"), *lines(health.findings, "remark")]:
+        say(f"note: {line}")
+    if health.faults:
+        raise BciexpError("\nerror: ".join(health.faults))
     console.print("No damaged file was found.")
 
 
-def _open(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
-    from bciexp.config.source import dataset_settings
+def _open_dataset(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
+    from bciexp.config.overrides import dataset_settings
     from bciexp.datasets import DATASETS, get_dataset
     from bciexp.settings import settings_of
 
@@ -160,5 +167,7 @@ def _open(name: str, data: Path | None, settings: list[str] | None) -> "Dataset"
         return get_dataset(name, **source.values)
 
 
-def _classes(dataset: "Dataset", names: str | None) -> list[str]:
-    return [dataset.class_named(n) for n in names.split(",")] if names else list(dataset.classes)
+def _chosen_classes(dataset: "Dataset", names: str | None) -> list[str]:
+    if not names:
+        return list(dataset.classes)
+    return [dataset.class_named(name) for name in names.split(",")]

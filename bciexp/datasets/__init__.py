@@ -1,4 +1,8 @@
-"""Datasets: from files to continuous recordings with cues."""
+"""Datasets: from a folder of files, or a simulation, to subjects and their recordings.
+
+`get_dataset` opens one by name. The published datasets are in ``published/``, the simulated ones in
+``simulated/``, and MOABB's in ``moabb/``. A user's own folder is read by ``user_files.py``.
+"""
 
 from typing import Any
 
@@ -6,7 +10,7 @@ from bciexp.data.recording import Recording, Run
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb.exporting import to_moabb
-from bciexp.datasets.moabb.names import moabb_name_like
+from bciexp.datasets.moabb.importing import moabb_class, moabb_name_like
 from bciexp.errors import SettingError
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
@@ -14,32 +18,29 @@ from bciexp.settings import from_settings
 __all__ = ["Dataset", "Recording", "Run", "from_arrays", "from_mne", "get_dataset", "to_moabb"]
 
 
-class _Datasets(Registry[type[Dataset]]):
-    """The registered names, and ``moabb:<Class>``."""
+class _DatasetRegistry(Registry[type[Dataset]]):
+    """Knows the registered names, and also ``moabb:<Class>`` for each of MOABB's datasets."""
 
     def __getitem__(self, name: str) -> type[Dataset]:
-        return self._moabb(name) or super().__getitem__(name)
+        return self._from_moabb(name) or super().__getitem__(name)
 
     def canonical(self, name: object) -> str:
-        if cls := self._moabb(name):
+        if cls := self._from_moabb(name):
             return cls.name
         try:
             return super().canonical(name)
         except SettingError:
-            if (theirs := moabb_name_like(str(name))) is None:
+            moabb_name = moabb_name_like(str(name))
+            if moabb_name is None:
                 raise
-        raise SettingError(f"no dataset named {str(name)!r}. Did you mean 'moabb:{theirs}'?")
+        raise SettingError(f"no dataset named {str(name)!r}. Did you mean 'moabb:{moabb_name}'?")
 
-    def _moabb(self, name: object) -> type[Dataset] | None:
-        family, colon, source = str(name).strip().partition(":")
-        if not colon or family.lower() != "moabb":
-            return None
-        from bciexp.datasets.moabb.importing import moabb_class
-
-        return moabb_class(source)
+    def _from_moabb(self, name: object) -> type[Dataset] | None:
+        prefix, colon, class_name = str(name).strip().partition(":")
+        return moabb_class(class_name) if colon and prefix.lower() == "moabb" else None
 
 
-DATASETS = _Datasets(
+DATASETS = _DatasetRegistry(
     "dataset",
     physionet="bciexp.datasets.published.physionet:PhysioNet",
     bcic4_1="bciexp.datasets.published.bcic4_1:BerlinCalibration",

@@ -1,17 +1,26 @@
-"""Datasets whose official test part has a label for each sample, and no trials."""
+"""Datasets whose official test part is continuous: it has a label for each sample, and no trials.
+
+Two of the Berlin competition sets are like that. A replay can score such a part, so an experiment
+asks here whether its dataset has one.
+"""
 
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.derived import Renamed
 
 
 class WithContinuousPart(Dataset):
-    """That part is session 2, and is read only with the setting ``test_part``."""
+    """A dataset that has a continuous test part as its session 2.
+
+    Attributes
+    ----------
+    test_part : the setting that says whether that part is read
+    """
 
     test_part: bool
 
 
 def settings_to_read_continuous_part(cls: type[Dataset]) -> dict[str, bool]:
-    """Empty for a dataset that has no such part."""
+    """Return the settings that make a dataset read its continuous part; none if it has none."""
     return {"test_part": True} if issubclass(cls, WithContinuousPart) else {}
 
 
@@ -20,6 +29,7 @@ def has_continuous_part(dataset: Dataset) -> bool:
 
 
 def has_unread_continuous_part(dataset: Dataset) -> bool:
+    """Tell whether a dataset has a continuous part, and its settings leave that out."""
     source = _without_renaming(dataset)
     return isinstance(source, WithContinuousPart) and not source.test_part
 

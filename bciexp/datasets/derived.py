@@ -1,35 +1,49 @@
-"""Datasets made of others: one under other names, and several as one."""
+"""Datasets that an experiment makes of other datasets.
 
-from collections.abc import Callable, Mapping, Sequence
+`Renamed` serves the keys ``as`` and ``classes`` of an experiment file's dataset. `Pooled` serves
+the evaluation ``cross_dataset``, which trains on some datasets and tests on another.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.dataset import Dataset
+from bciexp.dsp.filters import sample_range
 from bciexp.errors import MissingFiles, SettingError, unknown
+from bciexp.findings import Finding
 
 
 class Renamed(Dataset):
-    """A dataset with a name, and names of classes, that an experiment has given it.
+    """A dataset under another name, or with other names for its classes.
 
     Parameters
     ----------
-    labels : the new label of some of its classes; an empty one leaves the class out
+    source : the dataset that holds the recordings
+    labels : the new label of some of the source's classes; an empty one leaves the class out
     """
 
     def __init__(self, source: Dataset, name: str, labels: Mapping[str, str]) -> None:
         self.source = source
         self.name = name
-        self._labels = {own: labels.get(own, own) for own in source.classes}
+        self._new_labels = {old: labels.get(old, old) for old in source.classes}
         self.classes = self._renamed(source.classes)
         self.default_classes = self._renamed(source.default_classes or source.classes)
         self.frequencies = {
-            new: hz for own, hz in source.frequencies.items() if (new := self._labels.get(own))
+            self._new_labels[old]: hz
+            for old, hz in source.frequencies.items()
+            if self._new_labels.get(old)
         }
-        self.classes_vary, self.paradigm = source.classes_vary, source.paradigm
-        self.window, self.lead_s, self.task_s = source.window, source.lead_s, source.task_s
-        self.simulated, self.simulated_subjects = source.simulated, source.simulated_subjects
-        self.citation, self.licence = source.citation, source.licence
+        self.classes_vary = source.classes_vary
+        self.paradigm = source.paradigm
+        self.window = source.window
+        self.lead_s = source.lead_s
+        self.task_s = source.task_s
+        self.simulated = source.simulated
+        self.simulated_subjects = source.simulated_subjects
         self.subject_doubt = source.subject_doubt
+        self.citation = source.citation
+        self.licence = source.licence
 
     def subjects(self) -> list[Subject]:
         return self.source.subjects()
@@ -41,13 +55,10 @@ class Renamed(Dataset):
         return self.source.runs(subject, self._source_classes(classes))
 
     def read(self, run: Run) -> Recording:
-        return relabelled_as(self.source.read(run), self._labels)
+        return relabelled_as(self.source.read(run), self._new_labels)
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        return self.source.notes(subjects)
-
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
-        return self.source.remarks(subjects)
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        return self.source.findings(subjects)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         return self.source.fetch(subjects, self._source_classes(classes), verify=verify)
@@ -59,31 +70,33 @@ class Renamed(Dataset):
         return self.source.lacking_all(errors)
 
     def class_named(self, name: str) -> str:
-        """A class that keeps its label may also be spelled as its dataset allows."""
+        """Also take the source's other spellings, for a class that has kept its label."""
         try:
             return super().class_named(name)
         except SettingError:
-            if (own := class_or_none(self.source, name)) and self._labels[own] == own:
-                return own
+            label = class_or_none(self.source, name)
+            if label and self._new_labels[label] == label:
+                return label
         raise SettingError(f"{self.name} has {unknown('class', name, self.classes)}")
 
-    def _renamed(self, classes: Sequence[str]) -> list[str]:
-        return list(dict.fromkeys(filter(None, map(self._labels.get, classes))))
+    def _renamed(self, source_classes: Sequence[str]) -> list[str]:
+        labels = (self._new_labels.get(old) for old in source_classes)
+        return list(dict.fromkeys(label for label in labels if label))
 
     def _source_classes(self, classes: Sequence[str]) -> list[str]:
-        return [own for own, new in self._labels.items() if new in classes]
+        return [old for old, new in self._new_labels.items() if new in classes]
 
 
 class Pooled(Dataset):
-    """A dataset to test on, with the subjects of others to train on.
+    """A dataset to test on, together with the subjects of other datasets to train on.
 
-    Those are called ``<dataset>/<subject>``, so that no two people share an id.
+    The other datasets' subjects are called ``<dataset>/<subject>``, so no two people share an id.
 
     Parameters
     ----------
     members : each dataset with its chosen subjects
-    tested : the name of one of them, which is also this one's
-    starts : by name, the seconds from a dataset's cues to the start of its window
+    tested : the name of the member to test on, which is also the name of the pool
+    starts : for each member's name, the seconds from its cues to the start of its window
     """
 
     def __init__(
@@ -94,87 +107,114 @@ class Pooled(Dataset):
     ) -> None:
         self.name = tested
         self.starts = starts
-        self.members = {dataset.name: dataset for dataset, _ in members}
+        self.members = {member.name: member for member, _ in members}
+        # For each id in the pool, the member and the subject's id there.
         self._origins = {
-            self.id_of(dataset.name, subject): (dataset, subject)
-            for dataset, subjects in members
+            self.id_of(member.name, subject): (member, subject)
+            for member, subjects in members
             for subject in subjects
         }
-        own, datasets = self.members[tested], self.members.values()
-        self.classes, self.paradigm = own.classes, own.paradigm
-        self.window, self.lead_s, self.task_s = own.window, own.lead_s, own.task_s
-        self.classes_vary = any(dataset.classes_vary for dataset in datasets)
-        self.simulated = any(dataset.simulated for dataset in datasets)
+        tested_member = self.members[tested]
+        self.classes = tested_member.classes
+        self.paradigm = tested_member.paradigm
+        self.window = tested_member.window
+        self.lead_s = tested_member.lead_s
+        self.task_s = tested_member.task_s
+
+        datasets = self.members.values()
+        self.classes_vary = any(member.classes_vary for member in datasets)
+        self.simulated = any(member.simulated for member in datasets)
         self.simulated_subjects = [
-            key
-            for key, (dataset, subject) in self._origins.items()
-            if subject in dataset.simulated_subjects
+            pool_id
+            for pool_id, (member, subject) in self._origins.items()
+            if subject in member.simulated_subjects
         ]
-        self.citation = ". ".join(dict.fromkeys(own.citation for own in datasets if own.citation))
-        self.subject_doubt = ". ".join(self._of_members(lambda member: [member.subject_doubt]))
+        citations = dict.fromkeys(member.citation for member in datasets if member.citation)
+        self.citation = ". ".join(citations)
+        self.subject_doubt = ". ".join(
+            self._said_of(member, member.subject_doubt)
+            for member in datasets
+            if member.subject_doubt
+        )
 
     @property
     def cues_agree(self) -> bool:
-        """Whether a time before or after the cue means the same in all."""
-        return len({(self.starts[name], own.lead_s) for name, own in self.members.items()}) == 1
+        """True if a time before or after the cue means the same in all members."""
+        timings = {(self.starts[name], member.lead_s) for name, member in self.members.items()}
+        return len(timings) == 1
+
+    def cue_shift(self, subject: Subject, sfreq: float) -> int:
+        """Return by how many samples to move a subject's cues.
+
+        The tested dataset's window then starts where the window of the subject's dataset would.
+        """
+        starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
+        between = sample_range(starts, sfreq)
+        return between.stop - between.start
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:
+        """Return the id that a member's subject has in the pool."""
         return subject if dataset == self.name else f"{dataset}/{subject}"
 
     def dataset_of(self, subject: Subject) -> str:
-        return self._origins[subject][0].name
+        """Return the name of the member that a subject of the pool comes from."""
+        member, _ = self._origins[subject]
+        return member.name
 
     def subjects_of(self, dataset: str) -> list[Subject]:
-        """By their own ids."""
-        return [subject for own, subject in self._origins.values() if own.name == dataset]
+        """List a member's subjects, under the ids that they have in that member."""
+        return [subject for member, subject in self._origins.values() if member.name == dataset]
 
     def subjects(self) -> list[Subject]:
         return list(self._origins)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        dataset, own = self._origins[subject]
-        return [run._replace(subject=subject) for run in dataset.runs(own, classes)]
+        member, member_id = self._origins[subject]
+        return [run._replace(subject=subject) for run in member.runs(member_id, classes)]
 
     def read(self, run: Run) -> Recording:
-        dataset, own = self._origins[run.subject]
-        return dataset.read(run._replace(subject=own))
+        member, member_id = self._origins[run.subject]
+        return member.read(run._replace(subject=member_id))
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        return self._of_members(lambda member: member.notes(self.subjects_of(member.name)))
-
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
-        return self._of_members(lambda member: member.remarks(self.subjects_of(member.name)))
-
-    def _of_members(self, lines_of: Callable[[Dataset], list[str]]) -> list[str]:
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         return [
-            line if name == self.name else f"in {name}, {line}"
-            for name, member in self.members.items()
-            for line in filter(None, lines_of(member))
+            replace(finding, text=self._said_of(member, finding.text))
+            for member in self.members.values()
+            for finding in member.findings(self.subjects_of(member.name))
         ]
 
     def briefly(self, message: str) -> str:
         return self.members[self.name].briefly(message)
 
+    def _said_of(self, member: Dataset, text: str) -> str:
+        return text if member.name == self.name else f"in {member.name}, {text}"
+
 
 def source_of(dataset: Dataset) -> Dataset:
-    """The dataset that is tested, under its own name."""
+    """Return the dataset that holds the tested recordings, without any pooling or renaming."""
     if isinstance(dataset, Pooled):
         return source_of(dataset.members[dataset.name])
     return source_of(dataset.source) if isinstance(dataset, Renamed) else dataset
 
 
 def class_or_none(dataset: Dataset, name: str) -> str | None:
+    """Return the label of a class as `Dataset.class_named` does, or None if there is none."""
     try:
         return dataset.class_named(name)
     except SettingError:
         return None
 
 
-def relabelled_as(recording: Recording, labels: Mapping[str, str]) -> Recording:
-    """With a new label for some of its classes."""
-    reading = recording.reading
-    events = [own._replace(label=labels.get(own.label, own.label)) for own in reading.events]
-    renamed = [labels.get(own, own) for own in map(str, recording.labels)]
-    periods = [own._replace(label=labels.get(own.label, own.label)) for own in recording.periods]
-    reading = replace(reading, events=events)
-    return replace(recording, labels=renamed, periods=periods, reading=reading)
+def relabelled_as(recording: Recording, new_labels: Mapping[str, str]) -> Recording:
+    """Give some of a recording's classes a new label: in its trials, events and periods."""
+
+    def renamed(label: str) -> str:
+        return new_labels.get(label, label)
+
+    events = [event._replace(label=renamed(event.label)) for event in recording.reading.events]
+    return replace(
+        recording,
+        labels=[renamed(str(label)) for label in recording.labels],
+        periods=[period._replace(label=renamed(period.label)) for period in recording.periods],
+        reading=replace(recording.reading, events=events),
+    )

@@ -1,28 +1,32 @@
-"""Which files in a user's folder are recordings, and which only come with one."""
+"""Telling the recordings in a user's folder from the other files.
+
+A study's folder also holds notes, tables of events, MNE's results, and often the same run in two
+formats. The choice is made by name where possible, and otherwise by a look at the file's start.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-from bciexp.data import bids
 from bciexp.data.archive import SPLIT_NUMBER, File, name_key
-from bciexp.data.fif import outline_of
-from bciexp.data.formats import FORMATS, TABLES, starts_as_its_format
-from bciexp.data.mne_files import path_for_library
-from bciexp.data.table_layout import holds_samples
+from bciexp.data.formats.bids import bids_entities
+from bciexp.data.formats.by_suffix import FORMATS, TABLE_SUFFIXES, starts_as_its_format
+from bciexp.data.formats.fif import opened_fif, outline_of
+from bciexp.data.formats.table_header import holds_samples
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
 
-_FIRST_CHOICE = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
-_SHARED_SUFFIXES = (".dat", ".eeg", ".raw")  # also the samples of BrainVision, Curry or Persyst
+_EEG_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
+# A file with one of these is a recording, or only the samples that belong to a header file.
+_AMBIGUOUS_SUFFIXES = (".dat", ".eeg", ".raw")
+_HEADER_SUFFIXES = (".vhdr", ".ahdr", ".lay", ".dap")  # of BrainVision, Persyst and Curry
 _TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
-_SIDECAR = re.compile(
+_SIDE_TABLE = re.compile(
     r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
 )
-_MNE_NON_RECORDING = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
-_NEVER_SAMPLES = re.compile(
+_MNE_RESULT = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)")
+_NEVER_SIGNALS = re.compile(
     r"(?i).*\.(vmrk|amrk|fdt|eve|evt|rs3|cef|ceo|dpa|head|21e|pnt|log|json|xml|ya?ml|md|rst|pdf|"
     r"docx?|html?|png|jpe?g|svg|gif|mp[34]|wav|py|m|ipynb|zip|ini|cfg|info|locs?|ced|elc|sfp|model)"
     r"|[^.]*"
@@ -30,31 +34,31 @@ _NEVER_SAMPLES = re.compile(
 
 
 class PossibleRecordings(NamedTuple):
-    """Files in a format that is read, and those in another that may hold signals all the same."""
+    """The files that may hold signals: in a format that bciexp reads, and in any other."""
 
     readable: list[File]
     unreadable: list[File]
 
 
 def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
+    """Leave out the files that surely are no recording, or that are only a part of one."""
     files = list(dict.fromkeys(map(_as_mff_folder, files)))
-    names = {file.parts for file in files}
-    known, unknown, later_parts = [], [], _later_parts(files)
+    all_paths = {file.parts for file in files}
+    continuations = _continuations_of_fif_files(files)
+    possible = PossibleRecordings([], [])
     for file in files:
-        if file.suffix in FORMATS and (
-            file.suffix not in _SHARED_SUFFIXES or starts_as_its_format(file)
-        ):
-            if file.parts not in later_parts and not _is_companion(file):
-                known.append(file)
-        elif not _NEVER_SAMPLES.fullmatch(file.name):
-            headers = (f"{name_key(file.stem)}.{end}" for end in ("vhdr", "ahdr", "lay", "dap"))
-            if not any((*file.parts[:-1], own) in names for own in headers):
-                unknown.append(file)
-    return PossibleRecordings(known, unknown)
+        if _is_in_known_format(file):
+            if file.parts not in continuations and not _only_accompanies_a_recording(file):
+                possible.readable.append(file)
+        elif not _NEVER_SIGNALS.fullmatch(file.name):
+            folder, stem = file.parts[:-1], name_key(file.stem)
+            if not any((*folder, stem + suffix) in all_paths for suffix in _HEADER_SUFFIXES):
+                possible.unreadable.append(file)
+    return possible
 
 
 def in_best_format(files: Sequence[File]) -> list[File]:
-    """The files of the first family of formats that has any.
+    """Keep the files of the most trustworthy family of formats that the folder has.
 
     A recorder may save a run in two formats, and a table may hold anything. MAT and XDF come late,
     so that putting such a file into a folder does not change what is read from it.
@@ -62,52 +66,69 @@ def in_best_format(files: Sequence[File]) -> list[File]:
 
     @cache
     def any_holds_samples(suffixes: tuple[str, ...]) -> bool:
-        return any(holds_samples(own) for own in files if own.suffix in suffixes)
+        return any(holds_samples(file) for file in files if file.suffix in suffixes)
 
     families: list[Callable[[File], object]] = [
-        bids.entities,
-        lambda file: file.suffix in _FIRST_CHOICE,
+        bids_entities,  # the file is named as BIDS asks
+        lambda file: file.suffix in _EEG_SUFFIXES,
         lambda file: file.suffix in (".csv", ".tsv") and any_holds_samples((".csv", ".tsv")),
         lambda file: file.suffix in (".txt", ".easy") and any_holds_samples((".txt", ".easy")),
-        lambda file: file.suffix not in (*TABLES, ".mat"),
+        lambda file: file.suffix not in (*TABLE_SUFFIXES, ".mat"),
         lambda file: file.suffix == ".mat",
         lambda file: file.suffix != ".txt",
     ]
-    return next(filter(None, (list(filter(own, files)) for own in families)), list(files))
+    for is_in_family in families:
+        if members := [file for file in files if is_in_family(file)]:
+            return members
+    return list(files)
 
 
-def without_side_files(matched: Sequence[File]) -> list[File]:
-    """A pattern that ends in ``*`` also matches a study's MAT files and the like."""
-    usual = [file for file in matched if file.suffix in (*_FIRST_CHOICE, ".csv", ".tsv", ".txt")]
-    is_real = (own.suffix not in TABLES or holds_samples(own) for own in usual)
-    return usual if len(usual) < len(matched) and any(is_real) else list(matched)
+def in_usual_formats(matched: Sequence[File]) -> list[File]:
+    """Keep the EEG files and tables, if any of those is a recording, and otherwise all files.
+
+    A pattern that ends in ``*`` also matches a study's MAT files and the like.
+    """
+    usual = [file for file in matched if file.suffix in (*_EEG_SUFFIXES, ".csv", ".tsv", ".txt")]
+    if len(usual) == len(matched):
+        return usual
+    has_recording = any(file.suffix not in TABLE_SUFFIXES or holds_samples(file) for file in usual)
+    return usual if has_recording else list(matched)
 
 
 def _as_mff_folder(file: File) -> File:
-    """EGI's recording is a folder, which stands for each file in it."""
+    """Replace a file inside an EGI recording, which is a folder named .mff, by that folder."""
     is_inside = not file.member and file.path.parent.suffix.lower() == ".mff"
     return File(file.path.parent) if is_inside else file
 
 
-def _is_companion(file: File) -> bool:
-    if file.suffix in TABLES:
-        is_named = _TEXT_DOCUMENT.match(file.name) or _SIDECAR.fullmatch(file.stem)
-        return bool(is_named) and not holds_samples(file)
-    if file.suffix != ".fif" or file.member or not _MNE_NON_RECORDING.fullmatch(file.stem):
+def _is_in_known_format(file: File) -> bool:
+    if file.suffix in _AMBIGUOUS_SUFFIXES:
+        return file.suffix in FORMATS and starts_as_its_format(file)
+    return file.suffix in FORMATS
+
+
+def _only_accompanies_a_recording(file: File) -> bool:
+    """Tell whether a file is a document, a side table or an MNE result, by name and by content."""
+    if file.suffix in TABLE_SUFFIXES:
+        is_named_so = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
+        return bool(is_named_so) and not holds_samples(file)
+    if file.suffix != ".fif" or file.member or not _MNE_RESULT.fullmatch(file.stem):
         return False
     import mne
 
-    with suppress(DataError), path_for_library(file, "") as path:
-        return mne.what(path) not in ("raw", "epochs", "unknown")
-    return False  # and reading it says what is wrong
+    try:
+        with opened_fif(file, "") as path:
+            return mne.what(path) not in ("raw", "epochs", "unknown")
+    except DataError:
+        return False  # reading it will say what is wrong
 
 
-def _later_parts(files: Sequence[File]) -> set[tuple[str, ...]]:
-    """The `File.parts` of those that continue another, as MNE splits a large recording."""
-    fifs = [file for file in files if file.suffix == ".fif"]
-    folders = {file.parts[:-1] for file in fifs if SPLIT_NUMBER.search(file.stem)}
+def _continuations_of_fif_files(files: Sequence[File]) -> set[tuple[str, ...]]:
+    """Return the `File.parts` of the files that continue another, as MNE splits a large one."""
+    fif_files = [file for file in files if file.suffix == ".fif"]
+    folders = {file.parts[:-1] for file in fif_files if SPLIT_NUMBER.search(file.stem)}
     return {
         (*file.parts[:-1], name_key(outline_of(file).next_part))
-        for file in fifs
+        for file in fif_files
         if file.parts[:-1] in folders
     }

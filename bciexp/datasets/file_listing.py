@@ -1,211 +1,262 @@
-"""Which files of a user's folder are read, and as which subject, session and run."""
+"""Which files of a user's folder are read, and as which subject, session and run.
+
+`FileListing` is the half of the ``files`` dataset that deals with paths. The half that reads the
+recordings is its subclass in ``user_files.py``. A run's *address* is its subject, session and run.
+It comes from the user's pattern, from a BIDS name, or from inside the file.
+"""
 
 import re
 import unicodedata
 from abc import abstractmethod
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from bciexp.data import bids
 from bciexp.data.archive import File
-from bciexp.data.arrays import identifier
-from bciexp.data.formats import KNOWN_SUFFIXES
+from bciexp.data.formats.arrays import identifier
+from bciexp.data.formats.bids import bids_entities
+from bciexp.data.formats.by_suffix import KNOWN_SUFFIXES
 from bciexp.data.recording import ADDRESS, Run, Subject
 from bciexp.datasets.file_choice import (
     PossibleRecordings,
     in_best_format,
+    in_usual_formats,
     possible_recordings,
-    without_side_files,
 )
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.path_patterns import compiled, natural_key
-from bciexp.datasets.pattern_guessing import guessed, with_subject_field
+from bciexp.datasets.path_patterns import natural_key, pattern_regex
+from bciexp.datasets.pattern_guessing import guess_pattern, with_subject_field
 from bciexp.datasets.side_files import SideFiles
 from bciexp.errors import DataError, NoRecording, listing
 
-_NOT_RAW = {"derivatives", "sourcedata"}
+_BIDS_KEYS = {"subject": "sub", "session": "ses", "run": "run"}
+_BIDS_FOLDERS_TO_SKIP = {"derivatives", "sourcedata"}
 
 
-class Origin(NamedTuple):
-    """A run's address inside its file, and whether that or the file's path says whose it is."""
+class RunOrigin(NamedTuple):
+    """Where a run of the dataset comes from.
 
-    inner: Run
+    Attributes
+    ----------
+    address_in_file : what the file itself calls the run; "" for each part that it does not say
+    has_subject : whether the file or its path says who was recorded
+    """
+
+    address_in_file: Run
     has_subject: bool
 
 
 class FileListing(FolderDataset):
-    """The half of the ``files`` dataset that deals with paths."""
+    """Lists the runs in a user's folder.
+
+    Attributes
+    ----------
+    has_labels : whether the pattern has {label}, so that a file's path gives its class
+    """
 
     def __init__(
-        self, root: Path | None, pattern: str | None, task: str | None, events_file: str | None
+        self, root: Path | None, *, pattern: str | None, task: str | None, events_file: str | None
     ) -> None:
         super().__init__(root)
         self.pattern = pattern
         self.task = task
-        self._matcher = None if pattern is None else compiled(pattern)
-        self.has_labels = self._matcher is not None and "label" in self._matcher.groupindex
-        self._side_files = SideFiles(self, events_file)
+        self._regex = None if pattern is None else pattern_regex(pattern)
+        self.has_labels = self._regex is not None and "label" in self._regex.groupindex
+        self.side_files = SideFiles(self, events_file)
 
     @abstractmethod
-    def _addresses_in(self, file: File) -> list[Run]:
-        """What a file says of each of its runs; "" where it says nothing."""
+    def addresses_in(self, file: File) -> list[Run]:
+        """List what a file says of each run that it holds, with "" for what it does not say."""
 
     def subjects(self) -> list[Subject]:
-        return list(dict.fromkeys(run.subject for run in self._runs))
+        return list(dict.fromkeys(run.subject for run in self.origins))
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        return [run for run in self._runs if run.subject == subject]
-
-    def unused_files(self) -> dict[str, str]:
-        """The paths below the root that may hold signals and are not read, each with the reason."""
-        known, unknown = self._possible
-        readable, used = set(known), {run.path for run in self._runs}
-        used |= {
-            self._side_files.events_file_of(f, self._path_fields(f) or {})
-            for f in known
-            if f in used
-        }
-        reasons = {
-            file: self._why_unused(file) if file in readable else "in no format that is read"
-            for file in self._sorted([*known, *unknown])
-            if file not in used
-        }
-        return {self.relative(file): reason for file, reason in reasons.items()}
-
-    @cached_property
-    def subject_doubt(self) -> str:  # type: ignore[override]
-        paths = self._paths_without_subject()
-        if len(paths) < 2:
-            return ""
-        example = with_subject_field(self.pattern or guessed(paths), paths)
-        return (
-            f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
-            f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
-        )
-
-    def _paths_without_subject(self) -> list[str]:
-        files = (run.path for run, origin in self._runs.items() if not origin.has_subject)
-        return [self.relative(file) for file in dict.fromkeys(files) if isinstance(file, File)]
+        return [run for run in self.origins if run.subject == subject]
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
 
-    def recordings(self) -> list[File]:
-        """Every file that may be a recording. Without a pattern, those of one family of formats."""
-        files = self._possible.readable
-        return self._sorted(files if self.pattern else in_best_format(files))
-
-    def wants(self, file: File) -> bool:
-        return self._path_fields(file) is not None
+    # Paths
 
     def relative(self, file: File) -> str:
-        inside = file.path.relative_to(self.root).as_posix()
-        parts = [part for part in (inside, file.member.replace("\\", "/")) if part not in ("", ".")]
+        """Return a file's path below the root as a pattern sees it: with slashes, without .gz."""
+        below_root = file.path.relative_to(self.root).as_posix()
+        in_archive = file.member.replace("\\", "/")
+        parts = [part for part in (below_root, in_archive) if part not in ("", ".")]
         path = unicodedata.normalize("NFC", "/".join(parts) or file.path.name)
         return re.sub(r"(?i)\.gz$", "", path)
 
+    def wants(self, file: File) -> bool:
+        """Tell whether a file matches the pattern, or without one, is of no other BIDS task."""
+        if self._regex is not None:
+            return bool(self._regex.fullmatch(self.relative(file)))
+        bids_fields = bids_entities(file)
+        if bids_fields is None or not self.task:
+            return True
+        return bids_fields.get("task", "").casefold() == self.task.casefold()
+
+    def path_fields(self, file: File) -> dict[str, str]:
+        """Return the subject, session, run and label that a wanted file's path gives, if any."""
+        if self._regex is not None:
+            match = self._regex.fullmatch(self.relative(file))
+            return dict(match.groupdict()) if match else {}
+        bids_fields = bids_entities(file) or {}
+        return {field: bids_fields[key] for field, key in _BIDS_KEYS.items() if key in bids_fields}
+
+    def _sorted(self, files: Iterable[File]) -> list[File]:
+        return sorted(files, key=lambda file: natural_key(self.relative(file)))
+
+    # Choosing the files
+
+    def recordings(self) -> list[File]:
+        """List every file that may be a recording; without a pattern, of one family of formats."""
+        files = self._possible_recordings.readable
+        return self._sorted(files if self.pattern else in_best_format(files))
+
     @cached_property
-    def _possible(self) -> PossibleRecordings:
-        """Those below the root, but for BIDS' derived and source data."""
-        files = (file for own in self.files.values() for file in own)
+    def _possible_recordings(self) -> PossibleRecordings:
         return possible_recordings(
-            f for f in files if not _NOT_RAW & {*self.relative(f).split("/")}
+            file
+            for copies in self.files.values()
+            for file in copies
+            if _BIDS_FOLDERS_TO_SKIP.isdisjoint(self.relative(file).split("/"))
         )
 
-    @cached_property
-    def _runs(self) -> dict[Run, Origin]:
-        files = self.recordings()
-        self._require_one_task(files)
-        runs: dict[Run, Origin] = {}
-        counts: Counter[tuple[Subject, ...]] = Counter()
-        seen: dict[tuple[Subject, ...], File] = {}
-        refusal = None
-        for file in self._wanted(files):
-            fields = self._path_fields(file) or {}
-            try:
-                inside = self._addresses_in(file)
-            except NoRecording as error:  # such as a table of frequencies among MAT files
-                inside, refusal = [], refusal or error
-            # The path is believed, unless the file holds several of what it names one of.
-            varied = {key for key in ADDRESS if len({getattr(run, key) for run in inside}) > 1}
-            for inner in inside:
-                stated = {k: v for k, v in zip(ADDRESS, inner, strict=False) if v != ""}
-                given = stated | {k: v for k, v in fields.items() if k not in varied}
-                key = tuple(identifier(given.get(name, 1)) for name in ADDRESS[:2])
-                counts[key] += 1
-                # Each class, and each MAT file of several runs, numbers its own from 1.
-                is_counted = self.has_labels or (file.suffix == ".mat" and inner.run != "")
-                if self.pattern is None and "subject" not in given:
-                    is_counted = inner.run != ""  # and otherwise its file names it
-                    given.setdefault("run", self.relative(file).rpartition(".")[0])
-                number = counts[key] if is_counted else given.get("run", counts[key])
-                address = (*key, identifier(number))
-                if seen.setdefault(address, file) != file:
-                    raise DataError(
-                        f"{seen[address]} and {file} are both subject {key[0]}, session {key[1]}, "
-                        f"run {address[2]}. Add {{session}} to the pattern, or name a task"
-                    )
-                runs[Run(key[0], key[1], address[2], file)] = Origin(inner, "subject" in given)
-        if not runs:
-            raise refusal or self._nothing_found(files)
-        examples = {origin.has_subject: run.path for run, origin in runs.items()}
-        if len(examples) > 1:
-            raise DataError(
-                f"{examples[True]} says whose it is, but {examples[False]} does not. Put "
-                "{subject} in the dataset's `pattern`, or leave that file out with it"
-            )
-        return runs
+    def _files_to_read(self, recordings: Sequence[File]) -> list[File]:
+        files = in_usual_formats([file for file in recordings if self.wants(file)])
+        events_files = {
+            self.side_files.named_events_file(file, self.path_fields(file)) for file in files
+        }
+        files = [file for file in files if file not in events_files]
+        if self.has_labels:  # sorted by path, all trials of one class would come before the next
+            files.sort(key=lambda file: natural_key(self._path_without_label(file)))
+        return files
 
-    def _wanted(self, files: Sequence[File]) -> list[File]:
-        wanted = without_side_files(list(filter(self.wants, files)))
-        tables = {self._side_files.given_events_file(f, self._path_fields(f) or {}) for f in wanted}
-        wanted = [file for file in wanted if file not in tables]
-        if not self.has_labels:
-            return wanted
-        # By their paths, all trials of one class would come before those of the next.
-        return sorted(wanted, key=lambda file: natural_key(self._without_label(file)))
-
-    def _without_label(self, file: File) -> str:
+    def _path_without_label(self, file: File) -> str:
         path = self.relative(file)
-        match = self._matcher and self._matcher.fullmatch(path)
+        match = self._regex and self._regex.fullmatch(path)
         return path[: match.start("label")] + path[match.end("label") :] if match else path
 
-    def _nothing_found(self, files: Sequence[File]) -> DataError:
-        if some := listing(map(self.relative, files), 3):
-            return self.lacking(f"files like {self.pattern or self.task}, but has {some}")
-        if unknown := self._possible.unreadable:
+    def _require_one_task(self, files: Sequence[File]) -> None:
+        """Refuse a BIDS folder of several tasks, so that imagery and movement are never pooled."""
+        tasks = {
+            bids_fields.get("task") for bids_fields in map(bids_entities, files) if bids_fields
+        }
+        if len(tasks) > 1 and not (self.task or self.pattern):
+            cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
+            raise DataError(f"{cause}. Choose one with the dataset's `task`")
+
+    # Addressing the runs
+
+    @cached_property
+    def origins(self) -> dict[Run, RunOrigin]:
+        """Every run of the dataset, with where it comes from."""
+        recordings = self.recordings()
+        self._require_one_task(recordings)
+        origins: dict[Run, RunOrigin] = {}
+        n_runs = Counter[tuple[Subject, Subject]]()  # so far, of each subject and session
+        file_by_address: dict[Run, File] = {}
+        first_refusal = None
+        for file in self._files_to_read(recordings):
+            try:
+                addresses_in_file = self.addresses_in(file)
+            except NoRecording as error:  # such as a table of frequencies among MAT files
+                first_refusal = first_refusal or error
+                continue
+            path_ids = self._believed_path_fields(file, addresses_in_file)
+            for inner in addresses_in_file:
+                file_ids = {
+                    key: getattr(inner, key) for key in ADDRESS if getattr(inner, key) != ""
+                }
+                ids = file_ids | path_ids
+                subject = identifier(ids.get("subject", 1))
+                session = identifier(ids.get("session", 1))
+                n_runs[subject, session] += 1
+                run_id = self._run_id(file, inner, ids, count=n_runs[subject, session])
+                address = Run(subject, session, identifier(run_id))
+                if file_by_address.setdefault(address, file) != file:
+                    raise DataError(
+                        f"{file_by_address[address]} and {file} are both {address}. "
+                        "Add {session} to the pattern, or name a task"
+                    )
+                origins[address._replace(path=file)] = RunOrigin(inner, "subject" in ids)
+        if not origins:
+            raise first_refusal or self._nothing_found(recordings)
+        _require_subject_for_all_or_none(origins)
+        return origins
+
+    def _believed_path_fields(self, file: File, addresses_in_file: Sequence[Run]) -> dict[str, str]:
+        """Believe the path, except where it names one subject, say, and the file holds several."""
+        varying = {
+            key for key in ADDRESS if len({getattr(run, key) for run in addresses_in_file}) > 1
+        }
+        return {key: value for key, value in self.path_fields(file).items() if key not in varying}
+
+    def _run_id(self, file: File, inner: Run, ids: Mapping[str, Subject], *, count: int) -> Subject:
+        """Name a run. ``count`` is its number among its session's runs, for when no id is safe."""
+        file_numbers_its_runs = inner.run != ""
+        if self.pattern is None and "subject" not in ids:  # all files are runs of one person
+            file_stem = self.relative(file).rpartition(".")[0]
+            return count if file_numbers_its_runs else ids.get("run", file_stem)
+        # The files of each class, and the runs in each MAT file, are numbered from 1 again.
+        if self.has_labels or (file.suffix == ".mat" and file_numbers_its_runs):
+            return count
+        return ids.get("run", count)
+
+    def _nothing_found(self, recordings: Sequence[File]) -> DataError:
+        if examples := listing(map(self.relative, recordings), 3):
+            return self.lacking(f"files like {self.pattern or self.task}, but has {examples}")
+        if unreadable := self._sorted(self._possible_recordings.unreadable):
             return DataError(
-                f"{self.root} has {listing(map(self.relative, self._sorted(unknown)), 3)}, in no "
+                f"{self.root} has {listing(map(self.relative, unreadable), 3)}, in no "
                 f"format that is read. Export to one of these: {KNOWN_SUFFIXES}"
             )
         return self.lacking("recordings")
+
+    # What the listing leaves out or cannot know
+
+    def unused_files(self) -> dict[str, str]:
+        """For each path that may hold signals and is not read, say why it is not."""
+        readable, unreadable = self._possible_recordings
+        used = {run.path for run in self.origins}
+        used |= {
+            self.side_files.events_file_of(file, self.path_fields(file))
+            for file in readable
+            if file in used
+        }
+        reasons = {file: self._why_unused(file) for file in readable if file not in used}
+        reasons |= {file: "in no format that is read" for file in unreadable if file not in used}
+        return {self.relative(file): reasons[file] for file in self._sorted(reasons)}
 
     def _why_unused(self, file: File) -> str:
         if self.wants(file):
             return "no recording, or of another format or naming than those that are read here"
         return "not matched by `pattern`" if self.pattern else "of another task"
 
-    def _sorted(self, files: Sequence[File]) -> list[File]:
-        return sorted(files, key=lambda file: natural_key(self.relative(file)))
+    def paths_without_subject(self) -> list[str]:
+        """List the files that are read although nothing says who was recorded in them."""
+        files = (run.path for run, origin in self.origins.items() if not origin.has_subject)
+        return [self.relative(file) for file in dict.fromkeys(files) if isinstance(file, File)]
 
-    def _require_one_task(self, files: Sequence[File]) -> None:
-        """Imagined and executed movements must not be pooled unasked."""
-        tasks = {own.get("task") for file in files if (own := bids.entities(file))}
-        if len(tasks) > 1 and not (self.task or self.pattern):
-            cause = f"{self.root} holds the tasks {listing(sorted(map(str, tasks)))}"
-            raise DataError(f"{cause}. Choose one with the dataset's `task`")
+    @cached_property
+    def subject_doubt(self) -> str:  # type: ignore[override]
+        paths = self.paths_without_subject()
+        if len(paths) < 2:
+            return ""
+        example = with_subject_field(self.pattern or guess_pattern(paths), paths)
+        return (
+            f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
+            f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
+        )
 
-    def _path_fields(self, file: File) -> dict[str, str] | None:
-        """What a file's path says of it, or None if it is not wanted."""
-        if self._matcher is not None:
-            match = self._matcher.fullmatch(self.relative(file))
-            return dict(match.groupdict()) if match else None
-        if (found := bids.entities(file)) is None:
-            return {}
-        if self.task and found.get("task", "").casefold() != self.task.casefold():
-            return None
-        keys = zip(ADDRESS, ("sub", "ses", "run"), strict=True)
-        return {field: found[key] for field, key in keys if key in found}
+
+def _require_subject_for_all_or_none(origins: Mapping[Run, RunOrigin]) -> None:
+    examples = {origin.has_subject: run.path for run, origin in origins.items()}
+    if len(examples) > 1:
+        raise DataError(
+            f"{examples[True]} says whose it is, but {examples[False]} does not. Put "
+            "{subject} in the dataset's `pattern`, or leave that file out with it"
+        )

@@ -1,4 +1,7 @@
-"""Datasets from arrays and MNE objects."""
+"""Datasets from a program's own arrays and MNE objects: `from_arrays` and `from_mne`.
+
+Their channels and events go through the same checks as those of a user's files.
+"""
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,28 +10,29 @@ from typing import Any, get_args
 
 import numpy as np
 
-from bciexp.data.arrays import contents_of_trials, cut_recordings
-from bciexp.data.contents import by_address
-from bciexp.data.events import classes_of, relabelled
-from bciexp.data.options import BadChannels, BadTrials, Options
-from bciexp.data.readers import given_recording, mne_contents
-from bciexp.data.recording import Reading, Recording, Run, Subject, When
-from bciexp.data.units import Unit
+from bciexp.data.contents import BadChannels, BadTrials, Contents, ReadOptions, split_by_address
+from bciexp.data.conversion import in_memory_recording, mne_contents
+from bciexp.data.event_codes import classes_of, relabelled
+from bciexp.data.formats.arrays import contents_of_trials, cut_recordings
+from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subject
+from bciexp.data.units import VoltageUnit
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import DataError, SettingError, listing
 
+_UNSAID = ""  # stands for a subject, a session or a run that nothing names
+
 
 class InMemory(Dataset):
-    """Recordings that are at hand."""
+    """A dataset whose recordings are all in memory."""
 
     name = "in_memory"
 
     def __init__(self, recordings: Mapping[Run, Recording], *, simulated: bool) -> None:
         self._recordings = recordings
         self.simulated = simulated
-        labels = {label for own in recordings.values() for label in own.labels}
+        labels = {label for recording in recordings.values() for label in recording.labels}
         self.classes = sorted(labels - {""})
-        self.window = usual_window(next(iter(recordings.values())))
+        self.window = default_window(next(iter(recordings.values())))
 
     def subjects(self) -> list[Subject]:
         return list(dict.fromkeys(run.subject for run in self._recordings))
@@ -38,6 +42,14 @@ class InMemory(Dataset):
 
     def read(self, run: Run) -> Recording:
         return self._recordings[run]
+
+
+def default_window(recording: Recording) -> tuple[float, float]:
+    """Return the whole of a trial that was stored cut, and otherwise the 2 s after the cue."""
+    if np.ndim(recording.signals) == 2 or not recording.cues:
+        return 0.0, 2.0
+    start = -recording.cues[0]
+    return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
 
 
 def from_arrays(
@@ -50,10 +62,10 @@ def from_arrays(
     sessions: Any = 1,
     runs: Any = 1,
     tmin: float = 0.0,
-    unit: Unit = "uV",
+    unit: VoltageUnit = "uV",
     simulated: bool = False,
 ) -> Dataset:
-    """A dataset of cut trials. A band filters each trial on its own.
+    """Make a dataset of trials that are cut already. A band then filters each trial on its own.
 
     Parameters
     ----------
@@ -62,17 +74,20 @@ def from_arrays(
     subjects, sessions, runs : one value for all trials, or one for each
     tmin : the time of the first sample, in seconds from the cue
     """
-    found = cut_recordings(
+    unchecked = cut_recordings(
         X, y, sfreq, channels, (subjects, sessions, runs), tmin, unit, "the arrays"
     )
-    checked = {}
-    for run, stored in found.items():
-        read = given_recording(
-            contents_of_trials(stored), Options(bad_channels="keep"), "the arrays"
+    options = ReadOptions(bad_channels="keep")
+    recordings = {}
+    for run, recording in unchecked.items():
+        checked = in_memory_recording(contents_of_trials(recording), options, "the arrays")
+        recordings[run] = replace(
+            recording,
+            channels=checked.channels,
+            findings=checked.findings,
+            reading=Reading(when=RecordingTime(run_ids=(run.run, _UNSAID))),
         )
-        reading = Reading(remarks=read.reading.remarks, when=When(run_ids=(run.run, "")))
-        checked[run] = replace(stored, channels=read.channels, notes=read.notes, reading=reading)
-    return InMemory(checked, simulated=simulated)
+    return InMemory(recordings, simulated=simulated)
 
 
 def from_mne(
@@ -83,7 +98,7 @@ def from_mne(
     bad_channels: BadChannels = "drop",
     bad_trials: BadTrials = "drop",
 ) -> Dataset:
-    """A dataset of MNE's ``Raw`` or ``Epochs`` objects.
+    """Make a dataset of MNE's ``Raw`` or ``Epochs`` objects.
 
     Parameters
     ----------
@@ -97,60 +112,72 @@ def from_mne(
     if bad_channels not in get_args(BadChannels) or bad_trials not in get_args(BadTrials):
         raise SettingError("bad_channels is keep, drop or interpolate, and bad_trials keep or drop")
     codes = tuple(map(str, events or ()))
-    options = Options(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
-    found: dict[Run, Recording] = {}
-    for given, instance in _instances(recordings):
-        parts = by_address(mne_contents(instance))
-        if given.subject != "" and len(people := {inner.subject: 0 for inner in parts}) > 1:
-            raise DataError(
-                f"the epochs of subject {given.subject} have the subjects {listing(people, 4)} in "
-                "their metadata. Pass them without a mapping"
-            )
+    options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
+    by_run: dict[Run, Recording] = {}
+    for outer, instance in _mne_objects(recordings):
+        parts = _divided_by_metadata(instance, outer)
         for inner, contents in parts.items():
-            subject, session, number = (
-                next((id_ for id_ in ids if id_ != ""), 1)
-                for ids in zip(given[:3], inner[:3], strict=True)
-            )
-            run = Run(subject, session, number)
-            run_ids = given.run, inner.run
-            if run in found or (given.run != "" and len(parts) > 1):  # runs within a listed one
-                run = run._replace(run=1 + sum(other[:2] == run[:2] for other in found))
-            contents = replace(contents, when=contents.when._replace(run_ids=run_ids))
-            found[run] = relabelled(given_recording(contents, options, instance), events)
-    if not any(recording.cues for recording in found.values()):
+            run = _joined_address(outer, inner)
+            is_part_of_listed_run = outer.run != _UNSAID and len(parts) > 1
+            if run in by_run or is_part_of_listed_run:
+                n_earlier = sum(
+                    (other.subject, other.session) == (run.subject, run.session) for other in by_run
+                )
+                run = run._replace(run=n_earlier + 1)
+            when = contents.when._replace(run_ids=(outer.run, inner.run))
+            recording = in_memory_recording(replace(contents, when=when), options, instance)
+            by_run[run] = relabelled(recording, events)
+    if not any(recording.cues for recording in by_run.values()):
         raise DataError("these recordings have none of the events. Check `events`")
-    dataset = InMemory(found, simulated=simulated)
+    dataset = InMemory(by_run, simulated=simulated)
     if not events:
-        stored = [event for own in found.values() for event in own.reading.events]
-        dataset.default_classes = classes_of(stored).usual
+        all_events = [event for recording in by_run.values() for event in recording.reading.events]
+        dataset.default_classes = classes_of(all_events).usual
     return dataset
 
 
-def usual_window(recording: Recording) -> tuple[float, float]:
-    """All of a cut trial, and else the first 2 s."""
-    if np.ndim(recording.signals) == 2 or not recording.cues:
-        return 0.0, 2.0
-    start = -recording.cues[0]
-    return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
+def _divided_by_metadata(instance: Any, outer: Run) -> dict[Run, Contents]:
+    """Divide an MNE object into runs. One that is given as a subject's must be of one person."""
+    parts = split_by_address(mne_contents(instance))
+    subjects = dict.fromkeys(inner.subject for inner in parts)
+    if outer.subject != _UNSAID and len(subjects) > 1:
+        raise DataError(
+            f"the epochs of subject {outer.subject} have the subjects {listing(subjects, 4)} in "
+            "their metadata. Pass them without a mapping"
+        )
+    return parts
 
 
-def _instances(recordings: Any) -> Iterator[tuple[Run, Any]]:
-    """Each object with the address that its place gives it; "" where that says nothing."""
-    for subject, sessions in _by_id(recordings):
-        for session, runs in _by_id(sessions):
-            is_list = isinstance(runs, list | tuple)
-            for run, instance in enumerate(runs, 1) if is_list else [("", runs)]:
+def _joined_address(outer: Run, inner: Run) -> Run:
+    """Take each id from the user's mappings and lists, or else from the metadata, or else 1."""
+
+    def first_said(*ids: int | str) -> int | str:
+        return next((id_ for id_ in ids if id_ != _UNSAID), 1)
+
+    return Run(
+        first_said(outer.subject, inner.subject),
+        first_said(outer.session, inner.session),
+        first_said(outer.run, inner.run),
+    )
+
+
+def _mne_objects(recordings: Any) -> Iterator[tuple[Run, Any]]:
+    """Yield each MNE object, with the address that its place in the mappings and lists gives."""
+    for subject, sessions in _items_by_id(recordings):
+        for session, runs in _items_by_id(sessions):
+            numbered = enumerate(runs, 1) if isinstance(runs, list | tuple) else [(_UNSAID, runs)]
+            for run, instance in numbered:
                 if not hasattr(instance, "get_channel_types"):
                     kind = type(instance).__name__
                     raise DataError(f"subject {subject or 1} has a {kind}, not Raw or Epochs")
                 yield Run(subject, session, run), instance
 
 
-def _by_id(item: Any) -> list[tuple[Any, Any]]:
-    """What is no mapping is the only subject or session, and has no id."""
-    if not isinstance(item, Mapping):
-        return [("", item)]
+def _items_by_id(value: Any) -> list[tuple[Any, Any]]:
+    """List a mapping's items. Any other value is the only subject or session, and has no id."""
+    if not isinstance(value, Mapping):
+        return [(_UNSAID, value)]
     return [
-        (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, value)
-        for key, value in item.items()
+        (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, item)
+        for key, item in value.items()
     ]

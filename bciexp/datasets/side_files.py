@@ -1,164 +1,146 @@
-"""What a recording gets from outside itself: from the files beside it, and from its path."""
+"""The tables of events and of channels that lie beside a user's recording.
+
+Events come from the file that the setting ``events_file`` names, or else from a BIDS sidecar. A
+table with a usual name, such as ``run1_events.csv``, is used only if the recording's own events do
+not serve.
+"""
 
 import posixpath
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from bciexp.data import bids
 from bciexp.data.archive import File, name_key
-from bciexp.data.contents import Contents
-from bciexp.data.event_files import USUAL_NAMES, with_event_file
-from bciexp.data.events import has_cues, labelled, marked_breaks, marked_spans
-from bciexp.data.options import Options
-from bciexp.data.recording import Advice, Event, Recording
-from bciexp.data.signal_events import with_trigger_events
+from bciexp.data.contents import Contents, ReadOptions
+from bciexp.data.event_codes import has_cues, marked_breaks, marked_spans
+from bciexp.data.formats.bids import bids_entities, bids_sidecar, with_channel_table
+from bciexp.data.formats.event_files import USUAL_EVENT_FILES, with_event_file
+from bciexp.data.recording import Advice
+from bciexp.data.triggers import with_trigger_events
 from bciexp.datasets.folder import FolderDataset
 from bciexp.datasets.path_patterns import FIELDS
-from bciexp.errors import DataError, SettingError, listing, unknown
+from bciexp.errors import DataError, SettingError, unknown
+from bciexp.findings import Finding
 
 _FIELD = re.compile(r"\{([^}]*)\}")
-_FIELDS = ("stem", *FIELDS)
+_EVENTS_FILE_FIELDS = ("stem", *FIELDS)
+# Recorders add these to the name of a recording, but not to that of its events.
+_STEM_ENDINGS = re.compile(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$")
 
 
 class SideFiles:
-    """Finds and applies a recording's tables of events and of channels.
+    """Finds a recording's tables of events and of channels, and applies them.
+
+    Its methods take ``fields``: the subject, session, run and label in the recording's path.
 
     Parameters
     ----------
-    events_file : its path from the recording's folder or from the root, with fields
+    events_file : the setting of that name: a path from the recording's folder or from the root,
+        which may have those fields and {stem}
     """
 
     def __init__(self, dataset: FolderDataset, events_file: str | None) -> None:
         self._dataset = dataset
         self._events_file = events_file
         for field in _FIELD.findall(events_file or ""):
-            if field.lower() not in _FIELDS:
-                raise SettingError(unknown("field", field, _FIELDS), "events_file")
+            if field.lower() not in _EVENTS_FILE_FIELDS:
+                raise SettingError(unknown("field", field, _EVENTS_FILE_FIELDS), "events_file")
 
-    def applied(
-        self, contents: Contents, file: File, fields: Mapping[str, str], options: Options
+    def apply(
+        self, contents: Contents, file: File, fields: Mapping[str, str], options: ReadOptions
     ) -> Contents:
-        if table := self._sidecar(file, "channels"):
-            contents = bids.with_channel_table(contents, table)
+        """Return a file's contents with the channel types and the events of its side files."""
+        if channel_table := self._bids_sidecar(file, "channels"):
+            contents = with_channel_table(contents, channel_table)
         if not options.needs_events:
             return contents
-        table = self.given_events_file(file, fields)
-        if self._events_file and table is None:
+        named_table = self.named_events_file(file, fields)
+        if self._events_file and named_table is None:
             wanted = _with_fields_filled(self._events_file, file, fields)
             cause = f"{file} has no events file {wanted}, beside it or in {self._dataset.root}"
             raise DataError(f"{cause}. Check the dataset's events_file")
-        if table := table or self._sidecar(file, "events"):
-            return _with_events_of(table, contents, options)
-        if (table := self._usual_events_file(file)) is None:
-            return contents
-        own = with_trigger_events(contents, options, file).events
-        is_empty = all(event.aside or not event.code for event in own)
-        if is_empty or (options.codes and not has_cues(own, options.codes)):
-            return _with_events_of(table, contents, options)
-        template = table.name.replace(file.stem, "{stem}", 1)
-        text = "its own events are used. For those in the file beside it, set `events_file`"
-        if has_cues(own, options.codes):
-            return replace(contents, remarks=[*contents.remarks, text])
-        advice = dict(contents.advice)
-        if "{stem}" in template:
-            advice["events_file"] = Advice(template, "the recordings have next to no events")
-        return replace(contents, notes=[*contents.notes, text], advice=advice)
+        if table := named_table or self._bids_sidecar(file, "events"):
+            return _with_events_from(table, contents, options)
+        if table := self._events_file_of_usual_name(file):
+            return _with_events_if_needed(table, contents, file, options)
+        return contents
 
     def events_file_of(self, file: File, fields: Mapping[str, str]) -> File | None:
-        return self.given_events_file(file, fields) or self._usual_events_file(file)
+        """Find the table that the setting names for a recording, or else one of a usual name."""
+        return self.named_events_file(file, fields) or self._events_file_of_usual_name(file)
 
-    def given_events_file(self, file: File, fields: Mapping[str, str]) -> File | None:
-        """The one that the setting `events_file` names."""
+    def named_events_file(self, file: File, fields: Mapping[str, str]) -> File | None:
+        """Find the table that the setting ``events_file`` names for a recording."""
         if not self._events_file:
             return None
         wanted = _with_fields_filled(self._events_file, file, fields)
-        return self._beside(file, wanted) or self._beside(File(self._dataset.root / "_"), wanted)
+        any_file_in_root = File(self._dataset.root / "_")
+        return self._find_beside(file, wanted) or self._find_beside(any_file_in_root, wanted)
 
-    def _usual_events_file(self, file: File) -> File | None:
-        stems = dict.fromkeys(
-            [file.stem, re.sub(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$", "", file.stem)]
-        )
-        names = (own.replace("{stem}", stem) for stem in stems for own in USUAL_NAMES)
-        if file.path != self._dataset.root:  # the folder's listing then has all that is beside it
-            names = (name for name in names if self._dataset.find_all(name))
-        return next(filter(None, (self._beside(file, name) for name in names)), None)
+    def _events_file_of_usual_name(self, file: File) -> File | None:
+        # If the root is a folder, its listing has all files, and saves a look at the disk.
+        is_listed = file.path != self._dataset.root
+        for stem in dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)]):
+            for template in USUAL_EVENT_FILES:
+                name = template.replace("{stem}", stem)
+                may_exist = not is_listed or self._dataset.find_all(name)
+                if may_exist and (table := self._find_beside(file, name)):
+                    return table
+        return None
 
-    def _sidecar(self, file: File, kind: str) -> File | None:
-        zipped = (own for files in self._dataset.files.values() for own in files if own.member)
-        return (bids.entities(file) and bids.sidecar(file, kind, zipped)) or None
+    def _bids_sidecar(self, file: File, kind: str) -> File | None:
+        if not bids_entities(file):
+            return None
+        all_files = (other for copies in self._dataset.files.values() for other in copies)
+        return bids_sidecar(file, kind, (other for other in all_files if other.member))
 
-    def _beside(self, file: File, relative: str) -> File | None:
-        """The file at a path from ``file``'s folder, or else one in another letter case."""
-        path = file.path.parent / relative
-        exact = File(path) if not file.member and path.is_file() else None
+    def _find_beside(self, file: File, relative: str) -> File | None:
+        """Find the file at a path from ``file``'s folder, in any letter case.
+
+        If several differ only in case, the exact spelling wins.
+        """
         wanted = Path(posixpath.normpath(Path(*file.parts[:-1], name_key(relative)).as_posix()))
-        alike = [
-            other for other in self._dataset.find_all(wanted.name) if Path(*other.parts) == wanted
-        ]
-        return alike[0] if len(alike) == 1 else exact or next(iter(alike), None)
+        namesakes = self._dataset.find_all(wanted.name)
+        matches = [other for other in namesakes if Path(*other.parts) == wanted]
+        exact_path = file.path.parent / relative
+        if len(matches) != 1 and not file.member and exact_path.is_file():
+            return File(exact_path)
+        return next(iter(matches), None)
 
 
-def with_named_class(
-    recording: Recording, label: str, cue: Sequence[str] | None, every: float | None
-) -> Recording:
-    """With the class from its path: at each ``cue``, ``every`` so many seconds, or at its start."""
-    length = recording.signals.shape[-1]
-    events = labelled(recording, dict.fromkeys(cue or (), "cue"))
-    if recording.signals.ndim == 3:
-        starts = events
-    elif cue:
-        starts = [event for event in events if event.label]
-    elif every:
-        step = _step(every, recording.sfreq)
-        starts = [Event(round(index * step), "") for index in range(int(length / step + 1e-9))]
-    else:
-        starts = [Event(0, "")]
-    unused = [own.code for own in events if own.code and not own.aside and not (cue and own.label)]
-    if unused:
-        text = f"its class is in its path, and its events {listing(sorted({*unused}))} are not used"
-        reading = replace(recording.reading, remarks=[*recording.reading.remarks, text])
-        recording = replace(recording, reading=reading)
-    cues = [Event(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts]
-    return _with_events(recording, cues)
+def _with_events_if_needed(
+    table: File, contents: Contents, file: File, options: ReadOptions
+) -> Contents:
+    """Take a table's events if the recording has none that are wanted. Otherwise mention it."""
+    file_events = with_trigger_events(contents, options, file).events
+    has_no_events = all(event.why_no_class or not event.code for event in file_events)
+    events_serve = has_cues(file_events, options.codes)
+    if has_no_events or (options.codes and not events_serve):
+        return _with_events_from(table, contents, options)
+    text = "its own events are used. For those in the file beside it, set `events_file`"
+    finding = Finding("unused_events_file", text, "remark" if events_serve else "warning")
+    advice = dict(contents.advice)
+    template = table.name.replace(file.stem, "{stem}", 1)
+    if not events_serve and "{stem}" in template:
+        advice["events_file"] = Advice(template, "the recordings have next to no events")
+    return replace(contents.with_findings(finding), advice=advice)
 
 
-def with_repeats(recording: Recording, every: float) -> Recording:
-    """With each event again ``every`` so many seconds, while a step fits before the next."""
-    stored, step, events = recording.reading.events, _step(every, recording.sfreq), []
-    ends = [*(own.sample for own in stored[1:]), recording.signals.shape[-1]]
-    for event, end in zip(stored, ends, strict=False):
-        may_be_class = not event.aside or event.code == "0"
-        count = max(int((end - event.sample + 1) / step), 1) if may_be_class else 1
-        events += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
-    return _with_events(recording, events)
-
-
-def _step(every: float, sfreq: float) -> float:
-    """In samples."""
-    return max(every * sfreq, 2)
-
-
-def _with_events(recording: Recording, events: list[Event]) -> Recording:
-    return replace(
-        recording,
-        cues=[own.sample for own in events],
-        labels=[own.code for own in events],
-        reading=replace(recording.reading, events=events),
-    )
-
-
-def _with_events_of(table: File, contents: Contents, options: Options) -> Contents:
+def _with_events_from(table: File, contents: Contents, options: ReadOptions) -> Contents:
+    """Replace the recording's events, but keep the pauses and the bad spans that they marked."""
     pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
     bad_spans = marked_spans(contents.events, options.codes)
     contents = with_event_file(contents, table, options.event_column)
-    form = f"{contents.format} with a file of events"
-    return replace(contents, format=form, breaks=[*contents.breaks, *pauses], bad_spans=bad_spans)
+    return replace(
+        contents,
+        format=f"{contents.format} with a file of events",
+        breaks=[*contents.breaks, *pauses],
+        bad_spans=bad_spans,
+    )
 
 
 def _with_fields_filled(template: str, file: File, fields: Mapping[str, str]) -> str:
     values = {**fields, "stem": file.stem}
-    return _FIELD.sub(
-        lambda field: values.get(field[1].lower(), field[0]), template.replace("\\", "/")
-    )
+    template = template.replace("\\", "/")
+    return _FIELD.sub(lambda field: values.get(field[1].lower(), field[0]), template)

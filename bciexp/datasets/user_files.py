@@ -1,4 +1,9 @@
-"""A folder of a user's own recordings."""
+"""The dataset ``files``: a folder of a user's own recordings.
+
+``file_listing.py`` decides which files are which runs. This file reads a run: it takes the file's
+contents from the format's reader, adds the side files, and makes cues of the events or of the class
+in the path.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,19 +16,19 @@ from pydantic import Field
 
 from bciexp.data.archive import File
 from bciexp.data.channel_choice import reasons_text
-from bciexp.data.contents import WHOLE, Contents
-from bciexp.data.dates import date_in_path
-from bciexp.data.events import classes_of, code_key, labelled, relabelled
-from bciexp.data.formats import may_hold_runs, read_contents
-from bciexp.data.options import Axis, BadChannels, BadTrials, Options
-from bciexp.data.readers import file_recording
-from bciexp.data.recording import Event, Recording, Run, Subject, When
-from bciexp.data.units import Unit
+from bciexp.data.contents import WHOLE_FILE, Axis, BadChannels, BadTrials, Contents, ReadOptions
+from bciexp.data.conversion import file_recording
+from bciexp.data.event_codes import classes_of, code_key, labelled_events, relabelled
+from bciexp.data.formats.by_suffix import may_hold_runs, read_contents
+from bciexp.data.recording import RecordedEvent, Recording, RecordingTime, Run, Subject
+from bciexp.data.timestamps import date_in_path
+from bciexp.data.units import VoltageUnit
 from bciexp.datasets.file_listing import FileListing
-from bciexp.datasets.in_memory import usual_window
-from bciexp.datasets.pattern_guessing import guessed, subjects_by
-from bciexp.datasets.side_files import with_named_class, with_repeats
-from bciexp.errors import DataError, SettingError, counted
+from bciexp.datasets.in_memory import default_window
+from bciexp.datasets.path_patterns import subjects_in
+from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.errors import DataError, SettingError, counted, listing
+from bciexp.findings import Finding
 from bciexp.settings import Names, Positive
 
 
@@ -65,7 +70,7 @@ class Files(FileListing):
         | None = None,
         channels: Names | None = None,
         sfreq: Positive | None = None,
-        unit: Unit | None = None,
+        unit: VoltageUnit | None = None,
         event_column: str | None = None,
         task: str | None = None,
         channel_names: Names | None = None,
@@ -78,17 +83,18 @@ class Files(FileListing):
         variable: str | None = None,
         axes: list[Axis] | None = None,
     ) -> None:
-        super().__init__(root, pattern, task, events_file)
+        super().__init__(root, pattern=pattern, task=task, events_file=events_file)
         self.events = events
         self.cue = cue
         self.every = every
-        self.is_class_a_file = self.has_labels
+        self.is_class_a_file = self.has_labels  # whether all trials of a file have one class
         if cue and (every or not self.has_labels):
-            cause = (
-                "says where the trials of a {label} in the pattern start, in the place of `every`"
+            raise SettingError(
+                "says where the trials of a {label} in the pattern start, in the place of `every`. "
+                "For events that are classes, use `events`",
+                "cue",
             )
-            raise SettingError(f"{cause}. For events that are classes, use `events`", "cue")
-        self.options = Options(
+        self.options = ReadOptions(
             sfreq=sfreq,
             unit=unit,
             channels=channels,
@@ -106,106 +112,185 @@ class Files(FileListing):
         self._last_read: tuple[object, dict[Run, Contents]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
+        """Send a worker process the settings, but not the samples of the last file."""
         return vars(self) | {"_last_read": None}
+
+    def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
+        """Find trials as a pattern with {label} does, for a model trained on such files."""
+        self.is_class_a_file = True
+        self.cue = list(cue) if cue else None
+        self.every = None if cue else every
+        self.options = replace(self.options, needs_events=bool(cue))
+
+    # The classes
 
     @cached_property
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        if not (found := classes_of(self._distinct_events).every):
+        labels = classes_of(self._distinct_events).every
+        if not labels:
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
                 "dataset's event_column or events_file, or with {label} in its pattern"
             )
-        return found
+        return labels
 
     @cached_property
     def default_classes(self) -> Sequence[str]:  # type: ignore[override]
         return () if self.events else classes_of(self._distinct_events).usual
 
     def class_named(self, name: str) -> str:
-        """Without `events`, a class may also be named as the file has its code."""
-        if not self.events:
-            key, events = code_key(name), self._distinct_events
-            aliased = (own.label for own in events if key in map(code_key, own.aliases))
-            name = key if key in self.classes else next(aliased, name)
-        return super().class_named(name)
+        """Without the setting `events`, also take any spelling that the files have for a code."""
+        if self.events:
+            return super().class_named(name)
+        key = code_key(name)
+        if key in self.classes:
+            return super().class_named(key)
+        aliased = (e.label for e in self._distinct_events if key in map(code_key, e.aliases))
+        return super().class_named(next(aliased, name))
+
+    @cached_property
+    def _distinct_events(self) -> list[RecordedEvent]:
+        """The events of all runs, without their times and without repeats."""
+        events = (
+            event for run in self.origins for event in labelled_events(self.as_stored(run), None)
+        )
+        return list({event._replace(sample=0) for event in events})
+
+    # Reading
 
     @cached_property
     def window(self) -> tuple[float, float]:  # type: ignore[override]
-        return usual_window(self.read(next(iter(self._runs))))
+        first_run = next(iter(self.origins))
+        return default_window(self.read(first_run))
 
     def read(self, run: Run) -> Recording:
         return relabelled(self.as_stored(run), self.events)
 
     def as_stored(self, run: Run) -> Recording:
-        """A run with all of its events, under their own codes."""
+        """Read a run with all of its events as cues, and their codes as labels."""
         assert isinstance(run.path, File)
-        contents = self._contents(run.path)[self._runs[run].inner]
-        fields = self._path_fields(run.path) or {}
-        contents = replace(contents, when=self._when(run, contents, fields.get("run", "")))
-        contents = self._side_files.applied(contents, run.path, fields, self.options)
+        fields = self.path_fields(run.path)
+        contents = self._contents_by_run(run.path)[self.origins[run].address_in_file]
+        contents = replace(contents, when=self._recording_time(run, contents))
+        contents = self.side_files.apply(contents, run.path, fields, self.options)
         recording = file_recording(contents, self.options, run.path)
         if self.is_class_a_file:
-            return with_named_class(recording, fields.get("label", ""), self.cue, self.every)
+            return _with_one_class(recording, fields.get("label", ""), self.cue, self.every)
         if self.every and not contents.is_cut:
-            return with_repeats(recording, self.every)
+            return _with_repeated_events(recording, self.every)
         return recording
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        notes = super().notes(subjects)
-        if self.pattern:  # and so the user has said which files count, and as what
-            return notes
-        if not self.task:
-            notes += [f"{line}. A `pattern` says which to read" for line in self.unused_lines()]
-        paths = self._paths_without_subject()
-        if len(subjects_by(guessed(paths), paths)) > 1:
-            notes.append(self.subject_doubt)
-        return notes
+    def addresses_in(self, file: File) -> list[Run]:
+        return list(self._contents_by_run(file)) if may_hold_runs(file) else [WHOLE_FILE]
 
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
-        lines, notes = [*self.unused_lines(), self.subject_doubt], "".join(self.notes(subjects))
-        return [line for line in lines if line not in notes]
-
-    def unused_lines(self) -> list[str]:
-        """A line on the files that may hold signals and are not read, if there are any."""
-        if not (unused := self.unused_files()):
-            return []
-        return [f"{counted(len(unused), 'file')} left out: {reasons_text(unused, 4)}"]
-
-    def _when(self, run: Run, contents: Contents, run_in_path: str) -> When:
-        """What its file says of a run's time, and what its path adds."""
-        assert isinstance(run.path, File)
-        when, start = contents.when, date_in_path(self.relative(run.path))
-        # A MAT file's runs are only counted, and its reader knows if that gives their order.
-        run_in_file = when.run_ids[1] if run.path.suffix == ".mat" else self._runs[run].inner.run
-        named = (
-            None if start is None else (start, start + contents.n_samples / (contents.sfreq or 1))
-        )
-        return when._replace(named_date=named, run_ids=(run_in_path, run_in_file))
-
-    @cached_property
-    def _distinct_events(self) -> list[Event]:
-        events = (own for run in self._runs for own in labelled(self.as_stored(run), None))
-        return list({own._replace(sample=0) for own in events})
-
-    def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
-        """Find trials as a pattern with {label} does, for a model trained on such files."""
-        self.is_class_a_file = True
-        self.cue, self.every = (list(cue), None) if cue else (None, every)
-        self.options = replace(self.options, needs_events=bool(cue))
-
-    def _addresses_in(self, file: File) -> list[Run]:
-        return list(self._contents(file)) if may_hold_runs(file) else [WHOLE]
-
-    def _contents(self, file: File) -> dict[Run, Contents]:
-        """A file of many runs is kept while it is unchanged, as each run would read all of it."""
-        key = None
-        with suppress(OSError):  # its reader says what is wrong
+    def _contents_by_run(self, file: File) -> dict[Run, Contents]:
+        """Read a file. One of many runs is kept while unchanged, or each run would read it all."""
+        file_state = None
+        with suppress(OSError):  # the reader will say what is wrong
             status = file.path.stat()
-            key = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        if self._last_read is not None and self._last_read[0] == key:
+            file_state = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        if self._last_read is not None and self._last_read[0] == file_state:
             return self._last_read[1]
-        found = read_contents(file, self.options)
-        self._last_read = (key, found) if key and len(found) > 1 else None
-        return found
+        contents_by_run = read_contents(file, self.options)
+        is_worth_keeping = file_state and len(contents_by_run) > 1
+        self._last_read = (file_state, contents_by_run) if is_worth_keeping else None
+        return contents_by_run
+
+    def _recording_time(self, run: Run, contents: Contents) -> RecordingTime:
+        """Add the date and the run's number in the path to what the file says of the run's time."""
+        assert isinstance(run.path, File)
+        id_in_path = self.path_fields(run.path).get("run", "")
+        id_in_file = self.origins[run].address_in_file.run
+        if run.path.suffix == ".mat":  # its reader only counts runs, and knows if that is an order
+            id_in_file = contents.when.run_ids[1]
+        start = date_in_path(self.relative(run.path))
+        duration_s = contents.n_samples / (contents.sfreq or 1)
+        named_date = None if start is None else (start, start + duration_s)
+        return contents.when._replace(named_date=named_date, run_ids=(id_in_path, id_in_file))
+
+    # Findings
+
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        """Report unused files and unknown subjects.
+
+        These are only remarks where the user has said which files count, and as what.
+        """
+        findings = super().findings(subjects)
+        if text := self.unused_files_text():
+            if self.pattern or self.task:
+                findings.append(Finding("unused_files", text, "remark"))
+            else:
+                findings.append(Finding("unused_files", f"{text}. A `pattern` says which to read"))
+        if self.subject_doubt:
+            paths = self.paths_without_subject()
+            seem_several = not self.pattern and len(subjects_in(paths, guess_pattern(paths))) > 1
+            finding = Finding("unknown_subjects", self.subject_doubt)
+            findings.append(finding if seem_several else replace(finding, level="remark"))
+        return findings
+
+    def unused_files_text(self) -> str:
+        """Name the files that may hold signals and are not read. Empty if there are none."""
+        reasons = self.unused_files()
+        if not reasons:
+            return ""
+        return f"{counted(len(reasons), 'file')} left out: {reasons_text(reasons, 4)}"
+
+
+def _with_one_class(
+    recording: Recording, label: str, cue: Sequence[str] | None, every: float | None
+) -> Recording:
+    """Make trials of one class: at each ``cue``, or ``every`` so many seconds, or at the start."""
+    events = labelled_events(recording, dict.fromkeys(cue or (), "cue"))
+    if recording.signals.ndim == 3:
+        starts = events
+    elif cue:
+        starts = [event for event in events if event.label]
+    elif every:
+        step = _step_in_samples(every, recording.sfreq)
+        n_steps = int(recording.signals.shape[-1] / step + 1e-9)
+        starts = [RecordedEvent(round(index * step), "") for index in range(n_steps)]
+    else:
+        starts = [RecordedEvent(0, "")]
+    unused_codes = {
+        event.code
+        for event in events
+        if event.code and not event.why_no_class and not (cue and event.label)
+    }
+    if unused_codes:
+        codes = listing(sorted(unused_codes))
+        text = f"its class is in its path, and its events {codes} are not used"
+        finding = Finding("unused_events", text, "remark")
+        recording = replace(recording, findings=[*recording.findings, finding])
+    cues = [
+        RecordedEvent(start.sample, label, flaw=start.flaw, moment=start.moment) for start in starts
+    ]
+    return _with_events(recording, cues)
+
+
+def _with_repeated_events(recording: Recording, every: float) -> Recording:
+    """Repeat each event ``every`` so many seconds, while a whole step fits before the next one."""
+    events = recording.reading.events
+    step = _step_in_samples(every, recording.sfreq)
+    ends = [*(event.sample for event in events[1:]), recording.signals.shape[-1]]
+    repeated = []
+    for event, end in zip(events, ends, strict=False):
+        may_be_class = not event.why_no_class or event.code == "0"
+        count = max(int((end - event.sample + 1) / step), 1) if may_be_class else 1
+        repeated += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
+    return _with_events(recording, repeated)
+
+
+def _step_in_samples(every: float, sfreq: float) -> float:
+    # Equal events that are only one sample apart would be taken for copies of one cue.
+    return max(every * sfreq, 2)
+
+
+def _with_events(recording: Recording, events: list[RecordedEvent]) -> Recording:
+    return replace(
+        recording,
+        cues=[event.sample for event in events],
+        labels=[event.code for event in events],
+        reading=replace(recording.reading, events=events),
+    )

@@ -1,28 +1,36 @@
-"""A look at a folder of a user's own files, to find the settings that read it."""
+"""A first look at a folder of a user's own files, to find the settings that read it.
+
+The scan guesses a pattern, reads the first subject's first runs, and takes up the settings that
+the readers advise. It reads again until they have no new advice. ``drafting.py`` then writes an
+experiment file from the result.
+"""
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from bciexp.data import bids
-from bciexp.data.events import classes_of
-from bciexp.data.formats import TABLES
-from bciexp.data.recording import Advice
-from bciexp.data.table_layout import holds_samples
-from bciexp.datasets.pattern_guessing import guessed
+from bciexp.data.archive import File
+from bciexp.data.event_codes import classes_of
+from bciexp.data.formats.bids import bids_entities
+from bciexp.data.formats.by_suffix import TABLE_SUFFIXES
+from bciexp.data.formats.table_header import holds_samples
+from bciexp.data.recording import Advice, RecordedEvent
+from bciexp.datasets.pattern_guessing import guess_pattern
 from bciexp.datasets.user_files import Files
 from bciexp.errors import counted
 from bciexp.paradigms.run_summary import RunSummary, summarise_recording
 from bciexp.settings import check_settings, match_key, settings_of
 
 _MOST_RUNS = 8
-_MOST_TRIAL_FILES = 200  # where each file is of one class
+_MOST_RUNS_OF_ONE_CLASS = 200  # where the path gives the class, a file may be a single trial
 _MOST_SAMPLES = 100_000_000  # of all channels; no more runs are read after so many
-_LONG_FILE_S, _STEP_S = 20, 2  # a few files of one class and that long get a trial at each step
+_SMALLEST_MAT_SHARE = 1 / 200  # of the largest MAT file's size; a smaller one is no recording
+# A few files of one class each, and of at least that length, get a trial at each step.
+_LONG_FILE_S = 20
+_TRIAL_STEP_S = 2
+_FEWEST_FILES_PER_CLASS = 5
 
 
 @dataclass(frozen=True)
@@ -31,10 +39,11 @@ class FolderScan:
 
     Attributes
     ----------
-    settings : those of ``files`` that the user gave, or that were found
-    reasons : why each one that was found has its value
-    summaries : of the first subject's first runs
-    classes : the labels in those runs that are no housekeeping
+    files : the dataset, opened with ``settings``
+    settings : the settings of that dataset that the user gave, or that were guessed
+    reasons : for the guessed settings, why they have their values
+    summaries : the first subject's first runs
+    classes : the labels in those runs, without housekeeping events
     runs_read : which runs those are, in words
     """
 
@@ -47,88 +56,126 @@ class FolderScan:
 
 
 def scan_folder(
-    folder: Path, given: Mapping[str, Any], never_guessed: Collection[str] = ()
+    folder: Path, user_settings: Mapping[str, Any], never_guessed: Collection[str] = ()
 ) -> FolderScan:
-    """``given`` are the user's settings. It guesses the others, but for ``never_guessed``."""
-    known = {key: setting for key, setting in settings_of(Files).items() if key != "root"}
-    checked = check_settings(known, given)
-    settings = {name: checked[name] for name in (match_key(key, known) for key in given)}
-    paths, task = _paths_and_task(folder)
-    advice = {"pattern": Advice(guessed(paths), ""), "task": task}
-    scan = _read(folder, settings, advice)
-    files = scan.files
-    says_whose = not files.subject_doubt and "{subject}" not in (files.pattern or "{subject}")
-    if says_whose and "pattern" not in settings and len(files.subjects()) >= len(paths):
-        scan = _read(folder, settings, advice := {"task": task})  # a field would only number them
-    events = (event for summary in scan.summaries for event in summary.reading.events)
-    if "pattern" not in settings and not any(event.code and not event.aside for event in events):
-        pattern = guessed(paths, has_labels=True)
-        if pattern and "{label}" in pattern:
-            scan = _read(folder, settings, advice := advice | {"pattern": Advice(pattern, "")})
-    fixed = {*settings, *never_guessed}
-    # One setting may bring up the next: a column of classes, and then the unit.
-    while new := {k: v for k, v in _advice(scan).items() if k not in {*fixed, *advice}}:
-        scan = _read(folder, settings, advice := advice | new)
-    return scan
+    """Read a folder with the user's settings, and guess the others except ``never_guessed``."""
+    settings = _checked(user_settings)
+    listing = Files(folder)
+    recordings = listing.recordings()
+    is_bids = any(map(bids_entities, recordings))  # its names need no pattern
+    paths = [] if is_bids else list(map(listing.relative, _in_commonest_format(recordings)))
+    guesses = {"pattern": Advice(guess_pattern(paths), ""), **_task_guess(recordings)}
+    scan = _read_first_runs(folder, settings, guesses)
+
+    if "pattern" not in settings:
+        if _pattern_only_numbers_subjects(scan.files, n_files=len(paths)):
+            del guesses["pattern"]
+            scan = _read_first_runs(folder, settings, guesses)
+        has_events = any(e.code and not e.why_no_class for e in _events_of(scan.summaries))
+        pattern = None if has_events else guess_pattern(paths, has_labels=True)
+        if pattern and "{label}" in pattern:  # the class is then in the path
+            guesses["pattern"] = Advice(pattern, "")
+            scan = _read_first_runs(folder, settings, guesses)
+
+    # One setting may bring up the next: a column of classes, say, and then the unit.
+    while True:
+        settled = {*settings, *never_guessed, *guesses}
+        new_advice = {key: advice for key, advice in _advice(scan).items() if key not in settled}
+        if not new_advice:
+            return scan
+        guesses |= new_advice
+        scan = _read_first_runs(folder, settings, guesses)
 
 
-def _paths_and_task(folder: Path) -> tuple[list[str], Advice]:
-    """The paths of the commonest format's recordings. For BIDS, no paths but the commonest task.
+def _checked(user_settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Validate the user's settings, and spell their names as the dataset does."""
+    allowed = {key: setting for key, setting in settings_of(Files).items() if key != "root"}
+    values = check_settings(allowed, user_settings)
+    names = [match_key(key, allowed) for key in user_settings]
+    return {name: values[name] for name in names}
 
-    A tiny MAT file beside large ones holds a study's frequencies or the like.
-    """
-    files = Files(folder)
-    recordings = files.recordings()
-    tasks = Counter(named.get("task") for file in recordings if (named := bids.entities(file)))
-    if tasks:
-        task = tasks.most_common(1)[0][0] if len(tasks) > 1 else None
-        return [], Advice(task, f"the folder has the tasks {', '.join(map(str, tasks))}")
-    likely = [file for file in recordings if file.suffix not in TABLES or holds_samples(file)]
-    likely = likely or recordings
-    sizes = {
+
+def _task_guess(recordings: Sequence[File]) -> dict[str, Advice]:
+    """Choose the commonest task of a BIDS folder that has several."""
+    tasks = Counter(fields.get("task") for fields in map(bids_entities, recordings) if fields)
+    if len(tasks) < 2:
+        return {}
+    commonest, _ = tasks.most_common(1)[0]
+    return {"task": Advice(commonest, f"the folder has the tasks {', '.join(map(str, tasks))}")}
+
+
+def _in_commonest_format(recordings: Sequence[File]) -> list[File]:
+    """Choose the files that a pattern should match."""
+    files = [
+        file for file in recordings if file.suffix not in TABLE_SUFFIXES or holds_samples(file)
+    ]
+    files = files or list(recordings)
+    # A tiny MAT file beside large ones holds a study's frequencies or the like.
+    mat_sizes = {
         file: file.path.stat().st_size
-        for file in likely
+        for file in files
         if file.suffix == ".mat" and file.path.exists()
     }
-    likely = [
-        file for file in likely if 200 * sizes.get(file, np.inf) >= max(sizes.values(), default=0)
-    ]
-    kinds = Counter(file.suffix for file in likely).most_common(1)
-    return [files.relative(file) for file in likely if file.suffix == kinds[0][0]], Advice(None, "")
+    least_size = _SMALLEST_MAT_SHARE * max(mat_sizes.values(), default=0)
+    files = [file for file in files if file not in mat_sizes or mat_sizes[file] >= least_size]
+    if not files:
+        return []
+    suffix, _ = Counter(file.suffix for file in files).most_common(1)[0]
+    return [file for file in files if file.suffix == suffix]
 
 
-def _read(folder: Path, given: Mapping[str, Any], advice: Mapping[str, Advice]) -> FolderScan:
-    taken = {key: hint for key, hint in advice.items() if hint.value and key not in given}
-    settings: dict[str, Any] = {key: hint.value for key, hint in taken.items()} | dict(given)
-    files = Files(folder, **settings)
-    runs, size = files.runs(files.subjects()[0], ()), 0
+def _pattern_only_numbers_subjects(dataset: Files, n_files: int) -> bool:
+    """Tell whether each file names its own subject, so that a guessed pattern adds nothing."""
+    if dataset.subject_doubt or not dataset.pattern or "{subject}" in dataset.pattern:
+        return False
+    return len(dataset.subjects()) >= n_files
+
+
+def _read_first_runs(
+    folder: Path, user_settings: Mapping[str, Any], guesses: Mapping[str, Advice]
+) -> FolderScan:
+    taken = {
+        key: guess for key, guess in guesses.items() if guess.value and key not in user_settings
+    }
+    settings: dict[str, Any] = {key: guess.value for key, guess in taken.items()}
+    settings |= user_settings
+    dataset = Files(folder, **settings)
+    runs = dataset.runs(dataset.subjects()[0], ())
     summaries = []
-    for run in runs[: _MOST_TRIAL_FILES if files.has_labels else _MOST_RUNS]:
-        if size < _MOST_SAMPLES:
-            summaries.append(summarise_recording(recording := files.read(run), run, (0, 1)))
-            size += recording.signals.size
-    events = [event for summary in summaries for event in summary.reading.events]
-    runs_read = (
-        "all runs" if len(summaries) == len(runs) else f"the first {counted(len(summaries), 'run')}"
-    )
+    n_samples = 0
+    for run in runs[: _MOST_RUNS_OF_ONE_CLASS if dataset.has_labels else _MOST_RUNS]:
+        if n_samples >= _MOST_SAMPLES:
+            break
+        recording = dataset.read(run)
+        summaries.append(summarise_recording(recording, run, window=(0, 1)))
+        n_samples += recording.signals.size
+    classes = classes_of(_events_of(summaries))
+    are_all = len(summaries) == len(runs)
+    runs_read = "all runs" if are_all else f"the first {counted(len(summaries), 'run')}"
     return FolderScan(
-        files,
-        settings,
-        {key: hint.reason for key, hint in taken.items() if hint.reason},
-        summaries,
-        classes_of(events)[0 if files.events else 1],
-        f"{runs_read} of subject {runs[0].subject}",
+        files=dataset,
+        settings=settings,
+        reasons={key: guess.reason for key, guess in taken.items() if guess.reason},
+        summaries=summaries,
+        classes=classes.every if dataset.events else classes.usual,
+        runs_read=f"{runs_read} of subject {runs[0].subject}",
     )
+
+
+def _events_of(summaries: Sequence[RunSummary]) -> list[RecordedEvent]:
+    return [event for summary in summaries for event in summary.reading.events]
 
 
 def _advice(scan: FolderScan) -> dict[str, Advice]:
-    advice = dict(scan.summaries[0].reading.advice)
-    if "channel_names" in advice and scan.files.options.channels:
-        del advice["channel_names"]
-    seconds = min(summary.n_samples / summary.sfreq for summary in scan.summaries)
-    is_one_trial = scan.files.has_labels and not (scan.files.cue or scan.summaries[0].is_cut)
-    if is_one_trial and seconds >= _LONG_FILE_S and len(scan.summaries) < 5 * len(scan.classes):
-        advice["every"] = Advice(
-            _STEP_S, "seconds; there are too few files for each to be one trial"
-        )
+    """Gather the settings that would likely read the folder better."""
+    first_run = scan.summaries[0]
+    advice = dict(first_run.reading.advice)
+    if scan.files.options.channels:  # they are listed under the names that they have now
+        advice.pop("channel_names", None)
+    is_one_trial_per_file = scan.files.has_labels and not (scan.files.cue or first_run.is_cut)
+    are_long = min(run.n_samples / run.sfreq for run in scan.summaries) >= _LONG_FILE_S
+    are_few = len(scan.summaries) < _FEWEST_FILES_PER_CLASS * len(scan.classes)
+    if is_one_trial_per_file and are_long and are_few:
+        reason = "seconds; there are too few files for each to be one trial"
+        advice["every"] = Advice(_TRIAL_STEP_S, reason)
     return advice

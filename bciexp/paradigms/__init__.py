@@ -1,4 +1,9 @@
-"""Paradigms: from recordings to labelled trials."""
+"""Paradigms: from a dataset's recordings to labelled trials.
+
+A paradigm says which classes, band and window an experiment uses. Each run is first read once, into
+a `RunSummary`. From the summaries, ``assembly.py`` builds `Trials`, the table that splits and
+pipelines work with.
+"""
 
 from bciexp.paradigms.built_in import ERP, SSVEP, MotorImagery
 from bciexp.paradigms.paradigm import Paradigm

@@ -1,22 +1,38 @@
-"""What was read and what was left, in words."""
+"""The account of what was read from a dataset's files, and what was left out.
+
+Each function looks at the summaries of runs and returns findings. `Trials` carries them, and the
+commands show the remarks under the heading "What was read". A drafted experiment has some of them
+as comments.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from bciexp.data.channel_choice import reasons_text
-from bciexp.data.events import IDLE, code_key
-from bciexp.data.recording import Event, Place
+from bciexp.data.event_codes import IDLE, code_key
+from bciexp.data.recording import Discontinuity, RecordedEvent
 from bciexp.errors import counted, listing
+from bciexp.findings import Finding
+from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.screening import trials_across
 
+INVENTORY = "inventory"
+"""The kind of the three remarks that list the files, the channels and the events."""
 NO_LABEL = "trials without a label"
-_MOST_PLACES = 5
+"""The fate of the events that have no code."""
+_NOT_A_CLASS = "not among the classes"
+_MOST_TIMES_PER_RUN = 5
 
 
 class EventCount(NamedTuple):
-    """``fate`` is the class, or why the events are no trials."""
+    """How often an event code occurs, and what became of those events.
+
+    Attributes
+    ----------
+    fate : if the events are used, their class. Otherwise, why they are no trials.
+    """
 
     code: str
     count: int  # type: ignore[assignment]
@@ -24,130 +40,175 @@ class EventCount(NamedTuple):
     is_used: bool
 
 
-def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[EventCount]:
-    """Those that are used come first. Spellings of one code count together."""
-    counts: Counter[tuple[bool, str, str]] = Counter()
-    spelled: dict[str, str] = {}
-    for event in (own for summary in summaries for own in summary.reading.events):
-        is_used = event.label in classes
-        if is_used or not (event.code == "0" and event.aside == IDLE):
-            fate = event.label if is_used else _why_unused(event)
-            counts[not is_used, code_key(event.code), fate] += 1
-            spelled.setdefault(code_key(event.code), event.code or "none")
-    ordered = sorted(counts.items(), key=lambda item: (item[0][0], -item[1], item[0]))
-    return [EventCount(spelled[key], n, fate, not is_left) for (is_left, key, fate), n in ordered]
-
-
-def _why_unused(event: Event) -> str:
-    if not event.code:
-        return NO_LABEL
-    return event.aside or ("not among the classes" if event.label else "not in `events`")
-
-
-def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) -> dict[str, str]:
-    reasons = {name: why for own in summaries for name, why in own.reading.left_out.items()}
-    partial = (name for own in summaries for name in own.channels)
-    kept = {name.casefold() for name in channels}
-    return (
-        dict.fromkeys((n for n in partial if n.casefold() not in kept), "not in every run")
-        | reasons
-    )
-
-
-def account(
+def inventory(
     summaries: Sequence[RunSummary], classes: Sequence[str], channels: Sequence[str], sfreq: float
-) -> list[str]:
-    """A line each for the files, the channels and the events; none for data made by a program."""
-    files = {own.run.path: own.reading.format for own in summaries if own.run.path}
+) -> list[Finding]:
+    """List the files, the channels and the events. Data that a program made gets no list."""
+    formats = {
+        summary.run.path: summary.reading.format for summary in summaries if summary.run.path
+    }
     left_out = channels_left_out(summaries, channels)
-    if not (files or left_out):
+    if not (formats or left_out):
         return []
+    texts = []
+    if formats:
+        format_names = listing(dict.fromkeys(filter(None, formats.values())))
+        in_brackets = f" ({format_names})" if format_names else ""
+        texts.append(f"Files: {len(formats)}{in_brackets}: {listing(formats, 3)}")
+    channels_text = f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
+    texts.append(channels_text + _left_out_text(left_out))
+    texts.append(_events_text(summaries, classes))
+    return [Finding(INVENTORY, text, "remark") for text in texts]
+
+
+def _events_text(summaries: Sequence[RunSummary], classes: Sequence[str]) -> str:
     if events := event_counts(summaries, classes):
-        used = [f"{own.code} as {own.fate} ({own.count})" for own in events if own.is_used]
-        others = {f"{own.code} × {own.count}": own.fate for own in events if not own.is_used}
-    else:  # a published dataset has only labels
+        used = [f"{e.code} as {e.fate} ({e.count})" for e in events if e.is_used]
+        unused = {f"{e.code} × {e.count}": e.fate for e in events if not e.is_used}
+    else:  # a published dataset reports no events, only labels
         counts = Counter(label for summary in summaries for label in summary.labels)
         used = [f"{label} ({counts[label]})" for label in classes]
-        others = {
-            f"{label or 'none'} × {count}": "not among the classes" if label else NO_LABEL
+        unused = {
+            f"{label or 'none'} × {count}": _NOT_A_CLASS if label else NO_LABEL
             for label, count in counts.items()
             if label not in classes
         }
-    forms = listing(dict.fromkeys(filter(None, files.values())))
-    of_files = f"Files: {len(files)}{f' ({forms})' if forms else ''}: {listing(files, 3)}"
+    return f"Events: {listing(used)}{_left_out_text(unused)}"
+
+
+def _left_out_text(reasons: dict[str, str]) -> str:
+    return f". Left out: {reasons_text(reasons)}" if reasons else ""
+
+
+def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[EventCount]:
+    """Count the files' events by code. The used codes come first, and then the commoner ones.
+
+    All spellings of one code are counted together.
+    """
+    counts: Counter[tuple[str, str, bool]] = Counter()
+    spellings: dict[str, str] = {}
+    for summary in summaries:
+        for event in summary.reading.events:
+            is_used = event.label in classes
+            is_idle_level = event.code == "0" and event.why_no_class == IDLE
+            if is_used or not is_idle_level:
+                key = code_key(event.code)
+                counts[key, event.label if is_used else _why_unused(event), is_used] += 1
+                spellings.setdefault(key, event.code or "none")
+
+    def rank(entry: tuple[str, str, bool]) -> tuple[bool, int, str, str]:
+        key, fate, is_used = entry
+        return not is_used, -counts[entry], key, fate
+
     return [
-        *([of_files] if files else []),
-        f"Channels: {len(channels)} at {sfreq:g} Hz: {listing(channels, 20)}"
-        + (f". Left out: {reasons_text(left_out)}" if left_out else ""),
-        f"Events: {listing(used)}" + (f". Left out: {reasons_text(others)}" if others else ""),
+        EventCount(spellings[key], counts[key, fate, is_used], fate, is_used)
+        for key, fate, is_used in sorted(counts, key=rank)
     ]
 
 
-def reading_notes(summaries: Sequence[RunSummary]) -> list[str]:
-    """The readers' warnings."""
-    return _by_runs(summaries, lambda summary: summary.notes)
+def _why_unused(event: RecordedEvent) -> str:
+    if not event.code:
+        return NO_LABEL
+    return event.why_no_class or (_NOT_A_CLASS if event.label else "not in `events`")
 
 
-def reading_remarks(summaries: Sequence[RunSummary]) -> list[str]:
-    """What the readers did that needs no decision."""
-    return _by_runs(summaries, lambda summary: summary.reading.remarks)
+def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) -> dict[str, str]:
+    """For each signal of the runs that is not among ``channels``, say why it is not."""
+    kept = {name.casefold() for name in channels}
+    reasons = {
+        name: "not in every run"
+        for summary in summaries
+        for name in summary.channels
+        if name.casefold() not in kept
+    }
+    for summary in summaries:
+        reasons |= summary.reading.left_out
+    return reasons
 
 
-def classless_remarks(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[str]:
-    """Lines on a user's runs that have no trial, with the codes that they do have."""
+def reader_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
+    """Gather what the readers found in the files."""
+    return _grouped_by_runs(summaries, lambda summary: summary.findings)
 
-    def lines_of(summary: RunSummary) -> list[str]:
-        if not summary.reading.format or set(summary.labels) & set(classes):
+
+def runs_without_trials(summaries: Sequence[RunSummary], classes: Sequence[str]) -> list[Finding]:
+    """Remark on a user's runs that have no trial, and give the codes that they do have."""
+
+    def check(summary: RunSummary) -> list[Finding]:
+        is_users_file = bool(summary.reading.format)
+        if not is_users_file or summary.cue_numbers(classes):
             return []
         codes = listing(dict.fromkeys(event.code for event in summary.reading.events)) or "none"
         cause = "left out, for none of its events is a class. `events` maps them as `code: label`"
-        return [f"{cause}. Its own codes are: {codes}"]
+        return [Finding("run_without_trials", f"{cause}. Its own codes are: {codes}", "remark")]
 
-    return _by_runs(summaries, lines_of)
-
-
-def gap_remarks(summaries: Sequence[RunSummary]) -> list[str]:
-    """A line with the places of gaps and pauses, if there are any."""
-    if not (places := _places_text((summary, summary.reading.breaks) for summary in summaries)):
-        return []
-    n_missing = sum(place.n_missing for summary in summaries for place in summary.reading.breaks)
-    missing = f". In all, {counted(n_missing, 'sample')} went missing" if n_missing else ""
-    return [f"gaps or pauses: {places}{missing}"]
+    return _grouped_by_runs(summaries, check)
 
 
-def swing_notes(
-    summaries: Sequence[RunSummary], classes: Sequence[str], window: tuple[float, float]
-) -> list[str]:
-    """A warning of the swings that no brain makes, if trials hold any."""
-    in_trials, n_trials = [], 0
+def _grouped_by_runs(
+    summaries: Sequence[RunSummary], check: Callable[[RunSummary], Iterable[Finding]]
+) -> list[Finding]:
+    """Check each run. Return every finding once, with all the runs that have it as its place."""
+    run_names = defaultdict(list)
     for summary in summaries:
-        jumps = summary.reading.jumps
-        hit = [jump for jump in jumps if trials_across(summary, [jump], classes, window)]
-        in_trials.append((summary, hit))
-        n_trials += len(trials_across(summary, jumps, classes, window))
+        for finding in check(summary):
+            run_names[finding].append(str(summary.run))
+    return [finding.at(listing(dict.fromkeys(names), 2)) for finding, names in run_names.items()]
+
+
+def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
+    """Remark on where the runs have gaps and pauses."""
+    gaps = [gap for summary in summaries for gap in summary.reading.breaks]
+    if not gaps:
+        return []
+    places = _places_text((summary, summary.reading.breaks) for summary in summaries)
+    text = f"gaps or pauses: {places}"
+    if n_missing := sum(gap.n_missing for gap in gaps):
+        text += f". In all, {counted(n_missing, 'sample')} went missing"
+    return [Finding("gaps", text, "remark")]
+
+
+def swing_findings(
+    summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
+) -> list[Finding]:
+    """Warn of swings that are too large for EEG, if any lie inside trials."""
+    swings_by_run = []
+    n_trials = 0
+    for summary in summaries:
+        swings = summary.reading.jumps
+        in_trials = [swing for swing in swings if trials_across(summary, [swing], classes, window)]
+        swings_by_run.append((summary, in_trials))
+        n_trials += len(trials_across(summary, swings, classes, window))
     if not n_trials:
         return []
-    return [
-        f"swings too large for EEG: {_places_text(in_trials)}. Trials with one inside: "
+    text = (
+        f"swings too large for EEG: {_places_text(swings_by_run)}. Trials with one inside: "
         f"{n_trials}, which are kept. Mark them as bad, or add the step `reject_amplitude`"
-    ]
+    )
+    return [Finding("swings", text)]
 
 
-def _by_runs(
-    summaries: Sequence[RunSummary], lines_of: Callable[[RunSummary], Iterable[str]]
-) -> list[str]:
-    """Each line once, after the names of all the runs that it is true of."""
-    runs = defaultdict(list)
-    for summary in summaries:
-        for line in lines_of(summary):
-            runs[line].append(str(summary.run))
-    return [f"{listing(dict.fromkeys(names), 2)}: {line}" for line, names in runs.items()]
-
-
-def _places_text(runs: Iterable[tuple[RunSummary, Sequence[Place]]]) -> str:
+def _places_text(runs: Iterable[tuple[RunSummary, Sequence[Discontinuity]]]) -> str:
+    """Give the times of the discontinuities in the first two runs that have any."""
     texts = []
-    for summary, places in runs:
-        times = [f"{place.sample / summary.sfreq:.1f} s ({place.what})" for place in places]
-        texts += [f"{summary.run} at {listing(times, _MOST_PLACES)}"] if times else []
-    more = f"; and in {counted(len(texts) - 2, 'more run')}" if texts[2:] else ""
-    return "; ".join(texts[:2]) + more
+    for summary, discontinuities in runs:
+        times = [
+            f"{place.sample / summary.sfreq:.1f} s ({place.description})"
+            for place in discontinuities
+        ]
+        if times:
+            texts.append(f"{summary.run} at {listing(times, _MOST_TIMES_PER_RUN)}")
+    others = f"; and in {counted(len(texts) - 2, 'more run')}" if len(texts) > 2 else ""
+    return "; ".join(texts[:2]) + others
+
+
+def flat_channel_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
+    """Remark on the channels that never change during a run."""
+    places = [
+        f"{listing(summary.flat_channels)} in {summary.run}"
+        for summary in summaries
+        if summary.flat_channels
+    ]
+    if not places:
+        return []
+    return [Finding("flat_channels", f"flat channels: {listing(places, 4)}", "remark")]

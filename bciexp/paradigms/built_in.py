@@ -1,8 +1,7 @@
-"""Motor imagery, and any other cued mental task.
+"""The three paradigms: motor imagery, SSVEP and event-related potentials.
 
-Steady-state visual evoked potentials.
-
-Event-related potentials, such as the P300.
+Each has its own default band and window. A class's docstring is the help that users see for its
+settings.
 """
 
 import re
@@ -14,13 +13,18 @@ import numpy as np
 
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import SettingError, listing, under
+from bciexp.findings import Finding
 from bciexp.paradigms.layout import Span
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import GAP, RECORDING, Trials
 from bciexp.settings import Band, NonNegative, Positive
 
 CUE_S = 0.5
-"""How long the response to a cue lasts."""
+"""How many seconds the brain's response to the sight or sound of a cue lasts."""
+ERP_WINDOW = 0.0, 0.8
+"""The default window of an event-related potential, in seconds from the stimulus."""
+_FILTER_SPREAD_S = 1.0  # about as far as a band that starts at 1 Hz spreads a sample
+_TARGET_NAME = re.compile(r"(?i)target|deviant|oddball|rare")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,12 +51,14 @@ class MotorImagery(Paradigm):
     band: Band | None = (8.0, 32.0)
 
     def resolved(self, dataset: Dataset) -> Self:
-        paradigm, (start, end) = super().resolved(dataset), dataset.window
-        later = max(start, CUE_S - dataset.lead_s)
-        # Trials that were cut this short leave nothing else to read.
-        if self.window or end - later < CUE_S:
+        """By default, start the window after the response to the cue, which is no imagery."""
+        paradigm = super().resolved(dataset)
+        start, end = dataset.window
+        after_cue = max(start, CUE_S - dataset.lead_s)
+        leaves_too_little = end - after_cue < CUE_S
+        if self.window or leaves_too_little:
             return paradigm
-        return replace(paradigm, window=(later, end))
+        return replace(paradigm, window=(after_cue, end))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,18 +81,22 @@ class SSVEP(Paradigm):
     pause: NonNegative = 0.5
 
     def resolved(self, dataset: Dataset) -> Self:
+        """Take each frequency from the settings, or else the dataset, or else the class's name."""
         paradigm = super().resolved(dataset)
-        named = {name: _number(name) for name in dataset.classes}
+        hz_by_class = {label: _frequency_in_name(label) for label in dataset.classes}
+        hz_by_class |= dataset.frequencies
         with under("frequencies"):
-            given = {dataset.class_named(name): hz for name, hz in (self.frequencies or {}).items()}
-        known = named | dict(dataset.frequencies) | given
-        found = {name: known[name] for name in paradigm.classes or () if known[name] > 0}
-        if not found:
+            for name, hz in (self.frequencies or {}).items():
+                hz_by_class[dataset.class_named(name)] = hz
+        frequencies = {
+            label: hz_by_class[label] for label in paradigm.classes or () if hz_by_class[label] > 0
+        }
+        if not frequencies:
             raise SettingError(
                 f"{dataset.name} has no frequency for {listing(paradigm.classes or ())}. "
                 "Give `frequencies: {class: Hz}`, or use the paradigm motor_imagery"
             )
-        return replace(paradigm, frequencies=found)
+        return replace(paradigm, frequencies=frequencies)
 
     def flickers(self) -> Mapping[str, float]:
         return self.frequencies or {}
@@ -95,16 +105,12 @@ class SSVEP(Paradigm):
         return window[1] - min(window[0], 0) + self.pause
 
 
-def _number(name: str) -> float:
+def _frequency_in_name(name: str) -> float:
+    """Read a class such as ``12`` or ``12Hz`` as a frequency. Any other name gives 0."""
     try:
         return float(name.lower().removesuffix("hz"))
     except ValueError:
         return 0.0
-
-
-USUAL_WINDOW = 0.0, 0.8
-_FILTER_S = 1.0  # about as far as a band that starts at 1 Hz spreads a sample
-_TARGET = re.compile(r"(?i)target|deviant|oddball|rare")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,6 +136,7 @@ class ERP(Paradigm):
     epochs_overlap = True
 
     def resolved(self, dataset: Dataset) -> Self:
+        """Put the target second, and fill in the window and the gap."""
         paradigm = super().resolved(dataset)
         classes = list(paradigm.classes or ())
         if len(classes) > 2:
@@ -139,23 +146,27 @@ class ERP(Paradigm):
                 "classes",
             )
         if not self.classes:
-            classes.sort(key=lambda name: bool(_TARGET.fullmatch(name)))
-        start, end = self.window or _window_of(dataset)
-        gap = round(end - start + _FILTER_S, 9) if self.gap is None else self.gap
+            classes.sort(key=lambda name: bool(_TARGET_NAME.fullmatch(name)))
+        start, end = self.window or _default_erp_window(dataset)
+        gap = round(end - start + _FILTER_SPREAD_S, 9) if self.gap is None else self.gap
         return replace(paradigm, classes=classes, window=(start, end), gap=gap)
 
-    def _annotate(self, trials: Trials) -> None:
+    def annotate(self, trials: Trials) -> None:
         sizes = [size for subject in trials.rows for size in trials.run_sizes(subject)]
-        trials.table[GAP], trials.table[RECORDING] = self.gap, np.repeat(range(len(sizes)), sizes)
+        trials.table[GAP] = self.gap
+        trials.table[RECORDING] = np.repeat(range(len(sizes)), sizes)
         if len(trials.classes) == 2 and trials.codes.mean() > 0.6:
-            trials.notes.append(
+            text = (
                 f"the second class, {trials.classes[1]}, is taken for the target, but it is the "
                 "commoner one. Check the labels, and the order of `classes`"
             )
+            trials.findings.append(Finding("common_target", text))
 
 
-def _window_of(dataset: Dataset) -> Span:
+def _default_erp_window(dataset: Dataset) -> Span:
+    """Return an ERP dataset's window. Of any other, take the part that lies in `ERP_WINDOW`."""
     if dataset.paradigm == "erp":
         return dataset.window
-    start, end = max(dataset.window[0], USUAL_WINDOW[0]), min(dataset.window[1], USUAL_WINDOW[1])
-    return (start, end) if start < end else USUAL_WINDOW
+    start = max(dataset.window[0], ERP_WINDOW[0])
+    end = min(dataset.window[1], ERP_WINDOW[1])
+    return (start, end) if start < end else ERP_WINDOW

@@ -1,4 +1,9 @@
-"""The order in which one subject's trials were recorded, as far as anything says it."""
+"""The order in which one subject's trials were recorded, as far as the data says it.
+
+Chronological splits and steps that adapt over time depend on this order. A published dataset lists
+its runs in the right order. For a user's files, the order is taken from dates, numbers or clocks,
+and what remains unknown is reported. In this file a *place* is a rank in time, counted from 0.
+"""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,15 +13,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bciexp.data.recording import When
+from bciexp.data.recording import RecordingTime
 from bciexp.dsp import Array
 from bciexp.errors import listing
+from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
 
 ORDER = "order"
-"""The column with each trial's place in time among its subject's."""
+"""The column with each trial's place in time among its subject's trials."""
 
-_Span = tuple[float, float]
 _DAY_S = 86_400
 
 
@@ -25,26 +30,36 @@ class Chronology(NamedTuple):
 
     Attributes
     ----------
-    places : (n_trials,), each trial's place from 0. Where nothing gives it, it is as listed.
-    known : the widest unit inside which that is the true order: subject, session, run or ""
-    doubt : unless that is the subject, why not and how to give the order
+    places : (n_trials,), each trial's place. Where nothing gives it, the listed order stands.
+    known_within : the widest unit inside which this is the true order: subject, session, run or ""
+    doubt : unless that unit is the subject, why the order is not known and how to give it
+    differs_from_listing : whether this is another order than the one that the dataset lists
     """
 
     places: Array
-    known: str
+    known_within: str
+    doubt: str
+    differs_from_listing: bool
+
+
+class _RunOrder(NamedTuple):
+    """A sort key for each of a subject's runs. The other fields are those of `Chronology`."""
+
+    keys: list[int]
+    known_within: str
     doubt: str
 
 
 def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = np.s_[:]) -> Array:
-    """The positions (n_trials,) of a subject's trials, earliest first.
+    """Return the positions (n_trials,) that sort one subject's trials from first to last.
 
-    Without an `ORDER`, numbered sessions and runs go by their numbers, and named ones as they are
-    listed. Trials that were stored cut then have no time, and keep their order.
+    Without the column `ORDER`, numbered sessions and runs go by their numbers, and named ones as
+    they are listed. Trials that were stored cut have no time, and keep their listed order.
 
     Parameters
     ----------
-    facts : with the column `ORDER`, or else ``session``, ``run`` and ``time``
-    rows : (n_trials,), the subject's among them; by default all
+    facts : a table with the column `ORDER`, or else with ``session``, ``run`` and ``time``
+    rows : (n_trials,), the subject's rows of that table; by default all
 
     >>> time_order({"session": ["pre", "pre", "post"], "run": [2, 1, 1], "time": [0, 0, 0]})
     array([1, 0, 2])
@@ -52,114 +67,156 @@ def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = 
     if ORDER in facts:
         return np.argsort(np.asarray(facts[ORDER])[rows].astype(int), kind="stable")
     sessions, runs, times = (np.asarray(facts[key])[rows] for key in ("session", "run", "time"))
-    by_session, by_run = _ranks(sessions), np.empty(len(runs), int)
-    for session in range(by_session.max() + 1):
-        by_run[by_session == session] = _ranks(runs[by_session == session])
-    return np.lexsort((np.nan_to_num(times), by_run, by_session))
+    session_ranks = _ranks(sessions)
+    run_ranks = np.empty(len(runs), int)
+    for rank in range(session_ranks.max() + 1):
+        in_session = session_ranks == rank
+        run_ranks[in_session] = _ranks(runs[in_session])
+    return np.lexsort((np.nan_to_num(times), run_ranks, session_ranks))
+
+
+def _ranks(ids: Array) -> Array:
+    """Rank ids by their value if all are numbers, and otherwise by their first appearance."""
+    codes, distinct = pd.factorize(ids)
+    if not all(str(name).isdecimal() for name in distinct):
+        return np.asarray(codes)
+    return np.argsort(np.argsort([int(name) for name in distinct], kind="stable"))[codes]
 
 
 def chronology_of(
-    runs: Sequence[RunSummary], cues: Sequence[Sequence[int]], table: pd.DataFrame
+    runs: Sequence[RunSummary], classes: Sequence[str], table: pd.DataFrame
 ) -> Chronology:
-    """For a subject's runs, the positions of each one's trials among its cues, and their rows."""
-    listed = np.argsort(time_order(table))
-    if any(run.reading.when is None for run in runs):  # the dataset vouches for its listing
-        return Chronology(listed, "subject", "")
-    sizes = list(map(len, cues))
-    run_places, known, doubt = _order_of_runs(runs, listed[np.cumsum(sizes) - 1].tolist())
-    moments = [_moments(run, kept) for run, kept in zip(runs, cues, strict=True)]
-    within = np.split(listed, np.cumsum(sizes)[:-1])
-    within = [
-        given if given is not None else usual for given, usual in zip(moments, within, strict=True)
-    ]
-    places = np.argsort(np.lexsort((np.concatenate(within), np.repeat(run_places, sizes))))
-    for run, times in zip(runs, moments, strict=True):
-        if times is None and _is_stored_by_class(run):
-            doubt = (
-                f"the trials of {run.run} are stored class by class, with no times, so their order "
-                "is unknown. Store them in the order in which they were recorded"
-            )
-            return Chronology(places, "", doubt)
-    return Chronology(places, "" if known == "run" and max(sizes) == 1 else known, doubt)
+    """Put one subject's trials in order. ``table`` has the subject's rows of `Trials.table`."""
+    listed_places = np.argsort(time_order(table))
+    if any(summary.reading.when is None for summary in runs):  # the dataset vouches for its listing
+        return Chronology(listed_places, "subject", "", differs_from_listing=False)
 
+    sizes = [len(summary.cue_numbers(classes)) for summary in runs]
+    listed_by_run = np.split(listed_places, np.cumsum(sizes)[:-1])
+    run_order = _order_of_runs(runs, [places[-1] for places in listed_by_run])
+    trial_keys = []
+    sorted_by_class = []
+    for summary, listed in zip(runs, listed_by_run, strict=True):
+        stamped = _places_by_timestamps(summary, classes)
+        trial_keys.append(stamped or listed)
+        if not stamped and _is_stored_by_class(summary):
+            sorted_by_class.append(summary.run)
+    places = np.argsort(np.lexsort((np.concatenate(trial_keys), np.repeat(run_order.keys, sizes))))
 
-def _order_of_runs(runs: Sequence[RunSummary], listed: list[int]) -> tuple[list[int], str, str]:
-    """Each run's place, the unit inside which that is known, and the doubt."""
-    whens = [run.reading.when or When() for run in runs]
-    if dated := _by_dates([[when] for when in whens]):
-        return dated, "subject", ""
-    sessions: dict[int | str, list[int]] = {}
-    for index in np.argsort(listed).tolist():
-        sessions.setdefault(runs[index].run.session, []).append(index)
-    of_sessions = _by_dates([[whens[index] for index in group] for group in sessions.values()])
-    of_sessions = of_sessions or _by_numbers([(name,) for name in sessions])
-    known, doubt, subject = "subject", "", runs[0].run.subject
-    if not of_sessions:
-        of_sessions, known = list(range(len(sessions))), "session"
+    known_within, doubt = run_order.known_within, run_order.doubt
+    if sorted_by_class:
+        known_within = ""
         doubt = (
-            f"nothing says in which order the sessions {listing(sessions, 4)} of subject {subject} "
-            "were recorded: they have no dates that part them, and no numbers. Number them"
+            f"the trials of {sorted_by_class[0]} are stored class by class, with no times, so "
+            "their order is unknown. Store them in the order in which they were recorded"
         )
-    places = [0] * len(runs)
-    for session_place, group in zip(of_sessions, sessions.values(), strict=True):
-        of_group = [whens[index] for index in group]
-        inside = _by_dates([[when] for when in of_group])
-        inside = inside or _by_numbers([when.run_ids for when in of_group]) or _by_clock(of_group)
-        if not inside:
-            inside, known = list(range(len(group))), "run"
-            files = dict.fromkeys(str(runs[index].run) for index in group)
+    elif known_within == "run" and max(sizes) == 1:  # the order inside a run of one trial is none
+        known_within = ""
+    return Chronology(places, known_within, doubt, bool((places != listed_places).any()))
+
+
+def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _RunOrder:
+    """Order the runs by their dates, or else the sessions and then the runs inside each.
+
+    ``listed_keys`` sort the runs as the dataset lists them, which is the last resort.
+    """
+    times = [summary.reading.when or RecordingTime() for summary in runs]
+    if dated := _places_by_dates([[time] for time in times]):
+        return _RunOrder(dated, "subject", "")
+
+    sessions: dict[int | str, list[int]] = {}  # the positions in `runs` of each session's runs
+    for index in np.argsort(listed_keys).tolist():
+        sessions.setdefault(runs[index].run.session, []).append(index)
+    session_times = [[times[index] for index in indices] for indices in sessions.values()]
+    known_within, doubt = "subject", ""
+    session_places = _places_by_dates(session_times)
+    session_places = session_places or _places_by_numbers([(name,) for name in sessions])
+    if not session_places:
+        session_places = list(range(len(sessions)))
+        known_within = "session"
+        doubt = (
+            f"nothing says in which order the sessions {listing(sessions, 4)} of subject "
+            f"{runs[0].run.subject} were recorded: they have no dates that part them, and no "
+            "numbers. Number them"
+        )
+
+    keys = [0] * len(runs)
+    for session_place, indices in zip(session_places, sessions.values(), strict=True):
+        run_places = _places_within_session([times[index] for index in indices])
+        if not run_places:
+            run_places = list(range(len(indices)))
+            known_within = "run"
+            files = dict.fromkeys(str(runs[index].run) for index in indices)
             doubt = (
                 f"nothing says in which order the runs in {listing(files, 3)} were recorded: they "
                 "have no times that part them, and no numbers that count through all classes. "
                 "Number them so, and give a `pattern` of files that has {run}"
             )
-        for index, place in zip(group, inside, strict=True):
-            places[index] = session_place * len(runs) + place
-    return places, known, doubt
+        for index, run_place in zip(indices, run_places, strict=True):
+            keys[index] = session_place * len(runs) + run_place
+    return _RunOrder(keys, known_within, doubt)
 
 
-def _by_dates(groups: Sequence[Sequence[When]]) -> list[int] | None:
-    """The places of groups of runs, by the dates that they hold or else by those in their paths."""
-    for spans in (
-        [[when.date for when in group] for group in groups],
-        [[when.named_date for when in group] for group in groups],
-    ):
-        if all(all(group) for group in spans):
-            extents = [np.array(group) for group in spans]
-            if places := _by_spans([(extent.min(), extent.max()) for extent in extents]):
+def _places_within_session(times: Sequence[RecordingTime]) -> list[int] | None:
+    return (
+        _places_by_dates([[time] for time in times])
+        or _places_by_numbers([time.run_ids for time in times])
+        or _places_by_clock(times)
+    )
+
+
+def _places_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | None:
+    """Order groups of runs by the dates inside their files, or else by those in their paths."""
+    dates_in_files = [[time.date for time in group] for group in groups]
+    dates_in_paths = [[time.named_date for time in group] for group in groups]
+    for dates in (dates_in_files, dates_in_paths):
+        if all(all(group) for group in dates):
+            spans = [(np.array(group).min(), np.array(group).max()) for group in dates]
+            if places := _places_by_spans(spans):
                 return places
     return None
 
 
-def _by_clock(whens: Sequence[When]) -> list[int] | None:
-    """A clock without a date, such as LSL's, holds only while its computer keeps running."""
-    spans = [when.clock for when in whens if when.clock]
-    return _by_spans(spans) if len(spans) == len(whens) and np.ptp(spans) < _DAY_S else None
+def _places_by_clock(times: Sequence[RecordingTime]) -> list[int] | None:
+    """Order runs by a clock without a date, such as LSL's.
+
+    Such a clock holds only while its computer keeps running, so it is trusted for less than a day.
+    """
+    spans = [time.clock for time in times if time.clock]
+    if len(spans) < len(times) or not np.ptp(spans) < _DAY_S:
+        return None
+    return _places_by_spans(spans)
 
 
-def _by_spans(spans: Sequence[_Span]) -> list[int] | None:
-    """One person is not recorded twice at once, so times that overlap are not those of recording.
+def _places_by_spans(spans: Sequence[Span]) -> list[int] | None:
+    """Order spans of time, unless two overlap.
 
+    One person is not recorded twice at once, so times that overlap are not those of recording.
     That rules out equal dates, the dates of an export, and clocks that start again in each file.
     """
-    for (start, end), (following, _) in pairwise(sorted(spans)):
+    for (start, end), (next_start, _) in pairwise(sorted(spans)):
         slack = min((end - start) / 2, 1 + (end - start) / 100)  # headers have whole seconds
-        if following < end - slack or following == start:
+        if next_start < end - slack or next_start == start:
             return None
     return _places(spans)
 
 
-def _by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
-    """The places of ids that differ only in a number, such as 2 or day2, and that never repeat."""
-    columns = []
-    for column in zip(*ids, strict=True):
-        if len(set(column)) > 1:
-            matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in column]
-            parts = [match.groups() for match in matches if match]
-            if len(parts) < len(column) or len({(part[0], part[2]) for part in parts}) > 1:
-                return None
-            columns.append([int(part[1]) for part in parts])
-    keys = [tuple(column[index] for column in columns) for index in range(len(ids))]
+def _places_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
+    """Order ids that differ only in a number, such as day1 and day2, unless one repeats.
+
+    Each id has one or more parts, and the earlier parts count first.
+    """
+    numbers_by_part = []
+    for names in zip(*ids, strict=True):
+        if len(set(names)) == 1:
+            continue
+        matches = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(name)) for name in names]
+        numbers = [int(match[2]) for match in matches if match]
+        surroundings = {(match[1], match[3]) for match in matches if match}
+        if len(numbers) < len(names) or len(surroundings) > 1:
+            return None
+        numbers_by_part.append(numbers)
+    keys = [tuple(numbers[index] for numbers in numbers_by_part) for index in range(len(ids))]
     return _places(keys) if len(set(keys)) == len(keys) else None
 
 
@@ -168,24 +225,23 @@ def _places(keys: Sequence[tuple[float, ...]]) -> list[int]:
     return [places[key] for key in keys]
 
 
-def _moments(run: RunSummary, kept: Sequence[int]) -> Array | None:
-    """The places (n_trials,) of trials that were stored cut, if their own timestamps give them."""
-    events, length = run.reading.cue_events, run.n_samples / run.sfreq
-    starts = [start for i in kept if events and (start := events[i].moment) is not None]
-    places = _by_spans([(start, start + length) for start in starts])
-    return np.array(places) if places and len(starts) == len(kept) else None
+def _places_by_timestamps(summary: RunSummary, classes: Sequence[str]) -> list[int] | None:
+    """Order the trials of a run that was stored cut, if each has a timestamp of its own."""
+    events = summary.reading.cue_events
+    if not events:
+        return None
+    moments = [events[number].moment for number in summary.cue_numbers(classes)]
+    trial_s = summary.n_samples / summary.sfreq
+    spans = [(start, start + trial_s) for start in moments if start is not None]
+    return _places_by_spans(spans) if len(spans) == len(moments) else None
 
 
-def _is_stored_by_class(run: RunSummary) -> bool:
-    """Whether cut trials lie along an axis of classes, or in one block for each class."""
-    labels = [label for label in run.labels if label]
-    n_blocks, n_classes = 1 + sum(a != b for a, b in pairwise(labels)), len(set(labels))
-    is_sorted = n_blocks == n_classes > 1 and len(labels) > 2 * n_classes  # fewer may be by chance
-    return run.is_cut and (is_sorted or bool(run.reading.when and run.reading.when.is_by_class))
-
-
-def _ranks(names: Array) -> Array:
-    codes, distinct = pd.factorize(names)
-    if not all(str(name).isdecimal() for name in distinct):
-        return np.asarray(codes)
-    return np.argsort(np.argsort([int(name) for name in distinct], kind="stable"))[codes]
+def _is_stored_by_class(summary: RunSummary) -> bool:
+    """Tell whether cut trials lie along an axis of classes, or in one block for each class."""
+    labels = [label for label in summary.labels if label]
+    n_classes = len(set(labels))
+    n_blocks = 1 + sum(label != following for label, following in pairwise(labels))
+    # With only a few trials, the classes may lie in blocks by chance.
+    is_in_blocks = n_blocks == n_classes > 1 and len(labels) > 2 * n_classes
+    time = summary.reading.when
+    return summary.is_cut and (is_in_blocks or bool(time and time.is_by_class))

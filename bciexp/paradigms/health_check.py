@@ -1,4 +1,4 @@
-"""A health check of a dataset's files."""
+"""The work of ``bciexp datasets check``: read every run, and say what is damaged or missing."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -8,106 +8,133 @@ import pandas as pd
 
 from bciexp.data.archive import File
 from bciexp.data.recording import Run, Subject
-from bciexp.datasets.dataset import Dataset, subjects_text
-from bciexp.datasets.folder import FolderDataset
+from bciexp.datasets.dataset import Dataset
+from bciexp.datasets.folder import DAMAGED_ARCHIVE, FolderDataset
+from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
+from bciexp.findings import Finding
+from bciexp.paradigms.account import INVENTORY
+from bciexp.paradigms.assembly import assemble_trials
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
-from bciexp.paradigms.trials import Trials
 from bciexp.progress import progress_bar
 
 
 class HealthCheck(NamedTuple):
-    """A row per subject, things worth knowing, and files that are damaged."""
+    """The outcome of a check.
+
+    Attributes
+    ----------
+    table : a row per subject, with the counts of runs, channels and trials
+    findings : what an experiment on this data would warn of or remark on
+    faults : an error message for each file that is damaged, and each subject without files
+    """
 
     table: pd.DataFrame
-    notes: list[str]
+    findings: list[Finding]
+    faults: list[str]
+
+
+class _SubjectCheck(NamedTuple):
+    summaries: list[RunSummary]
+    classes_without_files: list[str]
     faults: list[str]
 
 
 def check_dataset(
     dataset: Dataset, subjects: Sequence[Subject], classes: Sequence[str]
 ) -> HealthCheck:
-    """Read every run that is here. A fault in one does not hide the others."""
+    """Read every run of these subjects and classes. A fault in one does not hide the others."""
     summaries: list[RunSummary] = []
     faults: list[str] = []
-    lacking: dict[str, list[Subject]] = defaultdict(list)
+    subjects_by_absent_classes: dict[str, list[Subject]] = defaultdict(list)
     with progress_bar("Checking subjects", len(subjects)) as advance:
         for subject in subjects:
-            runs, absent, cause = _runs_here(dataset, subject, classes)
-            if not runs:
-                faults.append(cause)
-            elif absent := [name for name in absent if name != "rest"]:
-                lacking[listing(absent)].append(subject)
-            unreadable = []
-            for run in runs:
-                try:
-                    summaries.append(summarise_run(dataset, run))
-                    if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
-                        _require_last_trial(summaries[-1], dataset)
-                except DataError as error:
-                    faults.append(str(error))
-                    unreadable.append(run.path)
-            if isinstance(dataset, FolderDataset) and not dataset.simulated:
-                faults += [
-                    f"{file.here} differs from the published file. Download it again: "
-                    f"{dataset.fetch_command([subject])}"
-                    for file in dataset.remote_files([subject], classes)
-                    if file.sha256 and file.here not in (None, *unreadable) and not file.is_intact()
-                ]
+            check = _check_subject(dataset, subject, classes)
+            summaries += check.summaries
+            faults += check.faults
+            if check.classes_without_files:
+                subjects_by_absent_classes[listing(check.classes_without_files)].append(subject)
             advance()
-    notes = [f"{subjects_text(who)}: runs for {what} are missing" for what, who in lacking.items()]
-    if any(label in classes for summary in summaries for label in summary.labels):
-        trials = Trials(dataset, classes, summaries)
-        notes += [*trials.notes, *trials.remarks]
+
+    findings = [
+        Finding("missing_files", f"{subjects_text(affected)}: runs for {absent} are missing")
+        for absent, affected in subjects_by_absent_classes.items()
+    ]
+    if any(summary.cue_numbers(classes) for summary in summaries):
+        trials = assemble_trials(dataset, classes, summaries)
+        # The table takes the place of the inventory, and here a damaged archive is a fault.
+        shown_elsewhere = INVENTORY, DAMAGED_ARCHIVE
+        findings += [finding for finding in trials.findings if finding.kind not in shown_elsewhere]
     if isinstance(dataset, FolderDataset):
-        faults += dataset.damaged_archives()
-    notes = [note for note in notes if note not in faults]
-    return HealthCheck(_table(summaries, classes), notes, list(dict.fromkeys(faults)))
+        faults += map(str, dataset.damaged_archives())
+    return HealthCheck(_subject_table(summaries, classes), findings, list(dict.fromkeys(faults)))
+
+
+def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -> _SubjectCheck:
+    runs: list[Run] = []
+    errors_by_class: dict[str, str] = {}
+    for label in classes:
+        try:
+            runs += dataset.runs(subject, [label])
+        except DataError as error:
+            errors_by_class[label] = str(error)
+    if runs:
+        faults = []
+        # PhysioNet's rest has no runs of its own: it lacks them whenever another class does.
+        classes_without_files = [label for label in errors_by_class if label != "rest"]
+    else:
+        faults = [next(iter(errors_by_class.values()), "")]
+        classes_without_files = []
+
+    summaries = []
+    unreadable_files = []
+    for run in dict.fromkeys(runs):
+        try:
+            summaries.append(summarise_run(dataset, run))
+            if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
+                _require_last_trial(summaries[-1], dataset)
+        except DataError as error:
+            faults.append(str(error))
+            unreadable_files.append(run.path)
+    if isinstance(dataset, FolderDataset) and not dataset.simulated:
+        faults += [
+            f"{file.here} differs from the published file. Download it again: "
+            f"{dataset.fetch_command([subject])}"
+            for file in dataset.remote_files([subject], classes)
+            if file.sha256 and file.here and file.here not in unreadable_files
+            if not file.is_intact()
+        ]
+    return _SubjectCheck(summaries, classes_without_files, faults)
 
 
 def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
-    """A text file that is cut between two lines looks whole."""
+    """Refuse a run that ends inside its last trial. A text file that is cut off can look whole."""
     cues = [cue for cue, label in zip(summary.cues, summary.labels, strict=True) if label]
-    last = max(cues, default=None)
     span = sample_range(dataset.window, summary.sfreq)
-    if last is not None and last + span.stop > summary.n_samples:
+    if cues and max(cues) + span.stop > summary.n_samples:
         raise DataError(
             f"{summary.run} ends at {summary.n_samples / summary.sfreq:g} s, inside the trial that "
-            f"starts at {last / summary.sfreq:g} s. If it is cut off, download it again"
+            f"starts at {max(cues) / summary.sfreq:g} s. If it is cut off, download it again"
         )
 
 
-def _runs_here(
-    dataset: Dataset, subject: Subject, classes: Sequence[str]
-) -> tuple[list[Run], list[str], str]:
-    """The runs of the classes whose files are all here, the other classes, and the first error."""
-    runs: dict[Run, None] = {}
-    absent, cause = [], ""
-    for name in classes:
-        try:
-            runs |= dict.fromkeys(dataset.runs(subject, [name]))
-        except DataError as error:
-            absent.append(name)
-            cause = cause or str(error)
-    return list(runs), absent, cause
-
-
-def _table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
+def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
     rows = []
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
-        own = [summary for summary in summaries if summary.run.subject == subject]
-        n_held, n_samples = sum(s.n_held for s in own), sum(s.total_samples for s in own)
-        counts = Counter(label for summary in own for label in summary.labels)
+        runs = [summary for summary in summaries if summary.run.subject == subject]
+        n_held = sum(summary.n_held for summary in runs)
+        n_samples = sum(summary.total_samples for summary in runs)
+        label_counts = Counter(label for summary in runs for label in summary.labels)
         rows.append(
             {
                 "subject": subject,
-                "sessions": len({summary.run.session for summary in own}),
-                "runs": len(own),
-                "channels": listing(sorted({len(summary.channels) for summary in own})),
-                "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in own})),
-                **{name: counts[name] for name in classes},
-                "unlabelled": counts[""],
+                "sessions": len({summary.run.session for summary in runs}),
+                "runs": len(runs),
+                "channels": listing(sorted({len(summary.channels) for summary in runs})),
+                "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in runs})),
+                **{label: label_counts[label] for label in classes},
+                "unlabelled": label_counts[""],
                 "dropouts": f"{n_held / n_samples:.1%}",
             }
         )

@@ -1,4 +1,8 @@
-"""What the axes of an array of trials mean."""
+"""`Layout`: what the axes of an array of trials mean.
+
+The trials start with the layout of their recordings. Each step of a pipeline then says which layout
+its output has.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -7,7 +11,9 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import SettingError
 
 Span = tuple[float, float]
+"""The two ends of a window in seconds, or of a band in Hz."""
 DataKind = Literal["signals", "covariances", "band covariances", "features", "labels"]
+"""What an array holds as it passes from one step to the next."""
 
 
 @dataclass(frozen=True)
@@ -20,13 +26,14 @@ class Layout:
         (n_trials, n_channels, n_channels), ``band covariances`` are
         (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features)
     tmin : the time of a trial's first sample, in seconds from the cue
-    n_samples : samples per trial; covariances remember how many they were made from
-    band : the pass band so far, if it has two edges
+    n_samples : the samples per trial; for covariances, those that they were made from
+    band : the band that the filters so far have passed, if it has two edges
     frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
-    auxiliary : the names of the channels that are not signals, such as motion
+    auxiliary : the names of the motion sensors, whose means come with each trial
     causal : whether filters must run forwards only
-    mirror : None unless the second half of each trial's segments are mirror images. Then it holds
-        any pairs of classes that change places although their names do not say so.
+    mirror : None, unless the step `mirror` has added a left-right mirror image of each segment of a
+        trial. Then it lists the pairs of classes that a mirror image swaps, beyond those that have
+        "left" and "right" in their names.
     made_of : the electrodes, once ``channels`` are components or bands that were made of them
     """
 
@@ -38,24 +45,25 @@ class Layout:
     band: tuple[float, float] | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
-    # The repr is hashed into the fingerprint of the data, by which stored runs are paired.
+    # The repr is hashed into the fingerprint of the data, by which stored runs are paired. So any
+    # further field must stay out of it.
     causal: bool = field(default=False, repr=False)
     mirror: tuple[tuple[str, str], ...] | None = field(default=None, repr=False)
     made_of: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def electrodes(self) -> tuple[str, ...]:
-        """What a person has to wear for these channels."""
+        """The electrodes that a person has to wear for these channels."""
         return self.made_of or self.channels
 
     def with_components(self, count: int) -> "Layout":
-        """With that many mixtures in place of its channels."""
+        """Return the layout after a spatial filter has mixed the channels into components."""
         names = tuple(f"#{number + 1}" for number in range(count))
         return replace(self, channels=names, made_of=self.electrodes)
 
 
 def trial_layout(layout: Layout, window: Span) -> Layout:
-    """The layout of trials cut from runs of the given layout."""
+    """Return the layout of the trials that a window cuts from runs of the given layout."""
     span = sample_range(window, layout.sfreq)
     if len(span) < 2:
         raise SettingError(

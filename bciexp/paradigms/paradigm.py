@@ -1,6 +1,9 @@
-"""What every paradigm does."""
+"""`Paradigm`: the base of motor imagery, SSVEP and ERP.
 
-import logging
+A paradigm holds the classes, the band and the window of an experiment. It chooses the runs to read
+and turns their summaries into `Trials`. For users it also gives the trials as arrays.
+"""
+
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
@@ -11,18 +14,16 @@ import pandas as pd
 from bciexp.data.electrodes import has_position, mne_info, positions
 from bciexp.data.recording import Run, Subject
 from bciexp.datasets.dataset import Dataset
-from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth
 from bciexp.errors import MissingFiles, Problems, SettingError
+from bciexp.findings import log_findings
 from bciexp.memory import size_text, total_memory
-from bciexp.paradigms.layout import Span, trial_layout
-from bciexp.paradigms.pooled import PooledTrials
+from bciexp.paradigms.assembly import assemble_trials
+from bciexp.paradigms.layout import Layout, Span, trial_layout
 from bciexp.paradigms.run_summary import RunSummary, summarise_run
 from bciexp.paradigms.trials import IDENTITY, Trials
 from bciexp.settings import Band, Names, Window, check_fields
-
-_log = logging.getLogger("bciexp")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,12 +36,12 @@ class Paradigm:
     pairs: bool = False
     causal: bool = True
 
-    # Whether the classes are a common non-target and then a rare target.
     has_rare_target: ClassVar[bool] = False
-    # Whether the signal is the brief response to the cue itself, and not a task that lasts.
+    """Whether the classes are a common non-target and then a rare target."""
     is_evoked: ClassVar[bool] = False
-    # Whether cues follow each other faster than a window lasts.
+    """Whether the signal is the brief response to the cue itself, and not a task that lasts."""
     epochs_overlap: ClassVar[bool] = False
+    """Whether cues follow each other faster than a window lasts."""
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -64,112 +65,127 @@ class Paradigm:
             ``sfreq``, ``tmin`` and ``simulated``.
         """
         paradigm = self.resolved(dataset)
-        assert paradigm.window is not None
-        chosen = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
-        summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, chosen)]
-        trials = paradigm.trials(dataset, summaries, [paradigm.window])
-        trials.check_band(paradigm.band)
-        trials.check_window(paradigm.window)
-        if (size := trials.window_bytes(paradigm.window)) > total_memory():
-            raise SettingError(
-                f"these trials would need {size_text(size)}, and this machine has "
-                f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
-            )
-        for line in trials.account:
-            _log.info(line)
-        for note in trials.notes:
-            _log.warning(note)
-        layout = trial_layout(trials.layout, paradigm.window)
+        band, window = paradigm.band, paradigm.window
+        assert window is not None
+        subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+        summaries = [summarise_run(dataset, run) for run in paradigm.runs(dataset, subjects)]
+        trials = paradigm.trials(dataset, summaries, [window])
+        trials.check_band(band)
+        trials.check_window(window)
+        _require_memory(trials.window_bytes(window))
+        log_findings(trials.findings)
+
+        layout = trial_layout(trials.layout, window)
         X = np.empty((len(trials.table), len(layout.channels), layout.n_samples))
         for subject, rows in trials.rows.items():
             runs = trials.load(subject, causal=self.causal)
-            if (band := paradigm.band) is not None:
+            if band is not None:
                 runs = [butterworth(run, layout.sfreq, *band, causal=self.causal) for run in runs]
-            X[rows] = trials.cut(subject, runs, layout.sfreq, paradigm.window)
-        parts = ["part"] if trials.table["part"].ne("").any() else []
-        metadata = trials.table[IDENTITY + parts].join(trials.auxiliary)
-        metadata.attrs = {
-            "channels": list(layout.channels),
-            "positions": {
-                c: positions([c])[0].tolist() for c in layout.channels if has_position(c)
-            },
-            "sfreq": layout.sfreq,
-            "tmin": layout.tmin,
-            "simulated": dataset.simulated,
-        }
-        return X, trials.labels, metadata
+            X[rows] = trials.cut(subject, runs, layout.sfreq, window)
+        return X, trials.labels, _metadata(trials, layout)
 
     def get_epochs(
         self, dataset: Dataset, subjects: Subject | Iterable[Subject] | None = None
     ) -> Any:
-        """The trials of `get_data` as MNE's ``Epochs``, in volts and with the template's positions.
+        """Return the trials of `get_data` as MNE's ``Epochs``, in volts and with 10-05 positions.
 
-        The classes name its events, and its ``metadata`` has their ``label`` too. The events'
-        samples only count the trials.
+        The classes name the events, and ``metadata`` has each trial's ``label`` too. An event's
+        sample is only the number of its trial.
         """
         import mne
 
         X, y, metadata = self.get_data(dataset, subjects)
-        attrs, classes = metadata.attrs, self.resolved(dataset).classes or ()
-        codes = {name: code for code, name in enumerate(classes, 1) if name in y}
-        events = np.column_stack([np.arange(len(y)), np.zeros(len(y), int), [codes[n] for n in y]])
+        attrs = metadata.attrs
+        classes = self.resolved(dataset).classes or ()
+        codes = {label: code for code, label in enumerate(classes, 1) if label in y}
+        events = np.array([(number, 0, codes[label]) for number, label in enumerate(y)])
         info = mne_info(attrs["channels"], attrs["sfreq"])
-        info["description"] = (
-            f"{dataset.name}, SIMULATED DATA" if attrs["simulated"] else dataset.name
-        )
+        info["description"] = dataset.name + (", SIMULATED DATA" if attrs["simulated"] else "")
         X *= 1e-6
-        metadata = metadata.assign(label=y)
         return mne.EpochsArray(
-            X, info, events, attrs["tmin"], codes, metadata=metadata, verbose="error"
+            X,
+            info,
+            events,
+            attrs["tmin"],
+            codes,
+            metadata=metadata.assign(label=y),
+            verbose="error",
         )
 
     def resolved(self, dataset: Dataset) -> Self:
-        """This paradigm with the dataset's defaults and its spelling of the classes."""
+        """Fill in the dataset's default classes and window, and spell the classes as it does."""
         problems = Problems()
         classes = []
         for index, name in enumerate(self.classes or dataset.default_classes or dataset.classes):
             with problems.under("classes", index):
-                if (label := dataset.class_named(name)) in classes:
+                label = dataset.class_named(name)
+                if label in classes:
                     raise SettingError(f"{label!r} is listed twice. Remove one")
                 classes.append(label)
         problems.raise_any()
         return replace(self, classes=classes, window=self.window or dataset.window)
 
     def flickers(self) -> Mapping[str, float]:
-        """The frequency of each class that has one."""
+        """Return the frequency in Hz of each class that flickers."""
         return {}
 
     def selection_s(self, window: Span) -> float | None:
-        """The time that one choice takes, where an information transfer rate means something."""
+        """Return the seconds that one choice takes, or None if a transfer rate means nothing."""
         return None
 
     def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
-        """The runs that a resolved paradigm reads."""
-        runs, lacking = [], {}
+        """List the runs that a resolved paradigm reads. One error names all who lack files."""
+        runs = []
+        errors = {}
         for subject in subjects:
             try:
                 runs += dataset.runs(subject, self.classes or ())
             except MissingFiles as error:
-                lacking[subject] = error
-        if lacking:
-            raise dataset.lacking_all(lacking)
+                errors[subject] = error
+        if errors:
+            raise dataset.lacking_all(errors)
         return runs
 
     def trials(
         self,
         dataset: Dataset,
-        surveys: Sequence[RunSummary],
+        summaries: Sequence[RunSummary],
         windows: Sequence[Span] = (),
         *,
         require_every_class: bool = True,
     ) -> Trials:
-        """The trials that a resolved paradigm finds in those runs, and that fit the windows."""
-        cls: type[Trials] = PooledTrials if isinstance(dataset, Pooled) else Trials
-        trials = cls(dataset, self.classes or (), surveys, self.flickers(), windows)
+        """Find a resolved paradigm's trials in these runs. ``windows`` has each pipeline's."""
+        trials = assemble_trials(
+            dataset, self.classes or (), summaries, frequencies=self.flickers(), windows=windows
+        )
         if require_every_class:
             trials.require_every_class()
-        self._annotate(trials)
+        self.annotate(trials)
         return trials
 
-    def _annotate(self, trials: Trials) -> None:
-        """Add the paradigm's own columns and notes."""
+    def annotate(self, trials: Trials) -> None:
+        """Add the columns and the findings that only this paradigm has."""
+
+
+def _require_memory(n_bytes: float) -> None:
+    if n_bytes > total_memory():
+        raise SettingError(
+            f"these trials would need {size_text(n_bytes)}, and this machine has "
+            f"{size_text(total_memory())}. Ask for fewer subjects, or a shorter window"
+        )
+
+
+def _metadata(trials: Trials, layout: Layout) -> pd.DataFrame:
+    """Make the table that `Paradigm.get_data` returns beside the arrays."""
+    has_official_split = trials.table["part"].ne("").any()
+    columns = [*IDENTITY, "part"] if has_official_split else IDENTITY
+    metadata = trials.table[columns].join(trials.auxiliary)
+    placed_channels = filter(has_position, layout.channels)
+    metadata.attrs = {
+        "channels": list(layout.channels),
+        "positions": {name: positions([name])[0].tolist() for name in placed_channels},
+        "sfreq": layout.sfreq,
+        "tmin": layout.tmin,
+        "simulated": trials.dataset.simulated,
+    }
+    return metadata

@@ -1,4 +1,8 @@
-"""A first reading of each run: what it holds, and a fingerprint of its content."""
+"""The first reading of a run: a check that it is sound, and a summary of what it holds.
+
+A launch reads every run once and keeps only the summaries. `Trials` is built from those, and reads
+the samples again when they are needed.
+"""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -6,27 +10,34 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bciexp.data.recording import Reading, Recording, Run, fingerprint, is_rate
+from bciexp.data.recording import Reading, Recording, Run, fingerprint, head_motion, is_rate
 from bciexp.data.sensors import live_sensors
 from bciexp.datasets.dataset import Dataset
+from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import DataError, listing
+from bciexp.findings import Finding
 from bciexp.hashing import digest
+from bciexp.paradigms.layout import Span
 
 
 @dataclass(frozen=True)
 class RunSummary:
-    """Everything about a run but its samples.
+    """Everything about a run except its samples.
 
     Attributes
     ----------
-    digests : for each trial, a hash of its raw samples in the dataset's own window, which finds
-        its copies whatever an experiment's band and window are
-    auxiliary : for each such channel, each trial's mean over that window
-    sensors : a hash of each EOG and motion channel. They are no part of the ``fingerprint``, as no
-        pipeline's score depends on them.
-    n_held : how many samples repeat the one before on every channel, as radio dropouts do
-    dropped : the positions of the cues that lost their labels, as their trials are left out
+    fingerprint : a hash of all in the run that a score may depend on
+    n_samples : the length of the run, or of each trial if the trials were stored cut
+    cues, labels, parts, runs : for each cue, what `Recording` has under these names
+    digests : for each cue, a hash of the raw samples in the dataset's default window. It finds the
+        copies of a trial, whatever an experiment's band and window are.
+    auxiliary : for each motion sensor, its mean over that window at each cue
+    sensors : a hash of each EOG and motion signal, which the controls read
+    n_held : how many samples repeat the one before on every channel, as in a radio dropout
+    is_cut : whether the file holds cut trials, and no continuous run
+    findings : what the reader found in the file
+    dropped : the numbers of the cues whose trials were dropped, and whose labels are now empty
     """
 
     run: Run
@@ -44,79 +55,101 @@ class RunSummary:
     sensors: Mapping[str, str]
     n_held: int
     is_cut: bool
-    notes: tuple[str, ...]
+    findings: tuple[Finding, ...]
     reading: Reading
     dropped: tuple[int, ...] = ()
 
     @property
     def total_samples(self) -> int:
-        """Of one channel, over all trials where those were stored cut."""
+        """The samples of one channel, summed over the trials if those were stored cut."""
         return self.n_samples * (len(self.cues) if self.is_cut else 1)
 
-    def without(self, positions: Collection[int]) -> "RunSummary":
-        """With no trial at the cues in these positions."""
-        labels = tuple("" if i in positions else label for i, label in enumerate(self.labels))
-        return replace(self, labels=labels, dropped=(*self.dropped, *sorted(positions)))
+    def cue_numbers(self, classes: Collection[str]) -> list[int]:
+        """List which cues, counted from 0, are trials of these classes."""
+        return [number for number, label in enumerate(self.labels) if label in classes]
+
+    def without_trials(self, cue_numbers: Collection[int]) -> "RunSummary":
+        """Return a summary in which these cues have no label, and so are no trials."""
+        labels = ["" if n in cue_numbers else label for n, label in enumerate(self.labels)]
+        return replace(self, labels=tuple(labels), dropped=(*self.dropped, *sorted(cue_numbers)))
 
 
 def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
-    """Read a run and check that it is sound."""
+    """Read a run, check that it is sound, and summarise it."""
     return summarise_recording(dataset.read(run), run, dataset.window)
 
 
-def summarise_recording(recording: Recording, run: Run, window: tuple[float, float]) -> RunSummary:
-    _check(recording, run)
-    signals, names = np.asarray(recording.signals, float), tuple(recording.channels)
-    by_name = sorted(range(len(names)), key=lambda index: names[index].casefold())
-    span, is_cut = sample_range(window, recording.sfreq), signals.ndim == 3
+def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSummary:
+    """Check and summarise a recording. Each trial's digest and motion come from the ``window``."""
+    _require_sound(recording, run)
+    signals = np.asarray(recording.signals, float)
+    channels = tuple(recording.channels)
     cues = tuple(map(int, recording.cues))
-    windows = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
-    flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(names)).all(axis=0) & bool(signals.size)
+    span = sample_range(window, recording.sfreq)
+    trial_slices = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
     return RunSummary(
         run=run,
         fingerprint=fingerprint(recording),
         sfreq=float(recording.sfreq),
         n_samples=signals.shape[-1],
-        channels=names,
-        flat_channels=tuple(names[index] for index in np.flatnonzero(flat)),
+        channels=channels,
+        flat_channels=_flat_channels(signals, channels),
         cues=cues,
         labels=tuple(map(str, recording.labels)),
-        digests=tuple(
-            digest((signals[index] if is_cut else signals)[by_name, part])
-            for index, part in enumerate(windows)
-        ),
+        digests=_trial_digests(signals, channels, trial_slices),
         parts=tuple(recording.parts or [""] * len(cues)),
         runs=tuple(recording.runs or [run.run] * len(cues)),
         auxiliary={
-            name: tuple(float(np.mean(values[part])) for part in windows)
-            for name, values in recording.auxiliary.items()
+            name: tuple(float(np.mean(samples[trial])) for trial in trial_slices)
+            for name, samples in head_motion(recording).items()
         },
-        sensors={name: digest(own) for name, own in live_sensors(recording).items()},
+        sensors={name: digest(samples) for name, samples in live_sensors(recording).items()},
         n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
-        is_cut=is_cut,
-        notes=tuple(recording.notes),
+        is_cut=signals.ndim == 3,
+        findings=tuple(recording.findings),
         reading=recording.reading,
     )
 
 
-def _check(recording: Recording, run: Run) -> None:
-    shape, names = np.shape(recording.signals), recording.channels
-    if shape[:-1] not in ((len(names),), (len(recording.cues), len(names))) or 0 in shape[-2:]:
+def _flat_channels(signals: Array, channels: tuple[str, ...]) -> tuple[str, ...]:
+    if not signals.size:
+        return ()
+    is_flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(channels)).all(axis=0)
+    return tuple(channels[row] for row in np.flatnonzero(is_flat))
+
+
+def _trial_digests(
+    signals: Array, channels: tuple[str, ...], trial_slices: list[slice]
+) -> tuple[str, ...]:
+    """Hash each trial with its channels sorted by name, so that their stored order is no matter."""
+    rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
+    return tuple(
+        digest((signals[number] if signals.ndim == 3 else signals)[rows, trial])
+        for number, trial in enumerate(trial_slices)
+    )
+
+
+def _require_sound(recording: Recording, run: Run) -> None:
+    shape = np.shape(recording.signals)
+    channels = recording.channels
+    is_continuous = shape[:-1] == (len(channels),)
+    is_cut = shape[:-1] == (len(recording.cues), len(channels))
+    if not (is_continuous or is_cut) or 0 in shape[-2:]:
         raise DataError(
-            f"{run} has signals of shape {shape}. They must be {len(names)} channels by samples"
+            f"{run} has signals of shape {shape}. They must be {len(channels)} channels by samples"
         )
     if len(recording.cues) != len(recording.labels):
         raise DataError(f"{run} has {len(recording.cues)} cues but {len(recording.labels)} labels")
     if not is_rate(recording.sfreq):
         raise DataError(f"{run} has a rate of {recording.sfreq:g} Hz. Repair its header")
-    counts = Counter(name.casefold() for name in names)
-    if twice := [name for name in names if counts[name.casefold()] > 1]:
-        raise DataError(f"{run} has channels of the same name: {listing(twice)}. Rename them")
-    finite = np.isfinite(recording.signals)
-    if not finite.all():
-        *_, channel, sample = np.argwhere(~finite)[0]
+    name_counts = Counter(name.casefold() for name in channels)
+    if repeated := [name for name in channels if name_counts[name.casefold()] > 1]:
+        raise DataError(f"{run} has channels of the same name: {listing(repeated)}. Rename them")
+    is_finite = np.isfinite(recording.signals)
+    if not is_finite.all():
+        *_, row, sample = np.argwhere(~is_finite)[0]
         raise DataError(
-            f"{run} has a missing or infinite value in channel {names[channel]} at "
+            f"{run} has a missing or infinite value in channel {channels[row]} at "
             f"{sample / recording.sfreq:.3f} s. Repair the recording, or leave out the channel or "
             "the subject"
         )

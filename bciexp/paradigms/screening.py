@@ -1,6 +1,8 @@
-"""Trials whose window runs off their recording, as when the recorder stops just after a cue.
+"""Dropping the trials that cannot be used, before any split is made.
 
-Trials that their file marks as bad, or that hold a gap or a pause.
+There are two kinds. An *overrun* is a trial whose window reaches outside its run, as when the
+recorder stops just after a cue. A *bad trial* is marked as bad in its file, or holds a gap or a
+pause. A trial is dropped by emptying its label in the run's summary.
 """
 
 from collections import Counter, defaultdict
@@ -9,135 +11,174 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bciexp.data.recording import Place, Subject
-from bciexp.datasets.dataset import subjects_text
+from bciexp.data.recording import Discontinuity, Subject
+from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp.filters import sample_range
 from bciexp.errors import counted, listing
+from bciexp.findings import Finding
+from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
 
 MOST_LOST = 0.1
-"""Fewer than this share of all trials may be lost, or just one. No subject may lose half."""
+"""Overruns are dropped only if they are fewer than this share of all trials, or just one."""
+KEEP_BAD_TRIALS = "To use such trials, set the dataset's `bad_trials: keep`"
 
-Cue = tuple[int, int]
-"""The position of a run, and that of a cue in it."""
+
+class Screening(NamedTuple):
+    """The runs without their unusable trials, and an account of what was dropped."""
+
+    summaries: list[RunSummary]
+    findings: list[Finding]
+    subjects_with_bad_trials: set[Subject]
+
+
+class Overrun(NamedTuple):
+    """A trial whose window leaves its run: the position of the run in a list, and of its cue."""
+
+    run_number: int
+    cue_number: int
+
+
+def screen_trials(
+    summaries: Sequence[RunSummary],
+    classes: Sequence[str],
+    windows: Sequence[Span],
+    widest_window: Span,
+) -> Screening:
+    """Drop the overruns of any of the ``windows``, and what is bad inside the ``widest_window``."""
+    summaries, overrun_findings = _without_overruns(summaries, classes, windows)
+    screening = _without_bad_trials(summaries, classes, widest_window)
+    return screening._replace(findings=[*overrun_findings, *screening.findings])
 
 
 def runs_off(cue: int, span: range, n_samples: int) -> bool:
-    """Whether the samples of a window around a cue reach outside a run."""
+    """Tell whether a window, given as samples from the cue, reaches outside a run."""
     return cue + span.start < 0 or cue + span.stop > n_samples
 
 
 def are_few(n_lost: int, n_trials: int) -> bool:
-    """Whether so many trials may be dropped."""
+    """Tell whether so many overruns are few enough to be dropped."""
     return (n_lost == 1 and n_trials > 2) or n_lost / max(n_trials, 1) < MOST_LOST
 
 
-def overruns(
-    summaries: Sequence[RunSummary], classes: Sequence[str], window: tuple[float, float]
-) -> list[Cue]:
-    found = []
-    for number, summary in enumerate(summaries):
+def overrunning_trials(
+    summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
+) -> list[Overrun]:
+    """List the trials of these classes in which the window reaches outside the run."""
+    overruns = []
+    for run_number, summary in enumerate(summaries):
         span = sample_range(window, summary.sfreq)
-        found += [
-            (number, index)
-            for index, (cue, label) in enumerate(zip(summary.cues, summary.labels, strict=True))
-            if label in classes and runs_off(cue, span, summary.n_samples)
+        overruns += [
+            Overrun(run_number, cue_number)
+            for cue_number in summary.cue_numbers(classes)
+            if runs_off(summary.cues[cue_number], span, summary.n_samples)
         ]
-    return found
+    return overruns
 
 
-def without_overruns(
-    summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[tuple[float, float]]
-) -> tuple[list[RunSummary], list[str]]:
-    """The runs without the labels of trials in which any window runs off, and a remark.
+def _without_overruns(
+    summaries: Sequence[RunSummary], classes: Sequence[str], windows: Sequence[Span]
+) -> tuple[list[RunSummary], list[Finding]]:
+    """Drop a window's overruns if they are few, and every subject keeps most trials.
 
-    A window that runs off in many trials drops none, so that the check of its pipeline refuses it.
+    Otherwise they stay, so that `Trials.check_window` refuses that window.
     """
-    counts: Counter[object] = Counter()
-    for summary in summaries:
-        counts[summary.run.subject] += sum(label in classes for label in summary.labels)
-    lost: set[Cue] = set()
+    n_trials = _trial_counts(summaries, classes)
+    dropped: set[Overrun] = set()
     for window in dict.fromkeys(windows):
-        own = overruns(summaries, classes, window)
-        each = Counter(summaries[number].run.subject for number, _ in own)
-        all_keep_most = all(2 * n < counts[subject] for subject, n in each.items())
-        if all_keep_most and are_few(len(own), counts.total()):
-            lost.update(own)
-    kept, places = list(summaries), []
-    for number, index in sorted(lost):
-        run = kept[number]
-        kept[number] = run.without([index])
-        cue, end = run.cues[index] / run.sfreq, run.n_samples / run.sfreq
-        places.append(f"{run.run} (cue at {cue:.2f} s of {end:.2f} s)")
-    remark = (
-        f"{counted(len(lost), 'trial')} of {counts.total()} dropped for all pipelines, as the "
+        overruns = overrunning_trials(summaries, classes, window)
+        n_lost = Counter(summaries[overrun.run_number].run.subject for overrun in overruns)
+        all_keep_most = all(2 * count < n_trials[subject] for subject, count in n_lost.items())
+        if all_keep_most and are_few(len(overruns), n_trials.total()):
+            dropped.update(overruns)
+    screened = list(summaries)
+    if not dropped:
+        return screened, []
+    places = []
+    for run_number, cue_number in sorted(dropped):
+        summary = screened[run_number]
+        screened[run_number] = summary.without_trials([cue_number])
+        cue_s = summary.cues[cue_number] / summary.sfreq
+        end_s = summary.n_samples / summary.sfreq
+        places.append(f"{summary.run} (cue at {cue_s:.2f} s of {end_s:.2f} s)")
+    text = (
+        f"{counted(len(dropped), 'trial')} of {n_trials.total()} dropped for all pipelines, as the "
         f"window runs off the recording: {listing(places, 3)}"
     )
-    return kept, [remark] if lost else []
+    return screened, [Finding("overruns", text, "remark")]
 
 
-KEEP_THEM = "To use such trials, set the dataset's `bad_trials: keep`"
-
-
-class Screened(NamedTuple):
-    """The runs without their bad trials, what was done, warnings, and who lost trials."""
-
-    summaries: list[RunSummary]
-    remarks: list[str]
-    notes: list[str]
-    subjects: set[Subject]
-
-
-def without_bad_trials(
-    summaries: Sequence[RunSummary], classes: Sequence[str], window: tuple[float, float]
-) -> Screened:
-    """``window`` spans those of all pipelines, so that they are scored on the same trials."""
-    screened, places = [], defaultdict(list)
-    n_trials, n_dropped = Counter[Subject](), Counter[Subject]()
+def _without_bad_trials(
+    summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
+) -> Screening:
+    """Drop the bad trials, except in runs whose dataset has ``bad_trials: keep``."""
+    screened = []
+    places: dict[tuple[bool, str], list[str]] = defaultdict(list)
+    n_dropped = Counter[Subject]()
     for summary in summaries:
-        flaws, is_kept = _flaws(summary, classes, window), summary.reading.keeps_bad_trials
-        for index, flaw in flaws.items():
-            seconds = summary.cues[index] / summary.sfreq
-            place = f"trial {index + 1}" if summary.is_cut else f"cue at {seconds:.2f} s"
-            places[is_kept, flaw].append(f"{summary.run} ({place})")
-        screened.append(summary if is_kept or not flaws else summary.without(flaws))
-        n_trials[summary.run.subject] += sum(label in classes for label in summary.labels)
-        n_dropped[summary.run.subject] += 0 if is_kept else len(flaws)
-    remarks = [
-        f"{counted(len(where), 'trial')} {'kept as asked' if is_kept else 'left out'}, {flaw}: "
-        f"{listing(where, 3)}"
-        for (is_kept, flaw), where in places.items()
-    ]
-    notes = []
-    if hit := [subject for subject, count in n_dropped.items() if 2 * count > n_trials[subject]]:
-        flaws_text = " or ".join(flaw for is_kept, flaw in places if not is_kept)
-        notes.append(f"most trials of {subjects_text(hit)} are left out, {flaws_text}. {KEEP_THEM}")
-    return Screened(screened, remarks, notes, set(+n_dropped))
+        flaws = _flaws(summary, classes, window)
+        are_kept = summary.reading.keeps_bad_trials
+        for number, flaw in flaws.items():
+            places[are_kept, flaw].append(_trial_text(summary, number))
+        if flaws and not are_kept:
+            n_dropped[summary.run.subject] += len(flaws)
+            summary = summary.without_trials(flaws)
+        screened.append(summary)
+
+    findings = []
+    for (are_kept, flaw), trials in places.items():
+        action = "kept as asked" if are_kept else "left out"
+        text = f"{counted(len(trials), 'trial')} {action}, {flaw}: {listing(trials, 3)}"
+        findings.append(Finding("bad_trials", text, "remark"))
+    n_trials = _trial_counts(summaries, classes)
+    if mostly_bad := [subject for subject, n in n_trials.items() if 2 * n_dropped[subject] > n]:
+        causes = " or ".join(flaw for are_kept, flaw in places if not are_kept)
+        text = f"most trials of {subjects_text(mostly_bad)} are left out, {causes}"
+        findings.append(Finding("mostly_bad_trials", f"{text}. {KEEP_BAD_TRIALS}"))
+    return Screening(screened, findings, set(n_dropped))
 
 
 def trials_across(
     summary: RunSummary,
-    places: Sequence[Place],
+    discontinuities: Sequence[Discontinuity],
     classes: Sequence[str],
-    window: tuple[float, float],
+    window: Span,
 ) -> list[int]:
-    """The cues whose trials hold a place. One between a cue and its window shifts that too."""
-    span, cues = sample_range(window, summary.sfreq), np.asarray(summary.cues, int)
-    samples = np.sort([place.sample for place in places])
-    n_before = np.searchsorted(samples, cues + min(span.start, 0), "right")
-    is_across = np.searchsorted(samples, cues + max(span.stop, 1)) > n_before
-    return [i for i in np.flatnonzero(is_across).tolist() if summary.labels[i] in classes]
+    """List the cue numbers of the trials that hold one of the discontinuities.
+
+    One that lies between a cue and its window counts too, as it shifts the window in time.
+    """
+    span = sample_range(window, summary.sfreq)
+    cues = np.asarray(summary.cues, int)
+    samples = np.sort([discontinuity.sample for discontinuity in discontinuities])
+    n_before_start = np.searchsorted(samples, cues + min(span.start, 0), "right")
+    n_before_end = np.searchsorted(samples, cues + max(span.stop, 1))
+    numbers = np.flatnonzero(n_before_end > n_before_start).tolist()
+    return [number for number in numbers if summary.labels[number] in classes]
 
 
-def _flaws(
-    summary: RunSummary, classes: Sequence[str], window: tuple[float, float]
-) -> dict[int, str]:
-    """For the position of each cue whose trial is bad, the reason."""
-    reading, span = summary.reading, sample_range(window, summary.sfreq)
-    across = trials_across(summary, reading.breaks, classes, window)
-    flaws, cues = dict.fromkeys(across, "with a gap or a pause inside"), np.asarray(summary.cues)
-    for bad in reading.bad_spans:
-        overlaps = (cues + span.start < bad.stop) & (bad.start < cues + span.stop)
+def _flaws(summary: RunSummary, classes: Sequence[str], window: Span) -> dict[int, str]:
+    """By cue number, say what is wrong with each bad trial of a run."""
+    reading = summary.reading
+    span = sample_range(window, summary.sfreq)
+    cues = np.asarray(summary.cues)
+    broken = trials_across(summary, reading.breaks, classes, window)
+    flaws = dict.fromkeys(broken, "with a gap or a pause inside")
+    for bad_span in reading.bad_spans:
+        overlaps = (cues + span.start < bad_span.stop) & (bad_span.start < cues + span.stop)
         flaws |= dict.fromkeys(np.flatnonzero(overlaps).tolist(), "in a span that is marked as bad")
-    flaws |= {index: event.flaw for index, event in enumerate(reading.cue_events) if event.flaw}
-    return {index: flaws[index] for index in sorted(flaws) if summary.labels[index] in classes}
+    flaws |= {number: event.flaw for number, event in enumerate(reading.cue_events) if event.flaw}
+    return {number: flaws[number] for number in sorted(flaws) if summary.labels[number] in classes}
+
+
+def _trial_text(summary: RunSummary, number: int) -> str:
+    if summary.is_cut:
+        return f"{summary.run} (trial {number + 1})"
+    return f"{summary.run} (cue at {summary.cues[number] / summary.sfreq:.2f} s)"
+
+
+def _trial_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> Counter[Subject]:
+    counts = Counter[Subject]()
+    for summary in summaries:
+        counts[summary.run.subject] += len(summary.cue_numbers(classes))
+    return counts

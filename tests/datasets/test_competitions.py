@@ -1,6 +1,5 @@
 """The loaders of the competition datasets, on files in the published layouts."""
 
-import os
 import threading
 from functools import partial
 from hashlib import sha256
@@ -23,7 +22,6 @@ from tests.support import run, spec
 
 DATA = Path("data")
 L, R, F = "left_hand", "right_hand", "feet"
-_STARTED_IN = Path.cwd()
 
 
 def ivc(root, **options):
@@ -49,13 +47,6 @@ LABELS = {
     "bnci2015_004": ["word", "sub", "nav", R, F, F, R, "nav", "sub", "word"],
     "kalunga2016": ["13", "21", "17"],
 }
-
-
-@pytest.fixture(scope="session")
-def kalunga():
-    if not os.environ.get("BCIEXP_TEST_DATA"):
-        pytest.skip("needs real recordings: set BCIEXP_TEST_DATA (see docs/development.md)")
-    return _STARTED_IN / os.environ["BCIEXP_TEST_DATA"] / "kalunga2016"
 
 
 def assert_loads(name, root=DATA, **settings):
@@ -393,3 +384,28 @@ def test_iv1_evaluation_part_takes_only_labels_that_fit_it():
         read([0] * 5000)
     with pytest.raises(BciexpError, match="unknown label 2 for sample 3000"):
         read([0] * 2999 + [2])
+
+
+def test_kalungas_events_may_be_in_a_file_beside_the_run():
+    import mne
+
+    path = formats.fif(DATA)
+    raw = mne.io.read_raw_fif(path, preload=True, verbose="error")
+    events = mne.find_events(raw, verbose="error")
+    raw.pick("eeg").save(path, overwrite=True, verbose="error")
+    with pytest.raises(BciexpError, match="has no event from 1 to 4"):
+        load("kalunga2016", DATA)
+    mne.write_events(DATA / "subject01_run1-eve.fif", events, verbose="error")
+    assert_loads("kalunga2016")
+
+
+@pytest.mark.parametrize(
+    ("name", "write_test_part"),
+    [("bcic4_1", formats.iv1_evaluation), ("bcic3_4b", formats.ivb_test)],
+)
+def test_a_continuous_part_without_its_labels_is_warned_of(name, write_test_part, caplog):
+    WRITERS[name](DATA)
+    write_test_part(DATA)
+    (DATA / "true_labels.mat").unlink(missing_ok=True)
+    assert_loads(name, test_part=True)
+    assert "no test part" in caplog.text

@@ -169,3 +169,12 @@ def test_an_index_cut_between_lines_is_named(kept, caplog):
     path.write_text("".join(path.read_text().splitlines(keepends=True)[: 1 + kept]))
     assert np.size(load("mtc_aic3_mi", DATA)[1]) == kept
     assert "train.csv lacks trials of the MI sessions S1/2" in caplog.text
+
+
+def test_one_session_of_the_test_part_is_found_by_its_file():
+    write(FIRST, ("MI", "test", "S36", 1))
+    dataset = get_dataset("mtc_aic3_mi", root="elsewhere")
+    [found] = dataset.runs_in(DATA / "MI/test/S36/1/EEGdata.csv")
+    assert (found.subject, found.session) == ("S36", 1)
+    assert dataset.subjects() == ["S1"] and dataset.all_subjects() == ["S1", "S36"]
+    assert [row.id for row in dataset.listed(found)] == dataset.test_ids()

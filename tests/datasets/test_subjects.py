@@ -132,3 +132,8 @@ def test_a_file_that_is_only_in_icloud_is_an_error(suffix):
         Path(name).write_bytes(b"bplist00")
     with pytest.raises(BciexpError, match=f"P2.{suffix} is only in iCloud"):
         h.read(pattern=f"P{{subject}}.{suffix}")
+
+
+@pytest.mark.parametrize("wanted", ["1-3, 7", [7, "1-3"], ["S001", 2, "3", "s7", 2], "1–3,7"])
+def test_ways_to_name_subjects(wanted):
+    assert get_dataset("physionet").select_subjects(wanted) == [1, 2, 3, 7]

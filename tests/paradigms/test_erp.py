@@ -15,10 +15,11 @@ from sklearn.preprocessing import FunctionTransformer
 
 from bciexp import BciexpError, load_model
 from bciexp.datasets import Recording, from_arrays, get_dataset
-from bciexp.evaluation.gaps import keeping_apart
 from bciexp.evaluation.inner import inner_splits
+from bciexp.evaluation.splits import Split, gap_keeper
 from bciexp.evaluation.statistics import area_threshold
-from bciexp.experiment.launch import launched
+from bciexp.experiment.launch import LaunchOptions, launched
+from bciexp.findings import lines
 from bciexp.paradigms import ERP
 from bciexp.report.accuracy import accuracy_line
 from tests.support import Recordings, fit, model_scores, run, scores_of, spec
@@ -26,9 +27,9 @@ from tests.support import Recordings, fit, model_scores, run, scores_of, spec
 ODDBALL = {"name": "simulated_erp", "n_subjects": 2, "runs_per_session": 1}
 
 
-def set_up(experiment):
-    with launched(experiment, (), None, 1, True, "cpu") as ([setup], _):
-        return setup
+def planned(experiment):
+    with launched(experiment, LaunchOptions(jobs=1, offline=True, device="cpu")) as ([plan], *_):
+        return plan
 
 
 def least_gap(table, split):
@@ -89,12 +90,12 @@ def test_overlapping_epochs_of_noise_score_chance_unless_shuffled(is_cut):
     ids=str,
 )
 def test_no_trial_trains_within_the_gap(evaluation):
-    setup = set_up(spec(dataset=ODDBALL, evaluation=evaluation, pipelines=["xdawn_lda"]))
-    table, first = setup.trials.table, setup.splits[0]
-    assert min(least_gap(table, split) for split in setup.splits) == 2  # cues are 0.25 s apart
+    plan = planned(spec(dataset=ODDBALL, evaluation=evaluation, pipelines=["xdawn_lda"]))
+    table, first = plan.trials.table, plan.splits[0]
+    assert min(least_gap(table, split) for split in plan.splits) == 2  # cues are 0.25 s apart
     inner = inner_splits(table, first.train, (), 3, 0)
     assert min(least_gap(table, split) for split in inner) == 2
-    for split in setup.splits:
+    for split in plan.splits:
         assert split.condition.get("train_size", len(split.train)) == len(split.train)
 
 
@@ -102,10 +103,10 @@ def test_no_trial_trains_within_the_gap(evaluation):
 def test_runs_are_kept_whole_where_there_are_enough(n_runs, folds, expected):
     dataset = ODDBALL | {"n_subjects": 1, "runs_per_session": n_runs, "trials": 5}
     evaluation = {"name": "within_subject", "folds": folds}
-    setup = set_up(spec(dataset=dataset, evaluation=evaluation, pipelines=["xdawn_lda"]))
-    runs = setup.trials.table["run"].to_numpy()
-    assert len(setup.splits) == expected
-    assert any({*runs[own.train]} & {*runs[own.test]} for own in setup.splits) == bool(folds)
+    plan = planned(spec(dataset=dataset, evaluation=evaluation, pipelines=["xdawn_lda"]))
+    runs = plan.trials.table["run"].to_numpy()
+    assert len(plan.splits) == expected
+    assert any({*runs[own.train]} & {*runs[own.test]} for own in plan.splits) == bool(folds)
 
 
 @given(st.integers(0, 999), st.floats(0, 3))
@@ -115,16 +116,17 @@ def test_the_gap_equals_a_comparison_of_all_pairs(seed, gap):
     table = pd.DataFrame({"recording": runs, "time": times, "trial": 0, "gap": gap})
     train, test = np.split(rng.permutation(40), [32])
     is_near = (runs[train, None] == runs[test]) & (abs(times[train, None] - times[test]) < gap)
-    assert keeping_apart(table)(train, test).tolist() == train[~is_near.any(axis=1)].tolist()
+    kept = gap_keeper(table)(Split(0, train, test)).train
+    assert kept.tolist() == train[~is_near.any(axis=1)].tolist()
 
 
 def test_runs_inside_one_recording_keep_the_gap():
     own = overlapping_noise(0)
     runs = (np.arange(len(own.cues)) * 3 // len(own.cues)).tolist()
     dataset = Recordings({(1, 1, 1): replace(own, runs=runs)})
-    setup = set_up({"dataset": dataset, "paradigm": "erp", "pipelines": ["xdawn_lda"]})
-    assert len(setup.splits) == 3
-    assert min(least_gap(setup.trials.table.assign(run=1), own) for own in setup.splits) > 1.79
+    plan = planned({"dataset": dataset, "paradigm": "erp", "pipelines": ["xdawn_lda"]})
+    assert len(plan.splits) == 3
+    assert min(least_gap(plan.trials.table.assign(run=1), own) for own in plan.splits) > 1.79
 
 
 def test_another_gap_takes_no_checkpoint_of_a_stack():
@@ -150,8 +152,8 @@ def test_the_target_is_the_second_class():
 
 def test_a_window_beyond_the_gap_is_warned_of():
     pipelines = {"long": {"preset": "xdawn_lda", "window": [0, 2.5]}}
-    setup = set_up(spec(dataset=ODDBALL, evaluation="within_subject", pipelines=pipelines))
-    assert any("Raise paradigm.gap" in note for note in setup.notes)
+    plan = planned(spec(dataset=ODDBALL, evaluation="within_subject", pipelines=pipelines))
+    assert any("Raise paradigm.gap" in note for note in lines(plan.findings, "warning"))
 
 
 def test_a_search_maximises_the_area():

@@ -1,4 +1,9 @@
-"""MOABB's datasets, as ``moabb:<Class>``."""
+"""MOABB's datasets as bciexp's, under the name ``moabb:<Class>``.
+
+MOABB reads the files, always offline except in ``fetch``. Each of its MNE objects then becomes a
+`Recording`, with the trials that MOABB itself would cut. MOABB takes seconds to import, so only the
+functions that need it do.
+"""
 
 import re
 import uuid
@@ -6,46 +11,51 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from cachetools import LRUCache
 
-from bciexp.data.amplitudes import (
-    channel_sizes,
-    is_possible,
-    likely_unit,
-    size_note,
-    size_without_hum,
-)
-from bciexp.data.appearance import AT_CUES
-from bciexp.data.bad_channels import MARKED, without_bad_channels
-from bciexp.data.channel_choice import jumping_at_cues
+from bciexp.data.channel_choice import with_bad_channels_handled
+from bciexp.data.contents import BadChannels, BadTrials, ReadOptions
 from bciexp.data.download import UNTRUSTED
 from bciexp.data.electrodes import pin_names, standard_name
-from bciexp.data.events import REJECTED, marked_spans
-from bciexp.data.mne_files import annotated_events, to_recording
-from bciexp.data.options import BadChannels, BadTrials, Options
-from bciexp.data.recording import Event, Reading, Recording, Run, Subject, When
-from bciexp.data.units import MICROVOLTS, Unit
+from bciexp.data.event_codes import REJECTED, marked_spans
+from bciexp.data.formats.through_mne import annotated_events, published_recording
+from bciexp.data.recording import Reading, RecordedEvent, Recording, RecordingTime, Run, Subject
+from bciexp.data.signal_quality import (
+    channel_sizes,
+    is_possible_size,
+    jumping_at_cues,
+    likely_unit,
+    scale_finding,
+    size_without_hum,
+)
+from bciexp.data.units import MICROVOLTS, VoltageUnit
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError
+from bciexp.findings import Finding
 from bciexp.hashing import digest
 from bciexp.settings import match_key
 
-_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}
-_FAULTS = {
+_OUR_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}
+
+# What is known about some of MOABB's datasets, by the name of their class.
+_MISREAD = {
     "BNCI2015_004": "has wrong class names and a window that is mostly fixation. Use bnci2015_004",
     "BNCI2003_004": "is ten times too large and lacks the test trials. Use bcic3_4a",
 }
-_TRUE_UNITS: dict[str, Unit] = {"Kalunga2016": "mV"}
-# MOABB does not list these runs in the order of recording, which their files' names give.
+_TRUE_UNITS: dict[str, VoltageUnit] = {"Kalunga2016": "mV"}
+# MOABB does not list these runs in the order of recording. Their files' names give it.
 _RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
-# Without the list of files that MOABB asks its host for, these are found by their names.
+# MOABB would ask a host for the list of these files, so they are found by their names instead.
 _FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
+
+# MOABB reads all runs of a subject at once, so the last subject that any dataset read is kept.
 _last_subject: LRUCache[str, dict[Run, Recording]] = LRUCache(1)
 
 
@@ -62,47 +72,51 @@ class MoabbDataset(Dataset):
     bad_trials : what to do with those that are marked as bad
     """
 
-    source: str
+    class_name: str
+    """The name of MOABB's class. `moabb_class` makes a subclass for each."""
 
     def __init__(
         self,
         root: Path | None = None,
         *,
         options: dict[str, Any] | None = None,
-        unit: Unit | None = None,
+        unit: VoltageUnit | None = None,
         bad_channels: BadChannels = "drop",
         bad_trials: BadTrials = "drop",
     ) -> None:
-        if self.source in _FAULTS:
-            raise SettingError(f"MOABB's {self.source} {_FAULTS[self.source]}")
+        if self.class_name in _MISREAD:
+            raise SettingError(f"MOABB's {self.class_name} {_MISREAD[self.class_name]}")
         self.root = root
-        self.unit = unit or _TRUE_UNITS.get(self.source)
+        self.unit = unit or _TRUE_UNITS.get(self.class_name)
         self.bad_channels = bad_channels
         self.bad_trials = bad_trials
-        self.simulated = self.source.startswith("Fake")
+        self.simulated = self.class_name.startswith("Fake")
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
-        theirs = self._moabb_dataset()
-        if theirs.paradigm not in _PARADIGMS:
-            cause = f"{self.name} is a {theirs.paradigm} dataset, not imagery, SSVEP or P300"
+        self._instance_id = uuid.uuid4().hex
+        self._take_description(self._open_in_moabb())
+
+    def _take_description(self, source: Any) -> None:
+        """Take the paradigm, the classes, the window and the subjects from MOABB's dataset."""
+        if source.paradigm not in _OUR_PARADIGMS:
+            cause = f"{self.name} is a {source.paradigm} dataset, not imagery, SSVEP or P300"
             raise SettingError(cause)
-        self.paradigm = _PARADIGMS[theirs.paradigm]
-        self.classes = tuple(name.lower() for name in theirs.event_id)
-        start, end = map(float, theirs.interval)
-        # Times count from the start of MOABB's interval, as its tmin and tmax do.
-        self.window, self.lead_s = (0.0, end - start), max(start, 0.0)
-        if self.paradigm == "ssvep":
-            self.frequencies = {
-                c: float(c) for c in self.classes if re.fullmatch(r"\d+(\.\d+)?", c)
-            }
-            self.default_classes = tuple(self.frequencies)
-        elif self.paradigm == "erp":  # but an evoked wave is timed from its stimulus
-            self.window, self.lead_s = (start, end), 0.0
+        self.paradigm = _OUR_PARADIGMS[source.paradigm]
+        self.classes = tuple(name.lower() for name in source.event_id)
+        self.citation = f"doi:{source.doi}" if source.doi else ""
+        self._subjects = list(source.subject_list)
+        start, end = map(float, source.interval)
+        if self.paradigm == "erp":  # an evoked wave is timed from its stimulus
+            self.window = start, end
             if {"nontarget", "target"} <= set(self.classes):
                 self.default_classes = ("nontarget", "target")
-        self.citation = f"doi:{theirs.doi}" if theirs.doi else ""
-        self._instance_id = uuid.uuid4().hex
-        self._subjects = list(theirs.subject_list)
+        else:  # times count from the start of MOABB's interval, as its tmin and tmax do
+            self.window = 0.0, end - start
+            self.lead_s = max(start, 0.0)
+        if self.paradigm == "ssvep":
+            flickering = [label for label in self.classes if re.fullmatch(r"\d+(\.\d+)?", label)]
+            self.frequencies = {label: float(label) for label in flickering}
+            self.default_classes = tuple(self.frequencies)
 
     def subjects(self) -> list[Subject]:
         return self._subjects
@@ -113,141 +127,203 @@ class MoabbDataset(Dataset):
     def read(self, run: Run) -> Recording:
         return self._recordings(run.subject)[run]
 
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
-        remarks = []
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        findings = []
         if self.unit:
-            remarks.append(f"the numbers of {self.source} are read in {self.unit}")
-        if self.source in _FILE_PATTERNS:
-            remarks.append(
-                f"of {self.source}, the sessions are read whose files are here. To be sure of all: "
-                f"bciexp datasets fetch {self.name}"
+            text = f"the numbers of {self.class_name} are read in {self.unit}"
+            findings.append(Finding("unit", text, "remark"))
+        if self.class_name in _FILE_PATTERNS:
+            text = (
+                f"of {self.class_name}, the sessions are read whose files are here. To be sure of "
+                f"all: bciexp datasets fetch {self.name}"
             )
-        return remarks
+            findings.append(Finding("missing_files", text, "remark"))
+        return findings
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
+        """Read each subject online, which makes MOABB download. It does not count the files."""
         if not self.simulated:
             data_folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
-            if verify or not self._files_here(subject):
+            if verify or not self._files_found_by_name(subject):
                 self._recordings(subject, offline=False)
         return 0
 
-    def _moabb_dataset(self) -> Any:
+    def _open_in_moabb(self) -> Any:
         try:
             with warnings.catch_warnings(action="ignore"):
-                return _classes()[self.source](**self.options)
+                return _moabb_classes()[self.class_name](**self.options)
         except (TypeError, ValueError) as error:
             raise SettingError(f"MOABB refuses them: {error}", "options") from None
 
     def _recordings(self, subject: Subject, *, offline: bool = True) -> dict[Run, Recording]:
-        """MOABB reads a subject whole, so the last one is kept."""
-        key = digest(self.source, repr(self.options), str(self.root), subject, self._instance_id)
+        key = digest(repr(self.options), str(self.root), subject, self._instance_id)
         if key not in _last_subject:
-            theirs = self._moabb_dataset()
-            if offline and (files := self._files_here(subject)):
-                theirs.data_path = lambda *_, **__: files
+            source = self._open_in_moabb()
+            if offline and (files := self._files_found_by_name(subject)):
+                source.data_path = lambda *_, **__: files
             try:
                 with (
-                    moabb_environment(self.root, offline),
+                    moabb_environment(self.root, offline=offline),
                     warnings.catch_warnings(action="ignore"),
                 ):
-                    sessions = theirs.get_data([subject])[subject]
+                    sessions = source.get_data([subject])[subject]
             except (Offline, Exception) as error:
-                raise DataError(self._failure(subject, error)) from None
+                raise DataError(self._failure_message(subject, error)) from None
             _last_subject[key] = {
-                Run(subject, session, run): self._recording(theirs, raw)
+                Run(subject, session, run): self._as_recording(raw, source)
                 for session, runs in sessions.items()
                 for run, raw in runs.items()
             }
         return _last_subject[key]
 
-    def _files_here(self, subject: Subject) -> list[str]:
-        if self.source not in _FILE_PATTERNS:
+    def _files_found_by_name(self, subject: Subject) -> list[str]:
+        if self.class_name not in _FILE_PATTERNS:
             return []
-        found = data_folder(self.root).glob(_FILE_PATTERNS[self.source].format(subject=subject))
-        return sorted(map(str, found), key=lambda name: (len(name), name))
+        pattern = _FILE_PATTERNS[self.class_name].format(subject=subject)
+        paths = map(str, data_folder(self.root).glob(pattern))
+        return sorted(paths, key=lambda path: (len(path), path))  # session 2 before session 10
 
-    def _failure(self, subject: Subject, error: BaseException) -> str:
+    def _failure_message(self, subject: Subject, error: BaseException) -> str:
         import requests
 
-        where = f" --data {self.root}" if self.root else ""
-        opening = f"MOABB cannot read subject {subject} of {self.source}"
-        command = f"bciexp datasets fetch {self.name} --subjects {subject}{where}"
+        opening = f"MOABB cannot read subject {subject} of {self.class_name}"
         if isinstance(error, requests.exceptions.SSLError):
             return f"{opening}: {UNTRUSTED}"
+        command = f"bciexp datasets fetch {self.name} --subjects {subject}"
+        if self.root:
+            command += f" --data {self.root}"
         has_folder = data_folder(self.root).is_dir()
         asked_for_a_list = isinstance(error, Offline) and not error.wanted_a_file
-        if asked_for_a_list and has_folder and self.source not in _FILE_PATTERNS:
+        if asked_for_a_list and has_folder and self.class_name not in _FILE_PATTERNS:
             return (
                 f"{opening}: it asks the network first, even where the files are here, and bciexp "
                 f"reads offline. Run this once, which keeps a list from Figshare: {command}. For "
                 "another host, hand MOABB's get_data() to bciexp.datasets.from_mne"
             )
-        absent = (isinstance(error, Offline) or not has_folder) and not self.simulated
-        return f"{opening}: {'its files are not here' if absent else error}. Download it: {command}"
+        lacks_files = (isinstance(error, Offline) or not has_folder) and not self.simulated
+        cause = "its files are not here" if lacks_files else error
+        return f"{opening}: {cause}. Download it: {command}"
 
-    def _recording(self, theirs: Any, raw: Any) -> Recording:
-        names = {name: name.lower() for name in theirs.event_id}
-        microvolts = MICROVOLTS[self.unit] if self.unit else theirs.unit_factor
+    def _as_recording(self, raw: Any, source: Any) -> Recording:
+        """Convert one of the MNE objects that MOABB's dataset ``source`` has read."""
+        labels_by_code = {name: name.lower() for name in source.event_id}
+        microvolts = MICROVOLTS[self.unit] if self.unit else source.unit_factor
         annotations = annotated_events(raw)
-        found = to_recording(raw, [event[:2] for event in annotations], names, microvolts)
-        start, end = theirs.interval
-        is_rejected = _in_bad_spans(raw, np.array(found.cues, int), end - start)
-        # MOABB has moved its annotations from the stimuli to the start of the interval.
-        moved = int(start * found.sfreq)
-        stimuli = [
-            Event(cue - moved, label, flaw=REJECTED if is_bad else "")
-            for cue, label, is_bad in zip(found.cues, found.labels, is_rejected, strict=True)
+        events = [(event.sample, event.code) for event in annotations]
+        plain = published_recording(raw, events, labels_by_code, microvolts)
+        stimuli = _stimuli(plain, raw, source.interval)
+        # A cue that MOABB has moved to before the recording has lost its time.
+        are_moved_back = source.interval[0] < 0
+        labels = [
+            "" if are_moved_back and cue <= 0 else label
+            for cue, label in zip(plain.cues, plain.labels, strict=True)
         ]
-        number = re.search(_RUN_NUMBERS.get(self.source, "(?!)"), str(raw.filenames[0]))
-        sizes, notes = channel_sizes(found.signals, found.sfreq), []
-        if not is_possible(size := size_without_hum(found.signals, found.sfreq, sizes)):
-            notes.append(size_note(size, likely_unit(size * 1e6 / microvolts, "V")))
-        pins = pin_names(found.channels)
+        pins = pin_names(plain.channels)
+        channels = [pins.get(name, name) for name in plain.channels]
         recording = replace(
-            found,
-            channels=[pins.get(name, name) for name in found.channels],
-            cues=[event.sample for event in stimuli] if self.paradigm == "erp" else found.cues,
-            # One that it moved to before the recording has lost its time.
-            labels=[
-                "" if cue <= 0 and start < 0 else label
-                for cue, label in zip(found.cues, found.labels, strict=True)
-            ],
-            notes=notes,
+            plain,
+            channels=channels,
+            cues=[event.sample for event in stimuli] if self.paradigm == "erp" else plain.cues,
+            labels=labels,
+            findings=_size_findings(plain, microvolts),
             reading=Reading(
                 cue_events=stimuli,
-                when=When(run_ids=(number[1], "")) if number else None,
-                bad_spans=marked_spans(annotations, list(names)),
+                when=self._recording_time(raw),
+                bad_spans=marked_spans(annotations, list(labels_by_code)),
                 keeps_bad_trials=self.bad_trials == "keep",
             ),
         )
-        jumping = jumping_at_cues(dict(enumerate(found.signals)), stimuli, found.sfreq)
         marked = set(map(standard_name, raw.info["bads"]))
-        bad = {recording.channels[row]: f"it {AT_CUES}" for row in jumping}
-        bad |= {pins.get(name, name): MARKED for name in found.channels if name in marked}
-        return without_bad_channels(
-            recording, bad, Options(bad_channels=self.bad_channels), self.name
+        signals_by_name = dict(zip(channels, plain.signals, strict=True))
+        return with_bad_channels_handled(
+            recording,
+            ReadOptions(bad_channels=self.bad_channels),
+            self.name,
+            marked=[pins.get(name, name) for name in plain.channels if name in marked],
+            jumping=jumping_at_cues(signals_by_name, stimuli, plain.sfreq),
         )
 
+    def _recording_time(self, raw: Any) -> RecordingTime | None:
+        """Give the run's number in its file's name, where MOABB's order of runs is wrong."""
+        if self.class_name not in _RUN_NUMBERS:
+            return None
+        match = re.search(_RUN_NUMBERS[self.class_name], str(raw.filenames[0]))
+        return RecordingTime(run_ids=(match[1], "")) if match else None
 
-def _in_bad_spans(raw: Any, starts: Array, seconds: float) -> Array:
-    """Which epochs MNE rejects for an annotation that starts with "bad"."""
-    notes, sfreq = raw.annotations, raw.info["sfreq"]
-    is_bad = np.array([text.lower().startswith("bad") for text in notes.description], bool)
-    onsets = notes.onset[is_bad] - raw.first_samp / sfreq
-    first, last = starts[:, None] / sfreq, (starts[:, None] + round(seconds * sfreq) + 1) / sfreq
-    return np.asarray(((onsets < last) & (onsets + notes.duration[is_bad] > first)).any(axis=1))
+
+def _stimuli(recording: Recording, raw: Any, interval: Sequence[float]) -> list[RecordedEvent]:
+    """Return the event behind each cue, with a flaw if MOABB would reject its trial.
+
+    MOABB has moved its annotations from the stimuli to the start of its ``interval``.
+    """
+    start, end = interval
+    is_rejected = _overlap_bad_annotations(raw, np.array(recording.cues, int), end - start)
+    shift = int(start * recording.sfreq)
+    return [
+        RecordedEvent(cue - shift, label, flaw=REJECTED if is_bad else "")
+        for cue, label, is_bad in zip(recording.cues, recording.labels, is_rejected, strict=True)
+    ]
+
+
+def _overlap_bad_annotations(raw: Any, starts: Array, duration_s: float) -> Array:
+    """Tell which epochs (n_epochs,) MNE rejects, for an annotation that starts with "bad"."""
+    annotations = raw.annotations
+    sfreq = raw.info["sfreq"]
+    is_bad = np.array([text.lower().startswith("bad") for text in annotations.description], bool)
+    bad_starts = annotations.onset[is_bad] - raw.first_samp / sfreq
+    bad_ends = bad_starts + annotations.duration[is_bad]
+    epoch_starts = starts[:, None] / sfreq
+    epoch_ends = (starts[:, None] + round(duration_s * sfreq) + 1) / sfreq
+    return np.asarray(((bad_starts < epoch_ends) & (bad_ends > epoch_starts)).any(axis=1))
+
+
+def _size_findings(recording: Recording, microvolts: float) -> list[Finding]:
+    """Warn of signals of a size that no EEG has. One of MOABB's numbers was ``microvolts``."""
+    sizes = channel_sizes(recording.signals, recording.sfreq)
+    size = size_without_hum(recording.signals, recording.sfreq, sizes)
+    if is_possible_size(size):
+        return []
+    return [scale_finding(size, likely_unit(size * 1e6 / microvolts, "V"))]
 
 
 @cache
 def moabb_class(name: str) -> type[Dataset]:
-    source = match_key(name, _classes(), "MOABB dataset")
-    attributes = {"name": f"moabb:{source}", "source": source, "__doc__": MoabbDataset.__doc__}
-    return type(source, (MoabbDataset,), attributes)
+    """Make the bciexp class for one of MOABB's datasets, named in any letter case."""
+    class_name = match_key(name, _moabb_classes(), "MOABB dataset")
+    attributes = {
+        "name": f"moabb:{class_name}",
+        "class_name": class_name,
+        "__doc__": MoabbDataset.__doc__,
+    }
+    return type(class_name, (MoabbDataset,), attributes)
 
 
-def _classes() -> Mapping[str, Any]:
+def _moabb_classes() -> Mapping[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         from moabb.datasets import fake, utils
 
     return {cls.__name__: cls for cls in [*utils.dataset_list, fake.FakeDataset]}
+
+
+def moabb_name_like(name: str) -> str | None:
+    """Find the MOABB dataset whose name differs from this one only in case and punctuation.
+
+    This is asked for every misspelt name of a dataset. So the names are taken from the text of
+    MOABB's import statements, which saves the seconds that importing it takes.
+
+    >>> [moabb_name_like(name) for name in ("bnci2014-001", "BNCI2014001", "physionett")]
+    ['BNCI2014_001', 'BNCI2014_001', None]
+    """
+    package = find_spec("moabb")
+    if package is None or package.origin is None:
+        return None
+    index = Path(package.origin).parent / "datasets" / "__init__.py"
+    text = index.read_text("utf-8") if index.is_file() else ""
+    imported = re.findall(r"(?m)^from \.\S* import (\([^)]*\)|.*)", text)
+    class_names = sorted(re.findall(r"\b[A-Z]\w+", " ".join(imported)))
+    return {_letters_and_digits(cls): cls for cls in class_names}.get(_letters_and_digits(name))
+
+
+def _letters_and_digits(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())

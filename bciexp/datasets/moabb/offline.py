@@ -1,4 +1,10 @@
-"""Running MOABB's readers in a folder of our choice, and offline or with TLS checked."""
+"""Running MOABB's readers in a folder of our choice, and either offline or with TLS checked.
+
+MOABB has no setting for any of that. It downloads whatever it misses, turns the check of
+certificates off, and asks Figshare for a list of files even when the files are here. So
+`moabb_environment` replaces a few of its parts while it reads. ``pyproject.toml`` bounds MOABB's
+version for that reason, and each replacement has a test of its own.
+"""
 
 import json
 import os
@@ -8,103 +14,134 @@ import threading
 import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from bciexp.atomic import replace_file
 from bciexp.hashing import digest
 
-_DOWNLOADERS = ("pooch", "data_dl", "download_if_missing")
-_state = threading.local()
+_DOWNLOADERS = {"pooch", "data_dl", "download_if_missing"}  # modules and functions that get files
+_this_thread = threading.local()
 
 
 class Offline(BaseException):
-    """MOABB tried to connect. It is no `Exception`, which its downloader would catch and retry."""
+    """MOABB tried to connect while offline. Its downloader would catch and retry an `Exception`."""
 
     @property
     def wanted_a_file(self) -> bool:
-        """If not, MOABB asked for something else, such as the list of a dataset's files."""
-        frames = traceback.walk_tb(self.__traceback__)
-        places = (f"{own.f_globals.get('__name__')}.{own.f_code.co_name}" for own, _ in frames)
-        return any(word in _DOWNLOADERS for place in places for word in place.split("."))
+        """True if a downloader tried to connect, and False if MOABB asked for a list of files."""
+        for frame, _ in traceback.walk_tb(self.__traceback__):
+            module = str(frame.f_globals.get("__name__"))
+            if _DOWNLOADERS.intersection([*module.split("."), frame.f_code.co_name]):
+                return True
+        return False
 
 
 def data_folder(root: Path | None) -> Path:
-    """Left to itself, MOABB would make a folder and a settings file in the user's home."""
+    """Choose the folder for MOABB's files: ``root``, or MNE's own, or ``datasets/moabb``.
+
+    Left to itself, MOABB would make a folder and a settings file in the user's home.
+    """
     import mne
 
-    usual = Path.home() / "mne_data"
-    default = usual if usual.is_dir() else Path("datasets", "moabb")
+    in_home = Path.home() / "mne_data"
+    default = in_home if in_home.is_dir() else Path("datasets", "moabb")
     return Path(root or mne.get_config("MNE_DATA") or default).expanduser().absolute()
 
 
 @contextmanager
-def moabb_environment(root: Path | None, offline: bool) -> Iterator[None]:
-    """MOABB has no switch against downloads, so this thread's connections are refused."""
-    import mne
-    from moabb.datasets import download
-
-    # A setting for one dataset would override MNE_DATA, and with it the root that was asked for.
-    own = [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
-    folder = data_folder(root)
-    changes = dict.fromkeys(["MNE_DATA", *own] if root else ["MNE_DATA"], str(folder))
-    # Its default provider goes to the network even when the files are here.
-    changes["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
-    before, ask = dict(os.environ), download.fs_issue_request
-    os.environ.update(changes)
-    _watch_sockets()
-    _state.is_offline = offline
-    download.fs_issue_request = partial(_figshare_answer, ask, folder, offline)
-    if not offline:  # an answer that MOABB remembers would not be kept
-        getattr(download.fs_get_file_list, "cache_clear", lambda: None)()
-    try:
-        with _checking_tls():
-            yield
-    finally:
-        _state.is_offline, download.fs_issue_request = False, ask
-        for name in changes:
-            os.environ.pop(name, None)
-            os.environ.update({name: before[name]} if name in before else {})
+def moabb_environment(root: Path | None, *, offline: bool) -> Iterator[None]:
+    """Let MOABB read from ``root`` inside the block. If ``offline``, it cannot connect anywhere."""
+    with (
+        _environment_variables(root),
+        _stored_figshare_answers(data_folder(root), offline=offline),
+        _checked_certificates(),
+        _connections_refused(offline=offline),
+    ):
+        yield
 
 
 @contextmanager
-def _checking_tls() -> Iterator[None]:
-    """MOABB passes ``verify=False`` from several places, and all end in this method of requests."""
+def _environment_variables(root: Path | None) -> Iterator[None]:
+    import mne
+
+    names = ["MNE_DATA"]
+    if root:  # MNE's setting for one dataset would override the root that was asked for
+        names += [key for key in mne.get_config() if re.fullmatch(r"MNE_DATASETS_\w+_PATH", key)]
+    changes = dict.fromkeys(names, str(data_folder(root)))
+    # MOABB's default provider goes to the network even when the files are here.
+    changes["MOABB_DOWNLOAD_PROVIDER"] = os.environ.get("MOABB_DOWNLOAD_PROVIDER", "upstream")
+    previous = {name: os.environ[name] for name in changes if name in os.environ}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in changes:
+            os.environ.pop(name, None)
+        os.environ.update(previous)
+
+
+@contextmanager
+def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
+    """Store what Figshare answers to MOABB, and give it the stored answer when offline."""
+    from moabb.datasets import download
+
+    ask_figshare = download.fs_issue_request
+
+    def answer(method: str, url: str, *args: Any, **kwargs: Any) -> Any:
+        path = folder / "figshare-lists" / f"{digest(method, url)}.json"
+        if offline:
+            with suppress(OSError, ValueError):
+                return json.loads(path.read_bytes())
+        response = ask_figshare(method, url, *args, **kwargs)
+        with suppress(OSError, TypeError):
+            replace_file(path, json.dumps(response))
+        return response
+
+    if not offline:  # an answer that MOABB has in memory would never be stored
+        download.fs_get_file_list.cache_clear()
+    download.fs_issue_request = answer
+    try:
+        yield
+    finally:
+        download.fs_issue_request = ask_figshare
+
+
+@contextmanager
+def _checked_certificates() -> Iterator[None]:
+    """Overrule MOABB's ``verify=False``. All its requests pass through this one method."""
     from requests import Session
 
     request = Session.request
 
-    def checked(session: Session, *arguments: Any, **named: Any) -> Any:
-        named["verify"] = named.get("verify") or True
-        return request(session, *arguments, **named)
+    def checked_request(session: Session, *args: Any, **kwargs: Any) -> Any:
+        kwargs["verify"] = kwargs.get("verify") or True
+        return request(session, *args, **kwargs)
 
-    Session.request = checked  # type: ignore[method-assign, assignment]
+    Session.request = checked_request  # type: ignore[method-assign, assignment]
     try:
         yield
     finally:
         Session.request = request  # type: ignore[method-assign]
 
 
-def _figshare_answer(
-    ask: Any, folder: Path, offline: bool, method: str, url: str, *more: Any, **named: Any
-) -> Any:
-    """MOABB asks Figshare for a dataset's files at every reading, so the last answer is kept."""
-    path = folder / "figshare-lists" / f"{digest(method, url)}.json"
-    if offline:
-        with suppress(OSError, ValueError):
-            return json.loads(path.read_bytes())
-    answer = ask(method, url, *more, **named)
-    with suppress(OSError, TypeError):
-        replace_file(path, json.dumps(answer))
-    return answer
+@contextmanager
+def _connections_refused(*, offline: bool) -> Iterator[None]:
+    """If ``offline``, raise `Offline` when this thread looks up a host or connects to one."""
+    _install_socket_hook()
+    _this_thread.is_offline = offline
+    try:
+        yield
+    finally:
+        _this_thread.is_offline = False
 
 
-@cache
-def _watch_sockets() -> None:
+@cache  # an audit hook cannot be removed, so it is installed only once
+def _install_socket_hook() -> None:
     def refuse(event: str, _: object) -> None:
         connects = event in ("socket.getaddrinfo", "socket.connect")
-        if connects and getattr(_state, "is_offline", False):
+        if connects and getattr(_this_thread, "is_offline", False):
             raise Offline
 
     sys.addaudithook(refuse)

@@ -1,1 +1,5 @@
-"""The datasets of published papers and competitions."""
+"""The datasets of published papers and competitions, one file for each source.
+
+Each class knows its files' names, their layout and where they are served. ``docs/datasets.md``
+describes the recordings.
+"""

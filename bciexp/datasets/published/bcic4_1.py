@@ -1,17 +1,20 @@
-"""BCI Competition IV, data set 1."""
+"""BCI Competition IV, data set 1: motor imagery from Berlin.
 
-from collections import defaultdict
+Each subject has a calibration run with cued trials, as session 1, and a continuous evaluation run,
+as session 2. The organisers made subjects c, d and e artificially.
+"""
+
 from collections.abc import Sequence
 from types import MappingProxyType
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.matlab import labels_of
+from bciexp.data.formats.mat_file import labels_of
 from bciexp.data.recording import Period, Recording, Run, Subject
-from bciexp.datasets.dataset import subjects_text
 from bciexp.datasets.published.berlin import SITE, BerlinRun, ContinuousBerlinDataset
-from bciexp.datasets.published.berlin_labels import labelled_periods
+from bciexp.datasets.subjects import subjects_text
 from bciexp.errors import DataError
+from bciexp.findings import Finding
 
 _LAG_S = 1.0  # the first second after each spoken cue has no labels
 
@@ -41,70 +44,81 @@ class BerlinCalibration(ContinuousBerlinDataset):
         return list("abcdefg")
 
     def subjects(self) -> list[Subject]:
-        if here := [s for s in self.known_subjects() if self.locate(f"BCICIV_calib_ds1{s}")]:
-            return here
+        if present := [
+            s for s in self.known_subjects() if self.find_signal(f"BCICIV_calib_ds1{s}")
+        ]:
+            return present
         raise self.lacking(f"files such as {self._file_name('a')}")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        if (file := self.locate(f"BCICIV_calib_ds1{subject}")) is None:
+        if (file := self.find_signal(f"BCICIV_calib_ds1{subject}")) is None:
             raise self.lacking(self._file_name(subject), [subject])
-        test = self.locate(f"BCICIV_eval_ds1{subject}") if self.test_part else None
+        test = self.find_signal(f"BCICIV_eval_ds1{subject}") if self.test_part else None
         return [Run(subject, 1, 1, file)] + ([Run(subject, 2, 1, test)] if test else [])
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        found = self.load(run.path, has_markers=run.session == 1)
-        pair = [self.spellings.get(name.lower()) for name in found.classes]
+        content = self.read_run(run.path, has_markers=run.session == 1)
+        pair = [self.spellings.get(name.lower()) for name in content.classes]
         if len(pair) != 2 or pair[0] == pair[1] or not (pair[0] and pair[1]):
             raise DataError(
-                f"{run.path} has the classes {found.classes} in nfo.classes, where two of left, "
+                f"{run.path} has the classes {content.classes} in nfo.classes, where two of left, "
                 f"right and foot are expected. Is it a file of {self.name}?"
             )
         meanings = {-1: pair[0], 1: pair[1]}
         if run.session == 2:
-            return found.as_test_part(self._periods(run.subject, found, meanings), _LAG_S)
-        labels = labels_of(found.codes, meanings, len(found.cues), run.path)
-        return found.labelled(labels, ["train"] * len(labels) if self.test_part else None)
+            return content.as_test_part(self._periods(run.subject, content, meanings), _LAG_S)
+        labels = labels_of(content.codes, meanings, len(content.cues), run.path)
+        return content.labelled(labels, ["train"] * len(labels) if self.test_part else None)
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        without = [
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        findings = super().findings(subjects)
+        if not self.test_part:
+            return findings
+        incomplete = [
             subject
-            for subject in (subjects if self.test_part else ())
-            if not (self.locate(f"BCICIV_eval_ds1{subject}") and self._labels_file(subject))
+            for subject in subjects
+            if not (self.find_signal(f"BCICIV_eval_ds1{subject}") and self._labels_file(subject))
         ]
-        cause = f"BCICIV_eval_ds1*.mat or its true labels are missing for {subjects_text(without)}"
-        verb = "has" if len(without) == 1 else "have"
-        note = f"{cause}, who {verb} no test part. {self.cure(without)}"
-        return super().notes(subjects) + ([note] if without else [])
+        if incomplete:
+            verb = "has" if len(incomplete) == 1 else "have"
+            text = (
+                "BCICIV_eval_ds1*.mat or its true labels are missing for "
+                f"{subjects_text(incomplete)}, who {verb} no test part. {self.cure(incomplete)}"
+            )
+            findings.append(Finding("missing_files", text))
+        return findings
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
         return super().fetch_command(subjects) + (" --set test_part=true" if self.test_part else "")
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
-        site = f"{SITE}/download/competition_iv"
-        wanted: dict[str, list[File | None]] = defaultdict(list)
+        # For each archive, the local copy of each file that is needed from it, or None.
+        copies_by_url: dict[str, list[File | None]] = {}
         for part in ["calib", "eval"] if self.test_part else ["calib"]:
             archive = f"BCICIV_1{part}_1000Hz_mat.zip" if self.rate == 1000 else "BCICIV_1_mat.zip"
-            wanted[f"{site}/{archive}"] += [self.locate(f"BCICIV_{part}_ds1{s}") for s in subjects]
+            copies = copies_by_url.setdefault(f"{SITE}/download/competition_iv/{archive}", [])
+            copies += [self.find_signal(f"BCICIV_{part}_ds1{subject}") for subject in subjects]
         if self.test_part:
-            wanted[f"{SITE}/iv/results/ds1/true_labels.zip"] = list(
-                map(self._labels_file, subjects)
+            labels_url = f"{SITE}/iv/results/ds1/true_labels.zip"
+            copies_by_url[labels_url] = [self._labels_file(subject) for subject in subjects]
+        files = []
+        for url, copies in copies_by_url.items():
+            is_all_here = copies and all(copies)
+            files.append(
+                self.remote(url)._replace(here=copies[0]) if is_all_here else self.remote(url)
             )
-        return [
-            self.remote(url)._replace(here=here[0]) if here and all(here) else self.remote(url)
-            for url, here in wanted.items()
-        ]
+        return files
 
     def _periods(
-        self, subject: Subject, found: BerlinRun, meanings: dict[int, str]
+        self, subject: Subject, content: BerlinRun, meanings: dict[int, str]
     ) -> list[Period]:
-        if (file := self._labels_file(subject)) is None:
+        file = self._labels_file(subject)
+        if file is None:
             return []
-        return labelled_periods(
-            self.true_codes(file),
+        return content.periods(
+            self.read_true_codes(file),
             meanings | {0: "rest"},
-            found.n_samples,
-            found.sfreq,
             file,
             may_be_longer=subject == "a",  # an early copy of its signal ends before its labels do
         )

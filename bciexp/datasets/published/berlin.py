@@ -1,7 +1,12 @@
-"""The files of the Berlin group's competition sets: one MAT file, or three ASCII ones."""
+"""What the Berlin group's competition sets share: finding and reading their files.
 
-from collections.abc import Sequence
-from contextlib import suppress
+A run is one MAT file with the variables ``cnt`` (the signal), ``mrk`` (the markers) and ``nfo``
+(the rate and the channels). Or it is three ASCII files, named ``*_cnt.txt``, ``*_mrk.txt`` and
+``*_nfo.txt``. Each comes at 100 and at 1000 Hz. The datasets are in ``bcic3_4.py`` and
+``bcic4_1.py``.
+"""
+
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -9,14 +14,16 @@ from typing import Literal
 import numpy as np
 
 from bciexp.data.archive import File
-from bciexp.data.delimited import read_matrix
 from bciexp.data.electrodes import standard_name
-from bciexp.data.matlab import Struct, cues_of
+from bciexp.data.formats.mat_file import MatStruct, cues_of
+from bciexp.data.formats.text_table import read_matrix
 from bciexp.data.recording import Period, Recording, Subject
 from bciexp.datasets.continuous_part import WithContinuousPart
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp import Array
+from bciexp.dsp.stretches import stretches_of
 from bciexp.errors import DataError
+from bciexp.findings import Finding
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"
@@ -24,11 +31,20 @@ TERMS = (
     "No open licence: do not redistribute. Credit the recording group, cite its paper, and tell "
     "the competition's organisers of any publication"
 )
+_LABEL_SLACK_S = 0.1  # the labels of a continuous part may be a few samples longer than its signal
+_NOT_SCORED = 2  # takes the place of NaN among such labels, which are -1, 0 and 1
 
 
 @dataclass(frozen=True)
 class BerlinRun:
-    """One file's content. ``codes`` are NaN where it has no labels."""
+    """The content of one run's files, before its codes are given their meanings.
+
+    Attributes
+    ----------
+    signals : (n_channels, n_samples), in microvolts
+    codes : (n_cues,), the class of each cue as the file has it; NaN where it has none
+    classes : the names in ``nfo.classes``, which only IV-1 has
+    """
 
     signals: Array
     sfreq: float
@@ -37,28 +53,58 @@ class BerlinRun:
     codes: Array
     classes: list[str]
 
-    @property
-    def n_samples(self) -> int:
-        return int(self.signals.shape[1])
-
     def labelled(self, labels: Sequence[str], parts: Sequence[str] | None) -> Recording:
-        """With a label for each of its markers."""
+        """Make a recording, with a label and a part of the official split for each cue."""
         return Recording(self.signals, self.sfreq, self.channels, self.cues, labels, parts=parts)
 
     def as_test_part(self, periods: Sequence[Period], lag_s: float) -> Recording:
-        """With a cue ``lag_s`` before each period of imagery."""
-        tasks = [own for own in periods if own.label != "rest"]
-        cues = [max(own.start - round(lag_s * self.sfreq), 0) for own in tasks]
-        labels, parts = [own.label for own in tasks], ["test"] * len(tasks)
-        return replace(self.labelled(labels, parts), cues=cues, periods=periods)
+        """Make a recording of a continuous part, with a cue ``lag_s`` before each imagery."""
+        tasks = [period for period in periods if period.label != "rest"]
+        recording = self.labelled([period.label for period in tasks], ["test"] * len(tasks))
+        cues = [max(period.start - round(lag_s * self.sfreq), 0) for period in tasks]
+        return replace(recording, cues=cues, periods=periods)
+
+    def periods(
+        self, codes: Array, meanings: Mapping[int, str], file: File, *, may_be_longer: bool = False
+    ) -> list[Period]:
+        """Turn a continuous part's labels into the periods of this run that have one class.
+
+        Where the signal has a lower rate than the labels, a sample has a class only if all the
+        labels that it stands for agree.
+
+        Parameters
+        ----------
+        codes : (n_labels,), one for each sample at 1000 or 100 Hz; NaN where nothing is scored
+        file : where the codes are from, for messages
+        may_be_longer : whether labels at 1000 Hz may go on after the signal has ended
+        """
+        n_samples = self.signals.shape[1]
+        signal_s = n_samples / self.sfreq
+        label_rate = _label_rate(len(codes), signal_s, file, may_be_longer=may_be_longer)
+        unknown = np.flatnonzero(~np.isin(codes, list(meanings)) & ~np.isnan(codes))
+        if len(unknown):
+            raise DataError(
+                f"{file} has the unknown label {codes[unknown[0]]:g} for sample {unknown[0] + 1}, "
+                "where the labels are -1, 0, 1 and NaN. Is it a file of another dataset?"
+            )
+        codes = np.nan_to_num(codes.astype(float), nan=_NOT_SCORED)
+        ratio = self.sfreq / label_rate
+        periods = []
+        for stretch in stretches_of(codes):
+            label = meanings.get(int(codes[stretch.start]))
+            start = int(np.ceil(stretch.start * ratio - 1e-6))
+            stop = min(int(stretch.stop * ratio + 1e-6), n_samples)
+            if label and start < stop:
+                periods.append(Period(start, stop, label))
+        return periods
 
 
 class BerlinDataset(FolderDataset):
-    """Finds and reads these files, which come at 100 and at 1000 Hz.
+    """A dataset in the Berlin group's files.
 
     Attributes
     ----------
-    n_markers : how many the published files have, for each session that has markers
+    n_markers : how many markers the published files have, for each session that has any
     """
 
     licence = TERMS
@@ -68,100 +114,110 @@ class BerlinDataset(FolderDataset):
         super().__init__(root)
         self.rate = rate
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        notes = super().notes(subjects)
-        for subject in [] if self.simulated else subjects:
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        findings = super().findings(subjects)
+        if self.simulated:  # a stand-in has fewer markers
+            return findings
+        for subject in subjects:
             runs = self.runs(subject, self.classes)
             for run, n_published in zip(runs, self.n_markers, strict=False):
                 if isinstance(run.path, File) and run.path.suffix == ".txt":
-                    notes += self._missing_marker_notes(run.path, n_published)
-        return notes
+                    findings += self._missing_markers(run.path, n_published)
+        return findings
 
-    def find_labels(self, stem: str) -> File | None:
-        return self.find(f"{stem}.mat") or self.find(f"{stem}.txt")
+    def find_signal(self, stem: str) -> File | None:
+        """Find a run's file at the wanted rate, by default the lower one that is here.
 
-    def locate(self, stem: str) -> File | None:
-        """The file at the wanted rate, by default the lower. Both may have the same name."""
+        The files of both rates may have the same name, so the rate is read from them.
+        """
         names = [f"{stem}{rate}{end}" for rate in ("", "_1000Hz") for end in (".mat", "_cnt.txt")]
         files = [file for name in names for file in self.find_all(name)]
         if self.rate is None and len(files) < 2:
             return next(iter(files), None)
-        files.sort(key=lambda file: _rate_in_path(file) != (self.rate or 100))
-        wanted = next((file for file in files if self._may_be_at(file, self.rate or 100)), None)
-        return wanted or (None if self.rate else files[0])
+        wanted_rate = self.rate or 100
+        files.sort(key=lambda file: _rate_in_path(file) != wanted_rate)
+        for file in files:
+            if self._rate_of(file) == wanted_rate:
+                return file
+        return None if self.rate else files[0]
 
-    def load(self, file: File, *, has_markers: bool = True) -> BerlinRun:
+    def find_labels(self, stem: str) -> File | None:
+        return self.find(f"{stem}.mat") or self.find(f"{stem}.txt")
+
+    def read_run(self, file: File, *, has_markers: bool = True) -> BerlinRun:
+        """Read a MAT file, or an ASCII signal file and the two beside it."""
         positions = codes = np.empty(0)
         if file.suffix == ".mat":
-            content = Struct.read(file, self.name)
-            counts = content.numbers("cnt", 2)
+            variables = MatStruct.read(file, self.name)
+            samples = variables.numbers("cnt", 2)
             if has_markers:
-                positions, codes = _markers(content.struct("mrk"))
-            nfo = content.struct("nfo")
+                positions, codes = _mat_markers(variables.struct("mrk"))
+            nfo = variables.struct("nfo")
         else:
-            counts = read_matrix(file)
+            samples = read_matrix(file)
             if has_markers:
-                table = read_matrix(self._sibling(file, "mrk"))
-                positions = table[:, 0]
-                codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
+                positions, codes = _ascii_markers(self._ascii_sibling(file, "mrk"))
             nfo = self._ascii_nfo(file)
-        channels, sfreq = nfo.texts("clab"), float(nfo.numbers("fs")[0])
-        if counts.shape[1] != len(channels):
-            raise nfo.wrong(f"names {len(channels)} channels for a signal with {counts.shape[1]}")
+        channels = nfo.texts("clab")
+        sfreq = float(nfo.numbers("fs")[0])
+        if samples.shape[1] != len(channels):
+            raise nfo.wrong(f"names {len(channels)} channels for a signal with {samples.shape[1]}")
         if sfreq not in (100, 1000):
             raise nfo.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
         # Whole numbers are steps of 0.1 µV. Some of the ASCII exports are in microvolts already.
-        in_steps = counts.dtype.kind != "f" or bool((counts == np.round(counts)).all())
+        is_in_steps = samples.dtype.kind != "f" or bool((samples == np.round(samples)).all())
         return BerlinRun(
-            np.divide(counts.T, 10 if in_steps else 1, order="C", dtype=float),
-            sfreq,
-            [standard_name(name) for name in channels],
-            cues_of(positions, len(counts), file),
-            codes.astype(float),
-            nfo.texts("classes") if "classes" in nfo else [],
+            signals=np.divide(samples.T, 10 if is_in_steps else 1, order="C", dtype=float),
+            sfreq=sfreq,
+            channels=[standard_name(name) for name in channels],
+            cues=cues_of(positions, len(samples), file),
+            codes=codes.astype(float),
+            classes=nfo.texts("classes") if "classes" in nfo else [],
         )
 
-    def true_codes(self, file: File) -> Array:
-        """(n,), from a file of the labels that the competition held back."""
+    def read_true_codes(self, file: File) -> Array:
+        """Read the labels (n_labels,) that the competition held back, and published afterwards."""
         if file.suffix == ".mat":
-            return Struct.read(file, self.name).numbers("true_y")
+            return MatStruct.read(file, self.name).numbers("true_y")
         return read_matrix(file).ravel()
 
-    def _missing_marker_notes(self, signal: File, n_published: int) -> list[str]:
-        """A text file that is cut between two lines looks whole, so its markers are counted."""
-        with suppress(DataError):  # reported when the run is read
-            file = self._sibling(signal, "mrk")
-            if (count := len(read_matrix(file))) < n_published:
-                cause = f"{file} has {count} markers, where the published file has {n_published}"
-                return [f"{cause}. If it is cut off, download it again"]
-        return []
-
-    def _may_be_at(self, file: File, rate: int) -> bool:
-        """A damaged file goes by its name, and is reported when it is read."""
+    def _missing_markers(self, signal: File, n_published: int) -> list[Finding]:
+        """Count the markers in a text file, which looks whole even if it is cut between lines."""
         try:
-            return self._rate_of(file) == rate
-        except DataError:
-            return _rate_in_path(file) == rate
+            file = self._ascii_sibling(signal, "mrk")
+            count = len(read_matrix(file))
+        except DataError:  # it is reported when the run is read
+            return []
+        if count >= n_published:
+            return []
+        cause = f"{file} has {count} markers, where the published file has {n_published}"
+        return [Finding("missing_markers", f"{cause}. If it is cut off, download it again")]
 
     def _rate_of(self, file: File) -> float:
-        if file.suffix == ".mat":
-            nfo = Struct.read(file, self.name, ["nfo"]).struct("nfo")
-        else:
-            nfo = self._ascii_nfo(file)
-        return float(nfo.numbers("fs")[0])
-
-    def _ascii_nfo(self, signal: File) -> Struct:
-        """The ``key: a, b`` lines of an ASCII set. Their positions are not used: some are wrong."""
-        file = self._sibling(signal, "nfo")
-        pairs = (line.partition(":") for line in decode(file.read(), file).splitlines())
-        lists = {key.strip().lower(): values.strip(" ,\t").split(",") for key, _, values in pairs}
         try:
-            return Struct(lists | {"fs": float(lists["fs"][0])}, file, self.name)
+            if file.suffix == ".mat":
+                nfo = MatStruct.read(file, self.name, ["nfo"]).struct("nfo")
+            else:
+                nfo = self._ascii_nfo(file)
+            return float(nfo.numbers("fs")[0])
+        except DataError:  # the damage is reported when the run is read
+            return _rate_in_path(file)
+
+    def _ascii_nfo(self, signal: File) -> MatStruct:
+        """Read the ``key: a, b`` lines of an ASCII run. Their electrode positions can be wrong."""
+        file = self._ascii_sibling(signal, "nfo")
+        fields = {}
+        for line in decode(file.read(), file).splitlines():
+            key, _, values = line.partition(":")
+            fields[key.strip().lower()] = values.strip(" ,\t").split(",")
+        try:
+            return MatStruct(fields | {"fs": float(fields["fs"][0])}, file, self.name)
         except (KeyError, ValueError):
             raise DataError(f"{file} has no line such as `fs: 100`. Download it again") from None
 
-    def _sibling(self, signal: File, part: str) -> File:
-        name = signal.parts[-1].replace("_cnt.txt", f"_{part}.txt")
+    def _ascii_sibling(self, signal: File, variable: str) -> File:
+        """Find the ``mrk`` or ``nfo`` file in the folder of a ``cnt`` file."""
+        name = signal.parts[-1].replace("_cnt.txt", f"_{variable}.txt")
         for file in self.find_all(name):
             if file.parts[:-1] == signal.parts[:-1]:
                 return file
@@ -169,7 +225,7 @@ class BerlinDataset(FolderDataset):
 
 
 class ContinuousBerlinDataset(BerlinDataset, WithContinuousPart):
-    """Those whose test part has no markers."""
+    """A Berlin dataset whose test part has no markers, but a label for each sample."""
 
     def __init__(
         self,
@@ -182,15 +238,35 @@ class ContinuousBerlinDataset(BerlinDataset, WithContinuousPart):
         self.test_part = test_part
 
 
-def _markers(markers: Struct) -> tuple[Array, Array]:
-    """The positions (n_trials,) and the codes (n_trials,) in a MAT file's ``mrk``."""
-    positions = markers.numbers("pos")
-    codes = markers.numbers("y") if "y" in markers else np.full(len(positions), np.nan)
-    order = markers.texts("className") if "className" in markers else None
-    if order and [name.lower() for name in order] != ["right", "foot"]:
-        raise markers.wrong(f"has the classes {order}, where IVa has right and foot")
+def _mat_markers(mrk: MatStruct) -> tuple[Array, Array]:
+    """Return the markers' positions (n_cues,), counted from 1, and their codes (n_cues,)."""
+    positions = mrk.numbers("pos")
+    codes = mrk.numbers("y") if "y" in mrk else np.full(len(positions), np.nan)
+    class_names = mrk.texts("className") if "className" in mrk else None
+    if class_names and [name.lower() for name in class_names] != ["right", "foot"]:
+        raise mrk.wrong(f"has the classes {class_names}, where IVa has right and foot")
     return positions, codes
+
+
+def _ascii_markers(file: File) -> tuple[Array, Array]:
+    """Return the markers' positions (n_cues,), counted from 1, and their codes (n_cues,)."""
+    table = read_matrix(file)
+    codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
+    return table[:, 0], codes
 
 
 def _rate_in_path(file: File) -> int:
     return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100
+
+
+def _label_rate(n_labels: int, signal_s: float, file: File, *, may_be_longer: bool) -> int:
+    """Find the rate at which so many labels last as long as the signal."""
+    for rate in (1000, 100):
+        if abs(n_labels / rate - signal_s) <= _LABEL_SLACK_S:
+            return rate
+    if may_be_longer and n_labels / 1000 > signal_s:
+        return 1000
+    raise DataError(
+        f"{file} has {n_labels} labels, which do not fit a signal of {signal_s:g} s at 100 or "
+        "1000 Hz. Is it another subject's or dataset's file, or is one of the two cut off?"
+    )

@@ -1,4 +1,8 @@
-"""BNCI Horizon 2020, data set 2015-004."""
+"""BNCI Horizon 2020, data set 2015-004: five mental tasks.
+
+Each subject has one MAT file, with both days in it. A day is stored as one signal, and its runs are
+told apart by the pauses between them. The files do not name their channels.
+"""
 
 from collections.abc import Sequence
 from types import MappingProxyType
@@ -7,15 +11,16 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.matlab import Struct, cues_of, labels_of
+from bciexp.data.formats.mat_file import MatStruct, cues_of, labels_of
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 
-CHANNELS = (
+_CHANNELS = (
     "AFz F7 F3 Fz F4 F8 FC3 FCz FC4 T3 C3 Cz C4 T4 CP3 CPz CP4 P7 P5 P3 P1 Pz P2 P4 P6 P8 "
     "PO3 PO4 O1 O2"
 )
-_CUE_S = 3  # the files mark the fixation cross
+_SFREQ = 256
+_CUE_S = 3  # the files mark the fixation cross, and the cue comes this long after it
 _PAUSE_S = 17  # markers are at most 13.5 s apart within a run, and over 20 s between runs
 
 
@@ -46,8 +51,8 @@ class MentalTasks(FolderDataset):
         return list("ACDEFGHJL")
 
     def subjects(self) -> list[Subject]:
-        if here := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
-            return here
+        if present := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:
+            return present
         raise self.lacking("files such as A.mat")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
@@ -57,24 +62,28 @@ class MentalTasks(FolderDataset):
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        content = Struct.read(run.path, self.name)
-        if len(days := content.structs("data")) != 2:
-            raise content.wrong(f"has {len(days)} sessions in data, where 2 are expected")
-        day, channels = days[int(run.session) - 1], CHANNELS.split()
-        samples, sfreq = day.numbers("X", 2), float(day.numbers("fs")[0])
-        if samples.shape[1] != len(channels) or sfreq != 256:
+        variables = MatStruct.read(run.path, self.name)
+        days = variables.structs("data")
+        if len(days) != 2:
+            raise variables.wrong(f"has {len(days)} sessions in data, where 2 are expected")
+        day = days[int(run.session) - 1]
+        channels = _CHANNELS.split()
+        samples = day.numbers("X", 2)
+        sfreq = float(day.numbers("fs")[0])
+        if samples.shape[1] != len(channels) or sfreq != _SFREQ:
             raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")
         crosses = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
+        starts_a_run = np.diff(crosses, prepend=-np.inf) > _PAUSE_S * sfreq
+        meanings = dict(enumerate(self.classes, 1))
         return Recording(
             np.ascontiguousarray(samples.T, float),
             sfreq,
             channels,
-            (crosses + _CUE_S * 256).tolist(),
-            labels_of(day.numbers("y"), dict(enumerate(self.classes, 1)), len(crosses), run.path),
-            runs=np.cumsum(np.diff(crosses, prepend=-np.inf) > _PAUSE_S * sfreq).tolist(),
+            cues=(crosses + _CUE_S * _SFREQ).tolist(),
+            labels=labels_of(day.numbers("y"), meanings, len(crosses), run.path),
+            runs=np.cumsum(starts_a_run).tolist(),
         )
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
-        return [
-            self.remote(f"https://lampx.tugraz.at/~bci/database/004-2015/{s}.mat") for s in subjects
-        ]
+        folder = "https://lampx.tugraz.at/~bci/database/004-2015"
+        return [self.remote(f"{folder}/{subject}.mat") for subject in subjects]

@@ -1,4 +1,7 @@
-"""The SSVEP recordings of Kalunga and others."""
+"""The SSVEP recordings of Kalunga and others.
+
+Each run is a FIF file. Its events are in a trigger channel, or else in an ``-eve.fif`` beside it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,13 +9,20 @@ from types import MappingProxyType
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.mne_files import path_for_library, stim_events, to_recording
+from bciexp.data.formats.fif import opened_fif
+from bciexp.data.formats.through_mne import published_recording, stim_events
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
+from bciexp.findings import Finding
 
-EVENTS = {"1": "rest", "2": "13", "3": "21", "4": "17"}  # not in the order of the frequencies
-_RUNS = dict(enumerate([2, 2, 2, 2, 2, 2, 3, 2, 2, 4, 2, 5], 1))
+_LABELS_BY_CODE = {
+    "1": "rest",
+    "2": "13",
+    "3": "21",
+    "4": "17",
+}  # not in the order of the frequencies
+_RUN_COUNTS = {1: 2, 2: 2, 3: 2, 4: 2, 5: 2, 6: 2, 7: 3, 8: 2, 9: 2, 10: 4, 11: 2, 12: 5}
 
 
 class Kalunga(FolderDataset):
@@ -30,7 +40,7 @@ class Kalunga(FolderDataset):
     frequencies = MappingProxyType({"13": 13.0, "17": 17.0, "21": 21.0})
     window = (1.0, 5.0)  # the previous response lingers for a second
     task_s = 5.0
-    own_files = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
+    recording_name = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
     licence = "CC0 1.0"
     citation = (
         "Kalunga, Chevallier, Barthélemy, Djouani, Monacelli and Hamam, Neurocomputing, 2016; "
@@ -38,44 +48,51 @@ class Kalunga(FolderDataset):
     )
 
     def known_subjects(self) -> list[Subject]:
-        return list(_RUNS)
+        return list(_RUN_COUNTS)
 
     def subjects(self) -> list[Subject]:
-        if here := [s for s in self.known_subjects() if any(map(self.find, _names(s)))]:
-            return here
+        if present := [s for s in self.known_subjects() if any(map(self.find, _file_names(s)))]:
+            return present
         raise self.lacking("files such as subject01_run1_raw.fif")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        runs = [Run(subject, 1, n, self.find(name)) for n, name in enumerate(_names(subject), 1)]
-        if here := [run for run in runs if run.path]:
-            return here
-        raise self.lacking(listing(_names(subject)), [subject])
+        runs = [
+            Run(subject, 1, n, self.find(name)) for n, name in enumerate(_file_names(subject), 1)
+        ]
+        if present := [run for run in runs if run.path]:
+            return present
+        raise self.lacking(listing(_file_names(subject)), [subject])
 
     def read(self, run: Run) -> Recording:
         import mne
 
         assert isinstance(run.path, File)
         cure = f"Remove it and download it again: {self.fetch_command([run.subject])}"
-        with path_for_library(run.path, cure) as path:
+        with opened_fif(run.path, cure) as path:
             raw = mne.io.read_raw_fif(path, preload=True)
             events = stim_events(raw)
-        if not events and (file := self.find(run.path.parts[-1].replace("_raw.", "-eve."))):
-            with path_for_library(file, cure) as path:
+        events_file = self.find(run.path.parts[-1].replace("_raw.", "-eve."))
+        if not events and events_file:
+            with opened_fif(events_file, cure) as path:
                 events = [(n - raw.first_samp, str(code)) for n, _, code in mne.read_events(path)]
-        if not any(code in EVENTS for _, code in events):
+        if not any(code in _LABELS_BY_CODE for _, code in events):
             raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {cure}")
         # The header says volts, but the values are evidently millivolts.
-        return to_recording(raw, events, EVENTS, microvolts=1e3)
+        return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        absent = [name for subject in subjects for name in _names(subject) if not self.find(name)]
-        note = f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
-        return super().notes(subjects) + ([note] if absent else [])
+    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
+        findings = super().findings(subjects)
+        names = (name for subject in subjects for name in _file_names(subject))
+        if absent := [name for name in names if not self.find(name)]:
+            text = f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
+            findings.append(Finding("missing_files", text))
+        return findings
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
-        names = (name for subject in subjects for name in _names(subject))
+        names = (name for subject in subjects for name in _file_names(subject))
         return [self.remote(f"https://zenodo.org/record/2392979/files/{name}") for name in names]
 
 
-def _names(subject: Subject) -> list[str]:
-    return [f"subject{subject:02}_run{run + 1}_raw.fif" for run in range(_RUNS[int(subject)])]
+def _file_names(subject: Subject) -> list[str]:
+    numbers = range(1, _RUN_COUNTS[int(subject)] + 1)
+    return [f"subject{subject:02}_run{number}_raw.fif" for number in numbers]

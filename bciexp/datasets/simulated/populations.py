@@ -1,15 +1,13 @@
-"""What the simulated datasets share.
+"""The simulated datasets: ``simulated_mi``, ``simulated_ssvep`` and ``simulated_erp``.
 
-Simulated motor imagery.
-
-Simulated steady-state visual evoked potentials.
-
-A simulated oddball experiment.
+Each makes a run when it is asked for it, from the dataset's seed and the run's address. So a
+subject's recordings do not depend on how many subjects there are. A class's docstring is the help
+that users see for its settings.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
 from numpy.random import Generator, default_rng
@@ -29,16 +27,30 @@ from bciexp.datasets.simulated.sources import (
 from bciexp.errors import SettingError
 from bciexp.settings import Fraction, NonNegative, Positive, Seed
 
-TASK_S = 4
+_TASK_S = 4  # of imagery and of SSVEP
+# The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
+_WEAKENED_BY = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
+_SSVEP_CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
+_STIMULI_PER_TARGET = 6
+_ERP_MARGIN_S = 3  # before the first stimulus, and after the last
+_ERP_WAVE_S = 0.8
+_SENSORY_MICROVOLTS = 6.0  # the early wave that every stimulus evokes
 
 
-def task_timing(sfreq: int) -> Timing:
-    """Of the runs of imagery and of SSVEP."""
-    return Timing(sfreq, first=3, period=6, task=TASK_S, tail=5)
+class _Generators(NamedTuple):
+    """Random generators that give the same draws throughout a person, a session and a run."""
+
+    person: Generator
+    session: Generator
+    run: Generator
+
+
+def _task_timing(sfreq: int) -> Timing:
+    return Timing(sfreq, first=3, period=6, task=_TASK_S, tail=5)
 
 
 class Population(Dataset):
-    """Numbered subjects, who all have the same sessions and runs."""
+    """A simulated dataset of numbered subjects, who all have the same sessions and runs."""
 
     n_subjects: int
     sessions: int
@@ -57,14 +69,13 @@ class Population(Dataset):
             for run in range(self.runs_per_session)
         ]
 
-    def _generators(self, run: Run) -> list[Generator]:
-        """That of the person, that of the session's fitting of the cap, and that of the run."""
-        address = int(run.subject), int(run.session), int(run.run)
-        return [default_rng([self.seed, *address[:depth]]) for depth in (1, 2, 3)]
-
-
-# The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
-_RHYTHMS = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
+    def _generators(self, run: Run) -> _Generators:
+        subject, session, number = int(run.subject), int(run.session), int(run.run)
+        return _Generators(
+            person=default_rng([self.seed, subject]),
+            session=default_rng([self.seed, subject, session]),
+            run=default_rng([self.seed, subject, session, number]),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,21 +109,24 @@ class SimulatedMotorImagery(Population):
     classes = ("left_hand", "right_hand", "feet")
     default_classes = ("left_hand", "right_hand")
     window = (0.5, 3.5)
-    task_s = TASK_S
+    task_s = _TASK_S
 
     def read(self, run: Run) -> Recording:
-        person, fitting, rng = self._generators(run)
-        head = Head(list(_RHYTHMS), person)
-        labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
-        timing = task_timing(self.sfreq)
-        weakened = [list(_RHYTHMS.values()).index(label) for label in labels]
-        rhythms = imagery_sources(weakened, len(_RHYTHMS), timing, self.effect, person, rng)
+        rngs = self._generators(run)
+        head = Head(list(_WEAKENED_BY), rngs.person)
+        labels = rngs.run.permutation(np.repeat(self.classes, self.trials)).tolist()
+        timing = _task_timing(self.sfreq)
+        rhythms = imagery_sources(
+            [list(_WEAKENED_BY.values()).index(label) for label in labels],
+            n_sources=len(_WEAKENED_BY),
+            timing=timing,
+            effect=self.effect,
+            person_rng=rngs.person,
+            run_rng=rngs.run,
+        )
         channels = CAPS[self.n_channels].split()
-        signals = on_scalp(rhythms, head.mixing(channels, fitting), self.sfreq, rng)
+        signals = on_scalp(rhythms, head.mixing(channels, rngs.session), self.sfreq, rngs.run)
         return Recording(signals, self.sfreq, channels, timing.cues(len(labels)), labels)
-
-
-_CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
 
 
 class SimulatedSSVEP(Population):
@@ -132,7 +146,7 @@ class SimulatedSSVEP(Population):
     name = "simulated_ssvep"
     paradigm = "ssvep"
     window = (0.0, 4.0)
-    task_s = TASK_S
+    task_s = _TASK_S
     runs_per_session = 1
 
     def __init__(
@@ -162,17 +176,20 @@ class SimulatedSSVEP(Population):
         self.seed = seed
 
     def read(self, run: Run) -> Recording:
-        person, rng, _ = self._generators(run)  # a session is one run
-        head, timing = Head(FLICKER_SITES, person), task_timing(self.sfreq)
+        rngs = self._generators(run)
+        rng = rngs.session  # a session has only one run
+        head = Head(FLICKER_SITES, rngs.person)
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
-        shown = [self.frequencies.get(label, 0) for label in labels]
-        sources = flicker_sources(shown, timing, self.effect, person, rng)
-        signals = on_scalp(sources, head.mixing(_CHANNELS, rng), self.sfreq, rng)
-        return Recording(signals, self.sfreq, _CHANNELS, timing.cues(len(labels)), labels)
-
-
-_ONE_IN, _MARGIN_S, _WAVE_S = 6, 3, 0.8
-_SENSORY = 6.0  # microvolts, after every stimulus
+        timing = _task_timing(self.sfreq)
+        sources = flicker_sources(
+            [self.frequencies.get(label, 0) for label in labels],
+            timing=timing,
+            microvolts=self.effect,
+            person_rng=rngs.person,
+            run_rng=rng,
+        )
+        signals = on_scalp(sources, head.mixing(_SSVEP_CHANNELS, rng), self.sfreq, rng)
+        return Recording(signals, self.sfreq, _SSVEP_CHANNELS, timing.cues(len(labels)), labels)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -205,22 +222,30 @@ class SimulatedERP(Population):
     name = "simulated_erp"
     paradigm = "erp"
     classes = ("nontarget", "target")
-    window = (0.0, _WAVE_S)
+    window = (0.0, _ERP_WAVE_S)
 
     def read(self, run: Run) -> Recording:
-        person, fitting, rng = self._generators(run)
-        head = Head(["Pz", "POz"], person)
-        latency, size = person.uniform(0.3, 0.4), self.effect * person.uniform(0.6, 1.4)
-        is_target = rng.permutation(np.arange(_ONE_IN * self.trials) < self.trials)
-        onsets = _MARGIN_S + self.interval * np.arange(len(is_target))
-        cues = np.round(onsets * self.sfreq).astype(int).tolist()
-        time = np.arange(round(_WAVE_S * self.sfreq)) / self.sfreq
-        sources = np.zeros((2, cues[-1] + _MARGIN_S * self.sfreq))
-        for cue, has_wave in zip(cues, is_target, strict=True):
-            peak, gain = rng.normal(latency, 0.02), has_wave * size * rng.lognormal(0, 0.2)
-            sources[0, cue : cue + len(time)] += gain * np.exp(-(((time - peak) / 0.08) ** 2))
-            sources[1, cue : cue + len(time)] -= _SENSORY * np.exp(-(((time - 0.16) / 0.03) ** 2))
+        rngs = self._generators(run)
+        head = Head(["Pz", "POz"], rngs.person)  # the sources of the P300 and of the sensory wave
+        latency_s = rngs.person.uniform(0.3, 0.4)
+        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)
+        n_stimuli = _STIMULI_PER_TARGET * self.trials
+        are_targets = rngs.run.permutation(np.arange(n_stimuli) < self.trials)
+        onsets_s = _ERP_MARGIN_S + self.interval * np.arange(n_stimuli)
+        cues = np.round(onsets_s * self.sfreq).astype(int).tolist()
+
+        time = np.arange(round(_ERP_WAVE_S * self.sfreq)) / self.sfreq
+        sensory_wave = _SENSORY_MICROVOLTS * np.exp(-(((time - 0.16) / 0.03) ** 2))
+        sources = np.zeros((2, cues[-1] + _ERP_MARGIN_S * self.sfreq))
+        for cue, is_target in zip(cues, are_targets, strict=True):
+            peak_s = rngs.run.normal(latency_s, 0.02)
+            amplitude = is_target * microvolts * rngs.run.lognormal(0, 0.2)
+            sources[0, cue : cue + len(time)] += amplitude * np.exp(
+                -(((time - peak_s) / 0.08) ** 2)
+            )
+            sources[1, cue : cue + len(time)] -= sensory_wave
+
         channels = CAPS[self.n_channels].split()
-        signals = on_scalp(sources, head.mixing(channels, fitting), self.sfreq, rng)
-        labels = [self.classes[int(own)] for own in is_target]
+        signals = on_scalp(sources, head.mixing(channels, rngs.session), self.sfreq, rngs.run)
+        labels = ["target" if is_target else "nontarget" for is_target in are_targets]
         return Recording(signals, self.sfreq, channels, cues, labels)

@@ -1,4 +1,9 @@
-"""The parts that simulated datasets share: a head, and the background activity in it."""
+"""The model behind all simulated EEG: sources in a head, mixed onto the scalp.
+
+A few *task sources* lie below named electrodes and carry the effect, such as a rhythm that weakens
+or a response to a flicker. Forty background sources and the sensors add noise. The order of the
+random draws is fixed, as the same seed must always give the same recordings.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from bciexp.data.electrodes import CENTRE, positions
+from bciexp.data.electrodes import TEMPLATE_CENTRE, positions
 from bciexp.dsp import Array
 
 CAPS = {
@@ -16,9 +21,10 @@ CAPS = {
     "Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FT8 T7 T8 T9 T10 TP7 TP8 P7 P5 P3 "
     "P1 Pz P2 P4 P6 P8 PO7 PO3 POz PO4 PO8 O1 Oz O2 Iz",
 }
+"""The electrodes of a cap of each size."""
 FLICKER_SITES = ("Oz", "POz")
 """The electrodes above the two `flicker_sources`."""
-_BACKGROUND_SOURCES = 40
+_N_BACKGROUND = 40
 
 
 @dataclass(frozen=True)
@@ -39,50 +45,53 @@ class Timing:
     task: float
     tail: float = 3
 
-    def cues(self, count: int) -> list[int]:
-        return [round((self.first + self.period * index) * self.sfreq) for index in range(count)]
+    def cues(self, n_trials: int) -> list[int]:
+        """Return the sample of each trial's cue."""
+        return [round((self.first + self.period * trial) * self.sfreq) for trial in range(n_trials)]
 
-    def n_samples(self, count: int) -> int:
-        return self.cues(count)[-1] + round((self.task + self.tail) * self.sfreq)
+    def n_samples(self, n_trials: int) -> int:
+        """Return the length of a run of so many trials."""
+        return self.cues(n_trials)[-1] + round((self.task + self.tail) * self.sfreq)
 
 
 class Head:
     """One subject's sources, and the way that they reach the electrodes.
 
-    Sources are current dipoles in a uniform conductor. The named ones lie below the given
-    electrodes, displaced by about 6 mm and tilted; the others are scattered.
+    Sources are current dipoles in a uniform conductor, and lengths are in metres. The task sources
+    come first. They lie ``below`` the given electrodes, displaced by about 6 mm and tilted. The
+    background sources are scattered over the upper half of the head.
     """
 
     def __init__(self, below: Sequence[str], rng: Generator) -> None:
-        named = (positions(below) - CENTRE) * 0.68 + rng.normal(0, 0.006, (len(below), 3))
-        scattered = _unit(rng.normal(size=(_BACKGROUND_SOURCES, 3)))
-        scattered[:, 2] = np.abs(scattered[:, 2])
-        scattered *= rng.uniform(0.03, 0.065, (_BACKGROUND_SOURCES, 1))
-        self._sources = np.vstack([named, scattered])
-        self._moments = _unit(_unit(self._sources) + rng.normal(0, 0.3, self._sources.shape))
+        task = (positions(below) - TEMPLATE_CENTRE) * 0.68 + rng.normal(0, 0.006, (len(below), 3))
+        background = _unit_vectors(rng.normal(size=(_N_BACKGROUND, 3)))
+        background[:, 2] = np.abs(background[:, 2])
+        background *= rng.uniform(0.03, 0.065, (_N_BACKGROUND, 1))
+        self._locations = np.vstack([task, background])
+        tilts = rng.normal(0, 0.3, self._locations.shape)
+        self._directions = _unit_vectors(_unit_vectors(self._locations) + tilts)
 
     def mixing(self, channels: Sequence[str], rng: Generator) -> Array:
-        """Gains ``(n_channels, n_sources)`` for one fitting of the cap.
+        """Return the gains (n_channels, n_sources) for one fitting of the cap.
 
         Each fitting shifts the cap by about 3 mm and changes every electrode's gain by about 15%.
+        Each source is scaled to about 1 where it is strongest on a full cap.
         """
         shift = rng.normal(0, 0.003, 3) * (1, 1, 0)
-        peaks = np.abs(self._field(positions(CAPS[64].split()) + shift)).max(axis=0)
+        peaks = np.abs(self._potentials(positions(CAPS[64].split()) + shift)).max(axis=0)
         gains = rng.lognormal(0, 0.15, (len(channels), 1))
-        return gains * self._field(positions(channels) + shift) / peaks
+        return gains * self._potentials(positions(channels) + shift) / peaks
 
-    def _field(self, electrodes: Array) -> Array:
-        offsets = electrodes[:, None] - CENTRE - self._sources
-        return (offsets * self._moments).sum(axis=-1) / np.linalg.norm(offsets, axis=-1) ** 3
+    def _potentials(self, electrodes: Array) -> Array:
+        """Return the dipoles' potentials (n_electrodes, n_sources) at points (n_electrodes, 3)."""
+        offsets = electrodes[:, None] - TEMPLATE_CENTRE - self._locations
+        return (offsets * self._directions).sum(axis=-1) / np.linalg.norm(offsets, axis=-1) ** 3
 
 
 def coloured_noise(
     rng: Generator, shape: tuple[int, int], sfreq: float, amplitude: Callable[[Array], Array]
 ) -> Array:
-    """Rows of unit variance whose spectrum has the given amplitude at each frequency.
-
-    ``shape`` is (n_rows, n_samples).
-    """
+    """Draw noise (n_rows, n_samples) of unit variance, with an ``amplitude`` at each frequency."""
     weights = amplitude(np.fft.rfftfreq(shape[1], 1 / sfreq))
     noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(shape)) * weights, shape[1])
     return noise / noise.std(axis=1, keepdims=True)
@@ -90,75 +99,99 @@ def coloured_noise(
 
 def imagery_sources(
     weakened: Sequence[int],
+    *,
     n_sources: int,
     timing: Timing,
     effect: float,
-    person: Generator,
-    rng: Generator,
+    person_rng: Generator,
+    run_rng: Generator,
 ) -> Array:
-    """Mu and beta rhythms (n_sources, n_samples). ``weakened`` has a source for each trial."""
-    peak, skill = person.uniform(9, 12.5), person.uniform(0.4, 1.6)
-    levels = person.lognormal(np.log(5), 0.3, (n_sources, 1))
+    """Simulate mu and beta rhythms (n_sources, n_samples), one of which weakens in each trial.
 
-    def spectrum(f: Array) -> Array:
-        return np.exp(-(((f - peak) / 1.5) ** 2)) + 0.4 * np.exp(-(((f - 2 * peak) / 3) ** 2))
+    Parameters
+    ----------
+    weakened : for each trial, the source that weakens
+    effect : the share of its amplitude that this source loses, in a person of typical skill
+    person_rng : draws what is the same in all of a person's runs
+    run_rng : draws the rest
+    """
+    mu_hz = person_rng.uniform(9, 12.5)
+    skill = person_rng.uniform(0.4, 1.6)
+    microvolts = person_rng.lognormal(np.log(5), 0.3, (n_sources, 1))
+
+    def spectrum(hz: Array) -> Array:
+        mu = np.exp(-(((hz - mu_hz) / 1.5) ** 2))
+        beta = np.exp(-(((hz - 2 * mu_hz) / 3) ** 2))
+        return mu + 0.4 * beta
 
     shape = n_sources, timing.n_samples(len(weakened))
-    rhythms, ramp = levels * coloured_noise(rng, shape, timing.sfreq, spectrum), _ramp(timing)
+    rhythms = microvolts * coloured_noise(run_rng, shape, timing.sfreq, spectrum)
+    strength = _task_strength(timing)
     for cue, source in zip(timing.cues(len(weakened)), weakened, strict=True):
-        gains = rng.lognormal(0, 0.15, (n_sources, 1))
+        gains = run_rng.lognormal(0, 0.15, (n_sources, 1))
         gains[source] *= max(1 - effect * skill, 0)
-        rhythms[:, cue : cue + len(ramp)] *= 1 + (gains - 1) * ramp
+        rhythms[:, cue : cue + len(strength)] *= 1 + (gains - 1) * strength
     return rhythms
 
 
 def flicker_sources(
     frequencies: Sequence[float],
+    *,
     timing: Timing,
     microvolts: float,
-    person: Generator,
-    rng: Generator,
+    person_rng: Generator,
+    run_rng: Generator,
 ) -> Array:
-    """A response with three harmonics, locked to each cue, and alpha: ``(n_sources, n_samples)``.
+    """Simulate (n_sources, n_samples): first the response to a flicker, and then an alpha rhythm.
 
-    A frequency of 0 gives no response.
+    The response has three harmonics, and its phase is locked to the cue.
+
+    Parameters
+    ----------
+    frequencies : for each trial, that of its flicker; 0 gives no response
+    microvolts : the response's amplitude in a typical person
     """
-    sfreq, n_samples = timing.sfreq, timing.n_samples(len(frequencies))
-    delay, peak = person.uniform(0.1, 0.14), person.uniform(9, 11.5)
-    level = microvolts * person.uniform(0.5, 1.5)
-    sources = 5 * coloured_noise(rng, (2, n_samples), sfreq, lambda f: np.exp(-((f - peak) ** 2)))
-    sources[0], ramp = 0, _ramp(timing)
-    time = np.arange(len(ramp)) / sfreq - delay
+    sfreq = timing.sfreq
+    delay_s = person_rng.uniform(0.1, 0.14)
+    alpha_hz = person_rng.uniform(9, 11.5)
+    amplitude = microvolts * person_rng.uniform(0.5, 1.5)
+    shape = 2, timing.n_samples(len(frequencies))
+    sources = 5 * coloured_noise(run_rng, shape, sfreq, lambda hz: np.exp(-((hz - alpha_hz) ** 2)))
+    sources[0] = 0  # only the second source is alpha
+    strength = _task_strength(timing)
+    time = np.arange(len(strength)) / sfreq - delay_s
     for cue, frequency in zip(timing.cues(len(frequencies)), frequencies, strict=True):
         harmonics = (k for k in (1, 2, 3) if k * frequency < sfreq / 2)
         wave = sum(np.sin(2 * np.pi * k * frequency * time) / k for k in harmonics)
-        sources[0, cue : cue + len(ramp)] = level * rng.lognormal(0, 0.2) * ramp * wave
+        trial_amplitude = amplitude * run_rng.lognormal(0, 0.2)
+        sources[0, cue : cue + len(strength)] = trial_amplitude * strength * wave
     return sources
 
 
-def _ramp(timing: Timing) -> Array:
-    """A task's strength, which rises over its first half second and falls over its last."""
+def _task_strength(timing: Timing) -> Array:
+    """Return (n_samples,) of one task: up from 0 to 1 in half a second, and down at the end."""
     time = np.arange(round(timing.task * timing.sfreq)) / timing.sfreq
     return np.clip(np.minimum(time, timing.task - time) / 0.5, 0, 1)
 
 
-def on_scalp(named: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:
-    """Mix the named sources with 1/f background sources and sensor noise, in microvolts.
+def on_scalp(task_sources: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:
+    """Mix the task sources with 1/f background and sensor noise, into (n_channels, n_samples).
 
-    From ``named`` (n_named, n_samples) and ``mixing`` (n_channels, n_sources) to (n_channels,
-    n_samples).
+    Parameters
+    ----------
+    task_sources : (n_task_sources, n_samples), in microvolts
+    mixing : (n_channels, n_sources), from `Head.mixing`
     """
-    n_samples = named.shape[1]
-    background = 7 * coloured_noise(
-        rng, (_BACKGROUND_SOURCES, n_samples), sfreq, lambda f: np.maximum(f, 0.5) ** -0.5
-    )
+    n_samples = task_sources.shape[1]
+    shape = _N_BACKGROUND, n_samples
+    background = 7 * coloured_noise(rng, shape, sfreq, lambda hz: np.maximum(hz, 0.5) ** -0.5)
     # Each source's level drifts over a few seconds, as in real EEG.
     knots = np.arange(0, n_samples + 3 * sfreq, 3 * sfreq)
     for source in background:
         source *= np.interp(np.arange(n_samples), knots, rng.lognormal(0, 0.3, len(knots)))
-    sensors = 1.5 * rng.standard_normal((len(mixing), n_samples))
-    return mixing @ np.vstack([named, background]) + sensors
+    sensor_noise = 1.5 * rng.standard_normal((len(mixing), n_samples))
+    return mixing @ np.vstack([task_sources, background]) + sensor_noise
 
 
-def _unit(vectors: Array) -> Array:
+def _unit_vectors(vectors: Array) -> Array:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

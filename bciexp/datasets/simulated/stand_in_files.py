@@ -1,30 +1,21 @@
-"""The signals of stand-ins, whose effects are strong enough to find in a few trials.
+"""Stand-ins: small simulated copies of the published datasets, in their own file layouts.
 
-Stand-ins for the datasets that come as MAT files.
-
-Stand-ins for the datasets that come as EDF, FIF and CSV files.
-
-Writing a dataset's stand-in into a folder.
+``bciexp datasets simulate`` writes one, so that an experiment can be tried before the real data is
+downloaded. The planted effects are strong enough to find in a few trials. Each dataset has a
+function here that yields its files.
 """
 
 import gzip
-import io
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any
 
-import edfio
 import numpy as np
-import pandas as pd
 from numpy.random import Generator, default_rng
-from scipy.io import savemat
 
-from bciexp.data.electrodes import directions
 from bciexp.datasets.folder import STAND_IN_MARK
-from bciexp.datasets.published.bnci2015_004 import CHANNELS
-from bciexp.datasets.published.mtc_aic3 import EEG, MOTION, FlickerTask
+from bciexp.datasets.simulated import published_layouts as layouts
+from bciexp.datasets.simulated.published_layouts import MtcSession, mat_file
 from bciexp.datasets.simulated.sources import (
     CAPS,
     FLICKER_SITES,
@@ -37,14 +28,19 @@ from bciexp.datasets.simulated.sources import (
 )
 from bciexp.dsp import Array
 from bciexp.errors import BciexpError
-from bciexp.outputs import STAND_IN, checking
+from bciexp.outputs import STAND_IN, checking_folder
 from bciexp.settings import match_key
 
 NamedFiles = Iterator[tuple[str, bytes]]
 """The path of each file below the stand-in's folder, with its content."""
+RunSeeds = tuple[int, ...]
+"""Numbers that choose a run's random signals. The first two choose the simulated person."""
 
-# Each class weakens the rhythm below one electrode.
-_SITES = {
+_MARK_TEXT = (
+    "Simulated by bciexp; no one was recorded. Keep this file: it marks results as simulated.\n"
+)
+# Each task weakens the rhythm below one electrode.
+_SITE_OF_TASK = {
     "left": "C4",
     "right": "C3",
     "foot": "Cz",
@@ -54,290 +50,306 @@ _SITES = {
     "nav": "P4",
     "rest": "Oz",
 }
-
-
-def shuffled(classes: Sequence[object], each: int, *seeds: int) -> Array:
-    """Each class ``each`` times, in a random order: (n_trials,)."""
-    return default_rng(seeds).permutation(np.repeat(np.array(classes), each))
-
-
-def imagery(tasks: Sequence[str], channels: Sequence[str], timing: Timing, *seeds: int) -> Array:
-    """A run in microvolts. The first two ``seeds`` choose the person.
-
-    It is (n_channels, n_samples).
-    """
-    person, rng = _generators(seeds)
-    head = Head(list(_SITES.values()), person)
-    weakened = [list(_SITES).index(task) for task in tasks]
-    sources = imagery_sources(weakened, len(_SITES), timing, 1, person, rng)
-    # The rhythms of the mental tasks would blur those of the movements. So they are faint in a
-    # run that has no such task.
-    faint = () if "word" in tasks else ("word", "sub", "nav")
-    gains = [[1 if task in faint else 4] for task in _SITES]
-    return on_scalp(np.array(gains) * sources, head.mixing(channels, person), timing.sfreq, rng)
-
-
-def flicker(shown: Sequence[float], channels: Sequence[str], timing: Timing, *seeds: int) -> Array:
-    """A run (n_channels, n_samples) in microvolts."""
-    person, rng = _generators(seeds)
-    head = Head(FLICKER_SITES, person)
-    sources = flicker_sources(shown, timing, 6, person, rng)
-    return on_scalp(sources, head.mixing(channels, person), timing.sfreq, rng)
-
-
-def _generators(seeds: Sequence[int]) -> tuple[Generator, Generator]:
-    """That of the person, and that of the run."""
-    return default_rng(seeds[:2]), default_rng([*seeds, 1])
-
-
-_CAP_59 = (
-    "AF3 AF4 F5 F3 F1 Fz F2 F4 F6 FC5 FC3 FC1 FCz FC2 FC4 FC6 CFC7 CFC5 CFC3 CFC1 CFC2 CFC4 CFC6 "
-    "CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 CCP8 CP5 CP3 CP1 CPz CP2 "
-    "CP4 CP6 P5 P3 P1 Pz P2 P4 P6 PO1 PO2 O1 O2"
-)
-_CAP_118 = (
-    "Fp1 AFp1 Fpz AFp2 Fp2 AF7 AF3 AF4 AF8 FAF5 FAF1 FAF2 FAF6 F7 F5 F3 F1 Fz F2 F4 F6 F8 FFC7 "
-    "FFC5 FFC3 FFC1 FFC2 FFC4 FFC6 FFC8 FT9 FT7 FC5 FC3 FC1 FCz FC2 FC4 FC6 FT8 FT10 CFC7 CFC5 "
-    "CFC3 CFC1 CFC2 CFC4 CFC6 CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 "
-    "CCP8 TP9 TP7 CP5 CP3 CP1 CPz CP2 CP4 CP6 TP8 TP10 PCP7 PCP5 PCP3 PCP1 PCP2 PCP4 PCP6 PCP8 P9 "
-    "P7 P5 P3 P1 Pz P2 P4 P6 P8 P10 PPO7 PPO5 PPO1 PPO2 PPO6 PPO8 PO7 PO3 PO1 POz PO2 PO4 PO8 "
-    "OPO1 OPO2 O1 Oz O2 OI1 OI2 I1 I2"
-)
-_COMPETITION_III = Timing(100, 5, 5.5, 3.5)
-
-
-def bcic4_1(seed: int) -> NamedFiles:
-    for index, subject in enumerate("abc"):
-        pair = ["left", "foot" if subject == "a" else "right"]
-        codes = shuffled([-1, 1], 20, seed, index)
-        tasks = [pair[int(code > 0)] for code in codes]
-        content = _berlin_variables(tasks, _CAP_59, Timing(100, 10, 8, 4), seed, index)
-        content["mrk"]["y"], content["nfo"]["classes"] = codes, np.array(pair, object)
-        yield f"BCICIV_calib_ds1{subject}.mat", _mat_file(content)
-        content, true_y = _continuous_part(pair, _CAP_59, 1.0, seed, index)
-        content["nfo"]["classes"] = np.array(pair, object)
-        yield f"BCICIV_eval_ds1{subject}.mat", _mat_file(content)
-        yield (
-            f"BCICIV_eval_ds1{subject}_1000Hz_true_y.mat",
-            _mat_file({"true_y": true_y.repeat(10)[:, None]}),
-        )
-
-
-def bcic3_4a(seed: int) -> NamedFiles:
-    for index, subject in enumerate(["aa", "al"]):
-        codes = np.concatenate([shuffled([1.0, 2.0], n, seed, index) for n in (14, 10)])
-        tasks = ["right" if code == 1 else "foot" for code in codes]
-        content = _berlin_variables(tasks, _CAP_118, _COMPETITION_III, seed, index)
-        content["mrk"]["y"] = np.where(np.arange(len(codes)) < 28, codes, np.nan)
-        content["mrk"]["className"] = np.array(["right", "foot"], object)
-        yield f"100Hz/data_set_IVa_{subject}.mat", _mat_file(content)
-        yield (
-            f"true_labels_{subject}.mat",
-            _mat_file({"true_y": codes, "test_idx": np.arange(29, 49)}),
-        )
-
-
-def bcic3_4b(seed: int) -> NamedFiles:
-    yield from _training_of_al(seed)
-    content, true_y = _continuous_part(["left", "foot"], _CAP_118, 0.5, seed, 0)
-    yield "100Hz/data_set_IVb_al_test.mat", _mat_file(content)
-    yield "true_labels.mat", _mat_file({"true_y": true_y})
-
-
-def _training_of_al(seed: int) -> NamedFiles:
-    codes = shuffled([-1, 1], 25, seed)
-    content = _berlin_variables(
-        ["left" if code < 0 else "foot" for code in codes], _CAP_118, _COMPETITION_III, seed, 0
-    )
-    content["mrk"]["y"] = codes
-    yield "100Hz/data_set_IVb_al_train.mat", _mat_file(content)
-
-
-def bcic3_4c(seed: int) -> NamedFiles:
-    yield from _training_of_al(seed)
-    codes = shuffled([-1, 0, 1], 15, seed)
-    tasks = [("left", "rest", "foot")[code + 1] for code in codes]
-    content = _berlin_variables(tasks, _CAP_118, Timing(100, 5, 3, 1.5), seed, 0, 2)
-    yield "100Hz/data_set_IVc_al_test.mat", _mat_file(content)
-    yield "true_labels.mat", _mat_file({"true_y": codes})
-
-
-def bcic3_1(seed: int) -> NamedFiles:
-    timing = Timing(1000, 0.5, 4, 4, tail=0)
-    for session, (part, each) in enumerate([("train", 15), ("test", 5)]):
-        codes = shuffled([-1.0, 1.0], each, seed, session)
-        tasks = ["left" if code < 0 else "foot" for code in codes]
-        run = imagery(tasks, CAPS[64].split(), timing, seed, 0, session).round()
-        content = {"X": np.stack([run[:, cue + 500 : cue + 3500] for cue in timing.cues(2 * each)])}
-        content |= {"Y": codes[:, None]} if part == "train" else {}
-        yield f"Competition_{part}.mat.gz", gzip.compress(_mat_file(content), 1)
-    yield "true_labels.txt", "".join(f"{code:16.7e}\n" for code in codes).encode()
-
-
-def bnci2015_004(seed: int, users: str = "AC", each: int = 7) -> NamedFiles:
-    """The published dataset has 9 users, and 40 trials of ``each`` class a day."""
-    timing, names = Timing(256, 23, 13, 7), ["word", "sub", "nav", "right", "foot"]
-    for index, subject in enumerate(users):
-        days = np.empty(2, object)
-        for day in range(2):
-            codes = shuffled(range(1, 6), each, seed, index, day)
-            run = imagery([names[c - 1] for c in codes], CHANNELS.split(), timing, seed, index, day)
-            days[day] = {
-                "X": run.T.astype(np.float32),
-                "trial": np.array(timing.cues(len(codes)))[:, None] - 3 * 256 + 1,
-                "y": codes[:, None],
-                "fs": 256,
-                "classes": np.array(["WORD", "SUB", "NAV", "HAND", "FEET"], object),
-                "session": day + 1,
-            }
-        yield f"{subject}.mat", _mat_file({"data": days})
-
-
-def _continuous_part(
-    pair: Sequence[str], cap: str, lag_s: float, *seeds: int
-) -> tuple[dict[str, Any], Array]:
-    """A test part without markers, and a label for each sample: (n_samples,)."""
-    codes, timing = shuffled([-1, 1], 8, *seeds, 2), Timing(100, 6, 10, 4)
-    content = _berlin_variables([pair[int(code > 0)] for code in codes], cap, timing, *seeds, 2)
-    true_y = np.zeros(len(content["cnt"]))
-    lag, length = round(timing.sfreq * lag_s), round(timing.sfreq * timing.task)
-    for cue, code in zip(content.pop("mrk")["pos"] - 1, codes, strict=True):
-        true_y[cue : cue + length + lag] = np.nan
-        true_y[cue + lag : cue + length] = code
-    return content, true_y
-
-
-def _berlin_variables(
-    tasks: Sequence[str], cap: str, timing: Timing, *seeds: int
-) -> dict[str, Any]:
-    channels = cap.split()
-    x, y, _ = directions(channels).T
-    steps: Array = 10 * imagery(tasks, channels, timing, *seeds).T + 2000
-    return {
-        "cnt": steps.round().astype(np.int16),
-        "mrk": {"pos": np.array(timing.cues(len(tasks))) + 1},
-        "nfo": {"fs": timing.sfreq, "clab": np.array(channels, object), "xpos": x, "ypos": y},
-    }
-
-
-def _mat_file(variables: dict[str, Any]) -> bytes:
-    stream = io.BytesIO()
-    savemat(stream, variables)
-    return stream.getvalue()
-
-
-def physionet(seed: int) -> NamedFiles:
-    timing, channels = Timing(160, 4, 8, 4, tail=1), CAPS[64].split()
-    for subject, number in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
-        pair = ["both", "foot"] if number % 4 else ["left", "right"]
-        codes = shuffled([0, 1], 7, seed, subject, number)
-        run = imagery([pair[code] for code in codes], channels, timing, seed, subject, number)
-        signals = [
-            edfio.EdfSignal(
-                row, 160, label=name.capitalize().ljust(4, "."), physical_dimension="uV"
-            )
-            for name, row in zip(channels, run, strict=True)
-        ]
-        notes = [
-            edfio.EdfAnnotation(8 * index + offset, 4, text)
-            for index, code in enumerate(codes)
-            for offset, text in ((0, "T0"), (4, f"T{code + 1}"))
-        ]
-        content = edfio.Edf(signals, annotations=notes).to_bytes()
-        yield f"S{subject:03}/S{subject:03}R{number:02}.edf", content
-
-
-def kalunga2016(seed: int) -> NamedFiles:
-    import mne
-
-    timing = Timing(256, 10, 6.5, 5)
-    channels = ["Oz", "O1", "O2", "PO3", "POz", "PO7", "PO8", "PO4"]
-    info = mne.create_info([*channels, "STI 014"], 256, ["eeg"] * 8 + ["stim"])
-    for subject, number in product((1, 2, 3), (1, 2)):
-        codes = np.concatenate([[1] * 8, shuffled([2, 3, 4], 8, seed, subject, number)])
-        shown = [(0, 13, 21, 17)[code - 1] for code in codes]
-        run = flicker(shown, channels, timing, seed, subject, number) / 1000
-        triggers = np.zeros(run.shape[1])
-        triggers[timing.cues(len(codes))] = codes
-        with tempfile.TemporaryDirectory() as folder, mne.use_log_level("error"):
-            path = Path(folder, f"subject{subject:02}_run{number}_raw.fif")
-            mne.io.RawArray(np.vstack([run, triggers]), info).save(path)
-            yield path.name, path.read_bytes()
-
-
-def mtc_aic3(seed: int) -> NamedFiles:
-    """Both tasks, as they come in one download."""
-    parts = {"train": ((1, 2, 3), (1, 2, 3)), "validation": ((31, 32), (1,)), "test": ((36,), (1,))}
-    count = 0
-    for part, (subjects, sessions) in parts.items():
-        rows = []
-        for task, subject, session in product(("MI", "SSVEP"), subjects, sessions):
-            labels, run = (_imagery if task == "MI" else _flicker)(seed, subject, session)
-            content = _session_file(run, seed, subject, session)
-            yield f"{task}/{part}/S{subject}/{session}/EEGdata.csv", content
-            rows += [(f"S{subject}", task, session, n, c.title()) for n, c in enumerate(labels, 1)]
-        index = pd.DataFrame(
-            rows, columns=["subject_id", "task", "trial_session", "trial", "label"]
-        )
-        index.insert(0, "id", count + 1 + np.arange(len(index)))
-        count += len(index)
-        if part == "test":
-            yield "sample_submission.csv", _csv(index[["id"]].assign(label=""))
-            del index["label"]
-        yield f"{part}.csv", _csv(index)
-
-
-def _imagery(*seeds: int) -> tuple[list[str], Array]:
-    labels = shuffled(["left", "right"], 5, *seeds).tolist()
-    run = imagery(labels, EEG, Timing(250, 3.5, 9, 4, tail=1.5), seeds[0], 0, *seeds[1:])
-    # The published pipeline needs subjects who are alike, and three artifacts that are stronger
-    # than the brain's signals.
-    rng, shape = default_rng(seeds), (3, run.shape[1])
-    bursts = rng.normal(size=shape) * coloured_noise(rng, shape, 250, lambda f: f < 1) ** 2
-    return labels, run + 100 * default_rng(seeds[0]).normal(size=(len(EEG), 3)) @ bursts
-
-
-def _flicker(*seeds: int) -> tuple[list[str], Array]:
-    labels = shuffled(FlickerTask.classes, 3, *seeds)[:10].tolist()
-    shown = [FlickerTask.frequencies[label] for label in labels]
-    return labels, flicker(shown, EEG, Timing(250, 2, 7, 4, tail=1), *seeds)
-
-
-def _session_file(run: Array, *seeds: int) -> bytes:
-    rng, time = default_rng(seeds), np.arange(run.shape[1]) / 250
-    raw = run + rng.uniform(2.5e5, 4e5, (len(EEG), 1)) + 700 * np.sin(2 * np.pi * 50 * time)
-    motion = rng.normal([-0.05, 0.9, -0.37, 0, 0, 0], [0.012] * 3 + [1.3] * 3, (len(time), 6))
-    table = pd.DataFrame(np.column_stack([time, raw.T, motion]), columns=["Time", *EEG, *MOTION])
-    return _csv(table.round(3).assign(Battery=100.0, Counter=table.index + 1.0, Validation=1.0))
-
-
-def _csv(table: pd.DataFrame) -> bytes:
-    return str(table.to_csv(index=False, lineterminator="\n")).encode()
-
-
-WRITERS: dict[str, Callable[[int], NamedFiles]] = {
-    "physionet": physionet,
-    "bcic4_1": bcic4_1,
-    "bcic3_1": bcic3_1,
-    "bcic3_4a": bcic3_4a,
-    "bcic3_4b": bcic3_4b,
-    "bcic3_4c": bcic3_4c,
-    "bnci2015_004": bnci2015_004,
-    "mtc_aic3_mi": mtc_aic3,
-    "mtc_aic3_ssvep": mtc_aic3,
-    "kalunga2016": kalunga2016,
-}
-_MARK = "Simulated by bciexp; no one was recorded. Keep this file: it marks results as simulated.\n"
+_COMPETITION_III_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)
+_MTC_FREQUENCIES = {"Forward": 7.0, "Backward": 8.0, "Left": 10.0, "Right": 13.0}
 
 
 def write_stand_in(name: str, folder: Path, seed: int = 0) -> int:
-    """Write into a folder that holds nothing else, and count the files."""
-    writer = WRITERS[match_key(name, WRITERS, "dataset with a stand-in")]
-    with checking(folder, STAND_IN.place):
+    """Write a dataset's stand-in into a folder that holds nothing else, and count the files."""
+    make_files = STAND_INS[match_key(name, STAND_INS, "dataset with a stand-in")]
+    with checking_folder(folder, STAND_IN.option):
         if any(folder.glob("*")) and not (folder / STAND_IN_MARK).exists():
             raise BciexpError(f"{folder} is not empty. A stand-in needs a folder of its own")
-    files = dict(writer(seed))
-    marks = (Path(name).with_name(STAND_IN_MARK) for name in files)  # --data may name a subfolder
-    marked = dict.fromkeys([STAND_IN_MARK, *(mark.as_posix() for mark in marks)], _MARK)
-    STAND_IN.write_folder(folder, {**marked, **files})
+    files = dict(make_files(seed))
+    # Every folder gets the mark, as --data may name a subfolder.
+    marks = [STAND_IN_MARK, *(Path(path).with_name(STAND_IN_MARK).as_posix() for path in files)]
+    STAND_IN.write_folder(folder, {**dict.fromkeys(marks, _MARK_TEXT), **files})
     return len(files)
+
+
+# The signals
+
+
+def shuffled_classes(classes: Sequence[object], n_each: int, seeds: RunSeeds) -> Array:
+    """Return (n_trials,) with each class ``n_each`` times, in a random order."""
+    return default_rng(seeds).permutation(np.repeat(np.array(classes), n_each))
+
+
+def imagery_run(
+    tasks: Sequence[str], channels: Sequence[str], timing: Timing, seeds: RunSeeds
+) -> Array:
+    """Simulate (n_channels, n_samples) in microvolts, with a trial for each of the tasks."""
+    person_rng, run_rng = _person_and_run_generators(seeds)
+    head = Head(list(_SITE_OF_TASK.values()), person_rng)
+    sources = imagery_sources(
+        [list(_SITE_OF_TASK).index(task) for task in tasks],
+        n_sources=len(_SITE_OF_TASK),
+        timing=timing,
+        effect=1,
+        person_rng=person_rng,
+        run_rng=run_rng,
+    )
+    # The rhythms of the mental tasks would blur those of the movements. So they are faint in a
+    # run that has no such task.
+    faint = () if "word" in tasks else ("word", "sub", "nav")
+    gains = np.array([[1 if task in faint else 4] for task in _SITE_OF_TASK])
+    return on_scalp(gains * sources, head.mixing(channels, person_rng), timing.sfreq, run_rng)
+
+
+def _flicker_run(
+    frequencies: Sequence[float], channels: Sequence[str], timing: Timing, seeds: RunSeeds
+) -> Array:
+    """Simulate (n_channels, n_samples) in microvolts, with a trial for each of the frequencies."""
+    person_rng, run_rng = _person_and_run_generators(seeds)
+    head = Head(FLICKER_SITES, person_rng)
+    sources = flicker_sources(
+        frequencies, timing=timing, microvolts=6, person_rng=person_rng, run_rng=run_rng
+    )
+    return on_scalp(sources, head.mixing(channels, person_rng), timing.sfreq, run_rng)
+
+
+def _person_and_run_generators(seeds: RunSeeds) -> tuple[Generator, Generator]:
+    return default_rng(seeds[:2]), default_rng([*seeds, 1])
+
+
+# The Berlin competition sets
+
+
+def _bcic4_1(seed: int) -> NamedFiles:
+    channels = layouts.IV1_CHANNELS
+    timing = Timing(sfreq=100, first=10, period=8, task=4)
+    for index, subject in enumerate("abc"):
+        pair = ["left", "foot" if subject == "a" else "right"]
+        codes = shuffled_classes([-1, 1], 20, (seed, index))
+        signals = _berlin_run(
+            [pair[int(code > 0)] for code in codes], channels, timing, (seed, index)
+        )
+        calibration = layouts.berlin_variables(
+            signals, 100, channels, cues=timing.cues(len(codes)), codes=codes, classes=pair
+        )
+        yield f"BCICIV_calib_ds1{subject}.mat", mat_file(calibration)
+
+        signals, labels = _continuous_part(pair, channels, lag_s=1.0, seeds=(seed, index, 2))
+        evaluation = layouts.berlin_variables(signals, 100, channels, classes=pair)
+        yield f"BCICIV_eval_ds1{subject}.mat", mat_file(evaluation)
+        labels_at_1000_hz = labels.repeat(10)[:, None]
+        yield f"BCICIV_eval_ds1{subject}_1000Hz_true_y.mat", mat_file({"true_y": labels_at_1000_hz})
+
+
+def _bcic3_4a(seed: int) -> NamedFiles:
+    channels = layouts.III4_CHANNELS
+    timing = _COMPETITION_III_TIMING
+    for index, subject in enumerate(["aa", "al"]):
+        train_codes = shuffled_classes([1.0, 2.0], 14, (seed, index))
+        test_codes = shuffled_classes([1.0, 2.0], 10, (seed, index))
+        codes = np.concatenate([train_codes, test_codes])
+        is_train = np.arange(len(codes)) < len(train_codes)
+        tasks = ["right" if code == 1 else "foot" for code in codes]
+        variables = layouts.berlin_variables(
+            _berlin_run(tasks, channels, timing, (seed, index)),
+            100,
+            channels,
+            cues=timing.cues(len(codes)),
+            codes=np.where(is_train, codes, np.nan),
+            marker_classes=["right", "foot"],
+        )
+        yield f"100Hz/data_set_IVa_{subject}.mat", mat_file(variables)
+        true_labels = {"true_y": codes, "test_idx": np.flatnonzero(~is_train) + 1}
+        yield f"true_labels_{subject}.mat", mat_file(true_labels)
+
+
+def _bcic3_4b(seed: int) -> NamedFiles:
+    yield from _training_run_of_al(seed)
+    channels = layouts.III4_CHANNELS
+    signals, labels = _continuous_part(["left", "foot"], channels, lag_s=0.5, seeds=(seed, 0, 2))
+    variables = layouts.berlin_variables(signals, 100, channels)
+    yield "100Hz/data_set_IVb_al_test.mat", mat_file(variables)
+    yield "true_labels.mat", mat_file({"true_y": labels})
+
+
+def _bcic3_4c(seed: int) -> NamedFiles:
+    yield from _training_run_of_al(seed)
+    channels = layouts.III4_CHANNELS
+    timing = Timing(sfreq=100, first=5, period=3, task=1.5)
+    codes = shuffled_classes([-1, 0, 1], 15, (seed,))
+    tasks = [{-1: "left", 0: "rest", 1: "foot"}[code] for code in codes]
+    signals = _berlin_run(tasks, channels, timing, (seed, 0, 2))
+    variables = layouts.berlin_variables(signals, 100, channels, cues=timing.cues(len(codes)))
+    yield "100Hz/data_set_IVc_al_test.mat", mat_file(variables)
+    yield "true_labels.mat", mat_file({"true_y": codes})
+
+
+def _training_run_of_al(seed: int) -> NamedFiles:
+    """Yield the file that IVb and IVc share."""
+    channels = layouts.III4_CHANNELS
+    timing = _COMPETITION_III_TIMING
+    codes = shuffled_classes([-1, 1], 25, (seed,))
+    tasks = ["left" if code < 0 else "foot" for code in codes]
+    signals = _berlin_run(tasks, channels, timing, (seed, 0))
+    cues = timing.cues(len(codes))
+    variables = layouts.berlin_variables(signals, 100, channels, cues=cues, codes=codes)
+    yield "100Hz/data_set_IVb_al_train.mat", mat_file(variables)
+
+
+def _continuous_part(
+    pair: Sequence[str], channels: Sequence[str], *, lag_s: float, seeds: RunSeeds
+) -> tuple[Array, Array]:
+    """Simulate a test part: signals (n_channels, n_samples), and a label for each sample.
+
+    The labels are -1 and 1 for the two tasks of ``pair``, and 0 for rest. For ``lag_s`` after each
+    change they are NaN, which is not scored.
+    """
+    timing = Timing(sfreq=100, first=6, period=10, task=4)
+    codes = shuffled_classes([-1, 1], 8, seeds)
+    signals = _berlin_run([pair[int(code > 0)] for code in codes], channels, timing, seeds)
+    labels = np.zeros(signals.shape[1])
+    lag = round(timing.sfreq * lag_s)
+    task_samples = round(timing.sfreq * timing.task)
+    for cue, code in zip(timing.cues(len(codes)), codes, strict=True):
+        labels[cue : cue + task_samples + lag] = np.nan
+        labels[cue + lag : cue + task_samples] = code
+    return signals, labels
+
+
+def _berlin_run(
+    tasks: Sequence[str], channels: Sequence[str], timing: Timing, seeds: RunSeeds
+) -> Array:
+    """Simulate imagery as Berlin's amplifier gives it: in steps of 0.1 µV, 200 µV off zero."""
+    return np.round(10 * imagery_run(tasks, channels, timing, seeds) + 2000) / 10
+
+
+# The other datasets
+
+
+def _bcic3_1(seed: int) -> NamedFiles:
+    timing = Timing(sfreq=1000, first=0.5, period=4, task=4, tail=0)
+    for session, (part, n_each) in enumerate([("train", 15), ("test", 5)]):
+        codes = shuffled_classes([-1.0, 1.0], n_each, (seed, session))
+        tasks = ["left" if code < 0 else "foot" for code in codes]
+        signals = imagery_run(tasks, CAPS[64].split(), timing, (seed, 0, session)).round()
+        trials = np.stack([signals[:, cue + 500 : cue + 3500] for cue in timing.cues(len(codes))])
+        variables = layouts.tuebingen_variables(trials, codes if part == "train" else None)
+        yield f"Competition_{part}.mat.gz", gzip.compress(mat_file(variables), compresslevel=1)
+        if part == "test":
+            yield "true_labels.txt", layouts.label_lines(codes)
+
+
+def bnci2015_004(seed: int, users: str = "AC", n_each: int = 7) -> NamedFiles:
+    """Yield a file for each user. The published set has 9 users, and 40 trials per class a day."""
+    timing = Timing(sfreq=256, first=23, period=13, task=7)
+    task_of_code = {1: "word", 2: "sub", 3: "nav", 4: "right", 5: "foot"}
+    for index, user in enumerate(users):
+        days = []
+        for day in range(2):
+            codes = shuffled_classes(list(task_of_code), n_each, (seed, index, day))
+            tasks = [task_of_code[code] for code in codes]
+            signals = imagery_run(tasks, layouts.BNCI_CHANNELS, timing, (seed, index, day))
+            cues = timing.cues(len(codes))
+            days.append(layouts.bnci_day(signals.astype(np.float32), cues, codes, day + 1))
+        yield f"{user}.mat", mat_file(layouts.bnci_variables(days))
+
+
+def _physionet(seed: int) -> NamedFiles:
+    channels = CAPS[64].split()
+    timing = Timing(sfreq=160, first=4, period=8, task=4, tail=1)
+    for subject, run in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
+        pair = ["left", "right"] if run in (4, 8, 12) else ["both", "foot"]
+        codes = shuffled_classes([0, 1], 7, (seed, subject, run))
+        signals = imagery_run(
+            [pair[code] for code in codes], channels, timing, (seed, subject, run)
+        )
+        annotations: list[tuple[float, str]] = []
+        for trial, code in enumerate(codes):  # 4 s of rest, and then 4 s of the task
+            annotations += [(8 * trial, "T0"), (8 * trial + 4, f"T{code + 1}")]
+        path = f"S{subject:03}/S{subject:03}R{run:02}.edf"
+        yield path, layouts.physionet_edf(signals, channels, annotations)
+
+
+def _kalunga2016(seed: int) -> NamedFiles:
+    channels = layouts.KALUNGA_CHANNELS
+    timing = Timing(sfreq=256, first=10, period=6.5, task=5)
+    hz_of_code = {1: 0, 2: 13, 3: 21, 4: 17}
+    for subject, run in product((1, 2, 3), (1, 2)):
+        seeds = seed, subject, run
+        codes = np.concatenate([[1] * 8, shuffled_classes([2, 3, 4], 8, seeds)])  # rest comes first
+        signals = _flicker_run([hz_of_code[code] for code in codes], channels, timing, seeds)
+        content = layouts.kalunga_fif(signals, channels, timing.cues(len(codes)), codes)
+        yield f"subject{subject:02}_run{run}_raw.fif", content
+
+
+def _mtc_aic3(seed: int) -> NamedFiles:
+    """Yield both tasks' files, as they come in one download."""
+    subjects_of_part = {"train": (1, 2, 3), "validation": (31, 32), "test": (36,)}
+    labels_by_session = {}
+    for part, subjects in subjects_of_part.items():
+        numbers = (1, 2, 3) if part == "train" else (1,)
+        for task, subject, number in product(("MI", "SSVEP"), subjects, numbers):
+            session = MtcSession(task, part, f"S{subject}", number)
+            seeds = seed, subject, number
+            labels, signals = _mtc_imagery(seeds) if task == "MI" else _mtc_flicker(seeds)
+            labels_by_session[session] = labels
+            yield session.path, _mtc_session_file(signals, seeds)
+    yield from layouts.mtc_indexes(labels_by_session).items()
+
+
+def _mtc_imagery(seeds: RunSeeds) -> tuple[list[str], Array]:
+    """Simulate a session's labels and signals (n_channels, n_samples).
+
+    The published pipeline needs subjects who are alike, and three artefacts that are stronger than
+    the brain's signals. So all subjects are one simulated person, with the same artefact patterns.
+    """
+    seed, subject, number = seeds
+    channels = layouts.MTC_CHANNELS
+    tasks = shuffled_classes(["left", "right"], 5, seeds).tolist()
+    timing = Timing(sfreq=250, first=3.5, period=9, task=4, tail=1.5)
+    signals = imagery_run(tasks, channels, timing, (seed, 0, subject, number))
+    rng = default_rng(seeds)
+    shape = 3, signals.shape[1]
+    bursts = rng.normal(size=shape) * coloured_noise(rng, shape, 250, lambda hz: hz < 1) ** 2
+    patterns = 100 * default_rng(seed).normal(size=(len(channels), 3))
+    return [task.title() for task in tasks], signals + patterns @ bursts
+
+
+def _mtc_flicker(seeds: RunSeeds) -> tuple[list[str], Array]:
+    """Simulate a session's labels and signals (n_channels, n_samples)."""
+    labels = shuffled_classes(list(_MTC_FREQUENCIES), 3, seeds)[:10].tolist()
+    frequencies = [_MTC_FREQUENCIES[label] for label in labels]
+    timing = Timing(sfreq=250, first=2, period=7, task=4, tail=1)
+    return labels, _flicker_run(frequencies, layouts.MTC_CHANNELS, timing, seeds)
+
+
+def _mtc_session_file(signals: Array, seeds: RunSeeds) -> bytes:
+    """Add what the real headset records too: a large offset, mains hum and motion sensors."""
+    rng = default_rng(seeds)
+    n_channels, n_samples = signals.shape
+    clock = np.arange(n_samples) / 250
+    eeg = signals + rng.uniform(2.5e5, 4e5, (n_channels, 1)) + 700 * np.sin(2 * np.pi * 50 * clock)
+    motion = rng.normal([-0.05, 0.9, -0.37, 0, 0, 0], [0.012] * 3 + [1.3] * 3, (n_samples, 6))
+    return layouts.mtc_session_csv(clock, eeg, motion.T, is_received=np.ones(n_samples, bool))
+
+
+STAND_INS: dict[str, Callable[[int], NamedFiles]] = {
+    "physionet": _physionet,
+    "bcic4_1": _bcic4_1,
+    "bcic3_1": _bcic3_1,
+    "bcic3_4a": _bcic3_4a,
+    "bcic3_4b": _bcic3_4b,
+    "bcic3_4c": _bcic3_4c,
+    "bnci2015_004": bnci2015_004,
+    "mtc_aic3_mi": _mtc_aic3,
+    "mtc_aic3_ssvep": _mtc_aic3,
+    "kalunga2016": _kalunga2016,
+}
+"""For each dataset that has a stand-in, the function from a seed to its files."""
+
+
+def shuffled(classes: Sequence[object], each: int, *seeds: int) -> Array:  # SHIM
+    """(n_trials,)"""
+    return shuffled_classes(classes, each, seeds)
+
+
+def imagery(
+    tasks: Sequence[str], names: Sequence[str], timing: Timing, *seeds: int
+) -> Array:  # SHIM
+    """(n_channels, n_samples)"""
+    return imagery_run(tasks, names, timing, seeds)

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bciexp.config.source import load
+from bciexp.config.experiment_file import load
 from bciexp.datasets import get_dataset
+from bciexp.findings import lines
 from bciexp.paradigms import PARADIGMS
 from bciexp.paradigms.run_summary import summarise_run
 from bciexp.paradigms.trials import KNOWN_ORDER
@@ -188,5 +189,6 @@ def test_real_recordings_are_read_without_a_warning(name, physionet, cli):
         runs = paradigm.runs(dataset, dataset.subjects())
         summaries = [summarise_run(dataset, run) for run in runs]
         trials = paradigm.trials(dataset, summaries, [paradigm.window])
-        assert not trials.notes and trials.account[0].startswith("Files: ")
+        assert not lines(trials.findings, "warning")
+        assert lines(trials.findings, "remark")[0].startswith("Files: ")
         assert set(trials.table[KNOWN_ORDER]) == {"subject"}

@@ -1,5 +1,6 @@
-"""Datasets and paradigms."""
+"""The PhysioNet dataset, on real files and on EDF files that are written byte by byte."""
 
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,13 +9,12 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from scipy import signal
 
 from bciexp import BciexpError
 from bciexp.data.archive import File
 from bciexp.datasets import Run, get_dataset
 from bciexp.paradigms import MotorImagery
-from tests.support import CHANNELS, Recordings, recording, run, spec, write_edf, write_physionet
+from tests.support import write_edf, write_physionet
 
 RAW = MotorImagery(band=None, window=(0, 1))
 
@@ -83,58 +83,18 @@ def test_a_damaged_edf_gives_an_error_that_names_it(position, garbage, cut):
         assert not cut and found.signals.shape == (3, 8000)
 
 
-def test_mixed_rates_are_resampled_and_that_is_said(caplog):
-    caplog.set_level("INFO", "bciexp")
-    write_physionet("data", [1, 2])
-    write_physionet("data", [88], sfreq=128)
-    X, _, metadata = RAW.get_data(get_dataset("physionet", root="data"))
-    assert X.shape == (90, 3, 160) and metadata.attrs["sfreq"] == 160
-    assert "subject 88: resampled from 128 Hz to 160 Hz" in caplog.text
-
-
-def test_channels_are_matched_by_name(caplog):
-    caplog.set_level("INFO", "bciexp")
-    first = recording(0)
-    other = replace(
-        first, signals=first.signals[:0:-1], channels=[c.upper() for c in CHANNELS[:0:-1]]
+def test_one_error_names_all_subjects_whose_files_are_missing():
+    dataset = get_dataset("physionet", root=write_physionet("data", [1]))
+    with pytest.raises(BciexpError) as refusal:
+        RAW.get_data(dataset, "1-4")
+    assert str(pickle.loads(pickle.dumps(refusal.value))).endswith(
+        "which subject 2 needs for left_hand, right_hand. Files of subjects 3-4 are missing too. "
+        "Download it: bciexp datasets fetch physionet --subjects 2-4 --data data"
     )
-    X, _, metadata = RAW.get_data(Recordings({(1, 1, 1): first, (2, 1, 1): other}))
-    np.testing.assert_array_equal(X[:20], X[20:])
-    assert metadata.attrs["channels"] == CHANNELS[1:]
-    assert "C3 missing from subject 2" in caplog.text
 
 
-def test_a_missing_value_is_located():
-    broken = recording(0)
-    broken.signals[2, 150] = np.nan
-    with pytest.raises(BciexpError, match=r"subject 1.*channel Cz at 1\.500 s"):
-        RAW.get_data(Recordings({(1, 1, 1): broken}))
-
-
-@pytest.mark.parametrize("wanted", ["1-3, 7", [7, "1-3"], ["S001", 2, "3", "s7", 2], "1–3,7"])
-def test_ways_to_name_subjects(wanted):
-    assert get_dataset("physionet").select_subjects(wanted) == [1, 2, 3, 7]
-
-
-def test_simulated_imagery_is_seeded_and_looks_like_eeg():
-    def data(**settings):
-        paradigm = MotorImagery(band=None, window=(0, 4))
-        return paradigm.get_data(get_dataset("simulated_mi", **settings), [1])
-
-    X, y, metadata = data(effect=0.6)
-    np.testing.assert_array_equal(X, data(effect=0.6, n_subjects=20)[0])
-    assert not np.allclose(X, data(effect=0.6, seed=1)[0])
-    assert metadata.attrs["simulated"] and 5 < X.std() < 50
-    frequencies, power = signal.welch(X, 128, nperseg=128)
-    slope = np.polyfit(np.log([2, 3, 4, 5, 40]), np.log(power.mean((0, 1))[[2, 3, 4, 5, 40]]), 1)[0]
-    assert -1.3 < slope < -0.7
-    mu = power[..., (frequencies >= 9) & (frequencies <= 13)].sum(-1)
-    c3, c4 = (metadata.attrs["channels"].index(name) for name in ("C3", "C4"))
-    laterality = np.log(mu[:, c3] / mu[:, c4])
-    assert laterality[y == "left_hand"].mean() > laterality[y == "right_hand"].mean()
-
-
-def test_simulated_imagery_without_an_effect_scores_chance():
-    dataset = {"name": "simulated_mi", "effect": 0, "n_channels": 8}
-    summary = run(spec(dataset=dataset, evaluation="within_subject")).summary
-    assert abs(summary["accuracy"][0] - 0.5) < 0.06
+def test_check_names_the_classes_whose_runs_are_missing(cli):
+    (write_physionet("data", [1, 2]) / "SIMULATED.txt").touch()  # so no checksums are compared
+    checked = cli("datasets", "check", "physionet", "--data", "data")
+    assert checked.returncode == 0
+    assert "subjects 1-2: runs for hands, feet are missing" in checked.stdout

@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays, from_mne, get_dataset
-from bciexp.datasets.path_patterns import compiled
-from bciexp.datasets.pattern_guessing import guessed
+from bciexp.datasets.path_patterns import pattern_regex
+from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 from tests.support import recording, run, spec, write_edf
@@ -232,7 +233,7 @@ def told(**settings):
     paradigm = MotorImagery(band=None, window=(0, 1)).resolved(dataset)
     runs = paradigm.runs(dataset, dataset.subjects())
     trials = paradigm.trials(dataset, [summarise_run(dataset, run) for run in runs])
-    return " ".join(trials.account)
+    return " ".join(lines(trials.findings, "remark"))
 
 
 @pytest.mark.parametrize("unit", ["uv", "UV", "microV", "µV", ""])
@@ -304,5 +305,5 @@ def test_a_guessed_pattern_keeps_each_persons_files_together(people):
             for who, number in people
             for again in (0, 1)
         }
-        pattern = compiled(guessed(list(paths)))
+        pattern = pattern_regex(guess_pattern(list(paths)))
         assert {path: int(pattern.fullmatch(path)["subject"]) for path in paths} == paths

@@ -1,1 +1,0 @@
-"""Small simulated stand-ins, in each dataset's own file format, to try an experiment on."""

@@ -1,0 +1,293 @@
+"""Building `Trials` from the summaries of runs.
+
+`assemble_trials` drops the trials that cannot be used, finds the channels and the rate that all
+runs share, puts the trials in order and gathers the findings. It does the same for one dataset and
+for a pool of several.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bciexp.data.recording import Subject
+from bciexp.datasets.dataset import Dataset, with_short_paths
+from bciexp.datasets.derived import Pooled
+from bciexp.datasets.subjects import subjects_text
+from bciexp.errors import DataError, listing
+from bciexp.findings import Finding, lines
+from bciexp.hashing import digest
+from bciexp.paradigms.account import (
+    flat_channel_findings,
+    gap_findings,
+    inventory,
+    reader_findings,
+    runs_without_trials,
+    swing_findings,
+)
+from bciexp.paradigms.chronology import ORDER, Chronology, chronology_of
+from bciexp.paradigms.layout import Layout, Span
+from bciexp.paradigms.matching import (
+    CommonMontage,
+    digests_across_datasets,
+    duplicate_findings,
+    montage_of_dataset,
+    montage_of_datasets,
+)
+from bciexp.paradigms.run_summary import RunSummary
+from bciexp.paradigms.screening import KEEP_BAD_TRIALS, Screening, screen_trials
+from bciexp.paradigms.trials import IDENTITY, KNOWN_ORDER, Trials
+
+
+def assemble_trials(
+    dataset: Dataset,
+    classes: Sequence[str],
+    summaries: Sequence[RunSummary],
+    *,
+    frequencies: Mapping[str, float] | None = None,
+    windows: Sequence[Span] = (),
+) -> Trials:
+    """Find the usable trials of some classes in the given runs.
+
+    Parameters
+    ----------
+    frequencies : for SSVEP, the frequency of each class that has one
+    windows : the windows of all pipelines. A trial that one of them cannot use is dropped for all,
+        so that the pipelines are scored on the same trials.
+    """
+    read_runs = tuple(_with_cues_aligned(dataset, summary) for summary in summaries)
+    starts, ends = zip(*windows or [dataset.window], strict=True)
+    widest_window = min(starts), max(ends)
+    screening = screen_trials(read_runs, classes, windows, widest_window)
+
+    runs_by_subject: dict[Subject, list[RunSummary]] = {run.run.subject: [] for run in read_runs}
+    for summary in screening.summaries:
+        if summary.cue_numbers(classes):
+            runs_by_subject[summary.run.subject].append(summary)
+    runs = [summary for summaries in runs_by_subject.values() for summary in summaries]
+    if not runs:
+        raise _no_trials_error(dataset, classes, read_runs, screening)
+
+    table = _trial_table(dataset, runs, classes)
+    chronologies = {
+        subject: chronology_of(runs_by_subject[subject], classes, subject_table)
+        for subject, subject_table in table.groupby("subject", sort=False)
+    }
+    _add_order_columns(table, list(chronologies.values()))
+    unordered_subjects = _unordered_subjects(table)
+    order_doubt = next((order.doubt for order in chronologies.values() if order.doubt), "")
+
+    runs_by_dataset = _by_dataset(dataset, runs)
+    montage = montage_of_datasets(runs_by_dataset)
+    if isinstance(dataset, Pooled):
+        table["digest"] = digests_across_datasets(dataset, runs, classes, montage.channels)
+    motion = _motion_table(runs, classes)
+    kept_classes = tuple(classes)
+    if dataset.classes_vary:
+        kept_classes = tuple(label for label in classes if (table["label"] == label).any())
+    layout = Layout(
+        montage.channels,
+        montage.sfreq,
+        frequencies=_sorted_frequencies(kept_classes, frequencies),
+        auxiliary=tuple(motion),
+    )
+
+    findings = [
+        *_inventory_of_tested_dataset(dataset, read_runs, kept_classes, montage),
+        *dataset.findings(list(runs_by_subject)),
+        *montage.findings,
+        *runs_without_trials(read_runs, classes),
+        *reader_findings(read_runs),
+        *gap_findings(read_runs),
+        *screening.findings,
+        *swing_findings(runs, classes, widest_window),
+        *flat_channel_findings(runs),
+        *duplicate_findings(table),
+        *_order_findings(order_doubt, unordered_subjects),
+        *_artificial_subject_findings(dataset, list(runs_by_subject)),
+    ]
+    return Trials(
+        dataset=dataset,
+        classes=kept_classes,
+        table=table,
+        auxiliary=motion,
+        layout=layout,
+        runs_by_subject=runs_by_subject,
+        read_runs=read_runs,
+        fingerprints={
+            subject: _fingerprint(
+                dataset, summaries, kept_classes, layout, chronologies.get(subject)
+            )
+            for subject, summaries in runs_by_subject.items()
+        },
+        unordered_subjects=unordered_subjects,
+        order_doubt=dataset.briefly(order_doubt),
+        missing_class=_missing_class_message(dataset, classes, runs_by_subject, screening),
+        findings=[with_short_paths(finding, dataset) for finding in findings],
+    )
+
+
+def _cue_shift(dataset: Dataset, summary: RunSummary) -> int:
+    if isinstance(dataset, Pooled):
+        return dataset.cue_shift(summary.run.subject, summary.sfreq)
+    return 0
+
+
+def _with_cues_aligned(dataset: Dataset, summary: RunSummary) -> RunSummary:
+    """In a pool, move a training dataset's cues so that the tested dataset's window suits them."""
+    shift = _cue_shift(dataset, summary)
+    return replace(summary, cues=tuple(cue + shift for cue in summary.cues)) if shift else summary
+
+
+def _dataset_name(dataset: Dataset, summary: RunSummary) -> str:
+    return dataset.dataset_of(summary.run.subject) if isinstance(dataset, Pooled) else dataset.name
+
+
+def _by_dataset(dataset: Dataset, runs: Sequence[RunSummary]) -> dict[str, list[RunSummary]]:
+    runs_by_dataset: dict[str, list[RunSummary]] = {}
+    for summary in runs:
+        runs_by_dataset.setdefault(_dataset_name(dataset, summary), []).append(summary)
+    return runs_by_dataset
+
+
+def _trial_table(
+    dataset: Dataset, runs: Sequence[RunSummary], classes: Sequence[str]
+) -> pd.DataFrame:
+    """Make the columns of `Trials.table`, except those on the order of the trials."""
+    rows = []
+    for summary in runs:
+        dataset_name = _dataset_name(dataset, summary)
+        for number in summary.cue_numbers(classes):
+            identity = summary.run.subject, summary.run.session, summary.runs[number], number + 1
+            content = summary.labels[number], summary.parts[number], summary.digests[number]
+            time = np.nan if summary.is_cut else summary.cues[number] / summary.sfreq
+            rows.append((*identity, *content, dataset_name, time))
+    return pd.DataFrame(rows, columns=[*IDENTITY, "label", "part", "digest", "dataset", "time"])
+
+
+def _motion_table(runs: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
+    """Make a row per trial, with the mean of each motion sensor that every run has."""
+    rows = [
+        {sensor: means[number] for sensor, means in summary.auxiliary.items()}
+        for summary in runs
+        for number in summary.cue_numbers(classes)
+    ]
+    return pd.DataFrame(rows).dropna(axis=1)
+
+
+def _add_order_columns(table: pd.DataFrame, chronologies: Sequence[Chronology]) -> None:
+    """Add `ORDER` and `KNOWN_ORDER`, from the chronology of each subject in the table."""
+    table[ORDER] = [place for order in chronologies for place in order.places.tolist()]
+    table[KNOWN_ORDER] = [order.known_within for order in chronologies for _ in order.places]
+
+
+def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
+    """List the subjects whose classes may have been recorded one after the other.
+
+    Where every run holds every class in a known order, the order of the runs does not matter.
+    """
+    subjects = []
+    for subject, rows in table[table[KNOWN_ORDER] != "subject"].groupby("subject", sort=False):
+        fewest_classes = rows.groupby(["session", "run"])["label"].nunique().min()
+        if not rows[KNOWN_ORDER].all() or fewest_classes < rows["label"].nunique():
+            subjects.append(subject)
+    return subjects
+
+
+def _sorted_frequencies(
+    classes: Sequence[str], frequencies: Mapping[str, float] | None
+) -> tuple[tuple[str, float], ...]:
+    """Pair each class with its frequency, lowest first, as `Layout.frequencies` has them."""
+    if not frequencies:
+        return ()
+    by_frequency = sorted((frequencies.get(label, 0.0), label) for label in classes)
+    return tuple((label, hz) for hz, label in by_frequency)
+
+
+def _fingerprint(
+    dataset: Dataset,
+    runs: Sequence[RunSummary],
+    classes: Sequence[str],
+    layout: Layout,
+    chronology: Chronology | None,
+) -> str:
+    """Hash all that one subject's loaded trials depend on. Stored runs are paired by this hash."""
+    contents: list[object] = [
+        [summary.fingerprint, summary.dropped] if summary.dropped else summary.fingerprint
+        for summary in runs
+    ]
+    # Dates may have changed the order, and they are no part of a run's fingerprint.
+    if chronology and chronology.differs_from_listing:
+        contents.append([chronology.places.tolist()])
+    key = digest((sorted(classes), repr(layout)), contents)
+    shifts = [_cue_shift(dataset, summary) for summary in runs]
+    return digest(key, shifts) if any(shifts) else key
+
+
+def _inventory_of_tested_dataset(
+    dataset: Dataset,
+    read_runs: Sequence[RunSummary],
+    classes: Sequence[str],
+    montage: CommonMontage,
+) -> list[Finding]:
+    """In a pool, describe the tested dataset as it was before it was matched to the others."""
+    if isinstance(dataset, Pooled):
+        read_runs = _by_dataset(dataset, read_runs)[dataset.name]
+        montage = montage_of_dataset(read_runs)
+    return inventory(read_runs, classes, montage.channels, montage.sfreq)
+
+
+def _order_findings(doubt: str, unordered_subjects: Sequence[Subject]) -> list[Finding]:
+    findings = [Finding("unknown_order", doubt, "remark")] if doubt else []
+    if unordered_subjects:
+        text = "a causal step that adapts meets those trials in a random order"
+        findings.append(Finding("random_order", text, "remark"))
+    return findings
+
+
+def _artificial_subject_findings(dataset: Dataset, subjects: Sequence[Subject]) -> list[Finding]:
+    artificial = [subject for subject in subjects if subject in dataset.simulated_subjects]
+    if not artificial:
+        return []
+    text = f"{subjects_text(artificial)}: artificial data, which is reported apart"
+    return [Finding("artificial_subjects", text, "remark")]
+
+
+def _no_trials_error(
+    dataset: Dataset, classes: Sequence[str], runs: Sequence[RunSummary], screening: Screening
+) -> DataError:
+    """Say that there are no trials, with the few findings that are most likely to explain it."""
+    hints = lines(screening.findings, "warning")
+    if not hints:
+        subjects = list(dict.fromkeys(summary.run.subject for summary in runs))
+        dataset_findings = dataset.findings(subjects)
+        hints = [
+            *lines(runs_without_trials(runs, classes), "remark")[:1],
+            *lines([*dataset_findings, *reader_findings(runs)], "warning")[:2],
+            *lines(dataset_findings, "remark")[:1],
+        ]
+    cause = f"{dataset.name} has no trial of {listing(classes)} in these runs"
+    return DataError(". ".join([cause, *hints]))
+
+
+def _missing_class_message(
+    dataset: Dataset,
+    classes: Sequence[str],
+    runs_by_subject: Mapping[Subject, Sequence[RunSummary]],
+    screening: Screening,
+) -> str:
+    """Name the first subject who lacks a class. Where classes vary, any two of them are enough."""
+    for subject, runs in runs_by_subject.items():
+        labels = {label for summary in runs for label in summary.labels}
+        absent = [label for label in classes if label not in labels]
+        has_enough = dataset.classes_vary and len(classes) - len(absent) >= 2
+        if absent and not has_enough:
+            message = (
+                f"subject {subject} of {dataset.name} has no trial of {listing(absent)}. "
+                "Leave out the subject or the class"
+            )
+            if subject in screening.subjects_with_bad_trials:
+                message += f". Some of its trials are bad. {KEEP_BAD_TRIALS}"
+            return message
+    return ""

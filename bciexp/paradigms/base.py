@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.paradigms.paradigm import Paradigm as Paradigm

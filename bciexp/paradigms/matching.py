@@ -1,0 +1,187 @@
+"""Comparing an experiment's runs with each other.
+
+All runs are loaded on the same channels and at the same rate, and this file finds those. It also
+finds the trials that occur twice, so that a copy of a test trial never trains.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from statistics import median_high
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bciexp.data.electrodes import channel_indices
+from bciexp.data.recording import Recording, Run, after_cues
+from bciexp.datasets.derived import Pooled
+from bciexp.datasets.subjects import subjects_text
+from bciexp.errors import DataError, counted, joined, listing
+from bciexp.findings import Finding
+from bciexp.hashing import digest
+from bciexp.paradigms.run_summary import RunSummary
+
+_MOST_LOST_CHANNELS = 0.25  # a share; to lose more for the sake of a few runs is the user's choice
+_INTERPOLATE = "Channels that are marked as bad stay with `bad_channels: interpolate`"
+_HASHED_SAMPLES = 128
+
+
+class CommonMontage(NamedTuple):
+    """The channels and the rate that some runs are brought to, and findings on what that costs."""
+
+    channels: tuple[str, ...]
+    sfreq: float
+    findings: list[Finding]
+
+
+def montage_of_datasets(runs_by_dataset: Mapping[str, Sequence[RunSummary]]) -> CommonMontage:
+    """Find the channels that all datasets have, and the lowest of their rates."""
+    montages = {name: montage_of_dataset(runs) for name, runs in runs_by_dataset.items()}
+    channels = _shared_channels([montage.channels for montage in montages.values()])
+    if not channels:
+        holdings = "; ".join(
+            f"{name} has {listing(montage.channels, 8)}" for name, montage in montages.items()
+        )
+        raise DataError(
+            f"{joined(montages)} have no channel in common: {holdings}. cross_dataset matches "
+            "channels by name. For files that only number theirs, give `channel_names`"
+        )
+    sfreq = min(montage.sfreq for montage in montages.values())
+    findings = [finding for montage in montages.values() for finding in montage.findings]
+    kept = {channel.casefold() for channel in channels}
+    for name, montage in montages.items():
+        if lost := [channel for channel in montage.channels if channel.casefold() not in kept]:
+            text = (
+                f"to match the datasets, {name} loses {len(lost)} of its "
+                f"{counted(len(montage.channels), 'channel')} ({listing(lost, 6)}). All keep "
+                f"{listing(channels, 24)}"
+            )
+            findings.append(Finding("missing_channels", text, "remark"))
+    for name, montage in montages.items():
+        if montage.sfreq != sfreq:
+            change = f"from {montage.sfreq:g} Hz to {sfreq:g} Hz"
+            text = f"to match the datasets, {name} is resampled {change}"
+            findings.append(Finding("resampled", text, "remark"))
+    return CommonMontage(channels, sfreq, findings)
+
+
+def montage_of_dataset(runs: Sequence[RunSummary]) -> CommonMontage:
+    """Find the channels that all runs of one dataset have, and their commonest rate."""
+    channels = _shared_channels([summary.channels for summary in runs])
+    absences = _absences(runs, channels)
+    if not channels:
+        raise DataError(
+            f"no channel is in every run: {'; '.join(absences)}. Leave those out. {_INTERPOLATE}"
+        )
+    rate_counts = Counter(summary.sfreq for summary in runs)
+    sfreq = max(rate_counts, key=lambda rate: (rate_counts[rate], rate))
+    findings = [
+        Finding("missing_channels", f"{absence}; left out for every subject", "remark")
+        for absence in absences
+    ]
+    findings += _resampling_findings(runs, sfreq)
+    findings += _many_lost_channels_findings(runs, len(channels))
+    return CommonMontage(channels, sfreq, findings)
+
+
+def _shared_channels(channel_lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
+    """Return the names that are in every list, in any letter case, as the first list has them."""
+    shared = {name.casefold() for name in channel_lists[0]}
+    for names in channel_lists[1:]:
+        shared &= {name.casefold() for name in names}
+    return tuple(name for name in channel_lists[0] if name.casefold() in shared)
+
+
+def _absences(runs: Sequence[RunSummary], shared: Sequence[str]) -> list[str]:
+    """Say which runs lack each channel that is not shared, as in "C3 missing from a.edf"."""
+    spellings = {name.casefold(): name for summary in reversed(runs) for name in summary.channels}
+    keys_of_runs = [{name.casefold() for name in summary.channels} for summary in runs]
+    channels_by_runs: dict[tuple[Run, ...], list[str]] = defaultdict(list)
+    for key in sorted(spellings.keys() - {name.casefold() for name in shared}):
+        lacking = tuple(
+            summary.run for summary, keys in zip(runs, keys_of_runs, strict=True) if key not in keys
+        )
+        channels_by_runs[lacking].append(spellings[key])
+    return [
+        f"{listing(channels)} missing from {listing(lacking, 2)}"
+        for lacking, channels in channels_by_runs.items()
+    ]
+
+
+def _resampling_findings(runs: Sequence[RunSummary], sfreq: float) -> list[Finding]:
+    findings = []
+    for rate in sorted({summary.sfreq for summary in runs} - {sfreq}):
+        subjects = dict.fromkeys(summary.run.subject for summary in runs if summary.sfreq == rate)
+        text = f"{subjects_text(list(subjects))}: resampled from {rate:g} Hz to {sfreq:g} Hz"
+        findings.append(Finding("resampled", text, "remark"))
+    return findings
+
+
+def _many_lost_channels_findings(runs: Sequence[RunSummary], n_kept: int) -> list[Finding]:
+    """Warn if many of a usual run's channels are left out, because other runs lack them."""
+    n_usual = median_high(len(summary.channels) for summary in runs)
+    if n_kept >= (1 - _MOST_LOST_CHANNELS) * n_usual:
+        return []
+    poorest = min(runs, key=lambda summary: len(summary.channels))
+    text = (
+        f"only {n_kept} channels are in every run, where a usual run has {n_usual}. Leave out the "
+        f"runs that lack most, such as {poorest.run}. {_INTERPOLATE}"
+    )
+    return [Finding("few_common_channels", text)]
+
+
+def digests_across_datasets(
+    pool: Pooled, runs: Sequence[RunSummary], classes: Sequence[str], channels: Sequence[str]
+) -> list[str]:
+    """Give each trial a digest that its copies share, even those in another dataset.
+
+    Two datasets may hold the same recording in other units, with other windows or with further
+    channels. The runs' own digests then differ, so trials are also compared by `_rank_hashes`.
+    """
+    datasets_by_rate = defaultdict(set)
+    for summary in runs:
+        datasets_by_rate[summary.sfreq].add(pool.dataset_of(summary.run.subject))
+    digests = []
+    first_digests: dict[str, str] = {}
+    for summary in runs:
+        # A run is read again only if another dataset has its rate, and so may have a copy.
+        may_have_copy = len(datasets_by_rate[summary.sfreq]) > 1
+        rank_hashes = _rank_hashes(pool.read(summary.run), channels) if may_have_copy else {}
+        for number in summary.cue_numbers(classes):
+            trial_digest = summary.digests[number]
+            if number in rank_hashes:
+                trial_digest = first_digests.setdefault(rank_hashes[number], trial_digest)
+            digests.append(trial_digest)
+    return digests
+
+
+def _rank_hashes(recording: Recording, channels: Sequence[str]) -> dict[int, str]:
+    """By cue number, hash the ranks of the samples after the cue. No change of unit alters them.
+
+    A cue whose samples hardly vary gets no hash, as unrelated flat trials would look alike.
+    """
+    rows = channel_indices(channels, recording.channels)
+    fewest_values = len(rows) + _HASHED_SAMPLES // 8
+    return {
+        number: digest(np.argsort(samples, kind="stable"))
+        for number, samples in enumerate(after_cues(recording, rows, _HASHED_SAMPLES))
+        if len(np.unique(samples)) > fewest_values
+    }
+
+
+def duplicate_findings(table: pd.DataFrame) -> list[Finding]:
+    """Remark on the runs that share trials. ``table`` is `Trials.table`."""
+    copies = table[table["digest"].duplicated(keep=False)]
+    runs_by_digest = defaultdict(list)
+    for subject, session, run, key in copies[["subject", "session", "run", "digest"]].to_numpy():
+        runs_by_digest[key].append(f"subject {subject} session {session} run {run}")
+    counts = Counter(" and ".join(dict.fromkeys(runs)) for runs in runs_by_digest.values())
+    return [
+        Finding(
+            "duplicate_trials",
+            f"duplicate trials: {count} recur with the same samples in {runs}. "
+            "A copy of a test trial never trains",
+            "remark",
+        )
+        for runs, count in counts.items()
+    ]
