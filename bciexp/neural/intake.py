@@ -169,14 +169,12 @@ def plan_intake(
     needs: ModelNeeds,
     config: Mapping[str, Any] | None,
     options: Mapping[str, Any],
-    trials: Any,
-    *old: Any,  # SHIM
+    trials: TrialFormat,
 ) -> tuple[Intake, list[Finding]]:
     """Work out the conversion, with remarks on what it leaves out, or raise `SettingError`.
 
     ``config`` is the ``config.json`` of the pretrained weights, or None without any.
     """
-    trials = TrialFormat(trials, *old[:2]) if old else trials  # SHIM
     rate = _model_rate(needs, config, trials.sfreq)
     n_times = trials.shape[-1]
     if rate and trials.sfreq:

@@ -226,7 +226,6 @@ class AdaptingStep(LabelFreeStep):
 
     takes_one_trial: ClassVar[bool] = False
     """Whether one calibration trial is enough for it. Only built-in steps are believed."""
-    _takes_one_trial: ClassVar[bool] = False  # SHIM
 
     def reference(self, X: Array) -> Reference:
         """Summarise the trials (n_trials, ...) of one subject or session."""
@@ -310,14 +309,6 @@ class PersonalClassifier(ClassifierMixin, Step):
     def predict(self, X: Array) -> Array:
         """Return the labels of one person's trials (n_trials, ...)."""
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
-
-    @classmethod
-    def _adapts_with(cls, settings: Any) -> bool:  # SHIM
-        return cls.adapts_with(settings)
-
-    @classmethod
-    def _only_for_labels(cls, settings: Any) -> Any:  # SHIM
-        return cls.settings_for_labels(settings)
 
     def _for_batch(self, *arguments: Any) -> Any:  # SHIM
         return self.adapted_to_batch(*arguments)

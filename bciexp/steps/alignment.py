@@ -92,7 +92,6 @@ class Recentre(AdaptingStep):
         "features",
     )
     takes_one_trial = True
-    _takes_one_trial = True  # SHIM
     rescales = True
     phrase = "re-centred each {by}'s trials at their mean (for covariances, the Riemannian)"
     citations = ("Re-centring: Zanini, Congedo, Jutten, Said, Berthoumieu, IEEE TBME 65(5), 2018",)

@@ -44,7 +44,7 @@ class _SpatialPatterns(TransformerMixin, Step):
 
     def fit_class_means(self, means: Array) -> Self:
         """Fit on the classes' mean covariances (n_classes, n_channels, n_channels)."""
-        filters = self._find_filters(means)
+        filters = self.find_filters(means)
         if not filters.any():
             raise ValueError(ALL_FLAT)
         self.filters_ = filters[:, filters.any(axis=0)]
@@ -59,9 +59,15 @@ class _SpatialPatterns(TransformerMixin, Step):
         """Return `patterns_` (n_channels, n_filters)."""
         return self.patterns_
 
-    def _find_filters(self, means: Array) -> Array:
-        """Find the filters from the classes' mean covariances. They are 0 where rank runs out."""
+    def find_filters(self, means: Array) -> Array:
+        """Find the filters (n_channels, n_filters) from the classes' mean covariances.
+
+        A filter is 0 where the rank runs out. The engine also passes a leading axis of folds.
+        """
         raise NotImplementedError
+
+    def _filters(self, means: Array) -> Array:  # SHIM
+        return self.find_filters(means)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -98,7 +104,8 @@ class CSP(_SpatialPatterns):
         is_joint = settings.get("multiclass") == "joint"
         return [*cls.citations, _JOINT_CITATION] if is_joint else cls.citations
 
-    def _find_filters(self, means: Array) -> Array:
+    def find_filters(self, means: Array) -> Array:
+        """Find the filters (n_channels, n_filters) from the classes' mean covariances."""
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)
         return csp_filters(means, self.n_filters, self.pick == "ends")
@@ -122,7 +129,8 @@ class TRCSP(_SpatialPatterns):
     alpha: NonNegative = 0.001
     relative: bool = True
 
-    def _find_filters(self, means: Array) -> Array:
+    def find_filters(self, means: Array) -> Array:
+        """Find the filters (n_channels, n_filters) from the classes' mean covariances."""
         return trcsp_filters(means, self.n_filters, self.alpha)
 
 

@@ -4,7 +4,6 @@ Each multiplies a trial by a matrix that depends only on the channels' names. So
 continuous runs, on trials and on covariances alike.
 """
 
-from abc import ABCMeta
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -60,7 +59,7 @@ class _ChannelChoice(_SpatialStep):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class PickChannels(_ChannelChoice, metaclass=ABCMeta):  # SHIM
+class PickChannels(_ChannelChoice):
     """Keep or drop channels by name, in any letter case.
 
     Parameters
@@ -190,7 +189,3 @@ class Laplacian(_SpatialStep):
         channels = self.given("channels")
         matrix = laplacian(distances(channels, channels), self.neighbours)
         return mix(X, matrix, covariances=self.kind == "covariances")
-
-
-PickChannels.register(SensorimotorChannels)  # SHIM
-PickChannels.register(AnatomicalSelection)  # SHIM

@@ -215,7 +215,6 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
     """
 
     takes_one_trial = True
-    _takes_one_trial = True  # SHIM
     phrase = (
         "took the harmonics' signal-to-noise ratios through {n_filters} spatial filters of each "
         "{by}, learnt without labels"

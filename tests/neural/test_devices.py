@@ -7,7 +7,7 @@ from torch.overrides import TorchFunctionMode
 
 from bciexp import BciexpError, load_model
 from bciexp.engine import pool
-from bciexp.experiment.launch import launched
+from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.neural import Network, architectures
 from bciexp.neural.devices import find_devices
 from bciexp.neural.modules import FastEEGNet
@@ -30,7 +30,7 @@ def test_a_gpu_that_cannot_be_used_leaves_the_cpu_and_a_note(monkeypatch, caplog
 
 
 def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
-    monkeypatch.setattr("bciexp.experiment.setup.find_devices", lambda _: ["cpu:0", "cpu:1"])
+    monkeypatch.setattr("bciexp.experiment.launch.find_devices", lambda _: ["cpu:0", "cpu:1"])
     experiment = spec(pipelines=["torch_csp_lda", "csp_lda"])
     scores = run(experiment, cache=False).scores
     assert scores["device"].tolist() == ["cpu:0", "cpu:1", "cpu:0", "cpu", "cpu", "cpu"]
@@ -40,18 +40,18 @@ def test_a_worker_keeps_to_one_device_and_by_default_has_it_alone(monkeypatch):
     monkeypatch.setattr("bciexp.experiment.launch.available_cores", lambda: 16)
     monkeypatch.setattr(pool.Pool, "__enter__", lambda self: self)  # no process is needed to count
     for jobs, expected in ((None, 2), (6, 6)):
-        with launched(experiment, (), None, jobs, True, "auto") as (_, workers):
+        with launched(experiment, LaunchOptions(jobs=jobs)) as (_, workers, _):
             assert workers.jobs == expected
-    with launched(spec(), (), None, None, True, "auto") as (_, workers):
+    with launched(spec(), LaunchOptions()) as (_, workers, _):
         assert workers.jobs == 16
 
 
 def test_a_saved_network_is_loaded_onto_the_device_whole(monkeypatch):
     steps = ["covariance", {"network": {"model": "CSPNet", "epochs": 1}}]
     fit(spec(pipelines={"net": steps}), path="net.model")
-    monkeypatch.setattr("bciexp.models.manifest.find_devices", lambda _: ["meta"])
-    monkeypatch.setattr("bciexp.models.file._scores_as_saved", lambda *_: True)
-    [network] = load_model("net.model")._decoder.fitted.estimators.values()
+    monkeypatch.setattr("bciexp.models.stored_pipeline.find_devices", lambda _: ["meta"])
+    monkeypatch.setattr("bciexp.models.model_file._scores_as_saved", lambda *_: True)
+    [network] = load_model("net.model").fitted.estimators.values()
     assert {tensor.device.type for tensor in network.module_.state_dict().values()} == {"meta"}
 
 

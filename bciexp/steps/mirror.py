@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.steps.segments import Mirror as Mirror
