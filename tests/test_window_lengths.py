@@ -3,12 +3,13 @@
 import pytest
 
 from bciexp import BciexpError
-from bciexp.results.lengths import by_length
+from bciexp.results.likeness import by_window_length
 from tests.support import (
     fit,
     run,
     spec,
 )
+from tests.support.finished import report_of
 
 SIMULATED = {"name": "simulated_ssvep", "n_subjects": 3, "sessions": 1, "trials": 5, "effect": 2}
 
@@ -58,7 +59,9 @@ def test_only_pipelines_that_differ_in_their_length_alone_share_a_curve():
         "joined": {"steps": union, "lengths": [1, 2]},
     }
     results = run(spec(dataset=SIMULATED, pipelines=pipelines))
-    curves = by_length(results.summary, results.about["experiment"]["pipelines"])
+    [dataset] = report_of(results).datasets
+    specs = dataset.record.experiment.pipelines
+    curves = by_window_length(dataset.compared_summary, specs, dataset.traits)
     assert {name: list(own.index) for name, own in curves.items()} == {
         "all": [1, 2],
         "joined": [1, 2],

@@ -22,7 +22,6 @@ from bciexp.spec.pipelines import (
     StepChoice,
     StepSpec,
     UnionSpec,
-    read_pipeline,
 )
 from bciexp.spec.record import Record
 from bciexp.spec.searches import Choice, Range, Search
@@ -35,26 +34,12 @@ def pipeline_sentence(record: Record, pipeline_name: str, curves: pd.DataFrame) 
     pipeline = record.experiment.pipelines[pipeline_name]
     paradigm = record.experiment.paradigm
     writer = _Writer(record.descriptions, curves, paradigm.band, paradigm.window, paradigm.causal)
-    return _sentence(writer, pipeline_name, pipeline)
-
-
-def _sentence(writer: "_Writer", pipeline_name: str, pipeline: PipelineSpec) -> str:
     sentence = f"{pipeline_name} {writer.pipeline(pipeline)}"
     if pipeline.seeds > 1:
         sentence += f", and was fitted with {pipeline.seeds} seeds"
     if isinstance(pipeline, ChainSpec) and pipeline.grid:
         sentence += ". Its search tried the whole grid"
     return f"{sentence}."
-
-
-class Prose:  # SHIM
-    def __init__(self, usual: Any, curves: Any) -> None:
-        self._writer = _Writer(
-            {}, curves, usual["band"], usual["window"], usual.get("causal", False)
-        )
-
-    def sentence(self, name: str, entry: Any) -> str:
-        return _sentence(self._writer, name, read_pipeline(entry))
 
 
 def settings_text(settings: Mapping[str, Any]) -> str:
