@@ -1,4 +1,4 @@
-"""The first and the last moments of a command that computes."""
+"""What `bciexp run`, `tune` and `fit` do before their slow imports, and when they are stopped."""
 
 import logging
 import os
@@ -14,10 +14,13 @@ _log = logging.getLogger("bciexp")
 
 @contextmanager
 def launching(tracking: str | None, *, resumes: bool) -> Iterator[None]:
-    """Around the imports and the work: MLflow's writer starts beside them."""
+    """Wrap a command's imports and its work. The process that uploads to MLflow starts first.
+
+    ``resumes`` is true if the command keeps a cache, from which it can go on after a stop.
+    """
     try:
         with stage("Starting"):
-            # Every task runs on one thread, and idle ones would spin while the rest is imported.
+            # Every task runs on one thread, and idle threads would spin while the rest is imported.
             os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
             warm_up(tracking)
             keep_freed_memory()

@@ -71,16 +71,18 @@ def report(
     ] = None,
 ) -> None:
     """Rebuild an experiment's report and tables from the MLflow store."""
-    from bciexp.report.files import check_results_folder, file_stem
-    from bciexp.tracking.reading import stored_results
+    from bciexp.report.public import Results
+    from bciexp.report.result_folder import check_results_folder
+    from bciexp.report.table_files import file_stem
     from bciexp.tracking.store import Store
+    from bciexp.tracking.stored_results import stored_report
     from bciexp.tracking.sync import sync_store
 
     store = Store.at(tracking)
     folder = out or Path("reports", file_stem(name))
     check_results_folder(folder, "run", inputs=[store.file, store.artifacts] if store.file else [])
     sync_store(store)
-    stored_results(store, name, run or ()).save(folder)
+    Results(stored_report(store, name, run or ())).save(folder)
     print(f"Report: {folder / 'report.html'}")
 
 

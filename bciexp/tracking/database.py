@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import urlparse
 from urllib.request import url2pathname
 
-from bciexp.atomic import draft_in, remove_all
+from bciexp.atomic import remove_all, temporary_path
 from bciexp.errors import BciexpError
 from bciexp.tracking.views import SCORES_TAG
 
@@ -100,7 +100,7 @@ def upgrade(file: Path) -> Path:
         # The lock lasts until the connection closes, so nobody adds a run that the copy lacks.
         store.executescript("pragma locking_mode = exclusive; begin exclusive; commit")
         with _migrated_copy(store) as migrated:
-            draft = draft_in(file.parent)
+            draft = temporary_path(file.parent)
             try:
                 draft.touch(file.stat().st_mode & 0o777)
                 with closing(sqlite3.connect(draft)) as old:

@@ -11,9 +11,9 @@ from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
 from bciexp.report.checks import control_rows
 from bciexp.report.console import describe_in_one_line
-from bciexp.results.data import FORMAT, ResultTables
+from bciexp.results.data import ResultTables
 from bciexp.results.entries import tested_name
-from bciexp.results.tables import rows_of
+from bciexp.results.tables import FORMAT, rows_of
 from bciexp.results.target_use import subject_sides, target_use, unlabelled_use
 from bciexp.serialising import to_yaml
 from bciexp.tracking.params import as_text

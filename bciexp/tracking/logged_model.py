@@ -32,7 +32,7 @@ def model_record(
     model: Model, trials: Trials, splits: Sequence[Split], notes: list[str]
 ) -> RunRecord:
     """The run of `bciexp fit`. ``splits`` are those of the experiment's evaluation."""
-    about, fitted = model.about, model._decoder.fitted
+    about, fitted = model.about, model.fitted
     tags = common_tags(about, fitted.adapts) | {
         KIND_TAG: "model",
         "pipeline": fitted.pipeline.name,
@@ -95,7 +95,7 @@ def _signature(model: Model) -> Any:
 
 def _requirements(model: Model) -> list[str]:
     """What bciexp needs for this model, at the versions that fitted it."""
-    pipeline = model._decoder.fitted.pipeline
+    pipeline = model.fitted.pipeline
     named = " ".join(f"{step.name} {step.settings}" for step in pipeline.all_steps).casefold()
     is_foreign = any(not (step.is_ours or step.is_library) for step in pipeline.all_steps)
     unused = {*_NEVER, *(name for name in _ONLY_BY_NAME if name not in named and not is_foreign)}

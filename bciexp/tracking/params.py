@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from bciexp.datasets.dataset import subject_ranges
+from bciexp.datasets.subjects import subject_ranges
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.entries import Entry, dataset_name, tested_dataset, training_datasets, union_of
 from bciexp.tuning.space import tuned_in

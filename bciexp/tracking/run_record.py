@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from bciexp.atomic import Files
+from bciexp.atomic import FileContents
 
 NOTE_TAG = "mlflow.note.content"
 """The description of a run or of an experiment, in Markdown."""
@@ -70,11 +70,11 @@ class RunRecord:
     metrics: dict[str, float] = field(default_factory=dict)
     tags: dict[str, str] = field(default_factory=dict)
     series: Series = field(default_factory=dict)
-    files: Files = field(default_factory=dict)
+    files: FileContents = field(default_factory=dict)
     dataset: tuple[str, str] | None = None
     children: dict[str, "RunRecord"] = field(default_factory=dict)
     launch_tags: Mapping[str, str] = field(default_factory=dict)
-    launch_files: Files = field(default_factory=dict)
+    launch_files: FileContents = field(default_factory=dict)
 
     @property
     def has_result(self) -> bool:

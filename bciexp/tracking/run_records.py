@@ -8,20 +8,26 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from bciexp.atomic import Content, Files
+from bciexp.atomic import Content, FileContents
 from bciexp.engine.workload import Workload
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.tree import Pipeline
-from bciexp.report.files import csv_text, file_stem
-from bciexp.report.prediction_files import csv_of_run
 from bciexp.report.results import Results
-from bciexp.results.conditions import by_condition, condition_name
-from bciexp.results.data import FORMAT, OWN_CHECKS, REPLAYS, TABLES
+from bciexp.report.table_files import csv_of_run, csv_text, file_stem
 from bciexp.results.entries import skip_notes, tested_dataset, tested_name
 from bciexp.results.shortcuts import shortcut_notes
-from bciexp.results.tables import rows_of, subject_means
+from bciexp.results.tables import (
+    FORMAT,
+    PIPELINE_CHECK_TABLES,
+    REPLAY_TABLES,
+    TABLES,
+    by_condition,
+    condition_name,
+    rows_of,
+    subject_means,
+)
 from bciexp.tracking.descriptions import common_files, common_tags, declared_use, finding_tags
 from bciexp.tracking.params import as_text, pipeline_params
 from bciexp.tracking.run_record import (
@@ -116,7 +122,7 @@ def _dataset_records(
         results.about, [note for note in results.notes if note not in launch_notes]
     )
     common["trials.csv"] = csv_text(trials.table.reset_index(names="row"))
-    names = *TABLES, *REPLAYS
+    names = *TABLES, *REPLAY_TABLES
     tables = {name: _by_run(getattr(results, name), results._conditions) for name in names}
     shared = _launch_files(whole, results)
     texts = {
@@ -135,7 +141,9 @@ def _dataset_records(
         if results._predictions.has(name, run.condition):
             files["predictions.csv"] = csv_of_run(results._predictions, name, run.condition)
         record = _ended_record(results, run, own, files)
-        checks = {f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in OWN_CHECKS}
+        checks = {
+            f"{t}.csv": csv_text(rows_of(getattr(results, t), name)) for t in PIPELINE_CHECK_TABLES
+        }
         found = finding_tags(results, name, record.tags[NOTE_TAG])
         records.append(
             replace(
@@ -175,7 +183,7 @@ def _by_run(table: pd.DataFrame, conditions: list[str]) -> dict[tuple[Any, ...],
 
 
 def _ended_record(
-    results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], given: Files
+    results: Results, run: PlannedRun, tables: Mapping[str, pd.DataFrame], given: FileContents
 ) -> RunRecord:
     name, metric = run.pipeline.name, results._metric
     subjects, summary = subject_means(tables["scores"]), tables["summary"]

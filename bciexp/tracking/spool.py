@@ -30,8 +30,8 @@ from typing import Any, BinaryIO
 import psutil
 import xxhash
 
-from bciexp.atomic import Content, Files, encoded, replace_file
-from bciexp.folders import cache_folder, make_private_cache
+from bciexp.atomic import Content, FileContents, encoded, replace_file
+from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.hashing import digest
 from bciexp.migrations.waiting_uploads import spool_entries
 from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
@@ -91,7 +91,7 @@ class SpoolWriter:
             "children": [self._as_json(child) for child in run.children.values()],
         }
 
-    def _append_files(self, files: Files) -> dict[str, str]:
+    def _append_files(self, files: FileContents) -> dict[str, str]:
         """Append the files that the spool lacks, one at a time, and return each file's hash."""
         hashes = {}
         for name, content in files.items():
@@ -207,7 +207,7 @@ class SpoolReader:
         }
         return RunRecord(**{**values, **converted})
 
-    def _find_files(self, hashes: Mapping[str, str]) -> Files:
+    def _find_files(self, hashes: Mapping[str, str]) -> FileContents:
         if any(name.startswith("/") or ".." in PurePosixPath(name).parts for name in hashes):
             raise UnreadableSpool("it names a file outside its run")
         return {name: self._files[file_hash] for name, file_hash in hashes.items()}

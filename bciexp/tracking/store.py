@@ -17,9 +17,9 @@ from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
-from bciexp.atomic import abandoned_drafts, remove_all, replace_file
+from bciexp.atomic import abandoned_temporaries, remove_all, replace_file
+from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.errors import BciexpError, without_secrets
-from bciexp.folders import cache_folder, make_private_cache
 from bciexp.hashing import digest
 from bciexp.tracking.database import empty_database, is_foreign, is_outdated, relocate, upgrade
 
@@ -129,7 +129,7 @@ class Store:
         # Launches that open a new store together would race to make its tables.
         with nullcontext() if is_read_only else self._lock("lock"):
             if self.file is not None:
-                remove_all(abandoned_drafts(self.file.parent))
+                remove_all(abandoned_temporaries(self.file.parent))
                 if not self.file.exists():
                     replace_file(self.file, empty_database())
             if not self.is_server:

@@ -18,8 +18,8 @@ from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 import optuna
 from optuna.storages.journal import BaseJournalBackend
 
+from bciexp.cache_folder import cache_folder
 from bciexp.errors import BciexpError, InstallError, cause_of, without_secrets
-from bciexp.folders import cache_folder
 from bciexp.tracking.loopback import HOST, allowed_hosts, listen_on
 from bciexp.tracking.store import Store
 from bciexp.tracking.views import LATEST_STORAGE_TAG

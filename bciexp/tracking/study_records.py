@@ -9,16 +9,15 @@ from typing import Any
 from bciexp.data.recording import Subject
 from bciexp.hashing import digest
 from bciexp.pipeline.tree import Pipeline
-from bciexp.report.files import csv_text
+from bciexp.report.table_files import csv_text
 from bciexp.report.winners import Winners
 from bciexp.results.entries import Entry, tested_name
-from bciexp.results.searches import numbers_of, params_of
+from bciexp.results.studies import search_trial_numbers, search_trial_params
 from bciexp.tracking.descriptions import as_markdown, common_files, common_tags
 from bciexp.tracking.params import as_text, pipeline_params
 from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status
 from bciexp.tracking.run_records import own_figures
-from bciexp.tuning.history import History, SearchTrial
-from bciexp.tuning.proposals import key_of
+from bciexp.tuning.history import History, SearchTrial, point_key
 
 _WARNING = "Scores here are selection scores, not held-out ones."
 _INHERITED = ("pipeline", "subject", "dataset", "simulated", "target_use", "controls", "verdict")
@@ -61,9 +60,12 @@ class StudyRun:
         )
 
     def child(self, parent: RunRecord, trial: SearchTrial) -> RunRecord:
-        metric, numbers = self.about["experiment"]["tuning"]["objectives"][0], numbers_of(trial)
+        metric, numbers = (
+            self.about["experiment"]["tuning"]["objectives"][0],
+            search_trial_numbers(trial),
+        )
         metrics = {metric: numbers["selection_score"], **numbers}
-        params = params_of(trial)
+        params = search_trial_params(trial)
         # MLflow compares runs by the first metric and the first three params of the alphabet.
         if metric > "fit_s":
             metrics["criterion"] = metrics[metric]
@@ -75,7 +77,7 @@ class StudyRun:
         note = as_markdown(trial.error) or _WARNING
         return RunRecord(
             name=f"trial {trial.number}",
-            key=digest(key_of(trial.settings), parent.key),
+            key=digest(point_key(trial.settings), parent.key),
             status=_STATUS.get(trial.state, "FINISHED"),
             started=_milliseconds(trial.started),
             ended=_milliseconds(trial.ended),
@@ -97,7 +99,7 @@ class StudyRun:
         }
         metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}
         if not history.failure:
-            metrics |= numbers_of(history.best)
+            metrics |= search_trial_numbers(history.best)
             tags |= {f"best.{name}": as_text(v) for name, v in history.best.settings.items()}
             if winner_file in winners.experiments:  # an ensemble has none if another member failed
                 files["best.yaml"] = winners.experiments[winner_file]
@@ -121,7 +123,9 @@ def score_series(trials: Sequence[SearchTrial], best: float = -math.inf) -> Seri
 
 def settings_of(trials: Iterable[SearchTrial]) -> list[str]:
     """The names of what they searched, with a subset's size and encoding in place of the subset."""
-    found: Mapping[str, Any] = {k: v for trial in trials for k, v in params_of(trial).items()}
+    found: Mapping[str, Any] = {
+        k: v for trial in trials for k, v in search_trial_params(trial).items()
+    }
     return [name for name in found if name.rpartition(".")[2] != "channels"]
 
 

@@ -14,7 +14,7 @@ from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bciexp.atomic import Files, replace_file
+from bciexp.atomic import FileContents, replace_file
 from bciexp.tracking.run_record import (
     KEY_TAG,
     LAUNCHED_TAG,
@@ -221,7 +221,7 @@ class Uploader:
         for metric, step, value in points:
             self._stored_series(run, metric)[step] = value
 
-    def _log_files(self, run: Any, files: Files) -> None:
+    def _log_files(self, run: Any, files: FileContents) -> None:
         if files:
             with tempfile.TemporaryDirectory() as folder:
                 _write_files(Path(folder), files)
@@ -303,7 +303,7 @@ def _points(record: RunRecord) -> Iterator[_Point]:
                 yield _Point(metric, step, float(value))
 
 
-def _write_files(folder: Path, files: Files) -> None:
+def _write_files(folder: Path, files: FileContents) -> None:
     for name, content in files.items():
         replace_file(folder / name, content)
 

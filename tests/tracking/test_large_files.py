@@ -8,6 +8,7 @@ import pytest
 from bciexp.tracking.spool import waiting_spools
 from bciexp.tracking.store import Store
 from tests.support import client, run
+from tests.support.finished import report_of
 from tests.support.packing import EXPERIMENTS, packing
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -39,7 +40,7 @@ def test_runs_and_their_report_are_the_same_when_packed(cli, name):
     run(EXPERIMENTS[name], tracking="whole")
     assert cli("report", "experiment", "--tracking", "whole", "--out", "first").returncode == 0
     with packing():
-        assert run(EXPERIMENTS[name], tracking="packed")._predictions.is_packed
+        assert report_of(run(EXPERIMENTS[name], tracking="packed")).predictions.is_packed
         ended = cli("report", "experiment", "--tracking", "packed", "--out", "second")
     assert ended.returncode == 0 and not waiting_spools(Store.at("packed").outbox)
     expected = logged_predictions("whole")

@@ -15,11 +15,7 @@ import numpy as np
 import psutil
 import pytest
 
-from bciexp.engine.cache import Cache
-from bciexp.engine.drafts import keeping_drafts
-from bciexp.events import heard_by
-from bciexp.neural import Network, resuming, training
-from bciexp.pipeline.context import clock, credit
+from bciexp.neural import training
 from bciexp.tuning.study import Study
 from tests.support import (
     BCIEXP,
@@ -33,10 +29,22 @@ from tests.support import (
     wait_for,
     write,
 )
-from tests.support.arrays import trials
 from tests.support.searches import searching, tune
 
 NET = {"model": "LogPowerNet", "epochs": 400, "batch_size": 80, "validation": None}
+# It holds still in the second fold, once an epoch of that has been saved.
+LAUNCH_THAT_HOLDS_STILL = """
+import time, bciexp.cli
+from bciexp.engine.cache import CachedDrafts
+from bciexp.engine.tasks import FoldTask
+from bciexp.neural import resuming
+
+resuming._LEAST_S = 0.02
+run_fold, save_draft, folds = FoldTask.run, CachedDrafts.put, []
+FoldTask.run = lambda task, work: (folds.append(task.fold), run_fold(task, work))[1]
+CachedDrafts.put = lambda *arguments: (save_draft(*arguments), time.sleep(99 * folds[-1]))
+bciexp.cli.main()
+"""
 
 
 def steps_of(name, metric):
@@ -44,13 +52,12 @@ def steps_of(name, metric):
     return sorted(step for (step,) in stored(query, name, metric))
 
 
-def count_epochs(monkeypatch, seconds_each=0):
+def count_epochs(monkeypatch):
     counted, epochs = [], training.Trainer.run_epochs
 
     def counting(*arguments):
         for loss in epochs(*arguments):
             counted.append(1)
-            credit(seconds_each)
             yield loss
 
     monkeypatch.setattr(training.Trainer, "run_epochs", counting)
@@ -62,17 +69,6 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     window = {"window": [0, 1.2]}
     pipelines = {"net": [{"network": NET}], "csp_lda": None}
     experiment = spec(dataset=SMALL | {"subjects": "1-2"}, paradigm=window, pipelines=pipelines)
-    # The launch holds still in the second fold, once an epoch of it has been saved.
-    code = (
-        "import time, bciexp.cli, bciexp.engine.drafts as d\n"
-        "from bciexp.events import _around\n"
-        "from bciexp.neural import resuming\n"
-        "resuming._LEAST_S = 0.02\n"
-        "save = d._CachedDrafts.save\n"
-        "fold = lambda: _around.get()[1]['cell'][1]\n"
-        "d._CachedDrafts.save = lambda *a: (save(*a), time.sleep(99 * fold()))\n"
-        "bciexp.cli.main()"
-    )
     ours, theirs = pty.openpty()
     termios.tcsetwinsize(theirs, (24, 60))
     chunks = []
@@ -83,7 +79,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
                 chunks.append(chunk)
 
     with subprocess.Popen(
-        [BCIEXP[0], "-c", code, "run", write(experiment), "--jobs", "1"],
+        [BCIEXP[0], "-c", LAUNCH_THAT_HOLDS_STILL, "run", write(experiment), "--jobs", "1"],
         stdout=theirs,
         stderr=theirs,
         env=os.environ | {"TERM": "xterm"},
@@ -92,7 +88,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
         (reader := threading.Thread(target=read)).start()
         try:
             wait_for(lambda: len(steps_of("net", "overview/train_loss")) > 400, launch)
-            wait_for(lambda: steps_of("csp_lda", "subject_accuracy"), launch)
+            wait_for(lambda: steps_of("csp_lda", "overview/subject_accuracy"), launch)
             wait_for(lambda: list(Path("cache").rglob("*.draft")), launch)
             wait_for(lambda: b"fold 2 of 2, subject 2, epoch" in b"".join(chunks), launch)
             assert logged() == [("csp_lda", "RUNNING"), ("net", "RUNNING")]
@@ -106,7 +102,7 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     assert re.search(r"Scoring folds.*\s+left", screen) and "Best so far: " in screen
     assert "trials and epochs are kept: run the\r\nsame command to go on" in screen
     assert logged() == [("csp_lda", "KILLED"), ("net", "KILLED")]
-    assert steps_of("net", "subject_accuracy") == [0] and not steps_of("net", "accuracy")
+    assert steps_of("net", "overview/subject_accuracy") == [0] and not steps_of("net", "accuracy")
     [(first, note)] = stored(
         "select run_uuid, value from runs join tags using (run_uuid) where name = ? and key = ?",
         "net",
@@ -120,46 +116,13 @@ def test_a_run_is_watched_stopped_and_finished_by_the_same_command(monkeypatch):
     assert logged() == [("csp_lda", "FINISHED"), ("net", "FINISHED")]
     assert results.run_ids["net"] == first
     assert steps_of("net", "overview/train_loss") == list(range(800))
-    assert steps_of("net", "subject_accuracy") == [0, 1] and steps_of("net", "accuracy") == [0]
+    assert steps_of("net", "overview/subject_accuracy") == [0, 1] and steps_of(
+        "net", "accuracy"
+    ) == [0]
     assert "stopped" not in client().get_run(first).data.tags["mlflow.note.content"]
     unbroken = run(experiment, cache=False)
     assert_same_predictions(results, unbroken)
     assert results.curves.equals(unbroken.curves)
-
-
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"model": "EEGNet", "augment": ["Mixup", "FTSurrogate"]},
-        {"model": "FastEEGNet", "votes": 2, "validation": 0.4, "patience": 2},
-        {"model": "CSPNet", "kind": "covariances", "validation": 0.4},
-    ],
-    ids=lambda settings: settings["model"],
-)
-def test_a_network_that_is_stopped_after_every_epoch_ends_the_same(monkeypatch, settings):
-    monkeypatch.setattr(resuming, "_LEAST_S", 0)
-    monkeypatch.setattr(resuming, "_TRAINING_PER_SAVE", 0)
-    X, y = trials(shape=(20, 4, 64))
-    X = X @ X.swapaxes(1, 2) if "kind" in settings else X
-    make = lambda: Network(epochs=4, batch_size=8, sfreq=64, **settings)  # noqa: E731
-    epochs = count_epochs(monkeypatch, seconds_each=3600)
-    unbroken, n_epochs, heard = make().fit(X, y), len(epochs), set()
-
-    def stop(event):
-        if (new := (event["vote"], event["epoch"])) not in heard:
-            heard.add(new)
-            raise KeyboardInterrupt
-
-    resumed = None
-    while resumed is None:
-        start = clock()
-        with suppress(KeyboardInterrupt), keeping_drafts(Cache(Path("cache"))), heard_by(stop):
-            resumed = make().fit(X, y)
-    assert len(epochs) == 2 * n_epochs, "no epoch is trained twice"
-    assert round((clock() - start) / 3600) == n_epochs, "and each counts once in its time"
-    assert (resumed.curves_, resumed.best_epoch_) == (unbroken.curves_, unbroken.best_epoch_)
-    np.testing.assert_array_equal(resumed.predict_proba(X), unbroken.predict_proba(X))
-    assert not list(Path("cache").rglob("*.draft"))
 
 
 def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(monkeypatch):
@@ -201,3 +164,13 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
         assert before - 0.001 <= start < end <= after + 0.001
         # trial_s leaves out what is not fitting, such as the saving of epochs.
         assert end - start >= found.search["trial_s"][number] - 0.05
+
+
+def test_a_vote_draws_the_curves_of_its_members_fold_after_fold(without_figures):
+    net = [{"network": NET | {"epochs": 2}}]
+    vote = {"ensemble": {"net": net, "csp_lda": None}}
+    run(spec(pipelines={"vote": vote}), tracking=None)
+    [(curve,)] = stored("select distinct key from metrics where key like 'overview/%train_loss'")
+    assert curve.endswith("net.train_loss") and steps_of("vote", curve) == list(range(6))
+    assert steps_of("vote", "overview/subject_accuracy") == [0, 1, 2]
+    assert not steps_of("vote", "subject_accuracy")

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.cli.stored_runs import ui as ui

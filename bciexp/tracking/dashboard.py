@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.tracking.study_dashboard import JournalMirror as Mirror

@@ -1,0 +1,221 @@
+"""Adding to each pipeline's MLflow run while its folds are scored: curves, scores and progress.
+
+A run has one curve for all its folds. Each fold gets a fixed stretch of the curve's steps, whatever
+order the folds end in. So every value has a step of its own, and a launch that resumes logs none
+twice.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from bciexp.data.recording import Subject
+from bciexp.engine.board import TaskEnded, TaskState
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.tasks import FoldTask
+from bciexp.engine.workload import Workload
+from bciexp.evaluation.metrics import METRICS
+from bciexp.pipeline.tree import Pipeline
+from bciexp.progress_events import EpochEnded, ProgressEvent
+from bciexp.results.scores import score_table, summary_row
+from bciexp.results.tables import Condition
+from bciexp.tracking.run_record import OVERVIEW, RunRecord, Series
+from bciexp.tracking.tracker import Tracker
+from bciexp.tuning.search_events import SearchTrialEnded
+from bciexp.tuning.space import tuning_of
+
+_STEPS_OF_UNBOUNDED_SEARCH = 1000  # for each fold, where the budget is no number of search trials
+
+
+@dataclass(frozen=True)
+class PlannedRun:
+    """The MLflow run of one pipeline in one condition, before it has any score.
+
+    Attributes
+    ----------
+    splits : the numbers of the plan's splits that belong to the condition
+    opening : the record with which the run begins
+    """
+
+    pipeline: Pipeline
+    condition: Condition
+    splits: Sequence[int]
+    opening: RunRecord
+
+
+class FoldWatcher:
+    """The `Watcher` of one dataset's folds. It opens the runs, and passes each event on."""
+
+    def __init__(
+        self, tracker: Tracker, work: Workload, planned_runs: Sequence[PlannedRun]
+    ) -> None:
+        self._run_of: dict[FoldTask, _OpenRun] = {}
+        for planned in planned_runs:
+            run = _OpenRun(tracker, work, planned)
+            number = work.numbered.index(planned.pipeline)
+            self._run_of.update((FoldTask(number, fold), run) for fold in run.folds)
+        # A vote is counted from its members' folds, so their curves are drawn in its run too.
+        pipelines = work.plan.experiment.pipelines
+        self._votes_with = [_votes_with(member, pipelines) for member in work.numbered]
+        self._last_epoch: dict[tuple[FoldTask, str], int] = {}
+
+    def __call__(self, state: TaskState, event: ProgressEvent) -> None:
+        task = state.task
+        assert isinstance(task, FoldTask)
+        context = event.context
+        match event:
+            case TaskEnded(outcome) if task in self._run_of:
+                self._run_of[task].add_outcome(task.fold, outcome)
+            case SearchTrialEnded(trial) if trial.selection_score is not None:
+                point = {trial.number: trial.selection_score}
+                self._add_curves(task, context.member, {"selection_score": point})
+            case EpochEnded() if context.inner_fold is None and not context.is_inner_fit:
+                # Of several networks inside one estimator, only the first is drawn.
+                if event.epoch > self._last_epoch.get((task, context.member), 0):
+                    self._last_epoch[task, context.member] = event.epoch
+                    curves = {name: {event.step: value} for name, value in event.values.items()}
+                    self._add_curves(task, context.member, curves)
+
+    def _add_curves(self, task: FoldTask, member: str, curves: Series) -> None:
+        for number, name_in_vote in [(task.pipeline, ""), *self._votes_with[task.pipeline]]:
+            if run := self._run_of.get(FoldTask(number, task.fold)):
+                run.add_curves(task.fold, member or name_in_vote, curves)
+
+
+class _OpenRun:
+    """The run of one pipeline in one condition, while its folds are scored.
+
+    Attributes
+    ----------
+    folds : the numbers of its folds in `Workload.folds`, for one seed after another
+    """
+
+    def __init__(self, tracker: Tracker, work: Workload, planned: PlannedRun) -> None:
+        self._tracker = tracker
+        self._work = work
+        self._planned = planned
+        self._metric = str(work.plan.experiment.metric)
+        n_splits = len(work.plan.splits)
+        seeds = range(planned.pipeline.seeds)
+        self.folds = [seed * n_splits + split for seed in seeds for split in planned.splits]
+        self._position_of = {fold: position for position, fold in enumerate(self.folds)}
+        self._folds_testing: dict[Subject, list[int]] = defaultdict(list)
+        for fold in self.folds:
+            for subject in work.tested_subjects(work.folds[fold]):
+                self._folds_testing[subject].append(fold)
+        self._unfinished_folds = set(self.folds)
+        self._outcomes: dict[int, Outcome] = {}
+        tracker.add(planned.opening)
+        self._add()
+
+    def add_curves(self, fold: int, member: str, curves: Series) -> None:
+        """Log some points of a fold that is under way. ``member`` is empty outside an ensemble."""
+        if fold in self._unfinished_folds:
+            self._add(series=self._at_steps_of_fold(fold, member, curves))
+
+    def add_outcome(self, fold: int, outcome: Outcome) -> None:
+        """Log a finished fold's whole curves, and the scores that it completes."""
+        self._unfinished_folds.discard(fold)
+        self._outcomes[fold] = outcome
+        series = self._subject_scores(fold)
+        for member, member_outcome in (outcome.members or {"": outcome}).items():
+            series |= self._at_steps_of_fold(fold, member, _curves_of(member_outcome))
+        if self._unfinished_folds:
+            self._add(series=series)
+        else:
+            self._add(series=series, metrics=self._mean_scores())
+            self._outcomes.clear()  # the result tables will need the memory
+
+    def _add(
+        self, *, series: Series | None = None, metrics: dict[str, float] | None = None
+    ) -> None:
+        opening = self._planned.opening
+        n_finished = len(self.folds) - len(self._unfinished_folds)
+        addition = RunRecord(
+            name=opening.name,
+            key=opening.key,
+            tags={"progress": f"{n_finished} of {len(self.folds)} folds"},
+            series=series or {},
+            metrics=metrics or {},
+        )
+        self._tracker.add(addition)
+
+    def _at_steps_of_fold(self, fold: int, member: str, curves: Series) -> Series:
+        """Move curves from step 0 to the fold's stretch of steps, and give their full names."""
+        pipeline = self._planned.pipeline
+        prefix = f"{OVERVIEW}{member}." if member else OVERVIEW
+        moved = {}
+        for name, values in curves.items():
+            if name == "selection_score":
+                tuning = tuning_of(pipeline, self._work.plan.experiment.tuning)
+                n_steps = tuning.most_trials or _STEPS_OF_UNBOUNDED_SEARCH
+            else:
+                n_steps = _most_epochs(pipeline)
+            first_step = self._position_of[fold] * n_steps
+            moved[prefix + name] = {
+                first_step + step: value for step, value in values.items() if step < n_steps
+            }
+        return moved
+
+    def _subject_scores(self, fold: int) -> Series:
+        """Score the subjects of a fold whose folds have now all succeeded. Each has one step."""
+        work = self._work
+        scores = {}
+        for subject in work.tested_subjects(work.folds[fold]):
+            folds = self._folds_testing[subject]
+            is_complete = self._unfinished_folds.isdisjoint(folds)
+            if not is_complete or any(self._outcomes[number].error for number in folds):
+                continue
+            fold_scores = [
+                work.metrics_of(work.folds[number], self._outcomes[number], subject)[self._metric]
+                for number in folds
+            ]
+            if defined_scores := [score for score in fold_scores if not math.isnan(score)]:
+                scores[list(self._folds_testing).index(subject)] = fmean(defined_scores)
+        return {f"{OVERVIEW}subject_{self._metric}": scores}
+
+    def _mean_scores(self) -> dict[str, float]:
+        """Compute the run's means, so that it shows them while other pipelines still work."""
+        splits = [self._work.folds[fold] for fold in self.folds]
+        outcomes = [self._outcomes[fold] for fold in self.folds]
+        scores = score_table(self._planned.pipeline.name, self._work.plan.trials, splits, outcomes)
+        summary = summary_row(scores)
+        names = (*METRICS, f"{self._metric}_low", f"{self._metric}_high")
+        return {name: summary[name] for name in names}
+
+
+def _curves_of(outcome: Outcome) -> Series:
+    """Return a fold's training curves by epoch, and its selection scores by search trial."""
+    # "kept" only marks the epoch whose weights were kept.
+    curves = {
+        name: dict(enumerate(values)) for name, values in outcome.curves.items() if name != "kept"
+    }
+    if outcome.search:
+        trials = outcome.search.complete
+        curves["selection_score"] = {trial.number: trial.selection_score or 0 for trial in trials}
+    return curves
+
+
+def _votes_with(member: Pipeline, pipelines: Sequence[Pipeline]) -> list[tuple[int, str]]:
+    """List the votes that have this member: each vote's number, and the member's name in it."""
+    votes = []
+    for number, pipeline in enumerate(pipelines):
+        if pipeline.join == "vote":
+            votes += [
+                (number, voter.name) for voter in _voters(pipeline) if voter.key == member.key
+            ]
+    return votes
+
+
+def _voters(vote: Pipeline) -> Iterator[Pipeline]:
+    """Yield the members of a vote, and those of any vote inside it."""
+    for member in vote.branches:
+        yield from _voters(member) if member.join == "vote" else [member]
+
+
+def _most_epochs(pipeline: Pipeline) -> int:
+    networks = [step for step in pipeline.all_steps if step.is_step and step.source.is_network]
+    epochs = [network.settings.get("epochs") for network in networks]
+    return max((count for count in epochs if isinstance(count, int)), default=0)

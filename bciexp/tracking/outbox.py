@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-_LARGE = 0

@@ -1,0 +1,356 @@
+"""The MLflow runs of `bciexp run`: one for each dataset, pipeline and condition.
+
+`PipelineRuns` opens them before the work, with their params and tags. While the folds are scored, a
+`FoldWatcher` adds to them. At the end, each gets its rows of the result tables, and the report.
+`stored_results` reads those files back.
+"""
+
+import json
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from bciexp.atomic import Content
+from bciexp.engine.workload import Workload
+from bciexp.errors import listing
+from bciexp.evaluation.splits import Split
+from bciexp.hashing import digest
+from bciexp.pipeline.tree import Pipeline
+from bciexp.report.report import Report
+from bciexp.report.table_files import csv_of_run, csv_text
+from bciexp.report.text_tables import scored_control_rows
+from bciexp.results.analysis import SKIPPED_PIPELINE, DatasetResults
+from bciexp.results.reliance import SHORTCUT
+from bciexp.results.replay import STREAM_SCORES
+from bciexp.results.scores import subject_means, target_use
+from bciexp.results.tables import (
+    FORMAT,
+    PIPELINE_CHECK_TABLES,
+    REPLAY_TABLES,
+    TABLES,
+    Condition,
+    by_condition,
+    condition_name,
+    rows_of,
+)
+from bciexp.spec.record import Record
+from bciexp.spec.searches import holds_search
+from bciexp.tracking.fold_watcher import FoldWatcher, PlannedRun
+from bciexp.tracking.run_labels import (
+    as_markdown,
+    as_text,
+    as_texts,
+    common_files,
+    common_tags,
+    flat_settings,
+    pipeline_figures,
+)
+from bciexp.tracking.run_record import (
+    CONDITION_TAG,
+    DESIGN_TAG,
+    DESIGNS_TAG,
+    KIND_TAG,
+    NOTE_TAG,
+    OVERVIEW,
+    RunRecord,
+    Series,
+    View,
+)
+from bciexp.tracking.tracker import Tracker
+from bciexp.tracking.views import SCORES, absolute_storage
+
+
+class PipelineRuns:
+    """The runs of one launch, which has a workload and a record for each dataset.
+
+    Attributes
+    ----------
+    watchers : for each dataset, the watcher to give to `score_folds`
+    """
+
+    def __init__(
+        self, tracker: Tracker, workloads: Sequence[Workload], records: Sequence[Record]
+    ) -> None:
+        self._tracker = tracker
+        self._datasets = [
+            _DatasetRuns(work, record, is_one_of_several=len(records) > 1)
+            for work, record in zip(workloads, records, strict=True)
+        ]
+        tracker.show(_scores_view(records))
+        self.watchers = [
+            FoldWatcher(tracker, work, dataset.planned_runs)
+            for work, dataset in zip(workloads, self._datasets, strict=True)
+        ]
+
+    def finish(self, report: Report) -> dict[str, str]:
+        """Log the results, and return the runs' ids by their names, if the store has taken them."""
+        designs = " ".join(dataset.design for dataset in self._datasets)
+        runs = []
+        for dataset, results in zip(self._datasets, report.datasets, strict=True):
+            runs += dataset.finished_runs(report, results, designs)
+        return self._tracker.finish(runs)
+
+
+class _DatasetRuns:
+    """The runs of one dataset.
+
+    Attributes
+    ----------
+    design : the value of their `DESIGN_TAG`
+    """
+
+    def __init__(self, work: Workload, record: Record, *, is_one_of_several: bool) -> None:
+        self._work = work
+        self._record = record
+        self._title_suffix = f" on {record.dataset_name}" if is_one_of_several else ""
+        if record.experiment.shuffle_labels:
+            self._title_suffix += " (shuffled labels)"
+        splits = work.plan.splits
+        # The same recordings may serve as several datasets, under different aliases.
+        alias = filter(None, [record.experiment.tested_dataset.alias])
+        self.design = digest([split.id for split in splits], record.data_fingerprint, *alias)[:16]
+        conditions = pd.DataFrame([split.condition for split in splits], range(len(splits)))
+        self.planned_runs = [
+            self._plan_run(pipeline, condition, rows.index.tolist())
+            for condition, rows in by_condition(conditions, record.conditions)
+            for pipeline in work.plan.experiment.pipelines
+        ]
+
+    def _plan_run(
+        self, pipeline: Pipeline, condition: Condition, split_numbers: list[int]
+    ) -> PlannedRun:
+        work, record = self._work, self._record
+        splits = [work.plan.splits[number] for number in split_numbers]
+        splits_hash = digest([split.id for split in splits])[:16]
+        device = work.device_of(pipeline).partition(":")[0]
+        spec = record.experiment.pipelines[pipeline.name]
+        params = as_texts(flat_settings(record.experiment, pipeline.name, spec))
+        for column, value in condition.items():
+            params[f"condition.{column}" if column in params else column] = str(value)
+
+        if work.resumes and pipeline.is_cacheable:  # a later launch will continue the same run
+            fingerprints = record.data_fingerprint, record.code_fingerprint
+            key = digest(params, device, pipeline.key, splits_hash, *fingerprints)
+        else:
+            key = uuid.uuid4().hex
+        title = f"{pipeline.name}: {condition_name(condition)}" if condition else pipeline.name
+        tags = {  # MLflow shows them in this order
+            "target_use": target_use(pipeline, work.plan.trials, splits),
+            **dict.fromkeys(("progress", "controls", "verdict"), "none yet"),
+            **common_tags(record, uses_unlabelled_test=pipeline.adapts),
+            KIND_TAG: "pipeline",
+            CONDITION_TAG: as_text(dict(condition)),
+            "splits": splits_hash,
+            "device": device,
+        }
+        opening = RunRecord(
+            name=title + self._title_suffix,
+            key=key,
+            params=params,
+            tags=tags,
+            dataset=(record.dataset_name, record.data_fingerprint),
+        )
+        return PlannedRun(pipeline, condition, split_numbers, opening)
+
+    def finished_runs(
+        self, report: Report, results: DatasetResults, designs: str
+    ) -> list[RunRecord]:
+        """Make each run's final record. ``results`` are this dataset's part of the ``report``."""
+        plan = self._work.plan
+        # A later launch may change these findings, so a report makes them anew from `launch_files`.
+        launch_kinds = (SHORTCUT, SKIPPED_PIPELINE)
+        findings = [finding for finding in results.findings if finding.kind not in launch_kinds]
+        shared_files = common_files(results.record, findings)
+        shared_files["trials.csv"] = csv_text(plan.trials.table.reset_index(names="row"))
+        launch_files = _launch_files(report, results)
+        figures = report.dataset_figures(results.name)
+        tables = _TablesByRun(results)
+        splits_files = {
+            numbers: _splits_json([plan.splits[number] for number in numbers])
+            for numbers in {tuple(planned.splits) for planned in self.planned_runs}
+        }
+        runs = []
+        for planned in self.planned_runs:
+            name = planned.pipeline.name
+            run = _with_results(planned, results, tables.of(name, planned.condition))
+            run.files = {
+                **shared_files,
+                "splits.json": splits_files[tuple(planned.splits)],
+                **run.files,
+                **pipeline_figures(figures, name),
+            }
+            run.launch_files = launch_files | _check_files(results, name)
+            run.launch_tags = {
+                **_verdict_tags(results, name, run.tags[NOTE_TAG]),
+                DESIGN_TAG: self.design,
+                DESIGNS_TAG: designs,
+            }
+            runs.append(run)
+        return runs
+
+
+def _scores_view(records: Sequence[Record]) -> View:
+    """Choose the columns of MLflow's table: every searched setting, and any scores as a stream."""
+    experiments = [record.experiment for record in records]
+    searched: dict[str, None] = {}
+    for experiment in experiments:
+        for name, pipeline in experiment.pipelines.items():
+            settings = flat_settings(experiment, name, pipeline)
+            searched |= {setting: None for setting in settings if holds_search(settings[setting])}
+    leading = next((experiment for experiment in experiments if experiment.tuning), experiments[0])
+    has_replay = any(experiment.replay is not None for experiment in experiments)
+    return View(
+        SCORES,
+        leading.metric,
+        settings=list(searched),
+        more_metrics=list(STREAM_SCORES) if has_replay else [],
+        storage=absolute_storage(leading.tuning.storage) if leading.tuning and searched else None,
+    )
+
+
+class _TablesByRun:
+    """A dataset's result tables, each cut once into the rows of the runs."""
+
+    def __init__(self, results: DatasetResults) -> None:
+        self._rows: dict[str, dict[tuple[Any, ...], pd.DataFrame]] = {}
+        for name, table in results.tables.named([*TABLES, *REPLAY_TABLES]).items():
+            columns = [column for column in ("pipeline", *results.conditions) if column in table]
+            self._rows[name] = dict(list(table.groupby(columns, sort=False)))
+
+    def of(self, pipeline: str, condition: Condition) -> dict[str, pd.DataFrame]:
+        """Return one run's tables by name. A table without conditions goes to each condition."""
+        tables = {}
+        for name, rows_by_key in self._rows.items():
+            for key in ((pipeline,), (pipeline, *condition.values())):
+                if key in rows_by_key:
+                    tables[name] = rows_by_key[key]
+        return tables
+
+
+def _with_results(
+    planned: PlannedRun, results: DatasetResults, tables: Mapping[str, pd.DataFrame]
+) -> RunRecord:
+    """Return a run's record with its status, metrics, tags and tables. ``tables`` are its own."""
+    name = planned.pipeline.name
+    summary = tables["summary"]
+    n_folds = int(summary["n_folds"].iloc[0])
+    n_failed = int(summary["n_failed"].iloc[0])
+    subjects = subject_means(tables["scores"])
+
+    files: dict[str, Content] = {f"{table}.csv": csv_text(rows) for table, rows in tables.items()}
+    files["subjects.csv"] = csv_text(subjects.reset_index())
+    if results.predictions.has(name, planned.condition):
+        files["predictions.csv"] = csv_of_run(results.predictions, name, planned.condition)
+    if n_failed:
+        files["traceback.txt"] = results.tracebacks[name]
+
+    subject_scores = dict(enumerate(subjects[results.metric].tolist()))
+    series = {f"{OVERVIEW}subject_{results.metric}": subject_scores}
+    if "curves" in tables:
+        series |= _mean_curves(tables["curves"])
+    uses_unlabelled_test = bool(summary["uses_unlabelled_test"].any())
+    tags = {
+        **planned.opening.tags,
+        **common_tags(results.record, uses_unlabelled_test=uses_unlabelled_test),
+        "target_use": summary["target_use"].iloc[0],
+        "device": " ".join(tables["scores"]["device"].unique()),
+        "controls": "not run",
+        "progress": f"{n_failed} of {n_folds} folds failed" if n_failed else "done",
+    }
+    # How far a search gets in its time, and which trials lack memory, differs between launches.
+    edition = digest(tables["search"]["state"].tolist())[:16] if "search" in tables else ""
+    return replace(
+        planned.opening,
+        status="FAILED" if n_failed else "FINISHED",
+        edition=edition,
+        metrics=summary.select_dtypes("number").iloc[0].to_dict(),
+        series=series,
+        tags=tags,
+        files=files,
+    )
+
+
+def _mean_curves(curves: pd.DataFrame) -> Series:
+    """Average a network's curves. Each epoch's mean is over the folds that trained so long."""
+    members = curves["member"].fillna("") if "member" in curves else pd.Series("", curves.index)
+    series = {}
+    for member, rows in curves.groupby(members, sort=False):
+        means = rows.filter(regex="^(epoch|train_loss|validation_)").groupby("epoch").mean()
+        for name, values in means.items():
+            series[f"{member}.{name}" if member else name] = dict(enumerate(values.tolist()))
+    return series
+
+
+def _splits_json(splits: Sequence[Split]) -> str:
+    entries = [
+        {
+            "split_id": split.id,
+            "fold": split.fold,
+            "train": split.train.tolist(),
+            "test": split.test.tolist(),
+        }
+        for split in splits
+    ]
+    return json.dumps({"format": FORMAT, "splits": entries}, separators=(",", ":"))
+
+
+def _launch_files(report: Report, results: DatasetResults) -> dict[str, Content]:
+    """Make the files that describe the whole launch, for the runs of one of its datasets."""
+    files: dict[str, Content] = {"report.html": report.html}
+    for file_name, svg in (report.figures | report.dataset_figures(results.name)).items():
+        # The others are one pipeline's (``csp_lda.patterns.svg``) or in a dataset's folder.
+        if file_name.count(".") == 1 and "/" not in file_name:
+            files[file_name] = svg
+    files["verdict.txt"] = "\n".join(report.verdict) + "\n"
+    experiment = results.record.experiment
+    basis_of_verdict = {
+        "format": FORMAT,
+        "metric": experiment.metric,
+        "test": experiment.test,
+        "controls": experiment.controls,
+        "skipped": results.record.skipped,
+    }
+    files["verdict.json"] = json.dumps(basis_of_verdict)
+    return files
+
+
+def _check_files(results: DatasetResults, pipeline: str) -> dict[str, Content]:
+    """Make the tables of the controls, and of what one pipeline relies on.
+
+    A launch without controls has none, so a run that it reuses keeps those of an earlier launch.
+    """
+    if results.tables.controls.empty:
+        return {}
+    files: dict[str, Content] = {"controls.csv": csv_text(results.tables.controls)}
+    for name, table in results.tables.named(PIPELINE_CHECK_TABLES).items():
+        files[f"{name}.csv"] = csv_text(rows_of(table, pipeline))
+    return files
+
+
+def _verdict_tags(results: DatasetResults, pipeline: str, note: str) -> dict[str, str]:
+    """Put the verdict and the controls into short tags, and in full after the run's ``note``."""
+    headline, *paragraphs = results.verdict
+    tags = {"verdict": headline}
+    note_parts = [note, f"**{as_markdown(headline)}**", *map(as_markdown, paragraphs)]
+    controls = results.tables.controls
+    if rows := scored_control_rows(controls):
+        note_parts.append(_markdown_table(rows))
+        above_chance = controls["control"][controls["above_chance"]]
+        reliance = rows_of(results.tables.reliance, pipeline)
+        leaned_on = reliance["control"][reliance["leans"].astype(bool)]
+        leaning = f"leans on {listing(leaned_on)}; " if len(leaned_on) else ""
+        if len(above_chance):
+            tags["controls"] = f"{leaning}above chance: {listing(above_chance)}"
+        else:
+            tags["controls"] = f"{leaning}none is above chance"
+    return tags | {NOTE_TAG: "\n\n".join(note_parts)}
+
+
+def _markdown_table(rows: Sequence[Mapping[str, str]]) -> str:
+    headers = list(rows[0])
+    lines = [headers, ["---"] * len(headers)]
+    lines += [list(map(as_markdown, row.values())) for row in rows]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)

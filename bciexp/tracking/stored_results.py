@@ -1,0 +1,353 @@
+"""An experiment's results, read back from its MLflow runs, for `bciexp report`.
+
+Each run holds one pipeline's rows of the result tables (see `pipeline_runs`). The runs may come
+from several launches, as long as they were tested on the same splits.
+"""
+
+import io
+import json
+import logging
+import math
+import tempfile
+from collections import ChainMap, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bciexp.errors import BciexpError, cause_of, listing, unknown
+from bciexp.findings import Finding
+from bciexp.migrations.mlflow_runs import (
+    current_run_params,
+    current_run_tags,
+    current_verdict_settings,
+)
+from bciexp.migrations.result_tables import current_run_tables
+from bciexp.report.report import Report
+from bciexp.report.table_files import unguarded
+from bciexp.results.analysis import DatasetResults, skip_findings
+from bciexp.results.predictions import Predictions
+from bciexp.results.reliance import shortcut_findings
+from bciexp.results.scores import SCORE_FORMULAS
+from bciexp.results.tables import (
+    CHECK_TABLES,
+    FORMAT,
+    PIPELINE_CHECK_TABLES,
+    REPLAY_TABLES,
+    TABLES,
+    Tables,
+    controls_table,
+    reliance_table,
+    stacked,
+    with_shuffled_column,
+)
+from bciexp.results.traits import traits_of
+from bciexp.spec.record import Differences, Record
+from bciexp.tracking.run_record import (
+    CONDITION_TAG,
+    DESIGN_TAG,
+    DESIGNS_TAG,
+    FORMAT_TAG,
+    KIND_TAG,
+    LAUNCHED_TAG,
+)
+from bciexp.tracking.store import Store
+
+_log = logging.getLogger("bciexp")
+# From pandas 3.1 on that is the default, and the argument is deprecated.
+_EXACT_FLOATS = {"float_precision": "round_trip"} if pd.__version__.startswith("3.0.") else {}
+_TEXT_COLUMNS = (  # they stay text even where they look like numbers, as the subject "07" does
+    *("dataset", "pipeline", "member", "subject", "session", "run", "split_id", "study"),
+    *("label", "predicted", "error", "channel", "reads", "skipped"),
+    *("command", "outcome", "task"),
+)
+_TABLES_WITH_SEEDS = ("scores", "predictions", "curves")
+_TABLES_WITHOUT_CONDITIONS = ("importance", "channels", "patterns", *PIPELINE_CHECK_TABLES)
+
+
+class _StoredRun:
+    """A pipeline's run that has ended, as a search of the store lists it: without its files."""
+
+    def __init__(self, run: Any) -> None:
+        self.id: str = run.info.run_id
+        self.name: str = run.info.run_name
+        self.start_and_end: tuple[int, int] = run.info.start_time, run.info.end_time
+        self.tags = current_run_tags(run.data.tags, run.data.params)
+        self.params = current_run_params(run.data.params)
+        self.accuracy: float = run.data.metrics.get("accuracy", math.nan)
+        self.pipeline = self.params["pipeline"]
+        self.condition: dict[str, Any] = json.loads(self.tags[CONDITION_TAG])
+        self.design = self.tags[DESIGN_TAG]
+        self.launched = int(self.tags[LAUNCHED_TAG])
+
+    @property
+    def summary_key(self) -> tuple[str, str]:
+        """Its pipeline and its condition. A report has one run for each such pair."""
+        return self.pipeline, json.dumps(self.condition, sort_keys=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _RunFiles:
+    """What has been read from the files of one run.
+
+    Attributes
+    ----------
+    warnings : those of the launch that first logged it
+    tables : the result tables that it has, by name
+    verdict_settings : the ``metric``, ``test``, ``controls`` and ``skipped`` pipelines of the
+        latest launch that used it
+    """
+
+    run: _StoredRun
+    record: Record
+    warnings: list[str]
+    tables: dict[str, pd.DataFrame]
+    verdict_settings: dict[str, Any]
+    traceback: str
+
+
+def stored_report(store: Store, experiment: str, run_ids: Sequence[str] = ()) -> Report:
+    """Read the given runs, or else each pipeline's newest run on the latest launch's splits."""
+    if store.file is not None and not store.file.is_file():
+        raise BciexpError(f"there is no MLflow store at {store}. Name it with --tracking")
+    try:
+        client = store.connect()
+        runs = _ended_runs(store, client, experiment)
+        runs_by_dataset = _named_runs(runs, run_ids) if run_ids else _latest_runs(runs, experiment)
+        return Report([_read_dataset(store, client, chosen, runs) for chosen in runs_by_dataset])
+    except BciexpError:
+        raise
+    except Exception as error:  # MLflow passes on the errors of its many back ends
+        cause = f"cannot read {experiment} from {store} ({cause_of(error)})"
+        raise BciexpError(f"{cause}. Check the store") from None
+
+
+def _ended_runs(store: Store, client: Any, name: str) -> list[_StoredRun]:
+    """List the experiment's runs of pipelines that have ended, those of the latest launch first."""
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
+        names = [other.name for other in client.search_experiments() if other.name != "Default"]
+        raise BciexpError(f"{store} has {unknown('experiment', name, names)}")
+    query = f"tags.`{KIND_TAG}` = 'pipeline'"
+    runs = client.search_runs([experiment.experiment_id], query, max_results=50_000)
+    ended = [_StoredRun(run) for run in runs if run.info.status in ("FINISHED", "FAILED")]
+    return sorted(ended, key=lambda run: -run.launched)
+
+
+def _named_runs(runs: Sequence[_StoredRun], run_ids: Sequence[str]) -> list[list[_StoredRun]]:
+    """Group the runs of these ids by dataset. Raise if those of a dataset cannot be compared."""
+    run_by_id = {run.id: run for run in runs}
+    if absent := [run_id for run_id in run_ids if run_id not in run_by_id]:
+        raise BciexpError(f"this experiment has no finished pipeline run {listing(absent)}")
+    runs_by_dataset = defaultdict(list)
+    for run_id in dict.fromkeys(run_ids):
+        run = run_by_id[run_id]
+        runs_by_dataset[run.tags["dataset"]].append(run)
+    for chosen in runs_by_dataset.values():
+        if len({run.design for run in chosen}) > 1:
+            splits = listing(f"{run.name} ({run.tags['splits']})" for run in chosen)
+            raise BciexpError(
+                f"these runs differ in their splits, so they cannot be paired: {splits}. "
+                "Run them in one experiment file"
+            )
+        if len({run.summary_key for run in chosen}) < len(chosen):
+            raise BciexpError("two of these runs have the same name. Rename a pipeline, and run it")
+    return list(runs_by_dataset.values())
+
+
+def _latest_runs(runs: Sequence[_StoredRun], experiment: str) -> list[list[_StoredRun]]:
+    """Choose the runs for each dataset of the latest launch, and name any that are left out."""
+    # Runs with shuffled labels are reported only if there are no others.
+    runs = [run for run in runs if run.tags["shuffled_labels"] == "false"] or runs
+    if not runs:
+        raise BciexpError(f"{experiment} has no finished run of `bciexp run` to report on")
+    designs = runs[0].tags[DESIGNS_TAG].split()
+    runs_by_dataset = []
+    for design in designs:
+        newest = {run.summary_key: run for run in reversed(runs) if run.design == design}
+        if newest:
+            runs_by_dataset.append(sorted(newest.values(), key=lambda run: run.start_and_end))
+    if left_out := dict.fromkeys(run.name for run in runs if run.design not in designs):
+        _log.info(f"Earlier runs of {listing(left_out)} have other splits, so they are left out")
+    return runs_by_dataset
+
+
+def _read_dataset(
+    store: Store, client: Any, runs: Sequence[_StoredRun], all_runs: Sequence[_StoredRun]
+) -> DatasetResults:
+    """Join the runs of one dataset. ``all_runs`` may hold their twins with shuffled labels."""
+    has_seeds = any(run.params["seeds"] != "1" for run in runs)
+    contents: list[_RunFiles] = []
+
+    def read_runs() -> Iterator[pd.DataFrame]:
+        """Fill ``contents``, and yield each run's predictions, to be packed before the next."""
+        for run in runs:
+            contents.append(_parse_run(run, _download(store, client, run), has_seeds=has_seeds))
+            if "predictions" in contents[-1].tables:
+                yield contents[-1].tables.pop("predictions")
+
+    predictions = Predictions(read_runs(), list(runs[-1].condition))
+    newest_first = sorted(contents, key=lambda files: -files.run.launched)
+    tables = _joint_tables(contents, _newest_controls(newest_first))
+    shuffled_accuracies = [_shuffled_accuracy(run, all_runs) for run in runs]
+    if not all(map(math.isnan, shuffled_accuracies)):
+        tables.summary["accuracy_shuffled"] = shuffled_accuracies
+    record = _joint_record(contents, newest_first[0].verdict_settings)
+    warnings = dict.fromkeys(warning for files in contents for warning in files.warnings)
+    return DatasetResults(
+        record=record,
+        tables=tables,
+        predictions=predictions,
+        findings=[
+            *(Finding("stored_warning", warning) for warning in warnings),
+            *skip_findings(record.skipped),
+            *shortcut_findings(tables.controls, tables.reliance),
+        ],
+        tracebacks={files.run.pipeline: files.traceback for files in contents if files.traceback},
+    )
+
+
+def _download(store: Store, client: Any, run: _StoredRun) -> dict[str, bytes]:
+    """Return a run's files by name."""
+    if int(run.tags[FORMAT_TAG]) > FORMAT:
+        raise BciexpError(f"{run.pipeline} was logged by a newer bciexp. Upgrade this one")
+    with tempfile.TemporaryDirectory() as scratch:
+        # MLflow would look in the old place of a store that has moved and is read-only.
+        folder = store.artifacts / run.id / "artifacts"
+        if store.file is None or not folder.is_dir():
+            folder = Path(client.download_artifacts(run.id, "", scratch))
+        return {file.name: file.read_bytes() for file in folder.iterdir() if file.is_file()}
+
+
+def _parse_run(run: _StoredRun, files: Mapping[str, bytes], *, has_seeds: bool) -> _RunFiles:
+    """Read a run's files. The rows of its folds get a column ``seed`` only with ``has_seeds``."""
+    about = json.loads(files["about.json"])
+    record = Record.from_json(about)
+    experiment = record.experiment
+    text_conditions = [column for column, value in run.condition.items() if isinstance(value, str)]
+    tables = {
+        name: _read_table(files[f"{name}.csv"], text_conditions)
+        for name in (*TABLES, "predictions", *REPLAY_TABLES, *CHECK_TABLES)
+        if f"{name}.csv" in files
+    }
+    for name in tables.keys() & _TABLES_WITH_SEEDS:
+        if not has_seeds:
+            tables[name] = tables[name].drop(columns="seed", errors="ignore")
+        elif "seed" not in tables[name] and len(tables[name]):
+            tables[name]["seed"] = experiment.seed
+
+    def read_design() -> tuple[pd.DataFrame, list[Any]]:
+        return _read_table(files["trials.csv"]), json.loads(files["splits.json"])["splits"]
+
+    tables = current_run_tables(
+        tables,
+        traits=traits_of(record, run.pipeline),
+        steps_param=run.params["steps"],
+        read_design=read_design,
+        formulas=SCORE_FORMULAS,
+    )
+    for name, table in tables.items():
+        tables[name] = with_shuffled_column(table, shuffled=experiment.shuffle_labels)
+    return _RunFiles(
+        run=run,
+        record=record,
+        warnings=about["notes"],
+        tables=tables,
+        verdict_settings=current_verdict_settings(files.get("verdict.json"), experiment.to_json()),
+        traceback=files.get("traceback.txt", b"").decode(),
+    )
+
+
+def _read_table(csv: bytes, text_conditions: Sequence[str] = ()) -> pd.DataFrame:
+    text_columns = [*_TEXT_COLUMNS, *text_conditions]
+    table = pd.read_csv(
+        io.BytesIO(csv),
+        dtype=dict.fromkeys(text_columns, str),
+        keep_default_na=False,
+        na_values=[""],
+        **_EXACT_FLOATS,
+    )
+    for column in table.columns.intersection(text_columns):
+        table[column] = table[column].fillna("").map(unguarded)
+    return table
+
+
+def _newest_controls(newest_first: Sequence[_RunFiles]) -> pd.DataFrame:
+    """Take each control's newest row. A launch without a control does not undo an earlier row."""
+    tables = [files.tables["controls"] for files in newest_first if "controls" in files.tables]
+    tables = [table for table in tables if len(table)]
+    if not tables:
+        return controls_table()
+    return stacked(tables).drop_duplicates("control").astype({"above_chance": bool})
+
+
+def _joint_tables(contents: Sequence[_RunFiles], controls: pd.DataFrame) -> Tables:
+    tables = {"controls": controls, "reliance": reliance_table()}
+    for name in (*TABLES, *REPLAY_TABLES, *PIPELINE_CHECK_TABLES):
+        if parts := [files.tables[name] for files in contents if name in files.tables]:
+            tables[name] = stacked(parts)
+            if name in _TABLES_WITHOUT_CONDITIONS:  # the run of each condition holds a copy
+                tables[name] = tables[name].drop_duplicates()
+    reliance = tables["reliance"].astype({"leans": bool})
+    above_chance = controls["control"][controls["above_chance"]]
+    tables["reliance"] = reliance[reliance["control"].isin(above_chance)]
+    return Tables(**tables)
+
+
+def _shuffled_accuracy(run: _StoredRun, all_runs: Sequence[_StoredRun]) -> float:
+    """Find the accuracy of the newest run that differs only in its shuffled labels, or else NaN."""
+    for other in all_runs:
+        has_same_data = other.tags["data_fingerprint"] == run.tags["data_fingerprint"]
+        is_twin = other.params == run.params | {"shuffle_labels": "true"}
+        if is_twin and has_same_data and other is not run:
+            return other.accuracy
+    return math.nan
+
+
+def _joint_record(contents: Sequence[_RunFiles], verdict_settings: Mapping[str, Any]) -> Record:
+    """Describe runs from several launches as one experiment: the last run's, with all pipelines.
+
+    Where a pipeline ran with another seed, tuning or replay, the record's ``differences`` say so.
+    """
+    records = [files.record for files in contents]
+    pipelines = {}
+    used_sections: dict[str, dict[str, Any]] = {}  # by pipeline
+    joint_sections: dict[str, Any] = {}
+    for record in records:  # a section that the last launch lacks comes from an earlier one
+        for section in ("tuning", "replay", "published", "chosen_on"):
+            if value := getattr(record.experiment, section):
+                joint_sections[section] = value
+    for files in contents:
+        name, experiment = files.run.pipeline, files.record.experiment
+        pipelines[name] = experiment.pipelines[name]
+        used_sections[name] = {"seed": experiment.seed}
+        if pipelines[name].is_searched:
+            used_sections[name]["tuning"] = experiment.tuning
+        if pipelines[name].causal and experiment.replay:
+            used_sections[name]["replay"] = experiment.replay
+        joint_sections |= used_sections[name]
+
+    differences = {}
+    for name, sections in used_sections.items():
+        differing = {key: value for key, value in sections.items() if value != joint_sections[key]}
+        if differing:
+            differences[name] = Differences(**differing)
+    joint_experiment = replace(
+        records[-1].experiment,
+        pipelines=pipelines,
+        metric=verdict_settings["metric"],
+        test=verdict_settings["test"],
+        controls=verdict_settings["controls"],
+        **joint_sections,
+    )
+    skipped = verdict_settings["skipped"]
+    return replace(
+        records[-1],
+        experiment=joint_experiment,
+        conditions=list(contents[-1].run.condition),
+        skipped={name: reason for name, reason in skipped.items() if name not in pipelines},
+        descriptions=dict(ChainMap(*(record.descriptions for record in records))),
+        differences=differences,
+    )

@@ -1,0 +1,270 @@
+"""The MLflow runs of `bciexp tune`: one for each study, with a child run for each search trial.
+
+A search trial gets its run when it ends, or, if it trains a network, with its first epoch. A later
+launch with a larger budget adds to the same study's run.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+from bciexp.atomic import Content
+from bciexp.engine.board import TaskState
+from bciexp.engine.outcome import Outcome
+from bciexp.engine.tasks import StudyTask, Task
+from bciexp.engine.workload import Workload
+from bciexp.hashing import digest
+from bciexp.progress_events import EpochEnded, ProgressEvent
+from bciexp.report.study_report import StudyReport
+from bciexp.report.table_files import csv_text
+from bciexp.results.scores import target_use
+from bciexp.results.studies import search_trial_numbers, search_trial_params
+from bciexp.spec.record import Record
+from bciexp.tracking.run_labels import (
+    as_markdown,
+    as_texts,
+    common_files,
+    common_tags,
+    flat_settings,
+    pipeline_figures,
+)
+from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status, View
+from bciexp.tracking.tracker import Tracker
+from bciexp.tracking.views import TRIALS, absolute_storage
+from bciexp.tuning.history import History, SearchTrial, point_key
+from bciexp.tuning.search_events import SearchTrialEnded, StudyBegan
+from bciexp.tuning.space import tuned_in
+
+_WARNING = "Scores here are selection scores, not held-out ones."
+_INHERITED_TAGS = (
+    *("pipeline", "subject", "dataset", "simulated"),
+    *("target_use", "controls", "verdict"),
+)
+_STATUS_OF_STATE: dict[str, Status] = {"failed": "FAILED", "running": "RUNNING"}
+_N_COMPARED_PARAMS = 3  # MLflow's Compare page opens on this many
+_MOST_SETTING_COLUMNS = 12
+
+
+class StudyRuns:
+    """The runs of one launch. It is the `Watcher` to give to `run_studies`, with the same tasks."""
+
+    def __init__(
+        self, tracker: Tracker, work: Workload, record: Record, tasks: Sequence[StudyTask]
+    ) -> None:
+        assert record.experiment.tuning
+        self._tracker = tracker
+        self._storage = absolute_storage(record.experiment.tuning.storage)
+        self._run_of: dict[Task[Outcome], _StudyRun] = {
+            task: _StudyRun(tracker, work, record, task) for task in tasks
+        }
+        tuned = [member for task in tasks for member in tuned_in(work.numbered[task.pipeline])]
+        searches = [search for pipeline in tuned for search in pipeline.space.searches]
+        self._searches_channels = any(_is_channel_subset(search.name) for search in searches)
+        self._seen_settings: dict[str, None] = {}  # an ordered set
+        self._show_settings([])
+
+    def __call__(self, state: TaskState, event: ProgressEvent) -> None:
+        run = self._run_of[state.task]
+        match event:
+            case StudyBegan():
+                run.begin(event.name, event.begun)
+            case SearchTrialEnded(trial):
+                run.add_ended_trial(trial, state)
+                self._show_settings(_setting_names(trial))
+            case EpochEnded() if state.running_trial and not event.context.is_inner_fit:
+                run.add_epoch(state.running_trial, event)
+                self._show_settings(_setting_names(state.running_trial))
+
+    def finish(
+        self, report: StudyReport, outcomes: Sequence[Outcome], best_files: Sequence[str]
+    ) -> dict[str, str]:
+        """Log the results, and return the runs' ids by their names, if the store has taken them.
+
+        Parameters
+        ----------
+        outcomes : one for each task
+        best_files : for each task, the name of the experiment file that has its winner
+        """
+        finished = [
+            run.finished(report, outcome.search, best_file)
+            for run, outcome, best_file in zip(
+                self._run_of.values(), outcomes, best_files, strict=True
+            )
+            if outcome.search
+        ]
+        return self._tracker.finish(finished)
+
+    def _show_settings(self, settings: Sequence[str]) -> None:
+        """Give these settings a column in MLflow's table, beside those that have one."""
+        self._seen_settings |= dict.fromkeys(settings)
+        columns = _subset_encoding_last(list(self._seen_settings))[:_MOST_SETTING_COLUMNS]
+        if self._searches_channels:
+            columns.append("channels")
+        self._tracker.show(View(TRIALS, "selection_score", columns, storage=self._storage))
+
+
+class _StudyRun:
+    """The run of one study, and its children."""
+
+    _opening: RunRecord  # it is made when the study begins, as its key depends on the study
+
+    def __init__(self, tracker: Tracker, work: Workload, record: Record, task: StudyTask) -> None:
+        self._tracker = tracker
+        self._record = record
+        self._pipeline = work.numbered[task.pipeline]
+        self._subject = task.subject
+        self._target_use = target_use(self._pipeline, work.plan.trials, task.splits)
+        self._logged_statuses: dict[str, Status] = {}  # by the children's keys
+
+    def begin(self, study: str, begun: str) -> None:
+        """Open the run. The arguments are those of the study's `History`."""
+        self._opening = self._opening_record(study, begun)
+        self._tracker.add(self._opening)
+
+    def add_epoch(self, trial: SearchTrial, epoch: EpochEnded) -> None:
+        curves = {name: [[epoch.step, value]] for name, value in epoch.values.items()}
+        self._add_child(replace(trial, curves=curves), series={}, tags={})
+
+    def add_ended_trial(self, trial: SearchTrial, state: TaskState) -> None:
+        series = {}
+        if trial.selection_score is not None:
+            series["trial_score"] = {trial.number: trial.selection_score}
+            series["selection_score"] = {trial.number: state.best_score}
+        budget = f" of {state.most_trials}" if state.most_trials else ""
+        self._add_child(trial, series, tags={"progress": f"{trial.number + 1}{budget} trials"})
+
+    def finished(self, report: StudyReport, history: History, best_file: str) -> RunRecord:
+        """Make the run's final record. A param cannot change, so the winner goes into tags."""
+        opening = self._opening_record(history.study, history.begun)
+        results = report.studies
+        tags = opening.tags | {"progress": f"done, {len(history.trials)} trials"}
+        metrics = {"tune_s": history.seconds, "n_trials": len(history.trials)}
+        files: dict[str, Content] = {
+            **common_files(self._record, results.findings),
+            **pipeline_figures(report.figures, self._pipeline.name),
+            "report.html": report.html,
+            "search.csv": csv_text(results.search[results.search["study"] == history.study]),
+        }
+        if not history.failure:
+            metrics |= search_trial_numbers(history.best)
+            best_settings = as_texts(history.best.settings)
+            tags |= {f"best.{name}": value for name, value in best_settings.items()}
+            if best_file in results.experiment_files:  # an ensemble has none if a member failed
+                files["best.yaml"] = results.experiment_files[best_file]
+        # On a cluster, a search trial's event may have come too late to be logged.
+        children = (self._child_record(opening, trial) for trial in history.trials)
+        children_by_key = {child.key: child for child in children}
+        unlogged_children = {
+            key: child
+            for key, child in children_by_key.items()
+            if self._logged_statuses.get(key) != child.status
+        }
+        return replace(
+            opening,
+            status="FAILED" if history.failure else "FINISHED",
+            metrics=metrics,
+            series=_score_series(history),
+            tags=tags,
+            files=files,
+            children=unlogged_children,
+        )
+
+    def _add_child(self, trial: SearchTrial, series: Series, tags: dict[str, str]) -> None:
+        """Log a search trial, with what it adds to the study's own series and tags."""
+        child = self._child_record(self._opening, trial)
+        self._logged_statuses[child.key] = child.status
+        addition = RunRecord(
+            name=self._opening.name,
+            key=self._opening.key,
+            series=series,
+            tags=tags,
+            children={child.key: child},
+        )
+        self._tracker.add(addition)
+
+    def _opening_record(self, study: str, begun: str) -> RunRecord:
+        record, pipeline = self._record, self._pipeline
+        params = as_texts(flat_settings(record.experiment, pipeline.name, pipeline.spec))
+        del params["tuning.trials"], params["tuning.seconds"]  # a later launch may raise them
+        tags = common_tags(record, uses_unlabelled_test=pipeline.adapts, remark=_WARNING) | {
+            KIND_TAG: "study",
+            "study": study,
+            "pipeline": pipeline.name,
+            "target_use": self._target_use,
+            "controls": "not run",
+            "verdict": _WARNING,
+        }
+        name = f"tune {pipeline.name}"
+        if self._subject is not None:
+            name += f", subject {self._subject}"
+            params["dataset.subjects"] = tags["subject"] = str(self._subject)
+        return RunRecord(
+            name=name,
+            key=digest(study, begun, params),
+            grows=True,
+            params=params,
+            tags=tags,
+            dataset=(record.dataset_name, record.data_fingerprint),
+        )
+
+    def _child_record(self, parent: RunRecord, trial: SearchTrial) -> RunRecord:
+        assert self._record.experiment.tuning
+        objective = self._record.experiment.tuning.metric
+        numbers = search_trial_numbers(trial)
+        metrics = {objective: numbers["selection_score"], **numbers}
+        params = search_trial_params(trial)
+        # MLflow's Compare page opens on the metric and the params that come first in the alphabet.
+        # Copies under early names make those the objective and the main settings.
+        if objective > "fit_s":
+            metrics["criterion"] = metrics[objective]
+        if any(map(_is_channel_subset, trial.settings)):
+            compared = _subset_encoding_last(_setting_names(trial))[:_N_COMPARED_PARAMS]
+            params |= {f"axis.{name}": params[name] for name in compared}
+        if trial.channels:
+            params["channels"] = " ".join(trial.channels)
+        tags = {name: parent.tags[name] for name in _INHERITED_TAGS if name in parent.tags}
+        note = as_markdown(trial.error) or _WARNING
+        series = {}
+        for name, points in trial.curves.items():
+            series[name] = {int(step): value for step, value in points}
+        return RunRecord(
+            name=f"trial {trial.number}",
+            key=digest(point_key(trial.settings), parent.key),
+            status=_STATUS_OF_STATE.get(trial.state, "FINISHED"),
+            started=_milliseconds(trial.started),
+            ended=_milliseconds(trial.ended),
+            params=as_texts(params),
+            metrics={} if trial.state == "running" else metrics,
+            series=series,
+            tags=tags | {KIND_TAG: "trial", "state": trial.state, NOTE_TAG: note},
+        )
+
+
+def _score_series(history: History) -> Series:
+    """Return each search trial's score, and the best score up to it, by the trial's number."""
+    scores = {
+        trial.number: trial.selection_score
+        for trial in history.trials
+        if trial.selection_score is not None
+    }
+    best_so_far = dict(zip(scores, accumulate(scores.values(), max), strict=True))
+    return {"trial_score": scores, "selection_score": best_so_far}
+
+
+def _is_channel_subset(setting: str) -> bool:
+    """Say whether a searched setting is a list of channels, such as ``branch_1.channels``."""
+    return setting.rpartition(".")[2] == "channels"
+
+
+def _setting_names(trial: SearchTrial) -> list[str]:
+    """Name a search trial's settings. For a list of channels, name the numbers that encode it."""
+    return [name for name in search_trial_params(trial) if not _is_channel_subset(name)]
+
+
+def _subset_encoding_last(settings: Sequence[str]) -> list[str]:
+    """Move settings such as ``channels.size`` to the end, as there may be very many of them."""
+    return sorted(settings, key=lambda name: "channels." in name)
+
+
+def _milliseconds(seconds: float | None) -> int | None:
+    return None if seconds is None else round(seconds * 1000)
