@@ -21,7 +21,7 @@ from bciexp.steps.ssvep import FBCCA
 
 _MEMORY_CURE = "Lower --jobs, or keep fewer channels or bands"
 _VALUES_PER_BATCH = 2**23
-_VALUES_PER_CPU_FILTER = 2**16  # a CPU filters quickest when the results stay in its cache
+_VALUES_PER_CPU_FILTER = 2**16  # larger batches are no quicker on a CPU, and need more memory
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

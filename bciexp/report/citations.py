@@ -1,6 +1,5 @@
 """The sources of the methods that an experiment's pipelines used. Each step names its own."""
 
-
 from bciexp.results.described_steps import describe
 from bciexp.spec.record import Record
 

@@ -40,8 +40,9 @@ class _FittedFilters(nn.Module):
 
 
 class CSP(_FittedFilters):
-    """From covariances ``(n_trials, ..., n, n)`` to log-variances ``(n_trials, ..., n_filters)``.
+    """Common spatial patterns.
 
+    It turns ``(n_trials, ..., n, n)`` into the log-variances ``(n_trials, ..., n_filters)``.
     Where the rank runs out, a filter is zero and its feature is constant.
     """
 
@@ -81,8 +82,9 @@ class TRCSP(CSP):
 
 
 class FBCSP(_FittedFilters):
-    """From covariances ``(n_trials, n_bands, n, n)`` to every band's features, in one row.
+    """CSP in each band of a filter bank, with the features of most mutual information selected.
 
+    It turns covariances ``(n_trials, n_bands, n, n)`` into every band's features, in one row.
     Features outside the mask ``selected`` are zero, so that no shape depends on the data.
     """
 

@@ -19,7 +19,7 @@ from bciexp.neural.modules.csp import CSP, FBCSP
 def _mix(matrix: Tensor, signals: Tensor) -> Tensor:
     """Return ``matrix @ signals``, without the transposed copy that matmul would make.
 
-    From (n_out, n_channels) and (n_trials, n_channels, n_samples) to (n_trials, n_out, n_samples).
+    The matrix is (n_out, n_channels), and the signals are (n_trials, n_channels, n_samples).
     """
     return torch.bmm(matrix.expand(len(signals), -1, -1), signals)
 
@@ -45,13 +45,13 @@ def _padded_length(n_samples: int, kernel_length: int) -> int:
 class FastEEGNet(nn.Module):
     """EEGNet (Lawhern and others, 2018) with its spatial filter first, which costs far less.
 
-    It can compute the same functions as braindecode's EEGNet.
-    The temporal and the spatial convolution are linear and commute, and the batch norm after both
-    absorbs the one between them. So the temporal kernels run over ``F1 D`` signals in place of
-    ``F1 n_chans``. Each is still shared by ``D`` spatial filters.
+    It can compute the same functions as braindecode's EEGNet: the temporal and the spatial
+    convolution are linear and commute, and the batch norm after both absorbs the one between them.
+    So the temporal kernels run over ``F1 * D`` signals in place of ``F1 * n_chans``. Each is still
+    shared by ``D`` spatial filters.
 
-    The arguments are braindecode's. As in the paper, and unlike there, the last layer's norm is
-    limited by default. Without that limit, it learns the noise of a few hundred trials by heart.
+    The arguments are braindecode's. The last layer's norm is limited by default, as in the paper
+    and unlike in braindecode. Without that limit, it learns a few hundred trials' noise by heart.
     """
 
     def __init__(
@@ -88,6 +88,7 @@ class FastEEGNet(nn.Module):
         self.pointwise = _glorot(F2, width, 1)
         self.final = _glorot(n_outputs, F2, length)
         self.bias = nn.Parameter(torch.zeros(n_outputs))
+        # What follows the convolutions of EEGNet's first block, and those of its second.
         self.first = _norm_and_pool(width, pool1_kernel_size, batch_norm_eps, drop_prob)
         self.second = _norm_and_pool(F2, pool2_kernel_size, batch_norm_eps, drop_prob)
 
@@ -200,8 +201,9 @@ class LogPowerNet(nn.Module):
 class CSPNet(nn.Module):
     """A network that starts as CSP with LDA, or on band covariances as FBCSP with LDA.
 
-    `fit` makes it the closed-form pipeline. Its parameters are changes to that, the filters' in
-    whitened units. So one learning rate suits any data, and weight decay pulls towards the start.
+    `fit` computes that start, and keeps it fixed. Training learns only changes to it, so weight
+    decay pulls towards the start. The filters' changes are in whitened units, so that one learning
+    rate suits any data.
 
     Parameters
     ----------

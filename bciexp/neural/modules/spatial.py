@@ -1,4 +1,7 @@
-"""Label-free modules across channels. Signals are ``(..., n_channels, n_samples)``."""
+"""The label-free steps across channels as torch modules, for use inside a user's own network.
+
+Signals are ``(..., n_channels, n_samples)``. The formulas are those of `bciexp.dsp`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""Label-free modules along time. Signals are ``(n_trials, n_channels, n_samples)``."""
+"""The label-free steps along time as torch modules: filter banks, spectra and CCA.
+
+Signals are ``(n_trials, n_channels, n_samples)``. torch has no quick recursive filter, so
+Butterworth filters are convolutions by FFT here, which give the same as SciPy's.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache

@@ -1,0 +1,125 @@
+"""Checking a pipeline's networks against the data, before any of them is built.
+
+Nearly all of it concerns pretrained weights: whether they can take these trials, and whether they
+have already seen them.
+"""
+
+import re
+from collections.abc import Sequence
+
+from bciexp.datasets.derived import source_of
+from bciexp.errors import SettingError, under
+from bciexp.findings import Finding
+from bciexp.neural.architectures import TrialFormat
+from bciexp.neural.intake import needs_of, plan_intake
+from bciexp.neural.network import Network
+from bciexp.neural.weight_files import WeightFiles, find_weights
+from bciexp.paradigms.layout import Layout
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.recipe import Recipe
+from bciexp.pipeline.tree import Pipeline
+
+# What MOABB and model cards call a dataset.
+_OTHER_NAMES = {"physionet": ("physionetmi", "eegmmidb", "physiomi"), "bcic4_1": ("bciciv_1",)}
+
+
+def network_findings(pipeline: Pipeline, trials: Trials) -> list[Finding]:
+    """Say what the networks make of the trials. Raise `SettingError` if one cannot take them."""
+    findings = []
+    for chain in pipeline.chains():
+        layouts = chain.layouts(trials.layout)  # they end early at a step that declares nothing
+        for index, step in enumerate(chain.steps):
+            if not step.is_a(Network):
+                continue
+            pretrained = step.settings["pretrained"]
+            weights = find_weights(pretrained) if pretrained else None
+            with under(*step.place, step.name):
+                if index < len(layouts):
+                    findings += _intake_remarks(step, weights, layouts[index])
+                if weights:
+                    _require_microvolts(step, chain.steps[:index])
+                    findings += _warnings_of_unknowns(step, weights)
+    return [finding.at(pipeline.name) for finding in findings]
+
+
+def require_unseen_dataset(pipeline: Pipeline, trials: Trials) -> None:
+    """Refuse to score weights on a dataset that they were pretrained on."""
+    dataset = source_of(trials.dataset).name
+    for step in pipeline.all_steps:
+        if step.is_a(Network) and step.settings["pretrained"] and dataset != "files":
+            with under(*step.place, step.name, "pretrained"):
+                _require_unseen(step, dataset)
+
+
+def _intake_remarks(network: Recipe, weights: WeightFiles | None, layout: Layout) -> list[Finding]:
+    needs = needs_of(network.settings["model"])
+    if weights is None and not needs.needs_whole_patches:
+        return []
+    trials = TrialFormat((len(layout.channels), layout.n_samples), layout.sfreq, layout.channels)
+    config = weights.config if weights else None
+    _, remarks = plan_intake(needs, config, network.settings["options"] or {}, trials)
+    return remarks
+
+
+def _require_microvolts(network: Recipe, earlier_steps: Sequence[Recipe]) -> None:
+    """Refuse a step that rescales the signals before weights that take a fixed unit."""
+    unit = network.settings["pretrained_unit"] or needs_of(network.settings["model"]).unit
+    rescaling = [step.name for step in earlier_steps if step.is_step and step.source.rescales]
+    if rescaling and unit not in (None, "standardised", "quantile"):
+        raise SettingError(
+            f"after {rescaling[0]} the signals are no longer in microvolts, which the pretrained "
+            "weights expect. Remove it, or set pretrained_unit: standardised"
+        )
+
+
+def _warnings_of_unknowns(network: Recipe, weights: WeightFiles) -> list[Finding]:
+    """Warn of what only the user can know of the weights."""
+    needs = needs_of(network.settings["model"])
+    pretrained = network.settings["pretrained"]
+    findings = []
+    if not (weights.config.get("sfreq") or needs.sfreq):
+        text = (
+            f"the rate that {pretrained} takes is unknown, so the trials keep theirs. If you know "
+            "it, put `resample` first"
+        )
+        findings.append(Finding("unknown_pretrained_rate", text))
+    if not (network.settings["pretrained_unit"] or needs.unit):
+        text = (
+            f"the unit that {pretrained} takes is unknown, so each channel is standardised. If you "
+            "know it, set pretrained_unit"
+        )
+        findings.append(Finding("unknown_pretrained_unit", text))
+    if needs.channels == "fixed" and not weights.config.get("chs_info"):
+        text = (
+            "the weights do not name their channels, so these are taken to be theirs, in order. If "
+            "they are not, put `channels` first"
+        )
+        findings.append(Finding("unknown_pretrained_channels", text))
+    return findings
+
+
+def _require_unseen(network: Recipe, dataset: str) -> None:
+    """Go by the user's own list if there is one, and else by ours and by the model card."""
+    name = _usual_name(dataset)
+    model = network.settings["model"]
+    pretrained = network.settings["pretrained"]
+    listed_by_user = network.settings["pretrained_on"]
+    cure = "Score them on another dataset"
+    if listed_by_user is not None:
+        if name in map(_usual_name, listed_by_user):
+            cause = f"{pretrained} has seen {dataset}, so it would score too high"
+            raise SettingError(f"{cause}. {cure}")
+        return
+    cure += ", or if these weights never saw it, list what they saw in pretrained_on"
+    if name in needs_of(model).trained_on:
+        cause = f"the published weights of {model} were pretrained on {dataset}"
+        raise SettingError(f"{cause}, so they would score too high. {cure}")
+    spellings = "|".join(map(re.escape, [name, *_OTHER_NAMES.get(name, ())]))
+    if re.search(rf"(?i)\b({spellings})\b", find_weights(pretrained).card):
+        cause = f"the model card of {pretrained} names {dataset}"
+        raise SettingError(f"{cause}, and weights that have seen it would score too high. {cure}")
+
+
+def _usual_name(dataset: str) -> str:
+    name = dataset.removeprefix("moabb:").casefold()
+    return next((usual for usual, others in _OTHER_NAMES.items() if name in others), name)

@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.steps.stream_filters import Resampler as Resampler

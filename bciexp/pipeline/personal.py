@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.pipeline.step import PersonalClassifier as PersonalClassifier
