@@ -1,4 +1,7 @@
-"""Content hashes: the keys of the cache, and the identity of trials and splits."""
+"""Hashes of content, which are the keys of the cache and the identities of trials and splits.
+
+Some of them are stored, or become seeds. So `digest` must give the same in every release.
+"""
 
 import json
 from functools import cache
@@ -24,7 +27,8 @@ NUMERICAL_PACKAGES = (
 def digest(*parts: object) -> str:
     """Hash numeric arrays, bytes and JSON values to 32 hex digits, the same in every process.
 
-    The order of a mapping counts, as it does for augmentations.
+    The order of a mapping's keys changes the hash, as it can change a result: augmentations, for
+    one, are applied in that order.
     """
     hasher = xxhash.xxh3_128()
     for part in parts:
@@ -39,7 +43,7 @@ def digest(*parts: object) -> str:
 
 @cache
 def package_versions() -> dict[str, str]:
-    """The installed versions of the packages that scores depend on, without importing them."""
+    """Look up the versions of the packages that scores depend on, without importing them."""
     versions = {}
     for name in NUMERICAL_PACKAGES:
         try:
@@ -51,6 +55,6 @@ def package_versions() -> dict[str, str]:
 
 @cache
 def code_version() -> str:
-    """A hash of bciexp's source and of its numerical libraries' versions."""
+    """Hash bciexp's source and its numerical libraries' versions."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return digest(package_versions(), *(path.read_bytes() for path in sources))

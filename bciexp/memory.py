@@ -1,4 +1,8 @@
-"""How much memory there is, and how it is handed out."""
+"""How much memory the machine has, and two settings that make a process quicker with it.
+
+The settings change the whole process. So only bciexp's own processes use them, and never a user's
+program that imports it.
+"""
 
 import ctypes
 import gc
@@ -10,35 +14,51 @@ from pathlib import Path
 
 import psutil
 
-_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # glibc's names for these settings
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The numbers of two settings in glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 @cache
 def total_memory() -> int:
-    """The machine's bytes, within any container's limit."""
+    """Return the machine's memory in bytes, or the container's limit if that is lower."""
     sizes = [psutil.virtual_memory().total]
-    for path in _LIMITS:
+    for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             sizes.append(int(Path(path).read_text()))
     return int(min(sizes))
 
 
+def size_text(n_bytes: float) -> str:
+    """Write a number of bytes for a message.
+
+    >>> size_text(12e3), size_text(345e6), size_text(6.78e12)
+    ('0.0 MB', '345 MB', '6,780 GB')
+    """
+    value, unit = (n_bytes / 1e6, "MB") if n_bytes < 1e9 else (n_bytes / 1e9, "GB")
+    n_decimals = 1 if value < 100 else 0
+    return f"{value:,.{n_decimals}f} {unit}"
+
+
 def keep_freed_memory() -> None:
-    """For a process of our own: let glibc reuse what arrays have freed.
+    """Let glibc keep the memory that arrays have freed, and reuse it.
 
     By default it returns that to the system, and each new array then pays a fault for every page.
     """
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        libc.mallopt(_MMAP_THRESHOLD, 32 * 2**20)
-        libc.mallopt(_TRIM_THRESHOLD, 128 * 2**20)
+    if sys.platform != "linux":
+        return
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "mallopt"):  # other C libraries lack it
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """For a process of our own: do not look for garbage among what the block imports, ever.
+    """Keep the garbage collector away from what the block imports, during it and afterwards.
 
-    The libraries make a million objects that last, and each search would go through them all.
+    The libraries make a million objects that last, and each collection would go through them all.
     """
     gc.disable()
     try:
@@ -46,12 +66,3 @@ def importing() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
-
-
-def size_text(n_bytes: float) -> str:
-    """
-    >>> size_text(12e3), size_text(345e6), size_text(6.78e12)
-    ('0.0 MB', '345 MB', '6,780 GB')
-    """
-    value, unit = (n_bytes / 1e6, "MB") if n_bytes < 1e9 else (n_bytes / 1e9, "GB")
-    return f"{value:,.{int(value < 100)}f} {unit}"

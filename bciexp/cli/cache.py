@@ -22,8 +22,8 @@ def _default(context: typer.Context) -> None:
 @app.command()
 def info() -> None:
     """Show where the cache is, and what it holds."""
+    from bciexp.cache_folder import cache_folder
     from bciexp.engine.cache import cache_files, size_limit
-    from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
     print(f"{cache_folder()}, with a limit of {size_text(size_limit())} on entries")
@@ -37,8 +37,8 @@ def clear(
     studies: Annotated[bool, typer.Option("--studies", help="Remove the studies too.")] = False,
 ) -> None:
     """Remove filtered trials and finished folds. Runs waiting to be uploaded stay."""
+    from bciexp.cache_folder import cache_folder
     from bciexp.engine.cache import cache_files
-    from bciexp.folders import cache_folder
     from bciexp.memory import size_text
 
     parts = ["entries", "studies"] if studies else ["entries"]

@@ -1,4 +1,8 @@
-"""Array maths with no state and no I/O. Internal: use it through `bciexp.steps`."""
+"""Signal processing and array maths, as plain functions with no state and no I/O.
+
+The package is internal: the steps in `bciexp.steps` are thin estimators over it. In the shapes that
+its docstrings give, ``n`` is the size of a square matrix, and ``...`` stands for any leading axes.
+"""
 
 from typing import Any
 
@@ -6,4 +10,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 AnyArray = Any
-"""A NumPy array or a torch tensor. Functions of these have no shape that depends on values."""
+"""A NumPy array or a torch tensor.
+
+A function of these serves the classical steps and the torch modules alike. None of its shapes
+depends on the values.
+"""

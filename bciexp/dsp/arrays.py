@@ -1,6 +1,10 @@
-"""What lets one formula serve NumPy arrays and torch tensors."""
+"""Small operations on arrays that the rest of the package is written with.
 
-from collections.abc import Callable
+The first few let one formula serve NumPy arrays and torch tensors, through the array API standard.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,14 +16,14 @@ RANK_TOLERANCE = 1e-11
 
 Rounding leaves about 1e-14 in a direction that was removed from single-precision samples.
 """
-_SINGLE_TOLERANCE = 2e-7  # for maths that is itself in single precision
-_PART = 2**22  # bytes
+_SINGLE_RANK_TOLERANCE = 2e-7  # for maths that is itself in single precision
+_PART_BYTES = 2**22
 
 
 def namespace(array: AnyArray) -> Any:
-    """The array's library, as the array API standard spells it. Both also have ``einsum``.
+    """Return NumPy or torch, whichever made the array (...), with the array API's function names.
 
-    The array may have any shape (...).
+    Both also have ``einsum``, which the standard lacks.
     """
     if isinstance(array, np.ndarray):
         return np
@@ -28,54 +32,59 @@ def namespace(array: AnyArray) -> Any:
     return array_namespace(array)
 
 
-def like(values: Any, array: AnyArray) -> AnyArray:
-    """Constants in the type of an array, and on its device.
-
-    They keep their own shape (...).
-    """
+def constant_like(values: Any, array: AnyArray) -> AnyArray:
+    """Convert constants (...) to the library, the type and the device of an array."""
     return namespace(array).asarray(values, dtype=array.dtype, device=array.device)
 
 
 def indices(count: int, array: AnyArray) -> AnyArray:
-    """``0`` to ``count - 1``, on the device of an array.
-
-    The result is (count,).
-    """
+    """Return the numbers from 0, as (count,), in the library and on the device of an array."""
     return namespace(array).arange(count, device=array.device)
 
 
-def identity(array: AnyArray) -> AnyArray:
-    """The identity matrix that suits ``(..., n, n)`` matrices."""
-    return namespace(array).eye(array.shape[-1], dtype=array.dtype, device=array.device)
+def identity(matrices: AnyArray) -> AnyArray:
+    """Return the identity matrix of the size, type and device of some matrices (..., n, n)."""
+    xp = namespace(matrices)
+    return xp.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
 
 
 def rank_tolerance(array: AnyArray) -> float:
-    """`RANK_TOLERANCE`, or a wider one if the array (...) is in single precision."""
-    return RANK_TOLERANCE if array.dtype.itemsize >= 8 else _SINGLE_TOLERANCE
+    """Return `RANK_TOLERANCE`, or a wider one if the array (...) is in single precision."""
+    return RANK_TOLERANCE if array.dtype.itemsize >= 8 else _SINGLE_RANK_TOLERANCE
 
 
 def centred(signals: AnyArray) -> AnyArray:
-    """Signals (..., n_samples) less their means over time."""
+    """Subtract from signals (..., n_samples) their means over time."""
     return signals - namespace(signals).mean(signals, axis=-1, keepdims=True)
 
 
 def safe_divide(top: AnyArray, bottom: AnyArray) -> AnyArray:
-    """The quotient, with a divisor of 1 in place of 0. Its gradient is finite too.
-
-    The shapes (...) broadcast.
-    """
+    """Divide two arrays (...), with a divisor of 1 in place of 0. The gradient is finite too."""
     return top / namespace(bottom).where(bottom > 0, bottom, 1)
 
 
 def slices(length: int, size: int) -> list[slice]:
-    """Consecutive parts of an axis, each of this size but the last, and never of less than 1."""
+    """Cut an axis into consecutive parts of a size, or of 1 at least. The last may be shorter."""
     size = max(size, 1)
     return [slice(start, start + size) for start in range(0, length, size)]
 
 
 def in_parts(function: Callable[[Array], Array], trials: Array) -> Array:
-    """A function of each trial alone, on a few of (n_trials, ...) at a time, to spare memory."""
-    if trials.nbytes <= _PART:
+    """Apply a function to a few of the trials (n_trials, ...) at a time, to spare memory.
+
+    The function must treat each trial alone.
+    """
+    if trials.nbytes <= _PART_BYTES:
         return function(trials)
-    parts = slices(len(trials), _PART // trials[0].nbytes)
+    parts = slices(len(trials), _PART_BYTES // trials[0].nbytes)
     return np.concatenate([function(trials[part]) for part in parts])
+
+
+def stretches_of(values: Array) -> Iterator[slice]:
+    """Yield each stretch of equal neighbours among some values (n_samples,)."""
+    changes = np.flatnonzero(values[1:] != values[:-1]) + 1
+    edges = [0, *changes.tolist(), len(values)]
+    return (slice(start, stop) for start, stop in pairwise(edges) if start < stop)
+
+
+like = constant_like  # SHIM

@@ -1,11 +1,16 @@
 """Common spatial patterns (Ramoser, Müller-Gerking and Pfurtscheller, 2000), and their variants.
 
-Leading axes are batches, such as bands. Where the rank runs out, filters are zero.
+CSP finds mixes of the channels, called *filters*, whose power differs most between the classes. A
+*contrast* is one class set against the mean of the others. Leading axes are batches, such as bands
+or folds. Where the data's rank runs out, the remaining filters are zero.
 """
 
 import math
+from collections.abc import Iterator
 
-from bciexp.dsp import AnyArray
+import numpy as np
+
+from bciexp.dsp import AnyArray, Array
 from bciexp.dsp.arrays import (
     RANK_TOLERANCE,
     identity,
@@ -14,87 +19,113 @@ from bciexp.dsp.arrays import (
     rank_tolerance,
     safe_divide,
 )
-from bciexp.dsp.covariance import trace
-from bciexp.dsp.symmetric import whitening
+from bciexp.dsp.covariance import occupied_space, trace, whitening
+
+_MOST_SWEEPS = 100
+_LEAST_GAIN = 1e-7  # in Pham's criterion, for each pair of filters: below it the sweeps stop
 
 
 def class_means(covariances: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
-    """From ``(n_trials, ..., n, n)`` and classes from 0, the means ``(..., n_classes, n, n)``.
+    """Average the covariances of each class.
 
-    With ``codes`` of shape ``(n_folds, n_trials)``, and -1 for the trials that a fold does not
-    train on, the means have a first axis of folds.
-    """
-    xp = namespace(covariances)
-    members = xp.astype(
-        codes[..., None, :] == indices(n_classes, codes)[:, None], covariances.dtype
-    )
-    weights = safe_divide(members, xp.sum(members, axis=-1, keepdims=True))
-    means = weights.reshape(-1, len(covariances)) @ covariances.reshape(len(covariances), -1)
-    return xp.moveaxis(
-        means.reshape(*weights.shape[:-1], *covariances.shape[1:]), codes.ndim - 1, -3
-    )
-
-
-def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Solve ``first w = λ (first + second) w`` in the rank that the two have together.
+    Parameters
+    ----------
+    covariances : (n_trials, ..., n, n)
+    codes : (n_trials,), classes from 0. For several folds at once it is (n_folds, n_trials), with
+        -1 for the trials that a fold does not train on.
 
     Returns
     -------
-    values : (..., n), rising, within 0 to 1; -1 for each rank that is lost
+    (..., n_classes, n, n), after a first axis of folds if ``codes`` has one
+    """
+    xp = namespace(covariances)
+    is_member = codes[..., None, :] == indices(n_classes, codes)[:, None]
+    members = xp.astype(is_member, covariances.dtype)
+    weights = safe_divide(members, xp.sum(members, axis=-1, keepdims=True))
+    means = weights.reshape(-1, len(covariances)) @ covariances.reshape(len(covariances), -1)
+    means = means.reshape(*weights.shape[:-1], *covariances.shape[1:])
+    return xp.moveaxis(means, codes.ndim - 1, -3)
+
+
+def n_contrasts(n_classes: int) -> int:
+    """Count the contrasts. Of two classes, both would give the same filters, so there is one."""
+    return n_classes if n_classes > 2 else 1
+
+
+def contrast(first: AnyArray, second: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Solve ``first w = λ (first + second) w`` for two covariances (..., n, n).
+
+    Returns
+    -------
+    values : (..., n), rising. Each is the first's share of a filter's power, from 0 to 1. It is -1
+        for each rank that the two lack together.
     filters : (..., n, n), in columns, with ``wᵀ (first + second) w = 1``
     """
     xp = namespace(first)
     directions, gains = whitening(first + second)
-    whitener, lost = directions * gains[..., None, :], identity(first) * (gains == 0)[..., None]
-    values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - lost)
+    whitener = directions * gains[..., None, :]
+    lost_ranks = identity(first) * (gains == 0)[..., None]
+    values, rotation = xp.linalg.eigh(whitener.mT @ first @ whitener - lost_ranks)
     return values, whitener @ rotation * (values > -0.5)[..., None, :]
 
 
 def csp_filters(means: AnyArray, n_filters: int, ends: bool = False) -> AnyArray:
-    """The filters whose eigenvalues lie furthest from 0.5, or with ``ends`` at each end in turn.
+    """Choose the filters whose eigenvalues lie furthest from 0.5.
 
-    With more than two classes, each is set against the mean of the others, and the classes
-    take turns to add their next best filter.
+    With ``ends``, choose those with the highest and the lowest eigenvalue in turn. With more than
+    two classes, the contrasts take turns to add their next best filter.
 
-    Parameters
-    ----------
-    means : (..., n_classes, n_channels, n_channels)
-
-    Returns
-    -------
-    (..., n_channels, n_filters)
+    From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
-    xp, size, count = namespace(means), means.shape[-1], n_contrasts(means.shape[-3])
-    values, filters = contrast(means[..., :count, :, :], _others(means)[..., :count, :, :])
-    lost, costs = values < -0.5, -xp.abs(values - 0.5)
+    xp = namespace(means)
+    count = n_contrasts(means.shape[-3])
+    values, filters = contrast(means[..., :count, :, :], _mean_of_others(means)[..., :count, :, :])
+    is_lost = values < -0.5
     if ends:
-        places = xp.astype(indices(size, values), values.dtype)
-        from_below = places - xp.sum(lost, axis=-1, keepdims=True)
-        costs = xp.minimum(2 * (size - 1 - places), 2 * from_below + 1)
-    order = xp.argsort(xp.where(lost, math.inf, costs), axis=-1, stable=True)
+        size = means.shape[-1]
+        positions = xp.astype(indices(size, values), values.dtype)
+        from_top = size - 1 - positions
+        from_bottom = positions - xp.sum(is_lost, axis=-1, keepdims=True)
+        costs = xp.minimum(2 * from_top, 2 * from_bottom + 1)
+    else:
+        costs = -xp.abs(values - 0.5)
+    order = xp.argsort(xp.where(is_lost, math.inf, costs), axis=-1, stable=True)
     return _in_turns(xp.take_along_axis(filters, order[..., None, :], axis=-1), n_filters)
 
 
 def trcsp_filters(means: AnyArray, n_filters: int, alpha: float) -> AnyArray:
-    """Tikhonov-regularised CSP (Lotte and Guan, 2011): leading eigenvectors of ``(B + αI)⁻¹ A``.
+    """Find the filters of Tikhonov-regularised CSP (Lotte and Guan, 2011).
 
-    Each class is ``A`` in turn. ``alpha`` is a share of the mean trace, and the filters are scaled
-    like those of `csp_filters`.
+    They are the leading eigenvectors of ``(B + αI)⁻¹ A``, where each class is ``A`` in turn and the
+    others are ``B``. ``alpha`` is a share of the mean trace. They are scaled as in `csp_filters`.
 
     From ``means`` (..., n_classes, n_channels, n_channels) to (..., n_channels, n_filters).
     """
-    xp, others = namespace(means), _others(means)
+    xp = namespace(means)
+    others = _mean_of_others(means)
     ridge = alpha * xp.mean(trace(means), axis=-3, keepdims=True) * identity(means)
     # B + αI and A + B + αI give the same eigenvectors in the same order.
     values, filters = contrast(means, others + ridge)
     power = xp.sum(filters * ((means + others) @ filters), axis=-2, keepdims=True)
-    kept = values[..., None, :] > 100 * rank_tolerance(values)
-    scaled = xp.where(kept, filters * xp.where(kept, power, 1) ** -0.5, 0)
+    has_power = values[..., None, :] > 100 * rank_tolerance(values)
+    scaled = xp.where(has_power, filters * xp.where(has_power, power, 1) ** -0.5, 0)
     return _in_turns(xp.flip(scaled, axis=-1), n_filters)
 
 
+def _mean_of_others(means: AnyArray) -> AnyArray:
+    """For each class, average the other classes' means."""
+    total = namespace(means).sum(means, axis=-3, keepdims=True)
+    return (total - means) / (means.shape[-3] - 1)
+
+
+def _in_turns(filters: AnyArray, count: int) -> AnyArray:
+    """Of (..., n_contrasts, n_channels, n), take each contrast's first, then each one's second."""
+    interleaved = namespace(filters).moveaxis(filters[..., :count], -3, -1)
+    return interleaved.reshape(*interleaved.shape[:-2], -1)[..., :count]
+
+
 def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = False) -> AnyArray:
-    """Log power of each spatially filtered trial, or the log of its share of the summed power.
+    """Compute CSP's features: the `log_power` of each trial's `filtered_power`.
 
     Parameters
     ----------
@@ -109,36 +140,95 @@ def log_variance(covariances: AnyArray, filters: AnyArray, relative: bool = Fals
 
 
 def filtered_power(covariances: AnyArray, filters: AnyArray) -> AnyArray:
-    """(n_trials, ..., n_filters), from the arrays of `log_variance`."""
+    """Compute ``wᵀ C w`` (n_trials, ..., n_filters). The arguments are those of `log_variance`."""
     xp = namespace(covariances)
-    products = filters[..., :, None, :] * filters[..., None, :, :]
-    projectors = products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
+    # As the entries of C times those of w wᵀ, all trials and filters are one matrix product.
+    outer_products = filters[..., :, None, :] * filters[..., None, :, :]
+    projectors = outer_products.reshape(*filters.shape[:-2], -1, filters.shape[-1])
     entries = xp.moveaxis(covariances.reshape(*covariances.shape[:-2], -1), 0, -2)
     return xp.moveaxis(entries @ projectors, -2, 0)
 
 
 def log_power(power: AnyArray, relative: bool = False) -> AnyArray:
-    """Finite for no power too. ``relative`` takes shares along the last axis.
+    """Take the log of powers (..., n_filters), or with ``relative`` of their shares of the sum.
 
-    Powers (..., n_filters) keep their shape.
+    The result is finite for a power of 0 too.
     """
     xp = namespace(power)
     power = xp.where(power > RANK_TOLERANCE, power, RANK_TOLERANCE)
     return xp.log(power / xp.sum(power, axis=-1, keepdims=True) if relative else power)
 
 
-def n_contrasts(n_classes: int) -> int:
-    """Each class is set against the others. Of two classes, both would give the same filters."""
-    return n_classes if n_classes > 2 else 1
+def joint_filters(means: Array, n_filters: int) -> Array:
+    """Find CSP filters for several classes at once (Grosse-Wentrup and Buss, 2008).
+
+    Of the filters that diagonalise all the class means together, it keeps those whose power says
+    most about the class. The classes count equally, however many trials each has.
+
+    From ``means`` (n_classes, n_channels, n_channels) to (n_channels, n_filters), or fewer where
+    the rank runs out. Each filter's mean power is 1.
+    """
+    values, directions = occupied_space(means.mean(axis=0))
+    whitener = directions / np.sqrt(values)
+    # A class may lack rank that the others have.
+    whitened = whitener.T @ means @ whitener + RANK_TOLERANCE * np.eye(len(values))
+    filters = whitener @ joint_diagonaliser(whitened).T
+    powers = np.einsum("cf,kcd,df->kf", filters, means, filters, optimize=True)
+    shares = np.maximum(powers / powers.mean(axis=0), RANK_TOLERANCE)
+    information = -np.log(shares).mean(axis=0) / 2 - 3 / 16 * (shares**2 - 1).mean(axis=0) ** 2
+    best = np.argsort(-information, kind="stable")[:n_filters]
+    return np.asarray((filters / np.sqrt(powers.mean(axis=0)))[:, best])
 
 
-def _others(means: AnyArray) -> AnyArray:
-    """For each class, the mean of the other classes' means."""
-    total = namespace(means).sum(means, axis=-3, keepdims=True)
-    return (total - means) / (means.shape[-3] - 1)
+def joint_diagonaliser(matrices: Array) -> Array:
+    """Find ``B`` (n, n) that makes every ``B C Bᵀ`` as diagonal as can be (Pham, 2001).
+
+    The ``matrices`` (n_matrices, n, n) are positive definite. Each sweep mixes every pair of rows
+    ``i`` and ``j`` once. Pairs that have no row in common are updated together.
+    """
+    size = matrices.shape[-1]
+    unmixing = np.linalg.eigh(matrices[0])[1].T
+    rounds = list(_disjoint_pairs(size))
+    for _ in range(_MOST_SWEEPS):
+        gain = 0.0
+        current = unmixing @ matrices @ unmixing.T
+        for i, j in rounds:
+            update, round_gain = _pham_update(current, i, j)
+            unmixing = update @ unmixing
+            current = update @ current @ update.T
+            gain += round_gain
+        unmixing /= np.linalg.norm(unmixing, axis=1, keepdims=True)
+        if gain <= _LEAST_GAIN * size * (size - 1):
+            break
+    return np.asarray(unmixing)
 
 
-def _in_turns(filters: AnyArray, count: int) -> AnyArray:
-    """From ``(..., n_contrasts, n_channels, n)``, each contrast's first, then each one's second."""
-    mixed = namespace(filters).moveaxis(filters[..., :count], -3, -1)
-    return mixed.reshape(*mixed.shape[:-2], -1)[..., :count]
+def _pham_update(matrices: Array, i: Array, j: Array) -> tuple[Array, float]:
+    """Return the matrix that mixes each row of ``i`` with that of ``j``, and what it gains."""
+    power_i = matrices[:, i, i]
+    power_j = matrices[:, j, j]
+    cross = matrices[:, i, j]
+    slope_ij = (cross / power_i).mean(axis=0)
+    slope_ji = (cross / power_j).mean(axis=0)
+    ratio_ij = (power_j / power_i).mean(axis=0)
+    ratio_ji = (power_i / power_j).mean(axis=0)
+    determinant = np.maximum(ratio_ij * ratio_ji - 1, 1e-9)
+    step_ij = (ratio_ji * slope_ij - slope_ji) / determinant
+    step_ji = (ratio_ij * slope_ji - slope_ij) / determinant
+    length = 2 / (1 + np.sqrt(np.maximum(1 - 4 * step_ij * step_ji, 0)))
+    update = np.eye(matrices.shape[-1])
+    update[i, j] = -length * step_ij
+    update[j, i] = -length * step_ji
+    return update, float(slope_ij @ step_ij + slope_ji @ step_ji)
+
+
+def _disjoint_pairs(size: int) -> Iterator[tuple[Array, Array]]:
+    """Yield the rounds of a tournament in which every row meets every other once."""
+    seats = np.arange(size + size % 2)  # with an odd size, one row sits out in each round
+    half = len(seats) // 2
+    for _ in range(len(seats) - 1):
+        first = seats[:half]
+        second = seats[::-1][:half]
+        plays = np.maximum(first, second) < size
+        yield first[plays], second[plays]
+        seats = np.concatenate([seats[:1], np.roll(seats[1:], 1)])

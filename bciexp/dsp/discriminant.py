@@ -1,7 +1,7 @@
-"""Linear discriminant analysis.
+"""Linear discriminant analysis, LDA, with and without shrinkage.
 
-It equals scikit-learn's, whose input checks took a third of the time of a channel search, and whose
-shrinkage takes seconds for a thousand features.
+The results equal scikit-learn's. Its input checks would take a third of the time of a channel
+search, and its shrinkage takes seconds for a thousand features.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ _SMALLEST_SPREAD = 1e-4  # of standardised features; narrower directions are lef
 def linear_discriminant(
     features: AnyArray, codes: AnyArray, n_classes: int
 ) -> tuple[AnyArray, AnyArray]:
-    """The affine map from features to log posteriors, up to a constant per trial.
+    """Fit LDA, so that ``features @ weights + offsets`` are log posteriors but for a constant.
 
     Parameters
     ----------
@@ -28,64 +28,82 @@ def linear_discriminant(
     offsets : (..., n_classes)
     """
     xp = namespace(features)
-    members = xp.astype(codes[..., None, :] == indices(n_classes, codes)[:, None], features.dtype)
-    counts, used = xp.sum(members, axis=-1, keepdims=True), xp.sum(members, axis=-2)[..., None]
-    total = xp.sum(counts, axis=-2, keepdims=True)
-    first = xp.take_along_axis(features, xp.argmax(used, axis=-2, keepdims=True), axis=-2)
-    shifted = (features - first) * used  # a constant becomes 0
-    means, priors = members @ shifted / counts, (counts / total).mT
+    is_member = codes[..., None, :] == indices(n_classes, codes)[:, None]
+    members = xp.astype(is_member, features.dtype)  # (..., n_classes, n_trials)
+    class_sizes = xp.sum(members, axis=-1, keepdims=True)
+    n_used = xp.sum(class_sizes, axis=-2, keepdims=True)
+    priors = (class_sizes / n_used).mT
+
+    # Measured from the first trial that is used, a constant feature is exactly 0.
+    is_used = xp.sum(members, axis=-2)[..., None]
+    origin = xp.take_along_axis(features, xp.argmax(is_used, axis=-2, keepdims=True), axis=-2)
+    shifted = (features - origin) * is_used
+    means = members @ shifted / class_sizes
+
+    # The whitener gives the residuals about the class means a covariance of 1.
     residuals = shifted - members.mT @ means
     norms = xp.sqrt(xp.sum(residuals**2, axis=-2, keepdims=True))
-    norms = xp.where(norms > 0, norms, total**0.5)
+    norms = xp.where(norms > 0, norms, n_used**0.5)
     _, spreads, axes = xp.linalg.svd(residuals / norms, full_matrices=False)
-    kept = xp.astype(spreads > _SMALLEST_SPREAD, features.dtype)
-    whitener = (axes / norms).mT * safe_divide(kept, spreads)[..., None, :] * total**0.5
-    centre = priors @ means
-    centres = (means - centre) @ whitener
-    weights = whitener @ centres.mT
-    offsets = xp.log(priors) - (centre + first) @ weights
-    return weights, offsets[..., 0, :] - xp.sum(centres**2, axis=-1) / 2
+    is_kept = xp.astype(spreads > _SMALLEST_SPREAD, features.dtype)
+    whitener = (axes / norms).mT * safe_divide(is_kept, spreads)[..., None, :] * n_used**0.5
+
+    grand_mean = priors @ means
+    whitened_means = (means - grand_mean) @ whitener
+    weights = whitener @ whitened_means.mT
+    offsets = xp.log(priors) - (grand_mean + origin) @ weights
+    return weights, offsets[..., 0, :] - xp.sum(whitened_means**2, axis=-1) / 2
 
 
 def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[Array, Array]:
-    """As `linear_discriminant`, with each class's covariance shrunk by Ledoit and Wolf (2004).
+    """Fit LDA with each class's covariance shrunk by the rule of Ledoit and Wolf (2004).
 
-    That covariance is a diagonal plus a matrix of the trials' rank, so with fewer trials than
-    features it is inverted among the trials.
-
-    Parameters
-    ----------
-    features : (n_trials, n_features)
-    codes : (n_trials,)
+    From ``features`` (n_trials, n_features) and ``codes`` (n_trials,) to the weights and offsets
+    of `linear_discriminant`.
     """
-    count, size = features.shape
-    priors = np.bincount(codes, minlength=n_classes) / count
-    means, factor, diagonal = np.empty((n_classes, size)), np.empty((count, size)), np.zeros(size)
+    n_trials, n_features = features.shape
+    priors = np.bincount(codes, minlength=n_classes) / n_trials
+    means = np.empty((n_classes, n_features))
+    # The pooled covariance is factorᵀ factor + diag(diagonal).
+    factor = np.empty((n_trials, n_features))
+    diagonal = np.zeros(n_features)
     for code, prior in enumerate(priors):
-        own = features[codes == code]
-        means[code], spread = own.mean(axis=0), own.std(axis=0)
-        spread[spread <= 1e-14 * np.abs(means[code])] = 1
-        standard = (own - means[code]) / spread
-        shrinkage = _ledoit_wolf(standard)
-        factor[codes == code] = (own - means[code]) * np.sqrt((1 - shrinkage) / count)
-        diagonal += prior * shrinkage * np.mean(standard**2) * spread**2
-    if not (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all():
-        weights = np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), means.T)[0]
-    else:
-        scale = np.sqrt(diagonal)[:, None]
-        factor, targets = factor / scale.T, means.T / scale
-        if count < size:
-            inner = np.linalg.solve(factor @ factor.T + np.eye(count), factor @ targets)
-            weights = (targets - factor.T @ inner) / scale
-        else:
-            weights = np.linalg.solve(factor.T @ factor + np.eye(size), targets) / scale
+        of_class = features[codes == code]
+        means[code] = of_class.mean(axis=0)
+        spread = of_class.std(axis=0)
+        spread[spread <= 1e-14 * np.abs(means[code])] = 1  # a constant feature
+        standardised = (of_class - means[code]) / spread
+        shrinkage = _ledoit_wolf(standardised)
+        factor[codes == code] = (of_class - means[code]) * np.sqrt((1 - shrinkage) / n_trials)
+        diagonal += prior * shrinkage * np.mean(standardised**2) * spread**2
+    weights = _solve(factor, diagonal, means.T)
     return weights, np.log(priors) - np.sum(means.T * weights, axis=0) / 2
 
 
+def _solve(factor: Array, diagonal: Array, targets: Array) -> Array:
+    """Solve ``(factorᵀ factor + diag(diagonal)) x = targets``.
+
+    With fewer trials than features, Woodbury's identity turns it into a system among the trials.
+    """
+    if not (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all():
+        return np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), targets)[0]
+    n_trials, n_features = factor.shape
+    scale = np.sqrt(diagonal)[:, None]
+    factor = factor / scale.T
+    targets = targets / scale
+    if n_trials < n_features:
+        by_trial = np.linalg.solve(factor @ factor.T + np.eye(n_trials), factor @ targets)
+        return np.asarray((targets - factor.T @ by_trial) / scale)
+    return np.asarray(np.linalg.solve(factor.T @ factor + np.eye(n_features), targets) / scale)
+
+
 def _ledoit_wolf(deviations: Array) -> float:
-    count, size = deviations.shape
-    gram = deviations @ deviations.T if count < size else deviations.T @ deviations
-    squares, lengths = np.sum(gram**2) / count**2, np.sum(deviations**2, axis=1)
-    distance = squares - lengths.mean() ** 2 / size
-    noise = min((np.mean(lengths**2) - squares) / count, distance)
-    return float(noise / distance) if noise > 0 and size > 1 else 0.0
+    """Choose the shrinkage, from 0 to 1, for centred features (n_trials, n_features)."""
+    n_trials, n_features = deviations.shape
+    # Both products have the same sum of squares, so the smaller will do.
+    gram = deviations @ deviations.T if n_trials < n_features else deviations.T @ deviations
+    squared_norm = np.sum(gram**2) / n_trials**2
+    squared_lengths = np.sum(deviations**2, axis=1)
+    distance_to_identity = squared_norm - squared_lengths.mean() ** 2 / n_features
+    noise = min((np.mean(squared_lengths**2) - squared_norm) / n_trials, distance_to_identity)
+    return float(noise / distance_to_identity) if noise > 0 and n_features > 1 else 0.0

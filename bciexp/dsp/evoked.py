@@ -1,32 +1,38 @@
-"""Spatial filters and covariances for responses that are locked to the cue."""
+"""Spatial filters and covariances for evoked responses, such as the P300.
+
+An evoked response has the same waveform after every cue, so a class's mean trial estimates it.
+"""
 
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import centred
-from bciexp.dsp.covariance import sample_covariance
-from bciexp.dsp.symmetric import occupied_space
+from bciexp.dsp.arrays import centred, slices
+from bciexp.dsp.covariance import occupied_space, sample_covariance
+
+_TRIALS_AT_ONCE = 256
 
 
 def class_waves(trials: Array, codes: Array, n_classes: int) -> Array:
-    """Each class's mean (n_classes, n_channels, n_samples).
+    """Average the trials of each class, to (n_classes, n_channels, n_samples).
 
     Parameters
     ----------
     trials : (n_trials, n_channels, n_samples)
     codes : (n_trials,), classes numbered from 0 with none left out
     """
-    members = codes == np.arange(n_classes)[:, None]
-    return np.tensordot(members / members.sum(axis=1, keepdims=True), trials, 1)
+    is_member = codes == np.arange(n_classes)[:, None]
+    return np.tensordot(is_member / is_member.sum(axis=1, keepdims=True), trials, 1)
 
 
 def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
-    """Filters that give each class's wave the largest share of all the power (Rivet et al., 2009).
+    """Find the filters that give each class's wave the largest share of all the power.
+
+    This is the xDAWN of Rivet and others (2009).
 
     Parameters
     ----------
     trials : (n_trials, n_channels, n_samples)
-    waves : (n_classes, n_channels, n_samples)
+    waves : (n_classes, n_channels, n_samples), from `class_waves`
     n_filters : for each class, at most. Together they do not outnumber the rank, if that allows
         each class one.
 
@@ -34,9 +40,7 @@ def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
     -------
     (n_classes, n_filters, n_channels), each of length 1
     """
-    count, level = len(trials) * trials.shape[-1], trials.mean(axis=(0, 2))[:, None]
-    parts = (trials[start : start + 256] - level for start in range(0, len(trials), 256))
-    values, directions = occupied_space(sum((own @ own.mT).sum(axis=0) for own in parts) / count)
+    values, directions = occupied_space(_pooled_covariance(trials))
     whitener = directions / np.sqrt(values)
     _, rotations = np.linalg.eigh(whitener.T @ sample_covariance(waves) @ whitener)
     n_kept = max(min(n_filters, len(values) // len(waves)), 1)
@@ -44,10 +48,19 @@ def xdawn_filters(trials: Array, waves: Array, n_filters: int) -> Array:
     return np.asarray(filters / np.linalg.norm(filters, axis=-1, keepdims=True))
 
 
-def covariances_with(prototypes: Array, trials: Array) -> Array:
-    """The plain covariance of each trial below some fixed waves (Barachant and Congedo, 2014).
+def _pooled_covariance(trials: Array) -> Array:
+    """Compute the covariance of all the trials' samples about their common mean."""
+    mean = trials.mean(axis=(0, 2))[:, None]
+    deviations = (trials[part] - mean for part in slices(len(trials), _TRIALS_AT_ONCE))
+    scatter = sum((part @ part.mT).sum(axis=0) for part in deviations)
+    return np.asarray(scatter / (len(trials) * trials.shape[-1]))
 
-    Unlike the trial's own covariance, it holds how well the trial follows each wave.
+
+def covariances_with(prototypes: Array, trials: Array) -> Array:
+    """Compute each trial's covariance with some fixed waves stacked above it as further channels.
+
+    Unlike the trial's own covariance, it holds how well the trial follows each wave (Barachant and
+    Congedo, 2014).
 
     Parameters
     ----------
@@ -58,6 +71,7 @@ def covariances_with(prototypes: Array, trials: Array) -> Array:
     -------
     (n_trials, n_waves + n_channels, n_waves + n_channels)
     """
-    across = trials @ centred(prototypes).T / trials.shape[-1]
-    fixed = np.broadcast_to(sample_covariance(prototypes), (len(trials), *[len(prototypes)] * 2))
-    return np.block([[fixed, across.mT], [across, sample_covariance(trials)]])
+    n_waves = len(prototypes)
+    cross = trials @ centred(prototypes).T / trials.shape[-1]
+    of_waves = np.broadcast_to(sample_covariance(prototypes), (len(trials), n_waves, n_waves))
+    return np.block([[of_waves, cross.mT], [cross, sample_covariance(trials)]])

@@ -1,7 +1,8 @@
-"""Ridge classifiers for many strengths and inner folds at the price of a few matrix products.
+"""A ridge classifier that tries many strengths on inner folds, for a few matrix products.
 
-Lanczos' method builds one small basis for each fold and class, which serves every strength. Strong
-ridges are well conditioned, so a few dozen vectors suffice however many features there are.
+Each inner fold and class gives a linear system ``(scatter + penalty) weights = gap``. Lanczos'
+method builds one small basis for each, which serves every penalty. Strong ridges are well
+conditioned, so a few dozen vectors suffice however many features there are.
 """
 
 from collections.abc import Callable
@@ -14,19 +15,20 @@ from scipy.special import log_softmax
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import safe_divide, slices
 
-_TOLERANCE, _MOST_STEPS = 1e-5, 200
+_TOLERANCE = 1e-5  # of a system's residual, over its right side
+_MOST_STEPS = 200
 _LARGE_BYTES = 2**25  # of features, above which they are held in single precision
 _TRIALS_AT_ONCE = 64
 _ROUGH_STRENGTHS = 2
-_GAINS = np.log([0.02, 30.0])  # the least and the most spread of the logits
+_LOG_SPREADS = np.log([0.02, 30.0])  # the least and the most spread that the logits are given
 
 
-class Ridge(NamedTuple):
-    """Logits are ``(X - mean) @ weights + offsets``.
+class RidgeFit(NamedTuple):
+    """A fitted ridge classifier. Its logits are ``(X - mean) @ weights + offsets``.
 
     Attributes
     ----------
-    strength : the penalty, as a multiple of ``size``
+    strength : the penalty that won, as a multiple of ``size``
     size : the mean squared length of a centred feature vector
     """
 
@@ -37,39 +39,43 @@ class Ridge(NamedTuple):
     size: float
 
 
-def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> Ridge:
-    """The strength with the least held-out log-loss, and logits that are scaled by that loss too.
+def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> RidgeFit:
+    """Fit with the strength that has the least log-loss on the inner folds.
 
-    Classes weigh the same, however many trials they have.
+    The logits are scaled to the least such loss too. Classes weigh the same, however many trials
+    they have.
 
     Parameters
     ----------
     features : (n_trials, n_features)
-    codes, folds : (n_trials,), classes and inner folds from 0
+    codes, folds : (n_trials,), each trial's class and inner fold, from 0
     strengths : (n_strengths,), rising
     """
     targets = np.eye(codes.max() + 1)[codes]
-    shares = balancing_weights(targets)
-    mean = shares @ features / len(shares)
-    centred, size = _centred(features, mean, shares)
-    # The last set of trials is all of them.
-    sets = targets * (folds != np.arange(folds.max() + 2)[:, None])[..., None]
+    trial_weights = balancing_weights(targets)
+    mean = trial_weights @ features / len(trial_weights)
+    centred, size = _centre(features, mean, trial_weights)
+    # Each training set leaves out one fold. The last leaves out none, and gives the result.
+    is_trained_on = folds != np.arange(folds.max() + 2)[:, None]
+    training_sets = targets * is_trained_on[..., None]
+
     # The weakest ridges take most of the steps and seldom win. With many trials they are first
     # solved roughly, which is enough to see them lose.
     is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _ROUGH_STRENGTHS
     for n_rough in (_ROUGH_STRENGTHS, 0) if is_large else (0,):
-        weights, offsets = _discriminants(centred, sets, strengths * size, n_rough)
+        weights, offsets = _discriminants(centred, training_sets, strengths * size, n_rough)
         held_out = _held_out_logits(centred, folds, weights, offsets)
-        losses, gains = zip(*(_best_gain(own, targets, shares) for own in held_out), strict=True)
+        by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
+        losses, gains = zip(*by_strength, strict=True)
         best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the last
         if best >= n_rough:
             break
     gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
-    return Ridge(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
+    return RidgeFit(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
 
 
 def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
-    """The change of weights (n_features, n_classes) that best removes a classifier's errors.
+    """Find the change of weights (n_features, n_classes) that best removes a classifier's errors.
 
     It is one Newton step of a logistic regression with a penalty on the change, so the result
     stays near the weights that it starts from.
@@ -81,78 +87,93 @@ def weight_change(features: Array, errors: Array, shares: Array, penalty: float)
     shares : (n_trials,), how much each trial counts
     """
     roots = np.sqrt(shares)[:, None]
-    X, Y = roots * features, roots * errors * errors.shape[1]  # over the curvature at chance
+    X = roots * features
+    Y = roots * errors * errors.shape[1]  # the curvature at chance is 1 / n_classes
     if X.shape[1] <= len(X):
         return np.linalg.solve(X.T @ X + penalty * np.eye(X.shape[1]), X.T @ Y)
     return np.asarray(X.T @ np.linalg.solve(X @ X.T + penalty * np.eye(len(X)), Y))
 
 
 def balancing_weights(targets: Array) -> Array:
-    """From one-hot labels (..., n_trials, n_classes), weights that make the classes count alike.
+    """Weigh trials so that the classes count alike, and the weights sum to the number of labels.
 
-    They are (..., n_trials), and sum to the number of labels.
+    From one-hot labels (..., n_trials, n_classes) to (..., n_trials).
     """
-    counts = targets.sum(axis=-2, keepdims=True)
-    each = safe_divide(counts.sum(axis=-1), (counts > 0).sum(axis=-1))
-    return np.asarray(safe_divide(targets, counts).sum(axis=-1) * each)
+    class_sizes = targets.sum(axis=-2, keepdims=True)
+    mean_size = safe_divide(class_sizes.sum(axis=-1), (class_sizes > 0).sum(axis=-1))
+    return np.asarray(safe_divide(targets, class_sizes).sum(axis=-1) * mean_size)
 
 
-def _centred(features: Array, mean: Array, shares: Array) -> tuple[Array, float]:
-    """The features less their mean, and their mean squared length.
+def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, float]:
+    """Return the features less their mean, and their mean squared length.
 
     Products of a large array are limited by the memory's speed, so it is returned in single
     precision, unless its unit is too extreme for that. The rounding stays below `_TOLERANCE`.
     """
     is_large = features.nbytes > _LARGE_BYTES
-    centred, lengths = np.empty(features.shape, np.float32 if is_large else float), []
+    centred = np.empty(features.shape, np.float32 if is_large else float)
+    squared_lengths = np.empty(len(features))
     for part in slices(len(features), _TRIALS_AT_ONCE):
-        centred[part] = own = features[part] - mean
-        lengths.append(np.einsum("nf,nf->n", own, own))
-    size = float(shares @ np.concatenate(lengths) / len(shares)) or 1.0
-    return (centred if not is_large or 1e-20 < size < 1e20 else features - mean), size
+        deviations = features[part] - mean
+        centred[part] = deviations
+        squared_lengths[part] = np.einsum("nf,nf->n", deviations, deviations)
+    size = float(trial_weights @ squared_lengths / len(features)) or 1.0
+    if is_large and not 1e-20 < size < 1e20:
+        return features - mean, size
+    return centred, size
 
 
 def _held_out_logits(features: Array, folds: Array, weights: Array, offsets: Array) -> Array:
-    """(n_penalties, n_trials, n_classes), each trial's from the set that left it out."""
+    """Score each trial by the set that left it out. The result is (n_penalties, n_trials, ...)."""
     n_penalties, n_sets, _, n_classes = weights.shape
     held_out = np.empty((n_penalties, len(features), n_classes))
     for fold in range(n_sets - 1):
-        own = folds == fold
+        is_left_out = folds == fold
         columns = np.hstack(list(weights[:, fold])).astype(features.dtype)
-        logits = (features[own] @ columns).reshape(-1, n_penalties, n_classes)
-        held_out[:, own] = logits.swapaxes(0, 1) + offsets[:, fold, None]
+        logits = (features[is_left_out] @ columns).reshape(-1, n_penalties, n_classes)
+        held_out[:, is_left_out] = logits.swapaxes(0, 1) + offsets[:, fold, None]
     return held_out
 
 
 def _discriminants(
-    features: Array, sets: Array, penalties: Array, n_rough: int
+    features: Array, training_sets: Array, penalties: Array, n_rough: int
 ) -> tuple[Array, Array]:
-    """Weights (n_penalties, n_sets, n_features, n_classes) and offsets.
+    """Fit a classifier for each penalty and each training set.
 
-    ``sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial left out. The
-    offsets put each border half-way between the classes' means.
+    ``training_sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial that
+    is left out.
+
+    Returns
+    -------
+    weights : (n_penalties, n_sets, n_features, n_classes)
+    offsets : (n_penalties, n_sets, n_classes), which put each border half-way between the means
     """
-    shares, counts = balancing_weights(sets), sets.sum(axis=1)[..., None]
-    totals = np.maximum(shares.sum(axis=1), 1)[:, None, None]
-    members = np.concatenate([shares[:, None], sets.mT], axis=1)
-    sums = np.tensordot(members.astype(features.dtype), features, 1).astype(float)
-    centres = sums[:, :1] / totals
-    gaps = (safe_divide(sums[:, 1:], counts) - centres) * (counts > 0)
-    # The gaps sum to zero, so the last class needs no solution of its own.
-    n_sets, n_solved = len(sets), sets.shape[-1] - 1
-    each, total = shares.repeat(n_solved, axis=0), totals[:, 0].repeat(n_solved, axis=0)
+    n_sets, _, n_classes = training_sets.shape
+    trial_weights = balancing_weights(training_sets)
+    total_weights = np.maximum(trial_weights.sum(axis=1), 1)[:, None, None]
+    class_sizes = training_sets.sum(axis=1)[..., None]
+    # One pass over the features gives each set's weighted sum, and then its sum for each class.
+    summers = np.concatenate([trial_weights[:, None], training_sets.mT], axis=1)
+    sums = np.tensordot(summers.astype(features.dtype), features, 1).astype(float)
+    set_means = sums[:, :1] / total_weights
+    gaps = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
 
-    def scatter(directions: Array) -> Array:
-        values = directions.astype(features.dtype) @ features.T
-        values = each * (values - (each * values).sum(axis=1, keepdims=True) / total)
-        return np.asarray(values.astype(features.dtype) @ features, float)
+    # The gaps sum to zero, so the last class needs no system of its own.
+    n_solved = n_classes - 1
+    system_weights = trial_weights.repeat(n_solved, axis=0)
+    system_totals = total_weights[:, 0].repeat(n_solved, axis=0)
 
-    solved = _shifted_solutions(
-        scatter, (gaps * totals)[:, :-1].reshape(len(each), -1), penalties, n_rough
-    )
+    def times_scatter(directions: Array) -> Array:
+        projections = directions.astype(features.dtype) @ features.T
+        mean = (system_weights * projections).sum(axis=1, keepdims=True) / system_totals
+        weighted = system_weights * (projections - mean)
+        return np.asarray(weighted.astype(features.dtype) @ features, float)
+
+    right_sides = (gaps * total_weights)[:, :-1].reshape(n_sets * n_solved, -1)
+    solved = _shifted_solutions(times_scatter, right_sides, penalties, n_rough)
     solved = solved.reshape(len(penalties), n_sets, n_solved, -1)
     weights = np.concatenate([solved, -solved.sum(axis=2, keepdims=True)], axis=2)
-    return weights.mT, -(weights * (centres + gaps / 2)).sum(axis=-1)
+    return weights.mT, -(weights * (set_means + gaps / 2)).sum(axis=-1)
 
 
 def _shifted_solutions(
@@ -164,19 +185,24 @@ def _shifted_solutions(
     It does not wait for the first ``n_rough`` of the rising shifts to converge.
     From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
     """
-    norms = np.linalg.norm(right_sides, axis=1)
     n_systems, size = right_sides.shape
-    basis = np.zeros((n_systems, min(size, _MOST_STEPS), size))
-    projected = np.zeros((n_systems, basis.shape[1], basis.shape[1]))
-    vector, length = safe_divide(right_sides, norms[:, None]), np.zeros(n_systems)
-    residual, pivot = np.ones(n_systems), np.ones(n_systems)
-    for step in range(basis.shape[1]):
-        basis[:, step], known = vector, basis[:, : step + 1]
+    most_steps = min(size, _MOST_STEPS)
+    norms = np.linalg.norm(right_sides, axis=1)
+    basis = np.zeros((n_systems, most_steps, size))
+    projected = np.zeros((n_systems, most_steps, most_steps))  # each A, in its basis
+    vector = safe_divide(right_sides, norms[:, None])
+    length = np.zeros(n_systems)
+    pivot = np.ones(n_systems)
+    residual = np.ones(n_systems)
+    for step in range(most_steps):
+        basis[:, step] = vector
+        so_far = basis[:, : step + 1]
         image = product(vector)
-        overlaps = (known @ image[..., None])[..., 0]
+        overlaps = (so_far @ image[..., None])[..., 0]
         projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
-        image -= (overlaps[:, None] @ known)[:, 0]
-        image -= ((known @ image[..., None]).mT @ known)[:, 0]  # what rounding has left
+        image -= (overlaps[:, None] @ so_far)[:, 0]
+        image -= ((so_far @ image[..., None]).mT @ so_far)[:, 0]  # what rounding has left
+        # The pivots of the tridiagonal system give the residual without solving it.
         pivot = overlaps[:, step] + shifts[n_rough] - length**2 / pivot
         length = np.linalg.norm(image, axis=1)
         residual *= length / pivot
@@ -186,26 +212,28 @@ def _shifted_solutions(
         vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
     values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
     gains = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
-    return np.asarray((gains[:, :, None] @ vectors.mT @ known)[:, :, 0])
+    return np.asarray((gains[:, :, None] @ vectors.mT @ so_far)[:, :, 0])
 
 
-def _best_gain(scores: Array, targets: Array, shares: Array) -> tuple[float, float]:
-    """The least log-loss that a multiple of the scores gives, and that multiple.
+def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:
+    """Return the least log-loss that a multiple of the logits gives, and that multiple.
 
-    The multiple is 0 if the scores are the same for all classes.
+    The multiple is 0 if the logits are the same for all classes.
     """
-    if not (spread := (scores - scores.mean(axis=1, keepdims=True)).std()):
-        return float(np.log(targets.shape[1])), 0.0
+    n_trials, n_classes = targets.shape
+    spread = (logits - logits.mean(axis=1, keepdims=True)).std()
+    if not spread:
+        return float(np.log(n_classes)), 0.0
     # Platt's soft targets, so that a few trials without an error do not make it certain.
-    counts = targets.sum(axis=0)
-    smoothing = targets @ (1 / (counts + len(counts)))
-    soft = shares[:, None] * (targets * (1 - len(counts) * smoothing[:, None]) + smoothing[:, None])
+    smoothing = (targets @ (1 / (targets.sum(axis=0) + n_classes)))[:, None]
+    soft_targets = trial_weights[:, None] * (targets * (1 - n_classes * smoothing) + smoothing)
+    # Sums over the classes are quicker with those on the first axis.
+    logits = np.ascontiguousarray(logits.T)
+    soft_targets = np.ascontiguousarray(soft_targets.T)
 
-    scores, soft = np.ascontiguousarray(scores.T), np.ascontiguousarray(soft.T)  # sums go quicker
+    def loss(log_spread: float) -> float:
+        log_probabilities = log_softmax(logits * (np.exp(log_spread) / spread), axis=0)
+        return float(-np.vdot(soft_targets, log_probabilities) / n_trials)
 
-    def loss(log_gain: float) -> float:
-        logs = log_softmax(scores * (np.exp(log_gain) / spread), axis=0)
-        return float(-np.vdot(soft, logs) / len(targets))
-
-    found = minimize_scalar(loss, bounds=_GAINS, method="bounded", options={"xatol": 1e-3})
-    return found.fun, float(np.exp(found.x) / spread)
+    best = minimize_scalar(loss, bounds=_LOG_SPREADS, method="bounded", options={"xatol": 1e-3})
+    return best.fun, float(np.exp(best.x) / spread)

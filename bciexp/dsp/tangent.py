@@ -1,31 +1,47 @@
-"""The tangent space of covariances under the affine-invariant metric (Barachant et al., 2012)."""
+"""The tangent space of covariances under the affine-invariant metric (Barachant et al., 2012).
+
+The space is taken at a mean covariance, which is given as its *whitener* ``W``: its inverse square
+root. A covariance's *tangent vector* is the upper triangle of ``log(W C W)``, weighted so that its
+norm is the Riemannian distance to the mean. It has ``n_entries = n (n + 1) / 2`` values.
+"""
 
 import math
 from collections.abc import Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE, slices
-from bciexp.dsp.symmetric import compose, matrix_function
+from bciexp.dsp.covariance import compose, matrix_function
 
-_CHUNK = 12 * 64**2  # values
+_VALUES_IN_CHUNK = 12 * 64**2
+
+
+class Decomposition(NamedTuple):
+    """Whitened covariances, taken apart by `decompose`.
+
+    Attributes
+    ----------
+    log_values : (n_trials, n), the logs of the eigenvalues, in single precision
+    eigenvectors : (n_trials, n, n), in single precision
+    vectors : (n_trials, n_entries), the tangent vectors
+    """
+
+    log_values: Array
+    eigenvectors: Array
+    vectors: Array
 
 
 def tangent_vectors(covariances: Array, whitener: Array) -> Array:
-    """Upper triangles of ``log(W C W)``, weighted so that their norm is the distance to the mean.
-
-    Returns
-    -------
-    (n_trials, n (n + 1) / 2)
-    """
-    return decompose(covariances, whitener)[2]
+    """Map covariances (n_trials, n, n) to their tangent vectors (n_trials, n_entries)."""
+    return decompose(covariances, whitener).vectors
 
 
 def from_tangent_vectors(vectors: Array) -> Array:
-    """The matrices (n_trials, n, n) that have these vectors (n_trials, n (n + 1) / 2) at ``I``."""
+    """Map tangent vectors (n_trials, n_entries) at the identity back to (n_trials, n, n)."""
     size = math.isqrt(2 * vectors.shape[-1])
     if size * (size + 1) != 2 * vectors.shape[-1]:
         raise ValueError(f"{vectors.shape[-1]} features are not those of a tangent space")
@@ -33,12 +49,12 @@ def from_tangent_vectors(vectors: Array) -> Array:
 
 
 def squared_distances(covariances: Array, whiteners: Array) -> Array:
-    """Squared Riemannian distances (n_trials, n_means).
+    """Measure the squared Riemannian distances (n_trials, n_means) of covariances to some means.
 
     Parameters
     ----------
     covariances : (n_trials, n, n)
-    whiteners : (n_means, n, n), the means' inverse square roots
+    whiteners : (n_means, n, n)
     """
     distances = []
     for whitener in whiteners:
@@ -47,66 +63,86 @@ def squared_distances(covariances: Array, whiteners: Array) -> Array:
     return np.stack(distances, axis=1)
 
 
-def reordered(vectors: Array, order: Sequence[int]) -> Array:
-    """The tangent vectors (..., n (n + 1) / 2) as if the channels had been in this order."""
-    upper, places, _ = _triangle(len(order))
-    return vectors.take(places[np.ix_(order, order)].take(upper), axis=-1)
+def reorder_channels(vectors: Array, order: Sequence[int]) -> Array:
+    """Rearrange tangent vectors (..., n_entries) as if the channels had been in this order."""
+    triangle = _triangle(len(order))
+    positions = triangle.positions[np.ix_(order, order)].take(triangle.entries)
+    return vectors.take(positions, axis=-1)
 
 
-def decompose(
-    covariances: Array, whitener: Array, *, single: bool = False
-) -> tuple[Array, Array, Array]:
-    """Of ``covariances`` (n_trials, n, n) after a ``whitener`` (n, n).
+def decompose(covariances: Array, whitener: Array, *, single: bool = False) -> Decomposition:
+    """Whiten covariances (n_trials, n, n), and find their eigenvalues and tangent vectors.
 
-    Returns
-    -------
-    logs : (n_trials, n), the log eigenvalues, in single precision
-    bases : (n_trials, n, n), the eigenvectors, in single precision
-    vectors : (n_trials, n (n + 1) / 2), the tangent vectors
+    With ``single``, the work is done in single precision, which is quicker.
     """
-    count, size = covariances.shape[:2]
-    logs = np.empty((count, size), np.float32)
-    bases = np.empty((count, size, size), np.float32)
-    vectors = np.empty((count, size * (size + 1) // 2))
+    n_trials, size = covariances.shape[:2]
+    result = Decomposition(
+        log_values=np.empty((n_trials, size), np.float32),
+        eigenvectors=np.empty((n_trials, size, size), np.float32),
+        vectors=np.empty((n_trials, size * (size + 1) // 2)),
+    )
     for part in chunks(covariances):
         whitened = whitener @ covariances[part] @ whitener
-        if single:  # NumPy's eigh always computes in double precision
-            found = [lapack.ssyevd(matrix.T)[:2] for matrix in whitened.astype(np.float32)]
-            values, basis = map(np.array, zip(*found, strict=True))
-        else:
-            values, basis = np.linalg.eigh(whitened)
-        log = _finite_logs(values)
-        logs[part], bases[part], vectors[part] = log, basis, flatten(compose(basis, log))
-    return logs, bases, vectors
+        values, eigenvectors = _single_eigh(whitened) if single else np.linalg.eigh(whitened)
+        log_values = _finite_logs(values)
+        result.log_values[part] = log_values
+        result.eigenvectors[part] = eigenvectors
+        result.vectors[part] = flatten(compose(eigenvectors, log_values))
+    return result
 
 
 def flatten(matrices: Array) -> Array:
-    """From symmetric matrices (n_trials, n, n) to vectors (n_trials, n (n + 1) / 2)."""
-    upper, _, weights = _triangle(matrices.shape[-1])
-    return np.asarray(matrices.reshape(len(matrices), -1).take(upper, axis=1) * weights)
+    """Turn symmetric matrices (n_trials, n, n) into weighted vectors (n_trials, n_entries)."""
+    triangle = _triangle(matrices.shape[-1])
+    entries = matrices.reshape(len(matrices), -1).take(triangle.entries, axis=1)
+    return np.asarray(entries * triangle.weights)
 
 
 def unflatten(vectors: Array, size: int) -> Array:
-    """The inverse of `flatten`: from (..., n (n + 1) / 2) to (..., n, n)."""
-    _, places, weights = _triangle(size)
-    return np.asarray((vectors / weights).take(places, axis=-1))
+    """Undo `flatten`: from (..., n_entries) to (..., n, n), where ``n`` is the ``size``."""
+    triangle = _triangle(size)
+    return np.asarray((vectors / triangle.weights).take(triangle.positions, axis=-1))
 
 
 def chunks(matrices: Array) -> list[slice]:
-    """Parts of (n_trials, n, n), so small that work on one stays in the processor's cache."""
-    return slices(len(matrices), _CHUNK // matrices.shape[-1] ** 2)
+    """Cut (n_trials, n, n) into parts so small that work on one stays in the processor's cache."""
+    return slices(len(matrices), _VALUES_IN_CHUNK // matrices.shape[-1] ** 2)
+
+
+def _single_eigh(matrices: Array) -> tuple[Array, Array]:
+    """Call LAPACK directly, as NumPy's ``eigh`` always computes in double precision."""
+    results = [lapack.ssyevd(matrix.T) for matrix in matrices.astype(np.float32)]
+    values, vectors, _ = zip(*results, strict=True)
+    return np.array(values), np.array(vectors)
 
 
 def _finite_logs(values: Array) -> Array:
-    """The logs of rising eigenvalues (n_trials, n), with a floor for those of a lost rank."""
+    """Take the logs of rising eigenvalues (n_trials, n), with a floor for those of a lost rank."""
     floor = RANK_TOLERANCE * np.maximum(values[:, -1:], RANK_TOLERANCE)
     return np.asarray(np.log(np.maximum(values, floor)))
 
 
+class _Triangle(NamedTuple):
+    """The upper triangle of a matrix of one size.
+
+    Attributes
+    ----------
+    entries : (n_entries,), where each of its entries is in the flattened matrix
+    positions : (n, n), where each entry of the symmetric matrix is in the triangle
+    weights : (n_entries,), 1 on the diagonal and √2 off it
+    """
+
+    entries: Array
+    positions: Array
+    weights: Array
+
+
 @cache
-def _triangle(size: int) -> tuple[Array, Array, Array]:
-    """The upper entries of a flat matrix, each entry's place among those, and their weights."""
+def _triangle(size: int) -> _Triangle:
     rows, columns = np.triu_indices(size)
-    places = np.empty((size, size), int)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return rows * size + columns, places, np.where(rows == columns, 1, np.sqrt(2))
+    positions = np.empty((size, size), int)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return _Triangle(rows * size + columns, positions, np.where(rows == columns, 1, np.sqrt(2)))
+
+
+reordered = reorder_channels  # SHIM

@@ -1,4 +1,4 @@
-"""The shape of signals along their last axis: cleaning it, and measuring it."""
+"""Cleaning and measuring the shape of signals over time, which is their last axis."""
 
 import math
 
@@ -8,30 +8,28 @@ from scipy import ndimage, special
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, safe_divide
 
-_SPENCER = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
+_SPENCER_WEIGHTS = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
+_MEDIAN_OF_NORMAL = 0.6745  # the median absolute value of a standard normal variable
 
 
 def spencer(signals: Array) -> Array:
-    """The 7-point moving average, with the ends mirrored.
-
-    Signals (..., n_samples) keep their shape.
-    """
-    return np.asarray(ndimage.convolve1d(signals, _SPENCER, mode="mirror"))
+    """Smooth signals (..., n_samples) by Spencer's 7-point moving average, with mirrored ends."""
+    return np.asarray(ndimage.convolve1d(signals, _SPENCER_WEIGHTS, mode="mirror"))
 
 
 def z_scores(signals: Array) -> Array:
-    """Mean 0 and variance 1. A flat signal, or what rounding leaves of one, becomes 0.
+    """Give each channel of (..., n_channels, n_samples) a mean of 0 and a variance of 1.
 
-    Signals (..., n_channels, n_samples) keep their shape.
+    A flat channel, or what rounding leaves of one, becomes 0.
     """
     deviations = centred(signals)
     spread = deviations.std(axis=-1, keepdims=True)
-    live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
-    return np.asarray(safe_divide(deviations * live, spread))
+    is_live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
+    return np.asarray(safe_divide(deviations * is_live, spread))
 
 
 def without_outliers(signals: Array, threshold: float) -> Array:
-    """Samples whose z-score is beyond the threshold become the median.
+    """Replace the samples whose z-score is beyond a threshold by their channel's median.
 
     Signals (..., n_channels, n_samples) keep their shape.
     """
@@ -40,61 +38,61 @@ def without_outliers(signals: Array, threshold: float) -> Array:
 
 
 def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
-    """Zero the wavelet coefficients above the universal threshold ``σ √(2 ln n)``.
+    """Zero the wavelet coefficients of (..., n_samples) above the threshold ``σ √(2 ln n)``.
 
-    Each level has its own robust σ: after a low-pass the finest level is nearly empty, and a σ
-    from there would erase everything. The coarsest level ends below 4 Hz.
-
-    Signals (..., n_samples) keep their shape.
+    That is the universal threshold of Donoho and Johnstone (1994). Each level has its own robust σ:
+    after a low-pass the finest level is nearly empty, and a σ from there would erase everything.
+    The coarsest level ends below 4 Hz.
     """
     import pywt
 
-    count, offset = signals.shape[-1], np.median(signals, axis=-1, keepdims=True)
-    depth = min(math.ceil(math.log2(max(sfreq / 8, 2))), pywt.dwt_max_level(count, wavelet))
+    n_samples = signals.shape[-1]
+    offset = np.median(signals, axis=-1, keepdims=True)
+    depth = min(math.ceil(math.log2(max(sfreq / 8, 2))), pywt.dwt_max_level(n_samples, wavelet))
     levels = pywt.wavedec(signals - offset, wavelet, level=depth)
     for level in levels:
-        sigma = np.median(np.abs(level), axis=-1, keepdims=True) / 0.6745
-        level[np.abs(level) > sigma * math.sqrt(2 * math.log(count))] = 0
-    return np.asarray(pywt.waverec(levels, wavelet)[..., :count] + offset)
+        sigma = np.median(np.abs(level), axis=-1, keepdims=True) / _MEDIAN_OF_NORMAL
+        level[np.abs(level) > sigma * math.sqrt(2 * math.log(n_samples))] = 0
+    return np.asarray(pywt.waverec(levels, wavelet)[..., :n_samples] + offset)
 
 
 def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
-    """The entropy of the orderings of ``order`` samples (Bandt and Pompe, 2002), from 0 to 1.
+    """Measure the entropy of the orderings of ``order`` samples that lie ``delay`` apart.
 
-    From (..., n_samples) to (...).
+    It is from 0 to 1 (Bandt and Pompe, 2002). From (..., n_samples) to (...).
     """
-    count = signals.shape[-1] - (order - 1) * delay
-    lagged = [signals[..., lag * delay : lag * delay + count] for lag in range(order)]
+    n_windows = signals.shape[-1] - (order - 1) * delay
+    lagged = [signals[..., lag * delay : lag * delay + n_windows] for lag in range(order)]
     # The Lehmer code numbers the orderings; of two equal samples, the earlier is the lower.
     patterns = np.zeros(lagged[0].shape, np.int16)
-    for lag, own in enumerate(lagged):
+    for lag, earlier in enumerate(lagged):
         for later in lagged[lag + 1 :]:
-            patterns += (later < own) * np.int16(math.factorial(order - 1 - lag))
+            patterns += (later < earlier) * np.int16(math.factorial(order - 1 - lag))
     n_patterns = math.factorial(order)
     entropy = sum(special.entr((patterns == code).mean(axis=-1)) for code in range(n_patterns))
     return np.asarray(entropy / math.log(n_patterns))
 
 
 def form_and_crest(signals: Array) -> tuple[Array, Array]:
-    """The RMS over the rectified mean, and the peak over the RMS. Both are 0 with no signal.
+    """Measure the form factor, RMS over rectified mean, and the crest factor, peak over RMS.
 
-    From (..., n_samples) to two of (...).
+    From (..., n_samples) to two arrays (...). Both are 0 for a signal of zeros.
     """
-    sizes = np.abs(signals)
-    rms = np.sqrt((sizes**2).mean(axis=-1))
-    return safe_divide(rms, sizes.mean(axis=-1)), safe_divide(sizes.max(axis=-1), rms)
+    rectified = np.abs(signals)
+    rms = np.sqrt((rectified**2).mean(axis=-1))
+    return safe_divide(rms, rectified.mean(axis=-1)), safe_divide(rectified.max(axis=-1), rms)
 
 
 def bin_means(signals: Array, n_bins: int) -> Array:
-    """From (..., n_samples) to the means (..., n_bins) of consecutive, nearly equal parts."""
+    """Average signals (..., n_samples) over consecutive, nearly equal parts, to (..., n_bins)."""
     edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
     return np.asarray(np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges))
 
 
 def slow_wave(signals: Array, n_bins: int) -> Array:
-    """From (..., n_samples) to `bin_means` less the first, which takes out any offset.
+    """Subtract the first of the `bin_means` from the others, which takes out any offset.
 
-    The result is (..., n_bins - 1).
+    From (..., n_samples) to (..., n_bins - 1).
     """
     means = bin_means(signals, n_bins)
     return np.asarray(means[..., 1:] - means[..., :1])

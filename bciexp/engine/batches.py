@@ -1,11 +1,11 @@
-"""CSP and LDA on all the inner folds of a search trial at once.
+"""A shortcut for searches: CSP and LDA on all the inner folds of a search trial at once.
 
 On a few channels, a fold's arithmetic takes less time than the calls around it. Here the folds are
-a leading axis of the same functions that the steps call.
+a leading axis of the same `bciexp.dsp` functions that the two steps call. Any other pipeline, and
+any data that those steps would have to complain of, is left to the usual walk.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
@@ -14,7 +14,6 @@ from scipy.special import softmax
 from bciexp.dsp import Array
 from bciexp.dsp.csp import class_means, filtered_power, log_power
 from bciexp.dsp.discriminant import linear_discriminant
-from bciexp.dsp.spatial import by_entry
 from bciexp.engine.memo import storage_points
 from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.paradigms.trials import Trials
@@ -28,119 +27,140 @@ from bciexp.pipeline.walk import Walk
 from bciexp.steps.classifiers import LDA
 from bciexp.steps.csp import CSP, TRCSP
 
-_MOST_KEPT = 2**26  # bytes, for all the trials of an experiment
+_MOST_KEPT_BYTES = 2**26  # for all the trials of an experiment
 
 
 class FoldBatch:
-    """Some splits without calibration trials, ready for many pipelines.
+    """The inner folds of a study, ready to score many pipelines. None has calibration trials.
 
-    Only splits of the same subjects are computed together. Each fold goes over all the trials of
-    its batch, so one batch for many subjects' own folds would grow with the square of their number.
+    Only folds of the same subjects are computed together. Each fold goes over all the trials of
+    its group, so one group for many subjects' own folds would grow with the square of their number.
     """
 
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
-        groups = groupby(splits, lambda split: subjects_in(trials, split))
-        self._parts = [_SameSubjects(trials, list(own)) for _, own in groups]
+        by_subjects = groupby(splits, lambda split: subjects_in(trials, split))
+        self._groups = [_FoldGroup(trials, list(group)) for _, group in by_subjects]
 
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
-        """What `FoldRunner.run` gives for each split. None if only that can give it."""
-        if not all(part.suits(chain) for part in self._parts):
+        """Give what `FoldRunner.run` would predict in each fold, or None if only that can."""
+        if not all(group.suits(chain) for group in self._groups):
             return None
-        found = []
-        for part in self._parts:
-            if (own := part.predictions(walk, chain)) is None:
+        predictions = []
+        for group in self._groups:
+            of_group = group.predictions(walk, chain)
+            if of_group is None:
                 return None
-            found += own
-        return found
+            predictions += of_group
+        return predictions
 
 
-class _SameSubjects:
-    """Splits that divide the trials of the same subjects."""
+class _FoldGroup:
+    """Folds that divide the trials of the same subjects."""
 
     def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
         sides = [side for split in splits for side in (split.train, split.test)]
         self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
-        self._start: tuple[str, Block] | None = None
-        self._room = _MOST_KEPT * len(self._rows) / len(trials.table)
-        self._tested = [self._rows.index.searchsorted(split.test) for split in splits]
+        self._test_positions = [self._rows.index.searchsorted(split.test) for split in splits]
         self._classes = np.unique(trials.labels[splits[0].train])
-        self._columns = np.array([trials.classes.index(name) for name in self._classes])
-        self._codes = np.full((len(splits), len(self._rows)), -1)  # a test trial has no label here
-        self._is_regular = len(self._classes) > 1
-        for codes, split in zip(self._codes, splits, strict=True):
-            classes, own = np.unique(trials.labels[split.train], return_inverse=True)
-            codes[self._rows.index.searchsorted(split.train)] = own
-            self._is_regular &= np.array_equal(classes, self._classes) and len(own) > len(classes)
-        whole = {subject: len(own) for subject, own in trials.by_subject(self._rows.index)}
-        self._keeps_subjects = all(
-            len(own) == whole[subject] for side in sides for subject, own in trials.by_subject(side)
+        self._class_columns = np.array([trials.classes.index(name) for name in self._classes])
+
+        # Each fold's class of each trial. A test trial has -1, so its label is never seen.
+        self._codes = np.full((len(splits), len(self._rows)), -1)
+        self._has_usual_labels = len(self._classes) > 1
+        for fold_codes, split in zip(self._codes, splits, strict=True):
+            classes, codes = np.unique(trials.labels[split.train], return_inverse=True)
+            fold_codes[self._rows.index.searchsorted(split.train)] = codes
+            if not np.array_equal(classes, self._classes) or len(codes) <= len(classes):
+                self._has_usual_labels = False
+
+        n_trials = {subject: len(rows) for subject, rows in trials.by_subject(self._rows.index)}
+        self._keeps_subjects_whole = all(
+            len(rows) == n_trials[subject]
+            for side in sides
+            for subject, rows in trials.by_subject(side)
         )
 
+        # A search's chains mostly start alike, so the trials at that point are kept, by its key.
+        self._kept: dict[str, Block] = {}
+        self._most_bytes_per_trial = _MOST_KEPT_BYTES / len(trials.table)
+
+    def suits(self, chain: Pipeline) -> bool:
+        """Say whether a chain ends in plain CSP and LDA, after steps that no fold changes."""
+        if not self._has_usual_labels or chain.branches:
+            return False
+        if chain.n_label_free != len(chain.steps) - 2:
+            return False
+        *before, csp, lda = chain.steps
+        is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
+        is_plain_lda = lda.source is LDA and lda.settings["shrinkage"] is None
+        if not ((is_plain_csp or csp.source is TRCSP) and is_plain_lda):
+            return False
+        if any(step.rejects_trials or not step.is_ours for step in before):
+            return False
+        # A step that adapts to a subject must see the same trials, on whichever side they are.
+        is_split_free = len(before) == chain.n_split_free
+        return is_split_free or (self._keeps_subjects_whole and not chain.causal)
+
     def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
-        """For a chain that it `suits`. None if the data turns out not to."""
+        """Predict in each fold with a chain that `suits`. None if its data turns out not to."""
         block = self._before_csp(walk, chain)
         if block.n_segments > 1 or block.layout.kind != "covariances":
             return None
         start = clock()
-        if (logits := self._logits(chain.steps[-2].build(block.layout, 0), block.data)) is None:
+        logits = self._logits(chain.steps[-2].build(block.layout, 0), block.data)
+        if logits is None:
             return None
         # Each fold is charged the whole batch, so that no time is reported shorter for it.
-        seconds, per_trial = clock() - start, block.seconds / len(block.rows)
-        found = []
-        for own, codes, tested in zip(logits, self._codes, self._tested, strict=True):
+        batch_seconds = clock() - start
+        seconds_per_trial = block.seconds / len(block.rows)
+
+        predictions = []
+        for fold, tested in enumerate(self._test_positions):
+            test_logits = logits[fold, tested]
             scores = np.full((len(tested), len(block.rows.source.classes)), np.nan)
-            scores[:, self._columns] = softmax(own[tested], axis=1)
-            n_train = int(np.count_nonzero(codes >= 0))
-            found.append(
+            scores[:, self._class_columns] = softmax(test_logits, axis=1)
+            n_train = int(np.count_nonzero(self._codes[fold] >= 0))
+            predictions.append(
                 Prediction(
-                    predicted=self._columns[own[tested].argmax(axis=1)],
+                    predicted=self._class_columns[test_logits.argmax(axis=1)],
                     scores=scores,
                     has_probabilities=True,
-                    fit_s=per_trial * n_train + seconds,
-                    predict_s=per_trial * len(tested) + seconds,
+                    fit_s=seconds_per_trial * n_train + batch_seconds,
+                    predict_s=seconds_per_trial * len(tested) + batch_seconds,
                     channels=block.layout.electrodes,
                     n_train=n_train,
                     findings=block.findings,
                 )
             )
-        return found
-
-    def suits(self, chain: Pipeline) -> bool:
-        """The steps before CSP must give a trial the same on either side of every split."""
-        if not self._is_regular or chain.branches or chain.n_label_free != len(chain.steps) - 2:
-            return False
-        *before, csp, lda = chain.steps
-        is_split_free = len(before) == chain.n_split_free
-        return (
-            (csp.source is TRCSP or (csp.source is CSP and csp.settings["multiclass"] == "rest"))
-            and lda.source is LDA
-            and lda.settings["shrinkage"] is None
-            and all(step.is_ours and not step.rejects_trials for step in before)
-            and (is_split_free or (self._keeps_subjects and not chain.causal))
-        )
+        return predictions
 
     def _before_csp(self, walk: Walk, chain: Pipeline) -> Block:
-        """A search's chains mostly start alike, so the subjects are joined once at that point."""
-        n = min(storage_points(chain))
-        if self._start is None or self._start[0] != chain.keys[n]:
-            subject = self._rows.each_subject()[0]
-            first = walk.transform(FittedPipeline(chain), n, subject)
-            if first.data.nbytes / len(subject) * len(self._rows) > self._room:
-                return walk.transform(FittedPipeline(chain), chain.n_label_free, self._rows)
-            block = walk.transform(FittedPipeline(chain), n, self._rows)
-            if block.layout.kind == "covariances":  # whose channels a search may pick
-                block = replace(block, data=by_entry(block.data))
-            self._start = chain.keys[n], block
-        return walk.finish_label_free(chain, n, self._start[1])
+        """Return all the group's trials after the chain's steps that need no labels."""
+        unfitted = FittedPipeline(chain)
+        n_shared = min(storage_points(chain))
+        key = chain.keys[n_shared]
+        if key not in self._kept:
+            one_subject = walk.transform(unfitted, n_shared, self._rows.each_subject()[0])
+            if one_subject.data.nbytes / len(one_subject.rows) > self._most_bytes_per_trial:
+                return walk.transform(unfitted, chain.n_label_free, self._rows)
+            self._kept = {key: walk.transform(unfitted, n_shared, self._rows)}
+        return walk.finish_label_free(chain, n_shared, self._kept[key])
 
-    def _logits(self, csp: CSP, covariances: Array) -> Array | None:
-        """(n_splits, n_trials, n_classes). None for the faults that the steps handle or report."""
+    def _logits(self, csp: CSP | TRCSP, covariances: Array) -> Array | None:
+        """Fit each fold, and score all trials by it: (n_folds, n_trials, n_classes).
+
+        The result is None for values that are not finite or a lack of rank, which the steps handle.
+        """
         n_classes = len(self._classes)
         means = class_means(covariances, self._codes, n_classes)
-        if not np.isfinite(means).all() or not (filters := csp._filters(means)).any(axis=1).all():
+        if not np.isfinite(means).all():
+            return None
+        filters = csp.find_filters(means)  # (n_folds, n_channels, n_filters)
+        if not filters.any(axis=1).all():
             return None
         powers = filtered_power(covariances, np.hstack(list(filters)))
-        powers = np.ascontiguousarray(powers.reshape(len(powers), len(filters), -1).swapaxes(0, 1))
-        features = log_power(powers, csp.relative).astype(float, copy=False)  # as LDA's step does
+        powers = powers.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)
+        features = log_power(np.ascontiguousarray(powers), csp.relative)
+        features = features.astype(float, copy=False)  # as the LDA step does
         weights, offsets = linear_discriminant(features, self._codes, n_classes)
         return np.asarray(features @ weights + offsets[:, None])

@@ -15,7 +15,7 @@ from bciexp.engine.outcome import Outcome
 from bciexp.engine.tasks import FoldTask, Task
 from bciexp.engine.workload import Workload
 from bciexp.errors import counted
-from bciexp.evaluation.metrics import WORDS
+from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.progress import Progress
 from bciexp.progress_events import EpochEnded, ProgressEvent
 from bciexp.tuning.history import SearchTrial
@@ -261,7 +261,7 @@ class Leader:
         best = max(means, key=lambda pipeline: means[pipeline])
         if math.isnan(means[best]):
             return []
-        score = f"{WORDS[self._metric]} {means[best]:.3f} on {counted(len(common), 'fold')}"
+        score = f"{METRIC_WORDS[self._metric]} {means[best]:.3f} on {counted(len(common), 'fold')}"
         mark = " of simulated data" if self._work.plan.trials.dataset.simulated else ""
         return [f"Best so far: {self._work.numbered[best].name}, {score}{mark}"]
 

@@ -1,8 +1,8 @@
 """The cache on disk: values by key, and the limit on their total size.
 
-An entry is an ``.npz`` file with the text and the arrays that `codec` makes of a value. The
-archive's checksums reveal damage. A file's name is a hash of the key and of the code's version, so
-other code never finds the entry, and none is ever migrated.
+An entry holds the text and the arrays that `codec` makes of a value, one after another in NumPy's
+``.npy`` format, with a checksum that reveals damage. A file's name is a hash of the key and of the
+code's version, so other code never finds the entry, and none is ever migrated.
 """
 
 import logging
@@ -10,19 +10,20 @@ import os
 import re
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from pydantic import ByteSize, TypeAdapter, ValidationError
 
-from bciexp.atomic import abandoned_drafts, is_orphan, process_mark, remove_all, replacing
+from bciexp.atomic import abandoned_temporaries, is_orphan, process_mark, remove_all, replacing
+from bciexp.cache_folder import cache_folder, make_private_cache
+from bciexp.dsp import Array
 from bciexp.engine.codec import decode, encode
-from bciexp.engine.npz_reading import NpzReader
 from bciexp.errors import BciexpError
-from bciexp.folders import cache_folder, make_private_cache
 from bciexp.hashing import code_version, digest
 
 T = TypeVar("T")
@@ -40,10 +41,11 @@ as its work goes on, and removed when that work is done.
 _DEFAULT_LIMIT = "20 GB"
 _SMALL_BYTES = 2**18  # smaller entries are mostly finished folds, which cost most for their size
 _PATTERNS = {
-    "entries": ("v[0-9]*/*.npz", "v[0-9]*/*.draft", "v[0-9]*/.*.part", "scratch/*/v[0-9]*/*.npz"),
+    "entries": ("v[0-9]*/*", "scratch/*/v[0-9]*/*"),
     "studies": ("studies/*.log",),
     "outbox": ("outbox/*/*.spool", "outbox/*/*.zip"),
 }
+_ENTRY_NAME = re.compile(r"\.?[0-9a-f]{32}\.(npy|npz|draft|part)")  # earlier releases wrote npz
 
 _log = logging.getLogger("bciexp")
 
@@ -55,7 +57,6 @@ class Cache:
         self.folder = folder
         self._launch_folder = folder / "scratch" / process_mark()
         self._version = code_version()
-        self._read = NpzReader()
         self._has_warned = False
         try:
             make_private_cache(folder)
@@ -72,24 +73,20 @@ class Cache:
         """Return the value of the ``expected`` type, or None if its entry is absent or damaged."""
         path = self._path(key, lifetime)
         try:
-            members = self._read(path)
-            stored_key, _, text = members.pop("text").tobytes().decode().partition("\n")
-            value = decode(text, list(members.values()), expected)
-        except Exception:  # zipfile and NumPy raise many kinds, and all mean "compute it again"
+            value = decode(*_read_entry(path, key), expected)
+        except Exception:  # NumPy raises many kinds, and all mean "compute it again"
             return None
         with suppress(OSError):
             os.utime(path)  # the least recently used entries are removed first
-        return value if stored_key == key else None
+        return value
 
     def put(self, key: str, value: object, lifetime: Lifetime = "lasting") -> None:
         """Store a value whole or not at all. A failure to write costs time, never a result."""
         text, arrays = encode(value)
         if any(array.dtype == object for array in arrays):  # only pickle could store them
             return
-        text_bytes = np.frombuffer(f"{key}\n{text}".encode(), np.uint8)
         try:
-            with replacing(self._path(key, lifetime)) as stream:
-                np.savez(stream, *arrays, text=text_bytes, allow_pickle=False)
+            _write_entry(self._path(key, lifetime), key, text, arrays)
         except OSError as error:
             if not self._has_warned:
                 _log.warning(
@@ -108,8 +105,29 @@ class Cache:
 
     def _path(self, key: str, lifetime: Lifetime) -> Path:
         folder = self._launch_folder if lifetime == "launch" else self.folder
-        suffix = "draft" if lifetime == "draft" else "npz"
+        suffix = "draft" if lifetime == "draft" else "npy"
         return folder / f"v{FORMAT}" / f"{digest(self._version, key)}.{suffix}"
+
+
+def _write_entry(path: Path, key: str, text: str, arrays: Sequence[Array]) -> None:
+    header = f"{digest(key, text.encode(), *arrays)}\n{text}".encode()
+    with replacing(path) as stream:
+        # Given the file itself, NumPy would write past Python, and not say why a write has failed.
+        writer = SimpleNamespace(write=stream.write)
+        for array in [np.frombuffer(header, np.uint8), *arrays]:
+            np.save(writer, array, allow_pickle=False)
+
+
+def _read_entry(path: Path, key: str) -> tuple[str, list[Array]]:
+    """Return an entry's text and arrays. Raise if it is damaged, or that of another key."""
+    with path.open("rb") as stream:
+        checksum, _, text = np.load(stream, allow_pickle=False).tobytes().partition(b"\n")
+        arrays = []
+        while stream.peek(1):
+            arrays.append(np.load(stream, allow_pickle=False))
+    if digest(key, text, *arrays) != checksum.decode():
+        raise ValueError(f"{path} is damaged")
+    return text.decode(), arrays
 
 
 class CachedDrafts:
@@ -131,13 +149,6 @@ class CachedDrafts:
         """Remove the drafts that were read or written, as their trainings have ended."""
         while self._keys:
             self._cache.remove(self._keys.pop(), "draft")
-
-    def load(self, key: str) -> Any:  # SHIM
-        state = self.get(key)
-        return state and (state["arrays"], state["facts"])
-
-    def save(self, key: str, arrays: Any, facts: Any) -> None:  # SHIM
-        self.put(key, {"arrays": arrays, "facts": facts})
 
 
 @contextmanager
@@ -183,7 +194,7 @@ def cache_files(folder: Path, part: str) -> Iterator[CacheFile]:
     """List the files of one part of the cache. No other file is ever counted or removed."""
     for pattern in _PATTERNS[part]:
         for path in folder.glob(pattern):
-            if part == "entries" and not re.fullmatch(r"\.?[0-9a-f]{32}\.\w+", path.name):
+            if part == "entries" and not _ENTRY_NAME.fullmatch(path.name):
                 continue
             with suppress(OSError):
                 status = path.stat()
@@ -197,7 +208,7 @@ def _trim(folder: Path, limit: int) -> None:
     """
     remove_all(filter(is_orphan, folder.glob("scratch/*")))
     for subfolder in [*folder.glob("v[0-9]*"), *folder.glob("outbox/*")]:
-        remove_all(abandoned_drafts(subfolder))
+        remove_all(abandoned_temporaries(subfolder))
     files = list(cache_files(folder, "entries"))
     files.sort(key=lambda file: (file.size < _SMALL_BYTES, file.last_used))
     excess = sum(file.size for file in files) - limit

@@ -15,7 +15,7 @@ from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.engine.cache import Cache
 from bciexp.errors import FATAL, described
-from bciexp.evaluation.controls.base import Control, Features, Fold, Loader
+from bciexp.evaluation.controls.base import Control, ControlFeatures, ControlFold, RunLoader
 from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.hashing import digest
 from bciexp.paradigms.trials import Trials
@@ -36,7 +36,7 @@ class ControlRunner:
         self._trials = trials
         self._cache = cache
 
-    def store_features(self, subject: Subject, load: Loader) -> None:
+    def store_features(self, subject: Subject, load: RunLoader) -> None:
         """Put a subject's features into the cache, while ``load`` has the runs at hand."""
         assert self._cache is not None
         for control in self.controls:
@@ -67,7 +67,7 @@ class ControlRunner:
         inputs = [control.inputs(subject) for subject in subjects]
         return digest(inputs, [split.id for split in splits], trials.classes, *labels)
 
-    def _features(self, control: Control, subjects: Sequence[Subject]) -> Features:
+    def _features(self, control: Control, subjects: Sequence[Subject]) -> ControlFeatures:
         if not control.reads_signals:
             return {}
         parts = [
@@ -76,11 +76,13 @@ class ControlRunner:
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _subject_features(self, control: Control, subject: Subject, load: Loader) -> Features:
+    def _subject_features(
+        self, control: Control, subject: Subject, load: RunLoader
+    ) -> ControlFeatures:
         if self._cache is None:
             return control.features(subject, load)
         key = digest(control.inputs(subject))
-        features: Features | None = self._cache.get(key, dict)
+        features: ControlFeatures | None = self._cache.get(key, dict)
         if features is None:
             features = control.features(subject, load)
             self._cache.put(key, features)
@@ -89,10 +91,14 @@ class ControlRunner:
     def _load(self, subject: Subject, causal: bool) -> list[Array]:
         return self._trials.load(subject, causal=causal)
 
-    def _scores(self, control: Control, features: Features, rows: Array, split: Split) -> Array:
+    def _scores(
+        self, control: Control, features: ControlFeatures, rows: Array, split: Split
+    ) -> Array:
         """Score one split. ``rows`` are the trials that the features are of."""
         trained_classes, codes = np.unique(self._trials.codes[split.train], return_inverse=True)
-        fold = Fold(rows, rows.searchsorted(split.train), rows.searchsorted(split.test), codes)
+        fold = ControlFold(
+            rows, rows.searchsorted(split.train), rows.searchsorted(split.test), codes
+        )
         trained_scores = control.scores(features, fold)
         if not np.isfinite(trained_scores).all():
             raise ValueError("its class scores are not finite")

@@ -5,8 +5,8 @@
 
 import math
 
+from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.memo import MOST_RESIDENT
-from bciexp.engine.shortcuts import covariance_first
 from bciexp.errors import SettingError
 from bciexp.memory import size_text, total_memory
 from bciexp.paradigms.trials import Trials

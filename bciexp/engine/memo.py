@@ -20,10 +20,14 @@ from cachetools import LRUCache, cached
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
 from bciexp.engine.cache import Cache, Lifetime
-from bciexp.engine.shortcuts import covariance_first, is_sample_covariance, works_on_covariances
+from bciexp.engine.covariance_first import (
+    covariance_first,
+    is_sample_covariance,
+    works_on_covariances,
+)
 from bciexp.errors import StorageError
-from bciexp.evaluation.calibration import calibrates
 from bciexp.evaluation.splits import Split
+from bciexp.evaluation.training_size import calibrates
 from bciexp.hashing import digest
 from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials

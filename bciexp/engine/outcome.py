@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bciexp.errors import FATAL, described
-from bciexp.online.replayed import Replayed
+from bciexp.online.replay import Replayed
 from bciexp.pipeline.prediction import Prediction
 from bciexp.tuning.history import History
 

@@ -14,8 +14,8 @@ from bciexp.data.recording import Subject
 from bciexp.engine.batches import FoldBatch
 from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
+from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.memo import SharedMemo, chains_as_run
-from bciexp.engine.shortcuts import covariance_first
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.paradigms.trials import Trials

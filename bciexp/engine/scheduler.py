@@ -15,10 +15,10 @@ import numpy as np
 from bciexp.dsp import Array
 from bciexp.engine.board import Board, Leader, TaskBegan, Watcher
 from bciexp.engine.controls import Answers
+from bciexp.engine.covariance_first import covariance_first
 from bciexp.engine.memo import storage_points
 from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
-from bciexp.engine.shortcuts import covariance_first
 from bciexp.engine.tasks import ControlTask, FitTask, FoldTask, StudyTask, Task
 from bciexp.engine.workload import Workload
 from bciexp.errors import WorkerDied

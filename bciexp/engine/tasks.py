@@ -18,12 +18,12 @@ from bciexp.engine.details import fold_occlusion, vote_details
 from bciexp.engine.outcome import Outcome, attempt
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, described, listing
-from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.splits import Split
+from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.hashing import digest
-from bciexp.online.folds import FoldReplayer
-from bciexp.online.replayed import Replayed
+from bciexp.online.fold_replay import FoldReplayer
+from bciexp.online.replay import Replayed
 from bciexp.paradigms.trials import GAP
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.prediction import vote

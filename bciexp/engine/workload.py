@@ -22,15 +22,15 @@ from bciexp.engine.outcome import Outcome, attempt
 from bciexp.engine.runner import SharingRunner
 from bciexp.engine.worker import worker_number
 from bciexp.errors import listing
-from bciexp.evaluation.calibration import CalibrationSplit
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.controls.base import Control
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import inner_splits
 from bciexp.evaluation.metrics import metrics
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
+from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.hashing import digest
-from bciexp.online.options import Replay
+from bciexp.online.rule import Replay
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.context import in_context, run_context
 from bciexp.pipeline.fitted import FittedPipeline

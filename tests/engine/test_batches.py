@@ -8,9 +8,10 @@ import pytest
 
 from bciexp.engine import batches
 from bciexp.engine.cache import Cache
+from bciexp.engine.workload import Workload
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import whole_splits
-from bciexp.experiment.launch import launched
+from bciexp.experiment.launch import LaunchOptions, launched
 from tests.support import (
     SMALL,
     ZERO_PHASE,
@@ -30,9 +31,10 @@ THREE_CLASSES = {"classes": ["right_hand", "feet", "left_hand"]}
 def prepared(steps, **changes):
     """An engine, a pipeline, and the splits of a study over all the data."""
     experiment = spec(pipelines={"own": steps}, **changes)
-    with launched(experiment, (), None, 1, True, "cpu") as ([setup], _):
-        work = setup.workload(Cache(Path("cache").absolute()))
-    return work.runner, work.pipelines[0], whole_splits(setup.trials.table, setup.splits, 3, 0)
+    with launched(experiment, LaunchOptions(jobs=1, offline=True)) as launch:
+        [plan] = launch.plans
+        work = Workload(plan, Cache(Path("cache").absolute()))
+    return work.runner, work.numbered[0], whole_splits(plan.trials.table, plan.splits, 3, 0)
 
 
 def assert_equals_each_fold(engine, pipeline, splits):

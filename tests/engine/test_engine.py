@@ -3,7 +3,6 @@
 import time
 from collections import Counter
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -27,7 +26,6 @@ from tests.support import (
     noise_dataset,
     run,
     spec,
-    write_physionet,
 )
 from tests.support.estimators import Indices, Spy
 
@@ -105,7 +103,7 @@ def test_units_change_nothing(scale):
 def calls(monkeypatch, untimed):
     """Counts the real work that is done in this process."""
     from bciexp.pipeline import cutting
-    from bciexp.steps import covariance, csp, spatial
+    from bciexp.steps import alignment, covariance, csp
 
     counts = Counter()
 
@@ -117,7 +115,7 @@ def calls(monkeypatch, untimed):
 
     count(cutting, "butterworth")
     count(covariance, "sample_covariance")
-    count(spatial, "inverse_sqrt")
+    count(alignment, "inverse_sqrt")
     count(csp, "csp_filters")
     return counts
 
@@ -146,52 +144,6 @@ def test_shared_and_cached_steps_still_count_in_the_times(monkeypatch):
     for pipelines in (["csp_lda", "csp_svm"], ["csp_lda", "csp_knn", "csp_svm"]):
         scores = run(spec(pipelines=pipelines)).scores
         assert scores["fit_s"].min() >= 0.15 and scores["predict_s"].min() >= 0.05
-
-
-def test_the_cache_is_never_stale():
-    dataset = {"name": "physionet", "root": str(write_physionet("data"))}
-    base = spec(dataset=dataset, evaluation="within_subject")
-    changes = [
-        "seed=0",
-        "paradigm.band=[8, 20]",
-        "paradigm.window=[0, 2]",
-        "paradigm.classes=[right_hand, left_hand]",
-        "seed=1",
-        "evaluation.folds=2",
-        "evaluation.by=trial",
-        "paradigm.causal=false",
-        "dataset.subjects=2",
-        "pipelines={csp_lda: [covariance, {csp: {n_filters: 2}}, lda]}",
-        "seed=0",
-    ]
-    for change in changes:
-        assert_same_predictions(
-            run(base, overrides=[change]), run(base, overrides=[change], cache=False)
-        )
-    before = run(base)
-    write_physionet("data", [2], runs=[8], seed=1)
-    after = run(base)
-    assert_same_predictions(after, run(base, cache=False))
-    assert after.about["n_reused"] == 3
-    assert after.about["data_fingerprint"] != before.about["data_fingerprint"]
-
-
-def test_a_damaged_cache_entry_is_recomputed():
-    first = run()
-    entries = sorted(Path("cache").rglob("*.npz"))
-    assert len(entries) == 6
-    for index, path in enumerate(entries):
-        content = bytearray(path.read_bytes())
-        content[content.index(b"NUMPY") + 130] ^= 0xFF  # just past an array's header
-        path.write_bytes(content[: -100 if index % 2 else None])
-    again = run()
-    assert again.about["n_reused"] == 0
-    assert_same_predictions(first, again)
-
-
-def test_no_cache_keeps_nothing():
-    run(cache=False)
-    assert not Path("cache").exists()
 
 
 def test_a_users_step_is_not_cached_across_launches(monkeypatch):

@@ -2,8 +2,12 @@
 
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
+
+from bciexp.engine.pool import Pool
+from bciexp.progress_events import EpochEnded, announce, within
 
 SCRIPT = """
 import multiprocessing.connection, operator, sys, threading
@@ -57,3 +61,38 @@ for moment in (0, 20, 40):
 def test_an_interrupt_that_comes_while_a_lock_is_held_ends_the_pool(start):
     script = [sys.executable, "-c", INTERRUPTED, start]
     assert subprocess.check_output(script, text=True, timeout=90).split() == ["0", "20", "40"]
+
+
+def test_a_worker_that_is_ended_while_it_starts_says_nothing():
+    code = (
+        "import signal, sys, time\n"
+        "from bciexp.engine import pool\n"
+        "signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))\n"
+        "enter = pool.start_local_worker\n"
+        "pool.start_local_worker = lambda *given: (time.sleep(1), enter(*given))\n"
+        "with pool.Pool(2):\n"
+        "    time.sleep(0.3)\n"
+        "    sys.exit(2)\n"
+    )
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (ended.returncode, ended.stderr) == (2, "")
+
+
+def announce_epochs(n_epochs, item):
+    for epoch in range(1, n_epochs + 1):
+        with within(member=item):
+            announce(EpochEnded(epoch, n_epochs, {"train_loss": 1 / epoch}))
+    return item.upper()
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_an_items_events_arrive_whole_in_order_and_before_its_result(jobs):
+    items, events = ["a", "b", "c"], defaultdict(list)
+    with Pool(jobs) as pool:
+        # So many that they fill the socket, and are cut between two reads.
+        ended = pool.map(announce_epochs, 1000, items, lambda n, event: events[n].append(event))
+        for index, result in ended:
+            assert result == items[index].upper()
+            assert [event.epoch for event in events[index]] == list(range(1, 1001))
+            assert {event.context.member for event in events[index]} == {items[index]}
+    assert len(events) == 3

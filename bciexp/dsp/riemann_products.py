@@ -1,0 +1,221 @@
+"""The two costly parts of the Riemannian mean, made of matrix products in single precision.
+
+An eigendecomposition of 64 channels takes as long as 40 such products, so `riemann` uses these
+functions where there are many channels.
+
+**The logarithm** of a whitened covariance ``A``. The eigenvalues of its Cayley transform
+``U = (A - I) / (A + I)`` lie between -1 and 1, and ``log A = 2 artanh U``. A polynomial for that
+takes about 8 products.
+
+**The Hessian.** In the eigenbasis of a logarithm ``L``, it scales entry (i, j) of a direction ``X``
+by ``(g / 2) / tanh(g / 2)``, where ``g`` is the gap between eigenvalues i and j. The double
+commutator ``[L, [L, X]]`` scales that entry by ``g²``, and needs no eigenvectors. So a short
+polynomial in the double commutator comes within about 1% of the Hessian.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+from scipy.linalg import blas, lapack
+
+from bciexp.dsp import Array
+from bciexp.dsp.tangent import chunks, flatten, tangent_vectors, unflatten
+
+# There is a logarithm's polynomial for each of these: how far a log eigenvalue may lie from the log
+# of their mean. A *level* is a position in this list. Wider ranges take more products.
+_RANGES = np.arange(1.5, 6.1, 0.5)
+_SQUARED_BOUNDS = (np.tanh(_RANGES / 2) ** 2).tolist()  # the same, for the eigenvalues of U²
+
+# The Hessian's polynomial is fitted at these gaps, which are in units of the gaps' spread.
+_STANDARD_GAPS = np.linspace(0.05, 6, 60)
+_GAP_WEIGHTS = 1 / np.cosh(_STANDARD_GAPS * np.pi / 12**0.5)  # the root of a logistic density
+_NARROW_SPREAD = 1.0  # up to this, one double commutator is enough
+
+
+def fill_logarithms(covariances: Array, whitener: Array, error: float, out: Array) -> None:
+    """Fill ``out`` with ``log(W C W)``, with about this ``error`` in each eigenvalue.
+
+    A matrix whose eigenvalues lie too far apart for any polynomial is decomposed exactly.
+
+    Parameters
+    ----------
+    covariances : (n_trials, n, n)
+    whitener : (n, n), symmetric
+    out : (n_trials, n, n), in single precision
+    """
+    size = len(whitener)
+    root = np.linalg.inv(whitener)
+    mean = root @ root
+    inverse_mean = (whitener @ whitener).ravel() / size
+    for chunk in chunks(covariances):
+        matrices = covariances[chunk]
+        logs = out[chunk]
+        # Each is scaled to a mean eigenvalue of 1, and the scale's log is added back at the end.
+        scales = np.maximum(matrices.reshape(len(matrices), -1) @ inverse_mean, 1e-300)
+        inverses = whitened_inverses(matrices / scales[:, None, None] + mean, root)
+        cayley = _add_to_diagonals(-2 * inverses, 1)  # U = I - 2 (A + I)⁻¹
+
+        squares = cayley @ cayley.mT
+        level, is_covered = _narrowest_range(squares)
+        squares[~is_covered] = 0
+        squares *= 2 / _SQUARED_BOUNDS[level]
+        factor = _polynomial(_add_to_diagonals(squares, -1), _coefficients(level, error))
+        _add_to_diagonals(np.matmul(cayley, factor, out=logs), np.log(scales)[:, None])
+        if not is_covered.all():
+            logs[~is_covered] = unflatten(tangent_vectors(matrices[~is_covered], whitener), size)
+
+
+def whitened_inverses(matrices: Array, root: Array) -> Array:
+    """Compute ``root matrix⁻¹ root`` in single precision, or 0 if it is not positive definite.
+
+    It overwrites the ``matrices`` (n_matrices, n, n), and the result has their shape. They are
+    factored in double precision, as they may be ill conditioned where the result is not.
+    """
+    halves = np.zeros(matrices.shape, np.float32)
+    root = np.asfortranarray(root)
+    for matrix, half in zip(matrices, halves, strict=True):
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        if not failed:
+            half[:] = blas.dtrsm(1.0, factor, root, side=1, lower=True, trans_a=True).T
+    return np.asarray(halves.mT @ halves)
+
+
+def _narrowest_range(squares: Array) -> tuple[int, Array]:
+    """From each ``U²``, find the lowest level that suffices, and a mask of the matrices it covers.
+
+    Those that not even the widest range covers are left out of the choice.
+    """
+    level = 0
+    is_covered = np.zeros(len(squares), bool)
+    for index, square in enumerate(squares):
+        for candidate in range(level, len(_RANGES)):
+            if _is_within(square, _SQUARED_BOUNDS[candidate]):
+                level = candidate
+                is_covered[index] = True
+                break
+    return level, is_covered
+
+
+def _is_within(matrix: Array, bound: float) -> bool:
+    """No eigenvalue is beyond the bound if ``bound I - matrix`` has a Cholesky factor."""
+    margin = np.negative(matrix)
+    margin.ravel()[:: len(matrix) + 1] += bound
+    _, failed = lapack.spotrf(margin.T, lower=True, clean=False, overwrite_a=True)
+    return not failed
+
+
+def _polynomial(matrices: Array, coefficients: Array) -> Array:
+    """Sum ``coefficients[j, i] T_i T_k^j``, for Chebyshev's ``T`` and ``k`` columns.
+
+    That takes ``j + k - 2`` products for ``j k`` terms (Paterson and Stockmeyer, 1973).
+    """
+    n_terms = coefficients.shape[1]
+    terms = np.empty((n_terms + 1, *matrices.shape), np.float32)
+    terms[0] = np.eye(matrices.shape[-1], dtype=np.float32)
+    terms[1] = matrices
+    doubled = 2 * matrices
+    for degree in range(2, n_terms + 1):
+        np.matmul(doubled, terms[degree - 1], out=terms[degree])
+        terms[degree] -= terms[degree - 2]
+    sums = (coefficients @ terms[:-1].reshape(n_terms, -1)).reshape(-1, *matrices.shape)
+    for power in range(len(sums) - 1, 0, -1):  # Horner's rule in T_k
+        sums[power - 1] += sums[power] @ terms[-1]
+    return np.asarray(sums[0])
+
+
+@cache
+def _coefficients(level: int, error: float) -> Array:
+    """Fit `_polynomial` to ``2 artanh(u) / u``, as a function of ``2 u² / bound² - 1``."""
+    bound = math.sqrt(_SQUARED_BOUNDS[level])
+    decay = 2 * math.acosh(1 / bound)  # of the log error, with each further term
+    n_needed = max(math.log(0.5 / error) / decay, 2)
+    n_terms = round(math.sqrt(n_needed))
+    n_powers = math.ceil(n_needed / n_terms)
+    nodes = chebyshev.chebpts1(n_terms * n_powers)
+    u = bound * np.sqrt((nodes + 1) / 2)
+    terms = chebyshev.chebvander(nodes, n_terms)
+    basis = terms[:, None, :-1] * terms[:, -1, None, None] ** np.arange(n_powers)[:, None]
+    coefficients = np.linalg.solve(basis.reshape(len(nodes), -1), 2 * np.arctanh(u) / u)
+    return coefficients.reshape(n_powers, n_terms).astype(np.float32)
+
+
+def _add_to_diagonals(matrices: Array, amounts: Array | float) -> Array:
+    """Add a multiple of the identity to each matrix, in place."""
+    diagonals = np.einsum("nii->ni", matrices)
+    diagonals += amounts
+    return matrices
+
+
+def curvature(gaps: Array) -> Array:
+    """Return the Hessian's factor for each gap (...) between two log eigenvalues. None may be 0."""
+    halves = gaps / 2
+    return np.asarray(halves / np.tanh(halves))
+
+
+class ProductHessian:
+    """The mean Hessian of some logarithms (n_trials, n, n), as a polynomial of commutators."""
+
+    def __init__(self, logs: Array) -> None:
+        size = logs.shape[-1]
+        squared_norms = np.einsum("nij,nij->n", logs, logs)
+        mean_values = np.einsum("nii->n", logs) / size
+        variance = float(np.mean(squared_norms / size - mean_values**2))  # of the eigenvalues
+        spread = np.sqrt(2 * max(variance, 1e-4))  # of the gaps between them
+        gaps = spread * _STANDARD_GAPS
+        degrees = [1] if spread < _NARROW_SPREAD else [1, 2]
+        coefficients = polynomial.polyfit(gaps**2, curvature(gaps) - 1, degrees, w=_GAP_WEIGHTS)
+        self._coefficients = coefficients[1:].tolist()
+        self._logs = logs
+
+    def __call__(self, direction: Array) -> Array:
+        """Multiply a symmetric direction (n, n) by the Hessian."""
+        size = len(direction)
+        total = np.zeros(direction.shape)
+        for chunk in chunks(self._logs):
+            logs = self._logs[chunk]
+            total += logs.reshape(-1, size).T @ self._inner(logs, direction).reshape(-1, size)
+        return direction + (total + total.T) / len(self._logs)
+
+    def vectors_after(self, logs: Array, step: Array, rotation: Array) -> Array:
+        """Return the tangent vectors (n_trials, n (n + 1) / 2) after a short step, to first order.
+
+        Parameters
+        ----------
+        logs : (n_trials, n, n), before the step
+        step, rotation : (n, n), the latter that of the tangent space
+        """
+        size = len(step)
+        vectors = np.empty((len(logs), size * (size + 1) // 2))
+        turn = ((rotation - rotation.T) / 2).astype(np.float32)
+        shift = step.astype(np.float32)
+        for chunk in chunks(logs):
+            outer = logs[chunk] @ (self._inner(logs[chunk], step) + turn)
+            vectors[chunk] = flatten(logs[chunk] - (shift + outer + outer.mT))
+        return vectors
+
+    def relative_errors(self, logs: Array) -> Array:
+        """Estimate the share of a step that `vectors_after` gets wrong, for each of the logs.
+
+        From (n_trials, n, n) to (n_trials,). It is large where an artefact sets one eigenvalue far
+        from the others.
+        """
+        size = logs.shape[-1]
+        widest_gaps = np.empty(len(logs))
+        for chunk in chunks(logs):
+            mean_values = np.einsum("nii->n", logs[chunk])[:, None, None] / size
+            centred = logs[chunk] - mean_values * np.eye(size, dtype=np.float32)
+            squares = centred @ centred.mT
+            widest_gaps[chunk] = np.einsum("nij,nij->n", squares, squares) ** 0.25 + 1e-4
+        fitted = polynomial.polyval(widest_gaps**2, [1, *self._coefficients])
+        return np.asarray(np.abs(fitted - curvature(widest_gaps)) * np.sqrt(2 / size))
+
+    def _inner(self, logs: Array, direction: Array) -> Array:
+        """For each logarithm ``L``, find the ``K`` with which its Hessian gives ``X + [L, K]``."""
+        direction = direction.astype(np.float32)
+        product = logs @ (self._coefficients[-1] * direction)
+        for coefficient in self._coefficients[-2::-1]:
+            product = logs @ (product - product.mT)
+            product = logs @ (product + product.mT + coefficient * direction)
+        return np.asarray(product - product.mT)

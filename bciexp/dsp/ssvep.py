@@ -1,0 +1,252 @@
+"""Detecting the response to a flickering light, the SSVEP, by three families of methods.
+
+- Canonical correlation (CCA) compares a trial with sines and cosines at each flicker frequency.
+- Harmonic ratios compare the power at a flicker's harmonics with that of the frequencies around.
+  The ratio undoes the slope of the EEG's spectrum, which would favour the lowest frequency.
+- Template methods (TRCA, extended CCA, TDCA) compare a trial with a class's mean trial. They need
+  a response whose phase is locked to the cue.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import (
+    centred,
+    constant_like,
+    identity,
+    namespace,
+    rank_tolerance,
+    safe_divide,
+)
+from bciexp.dsp.covariance import inverse_sqrt, shrink_to_identity, trace, whitening
+from bciexp.dsp.csp import contrast
+
+_FEWEST_NEIGHBOURS = 2  # frequencies on each side of a harmonic, however short the window
+_NEIGHBOURS_HZ = 2.0
+
+
+def flicker_bases(
+    frequencies: Sequence[float], harmonics: int, n_samples: int, sfreq: float
+) -> Array:
+    """Make an orthonormal basis of each frequency's sines and cosines, and of its harmonics'.
+
+    The result is (n_frequencies, n_samples, 2 * harmonics). Harmonics from half the rate up would
+    alias, so their columns are zero.
+    """
+    hertz = np.outer(frequencies, np.arange(1, harmonics + 1))[..., None]
+    angles = 2 * np.pi * hertz * np.arange(n_samples) / sfreq
+    is_valid = hertz < sfreq / 2
+    waves = centred(np.hstack([np.sin(angles) * is_valid, np.cos(angles) * is_valid]))
+    directions, gains = whitening(waves @ waves.mT)
+    return np.asarray(waves.mT @ (directions * gains[:, None]))
+
+
+def canonical_correlations(trials: AnyArray, bases: AnyArray) -> AnyArray:
+    """Find the largest correlation of any mix of channels with each of the `flicker_bases`.
+
+    This is the CCA of Lin, Zhang, Wu and Gao (2006). From ``trials`` (..., n_channels, n_samples)
+    to (..., n_frequencies).
+    """
+    xp = namespace(trials)
+    signals = centred(trials)
+    scatter = signals @ signals.mT
+    tiny = xp.finfo(trials.dtype).tiny ** 0.25
+    # A ridge in place of a rank decision: a lost rank adds nothing, and gradients stay finite.
+    ridge = (rank_tolerance(scatter) * trace(scatter) + tiny**2) * identity(scatter)
+    products = signals @ xp.moveaxis(bases, 0, 1).reshape(bases.shape[1], -1)
+    whitened = xp.linalg.solve(xp.linalg.cholesky(scatter + ridge), products)
+    overlaps = xp.moveaxis(whitened.reshape(*whitened.shape[:-1], len(bases), -1), -2, -3)
+    return xp.sqrt(xp.clip(xp.linalg.eigvalsh(overlaps.mT @ overlaps)[..., -1], tiny, 1))
+
+
+def combine_bands(correlations: AnyArray, extended: bool) -> AnyArray:
+    """Make features of a filter bank's correlations (n_trials, n_bands, n_frequencies).
+
+    They are the squares, summed over the bands with the weights ``n^-1.25 + 0.25`` (Chen and
+    others, 2015). With ``extended`` they are all the correlations, and then all their squares.
+    """
+    if extended:
+        flat = correlations.reshape(len(correlations), -1)
+        return namespace(flat).concat([flat, flat**2], axis=1)
+    weights = np.arange(1.0, correlations.shape[1] + 1) ** -1.25 + 0.25
+    return constant_like(weights, correlations) @ correlations**2
+
+
+def harmonic_spectra(
+    trials: Array, sfreq: float, hertz: Sequence[float], width: float
+) -> tuple[Array, Array]:
+    """Measure what trials (n_trials, n_channels, n_samples) hold at and around some frequencies.
+
+    Returns
+    -------
+    signal : (n_trials, n_frequencies, n_channels, 2), the amplitudes of the cosine and the sine
+    noise : (n_trials, n_frequencies, n_channels, n_channels), the mean of ``signal signalᵀ`` over
+        the neighbouring frequencies within ``width`` Hz. These are spaced so that the frequency
+        itself leaks nothing into them.
+    """
+    n_trials, n_channels, n_samples = trials.shape
+    waves, is_noise = _waves(n_samples, sfreq, tuple(hertz), width)
+    amplitudes = centred(trials) @ waves
+    amplitudes = amplitudes.reshape(n_trials, n_channels, len(hertz), -1).swapaxes(1, 2)
+    weights = np.sqrt(2 * is_noise / is_noise.sum(axis=1, keepdims=True))
+    neighbours = amplitudes * weights[:, None]
+    return amplitudes[..., :2], neighbours @ neighbours.mT
+
+
+def best_ratios(signal: Array, noise: Array, shrinkage: float) -> Array:
+    """Find the highest ratio of signal to noise that any spatial filter gives.
+
+    From the two arrays of `harmonic_spectra` to (n_trials, n_frequencies).
+    """
+    whitened = inverse_sqrt(shrink_to_identity(noise, shrinkage)) @ signal
+    return np.asarray(np.linalg.eigvalsh(whitened.mT @ whitened)[..., -1])
+
+
+@lru_cache(16)
+def _waves(
+    length: int, sfreq: float, hertz: tuple[float, ...], width: float
+) -> tuple[Array, Array]:
+    """Make a cosine and a sine for each frequency, and then for each of its neighbours.
+
+    Returns the waves (length, n_frequencies * n_waves), and a mask (n_frequencies, n_waves) of
+    those that count as noise.
+    """
+    spacing = sfreq / length
+    steps = np.arange(1, max(int(width / spacing + 1e-9), _FEWEST_NEIGHBOURS) + 1)
+    frequencies = np.add.outer(hertz, spacing * np.concatenate([[0], steps, -steps]))
+    is_noise = (frequencies > spacing / 2) & (frequencies < (sfreq - spacing) / 2)
+    is_noise[:, 0] = False
+    angles = 2 * np.pi / sfreq * np.multiply.outer(np.arange(length), frequencies)
+    waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(length, -1)
+    return waves, is_noise.repeat(2, axis=1)
+
+
+def response_powers(trials: Array, hertz: Array, sfreq: float) -> tuple[float, float]:
+    """Measure the power of the phase-locked response to flicker, and that of the whole response.
+
+    The first is the mean product of two trials of one frequency, which is 0 on average if their
+    phases are random, however few they are. The second is what those trials have there beyond
+    the others. Both are of two harmonics, in units of the noise, and 0 without trials to compare.
+
+    Parameters
+    ----------
+    trials : (n_trials, n_channels, n_samples)
+    hertz : (n_trials,), each trial's flicker frequency, or 0
+    """
+    locked = total = 0.0
+    for frequency in np.unique(hertz[hertz > 0]):
+        is_shown = hertz == frequency
+        count = int(is_shown.sum())
+        harmonics = [n * frequency for n in (1, 2) if n * frequency < sfreq / 2]
+        if not (1 < count < len(trials) and harmonics):
+            continue
+        _, noise = harmonic_spectra(trials[is_shown], sfreq, harmonics, _NEIGHBOURS_HZ)
+        signal, _ = harmonic_spectra(trials, sfreq, harmonics, width=0)
+        whitened = inverse_sqrt(noise.mean(axis=0)) @ signal
+        powers = (whitened**2).sum(axis=(1, 2, 3))
+        # The square of a sum, less the squares, is the sum of the products of all pairs.
+        products = np.sum(whitened[is_shown].sum(axis=0) ** 2) - powers[is_shown].sum()
+        locked += products / (count * (count - 1))
+        total += powers[is_shown].mean() - powers[~is_shown].mean()
+    return float(locked), float(total)
+
+
+def task_related_filter(trials: Array) -> Array:
+    """Find the mix of channels that repeats best over trials (n_trials, n_channels, n_samples).
+
+    This is the TRCA of Nakanishi and others (2018). The mix gives the trials a mean power of 1.
+    """
+    signals = centred(trials)
+    average = signals.mean(axis=0)
+    locked = average @ average.T
+    total = (signals @ signals.mT).mean(axis=0)
+    _, filters = contrast(locked, total - locked)
+    return np.asarray(filters[:, -1] * trials.shape[-1] ** 0.5)
+
+
+def correlation(first: Array, second: Array) -> Array:
+    """Correlate centred signals (..., n_samples), whose shapes broadcast."""
+    norms = np.linalg.norm(first, axis=-1) * np.linalg.norm(second, axis=-1)
+    return np.asarray(safe_divide((first * second).sum(axis=-1), norms))
+
+
+def extended_cca(trials: Array, template: Array, basis: Array) -> Array:
+    """Score trials for one class by the signed sum of four squared correlations.
+
+    One is with the class's sines and cosines, and three are with its template, each through another
+    mix of the channels (Chen and others, 2015).
+
+    Parameters
+    ----------
+    trials : (n_trials, n_channels, n_samples)
+    template : (n_channels, n_samples), the class's mean trial
+    basis : (n_samples, n_waves), the class's part of `flicker_bases`
+
+    Returns
+    -------
+    (n_trials,)
+    """
+    trials = centred(trials)
+    template = centred(template)
+    trial_to_waves = _canonical_filter(trials, basis.T)[:, None]
+    trial_to_template = _canonical_filter(trials, template)[:, None]
+    template_to_waves = _canonical_filter(template, basis.T)[None]
+    mixed = (trial_to_waves @ trials)[:, 0]
+    correlations = [correlation(mixed, mixed @ basis @ basis.T)]
+    for mix in (trial_to_waves, trial_to_template, template_to_waves):
+        correlations.append(correlation(mix @ trials, mix @ template)[:, 0])
+    return np.asarray((np.array(correlations) * np.abs(correlations)).sum(axis=0))
+
+
+def _canonical_filter(signals: Array, others: Array) -> Array:
+    """Find the mix of the signals' channels that correlates best with any mix of the others.
+
+    From centred (..., n_channels, n_samples) and (..., n_others, n_samples) to (..., n_channels).
+    """
+    whitener = inverse_sqrt(signals @ signals.mT)
+    overlap = whitener @ (signals @ others.mT) @ inverse_sqrt(others @ others.mT)
+    _, directions = np.linalg.eigh(overlap @ overlap.mT)
+    return np.asarray((whitener @ directions[..., -1:])[..., 0])
+
+
+def with_delayed_copies(trials: Array, n_delays: int) -> Array:
+    """Add to trials (n_trials, n_channels, n_samples) copies that run 1, 2, ... samples ahead.
+
+    The copies are further channels, and all are ``n_delays`` samples shorter. Padding them with
+    zeros instead would be all that tells the copies of a narrow band apart, and filters would fit
+    that.
+    """
+    length = trials.shape[-1] - n_delays
+    if length < 2:
+        raise ValueError(f"{n_delays} delays leave nothing of the window. Use fewer")
+    copies = [trials[..., delay : delay + length] for delay in range(n_delays + 1)]
+    return centred(np.concatenate(copies, axis=1))
+
+
+def with_projection(signals: Array, basis: Array) -> Array:
+    """Append to signals (..., n_samples), in time, their part in a class's sines and cosines."""
+    return centred(np.concatenate([signals, signals @ basis @ basis.T], axis=-1))
+
+
+def discriminant_filters(groups: Iterable[Array], count: int) -> tuple[Array, Array]:
+    """Find filters that set the class means apart against the scatter about them.
+
+    This is the TDCA of Liu and others (2021). From each class's trials (n_trials, n_channels,
+    n_samples) to the filters (count, n_channels), and the filtered means (n_classes, count,
+    n_samples).
+    """
+    means = []
+    sizes = []
+    within = np.zeros(1)
+    for trials in groups:
+        means.append(trials.mean(axis=0))
+        sizes.append(len(trials))
+        within = within + np.tensordot(trials - means[-1], trials - means[-1], ((0, 2), (0, 2)))
+    deviations = np.array(means) - np.average(means, axis=0, weights=sizes)
+    between = np.tensordot(sizes, deviations @ deviations.mT, 1)
+    _, all_filters = contrast(between, within)
+    filters = all_filters.T[::-1][:count]
+    return filters, filters @ np.array(means)

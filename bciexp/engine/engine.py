@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.engine.runner import SharingRunner as Engine
