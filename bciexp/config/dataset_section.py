@@ -23,8 +23,9 @@ from bciexp.settings import Names, Setting, Window, check_settings, settings_of
 from bciexp.spec.experiment import RESERVED_NAMES
 
 Folder = str | os.PathLike[str]
-Data = Folder | Mapping[str, Folder] | None
+DataFolders = Folder | Mapping[str, Folder] | None
 """What ``--data`` gives: one folder, or one by each dataset's name, with "" for all the others."""
+Data = DataFolders  # SHIM
 
 _Alias = Annotated[
     str,
@@ -71,7 +72,7 @@ class DatasetEntry:
 
 
 def parse_datasets(
-    section: Any, data: Data, subject_problems: Problems, *, reads_test_part: bool
+    section: Any, data: DataFolders, subject_problems: Problems, *, reads_test_part: bool
 ) -> list[DatasetEntry]:
     """Check the section. The places of the faults that it raises start below ``dataset``.
 
@@ -182,7 +183,7 @@ def _new_class_names(dataset: Dataset, written: Mapping[str, str | None]) -> dic
     return new_names
 
 
-def _folders(datasets: list[dict[str, Any]], data: Data) -> dict[str, Path]:
+def _folders(datasets: list[dict[str, Any]], data: DataFolders) -> dict[str, Path]:
     """Return the root that ``--data`` gives to each dataset, by its name in the tables."""
     if data is None:
         return {}

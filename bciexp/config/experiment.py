@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, Self, cast
 from pydantic import BeforeValidator, Field
 
 from bciexp.building.estimators import by_own_name
-from bciexp.config.dataset_section import Data, DatasetEntry, parse_datasets
+from bciexp.config.dataset_section import DataFolders, DatasetEntry, parse_datasets
 from bciexp.config.paradigm_section import ScoredDataset, parse_paradigm, scored_datasets
 from bciexp.config.pipeline_section import PipelineSection, parse_pipelines
 from bciexp.data.recording import Subject
@@ -182,7 +182,7 @@ class Experiment:
 
 
 def parse(
-    values: Any, default_name: str, data: Data, user_code: Sequence[Any] = ()
+    values: Any, default_name: str, data: DataFolders, user_code: Sequence[Any] = ()
 ) -> list[Experiment]:
     """Check an experiment, and return an `Experiment` for each dataset that is scored.
 
@@ -197,26 +197,22 @@ def parse(
     evaluation_name, evaluation = "", None
     with problems.under("evaluation"):
         evaluation_name, evaluation = EVALUATIONS.build(sections.evaluation, Evaluation)
-    wants_replay = sections.replay not in (None, False)
-    replay: Replay | Literal[False] | None = False if sections.replay is False else None
+    replay: Replay | Literal[False] | None = None
     with problems.under("replay"):
-        if wants_replay:
-            settings = sections.replay if isinstance(sections.replay, dict) else {}
-            replay = from_settings(Replay, settings)
+        replay = _parse_replay(sections.replay)
 
     entries: list[DatasetEntry] = []
     with problems.under("dataset"):
         # Some official test parts have no trials of their own, and are there to be replayed.
-        reads_test_part = wants_replay and isinstance(evaluation, Holdout)
+        reads_test_part = sections.replay not in (None, False) and isinstance(evaluation, Holdout)
         entries = parse_datasets(sections.dataset, data, problems, reads_test_part=reads_test_part)
     scored: list[ScoredDataset] = []
     with problems.under():
         scored = scored_datasets(entries, sections.paradigm, evaluation)
+
     paradigms = [dataset.paradigm for dataset in scored]
-    if not paradigms:  # the datasets have a fault, but the pipelines can be checked all the same
-        paradigms = [Paradigm()]
-        with problems.under():
-            paradigms = [parse_paradigm(sections.paradigm, "motor_imagery")[1]]
+    if not paradigms:
+        paradigms = [_paradigm_without_dataset(sections.paradigm, problems)]
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
         with problems.under("pipelines"):
@@ -237,15 +233,15 @@ def parse(
     assert evaluation is not None
     experiments = []
     for dataset, pipelines in zip(scored, pipeline_sections, strict=True):
-        its_evaluation = dataset.evaluation_from(evaluation)
+        dataset_evaluation = dataset.evaluation_from(evaluation)
         experiment = Experiment(
             name=sections.name,
             entry=dataset.entry,
             others=dataset.others,
             paradigm=dataset.paradigm,
             paradigm_spec=ParadigmSpec(dataset.paradigm_name, json_safe(vars(dataset.paradigm))),
-            evaluation=its_evaluation,
-            evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(its_evaluation))),
+            evaluation=dataset_evaluation,
+            evaluation_spec=SectionSpec(evaluation_name, json_safe(vars(dataset_evaluation))),
             seed=sections.seed,
             shuffle_labels=sections.shuffle_labels,
             metric=metric,
@@ -284,6 +280,20 @@ def _check_sections(values: Mapping[str, Any], default_name: str, problems: Prob
             name = match_key(key, allowed, "section")
             checked[name] = allowed[name].check(value)
     return Sections(**checked)
+
+
+def _parse_replay(section: bool | Mapping[str, Any] | None) -> Replay | Literal[False] | None:
+    if section is None or section is False:
+        return section
+    return from_settings(Replay, {} if section is True else section)
+
+
+def _paradigm_without_dataset(section: Any, problems: Problems) -> Paradigm:
+    """Return a paradigm to check the pipelines against, when the datasets have a fault."""
+    with problems.under():
+        _, paradigm = parse_paradigm(section, "motor_imagery")
+        return paradigm
+    return Paradigm()
 
 
 def _parse_tuning(section: Mapping[str, Any], metric: str | None) -> Tuning:

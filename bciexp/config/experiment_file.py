@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from bciexp.config.changes import match_start, split_path
-from bciexp.config.dataset_section import Data
+from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment, parse
 from bciexp.config.overrides import apply_override
 from bciexp.config.yaml_source import YamlSource, read_experiment_yaml
@@ -44,7 +44,7 @@ class ExperimentFile:
 
     path_or_mapping: PathOrMapping
     overrides: Sequence[str]
-    data: Data
+    data: DataFolders
     user_code: Sequence[Any]
     source: YamlSource
 
@@ -54,7 +54,7 @@ class ExperimentFile:
         experiment: PathOrMapping,
         overrides: str | Sequence[str] = (),
         *,
-        data: Data = None,
+        data: DataFolders = None,
         own: Sequence[Any] = (),
     ) -> Self:
         """Read the experiment. The arguments are those of `bciexp.run_experiment`."""

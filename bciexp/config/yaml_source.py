@@ -26,7 +26,7 @@ _TYPED_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("int", "float", "bool", 
 _MERGE_TAG = "tag:yaml.org,2002:merge"
 
 
-class Origin(NamedTuple):
+class WrittenAt(NamedTuple):
     """Where a value was written: its line, or 0 for none, and the words for that in a message."""
 
     line: int
@@ -45,7 +45,7 @@ class YamlSource:
 
     values: Any
     name: str = ""
-    origins: dict[Place, Origin] = field(default_factory=dict)
+    origins: dict[Place, WrittenAt] = field(default_factory=dict)
     python_tags: list[str] = field(default_factory=list)
 
     @contextmanager
@@ -65,11 +65,11 @@ class YamlSource:
         self.origins = {
             other: origin for other, origin in self.origins.items() if other[: len(place)] != place
         }
-        self.origins[place] = Origin(0, flag)
+        self.origins[place] = WrittenAt(0, flag)
 
-    def _origin(self, place: Place) -> Origin:
+    def _origin(self, place: Place) -> WrittenAt:
         """Return the origin of the deepest part of a place that is really written."""
-        origin = Origin(0, self.name)
+        origin = WrittenAt(0, self.name)
         written: Place = ()
         for key in place:
             # A pipeline that is written as a bare list has no key `steps`.
@@ -136,7 +136,7 @@ class _Parser:
         if self._n_values > _MOST_VALUES or len(place) > _MOST_DEPTH:
             limits = f"{_MOST_VALUES:,} values or {_MOST_DEPTH} levels"
             raise BciexpError(f"{self._where(line)}: more than {limits}. Simplify it")
-        self._source.origins[place] = Origin(line + 1, self._where(line))
+        self._source.origins[place] = WrittenAt(line + 1, self._where(line))
         tag = str(node.tag)
         if "python/" in tag and not tag.endswith("python/tuple"):
             self._source.python_tags.append(self._where(line))
