@@ -23,7 +23,7 @@ from bciexp.evaluation.controls import CONTROLS
 from bciexp.evaluation.metrics import METRICS
 from bciexp.findings import Finding
 from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_experiment
-from bciexp.online.options import Replay
+from bciexp.online.rule import Replay
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS

@@ -13,7 +13,7 @@ from bciexp.config.experiment import Sections
 from bciexp.config.short_forms import ENTRY_KEYS
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
-from bciexp.online.options import Replay
+from bciexp.online.rule import Replay
 from bciexp.paradigms import PARADIGMS
 from bciexp.pipeline.library import PACKAGES
 from bciexp.registry import Registry

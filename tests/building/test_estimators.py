@@ -23,7 +23,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, MinMaxScaler
 
 from bciexp import BciexpError, hashing, load_model, steps
-from bciexp.models.trust import is_trusted
+from bciexp.models.estimator_state import is_trusted
 from bciexp.paradigms import MotorImagery
 from tests import own_steps as own
 from tests.support import (

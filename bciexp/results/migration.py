@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.migrations.experiments import current_experiment as migrated
