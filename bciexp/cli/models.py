@@ -58,14 +58,14 @@ def fit(
 def _describe(model: "Model") -> None:
     """Say what a new model is, how fast it is, and how it makes commands."""
     from bciexp.models.stream_settings import has_chosen_threshold
-    from bciexp.report.cells import duration
-    from bciexp.report.replay import rule_text, threshold_meaning
+    from bciexp.report.stream_text import rule_text, threshold_meaning
+    from bciexp.results.number_text import duration_text
 
     measured = model.record.measured
     say(f"{model}\nTrained on {measured['n_train']} trials. None is left to score it on.")
     if "latency_s" in measured:
-        p99 = duration(measured["latency_p99_s"])
-        say(f"One trial takes {duration(measured['latency_s'])} (99th percentile: {p99}).")
+        p99 = duration_text(measured["latency_p99_s"])
+        say(f"One trial takes {duration_text(measured['latency_s'])} (99th percentile: {p99}).")
     if rule := model.record.replay:
         say(f"As a stream: {rule_text(rule)}.\n{threshold_meaning(rule)}")
         if has_chosen_threshold(model.record):
@@ -112,7 +112,7 @@ def predict(
     from bciexp.models.inputs import open_input
     from bciexp.models.labelling import accuracy_line, label_trials, submission_table
     from bciexp.models.model import load_model
-    from bciexp.report.files import csv_text
+    from bciexp.report.table_files import csv_text
 
     if submission and (calibration or events or every):
         raise BciexpError(

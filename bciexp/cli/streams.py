@@ -121,13 +121,13 @@ def replay(
 
 
 def _print_report(report: "ReplayReport") -> None:
-    from bciexp.report.replay import LEGEND
+    from bciexp.report.stream_text import STREAM_LEGEND
     from bciexp.report.terminal import new_console, table_of
 
     say(f"{report.name}{' (SIMULATED DATA)' if report.simulated else ''}: {report.description}\n")
     if report.rows:
         new_console().print(table_of(report.rows, 1))
-        say(f"\n{LEGEND}\n")
+        say(f"\n{STREAM_LEGEND}\n")
     say("\n".join([*report.paragraphs, *(f"{text}." for text in report.warnings)]))
 
 
@@ -197,7 +197,7 @@ def live(
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
     from bciexp.online.live import LiveSettings, open_live
-    from bciexp.report.replay import rule_text, threshold_meaning
+    from bciexp.report.stream_text import rule_text, threshold_meaning
 
     if unit is not None and unit_named(unit) is None:
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")

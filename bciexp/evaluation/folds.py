@@ -103,8 +103,6 @@ class FoldRunner:
         except Exception:  # the trials are too few, since the same steps were fitted on more
             return None
 
-    alone = predict_from_calibration_only  # SHIM
-
     def kept_rows(self, pipeline: Pipeline, rows: Array) -> Rows:
         """Return those of some training trials (n_trials,) that no step rejects."""
         return self.walk().without_rejected(pipeline, self._training(rows, (), 0)).rows

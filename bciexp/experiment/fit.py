@@ -1,12 +1,17 @@
-"""The function that fits one pipeline on all labelled trials."""
+"""`fit_model`, which is ``bciexp fit``: one pipeline, fitted on all labelled trials.
+
+Any searches are run first, and the pipeline is then fitted as in a fold that has no test trials of
+its own. The `Model` gets that fit, a rule for commands, and what it needs to check new input.
+"""
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 
-from bciexp.config.dataset_section import Data
+from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import resolved_replay
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.cache import opened_cache
@@ -15,31 +20,34 @@ from bciexp.engine.pool import Pool
 from bciexp.engine.scheduler import run_fit
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, BciexpError, described
+from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.inner import whole_splits
 from bciexp.evaluation.training_size import Calibration
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
-from bciexp.findings import lines
-from bciexp.models.decoder import Decoder, amplitude
+from bciexp.findings import Finding, log_findings
 from bciexp.models.marks import training_marks
-from bciexp.models.model import Model
-from bciexp.models.pooling import TrainingSets, pooled_in
-from bciexp.models.streaming import stored_values
-from bciexp.online.folds import FoldReplayer, quick_rule
-from bciexp.online.options import Replay
+from bciexp.models.model import Model, trial_amplitude
+from bciexp.models.stream_settings import stored_values
+from bciexp.models.training_sets import TrainingSets, refitted_members
+from bciexp.online.fold_replay import FoldReplayer, quick_rule
+from bciexp.online.rule import Replay
 from bciexp.outputs import PathLike
+from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.progress import stage
-from bciexp.tracking.logged_model import model_record
+from bciexp.spec.record import ModelRecord, StoredTrial
+from bciexp.tracking.model_run import log_model
 from bciexp.tracking.tracker import Tracker, open_store
-from bciexp.tracking.views import SCORES
 from bciexp.tuning.history import History
 from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
+_MOST_WARNINGS = 3  # of the estimators' own that are passed on
+_AMPLITUDE_SUBJECTS = 3  # on whom the usual size of a trial is measured
 
 
 def fit_model(
@@ -47,7 +55,7 @@ def fit_model(
     pipeline: str | None = None,
     *,
     path: PathLike | None = None,
-    data: Data = None,
+    data: DataFolders = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,
     device: str = "auto",
@@ -80,87 +88,128 @@ def fit_model(
     with launched(experiment, options, "fit") as launch, opened_cache(cache) as opened:
         [plan] = launch.plans
         work = Workload(plan, opened, devices=launch.devices, resumes=cache)
-        model, notes = _fit(plan, work, launch.pool)
+        model, findings = _fit(plan, work, launch.pool)
 
-    for note in notes:
-        _log.warning(note)
+    log_findings(findings)
     if path is not None:
         model.save(path)
     if store:
-        view = {"name": SCORES, "metric": str(plan.experiment.metric), "settings": []}
-        with stage("Logging to MLflow"), Tracker(store, plan.experiment.name, view) as tracker:
-            record = model_record(
-                model, plan.trials, plan.splits, [*lines(plan.findings, "warning"), *notes]
-            )
-            model.about["run_id"] = tracker.log([record]).get(record.name)
+        with stage("Logging to MLflow"), Tracker(store, plan.experiment.name) as tracker:
+            findings = [*plan.findings, *findings]
+            run_id = log_model(tracker, model, plan.trials, plan.splits, findings)
+        model = replace(model, record=replace(model.record, run_id=run_id))
     return model
 
 
-def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[str]]:
-    """The model, and the warnings that its fitting gave."""
-    [pipeline], models = work.plan.experiment.pipelines, []
+def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
+    """Run the fit as a task of the engine, and return the model with the fit's warnings."""
+    [pipeline] = plan.experiment.pipelines
+    model = None
 
     def fit() -> Outcome:
-        histories = {tuned: _study(plan, work, tuned) for tuned in tuned_in(pipeline)}
+        nonlocal model
+        histories = {tuned: _search(plan, work, tuned) for tuned in tuned_in(pipeline)}
         if failure := first_failure(pipeline, histories):
             return Outcome(error=failure)
         chosen = with_winners(pipeline, histories)
         fitted, prediction = work.runner.run(chosen, plan.model_split())
-        models.append(model := _model(plan, work, chosen, fitted))
-        if chosen.causal and (found := _stream_settings(plan, work, chosen, fitted)):
-            model.about["replay"] = found
+        measured = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
+        measured |= work.details_of(fitted, channels=(), subject=next(iter(plan.trials.rows)))
         if isinstance(pipeline, TunedPipeline):
-            model.about["measured"]["selection_score"] = histories[pipeline].best.selection_score
+            measured["selection_score"] = histories[pipeline].best.selection_score
+        model = _new_model(plan, work.runner, chosen, fitted, measured)
         return Outcome(prediction)
 
-    if (prediction := (outcome := run_fit(pool, work, fit)).prediction) is None:
+    outcome = run_fit(pool, work, fit)
+    if model is None or outcome.prediction is None:
         raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
-    return models[0], [*map(str, prediction.findings), *outcome.warnings[:3]]
+    warned = [Finding("estimator_warning", text) for text in outcome.warnings[:_MOST_WARNINGS]]
+    return model, [*outcome.prediction.findings, *warned]
 
 
-def _stream_settings(
-    plan: Plan, work: Workload, chosen: Pipeline, fitted: FittedPipeline
-) -> dict[str, Any]:
-    """Without a ``replay`` section it has the defaults, if its data and its steps allow them."""
-    experiment = plan.experiment
-    if experiment.replay is False or (plan.trials.stored_cut and not experiment.replay):
-        return {}
+def _search(plan: Plan, work: Workload, pipeline: TunedPipeline) -> History:
+    """Run a pipeline's study on inner folds of all the trials."""
+    n_folds = plan.experiment.tuning.inner_folds
+    splits = whole_splits(plan.trials.table, plan.splits, n_folds, work.runner.seed)
+    return work.search(pipeline, splits, "all subjects")
+
+
+def _new_model(
+    plan: Plan,
+    runner: FoldRunner,
+    chosen: Pipeline,
+    fitted: FittedPipeline,
+    measured: dict[str, Any],
+) -> Model:
+    """Make the model of a fit. ``chosen`` is its pipeline, with the winners of any searches."""
+    trials, experiment = plan.trials, plan.experiment
+    training_sets = None
+    if isinstance(experiment.evaluation, Calibration) and refitted_members(fitted.pipeline):
+        training_sets = TrainingSets.of(runner, fitted.pipeline, experiment.evaluation.weight)
+    record = ModelRecord(
+        **vars(plan.record()),
+        pipeline=chosen.spec,
+        measured=measured,
+        task_s=_default_replay(plan).task,
+        stored_trial=_stored_trial(trials),
+        replay=_chosen_replay(plan, runner, chosen, fitted),
+    )
+    model = Model(
+        fitted=fitted,
+        layout=trials.layout,
+        classes=trials.classes,
+        seed=runner.seed,
+        amplitude=_usual_amplitude(trials, chosen, runner.seed),
+        record=record,
+        training_sets=training_sets,
+    )
+    marks = training_marks(trials, model.channels)
+    return replace(model, record=replace(record, training_marks=marks))
+
+
+def _usual_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
+    """Return the median size of the filtered trials over the first few subjects."""
+    amplitudes = [
+        trial_amplitude(Walk(seed), pipeline, Rows(trials, index, "training"))
+        for index in list(trials.rows.values())[:_AMPLITUDE_SUBJECTS]
+    ]
+    return float(np.median(amplitudes))
+
+
+def _stored_trial(trials: Trials) -> StoredTrial | None:
+    """Return the shape of the dataset's trials, if its files hold them cut and all alike."""
+    if not trials.stored_cut:
+        return None
+    shapes = {
+        StoredTrial(n_samples=summary.n_samples, cue=int(summary.cues[0]), sfreq=summary.sfreq)
+        for subject in trials.rows
+        for summary in trials.summaries(subject)
+        if summary.cues
+    }
+    return shapes.pop() if len(shapes) == 1 else None
+
+
+def _default_replay(plan: Plan) -> Replay:
+    return resolved_replay(Replay(), plan.experiment.paradigm, plan.experiment.dataset)
+
+
+def _chosen_replay(
+    plan: Plan, runner: FoldRunner, chosen: Pipeline, fitted: FittedPipeline
+) -> dict[str, Any] | None:
+    """Choose the settings with which the model gives commands. Return None if it can have none."""
+    section = plan.experiment.replay
+    if not chosen.causal or section is False:
+        return None
     split = plan.model_split()
-    if replay := experiment.replay:
-        return stored_values(replay, FoldReplayer(work.runner, replay).rule(chosen, fitted, split))
-    replay = resolved_replay(Replay(), experiment.paradigm, experiment.dataset)
+    if section:
+        return stored_values(section, FoldReplayer(runner, section).rule(chosen, fitted, split))
+    if plan.trials.stored_cut:
+        return None
+    replay = _default_replay(plan)
     try:
-        return stored_values(replay, quick_rule(work.runner, replay, chosen, fitted, split))
+        return stored_values(replay, quick_rule(runner, replay, chosen, fitted, split))
     except FATAL:
         raise
-    except Exception as error:  # nobody has asked for a stream yet, which will say what it lacks
+    except Exception as error:  # no stream was asked for, and one would later say what it lacks
         _log.info(f"No threshold for commands could be chosen ({described(error)})")
-        return {}
-
-
-def _study(plan: Plan, work: Workload, pipeline: TunedPipeline) -> History:
-    inner = whole_splits(
-        plan.trials.table, plan.splits, plan.experiment.tuning.inner_folds, work.runner.seed
-    )
-    return work.search(pipeline, inner, "all subjects")
-
-
-def _model(plan: Plan, work: Workload, chosen: Pipeline, fitted: FittedPipeline) -> Model:
-    trials, seed, subjects = plan.trials, work.runner.seed, list(plan.trials.rows)
-    found = work.details_of(fitted, (), subjects[0])
-    measured = {"fit_s": fitted.fit_s, "n_train": fitted.n_train, **found}
-    about = plan.record().to_json() | {"pipeline": chosen.spec.to_json(), "measured": measured}
-    sides = (Rows(trials, trials.rows[subject], "training") for subject in subjects[:3])
-    usual = float(np.median([amplitude(Walk(seed), chosen, rows) for rows in sides]))
-    evaluation, sets = plan.experiment.evaluation, None
-    if isinstance(evaluation, Calibration) and pooled_in(fitted.pipeline):
-        sets = TrainingSets.of(work.runner, fitted.pipeline, evaluation.weight)
-    about["task_s"] = resolved_replay(Replay(), plan.experiment.paradigm, trials.dataset).task
-    if trials.stored_cut:
-        runs = (run for subject in subjects for run in trials.summaries(subject))
-        cuts = {(run.n_samples, int(run.cues[0]), run.sfreq) for run in runs if run.cues}
-        if len(cuts) == 1:
-            about["stored_trial"] = dict(zip(("n_samples", "cue", "sfreq"), *cuts, strict=True))
-    model = Model(Decoder(fitted, trials.layout, trials.classes, seed, usual, sets), about)
-    about["training_marks"] = training_marks(trials, model.channels)
-    return model
+        return None

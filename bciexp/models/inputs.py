@@ -203,13 +203,13 @@ def _open_as_published(
 def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
     """Name the recordings that a published dataset passes over, as they are not named its way."""
     files = possible_recordings(chain.from_iterable(dataset.files.values())).readable
-    recognised = [file for file in files if dataset.own_files.fullmatch(file.name)]
+    recognised = [file for file in files if dataset.recording_name.fullmatch(file.name)]
     # If the dataset's recordings are tables or MAT files, further ones are its indexes and labels.
     harmless = {file.suffix for file in recognised} & _GENERAL_SUFFIXES
     others = [
         file
         for file in files
-        if not dataset.own_files.fullmatch(file.name) and file.suffix not in harmless
+        if not dataset.recording_name.fullmatch(file.name) and file.suffix not in harmless
     ]
     if others:
         _log.warning(

@@ -17,7 +17,7 @@ import numpy as np
 from bciexp.data.recording import Run
 from bciexp.data.signal_quality import usual_spread
 from bciexp.dsp import Array
-from bciexp.engine.shortcuts import is_sample_covariance
+from bciexp.engine.covariance_first import is_sample_covariance
 from bciexp.errors import BciexpError, DataError, counted, listing, unknown
 from bciexp.models import safeguards
 from bciexp.models.model_file import read_model, write_model
@@ -36,17 +36,6 @@ from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.spec.record import ModelRecord
-
-
-class _Legacy:  # SHIM
-    def __init__(self, fields: Any, about: Any) -> None:
-        self.fields, self.about = fields, about
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(Model(**self.fields, record=ModelRecord.from_json(self.about)), name)
-
-    def __repr__(self) -> str:
-        return str(self.__getattr__("__repr__")())
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -74,11 +63,6 @@ class Model(Decoder):
     n_labelled: int = 0
     # Whether it adapts to the trials of every call by default, as the models of old files do.
     always_adapts: bool = False
-
-    def __new__(cls, *legacy: Any, **fields: Any) -> Any:  # SHIM
-        return _Legacy(*legacy) if legacy else super().__new__(cls)
-
-    _decoder = property(lambda self: self)  # SHIM
 
     def __repr__(self) -> str:
         simulated = ", fitted on simulated data" if self.record.simulated else ""

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.stretches import stretches_of
+from bciexp.dsp.arrays import stretches_of
 
 FLAT_S = 1.0
 """A channel that has not changed for so many seconds counts as flat."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from bciexp.data.event_codes import code_key
 from bciexp.dsp import Array
-from bciexp.dsp.stretches import stretches_of
+from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import listing
 from bciexp.online.channel_map import ChannelMap
 from bciexp.online.faults import NO_NUMBERS, are_numbers

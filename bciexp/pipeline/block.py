@@ -7,7 +7,7 @@ segments of a trial are consecutive rows of the block's array, and always stay t
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -27,25 +27,6 @@ class StepFinding(Finding):
     step_key: str = ""
 
 
-class Findings(tuple[StepFinding, ...]):  # SHIM
-    __dataclass_fields__ = dataclass(
-        type("F", (), {"__annotations__": {"items": list}})
-    ).__dataclass_fields__  # type: ignore
-    items = property(lambda self: [[f.kind, f.text, f.step_key] for f in self])
-    notes = property(lambda self: tuple(dict.fromkeys(f.text for f in self)))
-    batch_steps = property(lambda self: [f.step_key for f in self if f.kind == USES_OTHER_TRIALS])
-
-    @classmethod
-    def from_json(cls, values: Any) -> Any:
-        return cls(StepFinding(kind, text, step_key=key) for kind, text, key in values["items"])
-
-    def __or__(self, other: Any) -> Any:
-        return merged_findings([self, other])
-
-
-NOTHING_FOUND: Any = Findings()  # SHIM
-
-
 @dataclass(frozen=True, eq=False)
 class Block:
     """Some trials after some steps.
@@ -61,7 +42,7 @@ class Block:
     layout: Layout
     rows: Rows
     seconds: float = 0.0
-    findings: tuple[StepFinding, ...] = NOTHING_FOUND
+    findings: tuple[StepFinding, ...] = ()
 
     @property
     def n_segments(self) -> int:
@@ -173,4 +154,4 @@ def all_channels(recorded: Layout, used_by_branch: Iterable[Sequence[str]]) -> t
 
 def merged_findings(groups: Iterable[Iterable[StepFinding]]) -> tuple[StepFinding, ...]:
     """Join several groups of findings, in their order and without repeats."""
-    return Findings(dict.fromkeys(chain.from_iterable(groups)))
+    return tuple(dict.fromkeys(chain.from_iterable(groups)))

@@ -43,9 +43,6 @@ class Prediction:
     n_train: int
     findings: tuple[StepFinding, ...] = ()
 
-    def __post_init__(self) -> None:  # SHIM
-        object.__setattr__(self, "findings", merged_findings([self.findings]))
-
     @property
     def has_scores(self) -> bool:
         return not np.isnan(self.scores).all()
@@ -84,7 +81,7 @@ class ClassifierCall(Call):
         if not self.recipe.adapts:
             return self._output(batch)
         # Left to itself, it would adapt twice: for the labels, and again for the scores.
-        adapted = self.estimator._for_batch(batch.data, batch.n_segments)
+        adapted = self.estimator.adapted_to_batch(batch.data, batch.n_segments)
         return replace(self, estimator=adapted)._output(batch)
 
     @property
@@ -95,14 +92,14 @@ class ClassifierCall(Call):
         return self.recipe.adapts and isinstance(self.estimator, PersonalClassifier)
 
     def update_reference(self, reference: Reference | None, batch: Batch) -> Reference:
-        return dict(self.estimator._updated(reference, batch.data, batch.n_segments))
+        return dict(self.estimator.updated_reference(reference, batch.data, batch.n_segments))
 
     def apply_reference(self, reference: Reference, batch: Batch) -> Array:
         """Return the output (n_rows, 2 * n_classes) once the classifier has the reference."""
-        return replace(self, estimator=self.estimator._adapted(reference))._output(batch)
+        return replace(self, estimator=self.estimator.with_reference(reference))._output(batch)
 
     def trim_reference(self, reference: Reference, n_rows: int) -> Reference:
-        return dict(self.estimator._recent(reference, n_rows))
+        return dict(self.estimator.recent_reference(reference, n_rows))
 
     def labels_and_scores(self, output: Array, block: Block) -> tuple[Array, Array]:
         """Split the output for a block into each trial's class (n_trials,) and its scores.

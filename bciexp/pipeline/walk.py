@@ -207,8 +207,6 @@ class Walk:
             _, block = self._apply_step(FittedPipeline(chain), index, block)
         return block
 
-    go_on = finish_label_free  # SHIM
-
     def _transform(
         self, fitted: FittedPipeline, n: int, rows: Rows
     ) -> tuple[FittedPipeline, Block]:

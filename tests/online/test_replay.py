@@ -14,7 +14,7 @@ from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.models.inputs import input_without_model
 from bciexp.models.stream_settings import stream_settings
-from bciexp.results.replay import summary_columns
+from bciexp.results.replay import stream_summary_columns
 from tests import formats
 from tests.support import (
     CHANNELS,
@@ -317,7 +317,7 @@ def test_a_continuous_test_part_is_known_under_another_name(stand_in):
 
 def test_the_competitions_error_leaves_out_artificial_subjects():
     subjects = pd.DataFrame({"mse": [0.4, 0.6, 0.2], "simulated": [False, False, True]})
-    means = summary_columns(subjects.assign(**dict.fromkeys(SCORES, 0.5)))
+    means = stream_summary_columns(subjects.assign(**dict.fromkeys(SCORES, 0.5)))
     assert (means["mse"], means["mse_real"]) == pytest.approx((0.4, 0.5))
 
 
@@ -372,3 +372,41 @@ def test_across_datasets_training_runs_keep_their_own_task_length():
         return run(values).replay["threshold"][0]
 
     assert threshold(0.5) == threshold(2) < 1
+
+
+def test_references_carry_on_from_run_to_run_and_start_again_in_a_new_session(cli):
+    by_session = ["covariance", {"align": {"by": "session"}}, "tangent_space", "ridge"]
+    fit(experiment(FIXED, pipelines={"it": by_session}), path="m")
+    Path("new").mkdir()
+    for session, number in [(1, 1), (1, 2), (2, 1)]:
+        write_csv(f"new/p9_{session}_{number}.csv", self_paced(9, n_tasks=2))
+    pattern = "pattern='p{subject}_{session}_{run}.csv'"
+    ended = cli("replay", "m", "new", "--out", "out", "--set", pattern)
+    assert ended.returncode == 0, ended.stderr
+    by_run = table("out/decisions.csv").groupby(["session", "run"])["score_a"]
+    first, second, next_day = (scores.to_numpy() for _, scores in by_run)
+    np.testing.assert_allclose(next_day, first, atol=1e-12)
+    assert np.abs(second - first).max() > 0.01
+
+
+def test_the_command_names_the_faults_of_a_recording(cli):
+    fit(experiment(FIXED), path="m")
+    faulty = self_paced(5)
+    faulty.signals[:, 2000:2400] = 0
+    write_csv("faulty.csv", faulty)
+    ended = cli("replay", "m", "faulty.csv", "--out", "out")
+    assert "faulty.csv: there is no command where no channel has changed" in ended.stderr
+    assert not table("out/decisions.csv")["time_s"].between(21.1, 24.9).any()
+
+
+def test_a_calibrated_fold_has_the_threshold_of_the_calibrated_model():
+    dataset = people(runs=(1, 2), gain=1.4)
+    changes = {"evaluation": {"name": "calibration", "trials": 10}}
+    changes["pipelines"] = {"it": {"band": None, "steps": ["covariance", "tangent_space", "ridge"]}}
+    fold = run(experiment(dataset=dataset, **changes)).replay.set_index("subject").loc[3]
+    general = fit(experiment(dataset={"name": dataset, "subjects": "1-2"}, **changes))
+    first = dataset.recordings[3, 1, 1]
+    X = np.stack([first.signals[:, cue : cue + 100] for cue in first.cues])
+    calibrated = general.calibrate(X, first.labels)
+    assert calibrated.about["replay"]["threshold"] == pytest.approx(fold["threshold"])
+    assert general.about["replay"]["threshold"] != pytest.approx(fold["threshold"])

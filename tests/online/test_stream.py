@@ -278,3 +278,13 @@ def test_bad_input_is_named(caplog):
     with caplog.at_level(logging.WARNING):
         assert not commands(model.stream().push(NEW.signals))
     assert "has no threshold" in caplog.text
+
+
+def test_a_threshold_that_was_chosen_for_other_settings_is_a_warning(caplog):
+    model = causal_model("csp_lda", replay={"threshold": 0.8})
+    model.stream(dwell=0.5)
+    assert "threshold" not in caplog.text
+    model.stream(dwell=0, every=0.1)
+    assert "chosen with another every and dwell" in caplog.text
+    with pytest.raises(BciexpError, match="a stream takes numbers"):
+        model.stream(dwell={"search": "choice", "of": [0, 1]})

@@ -382,3 +382,14 @@ def test_a_stacks_inner_folds_that_are_too_small_to_adapt_are_its_fault():
     dataset = {"name": "simulated_mi", "subjects": 1, "sessions": 1, "trials": 8}
     with pytest.raises(BciexpError, match=r"^pipelines.b.folds: align .* inner fold of the stack"):
         run(spec(dataset=dataset, paradigm=ZERO_PHASE, evaluation=evaluation, pipelines=pipelines))
+
+
+def test_calibrating_changes_neither_the_model_nor_a_step_that_learns_as_it_goes():
+    dataset = session_dataset(n_trials=20)
+    pipelines = {"mine": ["covariance", "csp", Learning(), "lda"]}
+    model = fit(spec(dataset=dataset, paradigm=ZERO_PHASE, pipelines=pipelines))
+    X = MotorImagery(band=None).get_data(dataset, 1)[0]
+    first, second = (model.calibrate(X[:20]).predict_scores(X[20:24]) for _ in range(2))
+    np.testing.assert_array_equal(first, second)
+    with pytest.raises(BciexpError, match="Calibrate it"):
+        model.predict(X[20:24])

@@ -119,7 +119,7 @@ def test_the_summary_says_who_knew_only_the_past():
 @given(st.integers(0, 999), st.sampled_from([(8, 32), (None, 30), (1, None)]))
 def test_a_causal_filter_is_scipys_from_a_steady_start(seed, band):
     x = np.random.default_rng(seed).normal(50, 1, 200)
-    sections = filters.design(100, *band, 4).copy()
+    sections = filters.butterworth_sections(100, *band, 4).copy()
     expected = signal.sosfilt(sections, x, zi=signal.sosfilt_zi(sections) * x[0])[0]
     np.testing.assert_allclose(filters.butterworth(x, 100, *band, causal=True), expected, atol=1e-8)
 
@@ -180,7 +180,7 @@ def test_a_users_step_that_runs_forwards_is_taken():
 
 @pytest.mark.parametrize("band", [(8, 32), (1, 40), (0.5, 30)])
 def test_a_filters_reach_is_where_scipys_response_has_faded(band):
-    sections = filters.design(160, *band, 4).copy()
+    sections = filters.butterworth_sections(160, *band, 4).copy()
     before = np.abs(signal.sosfiltfilt(sections, signal.unit_impulse(32001, "mid"))[:16000])
     expected = np.count_nonzero(before.cumsum() > 0.05) / 160
     assert filters.filter_reach(sections, 160) == pytest.approx(expected, abs=0.01)

@@ -15,14 +15,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from bciexp import BciexpError, load_model, steps
-from bciexp.dsp.covariance import sample_covariance
 from bciexp.engine import memo
-from bciexp.engine.shortcuts import COMMUTING
 from bciexp.paradigms import MotorImagery
-from bciexp.settings import context_of
 from tests import own_steps as own
 from tests.support import (
-    CHANNELS,
     ZERO_PHASE,
     Recordings,
     assert_same_predictions,
@@ -147,31 +143,13 @@ def test_an_unsaid_change_of_rate_is_found_or_warned_of():
     assert "its cues cannot be placed" in results.tracebacks["trimmed"]
 
 
-@pytest.mark.parametrize("cls", COMMUTING, ids=lambda cls: cls.__name__)
-def test_each_step_that_the_covariance_is_moved_past_commutes_with_it(cls):
-    rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(6, 6)) @ rng.normal(3, 1, (30, 6, 50)), np.arange(30) % 2
-    settings = {"n": 4} if "Selection" in cls.__name__ else {}
-    settings |= {"keep": ["Pz", "C3"]} if cls is steps.PickChannels else {}
-
-    def through(data, kind):
-        given = {"kind": kind, "channels": CHANNELS, "causal": False}
-        return cls(**settings, **{name: given[name] for name in context_of(cls)}).fit_transform(
-            data, y
-        )
-
-    before, after = (
-        sample_covariance(through(X, "signals")),
-        through(sample_covariance(X), "covariances"),
-    )
-    np.testing.assert_allclose(before, after, atol=1e-9)
-
-
 @pytest.mark.parametrize("pairs", [False, True])
 def test_each_subject_is_adapted_once_when_memory_holds_none(pairs, monkeypatch, untimed):
     monkeypatch.setattr(memo, "_MEGABYTE", 1)
-    counts, whiten = Counter(), steps.spatial.inverse_sqrt
-    monkeypatch.setattr(steps.spatial, "inverse_sqrt", lambda C: (counts.update("a"), whiten(C))[1])
+    counts, whiten = Counter(), steps.alignment.inverse_sqrt
+    monkeypatch.setattr(
+        steps.alignment, "inverse_sqrt", lambda C: (counts.update("a"), whiten(C))[1]
+    )
     own.CountedCentre.calls.clear()
     pipelines = {"aligned_csp_lda": None, "mine": ["covariance", own.CountedCentre(), "csp", "lda"]}
     dataset = {"name": "simulated_mi", "n_subjects": 5, "n_channels": 8, "trials": 2}
