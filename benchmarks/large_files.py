@@ -1,4 +1,4 @@
-"""Time and memory to read one long file of 64 channels, beside the bare parser of its format.
+"""Measure the time and memory to read a long file of 64 channels, beside its format's parser.
 
 python benchmarks/large_files.py
 """
@@ -29,7 +29,7 @@ PEERS = {
 
 
 def minute(number: int) -> tuple[np.ndarray, np.ndarray]:
-    """Times (n_samples,) and simulated noise (n_samples, n_channels)."""
+    """Simulate one minute: its times (n_samples,) and its noise (n_samples, n_channels)."""
     noise = np.random.default_rng(number).normal(0, 20, (60 * SFREQ, len(CHANNELS)))
     return 60 * number + np.arange(60 * SFREQ) / SFREQ, noise.round(3)
 

@@ -1,6 +1,7 @@
 """Files as devices and labs save them, written from the formats' descriptions.
 
-All hold the same noise and cues, so a right reading is known to the sample.
+All hold the same noise and cues, so a right reading is known to the sample. The functions at the
+end read a folder as a user would, and give the trials, the warnings or "What was read".
 """
 
 import struct
@@ -14,6 +15,7 @@ import pandas as pd
 from scipy.io import savemat
 
 from bciexp.datasets import get_dataset
+from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 
@@ -23,7 +25,7 @@ SECONDS, UNIX = 22, 1_650_000_000
 
 
 def eeg(sfreq=128, count=4):
-    """Whole microvolts, which every format stores exactly."""
+    """Make noise (count, n_samples) in whole microvolts, which every format stores exactly."""
     return np.random.default_rng(count).normal(0, 20, (count, SECONDS * sfreq)).round()
 
 
@@ -32,6 +34,7 @@ def cues(sfreq=128):
 
 
 def pulses(sfreq=128, width=1, codes=CODES):
+    """Make a trigger signal that holds each code for ``width`` samples from its cue."""
     level = np.zeros(SECONDS * sfreq, int)
     for offset in range(width):
         level[cues(sfreq) + offset] = codes
@@ -43,7 +46,7 @@ def clock(sfreq, start=0):
 
 
 def bursts(sfreq, size=48):
-    """Times of arrival, by packet."""
+    """Make timestamps of samples that arrive in packets."""
     index = np.arange(SECONDS * sfreq)
     late = np.random.default_rng(0).uniform(0, 0.02, len(index))[index // size]
     return UNIX + (index // size + 1) * size / sfreq + late + index % size * 2e-5
@@ -67,6 +70,7 @@ def save(path, table, title="", **options):
 
 
 def plain(sfreq=128, names=NAMES, **more):
+    """Make a table of times, EEG and markers. ``more`` adds or replaces columns."""
     return pd.DataFrame(
         {"time": clock(sfreq), **columns(names, sfreq), "marker": pulses(sfreq)} | more
     )
@@ -109,7 +113,7 @@ def muse(path):
 
 
 def mind_monitor(path):
-    """An event has a row of its own."""
+    """Write a table in which each event has a row of its own."""
     table = {"TimeStamp": dates(bursts(256, 12))} | {f"Alpha_{name}": 0.4 for name in MUSE}
     table = pd.DataFrame(table | columns([f"RAW_{name}" for name in MUSE], 256) | {"HSI_TP9": 1})
     texts = {cue - 0.5: f"/Marker/{code}" for cue, code in zip(cues(256), CODES, strict=True)}
@@ -173,7 +177,7 @@ def openvibe(path):
 
 
 def old_openvibe(path):
-    """Its events are in a second file."""
+    """Write a table with its events in a second file."""
     table = {"Time (s)": clock(128), **columns(NAMES), "Sampling Rate": pd.Series([128])}
     save(path, pd.DataFrame(table, range(SECONDS * 128)), sep=";")
     events = {"Time (s)": cues() / 128, "Identifier": CODES, "Duration": 0}
@@ -186,12 +190,14 @@ def easy(path):
 
 
 def edf(path, signals=None, notes=(), rates=None, units=None):
-    """EDF or BDF, by the suffix, with one digital step for each unit."""
+    """Write EDF or BDF, by the suffix, with one digital step for each unit."""
     is_bdf = str(path).lower().endswith(".bdf")
-    one, whole = (edfio.BdfSignal, edfio.Bdf) if is_bdf else (edfio.EdfSignal, edfio.Edf)
+    signal_class, file_class = (
+        (edfio.BdfSignal, edfio.Bdf) if is_bdf else (edfio.EdfSignal, edfio.Edf)
+    )
     limits = (-(2**23), 2**23 - 1) if is_bdf else (-32768, 32767)
     rows = [
-        one(
+        signal_class(
             np.asarray(row, float),
             (rates or {}).get(name, 128),
             label=name,
@@ -202,7 +208,7 @@ def edf(path, signals=None, notes=(), rates=None, units=None):
     ]
     Path(path).parent.mkdir(parents=True, exist_ok=True)
     texts = [edfio.EdfAnnotation(sample / 128, None, str(text)) for sample, text in notes]
-    whole(rows, annotations=texts or None).write(path)
+    file_class(rows, annotations=texts or None).write(path)
 
 
 def annotations(codes=CODES, shift=0):
@@ -219,15 +225,24 @@ def raw(scale=1e-6, names=NAMES):
 def gdf(path, events, names=NAMES, unit=b"\xb5V"):
     count = len(names)
 
-    def each(form, value):
+    def per_channel(form, value):
         return struct.pack(f"<{count}{form}", *[value] * count)
 
     content = b"GDF 1.25".ljust(168) + b"2021030100000000" + struct.pack("<q", 256 * (count + 1))
     content += bytes(44) + struct.pack("<q3I", SECONDS, 1, 1, count)
     content += b"".join(name.encode().ljust(16) for name in names) + b" " * 80 * count
-    content += unit.ljust(8) * count + each("d", -999) + each("d", 999) + each("q", -999)
     content += (
-        each("q", 999) + b" " * 80 * count + each("I", 128) + each("I", 3) + bytes(32 * count)
+        unit.ljust(8) * count
+        + per_channel("d", -999)
+        + per_channel("d", 999)
+        + per_channel("q", -999)
+    )
+    content += (
+        per_channel("q", 999)
+        + b" " * 80 * count
+        + per_channel("I", 128)
+        + per_channel("I", 3)
+        + bytes(32 * count)
     )
     content += eeg(count=count).reshape(count, SECONDS, 128).swapaxes(0, 1).astype("<i2").tobytes()
     samples, codes = np.transpose(sorted(events))
@@ -252,7 +267,7 @@ def brainvision(path, more=""):
 
 
 def xdf_stream(number, name, kind, times, rows, sfreq=0, channels=(), offset=None):
-    """Its header, its samples in chunks, and with an ``offset`` of its clock also its footer."""
+    """Encode a stream's header and samples, and with an ``offset`` of its clock also its footer."""
 
     def counted(content):
         return struct.pack("<BI", 4, len(content)) + content
@@ -285,7 +300,7 @@ def xdf_stream(number, name, kind, times, rows, sfreq=0, channels=(), offset=Non
 
 
 def xdf(path, markers=None, kept=slice(None), more=b""):
-    """The amplifier runs 0.2% fast, its stamps jitter, and the markers come from another clock."""
+    """Write EEG that runs 0.2% fast with jitter, and markers that come from another clock."""
     times = 100 + np.arange(SECONDS * 128) / 128.26
     stamps = times + np.random.default_rng(2).uniform(-0.003, 0.003, len(times))
     channels = [*((name, "millivolts", "EEG") for name in NAMES), ("A9", "", "Misc")]
@@ -301,7 +316,7 @@ def xdf(path, markers=None, kept=slice(None), more=b""):
 
 
 def trials(before=0):
-    """(n_trials, n_channels, n_samples), of a second from each cue."""
+    """Cut a second from each cue: (n_trials, n_channels, n_samples)."""
     return np.stack([eeg()[:, cue - before : cue + 128] for cue in cues()])
 
 
@@ -328,15 +343,15 @@ def berlin_mat(path, version="5"):
 
 
 def bci2000(path):
-    lines = ["[ State Vector Definition ] ", "Running 1 0 0 0", "TargetCode 8 0 0 1"]
-    lines += ["StimulusCode 7 0 1 1", "[ Parameter Definition ] "]
-    lines += [
+    header = ["[ State Vector Definition ] ", "Running 1 0 0 0", "TargetCode 8 0 0 1"]
+    header += ["StimulusCode 7 0 1 1", "[ Parameter Definition ] "]
+    header += [
         "Source int SamplingRate= 128Hz 256Hz 1 % // the rate",
         "Source floatlist SourceChGain= 4 0.5 0.5muV 0.0005mV 5e-1 0.003 % % // gains",
         "Source floatlist SourceChOffset= 4 6 6 6 6 0 % % // offsets",
         f"Source list ChannelNames= 4 {' '.join(NAMES)} // names",
     ]
-    body = "\r\n".join(["", *lines, "", ""])
+    body = "\r\n".join(["", *header, "", ""])
     first = "BCI2000V= 1.1 HeaderLen= {:6} SourceCh= 4 StatevectorLen= 2 DataFormat= int16"
     frames = np.vstack([2 * eeg() + 6, 1 + 2 * pulses(width=100)]).T.astype("<i2")
     Path(path).write_bytes(
@@ -357,12 +372,12 @@ def neuroscan(path, bits=16, is_counted=True):
         struct.pack_into("<2f", header, start + 19, 10 * index, 7 * (index % 2))
         struct.pack_into("<f8xf", header, start + 59, 204.8, 1)
     places = len(header) + (cues() + 1) * 4 * bits // 8
-    table = b"".join(struct.pack("<H2xi", *own) for own in zip(CODES, places, strict=True))
+    table = b"".join(struct.pack("<H2xi", *event) for event in zip(CODES, places, strict=True))
     Path(path).write_bytes(header + data + struct.pack("<B2i", 1, len(table), 0) + table)
 
 
 def egi(path):
-    """Simple binary, with a column for each kind of event."""
+    """Write EGI's simple binary, with a column for each kind of event."""
     header = struct.pack(">i6hi5hih", 4, 2020, 1, 2, 3, 4, 5, 0, 128, 4, 1, 0, 0, SECONDS * 128, 2)
     frames = np.vstack([eeg(), pulses() == 1, pulses() == 2]).T.astype(">f4")
     Path(path).write_bytes(header + b"DIN1DIN2" + frames.tobytes())
@@ -393,7 +408,7 @@ def mff(path):
 
 
 def ant(path):
-    """Through ANT's own library, which writes no events."""
+    """Write a file through ANT's own library, and its events beside it, as that writes none."""
     from antio.libeep import pyeep
 
     channels = pyeep.create_channel_info()
@@ -414,7 +429,7 @@ def read(root=".", window=(0, 1), **settings):
 
 
 def assert_read(root=".", sfreq=128, names=NAMES, labels=None, atol=1e-6, **settings):
-    """Every sample, label and name, and the rate."""
+    """Check every sample, label and name, and the rate."""
     X, y, metadata = read(root, **settings)
     expected = np.stack([eeg(sfreq, len(names))[:, cue : cue + sfreq] for cue in cues(sfreq)])
     assert (metadata.attrs["channels"], metadata.attrs["sfreq"]) == (names, sfreq)
@@ -430,16 +445,16 @@ def trials_of(root=".", window=(0, 1), **settings):
 
 
 def warned(root=".", **settings):
-    return "\n".join(trials_of(root, **settings).notes)
+    return "\n".join(lines(trials_of(root, **settings).findings, "warning"))
 
 
 def told(root=".", **settings):
-    """The lines of "What was read"."""
-    return "\n".join(trials_of(root, **settings).account)
+    """Return the lines of "What was read"."""
+    return "\n".join(lines(trials_of(root, **settings).findings, "remark"))
 
 
 def nihon_kohden(path, names, events):
-    """With the electrodes' names in its .21E file, and events at whole seconds in its .LOG file."""
+    """Write a file with its names in a .21E file, and events at whole seconds in a .LOG file."""
     version, count, block = b"EEG-1100A V01.00", len(names), 0x1900
     head = bytearray(block + 0x27 + 10 * count)
     head[:16], head[0x81:0x91], head[0x91], head[0x17FE] = version, version, 1, 1
@@ -449,8 +464,8 @@ def nihon_kohden(path, names, events):
     head[block + 0x26], head[block + 0x27 :: 10] = count, bytes(range(16, 16 + count))
     samples = np.vstack([eeg(count=count), np.zeros(SECONDS * 128)]) + 0x8000
     Path(path).write_bytes(head + samples.T.astype("<u2").tobytes())
-    lines = [f"{16 + index:04}={name}" for index, name in enumerate(names)]
-    Path(path).with_suffix(".21E").write_text("\n".join(["[ELECTRODE]", *lines]))
+    entries = [f"{16 + index:04}={name}" for index, name in enumerate(names)]
+    Path(path).with_suffix(".21E").write_text("\n".join(["[ELECTRODE]", *entries]))
     log = bytearray(0x414)
     log[:16], log[0x91], log[0x401:0x411], log[0x412] = version, 1, version, len(events)
     struct.pack_into("<I", log, 0x92, 0x400)

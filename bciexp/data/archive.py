@@ -235,6 +235,3 @@ def _with_members(path: Path, damaged: list[str]) -> Iterator[File]:
 
 def _is_visible(name: str) -> bool:
     return name == "." or (not name.startswith(".") and name not in _SYSTEM_FOLDERS)
-
-
-walk = files_below  # SHIM

@@ -23,11 +23,7 @@ from bciexp.data.electrodes import (
     standard_name,
 )
 from bciexp.data.recording import Recording
-from bciexp.data.signal_quality import (
-    Oddity,
-    jumping_at_cues,  # SHIM
-    oddity_of,
-)
+from bciexp.data.signal_quality import Oddity, jumping_at_cues, oddity_of
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError, listing
 from bciexp.findings import Finding

@@ -8,18 +8,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
-from bciexp.data.recording import (
-    Advice,
-    Discontinuity,
-    RecordedEvent,
-    RecordingTime,
-    Run,
-    with_old_lines,
-)
+from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, RecordingTime, Run
 from bciexp.data.units import VoltageUnit
 from bciexp.dsp import Array
 from bciexp.errors import DataError
-from bciexp.findings import Finding, lines
+from bciexp.findings import Finding
 
 WHOLE_FILE = Run("", "", "")
 """The address of the one run of a file that says nothing of its subject, session or run."""
@@ -139,13 +132,6 @@ class Contents:
     trigger_names: Sequence[str] = ()
     first_sample: int = 0
     is_rate_assumed: bool = False
-    notes: Sequence[str] = ()  # SHIM
-    remarks: Sequence[str] = ()  # SHIM
-
-    def __post_init__(self) -> None:  # SHIM
-        findings = with_old_lines(self.findings, self.notes, self.remarks)
-        vars(self).update(findings=findings, notes=lines(findings, "warning"))
-        vars(self).update(remarks=lines(findings, "remark"))
 
     @property
     def is_cut(self) -> bool:
@@ -182,7 +168,3 @@ def split_by_address(contents: Contents) -> dict[Run, Contents]:
 def no_rate_error(cause: str) -> DataError:
     """Build the error for a file that gives no sampling rate, with the cure after the cause."""
     return DataError(f"{cause}. Set the dataset's sfreq, as with `bciexp init --set sfreq=250`")
-
-
-WHOLE = WHOLE_FILE  # SHIM
-by_address = split_by_address  # SHIM

@@ -239,7 +239,3 @@ def template_positions() -> dict[str, Array]:
     from mne.channels import make_standard_montage
 
     return dict(make_standard_montage(_TEMPLATE).get_positions()["ch_pos"])
-
-
-CENTRE = TEMPLATE_CENTRE  # SHIM
-_montage = template_positions  # SHIM

@@ -5,7 +5,7 @@ trials from them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.dsp import Array
-from bciexp.findings import Finding, lines
+from bciexp.findings import Finding
 from bciexp.hashing import digest
 
 Subject = int | str
@@ -77,10 +77,6 @@ class RecordedEvent(NamedTuple):
     flaw: str = ""
     moment: float | None = None
 
-    @property
-    def aside(self) -> str:  # SHIM
-        return self.why_no_class
-
 
 class Discontinuity(NamedTuple):
     """A gap, a pause or a jump between a sample and the one before it.
@@ -96,10 +92,6 @@ class Discontinuity(NamedTuple):
     description: str
     n_missing: int = 0
     clock_goes_back: bool = False
-
-    @property
-    def what(self) -> str:  # SHIM
-        return self.description
 
 
 class Period(NamedTuple):
@@ -159,7 +151,6 @@ class Reading:
     jumps: Sequence[Discontinuity] = ()
     advice: Mapping[str, Advice] = field(default_factory=dict)
     is_rate_assumed: bool = False
-    remarks: Sequence[str] = ()  # SHIM
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,24 +186,6 @@ class Recording:
     sensors: Mapping[str, Array] = field(default_factory=dict)
     findings: Sequence[Finding] = ()
     reading: Reading = field(default_factory=Reading)
-    auxiliary: Mapping[str, Array] = field(default_factory=dict)  # SHIM
-    notes: Sequence[str] = ()  # SHIM
-
-    def __post_init__(self) -> None:  # SHIM
-        findings = with_old_lines(self.findings, self.notes, self.reading.remarks)
-        vars(self).update(findings=findings, notes=lines(findings, "warning"))
-        vars(self).update(reading=replace(self.reading, remarks=lines(findings, "remark")))
-        vars(self).update(sensors={**self.auxiliary, **self.sensors})
-        vars(self).update(auxiliary=head_motion(self))
-
-
-def with_old_lines(  # SHIM
-    findings: Sequence[Finding], notes: Sequence[str], remarks: Sequence[str]
-) -> list[Finding]:
-    old = [Finding("reading", text) for text in notes]
-    old += [Finding("reading", text, "remark") for text in remarks]
-    texts = {(str(finding), finding.level) for finding in findings}
-    return [*findings, *(line for line in old if (line.text, line.level) not in texts)]
 
 
 def head_motion(recording: Recording) -> dict[str, Array]:
@@ -252,8 +225,3 @@ def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Ite
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
         start = max(cue, 0)
         yield signals[rows, start : start + n_samples]
-
-
-Event = RecordedEvent  # SHIM
-Place = Discontinuity  # SHIM
-When = RecordingTime  # SHIM

@@ -34,6 +34,3 @@ VoltageUnit = Annotated[
     Literal["nV", "uV", "mV", "V"], BeforeValidator(lambda text: unit_named(text) or text)
 ]
 """As the type of a setting, this accepts every spelling that `unit_named` knows."""
-
-
-Unit = VoltageUnit  # SHIM

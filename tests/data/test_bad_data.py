@@ -9,6 +9,7 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.datasets import from_mne
+from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from tests import headsets as h
 from tests.headsets import CODES, NAMES, read, told, warned
@@ -27,7 +28,10 @@ def test_an_electrode_that_the_trigger_leaks_into():
     dataset = h.files()
     dataset.options = replace(dataset.options, needed=("C3", "Cz"))
     recording = dataset.read(dataset.runs(1, ())[0])
-    assert recording.channels == NAMES and "the model needs Cz" in recording.notes[0]
+    assert (
+        recording.channels == NAMES
+        and "the model needs Cz" in lines(recording.findings, "warning")[0]
+    )
 
 
 @pytest.mark.parametrize("is_cut", [False, True])

@@ -14,6 +14,7 @@ from bciexp import BciexpError
 from bciexp.data.archive import File
 from bciexp.data.formats.mat_file import MatStruct
 from bciexp.datasets import get_dataset
+from bciexp.findings import lines
 from bciexp.paradigms.run_summary import summarise_run
 from tests import formats
 from tests import headsets as h
@@ -24,9 +25,9 @@ DATA = Path("data")
 
 def berlin(text=False, end=".mat"):
     cues = [10, 60, 110, 160]
-    mrk = {"pos": formats.row(cues) + 1, "y": formats.row([1, -1, -1, 1])}
-    cnt, stem = formats.counts(cues, 200, 3, 100), DATA / "BCICIV_calib_ds1a"
-    formats.berlin(stem, cnt, 100, ["C3", "Cz", "C4"], mrk=mrk, text=text, classes=("left", "foot"))
+    stem, codes = DATA / "BCICIV_calib_ds1a", np.array([1, -1, -1, 1])
+    channels, classes = ["C3", "Cz", "C4"], ("left", "foot")
+    formats.berlin_run(stem, cues, 200, 100, channels, text=text, codes=codes, classes=classes)
     return Path(f"{stem}{end}")
 
 
@@ -68,7 +69,7 @@ def read(name):
     subjects, classes = dataset.subjects(), dataset.default_classes or dataset.classes
     runs = [run for subject in subjects for run in dataset.runs(subject, classes)]
     labels = [label for run in runs for label in summarise_run(dataset, run).labels]
-    return sum(map(bool, labels)), dataset.notes(subjects)
+    return sum(map(bool, labels)), lines(dataset.findings(subjects), "warning")
 
 
 def altered(content, rng):
@@ -86,12 +87,12 @@ def test_a_cut_off_file_never_loses_trials_silently(name, write, count):
     path = write()
     content, (whole, usual) = path.read_bytes(), read(name)
     rng = np.random.default_rng(0)
-    lines = [at + 1 for at, byte in enumerate(content[:400]) if byte == 10][:6]
-    for size in [0, 1, *lines, *rng.integers(len(content), size=count // 2)]:
+    line_ends = [at + 1 for at, byte in enumerate(content[:400]) if byte == 10][:6]
+    for size in [0, 1, *line_ends, *rng.integers(len(content), size=count // 2)]:
         path.write_bytes(content[:size])
         with suppress(BciexpError):
-            found, notes = read(name)
-            assert found == whole or found == 0 or notes != usual, size
+            n_trials, notes = read(name)
+            assert n_trials == whole or n_trials == 0 or notes != usual, size
 
 
 @pytest.mark.parametrize(("name", "write", "count"), CASES.values(), ids=CASES)
@@ -104,7 +105,7 @@ def test_an_altered_file_gives_a_result_or_our_error(name, write, count):
             read(name)
 
 
-OWN = {
+USERS_FILES = {
     "a.xdf": h.xdf,
     "a.mat": h.berlin_mat,
     "hdf5.mat": partial(h.berlin_mat, version="7.3"),
@@ -122,16 +123,16 @@ OWN = {
 }
 
 
-@pytest.mark.parametrize("name", OWN)
+@pytest.mark.parametrize("name", USERS_FILES)
 def test_a_users_altered_file_gives_a_result_or_our_error_and_a_cut_one_is_refused(name):
-    OWN[name](path := Path(name))
+    USERS_FILES[name](path := Path(name))
     content, rng = path.read_bytes(), np.random.default_rng(0)
     count = int(os.environ.get("BCIEXP_TEST_ALTERATIONS", 12))
 
     def labels_and_notes():
         dataset = h.files(events=dict.fromkeys(["1", "2", "769", "770", "DIN1", "DIN2"], "a"))
         summary = summarise_run(dataset, dataset.runs(dataset.subjects()[0], ())[0])
-        return summary.labels, summary.notes
+        return summary.labels, lines(summary.findings, "warning")
 
     whole, usual = labels_and_notes()
     assert len(whole) == 10

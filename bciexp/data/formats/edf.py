@@ -3,7 +3,7 @@
 The libraries accept a file that is cut off, and take an unusually spelled unit for volts. So the
 header is read here first, to check the file's length and to learn each signal's unit. MNE then
 decodes a user's file, as it forgives the faults of real recorders. edfio decodes a published one,
-as it is several times faster.
+as it is over three times as fast.
 """
 
 import io
@@ -192,7 +192,8 @@ def _published_contents(edf: edfio.Edf) -> Contents:
             cause = f"gives channel {stored.label} in {stored.physical_dimension!r}"
             raise DataError(f"{cause}, which is not a voltage")
         scale = MICROVOLTS[unit]
-        signals.append(Signal(stored.label, stored.data * scale, scale=scale))
+        samples = stored.data if scale == 1 else stored.data * scale  # a copy takes 30% longer
+        signals.append(Signal(stored.label, samples, scale=scale))
     events = [
         RecordedEvent(round(annotation.onset * sfreq), annotation.text)
         for annotation in edf.annotations

@@ -80,7 +80,9 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     if headset and headset.name_columns:
         signals = list(map(_marked_if_like_eeg, signals))
     sample_of_row = np.cumsum(is_sample) - is_sample  # a row without EEG has the next sample
-    events = column_events(table, source, sample_of_row, sfreq, headset) if source else []
+    events = []
+    if source:
+        events = column_events(table, source, sample_of_row, sfreq=sfreq, headset=headset)
     breaks = _breaks(sample_table, times, sfreq, headset)
     if not breaks and times is None:
         breaks = _gaps_at_empty_rows(sample_of_row[~is_sample], events)
@@ -253,7 +255,7 @@ def _with_events_of_unusual_column(
     return replace(
         contents.with_findings(Finding("guessed_events", text)),
         signals=[signal for signal in contents.signals if signal.name != source],
-        events=column_events(table, source, sample_of_row, contents.sfreq, None),
+        events=column_events(table, source, sample_of_row, sfreq=contents.sfreq, headset=None),
         event_source=source,
     )
 

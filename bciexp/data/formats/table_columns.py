@@ -125,7 +125,9 @@ def agreed_rate(
         if _LOWEST_EEG_RATE < measured < _HIGHEST_EEG_RATE:
             if not claimed or rates_agree(measured, claimed):
                 return TableRate(claimed or measured, times)
-            return _disputed_rate(times, measured, user_rate, stated_rate, file)
+            return _disputed_rate(
+                times, measured, user_rate=user_rate, stated_rate=stated_rate, file=file
+            )
         expected = claimed or fallback_rate
         if expected and rates_agree(1000 * measured, expected):  # the times are milliseconds
             return TableRate(expected, times / 1000)
@@ -145,7 +147,12 @@ def agreed_rate(
 
 
 def _disputed_rate(
-    times: Array, measured: float, user_rate: float | None, stated_rate: float | None, file: object
+    times: Array,
+    measured: float,
+    *,
+    user_rate: float | None,
+    stated_rate: float | None,
+    file: object,
 ) -> TableRate:
     """Decide between times and a rate that they contradict. Even times are believed."""
     if user_rate and user_rate == stated_rate and not is_even(times):
@@ -208,7 +215,7 @@ def column_codes(table: TextTable, name: str) -> ColumnCodes:
 
 
 def column_events(
-    table: TextTable, name: str, samples: Array, sfreq: float, headset: Headset | None
+    table: TextTable, name: str, samples: Array, *, sfreq: float, headset: Headset | None
 ) -> list[RecordedEvent]:
     """Make an event wherever a column changes to a value that is not empty.
 

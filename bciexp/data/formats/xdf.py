@@ -189,8 +189,9 @@ def _sampling_rate(
 
 def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     # A BrainFlow stream may name no channels, but hold all the columns of that program's tables.
-    by_columns = headset_by_columns(list(eeg.values[:100].T))
-    default_names = by_columns[1] if by_columns else numbered_channels(len(units))
+    default_names = numbered_channels(len(units))
+    if recognised := headset_by_columns(list(eeg.values[:100].T)):
+        _, default_names = recognised
     labels = eeg.channel_texts("label")
     names = eeg.channel_texts("name")
     signals = []

@@ -123,3 +123,16 @@ def test_moabbs_downloads_check_tls(server, monkeypatch, tmp_path):
     with pytest.raises(BciexpError, match="cannot read subject 1"):  # the server has no EDF files
         dataset.fetch([1], (), verify=True)
     assert server.requests
+
+
+def test_a_web_page_does_not_replace_a_file_without_a_checksum(server):
+    Path("data").mkdir()
+    Path("data/a.edf").write_bytes(b"old")
+    file = remote(server)._replace(sha256=None)
+    server.content = lambda _: b"\n<!DOCTYPE html><p>Please log in"
+    with pytest.raises(BciexpError, match="the server sent a web page"):
+        download([file])
+    assert [path.read_bytes() for path in Path("data").iterdir()] == [b"old"]
+    server.content = lambda _: CONTENT
+    download([file])
+    assert Path("data/a.edf").read_bytes() == CONTENT
