@@ -12,8 +12,6 @@ from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
 from bciexp.steps.covariance import Covariance
 
-COMMUTING: tuple[type, ...] = ()  # SHIM
-
 
 def covariance_first(pipeline: Pipeline) -> Pipeline:
     """Insert a plain covariance before the steps that lead up to a covariance and commute with it.

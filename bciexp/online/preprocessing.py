@@ -12,7 +12,7 @@ from itertools import cycle
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.filters import design, sample_range
+from bciexp.dsp.filters import butterworth_sections, sample_range
 from bciexp.errors import SettingError, described
 from bciexp.paradigms.layout import Layout, trial_layout
 from bciexp.pipeline.calls import Batch, Call
@@ -50,7 +50,9 @@ class Preprocessor:
         layout = replace(rows.source.layout, band=chain.band, causal=True)
         self._filters: list[StreamFilter] = [Resampler(sfreq, layout.sfreq)]
         if chain.band is not None:
-            self._filters.append(CausalFilter(design(layout.sfreq, *chain.band, BAND_ORDER)))
+            self._filters.append(
+                CausalFilter(butterworth_sections(layout.sfreq, *chain.band, BAND_ORDER))
+            )
         for recipe in chain.steps[: chain.n_continuous]:
             call = Call(recipe, recipe.build(layout, seed), layout)
             stream_filter, layout = _filter_and_layout(call, rows)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from bciexp.dsp.filters import design, filter_reach
+from bciexp.dsp.filters import butterworth_sections, filter_reach
 from bciexp.paradigms.layout import Layout, Span
 from bciexp.pipeline.step import BAND_ORDER
 from bciexp.pipeline.tree import Pipeline
@@ -26,7 +26,7 @@ def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
     layout = replace(recorded, band=chain.band, causal=chain.causal)
     if chain.band is not None:
         low, high = chain.band
-        sections = design(layout.sfreq, low, high, BAND_ORDER)
+        sections = butterworth_sections(layout.sfreq, low, high, BAND_ORDER)
         seconds = filter_reach(sections, layout.sfreq, causal=chain.causal)
         yield Reach(seconds, f"the {low:g}-{high:g} Hz band")
     for recipe in chain.steps[: chain.n_continuous]:
@@ -56,6 +56,3 @@ def filtered_span(chain: Pipeline, recorded: Layout) -> Span:
     start, end = read_window(chain)
     furthest = max((reach.seconds for reach in reaches(chain, recorded)), default=0)
     return start - furthest, end if chain.causal else end + furthest
-
-
-felt_span = filtered_span  # SHIM

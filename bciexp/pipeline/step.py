@@ -309,15 +309,3 @@ class PersonalClassifier(ClassifierMixin, Step):
     def predict(self, X: Array) -> Array:
         """Return the labels of one person's trials (n_trials, ...)."""
         return self.classes_[self.predict_proba(X).argmax(axis=1)]
-
-    def _for_batch(self, *arguments: Any) -> Any:  # SHIM
-        return self.adapted_to_batch(*arguments)
-
-    def _updated(self, *arguments: Any) -> Any:  # SHIM
-        return self.updated_reference(*arguments)
-
-    def _recent(self, *arguments: Any) -> Any:  # SHIM
-        return self.recent_reference(*arguments)
-
-    def _adapted(self, *arguments: Any) -> Any:  # SHIM
-        return self.with_reference(*arguments)

@@ -19,7 +19,6 @@ from bciexp.spec.pipelines import (
     PipelineSpec,
     StepSpec,
     UnionSpec,
-    read_pipeline,
 )
 from bciexp.spec.record import Record
 from bciexp.spec.searches import holds_search
@@ -34,17 +33,13 @@ _Interval = tuple[float, float]
 _UNLIMITED: dict[_Trait, _Interval] = {"band": (0, math.inf), "window": (-math.inf, math.inf)}
 
 
-def traits_of(record: Record, pipeline_name: str = "") -> dict[str, Any]:
+def traits_of(record: Record, pipeline_name: str) -> dict[str, Any]:
     """Return a pipeline's ``band``, ``window``, ``causal`` and ``family``, as the summary has them.
 
     Its filters and crops narrow the band and the window, and all its branches and members count.
     """
-    if not pipeline_name:  # SHIM
-        return _traits(read_pipeline(record), {})  # type: ignore[arg-type]
-    return _traits(record.experiment.pipelines[pipeline_name], record.descriptions)
-
-
-def _traits(pipeline: PipelineSpec, stored: Descriptions) -> dict[str, Any]:
+    pipeline = record.experiment.pipelines[pipeline_name]
+    stored = record.descriptions
     return {
         "band": _extent_text(pipeline, "band", stored),
         "window": _extent_text(pipeline, "window", stored),

@@ -10,10 +10,9 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.centres import between, centre_of, full_rank
-from bciexp.dsp.covariance import oracle_shrink, sample_covariance
+from bciexp.dsp.covariance import inverse_sqrt, matrix_function, oracle_shrink, sample_covariance
+from bciexp.dsp.riemann import full_rank, geodesic_point, reference_mean
 from bciexp.dsp.spatial import mix
-from bciexp.dsp.symmetric import inverse_sqrt, matrix_function
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.adaptation import FEWEST_TRIALS
@@ -111,7 +110,7 @@ class Recentre(AdaptingStep):
             return {"mean": X.mean(axis=0), "count": np.array(len(X))}
         if self.kind == "signals":
             X = oracle_shrink(sample_covariance(X), X.shape[-1])
-        mean, count = centre_of(X)
+        mean, count = reference_mean(X)
         return {"mean": mean, "count": np.array(count)}
 
     def apply(self, X: Array, reference: Reference) -> Array:
@@ -129,5 +128,5 @@ class Recentre(AdaptingStep):
         if self.kind == "features":
             mean = reference["mean"] + share * (further["mean"] - reference["mean"])
         else:
-            mean = between(reference["mean"], further["mean"], share)
+            mean = geodesic_point(reference["mean"], further["mean"], share)
         return {"mean": mean, "count": count}

@@ -21,8 +21,7 @@ from sklearn.utils.metaestimators import available_if
 
 from bciexp.dsp import Array
 from bciexp.dsp.discriminant import linear_discriminant, shrunk_discriminant
-from bciexp.dsp.fuzzy import class_shares, squared_error
-from bciexp.dsp.scg import scaled_conjugate_gradient
+from bciexp.dsp.fuzzy import class_shares, scaled_conjugate_gradient, squared_error
 from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, Step
 from bciexp.settings import Count, Fraction, Positive

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import in_parts
-from bciexp.dsp.covariance import estimated, sample_covariance
+from bciexp.dsp.covariance import apply_estimator, sample_covariance
 from bciexp.dsp.filters import butterworth
 from bciexp.dsp.spectra import band_covariances
 from bciexp.errors import SettingError
@@ -64,10 +64,10 @@ class Covariance(EstimatesCovariances, LabelFreeStep):
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, ...) into (n_trials, n_channels, n_channels)."""
         if self.kind == "signals":
-            return estimated(in_parts(sample_covariance, X), self.estimator, X.shape[-1])
+            return apply_estimator(in_parts(sample_covariance, X), self.estimator, X.shape[-1])
         # Only shrinkage depends on the number of samples, which covariances do not show.
         n_samples = self.given("n_samples") if self.estimator == "oas" else 0
-        return estimated(X, self.estimator, n_samples)
+        return apply_estimator(X, self.estimator, n_samples)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -125,7 +125,7 @@ class FilterBank(EstimatesCovariances, LabelFreeStep):
         sfreq = self.given("sfreq")
         filtered = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
         plain = [sample_covariance(signals) for signals in filtered]
-        return estimated(np.stack(plain, axis=1), self.estimator, X.shape[-1])
+        return apply_estimator(np.stack(plain, axis=1), self.estimator, X.shape[-1])
 
 
 def check_bank(bands: Sequence[Span], layout: Layout) -> None:
@@ -187,4 +187,4 @@ class BandCovariance(EstimatesCovariances, LabelFreeStep):
         length = X.shape[-1] // self.spans
         stretches = (X[..., n * length : (n + 1) * length] for n in range(self.spans))
         plain = [band_covariances(part, self.given("sfreq"), self.edges()) for part in stretches]
-        return estimated(np.concatenate(plain, axis=1), self.estimator, length)
+        return apply_estimator(np.concatenate(plain, axis=1), self.estimator, length)

@@ -12,10 +12,9 @@ import numpy as np
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
-from bciexp.dsp.csp import class_means, csp_filters, log_variance, trcsp_filters
+from bciexp.dsp.covariance import ALL_FLAT
+from bciexp.dsp.csp import class_means, csp_filters, joint_filters, log_variance, trcsp_filters
 from bciexp.dsp.fbcsp import fit_fbcsp
-from bciexp.dsp.joint import joint_filters
-from bciexp.dsp.symmetric import ALL_FLAT
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count, NonNegative
 
@@ -65,9 +64,6 @@ class _SpatialPatterns(TransformerMixin, Step):
         A filter is 0 where the rank runs out. The engine also passes a leading axis of folds.
         """
         raise NotImplementedError
-
-    def _filters(self, means: Array) -> Array:  # SHIM
-        return self.find_filters(means)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.base import TransformerMixin
 
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import estimated
+from bciexp.dsp.covariance import apply_estimator
 from bciexp.dsp.evoked import class_waves, covariances_with, xdawn_filters
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.step import Step
@@ -83,7 +83,7 @@ class XdawnCovariance(Xdawn, EstimatesCovariances):
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, 2 n_components, 2 n_components)."""
         plain = covariances_with(self.prototypes_, super().transform(X))
-        return estimated(plain, self.estimator, X.shape[-1])
+        return apply_estimator(plain, self.estimator, X.shape[-1])
 
     def _n_components(self, layout: Layout) -> int:
         return 2 * super()._n_components(layout)
@@ -121,4 +121,4 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
 
     def transform(self, X: Array) -> Array:
         """Turn signals into covariances (n_trials, n, n), whose first rows are the waves'."""
-        return estimated(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])
+        return apply_estimator(covariances_with(self.prototypes_, X), self.estimator, X.shape[-1])

@@ -14,11 +14,15 @@ from sklearn.base import ClassifierMixin, TransformerMixin
 
 from bciexp.data.electrodes import mirror_order
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import trace
+from bciexp.dsp.covariance import in_basis, reducing_basis, trace
 from bciexp.dsp.discriminant import shrunk_discriminant
 from bciexp.dsp.riemann import riemannian_mean
-from bciexp.dsp.symmetric import reduced, reducing_basis
-from bciexp.dsp.tangent import from_tangent_vectors, reordered, squared_distances, tangent_vectors
+from bciexp.dsp.tangent import (
+    from_tangent_vectors,
+    reorder_channels,
+    squared_distances,
+    tangent_vectors,
+)
 from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, LabelFreeStep, Step
 from bciexp.steps.classifiers import finite_features
@@ -50,12 +54,12 @@ class TangentSpace(TransformerMixin, Step):
     def fit_transform(self, X: Array, y: Array | None = None) -> Array:
         """Fit, and return the training trials' vectors (n_trials, rank (rank + 1) / 2)."""
         self.basis_ = reducing_basis(X)
-        self.whitener_, vectors = riemannian_mean(reduced(X, self.basis_))
+        self.whitener_, vectors = riemannian_mean(in_basis(X, self.basis_))
         return vectors
 
     def transform(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_channels) into (n_trials, rank (rank + 1) / 2)."""
-        return tangent_vectors(reduced(X, self.basis_), self.whitener_)
+        return tangent_vectors(in_basis(X, self.basis_), self.whitener_)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -80,7 +84,7 @@ class LogMap(LabelFreeStep):
             return _vectors_at_identity(X).reshape(len(X), -1)
         # The logarithm of a mirror image is the mirror image of the logarithm.
         vectors = _vectors_at_identity(X[::2])
-        return np.stack([vectors, reordered(vectors, order)], axis=1).reshape(len(X), -1)
+        return np.stack([vectors, reorder_channels(vectors, order)], axis=1).reshape(len(X), -1)
 
 
 def _alternates_with_images(covariances: Array, order: Sequence[int]) -> bool:
@@ -139,11 +143,11 @@ class MDM(_NearestMean):
         """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
         self.basis_ = reducing_basis(X)
         self.classes_ = np.unique(y)
-        self.whiteners_ = _class_whiteners(reduced(X, self.basis_), y)
+        self.whiteners_ = _class_whiteners(in_basis(X, self.basis_), y)
         return self
 
     def _squared_distances(self, X: Array) -> Array:
-        return squared_distances(reduced(X, self.basis_), self.whiteners_)
+        return squared_distances(in_basis(X, self.basis_), self.whiteners_)
 
 
 class FgMDM(_NearestMean):
@@ -170,7 +174,7 @@ class FgMDM(_NearestMean):
         vectors = X
         if X.ndim == 3:
             self.basis_ = reducing_basis(X)
-            self.whitener_, vectors = riemannian_mean(reduced(X, self.basis_))
+            self.whitener_, vectors = riemannian_mean(in_basis(X, self.basis_))
         weights, _ = shrunk_discriminant(finite_features(vectors), codes, n_classes)
         # The vectors' mean is 0, so the classes' weights lie in one dimension fewer.
         self.directions_ = np.linalg.qr(weights[:, 1:] - weights[:, :1])[0]
@@ -184,7 +188,7 @@ class FgMDM(_NearestMean):
     def _squared_distances(self, X: Array) -> Array:
         vectors = X
         if self.whitener_ is not None:
-            vectors = tangent_vectors(reduced(X, self.basis_), self.whitener_)
+            vectors = tangent_vectors(in_basis(X, self.basis_), self.whitener_)
         projected = finite_features(vectors) @ self.directions_
         if len(self.classes_) == 2:
             return np.asarray((projected - self.centres_.T) ** 2)

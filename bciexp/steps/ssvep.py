@@ -13,11 +13,15 @@ from pydantic import Field
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import safe_divide
-from bciexp.dsp.cca import canonical_correlations, over_bands, references
-from bciexp.dsp.covariance import trace
+from bciexp.dsp.covariance import inverse_sqrt, shrink_to_identity, trace
 from bciexp.dsp.filters import butterworth
-from bciexp.dsp.harmonics import best_ratios, harmonic_spectra, shrunk
-from bciexp.dsp.symmetric import inverse_sqrt
+from bciexp.dsp.ssvep import (
+    best_ratios,
+    canonical_correlations,
+    combine_bands,
+    flicker_bases,
+    harmonic_spectra,
+)
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import Layout, Span
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Reference
@@ -74,7 +78,7 @@ class CCA(LabelFreeStep):
         return canonical_correlations(X, self._sines(X.shape[-1]))
 
     def _sines(self, n_samples: int) -> Array:
-        return references(self.hertz(), self.harmonics, n_samples, self.given("sfreq"))
+        return flicker_bases(self.hertz(), self.harmonics, n_samples, self.given("sfreq"))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -121,7 +125,7 @@ class FBCCA(CCA):
         sfreq = self.given("sfreq")
         filtered = (butterworth(X, sfreq, *band, causal=self.causal) for band in self.edges())
         correlations = [canonical_correlations(signals, sines) for signals in filtered]
-        return over_bands(np.stack(correlations, axis=1), self.features == "extended")
+        return combine_bands(np.stack(correlations, axis=1), self.features == "extended")
 
 
 class _Harmonic(NamedTuple):
@@ -245,7 +249,7 @@ class SubjectSNR(AdaptingStep, _HarmonicRatios):
 
     def apply(self, X: Array, reference: Reference) -> Array:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_harmonics * n_filters)."""
-        whitener = inverse_sqrt(shrunk(reference["noise"], 1e-6))
+        whitener = inverse_sqrt(shrink_to_identity(reference["noise"], 1e-6))
         _, directions = np.linalg.eigh(whitener @ reference["signal"] @ whitener)
         best_first = (whitener @ directions).T[::-1]
         signal, noise = self._signal_and_noise(best_first[: self.n_filters] @ X)

@@ -15,13 +15,14 @@ from sklearn.base import ClassifierMixin
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, safe_divide
-from bciexp.dsp.cca import references, task_related_filter
-from bciexp.dsp.locking import (
+from bciexp.dsp.ssvep import (
     correlation,
-    delayed,
     discriminant_filters,
     extended_cca,
+    flicker_bases,
     response_powers,
+    task_related_filter,
+    with_delayed_copies,
     with_projection,
 )
 from bciexp.errors import SettingError, listing
@@ -199,7 +200,7 @@ class ECCA(_TemplateMatcher):
         """Return each class's sines and cosines."""
         hz_of_class = dict(self.given("frequencies"))
         hertz = [hz_of_class[str(name)] for name in self.classes_]
-        return references(hertz, self.harmonics, n_samples, self.given("sfreq"))
+        return flicker_bases(hertz, self.harmonics, n_samples, self.given("sfreq"))
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -223,7 +224,7 @@ class TDCA(ECCA):
 
     def decision_function(self, X: Array) -> Array:
         """Turn (n_trials, n_channels, n_samples) into correlations (n_trials, n_classes)."""
-        filtered = self.filters_ @ delayed(X, self.delays)
+        filtered = self.filters_ @ with_delayed_copies(X, self.delays)
         correlations = [
             correlation(with_projection(filtered, sines).reshape(len(X), -1), template.ravel())
             for template, sines in zip(
@@ -233,10 +234,10 @@ class TDCA(ECCA):
         return np.stack(correlations, axis=1)
 
     def _learn_templates(self, X: Array, labels: Array) -> None:
-        n_samples = delayed(X[:1], self.delays).shape[-1]
+        n_samples = with_delayed_copies(X[:1], self.delays).shape[-1]
         # One class at a time, as the shifted copies are large.
         by_class = (
-            with_projection(delayed(X[labels == label], self.delays), sines)
+            with_projection(with_delayed_copies(X[labels == label], self.delays), sines)
             for label, sines in zip(self.classes_, self._sines(n_samples), strict=True)
         )
         self.filters_, self.templates_ = discriminant_filters(by_class, self.n_filters)

@@ -15,10 +15,10 @@ from pydantic import BeforeValidator, Field
 from bciexp.dsp import Array
 from bciexp.dsp.filters import (
     butterworth,
-    design,
+    butterworth_sections,
     filter_reach,
     notch,
-    notch_design,
+    notch_sections,
     resample,
     resampling_reach,
     sample_range,
@@ -99,7 +99,7 @@ class BandPass(LabelFreeStep):
         return settings["low"], settings["high"]
 
     def _sections(self) -> Array:
-        return design(self.given("sfreq"), self.low, self.high, self.order)
+        return butterworth_sections(self.given("sfreq"), self.low, self.high, self.order)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -144,7 +144,7 @@ class Notch(LabelFreeStep):
         return filter_reach(narrowest, self.given("sfreq"), causal=self.causal)
 
     def _section(self, frequency: float) -> Array:
-        return notch_design(self.given("sfreq"), frequency, self.quality)
+        return notch_sections(self.given("sfreq"), frequency, self.quality)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -228,7 +228,10 @@ class BandStack(LabelFreeStep):
         return max(filter_reach(sections, sfreq, causal=self.causal) for sections in self._bank())
 
     def _bank(self) -> list[Array]:
-        return [design(self.given("sfreq"), low, high, BAND_ORDER) for low, high in self.edges()]
+        return [
+            butterworth_sections(self.given("sfreq"), low, high, BAND_ORDER)
+            for low, high in self.edges()
+        ]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

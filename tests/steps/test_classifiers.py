@@ -9,8 +9,7 @@ from sklearn.datasets import make_moons
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from bciexp import steps
-from bciexp.dsp.fuzzy import class_shares, squared_error
-from bciexp.dsp.scg import scaled_conjugate_gradient
+from bciexp.dsp.fuzzy import class_shares, scaled_conjugate_gradient, squared_error
 
 
 def test_scaled_conjugate_gradient_finds_scipys_minima():

@@ -10,9 +10,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor, nn
 
+from bciexp.dsp.covariance import inverse_sqrt
 from bciexp.dsp.csp import log_variance
 from bciexp.dsp.discriminant import linear_discriminant
-from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.neural.modules.csp import CSP, FBCSP
 
 

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from bciexp.data.electrodes import distances
-from bciexp.dsp.arrays import centred, like
-from bciexp.dsp.covariance import estimated, sample_covariance
+from bciexp.dsp.arrays import centred, constant_like
+from bciexp.dsp.covariance import apply_estimator, compose, sample_covariance, whitening
 from bciexp.dsp.csp import log_power
 from bciexp.dsp.spatial import laplacian, mix
-from bciexp.dsp.symmetric import compose, whitening
 
 
 class CommonAverage(nn.Module):
@@ -34,7 +33,7 @@ class Laplacian(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Transform signals (..., n_channels, n_samples), which keep their shape."""
-        return like(self._matrix, signals) @ signals
+        return constant_like(self._matrix, signals) @ signals
 
 
 class Covariance(nn.Module):
@@ -48,7 +47,7 @@ class Covariance(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_channels, n_samples) into (..., n_channels, n_channels)."""
-        return estimated(sample_covariance(signals), self.estimator, signals.shape[-1])
+        return apply_estimator(sample_covariance(signals), self.estimator, signals.shape[-1])
 
 
 class Alignment(nn.Module):

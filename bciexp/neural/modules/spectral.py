@@ -14,10 +14,10 @@ from scipy import fft
 from torch import Tensor, nn
 
 from bciexp.dsp import Array
-from bciexp.dsp.arrays import like
-from bciexp.dsp.cca import canonical_correlations, over_bands, references
-from bciexp.dsp.filters import design, impulse_response, zero_phase_parts
+from bciexp.dsp.arrays import constant_like
+from bciexp.dsp.filters import butterworth_sections, impulse_response, zero_phase_parts
 from bciexp.dsp.spectra import bins_within, welch
+from bciexp.dsp.ssvep import canonical_correlations, combine_bands, flicker_bases
 from bciexp.paradigms.layout import Span
 
 
@@ -51,15 +51,21 @@ class FilterBank(nn.Module):
         padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
         length = padded.shape[-1]
         bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
-        spectrum = torch.fft.rfft(padded, bank.n_fft) * like(bank.gains, signals)[:, None]
+        spectrum = torch.fft.rfft(padded, bank.n_fft) * constant_like(bank.gains, signals)[:, None]
         as_if_endless = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
-        correction = padded @ like(bank.left, signals) @ like(bank.right, signals)[..., pad:-pad]
+        correction = (
+            padded
+            @ constant_like(bank.left, signals)
+            @ constant_like(bank.right, signals)[..., pad:-pad]
+        )
         return as_if_endless - correction
 
     def _forwards_only(self, signals: Tensor) -> Tensor:
         length = signals.shape[-1]
         size = fft.next_fast_len(2 * length, real=True)
-        responses = like(_impulse_responses(self.bands, self.sfreq, self.order, length), signals)
+        responses = constant_like(
+            _impulse_responses(self.bands, self.sfreq, self.order, length), signals
+        )
         spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), size)
         filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, size)[:, None], size)
         return filtered[..., :length]
@@ -90,8 +96,8 @@ class CCA(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (..., n_channels, n_samples) into (..., n_frequencies)."""
-        bases = references(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
-        return canonical_correlations(signals, like(bases, signals))
+        bases = flicker_bases(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
+        return canonical_correlations(signals, constant_like(bases, signals))
 
 
 class FBCCA(nn.Module):
@@ -114,12 +120,14 @@ class FBCCA(nn.Module):
 
     def forward(self, signals: Tensor) -> Tensor:
         """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
-        return over_bands(self.cca(self.bank(signals)), self.extended)
+        return combine_bands(self.cca(self.bank(signals)), self.extended)
 
 
 @lru_cache(16)
 def _impulse_responses(bands: tuple[Span, ...], sfreq: float, order: int, length: int) -> Array:
-    return np.array([impulse_response(design(sfreq, *band, order), length) for band in bands])
+    return np.array(
+        [impulse_response(butterworth_sections(sfreq, *band, order), length) for band in bands]
+    )
 
 
 class _ZeroPhaseBank(NamedTuple):
@@ -142,7 +150,9 @@ class _ZeroPhaseBank(NamedTuple):
 def _zero_phase_bank(
     bands: tuple[Span, ...], sfreq: float, order: int, length: int
 ) -> _ZeroPhaseBank:
-    by_band = [zero_phase_parts(design(sfreq, *band, order), length) for band in bands]
+    by_band = [
+        zero_phase_parts(butterworth_sections(sfreq, *band, order), length) for band in bands
+    ]
     autocorrelations, lefts, rights = zip(*by_band, strict=True)
     n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
     gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
