@@ -58,14 +58,14 @@ def show(name: Name, data: options.Data = None, settings: Settings = None) -> No
     dataset = _open_dataset(name, data, settings)
     console = new_console()
     try:
-        here = subject_ranges(dataset.subjects())
+        present = subject_ranges(dataset.subjects())
     except DataError as error:
-        here = f"none; {error}"
+        present = f"none; {error}"
     facts = {
         "classes": listing(dataset.classes),
         "window": f"{dataset.window[0]:g} to {dataset.window[1]:g} s by default",
         "subjects": subject_ranges(dataset.known_subjects()),
-        "here": here,
+        "here": present,
         "licence": dataset.licence,
         "cite": dataset.citation,
     }

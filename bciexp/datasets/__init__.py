@@ -10,7 +10,6 @@ from bciexp.data.recording import Recording, Run
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
 from bciexp.datasets.moabb.exporting import to_moabb
-from bciexp.datasets.moabb.importing import moabb_class, moabb_name_like
 from bciexp.errors import SettingError
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
@@ -30,6 +29,8 @@ class _DatasetRegistry(Registry[type[Dataset]]):
         try:
             return super().canonical(name)
         except SettingError:
+            from bciexp.datasets.moabb.importing import moabb_name_like
+
             moabb_name = moabb_name_like(str(name))
             if moabb_name is None:
                 raise
@@ -37,7 +38,11 @@ class _DatasetRegistry(Registry[type[Dataset]]):
 
     def _from_moabb(self, name: object) -> type[Dataset] | None:
         prefix, colon, class_name = str(name).strip().partition(":")
-        return moabb_class(class_name) if colon and prefix.lower() == "moabb" else None
+        if not colon or prefix.lower() != "moabb":
+            return None
+        from bciexp.datasets.moabb.importing import moabb_class
+
+        return moabb_class(class_name)
 
 
 DATASETS = _DatasetRegistry(

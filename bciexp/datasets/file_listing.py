@@ -167,22 +167,19 @@ class FileListing(FolderDataset):
                 first_refusal = first_refusal or error
                 continue
             path_ids = self._believed_path_fields(file, addresses_in_file)
-            for inner in addresses_in_file:
-                file_ids = {
-                    key: getattr(inner, key) for key in ADDRESS if getattr(inner, key) != ""
-                }
-                ids = file_ids | path_ids
+            for in_file in addresses_in_file:
+                ids = _stated_ids(in_file) | path_ids
                 subject = identifier(ids.get("subject", 1))
                 session = identifier(ids.get("session", 1))
                 n_runs[subject, session] += 1
-                run_id = self._run_id(file, inner, ids, count=n_runs[subject, session])
+                run_id = self._run_id(file, in_file, ids, count=n_runs[subject, session])
                 address = Run(subject, session, identifier(run_id))
                 if file_by_address.setdefault(address, file) != file:
                     raise DataError(
                         f"{file_by_address[address]} and {file} are both {address}. "
                         "Add {session} to the pattern, or name a task"
                     )
-                origins[address._replace(path=file)] = RunOrigin(inner, "subject" in ids)
+                origins[address._replace(path=file)] = RunOrigin(in_file, "subject" in ids)
         if not origins:
             raise first_refusal or self._nothing_found(recordings)
         _require_subject_for_all_or_none(origins)
@@ -195,9 +192,11 @@ class FileListing(FolderDataset):
         }
         return {key: value for key, value in self.path_fields(file).items() if key not in varying}
 
-    def _run_id(self, file: File, inner: Run, ids: Mapping[str, Subject], *, count: int) -> Subject:
+    def _run_id(
+        self, file: File, in_file: Run, ids: Mapping[str, Subject], *, count: int
+    ) -> Subject:
         """Name a run. ``count`` is its number among its session's runs, for when no id is safe."""
-        file_numbers_its_runs = inner.run != ""
+        file_numbers_its_runs = in_file.run != ""
         if self.pattern is None and "subject" not in ids:  # all files are runs of one person
             file_stem = self.relative(file).rpartition(".")[0]
             return count if file_numbers_its_runs else ids.get("run", file_stem)
@@ -251,6 +250,11 @@ class FileListing(FolderDataset):
             f"nothing says whose the {len(paths)} files are, so they count as runs of one person. "
             f"If they are of several, put {{subject}} in the dataset's `pattern`, as in {example}"
         )
+
+
+def _stated_ids(address: Run) -> dict[str, Subject]:
+    """Return the parts of an address that its file does say, by their names."""
+    return {key: getattr(address, key) for key in ADDRESS if getattr(address, key) != ""}
 
 
 def _require_subject_for_all_or_none(origins: Mapping[Run, RunOrigin]) -> None:

@@ -114,6 +114,7 @@ def from_mne(
     codes = tuple(map(str, events or ()))
     options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
     by_run: dict[Run, Recording] = {}
+    # An outer address comes from the user's mappings and lists, and an inner one from metadata.
     for outer, instance in _mne_objects(recordings):
         parts = _divided_by_metadata(instance, outer)
         for inner, contents in parts.items():

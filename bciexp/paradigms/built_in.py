@@ -24,6 +24,7 @@ CUE_S = 0.5
 ERP_WINDOW = 0.0, 0.8
 """The default window of an event-related potential, in seconds from the stimulus."""
 _FILTER_SPREAD_S = 1.0  # about as far as a band that starts at 1 Hz spreads a sample
+_MOST_TARGETS = 0.6  # a larger share of targets suggests that the classes are swapped
 _TARGET_NAME = re.compile(r"(?i)target|deviant|oddball|rare")
 
 
@@ -102,6 +103,7 @@ class SSVEP(Paradigm):
         return self.frequencies or {}
 
     def selection_s(self, window: Span) -> float:
+        """Count from the cue, or an earlier start of the window, to the end of the pause."""
         return window[1] - min(window[0], 0) + self.pause
 
 
@@ -152,10 +154,11 @@ class ERP(Paradigm):
         return replace(paradigm, classes=classes, window=(start, end), gap=gap)
 
     def annotate(self, trials: Trials) -> None:
+        """Add the columns by which splits keep overlapping epochs apart."""
         sizes = [size for subject in trials.rows for size in trials.run_sizes(subject)]
         trials.table[GAP] = self.gap
         trials.table[RECORDING] = np.repeat(range(len(sizes)), sizes)
-        if len(trials.classes) == 2 and trials.codes.mean() > 0.6:
+        if len(trials.classes) == 2 and trials.codes.mean() > _MOST_TARGETS:
             text = (
                 f"the second class, {trials.classes[1]}, is taken for the target, but it is the "
                 "commoner one. Check the labels, and the order of `classes`"

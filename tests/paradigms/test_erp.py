@@ -20,8 +20,8 @@ from bciexp.evaluation.splits import Split, gap_keeper
 from bciexp.evaluation.statistics import area_threshold
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.findings import lines
+from bciexp.models.labelling import accuracy_line
 from bciexp.paradigms import ERP
-from bciexp.report.accuracy import accuracy_line
 from tests.support import Recordings, fit, model_scores, run, scores_of, spec
 
 ODDBALL = {"name": "simulated_erp", "n_subjects": 2, "runs_per_session": 1}

@@ -44,21 +44,20 @@ class BerlinCalibration(ContinuousBerlinDataset):
         return list("abcdefg")
 
     def subjects(self) -> list[Subject]:
-        if present := [
-            s for s in self.known_subjects() if self.find_signal(f"BCICIV_calib_ds1{s}")
-        ]:
+        if present := list(filter(self._calibration_file, self.known_subjects())):
             return present
         raise self.lacking(f"files such as {self._file_name('a')}")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        if (file := self.find_signal(f"BCICIV_calib_ds1{subject}")) is None:
+        if (file := self._calibration_file(subject)) is None:
             raise self.lacking(self._file_name(subject), [subject])
-        test = self.find_signal(f"BCICIV_eval_ds1{subject}") if self.test_part else None
+        test = self._evaluation_file(subject) if self.test_part else None
         return [Run(subject, 1, 1, file)] + ([Run(subject, 2, 1, test)] if test else [])
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         content = self.read_run(run.path, has_markers=run.session == 1)
+        # Each subject chose two of the three classes, and the file says which.
         pair = [self.spellings.get(name.lower()) for name in content.classes]
         if len(pair) != 2 or pair[0] == pair[1] or not (pair[0] and pair[1]):
             raise DataError(
@@ -78,7 +77,7 @@ class BerlinCalibration(ContinuousBerlinDataset):
         incomplete = [
             subject
             for subject in subjects
-            if not (self.find_signal(f"BCICIV_eval_ds1{subject}") and self._labels_file(subject))
+            if not (self._evaluation_file(subject) and self._labels_file(subject))
         ]
         if incomplete:
             verb = "has" if len(incomplete) == 1 else "have"
@@ -104,10 +103,10 @@ class BerlinCalibration(ContinuousBerlinDataset):
             copies_by_url[labels_url] = [self._labels_file(subject) for subject in subjects]
         files = []
         for url, copies in copies_by_url.items():
-            is_all_here = copies and all(copies)
-            files.append(
-                self.remote(url)._replace(here=copies[0]) if is_all_here else self.remote(url)
-            )
+            archive_file = self.remote(url)
+            if copies and all(copies):  # the archive is not needed, as all is unpacked
+                archive_file = archive_file._replace(here=copies[0])
+            files.append(archive_file)
         return files
 
     def _periods(
@@ -122,6 +121,12 @@ class BerlinCalibration(ContinuousBerlinDataset):
             file,
             may_be_longer=subject == "a",  # an early copy of its signal ends before its labels do
         )
+
+    def _calibration_file(self, subject: Subject) -> File | None:
+        return self.find_signal(f"BCICIV_calib_ds1{subject}")
+
+    def _evaluation_file(self, subject: Subject) -> File | None:
+        return self.find_signal(f"BCICIV_eval_ds1{subject}")
 
     def _labels_file(self, subject: Subject) -> File | None:
         return self.find_labels(f"BCICIV_eval_ds1{subject}_1000Hz_true_y")

@@ -16,12 +16,9 @@ from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
 from bciexp.findings import Finding
 
-_LABELS_BY_CODE = {
-    "1": "rest",
-    "2": "13",
-    "3": "21",
-    "4": "17",
-}  # not in the order of the frequencies
+# The codes are not in the order of the frequencies.
+_LABELS_BY_CODE = {"1": "rest", "2": "13", "3": "21", "4": "17"}
+# How many runs each subject has.
 _RUN_COUNTS = {1: 2, 2: 2, 3: 2, 4: 2, 5: 2, 6: 2, 7: 3, 8: 2, 9: 2, 10: 4, 11: 2, 12: 5}
 
 
@@ -56,11 +53,9 @@ class Kalunga(FolderDataset):
         raise self.lacking("files such as subject01_run1_raw.fif")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        runs = [
-            Run(subject, 1, n, self.find(name)) for n, name in enumerate(_file_names(subject), 1)
-        ]
-        if present := [run for run in runs if run.path]:
-            return present
+        files = enumerate(map(self.find, _file_names(subject)), 1)
+        if runs := [Run(subject, 1, number, file) for number, file in files if file]:
+            return runs
         raise self.lacking(listing(_file_names(subject)), [subject])
 
     def read(self, run: Run) -> Recording:
@@ -74,7 +69,8 @@ class Kalunga(FolderDataset):
         events_file = self.find(run.path.parts[-1].replace("_raw.", "-eve."))
         if not events and events_file:
             with opened_fif(events_file, cure) as path:
-                events = [(n - raw.first_samp, str(code)) for n, _, code in mne.read_events(path)]
+                table = mne.read_events(path)
+            events = [(sample - raw.first_samp, str(code)) for sample, _, code in table]
         if not any(code in _LABELS_BY_CODE for _, code in events):
             raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {cure}")
         # The header says volts, but the values are evidently millivolts.

@@ -120,9 +120,9 @@ class PhysioNet(FolderDataset):
 
     def _run_numbers(self, classes: Sequence[str]) -> list[int]:
         """List the runs that hold these classes. Rest comes from the runs of the movements."""
-        pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)] or list(
-            _IMAGINED_RUNS
-        )
+        pairs = [pair for pair in _IMAGINED_RUNS if set(pair) & set(classes)]
+        if not pairs:  # only rest is wanted
+            pairs = list(_IMAGINED_RUNS)
         imagined = sorted(number for pair in pairs for number in _IMAGINED_RUNS[pair])
         return [number - 1 for number in imagined] if self.executed else imagined
 
