@@ -21,7 +21,7 @@ from bciexp.data.recording import Period, Recording, Subject
 from bciexp.datasets.continuous_part import WithContinuousPart
 from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp import Array
-from bciexp.dsp.stretches import stretches_of
+from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import DataError
 from bciexp.findings import Finding
 from bciexp.text import decode
