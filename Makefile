@@ -9,15 +9,20 @@ demo: install
 # The tests start many processes, and without cached bytecode each would compile the package.
 # Where malloc is glibc's, it keeps freed memory, which spares the page faults of each new array.
 MALLOC := glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=1073741824
-PYTEST := PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1 \
-	$(BIN)/pytest -n 3 --dist worksteal
+TEST_ENV := PYTHONDONTWRITEBYTECODE= GLIBC_TUNABLES=$(MALLOC):glibc.malloc.hugetlb=1
+PYTEST := pytest -n 3 --dist worksteal
 test: install
-	$(PYTEST) -m 'not slow'
+	$(TEST_ENV) $(BIN)/$(PYTEST) -m 'not slow'
 
 test-slow: install
-	$(PYTEST) -m slow
+	$(TEST_ENV) $(BIN)/$(PYTEST) -m slow
 
-test-all: test test-slow
+# Every test, with the branch coverage of all the processes that they start.
+test-all: install
+	$(BIN)/coverage erase
+	$(TEST_ENV) $(BIN)/coverage run -m $(PYTEST)
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 lint: install
 	$(BIN)/ruff check .

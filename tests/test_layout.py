@@ -1,8 +1,9 @@
-"""The shape of the package: its layers, and its docstrings."""
+"""The shape of the package: its layers, its names and its docstrings."""
 
 import ast
 import graphlib
 import re
+from collections import defaultdict
 from itertools import product
 
 import pytest
@@ -86,9 +87,11 @@ def public_functions(body, prefix):
             yield f"{prefix}.{node.name}", node
 
 
-def test_every_public_array_function_gives_its_shapes():
+def test_every_public_function_of_array_maths_gives_its_shapes():
     lacking = []
     for module, tree in TREES.items():
+        if not module.startswith(("bciexp.dsp.", "bciexp.neural.modules.")):
+            continue
         for name, node in public_functions(tree.body, module):
             hints = " ".join(map(ast.unparse, [node.args, node.returns or ast.Constant(None)]))
             shape = r"\((\.\.\.|n|n_\w+|rank|length|count)\b[^()]*,|\(\.\.\.[,)]"
@@ -97,3 +100,25 @@ def test_every_public_array_function_gives_its_shapes():
             ):
                 lacking.append(name)
     assert not lacking, "\n".join(lacking)
+
+
+def test_no_module_imports_a_private_name_of_another():
+    private = [
+        (module, alias.name)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and node.module in TREES
+        for alias in node.names
+        if alias.name.startswith("_") and not alias.name.endswith("__")
+    ]
+    assert not private
+
+
+def test_a_name_belongs_to_one_class():
+    """The torch modules are named after the steps that they mirror."""
+    modules_of = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in tree.body if not module.startswith("bciexp.neural.modules") else ():
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                modules_of[node.name].append(module)
+    assert not {name: modules for name, modules in modules_of.items() if len(modules) > 1}

@@ -21,11 +21,11 @@ from bciexp.evaluation.splits import Split
 from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.findings import Finding
 from bciexp.neural.checks import network_findings
-from bciexp.online.excerpts import require_whole_runs
-from bciexp.online.folds import needs_training_runs, training_runs
-from bciexp.online.options import Replay
+from bciexp.online.excerpts import require_whole_runs, training_runs
+from bciexp.online.fold_replay import needs_training_runs
 from bciexp.online.preprocessing import Preprocessor
-from bciexp.online.schedule import step_of
+from bciexp.online.rule import Replay
+from bciexp.online.windows import step_of
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.adaptation import FEWEST_TRIALS
 from bciexp.pipeline.checks import check_data, require_features

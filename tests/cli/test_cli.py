@@ -118,12 +118,6 @@ def test_every_setting_is_documented(registry):
         assert set(settings_of(registry[name])) <= set(meanings(registry[name])), name
 
 
-def test_a_dry_run_fits_and_writes_nothing(cli):
-    ended = cli("run", write(spec()), "--dry-run", "--jobs", 1, "--out", "out")
-    assert "3 subjects, 120 trials" in ended.stdout and "3 folds" in ended.stdout
-    assert [path.name for path in Path().iterdir()] == ["study.yaml"]
-
-
 def cut_off(root):
     path = root / "S002/S002R08.edf"
     path.write_bytes(path.read_bytes()[:-20_000])

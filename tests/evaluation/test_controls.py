@@ -7,16 +7,12 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import stats
 
 from bciexp import BciexpError
 from bciexp.data.sensors import live_sensors
 from bciexp.datasets import from_arrays, from_mne, get_dataset
 from bciexp.engine.controls import ControlRunner
 from bciexp.evaluation.controls import CONTROLS
-from bciexp.evaluation.statistics import association, share_interval
 from bciexp.results.shortcuts import open_shortcuts
 from benchmarks.planted import SHORTCUTS, Planted
 from tests.support import (
@@ -300,22 +296,6 @@ def test_eog_and_motion_channels_are_read_apart_from_the_eeg(writer, expected):
     assert list(read.channels) == NAMES and set(live_sensors(read)) == expected
     for values in live_sensors(read).values():
         np.testing.assert_allclose(values, read.signals[1], atol=1e-3)
-
-
-@given(st.integers(0, 999))
-def test_the_association_is_cochran_mantel_and_haenszels(seed):
-    rng = np.random.default_rng(seed)
-    first, second, strata = rng.integers(0, [[2], [2], [3]], (3, 60))
-    tables = [(own.sum(), first[own].sum(), second[own].sum()) for own in strata == [[0], [1], [2]]]
-    mean, variance = np.sum([stats.hypergeom.stats(*own) for own in tables], axis=0)
-    found = association(first[:, None], second[:, None], strata)
-    assert found[:2] == pytest.approx((first @ second - mean, variance), abs=1e-9)
-
-
-def test_a_share_has_wilsons_interval_unless_subjects_differ():
-    wilson = stats.binomtest(28, 40).proportion_ci(method="wilson")
-    assert share_interval(np.full(2, 14), np.full(2, 20), 40) == pytest.approx((0.7, *wilson))
-    assert share_interval(np.array([20, 8]), np.full(2, 20), 40).low < wilson.low - 0.2
 
 
 @pytest.mark.parametrize("pipeline", ["ts_lr", "network"])

@@ -101,6 +101,9 @@ def test_a_copy_of_a_test_trial_never_trains():
         ("cross_subject", {}, table(), "3 subjects are too few for 5 folds"),
         ("subsampling", {"test_size": 0.01}, table(), "each side needs all 2 classes"),
         ("cross_session", {}, table().assign(label=lambda t: t["session"].astype(str)), "no trial"),
+        ("holdout", {}, table().assign(part=""), "no official split"),
+        ("holdout", {}, table().assign(part="train"), "no labelled trial in the test or valid"),
+        ("chronological", {"by": "session"}, table(sessions=1), "only one session"),
     ],
 )
 def test_an_impossible_evaluation_says_why(name, settings, frame, cause):
@@ -133,3 +136,16 @@ def test_chronological_takes_a_dataset_of_ones_own_as_it_lists_its_runs():
     assert set(results.predictions["session"]) == {"post"}
     with pytest.raises(BciexpError, match="too few for 2 folds"):
         run(spec(dataset=dataset, evaluation={"name": "chronological", "by": "run", "folds": 2}))
+
+
+def test_holdout_is_one_split_for_new_subjects_and_one_for_each_known_subject():
+    frame = table()
+    for is_tested, n_splits in ((frame["subject"] == 3, 1), (frame["session"] == 1, 3)):
+        splits = EVALUATIONS["holdout"]().splits(
+            frame.assign(part=np.where(is_tested, "test", "train")), 0
+        )
+        assert len(splits) == n_splits
+        assert sorted(np.concatenate([split.test for split in splits])) == list(
+            frame.index[is_tested]
+        )
+        assert not any(is_tested[split.train].any() for split in splits)

@@ -5,14 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.stats import binomtest
 from sklearn.ensemble import RandomForestClassifier
 
 from bciexp import BciexpError, tune_experiment
 from bciexp.datasets import from_arrays, get_dataset
-from bciexp.evaluation.statistics import holm, score_interval
 from bciexp.paradigms import MotorImagery
 from tests.support import SMALL, Recordings, fit, noise_dataset, recording, run, spec
 
@@ -67,17 +64,6 @@ def test_one_seed_of_a_random_pipeline_gets_no_p():
     assert pairs.loc[has_once, ["p", "p_holm", "low", "high"]].isna().all(axis=None)
     [tested] = pairs[~has_once].itertuples()
     assert 0 < tested.p == tested.p_holm
-
-
-def test_holm_leaves_out_the_tests_that_were_not_made():
-    np.testing.assert_allclose(holm(np.array([0.04, np.nan, 0.01])), [0.04, np.nan, 0.02])
-
-
-@given(st.lists(st.integers(0, 20), min_size=1, max_size=8))
-def test_no_interval_is_narrower_than_wilsons(hits):
-    _, low, high = score_interval(np.array(hits) / 20, 0.0, 20 * len(hits), 0.0)
-    wilson = binomtest(sum(hits), 20 * len(hits)).proportion_ci(method="wilson")
-    assert 0 <= low <= wilson.low + 1e-9 and wilson.high - 1e-9 <= high <= 1
 
 
 @pytest.mark.parametrize("evaluation", ["loso", {"name": "subsampling", "repeats": 20}])

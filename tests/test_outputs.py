@@ -85,6 +85,7 @@ WORK = [
     "bciexp.draft.drafting.draft",
     "bciexp.models.inputs.open_input",
     "bciexp.online.lsl.configure",
+    "bciexp.online.live.configure",
     "bciexp.tracking.uploads.upload_waiting",
 ]
 
