@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
     from bciexp.models.model import Model, load_model
-    from bciexp.report.results import Results
-    from bciexp.report.winners import Winners
+    from bciexp.report.public import Results
+    from bciexp.report.public import Winners
 
 __all__ = [
     "BciexpError",
@@ -32,8 +32,8 @@ _DEFERRED = {
     "fit_model": "bciexp.experiment.fit",
     "load_model": "bciexp.models.model",
     "Model": "bciexp.models.model",
-    "Results": "bciexp.report.results",
-    "Winners": "bciexp.report.winners",
+    "Results": "bciexp.report.public",
+    "Winners": "bciexp.report.public",
 }
 
 

@@ -17,7 +17,7 @@ from measure import EXPERIMENTS, cold, hardware
 
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.datasets.simulated.sources import CAPS, Timing
-from bciexp.datasets.simulated.stand_in_files import bnci2015_004, imagery, shuffled
+from bciexp.datasets.simulated.stand_in_files import bnci2015_004, imagery_run, shuffled_classes
 
 USERS = "ACDEFGHJL"
 EXPERIMENT = """
@@ -31,8 +31,8 @@ def write_subject(folder: Path, subject: int) -> None:
     """Three runs of 125 s and 15 trials, on 64 channels at 160 Hz."""
     timing, channels = Timing(160, 4, 8.2, 4, tail=2.2), CAPS[64].split()
     for run in range(3):
-        tasks = shuffled(["left", "right"], 8, subject, run)[:15].tolist()
-        rows = imagery(tasks, channels, timing, 0, subject, run)
+        tasks = shuffled_classes(["left", "right"], 8, (subject, run))[:15].tolist()
+        rows = imagery_run(tasks, channels, timing, (0, subject, run))
         signals = [
             edfio.EdfSignal(row, 160, label=name, physical_dimension="uV")
             for name, row in zip(channels, rows, strict=True)

@@ -41,10 +41,3 @@ class ShortEntries(griffe.Extension):
             text, *parts = HEADING.split(obj.docstring.value)
             sections = map(as_numpy, parts[::2], parts[1::2])
             obj.docstring.value = (as_markdown(text) + "".join(sections)).rstrip()
-
-    def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
-        """A public class that says ``__doc__ = Base.__doc__`` shows its base's docstring."""
-        for name in pkg.exports or ():
-            cls = pkg[str(name)]
-            if cls.is_class and "__doc__" in cls.members:
-                cls.docstring = cls.resolved_bases[0].docstring

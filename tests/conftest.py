@@ -71,7 +71,6 @@ def untimed(monkeypatch):
 def without_figures(monkeypatch):
     """For tests of tables and files, most of whose time would go to drawing."""
     monkeypatch.setattr("bciexp.report.figures.gallery.as_svg", lambda _: b"<svg/>")
-    monkeypatch.setattr("bciexp.report.figures.datasets.as_svg", lambda _: b"<svg/>")
 
 
 def _real(name):

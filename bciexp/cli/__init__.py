@@ -13,18 +13,7 @@ from types import FrameType
 
 import typer
 
-from bciexp.cli import (
-    cache,
-    datasets,
-    init,
-    inspect,
-    models,
-    pipelines,
-    run,
-    stored_runs,
-    streams,
-    tune,
-)
+from bciexp.cli import cache, datasets, experiments, init, models, pipelines, stored_runs, streams
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.outputs import NotWritten
@@ -39,9 +28,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 app.command()(init.init)
-app.command()(inspect.inspect)
-app.command()(run.run)
-app.command()(tune.tune)
+app.command()(experiments.inspect)
+app.command()(experiments.run)
+app.command()(experiments.tune)
 app.command()(stored_runs.ui)
 app.command()(stored_runs.report)
 app.command()(models.fit)

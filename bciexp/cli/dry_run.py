@@ -12,7 +12,7 @@ from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.memory import size_text, total_memory
 from bciexp.pipeline.tree import Pipeline
-from bciexp.report.console import describe
+from bciexp.report.titles import dataset_description
 from bciexp.report.terminal import new_console, new_table
 from bciexp.tuning.space import tuned_in, tuning_of
 
@@ -20,9 +20,9 @@ from bciexp.tuning.space import tuned_in, tuning_of
 def print_work(file: Path, options: LaunchOptions, purpose: Purpose) -> None:
     """Print the fits and the memory that `run` or `tune` needs. Nothing is fitted or downloaded."""
     console = new_console()
-    with launched(file, replace(options, offline=True), purpose) as launch:
+    with launched(file, replace(options, offline=True, scheduler=None), purpose) as launch:
         for plan in launch.plans:
-            _say(console, describe(plan.record().to_json()) + "\n")
+            _say(console, dataset_description(plan.record()) + "\n")
             _print_pipelines(console, plan, purpose, launch.pool.jobs)
             if purpose == "run":
                 _print_replay_and_controls(console, plan)
@@ -78,7 +78,7 @@ def _print_replay_and_controls(console: Console, plan: Plan) -> None:
         more = " Choosing their rule takes up to 3 more fits a fold." if replay.learns else ""
         _say(console, f"Causal pipelines are replayed too.{more}")
     if plan.experiment.controls:
-        supported, skipped = plan.controls()
+        supported, skipped = plan.controls
         console.print(f"Controls: {', '.join(control.name for control in supported) or 'none'}.")
         for name, reason in skipped.items():
             _say(console, f"The control {name} will be skipped: {reason}.")

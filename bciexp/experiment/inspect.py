@@ -1,7 +1,7 @@
-"""Looking at an experiment's data, as it would be read. Nothing is fitted."""
+"""`bciexp inspect`: drawing an experiment's data as it would be read. Nothing is fitted."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,12 +10,12 @@ from bciexp.config.experiment_file import PathOrMapping
 from bciexp.engine.pool import Pool
 from bciexp.errors import BciexpError, under
 from bciexp.experiment.launch import LaunchOptions, input_paths, new_pool, opened_experiment
-from bciexp.experiment.reading import read_datasets
-from bciexp.findings import lines
-from bciexp.inspection.findings import Finding, findings
+from bciexp.experiment.reading import read_recordings
 from bciexp.inspection.overview import Overview
-from bciexp.inspection.page import inspection_page
 from bciexp.inspection.subject import shown_trials, summarise_subject
+from bciexp.findings import Finding, lines
+from bciexp.inspection.diagnosis import diagnose
+from bciexp.inspection.page import inspection_html
 from bciexp.outputs import INSPECTION
 from bciexp.paradigms.layout import trial_layout
 from bciexp.paradigms.run_summary import RunSummary
@@ -39,7 +39,7 @@ def inspect_experiment(
         INSPECTION.check_folder(out, names, input_paths(source, experiments))
         # The training datasets of cross_dataset have no page, and so are not read.
         alone = [replace(experiment, others=()) for experiment in experiments]
-        summaries = read_datasets(alone, pool, may_download=options.may_download)
+        summaries = read_recordings(alone, pool, may_download=options.may_download)
         for name, experiment, runs in zip(names, experiments, summaries, strict=True):
             page, page_findings = _inspected(experiment, runs[experiment.dataset.name], pool)
             pages[name], findings_by_page[name] = page, page_findings
@@ -50,42 +50,43 @@ def inspect_experiment(
 def _inspected(
     experiment: Experiment, summaries: Sequence[RunSummary], pool: Pool
 ) -> tuple[str, list[Finding]]:
-    """Give the page and its findings. What would only stop a run is a warning here."""
-    dataset, paradigm = experiment.dataset, experiment.paradigm
+    """Return one dataset's page and its findings. What would stop a run is only a warning here."""
+    paradigm = experiment.paradigm
     assert paradigm.window is not None
-    classes = paradigm.classes or ()
-    filled = {own.run.subject for own in summaries if set(own.labels) & set(classes)}
-    with_trials = [own for own in summaries if own.run.subject in filled] or summaries
-    trials = paradigm.trials(dataset, with_trials, experiment.windows, require_every_class=False)
-    notes = [*lines(trials.findings, "warning"), *_obstacles(trials, paradigm.window)]
-    notes += [
-        f"a run would stop, as subject {own} has no trial of these classes. Leave it out"
-        for own in dict.fromkeys(s.run.subject for s in summaries)
-        if own not in filled
-    ]
-    for note in notes:
-        _log.warning(note)
+    classes = set(paradigm.classes or ())
+    with_trials = {summary.run.subject for summary in summaries if classes & set(summary.labels)}
+    usable = [summary for summary in summaries if summary.run.subject in with_trials] or summaries
+    trials = paradigm.trials(
+        experiment.dataset, usable, experiment.windows, require_every_class=False
+    )
+    obstacles = list(_obstacles(trials, paradigm.window))
+    for subject in dict.fromkeys(summary.run.subject for summary in summaries):
+        if subject not in with_trials:
+            obstacles.append(f"subject {subject} has no trial of these classes. Leave it out")
+    warnings = lines(trials.findings, "warning")
+    warnings += [f"a run would stop, as {obstacle}" for obstacle in obstacles]
+    for warning in warnings:
+        _log.warning(warning)
+
     shown = shown_trials(trials, paradigm.window)
-    with under("paradigm"):
+    with under("paradigm"):  # these raise if the window leaves nothing to draw
         if not shown.window[0] < shown.window[1]:
             trials.check_window(paradigm.window)
         trial_layout(trials.layout, shown.window)
     subjects = pool.collect("Looking at subjects", summarise_subject, shown, list(trials.rows))
     with stage("Drawing"):
         overview = Overview(shown, subjects)
-        found = findings(overview)
-        about = {
-            "experiment": {"name": experiment.name, "shuffle_labels": False},
-            "simulated": dataset.simulated,
-        }
-        return inspection_page(overview, about, found, notes), found
+        findings = diagnose(overview)
+        page = inspection_html(
+            overview, title=experiment.name, findings=findings, warnings=warnings
+        )
+    return page, findings
 
 
-def _obstacles(trials: Trials, window: tuple[float, float]) -> list[str]:
-    found = []
+def _obstacles(trials: Trials, window: tuple[float, float]) -> Iterator[str]:
+    """Yield the errors that a run would raise for a missing class or a window that does not fit."""
     for check in (trials.require_every_class, lambda: trials.check_window(window)):
         try:
             check()
         except BciexpError as error:
-            found.append(f"a run would stop, as {str(error).removeprefix('window: ')}")
-    return found
+            yield str(error).removeprefix("window: ")

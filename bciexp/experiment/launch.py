@@ -19,7 +19,7 @@ from bciexp.datasets.derived import source_of
 from bciexp.engine.pool import Pool, available_cores
 from bciexp.errors import BciexpError, Place, SettingError, counted, listing, under
 from bciexp.experiment.plan import Plan, Purpose, make_plans
-from bciexp.experiment.reading import read_datasets, trials_of
+from bciexp.experiment.reading import read_recordings, trials_of
 from bciexp.experiment.skipping import (
     errors_on_dataset,
     require_every_pipeline_used,
@@ -32,8 +32,10 @@ from bciexp.outputs import MODEL, PathLike, require_apart
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
-from bciexp.report.files import check_results_folder
-from bciexp.results.entries import skip_notes
+from bciexp.report.result_folder import ExperimentIdentity, check_results_folder
+from bciexp.spec.experiment import read_datasets
+from bciexp.serialising import json_safe
+from bciexp.results.analysis import skip_findings
 from bciexp.settings import match_key
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
@@ -59,9 +61,16 @@ class LaunchOptions:
     jobs: int | None = None
     device: str = "auto"
     scheduler: str | None = None
+    cache: bool = True
+    plain: bool = False
     out: PathLike | None = None
     store: Store | None = None
     pipeline: str | None = None
+
+    @property
+    def resumes(self) -> bool:
+        """True if the work is kept in the cache, so that a later launch goes on from it."""
+        return self.cache and not self.plain
 
     @property
     def may_download(self) -> bool:
@@ -90,7 +99,7 @@ def launched(
         _check_outputs(experiments, input_paths(source, experiments), purpose, options)
         with new_pool(options.jobs, options.scheduler) as pool:
             devices = _devices(experiments, device, pool)
-            summaries = read_datasets(experiments, pool, may_download=options.may_download)
+            summaries = read_recordings(experiments, pool, may_download=options.may_download)
             trials = list(map(trials_of, experiments, summaries))
             plans = make_plans(experiments, trials, purpose)
             if options.jobs is None and _uses_device(experiments):
@@ -213,12 +222,13 @@ def _check_outputs(
         MODEL.check(options.out, inputs)
         return
     first = experiments[0]
-    identity = {
-        "name": first.name,
-        "dataset": [entry.section for experiment in experiments for entry in experiment.entries],
-        "shuffle_labels": first.shuffle_labels,
-        "tuning": vars(first.tuning),
-    }
+    sections = [entry.section for experiment in experiments for entry in experiment.entries]
+    identity = ExperimentIdentity(
+        name=first.name,
+        datasets=read_datasets(json_safe(sections)),
+        shuffle_labels=first.shuffle_labels,
+        tunes_per_subject=first.tuning.per_subject,
+    )
     check_results_folder(options.out, purpose, identity, inputs)
 
 
@@ -276,7 +286,7 @@ def _log_findings(plans: Sequence[Plan]) -> None:
     by_dataset = {
         plan.dataset_name: [
             *plan.findings,
-            *(Finding("skip", t) for t in skip_notes(skip_reasons(plan.experiment))),
+            *skip_findings(skip_reasons(plan.experiment)),
         ]
         for plan in plans
     }

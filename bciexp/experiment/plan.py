@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
 from typing import Literal
@@ -81,8 +82,9 @@ class Plan:
     def warnings(self) -> list[Finding]:
         return [finding for finding in self.findings if finding.level == "warning"]
 
+    @cached_property
     def controls(self) -> tuple[list[Control], dict[str, str]]:
-        """Return the controls that the data supports, and the reason for skipping each other."""
+        """The controls that the data supports, and the reason for skipping each other."""
         experiment = self.experiment
         return plan_controls(
             experiment.controls, self.trials, experiment.paradigm, experiment.pipelines

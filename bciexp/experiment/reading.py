@@ -14,7 +14,7 @@ Summaries = dict[str, list[RunSummary]]
 """The summary of every run that an experiment reads, by the name of its dataset."""
 
 
-def read_datasets(
+def read_recordings(
     experiments: Sequence[Experiment], pool: Pool, *, may_download: bool
 ) -> list[Summaries]:
     """Read the runs of each experiment. A dataset that serves several of them is read once.

@@ -1,33 +1,37 @@
-"""The function that runs an experiment."""
+"""`run_experiment`: scoring every pipeline and every control on the same splits.
+
+The engine carries out each dataset's plan. Its outcomes become result tables, and those become the
+report, the files in ``out`` and the MLflow runs.
+"""
 
 import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from bciexp.config.dataset_section import Data
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.electrodes import has_position
+from bciexp.engine.board import Watcher
 from bciexp.engine.cache import Cache, opened_cache
-from bciexp.engine.outcome import Outcome
 from bciexp.engine.pool import Pool
-from bciexp.engine.scheduler import score_controls, score_folds
+from bciexp.engine.scheduler import ScoredFolds, score_controls, score_folds
 from bciexp.engine.workload import Workload
-from bciexp.experiment.launch import LaunchOptions, launched
+from bciexp.experiment.launch import Launch, LaunchOptions, launched
 from bciexp.experiment.plan import Plan
-from bciexp.findings import lines
+from bciexp.findings import across_datasets, log_findings
 from bciexp.outputs import PathLike
 from bciexp.progress import stage, titled
-from bciexp.report.combined import combined
-from bciexp.report.console import failure_lines
-from bciexp.report.results import Results
+from bciexp.report.public import Results
+from bciexp.report.report import Report
+from bciexp.results.analysis import WORK_KINDS, DatasetResults
 from bciexp.results.controls import ScoredControl
-from bciexp.results.gathering import gather
-from bciexp.results.merging import named_notes
 from bciexp.results.predictions import MOST_UNPACKED
-from bciexp.tracking.live_runs import LiveRuns, scores_view
-from bciexp.tracking.run_records import planned_runs, run_records
+from bciexp.results.tabulate import tabulate_folds
+from bciexp.spec.record import Record
+from bciexp.tracking.pipeline_runs import PipelineRuns
 from bciexp.tracking.tracker import Tracker, open_store
 
 _log = logging.getLogger("bciexp")
@@ -83,116 +87,122 @@ def run_experiment(
         jobs=jobs,
         device=device,
         scheduler=scheduler,
+        cache=cache,
+        plain=plain,
         out=out,
         store=open_store(tracking),
     )
-    store, resumes = options.store, cache and not plain
-    tracker, has_report = None, store is not None or out is not None
-    if has_report:
-        _load_reporting()
-    with ExitStack() as tracked:
-        with (
-            launched(experiment, options) as (plans, pool, devices),
-            opened_cache(resumes) as opened,
-        ):
-            dataset_jobs = [
-                _DatasetJob(own, None if plain else opened, devices, resumes=resumes)
-                for own in plans
-            ]
-            planned = [
-                planned_runs(job.work, job.about, names_dataset=len(plans) > 1) if store else []
-                for job in dataset_jobs
-            ]
-            if store:
-                view = scores_view(planned, [job.about["experiment"] for job in dataset_jobs])
-                name = plans[0].experiment.name
-                tracker = tracked.enter_context(Tracker(store, name, view, resumes=resumes))
-            watchers = [
-                LiveRuns(tracker, job.work, runs, job.metric) if tracker else None
-                for job, runs in zip(dataset_jobs, planned, strict=True)
-            ]
-            for job in dataset_jobs:
-                with titled(job.plan.dataset_name if len(plans) > 1 else ""):
-                    job.run(pool, watchers.pop(0))  # which holds the outcomes, and so must go
-            if pool.is_local and sum(job.n_predictions for job in dataset_jobs) > MOST_UNPACKED:
-                pool.shrink(1)  # the tables need the workers' memory
-            with stage("Writing the results"):
-                parts = [job.results() for job in dataset_jobs]
-                for part in parts if has_report else ():
-                    part._draw_in(pool)
-
-        tracked.enter_context(stage("Writing the results"))
-        _log_warnings_and_failures(plans, parts)
-        results = combined(parts)
-        try:
-            if out is not None:
-                results.save(out)
-        finally:
-            if tracker:
-                designs = [(plan.trials, plan.splits) for plan in plans]
-                results.run_ids.update(tracker.log(run_records(results, designs, planned)))
-                if tracker.has_lost_runs:
-                    results.about["unlogged"] = True
+    results, _ = run_launch(experiment, options)
     return results
 
 
-class _DatasetJob:
-    """The work on one dataset."""
+def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, Report]:
+    """Do the work of `run_experiment`, and also return the report, which the command prints."""
+    needs_figures = options.store is not None or options.out is not None
+    if needs_figures:
+        _import_for_figures()
+    # The tracker outlives the workers, as the runs are logged last.
+    with ExitStack() as until_the_end:
+        with launched(source, options) as launch, opened_cache(options.resumes) as cache:
+            workloads = [_workload(plan, launch, cache, options) for plan in launch.plans]
+            records = [plan.record() for plan in launch.plans]
+            tracker = runs = None
+            if options.store:
+                tracker = Tracker(options.store, records[0].experiment.name, resumes=options.resumes)
+                runs = PipelineRuns(until_the_end.enter_context(tracker), workloads, records)
 
-    def __init__(
-        self, plan: Plan, cache: Cache | None, devices: list[str], *, resumes: bool
-    ) -> None:
-        spec = plan.experiment
-        self.plan, self.about, self.metric = plan, plan.record().to_json(), str(spec.metric)
-        supported, skipped = plan.controls()
-        controls = supported if spec.controls else None
-        self.work = Workload(plan, cache, devices=devices, controls=controls, resumes=resumes)
-        self._controls: dict[str, ScoredControl | str] = dict(skipped)
-        self._outcomes: list[list[Outcome]] = []
+            scored = []
+            for number, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
+                with titled(plan.dataset_name if len(launch.plans) > 1 else ""):
+                    scored.append(_score(plan, work, launch.pool, runs.watchers[number] if runs else None))
 
-    def run(self, pool: Pool, watcher: LiveRuns | None) -> None:
-        self._outcomes, self.about["n_reused"] = score_folds(pool, self.work, watcher)
-        self._controls |= _scored_controls(pool, self.work)
+            if launch.pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
+                launch.pool.shrink(1)  # the tables need the workers' memory
+            with stage("Writing the results"):
+                # Each dataset's outcomes are let go as soon as its tables are made.
+                report = Report([
+                    _tabulate(plan, record, scored.pop(0))
+                    for plan, record in zip(launch.plans, records, strict=True)
+                ])
+                if needs_figures:
+                    report.draw_in(launch.pool)
 
-    @property
-    def n_predictions(self) -> int:
-        seeds = sum(pipeline.seeds for pipeline in self.work.plan.experiment.pipelines)
-        return seeds * sum(len(split.test) for split in self.plan.splits)
-
-    def results(self) -> Results:
-        """Only once, as it lets the outcomes go."""
-        plan, spec = self.plan, self.plan.experiment
-        checks = {name: self._controls[name] for name in spec.controls}
-        how = plan.trials, spec.paradigm, spec.pipelines, plan.splits
-        outcomes, self._outcomes = self._outcomes, []
-        return Results(
-            **gather(*how, outcomes, lines(plan.findings, "warning"), self.about, checks)
-        )
+        until_the_end.enter_context(stage("Writing the results"))
+        _log_new_warnings_and_failures(report.datasets)
+        results = Results(report)
+        try:
+            if options.out is not None:
+                results.save(options.out)
+        finally:  # the runs are logged also if the folder cannot be written
+            if tracker and runs:
+                results.run_ids.update(runs.finish(report))
+                if tracker.has_lost_runs:
+                    results.about["unlogged"] = True
+    return results, report
 
 
-def _log_warnings_and_failures(plans: Sequence[Plan], parts: Sequence[Results]) -> None:
-    """The warnings that the checks before the work could not give, and the failures."""
-    named = list(zip(plans, parts, strict=True))
-    new_notes = {
-        s.dataset_name: own.notes[len(s.warnings) + len(s.experiment.skipped) :] for s, own in named
+class _Scored(NamedTuple):
+    """What the engine gave for one dataset. A control that was skipped has the reason."""
+
+    folds: ScoredFolds
+    controls: dict[str, ScoredControl | str]
+
+
+def _workload(plan: Plan, launch: Launch, cache: Cache, options: LaunchOptions) -> Workload:
+    supported, _ = plan.controls
+    return Workload(
+        plan,
+        None if options.plain else cache,
+        devices=launch.devices,
+        controls=supported if plan.experiment.controls else None,
+        resumes=options.resumes,
+    )
+
+
+def _score(plan: Plan, work: Workload, pool: Pool, watcher: Watcher | None) -> _Scored:
+    """Score one dataset's pipelines, and then its controls."""
+    folds = score_folds(pool, work, watcher)
+    _, skipped = plan.controls
+    controls: dict[str, ScoredControl | str] = dict(skipped)
+    for control, scores in score_controls(pool, work).items():
+        if isinstance(scores, str):
+            controls[control.name] = scores
+        else:
+            controls[control.name] = ScoredControl(control, work.compared_splits, scores)
+    return _Scored(folds, {name: controls[name] for name in plan.experiment.controls})
+
+
+def _tabulate(plan: Plan, record: Record, scored: _Scored) -> DatasetResults:
+    return tabulate_folds(
+        record=replace(record, n_reused=scored.folds.n_reused),
+        trials=plan.trials,
+        paradigm=plan.experiment.paradigm,
+        pipelines=plan.experiment.pipelines,
+        splits=plan.splits,
+        outcomes=scored.folds.outcomes,
+        controls=scored.controls,
+        findings=plan.warnings,
+    )
+
+
+def _n_predictions(plan: Plan) -> int:
+    n_fits = sum(pipeline.seeds for pipeline in plan.experiment.pipelines)
+    return n_fits * sum(len(split.test) for split in plan.splits)
+
+
+def _log_new_warnings_and_failures(datasets: Sequence[DatasetResults]) -> None:
+    """Log what the work has shown. The plans' findings were logged before it."""
+    warnings = {
+        dataset.name: [finding for finding in dataset.findings if finding.kind in WORK_KINDS]
+        for dataset in datasets
     }
-    for note in named_notes(new_notes):
-        _log.warning(note)
-    for line in named_notes({plan.dataset_name: failure_lines(own) for plan, own in named}):
-        _log.error(line)
+    log_findings(across_datasets(warnings))
+    for failure in across_datasets({dataset.name: dataset.failures for dataset in datasets}):
+        _log.error(str(failure))
 
 
-def _scored_controls(pool: Pool, work: Workload) -> dict[str, ScoredControl | str]:
-    splits = [work.plan.splits[number] for number in work.compared]
-    return {
-        control.name: scores if isinstance(scores, str) else ScoredControl(control, splits, scores)
-        for control, scores in score_controls(pool, work).items()
-    }
-
-
-def _load_reporting() -> None:
-    """Before the workers are forked, so that they can draw the figures without an import."""
+def _import_for_figures() -> None:
+    """Import what drawing needs before the workers are forked, so that they inherit it."""
     import_module("bciexp.report.figures.gallery")
-    import_module("bciexp.report.report")
     import_module("matplotlib.backends.backend_svg")
     has_position("Cz")  # loads MNE's montage

@@ -1,14 +1,22 @@
-"""The function that tunes an experiment's pipelines over all of its data."""
+"""`tune_experiment`: choosing the settings to deploy, by one study over all the data.
+
+Each study's winner is written into an experiment file that `bciexp fit` takes.
+"""
 
 import logging
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any, Literal, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 
 from bciexp.building.file_entries import runnable_entry
+from bciexp.report.files import file_stem
+from bciexp.serialising import to_yaml
+from bciexp.tuning.history import History
+from bciexp.tuning.space import tuned_in, with_winners
 from bciexp.config.dataset_section import Data
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
@@ -17,30 +25,25 @@ from bciexp.engine.outcome import Outcome
 from bciexp.engine.scheduler import run_studies
 from bciexp.engine.tasks import StudyTask
 from bciexp.engine.workload import Workload
-from bciexp.errors import BciexpError
 from bciexp.evaluation.inner import trained_rows
 from bciexp.evaluation.splits import Split
 from bciexp.experiment.design_checks import search_marks
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
-from bciexp.findings import lines
+from bciexp.findings import log_findings
 from bciexp.outputs import PathLike
-from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
-from bciexp.report.files import file_stem
-from bciexp.report.winners import Winners
-from bciexp.results.gathering import outcome_notes
-from bciexp.results.searches import importance_table, search_table, stacked
-from bciexp.results.tables import channel_table, with_shuffled
-from bciexp.serialising import to_yaml
-from bciexp.tracking.descriptions import declared_use
-from bciexp.tracking.live_studies import LiveStudies
-from bciexp.tracking.study_records import StudyRun
+from bciexp.report.public import Winners
+from bciexp.report.study_report import StudyReport
+from bciexp.results.analysis import WORK_KINDS
+from bciexp.results.studies import tabulate_studies
+from bciexp.tracking.study_runs import StudyRuns
 from bciexp.tracking.tracker import Tracker, open_store
-from bciexp.tuning.history import History
-from bciexp.tuning.space import tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
+
+_Outcomes = Mapping[str, Mapping[Subject | None, Outcome]]
+"""Each study's outcome, by its pipeline's name and its subject. None stands for all subjects."""
 
 
 def tune_experiment(
@@ -69,145 +72,120 @@ def tune_experiment(
         jobs=jobs,
         device=device,
         scheduler=scheduler,
+        cache=cache,
         out=out,
         store=open_store(tracking),
     )
-    store, tracker, live = options.store, None, None
-    with ExitStack() as tracked:
-        with (
-            launched(experiment, options, "tune") as ([plan], pool, devices),
-            opened_cache(cache) as opened,
-        ):
-            tasks = study_tasks(
-                plan, work := Workload(plan, opened, devices=devices, resumes=cache)
-            )
-            if store:
-                runs = _study_runs(plan, work, tasks)
-                tracker = Tracker(store, plan.experiment.name, resumes=cache)
-                live = LiveStudies(tracked.enter_context(tracker), runs, plan.experiment.tuning)
-                live.tasks = list(tasks)
-            outcomes = run_studies(pool, work, tasks, live)
-
-        tracked.enter_context(stage("Writing the results"))
-        studies = [
-            _Finished(work.numbered[task.pipeline], task.subject, outcome)
-            for task, outcome in zip(tasks, outcomes, strict=True)
-        ]
-        winners = _gather(plan, studies)
-        for note in winners.notes[len(lines(plan.findings, "warning")) :]:
-            _log.warning(note)
-        for name, cause in winners.errors.items():
-            _log.error(f"{name}: {cause}")
-        try:
-            if out is not None:
-                winners.save(out)
-        finally:
-            if tracker:
-                records = [
-                    run.ended(winners, outcome.search, _file_name(run.subject))
-                    for run, outcome in zip(runs, outcomes, strict=True)
-                    if outcome.search
-                ]
-                winners.run_ids.update(tracker.log(records))
+    winners, _ = tune_launch(experiment, options)
     return winners
 
 
-def study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
-    """A study for each tuned pipeline or member of an ensemble, over all subjects or over each."""
+def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners, StudyReport]:
+    """Do the work of `tune_experiment`, and also return the report, which the command prints."""
+    # The tracker outlives the workers, as the runs are logged last.
+    with ExitStack() as until_the_end:
+        with launched(source, options, "tune") as launch, opened_cache(options.resumes) as cache:
+            [plan] = launch.plans
+            work = Workload(plan, cache, devices=launch.devices, resumes=options.resumes)
+            record = plan.record()
+            tasks = _study_tasks(plan, work)
+            runs = None
+            if options.store:
+                tracker = Tracker(options.store, plan.experiment.name, resumes=options.resumes)
+                runs = StudyRuns(until_the_end.enter_context(tracker), work, record, tasks)
+            outcomes = run_studies(launch.pool, work, tasks, runs)
+
+        until_the_end.enter_context(stage("Writing the results"))
+        by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
+        for task, outcome in zip(tasks, outcomes, strict=True):
+            by_study[work.numbered[task.pipeline].name][task.subject] = outcome
+        studies = tabulate_studies(
+            record=record,
+            trials=plan.trials,
+            outcomes=by_study,
+            findings=plan.warnings,
+            experiment_files=_winner_files(plan, by_study),
+        )
+        log_findings(finding for finding in studies.findings if finding.kind in WORK_KINDS)
+        for study, cause in studies.errors.items():
+            _log.error(f"{study}: {cause}")
+        report = StudyReport(studies)
+        winners = Winners(report)
+        try:
+            if options.out is not None:
+                winners.save(options.out)
+        finally:  # the runs are logged also if the folder cannot be written
+            if runs:
+                file_names = [_file_name(task.subject) for task in tasks]
+                winners.run_ids.update(runs.finish(report, outcomes, file_names))
+    return winners, report
+
+
+def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
+    """List a study for each tuned pipeline or member of an ensemble, or for each of its subjects."""
     experiment = plan.experiment
-    parts: dict[Subject | None, list[Split]] = defaultdict(list)
+    splits_by_subject: dict[Subject | None, list[Split]] = defaultdict(list)
     for split in plan.search_splits("tune"):
-        subject = plan.trials.by_subject(split.test)[0][0]
-        parts[subject if experiment.tuning.per_subject else None].append(split)
+        subject = work.tested_subjects(split)[0] if experiment.tuning.per_subject else None
+        splits_by_subject[subject].append(split)
     return [
         StudyTask(work.numbered.index(pipeline), subject, splits)
         for pipeline in experiment.tuned
-        for subject, splits in parts.items()
+        for subject, splits in splits_by_subject.items()
     ]
 
 
-def _study_runs(plan: Plan, work: Workload, tasks: Sequence[StudyTask]) -> list[StudyRun]:
-    about, runs = plan.record().to_json(), []
-    for task in tasks:
-        pipeline = work.numbered[task.pipeline]
-        use = declared_use(pipeline, plan.trials, task.splits)
-        runs.append(StudyRun(about, pipeline, pipeline.spec.to_json(), task.subject, use))
-    return runs
-
-
-class _Finished(NamedTuple):
-    pipeline: Pipeline
-    subject: Subject | None
-    outcome: Outcome
-
-
-def _gather(plan: Plan, studies: Sequence[_Finished]) -> Winners:
-    trials, notes, errors = plan.trials, list(lines(plan.findings, "warning")), {}
-    search, importance, channels = [], [], []
-    won: dict[Subject | None, dict[str, History]] = defaultdict(dict)
-    for pipeline in plan.experiment.tuned:
-        name = pipeline.name
-        own = {study.subject: study.outcome for study in studies if study.pipeline is pipeline}
-        for subject, outcome in own.items():
-            if outcome.error:
-                errors[name if subject is None else f"{name}, subject {subject}"] = outcome.error
-            elif outcome.search:
-                won[subject][name] = outcome.search
-            if outcome.search:
-                who, simulated = "all" if subject is None else subject, trials.dataset.simulated
-                search.append(
-                    search_table(outcome.search, pipeline=name, subject=who, simulated=simulated)
-                )
-        histories = [found[name] for found in won.values() if name in found]
-        importance.append(importance_table(name, histories))
-        channels.append(channel_table(name, trials, [h.best.channels for h in histories]))
-        notes += outcome_notes(name, list(own.values()), "studies")
-    if not search:
-        raise BciexpError("\nerror: ".join(f"{name}: {cause}" for name, cause in errors.items()))
-    files = {_file_name(s): _winner_file(plan, s, found) for s, found in won.items()}
-    return Winners(
-        search=with_shuffled(stacked(search), about := plan.record().to_json()),
-        importance=stacked(importance),
-        channels=stacked(channels),
-        experiments={name: text for name, text in files.items() if text},
-        errors=errors,
-        notes=notes,
-        about=about,
-    )
+def _winner_files(plan: Plan, outcomes: _Outcomes) -> dict[str, str]:
+    """Write an experiment file with the winners, for all subjects or for each, by file name."""
+    histories: dict[Subject | None, dict[str, History]] = defaultdict(dict)
+    for name, by_subject in outcomes.items():
+        for subject, outcome in by_subject.items():
+            if outcome.search and not outcome.error:
+                histories[subject][name] = outcome.search
+    files = {
+        _file_name(subject): _winner_file(plan, subject, subject_histories)
+        for subject, subject_histories in histories.items()
+    }
+    return {name: text for name, text in files.items() if text}
 
 
 def _file_name(subject: Subject | None) -> str:
     return "best.yaml" if subject is None else f"best-{file_stem(subject)}.yaml"
 
 
-def _winner_file(plan: Plan, subject: Subject | None, won: dict[str, History]) -> str:
-    """With each pipeline whose studies all have a winner. Empty if there is none."""
-    subjects = list(plan.trials.rows) if subject is None else [subject]
-    values: dict[str, Any] = plan.experiment.spec({plan.dataset_name: subjects}).to_json()
-    values["name"] = f"{values['name'][:190]}-best"  # or its runs would displace the held-out ones
-    del values["tuning"]
-    values.pop("published", None)
-    values["pipelines"] = {
-        pipeline.name: runnable_entry(
-            with_winners(pipeline, {p: won[p.name] for p in tuned}), plan.experiment.paradigm
-        )
-        for pipeline in plan.experiment.pipelines
-        if (tuned := tuned_in(pipeline)) and all(p.name in won for p in tuned)
-    }
-    if not values["pipelines"]:
+def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, History]) -> str:
+    """Write the file with each pipeline whose studies all have a winner. It is empty if none has."""
+    experiment, trials = plan.experiment, plan.trials
+    entries = {}
+    for pipeline in experiment.pipelines:
+        studies = tuned_in(pipeline)
+        if studies and all(tuned.name in histories for tuned in studies):
+            chosen = with_winners(pipeline, {tuned: histories[tuned.name] for tuned in studies})
+            entries[pipeline.name] = runnable_entry(chosen, experiment.paradigm)
+    if not entries:
         return ""
-    searched = trained_rows(plan.splits)
-    searched = searched if subject is None else np.intersect1d(searched, plan.trials.rows[subject])
-    values["chosen_on"] = plan.experiment.chosen_on + search_marks(plan.trials, searched)
-    mark = " on SIMULATED DATA" if plan.trials.dataset.simulated else ""
-    lines = [
-        f"Chosen by `bciexp tune`{mark}.",
+
+    subjects = list(trials.rows)
+    searched_rows = trained_rows(plan.splits)
+    if subject is not None:
+        subjects = [subject]
+        searched_rows = np.intersect1d(searched_rows, trials.rows[subject])
+    spec = replace(
+        experiment.spec({plan.dataset_name: subjects}),
+        name=f"{experiment.name[:190]}-best",  # or its runs would displace the held-out ones
+        tuning=None,
+        published=None,
+        chosen_on=experiment.chosen_on + search_marks(trials, searched_rows),
+    )
+    comments = [
+        f"Chosen by `bciexp tune`{' on SIMULATED DATA' if trials.dataset.simulated else ''}.",
         *(
             f"{name}: selection score {history.best.selection_score:.3f} "
             f"({history.objectives[0]}), the best of {len(history.trials)} search trials"
-            for name, history in won.items()
+            for name, history in histories.items()
         ),
         "A selection score is too high, so `bciexp run` refuses this file on the same trials.",
         "For a held-out score, run the file with the search in it. For a model, `bciexp fit` this.",
     ]
-    return "".join(f"# {line}\n" for line in lines) + to_yaml(values)
+    header = "".join(f"# {comment}\n" for comment in comments)
+    return header + to_yaml(spec.to_json() | {"pipelines": entries})

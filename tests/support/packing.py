@@ -28,5 +28,5 @@ def packing():
     """A part holds a fold or two, and every file of a run counts as large."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("bciexp.results.predictions.MOST_UNPACKED", 30)
-        patch.setattr("bciexp.results.tables._PART_ROWS", 80)
+        patch.setattr("bciexp.results.predictions._PART_ROWS", 80)
         yield
