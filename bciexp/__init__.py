@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from bciexp.experiment.run import run_experiment
     from bciexp.experiment.tune import tune_experiment
     from bciexp.models.model import Model, load_model
-    from bciexp.report.public import Results
-    from bciexp.report.public import Winners
+    from bciexp.report.public import Results, Winners
 
 __all__ = [
     "BciexpError",

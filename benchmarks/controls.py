@@ -23,7 +23,7 @@ from scipy.stats import ttest_rel
 
 from bciexp import BciexpError, Results, run_experiment
 from bciexp.datasets import from_arrays
-from bciexp.results.shortcuts import open_shortcuts
+from bciexp.results.reliance import open_shortcuts
 
 FROM_THE_CUE = {"window": [0, 3], "causal": False}
 EVALUATIONS = [

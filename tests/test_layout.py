@@ -45,8 +45,8 @@ def layers():
 def test_it_sees_every_way_to_import():
     source = """
         def late():
-            import bciexp.cli.run
-            from bciexp.report import files
+            import bciexp.cli.options
+            from bciexp.report import console
             import_module("bciexp.tracking.store")
         STEPS.add(network="bciexp.neural.network:Network")
     """

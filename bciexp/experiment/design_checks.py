@@ -15,16 +15,15 @@ from bciexp.config.dataset_section import COMMON_SETTINGS, DatasetEntry
 from bciexp.config.experiment import Experiment
 from bciexp.data.recording import Subject
 from bciexp.datasets.continuous_part import has_unread_continuous_part
-from bciexp.datasets.dataset import subjects_text
 from bciexp.datasets.derived import source_of
+from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import Problems, SettingError
 from bciexp.evaluation.across import Holdout
 from bciexp.evaluation.splits import SHUFFLED, Split, subjects_in
 from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.findings import Finding
-from bciexp.paradigms.pooled import subjects_by_dataset
-from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials
+from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials, subjects_by_dataset
 
 _IMBALANCE = 1.2  # the commonest class's share over an equal share, above which it matters
 

@@ -11,17 +11,17 @@ from bciexp.engine.pool import Pool
 from bciexp.errors import BciexpError, under
 from bciexp.experiment.launch import LaunchOptions, input_paths, new_pool, opened_experiment
 from bciexp.experiment.reading import read_recordings
-from bciexp.inspection.overview import Overview
-from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.findings import Finding, lines
 from bciexp.inspection.diagnosis import diagnose
+from bciexp.inspection.overview import Overview
 from bciexp.inspection.page import inspection_html
+from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.outputs import INSPECTION
 from bciexp.paradigms.layout import trial_layout
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 from bciexp.progress import stage
-from bciexp.report.files import file_stem
+from bciexp.report.table_files import file_stem
 
 _log = logging.getLogger("bciexp")
 

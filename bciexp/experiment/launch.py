@@ -26,17 +26,17 @@ from bciexp.experiment.skipping import (
     require_some_pipeline,
     skip_reasons,
 )
-from bciexp.findings import Finding, across_datasets, log_findings
+from bciexp.findings import across_datasets, log_findings
 from bciexp.neural.devices import check_spelling, find_devices, unusable_gpu
 from bciexp.outputs import MODEL, PathLike, require_apart
 from bciexp.pipeline.context import in_context
 from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
 from bciexp.report.result_folder import ExperimentIdentity, check_results_folder
-from bciexp.spec.experiment import read_datasets
-from bciexp.serialising import json_safe
 from bciexp.results.analysis import skip_findings
+from bciexp.serialising import json_safe
 from bciexp.settings import match_key
+from bciexp.spec.experiment import read_datasets
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store
 

@@ -47,8 +47,7 @@ from bciexp.experiment.skipping import (
 from bciexp.findings import Finding, lines
 from bciexp.hashing import code_version, package_versions
 from bciexp.neural.checks import require_unseen_dataset
-from bciexp.paradigms.pooled import subjects_by_dataset
-from bciexp.paradigms.trials import Trials
+from bciexp.paradigms.trials import Trials, subjects_by_dataset
 from bciexp.results.described_steps import describe_user_steps
 from bciexp.spec.record import Record, TrainingDataset
 from bciexp.version import __version__

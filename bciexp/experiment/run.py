@@ -108,22 +108,28 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
             records = [plan.record() for plan in launch.plans]
             tracker = runs = None
             if options.store:
-                tracker = Tracker(options.store, records[0].experiment.name, resumes=options.resumes)
+                tracker = Tracker(
+                    options.store, records[0].experiment.name, resumes=options.resumes
+                )
                 runs = PipelineRuns(until_the_end.enter_context(tracker), workloads, records)
 
             scored = []
             for number, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
                 with titled(plan.dataset_name if len(launch.plans) > 1 else ""):
-                    scored.append(_score(plan, work, launch.pool, runs.watchers[number] if runs else None))
+                    scored.append(
+                        _score(plan, work, launch.pool, runs.watchers[number] if runs else None)
+                    )
 
             if launch.pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
                 launch.pool.shrink(1)  # the tables need the workers' memory
             with stage("Writing the results"):
                 # Each dataset's outcomes are let go as soon as its tables are made.
-                report = Report([
-                    _tabulate(plan, record, scored.pop(0))
-                    for plan, record in zip(launch.plans, records, strict=True)
-                ])
+                report = Report(
+                    [
+                        _tabulate(plan, record, scored.pop(0))
+                        for plan, record in zip(launch.plans, records, strict=True)
+                    ]
+                )
                 if needs_figures:
                     report.draw_in(launch.pool)
 

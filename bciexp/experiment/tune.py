@@ -13,10 +13,6 @@ from typing import Any, Literal
 import numpy as np
 
 from bciexp.building.file_entries import runnable_entry
-from bciexp.report.files import file_stem
-from bciexp.serialising import to_yaml
-from bciexp.tuning.history import History
-from bciexp.tuning.space import tuned_in, with_winners
 from bciexp.config.dataset_section import Data
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
@@ -35,10 +31,14 @@ from bciexp.outputs import PathLike
 from bciexp.progress import stage
 from bciexp.report.public import Winners
 from bciexp.report.study_report import StudyReport
+from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import WORK_KINDS
 from bciexp.results.studies import tabulate_studies
+from bciexp.serialising import to_yaml
 from bciexp.tracking.study_runs import StudyRuns
 from bciexp.tracking.tracker import Tracker, open_store
+from bciexp.tuning.history import History
+from bciexp.tuning.space import tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
 

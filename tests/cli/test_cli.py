@@ -18,7 +18,7 @@ from rich.console import Console
 from bciexp.datasets import DATASETS
 from bciexp.evaluation import EVALUATIONS
 from bciexp.report.console import print_results
-from bciexp.report.files import csv_text
+from bciexp.report.table_files import csv_text
 from bciexp.settings import meanings, settings_of
 from bciexp.steps import STEPS
 from bciexp.steps.presets import PRESETS
@@ -33,6 +33,7 @@ from tests.support import (
     write_edf,
     write_physionet,
 )
+from tests.support.finished import report_of
 
 SCORES = (
     "dataset pipeline subject session fold split_id n_train n_test accuracy balanced_accuracy "
@@ -82,7 +83,7 @@ def test_help_imports_nothing_heavy():
 
 def test_a_narrow_terminal_drops_columns_and_breaks_no_name():
     console = Console(width=50, record=True)
-    print_results(run(spec(pipelines=["aligned_csp_lda"])), console)
+    print_results(report_of(run(spec(pipelines=["aligned_csp_lda"]))), console)
     assert re.search(r"^aligned_csp_lda( \*)? +\d\.\d{3} ", console.export_text(), re.MULTILINE)
 
 

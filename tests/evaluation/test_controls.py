@@ -13,7 +13,7 @@ from bciexp.data.sensors import live_sensors
 from bciexp.datasets import from_arrays, from_mne, get_dataset
 from bciexp.engine.controls import ControlRunner
 from bciexp.evaluation.controls import CONTROLS
-from bciexp.results.shortcuts import open_shortcuts
+from bciexp.results.reliance import open_shortcuts
 from benchmarks.planted import SHORTCUTS, Planted
 from tests.support import (
     CHANNELS,

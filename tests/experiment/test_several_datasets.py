@@ -182,7 +182,9 @@ def test_one_metric_and_a_warning_for_people_who_count_twice():
     feet = A | {"as": "feet", "classes": ["feet", "right_hand"], "subjects": "2-3"}
     results = run(spec(dataset=[A, feet, unequal]))
     assert set(results.comparisons["metric"]) <= {"balanced_accuracy"}
-    assert {own.about["experiment"]["metric"] for own in results.datasets.values()} == {"balanced_accuracy"}
+    assert {own.about["experiment"]["metric"] for own in results.datasets.values()} == {
+        "balanced_accuracy"
+    }
     twice = [note for note in results.notes if "count them twice" in note]
     assert [note.partition(" too")[0] for note in twice] == [
         "a: feet has subjects 2-3",
