@@ -1,4 +1,4 @@
-"""``bciexp init`` and ``bciexp schema``."""
+"""The commands that help to write an experiment file: ``init`` and ``schema``."""
 
 import json
 import logging
@@ -11,6 +11,7 @@ import typer
 
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError
+from bciexp.findings import Finding, log_findings
 from bciexp.outputs import DRAFT
 
 
@@ -31,7 +32,7 @@ def init(
 ) -> None:
     """Write a starter experiment on simulated data, or draft one for your own recordings."""
     DRAFT.check(file)
-    notes: list[str] = []
+    findings: list[Finding] = []
     if folder is None:
         if settings:
             raise BciexpError("--set is for the recordings of --from DIR. Edit the starter itself")
@@ -42,11 +43,10 @@ def init(
 
         source = dataset_settings([*([f"sfreq={sfreq!r}"] if sfreq else []), *(settings or [])])
         with source.locating():
-            text, notes = draft(folder.expanduser(), source.values)
+            text, findings = draft(folder.expanduser(), source.values)
         content = text.encode()
     DRAFT.write(file, content)
-    for note in notes:
-        logging.getLogger("bciexp").warning(note)
+    log_findings(findings)
     name = shlex.quote(str(file))
     if folder:
         say(f"Wrote {file}. Check its guesses, and look at the data: bciexp inspect {name}")

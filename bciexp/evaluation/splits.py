@@ -66,10 +66,6 @@ class Split:
         """The training rows without any calibration trials. Searches use only these."""
         return self.train
 
-    @property
-    def general(self) -> Array:  # SHIM
-        return self.source_train
-
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluation(ABC):

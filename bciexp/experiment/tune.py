@@ -122,7 +122,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
 
 
 def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
-    """List a study for each tuned pipeline or member of an ensemble, or for each of its subjects."""
+    """List a study for each tuned pipeline or member, over all subjects or over each."""
     experiment = plan.experiment
     splits_by_subject: dict[Subject | None, list[Split]] = defaultdict(list)
     for split in plan.search_splits("tune"):
@@ -154,7 +154,7 @@ def _file_name(subject: Subject | None) -> str:
 
 
 def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, History]) -> str:
-    """Write the file with each pipeline whose studies all have a winner. It is empty if none has."""
+    """Return the file with the pipelines whose studies all have a winner, or "" if none has."""
     experiment, trials = plan.experiment, plan.trials
     entries = {}
     for pipeline in experiment.pipelines:
