@@ -1,7 +1,6 @@
 """The commands that help to write an experiment file: ``init`` and ``schema``."""
 
 import json
-import logging
 import shlex
 from importlib.resources import files
 from pathlib import Path

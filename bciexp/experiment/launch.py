@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bciexp.config.dataset_section import Data
+from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment import Experiment
 from bciexp.config.experiment_file import ExperimentFile, PathOrMapping
 from bciexp.datasets.derived import source_of
@@ -55,7 +55,7 @@ class LaunchOptions:
     """
 
     overrides: Sequence[str] = ()
-    data: Data = None
+    data: DataFolders = None
     own: Sequence[Any] = ()
     offline: bool = False
     jobs: int | None = None

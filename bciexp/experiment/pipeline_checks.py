@@ -20,7 +20,7 @@ from bciexp.evaluation.inner import nested_splits
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.training_size import CalibrationSplit
 from bciexp.findings import Finding
-from bciexp.neural.checks import network_findings
+from bciexp.neural.pretraining_checks import network_findings
 from bciexp.online.excerpts import require_whole_runs, training_runs
 from bciexp.online.fold_replay import needs_training_runs
 from bciexp.online.preprocessing import Preprocessor

@@ -46,7 +46,7 @@ from bciexp.experiment.skipping import (
 )
 from bciexp.findings import Finding, lines
 from bciexp.hashing import code_version, package_versions
-from bciexp.neural.checks import require_unseen_dataset
+from bciexp.neural.pretraining_checks import require_unseen_dataset
 from bciexp.paradigms.trials import Trials, subjects_by_dataset
 from bciexp.results.described_steps import describe_user_steps
 from bciexp.spec.record import Record, TrainingDataset

@@ -11,7 +11,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
-from bciexp.config.dataset_section import Data
+from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.electrodes import has_position
 from bciexp.engine.board import Watcher
@@ -40,7 +40,7 @@ _log = logging.getLogger("bciexp")
 def run_experiment(
     experiment: PathOrMapping,
     *,
-    data: Data = None,
+    data: DataFolders = None,
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,

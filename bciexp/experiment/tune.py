@@ -13,7 +13,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bciexp.building.file_entries import runnable_entry
-from bciexp.config.dataset_section import Data
+from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
 from bciexp.engine.cache import opened_cache
@@ -49,7 +49,7 @@ _Outcomes = Mapping[str, Mapping[Subject | None, Outcome]]
 def tune_experiment(
     experiment: PathOrMapping,
     *,
-    data: Data = None,
+    data: DataFolders = None,
     out: PathLike | None = None,
     tracking: PathLike | Literal[False] | None = None,
     jobs: int | None = None,

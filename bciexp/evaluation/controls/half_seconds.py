@@ -13,11 +13,10 @@ from scipy.special import softmax
 from bciexp.data.recording import Subject
 from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import oracle_shrink, sample_covariance
+from bciexp.dsp.covariance import inverse_sqrt, oracle_shrink, sample_covariance
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.dsp.filters import butterworth, sample_range
-from bciexp.dsp.symmetric import inverse_sqrt
 from bciexp.dsp.waveform import bin_means
 from bciexp.evaluation.controls.base import (
     Control,
