@@ -182,7 +182,3 @@ def legal_name(name: str) -> str:
     """
     prefix = OVERVIEW if name.startswith(OVERVIEW) else ""
     return (prefix + re.sub(r"[^\w .-]", "_", name.removeprefix(prefix)))[:250]
-
-
-Record = RunRecord  # SHIM
-legal = legal_name  # SHIM

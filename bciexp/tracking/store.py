@@ -210,6 +210,3 @@ def _scheme(address: str) -> str:
     """
     match = re.match(r"([A-Za-z][\w-]+)(\+\w+)?://|(databricks)$", address)
     return (match[1] or match[3]).lower() if match else ""
-
-
-quiet_mlflow = import_mlflow  # SHIM

@@ -45,27 +45,17 @@ class Tracker:
     has_lost_runs : true after `finish` if neither the store nor the spool has taken the runs
     """
 
-    def __init__(
-        self,
-        store: Store,
-        experiment: str,
-        view: Any = None,  # SHIM
-        *,
-        resumes: bool = True,
-    ) -> None:
+    def __init__(self, store: Store, experiment: str, *, resumes: bool = True) -> None:
         self.has_lost_runs = False
         self._store = store
         self._resumes = resumes
         self._launch = LaunchRecord(experiment, started=int(time.time() * 1000))
-        self._view = view  # SHIM
 
     def __enter__(self) -> Self:
         self._spool = SpoolWriter(self._store.outbox, self._launch)
         self._upload = _BackgroundUpload(self._store)
         if not self._spool.fault:
             self._upload.start(self._spool.path)
-        if self._view:  # SHIM
-            self.show(View(**self._view) if isinstance(self._view, dict) else self._view)
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
@@ -104,9 +94,6 @@ class Tracker:
                 "them, as does `bciexp sync`"
             )
         return run_ids or {}
-
-    def log(self, runs: Sequence[RunRecord]) -> dict[str, str]:  # SHIM
-        return self.finish(runs, patience_s=60 if runs[0].name.startswith("fit ") else 0)
 
     def _wait_for_store(self, patience_s: float) -> dict[str, str] | None:
         """Return the runs' ids, or None if the store has not taken everything."""

@@ -1,3 +1,3 @@
 # SHIM
 # ruff: noqa
-upload_earlier = None
+from bciexp.tracking.sync import sync_store as upload_waiting
