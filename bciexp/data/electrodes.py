@@ -235,7 +235,7 @@ def _site(name: str) -> str:
 
 @cache
 def template_positions() -> dict[str, Array]:
-    """Return the position (3,) of every electrode on the template head, by name."""
+    """Return the x, y and z of every electrode on the template head, by name."""
     from mne.channels import make_standard_montage
 
     return dict(make_standard_montage(_TEMPLATE).get_positions()["ch_pos"])

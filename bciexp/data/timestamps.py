@@ -13,7 +13,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import minimum_filter1d
 
 from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime
 from bciexp.dsp import Array
@@ -137,6 +136,8 @@ def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
 
 def _gaps(lag: Array, sfreq: float) -> list[Discontinuity]:
     """Find where the timestamps' ``lag`` behind an even clock rises and does not fall again."""
+    from scipy.ndimage import minimum_filter1d
+
     two_seconds = max(round(2 * sfreq), 2)
     blocks = np.array_split(lag, max(len(lag) // two_seconds, 1))
     # A gap only adds to the lag, so how far the lag falls again measures the jitter alone.

@@ -18,7 +18,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import edfio
 import numpy as np
 
 from bciexp.data.archive import DamagedFile, File
@@ -164,6 +163,8 @@ def read_published_edf(file: File, cure: str) -> Contents:
 
     ``cure`` ends the message if it is damaged.
     """
+    import edfio
+
     content = file.read(cure)
     try:
         if content[:8].strip() not in (b"0", b""):
@@ -178,7 +179,8 @@ def read_published_edf(file: File, cure: str) -> Contents:
         raise DataError(f"{file} is not a valid EDF file ({error}). {cure}") from None
 
 
-def _published_contents(edf: edfio.Edf) -> Contents:
+def _published_contents(edf: Any) -> Contents:
+    """Convert edfio's ``Edf``. The message of an error lacks the file and the cure."""
     rates = {signal.sampling_frequency for signal in edf.signals}
     if len(rates) != 1 or min(rates) <= 0:
         raise DataError(f"has channels at {sorted(rates)} Hz, where one rate is expected")
@@ -291,6 +293,8 @@ def _check_records(
 
 def _require_no_gap(file: File, path: Path, format_name: str, *, record_s: float) -> None:
     """Refuse a file with a gap. Read as one piece, all later cues would miss their samples."""
+    import edfio
+
     read = edfio.read_bdf if format_name == "BDF" else edfio.read_edf
     if read(path, header_encoding="latin-1").is_continuous:
         return

@@ -19,7 +19,7 @@ from bciexp.data.event_codes import REJECTED, code_text
 from bciexp.data.formats.mat_file import read_variables, require_safe_mat
 from bciexp.data.formats.mat_signals import (
     TIME_NAMES,
-    MatVariables,
+    ArraysByPath,
     SignalArray,
     is_numeric,
     is_text,
@@ -116,7 +116,7 @@ def _contents(array: SignalArray, file: File, options: ReadOptions) -> Contents:
     return _with_labels_of_trials(contents, array, label_lists, classes)
 
 
-def _stated_rate(nearby: MatVariables) -> float | None:
+def _stated_rate(nearby: ArraysByPath) -> float | None:
     for value in variables_named(nearby, _RATE).values():
         if is_numeric(value) and value.ndim == 0 and is_rate(float(value)):
             return float(value)
@@ -141,8 +141,8 @@ def _flicker_frequencies(array: SignalArray) -> list[float]:
 
 
 def _label_lists(
-    nearby: MatVariables, asked_for: str | None, channel_names: list[str], file: object
-) -> MatVariables:
+    nearby: ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
+) -> ArraysByPath:
     """Find the lists (n,) that may hold the classes, best first, or the one that is asked for."""
     label_lists = {}
     for name, values in variables_named(nearby, re.escape(asked_for or "") or _LABELS).items():
@@ -233,7 +233,7 @@ def _classes_on_axis(
 
 
 def _with_labels_of_trials(
-    contents: Contents, array: SignalArray, label_lists: MatVariables, classes: list[str]
+    contents: Contents, array: SignalArray, label_lists: ArraysByPath, classes: list[str]
 ) -> Contents:
     """Give each cut trial its event. The ``classes`` of an axis count if no list has its label."""
     n_trials, n_samples = contents.signals[0].samples.shape
@@ -256,7 +256,7 @@ def _with_labels_of_trials(
 
 
 def _with_cues_of_run(
-    contents: Contents, array: SignalArray, label_lists: MatVariables
+    contents: Contents, array: SignalArray, label_lists: ArraysByPath
 ) -> Contents:
     """Give a continuous run its events: from a code for each sample, or from a list of cues."""
     for source, codes in label_lists.items():
@@ -276,7 +276,7 @@ def _with_cues_of_run(
     return replace(contents, events=[RecordedEvent(0, array.label)] if array.label else [])
 
 
-def _cues_for(labels_name: str, n_labels: int, nearby: MatVariables, sfreq: float) -> list[int]:
+def _cues_for(labels_name: str, n_labels: int, nearby: ArraysByPath, sfreq: float) -> list[int]:
     """Find the positions that go with a list of labels, as samples from 0; or return none."""
     for name, positions in variables_named(nearby, _CUE_POSITIONS).items():
         fits = name != labels_name and is_numeric(positions) and positions.shape == (n_labels,)
@@ -288,7 +288,7 @@ def _cues_for(labels_name: str, n_labels: int, nearby: MatVariables, sfreq: floa
 
 
 def _events(
-    samples: Sequence[int], codes: Sequence[Any] | Array, source: str, nearby: MatVariables
+    samples: Sequence[int], codes: Sequence[Any] | Array, source: str, nearby: ArraysByPath
 ) -> list[RecordedEvent]:
     """Make events, with any names of classes and marks of rejected trials in the file."""
     texts = ["" if code != code else code_text(code) for code in codes]  # NaN is no label
@@ -308,7 +308,7 @@ def _events(
     ]
 
 
-def _class_names(nearby: MatVariables) -> dict[str, str]:
+def _class_names(nearby: ArraysByPath) -> dict[str, str]:
     """Map the codes 1, 2 and so on to the names in the file's list of classes, if it has one."""
     for names in variables_named(nearby, _CLASS_NAMES).values():
         if is_text(names) and names.ndim == 1:
@@ -316,7 +316,7 @@ def _class_names(nearby: MatVariables) -> dict[str, str]:
     return {}
 
 
-def _rejections(nearby: MatVariables, n_trials: int) -> list[bool]:
+def _rejections(nearby: ArraysByPath, n_trials: int) -> list[bool]:
     """Tell for each trial whether the file marks it as rejected."""
     for marks in variables_named(nearby, _REJECTED_TRIALS).values():
         if is_numeric(marks) and marks.shape == (n_trials,) and np.isin(marks, (0, 1)).all():

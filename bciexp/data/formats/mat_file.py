@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.io import loadmat
 
 from bciexp.data.archive import DamagedFile, File, most_unpacked
 from bciexp.dsp import Array
@@ -84,6 +83,8 @@ class MatStruct:
     @classmethod
     def read(cls, file: File, dataset: str, only: Sequence[str] | None = None) -> Self:
         """Read all variables of a file, or ``only`` some."""
+        from scipy.io import loadmat
+
         content = file.read()
         if content.startswith(b"MATLAB 7.3"):
             raise DataError(f"{file} is a MAT 7.3 file. Use the published one, or save it with -v7")

@@ -16,7 +16,7 @@ from bciexp.dsp import Array
 from bciexp.errors import DataError, NoRecording, listing, unknown
 from bciexp.findings import Finding
 
-MatVariables = dict[str, Array]
+ArraysByPath = dict[str, Array]
 """Arrays of numbers or of text, by their paths in the file, such as ``mrk.pos``."""
 
 TIME_NAMES = r"times?|t"
@@ -39,7 +39,7 @@ class SignalArray(NamedTuple):
 
     name: str
     data: Array
-    nearby: MatVariables
+    nearby: ArraysByPath
     label: str
     findings: list[Finding]
 
@@ -59,7 +59,7 @@ def signal_arrays_in(stored: dict[str, Any], wanted: str | None, file: object) -
     return [array for run in runs for array in _choose_signals(shared | run, wanted, file)]
 
 
-def variables_named(variables: MatVariables, pattern: str) -> MatVariables:
+def variables_named(variables: ArraysByPath, pattern: str) -> ArraysByPath:
     """Select the variables whose path ends in a match, with or without a word such as train."""
     ending = re.compile(rf"(?i)(.*\.)?({pattern})")
     return {
@@ -103,7 +103,7 @@ def _cut_to_shortest(cells: list[Any]) -> list[Any]:
     return cells
 
 
-def _possible_signals(variables: MatVariables) -> MatVariables:
+def _possible_signals(variables: ArraysByPath) -> ArraysByPath:
     possible = {}
     for name, array in variables.items():
         is_shaped_so = 2 <= array.ndim <= 5 and array.size and max(array.shape) >= 16
@@ -112,7 +112,7 @@ def _possible_signals(variables: MatVariables) -> MatVariables:
     return possible
 
 
-def _choose_signals(variables: MatVariables, wanted: str | None, file: object) -> list[SignalArray]:
+def _choose_signals(variables: ArraysByPath, wanted: str | None, file: object) -> list[SignalArray]:
     """Choose the largest array, and those that are other runs or other classes of the same kind."""
     arrays = _possible_signals(variables)
     if not arrays:
@@ -151,7 +151,7 @@ def _choose_signals(variables: MatVariables, wanted: str | None, file: object) -
     ]
 
 
-def _nearby_variables(signal: str, variables: MatVariables, all_signals: list[str]) -> MatVariables:
+def _nearby_variables(signal: str, variables: ArraysByPath, all_signals: list[str]) -> ArraysByPath:
     """Return the variables that may describe a signal, those of its own struct first.
 
     Those in another signal's struct, or of another part of a split, are left out.

@@ -7,7 +7,7 @@ import numpy as np
 
 from bciexp.data.archive import File, most_unpacked
 from bciexp.data.contents import Contents, ReadOptions
-from bciexp.data.formats.arrays import ADDRESS_NAMES, contents_of_trials, cut_recordings
+from bciexp.data.formats.trial_arrays import ADDRESS_NAMES, contents_of_trials, cut_recordings
 from bciexp.data.recording import ADDRESS, Run, is_rate
 from bciexp.dsp import Array
 from bciexp.errors import DataError, listing

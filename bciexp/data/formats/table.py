@@ -16,7 +16,6 @@ import numpy as np
 from bciexp.data.archive import File
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import bare_name
-from bciexp.data.formats.arrays import ADDRESS_NAMES
 from bciexp.data.formats.table_columns import (
     TIME_COLUMN,
     ColumnCodes,
@@ -34,6 +33,7 @@ from bciexp.data.formats.text_table import (
     read_rows,
     table_content,
 )
+from bciexp.data.formats.trial_arrays import ADDRESS_NAMES
 from bciexp.data.headsets import Headset, starts_like
 from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, is_rate
 from bciexp.data.signal_kinds import with_kinds_by_name

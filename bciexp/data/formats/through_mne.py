@@ -18,7 +18,7 @@ import numpy as np
 from bciexp.data.archive import DamagedFile, File, unpack_with_companions
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import standard_name
-from bciexp.data.formats.arrays import ADDRESS_NAMES, identifier
+from bciexp.data.formats.trial_arrays import ADDRESS_NAMES, identifier
 from bciexp.data.recording import RecordedEvent, Recording, Run
 from bciexp.data.sensors import sensor_kind, sensor_name
 from bciexp.data.signal_kinds import with_stated_type
