@@ -86,7 +86,7 @@ WORK = [
     "bciexp.models.inputs.open_input",
     "bciexp.online.lsl.configure",
     "bciexp.online.live.configure",
-    "bciexp.tracking.uploads.upload_waiting",
+    "bciexp.tracking.sync.sync_store",
 ]
 
 
