@@ -218,6 +218,3 @@ def _trim(folder: Path, limit: int) -> None:
             with suppress(OSError):
                 file.path.unlink()
                 excess -= file.size
-
-
-setattr(Cache, "remove_scratch", Cache.end_launch)  # noqa: B010  # SHIM

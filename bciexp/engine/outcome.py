@@ -48,10 +48,6 @@ class Outcome:
         """The pipeline's study, or the studies of an ensemble's members."""
         return [outcome.search for outcome in (self, *self.members.values()) if outcome.search]
 
-    @property
-    def alone(self) -> Prediction | None:  # SHIM
-        return self.calibration_only
-
 
 def attempt(compute: Callable[[], Outcome]) -> Outcome:
     """Call a function, and put its exception and its warnings into the outcome.

@@ -8,7 +8,6 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any, Protocol
 
 import numpy as np
@@ -81,18 +80,11 @@ class Workload:
         self,
         plan: PlanLike,
         cache: Cache | None,
-        *old: Any,  # SHIM
+        *,
         devices: Sequence[str] = ("cpu",),
         controls: Sequence[Control] | None = None,
         resumes: bool = False,
     ) -> None:
-        if old:  # SHIM
-            runner: Any = plan
-            splits, tuning, real_cache, devices, checks, resumes, _, replay = old
-            spec = SimpleNamespace(pipelines=cache, seed=runner.seed, tuning=tuning, replay=replay)
-            spec.metric = "accuracy"
-            plan = SimpleNamespace(experiment=spec, trials=runner.trials, splits=splits)
-            cache, controls = real_cache, checks and checks.controls
         self.plan = plan
         self.cache = cache
         self.devices = devices
@@ -120,9 +112,6 @@ class Workload:
     @property
     def tuning(self) -> Tuning:  # SHIM
         return self.plan.experiment.tuning
-
-    def running_on(self, device: str) -> Any:  # SHIM
-        return in_context(device=device, offline=self._offline)
 
     @cached_property
     def numbered(self) -> list[Pipeline]:
@@ -237,12 +226,12 @@ class Workload:
 
     def search_in_fold(self, pipeline: TunedPipeline, split: Split) -> History:
         """Run a study on a fold's training trials. Folds that train on the same ones share it."""
-        key = pipeline.key, replace(split, train=split.general).key
+        key = pipeline.key, replace(split, train=split.source_train).key
         if self.cache is None or key not in self._fold_searches:
             experiment = self.plan.experiment
             n_folds = experiment.tuning.inner_folds
             table = self.plan.trials.table
-            splits = inner_splits(table, split.general, split.unit, n_folds, experiment.seed)
+            splits = inner_splits(table, split.source_train, split.unit, n_folds, experiment.seed)
             part = f"subject {listing(self.tested_subjects(split), 3)} fold {split.fold}"
             self._fold_searches[key] = self.search(pipeline, splits, part)
         return self._fold_searches[key]

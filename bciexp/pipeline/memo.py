@@ -63,10 +63,3 @@ class Memo:
     ) -> FittedPipeline:
         """Return a whole pipeline fitted on a fold, which a stack or a calibration may need too."""
         return compute()
-
-
-GivenBlocks = Memo  # SHIM
-
-
-def CutTrials() -> Memo:  # SHIM
-    return Memo(keeps_cut_trials=True)
