@@ -7,7 +7,7 @@ read is a warning, and any other is a remark.
 import numpy as np
 
 from bciexp.data.signal_quality import is_possible_size
-from bciexp.datasets.dataset import subjects_text
+from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.findings import Finding, Level

@@ -7,8 +7,8 @@ from typing import Any
 
 from bciexp.data.channel_choice import names_by_reason
 from bciexp.data.signal_quality import typical_size
-from bciexp.datasets.dataset import subject_ranges
 from bciexp.datasets.derived import source_of
+from bciexp.datasets.subjects import subject_ranges
 from bciexp.datasets.user_files import Files
 from bciexp.errors import counted, listing
 from bciexp.findings import Finding
@@ -24,12 +24,6 @@ from bciexp.report.titles import title_marks
 
 _MOST_CLASS_COLUMNS = 12
 _MOST_EVENT_CODES = 100
-
-
-def inspection_page(overview: Overview, about: Any, found: Any, notes: Any) -> str:  # SHIM
-    return inspection_html(
-        overview, title=about["experiment"]["name"], findings=found, warnings=notes
-    )
 
 
 def inspection_html(

@@ -29,7 +29,6 @@ from bciexp.results.tables import TableRow, by_condition, condition_name
 
 def print_results(analysis: Analysis, console: Console) -> None:
     """Print each dataset's tables, the ranking if there are several datasets, and the verdict."""
-    analysis = getattr(analysis, "report", analysis)  # SHIM
     console.print(analysis.name, style="bold")
     for dataset in analysis.datasets:
         _print_dataset(dataset, console)
@@ -160,7 +159,6 @@ def _footnotes(dataset: DatasetResults) -> list[str]:
 
 def print_winners(report: StudyReport, console: Console) -> None:
     """Print each study's winner, and with several objectives the rest of its Pareto front."""
-    report = getattr(report, "report", report)  # SHIM
     studies = report.studies
     record, objectives = studies.record, studies.tuning.objectives
     console.print(record.experiment.name, style="bold")
@@ -190,17 +188,3 @@ def print_winners(report: StudyReport, console: Console) -> None:
         )
     for footnote in footnotes:
         _print_paragraph(console, footnote, style="dim")
-
-
-def describe(about):  # type: ignore  # SHIM
-    from bciexp.spec.record import Record
-
-    return dataset_description(Record.from_json(about))
-
-
-def describe_in_one_line(about):  # type: ignore  # SHIM
-    return describe(about).replace("\n", "; ")
-
-
-def failure_lines(results):  # type: ignore  # SHIM
-    return [str(finding) for finding in results.report.datasets[0].failures]

@@ -126,11 +126,17 @@ class Report(Analysis):
 
     def files(self) -> FileContents:
         """Return the figures, the page and the tables for a paper, by their paths in the folder."""
-        files: dict[str, str | bytes] = {f"figures/{n}": svg for n, svg in self.figures.items()}
+        files: dict[str, str | bytes] = {
+            f"figures/{name}": svg for name, svg in self.figures.items()
+        }
         files["report.html"] = self.html
         if self.has_several_datasets:
             comment = overall_description(self) + analysis_marks(self)
-            scores = [{"dataset": d.name, **row} for d in self.datasets for row in score_rows(d)]
+            scores = [
+                {"dataset": dataset.name, **row}
+                for dataset in self.datasets
+                for row in score_rows(dataset)
+            ]
             n_left = 2 + len(self.conditions)
             files["ranking.csv"] = csv_text(self.with_marks(self.across.ranking))
             files["ranking.tex"] = latex_table(ranking_rows(self), n_left=1, comment=comment)

@@ -108,8 +108,6 @@ def check_results_folder(
     experiment : None if it is not known yet. The results of any experiment then pass.
     inputs : the files and folders that the command reads
     """
-    if isinstance(experiment, Mapping):  # SHIM
-        experiment = ExperimentIdentity.from_json(experiment)
     folder, inputs = Path(path).expanduser(), list(inputs)
     require_apart(folder, inputs, _FLAG)
     with checking_folder(folder, _FLAG):

@@ -179,7 +179,9 @@ def stream_rows(
 def pair_row(pair: TableRow) -> TextRow:
     """Show the test of one pair of pipelines."""
     metric = pair["metric"]
-    gap, low, high = (gap_text(pair[k], metric, signed=True) for k in ("difference", "low", "high"))
+    gap, low, high = (
+        gap_text(pair[column], metric, signed=True) for column in ("difference", "low", "high")
+    )
     why_not_clear = "one seed" if pair["one_seed"] else "no"
     return {
         "pipeline": pair["first"],

@@ -39,7 +39,8 @@ def dataset_description(record: Record, *, separator: str = "\n", with_folds: bo
     if paradigm.causal:
         signals += ", causal"
     chains = [chain for pipeline in experiment.pipelines.values() for chain in pipeline.chains()]
-    if any_pipeline_reads_otherwise(record) or any(c.causal != paradigm.causal for c in chains):
+    differs_in_causality = any(chain.causal != paradigm.causal for chain in chains)
+    if differs_in_causality or any_pipeline_reads_otherwise(record):
         signals += " unless a pipeline has its own"
     evaluation = experiment.evaluation.name
     if record.trained_on:

@@ -48,7 +48,9 @@ class AcrossDatasets:
         """The wanted metric, or accuracy if no pipeline has it on any dataset."""
         comparisons = list(self.comparisons.values())
         wanted = comparisons[0].wanted_metric
-        is_available = any(c.metric == wanted and len(c.scores) for c in comparisons)
+        is_available = any(
+            comparison.metric == wanted and len(comparison.scores) for comparison in comparisons
+        )
         return wanted if is_available else "accuracy"
 
     @cached_property
@@ -62,14 +64,19 @@ class AcrossDatasets:
 
     @cached_property
     def _weights(self) -> pd.Series:
-        n_subjects = {dataset: len(c.by_subject) for dataset, c in self.scored.items()}
+        n_subjects = {
+            dataset: len(comparison.by_subject) for dataset, comparison in self.scored.items()
+        }
         return np.sqrt(pd.Series(n_subjects, dtype=float))
 
     @cached_property
     def means(self) -> pd.DataFrame:
         """A row for each pipeline and a column for each dataset: the `ranked` first, by score."""
-        pipelines = pd.concat(c.all_scores["pipeline"] for c in self.comparisons.values()).unique()
-        by_dataset = {dataset: c.units.mean() for dataset, c in self.scored.items()}
+        all_scores = [comparison.all_scores for comparison in self.comparisons.values()]
+        pipelines = pd.concat(scores["pipeline"] for scores in all_scores).unique()
+        by_dataset = {
+            dataset: comparison.units.mean() for dataset, comparison in self.scored.items()
+        }
         table = pd.DataFrame(by_dataset, list(pipelines), list(self.comparisons), dtype=float)
         scores = table[list(self.scored)]
         total_weights = scores.notna().astype(float) @ self._weights
@@ -149,10 +156,18 @@ class AcrossDatasets:
         if has_one_seed:
             p = low = high = np.nan
         widest_gap = 1 - lowest_of(self.metric)
-        spreads = np.array([(c.units[first] - c.units[second]).std() for c in comparisons])
+        spreads = np.array(
+            [
+                (comparison.units[first] - comparison.units[second]).std()
+                for comparison in comparisons
+            ]
+        )
         # Wins are counted in subjects, also on a dataset whose own test counts one subject's folds.
         subject_gaps = np.concatenate(
-            [c.by_subject[first] - c.by_subject[second] for c in comparisons]
+            [
+                comparison.by_subject[first] - comparison.by_subject[second]
+                for comparison in comparisons
+            ]
         )
         return {
             "first": first,
@@ -257,7 +272,11 @@ class OverallVerdict:
             for dataset in across.scored
         )
         text = f"The {METRIC_WORDS[across.metric]} of {leader} is {scores}."
-        near_chance = [name for name, c in across.scored.items() if not c.beats_chance(leader)]
+        near_chance = [
+            name
+            for name, comparison in across.scored.items()
+            if not comparison.beats_chance(leader)
+        ]
         if near_chance:
             text += f" On {joined(near_chance)} that is not clearly above chance."
         if len(across.ranked) == 1:

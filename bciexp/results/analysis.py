@@ -204,7 +204,8 @@ class Analysis:
     @property
     def conditions(self) -> list[str]:
         """The condition columns of all the datasets."""
-        return list(dict.fromkeys(column for d in self.datasets for column in d.conditions))
+        columns = [column for dataset in self.datasets for column in dataset.conditions]
+        return list(dict.fromkeys(columns))
 
     @cached_property
     def tables(self) -> Tables:
@@ -212,7 +213,10 @@ class Analysis:
             return self.datasets[0].tables
         joint = {}
         for name in vars(self.datasets[0].tables):
-            parts = [_with_dataset_first(getattr(d.tables, name), d.name) for d in self.datasets]
+            parts = [
+                _with_dataset_first(getattr(dataset.tables, name), dataset.name)
+                for dataset in self.datasets
+            ]
             joint[name] = stacked(parts)
         return Tables(**joint)
 

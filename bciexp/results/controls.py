@@ -140,7 +140,8 @@ class ScoredControl:
         n_trials = len(self.control.trials.table)
         one_hot = np.eye(len(self.control.trials.classes))
         pair_names = np.array([str(split.condition.get("classes")) for split in self.splits])
-        pair_numbers = np.repeat(pd.factorize(pair_names)[0], [len(s.test) for s in self.splits])
+        test_sizes = [len(split.test) for split in self.splits]
+        pair_numbers = np.repeat(pd.factorize(pair_names)[0], test_sizes)
         cases, case_of_answer, counts = np.unique(
             pair_numbers * n_trials + self.tested_rows, return_inverse=True, return_counts=True
         )
@@ -216,6 +217,3 @@ def _score_columns(scored: ScoredControl, metric: str, p: float) -> dict[str, An
         "reads": scored.control.reads,
         "skipped": "",
     }
-
-
-from bciexp.results.tables import controls_table as no_controls  # noqa  # SHIM

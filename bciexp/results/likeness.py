@@ -19,7 +19,7 @@ from bciexp.results.comparisons import TIE, Comparison
 from bciexp.results.number_text import gap_text, gap_unit, score_text
 from bciexp.results.tables import TableRow
 from bciexp.results.traits import SEARCHED, TRAITS, trait_text
-from bciexp.spec.pipelines import ChainSpec, EnsembleSpec, UnionSpec
+from bciexp.spec.pipelines import ChainSpec, EnsembleSpec, PipelineSpec, UnionSpec
 
 _TRAIT_NAMES = {
     "band": "band",
@@ -134,7 +134,7 @@ def _lead_clause(
 
 def by_window_length(
     summary: pd.DataFrame,
-    pipelines: Mapping[str, ChainSpec | EnsembleSpec],
+    pipelines: Mapping[str, PipelineSpec],
     traits: Mapping[str, TableRow],
 ) -> dict[str, pd.DataFrame]:
     """Find each series of pipelines that differ in nothing but the end of their window.
@@ -164,8 +164,9 @@ def _without_windows(node: Any) -> Any:
     """Blank out the windows in a pipeline's spec, and the names of members, which may have one."""
     match node:
         case EnsembleSpec():
-            members = map(_without_windows, node.members.values())
-            return replace(node, window=None, members={str(i): m for i, m in enumerate(members)})
+            members = enumerate(map(_without_windows, node.members.values()))
+            numbered = {str(number): member for number, member in members}
+            return replace(node, window=None, members=numbered)
         case ChainSpec():
             return replace(node, window=None, steps=tuple(map(_without_windows, node.steps)))
         case UnionSpec():

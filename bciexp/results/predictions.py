@@ -61,10 +61,6 @@ class Predictions:
                 unpacked.clear()
         self._table = stacked(unpacked)
 
-    @classmethod
-    def from_parts(cls, tables, conditions):  # type: ignore  # SHIM
-        return cls(tables, conditions)
-
     @property
     def is_packed(self) -> bool:
         return bool(self._packed_parts)

@@ -227,6 +227,3 @@ def shortcut_findings(controls: pd.DataFrame, reliance: pd.DataFrame) -> list[Fi
             sentences.append(f"What it reads may last into the window of {joined(exposed, 6)}")
         findings.append(Finding(SHORTCUT, ". ".join([*sentences, _CURES[name]])))
     return findings
-
-
-from bciexp.results.tables import reliance_table as reliance_table  # noqa  # SHIM

@@ -161,8 +161,3 @@ def stream_sentence(row: TableRow) -> str:
         f"{row['false_per_minute']:.1f} false commands a minute. The same commands at other times "
         f"would hit {row['chance_hit_rate']:.0%}."
     )
-
-
-summary_columns = stream_summary_columns  # SHIM
-subject_table = stream_score_table  # SHIM
-SCORES = STREAM_SCORES  # SHIM

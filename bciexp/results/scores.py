@@ -303,7 +303,9 @@ def unlabelled_use(pipeline: Pipeline, *, probed: bool = False) -> TargetUse:
 
     ``probed`` says that a probe caught one of its steps using them without declaring it.
     """
-    adapting = [node for node in pipeline.nodes() if probed or any(s.adapts for s in node.steps)]
+    adapting = list(pipeline.nodes())
+    if not probed:
+        adapting = [node for node in adapting if any(step.adapts for step in node.steps)]
     if not adapting:
         return "none"
     return "past" if all(node.causal for node in adapting) else "unlabelled"

@@ -96,7 +96,9 @@ def tabulate_studies(
                 }
                 search.append(search_table(outcome.search, identity))
         importance.append(importance_table(pipeline, with_winner))
-        channels.append(channel_table(pipeline, trials, [h.best.channels for h in with_winner]))
+        channels.append(
+            channel_table(pipeline, trials, [history.best.channels for history in with_winner])
+        )
         findings += outcome_findings(pipeline, list(by_subject.values()), unit="studies")
     if not search:
         raise BciexpError("\nerror: ".join(f"{study}: {cause}" for study, cause in errors.items()))

@@ -149,23 +149,3 @@ def condition_name(condition: Condition) -> str:
         forms.get(column, "{column} = {value}").format(column=column, value=value)
         for column, value in condition.items()
     )
-
-
-_PART_ROWS = 0  # SHIM
-
-
-def with_shuffled(table, about):  # type: ignore  # SHIM
-    return with_shuffled_column(table, shuffled=about["experiment"]["shuffle_labels"])
-
-
-def by_member(outcome):  # type: ignore  # SHIM
-    return [({"member": name}, own) for name, own in outcome.members.items()] or [({}, outcome)]
-
-
-def __getattr__(name):  # type: ignore  # SHIM
-    from importlib import import_module
-
-    moved = dict.fromkeys(["score_table", "summary_row", "subject_means"], "scores")
-    if name not in (moved := moved | {"channel_table": "studies"}):
-        raise AttributeError(name)
-    return getattr(import_module(f"bciexp.results.{moved[name]}"), name)

@@ -77,7 +77,8 @@ def tabulate_folds(
     controls : for each control that was asked for, its scores or else why it was skipped
     findings : the warnings from before the work
     """
-    folds = _seeded_folds(splits, max(p.seeds for p in pipelines), record.experiment.seed)
+    most_seeds = max(pipeline.seeds for pipeline in pipelines)
+    folds = _seeded_folds(splits, most_seeds, record.experiment.seed)
     scored_pipelines = [
         _ScoredPipeline(
             record=record,
@@ -109,7 +110,9 @@ def tabulate_folds(
     findings += shortcut_findings(tables["controls"], tables["reliance"])
 
     shuffled = record.experiment.shuffle_labels
-    marked = {name: with_shuffled_column(t, shuffled=shuffled) for name, t in tables.items()}
+    marked = {
+        name: with_shuffled_column(table, shuffled=shuffled) for name, table in tables.items()
+    }
     prediction_parts = (
         with_shuffled_column(part, shuffled=shuffled)
         for scored in scored_pipelines
@@ -147,7 +150,7 @@ def _joint_tables(scored_pipelines: Sequence["_ScoredPipeline"]) -> dict[str, pd
                 parts[name].append(table)
             stream_columns = stream_summary_columns(replay_tables.get("replay", pd.DataFrame()))
             summary_rows.append(row | stream_columns)
-    tables = {name: stacked(tables) for name, tables in parts.items()}
+    tables = {name: stacked(parts[name]) for name in parts}
     return tables | {"summary": pd.DataFrame(summary_rows)}
 
 
@@ -189,13 +192,14 @@ class _ScoredPipeline:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Make the pipeline's rows of the tables that are not made for each condition apart."""
         predictions = [outcome.prediction for outcome in self.outcomes if outcome.prediction]
+        channel_choices = [prediction.channels for prediction in predictions]
         search, importance = self._search_tables()
         return {
             "scores": self._scores,
             "curves": self._curve_table(),
             "search": search,
             "importance": importance,
-            "channels": channel_table(self.name, self.trials, [p.channels for p in predictions]),
+            "channels": channel_table(self.name, self.trials, channel_choices),
             "occlusion": self._occlusion_table(),
             "patterns": self._pattern_table(),
         }
@@ -282,7 +286,7 @@ class _ScoredPipeline:
                 "target_use": target_use(pipeline, trials, splits, probed=probed),
             }
             # A user's condition may have the name of a trait, and then keeps the column.
-            rows.append(row | {name: v for name, v in traits.items() if name not in condition})
+            rows.append(row | {name: traits[name] for name in traits if name not in condition})
         best = max(rows, key=lambda row: (not row["n_failed"], row["accuracy"]))
         return [row | _published_columns(self.record, row, is_best=row is best) for row in rows]
 

@@ -276,7 +276,9 @@ class Verdict:
                 return []
             return [f"No control finds a shortcut ({', '.join(scored_controls)})."]
 
-        sources = joined(f"from {_source_name(c)} ({control_score_text(c)})" for c in others)
+        sources = joined(
+            f"from {_source_name(control)} ({control_score_text(control)})" for control in others
+        )
         opening = f"The labels can {'also ' if suspected else ''}be guessed {sources}"
         keys = [(leader, control["control"]) for control in others]
         if not all(key in self._reliance_rows for key in keys):

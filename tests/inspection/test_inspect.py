@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 
 from bciexp.data.recording import Recording
-from bciexp.datasets import get_dataset
+from bciexp.datasets import from_arrays, get_dataset
 from bciexp.inspection.diagnosis import diagnose
 from bciexp.inspection.overview import Overview
+from bciexp.inspection.responses import mapped_channels
+from bciexp.inspection.signal_figures import first_stretch
 from bciexp.inspection.subject import shown_trials, summarise_subject
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
@@ -169,3 +171,15 @@ def test_the_command_prints_each_finding_and_the_page_marks_the_alarms(cli):
     page = Path("inspect.html").read_text()
     assert re.findall(r'<p class="mark"><strong>(.*?)<', page) == ["⚠ Channels."]
     assert "is over 4 times larger than usual" in page
+
+
+def test_trials_that_are_stored_cut_are_shown_side_by_side_at_the_nearest_channels():
+    names = ["Fp1", "Fp2", "FC3", "FCz", "FC4", "O1", "O2"]
+    signals = np.random.default_rng(0).normal(0, 10, (12, len(names), 300))
+    dataset = from_arrays(signals, HANDS * 6, sfreq=100, channels=names)
+    overview = overview_of(dataset, MotorImagery(window=(0, 2)))
+    assert [names[index] for index in mapped_channels(names)] == ["FC3", "FCz", "FC4"]
+    assert overview.laterality is None and not alarms(overview)
+    [axes] = first_stretch(overview, "").axes
+    assert axes.get_xlabel() == "seconds, with the stored trials side by side"
+    assert [label.xy[0] for label in axes.texts[:-1]] == [0, 3, 6, 9, 12, 15, 18, 21]

@@ -11,6 +11,7 @@ import pytest
 from bciexp import BciexpError
 from bciexp.results.tables import at_largest_size
 from bciexp.steps import covariance
+from benchmarks.planted import Planted
 from tests.support import SMALL, noise_dataset, remarks, run, spec, write
 from tests.support.estimators import Indices
 from tests.support.finished import finished, html_rows
@@ -285,3 +286,39 @@ def test_the_latex_summary_of_several_datasets_has_a_row_for_each_pipeline_and_d
     assert header.startswith("dataset & pipeline & accuracy")
     assert [row[0] for row in rows] == done.results.summary["dataset"].tolist()
     assert {row.count(" & ") for row in rows} == {header.count(" & ")}
+
+
+def test_a_shortcut_heads_the_warnings_and_has_a_table_of_who_leans_on_it(without_figures):
+    experiment = spec(
+        dataset=Planted("eog", effect=0.3, seed=1),
+        paradigm={"window": [0, 3]},
+        pipelines=["csp_lda", "slow_wave_lda"],
+        controls=["eyes"],
+    )
+    results = run(experiment, out="out")
+    page = Path("out/report.html").read_text()
+    assert re.search("<li>(.*?):", page)[1] == "The control eyes is above chance"
+    leaning, cleared = html_rows(page.partition('id="reliance"')[2])
+    [row] = results.reliance.query("leans").itertuples()
+    assert (leaning["pipeline"], leaning["finding"]) == ("slow_wave_lda", "leans on it")
+    assert leaning[f"where it is wrong ({row.n_wrong})"] == (
+        f"{row.accuracy_where_wrong:.3f} ({row.wrong_low:.3f}-{row.wrong_high:.3f})"
+    )
+    assert cleared["pipeline"] == "csp_lda" and "Mantel-Haenszel" in page
+
+
+def test_published_figures_stand_beside_the_measured_ones_only_under_their_evaluation(
+    without_figures,
+):
+    figures = {"csp_lda": {"accuracy": 0.7, "speed": "fast"}}
+    published = {"dataset": "in_memory", "evaluation": "loso", "figures": figures, "note": "Older."}
+    dataset = noise_dataset(2)
+    dataset.simulated = False
+    results = run(spec(dataset=dataset, published=published), out="out")
+    section = Path("out/report.html").read_text().partition('id="beside-the-published')[2]
+    assert [list(row.values()) for row in html_rows(section)] == [
+        ["csp_lda", "accuracy", "0.7", f"{results.summary['accuracy'][0]:.3f}"],
+        ["csp_lda", "speed", "fast", "-"],
+    ]
+    other = run(spec(dataset=dataset, published=published, evaluation="within_subject"))
+    assert "Older." in section and "published_accuracy" not in other.summary

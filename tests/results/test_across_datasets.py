@@ -11,7 +11,7 @@ from bciexp.evaluation.statistics import noise_of, paired_p, stouffer_p, weighte
 from bciexp.results.across_datasets import AcrossDatasets, OverallVerdict
 from bciexp.results.comparisons import Comparison
 from bciexp.results.tables import controls_table, reliance_table
-from bciexp.results.verdict import Verdict
+from bciexp.results.verdict import NO_LEAK, Verdict
 from tests.support import SMALL, run, spec
 
 NO_PREDICTIONS = pd.DataFrame(columns=["pipeline"])
@@ -185,3 +185,22 @@ def test_moabbs_plots_take_our_results():
     plotting.meta_analysis_plot(each, *pipelines)
     plotting.summary_plot(*meta_analysis.find_significant_differences(each))
     pyplot.close("all")
+
+
+def test_a_better_mean_rank_of_another_pipeline_is_named():
+    scores = tables(0, {"a": 0, "b": 0.1}, (8, 8, 8))
+    scores["d0"]["b"] -= 0.5
+    text = verdict_of(scores)
+    assert "Its mean rank among 2 pipelines is 1.7, and that of b is 1.3." in text
+
+
+def test_no_pipeline_leads_if_none_has_every_dataset():
+    first, second = tables(0, {"a": 0, "b": 0}, (5, 5)).values()
+    text = verdict_of({"x": first[["a"]], "y": second[["b"]]})
+    assert text.startswith("No pipeline decodes every dataset") and "On y: b scores" in text
+
+
+def test_shuffled_labels_give_one_check_for_a_leak():
+    datasets = [SMALL | {"as": name, "seed": seed, "sessions": 1} for seed, name in enumerate("xy")]
+    lines = run(spec(dataset=datasets, shuffle_labels=True)).verdict.splitlines()
+    assert lines == [NO_LEAK, f"On x: {NO_LEAK}", f"On y: {NO_LEAK}", "The data is simulated."]

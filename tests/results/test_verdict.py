@@ -16,10 +16,20 @@ from bciexp.datasets import from_arrays
 from bciexp.evaluation.statistics import chance_threshold, paired_p
 from bciexp.report.methods import methods
 from bciexp.results.comparisons import Comparison
+from bciexp.results.reliance import (
+    LEANS,
+    LITTLE_SIGN,
+    MAY_LAST,
+    NO_SIGN,
+    OUTSIDE_WINDOW,
+    TOO_FEW_TRIALS,
+    TOO_RARELY_WRONG,
+)
 from bciexp.results.tables import controls_table, reliance_table
 from bciexp.results.verdict import Verdict
 from tests.own_steps import LogPower
 from tests.support import CHANNELS, noise_dataset, run, spec, write
+from tests.support.estimators import Indices
 from tests.support.finished import report_of
 
 ALIKE = {"band": "[8, 32]", "window": "[0, 3]", "causal": False, "target_use": "none"}
@@ -232,3 +242,80 @@ def test_the_methods_speak_of_early_stopping_only_where_it_happened(validation):
         == is_validated
         == bool(validation)
     )
+
+
+def with_shortcut(control, findings, reads="the EOG", p=0.001):
+    """The verdict on a clear lead of a over b, where a control is above chance."""
+    row = {"control": control, "reads": reads, "metric": "accuracy", "score": 0.7, "skipped": ""}
+    measured = {"p": p, "accuracy_where_right": 0.9, "accuracy_where_wrong": 0.4}
+    verdict = Verdict(
+        comparison=comparison_of({"a": BASE + 0.1 + WOBBLE / 5, "b": BASE}),
+        traits={"a": ALIKE, "b": ALIKE},
+        controls=controls_table([row | {"above_chance": True}]),
+        reliance=reliance_table(
+            {"pipeline": name, "control": control, "finding": finding, **measured}
+            for name, finding in zip("ab", findings, strict=False)
+        ),
+    )
+    return " ".join(verdict.paragraphs())
+
+
+@pytest.mark.parametrize(
+    ("control", "findings", "sentences"),
+    [
+        (
+            "eyes",
+            [LEANS, NO_SIGN],
+            [
+                "a leans on the eyes, so its lead of 10.0 points over b need not mean better",
+                "a gets 90.0% where that control is right, and 40.0% where it is wrong.",
+                "The best pipeline with no sign of that is b (70.0%).",
+            ],
+        ),
+        ("run", [TOO_RARELY_WRONG], ["a may only be reading the run", "too rarely wrong to show"]),
+        ("before_cue", [MAY_LAST], ["a may be reading what comes", "may last into the window."]),
+        ("motion", [NO_SIGN], ["from head movement (70.0%), but a shows no sign of using that."]),
+        ("motion", [LITTLE_SIGN], ["but a shows little sign of using that."]),
+        ("motion", [TOO_FEW_TRIALS], ["too few to tell whether a uses head movement."]),
+        ("motion", [], ["Run a again to check it against these controls."]),
+        ("cue", [OUTSIDE_WINDOW] * 2, ["No control finds a shortcut (cue). The control cue is"]),
+    ],
+)
+def test_it_says_what_the_leader_makes_of_a_shortcut(control, findings, sentences):
+    text = with_shortcut(control, findings)
+    assert [sentence for sentence in sentences if sentence not in text] == []
+    is_suspected = bool({LEANS, TOO_RARELY_WRONG, MAY_LAST} & set(findings[:1]))
+    assert text.startswith("a leads b by 10.0 points") != is_suspected
+
+
+def test_a_shortcut_without_proof_is_worded_with_care():
+    text = with_shortcut("eyes", [LEANS], reads="the slow wave at F7")
+    assert text.startswith("a likely leans on the eyes") and "no EOG to prove it" in text
+    assert "the window of a holds nothing later" in with_shortcut("cue", [LEANS], p=0.5)
+
+
+def test_the_two_families_are_compared_even_where_no_two_are_alike():
+    scores = {"csp": BASE + 0.2 + WOBBLE / 5, "mdm": BASE + 0.1, "net": BASE}
+    contest = "the classical csp (90.0%) leads the neural net (70.0%) by 20.0 points"
+    alike = verdict_of(scores, {"net": {"family": "neural"}})
+    assert alike[-1].startswith(f"Of the two families, {contest}")
+    traits = {"net": {"family": "neural", "band": "unfiltered"}, "mdm": {"band": "searched"}}
+    assert verdict_of(scores, traits)[-1].startswith(
+        "No two pipelines were given the same, so no comparison is like for like. "
+        f"Classical against neural, though unlike in band: {contest}"
+    )
+
+
+def test_without_a_finished_pipeline_or_a_second_fold_it_claims_nothing():
+    failed = run(spec(dataset=noise_dataset(2), pipelines={"broken": Indices()}))
+    assert failed.verdict.startswith("No pipeline finished all its folds")
+    assert failed.comparisons.empty and "p_holm" in failed.comparisons
+    one_fold = {"name": "subsampling", "repeats": 1, "by": "trial"}
+    pipelines = {
+        "csp_lda": None,
+        "far": [{"channels": {"keep": ["Pz", "Oz"]}}, "covariance", "mdm"],
+    }
+    results = run(
+        spec(dataset=noise_dataset(1, n_trials=60), evaluation=one_fold, pipelines=pipelines)
+    )
+    assert results.verdict.splitlines()[0].endswith("points, on one fold, which allows no test.")

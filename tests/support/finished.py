@@ -84,7 +84,6 @@ def finished(name):
 
 def report_of(results):
     """Return the internal report behind a `Results` or a `Winners`."""
-    results = getattr(results, "inner", results)  # SHIM
     return results._report
 
 

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bciexp.dsp.stretches import stretches_of
+from bciexp.dsp.arrays import stretches_of
 from bciexp.online.command_scores import FALSE, HIT, REPEAT
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
