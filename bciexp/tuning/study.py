@@ -286,4 +286,6 @@ def _importance(study: optuna.Study) -> dict[str, float]:
         shares = optuna.importance.get_param_importances(
             study, evaluator=evaluator, target=lambda trial: -trial.values[0]
         )
-    return {name: float(share) for name, share in shares.items()}
+    # Optuna's order of equal shares differs from one process to the next.
+    names = sorted(shares, key=lambda name: (-shares[name], name))
+    return {name: float(shares[name]) for name in names}
