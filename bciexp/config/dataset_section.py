@@ -25,7 +25,6 @@ from bciexp.spec.experiment import RESERVED_NAMES
 Folder = str | os.PathLike[str]
 DataFolders = Folder | Mapping[str, Folder] | None
 """What ``--data`` gives: one folder, or one by each dataset's name, with "" for all the others."""
-Data = DataFolders  # SHIM
 
 _Alias = Annotated[
     str,

@@ -18,7 +18,6 @@ from optuna.trial import FrozenTrial, TrialState
 from bciexp.spec.searches import IntRange, Range
 from bciexp.tuning.channels import ChannelSampler
 from bciexp.tuning.history import Point, point_key
-from bciexp.tuning.history import point_key as key_of  # noqa: F401  # SHIM
 from bciexp.tuning.naming import UNSET, NamedSearch
 from bciexp.tuning.space import MOST_GRID_POINTS, Space
 
