@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.tracking.sync import sync_store as upload_waiting
