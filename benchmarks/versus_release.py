@@ -2,6 +2,7 @@
 
 python benchmarks/versus_release.py predictions   every preset, with the release's defaults named
 python benchmarks/versus_release.py time          each with its own defaults
+python benchmarks/versus_release.py cost          the work that is timed beside MOABB and the script
 """
 
 import argparse
@@ -13,7 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from measure import RELEASE, ROOT, checked_out, cold, hardware, in_turns
+from measure import RELEASE, ROOT, Cost, checked_out, cold, hardware, in_turns
 
 FLICKER = ["cca", "fbcca", "fbcca_svm", "torch_fbcca", "ecca", "ensemble_trca", "tdca"]
 FLICKER += ["ssvep_mdm", "ssvep_ts_lr", "transfer_ssvep"]
@@ -77,12 +78,40 @@ def time(release: Path, data: Path, folder: Path) -> None:
 
     for evaluation in ("within_subject", "loso"):
         table = in_turns(partial(seconds, evaluation), ("release", "today"), 3)
-        ratios = table["today"] / table["release"]
-        print(
-            f"{evaluation}: {table['release'].median():.1f} s, today {table['today'].median():.1f} "
-            f"s; ratio {ratios.median():.2f} ({ratios.min():.2f} to {ratios.max():.2f})",
-            flush=True,
-        )
+        print(f"{evaluation}: {comparison(table)}", flush=True)
+
+
+def cost(release: Path, data: Path, folder: Path) -> None:
+    shared = {"dataset": physionet(data, "1-16"), "paradigm": IMAGERY, "controls": False}
+    baselines = shared | {"pipelines": ["csp_lda", "csp_svm", "csp_knn", "ts_lr"]}
+    search = shared | {"pipelines": ["tuned_channels_csp_lda"], "tuning": {"trials": 50}}
+    experiments = {
+        "within subject": (
+            baselines | {"evaluation": {"name": "within_subject", "by": "trial"}},
+            2,
+        ),
+        "LOSO": (baselines | {"evaluation": "loso"}, 2),
+        "channel search": (search | {"evaluation": "loso"}, 1),
+    }
+
+    def measured(experiment: dict, jobs: int, side: str, *, memory: bool = False) -> Cost:
+        place = Path(tempfile.mkdtemp(dir=folder))
+        (place / "experiment.yaml").write_text(json.dumps(experiment))
+        arguments = ["run", "experiment.yaml", "--out", "out", "--jobs", jobs]
+        return cold(arguments, place, code=release if side == "release" else ROOT, memory=memory)
+
+    for title, (experiment, jobs) in experiments.items():
+        run = partial(measured, experiment, jobs)
+        old_gb, new_gb = (run(side, memory=True).pss_mb / 1000 for side in ("release", "today"))
+        table = in_turns(lambda side, run=run: run(side).seconds, ("release", "today"), 5)
+        print(f"{title}: {comparison(table)}; {old_gb:.2f} GB, today {new_gb:.2f} GB", flush=True)
+
+
+def comparison(seconds: pd.DataFrame) -> str:
+    old, new = seconds[["release", "today"]].median()
+    ratios = seconds["today"] / seconds["release"]
+    spread = f"{ratios.min():.2f} to {ratios.max():.2f}"
+    return f"{old:.1f} s, today {new:.1f} s; ratio {ratios.median():.2f} ({spread})"
 
 
 def report(title: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
@@ -98,7 +127,8 @@ def report(title: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=(parts := {"predictions": predictions, "time": time}))
+    parts = {"predictions": predictions, "time": time, "cost": cost}
+    parser.add_argument("part", choices=parts)
     parser.add_argument("--release", default=RELEASE, help="its commit")
     parser.add_argument("--data", type=Path, default=Path("datasets"))
     options = parser.parse_args()
