@@ -127,14 +127,6 @@ def export(stem, variables, unit):
     return Path(f"{stem}_cnt.txt")
 
 
-def counts(cues, length, n_channels, fs):  # SHIM
-    return cues, length
-
-
-def berlin(stem, cnt, fs, channels, *, mrk, text, classes):  # SHIM
-    return berlin_run(stem, *cnt, fs, channels, text=text, codes=mrk["y"][0], classes=classes)
-
-
 def iv1(root, subject="a", *, fs=100, text=False, y=(1, 1, -1, 1, -1, -1), classes=None):
     cues, n_samples = cued(len(y), fs, 8 if fs == 100 else 4.5)
     return berlin_run(

@@ -17,7 +17,7 @@ from bciexp.data.recording import Run, Subject
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.subjects import subject_ranges, subjects_text
 from bciexp.errors import DataError, MissingFiles, listing
-from bciexp.findings import Finding, lines
+from bciexp.findings import Finding
 
 STAND_IN_MARK = "SIMULATED.txt"
 """A folder with this file in it holds a stand-in: simulated data in a published dataset's files."""
@@ -55,14 +55,6 @@ class FolderDataset(Dataset):
         self.root = Path("datasets", self.name) if root is None else Path(root).expanduser()
         self._archive_faults: list[str] = []
         self._must_list_everything = True
-
-    own_files = property(lambda self: self.recording_name)  # SHIM
-
-    def notes(self, subjects: Sequence[Subject]) -> list[str]:  # SHIM
-        return lines(self.findings(subjects), "warning")
-
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:  # SHIM
-        return lines(self.findings(subjects), "remark")
 
     @property
     def simulated(self) -> bool:  # type: ignore[override]

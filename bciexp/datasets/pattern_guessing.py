@@ -380,6 +380,3 @@ def _may_be_people(names: Sequence[str]) -> bool:
         if not has_name or any(map(_CONDITION_WORD.fullmatch, words)):
             return False
     return True
-
-
-guessed = guess_pattern  # SHIM

@@ -72,6 +72,3 @@ def trial_layout(layout: Layout, window: Span) -> Layout:
             "window",
         )
     return replace(layout, tmin=span.start / layout.sfreq, n_samples=len(span))
-
-
-Kind = DataKind  # SHIM

@@ -46,10 +46,6 @@ class Paradigm:
     def __post_init__(self) -> None:
         check_fields(self)
 
-    _has_rare_target = property(lambda self: self.has_rare_target)  # SHIM
-    _is_evoked = property(lambda self: self.is_evoked)  # SHIM
-    _epochs_overlap = property(lambda self: self.epochs_overlap)  # SHIM
-
     def get_data(
         self, dataset: Dataset, subjects: Subject | Iterable[Subject] | None = None
     ) -> tuple[Array, Array, pd.DataFrame]:

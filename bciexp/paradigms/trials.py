@@ -18,13 +18,11 @@ from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample, sample_range
 from bciexp.errors import DataError, SettingError
-from bciexp.findings import Finding, lines
+from bciexp.findings import Finding
 from bciexp.hashing import digest
 from bciexp.memory import size_text
 from bciexp.paradigms.chronology import ORDER
-from bciexp.paradigms.layout import Layout
-from bciexp.paradigms.layout import Span as Span  # SHIM
-from bciexp.paradigms.layout import trial_layout as trial_layout  # SHIM
+from bciexp.paradigms.layout import Layout, Span
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.screening import overrunning_trials
 
@@ -95,18 +93,6 @@ class Trials:
             subject: np.flatnonzero(subjects == subject) for subject in self.runs_by_subject
         }
         self._subject_bounds = np.cumsum([0, *map(len, self.rows.values())])
-
-    @property
-    def notes(self) -> list[str]:  # SHIM
-        return lines(self.findings, "warning")
-
-    @property
-    def account(self) -> list[str]:  # SHIM
-        return lines(self.findings, "remark")
-
-    @property
-    def remarks(self) -> list[str]:  # SHIM
-        return lines((f for f in self.findings if f.kind != "inventory"), "remark")
 
     # The table
 
