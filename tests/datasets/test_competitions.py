@@ -165,10 +165,10 @@ def test_rest_is_a_class_of_the_test_part():
 @pytest.mark.parametrize("place", ["IVc/true_labels.mat", "true_labels (1).mat"])
 def test_label_files_of_the_same_name(place, cli):
     ivc(DATA)
-    own = (DATA / "true_labels.mat").read_bytes()
+    ivc_labels = (DATA / "true_labels.mat").read_bytes()
     formats.ivb_test(DATA)
     assert_refused(check(cli, "bcic3_4c"), "true_labels.mat", "like IVb's", "Get IVc's")
-    formats.put(DATA / place, own)
+    formats.put(DATA / place, ivc_labels)
     formats.iii1(DATA / "ecog")
     formats.put(DATA / "true_labels.txt", "1\nNaN\n" * 100)
     for name in ("bcic3_4c", "bcic3_4b", "bcic3_1"):
@@ -327,9 +327,9 @@ def test_fetch_names_a_damaged_copy_that_hides_the_download(site, cli):
 
 
 def test_simulate_refuses_a_folder_with_files(cli):
-    own = formats.put(DATA / "mine.txt", "kept")
+    users_file = formats.put(DATA / "mine.txt", "kept")
     assert_refused(cli("datasets", "simulate", "bcic4_1", DATA), "data")
-    assert formats.files(DATA) == [own]
+    assert formats.files(DATA) == [users_file]
 
 
 def test_kalungas_recordings(kalunga):
@@ -361,9 +361,9 @@ def test_ivb_test_part_has_its_labelled_periods_and_cues_before_them(fs, label_r
     formats.ivb_train(DATA, fs=fs)
     formats.ivb_test(DATA, fs=fs, label_rate=label_rate)
     dataset = get_dataset("bcic3_4b", root=DATA, test_part=True)
-    found = dataset.read(dataset.runs("al", ())[1])
-    assert found.labels == [F, L, L, F] and found.cues == [fs * s for s in (2, 10, 18, 26)]
-    seconds = [(start / fs, stop / fs, label) for start, stop, label in found.periods]
+    test_part = dataset.read(dataset.runs("al", ())[1])
+    assert test_part.labels == [F, L, L, F] and test_part.cues == [fs * s for s in (2, 10, 18, 26)]
+    seconds = [(start / fs, stop / fs, label) for start, stop, label in test_part.periods]
     assert seconds[:3] == [(2.5, 7.5, F), (8.5, 9.5, "rest"), (10.5, 15.5, L)]
 
 
@@ -377,9 +377,9 @@ def test_iv1_evaluation_part_takes_only_labels_that_fit_it():
         return dataset.read(dataset.runs("f", ())[1])
 
     # A sample at 100 Hz needs all ten of its labels, and the labels may be a little longer.
-    found = read([np.nan] * 1205 + [1] * 1000 + [0] * 820)
-    assert list(found.periods) == [(121, 220, F), (221, 300, "rest")]
-    assert (found.cues, found.labels) == ([21], [F])
+    test_part = read([np.nan] * 1205 + [1] * 1000 + [0] * 820)
+    assert list(test_part.periods) == [(121, 220, F), (221, 300, "rest")]
+    assert (test_part.cues, test_part.labels) == ([21], [F])
     with pytest.raises(BciexpError, match=r"true_y\.mat has 5000 labels"):
         read([0] * 5000)
     with pytest.raises(BciexpError, match="unknown label 2 for sample 3000"):

@@ -163,7 +163,7 @@ def test_a_p300_dataset_gives_moabbs_epochs(interval, monkeypatch):
     monkeypatch.setattr(
         FakeDataset,
         "__init__",
-        lambda own, **k: made(own, **k) or setattr(own, "interval", interval),
+        lambda self, **k: made(self, **k) or setattr(self, "interval", interval),
     )
     options = FAKE | {"paradigm": "p300", "event_list": ["Target", "NonTarget"], "n_sessions": 1}
     dataset = get_dataset("moabb:FakeDataset", options=options)
@@ -191,8 +191,8 @@ def test_trials_that_moabb_rejects_are_left_out(monkeypatch, caplog):
 
     generate = FakeDataset._generate_raw
 
-    def with_artefacts(own, *arguments):
-        raw = generate(own, *arguments)
+    def with_artefacts(dataset, *arguments):
+        raw = generate(dataset, *arguments)
         raw.annotations.append(
             [5.5, 13.3, 19.0, 42], [0.1, 0.1, 7, 1], [*["BAD_artifact"] * 3, "x"]
         )
@@ -297,7 +297,7 @@ def test_stieger_opens_from_its_files_alone(figshare):
             "SRATE": 100,
             "data": formats.cell(*rng.normal(0, 10, (8, 3, len(time)))),
             "time": formats.cell(*[time] * 8),
-            "TrialData": np.array([tuple(own.values()) for own in trials], columns),
+            "TrialData": np.array([tuple(trial.values()) for trial in trials], columns),
             "chaninfo": {"label": formats.cell("C3", "CZ", "C4"), "noisechan": np.empty(0)},
         }
         savemat(folder / f"{name}.mat", {"BCI": content})
@@ -315,7 +315,7 @@ def test_a_list_of_files_is_kept_by_fetch_and_its_lack_is_explained(figshare, mo
     monkeypatch.setattr(
         FakeDataset,
         "_get_single_subject_data",
-        lambda own, subject: figshare.fs_get_file_list(1) and read(own, subject),
+        lambda self, subject: figshare.fs_get_file_list(1) and read(self, subject),
     )
 
     def opened():

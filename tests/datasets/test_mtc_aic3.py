@@ -174,7 +174,7 @@ def test_an_index_cut_between_lines_is_named(kept, caplog):
 def test_one_session_of_the_test_part_is_found_by_its_file():
     write(FIRST, ("MI", "test", "S36", 1))
     dataset = get_dataset("mtc_aic3_mi", root="elsewhere")
-    [found] = dataset.runs_in(DATA / "MI/test/S36/1/EEGdata.csv")
-    assert (found.subject, found.session) == ("S36", 1)
+    [session_run] = dataset.runs_in(DATA / "MI/test/S36/1/EEGdata.csv")
+    assert (session_run.subject, session_run.session) == ("S36", 1)
     assert dataset.subjects() == ["S1"] and dataset.all_subjects() == ["S1", "S36"]
-    assert [row.id for row in dataset.listed(found)] == dataset.test_ids()
+    assert [row.id for row in dataset.listed(session_run)] == dataset.test_ids()

@@ -30,9 +30,9 @@ def test_physionet_equals_mne(physionet):
     raw.filter(8, 32, method="iir", verbose=False)
     events, _ = mne.events_from_annotations(raw, {"T1": 0, "T2": 1}, verbose=False)
     epochs = mne.Epochs(raw, events, tmin=0, tmax=479 / 160, baseline=None, verbose=False)
-    own = (metadata["subject"] == 2) & (metadata["run"] == 8)
-    np.testing.assert_allclose(X[own], epochs.get_data(units="uV", verbose=False), atol=1e-3)
-    assert y[own].tolist() == [["left_hand", "right_hand"][code] for code in events[:, 2]]
+    in_run = (metadata["subject"] == 2) & (metadata["run"] == 8)
+    np.testing.assert_allclose(X[in_run], epochs.get_data(units="uV", verbose=False), atol=1e-3)
+    assert y[in_run].tolist() == [["left_hand", "right_hand"][code] for code in events[:, 2]]
 
 
 def test_physionet_has_all_imagined_classes(physionet):
@@ -76,11 +76,11 @@ def test_a_damaged_edf_gives_an_error_that_names_it(position, garbage, cut):
     path.write_bytes(content[: position * 37] if cut else damaged)
     dataset = get_dataset("physionet", root="data")
     try:
-        found = dataset.read(Run(1, 1, 4, File(path)))
+        decoded = dataset.read(Run(1, 1, 4, File(path)))
     except BciexpError as error:
         assert "S001R04.edf" in str(error) and "datasets fetch" in str(error)
     else:
-        assert not cut and found.signals.shape == (3, 8000)
+        assert not cut and decoded.signals.shape == (3, 8000)
 
 
 def test_one_error_names_all_subjects_whose_files_are_missing():

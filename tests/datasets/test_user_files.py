@@ -29,14 +29,20 @@ def epochs():
 def write_gdf(path):
     """Version 1.25, from the format's byte layout."""
 
-    def each(code, value):
+    def per_channel(code, value):
         return struct.pack(f"<3{code}", *[value] * 3)
 
     content = b"GDF 1.25" + b"X X".ljust(160) + b"2020010100000000" + struct.pack("<q", 1024)
     content += bytes(44) + struct.pack("<q3I", 15, 1, 1, 3)
     content += b"".join(name.encode().ljust(16) for name in NAMES) + b" " * 240 + b"uV".ljust(8) * 3
-    content += each("d", -1000) + each("d", 1000) + each("q", -1000) + each("q", 1000) + b" " * 240
-    content += each("I", 100) + each("I", 3) + bytes(96)
+    content += (
+        per_channel("d", -1000)
+        + per_channel("d", 1000)
+        + per_channel("q", -1000)
+        + per_channel("q", 1000)
+        + b" " * 240
+    )
+    content += per_channel("I", 100) + per_channel("I", 3) + bytes(96)
     content += signals().reshape(3, 15, 100).swapaxes(0, 1).astype("<i2").tobytes()
     content += struct.pack("<4BI4I4H", 1, 100, 0, 0, 4, *np.add(CUES, 1), *map(int, CODES))
     path.write_bytes(content)
@@ -188,13 +194,16 @@ def test_arrays_and_mne_objects():
 
 def test_init_drafts_an_experiment_that_runs(cli, stand_in):
     for subject, day in np.ndindex(2, 2):
-        own = recording(2 * subject + day)
+        noise = recording(2 * subject + day)
         events = [
             (0, "start"),
-            *((cue / 100, label.upper()) for cue, label in zip(own.cues, own.labels, strict=True)),
+            *(
+                (cue / 100, label.upper())
+                for cue, label in zip(noise.cues, noise.labels, strict=True)
+            ),
         ]
         path = Path(f"my study/P{subject + 9}/P{subject + 9}_day{day + 1}.edf")
-        write_edf(path, 50 * own.signals, events, 100, own.channels)
+        write_edf(path, 50 * noise.signals, events, 100, noise.channels)
     assert cli("init", "--from", "my study").returncode == 0
     assert '"P{subject}/P{subject}_day{session}.edf"' in Path("experiment.yaml").read_text()
     results = run("experiment.yaml")
@@ -273,11 +282,11 @@ def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
     reads, load = [], np.load
     monkeypatch.setattr(np, "load", lambda *a, **k: (reads.append(1), load(*a, **k))[1])
     dataset = get_dataset("files", root=".")
-    found, labels, metadata = MotorImagery(band=None).get_data(dataset)
+    trials, labels, metadata = MotorImagery(band=None).get_data(dataset)
     assert len(reads) == 1 and labels.tolist() == ["1", "2"] * 4
     assert metadata["subject"].tolist() == [0, 0, 1, 1, 2, 2, 3, 3]
     np.savez("a.npz", data=2 * X, labels=y, srate=100, subject_id=np.arange(12) // 3, old=[300])
-    np.testing.assert_array_equal(MotorImagery(band=None).get_data(dataset)[0], 2 * found)
+    np.testing.assert_array_equal(MotorImagery(band=None).get_data(dataset)[0], 2 * trials)
     assert "it is read without old" in told()
     with pytest.raises(BciexpError, match="axes swapped"):
         from_arrays(X.swapaxes(1, 2), y, sfreq=100, channels=NAMES)
@@ -287,8 +296,10 @@ def test_an_npz_of_many_runs_is_read_once_and_says_what_it_left(monkeypatch):
 
 def test_a_table_from_openbci():
     names = {name: f"EXG Channel {index}" for index, name in enumerate(NAMES)}
-    own = table().rename(columns=names | {"Marker": "Marker Channel", "hint": "Digital Channel 0"})
-    Path("a.txt").write_text("%OpenBCI Raw EXG Data\n" + own.to_csv(index=False))
+    renamed = table().rename(
+        columns=names | {"Marker": "Marker Channel", "hint": "Digital Channel 0"}
+    )
+    Path("a.txt").write_text("%OpenBCI Raw EXG Data\n" + renamed.to_csv(index=False))
     Path("README.txt").write_text("Recorded on Monday.")
     _, y, metadata = MotorImagery(band=None).get_data(get_dataset("files", root="."))
     assert y.tolist() == CODES and metadata.attrs["channels"] == list(names.values())

@@ -81,7 +81,7 @@ def test_init_takes_any_setting_of_the_reader(cli):
         "channel_names=[O1,Oz,O2,Pz]",
         "pattern={subject}/{label}_{run}.csv",
     ]
-    values, _, _ = drafted(cli, *(word for own in settings for word in ("--set", own)))
+    values, _, _ = drafted(cli, *(word for setting in settings for word in ("--set", setting)))
     assert values["dataset"]["unit"] == "mV" and values["dataset"]["every"] == 2
     assert values["paradigm"]["name"] == "ssvep"
     assert (
@@ -134,8 +134,12 @@ def test_a_muse_headband(muse, cli):
     values["dataset"]["events"] = {1: "30Hz", 2: "20Hz"}
     paradigm = {"name": "ssvep", "window": [0, 3], "causal": False}
     results = run(values | {"paradigm": paradigm, "pipelines": ["cca"], "controls": False})
-    found = results.predictions
-    assert (found["subject"].nunique(), found["run"].nunique(), len(found)) == (1, 6, 192)
+    predictions = results.predictions
+    assert (predictions["subject"].nunique(), predictions["run"].nunique(), len(predictions)) == (
+        1,
+        6,
+        192,
+    )
     np.testing.assert_allclose(results.summary["accuracy"], 0.95, atol=0.02)
     assert not results.notes and results.about["reading"][3].startswith("5 trials of 197 dropped")
 

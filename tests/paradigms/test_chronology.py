@@ -22,10 +22,10 @@ SIDES = np.array(["left", "right"])[np.subtract(h.CODES, 1)].tolist()
 def in_order(trials, column):
     """The values of a column in the order of recording, and how far that order is known."""
     order = time_order(trials.facts)
-    [known] = set(trials.table[KNOWN_ORDER])
+    [known_within] = set(trials.table[KNOWN_ORDER])
     assert trials.unordered_subjects or (order == time_order(trials.table)).all()
-    assert bool(trials.order_doubt) == (known != "subject")
-    return trials.table[column].iloc[order].tolist(), known
+    assert bool(trials.order_doubt) == (known_within != "subject")
+    return trials.table[column].iloc[order].tolist(), known_within
 
 
 def trials_in(dataset):
@@ -83,11 +83,11 @@ def test_numbers_that_count_through_the_classes_are_an_order():
 def test_named_sessions_go_by_true_dates_alone(pre, post, expected):
     save_dated("P1/pre/a.fif", pre)
     save_dated("P1/post/a.fif", post)
-    sessions, known = in_order(h.trials_of(pattern="P{subject}/{session}/a.fif"), "session")
-    assert (sessions[0], known) == expected
+    sessions, known_within = in_order(h.trials_of(pattern="P{subject}/{session}/a.fif"), "session")
+    assert (sessions[0], known_within) == expected
     raws = {"post": h.raw().set_meas_date(post), "pre": h.raw().set_meas_date(pre)}
-    sessions, known = in_order(trials_in(from_mne({1: raws})), "session")
-    assert (sessions[0], known) == expected
+    sessions, known_within = in_order(trials_in(from_mne({1: raws})), "session")
+    assert (sessions[0], known_within) == expected
 
 
 def test_dates_overrule_numbers_and_change_the_fingerprint():
@@ -102,7 +102,7 @@ def test_dates_overrule_numbers_and_change_the_fingerprint():
 
 
 @pytest.mark.parametrize(
-    ("names", "pattern", "known"),
+    ("names", "pattern", "known_within"),
     [
         ("b_2024-03-05_10.00.00 a_2024-03-05_11.00.00", None, "subject"),
         ("day9/a day10/a", "{session}/a.edf", "subject"),
@@ -112,12 +112,12 @@ def test_dates_overrule_numbers_and_change_the_fingerprint():
         ("1/a 1/b 2/a", "{session}/*.edf", "run"),
     ],
 )
-def test_undated_files_go_by_the_dates_or_the_numbers_in_their_paths(names, pattern, known):
+def test_undated_files_go_by_the_dates_or_the_numbers_in_their_paths(names, pattern, known_within):
     for index, name in enumerate(names.split()):
         h.edf(f"{name}.edf", notes=h.annotations([1 + bool(index), *h.CODES[1:]]))
     trials = h.trials_of(pattern=pattern)
-    labels, found = in_order(trials, "label")
-    assert found == known and labels[::10] == ["1"] + ["2"] * (len(names.split()) - 1)
+    labels, unit = in_order(trials, "label")
+    assert unit == known_within and labels[::10] == ["1"] + ["2"] * (len(names.split()) - 1)
 
 
 def test_cut_trials_are_in_their_stored_order_unless_that_is_by_class():

@@ -75,7 +75,7 @@ def test_overlapping_epochs_of_noise_score_chance_unless_shuffled(is_cut):
     )
     assert apart.summary["roc_auc"][0] == pytest.approx(0.5, abs=0.07)
     assert shuffled.summary["roc_auc"][0] > 0.8
-    assert ["share samples" in str(own.notes) for own in (apart, shuffled)] == [False, True]
+    assert ["share samples" in str(results.notes) for results in (apart, shuffled)] == [False, True]
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_runs_are_kept_whole_where_there_are_enough(n_runs, folds, expected):
     plan = planned(spec(dataset=dataset, evaluation=evaluation, pipelines=["xdawn_lda"]))
     runs = plan.trials.table["run"].to_numpy()
     assert len(plan.splits) == expected
-    assert any({*runs[own.train]} & {*runs[own.test]} for own in plan.splits) == bool(folds)
+    assert any({*runs[split.train]} & {*runs[split.test]} for split in plan.splits) == bool(folds)
 
 
 @given(st.integers(0, 999), st.floats(0, 3))
@@ -121,12 +121,12 @@ def test_the_gap_equals_a_comparison_of_all_pairs(seed, gap):
 
 
 def test_runs_inside_one_recording_keep_the_gap():
-    own = overlapping_noise(0)
-    runs = (np.arange(len(own.cues)) * 3 // len(own.cues)).tolist()
-    dataset = Recordings({(1, 1, 1): replace(own, runs=runs)})
+    noise = overlapping_noise(0)
+    runs = (np.arange(len(noise.cues)) * 3 // len(noise.cues)).tolist()
+    dataset = Recordings({(1, 1, 1): replace(noise, runs=runs)})
     plan = planned({"dataset": dataset, "paradigm": "erp", "pipelines": ["xdawn_lda"]})
     assert len(plan.splits) == 3
-    assert min(least_gap(plan.trials.table.assign(run=1), own) for own in plan.splits) > 1.79
+    assert min(least_gap(plan.trials.table.assign(run=1), split) for split in plan.splits) > 1.79
 
 
 def test_another_gap_takes_no_checkpoint_of_a_stack():
@@ -165,8 +165,8 @@ def test_a_search_maximises_the_area():
 def test_a_saved_model_gives_what_its_fold_gave():
     experiment = spec(dataset=ODDBALL, pipelines=["xdawn_ts_lr"])
     fit(experiment, overrides=["dataset.subjects=1"], path="a.model")
-    found = model_scores(load_model("a.model"), get_dataset(**ODDBALL), 2)
-    np.testing.assert_allclose(found, scores_of(run(experiment), "xdawn_ts_lr", 2), atol=1e-9)
+    scores = model_scores(load_model("a.model"), get_dataset(**ODDBALL), 2)
+    np.testing.assert_allclose(scores, scores_of(run(experiment), "xdawn_ts_lr", 2), atol=1e-9)
 
 
 def test_guessing_rarely_exceeds_the_area_threshold():

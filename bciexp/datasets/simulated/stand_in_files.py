@@ -341,15 +341,3 @@ STAND_INS: dict[str, Callable[[int], NamedFiles]] = {
     "kalunga2016": _kalunga2016,
 }
 """For each dataset that has a stand-in, the function from a seed to its files."""
-
-
-def shuffled(classes: Sequence[object], each: int, *seeds: int) -> Array:  # SHIM
-    """(n_trials,)"""
-    return shuffled_classes(classes, each, seeds)
-
-
-def imagery(
-    tasks: Sequence[str], names: Sequence[str], timing: Timing, *seeds: int
-) -> Array:  # SHIM
-    """(n_channels, n_samples)"""
-    return imagery_run(tasks, names, timing, seeds)
