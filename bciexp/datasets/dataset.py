@@ -12,8 +12,6 @@ from types import MappingProxyType
 
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.subjects import SubjectSelector
-from bciexp.datasets.subjects import subject_ranges as subject_ranges  # SHIM
-from bciexp.datasets.subjects import subjects_text as subjects_text  # SHIM
 from bciexp.errors import MissingFiles, SettingError, unknown
 from bciexp.findings import Finding
 
