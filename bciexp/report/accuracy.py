@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.models.labelling import accuracy_line as accuracy_line
