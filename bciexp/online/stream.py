@@ -107,6 +107,7 @@ class Stream:
             len(names): matched_channels(name, decoder.channels, names) for names in accepted
         }
         self._fitted: FittedPipeline = self._starting_pipeline(previous)
+        self._expected_amplitude = decoder.amplitude if decoder.fitted.expects_scale else None
         self._has_had_right_size: bool = previous is not None and previous._has_had_right_size
 
         self._span = sample_range(decoder.window, sfreq)
@@ -277,8 +278,8 @@ class Stream:
 
     def _size_faults(self, windows: Array) -> list[str]:
         """Return each window's fault of size, or "". In the very first window, one is an error."""
-        expected = self._decoder.amplitude
-        if expected is None or not self._decoder.fitted.expects_scale:
+        expected = self._expected_amplitude
+        if expected is None:
             return [""] * len(windows)
         faults = [scale_fault(usual_spread(window), expected) for window in windows]
         if faults[0] and not self._has_had_right_size:

@@ -93,8 +93,7 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
         places = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
-        is_contiguous = places[-1] - places[0] == len(places) - 1  # then a slice is quicker
-        data[slice(places[0], places[-1] + 1) if is_contiguous else places] = block.data
+        data[places] = block.data
         seconds += block.seconds
         findings.append(block.findings)
     assert data is not None
