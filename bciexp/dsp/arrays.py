@@ -85,6 +85,3 @@ def stretches_of(values: Array) -> Iterator[slice]:
     changes = np.flatnonzero(values[1:] != values[:-1]) + 1
     edges = [0, *changes.tolist(), len(values)]
     return (slice(start, stop) for start, stop in pairwise(edges) if start < stop)
-
-
-like = constant_like  # SHIM

@@ -120,6 +120,3 @@ def reducing_basis(covariances: Array) -> Array | None:
 def in_basis(covariances: Array, basis: Array | None) -> Array:
     """Express covariances (n_trials, n, n) in a `reducing_basis`, as (n_trials, rank, rank)."""
     return covariances if basis is None else basis.T @ covariances @ basis
-
-
-estimated = apply_estimator  # SHIM

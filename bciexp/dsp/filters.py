@@ -209,7 +209,3 @@ def sample_range(window: tuple[float, float], sfreq: float) -> range:
     """
     start, stop = (ceil(round(seconds * sfreq, 6)) for seconds in window)
     return range(start, stop)
-
-
-design = butterworth_sections  # SHIM
-notch_design = notch_sections  # SHIM

@@ -143,6 +143,3 @@ def _triangle(size: int) -> _Triangle:
     positions = np.empty((size, size), int)
     positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
     return _Triangle(rows * size + columns, positions, np.where(rows == columns, 1, np.sqrt(2)))
-
-
-reordered = reorder_channels  # SHIM

@@ -62,8 +62,6 @@ def _as_json(value: Any, arrays: list[Array]) -> Any:
         pairs = [[_as_json(key, arrays), _as_json(item, arrays)] for key, item in value.items()]
         return {"mapping": pairs}
     cls: type = type(value)
-    if cls.__name__ == "Findings":  # SHIM
-        cls = tuple
     if cls in _COLLECTIONS.values():
         return {cls.__name__: [_as_json(item, arrays) for item in value]}
     if _is_record(cls):

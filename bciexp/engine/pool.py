@@ -22,12 +22,12 @@ from bciexp.engine.worker import (
     ONE_THREAD,
     Link,
     PackedContext,
+    one_thread,
     read_event_line,
     receive_context,
     run_item,
     start_local_worker,
 )
-from bciexp.engine.worker import one_thread as one_thread  # SHIM
 from bciexp.errors import BciexpError, WorkerDied
 from bciexp.progress import progress_bar
 from bciexp.progress_events import ProgressEvent, listening

@@ -101,18 +101,6 @@ class Workload:
         self._offline = run_context().offline
         self._fold_searches: LRUCache[tuple[str, str], History] = LRUCache(32)
 
-    @property
-    def pipelines(self) -> Sequence[Pipeline]:  # SHIM
-        return self.plan.experiment.pipelines
-
-    @property
-    def splits(self) -> Sequence[Split]:  # SHIM
-        return self.plan.splits
-
-    @property
-    def tuning(self) -> Tuning:  # SHIM
-        return self.plan.experiment.tuning
-
     @cached_property
     def numbered(self) -> list[Pipeline]:
         """The experiment's pipelines and then their members. A task names one by its position."""
