@@ -1,7 +1,7 @@
 """The fast way to run a fold: the same walk as ``--plain``, with a memo and two shortcuts.
 
-The memo is in `memo`. One shortcut computes a pipeline's covariance as early as it can
-(`shortcuts`). The other scores all the inner folds of a search trial together (`batches`).
+The memo is in `memo`. One shortcut, `covariance_first`, computes a pipeline's covariance as early
+as it can. The other, `folds_at_once`, scores all the inner folds of a search trial together.
 """
 
 from collections.abc import Sequence
@@ -11,10 +11,10 @@ from functools import partial
 from cachetools import LRUCache
 
 from bciexp.data.recording import Subject
-from bciexp.engine.batches import FoldBatch
 from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.covariance_first import covariance_first
+from bciexp.engine.folds_at_once import FoldsAtOnce
 from bciexp.engine.memo import SharedMemo, chains_as_run
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
 from bciexp.evaluation.splits import Split
@@ -44,8 +44,8 @@ class SharingRunner(FoldRunner):
         return self._rewritten[pipeline]
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
-        batch = FoldBatch(self.trials, splits)
-        return lambda pipeline: batch.predictions(self.walk(), self.as_run(pipeline))
+        folds = FoldsAtOnce(self.trials, splits)
+        return lambda pipeline: folds.predictions(self.walk(), self.as_run(pipeline))
 
     def store_trials(
         self, subject: Subject, pipelines: Sequence[Pipeline], controls: ControlRunner | None

@@ -1,7 +1,8 @@
 """The way into the engine: score an experiment's folds or controls, or run its studies or a fit.
 
 Each of those functions lists its tasks, and gives them to an `_Agenda`. That takes from the cache
-what an earlier launch has finished, and runs the rest on a pool.
+what an earlier launch has finished, and runs the rest on a pool. Tasks go to the workers in
+*batches*: those of one batch run in one worker, one after another, and so can share their steps.
 """
 
 from collections import defaultdict

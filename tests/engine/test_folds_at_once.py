@@ -1,4 +1,4 @@
-"""A search trial's inner folds in one batch, against the walk on each."""
+"""A search trial's inner folds all at once, against the walk on each."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bciexp.engine import batches
+from bciexp.engine import folds_at_once
 from bciexp.engine.cache import Cache
 from bciexp.engine.workload import Workload
 from bciexp.evaluation.folds import FoldRunner
@@ -112,9 +112,11 @@ def test_the_labels_of_a_folds_test_trials_do_not_matter_to_it(steps):
 
 def test_a_subjects_own_folds_go_over_no_other_subjects_trials(monkeypatch):
     engine, pipeline, splits = prepared(["covariance", *TAIL], evaluation="within_subject")
-    shapes, fit = [], batches.linear_discriminant
+    shapes, fit = [], folds_at_once.linear_discriminant
     monkeypatch.setattr(
-        batches, "linear_discriminant", lambda X, *rest: shapes.append(X.shape[:2]) or fit(X, *rest)
+        folds_at_once,
+        "linear_discriminant",
+        lambda X, *rest: shapes.append(X.shape[:2]) or fit(X, *rest),
     )
     engine.all_at_once(splits)(pipeline)
     assert shapes == [(3, len(rows)) for rows in engine.trials.rows.values()]

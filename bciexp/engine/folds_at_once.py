@@ -30,7 +30,7 @@ from bciexp.steps.csp import CSP, TRCSP
 _MOST_KEPT_BYTES = 2**26  # for all the trials of an experiment
 
 
-class FoldBatch:
+class FoldsAtOnce:
     """The inner folds of a study, ready to score many pipelines. None has calibration trials.
 
     Only folds of the same subjects are computed together. Each fold goes over all the trials of
@@ -110,8 +110,8 @@ class _FoldGroup:
         logits = self._logits(chain.steps[-2].build(block.layout, 0), block.data)
         if logits is None:
             return None
-        # Each fold is charged the whole batch, so that no time is reported shorter for it.
-        batch_seconds = clock() - start
+        # Each fold is charged the time of all, so that no time is reported shorter for it.
+        shared_seconds = clock() - start
         seconds_per_trial = block.seconds / len(block.rows)
 
         predictions = []
@@ -125,8 +125,8 @@ class _FoldGroup:
                     predicted=self._class_columns[test_logits.argmax(axis=1)],
                     scores=scores,
                     has_probabilities=True,
-                    fit_s=seconds_per_trial * n_train + batch_seconds,
-                    predict_s=seconds_per_trial * len(tested) + batch_seconds,
+                    fit_s=seconds_per_trial * n_train + shared_seconds,
+                    predict_s=seconds_per_trial * len(tested) + shared_seconds,
                     channels=block.layout.electrodes,
                     n_train=n_train,
                     findings=block.findings,
