@@ -13,7 +13,7 @@ from types import FrameType
 
 import typer
 
-from bciexp.cli import cache, datasets, experiments, init, models, pipelines, stored_runs, streams
+from bciexp.cli import authoring, cache, datasets, experiments, models, stored_runs, streams
 from bciexp.cli.printing import say
 from bciexp.errors import BciexpError, SettingError, WorkerDied
 from bciexp.outputs import NotWritten
@@ -27,7 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(init.init)
+app.command()(authoring.init)
 app.command()(experiments.inspect)
 app.command()(experiments.run)
 app.command()(experiments.tune)
@@ -37,8 +37,8 @@ app.command()(models.fit)
 app.command()(models.predict)
 app.command()(streams.replay)
 app.command()(streams.live)
-app.command()(pipelines.pipelines)
-app.command()(init.schema)
+app.command()(authoring.pipelines)
+app.command()(authoring.schema)
 app.command()(stored_runs.sync)
 app.add_typer(datasets.app, name="datasets")
 app.add_typer(cache.app, name="cache")
