@@ -1,7 +1,7 @@
 """Datasets: from a folder of files, or a simulation, to subjects and their recordings.
 
 `get_dataset` opens one by name. The published datasets are in ``published/``, the simulated ones in
-``simulated/``, and MOABB's in ``moabb/``. A user's own folder is read by ``user_files.py``.
+``simulated/``, and MOABB's in ``moabb_datasets.py``. ``user_files.py`` reads a user's own folder.
 """
 
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 from bciexp.data.recording import Recording, Run
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.in_memory import from_arrays, from_mne
-from bciexp.datasets.moabb.exporting import to_moabb
+from bciexp.datasets.moabb_datasets import moabb_class, moabb_name_like, to_moabb
 from bciexp.errors import SettingError
 from bciexp.registry import Registry
 from bciexp.settings import from_settings
@@ -29,8 +29,6 @@ class _DatasetRegistry(Registry[type[Dataset]]):
         try:
             return super().canonical(name)
         except SettingError:
-            from bciexp.datasets.moabb.importing import moabb_name_like
-
             moabb_name = moabb_name_like(str(name))
             if moabb_name is None:
                 raise
@@ -38,21 +36,17 @@ class _DatasetRegistry(Registry[type[Dataset]]):
 
     def _from_moabb(self, name: object) -> type[Dataset] | None:
         prefix, colon, class_name = str(name).strip().partition(":")
-        if not colon or prefix.lower() != "moabb":
-            return None
-        from bciexp.datasets.moabb.importing import moabb_class
-
-        return moabb_class(class_name)
+        return moabb_class(class_name) if colon and prefix.lower() == "moabb" else None
 
 
 DATASETS = _DatasetRegistry(
     "dataset",
     physionet="bciexp.datasets.published.physionet:PhysioNet",
-    bcic4_1="bciexp.datasets.published.bcic4_1:BerlinCalibration",
-    bcic3_1="bciexp.datasets.published.bcic3_1:Tuebingen",
-    bcic3_4a="bciexp.datasets.published.bcic3_4:BerlinIVa",
-    bcic3_4b="bciexp.datasets.published.bcic3_4:BerlinIVb",
-    bcic3_4c="bciexp.datasets.published.bcic3_4:BerlinIVc",
+    bcic4_1="bciexp.datasets.published.bci_competitions:BerlinCalibration",
+    bcic3_1="bciexp.datasets.published.bci_competitions:Tuebingen",
+    bcic3_4a="bciexp.datasets.published.bci_competitions:BerlinIVa",
+    bcic3_4b="bciexp.datasets.published.bci_competitions:BerlinIVb",
+    bcic3_4c="bciexp.datasets.published.bci_competitions:BerlinIVc",
     bnci2015_004="bciexp.datasets.published.bnci2015_004:MentalTasks",
     mtc_aic3_mi="bciexp.datasets.published.mtc_aic3:MotorImageryTask",
     mtc_aic3_ssvep="bciexp.datasets.published.mtc_aic3:FlickerTask",

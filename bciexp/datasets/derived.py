@@ -13,6 +13,10 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import MissingFiles, SettingError, unknown
 from bciexp.findings import Finding
 
+# The attributes of a `Dataset` that are taken over unchanged.
+_OF_THE_TASK = ("paradigm", "window", "lead_s", "task_s")
+_OF_THE_PEOPLE = ("classes_vary", "simulated", "simulated_subjects", "subject_doubt")
+
 
 class Renamed(Dataset):
     """A dataset under another name, or with other names for its classes.
@@ -34,16 +38,8 @@ class Renamed(Dataset):
             for old, hz in source.frequencies.items()
             if self._new_labels.get(old)
         }
-        self.classes_vary = source.classes_vary
-        self.paradigm = source.paradigm
-        self.window = source.window
-        self.lead_s = source.lead_s
-        self.task_s = source.task_s
-        self.simulated = source.simulated
-        self.simulated_subjects = source.simulated_subjects
-        self.subject_doubt = source.subject_doubt
-        self.citation = source.citation
-        self.licence = source.licence
+        for attribute in (*_OF_THE_TASK, *_OF_THE_PEOPLE, "citation", "licence"):
+            setattr(self, attribute, getattr(source, attribute))
 
     def subjects(self) -> list[Subject]:
         return self.source.subjects()
@@ -114,13 +110,8 @@ class Pooled(Dataset):
             for member, subjects in members
             for subject in subjects
         }
-        tested_member = self.members[tested]
-        self.classes = tested_member.classes
-        self.paradigm = tested_member.paradigm
-        self.window = tested_member.window
-        self.lead_s = tested_member.lead_s
-        self.task_s = tested_member.task_s
-
+        for attribute in ("classes", *_OF_THE_TASK):
+            setattr(self, attribute, getattr(self.members[tested], attribute))
         datasets = self.members.values()
         self.classes_vary = any(member.classes_vary for member in datasets)
         self.simulated = any(member.simulated for member in datasets)
@@ -157,7 +148,6 @@ class Pooled(Dataset):
         return subject if dataset == self.name else f"{dataset}/{subject}"
 
     def dataset_of(self, subject: Subject) -> str:
-        """Return the name of the member that a subject of the pool comes from."""
         member, _ = self._origins[subject]
         return member.name
 

@@ -26,8 +26,12 @@ from bciexp.datasets.file_choice import (
     possible_recordings,
 )
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.path_patterns import natural_key, pattern_regex
-from bciexp.datasets.pattern_guessing import guess_pattern, with_subject_field
+from bciexp.datasets.path_patterns import (
+    guess_pattern,
+    natural_key,
+    pattern_regex,
+    with_subject_field,
+)
 from bciexp.datasets.side_files import SideFiles
 from bciexp.errors import DataError, NoRecording, listing
 

@@ -7,7 +7,7 @@ the errors for missing ones. The published datasets and a user's own files both 
 import os
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -42,11 +42,13 @@ class FolderDataset(Dataset):
 
     Attributes
     ----------
+    published_subjects : the subjects of the full dataset, if it is a published one
     homepage : where users get the files that cannot be downloaded
     recording_name : matches the file names of the dataset's recordings
     root_depth : how many folders up from a recording the root must be, to hold its labels too
     """
 
+    published_subjects: Sequence[Subject] = ()
     homepage = ""
     recording_name = re.compile(r"(?i).*(\.mat|_cnt\.txt)(\.gz)?")
     root_depth = 1
@@ -61,7 +63,15 @@ class FolderDataset(Dataset):
         return self.find(STAND_IN_MARK) is not None
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        return self.damaged_archives()
+        missing = (Finding("missing_files", text) for text in self.missing_files(subjects))
+        return [*self.damaged_archives(), *missing]
+
+    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
+        """Yield a warning for each lack that does not stop an experiment, such as test labels."""
+        yield from ()
+
+    def known_subjects(self) -> list[Subject]:
+        return list(self.published_subjects) or self.subjects()
 
     def briefly(self, message: str) -> str:
         return re.sub(rf"(?<!\S){re.escape(f'{self.root}{os.sep}')}", "", message)

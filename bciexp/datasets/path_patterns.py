@@ -1,12 +1,16 @@
-"""The patterns by which a user says what a file's path means, such as ``P{subject}/run{run}.edf``.
+"""The patterns that say what a file's path means, such as ``P{subject}/run{run}.edf``.
 
 A pattern has *fields* in braces, which take their values from the path, and the wildcards ``*``,
-``**/`` and ``?``. ``pattern_guessing.py`` proposes a pattern for a folder.
+``**/`` and ``?``. The first part of this file compiles a user's pattern, and the second guesses one
+for a folder.
 """
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import takewhile
+from typing import NamedTuple
 
 from bciexp.data.recording import ADDRESS
 from bciexp.errors import SettingError, unknown
@@ -75,3 +79,377 @@ def natural_key(text: str) -> list[tuple[int, str]]:
     """Return a sort key by which ``run2`` comes before ``run10``."""
     pieces = re.split(r"(\d+)", text.casefold())
     return [(int(piece), "") if piece.isdecimal() else (-1, piece) for piece in pieces]
+
+
+# Guessing a pattern
+#
+# Each path is cut into tokens: words, numbers, timestamps and punctuation. The tokens that all
+# paths have at one position are a *column*. A column in which the paths differ becomes a field, or
+# else a wildcard. A wrong {subject} is the worst guess, as it would let one person be on both sides
+# of a split between subjects. So that field is given only on good evidence.
+
+# The words that announce each field, as "sub" does in sub-01.
+_KEYWORDS = {
+    "subject": r"s|p|vp|sub|subj|subject|participant|patient|user|person",
+    "session": r"d|t|day|ses|sess|session|visit",
+    "run": r"r|run|block|trial|rec|recording|part|take|epoch",
+    "label": r"class|label|cond|condition",
+}
+_ANY_KEYWORD = re.compile("|".join(_KEYWORDS.values()), re.IGNORECASE)
+# Words that say nothing about a recording.
+_FILLER = re.compile(r"(?i)data|eeg|raw|rec|record(ing)?|file|untitled|export|s|sub(j|ject)?")
+_CLASS_WORD = re.compile(r"(?i).*(left|right|rest|feet|foot|hand|open|close|relax|idle)")
+# Words that tell one person's recordings apart, and so are not the names of people.
+_CONDITION_WORD = re.compile(
+    r"(?i)(train|test|val|eval|dev|cal|calib|pre|post|before|after|first|second|third|old|new|base|"
+    r"baseline|on|off|online|offline|pilot|practi[cs]e|exp|task|morning|evening|night|am|pm|imag|"
+    r"imagery|exec|execut|real|mi|me|ssvep|erp|eyes|eo|ec|sham|active|fast|slow|easy|hard|high|low|"
+    r"good|bad|clean|filter|final|feedback|dry|wet|(mon|tues|wednes|thurs|fri|satur|sun)day|week|"
+    r"follow|followup|retest|control|left|right|rest|feet|foot|hands?|open|close|relax|idle|tongue)"
+    r"(ing|ed|d|ion|ation|uation|idation|ration|ined|eriment|s)?"
+)
+
+_TIME = r"\d\d[-_.:h]?\d\d(?:[-_.:m]?\d\d(?:[.,]\d+)?)?(?:Z|[-+]\d\d[.:_]\d\d)?"
+_WEEKDAY = "(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[-_ ]"
+_MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
+_DATE = (
+    r"(?:19|20)\d\d(?:[-_.]\d\d?[-_.]\d{1,3}|[01]\d[0-3]\d)|"  # 2024-01-05 or 20240105
+    r"\d\d?[-_.]\d\d?[-_.](?:19|20)\d\d|"  # 5.1.2024
+    rf"(?:{_WEEKDAY})?(?:\d\d?[-_ ]?)?{_MONTH}[-_ ]?\d[\d_:. -]*\d"  # Fri-5-Jan-2024
+)
+_TIMESTAMP = (
+    rf"(?:{_DATE})(?:[-_. T]+{_TIME}|{_TIME})?(?!\d)|"  # a date, perhaps with a time
+    r"1\d{9}(?:\d{3})?(?:\.\d+)?(?!\d)|"  # seconds or milliseconds since 1970
+    # A time alone, such as 12-30-05, 123005 or 12h30, but no frequency such as 12.50Hz.
+    r"(?<![^\W_])(?:\d\d?([-.:])\d\d\1\d\d|[0-2]\d[0-5]\d[0-5]\d|\d\d?[h:.]\d\d)(?!\d|(?i: ?hz))"
+)
+_NUMBER = r"\d+(?:\.\d+(?=(?i: ?hz)))?"  # only a frequency has decimals
+_WORD = r"[^\W\d_]+"
+_PHRASE = rf"{_WORD}(?:[-_ ]{_WORD})*"
+
+# The files of BCI Competition IV have a subject and a session with nothing between them.
+_GRAZ_2A = re.compile(r"(?i)A0\d[TE]")
+_GRAZ_2B = re.compile(r"(?i)B0\d0\d[TE]")
+_MOST_STRAYS = 0.25  # the share of the files that may be named unlike the others
+
+_SplitPaths = Sequence[Sequence[str]]
+"""For each path, the names of its folders and then the name of its file without the suffix."""
+
+
+class _Column(NamedTuple):
+    """The token that each of the paths has at one position.
+
+    Attributes
+    ----------
+    is_wildcard : whether it cannot be a field: a date, a filler word, or ends that do not line up
+    """
+
+    texts: tuple[str, ...]
+    is_wildcard: bool = False
+
+    @property
+    def varies(self) -> bool:
+        return len({text.casefold() for text in self.texts}) > 1
+
+    @property
+    def is_number(self) -> bool:
+        return not self.is_wildcard and all(re.fullmatch(r"[\d.]*\d", text) for text in self.texts)
+
+    @property
+    def is_slash(self) -> bool:
+        return self.texts[0] == "/"
+
+    @property
+    def has_timestamps(self) -> bool:
+        return all(re.search(_TIMESTAMP, text) for text in self.texts)
+
+    @property
+    def has_class_word(self) -> bool:
+        return any(map(_CLASS_WORD.match, self.texts))
+
+    @property
+    def lines_up(self) -> bool:
+        """True if the tokens are all of one sort, so that the paths are built alike here."""
+        are_words = all(re.fullmatch(_PHRASE, text) for text in self.texts)
+        return self.is_wildcard or not self.varies or self.is_number or are_words
+
+
+def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
+    """Guess a pattern that matches the paths, except perhaps a few strays. None if none fits.
+
+    There is a field where the paths differ, named by the word before it or else by its order.
+    A date or a time is never one. The subject is only what a word such as ``sub`` announces, or
+    what may be a person's name. With ``has_labels``, a word may be the class.
+
+    >>> guess_pattern(["pre/P01.edf", "post/P01.edf", "pre/P02.edf"])
+    '{session}/P{subject}.edf'
+    >>> guess_pattern(["2024-01-05_S1.edf", "2024-02-06_S2.edf", "2024-02-07_S2.edf"])
+    '*_S{subject}.edf'
+    >>> guess_pattern(["P01_run1.edf", "P02_run3.edf", "P02_run3_redo.edf"])
+    'P{subject}_run*.edf'
+    >>> guess_pattern(["left/trial1.csv", "left/trial2.csv", "rest/trial1.csv"], has_labels=True)
+    '{label}/trial{run}.csv'
+    >>> guess_pattern(["eeg1.edf", "eeg2.edf"])
+    'eeg{run}.edf'
+    """
+    pattern = _first_fitting_pattern(paths, has_labels=has_labels)
+    usual_paths = _without_strays(paths)
+    if len(usual_paths) == len(paths):
+        return pattern
+    # To leave files out is only worth it if more subjects can then be told apart.
+    narrower = _first_fitting_pattern(usual_paths, has_labels=has_labels)
+    n_subjects = max(len(subjects_in(paths, pattern)), 1)
+    return narrower if len(subjects_in(usual_paths, narrower)) > n_subjects else pattern
+
+
+def announces_subject(pattern: str) -> bool:
+    """Tell whether a guessed {subject} follows a word such as ``sub``, or Graz's A or B."""
+    return bool(re.search(rf"(?i)(?<![a-z])({_KEYWORDS['subject']}|a|b)[-_ ]?\{{subject", pattern))
+
+
+def with_subject_field(pattern: str | None, paths: Sequence[str]) -> str:
+    """Show how the pattern would look if its first field, or else each file, were a person."""
+    if pattern and "{subject}" in pattern:
+        return pattern
+    if pattern and "{label}" in pattern and "{session}" not in pattern:
+        return f"{{subject}}/{pattern}"
+    if pattern and (field := re.search(r"\{(session|run)\}", pattern)):
+        return pattern.replace(field[0], "{subject}")
+    suffix = paths[0].rpartition(".")[2]
+    return f"{{subject}}/**/*.{suffix}" if "/" in paths[0] else f"{{subject}}.{suffix}"
+
+
+def _without_strays(paths: Sequence[str]) -> list[str]:
+    """Leave out the few paths that differ from the rest in both first token and token count."""
+    tokens_of_paths = [_tokens(path, _WORD) for path in paths]
+    shapes = [(tokens[0], len(tokens)) for tokens in tokens_of_paths if tokens]
+    if not shapes:
+        return []
+    (usual_start, usual_length), n_usual = Counter(shapes).most_common(1)[0]
+    if n_usual < (1 - _MOST_STRAYS) * len(paths):
+        return list(paths)
+    return [
+        path
+        for path, (start, length) in zip(paths, shapes, strict=True)
+        if start == usual_start or length == usual_length
+    ]
+
+
+def _first_fitting_pattern(paths: Sequence[str], *, has_labels: bool) -> str | None:
+    if len(paths) < 2:
+        return None
+    suffix = "." + paths[0].rpartition(".")[2]
+    split_paths = [path[: -len(suffix)].split("/") for path in paths]
+    for candidate in _candidates(split_paths, has_labels=has_labels):
+        if _fits(candidate + suffix, paths):
+            return candidate + suffix
+    return None
+
+
+def _fits(pattern: str, paths: Sequence[str]) -> bool:
+    """Tell whether a pattern matches every path, and gives no two of them the same run."""
+    try:
+        regex = pattern_regex(pattern)
+    except SettingError:
+        return False
+    addresses = [
+        tuple(match.groupdict().values()) for match in map(regex.fullmatch, paths) if match
+    ]
+    if len(addresses) < len(paths):
+        return False
+    return "{run}" not in pattern or len(set(addresses)) == len(paths)
+
+
+def _candidates(paths: _SplitPaths, *, has_labels: bool) -> Iterator[str]:
+    """Yield patterns without the suffix, from the most specific to the most general."""
+    depths = {len(path) for path in paths}
+    any_folders = "**/" if max(depths) > 1 else ""
+    if all(_GRAZ_2B.fullmatch(path[-1]) for path in paths):
+        yield any_folders + "B{subject}0{session}?"
+    if all(_GRAZ_2A.fullmatch(path[-1]) for path in paths):
+        yield any_folders + "A{subject}{session}"
+    if len(depths) == 1:
+        for with_run in (True, False):
+            if pattern := _pattern(paths, has_labels=has_labels, with_run=with_run):
+                yield pattern
+    else:  # only the files' names, or only the top folders, can line up
+        names = [path[-1:] for path in paths]
+        name_pattern = _pattern(names, has_labels=has_labels, with_run=False, by_order=False)
+        if name_pattern and "{subject}" in name_pattern:
+            yield f"**/{name_pattern}"
+        top_folders = [[*path[: min(depths) - 1], ""] for path in paths]
+        if folder_pattern := _pattern(top_folders, has_labels=has_labels, with_run=False):
+            yield f"{folder_pattern}**/*"
+    if min(depths) > 1:
+        are_people = _may_be_people([path[0] for path in paths])
+        yield "{subject}/**/*" if are_people else "{session}/**/*"
+
+
+def _pattern(
+    paths: _SplitPaths, *, has_labels: bool, with_run: bool, by_order: bool = True
+) -> str | None:
+    """Make a pattern of the columns of paths that are equally deep.
+
+    Parameters
+    ----------
+    with_run : whether the pattern may have the field {run}
+    by_order : whether a column that no keyword announces may become a field
+    """
+    columns: list[_Column] = []
+    for depth, names in enumerate(zip(*paths, strict=True)):
+        if depth:
+            columns.append(_Column(("/",)))
+        columns += _columns(names, is_folder=depth < len(paths[0]) - 1)
+    fields = _announced_fields(columns, has_labels=has_labels)
+    if has_labels and "label" not in fields.values():
+        fields |= _label_fields(columns, fields)
+    if by_order:
+        _add_fields_by_order(columns, fields)
+    if not fields and not any(column.is_wildcard and column.has_timestamps for column in columns):
+        return None
+    # With an uneven end, as in run3 and run3_redo, one run number may have two files.
+    has_uneven_end = columns[-1].is_wildcard and not columns[-1].has_timestamps
+    pieces = ["*" if column.varies or column.is_wildcard else column.texts[0] for column in columns]
+    for index, field in fields.items():
+        is_kept = field != "run" or (with_run and not has_uneven_end)
+        pieces[index] = f"{{{field}}}" if is_kept else "*"
+    return re.sub(r"\*+", "*", "".join(pieces))
+
+
+def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
+    """Divide the names of the folders or the files at one depth into columns."""
+    by_words = [_tokens(name, _WORD) for name in names]
+    by_phrases = [_tokens(name, _PHRASE) for name in names]  # "left_hand" is then one token
+    for tokens_of_names in (by_words, by_phrases):
+        columns = [_column(texts) for texts in zip(*tokens_of_names, strict=False)]
+        are_equally_long = len(set(map(len, tokens_of_names))) == 1
+        if are_equally_long and all(column.lines_up for column in columns):
+            return columns
+    # The names are built differently. Keep the start that lines up, and let the rest be anything.
+    columns = [_column(texts) for texts in zip(*by_words, strict=False)]
+    start = list(takewhile(lambda column: column.lines_up, columns))
+    has_timestamp = any(re.search(_TIMESTAMP, name) for name in names)
+    is_numbered = any(column.is_number and column.varies for column in start)
+    if is_folder and not (has_timestamp or is_numbered):
+        return [_Column(tuple(names))]  # each whole name may be a person's
+    return [*start, _Column(tuple(names), is_wildcard=True)]
+
+
+def _tokens(name: str, word_regex: str) -> list[str]:
+    return [match[0] for match in re.finditer(rf"{_TIMESTAMP}|{_NUMBER}|{word_regex}|.", name)]
+
+
+def _column(texts: Sequence[str]) -> _Column:
+    column = _Column(tuple(texts))
+    is_filler = column.varies and all(map(_FILLER.fullmatch, texts))
+    is_timestamp = all(re.fullmatch(_TIMESTAMP, text) for text in texts)
+    return column._replace(is_wildcard=is_filler or is_timestamp)
+
+
+def _announced_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int, str]:
+    """By a column's position, give the field that a keyword announces there.
+
+    A field goes to one column and its exact repeats. Columns that vary have the first claim.
+    """
+    fields: dict[int, str] = {}
+    for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
+        column = columns[index]
+        field = _field_by_keyword(columns, index)
+        if field is None or (field == "label" and not has_labels):
+            continue
+        # An id counts even if all paths have the same one. But the 300 of P300 is no subject.
+        is_id = column.is_number and field in ("subject", "session") and column.texts[0] != "300"
+        # Six digits look like a time, but after a keyword they are an id.
+        is_six_digits = all(re.fullmatch(r"\d{6}", text) for text in column.texts)
+        can_be_field = (column.varies or is_id) and (is_six_digits or not column.is_wildcard)
+        rivals = [columns[other] for other in fields if fields[other] == field]
+        if can_be_field and rivals in ([], [column]):
+            fields[index] = field
+    return fields
+
+
+def _field_by_keyword(columns: Sequence[_Column], index: int) -> str | None:
+    """Name the field that the word before a column announces. A number before Hz is a label."""
+
+    def joined_text(neighbours: Sequence[_Column]) -> str:
+        return "".join(column.texts[0] for column in neighbours).strip("-_ ").lower()
+
+    if joined_text(columns[index + 1 : index + 3]).startswith("hz"):
+        return "label"
+    before = joined_text(columns[:index][-2:])
+    for field, keywords in _KEYWORDS.items():
+        if re.search(rf"(?<![a-z])({keywords})$", before):
+            return field
+    return None
+
+
+def _label_fields(columns: Sequence[_Column], fields: dict[int, str]) -> dict[int, str]:
+    """Give {label} to the free column of words that looks most like classes, and its repeats."""
+    candidates = []
+    for index, column in enumerate(columns):
+        is_words = column.varies and not (column.is_wildcard or column.is_number)
+        words_recur = 2 * len(set(column.texts)) <= len(column.texts)
+        if index not in fields and is_words and (column.has_class_word or words_recur):
+            candidates.append(index)
+    if not candidates:
+        return {}
+    best = max(reversed(candidates), key=lambda index: columns[index].has_class_word)
+    return {index: "label" for index in candidates if columns[index] == columns[best]}
+
+
+def _add_fields_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
+    """Give each further column that varies the likeliest field that is still free."""
+    for index, column in enumerate(columns):
+        repeats_a_field = any(columns[other] == column for other in fields)
+        if repeats_a_field or column.is_wildcard or not column.varies:
+            continue
+        likely = (
+            ["run"] if _counts_files(columns, index, fields) else _likely_fields(columns, index)
+        )
+        if free := [field for field in likely if field not in fields.values()]:
+            fields[index] = free[0]
+
+
+def _counts_files(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
+    """Tell whether a column is a number after a class or a time, which only counts the files."""
+    if not columns[index].is_number:
+        return False
+    if "label" in map(fields.get, range(index)):
+        return True
+    for earlier in takewhile(lambda column: not column.is_slash, reversed(columns[:index])):
+        is_time = earlier.is_wildcard and earlier.has_timestamps
+        is_one_class = not (earlier.is_wildcard or earlier.varies) and earlier.has_class_word
+        if is_time or is_one_class:
+            return True
+    return False
+
+
+def _likely_fields(columns: Sequence[_Column], index: int) -> list[str]:
+    """List what a column may be, best first. No bare number and no whole file name is a person."""
+    column = columns[index]
+    before, after = columns[:index], columns[index + 1 :]
+    if column.is_number:
+        is_in_folder = any(other.is_slash for other in after)
+        another_follows = any(other.varies and other.is_number for other in after)
+        return ["session", "run"] if is_in_folder or another_follows else ["run", "session"]
+    is_whole_file_name = not after and (not before or before[-1].is_slash)
+    if is_whole_file_name:
+        return ["run", "session"]
+    if _may_be_people(column.texts) and _field_by_keyword(columns, index) in (None, "subject"):
+        return ["subject", "session", "run"]
+    return ["session", "run"]
+
+
+def _may_be_people(names: Sequence[str]) -> bool:
+    """Tell whether each name is an id such as P3, or a word with no other known meaning."""
+    for name in set(names):
+        if re.match(rf"(?i)({_KEYWORDS['subject']})[-_ ]?\d", name):
+            continue
+        words = re.findall(_WORD, name)
+        has_name = any(
+            len(word) >= 2 and not (_FILLER.fullmatch(word) or _ANY_KEYWORD.fullmatch(word))
+            for word in words
+        )
+        if not has_name or any(map(_CONDITION_WORD.fullmatch, words)):
+            return False
+    return True

@@ -25,8 +25,7 @@ from bciexp.data.timestamps import date_in_path
 from bciexp.data.units import VoltageUnit
 from bciexp.datasets.file_listing import FileListing
 from bciexp.datasets.in_memory import default_window
-from bciexp.datasets.path_patterns import subjects_in
-from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.datasets.path_patterns import guess_pattern, subjects_in
 from bciexp.errors import DataError, SettingError, counted, listing
 from bciexp.findings import Finding
 from bciexp.settings import Names, Positive

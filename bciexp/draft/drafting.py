@@ -20,16 +20,17 @@ from bciexp.data.recording import Run
 from bciexp.datasets import DATASETS
 from bciexp.datasets.dataset import Dataset, with_short_paths
 from bciexp.datasets.folder import FolderDataset
-from bciexp.datasets.pattern_guessing import announces_subject
+from bciexp.datasets.path_patterns import announces_subject
 from bciexp.datasets.user_files import Files
-from bciexp.draft.design_guessing import (
+from bciexp.draft.guessing import (
     MOST_CODES,
+    FolderScan,
     LabelsByCode,
     guess_labels,
     guess_window,
     oddball_codes,
+    scan_folder,
 )
-from bciexp.draft.folder_scan import FolderScan, scan_folder
 from bciexp.errors import BciexpError, counted, listing
 from bciexp.findings import Finding, lines
 from bciexp.paradigms.account import (

@@ -127,7 +127,6 @@ def channels_left_out(summaries: Sequence[RunSummary], channels: Sequence[str]) 
 
 
 def reader_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
-    """Gather what the readers found in the files."""
     return _grouped_by_runs(summaries, lambda summary: summary.findings)
 
 
@@ -157,7 +156,6 @@ def _grouped_by_runs(
 
 
 def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
-    """Remark on where the runs have gaps and pauses."""
     gaps = [gap for summary in summaries for gap in summary.reading.breaks]
     if not gaps:
         return []

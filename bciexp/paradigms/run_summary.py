@@ -75,7 +75,6 @@ class RunSummary:
 
 
 def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
-    """Read a run, check that it is sound, and summarise it."""
     return summarise_recording(dataset.read(run), run, dataset.window)
 
 

@@ -142,7 +142,6 @@ class Trials:
     # The runs
 
     def summaries(self, subject: Subject) -> list[RunSummary]:
-        """Return the runs that hold a subject's trials."""
         return self.runs_by_subject[subject]
 
     def cue_numbers(self, subject: Subject) -> list[list[int]]:
@@ -150,7 +149,6 @@ class Trials:
         return [summary.cue_numbers(self.classes) for summary in self.summaries(subject)]
 
     def run_sizes(self, subject: Subject) -> list[int]:
-        """Count the trials in each of a subject's runs."""
         return [len(numbers) for numbers in self.cue_numbers(subject)]
 
     def is_resampled(self, subject: Subject) -> bool:
@@ -240,7 +238,6 @@ class Trials:
     # Refusals
 
     def require_every_class(self) -> None:
-        """Refuse the data if a subject lacks a class."""
         if self.missing_class:
             raise DataError(self.missing_class)
 

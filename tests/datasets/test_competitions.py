@@ -14,7 +14,7 @@ from bciexp import BciexpError
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile, download
 from bciexp.datasets import get_dataset
-from bciexp.datasets.published import bcic3_1, bcic3_4, bcic4_1
+from bciexp.datasets.published import bci_competitions
 from bciexp.paradigms import SSVEP
 from tests import formats
 from tests.formats import assert_impulses, assert_refused, load
@@ -282,8 +282,7 @@ def site(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     handler = partial(Quiet, directory=tmp_path / "site")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        for module in (bcic3_1, bcic3_4, bcic4_1):
-            monkeypatch.setattr(module, "SITE", f"http://127.0.0.1:{server.server_port}")
+        monkeypatch.setattr(bci_competitions, "SITE", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield tmp_path / "site"
         server.shutdown()
@@ -350,7 +349,9 @@ def test_check_finds_kalungas_copied_run(kalunga, cli):
 def test_a_download_with_a_checksum_replaces_the_old_file(site):
     formats.put(site / "a.edf", b"new")
     path = formats.put(DATA / "a.edf", b"old")
-    remote = RemoteFile(f"{bcic4_1.SITE}/a.edf", path, sha256(b"new").hexdigest(), File(path))
+    remote = RemoteFile(
+        f"{bci_competitions.SITE}/a.edf", path, sha256(b"new").hexdigest(), File(path)
+    )
     assert not remote.is_intact()
     download([remote])
     assert remote.is_intact() and formats.files(DATA) == [path]

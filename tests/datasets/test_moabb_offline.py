@@ -13,7 +13,7 @@ import requests
 
 from bciexp import BciexpError
 from bciexp.datasets import get_dataset
-from bciexp.datasets.moabb.offline import Offline, moabb_environment
+from bciexp.datasets.moabb_offline import Offline, moabb_environment
 
 pytestmark = pytest.mark.filterwarnings("ignore:::moabb", "ignore:::mne")
 DATA = Path("data")

@@ -3,8 +3,7 @@
 import pytest
 
 from bciexp import BciexpError
-from bciexp.datasets.path_patterns import pattern_regex
-from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 
 from bciexp import BciexpError
 from bciexp.datasets import from_arrays, from_mne, get_dataset
-from bciexp.datasets.path_patterns import pattern_regex
-from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.datasets.path_patterns import guess_pattern, pattern_regex
 from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from bciexp.paradigms.run_summary import summarise_run

@@ -1,4 +1,4 @@
-"""The datasets of published papers and competitions, one file for each source.
+"""The datasets of published papers and competitions.
 
 Each class knows its files' names, their layout and where they are served. ``docs/datasets.md``
 describes the recordings.

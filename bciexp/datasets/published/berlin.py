@@ -2,11 +2,10 @@
 
 A run is one MAT file with the variables ``cnt`` (the signal), ``mrk`` (the markers) and ``nfo``
 (the rate and the channels). Or it is three ASCII files, named ``*_cnt.txt``, ``*_mrk.txt`` and
-``*_nfo.txt``. Each comes at 100 and at 1000 Hz. The datasets are in ``bcic3_4.py`` and
-``bcic4_1.py``.
+``*_nfo.txt``. Each comes at 100 and at 1000 Hz. The datasets are in ``bci_competitions.py``.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -23,7 +22,6 @@ from bciexp.datasets.folder import FolderDataset
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import DataError
-from bciexp.findings import Finding
 from bciexp.text import decode
 
 SITE = "https://www.bbci.de/competition"
@@ -114,16 +112,14 @@ class BerlinDataset(FolderDataset):
         super().__init__(root)
         self.rate = rate
 
-    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        findings = super().findings(subjects)
+    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         if self.simulated:  # a stand-in has fewer markers
-            return findings
+            return
         for subject in subjects:
             runs = self.runs(subject, self.classes)
             for run, n_published in zip(runs, self.n_markers, strict=False):
                 if isinstance(run.path, File) and run.path.suffix == ".txt":
-                    findings += self._missing_markers(run.path, n_published)
-        return findings
+                    yield from self._missing_markers(run.path, n_published)
 
     def find_signal(self, stem: str) -> File | None:
         """Find a run's file at the wanted rate, by default the lower one that is here.
@@ -181,7 +177,7 @@ class BerlinDataset(FolderDataset):
             return MatStruct.read(file, self.name).numbers("true_y")
         return read_matrix(file).ravel()
 
-    def _missing_markers(self, signal: File, n_published: int) -> list[Finding]:
+    def _missing_markers(self, signal: File, n_published: int) -> list[str]:
         """Count the markers in a text file, which looks whole even if it is cut between lines."""
         try:
             file = self._ascii_sibling(signal, "mrk")
@@ -191,7 +187,7 @@ class BerlinDataset(FolderDataset):
         if count >= n_published:
             return []
         cause = f"{file} has {count} markers, where the published file has {n_published}"
-        return [Finding("missing_markers", f"{cause}. If it is cut off, download it again")]
+        return [f"{cause}. If it is cut off, download it again"]
 
     def _rate_of(self, file: File) -> float:
         try:

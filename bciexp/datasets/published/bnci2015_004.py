@@ -33,6 +33,7 @@ class MentalTasks(FolderDataset):
     """
 
     name = "bnci2015_004"
+    published_subjects = tuple("ACDEFGHJL")
     classes = ("word", "sub", "nav", "right_hand", "feet")
     spellings = MappingProxyType(
         {
@@ -46,9 +47,6 @@ class MentalTasks(FolderDataset):
     task_s = 7.0
     licence = "CC BY-NC-ND 4.0"
     citation = "Scherer and others, PLoS ONE 10(5), 2015; doi:10.1371/journal.pone.0123727"
-
-    def known_subjects(self) -> list[Subject]:
-        return list("ACDEFGHJL")
 
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find(f"{s}.mat")]:

@@ -4,7 +4,7 @@ Each run is a FIF file. Its events are in a trigger channel, or else in an ``-ev
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import MappingProxyType
 
 from bciexp.data.archive import File
@@ -14,7 +14,6 @@ from bciexp.data.formats.through_mne import published_recording, stim_events
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
-from bciexp.findings import Finding
 
 # The codes are not in the order of the frequencies.
 _LABELS_BY_CODE = {"1": "rest", "2": "13", "3": "21", "4": "17"}
@@ -31,6 +30,7 @@ class Kalunga(FolderDataset):
     """
 
     name = "kalunga2016"
+    published_subjects = tuple(_RUN_COUNTS)
     paradigm = "ssvep"
     classes = ("13", "17", "21", "rest")
     default_classes = ("13", "17", "21")
@@ -43,9 +43,6 @@ class Kalunga(FolderDataset):
         "Kalunga, Chevallier, Barthélemy, Djouani, Monacelli and Hamam, Neurocomputing, 2016; "
         "doi:10.1016/j.neucom.2016.01.007"
     )
-
-    def known_subjects(self) -> list[Subject]:
-        return list(_RUN_COUNTS)
 
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if any(map(self.find, _file_names(s)))]:
@@ -76,13 +73,10 @@ class Kalunga(FolderDataset):
         # The header says volts, but the values are evidently millivolts.
         return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 
-    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        findings = super().findings(subjects)
+    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         names = (name for subject in subjects for name in _file_names(subject))
         if absent := [name for name in names if not self.find(name)]:
-            text = f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
-            findings.append(Finding("missing_files", text))
-        return findings
+            yield f"{self.root} lacks {listing(absent, 4)}; the other runs are used"
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
         names = (name for subject in subjects for name in _file_names(subject))

@@ -7,7 +7,7 @@ that holds ten trials end to end.
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -22,7 +22,6 @@ from bciexp.data.formats.text_table import TextTable, read_table
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, SettingError, listing
-from bciexp.findings import Finding
 
 OfficialPart = Literal["train", "validation", "test"]
 
@@ -133,21 +132,17 @@ class Competition(FolderDataset):
             raise self.lacking("test.csv")
         return read_table(file, _INDEX_COLUMNS).texts("id")
 
-    def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        findings = super().findings(subjects)
+    def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         labelled = self._labelled_sessions()
         if absent := [f"{key[0]}/{key[1]}" for key in labelled if not self._session_file(key)]:
             count = f"{len(absent)} of the {len(labelled)} labelled {self.task} sessions"
-            text = f"{count} in the index are not in {self.root}: {listing(absent, 4)}"
-            findings.append(Finding("missing_files", text))
+            yield f"{count} in the index are not in {self.root}: {listing(absent, 4)}"
         for part in self.parts or ("train", "validation"):
             if sessions := self._sessions_with_unlisted_trials(part):
-                text = (
+                yield (
                     f"{part}.csv lacks trials of the {self.task} sessions {listing(sessions, 4)}, "
                     "so they are left out. If it is missing or cut off, unpack it again"
                 )
-                findings.append(Finding("unlisted_trials", text))
-        return findings
 
     def _labelled_sessions(self) -> list[_SessionKey]:
         return [key for key, rows in self._index.items() if rows[0].label]

@@ -37,6 +37,7 @@ class PhysioNet(FolderDataset):
     """
 
     name = "physionet"
+    published_subjects = range(1, 110)
     classes = ("left_hand", "right_hand", "hands", "feet", "rest")
     default_classes = ("left_hand", "right_hand")
     spellings = MappingProxyType({"T0": "rest"})
@@ -59,9 +60,6 @@ class PhysioNet(FolderDataset):
         super().__init__(root)
         self.executed = executed
         self.url = url
-
-    def known_subjects(self) -> list[Subject]:
-        return list(range(1, 110))
 
     def subjects(self) -> list[Subject]:
         matches = (self.recording_name.fullmatch(name) for name in self.files)

@@ -46,11 +46,9 @@ class Timing:
     tail: float = 3
 
     def cues(self, n_trials: int) -> list[int]:
-        """Return the sample of each trial's cue."""
         return [round((self.first + self.period * trial) * self.sfreq) for trial in range(n_trials)]
 
     def n_samples(self, n_trials: int) -> int:
-        """Return the length of a run of so many trials."""
         return self.cues(n_trials)[-1] + round((self.task + self.tail) * self.sfreq)
 
 

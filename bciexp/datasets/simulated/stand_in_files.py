@@ -9,6 +9,7 @@ import gzip
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator, default_rng
@@ -50,7 +51,7 @@ _SITE_OF_TASK = {
     "nav": "P4",
     "rest": "Oz",
 }
-_COMPETITION_III_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)
+_III4_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)
 _MTC_FREQUENCIES = {"Forward": 7.0, "Backward": 8.0, "Left": 10.0, "Right": 13.0}
 
 
@@ -121,14 +122,9 @@ def _bcic4_1(seed: int) -> NamedFiles:
     for index, subject in enumerate("abc"):
         pair = ["left", "foot" if subject == "a" else "right"]
         codes = shuffled_classes([-1, 1], 20, (seed, index))
-        signals = _berlin_run(
-            [pair[int(code > 0)] for code in codes], channels, timing, (seed, index)
-        )
-        calibration = layouts.berlin_variables(
-            signals, 100, channels, cues=timing.cues(len(codes)), codes=codes, classes=pair
-        )
-        yield f"BCICIV_calib_ds1{subject}.mat", mat_file(calibration)
-
+        tasks = [pair[int(code > 0)] for code in codes]
+        content = _cued_file(tasks, channels, timing, (seed, index), codes=codes, classes=pair)
+        yield f"BCICIV_calib_ds1{subject}.mat", content
         signals, labels = _continuous_part(pair, channels, lag_s=1.0, seeds=(seed, index, 2))
         evaluation = layouts.berlin_variables(signals, 100, channels, classes=pair)
         yield f"BCICIV_eval_ds1{subject}.mat", mat_file(evaluation)
@@ -137,23 +133,14 @@ def _bcic4_1(seed: int) -> NamedFiles:
 
 
 def _bcic3_4a(seed: int) -> NamedFiles:
-    channels = layouts.III4_CHANNELS
-    timing = _COMPETITION_III_TIMING
     for index, subject in enumerate(["aa", "al"]):
-        train_codes = shuffled_classes([1.0, 2.0], 14, (seed, index))
-        test_codes = shuffled_classes([1.0, 2.0], 10, (seed, index))
-        codes = np.concatenate([train_codes, test_codes])
-        is_train = np.arange(len(codes)) < len(train_codes)
+        seeds = seed, index
+        codes = np.concatenate([shuffled_classes([1.0, 2.0], n_each, seeds) for n_each in (14, 10)])
+        is_train = np.arange(len(codes)) < 2 * 14
         tasks = ["right" if code == 1 else "foot" for code in codes]
-        variables = layouts.berlin_variables(
-            _berlin_run(tasks, channels, timing, (seed, index)),
-            100,
-            channels,
-            cues=timing.cues(len(codes)),
-            codes=np.where(is_train, codes, np.nan),
-            marker_classes=["right", "foot"],
-        )
-        yield f"100Hz/data_set_IVa_{subject}.mat", mat_file(variables)
+        markers = {"codes": np.where(is_train, codes, np.nan), "marker_classes": ["right", "foot"]}
+        content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, seeds, **markers)
+        yield f"100Hz/data_set_IVa_{subject}.mat", content
         true_labels = {"true_y": codes, "test_idx": np.flatnonzero(~is_train) + 1}
         yield f"true_labels_{subject}.mat", mat_file(true_labels)
 
@@ -169,26 +156,28 @@ def _bcic3_4b(seed: int) -> NamedFiles:
 
 def _bcic3_4c(seed: int) -> NamedFiles:
     yield from _training_run_of_al(seed)
-    channels = layouts.III4_CHANNELS
     timing = Timing(sfreq=100, first=5, period=3, task=1.5)
     codes = shuffled_classes([-1, 0, 1], 15, (seed,))
     tasks = [{-1: "left", 0: "rest", 1: "foot"}[code] for code in codes]
-    signals = _berlin_run(tasks, channels, timing, (seed, 0, 2))
-    variables = layouts.berlin_variables(signals, 100, channels, cues=timing.cues(len(codes)))
-    yield "100Hz/data_set_IVc_al_test.mat", mat_file(variables)
+    content = _cued_file(tasks, layouts.III4_CHANNELS, timing, (seed, 0, 2))
+    yield "100Hz/data_set_IVc_al_test.mat", content
     yield "true_labels.mat", mat_file({"true_y": codes})
 
 
 def _training_run_of_al(seed: int) -> NamedFiles:
-    """Yield the file that IVb and IVc share."""
-    channels = layouts.III4_CHANNELS
-    timing = _COMPETITION_III_TIMING
     codes = shuffled_classes([-1, 1], 25, (seed,))
     tasks = ["left" if code < 0 else "foot" for code in codes]
-    signals = _berlin_run(tasks, channels, timing, (seed, 0))
-    cues = timing.cues(len(codes))
-    variables = layouts.berlin_variables(signals, 100, channels, cues=cues, codes=codes)
-    yield "100Hz/data_set_IVb_al_train.mat", mat_file(variables)
+    content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, (seed, 0), codes=codes)
+    yield "100Hz/data_set_IVb_al_train.mat", content
+
+
+def _cued_file(
+    tasks: Sequence[str], channels: Sequence[str], timing: Timing, seeds: RunSeeds, **fields: Any
+) -> bytes:
+    """Make a MAT file with a marker for each task. ``fields`` go to `berlin_variables`."""
+    signals = _berlin_run(tasks, channels, timing, seeds)
+    cues = timing.cues(len(tasks))
+    return mat_file(layouts.berlin_variables(signals, 100, channels, cues=cues, **fields))
 
 
 def _continuous_part(

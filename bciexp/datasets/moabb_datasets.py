@@ -1,4 +1,4 @@
-"""MOABB's datasets as bciexp's, under the name ``moabb:<Class>``.
+"""MOABB's datasets as bciexp's, under the name ``moabb:<Class>``, and with `to_moabb` the reverse.
 
 MOABB reads the files, always offline except in ``fetch``. Each of its MNE objects then becomes a
 `Recording`, with the trials that MOABB itself would cut. MOABB takes seconds to import, so only the
@@ -8,7 +8,8 @@ functions that need it do.
 import re
 import uuid
 import warnings
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from importlib.util import find_spec
@@ -24,7 +25,15 @@ from bciexp.data.download import UNTRUSTED
 from bciexp.data.electrodes import pin_names, standard_name
 from bciexp.data.event_codes import REJECTED, marked_spans
 from bciexp.data.formats.through_mne import annotated_events, published_recording
-from bciexp.data.recording import Reading, RecordedEvent, Recording, RecordingTime, Run, Subject
+from bciexp.data.recording import (
+    Reading,
+    RecordedEvent,
+    Recording,
+    RecordingTime,
+    Run,
+    Subject,
+    fingerprint,
+)
 from bciexp.data.signal_quality import (
     channel_sizes,
     is_possible_size,
@@ -35,7 +44,7 @@ from bciexp.data.signal_quality import (
 )
 from bciexp.data.units import MICROVOLTS, VoltageUnit
 from bciexp.datasets.dataset import Dataset
-from bciexp.datasets.moabb.offline import Offline, data_folder, moabb_environment
+from bciexp.datasets.moabb_offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array
 from bciexp.errors import DataError, SettingError
 from bciexp.findings import Finding
@@ -56,7 +65,7 @@ _RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
 _FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 
 # MOABB reads all runs of a subject at once, so the last subject that any dataset read is kept.
-_last_subject: LRUCache[str, dict[Run, Recording]] = LRUCache(1)
+_last_subject: LRUCache[tuple[str, Subject], dict[Run, Recording]] = LRUCache(1)
 
 
 class MoabbDataset(Dataset):
@@ -157,7 +166,7 @@ class MoabbDataset(Dataset):
             raise SettingError(f"MOABB refuses them: {error}", "options") from None
 
     def _recordings(self, subject: Subject, *, offline: bool = True) -> dict[Run, Recording]:
-        key = digest(repr(self.options), str(self.root), subject, self._instance_id)
+        key = self._instance_id, subject
         if key not in _last_subject:
             source = self._open_in_moabb()
             if offline and (files := self._files_found_by_name(subject)):
@@ -327,3 +336,111 @@ def moabb_name_like(name: str) -> str | None:
 
 def _letters_and_digits(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
+
+
+# Our datasets as MOABB's
+
+_MOABB_PARADIGMS = {"ssvep": "ssvep", "erp": "p300"}  # any other is "imagery"
+
+
+def to_moabb(
+    dataset: Dataset,
+    subjects: Subject | Iterable[Subject] | None = None,
+    classes: Sequence[str] | None = None,
+) -> Any:
+    """Wrap a dataset as a MOABB ``BaseDataset``, by default with its usual classes.
+
+    MOABB wants numbers, so other subjects get their place among the dataset's, from 1. Its SSVEP
+    classes are frequencies, and its P300 classes are ``NonTarget`` and ``Target``. MOABB keeps
+    results by a dataset's code, so that ends in a hash of the recordings, which are read for it.
+    """
+    from moabb.datasets.base import BaseDataset
+
+    subjects = dataset.subjects() if subjects is None else dataset.select_subjects(subjects)
+    all_subjects = dataset.known_subjects()
+    subject_by_number = {
+        subject if isinstance(subject, int) else all_subjects.index(subject) + 1: subject
+        for subject in subjects
+    }
+    classes = classes or dataset.default_classes or dataset.classes
+    labels = [dataset.class_named(name) for name in classes]
+    event_names = _event_names(dataset, labels)
+    code = _dataset_code(dataset, subjects, labels, event_names)
+
+    def read_subject(_: Any, number: int) -> dict[str, dict[str, Any]]:
+        return _raws_by_session(dataset, subject_by_number[number], labels, event_names)
+
+    # These two methods are what MOABB asks a dataset's class to implement.
+    members = {
+        "_get_single_subject_data": read_subject,
+        "data_path": lambda *_, **__: [],
+        "__doc__": f"bciexp's {dataset.name}.",
+    }
+    session_counts = [
+        len({run.session for run in dataset.runs(subject, labels)}) for subject in subjects
+    ]
+    return type(code, (BaseDataset,), members)(
+        subjects=list(subject_by_number),
+        sessions_per_subject=min(session_counts),
+        events={name: number for number, name in enumerate(event_names.values(), 1)},
+        code=code,
+        interval=list(dataset.window),
+        paradigm=_MOABB_PARADIGMS.get(dataset.paradigm, "imagery"),
+    )
+
+
+def _event_names(dataset: Dataset, labels: Sequence[str]) -> dict[str, str]:
+    """Give each of our labels the name that MOABB's paradigms expect."""
+    if dataset.paradigm == "erp" and len(labels) == 2:
+        nontarget, target = sorted(labels, key=lambda label: label == "target")
+        return {nontarget: "NonTarget", target: "Target"}
+    frequencies = dataset.frequencies
+    return {label: f"{frequencies[label]:g}" if label in frequencies else label for label in labels}
+
+
+def _dataset_code(
+    dataset: Dataset,
+    subjects: Sequence[Subject],
+    labels: Sequence[str],
+    event_names: Mapping[str, str],
+) -> str:
+    """Make a name such as ``Physionet-3fa9c01b2e``, which differs if the recordings do."""
+    name = re.sub(r"[\W_]", "", dataset.name.title(), flags=re.ASCII)
+    runs = [run for subject in subjects for run in dataset.runs(subject, labels)]
+    contents = [
+        [str((run.subject, run.session, run.run)), fingerprint(dataset.read(run))] for run in runs
+    ]
+    key = digest(contents, list(event_names.items()), list(dataset.window))
+    return f"{'Simulated' if dataset.simulated else ''}{name}-{key[:10]}"
+
+
+def _raws_by_session(
+    dataset: Dataset, subject: Subject, labels: Sequence[str], event_names: Mapping[str, str]
+) -> dict[str, dict[str, Any]]:
+    """Read a subject's runs as MNE objects. MOABB wants sessions and runs numbered from "0"."""
+    sessions: dict[object, dict[str, Any]] = defaultdict(dict)
+    for run in dataset.runs(subject, labels):
+        recording = dataset.read(run)
+        if any(label in event_names for label in recording.labels):
+            raws = sessions[run.session]
+            raws[str(len(raws))] = _as_raw(recording, event_names)
+    return {str(number): raws for number, raws in enumerate(sessions.values())}
+
+
+def _as_raw(recording: Recording, event_names: Mapping[str, str]) -> Any:
+    """Make an MNE ``Raw`` with an annotation at each cue. Cut trials are joined end to end."""
+    import mne
+
+    signals = np.asarray(recording.signals, float)
+    cues = np.asarray(recording.cues)
+    if signals.ndim == 3:
+        # Mirrored margins of 1 s keep each trial's neighbours out of its filtered samples.
+        margin = round(recording.sfreq)
+        signals = np.pad(signals, ((0, 0), (0, 0), (margin, margin)), "reflect")
+        cues = cues + margin + signals.shape[-1] * np.arange(len(signals))
+        signals = np.hstack(list(signals))
+    info = mne.create_info(list(recording.channels), recording.sfreq, "eeg")
+    raw = mne.io.RawArray(signals * 1e-6, info, verbose="error")
+    kept = [index for index, label in enumerate(recording.labels) if label in event_names]
+    texts = [event_names[recording.labels[index]] for index in kept]
+    return raw.set_annotations(mne.Annotations(cues[kept] / recording.sfreq, 0, texts))
