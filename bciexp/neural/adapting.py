@@ -13,8 +13,8 @@ import torch
 from torch import Tensor, nn
 
 from bciexp.dsp import Array
-from bciexp.neural.freezing import batch_norms
 from bciexp.neural.modules.networks import logits_of, voters
+from bciexp.neural.pretrained import batch_norms
 from bciexp.pipeline.step import Reference
 
 _STATE = "state/"

@@ -185,7 +185,7 @@ class Network(PersonalClassifier):
         with self._running():
             train = self._labelled(X, codes, training_rows)
             validation = self._labelled(X, codes, validation_rows) if is_validation.any() else None
-            self.module_ = self.new_module() if weights is None else self._new_module(weights)
+            self.module_ = self.new_module(weights)
             self._train_voters(train, validation, checkpoint_key)
         return self
 
@@ -256,7 +256,7 @@ class Network(PersonalClassifier):
     def restore_state(self, state: Mapping[str, Any]) -> None:
         import torch
 
-        from bciexp.neural.seeding import seeded
+        from bciexp.neural.resuming import seeded
 
         super().restore_state(state)
         with seeded(self.random_state), warnings.catch_warnings(action="ignore"):
@@ -264,10 +264,6 @@ class Network(PersonalClassifier):
         tensors = {name: torch.tensor(array) for name, array in state["module_"].items()}
         self.module_.load_state_dict(tensors)
         self.module_.to(self.device)  # a module may make its tensors only as it loads them
-
-    def new_module(self) -> Any:
-        """Make an untrained module for the fitted shapes, on the device."""
-        return self._new_module(weights=None)
 
     @classmethod
     def adapts_with(cls, settings: Mapping[str, Any]) -> bool:
@@ -317,16 +313,21 @@ class Network(PersonalClassifier):
     def _intake(self) -> Intake | None:
         return Intake(**self.intake_) if hasattr(self, "intake_") else None
 
-    def _new_module(self, weights: WeightFiles | None) -> Any:
-        """Make the module, and load any pretrained weights. A saved model loads its own later."""
+    def new_module(self, weights: WeightFiles | None = None) -> Any:
+        """Make a module for the fitted shapes on the device, from any pretrained ``weights``."""
         from bciexp.neural.modules.networks import Vote
 
         members = [self._new_voter(weights) for _ in range(self.votes)]
         return (Vote(members) if len(members) > 1 else members[0]).to(self.device)
 
     def _new_voter(self, weights: WeightFiles | None) -> Any:
-        from bciexp.neural.freezing import freeze, mark_frozen_batch_norms, slow_down
-        from bciexp.neural.pretrained import load_weights, python_options
+        from bciexp.neural.pretrained import (
+            freeze,
+            load_weights,
+            mark_frozen_batch_norms,
+            python_options,
+            slow_down,
+        )
 
         maker = model_maker(self.model)
         trials = TrialFormat(self.shape_, self.sfreq, self.channels)
@@ -408,7 +409,7 @@ class Network(PersonalClassifier):
     @contextmanager
     def _running(self) -> Iterator[None]:
         """Seed what torch does in a block, and give advice if it runs out of memory."""
-        from bciexp.neural.seeding import seeded
+        from bciexp.neural.resuming import seeded
 
         cure = f"Lower the network's batch_size from {self.batch_size}, or --jobs"
         with seeded(self.random_state, self.device), memory_advice(self.device, cure):

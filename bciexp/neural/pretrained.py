@@ -1,7 +1,7 @@
-"""Starting one of braindecode's models from saved weights.
+"""Starting a model from saved weights, and the parts that training then leaves alone or slows.
 
 Every layer is loaded but the *head*, the last layer, which must be learnt anew for the experiment's
-classes. `bciexp.neural.weight_files` finds the weights.
+classes. Frozen and slow parts are marked by attributes of the module, which stay with every copy.
 """
 
 import inspect
@@ -15,19 +15,24 @@ from torch import nn
 
 from bciexp.errors import SettingError, cause_of, listing
 from bciexp.neural.architectures import FROM_DATA, braindecode, maker_arguments
-from bciexp.neural.freezing import HEAD
 from bciexp.neural.intake import ModelNeeds
 from bciexp.neural.weight_files import WeightFiles
 
+_HEAD = "final_layer"  # braindecode's name for it
+_FROZEN_MARK = "_bciexp_frozen"  # on a part that stays in evaluation mode
+_SLOW_MARK = "_bciexp_slow"  # on the whole module: the names of the parameters that learn slowly
+_SLOW_SHARE = 0.1  # of the learning rate
+_BATCH_NORMS = (
+    *(nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm),
+    *(nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d),
+)
 _NORM_BEFORE_HEAD = "fc_norm"  # Labram has it only once it classifies
 _IGNORED_OPTIONS = (
     "chan_pos_idx",  # which belongs to the channels that the weights were saved with
     # With any of these, a model has no head.
     *("pretrain_mode", "return_encoder_output", "return_features", "return_feature", "final_layer"),
 )
-_TIME_EMBEDDING = (
-    "temporal_embedding"  # its start serves trials that are shorter than pretraining's
-)
+_TIME_EMBEDDING = "temporal_embedding"  # whose start serves shorter trials
 
 
 def saved_options(maker: Any, config: Mapping[str, Any]) -> dict[str, Any]:
@@ -73,20 +78,20 @@ def load_weights(
     Any other parameter that the file lacks is an error: it would be random and pass for pretrained.
     """
     saved = _read_tensors(module, weights)
-    left_out = [HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
+    left_out = [_HEAD, *_layers_for_other_channels(needs, weights.config, channels)]
     loaded = _fitting_tensors(module, saved, left_out)
     module.load_state_dict(loaded, strict=False)
 
     new = _not_loaded(module, loaded)
-    may_be_new = [HEAD, _NORM_BEFORE_HEAD, *needs.channel_layers]
+    may_be_new = [_HEAD, _NORM_BEFORE_HEAD, *needs.channel_layers]
     if lacking := [name for name in new if _layer_of(name) not in may_be_new]:
         raise SettingError(_mismatch_message(module, weights, lacking, saved), "pretrained")
     if not new or not loaded:
-        cause = f"{type(module).__name__} has no {HEAD} to make anew, or nothing before it"
+        cause = f"{type(module).__name__} has no {_HEAD} to make anew, or nothing before it"
         raise SettingError(f"{cause}. Choose one of braindecode's classifiers", "pretrained")
 
     state = module.state_dict()
-    may_be_unused = [HEAD, *needs.channel_layers]
+    may_be_unused = [_HEAD, *needs.channel_layers]
     unused = [name for name in saved if name not in state and _layer_of(name) not in may_be_unused]
     if unused:
         warnings.warn(
@@ -172,3 +177,54 @@ def _mismatch_message(
     else:
         cure = "Check `model` and `options`"
     return f"{weights.file} has no weights that fit {name}'s {listing(lacking, 3)}. {cure}"
+
+
+def batch_norms(module: nn.Module) -> dict[str, Any]:
+    """Return the module's layers of batch normalisation, by name."""
+    layers = module.named_modules()
+    return {name: layer for name, layer in layers if isinstance(layer, _BATCH_NORMS)}
+
+
+def mark_frozen_batch_norms(module: nn.Module) -> None:
+    """Keep frozen the batch norms that a new module has in eval mode, or without gradients."""
+    for layer in batch_norms(module).values():
+        weights = list(layer.parameters())
+        is_fixed = bool(weights) and not any(weight.requires_grad for weight in weights)
+        if is_fixed or (module.training and not layer.training):
+            setattr(layer, _FROZEN_MARK, True)
+
+
+def freeze(module: nn.Module, names: Collection[str]) -> None:
+    """Fix these parameters. Parts that have no others run as in prediction, without dropout."""
+    for name, weight in module.named_parameters():
+        if name in names:
+            weight.requires_grad_(False)
+    for name, part in module.named_children():
+        if name != _HEAD and not any(weight.requires_grad for weight in part.parameters()):
+            setattr(part, _FROZEN_MARK, True)
+    mark_frozen_batch_norms(module)
+
+
+def slow_down(module: nn.Module, names: Collection[str]) -> None:
+    """Let these parameters learn at a tenth of the learning rate."""
+    setattr(module, _SLOW_MARK, frozenset(names))
+
+
+def enter_training_mode(module: nn.Module) -> None:
+    """Put the module into training mode, except for its frozen parts."""
+    module.train()
+    for part in module.modules():
+        if getattr(part, _FROZEN_MARK, False):
+            part.eval()
+
+
+def parameter_groups(module: nn.Module, learning_rate: float) -> list[dict[str, Any]]:
+    """Return the module's parameters with their learning rates, as an optimiser takes them."""
+    slow_names = getattr(module, _SLOW_MARK, ())
+    weights = dict(module.named_parameters())
+    usual = [weight for name, weight in weights.items() if name not in slow_names]
+    slow = [weight for name, weight in weights.items() if name in slow_names]
+    groups = [{"params": usual, "lr": learning_rate}]
+    if slow:
+        groups.append({"params": slow, "lr": _SLOW_SHARE * learning_rate})
+    return groups

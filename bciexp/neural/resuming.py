@@ -1,9 +1,13 @@
-"""Saving a training as it goes, so that a later launch can go on with it to the same result.
+"""Making a training repeat, and saving it as it goes so that a later launch can resume it.
 
-The state is kept as arrays and JSON values, never as a pickle.
+The same seed gives the same result, however often the training is interrupted. Its state is kept
+as arrays and JSON values, never as a pickle.
 """
 
-from collections.abc import Callable, Mapping
+import os
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,69 @@ from bciexp.pipeline.context import Drafts, clock, credit
 # Between two saves, training takes at least this long, and this many times as long as a save.
 _LEAST_S = 0.3
 _TRAINING_PER_SAVE = 30
+
+
+@contextmanager
+def seeded(seed: int, device: str = "cpu") -> Iterator[None]:
+    """Seed all that a model may draw from, and give the caller's random states back after."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()  # noqa: NPY002
+    n_gpus = torch.cuda.device_count() if torch.cuda.is_initialized() else 0
+    with _deterministic_kernels(device), torch.random.fork_rng(devices=range(n_gpus)):
+        # To seed every kind of device takes longer than a small network takes for a trial.
+        if device == "cpu":
+            torch.default_generator.manual_seed(seed)
+        else:
+            torch.manual_seed(seed)
+        random.seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)  # noqa: NPY002
+
+
+@contextmanager
+def _deterministic_kernels(device: str) -> Iterator[None]:
+    """Avoid the GPU kernels that add in a varying order. torch warns where it has no other."""
+    cudnn = torch.backends.cudnn
+    with ExitStack() as stack:
+        for name, value in (("deterministic", True), ("benchmark", False)):
+            stack.callback(setattr, cudnn, name, getattr(cudnn, name))
+            setattr(cudnn, name, value)
+        if device.startswith("cuda"):
+            os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+            stack.enter_context(torch.cuda.device(device))
+            if not torch.are_deterministic_algorithms_enabled():
+                stack.callback(torch.use_deterministic_algorithms, False)
+                torch.use_deterministic_algorithms(True, warn_only=True)
+        yield
+
+
+def random_states(device: torch.device, augmentations: Sequence[Any]) -> dict[str, Any]:
+    """Return the state of every generator that `seeded` seeds, and of the augmentations' own."""
+    on_gpu = device.type != "cpu"
+    return {
+        "python": random.getstate(),
+        "numpy": np.random.get_state(),  # noqa: NPY002
+        "torch": torch.get_rng_state(),
+        "device": torch.get_device_module(device).get_rng_state(device) if on_gpu else None,
+        "augmentations": [augmentation.rng.get_state() for augmentation in augmentations],
+    }
+
+
+def set_random_states(
+    states: Mapping[str, Any], device: torch.device, augmentations: Sequence[Any]
+) -> None:
+    """Put back what `random_states` returned."""
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])  # noqa: NPY002
+    torch.set_rng_state(states["torch"])
+    if states["device"] is not None:
+        torch.get_device_module(device).set_rng_state(states["device"], device)
+    for augmentation, state in zip(augmentations, states["augmentations"], strict=True):
+        augmentation.rng.set_state(state)
 
 
 class TrainingCheckpoint:

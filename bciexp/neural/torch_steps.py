@@ -121,7 +121,6 @@ class TorchCSP(_OnDevice, CSP):
     phrase = f"{CSP.phrase} in torch"
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
         codes, n_classes = class_codes(y)
         with memory_advice(self.device, _MEMORY_CURE):
             means = class_means(self._tensor(X), self._tensor(codes), n_classes)

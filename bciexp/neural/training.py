@@ -16,10 +16,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy
 from torch.optim import lr_scheduler
 
-from bciexp.neural.freezing import batch_norms, enter_training_mode, parameter_groups
 from bciexp.neural.modules.networks import CSPNet, logits_of
-from bciexp.neural.resuming import TrainingCheckpoint
-from bciexp.neural.seeding import random_states, set_random_states
+from bciexp.neural.pretrained import batch_norms, enter_training_mode, parameter_groups
+from bciexp.neural.resuming import TrainingCheckpoint, random_states, set_random_states
 from bciexp.neural.training_data import Batches, LabelledBatches, to_device
 from bciexp.progress_events import EpochEnded, announce
 

@@ -1,7 +1,7 @@
-"""What a pipeline did, as a sentence for the methods paragraph.
+"""What a pipeline did, as a sentence for the methods paragraph, and the sources to cite for it.
 
-Each step gives its own phrase. This file fills the settings in, and joins the phrases of chains,
-unions and ensembles.
+Each step gives its own phrase and citations. This file fills the settings in, and joins the phrases
+of chains, unions and ensembles.
 """
 
 import re
@@ -181,3 +181,19 @@ def _value_text(value: Any) -> str:
         case float():
             return f"{value:g}"
     return str(value)
+
+
+_OPTUNA = "Optuna: Akiba, Sano, Yanase, Ohta and Koyama, KDD, 2019"
+_SCIKIT_LEARN = "scikit-learn: Pedregosa and others, JMLR 12, 2011"
+
+
+def step_citations(record: Record) -> list[str]:
+    """List each source once, in the order of the steps, and then the libraries that ran them."""
+    pipelines = record.experiment.pipelines.values()
+    sources: list[str] = []
+    for pipeline in pipelines:
+        for step in pipeline.all_steps():
+            sources += describe(step, record.descriptions).citations
+    if any(pipeline.is_searched for pipeline in pipelines):
+        sources.append(_OPTUNA)
+    return list(dict.fromkeys([*sources, _SCIKIT_LEARN]))

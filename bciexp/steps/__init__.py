@@ -7,7 +7,7 @@ are its settings, and its docstring is their help. `STEPS` has their names in ex
 from bciexp.pipeline.step import AdaptingStep, Given, LabelFreeStep, Step
 from bciexp.registry import Registry
 from bciexp.steps.alignment import EuclideanAlignment, Recentre
-from bciexp.steps.classifiers import ANFC, KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes
+from bciexp.steps.classifiers import ANFC, KNN, LDA, SVM, AdaBoost, Logistic, NaiveBayes, Ridge
 from bciexp.steps.cleaning import (
     ICA,
     RejectAmplitude,
@@ -21,13 +21,13 @@ from bciexp.steps.covariance import BandCovariance, Covariance, FilterBank
 from bciexp.steps.csp import CSP, FBCSP, TRCSP
 from bciexp.steps.evoked import ERPCovariance, Xdawn, XdawnCovariance
 from bciexp.steps.features import DCTEnergy, EntropyFeatures, LogVariance, Scaler, SlowWave, Welch
-from bciexp.steps.ridge import Ridge
 from bciexp.steps.riemannian import MDM, FgMDM, LogMap, TangentSpace
 from bciexp.steps.segments import Mirror, NoisyCopies, Windows
-from bciexp.steps.selection import BackwardSelection, HistogramSelection
 from bciexp.steps.spatial import (
     AnatomicalSelection,
+    BackwardSelection,
     CommonAverage,
+    HistogramSelection,
     Laplacian,
     PickChannels,
     SensorimotorChannels,
@@ -128,8 +128,8 @@ STEPS: Registry[type[Step]] = Registry(
     recentre="bciexp.steps.alignment:Recentre",
     mirror="bciexp.steps.segments:Mirror",
     anatomical_channels="bciexp.steps.spatial:AnatomicalSelection",
-    backward_channels="bciexp.steps.selection:BackwardSelection",
-    histogram_channels="bciexp.steps.selection:HistogramSelection",
+    backward_channels="bciexp.steps.spatial:BackwardSelection",
+    histogram_channels="bciexp.steps.spatial:HistogramSelection",
     covariance="bciexp.steps.covariance:Covariance",
     filter_bank="bciexp.steps.covariance:FilterBank",
     band_covariance="bciexp.steps.covariance:BandCovariance",
@@ -158,7 +158,7 @@ STEPS: Registry[type[Step]] = Registry(
     lda="bciexp.steps.classifiers:LDA",
     mdm="bciexp.steps.riemannian:MDM",
     fgmdm="bciexp.steps.riemannian:FgMDM",
-    ridge="bciexp.steps.ridge:Ridge",
+    ridge="bciexp.steps.classifiers:Ridge",
     svm="bciexp.steps.classifiers:SVM",
     knn="bciexp.steps.classifiers:KNN",
     logistic_regression="bciexp.steps.classifiers:Logistic",

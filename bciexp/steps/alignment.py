@@ -51,13 +51,10 @@ class EuclideanAlignment(AdaptingStep):
         return _whitening_reference(self._covariances(X).mean(axis=0), len(X))
 
     def apply(self, X: Array, reference: Reference) -> Array:
-        """Whiten trials (n_trials, n_channels, ...)."""
         return mix(X, reference["whitener"], covariances=self.kind == "covariances")
 
     def update(self, reference: Reference, X: Array) -> Reference:
         """Return the reference with further trials (n_trials, n_channels, ...), even just one."""
-        if "mean" not in reference:
-            raise ValueError("this reference holds only a whitener, so no trial can be added to it")
         count = int(reference["count"]) + len(X)
         total = reference["mean"] * reference["count"] + self._covariances(X).sum(axis=0)
         return _whitening_reference(total / count, count)
@@ -114,7 +111,6 @@ class Recentre(AdaptingStep):
         return {"mean": mean, "count": np.array(count)}
 
     def apply(self, X: Array, reference: Reference) -> Array:
-        """Re-centre trials (n_trials, ...)."""
         if self.kind == "features":
             return X - reference["mean"] * (reference["count"] / (reference["count"] + self.prior))
         whitener = matrix_function(reference["mean"], lambda values: values**-0.5)

@@ -44,7 +44,6 @@ class ZScore(LabelFreeStep):
     phrase = "standardised each channel of each trial"
 
     def transform(self, X: Array) -> Array:
-        """Standardise signals (n_trials, n_channels, n_samples)."""
         return z_scores(X)
 
 
@@ -63,7 +62,6 @@ class SuppressOutliers(LabelFreeStep):
     threshold: Positive = 5.0
 
     def transform(self, X: Array) -> Array:
-        """Clean signals (n_trials, n_channels, n_samples)."""
         return without_outliers(X, self.threshold)
 
 
@@ -74,7 +72,6 @@ class Spencer(LabelFreeStep):
     phrase = "smoothed with Spencer's moving average"
 
     def transform(self, X: Array) -> Array:
-        """Smooth signals (n_trials, n_channels, n_samples)."""
         return spencer(X)
 
 

@@ -38,7 +38,6 @@ class _SpatialPatterns(TransformerMixin, Step):
     relative: bool
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
         return self.fit_class_means(class_means(X, *class_codes(y)))
 
     def fit_class_means(self, means: Array) -> Self:
@@ -101,7 +100,6 @@ class CSP(_SpatialPatterns):
         return [*cls.citations, _JOINT_CITATION] if is_joint else cls.citations
 
     def find_filters(self, means: Array) -> Array:
-        """Find the filters (n_channels, n_filters) from the classes' mean covariances."""
         if self.multiclass == "joint" and len(means) > 2:
             return joint_filters(means, self.n_filters)
         return csp_filters(means, self.n_filters, self.pick == "ends")
@@ -126,7 +124,6 @@ class TRCSP(_SpatialPatterns):
     relative: bool = True
 
     def find_filters(self, means: Array) -> Array:
-        """Find the filters (n_channels, n_filters) from the classes' mean covariances."""
         return trcsp_filters(means, self.n_filters, self.alpha)
 
 
@@ -156,7 +153,6 @@ class FBCSP(TransformerMixin, Step):
     relative: bool = True
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on covariances ``X`` (n_trials, n_bands, n_channels, n_channels) and labels."""
         self.fit_transform(X, y)
         return self
 

@@ -43,7 +43,6 @@ class Xdawn(TransformerMixin, Step):
         return super().layout_after(layout).with_components(self._n_components(layout))
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on signals ``X`` (n_trials, n_channels, n_samples) and their labels."""
         waves = class_waves(X, *class_codes(y))
         filters_by_class = xdawn_filters(X, waves, self.n_filters)
         self.filters_ = np.concatenate(filters_by_class)
@@ -115,7 +114,6 @@ class ERPCovariance(TransformerMixin, EstimatesCovariances):
         return super().layout_after(layout).with_components(n_waves + n_channels)
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on signals ``X`` (n_trials, n_channels, n_samples) and their labels."""
         self.prototypes_ = np.concatenate(class_waves(X, *class_codes(y)))
         return self
 

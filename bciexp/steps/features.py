@@ -177,5 +177,4 @@ class Scaler(TransformerMixin, Step):
         return self
 
     def transform(self, X: Array) -> Array:
-        """Scale features (n_trials, n_features)."""
         return self.scaler_.transform(X)

@@ -117,7 +117,6 @@ class _NearestMean(ClassifierMixin, Step):
     basis_: Array | None
 
     def predict(self, X: Array) -> Array:
-        """Return the label of each trial (n_trials, ...)."""
         return self.classes_[self._squared_distances(X).argmin(axis=1)]
 
     def predict_proba(self, X: Array) -> Array:
@@ -140,7 +139,6 @@ class MDM(_NearestMean):
     phrase = "named the class with the nearest Riemannian mean"
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on covariances ``X`` (n_trials, n_channels, n_channels) and their labels."""
         self.basis_ = reducing_basis(X)
         self.classes_ = np.unique(y)
         self.whiteners_ = _class_whiteners(in_basis(X, self.basis_), y)

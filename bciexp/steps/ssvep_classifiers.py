@@ -80,7 +80,6 @@ class Strongest(ClassifierMixin, Step):
         return np.asarray(features - np.where(features == highest, second, highest))
 
     def predict(self, X: Array) -> Array:
-        """Return the label of each trial (n_trials, n_frequencies)."""
         return self.classes_[X[:, self.columns_].argmax(axis=1)]
 
 
@@ -94,7 +93,6 @@ class _TemplateMatcher(ClassifierMixin, Step):
     sfreq: Given[float | None] = None
 
     def fit(self, X: Array, y: Array) -> Self:
-        """Fit on signals ``X`` (n_trials, n_channels, n_samples) and their labels."""
         labels = np.asarray(y)
         self._warn_unless_locked(X, labels)
         self.classes_ = np.unique(labels)
@@ -106,7 +104,6 @@ class _TemplateMatcher(ClassifierMixin, Step):
         raise NotImplementedError
 
     def predict(self, X: Array) -> Array:
-        """Return the label of each trial (n_trials, n_channels, n_samples)."""
         return self.classes_[self.decision_function(X).argmax(axis=1)]
 
     def _learn_templates(self, X: Array, labels: Array) -> None:

@@ -84,7 +84,6 @@ class BandPass(LabelFreeStep):
         return replace(layout, band=(low, high) if 0 < low < high < math.inf else layout.band)
 
     def transform(self, X: Array) -> Array:
-        """Filter signals (..., n_samples)."""
         sfreq = self.given("sfreq")
         return butterworth(X, sfreq, self.low, self.high, self.order, causal=self.causal)
 
@@ -126,7 +125,6 @@ class Notch(LabelFreeStep):
         return layout
 
     def transform(self, X: Array) -> Array:
-        """Filter signals (..., n_samples)."""
         return notch(X, self.given("sfreq"), self.frequencies, self.quality, causal=self.causal)
 
     def streaming_form(self) -> StreamFilter:
@@ -168,7 +166,6 @@ class Resample(LabelFreeStep):
         return replace(layout, sfreq=self.to)
 
     def transform(self, X: Array) -> Array:
-        """Resample signals (..., n_samples)."""
         return resample(X, self.given("sfreq"), self.to, causal=self.causal)
 
     def streaming_form(self) -> StreamFilter:

@@ -11,7 +11,7 @@ from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.neural import Network, architectures
 from bciexp.neural.devices import find_devices
 from bciexp.neural.modules import FastEEGNet
-from bciexp.neural.seeding import seeded
+from bciexp.neural.resuming import seeded
 from bciexp.neural.training import Trainer
 from bciexp.neural.training_data import Batches, build_augmentations
 from tests.support import CHANNELS, fit, run, spec

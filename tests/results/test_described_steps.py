@@ -6,8 +6,7 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 
-from bciexp.report.citations import step_citations
-from bciexp.report.pipeline_prose import pipeline_sentence
+from bciexp.report.pipeline_prose import pipeline_sentence, step_citations
 from bciexp.results.traits import traits_of
 from bciexp.settings import settings_of
 from bciexp.spec.pipelines import read_pipeline

@@ -4,16 +4,21 @@ All are batched and differentiable, in float32 and float64, on any device. They 
 of their input, and share their formulas with the classical steps.
 """
 
-from bciexp.neural.modules.csp import CSP, FBCSP, TRCSP
-from bciexp.neural.modules.networks import CSPNet, FastEEGNet, LogPowerNet
-from bciexp.neural.modules.spatial import (
+from bciexp.neural.modules.classical import (
+    CCA,
+    CSP,
+    FBCCA,
+    FBCSP,
+    TRCSP,
     Alignment,
     CommonAverage,
     Covariance,
+    FilterBank,
     Laplacian,
     LogVariance,
+    Welch,
 )
-from bciexp.neural.modules.spectral import CCA, FBCCA, FilterBank, Welch
+from bciexp.neural.modules.networks import CSPNet, FastEEGNet, LogPowerNet
 
 __all__ = [
     "CCA",

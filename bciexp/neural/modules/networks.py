@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from bciexp.dsp.covariance import inverse_sqrt
 from bciexp.dsp.csp import log_variance
 from bciexp.dsp.discriminant import linear_discriminant
-from bciexp.neural.modules.csp import CSP, FBCSP
+from bciexp.neural.modules.classical import CSP, FBCSP
 
 
 def _mix(matrix: Tensor, signals: Tensor) -> Tensor:

@@ -1,0 +1,369 @@
+"""The classical steps as torch modules, for use inside a user's own network.
+
+They share their formulas with the steps, through `bciexp.dsp`. torch has no quick recursive filter,
+so Butterworth filters are convolutions by FFT here. Spatial patterns are fitted in closed form.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor, nn
+
+from bciexp.data.electrodes import distances
+from bciexp.dsp import Array
+from bciexp.dsp.arrays import centred, constant_like
+from bciexp.dsp.covariance import apply_estimator, compose, sample_covariance, whitening
+from bciexp.dsp.csp import class_means, csp_filters, log_power, log_variance, trcsp_filters
+from bciexp.dsp.fbcsp import fit_fbcsp
+from bciexp.dsp.filters import butterworth_sections, impulse_response, zero_phase_parts
+from bciexp.dsp.spatial import laplacian, mix
+from bciexp.dsp.spectra import bins_within, welch
+from bciexp.dsp.ssvep import canonical_correlations, combine_bands, flicker_bases
+from bciexp.paradigms.layout import Span
+
+
+class CommonAverage(nn.Module):
+    """Subtract the mean of all channels."""
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Re-reference signals (..., n_channels, n_samples)."""
+        return centred(signals.mT).mT
+
+
+class Laplacian(nn.Module):
+    """Subtract from each channel its nearest neighbours. ``channels`` are 10-05 names."""
+
+    def __init__(self, channels: Sequence[str], neighbours: int = 4) -> None:
+        super().__init__()
+        self._matrix = laplacian(distances(channels, channels), neighbours)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Re-reference signals (..., n_channels, n_samples)."""
+        return constant_like(self._matrix, signals) @ signals
+
+
+class Covariance(nn.Module):
+    """Spatial covariances, by the estimator ``oas``, ``trace`` or ``plain``."""
+
+    def __init__(self, estimator: str = "oas") -> None:
+        super().__init__()
+        if estimator not in ("oas", "trace", "plain"):
+            raise ValueError(f"estimator must be 'oas', 'trace' or 'plain', not {estimator!r}")
+        self.estimator = estimator
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Turn (..., n_channels, n_samples) into (..., n_channels, n_channels)."""
+        return apply_estimator(sample_covariance(signals), self.estimator, signals.shape[-1])
+
+
+class Alignment(nn.Module):
+    """Whiten a batch of one subject's trials, or of their covariances, by their mean covariance.
+
+    With ``causal``, each trial is whitened by the mean of itself and those before it.
+    """
+
+    def __init__(self, *, covariances: bool = False, causal: bool = False) -> None:
+        super().__init__()
+        self.covariances = covariances
+        self.causal = causal
+
+    def forward(self, trials: Tensor) -> Tensor:
+        """Whiten trials (n_trials, n_channels, ...)."""
+        covariances = trials if self.covariances else sample_covariance(trials)
+        if self.causal:
+            counts = torch.ones_like(covariances[:, :1, :1]).cumsum(dim=0)
+            reference = covariances.cumsum(dim=0) / counts
+        else:
+            reference = covariances.mean(dim=0)
+        return mix(trials, _InverseSqrt.apply(reference), covariances=self.covariances)
+
+
+class LogVariance(nn.Module):
+    """Each channel's log-variance, or with ``relative`` the log of its share of the sum."""
+
+    def __init__(self, *, relative: bool = False) -> None:
+        super().__init__()
+        self.relative = relative
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Turn (..., n_channels, n_samples) into (..., n_channels)."""
+        power = signals.var(dim=-1, correction=0)
+        # The floor for flat channels is then a share of the loudest, so any unit will do.
+        loudest = power.detach().amax(dim=-1, keepdim=True)
+        loudest = torch.where(loudest > 0, loudest, 1)
+        logs: Tensor = log_power(power / loudest, self.relative)
+        return logs if self.relative else logs + loudest.log()
+
+
+class _InverseSqrt(torch.autograd.Function):
+    """The inverse square root of symmetric matrices, with a gradient that survives lost rank.
+
+    torch's own gradient divides by the gaps between eigenvalues, which lost rank makes zero. This
+    one is the Daleckii-Krein formula, with the divided differences of ``x^-1/2`` in closed form.
+    """
+
+    @staticmethod
+    def forward(context: Any, matrices: Tensor) -> Tensor:
+        vectors, gains = whitening(matrices)
+        context.save_for_backward(vectors, gains)
+        return compose(vectors, gains)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        vectors, gains = context.saved_tensors
+        a, b = gains[..., :, None], gains[..., None, :]
+        both_have_power = (a > 0) & (b > 0)
+        slopes = torch.where(
+            both_have_power, -((a * b) ** 2) / torch.where(both_have_power, a + b, 1), (a + b) ** 3
+        )
+        return vectors @ (slopes * (vectors.mT @ gradient @ vectors)) @ vectors.mT
+
+
+class FilterBank(nn.Module):
+    """Butterworth bands, as ``(n_trials, n_bands, n_channels, n_samples)``.
+
+    It equals SciPy's ``sosfiltfilt``, at the edges too, by one FFT convolution for each band and
+    a correction of low rank. See `zero_phase_parts`. With ``causal`` it equals ``sosfilt``, started
+    as if the first value had always been there.
+    """
+
+    def __init__(
+        self, bands: Sequence[Span], sfreq: float, order: int = 4, *, causal: bool = False
+    ) -> None:
+        super().__init__()
+        self.bands = tuple((float(low), float(high)) for low, high in bands)
+        self.sfreq = sfreq
+        self.order = order
+        self.causal = causal
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Filter signals into (n_trials, n_bands, n_channels, n_samples)."""
+        if self.causal:
+            return self._forwards_only(signals)
+        pad = 3 * (2 * self.order + 1)  # SciPy extends each end by its reflection, of this length
+        if signals.shape[-1] <= pad:
+            raise ValueError(f"signals need over {pad} samples, not {signals.shape[-1]}")
+        before = 2 * signals[..., :1] - signals[..., 1 : pad + 1].flip(-1)
+        after = 2 * signals[..., -1:] - signals[..., -pad - 1 : -1].flip(-1)
+        # SciPy starts as if the first value had always been there; a band-pass blocks that.
+        padded = (torch.cat([before, signals, after], dim=-1) - before[..., :1]).unsqueeze(-3)
+        length = padded.shape[-1]
+        bank = _zero_phase_bank(self.bands, self.sfreq, self.order, length)
+        spectrum = torch.fft.rfft(padded, bank.n_fft) * constant_like(bank.gains, signals)[:, None]
+        as_if_endless = torch.fft.irfft(spectrum, bank.n_fft)[..., pad : length - pad]
+        correction = (
+            padded
+            @ constant_like(bank.left, signals)
+            @ constant_like(bank.right, signals)[..., pad:-pad]
+        )
+        return as_if_endless - correction
+
+    def _forwards_only(self, signals: Tensor) -> Tensor:
+        length = signals.shape[-1]
+        size = fft.next_fast_len(2 * length, real=True)
+        responses = constant_like(
+            _impulse_responses(self.bands, self.sfreq, self.order, length), signals
+        )
+        spectrum = torch.fft.rfft((signals - signals[..., :1]).unsqueeze(-3), size)
+        filtered = torch.fft.irfft(spectrum * torch.fft.rfft(responses, size)[:, None], size)
+        return filtered[..., :length]
+
+
+class Welch(nn.Module):
+    """Power spectral density, ``(..., n_bins)``, from Hann segments that overlap by half."""
+
+    def __init__(self, sfreq: float, segment: float = 1.0, within: Span | None = None) -> None:
+        super().__init__()
+        self.sfreq = sfreq
+        self._length = round(segment * sfreq)
+        self._bins = bins_within(within, self._length, sfreq)
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Turn (..., n_samples) into (..., n_bins)."""
+        return welch(signals, self.sfreq, self._length, self._bins)
+
+
+class CCA(nn.Module):
+    """The largest canonical correlation with each frequency, ``(..., n_frequencies)``."""
+
+    def __init__(self, frequencies: Sequence[float], sfreq: float, harmonics: int = 3) -> None:
+        super().__init__()
+        self.frequencies = tuple(frequencies)
+        self.sfreq = sfreq
+        self.harmonics = harmonics
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Turn (..., n_channels, n_samples) into (..., n_frequencies)."""
+        bases = flicker_bases(self.frequencies, self.harmonics, signals.shape[-1], self.sfreq)
+        return canonical_correlations(signals, constant_like(bases, signals))
+
+
+class FBCCA(nn.Module):
+    """CCA in each band: weighted sums of squares, or with ``extended`` all values and squares."""
+
+    def __init__(
+        self,
+        frequencies: Sequence[float],
+        bands: Sequence[Span],
+        sfreq: float,
+        harmonics: int = 3,
+        *,
+        extended: bool = False,
+        causal: bool = False,
+    ) -> None:
+        super().__init__()
+        self.bank = FilterBank(bands, sfreq, causal=causal)
+        self.cca = CCA(frequencies, sfreq, harmonics)
+        self.extended = extended
+
+    def forward(self, signals: Tensor) -> Tensor:
+        """Turn (n_trials, n_channels, n_samples) into (n_trials, n_features)."""
+        return combine_bands(self.cca(self.bank(signals)), self.extended)
+
+
+@lru_cache(16)
+def _impulse_responses(bands: tuple[Span, ...], sfreq: float, order: int, length: int) -> Array:
+    return np.array(
+        [impulse_response(butterworth_sections(sfreq, *band, order), length) for band in bands]
+    )
+
+
+class _ZeroPhaseBank(NamedTuple):
+    """What filters signals of one length forwards and backwards in every band.
+
+    Attributes
+    ----------
+    n_fft : an FFT size at which nothing wraps around
+    gains : (n_bands, n_bins), which would be all that is needed on an endless signal
+    left, right : for each band, the two factors of the correction for the signal's ends
+    """
+
+    n_fft: int
+    gains: Array
+    left: Array
+    right: Array
+
+
+@lru_cache(16)
+def _zero_phase_bank(
+    bands: tuple[Span, ...], sfreq: float, order: int, length: int
+) -> _ZeroPhaseBank:
+    by_band = [
+        zero_phase_parts(butterworth_sections(sfreq, *band, order), length) for band in bands
+    ]
+    autocorrelations, lefts, rights = zip(*by_band, strict=True)
+    n_fft = fft.next_fast_len(length + max(map(len, autocorrelations)), real=True)
+    gains = [2 * fft.rfft(lags, n_fft).real - lags[0] for lags in autocorrelations]
+    return _ZeroPhaseBank(n_fft, np.array(gains), np.array(lefts), np.array(rights))
+
+
+class _FittedFilters(nn.Module):
+    """Log-variances through ``filters``. Once fitted, they are a parameter that can be trained."""
+
+    filters: Tensor
+
+    def __init__(self, n_filters: int, *, relative: bool, n_classes: int) -> None:
+        super().__init__()
+        self.n_filters = n_filters
+        self.relative = relative
+        self.n_classes = n_classes
+        self.register_parameter("filters", None)
+        self.register_load_state_dict_pre_hook(_FittedFilters._take_shapes)
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        if self.filters is None:
+            raise RuntimeError(f"call fit(covariances, codes) on this {type(self).__name__} first")
+        filters = self.filters.to(covariances.dtype)
+        if filters.ndim == covariances.ndim:  # they have an axis of folds
+            covariances = covariances[:, None]
+        return log_variance(covariances, filters, self.relative)
+
+    def _take_shapes(self, state: Mapping[str, Tensor], prefix: str, *_: Any) -> None:
+        """Before an unfitted module loads a fitted one's state, make tensors for it."""
+        if self.filters is None and prefix + "filters" in state:
+            self.filters = nn.Parameter(torch.empty_like(state[prefix + "filters"]))
+            if prefix + "selected" in state:
+                self.selected = torch.empty_like(state[prefix + "selected"])
+
+
+class CSP(_FittedFilters):
+    """Common spatial patterns.
+
+    It turns ``(n_trials, ..., n, n)`` into the log-variances ``(n_trials, ..., n_filters)``.
+    Where the rank runs out, a filter is zero and its feature is constant.
+    """
+
+    def __init__(
+        self, n_filters: int = 6, *, ends: bool = False, relative: bool = False, n_classes: int = 2
+    ) -> None:
+        super().__init__(n_filters, relative=relative, n_classes=n_classes)
+        self.ends = ends
+
+    @torch.no_grad()
+    def fit(self, covariances: Tensor, codes: Tensor, folds: Tensor | None = None) -> Self:
+        """Fit all bands in one batch. ``codes`` number the classes from 0.
+
+        ``folds``, a mask ``(n_folds, n_trials)`` of training trials, fits all folds in that batch
+        too. Features then have an axis of folds after the trials.
+        """
+        if folds is not None:
+            codes = torch.where(folds, codes, -1)
+        self.filters = nn.Parameter(self._filters(class_means(covariances, codes, self.n_classes)))
+        return self
+
+    def _filters(self, means: Tensor) -> Tensor:
+        return csp_filters(means, self.n_filters, self.ends)
+
+
+class TRCSP(CSP):
+    """`CSP` with Tikhonov regularisation. ``alpha`` is a share of the mean trace."""
+
+    def __init__(
+        self, n_filters: int = 6, alpha: float = 0.001, *, relative: bool = True, n_classes: int = 2
+    ) -> None:
+        super().__init__(n_filters, relative=relative, n_classes=n_classes)
+        self.alpha = alpha
+
+    def _filters(self, means: Tensor) -> Tensor:
+        return trcsp_filters(means, self.n_filters, self.alpha)
+
+
+class FBCSP(_FittedFilters):
+    """CSP in each band of a filter bank, with the features of most mutual information selected.
+
+    It turns covariances ``(n_trials, n_bands, n, n)`` into every band's features, in one row.
+    Features outside the mask ``selected`` are zero, so that no shape depends on the data.
+    """
+
+    selected: Tensor
+
+    def __init__(
+        self,
+        n_filters: int = 4,
+        n_features: int | None = 4,
+        *,
+        relative: bool = True,
+        n_classes: int = 2,
+    ) -> None:
+        super().__init__(n_filters, relative=relative, n_classes=n_classes)
+        self.n_features = n_features
+        self.register_buffer("selected", None)
+
+    @torch.no_grad()
+    def fit(self, covariances: Tensor, codes: Tensor) -> Self:
+        """Fit on (n_trials, n_bands, n_channels, n_channels), with classes from 0 (n_trials,)."""
+        filters, selected, _ = fit_fbcsp(
+            covariances, codes, self.n_classes, self.n_filters, self.n_features, self.relative
+        )
+        self.filters = nn.Parameter(filters)
+        self.selected = selected.flatten()
+        return self
+
+    def forward(self, covariances: Tensor) -> Tensor:
+        """Turn (n_trials, n_bands, n_channels, n_channels) into (n_trials, n_features)."""
+        return super().forward(covariances).flatten(1) * self.selected
