@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from bciexp.data.electrodes import electrode_of, mne_info
 from bciexp.dsp import Array
 from bciexp.inspection.overview import Overview, nan_mean
-from bciexp.inspection.responses import RHYTHM_BAND, RHYTHM_BAND_TEXT, class_means, mapped_channels
 from bciexp.inspection.signal_figures import WIDTH, class_colour, class_legend
+from bciexp.inspection.subject import RHYTHM_BAND, RHYTHM_BAND_TEXT, class_means, mapped_channels
 from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 
 _MOST_CLASS_ROWS = 8

@@ -12,7 +12,7 @@ from bciexp.dsp import Array
 from bciexp.errors import counted, joined
 from bciexp.findings import Finding, Level
 from bciexp.inspection.overview import Overview, nan_mean
-from bciexp.inspection.responses import RHYTHM_BAND_TEXT, TINY
+from bciexp.inspection.subject import RHYTHM_BAND_TEXT, TINY
 
 _TOPICS = {"unit": "Unit", "cue_time": "Cue time", "labels": "Labels", "channels": "Channels"}
 _CLEAR_EFFECT = 3  # standard errors

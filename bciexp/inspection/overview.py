@@ -14,8 +14,13 @@ from bciexp.data.electrodes import channel_index
 from bciexp.data.recording import Subject
 from bciexp.data.signal_quality import typical_size
 from bciexp.dsp import Array
-from bciexp.inspection.responses import FlickerResponse, Rhythms, flicker_frequencies
-from bciexp.inspection.subject import ShownTrials, SubjectSummary
+from bciexp.inspection.subject import (
+    FlickerResponse,
+    Rhythms,
+    ShownTrials,
+    SubjectSummary,
+    flicker_frequencies,
+)
 from bciexp.paradigms.trials import Trials
 
 ODD_SIZE = 4

@@ -19,8 +19,7 @@ from bciexp.paradigms.account import channels_left_out, event_counts
 from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 from bciexp.report.figures.canvas import Drawing, as_svg
-from bciexp.report.pages import PageTop, render
-from bciexp.report.titles import title_marks
+from bciexp.report.pages import render, title_marks
 
 _MOST_CLASS_COLUMNS = 12
 _MOST_EVENT_CODES = 100
@@ -36,12 +35,13 @@ def inspection_html(
     trials = overview.trials
     marks = title_marks(simulated=trials.dataset.simulated)
     figures = {name: as_svg(drawing) for name, drawing in _figures(overview, marks.lower())}
-    page = render(
+    return render(
         "inspect",
         figures,
-        top=PageTop(
-            title=title, marks=marks, description=_description(overview), warnings=warnings
-        ),
+        title=title,
+        marks=marks,
+        description=_description(overview),
+        warnings=warnings,
         findings=findings,
         subjects=_subject_rows(overview),
         channels=overview.channels,
@@ -53,7 +53,6 @@ def inspection_html(
         best_channels=_best_channels_text(overview),
         evoked_limit=evoked_limit(trials.layout),
     )
-    return str(page)
 
 
 def _figures(overview: Overview, marks: str) -> list[tuple[str, Drawing]]:

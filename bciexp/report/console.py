@@ -5,7 +5,8 @@ from rich.console import Console
 from rich.table import Table
 
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
-from bciexp.report.stream_text import STREAM_LEGEND
+from bciexp.report.pages import analysis_marks, dataset_description
+from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.study_report import StudyReport, settings_cell
 from bciexp.report.terminal import fit_to, new_table, table_of
 from bciexp.report.text_tables import (
@@ -21,7 +22,6 @@ from bciexp.report.text_tables import (
     transfer_cells,
     tuned_rows,
 )
-from bciexp.report.titles import analysis_marks, dataset_description
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.number_text import duration_text, interval_cell, number_cell
 from bciexp.results.tables import TableRow, by_condition, condition_name

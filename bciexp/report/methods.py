@@ -7,9 +7,9 @@ from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.pipeline.step import BAND_ORDER
 from bciexp.report.citations import step_citations
+from bciexp.report.pages import any_pipeline_reads_otherwise
 from bciexp.report.pipeline_prose import pipeline_sentence, settings_text
-from bciexp.report.stream_text import STREAM_CITATIONS, replay_methods
-from bciexp.report.titles import any_pipeline_reads_otherwise
+from bciexp.report.replay_report import STREAM_CITATIONS, replay_methods
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.comparisons import Comparison
 from bciexp.results.studies import StudyResults

@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
+from bciexp.report.pages import analysis_marks, title_marks
 from bciexp.report.report import Report
 from bciexp.report.result_folder import write_results
 from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import csv_text, prediction_files
-from bciexp.report.titles import analysis_marks, title_marks
 from bciexp.results.comparisons import moabb_table
 from bciexp.results.tables import CHECK_TABLES, REPLAY_TABLES, TABLES
 from bciexp.spec.record import launch_json

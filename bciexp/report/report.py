@@ -8,8 +8,6 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-from markupsafe import Markup
-
 from bciexp.atomic import FileContents
 from bciexp.engine.pool import Pool
 from bciexp.findings import Finding, across_datasets
@@ -19,8 +17,14 @@ from bciexp.report.methods import (
     overall_comparison_sentence,
     references,
 )
-from bciexp.report.pages import PageTop, render
-from bciexp.report.stream_text import STREAM_LEGEND
+from bciexp.report.pages import (
+    analysis_marks,
+    dataset_description,
+    one_line_description,
+    overall_description,
+    render,
+)
+from bciexp.report.replay_report import STREAM_LEGEND
 from bciexp.report.table_files import csv_text, file_stem, latex_table
 from bciexp.report.text_tables import (
     TextRow,
@@ -35,12 +39,6 @@ from bciexp.report.text_tables import (
     skipped_control_lines,
     stream_rows,
     tuned_rows,
-)
-from bciexp.report.titles import (
-    analysis_marks,
-    dataset_description,
-    one_line_description,
-    overall_description,
 )
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.reliance import SHORTCUT
@@ -106,23 +104,25 @@ class Report(Analysis):
     def html(self) -> str:
         """The whole report, as one page that needs no other file."""
         warnings = across_datasets({dataset.name: _warnings(dataset) for dataset in self.datasets})
-        descriptions = [one_line_description(dataset.record) for dataset in self.datasets]
-        overall = self._overall_values() if self.has_several_datasets else None
-        top = PageTop(
-            title=self.name,
-            marks=analysis_marks(self),
-            description=overall_description(self) if overall else descriptions[0],
-            warnings=[str(finding) for finding in warnings],
-        )
         parts = [
             {
                 "name": dataset.name,
-                "description": descriptions[index],
-                "html": self._dataset_html(dataset, number=index + 1),
+                "description": one_line_description(dataset.record),
+                "html": self._dataset_html(dataset, number),
             }
-            for index, dataset in enumerate(self.datasets)
+            for number, dataset in enumerate(self.datasets, 1)
         ]
-        return str(render("report", self._overall_figures, top=top, parts=parts, overall=overall))
+        overall = self._overall_values() if self.has_several_datasets else None
+        return render(
+            "report",
+            self._overall_figures,
+            title=self.name,
+            marks=analysis_marks(self),
+            description=overall_description(self) if overall else parts[0]["description"],
+            warnings=list(map(str, warnings)),
+            overall=overall,
+            parts=parts,
+        )
 
     def files(self) -> FileContents:
         """Return the figures, the page and the tables for a paper, by their paths in the folder."""
@@ -171,7 +171,7 @@ class Report(Analysis):
             "n_open_pairs": int(is_leaders.sum()) if across.ranked else len(across.pairs),
         }
 
-    def _dataset_html(self, dataset: DatasetResults, number: int) -> Markup:
+    def _dataset_html(self, dataset: DatasetResults, number: int) -> str:
         """Render one dataset's part. One of several has lower headings, and anchors of its own."""
         return render(
             "dataset",

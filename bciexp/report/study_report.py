@@ -9,9 +9,8 @@ from bciexp.atomic import FileContents
 from bciexp.errors import joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.report.methods import study_methods
-from bciexp.report.pages import PageTop, render
+from bciexp.report.pages import dataset_description, record_marks, render
 from bciexp.report.text_tables import TextRow
-from bciexp.report.titles import dataset_description, record_marks
 from bciexp.results.number_text import duration_text, number_cell
 from bciexp.results.studies import StudyResults
 from bciexp.results.tables import TableRow
@@ -40,16 +39,13 @@ class StudyReport:
         studies = self.studies
         record, objectives = studies.record, studies.tuning.objectives
         errors = [f"{study}: {cause}" for study, cause in studies.errors.items()]
-        top = PageTop(
+        return render(
+            "study",
+            self.figures,
             title=record.experiment.name,
             marks=record_marks(record),
             description=dataset_description(record, separator="; ", with_folds=False),
             warnings=[*errors, *map(str, studies.findings)],
-        )
-        page = render(
-            "study",
-            self.figures,
-            top=top,
             record=record,
             verdict=self._verdict(),
             winners=[self._winner_row(row) for row in studies.best.to_dict("records")],
@@ -57,7 +53,6 @@ class StudyReport:
             n_costs=2 if "latency" in objectives else 1,
             methods=study_methods(studies),
         )
-        return str(page)
 
     def files(self) -> FileContents:
         """Return the figures and the page, by their paths in the folder."""

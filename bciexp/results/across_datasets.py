@@ -156,19 +156,10 @@ class AcrossDatasets:
         if has_one_seed:
             p = low = high = np.nan
         widest_gap = 1 - lowest_of(self.metric)
-        spreads = np.array(
-            [
-                (comparison.units[first] - comparison.units[second]).std()
-                for comparison in comparisons
-            ]
-        )
+        spreads = np.array([comparison.gaps(first, second).std() for comparison in comparisons])
         # Wins are counted in subjects, also on a dataset whose own test counts one subject's folds.
-        subject_gaps = np.concatenate(
-            [
-                comparison.by_subject[first] - comparison.by_subject[second]
-                for comparison in comparisons
-            ]
-        )
+        by_subject = pd.concat(comparison.by_subject for comparison in comparisons)
+        subject_gaps = by_subject[first] - by_subject[second]
         return {
             "first": first,
             "second": second,

@@ -235,19 +235,19 @@ class Comparison:
         names = self.pairs[["first", "second"]]
         return self.pairs[names.isin([first, second]).all(axis=1)].iloc[0]
 
-    def gaps(self, first: str, second: str) -> Array:
-        """Return the first pipeline's score minus the second's in each unit: (n_units,)."""
-        return np.asarray(self.units[first] - self.units[second])
+    def gaps(self, first: str, second: str) -> pd.Series:
+        """Return the first pipeline's score minus the second's, in each of the `units`."""
+        return self.units[first] - self.units[second]
 
     def noise(self, first: str, second: str) -> Noise:
         """Return the noise in the mean of two pipelines' `gaps`. A single gap gives NaN."""
-        gaps = self.gaps(first, second)
+        gaps = self.gaps(first, second).to_numpy()
         if len(gaps) < 2:
             return Noise(np.nan, np.nan)
         return noise_of(gaps, self._overlap, self._training_noise(first, second))
 
     def _pair_row(self, first: str, second: str) -> dict[str, Any]:
-        gaps = self.gaps(first, second)
+        gaps = self.gaps(first, second).to_numpy()
         training_noise = self._training_noise(first, second)
         by_ranks = self.test == "wilcoxon"
         p = paired_p(gaps, self._overlap, training_noise)

@@ -12,9 +12,8 @@ from bciexp.data.recording import Recording
 from bciexp.datasets import from_arrays, get_dataset
 from bciexp.inspection.diagnosis import diagnose
 from bciexp.inspection.overview import Overview
-from bciexp.inspection.responses import mapped_channels
 from bciexp.inspection.signal_figures import first_stretch
-from bciexp.inspection.subject import shown_trials, summarise_subject
+from bciexp.inspection.subject import mapped_channels, shown_trials, summarise_subject
 from bciexp.paradigms import SSVEP, MotorImagery
 from bciexp.paradigms.run_summary import summarise_run
 from tests import headsets as h

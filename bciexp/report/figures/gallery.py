@@ -15,10 +15,10 @@ import pandas as pd
 from bciexp.data.electrodes import has_position
 from bciexp.engine.pool import Pool
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
-from bciexp.report.figures import fitting, scalp, scores, streams, trade_offs
+from bciexp.report.figures import pipelines, scores, trade_offs
 from bciexp.report.figures.canvas import Drawing, as_svg, short
+from bciexp.report.pages import analysis_marks, record_marks
 from bciexp.report.table_files import file_stem
-from bciexp.report.titles import analysis_marks, record_marks
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.likeness import by_window_length
 from bciexp.results.studies import StudyResults
@@ -108,13 +108,13 @@ def _score_drawings(dataset: DatasetResults) -> Drawings:
             drawings["calibration"] = partial(
                 trade_offs.calibration_curves, tables.summary, best_first, comparison.metric, marks
             )
-        pipelines = record.experiment.pipelines
-        if series := by_window_length(dataset.compared_summary, pipelines, dataset.traits):
+        specs = record.experiment.pipelines
+        if series := by_window_length(dataset.compared_summary, specs, dataset.traits):
             drawings["lengths"] = partial(trade_offs.window_lengths, series, suffix)
     if len(dataset.stream_summary):
         curves = at_largest_size(rows_in(tables.replay_curve, condition))
         drawings["replay"] = partial(
-            streams.hits_against_false, curves, dataset.stream_summary, marks
+            trade_offs.hits_against_false, curves, dataset.stream_summary, marks
         )
     return drawings
 
@@ -133,7 +133,9 @@ def _pipeline_drawings(dataset: DatasetResults) -> Drawings:
         is_new = patterns is not None and not any(map(patterns.equals, shown_patterns))
         if is_new and len(shown_patterns) < _MOST_PATTERN_FIGURES:
             shown_patterns.append(patterns)
-            by_kind["patterns"] = partial(scalp.pattern_maps, f"{title}: CSP patterns", patterns)
+            by_kind["patterns"] = partial(
+                pipelines.pattern_maps, f"{title}: CSP patterns", patterns
+            )
         drawings |= _named_after(pipeline, by_kind)
     return drawings
 
@@ -152,15 +154,15 @@ def _drawings_of_pipeline(dataset: DatasetResults, pipeline: str, title: str) ->
     drawings |= _channel_drawings(title, rows_of(tables.channels, pipeline), "share of folds")
     curves = _without_members(rows_of(tables.curves, pipeline))
     if len(curves):
-        drawings["loss"] = partial(fitting.losses, title, curves)
+        drawings["loss"] = partial(pipelines.losses, title, curves)
     occlusion = rows_of(tables.occlusion, pipeline)
     if len(occlusion):
-        drawings["occlusion"] = partial(scalp.occlusion_map, title, occlusion)
+        drawings["occlusion"] = partial(pipelines.occlusion_map, title, occlusion)
     decisions = rows_of(tables.timeline, pipeline)
     if len(decisions):
         condition, rows = by_condition(decisions, dataset.conditions)[-1]
         suffix = f", {short(condition_name(condition))}" if condition else ""
-        drawings["timeline"] = partial(streams.timeline, rows, title + suffix)
+        drawings["timeline"] = partial(pipelines.timeline, rows, title + suffix)
     return drawings
 
 
@@ -172,7 +174,7 @@ def _drawings_of_members(dataset: DatasetResults, ensemble: str) -> Drawings:
         metric = _searched_metric(dataset, ensemble)
         drawings |= _named_after(member, _search_drawings(short(member) + marks, search, (metric,)))
     for member, curves in _rows_by_member(dataset, dataset.tables.curves, ensemble).items():
-        drawing = partial(fitting.losses, short(member) + marks, curves)
+        drawing = partial(pipelines.losses, short(member) + marks, curves)
         drawings |= _named_after(member, {"loss": drawing})
     return drawings
 
@@ -182,9 +184,9 @@ def _rows_by_member(
 ) -> dict[str, pd.DataFrame]:
     if "member" not in table:
         return {}
-    pipelines = set(dataset.tables.summary["pipeline"])
+    scored = set(dataset.tables.summary["pipeline"])
     groups = rows_of(table, ensemble).groupby("member", sort=False)
-    return {member: rows for member, rows in groups if member and member not in pipelines}
+    return {member: rows for member, rows in groups if member and member not in scored}
 
 
 def _without_members(rows: pd.DataFrame) -> pd.DataFrame:
@@ -204,16 +206,16 @@ def _search_drawings(
     drawings: Drawings = {}
     if len(complete):
         metric = objectives[0]
-        drawings["history"] = partial(fitting.search_history, title, complete, metric, held_out)
+        drawings["history"] = partial(pipelines.search_history, title, complete, metric, held_out)
     if len(complete) and len(objectives) > 1:
-        drawings["pareto"] = partial(fitting.pareto_front, title, complete, objectives)
+        drawings["pareto"] = partial(pipelines.pareto_front, title, complete, objectives)
     return drawings
 
 
 def _importance_drawings(title: str, importance: pd.DataFrame) -> Drawings:
     if not len(importance):
         return {}
-    return {"importance": partial(fitting.param_importance, title, importance)}
+    return {"importance": partial(pipelines.param_importance, title, importance)}
 
 
 def _channel_drawings(title: str, channels: pd.DataFrame, meaning: str) -> Drawings:
@@ -221,7 +223,7 @@ def _channel_drawings(title: str, channels: pd.DataFrame, meaning: str) -> Drawi
         return {}
     shares = channels.set_index("channel")["share"]
     title = f"{title}: the channels chosen"
-    return {"channels": partial(scalp.channel_shares, title, shares, meaning)}
+    return {"channels": partial(pipelines.channel_shares, title, shares, meaning)}
 
 
 def _drawable_patterns(rows: pd.DataFrame) -> pd.DataFrame | None:

@@ -1,4 +1,4 @@
-"""Figures of what a score costs: time to fit, training trials, calibration trials and window."""
+"""Figures of what a score costs: time, training or calibration trials, window, false commands."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from matplotlib.typing import ColorType
 
 from bciexp.evaluation.conditions import CALIBRATION_TRIALS
 from bciexp.evaluation.metrics import METRIC_WORDS, chance_of
-from bciexp.report.figures.canvas import ACCENT, FAINT, WARM, new_figure, short
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
 from bciexp.report.figures.scores import metric_title
 from bciexp.results.comparisons import Comparison
 from bciexp.results.number_text import is_percentage
@@ -20,6 +20,7 @@ from bciexp.results.scores import ALONE_COLUMNS
 from bciexp.results.tables import rows_of
 
 _MOST_PANELS = 9
+_MOST_CURVES = 10
 _MOST_HARMED_COUNTS = 8
 
 
@@ -138,3 +139,36 @@ def _shade_interval(axes: Axes, rows: pd.DataFrame, column: str, colour: ColorTy
     """Shade a column's 95% interval along the index of some rows of the summary."""
     low, high = rows[f"{column}_low"], rows[f"{column}_high"]
     axes.fill_between(rows.index, low, high, color=colour, alpha=0.1, linewidth=0)
+
+
+def hits_against_false(curves: pd.DataFrame, points: pd.DataFrame, marks: str) -> Figure:
+    """Draw each pipeline's hit rate against its false commands, as the threshold changes.
+
+    Parameters
+    ----------
+    curves : rows of ``replay_curve``
+    points : a row for each pipeline, with its scores at the thresholds that it really used
+    """
+    figure = new_figure(f"Hits against false commands{marks}", 7.5, 4.4)
+    axes = figure.subplots()
+    for point in points.head(_MOST_CURVES).to_dict("records"):
+        rows = curves[curves["pipeline"] == point["pipeline"]]
+        # Class pairs have thresholds of their own, so they are averaged by rank from the highest.
+        ranks = rows.groupby("classes" if "classes" in rows else "pipeline").cumcount(
+            ascending=False
+        )
+        curve = rows.groupby(ranks).mean(numeric_only=True)
+        false_rates = curve["false_per_minute"]
+        [line] = axes.plot(false_rates, curve["hit_rate"], lw=1.5, label=short(point["pipeline"]))
+        axes.plot(false_rates, curve["chance_hit_rate"], ":", lw=1, c=line.get_color())
+        x, y = point["false_per_minute"], point["hit_rate"]
+        axes.plot(x, y, "o", c=line.get_color(), ms=8, mec="white", zorder=3, clip_on=False)
+    # These two empty lines are for the legend.
+    axes.plot([], [], "o", c=INK, label="at the threshold in use")
+    axes.plot([], [], ":", c=INK, lw=1, label="the same commands at other times")
+    axes.set(xlabel="false commands a minute", ylabel="tasks that are hit")
+    axes.set_xlim(left=0)
+    axes.set_ylim(0, min(max(axes.get_ylim()[1], 0.1), 1.02))
+    axes.yaxis.set_major_formatter(ticker.PercentFormatter(1, 0))
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure

@@ -1,0 +1,270 @@
+"""Figures of a single pipeline: its searches, its training, what it uses, and a replayed run.
+
+The scalp is seen from above, with the nose up.
+"""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
+from scipy.interpolate import RBFInterpolator
+
+from bciexp.data.electrodes import directions, has_position
+from bciexp.dsp import Array
+from bciexp.dsp.arrays import stretches_of
+from bciexp.online.command_scores import FALSE, HIT, REPEAT
+from bciexp.report.figures.canvas import ACCENT, FAINT, INK, WARM, new_figure, short
+
+# For each objective that is a cost: its column, the factor to the shown unit, and its label.
+_COSTS = {
+    "n_channels": ("n_channels", 1, "channels"),
+    "latency": ("latency_s", 1e3, "latency (ms)"),
+}
+_MOST_PARAMS = 15
+_MOST_FOLDS = 20
+_HEAD_RADIUS = 1.2  # the ears and the nasion are at about 1
+_FARTHEST_FROM_ELECTRODE = 0.35
+_MOST_NAMED = 6
+_MOST_BARS = 12
+_MOST_CLASSES = 8
+# For each outcome of a command: its marker, colour and label. A run without labels has no outcomes.
+_COMMAND_STYLES = {
+    HIT: ("o", "#2e8540", "hit"),
+    REPEAT: ("o", FAINT, "right, but not the first"),
+    FALSE: ("X", WARM, "false command"),
+    "": ("v", INK, "command"),
+}
+
+
+def search_history(title: str, trials: pd.DataFrame, metric: str, held_out: float) -> Figure:
+    """Draw the best selection score so far, against the number of search trials.
+
+    Parameters
+    ----------
+    trials : the complete rows of ``search``, of one study or of one in each fold
+    held_out : the score to set beside them, or NaN
+    """
+    figure = new_figure(f"{title}: search history")
+    axes = figure.subplots()
+    by_study = trials.pivot_table(values="selection_score", index="trial", columns="study")
+    best = by_study.cummax().ffill()
+    n_studies = by_study.shape[1]
+    if n_studies == 1:
+        scores = trials["selection_score"]
+        axes.scatter(trials["trial"], scores, s=14, c=FAINT, label="a search trial")
+        label = "best so far"
+    else:
+        lines = axes.plot(best, color=FAINT, linewidth=0.6, alpha=0.6, drawstyle="steps-post")
+        lines[0].set_label("best so far in one study")
+        label = f"mean of {n_studies} studies"
+    axes.plot(best.mean(axis=1), color=ACCENT, linewidth=2, drawstyle="steps-post", label=label)
+    if not pd.isna(held_out):
+        axes.axhline(held_out, color=WARM, linestyle="--", label=f"held out: {held_out:.3f}")
+    axes.set(xlabel="search trial", ylabel=f"selection score ({metric})")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower center", ncols=3)
+    return figure
+
+
+def pareto_front(title: str, trials: pd.DataFrame, objectives: tuple[str, ...]) -> Figure:
+    """Draw a panel for each cost, with the complete search ``trials`` and each study's front."""
+    metric, *costs = objectives
+    figure = new_figure(f"{title}: Pareto front", width=2 + 4 * len(costs))
+    panels = figure.subplots(1, len(costs), squeeze=False)[0]
+    # With two costs the front is a surface, so a line through it would mislead.
+    style = "o-" if len(costs) == 1 else "o"
+    for axes, cost in zip(panels, costs, strict=True):
+        column, factor, label = _COSTS[cost]
+        scores = trials["selection_score"]
+        axes.scatter(trials[column] * factor, scores, s=14, c=FAINT, label="a search trial")
+        for _, front in trials[trials["pareto"]].sort_values(column).groupby("study"):
+            axes.plot(
+                front[column] * factor,
+                front["selection_score"],
+                style,
+                color=ACCENT,
+                drawstyle="steps-post",
+                label="none is both better and cheaper",
+            )
+        axes.set(xlabel=label, ylabel=f"selection score ({metric})")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=cost == "n_channels"))
+    handles, labels = panels[-1].get_legend_handles_labels()
+    figure.legend(handles[:2], labels[:2], loc="outside lower center", ncols=2)
+    return figure
+
+
+def param_importance(title: str, importance: pd.DataFrame) -> Figure:
+    """Draw a bar for each of the most important searched params."""
+    top = importance.nlargest(_MOST_PARAMS, "importance")[::-1]
+    figure = new_figure(f"{title}: what mattered", height=1.3 + 0.28 * len(top))
+    axes = figure.subplots()
+    bars = axes.barh(top["param"].tolist(), top["importance"], color=ACCENT)
+    axes.bar_label(bars, fmt="%.2f", padding=3)
+    axes.set(xlabel="importance (PED-ANOVA)", xlim=(0, 1.08))
+    return figure
+
+
+def losses(title: str, curves: pd.DataFrame) -> Figure:
+    """Draw a network's training loss in each fold, and its validation loss if it had one."""
+    figure = new_figure(f"{title}: loss by epoch, a line per fold", 5.2, 3)
+    axes = figure.subplots()
+    folds = curves.groupby(list(curves.columns.intersection(["split_id", "seed"])), sort=False)
+    for index, (_, fold) in enumerate(islice(folds, _MOST_FOLDS)):
+        label = "training" if index == 0 else None
+        axes.plot(fold["epoch"], fold["train_loss"], c=ACCENT, lw=0.9, alpha=0.7, label=label)
+        if "validation_loss" in fold and fold["validation_loss"].notna().any():
+            label = "validation; a dot marks the kept epoch" if index == 0 else None
+            dot: dict[str, Any] = {"marker": "o", "ms": 4, "markevery": fold["kept"].tolist()}
+            axes.plot(fold["epoch"], fold["validation_loss"], c=WARM, lw=0.9, label=label, **dot)
+    axes.set(xlabel="epoch", ylabel="cross-entropy")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.legend(loc="outside lower center", ncols=2)
+    return figure
+
+
+def channel_shares(title: str, shares: pd.Series, meaning: str) -> Figure:
+    """Draw a share from 0 to 1 for each channel. Channels without a position get bars."""
+    if not all(map(has_position, shares.index)):
+        figure = new_figure(title, 6, 1.2 + 0.16 * len(shares))
+        axes = figure.subplots()
+        axes.barh(list(shares.index), shares, color=ACCENT)
+        axes.set(xlim=(0, 1), xlabel=meaning, ylim=(len(shares) - 0.5, -0.5))
+        return figure
+    figure = new_figure(title, 6, 5.3)
+    axes = figure.subplots()
+    x, y = _positions(list(shares.index)).T
+    _draw_head(axes)
+    dot_area = min(420, 24_000 / len(shares))
+    dots = axes.scatter(x, y, s=dot_area, c=shares, cmap="Blues", vmin=0, vmax=1, edgecolors=FAINT)
+    font_size = dot_area**0.5 / 3.1
+    for index, (name, share) in enumerate(shares.items()):
+        colour = "white" if share > 0.6 else INK
+        axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
+    figure.colorbar(dots, shrink=0.55, label=meaning)
+    return figure
+
+
+def pattern_maps(title: str, patterns: pd.DataFrame) -> Figure:
+    """Draw a map for each column, from its value at each channel. Sign and scale mean nothing."""
+    figure = new_figure(title, max(1.25 * patterns.shape[1], 5), 1.9)
+    electrodes = _positions(list(patterns.index))
+    steps = np.linspace(-_HEAD_RADIUS, _HEAD_RADIUS, 61)
+    pixels = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    maps = RBFInterpolator(electrodes, patterns, kernel="linear", smoothing=1e-6)(pixels)
+    to_nearest = np.linalg.norm(pixels[:, None] - electrodes, axis=-1).min(axis=1)
+    maps[(to_nearest > _FARTHEST_FROM_ELECTRODE) | (np.hypot(*pixels.T) > _HEAD_RADIUS)] = np.nan
+    extent = (-_HEAD_RADIUS, _HEAD_RADIUS, -_HEAD_RADIUS, _HEAD_RADIUS)
+    for index, axes in enumerate(figure.subplots(1, patterns.shape[1], squeeze=False)[0]):
+        weights = patterns.iloc[:, index].to_numpy()
+        image = maps[:, index].reshape(len(steps), -1) / weights[np.abs(weights).argmax()]
+        axes.imshow(image, "RdBu_r", vmin=-1, vmax=1, origin="lower", extent=extent)
+        axes.plot(electrodes[:, 0], electrodes[:, 1], ".", c=INK, markersize=1)
+        _draw_head(axes)
+        axes.set_title(f"filter {index + 1}", size=8, pad=0)
+    return figure
+
+
+def occlusion_map(title: str, rows: pd.DataFrame) -> Figure:
+    """Draw one pipeline's rows of ``occlusion``: the electrodes on the left, the moments right."""
+    figure = new_figure(f"{title}: what it uses", 6, 3.1)
+    figure.set_layout_engine(None)
+    is_moment = rows["start_s"].notna()
+    changes = rows[~is_moment].set_index("channel")["change"].astype(float)
+    changes = changes.sort_values(ascending=False, kind="stable")
+    if all(map(has_position, changes.index)):
+        _draw_changes_on_scalp(figure.add_axes((0, 0.07, 0.48, 0.84)), changes)
+        caption = f"darker is more change, up to {changes.max():.2g}"
+        figure.text(0.24, 0.04, caption, ha="center")
+    else:
+        axes = figure.add_axes((0.16, 0.17, 0.3, 0.7))
+        largest = changes.iloc[:_MOST_BARS]
+        names = [short(name, 12) for name in largest.index]
+        axes.barh(range(len(largest)), largest, color=ACCENT, tick_label=names)
+        axes.set(xlabel="change of the class scores", ylim=(len(largest) - 0.5, -0.5))
+
+    moments = rows[is_moment]
+    axes = figure.add_axes((0.62, 0.17, 0.36, 0.7))
+    widths = 0.92 * (moments["end_s"] - moments["start_s"])
+    axes.bar(moments["start_s"], moments["change"], widths, align="edge", color=ACCENT)
+    axes.set(xlabel="seconds from the cue", ylabel="change of the class scores")
+    axes.locator_params(nbins=4)
+    return figure
+
+
+def _draw_changes_on_scalp(axes: Axes, changes: pd.Series) -> None:
+    """Draw a dot for each channel, and name the first few, which have the largest changes."""
+    x, y = _positions(list(changes.index)).T
+    _draw_head(axes)
+    dot_area = min(260, 11_500 / len(changes))
+    largest = changes.max() or 1
+    axes.scatter(
+        x, y, s=dot_area, c=changes, cmap="Blues", vmin=0, vmax=largest, edgecolors=FAINT, lw=0.5
+    )
+    font_size = dot_area**0.5 / 2.4
+    for index, (name, change) in enumerate(changes.iloc[:_MOST_NAMED].items()):
+        colour = "white" if change > 0.6 * largest else INK
+        axes.text(x[index], y[index], name, ha="center", va="center", size=font_size, color=colour)
+
+
+def _positions(channels: Sequence[str]) -> Array:
+    """Return points (n_channels, 2) whose distance from 0 is their angle from the vertex / 90°."""
+    x, y, z = directions(channels).T
+    radius = np.arccos(np.clip(z, -1, 1)) / (np.pi / 2)
+    return np.column_stack([x, y]) * (radius / np.maximum(np.hypot(x, y), 1e-9))[:, None]
+
+
+def _draw_head(axes: Axes) -> None:
+    axes.add_patch(Circle((0, 0), _HEAD_RADIUS, fill=False, color=FAINT, zorder=0))
+    axes.plot(
+        [-0.13, 0, 0.13], [1.193, 1.34, 1.193], color=FAINT, linewidth=1, zorder=0
+    )  # the nose
+    axes.set(xlim=(-1.45, 1.45), ylim=(-1.42, 1.42), aspect="equal")
+    axes.set_axis_off()
+
+
+def timeline(rows: pd.DataFrame, title: str) -> Figure:
+    """Draw a panel for each class that gives commands, from one run's rows of ``timeline``."""
+    evidence = rows.filter(regex="^evidence_").dropna(axis=1).iloc[:, :_MOST_CLASSES]
+    first = rows.iloc[0]
+    run_name = f"subject {short(first['subject'])}, run {short(first['run'])}"
+    figure = new_figure(f"{title}: {run_name}", 10, 1.25 + 0.95 * evidence.shape[1])
+    panels = figure.subplots(evidence.shape[1], sharex=True, sharey=True, squeeze=False).ravel()
+    for axes, column in zip(panels, evidence, strict=True):
+        _draw_evidence(axes, rows, column.removeprefix("evidence_"))
+    panels[-1].set_xlabel("seconds")
+    figure.supylabel("evidence", size=9)
+    outcomes = set(rows["outcome"][rows["command"] != ""])
+    handles = [Line2D([], [], ls="--", lw=1, c=INK, label="threshold")]
+    if rows["task"].ne("").any():
+        handles.insert(0, Line2D([], [], lw=8, c=ACCENT, alpha=0.16, label="its task"))
+    for outcome, (marker, colour, label) in _COMMAND_STYLES.items():
+        if outcome in outcomes:
+            handles.append(Line2D([], [], ls="", marker=marker, c=colour, label=label))
+    figure.legend(handles=handles, loc="outside lower center", ncols=len(handles))
+    return figure
+
+
+def _draw_evidence(axes: Axes, rows: pd.DataFrame, name: str) -> None:
+    """Draw the evidence for one class over time, with its tasks shaded and its commands marked."""
+    times = rows["time_s"].to_numpy()
+    evidence = rows[f"evidence_{name}"].to_numpy()
+    is_task = rows["task"].eq(name).to_numpy()
+    half_step = rows["time_s"].diff().min() / 2
+    for stretch in stretches_of(is_task):
+        if is_task[stretch.start]:
+            start, end = times[stretch.start] - half_step, times[stretch.stop - 1] + half_step
+            axes.axvspan(start, end, color=ACCENT, alpha=0.16, lw=0)
+    axes.plot(times, evidence, "." if rows["cued"].iloc[0] else "-", c=ACCENT, lw=1, ms=3)
+    axes.axhline(rows["threshold"].iloc[0], ls="--", lw=1, c=INK)
+    for outcome, (marker, colour, _) in _COMMAND_STYLES.items():
+        is_shown = (rows["command"].eq(name) & rows["outcome"].eq(outcome)).to_numpy()
+        axes.plot(times[is_shown], evidence[is_shown], marker, c=colour, ms=8, mec="white")
+    axes.set_title(short(name), size=9, loc="left", pad=2)
+    axes.margins(x=0.005, y=0.1)
