@@ -57,8 +57,8 @@ def fit(
 
 def _describe(model: "Model") -> None:
     """Say what a new model is, how fast it is, and how it makes commands."""
-    from bciexp.models.stream_settings import has_chosen_threshold
-    from bciexp.report.stream_text import rule_text, threshold_meaning
+    from bciexp.models.model import has_chosen_threshold
+    from bciexp.report.replay_report import rule_text, threshold_meaning
     from bciexp.results.number_text import duration_text
 
     measured = model.record.measured

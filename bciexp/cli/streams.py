@@ -85,9 +85,8 @@ def replay(
     from bciexp.config.overrides import dataset_settings
     from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import open_input
-    from bciexp.models.model import load_model
+    from bciexp.models.model import load_model, stored_values
     from bciexp.models.replaying import replay_input
-    from bciexp.models.stream_settings import stored_values
     from bciexp.report.replay_report import FILES, ReplayReport
 
     REPLAY.check_folder(out, FILES, [model, source])
@@ -121,7 +120,7 @@ def replay(
 
 
 def _print_report(report: "ReplayReport") -> None:
-    from bciexp.report.stream_text import STREAM_LEGEND
+    from bciexp.report.replay_report import STREAM_LEGEND
     from bciexp.report.terminal import new_console, table_of
 
     say(f"{report.name}{' (SIMULATED DATA)' if report.simulated else ''}: {report.description}\n")
@@ -197,7 +196,7 @@ def live(
     from bciexp.models.inputs import cue_codes
     from bciexp.models.model import load_model
     from bciexp.online.live import LiveSettings, open_live
-    from bciexp.report.stream_text import rule_text, threshold_meaning
+    from bciexp.report.replay_report import rule_text, threshold_meaning
 
     if unit is not None and unit_named(unit) is None:
         raise BciexpError(f"--unit must be nV, uV, mV or V, not {unit!r}")
@@ -234,7 +233,7 @@ def live(
         with one_thread(), view:
             session.run(view.show, stops)
     say(view.summary())
-    if session.has_recorded:
+    if record and record.exists():  # a recording without a sample is removed
         say(
             f"Recorded {record}. `bciexp replay` with the same model and flags repeats the session."
         )
@@ -242,10 +241,10 @@ def live(
 
 def _stream_settings(model: "Model", events: list[str], **flags: Any) -> tuple["Replay", "Rule"]:
     """Apply the flags to a model's stream settings, with errors that name the flag at fault."""
-    from bciexp.models.stream_settings import stream_settings
+    from bciexp.models.model import stream_settings
 
     try:
-        section, rule = stream_settings(model, model.record, **flags)
+        section, rule = stream_settings(model, **flags)
     except SettingError as error:
         problem = error.problems[0]
         # An experiment file may have more than a number here, but a flag may not.

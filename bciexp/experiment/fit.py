@@ -26,10 +26,8 @@ from bciexp.evaluation.training_size import Calibration
 from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan
 from bciexp.findings import Finding, log_findings
-from bciexp.models.marks import training_marks
-from bciexp.models.model import Model, trial_amplitude
-from bciexp.models.stream_settings import stored_values
-from bciexp.models.training_sets import TrainingSets, refitted_members
+from bciexp.models.model import Model, stored_values, trial_amplitude
+from bciexp.models.training_sets import TrainingSets, refitted_members, training_marks
 from bciexp.online.fold_replay import FoldReplayer, quick_rule
 from bciexp.online.rule import Replay
 from bciexp.outputs import PathLike
@@ -113,7 +111,7 @@ def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
             return Outcome(error=failure)
         chosen = with_winners(pipeline, histories)
         fitted, prediction = work.runner.run(chosen, plan.model_split())
-        measured = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
+        measured: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
         measured |= work.details_of(fitted, channels=(), subject=next(iter(plan.trials.rows)))
         if isinstance(pipeline, TunedPipeline):
             measured["selection_score"] = histories[pipeline].best.selection_score

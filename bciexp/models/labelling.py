@@ -21,9 +21,9 @@ from bciexp.errors import BciexpError, DataError, counted, listing
 from bciexp.evaluation.metrics import roc_auc
 from bciexp.hashing import digest
 from bciexp.models.inputs import Input
-from bciexp.models.marks import are_marked
 from bciexp.models.model import Model, adapted_to, predict_trials, with_labels_learnt
 from bciexp.models.new_trials import NewTrials, matched_run
+from bciexp.models.training_sets import are_marked
 from bciexp.online.decoder import new_rows
 from bciexp.paradigms.screening import are_few, runs_off
 from bciexp.progress import progress_bar

@@ -1,12 +1,13 @@
 """The `Model`: a fitted pipeline with all that it needs to label new trials and streams.
 
 `fit_model` makes one, and `load_model` reads one from its file. Its methods take arrays or MNE's
-``Epochs``. They turn those into `Rows`, and call the functions at the end of this file, which
-`bciexp predict` calls too.
+``Epochs``. They turn those into `NewTrials`, and call the functions after the class, which the
+commands `predict`, `replay` and `live` call too.
 """
 
+import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -18,14 +19,24 @@ from bciexp.data.recording import Run
 from bciexp.data.signal_quality import usual_spread
 from bciexp.dsp import Array
 from bciexp.engine.covariance_first import is_sample_covariance
-from bciexp.errors import BciexpError, DataError, counted, listing, unknown
-from bciexp.models import safeguards
+from bciexp.errors import BciexpError, DataError, counted, joined, listing, unknown
 from bciexp.models.model_file import read_model, write_model
-from bciexp.models.new_trials import NewTrials, trials_from_python
-from bciexp.models.stream_settings import has_chosen_threshold, stream_settings
+from bciexp.models.new_trials import (
+    NewTrials,
+    classes_take_turns,
+    require_enough_for_new_references,
+    require_enough_to_adapt,
+    require_known_person,
+    require_scale,
+    require_several_classes,
+    trials_from_python,
+    warn_if_all_alike,
+    warn_if_few_to_adapt,
+)
 from bciexp.models.training_sets import TrainingSets
 from bciexp.neural.devices import check_spelling
 from bciexp.online.decoder import UNNAMED, Decoder, require_rate
+from bciexp.online.rule import TIMING, Replay, Rule
 from bciexp.online.stream import Stream
 from bciexp.online.thresholds import threshold_after_calibration
 from bciexp.pipeline.fitted import FittedPipeline
@@ -36,6 +47,8 @@ from bciexp.pipeline.rows import Rows, Training
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 from bciexp.spec.record import ModelRecord
+
+_log = logging.getLogger("bciexp")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -129,7 +142,6 @@ class Model(Decoder):
         """
         _, rule = stream_settings(
             self,
-            self.record,
             every=every,
             cued=cued,
             threshold=threshold,
@@ -192,18 +204,17 @@ def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Pr
     """Label one person's trials. ``adapt`` is as in `Model.predict`."""
     fitted, rows = model.fitted, trials.rows
     walk = _new_walk(model)
-    is_erp = model.record.experiment.paradigm.name == "erp"
     if fitted.expects_scale:
-        safeguards.require_scale(trial_amplitude(walk, fitted.pipeline, rows), model.amplitude)
+        require_scale(trial_amplitude(walk, fitted.pipeline, rows), model.amplitude)
     if adapt is None:
-        adapt = model.always_adapts or safeguards.classes_take_turns(model, trials, is_erp=is_erp)
+        adapt = model.always_adapts or classes_take_turns(model, trials, is_erp=_is_erp(model))
     if adapt or not fitted.adapts:
-        safeguards.require_enough_for_new_references(fitted, rows)
+        require_enough_for_new_references(fitted, rows)
         return walk.predict(fitted, rows)
-    safeguards.require_known_person(fitted)
+    require_known_person(fitted)
     prediction = walk.predict(fitted.frozen(), rows)
-    if not is_erp:  # where one class is the rule
-        safeguards.warn_if_all_alike(prediction, trials, model.classes)
+    if not _is_erp(model):  # where one class is the rule
+        warn_if_all_alike(prediction, trials, model.classes)
     return prediction
 
 
@@ -211,8 +222,8 @@ def adapted_to(model: Model, trials: NewTrials) -> Model:
     """Calibrate a model without labels: give its adapting steps references of a person."""
     if not model.fitted.adapts:
         return model
-    safeguards.require_enough_to_adapt(model.fitted.pipeline, len(trials.rows), "subject")
-    safeguards.require_several_classes(trials, model.classes)
+    require_enough_to_adapt(model.fitted.pipeline, len(trials.rows), "subject")
+    require_several_classes(trials, model.classes)
     walk = _new_walk(model)
     amplitude = _calibration_amplitude(model, walk, trials.rows)
     return replace(model, fitted=calibrate(walk, model.fitted, trials.rows), amplitude=amplitude)
@@ -232,7 +243,7 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
     except ValueError as error:
         cause = f"cannot be calibrated on {counted(len(rows), 'trial')}: {error}"
         raise DataError(f"{model.fitted.pipeline.name} {cause}") from error
-    safeguards.warn_if_few_to_adapt(model.fitted.pipeline, len(rows))
+    warn_if_few_to_adapt(model.fitted.pipeline, len(rows))
     return replace(
         model,
         fitted=fitted,
@@ -249,6 +260,10 @@ def trial_amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
     return usual_spread(walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data)
 
 
+def _is_erp(model: Model) -> bool:
+    return model.record.experiment.paradigm.name == "erp"
+
+
 def _new_walk(model: Model) -> Walk:
     """Return a walk for the trials of one call. It cuts them once for each band and window."""
     return Walk(model.seed, Memo(keeps_cut_trials=True))
@@ -258,7 +273,7 @@ def _calibration_amplitude(model: Model, walk: Walk, rows: Rows) -> float:
     """Measure calibration trials. Any size will do only if all of the pipeline adapts to it."""
     amplitude = trial_amplitude(walk, model.fitted.pipeline, rows)
     if not model.fitted.adapts_throughout:
-        safeguards.require_scale(amplitude, model.amplitude)
+        require_scale(amplitude, model.amplitude)
     return amplitude
 
 
@@ -309,3 +324,64 @@ def _class_names(y: Any, n_trials: int, classes: Sequence[str]) -> Array:
             raise DataError(f"y has {unknown('class', label, classes)}")
         names.append(name)
     return np.array(names)
+
+
+def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
+    """Join a resolved section and its chosen rule, as `ModelRecord.replay` keeps them."""
+    return vars(replay) | vars(rule)
+
+
+def has_chosen_threshold(record: ModelRecord) -> bool:
+    """Tell whether the threshold was left for bciexp to choose, and not given as a number."""
+    section = record.experiment.replay
+    return not (section and isinstance(section["threshold"], int | float))
+
+
+def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
+    """Return the section and the rule that a model was fitted with, with the user's changes.
+
+    A change that is None is no change.
+    """
+    if not model.causal:
+        raise BciexpError(
+            f"{model.fitted.pipeline.name} is not causal: its filters look ahead, so it cannot "
+            "decode a stream. Fit it again, without `causal: false`"
+        )
+    changes = {key: value for key, value in changes.items() if value is not None}
+    stored = dict(model.record.replay or {})
+    gain = stored.pop("gain", 1.0)
+    if stored and changes.get("cued", stored["cued"]) != stored["cued"]:
+        # What was chosen for a cued stream means nothing for a self-paced one, and the reverse.
+        stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
+    replay = Replay(**stored | changes)
+    replay = replay.resolved(
+        model.classes, model.record.task_s, model.window[1], is_erp=_is_erp(model)
+    )
+    if any(isinstance(value, Mapping) for value in changes.values()):
+        raise BciexpError("a stream takes numbers. Searches belong in the experiment's `replay`")
+    _warn_of_threshold(replay, stored, changes)
+    return replay, replace(replay.rule(), gain=gain)
+
+
+def _warn_of_threshold(
+    replay: Replay, stored: Mapping[str, Any], changes: Mapping[str, Any]
+) -> None:
+    """Warn if there is no threshold, or if it was chosen for other settings."""
+    lacking = "this model has no threshold for this kind of stream"
+    if replay.threshold == "auto" and replay.idle is None:
+        _log.warning(
+            f"{lacking}, so it gives no command. Give it one, or fit it on continuous runs with a "
+            "`replay` section"
+        )
+    elif replay.threshold == "auto":
+        _log.warning(
+            f"{lacking}, so it gives a command whenever a class other than {replay.idle} leads. "
+            "Give it one, or fit it with `replay`"
+        )
+    elif "threshold" in stored and "threshold" not in changes:
+        timing = [key for key in ("every", *TIMING) if key in changes]
+        if changed := [key for key in timing if changes[key] != stored[key]]:
+            _log.warning(
+                f"the threshold was chosen with another {joined(changed)}, so false commands may "
+                "now be more frequent"
+            )

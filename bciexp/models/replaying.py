@@ -3,15 +3,14 @@
 import logging
 from collections.abc import Mapping, Sequence
 from itertools import groupby
-from typing import NamedTuple
 
 from bciexp.data.recording import Recording, Run
 from bciexp.datasets.user_files import Files
 from bciexp.errors import DataError, listing
 from bciexp.findings import Finding
 from bciexp.models.inputs import Input
-from bciexp.models.marks import are_marked
 from bciexp.models.model import Model
+from bciexp.models.training_sets import are_marked
 from bciexp.online.commands import Trace
 from bciexp.online.decoder import require_rate
 from bciexp.online.replay import (
@@ -29,14 +28,9 @@ from bciexp.progress import progress_bar
 _log = logging.getLogger("bciexp")
 
 
-class ReplayedInput(NamedTuple):
-    """The replayed runs, and what a reader of their scores must know."""
-
-    replayed: Replayed
-    findings: list[Finding]
-
-
-def replay_input(model: Model, source: Input, replay: Replay, rule: Rule) -> ReplayedInput:
+def replay_input(
+    model: Model, source: Input, replay: Replay, rule: Rule
+) -> tuple[Replayed, list[Finding]]:
     """Play each person's runs in their order, carrying the references from one to the next."""
     commands = command_codes(model.classes, model.classes, rule.idle)
     replayed_runs = []
@@ -76,8 +70,7 @@ def replay_input(model: Model, source: Input, replay: Replay, rule: Rule) -> Rep
         cause = f"{listing(trained_on, 3)} trained this model"
         findings.append(Finding("trained_on", f"{cause}, so these scores say nothing of new runs"))
     codes = tuple(commands.values())
-    replayed = Replayed(model.classes, codes, end_s - start_s, rule, replayed_runs)
-    return ReplayedInput(replayed, findings)
+    return Replayed(model.classes, codes, end_s - start_s, rule, replayed_runs), findings
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:

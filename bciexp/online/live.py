@@ -17,11 +17,17 @@ from typing import Any
 
 from bciexp.data.units import VoltageUnit
 from bciexp.errors import BciexpError, DataError, counted, listing
-from bciexp.online.channel_map import ChannelMap
 from bciexp.online.decoder import Decoder, require_rate
-from bciexp.online.live_session import LiveSession, WarnOnce
-from bciexp.online.lsl import Inlet, SenderLost, configure, library, marker_outlet, named
-from bciexp.online.recorder import Recorder
+from bciexp.online.live_session import LiveSession, Recorder, WarnOnce
+from bciexp.online.lsl import (
+    ChannelMap,
+    Inlet,
+    SenderLost,
+    configure,
+    library,
+    marker_outlet,
+    named,
+)
 from bciexp.online.rule import Rule
 from bciexp.online.stream import Decision, Stream
 
@@ -102,10 +108,6 @@ class Live:
         self._first_map: ChannelMap | None = None
         self._session: LiveSession | None = None
         self._last_search = self._last_sample = self._last_absent = time.monotonic()
-
-    @property
-    def has_recorded(self) -> bool:
-        return self._recorder is not None and not self._recorder.is_empty
 
     def run(self, on_decision: Callable[[Decision], None], stops: Collection[object]) -> None:
         """Decode until ``stops`` holds a request to stop, or no sample has come for too long."""

@@ -26,12 +26,13 @@ from bciexp.online.commands import (
     states_of,
 )
 from bciexp.online.decoder import UNNAMED, Decoder, matched_channels, new_rows
-from bciexp.online.faults import WRONG_SIZE, FaultFinder
 from bciexp.online.rule import Rule
 from bciexp.online.windows import (
     LATE_S,
     MOST_PENDING_S,
+    WRONG_SIZE,
     CuedSchedule,
+    FaultFinder,
     FilteredSignal,
     ScheduledWindow,
     SelfPacedSchedule,

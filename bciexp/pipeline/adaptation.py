@@ -10,7 +10,6 @@ Their reference is the person's trials themselves, and each new trial is transfo
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
 
 import numpy as np
 
@@ -51,9 +50,6 @@ class Adaptation:
         """Tell whether a step that adapts by session may start this session from its reference."""
         return self.session in (None, EVERY_SESSION, session)
 
-    def with_reference(self, index: int, reference: Reference) -> Self:
-        return replace(self, references={**self.references, index: reference})
-
 
 def adapted_together(rows: Rows, scope: str, adaptation: Adaptation | None) -> list[Rows]:
     """Divide trials into the groups that share a reference in an adapting step of this scope."""
@@ -83,18 +79,15 @@ def adapt(
     reference = adaptation.references.get(index)
     if reference is not None and adaptation.is_frozen:
         return _apply(call, batch, reference), adaptation
-    if call.recipe.scope == "session" and not adaptation.holds_in(_session_of(block.rows)):
+    is_by_session = call.recipe.scope == "session"
+    if is_by_session and not adaptation.holds_in(str(block.rows.fact("session")[0])):
         reference = None
     if in_time_order:
         limit = adaptation.most_trials
         output, reference = _advance_in_time_order(call, batch, block.rows, reference, limit)
     else:
         output, reference = _advance(call, batch, reference, will_grow=not adaptation.is_frozen)
-    return output, adaptation.with_reference(index, reference)
-
-
-def _session_of(rows: Rows) -> str:
-    return str(rows.fact("session")[0])
+    return output, replace(adaptation, references={**adaptation.references, index: reference})
 
 
 def _advance(

@@ -15,8 +15,7 @@ from bciexp.dsp.arrays import slices
 from bciexp.dsp.filters import butterworth
 from bciexp.paradigms.layout import trial_layout
 from bciexp.pipeline.block import Block, StepFinding
-from bciexp.pipeline.calls import Batch, Call
-from bciexp.pipeline.output_layout import run_layout_after
+from bciexp.pipeline.calls import Batch, Call, run_layout_after
 from bciexp.pipeline.probes import probe_run, require_forwards
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Rows

@@ -119,10 +119,6 @@ class FittedPipeline:
         branches = tuple(branch.with_adaptation(adaptation_of) for branch in self.branches)
         return replace(self, adaptation=adaptation_of(self), branches=branches)
 
-    def uncalibrated(self) -> "FittedPipeline":
-        """Return a copy that knows no person."""
-        return self.with_adaptation(lambda node: None)
-
     def frozen(self) -> "FittedPipeline":
         """Return a copy that applies its references as they are, so that no trial moves them."""
         return self.with_adaptation(

@@ -40,7 +40,10 @@ def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dic
     for first, second in swap:
         swapped[first.casefold()] = second.casefold()
         swapped[second.casefold()] = first.casefold()
-    image_of = {name: swapped.get(name) or _with_other_side(name) for name in spelling}
+    image_of = {
+        name: swapped.get(name) or _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
+        for name in spelling
+    }
     if not all(image_of.get(image) == name for name, image in image_of.items()):
         return None
     has_pair = any(name != image for name, image in image_of.items())
@@ -108,10 +111,6 @@ def mirrored_back(scores: Array, block: Block, trained: Sequence[str]) -> Array:
     swapped = scores.copy()
     swapped[is_image] = scores[is_image][..., columns]
     return swapped
-
-
-def _with_other_side(name: str) -> str:
-    return _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
 
 
 def _class_images(layout: Layout, trained: Sequence[str]) -> dict[str, str] | None:

@@ -103,7 +103,8 @@ def _learn_labels(
             n_train=max(member.n_train for member in members),
         )
     last = len(pipeline.steps) - 1
-    block = walk.transform(general.uncalibrated(), last, person.rows)
+    uncalibrated = general.with_adaptation(lambda node: None)
+    block = walk.transform(uncalibrated, last, person.rows)
     start = perf_counter()
     labels = segment_labels(block, person.labels, general.trained)
     classifier = general.estimators[last].calibrated(block.data, labels)

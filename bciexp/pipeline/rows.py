@@ -63,9 +63,6 @@ class TrialSource(Protocol):
         """Cut a subject's runs, at ``sfreq``, into trials (n_trials, n_channels, n_samples)."""
 
 
-Source = TrialSource  # SHIM
-
-
 class CuedRun(NamedTuple):
     """A run with its cues, already on a model's channels and at the model's sampling rate.
 
@@ -110,7 +107,6 @@ class OneSubject:
 
     @cached_property
     def facts(self) -> Mapping[str, Array]:
-        """An array (n_trials,) for each of `FACTS` but the role."""
         sessions: list[int | str] = []
         run_names: list[int | str] = []
         numbers: list[int] = []
@@ -133,18 +129,15 @@ class OneSubject:
         }
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        """Give all the trial numbers (n_trials,) to the one subject."""
         return [(self._subject, rows)]
 
     def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
-        """Return the runs, each (..., n_channels, n_samples). They need no resampling."""
         return [run.signals for run in self._runs]
 
     def run_sizes(self, subject: Subject) -> list[int]:
         return [len(run.cues) for run in self._runs]
 
     def cut(self, subject: Subject, runs: list[Array], sfreq: float, window: Span) -> Array:
-        """Cut the runs, at ``sfreq``, into trials (n_trials, n_channels, n_samples)."""
         trials: list[Array] = []
         for run, signals in zip(self._runs, runs, strict=True):
             trials.extend(cut_run(signals, enumerate(run.cues), run.cue_sfreq, sfreq, window))

@@ -18,13 +18,12 @@ from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.pipeline.adaptation import adapt, adapted_together
 from bciexp.pipeline.block import Block, StepFinding, gather, side_by_side
-from bciexp.pipeline.calls import Batch, Call
+from bciexp.pipeline.calls import Batch, Call, layout_after, rate_findings
 from bciexp.pipeline.context import clock
 from bciexp.pipeline.cutting import cut_trials
 from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.memo import Memo
 from bciexp.pipeline.mirroring import with_images_last, without_unlabelled_images
-from bciexp.pipeline.output_layout import layout_after, rate_findings
 from bciexp.pipeline.prediction import ClassifierCall, Prediction, stacking_features, vote
 from bciexp.pipeline.probes import probe_batch, require_trial_scope, uses_other_trials
 from bciexp.pipeline.rows import Rows, Training

@@ -9,9 +9,8 @@ import pytest
 
 from bciexp import BciexpError
 from bciexp.data.formats.xdf_writer import StreamChannel
-from bciexp.online.channel_map import ChannelMap
-from bciexp.online.live_session import LiveSession, WarnOnce
-from bciexp.online.recorder import Recorder
+from bciexp.online.live_session import LiveSession, Recorder, WarnOnce
+from bciexp.online.lsl import ChannelMap
 from tests.support import CHANNELS, fit
 from tests.support.streams import FIXED, commands, experiment, scores, self_paced
 

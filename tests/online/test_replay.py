@@ -13,7 +13,7 @@ from bciexp.datasets import Recording, from_arrays
 from bciexp.evaluation import Evaluation, Split
 from bciexp.evaluation.folds import FoldRunner
 from bciexp.models.inputs import input_without_model
-from bciexp.models.stream_settings import stream_settings
+from bciexp.models.model import stream_settings
 from bciexp.results.replay import stream_summary_columns
 from tests import formats
 from tests.support import (
@@ -199,7 +199,7 @@ def test_a_model_takes_a_task_to_last_as_long_with_a_replay_section_as_without()
     short = {"it": {"preset": "ts_lr", "window": [0, 0.5]}}
     base = spec(dataset=people(), paradigm=PARADIGM | {"window": [0, 2]}, pipelines=short)
     models = [fit(base | {"replay": section}) for section in (FIXED, False)]
-    first, second = (stream_settings(own, own.record, **FIXED)[0].task for own in models)
+    first, second = (stream_settings(own, **FIXED)[0].task for own in models)
     assert first == second >= 2
 
 

@@ -13,7 +13,7 @@ from scipy import signal
 
 from bciexp import BciexpError, load_model
 from bciexp.dsp import filters
-from bciexp.models.input_cues import with_even_cues
+from bciexp.models.inputs import with_even_cues
 from bciexp.steps import LabelFreeStep
 from bciexp.steps.presets import PRESETS
 from bciexp.steps.stream_filters import Resampler

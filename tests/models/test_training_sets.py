@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bciexp.models.marks import trial_marks
+from bciexp.models.training_sets import trial_marks
 from tests.support import (
     CHANNELS,
     recording,
