@@ -77,7 +77,6 @@ class File:
 
     @property
     def stem(self) -> str:
-        """The name without its suffix."""
         return self.name.rpartition(".")[0]
 
     @property
@@ -155,18 +154,15 @@ def unpack_with_companions(file: File, folder: Path, cure: str) -> Path:
     for other in neighbours:
         if other.parts[:-1] != file.parts[:-1] or other == file:
             continue
+        is_other_part = SPLIT_NUMBER.sub("", other.stem) == SPLIT_NUMBER.sub("", file.stem)
         if other.stem.casefold() == file.stem.casefold() and other.suffix in _COMPANION_SUFFIXES:
             name = file.stem + _COMPANION_SUFFIXES[other.suffix]
             (folder / Path(name).name).write_bytes(other.read(cure))
-        elif other.suffix == file.suffix == ".fif" and _are_parts_of_one_recording(other, file):
+        elif other.suffix == file.suffix == ".fif" and is_other_part:
             (folder / Path(other.name).name).write_bytes(other.read(cure))
     copy = folder / Path(file.stem + file.suffix).name
     copy.write_bytes(file.read(cure))
     return copy
-
-
-def _are_parts_of_one_recording(file: File, other: File) -> bool:
-    return SPLIT_NUMBER.sub("", file.stem) == SPLIT_NUMBER.sub("", other.stem)
 
 
 def is_whole_archive(path: Path) -> bool:

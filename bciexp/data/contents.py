@@ -8,8 +8,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, Self
 
-from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, RecordingTime, Run
-from bciexp.data.units import VoltageUnit
+from bciexp.data.electrodes import bare_name
+from bciexp.data.recording import (
+    Advice,
+    Discontinuity,
+    RecordedEvent,
+    RecordingTime,
+    Run,
+    VoltageUnit,
+)
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.findings import Finding
@@ -65,7 +72,6 @@ class Signal:
 
     Attributes
     ----------
-    name : the name as the file has it
     samples : (n_samples,), or (n_trials, n_samples) if the trials were stored cut; in microvolts
     why_no_eeg : for any kind but ``eeg``, the reason, in words for the user
     scale : what the stored numbers were multiplied by. Dividing by it gives a trigger's codes.
@@ -93,27 +99,25 @@ class Signal:
     def current_name(self) -> str:
         return self.new_name or self.name
 
+    @property
+    def channel_name(self) -> str:
+        return bare_name(self.current_name)
+
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """Everything that a file holds of one run.
+    """Everything that a file holds of one run. Fields that `Reading` also has mean the same.
 
     Attributes
     ----------
-    format : the format's name, for the account of what was read
     events : annotations and markers; for trials that were stored cut, one for each trial
     unit : the unit of the stored numbers, if the file says it
     times : (n_samples,), the recorder's clock in seconds, if the file has it
-    breaks : gaps and pauses
-    bad_spans : the samples that are marked as bad
-    findings : the reader's warnings and remarks
     addresses : for trials that were stored cut, the run of each one, if the file says it
-    advice : settings of the dataset that would likely read the file better, by name
     event_source : the column, stream, variable or file that the events were taken from. Once it
         is set, no trigger signal is searched for more events.
     trigger_names : the signals in which the headset stores its events, best first
     first_sample : the number that MNE gives the first sample
-    is_rate_assumed : whether the rate comes from the setting `sfreq` alone, and not from the file
     """
 
     format: str
@@ -143,8 +147,10 @@ class Contents:
         return int(self.signals[0].samples.shape[-1])
 
     def with_findings(self, *findings: Finding) -> Self:
-        """Return these contents with more findings."""
         return replace(self, findings=[*self.findings, *findings])
+
+    def with_remark(self, kind: str, text: str) -> Self:
+        return self.with_findings(Finding(kind, text, "remark"))
 
 
 def split_by_address(contents: Contents) -> dict[Run, Contents]:

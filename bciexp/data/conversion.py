@@ -1,65 +1,72 @@
 """Turn the `Contents` of a file into a `Recording`, by the same rules for every format.
 
-The events and the channels are chosen, bad channels are dealt with, and the size of the signals is
-checked. The recording keeps an account of what was left, and the findings for the user.
+The channels are chosen, bad ones are dealt with, and the size of the signals is checked.
+``signal_kinds`` has judged the signals by name. Here their waveforms count too, and the user's
+settings have the last word. A signal is identified by its position in the file, as names may
+repeat.
 """
 
-from collections.abc import Sequence
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bciexp.data.channel_choice import (
-    ChosenChannels,
-    Oddities,
-    channel_name,
-    channels_named_unlike_the_rest,
-    chosen_channels,
-    left_out_signals,
-    odd_signals,
-    reasons_text,
-    with_bad_channels_handled,
-    with_channel_names,
-    with_impostors_marked,
-)
 from bciexp.data.contents import Contents, ReadOptions, Signal
-from bciexp.data.electrodes import has_position, is_pin, pin_names, standard_name
+from bciexp.data.electrodes import (
+    HEAD_CENTRE,
+    bare_name,
+    channel_index,
+    channel_indices,
+    electrode_of,
+    mne_info,
+    pin_names,
+    standard_name,
+)
 from bciexp.data.event_codes import marked_breaks, marked_spans, with_graz_housekeeping_aside
 from bciexp.data.formats.through_mne import contents_of, require_brain_channels
-from bciexp.data.recording import Advice, Reading, Recording, is_rate
+from bciexp.data.recording import MICROVOLTS, Advice, Reading, Recording, VoltageUnit, is_rate
 from bciexp.data.signal_quality import (
     Oddity,
     channel_sizes,
     hum_finding,
     is_possible_size,
+    jumping_at_cues,
     large_swings,
     likely_unit,
     odd_size_findings,
+    oddity_of,
     scale_finding,
     size_without_hum,
     typical_size,
 )
 from bciexp.data.triggers import with_trigger_events, with_unnamed_trigger
-from bciexp.data.units import MICROVOLTS, VoltageUnit
 from bciexp.dsp import Array
-from bciexp.errors import DataError, listing
+from bciexp.errors import DataError, SettingError, listing
 from bciexp.findings import Finding
+
+_ChosenChannels = dict[int, str]
+"""The position of each channel among the file's signals, with the channel's name."""
+
+_SELDOM = 0.02  # the share of samples that differ from the one before
+_FEWEST_TO_INTERPOLATE_FROM = 4
 
 
 def file_recording(contents: Contents, options: ReadOptions, file: object) -> Recording:
     """Convert a user's file. All of its events become cues, with their codes as labels."""
     if options.needs_events:
         contents = with_trigger_events(contents, options, file)
-    signals = with_channel_names(contents.signals, options.channel_names, file)
-    oddities = odd_signals(contents)
-    contents = replace(contents, signals=with_impostors_marked(signals, oddities))
+    signals = _with_channel_names(contents.signals, options.channel_names, file)
+    oddities = _odd_signals(contents)
+    contents = replace(contents, signals=_with_impostors_marked(signals, oddities))
     if options.needs_events:
         contents = with_unnamed_trigger(contents, oddities)
-    chosen = chosen_channels(contents.signals, options, file)
+    chosen = _chosen_channels(contents.signals, options, file)
     if options.sfreq not in (None, contents.sfreq):
         text = f"its own rate of {contents.sfreq:g} Hz holds, and `sfreq` is ignored"
-        contents = contents.with_findings(Finding("rate", text, "remark"))
+        contents = contents.with_remark("rate", text)
     return _checked_recording(contents, chosen, oddities, options, file=file, is_in_memory=False)
 
 
@@ -70,7 +77,7 @@ def in_memory_recording(contents: Contents, options: ReadOptions, name: object) 
         for position, signal in enumerate(contents.signals)
         if signal.kind == "eeg"
     }
-    oddities = odd_signals(contents)
+    oddities = _odd_signals(contents)
     return _checked_recording(contents, chosen, oddities, options, file=name, is_in_memory=True)
 
 
@@ -89,8 +96,8 @@ def mne_recording(instance: Any, needed: Sequence[str] = ()) -> Recording:
 
 def _checked_recording(
     contents: Contents,
-    chosen: ChosenChannels,
-    oddities: Oddities,
+    chosen: _ChosenChannels,
+    oddities: dict[int, Oddity],
     options: ReadOptions,
     *,
     file: object,
@@ -100,7 +107,8 @@ def _checked_recording(
     signals, sfreq = contents.signals, contents.sfreq
     if not is_rate(sfreq) or contents.n_samples < 2:
         raise DataError(f"{file} has {contents.n_samples} samples at {sfreq:g} Hz. Export it again")
-    pins = _pin_names(signals, options.needed)
+    eeg_names = [signal.channel_name for signal in signals if signal.kind == "eeg"]
+    pins = pin_names(eeg_names, options.needed)
     chosen = {position: pins.get(name, name) for position, name in chosen.items()}
     odd_channels = {name: oddities[place] for place, name in chosen.items() if place in oddities}
     marked = [name for position, name in chosen.items() if signals[position].is_bad]
@@ -115,7 +123,7 @@ def _checked_recording(
     sizes = channel_sizes(recording.signals, sfreq)
     doubts = odd_size_findings(sizes, recording.channels)
     is_chosen_by_user = is_in_memory or bool(options.channels)
-    oddly_named = [] if is_chosen_by_user else channels_named_unlike_the_rest(signals, chosen)
+    oddly_named = [] if is_chosen_by_user else _channels_named_unlike_the_rest(signals, chosen)
     doubts += _doubtful_channel_findings(odd_channels, oddly_named, bad=[*marked, *jumping])
     cure = "Leave out what is no EEG" if is_in_memory else "List the channels to use in `channels`"
     for doubt in doubts:
@@ -130,17 +138,8 @@ def _checked_recording(
     return _with_size_checked(recording, sizes, file_unit=contents.unit, user_unit=options.unit)
 
 
-def _pin_names(signals: Sequence[Signal], needed: Sequence[str]) -> dict[str, str]:
-    """Return the `pin_names` of the EEG, unless a model knows its pins by their plain names."""
-    names = [channel_name(signal) for signal in signals if signal.kind == "eeg"]
-    needs_unplaced_channel = any(name in names and not has_position(name) for name in needed)
-    if needs_unplaced_channel and not any(map(is_pin, needed)):
-        return {}
-    return pin_names(names)
-
-
 def _unchecked_recording(
-    contents: Contents, chosen: ChosenChannels, options: ReadOptions
+    contents: Contents, chosen: _ChosenChannels, options: ReadOptions
 ) -> Recording:
     events = list(contents.events)
     breaks = set(contents.breaks)
@@ -156,7 +155,7 @@ def _unchecked_recording(
         cues=[event.sample for event in events],
         labels=[event.code for event in events],
         sensors={
-            channel_name(signal): np.array(signal.samples)
+            signal.channel_name: np.array(signal.samples)
             for signal in contents.signals
             if signal.kind in ("EOG", "motion") and not signal.read_error
         },
@@ -164,7 +163,7 @@ def _unchecked_recording(
         reading=Reading(
             format=contents.format,
             events=events,
-            left_out=left_out_signals(contents.signals, chosen),
+            left_out=_left_out_signals(contents.signals, chosen),
             when=contents.when,
             breaks=sorted(breaks),
             bad_spans=bad_spans,
@@ -195,7 +194,7 @@ def _spare_input_advice(
     spare = [signal for signal in signals if signal.is_spare and np.ptp(signal.samples) > 0]
     if not spare or options.channels:
         return {}
-    names = list(map(channel_name, spare))
+    names = [signal.channel_name for signal in spare]
     reason = f"remove {', '.join(names)} if no electrode was plugged in there"
     return {"channels": Advice([*channels, *names], reason)}
 
@@ -236,3 +235,232 @@ def _with_size_checked(
     elif signals.ndim == 2:
         reading = replace(reading, jumps=large_swings(signals, recording.channels, recording.sfreq))
     return replace(recording, signals=signals, findings=findings, reading=reading)
+
+
+def _with_channel_names(
+    signals: Sequence[Signal], names: Sequence[str] | None, file: object
+) -> list[Signal]:
+    """Give the EEG the user's `channel_names`, unless the file names all of its electrodes."""
+    eeg = {position: signal for position, signal in enumerate(signals) if signal.kind == "eeg"}
+    renamed = list(signals)
+    if not names or all(electrode_of(signal.channel_name) for signal in eeg.values()):
+        return renamed
+    if len(names) != len(eeg):
+        stored_names = listing(signal.name for signal in eeg.values())
+        raise DataError(
+            f"{file} has {len(eeg)} channels ({stored_names}), but `channel_names` has "
+            f"{len(names)} names. Give one for each, in that order"
+        )
+    for position, name in zip(eeg, names, strict=True):
+        renamed[position] = replace(eeg[position], new_name=standard_name(name))
+    return renamed
+
+
+def _odd_signals(contents: Contents) -> dict[int, Oddity]:
+    """Find the positions of the signals that are taken for EEG but do not look like it.
+
+    If all of them look odd, none stands out, and the result is empty.
+    """
+    eeg = {
+        position: signal.samples
+        for position, signal in enumerate(contents.signals)
+        if signal.kind == "eeg" and not signal.read_error
+    }
+    oddities = {}
+    for position, samples in eeg.items():
+        if oddity := oddity_of(samples):
+            oddities[position] = oddity
+    if len(oddities) == len(eeg):
+        return {}
+    jumping = jumping_at_cues(eeg, contents.events, contents.sfreq)
+    return oddities | dict.fromkeys(jumping, Oddity.JUMPS_AT_CUES)
+
+
+def _with_impostors_marked(signals: Sequence[Signal], oddities: dict[int, Oddity]) -> list[Signal]:
+    """Give the kind ``other`` to the odd signals that cannot be EEG.
+
+    An electrode that has merely failed is still EEG. So the more a signal is named like an
+    electrode, the more it takes to leave it out.
+    """
+    usual_patterns = {
+        _name_pattern(signal)
+        for position, signal in enumerate(signals)
+        if signal.kind == "eeg" and position not in oddities
+    }
+    n_jumping = list(oddities.values()).count(Oddity.JUMPS_AT_CUES)
+    marked = list(signals)
+    for position, oddity in oddities.items():
+        signal = signals[position]
+        counts = oddity is Oddity.COUNTS
+        jumps = oddity is Oddity.JUMPS_AT_CUES
+        steps = (oddity_of(signal.samples) if jumps else oddity) is Oddity.STEPS
+        if electrode_of(signal.channel_name):
+            is_impostor = steps and jumps
+        elif _name_pattern(signal) in usual_patterns:
+            # Coarse steps alone may be a quiet electrode's.
+            changes_seldom = bool(np.mean(np.diff(signal.samples) != 0) < _SELDOM)
+            is_impostor = counts or (steps and (jumps or changes_seldom))
+        else:
+            # A constant other than 0 may be the file's class.
+            is_constant_code = oddity is Oddity.FLAT and bool(signal.samples.any())
+            is_impostor = counts or steps or is_constant_code or (jumps and n_jumping == 1)
+        if is_impostor:
+            marked[position] = replace(signal, kind="other", why_no_eeg=f"it {oddity}")
+    return marked
+
+
+def _chosen_channels(
+    signals: Sequence[Signal], options: ReadOptions, file: object
+) -> _ChosenChannels:
+    """Choose the channels that the setting `channels` lists, in its order, or else all the EEG."""
+    # A renamed signal may also be asked for by the file's name for it. So `spellings` has the
+    # current names and then the stored ones, and a place in it is a position modulo their number.
+    names = [signal.channel_name for signal in signals]
+    stored_names = [bare_name(signal.name) for signal in signals]
+    spellings = [*names, *("" if name in names else name for name in stored_names)]
+    chosen = {}
+    if options.channels:
+        try:
+            places = channel_indices(list(map(bare_name, options.channels)), spellings)
+        except SettingError as error:
+            raise DataError(f"{file} has {error}") from None
+        for place, asked in zip(places, options.channels, strict=True):
+            # The channel C3-Pz is called C3 if it was asked for as C3.
+            is_shortened = "-" in spellings[place] and "-" not in bare_name(asked)
+            chosen[place % len(signals)] = bare_name(asked) if is_shortened else spellings[place]
+    else:
+        for position, signal in enumerate(signals):
+            if signal.kind == "eeg":
+                chosen[position] = names[position]
+        for name in options.needed:
+            if (needed_place := channel_index(name, spellings)) is not None:
+                chosen[needed_place % len(signals)] = spellings[needed_place]
+        chosen = dict(sorted(chosen.items()))
+    if not chosen:
+        reasons = reasons_text(_left_out_signals(signals, chosen))
+        raise DataError(
+            f"{file} has no signal that is taken for EEG: {reasons}. "
+            "List the EEG in the dataset's `channels`"
+        )
+    for position in chosen:
+        if signals[position].read_error:
+            raise DataError(signals[position].read_error)
+    return chosen
+
+
+def _left_out_signals(signals: Sequence[Signal], chosen: _ChosenChannels) -> dict[str, str]:
+    """Return the name of each signal that is not chosen, with the reason."""
+    return {
+        signal.channel_name or f"column {position + 1}": signal.why_no_eeg or "not in `channels`"
+        for position, signal in enumerate(signals)
+        if position not in chosen
+    }
+
+
+def _channels_named_unlike_the_rest(
+    signals: Sequence[Signal], chosen: _ChosenChannels
+) -> list[str]:
+    """Name the channels that break a pattern which over 70% of the channels' names follow."""
+    patterns = {position: _name_pattern(signals[position]) for position in chosen}
+    [(usual, count)] = Counter(patterns.values()).most_common(1)
+    if count < 3 or count <= 0.7 * len(chosen):
+        return []
+    return [name for position, name in chosen.items() if patterns[position] != usual]
+
+
+def _name_pattern(signal: Signal) -> str:
+    """Return a name without its digits, as one amplifier's channels share; "" for an electrode."""
+    name = signal.channel_name
+    is_numbered_site = re.fullmatch(r"[A-Za-z]{1,4}'?\d{1,3}h?(-\w+)?", name)
+    return "" if electrode_of(name) or is_numbered_site else re.sub(r"\d+", "", name.casefold())
+
+
+def names_by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    """Turn a mapping from names to reasons into one from each reason to its names."""
+    names = defaultdict(list)
+    for name, reason in reasons.items():
+        names[reason].append(name)
+    return names
+
+
+def reasons_text(reasons: Mapping[str, str], most: int = 8) -> str:
+    """List names with their reasons, giving each reason once and ``most`` names at most.
+
+    >>> reasons_text({"A": "flat", "B": "flat", "C": "a trigger"})
+    'A, B (flat); C (a trigger)'
+    """
+    groups = names_by_reason(reasons).items()
+    return "; ".join(f"{listing(names, most)} ({reason})" for reason, names in groups)
+
+
+def with_bad_channels_handled(
+    recording: Recording,
+    options: ReadOptions,
+    file: object,
+    *,
+    marked: Iterable[str],
+    jumping: Iterable[str],
+) -> Recording:
+    """Drop, keep or interpolate a recording's bad channels, as the setting `bad_channels` says.
+
+    Parameters
+    ----------
+    marked : the channels that the file marks as bad
+    jumping : the channels that jump at the cues, because a trigger has leaked into them
+    """
+    reasons = dict.fromkeys(jumping, f"it {Oddity.JUMPS_AT_CUES}")
+    reasons |= dict.fromkeys(marked, "marked as bad")
+    if not reasons:
+        return recording
+    channels = list(recording.channels)
+    findings = list(recording.findings)
+    if options.bad_channels == "interpolate":
+        signals = _interpolated(recording.signals, channels, list(reasons), file)
+        findings.append(Finding("bad_channels", f"interpolated: {reasons_text(reasons)}", "remark"))
+        return replace(recording, signals=signals, findings=findings)
+    if options.bad_channels == "keep" or (options.channels and not options.bad_channels):
+        kept = reasons
+        findings.append(Finding("bad_channels", f"used as asked: {reasons_text(kept)}", "remark"))
+    else:
+        needed_rows = {channel_index(name, channels) for name in options.needed}
+        kept = {name: why for name, why in reasons.items() if channels.index(name) in needed_rows}
+        if kept:
+            cure = "Set `bad_channels` to interpolate, or to keep"
+            text = f"the model needs {reasons_text(kept)}. {cure}"
+            findings.append(Finding("bad_channels", text))
+    dropped = {name: why for name, why in reasons.items() if name not in kept}
+    rows = [row for row, name in enumerate(channels) if name not in dropped]
+    if not rows:
+        raise DataError(f"{file} marks all its channels as bad. Set `bad_channels: keep`")
+    return replace(
+        recording,
+        signals=recording.signals[..., rows, :],
+        channels=[channels[row] for row in rows],
+        findings=findings,
+        reading=replace(recording.reading, left_out={**recording.reading.left_out, **dropped}),
+    )
+
+
+def _interpolated(
+    signals: Array, channels: Sequence[str], bad: Sequence[str], file: object
+) -> Array:
+    """Replace the bad ones of signals (..., n_channels, n_samples) by MNE's spherical splines."""
+    import mne
+
+    electrode_rows = [row for row, name in enumerate(channels) if electrode_of(name)]
+    electrodes = [channels[row] for row in electrode_rows]
+    if set(bad) - set(electrodes) or len(electrodes) - len(bad) < _FEWEST_TO_INTERPOLATE_FROM:
+        raise DataError(
+            f"{file}: to interpolate {listing(bad)}, they and at least "
+            f"{_FEWEST_TO_INTERPOLATE_FROM} good channels need 10-05 names. "
+            "Give `channel_names`, or set `bad_channels: drop`"
+        )
+    # The splines are linear, so interpolating an identity matrix gives their weights.
+    identity = mne.io.RawArray(np.eye(len(electrodes)), mne_info(electrodes, 1.0), verbose="error")
+    identity.info["bads"] = list(bad)
+    weights = identity.interpolate_bads(origin=HEAD_CENTRE, verbose="error").get_data(list(bad))
+    good = [index for index, name in enumerate(electrodes) if name not in bad]
+    good_signals = signals[..., np.take(electrode_rows, good), :]
+    mended = np.array(signals)
+    mended[..., [channels.index(name) for name in bad], :] = weights[:, good] @ good_signals
+    return mended

@@ -55,24 +55,24 @@ def standard_name(name: str) -> str:
 
 
 def numbered_channels(count: int) -> list[str]:
-    """Make names for the channels of a file that gives none.
-
-    >>> numbered_channels(2)
-    ['Ch1', 'Ch2']
-    """
+    """Make names for the channels of a file that gives none."""
     return [f"Ch{number}" for number in range(1, count + 1)]
 
 
-def pin_names(names: Sequence[str]) -> dict[str, str]:
+def pin_names(names: Sequence[str], needed: Sequence[str] = ()) -> dict[str, str]:
     """Map each channel that only seems to be a 10-05 electrode to a name without a position.
 
     BioSemi's caps and ECoG grids count their pins in banks, so their C3 may lie anywhere. A bank
-    counts from 1 to 8 or more, on to a name that 10-05 lacks, and has no midline.
+    counts from 1 to 8 or more, on to a name that 10-05 lacks, and has no midline. Nothing is
+    renamed if the channels ``needed`` by a model show that it knows the pins by their plain names.
 
     >>> pin_names([f"A{n}" for n in range(1, 33)]), pin_names(["C3", "Cz", "C4", "A1"])
     ({'A1': 'Pin A1', 'A2': 'Pin A2'}, {})
     """
     present = set(names)
+    needs_unplaced_channel = any(name in present and not has_position(name) for name in needed)
+    if needs_unplaced_channel and not any(name.startswith(_PIN) for name in needed):
+        return {}
     renamed: dict[str, str] = {}
     for letter in {name[:1] for name in names}:
         counted_up = (f"{letter}{number}" for number in range(1, 257))
@@ -80,11 +80,6 @@ def pin_names(names: Sequence[str]) -> dict[str, str]:
         if len(bank) >= 8 and f"{letter}z" not in present and not all(map(has_position, bank)):
             renamed |= {name: _PIN + name for name in bank if has_position(name)}
     return renamed
-
-
-def is_pin(name: str) -> bool:
-    """Tell whether a channel's name is one that `pin_names` gives."""
-    return name.startswith(_PIN)
 
 
 @lru_cache(4096)  # every signal of every file asks, several times

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from bciexp.data.units import VoltageUnit
+from bciexp.data.recording import VoltageUnit
 
 _ColumnNamer = Callable[[str, int], list[str] | None]
 """Takes a table's title lines and its number of columns, and gives their names if they fit."""

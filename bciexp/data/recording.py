@@ -1,15 +1,17 @@
-"""A recording, its address, and the account of how it was read.
+"""A recording, its address, its unit, and the account of how it was read.
 
 Every dataset gives `Recording`s, whether it reads files or simulates them. Paradigms then cut
 trials from them.
 """
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import Annotated, Literal, NamedTuple, cast
 
 import numpy as np
+from pydantic import BeforeValidator
 
 from bciexp.data.archive import File
 from bciexp.dsp import Array
@@ -24,15 +26,7 @@ HEAD_MOTION = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
 
 
 class Run(NamedTuple):
-    """The address of one continuous recording.
-
-    Attributes
-    ----------
-    subject : the id of the person who was recorded
-    session : the number or name of the session, within the subject
-    run : the number or name of the run, within the session
-    path : the run's file, if it has one
-    """
+    """The address of one continuous recording, with its file if it has one."""
 
     subject: Subject
     session: int | str = 1
@@ -162,7 +156,6 @@ class Recording:
     signals : (n_channels, n_samples), in microvolts. For trials that were stored cut, it is
         (n_trials, n_channels, n_samples), and each cue counts from its own trial's start.
     sfreq : the sampling rate in Hz
-    channels : the channels' names
     cues : for each trial, the sample at which its task starts, counted from 0
     labels : for each trial, its class; empty if it is unknown
     parts : for each trial, its part of an official split: train, validation or test
@@ -225,3 +218,28 @@ def after_cues(recording: Recording, rows: Sequence[int], n_samples: int) -> Ite
         signals = recording.signals[index] if recording.signals.ndim == 3 else recording.signals
         start = max(cue, 0)
         yield signals[rows, start : start + n_samples]
+
+
+MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+"""How many microvolts each unit is worth. Inside bciexp, signals are in microvolts."""
+
+# Binary headers are read as Latin-1, which garbles a µ that was written in UTF-8 or Shift JIS.
+_PREFIX_SPELLINGS = {"n": "n|nano", "u": "u|μ|âμ|î¼|\x83ê|micro", "m": "m|milli", "": ""}
+
+
+def unit_named(text: object) -> "VoltageUnit | None":
+    """Return our spelling of a unit of voltage, or None if the text names none.
+
+    >>> [unit_named(text) for text in ("µV", "UV", "microvolts", "mv", "Volt", "g", "")]
+    ['uV', 'uV', 'uV', 'mV', 'V', None, None]
+    """
+    for prefix, spellings in _PREFIX_SPELLINGS.items():
+        if re.fullmatch(f"({spellings})[ -]?v(olts?)?", str(text).strip().casefold()):
+            return cast(VoltageUnit, f"{prefix}V")
+    return None
+
+
+VoltageUnit = Annotated[
+    Literal["nV", "uV", "mV", "V"], BeforeValidator(lambda text: unit_named(text) or text)
+]
+"""As the type of a setting, this accepts every spelling that `unit_named` knows."""

@@ -1,18 +1,28 @@
 """Decide what each signal of a file is, from its stated type, its name and the headset.
 
 Most files call every signal EEG, even a counter or a trigger. So the readers pass their signals
-through here, before ``channel_choice`` looks at the samples themselves.
+through here, before ``conversion`` looks at the samples themselves. A *sensor* watches the eyes or
+the head. The controls decode sensors, to show whether a score could come from movement.
 """
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
+
+import numpy as np
 
 from bciexp.data.contents import Signal
 from bciexp.data.electrodes import bare_name, electrode_of, has_position
 from bciexp.data.headsets import Headset, starts_like
-from bciexp.data.sensors import Sensor, sensor_kind, sensor_name
+from bciexp.data.recording import Recording
+from bciexp.dsp import Array
 
+Sensor = Literal["EOG", "motion"]
+
+_EOG = re.compile(r"(?i)eog|^[lr]oc\b")
+# ACC1 is left out: it is as often a depth electrode in the anterior cingulate cortex.
+_MOTION = re.compile(r"(?i)motion |gyro|gyr[ _.-]?[xyz]|accel|(mot\.)?acc[ _.-]?[xyz]|[xyz]_dir$")
 _SPARE = "a spare input, which counts only with an electrode plugged in"
 
 _SENSOR_TYPES: dict[str, Sensor] = {
@@ -123,16 +133,50 @@ def _with_only_electrodes_as_eeg(signals: list[Signal], headset: Headset | None)
     other_names = {name for name in eeg_names if not is_electrode(name)}
     if 2 * len(other_names) >= len(eeg_names):
         return signals
-    return [
-        _as_non_electrode(signal, headset)
-        if signal.kind == "eeg" and signal.current_name in other_names
-        else signal
-        for signal in signals
-    ]
+    marked = []
+    for signal in signals:
+        if signal.kind == "eeg" and signal.current_name in other_names:
+            is_spare = headset is not None and starts_like(headset.spare, signal.name)
+            reason = _SPARE if is_spare else "not named like an electrode, as the others are"
+            signal = replace(signal, kind="other", why_no_eeg=reason, is_spare=is_spare)
+        marked.append(signal)
+    return marked
 
 
-def _as_non_electrode(signal: Signal, headset: Headset | None) -> Signal:
-    if headset and starts_like(headset.spare, signal.name):
-        return replace(signal, kind="other", why_no_eeg=_SPARE, is_spare=True)
-    reason = "not named like an electrode, as the others are"
-    return replace(signal, kind="other", why_no_eeg=reason)
+def sensor_kind(name: str) -> Sensor | None:
+    """Return the kind of sensor that a signal's name shows, or None.
+
+    >>> [sensor_kind(name) for name in ("VEOG", "EOG:ch01", "AccX", "Gyro 1", "ACC1", "C3")]
+    ['EOG', 'EOG', 'motion', 'motion', None, None]
+    """
+    if _EOG.search(name):
+        return "EOG"
+    return "motion" if _MOTION.match(name) else None
+
+
+def sensor_name(name: str, kind: Sensor) -> str:
+    """Put a sensor's kind before its name, unless the name shows the kind already.
+
+    >>> sensor_name("A9", "EOG"), sensor_name("VEOG", "EOG")
+    ('EOG A9', 'VEOG')
+    """
+    return name if sensor_kind(name) == kind else f"{kind} {name}"
+
+
+def live_sensors(recording: Recording) -> dict[str, Array]:
+    """Return a recording's usable sensors, each (..., n_samples), by name.
+
+    They may be among its channels or its ``sensors``. One that is flat, has missing values or has
+    another length than the channels is not usable.
+    """
+    signals = np.asarray(recording.signals)
+    channel_shape = (*signals.shape[:-2], signals.shape[-1])
+    channels = {name: signals[..., row, :] for row, name in enumerate(recording.channels)}
+    usable = {}
+    for name, stored in {**channels, **recording.sensors}.items():
+        if not sensor_kind(name):
+            continue
+        samples = np.asarray(stored, float)
+        if samples.shape == channel_shape and np.isfinite(samples).all() and np.ptp(samples) > 0:
+            usable[name] = samples
+    return usable

@@ -12,8 +12,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from bciexp.data.recording import Discontinuity, RecordedEvent
-from bciexp.data.units import MICROVOLTS, VoltageUnit
+from bciexp.data.recording import MICROVOLTS, Discontinuity, RecordedEvent, VoltageUnit
 from bciexp.dsp import Array
 from bciexp.errors import listing
 from bciexp.findings import Finding
@@ -103,12 +102,10 @@ def likely_unit(size: float, taken_as: VoltageUnit) -> str | None:
 
 def scale_finding(size: float, unit: str | None) -> Finding:
     """Warn of signals of a size that no EEG has. ``unit`` is their `likely_unit`."""
-    cause = (
-        f"its signals are of the order of {_order_of_magnitude(size)}, where EEG has 5 to 100 µV"
-    )
-    if unit is None:
-        return Finding("impossible_size", f"{cause}. Check how the file was scaled")
-    cure = f"Its numbers are likely in {unit}: set `unit: {unit}`"
+    cause = f"its signals are of the order of {_power_of_ten(size)}, where EEG has 5 to 100 µV"
+    cure = "Check how the file was scaled"
+    if unit:
+        cure = f"Its numbers are likely in {unit}: set `unit: {unit}`"
     return Finding("impossible_size", f"{cause}. {cure}")
 
 
@@ -118,12 +115,12 @@ def hum_finding(size_with_hum: float) -> Finding | None:
         return None
     return Finding(
         "mains_hum",
-        f"it has mains hum of the order of {_order_of_magnitude(size_with_hum)}, which a band may "
+        f"it has mains hum of the order of {_power_of_ten(size_with_hum)}, which a band may "
         "not remove. Add the step `notch`, or leave it out",
     )
 
 
-def _order_of_magnitude(microvolts: float) -> str:
+def _power_of_ten(microvolts: float) -> str:
     """Round to a power of ten, so that files with the same fault share one warning."""
     value = 10.0 ** round(math.log10(microvolts))
     unit = "V" if value >= 1e6 else "mV" if value >= 1e3 else "uV"

@@ -8,12 +8,13 @@ tables, XDF and event files use this. All ``times`` here are (n_samples,), in se
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
+from bciexp.data.contents import Contents
 from bciexp.data.recording import Discontinuity, RecordedEvent, RecordingTime
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted
@@ -38,13 +39,13 @@ _UNIX_TIME_IN_PATH = re.compile(r"(?<!\d)(1\d{9})(?:\d{3})?(?!\d)")
 
 
 def is_even(times: Array) -> bool:
-    """Tell whether timestamps (n_samples,) have no gap and no jitter."""
+    """Tell whether timestamps have no gap and no jitter."""
     step = (times[-1] - times[0]) / (len(times) - 1)
     return bool(step > 0 and (np.abs(np.diff(times) - step) <= _SLACK * step).all())
 
 
 def rate_of(times: Array) -> float:
-    """Estimate the sampling rate in Hz from timestamps (n_samples,); 0 if they do not rise.
+    """Estimate the sampling rate in Hz from timestamps; 0 if they do not rise.
 
     >>> bursts = np.arange(5000) // 120 * 120 / 250
     >>> rate_of(bursts), rate_of(np.delete(np.arange(5000), range(900, 2000)) / 256)
@@ -120,7 +121,7 @@ def rate_mismatch_error(file: object, stated: float, measured: float) -> DataErr
 
 
 def time_breaks(times: Array, sfreq: float) -> list[Discontinuity]:
-    """Find where timestamps (n_samples,) show a gap, or start again."""
+    """Find where timestamps show a gap, or start again."""
     if is_even(times):
         return []
     resets = [
@@ -180,47 +181,24 @@ def counter_breaks(counter: Array, sfreq: float) -> list[Discontinuity]:
     return [_gap_at(row + 1, n_lost[row] / sfreq, sfreq) for row in rows]
 
 
-def merged_breaks(
-    by_time: Sequence[Discontinuity], by_count: Sequence[Discontinuity], sfreq: float
-) -> list[Discontinuity]:
-    """Join the gaps that a clock and a counter show. Where both show one, the clock's is kept.
-
-    A counter wraps around, so the clock knows better how long a gap was.
-    """
-    timed = np.array([gap.sample for gap in by_time])
-    only_counted = [gap for gap in by_count if not (np.abs(timed - gap.sample) < sfreq / 2).any()]
-    return sorted([*by_time, *only_counted])
-
-
-class PlacedEvents(NamedTuple):
-    """The events that were given a sample, and the findings on those that could not be."""
-
-    events: list[RecordedEvent]
-    findings: list[Finding]
-
-
-def placed_by_time(
-    events: Sequence[RecordedEvent],
-    event_times: Array,
-    *,
-    times: Array,
-    breaks: Sequence[Discontinuity],
-    sfreq: float,
-) -> PlacedEvents:
-    """Put events at the samples whose ``times`` (n_samples,) are nearest to theirs (n_events,).
+def with_timed_events(
+    contents: Contents, events: Sequence[RecordedEvent], event_times: Array
+) -> Contents:
+    """Add events at the samples whose timestamps are nearest to their times (n_events,).
 
     An event outside the recording gets a sample outside it. Events inside a gap are left out. So
     are all after the clock goes back, as nothing says whether the events' clock did too.
     """
-    sample_times = _smoothed(times, breaks)
+    times, sfreq = contents.times, contents.sfreq
+    assert times is not None
+    sample_times = _smoothed(times, contents.breaks)
     event_times = event_times - times[0]
     clipped_times = np.clip(event_times, sample_times[0], sample_times[-1])
     nearest = np.round(np.interp(event_times, sample_times, np.arange(len(times)))).astype(int)
     overshoot = np.clip((event_times - clipped_times) * sfreq, -1e12, 1e12)
     samples = nearest + np.round(overshoot).astype(int)
-    findings = []
     is_after_reset = np.zeros(len(events), bool)
-    if resets := [gap.sample for gap in breaks if gap.clock_goes_back]:
+    if resets := [gap.sample for gap in contents.breaks if gap.clock_goes_back]:
         goes_back = np.diff(event_times, prepend=-np.inf) < -_BACKWARDS_S
         is_after_reset = event_times > sample_times[resets[0] - 1]
         is_after_reset |= np.logical_or.accumulate(goes_back)
@@ -230,14 +208,14 @@ def placed_by_time(
             f"{counted(is_after_reset.sum(), 'event')} after that may be misplaced, and cannot be "
             "used. To use them, repair the timestamps"
         )
-        findings.append(Finding("clock_goes_back", text))
+        contents = contents.with_findings(Finding("clock_goes_back", text))
     is_in_gap = (np.abs(sample_times[nearest] - clipped_times) > 2 / sfreq) & ~is_after_reset
     if is_in_gap.any():
         text = f"{counted(is_in_gap.sum(), 'event')} in a gap without EEG cannot be used"
-        findings.append(Finding("unusable_events", text, "remark"))
+        contents = contents.with_remark("unusable_events", text)
     kept = np.flatnonzero(~is_after_reset & ~is_in_gap).tolist()
     placed = [events[index]._replace(sample=int(samples[index])) for index in kept]
-    return PlacedEvents(placed, findings)
+    return replace(contents, events=[*contents.events, *placed])
 
 
 def _smoothed(times: Array, breaks: Sequence[Discontinuity]) -> Array:
@@ -268,7 +246,7 @@ def is_unix_time(numbers: Array) -> bool:
 
 
 def when_by_timestamps(times: Array | None) -> RecordingTime:
-    """Say when a run was recorded, from its timestamps (n_samples,) if it has any."""
+    """Say when a run was recorded, from its timestamps if it has any."""
     if times is None:
         return RecordingTime()
     start, end = float(times.min()), float(times.max())

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from bciexp.data.channel_choice import Oddities, channel_name
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import channel_index, electrode_of
 from bciexp.data.event_codes import IDLE, code_text, has_cues, with_duplicate_triggers_aside
@@ -30,7 +29,7 @@ def with_trigger_events(contents: Contents, options: ReadOptions, file: object) 
         return contents
     signals = contents.signals
     if options.event_column:
-        names = list(map(channel_name, signals))
+        names = [signal.channel_name for signal in signals]
         position = channel_index(options.event_column, names)
         if position is not None:
             return _with_events_of(replace(contents, events=[]), [position])
@@ -42,13 +41,13 @@ def with_trigger_events(contents: Contents, options: ReadOptions, file: object) 
             continue
         if _is_noise(_level(signal)):
             text = f"its trigger signal {signal.name} holds noise, and gives no events"
-            contents = contents.with_findings(Finding("noisy_trigger", text, "remark"))
+            contents = contents.with_remark("noisy_trigger", text)
         elif _has_events(signal, contents.sfreq):
             usable.append(position)
     taken, passed_over = _choose_triggers(contents, usable, options.codes)
     if names_passed_over := listing(signals[position].name for position in passed_over):
         text = f"the events in {names_passed_over} are not read. `event_column` chooses a signal"
-        contents = contents.with_findings(Finding("unused_trigger", text, "remark"))
+        contents = contents.with_remark("unused_trigger", text)
     return _with_events_of(contents, taken)
 
 
@@ -73,7 +72,7 @@ def _choose_triggers(
     return [best], [position for position in named if position != best]
 
 
-def with_unnamed_trigger(contents: Contents, oddities: Oddities) -> Contents:
+def with_unnamed_trigger(contents: Contents, oddities: dict[int, Oddity]) -> Contents:
     """In a file with no other events, take them from the one signal that looks like a trigger."""
     has_events = any(not event.why_no_class for event in contents.events)
     if has_events or contents.event_source or contents.is_cut:
@@ -82,11 +81,11 @@ def with_unnamed_trigger(contents: Contents, oddities: Oddities) -> Contents:
         position
         for position, oddity in oddities.items()
         if oddity in (Oddity.STEPS, Oddity.JUMPS_AT_CUES)
-        and not electrode_of(channel_name(contents.signals[position]))
+        and not electrode_of(contents.signals[position].channel_name)
     ]
     if len(like_triggers) != 1:
         return contents
-    name = channel_name(contents.signals[like_triggers[0]])
+    name = contents.signals[like_triggers[0]].channel_name
     cause = f"its events are taken from {name}, which {Oddity.STEPS}"
     warning = Finding("guessed_events", f"{cause}. If that is right, set `event_column`")
     return _with_events_of(contents, like_triggers).with_findings(warning)

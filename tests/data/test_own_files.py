@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 from bciexp.datasets import get_dataset
-from bciexp.datasets.pattern_guessing import guess_pattern
+from bciexp.datasets.path_patterns import guess_pattern
 from bciexp.findings import lines
 from bciexp.paradigms import MotorImagery
 from tests import headsets as h

@@ -1,4 +1,4 @@
-"""A script that converts an ANT ``.cnt`` file to an NPZ file, for the reader in ``cnt``.
+"""A script that converts an ANT ``.cnt`` file to an NPZ file, for the reader in ``vendors``.
 
 ANT's library crashes on files that it does not expect, so it gets a process of its own.
 """

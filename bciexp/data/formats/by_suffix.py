@@ -4,20 +4,24 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 from bciexp.data.archive import File
 from bciexp.data.contents import Contents, ReadOptions, split_by_address
-from bciexp.data.formats.bci2000 import read_bci2000
-from bciexp.data.formats.brainvision import read_brainvision
-from bciexp.data.formats.cnt import read_cnt
 from bciexp.data.formats.edf import read_edf_bdf_or_gdf
-from bciexp.data.formats.eeglab import read_eeglab
-from bciexp.data.formats.fif import outline_of, read_fif
 from bciexp.data.formats.mat import read_mat
-from bciexp.data.formats.npz import read_npz
 from bciexp.data.formats.table import read_recording_table
-from bciexp.data.formats.through_mne import read_egi, read_other_format
+from bciexp.data.formats.through_mne import outline_of, read_fif, read_through_mne
+from bciexp.data.formats.trial_arrays import read_npz
+from bciexp.data.formats.vendors import (
+    read_bci2000,
+    read_brainvision,
+    read_cnt,
+    read_eeglab,
+    read_egi,
+    read_other_format,
+)
 from bciexp.data.formats.xdf import read_xdf
 from bciexp.data.headsets import recognised_headset
 from bciexp.data.recording import Run
@@ -39,6 +43,12 @@ class FileFormat(NamedTuple):
     starts: tuple[bytes, ...] = (b"",)
 
 
+def _read_by_path(
+    name: str, read: Callable[[Path], Contents], starts: tuple[bytes, ...] = (b"",)
+) -> FileFormat:
+    return FileFormat(name, lambda file, _: read_through_mne(file, name, read), starts)
+
+
 def _as_mne_reads_it(name: str, starts: tuple[bytes, ...] = (b"",)) -> FileFormat:
     return FileFormat(name, partial(read_other_format, name), starts)
 
@@ -49,8 +59,8 @@ FORMATS = {
     ".bdf": FileFormat("BDF", read_edf_bdf_or_gdf, (b"\xffBIOSEMI", b"0")),
     ".gdf": FileFormat("GDF", read_edf_bdf_or_gdf, (b"GDF",)),
     ".fif": FileFormat("FIF", read_fif, (b"\0\0\0\x64",)),
-    ".vhdr": FileFormat("BrainVision", read_brainvision),
-    ".set": FileFormat("EEGLAB", read_eeglab),
+    ".vhdr": _read_by_path("BrainVision", read_brainvision),
+    ".set": _read_by_path("EEGLAB", read_eeglab),
     ".npz": FileFormat("NPZ", read_npz),
     ".csv": _TABLE,
     ".tsv": _TABLE,
@@ -60,10 +70,10 @@ FORMATS = {
     ".xdfz": FileFormat("XDF", read_xdf, (b"XDF:",)),
     ".mat": FileFormat("MAT", read_mat),
     ".dat": FileFormat("BCI2000", read_bci2000, (b"BCI2000V=", b"HeaderLen=")),
-    ".cnt": FileFormat("Neuroscan or ANT", read_cnt),
-    ".mff": FileFormat("EGI", read_egi),
-    ".raw": FileFormat("EGI", read_egi, (b"\0\0\0",)),
-    ".ahdr": FileFormat("BrainVision", read_brainvision),
+    ".cnt": _read_by_path("Neuroscan or ANT", read_cnt),
+    ".mff": _read_by_path("EGI", read_egi),
+    ".raw": _read_by_path("EGI", read_egi, (b"\0\0\0",)),
+    ".ahdr": _read_by_path("BrainVision", read_brainvision),
     ".cdt": _as_mne_reads_it("Curry"),
     ".dap": _as_mne_reads_it("Curry"),
     ".nedf": _as_mne_reads_it("NEDF"),

@@ -24,10 +24,9 @@ from bciexp.data.archive import DamagedFile, File
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import electrode_of
 from bciexp.data.formats.through_mne import BRAIN_TYPES, contents_of, read_through_mne
-from bciexp.data.recording import RecordedEvent
+from bciexp.data.recording import MICROVOLTS, RecordedEvent, VoltageUnit, unit_named
 from bciexp.data.signal_kinds import is_trigger_name, with_kind_by_name, with_kinds_by_name
 from bciexp.data.triggers import exact_codes
-from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
 from bciexp.errors import DataError, counted
 from bciexp.findings import Finding
 

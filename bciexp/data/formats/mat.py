@@ -1,14 +1,15 @@
-"""A user's MAT file, which no standard lays out.
+"""A user's MAT file, which no standard lays out, so that sizes and names decide.
 
-``mat_file`` opens it, and ``mat_signals`` finds its arrays of signals. Here, the variables beside
-each array are searched by their usual names for the rate, the channels, the labels and the cues.
-The lengths of those show what the array's axes mean.
+``mat_file`` opens it. Each array of signals that is found is one run. The variables beside it are
+searched by their usual names for the rate, the channels, the labels and the cues, and the lengths
+of those show what the array's axes mean.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,21 +18,11 @@ from bciexp.data.contents import WHOLE_FILE, Axis, Contents, ReadOptions, Signal
 from bciexp.data.electrodes import numbered_channels
 from bciexp.data.event_codes import REJECTED, code_text
 from bciexp.data.formats.mat_file import read_variables, require_safe_mat
-from bciexp.data.formats.mat_signals import (
-    TIME_NAMES,
-    ArraysByPath,
-    SignalArray,
-    is_numeric,
-    is_text,
-    signal_arrays_in,
-    variables_named,
-)
 from bciexp.data.formats.through_mne import opened_for_library
-from bciexp.data.recording import Advice, RecordedEvent, RecordingTime, Run, is_rate
+from bciexp.data.recording import MICROVOLTS, Advice, RecordedEvent, RecordingTime, Run, is_rate
 from bciexp.data.triggers import trigger_events
-from bciexp.data.units import MICROVOLTS
 from bciexp.dsp import Array
-from bciexp.errors import DataError, unknown
+from bciexp.errors import DataError, NoRecording, listing, unknown
 from bciexp.findings import Finding
 
 # The usual names of variables, as regular expressions.
@@ -45,6 +36,40 @@ _LABELS = (
 _CUE_POSITIONS = r"pos|trial|t|onsets?|cues?|trig|events?\.latency|mrk\.time"
 _REJECTED_TRIALS = r"(is_?)?(art[ie]facts?|rejected|bad_?trials?)"
 _CLASS_NAMES = r"class_?names?|classes"
+_TIMES = r"times?|t"
+
+_ArraysByPath = dict[str, Array]
+"""Arrays of numbers or of text, by their paths in the file, such as ``mrk.pos``."""
+
+_NO_SIGNALS = re.compile(rf"(?i)(.*\.)?({_TIMES}|sampleinfo|trialinfo|trl|ica\w+)")
+_SPLIT_PART = re.compile(r"(?i)_?(train(ing)?|test(ing)?|val(id(ation)?)?|eval)(?![a-z])_?")
+_CLASS_WORD = re.compile(r"(?i)left|right|rest|feet|foot|tongue|idle")
+
+
+class _SignalArray(NamedTuple):
+    """The signals of one run.
+
+    Attributes
+    ----------
+    name : the array's path in the file
+    data : the array as it is stored, with its axes in any order
+    nearby : the variables that may describe it, nearest first
+    label : its class, if the file has an array for each class
+    findings : a warning, if another array might be the signals
+    """
+
+    name: str
+    data: Array
+    nearby: _ArraysByPath
+    label: str
+    findings: list[Finding]
+
+    def numbers_named(self, pattern: str) -> list[Array]:
+        return list(filter(_is_numeric, _variables_named(self.nearby, pattern).values()))
+
+    def lists_of_text_named(self, pattern: str) -> list[list[str]]:
+        arrays = _variables_named(self.nearby, pattern).values()
+        return [array.tolist() for array in arrays if array.dtype.kind == "U" and array.ndim == 1]
 
 
 def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
@@ -53,7 +78,7 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     with opened_for_library(file, "Copy it again, or save it with -v7", "MAT") as path:
         require_safe_mat(path)
         variables = read_variables(path)
-    arrays = signal_arrays_in(variables, options.variable, file)
+    arrays = _signal_arrays_in(variables, options.variable, file)
     if len(arrays) == 1:
         return {WHOLE_FILE: _contents(arrays[0], file, options)}
     # The cells of a list have an order in time. Variables such as left and right have none.
@@ -66,31 +91,33 @@ def read_mat(file: File, options: ReadOptions) -> dict[Run, Contents]:
     return runs
 
 
-def _contents(array: SignalArray, file: File, options: ReadOptions) -> Contents:
+def _contents(array: _SignalArray, file: File, options: ReadOptions) -> Contents:
     shape = array.data.shape
-    stated_rate = _stated_rate(array.nearby)
+    rates = (float(value) for value in array.numbers_named(_RATE) if value.ndim == 0)
+    stated_rate = next(filter(is_rate, rates), None)
     sfreq = stated_rate or options.sfreq
     if not sfreq:
         raise no_rate_error(f"{file} has {array.name} of the shape {shape}, but no rate such as fs")
-    names = _channel_names(array)
-    flickers = _flicker_frequencies(array)
+    # Lists of channels and of SSVEP frequencies count only if they are as long as an axis.
+    name_lists = (names for names in array.lists_of_text_named(_CHANNELS) if len(names) in shape)
+    names = next((names for names in name_lists if len(set(names)) == len(names)), [])
+    frequency_lists = (hz for hz in array.numbers_named(_FLICKER_FREQUENCIES) if hz.ndim == 1)
+    flickers = next((list(hz) for hz in frequency_lists if len(hz) in shape), [])
     label_lists = _label_lists(array.nearby, options.event_column, names, file)
 
     findings = list(array.findings)
     advice = {}
     axes = options.axes
     if axes is None:
-        axes, is_sure = guessed_axes(
+        axes, is_sure = _guessed_axes(
             shape,
             n_channels=len(names or options.channel_names or ()),
             label_counts=[len(codes) for codes in label_lists.values()],
             n_classes=len(flickers),
         )
         if not is_sure:
-            meaning = " by ".join(
-                f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True)
-            )
-            guess = f"{array.name} is taken to be {meaning}"
+            meanings = (f"{size} ({axis})" for size, axis in zip(shape, axes, strict=True))
+            guess = f"{array.name} is taken to be {' by '.join(meanings)}"
             findings.append(Finding("guessed_axes", f"{guess}. If it is not, set `axes`"))
             advice["axes"] = Advice(axes, guess)
 
@@ -116,36 +143,12 @@ def _contents(array: SignalArray, file: File, options: ReadOptions) -> Contents:
     return _with_labels_of_trials(contents, array, label_lists, classes)
 
 
-def _stated_rate(nearby: ArraysByPath) -> float | None:
-    for value in variables_named(nearby, _RATE).values():
-        if is_numeric(value) and value.ndim == 0 and is_rate(float(value)):
-            return float(value)
-    return None
-
-
-def _channel_names(array: SignalArray) -> list[str]:
-    """Find a list of distinct names that is as long as an axis of the signals, if any."""
-    for names in variables_named(array.nearby, _CHANNELS).values():
-        is_list = is_text(names) and names.ndim == 1
-        if is_list and len(set(names)) == len(names) and len(names) in array.data.shape:
-            return list(names.tolist())
-    return []
-
-
-def _flicker_frequencies(array: SignalArray) -> list[float]:
-    """Find a list of SSVEP frequencies that is as long as an axis of the signals, if any."""
-    for values in variables_named(array.nearby, _FLICKER_FREQUENCIES).values():
-        if is_numeric(values) and values.ndim == 1 and len(values) in array.data.shape:
-            return list(values)
-    return []
-
-
 def _label_lists(
-    nearby: ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
-) -> ArraysByPath:
+    nearby: _ArraysByPath, asked_for: str | None, channel_names: list[str], file: object
+) -> _ArraysByPath:
     """Find the lists (n,) that may hold the classes, best first, or the one that is asked for."""
     label_lists = {}
-    for name, values in variables_named(nearby, re.escape(asked_for or "") or _LABELS).items():
+    for name, values in _variables_named(nearby, re.escape(asked_for or "") or _LABELS).items():
         codes = _as_codes(name, values)
         # FieldTrip calls its channels' names `label`.
         if codes.ndim == 1 and not (channel_names and codes.tolist() == channel_names):
@@ -158,7 +161,7 @@ def _label_lists(
 
 def _as_codes(name: str, values: Array) -> Array:
     """Reduce a matrix of labels to one code for each trial. Other arrays stay as they are."""
-    if not (is_numeric(values) and values.ndim == 2 and values.size):
+    if not (_is_numeric(values) and values.ndim == 2 and values.size):
         return values
     if name.endswith("trialinfo"):  # FieldTrip has the trigger's code in the first column
         return values[:, 0]
@@ -167,16 +170,16 @@ def _as_codes(name: str, values: Array) -> Array:
     return rows.argmax(axis=1) + 1 if is_one_hot else values
 
 
-def guessed_axes(
+def _guessed_axes(
     shape: Sequence[int], *, n_channels: int, label_counts: Sequence[int], n_classes: int = 0
 ) -> tuple[list[Axis], bool]:
     """Guess what each axis of the signals is, and say whether the guess is sure.
 
     The counts are those of the file's channel names, lists of labels and classes, or 0 if unknown.
 
-    >>> guessed_axes((12, 8, 1114, 15), n_channels=0, label_counts=[])
+    >>> _guessed_axes((12, 8, 1114, 15), n_channels=0, label_counts=[])
     (['class', 'channel', 'sample', 'trial'], False)
-    >>> guessed_axes((500, 22, 288), n_channels=0, label_counts=[288])
+    >>> _guessed_axes((500, 22, 288), n_channels=0, label_counts=[288])
     (['sample', 'channel', 'trial'], True)
     """
     axes: list[Axis] = ["trial"] * len(shape)
@@ -233,7 +236,7 @@ def _classes_on_axis(
 
 
 def _with_labels_of_trials(
-    contents: Contents, array: SignalArray, label_lists: ArraysByPath, classes: list[str]
+    contents: Contents, array: _SignalArray, label_lists: _ArraysByPath, classes: list[str]
 ) -> Contents:
     """Give each cut trial its event. The ``classes`` of an axis count if no list has its label."""
     n_trials, n_samples = contents.signals[0].samples.shape
@@ -246,40 +249,39 @@ def _with_labels_of_trials(
     else:
         codes = classes * (n_trials // len(classes))
     cues = np.zeros(n_trials, int)
-    for times in variables_named(array.nearby, TIME_NAMES).values():
-        if is_numeric(times) and times.shape in ((n_samples,), (n_trials, n_samples)):
+    for times in array.numbers_named(_TIMES):
+        if times.shape in ((n_samples,), (n_trials, n_samples)):
             passes_zero = (times[..., 0] < 0) & (times[..., -1] > 0)
             cues += np.where(passes_zero, np.abs(times).argmin(axis=-1), 0)
             break
-    events = _events(cues.tolist(), codes, source, array.nearby)
+    events = _events(cues.tolist(), codes, source, array)
     return replace(contents, events=events, event_source=source)
 
 
 def _with_cues_of_run(
-    contents: Contents, array: SignalArray, label_lists: ArraysByPath
+    contents: Contents, array: _SignalArray, label_lists: _ArraysByPath
 ) -> Contents:
     """Give a continuous run its events: from a code for each sample, or from a list of cues."""
     for source, codes in label_lists.items():
-        if len(codes) == contents.n_samples and is_numeric(codes):
+        if len(codes) == contents.n_samples and _is_numeric(codes):
             level = codes.astype(float)
             if not array.label:
                 trigger = Signal(source, level, "trigger", "a trigger signal")
                 return replace(contents, signals=[*contents.signals, trigger])
             changes = trigger_events(level, source, contents.sfreq)
-            events = [
-                event._replace(code=array.label) for event in changes if not event.why_no_class
-            ]
+            onsets = [change for change in changes if not change.why_no_class]
+            events = [onset._replace(code=array.label) for onset in onsets]
             return replace(contents, events=events, event_source=source)
         if cues := _cues_for(source, len(codes), array.nearby, contents.sfreq):
-            events = _events(cues, codes, source, array.nearby)
+            events = _events(cues, codes, source, array)
             return replace(contents, events=events, event_source=source)
     return replace(contents, events=[RecordedEvent(0, array.label)] if array.label else [])
 
 
-def _cues_for(labels_name: str, n_labels: int, nearby: ArraysByPath, sfreq: float) -> list[int]:
+def _cues_for(labels_name: str, n_labels: int, nearby: _ArraysByPath, sfreq: float) -> list[int]:
     """Find the positions that go with a list of labels, as samples from 0; or return none."""
-    for name, positions in variables_named(nearby, _CUE_POSITIONS).items():
-        fits = name != labels_name and is_numeric(positions) and positions.shape == (n_labels,)
+    for name, positions in _variables_named(nearby, _CUE_POSITIONS).items():
+        fits = name != labels_name and _is_numeric(positions) and positions.shape == (n_labels,)
         if fits and n_labels and positions.min() >= 0 and sfreq < positions.max() < 1e12:
             # The Berlin toolbox gives milliseconds. Others count samples, from 1.
             samples = positions * (sfreq / 1000 if name.endswith("time") else 1.0) - 1
@@ -288,14 +290,19 @@ def _cues_for(labels_name: str, n_labels: int, nearby: ArraysByPath, sfreq: floa
 
 
 def _events(
-    samples: Sequence[int], codes: Sequence[Any] | Array, source: str, nearby: ArraysByPath
+    samples: Sequence[int], codes: Sequence[Any] | Array, source: str, array: _SignalArray
 ) -> list[RecordedEvent]:
     """Make events, with any names of classes and marks of rejected trials in the file."""
     texts = ["" if code != code else code_text(code) for code in codes]  # NaN is no label
-    class_names = _class_names(nearby)
+    names = next(iter(array.lists_of_text_named(_CLASS_NAMES)), [])
+    class_names = {str(number): name for number, name in enumerate(names, 1)}
     if not set(texts) - {""} <= set(class_names):
         class_names = {}
-    rejections = _rejections(nearby, len(texts))
+    rejections = np.zeros(len(texts))
+    for marks in array.numbers_named(_REJECTED_TRIALS):
+        if marks.shape == rejections.shape and np.isin(marks, (0, 1)).all():
+            rejections = marks
+            break
     return [
         RecordedEvent(
             sample,
@@ -308,17 +315,140 @@ def _events(
     ]
 
 
-def _class_names(nearby: ArraysByPath) -> dict[str, str]:
-    """Map the codes 1, 2 and so on to the names in the file's list of classes, if it has one."""
-    for names in variables_named(nearby, _CLASS_NAMES).values():
-        if is_text(names) and names.ndim == 1:
-            return {str(number): name for number, name in enumerate(names, 1)}
-    return {}
+def _signal_arrays_in(
+    stored: dict[str, Any], wanted: str | None, file: object
+) -> list[_SignalArray]:
+    """Find the signals of each run among a file's variables. ``wanted`` is the setting `variable`.
+
+    Runs are the structs of a cell array, or arrays of the same name in several structs or parts of
+    a split, or an array for each class. Otherwise the largest array is the only run.
+    """
+    variables = dict(_flattened(stored))
+    lists = [value for value in stored.values() if isinstance(value, list) and value]
+    cells = [items for items in lists if all(isinstance(item, dict) for item in items)]
+    runs = [dict(_flattened(fields)) for fields in cells[0]] if len(cells) == 1 else []
+    if not runs or not all(map(_possible_signals, runs)):
+        return _choose_signals(variables, wanted, file)
+    shared = {name: array for name, array in variables.items() if array.ndim < 2}
+    return [array for run in runs for array in _choose_signals(shared | run, wanted, file)]
 
 
-def _rejections(nearby: ArraysByPath, n_trials: int) -> list[bool]:
-    """Tell for each trial whether the file marks it as rejected."""
-    for marks in variables_named(nearby, _REJECTED_TRIALS).values():
-        if is_numeric(marks) and marks.shape == (n_trials,) and np.isin(marks, (0, 1)).all():
-            return list(map(bool, marks))
-    return [False] * n_trials
+def _variables_named(variables: _ArraysByPath, pattern: str) -> _ArraysByPath:
+    """Select the variables whose path ends in a match, with or without a word such as train."""
+    ending = re.compile(rf"(?i)(.*\.)?({pattern})")
+    return {
+        name: array
+        for name, array in variables.items()
+        if ending.fullmatch(name) or ending.fullmatch(_SPLIT_PART.sub("", name))
+    }
+
+
+def _is_numeric(array: Array) -> bool:
+    return array.dtype.kind in "biuf"
+
+
+def _flattened(fields: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Array]]:
+    """Yield every variable and field that is an array of numbers or of text, with its path."""
+    for name, value in fields.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+            continue
+        with suppress(ValueError):  # cells of unlike shapes
+            array = np.asarray(_cut_to_shortest(value) if isinstance(value, list) else value)
+            if _is_numeric(array):
+                yield prefix + name, array
+            elif array.dtype.kind == "U":
+                yield prefix + name, np.char.strip(array)
+
+
+def _cut_to_shortest(cells: list[Any]) -> list[Any]:
+    """Cut arrays to one length. FieldTrip's trials may differ, and a window must fit them all."""
+    if cells and all(isinstance(cell, np.ndarray) and cell.ndim and cell.size for cell in cells):
+        length = min(cell.shape[-1] for cell in cells)
+        return [cell[..., :length] for cell in cells]
+    return cells
+
+
+def _possible_signals(variables: _ArraysByPath) -> _ArraysByPath:
+    possible = {}
+    for name, array in variables.items():
+        is_shaped_so = 2 <= array.ndim <= 5 and array.size and max(array.shape) >= 16
+        if is_shaped_so and _is_numeric(array) and not _NO_SIGNALS.fullmatch(name):
+            possible[name] = array
+    return possible
+
+
+def _choose_signals(
+    variables: _ArraysByPath, wanted: str | None, file: object
+) -> list[_SignalArray]:
+    """Choose the largest array, and those that are other runs or other classes of the same kind."""
+    arrays = _possible_signals(variables)
+    if not arrays:
+        cause = f"{file} holds {listing(variables) or 'nothing'}, but no array of signals"
+        raise NoRecording(f"{cause}. If it is no recording, leave it out with `pattern`")
+    allowed = _variables_named(arrays, re.escape(wanted)) if wanted else arrays
+    if not allowed:
+        raise DataError(f"{file} has {unknown('array', wanted, arrays)}")
+    largest = max(allowed, key=lambda name: arrays[name].size)
+    large = [name for name in arrays if 10 * arrays[name].size > arrays[largest].size]
+    candidates = [name for name in large if name in allowed]
+    classes = [
+        name
+        for name in candidates
+        if _CLASS_WORD.search(name) and arrays[name].ndim == arrays[largest].ndim
+    ]
+    is_by_class = len(classes) > 1 and largest in classes  # such as left and right
+    if is_by_class:
+        chosen = classes
+    else:  # such as train.x and test.x, or x_train and x_test
+        chosen = [name for name in candidates if _base_name(name) == _base_name(largest)]
+    findings = []
+    rivals = [name for name in large if name not in chosen]
+    if rivals and not wanted:
+        text = f"{listing(chosen)} is read, and not {listing(rivals)}. `variable` chooses"
+        findings.append(Finding("guessed_variable", text))
+    runs = []
+    for name in chosen:
+        label = list(filter(_CLASS_WORD.search, name.split(".")))[-1] if is_by_class else ""
+        nearby = _nearby_variables(name, variables, large)
+        runs.append(_SignalArray(name, arrays[name], nearby, label, findings))
+    return runs
+
+
+def _nearby_variables(
+    signal: str, variables: _ArraysByPath, all_signals: list[str]
+) -> _ArraysByPath:
+    """Return the variables that may describe a signal, those of its own struct first.
+
+    Those in another signal's struct, or of another part of a split, are left out.
+    """
+    home = _struct_of(signal)
+    other_structs = tuple(
+        f"{struct}."
+        for struct in map(_struct_of, all_signals)
+        if struct and not f"{home}.".startswith(f"{struct}.")
+    )
+    names = [
+        name
+        for name in variables
+        if name not in all_signals
+        and not name.startswith(other_structs)
+        and _split_part(name) in ("", _split_part(signal))
+    ]
+    names.sort(key=lambda name: (_struct_of(name) != home, name.count(".")))
+    return {name: variables[name] for name in names}
+
+
+def _struct_of(path: str) -> str:
+    return path.rpartition(".")[0]
+
+
+def _split_part(path: str) -> str:
+    """Return the first letters of train, test or the like, if a path has such a word."""
+    match = _SPLIT_PART.search(path)
+    return match[1].lower()[:3] if match else ""
+
+
+def _base_name(path: str) -> str:
+    """Return ``x`` for both ``train.X`` and ``x_test``."""
+    return _SPLIT_PART.sub("", path.rpartition(".")[2]).lower()

@@ -35,11 +35,10 @@ from bciexp.data.formats.text_table import (
 )
 from bciexp.data.formats.trial_arrays import ADDRESS_NAMES
 from bciexp.data.headsets import Headset, starts_like
-from bciexp.data.recording import Advice, Discontinuity, RecordedEvent, is_rate
+from bciexp.data.recording import MICROVOLTS, Advice, Discontinuity, RecordedEvent, is_rate
 from bciexp.data.signal_kinds import with_kinds_by_name
 from bciexp.data.signal_quality import oddity_of
-from bciexp.data.timestamps import counter_breaks, merged_breaks, time_breaks, when_by_timestamps
-from bciexp.data.units import MICROVOLTS
+from bciexp.data.timestamps import counter_breaks, time_breaks, when_by_timestamps
 from bciexp.dsp import Array
 from bciexp.errors import DataError, counted, listing
 from bciexp.findings import Finding
@@ -56,9 +55,10 @@ def read_recording_table(file: File, options: ReadOptions) -> Contents:
     source = event_column(table, headset, options.event_column) if options.needs_events else None
     columns = _signal_columns(layout, source)
     is_sample = _rows_with_eeg(table, columns, options)
-    sample_table = table if is_sample.all() else TextTable(table.rows[is_sample], file)
+    sample_table = table if is_sample.all() else table.only_rows(is_sample)
     if not columns or len(sample_table.rows) < 2:
         raise DataError(f"{file} has no samples under {listing(layout.names)}. Is it a recording?")
+    _require_no_totals(sample_table, columns)
 
     # A known headset's title is trusted. Another title may give the rate of something else.
     title_rate = layout.sfreq or _rate_in_column(table)
@@ -136,6 +136,19 @@ def _require_one_subject(table: TextTable) -> None:
                 )
 
 
+def _require_no_totals(table: TextTable, columns: dict[int, Signal]) -> None:
+    """Refuse a last row that holds the sums of the EEG above it, as spreadsheets add."""
+    n_sums = 0
+    for position, signal in columns.items():
+        cells = table.rows.iloc[:, position].to_numpy()
+        if signal.kind == "eeg" and cells.dtype.kind in "iuf" and cells[-1]:
+            if not np.isclose(cells[-1], cells[:-1].sum(), rtol=1e-4, atol=0):
+                return
+            n_sums += 1
+    if n_sums > 1:
+        raise table.wrong(table.rows.index[-1], "holds the totals of the rows above it. Remove it")
+
+
 def _signal_columns(layout: TableLayout, event_source: str | None) -> dict[int, Signal]:
     """Make a signal, still without samples, of each column but the times and the events."""
     positions = [
@@ -178,9 +191,8 @@ def _with_samples(signal: Signal, table: TextTable, position: int, scale: float)
     try:
         numbers = table.numbers_in(column)
     except DataError as error:
-        signal = replace(
-            signal, samples=np.broadcast_to(np.nan, len(column)), read_error=str(error)
-        )
+        missing = np.broadcast_to(np.nan, len(column))
+        signal = replace(signal, samples=missing, read_error=str(error))
         some_cells = column.iloc[:: max(len(column) // 500, 1)]
         if signal.kind == "eeg" and numbers_or_nan(some_cells).notna().mean() < 0.1:
             return replace(signal, kind="other", why_no_eeg="it holds text, or is mostly empty")
@@ -212,7 +224,10 @@ def _breaks(
         if headset and starts_like(headset.counter, name):
             with suppress(DataError):
                 by_count = counter_breaks(table.numbers(name), sfreq)
-    return merged_breaks(by_time, by_count, sfreq)
+    # Where both show a gap, the clock knows better how long it was, as a counter wraps around.
+    timed = np.array([gap.sample for gap in by_time])
+    only_counted = [gap for gap in by_count if not (np.abs(timed - gap.sample) < sfreq / 2).any()]
+    return sorted([*by_time, *only_counted])
 
 
 def _gaps_at_empty_rows(samples: Array, events: Sequence[RecordedEvent]) -> list[Discontinuity]:

@@ -59,10 +59,13 @@ def times_of(table: TextTable, *, is_needed: bool) -> Array | None:
         return None
     # Of several, a plain `time` or `timestamp` is preferred to an `lsl_timestamp`.
     best = min(positions, key=lambda position: not names[position].lower().startswith("t"))
+    column = table.rows.iloc[:, best]
     try:
-        return seconds_in(table, table.rows.iloc[:, best], unit_in_name(TIME_COLUMN, names[best]))
+        return seconds_in(table, column, unit_in_name(TIME_COLUMN, names[best]))
     except DataError:
-        if is_needed:
+        # A last row that alone starts with no number is no sample, but a summary such as the mean.
+        above, last = (re.search(r"\d", str(cell)) for cell in column.iloc[-2:])
+        if is_needed or (best == 0 and above and not last):
             raise
         return None
 
@@ -171,7 +174,6 @@ def _disputed_rate(
 def event_column(table: TextTable, headset: Headset | None, asked_for: str | None) -> str | None:
     """Choose the column of events by its name. One that is empty or all 0 is the last choice."""
     if asked_for:
-        table.require(asked_for)
         return table.spelled(asked_for)
 
     def with_events(names: list[str]) -> list[str]:
@@ -227,11 +229,9 @@ def column_events(
     else:
         codes = column_codes(table, name)
         changes = [
-            RecordedEvent(
-                row, codes.at(row), name, why_no_class=IDLE if codes.at(row) == "0" else ""
-            )
+            RecordedEvent(row, code, name, why_no_class=IDLE if code == "0" else "")
             for row in codes.changes()
-            if codes.at(row)
+            if (code := codes.at(row))
         ]
     openvibe_dates = table.column("Event Date") if "Event Date" in table else None
     events = []

@@ -27,8 +27,8 @@ from bciexp.data.formats.text_table import (
     separator_of_numbers,
 )
 from bciexp.data.headsets import HEADSETS, Headset, recognised_headset, starts_like
+from bciexp.data.recording import VoltageUnit, unit_named
 from bciexp.data.timestamps import is_unix_time
-from bciexp.data.units import VoltageUnit, unit_named
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 from bciexp.text import decode

@@ -75,14 +75,14 @@ class TextTable:
             )
         return self.rows.iloc[:, positions[0]]
 
-    def require(self, name: str) -> None:
-        """Refuse a column's name that a user has misspelled, and offer the nearest one."""
+    def spelled(self, name: str) -> str:
+        """Return a column's name as the file spells it. If there is none, offer the nearest."""
         if name not in self:
             raise DataError(f"{self.file} has {unknown('column', name, self.rows.columns)}")
-
-    def spelled(self, name: str) -> str:
-        """Return a column's name as the file spells it."""
         return str(self.column(name).name)
+
+    def only_rows(self, is_kept: Sequence[bool] | Array) -> "TextTable":
+        return TextTable(self.rows.loc[np.asarray(is_kept, bool)], self.file)
 
     def texts(self, name: str) -> list[str]:
         """Return a column's cells as text, without padding, and with ``3.0`` as ``3``."""
@@ -90,7 +90,6 @@ class TextTable:
         return list(texts.str.replace(WHOLE_NUMBER, r"\1", regex=True))
 
     def numbers(self, name: str) -> Array:
-        """Return the column of this name as numbers (n_rows,)."""
         return self.numbers_in(self.column(name))
 
     def numbers_in(self, column: pd.Series) -> Array:

@@ -1,17 +1,20 @@
-"""What all readers that use MNE share: opening a file for it, and converting what it returns.
+"""Open a file for MNE, convert what MNE returns, and read its own format, FIF.
 
-MNE wants plain files on the disk, raises many kinds of errors, and gives volts. The formats that
-need next to nothing beyond that, such as EGI and Curry, are read here too.
+MNE wants plain files on the disk, raises many kinds of errors, and gives volts. All readers that
+use it, and the datasets that get MNE's objects from elsewhere, come through here.
 """
 
+import io
+import os
 import re
+import struct
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -19,14 +22,11 @@ from bciexp.data.archive import DamagedFile, File, unpack_with_companions
 from bciexp.data.contents import Contents, ReadOptions, Signal
 from bciexp.data.electrodes import standard_name
 from bciexp.data.formats.trial_arrays import ADDRESS_NAMES, identifier
-from bciexp.data.recording import RecordedEvent, Recording, Run
-from bciexp.data.sensors import sensor_kind, sensor_name
-from bciexp.data.signal_kinds import with_stated_type
+from bciexp.data.recording import RecordedEvent, Recording, Run, VoltageUnit
+from bciexp.data.signal_kinds import sensor_kind, sensor_name, with_stated_type
 from bciexp.data.timestamps import when_by_header
 from bciexp.data.triggers import exact_codes
-from bciexp.data.units import VoltageUnit
 from bciexp.errors import DataError, InstallError, cause_of, counted
-from bciexp.findings import Finding
 
 BRAIN_TYPES = ("eeg", "ecog", "seeg")
 """MNE's types of the channels that pipelines decode."""
@@ -82,10 +82,9 @@ def read_through_mne(
     For a format with no check of its own, such events are the only sign that a file is cut off.
     ``late_events_show_damage`` then refuses it.
     """
+    cure = "Copy it again, or export it in another format"
     with (
-        opened_for_library(
-            file, "Copy it again, or export it in another format", format_name
-        ) as path,
+        opened_for_library(file, cure, format_name) as path,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.filterwarnings("always", _OMITTED_WARNING.pattern)
@@ -97,31 +96,7 @@ def read_through_mne(
     if not n_outside:
         return contents
     text = f"{counted(n_outside, 'event')} outside its signal cannot be used"
-    return contents.with_findings(Finding("unusable_events", text, "remark"))
-
-
-def read_other_format(format_name: str, file: File, _: ReadOptions) -> Contents:
-    """Read a format just as MNE does."""
-    import mne
-
-    def read(path: Path) -> Contents:
-        return contents_of(mne.io.read_raw(path, preload=True), format_name, unit="uV")
-
-    return read_through_mne(file, format_name, read, late_events_show_damage=True)
-
-
-def read_egi(file: File, _: ReadOptions) -> Contents:
-    """Read EGI's ``.mff`` or ``.raw``."""
-    import mne
-
-    def read(path: Path) -> Contents:
-        with redirect_stdout(None):  # mffpy prints remarks
-            return contents_of(mne.io.read_raw_egi(path, preload=True), "EGI", unit="uV")
-
-    contents = read_through_mne(file, "EGI", read)
-    # MNE gives each kind of event as annotations, and again as a signal of ones and zeros.
-    signals = [signal for signal in contents.signals if signal.kind != "trigger"]
-    return replace(contents, signals=signals)
+    return contents.with_remark("unusable_events", text)
 
 
 def contents_of(instance: Any, format_name: str, *, unit: VoltageUnit | None) -> Contents:
@@ -250,3 +225,89 @@ def published_recording(
         labels=[meanings[code] for _, code in events if code in meanings],
         sensors=sensors,
     )
+
+
+# A FIF file is a chain of tags. These are the kinds that matter here.
+_BLOCK_START = 104
+_BLOCK_END = 105
+_REFERENCE_ROLE = 115
+_REFERENCE_NAME = 118
+# The values of such tags.
+_EPOCHS_BLOCK = 373
+_NEXT_FILE_ROLE = 2
+_TAG_HEADER_BYTES = 16
+
+
+def read_fif(file: File, _: ReadOptions) -> Contents:
+    """Read a user's FIF file, with any later parts that it was split into."""
+    import mne
+
+    def read(path: Path) -> Contents:
+        require_whole_fif(path)
+        kind = mne.what(path)
+        if kind not in ("raw", "epochs", "unknown"):
+            cause = f"{file} holds MNE's {kind}, not a recording"
+            raise DataError(f"{cause}. Leave it out with `pattern`")
+        load = mne.read_epochs if kind == "epochs" else mne.io.read_raw_fif
+        return contents_of(load(path, preload=True), "FIF", unit="V")
+
+    return read_through_mne(file, "FIF", read)
+
+
+@contextmanager
+def opened_fif(file: File, cure: str) -> Iterator[Path]:
+    """Give a path of a whole FIF file for MNE to open. ``cure`` ends the message of any error."""
+    with opened_for_library(file, cure, "FIF") as path:
+        require_whole_fif(path)
+        yield path
+
+
+def require_whole_fif(path: Path) -> None:
+    """Raise `DamagedFile` for a broken chain of tags. MNE would follow it, even in a circle."""
+    with path.open("rb") as stream:
+        kinds = [kind for kind, _ in _fif_tags(stream)]
+    if kinds.count(_BLOCK_START) != kinds.count(_BLOCK_END):
+        raise DamagedFile("it ends inside a block")
+
+
+class FifOutline(NamedTuple):
+    """What a FIF file holds. ``next_part`` names the file in which a split recording goes on."""
+
+    holds_epochs: bool
+    next_part: str
+
+
+def outline_of(file: File) -> FifOutline:
+    """Skim a file's tags up to any damage, which is left for the reader to report."""
+    holds_epochs = False
+    next_part = ""
+    role = 0
+    is_packed = file.member or file.path.suffix.lower() == ".gz"
+    with (
+        suppress(DamagedFile, DataError, OSError),
+        io.BytesIO(file.read()) if is_packed else file.path.open("rb") as stream,
+    ):
+        for kind, size in _fif_tags(stream):
+            if kind == _BLOCK_START:
+                holds_epochs |= int.from_bytes(stream.read(4)) == _EPOCHS_BLOCK
+            elif kind == _REFERENCE_ROLE:
+                role = int.from_bytes(stream.read(4))
+            elif kind == _REFERENCE_NAME and role == _NEXT_FILE_ROLE:
+                next_part = Path(stream.read(size).decode("latin-1")).name
+    return FifOutline(holds_epochs, next_part)
+
+
+def _fif_tags(stream: BinaryIO) -> Iterator[tuple[int, int]]:
+    """Yield the kind and the size of each tag, while the stream stands at the tag's content."""
+    file_size = stream.seek(0, os.SEEK_END)
+    start = 0
+    while 0 <= start < file_size:
+        stream.seek(start)
+        header = stream.read(_TAG_HEADER_BYTES).ljust(_TAG_HEADER_BYTES, b"\xff")
+        # `next_start` is 0 if the next tag follows at once, and -1 in the last tag.
+        kind, _, size, next_start = struct.unpack(">4i", header)
+        end = start + _TAG_HEADER_BYTES + size
+        if size < 0 or end > file_size or 0 < next_start <= start:
+            raise DamagedFile(f"the tag at byte {start} is broken")
+        yield kind, size
+        start = next_start or end

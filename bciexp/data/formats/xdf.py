@@ -1,7 +1,8 @@
-"""XDF, in which LabRecorder saves LSL streams: here one of EEG, and any number of markers.
+"""Read and write XDF, in which LSL streams are saved: here one of EEG, and any number of markers.
 
-pyxdf parses the file. Each stream has timestamps of its own, so a marker gets its sample by its
-time.
+A file is a sequence of chunks, each with its length and a tag that says what it is. pyxdf parses
+it. Each stream has timestamps of its own, so a marker gets its sample by its time. `bciexp live`
+records its sessions with `XdfWriter`.
 """
 
 import io
@@ -12,7 +13,10 @@ import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree.ElementTree import Element, SubElement, tostring
 
 import numpy as np
 
@@ -21,25 +25,33 @@ from bciexp.data.contents import Contents, ReadOptions, Signal, no_rate_error
 from bciexp.data.electrodes import numbered_channels
 from bciexp.data.event_codes import code_text
 from bciexp.data.formats.table_header import headset_by_columns
-from bciexp.data.recording import RecordedEvent, is_rate
+from bciexp.data.recording import MICROVOLTS, RecordedEvent, VoltageUnit, is_rate, unit_named
 from bciexp.data.signal_kinds import with_stated_type
 from bciexp.data.timestamps import (
-    placed_by_time,
     rate_mismatch_error,
     rate_of,
     rates_agree,
     time_breaks,
     when_by_timestamps,
+    with_timed_events,
 )
 from bciexp.data.triggers import exact_codes, trigger_events
-from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
+from bciexp.dsp import Array
 from bciexp.errors import DataError, cause_of, listing, unknown
 from bciexp.findings import Finding
 
 _Xml = dict[str, Any]
 """An XML element as pyxdf gives it: each tag maps to a list of the children that have it."""
 
-_SAMPLES_TAG = 3
+# The tags of chunks.
+_FILE_HEADER = 1
+_STREAM_HEADER = 2
+_SAMPLES = 3
+_FOOTER = 6
+# The ids of the two streams that are written.
+_EEG = 1
+_MARKERS = 2
+_TIMESTAMP_BYTES = 8  # each sample begins with this count, and then its timestamp
 _LABEL_KEYS = ("trial_type", "label", "class", "condition", "marker", "event", "value", "code")
 
 
@@ -102,47 +114,41 @@ def read_xdf(file: File, options: ReadOptions) -> Contents:
     eeg = _eeg_stream(streams, options.stream, file)
     measured_rate = rate_of(eeg.times)
     sfreq, findings = _sampling_rate(eeg, measured_rate, options.sfreq, file)
-    breaks = time_breaks(eeg.times, measured_rate or sfreq)
+    units = list(map(unit_named, eeg.channel_texts("unit")))
+    contents = Contents(
+        "XDF",
+        sfreq,
+        signals=_signals(eeg, [unit or options.unit or "uV" for unit in units]),
+        unit=next(filter(None, units), None),
+        times=eeg.times,
+        breaks=time_breaks(eeg.times, measured_rate or sfreq),
+        when=when_by_timestamps(eeg.times),
+        findings=findings,
+        is_rate_assumed=not (eeg.nominal_rate or measured_rate),
+    )
 
     marker_streams = [stream for stream in streams if stream is not eeg and stream.is_markers]
     # `event_column` may name a stream, a channel of one, or a key of its JSON markers.
     asked_for = (options.event_column or "").casefold()
     asked_streams = [stream for stream in marker_streams if stream.name.casefold() == asked_for]
-    has_what_is_asked = bool(asked_streams)
-    events = []
     for stream in asked_streams or marker_streams:
-        markers = _markers(stream, asked_for)
-        has_what_is_asked |= markers.are_as_asked
-        unplaced = [RecordedEvent(0, code, stream.name) for code in markers.codes]
-        placed = placed_by_time(
-            unplaced, stream.times[markers.rows], times=eeg.times, breaks=breaks, sfreq=sfreq
-        )
-        events += placed.events
-        findings += placed.findings
+        codes_by_row, has_what_is_asked = _markers(stream, asked_for)
+        if asked_streams or has_what_is_asked:
+            contents = replace(contents, event_source=asked_for)
+        events = [RecordedEvent(0, code, stream.name) for code in codes_by_row.values()]
+        contents = with_timed_events(contents, events, stream.times[list(codes_by_row)])
+    contents = replace(contents, events=sorted(contents.events, key=lambda event: event.sample))
 
     if unused := [stream.name for stream in streams if stream not in (eeg, *marker_streams)]:
         text = f"it is read without the stream {listing(unused)}"
-        findings.append(Finding("unused_streams", text, "remark"))
+        contents = contents.with_remark("unused_streams", text)
     if empty := [stream.name for stream in marker_streams if not len(stream.times)]:
         text = f"its marker stream {listing(empty)} is empty"
-        findings.append(Finding("unused_streams", text, "remark"))
+        contents = contents.with_remark("unused_streams", text)
     if eeg.lacks_footer:
         text = "it has no footer, so it was cut off or its recorder did not stop as usual"
-        findings.append(Finding("no_footer", text, "remark"))
-    units = list(map(unit_named, eeg.channel_texts("unit")))
-    return Contents(
-        "XDF",
-        sfreq,
-        signals=_signals(eeg, [unit or options.unit or "uV" for unit in units]),
-        events=sorted(events, key=lambda event: event.sample),
-        unit=next(filter(None, units), None),
-        times=eeg.times,
-        breaks=breaks,
-        when=when_by_timestamps(eeg.times),
-        findings=findings,
-        event_source=asked_for if has_what_is_asked else "",
-        is_rate_assumed=not (eeg.nominal_rate or measured_rate),
-    )
+        contents = contents.with_remark("no_footer", text)
+    return contents
 
 
 def _eeg_stream(streams: Sequence[_XdfStream], name: str | None, file: File) -> _XdfStream:
@@ -204,45 +210,29 @@ def _signals(eeg: _XdfStream, units: Sequence[VoltageUnit]) -> list[Signal]:
     return signals
 
 
-class _StreamMarkers(NamedTuple):
-    """The events of a marker stream.
-
-    Attributes
-    ----------
-    rows : the stream's samples that are events
-    codes : the code of each
-    are_as_asked : whether the codes come from the channel or JSON key that the user asked for
-    """
-
-    rows: list[int]
-    codes: list[str]
-    are_as_asked: bool
-
-
-def _markers(stream: _XdfStream, asked_for: str) -> _StreamMarkers:
+def _markers(stream: _XdfStream, asked_for: str) -> tuple[dict[int, str], bool]:
+    """Return a stream's codes by row, and whether it has the channel or JSON key ``asked_for``."""
     if not len(stream.values) or not len(stream.values[0]):
-        return _StreamMarkers([], [], are_as_asked=False)
+        return {}, False
     labels = [label.casefold() for label in stream.channel_texts("label")]
     is_channel_asked_for = bool(asked_for) and asked_for in labels
     channel = labels.index(asked_for) if is_channel_asked_for else _channel_of_codes(stream.values)
     if stream.is_level:
         changes = trigger_events(exact_codes(stream.values[:, channel]), "", stream.nominal_rate)
-        events = [event for event in changes if not event.why_no_class]
-        rows = [event.sample for event in events]
-        return _StreamMarkers(rows, [event.code for event in events], is_channel_asked_for)
+        codes_by_row = {event.sample: event.code for event in changes if not event.why_no_class}
+        return codes_by_row, is_channel_asked_for
     texts = [code_text(sample[channel]) for sample in stream.values]
     markers = list(map(_from_json, texts))
     objects = [marker for marker in markers if isinstance(marker, dict)]
     is_key_asked_for = any(asked_for in marker for marker in objects)
     keys = [asked_for] if is_key_asked_for else _likely_label_keys(objects)
-    codes = []
-    for text, marker in zip(texts, markers, strict=True):
+    codes_by_row = {}
+    for row, marker in enumerate(markers):
         if isinstance(marker, dict):
-            marker = next((marker[key] for key in keys if key in marker), text)
-        codes.append(code_text(marker))
-    rows = [row for row, code in enumerate(codes) if code]
-    are_as_asked = is_channel_asked_for or is_key_asked_for
-    return _StreamMarkers(rows, [codes[row] for row in rows], are_as_asked)
+            marker = next((marker[key] for key in keys if key in marker), texts[row])
+        if code := code_text(marker):
+            codes_by_row[row] = code
+    return codes_by_row, is_channel_asked_for or is_key_asked_for
 
 
 def _channel_of_codes(values: Any) -> int:
@@ -326,20 +316,124 @@ def _require_whole_chunks(content: bytes) -> None:
     """Check each chunk's length. pyxdf reads a cut-off file, and believes any count of samples."""
     start = len(b"XDF:")
     while start < len(content):
-        length, body = _variable_length_number(content, start)
+        length, body = _read_count(content, start)
         if length < 2 or body + length > len(content):
             raise ValueError(f"it ends inside the chunk at byte {start}")
         [tag] = struct.unpack_from("<H", content, body)
-        if tag == _SAMPLES_TAG:
-            n_samples, _ = _variable_length_number(content, body + 6)  # after the stream's id
+        if tag == _SAMPLES:
+            n_samples, _ = _read_count(content, body + 6)  # after the stream's id
             if n_samples > length:
                 raise ValueError(f"the chunk at byte {start} counts more samples than it holds")
         start = body + length
 
 
-def _variable_length_number(content: bytes, start: int) -> tuple[int, int]:
-    """Read a number that follows the count of its bytes. Return it, and where it ends."""
+def _read_count(content: bytes, start: int) -> tuple[int, int]:
+    """Read a number that follows its size in bytes. Return it, and where it ends."""
     if start >= len(content) or content[start] not in (1, 4, 8):
         raise ValueError(f"the chunk at byte {start} is broken")
     end = start + 1 + content[start]
     return int.from_bytes(content[start + 1 : end], "little"), end
+
+
+class StreamChannel(NamedTuple):
+    """What the header of an LSL stream, and so an XDF file, says of one channel."""
+
+    label: str
+    unit: str
+    type: str
+
+
+class XdfWriter:
+    """Writes a stream of signals as they come, and one of markers. It raises `OSError`.
+
+    The file is whole after every chunk, so a session that is killed loses nothing that was written.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._file = path.open("xb", buffering=0)
+        self._n_samples_by_stream: dict[int, int] = {}
+        self._file.write(b"XDF:")
+        self._write_chunk(_FILE_HEADER, _xml(_element("info", version="1.0")))
+
+    def begin(self, name: str, channels: Sequence[StreamChannel], sfreq: float) -> None:
+        """Describe the stream of signals. Call this once, before `add_samples`."""
+        info = _element(
+            "info",
+            name=name,
+            type="EEG",
+            channel_count=len(channels),
+            nominal_srate=sfreq,
+            channel_format="double64",
+        )
+        channel_list = SubElement(SubElement(info, "desc"), "channels")
+        channel_list.extend(_element("channel", **channel._asdict()) for channel in channels)
+        self._begin_stream(_EEG, info)
+
+    def add_samples(self, samples: Array, times: Array) -> None:
+        """Append ``samples`` (n_channels, n_samples) with their ``times`` (n_samples,)."""
+        layout = [("time_bytes", "u1"), ("time", "<f8"), ("values", "<f8", (len(samples),))]
+        rows = np.empty(len(times), layout)
+        rows["time_bytes"] = _TIMESTAMP_BYTES
+        rows["time"] = times
+        rows["values"] = samples.T
+        self._add_rows(_EEG, len(rows), rows.tobytes())
+
+    def add_marker(self, code: str, time: float) -> None:
+        """Append a marker, at a time on the clock of the samples."""
+        if _MARKERS not in self._n_samples_by_stream:
+            info = _element(
+                "info",
+                name="markers",
+                type="Markers",
+                channel_count=1,
+                nominal_srate=0,
+                channel_format="string",
+            )
+            self._begin_stream(_MARKERS, info)
+        text = code.encode(errors="replace")
+        timestamp = struct.pack("<Bd", _TIMESTAMP_BYTES, time)
+        self._add_rows(_MARKERS, 1, timestamp + _encoded_count(len(text)) + text)
+
+    def close(self) -> None:
+        """Write the footers if there is room for them, and close the file."""
+        with self._file, suppress(OSError):
+            for stream, n_samples in self._n_samples_by_stream.items():
+                footer = _xml(_element("info", sample_count=n_samples))
+                self._write_chunk(_FOOTER, struct.pack("<I", stream) + footer)
+
+    def _begin_stream(self, stream: int, info: Element) -> None:
+        self._write_chunk(_STREAM_HEADER, struct.pack("<I", stream) + _xml(info))
+        self._n_samples_by_stream[stream] = 0
+
+    def _add_rows(self, stream: int, n_samples: int, rows: bytes) -> None:
+        start = struct.pack("<I", stream) + _encoded_count(n_samples)
+        self._write_chunk(_SAMPLES, start + rows)
+        self._n_samples_by_stream[stream] += n_samples
+
+    def _write_chunk(self, tag: int, content: bytes) -> None:
+        tagged = struct.pack("<H", tag) + content
+        unwritten = _encoded_count(len(tagged)) + tagged
+        start = self._file.tell()
+        try:
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
+        except OSError:  # on a full disk, half a chunk would spoil the file
+            self._file.truncate(start)
+            self._file.seek(start)
+            raise
+
+
+def _element(tag: str, /, **children: object) -> Element:
+    element = Element(tag)
+    for child, value in children.items():
+        SubElement(element, child).text = "".join(filter(str.isprintable, str(value)))
+    return element
+
+
+def _xml(element: Element) -> bytes:
+    return b'<?xml version="1.0"?>' + tostring(element, "unicode").encode()
+
+
+def _encoded_count(number: int) -> bytes:
+    """Encode a number as XDF does: the count of its bytes, which is always 4 here, and then it."""
+    return struct.pack("<BI", 4, number)

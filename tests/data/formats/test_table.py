@@ -83,3 +83,22 @@ def test_a_text_column_is_left_out_but_a_faulty_cell_is_an_error():
     save("a.csv", table.astype(object).assign(ch2=lambda t: t["ch2"].where(t.index != 9, "x")))
     with pytest.raises(BciexpError, match="line 11: ch2 is 'x'"):
         read()
+
+
+@pytest.mark.parametrize(
+    ("summary", "first_cell", "cause"),
+    [
+        ("sum", None, "holds the totals of the rows above it"),
+        ("sum", "Total", "holds the totals of the rows above it"),
+        ("sum", "", "holds the totals of the rows above it"),
+        ("mean", "Mean", "timestamps is 'Mean', not a number"),
+    ],
+)
+def test_a_row_of_totals_or_means_is_refused(summary, first_cell, cause):
+    h.muse("a.csv")
+    table = pd.read_csv("a.csv")
+    cells = list(table.agg(summary))
+    cells[0] = cells[0] if first_cell is None else first_cell
+    pd.DataFrame([cells]).to_csv("a.csv", mode="a", header=False, index=False)
+    with pytest.raises(BciexpError, match=f"line {len(table) + 2}: {cause}"):
+        read()

@@ -1,4 +1,4 @@
-"""What all readers that use MNE share."""
+"""What all readers that use MNE share, and its own files."""
 
 import shutil
 from pathlib import Path
@@ -9,7 +9,7 @@ import pytest
 
 from bciexp.data.conversion import mne_contents
 from tests import headsets as h
-from tests.headsets import CODES, read
+from tests.headsets import CODES, assert_read, read, warned
 
 
 @pytest.mark.parametrize("packing", ["upper case", "lower case", "zip"])
@@ -34,3 +34,20 @@ def test_resampled_epochs_keep_the_time_at_which_they_were_recorded():
     epochs = mne.Epochs(raw, tmin=0, tmax=1, baseline=None, preload=True, verbose="error")
     start, _ = mne_contents(epochs.resample(64, verbose="error")).when.date
     assert start - h.UNIX == pytest.approx(h.cues()[0] / 128, abs=1e-3)
+
+
+@pytest.mark.parametrize("is_zipped", [False, True])
+@pytest.mark.parametrize(
+    ("name", "naming"),
+    [("a-epo.fif", "neuromag"), ("a_raw.fif", "neuromag"), ("sub-1/eeg/sub-1_eeg.fif", "bids")],
+)
+def test_a_split_fif_file_is_one_run(name, naming, is_zipped):
+    made = h.raw(names=h.numbered("E", 64))
+    if "epo" in name:
+        made = mne.Epochs(made, tmin=0, tmax=1.9, baseline=None, preload=True, verbose="error")
+    (path := Path("d", name)).parent.mkdir(parents=True)
+    made.save(path, split_size="1.5MB", split_naming=naming, fmt="double", verbose="error")
+    assert len(list(path.parent.iterdir())) > 2
+    root = shutil.make_archive("d", "zip", "d") if is_zipped else "d"
+    assert_read(root, names=h.numbered("E", 64))
+    assert not warned(root)

@@ -1,0 +1,325 @@
+"""Sidecars: the files beside a recording that hold its events or the types of its channels.
+
+A file of events is a table with a time and a code for each event, or one of MNE's. In a BIDS
+folder, the names of the files say which tables apply to which recording. The dataset chooses the
+sidecars, and the functions here put them into the recording's contents.
+"""
+
+import re
+import tempfile
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from bciexp.data.archive import File, name_behind_stub
+from bciexp.data.contents import Contents
+from bciexp.data.electrodes import bare_name
+from bciexp.data.event_codes import marked_breaks
+from bciexp.data.formats.table_columns import EVENT_COLUMN, TIME_COLUMN, seconds_in, unit_in_name
+from bciexp.data.formats.text_table import (
+    TextTable,
+    first_lines,
+    heading_by_names,
+    numbers_or_nan,
+    read_rows,
+    read_table,
+    table_content,
+)
+from bciexp.data.formats.through_mne import require_whole_fif
+from bciexp.data.recording import Advice, Discontinuity, RecordedEvent
+from bciexp.data.signal_kinds import with_stated_type
+from bciexp.data.timestamps import is_unix_time, with_timed_events
+from bciexp.dsp import Array
+from bciexp.errors import DataError, cause_of, counted, listing
+
+USUAL_EVENT_FILES = (
+    *(
+        f"{{stem}}{joint}{word}{suffix}"
+        for joint in "_-."
+        for word in ("events", "markers")
+        for suffix in (".csv", ".tsv", ".txt")
+    ),
+    "{stem}_intervalMarker.csv",
+    "{stem}-eve.fif",
+    "{stem}.eve",
+)
+"""Beside a recording that has no events of its own, files of these names are read unasked."""
+
+_ONSET_COLUMN = re.compile(
+    r"(?i)(?:onset|start)(?:[ _]?time)?(?:[ _(\[]*(s|sec|seconds|ms)[)\]]?)?"
+)
+_SAMPLE_COLUMN = re.compile(r"(?i)(onset[ _]?)?samples?([ _]?(index|number))?|latency")
+_LIKELY_CODE_COLUMNS = ("trial_type", "value", "marker_value")
+_POSSIBLE_CODE_COLUMNS = ("type", "description", "condition", "code", "name")
+_NO_CODE = {"", "n/a"}
+
+
+def with_event_file(contents: Contents, file: File, column: str | None) -> Contents:
+    """Put a file's events in the place of the recording's own. ``column`` may name their codes."""
+    contents = replace(contents, event_source=file.name)
+    if file.suffix in (".fif", ".eve"):
+        return replace(contents, events=_mne_events(file, contents.first_sample))
+    table = _read_event_table(file)
+    code_column, advice = _code_column(table, column)
+    contents = replace(contents, advice={**contents.advice, **advice})
+    boundaries = [] if contents.is_cut else _boundaries(table, contents)
+    table = table.only_rows([code not in _NO_CODE for code in table.texts(code_column)])
+    time_column = _time_column(list(table.rows.columns))
+    has_time = [time != "n/a" for time in table.texts(time_column)]
+    if n_untimed := has_time.count(False):
+        text = f"{counted(n_untimed, 'event')} with no time in its file of events cannot be used"
+        contents = contents.with_remark("unusable_events", text)
+    table = table.only_rows(has_time)
+    codes = table.texts(code_column)
+    if contents.is_cut:
+        return _with_codes_of_trials(contents, codes, file)
+
+    events = [
+        RecordedEvent(0, code, length=length)
+        for code, length in zip(codes, _lengths(table, contents.sfreq), strict=True)
+    ]
+    contents = replace(contents, events=[])
+    if events:
+        contents = _with_placed_events(contents, events, table, time_column)
+    n_inside = sum(0 <= event.sample < contents.n_samples for event in contents.events)
+    if 10 * n_inside < len(contents.events):
+        raise DataError(
+            f"{file} has most of its events outside the recording's "
+            f"{contents.n_samples / contents.sfreq:g} s. Name the column `onset` for seconds, "
+            "`onset_ms` for milliseconds, or `sample`"
+        )
+    return replace(contents, events=sorted(contents.events), breaks=[*contents.breaks, *boundaries])
+
+
+def _read_event_table(file: File) -> TextTable:
+    content = table_content(file, "Copy it again")
+    heading = heading_by_names(
+        first_lines(content), lambda names: len(names) > 1 and bool(_time_column(names))
+    )
+    if heading is None:
+        raise DataError(
+            f"{file} has no column that says when an event was. Give it a header with `onset` in "
+            "seconds, `sample` or `timestamp`, and `label`"
+        )
+    return read_rows(content, heading, file)
+
+
+def _time_column(names: Sequence[str]) -> str:
+    """Choose the column that says when each event was, or return "" if there is none."""
+    for pattern in (_ONSET_COLUMN, TIME_COLUMN, _SAMPLE_COLUMN):
+        if matching := list(filter(pattern.fullmatch, names)):
+            return matching[0]
+    return ""
+
+
+def _code_column(table: TextTable, asked_for: str | None) -> tuple[str, dict[str, Advice]]:
+    """Choose the column of codes. If it never varies, also advise `event_column` of one that does.
+
+    BIDS has the classes in ``trial_type``, but exports often leave that empty and use ``value``.
+    """
+    if asked_for:
+        return table.spelled(asked_for), {}
+    names = list(table.rows.columns)
+    not_times = [name for name in names if not _time_column([name]) and name.lower() != "duration"]
+    candidates = [name for name in _LIKELY_CODE_COLUMNS if name in table]
+    candidates += filter(EVENT_COLUMN.fullmatch, names)
+    candidates += [name for name in _POSSIBLE_CODE_COLUMNS if name in table]
+    if not candidates and len(not_times) == 1:
+        candidates = not_times
+    if not candidates:
+        cure = "Add one named label"
+        if not_times:
+            cure = f"Set event_column to one of {listing(not_times)}"
+        raise DataError(f"{table.file} has no column that is named like its codes. {cure}")
+    n_codes = {name: len(set(table.texts(name)) - _NO_CODE) for name in [*candidates, *not_times]}
+    chosen = next((name for name in candidates if n_codes[name]), candidates[0])
+    varied = [name for name, count in n_codes.items() if 1 < count <= len(table.rows) / 2]
+    if n_codes[chosen] == 1 and varied:
+        return chosen, {"event_column": Advice(varied[0], f"{chosen} is the same in every row")}
+    return chosen, {}
+
+
+def _boundaries(table: TextTable, contents: Contents) -> list[Discontinuity]:
+    """Find where EEGLAB cut data out. Its exports say so in ``value``, whatever has the classes."""
+    if "value" not in table or "onset" not in table:
+        return []
+    boundaries = table.only_rows([code == "boundary" for code in table.texts("value")])
+    samples = _rounded(boundaries.numbers("onset") * contents.sfreq)
+    events = [RecordedEvent(sample, "boundary") for sample in samples]
+    return marked_breaks(events, contents.n_samples)
+
+
+def _with_codes_of_trials(contents: Contents, codes: list[str], file: File) -> Contents:
+    """Give cut trials the codes of a file that has one event for each, in their order."""
+    if len(codes) != len(contents.events):
+        cause = f"{file} has {len(codes)} events for {len(contents.events)} trials"
+        raise DataError(f"{cause}. Give one for each")
+    events = [
+        RecordedEvent(cue.sample, code, flaw=cue.flaw)
+        for cue, code in zip(contents.events, codes, strict=True)
+    ]
+    return replace(contents, events=events)
+
+
+def _lengths(table: TextTable, sfreq: float) -> list[int]:
+    """Return how many samples each event lasts; 0 where the table does not say."""
+    if "duration" not in table:
+        return [0] * len(table.rows)
+    seconds = numbers_or_nan(table.column("duration")).to_numpy(float)
+    return _rounded(np.nan_to_num(seconds) * sfreq)
+
+
+def _with_placed_events(
+    contents: Contents, events: Sequence[RecordedEvent], table: TextTable, column: str
+) -> Contents:
+    """Give the events their samples, by a column of samples or of times.
+
+    Times that fall within the recording's timestamps are on its clock. Others count from its start.
+    """
+    if _SAMPLE_COLUMN.fullmatch(column):
+        return _with_events_at(contents, events, _samples_in(table, column, contents))
+    unit = unit_in_name(_ONSET_COLUMN, column) or unit_in_name(TIME_COLUMN, column)
+    seconds = seconds_in(table, table.column(column), unit)
+    times = contents.times
+    is_on_its_clock = (
+        times is not None
+        and column.lower() != "onset"
+        and times[0] - 1 <= np.median(seconds) <= times.max() + 1
+    )
+    if not is_on_its_clock and is_unix_time(seconds):
+        if "latency" in table:  # Emotiv gives both
+            return _with_placed_events(contents, events, table, "latency")
+        cause = "the recording has no timestamps" if times is None else "they miss the recording's"
+        cure = "Give `onset`, in seconds from its start"
+        raise DataError(f"{table.file} has dates, but {cause}. {cure}")
+    # After a gap, seconds from the start are no longer proportional to samples.
+    if times is not None and (is_on_its_clock or contents.breaks):
+        event_times = seconds if is_on_its_clock else times[0] + seconds
+        return with_timed_events(contents, events, event_times)
+    return _with_events_at(contents, events, seconds * contents.sfreq)
+
+
+def _samples_in(table: TextTable, column: str, contents: Contents) -> Array:
+    """Return a column of samples or latencies as samples from 0: (n_events,)."""
+    numbers = table.numbers(column)
+    if column.lower() == "latency":  # EEGLAB's are samples from 1, and Emotiv's are seconds
+        are_seconds = numbers.max() * contents.sfreq < contents.n_samples
+        return numbers * contents.sfreq if are_seconds else numbers - 1
+    is_fraction = numbers != np.round(numbers)
+    if is_fraction.any() and numbers.max() < 1000:  # 1.300 stands for 1300
+        cause = f"{column} is no whole number. Save it without thousands separators"
+        raise table.wrong(table.rows.index[is_fraction.argmax()], cause)
+    return numbers
+
+
+def _with_events_at(
+    contents: Contents, events: Sequence[RecordedEvent], samples: Array
+) -> Contents:
+    pairs = zip(events, _rounded(samples), strict=True)
+    return replace(contents, events=[event._replace(sample=sample) for event, sample in pairs])
+
+
+def _rounded(samples: Array) -> list[int]:
+    return list(map(int, np.round(np.clip(samples, -1e12, 1e12))))
+
+
+def _mne_events(file: File, first_sample: int) -> list[RecordedEvent]:
+    """Read one of MNE's files of events, which count from the recording's ``first_sample``."""
+    import mne
+
+    with tempfile.TemporaryDirectory(prefix="bciexp-") as folder:
+        # MNE tells the format by the name, which must end as its own do.
+        path = Path(folder, "copy-eve.fif" if file.suffix == ".fif" else "copy.eve")
+        path.write_bytes(file.read("Copy it again"))
+        try:
+            if file.suffix == ".fif":
+                require_whole_fif(path)
+            with warnings.catch_warnings(action="ignore"):
+                rows = mne.read_events(path, verbose="error")
+        except Exception as error:  # MNE raises many kinds
+            cause = f"{file} cannot be read as MNE's events ({cause_of(error)})"
+            raise DataError(f"{cause}. Write it again with mne.write_events") from None
+    return [RecordedEvent(int(sample) - first_sample, str(code)) for sample, _, code in rows]
+
+
+_ENTITY = r"[a-z]+-[a-z0-9+]+"
+# XDF and GDF are not in the standard, but LabRecorder names its files so.
+_RECORDING_NAME = re.compile(
+    rf"(?i)(sub-[a-z0-9]+(?:_{_ENTITY})*)_i?eeg\.(edf|bdf|vhdr|set|fif|xdf|gdf)"
+)
+_N_LEVELS = 4  # the folders of the dataset, the subject, the session and the type of data
+
+
+def bids_entities(file: File) -> dict[str, str] | None:
+    """Return the entities of a raw recording in a BIDS folder, or None for any other file.
+
+    The *entities* are the pairs of a key and a value that its name is made of.
+
+    >>> bids_entities(File(Path("sub-01/eeg/sub-01_task-mi_eeg.edf")))
+    {'sub': '01', 'task': 'mi'}
+    """
+    match = _RECORDING_NAME.fullmatch(file.name)
+    if match is None or file.parts[-2:-1] not in (("eeg",), ("ieeg",)):
+        return None
+    return _parse_entities(match[1])
+
+
+def _parse_entities(text: str) -> dict[str, str]:
+    pairs = (entity.partition("-") for entity in text.split("_") if entity)
+    return {key.lower(): value for key, _, value in pairs}
+
+
+def bids_sidecar(file: File, kind: str, zipped: Iterable[File]) -> File | None:
+    """Find a recording's table of the ``kind`` events or channels, if it has or inherits one.
+
+    That is the nearest table, in its folder or above, whose entities the recording all shares.
+    ``zipped`` are the dataset's files inside archives, which are searched if the recording is one.
+    mne-bids is not used, as it cannot look into an archive.
+    """
+    entities = {key: value.casefold() for key, value in (bids_entities(file) or {}).items()}
+    sidecar_name = re.compile(rf"(?i)(?:((?:{_ENTITY}_)*{_ENTITY})_)?{kind}\.tsv")
+    if file.member:
+        folders = {file.parts[:depth] for depth in range(len(file.parts))}
+        tables = [other for other in zipped if other.parts[:-1] in folders]
+    else:
+        tables = list(_tables_above(file.path))
+    nearness = {}
+    for table in tables:
+        if match := sidecar_name.fullmatch(table.name):
+            table_entities = _parse_entities((match[1] or "").casefold())
+            if table_entities.items() <= entities.items():
+                nearness[table] = len(table.parts), len(table_entities)
+    return max(nearness, key=lambda table: nearness[table], default=None)
+
+
+def _tables_above(recording: Path) -> Iterator[File]:
+    """Yield the TSV files in a recording's folder and above it, up to the top of the BIDS folder.
+
+    They are looked for on the disk, as the dataset's root may be only a subject's folder or a file.
+    """
+    for level, folder in enumerate(recording.absolute().parents[:_N_LEVELS]):
+        for table in folder.glob("*.[tT][sS][vV]*"):
+            yield File(folder / name_behind_stub(table.name))
+        is_top = level > 0 and not folder.name.lower().startswith(("sub-", "ses-"))
+        if is_top:
+            return
+
+
+def with_channel_table(contents: Contents, file: File) -> Contents:
+    """Add the types and the bad channels of a ``channels.tsv`` to those of the recording."""
+    table = read_table(file, ["name", "type"])
+    names = [bare_name(name).casefold() for name in table.texts("name")]
+    types = dict(zip(names, table.texts("type"), strict=True))
+    statuses = dict(zip(names, table.texts("status"), strict=True)) if "status" in table else {}
+    signals = []
+    for signal in contents.signals:
+        name = bare_name(signal.name).casefold()
+        if name not in types:  # MNE takes the type off the front of an EDF label, as in EEG 001
+            name = next((listed for listed in types if listed.endswith(f" {name}")), name)
+        is_bad = signal.is_bad or statuses.get(name, "").lower() == "bad"
+        typed = with_stated_type(signal, types.get(name, ""), "channels.tsv")
+        signals.append(replace(typed, is_bad=is_bad))
+    return replace(contents, signals=signals)
