@@ -36,9 +36,9 @@ def ui(
 
 def _browse_runs(tracking: str | None, port: int) -> None:
     print("Starting the MLflow UI...", flush=True)
-    from bciexp.tracking.mlflow_ui import serve_runs
     from bciexp.tracking.store import Store
     from bciexp.tracking.sync import sync_store
+    from bciexp.tracking.ui_server import serve_runs
 
     store = Store.at(tracking)
     sync_store(store)
@@ -88,11 +88,13 @@ def report(
 
 def sync(tracking: options.Tracking = None) -> None:
     """Upload the runs that an MLflow store missed."""
+    from bciexp.tracking.spool import waiting_spools
     from bciexp.tracking.store import Store
     from bciexp.tracking.sync import sync_store
 
     store = Store.at(tracking)
-    n_runs, n_left = sync_store(store)
+    n_runs = sync_store(store)
+    n_left = len(waiting_spools(store.outbox))
     left = f"Launches that still wait: {n_left}" if n_left else "None is left waiting"
     say(f"Uploaded {counted(n_runs, 'run')} to {store}. {left}.")
     if n_left:

@@ -1,7 +1,10 @@
-"""Pipelines' MLflow runs that an earlier release logged, with the labels that a new run has.
+"""MLflow runs that an earlier release logged, or left waiting for their store.
 
-The runs have only ever gained tags, params and files, so their format is still 1. The columns that
-their tables lack are added by `bciexp.migrations.result_tables`.
+Logged runs have only ever gained tags, params and files, so their format is still 1. The columns
+that their tables lack are added by `bciexp.migrations.result_tables`.
+
+A waiting upload of format 1 or 2 is a zip archive. It holds ``launch.json``, with the runs of a
+launch that has ended, and the runs' files. Format 3 is the spool of `bciexp.tracking.spool`.
 """
 
 import json
@@ -34,3 +37,27 @@ def current_verdict_settings(
     """Read a run's ``verdict.json``. Without that file, its own ``experiment`` was judged."""
     defaults = {name: experiment[name] for name in ("metric", "test", "controls")}
     return {**defaults, "skipped": {}, **json.loads(verdict_json or "{}")}
+
+
+def spool_entries(launch: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Convert the contents of ``launch.json`` to the entries of a spool."""
+    runs = launch["records"]
+    if launch["format"] == 1:
+        runs = [_run_from_format_1(run) for run in runs]
+    begin = {"experiment": launch["experiment"], "started": launch["started"], "process": ""}
+    entries: list[dict[str, Any]] = [{"kind": "begin", "format": 3, **begin}]
+    if launch["format"] == 2 and launch["view"]:
+        view = dict(launch["view"])
+        view["more_metrics"] = view.pop("metrics", [])
+        entries.append({"kind": "view", "view": view})
+    return [*entries, {"kind": "end", "runs": runs, "note": ""}]
+
+
+def _run_from_format_1(run: Mapping[str, Any]) -> dict[str, Any]:
+    """Convert a run of format 1, which has ``failed`` for a status and a list for each series."""
+    return {name: value for name, value in run.items() if name != "failed"} | {
+        "status": "FAILED" if run["failed"] else "FINISHED",
+        "grows": bool(run["children"]),
+        "series": {metric: dict(enumerate(values)) for metric, values in run["series"].items()},
+        "children": [_run_from_format_1(child) for child in run["children"]],
+    }

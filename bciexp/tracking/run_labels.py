@@ -29,13 +29,13 @@ from bciexp.spec.pipelines import (
 from bciexp.spec.record import Record
 from bciexp.tracking.run_record import FORMAT_TAG, NOTE_TAG
 
-Settings = dict[str, Any]
+FlatSettings = dict[str, Any]
 """Values as an experiment file has them, by dotted names such as ``csp.n_filters``."""
 
 
-def flat_settings(experiment: ExperimentSpec, name: str, pipeline: PipelineSpec) -> Settings:
+def flat_settings(experiment: ExperimentSpec, name: str, pipeline: PipelineSpec) -> FlatSettings:
     """Collect the settings that concern one pipeline. As text, they are its run's params."""
-    settings: Settings = {"pipeline": name, "seed": experiment.seed}
+    settings: FlatSettings = {"pipeline": name, "seed": experiment.seed}
     if experiment.shuffle_labels:
         settings["shuffle_labels"] = True
     settings |= _dataset_settings("dataset", experiment.tested_dataset)
@@ -57,11 +57,11 @@ def flat_settings(experiment: ExperimentSpec, name: str, pipeline: PipelineSpec)
     return dict(json_safe(as_written(settings)))
 
 
-def _section_settings(prefix: str, section: SectionSpec) -> Settings:
+def _section_settings(prefix: str, section: SectionSpec) -> FlatSettings:
     return {prefix: section.name, **_prefixed(prefix, section.settings)}
 
 
-def _dataset_settings(prefix: str, dataset: DatasetSpec) -> Settings:
+def _dataset_settings(prefix: str, dataset: DatasetSpec) -> FlatSettings:
     """Leave out where the files are, so that the same data gives the same run from any folder."""
     settings = _section_settings(prefix, dataset)
     settings.pop(f"{prefix}.root", None)
@@ -71,7 +71,7 @@ def _dataset_settings(prefix: str, dataset: DatasetSpec) -> Settings:
     return settings
 
 
-def _pipeline_settings(pipeline: PipelineSpec) -> Settings:
+def _pipeline_settings(pipeline: PipelineSpec) -> FlatSettings:
     """Flatten a pipeline. The settings of an ensemble's member start with the member's name."""
     settings = _band_and_window(pipeline) | {"causal": pipeline.causal}
     if not isinstance(pipeline, EnsembleSpec):
@@ -85,15 +85,15 @@ def _pipeline_settings(pipeline: PipelineSpec) -> Settings:
     return settings
 
 
-def _band_and_window(pipeline: PipelineSpec) -> Settings:
+def _band_and_window(pipeline: PipelineSpec) -> FlatSettings:
     spans = {"band": pipeline.band, "window": pipeline.window}
     return {key: span for key, span in spans.items() if span is not INHERITED}
 
 
-def _chain_settings(chain: ChainSpec) -> Settings:
+def _chain_settings(chain: ChainSpec) -> FlatSettings:
     """Flatten a chain's steps. A step that comes a second time is named like ``csp_2``."""
     steps = [_name_and_settings(step) for step in chain.steps]
-    settings: Settings = {"steps": " > ".join(name for name, _ in steps)}
+    settings: FlatSettings = {"steps": " > ".join(name for name, _ in steps)}
     n_uses: Counter[str] = Counter()
     for name, step_settings in steps:
         n_uses[name] += 1
@@ -106,7 +106,7 @@ def _name_and_settings(step: ChainItem) -> tuple[str, Mapping[str, Any]]:
     if isinstance(step, StepSpec):
         return step.name, step.settings
     if isinstance(step, UnionSpec):
-        settings: Settings = {}
+        settings: FlatSettings = {}
         for number, branch in enumerate(step.branches, 1):
             branch_settings = _band_and_window(branch) | _chain_settings(branch)
             settings |= _prefixed(f"branch_{number}", branch_settings)
@@ -114,7 +114,7 @@ def _name_and_settings(step: ChainItem) -> tuple[str, Mapping[str, Any]]:
     return "choice", step.written
 
 
-def _prefixed(prefix: str, settings: Mapping[str, Any]) -> Settings:
+def _prefixed(prefix: str, settings: Mapping[str, Any]) -> FlatSettings:
     return {f"{prefix}.{name}": value for name, value in settings.items()}
 
 

@@ -33,7 +33,7 @@ import xxhash
 from bciexp.atomic import Content, FileContents, encoded, replace_file
 from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.hashing import digest
-from bciexp.migrations.waiting_uploads import spool_entries
+from bciexp.migrations.mlflow_runs import spool_entries
 from bciexp.tracking.run_record import LaunchRecord, RunRecord, View
 
 FORMAT = 3

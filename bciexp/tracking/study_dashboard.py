@@ -4,24 +4,23 @@ The studies are in a database, or in a folder with one journal file for each. Th
 only one storage, so a folder's journals are mirrored into a storage in memory.
 """
 
-import json
+import logging
 import threading
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
-from socketserver import ThreadingMixIn
 from typing import Any
-from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 import optuna
-from optuna.storages.journal import BaseJournalBackend
+from optuna.storages.journal import JournalFileBackend
+from werkzeug.serving import make_server
 
 from bciexp.cache_folder import cache_folder
 from bciexp.errors import BciexpError, InstallError, cause_of, without_secrets
-from bciexp.tracking.loopback import HOST, allowed_hosts, listen_on
 from bciexp.tracking.store import Store
+from bciexp.tracking.ui_server import HOST, allowed_hosts, listen_on
 from bciexp.tracking.views import LATEST_STORAGE_TAG
 
 
@@ -65,13 +64,9 @@ def serve_studies(storage: str, port: int, on_ready: Callable[[str], None]) -> N
             mirror.refresh()
         return dashboard(request, start_response)
 
-    with _ThreadingServer((HOST, port), _QuietHandler, bind_and_activate=False) as server:
-        server.socket.close()
-        server.socket = listen_on(port)
-        server.server_name = HOST
-        server.server_port = port
-        server.setup_environ()
-        server.set_app(app)
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)  # or it prints every request
+    with listen_on(port) as listener:
+        server = make_server(HOST, port, app, threaded=True, fd=listener.fileno())
         on_ready(f"http://{HOST}:{port}/dashboard")
         server.serve_forever()
 
@@ -83,7 +78,6 @@ class JournalMirror:
         self.storage = optuna.storages.InMemoryStorage()
         self._folder = folder
         self._n_bytes_copied: dict[Path, int] = {}
-        self._n_trials_copied: dict[Path, int] = {}
         self._lock = threading.Lock()
 
     def refresh(self) -> int:
@@ -92,13 +86,13 @@ class JournalMirror:
             for journal in sorted(self._folder.glob("*.log")):
                 with suppress(Exception):  # it is no journal, or the user has removed its study
                     self._copy_new_trials(journal)
-            return len(self._n_trials_copied)
+            return len(self._n_bytes_copied)
 
     def _copy_new_trials(self, journal: Path) -> None:
         n_bytes = journal.stat().st_size
         if n_bytes == self._n_bytes_copied.get(journal, 0):
             return
-        storage = optuna.storages.JournalStorage(_ReadOnlyJournal(journal))
+        storage = optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
         study = optuna.load_study(study_name=None, storage=storage)
         copy = optuna.create_study(
             storage=self.storage,
@@ -109,8 +103,8 @@ class JournalMirror:
         if study.metric_names:
             with warnings.catch_warnings(action="ignore"):
                 copy.set_metric_names(study.metric_names)
-        trials = study.get_trials(deepcopy=False)
-        for trial in map(deepcopy, trials[self._n_trials_copied.get(journal, 0) :]):
+        n_copied = len(copy.get_trials(deepcopy=False))
+        for trial in map(deepcopy, study.get_trials(deepcopy=False)[n_copied:]):
             # "attempt" is the whole stored search trial, which is too long for a table's cell.
             attempt = trial.user_attrs.pop("attempt", {})
             for name in ("channels", "error"):
@@ -118,23 +112,6 @@ class JournalMirror:
                     trial.user_attrs[name] = attempt[name]
             copy.add_trial(trial)
         self._n_bytes_copied[journal] = n_bytes
-        self._n_trials_copied[journal] = len(trials)
-
-
-class _ReadOnlyJournal(BaseJournalBackend):
-    """The lines of a journal file, up to the first that is unfinished or damaged."""
-
-    def __init__(self, path: Path) -> None:
-        self._logs = []
-        with suppress(ValueError):
-            for line in path.read_bytes().split(b"\n")[:-1]:
-                self._logs.append(json.loads(line))
-
-    def read_logs(self, log_number_from: int) -> list[dict[str, Any]]:
-        return self._logs[log_number_from:]
-
-    def append_logs(self, logs: list[dict[str, Any]]) -> None:
-        raise PermissionError("a journal is only read here")
 
 
 def _open_database(url: str) -> optuna.storages.BaseStorage:
@@ -145,12 +122,3 @@ def _open_database(url: str) -> optuna.storages.BaseStorage:
     except Exception as error:  # each back end has its own kinds
         cause = f"cannot open the studies at {without_secrets(url)} ({cause_of(error)})"
         raise BciexpError(f"{cause}. Check --storage") from None
-
-
-class _ThreadingServer(ThreadingMixIn, WSGIServer):
-    daemon_threads = True
-
-
-class _QuietHandler(WSGIRequestHandler):
-    def log_message(self, format: str, *args: Any) -> None:
-        pass

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from statistics import median
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from bciexp.errors import cause_of
 from bciexp.tracking.run_record import LaunchRecord
@@ -26,20 +26,14 @@ _LONGEST_WAIT_S = {"call": 5, "lock": 5, "transfer": 120}
 _TRANSFERS = ("log_artifacts", "log_model_artifacts")
 
 
-class SyncCounts(NamedTuple):
-    n_runs_uploaded: int
-    n_launches_left: int
-
-
-def sync_store(store: Store) -> SyncCounts:
-    """Upload the spools that wait for a store. If the store fails, warn and keep them."""
-    n_runs = 0
+def sync_store(store: Store) -> int:
+    """Upload the spools that wait for a store, and count their runs. If the store fails, warn."""
     try:
         store.follow_move()
-        n_runs = Sync(store).upload_waiting()
+        return Sync(store).upload_waiting()
     except Exception as error:  # MLflow passes on the errors of its many back ends
         _log.warning(f"{_failure_text(store, error)}. Its runs are kept in {store.outbox}")
-    return SyncCounts(n_runs, len(waiting_spools(store.outbox)))
+        return 0
 
 
 class Sync:
@@ -50,7 +44,6 @@ class Sync:
         self._store = store
         self._client: Any = None
         self._uploader: Uploader | None = None
-        self._launch: LaunchRecord | None = None  # the launch that `_uploader` belongs to
 
     def upload_waiting(self, skip: Path | None = None) -> int:
         """Upload the spools of the launches that have ended, and return the number of runs.
@@ -87,9 +80,8 @@ class Sync:
         """Write the runs that have changed. Return the ids of the runs with a result, by name."""
         if self._client is None:
             self._client = self._connect()
-        if self._uploader is None or self._launch is not launch:
+        if self._uploader is None or self._uploader.launch is not launch:
             self._uploader = Uploader(self._store, self._client, launch)
-            self._launch = launch
             launch.changed.update(launch.runs)
         uploader = self._uploader
         try:

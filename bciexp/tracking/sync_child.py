@@ -41,7 +41,7 @@ _AFTER_SIGTERM_S = 15
 _UNUSED_PACKAGES = ("pandas", "pyarrow", "scipy")
 
 
-class _Answers(logging.Handler):
+class _CommandLink(logging.Handler):
     """The way back to the command, for answers and for whatever bciexp logs in this process."""
 
     def __init__(self) -> None:
@@ -60,8 +60,8 @@ class _Answers(logging.Handler):
 
 def serve() -> None:
     """Do one job after another, until the standard input is closed."""
-    answers = _Answers()
-    logging.getLogger("bciexp").addHandler(answers)
+    command = _CommandLink()
+    logging.getLogger("bciexp").addHandler(command)
     logging.getLogger("bciexp").setLevel(logging.INFO)
     # A scheduler such as SLURM signals every process of a job, and the runs must still be closed.
     signal.signal(
@@ -76,13 +76,13 @@ def serve() -> None:
         with suppress(OSError):
             os.chdir(job["folder"])
         sync = Sync(Store(**job["store"]))
-        with _closing_connections(), _reporting_slowness(sync.latency, answers):
-            run_ids = _follow(sync, Path(job["spool"]), answers)
-        answers.send("done", run_ids)
+        with _closing_connections(), _reporting_slowness(sync.latency, command):
+            run_ids = _follow(sync, Path(job["spool"]), command)
+        command.send("done", run_ids)
     os._exit(0)
 
 
-def _follow(sync: Sync, path: Path, answers: _Answers) -> dict[str, str] | None:
+def _follow(sync: Sync, path: Path, command: _CommandLink) -> dict[str, str] | None:
     """Upload a spool as it grows, until its launch ends. Return the run ids if all has arrived."""
     has_caught_up = False
     try:
@@ -97,7 +97,7 @@ def _follow(sync: Sync, path: Path, answers: _Answers) -> dict[str, str] | None:
                 rest_s = max(_REST_FACTOR * (time.process_time() - start), _SHORTEST_REST_S)
             except Exception as error:  # MLflow passes on the errors of its many back ends
                 if path.exists():
-                    answers.send("failure", sync.explain(error, spool.launch))
+                    command.send("failure", sync.explain(error, spool.launch))
                 run_ids = None
                 rest_s = _LONGEST_REST_S
             if spool.launch.has_ended:
@@ -108,7 +108,7 @@ def _follow(sync: Sync, path: Path, answers: _Answers) -> dict[str, str] | None:
             _wait_for_next_upload(spool, rest_s)
     except (UnreadableSpool, OSError) as error:
         if path.exists():  # if it is gone, the command uploads what it holds in memory
-            answers.send("failure", f"cannot upload {path} ({error})")
+            command.send("failure", f"cannot upload {path} ({error})")
         return None
 
 
@@ -128,14 +128,14 @@ def _wait_for_next_upload(spool: SpoolReader, rest_s: float) -> None:
 
 
 @contextmanager
-def _reporting_slowness(latency: Latency, answers: _Answers) -> Iterator[None]:
+def _reporting_slowness(latency: Latency, command: _CommandLink) -> Iterator[None]:
     """In the block, a second thread reports a slow store, as the first may be stuck in a call."""
     is_over = threading.Event()
 
     def report() -> None:
         while not is_over.wait(0.2):
             if latency.is_slow:
-                answers.send("slow", latency.overdue_s)
+                command.send("slow", latency.overdue_s)
 
     reporter = threading.Thread(target=report, daemon=True)
     reporter.start()

@@ -8,8 +8,8 @@ import math
 import tempfile
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,23 +37,10 @@ _LONGEST_VALUE = 6000  # characters of a param or a tag
 _RUNS_PER_INSERT = 500
 
 
-class _Point(NamedTuple):
+class _MetricValue(NamedTuple):
     metric: str
     step: int
     value: float
-
-
-@dataclass
-class _RunContents:
-    """The parts of a stored run that are slow to read, as far as they were read or written.
-
-    Attributes
-    ----------
-    child_statuses : by the children's keys; None until they have been read
-    """
-
-    series: Series = field(default_factory=dict)
-    child_statuses: dict[str, str] | None = None
 
 
 class Uploader:
@@ -68,21 +55,23 @@ class Uploader:
         self.run_ids: dict[str, str] = {}
         self._store = store
         self._client = client
-        self._launch = launch
+        self.launch = launch
         self._process = this_process()
         self._experiment: Any = None
-        self._contents: dict[str, _RunContents] = {}  # by run id
+        # What is slow to read of a run is remembered, by the run's id.
+        self._series: dict[str, Series] = defaultdict(dict)
+        self._child_statuses: dict[str, dict[str, str]] = {}  # then by the child's key
 
     def open_experiment(self) -> None:
         """Make or restore the launch's experiment, and update its views. Call it before `write`."""
-        self._experiment = _open_experiment(self._store, self._client, self._launch.experiment)
-        for name, value in changed_view_tags(self._launch, self._experiment.tags).items():
+        self._experiment = _open_experiment(self._store, self._client, self.launch.experiment)
+        for name, value in changed_view_tags(self.launch, self._experiment.tags).items():
             self._client.set_experiment_tag(self._experiment.experiment_id, name, value)
 
     def write(self, record: RunRecord) -> None:
         """Bring the record's run, and the runs nested in it, up to date."""
         run = self._find_or_create_run(record)
-        latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self._launch.started)
+        latest_launch = max(int(run.data.tags.get(LAUNCHED_TAG, 0)), self.launch.started)
         launch_tags = {**record.launch_tags, LAUNCHED_TAG: str(latest_launch)}
         children = self._changed_children(run, record)
         is_complete = run.info.status == "FINISHED" or run.info.status == record.status == "FAILED"
@@ -90,7 +79,7 @@ class Uploader:
             if record.has_result:
                 self._log_batch(run, launch_tags)
                 self._log_files(run, record.launch_files)
-        elif record.has_result or latest_launch == self._launch.started:
+        elif record.has_result or latest_launch == self.launch.started:
             self._fill(run, record, launch_tags, children)
         else:  # a later launch has taken the run over
             self._write_children(run, [child for child in children if child.has_result])
@@ -108,7 +97,7 @@ class Uploader:
         return run
 
     def _runs_with_key(self, record: RunRecord, parent: Any) -> list[Any]:
-        """List the runs that have the record's key and no other params, the open ones first."""
+        """List the runs that have the record's key and fit its params, the open ones first."""
         runs = []
         if record.key in self.run_ids and not record.has_result:
             runs = [self._client.get_run(self.run_ids[record.key])]
@@ -116,15 +105,16 @@ class Uploader:
             tags = _identifying_tags(record, parent).items()
             runs = self._search(" and ".join(f"tags.`{name}` = '{value}'" for name, value in tags))
         params = _legal(record.params)
-        # MLflow refuses to change a param.
-        runs = [run for run in runs if params | run.data.params == run.data.params | params]
+        # MLflow refuses to change a param, so a run may lack one but not have another value.
+        runs = [run for run in runs if params.items() <= (params | run.data.params).items()]
         return sorted(runs, key=lambda run: run.info.status not in _OPEN)
 
     def _can_continue(self, run: Any, record: RunRecord) -> bool:
         """Say whether the record can be written to this run, in place of a new one."""
         status: str = run.info.status
-        if run.data.tags.get(_WRITER_TAG) != self._process:
-            self._contents.pop(run.info.run_id, None)  # another process has added to it
+        if run.data.tags.get(_WRITER_TAG) != self._process:  # another process has added to it
+            self._series.pop(run.info.run_id, None)
+            self._child_statuses.pop(run.info.run_id, None)
         if record.grows:
             return True
         if not record.has_result:
@@ -136,7 +126,7 @@ class Uploader:
 
     def _create_run(self, record: RunRecord, parent: Any) -> Any:
         tags = {**record.tags, **_identifying_tags(record, parent), _WRITER_TAG: self._process}
-        started = record.started or self._launch.started
+        started = record.started or self.launch.started
         experiment_id = self._experiment.experiment_id
         return self._client.create_run(experiment_id, started, _legal(tags), record.name)
 
@@ -174,7 +164,7 @@ class Uploader:
         if record.status != "RUNNING":
             self._client.set_terminated(run_id, record.status, record.ended)
 
-    def _new_points(self, run: Any, record: RunRecord) -> list[_Point]:
+    def _new_points(self, run: Any, record: RunRecord) -> list[_MetricValue]:
         """List the record's values that the run lacks, or for which it has another value."""
         new_points = []
         for point in _points(record):
@@ -185,7 +175,7 @@ class Uploader:
 
     def _stored_series(self, run: Any, metric: str) -> dict[int, float]:
         """Return the run's latest value of a metric at each step."""
-        series = self._contents.setdefault(run.info.run_id, _RunContents()).series
+        series = self._series[run.info.run_id]
         if metric not in series:
             history = []
             if metric in run.data.metrics:
@@ -199,7 +189,7 @@ class Uploader:
         run: Any,
         tags: Mapping[str, str],
         params: Mapping[str, str] | None = None,
-        points: Sequence[_Point] = (),
+        points: Sequence[_MetricValue] = (),
     ) -> None:
         """Log the points, and the tags and params that the run lacks, in one call."""
         from mlflow.entities import Metric, Param, RunTag
@@ -231,31 +221,29 @@ class Uploader:
         """List the record's children that the store lacks, or has in another state, or that run."""
         if not record.children:
             return []
-        contents = self._contents.setdefault(run.info.run_id, _RunContents())
-        if contents.child_statuses is None:
-            contents.child_statuses = self._read_child_statuses(run)
-        elif new_keys := record.children.keys() - contents.child_statuses.keys():
-            # Another launch of a shared study may have logged them.
-            since = min(record.children[key].started or 0 for key in new_keys)
-            contents.child_statuses |= self._read_child_statuses(run, since)
+        statuses = self._child_statuses.setdefault(run.info.run_id, {})
+        if unknown_keys := record.children.keys() - statuses.keys():
+            # An earlier launch, or another one of a shared study, may have logged them.
+            since = (
+                min(record.children[key].started or 0 for key in unknown_keys) if statuses else 0
+            )
+            query = (
+                f"tags.`{PARENT_TAG}` = '{run.info.run_id}' and attributes.start_time >= {since}"
+            )
+            for child_run in self._search(query):
+                statuses[child_run.data.tags.get(KEY_TAG)] = child_run.info.status
         changed = []
         for key, child in record.children.items():
-            status = contents.child_statuses.get(key)
+            status = statuses.get(key)
             if status == "RUNNING" or status not in ("FINISHED", child.status):
                 changed.append(child)
         return changed
-
-    def _read_child_statuses(self, run: Any, started_since: int = 0) -> dict[str, str]:
-        query = f"tags.`{PARENT_TAG}` = '{run.info.run_id}'"
-        children = self._search(f"{query} and attributes.start_time >= {started_since}")
-        return {child.data.tags.get(KEY_TAG): child.info.status for child in children}
 
     def _write_children(self, run: Any, children: Sequence[RunRecord]) -> None:
         """Write children in their order, so that no search trial appears before an earlier one."""
         if not children:
             return
-        statuses = self._contents[run.info.run_id].child_statuses
-        assert statuses is not None
+        statuses = self._child_statuses[run.info.run_id]
 
         def is_new_and_complete(child: RunRecord) -> bool:
             return child.has_result and child.started is not None and child.key not in statuses
@@ -293,14 +281,14 @@ def _legal(values: Mapping[str, str]) -> dict[str, str]:
     return {legal_name(name): value[:_LONGEST_VALUE] for name, value in values.items()}
 
 
-def _points(record: RunRecord) -> Iterator[_Point]:
+def _points(record: RunRecord) -> Iterator[_MetricValue]:
     """Yield every value of the record's metrics but NaN. A single value is at step 0."""
     series = {metric: {0: value} for metric, value in record.metrics.items()} | record.series
     for name, values in series.items():
         metric = legal_name(name)
         for step, value in values.items():
             if not math.isnan(value):
-                yield _Point(metric, step, float(value))
+                yield _MetricValue(metric, step, float(value))
 
 
 def _write_files(folder: Path, files: FileContents) -> None:

@@ -130,8 +130,8 @@ def test_a_search_trial_has_its_true_times_and_its_curve_grows_while_it_runs(mon
     steps = ["covariance", {"network": {"model": "CSPNet", "epochs": 3, "learning_rate": rate}}]
     experiment, seen, fit = searching(steps, 3, tuning={"inner_folds": 2}), [], training.Trainer.fit
 
-    def fit_and_look(*arguments):
-        best = fit(*arguments)
+    def fit_and_look(*arguments, **keywords):
+        best = fit(*arguments, **keywords)
         if len(seen) == 2:  # the second trial is halfway
             wait_for(lambda: len(steps_of("trial 1", "train_loss")) == 3)
         seen.append(logged())

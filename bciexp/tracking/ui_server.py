@@ -1,4 +1,4 @@
-"""MLflow's UI over a store, as `bciexp ui` serves it.
+"""The server of `bciexp ui`: MLflow's UI over a store, on a port that only this machine can reach.
 
 MLflow has no public way to open an experiment on a saved view. So its server runs in this process,
 and its first page gets a script, ``landing.js``, which sets the views in the browser.
@@ -6,6 +6,7 @@ and its first page gets a script, ``landing.js``, which sets the views in the br
 
 import json
 import os
+import socket
 import warnings
 from collections.abc import Callable, Sequence
 from importlib.resources import files
@@ -13,10 +14,25 @@ from pathlib import Path
 from typing import Any
 
 from bciexp.errors import BciexpError, cause_of
-from bciexp.tracking.loopback import HOST, allowed_hosts, listen_on
 from bciexp.tracking.run_record import LAUNCHED_TAG
 from bciexp.tracking.store import Store
 from bciexp.tracking.views import LATEST_VIEW_TAG, SCORES, runs_page, saved_state
+
+HOST = "127.0.0.1"
+
+
+def listen_on(port: int) -> socket.socket:
+    try:
+        return socket.create_server((HOST, port))
+    except OSError as error:
+        raise BciexpError(
+            f"cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another --port"
+        ) from None
+
+
+def allowed_hosts(port: int) -> list[str]:
+    """List the ``Host`` headers to answer. A web page could reach the UI under any other name."""
+    return [f"{HOST}:{port}", f"localhost:{port}"]
 
 
 def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None:
@@ -26,7 +42,7 @@ def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None
             f"there is no MLflow store at {store}. Run an experiment from this folder first, "
             "or name the store with --tracking"
         )
-    with listen_on(port) as socket:
+    with listen_on(port) as listener:
         # `mlflow server` hands these variables to its workers.
         os.environ |= {
             "_MLFLOW_SERVER_FILE_STORE": store.url,
@@ -46,7 +62,7 @@ def serve_runs(store: Store, port: int, on_ready: Callable[[str], None]) -> None
         app = _app_with_landing_script(client)
         options = uvicorn.Config(app, log_level="critical", timeout_graceful_shutdown=2)
         on_ready(f"http://{HOST}:{port}/{latest_page}")
-        uvicorn.Server(options).run([socket])
+        uvicorn.Server(options).run([listener])
 
 
 def _app_with_landing_script(client: Any) -> Any:
