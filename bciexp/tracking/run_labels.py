@@ -11,8 +11,8 @@ from typing import Any
 
 from bciexp.datasets.subjects import subject_ranges
 from bciexp.findings import Finding
+from bciexp.report.pages import one_line_description
 from bciexp.report.table_files import file_stem
-from bciexp.report.titles import one_line_description
 from bciexp.results.tables import FORMAT
 from bciexp.serialising import json_safe, to_yaml
 from bciexp.spec.experiment import DatasetSpec, ExperimentSpec, SectionSpec
