@@ -15,8 +15,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.filters import butterworth_sections, sample_range
 from bciexp.errors import SettingError, described
 from bciexp.paradigms.layout import Layout, trial_layout
-from bciexp.pipeline.calls import Batch, Call
-from bciexp.pipeline.output_layout import run_layout_after
+from bciexp.pipeline.calls import Batch, Call, run_layout_after
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.step import BAND_ORDER, StreamFilter
 from bciexp.pipeline.tree import Pipeline
