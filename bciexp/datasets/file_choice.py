@@ -10,10 +10,10 @@ from functools import cache
 from typing import NamedTuple
 
 from bciexp.data.archive import SPLIT_NUMBER, File, name_key
-from bciexp.data.formats.bids import bids_entities
 from bciexp.data.formats.by_suffix import FORMATS, TABLE_SUFFIXES, starts_as_its_format
-from bciexp.data.formats.fif import opened_fif, outline_of
+from bciexp.data.formats.sidecars import bids_entities
 from bciexp.data.formats.table_header import holds_samples
+from bciexp.data.formats.through_mne import opened_fif, outline_of
 from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
 

@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bciexp.data.archive import File
-from bciexp.data.formats.bids import bids_entities
 from bciexp.data.formats.by_suffix import KNOWN_SUFFIXES
+from bciexp.data.formats.sidecars import bids_entities
 from bciexp.data.formats.trial_arrays import identifier
 from bciexp.data.recording import ADDRESS, Run, Subject
 from bciexp.datasets.file_choice import (

@@ -14,8 +14,7 @@ from bciexp.data.contents import BadChannels, BadTrials, Contents, ReadOptions, 
 from bciexp.data.conversion import in_memory_recording, mne_contents
 from bciexp.data.event_codes import classes_of, relabelled
 from bciexp.data.formats.trial_arrays import contents_of_trials, cut_recordings
-from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subject
-from bciexp.data.units import VoltageUnit
+from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subject, VoltageUnit
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import DataError, SettingError, listing
 

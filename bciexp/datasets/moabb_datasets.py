@@ -19,19 +19,21 @@ from typing import Any
 import numpy as np
 from cachetools import LRUCache
 
-from bciexp.data.channel_choice import with_bad_channels_handled
 from bciexp.data.contents import BadChannels, BadTrials, ReadOptions
+from bciexp.data.conversion import with_bad_channels_handled
 from bciexp.data.download import UNTRUSTED
 from bciexp.data.electrodes import pin_names, standard_name
 from bciexp.data.event_codes import REJECTED, marked_spans
 from bciexp.data.formats.through_mne import annotated_events, published_recording
 from bciexp.data.recording import (
+    MICROVOLTS,
     Reading,
     RecordedEvent,
     Recording,
     RecordingTime,
     Run,
     Subject,
+    VoltageUnit,
     fingerprint,
 )
 from bciexp.data.signal_quality import (
@@ -42,7 +44,6 @@ from bciexp.data.signal_quality import (
     scale_finding,
     size_without_hum,
 )
-from bciexp.data.units import MICROVOLTS, VoltageUnit
 from bciexp.datasets.dataset import Dataset
 from bciexp.datasets.moabb_offline import Offline, data_folder, moabb_environment
 from bciexp.dsp import Array

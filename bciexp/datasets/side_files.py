@@ -14,8 +14,13 @@ from pathlib import Path
 from bciexp.data.archive import File, name_key
 from bciexp.data.contents import Contents, ReadOptions
 from bciexp.data.event_codes import has_cues, marked_breaks, marked_spans
-from bciexp.data.formats.bids import bids_entities, bids_sidecar, with_channel_table
-from bciexp.data.formats.event_files import USUAL_EVENT_FILES, with_event_file
+from bciexp.data.formats.sidecars import (
+    USUAL_EVENT_FILES,
+    bids_entities,
+    bids_sidecar,
+    with_channel_table,
+    with_event_file,
+)
 from bciexp.data.recording import Advice
 from bciexp.data.triggers import with_trigger_events
 from bciexp.datasets.folder import FolderDataset

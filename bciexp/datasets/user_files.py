@@ -15,14 +15,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from bciexp.data.archive import File
-from bciexp.data.channel_choice import reasons_text
 from bciexp.data.contents import WHOLE_FILE, Axis, BadChannels, BadTrials, Contents, ReadOptions
-from bciexp.data.conversion import file_recording
+from bciexp.data.conversion import file_recording, reasons_text
 from bciexp.data.event_codes import classes_of, code_key, labelled_events, relabelled
 from bciexp.data.formats.by_suffix import may_hold_runs, read_contents
-from bciexp.data.recording import RecordedEvent, Recording, RecordingTime, Run, Subject
+from bciexp.data.recording import RecordedEvent, Recording, RecordingTime, Run, Subject, VoltageUnit
 from bciexp.data.timestamps import date_in_path
-from bciexp.data.units import VoltageUnit
 from bciexp.datasets.file_listing import FileListing
 from bciexp.datasets.in_memory import default_window
 from bciexp.datasets.path_patterns import guess_pattern, subjects_in

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bciexp.data.archive import File
-from bciexp.data.channel_choice import reasons_text
+from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import code_key
 from bciexp.data.recording import Run
 from bciexp.datasets import DATASETS

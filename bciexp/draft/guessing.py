@@ -16,8 +16,8 @@ import numpy as np
 
 from bciexp.data.archive import File
 from bciexp.data.event_codes import GRAZ_CLASSES, classes_of, code_key
-from bciexp.data.formats.bids import bids_entities
 from bciexp.data.formats.by_suffix import TABLE_SUFFIXES
+from bciexp.data.formats.sidecars import bids_entities
 from bciexp.data.formats.table_header import holds_samples
 from bciexp.data.recording import Advice, RecordedEvent
 from bciexp.datasets.path_patterns import guess_pattern

@@ -9,7 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
-from bciexp.data.channel_choice import reasons_text
+from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import IDLE, code_key
 from bciexp.data.recording import Discontinuity, RecordedEvent
 from bciexp.errors import counted, listing

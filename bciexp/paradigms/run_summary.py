@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bciexp.data.recording import Reading, Recording, Run, fingerprint, head_motion, is_rate
-from bciexp.data.sensors import live_sensors
+from bciexp.data.signal_kinds import live_sensors
 from bciexp.datasets.dataset import Dataset
 from bciexp.dsp import Array
 from bciexp.dsp.filters import sample_range

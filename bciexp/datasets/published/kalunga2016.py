@@ -9,8 +9,7 @@ from types import MappingProxyType
 
 from bciexp.data.archive import File
 from bciexp.data.download import RemoteFile
-from bciexp.data.formats.fif import opened_fif
-from bciexp.data.formats.through_mne import published_recording, stim_events
+from bciexp.data.formats.through_mne import opened_fif, published_recording, stim_events
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
