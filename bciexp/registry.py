@@ -30,7 +30,6 @@ class Registry(Generic[T]):
         self.add(**targets)
 
     def add(self, **targets: str) -> None:
-        """Add built-in names."""
         for name, target in targets.items():
             self._built_in[name] = EntryPoint(name, target, self._group)
 

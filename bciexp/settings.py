@@ -3,20 +3,26 @@
 A class declares its settings once: each argument's annotation is the check, its default is the
 default, and its line in the docstring is the help. pydantic converts the values. The messages are
 written here, from the JSON Schema of the type, so that they speak a file's language.
+
+The functions at the end go the other way, from settings to the plain values of JSON and YAML.
 """
 
 import inspect
+import io
+import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 from cachetools import cached
 from pydantic import AfterValidator, ConfigDict, Field, TypeAdapter, ValidationError
 from pydantic.errors import PydanticInvalidForJsonSchema
+from ruamel.yaml import YAML
 
-from bciexp.errors import Problems, SettingError, unknown
+from bciexp.errors import Problems, SettingError, unknown, without_secrets
 
 T = TypeVar("T")
 
@@ -167,7 +173,6 @@ def check_settings(allowed: Mapping[str, Setting], written: Mapping[str, Any]) -
 
 
 def from_settings(cls: type[T], written: Mapping[str, Any]) -> T:
-    """Check the settings, and make an instance of the class with them."""
     return cls(**check_settings(settings_of(cls), written))
 
 
@@ -236,3 +241,34 @@ def _in_words(schema: Mapping[str, Any]) -> str:
         return " or ".join(map(shown, schema.get("enum", [schema.get("const")])))
     bounds = [f" {sign} {schema[key]:.10g}" for key, sign in _BOUNDS.items() if key in schema]
     return _NOUNS.get(schema.get("type", ""), "any value") + " and".join(bounds)
+
+
+def is_json(value: Any) -> bool:
+    """Say whether a value is only plain data, with no array or other object at any depth."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(is_json, value.values() if isinstance(value, Mapping) else value))
+    return value is None or isinstance(value, str | int | float)
+
+
+def json_safe(value: Any) -> Any:
+    """Return a value as plain data. An object becomes its ``repr``; a URL loses its password."""
+    if isinstance(value, Mapping):
+        return {str(key): json_safe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_safe(item) for item in value]
+    if isinstance(value, str | Path):
+        return without_secrets(str(value))
+    if value is None or isinstance(value, bool | int | float):
+        return json.loads(json.dumps(value))  # a subclass, such as NumPy's float64, becomes plain
+    return repr(value)
+
+
+def to_yaml(values: Any) -> str:
+    """Write plain values as YAML, with the keys in their order and without aliases."""
+    yaml = YAML(typ="safe", pure=True)
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.representer.ignore_aliases = lambda _: True
+    yaml.width = 100
+    stream = io.StringIO()
+    yaml.dump(values, stream)
+    return stream.getvalue()

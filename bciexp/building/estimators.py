@@ -6,7 +6,7 @@ dotted name, and what the user has handed in with ``own=[...]``, as ``own.NAME``
 
 import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +17,7 @@ from sklearn.pipeline import Pipeline as SklearnPipeline
 from bciexp.errors import Place, Problems, SettingError, cause_of, under
 from bciexp.neural.architectures import is_module
 from bciexp.pipeline.library import data_settings, in_packages, library_class
-from bciexp.serialising import is_json
-from bciexp.settings import match_key, shown
+from bciexp.settings import is_json, match_key, shown
 from bciexp.steps import STEPS
 
 UserCode = Mapping[str, Any]
@@ -50,10 +49,6 @@ class PythonStep:
 def own_name(item: Any) -> str:
     """Return the ``own.NAME`` of a class, a function or an instance."""
     return OWN_PREFIX + getattr(item, "__name__", type(item).__name__)
-
-
-def by_own_name(items: Sequence[Any]) -> UserCode:
-    return {own_name(item): item for item in items}
 
 
 def is_own_name(name: Any) -> bool:

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import BeforeValidator, Field
 
-from bciexp.building.estimators import by_own_name
+from bciexp.building.estimators import own_name
 from bciexp.config.dataset_section import DataFolders, DatasetEntry, parse_datasets
 from bciexp.config.paradigm_section import ScoredDataset, parse_paradigm, scored_datasets
 from bciexp.config.pipeline_section import PipelineSection, parse_pipelines
@@ -27,8 +27,7 @@ from bciexp.online.rule import Replay
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.pipeline.tree import Pipeline
 from bciexp.results.comparisons import TESTS
-from bciexp.serialising import json_safe
-from bciexp.settings import Seed, from_settings, has_key, match_key, settings_of, shown
+from bciexp.settings import Seed, from_settings, has_key, json_safe, match_key, settings_of, shown
 from bciexp.spec.experiment import (
     ExperimentSpec,
     ParadigmSpec,
@@ -213,11 +212,11 @@ def parse(
     paradigms = [dataset.paradigm for dataset in scored]
     if not paradigms:
         paradigms = [_paradigm_without_dataset(sections.paradigm, problems)]
+    code_by_name = {own_name(item): item for item in user_code}
     pipeline_sections: list[PipelineSection] = []
     for paradigm in paradigms:
         with problems.under("pipelines"):
-            parsed = parse_pipelines(sections.pipelines, paradigm, by_own_name(user_code))
-            pipeline_sections.append(parsed)
+            pipeline_sections.append(parse_pipelines(sections.pipelines, paradigm, code_by_name))
 
     metric = sections.metric
     if metric is None and any(paradigm.has_rare_target for paradigm in paradigms):

@@ -1,28 +1,32 @@
 """The way into `config`: open an experiment, apply ``--set``, and check it.
 
-The experiment is a YAML file, or a mapping from Python. This module also warns of a ``--set`` of
-the paradigm that has no effect, which takes a second parse without that flag.
+The experiment is a YAML file, or a mapping from Python. Most keys of ``--set KEY=VALUE`` are a
+plain dotted path. In a list of datasets, a path may name one of them, or none to mean all. A
+pipeline may be only a preset's name, so a change to its steps is added to its ``set``.
 """
 
 import json
 import os
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from bciexp.config.changes import match_start, split_path
-from bciexp.config.dataset_section import DataFolders
+from bciexp.config.changes import ENTRY_PATH_STARTS, assign, match_start, split_path
+from bciexp.config.dataset_section import COMMON_SETTINGS, DataFolders, table_name
 from bciexp.config.experiment import Experiment, parse
-from bciexp.config.overrides import apply_override
-from bciexp.config.yaml_source import YamlSource, read_experiment_yaml
-from bciexp.errors import BciexpError, joined
+from bciexp.config.short_forms import DEFINING_KEYS, ENTRY_KEYS
+from bciexp.config.yaml_source import YamlSource, parse_flag_value, read_experiment_yaml
+from bciexp.datasets import DATASETS
+from bciexp.errors import BciexpError, Place, SettingError, joined, unknown
 from bciexp.findings import Finding
 from bciexp.pipeline.tree import Pipeline
+from bciexp.registry import section_mapping
 from bciexp.settings import has_key
 from bciexp.spec.pipelines import PARADIGM_KEYS
+from bciexp.steps.presets import PRESETS
 
 PathOrMapping = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -34,7 +38,7 @@ def load(experiment: PathOrMapping, overrides: Sequence[str]) -> YamlSource:
     else:
         source = read_experiment_yaml(os.fspath(experiment))
     for assignment in overrides:
-        apply_override(source, assignment)
+        _apply_override(source, assignment)
     return source
 
 
@@ -84,6 +88,7 @@ class ExperimentFile:
         if any(getattr(experiment.paradigm, key) in values for values in values_now.values()):
             return False
         # A pipeline may follow one edge only, as one with `lengths` follows the window's start.
+        # Only a second parse, without the flag, shows that.
         try:
             source = load(self.path_or_mapping, other_overrides)
             unchanged = replace(self, source=source).experiments()
@@ -127,3 +132,149 @@ def _warning(experiment: Experiment, key: str) -> str:
     value = json.dumps(getattr(experiment.paradigm, key), separators=(",", ":"))
     flag = f"--set {shlex.quote(f'pipelines.{first.name}.{key}={value}')}"
     return f"{cause}. Change it there, as in {flag}"
+
+
+def _apply_override(source: YamlSource, assignment: str) -> None:
+    """Apply ``KEY=VALUE``, where KEY is a dotted path and VALUE is YAML."""
+    flag = f"--set {assignment}"
+    key, equals, text = assignment.partition("=")
+    words = split_path(key)
+    if not equals or not words:
+        raise BciexpError(f"{flag}: write KEY=VALUE, such as dataset.subjects=1-4")
+    try:
+        for path in _paths_into_datasets(source.values, words):
+            source.values, place = _override(source.values, path, parse_flag_value(text, flag))
+            source.note_override(place, flag)
+    except SettingError as error:
+        raise BciexpError(f"{flag}: {error}") from None
+
+
+def dataset_settings(assignments: Sequence[str]) -> YamlSource:
+    """Read a dataset's settings from a command's ``--set``, which may leave out ``dataset.``."""
+    source = YamlSource({})
+    for assignment in assignments:
+        assignment = assignment.removeprefix("dataset.")
+        key, _, value = assignment.partition("=")
+        # To YAML, a pattern such as {subject}.edf or *.edf would be a mapping or an alias.
+        if key.lower() in ("pattern", "events_file") and value[:1] in ("{", "*"):
+            assignment = f"{key}={json.dumps(value)}"
+        _apply_override(source, assignment)
+    return source
+
+
+def _override(values: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Return a copy of an experiment with ``new`` at the path, and the place that it names."""
+    match = match_start(words, values) if isinstance(values, Mapping) else None
+    if match and match.rest and str(match.key).casefold() == "pipelines":
+        section, place = _assign_in_section(values[match.key], match.rest, new)
+        return {**values, match.key: section}, (match.key, *place)
+    names = _listed_dataset_names(values, words)
+    if match and names and len(words) == 1:
+        new = _look_up_datasets(new, dict(zip(names, values[match.key], strict=True)))
+    return assign(values, words, new)
+
+
+def _listed_dataset_names(values: Any, words: Sequence[str]) -> list[str]:
+    """Return the datasets' names if a path leads into a list of datasets, and else nothing."""
+    match = match_start(words[:1], values) if isinstance(values, Mapping) else None
+    if not match or str(match.key).casefold() != "dataset":
+        return []
+    entries = values[match.key] if isinstance(values[match.key], list | tuple) else ()
+    return [table_name(section_mapping(entry, "dataset")) for entry in entries]
+
+
+def _paths_into_datasets(values: Any, words: Sequence[str]) -> list[Sequence[str]]:
+    """Put a dataset's position into a path. One that names no dataset gives a path for each."""
+    names = _listed_dataset_names(values, words)
+    if not names or len(words) < 2 or words[1].isdecimal():
+        return [words]
+    if match := match_start(words[1:], names):
+        return [[words[0], str(names.index(match.key)), *match.rest]]
+    if len(words) > 2 and words[2].casefold() in COMMON_SETTINGS:
+        raise SettingError(f"the experiment has {unknown('dataset', words[1], names)}")
+    return [[words[0], str(index), *words[1:]] for index in range(len(names))]
+
+
+def _look_up_datasets(new: Any, entries: Mapping[str, Any]) -> Any:
+    """In ``--set dataset=NAME``, let the name of a listed dataset stand for its whole entry."""
+    if isinstance(new, list):
+        return [_look_up_datasets(item, entries) for item in new]
+    if not isinstance(new, str):
+        return new
+    if match := match_start([new], entries):
+        return entries[match.key]
+    try:
+        DATASETS.look_up(new)
+    except SettingError:
+        raise SettingError(f"the experiment has {unknown('dataset', new, entries)}") from None
+    return new
+
+
+def _assign_in_section(section: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    if isinstance(section, list | tuple):
+        return _assign_in_list(list(section), words, new)
+    entries = {section: None} if isinstance(section, str) else dict(section or {})
+    _require_pipeline(words, entries)
+    name, rest = match_start(words, entries) or (words[0], words[1:])
+    entries[name], place = _assign_in_entry(str(name), entries.get(name), rest, new)
+    return entries, (name, *place)
+
+
+def _assign_in_list(items: list[Any], words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Find a pipeline in a list by its position or its name. A new name is appended."""
+    names = [next(iter(item), "") if isinstance(item, Mapping) else str(item) for item in items]
+    if words[0].isdecimal():
+        index = int(words[0])
+        if index >= len(items) or len(words) == 1:
+            return assign(items, words, new)
+        words = words[1:]
+        if not match_start(words, [names[index]]):
+            words = [names[index], *words]
+    elif match := match_start(words, names):
+        index = names.index(match.key)
+    else:
+        _require_pipeline(words, names)
+        index = len(items)
+        items.append({})
+    items[index], place = _assign_in_section(items[index], words, new)
+    return items, (index, *place)
+
+
+def _require_pipeline(words: Sequence[str], names: Collection[Any]) -> None:
+    """Refuse a change to a step of a pipeline that does not exist. It could only be defined."""
+    changes_a_step = len(words) > 2 and words[1].casefold() not in ENTRY_KEYS
+    if changes_a_step and not match_start(words, [*names, *PRESETS]):
+        raise SettingError(f"the experiment has {unknown('pipeline', words[0], names)}")
+
+
+def _assign_in_entry(name: str, entry: Any, words: Sequence[str], new: Any) -> tuple[Any, Place]:
+    """Assign inside one pipeline: to the entry itself where that works, and else in its ``set``."""
+    if not words or (isinstance(entry, list | tuple) and words[0].isdecimal()):
+        return assign(entry, words, new)
+    first_word = words[0].casefold()
+    redefines = len(words) == 1 and first_word in DEFINING_KEYS
+    if entry is None or isinstance(entry, str):
+        preset = entry or (name if name.casefold() in PRESETS else None)
+        entry = {} if redefines or preset is None else {"preset": preset}
+    elif not isinstance(entry, Mapping):
+        entry = {"steps": entry}
+
+    set_key, _ = match_start(["set"], entry) or ("set", ())
+    earlier_changes = entry.get(set_key)
+    borrows_steps = any(str(key).casefold() in ("preset", "moabb") and entry[key] for key in entry)
+    needs_set = (
+        first_word not in ENTRY_KEYS  # it is the name of a step
+        or (first_word == "steps" and borrows_steps)
+        # One edge of a band or a window that the entry inherits.
+        or (first_word in ("band", "window") and len(words) > 1 and not match_start(words, entry))
+        # The entry's `set` is applied later, and could undo a change to the entry itself.
+        or (earlier_changes and first_word in ENTRY_PATH_STARTS and not redefines)
+    )
+    if first_word == "set" and len(words) > 1:
+        words = words[1:]
+    elif not needs_set:
+        return assign(entry, words, new)
+    path = ".".join(words)
+    changes = dict(earlier_changes) if isinstance(earlier_changes, Mapping) else {}
+    changes.pop(path, None)  # so that it comes last, and wins
+    return {**entry, set_key: changes | {path: new}}, (set_key, path)

@@ -151,7 +151,6 @@ def _entry(
 
 
 def _step(component: Any, paradigm: Paradigm) -> StepSpec:
-    """Check one item of ``pipeline``."""
     if not isinstance(component, dict) or not {"name", "from"} <= component.keys():
         raise SettingError(f"needs `name` and `from`, as in MOABB, not {shown(component)}")
     name = f"{component['from']}.{component['name']}"

@@ -27,8 +27,7 @@ from bciexp.pipeline.library import (
 )
 from bciexp.pipeline.routing import Requests
 from bciexp.pipeline.step import AdaptingStep, PersonalClassifier, Rejection, Scope
-from bciexp.serialising import is_json, json_safe
-from bciexp.settings import context_of
+from bciexp.settings import context_of, is_json, json_safe
 from bciexp.spec.pipelines import StepSpec
 
 

@@ -12,8 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from bciexp.errors import SettingError
 from bciexp.migrations.experiments import EXPERIMENT_FORMAT, current_recorded_experiment
-from bciexp.serialising import json_safe
-from bciexp.settings import Count, Positive, check_fields
+from bciexp.settings import Count, Positive, check_fields, json_safe
 from bciexp.spec.pipelines import PipelineSpec, read_pipeline
 
 ALL_DATASETS = "all"
@@ -94,7 +93,6 @@ class ParadigmSpec(SectionSpec):
 
     @property
     def causal(self) -> bool:
-        """Whether pipelines are causal by default."""
         return bool(self.settings.get("causal"))
 
     @property
@@ -144,7 +142,6 @@ class Tuning:
 
     @property
     def metric(self) -> str:
-        """The objective that the search maximises."""
         return self.objectives[0]
 
     @property
@@ -221,7 +218,6 @@ class ExperimentSpec:
 
     @property
     def tested_dataset(self) -> DatasetSpec:
-        """The dataset that was scored."""
         if len(self.datasets) == 1:
             return self.datasets[0]
         tested_names = self.evaluation.settings["test"]

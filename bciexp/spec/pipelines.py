@@ -11,7 +11,7 @@ from enum import Enum
 from typing import Any, Literal
 
 from bciexp.errors import Place, Problems, SettingError
-from bciexp.serialising import json_safe
+from bciexp.settings import json_safe
 from bciexp.spec.searches import Choice, Search, holds_search, is_search, read_dimension
 
 
@@ -192,16 +192,17 @@ def as_written(node: Any) -> Any:
             return {**_written_options(node), "by": node.by, **folds, "ensemble": members}
         case ChainSpec():
             grid = {"grid": True} if node.grid else {}
-            return {**_written_options(node), **grid, "steps": list(map(as_written, node.steps))}
+            return {**_written_options(node), **grid, "steps": as_written(node.steps)}
         case UnionSpec():
-            return {"union": list(map(_written_branch, node.branches))}
+            branches = [_written_spans(b) | {"steps": as_written(b.steps)} for b in node.branches]
+            return {"union": branches}
         case StepSpec():
             return {node.name: as_written(node.settings)}
         case Search():
             return node.written
         case Mapping():
             return {key: as_written(item) for key, item in node.items()}
-        case list():
+        case list() | tuple():
             return list(map(as_written, node))
     return node
 
@@ -209,10 +210,6 @@ def as_written(node: Any) -> Any:
 def _written_options(pipeline: PipelineSpec) -> dict[str, Any]:
     seeds = {"seeds": pipeline.seeds} if pipeline.seeds > 1 else {}
     return {**_written_spans(pipeline), "causal": pipeline.causal, **seeds}
-
-
-def _written_branch(branch: ChainSpec) -> dict[str, Any]:
-    return {**_written_spans(branch), "steps": list(map(as_written, branch.steps))}
 
 
 def _written_spans(pipeline: PipelineSpec) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from bciexp.hashing import digest
 from bciexp.migrations.experiments import current_record
-from bciexp.serialising import json_safe
+from bciexp.settings import json_safe
 from bciexp.spec.description import StepDescription
 from bciexp.spec.experiment import ExperimentSpec, Tuning
 from bciexp.spec.pipelines import PipelineSpec, read_pipeline

@@ -41,11 +41,6 @@ class Range:
             return 1 if self.low == self.high else math.inf
         return math.floor((self.high - self.low) / self.step + 1e-9) + 1
 
-    @property
-    def last(self) -> Any:
-        """The highest value. It lies below ``high`` if the steps do not end there."""
-        return self.high if self.size == math.inf else self._value_at(int(self.size) - 1)
-
     def values(self) -> Iterator[Any]:
         """Yield every value of a finite range."""
         return (self._value_at(index) for index in range(int(self.size)))
@@ -53,8 +48,9 @@ class Range:
     def samples(self) -> list[Any]:
         """Return both ends, and a value between them that shows whether fractions can occur."""
         if self.size == math.inf:
-            return [self.low, self.last, self.low + (self.high - self.low) / math.pi]
-        return [self._value_at(0), self.last, self._value_at(min(1, int(self.size) - 1))]
+            return [self.low, self.high, self.low + (self.high - self.low) / math.pi]
+        last = int(self.size) - 1
+        return [self._value_at(index) for index in (0, last, min(1, last))]
 
     def holds(self, value: Any) -> bool:
         """Say whether a search over this range can arrive at ``value``."""

@@ -2,12 +2,15 @@
 
 A *search trial* is one point of a space, scored on the inner folds. It is never called just a
 trial here, as that is a piece of EEG. The engine stores a `History`, and the tables are made of it.
+The events at the end report a study's progress while it runs.
 """
 
 import json
 from dataclasses import dataclass, field
 from operator import le
 from typing import Any
+
+from bciexp.progress_events import ProgressEvent
 
 Point = dict[str, Any]
 """A value for each search, by its name: a number, the label of an option, or a list of channels."""
@@ -110,3 +113,26 @@ class History:
             if not any(all(map(le, better.costs(self.objectives), costs)) for better in front):
                 front.append(trial)
         return front[::-1]
+
+
+@dataclass(frozen=True)
+class StudyBegan(ProgressEvent):
+    """A study has been started or resumed. ``name`` and ``begun`` are those of its `History`."""
+
+    name: str
+    begun: str
+
+
+@dataclass(frozen=True)
+class SearchTrialBegan(ProgressEvent):
+    """A search trial has its settings, and is about to be scored."""
+
+    trial: SearchTrial
+
+
+@dataclass(frozen=True)
+class SearchTrialEnded(ProgressEvent):
+    """A search trial has ended. With ``is_earlier``, another launch or process ran it."""
+
+    trial: SearchTrial
+    is_earlier: bool

@@ -17,8 +17,7 @@ from typing import Any
 from bciexp.building.builder import Builder, is_dotted
 from bciexp.building.estimators import is_own_name, parameters_of
 from bciexp.errors import Place, Problems, SettingError
-from bciexp.serialising import json_safe
-from bciexp.settings import match_key
+from bciexp.settings import json_safe, match_key
 from bciexp.spec.pipelines import INHERITED, ChainItem, ChainSpec, StepChoice, StepSpec, UnionSpec
 from bciexp.spec.searches import Choice, Dimension, IntRange, Range, Search, Subset, holds_search
 

@@ -7,8 +7,9 @@ searches' places in the spec, and that is built. `bciexp.tuning.study` chooses t
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import islice, product
+from operator import or_
 from typing import Any, Self
 
 from bciexp.building.builder import Builder
@@ -53,7 +54,6 @@ class Space:
 
     @cached_property
     def subsets(self) -> list[NamedSearch]:
-        """The searches for a subset of channels."""
         return [search for search in self.searches if isinstance(search.dimension, Subset)]
 
     def pipeline(self, point: Point) -> Pipeline:
@@ -200,7 +200,7 @@ class Space:
             for label, option in search.options.items():
                 axis += [{name: label, **inner} for inner in self._grid(option, candidates)]
             axes.append(axis)
-        return [_joined(parts) for parts in product(*axes)]
+        return [reduce(or_, parts, {}) for parts in product(*axes)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -287,7 +287,3 @@ def _has_crossed_edges(chain: ChainSpec) -> bool:
             case [int() | float() as start, int() | float() as end] if start >= end:
                 return True
     return False
-
-
-def _joined(parts: tuple[Point, ...]) -> Point:
-    return {name: value for part in parts for name, value in part.items()}

@@ -30,10 +30,17 @@ from bciexp.progress_events import EpochEnded, ProgressEvent, also_listening, an
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.searches import Subset
 from bciexp.tuning.channels import ChannelSampler
-from bciexp.tuning.history import History, Point, SearchTrial, point_key
+from bciexp.tuning.history import (
+    History,
+    Point,
+    SearchTrial,
+    SearchTrialBegan,
+    SearchTrialEnded,
+    StudyBegan,
+    point_key,
+)
 from bciexp.tuning.objective import Objective, pruner_named
 from bciexp.tuning.proposals import Proposal, Proposer
-from bciexp.tuning.search_events import SearchTrialBegan, SearchTrialEnded, StudyBegan
 from bciexp.tuning.space import TunedPipeline
 from bciexp.tuning.storage import StoredStudy, attach, search_trial_of, stored_study
 

@@ -5,7 +5,7 @@ import shlex
 import pytest
 import yaml
 
-from bciexp.building.file_entries import runnable_entry
+from bciexp.building.builder import runnable_entry
 from bciexp.config.experiment import parse
 from tests.support import fit, spec, write
 from tests.support.searches import FILTERS, searching, tune

@@ -10,7 +10,7 @@ from sklearn.model_selection import GridSearchCV, LeaveOneGroupOut
 from bciexp import BciexpError, load_model
 from bciexp.datasets import get_dataset
 from bciexp.paradigms import ERP, MotorImagery
-from bciexp.serialising import to_yaml
+from bciexp.settings import to_yaml
 from tests.support import SMALL, assert_same_predictions, fit, run, scores_of, spec, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:::moabb", "ignore:::mne")
