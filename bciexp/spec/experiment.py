@@ -196,7 +196,7 @@ class ExperimentSpec:
     Attributes
     ----------
     datasets : the one that was scored and, under ``cross_dataset``, those that trained
-    replay : the settings of `bciexp.online.options.Replay`, if test runs were replayed
+    replay : the settings of `bciexp.online.rule.Replay`, if test runs were replayed
     tuning : None if no pipeline has a search
     chosen_on : in a file that `bciexp tune` wrote, marks of the data that chose its settings
     """

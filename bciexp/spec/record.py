@@ -14,9 +14,8 @@ from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 from bciexp.hashing import digest
 from bciexp.migrations.experiments import current_record
 from bciexp.settings import json_safe
-from bciexp.spec.description import StepDescription
 from bciexp.spec.experiment import ExperimentSpec, Tuning
-from bciexp.spec.pipelines import PipelineSpec, read_pipeline
+from bciexp.spec.pipelines import PipelineSpec, StepDescription, read_pipeline
 
 _BY_ITS_OWN_METHOD = PlainSerializer(lambda spec: spec.to_json())
 _AS_JSON = PlainSerializer(lambda value: json_safe(vars(value)))
@@ -129,7 +128,7 @@ class ModelRecord(Record):
     task_s : how many seconds a task lasted in the training data
     stored_trial : if the training files held cut trials of one shape, that shape
     training_marks : hashes of the training trials, by which the model recognises them
-    replay : the settings of `bciexp.online.options.Replay` with which it gives commands
+    replay : the settings of `bciexp.online.rule.Replay` with which it gives commands
     run_id : its MLflow run
     """
 
