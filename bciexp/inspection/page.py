@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from bciexp.data.channel_choice import names_by_reason
+from bciexp.data.conversion import names_by_reason
 from bciexp.data.signal_quality import typical_size
 from bciexp.datasets.derived import source_of
 from bciexp.datasets.subjects import subject_ranges

@@ -1,14 +1,13 @@
 """The report's methods and references, written from the record of what really ran.
 
-`bciexp.report.pipeline_prose` and `bciexp.report.citations` give the parts on the pipelines' steps.
+`bciexp.report.pipeline_prose` gives the parts on the pipelines' steps.
 """
 
 from bciexp.errors import counted, joined
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.pipeline.step import BAND_ORDER
-from bciexp.report.citations import step_citations
 from bciexp.report.pages import any_pipeline_reads_otherwise
-from bciexp.report.pipeline_prose import pipeline_sentence, settings_text
+from bciexp.report.pipeline_prose import pipeline_sentence, settings_text, step_citations
 from bciexp.report.replay_report import STREAM_CITATIONS, replay_methods
 from bciexp.results.analysis import Analysis, DatasetResults
 from bciexp.results.comparisons import Comparison
