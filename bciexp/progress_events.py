@@ -1,7 +1,7 @@
 """Events by which running work reports its progress to the terminal and to MLflow.
 
 Code deep inside a fit calls `announce`, and need not know who listens or in which process. The
-events of a search are in `bciexp.tuning.search_events`, and `bciexp.engine.board` receives all.
+events of a search are in `bciexp.tuning.history`, and `bciexp.engine.board` receives all.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -91,13 +91,11 @@ def within(**fields: Any) -> AbstractContextManager[None]:
 
 
 def listening(listener: Listener) -> AbstractContextManager[None]:
-    """Send the events of a block to this listener, and to no other."""
-    return _setting(_listeners, (listener,))
-
-
-def also_listening(listener: Listener) -> AbstractContextManager[None]:
-    """Send the events of a block to this listener first, and then to the present ones."""
+    """Send the events of a block to this listener, and then to any that listen already."""
     return _setting(_listeners, (listener, *_listeners.get()))
+
+
+also_listening = listening  # SHIM
 
 
 @contextmanager

@@ -1,12 +1,18 @@
-"""Measures of how much a channel tells of the classes, by which channels are selected."""
+"""Ranking channels and features by how much they tell of the classes.
 
+Filter-bank CSP is here too, as it is CSP in each band followed by such a ranking.
+"""
+
+import math
 from itertools import combinations
 
 import numpy as np
 
-from bciexp.dsp import Array
-from bciexp.dsp.arrays import RANK_TOLERANCE
-from bciexp.dsp.csp import contrast, n_contrasts
+from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import RANK_TOLERANCE, indices, namespace
+from bciexp.dsp.csp import class_means, contrast, csp_filters, log_variance, n_contrasts
+
+_NEIGHBOURS = 3
 
 
 def log_powers(covariances: Array) -> Array:
@@ -64,3 +70,111 @@ def csp_order(means: Array, n_filters: int = 4) -> list[int]:
             losses += filters[:, best] ** 2 @ merits[best] ** 2 / precision
         dropped.append(remaining.pop(int(losses.argmin())))
     return remaining + dropped[::-1]
+
+
+def fit_fbcsp(
+    covariances: AnyArray,
+    codes: AnyArray,
+    n_classes: int,
+    n_filters: int,
+    n_best: int | None,
+    relative: bool,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Fit filter-bank CSP (Ang, Chin, Wang, Guan and Zhang, 2012).
+
+    It finds each band's filters, and selects the ``n_best`` features by mutual information, or all
+    of them for None. A selected filter brings its partner, which has the same position counted from
+    the other end of the eigenvalues.
+
+    Parameters
+    ----------
+    covariances : (n_trials, n_bands, n_channels, n_channels)
+    codes : (n_trials,), classes from 0
+    n_filters : for each band and contrast
+
+    Returns
+    -------
+    filters : (n_bands, n_channels, n_columns), with ``n_filters`` columns for each contrast
+    is_selected : (n_bands, n_columns)
+    features : (n_trials, n_bands, n_columns)
+    """
+    xp = namespace(covariances)
+    count = n_contrasts(n_classes)
+    means = class_means(covariances, codes, n_classes)
+    filters = csp_filters(means, n_filters * count, ends=True)
+    features = log_variance(covariances, filters, relative)
+    is_nonzero = xp.any(filters != 0, axis=-2)
+    if n_best is None:
+        return filters, is_nonzero, features
+
+    merits = mutual_information(features.reshape(len(features), -1), codes, n_classes)
+    # Rounded, so that equal merits tie in every library.
+    costs = xp.where(is_nonzero.reshape(-1), -xp.round(merits * 1e6), math.inf)
+    ranks = xp.argsort(xp.argsort(costs, stable=True))
+    is_best = ranks.reshape(is_nonzero.shape) < n_best
+    # The contrasts take turns in the columns. Turn 0 is paired with 1, 2 with 3, and so on.
+    columns = indices(is_nonzero.shape[1], filters)
+    partner_turns = (columns // count) ^ 1
+    partners = partner_turns * count + columns % count
+    partners = xp.where(partners < len(columns), partners, columns)
+    return filters, (is_best | is_best[:, partners]) & is_nonzero, features
+
+
+def mutual_information(features: AnyArray, codes: AnyArray, n_classes: int) -> AnyArray:
+    """Estimate each feature's mutual information with the class, in nats (Ross, 2014).
+
+    It finds each trial's third nearest neighbour in its own class, and counts the trials of any
+    class that lie nearer. That is scikit-learn's estimate, without the added noise and the cut
+    at 0, and for all features at once.
+
+    From ``features`` (n_trials, n_features) and classes from 0 (n_trials,) to (n_features,).
+    """
+    xp = namespace(features)
+    n_trials = len(codes)
+    by_value = xp.argsort(features.mT, axis=-1, stable=True)
+    rising = xp.take_along_axis(features.mT, by_value, axis=-1)
+    # From here on, each feature's trials are sorted by class, and within a class by value.
+    by_class = xp.argsort(codes[by_value], axis=-1, stable=True)
+    values = xp.take_along_axis(rising, by_class, axis=-1)
+    classes = xp.sort(codes)
+    class_sizes = xp.sum(codes == indices(n_classes, codes)[:, None], axis=1)[classes]
+    n_neighbours = xp.clip(class_sizes - 1, 1, _NEIGHBOURS)
+
+    radius = _neighbour_distances(values, classes, n_neighbours)
+    # A little less, so that rounding never counts the neighbour itself.
+    rounding = 8 * xp.finfo(values.dtype).eps * xp.abs(values)
+    radius = radius - rounding - 1e-9 * xp.clip(radius, 0, 1e30)
+    n_nearer = _n_below(rising, values + radius) - _n_below(rising, values - radius)
+    n_nearer = xp.clip(n_nearer, 1, n_trials)
+
+    # A table of the digamma function at 0, 1, 2..., but for a constant that cancels.
+    numbers = xp.astype(indices(n_trials + 1, classes), values.dtype)
+    digamma = xp.cumulative_sum(xp.where(numbers > 1, 1 / xp.clip(numbers - 1, 1, None), 0))
+    terms = digamma[n_neighbours] - digamma[class_sizes] - digamma[n_nearer]
+    return digamma[n_trials] + xp.mean(terms, axis=-1)
+
+
+def _neighbour_distances(values: AnyArray, classes: AnyArray, n_neighbours: AnyArray) -> AnyArray:
+    """Measure the distance from each value to its n-th nearest neighbour of the same class.
+
+    The ``values`` (n_features, n_trials) are sorted by class and then by size, so that neighbour
+    is at most n positions away. ``classes`` and ``n_neighbours`` are (n_trials,).
+    """
+    xp = namespace(values)
+    n_trials = len(classes)
+    shifts = [sign * size for size in range(1, _NEIGHBOURS + 1) for sign in (1, -1)]
+    positions = indices(n_trials, classes)[:, None] + xp.asarray(shifts, device=classes.device)
+    clipped = xp.clip(positions, 0, n_trials - 1)
+    is_neighbour = (positions == clipped) & (classes[clipped] == classes[:, None])
+    distances = xp.where(is_neighbour, xp.abs(values[:, clipped] - values[..., None]), math.inf)
+    nth = (n_neighbours - 1)[None, :, None]
+    return xp.take_along_axis(xp.sort(distances, axis=-1), nth, axis=-1)[..., 0]
+
+
+def _n_below(rising: AnyArray, limits: AnyArray) -> AnyArray:
+    """For each row and each of its limits, count the row's values that lie below the limit."""
+    xp = namespace(rising)
+    if hasattr(rising, "contiguous"):  # torch searches all rows at once
+        return xp.searchsorted(rising.contiguous(), limits.contiguous())
+    pairs = zip(rising, limits, strict=True)
+    return xp.stack([xp.searchsorted(row, row_limits) for row, row_limits in pairs])

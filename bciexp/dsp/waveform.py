@@ -1,98 +1,10 @@
-"""Cleaning and measuring the shape of signals over time, which is their last axis."""
-
-import math
-
-import numpy as np
-from scipy import ndimage, special
-
-from bciexp.dsp import Array
-from bciexp.dsp.arrays import centred, safe_divide
-
-_SPENCER_WEIGHTS = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
-_MEDIAN_OF_NORMAL = 0.6745  # the median absolute value of a standard normal variable
-
-
-def spencer(signals: Array) -> Array:
-    """Smooth signals (..., n_samples) by Spencer's 7-point moving average, with mirrored ends."""
-    return np.asarray(ndimage.convolve1d(signals, _SPENCER_WEIGHTS, mode="mirror"))
-
-
-def z_scores(signals: Array) -> Array:
-    """Give each channel of (..., n_channels, n_samples) a mean of 0 and a variance of 1.
-
-    A flat channel, or what rounding leaves of one, becomes 0.
-    """
-    deviations = centred(signals)
-    spread = deviations.std(axis=-1, keepdims=True)
-    is_live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
-    return np.asarray(safe_divide(deviations * is_live, spread))
-
-
-def without_outliers(signals: Array, threshold: float) -> Array:
-    """Replace the samples whose z-score is beyond a threshold by their channel's median.
-
-    Signals (..., n_channels, n_samples) keep their shape.
-    """
-    medians = np.median(signals, axis=-1, keepdims=True)
-    return np.where(np.abs(z_scores(signals)) > threshold, medians, signals)
-
-
-def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
-    """Zero the wavelet coefficients of (..., n_samples) above the threshold ``σ √(2 ln n)``.
-
-    That is the universal threshold of Donoho and Johnstone (1994). Each level has its own robust σ:
-    after a low-pass the finest level is nearly empty, and a σ from there would erase everything.
-    The coarsest level ends below 4 Hz.
-    """
-    import pywt
-
-    n_samples = signals.shape[-1]
-    offset = np.median(signals, axis=-1, keepdims=True)
-    depth = min(math.ceil(math.log2(max(sfreq / 8, 2))), pywt.dwt_max_level(n_samples, wavelet))
-    levels = pywt.wavedec(signals - offset, wavelet, level=depth)
-    for level in levels:
-        sigma = np.median(np.abs(level), axis=-1, keepdims=True) / _MEDIAN_OF_NORMAL
-        level[np.abs(level) > sigma * math.sqrt(2 * math.log(n_samples))] = 0
-    return np.asarray(pywt.waverec(levels, wavelet)[..., :n_samples] + offset)
-
-
-def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
-    """Measure the entropy of the orderings of ``order`` samples that lie ``delay`` apart.
-
-    It is from 0 to 1 (Bandt and Pompe, 2002). From (..., n_samples) to (...).
-    """
-    n_windows = signals.shape[-1] - (order - 1) * delay
-    lagged = [signals[..., lag * delay : lag * delay + n_windows] for lag in range(order)]
-    # The Lehmer code numbers the orderings; of two equal samples, the earlier is the lower.
-    patterns = np.zeros(lagged[0].shape, np.int16)
-    for lag, earlier in enumerate(lagged):
-        for later in lagged[lag + 1 :]:
-            patterns += (later < earlier) * np.int16(math.factorial(order - 1 - lag))
-    n_patterns = math.factorial(order)
-    entropy = sum(special.entr((patterns == code).mean(axis=-1)) for code in range(n_patterns))
-    return np.asarray(entropy / math.log(n_patterns))
-
-
-def form_and_crest(signals: Array) -> tuple[Array, Array]:
-    """Measure the form factor, RMS over rectified mean, and the crest factor, peak over RMS.
-
-    From (..., n_samples) to two arrays (...). Both are 0 for a signal of zeros.
-    """
-    rectified = np.abs(signals)
-    rms = np.sqrt((rectified**2).mean(axis=-1))
-    return safe_divide(rms, rectified.mean(axis=-1)), safe_divide(rectified.max(axis=-1), rms)
-
-
-def bin_means(signals: Array, n_bins: int) -> Array:
-    """Average signals (..., n_samples) over consecutive, nearly equal parts, to (..., n_bins)."""
-    edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
-    return np.asarray(np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges))
-
-
-def slow_wave(signals: Array, n_bins: int) -> Array:
-    """Subtract the first of the `bin_means` from the others, which takes out any offset.
-
-    From (..., n_samples) to (..., n_bins - 1).
-    """
-    means = bin_means(signals, n_bins)
-    return np.asarray(means[..., 1:] - means[..., :1])
+# SHIM
+# ruff: noqa
+from bciexp.dsp.time_series import bin_means as bin_means
+from bciexp.dsp.time_series import form_and_crest as form_and_crest
+from bciexp.dsp.time_series import permutation_entropy as permutation_entropy
+from bciexp.dsp.time_series import slow_wave as slow_wave
+from bciexp.dsp.time_series import spencer as spencer
+from bciexp.dsp.time_series import without_bursts as without_bursts
+from bciexp.dsp.time_series import without_outliers as without_outliers
+from bciexp.dsp.time_series import z_scores as z_scores

@@ -18,8 +18,7 @@ from bciexp.errors import counted
 from bciexp.evaluation.metrics import METRIC_WORDS
 from bciexp.progress import Progress
 from bciexp.progress_events import EpochEnded, ProgressEvent
-from bciexp.tuning.history import SearchTrial
-from bciexp.tuning.search_events import SearchTrialBegan, SearchTrialEnded, StudyBegan
+from bciexp.tuning.history import SearchTrial, SearchTrialBegan, SearchTrialEnded, StudyBegan
 from bciexp.tuning.space import tuned_in, tuning_of
 
 _MOST_LINES = 8
@@ -174,7 +173,7 @@ class Board:
             for number, pipeline in enumerate(work.numbered)
             if pipeline.uses_device or tuned_in(pipeline)
         }
-        slow_tasks = {task for task in self._batch_of if task.fitted_pipeline() in slow_pipelines}
+        slow_tasks = {task for task in self._batch_of if task.pipeline in slow_pipelines}
         self._timed_tasks = slow_tasks or set(self._batch_of)
         self._n_timed_ended = 0
         self.progress = Progress(title, self._total(), self._lines, self._share_done)
@@ -207,9 +206,9 @@ class Board:
         return len(self._batch_of) if self._counts == "tasks" else None
 
     def _new_state(self, task: Task[Any]) -> TaskState:
-        if (pipeline := task.fitted_pipeline()) is None:
+        if task.pipeline is None:
             return TaskState(task)
-        tuning = self._tunings[pipeline]
+        tuning = self._tunings[task.pipeline]
         return TaskState(task, tuning.most_trials, tuning.seconds)
 
     def _publish(self, state: TaskState, event: ProgressEvent) -> None:

@@ -1,10 +1,11 @@
 """The cache on disk: values by key, and the limit on their total size.
 
-An entry holds the text and the arrays that `codec` makes of a value, one after another in NumPy's
-``.npy`` format, with a checksum that reveals damage. A file's name is a hash of the key and of the
-code's version, so other code never finds the entry, and none is ever migrated.
+Nothing is pickled. `encode` turns a value into a JSON text and numeric arrays, and an entry holds
+those one after another in NumPy's ``.npy`` format, with a checksum that reveals damage. A file's
+name is a hash of the key and of the code's version, so no entry is ever migrated.
 """
 
+import json
 import logging
 import os
 import re
@@ -12,9 +13,11 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass
+from functools import cache
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar, get_args, get_type_hints
 
 import numpy as np
 from pydantic import ByteSize, TypeAdapter, ValidationError
@@ -22,7 +25,6 @@ from pydantic import ByteSize, TypeAdapter, ValidationError
 from bciexp.atomic import abandoned_temporaries, is_orphan, process_mark, remove_all, replacing
 from bciexp.cache_folder import cache_folder, make_private_cache
 from bciexp.dsp import Array
-from bciexp.engine.codec import decode, encode
 from bciexp.errors import BciexpError
 from bciexp.hashing import code_version, digest
 
@@ -45,6 +47,7 @@ _PATTERNS = {
     "studies": ("studies/*.log",),
     "outbox": ("outbox/*/*.spool", "outbox/*/*.zip"),
 }
+_COLLECTIONS: dict[str, type] = {cls.__name__: cls for cls in (tuple, set, frozenset)}
 _ENTRY_NAME = re.compile(r"\.?[0-9a-f]{32}\.(npy|npz|draft|part)")  # earlier releases wrote npz
 
 _log = logging.getLogger("bciexp")
@@ -55,7 +58,7 @@ class Cache:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._launch_folder = folder / "scratch" / process_mark()
+        self.launch_folder = folder / "scratch" / process_mark()
         self._version = code_version()
         self._has_warned = False
         try:
@@ -99,12 +102,8 @@ class Cache:
         with suppress(OSError):
             self._path(key, lifetime).unlink()
 
-    def end_launch(self) -> None:
-        """Remove the entries whose lifetime is one launch."""
-        shutil.rmtree(self._launch_folder, ignore_errors=True)
-
     def _path(self, key: str, lifetime: Lifetime) -> Path:
-        folder = self._launch_folder if lifetime == "launch" else self.folder
+        folder = self.launch_folder if lifetime == "launch" else self.folder
         suffix = "draft" if lifetime == "draft" else "npy"
         return folder / f"v{FORMAT}" / f"{digest(self._version, key)}.{suffix}"
 
@@ -163,7 +162,7 @@ def opened_cache(persistent: bool) -> Iterator[Cache]:
         try:
             yield cache
         finally:
-            cache.end_launch()
+            shutil.rmtree(cache.launch_folder, ignore_errors=True)
         _trim(cache.folder, limit)
     else:
         remove_all(filter(is_orphan, Path(tempfile.gettempdir()).glob("bciexp-*")))
@@ -218,3 +217,87 @@ def _trim(folder: Path, limit: int) -> None:
             with suppress(OSError):
                 file.path.unlink()
                 excess -= file.size
+
+
+def encode(value: object) -> tuple[str, list[Array]]:
+    """Return a value as a text, and the arrays (...) that the text refers to by position.
+
+    A value may be made of arrays, JSON's scalars, lists, tuples, sets, mappings, dataclasses and
+    named tuples. It comes back with the same types.
+    """
+    arrays: list[Array] = []
+    return json.dumps(_as_json(value, arrays)), arrays
+
+
+def decode(text: str, arrays: Sequence[Array], expected: type[T]) -> T:
+    """Rebuild a value from its text and its arrays (...). Raise if it is not of the type.
+
+    The text names classes, but nothing is looked up or imported by such a name. Only the expected
+    class and those of its fields are ever built.
+    """
+    root: type = expected
+    records = _record_classes(root)
+
+    def rebuild(tagged: dict[str, Any]) -> Any:
+        [(tag, content)] = tagged.items()
+        if tag == "array":
+            return arrays[content]
+        if tag == "mapping":
+            return dict(content)
+        if tag in _COLLECTIONS:
+            return _COLLECTIONS[tag](content)
+        return records[tag](**dict(content))
+
+    value = json.loads(text, object_hook=rebuild)
+    if not isinstance(value, expected):
+        raise TypeError(f"the value is a {type(value).__name__}, not a {expected.__name__}")
+    return value
+
+
+def _as_json(value: Any, arrays: list[Array]) -> Any:
+    """Wrap whatever JSON lacks as ``{tag: content}``, and move the arrays into ``arrays``."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, list):
+        return [_as_json(item, arrays) for item in value]
+    if isinstance(value, Mapping):
+        pairs = [[_as_json(key, arrays), _as_json(item, arrays)] for key, item in value.items()]
+        return {"mapping": pairs}
+    cls: type = type(value)
+    if cls in _COLLECTIONS.values():
+        return {cls.__name__: [_as_json(item, arrays) for item in value]}
+    if _is_record(cls):
+        pairs = [[name, _as_json(getattr(value, name), arrays)] for name in _field_names(cls)]
+        return {cls.__name__: pairs}
+    raise TypeError(f"the cache cannot store a {cls.__name__}")
+
+
+def _is_record(cls: Any) -> bool:
+    """Say whether a class is a dataclass or a named tuple."""
+    return isinstance(cls, type) and (is_dataclass(cls) or hasattr(cls, "_fields"))
+
+
+@cache
+def _field_names(cls: Any) -> list[str]:
+    if is_dataclass(cls):
+        return [field.name for field in fields(cls) if field.init]
+    return list(cls._fields)
+
+
+@cache
+def _record_classes(root: type) -> dict[str, type]:
+    """Find the dataclasses and named tuples that a type's annotations lead to, by their names."""
+    classes: dict[str, type] = {}
+    to_visit: list[Any] = [root]
+    while to_visit:
+        annotation = to_visit.pop()
+        to_visit += get_args(annotation)
+        if _is_record(annotation) and annotation.__name__ not in classes:
+            classes[annotation.__name__] = annotation
+            to_visit += get_type_hints(annotation).values()
+    return classes

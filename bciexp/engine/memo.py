@@ -9,10 +9,10 @@ import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator, MutableMapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain as concatenate
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from cachetools import LRUCache, cached
@@ -29,7 +29,6 @@ from bciexp.errors import StorageError
 from bciexp.evaluation.splits import Split
 from bciexp.evaluation.training_size import calibrates
 from bciexp.hashing import digest
-from bciexp.paradigms.layout import Layout
 from bciexp.paradigms.trials import Trials
 from bciexp.pipeline.block import Block, StepFinding, gather, merged_findings, require_alike
 from bciexp.pipeline.context import run_context
@@ -131,7 +130,7 @@ class SharedMemo(Memo):
             return block
 
         if self._goes_to_disk(chain, n, subject, rows):
-            block = self._load_or_compute(self._address(chain, n, subject, rows), rows, compute)
+            block = self._through_disk(*self._address(chain, n, subject, rows), rows, compute)
         else:
             block = compute()
         # Signals between two steps would soon push all else out of the memory.
@@ -224,7 +223,10 @@ class SharedMemo(Memo):
                         recurring[subject][key] = rows
         return recurring
 
-    def _address(self, chain: Pipeline, n: int, subject: Subject, rows: Rows) -> "_Address":
+    def _address(
+        self, chain: Pipeline, n: int, subject: Subject, rows: Rows
+    ) -> tuple[str, Lifetime]:
+        """Return a block's key in the cache, and how long it is kept there."""
         steps = chain.steps[:n]
         uses_device = any(step.uses_device for step in steps)
         device = run_context().device.partition(":")[0] if uses_device else "cpu"
@@ -234,16 +236,16 @@ class SharedMemo(Memo):
             positions = rows.index - self._trials.rows[subject][0]
             parts += [digest(positions, rows.fact("session")), _role_that_matters(chain, n, rows)]
         is_lasting = all(step.is_cacheable for step in steps)
-        return _Address(digest(parts), "lasting" if is_lasting else "launch")
+        return digest(parts), "lasting" if is_lasting else "launch"
 
-    def _load_or_compute(
-        self, address: "_Address", rows: Rows, compute: Callable[[], Block]
+    def _through_disk(
+        self, key: str, lifetime: Lifetime, rows: Rows, compute: Callable[[], Block]
     ) -> Block:
-        if stored := self._cache.get(address.key, _StoredBlock, address.lifetime):
-            return Block(stored.data, stored.layout, rows, stored.seconds, stored.findings)
+        """Load a block or compute it. It is stored without its rows, which the caller knows."""
+        if stored := self._cache.get(key, Block, lifetime):
+            return replace(stored, rows=rows)
         block = compute()
-        stored = _StoredBlock(block.data, block.layout, block.seconds, block.findings)
-        self._cache.put(address.key, stored, address.lifetime)
+        self._cache.put(key, replace(block, rows=None), lifetime)  # type: ignore[arg-type]
         return block
 
     def _gather_in_file(self, first: Block, blocks: Iterator[Block], rows: Rows) -> Block:
@@ -269,22 +271,6 @@ def _role_that_matters(chain: Pipeline, n: int, rows: Rows) -> str:
         if "role" in step.facts or (chain.causal and step.adapts):
             return rows.role
     return ""
-
-
-class _Address(NamedTuple):
-    """Where a block is in the cache."""
-
-    key: str
-    lifetime: Lifetime
-
-
-class _StoredBlock(NamedTuple):
-    """A `Block` without its rows, which whoever asks for it knows."""
-
-    data: Array
-    layout: Layout
-    seconds: float
-    findings: tuple[StepFinding, ...]
 
 
 @dataclass

@@ -1,4 +1,9 @@
-"""The result of one fold or study, as it goes from a worker to the cache and the result tables."""
+"""The result of one fold or study, as it goes from a worker to the cache and the result tables.
+
+One or a few folds of an experiment take extra measurements. The *details* are a pipeline's latency
+on a single trial, and its CSP patterns. *Occlusion* hides some electrodes or moments from it, and
+sees how much its answers change. If either fails, the fold gets a warning and keeps its scores.
+"""
 
 import traceback
 import warnings
@@ -6,10 +11,30 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from bciexp.dsp import Array
 from bciexp.errors import FATAL, described
+from bciexp.evaluation.folds import FoldRunner
+from bciexp.evaluation.splits import Split
 from bciexp.online.replay import Replayed
+from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.library import needs_occlusion
+from bciexp.pipeline.measurements import latencies, occlusion
 from bciexp.pipeline.prediction import Prediction
+from bciexp.pipeline.rows import CuedRun, OneSubject, Rows
+from bciexp.pipeline.step import Step
+from bciexp.pipeline.tree import Pipeline
 from bciexp.tuning.history import History
+
+LATENCIES = ("latency_s", "latency_p99_s")
+OCCLUDED_FOLDS = 4
+_MOST_PATTERNS = 6
+# How many trials occlusion may send through a pipeline in each of those folds. A network gets
+# more, as its training takes far longer than they do.
+_MOST_PASSES = 144
+_MOST_NETWORK_PASSES = 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +48,6 @@ class Outcome:
     warnings : the first line of each Python warning that was raised
     search : the study that chose the pipeline's settings, if it has a search
     curves : a network's training curves, each with a value for every epoch
-    details : the latency and the CSP patterns. Only one fold of an experiment has them.
-    occlusion : the electrodes and moments that the pipeline relies on. Only a few folds have it.
     members : the search and the curves of each member of an ensemble, by its name
     calibration_only : in a fold with calibration trials, what a model of those alone predicts
     replay : the test runs decoded as a stream, if the experiment asks for that and it succeeded
@@ -67,3 +90,84 @@ def attempt(compute: Callable[[], Outcome]) -> Outcome:
             outcome = Outcome(error=described(error), traceback=traceback.format_exc())
     first_lines = [str(item.message).strip().partition("\n")[0].rstrip(":") for item in caught]
     return replace(outcome, warnings=tuple(dict.fromkeys([*outcome.warnings, *first_lines])))
+
+
+def details(
+    runner: FoldRunner, fitted: FittedPipeline, channels: tuple[str, ...], run: Array
+) -> dict[str, Any]:
+    """Measure the latency along a raw run (..., n_channels, n_samples), and get any patterns.
+
+    ``channels`` are those that reach the pipeline's last step.
+    """
+    measured: dict[str, Any] = {}
+    try:
+        times = latencies(fitted, runner.trials, run, runner.seed)
+        measured |= zip(LATENCIES, np.percentile(times, [50, 99]).tolist(), strict=True)
+    except Exception as error:  # such as from a step that needs several trials
+        cause = f"it fails on a single trial ({described(error)})"
+        warnings.warn(f"{cause}, so it has no latency and cannot run on a stream", stacklevel=1)
+    for step in fitted.estimators.values():
+        patterns = step.scalp_patterns() if isinstance(step, Step) else None
+        if patterns is not None and len(patterns) == len(channels):
+            by_channel = patterns[:, :_MOST_PATTERNS].tolist()
+            measured["patterns"] = dict(zip(channels, by_channel, strict=True))
+    return measured
+
+
+def vote_details(members: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Add up the latencies of a vote's members, which run one after another."""
+    names = [name for name in LATENCIES if all(name in member for member in members)]
+    return {name: sum(member[name] for member in members) for name in names}
+
+
+def gets_occlusion(pipeline: Pipeline) -> bool:
+    """Say whether only occlusion can show what a pipeline relies on, as for a network.
+
+    An ensemble gets none: its members speak for it.
+    """
+    if pipeline.is_ensemble:
+        return False
+    return any(needs_occlusion(step.source) for step in pipeline.all_steps)
+
+
+def fold_occlusion(runner: FoldRunner, fitted: FittedPipeline, split: Split) -> dict[str, Any]:
+    """Run `occlusion` on the split's first test subject. The result is empty if that fails."""
+    has_network = any(step.is_step and step.source.is_network for step in fitted.pipeline.all_steps)
+    most_passes = _MOST_NETWORK_PASSES if has_network else _MOST_PASSES
+    try:
+        rows = _trials_to_occlude(runner.trials, split, fitted)
+        with warnings.catch_warnings(action="ignore"):
+            return occlusion(fitted, rows, runner.seed, most_passes)
+    except Exception as error:
+        warnings.warn(f"its occlusion could not be measured ({described(error)})", stacklevel=1)
+        return {}
+
+
+def _trials_to_occlude(trials: Trials, split: Split, fitted: FittedPipeline) -> Rows:
+    """Read the first test subject's test trials, with the raw signals around them.
+
+    Reading and filtering take longest, so only the run with the most test trials is read. A
+    pipeline that adapts to the subject gets all the runs.
+    """
+    subject, test_rows = trials.by_subject(split.test)[0]
+    # The subject's rows come in the order of the runs, and of the cues within each run.
+    is_test = iter(np.isin(trials.rows[subject], test_rows))
+    runs = []
+    for summary, numbers in zip(
+        trials.summaries(subject), trials.cue_numbers(subject), strict=True
+    ):
+        if tested_cues := [number for number in numbers if next(is_test)]:
+            runs.append((summary, tested_cues))
+    fullest = max(runs, key=lambda run: len(run[1]))
+    if len(fullest[1]) >= 2 and not fitted.adapts:
+        runs = [fullest]
+
+    cued_runs = []
+    for summary, tested_cues in runs:
+        signals = trials.read(summary, causal=fitted.pipeline.causal)
+        if summary.is_cut:  # the file holds trials, and no continuous signal
+            signals = signals[tested_cues]
+        cues = [summary.cues[number] for number in tested_cues]
+        cued_runs.append(CuedRun(signals, cues, summary.sfreq, summary.run.session))
+    source = OneSubject(cued_runs, trials.layout, trials.classes, subject, trials.dataset.name)
+    return Rows.all_of(source, "test")

@@ -1,26 +1,42 @@
-"""The fast way to run a fold: the same walk as ``--plain``, with a memo and two shortcuts.
+"""The fast way to run a fold: the same walk as ``--plain``, with a `memo` and two shortcuts.
 
-The memo is in `memo`. One shortcut, `covariance_first`, computes a pipeline's covariance as early
-as it can. The other, `folds_at_once`, scores all the inner folds of a search trial together.
+One shortcut, `covariance_first`, computes a pipeline's covariance as early as it can. The other is
+for searches that end in CSP and LDA. On a few channels, a fold's arithmetic takes less time than
+the calls around it. So all the inner folds are computed at once, as a leading axis of the same
+`bciexp.dsp` functions that the two steps call.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import groupby
 
+import numpy as np
 from cachetools import LRUCache
+from scipy.special import softmax
 
 from bciexp.data.recording import Subject
+from bciexp.dsp import Array
+from bciexp.dsp.csp import class_means, filtered_power, log_power
+from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.engine.cache import Cache
 from bciexp.engine.controls import ControlRunner
 from bciexp.engine.covariance_first import covariance_first
-from bciexp.engine.folds_at_once import FoldsAtOnce
-from bciexp.engine.memo import SharedMemo, chains_as_run
+from bciexp.engine.memo import SharedMemo, chains_as_run, storage_points
 from bciexp.evaluation.folds import AllAtOnce, FoldRunner
-from bciexp.evaluation.splits import Split
+from bciexp.evaluation.splits import Split, subjects_in
 from bciexp.paradigms.trials import Trials
+from bciexp.pipeline.block import Block
+from bciexp.pipeline.context import clock
 from bciexp.pipeline.fitted import FittedPipeline
+from bciexp.pipeline.prediction import Prediction
+from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
+from bciexp.pipeline.walk import Walk
+from bciexp.steps.classifiers import LDA
+from bciexp.steps.csp import CSP, TRCSP
+
+_MOST_KEPT_BYTES = 2**26  # for all the trials of an experiment
 
 
 class SharingRunner(FoldRunner):
@@ -44,8 +60,24 @@ class SharingRunner(FoldRunner):
         return self._rewritten[pipeline]
 
     def all_at_once(self, splits: Sequence[Split]) -> AllAtOnce:
-        folds = FoldsAtOnce(self.trials, splits)
-        return lambda pipeline: folds.predictions(self.walk(), self.as_run(pipeline))
+        """Prepare to predict in all these folds at once. None may have calibration trials."""
+        # Each fold goes over all the trials of its group. So one group for many subjects' own folds
+        # would grow with the square of their number.
+        by_subjects = groupby(splits, lambda split: subjects_in(self.trials, split))
+        groups = [_FoldGroup(self.trials, list(group)) for _, group in by_subjects]
+
+        def predict(pipeline: Pipeline) -> list[Prediction] | None:
+            chain = self.as_run(pipeline)
+            if not all(group.suits(chain) for group in groups):
+                return None
+            predictions = []
+            for group in groups:
+                if (of_group := group.predictions(self.walk(), chain)) is None:
+                    return None
+                predictions += of_group
+            return predictions
+
+        return predict
 
     def store_trials(
         self, subject: Subject, pipelines: Sequence[Pipeline], controls: ControlRunner | None
@@ -63,3 +95,115 @@ class SharingRunner(FoldRunner):
             if controls:
                 self._shared.drop_held_trials()
                 controls.store_features(subject, partial(self._shared.runs, self.trials, subject))
+
+
+class _FoldGroup:
+    """Inner folds that divide the trials of the same subjects, and are computed at once."""
+
+    def __init__(self, trials: Trials, splits: Sequence[Split]) -> None:
+        sides = [side for split in splits for side in (split.train, split.test)]
+        self._rows = Rows(trials, np.unique(np.concatenate(sides)), "training")
+        self._test_positions = [self._rows.index.searchsorted(split.test) for split in splits]
+        self._classes = np.unique(trials.labels[splits[0].train])
+        self._class_columns = np.array([trials.classes.index(name) for name in self._classes])
+
+        # Each fold's class of each trial. A test trial has -1, so its label is never seen.
+        self._codes = np.full((len(splits), len(self._rows)), -1)
+        self._has_usual_labels = len(self._classes) > 1
+        for fold_codes, split in zip(self._codes, splits, strict=True):
+            classes, codes = np.unique(trials.labels[split.train], return_inverse=True)
+            fold_codes[self._rows.index.searchsorted(split.train)] = codes
+            if not np.array_equal(classes, self._classes) or len(codes) <= len(classes):
+                self._has_usual_labels = False
+
+        n_trials = {subject: len(rows) for subject, rows in trials.by_subject(self._rows.index)}
+        self._keeps_subjects_whole = all(
+            len(rows) == n_trials[subject]
+            for side in sides
+            for subject, rows in trials.by_subject(side)
+        )
+
+        # A search's chains mostly start alike, so the trials at that point are kept, by its key.
+        self._kept: dict[str, Block] = {}
+        self._most_bytes_per_trial = _MOST_KEPT_BYTES / len(trials.table)
+
+    def suits(self, chain: Pipeline) -> bool:
+        """Say whether a chain ends in plain CSP and LDA, after steps that no fold changes."""
+        if not self._has_usual_labels or chain.branches:
+            return False
+        if chain.n_label_free != len(chain.steps) - 2:
+            return False
+        *before, csp, lda = chain.steps
+        is_plain_csp = csp.source is CSP and csp.settings["multiclass"] == "rest"
+        is_plain_lda = lda.source is LDA and lda.settings["shrinkage"] is None
+        if not ((is_plain_csp or csp.source is TRCSP) and is_plain_lda):
+            return False
+        if any(step.rejects_trials or not step.is_ours for step in before):
+            return False
+        # A step that adapts to a subject must see the same trials, on whichever side they are.
+        is_split_free = len(before) == chain.n_split_free
+        return is_split_free or (self._keeps_subjects_whole and not chain.causal)
+
+    def predictions(self, walk: Walk, chain: Pipeline) -> list[Prediction] | None:
+        """Predict in each fold with a chain that `suits`. None if its data turns out not to."""
+        block = self._before_csp(walk, chain)
+        if block.n_segments > 1 or block.layout.kind != "covariances":
+            return None
+        start = clock()
+        logits = self._logits(chain.steps[-2].build(block.layout, 0), block.data)
+        if logits is None:
+            return None
+        # Each fold is charged the time of all, so that no time is reported shorter for it.
+        shared_seconds = clock() - start
+        seconds_per_trial = block.seconds / len(block.rows)
+
+        predictions = []
+        for fold, tested in enumerate(self._test_positions):
+            test_logits = logits[fold, tested]
+            scores = np.full((len(tested), len(block.rows.source.classes)), np.nan)
+            scores[:, self._class_columns] = softmax(test_logits, axis=1)
+            n_train = int(np.count_nonzero(self._codes[fold] >= 0))
+            predictions.append(
+                Prediction(
+                    predicted=self._class_columns[test_logits.argmax(axis=1)],
+                    scores=scores,
+                    has_probabilities=True,
+                    fit_s=seconds_per_trial * n_train + shared_seconds,
+                    predict_s=seconds_per_trial * len(tested) + shared_seconds,
+                    channels=block.layout.electrodes,
+                    n_train=n_train,
+                    findings=block.findings,
+                )
+            )
+        return predictions
+
+    def _before_csp(self, walk: Walk, chain: Pipeline) -> Block:
+        """Return all the group's trials after the chain's steps that need no labels."""
+        unfitted = FittedPipeline(chain)
+        n_shared = min(storage_points(chain))
+        key = chain.keys[n_shared]
+        if key not in self._kept:
+            one_subject = walk.transform(unfitted, n_shared, self._rows.each_subject()[0])
+            if one_subject.data.nbytes / len(one_subject.rows) > self._most_bytes_per_trial:
+                return walk.transform(unfitted, chain.n_label_free, self._rows)
+            self._kept = {key: walk.transform(unfitted, n_shared, self._rows)}
+        return walk.finish_label_free(chain, n_shared, self._kept[key])
+
+    def _logits(self, csp: CSP | TRCSP, covariances: Array) -> Array | None:
+        """Fit each fold, and score all trials by it: (n_folds, n_trials, n_classes).
+
+        The result is None for values that are not finite or a lack of rank, which the steps handle.
+        """
+        n_classes = len(self._classes)
+        means = class_means(covariances, self._codes, n_classes)
+        if not np.isfinite(means).all():
+            return None
+        filters = csp.find_filters(means)  # (n_folds, n_channels, n_filters)
+        if not filters.any(axis=1).all():
+            return None
+        powers = filtered_power(covariances, np.hstack(list(filters)))
+        powers = powers.reshape(len(covariances), len(filters), -1).swapaxes(0, 1)
+        features = log_power(np.ascontiguousarray(powers), csp.relative)
+        features = features.astype(float, copy=False)  # as the LDA step does
+        weights, offsets = linear_discriminant(features, self._codes, n_classes)
+        return np.asarray(features @ weights + offsets[:, None])

@@ -140,7 +140,7 @@ class _Agenda(Generic[R]):
 
     def store_trials(self, pool: Pool) -> None:
         """Filter each subject's runs once for all the tasks, and put the trials into the cache."""
-        numbers = {task.fitted_pipeline() for task in self._to_run}
+        numbers = {task.pipeline for task in self._to_run}
         pipelines = sorted(number for number in numbers if number is not None)
         if self._work.cache is not None and pipelines:
             store = partial(Workload.store_trials, pipelines=pipelines)

@@ -14,8 +14,7 @@ import numpy as np
 
 from bciexp.data.recording import Subject
 from bciexp.engine.controls import Answers, ControlRunner
-from bciexp.engine.details import fold_occlusion, vote_details
-from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.outcome import Outcome, attempt, fold_occlusion, vote_details
 from bciexp.engine.workload import Workload, first_failure
 from bciexp.errors import FATAL, described, listing
 from bciexp.evaluation.controls.base import Control
@@ -40,6 +39,8 @@ class Task(ABC, Generic[R]):
     """A piece of work with one result, of the type ``R``."""
 
     __slots__ = ()
+    pipeline: int | None
+    """The position in `Workload.numbered` of the pipeline that it fits, if it fits one."""
 
     @abstractmethod
     def run(self, work: Workload) -> R:
@@ -48,10 +49,6 @@ class Task(ABC, Generic[R]):
     @abstractmethod
     def title(self, work: Workload) -> str:
         """Name the task for the terminal."""
-
-    def fitted_pipeline(self) -> int | None:
-        """Return the number of the pipeline that the task fits, if it fits one."""
-        return None
 
     def load(self, work: Workload) -> R | None:
         """Return the result that an earlier launch has saved, if there is one."""
@@ -71,12 +68,7 @@ class Task(ABC, Generic[R]):
 
 @dataclass(frozen=True, slots=True)
 class FoldTask(Task[Outcome]):
-    """Fit a pipeline on a fold's training trials, and predict its test trials.
-
-    Attributes
-    ----------
-    pipeline, fold : positions in `Workload.numbered` and `Workload.folds`
-    """
+    """Fit a pipeline on a fold's training trials, and predict its test trials."""
 
     pipeline: int
     fold: int
@@ -94,9 +86,6 @@ class FoldTask(Task[Outcome]):
         subjects = listing(work.tested_subjects(work.folds[self.fold]), 3)
         return f"{pipeline.name}: fold {self.fold + 1} of {n_folds}, subject {subjects}"
 
-    def fitted_pipeline(self) -> int:
-        return self.pipeline
-
     def load(self, work: Workload) -> Outcome | None:
         pipeline = work.numbered[self.pipeline]
         split = work.folds[self.fold]
@@ -108,7 +97,7 @@ class FoldTask(Task[Outcome]):
         # A few folds measure more, which they lack if the earlier experiment did not ask for it.
         is_occluded = work.is_occluded(pipeline, split)
         if (
-            (work.is_detailed(split) and outcome.details is None)
+            (split is work.detailed_split and outcome.details is None)
             or (work.replay_of(pipeline) and outcome.replay is None)
             or (is_occluded and outcome.occlusion is None)
         ):
@@ -161,24 +150,19 @@ class StudyTask(Task[Outcome]):
         name = work.numbered[self.pipeline].name
         return name if self.subject is None else f"{name}, subject {self.subject}"
 
-    def fitted_pipeline(self) -> int:
-        return self.pipeline
-
 
 @dataclass(frozen=True)
 class FitTask(Task[Outcome]):
     """Fit the experiment's one pipeline for a model, by a function that the command gives."""
 
     fit: Callable[[], Outcome]
+    pipeline = 0
 
     def run(self, work: Workload) -> Outcome:
         return work.attempt(work.numbered[0], self.fit)
 
     def title(self, work: Workload) -> str:
         return work.numbered[0].name
-
-    def fitted_pipeline(self) -> int:
-        return 0
 
 
 @dataclass(frozen=True)
@@ -192,6 +176,7 @@ class ControlTask(Task[Answers]):
 
     control: int
     splits: tuple[int, ...]
+    pipeline = None
 
     def run(self, work: Workload) -> Answers:
         runner, control, splits = self._look_up(work)
@@ -238,7 +223,7 @@ def _score_fold(work: Workload, pipeline: Pipeline, split: Split) -> Outcome:
     if replay := work.replay_of(pipeline):
         replayer = FoldReplayer(work.runner, replay)
         outcome = replace(outcome, replay=_try_replay(replayer, chosen, fitted, split))
-    if work.is_detailed(split):
+    if split is work.detailed_split:
         subject = work.tested_subjects(split)[0]
         outcome = replace(outcome, details=work.details_of(fitted, prediction.channels, subject))
     return outcome

@@ -16,8 +16,7 @@ from cachetools import LRUCache
 from bciexp.data.recording import Subject
 from bciexp.engine.cache import Cache, CachedDrafts
 from bciexp.engine.controls import ControlRunner
-from bciexp.engine.details import OCCLUDED_FOLDS, details, gets_occlusion
-from bciexp.engine.outcome import Outcome, attempt
+from bciexp.engine.outcome import OCCLUDED_FOLDS, Outcome, attempt, details, gets_occlusion
 from bciexp.engine.runner import SharingRunner
 from bciexp.engine.worker import worker_number
 from bciexp.errors import listing
@@ -138,9 +137,10 @@ class Workload:
             groups.append(first_fold.setdefault(key, number))
         return groups
 
-    def is_detailed(self, split: Split) -> bool:
-        """Say whether this is the one fold that measures the latency and the CSP patterns."""
-        return split is self._detailed_split
+    @cached_property
+    def detailed_split(self) -> Split:
+        """The one fold that measures the latency and the CSP patterns."""
+        return self.plan.splits[detailed_fold(self.plan.splits)]
 
     def is_occluded(self, pipeline: Pipeline, split: Split) -> bool:
         """Say whether this fold measures which electrodes and moments the pipeline relies on."""
@@ -208,9 +208,12 @@ class Workload:
 
         tuning = tuning_of(pipeline, self.plan.experiment.tuning)
         study = Study(self.runner, pipeline, splits, tuning, f"{pipeline.name} {part}")
+        storage = tuning.storage
+        if self.cache and not storage:
+            storage = os.fspath(self.cache.folder / "studies")
         # A member's study is the one that it has alone, whatever device the other members need.
         with in_context(device=run_context().device if pipeline.uses_device else "cpu"):
-            return study.run(self._study_storage())
+            return study.run(storage)
 
     def search_in_fold(self, pipeline: TunedPipeline, split: Split) -> History:
         """Run a study on a fold's training trials. Folds that train on the same ones share it."""
@@ -224,20 +227,10 @@ class Workload:
             self._fold_searches[key] = self.search(pipeline, splits, part)
         return self._fold_searches[key]
 
-    def _study_storage(self) -> str | None:
-        storage = self.plan.experiment.tuning.storage
-        if storage or self.cache is None:
-            return storage
-        return os.fspath(self.cache.folder / "studies")
-
     def _device(self, turn: int) -> str:
         """Each worker keeps to one device."""
         number = worker_number()
         return self.devices[(turn if number is None else number) % len(self.devices)]
-
-    @cached_property
-    def _detailed_split(self) -> Split:
-        return self.plan.splits[detailed_fold(self.plan.splits)]
 
     @cached_property
     def _occluded_splits(self) -> list[Split]:

@@ -9,8 +9,7 @@ from bciexp import progress
 from bciexp.engine.board import TaskState
 from bciexp.engine.tasks import FoldTask
 from bciexp.progress_events import EpochEnded, OneOf, within
-from bciexp.tuning.history import SearchTrial
-from bciexp.tuning.search_events import SearchTrialEnded, StudyBegan
+from bciexp.tuning.history import SearchTrial, SearchTrialEnded, StudyBegan
 from tests.support import fit, run, spec
 from tests.support.searches import searching, subset, tune
 

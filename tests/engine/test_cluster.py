@@ -12,7 +12,7 @@ import pytest
 from distributed import Client
 
 from bciexp.engine.board import TaskBegan, TaskState
-from bciexp.tuning.search_events import SearchTrialBegan, SearchTrialEnded, StudyBegan
+from bciexp.tuning.history import SearchTrialBegan, SearchTrialEnded, StudyBegan
 from tests.support import (
     BCIEXP,
     free_port,

@@ -57,7 +57,7 @@ def test_controls_that_a_dead_worker_left_say_so_and_the_others_stand(monkeypatc
     monkeypatch.setattr(ControlRunner, "answers", answer_or_die)
     with launched(spec(controls=True), LaunchOptions(jobs=1)) as launch:
         [plan] = launch.plans
-        work = Workload(plan, None, controls=plan.controls()[0])
+        work = Workload(plan, None, controls=plan.controls[0])
         scores = list(score_controls(launch.pool, work).values())
     assert [len(by_split) for by_split in scores[:n_finished]] == [3] * n_finished
     assert set(scores[n_finished:]) == {"its worker died, most often for lack of memory"}

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bciexp.engine.codec import decode, encode
+from bciexp.engine.cache import decode, encode
 
 
 class Pair(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from bciexp.engine import folds_at_once
+from bciexp.engine import runner
 from bciexp.engine.cache import Cache
 from bciexp.engine.workload import Workload
 from bciexp.evaluation.folds import FoldRunner
@@ -112,9 +112,9 @@ def test_the_labels_of_a_folds_test_trials_do_not_matter_to_it(steps):
 
 def test_a_subjects_own_folds_go_over_no_other_subjects_trials(monkeypatch):
     engine, pipeline, splits = prepared(["covariance", *TAIL], evaluation="within_subject")
-    shapes, fit = [], folds_at_once.linear_discriminant
+    shapes, fit = [], runner.linear_discriminant
     monkeypatch.setattr(
-        folds_at_once,
+        runner,
         "linear_discriminant",
         lambda X, *rest: shapes.append(X.shape[:2]) or fit(X, *rest),
     )

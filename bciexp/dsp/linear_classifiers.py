@@ -1,0 +1,343 @@
+"""Two linear classifiers: linear discriminant analysis (LDA), and a ridge that finds its strength.
+
+LDA's results equal scikit-learn's. Its input checks would take a third of the time of a channel
+search, and its shrinkage takes seconds for a thousand features.
+
+The ridge tries many strengths on inner folds, for a few matrix products. Each inner fold and class
+gives a linear system ``(scatter + penalty) weights = gap``. Lanczos' method builds one small basis
+for each, which serves every penalty. Strong ridges are well conditioned, so a few dozen vectors
+suffice however many features there are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax
+
+from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import indices, namespace, safe_divide, slices
+
+_SMALLEST_SPREAD = 1e-4  # of standardised features; narrower directions are left out of LDA
+
+# For the ridge:
+_TOLERANCE = 1e-5  # of a system's residual, over its right side
+_MOST_STEPS = 200
+_LARGE_BYTES = 2**25  # of features, above which they are held in single precision
+_TRIALS_AT_ONCE = 64
+_ROUGH_STRENGTHS = 2
+_LOG_SPREADS = np.log([0.02, 30.0])  # the least and the most spread that the logits are given
+
+
+def linear_discriminant(
+    features: AnyArray, codes: AnyArray, n_classes: int
+) -> tuple[AnyArray, AnyArray]:
+    """Fit LDA, so that ``features @ weights + offsets`` are log posteriors but for a constant.
+
+    Parameters
+    ----------
+    features : (..., n_trials, n_features). Leading axes are batches, such as folds.
+    codes : (..., n_trials), classes numbered from 0 with none left out; -1 for a trial to ignore
+
+    Returns
+    -------
+    weights : (..., n_features, n_classes)
+    offsets : (..., n_classes)
+    """
+    xp = namespace(features)
+    is_member = codes[..., None, :] == indices(n_classes, codes)[:, None]
+    members = xp.astype(is_member, features.dtype)  # (..., n_classes, n_trials)
+    class_sizes = xp.sum(members, axis=-1, keepdims=True)
+    n_used = xp.sum(class_sizes, axis=-2, keepdims=True)
+    priors = (class_sizes / n_used).mT
+
+    # Measured from the first trial that is used, a constant feature is exactly 0.
+    is_used = xp.sum(members, axis=-2)[..., None]
+    origin = xp.take_along_axis(features, xp.argmax(is_used, axis=-2, keepdims=True), axis=-2)
+    shifted = (features - origin) * is_used
+    means = members @ shifted / class_sizes
+
+    # The whitener gives the residuals about the class means a covariance of 1.
+    residuals = shifted - members.mT @ means
+    norms = xp.sqrt(xp.sum(residuals**2, axis=-2, keepdims=True))
+    norms = xp.where(norms > 0, norms, n_used**0.5)
+    _, spreads, axes = xp.linalg.svd(residuals / norms, full_matrices=False)
+    is_kept = xp.astype(spreads > _SMALLEST_SPREAD, features.dtype)
+    whitener = (axes / norms).mT * safe_divide(is_kept, spreads)[..., None, :] * n_used**0.5
+
+    grand_mean = priors @ means
+    whitened_means = (means - grand_mean) @ whitener
+    weights = whitener @ whitened_means.mT
+    offsets = xp.log(priors) - (grand_mean + origin) @ weights
+    return weights, offsets[..., 0, :] - xp.sum(whitened_means**2, axis=-1) / 2
+
+
+def shrunk_discriminant(features: Array, codes: Array, n_classes: int) -> tuple[Array, Array]:
+    """Fit LDA with each class's covariance shrunk by the rule of Ledoit and Wolf (2004).
+
+    From ``features`` (n_trials, n_features) and ``codes`` (n_trials,) to the weights and offsets
+    of `linear_discriminant`.
+    """
+    n_trials, n_features = features.shape
+    priors = np.bincount(codes, minlength=n_classes) / n_trials
+    means = np.empty((n_classes, n_features))
+    # The pooled covariance is factorᵀ factor + diag(diagonal).
+    factor = np.empty((n_trials, n_features))
+    diagonal = np.zeros(n_features)
+    for code, prior in enumerate(priors):
+        of_class = features[codes == code]
+        means[code] = of_class.mean(axis=0)
+        spread = of_class.std(axis=0)
+        spread[spread <= 1e-14 * np.abs(means[code])] = 1  # a constant feature
+        standardised = (of_class - means[code]) / spread
+        shrinkage = _ledoit_wolf(standardised)
+        factor[codes == code] = (of_class - means[code]) * np.sqrt((1 - shrinkage) / n_trials)
+        diagonal += prior * shrinkage * np.mean(standardised**2) * spread**2
+    weights = _solve_low_rank(factor, diagonal, means.T)
+    return weights, np.log(priors) - np.sum(means.T * weights, axis=0) / 2
+
+
+def _solve_low_rank(factor: Array, diagonal: Array, targets: Array) -> Array:
+    """Solve ``(factorᵀ factor + diag(diagonal)) x = targets``.
+
+    With fewer trials than features, Woodbury's identity turns it into a system among the trials.
+    """
+    if not (diagonal > 1e-10 * np.sum(factor**2, axis=0)).all():
+        return np.linalg.lstsq(factor.T @ factor + np.diag(diagonal), targets)[0]
+    n_trials, n_features = factor.shape
+    scale = np.sqrt(diagonal)[:, None]
+    factor = factor / scale.T
+    targets = targets / scale
+    if n_trials < n_features:
+        by_trial = np.linalg.solve(factor @ factor.T + np.eye(n_trials), factor @ targets)
+        return np.asarray((targets - factor.T @ by_trial) / scale)
+    return np.asarray(np.linalg.solve(factor.T @ factor + np.eye(n_features), targets) / scale)
+
+
+def _ledoit_wolf(deviations: Array) -> float:
+    """Choose the shrinkage, from 0 to 1, for centred features (n_trials, n_features)."""
+    n_trials, n_features = deviations.shape
+    # Both products have the same sum of squares, so the smaller will do.
+    gram = deviations @ deviations.T if n_trials < n_features else deviations.T @ deviations
+    squared_norm = np.sum(gram**2) / n_trials**2
+    squared_lengths = np.sum(deviations**2, axis=1)
+    distance_to_identity = squared_norm - squared_lengths.mean() ** 2 / n_features
+    noise = min((np.mean(squared_lengths**2) - squared_norm) / n_trials, distance_to_identity)
+    return float(noise / distance_to_identity) if noise > 0 and n_features > 1 else 0.0
+
+
+class RidgeFit(NamedTuple):
+    """A fitted ridge classifier. Its logits are ``(X - mean) @ weights + offsets``.
+
+    Attributes
+    ----------
+    strength : the penalty that won, as a multiple of ``size``
+    size : the mean squared length of a centred feature vector
+    """
+
+    mean: Array
+    weights: Array
+    offsets: Array
+    strength: float
+    size: float
+
+
+def ridge_classifier(features: Array, codes: Array, folds: Array, strengths: Array) -> RidgeFit:
+    """Fit with the strength that has the least log-loss on the inner folds.
+
+    The logits are scaled to the least such loss too. Classes weigh the same, however many trials
+    they have.
+
+    Parameters
+    ----------
+    features : (n_trials, n_features)
+    codes, folds : (n_trials,), each trial's class and inner fold, from 0
+    strengths : (n_strengths,), rising
+    """
+    targets = np.eye(codes.max() + 1)[codes]
+    trial_weights = balancing_weights(targets)
+    mean = trial_weights @ features / len(trial_weights)
+    centred, size = _centre(features, mean, trial_weights)
+    # Each training set leaves out one fold. The last leaves out none, and gives the result.
+    is_trained_on = folds != np.arange(folds.max() + 2)[:, None]
+    training_sets = targets * is_trained_on[..., None]
+
+    # The weakest ridges take most of the steps and seldom win. With many trials they are first
+    # solved roughly, which is enough to see them lose.
+    is_large = features.nbytes > _LARGE_BYTES and len(strengths) > _ROUGH_STRENGTHS
+    for n_rough in (_ROUGH_STRENGTHS, 0) if is_large else (0,):
+        weights, offsets = _discriminants(centred, training_sets, strengths * size, n_rough)
+        held_out = _held_out_logits(centred, folds, weights, offsets)
+        by_strength = [_best_gain(logits, targets, trial_weights) for logits in held_out]
+        losses, gains = zip(*by_strength, strict=True)
+        best = len(losses) - 1 - int(np.argmin(np.round(losses, 9)[::-1]))  # of equals, the last
+        if best >= n_rough:
+            break
+    gain = gains[best] or 1 / ((centred @ weights[best, -1]).std() or 1)
+    return RidgeFit(mean, gain * weights[best, -1], gain * offsets[best, -1], strengths[best], size)
+
+
+def weight_change(features: Array, errors: Array, shares: Array, penalty: float) -> Array:
+    """Find the change of weights (n_features, n_classes) that best removes a classifier's errors.
+
+    It is one Newton step of a logistic regression with a penalty on the change, so the result
+    stays near the weights that it starts from.
+
+    Parameters
+    ----------
+    features : (n_trials, n_features)
+    errors : (n_trials, n_classes), one-hot labels less the probabilities
+    shares : (n_trials,), how much each trial counts
+    """
+    roots = np.sqrt(shares)[:, None]
+    X = roots * features
+    Y = roots * errors * errors.shape[1]  # the curvature at chance is 1 / n_classes
+    if X.shape[1] <= len(X):
+        return np.linalg.solve(X.T @ X + penalty * np.eye(X.shape[1]), X.T @ Y)
+    return np.asarray(X.T @ np.linalg.solve(X @ X.T + penalty * np.eye(len(X)), Y))
+
+
+def balancing_weights(targets: Array) -> Array:
+    """Weigh trials so that the classes count alike, and the weights sum to the number of labels.
+
+    From one-hot labels (..., n_trials, n_classes) to (..., n_trials).
+    """
+    class_sizes = targets.sum(axis=-2, keepdims=True)
+    mean_size = safe_divide(class_sizes.sum(axis=-1), (class_sizes > 0).sum(axis=-1))
+    return np.asarray(safe_divide(targets, class_sizes).sum(axis=-1) * mean_size)
+
+
+def _centre(features: Array, mean: Array, trial_weights: Array) -> tuple[Array, float]:
+    """Return the features less their mean, and their mean squared length.
+
+    Products of a large array are limited by the memory's speed, so it is returned in single
+    precision, unless its unit is too extreme for that. The rounding stays below `_TOLERANCE`.
+    """
+    is_large = features.nbytes > _LARGE_BYTES
+    centred = np.empty(features.shape, np.float32 if is_large else float)
+    squared_lengths = np.empty(len(features))
+    for part in slices(len(features), _TRIALS_AT_ONCE):
+        deviations = features[part] - mean
+        centred[part] = deviations
+        squared_lengths[part] = np.einsum("nf,nf->n", deviations, deviations)
+    size = float(trial_weights @ squared_lengths / len(features)) or 1.0
+    if is_large and not 1e-20 < size < 1e20:
+        return features - mean, size
+    return centred, size
+
+
+def _held_out_logits(features: Array, folds: Array, weights: Array, offsets: Array) -> Array:
+    """Score each trial by the set that left it out. The result is (n_penalties, n_trials, ...)."""
+    n_penalties, n_sets, _, n_classes = weights.shape
+    held_out = np.empty((n_penalties, len(features), n_classes))
+    for fold in range(n_sets - 1):
+        is_left_out = folds == fold
+        columns = np.hstack(list(weights[:, fold])).astype(features.dtype)
+        logits = (features[is_left_out] @ columns).reshape(-1, n_penalties, n_classes)
+        held_out[:, is_left_out] = logits.swapaxes(0, 1) + offsets[:, fold, None]
+    return held_out
+
+
+def _discriminants(
+    features: Array, training_sets: Array, penalties: Array, n_rough: int
+) -> tuple[Array, Array]:
+    """Fit a classifier for each penalty and each training set.
+
+    ``training_sets`` are one-hot labels (n_sets, n_trials, n_classes), all zero for a trial that
+    is left out.
+
+    Returns
+    -------
+    weights : (n_penalties, n_sets, n_features, n_classes)
+    offsets : (n_penalties, n_sets, n_classes), which put each border half-way between the means
+    """
+    n_sets, _, n_classes = training_sets.shape
+    trial_weights = balancing_weights(training_sets)
+    total_weights = np.maximum(trial_weights.sum(axis=1), 1)[:, None, None]
+    class_sizes = training_sets.sum(axis=1)[..., None]
+    # One pass over the features gives each set's weighted sum, and then its sum for each class.
+    summers = np.concatenate([trial_weights[:, None], training_sets.mT], axis=1)
+    sums = np.tensordot(summers.astype(features.dtype), features, 1).astype(float)
+    set_means = sums[:, :1] / total_weights
+    gaps = (safe_divide(sums[:, 1:], class_sizes) - set_means) * (class_sizes > 0)
+
+    # The gaps sum to zero, so the last class needs no system of its own.
+    n_solved = n_classes - 1
+    system_weights = trial_weights.repeat(n_solved, axis=0)
+    system_totals = total_weights[:, 0].repeat(n_solved, axis=0)
+
+    def times_scatter(directions: Array) -> Array:
+        projections = directions.astype(features.dtype) @ features.T
+        mean = (system_weights * projections).sum(axis=1, keepdims=True) / system_totals
+        weighted = system_weights * (projections - mean)
+        return np.asarray(weighted.astype(features.dtype) @ features, float)
+
+    right_sides = (gaps * total_weights)[:, :-1].reshape(n_sets * n_solved, -1)
+    solved = _shifted_solutions(times_scatter, right_sides, penalties, n_rough)
+    solved = solved.reshape(len(penalties), n_sets, n_solved, -1)
+    weights = np.concatenate([solved, -solved.sum(axis=2, keepdims=True)], axis=2)
+    return weights.mT, -(weights * (set_means + gaps / 2)).sum(axis=-1)
+
+
+def _shifted_solutions(
+    product: Callable[[Array], Array], right_sides: Array, shifts: Array, n_rough: int
+) -> Array:
+    """Solve ``(A + shift) x = b`` for each shift and each row ``b``, by Lanczos' method.
+
+    Each row has its own ``A``, and ``product`` multiplies one vector for each row by those.
+    It does not wait for the first ``n_rough`` of the rising shifts to converge.
+    From ``right_sides`` (n_systems, n) to (n_shifts, n_systems, n).
+    """
+    n_systems, size = right_sides.shape
+    most_steps = min(size, _MOST_STEPS)
+    norms = np.linalg.norm(right_sides, axis=1)
+    basis = np.zeros((n_systems, most_steps, size))
+    projected = np.zeros((n_systems, most_steps, most_steps))  # each A, in its basis
+    vector = safe_divide(right_sides, norms[:, None])
+    length = np.zeros(n_systems)
+    pivot = np.ones(n_systems)
+    residual = np.ones(n_systems)
+    for step in range(most_steps):
+        basis[:, step] = vector
+        so_far = basis[:, : step + 1]
+        image = product(vector)
+        overlaps = (so_far @ image[..., None])[..., 0]
+        projected[:, step, : step + 1] = projected[:, : step + 1, step] = overlaps
+        image -= (overlaps[:, None] @ so_far)[:, 0]
+        image -= ((so_far @ image[..., None]).mT @ so_far)[:, 0]  # what rounding has left
+        # The pivots of the tridiagonal system give the residual without solving it.
+        pivot = overlaps[:, step] + shifts[n_rough] - length**2 / pivot
+        length = np.linalg.norm(image, axis=1)
+        residual *= length / pivot
+        if residual.max() < _TOLERANCE:
+            break
+        length *= residual >= _TOLERANCE  # a system that is solved gets no further vectors
+        vector = safe_divide(image, length[:, None]) * (length > 0)[:, None]
+    values, vectors = np.linalg.eigh(projected[:, : step + 1, : step + 1])
+    gains = vectors[:, 0] * norms[:, None] / (values + shifts[:, None, None])
+    return np.asarray((gains[:, :, None] @ vectors.mT @ so_far)[:, :, 0])
+
+
+def _best_gain(logits: Array, targets: Array, trial_weights: Array) -> tuple[float, float]:
+    """Return the least log-loss that a multiple of the logits gives, and that multiple.
+
+    The multiple is 0 if the logits are the same for all classes.
+    """
+    n_trials, n_classes = targets.shape
+    spread = (logits - logits.mean(axis=1, keepdims=True)).std()
+    if not spread:
+        return float(np.log(n_classes)), 0.0
+    # Platt's soft targets, so that a few trials without an error do not make it certain.
+    smoothing = (targets @ (1 / (targets.sum(axis=0) + n_classes)))[:, None]
+    soft_targets = trial_weights[:, None] * (targets * (1 - n_classes * smoothing) + smoothing)
+    # Sums over the classes are quicker with those on the first axis.
+    logits = np.ascontiguousarray(logits.T)
+    soft_targets = np.ascontiguousarray(soft_targets.T)
+
+    def loss(log_spread: float) -> float:
+        log_probabilities = log_softmax(logits * (np.exp(log_spread) / spread), axis=0)
+        return float(-np.vdot(soft_targets, log_probabilities) / n_trials)
+
+    best = minimize_scalar(loss, bounds=_LOG_SPREADS, method="bounded", options={"xatol": 1e-3})
+    return best.fun, float(np.exp(best.x) / spread)

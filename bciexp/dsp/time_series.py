@@ -1,0 +1,172 @@
+"""Cleaning single signals, and features of their waveform and spectrum. Time is the last axis."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft, ndimage, signal, special
+
+from bciexp.dsp import AnyArray, Array
+from bciexp.dsp.arrays import centred, constant_like, indices, namespace, safe_divide
+from bciexp.dsp.filters import butterworth_sections
+
+_SPENCER_WEIGHTS = (-0.05874, 0.05874, 0.29371, 0.41257, 0.29371, 0.05874, -0.05874)
+_MEDIAN_OF_NORMAL = 0.6745  # the median absolute value of a standard normal variable
+
+
+def spencer(signals: Array) -> Array:
+    """Smooth signals (..., n_samples) by Spencer's 7-point moving average, with mirrored ends."""
+    return np.asarray(ndimage.convolve1d(signals, _SPENCER_WEIGHTS, mode="mirror"))
+
+
+def z_scores(signals: Array) -> Array:
+    """Give each channel of (..., n_channels, n_samples) a mean of 0 and a variance of 1.
+
+    A flat channel, or what rounding leaves of one, becomes 0.
+    """
+    deviations = centred(signals)
+    spread = deviations.std(axis=-1, keepdims=True)
+    is_live = spread > 1e-9 * spread.max(axis=-2, keepdims=True)
+    return np.asarray(safe_divide(deviations * is_live, spread))
+
+
+def without_outliers(signals: Array, threshold: float) -> Array:
+    """Replace the samples whose z-score is beyond a threshold by their channel's median.
+
+    Signals (..., n_channels, n_samples) keep their shape.
+    """
+    medians = np.median(signals, axis=-1, keepdims=True)
+    return np.where(np.abs(z_scores(signals)) > threshold, medians, signals)
+
+
+def without_bursts(signals: Array, sfreq: float, wavelet: str) -> Array:
+    """Zero the wavelet coefficients of (..., n_samples) above the threshold ``σ √(2 ln n)``.
+
+    That is the universal threshold of Donoho and Johnstone (1994). Each level has its own robust σ:
+    after a low-pass the finest level is nearly empty, and a σ from there would erase everything.
+    The coarsest level ends below 4 Hz.
+    """
+    import pywt
+
+    n_samples = signals.shape[-1]
+    offset = np.median(signals, axis=-1, keepdims=True)
+    depth = min(math.ceil(math.log2(max(sfreq / 8, 2))), pywt.dwt_max_level(n_samples, wavelet))
+    levels = pywt.wavedec(signals - offset, wavelet, level=depth)
+    for level in levels:
+        sigma = np.median(np.abs(level), axis=-1, keepdims=True) / _MEDIAN_OF_NORMAL
+        level[np.abs(level) > sigma * math.sqrt(2 * math.log(n_samples))] = 0
+    return np.asarray(pywt.waverec(levels, wavelet)[..., :n_samples] + offset)
+
+
+def permutation_entropy(signals: Array, order: int, delay: int) -> Array:
+    """Measure the entropy of the orderings of ``order`` samples that lie ``delay`` apart.
+
+    It is from 0 to 1 (Bandt and Pompe, 2002). From (..., n_samples) to (...).
+    """
+    n_windows = signals.shape[-1] - (order - 1) * delay
+    lagged = [signals[..., lag * delay : lag * delay + n_windows] for lag in range(order)]
+    # The Lehmer code numbers the orderings; of two equal samples, the earlier is the lower.
+    patterns = np.zeros(lagged[0].shape, np.int16)
+    for lag, earlier in enumerate(lagged):
+        for later in lagged[lag + 1 :]:
+            patterns += (later < earlier) * np.int16(math.factorial(order - 1 - lag))
+    n_patterns = math.factorial(order)
+    entropy = sum(special.entr((patterns == code).mean(axis=-1)) for code in range(n_patterns))
+    return np.asarray(entropy / math.log(n_patterns))
+
+
+def form_and_crest(signals: Array) -> tuple[Array, Array]:
+    """Measure the form factor, RMS over rectified mean, and the crest factor, peak over RMS.
+
+    From (..., n_samples) to two arrays (...). Both are 0 for a signal of zeros.
+    """
+    rectified = np.abs(signals)
+    rms = np.sqrt((rectified**2).mean(axis=-1))
+    return safe_divide(rms, rectified.mean(axis=-1)), safe_divide(rectified.max(axis=-1), rms)
+
+
+def bin_means(signals: Array, n_bins: int) -> Array:
+    """Average signals (..., n_samples) over consecutive, nearly equal parts, to (..., n_bins)."""
+    edges = np.arange(n_bins + 1) * signals.shape[-1] // n_bins
+    return np.asarray(np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges))
+
+
+def slow_wave(signals: Array, n_bins: int) -> Array:
+    """Subtract the first of the `bin_means` from the others, which takes out any offset.
+
+    From (..., n_samples) to (..., n_bins - 1).
+    """
+    means = bin_means(signals, n_bins)
+    return np.asarray(means[..., 1:] - means[..., :1])
+
+
+def welch(signals: AnyArray, sfreq: float, length: int, bins: slice) -> AnyArray:
+    """Estimate the power spectral density by Welch's (1967) method.
+
+    As by SciPy's defaults, the segments are centred, have a Hann window, and overlap by half.
+
+    Parameters
+    ----------
+    signals : (..., n_samples)
+    length : of a segment, in samples
+    bins : the frequencies to keep, from `bins_within`
+
+    Returns
+    -------
+    (..., n_bins)
+    """
+    xp = namespace(signals)
+    hop = length - length // 2
+    starts = hop * indices((signals.shape[-1] - length) // hop + 1, signals)
+    window = np.hanning(length + 1)[:-1]
+    segments = centred(signals[..., starts[:, None] + indices(length, signals)])
+    spectra = xp.fft.rfft(segments * constant_like(window, signals))[..., bins]
+    power = xp.mean(xp.real(spectra) ** 2 + xp.imag(spectra) ** 2, axis=-2)
+    # Each bin also stands for its negative frequency, but for those at 0 and at half the rate.
+    n_sides = np.where(np.arange(length // 2 + 1) * 2 % length == 0, 1, 2)[bins]
+    return power * constant_like(n_sides / (sfreq * (window**2).sum()), signals)
+
+
+def bins_within(band: tuple[float, float] | None, length: int, sfreq: float) -> slice:
+    """Find the bins of a segment of this length that lie in a band, both edges included."""
+    hertz = np.round(np.arange(length // 2 + 1) * sfreq / length, 9)
+    low, high = band or (0, sfreq)
+    return slice(int(np.searchsorted(hertz, low)), int(np.searchsorted(hertz, high, "right")))
+
+
+def band_covariances(trials: Array, sfreq: float, bands: Sequence[tuple[float, float]]) -> Array:
+    """Compute the covariance in each band, from one Fourier transform of each trial.
+
+    It is the covariance after a zero-phase Butterworth filter of order 4, if the trial's end were
+    joined to its start. From (n_trials, n_channels, n_samples) to (n_trials, n_bands, n_channels,
+    n_channels).
+    """
+    length = trials.shape[-1]
+    spectra = fft.rfft(trials)
+    covariances = []
+    for low, high in bands:
+        bins, gains = _band_gains(length, sfreq, low, high)
+        # With real and imaginary parts side by side, a real product gives Re(X Xᴴ).
+        filtered = np.multiply(spectra[..., bins], gains, order="C").view(float)
+        covariances.append(filtered @ filtered.mT * (2 / length**2))
+    return np.stack(covariances, axis=1)
+
+
+@lru_cache(64)
+def _band_gains(length: int, sfreq: float, low: float, high: float) -> tuple[slice, Array]:
+    """Return the bins that a zero-phase band-pass lets through, and its gain in each."""
+    sections = butterworth_sections(sfreq, low, high, 4).copy()
+    _, response = signal.freqz_sos(sections, fft.rfftfreq(length), fs=1)
+    gains = np.abs(response) ** 2
+    first, last = np.flatnonzero(gains >= 1e-4 * gains.max())[[0, -1]]
+    return slice(first, last + 1), gains[first : last + 1]
+
+
+def dct_energies(signals: Array) -> Array:
+    """Return the greatest and the mean squared coefficient of the orthonormal DCT-II.
+
+    From (..., n_samples) to (..., 2).
+    """
+    energies = fft.dct(signals, norm="ortho") ** 2
+    return np.stack([energies.max(axis=-1), energies.mean(axis=-1)], axis=-1)
