@@ -108,7 +108,7 @@ def predict(
 ) -> None:
     """Label the trials of new recordings."""
     LABELS.check(out, [model, source, calibration, submission])
-    from bciexp.config.overrides import dataset_settings
+    from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import open_input
     from bciexp.models.labelling import accuracy_line, label_trials, submission_table
     from bciexp.models.model import load_model

@@ -82,7 +82,7 @@ def replay(
     if (out / "about.json").exists():
         raise BciexpError(f"{out} holds the results of an experiment. Choose another --out")
 
-    from bciexp.config.overrides import dataset_settings
+    from bciexp.config.experiment_file import dataset_settings
     from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import open_input
     from bciexp.models.model import load_model, stored_values
@@ -134,7 +134,7 @@ def _play_to_lsl(
     name: str, source: Path, model: Path | None, settings: list[str], *, speed: float, network: bool
 ) -> None:
     """Send recordings as an LSL stream. A model only lends the settings to read them with."""
-    from bciexp.config.overrides import dataset_settings
+    from bciexp.config.experiment_file import dataset_settings
     from bciexp.models.inputs import input_without_model, open_input
     from bciexp.models.model import load_model
     from bciexp.models.replaying import read_continuous_run
@@ -190,7 +190,7 @@ def live(
 ) -> None:
     """Decode an LSL stream of this machine, and publish the decisions."""
     from bciexp.cli.decision_view import DecisionView
-    from bciexp.data.units import unit_named
+    from bciexp.data.recording import unit_named
     from bciexp.engine.signals import stop_requests
     from bciexp.engine.worker import one_thread
     from bciexp.models.inputs import cue_codes

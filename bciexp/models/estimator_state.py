@@ -20,7 +20,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from bciexp.errors import BciexpError, listing
 from bciexp.pipeline.library import in_packages
 from bciexp.pipeline.step import Step
-from bciexp.serialising import is_json
+from bciexp.settings import is_json
 from bciexp.steps import STEPS
 
 Parts = dict[str, bytes]

@@ -18,7 +18,7 @@ from typing import Any
 
 import numpy as np
 
-from bciexp.data.channel_choice import reasons_text
+from bciexp.data.conversion import reasons_text
 from bciexp.data.event_codes import labelled_events, relabelled, with_only_trials
 from bciexp.data.recording import Recording, Run, Subject
 from bciexp.datasets import DATASETS, get_dataset

@@ -17,8 +17,7 @@ from bciexp.pipeline.fitted import FittedPipeline
 from bciexp.pipeline.library import full_name
 from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.tree import Pipeline
-from bciexp.serialising import is_json, json_safe
-from bciexp.settings import check_settings, context_of, settings_of
+from bciexp.settings import check_settings, context_of, is_json, json_safe, settings_of
 from bciexp.steps import STEPS
 
 

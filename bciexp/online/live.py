@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from bciexp.data.units import VoltageUnit
+from bciexp.data.recording import VoltageUnit
 from bciexp.errors import BciexpError, DataError, counted, listing
 from bciexp.online.decoder import Decoder, require_rate
 from bciexp.online.live_session import LiveSession, Recorder, WarnOnce

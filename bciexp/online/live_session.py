@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from bciexp.data.event_codes import code_key
-from bciexp.data.formats.xdf_writer import XdfWriter
+from bciexp.data.formats.xdf import XdfWriter
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import stretches_of
 from bciexp.errors import BciexpError, listing

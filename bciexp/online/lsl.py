@@ -20,9 +20,8 @@ import numpy as np
 
 from bciexp.data.electrodes import channel_index
 from bciexp.data.event_codes import code_text
-from bciexp.data.formats.xdf_writer import StreamChannel
-from bciexp.data.recording import Recording
-from bciexp.data.units import MICROVOLTS, VoltageUnit, unit_named
+from bciexp.data.formats.xdf import StreamChannel
+from bciexp.data.recording import MICROVOLTS, Recording, VoltageUnit, unit_named
 from bciexp.dsp import Array
 from bciexp.errors import DataError, InstallError, cause_of, listing
 from bciexp.online.decoder import matched_channels

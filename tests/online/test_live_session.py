@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.data.formats.xdf_writer import StreamChannel
+from bciexp.data.formats.xdf import StreamChannel
 from bciexp.online.live_session import LiveSession, Recorder, WarnOnce
 from bciexp.online.lsl import ChannelMap
 from tests.support import CHANNELS, fit
