@@ -26,7 +26,7 @@ from bciexp.evaluation.folds import FoldRunner
 from bciexp.evaluation.splits import Split
 from bciexp.hashing import code_version, digest
 from bciexp.pipeline.context import clock, run_context
-from bciexp.progress_events import EpochEnded, ProgressEvent, also_listening, announce
+from bciexp.progress_events import EpochEnded, ProgressEvent, announce, listening
 from bciexp.spec.experiment import Tuning
 from bciexp.spec.searches import Subset
 from bciexp.tuning.channels import ChannelSampler
@@ -126,7 +126,7 @@ class Study:
         running = SearchTrial(number, "running", point, 0, trial.params, started=time.time())
         announce(SearchTrialBegan(running))
         try:
-            with also_listening(partial(_extend_curves, curves)):
+            with listening(partial(_extend_curves, curves)):
                 ended = self._objective.score(running, trial)
         except optuna.TrialPruned:
             ended = replace(running, state="pruned")
