@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bciexp.engine.details import LATENCIES
-from bciexp.engine.outcome import Outcome
+from bciexp.engine.outcome import LATENCIES, Outcome
 from bciexp.evaluation.conditions import compared_splits
 from bciexp.evaluation.splits import Split, detailed_fold, repeated
 from bciexp.findings import Finding
