@@ -37,7 +37,7 @@ def init(
             raise BciexpError("--set is for the recordings of --from DIR. Edit the starter itself")
         content = (files("bciexp.draft") / "starter.yaml").read_bytes()
     else:
-        from bciexp.config.overrides import dataset_settings
+        from bciexp.config.experiment_file import dataset_settings
         from bciexp.draft.drafting import draft
 
         source = dataset_settings([*([f"sfreq={sfreq!r}"] if sfreq else []), *(settings or [])])

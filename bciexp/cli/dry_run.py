@@ -12,8 +12,8 @@ from bciexp.experiment.launch import LaunchOptions, launched
 from bciexp.experiment.plan import Plan, Purpose
 from bciexp.memory import size_text, total_memory
 from bciexp.pipeline.tree import Pipeline
+from bciexp.report.pages import dataset_description
 from bciexp.report.terminal import new_console, new_table
-from bciexp.report.titles import dataset_description
 from bciexp.tuning.space import tuned_in, tuning_of
 
 

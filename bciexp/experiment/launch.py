@@ -34,8 +34,7 @@ from bciexp.pipeline.tree import Pipeline
 from bciexp.progress import stage
 from bciexp.report.result_folder import ExperimentIdentity, check_results_folder
 from bciexp.results.analysis import skip_findings
-from bciexp.serialising import json_safe
-from bciexp.settings import match_key
+from bciexp.settings import json_safe, match_key
 from bciexp.spec.experiment import read_datasets
 from bciexp.steps.presets import PRESETS
 from bciexp.tracking.store import Store

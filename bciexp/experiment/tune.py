@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bciexp.building.file_entries import runnable_entry
+from bciexp.building.builder import runnable_entry
 from bciexp.config.dataset_section import DataFolders
 from bciexp.config.experiment_file import PathOrMapping
 from bciexp.data.recording import Subject
@@ -34,7 +34,7 @@ from bciexp.report.study_report import StudyReport
 from bciexp.report.table_files import file_stem
 from bciexp.results.analysis import WORK_KINDS
 from bciexp.results.studies import tabulate_studies
-from bciexp.serialising import to_yaml
+from bciexp.settings import to_yaml
 from bciexp.tracking.study_runs import StudyRuns
 from bciexp.tracking.tracker import Tracker, open_store
 from bciexp.tuning.history import History

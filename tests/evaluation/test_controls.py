@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from bciexp import BciexpError
-from bciexp.data.sensors import live_sensors
+from bciexp.data.signal_kinds import live_sensors
 from bciexp.datasets import from_arrays, from_mne, get_dataset
 from bciexp.engine.controls import ControlRunner
 from bciexp.evaluation.controls import CONTROLS

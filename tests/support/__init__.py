@@ -19,7 +19,7 @@ from bciexp import fit_model, run_experiment
 from bciexp.datasets import Dataset, Recording, Run
 from bciexp.models.inputs import Input
 from bciexp.models.labelling import label_trials
-from bciexp.serialising import to_yaml
+from bciexp.settings import to_yaml
 
 ROOT = Path(__file__).parents[2]
 BCIEXP = [sys.executable, "-m", "bciexp"]

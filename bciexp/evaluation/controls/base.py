@@ -13,8 +13,8 @@ from scipy.special import softmax
 
 from bciexp.data.recording import Subject
 from bciexp.dsp import Array
-from bciexp.dsp.discriminant import shrunk_discriminant
 from bciexp.dsp.filters import sample_range
+from bciexp.dsp.linear_classifiers import shrunk_discriminant
 from bciexp.paradigms.layout import Span
 from bciexp.paradigms.paradigm import Paradigm
 from bciexp.paradigms.trials import Trials

@@ -15,9 +15,9 @@ from bciexp.datasets.derived import Pooled
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import inverse_sqrt, oracle_shrink, sample_covariance
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
-from bciexp.dsp.discriminant import linear_discriminant
 from bciexp.dsp.filters import butterworth, sample_range
-from bciexp.dsp.waveform import bin_means
+from bciexp.dsp.linear_classifiers import linear_discriminant
+from bciexp.dsp.time_series import bin_means
 from bciexp.evaluation.controls.base import (
     Control,
     ControlContext,

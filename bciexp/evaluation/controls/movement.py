@@ -4,10 +4,10 @@ import numpy as np
 
 from bciexp.data.electrodes import channel_index
 from bciexp.data.recording import Subject
-from bciexp.data.sensors import Sensor, live_sensors, sensor_kind
+from bciexp.data.signal_kinds import Sensor, live_sensors, sensor_kind
 from bciexp.dsp import Array
 from bciexp.dsp.filters import resample
-from bciexp.dsp.waveform import slow_wave
+from bciexp.dsp.time_series import slow_wave
 from bciexp.errors import joined, listing
 from bciexp.evaluation.controls.base import (
     Control,
