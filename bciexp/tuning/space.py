@@ -65,14 +65,13 @@ class Space:
     def draw(self, suggest: Callable[[NamedSearch], Any]) -> Point:
         """Ask ``suggest`` for each search's value, but not inside options that it passes over."""
         point: Point = {}
-
-        def visit(node: Any) -> None:
-            for search in self._outer_searches(node):
-                point[search.name] = suggest(search)
-                if search.options:
-                    visit(search.options[point[search.name]])
-
-        visit(self.chain)
+        # A recursive closure would be a reference cycle, and keep a fold's covariances alive.
+        pending = self._outer_searches(self.chain)
+        while pending:
+            search = pending.pop(0)
+            point[search.name] = suggest(search)
+            if search.options:
+                pending = self._outer_searches(search.options[point[search.name]]) + pending
         return point
 
     @cached_property

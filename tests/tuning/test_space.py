@@ -1,5 +1,8 @@
 """The names of a pipeline's searches, and the pipelines at the points of its space."""
 
+import gc
+import weakref
+
 import pytest
 
 from bciexp import BciexpError
@@ -48,6 +51,22 @@ def test_a_search_trial_builds_only_the_steps_that_it_changes():
         True,
     ]
     assert (first[1].settings["n_filters"], second[1].settings["n_filters"]) == (2, 4)
+
+
+def test_a_draw_enters_only_the_chosen_option_and_lets_go_of_its_sampler():
+    space = space_of(["covariance", choice(FILTERS, "tangent_space"), choice("lda", SVM)])
+
+    def suggest(search):
+        return search.default
+
+    watched = weakref.ref(suggest)
+    gc.disable()
+    try:
+        assert list(space.draw(suggest)) == ["step_2", "csp.n_filters", "step_3"]
+        del suggest
+        assert watched() is None
+    finally:
+        gc.enable()
 
 
 def test_a_subset_in_a_branch_is_ranked_after_the_steps_before_it():
