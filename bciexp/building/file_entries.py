@@ -1,3 +1,0 @@
-# SHIM
-# ruff: noqa
-from bciexp.building.builder import runnable_entry as runnable_entry
