@@ -23,7 +23,7 @@ from bciexp.results.scores import score_table, summary_row
 from bciexp.results.tables import Condition
 from bciexp.tracking.run_record import OVERVIEW, RunRecord, Series
 from bciexp.tracking.tracker import Tracker
-from bciexp.tuning.search_events import SearchTrialEnded
+from bciexp.tuning.history import SearchTrialEnded
 from bciexp.tuning.space import tuning_of
 
 _STEPS_OF_UNBOUNDED_SEARCH = 1000  # for each fold, where the budget is no number of search trials

@@ -14,7 +14,7 @@ from bciexp.findings import Finding
 from bciexp.report.pages import one_line_description
 from bciexp.report.table_files import file_stem
 from bciexp.results.tables import FORMAT
-from bciexp.serialising import json_safe, to_yaml
+from bciexp.settings import json_safe, to_yaml
 from bciexp.spec.experiment import DatasetSpec, ExperimentSpec, SectionSpec
 from bciexp.spec.pipelines import (
     INHERITED,

@@ -31,8 +31,7 @@ from bciexp.tracking.run_labels import (
 from bciexp.tracking.run_record import KIND_TAG, NOTE_TAG, RunRecord, Series, Status, View
 from bciexp.tracking.tracker import Tracker
 from bciexp.tracking.views import TRIALS, absolute_storage
-from bciexp.tuning.history import History, SearchTrial, point_key
-from bciexp.tuning.search_events import SearchTrialEnded, StudyBegan
+from bciexp.tuning.history import History, SearchTrial, SearchTrialEnded, StudyBegan, point_key
 from bciexp.tuning.space import tuned_in
 
 _WARNING = "Scores here are selection scores, not held-out ones."
