@@ -156,7 +156,7 @@ def check(
 
 
 def _open_dataset(name: str, data: Path | None, settings: list[str] | None) -> "Dataset":
-    from bciexp.config.overrides import dataset_settings
+    from bciexp.config.experiment_file import dataset_settings
     from bciexp.datasets import DATASETS, get_dataset
     from bciexp.settings import settings_of
 

@@ -44,8 +44,7 @@ from bciexp.paradigms.account import (
 )
 from bciexp.paradigms.built_in import CUE_S, ERP_WINDOW
 from bciexp.paradigms.layout import Span
-from bciexp.serialising import json_safe
-from bciexp.settings import from_settings
+from bciexp.settings import from_settings, json_safe
 
 _USUAL_FOLDS = 5
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")

@@ -32,8 +32,7 @@ from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.context import clock, credit, run_context
 from bciexp.pipeline.step import Given, PersonalClassifier, Reference
 from bciexp.progress_events import OneOf, within
-from bciexp.serialising import is_json
-from bciexp.settings import Count, NonNegative, Positive
+from bciexp.settings import Count, NonNegative, Positive, is_json
 
 if TYPE_CHECKING:
     from bciexp.neural.training import Trainer

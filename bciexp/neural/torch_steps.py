@@ -12,7 +12,7 @@ from typing import Any, Self
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import ALL_FLAT
 from bciexp.dsp.csp import class_means, log_variance
-from bciexp.dsp.fbcsp import fit_fbcsp
+from bciexp.dsp.ranking import fit_fbcsp
 from bciexp.neural.devices import memory_advice
 from bciexp.pipeline.step import Given, Step
 from bciexp.steps.covariance import Covariance, FilterBank

@@ -14,10 +14,8 @@ from bciexp.errors import SettingError
 from bciexp.pipeline.library import in_packages, is_library_network, library_citations
 from bciexp.pipeline.step import Step
 from bciexp.pipeline.tree import Pipeline
-from bciexp.serialising import json_safe
-from bciexp.settings import settings_of
-from bciexp.spec.description import Extent, StepDescription
-from bciexp.spec.pipelines import StepSpec, as_written
+from bciexp.settings import json_safe, settings_of
+from bciexp.spec.pipelines import Extent, StepDescription, StepSpec, as_written
 from bciexp.spec.searches import Search, holds_search
 from bciexp.steps import STEPS
 

@@ -10,9 +10,14 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import inverse_sqrt, matrix_function, oracle_shrink, sample_covariance
+from bciexp.dsp.covariance import (
+    inverse_sqrt,
+    matrix_function,
+    mix,
+    oracle_shrink,
+    sample_covariance,
+)
 from bciexp.dsp.riemann import full_rank, geodesic_point, reference_mean
-from bciexp.dsp.spatial import mix
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.adaptation import FEWEST_TRIALS

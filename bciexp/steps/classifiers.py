@@ -21,9 +21,14 @@ from sklearn.svm import SVC
 from sklearn.utils.metaestimators import available_if
 
 from bciexp.dsp import Array
-from bciexp.dsp.discriminant import linear_discriminant, shrunk_discriminant
 from bciexp.dsp.fuzzy import class_shares, scaled_conjugate_gradient, squared_error
-from bciexp.dsp.ridge import balancing_weights, ridge_classifier, weight_change
+from bciexp.dsp.linear_classifiers import (
+    balancing_weights,
+    linear_discriminant,
+    ridge_classifier,
+    shrunk_discriminant,
+    weight_change,
+)
 from bciexp.paradigms.layout import DataKind
 from bciexp.pipeline.step import Given, PersonalClassifier, Reference, Step
 from bciexp.settings import Count, Fraction, Positive

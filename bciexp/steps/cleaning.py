@@ -19,7 +19,7 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, safe_divide
 from bciexp.dsp.covariance import occupied_space
-from bciexp.dsp.waveform import spencer, without_bursts, without_outliers, z_scores
+from bciexp.dsp.time_series import spencer, without_bursts, without_outliers, z_scores
 from bciexp.errors import SettingError, listing, under
 from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.library import MNE_CITATION

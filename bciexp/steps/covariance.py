@@ -15,7 +15,7 @@ from bciexp.dsp import Array
 from bciexp.dsp.arrays import in_parts
 from bciexp.dsp.covariance import apply_estimator, sample_covariance
 from bciexp.dsp.filters import butterworth
-from bciexp.dsp.spectra import band_covariances
+from bciexp.dsp.time_series import band_covariances
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import DataKind, Layout, Span
 from bciexp.pipeline.step import Given, LabelFreeStep, Step

@@ -14,7 +14,7 @@ from sklearn.base import TransformerMixin
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import ALL_FLAT
 from bciexp.dsp.csp import class_means, csp_filters, joint_filters, log_variance, trcsp_filters
-from bciexp.dsp.fbcsp import fit_fbcsp
+from bciexp.dsp.ranking import fit_fbcsp
 from bciexp.pipeline.step import Step
 from bciexp.settings import Count, NonNegative
 

@@ -11,8 +11,15 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import RANK_TOLERANCE
-from bciexp.dsp.spectra import bins_within, dct_energies, welch
-from bciexp.dsp.waveform import bin_means, form_and_crest, permutation_entropy, slow_wave
+from bciexp.dsp.time_series import (
+    bin_means,
+    bins_within,
+    dct_energies,
+    form_and_crest,
+    permutation_entropy,
+    slow_wave,
+    welch,
+)
 from bciexp.errors import SettingError
 from bciexp.paradigms.layout import DataKind, Layout, Span
 from bciexp.pipeline.step import Given, LabelFreeStep, Step

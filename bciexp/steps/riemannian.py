@@ -15,7 +15,7 @@ from sklearn.base import ClassifierMixin, TransformerMixin
 from bciexp.data.electrodes import mirror_order
 from bciexp.dsp import Array
 from bciexp.dsp.covariance import in_basis, reducing_basis, trace
-from bciexp.dsp.discriminant import shrunk_discriminant
+from bciexp.dsp.linear_classifiers import shrunk_discriminant
 from bciexp.dsp.riemann import riemannian_mean
 from bciexp.dsp.tangent import (
     from_tangent_vectors,

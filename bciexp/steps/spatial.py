@@ -24,10 +24,16 @@ from bciexp.data.electrodes import (
     positions,
 )
 from bciexp.dsp import Array
-from bciexp.dsp.covariance import sample_covariance, trace_normalise
+from bciexp.dsp.covariance import (
+    common_average,
+    laplacian,
+    mix,
+    pick,
+    sample_covariance,
+    trace_normalise,
+)
 from bciexp.dsp.csp import class_means, csp_filters, log_variance
 from bciexp.dsp.ranking import histogram_distances, log_powers
-from bciexp.dsp.spatial import common_average, laplacian, mix, pick
 from bciexp.errors import SettingError, under
 from bciexp.paradigms.layout import DataKind, Layout
 from bciexp.pipeline.step import Given, LabelFreeStep, Step

@@ -9,7 +9,7 @@ from sklearn.feature_selection import mutual_info_classif
 
 from bciexp import steps
 from bciexp.dsp.csp import joint_diagonaliser
-from bciexp.dsp.fbcsp import mutual_information
+from bciexp.dsp.ranking import mutual_information
 from tests.support.arrays import trials
 from tests.support.step_inputs import band_pass, imagery, seeds
 

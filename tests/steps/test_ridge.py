@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression, RidgeClassifier
 
-from bciexp.dsp.ridge import weight_change
+from bciexp.dsp.linear_classifiers import weight_change
 from bciexp.steps import (
     Ridge,
 )

@@ -16,13 +16,19 @@ from torch import Tensor, nn
 from bciexp.data.electrodes import distances
 from bciexp.dsp import Array
 from bciexp.dsp.arrays import centred, constant_like
-from bciexp.dsp.covariance import apply_estimator, compose, sample_covariance, whitening
+from bciexp.dsp.covariance import (
+    apply_estimator,
+    compose,
+    laplacian,
+    mix,
+    sample_covariance,
+    whitening,
+)
 from bciexp.dsp.csp import class_means, csp_filters, log_power, log_variance, trcsp_filters
-from bciexp.dsp.fbcsp import fit_fbcsp
 from bciexp.dsp.filters import butterworth_sections, impulse_response, zero_phase_parts
-from bciexp.dsp.spatial import laplacian, mix
-from bciexp.dsp.spectra import bins_within, welch
+from bciexp.dsp.ranking import fit_fbcsp
 from bciexp.dsp.ssvep import canonical_correlations, combine_bands, flicker_bases
+from bciexp.dsp.time_series import bins_within, welch
 from bciexp.paradigms.layout import Span
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from bciexp.dsp.covariance import inverse_sqrt
 from bciexp.dsp.csp import log_variance
-from bciexp.dsp.discriminant import linear_discriminant
+from bciexp.dsp.linear_classifiers import linear_discriminant
 from bciexp.neural.modules.classical import CSP, FBCSP
 
 
