@@ -95,9 +95,6 @@ def listening(listener: Listener) -> AbstractContextManager[None]:
     return _setting(_listeners, (listener, *_listeners.get()))
 
 
-also_listening = listening  # SHIM
-
-
 @contextmanager
 def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
     token = variable.set(value)
