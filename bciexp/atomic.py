@@ -205,8 +205,3 @@ def _undo(move: _Move, folder: Path) -> None:
     # The checksum spares a file that the user has changed since the kill.
     if not source.exists() and checksum(target) == move.checksum:
         target.rename(source)
-
-
-draft_in = temporary_path  # SHIM
-abandoned_drafts = abandoned_temporaries  # SHIM
-Files = FileContents  # SHIM

@@ -163,6 +163,3 @@ def _is_among(path: Path, others: Iterable[Path]) -> bool:
             if path.samefile(other):
                 return True
     return False
-
-
-checking = checking_folder  # SHIM

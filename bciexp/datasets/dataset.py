@@ -72,19 +72,12 @@ class Dataset(ABC):
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         """Return what a user should know about these subjects' files, such as missing ones.
 
-        A subclass overrides this, or gives plain sentences in `notes` and `remarks`.
+        A subclass overrides this, or gives its warnings as plain sentences in `notes`.
         """
-        return [
-            *(Finding("dataset", text) for text in self.notes(subjects)),
-            *(Finding("dataset", text, "remark") for text in self.remarks(subjects)),
-        ]
+        return [Finding("dataset", text) for text in self.notes(subjects)]
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        """Override this to add warnings to `findings`: what the user must act on."""
-        return []
-
-    def remarks(self, subjects: Sequence[Subject]) -> list[str]:
-        """Override this to add remarks to `findings`. They are shown under "What was read"."""
+        """Override this to warn of what the user must act on, such as missing files."""
         return []
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:

@@ -110,6 +110,3 @@ def compared_splits(splits: Sequence[Split]) -> list[int]:
         for position, condition in conditions.items()
         if condition.get("train_size") == largest[condition.get("classes")]
     ]
-
-
-BUILT_IN = BUILT_IN_CONDITIONS  # SHIM

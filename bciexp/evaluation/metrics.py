@@ -117,7 +117,3 @@ def bits_per_choice(accuracy: Array, n_classes: float) -> Array:
     right = np.maximum(accuracy, 1 / n_classes)
     nats = xlogy(right, right) + xlogy(1 - right, (1 - right) / (n_classes - 1))
     return np.asarray(np.maximum(np.log2(n_classes) + nats / np.log(2), 0))
-
-
-WORDS = METRIC_WORDS  # SHIM
-CALIBRATION = PROBABILITY_METRICS  # SHIM

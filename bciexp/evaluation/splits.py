@@ -239,6 +239,3 @@ def _require_classes(
         cause = f", once {n_copies} copies of its test trials are gone"
         cure = "Give each recording only once"
     raise SettingError(f"{where} has {lack} to train on{cause}. {cure}")
-
-
-Folds = FoldCount  # SHIM

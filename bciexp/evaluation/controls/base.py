@@ -131,8 +131,3 @@ def linear_decoder(training: Array, codes: Array) -> Callable[[Array], Array]:
     counts, centre = np.bincount(codes), training.mean(axis=0)
     weights, offsets = shrunk_discriminant(training - centre, codes, len(counts))
     return lambda X: np.asarray(softmax((X - centre) @ weights + offsets - np.log(counts), axis=1))
-
-
-Fold = ControlFold  # SHIM
-Features = ControlFeatures  # SHIM
-Loader = RunLoader  # SHIM
