@@ -64,17 +64,13 @@ def test_findings_have_kinds_and_a_readers_finding_names_its_runs_once():
     assert str(by_kind["loose_cap"]) == f"{runs}: the cap was loose"
 
 
-def test_a_users_dataset_gives_notes_and_remarks_as_plain_sentences():
+def test_a_users_dataset_gives_notes_as_plain_sentences():
     class Annotated(Recordings):
         def notes(self, subjects):
             return [f"{len(subjects)} subject slept"]
 
-        def remarks(self, subjects):
-            return ["recorded at night"]
-
     findings = trials_of(Annotated({(1, 1, 1): recording(0)})).findings
     assert lines(findings, "warning") == ["1 subject slept"]
-    assert lines(findings, "remark") == ["recorded at night"]
 
 
 def test_runs_with_no_channel_in_common_are_refused():
