@@ -1,5 +1,5 @@
-"""A fitted pipeline to take away: the `Model`, its file, and its use on new recordings. Internal.
+"""Saved models: the `Model` class, its file format, and its use on new recordings. Internal.
 
-Start reading at `model.py`. `labelling.py` and `replaying.py` are what `bciexp predict` and
-`bciexp replay` do with a model, on the recordings that `inputs.py` finds.
+Start reading at `model.py`. `labelling.py` implements `bciexp predict`, `replaying.py` implements
+`bciexp replay`, and `inputs.py` finds the recordings for both.
 """

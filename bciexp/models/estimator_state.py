@@ -1,8 +1,8 @@
 """Storing fitted estimators in a model file without pickle, and loading only what is safe.
 
-`encoded` turns a value into JSON. An array goes into a ``.npy`` part beside that, and any other
-object into an archive of the library skops. Such an archive names classes and functions. `decoded`
-loads it only if each of those is trusted here, or has been handed in by the user.
+`encoded` turns a value into JSON that may refer to *parts*: other members of the model's zip file.
+An array becomes a ``.npy`` part, and any other object an archive of the library skops. `decoded`
+loads a skops archive only if every class and function in it is trusted here, or passed by the user.
 """
 
 import io
@@ -24,12 +24,12 @@ from bciexp.settings import is_json
 from bciexp.steps import STEPS
 
 Parts = dict[str, bytes]
-"""The members of a model file beside ``model.json``, by their names."""
+"""The contents of a model file's zip members other than ``model.json``, by name."""
 
 _TORCH_MODULES = "bciexp.neural.modules"
 _STEP_PACKAGES = ("bciexp.steps", "bciexp.neural")
 
-# These classes hold arrays and settings, and run no code when they are rebuilt.
+# Name prefixes of trusted helper classes. They hold data, and run no code when they are rebuilt.
 _PARTS_OF_ESTIMATORS = (
     "sklearn._loss.",
     "sklearn.calibration._CalibratedClassifier",
@@ -46,8 +46,8 @@ _PARTS_OF_ESTIMATORS = (
     "sklearn.utils._bunch.Bunch",
     "sklearn.utils._metadata_requests.",
 )
-# These functions only compute numbers from arrays. Loading runs the model once, so no function may
-# be among them that could be put to another use.
+# Name prefixes of trusted functions. Loading a model runs it once, so list only functions that
+# compute numbers from arrays and have no side effects.
 _FUNCTIONS = (
     "pyriemann.geometry.",
     "sklearn.cluster._kmeans._kmeans_single_",
@@ -89,7 +89,7 @@ def encoded(value: Any, path: str, parts: Parts) -> dict[str, Any]:
 
 
 def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] = ()) -> Any:
-    """Rebuild an `encoded` value. ``handed_in`` has the `portable_name` of the user's classes."""
+    """Rebuild an `encoded` value. ``handed_in`` names the classes that the user has passed."""
     if "value" in stored:
         return stored["value"]
     if "items" in stored:
@@ -107,7 +107,7 @@ def decoded(stored: Mapping[str, Any], parts: Parts, handed_in: Collection[str] 
 
 
 def needs_code(names: list[str]) -> BciexpError:
-    """Make the error for a model that uses classes of its author's which were not handed in."""
+    """Make the error for a model that needs user-defined classes which were not passed."""
     return BciexpError(
         f"uses {listing(names)}, and a model file holds no code. From Python, pass that to "
         "load_model(path, own=[...])"
@@ -115,7 +115,7 @@ def needs_code(names: list[str]) -> BciexpError:
 
 
 def is_trusted(name: str) -> bool:
-    """Tell whether a model file may name this class or function without the user handing it in."""
+    """Tell whether a model file may name this class or function without the user passing it."""
     if name in _OTHER_NAMES:
         return True
     module, _, attribute = name.rpartition(".")
@@ -167,7 +167,7 @@ def _with_current_modules(archive: bytes) -> bytes:
 
 
 def _relocated(node: dict[str, Any]) -> dict[str, Any]:
-    """If a node of a skops schema is of a built-in class, find that by its name alone."""
+    """Update the module of a skops schema node, if the node is of a built-in class."""
     package = _built_in_package(str(node.get("__module__")))
     if package is None:
         return node
@@ -180,9 +180,9 @@ def _relocated(node: dict[str, Any]) -> dict[str, Any]:
 
 
 def _unlink_request_owners(value: Any, seen: set[int]) -> None:
-    """Replace the estimator that each metadata request points back at by that estimator's name.
+    """Replace the ``owner`` of each scikit-learn metadata request by the owner's class name.
 
-    skops cannot save such a circle. The link serves only error messages, where a name will do.
+    skops cannot save the reference cycle, and the owner is used only in error messages.
     """
     if id(value) in seen:
         return

@@ -1,9 +1,9 @@
 """Finding and reading the recordings that a user gives to a saved model.
 
 The input of `bciexp predict` and `bciexp replay` is a file or a folder. If it holds files of the
-published dataset that trained the model, that dataset reads them. Any other files are read as a
-user's own, with the settings of training as far as they suit. Those may have any events, and the
-functions at the end of this file pick the ones that are cues.
+published dataset that trained the model, that dataset's class reads them. Anything else is read by
+`Files`, the dataset "files" for a user's own recordings, with the training settings that still
+apply. Such recordings may have any events, so the functions at the end choose which are cues.
 """
 
 import logging
@@ -36,14 +36,15 @@ from bciexp.paradigms.layout import Span
 from bciexp.settings import settings_of
 
 _log = logging.getLogger("bciexp")
-_GENERAL_SUFFIXES = {".csv", ".mat", ".txt"}  # of files that may hold other things than signals
+_GENERAL_SUFFIXES = {".csv", ".mat", ".txt"}  # formats that need not hold signals
+_MOST_LISTED = 4  # file names in one warning
 
 
 @dataclass(frozen=True)
 class Input:
     """The runs that a model is given.
 
-    ``read`` returns a run with its cues, each labelled with its class if that is known, or with "".
+    ``read`` returns a run's recording. Each cue's label is its class, or "" if that is unknown.
     """
 
     dataset: FolderDataset
@@ -57,10 +58,10 @@ class Input:
         return recording
 
     def person(self, run: Run) -> tuple[Subject, object]:
-        """Return a key that is equal for runs of one person. In doubt, each file is a person."""
+        """Return a key that is equal for one person's runs. If in doubt, each file is a person."""
         files = self.dataset
-        is_in_doubt = isinstance(files, Files) and not files.pattern and files.subject_doubt
-        return run.subject, run.path if is_in_doubt else None
+        is_subject_unclear = isinstance(files, Files) and not files.pattern and files.subject_doubt
+        return run.subject, (run.path if is_subject_unclear else None)
 
 
 def open_input(
@@ -78,7 +79,7 @@ def open_input(
     ----------
     settings : the user's changes to the settings of the reader
     events : the codes of the events that are cues
-    every : if given, the events are ignored, and there is a cue at every so many seconds
+    every : if given, the events are ignored, and cues are placed at this interval in seconds
     needs_cues : if false, a run keeps only the cues whose class is known, and may have none
     """
     _require_exists(path)
@@ -100,7 +101,7 @@ def open_input(
         else:
             read = partial(_read_with_known_cues, files, class_of_code=class_of_code)
         runs = _runs_of(files, is_models_pattern="pattern" not in settings)
-        source = Input(files, runs, read if "sfreq" in settings else _warning_of_rate(read))
+        source = Input(files, runs, read if "sfreq" in settings else _with_rate_warning(read))
 
     def read_for_model(run: Run) -> Recording:
         recording = source.read(run)
@@ -140,7 +141,7 @@ def _dataset_settings(name: str) -> Collection[str]:
 
 
 def _inherited_settings(model: Model, *, needs_cues: bool) -> dict[str, Any]:
-    """Return the settings with which the model's dataset was read, less its folder and parts."""
+    """Return the settings of the model's training dataset, except its folder and its subsets."""
     trained = model.record.experiment.tested_dataset
     accepted = _dataset_settings(trained.name)
     inherited = {
@@ -154,7 +155,7 @@ def _inherited_settings(model: Model, *, needs_cues: bool) -> dict[str, Any]:
 
 
 def _renamed_classes(model: Model) -> dict[str, str]:
-    """Return the new name that the model's experiment gave to each class; "" if it left it out."""
+    """Map the dataset's class names to the experiment's; "" marks a class that was left out."""
     trained = model.record.experiment.tested_dataset
     if "classes" in _dataset_settings(trained.name):  # then the dataset renames them itself
         return {}
@@ -178,12 +179,12 @@ def _class_of_code(model: Model, files: Files) -> dict[str, str]:
 def _open_as_published(
     model: Model, path: Path, inherited: Mapping[str, Any], settings: Mapping[str, Any]
 ) -> Input | None:
-    """Open the input with the published dataset that trained the model. None if it is not that."""
+    """Open the input as the published dataset that trained the model, or else return None."""
     name = model.record.experiment.tested_dataset.name
     accepted = _dataset_settings(name)
     if name == "files" or not accepted or not issubclass(DATASETS[name], FolderDataset):
         return None
-    # A setting that only the reader of users' files has asks for that reader.
+    # A setting that only `Files` accepts shows that the user wants that reader.
     if any(key in settings_of(Files) and key not in accepted for key in settings):
         return None
     dataset = get_dataset(name, **{**inherited, **settings, "root": path})
@@ -202,10 +203,10 @@ def _open_as_published(
 
 
 def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
-    """Name the recordings that a published dataset passes over, as they are not named its way."""
+    """Warn of recordings that are skipped because their names do not match the dataset's."""
     files = possible_recordings(chain.from_iterable(dataset.files.values())).readable
     recognised = [file for file in files if dataset.recording_name.fullmatch(file.name)]
-    # If the dataset's recordings are tables or MAT files, further ones are its indexes and labels.
+    # If the recordings are in a general format, other files in it are probably metadata.
     harmless = {file.suffix for file in recognised} & _GENERAL_SUFFIXES
     others = [
         file
@@ -215,27 +216,28 @@ def _warn_of_other_recordings(dataset: FolderDataset, path: Path) -> None:
     if others:
         _log.warning(
             f"{counted(len(others), 'file')} left out, as {path} is read as {dataset.name}: "
-            f"{listing(others, 4)}. To use one, give it as the input"
+            f"{listing(others, _MOST_LISTED)}. To use one, give it as the input"
         )
 
 
 def _reader_of_files(
     model: Model, inherited: Mapping[str, Any], changes: Mapping[str, Any], events: Sequence[str]
 ) -> Files:
-    """Make a reader of a user's files with the settings of training, as far as those suit."""
+    """Make a reader of a user's files from the training settings and the user's ``changes``."""
     only_needed = {"channels": list(model.channels)} if inherited.get("channels") else {}
     settings = {**inherited, **only_needed, **changes}
     cue = settings.pop("cue", None)
     files = _files({**settings, "pattern": changes.get("pattern")})
-    # The pattern of training is kept only if some file matches it.
+    # The file name pattern from training is kept only if some file matches it.
     if "pattern" not in changes and inherited.get("pattern"):
         with_pattern = _files(settings)
         if any(map(with_pattern.wants, with_pattern.recordings())):
             files = with_pattern
-    # If the training files had their class in their path, new files are cut into trials like them.
+    # If file paths give the class, now or in training, cut trials at cues or at intervals.
     if files.has_labels or "{label}" in str(inherited.get("pattern")).lower():
         cue = events or (None if changes.get("every") else cue)
-        files.cut_as_labelled(list(map(str, np.ravel(cue))) if cue else None, files.every)
+        cue_events = list(map(str, np.ravel(cue))) if cue else None
+        files.cut_as_labelled(cue_events, files.every)
     files.options = replace(files.options, needed=tuple(model.channels))
     return files
 
@@ -250,14 +252,15 @@ def _runs_of(files: Files, *, is_models_pattern: bool = False) -> list[Run]:
     """List all the runs, and warn of the files that may hold signals but are left out."""
     runs = [run for subject in files.subjects() for run in files.runs(subject, ())]
     if unused := files.unused_files():
-        cure = "To use one, give it as the input"
+        advice = "To use one, give it as the input"
         if files.pattern and is_models_pattern:
-            cure = f"The model's pattern is {files.pattern}, and --set pattern=null drops it"
-        _log.warning(f"{counted(len(unused), 'file')} left out: {reasons_text(unused, 4)}. {cure}")
+            advice = f"The model's pattern is {files.pattern}, and --set pattern=null drops it"
+        reasons = reasons_text(unused, _MOST_LISTED)
+        _log.warning(f"{counted(len(unused), 'file')} left out: {reasons}. {advice}")
     return runs
 
 
-def _warning_of_rate(read: Callable[[Run], Recording]) -> Callable[[Run], Recording]:
+def _with_rate_warning(read: Callable[[Run], Recording]) -> Callable[[Run], Recording]:
     """Wrap a reader so that it warns of the first file which gives no sampling rate."""
     has_warned = False
 
@@ -281,25 +284,25 @@ def _read_with_cues(
     """Read a run with its cues: the named ``events``, or those of a known class, or else all."""
     stored = files.as_stored(run)
     classes = _event_labels(stored, class_of_code)
-    if files.is_class_a_file:  # a class that the model does not know is passed over later
+    if files.is_class_a_file:  # each file holds one class; unknown classes are skipped later
         labels = [name or code for name, code in zip(classes, stored.labels, strict=True)]
         return replace(stored, labels=labels)
     if any(classes) and not events:  # an event without a code is a trial of unknown class
         is_cue = [bool(name or not code) for name, code in zip(classes, stored.labels, strict=True)]
     else:
         is_cue = _named_or_all_events(stored, run, events)
-    if stored.signals.ndim == 2:  # a cue's class may be a second event at the same sample
+    if stored.signals.ndim == 2:  # in a continuous run, a simultaneous event may give a cue's class
         pairs = list(zip(stored.cues, classes, strict=True))
         class_at = {cue: name for cue, name in pairs if name}
         classes = [name or class_at.get(cue, "") for cue, name in pairs]
-    positions = [position for position, kept in enumerate(is_cue) if kept]
-    return with_only_trials(replace(stored, labels=classes), positions)
+    cue_indices = [index for index, kept in enumerate(is_cue) if kept]
+    return with_only_trials(replace(stored, labels=classes), cue_indices)
 
 
 def _read_with_known_cues(files: Files, run: Run, class_of_code: Mapping[str, str]) -> Recording:
     """Read a run with only the events that name a class or rest. It may have none."""
-    meanings = {name: name for name in IDLE_NAMES} | dict(class_of_code)
-    return relabelled(_read_with_or_without_events(files, run), meanings)
+    label_of_code = {name: name for name in IDLE_NAMES} | dict(class_of_code)
+    return relabelled(_read_with_or_without_events(files, run), label_of_code)
 
 
 def _read_with_all_events(files: Files, run: Run) -> Recording:
@@ -312,7 +315,7 @@ def _read_with_all_events(files: Files, run: Run) -> Recording:
 
 
 def with_even_cues(recording: Recording, window: Span, every: float) -> Recording:
-    """Replace a recording's cues by one at every so many seconds, wherever the window fits."""
+    """Replace a recording's cues by one every ``every`` seconds, wherever the window fits."""
     span = sample_range(window, recording.sfreq)
     n_samples = recording.signals.shape[-1]
     step = every * recording.sfreq
@@ -326,7 +329,7 @@ def with_even_cues(recording: Recording, window: Span, every: float) -> Recordin
 
 
 def _read_with_or_without_events(files: Files, run: Run) -> Recording:
-    """Read a run that may lack the events of training, and even the column that held them."""
+    """Read a run. If that fails, retry without requiring events or an event column."""
     try:
         return files.as_stored(run)
     except DataError as error:
@@ -340,22 +343,22 @@ def _read_with_or_without_events(files: Files, run: Run) -> Recording:
         return replace(recording, findings=[*recording.findings, finding])
 
 
-def _event_labels(stored: Recording, meanings: Mapping[str, str]) -> list[str]:
-    """Label each event by ``meanings``. Without any, its label is its code, if it may be a cue."""
-    events = labelled_events(stored, meanings)
-    return [event.label if meanings or not event.why_no_class else "" for event in events]
+def _event_labels(stored: Recording, label_of_code: Mapping[str, str]) -> list[str]:
+    """Map each event's code to a label. If the map is empty, possible cues keep their codes."""
+    events = labelled_events(stored, label_of_code)
+    return [event.label if label_of_code or not event.why_no_class else "" for event in events]
 
 
 def _named_or_all_events(stored: Recording, run: Run, events: Sequence[str]) -> list[bool]:
     """Tell which of a run's events are cues: the named ``events``, or all if none is named."""
-    if stored.signals.ndim == 3 and not events:
+    if stored.signals.ndim == 3 and not events:  # epoched data: every event is a trial
         return [True] * len(stored.cues)
     matches = _event_labels(stored, {code: code for code in events})
     codes = listing(Counter(filter(None, stored.labels)))
     if not any(matches):
-        cure = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
+        advice = f"Its events are {codes}" if codes else "Label a window every S seconds: --every S"
         wanted = f"event {listing(events)}" if events else "event"
-        raise DataError(f"{run} has no {wanted} to take as a cue. {cure}")
+        raise DataError(f"{run} has no {wanted} to take as a cue. {advice}")
     if not events:
         _log.warning(f"{run}: all its events ({codes}) are taken as cues. --events chooses some")
     if absent := [code for code in events if code not in matches]:

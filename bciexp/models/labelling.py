@@ -1,7 +1,7 @@
-"""`bciexp predict`: labelling every trial of a recording or a folder, and saying how well.
+"""`bciexp predict`: labelling every trial of a recording or a folder, and reporting the accuracy.
 
-The runs come from `inputs.py`. They are grouped by person, as a model adapts to each person on its
-own, and each group is labelled in one call.
+The runs are grouped by person, because a model may adapt to each person's signals. Each group is
+labelled in one call. A label of "" means that a trial's true class is unknown.
 """
 
 import logging
@@ -29,14 +29,15 @@ from bciexp.paradigms.screening import are_few, runs_off
 from bciexp.progress import progress_bar
 
 _log = logging.getLogger("bciexp")
+_IMBALANCED_SHARE = 2 / 3  # if one of two classes has more of the trials, report the ROC AUC too
 
 
 class _ChosenCues(NamedTuple):
-    """A run with only the cues to label, and their ``positions`` among all of its cues."""
+    """A run with only the cues to label, and their ``indices`` among all of its cues."""
 
     run: Run
     recording: Recording
-    positions: list[int]
+    indices: list[int]
 
 
 def label_trials(
@@ -51,16 +52,16 @@ def label_trials(
 
     Parameters
     ----------
-    calibration : trials by which the model is calibrated for each subject
-    with_labels : whether it learns the classes of those trials too
-    adapt : as in `Model.predict`
+    calibration : recordings on which the model is calibrated for each subject
+    with_labels : whether the calibration uses the classes of those trials too
+    adapt : whether the model adapts to the trials that it labels; None to decide from their classes
     """
     if calibration is not None and not (model.fitted.adapts or with_labels):
         raise BciexpError(
             "this model adapts nothing, so it needs no --calibration. Leave it out, or add "
             "--with-labels"
         )
-    # A calibration without labels makes one reference, so each session may need its own.
+    # Unlabelled calibration pools its trials, so a model that adapts by session needs one each.
     by_session = bool(calibration) and model.fitted.pipeline.adapts_by_session and not with_labels
     grouped = groupby(source.runs, lambda run: (source.person(run), by_session and run.session))
     groups = [list(runs) for _, runs in grouped]
@@ -70,8 +71,10 @@ def label_trials(
             tested = _read_cues(model, source, runs)
             if tested and calibration is not None:
                 matching = _calibration_runs(calibration, source, runs[0], by_session=by_session)
-                ready = _calibrated(model, calibration, matching, tested, with_labels=with_labels)
-                tables.append(_labelled_table(ready, source, tested, adapt=adapt))
+                calibrated = _calibrated(
+                    model, calibration, matching, tested, with_labels=with_labels
+                )
+                tables.append(_labelled_table(calibrated, source, tested, adapt=adapt))
             elif tested:
                 tables.append(_labelled_table(model, source, tested, adapt=adapt))
             advance()
@@ -94,10 +97,10 @@ def submission_table(models: Sequence[Model], sources: Sequence[Input]) -> pd.Da
         assert isinstance(dataset, Competition)
         ids = dataset.test_ids()  # those of both tasks
         if runs := [run for run in source.runs if dataset.listed(run)[0].part == "test"]:
-            # The competition's sessions hold every class in turn, so it is safe to adapt.
+            # Adapting needs a mix of classes, which every session of the competition has.
             table = label_trials(model, replace(source, runs=runs), adapt=True)
-            spelled = table["predicted"].str.removesuffix("_hand").str.title()
-            label_of_id |= dict(zip(table["id"], spelled, strict=True))
+            competition_labels = table["predicted"].str.removesuffix("_hand").str.title()
+            label_of_id |= dict(zip(table["id"], competition_labels, strict=True))
     if missing := [number for number in ids if number not in label_of_id]:
         raise DataError(
             f"{dataset.root} lacks the sessions of the test ids {listing(missing, 4)}. "
@@ -107,11 +110,11 @@ def submission_table(models: Sequence[Model], sources: Sequence[Input]) -> pd.Da
 
 
 def accuracy_line(table: pd.DataFrame) -> str:
-    """Say how many labels of `label_trials` are right, keeping the training trials apart."""
+    """Describe the accuracy in a `label_trials` table, separately for training trials."""
     labelled = table[table["label"] != ""]
     if labelled.empty:
         return ""
-    if "in_training" not in labelled:  # the model has no marks of its training trials
+    if "in_training" not in labelled:  # the model cannot recognise its training trials
         return f"Accuracy: {_accuracy_text(labelled)}. That is too high if they trained this model."
     lines = []
     new = labelled[~labelled["in_training"]]
@@ -129,13 +132,13 @@ def accuracy_line(table: pd.DataFrame) -> str:
 
 def _accuracy_text(rows: pd.DataFrame) -> str:
     n_right = int(np.sum(rows["label"] == rows["predicted"]))
-    commonest = rows["label"].value_counts(normalize=True).max()
+    majority_share = rows["label"].value_counts(normalize=True).max()
     text = (
         f"{n_right / len(rows):.3f}, {n_right} of the {counted(len(rows), 'trial')} whose class is "
-        f"known. Always naming their commonest class scores {commonest:.3f}"
+        f"known. Always naming their commonest class scores {majority_share:.3f}"
     )
     scores = rows.filter(regex="^score_")
-    has_rare_class = scores.shape[1] == 2 and 2 / 3 < commonest < 1
+    has_rare_class = scores.shape[1] == 2 and _IMBALANCED_SHARE < majority_share < 1
     if not has_rare_class or scores.isna().any(axis=None):
         return text
     auc = roc_auc(scores.columns.get_indexer("score_" + rows["label"]), scores.to_numpy())
@@ -147,26 +150,26 @@ def _read_cues(model: Model, source: Input, runs: Sequence[Run]) -> list[_Chosen
     chosen = []
     for run in runs:
         recording = source.read_and_log(run)
-        if positions := _cues_to_label(model, run, recording):
-            chosen.append(_ChosenCues(run, with_only_trials(recording, positions), positions))
+        if indices := _cues_to_label(model, run, recording):
+            chosen.append(_ChosenCues(run, with_only_trials(recording, indices), indices))
     return chosen
 
 
 def _cues_to_label(model: Model, run: Run, recording: Recording) -> list[int]:
-    """Return the positions of the cues whose class is one of the model's, or is unknown.
+    """Return the indices of the cues whose class is one of the model's, or is unknown.
 
-    As in an experiment, a few cues whose window runs off the recording are dropped. If there are
-    many, they stay, and are refused later.
+    If the windows of a few cues extend beyond the recording, those cues are dropped. If many do,
+    they are kept, so that `matched_run` raises an error.
     """
     wanted = [i for i, label in enumerate(recording.labels) if label in ("", *model.classes)]
     span = sample_range(model.window, recording.sfreq)
     n_samples = recording.signals.shape[-1]
-    lost = [index for index in wanted if runs_off(recording.cues[index], span, n_samples)]
-    if not lost or not are_few(len(lost), len(wanted)):
+    out_of_range = [index for index in wanted if runs_off(recording.cues[index], span, n_samples)]
+    if not out_of_range or not are_few(len(out_of_range), len(wanted)):
         return wanted
-    times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in lost)
+    times = listing(f"{recording.cues[index] / recording.sfreq:g} s" for index in out_of_range)
     _log.info(f"{run}: the window runs off the recording, so the cue at {times} gets no label")
-    return [index for index in wanted if index not in lost]
+    return [index for index in wanted if index not in out_of_range]
 
 
 def _calibration_runs(
@@ -219,15 +222,15 @@ def _require_fair_labels(calibration: list[_ChosenCues], tested: list[_ChosenCue
 
 
 def _new_trials(model: Model, source: Input, chosen: list[_ChosenCues]) -> NewTrials:
-    """Bring one person's runs onto the model's channels and rate."""
+    """Convert one person's runs to the model's channels and sampling rate."""
     if not chosen:
         raise DataError(f"{source.dataset.root} has no trial of {listing(model.classes)}")
     runs = []
     labels: list[str] = []
-    for run, recording, positions in chosen:
+    for run, recording, indices in chosen:
         matched = matched_run(model, run, recording)
-        run_names: Sequence[int | str] = recording.runs or [run.run] * len(positions)
-        numbers = [position + 1 for position in positions]
+        run_names: Sequence[int | str] = recording.runs or [run.run] * len(indices)
+        numbers = [cue_index + 1 for cue_index in indices]
         runs.append(matched._replace(session=run.session, runs=run_names, trials=numbers))
         labels += recording.labels
     return NewTrials(new_rows(model, runs, chosen[0].run.subject, source.dataset.name), labels)
@@ -243,26 +246,28 @@ def _labelled_table(
     for column, name in enumerate(model.classes):
         table[f"score_{name}"] = prediction.scores[:, column]
     table["simulated"] = source.dataset.simulated or model.record.simulated
-    marks = model.record.training_marks
-    if marks is not None:
-        by_run = [are_marked(chosen.recording, model.channels, marks) for chosen in tested]
+    training_hashes = model.record.training_marks
+    if training_hashes is not None:
+        by_run = [
+            are_marked(chosen.recording, model.channels, training_hashes) for chosen in tested
+        ]
         table["in_training"] = np.concatenate(by_run)
     return table
 
 
 def _trial_rows(source: Input, chosen: _ChosenCues) -> list[dict[str, Any]]:
-    """Say of each trial where it comes from, and what its class is."""
-    run, recording, positions = chosen
+    """Return a table row for each trial, with its origin and its true class."""
+    run, recording, indices = chosen
     rows = []
-    for index, position in enumerate(positions):
+    for index, cue_index in enumerate(indices):
         row: dict[str, Any] = {
             "subject": run.subject,
             "session": run.session,
             "run": recording.runs[index] if recording.runs else run.run,
-            "trial": position + 1,
+            "trial": cue_index + 1,
         }
         if isinstance(source.dataset, Competition) and recording.parts:
-            row["id"] = source.dataset.listed(run)[position].id
+            row["id"] = source.dataset.listed(run)[cue_index].id
         row["cue_s"] = recording.cues[index] / recording.sfreq
         row["label"] = recording.labels[index]
         rows.append(row)

@@ -1,8 +1,12 @@
 """The `Model`: a fitted pipeline with all that it needs to label new trials and streams.
 
-`fit_model` makes one, and `load_model` reads one from its file. Its methods take arrays or MNE's
-``Epochs``. They turn those into `NewTrials`, and call the functions after the class, which the
-commands `predict`, `replay` and `live` call too.
+`fit_model` makes one, and `load_model` reads one from its file. Its methods convert arrays or MNE's
+``Epochs`` to `NewTrials`, and call the functions below the class, which the CLI uses too.
+
+An *adapting* step summarises a person's unlabelled trials in a *reference*, such as their mean
+covariance. A `Walk` runs a pipeline on the trials that `Rows` selects. A *chain* is a branch of the
+pipeline that reads the recordings. For streams, `Replay` is the experiment's ``replay`` settings,
+and `Rule` the values chosen from them that turn scores into commands.
 """
 
 import logging
@@ -64,13 +68,13 @@ class Model(Decoder):
     - ``tmin``: the time of the first sample from the cue. Samples beyond the window keep the
       filter's edge effects out of it.
     - ``session``: its name, or one for each trial. It matters where a step adapts by session. By
-      default it is one that the model's references hold for.
+        default it is the session that the model was calibrated on.
     """
 
-    # The size of its filtered training trials, or of those that calibrated it.
+    # The typical amplitude of its filtered training or calibration trials, in microvolts.
     amplitude: float = field()
     record: ModelRecord
-    # What a refit on a new person's labels needs, if it was fitted for that.
+    # The training data, kept only if calibrating with labels requires a refit.
     training_sets: TrainingSets | None = None
     # How many calibration trials it has learnt the labels of.
     n_labelled: int = 0
@@ -101,10 +105,10 @@ class Model(Decoder):
     def predict(self, X: Array, *, adapt: bool | None = None, **keywords: Any) -> Array:
         """Return each trial's label: (n_trials,).
 
-        A model that adapts to a person labels each trial by what it knows of them from training or
-        from `calibrate`. With ``adapt`` it adapts to these trials too, as it did when it was
-        scored, which is right only if they hold every class in turn. By default it does so where
-        the events of ``Epochs`` show that.
+        A model that adapts to a person normally uses the references from training or `calibrate`.
+        With ``adapt`` it adapts to these trials too, as it did when it was scored. That is valid
+        only if the classes are interleaved. By default it adapts if the events of ``Epochs`` show
+        that they are.
         """
         prediction = predict_trials(self, self._trials(X, keywords), adapt=adapt)
         return np.array(self.classes)[prediction.predicted]
@@ -135,7 +139,7 @@ class Model(Decoder):
         dwell: float | None = None,
         refractory: float | None = None,
     ) -> Stream:
-        """Start a causal model on samples as they come: ``push(samples)`` returns the decisions.
+        """Start decoding a stream with a causal model. ``push(samples)`` returns the decisions.
 
         ``channels``, ``sfreq`` and ``session`` are as for trials. The others are the settings of an
         experiment's ``replay``, and by default what ``about["replay"]`` says.
@@ -170,7 +174,7 @@ class Model(Decoder):
         return trials_from_python(self, X, keywords, self.record.stored_trial)
 
     def _channels_of(self, chain: FittedPipeline) -> tuple[str, ...]:
-        """Follow a chain's first steps for as long as they keep the channels apart."""
+        """Return the channels left by a chain's selection steps, before any step mixes them."""
         layout = self.layout
         for index, step in enumerate(chain.pipeline.steps):
             # Each entry of a plain covariance is made from its own two channels alone.
@@ -213,7 +217,7 @@ def predict_trials(model: Model, trials: NewTrials, *, adapt: bool | None) -> Pr
         return walk.predict(fitted, rows)
     require_known_person(fitted)
     prediction = walk.predict(fitted.frozen(), rows)
-    if not _is_erp(model):  # where one class is the rule
+    if not _is_erp(model):  # in ERP paradigms, nearly all trials really are of one class
         warn_if_all_alike(prediction, trials, model.classes)
     return prediction
 
@@ -255,7 +259,7 @@ def with_labels_learnt(model: Model, rows: Rows, y: Any) -> Model:
 
 
 def trial_amplitude(walk: Walk, pipeline: Pipeline, rows: Rows) -> float:
-    """Measure the size of trials: their `usual_spread` after the first chain's filters."""
+    """Return the typical amplitude of trials after the first chain's filters."""
     chain = pipeline.chains()[0]
     return usual_spread(walk.transform(FittedPipeline(chain), chain.n_continuous, rows).data)
 
@@ -270,7 +274,7 @@ def _new_walk(model: Model) -> Walk:
 
 
 def _calibration_amplitude(model: Model, walk: Walk, rows: Rows) -> float:
-    """Measure calibration trials. Any size will do only if all of the pipeline adapts to it."""
+    """Return the amplitude of calibration trials. Check it, unless adaptation will normalise it."""
     amplitude = trial_amplitude(walk, model.fitted.pipeline, rows)
     if not model.fitted.adapts_throughout:
         require_scale(amplitude, model.amplitude)
@@ -297,7 +301,7 @@ def _learn(model: Model, rows: Rows, labels: Array) -> FittedPipeline:
 
 
 def _with_moved_threshold(model: Model, rows: Rows, labels: Array) -> ModelRecord:
-    """Return the record with the threshold that suits the model once it has learnt these labels."""
+    """Return the record with its command threshold rescaled for the calibrated model."""
     record = model.record
     if record.replay is None or not has_chosen_threshold(record):
         return record
@@ -311,7 +315,7 @@ def _with_moved_threshold(model: Model, rows: Rows, labels: Array) -> ModelRecor
 
 
 def _class_names(y: Any, n_trials: int, classes: Sequence[str]) -> Array:
-    """Spell a user's labels as the model's classes, ignoring letter case where that helps."""
+    """Match a user's labels to the model's class names, ignoring letter case if necessary."""
     labels = np.asarray(y, object)
     if labels.shape != (n_trials,):
         cause = f"y has the shape {labels.shape}"
@@ -327,7 +331,7 @@ def _class_names(y: Any, n_trials: int, classes: Sequence[str]) -> Array:
 
 
 def stored_values(replay: Replay, rule: Rule) -> dict[str, Any]:
-    """Join a resolved section and its chosen rule, as `ModelRecord.replay` keeps them."""
+    """Merge the replay settings and the chosen rule, as `ModelRecord.replay` stores them."""
     return vars(replay) | vars(rule)
 
 
@@ -338,10 +342,7 @@ def has_chosen_threshold(record: ModelRecord) -> bool:
 
 
 def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
-    """Return the section and the rule that a model was fitted with, with the user's changes.
-
-    A change that is None is no change.
-    """
+    """Return the model's replay settings and rule, with any ``changes`` that are not None."""
     if not model.causal:
         raise BciexpError(
             f"{model.fitted.pipeline.name} is not causal: its filters look ahead, so it cannot "
@@ -350,7 +351,8 @@ def stream_settings(model: Model, **changes: Any) -> tuple[Replay, Rule]:
     changes = {key: value for key, value in changes.items() if value is not None}
     stored = dict(model.record.replay or {})
     gain = stored.pop("gain", 1.0)
-    if stored and changes.get("cued", stored["cued"]) != stored["cued"]:
+    switches_cued = stored and changes.get("cued", stored["cued"]) != stored["cued"]
+    if switches_cued:
         # What was chosen for a cued stream means nothing for a self-paced one, and the reverse.
         stored = {key: value for key, value in stored.items() if key not in ("threshold", *TIMING)}
     replay = Replay(**stored | changes)

@@ -1,8 +1,8 @@
 """The model file: a zip archive of ``model.json``, NumPy arrays and skops archives.
 
-``model.json`` holds the fitted pipeline (stored_pipeline.py) and the model's other fields. It also
-holds the model's scores for fixed noise. Loading computes those again, which reveals a library that
-has changed under the model. Nothing in the file is ever unpickled or run.
+``model.json`` holds the fitted pipeline and the model's other fields, and refers to the other zip
+members (the *parts*). Under "probe" it holds the model's scores for fixed noise. Loading recomputes
+them, to detect a library update that changes the model's output. Nothing is ever unpickled.
 """
 
 import io
@@ -38,6 +38,8 @@ from bciexp.spec.record import ModelRecord
 
 _LAYOUT = TypeAdapter(Layout)
 _N_NOISE_TRIALS = 4
+_NOISE_SD_UV = 10  # a typical EEG amplitude
+_SCORE_TOLERANCE = 1e-2  # allows for rounding differences between machines
 
 
 def write_model(
@@ -76,9 +78,12 @@ def write_model(
 
 
 def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
-    """Read a model's file of any format, and return the fields of its `Model`."""
+    """Read a model file of any format version, and return the fields of its `Model`.
+
+    ``own`` has the user-defined classes and torch modules that the model needs.
+    """
     try:
-        manifest, parts = current_model(*_read_archive(path))
+        manifest, parts = current_model(*_read_archive(path))  # migrates older formats
         user_code = {portable_name(full_name(item)): item for item in own}
         decoder = Decoder(
             fitted=PipelineReader(parts, user_code, device).read(manifest),
@@ -102,6 +107,7 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
         cause = f"cannot read the model {path}: {error.strerror or error}"
         raise BciexpError(f"{cause}. Check the path") from None
     except Exception as error:  # a damaged file can make any of this raise anything
+        # These errors already explain themselves, and their text continues after the path.
         if isinstance(error, BciexpError) and not isinstance(error, SettingError):
             raise BciexpError(f"{path} {error}") from None
         cause = f"{path} is damaged or no bciexp model ({cause_of(error)})"
@@ -117,7 +123,7 @@ def read_model(path: Path, own: Sequence[Any], device: str) -> dict[str, Any]:
 
 def _read_archive(path: Path) -> tuple[dict[str, Any], Parts]:
     with zipfile.ZipFile(path) as archive:
-        if sum(member.file_size for member in archive.filelist) > most_unpacked():
+        if sum(member.file_size for member in archive.filelist) > most_unpacked():  # a zip bomb
             raise ValueError("it is far too large")
         manifest = json.loads(archive.read("model.json"))
         if manifest["format"] > MODEL_FORMAT:
@@ -153,7 +159,7 @@ def _read_training_sets(stored: Mapping[str, Any], parts: Parts) -> TrainingSets
 
 
 def _anonymous(record: ModelRecord) -> ModelRecord:
-    """Drop whose recordings trained the model and where they are, as a model is passed on."""
+    """Remove subject names, paths and per-file notes (``reading``), as models are shared."""
     experiment = replace(
         record.experiment,
         datasets=tuple(map(_anonymous_dataset, record.experiment.datasets)),
@@ -172,7 +178,7 @@ def _anonymous_dataset(dataset: DatasetSpec) -> DatasetSpec:
 
 
 def _without_weights_folders(value: Any, key: str = "") -> Any:
-    """Shorten each folder of pretrained weights to its name. The model has its own weights."""
+    """Shorten paths of pretrained weights to their last component. The model embeds its weights."""
     if isinstance(value, Mapping):
         return {name: _without_weights_folders(item, name) for name, item in value.items()}
     if isinstance(value, list | tuple):
@@ -189,7 +195,9 @@ def _scores_as_saved(decoder: Decoder, saved: list[list[float]]) -> bool:
     scores = _noise_scores(decoder)
     if scores.shape != expected.shape:
         return False
-    return np.allclose(scores, expected, rtol=1e-2, atol=1e-2, equal_nan=True)
+    return np.allclose(
+        scores, expected, rtol=_SCORE_TOLERANCE, atol=_SCORE_TOLERANCE, equal_nan=True
+    )
 
 
 def _noise_scores(decoder: Decoder) -> Array:
@@ -197,8 +205,9 @@ def _noise_scores(decoder: Decoder) -> Array:
     span = sample_range(decoder.window, decoder.sfreq)
     shape = _N_NOISE_TRIALS, len(decoder.layout.channels), len(span)
     # NumPy keeps the output of this older generator the same in every version.
-    noise = np.random.RandomState(0).normal(0, 10, shape)
-    rows = new_rows(decoder, [CuedRun(noise, [-span.start] * len(noise), decoder.sfreq)])
+    noise = np.random.RandomState(0).normal(0, _NOISE_SD_UV, shape)
+    cues = [-span.start] * len(noise)  # so that each window starts at the first sample
+    rows = new_rows(decoder, [CuedRun(noise, cues, decoder.sfreq)])
     walk = Walk(decoder.seed, Memo(keeps_cut_trials=True))
     with warnings.catch_warnings(action="ignore"):
         return walk.predict(decoder.fitted, rows).scores

@@ -1,11 +1,11 @@
-"""The trials that a `Model` is given: bringing them onto its channels and rate, and checking them.
+"""Converting a saved model's input to its channels and sampling rate, and validating it.
 
-They come as a `Recording` that `bciexp predict` has read, or from Python as an array or MNE's
-``Epochs``, and leave as `NewTrials`.
+The input is a `Recording` that `bciexp predict` has read, an array, or MNE's ``Epochs``. The result
+is `NewTrials`. `Decoder` is the base class of the model.
 
-The checks keep a model from giving confident but wrong labels. An adapting step takes the mean of a
-person's trials for their resting state, which goes wrong if they are few or mostly of one class. A
-trial's known class is used only for these checks, and no step sees it.
+The checks prevent confident but wrong labels. An *adapting* step centres a person's trials on a
+*reference*, such as their mean covariance, which is biased if they are few or mostly of one class.
+A trial's known class is used only for these checks.
 """
 
 import logging
@@ -34,13 +34,13 @@ from bciexp.spec.record import StoredTrial
 _log = logging.getLogger("bciexp")
 _KEYWORDS = ("channels", "sfreq", "tmin", "session")
 
-_FEWEST_TO_ADAPT = 8
-_MOST_OF_ONE_CLASS = 0.75  # as a share of the trials that are adapted to
-_NEARLY_ALL = 0.9
+_FEWEST_TO_ADAPT = 8  # trials
+_MOST_OF_ONE_CLASS = 0.75  # the largest fraction of one class in trials that are safe to adapt to
+_NEARLY_ALL = 0.9  # the fraction of equal predictions that gives a warning
 
 
 class NewTrials(NamedTuple):
-    """One person's trials, with each one's class where the input gives it, and else ""."""
+    """One person's trials, and their true classes, with "" where unknown."""
 
     rows: Rows
     labels: Sequence[str]
@@ -49,19 +49,19 @@ class NewTrials(NamedTuple):
 def trials_from_python(
     decoder: Decoder, X: Any, keywords: Mapping[str, Any], stored: StoredTrial | None
 ) -> NewTrials:
-    """Take what a user passes to a `Model`'s method.
+    """Convert the arguments of a `Model`'s method to trials.
 
-    ``stored`` is the shape of the training trials, if their files held them cut. An array of that
-    shape needs no ``tmin``.
+    ``stored`` gives the length and cue of the training trials, if their files were already epoched.
+    An array of that length needs no ``tmin``.
     """
     for keyword in keywords:
         if keyword not in _KEYWORDS:
             raise DataError(f"a model takes {unknown('keyword', keyword, _KEYWORDS)}")
-    of_array = {key: value for key, value in keywords.items() if key != "session"}
-    is_of_mne = hasattr(X, "get_channel_types")
-    if not is_of_mne:
-        recording = _array_recording(decoder, np.asarray(X, float), stored, **of_array)
-    elif of_array or not hasattr(X, "event_id"):
+    array_keywords = {key: value for key, value in keywords.items() if key != "session"}
+    is_mne_object = hasattr(X, "get_channel_types")
+    if not is_mne_object:
+        recording = _array_recording(decoder, np.asarray(X, float), stored, **array_keywords)
+    elif array_keywords or not hasattr(X, "event_id"):
         raise DataError("of MNE's objects a model takes Epochs, and then no keywords but session")
     else:
         recording = mne_recording(X, decoder.channels)
@@ -73,20 +73,20 @@ def trials_from_python(
 
 
 def matched_run(decoder: Decoder, name: object, recording: Recording) -> CuedRun:
-    """Bring a recording onto the channels and the rate of training. ``name`` is for messages.
+    """Convert a recording to the training channels and rate. ``name`` is for messages.
 
     The channels that the decoder does not need are left at zero.
     """
-    is_cut = recording.signals.ndim == 3
-    if is_cut and (steps := decoder.fitted.whole_run_steps()):
+    is_epoched = recording.signals.ndim == 3
+    if is_epoched and (steps := decoder.fitted.whole_run_steps()):
         _log.warning(
             f"{listing(steps)} was scored on whole runs, and takes no calibration. On cut "
             "trials, its labels may be worse than that score. Use `predict` on recordings"
         )
-    positions = matched_channels(name, decoder.channels, recording.channels)
+    channel_rows = matched_channels(name, decoder.channels, recording.channels)
     require_rate(name, recording.sfreq, decoder)
     _require_whole_windows(decoder, name, recording)
-    needed = np.asarray(recording.signals, float)[..., positions, :]
+    needed = np.asarray(recording.signals, float)[..., channel_rows, :]
     if not np.isfinite(needed).all():
         raise DataError(f"{name} has missing or infinite values. Repair them")
     needed = resample(needed, recording.sfreq, decoder.sfreq, causal=decoder.causal)
@@ -121,8 +121,8 @@ def _array_recording(
     """Describe an array of trials, filling in from training what the user has not said."""
     sfreq = sfreq or decoder.sfreq
     if channels is None:
-        has_all = X.shape[1:2] == (len(decoder.layout.channels),)
-        channels = decoder.layout.channels if has_all else decoder.channels
+        has_all_channels = X.shape[1:2] == (len(decoder.layout.channels),)
+        channels = decoder.layout.channels if has_all_channels else decoder.channels
     if X.ndim != 3 or not len(X) or X.shape[1] != len(channels):
         raise DataError(
             f"X has the shape {X.shape}. It must be trials by {len(channels)} channels by samples"
@@ -133,7 +133,7 @@ def _array_recording(
         cue = round(-tmin * sfreq)
     elif stored and (stored.n_samples, stored.sfreq) == (n_samples, sfreq):
         cue = stored.cue
-    elif n_samples <= len(span) + 1:  # MNE's epochs include the window's last moment
+    elif n_samples <= len(span) + 1:  # MNE's epochs include the sample at tmax
         cue = -span.start
     else:
         cause = f"X has {n_samples} samples, and the window {len(span)}"
@@ -142,7 +142,7 @@ def _array_recording(
 
 
 def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
-    """Divide cut trials, in their order, into a run for each stretch of one session."""
+    """Split epoched trials into runs, one for each group of consecutive trials of one session."""
     names = np.asarray(session, object)
     n_trials = len(cut.cues)
     if names.shape not in ((), (n_trials,)):
@@ -159,7 +159,7 @@ def _by_session(cut: CuedRun, session: Any) -> list[CuedRun]:
 
 
 def require_scale(amplitude: float, expected: float) -> None:
-    """Refuse trials in another unit. Most pipelines would confidently give them all one class."""
+    """Refuse trials whose amplitude suggests another unit. They would all get the same label."""
     if fault := scale_fault(amplitude, expected):
         raise DataError(
             f"these trials are {fault}. Are they in another unit? Give them in microvolts, or "
@@ -168,10 +168,10 @@ def require_scale(amplitude: float, expected: float) -> None:
 
 
 def classes_take_turns(decoder: Decoder, trials: NewTrials, *, is_erp: bool) -> bool:
-    """Tell whether the trials are known to hold the classes in turn, so that adapting is safe.
+    """Tell whether the trials' classes are known to be interleaved, so that adapting is safe.
 
-    In each stretch that shares a reference, both halves must have several classes. No class may
-    dominate, except in an ERP paradigm, where one always does.
+    Among the trials that share a reference, the first and the second half must each have several
+    classes. No class may dominate, except in an ERP paradigm, where one always does.
     """
     if not set(trials.labels) <= set(decoder.classes):
         return False
@@ -181,7 +181,8 @@ def classes_take_turns(decoder: Decoder, trials: NewTrials, *, is_erp: bool) -> 
         labels = np.asarray(trials.labels)[rows.index[rows.in_time_order()]]
         if any(len(set(half)) < 2 for half in np.array_split(labels, 2)):
             return False
-        if np.unique(labels, return_counts=True)[1].max() > most_of_one * len(labels):
+        _, class_counts = np.unique(labels, return_counts=True)
+        if class_counts.max() > most_of_one * len(labels):
             return False
     return True
 
@@ -244,12 +245,12 @@ def warn_if_few_to_adapt(pipeline: Pipeline, n_trials: int) -> None:
 
 
 def warn_if_all_alike(prediction: Prediction, trials: NewTrials, classes: Sequence[str]) -> None:
-    """Warn if nearly all trials get one label, which is the sign of a reference gone stale."""
+    """Warn if nearly all trials get one label, which suggests that the reference is out of date."""
     n_trials = len(prediction.predicted)
     counts = np.bincount(prediction.predicted)
-    are_known_alike = len(set(trials.labels)) == 1 and trials.labels[0] != ""
+    are_truly_one_class = len(set(trials.labels)) == 1 and trials.labels[0] != ""
     is_lopsided = n_trials >= _FEWEST_TO_ADAPT and counts.max() >= _NEARLY_ALL * n_trials
-    if is_lopsided and not are_known_alike:
+    if is_lopsided and not are_truly_one_class:
         commonest = classes[int(counts.argmax())]
         _log.warning(
             f"{counts.max()} of {n_trials} trials are labelled {commonest}. If they "

@@ -29,7 +29,7 @@ class _Predictor:
         from mlflow import MlflowException
 
         class Refusal(MlflowException, DataError):
-            """A server passes on the message only of MLflow's own errors."""
+            """MLflow's server shows a client the message only of an MlflowException."""
 
         request = dict(model_input) if isinstance(model_input, Mapping) else {"trials": model_input}
         try:
@@ -38,13 +38,13 @@ class _Predictor:
             raise Refusal.invalid_parameter_value(str(error)) from None
 
     def _without_defaults(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """Drop the defaults that MLflow fills in from the signature. They stand for no keyword."""
+        """Drop the placeholders that MLflow fills in for omitted parameters."""
         defaults = {"channels": [], "sfreq": self.model.sfreq, "session": "", "adapt": False}
-        return {
-            name: value
-            for name, value in params.items()
-            if not (math.isnan(value) if name == "tmin" else value == defaults.get(name))
-        }
+
+        def is_placeholder(name: str, value: Any) -> Any:
+            return math.isnan(value) if name == "tmin" else value == defaults.get(name)
+
+        return {name: value for name, value in params.items() if not is_placeholder(name, value)}
 
     def _predict(self, request: dict[str, Any]) -> Array:
         if "trials" not in request:
@@ -66,8 +66,8 @@ class _Predictor:
 
 def _load_pyfunc(path: str) -> _Predictor:
     """Load a logged model's file. MLflow calls this function by its name."""
-    # MLflow has put the model's own copy of bciexp first on the path. If this process is already
-    # using another bciexp, that copy must go, or new worker processes would import it instead.
+    # MLflow has put the copy of bciexp that was logged with the model first on sys.path. If this
+    # process runs another copy, remove that entry, or new worker processes would import from it.
     logged_copy = Path(path).parents[1] / "code"
     if not Path(__file__).is_relative_to(logged_copy):
         sys.path[:] = [folder for folder in sys.path if Path(folder) != logged_copy]

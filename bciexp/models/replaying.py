@@ -1,4 +1,9 @@
-"""`bciexp replay`: playing a user's recordings through a saved model, as a stream."""
+"""`bciexp replay`: decoding a user's recordings with a saved model, as if they were a live stream.
+
+`Replay` holds the replay's settings, and `Rule` the values that turn class scores into commands.
+Each run gives a `Trace` (the scores of every window) and a `Truth` (what the person was asked to
+do).
+"""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -31,10 +36,10 @@ _log = logging.getLogger("bciexp")
 def replay_input(
     model: Model, source: Input, replay: Replay, rule: Rule
 ) -> tuple[Replayed, list[Finding]]:
-    """Play each person's runs in their order, carrying the references from one to the next."""
+    """Play each person's runs in order, carrying the adaptation from one run to the next."""
     commands = command_codes(model.classes, model.classes, rule.idle)
     replayed_runs = []
-    trained_on = []
+    training_runs = []
     with progress_bar("Replaying", len(source.runs)) as advance:
         for _, runs in groupby(source.runs, source.person):
             stream = None
@@ -51,11 +56,13 @@ def replay_input(
                     name=run,
                     previous=stream,
                 )
-                trace = _play(stream, run, recording, _cues(recording, model) if rule.cued else [])
+                cues = _cues(recording, model) if rule.cued else []
+                trace = _play(stream, run, recording, cues)
                 truth = _truth(model, source, recording, commands, replay)
                 replayed_runs.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
-                if any(are_marked(recording, model.channels, model.record.training_marks or "")):
-                    trained_on.append(run)
+                training_hashes = model.record.training_marks or ""
+                if any(are_marked(recording, model.channels, training_hashes)):
+                    training_runs.append(run)
                 advance()
 
     start_s, end_s = model.window
@@ -66,15 +73,15 @@ def replay_input(
             f"{listing(source.runs, 3) or source.dataset.root} has {lacking}. Give it more"
         )
     findings = []
-    if trained_on:
-        cause = f"{listing(trained_on, 3)} trained this model"
+    if training_runs:
+        cause = f"{listing(training_runs, 3)} trained this model"
         findings.append(Finding("trained_on", f"{cause}, so these scores say nothing of new runs"))
     codes = tuple(commands.values())
     return Replayed(model.classes, codes, end_s - start_s, rule, replayed_runs), findings
 
 
 def read_continuous_run(source: Input, run: Run) -> Recording:
-    """Read a run for a stream, refusing cut trials and saying where it has gaps."""
+    """Read a run for a stream. Refuse epoched data, and log any gaps."""
     recording = source.read_and_log(run)
     if recording.signals.ndim != 2:
         raise DataError(
@@ -82,8 +89,10 @@ def read_continuous_run(source: Input, run: Run) -> Recording:
             "`bciexp predict`"
         )
     if gaps := recording.reading.breaks:
-        places = (f"{gap.description} at {gap.sample / recording.sfreq:.1f} s" for gap in gaps)
-        _log.info(f"{run}: no window is decided on across {listing(places, 3)}")
+        descriptions = (
+            f"{gap.description} at {gap.sample / recording.sfreq:.1f} s" for gap in gaps
+        )
+        _log.info(f"{run}: no window is decided on across {listing(descriptions, 3)}")
     return recording
 
 

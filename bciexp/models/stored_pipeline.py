@@ -1,8 +1,9 @@
-"""A `FittedPipeline` as the JSON of a model file, and back.
+"""Converting a `FittedPipeline` to and from the JSON of a model file.
 
-A `Step` is stored as its name, its settings and what fitting has added to it, and is built anew
-when the file is read. Any other estimator is stored whole. Branches are stored in the same way as
-the pipeline that holds them.
+Each step has a `Recipe`, whose ``source`` is a `Step` class or a plain estimator. A `Step` is
+stored as its name, settings and fitted state, and is rebuilt on loading. A plain estimator is
+stored whole. Arrays and objects go into ``parts``, the other members of the model's zip file. An
+`Adaptation` holds the model's calibration to one person.
 """
 
 from collections.abc import Mapping
@@ -56,7 +57,7 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
     stored: dict[str, Any] = {
         "name": recipe.name,
         "requests": recipe.requests,
-        "uses_batch": index in fitted.batch_steps,
+        "uses_batch": index in fitted.batch_steps,  # its output depends on the other trials
     }
     if not recipe.is_step:
         stored["library"] = json_safe(recipe.settings) if recipe.is_library else None
@@ -65,7 +66,7 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
             _require_loadable(recipe, stored["state"], parts)
         return stored
 
-    # Only the name of the user's code is stored: of their class, or of a setting such as a module.
+    # For a user's class, or a setting such as a torch module, only the name is stored.
     is_registered = recipe.name in STEPS and STEPS[recipe.name] is recipe.source
     settings = recipe.settings.items()
     stored["class"] = None if is_registered else _code_name(recipe.source)
@@ -74,6 +75,7 @@ def _step_json(fitted: FittedPipeline, index: int, parts: Parts, path: str) -> d
     if recipe.scope == "fitted":
         step = fitted.estimators[index]
         stored["state"] = encoded(step.fitted_state(), path, parts)
+        # Arguments that bciexp has supplied, such as the rate. Two are valid only in this process.
         filled_in = context_of(recipe.source) - {"device", "on_epoch"}
         stored["context"] = {name: getattr(step, name) for name in filled_in}
     return stored
@@ -84,7 +86,7 @@ def _code_name(item: Any) -> str:
 
 
 def _require_loadable(recipe: Recipe, state: Mapping[str, Any], parts: Parts) -> None:
-    """Refuse a library's estimator that needs ``own`` to load, which no command can give."""
+    """Refuse a library estimator that holds untrusted types, as the CLI could not load it."""
     try:
         decoded(state, parts)
     except Exception as error:
@@ -98,8 +100,8 @@ class PipelineReader:
 
     Attributes
     ----------
-    user_code : the classes and torch modules that the user has handed in, by `portable_name`
-    device : where steps that use torch are to compute
+    user_code : the classes and torch modules that the user has passed, by `portable_name`
+    device : the torch device
     """
 
     parts: Parts
@@ -107,7 +109,7 @@ class PipelineReader:
     device: str
 
     def read(self, stored: Mapping[str, Any]) -> FittedPipeline:
-        needed = dict.fromkeys(_code_in(stored))
+        needed = dict.fromkeys(_code_in(stored))  # without duplicates, in order
         if missing := [name for name in needed if portable_name(name) not in self.user_code]:
             raise needs_code(missing)
         branches = tuple(map(self.read, stored["branches"]))
@@ -138,7 +140,7 @@ class PipelineReader:
 
     def _recipe(self, stored: Mapping[str, Any]) -> Recipe:
         name, requests = stored["name"], stored["requests"]
-        if "settings" not in stored:  # it is no Step
+        if "settings" not in stored:  # a plain estimator, not a Step
             estimator = self._decoded(stored["state"])
             is_library = stored["library"] is not None
             settings = stored["library"] or {}
@@ -150,7 +152,7 @@ class PipelineReader:
 
     def _fitted_estimator(self, recipe: Recipe, stored: Mapping[str, Any]) -> Any:
         if not recipe.is_step:
-            return recipe.source  # which was stored fitted
+            return recipe.source  # a plain estimator is stored already fitted
         device = {"device": find_devices(self.device)[0]} if recipe.uses_device else {}
         step = recipe.source(**recipe.settings, **stored["context"], **device)
         step.restore_state(self._decoded(stored["state"]))

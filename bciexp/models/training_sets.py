@@ -1,11 +1,12 @@
-"""What a model keeps of its training trials: a mark of each, and for some models their data.
+"""What a model keeps of its training trials: a hash of each, and for some models their data.
 
-A trial's *mark* is a short hash of the shape of a few channels just after its cue. It is the same
-in any file and unit, so a model can recognise its training trials, and keep them out of a score.
+A trial's *mark* is a short hash of the waveform of a few channels just after its cue. It does not
+depend on the file format or unit, so a model can recognise its training trials in new input.
 
-Only some classifiers can learn a new person's labels without their training trials. For any other,
-a model that is fitted under the calibration evaluation keeps `TrainingSets`: the trials as they are
-after the label-free steps. `TrainingSets.refit` then does what a fold of that evaluation does.
+Most classifiers can be calibrated with a new person's labels only by a refit. For these, a model
+keeps `TrainingSets`: the training trials after the *label-free* steps, which precede the first
+fitted step. A *chain* is a branch of a pipeline that reads the recordings, a *member* is a pipeline
+in an ensemble, and *facts* are per-trial metadata. A `Walk` runs a pipeline on selected `Rows`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,12 +29,13 @@ from bciexp.pipeline.rows import OneSubject, Rows, Training, TrialSource
 from bciexp.pipeline.tree import Pipeline
 from bciexp.pipeline.walk import Walk
 
-# What a mark is made of.
+# A mark is computed from this many channels, and samples after the cue.
 _N_CHANNELS = 3
 _N_SAMPLES = 64
-_FEWEST_TURNS = 9  # from rising to falling or back; flatter samples could be any trial's
-_HUM_LAGS = range(16, 43)  # in samples, at which mains hum is looked for
-_MOST_AUTOCORRELATION = 0.6
+_MARK_LENGTH = 10  # characters
+_FEWEST_TURNS = 9  # local extrema; a waveform with fewer does not identify a trial
+_HUM_LAGS = range(16, 43)  # the autocorrelation lags, in samples, that are tested for mains hum
+_MOST_AUTOCORRELATION = 0.6  # above this, the waveform counts as periodic
 
 
 class ChainOutput(NamedTuple):
@@ -81,7 +83,7 @@ class TrainingSets:
     ) -> FittedPipeline:
         """Fit a member of the model's ``pipeline`` on its kept trials and a new person's."""
         kept = self.sets[refitted_members(pipeline).index(member)]
-        kept_subjects = np.unique(kept.facts["subject"], return_inverse=True)[1]
+        _, kept_subjects = np.unique(kept.facts["subject"], return_inverse=True)
         new_subject = np.full(len(person.rows), kept_subjects.max() + 1)
         subjects = np.concatenate([kept_subjects, new_subject])
         facts = {
@@ -90,7 +92,7 @@ class TrainingSets:
         }
         source = _SeveralSubjects(person.rows.source, subjects, facts)
         rows = Rows(source, np.arange(len(subjects)), "training")
-        blocks = {}
+        blocks = {}  # preloaded into the walk's cache (`Memo`), to skip the label-free steps
         for chain, output in zip(member.chains(), kept.chains, strict=True):
             data = np.concatenate([output.data, _after_label_free(walk, chain, person.rows).data])
             blocks[chain.keys[chain.n_label_free]] = Block(data, output.layout, rows)
@@ -105,7 +107,7 @@ class TrainingSets:
 
 
 def refitted_members(pipeline: Pipeline) -> list[Pipeline]:
-    """Return the pipeline, or those of its members, that can learn a person only by a refit."""
+    """List the pipeline or its members, keeping those that need a refit to learn new labels."""
     return list(filter(needs_refit, pipeline.with_members()))
 
 
@@ -125,7 +127,7 @@ def _without_names(facts: Mapping[str, Array]) -> dict[str, Array]:
     for fact in ("subject", "session", "run"):
         if not np.char.isdecimal(facts[fact]).all():
             numbers = np.unique(facts[fact], return_inverse=True)[1] + 1
-            anonymous[fact] = np.char.mod("%06d", numbers)
+            anonymous[fact] = np.char.mod("%06d", numbers)  # padded, so that they sort as text
     return anonymous
 
 
@@ -156,26 +158,27 @@ def training_marks(trials: Trials, channels: Sequence[str]) -> str:
     for subject in trials.rows:
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
         for summary, cue_numbers in recordings:
-            of_cues = trial_marks(trials.dataset.read(summary.run), channels)
-            marks |= {of_cues[number] for number in cue_numbers}
+            cue_marks = trial_marks(trials.dataset.read(summary.run), channels)
+            marks |= {cue_marks[number] for number in cue_numbers}
     return " ".join(sorted(marks - {""}))
 
 
 def are_marked(recording: Recording, channels: Sequence[str], marks: str) -> list[bool]:
-    """Tell for each cue whether its trial is among those that `training_marks` was given."""
+    """Tell for each cue whether its trial's mark is in ``marks``, from `training_marks`."""
     trained = set(marks.split())
     return [mark in trained for mark in trial_marks(recording, channels)]
 
 
 def _mark(samples: Array) -> str:
-    """Hash where the signal rises, which mostly survives the rounding of another file format.
+    """Hash the sign of the signal's slope, which mostly survives conversion to another file format.
 
-    Under mains hum all trials rise at the same samples. There the samples' ranks are hashed.
+    Mains hum gives all trials the same slopes, so for a periodic signal the rank order is hashed.
     """
     rises = np.diff(samples) > 0
     if np.diff(rises).sum() < _FEWEST_TURNS:
         return ""
-    return digest(np.argsort(samples, kind="stable") if _is_periodic(rises) else rises)[:10]
+    pattern = np.argsort(samples, kind="stable") if _is_periodic(rises) else rises
+    return digest(pattern)[:_MARK_LENGTH]
 
 
 def _is_periodic(rises: Array) -> bool:

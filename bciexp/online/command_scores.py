@@ -1,8 +1,13 @@
 """Scoring a replay's commands against the truth: hits, false commands, delay and agreement.
 
-A task is a *hit* if its first command is right. A later right command is a *repeat*, and any other
-is *false*. A `CommandEvaluator` counts these for one run, as a `Tally` that adds up over runs. The
-result tables and the choice of a threshold both use it.
+A *task* is the time after a cue in which the person tries to give one command. It is a *hit* if its
+first command is right. A later right command is a *repeat*, and any other command is *false*. A
+`CommandEvaluator` counts these for one run, as a `Tally` that adds up over runs.
+
+A run's ``trace`` has the class scores of each window, which a `Rule` pools into *evidence*. A
+window's *state* is the class whose evidence exceeds the threshold, or `IDLE`. A *cued* stream
+scores only a few windows after each marker, and a window's *age* is its index among these. The
+truth's ``tasks`` and ``periods`` have the columns start, end and class.
 """
 
 import math
@@ -21,7 +26,9 @@ HIT = "hit"
 REPEAT = "repeat"
 FALSE = "false"
 
-_N_SHIFTS = 40  # of the commands in time, over which the chance level is averaged
+_N_SHIFTS = 40  # the number of time shifts over which the chance level is averaged
+_START, _END, _CLASS = range(3)  # the columns of the truth's tables
+_ROUNDING_S = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,12 +38,12 @@ class Tally:
     Attributes
     ----------
     n_false : the commands while the person was idle, plus those for another class than the task's
-    n_idle_false, idle_minutes : the part of ``n_false`` and of ``minutes`` in which they were idle
+    n_idle_false, idle_minutes : the part of ``n_false`` and of ``minutes`` without a task
     minutes : the time in which a command was possible and the truth is known
     delay_s : the summed time from a cue to its hit
     chance_hits : the hits that the same commands get when they are shifted to other times
     confusion : (n_classes + 1, n_classes + 1), true by decoded state; the last state is idle
-    n_samples, squared_error, squared_truth : sums for the control signal, over labelled samples
+    n_samples, squared_error, squared_truth : sums for the error of `CommandEvaluator.control`
     """
 
     n_tasks: int = 0
@@ -80,18 +87,18 @@ class Tally:
 class CommandEvaluator:
     """Scores the commands of one run.
 
-    The evidence is gathered once, by ``rule``. The methods then take any rule that differs from it
+    The evidence is computed once, with ``rule``. The methods accept any rule that differs from it
     only in its threshold, its dwell time, its refractory period or its gain.
 
     Attributes
     ----------
     evidence : (n_windows, n_classes)
-    confidences : (n_windows,), from `leading_classes`
+    confidences : (n_windows,), the evidence of the best class; 0 where it may give no command
     labels : (n_windows,), the true class of each window's marker, or else of its middle
     """
 
     def __init__(self, replayed: Replayed, run: ReplayedRun, rule: Rule) -> None:
-        # A cued trace may have been made for a rule that gathers more windows after each marker.
+        # A cued trace may hold more windows per marker than this rule pools, so drop the rest.
         trace = run.trace.only(run.trace.ages < rule.n_gathered) if rule.cued else run.trace
         self.trace = trace
         self.truth = run.truth
@@ -101,6 +108,7 @@ class CommandEvaluator:
         self._leading, self.confidences = leading_classes(
             trace, self.evidence, rule, replayed.classes
         )
+        # `_task_rows` has each window's row in the table of tasks, or IDLE, or UNKNOWN.
         if self.truth is None:
             self._task_rows = self.labels = np.full(len(trace), UNKNOWN)
         elif rule.cued:
@@ -115,13 +123,13 @@ class CommandEvaluator:
         return Trigger(rule).commands(self.trace, self._states(rule))
 
     def outcomes(self, commands: Array) -> dict[int, str]:
-        """Judge commands (n_windows,): `HIT`, `REPEAT` or `FALSE`, by the window that gave each."""
+        """Judge commands (n_windows,), as {window index: `HIT`, `REPEAT` or `FALSE`}."""
         outcomes = {}
         answered_tasks = set()
         for window in np.flatnonzero((commands != IDLE) & (self._task_rows != UNKNOWN)).tolist():
             assert self.truth is not None
             task = self._task_rows[window]
-            if task == IDLE or commands[window] != self.truth.tasks[task, 2]:
+            if task == IDLE or commands[window] != self.truth.tasks[task, _CLASS]:
                 outcomes[window] = FALSE
             else:
                 outcomes[window] = REPEAT if task in answered_tasks else HIT
@@ -157,7 +165,7 @@ class CommandEvaluator:
         outcomes = self.outcomes(commands)
         hits = [window for window, outcome in outcomes.items() if outcome == HIT]
         false = [window for window, outcome in outcomes.items() if outcome == FALSE]
-        cues_of_hits = self.truth.tasks[self._task_rows[hits], 0]
+        cues_of_hits = self.truth.tasks[self._task_rows[hits], _START]
         return Tally(
             n_tasks=len(self.truth.tasks),
             n_hits=len(hits),
@@ -170,7 +178,7 @@ class CommandEvaluator:
         )
 
     def control(self) -> Array:
-        """Return the control signal (n_windows,): one command's evidence less the other's."""
+        """Return the control signal (n_windows,): the two commands' difference in evidence."""
         first, second = self._replayed.commands
         return np.asarray(self.evidence[:, second] - self.evidence[:, first])
 
@@ -183,9 +191,10 @@ class CommandEvaluator:
         return states_of(self._leading, self.confidences, rule.threshold)
 
     def _one_per_marker(self, states: Array) -> tuple[Array, Array]:
-        """Return the windows that count, and their states.
+        """Return the indices of the windows that are scored, and their states.
 
-        In a cued stream only each marker's first window counts, with any command of its windows.
+        A cued stream is scored once per marker. The maximum over a marker's windows finds its
+        command, as `IDLE` is negative.
         """
         if not (self._rule.cued and len(states)):
             return np.arange(len(states)), states
@@ -197,9 +206,9 @@ class CommandEvaluator:
         windows, counted = self._one_per_marker(commands)
         shifted = np.full_like(commands, IDLE)
         hits = []
-        # Steps of the golden ratio never keep in time with the cues.
-        for share in np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2 % 1:
-            shifted[windows] = np.roll(counted, 1 + int(share * (len(counted) - 1)))
+        # Multiples of the golden ratio give evenly spread shifts that never match the cues' period.
+        for fraction in np.arange(1, n_shifts + 1) * (math.sqrt(5) - 1) / 2 % 1:
+            shifted[windows] = np.roll(counted, 1 + int(fraction * (len(counted) - 1)))
             hits.append(list(self.outcomes(shifted).values()).count(HIT))
         return float(np.mean(hits))
 
@@ -212,16 +221,17 @@ class CommandEvaluator:
         return counts
 
     def _with_control_error(self, tally: Tally, gain: float) -> Tally:
-        """Add the control signal's squared error. A sample gets the latest decision by its end."""
+        """Add the control signal's squared error, holding each decision until the next one."""
         truth = self.truth
         if truth is None or not len(truth.periods) or len(self._replayed.commands) != 2:
             return tally
-        sample_ends = np.arange(1, round(truth.periods[-1, 1] * truth.sfreq) + 1) / truth.sfreq
+        n_samples = round(truth.periods[-1, _END] * truth.sfreq)
+        sample_ends = np.arange(1, n_samples + 1) / truth.sfreq
         periods = rows_at(truth.periods, sample_ends)
         is_labelled = periods != IDLE
-        wanted = self.wanted_control(truth.periods[periods[is_labelled], 2])
+        wanted = self.wanted_control(truth.periods[periods[is_labelled], _CLASS])
         outputs = np.append(0.0, np.clip(gain * self.control(), -1, 1))  # 0 before any decision
-        n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + 1e-9)
+        n_decided = np.searchsorted(self.trace.times, sample_ends[is_labelled] + _ROUNDING_S)
         errors = outputs[n_decided] - wanted
         return replace(
             tally,
@@ -237,7 +247,7 @@ def evaluators(replayed: Replayed, rule: Rule | None = None) -> list[CommandEval
 
 
 def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
-    """Return rising thresholds from 0 to 1, with ever fewer of the confidences (n,) above them."""
+    """Return sorted thresholds: 0, 1, and the top 90% to 0.1% quantiles of the confidences (n,)."""
     pooled = np.concatenate([np.empty(0), *confidences])
     shares_below = 1 - np.geomspace(0.9, 0.001, count)
     between = np.quantile(pooled[pooled > 0], shares_below) if pooled.any() else []
@@ -245,7 +255,7 @@ def thresholds_along(confidences: Iterable[Array], count: int) -> list[float]:
 
 
 def normalised_mcc(confusion: Array) -> float:
-    """Return the Matthews correlation of counts (n, n), moved to the range from 0 to 1.
+    """Return the Matthews correlation of a confusion matrix (n, n), rescaled to the range 0 to 1.
 
     Guessing scores 0.5, and so does giving no command at all.
     """
@@ -254,8 +264,11 @@ def normalised_mcc(confusion: Array) -> float:
     if not total:
         return math.nan
     true, decoded = counts.sum(axis=1), counts.sum(axis=0)
-    spread = math.sqrt((total**2 - true @ true) * (total**2 - decoded @ decoded))
-    return float(0.5 + (np.trace(counts) * total - true @ decoded) / spread / 2) if spread else 0.5
+    denominator = math.sqrt((total**2 - true @ true) * (total**2 - decoded @ decoded))
+    if not denominator:
+        return 0.5
+    mcc = (np.trace(counts) * total - true @ decoded) / denominator
+    return float(0.5 + mcc / 2)
 
 
 def _ratio(count: float, total: float) -> float:

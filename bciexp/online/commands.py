@@ -1,10 +1,11 @@
 """From the class scores of a stream's windows to commands.
 
-A `Trace` holds what a pipeline has said of each window, before any `Rule` is applied. So many rules
-can be tried on one trace without decoding anything again. A rule is applied in three stages:
+A `Trace` holds a pipeline's output for each window, so many rules can be tried on it without
+decoding again. A *cued* stream scores a few windows after each event marker, and any other stream
+scores windows at a fixed interval. A `Rule` is applied in three stages:
 
-1. `evidence_of` pools the scores of the last few windows into a share for each class.
-2. `states_of` gives each window a *state*: the leading class if its share passes the threshold.
+1. `evidence_of` pools the scores of the last few windows into a probability for each class.
+2. `states_of` gives each window a *state*: the best class if it exceeds the threshold, else `IDLE`.
 3. A `Trigger` gives a command once a state has lasted long enough.
 """
 
@@ -21,24 +22,25 @@ from bciexp.online.rule import Rule
 from bciexp.pipeline.prediction import Prediction
 
 IDLE = -1
-"""Stands in place of a class's position where there is no command, or no task."""
+"""The class index that means no command, or no task."""
 
-_LEAST_PROBABILITY = 1e-300  # so that its logarithm is a number
+_LEAST_PROBABILITY = 1e-300  # keeps the logarithm finite
+_ROUNDING_S = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A row for each window of one run, in the order of time. Times are seconds from its start.
+    """A row for each window of one run, in time order. Times are seconds from the run's start.
 
     Attributes
     ----------
     times : (n_windows,), the end of each window
-    cues : (n_windows,), the marker that each follows. Without markers, the time of the cue that a
-        trial with this window would have.
+    cues : (n_windows,), the time of each window's marker. Without markers, it is the window's time
+        zero.
     ages : (n_windows,), how many windows came before each since its marker, or since the last gap
-    predicted, scores : (n_windows,) and (n_windows, n_classes), as in `Prediction`
+    predicted, scores : (n_windows,) class indices, and (n_windows, n_classes) class scores
     logits : (n_windows, n_classes), from `logits_of`
-    is_usable : (n_windows,), false where the signal had a wrong size or a dead channel
+    is_usable : (n_windows,), false where the signal had an implausible amplitude or a dead channel
     """
 
     times: Array
@@ -91,10 +93,10 @@ def logits_of(prediction: Prediction) -> Array:
 
 
 def evidence_of(trace: Trace, rule: Rule) -> Array:
-    """Return each class's share (n_windows, n_classes): the softmax of the recent mean logits.
+    """Return the evidence (n_windows, n_classes): the softmax of the last few windows' mean logits.
 
-    For probabilities, that is their geometric mean. Windows from before a marker or a gap count as
-    undecided. So strong evidence passes a threshold after few windows, and weak after more.
+    For probabilities, that is their normalised geometric mean. Unusable windows, and those before a
+    marker or a gap, add zero logits. So weak evidence needs more windows to pass a threshold.
     """
     is_untrained = np.isneginf(trace.logits)
     logits = np.where(trace.is_usable[:, None] & ~is_untrained, trace.logits, 0.0)
@@ -102,6 +104,7 @@ def evidence_of(trace: Trace, rule: Rule) -> Array:
     for lag in range(1, min(rule.n_gathered, len(trace))):
         total[lag:] += np.where(trace.ages[lag:, None] >= lag, logits[:-lag], 0.0)
     mean = total / (rule.n_gathered * rule.temperature)
+    # Exclude untrained classes, unless that would leave a window without any class.
     mean[is_untrained & ~is_untrained.all(axis=1, keepdims=True)] = -np.inf
     return np.asarray(softmax(mean, axis=1))
 
@@ -111,14 +114,14 @@ def leading_classes(
 ) -> tuple[Array, Array]:
     """Return each window's leading class (n_windows,), and its confidence (n_windows,).
 
-    The confidence is the class's share of the evidence. It is 0 where no threshold should let the
-    class pass: for the idle class, in a tie, and where the signal is not usable.
+    The confidence is the class's evidence. It is set to 0, which passes no threshold, for the idle
+    class, in a tie, and where the signal is not usable.
     """
     idle = IDLE if rule.idle is None else classes.index(rule.idle)
     leading = evidence.argmax(axis=1)
-    second_share, first_share = np.sort(evidence, axis=1)[:, -2:].T
-    may_pass = trace.is_usable & (leading != idle) & (first_share > second_share)
-    return leading, np.where(may_pass, first_share, 0.0)
+    runner_up, highest = np.sort(evidence, axis=1)[:, -2:].T
+    is_eligible = trace.is_usable & (leading != idle) & (highest > runner_up)
+    return leading, np.where(is_eligible, highest, 0.0)
 
 
 def states_of(leading: Array, confidences: Array, threshold: float) -> Array:
@@ -143,7 +146,7 @@ class Trigger:
         """Take the next windows and their states, and return a class or `IDLE`: (n_windows,)."""
         commands = np.full(len(trace), IDLE)
         n_dwell_windows = self._rule.n_dwell_windows
-        refractory = self._rule.refractory - 1e-9
+        refractory = self._rule.refractory - _ROUNDING_S
         windows = zip(states.tolist(), trace.times.tolist(), trace.ages.tolist(), strict=True)
         for index, (state, time, age) in enumerate(windows):
             if age > 0 and state == self._state:

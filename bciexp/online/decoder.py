@@ -1,7 +1,7 @@
-"""A fitted pipeline together with what it must know of its experiment to decode new signals.
+"""`Decoder`: a fitted pipeline with the channels, rate and classes needed to decode new signals.
 
-A `Decoder` is all that a `Stream` needs. A fold makes one to replay its test runs, and a saved
-`Model` is one. This file also checks that new signals have the channels and the rate that it needs.
+A fold makes a decoder to replay its test runs as a stream, and a saved `Model` is a subclass. The
+functions below check that new signals have suitable channels and a suitable sampling rate.
 """
 
 from collections.abc import Sequence
@@ -24,10 +24,10 @@ class Decoder:
 
     Attributes
     ----------
-    layout : the layout of the continuous runs that it was fitted on
-    seed : the random state of its label-free steps
-    amplitude : the usual size of its filtered trials, in microvolts. Signals of a very different
-        size are refused. With None, their size is not checked.
+    layout : the channels and sampling rate of the continuous runs that it was fitted on
+    seed : the random state of the steps that are not fitted
+    amplitude : the typical amplitude of its filtered trials, in microvolts. Signals of a very
+        different amplitude are refused. None disables that check.
     """
 
     fitted: FittedPipeline
@@ -61,23 +61,23 @@ class Decoder:
 def new_rows(
     decoder: Decoder, runs: Sequence[CuedRun], subject: Subject = UNNAMED, dataset: str = UNNAMED
 ) -> Rows:
-    """Make test trials of one person's runs, which are on the decoder's channels and rate."""
+    """Wrap one person's runs, already on the decoder's channels and rate, as test trials."""
     source = OneSubject(runs, decoder.layout, decoder.classes, subject, dataset)
     return Rows.all_of(source, "test")
 
 
 def matched_channels(name: object, needed: Sequence[str], offered: Sequence[str]) -> list[int]:
-    """Return the position of each needed channel among those that the input ``name`` offers."""
+    """Return the index of each needed channel in ``offered``. ``name`` is for messages."""
     if lacking := [channel for channel in needed if channel_index(channel, offered) is None]:
         raise DataError(
             f"{name} lacks the channel {listing(map(repr, lacking))}, which the model needs. "
             f"It has {listing(offered)}. Fit a model on the channels that you have"
         )
-    folded = [channel.casefold() for channel in offered]
-    positions = channel_indices(needed, offered)
-    if repeated := [offered[row] for row in positions if folded.count(folded[row]) > 1]:
+    lower_case = [channel.casefold() for channel in offered]
+    indices = channel_indices(needed, offered)
+    if repeated := [offered[row] for row in indices if lower_case.count(lower_case[row]) > 1]:
         raise DataError(f"{name} has several channels named {listing(repeated)}. Rename them")
-    return positions
+    return indices
 
 
 def require_rate(name: object, sfreq: float, decoder: Decoder) -> None:

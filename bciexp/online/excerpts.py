@@ -1,8 +1,8 @@
-"""Which continuous signal a fold may replay.
+"""Choosing the continuous signal that a cross-validation fold may replay as a stream.
 
 A split divides trials, but a stream needs the signal around and between them. An `Excerpt` is such
-a stretch of one recording. `fold_replay.py` plays those of the test trials to score a pipeline, and
-those of held-out training trials to choose its rule.
+a stretch of one recording. Excerpts of the test trials score a pipeline. Excerpts of held-out
+training trials tune its *rule*: the threshold and timing that turn class scores into commands.
 """
 
 import math
@@ -22,17 +22,17 @@ from bciexp.paradigms.run_summary import RunSummary
 from bciexp.paradigms.trials import Trials
 
 _INNER_FOLDS = 3
-# Training runs are played for as long as the allowed rate takes to give so many false commands.
+# Enough training signal is replayed to expect this many false commands at the allowed rate.
 _ENOUGH_FALSE_COMMANDS = 20
 _FEWEST_MINUTES = 10.0
 
 
 class Excerpt(NamedTuple):
-    """A whole recording, or the part of one that lies between trials of the split's other side.
+    """A whole recording, or a part that holds consecutive held-out trials.
 
     Attributes
     ----------
-    rows : the row of each of its trials in the table, by the number of its cue in the recording
+    rows : maps the index of each of its cues in the recording to that trial's row in `Trials.table`
     """
 
     summary: RunSummary
@@ -65,26 +65,31 @@ def tested_excerpts(
 ) -> list[list[Excerpt]]:
     """Return the signal around the test trials, for each test subject in the order of time.
 
-    Trials that were stored cut have no such signal, and are left out.
+    Recordings that are already epoched have no such signal, and are left out.
     """
     assert replay.task is not None
-    # The seconds before and after its cue that belong to a trial.
-    reach = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
+    # The span around its cue that belongs to a trial: its window, its lead-in and its task.
+    trial_span = min(window[0], -trials.dataset.lead_s), max(window[1], replay.task + replay.grace)
     tested = set(split.test.tolist())
     classes = set(trials.labels[[*split.train, *split.test]].tolist())
     by_subject = []
     for subject, _ in trials.by_subject(split.test):
         excerpts: list[Excerpt] = []
-        table_rows = iter(trials.rows[subject].tolist())
+        table_rows = trials.rows[subject].tolist()  # in the order of the recordings and their cues
+        n_seen = 0
         recordings = zip(trials.summaries(subject), trials.cue_numbers(subject), strict=True)
         for summary, cue_numbers in recordings:
-            rows = {number: next(table_rows) for number in cue_numbers}
-            rows = {number: row for number, row in rows.items() if trials.labels[row] in classes}
+            rows = {
+                number: table_rows[index]
+                for index, number in enumerate(cue_numbers, n_seen)
+                if trials.labels[table_rows[index]] in classes
+            }
+            n_seen += len(cue_numbers)
             if not summary.is_cut:
-                excerpts += _excerpts_of_recording(summary, rows, tested, reach)
+                excerpts += _excerpts_of_recording(summary, rows, tested, trial_span)
         if excerpts:
             order = time_order(trials.facts, np.array([excerpt.first_row for excerpt in excerpts]))
-            by_subject.append([excerpts[position] for position in order])
+            by_subject.append([excerpts[index] for index in order])
     return by_subject
 
 
@@ -102,10 +107,10 @@ def training_runs(
         available = tested_excerpts(trials, inner, replay, window)
         taken: list[list[Excerpt]] = [[] for _ in available]
         # Subjects differ more than their runs do, so each gives one run before any gives a second.
-        for turn in zip_longest(*available):
-            for of_subject, excerpt in zip(taken, turn, strict=True):
+        for one_per_subject in zip_longest(*available):
+            for subject_excerpts, excerpt in zip(taken, one_per_subject, strict=True):
                 if excerpt is not None and minutes_left > 0:
-                    of_subject.append(excerpt)
+                    subject_excerpts.append(excerpt)
                     minutes_left -= excerpt.minutes
         if any(taken):
             folds.append(HeldOutRuns(inner, list(filter(None, taken))))
@@ -120,12 +125,12 @@ def training_runs(
 
 
 def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
-    """Refuse splits that test on cut trials, or on only some of the trials of a run."""
+    """Refuse splits that test on epoched recordings, or on only some of the trials of a run."""
     table = trials.table
     runs = group_codes(table, ("subject", "session", "run"))
     for split in splits:
         tested = table.iloc[split.test]
-        is_cut = tested["time"].isna()
+        is_cut = tested["time"].isna()  # the trials of epoched recordings have no onset time
         if is_cut.any():
             subject = tested["subject"][is_cut].iloc[0]
             raise SettingError(
@@ -145,17 +150,17 @@ def require_whole_runs(trials: Trials, splits: Sequence[Split]) -> None:
 
 
 def _excerpts_of_recording(
-    summary: RunSummary, rows: dict[int, int], tested: set[int], reach: Span
+    summary: RunSummary, rows: dict[int, int], tested: set[int], trial_span: Span
 ) -> Iterator[Excerpt]:
     """Yield an excerpt for each stretch of consecutive test trials.
 
-    Between a test trial and a neighbour that is not tested, each side gets half of the signal that
-    lies beyond the ``reach`` of both.
+    The boundary between a test trial and an untested neighbour is midway between their
+    ``trial_span``, but never after the start of the later trial's span.
     """
     cues = summary.cues
     by_time = sorted(rows, key=cues.__getitem__)
     stretches = [list(group) for _, group in groupby(by_time, lambda cue: rows[cue] in tested)]
-    before, after = (round(seconds * summary.sfreq) for seconds in reach)
+    before, after = (round(seconds * summary.sfreq) for seconds in trial_span)
     edges = [0]
     for earlier, later in pairwise(stretches):
         earlier_end = cues[earlier[-1]] + after
@@ -169,7 +174,7 @@ def _excerpts_of_recording(
 
 
 def _inner_folds(trials: Trials, split: Split, seed: int) -> list[Split]:
-    """Split the training trials into long stretches of signal, leaving every class to train on."""
+    """Split the training trials without shuffling. Keep the folds that train on every class."""
     unit = () if split.unit == SHUFFLED else split.unit
     classes = set(trials.codes[split.source_train].tolist())
     return [

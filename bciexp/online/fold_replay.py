@@ -1,7 +1,10 @@
-"""Replaying a fold: its test runs as a stream, under a rule that its training runs have chosen.
+"""Replaying a fold's test runs as a stream, with a rule that is tuned on its training runs.
 
-The engine calls `FoldReplayer.run` after a fold's trials are scored. `bciexp fit` uses the same
-code to choose the rule that a saved model keeps. Nothing of the test runs shapes the rule.
+A `Rule` is the threshold and timing that turn class scores into commands. `bciexp fit` uses the
+same code to choose a saved model's rule. The test runs never influence the rule.
+
+An `Excerpt` is a continuous stretch of one recording. A `Replayed` holds the decoded runs, each
+with its ``trace`` (the scores of every window) and its ``truth`` (what the person was asked to do).
 """
 
 from collections.abc import Iterable, Sequence
@@ -45,13 +48,12 @@ from bciexp.progress_events import within
 class FoldReplayer:
     """Replays the folds of one experiment.
 
-    Each method takes the ``pipeline`` as it is written, and the same ``fitted`` on the split's
-    training trials.
+    The methods take both the unfitted ``pipeline`` and its ``fitted`` form for the split.
 
     Attributes
     ----------
-    replay : the experiment's section, after `Replay.resolved`
-    most_fits : how many more times a pipeline may be fitted to choose its rule; None for any
+    replay : the experiment's ``replay`` settings, with the defaults filled in
+    most_fits : the maximum number of extra fits for choosing a rule; None for no limit
     """
 
     runner: FoldRunner
@@ -60,42 +62,45 @@ class FoldReplayer:
 
     def run(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Replayed:
         """Choose a rule, and play the split's test runs."""
+        # With calibration, a rule that must be tuned is tuned on the other people.
         if isinstance(split, CalibrationSplit) and calibrates(split) and self.replay.learns:
             rule = self._rule_after_calibration(pipeline, fitted, split)
         else:
             rule = self.rule(pipeline, fitted, split)
-        blank = self._blank(pipeline, split, rule)
+        template = self._template(pipeline, split, rule)
         tested = tested_excerpts(self.runner.trials, split, self.replay, pipeline.span)
-        return replace(blank, runs=self._play(fitted, tested, blank))
+        return replace(template, runs=self._play(fitted, tested, template))
 
     def rule(self, pipeline: Pipeline, fitted: FittedPipeline, split: Split) -> Rule:
         """Choose a rule on training runs, each decoded by a pipeline that was fitted without it."""
         runner, replay = self.runner, self.replay
         if not needs_training_runs(replay, runner.trials.dataset):
             return replay.rule()
-        blank = self._blank(pipeline, split, replay.rule())
+        template = self._template(pipeline, split, replay.rule())
         folds = training_runs(runner.trials, split, runner.seed, replay, pipeline.span)
         folds = folds[: self.most_fits]
         runs_by_fold = []
         for fold in folds:
             with within(is_inner_fit=True):
                 inner_fit = runner.fit(pipeline, replace(fold.split, repeat=split.repeat))
+            # Copy the outer fit's finding of which steps depend on the other trials of a batch.
             inner_fit = inner_fit.with_batch_steps(fitted.batch_keys)
-            runs_by_fold.append(self._play(inner_fit, fold.by_subject, blank))
+            runs_by_fold.append(self._play(inner_fit, fold.by_subject, template))
 
-        is_temperature_open = replay.threshold == "auto" and replay.temperature is None
-        if not (is_temperature_open and any(temperature_of(runs) > 1 for runs in runs_by_fold)):
-            return chosen_rule(replay, replace(blank, runs=list(chain(*runs_by_fold))))
-        # Fits on fewer trials may be far surer than the whole one, so each has its own temperature.
+        # A temperature above 1 softens scores that are too confident for a threshold to separate.
+        may_fit_temperature = replay.threshold == "auto" and replay.temperature is None
+        if not (may_fit_temperature and any(temperature_of(runs) > 1 for runs in runs_by_fold)):
+            return chosen_rule(replay, replace(template, runs=list(chain(*runs_by_fold))))
+        # Inner fits may be far more confident than the outer fit, so each gets its own temperature.
         scaled = list(chain(*map(with_temperature, runs_by_fold)))
-        rule = chosen_rule(replay, replace(blank, runs=scaled))
+        rule = chosen_rule(replay, replace(template, runs=scaled))
         held_out = chain.from_iterable(fold.by_subject for fold in folds)
-        return replace(rule, temperature=temperature_of(self._play(fitted, held_out, blank)))
+        return replace(rule, temperature=temperature_of(self._play(fitted, held_out, template)))
 
     def _rule_after_calibration(
         self, pipeline: Pipeline, calibrated: FittedPipeline, split: CalibrationSplit
     ) -> Rule:
-        """Choose a rule on the other people, and move it for this one, as a saved model does."""
+        """Choose a rule on the other people, and rescale its threshold for the new person."""
         runner = self.runner
         walk = runner.walk()
 
@@ -113,8 +118,8 @@ class FoldReplayer:
             threshold = threshold_after_calibration(rule.threshold, walk, general, rows, calibrate)
         return replace(rule, threshold=threshold)
 
-    def _blank(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
-        """Describe the fold's replay, as yet without any run."""
+    def _template(self, pipeline: Pipeline, split: Split, rule: Rule) -> Replayed:
+        """Return a `Replayed` with the fold's classes, commands and rule, but no runs yet."""
         trials = self.runner.trials
         trained = set(trials.labels[split.train].tolist())
         commands = command_codes(trials.classes, trained, rule.idle)
@@ -122,9 +127,9 @@ class FoldReplayer:
         return Replayed(trials.classes, tuple(commands.values()), end_s - start_s, rule, runs=[])
 
     def _play(
-        self, fitted: FittedPipeline, by_subject: Iterable[Sequence[Excerpt]], blank: Replayed
+        self, fitted: FittedPipeline, by_subject: Iterable[Sequence[Excerpt]], template: Replayed
     ) -> list[ReplayedRun]:
-        """Play each subject's excerpts in their order, carrying the references from one on."""
+        """Play each subject's excerpts in order, carrying the adaptation from one to the next."""
         trials = self.runner.trials
         decoder = Decoder(
             fitted=fitted, layout=trials.layout, classes=trials.classes, seed=self.runner.seed
@@ -137,7 +142,7 @@ class FoldReplayer:
                 run = Run(summary.run.subject, summary.run.session, excerpt.run)
                 stream = Stream(
                     decoder,
-                    blank.rule,
+                    template.rule,
                     sfreq=summary.sfreq,
                     channels=summary.channels,
                     run=run,
@@ -145,23 +150,25 @@ class FoldReplayer:
                     previous=stream,
                 )
                 recording = trials.recording(summary)
-                cues = [summary.cues[number] for number in excerpt.rows] if blank.rule.cued else []
+                cues = (
+                    [summary.cues[number] for number in excerpt.rows] if template.rule.cued else []
+                )
                 trace = replay_recording(stream, recording, excerpt.samples, cues)
-                truth = self._truth(excerpt, recording, blank)
+                truth = self._truth(excerpt, recording, template)
                 replayed.append(ReplayedRun(run.subject, run.session, run.run, trace, truth))
         return replayed
 
     def _dataset_name(self, excerpt: Excerpt) -> str:
         return str(self.runner.trials.facts["dataset"][excerpt.first_row])
 
-    def _truth(self, excerpt: Excerpt, recording: Recording, blank: Replayed) -> Truth:
+    def _truth(self, excerpt: Excerpt, recording: Recording, template: Replayed) -> Truth:
         """Work out the truth of an excerpt, in seconds from its first sample."""
         trials = self.runner.trials
         summary, samples, rows = excerpt
         first = samples.start
         numbers = [number for number, cue in enumerate(summary.cues) if cue in samples]
         cues = [summary.cues[number] - first for number in numbers]
-        # A trial's label is taken from the table, where labels may have been shuffled.
+        # Prefer the labels in the table of trials, because those may have been shuffled on purpose.
         labels = [str(trials.labels[rows[n]]) if n in rows else summary.labels[n] for n in numbers]
         periods = [
             Period(max(start, first) - first, min(stop, samples.stop) - first, label)
@@ -170,7 +177,7 @@ class FoldReplayer:
         ]
         dataset, replay = trials.dataset, self.replay
         name = self._dataset_name(excerpt)
-        if isinstance(dataset, Pooled) and name != dataset.name:  # a run of a training dataset
+        if isinstance(dataset, Pooled) and name != dataset.name:  # an extra dataset for training
             dataset = dataset.members[name]
             replay = replace(replay, task=dataset.task_s or replay.task)
         return truth_of(
@@ -178,7 +185,7 @@ class FoldReplayer:
             labels,
             periods,
             sfreq=summary.sfreq,
-            commands={blank.classes[code]: code for code in blank.commands},
+            commands={template.classes[code]: code for code in template.commands},
             replay=replay,
             classes=dataset.classes,
         )
@@ -187,15 +194,16 @@ class FoldReplayer:
 def quick_rule(
     runner: FoldRunner, replay: Replay, pipeline: Pipeline, fitted: FittedPipeline, split: Split
 ) -> Rule:
-    """Choose a rule in a fraction of the time of `FoldReplayer.rule`, if no stream was asked for.
+    """Approximate `FoldReplayer.rule` quickly, for an experiment without ``replay`` settings.
 
-    A command needs a class to lead throughout the times of ``gather`` and ``dwell``. Windows that
-    close together overlap so much that one stands for all, so only one in each such time is scored.
+    A command needs one class to win for ``gather`` plus ``dwell`` seconds. The windows in such a
+    period overlap heavily, so only one window per period is scored.
     """
     sparse = replay
-    lead_s = sum(replay.values("gather") + replay.values("dwell"))
-    if lead_s > replay.every:
-        sparse = replace(replay, every=lead_s, gather=0.0, dwell=0.0)
+    period_s = sum(replay.values("gather") + replay.values("dwell"))
+    if period_s > replay.every:
+        sparse = replace(replay, every=period_s, gather=0.0, dwell=0.0)
+    # Pipelines that use a torch device are slow to fit, so they get one inner fit.
     replayer = FoldReplayer(runner, sparse, most_fits=1 if pipeline.uses_device else None)
     rule = replayer.rule(pipeline, fitted, split)
     return replace(
@@ -204,5 +212,5 @@ def quick_rule(
 
 
 def needs_training_runs(replay: Replay, dataset: Dataset) -> bool:
-    """Tell whether a setting must be chosen, or the gain for a competition's squared error."""
+    """Tell whether a setting must be tuned, or the gain for a dataset with continuous scoring."""
     return replay.learns or has_continuous_part(dataset)

@@ -1,8 +1,8 @@
-"""`bciexp live`: decoding an LSL stream, for as long as it takes and whatever its sender does.
+"""`bciexp live`: decoding a Lab Streaming Layer (LSL) stream, and reconnecting when it is lost.
 
-`open_live` sets up the recorder, LSL and the streams that publish the decisions. `Live.run` then
-finds the headset's stream, connects to it again whenever it comes back, and hands its samples to a
-`LiveSession`, which pushes them through a `Stream`.
+`open_live` sets up the recorder, LSL and the outlets that publish the decisions. `Live.run` finds
+the headset's stream, and passes its samples to a `LiveSession`, which decodes them. A `Rule` turns
+class scores into commands. If it is *cued*, decisions follow the events of a marker stream.
 """
 
 import json
@@ -32,10 +32,10 @@ from bciexp.online.rule import Rule
 from bciexp.online.stream import Decision, Stream
 
 _log = logging.getLogger("bciexp")
-_SILENT_S = 2.0  # without a sample, after which a stream counts as silent
+_SILENT_S = 2.0  # a stream counts as silent after this long without a sample
 _PULL_S = 0.1  # the longest wait for samples
-_SEARCH_S = 0.5  # between two searches for streams
-_MARKERS_LAG_S = 3.0  # by which a search may find a sender's markers later than its signals
+_SEARCH_S = 0.5  # the interval between searches for streams
+_MARKERS_LAG_S = 3.0  # how long to wait for the marker stream once the EEG stream is found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,12 +45,12 @@ class LiveSettings:
     Attributes
     ----------
     name : the name of the EEG stream
-    channels, unit : what to assume in place of what that stream says of itself
+    channels, unit : override the channel names and unit in that stream's metadata
     markers : the name of a stream of markers
     cues : the codes of the markers that a cued stream decides after
-    gap_s : the longest jump of the timestamps that is no gap
-    wait_s : how long without a sample ends the session
-    publish : the start of the names of the streams that are sent
+    gap_s : a jump in the timestamps longer than this counts as lost samples
+    wait_s : the session ends after this long without a sample
+    publish : the prefix of the names of the output streams
     record : the XDF file to write
     network : whether to open LSL to the local network
     """
@@ -79,8 +79,8 @@ def open_live(decoder: Decoder, rule: Rule, settings: LiveSettings) -> Iterator[
 class Live:
     """Keeps a `LiveSession` connected to its streams, and publishes the decisions.
 
-    A stream that does not suit the model is an error at the first connection. Later it is passed
-    over, until one comes that does.
+    A stream that does not suit the model is an error at the first connection. On a reconnection, it
+    is skipped with a warning.
 
     Attributes
     ----------
@@ -102,15 +102,16 @@ class Live:
         self._decision_outlet, self._command_outlet = map(marker_outlet, self.published)
 
         self._resolver = library().ContinuousResolver(forget_after=2.0)
-        self._gone_uids: set[str] = set()  # of streams that the resolver may still list
+        self._gone_uids: set[str] = set()  # lost or rejected streams, which may still be listed
         self._signal_inlet: Inlet | None = None
         self._marker_inlet: Inlet | None = None
         self._first_map: ChannelMap | None = None
         self._session: LiveSession | None = None
+        # Times from the monotonic clock. `_last_absent` is when the EEG stream was last missing.
         self._last_search = self._last_sample = self._last_absent = time.monotonic()
 
     def run(self, on_decision: Callable[[Decision], None], stops: Collection[object]) -> None:
-        """Decode until ``stops`` holds a request to stop, or no sample has come for too long."""
+        """Decode until the caller adds any item to ``stops``, or the stream times out."""
         settings = self._settings
         while self._silent_s() < settings.wait_s:
             if stops:
@@ -185,7 +186,7 @@ class Live:
         self._gone_uids &= {info.uid() for info in listed}
         present = [info for info in listed if info.uid() not in self._gone_uids]
         with suppress(SenderLost):
-            # Markers come first, as a player begins once its signals have a receiver.
+            # Connect markers first, as a playback starts once its EEG stream has a receiver.
             if self._lacks_markers():
                 self._connect_markers(present)
             if self._signal_inlet is None:
@@ -204,7 +205,7 @@ class Live:
         return bool(self._settings.markers) and self._marker_inlet is None
 
     def _awaits_markers(self) -> bool:
-        """Tell whether the signals have appeared so recently that their markers may follow."""
+        """Tell whether the EEG stream is so new that its marker stream may still appear."""
         return self._lacks_markers() and time.monotonic() - self._last_absent < _MARKERS_LAG_S
 
     def _only_stream(self, name: str, present: Sequence[Any], *, warn_if_absent: bool) -> Any:

@@ -1,8 +1,9 @@
-"""What a live session does with timestamps: it finds gaps, places markers, and notices delays.
+"""Handling the timestamps of a live session: finding gaps, placing markers, and detecting delays.
 
-A `Stream` only counts samples. `LiveSession` stands between it and the connection (live.py), and
-turns timestamped chunks and markers into the stream's calls. A `Recorder` gets exactly what the
-stream gets, so that `bciexp replay` can repeat the decisions. Nothing here needs LSL to run.
+A `Stream` decodes samples, but knows no timestamps. `LiveSession` turns a connection's timestamped
+chunks and markers into calls of the stream. A `Recorder` gets exactly what the stream gets, so that
+`bciexp replay` can repeat the decisions. A `ChannelMap` reorders and scales a connection's
+channels.
 """
 
 import logging
@@ -24,18 +25,19 @@ from bciexp.online.windows import NO_NUMBERS, are_numbers
 
 _log = logging.getLogger("bciexp")
 
-_STALE_S = 2.0  # samples that come so much later than usual give no command
-_RATE_SLACK = 0.05  # the share by which the true rate may differ from the stated one
+_STALE_S = 2.0  # samples that arrive this much later than usual give no command
+_RATE_SLACK = 0.05  # the tolerated relative difference between the measured and the nominal rate
 _MOST_WAITING_MARKERS = 1000
-_MOST_WARNED_CODES = 20  # of markers that are no cues
+_MOST_WARNED_CODES = 20  # the limit on warnings about unknown marker codes
 
-_KEPT_S = 10.0  # of timestamps, to place markers and to measure the rate
-_JITTER_S = 1.0  # of timestamps before a jump, which show whether it is only jitter
-_USUAL_DELAY_S = 60  # over which the usual delay is measured
-_EXACT_S = 1e-5  # timestamps that come from a count of samples are at least so even
-_BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was set
+_KEPT_S = 10.0  # the history of timestamps that is kept, to place markers and measure the rate
+_JITTER_S = 1.0  # the history before a jump that is used to tell a gap from jitter
+_USUAL_DELAY_S = 60  # the history over which the usual delay is measured
+_EXACT_S = 1e-5  # sample intervals that vary by less than this are free of jitter
+_SMALLEST_JUMP = 0.6  # in sample intervals; a smaller excess cannot be a lost sample
+_BACKWARDS_S = 0.5  # a longer step back means that the sender's clock was reset
 
-_SHORTEST_GAP_S = 0.1  # in a recording, so that no reader takes a gap for jitter
+_SHORTEST_GAP_S = 0.1  # recorded gaps are widened to this, so that no reader takes them for jitter
 
 
 class WarnOnce:
@@ -88,6 +90,7 @@ class Recorder:
     def add(self, samples: Array, time: float, *, after_gap: bool) -> None:
         """Write samples (n_channels, n_samples), the first of which has the timestamp ``time``."""
         if after_gap:
+            # Make the gap two samples plus `_SHORTEST_GAP_S` long at least.
             earliest = self._time_of(self._n_since_gap + 2) + _SHORTEST_GAP_S
             self._gap_end = time if self.is_empty else max(time, earliest)
             self._n_since_gap = 0
@@ -97,7 +100,7 @@ class Recorder:
         self._write(lambda writer: writer.add_samples(samples, times))
 
     def mark(self, code: str, samples_ago: int) -> None:
-        """Write a marker that lies so many samples before the next one."""
+        """Write a marker that lies ``samples_ago`` samples before the next sample."""
         time = self._time_of(self._n_since_gap - samples_ago)
         self._write(lambda writer: writer.add_marker(code, time))
 
@@ -169,6 +172,7 @@ class LiveSession:
         samples = self._channel_map(samples)
         is_usable = are_numbers(samples[self._channel_map.needed])
         gaps = self._clock.gaps(times)
+        # Split the chunk at each gap, and wherever it changes between finite and non-finite.
         starts = {0, *gaps, *(part.start for part in stretches_of(is_usable))}
         decisions = []
         for start, stop in pairwise([*sorted(starts), len(times)]):
@@ -199,6 +203,7 @@ class LiveSession:
         if fault := self._stream.fault:
             self._warnings.warn(fault, f"{fault}. No command until a whole window is good again")
 
+        # Decisions from before `oldest_s`, in stream time, are too stale to give a command.
         extra_delay = now - times[-1] - self._clock.usual_delay(now)
         oldest_s = self.n_samples / self._channel_map.sfreq + extra_delay - _STALE_S
         if any(decision.time_s < oldest_s for decision in decisions):
@@ -264,8 +269,8 @@ class _SampleClock:
     def __init__(self, sfreq: float, gap_s: float) -> None:
         self._sfreq = sfreq
         self._gap_s = gap_s
-        self._times = np.empty(0)  # of the latest samples since the last gap
-        # Pairs of a second of this machine's clock, and the least delay of a chunk within it.
+        self._times = np.empty(0)  # the latest timestamps since the last gap
+        # For each recent second of the local clock: that second, and its smallest delay.
         self._delays: deque[tuple[int, float]] = deque(maxlen=_USUAL_DELAY_S)
 
     @property
@@ -273,24 +278,26 @@ class _SampleClock:
         return float(self._times[-1]) if len(self._times) else -np.inf
 
     def gaps(self, times: Array) -> dict[int, float]:
-        """Find the gaps in the next timestamps: the seconds lost, by the sample that follows."""
+        """Find gaps in new timestamps, as {index of the sample after the gap: seconds lost}."""
         n_compared = round(_JITTER_S * self._sfreq)
         earlier = self._times[-n_compared - 1 :]
         # By how much each interval between two samples is longer than it should be.
         excess = np.diff(np.concatenate([earlier, times])) - 1 / self._sfreq
         gaps = {}
-        for jump in np.flatnonzero(excess > 0.6 / self._sfreq).tolist():
-            following = jump + 1 - len(earlier)
-            if following < 0:  # it was judged with the earlier timestamps
+        for jump in np.flatnonzero(excess > _SMALLEST_JUMP / self._sfreq).tolist():
+            following = jump + 1 - len(earlier)  # the index in `times` of the sample after the jump
+            if following < 0:  # an earlier call has handled this jump
                 continue
             before = excess[max(jump - n_compared, 0) : jump]
-            # Samples that are stamped in bursts run ahead, and a jump only makes up for that.
-            lost_s = excess[jump] + np.cumsum(before[::-1]).min(initial=0)
+            # In bursts of timestamps, short intervals precede a jump. Subtract their deficit.
+            deficit = np.cumsum(before[::-1]).min(initial=0)  # zero or negative
+            lost_s = excess[jump] + deficit
             if len(before) == n_compared and np.ptp(before) < _EXACT_S:  # there is no jitter
                 gaps[following] = float(excess[jump])
             elif lost_s > self._gap_s:
                 gaps[following] = float(lost_s)
-        if (excess[max(len(earlier) - 1, 0) :] < -_BACKWARDS_S).any():
+        new_excess = excess[max(len(earlier) - 1, 0) :]
+        if (new_excess < -_BACKWARDS_S).any():  # the old delays were measured by another clock
             self._delays.clear()
         return gaps
 
@@ -300,13 +307,13 @@ class _SampleClock:
         self._times = np.concatenate([kept, times])
 
     def samples_ago(self, time: float) -> int | None:
-        """Return how many samples before the next one a moment lies; None if it is not kept."""
+        """Count the samples from ``time`` to the next sample; None if it precedes the history."""
         if len(self._times) < 2:
             return None
         # A line through the timestamps takes out their jitter.
         slope, offset = np.polyfit(np.arange(len(self._times)), self._times - self._times[0], 1)
-        position = round((time - self._times[0] - offset) / slope) if slope > 0 else -1
-        return len(self._times) - position if position >= 0 else None
+        index = round((time - self._times[0] - offset) / slope) if slope > 0 else -1
+        return len(self._times) - index if index >= 0 else None
 
     def true_rate(self) -> float | None:
         """Return the rate at which the timestamps run; None until there are enough of them."""
@@ -315,10 +322,10 @@ class _SampleClock:
         return None
 
     def usual_delay(self, now: float) -> float:
-        """Note that the latest chunk came at ``now``, and return the least delay before it.
+        """Record that the latest chunk arrived at ``now``, and return the smallest earlier delay.
 
-        A delay is the time from a timestamp to its arrival. Senders stamp by any clock, so only
-        what a sample takes beyond the usual delay shows that it is late.
+        A delay is the time from a timestamp to its arrival. The sender's clock may have any offset,
+        so only the excess over the usual delay shows that a sample is late.
         """
         usual = min((delay for _, delay in self._delays), default=np.inf)
         second = int(now)

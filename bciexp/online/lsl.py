@@ -29,8 +29,8 @@ from bciexp.online.decoder import matched_channels
 _log = logging.getLogger("bciexp")
 
 _QUIET = "[log]\nlevel = -3\n"
-# Searches go to loopback, and the port on which streams are found listens there. liblsl has no
-# setting that confines an outlet's own ports.
+# A liblsl configuration that restricts stream discovery to the loopback interface. liblsl has no
+# setting that restricts an outlet's data ports.
 _THIS_MACHINE = """
 [ports]
 IPv6 = disable
@@ -42,14 +42,14 @@ Interfaces = {127.0.0.1}
 KnownPeers = {127.0.0.1}
 """
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
-_CONNECT_S = 5.0
+_CONNECT_S = 5.0  # the timeout for connecting
 _MOST_SAMPLES = 16384  # in one pull
 
-_CHUNK_S = 1 / 32  # of signal that a player sends at once
-_SHORTEST_PAUSE_S = 1.0  # of a player, at a gap and between runs
-_LINGER_S = 2.0  # a receiver loses what it has not yet read when the sender ends
+_CHUNK_S = 1 / 32  # the duration of each chunk that `play` sends
+_SHORTEST_PAUSE_S = 1.0  # the shortest pause that `play` makes at a gap and between runs
+_LINGER_S = 2.0  # the wait after the last chunk, as unread samples are lost when a sender exits
 
-_UNIT_OF_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # as MNE-LSL writes units
+_UNIT_OF_POWER = {"0": "V", "-3": "mV", "-6": "uV", "-9": "nV"}  # MNE-LSL writes powers of ten
 _NO_UNIT = ("", "none", "n/a", "unknown")
 
 
@@ -75,7 +75,7 @@ def configure(*, network: bool) -> str:
     if not network:
         library().set_config_content(_QUIET + _THIS_MACHINE)
         return "LSL looks for streams, and announces them, on this machine only (see --network)."
-    # Any content of ours would take the place of the user's own file.
+    # set_config_content would override the user's own configuration file.
     has_file = any(Path(path).expanduser().exists() for path in _CONFIG_FILES)
     if not (has_file or "LSLAPICFG" in os.environ):
         library().set_config_content(_QUIET)
@@ -87,7 +87,7 @@ def configure(*, network: bool) -> str:
 
 def named(streams: Sequence[Any], name: str) -> list[Any]:
     """Return the streams of this name, or else of this name in another letter case."""
-    # LSL's own queries would take quotes in a name for syntax.
+    # Match here rather than in an LSL query, where quotes in a name would be syntax.
     exact = [info for info in streams if info.name() == name]
     return exact or [info for info in streams if info.name().casefold() == name.casefold()]
 
@@ -171,7 +171,7 @@ def _signal_outlet(name: str, channels: Sequence[str], sfreq: float) -> Any:
 
 
 def play(name: str, recordings: Iterable[tuple[object, Recording]], speed: float) -> float:
-    """Wait for a receiver, send it the named recordings, and return the seconds of signal sent.
+    """Wait for a receiver, send it (run name, recording) pairs, and return the seconds sent.
 
     Cues go to the stream ``<name>-markers``. The timestamps are those of the signal, at any
     ``speed``. They jump at a gap and between runs.
@@ -203,21 +203,23 @@ class _Player:
         _log.info(f"Waiting for a receiver of {name}")
         while not self._signals.wait_for_consumers(0.2):
             pass
-        self._began = library().local_clock()
+        self._start_time = library().local_clock()
         self._played_s = -_SHORTEST_PAUSE_S  # so that the first run starts at once
 
     def play(self, recording: Recording) -> None:
         sfreq = self.sfreq
         n_samples = recording.signals.shape[1]
+        # The seconds to pause before some samples: the run's first, and each that follows a gap.
         pauses = {0: 0.0} | {gap.sample: gap.n_missing / sfreq for gap in recording.reading.breaks}
-        starts = {*pauses, *range(0, n_samples, max(round(_CHUNK_S * sfreq), 1))}
+        chunk_length = max(round(_CHUNK_S * sfreq), 1)
+        starts = {*pauses, *range(0, n_samples, chunk_length)}
         unsent_cues = sorted(zip(recording.cues, recording.labels, strict=True), reverse=True)
         for start, stop in pairwise([*sorted(starts), n_samples]):
             if start in pauses:
                 self._played_s += max(pauses[start], _SHORTEST_PAUSE_S)
-            times = self._began + self._played_s + np.arange(stop - start) / sfreq
+            times = self._start_time + self._played_s + np.arange(stop - start) / sfreq
             self._played_s += (stop - start) / sfreq
-            due = self._began + self._played_s / self._speed
+            due = self._start_time + self._played_s / self._speed
             time.sleep(max(due - library().local_clock(), 0))
             while unsent_cues and unsent_cues[-1][0] < stop:
                 cue, label = unsent_cues.pop()
@@ -230,12 +232,12 @@ class _Player:
 class ChannelMap:
     """Turns the samples of one connection into the session's channels, in microvolts.
 
-    A sender may come back with other channels or units. Its first connection fixes the session's.
+    A sender may reconnect with other channels or units. The first connection defines the session's.
 
     Attributes
     ----------
     channels : the session's channels
-    needed : the positions among them of the channels that the model needs
+    needed : the indices in ``channels`` of the channels that the model needs
     rows : for each of the session's channels, its row in this connection's samples
     gains : (n_channels,), the microvolts in one unit of each; 0 if this connection lacks it
     """
@@ -261,7 +263,7 @@ class ChannelMap:
         Parameters
         ----------
         needed : the model's channels
-        names, unit : what the user says of the stream, in place of what it says itself
+        names, unit : the user's overrides of the stream's channel names and unit
         first : the map of the session's first connection, if this is a later one
         """
         title = f"the stream {inlet.name}"
@@ -295,9 +297,9 @@ class ChannelMap:
         """Rearrange a later connection's map, so that it gives the channels of the first."""
         labels = [channel.label for channel in self.channels]
         matches = [channel_index(channel.label, labels) for channel in first.channels]
-        for position, row in zip(first.needed, self.needed, strict=True):
-            matches[position] = row
-        rows = [row or 0 for row in matches]
+        for index, row in zip(first.needed, self.needed, strict=True):
+            matches[index] = row
+        rows = [row or 0 for row in matches]  # a missing channel reads row 0, with a gain of 0
         gains = self.gains[rows] * np.array([row is not None for row in matches])
         return replace(self, channels=first.channels, needed=first.needed, rows=rows, gains=gains)
 
@@ -320,10 +322,10 @@ def _unit_of(channel: StreamChannel) -> VoltageUnit | None:
 
 
 def _check_units(title: str, without_voltage: Sequence[StreamChannel]) -> None:
-    """Refuse needed channels whose unit is no voltage, and warn of those that give no unit."""
+    """Refuse needed channels whose unit is not a voltage, and warn of those without a unit."""
     units = {channel.unit for channel in without_voltage}
-    if odd := sorted(unit for unit in units if unit.strip().casefold() not in _NO_UNIT):
-        cause = f"{title} is in {listing(map(repr, odd))}, which is no unit of voltage"
+    if unrecognised := sorted(unit for unit in units if unit.strip().casefold() not in _NO_UNIT):
+        cause = f"{title} is in {listing(map(repr, unrecognised))}, which is no unit of voltage"
         raise DataError(f"{cause}. If you know what its numbers are, say so, as in --unit uV")
     if without_voltage:
         _log.warning(f"{title} gives no unit, so it is taken to be in µV. If not, use --unit")

@@ -1,8 +1,9 @@
-"""The start of a chain on a stream: its band, its recording steps, and the cut of its windows.
+"""Filtering a stream chunk by chunk, and cutting windows from the filtered signal.
 
-From there on, windows go through the walk as test trials do. A recording step runs here in its
-`Step.streaming_form`. A user's step that has none is run again on the recent past for each chunk.
-Either way, a user's step is first tried on noise, where it must give the same as on a whole run.
+A *chain* is a pipeline without branches, and its *recording steps* run on the continuous signal. On
+a stream, such a step runs as its `Step.streaming_form`, a filter that keeps state between chunks. A
+user's step without one is rerun on the recent past for each chunk. Either way, a user's step is
+first tested on noise, where chunked and whole-run output must agree.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,23 +25,24 @@ from bciexp.steps.stream_filters import CausalFilter, Resampler
 HISTORY_S = 20.0
 """How much of the past a user's recording step is given, if it has no streaming form."""
 
-_ROUNDING = 1e-6  # of the largest value
+_ROUNDING = 1e-6  # the tolerance, relative to the largest output value
 _SPARE_SAMPLES = 4  # kept beyond a window, as cues are rounded to the new rate
-_TEST_CHUNKS = (1, 7, 64, 2, 301)  # the sizes in which a streaming form is tried
+_TEST_CHUNKS = (1, 7, 64, 2, 301)  # irregular chunk lengths for testing a streaming form
+_NOISE_SD_UV = 10  # a typical EEG amplitude
 
 
 class Preprocessor:
-    """Does to one unbroken signal, as it comes, what `cut_trials` does to whole runs.
+    """Applies a chain's resampling, band-pass and recording steps to a stream without gaps.
 
     Parameters
     ----------
-    rows : a trial of this run, for steps that ask who it is from
-    sfreq : the rate of the stream, which may not be that of the runs of training
+    rows : any one trial of this run. It supplies metadata, such as the subject, to steps that ask.
+    sfreq : the rate of the stream, which is resampled to the rate of training
     kept_s : how long after its end a window can still be cut
 
     Attributes
     ----------
-    layout : the layout of the windows that it cuts
+    layout : the channels, rate and length of the windows that it cuts
     """
 
     def __init__(
@@ -68,13 +70,13 @@ class Preprocessor:
         """Filter the stream's next samples (n_channels, n_samples)."""
         for stream_filter in self._filters:
             chunk = stream_filter(chunk)
-            if not chunk.size:  # a lower rate has no new sample yet
+            if not chunk.size:  # downsampling has produced no new sample yet
                 return
         self._recent = np.hstack([self._recent[:, -self._n_kept :], chunk])
         self._n_filtered += chunk.shape[1]
 
     def has_window(self, cue: int) -> bool:
-        """Tell whether the window of a cue, which is a sample of the stream, is complete."""
+        """Tell whether the window of a cue, given as a sample index of the stream, is complete."""
         return self._window_start(cue) + len(self._window) <= self._n_filtered
 
     def cut(self, cues: Sequence[int]) -> Array:
@@ -90,29 +92,31 @@ class Preprocessor:
 
 
 def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
-    """Return what runs a step on a stream, and the layout after it. Raise if nothing can."""
+    """Return a stream filter for a step, and its output layout. Raise if it cannot stream."""
     recipe, step = call.recipe, call.estimator
-    facts = {name: rows.fact(name) for name in recipe.facts - {"groups"}}
+    requested = recipe.facts - {"groups"}  # metadata; groups exist only during fitting
+    facts = {name: rows.fact(name) for name in requested}
 
     def on_whole_run(signals: Array) -> Array:
         return np.asarray(call(Batch(signals[None], facts))[0])
 
-    if recipe.is_ours:
+    if recipe.is_ours:  # built-in steps need no test
         streaming_form = step.streaming_form()
         assert streaming_form or step.mixes_channels  # a mix of channels needs no past
         return streaming_form or on_whole_run, step.layout_after(call.layout)
 
-    # An inherited form is that of the parent's transform, which this class may have replaced.
+    # Ignore an inherited streaming form, as this class may have overridden transform.
     has_form = recipe.is_step and "streaming_form" in vars(recipe.source)
     n_history = round(HISTORY_S * call.layout.sfreq)
-    n_compared = max(round(call.layout.sfreq), 2)
+    n_compared = max(round(call.layout.sfreq), 2)  # the last second
+    # The noise is twice as long as the history, to expose a step that needs more of the past.
     shape = (len(call.layout.channels), 2 * n_history + n_compared + 1)
-    noise = np.random.default_rng(0).normal(0, 10, shape)
+    noise = np.random.default_rng(0).normal(0, _NOISE_SD_UV, shape)
     try:
         expected = on_whole_run(noise)
         streaming_form = step.streaming_form() if has_form else None
         if streaming_form:
-            fault = _streaming_fault(step.streaming_form(), noise, expected)
+            fault = _streaming_fault(step.streaming_form(), noise, expected)  # on a spare filter
         elif expected.shape[-1] != noise.shape[-1]:
             fault = "it changes the number of samples"
         else:
@@ -130,7 +134,7 @@ def _filter_and_layout(call: Call, rows: Rows) -> tuple[StreamFilter, Layout]:
 
 
 def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array) -> str:
-    """Feed a filter the noise in chunks, and say so if it does not give the whole run's output."""
+    """Filter the noise in chunks. Return an error text if that differs from ``expected``, or ""."""
     outputs = []
     start = 0
     for size in cycle(_TEST_CHUNKS):
@@ -141,23 +145,23 @@ def _streaming_fault(stream_filter: StreamFilter, noise: Array, expected: Array)
     streamed = np.hstack(outputs)
     length = min(streamed.shape[1], expected.shape[1])
     # Where the rate changes, the two may round their number of samples differently.
-    is_as_long = abs(streamed.shape[1] - expected.shape[1]) <= 1
-    if is_as_long and _agree(streamed[:, :length], expected[:, :length], expected):
+    is_same_length = abs(streamed.shape[1] - expected.shape[1]) <= 1
+    if is_same_length and _agree(streamed[:, :length], expected[:, :length], expected):
         return ""
     return "on chunks of noise, its streaming_form does not give what its transform gives"
 
 
 def _agree(first: Array, second: Array, whole: Array) -> bool:
-    """Tell whether two outputs differ only by rounding, at the size of the ``whole`` output."""
+    """Tell whether two outputs differ only by rounding, relative to the peak of ``whole``."""
     tolerance = _ROUNDING * np.abs(whole).max()
     return first.shape == second.shape and bool(np.abs(first - second).max() <= tolerance)
 
 
 def _refusal(call: Call, fault: str, *, has_form: bool) -> SettingError:
-    cure = "Give it the scope 'trial', or use the built-in filters"
+    advice = "Give it the scope 'trial', or use the built-in filters"
     if has_form:
-        cure = "Its streaming_form must return a new filter that keeps its state between chunks"
-    message = f"{call.recipe.name} cannot run on a stream: {fault}. {cure}"
+        advice = "Its streaming_form must return a new filter that keeps its state between chunks"
+    message = f"{call.recipe.name} cannot run on a stream: {fault}. {advice}"
     return SettingError(message, *call.recipe.place)
 
 

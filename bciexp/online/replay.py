@@ -1,7 +1,7 @@
-"""A recording after it was played through a `Stream`, beside what the person was asked to do.
+"""Replaying a recording through a `Stream`, and the ground truth to score its commands against.
 
-`replay_recording` pushes a recording's samples through a stream, and returns their `Trace`. The
-run's events give its `Truth`. Together they are a `ReplayedRun`, which `command_scores.py` scores.
+`replay_recording` returns a `Trace`: the class scores of every window. The run's events give its
+`Truth`. Together they are a `ReplayedRun`, which `command_scores.py` scores.
 A *task* is the time after a cue in which the person tries to give that cue's command.
 """
 
@@ -18,21 +18,22 @@ from bciexp.online.rule import IDLE_NAMES, Replay, Rule
 from bciexp.online.stream import Stream
 
 UNKNOWN = -2
-"""Stands in place of a class's position, like `IDLE`, for a moment that no score counts."""
+"""The class index for a time that is not scored. `IDLE` (-1) is that for a time without a task."""
 
-_LONGEST_CHANGE_S = 1.5  # from one labelled period to the next; anything longer is a pause
-_END_OF_TIME_S = 1e12
+_LONGEST_CHANGE_S = 1.5  # a longer gap between labelled periods is a pause, which is not scored
+_END_OF_TIME_S = 1e12  # later than the end of any run
+_ROUNDING_S = 1e-9
 
 _Stretch = tuple[float, float, int]
-"""A start and an end in seconds, and the position of a class."""
+"""A start and an end in seconds, and a class index."""
 
 
 @dataclass(frozen=True, eq=False)
 class Truth:
     """What the person was asked to do at each moment of a run.
 
-    Each table has rows of a start, an end and a class's position, in seconds and in the order of
-    time. At any moment outside ``tasks`` and ``unknown``, the person wants no command.
+    Each table is sorted by time, and has three columns: start (s), end (s) and class index. At any
+    time outside ``tasks`` and ``unknown``, the person wants no command.
 
     Attributes
     ----------
@@ -55,8 +56,8 @@ class Truth:
     def task_rows(self, times: Array) -> Array:
         """Return the row (n,) of the task that a command at each moment would answer.
 
-        Where there is none, it is `IDLE` or `UNKNOWN`. A task keeps its grace although the next
-        has begun, as no one answers a cue at once.
+        Where there is none, it is `IDLE` or `UNKNOWN`. If a task's grace period overlaps the next
+        task, the earlier task wins, as no one reacts to a cue at once.
         """
         return self._or_unknown(rows_at(self.tasks, times, self.grace), times)
 
@@ -68,11 +69,13 @@ class Truth:
 
     def classes_of(self, task_rows: Array) -> Array:
         """Return the class (n,) of each row of ``tasks``. `IDLE` and `UNKNOWN` stay as they are."""
-        # Those two are -1 and -2, so as indices they pick themselves from the end.
+        # IDLE (-1) and UNKNOWN (-2) index the two appended entries, and so map to themselves.
         return np.append(self.tasks[:, 2], [UNKNOWN, IDLE]).astype(int)[task_rows]
 
     def _or_unknown(self, rows: Array, times: Array) -> Array:
-        return np.where((rows == IDLE) & (rows_at(self.unknown, times) != IDLE), UNKNOWN, rows)
+        """Change `IDLE` rows (n,) to `UNKNOWN` where their times lie in an unknown stretch."""
+        is_unknown = rows_at(self.unknown, times) != IDLE
+        return np.where((rows == IDLE) & is_unknown, UNKNOWN, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +95,7 @@ class Replayed:
 
     Attributes
     ----------
-    commands : the positions in ``classes`` of the classes that give a command
+    commands : the indices in ``classes`` of the classes that give a command
     window_s : the length of the pipeline's window, in seconds
     """
 
@@ -108,7 +111,7 @@ def replay_recording(
 ) -> Trace:
     """Push some of a recording's samples through a new stream, with a restart at each gap.
 
-    ``cues`` are the samples of the recording after which a cued stream decides.
+    ``cues`` are sample indices of the recording, for a stream that decides only after cues.
     """
     markers = [(cue - samples.start) / recording.sfreq for cue in cues]
     gaps = {gap.sample for gap in recording.reading.breaks if gap.sample in samples}
@@ -123,7 +126,7 @@ def replay_recording(
 def command_codes(
     classes: Sequence[str], trained: Collection[str], idle: str | None
 ) -> dict[str, int]:
-    """Map each class that gives a command to its position among the ``classes``."""
+    """Map each class that gives a command to its index in ``classes``."""
     return {name: code for code, name in enumerate(classes) if name in trained and name != idle}
 
 
@@ -142,12 +145,12 @@ def truth_of(
     Parameters
     ----------
     commands : from `command_codes`
-    replay : after `Replay.resolved`
+    replay : the experiment's replay settings, which give the default task duration and the grace
     classes : all of the dataset's classes, as a cue of any of them ends the task before it
     """
     assert replay.task is not None
     events = sorted((cue / sfreq, label) for cue, label in zip(cues, labels, strict=True))
-    # Other events, such as the start of feedback, may come in the middle of a task.
+    # Only a cue or rest ends a task. Other events, such as feedback, may fall inside it.
     ending = {*commands, *classes, replay.idle}
     stops = [time for time, label in events if label in ending or label.casefold() in IDLE_NAMES]
     labelled = [
@@ -159,6 +162,7 @@ def truth_of(
     for time, label in events:
         if label in commands:
             code = commands[label]
+            # A task ends with its labelled period, if any, or else after the default duration.
             period_ends = (end for _, end, other in labelled if end > time and other == code)
             planned_end = next(period_ends, time + replay.task)
             next_stop = np.append(stops, np.inf)[np.searchsorted(stops, time, "right")]
@@ -173,8 +177,10 @@ def rows_at(table: Array, times: Array, grace: float = 0.0) -> Array:
 
     A row holds the moments after its start, up to and including its end plus the grace.
     """
-    rows = np.searchsorted(table[:, 1] + grace + 1e-9, times)
-    return np.where(np.append(table[:, 0] + 1e-9, np.inf)[rows] < times, rows, IDLE)
+    starts = np.append(table[:, 0] + _ROUNDING_S, np.inf)  # inf is for times after the last row
+    ends = table[:, 1] + grace + _ROUNDING_S
+    rows = np.searchsorted(ends, times)
+    return np.where(starts[rows] < times, rows, IDLE)
 
 
 def _table(rows: Sequence[_Stretch]) -> Array:

@@ -1,7 +1,10 @@
 """The settings of a stream: when it decides, and how its class scores become commands.
 
-`Replay` is the ``replay`` section of an experiment, in which settings may be left open or searched.
-`Rule` has one value for each setting that makes commands. `thresholds.py` chooses those values.
+`Replay` is the ``replay`` section of an experiment, in which a setting may be "auto" or a search
+over several values. `Rule` has one value for each setting, which `thresholds.py` chooses.
+
+A stream is *cued* if it decides only after cues, and *self-paced* if it decides at a fixed
+interval. The *evidence* is the class probabilities, pooled over the last ``gather`` seconds.
 """
 
 import math
@@ -24,8 +27,9 @@ _SELF_PACED_TIMING = {"gather": 0.5, "dwell": 0.5, "refractory": 2.0}
 # How many values are tried in a searched range that has no step.
 _N_THRESHOLD_POINTS = 41
 _N_TIMING_POINTS = 5
-_MOST_VALUES = 200  # of one search
+_MOST_VALUES = 200  # in the search of one setting
 _MOST_TIMING_COMBINATIONS = 200
+_ROUNDING = 1e-9  # keeps an exact multiple of `every` from being rounded the wrong way
 
 _Seconds = Annotated[float, Field(ge=0, le=600)]
 _Interval = Annotated[float, Field(gt=0, le=3600)]
@@ -58,12 +62,12 @@ class Rule:
     @property
     def n_gathered(self) -> int:
         """How many windows make up the evidence: those that end within ``gather`` of the last."""
-        return int(self.gather / self.every + 1e-9) + 1
+        return int(self.gather / self.every + _ROUNDING) + 1
 
     @property
     def n_dwell_windows(self) -> int:
         """How many windows must follow the first one above the threshold, before a command."""
-        return math.ceil(self.dwell / self.every - 1e-9)
+        return math.ceil(self.dwell / self.every - _ROUNDING)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -115,7 +119,7 @@ class Replay:
         return not all(isinstance(getattr(self, name), float) for name in ("threshold", *TIMING))
 
     def values(self, name: str) -> list[float]:
-        """Return the values to try for the threshold or one of `TIMING`; none if it is open."""
+        """List the values to try for the threshold or one of `TIMING`; empty for "auto" or None."""
         setting = getattr(self, name)
         if not isinstance(setting, Mapping):
             return [setting] if isinstance(setting, float) else []
@@ -129,7 +133,7 @@ class Replay:
     ) -> Self:
         """Fill in the defaults that depend on the experiment.
 
-        A task lasts ``task_s`` if the dataset says so, and else until ``window_end`` after its cue.
+        The task duration defaults to the dataset's ``task_s``, or else to ``window_end``.
         """
         cued = is_erp if self.cued is None else self.cued
         timing: dict[str, Any] = {
@@ -142,10 +146,10 @@ class Replay:
         return replace(self, cued=cued, idle=idle, task=task, **timing)
 
     def rule(self) -> Rule:
-        """Return the rule of a `resolved` section before any choice. A search gives its maximum.
+        """Return the untuned rule of `resolved` settings. A search gives its largest value.
 
-        An open threshold is 1, which gives no command. With an idle class it is 0, as that class
-        can tell when to give none.
+        A threshold of "auto" becomes 1, which gives no command. With an idle class it becomes 0,
+        because predicting that class already withholds commands.
         """
         return Rule(
             every=self.every,
@@ -173,7 +177,7 @@ def _values_to_try(dimension: object, n_points: int) -> list[Any]:
         return dimension.of
     if not isinstance(dimension, Range):
         raise SettingError("takes the searches float, int, log and choice", "search")
-    if dimension.size == math.inf:
+    if dimension.size == math.inf:  # a continuous range
         spaced = np.geomspace if dimension.log else np.linspace
         return list(spaced(dimension.low, dimension.high, n_points).round(10).tolist())
     if dimension.size > _MOST_VALUES:

@@ -1,8 +1,11 @@
-"""A decoder at work on one run of samples, as they come.
+"""`Stream`: decoding one run of samples chunk by chunk, live or in a replay.
 
-Every sample that is decoded as a stream goes through `Stream.score`: in a live session, from
-Python, and in the replay of a fold or of a saved model. It filters the samples, and hands each
-window that is due to the same walk that labels trials. `Stream.push` also makes the commands.
+`Stream.score` filters the samples, and classifies each complete window with a `Walk`, the code that
+also classifies offline trials. `Stream.push` also applies the `Rule` that turns scores into
+commands. A *cued* stream decides after event markers, and a *self-paced* one at a fixed interval.
+
+A window's *cue* is its time zero, as a sample index. An *adapting* step keeps a *reference*: a
+running summary of the person's signal, such as its mean covariance.
 """
 
 import logging
@@ -44,11 +47,11 @@ from bciexp.pipeline.rows import CuedRun, Rows
 from bciexp.pipeline.walk import Walk
 
 _log = logging.getLogger("bciexp")
-_MOST_WINDOWS = 32  # that are scored in one batch
+_MOST_WINDOWS = 32  # in one batch
 
 
 class Decision(NamedTuple):
-    """What a stream makes of one window.
+    """A stream's output for one window.
 
     Attributes
     ----------
@@ -56,7 +59,7 @@ class Decision(NamedTuple):
     predicted, scores : as from `Model.predict` and `Model.predict_scores`, for this window alone
     command : the class to act on now, or None
     evidence : (n_classes,), gathered over the last windows. The threshold applies to it.
-    cue_s : the marker that it follows; without markers, where a cue with this window would stand
+    cue_s : the time of the window's marker; without markers, the window's time zero
     """
 
     time_s: float
@@ -76,7 +79,7 @@ class Stream:
     ----------
     channels : the names of the samples' rows. By default they are all the channels of training,
         or only those that the decoder needs.
-    run, dataset : whose signal it is, for steps that ask or that adapt by session
+    run, dataset : the signal's subject, session and dataset, for steps that need them
     name : what error messages call the signal
     previous : the stream of the same person's previous run, whose references this one takes over
 
@@ -104,12 +107,13 @@ class Stream:
         self._run = run or Run(UNNAMED, decoder.fitted.usual_session)
         self._dataset = dataset
         accepted = [decoder.channels, decoder.layout.channels] if channels is None else [channels]
-        self._rows_by_count = {  # where the needed channels are, in samples with so many rows
+        # Maps each accepted number of input channels to the indices of the needed channels.
+        self._rows_by_count = {
             len(names): matched_channels(name, decoder.channels, names) for names in accepted
         }
         self._fitted: FittedPipeline = self._starting_pipeline(previous)
         self._expected_amplitude = decoder.amplitude if decoder.fitted.expects_scale else None
-        self._has_had_right_size: bool = previous is not None and previous._has_had_right_size
+        self._had_valid_amplitude: bool = previous is not None and previous._had_valid_amplitude
 
         self._span = sample_range(decoder.window, sfreq)
         step = step_of(rule.every, sfreq)
@@ -145,8 +149,8 @@ class Stream:
         """
         chunk = self._needed_channels(samples)
         self._add_markers(markers)
-        traces = self._score_due_windows()  # those of markers that came late
-        piece_length = max(round(MOST_PENDING_S * self._sfreq), 1)
+        traces = self._score_due_windows()  # a late marker's window may be complete already
+        piece_length = max(round(MOST_PENDING_S * self._sfreq), 1)  # bounds the memory in use
         for start in range(0, chunk.shape[1], piece_length):
             piece = np.array(chunk[:, start : start + piece_length], float)
             for part, fault in self._fault_finder.stretches(piece):
@@ -160,7 +164,7 @@ class Stream:
         return Trace.joined(traces) if traces else self._no_windows
 
     def restart(self) -> None:
-        """Say that samples are missing here. No window then holds samples from both sides."""
+        """Report a gap in the samples. No window will span it."""
         self._fault_finder = FaultFinder(self._sfreq)
         self._begin_signal()
 
@@ -232,18 +236,21 @@ class Stream:
         return windows
 
     def _score_windows(self, windows: Sequence[ScheduledWindow]) -> Trace:
-        """Hand windows to the walk as test trials, and keep the references that they have moved."""
+        """Classify windows as test trials, and keep the updated references."""
         cues, markers, ages = np.transpose(windows)
         rows = self._as_trials(cues.tolist())
         blocks = self._signal.cut(cues.tolist(), rows)
-        size_faults = self._size_faults(next(iter(blocks.values())).data)
+        first_block = next(
+            iter(blocks.values())
+        )  # there is a block for each branch of the pipeline
+        amplitude_faults = self._amplitude_faults(first_block.data)
         walk = Walk(self._decoder.seed, Memo(blocks))
         self._fitted, prediction = walk.predict_and_adapt(self._fitted, rows)
         self._n_windows += len(windows)
 
         is_usable = []
-        for window, size_fault in zip(windows, size_faults, strict=True):
-            self._note_fault(self._dead_fault(window.cue, prediction.channels) or size_fault)
+        for window, amplitude_fault in zip(windows, amplitude_faults, strict=True):
+            self._note_fault(self._dead_fault(window.cue, prediction.channels) or amplitude_fault)
             is_usable.append(not self.fault)
         return Trace(
             times=(cues + self._span.stop) / self._sfreq,
@@ -256,7 +263,7 @@ class Stream:
         )
 
     def _as_trials(self, cues: Sequence[int]) -> Rows:
-        """Describe the next windows as trials. They hold no samples, as the walk is given those."""
+        """Make trial metadata for the next windows. Their samples go in the walk's `Memo`."""
         first_number = self._n_windows + 1
         described = CuedRun(
             signals=np.empty((0, 0)),
@@ -277,18 +284,18 @@ class Stream:
         dead = [name for name in self._signal.dead_channels(cue) if name in used_channels]
         return f"the channel {listing(dead, 4)} has stopped changing" if dead else ""
 
-    def _size_faults(self, windows: Array) -> list[str]:
-        """Return each window's fault of size, or "". In the very first window, one is an error."""
+    def _amplitude_faults(self, windows: Array) -> list[str]:
+        """Return each window's amplitude fault, or "". Raise if the very first window has one."""
         expected = self._expected_amplitude
         if expected is None:
             return [""] * len(windows)
         faults = [scale_fault(usual_spread(window), expected) for window in windows]
-        if faults[0] and not self._has_had_right_size:
+        if faults[0] and not self._had_valid_amplitude:
             raise DataError(
                 f"the signals are {faults[0]}. Are they in another unit? Give them in microvolts, "
                 "or name their unit (V, mV or nV): --unit for a stream, and --set unit= for a file"
             )
-        self._has_had_right_size = True
+        self._had_valid_amplitude = True
         return [WRONG_SIZE if fault else "" for fault in faults]
 
     def _decide(self, trace: Trace) -> list[Decision]:

@@ -1,7 +1,8 @@
-"""Choosing a rule's threshold, and any searched times, on training runs that were replayed.
+"""Tuning a `Rule`, the threshold and timing that turn class scores into commands.
 
-`fold_replay.py` replays those runs, and calls `chosen_rule`. This file also chooses the rule's
-temperature, and moves a chosen threshold when a pipeline has learnt a new person's labels.
+`chosen_rule` tries candidate rules on replayed training runs. This module also chooses the softmax
+temperature, and rescales a threshold once a pipeline is calibrated with a new person's labels. A
+`Walk` runs a pipeline on the trials that `Rows` selects.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,18 +23,19 @@ from bciexp.pipeline.prediction import Prediction
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.walk import Walk
 
-_N_THRESHOLDS = 60  # that `auto` tries
+_N_THRESHOLDS = 60  # the number of candidates for `threshold: auto`
 _CALIBRATION_FOLDS = 3
-# A margin is the lead of the best class over the next, in log odds. From 37 on, the best class's
-# probability rounds to 1, and no threshold could tell such windows apart.
+# A margin is the lead of the best class over the next, in log odds. From about 37, the probability
+# rounds to 1 and no threshold can separate windows, so margins are kept well below that.
 _LARGEST_MARGIN = 15.0
+_MARGIN_QUANTILE = 0.99  # the temperature scales this quantile of the margins to `_LARGEST_MARGIN`
 
 
 def chosen_rule(replay: Replay, training: Replayed) -> Rule:
     """Return the rule with the most hits among those with few enough false commands.
 
-    If none has few enough, it is the one with the fewest. Among equally good rules it is the middle
-    one, which is furthest from those that do worse.
+    If no rule has few enough, return the one with the fewest. Among ties, the middle candidate is
+    chosen, as it is furthest from the rules that do worse.
     """
     rules_by_rank: dict[tuple[float, ...], list[Rule]] = {}
     for gather in replay.values("gather"):
@@ -46,11 +48,12 @@ def chosen_rule(replay: Replay, training: Replayed) -> Rule:
         for dwell, refractory, threshold in settings:
             rule = replace(base, dwell=dwell, refractory=refractory, threshold=threshold)
             n_hits, n_false = np.sum([run.counts(rule) for run in runs], axis=0).tolist()
-            rank = (1, n_hits, -n_false) if n_false <= n_allowed else (0, -n_false, n_hits)
+            is_acceptable = n_false <= n_allowed
+            rank = (1, n_hits, -n_false) if is_acceptable else (0, -n_false, n_hits)
             rules_by_rank.setdefault(rank, []).append(rule)
     best = rules_by_rank[max(rules_by_rank)]
     rule = best[len(best) // 2]
-    if len(training.commands) != 2:
+    if len(training.commands) != 2:  # the gain scales the difference between two commands
         return rule
     return replace(rule, gain=_fitted_gain(evaluators(training, rule)))
 
@@ -62,38 +65,42 @@ def threshold_after_calibration(
     rows: Rows,
     calibrate: Callable[[Rows], FittedPipeline],
 ) -> float:
-    """Move the threshold of the ``general`` pipeline, for when it has learnt a person's ``rows``.
+    """Rescale the threshold of the uncalibrated ``general`` pipeline, for calibration on ``rows``.
 
-    Calibration trials hold no idle time in which to count false commands. So the threshold's log
-    odds grow by as much as calibration makes the pipeline surer of trials that it has not learnt.
-    That is measured on a third of the rows at a time, after ``calibrate`` on the rest.
+    Calibration trials have no idle time in which to count false commands. So the threshold's log
+    odds above chance are scaled by the ratio of the logits' spread after and before ``calibrate``.
+    The spread is measured by cross-validation on the rows.
     """
     variance_before = variance_after = 0.0
     by_time = rows.index[rows.in_time_order()]
     for held_out in np.array_split(by_time, min(_CALIBRATION_FOLDS, len(rows))):
-        learnt = rows.only(np.setdiff1d(rows.index, held_out))
-        if not len(learnt):
+        train = rows.only(np.setdiff1d(rows.index, held_out))
+        if not len(train):
             continue
         tested = Rows(rows.source, np.sort(held_out), "test")
-        with suppress(ValueError):  # the learnt trials may be too few for a step
-            before = walk.predict(with_starting_references(walk, general, learnt), tested)
-            after = walk.predict(calibrate(learnt), tested)
+        with suppress(ValueError):  # the training trials may be too few for a step
+            before = walk.predict(with_starting_references(walk, general, train), tested)
+            after = walk.predict(calibrate(train), tested)
             variance_before += _logit_variance(before)
             variance_after += _logit_variance(after)
     if not (0 < threshold < 1 and variance_before and variance_after):
         return threshold
-    undecided = logit(1 / len(general.trained or rows.source.classes))
-    margin = (logit(threshold) - undecided) * np.sqrt(variance_after / variance_before)
-    return float(expit(undecided + min(margin, 2 * _LARGEST_MARGIN)))
+    chance = logit(1 / len(general.trained or rows.source.classes))
+    margin = (logit(threshold) - chance) * np.sqrt(variance_after / variance_before)
+    return float(
+        expit(chance + min(margin, 2 * _LARGEST_MARGIN))
+    )  # capped so that it stays below 1
 
 
 def temperature_of(runs: Sequence[ReplayedRun]) -> float:
-    """Return the divisor of one fit's logits that leaves 1% of them above the largest margin."""
+    """Return the divisor of one fit's logits that leaves 1% of the margins above the largest."""
     logits = np.sort(np.vstack([run.trace.logits for run in runs]), axis=1)
-    margins = np.diff(logits[np.isfinite(logits[:, -2]), -2:])
+    top_two = logits[np.isfinite(logits[:, -2]), -2:]  # untrained classes have -inf
+    margins = np.diff(top_two)
     if not len(margins):
         return 1.0
-    return float(np.quantile(margins, 0.99)) / _LARGEST_MARGIN or 1.0
+    temperature = float(np.quantile(margins, _MARGIN_QUANTILE)) / _LARGEST_MARGIN
+    return temperature or 1.0
 
 
 def with_temperature(runs: Sequence[ReplayedRun]) -> list[ReplayedRun]:
@@ -106,13 +113,16 @@ def with_temperature(runs: Sequence[ReplayedRun]) -> list[ReplayedRun]:
 
 
 def _logit_variance(prediction: Prediction) -> float:
-    """Measure how sure a prediction is: the variance across classes, summed over its trials."""
+    """Measure confidence as the logits' variance across classes, summed over the trials."""
     logits = logits_of(prediction)
     return float(logits[:, np.isfinite(logits).all(axis=0)].var(axis=1).sum())
 
 
 def _fitted_gain(runs: Sequence[CommandEvaluator]) -> float:
-    """Fit `Rule.gain` by least squares against the task in progress. A useless decoder gets 0."""
+    """Fit the factor from the two commands' difference in evidence to the target (-1, 0 or 1).
+
+    It is the least-squares slope, or 0 if that is negative.
+    """
     products = squares = 0.0
     for run in runs:
         assert run.truth is not None

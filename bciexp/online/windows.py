@@ -1,11 +1,11 @@
 """The windows of a stream: which ones are decided on, their filtered samples, and their faults.
 
-`FaultFinder` finds samples that are no EEG, which a `Stream` treats as a gap. A schedule says which
-window comes next: one at every step of time (*self-paced*), or those after each marker (*cued*). A
-`FilteredSignal` filters the samples between two gaps as they come, and cuts those windows.
+`FaultFinder` finds invalid or flat samples, which a `Stream` treats as a gap. A schedule says which
+window comes next: one at a fixed interval (*self-paced*), or those after each marker (*cued*). A
+`FilteredSignal` filters the samples between two gaps, and cuts those windows.
 
-All positions count the stream's samples from the start of the run. A window is named by its *cue*:
-the position that the cue of a trial with this window would have.
+All positions are sample indices from the start of the run. A window is identified by its *cue*: the
+position of its time zero. A *chain* is a branch of the pipeline with its own filters and window.
 """
 
 from bisect import insort
@@ -33,7 +33,7 @@ NO_NUMBERS = "the samples are NaN or infinite"
 FLAT = f"no channel has changed for {FLAT_S:g} s"
 WRONG_SIZE = "the signals are far too weak or too strong for the model"
 
-_LARGEST_SAMPLE = 1e15  # its square is still far from overflowing
+_LARGEST_SAMPLE = 1e15  # larger samples count as infinite, as their products could overflow
 
 LATE_S = 5.0
 """How many seconds after the end of its window a marker may still arrive."""
@@ -47,18 +47,18 @@ def are_numbers(chunk: Array) -> Array:
 
 
 class FaultFinder:
-    """Finds where consecutive chunks have no numbers, or have long been flat on all channels."""
+    """Finds where consecutive chunks are not finite, or have been flat on all channels for long."""
 
     def __init__(self, sfreq: float) -> None:
         self._n_flat = round(FLAT_S * sfreq)
         self._last_sample: Array | None = None
-        self._n_unchanged = 0  # samples, at the end of the last chunk
+        self._n_unchanged = 0  # the length of the flat stretch at the end of the last chunk
 
     def stretches(self, chunk: Array) -> Iterator[tuple[slice, str]]:
         """Divide a chunk (n_channels, n_samples) into parts, each with its fault or with ""."""
         is_flat = self._count_unchanged(chunk) >= self._n_flat
         faults = "", FLAT, NO_NUMBERS
-        codes = np.where(are_numbers(chunk), is_flat, 2)  # positions in `faults`
+        codes = np.where(are_numbers(chunk), is_flat, faults.index(NO_NUMBERS))  # into `faults`
         return ((part, faults[codes[part.start]]) for part in stretches_of(codes))
 
     def _count_unchanged(self, chunk: Array) -> Array:
@@ -67,7 +67,7 @@ class FaultFinder:
             self._last_sample = np.full((len(chunk), 1), np.nan)
         has_changed = (chunk != np.hstack([self._last_sample, chunk[:, :-1]])).any(axis=0)
         positions = np.arange(chunk.shape[1])
-        before_chunk = -1 - self._n_unchanged
+        before_chunk = -1 - self._n_unchanged  # the last change, relative to this chunk's start
         last_change = np.maximum.accumulate(np.where(has_changed, positions, before_chunk))
         n_unchanged = np.asarray(positions - last_change)
         self._last_sample = chunk[:, -1:].copy()
@@ -76,10 +76,10 @@ class FaultFinder:
 
 
 class DeadChannels:
-    """Finds single channels of an unbroken signal that stand still, as a saturated one does.
+    """Finds single channels that become flat, as a saturated one does, in a signal without gaps.
 
-    A channel that has never changed may be the reference, so it does not count as dead.
-    ``n_kept`` is how many samples back it can be asked about.
+    A channel that has never changed may be the reference, so it does not count as dead. Only the
+    last ``n_kept`` samples are remembered.
     """
 
     def __init__(self, n_channels: int, sfreq: float, n_kept: int) -> None:
@@ -87,7 +87,7 @@ class DeadChannels:
         self._n_kept = n_kept
         self._recent = np.empty((n_channels, 0))
         self._n_samples = 0
-        self._first_changes = np.full(n_channels, np.inf)  # each channel's, as a sample's position
+        self._first_changes = np.full(n_channels, np.inf)  # the sample at which each first changed
 
     def extend(self, chunk: Array) -> None:
         """Take the next samples (n_channels, n_samples)."""
@@ -152,7 +152,7 @@ class SelfPacedSchedule:
         self._age = 0
 
     def upcoming(self) -> Iterator[ScheduledWindow]:
-        """Yield the next windows. Each comes again in later calls, until its successor is taken."""
+        """Yield the next windows. The last one is not consumed: the next call yields it again."""
         while True:
             cue = self._start + round(self._age * self._step) - self._span.start
             yield ScheduledWindow(cue, cue, self._age)
@@ -160,7 +160,7 @@ class SelfPacedSchedule:
 
 
 class CuedSchedule:
-    """The window of each marker, and up to ``n_further`` at steps after it, before the next."""
+    """The window of each marker, and up to ``n_further`` more at steps, until the next marker."""
 
     def __init__(self, span: range, step: float, n_further: int) -> None:
         self._span = span
@@ -172,8 +172,8 @@ class CuedSchedule:
     def add(self, marker: int) -> None:
         """Schedule a marker, unless its window began before the last gap ended."""
         if marker + self._span.start >= self._start:
-            is_first_begun = self._age > 0  # then it stays first
-            insort(self._markers, marker, lo=int(is_first_begun))
+            is_first_in_progress = self._age > 0  # then no marker may be inserted before it
+            insort(self._markers, marker, lo=int(is_first_in_progress))
 
     def restart(self, start: int) -> None:
         """Begin again after a gap, without the markers whose windows begin before ``start``."""
@@ -182,7 +182,7 @@ class CuedSchedule:
         self._age = 0
 
     def upcoming(self) -> Iterator[ScheduledWindow]:
-        """Yield the next windows. Each comes again in later calls, until its successor is taken."""
+        """Yield the next windows. The last one is not consumed: the next call yields it again."""
         while self._markers:
             marker = self._markers[0]
             cue = marker + round(self._age * self._step)
@@ -198,13 +198,12 @@ class CuedSchedule:
 class FilteredSignal:
     """One unbroken stretch of a stream, filtered for each chain of a decoder. A gap ends it.
 
-    Samples wait until a window needs them, as one long call of a filter costs less than many short
-    ones. Only the recent ones are kept.
+    Samples are buffered until a window needs them, as filtering long chunks is cheaper.
 
     Parameters
     ----------
     start : the position of its first sample
-    trial : a trial of this run, for recording steps that ask whose signal they get
+    trial : any one trial of this run. It supplies metadata, such as the subject, to steps that ask.
     is_cued : whether windows may be asked for late, as a marker may come late
     """
 
@@ -220,11 +219,11 @@ class FilteredSignal:
         self._needed_rows = channel_indices(decoder.channels, decoder.layout.channels)
         self._pending: list[Array] = []
         self._n_pending = 0
-        n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * sfreq)
+        n_kept = len(self._span) + round((LATE_S + FLAT_S + 1) * sfreq)  # with a second to spare
         self._dead_channels = DeadChannels(len(decoder.channels), sfreq, n_kept)
 
     def require_streamable(self) -> None:
-        """Build the filters before any sample comes, so that a step which cannot stream says so."""
+        """Build the filters now, so that a step which cannot stream raises at once."""
         _ = self._preprocessors
 
     def append(self, samples: Array) -> None:
@@ -240,7 +239,7 @@ class FilteredSignal:
         return all(chain.has_window(cue - self._start) for chain in self._preprocessors.values())
 
     def cut(self, cues: Sequence[int], rows: Rows) -> dict[str, Block]:
-        """Cut windows as the trials ``rows``: a block for each chain, by its key in the walk."""
+        """Cut the windows of the trials ``rows``: a block for each chain, by its cache key."""
         from_start = [cue - self._start for cue in cues]
         return {
             key: Block(chain.cut(from_start), chain.layout, rows)
@@ -264,7 +263,7 @@ class FilteredSignal:
         pipeline = self._decoder.fitted.pipeline
         chains = {chain.keys[chain.n_continuous]: chain for chain in pipeline.chains()}
         start_s, end_s = pipeline.span
-        # One branch's window may end long before the pipeline's, and must be kept until then.
+        # Keep a branch's window until the pipeline's window ends, plus 2 samples for rounding.
         kept_s = end_s - start_s + (LATE_S if self._is_cued else 0) + 2 / self._sfreq
         return {
             key: Preprocessor(chain, self._trial, self._decoder.seed, self._sfreq, kept_s)
@@ -278,7 +277,7 @@ class FilteredSignal:
         self._pending = []
         self._n_pending = 0
         self._dead_channels.extend(samples)
-        # The steps expect all the channels of training. Those that they will drop stay zero.
+        # The steps expect all the training channels. Those that the decoder ignores stay zero.
         signals = np.zeros((len(self._decoder.layout.channels), samples.shape[1]))
         signals[self._needed_rows] = samples
         for chain in self._preprocessors.values():

@@ -1,5 +1,5 @@
-"""The step contract, the pipeline as a tree, and the one walk that fits and applies it.
+"""Pipelines: the base classes of steps, the tree of steps, and the code that fits and applies it.
 
-Start reading at `walk.py`. It takes `Rows` (rows.py) through a `Pipeline` (tree.py) as a `Block`
-(block.py), and ends in a `FittedPipeline` (fitted.py) or a `Prediction` (prediction.py).
+Start reading at `walk.py`. Its `Walk` passes selected trials (`Rows`, rows.py) through a `Pipeline`
+(tree.py), and returns a `FittedPipeline` (fitted.py) or a `Prediction` (prediction.py).
 """

@@ -1,11 +1,14 @@
 """How a step adapts to a person, from that person's unlabelled trials.
 
-What a step knows of a person is its *reference*, such as their mean covariance. An `Adaptation`
-holds the references of a pipeline's steps. The walk passes it to `adapt`, which returns the step's
-output and a new `Adaptation`: nothing is changed in place.
+An adapting step summarises a person's trials in a *reference*, such as their mean covariance. An
+`Adaptation` holds the references of a pipeline's steps. `adapt` runs one step, and returns its
+output with an updated copy of the `Adaptation`.
 
-Some steps have no methods to make a reference, such as a user's step with only a ``transform``.
-Their reference is the person's trials themselves, and each new trial is transformed among those.
+A step that has only a ``transform`` cannot summarise trials. Its reference stores the trials
+themselves, and new trials are transformed in one batch with the stored ones.
+
+A `Call` wraps a step's estimator. `Block` and `Batch` hold trials, with ``n_segments`` array rows
+for each (several after a step such as sliding windows). `Rows` says which trials they are.
 """
 
 from collections.abc import Mapping
@@ -25,20 +28,22 @@ FEW_TRIALS = 20
 """A reference made of fewer trials than this is noisy."""
 EVERY_SESSION = "*"
 
-_KEPT_TRIALS = "calibration_trials"  # their name in a reference, and so in model files
+_KEPT_TRIALS = "calibration_trials"  # the key of the stored trials in a reference
+_SAME_TRIAL_TOLERANCE = 1e-9  # relative to the trial's largest magnitude
 
 
 @dataclass(frozen=True, eq=False)
 class Adaptation:
-    """What the steps of a fitted pipeline know of one person. Each branch has its own.
+    """The references of one person, for one pipeline or one branch of a pipeline.
 
     Attributes
     ----------
-    references : by the position of their step
-    session : for steps that adapt by session. The session that starts from their references, or
-        `EVERY_SESSION` if each does. With None, one reference serves all sessions together.
-    is_frozen : whether the references are applied as they are. If not, new trials join them.
-    most_trials : the most trials that a reference may keep; None for no limit
+    references : the reference of each adapting step, by the step's index
+    session : matters for steps that adapt to each session separately. The name of the session that
+        the references are valid for, or `EVERY_SESSION` if every session starts from them. None
+        pools all sessions into one reference.
+    is_frozen : if true, new trials do not update the references
+    most_trials : the maximum number of trials that a reference may store; None for no limit
     """
 
     references: Mapping[int, Reference] = field(default_factory=dict)
@@ -47,33 +52,34 @@ class Adaptation:
     most_trials: int | None = None
 
     def holds_in(self, session: str) -> bool:
-        """Tell whether a step that adapts by session may start this session from its reference."""
+        """Tell whether the references are a valid starting point for this session."""
         return self.session in (None, EVERY_SESSION, session)
 
 
 def adapted_together(rows: Rows, scope: str, adaptation: Adaptation | None) -> list[Rows]:
-    """Divide trials into the groups that share a reference in an adapting step of this scope."""
-    joins_sessions = adaptation is not None and adaptation.session is None
-    return rows.by_session() if scope == "session" and not joins_sessions else rows.each_subject()
+    """Group trials by subject or by session (the step's ``scope``): one group per reference."""
+    pools_sessions = adaptation is not None and adaptation.session is None
+    return rows.by_session() if scope == "session" and not pools_sessions else rows.each_subject()
 
 
 def adapt(
     call: Call, block: Block, index: int, adaptation: Adaptation | None, *, in_time_order: bool
 ) -> tuple[Array, Adaptation | None]:
-    """Run the adapting step at position ``index`` on a block.
+    """Run the pipeline's adapting step number ``index`` on a block of trials.
 
-    With ``in_time_order``, each trial is adapted only by itself and by earlier trials. Otherwise
-    all the trials are adapted by each other.
+    With ``in_time_order``, a trial's reference is made from that trial and earlier trials only.
+    Otherwise it is made from the whole block.
 
     Returns
     -------
-    The step's output (n_rows, ...), and the adaptation after these trials. A pipeline without an
-    adaptation starts from nothing at each call, so None stays None.
+    The step's output (n_rows, ...), and the updated adaptation. If ``adaptation`` is None, the
+    reference is made from this block alone and then discarded, and None is returned.
     """
     batch = Batch.of(block, call.recipe)
     if adaptation is None:
         if in_time_order:
-            return _advance_in_time_order(call, batch, block.rows, None, None)[0], None
+            output, _ = _advance_in_time_order(call, batch, block.rows, None, None)
+            return output, None
         return call(batch), None
 
     reference = adaptation.references.get(index)
@@ -81,7 +87,7 @@ def adapt(
         return _apply(call, batch, reference), adaptation
     is_by_session = call.recipe.scope == "session"
     if is_by_session and not adaptation.holds_in(str(block.rows.fact("session")[0])):
-        reference = None
+        reference = None  # the stored reference belongs to another session
     if in_time_order:
         limit = adaptation.most_trials
         output, reference = _advance_in_time_order(call, batch, block.rows, reference, limit)
@@ -93,7 +99,10 @@ def adapt(
 def _advance(
     call: Call, batch: Batch, reference: Reference | None, *, will_grow: bool = True
 ) -> tuple[Array, Reference]:
-    """Add the batch to the reference, and return the batch's output and the new reference."""
+    """Add the batch to the reference, and return the batch's output and the new reference.
+
+    ``will_grow`` says whether later batches will be added to the same reference.
+    """
     if reference is None:
         keeps_trials = not call.makes_references(must_update=will_grow)
     else:
@@ -102,7 +111,7 @@ def _advance(
         reference = call.update_reference(reference, batch)
         return call.apply_reference(reference, batch), reference
     trials = batch if reference is None else _kept_trials(reference, like=batch).followed_by(batch)
-    output = call.copy()(trials)
+    output = call.copy()(trials)  # a copy, because the estimator may change its own state
     n_new_rows = len(output) // trials.n_trials * batch.n_trials
     return output[-n_new_rows:], {_KEPT_TRIALS: trials.data, **trials.facts}
 
@@ -110,7 +119,7 @@ def _advance(
 def _advance_in_time_order(
     call: Call, batch: Batch, rows: Rows, start: Reference | None, most_trials: int | None
 ) -> tuple[Array, Reference]:
-    """Advance by one trial at a time, earliest first. Each subject begins at ``start``.
+    """Add one trial at a time, earliest first. Each subject begins with the reference ``start``.
 
     Returns the output in the order of the batch, and the reference after the last trial.
     """
@@ -127,7 +136,7 @@ def _advance_in_time_order(
 
 
 def _apply(call: Call, batch: Batch, reference: Reference) -> Array:
-    """Return the output when each trial is adapted by the reference, and by no other new trial."""
+    """Transform each trial with a fixed reference, independently of the batch's other trials."""
     if _KEPT_TRIALS not in reference:
         return call.apply_reference(reference, batch)
     kept = _kept_trials(reference, like=batch)
@@ -139,14 +148,14 @@ def _output_among(call: Call, kept: Batch, trial: Batch) -> Array:
     """Return the output for one trial when it is transformed together with the kept trials."""
     distances = np.abs(kept.data.reshape(kept.n_trials, -1) - trial.data.ravel()).max(axis=1)
     # A trial that is one of the kept ones must not count twice.
-    if distances.min() <= 1e-9 * np.abs(trial.data).max():
+    if distances.min() <= _SAME_TRIAL_TOLERANCE * np.abs(trial.data).max():
         return kept.part_of(call.copy()(kept), int(distances.argmin()))
     together = kept.followed_by(trial)
     return together.part_of(call.copy()(together), kept.n_trials)
 
 
 def _trim(call: Call, reference: Reference, n_rows: int) -> Reference:
-    """Forget all but the last rows, if the reference is of a kind that keeps them."""
+    """Keep only the last ``n_rows`` of a reference that grows with every trial."""
     if _KEPT_TRIALS in reference:
         return {name: values[-n_rows:] for name, values in reference.items()}
     return call.trim_reference(reference, n_rows)

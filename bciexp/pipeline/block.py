@@ -17,25 +17,27 @@ from bciexp.paradigms.layout import Layout
 from bciexp.pipeline.rows import Rows
 
 USES_OTHER_TRIALS = "uses_other_trials"
-"""The kind of finding that a step's result for one test trial depends on other test trials."""
+"""The kind of `StepFinding` for a step whose output for a test trial uses other test trials."""
 
 
 @dataclass(frozen=True)
 class StepFinding(Finding):
-    """What running a step has shown. ``step_key`` is the step's entry in `Pipeline.keys`."""
+    """A warning about a step. ``step_key`` is the hash that identifies the step."""
 
     step_key: str = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some trials after some steps.
+    """The data of some trials, part of the way through a pipeline.
 
     Attributes
     ----------
-    data : (n_trials * n_segments, ...), with the further axes that ``layout`` describes
-    seconds : the time that it took to make the data from raw samples. Work that was shared with
-        another pipeline, or read from the cache, counts in full.
+    data : (n_trials * n_segments, ...)
+    layout : describes the other axes of ``data``: the kind of data, its channels and its rate
+    rows : which trials of the experiment these are; ``rows.index`` has their sorted numbers
+    seconds : the time taken to compute ``data`` from raw samples, including the original time of
+        any result that came from the cache
     """
 
     data: Array
@@ -50,8 +52,10 @@ class Block:
         return len(self.data) // len(self.rows)
 
     def take(self, rows: Rows) -> "Block":
-        """Return some of the trials, with their share of the time."""
-        if len(rows) == len(self.rows):
+        """Select a subset of the trials. ``seconds`` is scaled in proportion."""
+        if len(rows) == len(
+            self.rows
+        ):  # the same trials, but their role (training, test) may differ
             return self if rows.role == self.rows.role else replace(self, rows=rows)
         positions = np.searchsorted(self.rows.index, rows.index)
         data = self.data[segment_rows(positions, self.n_segments)]
@@ -69,7 +73,7 @@ class Block:
 
 
 def segment_rows(trials: Array, n_segments: int) -> Array:
-    """Turn positions of trials (n_trials,) into those of their segments."""
+    """Convert trial indices (n_trials,) to the indices of their segments in a block's data."""
     if n_segments == 1:
         return trials
     return np.asarray(trials[:, None] * n_segments + np.arange(n_segments)).ravel()
@@ -78,13 +82,13 @@ def segment_rows(trials: Array, n_segments: int) -> Array:
 def gather(blocks: Iterable[Block], rows: Rows) -> Block:
     """Join the blocks of several subjects or sessions into one block of ``rows``.
 
-    Each block is copied into place as it comes, so that they are never all in memory at once.
+    The blocks are copied one at a time, so a generator need not hold them all in memory.
     """
     data = None
     seconds = 0.0
     findings = []
     for block in blocks:
-        if len(block.rows) == len(rows):
+        if len(block.rows) == len(rows):  # one block has all the trials, so no copy is needed
             return block
         if data is None:
             first = block
@@ -92,8 +96,8 @@ def gather(blocks: Iterable[Block], rows: Rows) -> Block:
         require_alike(first, block)
         if block.data.dtype != data.dtype:
             data = data.astype(np.result_type(data, block.data))
-        places = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
-        data[places] = block.data
+        target_rows = segment_rows(rows.index.searchsorted(block.rows.index), block.n_segments)
+        data[target_rows] = block.data
         seconds += block.seconds
         findings.append(block.findings)
     assert data is not None
@@ -111,13 +115,14 @@ def require_alike(first: Block, other: Block) -> None:
 
 
 def side_by_side(blocks: Sequence[Block]) -> Block:
-    """Join the features of blocks that hold the same trials, as a union does."""
+    """Concatenate the features of the same trials from a union's parallel branches."""
     for number, block in enumerate(blocks, 1):
         if block.data.ndim != 2:
             raise ValueError(
                 f"branch {number} of the union ends in {block.layout.kind}, not in features. "
                 "Add a step that makes features"
             )
+    # `mirror` is set if the segments include left-right flipped copies, whose labels are swapped.
     if len({block.layout.mirror for block in blocks}) > 1:
         raise ValueError(
             "some of the union's branches are mirrored, and others are not. Mirror the same "
@@ -143,7 +148,7 @@ def side_by_side(blocks: Sequence[Block]) -> Block:
 def all_channels(recorded: Layout, used_by_branch: Iterable[Sequence[str]]) -> tuple[str, ...]:
     """Return the recorded channels that any branch uses.
 
-    A branch whose channels have lost their recorded names may use any, so then all are returned.
+    If a branch has renamed its channels, its electrodes are unknown, so all channels are returned.
     """
     used = set(chain.from_iterable(used_by_branch))
     if not used <= set(recorded.channels):

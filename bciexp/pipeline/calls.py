@@ -1,10 +1,12 @@
-"""The one place where an estimator meets data, and so the one place where it can get labels.
+"""Calling a step's estimator: passing it data and metadata, and checking its output.
 
-A `Call` wraps a step's estimator. It hands over a `Batch` with the metadata that the step has asked
-for, and checks what comes back. Only `Call.fit` and `Call.fit_transform` pass labels.
+A `Call` wraps the estimator that a `Recipe` (a step's class and settings) has built. It passes a
+`Batch` of trials, with the *facts* that the step requests: per-trial metadata such as the subject.
+Only `Call.fit` and `Call.fit_transform` pass labels. A trial may occupy several array rows, its
+*segments*, such as sliding windows.
 
-The functions at the end give the `Layout` of a step's output. A built-in step declares it, and is
-believed. Any other may change the data without saying so, so its layout is read from its output.
+The functions at the end determine the `Layout` (kind of data, channels, rate) of a step's output.
+Built-in steps (``recipe.is_ours``) declare it. For other steps it is inferred from the output.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,7 +30,8 @@ from bciexp.pipeline.rows import Training
 from bciexp.pipeline.step import AdaptingStep, Reference, Step
 
 _MOABB_RESAMPLER = "moabb.pipelines.features.Resampler_Epoch"
-_MOST_TRIMMED = 0.01  # the share of a run that a step, such as a difference, may lose at an edge
+_MOST_TRIMMED = 0.01  # the fraction of a run that a step may trim without counting as resampling
+_SYMMETRY_TOLERANCE = 1e-5  # relative to the largest entry of a matrix
 
 
 class Batch(NamedTuple):
@@ -56,7 +59,7 @@ class Batch(NamedTuple):
         return len(self.data) // self.n_segments
 
     def select(self, rows: slice | Array) -> "Batch":
-        """Return a batch of some rows, chosen by a slice or by their positions (n_rows,)."""
+        """Return a batch of some array rows, chosen by a slice or by indices (n_rows,)."""
         facts = {name: values[rows] for name, values in self.facts.items()}
         return Batch(self.data[rows], facts, self.n_segments)
 
@@ -69,7 +72,7 @@ class Batch(NamedTuple):
         return Batch(np.concatenate([self.data, other.data]), facts, self.n_segments)
 
     def part_of(self, output: Array, index: int) -> Array:
-        """Return one trial's rows (n, ...) of a step's output (n_trials * n, ...) for the batch."""
+        """Slice one trial's rows (n, ...) out of a step's output (n_trials * n, ...)."""
         n_rows = len(output) // self.n_trials
         return output[index * n_rows : (index + 1) * n_rows]
 
@@ -102,16 +105,18 @@ class Call:
         else:
             self.invoke("fit", batch, labels)
             output = self(batch)
+        # Drop the output for the weighting copies that `_labelled_batch` has appended.
         n_without_copies = len(output) * len(block.data) // len(batch.data)
         return output[:n_without_copies]
 
     def makes_references(self, *, must_update: bool) -> bool:
-        """Tell whether the estimator has methods for `update_reference` and `apply_reference`.
+        """Tell whether the estimator can summarise a person's trials in a *reference*.
 
-        With ``must_update``, it must also be able to add trials to a reference that it has made.
+        A reference, such as a mean covariance, is what a step adapts to a person with. With
+        ``must_update``, the estimator must also be able to add trials to an existing reference.
         """
         cls = type(self.estimator)
-        # A subclass with its own transform may do something else than the methods it inherits.
+        # A subclass that overrides transform may not match the reference methods that it inherits.
         if getattr(cls, "transform", None) is not AdaptingStep.transform:
             return False
         return not must_update or cls.update is not AdaptingStep.update
@@ -128,7 +133,7 @@ class Call:
         return np.asarray(self.estimator.apply(self._safe_copy(batch.data), reference))
 
     def trim_reference(self, reference: Reference, n_rows: int) -> Reference:
-        """Cut a reference that grows with every row down to its last rows. Most do not grow."""
+        """Limit a reference to its last ``n_rows``. Only `ClassifierCall` has any to trim."""
         return reference
 
     def copy(self) -> Self:
@@ -156,7 +161,7 @@ class Call:
             return getattr(self.estimator, method)(*arguments, **keywords)
 
     def _safe_copy(self, values: Array) -> Array:
-        """Copy an array for a foreign estimator, which may work in place on what folds share."""
+        """Copy an array for third-party code, which might modify data that folds share."""
         return values if self.recipe.is_ours else values.copy()
 
     def _labelled_batch(self, block: Block, training: Training) -> tuple[Batch, Array]:
@@ -168,16 +173,16 @@ class Call:
         labels = segment_labels(block, training.labels, training.classes)
         if training.weights is None:
             return batch, labels
-        # Not every estimator takes weights, but all take copies. They come after the originals.
+        # Not every estimator takes sample weights, so a trial of weight w gets w - 1 extra copies.
         copied_trials = np.arange(len(block.rows)).repeat(training.weights - 1)
         copies = segment_rows(copied_trials, block.n_segments)
-        shown = np.concatenate([np.arange(len(labels)), copies])
-        return batch.select(shown), labels[shown]
+        with_copies = np.concatenate([np.arange(len(labels)), copies])
+        return batch.select(with_copies), labels[with_copies]
 
     def _groups(self, block: Block, training: Training) -> Array | None:
-        """Return each trial's group. Where the training has none, each trial may be its own."""
+        """Return the cross-validation groups. If some are needed but absent, each trial is one."""
         groups = training.groups
-        # A split inside the step must not part the segments of one trial.
+        # A split inside the step must not separate the segments of one trial.
         if block.n_segments > 1 and (groups is None or np.ptp(groups) == 0):
             return block.rows.index
         if groups is None and "groups" in self.recipe.facts:
@@ -208,27 +213,28 @@ class Call:
 
 
 def layout_after(call: Call, output: Array) -> Layout:
-    """Return the layout of the output (n_rows, ...) of a step that works on trials."""
+    """Return the layout of the output (n_rows, ...) of a step that works on cut trials."""
     layout = _declared_layout(call)
-    declares = call.recipe.is_step  # a plain estimator declares nothing
-    if call.recipe.is_ours or (declares and output.ndim == 4):
+    declares_layout = call.recipe.is_step  # a plain scikit-learn estimator does not
+    # Only a declaration can describe four axes, such as a covariance matrix for each band.
+    if call.recipe.is_ours or (declares_layout and output.ndim == 4):
         return layout
-    if output.ndim != 3:
+    if output.ndim != 3:  # neither signals nor covariances
         return replace(layout, kind="features")
-    if declares and layout.kind == "features":
+    if declares_layout and layout.kind == "features":
         return layout
     layout = _with_channels_of(output, call, layout)
     if layout.kind == "signals":
-        suits_kind = output.shape[2] == layout.n_samples
+        shape_matches_kind = output.shape[2] == layout.n_samples
     else:
-        suits_kind = output.shape[1] == output.shape[2]
-    if not (declares and suits_kind):
+        shape_matches_kind = output.shape[1] == output.shape[2]
+    if not (declares_layout and shape_matches_kind):
         layout = replace(layout, kind="covariances" if _is_symmetric(output[0]) else "signals")
     return replace(layout, n_samples=output.shape[2]) if layout.kind == "signals" else layout
 
 
 def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, list[StepFinding]]:
-    """Return the layout after a recording step, and a finding if its rate had to be guessed.
+    """Return the layout after a step on a continuous run, and a warning if its rate was guessed.
 
     Parameters
     ----------
@@ -245,12 +251,13 @@ def run_layout_after(call: Call, run: Array, output: Array) -> tuple[Layout, lis
     n_expected = n_before * layout.sfreq / call.layout.sfreq
     if abs(n_after - n_expected) <= 1 + _MOST_TRIMMED * n_expected:
         return layout, []
+    # The length has changed unexpectedly. Accept that only as resampling by an integer factor.
     if n_after > n_before:
         ratio: float = round(n_after / n_before)
     else:
         ratio = 1 / round(n_before / max(n_after, 1))
-    is_whole_factor = abs(n_after - n_before * ratio) <= max(ratio, 1)
-    if layout.sfreq != call.layout.sfreq or not is_whole_factor:
+    is_integer_factor = abs(n_after - n_before * ratio) <= max(ratio, 1)
+    if layout.sfreq != call.layout.sfreq or not is_integer_factor:
         raise ValueError(
             f"{name} turned a run of {n_before} samples into {n_after}, so its cues cannot be "
             "placed. If it resamples, give the new sfreq in the layout_after of a Step"
@@ -290,10 +297,11 @@ def _declared_layout(call: Call) -> Layout:
 
 
 def _with_channels_of(output: Array, call: Call, layout: Layout) -> Layout:
-    """Give the layout as many channels as the output has.
+    """Adjust the layout to the number of channels in the output.
 
-    Mixtures still need all the electrodes, and a selection does not. More channels than before
-    are mixtures. Fewer count as a selection, unless a library's spatial filter has made them.
+    The new channels are either mixtures, which need all the electrodes (``made_of``), or a
+    selection, which does not. Fewer channels count as a selection, unless a library's spatial
+    filter has made them or the input channels were already mixtures.
     """
     n_channels = output.shape[1]
     if n_channels == len(layout.channels):
@@ -309,4 +317,4 @@ def _with_channels_of(output: Array, call: Call, layout: Layout) -> Layout:
 def _is_symmetric(matrix: Array) -> bool:
     if matrix.shape != matrix.T.shape:
         return False
-    return bool(np.abs(matrix - matrix.T).max() <= 1e-5 * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.T).max() <= _SYMMETRY_TOLERANCE * np.abs(matrix).max())

@@ -1,7 +1,12 @@
-"""Refuses a pipeline that cannot work, before anything is fitted.
+"""Checks that reject an invalid pipeline before anything is fitted.
 
-`check_order` needs no data, and runs when the file is checked. `check_data` runs once the
-recordings are read, and again for a search trial that has a new band or window.
+`check_order` needs no data. `check_data` runs once the recordings are read, and again whenever a
+hyperparameter search tries a new band or window.
+
+A pipeline is a tree of nodes: a *union* concatenates the features of parallel branches. A step's
+``scope`` is what it sees at once, such as a continuous ``recording``, one ``trial``, or the
+training set (``fitted``). It is a subclass of `Step` (``is_step``), perhaps built in (``is_ours``),
+or else a plain estimator. ``place`` is the location in the experiment file that an error names.
 """
 
 from sklearn.base import ClassifierMixin, is_classifier
@@ -36,17 +41,17 @@ def check_order(pipeline: Pipeline) -> None:
 
 
 def check_data(pipeline: Pipeline, trials: Trials) -> None:
-    """Refuse settings that do not suit these recordings. Call it on each member of an ensemble."""
+    """Refuse settings that do not suit these recordings. Ensemble members need separate calls."""
     if pipeline.join == "union":
         for branch in pipeline.branches:
             _check_branch(branch, pipeline, trials)
     if not pipeline.branches:
         trials.check_band(pipeline.band)
         trials.check_window(pipeline.window)
-        trial_layout(trials.layout, pipeline.window)
-    layouts = pipeline.layouts(trials.layout)  # which lets each `Step` check its input
+        trial_layout(trials.layout, pipeline.window)  # raises if the window is invalid
+    layouts = pipeline.layouts(trials.layout)  # raises if a `Step` cannot take its input
 
-    # The layouts end at the first other estimator. A library's may be known to need another kind.
+    # The layouts stop at the first plain estimator. Check its input too, if its needs are known.
     n_declared = len(layouts) - 1
     if n_declared < len(pipeline.steps):
         estimator = pipeline.steps[n_declared]
@@ -63,27 +68,29 @@ def _check_branch(branch: Pipeline, union: Pipeline, trials: Trials) -> None:
         place = error.problems[0].place
         is_own_band = place == ("band",) and branch.band != union.band
         is_own_window = place == ("window",) and branch.window != union.window
-        with under(*(branch.place if is_own_band or is_own_window else ())):
+        prefix = branch.place if is_own_band or is_own_window else ()
+        with under(*prefix):  # which prepends to the error's location
             raise
     layouts = branch.layouts(trials.layout)
-    if len(layouts) > len(branch.steps):
+    is_output_declared = len(layouts) > len(branch.steps)
+    if is_output_declared:
         require_features(branch, layouts[-1].kind)
 
 
 def require_features(branch: Pipeline, kind: str | None) -> None:
-    """Refuse a union's branch that ends in another ``kind`` of data. None is for unknown."""
+    """Refuse a union's branch whose output ``kind`` is not features. None means unknown."""
     if kind not in (None, "features"):
         cause = f"this branch ends in {kind}, but a union joins features. {_TO_FEATURES[kind]}"
         raise SettingError(cause, *branch.place)
 
 
 def _declared_kind(node: Pipeline) -> str | None:
-    """Return the kind of data that the steps end in, or None if that takes data to know."""
+    """Return the kind of data that a node outputs, or None if only running it can tell."""
     for step in reversed(node.steps):
         if not step.is_step:
             return None if hasattr(step.source, "transform") else "labels"
         if not step.is_ours:
-            return None  # its layout_after may say otherwise than `gives`
+            return None  # a user's step may override its declared output kind, `gives`
         if step.source.gives:
             return str(step.source.gives)
     return "features" if node.branches else "signals"
@@ -92,23 +99,23 @@ def _declared_kind(node: Pipeline) -> str | None:
 def _check_continuous(node: Pipeline) -> None:
     """Refuse a step on the continuous recording after one that needs cut trials."""
     for index, step in enumerate(node.steps[: node.n_continuous]):
-        # A fixed mix of channels gives the same before the cut as after it.
+        # A fixed linear mix of channels gives the same result before and after epoching.
         is_mix = step.scope == "trial" and step.is_step and step.source.mixes_channels
         if node.branches or (step.scope != "recording" and not is_mix):
-            late = next(later for later in node.steps[index:] if later.scope == "recording")
+            misplaced = next(later for later in node.steps[index:] if later.scope == "recording")
             raise SettingError(
-                f"{late.name} works on the continuous recording, so it must come before "
+                f"{misplaced.name} works on the continuous recording, so it must come before "
                 f"{'the union' if node.branches else step.name}. Move it up",
-                *late.place,
+                *misplaced.place,
             )
-        if "role" in step.facts:
+        if "role" in step.facts:  # the step asks whether its trials are training or test trials
             cause = f"{step.name} asks for the role, but a run may hold training and test trials"
             raise SettingError(f"{cause}. Give it the scope 'trial'", *step.place)
 
 
 def _check_rejections(node: Pipeline) -> None:
-    """Refuse a step that rejects trials after one that has been fitted on them."""
-    for step in node.measuring:
+    """Refuse a trial-rejection step that comes after a fitted step or a union."""
+    for step in node.measuring:  # the steps that reject trials by their signals
         if node.branches or node.steps.index(step) > node.n_label_free:
             first = "the union" if node.branches else node.steps[node.n_label_free].name
             cause = f"{step.name} decides which trials train, so it must come before {first}"

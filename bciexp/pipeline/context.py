@@ -1,7 +1,7 @@
-"""What a step may be told about the task that it runs in, and the clock that times it.
+"""The settings of the running task that steps may use, and the clock that times fits.
 
-The engine sets the `RunContext` around a task. A step gets the fields that it asks for, such as the
-device, as constructor arguments marked `Given`.
+The engine sets the `RunContext` around each task. A step receives a field, such as the device, by
+declaring a constructor argument of that name with the annotation `Given`.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -13,28 +13,28 @@ from typing import Any, Protocol
 
 
 class Drafts(Protocol):
-    """A store in which a long fit keeps its progress, so that a later launch can resume it."""
+    """A store of checkpoints ("drafts"), from which a later run can resume an interrupted fit."""
 
     def get(self, key: str) -> dict[str, Any] | None:
-        """Return the state that was kept under a key, or None."""
+        """Return the checkpoint under a key, or None."""
 
     def put(self, key: str, state: Mapping[str, Any]) -> None:
-        """Keep a state, which may hold arrays and nested containers, under a key."""
+        """Save a checkpoint, which may hold arrays and nested containers, under a key."""
 
     def clear(self) -> None:
-        """Remove every draft that was read or kept here, once its fit has ended."""
+        """Delete every checkpoint that this object has read or saved, once the fit has ended."""
 
 
 @dataclass(frozen=True)
 class RunContext:
-    """The surroundings of a running task.
+    """The settings of a running task.
 
     Attributes
     ----------
-    device : torch's name for where to compute
-    on_epoch : called with an epoch's number and its validation accuracy. It raises an error to
-        prune a search trial.
-    drafts : None if nothing is kept across launches
+    device : the torch device, such as "cuda:0"
+    on_epoch : called with a training epoch's number and its validation accuracy. It may raise an
+        exception to prune a trial of a hyperparameter search.
+    drafts : the checkpoint store; None if no checkpoints are saved
     offline : whether downloads are forbidden
     """
 
@@ -70,8 +70,8 @@ def clock() -> float:
 
 
 def credit(seconds: float) -> None:
-    """Move the `clock` on, by the time that an earlier launch spent on a resumed fit.
+    """Advance the `clock` by the time that an interrupted run had already spent on a resumed fit.
 
-    Negative seconds leave out time that was not spent on fitting.
+    A negative value excludes time that was not spent on fitting.
     """
     _credited_s.set(_credited_s.get() + seconds)

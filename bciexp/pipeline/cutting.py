@@ -1,7 +1,7 @@
-"""The start of a chain: from a subject's continuous runs to trials.
+"""Filtering a subject's continuous runs, and cutting them into trials (epochs).
 
-The runs are filtered to the chain's band, go through its steps of scope ``recording``, and are then
-cut at the cues. The walk takes over from there.
+A *chain* is a pipeline without branches. The runs are band-pass filtered to its band, pass through
+its first ``n_continuous`` steps (the *recording steps*), and are then cut around the cues.
 """
 
 from dataclasses import replace
@@ -21,7 +21,7 @@ from bciexp.pipeline.recipe import Recipe
 from bciexp.pipeline.rows import Rows
 from bciexp.pipeline.tree import Pipeline
 
-_MOST_BYTES = 2**24  # of a run that are filtered at once
+_MOST_BYTES = 2**24  # the most bytes of one run to filter at once
 
 
 def cut_trials(
@@ -31,9 +31,9 @@ def cut_trials(
 
     Parameters
     ----------
-    rows : all of the subject's trials
-    runs : each (n_channels, n_samples), or (n_trials, n_channels, n_samples) if stored cut
-    probe : whether to test what a user's recording steps look at
+    rows : identifies all of the subject's trials
+    runs : each (n_channels, n_samples), or (n_trials, n_channels, n_samples) for epoched files
+    probe : whether to test that user-defined steps do not use distant or future samples
     """
     start = perf_counter()
     layout = replace(rows.source.layout, band=chain.band, causal=chain.causal)
@@ -49,15 +49,17 @@ def cut_trials(
         batches = _run_batches(recipe, subject, rows, runs)
         outputs = [call(batch) for batch in batches]
         for batch, output in zip(batches, outputs, strict=True):
-            layout, assumptions = run_layout_after(call, batch.data, output)
-            findings += assumptions
+            layout, rate_warnings = run_layout_after(call, batch.data, output)
+            findings += rate_warnings
         if probe and recipe.needs_probe:
             probe_start = perf_counter()
             if chain.causal:
                 require_forwards(call, batches[0], outputs[0])
             else:
-                findings += probe_run(call, batches[0], outputs[0], chain.keys[index + 1])
+                step_key = chain.keys[index + 1]  # keys[0] is that of the chain's input
+                findings += probe_run(call, batches[0], outputs[0], step_key)
             probing_s += perf_counter() - probe_start
+        # Remove the batch axis that `_run_batches` has added to each continuous run.
         runs = [
             output[0] if run.ndim == 2 else output
             for run, output in zip(runs, outputs, strict=True)
@@ -71,7 +73,8 @@ def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Ar
     """Filter and cut a few channels at a time, so that no whole copy of a long run is held."""
     sfreq = rows.source.layout.sfreq
     n_channels = runs[0].shape[-2]
-    parts = slices(n_channels, n_channels * _MOST_BYTES // max(run.nbytes for run in runs))
+    channels_per_part = n_channels * _MOST_BYTES // max(run.nbytes for run in runs)
+    parts = slices(n_channels, channels_per_part)
 
     def cut(channels: slice) -> Array:
         filtered = [_in_band(chain, run[..., channels, :], sfreq) for run in runs]
@@ -82,7 +85,7 @@ def _filter_and_cut(chain: Pipeline, subject: Subject, rows: Rows, runs: list[Ar
         return first
     trials = np.empty((len(first), n_channels, first.shape[-1]), first.dtype)
     trials[:, parts[0]] = first
-    del first
+    del first  # free its memory before the next part is filtered
     for part in parts[1:]:
         trials[:, part] = cut(part)
     return trials
@@ -93,13 +96,14 @@ def _in_band(chain: Pipeline, run: Array, sfreq: float) -> Array:
 
 
 def _run_batches(recipe: Recipe, subject: Subject, rows: Rows, runs: list[Array]) -> list[Batch]:
-    """Make a batch of each run. A continuous run is one row, with its first trial's metadata."""
+    """Make a batch of each run. A continuous run is one row, with its first cue's metadata."""
     batches = []
     first = 0
     for run, n_trials in zip(runs, rows.source.run_sizes(subject), strict=True):
         data = np.reshape(run, (-1, *run.shape[-2:]))
-        described = rows.only(rows.index[first : first + min(len(data), n_trials)])
-        facts = {name: described.fact(name) for name in recipe.facts - {"groups"}}
+        run_trials = rows.only(rows.index[first : first + min(len(data), n_trials)])
+        requested = recipe.facts - {"groups"}  # groups exist only during fitting
+        facts = {name: run_trials.fact(name) for name in requested}
         batches.append(Batch(data, facts))
         first += n_trials
     return batches

@@ -1,7 +1,9 @@
-"""A pipeline with all that fitting and calibration have added to it.
+"""`FittedPipeline`: a pipeline with its fitted estimators and its calibration to a person.
 
-The walk makes a `FittedPipeline` from training trials. The same object then serves a fold, a saved
-model and a stream. It never changes: each method that adapts it returns a new one.
+It is immutable: methods that change it return a copy. An *adapting* step summarises a person's
+unlabelled trials in a *reference*, such as their mean covariance. A *probe* is a run-time test of
+whether a user's step depends on other trials without declaring so. A step's ``scope`` is what it
+sees at once, such as a continuous ``recording``, a ``session``, or the training set (``fitted``).
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -12,20 +14,20 @@ from bciexp.pipeline.adaptation import EVERY_SESSION, Adaptation
 from bciexp.pipeline.tree import Pipeline
 
 MOST_STREAMED_TRIALS = 500
-"""In a stream, a reference that consists of the trials themselves keeps only so many."""
+"""The most trials that a reference may store in a stream, if it stores whole trials."""
 
 
 @dataclass(frozen=True, eq=False)
 class FittedPipeline:
-    """What a fold scores and a model saves. Steps are named by their position in the pipeline.
+    """The fitted pipeline of a fold, a saved model or a stream. Steps are identified by index.
 
     Attributes
     ----------
     estimators : the estimator of each fitted step
-    branches : the fitted branches of a union, or the fitted members of an ensemble
-    adaptation : what the adapting steps know of one person; None if they know no one
-    batch_steps : the steps that look at the other trials of a batch without declaring it, as a
-        probe has found
+    branches : the fitted branches of a feature union, or the fitted members of an ensemble
+    adaptation : one person's references; None if the pipeline is not calibrated
+    batch_steps : the steps whose output for a trial depends on the rest of the batch, as found by a
+        probe
     trained : the classes of the training trials, sorted
     key : a hash that identifies the training within one experiment
     fit_s : the seconds that fitting took
@@ -78,36 +80,36 @@ class FittedPipeline:
 
     @property
     def expects_scale(self) -> bool:
-        """Whether signals must have a known amplitude, as no new reference will rescale them."""
+        """Whether input must have the expected amplitude, as no new reference will rescale it."""
         return not self.adapts_throughout or self.is_calibrated
 
     @property
     def session(self) -> str | None:
-        """The session that the references hold for, as in `Adaptation`."""
+        """The session that the references are valid for; None or `EVERY_SESSION` for all."""
         return None if self.adaptation is None else self.adaptation.session
 
     @property
     def usual_session(self) -> int | str:
-        """The session to assume for trials that name none: one that the references hold for."""
+        """The session to assume if the input names none: that of the references, or else 1."""
         return 1 if self.session in (None, EVERY_SESSION) else str(self.session)
 
     @property
     def batch_keys(self) -> list[str]:
-        """The keys of all `batch_steps`, by which `with_batch_steps` marks them in another fit."""
+        """The hashes of all `batch_steps`, to pass to `with_batch_steps` of another fit."""
         keys = []
-        for node in self.nodes():
+        for node in self.nodes():  # keys[0] is the hash of the input, and keys[i + 1] of step i
             keys += [node.pipeline.keys[index + 1] for index in node.batch_steps]
         return keys
 
     def whole_run_steps(self) -> list[str]:
-        """Return the names of the recording steps that a probe has found to look at a whole run."""
+        """Name the recording steps whose output depends on the whole run, as found by a probe."""
         steps = []
         for node in self.nodes():
             steps += [node.pipeline.steps[index] for index in node.batch_steps]
         return sorted({step.name for step in steps if step.scope == "recording"})
 
     def with_batch_steps(self, keys: Collection[str]) -> "FittedPipeline":
-        """Mark the steps with these keys as `batch_steps`, in every branch."""
+        """Return a copy whose `batch_steps`, in every branch, are the steps with these hashes."""
         marked = frozenset(i for i, key in enumerate(self.pipeline.keys[1:]) if key in keys)
         branches = tuple(branch.with_batch_steps(keys) for branch in self.branches)
         return replace(self, batch_steps=marked, branches=branches)
@@ -120,28 +122,28 @@ class FittedPipeline:
         return replace(self, adaptation=adaptation_of(self), branches=branches)
 
     def frozen(self) -> "FittedPipeline":
-        """Return a copy that applies its references as they are, so that no trial moves them."""
+        """Return a copy whose references are not updated by new trials."""
         return self.with_adaptation(
             lambda node: node.adaptation and replace(node.adaptation, is_frozen=True)
         )
 
     def for_stream(self, session: str, earlier: "FittedPipeline | None" = None) -> "FittedPipeline":
-        """Return a copy for one session of a stream, whose windows will join the references.
+        """Return a copy for one session of a stream, whose windows will update the references.
 
-        ``earlier`` is such a copy after the same person's previous session. Its references carry
-        on, but steps that adapt by session start again.
+        ``earlier`` is the copy that decoded the same person's previous session. Its references are
+        carried over, except that per-session references are reset to their calibrated values.
         """
-        start = self.adaptation or Adaptation()
-        running = start if earlier is None else earlier.adaptation
-        assert running is not None
-        references = dict(running.references)
+        calibrated = self.adaptation or Adaptation()
+        carried_over = calibrated if earlier is None else earlier.adaptation
+        assert carried_over is not None
+        references = dict(carried_over.references)
         for index, step in enumerate(self.pipeline.steps):
-            serves_all_sessions = start.session is None and index in start.references
+            serves_all_sessions = calibrated.session is None and index in calibrated.references
             if step.scope != "session" or serves_all_sessions:
                 continue
             references.pop(index, None)
-            if index in start.references and start.holds_in(session):
-                references[index] = start.references[index]
+            if index in calibrated.references and calibrated.holds_in(session):
+                references[index] = calibrated.references[index]
         branches = tuple(
             branch.for_stream(session, earlier and earlier.branches[number])
             for number, branch in enumerate(self.branches)

@@ -1,7 +1,8 @@
-"""Other libraries' estimators as steps: which ones a file may name, and what is known of them.
+"""Third-party estimators as steps: which ones an experiment file may name, and their properties.
 
-Files are data. Nothing outside `PACKAGES` is imported for one, and only estimators are built. A
-`Step` declares what it needs and what it is. These estimators cannot, so that is listed here.
+An experiment file must not run arbitrary code, so it may name only estimator classes in `PACKAGES`.
+bciexp's own `Step` classes declare their properties. For third-party estimators, the tables in this
+module supply them.
 """
 
 import inspect
@@ -27,15 +28,15 @@ MNE_CITATION = "MNE-Python: Gramfort and others, Frontiers in Neuroscience 7, 20
 
 _PUBLIC_NAME = re.compile(r"[A-Za-z]\w*(\.[A-Za-z]\w*)+", re.ASCII)
 _NOT_LIBRARY_CODE = re.compile(r"\.(tests|conftest|externals|experimental|setup)\.")
-# Splitters and Gaussian-process kernels are no estimators, but may be the settings of one.
+# Splitters and Gaussian-process kernels are not estimators, but may be an estimator's parameters.
 _HELPER_MODULES = ("sklearn.model_selection._split", "sklearn.gaussian_process.kernels")
-# Their fit does nothing, so each trial goes through them once, whatever the number of folds.
+# These learn nothing in fit, so their output can be computed once and shared by all folds.
 _STATELESS = (
     "pyriemann.estimation.Covariances",
     "moabb.pipelines.features.AugmentedDataset",
     "moabb.pipelines.features.LogVariance",
 )
-# MNE's other estimators get no `info`, as in a script: it would change their estimate of the rank.
+# Only these MNE estimators are given an `info`. In the others it would change the rank estimate.
 _NEEDING_INFO = ("FilterEstimator", "SSD")
 _TAKING_COVARIANCES = ("pyriemann.classification.", "pyriemann.tangentspace.")
 _TRUNCATING_LABELS = "pyriemann.classification.KNearestNeighbor"
@@ -48,9 +49,9 @@ _CITATIONS = {
     "pyriemann.": "pyRiemann: Barachant and others, Zenodo, doi:10.5281/zenodo.593816",
     "mne.decoding.": MNE_CITATION,
 }
-# Those of scikit-learn, braindecode and skorch.
+# The lower-case names of the neural networks of scikit-learn, braindecode and skorch.
 _NETWORKS = ("mlpclassifier", "eegclassifier", "neuralnetclassifier")
-# They take a random_state, but with their usual solvers it changes nothing, or only breaks ties.
+# These take a random_state, but with their usual solvers it changes nothing or only breaks ties.
 _SAME_UNDER_ANY_SEED = (
     *("SVC", "NuSVC", "LinearSVC", "LogisticRegression", "LogisticRegressionCV", "RidgeClassifier"),
     *("PCA", "KernelPCA", "TruncatedSVD", "QuantileTransformer", "AdaBoostClassifier"),
@@ -69,7 +70,7 @@ def in_packages(name: str) -> bool:
 def library_class(name: str, *, as_setting: bool = False) -> type:
     """Import the estimator class of a dotted name, in any letter case, or raise `SettingError`.
 
-    With ``as_setting``, the name is another estimator's setting, and may be a splitter or a kernel.
+    With ``as_setting``, the name is a parameter's value, and may also be a splitter or a kernel.
     """
     if not in_packages(name) or not _PUBLIC_NAME.fullmatch(name):
         raise SettingError(
@@ -91,12 +92,12 @@ def library_class(name: str, *, as_setting: bool = False) -> type:
     if item is None and estimators:
         raise SettingError(f"{module.__name__} has {unknown('estimator', wanted, estimators)}")
     if as_setting and inspect.isfunction(item):
-        cure = "A file can name no function. Pass the estimator from Python"
+        advice = "A file can name no function. Pass the estimator from Python"
     elif estimators:
-        cure = f"Choose from: {listing(estimators)}"
+        advice = f"Choose from: {listing(estimators)}"
     else:
-        cure = "Name one in full, as in sklearn.svm.SVC"
-    raise SettingError(f"{name} is not an estimator: a class that can be fitted. {cure}")
+        advice = "Name one in full, as in sklearn.svm.SVC"
+    raise SettingError(f"{name} is not an estimator: a class that can be fitted. {advice}")
 
 
 def _import_library_module(path: str) -> Any:
@@ -115,7 +116,7 @@ def _import_library_module(path: str) -> Any:
 
 
 def _is_estimator_class(item: Any) -> bool:
-    # Where it is defined counts, as these packages' modules also hold all that they import.
+    # Check the defining module, because a module also exposes every class that it imports.
     return (
         isinstance(item, type)
         and issubclass(item, BaseEstimator)
@@ -126,7 +127,7 @@ def _is_estimator_class(item: Any) -> bool:
 
 
 def is_helper_class(item: Any) -> bool:
-    """Tell whether something is the class of a splitter or a kernel of scikit-learn's."""
+    """Tell whether ``item`` is a scikit-learn splitter class or kernel class."""
     return (
         isinstance(item, type)
         and item.__module__ in _HELPER_MODULES
@@ -141,7 +142,7 @@ def full_name(item: Any) -> str:
 
 
 def public_name(cls: type) -> str | None:
-    """Return the dotted name by which a file gets this class, if there is one."""
+    """Return the dotted name that an experiment file can use for this class, or None."""
     public_module = cls.__module__.partition("._")[0]
     name = f"{public_module}.{cls.__name__}"
     try:
@@ -162,7 +163,7 @@ def is_stateless(estimator: Any) -> bool:
 
 
 def kinds_taken(estimator: Any) -> tuple[DataKind, ...]:
-    """Return the kinds of data that an estimator is sure to need, or none if that is unknown."""
+    """Return the kinds of data that an estimator accepts, or an empty tuple if that is unknown."""
     name = full_name(estimator)
     if name.startswith(_TAKING_COVARIANCES):
         return ("covariances",)
@@ -170,7 +171,7 @@ def kinds_taken(estimator: Any) -> tuple[DataKind, ...]:
         return ()
     try:
         return () if get_tags(estimator).no_validation else ("features",)
-    except AttributeError:  # it asks an inner estimator, and has none
+    except AttributeError:  # a meta-estimator whose inner estimator is not set
         return ()
 
 
@@ -180,15 +181,18 @@ def takes_epochs(estimator: Any) -> bool:
 
 
 def truncates_labels(estimator: Any) -> bool:
-    """Tell whether an estimator cuts all of a batch's labels to the length of the first.
+    """Tell whether an estimator truncates its predicted strings to the length of the first.
 
-    pyRiemann's nearest neighbours do, and so must be asked for one label at a time.
+    pyRiemann's nearest neighbours do, so they must predict one trial at a time.
     """
     return _TRUNCATING_LABELS in map(full_name, estimators_in(estimator))
 
 
 def needs_occlusion(source: Any) -> bool:
-    """Tell whether a step's class, an estimator or one inside it has no spatial patterns."""
+    """Tell whether a step has no spatial patterns, so only masking its input can explain it.
+
+    ``source`` is a `Step` class, or an estimator whose nested estimators are checked too.
+    """
     classes = [source] if isinstance(source, type) else map(type, estimators_in(source))
     return any(
         cls.needs_occlusion if issubclass(cls, Step) else cls.__name__ == "TangentSpace"
@@ -210,7 +214,7 @@ def is_library_network(name: str) -> bool:
 
 
 def library_citations(name: str) -> list[str]:
-    """Return the source of the library that a dotted name lies in, unless every report has it."""
+    """Return the citation of an estimator's library. Every report cites scikit-learn anyway."""
     return [source for prefix, source in _CITATIONS.items() if name.casefold().startswith(prefix)]
 
 
@@ -228,7 +232,7 @@ def data_settings(cls: type) -> frozenset[str]:
 
 
 def from_layout(setting: str, layout: Layout) -> Any:
-    """Return the value of one of the `data_settings`."""
+    """Return the value of one of the `data_settings`, from the description of the step's input."""
     if setting == "info":
         return _mne_info(layout)
     if setting == "freq_map":
@@ -239,7 +243,7 @@ def from_layout(setting: str, layout: Layout) -> Any:
 def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
     """Make MNE's ``Epochs`` of ``X`` (n_trials, n_channels, n_samples), in the same unit.
 
-    Only training trials have ``labels`` (n_trials,). Any others are all of one event.
+    Only training trials have ``labels`` (n_trials,). Without labels, all get the event "trial".
     """
     import mne
 
@@ -251,7 +255,7 @@ def as_epochs(X: Array, layout: Layout, labels: Array | None) -> Any:
 
 
 def quietly(name: str) -> AbstractContextManager[object]:
-    """Silence the estimator of this name, where MNE would log every filter that it designs."""
+    """Return a context that silences MNE's logging, if the estimator of this name uses MNE."""
     if not name.startswith(("mne.", "moabb.")):
         return nullcontext()
     context: AbstractContextManager[object] = import_module("mne").use_log_level("warning")

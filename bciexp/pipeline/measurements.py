@@ -1,7 +1,10 @@
-"""Two measurements of a fitted pipeline beside its score: its latency, and its occlusion.
+"""Measuring a fitted pipeline's latency, and its sensitivity to occlusion.
 
-The *latency* is the time from one window of raw samples to its label. *Occlusion* shows which
-electrodes and which moments the pipeline uses, by hiding each in turn and watching the scores.
+The *latency* is the time from one window of raw samples to its label. *Occlusion* hides each
+electrode and each *moment* (a short span of the trial) in turn, and measures how the scores change.
+
+A `Walk` runs a pipeline on the trials that `Rows` selects. Its `Memo` is a cache: blocks of data
+that are put into it replace the filtered epochs of a *chain* (a branch that reads the recordings).
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,11 +26,13 @@ from bciexp.pipeline.personalisation import calibrate
 from bciexp.pipeline.rows import CuedRun, OneSubject, Rows, TrialSource
 from bciexp.pipeline.walk import Walk
 
-_MOST_TIMING_S = 3.0  # that are spent on timing one pipeline
+_MOST_TIMING_S = 3.0  # the time budget for timing one pipeline
+_FEWEST_TIMED_WINDOWS = 10  # timed even if that exceeds the budget
 _CALIBRATION_WINDOWS = 16
 
-_N_MOMENTS = 8  # into which a trial's window is divided
+_N_MOMENTS = 8
 _FEWEST_TRIALS_PER_MOMENT = 6
+_FEWEST_TO_SWAP = 2  # hiding swaps data between trials
 _TRIALS_PER_CALL = 24
 
 _Hide = Callable[[Array, Layout], None]
@@ -43,13 +48,13 @@ def latencies(
 
     Parameters
     ----------
-    run : (..., n_channels, n_samples), raw and laid out as in ``source``
+    run : (..., n_channels, n_samples), raw, with the channels and rate of ``source``
 
     Returns
     -------
     The seconds for each window: (count,), or fewer for a slow pipeline.
     """
-    run = run.reshape(-1, *run.shape[-2:])[0]
+    run = run.reshape(-1, *run.shape[-2:])[0]  # of an epoched run, use the first trial
     walk = Walk(seed)
     span = sample_range(fitted.pipeline.span, source.layout.sfreq)
 
@@ -67,7 +72,7 @@ def latencies(
         began = perf_counter()
         walk.predict(fitted, windows(run[:, start : start + len(span)], [0]), scores=False)
         seconds.append(perf_counter() - began)
-        if len(seconds) > 10 and sum(seconds) > _MOST_TIMING_S:
+        if len(seconds) > _FEWEST_TIMED_WINDOWS and sum(seconds) > _MOST_TIMING_S:
             break
     return np.array(seconds[1:])  # the first call pays for imports and set-up
 
@@ -75,8 +80,8 @@ def latencies(
 def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> dict[str, Any]:
     """Measure the mean change of the class scores when a part of each trial is hidden.
 
-    A part is hidden by taking it from another trial, as zeros would be unlike anything that the
-    pipeline has seen. That happens after the filters, and any reference is made from the untouched
+    A part is hidden by replacing it with the same part of another trial, as zeros would be out of
+    distribution. This happens after filtering. Adapting steps are calibrated on the unaltered
     trials. No label is used.
 
     Parameters
@@ -88,18 +93,19 @@ def occlusion(fitted: FittedPipeline, rows: Rows, seed: int, n_passes: int) -> d
     -------
     ``electrodes``, with a change for each name, and ``moments``, each as [start, end, change]
     """
-    if len(rows) < 2:
+    if len(rows) < _FEWEST_TO_SWAP:
         return {}
     walk = Walk(seed, Memo(keeps_cut_trials=True))
     recorded = rows.source.layout
-    n_trials = int(np.clip(n_passes // (len(recorded.channels) + _N_MOMENTS), 2, len(rows)))
+    n_hidden_parts = len(recorded.channels) + _N_MOMENTS
+    n_trials = int(np.clip(n_passes // n_hidden_parts, _FEWEST_TO_SWAP, len(rows)))
     # A moment's change is small and noisy, and there are few moments, so they get more trials.
     moment_rows = _evenly_spaced(rows, max(n_trials, _FEWEST_TRIALS_PER_MOMENT))
     electrode_rows = _evenly_spaced(moment_rows, n_trials)
-    cut = {}
+    cut = {}  # each chain's filtered epochs, by their cache key
     for chain in fitted.pipeline.chains():
-        n = chain.n_continuous
-        cut[chain.keys[n]] = walk.transform(FittedPipeline(chain), n, moment_rows)
+        n_steps = chain.n_continuous  # the steps that come before epoching
+        cut[chain.keys[n_steps]] = walk.transform(FittedPipeline(chain), n_steps, moment_rows)
     if fitted.adapts:
         fitted = calibrate(walk, fitted, rows)
 
@@ -122,23 +128,24 @@ def _evenly_spaced(rows: Rows, count: int) -> Rows:
 def _score_changes(
     fitted: FittedPipeline, cut: Mapping[str, Block], rows: Rows, hides: Sequence[_Hide], seed: int
 ) -> list[float]:
-    """Return the scores' mean change for each hidden part. ``cut`` has each chain's trials."""
+    """Return the scores' mean absolute change for each hidden part of the ``cut`` epochs."""
     cut = {key: block.take(rows) for key, block in cut.items()}
     variants = [_hide_nothing, *hides]
-    # A call costs more than its trials, so variants share one, unless trials affect each other.
-    has_foreign_code = any(step.needs_probe for step in fitted.pipeline.all_steps)
-    trials_interact = has_foreign_code or (fitted.pipeline.causal and fitted.adapts)
+    # Each call has a large overhead, so variants are batched, unless trials may affect each other.
+    has_third_party_code = any(step.needs_probe for step in fitted.pipeline.all_steps)
+    trials_interact = has_third_party_code or (fitted.pipeline.causal and fitted.adapts)
     per_call = 1 if trials_interact else max(_TRIALS_PER_CALL // len(rows), 1)
     calls = [variants[start : start + per_call] for start in range(0, len(variants), per_call)]
     scores = np.concatenate([_hidden_scores(fitted, cut, rows, part, seed) for part in calls])
-    return list(map(float, np.nanmean(np.abs(scores[1:] - scores[0]), axis=(1, 2))))
+    unaltered, hidden = scores[0], scores[1:]
+    return list(map(float, np.nanmean(np.abs(hidden - unaltered), axis=(1, 2))))
 
 
 def _hidden_scores(
     fitted: FittedPipeline, cut: Mapping[str, Block], rows: Rows, hides: Sequence[_Hide], seed: int
 ) -> Array:
     """Score a copy of the trials for each hidden part: (n_hides, n_trials, n_classes)."""
-    # The copies need rows of their own. These have no samples, as the walk is given the blocks.
+    # The copies need trial metadata. Their samples come from the memo, so the run is empty.
     cues = range(len(hides) * len(rows))
     no_samples = CuedRun(np.empty((0, 0)), cues, cue_sfreq=1.0, session=rows.fact("session")[0])
     subject = rows.fact("subject")[0]
@@ -155,11 +162,11 @@ def _hidden_scores(
 
 
 def _hide_nothing(trials: Array, layout: Layout) -> None:
-    """Leave the trials as they are, for the scores that the others are compared with."""
+    """Leave the trials unaltered, for the baseline scores."""
 
 
 def _swap_electrode(name: str, trials: Array, layout: Layout) -> None:
-    """Give each trial one electrode of the trial before, with its bands such as ``Oz@12-13``."""
+    """Replace an electrode, and its bands such as ``Oz@12-13``, with the previous trial's."""
     channels = [
         row
         for row, channel in enumerate(layout.channels)
@@ -169,7 +176,7 @@ def _swap_electrode(name: str, trials: Array, layout: Layout) -> None:
 
 
 def _swap_moment(span: Span, trials: Array, layout: Layout) -> None:
-    """Give each trial one span of time of the trial before."""
+    """Replace one span of time in each trial with the previous trial's."""
     times = layout.tmin + np.arange(trials.shape[-1]) / layout.sfreq
     samples = slice(*times.searchsorted(span))
     # Each trial keeps its offsets, or unfiltered signals would jump at both ends of the span.

@@ -1,8 +1,11 @@
-"""The points at which the walk through a pipeline can reuse a result.
+"""The caching hooks of a `Walk`, the object that fits and applies a pipeline.
 
-At each of them the walk calls a method of its `Memo`, and gives it a function that computes the
-result. The class here remembers next to nothing. The engine's subclass shares results between
-pipelines, folds and launches.
+Wherever a result could be reused, the walk calls a method of its `Memo`, usually with a function
+that computes the result. This base class caches almost nothing. The engine's subclass shares
+results between pipelines, folds and runs of the program.
+
+A *chain* is a pipeline without branches, and ``chain.keys[n]`` is the hash of its first n steps. A
+`Block` holds the data of the trials that `Rows` selects.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
@@ -19,14 +22,14 @@ T = TypeVar("T", Block, tuple[FittedPipeline, Block])
 
 
 class Memo:
-    """Computes every result anew, but for the blocks of one source of trials.
+    """Computes every result anew, except for the blocks that it is given or told to keep.
+
+    Its keys do not identify the trials, so use one memo for one set of trials only.
 
     Parameters
     ----------
-    blocks : trials that are at hand already, such as the windows of a stream. The key of each is
-        that of the chain of steps which it has been through.
-    keeps_cut_trials : whether to keep one subject's trials once they are filtered and cut, for each
-        band and window
+    blocks : precomputed data, such as the windows of a stream, by ``chain.keys[n]``
+    keeps_cut_trials : whether to cache the trials once they are filtered and epoched
     """
 
     def __init__(
@@ -46,7 +49,8 @@ class Memo:
         if chain.keys[n] in self._by_chain:
             return self._by_chain[chain.keys[n]]
         block = compute()
-        if self._keeps_cut_trials and n <= chain.n_continuous:
+        is_just_epoched = n <= chain.n_continuous
+        if self._keeps_cut_trials and is_just_epoched:
             self._by_chain[chain.keys[n]] = block
         return block
 
@@ -61,5 +65,5 @@ class Memo:
     def fitted(
         self, pipeline: Pipeline, training: Training, compute: Callable[[], FittedPipeline]
     ) -> FittedPipeline:
-        """Return a whole pipeline fitted on a fold, which a stack or a calibration may need too."""
+        """Return a whole pipeline, fitted on a fold's training trials."""
         return compute()

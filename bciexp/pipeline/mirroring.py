@@ -1,9 +1,12 @@
-"""What mirrored trials mean for labels: left and right change places, and other classes stay.
+"""The labels of mirrored trials: left and right classes are swapped, and other classes are kept.
 
-The step ``mirror`` adds each trial's *mirror image*: a copy with the left and right electrodes
-swapped. The step sees no label, so its output can be shared by all folds. It only makes the second
-half of each trial's segments images. The walk then uses this file to swap their labels when it
-fits, and to swap their class scores back when it predicts.
+The step ``mirror`` augments each trial with its *mirror image*: a copy with the left and right
+electrodes swapped. In a `Block` of data, each trial has ``n_segments`` consecutive rows, and the
+second half of these are the images. ``layout.mirror`` is None if there are no images, and else
+holds the pairs of classes that the user has declared as each other's image.
+
+The step never sees labels, so this module swaps the images' labels for fitting, and swaps their
+class scores back after predicting. ``trained`` is always the classes of the training trials.
 """
 
 import re
@@ -24,7 +27,7 @@ _SIDELESS = re.compile(r"(both[ _-]?)?(feet|hands|fists|legs)|tongue|rest|idle|r
 
 
 def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dict[str, str] | None:
-    """Map each class to its mirror image. Return None if some class has none that can be told.
+    """Map each class to its mirror image. Return None if the names do not determine a mapping.
 
     ``swap`` has the pairs of classes that the user says are each other's image.
 
@@ -44,10 +47,11 @@ def mirror_classes(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> dic
         name: swapped.get(name) or _SIDE.sub(lambda side: _OTHER_SIDE[side[0]], name)
         for name in spelling
     }
-    if not all(image_of.get(image) == name for name, image in image_of.items()):
+    if not all(image_of.get(image) == name for name, image in image_of.items()):  # not mutual
         return None
     has_pair = any(name != image for name, image in image_of.items())
-    if not (has_pair or all(name in swapped or _SIDELESS.fullmatch(name) for name in image_of)):
+    are_all_known = all(name in swapped or _SIDELESS.fullmatch(name) for name in image_of)
+    if not (has_pair or are_all_known):  # names such as T1 and T2 may hide a side
         return None
     return {name: spelling[image_of[name.casefold()]] for name in classes}
 
@@ -71,18 +75,19 @@ def assumed_sideless(classes: Sequence[str], swap: Sequence[Sequence[str]]) -> l
 def with_images_last(before: Block, after: Block) -> Block:
     """Order a step's output so that each trial's mirror images follow all its other segments.
 
-    Trials that were mirrored before the step stay marked so, whatever layout the step declares.
+    If the step's input was already mirrored, the output only inherits its ``layout.mirror``.
     """
     if before.layout.mirror is not None:
         return replace(after, layout=replace(after.layout, mirror=before.layout.mirror))
     if after.layout.mirror is None or before.n_segments == 1:
         return after
+    # The mirror step has put each image directly after its original segment.
     pairs = after.data.reshape(len(after.rows), before.n_segments, 2, -1)
     return replace(after, data=pairs.swapaxes(1, 2).reshape(after.data.shape))
 
 
 def without_unlabelled_images(block: Block, trained: Sequence[str]) -> Block:
-    """Drop the mirror images if they can have no label, because a trained class has no image."""
+    """Drop the mirror images if some training class has no mirror class to label them with."""
     swap = block.layout.mirror
     if swap is None or not trained or mirror_classes(trained, swap):
         return block

@@ -1,8 +1,11 @@
-"""Making a fitted pipeline one person's own, from some of that person's trials.
+"""Calibrating a fitted pipeline to one person, from some of that person's trials.
 
-Without labels, only the adapting steps learn: they get references. With labels, the classifier
-learns as well. A fold and a saved model both use these functions, so the model that a user gets is
-the one that was scored.
+Without labels, only the *adapting* steps learn: each summarises the trials in a *reference*, such
+as their mean covariance. With labels, the classifier learns as well. In a *causal* pipeline, which
+uses no future data, each test trial then updates the references. Folds and saved models both use
+these functions, so a user's model behaves as the one that was scored.
+
+A `Walk` runs a pipeline on the trials that `Rows` selects. `Training` is such trials with labels.
 """
 
 from collections.abc import Callable
@@ -25,16 +28,16 @@ Refit = Callable[[Pipeline], FittedPipeline]
 
 
 def calibrate(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
-    """Give each adapting step one reference of a person's trials, for all of their sessions.
+    """Give each adapting step one reference, pooled over all the sessions of a person's trials.
 
-    In a causal pipeline, test trials will join the references. In any other they are final.
+    Test trials will update the references only if the pipeline is causal.
     """
     blank = fitted.with_adaptation(lambda node: Adaptation(is_frozen=not node.pipeline.causal))
     return _after_trials(walk, blank, rows)
 
 
 def with_starting_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
-    """Give each adapting step a reference of a person's trials, which test trials will join."""
+    """Give each adapting step an initial reference, which test trials will update."""
     pipeline = fitted.pipeline
     if not pipeline.adapts:
         return fitted
@@ -42,20 +45,21 @@ def with_starting_references(walk: Walk, fitted: FittedPipeline, rows: Rows) -> 
     last_session = sessions[rows.in_time_order()[-1]]
     if pipeline.adapts_by_session:
         rows = rows.only(rows.index[sessions == last_session])
-    return _start_from(walk, fitted, rows, EVERY_SESSION if pipeline.causal else str(last_session))
+    valid_for = EVERY_SESSION if pipeline.causal else str(last_session)
+    return _start_from(walk, fitted, rows, valid_for)
 
 
 def with_references_from_training(
     walk: Walk, fitted: FittedPipeline, training: Training, tested: Rows
 ) -> FittedPipeline:
-    """Start a causal pipeline's references from its training trials, if the tested person gave all.
+    """Initialise a causal pipeline's references from its training trials, in a within-subject fold.
 
-    Otherwise the first test trial would be adapted by itself alone, although the person is known.
+    Otherwise the first test trial would be its own reference, although the person is known.
     """
     pipeline = fitted.pipeline
     if not pipeline.adapts or fitted.is_calibrated:
         return fitted
-    if pipeline.join == "vote":  # each member becomes what it would be on its own
+    if pipeline.join == "vote":  # each member of a voting ensemble is treated separately
         members = tuple(
             with_references_from_training(walk, member, training, tested)
             for member in fitted.branches
@@ -72,15 +76,15 @@ def with_references_from_training(
 def calibrate_with_labels(
     walk: Walk, general: FittedPipeline, person: Training, refit: Refit
 ) -> FittedPipeline:
-    """Teach the ``general`` pipeline, which other people trained, a person's labelled trials."""
-    taught = _learn_labels(walk, general, person, refit)
-    return with_starting_references(walk, taught, person.rows)
+    """Calibrate the ``general`` pipeline, trained on other people, with a person's labels."""
+    calibrated = _learn_labels(walk, general, person, refit)
+    return with_starting_references(walk, calibrated, person.rows)
 
 
 def needs_refit(pipeline: Pipeline) -> bool:
     """Tell whether a pipeline can learn a new person's labels only by being fitted anew.
 
-    An ensemble never is fitted anew as a whole: the question is asked of each member.
+    This is false for an ensemble, whose members are checked and refitted separately.
     """
     return not pipeline.is_ensemble and not pipeline.steps[-1].is_a(PersonalClassifier)
 
@@ -92,7 +96,7 @@ def _learn_labels(
     if needs_refit(pipeline):
         return refit(pipeline)
     key = digest(general.key, person.key)
-    if pipeline.is_ensemble:  # a stack keeps the weights that it gives its members
+    if pipeline.is_ensemble:  # only the members learn; a stack's final classifier is unchanged
         members = tuple(_learn_labels(walk, member, person, refit) for member in general.branches)
         seconds_before = sum(member.fit_s for member in general.branches)
         return replace(
@@ -102,6 +106,7 @@ def _learn_labels(
             fit_s=general.fit_s + sum(member.fit_s for member in members) - seconds_before,
             n_train=max(member.n_train for member in members),
         )
+    # The classifier can be updated directly, from the person's features.
     last = len(pipeline.steps) - 1
     uncalibrated = general.with_adaptation(lambda node: None)
     block = walk.transform(uncalibrated, last, person.rows)
@@ -118,7 +123,7 @@ def _learn_labels(
 
 
 def _start_from(walk: Walk, fitted: FittedPipeline, rows: Rows, session: str) -> FittedPipeline:
-    """Make references of these trials, from which ``session`` will start."""
+    """Make initial references from these trials, valid for ``session``."""
     blank = fitted.with_adaptation(lambda node: Adaptation(session=session))
     return _after_trials(walk, blank, rows).with_adaptation(_without_undeclared_steps)
 
@@ -126,7 +131,7 @@ def _start_from(walk: Walk, fitted: FittedPipeline, rows: Rows, session: str) ->
 def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
     """Drop the references of steps that adapt without declaring it.
 
-    A fold calibrates before any probe has found those steps, and a saved model must match it.
+    Saved models know such steps from a run-time test, but folds do not yet, and the two must agree.
     """
     assert node.adaptation is not None
     declared = {
@@ -138,16 +143,17 @@ def _without_undeclared_steps(node: FittedPipeline) -> Adaptation:
 
 
 def _after_trials(walk: Walk, fitted: FittedPipeline, rows: Rows) -> FittedPipeline:
-    """Take calibration trials through a pipeline, and return it with the references they made."""
-    unprobed = replace(walk, is_outer=False)
-    return unprobed.predict_and_adapt(fitted, replace(rows, role="calibration"))[0]
+    """Pass calibration trials through a pipeline, and return it with its updated references."""
+    unscored_walk = replace(walk, is_outer=False)  # skips the run-time tests of a scored fold
+    adapted, _ = unscored_walk.predict_and_adapt(fitted, replace(rows, role="calibration"))
+    return adapted
 
 
 def _latest_trials(training: Training, tested: Rows) -> Rows:
     """Pick about `FEW_TRIALS` of the latest training trials, with the classes in proportion.
 
-    That is enough for a start, and few enough for test trials to move the reference. They are of
-    the session that the test trials end in, or else of the last training session.
+    That is enough for an initial reference, and few enough for test trials to change it. They come
+    from the last test session if it has training trials, and else from the last training session.
     """
     order = training.rows.in_time_order()
     sessions = training.rows.fact("session")[order]
@@ -156,10 +162,10 @@ def _latest_trials(training: Training, tested: Rows) -> Rows:
         session = sessions[-1]
     order = order[sessions == session]
     labels = training.labels[order]
-    share = min(FEW_TRIALS / len(order), 1)
+    fraction = min(FEW_TRIALS / len(order), 1)
     latest = []
     for label in np.unique(labels):
-        positions = order[labels == label]
-        n_kept = max(round(share * len(positions)), 1)
-        latest.append(positions[-n_kept:])
+        class_indices = order[labels == label]
+        n_kept = max(round(fraction * len(class_indices)), 1)
+        latest.append(class_indices[-n_kept:])
     return tested.only(training.rows.index[np.sort(np.concatenate(latest))])

@@ -1,7 +1,10 @@
 """The end of a pipeline: labels and class scores, from a classifier or from an ensemble.
 
-`ClassifierCall` calls the last step. The walk turns its output into a `Prediction`, and `vote` and
-`stacking_features` combine the predictions of an ensemble's members.
+`ClassifierCall` calls a pipeline's last step. `vote` and `stacking_features` combine the
+`Prediction` of each member of an ensemble.
+
+A trial may occupy several array rows, its *segments*, such as sliding windows or mirrored copies. A
+classifier that *adapts* summarises a person's unlabelled trials in a `Reference`.
 """
 
 from collections.abc import Sequence
@@ -23,13 +26,13 @@ from bciexp.pipeline.step import PersonalClassifier, Reference
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """What a fitted pipeline says of some trials.
+    """A fitted pipeline's labels and class scores for some trials.
 
     Attributes
     ----------
-    predicted : (n_trials,), each trial's class as a position in the experiment's classes
+    predicted : (n_trials,), each trial's class, as an index into the experiment's classes
     scores : (n_trials, n_classes), probabilities or decision values; NaN where there are none
-    fit_s, predict_s : the seconds that fitting took, and labelling these trials
+    fit_s, predict_s : the seconds taken to fit, and to predict these trials
     channels : the channels that reached the last step
     n_train : the number of training trials that no step rejected
     """
@@ -49,7 +52,7 @@ class Prediction:
 
     @property
     def uses_other_trials(self) -> bool:
-        """Whether a probe has found a step that looks at other test trials without declaring it."""
+        """Whether a run-time test has found a step whose output depends on other test trials."""
         return uses_other_trials(self.findings)
 
     def scores_or_votes(self) -> Array:
@@ -59,17 +62,17 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class ClassifierCall(Call):
-    """The last step, ready for data.
+    """A `Call` of a classifier.
 
-    Calling it gives an array (n_rows, 2 * n_classes): one-hot labels, and then class scores. As
-    that is one array, a classifier can be probed and adapted like any transformer.
+    Calling it gives an array (n_rows, 2 * n_classes): one-hot labels, and then class scores. With a
+    single output array, the code that tests and adapts transformers works for classifiers too.
 
     Attributes
     ----------
     classes : the experiment's classes, in the order of the columns
     trained : the classes that the classifier was fitted on, sorted
     with_scores : whether to compute the scores. A decoder in use needs only the labels.
-    scoring_seconds : the time that each call spent on scores, which the walk does not count
+    scoring_seconds : the time that each call spent on scores, to subtract from the prediction time
     """
 
     classes: tuple[str, ...]
@@ -80,7 +83,7 @@ class ClassifierCall(Call):
     def __call__(self, batch: Batch) -> Array:
         if not self.recipe.adapts:
             return self._output(batch)
-        # Left to itself, it would adapt twice: for the labels, and again for the scores.
+        # Adapt once here, or predict and predict_proba would each adapt again.
         adapted = self.estimator.adapted_to_batch(batch.data, batch.n_segments)
         return replace(self, estimator=adapted)._output(batch)
 
@@ -108,13 +111,14 @@ class ClassifierCall(Call):
         """
         by_segment = mirrored_back(output.reshape(len(output), 2, -1), block, self.trained)
         votes, scores = block.by_trial(by_segment).swapaxes(0, 1)
-        if block.n_segments > 1 and not np.isnan(scores).all():
+        if block.n_segments > 1 and not np.isnan(scores).all():  # prefer mean scores to mean votes
             votes = np.nan_to_num(scores, nan=-np.inf)
         return votes.argmax(axis=1), np.ascontiguousarray(scores)
 
     def _output(self, batch: Batch) -> Array:
         probabilities = None
-        if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):  # one pass gives both
+        # For the built-in classifiers of this type, the labels follow from the probabilities.
+        if self.recipe.is_ours and self.recipe.is_a(PersonalClassifier):
             probabilities = np.asarray(self.invoke("predict_proba", batch))
             labels = self.estimator.classes_[probabilities.argmax(axis=1)]
         else:
@@ -130,13 +134,13 @@ class ClassifierCall(Call):
         return np.hstack([one_hot, scores])
 
     def _labels(self, batch: Batch) -> Array:
-        if not self.recipe.labels_singly:
+        if not self.recipe.labels_singly:  # a few estimators can predict only one row at a time
             return np.asarray(self.invoke("predict", batch))
         rows = (batch.select(slice(row, row + 1)) for row in range(len(batch.data)))
         return np.concatenate([self.invoke("predict", row) for row in rows])
 
     def _one_hot(self, labels: Array, n_rows: int) -> Array:
-        """Turn labels into a mask (n_rows, n_classes), or refuse them if they are no classes."""
+        """One-hot encode labels as (n_rows, n_classes). Raise if a label is not a known class."""
         one_hot = labels.astype(str).reshape(-1, 1) == np.asarray(self.classes)
         is_class = one_hot.any(axis=1)
         if labels.shape != (n_rows,) or not is_class.all():
@@ -164,7 +168,7 @@ class ClassifierCall(Call):
 
 
 def vote(names: Sequence[str], members: Sequence[Prediction], recorded: Layout) -> Prediction:
-    """Average the probabilities of an ensemble's members. Their times add up."""
+    """Average the probabilities of an ensemble's members. ``recorded`` describes the raw runs."""
     by_member = [_probabilities(name, member) for name, member in zip(names, members, strict=True)]
     mean = np.mean(by_member, axis=0)
     return Prediction(
@@ -193,7 +197,7 @@ def _probabilities(name: str, member: Prediction) -> Array:
 def stacking_features(member: Prediction, rows: Rows, trained: Sequence[str]) -> Block:
     """Turn a member's scores for the ``trained`` classes into features for a stack's classifier.
 
-    Of two classes, the second's score is enough. A class that the member never saw scores 0.
+    With two classes, only the second's score is used. A class that the member never saw scores 0.
     """
     columns = [rows.source.classes.index(name) for name in trained]
     scores = member.scores_or_votes()[:, columns[1:] if len(columns) == 2 else columns]

@@ -1,8 +1,11 @@
-"""Probes: finding out what foreign code looks at, by calling it on altered input.
+"""Probes: run-time tests for data leakage in user-defined and third-party steps.
 
-A user's or a library's step may look at other test trials, or at later samples, without saying so.
-The walk runs these probes on such steps. What would make a score wrong is refused, and the rest
-becomes a finding. Built-in steps are not probed, as tests cover them.
+Such a step may use other test trials, or future samples, without declaring it. A probe calls the
+step (a `Call`) on altered input and compares the outputs. Leakage that would invalidate a score
+raises an error, and any other gives a warning (a `StepFinding`).
+
+A step's *scope* declares what it may see: one ``trial``, a continuous ``recording``, or the
+training set (``fitted``). ``step_key`` is the hash that identifies a step in a warning.
 """
 
 import warnings
@@ -16,15 +19,16 @@ from bciexp.errors import SettingError
 from bciexp.pipeline.block import USES_OTHER_TRIALS, StepFinding
 from bciexp.pipeline.calls import Batch, Call
 
-# Relative differences between two outputs. In float32, rounding depends on the size of the batch.
+# Relative tolerances between two outputs. In float32, rounding depends on the size of the batch.
 _ROUNDING = 1e-4
 _CLEAR_DIFFERENCE = 1e-3
-_NEGLIGIBLE = 1e-10  # as a share of the largest feature; a smaller feature may be only rounding
+_NEGLIGIBLE = 1e-10  # relative to the largest feature; anything smaller may be rounding noise
 
-_SHORTEST_RUN_S = 30  # in a shorter run, a slow filter reaches from end to end
-_FAR_SHARE = 0.01  # the most that distant samples may change an output, as a share of its spread
-_CUTS = (0.31, 0.57, 0.83)  # shares of a run, unlikely to fall on the edge of a block or frame
-_FILTER_ROUNDING = 1e-6  # of a channel's largest value; a float32 convolution by FFT rounds by less
+_SHORTEST_RUN_S = 30  # in a shorter run, a slow filter's response spans the whole run
+_GAIN_RANGE = (2, 4)  # each channel gets its own gain, so that spatial statistics change too
+_FAR_SHARE = 0.01  # the change that distant samples may cause, relative to the output's SD
+_CUTS = (0.31, 0.57, 0.83)  # fractions of a run, unlikely to fall on a step's own frame boundaries
+_FILTER_ROUNDING = 1e-6  # relative to a channel's peak; above the error of a float32 FFT filter
 
 
 def uses_other_trials(findings: Iterable[StepFinding]) -> bool:
@@ -35,15 +39,16 @@ def uses_other_trials(findings: Iterable[StepFinding]) -> bool:
 def require_trial_scope(call: Call, batch: Batch, output: Array) -> None:
     """Refuse a step of scope ``trial`` if its output (n_rows, ...) depends on other trials.
 
-    Such a step's results are shared by both sides of every split, so a warning would not do.
+    Such a step's output is shared between training and test sets, so a warning is not enough.
     """
-    sizes = _feature_sizes(output)
+    scales = _feature_scales(output)
     for index in {0, batch.n_trials - 1}:
         alone = call(batch.trial(index))
         in_batch = batch.part_of(output, index)
-        if _agree(alone, in_batch, _ROUNDING, sizes):
+        if _agree(alone, in_batch, _ROUNDING, scales):
             continue
-        is_close = _agree(alone, in_batch, _ROUNDING, sizes.max(initial=0))
+        # Small features may differ by rounding, so retry at the scale of the largest feature.
+        is_close = _agree(alone, in_batch, _ROUNDING, scales.max(initial=0))
         if not (is_close and _is_same_among_copies(call, batch, index, output)):
             raise ValueError(
                 f"{call.recipe.name} says that its scope is 'trial', but what it gives for a trial "
@@ -62,7 +67,7 @@ def probe_batch(call: Call, batch: Batch, step_key: str, n_probes: int) -> list[
             "test subject's unlabelled trials"
         )
         return [StepFinding(USES_OTHER_TRIALS, text, step_key=step_key)]
-    if depends_on == "chance":
+    if depends_on == "randomness":
         cause = f"{name} gives other results at every call, so its use of test trials is unknown"
         return [StepFinding("unseeded_step", f"{cause}. Give it a random_state")]
     return []
@@ -71,16 +76,17 @@ def probe_batch(call: Call, batch: Batch, step_key: str, n_probes: int) -> list[
 def probe_run(call: Call, batch: Batch, output: Array, step_key: str) -> list[StepFinding]:
     """Test whether a recording step's output depends on samples that are far away.
 
-    A filter forgets, and a step that normalises by the whole run does not. The batch and the
-    ``output`` are (n_trials or 1, n_channels, n_samples).
+    A filter's response decays with distance, but normalising by the whole run does not. The batch
+    and the ``output`` are (n_trials or 1, n_channels, n_samples).
     """
     altered = batch.data.copy()
     n_samples = altered.shape[-1]
-    gains = np.linspace(2, 4, altered.shape[1])[:, None]
-    if len(altered) > 1:  # trials that were stored cut: amplify all but the first
+    gains = np.linspace(*_GAIN_RANGE, altered.shape[1])[:, None]
+    if len(altered) > 1:  # an epoched run: amplify all trials but the first, and watch the first
         altered[1:] *= gains
         watched: Any = np.s_[0]
-    elif n_samples >= _SHORTEST_RUN_S * call.layout.sfreq:  # amplify the end, and watch the start
+    elif n_samples >= _SHORTEST_RUN_S * call.layout.sfreq:
+        # Amplify the last quarter, and watch the first eighth.
         altered[..., 3 * n_samples // 4 :] *= gains
         watched = np.s_[..., : output.shape[-1] // 8]
     else:
@@ -102,6 +108,7 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
     n_samples = batch.data.shape[-1]
     rng = np.random.default_rng(0)
     for cut in (int(share * n_samples) for share in _CUTS):
+        # Add noise and an offset, both much larger than the signal, to all samples after the cut.
         altered = batch.data + (1 + 3 * batch.data.std()) * rng.normal(1, 1, batch.data.shape)
         altered[0, :, :cut] = batch.data[0, :, :cut]
         past = np.s_[0, :, : cut * output.shape[-1] // n_samples]
@@ -115,20 +122,20 @@ def require_forwards(call: Call, batch: Batch, output: Array) -> None:
             )
 
 
-def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "chance"] | None:
-    """Find what a trial's output depends on beside the trial, by trying some trials alone."""
+def _dependence(call: Call, batch: Batch, n_probes: int) -> Literal["batch", "randomness"] | None:
+    """Find what else a trial's output depends on, by running ``n_probes`` trials on their own."""
     # A step may learn as it goes, so each call on a whole batch is made on a new copy.
     together = call.copy()(batch)
     single_call = call.copy()
-    sizes = _feature_sizes(together)
+    scales = _feature_scales(together)
     probed_trials = np.unique(np.linspace(0, batch.n_trials - 1, n_probes).astype(int))
-    for index in probed_trials[::-1].tolist():
+    for index in probed_trials[::-1].tolist():  # in reverse, to expose state kept between calls
         alone = _output_or_none(single_call, batch.trial(index))
-        if alone is not None and _agree(alone, batch.part_of(together, index), _ROUNDING, sizes):
+        if alone is not None and _agree(alone, batch.part_of(together, index), _ROUNDING, scales):
             continue
         if not _is_same_among_copies(call, batch, index, together):
-            is_repeatable = _agree(call.copy()(batch), together, _CLEAR_DIFFERENCE, sizes)
-            return "batch" if is_repeatable else "chance"
+            is_repeatable = _agree(call.copy()(batch), together, _CLEAR_DIFFERENCE, scales)
+            return "batch" if is_repeatable else "randomness"
     return None
 
 
@@ -147,7 +154,7 @@ def _is_same_among_copies(call: Call, batch: Batch, index: int, output: Array) -
         batch.part_of(among_copies, index),
         batch.part_of(output, index),
         _CLEAR_DIFFERENCE,
-        _feature_sizes(output),
+        _feature_scales(output),
     )
 
 
@@ -158,17 +165,17 @@ def _output_or_none(call: Call, batch: Batch) -> Array | None:
         return None
 
 
-def _feature_sizes(output: Array) -> Array:
+def _feature_scales(output: Array) -> Array:
     """Return each feature's largest magnitude.
 
-    Each feature is judged by its own size, as a later scaler makes a small one count like any.
+    Tolerances are set per feature, because a later scaler makes small features matter too.
     """
-    sizes = np.abs(output).max(axis=0, where=np.isfinite(output), initial=0)
-    return np.asarray(np.maximum(sizes, _NEGLIGIBLE * sizes.max(initial=0)))
+    scales = np.abs(output).max(axis=0, where=np.isfinite(output), initial=0)
+    return np.asarray(np.maximum(scales, _NEGLIGIBLE * scales.max(initial=0)))
 
 
-def _agree(actual: Array, expected: Array, tolerance: float, sizes: Array) -> bool:
+def _agree(actual: Array, expected: Array, tolerance: float, scales: Array) -> bool:
     if actual.shape != expected.shape:
         return False
-    absolute = tolerance / 10 * sizes
+    absolute = tolerance / 10 * scales  # dominates for values below a tenth of the scale
     return bool(np.isclose(actual, expected, rtol=tolerance, atol=absolute, equal_nan=True).all())

@@ -1,7 +1,8 @@
-"""Which stretch of time can influence what a chain of steps gives.
+"""The span of time that can influence the output of a *chain*, a pipeline without branches.
 
-That is more than its window, as a filter carries earlier samples into it, and unless it is causal
-later ones. The checks use this to tell whether a pipeline can have seen the cue or the task.
+That span is longer than the chain's window: a filter spreads earlier samples into the window, and a
+non-causal filter spreads later samples too. This distance is the filter's *reach*. The checks for
+confounds use it to tell whether a pipeline can have seen the cue or the task.
 """
 
 from collections.abc import Iterator
@@ -15,14 +16,14 @@ from bciexp.pipeline.tree import Pipeline
 
 
 class Reach(NamedTuple):
-    """How far the filter of this name looks back, and unless it is causal, ahead."""
+    """How far a named filter looks back and, unless it is causal, ahead."""
 
     seconds: float
     name: str
 
 
 def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
-    """Yield the reach of the chain's band, and of each of its filters of the continuous run."""
+    """Yield the reach of the chain's band-pass, and of each step that runs before epoching."""
     layout = replace(recorded, band=chain.band, causal=chain.causal)
     if chain.band is not None:
         low, high = chain.band
@@ -30,22 +31,25 @@ def reaches(chain: Pipeline, recorded: Layout) -> Iterator[Reach]:
         seconds = filter_reach(sections, layout.sfreq, causal=chain.causal)
         yield Reach(seconds, f"the {low:g}-{high:g} Hz band")
     for recipe in chain.steps[: chain.n_continuous]:
-        step = recipe.build(layout, 0) if recipe.is_step else None
+        step = recipe.build(layout, seed=0) if recipe.is_step else None  # else a plain estimator
         if step is None or (seconds := step.reach_seconds()) is None:
-            return  # this step may also have changed the rate, on which later reaches depend
+            return  # an unknown step may change the sampling rate, so later reaches are unknown too
         if seconds:
             yield Reach(seconds, recipe.name)
         layout = step.layout_after(layout)
 
 
 def read_window(chain: Pipeline) -> Span:
-    """Return the chain's window, or the part that it keeps before any step has mixed samples."""
+    """Return the chain's window, narrowed by any cropping steps that come first after epoching.
+
+    Only built-in spatial filters may precede them, as other steps may mix samples across time.
+    """
     start, end = chain.window
     for recipe in chain.steps[chain.n_continuous :]:
         if not (recipe.is_step and recipe.scope == "trial"):
             break
-        if kept := recipe.source.window_kept(recipe.settings):
-            start, end = kept
+        if cropped := recipe.source.window_kept(recipe.settings):
+            start, end = cropped
         elif not (recipe.is_ours and recipe.source.mixes_channels):
             break
     return start, end
@@ -55,4 +59,4 @@ def filtered_span(chain: Pipeline, recorded: Layout) -> Span:
     """Return the chain's `read_window`, widened by as far as its filters reach."""
     start, end = read_window(chain)
     furthest = max((reach.seconds for reach in reaches(chain, recorded)), default=0)
-    return start - furthest, end if chain.causal else end + furthest
+    return start - furthest, (end if chain.causal else end + furthest)

@@ -1,7 +1,7 @@
-"""A recipe: one step of a pipeline, checked, from which each fit builds a new estimator.
+"""`Recipe`: the validated description of one step, from which each fit builds an estimator.
 
-`bciexp.building` makes recipes from a spec, and a `Pipeline` holds them. A recipe is never fitted,
-so all folds can share it. It also answers what the walk and the cache need to know of the step.
+A recipe is never fitted, so all folds can share it. It also reports the step's properties, such as
+its cache key. A `Layout` describes a step's input: the kind of data, its channels and its rate.
 """
 
 import sys
@@ -38,10 +38,10 @@ class Recipe:
     Attributes
     ----------
     source : a `Step` class, which is built with ``settings``, or any other estimator, to be cloned
-    is_library : whether it is a library's estimator that a file named, such as sklearn.svm.SVC.
-        ``settings`` are then those that the file wrote, and ``source`` has them already.
-    requests : what its methods ask to know of the trials, through scikit-learn's metadata routing
-    place : where it stands in its pipeline's entry
+    is_library : whether it is a third-party estimator named in an experiment file, such as
+        sklearn.svm.SVC. ``settings`` are then the file's values, already set on ``source``.
+    requests : the trial metadata that each method requests, through scikit-learn's metadata routing
+    place : its location in the experiment file, for error messages
     files_mark : a hash of the files that it reads, such as pretrained weights
     """
 
@@ -60,7 +60,7 @@ class Recipe:
 
     @property
     def spec(self) -> StepSpec:
-        """The step as a record stores it, with every default of a `Step` spelled out."""
+        """The step's name and settings, in the form that is saved with the results."""
         settings = self.settings
         if not (self.is_step or self.is_library):
             params = self.source.get_params().items()
@@ -69,7 +69,7 @@ class Recipe:
 
     @cached_property
     def scope(self) -> Scope:
-        """What the step looks at to give one trial's result. See `Step.scope`."""
+        """What one call sees: a recording, trial, subject, session, or training set (fitted)."""
         if self.is_library:
             return "trial" if is_stateless(self.source) else "fitted"
         declared: Scope = getattr(self.source, "scope", "fitted")
@@ -82,7 +82,7 @@ class Recipe:
 
     @property
     def adapts(self) -> bool:
-        """Whether the step declares that it looks at a person's trials together."""
+        """Whether the step declares that it adapts to a person, from their unlabelled trials."""
         if self.is_a(PersonalClassifier):
             return bool(self.source.adapts_with(self.settings))
         return self.scope in ("subject", "session")
@@ -98,12 +98,12 @@ class Recipe:
 
     @cached_property
     def is_ours(self) -> bool:
-        """Whether the step is built in. A user's subclass is not, as it may break any promise."""
+        """Whether the step is built in. A user's subclass of a built-in step is not."""
         return self.is_step and self.source.__module__.startswith("bciexp.")
 
     @property
     def needs_probe(self) -> bool:
-        """Whether the step runs foreign code, so that only a probe can show what it looks at."""
+        """Whether the step runs outside code, and so must be tested for data leakage."""
         return not self.is_ours or self.source.runs_other_code
 
     @cached_property
@@ -113,7 +113,7 @@ class Recipe:
 
     @cached_property
     def labels_singly(self) -> bool:
-        """Whether the estimator must predict one trial at a time. See `truncates_labels`."""
+        """Whether the estimator must predict one trial at a time, to avoid a bug in pyRiemann."""
         return not self.is_step and truncates_labels(self.source)
 
     @property
@@ -132,21 +132,22 @@ class Recipe:
 
     @cached_property
     def facts(self) -> frozenset[str]:
-        """Everything in ``requests``, such as ``subject`` or ``role``, whichever method asks."""
+        """The names of all the requested metadata, such as ``subject``."""
         return frozenset(fact for asked in self.requests.values() for fact in asked.values())
 
     @cached_property
     def key(self) -> str:
-        """A hash that is equal for recipes that compute the same.
+        """A hash that is equal for recipes that compute the same output.
 
-        It holds across launches only if the recipe `is_cacheable`.
+        It is stable between runs of the program only if the recipe `is_cacheable`.
         """
         if self.is_cacheable and self.is_library:
-            # The installed versions are in every cache key. An editable install can outrun its own.
+            # Read __version__, because the metadata of an editable install can be out of date.
             package = sys.modules[self.name.partition(".")[0]]
             return digest(self.name, sorted(self.settings.items()), package.__version__)
         if self.is_cacheable:
-            return digest(self.name, dict(self.settings), *filter(None, [self.files_mark]))
+            files_hashes = [self.files_mark] if self.files_mark else []
+            return digest(self.name, dict(self.settings), *files_hashes)
         try:
             return digest(
                 cloudpickle.dumps((self.source, dict(self.settings), self.requests)),
@@ -176,11 +177,11 @@ class Recipe:
         """Refuse a kind of data that the step does not take. An empty ``takes`` allows any."""
         if takes and kind not in takes:
             cause = f"{self.name} takes {' or '.join(takes)}, but gets {kind}"
-            cure = _CURES.get((kind, takes[0]), "Move it further up")
-            raise SettingError(f"{cause}. {cure}")
+            advice = _ADVICE.get((kind, takes[0]), "Move it further up")
+            raise SettingError(f"{cause}. {advice}")
 
     def _cloned(self, layout: Layout, seed: int) -> Any:
-        """Clone the estimator, seed whatever in it has no seed, and fill in what the data gives."""
+        """Clone the estimator, seed its unseeded parts, and set parameters such as the rate."""
         estimator = clone(self.source)
         seeds = {}
         for name, value in estimator.get_params().items():
@@ -191,12 +192,12 @@ class Recipe:
         estimator = estimator.set_params(**seeds)
         names = filter(self.is_given, data_settings(type(estimator))) if self.is_library else ()
         from_data = {name: from_layout(name, layout) for name in names}
-        # Some of MNE's constructors derive more from a setting than set_params replaces.
+        # Clone again: some MNE constructors derive attributes that set_params does not update.
         return clone(estimator.set_params(**from_data)) if from_data else estimator
 
 
-# What to do when a step gets one kind of data and takes another.
-_CURES = {
+# The advice for an error message, by (the kind of data given, the kind that the step takes).
+_ADVICE = {
     ("signals", "covariances"): "Put 'covariance' before it",
     ("signals", "features"): "Put steps that make features before it, such as 'covariance', 'csp'",
     ("covariances", "features"): "Put 'csp' or 'tangent_space' before it",

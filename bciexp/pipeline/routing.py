@@ -1,7 +1,7 @@
 """Which metadata an estimator asks for, through scikit-learn's metadata routing.
 
-An estimator may ask for `FACTS` about its trials, such as their subject, and for ``groups`` when it
-is fitted. Its requests are read once, when the pipeline is built, and each `Call` then meets them.
+An estimator may request the per-trial metadata in `FACTS`, such as the subject, and ``groups`` in
+``fit``. Its requests are read once, when the pipeline is built.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ from bciexp.pipeline.library import estimators_in, full_name
 from bciexp.pipeline.rows import FACTS
 
 Requests = Mapping[str, Mapping[str, str]]
-"""For each method that asks for metadata, the fact that each of its arguments gets."""
+"""Maps a method's name to its requests, each as {argument name: metadata name}."""
 
 _METHODS = ("fit", "transform", "predict", "predict_proba", "decision_function")
 
@@ -65,6 +65,7 @@ def unmet_requests(estimator: Any) -> list[str]:
     for part in filter(has_own_requests, parts):
         for method in _METHODS:
             requests = getattr(getattr(part._metadata_request, method, None), "requests", {})
+            # The first three mean "not requested", and sample weights are optional.
             harmless = (False, None, WARN, "sample_weight", *_offered_to(method))
             for argument, alias in requests.items():
                 name = argument if alias is True else alias
@@ -88,7 +89,7 @@ def _stacks_by_groups(estimator: Any) -> bool:
 
 
 def _routed_requests(estimator: Any) -> Requests:
-    """Route each fact's own name to the estimator, to learn which argument would get it."""
+    """Find the argument that gets each fact, by routing the facts' names as dummy values."""
     mapping = MethodMapping()
     for method in _METHODS:
         mapping.add(caller=method, callee=method)

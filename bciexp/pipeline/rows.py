@@ -1,8 +1,8 @@
-"""The trials that a walk is given: where they come from, which of them, and what they are for.
+"""Selections of trials: the input of fitting and predicting.
 
-A `TrialSource` holds numbered trials. It is an experiment's `Trials`, or a `OneSubject` made of
-recordings that a model is given. `Rows` picks some of those trials, without their labels.
-`Training` adds the labels, and exists only for trials that a pipeline is fitted on.
+A `TrialSource` holds numbered trials. It is an experiment's `Trials`, or a `OneSubject` made of new
+recordings for a saved model. `Rows` selects some of those trials (rows of the source's table of
+trials), without their labels. `Training` adds the labels, for fitting only.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +26,7 @@ FACTS = ("dataset", "subject", "session", "run", "trial", "time", "role")
 """The metadata that a step may ask for about each trial. The label is not among them."""
 
 InnerFolds = Callable[[Array, int], list[tuple[Array, Array]]]
-"""Splits training rows into at most so many folds, each a pair of training and test rows."""
+"""Splits trial numbers into at most n folds, each a pair of training and test trial numbers."""
 
 
 class TrialSource(Protocol):
@@ -34,7 +34,7 @@ class TrialSource(Protocol):
 
     Attributes
     ----------
-    layout : the layout of the continuous runs
+    layout : the channels and sampling rate of the continuous runs
     rows : the numbers of each subject's trials
     """
 
@@ -48,10 +48,10 @@ class TrialSource(Protocol):
 
     @property
     def facts(self) -> Mapping[str, Array]:
-        """An array (n_trials,) for each of `FACTS` but the role."""
+        """The metadata: an array (n_trials,) for each of `FACTS` except "role"."""
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        """Divide rising trial numbers (n_trials,) among their subjects."""
+        """Group sorted trial numbers (n_trials,) by subject."""
 
     def load(self, subject: Subject, *, causal: bool = False) -> list[Array]:
         """Return a subject's runs, each (..., n_channels, n_samples)."""
@@ -69,7 +69,7 @@ class CuedRun(NamedTuple):
     Attributes
     ----------
     signals : (n_channels, n_samples), or (n_trials, n_channels, n_samples) with a cue for each
-    cues : their positions, in samples at ``cue_sfreq``
+    cues : the cue onsets, in samples at ``cue_sfreq``
     cue_sfreq : the rate that the run was recorded at
     runs : the name of each cue's run; by default 1
     trials : each cue's number in its run; by default they count from 1
@@ -116,8 +116,9 @@ class OneSubject:
             sessions += [run.session] * n_cues
             run_names += run.runs or [1] * n_cues
             numbers += run.trials or range(1, n_cues + 1)
-            # Trials that were stored cut have no time in their run.
-            sfreq = run.cue_sfreq if run.signals.ndim == 2 else np.nan
+            # Trials that arrive already epoched have no onset time, so theirs is NaN.
+            is_continuous = run.signals.ndim == 2
+            sfreq = run.cue_sfreq if is_continuous else np.nan
             times += [cue / sfreq for cue in run.cues]
         return {
             "dataset": np.full(len(times), self._dataset),
@@ -150,7 +151,7 @@ class Rows:
 
     Attributes
     ----------
-    index : (n_trials,), the trials' numbers in the source, in rising order
+    index : (n_trials,), the trials' numbers in the source, sorted
     role : what the trials are used for
     """
 
@@ -198,7 +199,7 @@ class Rows:
         return parts
 
     def in_time_order(self) -> Array:
-        """Return the positions (n_trials,) that sort one subject's trials, earliest first."""
+        """Return the indices (n_trials,) into ``index`` that sort one subject's trials by time."""
         return time_order(self.source.facts, self.index)
 
 
@@ -208,17 +209,16 @@ def _no_inner_folds(rows: Array, n_folds: int) -> list[tuple[Array, Array]]:
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """All that fitting may know. Labels exist nowhere else in a walk.
+    """Training trials with their labels, and the settings of the fit.
 
     Attributes
     ----------
     labels : (n_trials,)
-    groups : (n_trials,), what a step must keep whole if it splits these trials. With None, it may
-        shuffle them.
-    unit : what the outer split keeps whole, such as ``("subject",)``
+    groups : (n_trials,), the groups for any cross-validation inside a step; None allows shuffling
+    unit : the metadata that the outer split groups by, such as ``("subject",)``
     seed : the random state of fitted steps
-    inner_folds : how a stack splits these trials
-    weights : (n_trials,), how many times each trial is shown to a fitted step; None for once
+    inner_folds : splits these trials for a stacking ensemble
+    weights : (n_trials,), how many times each trial is repeated in a fit; None for once
     """
 
     rows: Rows

@@ -1,7 +1,7 @@
-"""The base classes of steps, and all that a step declares about itself.
+"""The base classes of pipeline steps, and the properties that a step declares.
 
-The walk, the engine, streams, model files and reports ask a step through these attributes and
-methods. None of them knows a particular step, so a new one is a single class.
+bciexp uses a step only through these attributes and methods, so a new step is a single class. A
+`Layout` describes a step's input or output: its kind of data, shape, channels and sampling rate.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,15 +18,15 @@ from bciexp.settings import CONTEXT
 
 Scope = Literal["recording", "trial", "subject", "session", "fitted"]
 Reference = Mapping[str, Array]
-"""What an adapting step knows of a person. It is arrays by name, so that a model can store it."""
+"""An adapting step's summary of a person's trials, such as their mean, as named arrays."""
 
 StreamFilter = Callable[[Array], Array]
-"""A filter with a state. It is called with a stream's consecutive chunks (n_channels, n_samples),
-and each time returns the further output that the samples so far determine.
+"""A stateful filter. It is called with a stream's consecutive chunks (n_channels, n_samples), and
+returns the new output samples each time.
 """
 
 BAND_ORDER = 4
-"""The order of the Butterworth filters of a pipeline's band, and of every bank of bands."""
+"""The order of the Butterworth filters for a pipeline's band and for filter banks."""
 
 T = TypeVar("T")
 Given = Annotated[T, CONTEXT]
@@ -38,33 +38,30 @@ Given = Annotated[T, CONTEXT]
 class Step(BaseEstimator):
     """A scikit-learn estimator that says what it looks at, and describes itself.
 
-    Its arrays have the shapes that `Layout` gives for the kinds that it takes and gives. If its
-    ``fit`` has an argument ``groups``, it gets the units that an inner split must keep whole.
-
-    A subclass may compute anything. So ``phrase`` and `streaming_form` hold only for the class
-    that defines them.
+    If its ``fit`` has an argument ``groups``, that receives the groups for inner cross-validation.
+    An inherited ``phrase`` or `streaming_form` is ignored, as a subclass may compute anything.
 
     Attributes
     ----------
-    scope : what one call sees. ``recording``: a continuous run, as a batch of one trial.
-        ``trial``: trials, each on its own. ``subject`` or ``session``: the trials of one, on one
-        side of a split. ``fitted``: the training fold. Only fitted steps are shown labels.
+    scope : what one call sees. ``recording``: a continuous run, as a batch of one trial. ``trial``:
+        trials, each on its own. ``subject`` or ``session``: the training or the test trials of one
+        subject or session. ``fitted``: the training fold. Only fitted steps get labels.
     takes : the kinds of data that it accepts
-    gives : the kind that it returns; None for the kind that it took
-    multiplies : whether it may return several consecutive rows for each trial. They stay on the
-        trial's side of every split, and their class scores are averaged.
-    mixes_channels : whether it only multiplies each trial by a matrix. A trial step that does may
-        stand before recording steps, and then gets the continuous run.
-    rescales : whether signals are no longer in microvolts after it
-    phrase : what it did, for the methods paragraph, as in ``"resampled to {to} Hz"``. Settings
-        that it does not name follow in brackets, unless they have their defaults.
-    phrase_words : the words that the phrase uses in place of some values of its settings
+    gives : the kind that it returns; None for the same kind as its input
+    multiplies : whether it may return several consecutive rows for each trial. No split separates
+        these rows, and their class scores are averaged.
+    mixes_channels : whether it only multiplies each trial by a matrix. Such a step may come before
+        recording steps, and then gets the continuous run.
+    rescales : whether its output is in another unit than microvolts
+    phrase : its description in the report's methods paragraph, as in ``"resampled to {to} Hz"``.
+        Other settings follow in brackets, unless they have their defaults.
+    phrase_words : maps values of its settings to the words that the phrase uses for them
     citations : the sources of its method, for the report
     default_band : the band in Hz that it reads if neither its settings nor the pipeline give one
-    is_network : whether it is a neural network. The verdict compares those with classical ones.
-    needs_occlusion : whether it has no spatial patterns to show, so that the report blanks parts
-        of the input to find what it uses
-    varies_with_seed : if it takes a ``random_state``, whether another gives another decoder
+    is_network : whether it is a neural network. The report compares networks with other methods.
+    needs_occlusion : whether it has no spatial patterns to show, so that the report masks parts of
+        the input to find what it uses
+    varies_with_seed : whether its ``random_state``, if it has one, affects the fit
     """
 
     scope: ClassVar[Scope] = "fitted"
@@ -82,15 +79,15 @@ class Step(BaseEstimator):
     needs_occlusion: ClassVar[bool] = False
     varies_with_seed: ClassVar[bool] = True
 
-    # A false one of the next four would give wrong results, so only built-in steps are believed.
+    # A wrong value of the next four would corrupt results, so they count only for built-in steps.
     channelwise: ClassVar[bool] = False
     """Whether each channel that it returns is made from that channel alone."""
     picks_channels: ClassVar[bool] = False
     """Whether it only keeps some channels, so that a model needs no other electrodes."""
     commutes_with_covariance: ClassVar[bool] = False
-    """Whether it gives the same before the plain covariance as after it."""
+    """Whether applying it before or after the sample covariance gives the same result."""
     runs_other_code: ClassVar[bool] = False
-    """Whether it runs a user's or a library's code, and so is probed like a user's step."""
+    """Whether it runs a user's or a library's code, and so must be tested for data leakage."""
 
     def layout_after(self, layout: Layout) -> Layout:
         """Return the layout of the output, or raise `SettingError` if the settings do not suit.
@@ -141,17 +138,17 @@ class Step(BaseEstimator):
         return {name: value for name, value in vars(self).items() if name.endswith("_")}
 
     def restore_state(self, state: Mapping[str, Any]) -> None:
-        """Become the fitted step whose `fitted_state` this is."""
+        """Restore the fitted attributes from the output of `fitted_state`."""
         for name, value in state.items():
             if name.endswith("_"):
                 self.__dict__[name] = value
 
-    # The next four are also asked of stored settings, from which no step can be built. Those lack
-    # the searched settings. To read a missing one as ``settings[name]`` answers "searched".
+    # The next four are class methods, because they are also called on the saved settings of a
+    # search. Those omit the searched settings: the caller takes a KeyError to mean "searched".
 
     @classmethod
     def band_kept(cls, settings: Mapping[str, Any]) -> Sequence[float | None] | None:
-        """Return the band in Hz that it lets through, with None for an open end or for all."""
+        """Return its passband in Hz, with None for an open end. Return None if it has none."""
         return None
 
     @classmethod
@@ -188,7 +185,7 @@ class Rejection(LabelFreeStep):
 
     Attributes
     ----------
-    measuring_step : the step whose output `keeps` judges; None to judge the motion sensors
+    measuring_step : the step that computes the measures for `keeps`; None to use the motion sensors
     """
 
     takes: ClassVar[tuple[DataKind, ...]] = (
@@ -206,7 +203,7 @@ class Rejection(LabelFreeStep):
         return X
 
     def keeps(self, auxiliary: pd.DataFrame) -> Array:
-        """Return a mask (n_trials,) of the training trials to keep, from a row of measures each."""
+        """Return a mask (n_trials,) of the training trials to keep, given their measures."""
         raise NotImplementedError
 
 
@@ -218,14 +215,13 @@ class AdaptingStep(LabelFreeStep):
     reference starts from what is known of the person, and each test trial updates it before it is
     applied.
 
-    If it has a setting named ``by``, bciexp reads it, and hands it the trials of each ``subject``
-    or of each ``session``.
+    If it has a setting ``by``, that decides whether it is called per ``subject`` or ``session``.
     """
 
     scope: ClassVar[Scope] = "subject"
 
     takes_one_trial: ClassVar[bool] = False
-    """Whether one calibration trial is enough for it. Only built-in steps are believed."""
+    """Whether one calibration trial is enough. This counts only for built-in steps."""
 
     def reference(self, X: Array) -> Reference:
         """Summarise the trials (n_trials, ...) of one subject or session."""
@@ -289,15 +285,15 @@ class PersonalClassifier(ClassifierMixin, Step):
         raise NotImplementedError
 
     def recent_reference(self, reference: Reference, n_rows: int) -> Reference:
-        """Shorten a reference that grows with every row to what the last ``n_rows`` added."""
+        """Limit a reference that grows with every row to its last ``n_rows``."""
         return reference
 
     def with_reference(self, reference: Reference) -> Self:
-        """Return a copy that has taken the reference in, and adapts no further."""
+        """Return a copy that is adapted with this reference, and does not adapt further."""
         raise NotImplementedError
 
     def adapted_to_batch(self, X: Array, n_segments: int = 1) -> Self:
-        """Return it as adapted to one person's trials (n_rows, ...), if its settings say so."""
+        """Return a copy adapted to one person's trials (n_rows, ...), if the settings allow."""
         if not self.adapts_with(vars(self)):
             return self
         return self.with_reference(self.updated_reference(None, X, n_segments))

@@ -1,7 +1,8 @@
-"""A pipeline that can run: a tree whose leaves cut trials, and whose root gives labels.
+"""`Pipeline`: an unfitted pipeline, as a tree whose leaves read recordings and whose root predicts.
 
-`bciexp.building` makes it from a spec, and `bciexp.pipeline.walk` fits it. It holds recipes and
-nothing fitted. Its properties tell the walk and the engine where its steps change in kind.
+It is built from a *spec*, the pipeline's entry in an experiment file. Each step is a `Recipe`: a
+class and its settings. A step's ``scope`` is what one call sees: a continuous ``recording``, one
+``trial``, a ``subject`` or ``session``, or the labelled training set (``fitted``).
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -30,17 +31,18 @@ Join = Literal["union", "vote", "stack"]
 class Pipeline:
     """Steps that run in order, after either the recordings or the joined output of branches.
 
-    A *chain* starts from the recordings, with its band and window. Any other pipeline starts from
-    its branches, each of which is whole: it holds the steps that a file writes before the union.
+    A *chain* has no branches, and starts by filtering the recordings to its band and cutting its
+    window. Any other pipeline starts from its branches. Each branch has its own copy of any steps
+    that the experiment file lists before the branching.
 
     Attributes
     ----------
     join : ``union`` joins the branches' features. ``stack`` takes their class scores as features.
         ``vote`` averages those scores, and has no steps.
-    folds : for ``stack``, the most inner folds
-    seeds : how many times each fold is fitted, with the experiment's seed and those after it
+    folds : for ``stack``, the maximum number of inner folds
+    seeds : how many times each fold is fitted, with consecutive seeds
     causal : whether a test trial's result depends on nothing after its window, in any branch
-    place : for a branch, where it stands in the entry that holds it
+    place : a branch's location in the experiment file, for error messages
     """
 
     name: str
@@ -57,7 +59,7 @@ class Pipeline:
 
     @cached_property
     def keys(self) -> list[str]:
-        """``keys[n]`` is equal for all pipelines that compute the same in their first n steps."""
+        """Cache keys: ``keys[n]`` is a hash of the input and of the first n steps."""
         if self.branches:
             start = digest(self.join, self.folds, [branch.key for branch in self.branches])
         else:
@@ -71,15 +73,16 @@ class Pipeline:
 
     @property
     def spec(self) -> PipelineSpec:
-        """The pipeline as a record stores it. Outside searches, every default is spelled out."""
+        """The pipeline's spec with its defaults filled in, as it is saved with the results."""
         return self.to_spec(lambda step: step.spec)
 
     def to_spec(self, describe: Callable[[Recipe], StepSpec]) -> PipelineSpec:
-        """Return the pipeline's spec, in which ``describe`` has written each step."""
+        """Return the pipeline's spec, using ``describe`` to convert each step."""
         if not self.is_ensemble:
             return replace(self._chain_spec(describe), seeds=self.seeds)
         members: dict[str, PipelineSpec] = {}
         for member in self.branches:
+            # A member's name is "ensemble.member". Drop the prefix unless the rest is taken.
             short_name = member.name.removeprefix(f"{self.name}.")
             name = member.name if short_name in members else short_name
             members[name] = replace(member.to_spec(describe), seeds=1)
@@ -111,10 +114,7 @@ class Pipeline:
         return self.join in ("vote", "stack")
 
     def variants(self) -> list["Pipeline"]:
-        """List pipelines that, between them, hold every step that this one can run.
-
-        Only a pipeline with a search has any besides itself.
-        """
+        """Return this pipeline. A subclass for searches returns one variant per choice of steps."""
         return [self]
 
     def nodes(self) -> Iterator["Pipeline"]:
@@ -140,7 +140,7 @@ class Pipeline:
 
     @property
     def span(self) -> Span:
-        """The time that it reads: from the earliest start of any window to the latest end."""
+        """The time span that it reads: from the earliest start of any window to the latest end."""
         starts, ends = zip(*(chain.window for chain in self.chains()), strict=True)
         return min(starts), max(ends)
 
@@ -154,7 +154,7 @@ class Pipeline:
 
     @property
     def adapts(self) -> bool:
-        """Whether a step declares that it looks at the test subject's trials together."""
+        """Whether a step declares that it adapts to a person, from their unlabelled trials."""
         return any(step.adapts for step in self.all_steps)
 
     @property
@@ -170,6 +170,7 @@ class Pipeline:
     @cached_property
     def n_split_free(self) -> int:
         """How many of a chain's first steps give a trial the same result in every split."""
+        # A step that asks for the "role" may treat training and test trials differently.
         is_split_free = (
             step.scope in ("recording", "trial") and "role" not in step.facts for step in self.steps
         )
@@ -187,7 +188,7 @@ class Pipeline:
 
     @cached_property
     def measuring(self) -> dict[Recipe, "Pipeline"]:
-        """For each step that rejects trials by their signals, the chain that measures them."""
+        """Map each step that rejects trials by their signals to a chain that measures them."""
         chains = {}
         for index, step in enumerate(self.steps):
             measuring_step = step.source.measuring_step if step.rejects_trials else None
@@ -203,7 +204,7 @@ class Pipeline:
         """Import what the steps need, and check the settings that only those libraries know."""
         for variant in self.variants():
             for branch in variant.branches:
-                with under(*(branch.place if variant.is_ensemble else ())):
+                with under(*(branch.place if variant.is_ensemble else ())):  # locates any error
                     branch.load_libraries()
             for step in variant.steps:
                 if step.is_step:
@@ -212,20 +213,20 @@ class Pipeline:
                         step.require_same_files()
 
     def layouts(self, recorded: Layout) -> list[Layout]:
-        """List the layout of each step's input, and then that of the last step's output.
+        """List the layout (kind of data, channels, rate) of each step's input, and of the output.
 
-        The list ends early at an estimator that is not a `Step`, as that declares nothing.
+        The list ends early at an estimator that is not a `Step`, as its output is not declared.
         """
         kind: DataKind = "features" if self.join else "signals"
         layouts = [replace(recorded, band=self.band, kind=kind, causal=self.causal)]
         for index in range(len(self.steps) + 1):
-            if index == self.n_continuous and not self.branches:
+            if index == self.n_continuous and not self.branches:  # the trials are cut here
                 layouts[-1] = trial_layout(layouts[-1], self.window)
             if index == len(self.steps) or not self.steps[index].is_step:
                 break
             step = self.steps[index]
             with under(*step.place):
-                estimator = step.build(layouts[-1], 0)
+                estimator = step.build(layouts[-1], seed=0)
                 with under(step.name):
                     layouts.append(estimator.layout_after(layouts[-1]))
         return layouts

@@ -1,11 +1,13 @@
-"""The one walk that fits a pipeline and applies it: in a fold, in a saved model and in a stream.
+"""`Walk`: traverses a pipeline's tree to fit or apply it, for folds, saved models and streams.
 
-Fitting and transforming are both recursive: the trials after n steps are those after n - 1 steps,
-put through step n. At n = 0, a chain has its cut trials, and a union or a stack has the joined
-output of its branches. Every result passes through the `Memo`, which may have it already.
+Fitting and transforming are recursive: the data (a `Block`) after n steps is the data after n - 1
+steps, passed through step n. At n = 0, a *chain* (a pipeline without branches) has its epochs, and
+a feature union or a stacking ensemble has the joined output of its branches. Results are cached by
+the `Memo`, and ``pipeline.keys[n]`` is the hash of the first n steps.
 
-A step is *label-free* unless its scope is ``fitted``. The walk calls each step on the trials that
-its scope declares, and on no others.
+`Rows` selects trials, and `Training` adds their labels. A step's ``scope`` declares which trials
+one call may see, and it is *label-free* unless that is ``fitted``. An *adapting* step summarises a
+person's unlabelled trials in a *reference*. A *probe* tests a user's step for data leakage.
 """
 
 from dataclasses import dataclass, field, replace
@@ -37,13 +39,13 @@ _CLASSIFIER_PROBES = 8
 
 @dataclass(frozen=True)
 class Walk:
-    """Fits pipelines, and takes trials through them.
+    """Fits pipelines, and applies them to trials.
 
     Attributes
     ----------
     seed : the random state of label-free steps. Fitted steps get that of their `Training`.
     checks_scopes : whether to test that a user's label-free steps keep to their declared scope
-    is_outer : whether this is a fold that is scored. Its fitted steps are probed as well.
+    is_outer : whether this is an outer (scored) fold, in which fitted steps are probed as well
     """
 
     seed: int
@@ -90,24 +92,30 @@ class Walk:
 
         An ensemble keeps them all here, as each member drops its own when it is fitted.
         """
-        rejecting = {}  # a step that is written before a union stands in every branch
-        for node in () if pipeline.is_ensemble else pipeline.nodes():
+        rejecting = {}  # a dict removes duplicates: a step listed before a union is in every branch
+        nodes = () if pipeline.is_ensemble else pipeline.nodes()
+        for node in nodes:
             for step in node.steps:
                 if step.rejects_trials:
-                    measuring = node.measuring.get(step)
-                    rejecting[step.place, (measuring or step).key] = step, measuring
+                    measuring = node.measuring.get(
+                        step
+                    )  # the chain that computes its measure, if any
+                    identity = step.place, (measuring or step).key
+                    rejecting[identity] = step, measuring
         for step, measuring in rejecting.values():
             rows = training.rows
             estimator = step.build(rows.source.layout, self.seed)
             is_kept = estimator.keeps(self._rejection_measures(measuring, rows))
-            if lost := sorted(set(training.classes) - set(training.labels[is_kept].tolist())):
-                cause = f"{step.name} leaves no training trial of {listing(lost)}"
+            if lost_classes := sorted(
+                set(training.classes) - set(training.labels[is_kept].tolist())
+            ):
+                cause = f"{step.name} leaves no training trial of {listing(lost_classes)}"
                 raise ValueError(f"{cause}. Raise its threshold")
             training = training.only(rows.index[is_kept])
         return training
 
     def _rejection_measures(self, measuring: Pipeline | None, rows: Rows) -> pd.DataFrame:
-        """Return what trials are rejected by: the peak of a chain's output, or else sensors."""
+        """Return each trial's peak output of the ``measuring`` chain, or else its motion data."""
         if measuring is None:
             return rows.source.auxiliary.iloc[rows.index]
         block = self.transform(FittedPipeline(measuring), len(measuring.steps), rows)
@@ -135,6 +143,7 @@ class Walk:
         fitted, block = self.fit_transform(pipeline, index, training)
         if pipeline.steps[index].scope != "fitted":
             _, block = self._apply_step(fitted, index, block)
+            # Mirrored copies of trials are useless if the classes have no left-right pairs.
             return fitted, without_unlabelled_images(block, fitted.trained)
         call = _new_call(pipeline, index, block, training.seed)
         start = clock()
@@ -162,7 +171,7 @@ class Walk:
     def _held_out_scores(
         self, member: Pipeline, stack: FittedPipeline, training: Training
     ) -> Block:
-        """Score each training trial by a fit of the member that has not seen it, for the stack."""
+        """Return a member's out-of-fold scores for the training trials, as stacking features."""
         assert stack.pipeline.folds is not None
         inner = replace(self, is_outer=False)
         blocks = []
@@ -185,7 +194,7 @@ class Walk:
     ) -> tuple[FittedPipeline, Prediction]:
         """Label trials, and also return the pipeline with its `Adaptation` after those trials.
 
-        That adaptation is of use only if the trials share one reference, as one session's do.
+        The adaptation is meaningful only if the trials share one reference, as in a single session.
         """
         pipeline = fitted.pipeline
         if pipeline.join == "vote":
@@ -201,7 +210,7 @@ class Walk:
         return self._transform(fitted, n, rows)[1]
 
     def finish_label_free(self, chain: Pipeline, n: int, block: Block) -> Block:
-        """Take a block that has had a chain's first n steps up to the chain's first fitted step."""
+        """Apply a chain's remaining label-free steps to a block that has passed the first n."""
         for index in range(n, chain.n_label_free):
             _, block = self._apply_step(FittedPipeline(chain), index, block)
         return block
@@ -271,7 +280,9 @@ class Walk:
         recipe = pipeline.steps[index]
         if recipe.adapts:
             groups = adapted_together(block.rows, recipe.scope, fitted.adaptation)
-            if len(groups) > 1:  # each starts from the same adaptation, and none passes it on
+            if (
+                len(groups) > 1
+            ):  # adapt each subject or session separately, and discard its reference
                 blocks = (self._apply_step(fitted, index, block.take(rows))[1] for rows in groups)
                 return fitted, gather(blocks, block.rows)
 
@@ -305,7 +316,7 @@ class Walk:
             with_scores=with_scores,
         )
         findings = self._probe(fitted, index, call, block, _CLASSIFIER_PROBES)
-        call.scoring_seconds.clear()
+        call.scoring_seconds.clear()  # drop the timings of the probe's calls
         start = clock()
         groups = block.rows.each_subject() if call.recipe.adapts else [block.rows]
         outputs = []
@@ -330,7 +341,7 @@ class Walk:
     def _probe(
         self, fitted: FittedPipeline, index: int, call: Call, block: Block, n_probes: int
     ) -> list[StepFinding]:
-        """In a scored fold, test whether a fitted step with foreign code uses other test trials."""
+        """In a scored fold, test whether a fitted third-party step uses other test trials."""
         recipe = call.recipe
         if self.is_outer and recipe.scope == "fitted" and recipe.needs_probe and not recipe.adapts:
             key = fitted.pipeline.keys[index + 1]
@@ -342,7 +353,7 @@ def _call_step(
     fitted: FittedPipeline, index: int, call: Call, block: Block, probed: list[StepFinding]
 ) -> tuple[FittedPipeline, Array]:
     """Call a step. In a causal pipeline, no test trial's output may depend on a later trial."""
-    # Training trials all lie in the past of a decoder in use, so they may be adapted together.
+    # Training trials are all in the past of a decoder in use, so they may be adapted together.
     in_time_order = fitted.pipeline.causal and block.rows.role != "training"
     if fitted.adapts_at(index) or (in_time_order and uses_other_trials(probed)):
         output, adaptation = adapt(
