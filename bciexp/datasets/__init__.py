@@ -18,7 +18,7 @@ __all__ = ["Dataset", "Recording", "Run", "from_arrays", "from_mne", "get_datase
 
 
 class _DatasetRegistry(Registry[type[Dataset]]):
-    """Knows the registered names, and also ``moabb:<Class>`` for each of MOABB's datasets."""
+    """Resolves the registered names, and ``moabb:<Class>`` for each of MOABB's datasets."""
 
     def __getitem__(self, name: str) -> type[Dataset]:
         return self._from_moabb(name) or super().__getitem__(name)

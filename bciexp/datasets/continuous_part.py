@@ -1,7 +1,7 @@
-"""Datasets whose official test part is continuous: it has a label for each sample, and no trials.
+"""Datasets whose official test data is continuous: it has a label per sample, and no trials.
 
-Two of the Berlin competition sets are like that. A replay can score such a part, so an experiment
-asks here whether its dataset has one.
+Two of the Berlin BCI Competition datasets have such a *continuous part*. Only a replay (simulated
+online decoding) can score it, so an experiment checks whether its dataset has one.
 """
 
 from bciexp.datasets.dataset import Dataset
@@ -13,7 +13,7 @@ class WithContinuousPart(Dataset):
 
     Attributes
     ----------
-    test_part : the setting that says whether that part is read
+    test_part : whether the continuous part is read
     """
 
     test_part: bool
@@ -29,7 +29,7 @@ def has_continuous_part(dataset: Dataset) -> bool:
 
 
 def has_unread_continuous_part(dataset: Dataset) -> bool:
-    """Tell whether a dataset has a continuous part, and its settings leave that out."""
+    """Tell whether a dataset has a continuous part, but is set not to read it."""
     source = _without_renaming(dataset)
     return isinstance(source, WithContinuousPart) and not source.test_part
 

@@ -1,7 +1,7 @@
 """`Dataset`: what every source of recordings provides.
 
-A dataset lists its subjects and their runs, and reads one run at a time. A paradigm then makes
-trials of those. A subclass needs only `subjects`, `runs` and `read`.
+A dataset lists its subjects and their runs, and reads one run at a time. A paradigm then cuts
+the runs into trials. A subclass needs only `subjects`, `runs` and `read`.
 """
 
 import re
@@ -22,17 +22,17 @@ class Dataset(ABC):
     Attributes
     ----------
     classes : every label that the recordings use
-    default_classes : the classes of an experiment that names none; all of them if empty
-    spellings : the files' own names for classes, each with its label
+    default_classes : the classes used if an experiment does not choose any; empty means all
+    spellings : maps other names for a class, such as the files' event codes, to its label
     classes_vary : whether a subject may lack some of the classes
-    paradigm : the paradigm of an experiment that names none
+    paradigm : the paradigm used if an experiment does not choose one
     frequencies : for SSVEP, each flickering class's frequency in Hz
     window : the default window, in seconds from the cue
     lead_s : how long before its cue a trial's stimulus or task may have begun
     task_s : how long after its cue a task ends, if that is known
     simulated : whether results must be marked as simulated
     simulated_subjects : the subjects of a real dataset whose recordings are artificial
-    subject_doubt : if nothing says who was recorded, a sentence on why not and how to say it
+    subject_doubt : a warning if the files do not identify their subjects; otherwise empty
     citation : the paper that a user of the data should cite
     licence : the terms under which the data is published
     """
@@ -70,26 +70,26 @@ class Dataset(ABC):
         return self.subjects()
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
-        """Return what a user should know about these subjects' files, such as missing ones.
+        """Return warnings and remarks about these subjects' files, such as missing ones.
 
-        A subclass overrides this, or gives its warnings as plain sentences in `notes`.
+        A subclass overrides this method, or gives its warnings as plain sentences in `notes`.
         """
         return [Finding("dataset", text) for text in self.notes(subjects)]
 
     def notes(self, subjects: Sequence[Subject]) -> list[str]:
-        """Override this to warn of what the user must act on, such as missing files."""
+        """Return warnings as plain sentences. A simpler method to override than `findings`."""
         return []
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        """Download what is missing, with ``verify`` also what is damaged, and count the files."""
+        """Download missing files, with ``verify`` also damaged ones, and return their number."""
         return 0
 
     def briefly(self, message: str) -> str:
-        """Shorten the paths in a message, by leaving out the folder that all its files share."""
+        """Shorten the paths in a message by removing the dataset's root folder."""
         return message
 
     def lacking_all(self, errors: Mapping[Subject, MissingFiles]) -> MissingFiles:
-        """Join the errors of all subjects whose files are missing into one."""
+        """Return one error for all subjects with missing files; by default the first's error."""
         return next(iter(errors.values()))
 
     def class_named(self, name: str) -> str:
@@ -112,6 +112,6 @@ def with_short_paths(finding: Finding, dataset: Dataset) -> Finding:
 
 
 def _class_key(name: str) -> str:
-    """Spell a class so that ``Left hand`` equals ``left_hand``, and ``13.0 Hz`` equals ``13``."""
+    """Normalize a class name: ``Left hand`` equals ``left_hand``, and ``13.0 Hz`` equals ``13``."""
     text = re.sub(r"^(\d+)(\.0+)?\s*(hz)?$", r"\1", str(name).strip().casefold())
     return re.sub(r"[\s_-]+", "_", text)

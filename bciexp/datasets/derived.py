@@ -1,7 +1,7 @@
-"""Datasets that an experiment makes of other datasets.
+"""Datasets that wrap other datasets.
 
-`Renamed` serves the keys ``as`` and ``classes`` of an experiment file's dataset. `Pooled` serves
-the evaluation ``cross_dataset``, which trains on some datasets and tests on another.
+`Renamed` implements the keys ``as`` and ``classes`` of a dataset in an experiment file. `Pooled`
+joins datasets for the evaluation ``cross_dataset``, which trains on some and tests on another.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,9 +13,9 @@ from bciexp.dsp.filters import sample_range
 from bciexp.errors import MissingFiles, SettingError, unknown
 from bciexp.findings import Finding
 
-# The attributes of a `Dataset` that are taken over unchanged.
-_OF_THE_TASK = ("paradigm", "window", "lead_s", "task_s")
-_OF_THE_PEOPLE = ("classes_vary", "simulated", "simulated_subjects", "subject_doubt")
+# The attributes of a `Dataset` that a wrapper copies unchanged.
+_TASK_ATTRIBUTES = ("paradigm", "window", "lead_s", "task_s")
+_SUBJECT_ATTRIBUTES = ("classes_vary", "simulated", "simulated_subjects", "subject_doubt")
 
 
 class Renamed(Dataset):
@@ -24,7 +24,7 @@ class Renamed(Dataset):
     Parameters
     ----------
     source : the dataset that holds the recordings
-    labels : the new label of some of the source's classes; an empty one leaves the class out
+    labels : maps old class labels to new ones; an empty new label drops the class
     """
 
     def __init__(self, source: Dataset, name: str, labels: Mapping[str, str]) -> None:
@@ -38,7 +38,7 @@ class Renamed(Dataset):
             for old, hz in source.frequencies.items()
             if self._new_labels.get(old)
         }
-        for attribute in (*_OF_THE_TASK, *_OF_THE_PEOPLE, "citation", "licence"):
+        for attribute in (*_TASK_ATTRIBUTES, *_SUBJECT_ATTRIBUTES, "citation", "licence"):
             setattr(self, attribute, getattr(source, attribute))
 
     def subjects(self) -> list[Subject]:
@@ -66,7 +66,7 @@ class Renamed(Dataset):
         return self.source.lacking_all(errors)
 
     def class_named(self, name: str) -> str:
-        """Also take the source's other spellings, for a class that has kept its label."""
+        """Also accept the source's alternative names for a class that was not renamed."""
         try:
             return super().class_named(name)
         except SettingError:
@@ -110,7 +110,7 @@ class Pooled(Dataset):
             for member, subjects in members
             for subject in subjects
         }
-        for attribute in ("classes", *_OF_THE_TASK):
+        for attribute in ("classes", *_TASK_ATTRIBUTES):
             setattr(self, attribute, getattr(self.members[tested], attribute))
         datasets = self.members.values()
         self.classes_vary = any(member.classes_vary for member in datasets)
@@ -123,25 +123,26 @@ class Pooled(Dataset):
         citations = dict.fromkeys(member.citation for member in datasets if member.citation)
         self.citation = ". ".join(citations)
         self.subject_doubt = ". ".join(
-            self._said_of(member, member.subject_doubt)
+            self._with_member_name(member, member.subject_doubt)
             for member in datasets
             if member.subject_doubt
         )
 
     @property
     def cues_agree(self) -> bool:
-        """True if a time before or after the cue means the same in all members."""
+        """True if all members have the same window start and stimulus onset, relative to cues."""
         timings = {(self.starts[name], member.lead_s) for name, member in self.members.items()}
         return len(timings) == 1
 
     def cue_shift(self, subject: Subject, sfreq: float) -> int:
-        """Return by how many samples to move a subject's cues.
+        """Return by how many samples to shift a subject's cues.
 
-        The tested dataset's window then starts where the window of the subject's dataset would.
+        All trials are cut with the tested dataset's window. The shift makes that window start where
+        the window of the subject's own dataset would start.
         """
-        starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
-        between = sample_range(starts, sfreq)
-        return between.stop - between.start
+        window_starts = self.starts[self.name], self.starts[self.dataset_of(subject)]
+        samples_between = sample_range(window_starts, sfreq)
+        return samples_between.stop - samples_between.start
 
     def id_of(self, dataset: str, subject: Subject) -> Subject:
         """Return the id that a member's subject has in the pool."""
@@ -159,16 +160,16 @@ class Pooled(Dataset):
         return list(self._origins)
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        member, member_id = self._origins[subject]
-        return [run._replace(subject=subject) for run in member.runs(member_id, classes)]
+        member, id_in_member = self._origins[subject]
+        return [run._replace(subject=subject) for run in member.runs(id_in_member, classes)]
 
     def read(self, run: Run) -> Recording:
-        member, member_id = self._origins[run.subject]
-        return member.read(run._replace(subject=member_id))
+        member, id_in_member = self._origins[run.subject]
+        return member.read(run._replace(subject=id_in_member))
 
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         return [
-            replace(finding, text=self._said_of(member, finding.text))
+            replace(finding, text=self._with_member_name(member, finding.text))
             for member in self.members.values()
             for finding in member.findings(self.subjects_of(member.name))
         ]
@@ -176,7 +177,7 @@ class Pooled(Dataset):
     def briefly(self, message: str) -> str:
         return self.members[self.name].briefly(message)
 
-    def _said_of(self, member: Dataset, text: str) -> str:
+    def _with_member_name(self, member: Dataset, text: str) -> str:
         return text if member.name == self.name else f"in {member.name}, {text}"
 
 
@@ -196,7 +197,7 @@ def class_or_none(dataset: Dataset, name: str) -> str | None:
 
 
 def relabelled_as(recording: Recording, new_labels: Mapping[str, str]) -> Recording:
-    """Give some of a recording's classes a new label: in its trials, events and periods."""
+    """Rename classes in a recording's trials, events and continuously labelled periods."""
 
     def renamed(label: str) -> str:
         return new_labels.get(label, label)

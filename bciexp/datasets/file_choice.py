@@ -1,7 +1,7 @@
 """Telling the recordings in a user's folder from the other files.
 
 A study's folder also holds notes, tables of events, MNE's results, and often the same run in two
-formats. The choice is made by name where possible, and otherwise by a look at the file's start.
+formats. Files are classified by name where possible, and otherwise by their first bytes.
 """
 
 import re
@@ -18,9 +18,10 @@ from bciexp.datasets.folder import STAND_IN_MARK
 from bciexp.errors import DataError
 
 _EEG_SUFFIXES = (".edf", ".bdf", ".gdf", ".fif", ".vhdr", ".set", ".npz")
-# A file with one of these is a recording, or only the samples that belong to a header file.
+# A file with such a suffix is either a recording, or the sample data of a separate header file.
 _AMBIGUOUS_SUFFIXES = (".dat", ".eeg", ".raw")
 _HEADER_SUFFIXES = (".vhdr", ".ahdr", ".lay", ".dap")  # of BrainVision, Persyst and Curry
+# README, LICENSE and the like, and the file that marks a folder as simulated.
 _TEXT_DOCUMENT = re.compile(rf"(?i)read.?me|licen[cs]e|notes|changes|{re.escape(STAND_IN_MARK)}")
 _SIDE_TABLE = re.compile(
     r"(?i)(.*[-_.])?(events?|markers?|intervalmarker|channels|electrodes|participants|scans|sessions)"
@@ -29,7 +30,7 @@ _MNE_RESULT = re.compile(r"(?i).*[-_](eve|ica|ave|cov|proj|trans|fwd|inv|annot)"
 _NEVER_SIGNALS = re.compile(
     r"(?i).*\.(vmrk|amrk|fdt|eve|evt|rs3|cef|ceo|dpa|head|21e|pnt|log|json|xml|ya?ml|md|rst|pdf|"
     r"docx?|html?|png|jpe?g|svg|gif|mp[34]|wav|py|m|ipynb|zip|ini|cfg|info|locs?|ced|elc|sfp|model)"
-    r"|[^.]*"
+    r"|[^.]*"  # no suffix
 )
 
 
@@ -41,7 +42,7 @@ class PossibleRecordings(NamedTuple):
 
 
 def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
-    """Leave out the files that surely are no recording, or that are only a part of one."""
+    """Leave out the files that are certainly not recordings, or are only a part of one."""
     files = list(dict.fromkeys(map(_as_mff_folder, files)))
     all_paths = {file.parts for file in files}
     continuations = _continuations_of_fif_files(files)
@@ -52,16 +53,17 @@ def possible_recordings(files: Iterable[File]) -> PossibleRecordings:
                 possible.readable.append(file)
         elif not _NEVER_SIGNALS.fullmatch(file.name):
             folder, stem = file.parts[:-1], name_key(file.stem)
-            if not any((*folder, stem + suffix) in all_paths for suffix in _HEADER_SUFFIXES):
+            has_header = any((*folder, stem + suffix) in all_paths for suffix in _HEADER_SUFFIXES)
+            if not has_header:  # otherwise it is read through its header file
                 possible.unreadable.append(file)
     return possible
 
 
 def in_best_format(files: Sequence[File]) -> list[File]:
-    """Keep the files of the most trustworthy family of formats that the folder has.
+    """Keep only the files of the first family of formats, in order of preference, that has any.
 
-    A recorder may save a run in two formats, and a table may hold anything. MAT and XDF come late,
-    so that putting such a file into a folder does not change what is read from it.
+    A recorder may save a run in two formats, and only one copy must be read. MAT and XDF rank low,
+    so that adding such a file to a folder does not change what is read from it.
     """
 
     @cache
@@ -73,9 +75,9 @@ def in_best_format(files: Sequence[File]) -> list[File]:
         lambda file: file.suffix in _EEG_SUFFIXES,
         lambda file: file.suffix in (".csv", ".tsv") and any_holds_samples((".csv", ".tsv")),
         lambda file: file.suffix in (".txt", ".easy") and any_holds_samples((".txt", ".easy")),
-        lambda file: file.suffix not in (*TABLE_SUFFIXES, ".mat"),
+        lambda file: file.suffix not in (*TABLE_SUFFIXES, ".mat"),  # XDF and other binary formats
         lambda file: file.suffix == ".mat",
-        lambda file: file.suffix != ".txt",
+        lambda file: file.suffix != ".txt",  # tables that do not seem to hold samples
     ]
     for is_in_family in families:
         if members := [file for file in files if is_in_family(file)]:
@@ -110,8 +112,8 @@ def _is_in_known_format(file: File) -> bool:
 def _only_accompanies_a_recording(file: File) -> bool:
     """Tell whether a file is a document, a side table or an MNE result, by name and by content."""
     if file.suffix in TABLE_SUFFIXES:
-        is_named_so = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
-        return bool(is_named_so) and not holds_samples(file)
+        has_side_file_name = _TEXT_DOCUMENT.match(file.name) or _SIDE_TABLE.fullmatch(file.stem)
+        return bool(has_side_file_name) and not holds_samples(file)
     if file.suffix != ".fif" or file.member or not _MNE_RESULT.fullmatch(file.stem):
         return False
     import mne
@@ -124,11 +126,11 @@ def _only_accompanies_a_recording(file: File) -> bool:
 
 
 def _continuations_of_fif_files(files: Sequence[File]) -> set[tuple[str, ...]]:
-    """Return the `File.parts` of the files that continue another, as MNE splits a large one."""
+    """Return the `File.parts` of the second and later pieces of FIF files that MNE has split."""
     fif_files = [file for file in files if file.suffix == ".fif"]
-    folders = {file.parts[:-1] for file in fif_files if SPLIT_NUMBER.search(file.stem)}
+    folders_with_splits = {file.parts[:-1] for file in fif_files if SPLIT_NUMBER.search(file.stem)}
     return {
         (*file.parts[:-1], name_key(outline_of(file).next_part))
         for file in fif_files
-        if file.parts[:-1] in folders
+        if file.parts[:-1] in folders_with_splits
     }

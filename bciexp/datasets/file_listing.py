@@ -2,7 +2,8 @@
 
 `FileListing` is the half of the ``files`` dataset that deals with paths. The half that reads the
 recordings is its subclass in ``user_files.py``. A run's *address* is its subject, session and run.
-It comes from the user's pattern, from a BIDS name, or from inside the file.
+It comes from the user's path pattern (such as ``P{subject}/run{run}.edf``), from a BIDS name, or
+from inside the file.
 """
 
 import re
@@ -44,7 +45,7 @@ class RunOrigin(NamedTuple):
 
     Attributes
     ----------
-    address_in_file : what the file itself calls the run; "" for each part that it does not say
+    address_in_file : the ids stored inside the file, with "" for each id that is not stored
     has_subject : whether the file or its path says who was recorded
     """
 
@@ -72,7 +73,7 @@ class FileListing(FolderDataset):
 
     @abstractmethod
     def addresses_in(self, file: File) -> list[Run]:
-        """List what a file says of each run that it holds, with "" for what it does not say."""
+        """List the address of each run in a file, with "" for ids that the file does not store."""
 
     def subjects(self) -> list[Subject]:
         return list(dict.fromkeys(run.subject for run in self.origins))
@@ -81,6 +82,7 @@ class FileListing(FolderDataset):
         return [run for run in self.origins if run.subject == subject]
 
     def cure(self, subjects: Sequence[Subject] = ()) -> str:
+        """Return the advice that ends an error about missing files."""
         return "Check the folder and the pattern, or draft both with `bciexp init --from DIR`"
 
     # Paths
@@ -94,7 +96,7 @@ class FileListing(FolderDataset):
         return re.sub(r"(?i)\.gz$", "", path)
 
     def wants(self, file: File) -> bool:
-        """Tell whether a file matches the pattern, or without one, is of no other BIDS task."""
+        """Tell whether a file matches the pattern or, without a pattern, the chosen BIDS task."""
         if self._regex is not None:
             return bool(self._regex.fullmatch(self.relative(file)))
         bids_fields = bids_entities(file)
@@ -163,14 +165,14 @@ class FileListing(FolderDataset):
         origins: dict[Run, RunOrigin] = {}
         n_runs = Counter[tuple[Subject, Subject]]()  # so far, of each subject and session
         file_by_address: dict[Run, File] = {}
-        first_refusal = None
+        first_error = None
         for file in self._files_to_read(recordings):
             try:
                 addresses_in_file = self.addresses_in(file)
             except NoRecording as error:  # such as a table of frequencies among MAT files
-                first_refusal = first_refusal or error
+                first_error = first_error or error
                 continue
-            path_ids = self._believed_path_fields(file, addresses_in_file)
+            path_ids = self._applicable_path_fields(file, addresses_in_file)
             for in_file in addresses_in_file:
                 ids = _stated_ids(in_file) | path_ids
                 subject = identifier(ids.get("subject", 1))
@@ -185,12 +187,14 @@ class FileListing(FolderDataset):
                     )
                 origins[address._replace(path=file)] = RunOrigin(in_file, "subject" in ids)
         if not origins:
-            raise first_refusal or self._nothing_found(recordings)
+            raise first_error or self._nothing_found(recordings)
         _require_subject_for_all_or_none(origins)
         return origins
 
-    def _believed_path_fields(self, file: File, addresses_in_file: Sequence[Run]) -> dict[str, str]:
-        """Believe the path, except where it names one subject, say, and the file holds several."""
+    def _applicable_path_fields(
+        self, file: File, addresses_in_file: Sequence[Run]
+    ) -> dict[str, str]:
+        """Return the path's fields, except for the ids that vary between the file's runs."""
         varying = {
             key for key in ADDRESS if len({getattr(run, key) for run in addresses_in_file}) > 1
         }
@@ -199,12 +203,12 @@ class FileListing(FolderDataset):
     def _run_id(
         self, file: File, in_file: Run, ids: Mapping[str, Subject], *, count: int
     ) -> Subject:
-        """Name a run. ``count`` is its number among its session's runs, for when no id is safe."""
+        """Choose a run's id. The fallback is ``count``, the run's number within its session."""
         file_numbers_its_runs = in_file.run != ""
         if self.pattern is None and "subject" not in ids:  # all files are runs of one person
             file_stem = self.relative(file).rpartition(".")[0]
             return count if file_numbers_its_runs else ids.get("run", file_stem)
-        # The files of each class, and the runs in each MAT file, are numbered from 1 again.
+        # Stated ids would collide: they restart at 1 for each class, and in each MAT file.
         if self.has_labels or (file.suffix == ".mat" and file_numbers_its_runs):
             return count
         return ids.get("run", count)
@@ -219,7 +223,7 @@ class FileListing(FolderDataset):
             )
         return self.lacking("recordings")
 
-    # What the listing leaves out or cannot know
+    # Unused files and unknown subjects
 
     def unused_files(self) -> dict[str, str]:
         """For each path that may hold signals and is not read, say why it is not."""
@@ -247,6 +251,7 @@ class FileListing(FolderDataset):
     @cached_property
     def subject_doubt(self) -> str:  # type: ignore[override]
         paths = self.paths_without_subject()
+        """A warning if several files do not identify their subject; otherwise empty."""
         if len(paths) < 2:
             return ""
         example = with_subject_field(self.pattern or guess_pattern(paths), paths)
@@ -257,11 +262,12 @@ class FileListing(FolderDataset):
 
 
 def _stated_ids(address: Run) -> dict[str, Subject]:
-    """Return the parts of an address that its file does say, by their names."""
+    """Return the non-empty ids of an address, keyed by subject, session and run."""
     return {key: getattr(address, key) for key in ADDRESS if getattr(address, key) != ""}
 
 
 def _require_subject_for_all_or_none(origins: Mapping[Run, RunOrigin]) -> None:
+    # One example of a file with a subject (True), and of one without (False).
     examples = {origin.has_subject: run.path for run, origin in origins.items()}
     if len(examples) > 1:
         raise DataError(

@@ -1,6 +1,6 @@
 """`FolderDataset`: the base of the datasets that live in a folder of files.
 
-It finds files by name anywhere below the folder, downloads those that are openly served, and words
+It finds files by name anywhere below the folder, downloads public files, and builds
 the errors for missing ones. The published datasets and a user's own files both build on it.
 """
 
@@ -20,13 +20,14 @@ from bciexp.errors import DataError, MissingFiles, listing
 from bciexp.findings import Finding
 
 STAND_IN_MARK = "SIMULATED.txt"
-"""A folder with this file in it holds a stand-in: simulated data in a published dataset's files."""
+"""This file marks a folder as a stand-in: simulated data in a published dataset's format."""
 DAMAGED_ARCHIVE = "damaged_archive"
-"""The kind of the finding on a zip archive that cannot be opened."""
+"""The `Finding.kind` of the warning about a zip archive that cannot be opened."""
+_MAX_LISTED = 3  # how many folders or archives an error names
 
 
 class _MissingFromFolder(MissingFiles):
-    """Keeps the cause apart from the cure, so that one cure can serve several subjects."""
+    """Keeps the cause apart from the advice (``cure``), so that several errors can be merged."""
 
     def __init__(self, cause: str, cure: str) -> None:
         super().__init__(cause, cure)
@@ -45,7 +46,7 @@ class FolderDataset(Dataset):
     published_subjects : the subjects of the full dataset, if it is a published one
     homepage : where users get the files that cannot be downloaded
     recording_name : matches the file names of the dataset's recordings
-    root_depth : how many folders up from a recording the root must be, to hold its labels too
+    root_depth : how many levels the root lies above a recording; 1 is the recording's own folder
     """
 
     published_subjects: Sequence[Subject] = ()
@@ -55,8 +56,8 @@ class FolderDataset(Dataset):
 
     def __init__(self, root: Path | None = None) -> None:
         self.root = Path("datasets", self.name) if root is None else Path(root).expanduser()
-        self._archive_faults: list[str] = []
-        self._must_list_everything = True
+        self._archive_errors: list[str] = []
+        self._refuse_unreadable_folders = True
 
     @property
     def simulated(self) -> bool:  # type: ignore[override]
@@ -67,7 +68,7 @@ class FolderDataset(Dataset):
         return [*self.damaged_archives(), *missing]
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        """Yield a warning for each lack that does not stop an experiment, such as test labels."""
+        """Yield a warning text for each missing file that is optional, such as test labels."""
         yield from ()
 
     def known_subjects(self) -> list[Subject]:
@@ -83,15 +84,15 @@ class FolderDataset(Dataset):
         """Every file below the root, by its lower-case name. The preferred copy comes first."""
         copies = defaultdict(list)
         unreadable_folders: list[str] = []
-        self._archive_faults.clear()
-        for file in files_below(self.root, self._archive_faults, unreadable_folders):
+        self._archive_errors.clear()
+        for file in files_below(self.root, self._archive_errors, unreadable_folders):
             copies[file.parts[-1]].append(file)
-        if unreadable_folders and self._must_list_everything:
+        if unreadable_folders and self._refuse_unreadable_folders:
             raise DataError(
-                f"{listing(unreadable_folders, 3)}, so recordings may be missing. Make that "
-                f"readable, or move it out of {self.root}"
+                f"{listing(unreadable_folders, _MAX_LISTED)}, so recordings may be missing. "
+                f"Make that readable, or move it out of {self.root}"
             )
-        return {
+        return {  # unzipped copies first, then those nearest the root
             name: sorted(files, key=lambda file: (bool(file.member), len(file.parts), file))
             for name, files in copies.items()
         }
@@ -112,10 +113,11 @@ class FolderDataset(Dataset):
 
     def damaged_archives(self) -> list[Finding]:
         """Warn of each archive that cannot be opened, as it may hide subjects or sessions."""
-        faults = self._archive_faults if self.files else []  # listing the files is what finds them
+        # Evaluating `self.files` scans the folder, which fills `_archive_errors`.
+        errors = self._archive_errors if self.files else []
         return [
-            Finding(DAMAGED_ARCHIVE, f"{fault}, so its files are left out. Download it again")
-            for fault in faults
+            Finding(DAMAGED_ARCHIVE, f"{error}, so its files are left out. Download it again")
+            for error in errors
         ]
 
     def all_subjects(self) -> list[Subject]:
@@ -125,12 +127,13 @@ class FolderDataset(Dataset):
     def runs_in(self, path: Path) -> list[Run]:
         """List the runs in one file, or none if the file is not of this dataset.
 
-        This serves a model that is given a single file. It moves the root to that file's folder.
+        Used when a model predicts a single file. As a side effect, `root` moves to that file.
         """
         if not self.recording_name.fullmatch(path.name):
             return []
-        self.root = list(path.absolute().parents)[: self.root_depth][-1]
-        self._must_list_everything = False  # what else lies there is no concern
+        nearest_parents = list(path.absolute().parents)[: self.root_depth]
+        self.root = nearest_parents[-1]
+        self._refuse_unreadable_folders = False  # only this one file matters
         self.rescan()
         try:
             subjects = self.all_subjects()
@@ -142,18 +145,18 @@ class FolderDataset(Dataset):
     # Downloading
 
     def remote_files(self, subjects: Sequence[Subject], classes: Sequence[str]) -> list[RemoteFile]:
-        """List the downloads that these subjects and classes need; none if nothing is served."""
+        """List the downloads that these subjects and classes need; none if no server has them."""
         return []
 
     def remote(self, url: str, *other_names: str) -> RemoteFile:
-        """Describe a download into the root. A file of one of the ``other_names`` serves too."""
+        """Describe a download into the root. Files named ``other_names`` count as copies."""
         name = url.rpartition("/")[2]
         local_copy = next(filter(None, map(self.find, (*other_names, name))), None)
         return RemoteFile(url, self.root / name, None, local_copy)
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
         files = self.remote_files(subjects, classes)
-        if not verify:
+        if not verify:  # `file.here` is the local copy, if there is one
             needed = [file for file in files if not (file.here or self.simulated)]
         elif self.simulated:
             raise DataError(f"{self.root} holds a simulated stand-in. Choose another --data")
@@ -170,11 +173,11 @@ class FolderDataset(Dataset):
     def _refuse_damaged_copies(
         self, fetched: Sequence[RemoteFile], subjects: Sequence[Subject], classes: Sequence[str]
     ) -> None:
-        """Refuse a damaged copy that would be read in place of a download. We never remove one."""
+        """Raise if a damaged copy would be read instead of a download. The user must delete it."""
         urls = {file.url for file in fetched}
         for file in self.remote_files(subjects, classes):
-            is_hidden = file.url in urls and file.here and file.here.path != file.path
-            if is_hidden and not file.is_intact():
+            is_shadowed = file.url in urls and file.here and file.here.path != file.path
+            if is_shadowed and not file.is_intact():
                 raise DataError(f"{file.here} is damaged. Remove it, and {file.path} will be read")
 
     # Messages on missing files
@@ -186,7 +189,7 @@ class FolderDataset(Dataset):
         return f"Download it: {self.fetch_command(subjects)}"
 
     def fetch_command(self, subjects: Sequence[Subject] = ()) -> str:
-        """Spell the command that downloads these subjects to this dataset's folder."""
+        """Return the command that downloads these subjects to this dataset's folder."""
         command = f"bciexp datasets fetch {self.name}"
         if subjects:
             command += f" --subjects {subject_ranges(subjects).replace(' ', '')}"
@@ -195,9 +198,9 @@ class FolderDataset(Dataset):
         return command
 
     def lacking(self, what: str, subjects: Sequence[Subject] = ()) -> MissingFiles:
-        """Make the error that the folder lacks something that these subjects need."""
+        """Build the error for missing files, which ``what`` describes."""
         if self.root.exists():
-            cause = "; ".join([f"{self.root} lacks {what}", *self._archive_faults[:3]])
+            cause = "; ".join([f"{self.root} lacks {what}", *self._archive_errors[:_MAX_LISTED]])
         else:
             cause = (
                 f"the data folder {self.root} does not exist. Point --data at the folder of "

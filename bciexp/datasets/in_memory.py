@@ -18,7 +18,7 @@ from bciexp.data.recording import Reading, Recording, RecordingTime, Run, Subjec
 from bciexp.datasets.dataset import Dataset
 from bciexp.errors import DataError, SettingError, listing
 
-_UNSAID = ""  # stands for a subject, a session or a run that nothing names
+_NO_ID = ""  # a subject, session or run id that was not given
 
 
 class InMemory(Dataset):
@@ -44,10 +44,10 @@ class InMemory(Dataset):
 
 
 def default_window(recording: Recording) -> tuple[float, float]:
-    """Return the whole of a trial that was stored cut, and otherwise the 2 s after the cue."""
+    """Return the whole epoch if the data is already epoched, and otherwise 0 to 2 s."""
     if np.ndim(recording.signals) == 2 or not recording.cues:
         return 0.0, 2.0
-    start = -recording.cues[0]
+    start = -recording.cues[0]  # in epoched data, a cue is a sample index within its epoch
     return start / recording.sfreq, (start + recording.signals.shape[-1]) / recording.sfreq
 
 
@@ -64,7 +64,7 @@ def from_arrays(
     unit: VoltageUnit = "uV",
     simulated: bool = False,
 ) -> Dataset:
-    """Make a dataset of trials that are cut already. A band then filters each trial on its own.
+    """Make a dataset of epoched trials. Any band-pass filter is then applied to each trial alone.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ def from_arrays(
             recording,
             channels=checked.channels,
             findings=checked.findings,
-            reading=Reading(when=RecordingTime(run_ids=(run.run, _UNSAID))),
+            reading=Reading(when=RecordingTime(run_ids=(run.run, _NO_ID))),  # to order the runs
         )
     return InMemory(recordings, simulated=simulated)
 
@@ -113,19 +113,20 @@ def from_mne(
     codes = tuple(map(str, events or ()))
     options = ReadOptions(bad_channels=bad_channels, bad_trials=bad_trials, codes=codes)
     by_run: dict[Run, Recording] = {}
-    # An outer address comes from the user's mappings and lists, and an inner one from metadata.
-    for outer, instance in _mne_objects(recordings):
-        parts = _divided_by_metadata(instance, outer)
-        for inner, contents in parts.items():
-            run = _joined_address(outer, inner)
-            is_part_of_listed_run = outer.run != _UNSAID and len(parts) > 1
-            if run in by_run or is_part_of_listed_run:
+    # A run's address is its (subject, session, run). One is given by the keys and list indices
+    # in `recordings`, and another may come from the metadata of `Epochs`.
+    for given, mne_object in _mne_objects(recordings):
+        parts = _divided_by_metadata(mne_object, given)
+        for from_metadata, contents in parts.items():
+            run = _joined_address(given, from_metadata)
+            is_part_of_listed_run = given.run != _NO_ID and len(parts) > 1
+            if run in by_run or is_part_of_listed_run:  # the run id is not unique, so renumber
                 n_earlier = sum(
                     (other.subject, other.session) == (run.subject, run.session) for other in by_run
                 )
                 run = run._replace(run=n_earlier + 1)
-            when = contents.when._replace(run_ids=(outer.run, inner.run))
-            recording = in_memory_recording(replace(contents, when=when), options, instance)
+            when = contents.when._replace(run_ids=(given.run, from_metadata.run))
+            recording = in_memory_recording(replace(contents, when=when), options, mne_object)
             by_run[run] = relabelled(recording, events)
     if not any(recording.cues for recording in by_run.values()):
         raise DataError("these recordings have none of the events. Check `events`")
@@ -136,28 +137,28 @@ def from_mne(
     return dataset
 
 
-def _divided_by_metadata(instance: Any, outer: Run) -> dict[Run, Contents]:
-    """Divide an MNE object into runs. One that is given as a subject's must be of one person."""
-    parts = split_by_address(mne_contents(instance))
-    subjects = dict.fromkeys(inner.subject for inner in parts)
-    if outer.subject != _UNSAID and len(subjects) > 1:
+def _divided_by_metadata(mne_object: Any, given: Run) -> dict[Run, Contents]:
+    """Split an MNE object into runs. Raise if it is given as one subject but holds several."""
+    parts = split_by_address(mne_contents(mne_object))
+    subjects = dict.fromkeys(address.subject for address in parts)
+    if given.subject != _NO_ID and len(subjects) > 1:
         raise DataError(
-            f"the epochs of subject {outer.subject} have the subjects {listing(subjects, 4)} in "
+            f"the epochs of subject {given.subject} have the subjects {listing(subjects, 4)} in "
             "their metadata. Pass them without a mapping"
         )
     return parts
 
 
-def _joined_address(outer: Run, inner: Run) -> Run:
+def _joined_address(given: Run, from_metadata: Run) -> Run:
     """Take each id from the user's mappings and lists, or else from the metadata, or else 1."""
 
-    def first_said(*ids: int | str) -> int | str:
-        return next((id_ for id_ in ids if id_ != _UNSAID), 1)
+    def first_given(*ids: int | str) -> int | str:
+        return next((id_ for id_ in ids if id_ != _NO_ID), 1)
 
     return Run(
-        first_said(outer.subject, inner.subject),
-        first_said(outer.session, inner.session),
-        first_said(outer.run, inner.run),
+        first_given(given.subject, from_metadata.subject),
+        first_given(given.session, from_metadata.session),
+        first_given(given.run, from_metadata.run),
     )
 
 
@@ -165,18 +166,18 @@ def _mne_objects(recordings: Any) -> Iterator[tuple[Run, Any]]:
     """Yield each MNE object, with the address that its place in the mappings and lists gives."""
     for subject, sessions in _items_by_id(recordings):
         for session, runs in _items_by_id(sessions):
-            numbered = enumerate(runs, 1) if isinstance(runs, list | tuple) else [(_UNSAID, runs)]
-            for run, instance in numbered:
-                if not hasattr(instance, "get_channel_types"):
-                    kind = type(instance).__name__
+            numbered = enumerate(runs, 1) if isinstance(runs, list | tuple) else [(_NO_ID, runs)]
+            for run, mne_object in numbered:
+                if not hasattr(mne_object, "get_channel_types"):
+                    kind = type(mne_object).__name__
                     raise DataError(f"subject {subject or 1} has a {kind}, not Raw or Epochs")
-                yield Run(subject, session, run), instance
+                yield Run(subject, session, run), mne_object
 
 
 def _items_by_id(value: Any) -> list[tuple[Any, Any]]:
     """List a mapping's items. Any other value is the only subject or session, and has no id."""
     if not isinstance(value, Mapping):
-        return [(_UNSAID, value)]
+        return [(_NO_ID, value)]
     return [
         (unicodedata.normalize("NFC", key) if isinstance(key, str) else key, item)
         for key, item in value.items()

@@ -1,8 +1,8 @@
-"""MOABB's datasets as bciexp's, under the name ``moabb:<Class>``, and with `to_moabb` the reverse.
+"""Adapters from MOABB's datasets (``moabb:<Class>``) to bciexp's, and back (`to_moabb`).
 
 MOABB reads the files, always offline except in ``fetch``. Each of its MNE objects then becomes a
-`Recording`, with the trials that MOABB itself would cut. MOABB takes seconds to import, so only the
-functions that need it do.
+`Recording`, with the trials that MOABB itself would cut. MOABB takes seconds to import, so it is
+imported inside the functions that need it.
 """
 
 import re
@@ -54,7 +54,7 @@ from bciexp.settings import match_key
 
 _OUR_PARADIGMS = {"imagery": "motor_imagery", "ssvep": "ssvep", "p300": "erp"}
 
-# What is known about some of MOABB's datasets, by the name of their class.
+# Workarounds for some of MOABB's datasets, by class name. These are refused, with the reason:
 _MISREAD = {
     "BNCI2015_004": "has wrong class names and a window that is mostly fixation. Use bnci2015_004",
     "BNCI2003_004": "is ten times too large and lacks the test trials. Use bcic3_4a",
@@ -65,8 +65,8 @@ _RUN_NUMBERS = {"PhysionetMI": r"(?i)R(\d+)\.edf$"}
 # MOABB would ask a host for the list of these files, so they are found by their names instead.
 _FILE_PATTERNS = {"Stieger2021": "MNE-Stieger2021-data/S{subject}_Session_*.mat"}
 
-# MOABB reads all runs of a subject at once, so the last subject that any dataset read is kept.
-_last_subject: LRUCache[tuple[str, Subject], dict[Run, Recording]] = LRUCache(1)
+# MOABB reads all runs of a subject at once, so the most recent subject is cached.
+_last_subject_cache: LRUCache[tuple[str, Subject], dict[Run, Recording]] = LRUCache(1)
 
 
 class MoabbDataset(Dataset):
@@ -103,10 +103,10 @@ class MoabbDataset(Dataset):
         self.simulated = self.class_name.startswith("Fake")
         # Without a seed, a fake dataset would differ at every reading.
         self.options = ({"seed": 0} if self.simulated else {}) | (options or {})
-        self._instance_id = uuid.uuid4().hex
-        self._take_description(self._open_in_moabb())
+        self._instance_id = uuid.uuid4().hex  # part of the cache key
+        self._copy_metadata(self._open_in_moabb())
 
-    def _take_description(self, source: Any) -> None:
+    def _copy_metadata(self, source: Any) -> None:
         """Take the paradigm, the classes, the window and the subjects from MOABB's dataset."""
         if source.paradigm not in _OUR_PARADIGMS:
             cause = f"{self.name} is a {source.paradigm} dataset, not imagery, SSVEP or P300"
@@ -151,7 +151,7 @@ class MoabbDataset(Dataset):
         return findings
 
     def fetch(self, subjects: Sequence[Subject], classes: Sequence[str], *, verify: bool) -> int:
-        """Read each subject online, which makes MOABB download. It does not count the files."""
+        """Read each subject online, so that MOABB downloads. It gives no count, so return 0."""
         if not self.simulated:
             data_folder(self.root).mkdir(parents=True, exist_ok=True)
         for subject in subjects:
@@ -168,7 +168,7 @@ class MoabbDataset(Dataset):
 
     def _recordings(self, subject: Subject, *, offline: bool = True) -> dict[Run, Recording]:
         key = self._instance_id, subject
-        if key not in _last_subject:
+        if key not in _last_subject_cache:
             source = self._open_in_moabb()
             if offline and (files := self._files_found_by_name(subject)):
                 source.data_path = lambda *_, **__: files
@@ -180,12 +180,12 @@ class MoabbDataset(Dataset):
                     sessions = source.get_data([subject])[subject]
             except (Offline, Exception) as error:
                 raise DataError(self._failure_message(subject, error)) from None
-            _last_subject[key] = {
+            _last_subject_cache[key] = {
                 Run(subject, session, run): self._as_recording(raw, source)
                 for session, runs in sessions.items()
                 for run, raw in runs.items()
             }
-        return _last_subject[key]
+        return _last_subject_cache[key]
 
     def _files_found_by_name(self, subject: Subject) -> list[str]:
         if self.class_name not in _FILE_PATTERNS:
@@ -218,25 +218,26 @@ class MoabbDataset(Dataset):
     def _as_recording(self, raw: Any, source: Any) -> Recording:
         """Convert one of the MNE objects that MOABB's dataset ``source`` has read."""
         labels_by_code = {name: name.lower() for name in source.event_id}
-        microvolts = MICROVOLTS[self.unit] if self.unit else source.unit_factor
+        microvolts_per_unit = MICROVOLTS[self.unit] if self.unit else source.unit_factor
         annotations = annotated_events(raw)
         events = [(event.sample, event.code) for event in annotations]
-        plain = published_recording(raw, events, labels_by_code, microvolts)
-        stimuli = _stimuli(plain, raw, source.interval)
-        # A cue that MOABB has moved to before the recording has lost its time.
-        are_moved_back = source.interval[0] < 0
+        converted = published_recording(raw, events, labels_by_code, microvolts_per_unit)
+        stimuli = _stimuli(converted, raw, source.interval)
+        # MOABB shifts each annotation to the start of its interval. If that falls before the
+        # recording, the onset is clipped to 0 and thus wrong, so the trial is left unlabelled.
+        starts_before_stimulus = source.interval[0] < 0
         labels = [
-            "" if are_moved_back and cue <= 0 else label
-            for cue, label in zip(plain.cues, plain.labels, strict=True)
+            "" if starts_before_stimulus and cue <= 0 else label
+            for cue, label in zip(converted.cues, converted.labels, strict=True)
         ]
-        pins = pin_names(plain.channels)
-        channels = [pins.get(name, name) for name in plain.channels]
+        renamed_pins = pin_names(converted.channels)  # a BioSemi pin C3 is not electrode C3
+        channels = [renamed_pins.get(name, name) for name in converted.channels]
         recording = replace(
-            plain,
+            converted,
             channels=channels,
-            cues=[event.sample for event in stimuli] if self.paradigm == "erp" else plain.cues,
+            cues=[event.sample for event in stimuli] if self.paradigm == "erp" else converted.cues,
             labels=labels,
-            findings=_size_findings(plain, microvolts),
+            findings=_amplitude_findings(converted, microvolts_per_unit),
             reading=Reading(
                 cue_events=stimuli,
                 when=self._recording_time(raw),
@@ -244,14 +245,16 @@ class MoabbDataset(Dataset):
                 keeps_bad_trials=self.bad_trials == "keep",
             ),
         )
-        marked = set(map(standard_name, raw.info["bads"]))
-        signals_by_name = dict(zip(channels, plain.signals, strict=True))
+        marked_bad = set(map(standard_name, raw.info["bads"]))
+        signals_by_name = dict(zip(channels, converted.signals, strict=True))
         return with_bad_channels_handled(
             recording,
             ReadOptions(bad_channels=self.bad_channels),
             self.name,
-            marked=[pins.get(name, name) for name in plain.channels if name in marked],
-            jumping=jumping_at_cues(signals_by_name, stimuli, plain.sfreq),
+            marked=[
+                renamed_pins.get(name, name) for name in converted.channels if name in marked_bad
+            ],
+            jumping=jumping_at_cues(signals_by_name, stimuli, converted.sfreq),
         )
 
     def _recording_time(self, raw: Any) -> RecordingTime | None:
@@ -284,17 +287,18 @@ def _overlap_bad_annotations(raw: Any, starts: Array, duration_s: float) -> Arra
     bad_starts = annotations.onset[is_bad] - raw.first_samp / sfreq
     bad_ends = bad_starts + annotations.duration[is_bad]
     epoch_starts = starts[:, None] / sfreq
-    epoch_ends = (starts[:, None] + round(duration_s * sfreq) + 1) / sfreq
+    epoch_ends = (starts[:, None] + round(duration_s * sfreq) + 1) / sfreq  # tmax is inclusive
     return np.asarray(((bad_starts < epoch_ends) & (bad_ends > epoch_starts)).any(axis=1))
 
 
-def _size_findings(recording: Recording, microvolts: float) -> list[Finding]:
-    """Warn of signals of a size that no EEG has. One of MOABB's numbers was ``microvolts``."""
-    sizes = channel_sizes(recording.signals, recording.sfreq)
-    size = size_without_hum(recording.signals, recording.sfreq, sizes)
-    if is_possible_size(size):
+def _amplitude_findings(recording: Recording, microvolts_per_unit: float) -> list[Finding]:
+    """Warn if the amplitude is implausible for EEG, which suggests a wrong unit."""
+    channel_amplitudes = channel_sizes(recording.signals, recording.sfreq)
+    amplitude = size_without_hum(recording.signals, recording.sfreq, channel_amplitudes)
+    if is_possible_size(amplitude):
         return []
-    return [scale_finding(size, likely_unit(size * 1e6 / microvolts, "V"))]
+    microvolts_if_stored_in_volts = amplitude * 1e6 / microvolts_per_unit
+    return [scale_finding(amplitude, likely_unit(microvolts_if_stored_in_volts, "V"))]
 
 
 @cache
@@ -319,8 +323,8 @@ def _moabb_classes() -> Mapping[str, Any]:
 def moabb_name_like(name: str) -> str | None:
     """Find the MOABB dataset whose name differs from this one only in case and punctuation.
 
-    This is asked for every misspelt name of a dataset. So the names are taken from the text of
-    MOABB's import statements, which saves the seconds that importing it takes.
+    This runs for every misspelt dataset name, and importing MOABB takes seconds. So the class
+    names are parsed from the source of ``moabb/datasets/__init__.py``.
 
     >>> [moabb_name_like(name) for name in ("bnci2014-001", "BNCI2014001", "physionett")]
     ['BNCI2014_001', 'BNCI2014_001', None]
@@ -351,9 +355,9 @@ def to_moabb(
 ) -> Any:
     """Wrap a dataset as a MOABB ``BaseDataset``, by default with its usual classes.
 
-    MOABB wants numbers, so other subjects get their place among the dataset's, from 1. Its SSVEP
-    classes are frequencies, and its P300 classes are ``NonTarget`` and ``Target``. MOABB keeps
-    results by a dataset's code, so that ends in a hash of the recordings, which are read for it.
+    MOABB needs integer subjects, so any other id becomes its 1-based index in the dataset. SSVEP
+    classes become frequencies, and P300 classes ``NonTarget`` and ``Target``. MOABB caches results
+    by a dataset's ``code``, so all recordings are read here and their hash is added to the code.
     """
     from moabb.datasets.base import BaseDataset
 
@@ -441,7 +445,7 @@ def _as_raw(recording: Recording, event_names: Mapping[str, str]) -> Any:
         cues = cues + margin + signals.shape[-1] * np.arange(len(signals))
         signals = np.hstack(list(signals))
     info = mne.create_info(list(recording.channels), recording.sfreq, "eeg")
-    raw = mne.io.RawArray(signals * 1e-6, info, verbose="error")
+    raw = mne.io.RawArray(signals * 1e-6, info, verbose="error")  # microvolts to volts
     kept = [index for index, label in enumerate(recording.labels) if label in event_names]
     texts = [event_names[recording.labels[index]] for index in kept]
     return raw.set_annotations(mne.Annotations(cues[kept] / recording.sfreq, 0, texts))

@@ -1,9 +1,8 @@
 """Running MOABB's readers in a folder of our choice, and either offline or with TLS checked.
 
-MOABB has no setting for any of that. It downloads whatever it misses, turns the check of
-certificates off, and asks Figshare for a list of files even when the files are here. So
-`moabb_environment` replaces a few of its parts while it reads. ``pyproject.toml`` bounds MOABB's
-version for that reason, and each replacement has a test of its own.
+MOABB has no settings for this. It downloads missing files, disables certificate checks, and asks
+Figshare for a file list even when the files exist locally. So `moabb_environment` patches a few
+functions while MOABB reads. For that reason, ``pyproject.toml`` limits MOABB's version.
 """
 
 import json
@@ -26,7 +25,10 @@ _this_thread = threading.local()
 
 
 class Offline(BaseException):
-    """MOABB tried to connect while offline. Its downloader would catch and retry an `Exception`."""
+    """MOABB tried to connect while offline.
+
+    This is not an `Exception`, because MOABB's downloader would catch that and retry.
+    """
 
     @property
     def wanted_a_file(self) -> bool:
@@ -84,7 +86,7 @@ def _environment_variables(root: Path | None) -> Iterator[None]:
 
 @contextmanager
 def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
-    """Store what Figshare answers to MOABB, and give it the stored answer when offline."""
+    """Save Figshare's responses on disk when online, and replay them when offline."""
     from moabb.datasets import download
 
     ask_figshare = download.fs_issue_request
@@ -99,7 +101,7 @@ def _stored_figshare_answers(folder: Path, *, offline: bool) -> Iterator[None]:
             replace_file(path, json.dumps(response))
         return response
 
-    if not offline:  # an answer that MOABB has in memory would never be stored
+    if not offline:  # force a new request, because only a request saves the response
         download.fs_get_file_list.cache_clear()
     download.fs_issue_request = answer
     try:

@@ -15,17 +15,17 @@ from typing import NamedTuple
 from bciexp.data.recording import ADDRESS
 from bciexp.errors import SettingError, unknown
 
-FIELDS = (*ADDRESS, "label")
+FIELDS = (*ADDRESS, "label")  # subject, session, run and label
 
 _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 _PLACEHOLDER = re.compile(r"(\{[^}]*\}|\*\*/|\*|\?)")  # a field or a wildcard
-_MOST_PLACEHOLDERS = 10  # the time to match grows steeply with their number
+_MAX_PLACEHOLDERS = 10  # the time to match grows steeply with their number
 
-# What a field matches. If it touches another field or a *, nothing but a change between digits and
-# letters shows where it ends, so it is then a whole number or a whole word.
+# What a field matches. Directly next to another field or a *, its only boundary is a change between
+# digits and letters, so there it matches one number or one word.
 _ANY_TEXT = "[^/]+?"
 _NUMBER_OR_WORD = r"\d++|[^\W\d_]++"
-_NUMBER_OR_WORD_FROM_ITS_START = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"
+_WHOLE_NUMBER_OR_WORD = r"(?<!\d)\d++|(?<![^\W\d_])[^\W\d_]++"
 
 
 def pattern_regex(pattern: str) -> re.Pattern[str]:
@@ -39,7 +39,7 @@ def pattern_regex(pattern: str) -> re.Pattern[str]:
     pattern = unicodedata.normalize("NFC", pattern).replace("\\", "/")
     pieces = _PLACEHOLDER.split(re.sub(r"(?i)^\./|\.gz$", "", pattern))
     literals, placeholders = pieces[::2], pieces[1::2]  # literals[i] is before placeholders[i]
-    if len(placeholders) > _MOST_PLACEHOLDERS:
+    if len(placeholders) > _MAX_PLACEHOLDERS:
         raise SettingError("may have 10 fields and wildcards. Simplify it", "pattern")
     regex = re.escape(literals[0])
     used_fields = set()
@@ -63,7 +63,7 @@ def _value_regex(literals: Sequence[str], placeholders: Sequence[str], index: in
     is_last = index == len(placeholders) - 1
     after = placeholders[index + 1] if not is_last and not literals[index + 1] else ""
     if before == "*":
-        return _NUMBER_OR_WORD_FROM_ITS_START
+        return _WHOLE_NUMBER_OR_WORD
     if before.startswith(("{", "*")) or after.startswith(("{", "*")):
         return _NUMBER_OR_WORD
     return _ANY_TEXT
@@ -85,10 +85,10 @@ def natural_key(text: str) -> list[tuple[int, str]]:
 #
 # Each path is cut into tokens: words, numbers, timestamps and punctuation. The tokens that all
 # paths have at one position are a *column*. A column in which the paths differ becomes a field, or
-# else a wildcard. A wrong {subject} is the worst guess, as it would let one person be on both sides
-# of a split between subjects. So that field is given only on good evidence.
+# else a wildcard. A wrong {subject} is the worst guess, as it could put one person in both the
+# training and the test set. So that field is assigned only on good evidence.
 
-# The words that announce each field, as "sub" does in sub-01.
+# The keywords that precede each field's value, as "sub" does in sub-01.
 _KEYWORDS = {
     "subject": r"s|p|vp|sub|subj|subject|participant|patient|user|person",
     "session": r"d|t|day|ses|sess|session|visit",
@@ -127,10 +127,10 @@ _NUMBER = r"\d+(?:\.\d+(?=(?i: ?hz)))?"  # only a frequency has decimals
 _WORD = r"[^\W\d_]+"
 _PHRASE = rf"{_WORD}(?:[-_ ]{_WORD})*"
 
-# The files of BCI Competition IV have a subject and a session with nothing between them.
+# The Graz files of BCI Competition IV join subject and session: A01T (2a) and B0102T (2b).
 _GRAZ_2A = re.compile(r"(?i)A0\d[TE]")
 _GRAZ_2B = re.compile(r"(?i)B0\d0\d[TE]")
-_MOST_STRAYS = 0.25  # the share of the files that may be named unlike the others
+_MAX_OUTLIER_SHARE = 0.25  # the share of the files that may be named unlike the others
 
 _SplitPaths = Sequence[Sequence[str]]
 """For each path, the names of its folders and then the name of its file without the suffix."""
@@ -141,7 +141,7 @@ class _Column(NamedTuple):
 
     Attributes
     ----------
-    is_wildcard : whether it cannot be a field: a date, a filler word, or ends that do not line up
+    is_wildcard : whether it cannot be a field: a date, a filler word, or the paths' unaligned tails
     """
 
     texts: tuple[str, ...]
@@ -168,18 +168,18 @@ class _Column(NamedTuple):
         return any(map(_CLASS_WORD.match, self.texts))
 
     @property
-    def lines_up(self) -> bool:
-        """True if the tokens are all of one sort, so that the paths are built alike here."""
+    def is_aligned(self) -> bool:
+        """True if the tokens are of one type: all equal, all numbers, all words or a wildcard."""
         are_words = all(re.fullmatch(_PHRASE, text) for text in self.texts)
         return self.is_wildcard or not self.varies or self.is_number or are_words
 
 
 def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | None:
-    """Guess a pattern that matches the paths, except perhaps a few strays. None if none fits.
+    """Guess a pattern that matches the paths, except perhaps a few outliers; or return None.
 
-    There is a field where the paths differ, named by the word before it or else by its order.
-    A date or a time is never one. The subject is only what a word such as ``sub`` announces, or
-    what may be a person's name. With ``has_labels``, a word may be the class.
+    A field is placed where the paths differ, and is named by the keyword before it or else by its
+    order. A date or a time is never a field. {subject} needs a keyword such as ``sub``, or values
+    that may be people's names. {label} is only used with ``has_labels``.
 
     >>> guess_pattern(["pre/P01.edf", "post/P01.edf", "pre/P02.edf"])
     '{session}/P{subject}.edf'
@@ -193,10 +193,10 @@ def guess_pattern(paths: Sequence[str], *, has_labels: bool = False) -> str | No
     'eeg{run}.edf'
     """
     pattern = _first_fitting_pattern(paths, has_labels=has_labels)
-    usual_paths = _without_strays(paths)
+    usual_paths = _without_outliers(paths)
     if len(usual_paths) == len(paths):
         return pattern
-    # To leave files out is only worth it if more subjects can then be told apart.
+    # Leave out the outliers only if that distinguishes more subjects.
     narrower = _first_fitting_pattern(usual_paths, has_labels=has_labels)
     n_subjects = max(len(subjects_in(paths, pattern)), 1)
     return narrower if len(subjects_in(usual_paths, narrower)) > n_subjects else pattern
@@ -208,7 +208,7 @@ def announces_subject(pattern: str) -> bool:
 
 
 def with_subject_field(pattern: str | None, paths: Sequence[str]) -> str:
-    """Show how the pattern would look if its first field, or else each file, were a person."""
+    """Return an example pattern with {subject}, to suggest to the user."""
     if pattern and "{subject}" in pattern:
         return pattern
     if pattern and "{label}" in pattern and "{session}" not in pattern:
@@ -219,14 +219,14 @@ def with_subject_field(pattern: str | None, paths: Sequence[str]) -> str:
     return f"{{subject}}/**/*.{suffix}" if "/" in paths[0] else f"{{subject}}.{suffix}"
 
 
-def _without_strays(paths: Sequence[str]) -> list[str]:
+def _without_outliers(paths: Sequence[str]) -> list[str]:
     """Leave out the few paths that differ from the rest in both first token and token count."""
     tokens_of_paths = [_tokens(path, _WORD) for path in paths]
     shapes = [(tokens[0], len(tokens)) for tokens in tokens_of_paths if tokens]
     if not shapes:
         return []
     (usual_start, usual_length), n_usual = Counter(shapes).most_common(1)[0]
-    if n_usual < (1 - _MOST_STRAYS) * len(paths):
+    if n_usual < (1 - _MAX_OUTLIER_SHARE) * len(paths):
         return list(paths)
     return [
         path
@@ -247,7 +247,7 @@ def _first_fitting_pattern(paths: Sequence[str], *, has_labels: bool) -> str | N
 
 
 def _fits(pattern: str, paths: Sequence[str]) -> bool:
-    """Tell whether a pattern matches every path, and gives no two of them the same run."""
+    """Tell whether a pattern matches every path, and gives each its own fields if it has {run}."""
     try:
         regex = pattern_regex(pattern)
     except SettingError:
@@ -272,7 +272,7 @@ def _candidates(paths: _SplitPaths, *, has_labels: bool) -> Iterator[str]:
         for with_run in (True, False):
             if pattern := _pattern(paths, has_labels=has_labels, with_run=with_run):
                 yield pattern
-    else:  # only the files' names, or only the top folders, can line up
+    else:  # the depths differ, so align only the file names, or only the top folders
         names = [path[-1:] for path in paths]
         name_pattern = _pattern(names, has_labels=has_labels, with_run=False, by_order=False)
         if name_pattern and "{subject}" in name_pattern:
@@ -293,14 +293,14 @@ def _pattern(
     Parameters
     ----------
     with_run : whether the pattern may have the field {run}
-    by_order : whether a column that no keyword announces may become a field
+    by_order : whether a column without a keyword may become a field
     """
     columns: list[_Column] = []
     for depth, names in enumerate(zip(*paths, strict=True)):
         if depth:
             columns.append(_Column(("/",)))
         columns += _columns(names, is_folder=depth < len(paths[0]) - 1)
-    fields = _announced_fields(columns, has_labels=has_labels)
+    fields = _keyword_fields(columns, has_labels=has_labels)
     if has_labels and "label" not in fields.values():
         fields |= _label_fields(columns, fields)
     if by_order:
@@ -323,16 +323,16 @@ def _columns(names: Sequence[str], *, is_folder: bool) -> list[_Column]:
     for tokens_of_names in (by_words, by_phrases):
         columns = [_column(texts) for texts in zip(*tokens_of_names, strict=False)]
         are_equally_long = len(set(map(len, tokens_of_names))) == 1
-        if are_equally_long and all(column.lines_up for column in columns):
+        if are_equally_long and all(column.is_aligned for column in columns):
             return columns
-    # The names are built differently. Keep the start that lines up, and let the rest be anything.
+    # The names are built differently. Keep the aligned start, and make the rest a wildcard.
     columns = [_column(texts) for texts in zip(*by_words, strict=False)]
-    start = list(takewhile(lambda column: column.lines_up, columns))
+    aligned_start = list(takewhile(lambda column: column.is_aligned, columns))
     has_timestamp = any(re.search(_TIMESTAMP, name) for name in names)
-    is_numbered = any(column.is_number and column.varies for column in start)
+    is_numbered = any(column.is_number and column.varies for column in aligned_start)
     if is_folder and not (has_timestamp or is_numbered):
         return [_Column(tuple(names))]  # each whole name may be a person's
-    return [*start, _Column(tuple(names), is_wildcard=True)]
+    return [*aligned_start, _Column(tuple(names), is_wildcard=True)]
 
 
 def _tokens(name: str, word_regex: str) -> list[str]:
@@ -346,10 +346,10 @@ def _column(texts: Sequence[str]) -> _Column:
     return column._replace(is_wildcard=is_filler or is_timestamp)
 
 
-def _announced_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int, str]:
-    """By a column's position, give the field that a keyword announces there.
+def _keyword_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[int, str]:
+    """Map the index of each column that follows a keyword to that keyword's field.
 
-    A field goes to one column and its exact repeats. Columns that vary have the first claim.
+    A field is assigned to one column and its exact repeats. Columns that vary have priority.
     """
     fields: dict[int, str] = {}
     for index in sorted(range(len(columns)), key=lambda index: not columns[index].varies):
@@ -362,18 +362,19 @@ def _announced_fields(columns: Sequence[_Column], *, has_labels: bool) -> dict[i
         # Six digits look like a time, but after a keyword they are an id.
         is_six_digits = all(re.fullmatch(r"\d{6}", text) for text in column.texts)
         can_be_field = (column.varies or is_id) and (is_six_digits or not column.is_wildcard)
-        rivals = [columns[other] for other in fields if fields[other] == field]
-        if can_be_field and rivals in ([], [column]):
+        already_assigned = [columns[other] for other in fields if fields[other] == field]
+        if can_be_field and already_assigned in ([], [column]):
             fields[index] = field
     return fields
 
 
 def _field_by_keyword(columns: Sequence[_Column], index: int) -> str | None:
-    """Name the field that the word before a column announces. A number before Hz is a label."""
+    """Return the field of the keyword before a column. A number before Hz is a label."""
 
     def joined_text(neighbours: Sequence[_Column]) -> str:
         return "".join(column.texts[0] for column in neighbours).strip("-_ ").lower()
 
+    # Look at two neighbours on each side: a separator and a word.
     if joined_text(columns[index + 1 : index + 3]).startswith("hz"):
         return "label"
     before = joined_text(columns[:index][-2:])
@@ -384,33 +385,34 @@ def _field_by_keyword(columns: Sequence[_Column], index: int) -> str | None:
 
 
 def _label_fields(columns: Sequence[_Column], fields: dict[int, str]) -> dict[int, str]:
-    """Give {label} to the free column of words that looks most like classes, and its repeats."""
+    """Assign {label} to the unassigned column that looks most like classes, and its repeats."""
     candidates = []
     for index, column in enumerate(columns):
         is_words = column.varies and not (column.is_wildcard or column.is_number)
-        words_recur = 2 * len(set(column.texts)) <= len(column.texts)
+        words_recur = 2 * len(set(column.texts)) <= len(column.texts)  # twice on average
         if index not in fields and is_words and (column.has_class_word or words_recur):
             candidates.append(index)
     if not candidates:
         return {}
+    # Prefer a column with a class word such as "left". Ties go to the last column.
     best = max(reversed(candidates), key=lambda index: columns[index].has_class_word)
     return {index: "label" for index in candidates if columns[index] == columns[best]}
 
 
 def _add_fields_by_order(columns: Sequence[_Column], fields: dict[int, str]) -> None:
-    """Give each further column that varies the likeliest field that is still free."""
+    """Add to ``fields`` the likeliest unused field for each remaining column that varies."""
     for index, column in enumerate(columns):
         repeats_a_field = any(columns[other] == column for other in fields)
         if repeats_a_field or column.is_wildcard or not column.varies:
             continue
         likely = (
-            ["run"] if _counts_files(columns, index, fields) else _likely_fields(columns, index)
+            ["run"] if _is_file_counter(columns, index, fields) else _likely_fields(columns, index)
         )
         if free := [field for field in likely if field not in fields.values()]:
             fields[index] = free[0]
 
 
-def _counts_files(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
+def _is_file_counter(columns: Sequence[_Column], index: int, fields: dict[int, str]) -> bool:
     """Tell whether a column is a number after a class or a time, which only counts the files."""
     if not columns[index].is_number:
         return False
@@ -425,7 +427,7 @@ def _counts_files(columns: Sequence[_Column], index: int, fields: dict[int, str]
 
 
 def _likely_fields(columns: Sequence[_Column], index: int) -> list[str]:
-    """List what a column may be, best first. No bare number and no whole file name is a person."""
+    """List a column's possible fields, best first. Numbers and file names are not subjects."""
     column = columns[index]
     before, after = columns[:index], columns[index + 1 :]
     if column.is_number:
@@ -446,7 +448,7 @@ def _may_be_people(names: Sequence[str]) -> bool:
         if re.match(rf"(?i)({_KEYWORDS['subject']})[-_ ]?\d", name):
             continue
         words = re.findall(_WORD, name)
-        has_name = any(
+        has_name = any(  # a single letter is not a name
             len(word) >= 2 and not (_FILLER.fullmatch(word) or _ANY_KEYWORD.fullmatch(word))
             for word in words
         )

@@ -1,8 +1,8 @@
 """The tables of events and of channels that lie beside a user's recording.
 
 Events come from the file that the setting ``events_file`` names, or else from a BIDS sidecar. A
-table with a usual name, such as ``run1_events.csv``, is used only if the recording's own events do
-not serve.
+table with a usual name, such as ``run1_events.csv``, is used only if the recording itself has no
+usable events.
 """
 
 import posixpath
@@ -30,7 +30,7 @@ from bciexp.findings import Finding
 
 _FIELD = re.compile(r"\{([^}]*)\}")
 _EVENTS_FILE_FIELDS = ("stem", *FIELDS)
-# Recorders add these to the name of a recording, but not to that of its events.
+# Recorders add these to the name of a recording, but not to the name of its events file.
 _STEM_ENDINGS = re.compile(r"(?i)([-_.](raw|eeg|data|md|pm|bp|mc|fe))+$")
 
 
@@ -41,8 +41,8 @@ class SideFiles:
 
     Parameters
     ----------
-    events_file : the setting of that name: a path from the recording's folder or from the root,
-        which may have those fields and {stem}
+    events_file : a path relative to the recording's folder or to the root. It may contain
+        {subject}, {session}, {run}, {label} and {stem}.
     """
 
     def __init__(self, dataset: FolderDataset, events_file: str | None) -> None:
@@ -80,16 +80,17 @@ class SideFiles:
         if not self._events_file:
             return None
         wanted = _with_fields_filled(self._events_file, file, fields)
-        any_file_in_root = File(self._dataset.root / "_")
+        any_file_in_root = File(self._dataset.root / "_")  # a dummy: only its folder is used
         return self._find_beside(file, wanted) or self._find_beside(any_file_in_root, wanted)
 
     def _events_file_of_usual_name(self, file: File) -> File | None:
-        # If the root is a folder, its listing has all files, and saves a look at the disk.
-        is_listed = file.path != self._dataset.root
+        # If the root is a folder, the dataset has listed all its files, so the disk need not be
+        # searched. If the root is the recording itself, the files beside it are not listed.
+        root_is_folder = file.path != self._dataset.root
         for stem in dict.fromkeys([file.stem, _STEM_ENDINGS.sub("", file.stem)]):
             for template in USUAL_EVENT_FILES:
                 name = template.replace("{stem}", stem)
-                may_exist = not is_listed or self._dataset.find_all(name)
+                may_exist = not root_is_folder or self._dataset.find_all(name)
                 if may_exist and (table := self._find_beside(file, name)):
                     return table
         return None
@@ -98,7 +99,8 @@ class SideFiles:
         if not bids_entities(file):
             return None
         all_files = (other for copies in self._dataset.files.values() for other in copies)
-        return bids_sidecar(file, kind, (other for other in all_files if other.member))
+        zipped_files = (other for other in all_files if other.member)
+        return bids_sidecar(file, kind, zipped_files)
 
     def _find_beside(self, file: File, relative: str) -> File | None:
         """Find the file at a path from ``file``'s folder, in any letter case.
@@ -106,8 +108,8 @@ class SideFiles:
         If several differ only in case, the exact spelling wins.
         """
         wanted = Path(posixpath.normpath(Path(*file.parts[:-1], name_key(relative)).as_posix()))
-        namesakes = self._dataset.find_all(wanted.name)
-        matches = [other for other in namesakes if Path(*other.parts) == wanted]
+        same_name = self._dataset.find_all(wanted.name)
+        matches = [other for other in same_name if Path(*other.parts) == wanted]
         exact_path = file.path.parent / relative
         if len(matches) != 1 and not file.member and exact_path.is_file():
             return File(exact_path)
@@ -117,23 +119,24 @@ class SideFiles:
 def _with_events_if_needed(
     table: File, contents: Contents, file: File, options: ReadOptions
 ) -> Contents:
-    """Take a table's events if the recording has none that are wanted. Otherwise mention it."""
+    """Use the table if the recording has no wanted events. Otherwise report it as unused."""
     file_events = with_trigger_events(contents, options, file).events
     has_no_events = all(event.why_no_class or not event.code for event in file_events)
-    events_serve = has_cues(file_events, options.codes)
-    if has_no_events or (options.codes and not events_serve):
+    has_usable_events = has_cues(file_events, options.codes)
+    if has_no_events or (options.codes and not has_usable_events):
         return _with_events_from(table, contents, options)
     text = "its own events are used. For those in the file beside it, set `events_file`"
-    finding = Finding("unused_events_file", text, "remark" if events_serve else "warning")
-    advice = dict(contents.advice)
+    finding = Finding("unused_events_file", text, "remark" if has_usable_events else "warning")
+    advice = dict(contents.advice)  # suggested settings, by name
     template = table.name.replace(file.stem, "{stem}", 1)
-    if not events_serve and "{stem}" in template:
+    if not has_usable_events and "{stem}" in template:
         advice["events_file"] = Advice(template, "the recordings have next to no events")
     return replace(contents.with_findings(finding), advice=advice)
 
 
 def _with_events_from(table: File, contents: Contents, options: ReadOptions) -> Contents:
     """Replace the recording's events, but keep the pauses and the bad spans that they marked."""
+    # Data that is already cut into epochs has no pauses.
     pauses = [] if contents.is_cut else marked_breaks(contents.events, contents.n_samples)
     bad_spans = marked_spans(contents.events, options.codes)
     contents = with_event_file(contents, table, options.event_column)

@@ -1,4 +1,4 @@
-"""Subjects in words: reading what a user writes, such as ``1-4, 7``, and writing it back."""
+"""Parsing and formatting selections of subjects, such as ``1-4, 7``."""
 
 import re
 import unicodedata
@@ -19,60 +19,60 @@ class SubjectSelector:
     def __init__(self, dataset_name: str, subjects: Sequence[Subject]) -> None:
         self._dataset_name = dataset_name
         self._subjects = subjects
-        self._positions_by_spelling = defaultdict(list)
-        for position, subject in enumerate(subjects):
+        self._indices_by_spelling = defaultdict(list)
+        for index, subject in enumerate(subjects):
             for spelling in _spellings(subject):
-                self._positions_by_spelling[spelling].append(position)
+                self._indices_by_spelling[spelling].append(index)
 
     def select(self, wanted: Subject | Iterable[Subject]) -> list[Subject]:
         """Return the wanted subjects in the dataset's order. One error lists all wrong ids."""
         items = wanted if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-        positions: set[int] = set()
+        indices: set[int] = set()
         problems = Problems()
         for item in items:
-            if isinstance(item, float):
+            if isinstance(item, float):  # YAML reads the id 1.10 as the number 1.1
                 problems.add(f"{item} is a number, and may stand for {item}0 too. Put it in quotes")
                 continue
             # An id may have a comma or a dash in it, so the whole text is tried first.
-            words = [str(item)] if self._matches(str(item)) else str(item).split(",")
-            for word in words:
+            terms = [str(item)] if self._matches(str(item)) else str(item).split(",")
+            for term in terms:
                 with problems.under():
-                    positions.update(self._positions_of(word.strip()))
+                    indices.update(self._indices_of(term.strip()))
         problems.raise_any()
-        if not positions:
+        if not indices:
             raise SettingError("names no subject. Leave it out to use all of them")
-        return [self._subjects[position] for position in sorted(positions)]
+        return [self._subjects[index] for index in sorted(indices)]
 
-    def _positions_of(self, word: str) -> range:
-        """Find the position of one subject, or the positions of a range such as ``1-4``."""
-        ends = [word] if self._matches(word) else re.split("[-–]", word, maxsplit=1)
-        positions = [self._position_of(end, word) for end in ends]
-        if positions[0] > positions[-1]:
-            raise SettingError(f"the range {word!r} runs backwards. Put the lower subject first")
-        return range(positions[0], positions[-1] + 1)
+    def _indices_of(self, term: str) -> range:
+        """Find the index of one subject, or the indices of a range such as ``1-4``."""
+        ends = [term] if self._matches(term) else re.split("[-–]", term, maxsplit=1)
+        indices = [self._index_of(end, term) for end in ends]
+        if indices[0] > indices[-1]:
+            raise SettingError(f"the range {term!r} runs backwards. Put the lower subject first")
+        return range(indices[0], indices[-1] + 1)
 
-    def _position_of(self, name: str, whole_word: str) -> int:
-        positions = self._matches(name)
-        if not positions:
+    def _index_of(self, name: str, whole_term: str) -> int:
+        indices = self._matches(name)
+        if not indices:
             raise SettingError(
-                f"{self._dataset_name} has no subject {name.strip() or whole_word!r}. "
+                f"{self._dataset_name} has no subject {name.strip() or whole_term!r}. "
                 f"Its subjects are {subject_ranges(self._subjects)}"
             )
-        if len(positions) > 1:
-            names = listing(self._subjects[position] for position in positions)
+        if len(indices) > 1:
+            names = listing(self._subjects[index] for index in indices)
             raise SettingError(f"{name.strip()!r} may be any of {names}. Spell it as one of them")
-        return positions[0]
+        return indices[0]
 
     def _matches(self, name: str) -> list[int]:
-        """Return the positions of the subjects that match a name in the strictest way."""
+        """Return the indices of the subjects that match a name, at the strictest level."""
         for spelling in _spellings(name):
-            if spelling in self._positions_by_spelling:
-                return self._positions_by_spelling[spelling]
+            if spelling in self._indices_by_spelling:
+                return self._indices_by_spelling[spelling]
         return []
 
 
 def _spellings(subject: Subject) -> list[tuple[int, str]]:
-    """Spell an id ever more loosely, until ``S001`` is ``1``. Each spelling has its looseness."""
+    """Return (level, spelling) pairs of an id, from exact to loose: ``S001`` ends as ``1``."""
     exact = unicodedata.normalize("NFC", str(subject).strip())
     lower_case = exact.casefold()
     without_zeros = re.sub(r"^0*(?=\d+$)", "", lower_case)
@@ -81,13 +81,13 @@ def _spellings(subject: Subject) -> list[tuple[int, str]]:
 
 
 def subject_ranges(subjects: Sequence[Subject]) -> str:
-    """Spell subjects briefly, in a form that `Dataset.select_subjects` reads.
+    """Format subjects as ranges, in a form that `Dataset.select_subjects` reads.
 
     >>> subject_ranges([1, 2, 3, 7, 9, 10])
     '1-3,7,9-10'
     """
     if not all(isinstance(subject, int) for subject in subjects):
-        return listing(subjects, 1000)
+        return listing(subjects, 1000)  # a limit so high that all are listed
     numbers = set(map(int, subjects))
     starts = sorted(n for n in numbers if n - 1 not in numbers)
     ends = sorted(n for n in numbers if n + 1 not in numbers)

@@ -1,8 +1,8 @@
 """The dataset ``files``: a folder of a user's own recordings.
 
 ``file_listing.py`` decides which files are which runs. This file reads a run: it takes the file's
-contents from the format's reader, adds the side files, and makes cues of the events or of the class
-in the path.
+contents from the format's reader, applies the tables of events and channels beside the file, and
+makes cues from the events or from the class in the path.
 """
 
 from collections.abc import Sequence
@@ -109,11 +109,11 @@ class Files(FileListing):
         self._last_read: tuple[object, dict[Run, Contents]] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Send a worker process the settings, but not the samples of the last file."""
+        """Leave the cached contents of the last file out of the pickle for a worker process."""
         return vars(self) | {"_last_read": None}
 
     def cut_as_labelled(self, cue: Sequence[str] | None, every: float | None) -> None:
-        """Find trials as a pattern with {label} does, for a model trained on such files."""
+        """Treat each file as one class, as {label} does. Used to predict with a saved model."""
         self.is_class_a_file = True
         self.cue = list(cue) if cue else None
         self.every = None if cue else every
@@ -125,7 +125,7 @@ class Files(FileListing):
     def classes(self) -> Sequence[str]:  # type: ignore[override]
         if self.events:
             return list(dict.fromkeys(self.events.values()))
-        labels = classes_of(self._distinct_events).every
+        labels = classes_of(self._distinct_events).every  # all classes, the rare ones too
         if not labels:
             raise DataError(
                 f"the recordings in {self.root} have no events. Say where they are with the "
@@ -138,7 +138,7 @@ class Files(FileListing):
         return () if self.events else classes_of(self._distinct_events).usual
 
     def class_named(self, name: str) -> str:
-        """Without the setting `events`, also take any spelling that the files have for a code."""
+        """Without the setting `events`, also accept any alias that the files have for a code."""
         if self.events:
             return super().class_named(name)
         key = code_key(name)
@@ -183,16 +183,16 @@ class Files(FileListing):
         return list(self._contents_by_run(file)) if may_hold_runs(file) else [WHOLE_FILE]
 
     def _contents_by_run(self, file: File) -> dict[Run, Contents]:
-        """Read a file. One of many runs is kept while unchanged, or each run would read it all."""
-        file_state = None
+        """Read a file. A file of several runs is cached, so that it is not read once per run."""
+        cache_key = None
         with suppress(OSError):  # the reader will say what is wrong
             status = file.path.stat()
-            file_state = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
-        if self._last_read is not None and self._last_read[0] == file_state:
+            cache_key = file, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        if self._last_read is not None and self._last_read[0] == cache_key:
             return self._last_read[1]
         contents_by_run = read_contents(file, self.options)
-        is_worth_keeping = file_state and len(contents_by_run) > 1
-        self._last_read = (file_state, contents_by_run) if is_worth_keeping else None
+        should_cache = cache_key and len(contents_by_run) > 1
+        self._last_read = (cache_key, contents_by_run) if should_cache else None
         return contents_by_run
 
     def _recording_time(self, run: Run, contents: Contents) -> RecordingTime:
@@ -200,8 +200,9 @@ class Files(FileListing):
         assert isinstance(run.path, File)
         id_in_path = self.path_fields(run.path).get("run", "")
         id_in_file = self.origins[run].address_in_file.run
-        if run.path.suffix == ".mat":  # its reader only counts runs, and knows if that is an order
-            id_in_file = contents.when.run_ids[1]
+        if run.path.suffix == ".mat":
+            # The MAT reader numbers runs itself, and sets this id only if the order is meaningful.
+            _, id_in_file = contents.when.run_ids
         start = date_in_path(self.relative(run.path))
         duration_s = contents.n_samples / (contents.sfreq or 1)
         named_date = None if start is None else (start, start + duration_s)
@@ -212,7 +213,7 @@ class Files(FileListing):
     def findings(self, subjects: Sequence[Subject]) -> list[Finding]:
         """Report unused files and unknown subjects.
 
-        These are only remarks where the user has said which files count, and as what.
+        They are remarks rather than warnings if the user chose the files with a pattern or task.
         """
         findings = super().findings(subjects)
         if text := self.unused_files_text():
@@ -240,21 +241,18 @@ def _with_one_class(
 ) -> Recording:
     """Make trials of one class: at each ``cue``, or ``every`` so many seconds, or at the start."""
     events = labelled_events(recording, dict.fromkeys(cue or (), "cue"))
-    if recording.signals.ndim == 3:
+    if recording.signals.ndim == 3:  # already epoched
         starts = events
     elif cue:
         starts = [event for event in events if event.label]
     elif every:
         step = _step_in_samples(every, recording.sfreq)
-        n_steps = int(recording.signals.shape[-1] / step + 1e-9)
+        n_steps = int(recording.signals.shape[-1] / step + 1e-9)  # tolerate rounding error
         starts = [RecordedEvent(round(index * step), "") for index in range(n_steps)]
     else:
         starts = [RecordedEvent(0, "")]
-    unused_codes = {
-        event.code
-        for event in events
-        if event.code and not event.why_no_class and not (cue and event.label)
-    }
+    possible_classes = [event for event in events if event.code and not event.why_no_class]
+    unused_codes = {event.code for event in possible_classes if not (cue and event.label)}
     if unused_codes:
         codes = listing(sorted(unused_codes))
         text = f"its class is in its path, and its events {codes} are not used"
@@ -273,8 +271,9 @@ def _with_repeated_events(recording: Recording, every: float) -> Recording:
     ends = [*(event.sample for event in events[1:]), recording.signals.shape[-1]]
     repeated = []
     for event, end in zip(events, ends, strict=False):
-        may_be_class = not event.why_no_class or event.code == "0"
-        count = max(int((end - event.sample + 1) / step), 1) if may_be_class else 1
+        may_be_class = not event.why_no_class or event.code == "0"  # 0 may stand for rest
+        n_steps = int((end - event.sample + 1) / step)  # the extra sample tolerates rounding
+        count = max(n_steps, 1) if may_be_class else 1
         repeated += [event._replace(sample=event.sample + round(n * step)) for n in range(count)]
     return _with_events(recording, repeated)
 

@@ -1,1 +1,1 @@
-"""What ``bciexp init`` writes: the starter experiment, or a draft for a folder of recordings."""
+"""The experiment files that ``bciexp init`` writes: a starter, or one guessed from a folder."""

@@ -46,7 +46,8 @@ from bciexp.paradigms.built_in import CUE_S, ERP_WINDOW
 from bciexp.paradigms.layout import Span
 from bciexp.settings import from_settings, json_safe
 
-_USUAL_FOLDS = 5
+_DEFAULT_FOLDS = 5
+_MAX_EDGE_SHARE = 0.45  # of the sampling rate, which keeps a band below the Nyquist frequency
 _FREQUENCY = re.compile(r"(?i)(\d\d?(?:\.\d+)?) ?hz")
 _NOT_ALLOWED_IN_YAML = re.compile(r"[\x7f-\x9f\u2028\u2029\ud800-\udfff\ufeff\ufffe\uffff]")
 
@@ -79,7 +80,7 @@ def draft(folder: Path, user_settings: Mapping[str, Any]) -> Draft:
 
 
 def _published_datasets_in(folder: Path, settings: Mapping[str, Any]) -> list[Dataset]:
-    """Find the datasets in a folder. Of two that share files, keep the one that reads more."""
+    """Find the datasets in a folder. Drop any whose files are a subset of another's."""
     dataset_by_files: dict[frozenset[object], Dataset] = {}
     for name in DATASETS:
         cls = DATASETS[name]
@@ -130,10 +131,11 @@ def _draft_for_users_files(
     scan = scan_folder(folder, user_settings)
     events = event_counts(scan.summaries, scan.classes)
     labels = guess_labels(scan, events)
-    if oddball := oddball_codes(scan, labels):
+    if oddball := oddball_codes(scan, labels):  # the frequent and the rare code of a P300 study
         if not scan.files.events:
             labels = dict(zip(oddball, ("nontarget", "target"), strict=True))
-        if "channels" in scan.reasons:  # that guess adds a spare input, which a P300 goes without
+        if "channels" in scan.reasons:
+            # The guessed `channels` add a headset's auxiliary input, which a P300 does not need.
             scan = scan_folder(folder, user_settings, never_guessed=["channels"])
         paradigm = _erp_paradigm(scan.summaries[0].sfreq, [labels[code] for code in oddball])
     else:
@@ -156,13 +158,13 @@ def _draft_for_users_files(
 def _findings(scan: FolderScan, labels: LabelsByCode, *, is_pattern_guessed: bool) -> list[Finding]:
     findings = scan.files.damaged_archives()
     if is_pattern_guessed:
-        findings += _doubts_on_pattern(scan.files)
-    of_runs = [
+        findings += _pattern_warnings(scan.files)
+    run_findings = [
         *reader_findings(scan.summaries),
         *gap_findings(scan.summaries),
         *flat_channel_findings(scan.summaries),
     ]
-    findings += [with_short_paths(finding, scan.files) for finding in of_runs]
+    findings += [with_short_paths(finding, scan.files) for finding in run_findings]
     if len(set(labels.values())) < 2:
         text = (
             "fewer than two classes were found. Name them in `events`, or say where they are: with "
@@ -172,8 +174,8 @@ def _findings(scan: FolderScan, labels: LabelsByCode, *, is_pattern_guessed: boo
     return findings
 
 
-def _doubts_on_pattern(dataset: Files) -> list[Finding]:
-    """Warn of what a guessed pattern leaves out or cannot know."""
+def _pattern_warnings(dataset: Files) -> list[Finding]:
+    """Warn of files that a guessed pattern leaves out, and of uncertain subjects."""
     findings = []
     if text := dataset.unused_files_text():
         findings.append(Finding("unused_files", text))
@@ -195,8 +197,8 @@ def _fewer_folds(events: Sequence[EventCount], labels: LabelsByCode) -> int | No
     for event in events:
         if label := labels.get(code_key(event.code)):
             n_trials[label] += event.count
-    fewest = min(n_trials.values(), default=_USUAL_FOLDS)
-    return max(fewest, 2) if fewest < _USUAL_FOLDS else None
+    rarest_count = min(n_trials.values(), default=_DEFAULT_FOLDS)
+    return max(rarest_count, 2) if rarest_count < _DEFAULT_FOLDS else None  # 2 folds at least
 
 
 def _pattern_lines(scan: FolderScan) -> list[str]:
@@ -222,13 +224,16 @@ def _channel_lines(scan: FolderScan) -> list[str]:
 
 
 def _event_lines(scan: FolderScan, events: Sequence[EventCount], labels: LabelsByCode) -> list[str]:
-    """List the classes' codes, and then the other codes as comments."""
+    """List the codes that are classes, and then the other codes as comments.
+
+    An event's ``fate`` is its label if it is used, and otherwise the reason why it is not.
+    """
     heading = "events:   # code: label. Name your classes, and remove the other lines."
-    if user_events := scan.files.events:  # a code may be in other files than those that were read
+    if user_events := scan.files.events:  # list all: some may occur only in files not scanned
         entries = [f"  {_quoted(code)}: {_quoted(label)}" for code, label in user_events.items()]
         return [heading, *entries]
     line_by_key: dict[str, str] = {}
-    if "0" in labels:
+    if "0" in labels:  # 0 normally means "no event", so it needs an explanation
         line_by_key["0"] = '  "0": "0"   # taken for a class, as the only other one lasts'
     for event in events[:MOST_CODES]:
         if event.fate == NO_LABEL:
@@ -263,7 +268,8 @@ def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode)
     """Draft SSVEP if several classes are named like 12Hz, and otherwise motor imagery."""
     start, end = window
     is_ssvep = sum(bool(_FREQUENCY.fullmatch(label)) for label in labels.values()) > 1
-    if not is_ssvep and end >= 2 * CUE_S:  # leave out the response to the cue
+    # Skip the response evoked by the cue (the first CUE_S seconds), if enough time remains.
+    if not is_ssvep and end >= 2 * CUE_S:
         start = max(start, CUE_S)
     window_line = f"window: [{start:.10g}, {end:.10g}]   # seconds from each event; a guess"
     if is_ssvep:
@@ -279,8 +285,7 @@ def _imagery_or_ssvep_paradigm(sfreq: float, window: Span, labels: LabelsByCode)
 
 
 def _band_line(low: int, high: int, sfreq: float) -> str:
-    """Write a band whose upper edge stays clear of the Nyquist frequency."""
-    return f"band: [{low}, {min(high, int(0.45 * sfreq))}]   # Hz"
+    return f"band: [{low}, {min(high, int(_MAX_EDGE_SHARE * sfreq))}]   # Hz"
 
 
 # The text of the file
@@ -327,7 +332,7 @@ def _finding_lines(findings: Sequence[Finding]) -> list[str]:
 
 
 def _quoted(value: Any) -> str:
-    """Write a value as YAML. JSON is that, once the characters that YAML forbids are escaped."""
+    """Format a value as JSON, which is valid YAML once a few characters are escaped."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     text = json.dumps(value, ensure_ascii=False)
@@ -335,5 +340,6 @@ def _quoted(value: Any) -> str:
 
 
 def _comment(text: str) -> str:
-    """Escape line breaks and the like, so that no name in a file can end a comment."""
-    return _quoted(text)[1:-1].replace('\\"', '"')
+    """Escape line breaks and control characters, so that a text stays within one YAML comment."""
+    without_quotes = _quoted(text)[1:-1]
+    return without_quotes.replace('\\"', '"')

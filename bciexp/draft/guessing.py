@@ -1,8 +1,9 @@
 """Guessing how to read a folder of a user's own files, and what study it holds.
 
-`scan_folder` guesses a pattern, reads the first subject's first runs, and takes up the settings
-that the readers advise, until they have no new advice. The events that it has read then suggest the
-classes, the paradigm and the window. ``drafting.py`` writes all that into an experiment file.
+`scan_folder` guesses a path pattern and reads the first subject's first runs. A file reader may
+suggest a setting (an `Advice`), and the runs are then read again with it, until nothing new is
+suggested. The events in those runs then give the classes, the paradigm and the window.
+``drafting.py`` writes the result into an experiment file.
 """
 
 from collections import Counter
@@ -29,14 +30,14 @@ from bciexp.paradigms.run_summary import RunSummary, summarise_recording
 from bciexp.paradigms.screening import MOST_LOST
 from bciexp.settings import check_settings, match_key, settings_of
 
-_MOST_RUNS = 8
-_MOST_RUNS_OF_ONE_CLASS = 200  # where the path gives the class, a file may be a single trial
-_MOST_SAMPLES = 100_000_000  # of all channels; no more runs are read after so many
+_MAX_RUNS = 8
+_MAX_SINGLE_CLASS_RUNS = 200  # where the path gives the class, a file may be a single trial
+_MAX_SAMPLES = 100_000_000  # of all channels; no more runs are read after so many
 _SMALLEST_MAT_SHARE = 1 / 200  # of the largest MAT file's size; a smaller one is no recording
-# A few files of one class each, and of at least that length, get a trial at each step.
+# If each file is one class, and the files are long and few, a trial starts every _TRIAL_STEP_S.
 _LONG_FILE_S = 20
 _TRIAL_STEP_S = 2
-_FEWEST_FILES_PER_CLASS = 5
+_MIN_FILES_PER_CLASS = 5
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class FolderScan:
     settings : the settings of that dataset that the user gave, or that were guessed
     reasons : for the guessed settings, why they have their values
     summaries : the first subject's first runs
-    classes : the labels in those runs, without housekeeping events
+    classes : the labels in those runs, without non-class events such as run starts
     runs_read : which runs those are, in words
     """
 
@@ -68,13 +69,13 @@ def scan_folder(
     settings = _checked(user_settings)
     listing = Files(folder)
     recordings = listing.recordings()
-    is_bids = any(map(bids_entities, recordings))  # its names need no pattern
+    is_bids = any(map(bids_entities, recordings))  # BIDS names need no pattern
     paths = [] if is_bids else list(map(listing.relative, _in_commonest_format(recordings)))
     guesses = {"pattern": Advice(guess_pattern(paths), ""), **_task_guess(recordings)}
     scan = _read_first_runs(folder, settings, guesses)
 
     if "pattern" not in settings:
-        if _pattern_only_numbers_subjects(scan.files, n_files=len(paths)):
+        if _is_pattern_redundant(scan.files, n_files=len(paths)):
             del guesses["pattern"]
             scan = _read_first_runs(folder, settings, guesses)
         has_events = any(e.code and not e.why_no_class for e in _events_of(scan.summaries))
@@ -83,7 +84,7 @@ def scan_folder(
             guesses["pattern"] = Advice(pattern, "")
             scan = _read_first_runs(folder, settings, guesses)
 
-    # One setting may bring up the next: a column of classes, say, and then the unit.
+    # Reading with one suggested setting may lead to another suggestion, so repeat.
     while True:
         settled = {*settings, *never_guessed, *guesses}
         new_advice = {key: advice for key, advice in _advice(scan).items() if key not in settled}
@@ -116,22 +117,22 @@ def _in_commonest_format(recordings: Sequence[File]) -> list[File]:
         file for file in recordings if file.suffix not in TABLE_SUFFIXES or holds_samples(file)
     ]
     files = files or list(recordings)
-    # A tiny MAT file beside large ones holds a study's frequencies or the like.
+    # A tiny MAT file beside large ones holds metadata, such as stimulus frequencies.
     mat_sizes = {
         file: file.path.stat().st_size
         for file in files
         if file.suffix == ".mat" and file.path.exists()
     }
-    least_size = _SMALLEST_MAT_SHARE * max(mat_sizes.values(), default=0)
-    files = [file for file in files if file not in mat_sizes or mat_sizes[file] >= least_size]
+    min_size = _SMALLEST_MAT_SHARE * max(mat_sizes.values(), default=0)
+    files = [file for file in files if file not in mat_sizes or mat_sizes[file] >= min_size]
     if not files:
         return []
     suffix, _ = Counter(file.suffix for file in files).most_common(1)[0]
     return [file for file in files if file.suffix == suffix]
 
 
-def _pattern_only_numbers_subjects(dataset: Files, n_files: int) -> bool:
-    """Tell whether each file names its own subject, so that a guessed pattern adds nothing."""
+def _is_pattern_redundant(dataset: Files, n_files: int) -> bool:
+    """Tell whether each file stores its own subject id, so that a guessed pattern adds nothing."""
     if dataset.subject_doubt or not dataset.pattern or "{subject}" in dataset.pattern:
         return False
     return len(dataset.subjects()) >= n_files
@@ -140,28 +141,28 @@ def _pattern_only_numbers_subjects(dataset: Files, n_files: int) -> bool:
 def _read_first_runs(
     folder: Path, user_settings: Mapping[str, Any], guesses: Mapping[str, Advice]
 ) -> FolderScan:
-    taken = {
+    used_guesses = {
         key: guess for key, guess in guesses.items() if guess.value and key not in user_settings
     }
-    settings: dict[str, Any] = {key: guess.value for key, guess in taken.items()}
+    settings: dict[str, Any] = {key: guess.value for key, guess in used_guesses.items()}
     settings |= user_settings
     dataset = Files(folder, **settings)
     runs = dataset.runs(dataset.subjects()[0], ())
     summaries = []
     n_samples = 0
-    for run in runs[: _MOST_RUNS_OF_ONE_CLASS if dataset.has_labels else _MOST_RUNS]:
-        if n_samples >= _MOST_SAMPLES:
+    for run in runs[: _MAX_SINGLE_CLASS_RUNS if dataset.has_labels else _MAX_RUNS]:
+        if n_samples >= _MAX_SAMPLES:
             break
         recording = dataset.read(run)
         summaries.append(summarise_recording(recording, run, window=(0, 1)))
         n_samples += recording.signals.size
     classes = classes_of(_events_of(summaries))
-    are_all = len(summaries) == len(runs)
-    runs_read = "all runs" if are_all else f"the first {counted(len(summaries), 'run')}"
+    read_all_runs = len(summaries) == len(runs)
+    runs_read = "all runs" if read_all_runs else f"the first {counted(len(summaries), 'run')}"
     return FolderScan(
         files=dataset,
         settings=settings,
-        reasons={key: guess.reason for key, guess in taken.items() if guess.reason},
+        reasons={key: guess.reason for key, guess in used_guesses.items() if guess.reason},
         summaries=summaries,
         classes=classes.every if dataset.events else classes.usual,
         runs_read=f"{runs_read} of subject {runs[0].subject}",
@@ -176,11 +177,11 @@ def _advice(scan: FolderScan) -> dict[str, Advice]:
     """Gather the settings that would likely read the folder better."""
     first_run = scan.summaries[0]
     advice = dict(first_run.reading.advice)
-    if scan.files.options.channels:  # they are listed under the names that they have now
+    if scan.files.options.channels:  # renaming would invalidate the chosen channels' names
         advice.pop("channel_names", None)
     is_one_trial_per_file = scan.files.has_labels and not (scan.files.cue or first_run.is_cut)
     are_long = min(run.n_samples / run.sfreq for run in scan.summaries) >= _LONG_FILE_S
-    are_few = len(scan.summaries) < _FEWEST_FILES_PER_CLASS * len(scan.classes)
+    are_few = len(scan.summaries) < _MIN_FILES_PER_CLASS * len(scan.classes)
     if is_one_trial_per_file and are_long and are_few:
         reason = "seconds; there are too few files for each to be one trial"
         advice["every"] = Advice(_TRIAL_STEP_S, reason)
@@ -191,28 +192,27 @@ def _advice(scan: FolderScan) -> dict[str, Advice]:
 
 MOST_CODES = 60
 """A draft lists at most so many event codes."""
-_FEWEST_EVENTS = 5  # a rarer code is likely no class
-_MOST_RARE_CODES = 12  # where all codes are rare, so many can still be the classes
-_SHORTEST_STATE_S = 0.5  # a code that is shorter than this is a marker
+_MIN_EVENTS = 5  # a code with fewer events is probably not a class
+_MAX_RARE_CODES = 12  # if there are no more codes than this, rare ones may be classes too
+_SHORTEST_STATE_S = 0.5  # a code that lasts less is a momentary marker, not a state
 _LONGEST_WINDOW_S = 4.0
-_SHORTEST_WINDOW_BEFORE_GAP_S = 2.0  # no window is made shorter than this to end before a gap
-_LONGEST_ODDBALL_STEP_S = 1.5
-_FEWEST_TARGETS = 10
+_SHORTEST_WINDOW_BEFORE_GAP_S = 2.0  # gaps closer than this to a cue do not shorten the window
+_MAX_ODDBALL_INTERVAL_S = 1.5
+_MIN_TARGETS = 10
 
 LabelsByCode = Mapping[str, str]
-"""The class of each event code that is one, by the `code_key` of the code."""
+"""The label of each event code that is a class, keyed by the normalized code (`code_key`)."""
 
 
 def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode:
     """Choose the codes that are likely classes, unless the user's `events` has done so."""
     usable = [event for event in events if event.is_used]
     if scan.files.events:
-        return {code_key(event.code): event.fate for event in usable}
-    frequent = [event for event in usable if event.count >= _FEWEST_EVENTS]
-    rare_codes_count = len(frequent) < 2 and (
-        len(usable) <= _MOST_RARE_CODES or scan.summaries[0].is_cut
-    )
-    candidates = usable if scan.files.has_labels or rare_codes_count else frequent
+        return {code_key(event.code): event.fate for event in usable}  # a used event's label
+    frequent = [event for event in usable if event.count >= _MIN_EVENTS]
+    is_epoched = scan.summaries[0].is_cut
+    accept_rare_codes = len(frequent) < 2 and (len(usable) <= _MAX_RARE_CODES or is_epoched)
+    candidates = usable if scan.files.has_labels or accept_rare_codes else frequent
     codes = [event.code for event in candidates[:MOST_CODES]]
     # BrainVision also lists a person's responses and the experimenter's comments.
     stimuli = [code for code in codes if code.startswith("Stimulus/")]
@@ -221,11 +221,12 @@ def guess_labels(scan: FolderScan, events: Sequence[EventCount]) -> LabelsByCode
     if len(codes) == 1 and _is_zero_a_class(scan):
         codes.append("0")
     unit = "hz" if "{label}hz" in (scan.files.pattern or "").lower() else ""
+    # The Graz datasets' standard codes, such as 769, have known labels.
     return {code_key(code): GRAZ_CLASSES.get(code, code_key(code) + unit) for code in codes}
 
 
 def _is_zero_a_class(scan: FolderScan) -> bool:
-    """Tell whether the code 0 alternates with a state that lasts, and not with brief markers."""
+    """Tell whether the code 0 is a class: it follows sustained states, not brief markers."""
     durations_s = [
         (following.sample - event.sample) / summary.sfreq
         for summary in scan.summaries
@@ -244,16 +245,16 @@ def oddball_codes(scan: FolderScan, labels: LabelsByCode) -> list[str]:
     if not has_two_classes or scan.summaries[0].is_cut or scan.files.has_labels:
         return []
     counts = Counter[str]()
-    steps_s = []
+    intervals_s = []
     for summary in scan.summaries:
         events = _class_events(summary, labels)
         counts.update(code_key(event.code) for event in events)
-        steps_s += (np.diff([event.sample for event in events]) / summary.sfreq).tolist()
+        intervals_s += (np.diff([event.sample for event in events]) / summary.sfreq).tolist()
     if len(counts) != 2:
         return []
     (common, n_common), (rare, n_rare) = counts.most_common()
-    is_quick = bool(steps_s) and np.median(steps_s) < _LONGEST_ODDBALL_STEP_S
-    is_oddball = is_quick and n_rare >= _FEWEST_TARGETS and n_common >= 2 * n_rare
+    is_quick = bool(intervals_s) and np.median(intervals_s) < _MAX_ODDBALL_INTERVAL_S
+    is_oddball = is_quick and n_rare >= _MIN_TARGETS and n_common >= 2 * n_rare
     return [common, rare] if is_oddball else []
 
 
@@ -265,17 +266,21 @@ def guess_window(scan: FolderScan, labels: LabelsByCode) -> Span:
     if scan.summaries[0].is_cut:
         return scan.files.window
     limits_s = [_LONGEST_WINDOW_S]
-    unbroken_s = []  # for each cue, how long the recording goes on
+    seconds_to_gap = []  # for each cue, how long the recording goes on
     for summary in scan.summaries:
         cues = np.unique([event.sample for event in _class_events(summary, labels)])
         limits_s += (np.diff(cues) / summary.sfreq).tolist()
         gaps = [gap.sample for gap in summary.reading.breaks]
         next_gap = np.searchsorted(gaps, cues + _SHORTEST_WINDOW_BEFORE_GAP_S * summary.sfreq)
-        stops = np.array([*gaps, summary.n_samples])[next_gap]
-        unbroken_s += ((stops - cues) / summary.sfreq).tolist()
-    if unbroken_s:  # the shortest few may be lost, well within what the screening allows
-        limits_s.append(sorted(unbroken_s)[int(MOST_LOST / 2 * len(unbroken_s))])
-    return 0, max(np.floor(2 * min(limits_s) + 1e-9) / 2, 0.5)
+        gaps_and_end = np.array([*gaps, summary.n_samples])
+        stops = gaps_and_end[next_gap]
+        seconds_to_gap += ((stops - cues) / summary.sfreq).tolist()
+    if seconds_to_gap:
+        # An experiment may lose the share MOST_LOST of its trials. Allow half of that here.
+        n_dropped = int(MOST_LOST / 2 * len(seconds_to_gap))
+        limits_s.append(sorted(seconds_to_gap)[n_dropped])
+    n_half_seconds = np.floor(2 * min(limits_s) + 1e-9)  # tolerate rounding error
+    return 0, max(n_half_seconds / 2, 0.5)
 
 
 def _class_events(summary: RunSummary, labels: LabelsByCode) -> list[RecordedEvent]:

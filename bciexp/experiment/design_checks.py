@@ -1,7 +1,8 @@
 """Checking an experiment's design against its data, whatever the pipelines are.
 
-A design whose scores or model would be wrong is refused with a `SettingError`. What bciexp cannot
-decide becomes a warning, and what it has handled a remark.
+A design whose scores or model would be wrong is refused with a `SettingError`. A possible problem
+becomes a warning, and a problem that is already handled becomes a remark. *Rows* are indices into
+the table of trials, whose column ``digest`` is a hash of each trial's samples.
 """
 
 import shlex
@@ -25,11 +26,12 @@ from bciexp.evaluation.stretches import require_recurring_classes
 from bciexp.findings import Finding
 from bciexp.paradigms.trials import GAP, KNOWN_ORDER, Trials, subjects_by_dataset
 
-_IMBALANCE = 1.2  # the commonest class's share over an equal share, above which it matters
+_IMBALANCE = 1.2  # classes are imbalanced if the largest exceeds the mean size by this factor
+_TOLERANCE_S = 1e-9  # for rounding error when durations are compared
 
 
 def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None:
-    """Refuse an evaluation that needs something of the data which its files do not give."""
+    """Refuse an evaluation if the data lacks the test trials, subject ids or order it needs."""
     evaluation, dataset = experiment.evaluation, experiment.dataset
     name = experiment.evaluation_spec.name
     if isinstance(evaluation, Holdout) and has_unread_continuous_part(dataset):
@@ -39,12 +41,13 @@ def require_evaluation_fits_data(experiment: Experiment, trials: Trials) -> None
         )
     if evaluation.holds_out_subjects and trials.dataset.subject_doubt:
         raise SettingError(f"{name} tests on other people, but {trials.dataset.subject_doubt}")
+    # KNOWN_ORDER is "subject" where the order is known across all of a subject's runs.
     if evaluation.needs_order and trials.table[KNOWN_ORDER].ne("subject").any():
         raise SettingError(f"{name} needs the order of the trials, but {trials.order_doubt}")
-    _require_other_people(experiment, trials)
+    _require_disjoint_subjects(experiment, trials)
 
 
-def _require_other_people(experiment: Experiment, trials: Trials) -> None:
+def _require_disjoint_subjects(experiment: Experiment, trials: Trials) -> None:
     """Refuse a training dataset that has some of the tested people, by their ids or samples."""
     table, name = trials.table, experiment.dataset.name
     subjects = subjects_by_dataset(trials)
@@ -76,14 +79,14 @@ def require_tested_classes(trials: Trials, splits: Sequence[Split]) -> None:
 
 
 def require_scored_model(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> None:
-    """Refuse to fit a model of another kind than those that the experiment scores."""
+    """Refuse to fit a final model that is unlike the models that the evaluation scores."""
     problems = Problems()
     subjects = list(trials.rows)
     if splits:
-        is_personal = all(len(subjects_in(trials, split)) == 1 for split in splits)
+        is_per_subject = all(len(subjects_in(trials, split)) == 1 for split in splits)
     else:
-        is_personal = not experiment.evaluation.holds_out_subjects
-    if is_personal and len(subjects) > 1:
+        is_per_subject = not experiment.evaluation.holds_out_subjects
+    if is_per_subject and len(subjects) > 1:
         problems.add(
             f"the evaluation scores a model for each of {subjects_text(subjects)}. Say whose you "
             f"want, as in --set {shlex.quote(f'dataset.subjects={subjects[0]}')}. For one model "
@@ -106,24 +109,28 @@ def require_scored_model(experiment: Experiment, trials: Trials, splits: Sequenc
 def search_marks(trials: Trials, searched_rows: Array) -> list[str]:
     """Return short hashes of each subject's first and last trial that a search has used.
 
-    `bciexp tune` writes them into the winner's file as ``chosen_on``.
+    `bciexp tune` writes them as ``chosen_on`` into the experiment file of the best hyperparameters.
     """
     ends = [row for _, rows in trials.by_subject(searched_rows) for row in (rows[0], rows[-1])]
-    return list(map(_mark, trials.table["digest"].iloc[ends]))
+    return list(map(_short_hash, trials.table["digest"].iloc[ends]))
 
 
 def require_unseen_trials(experiment: Experiment, trials: Trials, splits: Sequence[Split]) -> None:
-    """Refuse to score the winner of a search on trials that chose it, as `search_marks` show."""
+    """Refuse to test tuned hyperparameters on the trials that they were tuned on.
+
+    Those trials lie between the two endpoints that `search_marks` stored for each subject.
+    """
     if not experiment.chosen_on:
         return
-    is_marked = trials.table["digest"].map(_mark).isin(experiment.chosen_on).to_numpy()
+    is_endpoint = trials.table["digest"].map(_short_hash).isin(experiment.chosen_on).to_numpy()
     seen: list[Subject] = []
     for subject, tested in trials.by_subject(_tested_rows(splits)):
         rows = trials.rows[subject]
-        marked = rows[is_marked[rows]]
-        is_between = np.isin(marked.searchsorted(tested), range(1, len(marked)))
-        # With one mark only, the other end is unknown.
-        if len(marked) == 1 or is_between.any() or is_marked[tested].any():
+        endpoints = rows[is_endpoint[rows]]
+        n_endpoints_before = endpoints.searchsorted(tested)
+        is_between = np.isin(n_endpoints_before, range(1, len(endpoints)))
+        # If only one endpoint is found, the range is unknown, so assume an overlap.
+        if len(endpoints) == 1 or is_between.any() or is_endpoint[tested].any():
             seen.append(subject)
     if seen:
         raise SettingError(
@@ -140,7 +147,7 @@ def design_findings(
     if trials.unordered_subjects:
         yield Finding("drift", f"drift may give the classes away, as {trials.order_doubt}")
     yield from _overlap_warnings(experiment, trials, splits)
-    if not splits and len(trials.rows) == 1:  # for a model, which is fitted all the same
+    if not splits and len(trials.rows) == 1:  # `bciexp fit` on one subject: warn, do not refuse
         try:
             require_recurring_classes(subjects_text(list(trials.rows)), trials.table)
         except SettingError as error:
@@ -158,31 +165,32 @@ def _overlap_warnings(
 ) -> Iterator[Finding]:
     """Warn if a training trial and a test trial can share samples.
 
-    Folds of whole stretches have few neighbours on two sides, so there only a gap is checked.
+    With shuffled folds, any two overlapping trials may be split. With folds of consecutive trials,
+    the paradigm's ``gap`` separates the folds, so only a gap shorter than the window is a problem.
     """
-    longest = max(end - start for start, end in experiment.windows)
+    window_s = max(end - start for start, end in experiment.windows)
     if any(split.unit == SHUFFLED for split in splits):
-        cure = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
+        advice = "Shuffled folds put those on both sides, so scores may be high. Use `by: time`"
         if experiment.paradigm.epochs_overlap and trials.stored_cut:
-            yield Finding("overlap", f"epochs that were stored cut may share samples. {cure}")
+            yield Finding("overlap", f"epochs that were stored cut may share samples. {advice}")
             return
-    elif GAP in trials.table and longest > trials.table[GAP].min() + 1e-9:
-        cure = "Raise paradigm.gap"
+    elif GAP in trials.table and window_s > trials.table[GAP].min() + _TOLERANCE_S:
+        advice = "Raise paradigm.gap"
     else:
         return
-    between_cues = trials.shortest_gap()
-    if longest > between_cues + 1e-9:
+    interval_s = trials.shortest_gap()
+    if window_s > interval_s + _TOLERANCE_S:
         yield Finding(
             "overlap",
-            f"a window of {longest:g} s is longer than the {between_cues:g} s between two cues, "
-            f"so neighbouring trials share samples. {cure}",
+            f"a window of {window_s:g} s is longer than the {interval_s:g} s between two cues, "
+            f"so neighbouring trials share samples. {advice}",
         )
 
 
 def twice_counted_subjects(
     experiment: Experiment, trials: Trials, datasets: Sequence[tuple[Experiment, Trials]]
 ) -> Iterator[Finding]:
-    """Warn of subjects whom another of the scored ``datasets`` has too, as with other runs."""
+    """Warn of subjects who are also in another of the scored ``datasets``."""
     name = experiment.dataset.name
     subjects = subjects_by_dataset(trials)[name]
     for other, other_trials in datasets:
@@ -200,23 +208,23 @@ def twice_counted_subjects(
 def imbalances(experiment: Experiment, trials: Trials) -> dict[str, float]:
     """Find the sets of classes that are clearly unequal in size.
 
-    Each set is given in words, with the accuracy of naming every subject's commonest class.
+    Returns a description of each set, with the accuracy of always predicting the majority class.
     """
     class_sets: dict[str, Sequence[str]] = {"the classes": trials.classes}
     if experiment.paradigm.pairs:
         class_sets = {" and ".join(pair): pair for pair in combinations(trials.classes, 2)}
     accuracies = {}
-    for words, classes in class_sets.items():
+    for description, classes in class_sets.items():
         subject_counts = []
         for rows in trials.rows.values():
             labels = trials.labels[rows]
             _, counts = np.unique(labels[np.isin(labels, classes)], return_counts=True)
             if len(counts) > 1:
                 subject_counts.append(counts)
-        excesses = [counts.max() / counts.mean() for counts in subject_counts]
-        if excesses and np.mean(excesses) > _IMBALANCE:
+        imbalance_ratios = [counts.max() / counts.mean() for counts in subject_counts]
+        if imbalance_ratios and np.mean(imbalance_ratios) > _IMBALANCE:
             shares = [counts.max() / counts.sum() for counts in subject_counts]
-            accuracies[words] = float(np.mean(shares))
+            accuracies[description] = float(np.mean(shares))
     return accuracies
 
 
@@ -227,7 +235,7 @@ def _are_same_people(first: DatasetEntry, second: DatasetEntry) -> bool:
 
 def _population_key(entry: DatasetEntry) -> object:
     """Identify where a dataset's people come from: a Python object, a folder, or its settings."""
-    if entry.is_given:
+    if entry.is_given:  # passed as a Python object
         return id(source_of(entry.dataset))
     settings = {key: value for key, value in entry.section.items() if key not in COMMON_SETTINGS}
     if "root" not in settings:
@@ -240,5 +248,5 @@ def _tested_rows(splits: Sequence[Split]) -> Array:
     return np.unique(np.concatenate([split.test for split in splits]))
 
 
-def _mark(digest: str) -> str:
+def _short_hash(digest: str) -> str:
     return f"x{digest[:8]}"  # with a letter, so that YAML never takes it for a number

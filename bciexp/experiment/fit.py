@@ -1,7 +1,8 @@
 """`fit_model`, which is ``bciexp fit``: one pipeline, fitted on all labelled trials.
 
-Any searches are run first, and the pipeline is then fitted as in a fold that has no test trials of
-its own. The `Model` gets that fit, a rule for commands, and what it needs to check new input.
+Any hyperparameter searches run first. The pipeline is then fitted by the same code as a
+cross-validation fold. The `Model` holds the fitted pipeline, the rule that turns its online
+predictions into commands (the *replay* settings), and what it needs to check new input.
 """
 
 import logging
@@ -44,8 +45,8 @@ from bciexp.tuning.history import History
 from bciexp.tuning.space import TunedPipeline, tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
-_MOST_WARNINGS = 3  # of the estimators' own that are passed on
-_AMPLITUDE_SUBJECTS = 3  # on whom the usual size of a trial is measured
+_MOST_WARNINGS = 3  # how many of the estimators' warnings are shown
+_AMPLITUDE_SUBJECTS = 3  # how many subjects the typical amplitude is measured on
 
 
 def fit_model(
@@ -62,7 +63,7 @@ def fit_model(
     offline: bool = False,
     own: Sequence[Any] = (),
 ) -> Model:
-    """Fit a pipeline on all labelled trials, after a study over them if it has a search.
+    """Fit a pipeline on all labelled trials, after tuning it if it has a search space.
 
     Parameters
     ----------
@@ -83,9 +84,9 @@ def fit_model(
         store=open_store(tracking),
     )
     store = options.store
-    with launched(experiment, options, "fit") as launch, opened_cache(cache) as opened:
+    with launched(experiment, options, "fit") as launch, opened_cache(cache) as open_cache:
         [plan] = launch.plans
-        work = Workload(plan, opened, devices=launch.devices, resumes=cache)
+        work = Workload(plan, open_cache, devices=launch.devices, resumes=cache)
         model, findings = _fit(plan, work, launch.pool)
 
     log_findings(findings)
@@ -102,31 +103,34 @@ def fit_model(
 def _fit(plan: Plan, work: Workload, pool: Pool) -> tuple[Model, list[Finding]]:
     """Run the fit as a task of the engine, and return the model with the fit's warnings."""
     [pipeline] = plan.experiment.pipelines
-    model = None
+    model = None  # set by `fit`, because the engine's tasks return only an `Outcome`
 
     def fit() -> Outcome:
         nonlocal model
         histories = {tuned: _search(plan, work, tuned) for tuned in tuned_in(pipeline)}
         if failure := first_failure(pipeline, histories):
             return Outcome(error=failure)
-        chosen = with_winners(pipeline, histories)
-        fitted, prediction = work.runner.run(chosen, plan.model_split())
-        measured: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
-        measured |= work.details_of(fitted, channels=(), subject=next(iter(plan.trials.rows)))
+        tuned_pipeline = with_winners(pipeline, histories)
+        fitted, prediction = work.runner.run(tuned_pipeline, plan.model_split())
+        measurements: dict[str, Any] = {"fit_s": fitted.fit_s, "n_train": fitted.n_train}
+        # Add the prediction latency.
+        measurements |= work.details_of(fitted, channels=(), subject=next(iter(plan.trials.rows)))
         if isinstance(pipeline, TunedPipeline):
-            measured["selection_score"] = histories[pipeline].best.selection_score
-        model = _new_model(plan, work.runner, chosen, fitted, measured)
+            measurements["selection_score"] = histories[pipeline].best.selection_score
+        model = _new_model(plan, work.runner, tuned_pipeline, fitted, measurements)
         return Outcome(prediction)
 
     outcome = run_fit(pool, work, fit)
     if model is None or outcome.prediction is None:
         raise BciexpError(f"{pipeline.name} failed: {outcome.error}")
-    warned = [Finding("estimator_warning", text) for text in outcome.warnings[:_MOST_WARNINGS]]
-    return model, [*outcome.prediction.findings, *warned]
+    estimator_warnings = [
+        Finding("estimator_warning", text) for text in outcome.warnings[:_MOST_WARNINGS]
+    ]
+    return model, [*outcome.prediction.findings, *estimator_warnings]
 
 
 def _search(plan: Plan, work: Workload, pipeline: TunedPipeline) -> History:
-    """Run a pipeline's study on inner folds of all the trials."""
+    """Run a pipeline's hyperparameter search on inner folds of all the trials."""
     n_folds = plan.experiment.tuning.inner_folds
     splits = whole_splits(plan.trials.table, plan.splits, n_folds, work.runner.seed)
     return work.search(pipeline, splits, "all subjects")
@@ -139,9 +143,9 @@ def _new_model(
     fitted: FittedPipeline,
     measured: dict[str, Any],
 ) -> Model:
-    """Make the model of a fit. ``chosen`` is its pipeline, with the winners of any searches."""
+    """Build the `Model`. ``chosen`` is the pipeline with the best hyperparameters filled in."""
     trials, experiment = plan.trials, plan.experiment
-    training_sets = None
+    training_sets = None  # kept only if calibrating to a new user refits part of the pipeline
     if isinstance(experiment.evaluation, Calibration) and refitted_members(fitted.pipeline):
         training_sets = TrainingSets.of(runner, fitted.pipeline, experiment.evaluation.weight)
     record = ModelRecord(
@@ -161,12 +165,13 @@ def _new_model(
         record=record,
         training_sets=training_sets,
     )
-    marks = training_marks(trials, model.channels)
-    return replace(model, record=replace(record, training_marks=marks))
+    # These fingerprints let the model notice when it is asked to predict its training data.
+    fingerprints = training_marks(trials, model.channels)
+    return replace(model, record=replace(record, training_marks=fingerprints))
 
 
 def _usual_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
-    """Return the median size of the filtered trials over the first few subjects."""
+    """Return the median amplitude of the filtered trials over the first few subjects."""
     amplitudes = [
         trial_amplitude(Walk(seed), pipeline, Rows(trials, index, "training"))
         for index in list(trials.rows.values())[:_AMPLITUDE_SUBJECTS]
@@ -175,7 +180,7 @@ def _usual_amplitude(trials: Trials, pipeline: Pipeline, seed: int) -> float:
 
 
 def _stored_trial(trials: Trials) -> StoredTrial | None:
-    """Return the shape of the dataset's trials, if its files hold them cut and all alike."""
+    """Return the shape of the trials, if the files hold epochs that all have the same shape."""
     if not trials.stored_cut:
         return None
     shapes = {
@@ -196,18 +201,18 @@ def _chosen_replay(
 ) -> dict[str, Any] | None:
     """Choose the settings with which the model gives commands. Return None if it can have none."""
     section = plan.experiment.replay
-    if not chosen.causal or section is False:
+    if not chosen.causal or section is False:  # cannot run online, or `replay: false`
         return None
     split = plan.model_split()
     if section:
         return stored_values(section, FoldReplayer(runner, section).rule(chosen, fitted, split))
-    if plan.trials.stored_cut:
+    if plan.trials.stored_cut:  # epochs cannot be replayed as a continuous stream
         return None
     replay = _default_replay(plan)
     try:
         return stored_values(replay, quick_rule(runner, replay, chosen, fitted, split))
     except FATAL:
         raise
-    except Exception as error:  # no stream was asked for, and one would later say what it lacks
+    except Exception as error:  # replay was not requested, so the fit must not fail
         _log.info(f"No threshold for commands could be chosen ({described(error)})")
         return None

@@ -37,45 +37,49 @@ def inspect_experiment(
             datasets = (experiment.dataset.name for experiment in experiments)
             names = [f"inspect-{file_stem(dataset)}.html" for dataset in datasets]
         INSPECTION.check_folder(out, names, input_paths(source, experiments))
-        # The training datasets of cross_dataset have no page, and so are not read.
-        alone = [replace(experiment, others=()) for experiment in experiments]
-        summaries = read_recordings(alone, pool, may_download=options.may_download)
+        # `others` are the training datasets of cross_dataset. They get no page, so skip them.
+        without_training_datasets = [replace(experiment, others=()) for experiment in experiments]
+        summaries = read_recordings(
+            without_training_datasets, pool, may_download=options.may_download
+        )
         for name, experiment, runs in zip(names, experiments, summaries, strict=True):
-            page, page_findings = _inspected(experiment, runs[experiment.dataset.name], pool)
+            page, page_findings = _inspect_dataset(experiment, runs[experiment.dataset.name], pool)
             pages[name], findings_by_page[name] = page, page_findings
     INSPECTION.write_folder(out, pages)
     return findings_by_page
 
 
-def _inspected(
+def _inspect_dataset(
     experiment: Experiment, summaries: Sequence[RunSummary], pool: Pool
 ) -> tuple[str, list[Finding]]:
-    """Return one dataset's page and its findings. What would stop a run is only a warning here."""
+    """Return a dataset's page and findings. Errors that stop `bciexp run` only warn here."""
     paradigm = experiment.paradigm
     assert paradigm.window is not None
     classes = set(paradigm.classes or ())
     with_trials = {summary.run.subject for summary in summaries if classes & set(summary.labels)}
+    # If no subject has trials, pass on all runs, so that `paradigm.trials` can explain why.
     usable = [summary for summary in summaries if summary.run.subject in with_trials] or summaries
     trials = paradigm.trials(
         experiment.dataset, usable, experiment.windows, require_every_class=False
     )
-    obstacles = list(_obstacles(trials, paradigm.window))
+    errors = list(_run_errors(trials, paradigm.window))
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
         if subject not in with_trials:
-            obstacles.append(f"subject {subject} has no trial of these classes. Leave it out")
+            errors.append(f"subject {subject} has no trial of these classes. Leave it out")
     warnings = lines(trials.findings, "warning")
-    warnings += [f"a run would stop, as {obstacle}" for obstacle in obstacles]
+    warnings += [f"a run would stop, as {error}" for error in errors]
     for warning in warnings:
         _log.warning(warning)
 
-    shown = shown_trials(trials, paradigm.window)
+    to_draw = shown_trials(trials, paradigm.window)  # with a window that fits the runs
     with under("paradigm"):  # these raise if the window leaves nothing to draw
-        if not shown.window[0] < shown.window[1]:
+        start, end = to_draw.window
+        if not start < end:
             trials.check_window(paradigm.window)
-        trial_layout(trials.layout, shown.window)
-    subjects = pool.collect("Looking at subjects", summarise_subject, shown, list(trials.rows))
+        trial_layout(trials.layout, to_draw.window)
+    subjects = pool.collect("Looking at subjects", summarise_subject, to_draw, list(trials.rows))
     with stage("Drawing"):
-        overview = Overview(shown, subjects)
+        overview = Overview(to_draw, subjects)
         findings = diagnose(overview)
         page = inspection_html(
             overview, title=experiment.name, findings=findings, warnings=warnings
@@ -83,8 +87,8 @@ def _inspected(
     return page, findings
 
 
-def _obstacles(trials: Trials, window: tuple[float, float]) -> Iterator[str]:
-    """Yield the errors that a run would raise for a missing class or a window that does not fit."""
+def _run_errors(trials: Trials, window: tuple[float, float]) -> Iterator[str]:
+    """Yield the errors of `bciexp run` for a missing class or a window that does not fit."""
     for check in (trials.require_every_class, lambda: trials.check_window(window)):
         try:
             check()

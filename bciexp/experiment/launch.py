@@ -1,7 +1,8 @@
-"""A launch: one call of `run`, `tune` or `fit`, from the experiment file to the checked plans.
+"""The common start of ``bciexp run``, ``tune`` and ``fit``, which is called a *launch*.
 
-`launched` reads the file, checks the outputs, starts the workers, reads the recordings and makes a
-`Plan` for each dataset. The three commands differ only in what they then do with the plans.
+`launched` reads the experiment file, checks the outputs, starts the workers, reads the recordings
+and makes a `Plan` (the checked trials and splits) for each dataset. The three commands differ only
+in what they then do with the plans. A *place* is a setting's key path in the file, for errors.
 """
 
 import logging
@@ -49,7 +50,9 @@ class LaunchOptions:
     Attributes
     ----------
     out : the folder for the results, or under `fit` the model's file
-    store : where the runs are logged, if anywhere
+    own : the user's classes and functions that the file refers to
+    plain : refit everything in every fold, without caching or sharing
+    store : the MLflow store for the runs, if any
     pipeline : under `fit`, the name of the one pipeline to fit
     """
 
@@ -68,12 +71,12 @@ class LaunchOptions:
 
     @property
     def resumes(self) -> bool:
-        """True if the work is kept in the cache, so that a later launch goes on from it."""
+        """True if results are cached, so that a later launch can resume from them."""
         return self.cache and not self.plain
 
     @property
     def may_download(self) -> bool:
-        return not self.offline and self.data is None
+        return not self.offline and self.data is None  # a user's --data folder is never filled
 
 
 class Launch(NamedTuple):
@@ -130,7 +133,7 @@ def opened_experiment(
 
 
 def input_paths(source: PathOrMapping, experiments: Sequence[Experiment]) -> list[PathLike]:
-    """List the experiment's file and the folders of its datasets, which no output may touch."""
+    """List the experiment's file and its datasets' folders, which outputs must not overwrite."""
     datasets = [entry.dataset for experiment in experiments for entry in experiment.entries]
     paths = [source, *(getattr(source_of(dataset), "root", None) for dataset in datasets)]
     return [path for path in paths if isinstance(path, str | Path)]
@@ -147,7 +150,7 @@ def new_pool(jobs: int | None, scheduler: str | None = None) -> Pool:
 
 
 def _check_jobs(jobs: int | None) -> None:
-    if jobs is not None and jobs < 1 and jobs != -1:
+    if jobs is not None and jobs < 1 and jobs != -1:  # -1 means all cores, as in scikit-learn
         raise BciexpError(f"--jobs must be 1 or more, not {jobs}. Leave it out to use all cores")
 
 
@@ -165,6 +168,7 @@ def _for_purpose(
                 "pipelines",
             )
         return list(experiments)
+    # Drop the tuning options that only `tune` supports, such as several objectives.
     experiments = [
         replace(experiment, tuning=experiment.tuning.for_folds()) for experiment in experiments
     ]
@@ -188,7 +192,8 @@ def _with_one_pipeline(experiment: Experiment, name: str | None) -> Experiment:
     if name is None and len(by_name) > 1:
         raise SettingError(f"has {listing(by_name)}. Choose one with --pipeline", "pipelines")
     if name and name.casefold() not in map(str.casefold, by_name):
-        # An entry with `lengths` stands for several pipelines, and may have a preset's name.
+        # An entry with `lengths` expands to one pipeline per window length. Its own name must not
+        # be mistaken for a preset. `place[-1]` is the name of the entry in the file.
         generated = [
             pipeline
             for pipeline, place in experiment.place_of.items()
@@ -202,7 +207,7 @@ def _with_one_pipeline(experiment: Experiment, name: str | None) -> Experiment:
         experiment = replace(experiment, pipelines=(by_name[name],))
     else:
         experiment = experiment.with_preset(name)
-    # A model is of all the classes. The record still says that the scores are of pairs.
+    # A model is fitted on all classes, even if the experiment scores them in pairs.
     return replace(experiment, paradigm=replace(experiment.paradigm, pairs=False))
 
 
@@ -212,7 +217,7 @@ def _check_outputs(
     purpose: Purpose,
     options: LaunchOptions,
 ) -> None:
-    """Refuse a store or an ``out`` where writing would cost the user a file."""
+    """Refuse an MLflow store or an ``out`` that would overwrite one of the user's files."""
     if options.store and options.store.file:
         require_apart(options.store.file, inputs, "--tracking")
     if options.out is None:
@@ -238,24 +243,26 @@ def _uses_device(experiments: Sequence[Experiment]) -> bool:
 
 
 def _devices(experiments: Sequence[Experiment], wanted: str, pool: Pool) -> list[str]:
-    """Find the torch devices for ``--device``. A worker looks, so this process needs no torch."""
+    """Find the torch devices for ``--device``. This runs in a worker, which imports torch."""
     if wanted == "cpu" or (wanted == "auto" and not _uses_device(experiments)):
         return ["cpu"]
     with stage("Loading torch"):
-        [(_, (devices, why_no_gpu))] = pool.map(_find_devices, None, [wanted])
+        [(_, result)] = pool.map(_find_devices, None, [wanted])  # one task, no shared context
+    devices, why_no_gpu = result
     if why_no_gpu:
         _log.warning(why_no_gpu)
     return devices
 
 
 def _find_devices(_: None, wanted: str) -> tuple[list[str], str]:
+    """Return the devices, and a warning if "auto" found a GPU that cannot be used."""
     return find_devices(wanted), unusable_gpu() if wanted == "auto" else ""
 
 
 def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
     """Keep one local worker for each GPU.
 
-    Each worker holds a copy of torch's runtime on its GPU, so one for each core would fill it.
+    Each worker holds a copy of torch's runtime on its GPU, so a worker per core would fill the GPU.
     """
     if devices != ["cpu"] and pool.is_local and pool.jobs > len(devices):
         workers = counted(len(devices), "worker")
@@ -264,7 +271,7 @@ def _shrink_to_gpus(pool: Pool, devices: list[str]) -> None:
 
 
 def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None:
-    """Have the workers import what each pipeline needs, so that a missing library stops it now."""
+    """Import each pipeline's libraries in the workers, so that a missing one fails early."""
     pipelines = [
         (plan.experiment.place_of[pipeline.name], pipeline)
         for plan in plans
@@ -274,9 +281,9 @@ def _load_libraries(plans: Sequence[Plan], pool: Pool, *, offline: bool) -> None
         list(pool.map(_load_for_pipeline, (pipelines, offline), range(len(pipelines))))
 
 
-def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], number: int) -> None:
+def _load_for_pipeline(context: tuple[list[tuple[Place, Pipeline]], bool], index: int) -> None:
     pipelines, offline = context
-    place, pipeline = pipelines[number]
+    place, pipeline = pipelines[index]
     with under(*place), in_context(offline=offline):
         pipeline.load_libraries()
 

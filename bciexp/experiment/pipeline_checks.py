@@ -1,7 +1,12 @@
 """Checking each pipeline against the trials and the splits, before the first fit.
 
-What cannot work raises a `SettingError` at the pipeline's place in the file. What can, but may not
-do what the user expects, is returned as findings.
+An error is raised as a `SettingError` at the pipeline's *place*, its key path in the experiment
+file. Warnings and remarks are returned as findings.
+
+A pipeline is a tree. Its *branches* are sub-pipelines, its *chains* are the leaves, which read the
+recordings, and its *variants* have searched settings filled in. A `Walk` executes the steps. A step
+*adapts* if it learns from the unlabelled trials of a subject or session. A *replay* simulates
+online decoding of whole runs.
 """
 
 import warnings
@@ -39,7 +44,7 @@ from bciexp.pipeline.walk import Walk
 from bciexp.steps.segments import mirror_findings
 from bciexp.tuning.space import TunedPipeline, tuning_of
 
-_NOISE_TRIALS = 8  # of each class, on which a branch is tried
+_NOISE_TRIALS = 8  # random trials per class, for the dry run of a branch
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class PipelineChecker:
 
     Attributes
     ----------
-    search_splits : the splits that will score search trials
+    search_splits : the inner splits of hyperparameter searches
     """
 
     experiment: Experiment
@@ -87,14 +92,16 @@ class PipelineChecker:
         problems = Problems()
         findings = []
         for member in ensemble.branches:
-            # A member that is a pipeline of the experiment has its faults told at its own place.
-            is_named = member in experiment.pipelines
-            member_place = experiment.place_of[member.name] if is_named else (*place, *member.place)
+            # Errors of a member that is also a top-level pipeline are reported at that pipeline.
+            is_top_level = member in experiment.pipelines
+            member_place = (
+                experiment.place_of[member.name] if is_top_level else (*place, *member.place)
+            )
             with problems.under():
                 with under(*place, "folds"):
                     fold = "an inner fold of the stack"
                     _require_trials_to_adapt(member, self.trials, inner, fold)
-                if inner or not is_named:
+                if inner or not is_top_level:  # otherwise it is checked on its own
                     findings += self.check(member, member_place, [*splits, *inner])
         problems.raise_any()
         return findings
@@ -113,7 +120,7 @@ class PipelineChecker:
             causal_chains = {chain.key: chain for chain in pipeline.chains() if chain.causal}
             for chain in causal_chains.values():
                 _try_user_steps_causally(chain, trials, experiment.seed)
-            for branch in _library_branches(pipeline):
+            for branch in _third_party_branches(pipeline):
                 require_features(branch, _output_kind(branch, trials))
 
     @contextmanager
@@ -124,22 +131,22 @@ class PipelineChecker:
         except SettingError as error:
             paradigm = self.experiment.paradigm
             key = error.problems[0].place
-            is_paradigms = (key == ("band",) and pipeline.band == paradigm.band) or (
-                key == ("window",) and pipeline.window == paradigm.window
-            )
-            with under(*(("paradigm",) if is_paradigms else place)):
+            is_paradigm_band = key == ("band",) and pipeline.band == paradigm.band
+            is_paradigm_window = key == ("window",) and pipeline.window == paradigm.window
+            error_place = ("paradigm",) if is_paradigm_band or is_paradigm_window else place
+            with under(*error_place):
                 raise
 
     def _findings(self, pipeline: Pipeline) -> list[Finding]:
         trials = self.trials
-        general = [
+        findings = [
             *_unmet_request_warnings(pipeline),
             *_filters_past_the_cue(pipeline, trials),
             *_channels_picked_after_mixing(pipeline),
             *_bands_lost_by_resampling(pipeline, trials),
         ]
         return [
-            *(finding.at(pipeline.name) for finding in general),
+            *(finding.at(pipeline.name) for finding in findings),
             *mirror_findings(pipeline, trials, pairs=self.experiment.paradigm.pairs),
             *network_findings(pipeline, trials),
         ]
@@ -163,13 +170,13 @@ def check_replay(
     with problems.under("replay"):
         require_whole_runs(trials, splits if tests else [])
         if needs_training_runs(replay, trials.dataset):
-            for split in splits:
+            for split in splits:  # raises if a split has no usable training run
                 training_runs(trials, split, experiment.seed, replay, experiment.pipelines[0].span)
     first_trial = Rows(trials, np.zeros(1, int), "test")
     for pipeline in experiment.pipelines:
         with problems.under(*experiment.place_of[pipeline.name]):
             for chain in pipeline.chains() if pipeline.causal else []:
-                # Building it refuses any step that cannot work on a stream.
+                # The constructor raises for any step that cannot work on a stream.
                 Preprocessor(chain, first_trial, experiment.seed, trials.layout.sfreq)
     problems.raise_any()
 
@@ -177,8 +184,10 @@ def check_replay(
     if not_causal:
         text = f"Not replayed, as they are not causal: {listing(not_causal)}"
         findings.append(Finding("not_replayed", text, "remark"))
-    guess = resolved_replay(replace(replay, task=None), experiment.paradigm, experiment.dataset)
-    if not replay.cued and not experiment.dataset.task_s and replay.task == guess.task:
+    default_replay = resolved_replay(
+        replace(replay, task=None), experiment.paradigm, experiment.dataset
+    )
+    if not replay.cued and not experiment.dataset.task_s and replay.task == default_replay.task:
         text = (
             f"replay takes each task to end {replay.task:g} s after its cue, and the person to be "
             "idle until the next. If they last longer, set replay.task"
@@ -204,9 +213,10 @@ def _require_searches_with_effect(pipeline: TunedPipeline) -> None:
 
 
 def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None:
-    """Try a user's recording and adapting steps on the first subject's first trials.
+    """Dry-run the user's own steps that see more than one trial, on the first few trials.
 
-    The walk refuses a step that looks ahead. This refuses one that cannot adapt trial by trial.
+    `Walk` raises for a step that uses future data. This function raises for an adapting step that
+    works on a batch of training trials, but not on test trials that arrive one by one.
     """
     first_rows = next(iter(trials.rows.values()))[: 2 * FEWEST_TRIALS]
     walk = Walk(seed, checks_scopes=True)
@@ -218,13 +228,14 @@ def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None
                 block = walk.transform(fitted, n_steps, Rows(trials, first_rows, role))
         except SettingError:
             raise
-        except Exception:  # if it fails in both roles, its folds will tell
+        except Exception:  # any other failure is reported when the folds run
             return False
         return bool(np.isfinite(block.data).all())
 
     for number, step in enumerate(chain.steps[: chain.n_label_free], 1):
         if step.is_ours or step.scope == "trial":
             continue
+        # Run up to this step, and at least through the steps that come before epoching.
         n_steps = max(number, chain.n_continuous)
         if not works(n_steps, "test") and step.adapts and works(n_steps, "training"):
             raise SettingError(
@@ -234,10 +245,10 @@ def _try_user_steps_causally(chain: Pipeline, trials: Trials, seed: int) -> None
             )
 
 
-def _library_branches(pipeline: Pipeline) -> list[Pipeline]:
-    """List the branches with a library's step and none of a user's.
+def _third_party_branches(pipeline: Pipeline) -> list[Pipeline]:
+    """List the branches that have a third-party step, and no step written by the user.
 
-    What such a step returns is known only once it has run.
+    The kind of a third-party step's output is known only by running it.
     """
     branches = {
         branch.place: branch
@@ -256,11 +267,12 @@ def _output_kind(branch: Pipeline, trials: Trials) -> str | None:
     noise = np.random.default_rng(0).normal(size=(len(labels), len(layout.channels), len(span)))
     run = CuedRun(noise, [-span.start] * len(noise), layout.sfreq)
     rows = Rows.all_of(OneSubject([run], layout, trials.classes), "training")
+    # A minimal training set: only the rows and the labels matter here.
     training = Training(rows, labels, None, (), 0, lambda *_: [])
     try:
         with warnings.catch_warnings(action="ignore"):
             _, block = Walk(0).fit_transform(branch, len(branch.steps), training)
-    except Exception:  # its folds will tell
+    except Exception:  # the failure is reported when the folds run
         return None
     return "band covariances" if block.data.ndim > 3 else block.layout.kind
 
@@ -275,25 +287,27 @@ def _require_trials_to_adapt(
         if step.scope in ("subject", "session")
     }
     for step in adapting.values():
-        # Calibration trials may be few, and some steps do not mind.
+        # If the step works with a single trial, the few calibration trials need no check.
         takes_one_trial = step.is_ours and step.source.takes_one_trial
-        sides = [split.source_train if takes_one_trial else split.train for split in splits]
+        row_sets = [split.source_train if takes_one_trial else split.train for split in splits]
         if not pipeline.causal:  # a causal pipeline takes its test trials one at a time
-            sides += [split.test for split in splits]
-        by_unit = Rows.by_session if step.scope == "session" else Rows.each_subject
-        groups = (group for side in sides for group in by_unit(Rows(trials, side, "test")))
+            row_sets += [split.test for split in splits]
+        group_by_scope = Rows.by_session if step.scope == "session" else Rows.each_subject
+        groups = (
+            group for rows in row_sets for group in group_by_scope(Rows(trials, rows, "test"))
+        )
         smallest = min(groups, key=len, default=None)
         if smallest is None or len(smallest) >= FEWEST_TRIALS:
             continue
         who = f"subject {smallest.fact('subject')[0]}"
         if step.scope == "session":
             who += f", session {smallest.fact('session')[0]}"
-        cure = "Use fewer folds"
+        advice = "Use fewer folds"
         if any(isinstance(split, CalibrationSplit) for split in splits):
-            cure = "Choose evaluation.trials that leave as many on both"
+            advice = "Choose evaluation.trials that leave as many on both"
         raise SettingError(
             f"{step.name} needs {FEWEST_TRIALS} trials of a {step.scope} on each side of a "
-            f"split, but {fold} has {len(smallest)} of {who}. {cure}"
+            f"split, but {fold} has {len(smallest)} of {who}. {advice}"
         )
 
 
@@ -307,7 +321,7 @@ def _unmet_request_warnings(pipeline: Pipeline) -> Iterator[Finding]:
 
 
 def _filters_past_the_cue(pipeline: Pipeline, trials: Trials) -> Iterator[Finding]:
-    """Warn of a zero-phase filter that brings the task into a window which ends before the cue."""
+    """Warn if a zero-phase filter leaks post-cue samples into a pre-cue window."""
     for chain in pipeline.chains():
         _, end = read_window(chain)
         if chain.causal or end > 0:
@@ -322,19 +336,19 @@ def _filters_past_the_cue(pipeline: Pipeline, trials: Trials) -> Iterator[Findin
 
 
 def _channels_picked_after_mixing(pipeline: Pipeline) -> Iterator[Finding]:
-    """Remark that channels which are picked after they were mixed are not all that is worn."""
+    """Remark if channels are picked after a spatial filter, which needs the dropped ones too."""
     for chain in pipeline.chains():
-        mixing = None
+        mixing_step = None
         for step in takewhile(lambda step: step.is_ours, chain.steps):
-            if mixing and step.source.picks_channels:
+            if mixing_step and step.source.picks_channels:
                 text = (
-                    f"{mixing} draws on the channels that {step.name} leaves out, so it needs "
+                    f"{mixing_step} draws on the channels that {step.name} leaves out, so it needs "
                     "more electrodes than n_channels says"
                 )
                 yield Finding("more_electrodes", text, "remark")
                 return
-            if not mixing and not step.source.channelwise:
-                mixing = step.name
+            if not mixing_step and not step.source.channelwise:
+                mixing_step = step.name
 
 
 def _bands_lost_by_resampling(pipeline: Pipeline, trials: Trials) -> Iterator[Finding]:

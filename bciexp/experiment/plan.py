@@ -1,7 +1,7 @@
 """The plan: an experiment with its trials and its splits, checked against them.
 
-`make_plans` is the step between reading the recordings and the first fit. Whatever cannot work is
-refused here, all at once. A launch has a plan for each dataset that it scores.
+`make_plans` is the step between reading the recordings and the first fit. All errors are collected
+here and raised together. There is one plan for each dataset that is scored.
 """
 
 import subprocess
@@ -53,7 +53,7 @@ from bciexp.spec.record import Record, TrainingDataset
 from bciexp.version import __version__
 
 Purpose = Literal["run", "tune", "fit"]
-"""The command that a plan is for: scoring the folds, a study over all the data, or a model."""
+"""The command that a plan is for: scoring the folds, tuning on all the data, or fitting a model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +63,8 @@ class Plan:
     Attributes
     ----------
     experiment : without the pipelines that were skipped, and with its metric chosen
-    splits : the evaluation's. For `bciexp fit` they are empty if the data allows none.
-    findings : the warnings, and the remarks under "What was read"
+    splits : the train/test splits. For `bciexp fit`, empty if the data cannot be split.
+    findings : the warnings and remarks about the data and the design
     """
 
     experiment: Experiment
@@ -83,32 +83,34 @@ class Plan:
 
     @cached_property
     def controls(self) -> tuple[list[Control], dict[str, str]]:
-        """The controls that the data supports, and the reason for skipping each other."""
+        """The control analyses that the data supports, and the reason for each skipped one."""
         experiment = self.experiment
         return plan_controls(
             experiment.controls, self.trials, experiment.paradigm, experiment.pipelines
         )
 
     def model_split(self) -> Split:
-        """Return the split that fits a model on all trials, and tries it on the first subject."""
+        """Return a split that trains on all trials. Its test set is only a sanity check."""
         rows = np.arange(len(self.trials.table))
         _, first_rows = self.trials.by_subject(rows)[0]
         return Split(0, rows, first_rows, self.splits[0].unit if self.splits else ())
 
     def search_splits(self, purpose: Purpose) -> list[Split]:
-        """Return all the splits that score search trials, or raise `SettingError`.
+        """Return the inner splits of the hyperparameter searches, or raise `SettingError`.
 
-        `bciexp run` searches inside each training fold, and the others once over all the data.
+        `bciexp run` searches inside each training fold, `tune` and `fit` once over all the data.
         """
         table, tuning, seed = self.trials.table, self.experiment.tuning, self.experiment.seed
         if purpose == "run":
             return nested_splits(table, self.splits, tuning.inner_folds, seed)
+        # A condition is a variant of the evaluation, such as a class pair or a training size.
         if self.splits[0].condition.keys() - {CALIBRATION_TRIALS}:
             raise SettingError(
                 "a search over all the data needs one set of classes and of trials, not pairs, a "
                 "curve or other conditions. Remove those for `bciexp tune` and `bciexp fit`"
             )
-        if tuning.per_subject and "subject" in self.splits[0].unit:
+        holds_out_subjects = "subject" in self.splits[0].unit
+        if tuning.per_subject and holds_out_subjects:
             cause = "needs an evaluation inside each subject, such as within_subject"
             raise SettingError(cause, "per_subject")
         return whole_splits(table, self.splits, tuning.inner_folds, seed)
@@ -189,7 +191,7 @@ def _checked_plan(
     findings = [*trials.findings, *experiment.findings]
     plan = Plan(experiment, trials, splits, findings)
 
-    fitted_splits = []
+    fitted_splits = []  # the splits that this command fits pipelines on
     if purpose == "run" and splits:
         fitted_splits = splits
         with problems.under("evaluation"):
@@ -206,7 +208,7 @@ def _checked_plan(
             search_splits = plan.search_splits(purpose)
 
     checker = PipelineChecker(experiment, trials, search_splits)
-    unsuited = {}
+    problems_by_pipeline = {}
     for pipeline in experiment.pipelines:
         place = experiment.place_of[pipeline.name]
         with problems.under():
@@ -218,14 +220,15 @@ def _checked_plan(
             except SettingError as error:
                 if not (may_skip or pipeline.name in experiment.optional):
                     raise
-                unsuited[pipeline.name] = error.problems
+                problems_by_pipeline[pipeline.name] = error.problems
     problems.raise_any()
-    experiment = without_pipelines(experiment, unsuited)
+    experiment = without_pipelines(experiment, problems_by_pipeline)
     require_some_pipeline(experiment)
 
     if experiment.replay and purpose != "tune":
-        is_stored_cut = bool(splits) and trials.table["time"].iloc[splits[0].test].isna().all()
-        if may_skip and is_stored_cut:
+        # Trials from files of epochs have no time within a run, so they cannot be replayed.
+        is_epoched = bool(splits) and trials.table["time"].iloc[splits[0].test].isna().all()
+        if may_skip and is_epoched:
             experiment = replace(experiment, replay=None)
             text = "Nothing is replayed, as the test trials are stored cut"
             findings.append(Finding("not_replayed", text, "remark"))
@@ -236,10 +239,11 @@ def _checked_plan(
 
 
 def _git_state() -> tuple[str | None, bool | None]:
-    """Return the commit of the working directory, or else of bciexp, and whether it is edited."""
+    """Return the commit of the working directory, or else of bciexp, and whether it is dirty."""
     checkout = Path(__file__).parents[2]
     command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
-    for folder in [Path.cwd(), checkout] if (checkout / ".git").exists() else [Path.cwd()]:
+    folders = [Path.cwd(), checkout] if (checkout / ".git").exists() else [Path.cwd()]
+    for folder in folders:
         try:
             git = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=5)
         except (OSError, subprocess.TimeoutExpired):

@@ -1,4 +1,8 @@
-"""Reading the datasets of a launch: from their folders to the trials that each is scored with."""
+"""Reading the datasets of experiments, and turning their runs into `Trials`.
+
+An experiment scores one dataset. Under the evaluation ``cross_dataset`` it also has ``others`` to
+train on. Its ``entries`` are all of those datasets, each with its subjects and window.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,13 +23,13 @@ def read_recordings(
 ) -> list[Summaries]:
     """Read the runs of each experiment. A dataset that serves several of them is read once.
 
-    With ``may_download``, the missing files of the subjects that are named are downloaded.
+    With ``may_download``, missing files are downloaded, but only for explicitly listed subjects.
     """
-    # All folders are listed before any is read, so that a missing file is told at once.
+    # All folders are listed before any is read, so that a missing file is reported early.
     runs = {}
     for experiment in experiments:
         for entry in experiment.entries:
-            key = _key(experiment, entry)
+            key = _runs_key(experiment, entry)
             if key in runs:
                 continue
             dataset = entry.dataset
@@ -38,7 +42,10 @@ def read_recordings(
         for key, (dataset, dataset_runs) in runs.items()
     }
     return [
-        {entry.dataset.name: summaries[_key(experiment, entry)] for entry in experiment.entries}
+        {
+            entry.dataset.name: summaries[_runs_key(experiment, entry)]
+            for entry in experiment.entries
+        }
         for experiment in experiments
     ]
 
@@ -54,7 +61,7 @@ def trials_of(experiment: Experiment, summaries: Summaries) -> Trials:
     return trials
 
 
-def _key(experiment: Experiment, entry: DatasetEntry) -> tuple[str, tuple[str, ...]]:
+def _runs_key(experiment: Experiment, entry: DatasetEntry) -> tuple[str, tuple[str, ...]]:
     """Identify a set of runs. Which runs of a dataset are read depends on the classes."""
     return entry.dataset.name, tuple(experiment.paradigm.classes or ())
 

@@ -1,7 +1,8 @@
 """`run_experiment`: scoring every pipeline and every control on the same splits.
 
-The engine carries out each dataset's plan. Its outcomes become result tables, and those become the
-report, the files in ``out`` and the MLflow runs.
+A *control* is an analysis that checks whether artefacts alone predict the labels. The engine runs
+each dataset's `Plan` (its trials and splits). The outcomes of the folds become result tables, from
+which the report, the files in ``out`` and the MLflow runs are made.
 """
 
 import logging
@@ -101,29 +102,28 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
     needs_figures = options.store is not None or options.out is not None
     if needs_figures:
         _import_for_figures()
-    # The tracker outlives the workers, as the runs are logged last.
-    with ExitStack() as until_the_end:
+    # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
+    with ExitStack() as exit_stack:
         with launched(source, options) as launch, opened_cache(options.resumes) as cache:
             workloads = [_workload(plan, launch, cache, options) for plan in launch.plans]
             records = [plan.record() for plan in launch.plans]
-            tracker = runs = None
+            tracker = mlflow_runs = None
             if options.store:
                 tracker = Tracker(
                     options.store, records[0].experiment.name, resumes=options.resumes
                 )
-                runs = PipelineRuns(until_the_end.enter_context(tracker), workloads, records)
+                mlflow_runs = PipelineRuns(exit_stack.enter_context(tracker), workloads, records)
 
             scored = []
-            for number, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
+            for index, (plan, work) in enumerate(zip(launch.plans, workloads, strict=True)):
+                watcher = mlflow_runs.watchers[index] if mlflow_runs else None
                 with titled(plan.dataset_name if len(launch.plans) > 1 else ""):
-                    scored.append(
-                        _score(plan, work, launch.pool, runs.watchers[number] if runs else None)
-                    )
+                    scored.append(_score(plan, work, launch.pool, watcher))
 
             if launch.pool.is_local and sum(map(_n_predictions, launch.plans)) > MOST_UNPACKED:
-                launch.pool.shrink(1)  # the tables need the workers' memory
+                launch.pool.shrink(1)  # the result tables will be large, so free memory
             with stage("Writing the results"):
-                # Each dataset's outcomes are let go as soon as its tables are made.
+                # `pop` frees each dataset's fold outcomes as soon as its tables are made.
                 report = Report(
                     [
                         _tabulate(plan, record, scored.pop(0))
@@ -133,22 +133,22 @@ def run_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Results, 
                 if needs_figures:
                     report.draw_in(launch.pool)
 
-        until_the_end.enter_context(stage("Writing the results"))
+        exit_stack.enter_context(stage("Writing the results"))
         _log_new_warnings_and_failures(report.datasets)
         results = Results(report)
         try:
             if options.out is not None:
                 results.save(options.out)
         finally:  # the runs are logged also if the folder cannot be written
-            if tracker and runs:
-                results.run_ids.update(runs.finish(report))
+            if tracker and mlflow_runs:
+                results.run_ids.update(mlflow_runs.finish(report))
                 if tracker.has_lost_runs:
                     results.about["unlogged"] = True
     return results, report
 
 
 class _Scored(NamedTuple):
-    """What the engine gave for one dataset. A control that was skipped has the reason."""
+    """One dataset's scores. A skipped control has the reason, a string, in place of scores."""
 
     folds: ScoredFolds
     controls: dict[str, ScoredControl | str]
@@ -197,7 +197,7 @@ def _n_predictions(plan: Plan) -> int:
 
 
 def _log_new_warnings_and_failures(datasets: Sequence[DatasetResults]) -> None:
-    """Log what the work has shown. The plans' findings were logged before it."""
+    """Log the warnings and failures from fitting. The others were logged before it began."""
     warnings = {
         dataset.name: [finding for finding in dataset.findings if finding.kind in WORK_KINDS]
         for dataset in datasets

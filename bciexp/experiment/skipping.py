@@ -1,7 +1,8 @@
 """Skipping a pipeline on a dataset that it does not suit.
 
-In a launch with several datasets, a pipeline that cannot run on one of them is left out there.
-That becomes an error only if the pipeline suits no dataset, or if a dataset is left with none.
+If an experiment file has several datasets, a pipeline that cannot run on one is skipped there. That
+is an error only if the pipeline suits no dataset, or if a dataset has no pipeline left. A problem's
+*place* is its key path in the file, such as ``("pipelines", "csp_lda", "steps", 0, "csp")``.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,28 +20,28 @@ def without_pipelines(
     skipped = {**experiment.skipped, **unsuited}
     kept = []
     for pipeline in experiment.pipelines:
-        unsuited_parts = [
-            part.name
-            for part in pipeline.with_members()
-            if part in experiment.pipelines and part.name in unsuited
+        unsuited_members = [
+            member.name
+            for member in pipeline.with_members()
+            if member in experiment.pipelines and member.name in unsuited
         ]
-        if unsuited_parts:
-            skipped[pipeline.name] = unsuited[unsuited_parts[0]]
+        if unsuited_members:
+            skipped[pipeline.name] = unsuited[unsuited_members[0]]
         else:
             kept.append(pipeline)
     return replace(experiment, pipelines=tuple(kept), skipped=skipped)
 
 
 def require_some_pipeline(experiment: Experiment) -> None:
-    """Refuse a dataset on which every pipeline was skipped, with the reasons of all."""
+    """Refuse a dataset on which every pipeline was skipped, and give every reason."""
     if not experiment.pipelines:
         problems = (problem for causes in experiment.skipped.values() for problem in causes)
         raise SettingError(more=dict.fromkeys(problems))
 
 
 def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
-    """Refuse a pipeline that suits no dataset, unless it came from a folder of pipeline files."""
-    first = experiments[0]
+    """Refuse a pipeline that suits no dataset, unless it is optional."""
+    first = experiments[0]  # a pipeline that is skipped everywhere is also skipped in the first
     problems: list[Problem] = []
     for name, causes in first.skipped.items():
         is_unused = all(name in experiment.skipped for experiment in experiments)
@@ -54,19 +55,19 @@ def require_every_pipeline_used(experiments: Sequence[Experiment]) -> None:
 def errors_on_dataset(experiment: Experiment, *, is_one_of_several: bool) -> Iterator[None]:
     """Name the dataset in any `SettingError` of the block, if it is one of several.
 
-    An error of the window is moved to the dataset's entry, if that sets a window of its own.
+    If the dataset's entry overrides the window, an error about the window points to that entry.
     """
     try:
         yield
     except SettingError as error:
         entry = experiment.entry
         prefix = f"on {entry.dataset.name}, " if is_one_of_several else ""
-        placed = []
+        relocated = []
         for problem in error.problems:
             if problem.place == ("paradigm", "window") and entry.window and not experiment.others:
                 problem = problem._replace(place=(*entry.place, "window"))
-            placed.append(problem._replace(message=prefix + problem.message))
-        error.problems = placed
+            relocated.append(problem._replace(message=prefix + problem.message))
+        error.problems = relocated
         raise
 
 
@@ -78,6 +79,7 @@ def skip_reasons(experiment: Experiment) -> dict[str, str]:
 def _reason(problem: Problem) -> str:
     """Put the step and the setting that a problem is about, if any, before its message."""
     place = problem.place
-    keys = [key for key in place[2:] if isinstance(key, str) and key != "steps"]
+    within_pipeline = place[2:]  # after "pipelines" and the pipeline's name
+    keys = [key for key in within_pipeline if isinstance(key, str) and key != "steps"]
     is_in_a_step = place[:1] == ("pipelines",) and keys and "steps" in place
     return f"{'.'.join(keys)}: {problem.message}" if is_in_a_step else problem.message

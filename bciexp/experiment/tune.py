@@ -1,6 +1,7 @@
-"""`tune_experiment`: choosing the settings to deploy, by one study over all the data.
+"""`tune_experiment`: choosing the hyperparameters to deploy, by a search over all the data.
 
-Each study's winner is written into an experiment file that `bciexp fit` takes.
+A *study* is the hyperparameter search of one pipeline, and its *winner* is the best setting found.
+The winners are written into an experiment file for `bciexp fit`.
 """
 
 import logging
@@ -41,6 +42,7 @@ from bciexp.tuning.history import History
 from bciexp.tuning.space import tuned_in, with_winners
 
 _log = logging.getLogger("bciexp")
+_MAX_NAME_PREFIX = 190  # leaves room for "-best" within the limit on an experiment's name
 
 _Outcomes = Mapping[str, Mapping[Subject | None, Outcome]]
 """Each study's outcome, by its pipeline's name and its subject. None stands for all subjects."""
@@ -82,23 +84,24 @@ def tune_experiment(
 
 def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners, StudyReport]:
     """Do the work of `tune_experiment`, and also return the report, which the command prints."""
-    # The tracker outlives the workers, as the runs are logged last.
-    with ExitStack() as until_the_end:
+    # The exit stack keeps the MLflow tracker open after the workers stop, as runs are logged last.
+    with ExitStack() as exit_stack:
         with launched(source, options, "tune") as launch, opened_cache(options.resumes) as cache:
             [plan] = launch.plans
             work = Workload(plan, cache, devices=launch.devices, resumes=options.resumes)
             record = plan.record()
             tasks = _study_tasks(plan, work)
-            runs = None
+            mlflow_runs = None
             if options.store:
                 tracker = Tracker(options.store, plan.experiment.name, resumes=options.resumes)
-                runs = StudyRuns(until_the_end.enter_context(tracker), work, record, tasks)
-            outcomes = run_studies(launch.pool, work, tasks, runs)
+                mlflow_runs = StudyRuns(exit_stack.enter_context(tracker), work, record, tasks)
+            outcomes = run_studies(launch.pool, work, tasks, mlflow_runs)
 
-        until_the_end.enter_context(stage("Writing the results"))
+        exit_stack.enter_context(stage("Writing the results"))
         by_study: dict[str, dict[Subject | None, Outcome]] = defaultdict(dict)
         for task, outcome in zip(tasks, outcomes, strict=True):
-            by_study[work.numbered[task.pipeline].name][task.subject] = outcome
+            pipeline = work.numbered[task.pipeline]  # a task has only the pipeline's index
+            by_study[pipeline.name][task.subject] = outcome
         studies = tabulate_studies(
             record=record,
             trials=plan.trials,
@@ -106,6 +109,7 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
             findings=plan.warnings,
             experiment_files=_winner_files(plan, by_study),
         )
+        # Log only the findings from fitting. The others were logged before it began.
         log_findings(finding for finding in studies.findings if finding.kind in WORK_KINDS)
         for study, cause in studies.errors.items():
             _log.error(f"{study}: {cause}")
@@ -115,14 +119,14 @@ def tune_launch(source: PathOrMapping, options: LaunchOptions) -> tuple[Winners,
             if options.out is not None:
                 winners.save(options.out)
         finally:  # the runs are logged also if the folder cannot be written
-            if runs:
+            if mlflow_runs:
                 file_names = [_file_name(task.subject) for task in tasks]
-                winners.run_ids.update(runs.finish(report, outcomes, file_names))
+                winners.run_ids.update(mlflow_runs.finish(report, outcomes, file_names))
     return winners, report
 
 
 def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
-    """List a study for each tuned pipeline or member, over all subjects or over each."""
+    """List a study for each tuned pipeline or ensemble member, for all subjects or per subject."""
     experiment = plan.experiment
     splits_by_subject: dict[Subject | None, list[Split]] = defaultdict(list)
     for split in plan.search_splits("tune"):
@@ -136,7 +140,7 @@ def _study_tasks(plan: Plan, work: Workload) -> list[StudyTask]:
 
 
 def _winner_files(plan: Plan, outcomes: _Outcomes) -> dict[str, str]:
-    """Write an experiment file with the winners, for all subjects or for each, by file name."""
+    """Return the text of each experiment file of winners, by file name."""
     histories: dict[Subject | None, dict[str, History]] = defaultdict(dict)
     for name, by_subject in outcomes.items():
         for subject, outcome in by_subject.items():
@@ -172,9 +176,11 @@ def _winner_file(plan: Plan, subject: Subject | None, histories: Mapping[str, Hi
         searched_rows = np.intersect1d(searched_rows, trials.rows[subject])
     spec = replace(
         experiment.spec({plan.dataset_name: subjects}),
-        name=f"{experiment.name[:190]}-best",  # or its runs would displace the held-out ones
+        # A new name keeps its MLflow runs apart from the held-out scores of the search.
+        name=f"{experiment.name[:_MAX_NAME_PREFIX]}-best",
         tuning=None,
         published=None,
+        # Hashes of the tuning trials, so that `bciexp run` can refuse to test on them.
         chosen_on=experiment.chosen_on + search_marks(trials, searched_rows),
     )
     comments = [

@@ -1,8 +1,7 @@
-"""The account of what was read from a dataset's files, and what was left out.
+"""Reporting what was read from a dataset's files, and what was left out.
 
-Each function looks at the summaries of runs and returns findings. `Trials` carries them, and the
-commands show the remarks under the heading "What was read". A drafted experiment has some of them
-as comments.
+The functions take the summaries of runs and return findings (warnings and remarks). The commands
+show the remarks under the heading "What was read", and ``bciexp init`` writes some as comments.
 """
 
 from collections import Counter, defaultdict
@@ -21,9 +20,10 @@ from bciexp.paradigms.screening import trials_across
 INVENTORY = "inventory"
 """The kind of the three remarks that list the files, the channels and the events."""
 NO_LABEL = "trials without a label"
-"""The fate of the events that have no code."""
+"""The `EventCount.fate` of events that have no code."""
 _NOT_A_CLASS = "not among the classes"
-_MOST_TIMES_PER_RUN = 5
+_MOST_TIMES_PER_RUN = 5  # how many times of gaps or swings a message lists for one run
+_MOST_RUNS = 2  # and for how many runs
 
 
 class EventCount(NamedTuple):
@@ -31,7 +31,7 @@ class EventCount(NamedTuple):
 
     Attributes
     ----------
-    fate : if the events are used, their class. Otherwise, why they are no trials.
+    fate : if the events are used, their class. Otherwise, the reason why they are not.
     """
 
     code: str
@@ -43,7 +43,7 @@ class EventCount(NamedTuple):
 def inventory(
     summaries: Sequence[RunSummary], classes: Sequence[str], channels: Sequence[str], sfreq: float
 ) -> list[Finding]:
-    """List the files, the channels and the events. Data that a program made gets no list."""
+    """List the files, the channels and the events. Simulated or in-memory data has no list."""
     formats = {
         summary.run.path: summary.reading.format for summary in summaries if summary.run.path
     }
@@ -85,24 +85,25 @@ def event_counts(summaries: Sequence[RunSummary], classes: Sequence[str]) -> lis
 
     All spellings of one code are counted together.
     """
-    counts: Counter[tuple[str, str, bool]] = Counter()
+    counts: Counter[tuple[str, str, bool]] = Counter()  # by normalized code, fate and is_used
     spellings: dict[str, str] = {}
     for summary in summaries:
         for event in summary.reading.events:
             is_used = event.label in classes
-            is_idle_level = event.code == "0" and event.why_no_class == IDLE
+            is_idle_level = event.code == "0" and event.why_no_class == IDLE  # the trigger at rest
             if is_used or not is_idle_level:
                 key = code_key(event.code)
-                counts[key, event.label if is_used else _why_unused(event), is_used] += 1
+                fate = event.label if is_used else _why_unused(event)
+                counts[key, fate, is_used] += 1
                 spellings.setdefault(key, event.code or "none")
 
-    def rank(entry: tuple[str, str, bool]) -> tuple[bool, int, str, str]:
+    def sort_key(entry: tuple[str, str, bool]) -> tuple[bool, int, str, str]:
         key, fate, is_used = entry
         return not is_used, -counts[entry], key, fate
 
     return [
         EventCount(spellings[key], counts[key, fate, is_used], fate, is_used)
-        for key, fate, is_used in sorted(counts, key=rank)
+        for key, fate, is_used in sorted(counts, key=sort_key)
     ]
 
 
@@ -134,7 +135,7 @@ def runs_without_trials(summaries: Sequence[RunSummary], classes: Sequence[str])
     """Remark on a user's runs that have no trial, and give the codes that they do have."""
 
     def check(summary: RunSummary) -> list[Finding]:
-        is_users_file = bool(summary.reading.format)
+        is_users_file = bool(summary.reading.format)  # published datasets leave it empty
         if not is_users_file or summary.cue_numbers(classes):
             return []
         codes = listing(dict.fromkeys(event.code for event in summary.reading.events)) or "none"
@@ -147,7 +148,7 @@ def runs_without_trials(summaries: Sequence[RunSummary], classes: Sequence[str])
 def _grouped_by_runs(
     summaries: Sequence[RunSummary], check: Callable[[RunSummary], Iterable[Finding]]
 ) -> list[Finding]:
-    """Check each run. Return every finding once, with all the runs that have it as its place."""
+    """Check each run, and return each distinct finding once, with the runs that it concerns."""
     run_names = defaultdict(list)
     for summary in summaries:
         for finding in check(summary):
@@ -159,7 +160,7 @@ def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
     gaps = [gap for summary in summaries for gap in summary.reading.breaks]
     if not gaps:
         return []
-    places = _places_text((summary, summary.reading.breaks) for summary in summaries)
+    places = _times_text((summary, summary.reading.breaks) for summary in summaries)
     text = f"gaps or pauses: {places}"
     if n_missing := sum(gap.n_missing for gap in gaps):
         text += f". In all, {counted(n_missing, 'sample')} went missing"
@@ -169,7 +170,7 @@ def gap_findings(summaries: Sequence[RunSummary]) -> list[Finding]:
 def swing_findings(
     summaries: Sequence[RunSummary], classes: Sequence[str], window: Span
 ) -> list[Finding]:
-    """Warn of swings that are too large for EEG, if any lie inside trials."""
+    """Warn of swings (amplitude jumps too large for EEG), if any lie inside trials."""
     swings_by_run = []
     n_trials = 0
     for summary in summaries:
@@ -180,24 +181,25 @@ def swing_findings(
     if not n_trials:
         return []
     text = (
-        f"swings too large for EEG: {_places_text(swings_by_run)}. Trials with one inside: "
+        f"swings too large for EEG: {_times_text(swings_by_run)}. Trials with one inside: "
         f"{n_trials}, which are kept. Mark them as bad, or add the step `reject_amplitude`"
     )
     return [Finding("swings", text)]
 
 
-def _places_text(runs: Iterable[tuple[RunSummary, Sequence[Discontinuity]]]) -> str:
-    """Give the times of the discontinuities in the first two runs that have any."""
+def _times_text(runs: Iterable[tuple[RunSummary, Sequence[Discontinuity]]]) -> str:
+    """Give the times of the discontinuities in the first few runs that have any."""
     texts = []
     for summary, discontinuities in runs:
         times = [
-            f"{place.sample / summary.sfreq:.1f} s ({place.description})"
-            for place in discontinuities
+            f"{discontinuity.sample / summary.sfreq:.1f} s ({discontinuity.description})"
+            for discontinuity in discontinuities
         ]
         if times:
             texts.append(f"{summary.run} at {listing(times, _MOST_TIMES_PER_RUN)}")
-    others = f"; and in {counted(len(texts) - 2, 'more run')}" if len(texts) > 2 else ""
-    return "; ".join(texts[:2]) + others
+    n_more = len(texts) - _MOST_RUNS
+    others = f"; and in {counted(n_more, 'more run')}" if n_more > 0 else ""
+    return "; ".join(texts[:_MOST_RUNS]) + others
 
 
 def flat_channel_findings(summaries: Sequence[RunSummary]) -> list[Finding]:

@@ -1,8 +1,9 @@
 """Building `Trials` from the summaries of runs.
 
 `assemble_trials` drops the trials that cannot be used, finds the channels and the rate that all
-runs share, puts the trials in order and gathers the findings. It does the same for one dataset and
-for a pool of several.
+runs share, puts the trials in order and gathers the findings. The dataset may be a *pool*
+(`Pooled`): one dataset to test on, joined with others to train on. A subject's `Chronology` is the
+order in which their trials were recorded, with a ``doubt`` that explains any uncertainty.
 """
 
 from collections.abc import Mapping, Sequence
@@ -57,11 +58,14 @@ def assemble_trials(
         so that the pipelines are scored on the same trials.
     """
     read_runs = tuple(_with_cues_aligned(dataset, summary) for summary in summaries)
-    starts, ends = zip(*windows or [dataset.window], strict=True)
+    starts, ends = zip(*(windows or [dataset.window]), strict=True)
     widest_window = min(starts), max(ends)
     screening = screen_trials(read_runs, classes, windows, widest_window)
 
-    runs_by_subject: dict[Subject, list[RunSummary]] = {run.run.subject: [] for run in read_runs}
+    # A subject without usable trials keeps an empty list, and is reported as lacking a class.
+    runs_by_subject: dict[Subject, list[RunSummary]] = {
+        summary.run.subject: [] for summary in read_runs
+    }
     for summary in screening.summaries:
         if summary.cue_numbers(classes):
             runs_by_subject[summary.run.subject].append(summary)
@@ -80,7 +84,7 @@ def assemble_trials(
 
     runs_by_dataset = _by_dataset(dataset, runs)
     montage = montage_of_datasets(runs_by_dataset)
-    if isinstance(dataset, Pooled):
+    if isinstance(dataset, Pooled):  # rehash the trials, to find copies in other datasets
         table["digest"] = digests_across_datasets(dataset, runs, classes, montage.channels)
     motion = _motion_table(runs, classes)
     kept_classes = tuple(classes)
@@ -158,10 +162,10 @@ def _trial_table(
     rows = []
     for summary in runs:
         dataset_name = _dataset_name(dataset, summary)
-        for number in summary.cue_numbers(classes):
-            identity = summary.run.subject, summary.run.session, summary.runs[number], number + 1
-            content = summary.labels[number], summary.parts[number], summary.digests[number]
-            time = np.nan if summary.is_cut else summary.cues[number] / summary.sfreq
+        for index in summary.cue_numbers(classes):
+            identity = summary.run.subject, summary.run.session, summary.runs[index], index + 1
+            content = summary.labels[index], summary.parts[index], summary.digests[index]
+            time = np.nan if summary.is_cut else summary.cues[index] / summary.sfreq
             rows.append((*identity, *content, dataset_name, time))
     return pd.DataFrame(rows, columns=[*IDENTITY, "label", "part", "digest", "dataset", "time"])
 
@@ -169,16 +173,16 @@ def _trial_table(
 def _motion_table(runs: Sequence[RunSummary], classes: Sequence[str]) -> pd.DataFrame:
     """Make a row per trial, with the mean of each motion sensor that every run has."""
     rows = [
-        {sensor: means[number] for sensor, means in summary.auxiliary.items()}
+        {sensor: means[index] for sensor, means in summary.auxiliary.items()}
         for summary in runs
-        for number in summary.cue_numbers(classes)
+        for index in summary.cue_numbers(classes)
     ]
     return pd.DataFrame(rows).dropna(axis=1)
 
 
 def _add_order_columns(table: pd.DataFrame, chronologies: Sequence[Chronology]) -> None:
-    """Add `ORDER` and `KNOWN_ORDER`, from the chronology of each subject in the table."""
-    table[ORDER] = [place for order in chronologies for place in order.places.tolist()]
+    """Add each trial's rank in time, and the unit within which that rank is reliable."""
+    table[ORDER] = [rank for order in chronologies for rank in order.places.tolist()]
     table[KNOWN_ORDER] = [order.known_within for order in chronologies for _ in order.places]
 
 
@@ -188,9 +192,11 @@ def _unordered_subjects(table: pd.DataFrame) -> list[Subject]:
     Where every run holds every class in a known order, the order of the runs does not matter.
     """
     subjects = []
-    for subject, rows in table[table[KNOWN_ORDER] != "subject"].groupby("subject", sort=False):
+    partly_ordered = table[table[KNOWN_ORDER] != "subject"]
+    for subject, rows in partly_ordered.groupby("subject", sort=False):
         fewest_classes = rows.groupby(["session", "run"])["label"].nunique().min()
-        if not rows[KNOWN_ORDER].all() or fewest_classes < rows["label"].nunique():
+        is_ordered_within_runs = rows[KNOWN_ORDER].all()  # "" means that no order is known
+        if not is_ordered_within_runs or fewest_classes < rows["label"].nunique():
             subjects.append(subject)
     return subjects
 
@@ -212,12 +218,12 @@ def _fingerprint(
     layout: Layout,
     chronology: Chronology | None,
 ) -> str:
-    """Hash all that one subject's loaded trials depend on. Stored runs are paired by this hash."""
+    """Hash all that a subject's loaded trials depend on. Results are comparable if it matches."""
     contents: list[object] = [
         [summary.fingerprint, summary.dropped] if summary.dropped else summary.fingerprint
         for summary in runs
     ]
-    # Dates may have changed the order, and they are no part of a run's fingerprint.
+    # Dates may have changed the order, and they are not part of a run's fingerprint.
     if chronology and chronology.differs_from_listing:
         contents.append([chronology.places.tolist()])
     key = digest((sorted(classes), repr(layout)), contents)

@@ -23,8 +23,8 @@ CUE_S = 0.5
 """How many seconds the brain's response to the sight or sound of a cue lasts."""
 ERP_WINDOW = 0.0, 0.8
 """The default window of an event-related potential, in seconds from the stimulus."""
-_FILTER_SPREAD_S = 1.0  # about as far as a band that starts at 1 Hz spreads a sample
-_MOST_TARGETS = 0.6  # a larger share of targets suggests that the classes are swapped
+_FILTER_SPREAD_S = 1.0  # roughly the impulse response of a band-pass that starts at 1 Hz
+_MAX_TARGET_SHARE = 0.6  # a larger share of targets suggests that the classes are swapped
 _TARGET_NAME = re.compile(r"(?i)target|deviant|oddball|rare")
 
 
@@ -52,9 +52,10 @@ class MotorImagery(Paradigm):
     band: Band | None = (8.0, 32.0)
 
     def resolved(self, dataset: Dataset) -> Self:
-        """By default, start the window after the response to the cue, which is no imagery."""
+        """By default, start the window after the response evoked by the cue."""
         paradigm = super().resolved(dataset)
         start, end = dataset.window
+        # The stimulus appears `lead_s` before the cue's marker, so its response ends earlier.
         after_cue = max(start, CUE_S - dataset.lead_s)
         leaves_too_little = end - after_cue < CUE_S
         if self.window or leaves_too_little:
@@ -103,7 +104,7 @@ class SSVEP(Paradigm):
         return self.frequencies or {}
 
     def selection_s(self, window: Span) -> float:
-        """Count from the cue, or an earlier start of the window, to the end of the pause."""
+        """Return the time of one selection: from the cue or an earlier window, plus the pause."""
         return window[1] - min(window[0], 0) + self.pause
 
 
@@ -147,18 +148,22 @@ class ERP(Paradigm):
                 ". Name two, or give several events one label",
                 "classes",
             )
-        if not self.classes:
+        if not self.classes:  # no order was given, so sort a name such as "target" last
             classes.sort(key=lambda name: bool(_TARGET_NAME.fullmatch(name)))
         start, end = self.window or _default_erp_window(dataset)
-        gap = round(end - start + _FILTER_SPREAD_S, 9) if self.gap is None else self.gap
+        default_gap = round(end - start + _FILTER_SPREAD_S, 9)  # without floating-point noise
+        gap = default_gap if self.gap is None else self.gap
         return replace(paradigm, classes=classes, window=(start, end), gap=gap)
 
     def annotate(self, trials: Trials) -> None:
         """Add the columns by which splits keep overlapping epochs apart."""
-        sizes = [size for subject in trials.rows for size in trials.run_sizes(subject)]
+        trials_per_run = [
+            n_trials for subject in trials.rows for n_trials in trials.run_sizes(subject)
+        ]
         trials.table[GAP] = self.gap
-        trials.table[RECORDING] = np.repeat(range(len(sizes)), sizes)
-        if len(trials.classes) == 2 and trials.codes.mean() > _MOST_TARGETS:
+        trials.table[RECORDING] = np.repeat(range(len(trials_per_run)), trials_per_run)
+        # The codes are 0 for non-targets and 1 for targets, so their mean is the targets' share.
+        if len(trials.classes) == 2 and trials.codes.mean() > _MAX_TARGET_SHARE:
             text = (
                 f"the second class, {trials.classes[1]}, is taken for the target, but it is the "
                 "commoner one. Check the labels, and the order of `classes`"
@@ -167,7 +172,7 @@ class ERP(Paradigm):
 
 
 def _default_erp_window(dataset: Dataset) -> Span:
-    """Return an ERP dataset's window. Of any other, take the part that lies in `ERP_WINDOW`."""
+    """Return an ERP dataset's window. Clip any other dataset's window to `ERP_WINDOW`."""
     if dataset.paradigm == "erp":
         return dataset.window
     start = max(dataset.window[0], ERP_WINDOW[0])

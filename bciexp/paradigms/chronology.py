@@ -1,8 +1,9 @@
-"""The order in which one subject's trials were recorded, as far as the data says it.
+"""The order in which one subject's trials were recorded, as far as the data tells.
 
 Chronological splits and steps that adapt over time depend on this order. A published dataset lists
 its runs in the right order. For a user's files, the order is taken from dates, numbers or clocks,
-and what remains unknown is reported. In this file a *place* is a rank in time, counted from 0.
+and what remains unknown is reported. A *rank* is a position in time, counted from 0. The
+``_ranks_by_*`` functions return None if their evidence does not determine the order.
 """
 
 import re
@@ -20,7 +21,7 @@ from bciexp.paradigms.layout import Span
 from bciexp.paradigms.run_summary import RunSummary
 
 ORDER = "order"
-"""The column with each trial's place in time among its subject's trials."""
+"""The column with each trial's rank in time among its subject's trials."""
 
 _DAY_S = 86_400
 
@@ -30,10 +31,10 @@ class Chronology(NamedTuple):
 
     Attributes
     ----------
-    places : (n_trials,), each trial's place. Where nothing gives it, the listed order stands.
+    places : (n_trials,), each trial's rank; where that is unknown, its rank as listed
     known_within : the widest unit inside which this is the true order: subject, session, run or ""
-    doubt : unless that unit is the subject, why the order is not known and how to give it
-    differs_from_listing : whether this is another order than the one that the dataset lists
+    doubt : a message on why the order is not fully known; empty if it is known
+    differs_from_listing : whether this order differs from the order that the dataset lists
     """
 
     places: Array
@@ -51,10 +52,10 @@ class _RunOrder(NamedTuple):
 
 
 def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = np.s_[:]) -> Array:
-    """Return the positions (n_trials,) that sort one subject's trials from first to last.
+    """Return the indices (n_trials,) that sort one subject's trials from first to last.
 
     Without the column `ORDER`, numbered sessions and runs go by their numbers, and named ones as
-    they are listed. Trials that were stored cut have no time, and keep their listed order.
+    they are listed. Trials from files of epochs have no time, and keep their listed order.
 
     Parameters
     ----------
@@ -67,41 +68,45 @@ def time_order(facts: Mapping[str, Array] | pd.DataFrame, rows: Array | slice = 
     if ORDER in facts:
         return np.argsort(np.asarray(facts[ORDER])[rows].astype(int), kind="stable")
     sessions, runs, times = (np.asarray(facts[key])[rows] for key in ("session", "run", "time"))
-    session_ranks = _ranks(sessions)
+    session_ranks = _ranks_of_ids(sessions)
     run_ranks = np.empty(len(runs), int)
     for rank in range(session_ranks.max() + 1):
         in_session = session_ranks == rank
-        run_ranks[in_session] = _ranks(runs[in_session])
+        run_ranks[in_session] = _ranks_of_ids(runs[in_session])
     return np.lexsort((np.nan_to_num(times), run_ranks, session_ranks))
 
 
-def _ranks(ids: Array) -> Array:
+def _ranks_of_ids(ids: Array) -> Array:
     """Rank ids by their value if all are numbers, and otherwise by their first appearance."""
     codes, distinct = pd.factorize(ids)
     if not all(str(name).isdecimal() for name in distinct):
         return np.asarray(codes)
-    return np.argsort(np.argsort([int(name) for name in distinct], kind="stable"))[codes]
+    order = np.argsort([int(name) for name in distinct], kind="stable")
+    return np.argsort(order)[codes]  # the argsort of a sort order gives ranks
 
 
 def chronology_of(
     runs: Sequence[RunSummary], classes: Sequence[str], table: pd.DataFrame
 ) -> Chronology:
     """Put one subject's trials in order. ``table`` has the subject's rows of `Trials.table`."""
-    listed_places = np.argsort(time_order(table))
-    if any(summary.reading.when is None for summary in runs):  # the dataset vouches for its listing
-        return Chronology(listed_places, "subject", "", differs_from_listing=False)
+    listed_ranks = np.argsort(time_order(table))
+    if any(summary.reading.when is None for summary in runs):  # published: the listing is right
+        return Chronology(listed_ranks, "subject", "", differs_from_listing=False)
 
-    sizes = [len(summary.cue_numbers(classes)) for summary in runs]
-    listed_by_run = np.split(listed_places, np.cumsum(sizes)[:-1])
-    run_order = _order_of_runs(runs, [places[-1] for places in listed_by_run])
+    trials_per_run = [len(summary.cue_numbers(classes)) for summary in runs]
+    listed_by_run = np.split(listed_ranks, np.cumsum(trials_per_run)[:-1])
+    last_trial_ranks = [run_ranks[-1] for run_ranks in listed_by_run]
+    run_order = _order_of_runs(runs, last_trial_ranks)
     trial_keys = []
     sorted_by_class = []
     for summary, listed in zip(runs, listed_by_run, strict=True):
-        stamped = _places_by_timestamps(summary, classes)
-        trial_keys.append(stamped or listed)
-        if not stamped and _is_stored_by_class(summary):
+        timestamp_ranks = _ranks_by_timestamps(summary, classes)
+        trial_keys.append(timestamp_ranks or listed)
+        if not timestamp_ranks and _is_stored_by_class(summary):
             sorted_by_class.append(summary.run)
-    places = np.argsort(np.lexsort((np.concatenate(trial_keys), np.repeat(run_order.keys, sizes))))
+    run_keys = np.repeat(run_order.keys, trials_per_run)
+    order = np.lexsort((np.concatenate(trial_keys), run_keys))  # by run, then within the run
+    ranks = np.argsort(order)
 
     known_within, doubt = run_order.known_within, run_order.doubt
     if sorted_by_class:
@@ -110,9 +115,9 @@ def chronology_of(
             f"the trials of {sorted_by_class[0]} are stored class by class, with no times, so "
             "their order is unknown. Store them in the order in which they were recorded"
         )
-    elif known_within == "run" and max(sizes) == 1:  # the order inside a run of one trial is none
+    elif known_within == "run" and max(trials_per_run) == 1:  # single trials have no order
         known_within = ""
-    return Chronology(places, known_within, doubt, bool((places != listed_places).any()))
+    return Chronology(ranks, known_within, doubt, bool((ranks != listed_ranks).any()))
 
 
 def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _RunOrder:
@@ -121,18 +126,18 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
     ``listed_keys`` sort the runs as the dataset lists them, which is the last resort.
     """
     times = [summary.reading.when or RecordingTime() for summary in runs]
-    if dated := _places_by_dates([[time] for time in times]):
+    if dated := _ranks_by_dates([[time] for time in times]):
         return _RunOrder(dated, "subject", "")
 
-    sessions: dict[int | str, list[int]] = {}  # the positions in `runs` of each session's runs
+    sessions: dict[int | str, list[int]] = {}  # the indices in `runs` of each session's runs
     for index in np.argsort(listed_keys).tolist():
         sessions.setdefault(runs[index].run.session, []).append(index)
     session_times = [[times[index] for index in indices] for indices in sessions.values()]
     known_within, doubt = "subject", ""
-    session_places = _places_by_dates(session_times)
-    session_places = session_places or _places_by_numbers([(name,) for name in sessions])
-    if not session_places:
-        session_places = list(range(len(sessions)))
+    session_ranks = _ranks_by_dates(session_times)
+    session_ranks = session_ranks or _ranks_by_numbers([(name,) for name in sessions])
+    if not session_ranks:
+        session_ranks = list(range(len(sessions)))
         known_within = "session"
         doubt = (
             f"nothing says in which order the sessions {listing(sessions, 4)} of subject "
@@ -141,10 +146,10 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
         )
 
     keys = [0] * len(runs)
-    for session_place, indices in zip(session_places, sessions.values(), strict=True):
-        run_places = _places_within_session([times[index] for index in indices])
-        if not run_places:
-            run_places = list(range(len(indices)))
+    for session_rank, indices in zip(session_ranks, sessions.values(), strict=True):
+        run_ranks = _ranks_within_session([times[index] for index in indices])
+        if not run_ranks:
+            run_ranks = list(range(len(indices)))
             known_within = "run"
             files = dict.fromkeys(str(runs[index].run) for index in indices)
             doubt = (
@@ -152,56 +157,58 @@ def _order_of_runs(runs: Sequence[RunSummary], listed_keys: Sequence[int]) -> _R
                 "have no times that part them, and no numbers that count through all classes. "
                 "Number them so, and give a `pattern` of files that has {run}"
             )
-        for index, run_place in zip(indices, run_places, strict=True):
-            keys[index] = session_place * len(runs) + run_place
+        for index, run_rank in zip(indices, run_ranks, strict=True):
+            keys[index] = session_rank * len(runs) + run_rank
     return _RunOrder(keys, known_within, doubt)
 
 
-def _places_within_session(times: Sequence[RecordingTime]) -> list[int] | None:
+def _ranks_within_session(times: Sequence[RecordingTime]) -> list[int] | None:
     return (
-        _places_by_dates([[time] for time in times])
-        or _places_by_numbers([time.run_ids for time in times])
-        or _places_by_clock(times)
+        _ranks_by_dates([[time] for time in times])
+        or _ranks_by_numbers([time.run_ids for time in times])
+        or _ranks_by_clock(times)
     )
 
 
-def _places_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | None:
+def _ranks_by_dates(groups: Sequence[Sequence[RecordingTime]]) -> list[int] | None:
     """Order groups of runs by the dates inside their files, or else by those in their paths."""
     dates_in_files = [[time.date for time in group] for group in groups]
     dates_in_paths = [[time.named_date for time in group] for group in groups]
     for dates in (dates_in_files, dates_in_paths):
         if all(all(group) for group in dates):
             spans = [(np.array(group).min(), np.array(group).max()) for group in dates]
-            if places := _places_by_spans(spans):
-                return places
+            if ranks := _ranks_by_spans(spans):
+                return ranks
     return None
 
 
-def _places_by_clock(times: Sequence[RecordingTime]) -> list[int] | None:
+def _ranks_by_clock(times: Sequence[RecordingTime]) -> list[int] | None:
     """Order runs by a clock without a date, such as LSL's.
 
-    Such a clock holds only while its computer keeps running, so it is trusted for less than a day.
+    Such a clock restarts with the computer, so it is trusted only for runs within one day.
     """
     spans = [time.clock for time in times if time.clock]
     if len(spans) < len(times) or not np.ptp(spans) < _DAY_S:
         return None
-    return _places_by_spans(spans)
+    return _ranks_by_spans(spans)
 
 
-def _places_by_spans(spans: Sequence[Span]) -> list[int] | None:
+def _ranks_by_spans(spans: Sequence[Span]) -> list[int] | None:
     """Order spans of time, unless two overlap.
 
-    One person is not recorded twice at once, so times that overlap are not those of recording.
-    That rules out equal dates, the dates of an export, and clocks that start again in each file.
+    One person is not recorded twice at once, so overlapping spans are not true recording times.
+    This rejects equal dates, export dates, and clocks that restart in each file.
     """
     for (start, end), (next_start, _) in pairwise(sorted(spans)):
-        slack = min((end - start) / 2, 1 + (end - start) / 100)  # headers have whole seconds
-        if next_start < end - slack or next_start == start:
+        # Allow 1 s (headers round to seconds) plus 1% of the duration, but at most half of it.
+        duration_s = end - start
+        tolerance_s = min(duration_s / 2, 1 + duration_s / 100)
+        if next_start < end - tolerance_s or next_start == start:
             return None
-    return _places(spans)
+    return _ranks_of_keys(spans)
 
 
-def _places_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
+def _ranks_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
     """Order ids that differ only in a number, such as day1 and day2, unless one repeats.
 
     Each id has one or more parts, and the earlier parts count first.
@@ -217,31 +224,31 @@ def _places_by_numbers(ids: Sequence[Sequence[int | str]]) -> list[int] | None:
             return None
         numbers_by_part.append(numbers)
     keys = [tuple(numbers[index] for numbers in numbers_by_part) for index in range(len(ids))]
-    return _places(keys) if len(set(keys)) == len(keys) else None
+    return _ranks_of_keys(keys) if len(set(keys)) == len(keys) else None
 
 
-def _places(keys: Sequence[tuple[float, ...]]) -> list[int]:
-    places = {key: place for place, key in enumerate(sorted(keys))}
-    return [places[key] for key in keys]
+def _ranks_of_keys(keys: Sequence[tuple[float, ...]]) -> list[int]:
+    ranks = {key: rank for rank, key in enumerate(sorted(keys))}
+    return [ranks[key] for key in keys]
 
 
-def _places_by_timestamps(summary: RunSummary, classes: Sequence[str]) -> list[int] | None:
-    """Order the trials of a run that was stored cut, if each has a timestamp of its own."""
+def _ranks_by_timestamps(summary: RunSummary, classes: Sequence[str]) -> list[int] | None:
+    """Order the trials of a file of epochs, if each has a timestamp of its own."""
     events = summary.reading.cue_events
     if not events:
         return None
-    moments = [events[number].moment for number in summary.cue_numbers(classes)]
+    timestamps = [events[number].moment for number in summary.cue_numbers(classes)]
     trial_s = summary.n_samples / summary.sfreq
-    spans = [(start, start + trial_s) for start in moments if start is not None]
-    return _places_by_spans(spans) if len(spans) == len(moments) else None
+    spans = [(start, start + trial_s) for start in timestamps if start is not None]
+    return _ranks_by_spans(spans) if len(spans) == len(timestamps) else None
 
 
 def _is_stored_by_class(summary: RunSummary) -> bool:
-    """Tell whether cut trials lie along an axis of classes, or in one block for each class."""
+    """Tell whether a file's epochs lie along a class axis, or in one block per class."""
     labels = [label for label in summary.labels if label]
     n_classes = len(set(labels))
     n_blocks = 1 + sum(label != following for label, following in pairwise(labels))
-    # With only a few trials, the classes may lie in blocks by chance.
+    # With up to two trials per class, blocks may arise by chance.
     is_in_blocks = n_blocks == n_classes > 1 and len(labels) > 2 * n_classes
     time = summary.reading.when
     return summary.is_cut and (is_in_blocks or bool(time and time.is_by_class))

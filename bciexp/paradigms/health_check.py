@@ -63,7 +63,7 @@ def check_dataset(
     ]
     if any(summary.cue_numbers(classes) for summary in summaries):
         trials = assemble_trials(dataset, classes, summaries)
-        # The table takes the place of the inventory, and here a damaged archive is a fault.
+        # The table replaces the lists of files and events, and damaged archives go into `faults`.
         shown_elsewhere = INVENTORY, DAMAGED_ARCHIVE
         findings += [finding for finding in trials.findings if finding.kind not in shown_elsewhere]
     if isinstance(dataset, FolderDataset):
@@ -81,10 +81,10 @@ def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -
             errors_by_class[label] = str(error)
     if runs:
         faults = []
-        # PhysioNet's rest has no runs of its own: it lacks them whenever another class does.
+        # PhysioNet's rest trials come from the other classes' runs, so do not report rest too.
         classes_without_files = [label for label in errors_by_class if label != "rest"]
     else:
-        faults = [next(iter(errors_by_class.values()), "")]
+        faults = [next(iter(errors_by_class.values()), "")]  # no files at all: one error is enough
         classes_without_files = []
 
     summaries = []
@@ -92,13 +92,14 @@ def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -
     for run in dict.fromkeys(runs):
         try:
             summaries.append(summarise_run(dataset, run))
+            # A truncated text signal of the Berlin datasets still parses, so check its length.
             if isinstance(run.path, File) and run.path.parts[-1].endswith("_cnt.txt"):
                 _require_last_trial(summaries[-1], dataset)
         except DataError as error:
             faults.append(str(error))
             unreadable_files.append(run.path)
     if isinstance(dataset, FolderDataset) and not dataset.simulated:
-        faults += [
+        faults += [  # compare each local copy (`file.here`) with its published checksum
             f"{file.here} differs from the published file. Download it again: "
             f"{dataset.fetch_command([subject])}"
             for file in dataset.remote_files([subject], classes)
@@ -109,7 +110,7 @@ def _check_subject(dataset: Dataset, subject: Subject, classes: Sequence[str]) -
 
 
 def _require_last_trial(summary: RunSummary, dataset: Dataset) -> None:
-    """Refuse a run that ends inside its last trial. A text file that is cut off can look whole."""
+    """Refuse a run that ends inside its last trial."""
     cues = [cue for cue, label in zip(summary.cues, summary.labels, strict=True) if label]
     span = sample_range(dataset.window, summary.sfreq)
     if cues and max(cues) + span.stop > summary.n_samples:
@@ -123,7 +124,7 @@ def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> p
     rows = []
     for subject in dict.fromkeys(summary.run.subject for summary in summaries):
         runs = [summary for summary in summaries if summary.run.subject == subject]
-        n_held = sum(summary.n_held for summary in runs)
+        n_dropout_samples = sum(summary.n_held for summary in runs)
         n_samples = sum(summary.total_samples for summary in runs)
         label_counts = Counter(label for summary in runs for label in summary.labels)
         rows.append(
@@ -135,7 +136,7 @@ def _subject_table(summaries: Sequence[RunSummary], classes: Sequence[str]) -> p
                 "Hz": listing(f"{rate:g}" for rate in sorted({summary.sfreq for summary in runs})),
                 **{label: label_counts[label] for label in classes},
                 "unlabelled": label_counts[""],
-                "dropouts": f"{n_held / n_samples:.1%}",
+                "dropouts": f"{n_dropout_samples / n_samples:.1%}",
             }
         )
     return pd.DataFrame(rows)

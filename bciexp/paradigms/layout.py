@@ -26,15 +26,14 @@ class Layout:
         (n_trials, n_channels, n_channels), ``band covariances`` are
         (n_trials, n_bands, n_channels, n_channels), and ``features`` are (n_trials, n_features)
     tmin : the time of a trial's first sample, in seconds from the cue
-    n_samples : the samples per trial; for covariances, those that they were made from
-    band : the band that the filters so far have passed, if it has two edges
+    n_samples : the samples per trial; for covariances, the samples that they were estimated from
+    band : the passband of the filters applied so far; None unless it has both edges
     frequencies : for SSVEP, each class with its frequency in Hz, lowest first; 0 for none
-    auxiliary : the names of the motion sensors, whose means come with each trial
+    auxiliary : the names of the motion sensors, whose mean values accompany each trial
     causal : whether filters must run forwards only
-    mirror : None, unless the step `mirror` has added a left-right mirror image of each segment of a
-        trial. Then it lists the pairs of classes that a mirror image swaps, beyond those that have
-        "left" and "right" in their names.
-    made_of : the electrodes, once ``channels`` are components or bands that were made of them
+    mirror : None, unless the step `mirror` has added left-right mirrored copies of the data. Then
+        it lists the class pairs that mirroring swaps, apart from those named "left" and "right".
+    made_of : the original electrodes, if ``channels`` are components or bands derived from them
     """
 
     channels: tuple[str, ...]
@@ -45,8 +44,8 @@ class Layout:
     band: tuple[float, float] | None = None
     frequencies: tuple[tuple[str, float], ...] = ()
     auxiliary: tuple[str, ...] = ()
-    # The repr is hashed into the fingerprint of the data, by which stored runs are paired. So any
-    # further field must stay out of it.
+    # The repr is part of the data's hash, which tells whether saved results are comparable. To
+    # keep that hash stable, the fields below and any new ones need repr=False.
     causal: bool = field(default=False, repr=False)
     mirror: tuple[tuple[str, str], ...] | None = field(default=None, repr=False)
     made_of: tuple[str, ...] = field(default=(), repr=False)

@@ -1,7 +1,7 @@
-"""Comparing an experiment's runs with each other.
+"""Matching an experiment's runs to each other.
 
-All runs are loaded on the same channels and at the same rate, and this file finds those. It also
-finds the trials that occur twice, so that a copy of a test trial never trains.
+This module finds the channels and the sampling rate that all runs are converted to. It also finds
+duplicate trials by their *digest* (hash), so that a copy of a test trial is never trained on.
 """
 
 from collections import Counter, defaultdict
@@ -21,13 +21,13 @@ from bciexp.findings import Finding
 from bciexp.hashing import digest
 from bciexp.paradigms.run_summary import RunSummary
 
-_MOST_LOST_CHANNELS = 0.25  # a share; to lose more for the sake of a few runs is the user's choice
-_INTERPOLATE = "Channels that are marked as bad stay with `bad_channels: interpolate`"
-_HASHED_SAMPLES = 128
+_MAX_LOST_CHANNEL_SHARE = 0.25  # losing more channels than this gives a warning
+_INTERPOLATE_ADVICE = "Channels that are marked as bad stay with `bad_channels: interpolate`"
+_HASHED_SAMPLES = 128  # after each cue, to recognize a trial in another dataset
 
 
 class CommonMontage(NamedTuple):
-    """The channels and the rate that some runs are brought to, and findings on what that costs."""
+    """The common channels and rate of runs, with findings on what is dropped or resampled."""
 
     channels: tuple[str, ...]
     sfreq: float
@@ -39,11 +39,11 @@ def montage_of_datasets(runs_by_dataset: Mapping[str, Sequence[RunSummary]]) -> 
     montages = {name: montage_of_dataset(runs) for name, runs in runs_by_dataset.items()}
     channels = _shared_channels([montage.channels for montage in montages.values()])
     if not channels:
-        holdings = "; ".join(
+        channels_text = "; ".join(
             f"{name} has {listing(montage.channels, 8)}" for name, montage in montages.items()
         )
         raise DataError(
-            f"{joined(montages)} have no channel in common: {holdings}. cross_dataset matches "
+            f"{joined(montages)} have no channel in common: {channels_text}. cross_dataset matches "
             "channels by name. For files that only number theirs, give `channel_names`"
         )
     sfreq = min(montage.sfreq for montage in montages.values())
@@ -68,16 +68,15 @@ def montage_of_datasets(runs_by_dataset: Mapping[str, Sequence[RunSummary]]) -> 
 def montage_of_dataset(runs: Sequence[RunSummary]) -> CommonMontage:
     """Find the channels that all runs of one dataset have, and their commonest rate."""
     channels = _shared_channels([summary.channels for summary in runs])
-    absences = _absences(runs, channels)
+    missing_texts = _missing_channel_texts(runs, channels)
     if not channels:
-        raise DataError(
-            f"no channel is in every run: {'; '.join(absences)}. Leave those out. {_INTERPOLATE}"
-        )
+        cause = f"no channel is in every run: {'; '.join(missing_texts)}"
+        raise DataError(f"{cause}. Leave those out. {_INTERPOLATE_ADVICE}")
     rate_counts = Counter(summary.sfreq for summary in runs)
     sfreq = max(rate_counts, key=lambda rate: (rate_counts[rate], rate))
     findings = [
-        Finding("missing_channels", f"{absence}; left out for every subject", "remark")
-        for absence in absences
+        Finding("missing_channels", f"{text}; left out for every subject", "remark")
+        for text in missing_texts
     ]
     findings += _resampling_findings(runs, sfreq)
     findings += _many_lost_channels_findings(runs, len(channels))
@@ -92,7 +91,7 @@ def _shared_channels(channel_lists: Sequence[Sequence[str]]) -> tuple[str, ...]:
     return tuple(name for name in channel_lists[0] if name.casefold() in shared)
 
 
-def _absences(runs: Sequence[RunSummary], shared: Sequence[str]) -> list[str]:
+def _missing_channel_texts(runs: Sequence[RunSummary], shared: Sequence[str]) -> list[str]:
     """Say which runs lack each channel that is not shared, as in "C3 missing from a.edf"."""
     spellings = {name.casefold(): name for summary in reversed(runs) for name in summary.channels}
     keys_of_runs = [{name.casefold() for name in summary.channels} for summary in runs]
@@ -119,13 +118,13 @@ def _resampling_findings(runs: Sequence[RunSummary], sfreq: float) -> list[Findi
 
 def _many_lost_channels_findings(runs: Sequence[RunSummary], n_kept: int) -> list[Finding]:
     """Warn if many of a usual run's channels are left out, because other runs lack them."""
-    n_usual = median_high(len(summary.channels) for summary in runs)
-    if n_kept >= (1 - _MOST_LOST_CHANNELS) * n_usual:
+    n_median = median_high(len(summary.channels) for summary in runs)
+    if n_kept >= (1 - _MAX_LOST_CHANNEL_SHARE) * n_median:
         return []
-    poorest = min(runs, key=lambda summary: len(summary.channels))
+    run_with_fewest = min(runs, key=lambda summary: len(summary.channels))
     text = (
-        f"only {n_kept} channels are in every run, where a usual run has {n_usual}. Leave out the "
-        f"runs that lack most, such as {poorest.run}. {_INTERPOLATE}"
+        f"only {n_kept} channels are in every run, where a usual run has {n_median}. Leave out the "
+        f"runs that lack most, such as {run_with_fewest.run}. {_INTERPOLATE_ADVICE}"
     )
     return [Finding("few_common_channels", text)]
 
@@ -142,30 +141,31 @@ def digests_across_datasets(
     for summary in runs:
         datasets_by_rate[summary.sfreq].add(pool.dataset_of(summary.run.subject))
     digests = []
-    first_digests: dict[str, str] = {}
+    first_digests: dict[str, str] = {}  # by rank hash, the digest of the first such trial
     for summary in runs:
         # A run is read again only if another dataset has its rate, and so may have a copy.
         may_have_copy = len(datasets_by_rate[summary.sfreq]) > 1
         rank_hashes = _rank_hashes(pool.read(summary.run), channels) if may_have_copy else {}
-        for number in summary.cue_numbers(classes):
-            trial_digest = summary.digests[number]
-            if number in rank_hashes:
-                trial_digest = first_digests.setdefault(rank_hashes[number], trial_digest)
+        for index in summary.cue_numbers(classes):
+            trial_digest = summary.digests[index]
+            if index in rank_hashes:
+                trial_digest = first_digests.setdefault(rank_hashes[index], trial_digest)
             digests.append(trial_digest)
     return digests
 
 
 def _rank_hashes(recording: Recording, channels: Sequence[str]) -> dict[int, str]:
-    """By cue number, hash the ranks of the samples after the cue. No change of unit alters them.
+    """By cue index, hash the sort order of the samples after the cue, which no unit changes.
 
     A cue whose samples hardly vary gets no hash, as unrelated flat trials would look alike.
     """
     rows = channel_indices(channels, recording.channels)
-    fewest_values = len(rows) + _HASHED_SAMPLES // 8
+    # Flat channels give one value each. Demand clearly more than that.
+    min_distinct_values = len(rows) + _HASHED_SAMPLES // 8
     return {
-        number: digest(np.argsort(samples, kind="stable"))
-        for number, samples in enumerate(after_cues(recording, rows, _HASHED_SAMPLES))
-        if len(np.unique(samples)) > fewest_values
+        index: digest(np.argsort(samples, kind="stable"))
+        for index, samples in enumerate(after_cues(recording, rows, _HASHED_SAMPLES))
+        if len(np.unique(samples)) > min_distinct_values
     }
 
 

@@ -39,7 +39,7 @@ class Paradigm:
     has_rare_target: ClassVar[bool] = False
     """Whether the classes are a common non-target and then a rare target."""
     is_evoked: ClassVar[bool] = False
-    """Whether the signal is the brief response to the cue itself, and not a task that lasts."""
+    """Whether the signal is the brief response to the cue itself, rather than a sustained task."""
     epochs_overlap: ClassVar[bool] = False
     """Whether cues follow each other faster than a window lasts."""
 
@@ -85,8 +85,8 @@ class Paradigm:
     ) -> Any:
         """Return the trials of `get_data` as MNE's ``Epochs``, in volts and with 10-05 positions.
 
-        The classes name the events, and ``metadata`` has each trial's ``label`` too. An event's
-        sample is only the number of its trial.
+        The classes name the events, and ``metadata`` has each trial's ``label`` too. The events'
+        sample column holds trial indices, not times.
         """
         import mne
 
@@ -97,7 +97,7 @@ class Paradigm:
         events = np.array([(number, 0, codes[label]) for number, label in enumerate(y)])
         info = mne_info(attrs["channels"], attrs["sfreq"])
         info["description"] = dataset.name + (", SIMULATED DATA" if attrs["simulated"] else "")
-        X *= 1e-6
+        X *= 1e-6  # microvolts to volts
         return mne.EpochsArray(
             X,
             info,
@@ -126,11 +126,11 @@ class Paradigm:
         return {}
 
     def selection_s(self, window: Span) -> float | None:
-        """Return the seconds that one choice takes, or None if a transfer rate means nothing."""
+        """Return the seconds per selection for the information transfer rate, if it applies."""
         return None
 
     def runs(self, dataset: Dataset, subjects: Sequence[Subject]) -> list[Run]:
-        """List the runs that a resolved paradigm reads. One error names all who lack files."""
+        """List the runs to read, after `resolved`. One error covers all subjects' missing files."""
         runs = []
         errors = {}
         for subject in subjects:
@@ -150,7 +150,7 @@ class Paradigm:
         *,
         require_every_class: bool = True,
     ) -> Trials:
-        """Find a resolved paradigm's trials in these runs. ``windows`` has each pipeline's."""
+        """Find the trials in these runs, after `resolved`. ``windows`` has one per pipeline."""
         trials = assemble_trials(
             dataset, self.classes or (), summaries, frequencies=self.flickers(), windows=windows
         )
@@ -176,10 +176,10 @@ def _metadata(trials: Trials, layout: Layout) -> pd.DataFrame:
     has_official_split = trials.table["part"].ne("").any()
     columns = [*IDENTITY, "part"] if has_official_split else IDENTITY
     metadata = trials.table[columns].join(trials.auxiliary)
-    placed_channels = filter(has_position, layout.channels)
+    channels_with_position = filter(has_position, layout.channels)
     metadata.attrs = {
         "channels": list(layout.channels),
-        "positions": {name: positions([name])[0].tolist() for name in placed_channels},
+        "positions": {name: positions([name])[0].tolist() for name in channels_with_position},
         "sfreq": layout.sfreq,
         "tmin": layout.tmin,
         "simulated": trials.dataset.simulated,

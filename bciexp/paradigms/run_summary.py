@@ -1,7 +1,7 @@
-"""The first reading of a run: a check that it is sound, and a summary of what it holds.
+"""Validating a run, and summarising it without its samples.
 
-A launch reads every run once and keeps only the summaries. `Trials` is built from those, and reads
-the samples again when they are needed.
+An experiment reads every run once at the start, and keeps only the summaries. `Trials` is built
+from the summaries, and reads the samples again when they are needed.
 """
 
 from collections import Counter
@@ -27,17 +27,19 @@ class RunSummary:
 
     Attributes
     ----------
-    fingerprint : a hash of all in the run that a score may depend on
-    n_samples : the length of the run, or of each trial if the trials were stored cut
-    cues, labels, parts, runs : for each cue, what `Recording` has under these names
+    fingerprint : a hash of everything in the run that a score may depend on
+    n_samples : the length of the run, or of each trial if the file holds epochs
+    cues, labels, parts, runs : for each cue, its sample index, its class, its part of an official
+        train/test split, and its run id (one file may hold several runs)
     digests : for each cue, a hash of the raw samples in the dataset's default window. It finds the
         copies of a trial, whatever an experiment's band and window are.
     auxiliary : for each motion sensor, its mean over that window at each cue
-    sensors : a hash of each EOG and motion signal, which the controls read
+    sensors : a hash of each EOG and motion signal, which the artefact checks use
     n_held : how many samples repeat the one before on every channel, as in a radio dropout
-    is_cut : whether the file holds cut trials, and no continuous run
-    findings : what the reader found in the file
-    dropped : the numbers of the cues whose trials were dropped, and whose labels are now empty
+    is_cut : whether the file holds epochs rather than a continuous signal
+    findings : the reader's warnings and remarks
+    reading : what else the reader recorded, such as events, gaps and bad spans
+    dropped : the indices of the cues whose trials were dropped, and whose labels are now empty
     """
 
     run: Run
@@ -61,15 +63,15 @@ class RunSummary:
 
     @property
     def total_samples(self) -> int:
-        """The samples of one channel, summed over the trials if those were stored cut."""
+        """The samples of one channel, summed over the epochs if the file holds epochs."""
         return self.n_samples * (len(self.cues) if self.is_cut else 1)
 
     def cue_numbers(self, classes: Collection[str]) -> list[int]:
-        """List which cues, counted from 0, are trials of these classes."""
+        """List the indices of the cues that are trials of these classes."""
         return [number for number, label in enumerate(self.labels) if label in classes]
 
     def without_trials(self, cue_numbers: Collection[int]) -> "RunSummary":
-        """Return a summary in which these cues have no label, and so are no trials."""
+        """Return a summary in which these cues have no label, and so are not trials."""
         labels = ["" if n in cue_numbers else label for n, label in enumerate(self.labels)]
         return replace(self, labels=tuple(labels), dropped=(*self.dropped, *sorted(cue_numbers)))
 
@@ -80,12 +82,13 @@ def summarise_run(dataset: Dataset, run: Run) -> RunSummary:
 
 def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSummary:
     """Check and summarise a recording. Each trial's digest and motion come from the ``window``."""
-    _require_sound(recording, run)
+    _validate(recording, run)
     signals = np.asarray(recording.signals, float)
     channels = tuple(recording.channels)
     cues = tuple(map(int, recording.cues))
     span = sample_range(window, recording.sfreq)
     trial_slices = [slice(max(cue + span.start, 0), max(cue + span.stop, 0)) for cue in cues]
+    repeats_previous = (signals[..., 1:] == signals[..., :-1]).all(axis=-2)  # on every channel
     return RunSummary(
         run=run,
         fingerprint=fingerprint(recording),
@@ -103,7 +106,7 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
             for name, samples in head_motion(recording).items()
         },
         sensors={name: digest(samples) for name, samples in live_sensors(recording).items()},
-        n_held=int((signals[..., 1:] == signals[..., :-1]).all(axis=-2).sum()),
+        n_held=int(repeats_previous.sum()),
         is_cut=signals.ndim == 3,
         findings=tuple(recording.findings),
         reading=recording.reading,
@@ -113,14 +116,15 @@ def summarise_recording(recording: Recording, run: Run, window: Span) -> RunSumm
 def _flat_channels(signals: Array, channels: tuple[str, ...]) -> tuple[str, ...]:
     if not signals.size:
         return ()
-    is_flat = (np.ptp(signals, axis=-1) == 0).reshape(-1, len(channels)).all(axis=0)
+    is_constant = np.ptp(signals, axis=-1) == 0
+    is_flat = is_constant.reshape(-1, len(channels)).all(axis=0)  # in every epoch, if epoched
     return tuple(channels[row] for row in np.flatnonzero(is_flat))
 
 
 def _trial_digests(
     signals: Array, channels: tuple[str, ...], trial_slices: list[slice]
 ) -> tuple[str, ...]:
-    """Hash each trial with its channels sorted by name, so that their stored order is no matter."""
+    """Hash each trial with its channels sorted by name, so that channel order has no effect."""
     rows = sorted(range(len(channels)), key=lambda row: channels[row].casefold())
     return tuple(
         digest((signals[number] if signals.ndim == 3 else signals)[rows, trial])
@@ -128,12 +132,12 @@ def _trial_digests(
     )
 
 
-def _require_sound(recording: Recording, run: Run) -> None:
+def _validate(recording: Recording, run: Run) -> None:
     shape = np.shape(recording.signals)
     channels = recording.channels
     is_continuous = shape[:-1] == (len(channels),)
     is_cut = shape[:-1] == (len(recording.cues), len(channels))
-    if not (is_continuous or is_cut) or 0 in shape[-2:]:
+    if not (is_continuous or is_cut) or 0 in shape[-2:]:  # no channels, or no samples
         raise DataError(
             f"{run} has signals of shape {shape}. They must be {len(channels)} channels by samples"
         )

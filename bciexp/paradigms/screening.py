@@ -2,7 +2,8 @@
 
 There are two kinds. An *overrun* is a trial whose window reaches outside its run, as when the
 recorder stops just after a cue. A *bad trial* is marked as bad in its file, or holds a gap or a
-pause. A trial is dropped by emptying its label in the run's summary.
+pause. A trial is dropped by emptying its label in the run's summary. A cue's *number* is its index
+among the run's cues.
 """
 
 from collections import Counter, defaultdict
@@ -25,7 +26,7 @@ KEEP_BAD_TRIALS = "To use such trials, set the dataset's `bad_trials: keep`"
 
 
 class Screening(NamedTuple):
-    """The runs without their unusable trials, and an account of what was dropped."""
+    """The runs without their unusable trials, and findings on what was dropped."""
 
     summaries: list[RunSummary]
     findings: list[Finding]
@@ -33,7 +34,7 @@ class Screening(NamedTuple):
 
 
 class Overrun(NamedTuple):
-    """A trial whose window leaves its run: the position of the run in a list, and of its cue."""
+    """A trial whose window leaves its run: the indices of the run and of the cue."""
 
     run_number: int
     cue_number: int
@@ -45,7 +46,7 @@ def screen_trials(
     windows: Sequence[Span],
     widest_window: Span,
 ) -> Screening:
-    """Drop the overruns of any of the ``windows``, and what is bad inside the ``widest_window``."""
+    """Drop the overruns of any of the ``windows``, and the bad trials of ``widest_window``."""
     summaries, overrun_findings = _without_overruns(summaries, classes, windows)
     screening = _without_bad_trials(summaries, classes, widest_window)
     return screening._replace(findings=[*overrun_findings, *screening.findings])
@@ -57,7 +58,7 @@ def runs_off(cue: int, span: range, n_samples: int) -> bool:
 
 
 def are_few(n_lost: int, n_trials: int) -> bool:
-    """Tell whether so many overruns are few enough to be dropped."""
+    """Tell whether ``n_lost`` overruns may be dropped. One may, if two trials remain."""
     return (n_lost == 1 and n_trials > 2) or n_lost / max(n_trials, 1) < MOST_LOST
 
 
@@ -88,22 +89,22 @@ def _without_overruns(
     for window in dict.fromkeys(windows):
         overruns = overrunning_trials(summaries, classes, window)
         n_lost = Counter(summaries[overrun.run_number].run.subject for overrun in overruns)
-        all_keep_most = all(2 * count < n_trials[subject] for subject, count in n_lost.items())
-        if all_keep_most and are_few(len(overruns), n_trials.total()):
+        all_keep_over_half = all(count < n_trials[subject] / 2 for subject, count in n_lost.items())
+        if all_keep_over_half and are_few(len(overruns), n_trials.total()):
             dropped.update(overruns)
     screened = list(summaries)
     if not dropped:
         return screened, []
-    places = []
+    descriptions = []
     for run_number, cue_number in sorted(dropped):
         summary = screened[run_number]
         screened[run_number] = summary.without_trials([cue_number])
         cue_s = summary.cues[cue_number] / summary.sfreq
         end_s = summary.n_samples / summary.sfreq
-        places.append(f"{summary.run} (cue at {cue_s:.2f} s of {end_s:.2f} s)")
+        descriptions.append(f"{summary.run} (cue at {cue_s:.2f} s of {end_s:.2f} s)")
     text = (
         f"{counted(len(dropped), 'trial')} of {n_trials.total()} dropped for all pipelines, as the "
-        f"window runs off the recording: {listing(places, 3)}"
+        f"window runs off the recording: {listing(descriptions, 3)}"
     )
     return screened, [Finding("overruns", text, "remark")]
 
@@ -113,26 +114,26 @@ def _without_bad_trials(
 ) -> Screening:
     """Drop the bad trials, except in runs whose dataset has ``bad_trials: keep``."""
     screened = []
-    places: dict[tuple[bool, str], list[str]] = defaultdict(list)
+    trials_by_cause: dict[tuple[bool, str], list[str]] = defaultdict(list)  # by (kept, flaw)
     n_dropped = Counter[Subject]()
     for summary in summaries:
         flaws = _flaws(summary, classes, window)
         are_kept = summary.reading.keeps_bad_trials
         for number, flaw in flaws.items():
-            places[are_kept, flaw].append(_trial_text(summary, number))
+            trials_by_cause[are_kept, flaw].append(_trial_text(summary, number))
         if flaws and not are_kept:
             n_dropped[summary.run.subject] += len(flaws)
             summary = summary.without_trials(flaws)
         screened.append(summary)
 
     findings = []
-    for (are_kept, flaw), trials in places.items():
+    for (are_kept, flaw), trials in trials_by_cause.items():
         action = "kept as asked" if are_kept else "left out"
         text = f"{counted(len(trials), 'trial')} {action}, {flaw}: {listing(trials, 3)}"
         findings.append(Finding("bad_trials", text, "remark"))
     n_trials = _trial_counts(summaries, classes)
-    if mostly_bad := [subject for subject, n in n_trials.items() if 2 * n_dropped[subject] > n]:
-        causes = " or ".join(flaw for are_kept, flaw in places if not are_kept)
+    if mostly_bad := [subject for subject, n in n_trials.items() if n_dropped[subject] > n / 2]:
+        causes = " or ".join(flaw for are_kept, flaw in trials_by_cause if not are_kept)
         text = f"most trials of {subjects_text(mostly_bad)} are left out, {causes}"
         findings.append(Finding("mostly_bad_trials", f"{text}. {KEEP_BAD_TRIALS}"))
     return Screening(screened, findings, set(n_dropped))
@@ -146,13 +147,14 @@ def trials_across(
 ) -> list[int]:
     """List the cue numbers of the trials that hold one of the discontinuities.
 
-    One that lies between a cue and its window counts too, as it shifts the window in time.
+    A discontinuity between a cue and its window counts too, as it shifts the window in time.
     """
     span = sample_range(window, summary.sfreq)
     cues = np.asarray(summary.cues, int)
     samples = np.sort([discontinuity.sample for discontinuity in discontinuities])
-    n_before_start = np.searchsorted(samples, cues + min(span.start, 0), "right")
-    n_before_end = np.searchsorted(samples, cues + max(span.stop, 1))
+    starts, stops = cues + min(span.start, 0), cues + max(span.stop, 1)  # widened to hold the cue
+    n_before_start = np.searchsorted(samples, starts, "right")
+    n_before_end = np.searchsorted(samples, stops)
     numbers = np.flatnonzero(n_before_end > n_before_start).tolist()
     return [number for number in numbers if summary.labels[number] in classes]
 

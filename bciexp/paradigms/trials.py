@@ -1,4 +1,4 @@
-"""`Trials`: the table of an experiment's trials, and the way to their samples.
+"""`Trials`: the table of an experiment's trials, and access to their samples.
 
 Splits, pipelines and results all refer to a trial by its row in this table. The samples are not
 held in memory, but read from the dataset one subject at a time. ``assembly.py`` builds the table.
@@ -34,11 +34,12 @@ KNOWN_ORDER = "known_order"
 It is ``subject``, ``session`` or ``run``, and empty where the files give no order at all.
 """
 GAP = "gap"
-"""Where epochs overlap, the column with the seconds that must part training and test trials."""
+"""Where epochs overlap, the column with the minimum seconds between training and test cues."""
 RECORDING = "recording"
-"""Where epochs overlap, the column that numbers the unbroken recordings, each of 1 or more runs."""
+"""Where epochs overlap, the column that numbers the continuous recordings."""
 
 _BYTES_PER_SAMPLE = 8
+_LARGE_BYTES = 1e9  # an error about a window also mentions its memory above this size
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -52,11 +53,11 @@ class Trials:
         ``subject, session, run``;
         ``trial``, which counts all the cues of a run from 1, and so does not depend on the classes;
         ``label``;
-        ``part``, the trial's part of an official split, or empty;
-        ``digest``, a hash that only copies of the trial share;
+        ``part``, the trial's part of an official train/test split, or empty;
+        ``digest``, a hash of the trial's samples, to find duplicates;
         ``dataset``, the name of the dataset that the subject belongs to;
-        ``time``, the seconds from the start of the run to the cue, or NaN for trials stored cut;
-        `ORDER` and `KNOWN_ORDER`.
+        ``time``, the seconds from the start of the run to the cue, or NaN in files of epochs;
+        `ORDER`, the trial's rank in time within its subject, and `KNOWN_ORDER`.
     auxiliary : one row per trial, with the mean of each motion sensor
     layout : the channels and the rate that every run has once it is loaded
     runs_by_subject : the runs that hold each subject's trials, in the order of the table
@@ -64,11 +65,11 @@ class Trials:
     fingerprints : for each subject, a hash of all that the subject's loaded trials depend on
     unordered_subjects : the subjects whose files do not rule out that the classes were recorded one
         after the other
-    order_doubt : if the order of some subject's trials is not fully known, why, and how to give it
+    order_doubt : a message on why some subject's trial order is not fully known, or empty
     missing_class : if a subject lacks a class that was asked for, the message that says so
     findings : the warnings on this data, and the remarks that are shown under "What was read"
     labels : (n_trials,), each trial's class
-    codes : (n_trials,), the position of each trial's class in ``classes``
+    codes : (n_trials,), the index of each trial's class in ``classes``
     rows : each subject's rows of the table, which are consecutive
     """
 
@@ -103,11 +104,11 @@ class Trials:
 
     @cached_property
     def facts(self) -> Mapping[str, Array]:
-        """The columns that a pipeline's steps may see, as arrays (n_trials,). None holds a label.
+        """The columns that a pipeline's steps may see, as arrays (n_trials,); never the labels.
 
         A causal step adapts in the order that `ORDER` gives. For `unordered_subjects` that order is
-        made random: in a list that is sorted by class, the step would take the first class for the
-        person's resting state.
+        shuffled: if their trials were sorted by class, the step would estimate its baseline from
+        the first class alone.
         """
         columns = ["dataset", *IDENTITY, "time", ORDER]
         facts = {column: np.array(self.table[column].tolist()) for column in columns}
@@ -117,7 +118,7 @@ class Trials:
         return facts
 
     def by_subject(self, rows: Array) -> list[tuple[Subject, Array]]:
-        """Divide rising row numbers (n_trials,) among the subjects that they belong to."""
+        """Group sorted row indices (n_trials,) by subject."""
         bounds = np.searchsorted(rows, self._subject_bounds).tolist()
         return [
             (subject, rows[start:end])
@@ -145,10 +146,11 @@ class Trials:
         return self.runs_by_subject[subject]
 
     def cue_numbers(self, subject: Subject) -> list[list[int]]:
-        """For each of a subject's runs, list which of the run's cues are trials, counted from 0."""
+        """For each of a subject's runs, list the indices of the cues that are trials."""
         return [summary.cue_numbers(self.classes) for summary in self.summaries(subject)]
 
     def run_sizes(self, subject: Subject) -> list[int]:
+        """Count the trials in each of a subject's runs."""
         return [len(numbers) for numbers in self.cue_numbers(subject)]
 
     def is_resampled(self, subject: Subject) -> bool:
@@ -157,7 +159,7 @@ class Trials:
 
     @property
     def stored_cut(self) -> bool:
-        """True if the files hold only cut trials, and no continuous runs."""
+        """True if the files hold only epochs, and no continuous runs."""
         return all(summary.is_cut for summary in self._all_summaries())
 
     def extents(self) -> Array:
@@ -254,27 +256,27 @@ class Trials:
     def check_window(self, window: Span) -> None:
         """Refuse a window that reaches outside a run.
 
-        If that were true of only a few trials, the screening would have dropped those.
+        If only a few trials had been affected, they would already have been dropped.
         """
         summaries = self._all_summaries()
         overruns = overrunning_trials(summaries, self.classes, window)
         if not overruns:
             return
-        size = self.window_bytes(window)
+        n_bytes = self.window_bytes(window)
         memory_text = ""
-        if size > 1e9:
-            memory_text = f" would need {size_text(size)} for {len(self.table):,} trials, and"
+        if n_bytes > _LARGE_BYTES:
+            memory_text = f" would need {size_text(n_bytes)} for {len(self.table):,} trials, and"
         starts, ends = self.extents().T
-        cure = f"Keep it within [{starts.max():g}, {ends.min():g}]"
+        advice = f"Keep it within [{starts.max():g}, {ends.min():g}]"
         if ends.min() <= 0 or starts.max() > 0:
-            cure = "Some cues lie outside their recording: check its rate, and that it is whole"
+            advice = "Some cues lie outside their recording: check its rate, and that it is whole"
         run_number, cue_number = overruns[0]
         example = summaries[run_number]
         raise SettingError(
             f"the window [{window[0]:g}, {window[1]:g}]{memory_text} reaches outside the recording "
             f"for {len(overruns)} of {len(self.table)} trials, too many to drop: {example.run} "
             f"lasts {example.n_samples / example.sfreq:g} s, and the cue of its trial "
-            f"{cue_number + 1} is at {example.cues[cue_number] / example.sfreq:g} s. {cure}",
+            f"{cue_number + 1} is at {example.cues[cue_number] / example.sfreq:g} s. {advice}",
             "window",
         )
 
@@ -286,8 +288,8 @@ def cut_run(
 
     Parameters
     ----------
-    signals : (n_channels, n_samples), or (n_cues, n_channels, n_samples) if stored cut
-    cues : for each cue, its number among the run's cues, and its sample at ``cue_sfreq``
+    signals : (n_channels, n_samples), or (n_cues, n_channels, n_samples) if already epoched
+    cues : for each cue, its index among the run's cues, and its sample at ``cue_sfreq``
     sfreq : the rate of the signals
     """
     span = sample_range(window, sfreq)
@@ -295,9 +297,11 @@ def cut_run(
         raise ValueError(f"{signals.shape[-1]} samples are left for a window of {len(span)}")
     for number, cue in cues:
         start = round(cue * sfreq / cue_sfreq) + span.start
-        # Resampling can round a window that fitted the run one sample too far.
-        start = min(max(start, 0), signals.shape[-1] - len(span))
-        yield (signals[number] if signals.ndim == 3 else signals)[:, start : start + len(span)]
+        # After resampling, rounding may push the window one sample outside the run, so clip it.
+        last_start = signals.shape[-1] - len(span)
+        start = min(max(start, 0), last_start)
+        source = signals[number] if signals.ndim == 3 else signals
+        yield source[:, start : start + len(span)]
 
 
 def subjects_by_dataset(trials: Trials) -> dict[str, list[Subject]]:

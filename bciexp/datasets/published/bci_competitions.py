@@ -1,12 +1,13 @@
 """The datasets of BCI Competitions III and IV.
 
-- III-I is ECoG from Tübingen, in cut trials. Its test trials, from a week later, are session 2.
+- III-I is ECoG from Tübingen, already epoched. Its test trials, from a week later, are session 2.
 - III-IVa has five subjects, each with training and test trials in one run.
 - III-IVb and IVc share one training run of subject al. Each has its own test run as session 2.
 - IV-1 has a calibration run with cued trials, and a continuous evaluation run as session 2.
 
-The test labels were published afterwards, in files of their own. All but III-I come in the Berlin
-group's files, which ``berlin.py`` reads.
+A *part* is one side of a competition's official split: train or test. The test labels were
+published afterwards, in separate files. All but III-I use the Berlin group's file format,
+which ``berlin.py`` reads.
 """
 
 import re
@@ -33,7 +34,7 @@ from bciexp.datasets.subjects import subjects_text
 from bciexp.dsp import Array
 from bciexp.errors import DataError
 
-_PART_OF_SESSION = {1: "train", 2: "test"}
+_SPLIT_OF_SESSION = {1: "train", 2: "test"}
 _N_ECOG_CHANNELS = 64
 
 
@@ -56,20 +57,20 @@ class Tuebingen(FolderDataset):
     )
 
     def subjects(self) -> list[Subject]:
-        return [self.runs(1, self.classes)[0].subject]
+        return [self.runs(1, self.classes)[0].subject]  # `runs` raises if the files are missing
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         if self._signal_file("train") is None:
             raise self.lacking("Competition_train.mat.gz")
         runs = [
             Run(subject, session, 1, self._signal_file(part))
-            for session, part in _PART_OF_SESSION.items()
+            for session, part in _SPLIT_OF_SESSION.items()
         ]
         return [run for run in runs if run.path]
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        part = _PART_OF_SESSION[int(run.session)]
+        part = _SPLIT_OF_SESSION[int(run.session)]
         variables = MatStruct.read(run.path, self.name) if run.path.suffix == ".mat" else None
         trials = _ascii_trials(run.path) if variables is None else variables.numbers("X", 3)
         labels_file: File | None
@@ -84,7 +85,7 @@ class Tuebingen(FolderDataset):
         return Recording(
             np.ascontiguousarray(trials, float),
             sfreq=1000,
-            channels=[f"G{index + 1}" for index in range(trials.shape[1])],  # G for the grid
+            channels=[f"G{index + 1}" for index in range(trials.shape[1])],  # the ECoG grid
             cues=[0] * len(trials),
             labels=labels_of(codes, {-1: "finger", 1: "tongue"}, len(trials), labels_file),
             parts=[part] * len(trials),
@@ -109,10 +110,10 @@ class Tuebingen(FolderDataset):
     def _labels_file(self, part: str, n_trials: int) -> File | None:
         """Find a part's text file of labels. Only the test part may go without one."""
         if part == "test":
-            # IVb's and IVc's labels come in files of the same name.
+            # IVb's and IVc's label files have this name too, so choose by the number of labels.
             files = self.find_all("true_labels.txt")
-            fitting = (file for file in files if read_matrix(file).size == n_trials)
-            return next(fitting, self.find("true_labels.txt"))
+            matching = (file for file in files if read_matrix(file).size == n_trials)
+            return next(matching, self.find("true_labels.txt"))
         if (train_labels := self.find("Competition_train_lab.txt")) is None:
             raise self.lacking("Competition_train_lab.txt")
         return train_labels
@@ -128,6 +129,7 @@ def _ascii_trials(file: File) -> Array:
 
 
 _TEST_CODES = {-1: "left_hand", 0: "rest", 1: "feet"}
+_N_IV1_CHANNELS = 59
 _IVB_LAG_S = 0.5  # IVb's labels start this long after the spoken cues
 
 
@@ -144,7 +146,7 @@ class _CompetitionIIIImagery(BerlinDataset):
 
     def read_run(self, file: File, *, has_markers: bool = True) -> BerlinRun:
         content = super().read_run(file, has_markers=has_markers)
-        if content.classes and len(content.channels) == 59:
+        if content.classes and len(content.channels) == _N_IV1_CHANNELS:
             raise DataError(f"{file} has the channels of bcic4_1. Is it a file of {self.name}?")
         return content
 
@@ -165,7 +167,7 @@ class BerlinIVa(_CompetitionIIIImagery):
     name = "bcic3_4a"
     published_subjects = ("aa", "al", "av", "aw", "ay")
     classes = ("right_hand", "feet")
-    n_markers = (280,)
+    n_markers = (280,)  # of the published file of each session, to detect truncated files
 
     def subjects(self) -> list[Subject]:
         if present := [s for s in self.known_subjects() if self.find_signal(f"data_set_IVa_{s}")]:
@@ -180,15 +182,15 @@ class BerlinIVa(_CompetitionIIIImagery):
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
         content = self.read_run(run.path)
-        meanings = {1: "right_hand", 2: "feet"}
+        labels_by_code = {1: "right_hand", 2: "feet"}
         # The code of a test trial is NaN, or 0 in the ASCII files.
-        labels = labels_of(content.codes, {0: "", **meanings}, len(content.cues), run.path)
+        labels = labels_of(content.codes, {0: "", **labels_by_code}, len(content.cues), run.path)
         parts = ["train" if label else "test" for label in labels]
         labels_file = self._labels_file(run.subject)
         if labels_file is None:
             return content.labelled(labels, parts)
         true_labels = labels_of(
-            self.read_true_codes(labels_file), meanings, len(labels), labels_file
+            self.read_true_codes(labels_file), labels_by_code, len(labels), labels_file
         )
         if any(label not in ("", true) for label, true in zip(labels, true_labels, strict=True)):
             raise DataError(
@@ -223,13 +225,13 @@ class _SubjectAl(_CompetitionIIIImagery):
     """What IVb and IVc share: the training run, and the search for a test run and its labels."""
 
     test_stem: str
-    without_test_run: str  # what follows if that run is missing, for the warning
+    missing_test_consequence: str  # ends the warning about a missing test run
     test_part = True
     published_subjects = ("al",)
     classes: Sequence[str] = ("left_hand", "feet")
 
     def subjects(self) -> list[Subject]:
-        return [self.runs("al", self.classes)[0].subject]
+        return [self.runs("al", self.classes)[0].subject]  # `runs` raises if files are missing
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
         train = self.find_signal("data_set_IVb_al_train")
@@ -250,16 +252,16 @@ class _SubjectAl(_CompetitionIIIImagery):
 
     @abstractmethod
     def _read_test_run(self, signal: File, codes_by_file: dict[File, Array]) -> Recording:
-        """Read session 2, with its labels from the fitting one of the files of true labels."""
+        """Read session 2. Its labels are in one of the files named true_labels."""
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         yield from super().missing_files(subjects)
         if self.test_part and not (self._labels_files() and self.find_signal(self.test_stem)):
             cause = f"{self.test_stem}.mat or its true_labels.mat is missing"
-            yield f"{cause}, so {self.without_test_run}. {self.cure()}"
+            yield f"{cause}, so {self.missing_test_consequence}. {self.cure()}"
 
     def _labels_files(self) -> list[File]:
-        """Find the files named true_labels, also as a browser numbers a second download."""
+        """Find the files named true_labels, including copies such as ``true_labels (1).mat``."""
         pattern = r"true_labels( ?\(\d+\)|[ -]\d+)?\.(mat|txt)"
         names = sorted(name for name in self.files if re.fullmatch(pattern, name))
         return [file for name in names for file in self.files[name]]
@@ -279,7 +281,7 @@ class BerlinIVb(_SubjectAl, ContinuousBerlinDataset):
     name = "bcic3_4b"
     n_markers = (210,)
     test_stem = "data_set_IVb_al_test"
-    without_test_run = "there is no test part"
+    missing_test_consequence = "there is no test part"
 
     def _read_test_run(self, signal: File, codes_by_file: dict[File, Array]) -> Recording:
         content = self.read_run(signal, has_markers=False)
@@ -307,18 +309,18 @@ class BerlinIVc(_SubjectAl):
     task_s = 1.0
     n_markers = (210, 420)
     test_stem = "data_set_IVc_al_test"
-    without_test_run = "only training trials are used"
+    missing_test_consequence = "only training trials are used"
 
     def _read_test_run(self, signal: File, codes_by_file: dict[File, Array]) -> Recording:
         content = self.read_run(signal)
         n_trials = len(content.cues)
         if not codes_by_file:
             return content.labelled([""] * n_trials, ["test"] * n_trials)
-        # IVb's labels come in a file of the same name, but are far more: one for each sample.
-        fitting = (file for file, codes in codes_by_file.items() if len(codes) == n_trials)
-        file = next(fitting, next(iter(codes_by_file)))
+        # IVb's labels come in a file of the same name, but there is one for each sample.
+        matching = (file for file, codes in codes_by_file.items() if len(codes) == n_trials)
+        file = next(matching, next(iter(codes_by_file)))
         codes = codes_by_file[file]
-        if len(codes) > 10 * n_trials:
+        if len(codes) > 10 * n_trials:  # far too many to be trial labels
             raise DataError(
                 f"{file} has {len(codes)} labels for {n_trials} trials, like IVb's file of "
                 f"that name. Get IVc's from {self.homepage}, and put it in {self.root}"
@@ -372,10 +374,12 @@ class BerlinCalibration(ContinuousBerlinDataset):
                 f"{run.path} has the classes {content.classes} in nfo.classes, where two of left, "
                 f"right and foot are expected. Is it a file of {self.name}?"
             )
-        meanings = {-1: pair[0], 1: pair[1]}
+        labels_by_code = {-1: pair[0], 1: pair[1]}
         if run.session == 2:
-            return content.as_test_part(self._periods(run.subject, content, meanings), _IV1_LAG_S)
-        labels = labels_of(content.codes, meanings, len(content.cues), run.path)
+            return content.as_test_part(
+                self._periods(run.subject, content, labels_by_code), _IV1_LAG_S
+            )
+        labels = labels_of(content.codes, labels_by_code, len(content.cues), run.path)
         return content.labelled(labels, ["train"] * len(labels) if self.test_part else None)
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
@@ -408,22 +412,22 @@ class BerlinCalibration(ContinuousBerlinDataset):
         files = []
         for url, copies in copies_by_url.items():
             archive_file = self.remote(url)
-            if copies and all(copies):  # the archive is not needed, as all is unpacked
+            if copies and all(copies):  # everything is unpacked, so mark the archive as present
                 archive_file = archive_file._replace(here=copies[0])
             files.append(archive_file)
         return files
 
     def _periods(
-        self, subject: Subject, content: BerlinRun, meanings: dict[int, str]
+        self, subject: Subject, content: BerlinRun, labels_by_code: dict[int, str]
     ) -> list[Period]:
         file = self._labels_file(subject)
         if file is None:
             return []
         return content.periods(
             self.read_true_codes(file),
-            meanings | {0: "rest"},
+            labels_by_code | {0: "rest"},
             file,
-            may_be_longer=subject == "a",  # an early copy of its signal ends before its labels do
+            may_be_longer=subject == "a",  # an early release of this subject's signal is too short
         )
 
     def _calibration_file(self, subject: Subject) -> File | None:

@@ -1,8 +1,11 @@
-"""What the Berlin group's competition sets share: finding and reading their files.
+"""Finding and reading the files of the Berlin group's BCI Competition datasets.
 
 A run is one MAT file with the variables ``cnt`` (the signal), ``mrk`` (the markers) and ``nfo``
 (the rate and the channels). Or it is three ASCII files, named ``*_cnt.txt``, ``*_mrk.txt`` and
-``*_nfo.txt``. Each comes at 100 and at 1000 Hz. The datasets are in ``bci_competitions.py``.
+``*_nfo.txt``. Each comes at 100 and at 1000 Hz.
+
+The datasets (III-IVa, IVb, IVc and IV-1) are in ``bci_competitions.py``. A *continuous part* is a
+test run without markers, which has a label for each sample instead.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -29,13 +32,14 @@ TERMS = (
     "No open licence: do not redistribute. Credit the recording group, cite its paper, and tell "
     "the competition's organisers of any publication"
 )
-_LABEL_SLACK_S = 0.1  # the labels of a continuous part may be a few samples longer than its signal
-_NOT_SCORED = 2  # takes the place of NaN among such labels, which are -1, 0 and 1
+_LABEL_TOLERANCE_S = 0.1  # a continuous part's labels and signal may differ this much in length
+_NOT_SCORED = 2  # replaces NaN in a continuous part's labels, which are -1, 0 and 1
+_EPSILON = 1e-6  # keeps floating-point error from moving a boundary by one sample
 
 
 @dataclass(frozen=True)
 class BerlinRun:
-    """The content of one run's files, before its codes are given their meanings.
+    """The content of one run's files, before its codes are mapped to labels.
 
     Attributes
     ----------
@@ -52,20 +56,25 @@ class BerlinRun:
     classes: list[str]
 
     def labelled(self, labels: Sequence[str], parts: Sequence[str] | None) -> Recording:
-        """Make a recording, with a label and a part of the official split for each cue."""
+        """Make a recording, given each cue's label and its part ("train" or "test")."""
         return Recording(self.signals, self.sfreq, self.channels, self.cues, labels, parts=parts)
 
     def as_test_part(self, periods: Sequence[Period], lag_s: float) -> Recording:
-        """Make a recording of a continuous part, with a cue ``lag_s`` before each imagery."""
+        """Make a recording of a continuous part, with a cue ``lag_s`` before each task period."""
         tasks = [period for period in periods if period.label != "rest"]
         recording = self.labelled([period.label for period in tasks], ["test"] * len(tasks))
         cues = [max(period.start - round(lag_s * self.sfreq), 0) for period in tasks]
         return replace(recording, cues=cues, periods=periods)
 
     def periods(
-        self, codes: Array, meanings: Mapping[int, str], file: File, *, may_be_longer: bool = False
+        self,
+        codes: Array,
+        labels_by_code: Mapping[int, str],
+        file: File,
+        *,
+        may_be_longer: bool = False,
     ) -> list[Period]:
-        """Turn a continuous part's labels into the periods of this run that have one class.
+        """Turn a continuous part's labels into periods of constant class.
 
         Where the signal has a lower rate than the labels, a sample has a class only if all the
         labels that it stands for agree.
@@ -79,19 +88,19 @@ class BerlinRun:
         n_samples = self.signals.shape[1]
         signal_s = n_samples / self.sfreq
         label_rate = _label_rate(len(codes), signal_s, file, may_be_longer=may_be_longer)
-        unknown = np.flatnonzero(~np.isin(codes, list(meanings)) & ~np.isnan(codes))
+        unknown = np.flatnonzero(~np.isin(codes, list(labels_by_code)) & ~np.isnan(codes))
         if len(unknown):
             raise DataError(
                 f"{file} has the unknown label {codes[unknown[0]]:g} for sample {unknown[0] + 1}, "
                 "where the labels are -1, 0, 1 and NaN. Is it a file of another dataset?"
             )
         codes = np.nan_to_num(codes.astype(float), nan=_NOT_SCORED)
-        ratio = self.sfreq / label_rate
+        samples_per_label = self.sfreq / label_rate
         periods = []
-        for stretch in stretches_of(codes):
-            label = meanings.get(int(codes[stretch.start]))
-            start = int(np.ceil(stretch.start * ratio - 1e-6))
-            stop = min(int(stretch.stop * ratio + 1e-6), n_samples)
+        for segment in stretches_of(codes):
+            label = labels_by_code.get(int(codes[segment.start]))
+            start = int(np.ceil(segment.start * samples_per_label - _EPSILON))
+            stop = min(int(segment.stop * samples_per_label + _EPSILON), n_samples)
             if label and start < stop:
                 periods.append(Period(start, stop, label))
         return periods
@@ -113,7 +122,7 @@ class BerlinDataset(FolderDataset):
         self.rate = rate
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
-        if self.simulated:  # a stand-in has fewer markers
+        if self.simulated:  # simulated files have fewer markers
             return
         for subject in subjects:
             runs = self.runs(subject, self.classes)
@@ -131,6 +140,7 @@ class BerlinDataset(FolderDataset):
         if self.rate is None and len(files) < 2:
             return next(iter(files), None)
         wanted_rate = self.rate or 100
+        # Reading a rate is slow, so try first the files whose path suggests the wanted rate.
         files.sort(key=lambda file: _rate_in_path(file) != wanted_rate)
         for file in files:
             if self._rate_of(file) == wanted_rate:
@@ -142,17 +152,17 @@ class BerlinDataset(FolderDataset):
 
     def read_run(self, file: File, *, has_markers: bool = True) -> BerlinRun:
         """Read a MAT file, or an ASCII signal file and the two beside it."""
-        positions = codes = np.empty(0)
+        onsets = codes = np.empty(0)
         if file.suffix == ".mat":
             variables = MatStruct.read(file, self.name)
             samples = variables.numbers("cnt", 2)
             if has_markers:
-                positions, codes = _mat_markers(variables.struct("mrk"))
+                onsets, codes = _mat_markers(variables.struct("mrk"))
             nfo = variables.struct("nfo")
         else:
             samples = read_matrix(file)
             if has_markers:
-                positions, codes = _ascii_markers(self._ascii_sibling(file, "mrk"))
+                onsets, codes = _ascii_markers(self._ascii_sibling(file, "mrk"))
             nfo = self._ascii_nfo(file)
         channels = nfo.texts("clab")
         sfreq = float(nfo.numbers("fs")[0])
@@ -161,12 +171,12 @@ class BerlinDataset(FolderDataset):
         if sfreq not in (100, 1000):
             raise nfo.wrong(f"is at {sfreq:g} Hz, where the published files are at 100 or 1000")
         # Whole numbers are steps of 0.1 µV. Some of the ASCII exports are in microvolts already.
-        is_in_steps = samples.dtype.kind != "f" or bool((samples == np.round(samples)).all())
+        is_in_tenths = samples.dtype.kind != "f" or bool((samples == np.round(samples)).all())
         return BerlinRun(
-            signals=np.divide(samples.T, 10 if is_in_steps else 1, order="C", dtype=float),
+            signals=np.divide(samples.T, 10 if is_in_tenths else 1, order="C", dtype=float),
             sfreq=sfreq,
             channels=[standard_name(name) for name in channels],
-            cues=cues_of(positions, len(samples), file),
+            cues=cues_of(onsets, len(samples), file),
             codes=codes.astype(float),
             classes=nfo.texts("classes") if "classes" in nfo else [],
         )
@@ -178,7 +188,7 @@ class BerlinDataset(FolderDataset):
         return read_matrix(file).ravel()
 
     def _missing_markers(self, signal: File, n_published: int) -> list[str]:
-        """Count the markers in a text file, which looks whole even if it is cut between lines."""
+        """Warn if a marker text file has too few lines. Truncation would otherwise go unseen."""
         try:
             file = self._ascii_sibling(signal, "mrk")
             count = len(read_matrix(file))
@@ -200,7 +210,7 @@ class BerlinDataset(FolderDataset):
             return _rate_in_path(file)
 
     def _ascii_nfo(self, signal: File) -> MatStruct:
-        """Read the ``key: a, b`` lines of an ASCII run. Their electrode positions can be wrong."""
+        """Read the ``key: a, b`` lines of an ASCII run. Only ``fs`` is parsed as a number."""
         file = self._ascii_sibling(signal, "nfo")
         fields = {}
         for line in decode(file.read(), file).splitlines():
@@ -235,30 +245,32 @@ class ContinuousBerlinDataset(BerlinDataset, WithContinuousPart):
 
 
 def _mat_markers(mrk: MatStruct) -> tuple[Array, Array]:
-    """Return the markers' positions (n_cues,), counted from 1, and their codes (n_cues,)."""
-    positions = mrk.numbers("pos")
-    codes = mrk.numbers("y") if "y" in mrk else np.full(len(positions), np.nan)
+    """Return the markers' 1-based sample indices (n_cues,) and their codes (n_cues,)."""
+    onsets = mrk.numbers("pos")
+    codes = mrk.numbers("y") if "y" in mrk else np.full(len(onsets), np.nan)
+    # Only IVa has className. Its codes 1 and 2 are read as right and foot, so check the order.
     class_names = mrk.texts("className") if "className" in mrk else None
     if class_names and [name.lower() for name in class_names] != ["right", "foot"]:
         raise mrk.wrong(f"has the classes {class_names}, where IVa has right and foot")
-    return positions, codes
+    return onsets, codes
 
 
 def _ascii_markers(file: File) -> tuple[Array, Array]:
-    """Return the markers' positions (n_cues,), counted from 1, and their codes (n_cues,)."""
+    """Return the markers' 1-based sample indices (n_cues,) and their codes (n_cues,)."""
     table = read_matrix(file)
     codes = table[:, 1] if table.shape[1] > 1 else np.full(len(table), np.nan)
     return table[:, 0], codes
 
 
 def _rate_in_path(file: File) -> int:
+    """Guess the rate from the name of a file or of its folder."""
     return 1000 if any("1000hz" in part for part in file.parts[-2:]) else 100
 
 
 def _label_rate(n_labels: int, signal_s: float, file: File, *, may_be_longer: bool) -> int:
-    """Find the rate at which so many labels last as long as the signal."""
+    """Find the rate at which ``n_labels`` labels last as long as the signal."""
     for rate in (1000, 100):
-        if abs(n_labels / rate - signal_s) <= _LABEL_SLACK_S:
+        if abs(n_labels / rate - signal_s) <= _LABEL_TOLERANCE_S:
             return rate
     if may_be_longer and n_labels / 1000 > signal_s:
         return 1000

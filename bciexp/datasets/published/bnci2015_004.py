@@ -66,19 +66,19 @@ class MentalTasks(FolderDataset):
             raise variables.wrong(f"has {len(days)} sessions in data, where 2 are expected")
         day = days[int(run.session) - 1]
         channels = _CHANNELS.split()
-        samples = day.numbers("X", 2)
+        samples = day.numbers("X", 2)  # 2-D: (n_samples, n_channels)
         sfreq = float(day.numbers("fs")[0])
         if samples.shape[1] != len(channels) or sfreq != _SFREQ:
             raise day.wrong(f"has {samples.shape[1]} channels at {sfreq:g} Hz, not 30 at 256 Hz")
-        crosses = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
-        starts_a_run = np.diff(crosses, prepend=-np.inf) > _PAUSE_S * sfreq
-        meanings = dict(enumerate(self.classes, 1))
+        fixation_onsets = np.array(cues_of(day.numbers("trial"), len(samples), run.path))
+        starts_a_run = np.diff(fixation_onsets, prepend=-np.inf) > _PAUSE_S * sfreq
+        labels_by_code = dict(enumerate(self.classes, 1))
         return Recording(
             np.ascontiguousarray(samples.T, float),
             sfreq,
             channels,
-            cues=(crosses + _CUE_S * _SFREQ).tolist(),
-            labels=labels_of(day.numbers("y"), meanings, len(crosses), run.path),
+            cues=(fixation_onsets + _CUE_S * _SFREQ).tolist(),
+            labels=labels_of(day.numbers("y"), labels_by_code, len(fixation_onsets), run.path),
             runs=np.cumsum(starts_a_run).tolist(),
         )
 

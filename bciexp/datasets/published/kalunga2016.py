@@ -34,7 +34,7 @@ class Kalunga(FolderDataset):
     classes = ("13", "17", "21", "rest")
     default_classes = ("13", "17", "21")
     frequencies = MappingProxyType({"13": 13.0, "17": 17.0, "21": 21.0})
-    window = (1.0, 5.0)  # the previous response lingers for a second
+    window = (1.0, 5.0)  # the response to the previous trial's flicker lasts into the first second
     task_s = 5.0
     recording_name = re.compile(r"(?i)subject\d\d_run\d_raw\.fif(\.gz)?")
     licence = "CC0 1.0"
@@ -58,17 +58,17 @@ class Kalunga(FolderDataset):
         import mne
 
         assert isinstance(run.path, File)
-        cure = f"Remove it and download it again: {self.fetch_command([run.subject])}"
-        with opened_fif(run.path, cure) as path:
+        advice = f"Remove it and download it again: {self.fetch_command([run.subject])}"
+        with opened_fif(run.path, advice) as path:
             raw = mne.io.read_raw_fif(path, preload=True)
             events = stim_events(raw)
         events_file = self.find(run.path.parts[-1].replace("_raw.", "-eve."))
         if not events and events_file:
-            with opened_fif(events_file, cure) as path:
+            with opened_fif(events_file, advice) as path:
                 table = mne.read_events(path)
             events = [(sample - raw.first_samp, str(code)) for sample, _, code in table]
         if not any(code in _LABELS_BY_CODE for _, code in events):
-            raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {cure}")
+            raise DataError(f"{run.path} has no event from 1 to 4 in a trigger channel. {advice}")
         # The header says volts, but the values are evidently millivolts.
         return published_recording(raw, events, _LABELS_BY_CODE, microvolts=1e3)
 

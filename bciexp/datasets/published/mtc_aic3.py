@@ -1,8 +1,8 @@
 """The MTC-AIC3 competition on Kaggle: a dataset of motor imagery, and one of SSVEP.
 
-Both come in one download. Three *indexes*, ``train.csv``, ``validation.csv`` and ``test.csv``, have
-a row for each trial. Each session is a table, ``<task>/<part>/<subject>/<session>/EEGdata.csv``,
-that holds ten trials end to end.
+Both come in one download. Each *part* of the official split has an *index* with a row per trial:
+``train.csv``, ``validation.csv`` and ``test.csv``. Each session is a table,
+``<task>/<part>/<subject>/<session>/EEGdata.csv``, that holds ten trials end to end.
 """
 
 import re
@@ -28,8 +28,10 @@ OfficialPart = Literal["train", "validation", "test"]
 _EEG_COLUMNS = ("FZ", "C3", "CZ", "C4", "PZ", "PO7", "OZ", "PO8")
 _MOTION_COLUMNS = ("AccX", "AccY", "AccZ", "Gyro1", "Gyro2", "Gyro3")
 _INDEX_COLUMNS = ("id", "subject_id", "task", "trial_session", "trial")
-_SFREQ = 250  # the Time column is the host's clock, and too bursty to tell the rate
+_SFREQ = 250  # the Time column holds arrival times, which are too irregular to give the rate
 _TRIALS_PER_SESSION = 10
+_N_SUBJECTS = 45
+_PATH_DEPTH = 5  # task, part, subject, session and file name
 _TRIAL_ADDRESS = re.compile(r"(?ai)s\d{1,6} \d{1,6} [1-9]\d{0,5}")  # subject, session and trial
 
 _SessionKey = tuple[str, int]
@@ -37,7 +39,7 @@ _SessionKey = tuple[str, int]
 
 
 class IndexRow(NamedTuple):
-    """What an index says of one trial. Its ``id`` is what a Kaggle submission calls it."""
+    """One trial's row of an index. ``id`` identifies the trial in a Kaggle submission."""
 
     trial: int
     id: str
@@ -62,7 +64,7 @@ class Competition(FolderDataset):
     classes_vary = True  # a validation subject has 10 trials, and may lack a class
     window = (0.0, 4.0)
     recording_name = re.compile(r"(?i)eegdata\.csv(\.gz)?")
-    root_depth = 5
+    root_depth = _PATH_DEPTH
     homepage = "https://www.kaggle.com/competitions/mtcaic3"
     licence = "No open licence: the rules of the Kaggle competition apply"
     citation = "MTC-AIC3 BCI competition, Kaggle (mtcaic3)"
@@ -81,23 +83,27 @@ class Competition(FolderDataset):
         self.parts = parts
 
     def known_subjects(self) -> list[Subject]:
+        """List the subjects in the indexes, or all published subjects if there is no index."""
         index_names = (f"{part}.csv" for part in get_args(OfficialPart))
         if not self.root.exists() or not any(map(self.find, index_names)):
-            return [f"S{number}" for number in range(1, 46)]
+            return [f"S{number}" for number in range(1, _N_SUBJECTS + 1)]
         return _distinct_subjects(self._index)
 
     def subjects(self) -> list[Subject]:
+        """List the subjects that have a labelled session on disk."""
         if present := list(filter(self._session_file, self._labelled_sessions())):
             return _distinct_subjects(present)
         raise self.lacking(f"labelled sessions, such as {self.task}/train/S1/1/EEGdata.csv")
 
     def all_subjects(self) -> list[Subject]:
+        """List the subjects that have any session on disk, labelled or not."""
         if present := list(filter(self._session_file, self._index)):
             return _distinct_subjects(present)
         raise self.lacking(f"sessions such as {self.task}/test/S36/1/EEGdata.csv")
 
     def runs(self, subject: Subject, classes: Sequence[str]) -> list[Run]:
-        files = {key[1]: self._session_file(key) for key in self._index if key[0] == subject}
+        sessions = [session for owner, session in self._index if owner == subject]
+        files = {session: self._session_file((str(subject), session)) for session in sessions}
         if runs := [Run(subject, session, 1, file) for session, file in files.items() if file]:
             return runs
         raise self.lacking(f"every {self.task} session of subject {subject}")
@@ -134,7 +140,8 @@ class Competition(FolderDataset):
 
     def missing_files(self, subjects: Sequence[Subject]) -> Iterator[str]:
         labelled = self._labelled_sessions()
-        if absent := [f"{key[0]}/{key[1]}" for key in labelled if not self._session_file(key)]:
+        absent_keys = [key for key in labelled if not self._session_file(key)]
+        if absent := [f"{subject}/{session}" for subject, session in absent_keys]:
             count = f"{len(absent)} of the {len(labelled)} labelled {self.task} sessions"
             yield f"{count} in the index are not in {self.root}: {listing(absent, 4)}"
         for part in self.parts or ("train", "validation"):
@@ -148,7 +155,7 @@ class Competition(FolderDataset):
         return [key for key, rows in self._index.items() if rows[0].label]
 
     def _sessions_with_unlisted_trials(self, part: str) -> list[str]:
-        """Compare the index with the files. An index that is cut between two lines looks whole."""
+        """List the sessions on disk whose trials the index lacks, as after its truncation."""
         n_listed = {
             (subject.lower(), str(session)): len(rows)
             for (subject, session), rows in self._index.items()
@@ -156,7 +163,8 @@ class Competition(FolderDataset):
         return [
             f"{subject.upper()}/{session}"
             for (subject, session), file in sorted(self._session_files.items())
-            if file.parts[-4] == part and n_listed.get((subject, session), 0) < _TRIALS_PER_SESSION
+            if file.parts[-4] == part  # the part's folder in the path
+            and n_listed.get((subject, session), 0) < _TRIALS_PER_SESSION
         ]
 
     def _session_file(self, key: _SessionKey) -> File | None:
@@ -168,8 +176,8 @@ class Competition(FolderDataset):
         """This task's tables, by the lower-case names of their subject's and session's folders."""
         files: dict[tuple[str, str], File] = {}
         for file in self.find_all("EEGdata.csv"):
-            if len(file.parts) >= 5:
-                task, _, subject, session, _ = file.parts[-5:]
+            if len(file.parts) >= _PATH_DEPTH:
+                task, _, subject, session, _ = file.parts[-_PATH_DEPTH:]
                 if task == self.task.lower():
                     files.setdefault((subject, session), file)
         return files
@@ -185,8 +193,7 @@ class Competition(FolderDataset):
             if file is not None:
                 columns = _INDEX_COLUMNS if part == "test" else (*_INDEX_COLUMNS, "label")
                 self._add_index_rows(read_table(file, columns), part, sessions)
-        by_number = sorted(sessions, key=lambda key: (int(key[0].removeprefix("S")), key[1]))
-        return {key: sorted(sessions[key].values()) for key in by_number}
+        return {key: sorted(sessions[key].values()) for key in sorted(sessions, key=_numeric_order)}
 
     def _add_index_rows(
         self, table: TextTable, part: str, sessions: dict[_SessionKey, dict[int, IndexRow]]
@@ -207,13 +214,18 @@ class Competition(FolderDataset):
             if int(trial) in trials:
                 cause = f"trial {trial} of {subject}/{session} is listed twice. Remove one"
                 raise table.wrong(line, cause)
-            try:
+            try:  # only a test trial may have an empty label
                 label = self.class_named(label) if label or part != "test" else ""
             except SettingError:
                 choices = listing(name.title() for name in self.spellings or self.classes)
                 cause = f"unknown label {label!r}. For {self.task} it must be one of {choices}"
                 raise table.wrong(line, cause) from None
             trials[int(trial)] = IndexRow(int(trial), trial_id, label, part)
+
+
+def _numeric_order(key: _SessionKey) -> tuple[int, int]:
+    subject, session = key
+    return int(subject.removeprefix("S")), session
 
 
 def _distinct_subjects(sessions: Iterable[_SessionKey]) -> list[Subject]:
@@ -231,8 +243,8 @@ class MotorImageryTask(Competition):
 
     name = "mtc_aic3_mi"
     task = "MI"
-    trial_samples = 2250
-    cue_sample = 875
+    trial_samples = 2250  # 9 s
+    cue_sample = 875  # 3.5 s
     classes = ("left_hand", "right_hand")
     spellings = MappingProxyType({"Left": "left_hand", "Right": "right_hand"})
 
@@ -248,8 +260,8 @@ class FlickerTask(Competition):
 
     name = "mtc_aic3_ssvep"
     task = "SSVEP"
-    trial_samples = 1750
-    cue_sample = 500
+    trial_samples = 1750  # 7 s
+    cue_sample = 500  # 2 s
     paradigm = "ssvep"
     classes = ("forward", "backward", "left", "right")
     frequencies = MappingProxyType({"forward": 7.0, "backward": 8.0, "left": 10.0, "right": 13.0})

@@ -1,7 +1,7 @@
 """The PhysioNet EEG Motor Movement/Imagery Dataset.
 
-Each run is an EDF file, such as ``S001R04.edf``. Its annotations T1 and T2 stand for other classes
-in different runs, so the run's number gives their meaning.
+Each run is an EDF file, such as ``S001R04.edf``. Its annotations T1 and T2 stand for different
+classes in different runs, so the run's number gives their meaning.
 """
 
 import re
@@ -22,7 +22,7 @@ from bciexp.datasets.folder import FolderDataset
 from bciexp.errors import DataError, listing
 
 # The classes that T1 and T2 stand for, and the imagined runs that have them. T0 is rest in all.
-# Each executed run comes just before its imagined twin.
+# The run with the executed movement has the number of the imagined run minus 1.
 _IMAGINED_RUNS = {("left_hand", "right_hand"): (4, 8, 12), ("hands", "feet"): (6, 10, 14)}
 
 
@@ -42,7 +42,7 @@ class PhysioNet(FolderDataset):
     default_classes = ("left_hand", "right_hand")
     spellings = MappingProxyType({"T0": "rest"})
     window = (0.0, 3.0)
-    task_s = 4.1
+    task_s = 4.1  # a task ends this long after its cue
     recording_name = re.compile(r"(?i)s(?P<subject>\d{3})r(?P<run>\d\d)\.edf(\.gz)?")
     licence = "ODC-By 1.0"
     citation = (
@@ -86,13 +86,13 @@ class PhysioNet(FolderDataset):
 
     def read(self, run: Run) -> Recording:
         assert isinstance(run.path, File)
-        cure = f"Download it again: {self.fetch_command([run.subject])}"
-        contents = read_published_edf(run.path, cure)
+        advice = f"Download it again: {self.fetch_command([run.subject])}"
+        contents = read_published_edf(run.path, advice)
         pair = next(pair for pair in _IMAGINED_RUNS if run.run in self._run_numbers(pair))
         labels_by_code = {"T0": "rest", "T1": pair[0], "T2": pair[1]}
         events = [event for event in contents.events if event.code in labels_by_code]
         if all(event.code == "T0" for event in events):
-            raise DataError(f"{run.path} has no T1 or T2 annotation. {cure}")
+            raise DataError(f"{run.path} has no T1 or T2 annotation. {advice}")
         return Recording(
             np.stack([signal.samples for signal in contents.signals]),
             contents.sfreq,
@@ -132,4 +132,5 @@ def _file_name(subject: Subject, run: int | str) -> str:
 def _published_checksums() -> dict[str, str]:
     """Return the SHA-256 of each file, by its path on the server. MNE ships that list."""
     words = (files("mne") / "data" / "eegbci_checksums.txt").read_text().split()
-    return dict(zip(words[::2], words[1::2], strict=True))
+    paths, checksums = words[::2], words[1::2]
+    return dict(zip(paths, checksums, strict=True))

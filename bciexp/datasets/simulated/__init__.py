@@ -1,5 +1,6 @@
 """Simulated EEG, for trying bciexp and for testing it.
 
-``sources.py`` models a head and its rhythms. ``populations.py`` makes datasets of that, in memory.
-``stand_in_files.py`` makes files of it, in the layouts that ``published_layouts.py`` writes.
+``sources.py`` models a head and its rhythms. ``populations.py`` builds in-memory datasets on that
+model. ``stand_in_files.py`` simulates small copies of the published datasets, which
+``published_layouts.py`` writes in each dataset's own file format.
 """

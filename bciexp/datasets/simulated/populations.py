@@ -1,7 +1,7 @@
 """The simulated datasets: ``simulated_mi``, ``simulated_ssvep`` and ``simulated_erp``.
 
-Each makes a run when it is asked for it, from the dataset's seed and the run's address. So a
-subject's recordings do not depend on how many subjects there are. A class's docstring is the help
+A run is generated on demand, from the dataset's seed and the run's subject, session and number. So
+a subject's recordings do not depend on how many subjects there are. A class's docstring is the help
 that users see for its settings.
 """
 
@@ -24,21 +24,26 @@ from bciexp.datasets.simulated.sources import (
     imagery_sources,
     on_scalp,
 )
+from bciexp.dsp import Array
 from bciexp.errors import SettingError
 from bciexp.settings import Fraction, NonNegative, Positive, Seed
 
-_TASK_S = 4  # of imagery and of SSVEP
-# The electrode above each rhythm's source, and the class that weakens it. The last is alpha.
+_TASK_S = 4  # the duration of an imagery or SSVEP trial
+# The electrode above each rhythm's source, and the class that weakens the rhythm (ERD).
+# The source below Oz is occipital alpha, which no class affects.
 _WEAKENED_BY = {"C4": "left_hand", "C3": "right_hand", "Cz": "feet", "Oz": None}
 _SSVEP_CHANNELS = ("Pz", "PO7", "PO3", "POz", "PO4", "PO8", "O1", "Oz", "O2")
 _STIMULI_PER_TARGET = 6
 _ERP_MARGIN_S = 3  # before the first stimulus, and after the last
 _ERP_WAVE_S = 0.8
-_SENSORY_MICROVOLTS = 6.0  # the early wave that every stimulus evokes
+_SENSORY_MICROVOLTS = 6.0  # the early negative wave that every stimulus evokes
+_SENSORY_PEAK_S = 0.16
+_SENSORY_WIDTH_S = 0.03
+_P300_WIDTH_S = 0.08
 
 
 class _Generators(NamedTuple):
-    """Random generators that give the same draws throughout a person, a session and a run."""
+    """Random generators seeded per person, per session and per run."""
 
     person: Generator
     session: Generator
@@ -47,6 +52,11 @@ class _Generators(NamedTuple):
 
 def _task_timing(sfreq: int) -> Timing:
     return Timing(sfreq, first=3, period=6, task=_TASK_S, tail=5)
+
+
+def _bump(time: Array, peak_s: float, width_s: float) -> Array:
+    """Return a Gaussian of height 1 at each time (n_samples,)."""
+    return np.exp(-(((time - peak_s) / width_s) ** 2))
 
 
 class Population(Dataset):
@@ -182,7 +192,7 @@ class SimulatedSSVEP(Population):
         labels = rng.permutation(np.repeat(self.classes, self.trials)).tolist()
         timing = _task_timing(self.sfreq)
         sources = flicker_sources(
-            [self.frequencies.get(label, 0) for label in labels],
+            [self.frequencies.get(label, 0) for label in labels],  # 0 Hz for rest
             timing=timing,
             microvolts=self.effect,
             person_rng=rngs.person,
@@ -227,22 +237,21 @@ class SimulatedERP(Population):
     def read(self, run: Run) -> Recording:
         rngs = self._generators(run)
         head = Head(["Pz", "POz"], rngs.person)  # the sources of the P300 and of the sensory wave
-        latency_s = rngs.person.uniform(0.3, 0.4)
-        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)
+        latency_s = rngs.person.uniform(0.3, 0.4)  # this subject's mean P300 latency
+        microvolts = self.effect * rngs.person.uniform(0.6, 1.4)  # and amplitude
         n_stimuli = _STIMULI_PER_TARGET * self.trials
         are_targets = rngs.run.permutation(np.arange(n_stimuli) < self.trials)
         onsets_s = _ERP_MARGIN_S + self.interval * np.arange(n_stimuli)
         cues = np.round(onsets_s * self.sfreq).astype(int).tolist()
 
         time = np.arange(round(_ERP_WAVE_S * self.sfreq)) / self.sfreq
-        sensory_wave = _SENSORY_MICROVOLTS * np.exp(-(((time - 0.16) / 0.03) ** 2))
+        sensory_wave = _SENSORY_MICROVOLTS * _bump(time, _SENSORY_PEAK_S, _SENSORY_WIDTH_S)
         sources = np.zeros((2, cues[-1] + _ERP_MARGIN_S * self.sfreq))
         for cue, is_target in zip(cues, are_targets, strict=True):
+            # Latency and amplitude vary from trial to trial.
             peak_s = rngs.run.normal(latency_s, 0.02)
             amplitude = is_target * microvolts * rngs.run.lognormal(0, 0.2)
-            sources[0, cue : cue + len(time)] += amplitude * np.exp(
-                -(((time - peak_s) / 0.08) ** 2)
-            )
+            sources[0, cue : cue + len(time)] += amplitude * _bump(time, peak_s, _P300_WIDTH_S)
             sources[1, cue : cue + len(time)] -= sensory_wave
 
         channels = CAPS[self.n_channels].split()

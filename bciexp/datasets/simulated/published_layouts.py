@@ -1,8 +1,8 @@
-"""Writing signals in the file layouts of the published datasets.
+"""Writing signals in the file formats of the published datasets.
 
-The stand-ins and the tests both write their files with these functions. Signals are passed in
-microvolts and cues as samples from 0, and each function stores them as its dataset does. Nothing
-here comes from the readers in ``published/``, so that a mistake in a reader is not repeated here.
+Tests and ``bciexp datasets simulate`` write their files with these functions. Signals are passed in
+microvolts and cues as 0-based sample indices. No code is shared with the readers in ``published/``,
+so that a mistake in a reader is not repeated here.
 """
 
 import io
@@ -24,7 +24,8 @@ def _words(text: str) -> list[str]:
     return text.split()
 
 
-# Each dataset's channels, in the order of its files. IV1 and III4 are the Berlin competition sets.
+# Each dataset's channels, in the order of its files. IV1 is data set 1 of BCI Competition IV, and
+# III4 stands for data sets IVa, IVb and IVc of Competition III.
 IV1_CHANNELS = _words(
     "AF3 AF4 F5 F3 F1 Fz F2 F4 F6 FC5 FC3 FC1 FCz FC2 FC4 FC6 CFC7 CFC5 CFC3 CFC1 CFC2 CFC4 CFC6 "
     "CFC8 T7 C5 C3 C1 Cz C2 C4 C6 T8 CCP7 CCP5 CCP3 CCP1 CCP2 CCP4 CCP6 CCP8 CP5 CP3 CP1 CPz CP2 "
@@ -80,7 +81,7 @@ def berlin_variables(
     marker_classes: Sequence[str] = (),
     classes: Sequence[str] = (),
 ) -> MatVariables:
-    """Lay out a run of BCI Competition IV-1, or of III-IVa, b or c.
+    """Build the MAT variables of a run of BCI Competition IV-1, or of III-IVa, b or c.
 
     Parameters
     ----------
@@ -96,7 +97,7 @@ def berlin_variables(
         nfo["classes"] = _cells(classes)
     variables = {"cnt": np.round(10 * signals.T).astype(np.int16), "nfo": nfo}  # in 0.1 µV
     if len(cues):
-        mrk = {"pos": np.array(cues, np.int32) + 1}
+        mrk = {"pos": np.array(cues, np.int32) + 1}  # MATLAB counts from 1
         if codes is not None:
             mrk["y"] = codes
         if marker_classes:
@@ -106,9 +107,9 @@ def berlin_variables(
 
 
 def tuebingen_variables(trials: Array, codes: Array | None) -> MatVariables:
-    """Lay out BCI Competition III-I's trials (n_trials, n_channels, n_samples).
+    """Build the MAT variables of III-I, from trials (n_trials, n_channels, n_samples).
 
-    Only the training file has ``codes`` (n_trials,). The test trials' are in `label_lines`.
+    Only the training file has ``codes`` (n_trials,). Write the test codes with `label_lines`.
     """
     return {"X": trials} if codes is None else {"X": trials, "Y": codes[:, None]}
 
@@ -119,11 +120,12 @@ def label_lines(codes: Array) -> bytes:
 
 
 def bnci_day(signals: Array, cues: Sequence[int], codes: Array, day: int) -> MatVariables:
-    """Lay out one day of BNCI 2015-004: signals (n_channels, n_samples) and codes (n_cues,)."""
-    crosses = np.array(cues, np.int32) - 3 * 256  # the files mark the cross, 3 s before the cue
+    """Build one day of BNCI 2015-004 from signals (n_channels, n_samples) and codes (n_cues,)."""
+    # The files mark the fixation cross, 3 s before the cue, at 256 Hz.
+    crosses = np.array(cues, np.int32) - 3 * 256
     return {
         "X": signals.T,
-        "trial": crosses[:, None] + 1,
+        "trial": crosses[:, None] + 1,  # MATLAB counts from 1
         "y": codes.astype(np.uint8)[:, None],
         "fs": np.uint16(256),
         "classes": _cells(["WORD", "SUB", "NAV", "HAND", "FEET"]),
@@ -132,7 +134,7 @@ def bnci_day(signals: Array, cues: Sequence[int], codes: Array, day: int) -> Mat
 
 
 def bnci_variables(days: Sequence[MatVariables]) -> MatVariables:
-    """Lay out a subject of BNCI 2015-004, from a `bnci_day` for each day."""
+    """Build the MAT variables of a subject of BNCI 2015-004, from a `bnci_day` for each day."""
     return {"data": _cells(days)}
 
 
@@ -141,7 +143,8 @@ def physionet_edf(
 ) -> bytes:
     """Write a run of PhysioNet: signals (n_channels, n_samples) at 160 Hz.
 
-    Each annotation is its onset in seconds and its code, such as T1. It lasts 4 s.
+    Each annotation is its onset in seconds and its code, such as T1. It lasts 4 s. Channel names
+    are padded with dots to four characters, as in the published files.
     """
     edf_signals = [
         edfio.EdfSignal(row, 160, label=name.capitalize().ljust(4, "."), physical_dimension="uV")
@@ -159,10 +162,10 @@ def kalunga_fif(
     *,
     first_sample: int = 0,
 ) -> bytes:
-    """Write a run of Kalunga's: signals (n_channels, n_samples) at 256 Hz, and codes (n_cues,).
+    """Write a Kalunga run: signals (n_channels, n_samples) at 256 Hz, and codes (n_cues,).
 
-    Those files hold millivolts under a header that says volts. ``first_sample`` is the number that
-    MNE gives the first sample.
+    Those files hold millivolts under a header that says volts. ``first_sample`` becomes MNE's
+    ``first_samp``.
     """
     import mne
 
@@ -194,7 +197,7 @@ def mtc_session_csv(clock: Array, eeg: Array, motion: Array, is_received: Array)
 
 
 def mtc_indexes(labels_by_session: Mapping[MtcSession, Sequence[str]]) -> dict[str, bytes]:
-    """Write MTC-AIC3's three indexes and its sample submission, by file name."""
+    """Write MTC-AIC3's three tables of trials and its sample submission, by file name."""
     rows = [
         (session.part, session.subject, session.task, session.number, trial, label)
         for session, labels in labels_by_session.items()

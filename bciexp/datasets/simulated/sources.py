@@ -25,6 +25,12 @@ CAPS = {
 FLICKER_SITES = ("Oz", "POz")
 """The electrodes above the two `flicker_sources`."""
 _N_BACKGROUND = 40
+_TASK_SOURCE_RADIUS = 0.68  # as a share of the distance from the head's centre to the electrode
+_BETA_TO_MU_RATIO = 0.4
+_RAMP_S = 0.5
+_ALPHA_MICROVOLTS = 5
+_BACKGROUND_MICROVOLTS = 7
+_SENSOR_NOISE_MICROVOLTS = 1.5
 
 
 @dataclass(frozen=True)
@@ -61,18 +67,19 @@ class Head:
     """
 
     def __init__(self, below: Sequence[str], rng: Generator) -> None:
-        task = (positions(below) - TEMPLATE_CENTRE) * 0.68 + rng.normal(0, 0.006, (len(below), 3))
+        task = (positions(below) - TEMPLATE_CENTRE) * _TASK_SOURCE_RADIUS
+        task = task + rng.normal(0, 0.006, (len(below), 3))
         background = _unit_vectors(rng.normal(size=(_N_BACKGROUND, 3)))
         background[:, 2] = np.abs(background[:, 2])
-        background *= rng.uniform(0.03, 0.065, (_N_BACKGROUND, 1))
+        background *= rng.uniform(0.03, 0.065, (_N_BACKGROUND, 1))  # distance from the centre
         self._locations = np.vstack([task, background])
         tilts = rng.normal(0, 0.3, self._locations.shape)
         self._directions = _unit_vectors(_unit_vectors(self._locations) + tilts)
 
     def mixing(self, channels: Sequence[str], rng: Generator) -> Array:
-        """Return the gains (n_channels, n_sources) for one fitting of the cap.
+        """Return the gains (n_channels, n_sources) for one placement of the cap.
 
-        Each fitting shifts the cap by about 3 mm and changes every electrode's gain by about 15%.
+        Each placement shifts the cap by about 3 mm and changes every electrode's gain by about 15%.
         Each source is scaled to about 1 where it is strongest on a full cap.
         """
         shift = rng.normal(0, 0.003, 3) * (1, 1, 0)
@@ -114,21 +121,21 @@ def imagery_sources(
     run_rng : draws the rest
     """
     mu_hz = person_rng.uniform(9, 12.5)
-    skill = person_rng.uniform(0.4, 1.6)
-    microvolts = person_rng.lognormal(np.log(5), 0.3, (n_sources, 1))
+    skill = person_rng.uniform(0.4, 1.6)  # scales the effect
+    microvolts = person_rng.lognormal(np.log(5), 0.3, (n_sources, 1))  # median 5 µV
 
-    def spectrum(hz: Array) -> Array:
+    def spectrum(hz: Array) -> Array:  # two peaks, about 1.5 Hz and 3 Hz wide
         mu = np.exp(-(((hz - mu_hz) / 1.5) ** 2))
         beta = np.exp(-(((hz - 2 * mu_hz) / 3) ** 2))
-        return mu + 0.4 * beta
+        return mu + _BETA_TO_MU_RATIO * beta
 
     shape = n_sources, timing.n_samples(len(weakened))
     rhythms = microvolts * coloured_noise(run_rng, shape, timing.sfreq, spectrum)
-    strength = _task_strength(timing)
+    envelope = _task_envelope(timing)
     for cue, source in zip(timing.cues(len(weakened)), weakened, strict=True):
-        gains = run_rng.lognormal(0, 0.15, (n_sources, 1))
+        gains = run_rng.lognormal(0, 0.15, (n_sources, 1))  # variation between trials
         gains[source] *= max(1 - effect * skill, 0)
-        rhythms[:, cue : cue + len(strength)] *= 1 + (gains - 1) * strength
+        rhythms[:, cue : cue + len(envelope)] *= 1 + (gains - 1) * envelope
     return rhythms
 
 
@@ -146,30 +153,31 @@ def flicker_sources(
 
     Parameters
     ----------
-    frequencies : for each trial, that of its flicker; 0 gives no response
+    frequencies : the flicker frequency of each trial; 0 gives no response
     microvolts : the response's amplitude in a typical person
     """
     sfreq = timing.sfreq
-    delay_s = person_rng.uniform(0.1, 0.14)
+    delay_s = person_rng.uniform(0.1, 0.14)  # the visual latency
     alpha_hz = person_rng.uniform(9, 11.5)
     amplitude = microvolts * person_rng.uniform(0.5, 1.5)
     shape = 2, timing.n_samples(len(frequencies))
-    sources = 5 * coloured_noise(run_rng, shape, sfreq, lambda hz: np.exp(-((hz - alpha_hz) ** 2)))
+    alpha = coloured_noise(run_rng, shape, sfreq, lambda hz: np.exp(-((hz - alpha_hz) ** 2)))
+    sources = _ALPHA_MICROVOLTS * alpha
     sources[0] = 0  # only the second source is alpha
-    strength = _task_strength(timing)
-    time = np.arange(len(strength)) / sfreq - delay_s
+    envelope = _task_envelope(timing)
+    time = np.arange(len(envelope)) / sfreq - delay_s
     for cue, frequency in zip(timing.cues(len(frequencies)), frequencies, strict=True):
         harmonics = (k for k in (1, 2, 3) if k * frequency < sfreq / 2)
         wave = sum(np.sin(2 * np.pi * k * frequency * time) / k for k in harmonics)
         trial_amplitude = amplitude * run_rng.lognormal(0, 0.2)
-        sources[0, cue : cue + len(strength)] = trial_amplitude * strength * wave
+        sources[0, cue : cue + len(envelope)] = trial_amplitude * envelope * wave
     return sources
 
 
-def _task_strength(timing: Timing) -> Array:
-    """Return (n_samples,) of one task: up from 0 to 1 in half a second, and down at the end."""
+def _task_envelope(timing: Timing) -> Array:
+    """Return a task's envelope (n_samples,): it ramps up from 0 to 1, and down at the end."""
     time = np.arange(round(timing.task * timing.sfreq)) / timing.sfreq
-    return np.clip(np.minimum(time, timing.task - time) / 0.5, 0, 1)
+    return np.clip(np.minimum(time, timing.task - time) / _RAMP_S, 0, 1)
 
 
 def on_scalp(task_sources: Array, mixing: Array, sfreq: float, rng: Generator) -> Array:
@@ -182,12 +190,14 @@ def on_scalp(task_sources: Array, mixing: Array, sfreq: float, rng: Generator) -
     """
     n_samples = task_sources.shape[1]
     shape = _N_BACKGROUND, n_samples
-    background = 7 * coloured_noise(rng, shape, sfreq, lambda hz: np.maximum(hz, 0.5) ** -0.5)
-    # Each source's level drifts over a few seconds, as in real EEG.
+    # The power falls as 1/f above 0.5 Hz, and is flat below.
+    pink_noise = coloured_noise(rng, shape, sfreq, lambda hz: np.maximum(hz, 0.5) ** -0.5)
+    background = _BACKGROUND_MICROVOLTS * pink_noise
+    # Each source's amplitude drifts, as in real EEG: a new gain is drawn every 3 s.
     knots = np.arange(0, n_samples + 3 * sfreq, 3 * sfreq)
     for source in background:
         source *= np.interp(np.arange(n_samples), knots, rng.lognormal(0, 0.3, len(knots)))
-    sensor_noise = 1.5 * rng.standard_normal((len(mixing), n_samples))
+    sensor_noise = _SENSOR_NOISE_MICROVOLTS * rng.standard_normal((len(mixing), n_samples))
     return mixing @ np.vstack([task_sources, background]) + sensor_noise
 
 

@@ -1,8 +1,9 @@
 """Stand-ins: small simulated copies of the published datasets, in their own file layouts.
 
 ``bciexp datasets simulate`` writes one, so that an experiment can be tried before the real data is
-downloaded. The planted effects are strong enough to find in a few trials. Each dataset has a
-function here that yields its files.
+downloaded. The simulated effects are strong enough to detect in a few trials. Each dataset has a
+function here that yields its files, with the subject names, event codes, sampling rate and trial
+timing of the real dataset.
 """
 
 import gzip
@@ -35,9 +36,9 @@ from bciexp.settings import match_key
 NamedFiles = Iterator[tuple[str, bytes]]
 """The path of each file below the stand-in's folder, with its content."""
 RunSeeds = tuple[int, ...]
-"""Numbers that choose a run's random signals. The first two choose the simulated person."""
+"""The seed of a run: (dataset seed, subject, ...). The first two numbers seed the person."""
 
-_MARK_TEXT = (
+_MARKER_FILE_TEXT = (
     "Simulated by bciexp; no one was recorded. Keep this file: it marks results as simulated.\n"
 )
 # Each task weakens the rhythm below one electrode.
@@ -51,7 +52,7 @@ _SITE_OF_TASK = {
     "nav": "P4",
     "rest": "Oz",
 }
-_III4_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)
+_III4_TIMING = Timing(sfreq=100, first=5, period=5.5, task=3.5)  # Competition III, IVa to IVc
 _MTC_FREQUENCIES = {"Forward": 7.0, "Backward": 8.0, "Left": 10.0, "Right": 13.0}
 
 
@@ -62,9 +63,12 @@ def write_stand_in(name: str, folder: Path, seed: int = 0) -> int:
         if any(folder.glob("*")) and not (folder / STAND_IN_MARK).exists():
             raise BciexpError(f"{folder} is not empty. A stand-in needs a folder of its own")
     files = dict(make_files(seed))
-    # Every folder gets the mark, as --data may name a subfolder.
-    marks = [STAND_IN_MARK, *(Path(path).with_name(STAND_IN_MARK).as_posix() for path in files)]
-    STAND_IN.write_folder(folder, {**dict.fromkeys(marks, _MARK_TEXT), **files})
+    # Every folder gets the file that marks it as simulated, as --data may name a subfolder.
+    marker_files = [
+        STAND_IN_MARK,
+        *(Path(path).with_name(STAND_IN_MARK).as_posix() for path in files),
+    ]
+    STAND_IN.write_folder(folder, {**dict.fromkeys(marker_files, _MARKER_FILE_TEXT), **files})
     return len(files)
 
 
@@ -90,8 +94,8 @@ def imagery_run(
         person_rng=person_rng,
         run_rng=run_rng,
     )
-    # The rhythms of the mental tasks would blur those of the movements. So they are faint in a
-    # run that has no such task.
+    # Amplify the sources fourfold. The sources of BNCI's mental tasks would mask the movements'
+    # sources, so they are amplified only in runs that have those tasks.
     faint = () if "word" in tasks else ("word", "sub", "nav")
     gains = np.array([[1 if task in faint else 4] for task in _SITE_OF_TASK])
     return on_scalp(gains * sources, head.mixing(channels, person_rng), timing.sfreq, run_rng)
@@ -110,6 +114,7 @@ def _flicker_run(
 
 
 def _person_and_run_generators(seeds: RunSeeds) -> tuple[Generator, Generator]:
+    # The extra 1 keeps the run's seed distinct from the seeds of the person and of the labels.
     return default_rng(seeds[:2]), default_rng([*seeds, 1])
 
 
@@ -120,13 +125,13 @@ def _bcic4_1(seed: int) -> NamedFiles:
     channels = layouts.IV1_CHANNELS
     timing = Timing(sfreq=100, first=10, period=8, task=4)
     for index, subject in enumerate("abc"):
-        pair = ["left", "foot" if subject == "a" else "right"]
+        task_pair = ["left", "foot" if subject == "a" else "right"]
         codes = shuffled_classes([-1, 1], 20, (seed, index))
-        tasks = [pair[int(code > 0)] for code in codes]
-        content = _cued_file(tasks, channels, timing, (seed, index), codes=codes, classes=pair)
+        tasks = [task_pair[int(code > 0)] for code in codes]
+        content = _cued_file(tasks, channels, timing, (seed, index), codes=codes, classes=task_pair)
         yield f"BCICIV_calib_ds1{subject}.mat", content
-        signals, labels = _continuous_part(pair, channels, lag_s=1.0, seeds=(seed, index, 2))
-        evaluation = layouts.berlin_variables(signals, 100, channels, classes=pair)
+        signals, labels = _continuous_part(task_pair, channels, lag_s=1.0, seeds=(seed, index, 2))
+        evaluation = layouts.berlin_variables(signals, 100, channels, classes=task_pair)
         yield f"BCICIV_eval_ds1{subject}.mat", mat_file(evaluation)
         labels_at_1000_hz = labels.repeat(10)[:, None]
         yield f"BCICIV_eval_ds1{subject}_1000Hz_true_y.mat", mat_file({"true_y": labels_at_1000_hz})
@@ -135,8 +140,10 @@ def _bcic4_1(seed: int) -> NamedFiles:
 def _bcic3_4a(seed: int) -> NamedFiles:
     for index, subject in enumerate(["aa", "al"]):
         seeds = seed, index
-        codes = np.concatenate([shuffled_classes([1.0, 2.0], n_each, seeds) for n_each in (14, 10)])
-        is_train = np.arange(len(codes)) < 2 * 14
+        train_codes = shuffled_classes([1.0, 2.0], 14, seeds)
+        test_codes = shuffled_classes([1.0, 2.0], 10, seeds)
+        codes = np.concatenate([train_codes, test_codes])
+        is_train = np.arange(len(codes)) < len(train_codes)
         tasks = ["right" if code == 1 else "foot" for code in codes]
         markers = {"codes": np.where(is_train, codes, np.nan), "marker_classes": ["right", "foot"]}
         content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, seeds, **markers)
@@ -165,6 +172,7 @@ def _bcic3_4c(seed: int) -> NamedFiles:
 
 
 def _training_run_of_al(seed: int) -> NamedFiles:
+    """Yield the training run of subject "al", which IVb and IVc share."""
     codes = shuffled_classes([-1, 1], 25, (seed,))
     tasks = ["left" if code < 0 else "foot" for code in codes]
     content = _cued_file(tasks, layouts.III4_CHANNELS, _III4_TIMING, (seed, 0), codes=codes)
@@ -181,16 +189,16 @@ def _cued_file(
 
 
 def _continuous_part(
-    pair: Sequence[str], channels: Sequence[str], *, lag_s: float, seeds: RunSeeds
+    task_pair: Sequence[str], channels: Sequence[str], *, lag_s: float, seeds: RunSeeds
 ) -> tuple[Array, Array]:
     """Simulate a test part: signals (n_channels, n_samples), and a label for each sample.
 
-    The labels are -1 and 1 for the two tasks of ``pair``, and 0 for rest. For ``lag_s`` after each
-    change they are NaN, which is not scored.
+    The labels are -1 and 1 for the two tasks of ``task_pair``, and 0 for rest. For ``lag_s`` after
+    each change they are NaN, which is not scored.
     """
     timing = Timing(sfreq=100, first=6, period=10, task=4)
     codes = shuffled_classes([-1, 1], 8, seeds)
-    signals = _berlin_run([pair[int(code > 0)] for code in codes], channels, timing, seeds)
+    signals = _berlin_run([task_pair[int(code > 0)] for code in codes], channels, timing, seeds)
     labels = np.zeros(signals.shape[1])
     lag = round(timing.sfreq * lag_s)
     task_samples = round(timing.sfreq * timing.task)
@@ -203,7 +211,7 @@ def _continuous_part(
 def _berlin_run(
     tasks: Sequence[str], channels: Sequence[str], timing: Timing, seeds: RunSeeds
 ) -> Array:
-    """Simulate imagery as Berlin's amplifier gives it: in steps of 0.1 µV, 200 µV off zero."""
+    """Simulate imagery like the Berlin recordings: in steps of 0.1 µV, with a 200 µV offset."""
     return np.round(10 * imagery_run(tasks, channels, timing, seeds) + 2000) / 10
 
 
@@ -214,8 +222,9 @@ def _bcic3_1(seed: int) -> NamedFiles:
     timing = Timing(sfreq=1000, first=0.5, period=4, task=4, tail=0)
     for session, (part, n_each) in enumerate([("train", 15), ("test", 5)]):
         codes = shuffled_classes([-1.0, 1.0], n_each, (seed, session))
-        tasks = ["left" if code < 0 else "foot" for code in codes]
+        tasks = ["left" if code < 0 else "foot" for code in codes]  # for finger and tongue
         signals = imagery_run(tasks, CAPS[64].split(), timing, (seed, 0, session)).round()
+        # The published trials last from 0.5 s to 3.5 s after the cue, at 1000 Hz.
         trials = np.stack([signals[:, cue + 500 : cue + 3500] for cue in timing.cues(len(codes))])
         variables = layouts.tuebingen_variables(trials, codes if part == "train" else None)
         yield f"Competition_{part}.mat.gz", gzip.compress(mat_file(variables), compresslevel=1)
@@ -241,11 +250,12 @@ def bnci2015_004(seed: int, users: str = "AC", n_each: int = 7) -> NamedFiles:
 def _physionet(seed: int) -> NamedFiles:
     channels = CAPS[64].split()
     timing = Timing(sfreq=160, first=4, period=8, task=4, tail=1)
+    # These are the imagery runs. Runs 4, 8 and 12 have one fist, the others both fists or feet.
     for subject, run in product((1, 2, 3, 4), (4, 6, 8, 10, 12, 14)):
-        pair = ["left", "right"] if run in (4, 8, 12) else ["both", "foot"]
+        task_pair = ["left", "right"] if run in (4, 8, 12) else ["both", "foot"]
         codes = shuffled_classes([0, 1], 7, (seed, subject, run))
         signals = imagery_run(
-            [pair[code] for code in codes], channels, timing, (seed, subject, run)
+            [task_pair[code] for code in codes], channels, timing, (seed, subject, run)
         )
         annotations: list[tuple[float, str]] = []
         for trial, code in enumerate(codes):  # 4 s of rest, and then 4 s of the task
@@ -284,8 +294,8 @@ def _mtc_aic3(seed: int) -> NamedFiles:
 def _mtc_imagery(seeds: RunSeeds) -> tuple[list[str], Array]:
     """Simulate a session's labels and signals (n_channels, n_samples).
 
-    The published pipeline needs subjects who are alike, and three artefacts that are stronger than
-    the brain's signals. So all subjects are one simulated person, with the same artefact patterns.
+    A published pipeline for this competition assumes similar subjects, and three artefact sources
+    that are stronger than the EEG. So all subjects share one head and the same artefact patterns.
     """
     seed, subject, number = seeds
     channels = layouts.MTC_CHANNELS
@@ -293,15 +303,17 @@ def _mtc_imagery(seeds: RunSeeds) -> tuple[list[str], Array]:
     timing = Timing(sfreq=250, first=3.5, period=9, task=4, tail=1.5)
     signals = imagery_run(tasks, channels, timing, (seed, 0, subject, number))
     rng = default_rng(seeds)
-    shape = 3, signals.shape[1]
+    n_artefacts = 3
+    shape = n_artefacts, signals.shape[1]
+    # Each artefact is white noise under a slow (below 1 Hz) envelope, of about 100 µV.
     bursts = rng.normal(size=shape) * coloured_noise(rng, shape, 250, lambda hz: hz < 1) ** 2
-    patterns = 100 * default_rng(seed).normal(size=(len(channels), 3))
+    patterns = 100 * default_rng(seed).normal(size=(len(channels), n_artefacts))
     return [task.title() for task in tasks], signals + patterns @ bursts
 
 
 def _mtc_flicker(seeds: RunSeeds) -> tuple[list[str], Array]:
     """Simulate a session's labels and signals (n_channels, n_samples)."""
-    labels = shuffled_classes(list(_MTC_FREQUENCIES), 3, seeds)[:10].tolist()
+    labels = shuffled_classes(list(_MTC_FREQUENCIES), 3, seeds)[:10].tolist()  # 10 trials a session
     frequencies = [_MTC_FREQUENCIES[label] for label in labels]
     timing = Timing(sfreq=250, first=2, period=7, task=4, tail=1)
     return labels, _flicker_run(frequencies, layouts.MTC_CHANNELS, timing, seeds)
@@ -312,7 +324,10 @@ def _mtc_session_file(signals: Array, seeds: RunSeeds) -> bytes:
     rng = default_rng(seeds)
     n_channels, n_samples = signals.shape
     clock = np.arange(n_samples) / 250
-    eeg = signals + rng.uniform(2.5e5, 4e5, (n_channels, 1)) + 700 * np.sin(2 * np.pi * 50 * clock)
+    offsets = rng.uniform(2.5e5, 4e5, (n_channels, 1))
+    line_noise = 700 * np.sin(2 * np.pi * 50 * clock)
+    eeg = signals + offsets + line_noise
+    # The means and standard deviations of the three accelerometer and three gyroscope axes.
     motion = rng.normal([-0.05, 0.9, -0.37, 0, 0, 0], [0.012] * 3 + [1.3] * 3, (n_samples, 6))
     return layouts.mtc_session_csv(clock, eeg, motion.T, is_received=np.ones(n_samples, bool))
 
